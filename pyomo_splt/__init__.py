@@ -1,0 +1,1 @@
+"""Pyomo solver plugin."""

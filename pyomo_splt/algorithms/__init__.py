@@ -1,0 +1,1 @@
+"""One driver loop, and a file for each method of the thesis."""

@@ -1,0 +1,27 @@
+"""The run queue of §8.2: each result is checked against the totals as they are when it arrives.
+
+A lane has one batch running and the next on its way, so it does not wait for the master. The
+queues drain once in a cycle, for the sweep and the bound.
+"""
+
+from collections import deque
+
+from pyomo_splt.algorithms import trust
+from pyomo_splt.algorithms.state import combine
+
+
+class Asynchronous(trust.Method):
+    def iterate(self) -> None:
+        state = self.state
+        queues = [deque(queue) for queue in state.pool.queues()]
+        queue_of = {batch: queue for queue in queues for batch in queue}
+        for queue in queues + queues:
+            self._feed(queue)
+        for _ in state.batches:
+            batch, proposal = state.receive()
+            trust.settle(self, combine({batch: proposal}), 2.0 * state.pool.lanes)
+            self._feed(queue_of[batch])
+
+    def _feed(self, queue: deque[int]) -> None:
+        if queue:
+            self.state.ask(queue.popleft(), sigma=self.sigma, radius=self.alpha, chained=True)

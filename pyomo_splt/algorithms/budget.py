@@ -1,0 +1,63 @@
+"""The clock and Ctrl-C, which stop a solve between two batches, where the iterate is whole."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.solution import Status
+
+
+class Stop(Exception):
+    """Ends the solve with a status."""
+
+    def __init__(self, status: Status, message: str, conflict: tuple[int, Ints] | None = None) -> None:
+        super().__init__(message)
+        self.status, self.message, self.conflict = status, message, conflict
+
+
+class Budget:
+    def __init__(self, seconds: float | None) -> None:
+        self.began = time.perf_counter()
+        self.limit = math.inf if seconds is None else seconds
+        self.interrupted = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.elapsed
+
+    def check(self) -> None:
+        if self.interrupted:
+            raise Stop(Status.INTERRUPTED, "interrupted")
+        if self.left <= 0:
+            raise Stop(Status.TIME_LIMIT, "the time limit was reached")
+
+    def grant_grace(self, unlimited: bool) -> None:
+        """Allow one last pass, to bound the point that is returned."""
+        self.interrupted, self.limit = False, math.inf if unlimited else 1.25 * self.elapsed + 2.0
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C asks for a stop; a second raises KeyboardInterrupt at once."""
+
+        def note(*_: Any) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        main = threading.current_thread() is threading.main_thread()
+        ours = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)

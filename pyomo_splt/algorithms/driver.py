@@ -1,0 +1,203 @@
+"""The loop that every method shares: measure, report, test, step."""
+
+import math
+import os
+from collections.abc import Callable
+
+from pyomo_splt.algorithms import checkpoint, start
+from pyomo_splt.algorithms.budget import Stop
+from pyomo_splt.algorithms.certificate import Judge, Standing, assess
+from pyomo_splt.algorithms.plan import Plan
+from pyomo_splt.algorithms.state import State
+from pyomo_splt.algorithms.sweep import sweep
+from pyomo_splt.algorithms.walls import Coupling, Poles, refute
+from pyomo_splt.core.arrays import Sparse, largest
+from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Iteration, Solution, Status
+
+P = eval(os.environ.get("P", "{}"))
+_UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
+
+
+class Driver:
+    def __init__(
+        self,
+        state: State,
+        plan: Plan,
+        options: Options,
+        planners: bool,
+        report: Callable[[Iteration], None],
+    ) -> None:
+        self.state, self.plan, self.options, self.report = state, plan, options, report
+        self.judge = Judge(options, planners)
+        self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
+        self.saver = checkpoint.Saver(state, self.coupling, self.poles, options)
+        self.history: list[Iteration] = []
+        self.iterations = 0
+        self.best: Standing | None = None  # The best feasible point.
+        self.distance: float | None = None  # Of the returned point from the optimum, at most.
+        self._counters = (0.0, 0.0, 0.0, 0)
+        self._progress = (math.inf, math.inf, 0)  # Gap, objective and iteration at the last gain.
+        self._checked_rays = False
+
+    def solve(self, guess: Sparse | None, duals: bool) -> Solution:
+        state = self.state
+        try:
+            self.iterations = self.saver.resume()
+            start.begin(state, guess)
+            self.coupling.begin(self._assess().magnitude)
+            self._loop()
+        except OutOfTime:
+            stop = Stop(Status.TIME_LIMIT, "the time limit was reached")
+        except Stop as reason:
+            stop = reason
+        state.pool.discard()
+        solution = Solution(stop.status, stop.message, history=self.history)
+        solution.conflict = stop.conflict
+        if state.points and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            self._conclude(solution, duals)
+        solution.iterations, solution.seconds = self.iterations, state.budget.elapsed
+        return solution
+
+    def _loop(self) -> None:
+        state, plan, judge = self.state, self.plan, self.judge
+        method = plan.method(state, self.options, plan.accelerate)
+        expected = math.inf  # The gap that the coming pass is likely to find, relative.
+        while True:
+            self._check_limits()
+            certify = plan.certifies(expected, self.options.rel_gap) or self.iterations % 10 == 9
+            if certify:
+                state.recount()
+            now = self._assess()
+            tolerance = judge.tolerance(now)
+            if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
+                negligible = 0.1 * tolerance / len(state.problem.blocks)
+                prices = now.prices if certify else None
+                state.begin_pass(prices=prices, moves=True, negligible=negligible)
+                method.iterate()
+            else:
+                state.measure(now.prices)
+            gap, bounded = max(state.gap, 0.0), state.bounded
+            distance = judge.record(now, gap, bounded) if certify else gap
+            stop = self._record(now, distance, certify, method.sigma, method.alpha)
+            if certify and judge.converged(now, distance):
+                state.restore(now.iterate)
+                self.distance = distance
+                raise Stop(Status.CONVERGED, "" if bounded and now.convex else "by the KKT residual")
+            if stop:
+                raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+            if not plan.accelerate:
+                state.begin_pass()
+                method.iterate()
+            else:
+                left = self._sweep(gap, tolerance, max(now.magnitude, judge.unit(now)))
+                expected = judge.relative(now, max(left, P.get("exp", 0.01) * gap))
+            self.iterations += 1
+            self._watch(now, gap, bounded, tolerance)
+            self.saver.save(self.iterations)
+
+    def _assess(self) -> Standing:
+        self.state.fit_joint()
+        now = assess(self.state, self.coupling, self.poles)
+        if self.judge.feasible(now) and (self.best is None or now.objective <= self.best.objective):
+            self.best = now
+        return now
+
+    def _sweep(self, gap: float, tolerance: float, magnitude: float) -> float:
+        state = self.state
+        if not state.moves:
+            return 0.0
+        share = min(P.get("share", 0.02), (gap / (magnitude or 1.0)) ** P.get("pw", 0.5))
+        goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
+        pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
+        change, left = sweep(pooled, state.terms, at, goal, P.get("bud", 10) * (self.plan.work + 1e5), state.reach)
+        state.store(pooled, at.t, change)
+        return left
+
+    def _watch(self, now: Standing, gap: float, bounded: bool, tolerance: float) -> None:
+        """Move the walls, and stop on infeasibility, unboundedness or a stall."""
+        state = self.state
+        if not bounded:
+            size = max(largest(point.value) for point in state.points)
+            state.reach = max(state.reach, 10 * size)
+            if not self._checked_rays or size > 1e18 * state.scale:
+                start.check_bounded(state, diverging=self._checked_rays)
+                self._checked_rays = True
+        moved = False
+        if len(self.coupling.rows) or len(self.poles.term):
+            prices = state.prices()
+            moved = self.poles.update(prices, gap)
+            self.coupling.update(prices, gap, tolerance)
+            if not self.judge.feasible(now) and self.best is None and self.iterations % 4 == 0:
+                refute(state, self.coupling, self.poles)
+        measure = max(gap, now.priced_violation, now.violation * tolerance / self.options.feasibility_tol)
+        least, objective, since = self._progress
+        if moved or measure < 0.9 * least or abs(objective - now.lagrangian) > max(1e-3 * gap, 100 * now.rounding):
+            self._progress = (min(measure, least) if not moved else math.inf, now.lagrangian, self.iterations)
+        elif self.iterations - since > (30 if self.plan.accelerate else 300):
+            raise Stop(Status.STALLED, "no further progress was possible")
+
+    def _check_limits(self) -> None:
+        limit = self.options.iteration_limit
+        if limit is None and not self.plan.accelerate:
+            limit = _UNACCELERATED_LIMIT
+        if limit is not None and len(self.history) >= limit:
+            raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+        self.state.budget.check()
+
+    def _record(
+        self, now: Standing, distance: float, certified: bool, sigma: float, alpha: float
+    ) -> bool:
+        """Add a row to the history. Returns whether the callback asks to stop."""
+        state, pool, bound = self.state, self.state.pool, self.judge.bound
+        counters = (state.budget.elapsed, state.waited, sum(pool.busy.values()), pool.bytes)
+        elapsed, waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
+        self._counters = counters
+        row = Iteration(
+            iteration=self.iterations,
+            seconds=counters[0],
+            objective=state.problem.sense * now.objective,
+            bound=state.problem.sense * bound if bound > -math.inf else None,
+            gap=self.judge.relative(now, distance),
+            certified=certified,
+            violation=now.violation,
+            sigma=sigma,
+            alpha=alpha,
+            moves=sum(len(own.sign) for own in state.moves.values()),
+            master_seconds=elapsed - waited,
+            block_seconds=busy,
+            bytes=int(sent),
+            busy=dict(pool.busy),
+        )
+        self.history.append(row)
+        pool.publish(row)
+        self.report(row)
+        return bool(self.options.callback and self.options.callback(row))
+
+    def _conclude(self, solution: Solution, duals: bool) -> None:
+        """Fill in the point to return: the best feasible one, with its own gap and multipliers."""
+        state, judge = self.state, self.judge
+        converged = solution.status == Status.CONVERGED
+        if not converged:
+            state.recount()
+            if not judge.feasible(self._assess()) and self.best is not None:
+                state.restore(self.best.iterate)
+        self.saver.save(self.iterations, final=True)
+        now = self._assess()
+        state.budget.grant_grace(unlimited=converged)
+        try:
+            if duals or not converged:
+                replies = state.measure(now.prices, duals=duals).proposals.values()
+                solution.duals = [y for reply in replies for y in reply.duals] if duals else None
+                distance = judge.record(now, max(state.gap, 0.0), state.bounded)
+                self.distance = distance if self.distance is None else self.distance
+        except (Stop, OutOfTime):
+            state.pool.discard()
+        if not converged and self.distance is not None and judge.converged(now, self.distance):
+            solution.status, solution.message = Status.CONVERGED, ""
+        solution.point, solution.totals, solution.prices = state.points, state.t, now.prices
+        solution.feasible, solution.objective = judge.feasible(now), now.objective
+        solution.bound = judge.bound if judge.bound > -math.inf else None
+        solution.gap = None if self.distance is None else judge.relative(now, self.distance)

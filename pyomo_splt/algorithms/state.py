@@ -1,0 +1,168 @@
+"""The master's iterate, and its conversation with the blocks."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.algorithms.budget import Budget
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.core import moves
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, largest
+from pyomo_splt.core.evaluate import line_search, rise, totals_at
+from pyomo_splt.core.moves import VALUE, Moves
+from pyomo_splt.core.problem import Problem
+
+
+class Step(NamedTuple):
+    """The steps of some batches, taken together."""
+
+    proposals: dict[int, Proposal]
+    change: Floats
+    linear: float
+    predicted: float
+
+    @property
+    def length(self) -> float:
+        """‖d‖∞."""
+        parts = [p for p in self.proposals.values() if p.point is not None]
+        return max(largest(p.point.value[p.changed] - p.before) for p in parts)  # type: ignore[union-attr]
+
+
+class Iterate(NamedTuple):
+    """A point that can be returned to. Steps replace a batch's arrays and never alter them."""
+
+    points: list[Sparse]
+    t: Floats
+    linear: float
+
+
+class State:
+    def __init__(self, problem: Problem, pool: Pool, budget: Budget, eta0: float) -> None:
+        self.problem, self.pool, self.budget = problem, pool, budget
+        self.terms = problem.terms.copy()
+        self.points: list[Sparse] = []
+        self.t, self.linear = np.zeros(self.terms.size), 0.0
+        self.scale = 1.0  # The size of x at the start.
+        self.reach = 10.0  # No step needs to be longer than this.
+        self.moves: dict[int, Moves] = {}
+        self.gap, self.bounded = 0.0, True  # Summed over the replies of this pass.
+        self.waited = 0.0  # Seconds that the master has spent waiting for replies.
+        self._always: dict[str, Any] = {"eta0": eta0}
+        self._this_pass: dict[str, Any] = {}
+
+    @property
+    def batches(self) -> range:
+        return range(len(self.pool.batches))
+
+    def begin_pass(self, **settings: Any) -> None:
+        """Start the sums anew, and give these settings to every request of the pass."""
+        self.gap, self.bounded, self.moves, self._this_pass = 0.0, True, {}, settings
+
+    def ask(self, batch: int, **settings: Any) -> None:
+        self.budget.check()
+        point = self.points[batch] if self.points else None
+        settings = self._always | self._this_pass | settings
+        request = Request(self.terms, self.t, point, seconds=self.budget.left, **settings)
+        self.pool.submit(batch, request)
+
+    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
+        began = time.perf_counter()
+        batch, proposal = self.pool.receive(batch)
+        self.waited += time.perf_counter() - began
+        self.gap += proposal.gap
+        self.bounded &= proposal.bounded
+        self.budget.check()
+        return batch, proposal
+
+    def gather(self, batches: Sequence[int]) -> Step:
+        return combine({batch: self.receive(batch)[1] for batch in batches})
+
+    def ask_all(self, **settings: Any) -> Step:
+        for batch in self.batches:
+            self.ask(batch, **settings)
+        return self.gather(self.batches)
+
+    def measure(self, prices: Floats, **settings: Any) -> Step:
+        """A pass that solves the linearised problem and takes no step."""
+        self.begin_pass(prices=prices)
+        return self.ask_all(**settings)
+
+    def prices(self) -> Floats:
+        return totals_at(self.terms, self.t).g
+
+    def actual(self, step: Step, fraction: float = 1.0) -> float:
+        """h(fraction·d): the true change of the objective."""
+        term = indices(np.flatnonzero(step.change))
+        joint = self.problem.joint
+        apart = term if joint is None else term[term >= joint.size]
+        change = fraction * step.linear + rise(self.terms, self.t, apart, fraction * step.change[apart])
+        if joint is not None:
+            t, d = self.t[: joint.size], fraction * step.change[: joint.size]
+            (f0, g0, _), (_, g, _), (f1, g1, _) = (joint.jet(t + s * d) for s in (0.0, 0.5, 1.0))
+            distinct = not abs(f1 - f0) <= 1e-9 * abs(f0)
+            change += f1 - f0 if distinct else dot(g0 + 4 * g + g1, d) / 6
+        return change if not math.isnan(change) else math.inf
+
+    def best_fraction(self, step: Step, limit: float = 1.0) -> float:
+        """An exact line search along the step."""
+        term = indices(np.flatnonzero(step.change))
+        at = totals_at(self.terms, self.t)
+        return line_search(self.terms, at, term, step.change[term], step.linear, 1.0, limit)
+
+    def accept(self, step: Step, fraction: float = 1.0) -> None:
+        """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
+        for batch, proposal in step.proposals.items():
+            assert proposal.point is not None
+            proposal.shorten(fraction)
+            self.points[batch] = proposal.point
+            if proposal.moves is not None:
+                self.moves[batch] = proposal.moves
+        self.t = self.t + fraction * step.change
+        self.linear += fraction * step.linear
+
+    def pooled_moves(self) -> Moves:
+        """The moves of this pass as one set, with the present values of their variables."""
+        for batch, own in self.moves.items():
+            own.box[:, VALUE] = self.points[batch].value[own.slot]
+        return moves.join([own for _, own in sorted(self.moves.items())], len(self.t))
+
+    def store(self, pooled: Moves, t: Floats, linear_change: float) -> None:
+        """Take over the point that was reached along the pooled moves."""
+        self.t, self.linear, first = t, self.linear + linear_change, 0
+        for batch, own in sorted(self.moves.items()):
+            self.points[batch].value[own.slot] = pooled.box[first : first + len(own.slot), VALUE]
+            first += len(own.slot)
+
+    def recount(self) -> None:
+        """Recompute t and the linear cost from x, which clears their rounding drift."""
+        parts = self.pool.map(lambda b: self.pool.batches[b].totals(self.points[b]), self.batches)
+        self.t = sum((t for t, _ in parts), np.zeros(self.terms.size))
+        self.linear = math.fsum(linear for _, linear in parts)
+
+    def fit_joint(self) -> None:
+        """Stand in for the joint function by its quadratic model along each axis (§4.3)."""
+        joint = self.problem.joint
+        if joint is not None:
+            t = self.t[: joint.size]
+            _, gradient, curvature = joint.jet(t)
+            self.terms = self.terms.copy()
+            model = T.power_terms(gradient, 0.5 * np.maximum(curvature, 0.0), shift=-t)
+            self.terms.table[: joint.size] = model.table
+
+    def keep(self) -> Iterate:
+        return Iterate(list(self.points), self.t, self.linear)
+
+    def restore(self, iterate: Iterate) -> None:
+        self.points, self.t, self.linear = list(iterate.points), iterate.t, iterate.linear
+
+
+def combine(proposals: dict[int, Proposal]) -> Step:
+    parts = list(proposals.values())
+    change = parts[0].change if len(parts) == 1 else np.sum([p.change for p in parts], axis=0)
+    linear, predicted = math.fsum(p.linear for p in parts), math.fsum(p.predicted for p in parts)
+    return Step(proposals, change, linear, predicted)

@@ -1,0 +1,102 @@
+"""The ratio check: what to do with a step d, given ρ = h(d) / h^PL(d)."""
+
+import math
+
+from pyomo_splt.algorithms.state import State, Step
+from pyomo_splt.core.options import Options
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Method:
+    """One major iteration of a method, with its radius α and its scale σ."""
+
+    def __init__(self, state: State, options: Options, accelerate: bool) -> None:
+        self.state, self.options, self.accelerate = state, options, accelerate
+        self.alpha = state.reach if accelerate else state.scale
+        self.sigma = options.sigma0
+
+    def iterate(self) -> None:
+        raise NotImplementedError
+
+
+def ratio(state: State, step: Step, fraction: float = 1.0) -> float:
+    return state.actual(step, fraction) / step.predicted if step.predicted < 0 else -math.inf
+
+
+def golden_section(state: State, step: Step, options: Options) -> float:
+    """Step 5 of §5.3: the first of L trial fractions whose ratio reaches ρ₀, or zero."""
+    far, best, best_ratio, near = 1.0, 0.0, -math.inf, 0.0
+    trial = 1 - _GOLDEN
+    for _ in range(options.line_search_steps):
+        rho = ratio(state, step, trial)
+        if rho >= options.rho0:
+            return trial
+        if best == 0.0:
+            best, best_ratio = trial, rho
+        else:
+            if rho > best_ratio:
+                best, best_ratio, trial = trial, rho, best
+            near, far = (trial, far) if trial < best else (near, trial)
+        if best_ratio <= 0:  # By convexity, every fraction that descends is shorter.
+            far, best = min(best, far), 0.0
+            near, trial = 0.0, (1 - _GOLDEN) * far
+        else:
+            trial = near + far - best
+    return 0.0
+
+
+def next_sigma(sigma: float, rho: float, ceiling: float, options: Options) -> float:
+    """Steps 4 and 5 of §5.3, for σ."""
+    if rho <= options.rho1:
+        return min(2 * sigma, ceiling)
+    return max(sigma * (1.0 if rho <= options.rho2 else 0.75 if rho <= options.rho3 else 0.5), 1e-3)
+
+
+def settle(method: Method, step: Step, ceiling: float) -> None:
+    """The check of the accelerated methods: take d, or else its best fraction.
+
+    σ follows §5.3. α shrinks only when little of the step survives, and grows back otherwise.
+    """
+    state = method.state
+    if step.predicted >= 0:
+        state.accept(step, 0.0 if state.actual(step) > 0 else 1.0)
+        return
+    rho = ratio(state, step)
+    fraction = 1.0 if rho >= method.options.rho0 else state.best_fraction(step)
+    if 0 < fraction < 0.01:
+        method.alpha = max(method.options.gamma2 * step.length, 1e-6 * state.reach)
+    else:
+        method.alpha = min(2 * method.alpha, state.reach)
+    method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)
+    state.accept(step, fraction)
+
+
+class Replacement:
+    """The replacement process of §6.1 and §7.3, with a radius for each group of batches.
+
+    A step is kept if h(d)/θ > ρ₀/groups, where θ = h^L(d^L) over all groups at the start of the
+    cycle. Otherwise the group's radius shrinks.
+    """
+
+    def __init__(self, method: Method, groups: list[list[int]]) -> None:
+        self.method, self.groups = method, groups
+        self.radii = [method.alpha] * len(groups)
+        self.theta, self.floor = 0.0, 0.0
+
+    def begin_cycle(self) -> None:
+        state = self.method.state
+        self.radii = [max(radius, self.floor) for radius in self.radii]
+        self.method.alpha, self.floor = max(self.radii), 0.0
+        for group, radius in zip(self.groups, self.radii, strict=True):
+            for batch in group:
+                state.ask(batch, sigma=0.0, radius=radius)
+        self.theta = state.gather(state.batches).predicted
+
+    def replace(self, g: int, step: Step) -> None:
+        state, options = self.method.state, self.method.options
+        if state.actual(step) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
+            state.accept(step)
+            self.floor = max(self.floor, self.radii[g])
+        else:
+            self.radii[g] *= options.gamma1

@@ -1,0 +1,99 @@
+"""A batch: consecutive blocks that are solved together, in one task."""
+
+import time
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.blocks import messages
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network import NetworkSolver
+from pyomo_splt.core.arrays import Floats, Sparse, indices
+from pyomo_splt.core.evaluate import Totals, rise, totals_at
+from pyomo_splt.core.jit import kernel
+from pyomo_splt.core.problem import Block, NetworkBlock
+
+
+@kernel
+def _add_totals(point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats) -> float:
+    x = np.zeros(len(cost))
+    for e in range(point.ptr[start], point.ptr[stop]):
+        x[point.idx[e]] += point.value[e]
+    linear = 0.0
+    for v in range(len(x)):
+        linear += cost[v] * x[v]
+        for e in range(totals.ptr[v], totals.ptr[v + 1]):
+            t[totals.idx[e]] += totals.value[e] * x[v]
+    return linear
+
+
+class Batch:
+    def __init__(self, blocks: Sequence[Block], terms: int, subsolver: str) -> None:
+        self.blocks, self.terms, self.subsolver = blocks, terms, subsolver
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy leaves its trees and bases behind."""
+        return Batch, (self.blocks, self.terms, self.subsolver)
+
+    @cached_property
+    def _runs(self) -> list[list[Any]]:
+        """Blocks that share their variables' costs and totals, as those on one graph do."""
+        return [list(run) for _, run in groupby(self.blocks, lambda b: getattr(b, "graph", b))]
+
+    @cached_property
+    def _solvers(self) -> list[Any]:
+        solvers: list[Any] = []
+        for run in self._runs:
+            if isinstance(run[0], NetworkBlock) and self.subsolver != "highs":
+                solvers.append(NetworkSolver(run, self.terms))
+            else:
+                from pyomo_splt.blocks.highs import HighsSolver  # highspy loads only if needed.
+
+                solvers.extend(HighsSolver(block, self.terms) for block in run)
+        return solvers
+
+    def totals(self, point: Sparse) -> tuple[Floats, float]:
+        """The batch's share of t and of the linear cost."""
+        t, linear, q = np.zeros(self.terms), 0.0, 0
+        for run in self._runs:
+            linear += _add_totals(point, q, q + len(run), run[0].totals, run[0].cost, t)
+            q += len(run)
+        return t, linear
+
+    def run(self, request: Request) -> Proposal:
+        began = time.perf_counter()
+        proposal = self._start(request) if request.point is None else self._solve(request)
+        proposal.seconds = time.perf_counter() - began
+        return proposal
+
+    def _start(self, request: Request) -> Proposal:
+        points, q = [], 0
+        for solver in self._solvers:
+            found = solver.start(request)
+            if not isinstance(found, Sparse):
+                return Proposal(np.zeros(0), infeasible=(q + found[0], found[1]))
+            points.append(found)
+            q += solver.size
+        point = Sparse.join(points)
+        change, linear = self.totals(point)
+        return Proposal(change, point, linear=linear)
+
+    def _solve(self, request: Request) -> Proposal:
+        assert request.point is not None
+        base = totals_at(request.terms, request.totals)
+        at, change = Totals(*(part.copy() for part in base)), np.zeros(self.terms)
+        parts, q = [], 0
+        for solver in self._solvers:
+            point = request.point.section(q, q + solver.size)
+            parts.append(solver.solve(request, point, base, at, change))
+            q += solver.size
+        whole = parts[0] if len(parts) == 1 else messages.join(parts, change)
+        if request.chained and request.sigma > 0:
+            # A chain acts as one block of the scaled separable approximation.
+            term = indices(np.flatnonzero(change))
+            curved = rise(request.terms, base.t, term, request.sigma * change[term])
+            whole.predicted = whole.linear + curved / request.sigma
+        return whole

@@ -1,0 +1,79 @@
+"""What the master asks of a batch of blocks, and what comes back.
+
+The master owns the point. A subsolver keeps only what makes it faster next time, such as trees
+and bases, so losing one loses no progress.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
+from pyomo_splt.core.moves import Moves
+from pyomo_splt.core.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    terms: Terms
+    totals: Floats
+    point: Sparse | None = None  # None asks for a starting point, cheapest at `prices`.
+    prices: Floats | None = None  # Measure the gap of the problem linearised with these slopes.
+    with_cost: bool = True  # Whether that linearisation includes the blocks' linear costs.
+    duals: bool = False  # Return its row multipliers.
+    sigma: float = 1.0  # σ of §3.1; zero gives the linear approximation.
+    radius: float = 0.0  # α; zero asks for no step.
+    chained: bool = False  # Each block sees the steps of those before it in the batch.
+    moves: bool = False
+    full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
+    eta0: float = 0.01
+    negligible: float = 0.0  # A block whose gap is below this may stay where it is.
+    seconds: float = math.inf  # The time that is left.
+
+
+@dataclass(eq=False)
+class Proposal:
+    """The reply. `point` holds the full step; `changed` and `before` let the master shorten it."""
+
+    change: Floats  # Of the totals.
+    point: Sparse | None = None
+    changed: Ints = field(default_factory=lambda: indices([]))
+    before: Floats = field(default_factory=lambda: floats([]))
+    linear: float = 0.0  # The change of the linear cost.
+    predicted: float = 0.0  # The subproblems' value: h^PL, or h^S for the network kernel.
+    gap: float = 0.0  # −min h^L at `prices`; without prices, an estimate.
+    bounded: bool = True  # False: h^L has no minimum, and `gap` is over a box around x.
+    moves: Moves | None = None
+    duals: list[Floats] = field(default_factory=list)
+    infeasible: tuple[int, Ints] | None = None  # A block of the batch, and rows in conflict.
+    seconds: float = 0.0
+
+    def shorten(self, fraction: float) -> None:
+        if fraction != 1.0 and self.point is not None:
+            full = self.point.value[self.changed]
+            self.point.value[self.changed] = self.before + fraction * (full - self.before)
+
+
+def join(parts: Sequence[Proposal], change: Floats) -> Proposal:
+    """One proposal for consecutive runs of blocks, whose steps together change t by `change`."""
+    whole = Proposal(
+        change,
+        linear=math.fsum(p.linear for p in parts),
+        predicted=math.fsum(p.predicted for p in parts),
+        gap=math.fsum(p.gap for p in parts),
+        bounded=all(p.bounded for p in parts),
+        duals=[y for p in parts for y in p.duals],
+    )
+    points = [p.point for p in parts if p.point is not None]
+    if points:
+        first = offsets([len(point.idx) for point in points])
+        whole.point = Sparse.join(points)
+        whole.changed = np.concatenate([p.changed + first[i] for i, p in enumerate(parts)])
+        whole.before = np.concatenate([p.before for p in parts])
+        found = [p.moves for p in parts if p.moves is not None]
+        if found:
+            whole.moves = moves.join(found, len(change), first)
+    return whole

@@ -1,0 +1,141 @@
+"""The network subsolver: a run of blocks on one graph, with their trees."""
+
+import threading
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_splt.blocks import network_kernel as K
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.trees import NO_ARC, Labels, Star, shortest_tree
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.evaluate import Totals
+from pyomo_splt.core.problem import Graph, NetworkBlock
+
+_networks: "weakref.WeakKeyDictionary[Graph, K.Network]" = weakref.WeakKeyDictionary()
+_buffers = threading.local()
+
+
+def network_of(graph: Graph, terms: int) -> K.Network:
+    if graph not in _networks:
+        arcs_of = graph.totals.transposed(terms)
+        _networks[graph] = K.Network(Star.of(graph), graph.cost, graph.totals, arcs_of)
+    return _networks[graph]
+
+
+def _output(blocks: int, slots: int, entries: int) -> K.Output:
+    """This thread's output buffers. They are reused, because fresh pages are slow to touch."""
+    size = max(slots, entries) + 1
+    if getattr(_buffers, "size", 0) < size:
+        _buffers.size = size
+        _buffers.ints, _buffers.floats = np.empty((6, size), INDEX), np.empty((5, size))
+    ints, floats = _buffers.ints, _buffers.floats
+    ints[4:, 0] = 0
+    return K.Output(
+        Sparse(np.zeros(blocks + 1, INDEX), ints[0], floats[0]),
+        ints[1],
+        floats[1],
+        Sparse(ints[4], ints[2, :entries], floats[2]),
+        Sparse(ints[5], ints[3, :entries], floats[3]),
+        floats[4],
+        np.zeros(5, np.int64),
+        np.zeros(3),
+    )
+
+
+def _scratch(nodes: int, arcs: int, terms: int) -> K.Scratch:
+    return K.Scratch(
+        slot=np.full(arcs, -1, np.int32),
+        record=np.full(arcs, -1, np.int32),
+        off_tree=np.empty(arcs, INDEX),
+        mark=np.zeros(nodes, np.int64),
+        depth=np.empty(nodes, INDEX),
+        losing=np.empty(nodes + 1, INDEX),
+        gaining=np.empty(nodes, INDEX),
+        place=np.full(terms, -1, np.int32),
+        dirty=np.empty(terms, INDEX),
+        is_dirty=np.zeros(terms, np.uint8),
+        own=np.zeros(terms),
+    )
+
+
+def _first(buffer: Sparse, count: int) -> Sparse:
+    end = buffer.ptr[count]
+    return Sparse(buffer.ptr[: count + 1], buffer.idx[:end], buffer.value[:end])
+
+
+def _copy(buffer: Sparse) -> Sparse:
+    return Sparse(*(part.copy() for part in _first(buffer, buffer.size)))
+
+
+class NetworkSolver:
+    def __init__(self, blocks: Sequence[NetworkBlock], terms: int) -> None:
+        self.blocks, self.size = blocks, len(blocks)
+        self.nodes = blocks[0].graph.nodes
+        self.net = network_of(blocks[0].graph, terms)
+        self.forest = K.Forest(
+            np.array([block.source for block in blocks], np.int64),
+            np.empty((self.size, self.nodes), INDEX),
+            np.zeros(self.size, np.int64),
+        )
+
+    def _costs(self, prices: Floats, with_cost: bool = True) -> Floats:
+        net = self.net if with_cost else self.net._replace(cost=np.zeros_like(self.net.cost))
+        return K.arc_costs(net, prices)
+
+    def _labels(self) -> Labels:
+        labels = Labels.of(self.nodes)
+        labels.parent.fill(NO_ARC)
+        return labels
+
+    def start(self, request: Request) -> Sparse | tuple[int, Ints]:
+        """The all-or-nothing point; or a block that has none, with the nodes it cannot reach."""
+        demand = Sparse.of(
+            offsets([len(block.sinks) for block in self.blocks]),
+            np.concatenate([block.sinks for block in self.blocks]),
+            np.concatenate([block.demand for block in self.blocks]),
+        )
+        point, labels = _output(self.size, self.size * self.nodes, 0).point, self._labels()
+        assert request.prices is not None
+        cost = self._costs(request.prices)
+        q = K.load_trees(self.net.star, cost, self.forest, demand, labels, point)
+        if q < 0:
+            return _copy(point)
+        sinks = self.blocks[q].sinks
+        return q, indices(sinks[np.isinf(labels.distance[sinks])])
+
+    def solve(
+        self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
+    ) -> Proposal:
+        arcs, terms = len(self.net.cost), len(change)
+        live = request.prices is None
+        cost = self._costs(at.g if request.prices is None else request.prices, request.with_cost)
+        entries = self.size * arcs + 4 * (self.nodes + terms) + 4096
+        out = _output(self.size, self.size * arcs, entries)
+        settings = K.Settings(request.sigma, request.radius, request.chained, live, request.moves)
+        work = _scratch(self.nodes, arcs, terms)
+        K.solve_blocks(
+            self.net, self.forest, point, request.terms, base, at, change, cost, settings,
+            self._labels(), work, out,
+        )  # fmt: skip
+        proposal = Proposal(change, gap=float(out.sums[K.GAP]))
+        if request.duals:
+            proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
+        if request.radius > 0:
+            proposal.point = _copy(out.point)
+            proposal.changed = out.changed[: out.count[K.CHANGED]].copy()
+            proposal.before = out.before[: out.count[K.CHANGED]].copy()
+            proposal.linear = float(out.sums[K.LINEAR])
+            proposal.predicted = proposal.linear + float(out.sums[K.PREDICTED])
+            if request.moves:
+                count, slots = out.count[K.MOVES], int(out.count[K.SLOTS])
+                direction, effect = _first(out.direction, count), _first(out.effect, count)
+                proposal.moves = moves.collect(direction, effect, out.linear[:count], slots, terms)
+        return proposal
+
+    def _potentials(self, cost: Floats, source: int) -> Floats:
+        """Distances; a node out of reach takes the longest, which keeps its arcs priced out."""
+        distance = shortest_tree(self.net.star, cost, source)[1]
+        return np.minimum(distance, distance[np.isfinite(distance)].max())

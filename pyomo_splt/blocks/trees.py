@@ -1,0 +1,136 @@
+"""Shortest-path trees that are repaired, not rebuilt, when the costs change.
+
+A tree is stored as its arcs, parents before children. One pass along it refreshes the labels,
+one pass over all arcs finds those that shorten a path, and a deque spreads the corrections.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices, offsets
+from pyomo_splt.core.jit import kernel, leaf
+from pyomo_splt.core.problem import Graph
+
+NO_ARC = np.iinfo(INDEX).max
+
+
+class Star(NamedTuple):
+    """A graph's arcs by tail and by head."""
+
+    tail: Ints
+    head: Ints
+    out_ptr: Ints
+    in_ptr: Ints
+    in_arc: Ints
+
+    @staticmethod
+    def of(graph: Graph) -> "Star":
+        out_ptr = offsets(np.bincount(graph.tail, minlength=graph.nodes))
+        in_ptr = offsets(np.bincount(graph.head, minlength=graph.nodes))
+        in_arc = indices(np.argsort(graph.head, kind="stable"))
+        return Star(graph.tail, graph.head, out_ptr, in_ptr, in_arc)
+
+
+class Labels(NamedTuple):
+    """The tree last grown, by node, and the scratch that growing it needs."""
+
+    distance: Floats
+    parent: Ints  # The arc into each node.
+    flag: Ints  # All zero between calls.
+    queue: Ints  # A ring whose length is a power of two.
+    order: Ints
+
+    @staticmethod
+    def of(nodes: int) -> "Labels":
+        ring = np.empty(1 << nodes.bit_length(), INDEX)
+        parent, order = np.empty(nodes, INDEX), np.empty(nodes, INDEX)
+        return Labels(np.empty(nodes), parent, np.zeros(nodes, np.uint8), ring, order)
+
+
+@leaf
+def _correct(star: Star, cost: Floats, labels: Labels) -> bool:
+    """Lower the labels until no arc shortens a path. Returns whether any changed."""
+    distance, parent, queued, queue, _ = labels
+    mask, front, back = INDEX(len(queue) - 1), 0, 0
+    for a in range(len(cost)):
+        v = star.head[a]
+        d = distance[star.tail[a]] + cost[a]
+        if d < distance[v]:
+            distance[v], parent[v] = d, a
+            if not queued[v]:
+                queued[v], queue[back] = 1, v
+                back += 1
+    changed = back > 0
+    while front != back:
+        u = queue[front & mask]
+        front += 1
+        queued[u] = 0
+        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+            v = star.head[a]
+            d = distance[u] + cost[a]
+            if d < distance[v]:
+                distance[v], parent[v] = d, a
+                if not queued[v] and star.out_ptr[v] != star.out_ptr[v + 1]:
+                    queued[v] = 1
+                    if front != back and d < distance[queue[front & mask]]:
+                        front -= 1
+                        queue[front & mask] = v
+                    else:
+                        queue[back & mask] = v
+                        back += 1
+    return changed
+
+
+@leaf
+def _reorder(star: Star, source: int, tree: Ints, size: int, labels: Labels) -> int:
+    """Rewrite `tree` from the parents, keeping its order as far as they allow."""
+    _, parent, placed, stack, order = labels
+    if size == 0:
+        for v in range(len(parent)):
+            if v != source and labels.distance[v] < np.inf:
+                order[size] = v
+                size += 1
+    else:
+        for i in range(size):
+            order[i] = star.head[tree[i]]
+    placed[source] = 1
+    count = 0
+    for i in range(size):
+        v, depth = order[i], 0
+        while not placed[v]:
+            placed[v], stack[depth] = 1, parent[v]
+            v = star.tail[parent[v]]
+            depth += 1
+        for k in range(depth):
+            tree[count + k] = stack[depth - 1 - k]
+        count += depth
+    placed[:] = 0
+    return count
+
+
+@leaf
+def grow(star: Star, cost: Floats, source: int, tree: Ints, size: int, labels: Labels) -> int:
+    """Make the first `size` arcs of `tree` a shortest-path tree; returns its new size."""
+    distance, parent = labels.distance, labels.parent
+    distance[:] = np.inf
+    distance[source], parent[source] = 0.0, NO_ARC
+    for i in range(size):
+        a = tree[i]
+        distance[star.head[a]] = distance[star.tail[a]] + cost[a]
+        parent[star.head[a]] = a
+    if _correct(star, cost, labels):
+        return _reorder(star, source, tree, size, labels)
+    return size
+
+
+@kernel
+def _grow_new(star: Star, cost: Floats, source: int, tree: Ints, labels: Labels) -> int:
+    return grow(star, cost, source, tree, np.int64(0), labels)
+
+
+def shortest_tree(star: Star, cost: Floats, source: int) -> tuple[Ints, Floats]:
+    """A new tree's arcs, parents first, and the distance to every node."""
+    nodes = len(star.out_ptr) - 1
+    tree, labels = np.empty(nodes, INDEX), Labels.of(nodes)
+    return tree[: _grow_new(star, cost, source, tree, labels)], labels.distance

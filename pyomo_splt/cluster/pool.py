@@ -1,0 +1,91 @@
+"""What an algorithm sees of the place where blocks run, and that place when it is this process."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.core.solution import Iteration
+
+
+class Pool:
+    """Runs batches on lanes: threads or workers. A batch has at most one request in flight.
+
+    This class is the pool of one lane, the caller's own thread.
+    """
+
+    lanes = 1
+    workers = 0
+    dashboard: str | None = None
+
+    def __init__(self) -> None:
+        self.batches: Sequence[Batch] = []
+        self.busy: dict[str, float] = {}  # Seconds on blocks, by lane.
+        self.bytes = 0  # Sent to other processes and back.
+        self._waiting: deque[tuple[int, Request]] = deque()
+
+    def load(self, batches: Sequence[Batch]) -> None:
+        self.batches = batches
+
+    def queues(self) -> list[list[int]]:
+        """For each lane, the batches that it runs in the next pass."""
+        return [list(range(lane, len(self.batches), self.lanes)) for lane in range(self.lanes)]
+
+    def submit(self, batch: int, request: Request) -> None:
+        self._waiting.append((batch, request))
+
+    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
+        """The reply of that batch; or, given none, of whichever finishes first."""
+        entry = next(entry for entry in self._waiting if batch in (None, entry[0]))
+        self._waiting.remove(entry)
+        return entry[0], self._credit("master", self.batches[entry[0]].run(entry[1]))
+
+    def discard(self) -> None:
+        """Drop the requests in flight."""
+        self._waiting.clear()
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """The master's own work, spread over its threads."""
+        return list(map(function, *arguments))
+
+    def publish(self, row: Iteration) -> None:
+        """Show a row of the history on the dashboard, if there is one."""
+
+    def close(self) -> None:
+        self.discard()
+
+    def _credit(self, lane: str, proposal: Proposal) -> Proposal:
+        self.busy[lane] = self.busy.get(lane, 0.0) + proposal.seconds
+        return proposal
+
+
+class ThreadPool(Pool):
+    """Lanes are threads. The kernels and HiGHS release the interpreter's lock."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self.lanes = threads
+        self._executor = ThreadPoolExecutor(threads, "splt")
+        self._running: dict[int, Future[Proposal]] = {}
+
+    def submit(self, batch: int, request: Request) -> None:
+        self._running[batch] = self._executor.submit(self.batches[batch].run, request)
+
+    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
+        if batch is None:
+            wait(self._running.values(), return_when=FIRST_COMPLETED)
+            batch = next(b for b, future in self._running.items() if future.done())
+        return batch, self._credit(f"lane {batch % self.lanes}", self._running.pop(batch).result())
+
+    def discard(self) -> None:
+        wait([future for future in self._running.values() if not future.cancel()])
+        self._running.clear()
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return list(self._executor.map(function, *arguments))
+
+    def close(self) -> None:
+        super().close()
+        self._executor.shutdown()

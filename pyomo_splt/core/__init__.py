@@ -1,0 +1,1 @@
+"""Arrays and plain data: the problem, its terms, the options and the solution."""

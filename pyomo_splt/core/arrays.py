@@ -1,0 +1,101 @@
+"""Array types and the sparse layout shared by every layer."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]
+INDEX = np.uint32  # Unsigned, so that compiled loops skip the check for negative indices.
+EPSILON = float(np.finfo(float).eps)
+
+
+def indices(values: Any) -> Ints:
+    return np.ascontiguousarray(values, dtype=INDEX)
+
+
+def floats(values: Any) -> Floats:
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def offsets(counts: Any) -> Ints:
+    """Running sums of counts, starting from zero."""
+    ptr = np.zeros(len(counts) + 1, dtype=INDEX)
+    ptr[1:] = np.cumsum(counts)
+    return ptr
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """a·b by pairwise summation, which neither wakes BLAS threads nor depends on them."""
+    return float((a * b).sum())
+
+
+def largest(values: Floats) -> float:
+    """The largest finite magnitude, or zero."""
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
+class Sparse(NamedTuple):
+    """A list of sparse vectors: vector i has `value[ptr[i]:ptr[i+1]]` at `index[...]`."""
+
+    ptr: Ints
+    idx: Ints
+    value: Floats
+
+    @staticmethod
+    def of(ptr: Any, idx: Any, value: Any) -> "Sparse":
+        return Sparse(indices(ptr), indices(idx), floats(value))
+
+    @staticmethod
+    def from_entries(owner: Ints, idx: Ints, value: Floats, size: int) -> "Sparse":
+        order = np.argsort(owner, kind="stable")
+        return Sparse.of(offsets(np.bincount(owner, minlength=size)), idx[order], value[order])
+
+    @staticmethod
+    def from_dense(x: Floats) -> "Sparse":
+        support = np.flatnonzero(x)
+        return Sparse.of([0, len(support)], support, x[support])
+
+    @staticmethod
+    def join(parts: Sequence["Sparse"], shifts: Any = None) -> "Sparse":
+        """The vectors of all parts in turn; `shifts[i]` is added to the indices of part i."""
+        if not parts:
+            return Sparse.of([0], [], [])
+        if len(parts) == 1:
+            return parts[0]
+        idx = [p.idx if shifts is None else p.idx + shifts[i] for i, p in enumerate(parts)]
+        return Sparse(
+            offsets(np.concatenate([np.diff(p.ptr) for p in parts])),
+            np.concatenate(idx),
+            np.concatenate([p.value for p in parts]),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.ptr) - 1
+
+    def owners(self) -> Ints:
+        """For each entry, the vector that holds it."""
+        return np.repeat(np.arange(self.size), np.diff(self.ptr))
+
+    def section(self, start: int, stop: int) -> "Sparse":
+        a, b = self.ptr[start], self.ptr[stop]
+        return Sparse(self.ptr[start : stop + 1] - a, self.idx[a:b], self.value[a:b])
+
+    def take(self, which: Ints) -> "Sparse":
+        counts = self.ptr[which + 1] - self.ptr[which]
+        ptr = offsets(counts)
+        shift = self.ptr[which].astype(np.int64) - ptr[:-1]
+        at = np.repeat(shift, counts) + np.arange(ptr[-1])
+        return Sparse(ptr, self.idx[at], self.value[at])
+
+    def dense(self, i: int, length: int) -> Floats:
+        x = np.zeros(length)
+        a, b = self.ptr[i], self.ptr[i + 1]
+        x[self.idx[a:b]] = self.value[a:b]
+        return x
+
+    def transposed(self, size: int) -> "Sparse":
+        return Sparse.from_entries(self.idx, self.owners(), self.value, size)

@@ -1,0 +1,256 @@
+"""Compiled evaluation of the terms: f, f′ and f″, exact differences, and a line search."""
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.jit import inline, kernel, leaf
+from pyomo_splt.core.terms import Terms
+
+Jet = tuple[float, float, float]
+_CEILING = 1e150  # Derivatives saturate here, so that sums of them stay finite.
+
+
+class Totals(NamedTuple):
+    """The totals t, with g = f′(t) and h = f″(t)."""
+
+    t: Floats
+    g: Floats
+    h: Floats
+
+
+@intrinsic
+def _stack_memory(context: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = target.get_data_type(numba.float64)
+        return cgutils.alloca_once(builder, double, size=3 * T.STACK_DEPTH)
+
+    return numba.types.CPointer(numba.float64)(), generate
+
+
+@inline
+def _times(a: float, b: float) -> float:
+    """a·b, with 0·∞ = 0: the limit that t·log t and its kin need at the end of their domain."""
+    return 0.0 if a == 0.0 or b == 0.0 else a * b
+
+
+@leaf
+def _power(u: float, p: float) -> Jet:
+    if p == 2.0:
+        return u * u, 2.0 * u, 2.0
+    if p == 3.0:
+        return u * u * u, 3.0 * u * u, 6.0 * u
+    if abs(u) < 1e-30:
+        u += 0.0  # Turns -0 into +0.
+        return u**p, _times(p, u ** (p - 1.0)), _times(p * (p - 1.0), u ** (p - 2.0))
+    w = u ** (p - 2.0)
+    return w * u * u, p * w * u, p * (p - 1.0) * w
+
+
+@leaf
+def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
+    below = _stack_memory()  # type: ignore[call-arg]
+    depth = 0
+    f = g = h = 0.0
+    for i in range(start, stop):
+        op, a, b = program[i, 0], program[i, 1], program[i, 2]
+        if op == T.AFFINE:
+            below[depth], below[depth + 1], below[depth + 2] = f, g, h
+            depth += 3
+            f, g, h = a * t + b, a, 0.0
+        elif op == T.ADD_POWER:
+            c = program[i, 3]
+            u, v, w = _power(c * (t + program[i, 4]), b)
+            f, g, h = f + a * u, g + a * c * v, h + a * c * c * w
+        elif op == T.TIMES:
+            f, g, h = a * f + b, a * g, a * h
+        elif op <= T.MULTIPLY:
+            depth -= 3
+            u, v, w = below[depth], below[depth + 1], below[depth + 2]
+            if op == T.ADD:
+                f, g, h = f + u, g + v, h + w
+            else:
+                h = _times(f, w) + 2.0 * _times(g, v) + _times(h, u)
+                f, g = _times(f, u), _times(f, v) + _times(g, u)
+        else:
+            if op == T.RAISE:
+                u, v, w = _power(f, a)
+            elif op == T.EXP:
+                u = v = w = math.exp(f)
+            elif op == T.LOG:
+                u, v, w = np.log(f), 1.0 / f, -1.0 / (f * f)
+            else:
+                u, v, w = _times(f, np.log(f)), np.log(f) + 1.0, 1.0 / f
+            f, g, h = u, _times(v, g), _times(w, g * g) + _times(v, h)
+    return f, g, h
+
+
+@leaf
+def _written(terms: Terms, j: int, t: float) -> Jet:
+    """The term as it was written, whatever its window."""
+    row = terms.table[j]
+    f, g, h = row[T.LINEAR] * t, row[T.LINEAR], 0.0
+    if row[T.COEF] != 0.0:
+        c, s = row[T.COEF], row[T.SCALE]
+        u, v, w = _power(s * (t + row[T.SHIFT]), row[T.POWER])
+        f, g, h = f + c * u, g + c * s * v, c * s * s * w
+    if row[T.KIND] == T.TAPED:
+        u, v, w = _run_tape(terms.program, int(row[T.START]), int(row[T.STOP]), t)
+        f, g, h = f + u, g + v, h + w
+    return f, g, h
+
+
+@leaf
+def jet(terms: Terms, j: int, t: float) -> Jet:
+    """The continued term. Infinite curvature counts as none: line searches guard the step."""
+    row = terms.table[j]
+    if row[T.KIND] == T.PENALTY:
+        under, over = (t - row[T.LOW]) + row[T.SHIFT], (t - row[T.HIGH]) + row[T.SHIFT]
+        if under > 0.0 > over:
+            return 0.0, 0.0, 0.0
+        excess = over if over >= 0.0 else under
+        return 0.5 * row[T.COEF] * excess * excess, row[T.COEF] * excess, row[T.COEF]
+    edge = min(max(t, row[T.LOW]), row[T.HIGH])
+    f, g, h = _written(terms, j, edge)
+    if not abs(g) < _CEILING:
+        g = math.copysign(_CEILING, t if math.isnan(g) else g)
+        return _CEILING * (1.0 + abs(t)), g, 0.0
+    if not 0.0 < h < _CEILING:
+        h = 0.0
+    e = t - edge
+    return f + e * (g + 0.5 * e * h), g + e * h, h
+
+
+@inline
+def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
+    """f′ and f″, with a short path for one power inside its window."""
+    table = terms.table
+    if table[j, T.KIND] == T.PLAIN and table[j, T.LOW] <= t <= table[j, T.HIGH]:
+        s, p = table[j, T.SCALE], table[j, T.POWER]
+        u = s * (t + table[j, T.SHIFT])
+        if p == 5.0:
+            w = u * u * u
+        elif p == 2.0:
+            w = 1.0
+        elif p == 2.5:
+            w = math.sqrt(u)
+        else:
+            w = u ** (p - 2.0)
+        w *= table[j, T.COEF] * p * s
+        if abs(w) < _CEILING:
+            return table[j, T.LINEAR] + w * u, w * s * (p - 1.0)
+    _, g, h = jet(terms, np.int64(j), t)
+    return g, h
+
+
+@leaf
+def increment(terms: Terms, j: int, t: float, d: float) -> float:
+    """f(t + d) − f(t). Where the difference would cancel, Simpson's rule on f′ gives it."""
+    f0, g0, _ = jet(terms, j, t)
+    f1, g1, _ = jet(terms, j, t + d)
+    simpson = d * (g0 + 4.0 * jet(terms, j, t + 0.5 * d)[1] + g1) / 6.0
+    rounding = 1e-14 * (abs(f0) + abs(f1) + abs(t * g0))
+    # By convexity the value lies between g0·d and g1·d; a narrow range leaves no doubt.
+    settled = abs(g1 - g0) <= 1e-5 * abs(g0)
+    return simpson if settled or abs(simpson - (f1 - f0)) <= rounding else f1 - f0
+
+
+@leaf
+def descend(
+    terms: Terms,
+    at: Totals,
+    term: Ints,
+    weight: Floats,
+    linear: float,
+    scale: float,
+    limit: float,
+    tolerance: float,
+) -> float:
+    """Move `at` by s·scale·weight, for the s in [0, limit] that roughly minimises the objective.
+
+    The slope along the line is ±(linear + Σ weight·g), with the sign of `scale`. A safeguarded
+    Newton iteration stops once it is within `tolerance` of zero, relative to its first value.
+    """
+    sign = 1.0 if scale > 0.0 else -1.0
+    slope, curvature, size = linear, 0.0, abs(linear)
+    for i in range(len(term)):
+        slope += weight[i] * at.g[term[i]]
+        size += abs(weight[i] * at.g[term[i]])
+        curvature += weight[i] * weight[i] * at.h[term[i]]
+    slope *= sign
+    if slope >= 0.0 or limit <= 0.0:
+        return 0.0
+    goal = max(-slope * tolerance, 4e-16 * size)
+    s, low, high, bracketed, last = 0.0, 0.0, limit, False, math.inf
+    for _ in range(100):
+        trial = s - slope / (curvature * abs(scale))
+        if not bracketed:
+            trial = min(trial, high)
+        elif not low < trial < high or abs(trial - s) > 0.5 * last:
+            trial = 0.5 * (low + high) if low > 0.0 else 0.1 * high
+        last = abs(trial - s) if bracketed else math.inf
+        change, s = (trial - s) * scale, trial
+        slope, curvature, moved = linear, 0.0, False
+        for i in range(len(term)):
+            j = term[i]
+            t = at.t[j] + change * weight[i]
+            moved |= t != at.t[j]
+            g, h = slopes(terms, j, t)
+            at.t[j], at.g[j], at.h[j] = t, g, h
+            slope += weight[i] * g
+            curvature += weight[i] * weight[i] * h
+        slope *= sign
+        if slope > 0.0:
+            high, bracketed = s, True
+        else:
+            low = s
+        if -5.0 * goal <= slope <= goal or low == limit or not moved:
+            break
+    return s
+
+
+@kernel
+def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
+    """Rows f, f′ and f″ of every term, as continued or as written."""
+    out = np.empty((3, len(t)))
+    for j in range(len(t)):
+        out[0, j], out[1, j], out[2, j] = (
+            jet(terms, j, t[j]) if continued else _written(terms, j, t[j])
+        )
+    return out
+
+
+@kernel
+def _slopes_at(terms: Terms, at: Totals) -> None:
+    for j in range(len(at.t)):
+        at.g[j], at.h[j] = slopes(terms, j, at.t[j])
+
+
+def totals_at(terms: Terms, t: Floats) -> Totals:
+    """A private copy of t with its derivatives."""
+    at = Totals(t.copy(), np.empty(len(t)), np.empty(len(t)))
+    _slopes_at(terms, at)
+    return at
+
+
+@kernel
+def rise(terms: Terms, t: Floats, term: Ints, change: Floats) -> float:
+    """Σ f(t + change) − f(t) over the given terms."""
+    total = 0.0
+    for i in range(len(term)):
+        total += increment(terms, np.int64(term[i]), t[term[i]], change[i])
+    return total
+
+
+@kernel
+def line_search(
+    terms: Terms, at: Totals, term: Ints, change: Floats, linear: float, scale: float, limit: float
+) -> float:
+    """`descend` to a near-exact minimum."""
+    return descend(terms, at, term, change, linear, scale, limit, 1e-4)

@@ -1,0 +1,138 @@
+"""Moves: sparse directions that keep a block feasible, grouped by their effect on the totals.
+
+Many blocks share an effect, as when several origins choose between the same two roads. The
+sweep treats such a group as one variable, whose room is the sum of its members' room.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.jit import inline, kernel, leaf
+
+VALUE, LOWER, UPPER = range(3)
+
+
+class Moves(NamedTuple):
+    """Moving by s along effect k means moving one of its members m by sign[m]·s."""
+
+    slot: Ints  # Where each variable that a move touches is stored in the batch's point.
+    box: Floats  # For each of those variables: VALUE, LOWER and UPPER.
+    direction: Sparse  # For each move, its entries over those variables.
+    effect_of: Ints
+    sign: Floats
+    effect: Sparse  # For each distinct effect, its change of the totals,
+    linear: Floats  # and its change of the linear cost.
+
+
+@inline
+def _scramble(j: int) -> int:
+    z = (np.uint64(j) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(((z ^ (z >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(20))  # type: ignore[return-value]
+
+
+@leaf
+def _orientation(effect: Sparse, linear: Floats, k: int) -> float:
+    """The sign that makes the weight of the lowest term positive."""
+    lowest, weight = 1 << 62, linear[k]
+    for e in range(effect.ptr[k], effect.ptr[k + 1]):
+        if effect.value[e] != 0.0 and effect.idx[e] < lowest:
+            lowest, weight = effect.idx[e], effect.value[e]
+    return -1.0 if weight < 0.0 else 1.0
+
+
+@kernel
+def _merge(
+    effect: Sparse, linear: Floats, terms: int
+) -> tuple[Ints, Floats, Ints, Ints, Floats, Floats]:
+    """Find the effects that are equal up to sign, by hashing and then comparing in full."""
+    count = len(linear)
+    mask = 1
+    while mask < 2 * count:
+        mask = 2 * mask + 1
+    table = np.full(mask + 1, -1, np.int32)
+    group, sign, keys = np.empty(count, INDEX), np.empty(count), np.empty(count, np.int64)
+    ptr, cost = np.zeros(count + 1, INDEX), np.empty(count)
+    idx, value = np.empty_like(effect.idx), np.empty_like(effect.value)
+    dense = np.zeros(terms)
+    found = 0
+    for k in range(count):
+        s = sign[k] = _orientation(effect, linear, k)
+        key, start = 0, np.int64(ptr[found])
+        stop = start
+        for e in range(effect.ptr[k], effect.ptr[k + 1]):
+            if effect.value[e] != 0.0:
+                idx[stop] = effect.idx[e]
+                value[stop] = dense[effect.idx[e]] = s * effect.value[e]
+                key += _scramble(idx[stop]) * (3 if value[stop] > 0.0 else 1)
+                stop += 1
+        place = key & mask
+        for _ in range(64):  # Effects that differ only in their weights share a key.
+            other = table[place]
+            if other < 0:
+                break
+            same = keys[other] == key and ptr[other + 1] - ptr[other] == stop - start
+            if same and abs(cost[other] - s * linear[k]) <= 1e-14 * abs(linear[k]):
+                for e in range(ptr[other], ptr[other + 1]):
+                    same &= dense[idx[e]] == value[e]
+                if same:
+                    break
+            place, other = (place + 1) & mask, -1
+        for e in range(start, stop):
+            dense[idx[e]] = 0.0
+        if other < 0:
+            other = table[place] = found
+            keys[found], cost[found], ptr[found + 1] = key, s * linear[k], stop
+            found += 1
+        group[k] = other
+    return group, sign, ptr[: found + 1], idx[: ptr[found]], value[: ptr[found]], cost[:found]
+
+
+@kernel
+def _renumber(entries: Ints, slots: int) -> tuple[Ints, Ints]:
+    """The distinct entries in order of first use, and each entry's place among them."""
+    place = np.full(slots, -1, np.int32)
+    distinct, renumbered = np.empty(min(slots, len(entries)), INDEX), np.empty_like(entries)
+    count = 0
+    for e in range(len(entries)):
+        if place[entries[e]] < 0:
+            place[entries[e]], distinct[count] = count, entries[e]
+            count += 1
+        renumbered[e] = place[entries[e]]
+    return distinct[:count], renumbered
+
+
+def _distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
+    group, sign, ptr, idx, value, cost = _merge(effect, linear, terms)
+    return group, sign, Sparse(ptr.copy(), idx.copy(), value.copy()), cost.copy()
+
+
+def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms: int) -> Moves:
+    """Moves from directions over a point's slots, with one effect each. Bounds start as x ≥ 0."""
+    slot, entries = _renumber(direction.idx, slots)
+    box = np.zeros((len(slot), 3))
+    box[:, UPPER] = np.inf
+    compact = Sparse(direction.ptr.copy(), entries, direction.value.copy())
+    return Moves(slot.copy(), box, compact, *_distinct(effect, linear, terms))
+
+
+def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints | None = None) -> Moves:
+    """All the moves as one set, with the effects that they share merged."""
+    if len(parts) == 1:
+        return parts[0]
+    first_effect = offsets([len(p.linear) for p in parts])
+    effect_of = np.concatenate([p.effect_of + first_effect[i] for i, p in enumerate(parts)])
+    linear = np.concatenate([p.linear for p in parts])
+    group, sign, effect, linear = _distinct(Sparse.join([p.effect for p in parts]), linear, terms)
+    slots = [p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)]
+    return Moves(
+        indices(np.concatenate(slots)),
+        np.concatenate([p.box for p in parts]),
+        Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts])),
+        group[effect_of],
+        np.concatenate([p.sign for p in parts]) * sign[effect_of],
+        effect,
+        linear,
+    )

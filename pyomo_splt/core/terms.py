@@ -1,0 +1,76 @@
+"""The terms f_j of the objective, as two arrays that compiled code can read.
+
+Row j of `table` describes
+
+    f_j(t) = LINEAR·t + COEF·(SCALE·(t + SHIFT))^POWER + tape_j(t)    for LOW ≤ t ≤ HIGH.
+
+Outside that window f_j continues as the quadratic that matches it at the nearer edge, so it is
+finite and convex everywhere. A tape is rows START..STOP of `program`, run on a stack.
+A PENALTY row is instead (COEF/2)·dist(t + SHIFT, [LOW, HIGH])².
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, floats
+
+KIND, LOW, HIGH, LINEAR, COEF, POWER, SCALE, SHIFT, START, STOP = range(10)
+PLAIN, TAPED, PENALTY = range(3)
+
+# A row of a tape is (operation, a, b, c, d).
+AFFINE = 0  # push a·t + b
+ADD_POWER = 1  # top += a·(c·(t + d))^b
+ADD = 2
+MULTIPLY = 3
+TIMES = 4  # top = a·top + b
+RAISE = 5  # top = top^a
+EXP = 6
+LOG = 7
+XLOGX = 8  # top = top·log(top)
+STACK_DEPTH = 64
+
+Tape = Sequence[tuple[float, float, float, float, float]]
+
+
+class Terms(NamedTuple):
+    table: Floats
+    program: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.table)
+
+    def copy(self) -> "Terms":
+        return Terms(self.table.copy(), self.program)
+
+
+def power_terms(
+    linear: Any,
+    coef: Any = 0.0,
+    power: Any = 2.0,
+    scale: Any = 1.0,
+    shift: Any = 0.0,
+    low: Any = -np.inf,
+    high: Any = np.inf,
+    tapes: dict[int, Tape] | None = None,
+) -> Terms:
+    """One term for each entry of `linear`; `tapes` adds a tape to some of them."""
+    table = np.zeros((len(linear), STOP + 1))
+    columns = (LINEAR, COEF, POWER, SCALE, SHIFT, LOW, HIGH)
+    for column, values in zip(columns, (linear, coef, power, scale, shift, low, high), strict=True):
+        table[:, column] = values
+    table[table[:, COEF] == 0, POWER] = 2.0
+    program: list[Any] = []
+    for j, tape in (tapes or {}).items():
+        table[j, [KIND, START, STOP]] = TAPED, len(program), len(program) + len(tape)
+        program.extend(tape)
+    return Terms(table, floats(program).reshape(-1, 5))
+
+
+def with_penalties(terms: Terms, lower: Floats, upper: Floats) -> Terms:
+    """Append a penalty, of weight zero so far, for each coupling row."""
+    rows = power_terms(np.zeros(len(lower)), low=lower, high=upper).table
+    rows[:, KIND] = PENALTY
+    return Terms(np.vstack([terms.table, rows]), terms.program)
