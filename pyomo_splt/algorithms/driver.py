@@ -67,13 +67,13 @@ class Driver:
         expected = math.inf  # The gap that the coming pass is likely to find, relative.
         while True:
             self._check_limits()
-            certify = plan.certifies(expected, self.options.rel_gap) or self.iterations % 10 == 9
+            certify = plan.certifies(expected, self.options.rel_gap) or self.iterations % 20 == 19
             if certify:
                 state.recount()
             now = self._assess()
             tolerance = judge.tolerance(now)
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
-                negligible = 0.1 * tolerance / len(state.problem.blocks)
+                negligible = max(0.1 * tolerance, P.get('neg',0)*expected*judge.unit(now) if self.history else 0) / len(state.problem.blocks)
                 prices = now.prices if certify else None
                 state.begin_pass(prices=prices, moves=True, negligible=negligible)
                 method.iterate()

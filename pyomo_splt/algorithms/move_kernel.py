@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.evaluate import Totals, descend, slopes
 from pyomo_splt.core.jit import inline, kernel
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
@@ -144,17 +144,6 @@ def share_out(moves: Moves, room: Floats, z: Floats) -> tuple[Floats, Floats, fl
     for m in range(len(amount)):
         achieved[moves.effect_of[m]] += amount[m]
     return change, achieved, 1.0 if settled else 0.0
-
-
-@kernel
-def image(vectors: Sparse, z: Floats, length: int) -> Floats:
-    """Σ_k z_k × vector k."""
-    out = np.zeros(length)
-    for k in range(len(z)):
-        if z[k] != 0.0:
-            for e in range(vectors.ptr[k], vectors.ptr[k + 1]):
-                out[vectors.idx[e]] += z[k] * vectors.value[e]
-    return out
 
 
 @kernel

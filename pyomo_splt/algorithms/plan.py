@@ -57,7 +57,7 @@ class Plan:
         The kernel gives it free by growing all trees at the same prices, which slows only the
         early passes. HiGHS needs a second linear program for each block.
         """
-        near = max(P.get("near", 1e-6), 3 * target) if self.subsolver == "network" else 3 * target
+        near = max(P.get("near", 1e-6), 3 * target) if self.subsolver == "network" else P.get("hn",10) * target
         return self.always_certify or expected <= near
 
 

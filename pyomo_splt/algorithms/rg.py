@@ -7,10 +7,11 @@ reduced gradient.
 import numpy as np
 
 from pyomo_splt.algorithms import trust
-from pyomo_splt.algorithms.move_kernel import advance, image
+from pyomo_splt.algorithms.move_kernel import advance
 from pyomo_splt.core.arrays import Floats, dot, indices
 from pyomo_splt.core.evaluate import Totals, line_search, totals_at
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
+from pyomo_splt.core.products import combine
 
 _MINOR_ITERATIONS = 200
 _LOOSE = 1e-3  # The reduced problem is solved until its gradient has fallen by this factor.
@@ -47,13 +48,13 @@ class ReducedGradient(trust.Method):
             if norm <= _LOOSE**2 * first:
                 break
             p, previous = -gradient / curvature + norm / previous * p, norm  # Step 7.
-            d = image(direction, p, len(box))  # Step 8.
+            d = combine(direction, p, len(box))  # Step 8.
             moving = d != 0
             to_bound = np.where(d > 0, box[:, UPPER], box[:, LOWER]) - box[:, VALUE]
             room = np.clip(to_bound[moving], -self.alpha, self.alpha) / d[moving]
             limit = float(room.min(initial=1e300))
             z = np.bincount(pooled.effect_of, pooled.sign * p, effect.size)
-            change, cost = image(effect, z, len(at.t)), dot(pooled.linear, z)
+            change, cost = combine(effect, z, len(at.t)), dot(pooled.linear, z)
             term = indices(np.flatnonzero(change))
             length = line_search(self.state.terms, at, term, change[term], cost, 1.0, limit)  # Step 9.
             advance(box, d, length)  # Step 10.

@@ -14,6 +14,7 @@ from pyomo_splt.algorithms import box_qp, move_kernel
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.moves import Moves
+from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 
 P = eval(os.environ.get("P", "{}"))
@@ -63,7 +64,7 @@ def _newton(
             break
         room = np.array([np.bincount(moves.effect_of, side, len(z)) for side in own])
         z = achieved.copy()
-    shift = move_kernel.image(moves.effect, achieved, len(at.t))
+    shift = combine(moves.effect, achieved, len(at.t))
     term, linear = indices(np.flatnonzero(shift)), dot(moves.linear, achieved)
     step = line_search(terms, at, term, shift[term], linear, 1.0, limit)
     if P.get("v", 0) > 1: print("          ", _, used, limit, step, goal)

@@ -91,6 +91,10 @@ class NetworkSolver:
         return labels
 
     def start(self, request: Request) -> Sparse | tuple[int, Ints]:
+        assert request.prices is not None
+        return self.load(request.prices)
+
+    def load(self, prices: Floats) -> Sparse | tuple[int, Ints]:
         """The all-or-nothing point; or a block that has none, with the nodes it cannot reach."""
         demand = Sparse.of(
             offsets([len(block.sinks) for block in self.blocks]),
@@ -98,8 +102,7 @@ class NetworkSolver:
             np.concatenate([block.demand for block in self.blocks]),
         )
         point, labels = _output(self.size, self.size * self.nodes, 0).point, self._labels()
-        assert request.prices is not None
-        cost = self._costs(request.prices)
+        cost = self._costs(prices)
         q = K.load_trees(self.net.star, cost, self.forest, demand, labels, point)
         if q < 0:
             return _copy(point)

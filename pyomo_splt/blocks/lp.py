@@ -1,0 +1,102 @@
+"""highspy behind one checked call."""
+
+import math
+import threading
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.errors import OutOfTime, SubsolverError
+
+Outcome = highspy.HighsModelStatus
+_SETTLED = (Outcome.kOptimal, Outcome.kInfeasible, Outcome.kUnbounded, Outcome.kModelEmpty)
+_STATUSES = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object)
+# `threads` keeps its default: any other value clashes with other users of HiGHS in the process.
+_COMMON = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# For a program that is scaled already and starts near its solution.
+_WARM = {
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+    "simplex_iteration_limit": 20_000,
+}
+_SETTINGS: list[dict[str, Any]] = [_WARM, {}, {"simplex_strategy": 4}]  # Then dual; then primal.
+_solvers = threading.local()
+
+
+class Program(NamedTuple):
+    """Minimise cost·z subject to lower ≤ z ≤ upper and row_lower ≤ matrix·z ≤ row_upper."""
+
+    matrix: Sparse
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+
+class Answer(NamedTuple):
+    outcome: Any
+    values: Floats
+    multipliers: Floats  # Of the rows; for an infeasible program, a dual ray if HiGHS has one.
+    basic: Ints  # Columns, and -1 - i for the slack of row i.
+
+
+def _check(status: Any, action: str) -> None:
+    """Setters report failure by their status and do not raise."""
+    if status == highspy.HighsStatus.kError:
+        raise SubsolverError(f"HiGHS could not {action}")
+
+
+def _highs(attempt: int) -> Any:
+    """This thread's solver with the settings of that attempt."""
+    made = _solvers.__dict__.setdefault("made", {})
+    if attempt not in made:
+        made[attempt] = highspy.Highs()
+        for name, value in (_COMMON | _SETTINGS[attempt]).items():
+            _check(made[attempt].setOptionValue(name, value), f"set {name}")
+    return made[attempt]
+
+
+def solve(
+    program: Program, basis: tuple[Ints, Ints] | None = None, seconds: float = math.inf
+) -> Answer:
+    """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
+    matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
+    sizes = matrix.size, rows, len(matrix.idx)
+    entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
+    continuous = np.zeros(matrix.size, np.int32)
+    for attempt in range(0 if basis else 1, len(_SETTINGS)):
+        highs = _highs(attempt)
+        _check(highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model")
+        if attempt == 0 and basis:
+            start = highspy.HighsBasis()
+            start.col_status, start.row_status = (_STATUSES[f.view(np.uint8)].tolist() for f in basis)
+            start.alien = False
+            _check(highs.setBasis(start), "take the starting basis")
+        # HiGHS's clock runs on from one solve to the next.
+        _check(highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0)), "set a limit")
+        highs.run()
+        outcome = highs.getModelStatus()
+        if outcome == Outcome.kTimeLimit:
+            raise OutOfTime
+        if outcome in _SETTLED:
+            break
+    if outcome == Outcome.kInfeasible:
+        _, exists, ray = highs.getDualRay()
+        return Answer(outcome, none, ray if exists else np.zeros(rows), none)
+    if outcome != Outcome.kOptimal:
+        return Answer(outcome, none, none, none)
+    found = highs.getSolution()
+    values = np.fromiter(found.col_value, float, matrix.size)
+    basic = highs.getBasicVariables()[1] if len(matrix.idx) else -1 - np.arange(rows)
+    return Answer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)

@@ -1,0 +1,57 @@
+"""Peeling: a column that is alone in a row cannot move while Ad = 0, and leaves with that row.
+
+Done over and over it strips the branches from a network's tree and leaves the cycles: the core.
+The peeled part is triangular, so its multipliers follow from the core's by substitution.
+"""
+
+import numpy as np
+
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import kernel
+
+
+@kernel
+def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
+    """Flags for the chosen columns that remain, and the (column, row) pairs in peeling order.
+
+    Rows flagged `spared` peel nothing.
+    """
+    rows = len(spared)
+    count, owner = np.zeros(rows, np.int32), np.zeros(rows, INDEX)
+    for v in range(len(chosen)):
+        if chosen[v]:
+            for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
+                count[matrix.idx[e]] += 1
+                owner[matrix.idx[e]] ^= v
+    core, pairs, peeled = chosen.copy(), np.empty((rows, 2), INDEX), 0
+    stack, depth = np.empty(rows + 1, INDEX), 0
+    for row in range(rows):
+        stack[depth] = row
+        depth += count[row] == 1
+    while depth > 0:
+        depth -= 1
+        row = stack[depth]
+        if count[row] == 1 and not spared[row]:
+            v = owner[row]
+            core[v], pairs[peeled, 0], pairs[peeled, 1] = False, v, row
+            peeled += 1
+            for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
+                count[matrix.idx[e]] -= 1
+                owner[matrix.idx[e]] ^= v
+                stack[depth] = matrix.idx[e]
+                depth += count[matrix.idx[e]] == 1
+    return core, pairs[:peeled]
+
+
+@kernel
+def substitute(matrix: Sparse, pairs: Ints, side: Ints, slope: Floats, y: Floats) -> None:
+    """Set y on the peeled rows so that each peeled column's segment on `side` is priced at par."""
+    for i in range(len(pairs) - 1, -1, -1):
+        v, row = pairs[i, 0], pairs[i, 1]
+        rest, own = (-slope[len(side) + v] if side[v] < 0 else slope[v]), 1.0
+        for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
+            if matrix.idx[e] == row:
+                own = matrix.value[e]
+            else:
+                rest -= matrix.value[e] * y[matrix.idx[e]]
+        y[row] = rest / own
