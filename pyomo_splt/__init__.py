@@ -1,1 +1,24 @@
-"""Pyomo solver plugin."""
+"""A Pyomo solver for min Σ f(c·x) under linear constraints. Importing registers 'splt'.
+
+The public names are those below and those of `pyomo_splt.traffic`. Other modules are internal.
+"""
+
+from pyomo.contrib.solver.common.factory import SolverFactory as _SolverFactory
+
+from pyomo_splt.core.errors import ClusterError, InputError, ModelError, OptionError, SpltError
+from pyomo_splt.core.version import VERSION as __version__
+from pyomo_splt.plugin.analysis import analyze
+from pyomo_splt.plugin.legacy import LegacySplt as _LegacySplt
+from pyomo_splt.plugin.solver import Splt as _Splt
+
+__all__ = [
+    "ClusterError",
+    "InputError",
+    "ModelError",
+    "OptionError",
+    "SpltError",
+    "__version__",
+    "analyze",
+]
+
+_SolverFactory.register("splt", doc="Scaled piecewise-linear trust regions")(_Splt, _LegacySplt)

@@ -90,7 +90,8 @@ class Saver:
             raise InputError(
                 f"{self.path} is a checkpoint of another problem; delete it or choose another path"
             )
-        start.spread(self.state, Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]))
+        point = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
+        self.state.points = start.by_batch(self.state, point)
         self.coupling.set(arrays["multiplier"], arrays["rho"])
         self.poles.set(arrays["margin"])
         return int(header["iterations"])

@@ -23,30 +23,31 @@ def data_scale(problem: Problem) -> float:
     return sides or bounds or 1.0
 
 
-def spread(state: State, point: Sparse) -> None:
-    """Take over a point that has one vector for each block."""
+def by_batch(state: State, point: Sparse) -> list[Sparse]:
+    """A point that has one vector for each block, cut into its batches."""
     first = offsets([len(batch.blocks) for batch in state.pool.batches])
-    state.points = [point.section(first[b], first[b + 1]) for b in state.batches]
+    return [point.section(first[b], first[b + 1]) for b in state.batches]
 
 
 def begin(state: State, guess: Sparse | None) -> None:
-    """Give the state a point of every block: a checkpoint's, the guess, or the cheapest at f′(0)."""
+    """Give the state a point of every block, unless a checkpoint has."""
     if not state.points:
-        if guess is not None:
-            spread(state, guess)
-        else:
-            _cheapest(state)
+        _ask_blocks(state, guess)
     state.recount()
     state.scale = max(largest(point.value) for point in state.points) or 1.0
     state.reach = 10 * state.scale
 
 
-def _cheapest(state: State) -> None:
+def _ask_blocks(state: State, guess: Sparse | None) -> None:
+    """Each block repairs the guess; or, given none, takes its cheapest point at f′(0)."""
     table = state.terms.table
     t = np.clip(0.0, table[:, T.LOW], table[:, T.HIGH])
+    guesses = by_batch(state, guess) if guess else None
+    if guesses:
+        t = sum(batch.totals(own)[0] for batch, own in zip(state.pool.batches, guesses, strict=True))
     state.begin_pass(prices=evaluate(state.terms, t, True)[1])
     for batch in state.batches:
-        state.ask(batch)
+        state.ask(batch, guess=guesses[batch] if guesses else None)
     points, first = [], 0
     for batch in state.batches:
         reply = state.receive(batch)[1]

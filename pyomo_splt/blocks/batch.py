@@ -72,7 +72,8 @@ class Batch:
     def _start(self, request: Request) -> Proposal:
         points, q = [], 0
         for solver in self._solvers:
-            found = solver.start(request)
+            guess = request.guess and request.guess.section(q, q + solver.size)
+            found = solver.start(request, guess)
             if not isinstance(found, Sparse):
                 return Proposal(np.zeros(0), infeasible=(q + found[0], found[1]))
             points.append(found)

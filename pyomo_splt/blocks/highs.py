@@ -96,18 +96,20 @@ class HighsSolver:
         self.sides = largest(self.block.rhs * self.program.row_scale)
         self.mesh = math.inf
 
-    def start(self, request: Request) -> Sparse | tuple[int, Ints]:
-        """The cheapest point at the request's prices; or rows that no point satisfies."""
+    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+        """The point nearest the guess, or else the cheapest at the prices; or rows that no point satisfies."""
         assert request.prices is not None
         if self.network is not None:
-            return self._plant_tree(request.prices)
+            return self._plant_tree(request.prices, guess)
         block, cheapest = self.block, [self._tangent(request.prices)]
         magnitudes = block.matrix._replace(value=np.abs(block.matrix.value))
         x = np.clip(0.0, block.lower, block.upper)  # So that no huge bound sets the scale.
+        if guess is not None:
+            x, cheapest = np.clip(guess.dense(0, self.n), block.lower, block.upper), []
         for attempt in range(4):  # Later rounds remove what HiGHS's tolerance left of Ax − b.
             residual = block.rhs - combine(block.matrix, x, self.rows)
             size = combine(magnitudes, np.abs(x), self.rows) + np.abs(block.rhs)
-            if attempt and (np.abs(residual) <= 1e-14 * size).all():
+            if (attempt or not cheapest) and (np.abs(residual) <= 1e-14 * size).all():
                 break
             for slope in [*cheapest, np.ones(2 * self.n)]:
                 answer, z = self.program.reach(slope, self._room(x), residual, request.seconds)
@@ -124,11 +126,11 @@ class HighsSolver:
                 raise SubsolverError(f"HiGHS found no start for {block.name}: {answer.outcome.name}")
         return Sparse.from_dense(x)
 
-    def _plant_tree(self, prices: Floats) -> Sparse | tuple[int, Ints]:
+    def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
         solver = NetworkSolver([self.network], self.terms)
-        found, tree = solver.load(prices), solver.forest.tree[0, : solver.forest.size[0]]
+        found, tree = solver.load(prices, guess), solver.forest.tree[0, : solver.forest.size[0]]
         self.program.begin_from(tree, self.network.graph.head[tree])
         return found
 

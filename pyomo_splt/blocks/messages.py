@@ -21,6 +21,7 @@ class Request:
     terms: Terms
     totals: Floats
     point: Sparse | None = None  # None asks for a starting point, cheapest at `prices`.
+    guess: Sparse | None = None  # A starting point should keep as much of this as it can.
     prices: Floats | None = None  # Measure the gap of the problem linearised with these slopes.
     with_cost: bool = True  # Whether that linearisation includes the blocks' linear costs.
     duals: bool = False  # Return its row multipliers.

@@ -90,20 +90,26 @@ class NetworkSolver:
         labels.parent.fill(NO_ARC)
         return labels
 
-    def start(self, request: Request) -> Sparse | tuple[int, Ints]:
+    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
         assert request.prices is not None
-        return self.load(request.prices)
+        return self.load(request.prices, guess)
 
-    def load(self, prices: Floats) -> Sparse | tuple[int, Ints]:
-        """The all-or-nothing point; or a block that has none, with the nodes it cannot reach."""
+    def load(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
+        """The largest multiple of the guess that fits, plus the other demand on shortest paths.
+
+        If a block has no point, returns its number and the nodes that it cannot reach.
+        """
         demand = Sparse.of(
             offsets([len(block.sinks) for block in self.blocks]),
             np.concatenate([block.sinks for block in self.blocks]),
             np.concatenate([block.demand for block in self.blocks]),
         )
-        point, labels = _output(self.size, self.size * self.nodes, 0).point, self._labels()
+        kept = Sparse.of(np.zeros(self.size + 1), [], [])
+        if guess is not None:
+            kept = K.fit_guess(self.net.star, self.forest.source, demand, guess)
+        point, labels = _output(self.size, self.size * self.nodes + len(kept.idx), 0).point, self._labels()
         cost = self._costs(prices)
-        q = K.load_trees(self.net.star, cost, self.forest, demand, labels, point)
+        q = K.load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
         if q < 0:
             return _copy(point)
         sinks = self.blocks[q].sinks

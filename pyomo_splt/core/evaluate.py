@@ -63,7 +63,7 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
         if op == T.AFFINE:
             below[depth], below[depth + 1], below[depth + 2] = f, g, h
             depth += 3
-            f, g, h = a * t + b, a, 0.0
+            f, g, h = a * (t + b), a, 0.0
         elif op == T.ADD_POWER:
             c = program[i, 3]
             u, v, w = _power(c * (t + program[i, 4]), b)

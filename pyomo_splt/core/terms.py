@@ -20,7 +20,7 @@ KIND, LOW, HIGH, LINEAR, COEF, POWER, SCALE, SHIFT, START, STOP = range(10)
 PLAIN, TAPED, PENALTY = range(3)
 
 # A row of a tape is (operation, a, b, c, d).
-AFFINE = 0  # push a·t + b
+AFFINE = 0  # push a·(t + b)
 ADD_POWER = 1  # top += a·(c·(t + d))^b
 ADD = 2
 MULTIPLY = 3
@@ -29,7 +29,7 @@ RAISE = 5  # top = top^a
 EXP = 6
 LOG = 7
 XLOGX = 8  # top = top·log(top)
-STACK_DEPTH = 64
+STACK_DEPTH = 256
 
 Tape = Sequence[tuple[float, float, float, float, float]]
 

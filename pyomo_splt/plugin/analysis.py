@@ -1,0 +1,81 @@
+"""`analyze`: what the solver finds in a model, without solving it."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.problem import NetworkBlock
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str
+    variables: int  # That the active constraints and objective use, fixed ones excepted.
+    constraints: int
+    substituted: int  # Totals that were replaced by their definitions.
+    blocks: int  # Independent of one another once the coupling rows are set aside.
+    network_blocks: int
+    other_blocks: dict[str, int]  # For each reason, the blocks that it sends to HiGHS.
+    subproblems: int  # Fewer than the blocks where tiny ones are grouped.
+    coupling: tuple[str, ...]  # The names of the coupling rows.
+    terms: int
+    convexity: str  # "proved", "tested" or "unknown", whichever is weakest.
+    tested_terms: int
+    joint_variables: int  # In the part of the objective that is no sum of terms.
+
+    def __str__(self) -> str:
+        shown = ", ".join(self.coupling[:5]) + (", ..." if len(self.coupling) > 5 else "")
+        lines = [
+            f"Model {self.name}: {self.variables:,} variables, {self.constraints:,} constraints",
+            f"  totals substituted: {self.substituted:,}",
+            f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems",
+            f"    {self.network_blocks:,} for the network kernel",
+            *(f"    {count:,} for HiGHS, as {why}" for why, count in self.other_blocks.items()),
+            f"  coupling rows: {len(self.coupling):,}" + (f" ({shown})" if shown else ""),
+            f"  terms f(c.x): {self.terms:,}; convexity proved for "
+            f"{self.terms - self.tested_terms:,} and tested numerically for {self.tested_terms:,}",
+        ]
+        if self.joint_variables:
+            known = "proved" if self.convexity != "unknown" else "not established, so no bound is given"
+            lines.append(f"  joint function of {self.joint_variables:,} variables; convexity {known}")
+        return "\n".join(lines)
+
+
+def analyze(model: Any, quiet: bool = False) -> Analysis:
+    """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
+    from pyomo_splt.plugin.flatten import flatten  # These load numba, which importing must not.
+    from pyomo_splt.plugin.polyhedron import Infeasible
+    from pyomo_splt.plugin.run import no_collection
+    from pyomo_splt.plugin.structure import Structure, explain
+
+    with no_collection():
+        flat = flatten(model)
+        try:
+            found = Structure(flat)
+        except Infeasible as failure:
+            raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
+    others: Counter[str] = Counter()
+    for part in found.parts:
+        if part.reason:
+            others[part.reason] += part.members
+    terms, joint = found.terms, found.terms.joint
+    convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
+    analysis = Analysis(
+        name=flat.name,
+        variables=int((~flat.fixed).sum()),
+        constraints=len(flat.constraints),
+        substituted=sum(len(getattr(reduction, "columns", ())) for reduction in found.reductions),
+        blocks=sum(part.members for part in found.parts),
+        network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock)),
+        other_blocks=dict(others),
+        subproblems=len(found.parts),
+        coupling=tuple(found.problem.coupling),
+        terms=len(terms.split.shapes),
+        convexity=convexity,
+        tested_terms=terms.tested,
+        joint_variables=joint.size if joint else 0,
+    )
+    if not quiet:
+        print(analysis)
+    return analysis

@@ -1,0 +1,208 @@
+"""Reading a Pyomo expression into a small tree whose leaves are linear forms.
+
+A node is a `Linear`, or one of these tuples:
+
+    ("sum", constant, ((coefficient, node), ...))    ("mul", node, node)
+    ("pow", node, exponent)    ("exp", node)    ("log", node)
+
+Later stages replace each `Linear` by ("t", form, a, b), which stands for a·(t_form + b).
+"""
+
+import math
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core.expr import numeric_expr as E
+
+from pyomo_splt.core.errors import ModelError
+
+Node = Any
+NESTING_LIMIT = 100  # Of nonlinear operations. Sums and constant factors may nest without limit.
+
+
+class Linear:
+    """constant + Σ coefficient·variable, with the variables keyed by id."""
+
+    __slots__ = ("constant", "coefficients")
+
+    def __init__(self, constant: float, coefficients: dict[int, float]) -> None:
+        self.constant, self.coefficients = constant, coefficients
+
+
+def is_constant(node: Node) -> bool:
+    return node.__class__ is Linear and not node.coefficients
+
+
+def _is_number(expr: Any) -> bool:
+    return expr.__class__ in native_numeric_types or not (
+        hasattr(expr, "is_potentially_variable") and expr.is_potentially_variable()
+    )
+
+
+def brief(expr: Any) -> str:
+    text = str(expr)
+    return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
+
+
+class Reader:
+    """Reads expressions and remembers their variables. A named argument is read only once."""
+
+    def __init__(self) -> None:
+        self.variables: dict[int, Any] = {}
+        self.sources: dict[int, Any] = {}  # The Pyomo expression behind a nonlinear node, by id.
+        self._named: dict[int, Node] = {}
+        self._owner: Any = None
+
+    def read(self, expr: Any, owner: Any) -> Node:
+        """The tree of `expr`. Errors name `owner`, the component that holds it."""
+        self._owner = owner
+        try:
+            return self._sum(expr, 0)
+        except RecursionError:
+            raise self._refusal("is nested too deeply for this Python's recursion limit") from None
+
+    def _refusal(self, why: str) -> ModelError:
+        return ModelError(f"{self._owner.ctype.__name__} '{self._owner.name}' {why}")
+
+    def number(self, expr: Any, owner: Any = None) -> float:
+        self._owner = self._owner if owner is None else owner
+        try:
+            result = value(expr, exception=False)
+            number = math.nan if result is None else float(result)
+        except (ArithmeticError, TypeError, ValueError):
+            number = math.nan
+        if math.isnan(number):
+            raise self._refusal(f"uses {brief(expr)}, which has no numeric value")
+        return number
+
+    def _sum(self, expr: Any, depth: int) -> Node:
+        """Flatten sums and constant factors with a stack, and recurse only into the rest."""
+        constant, parts, variables = 0.0, [], self.variables
+        linear: dict[int, float] = {}
+        stack = [(1.0, expr)]
+        while stack:
+            factor, e = stack.pop()
+            if e.__class__ in native_numeric_types:
+                constant += factor * float(e)
+            elif isinstance(e, E.SumExpression):
+                stack.extend([(factor, arg) for arg in reversed(e.args)])
+            elif _is_number(e):
+                constant += factor * self.number(e)
+            elif e.is_variable_type():
+                if e.fixed:
+                    constant += factor * self.number(e)
+                else:
+                    variables[id(e)] = e
+                    linear[id(e)] = linear.get(id(e), 0.0) + factor
+            elif isinstance(e, E.NegationExpression):
+                stack.append((-factor, e.args[0]))
+            elif isinstance(e, E.ProductExpression) and any(map(_is_number, e.args)):
+                number, other = e.args if _is_number(e.args[0]) else e.args[::-1]
+                stack.append((factor * self.number(number), other))
+            elif e.is_named_expression_type() and (depth == 0 or e is not expr):
+                stack.append((factor, self._body(e)))
+            else:
+                scale, node = self._operation(e, depth + 1)
+                if not stack and not parts and not linear and constant == 0 and factor * scale == 1:
+                    return node
+                factor *= scale
+                if node.__class__ is Linear:
+                    constant += factor * node.constant
+                    for key, coefficient in node.coefficients.items():
+                        linear[key] = linear.get(key, 0.0) + factor * coefficient
+                elif not math.isfinite(factor):
+                    raise self._refusal(f"multiplies {brief(e)} by {factor}")
+                elif factor != 0:
+                    parts.append((factor, node))
+        if not math.isfinite(constant + sum(linear.values())):
+            raise self._refusal(f"has a coefficient that is not finite in {brief(expr)}")
+        if not parts:
+            return Linear(constant, linear)
+        return ("sum", constant, (*parts, (1.0, Linear(0.0, linear))) if linear else tuple(parts))
+
+    def _operation(self, e: Any, depth: int) -> tuple[float, Node]:
+        """A factor and a node, for an expression that is no sum."""
+        if depth > NESTING_LIMIT:
+            raise self._refusal(f"nests more than {NESTING_LIMIT} operations, which is the limit")
+        if e.is_named_expression_type():
+            if id(e) not in self._named:
+                self._named[id(e)] = self._sum(self._body(e), depth - 1)
+            return 1.0, self._named[id(e)]
+        if isinstance(e, E.Expr_ifExpression) and (_is_number(e.args[0]) or e.args[0].is_fixed()):
+            return 1.0, self._sum(e.args[1 if self.number(e.args[0]) else 2], depth)
+        known = isinstance(e, E.ProductExpression | E.DivisionExpression | E.PowExpression)
+        if not known and e.getname() not in _FUNCTIONS:
+            if e.is_fixed():
+                return 1.0, Linear(self.number(e), {})
+            raise self._refusal(
+                f"uses '{e.getname()}' in {brief(e)}. Only arithmetic, powers, exp, log, log10, "
+                "sqrt and cosh are accepted; write a kink with a variable and linear inequalities"
+            )
+        args = [self._sum(arg, depth) for arg in e.args]
+        if all(map(is_constant, args)):
+            return 1.0, Linear(self._apply(e, [arg.constant for arg in args]), {})
+        scale, node = self._binary(e, *args) if known else _FUNCTIONS[e.getname()](args[0])
+        if node.__class__ is tuple:
+            self.sources.setdefault(id(node), (e, node))
+        return scale, node
+
+    def _body(self, named: Any) -> Any:
+        if named.expr is None:
+            raise self._refusal(f"uses the Expression '{named.name}', which is empty")
+        return named.expr
+
+    def _apply(self, e: Any, numbers: list[float]) -> float:
+        try:
+            return float(e._apply_operation(numbers))
+        except (ArithmeticError, TypeError, ValueError):
+            raise self._refusal(f"uses {brief(e)}, which has no numeric value") from None
+
+    def _binary(self, e: Any, a: Node, b: Node) -> tuple[float, Node]:
+        if isinstance(e, E.PowExpression):
+            if is_constant(b):
+                if b.constant in (0, 1):
+                    return 1.0, a if b.constant else Linear(1.0, {})
+                return 1.0, ("pow", a, b.constant)
+            if not is_constant(a):
+                return 1.0, ("exp", ("mul", b, ("log", a)))
+            if a.constant <= 0:
+                raise self._refusal(f"raises a base that is not positive to a variable: {brief(e)}")
+            return 1.0, ("exp", ("sum", 0.0, ((math.log(a.constant), b),)))
+        if isinstance(e, E.DivisionExpression):
+            if is_constant(b) and b.constant == 0:
+                raise self._refusal(f"divides by zero in {brief(e)}")
+            b = Linear(1 / b.constant, {}) if is_constant(b) else ("pow", b, -1.0)
+        if is_constant(a) or is_constant(b):
+            return (a.constant, b) if is_constant(a) else (b.constant, a)
+        return 1.0, ("mul", a, b)
+
+
+_FUNCTIONS = {
+    "exp": lambda u: (1.0, ("exp", u)),
+    "log": lambda u: (1.0, ("log", u)),
+    "log10": lambda u: (1 / math.log(10), ("log", u)),
+    "sqrt": lambda u: (1.0, ("pow", u, 0.5)),
+    "cosh": lambda u: (
+        0.5,
+        ("sum", 0.0, ((1.0, ("exp", u)), (1.0, ("exp", ("sum", 0.0, ((-1.0, u),)))))),
+    ),
+}
+
+
+def children(node: Node) -> list[Node]:
+    if node.__class__ is Linear or node[0] == "t":
+        return []
+    if node[0] == "sum":
+        return [child for _, child in node[2]]
+    return list(node[1:]) if node[0] == "mul" else [node[1]]
+
+
+def leaves(node: Node) -> list[Node]:
+    found, stack = [], [node]
+    while stack:
+        node = stack.pop()
+        if node.__class__ is Linear or node[0] == "t":
+            found.append(node)
+        else:
+            stack.extend(reversed(children(node)))
+    return found

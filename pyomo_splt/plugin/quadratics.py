@@ -1,0 +1,77 @@
+"""A convex quadratic with cross terms, rewritten as a sum of squares of linear forms."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from pyomo_splt.core.arrays import Floats, Ints
+
+_DENSE = 2000  # Larger groups of connected variables need a sparse factorisation.
+
+
+class Indefinite(Exception):
+    def __init__(self, members: Ints) -> None:
+        self.members = members
+
+
+def squares(q: sp.csr_array) -> list[tuple[Ints, Floats]]:
+    """Sparse vectors v with Q = Σ v vᵀ, for a symmetric Q."""
+    label = connected_components(q, directed=False)[1]
+    order = np.argsort(label, kind="stable")
+    q, ends = q[order][:, order], np.flatnonzero(np.diff(label[order], append=-1)) + 1
+    found = []
+    for start, stop in zip([0, *ends[:-1]], ends, strict=True):
+        members, part = order[start:stop], q[start:stop, start:stop]
+        factor = _factor(part) if part.nnz else sp.csr_array((0, 1))
+        if factor is None:
+            raise Indefinite(members)
+        for a, b in zip(factor.indptr[:-1], factor.indptr[1:], strict=True):
+            found.append((members[factor.indices[a:b]], factor.data[a:b]))
+    return found
+
+
+def _factor(q: sp.csr_array) -> sp.csr_array | None:
+    """R with Q = RᵀR, or None."""
+    diagonal = q.diagonal()
+    if (diagonal <= 0).any():
+        return None
+    spare = 2 * diagonal - abs(q).sum(axis=1)
+    if (spare >= -1e-14 * diagonal).all() and q.nnz <= 10 * len(diagonal):
+        return _by_pairs(q, spare > 1e-14 * diagonal, spare)
+    root = np.sqrt(diagonal)
+    unit = sp.diags_array(1 / root) @ q @ sp.diags_array(1 / root)
+    r = _dense_cholesky(unit.toarray()) if len(root) <= _DENSE else _sparse_cholesky(unit)
+    if r is None or not abs(r.T @ r - unit).max() <= 1e-10:
+        return None
+    return sp.csr_array(sp.csr_array(r) @ sp.diags_array(root))
+
+
+def _by_pairs(q: sp.csr_array, kept: Ints, spare: Floats) -> sp.csr_array:
+    """A diagonally dominant Q is Σ |q_ij|·(x_i ± x_j)² plus what is left of its diagonal."""
+    upper, n = sp.triu(q, 1, format="coo"), q.shape[0]
+    root, row = np.sqrt(np.abs(upper.data)), np.arange(upper.nnz)
+    entries = np.concatenate([root, root * np.sign(upper.data)])
+    pairs = sp.csr_array((entries, (np.tile(row, 2), np.concatenate(upper.coords))), (upper.nnz, n))
+    rest = sp.csr_array(sp.diags_array(np.sqrt(np.abs(spare))))[np.flatnonzero(kept)]
+    return sp.vstack([pairs, rest], format="csr")
+
+
+def _dense_cholesky(q: Floats) -> Floats:
+    packed, pivots, rank, _ = lapack.dpstrf(q, tol=1e-13)
+    r = np.zeros((rank, len(q)))
+    r[:, pivots - 1] = np.triu(packed)[:rank]
+    return r * (np.abs(r) > 1e-15)
+
+
+def _sparse_cholesky(q: sp.sparray) -> sp.csr_array | None:
+    nudged = sp.csc_array(q + 1e-14 * sp.eye_array(q.shape[0]))
+    try:
+        lu = splu(nudged, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    if (pivots <= 0).any():
+        return None
+    return sp.csr_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]

@@ -1,0 +1,212 @@
+"""From a flat model to the engine's Problem, and from a Solution back to the model's numbers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.plugin.expressions import Linear, leaves
+from pyomo_splt.plugin.flatten import FlatModel
+from pyomo_splt.plugin.forms import Forms
+from pyomo_splt.plugin.joint import gradient_as_written
+from pyomo_splt.plugin.linking import find_linking
+from pyomo_splt.plugin.objective import Split
+from pyomo_splt.plugin.partition import Part, Partition
+from pyomo_splt.plugin.polyhedron import Infeasible, Polyhedron, keep_entries, keep_rows
+from pyomo_splt.plugin.substitution import Substitution
+from pyomo_splt.plugin.terms import ModelTerms
+from pyomo_splt.plugin.tightening import Tightening
+
+_CHAIN = 8  # Totals may be defined through other totals this many levels deep.
+_WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
+
+
+class Structure:
+    """`split` is "auto", "always" or "never": whether to look for coupling rows."""
+
+    def __init__(self, flat: FlatModel, split: str = "auto") -> None:
+        self.flat = flat
+        self.reductions: list[Any] = []
+        self.p, forms = self._reduce()
+        objective = Split(flat, forms)
+        self.terms = ModelTerms(objective, self.p)
+        p, totals = self.p.with_rows(*self.terms.fences), self.terms.totals
+        if len(self.terms.fences[1]):
+            p = self._single_fences_as_bounds(p)
+        self.linking = np.zeros(len(p.row_lower), bool)
+        curved = self.terms.table.size > 0 or len(p.lower) > _WHOLE_LP
+        if self.terms.joint is None and (split == "always" or (split == "auto" and curved)):
+            self.linking = find_linking(p, totals, self._families(len(self.linking)))
+        rows = p.matrix[self.linking]
+        self._row_size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
+        totals = sp.vstack([totals, sp.diags_array(1 / self._row_size) @ rows], format="csr")
+        sides = (side[self.linking] / self._row_size for side in (p.row_lower, p.row_upper))
+        terms = T.with_penalties(self.terms.table, *sides)
+        p = replace(p, matrix=keep_rows(p.matrix, ~self.linking))
+        self.p, slope = p, self._least_slopes(p, terms, totals)
+        self.parts = Partition(p, self.terms.cost, totals, slope).parts() or [_empty_part()]
+        for part in self.parts:
+            part.block.name = self._name(part)
+        self.problem = Problem(
+            terms,
+            [part.block for part in self.parts],
+            self.terms.constant,
+            flat.name,
+            flat.sense,
+            [self.row_name(row) for row in np.flatnonzero(self.linking)],
+            self.terms.poles,
+            self.terms.joint,
+        )
+
+    def _reduce(self) -> tuple[Polyhedron, Forms]:
+        flat, n = self.flat, len(self.flat.variables)
+        parts = [] if flat.tree.__class__ is Linear else flat.tree[2] if flat.tree[0] == "sum" else [(1, flat.tree)]
+        curved = (leaf for _, node in parts if node.__class__ is not Linear for leaf in leaves(node))
+        nonlinear = np.zeros(n, bool)
+        nonlinear[[flat.column[key] for leaf in curved for key in leaf.coefficients]] = True
+        forward, offset = sp.eye_array(n, format="csr"), np.zeros(n)
+        p = given = self._apply(Tightening(flat.polyhedron))
+        for level in range(_CHAIN):
+            found = Substitution.find(p, nonlinear)
+            if found is None:
+                break
+            p, nonlinear = self._apply(found), found.nonlinear
+            offset = forward @ found.offset + offset
+            forward = sp.csr_array(forward @ found.forward) if level else found.forward
+        if (np.diff(p.matrix.indptr)[self._changed_rows(given, p)] < 2).any():
+            p = self._apply(Tightening(p))
+        fixed = p.lower == p.upper
+        offset = offset + forward @ np.where(fixed, p.lower, 0.0)
+        return p, Forms(flat.column, given, p, keep_entries(forward, ~fixed[forward.indices]), offset)
+
+    @staticmethod
+    def _changed_rows(given: Polyhedron, p: Polyhedron) -> Ints:
+        """Rows that substitution rewrote and that still constrain."""
+        rewritten = (given.row_lower != p.row_lower) | (given.row_upper != p.row_upper)
+        rewritten |= np.diff(given.matrix.indptr) != np.diff(p.matrix.indptr)
+        return rewritten & (np.isfinite(p.row_lower) | np.isfinite(p.row_upper))
+
+    def _apply(self, reduction: Any) -> Polyhedron:
+        self.reductions.append(reduction)
+        return reduction.reduced
+
+    def _single_fences_as_bounds(self, p: Polyhedron) -> Polyhedron:
+        """A fence on one variable is a bound, and would otherwise make a block of it."""
+        a, first = p.matrix, len(self.flat.constraints)
+        single = np.flatnonzero(np.diff(a.indptr)[first:] == 1) + first
+        lower, upper, column = p.lower.copy(), p.upper.copy(), a.indices[a.indptr[single]]
+        lower[column] = np.maximum(lower[column], p.row_lower[single])
+        upper[column] = np.minimum(upper[column], p.row_upper[single])
+        return replace(p, matrix=keep_rows(a, ~np.isin(np.arange(a.shape[0]), single)), lower=lower, upper=upper)
+
+    def _families(self, rows: int) -> Ints:
+        owners = [id(constraint.parent_component()) for constraint in self.flat.constraints]
+        owners += [0] * (rows - len(owners))
+        _, first, family = np.unique(np.array(owners, np.int64), return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[family]
+
+    def _least_slopes(self, p: Polyhedron, terms: T.Terms, totals: sp.csr_array) -> Floats:
+        """For each variable, the least that the objective's slope can be within the bounds."""
+        ends = []
+        for side, (reach, edge) in enumerate(zip(p.activity(totals), (T.LOW, T.HIGH), strict=True)):
+            steep = np.inf if side else -np.inf
+            slope = evaluate(terms, np.where(np.isfinite(reach), reach, 0.0), True)[1]
+            slope[~np.isfinite(reach) | np.isnan(slope)] = steep
+            penalty = terms.table[:, T.KIND] == T.PENALTY
+            slope[penalty] = np.where(np.isfinite(terms.table[penalty, edge]), steep, 0.0)
+            slope[[term for term, end, _ in self.terms.poles if end == side]] = steep
+            slope[: self.terms.joint.size if self.terms.joint else 0] = steep
+            ends.append(slope)
+        entries = totals.tocoo()
+        least = entries.data * np.where(entries.data > 0, ends[0][entries.row], ends[1][entries.row])
+        total = self.terms.cost + np.bincount(entries.col, least, len(p.lower))
+        return total + 1e-14 * np.abs(self.terms.cost)
+
+    def row_name(self, row: int) -> str:
+        constraints = self.flat.constraints
+        if row < len(constraints):
+            return constraints[row].name
+        return f"the domain of {self.terms.fence_names[row - len(constraints)]}"
+
+    def _name(self, part: Part) -> str:
+        if len(part.rows):
+            return f"'{self.row_name(part.rows[0])}'"
+        return f"'{self.flat.variables[part.columns[0]].name}'" if len(part.columns) else "(empty)"
+
+    def conflict(self, solution: Solution) -> str:
+        """The message of an infeasible solution, with the rows that HiGHS or the kernel blames."""
+        if solution.conflict is None:
+            return solution.message
+        part, local = self.parts[solution.conflict[0]], solution.conflict[1]
+        rows = part.rows[local[local < len(part.rows)]].tolist()
+        return f"{solution.message}: {explain(self.flat, Infeasible(rows), self.row_name)}" if rows else solution.message
+
+    def guess(self, x: Floats) -> Sparse:
+        """The model's values as a point of the blocks; the engine repairs it where it must."""
+        x = np.clip(x, self.p.lower, self.p.upper)
+        activity = self.p.matrix @ x
+        loose = np.flatnonzero((np.diff(self.p.matrix.indptr) > 0) & (self.p.row_lower != self.p.row_upper))
+        low, high = self.p.row_lower[loose], self.p.row_upper[loose]
+        slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
+        x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
+        return Sparse.join([Sparse.from_dense(x[part.columns] * part.scale) for part in self.parts])
+
+    def point(self, solution: Solution) -> Floats:
+        assert solution.point is not None
+        point, n = Sparse.join(solution.point), len(self.p.lower)
+        x = np.zeros(n + len(self.p.row_lower))
+        x[:n] = np.where(self.p.lower == self.p.upper, self.p.lower, 0.0)
+        for q, part in enumerate(self.parts):
+            x[part.columns] = point.dense(q, len(part.columns)) / part.scale
+        x = x[:n]
+        x[self.terms.logarithms] = np.maximum(x[self.terms.logarithms], 1e-300)
+        for reduction in reversed(self.reductions):
+            x = reduction.point(x)
+        # Rounding may leave a substituted total a hair outside a bound, where t**2.5 is complex.
+        given = self.flat.polyhedron
+        inside = np.clip(x, given.lower, given.upper)
+        return np.where(np.abs(inside - x) <= 1e-13 * largest(x), inside, x)
+
+    def duals(self, solution: Solution, x: Floats) -> tuple[Floats, Floats]:
+        """The rows' duals and the reduced costs, with Pyomo's signs."""
+        assert solution.duals is not None and solution.prices is not None
+        y, flat = np.zeros(len(self.linking)), self.flat
+        for part, own in zip(self.parts, solution.duals, strict=True):
+            if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
+                graph = part.block.graph
+                rooted = max(graph.tail.max(), graph.head.max()) == graph.nodes - 1
+                own = own[:-1] - (own[-1] if rooted else 0.0)
+            y[part.rows] = own * part.row_scale
+        y[self.linking] = -solution.prices[self.terms.table.size :] / self._row_size
+        y = y[: len(flat.constraints)]
+        gradients = [flat.sense * gradient_as_written(flat.tree, flat.column, x)]
+        for reduction in self.reductions[:-1]:
+            gradients.append(reduction.gradient(gradients[-1]))
+        with np.errstate(invalid="ignore"):
+            for reduction, gradient in zip(self.reductions[::-1], gradients[::-1], strict=True):
+                y = reduction.duals(y, gradient)
+            reduced = gradients[0] - flat.polyhedron.matrix.T @ y
+        return flat.sense * y + 0.0, flat.sense * reduced + 0.0
+
+
+def _empty_part() -> Part:
+    """The engine wants one block, even where every variable is fixed."""
+    none, nothing = np.zeros(0), Sparse.of([0], [], [])
+    block = LinearBlock("", nothing, none, none, none, none, nothing)
+    return Part(block, np.zeros(0, int), np.zeros(0, int), members=0)
+
+
+def explain(flat: FlatModel, failure: Infeasible, row_name: Any = None) -> str:
+    """Name the rows and the bounds that cannot hold."""
+    names = [row_name(r) if row_name else flat.constraints[r].name for r in failure.rows[:8]]
+    if len(failure.rows) > 8:
+        names.append(f"{len(failure.rows) - 8} more rows")
+    if failure.variable is not None:
+        names.append(f"the bounds of {flat.variables[failure.variable].name}")
+    return failure.text or f"no point satisfies {', '.join(names)}"
