@@ -7,9 +7,7 @@ to the poles. It does not depend on the method, the subsolver or the number of w
 """
 
 import hashlib
-import json
 import math
-import zipfile
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,13 +17,15 @@ import numpy as np
 from pyomo_splt.algorithms import start
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.algorithms.walls import Coupling, Poles
+from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import atomic
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
-FORMAT, VERSION = "pyomo_splt checkpoint", 1
+_LAYOUT = archives.Layout(
+    "pyomo_splt checkpoint", 1, ("problem", "iterations"), ("ptr", "idx", "value", "multiplier", "rho", "margin")
+)
 
 
 def fingerprint(problem: Problem) -> str:
@@ -51,26 +51,6 @@ def fingerprint(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(str(arrays.pop("header")))
-        if header["format"] != FORMAT:
-            raise ValueError
-        if header["version"] == VERSION:
-            missing = {"ptr", "idx", "value", "multiplier", "rho", "margin"} - set(arrays)
-            if missing or not {"problem", "iterations"} <= set(header):
-                raise ValueError
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path} is truncated, damaged or no checkpoint; delete it or choose another path"
-        ) from None
-    if header["version"] != VERSION:
-        raise InputError(f"{path} has checkpoint format {header['version']}; upgrade pyomo_splt")
-    return header, arrays
-
-
 class Saver:
     def __init__(self, state: State, coupling: Coupling, poles: Poles, options: Options) -> None:
         self.state, self.coupling, self.poles = state, coupling, poles
@@ -85,7 +65,7 @@ class Saver:
         """Load the file, if there is one. Returns the iterations that it had taken."""
         if self.path is None or not self.path.exists():
             return 0
-        header, arrays = _read(self.path)
+        header, arrays = archives.load(self.path, _LAYOUT)
         if header["problem"] != self._digest:
             raise InputError(
                 f"{self.path} is a checkpoint of another problem; delete it or choose another path"
@@ -100,13 +80,10 @@ class Saver:
         elapsed = self.state.budget.elapsed
         if self.path is None or not (final or elapsed - self._last >= self.interval):
             return
-        header = {"format": FORMAT, "version": VERSION, "problem": self._digest}
         arrays = Sparse.join(self.state.points)._asdict()
-        arrays.update(multiplier=self.coupling.multiplier, rho=self.coupling.rho)
-        arrays.update(margin=self.poles.margin, header=json.dumps(header | {"iterations": iterations}))
+        arrays.update(multiplier=self.coupling.multiplier, rho=self.coupling.rho, margin=self.poles.margin)
         try:
-            with atomic(self.path) as scratch, open(scratch, "wb") as file:
-                np.savez(file, **arrays)
+            archives.save(self.path, _LAYOUT, {"problem": self._digest, "iterations": iterations}, arrays)
         except OSError as error:
             raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         self._last = elapsed

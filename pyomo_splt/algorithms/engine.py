@@ -35,7 +35,7 @@ def solve(
     with closing(_open_pool(problem, options)) as pool:
         if pool.lanes > 1 or pool.workers:
             plan = make_plan(problem, options, pool.lanes, pool.workers > 0)
-        pool.load(plan.batches)
+        pool.load(plan.batches, plan.subsolver)
         log.begin(plan, pool)
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
         with state.budget.catching_interrupts():

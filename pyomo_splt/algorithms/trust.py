@@ -5,6 +5,8 @@ import math
 from pyomo_splt.algorithms.state import State, Step
 from pyomo_splt.core.options import Options
 
+import os
+P = eval(os.environ.get('P', '{}'))
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 

@@ -15,6 +15,7 @@ from pyomo_splt.blocks import nullspace
 from pyomo_splt.blocks.lp import Outcome
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import NetworkSolver
+from pyomo_splt.blocks.peeling import peel
 from pyomo_splt.blocks.segments import Pricing, SegmentProgram
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest
@@ -132,6 +133,9 @@ class HighsSolver:
         solver = NetworkSolver([self.network], self.terms)
         found, tree = solver.load(prices, guess), solver.forest.tree[0, : solver.forest.size[0]]
         self.program.begin_from(tree, self.network.graph.head[tree])
+        # A node out of reach gets a multiplier high enough to keep its arcs priced out.
+        self.program.y[self.program.slack] = np.abs(self._tangent(prices)).sum()
+        self.program.y[self.network.source] = 0.0
         return found
 
     def solve(
@@ -163,7 +167,7 @@ class HighsSolver:
             fraction = line_search(request.terms, at, term, shift[term], linear, request.sigma, 1.0)
         change[term] += fraction * shift[term]
         proposal.linear, proposal.predicted = fraction * linear, predicted
-        self._report(request, x, _moved(x, fraction * d, block.lower, block.upper), d, proposal)
+        self._report(request, x, _moved(x, fraction * d, block.lower, block.upper), d, at, proposal)
         return proposal
 
     def _room(self, x: Floats) -> Floats:
@@ -242,11 +246,17 @@ class HighsSolver:
             d, predicted = d + z[:n] - z[n:], predicted + gain
         return _Step(d, predicted), hoped
 
-    def _report(self, request: Request, x: Floats, new: Floats, d: Floats, proposal: Proposal) -> None:
+    def _report(self, request: Request, x: Floats, new: Floats, d: Floats, at: Totals, proposal: Proposal) -> None:
         """Fill in the new point and the moves from it."""
         block = self.block
         looseness = np.minimum(new - block.lower, block.upper - new)
         free = (looseness > 0) | (d != 0)
+        if request.moves and P.get("cand", 1):  # The sweep may use what the mesh was too coarse for.
+            wanted = np.zeros(self.n, bool)
+            self.program.price(self._tangent(at.g), self._room(new), wanted)
+            basic = self.program.side != 0
+            free |= peel(block.matrix, free | wanted | basic, np.zeros(self.rows, bool))[0]
+            looseness = np.where(basic, np.maximum(looseness, 1e-300), looseness)
         support = np.flatnonzero(free | (new != 0))
         proposal.point = Sparse.of([0, len(support)], support, new[support])
         proposal.changed = indices(np.flatnonzero(d[support]))

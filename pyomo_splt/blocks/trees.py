@@ -4,6 +4,7 @@ A tree is stored as its arcs, parents before children. One pass along it refresh
 one pass over all arcs finds those that shorten a path, and a deque spreads the corrections.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -134,3 +135,34 @@ def shortest_tree(star: Star, cost: Floats, source: int) -> tuple[Ints, Floats]:
     nodes = len(star.out_ptr) - 1
     tree, labels = np.empty(nodes, INDEX), Labels.of(nodes)
     return tree[: _grow_new(star, cost, source, tree, labels)], labels.distance
+
+
+@kernel
+def _spread_marks(star: Star, sources: Ints, marks: Ints) -> None:
+    """Set bit i of `marks` on every node that source i reaches, for up to 64 sources at once."""
+    queue, queued = np.empty(len(marks) + 1, INDEX), np.zeros(len(marks), np.bool_)
+    front = back = 0
+    for i in range(len(sources)):
+        marks[sources[i]] |= np.uint64(1) << np.uint64(i)
+        queue[back], queued[sources[i]] = sources[i], True
+        back += 1
+    while front != back:
+        u, front = queue[front], (front + 1) % len(queue)
+        queued[u] = False
+        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+            v = star.head[a]
+            if marks[u] & ~marks[v]:
+                marks[v] |= marks[u]
+                if not queued[v]:
+                    queue[back], queued[v] = v, True
+                    back = (back + 1) % len(queue)
+
+
+def reachable(star: Star, sources: Ints, targets: Ints) -> Iterator[Ints]:
+    """For each of the distinct sources, flags for the targets that it has a path to."""
+    for first in range(0, len(sources), 64):
+        marks = np.zeros(len(star.out_ptr) - 1, np.uint64)
+        _spread_marks(star, indices(sources[first : first + 64]), marks)
+        found = marks[targets]
+        for i in range(len(sources[first : first + 64])):
+            yield (found >> np.uint64(i) & np.uint64(1)).astype(bool)

@@ -26,7 +26,7 @@ class Pool:
         self.bytes = 0  # Sent to other processes and back.
         self._waiting: deque[tuple[int, Request]] = deque()
 
-    def load(self, batches: Sequence[Batch]) -> None:
+    def load(self, batches: Sequence[Batch], subsolver: str) -> None:
         self.batches = batches
 
     def queues(self) -> list[list[int]]:

@@ -85,6 +85,9 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
                 u = v = w = math.exp(f)
             elif op == T.LOG:
                 u, v, w = np.log(f), 1.0 / f, -1.0 / (f * f)
+            elif op == T.HYPERBOLA:
+                v = math.sqrt(f * f + a)
+                u, w = 0.5 * (f * v + _times(a, np.log(f + v if f > 0.0 else a / (v - f)))), f / v
             else:
                 u, v, w = _times(f, np.log(f)), np.log(f) + 1.0, 1.0 / f
             f, g, h = u, _times(v, g), _times(w, g * g) + _times(v, h)

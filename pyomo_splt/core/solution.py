@@ -32,7 +32,7 @@ class Iteration:
     moves: int
     master_seconds: float
     block_seconds: float
-    bytes: int  # Of the arrays sent to workers and back.
+    bytes: int  # Sent to workers and back.
     busy: dict[str, float]  # For each worker, its seconds on blocks since the start.
 
 

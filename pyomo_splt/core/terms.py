@@ -29,6 +29,7 @@ RAISE = 5  # top = top^a
 EXP = 6
 LOG = 7
 XLOGX = 8  # top = top·log(top)
+HYPERBOLA = 9  # top = ∫ √(u² + a) du at u = top
 STACK_DEPTH = 256
 
 Tape = Sequence[tuple[float, float, float, float, float]]

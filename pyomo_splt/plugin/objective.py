@@ -13,6 +13,7 @@ from pyomo_splt.plugin.flatten import FlatModel
 from pyomo_splt.plugin.forms import Forms
 from pyomo_splt.plugin.polyhedron import Infeasible
 from pyomo_splt.plugin.shapes import IDENTITY, ONE, Shape
+from pyomo_splt.plugin.windows import needed_square
 
 
 class Split:
@@ -134,7 +135,9 @@ class Split:
 
     def _factor(self, pool: list[int], by_variable: bool) -> None:
         place = {number: i for i, number in enumerate(pool)}
-        entries = [(i, i, _square(self.shapes[n])) for n, i in place.items() if n in self.shapes]
+        shapes, forms = {n: self.shapes[n] for n in pool if n in self.shapes}, self.forms
+        kept = {n: needed_square(shape, forms.low[n], forms.high[n]) for n, shape in shapes.items()}
+        entries = [(place[n], place[n], _square(shape) - kept[n]) for n, shape in shapes.items()]
         entries += [(place[a], place[b], k) for a, b, k, _ in self._cross]
         i, j, k = (np.array(part) for part in zip(*entries, strict=True))
         q = sp.csr_array((0.5 * k, (i, j)), (len(pool),) * 2)
@@ -151,8 +154,9 @@ class Split:
         except quadratics.Indefinite as failure:
             raise quadratics.Indefinite(atoms[failure.members]) from None
         source = self._cross[0][3] if self._cross else self.shapes[pool[0]].source
-        for number in pool:
+        for number, square in kept.items():
             self._remove_squares(number)
+            self._add(square, ("pow", ("t", number, 1.0, 0.0), 2.0), source)
         for members, weights in vectors:
             leaf = self.forms.combine(dict(zip(atoms[members].tolist(), weights.tolist(), strict=True)), 0.0)
             if leaf.__class__ is tuple:
@@ -160,9 +164,9 @@ class Split:
 
     def _remove_squares(self, number: int) -> None:
         """Take c·t² out of each c·(t + b)², and leave the rest."""
-        shape = self.shapes.get(number)
-        for a, b, p, c in shape.curved() if shape else []:
-            if shape and p == 2:
+        shape = self.shapes[number]
+        for a, b, p, c in shape.curved():
+            if p == 2:
                 del shape.powers[a, b, p]
                 self._add(2 * c * b, ("t", number, 1.0, b / 2), None)
 

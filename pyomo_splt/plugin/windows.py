@@ -145,6 +145,21 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
     return windows[0] if windows else None
 
 
+def needed_square(shape: Shape, low: float, high: float) -> float:
+    """How much of its t² the shape must keep to stay convex."""
+    others = Shape(None)
+    others.powers = {key: c for key, c in shape.powers.items() if key[2] != 2}
+    others.rest, others.written = shape.rest, shape.written
+    if not others.rest and not others.curved():
+        return 0.0
+    try:
+        find_window(others, low, high)
+    except Unusable:
+        h = _sample(others, _grid(low, high))[2]
+        return -0.501 * float(h[np.isfinite(h)].min(initial=0.0))
+    return 0.0
+
+
 def _infinite_between(shape: Shape, pieces: list[tuple[float, float]]) -> bool:
     """Whether the pieces are branches, parted by places where the term is infinite."""
     return not (np.abs(_sample(shape, np.array([b for _, b in pieces[:-1]]))[0]) < 1e12).any()

@@ -1,0 +1,23 @@
+"""Traffic assignment: a network and a demand in; flows, skims and routes out."""
+
+from pyomo_splt.traffic.assignment import assign
+from pyomo_splt.traffic.comparison import compare
+from pyomo_splt.traffic.demand import Demand, TrafficClass
+from pyomo_splt.traffic.download import fetch
+from pyomo_splt.traffic.model import build_model
+from pyomo_splt.traffic.network import Network
+from pyomo_splt.traffic.reading import read_demand, read_network
+from pyomo_splt.traffic.result import Result
+
+__all__ = [
+    "Demand",
+    "Network",
+    "Result",
+    "TrafficClass",
+    "assign",
+    "build_model",
+    "compare",
+    "fetch",
+    "read_demand",
+    "read_network",
+]

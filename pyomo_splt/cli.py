@@ -1,0 +1,143 @@
+"""The `pyomo-splt` command. Exit codes: 0 done, 1 stopped early, 2 bad input."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt import traffic
+from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
+from pyomo_splt.core.options import DECLARED, suggestion
+from pyomo_splt.core.version import VERSION
+from pyomo_splt.traffic import download
+from pyomo_splt.traffic.assignment import SETTINGS
+from pyomo_splt.traffic.reading import read_classes
+from pyomo_splt.traffic.writing import Wanted
+
+_SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
+_tell = partial(print, file=sys.stderr, flush=True)
+
+
+def _add_assign(parser: Any) -> None:
+    add = parser.add_argument
+    add("network", help="a TNTP file, a GMNS folder or a CSV link table")
+    add("demand", nargs="?", help="TNTP, CSV or OMX; a GMNS folder's demand.csv by default")
+    add("--gap", type=float, default=1e-8, help="the relative gap to reach (default 1e-8)")
+    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
+    add("--warm-start", metavar="FOLDER", help="begin from an earlier result")
+    add("--verbose", action="store_true", help="show the iterations even when not on a terminal")
+    add("--quiet", action="store_true", help="show only warnings and errors")
+    add = parser.add_argument_group("input").add_argument
+    add("--classes", metavar="CSV", help="a table of traffic classes, in place of the demand")
+    add("--changes", metavar="CSV", help="a link table whose cells replace the network's")
+    add("--nodes", metavar="FILE", help="coordinates, as TNTP, CSV or GeoJSON")
+    add("--matrix", metavar="NAME", help="the OMX matrix, or the CSV column, that holds the trips")
+    add("--lookup", metavar="NAME", help="the OMX lookup that holds the zones")
+    add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252")
+    add = parser.add_argument_group("model").add_argument
+    add("--objective", choices=("ue", "so"), default="ue", help="user equilibrium or system optimum")
+    add("--toll-weight", type=float, metavar="X", help="cost for each unit of toll")
+    add("--distance-weight", type=float, metavar="X", help="cost for each unit of length")
+    add("--demand-multiplier", type=float, metavar="X", help="multiply all trips")
+    add("--hard-capacity", type=float, metavar="X", help="hold every link to X times its capacity")
+    add("--drop-unreachable", action="store_true", help="leave out pairs that have no route")
+    add = parser.add_argument_group("output").add_argument
+    add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
+    add("--routes", action="store_true", help="write route flows (not unique)")
+    add("--select-link", action="append", default=[], metavar="LINK", help="an id or FROM>TO (not unique)")
+    add("--geojson", action="store_true", help="write the links as GeoJSON")
+    add("--tntp", action="store_true", help="write the flows as TNTP")
+    add("--report", action="store_true", help="write report.html")
+    groups = {False: parser.add_argument_group("solver"), True: parser.add_argument_group("constants of the thesis")}
+    for name in _SOLVER_FLAGS:
+        about = DECLARED[name].metadata
+        kind: dict[str, Any] = {"metavar": "VALUE"} | ({"nargs": "?", "const": "on"} if name == "accelerate" else {})
+        groups[about["thesis"]].add_argument("--" + name.replace("_", "-"), help=about["doc"], **kind)
+    groups[False].add_argument("--no-accelerate", dest="accelerate", action="store_const", const="off", help="--accelerate off")
+
+
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("pyomo-splt", description="Traffic assignment with a certified gap.")
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = partial(commands.add_parser, allow_abbrev=False)
+    _add_assign(command("assign", help="assign a demand to a network"))
+    compare = command("compare", help="show what changed between two results")
+    compare.add_argument("before", help="a folder that assign wrote")
+    compare.add_argument("after", help="another")
+    compare.add_argument("--out", metavar="CSV", help="also write every link's change")
+    fetch = command("fetch", help="download a public TNTP network")
+    fetch.add_argument("name", help=", ".join(download.CATALOGUE))
+    fetch.add_argument("--out", default=".", metavar="FOLDER", help="the network goes into FOLDER/NAME")
+    fetch.add_argument("--source", default=download.SOURCE, metavar="URL", help="a mirror of the repository")
+    given, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        flags = ["--" + name.replace("_", "-") for name in vars(given)]
+        parser.error(f"unknown argument {unknown[0]}{suggestion(unknown[0], flags)}")
+    return given
+
+
+def _assign(given: argparse.Namespace) -> int:
+    network = traffic.read_network(given.network, nodes=given.nodes, changes=given.changes, encoding=given.encoding)
+    source = given.demand or (given.network if Path(given.network).is_dir() and not given.classes else None)
+    if bool(source) == bool(given.classes):
+        raise InputError("give either a demand or --classes")
+    reading = {"lookup": given.lookup, "encoding": given.encoding}
+    demand = traffic.read_demand(source, matrix=given.matrix, **reading) if source else read_classes(given.classes, **reading)
+    wanted = Wanted(*(getattr(given, name) for name in Wanted._fields))
+    wanted.check(network)
+    existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"cannot write to {given.out}: {existing} is not a writable folder")
+    show = not given.quiet and (given.verbose or sys.stderr.isatty())
+    keywords = {name: getattr(given, name) for name in (*SETTINGS, *_SOLVER_FLAGS, "gap", "warm_start")}
+    result = traffic.assign(network, demand, tee=_tell if show else partial(_only_dashboard, given.quiet), **keywords)
+    result.write(given.out, **wanted._asdict())
+    for note in result.notes:
+        _tell(f"warning: {note}")
+    if not given.quiet:
+        gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
+        print(
+            f"{result.status}: objective {result.objective}, relative gap {gap}, "
+            f"{result.iterations} iterations, {result.solve_seconds:.3f} s; results are in {given.out}"
+        )
+    return 0 if result.status == "converged" else 1
+
+
+def _only_dashboard(quiet: bool, line: str) -> None:
+    if line.startswith("dashboard") and not quiet:
+        _tell(line)
+
+
+def _compare(given: argparse.Namespace) -> int:
+    comparison = traffic.compare(given.before, given.after)
+    print(comparison)
+    if given.out:
+        comparison.write(given.out)
+    return 0
+
+
+def _fetch(given: argparse.Namespace) -> int:
+    print(*traffic.fetch(given.name, given.out, source=given.source), sep="\n")
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if hasattr(sys.stdout, "reconfigure"):  # A name that the terminal cannot show is no error.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    given = _parse(arguments)
+    try:
+        return {"assign": _assign, "compare": _compare, "fetch": _fetch}[given.command](given)
+    except (SpltError, OSError) as error:
+        _tell(f"pyomo-splt: error: {error}")
+        return 1 if isinstance(error, SubsolverError) else 2
+    except KeyboardInterrupt:
+        _tell("pyomo-splt: interrupted")
+        return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

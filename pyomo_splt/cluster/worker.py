@@ -1,0 +1,38 @@
+"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME`.
+
+It is a plain subprocess, so the user's script needs no `__main__` guard. It exits when its
+standard input closes, which happens however the master ends.
+"""
+
+import asyncio
+import logging
+import os
+import sys
+import threading
+
+from distributed import Worker
+
+
+def _exit_with_master() -> None:
+    os.read(0, 1)
+    os._exit(0)
+
+
+async def _serve(address: str, name: str, folder: str) -> None:
+    async with Worker(
+        address,
+        name=name,
+        nthreads=1,
+        host="127.0.0.1",
+        dashboard=False,
+        dashboard_address="127.0.0.1:0",
+        memory_limit=0,
+        local_directory=folder,
+    ) as worker:
+        await worker.finished()
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_exit_with_master, daemon=True).start()
+    logging.disable(logging.ERROR)  # The master reports a task's error, and a lost connection.
+    asyncio.run(_serve(*sys.argv[1:]))

@@ -1,0 +1,40 @@
+"""Versioned files of arrays: NumPy archives with a JSON header, read without pickle."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, atomic
+
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+
+
+class Layout(NamedTuple):
+    format: str
+    version: int
+    header: tuple[str, ...]
+    arrays: tuple[str, ...]
+
+
+def save(path: PathLike, layout: Layout, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    text = json.dumps({"format": layout.format, "version": layout.version} | header, default=str)
+    with atomic(path) as scratch, open(scratch, "wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load(path: Path, layout: Layout) -> tuple[dict[str, Any], dict[str, Any]]:
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != layout.format:
+                raise ValueError
+            if header["version"] == layout.version:
+                return {key: header[key] for key in layout.header}, {key: archive[key] for key in layout.arrays}
+    except _DAMAGE:
+        raise InputError(f"{path} is truncated, damaged, or no {layout.format}") from None
+    raise InputError(f"{path} has format version {header['version']}, which needs a newer pyomo_splt")

@@ -1,0 +1,85 @@
+"""`assign`: a scenario as the engine's Problem, solved to the planners' relative gap."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import indices
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.options import DECLARED, Options, suggestion
+from pyomo_splt.core.problem import Block, NetworkBlock, Problem
+from pyomo_splt.core.solution import Status
+from pyomo_splt.traffic import network as networks
+from pyomo_splt.traffic import stored
+from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario import Scenario, Settings
+
+SETTINGS = [field.name for field in fields(Settings)]
+
+
+def assign(
+    network: Any,
+    demand: Any,
+    *,
+    gap: float = 1e-8,
+    warm_start: Any = None,
+    tee: bool | Callable[[str], None] = False,
+    **keywords: Any,
+) -> Result:
+    """Assign the demand, or a list of TrafficClass, until the relative gap is at most `gap`.
+
+    `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
+    solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
+    `demand_multiplier`, `hard_capacity` and `drop_unreachable`.
+    """
+    from pyomo_splt.algorithms import engine  # numba loads only when work begins.
+
+    for name in keywords.keys() - {*SETTINGS, *DECLARED} | keywords.keys() & {"rel_gap"}:
+        known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
+        raise OptionError(f"unknown option {name!r}{suggestion(name, known)}")
+    if not (isinstance(gap, int | float) and gap >= 0):
+        raise OptionError(f"gap must be a number ≥ 0, not {gap!r}")
+    settings = Settings(**{name: keywords.pop(name) for name in SETTINGS if name in keywords})
+    options = Options.parse(keywords | {"rel_gap": gap})
+    scenario = Scenario(network, demand, settings)
+    guess = None
+    if warm_start is not None:
+        earlier = warm_start._stored() if isinstance(warm_start, Result) else stored.load(warm_start)
+        guess = stored.as_guess(earlier, scenario)
+    write = tee if callable(tee) else partial(print, flush=True) if tee else None
+    solution = engine.solve(as_problem(scenario), options, write, guess, planners_gap=True)
+    if solution.status == Status.INFEASIBLE:
+        raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
+    return Result(scenario, solution)
+
+
+def as_problem(scenario: Scenario) -> Problem:
+    """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
+    from pyomo_splt.core.evaluate import evaluate
+
+    network, capped = scenario.network, scenario.capped
+    terms = scenario.delays.terms(scenario.settings.objective == "so")
+    at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
+    most = sum(float(origin.trips.sum()) * origin.layer.pce for origin in scenario.origins)
+    if not (at_zero < 1e100).all() or not most < 1e100:
+        link = networks.describe(network, int(at_zero.argmax()))
+        raise InputError(f"{link} overflows at its preload" if most < 1e100 else "the demand is too large")
+    terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
+    blocks: list[Block] = [
+        NetworkBlock(
+            f"origin {scenario.zones[origin.zone]}",
+            origin.layer.graph,
+            int(scenario.source[origin.zone]),
+            indices(scenario.sink[origin.destinations]),
+            origin.trips * origin.layer.pce,
+        )
+        for origin in scenario.origins
+    ]
+    nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
+    ends = network.links if len(capped) else []
+    names = [f"the capacity of link {ends[i][0]}>{ends[i][1]}" for i in capped]
+    return Problem(terms, blocks or [nothing], -float(at_zero.sum()), network.name, coupling=names)

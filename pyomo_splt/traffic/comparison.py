@@ -1,0 +1,60 @@
+"""What changed between two assignments."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic import stored
+from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.result import Result
+
+
+class LinkChange(NamedTuple):
+    """A link that only one side has is None on the other."""
+
+    tail: Any
+    head: Any
+    flow_before: float | None
+    flow_after: float | None
+    flow_change: float
+    time_before: float | None
+    time_after: float | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    before: dict[str, Any]  # The two summaries.
+    after: dict[str, Any]
+    links: list[LinkChange]  # The largest change of flow first.
+
+    def __str__(self) -> str:
+        def cell(value: Any) -> str:
+            return f"{'-' if value is None else format(value, '.8g'):>14}"
+
+        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
+        for name in ("trips", "total_time", "objective", "relative_gap"):
+            a, b = self.before[name], self.after[name]
+            lines.append(f"{name:<24}{cell(a)}{cell(b)}{cell(None if None in (a, b) else b - a)}")
+        added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
+        lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
+        for link in self.links[:15]:
+            lines.append(f"{f'{link.tail}>{link.head}':<24}" + "".join(map(cell, link[2:5])))
+        return "\n".join(lines)
+
+    def write(self, path: PathLike) -> None:
+        """Write every link's change as CSV."""
+        rows = (["" if cell is None else cell for cell in link] for link in self.links)
+        write_table(path, ["from", "to", *LinkChange._fields[2:]], rows)
+
+
+def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
+    """Compare two results, or the folders that they were written to. Links match by their ends."""
+    sides = [side._stored() if isinstance(side, Result) else stored.load(side) for side in (before, after)]
+    old, new = (
+        dict(zip(s.links, zip(s.ends, s.flow.tolist(), s.time.tolist(), strict=True), strict=False)) for s in sides
+    )
+    links = []
+    for key, ((tail, head), _, _) in (old | new).items():
+        (_, flow_a, time_a), (_, flow_b, time_b) = (side.get(key, (None,) * 3) for side in (old, new))
+        links.append(LinkChange(tail, head, flow_a, flow_b, (flow_b or 0.0) - (flow_a or 0.0), time_a, time_b))
+    return Comparison(sides[0].summary, sides[1].summary, sorted(links, key=lambda link: -abs(link.flow_change)))

@@ -1,0 +1,62 @@
+"""Downloading a network from *Transportation Networks for Research*."""
+
+from pathlib import Path
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.core.options import suggestion
+
+SOURCE = "https://raw.githubusercontent.com/bstabler/TransportationNetworks/master"
+TERMS = (
+    "These data are from Transportation Networks for Research, by the Transportation Networks for "
+    "Research Core Team (https://github.com/bstabler/TransportationNetworks). They are for academic "
+    "research only, and any publication that uses them must name that source."
+)
+# The folder, the stem of its _net and _trips files, and its file of coordinates.
+CATALOGUE = {
+    "Anaheim": ("Anaheim", "Anaheim", "anaheim_nodes.geojson"),
+    "Barcelona": ("Barcelona", "Barcelona", None),
+    "BerlinCenter": ("Berlin-Center", "berlin-center", "berlin-center_node.tntp"),
+    "Braess": ("Braess-Example", "Braess", None),
+    "ChicagoSketch": ("Chicago-Sketch", "ChicagoSketch", "ChicagoSketch_node.tntp"),
+    "EasternMassachusetts": ("Eastern-Massachusetts", "EMA", None),
+    "SiouxFalls": ("SiouxFalls", "SiouxFalls", "SiouxFalls_node.tntp"),
+    "Terrassa": ("Terrassa-Asymmetric", "Terrassa-Asym", None),
+    "Winnipeg": ("Winnipeg", "Winnipeg", None),
+}
+_LARGEST = 256 << 20
+
+
+def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Path]:
+    """Print the data's terms and download the network into folder/NAME. Returns the files."""
+    known = {key.lower(): key for key in CATALOGUE}
+    key = known.get(name.lower().replace("-", ""))
+    if key is None:
+        raise InputError(f"no network is named {name!r}{suggestion(name, known)}; there are {', '.join(CATALOGUE)}")
+    print(TERMS)
+    remote, stem, nodes = CATALOGUE[key]
+    files = {f"{key}_{kind}.tntp": f"{stem}_{kind}.tntp" for kind in ("net", "trips")}
+    files |= {f"{key}_node{Path(nodes).suffix}": nodes} if nodes else {}
+    # Everything arrives before anything is written, so a failure leaves no half of a network.
+    contents = {local: _download(f"{source.rstrip('/')}/{remote}/{file}") for local, file in files.items()}
+    for local in list(files)[:2]:
+        if b"<END OF METADATA>" not in contents[local]:
+            raise InputError(f"{files[local]} from {source} is no TNTP file")
+    for local, data in contents.items():
+        with atomic(Path(folder, key, local)) as scratch:
+            scratch.write_bytes(data)
+    return [Path(folder, key, local) for local in files]
+
+
+def _download(url: str) -> bytes:
+    import http.client  # These are slow to import, and seldom needed.
+    import urllib.request
+
+    try:
+        with urllib.request.urlopen(url, timeout=30) as reply:
+            data, length = reply.read(_LARGEST + 1), reply.headers.get("Content-Length")
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise InputError(f"cannot download {url}: {error}") from None
+    if len(data) > _LARGEST or (length is not None and str(len(data)) != length):
+        raise InputError(f"cannot download {url}: it was cut short, or is over {_LARGEST >> 20} MiB")
+    return data

@@ -1,0 +1,70 @@
+"""networkx graphs in and out."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.formats.tables import LINK_NAMES
+from pyomo_splt.traffic.ids import Id, as_id
+from pyomo_splt.traffic.network import COLUMNS, Network, make_network
+
+
+def _attribute(data: dict[Any, Any], column: str) -> Any:
+    simple = {simplify(name): value for name, value in data.items()}
+    return next((simple[name] for name in LINK_NAMES[column] if name in simple), None)
+
+
+def _number(edge: tuple[Any, Any, Any], column: str) -> float:
+    value = _attribute(edge[2], column)
+    try:
+        number = math.nan if value is None else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number) and (value is not None or column in ("free_flow_time", "capacity")):
+        raise InputError(f"the graph's edge {edge[0]}>{edge[1]} needs a number for {column}, not {value!r}")
+    return number
+
+
+def read_network(graph: Any) -> Network:
+    """Edges carry a link table's columns. Nodes may carry x, y, zone and through."""
+    edges = list(graph.edges(data=True))
+    if not graph.is_directed():
+        edges = [edge for u, v, data in edges for edge in ((u, v, data), (v, u, data))]
+    columns: dict[str, Any] = {name: [_number(edge, name) for edge in edges] for name in COLUMNS}
+    columns["delay"] = [str(_attribute(data, "delay") or "") for *_, data in edges]
+    ids = [_attribute(data, "link_id") for *_, data in edges]
+    if None not in ids:
+        columns["link_id"] = list(map(as_id, ids))
+    nodes = {as_id(node): data for node, data in graph.nodes(data=True)}
+    if len(nodes) < len(graph):
+        raise InputError("the graph has nodes, such as 1 and '1', whose ids are the same")
+    ends = [as_id(edge[0]) for edge in edges], [as_id(edge[1]) for edge in edges]
+    network = make_network(graph.name or "graph", ends, columns, "the graph", nodes=list(nodes))
+    zones: dict[Id, list[Id]] = {}
+    for node, data in nodes.items():
+        if data.get("zone") is not None:
+            zones.setdefault(as_id(data["zone"]), []).append(node)
+        if not data.get("through", True):
+            network.no_through.add(node)
+        if "x" in data and "y" in data:
+            network.coordinates[node] = float(data["x"]), float(data["y"])
+    network.zones = zones or None
+    return network
+
+
+def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
+    """A MultiDiGraph with each link's inputs and results, which `read_network` takes back."""
+    import networkx  # It is slow to import, and seldom needed.
+
+    graph = networkx.MultiDiGraph(name=network.name)
+    graph.add_nodes_from((node, {"through": node not in network.no_through}) for node in network.nodes)
+    for node in graph.nodes & network.coordinates.keys():
+        graph.nodes[node].update(zip("xy", network.coordinates[node], strict=True))
+    for zone, members in (network.zones or {}).items():
+        graph.add_nodes_from(members, zone=zone)
+    for i, row in enumerate(rows):
+        inputs = {name: getattr(network, name)[i].item() for name in (*COLUMNS, "delay")}
+        graph.add_edges_from([(row.pop("from"), row.pop("to"), inputs | row)])
+    return graph

@@ -1,0 +1,66 @@
+"""Open Matrix files: HDF5 with matrices under /data and zone numbers under /lookup."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.traffic import demand as demands
+from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.ids import Id, as_id, check_size
+
+_ROWS = 256  # Read at a time.
+
+
+def _choose(file: Any, group: str, wanted: str | None, flag: str, path: Path) -> Any:
+    names = list(file[group]) if group in file else []
+    if wanted is None and len(names) == 1:
+        wanted = names[0]
+    if wanted not in names:
+        problem = f"has no {flag} {wanted!r}" if wanted else f"needs one {flag} to be named with --{flag}"
+        raise InputError(f"{path}: the file {problem}; it has {', '.join(names) or 'none'}")
+    return file[group][wanted]
+
+
+def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
+    try:
+        with h5py.File(path, "r") as file:
+            data = _choose(file, "data", matrix, "matrix", path)
+            if len(data.shape) != 2 or data.shape[0] != data.shape[1] or data.dtype.kind not in "fiu":
+                raise InputError(f"{path}: {data.name} is not a square matrix of numbers")
+            check_size("zones", data.shape[0], str(path))
+            numbered = lookup is None and not len(file.get("lookup", ()))
+            ids = range(1, len(data) + 1) if numbered else _choose(file, "lookup", lookup, "lookup", path)
+            if len(ids) != len(data):
+                raise InputError(f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}")
+            zones = [as_id(zone) for zone in ids[:]]
+            chunk: list[Floats] = []
+
+            def row(i: int) -> Floats:
+                if i % _ROWS == 0:
+                    chunk[:] = data[i : i + _ROWS].astype(float)
+                return chunk[i % _ROWS]
+
+            demand = demands.from_rows(zones, zones, row, f"{path}, matrix {data.name.split('/')[-1]}")
+    except (OSError, KeyError, AttributeError, TypeError) as error:
+        raise InputError(f"{path}: this is no readable OMX file ({error})") from None
+    if numbered:
+        demand._notes.append(f"{path} has no lookup, so its zones are taken as 1 to {len(zones)}")
+    return demand
+
+
+def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -> None:
+    whole = all(isinstance(zone, int) and abs(zone) < 2**63 for zone in zones)
+    with atomic(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs["OMX_VERSION"] = np.bytes_("0.2")
+        file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
+        data, lookup = file.create_group("data"), file.create_group("lookup")
+        lookup["zone"] = np.array(zones if whole else [str(zone).encode() for zone in zones])
+        for name, matrix in matrices.items():
+            # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
+            data.create_dataset(name.replace("/", "_"), data=matrix, compression="gzip", compression_opts=1)

@@ -1,0 +1,174 @@
+"""CSV as people and spreadsheets save it: any delimiter, title rows, and either decimal mark."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.traffic.ids import Id, as_id
+
+Names = Mapping[str, Sequence[str]]  # A column's other names, as `simplify` leaves them.
+_DELIMITERS = ",;\t|"
+_TITLE_ROWS = 50
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|\+?inf(inity)?", re.IGNORECASE)
+# For each decimal mark: numbers that can be read only with it.
+_TELLING = {
+    mark: re.compile(
+        rf"[+-]?(\d*\{mark}(\d{{1,2}}|\d{{4,}}|\d+e[+-]?\d+)|(0|\d{{4,}})\{mark}\d+"
+        rf"|\d{{1,3}}(\{other}\d{{3}})+\{mark}\d+|\d{{1,3}}(\{other}\d{{3}}){{2,}})",
+        re.IGNORECASE,
+    )
+    for mark, other in (".,", ",.")
+}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def simplify(name: Any) -> str:
+    return re.sub(r"[^a-z0-9]", "", str(name).lower())
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with the line that it starts on."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+class Table:
+    def __init__(self, path: Path, text: str, delimiter: str, header_line: int) -> None:
+        self.path, self.delimiter, self.header_line = path, delimiter, header_line
+        rows = [row for row in _rows(text, delimiter, path) if row[0] >= header_line]
+        self.header = rows[0][1]
+        while not self.header[-1]:
+            self.header.pop()
+        width = len(self.header)
+        rows = [(n, c) for n, c in rows[1:] if c[:width] != self.header and not (c[0][:1] == "#" and not any(c[1:]))]
+        for line, cells in rows:
+            if any(cells[width:]):
+                hint = "; are there decimal commas or thousands separators?" * (delimiter == ",")
+                raise InputError(f"{path}, line {line}: more cells than the header's {width}{hint}")
+            if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in cells):
+                raise InputError(f"{path}, line {line}: a quotation mark is not closed")
+            cells += [""] * (width - len(cells))
+        self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
+        self.names: Names = {}
+
+    @staticmethod
+    def find(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> "Table | None":
+        """The table under the first row that `is_header` accepts, with any delimiter."""
+        found = []
+        for delimiter in _DELIMITERS:
+            try:
+                rows = islice(_rows(text[:4_000_000], delimiter, path), _TITLE_ROWS)
+                found += islice(((n, -len(cells), delimiter) for n, cells in rows if is_header(cells)), 1)
+            except InputError:
+                continue
+        return Table(path, text, min(found)[2], min(found)[0]) if found else None
+
+    @staticmethod
+    def named(path: Path, text: str, names: Names, required: Sequence[str]) -> "Table":
+        def is_header(cells: list[str]) -> bool:
+            return all(set(names[column]) & set(map(simplify, cells)) for column in required)
+
+        table = Table.find(path, text, is_header)
+        if table is None:
+            raise InputError(f"{path}, line 1: found no header with the columns {', '.join(required)}")
+        table.names = names
+        return table
+
+    def place(self, column: str) -> int | None:
+        """Where the column is, under the first of its names that the header has."""
+        simple = [simplify(name) for name in self.header]
+        name = next((name for name in self.names[column] if name in simple), None)
+        if name is not None and simple.count(name) > 1:
+            raise InputError(f"{self.path}, line {self.header_line}: two columns are named {name}")
+        return None if name is None else simple.index(name)
+
+    def has(self, column: str) -> bool:
+        return self.place(column) is not None
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
+    def texts(self, column: str) -> list[str]:
+        at = self.place(column)
+        return [""] * len(self.rows) if at is None else [cells[at] for cells in self.rows]
+
+    def identify(self, text: str) -> Id:
+        text = text[1:] if text[:1] == "'" and text[1:].startswith(_FORMULA) else text
+        text = re.sub(r"^(-?\d+),0{1,2}$", r"\1", text)
+        return as_id(unicodedata.normalize("NFC", text))
+
+    def ids(self, column: str, blanks: bool = False) -> list[Id]:
+        texts = self.texts(column)
+        if not blanks and "" in texts:
+            raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        known = {text: self.identify(text) for text in set(texts)}
+        return [known[text] for text in texts]
+
+    def numbers(self, column: str, blanks: bool = True) -> Floats:
+        """A blank is NaN, where allowed. The text NaN is always refused."""
+        texts = self.texts(column)
+        if not blanks and "" in texts:
+            raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        return np.array([self.number(text, row, column) for row, text in enumerate(texts)], dtype=float)
+
+    def number(self, text: str, row: int, what: str) -> float:
+        if not text:
+            return np.nan
+        plain = text
+        if "," in text or (self.delimiter == ";" and "." in text) or not _PLAIN.fullmatch(text):
+            plain = re.sub(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}\b)", "", text.replace("−", "-"))
+            mark = next((m for m, pattern in _TELLING.items() if pattern.fullmatch(plain)), None)
+            if _EITHER.fullmatch(plain):
+                mark = self._decimal_mark
+                if mark is None:
+                    raise InputError(
+                        f"{self.where(row)}: {what} {text!r} may have a decimal mark or a thousands "
+                        "separator; write it without separators, or with a fourth decimal"
+                    )
+            if mark:
+                plain = plain.replace("," if mark == "." else ".", "").replace(",", ".")
+            if not _PLAIN.fullmatch(plain):
+                raise InputError(f"{self.where(row)}: {what} is {text!r}, which is not a number")
+        return float(plain)
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The mark that the table's other numbers show, if they show just one."""
+        cells = {cell for cells in self.rows for cell in cells}
+        marks = [mark for mark, pattern in _TELLING.items() if any(map(pattern.fullmatch, cells))]
+        return marks[0] if len(marks) == 1 else None
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    if isinstance(cell, int | float):
+        return cell
+    return f"'{cell}" if str(cell).startswith(_FORMULA) else cell
+
+
+def write_table(path: PathLike, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
+    """Floats are written with the digits that read back to the same value."""
+    with atomic(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_as_text, header))
+        writer.writerows(map(_as_text, row) for row in rows)

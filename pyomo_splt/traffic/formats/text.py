@@ -1,0 +1,64 @@
+"""Reading a text file however it was saved."""
+
+import codecs
+from pathlib import Path
+
+from pyomo_splt.core.errors import InputError
+
+_LARGEST = 8 << 30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PACKED = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b": "compressed with gzip", b"\xd0\xcf\x11\xe0": "a workbook"}
+
+
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    try:
+        if path.stat().st_size > _LARGEST and most < 0:
+            raise InputError(f"{path}: the file is past the limit of {_LARGEST >> 30} GiB")
+        with open(path, "rb") as file:
+            return file.read(most)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _encoding_of(data: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    return None if max(even, odd) <= len(data[:400]) / 5 else "utf-16-le" if odd > even else "utf-16-be"
+
+
+def glimpse(path: Path) -> str:
+    """The start of the file, decoded well enough to tell its format."""
+    data = read_bytes(path, 16384)
+    return data.decode(_encoding_of(data) or "latin-1", "replace")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text, with every line ending as "\\n". A mark in the file overrides `encoding`."""
+    data = read_bytes(path)
+    for magic, kind in _PACKED.items():
+        if data.startswith(magic):
+            raise InputError(f"{path}: the file is {kind}; unpack it, or save it as CSV")
+    encoding = _encoding_of(data) or encoding or "utf-8"
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"{path}: {encoding!r} is not a known encoding") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is not {encoding}; save it as UTF-8, or name its "
+            "encoding, as in --encoding cp1252"
+        ) from None
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: the file is not text")
+    return text.rstrip("\0\x1a").replace("\ufeff", "")

@@ -1,0 +1,157 @@
+"""The TNTP formats of *Transportation Networks for Research*."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, write_text
+from pyomo_splt.traffic import demand as demands
+from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.ids import as_id, check_size
+from pyomo_splt.traffic.network import Network, make_network
+
+_FIELDS = ("from", "to", "capacity", "length", "free_flow_time", "alpha", "beta", "speed", "toll", "type")
+_TAG = re.compile(r"^[ \t]*<([^>\n]*)>([^~\n]*)", re.MULTILINE)
+_END = re.compile(r"<\s*END\s+OF\s+METADATA\s*>.*", re.IGNORECASE)
+_SIZES = {"NUMBER OF ZONES": "zones", "NUMBER OF NODES": "nodes", "NUMBER OF LINKS": "links"}
+_WEIGHTS = {"TOLL FACTOR": "toll_weight", "DISTANCE FACTOR": "distance_weight", "DEMAND MULTIPLIER": "demand_multiplier"}
+_ENTRIES = re.compile(r"(?:[\s;]*+[^\s:;]++\s*+:[ \t]*+[^\s:;]++)*+[\s;]*+")
+
+
+def recognise(start: str) -> bool:
+    return bool(re.search(r"<\s*(NUMBER OF|END OF METADATA)", start, re.IGNORECASE))
+
+
+def _number(text: str, where: str, what: str) -> float:
+    try:
+        value = float(text.replace("_", "?"))
+    except ValueError:
+        value = np.nan
+    if np.isnan(value):
+        raise InputError(f"{where}: {what} is {repr(text) if text else 'blank'}, which is not a number")
+    return value
+
+
+def _split(path: Path) -> tuple[dict[str, float], str, int]:
+    """The numeric tags, the text after them, and the line that this text starts on."""
+    text = read_text(path, "latin-1")  # Only comments can hold anything but ASCII.
+    end = _END.search(text)
+    if end is None:
+        raise InputError(f"{path}, line 1: this is no TNTP file, as <END OF METADATA> is missing")
+    tags = {}
+    for tag in _TAG.finditer(text, 0, end.start()):
+        name, where = " ".join(tag[1].upper().split()), f"{path}, line {text.count(chr(10), 0, tag.start()) + 1}"
+        if name in (*_SIZES, *_WEIGHTS, "FIRST THRU NODE", "TOTAL OD FLOW"):
+            tags[name] = _number(tag[2].strip(" \t;"), where, f"<{name}>")
+            if name in _SIZES:
+                check_size(_SIZES[name], tags[name], where)
+            if name != "FIRST THRU NODE" and not -1 <= tags[name] < np.inf:
+                raise InputError(f"{where}: <{name}> cannot be {tags[name]}")
+    return tags, text[end.end() :], text.count("\n", 0, end.end()) + 1
+
+
+def _fields(line: str, width: int, where: str) -> list[float]:
+    """A link's ten fields. Where some are missing, tabs tell which."""
+    words = line.split()
+    if len(words) < width and "\t" in line:
+        words = [word.strip() for word in line.strip().split("\t")]
+    if not 7 <= len(words) or (len(words) < width and "\t" not in line):
+        raise InputError(f"{where}: expected {max(width, 7)} fields, as from, to, capacity, length, "
+                         f"free-flow time, B, power, but found {len(words)}")  # fmt: skip
+    words += [""] * (len(_FIELDS) - len(words))
+    needed = [_number(word, where, name) for word, name in zip(words[:7], _FIELDS, strict=False)]
+    return [*needed, _number(words[8] or "0", where, "toll")]
+
+
+def read_network(path: Path) -> Network:
+    tags, body, first = _split(path)
+    header, rows = "", []
+    for number, line in enumerate(body.split("\n"), first):
+        data, _, comment = line.partition("~")
+        data = data.replace(";", " ")
+        if data.strip():
+            rows.append((number, data))
+        elif not rows and "capacity" in comment.lower():
+            header = comment.lower()
+    counts = [len(data.split()) for _, data in rows]
+    width = int(np.bincount(counts or [0]).argmax())
+    for (number, _), count in zip(rows, counts, strict=True):
+        if count > max(width, len(_FIELDS)):
+            raise InputError(f"{path}, line {number}: found {count} fields where other links have {width}")
+    table = np.array([_fields(data, width, f"{path}, line {n}") for n, data in rows]).reshape(-1, 8)
+    lines = [number for number, _ in rows]
+    if tags.get("NUMBER OF LINKS", -1) not in (-1, len(rows)):
+        raise InputError(
+            f"{path}, line {(lines or [first])[-1]}: the file ends after {len(rows)} links, but "
+            f"<NUMBER OF LINKS> says {tags['NUMBER OF LINKS']:.0f}"
+        )
+    broken = ((table[:, :2] != np.round(table[:, :2])) | np.isinf(table[:, :2])).any(axis=1)
+    if broken.any():
+        raise InputError(f"{path}, line {lines[broken.argmax()]}: a node's number must be whole")
+    columns: dict[str, Any] = dict(zip(_FIELDS[2:7], table[:, 2:7].T, strict=True))
+    if not header or "toll" in header or "lane" not in header:
+        columns["toll"] = table[:, 7]
+    tail, head = (list(map(int, side)) for side in table[:, :2].T.tolist())
+    nodes = sorted({*tail, *head, *range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1)})
+    name = re.sub(r"[_-]?net$", "", path.stem, flags=re.IGNORECASE) or path.stem
+    network = make_network(name, (tail, head), columns, str(path), lines, nodes)
+    network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
+    network._settings = _settings(tags)
+    return network
+
+
+def _settings(tags: dict[str, float]) -> dict[str, float]:
+    return {name: tags[tag] for tag, name in _WEIGHTS.items() if tag in tags}
+
+
+def read_demand(path: Path) -> Demand:
+    tags, body, first = _split(path)
+    body = re.sub(r"~.*", "", body) if "~" in body else body
+    before, *sections = re.split("Origin|origin|ORIGIN", body)
+    if before.strip():
+        line = first + before.count("\n", 0, len(before) - len(before.lstrip()))
+        raise InputError(f"{path}, line {line}: expected 'Origin' and a zone")
+    line, origins, entries = first + before.count("\n"), [], [np.zeros((0, 2))]
+    for section in sections:
+        zone, rest = re.match(r"(?s)[ \t]*([^\s;]*)(.*)", section).groups()  # type: ignore[union-attr]
+        origins.append(_number(zone, f"{path}, line {line}", "the origin"))
+        entries.append(_entries(rest, path, line))
+        line += section.count("\n")
+    table = np.concatenate(entries)
+    origin = np.repeat(origins, [len(part) for part in entries[1:]])
+    zones, place = np.unique(np.concatenate([origin, table[:, 0], origins]), return_inverse=True)
+    colons = np.frombuffer(body.encode("ascii", "replace"), np.uint8)
+    lines = first + np.searchsorted(np.flatnonzero(colons == ord("\n")), np.flatnonzero(colons == ord(":")))
+    ends = place[: len(table)], place[len(table) : 2 * len(table)]
+    demand = demands.validate(Demand([as_id(z) for z in zones.tolist()], *ends, table[:, 1], str(path), lines))
+    total, stated = float(demand.trips.sum()), tags.get("TOTAL OD FLOW")
+    if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
+        demand._notes.append(f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}")
+    demand._settings = _settings(tags)
+    return demand
+
+
+def _entries(text: str, path: Path, line: int) -> Any:
+    """Rows of (destination, trips). A fault is looked for line by line only once there is one."""
+    try:
+        if _ENTRIES.fullmatch(text) and "_" not in text:
+            return np.array(text.replace(":", " ").replace(";", " ").split(), dtype=float).reshape(-1, 2)
+    except ValueError:
+        pass
+    for number, row in enumerate(text.split("\n"), line):
+        where = f"{path}, line {number}"
+        for word in row.replace(":", " ").replace(";", " ").split():
+            _number(word, where, "an entry")
+        if not _ENTRIES.fullmatch(row):
+            raise InputError(f"{where}: expected entries like 'destination : trips;'")
+    raise InputError(f"{path}, line {line}: this origin's entries cannot be read")
+
+
+def write_flows(path: PathLike, rows: Iterable[tuple[Any, Any, float, float]]) -> None:
+    lines = ["\t".join("_".join(str(cell).split()) for cell in row) + "\n" for row in rows]
+    write_text(path, "From\tTo\tVolume\tCost\n" + "".join(lines))

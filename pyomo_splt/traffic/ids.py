@@ -1,0 +1,30 @@
+"""Identifiers of nodes, zones and links, and the limits on how many there may be."""
+
+import numbers
+import re
+from collections.abc import Hashable
+from typing import Any
+
+from pyomo_splt.core.errors import InputError
+
+Id = Hashable
+_WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0*)?")
+# Each is well above the largest models in use.
+LIMITS = {"zones": 100_000, "nodes": 10_000_000, "links": 20_000_000, "pairs": 500_000_000}
+
+
+def as_id(value: Any) -> Id:
+    """1, 1.0 and "1.0" are one id, the integer 1. Other text stays text, "007" included."""
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "replace")
+    if isinstance(value, str):
+        whole = _WHOLE.fullmatch(value.strip())
+        return int(whole[1]) if whole else value.strip()
+    if isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer()):
+        return int(value)  # type: ignore[call-overload]
+    return str(value) if isinstance(value, numbers.Real) else value
+
+
+def check_size(kind: str, count: float, where: str) -> None:
+    if count > LIMITS[kind]:
+        raise InputError(f"{where}: {count:,.0f} {kind} is past the limit of {LIMITS[kind]:,}")

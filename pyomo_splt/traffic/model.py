@@ -1,0 +1,92 @@
+"""The plain Pyomo model of whatever `assign` solves, for users to extend."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic.assignment import SETTINGS
+from pyomo_splt.traffic.delays import Delays
+from pyomo_splt.traffic.scenario import Scenario, Settings
+
+
+def build_model(network: Any, demand: Any, **settings: Any) -> Any:
+    """A ConcreteModel, for the same inputs and model settings as `assign`.
+
+    `x[class, origin, link]` is in vehicles and `flow[link]` in passenger-car equivalents, where a
+    link is its position in the network. The rows are `balance`, `total` and `capacity`, and the
+    objective is `cost`. `time[link]` is an Expression.
+    """
+    import pyomo.environ as pyo  # The command line has no use for it, and it is slow to import.
+
+    for name in settings.keys() - set(SETTINGS):
+        raise OptionError(f"unknown setting {name!r}{suggestion(name, SETTINGS)}")
+    s = Scenario(network, demand, Settings(**settings))
+    links, origins = len(s.network.tail), {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins}
+    m = pyo.ConcreteModel(name=s.network.name)
+    m.commodities = pyo.Set(initialize=list(origins), dimen=2)
+    m.links, m.arcs = pyo.RangeSet(0, links - 1), pyo.RangeSet(0, len(s.tail) - 1)
+    m.x = pyo.Var(m.commodities, m.arcs, within=pyo.NonNegativeReals)
+    m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
+    for key, origin in origins.items():
+        for arc in np.setdiff1d(np.arange(len(s.tail)), origin.layer.arc).tolist():
+            m.x[(*key, arc)].fix(0)
+    into: list[list[int]] = [[] for _ in range(s.nodes)]
+    out_of: list[list[int]] = [[] for _ in range(s.nodes)]
+    for arc, (u, v) in enumerate(zip(s.tail.tolist(), s.head.tolist(), strict=True)):
+        out_of[u].append(arc)
+        into[v].append(arc)
+    arriving = {}
+    for key, origin in origins.items():
+        arriving[key] = dict(zip(s.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True))
+        arriving[key][int(s.source[origin.zone])] = -math.fsum(origin.trips)
+
+    def balance(m: Any, name: str, zone: Any, v: int) -> Any:
+        inflow, outflow = (sum(m.x[name, zone, arc] for arc in side[v]) for side in (into, out_of))
+        return inflow - outflow == arriving[name, zone].get(v, 0.0)
+
+    m.balance = pyo.Constraint(m.commodities, [v for v in range(s.nodes) if into[v] or out_of[v]], rule=balance)
+    pce = {key: origin.layer.pce for key, origin in origins.items()}
+    m.total = pyo.Constraint(m.links, rule=lambda m, a: m.flow[a] == sum(w * m.x[(*k, a)] for k, w in pce.items()))
+    m.capacity = pyo.Constraint(s.capped.tolist(), rule=lambda m, a: m.flow[a] <= float(s.room[a]))
+    m.time = pyo.Expression(m.links, rule=lambda m, a: _time(s.delays, a, m.flow[a], pyo))
+    if s.settings.objective == "so":
+        preload, before = s.delays.preload.tolist(), np.nan_to_num(s.delays.time(np.zeros(links)), posinf=0.0)
+        delay = sum((m.flow[a] + preload[a]) * m.time[a] for a in m.links) - float(before @ s.delays.preload)
+    else:
+        delay = sum(_integral(s.delays, a, m.flow[a], pyo) - _integral(s.delays, a, 0.0, pyo) for a in m.links)
+    fixed = sum(
+        float(pce[key] * origin.layer.fixed_cost[a]) * m.x[(*key, a)]
+        for key, origin in origins.items()
+        for a in np.flatnonzero(np.nan_to_num(origin.layer.fixed_cost, posinf=0.0)).tolist()
+    )
+    m.cost = pyo.Objective(expr=delay + fixed)
+    return m
+
+
+def _label(zone: Any) -> Any:
+    """Pyomo would spread a tuple over several indices."""
+    return str(zone) if isinstance(zone, tuple) else zone
+
+
+def _parts(d: Delays, a: int, flow: Any) -> tuple[Any, ...]:
+    v = (flow + float(d.preload[a])) / float(d.capacity[a])
+    return v, *(float(values[a]) for values in (d.base, d.rise, d.power, d.offset, d.k, d.capacity))
+
+
+def _time(d: Delays, a: int, flow: Any, pyo: Any) -> Any:
+    v, base, rise, power, offset, k, _ = _parts(d, a, flow)
+    if d.hyperbolic[a]:
+        return base + rise * (v + offset + pyo.sqrt((v + offset) ** 2 + k))
+    return base + rise * v**power if rise else base
+
+
+def _integral(d: Delays, a: int, flow: Any, pyo: Any) -> Any:
+    v, base, rise, power, offset, k, capacity = _parts(d, a, flow)
+    if d.hyperbolic[a]:
+        u = v + offset
+        root = pyo.sqrt(u**2 + k)
+        return base * flow + rise * capacity / 2 * (u**2 + u * root + k * pyo.log(u + root))
+    return base * flow + (rise * capacity / (power + 1) * v ** (power + 1) if rise else 0.0)

@@ -1,0 +1,155 @@
+"""A road network, whichever file it came from."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.ids import Id, as_id, check_size
+
+DELAYS = ("bpr", "conical", "akcelik")
+ALPHA = {"bpr": 0.15, "conical": 4.0, "akcelik": 0.4}
+BETA = {"bpr": 4.0, "conical": 0.0, "akcelik": 60.0}
+# The numeric columns and their defaults. NaN means none, or one that depends on the delay.
+COLUMNS = {
+    "free_flow_time": np.nan,
+    "capacity": np.inf,
+    "alpha": np.nan,
+    "beta": np.nan,
+    "length": 0.0,
+    "toll": 0.0,
+    "preload": 0.0,
+    "max_flow": np.inf,
+}
+
+
+@dataclass(eq=False)
+class Network:
+    """Links in input order. The arrays may be edited in place to make a scenario."""
+
+    name: str
+    nodes: list[Id]
+    tail: Ints  # Positions in `nodes`.
+    head: Ints
+    link_ids: list[Id]
+    delay: Ints  # One of DELAYS for each link.
+    free_flow_time: Floats
+    capacity: Floats
+    alpha: Floats
+    beta: Floats
+    length: Floats
+    toll: Floats
+    preload: Floats
+    max_flow: Floats
+    zones: dict[Id, list[Id]] | None = None  # Each zone's nodes. None: any node is its own zone.
+    no_through: set[Id] = field(default_factory=set)
+    coordinates: dict[Id, tuple[float, float]] = field(default_factory=dict)
+    uses: list[str] | None = None  # GMNS's allowed_uses.
+    _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
+    _notes: list[str] = field(default_factory=list)
+    _source: str = ""
+    _lines: Sequence[int] | None = None
+
+    @property
+    def links(self) -> list[tuple[Id, Id]]:
+        """(from, to) for each link."""
+        ends = zip(self.tail.tolist(), self.head.tolist(), strict=True)
+        return [(self.nodes[u], self.nodes[v]) for u, v in ends]
+
+    def find(self, link: Any) -> list[int]:
+        """The positions of the links with this (from, to), this id, or this text "from>to"."""
+        return LinkIndex(self).find(link)
+
+
+class LinkIndex:
+    def __init__(self, network: Network) -> None:
+        self.name = network.name
+        self._by_ends: dict[Any, list[int]] = {}
+        self._by_id: dict[Any, list[int]] = {}
+        for i, (ends, link_id) in enumerate(zip(network.links, network.link_ids, strict=True)):
+            self._by_ends.setdefault(ends, []).append(i)
+            self._by_id.setdefault(link_id, []).append(i)
+
+    def find(self, link: Any, where: str = "") -> list[int]:
+        ends = link.split(">") if isinstance(link, str) else link
+        pair = tuple(map(as_id, ends)) if isinstance(ends, tuple | list) else None
+        found = self._by_ends.get(pair) or (not isinstance(link, list) and self._by_id.get(as_id(link)))
+        if not found:
+            raise InputError(f"{where}{': ' if where else ''}network {self.name} has no link {link!r}")
+        return found
+
+
+def link_keys(network: Network) -> list[str]:
+    """Names that identify the links across scenarios: the ends, and a count among parallel links."""
+    seen: Counter[Any] = Counter()
+    keys = []
+    for ends in network.links:
+        seen[ends] += 1
+        keys.append(f"{ends[0]!r}>{ends[1]!r}#{seen[ends]}")
+    return keys
+
+
+def make_network(
+    name: str,
+    ends: tuple[Sequence[Id], Sequence[Id]],
+    columns: Mapping[str, Any],
+    source: str,
+    lines: Sequence[int] | None = None,
+    nodes: Sequence[Id] = (),
+) -> Network:
+    """A checked network. In `columns` NaN is a blank; "delay" and "link_id" are lists."""
+    count = len(ends[0])
+    if count == 0:
+        raise InputError(f"{source}: there are no links")
+    check_size("links", count, source)
+    place = {node: i for i, node in enumerate(dict.fromkeys([*nodes, *ends[0], *ends[1]]))}
+    check_size("nodes", len(place), source)
+    tail, head = (np.array([place[node] for node in side]) for side in ends)
+    delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U16")
+    values = {}
+    for column, default in COLUMNS.items():
+        given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
+        values[column] = np.where(np.isnan(given), default, given)
+    link_ids = list(columns.get("link_id", range(1, count + 1)))
+    network = Network(name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values)  # type: ignore[arg-type]
+    fill_defaults(network)
+    validate(network)
+    return network
+
+
+def fill_defaults(network: Network) -> None:
+    for values, defaults in ((network.alpha, ALPHA), (network.beta, BETA)):
+        for kind, default in defaults.items():
+            values[np.isnan(values) & (network.delay == kind)] = default
+
+
+def describe(network: Network, link: int) -> str:
+    line = f", line {network._lines[link]}" if network._lines is not None else ""
+    ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
+    return f"{network._source or network.name}{line}: link {ends[0]}>{ends[1]}"
+
+
+def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
+    """Refuse the first link with a value that no assignment can use."""
+    n = network
+    faults = [(~np.isin(n.delay, DELAYS), "delay", "one of " + ", ".join(DELAYS))]
+    for column in COLUMNS:
+        values = getattr(n, column)
+        if np.shape(values) != n.tail.shape:
+            raise InputError(f"network {n.name}: {column} must be an array with one value for each link")
+        endless = column in ("free_flow_time", "capacity", "max_flow", "length")
+        bad = np.isnan(values) | (np.isinf(values) & (not endless)) | ((values < 0) & (column != "toll"))
+        faults.append((bad, column, "a number" if column == "toll" else "a number ≥ 0"))
+    faults.append(((n.delay == "conical") & (n.alpha <= 1), "alpha", "above 1 for a conical delay"))
+    for column in ("alpha", "beta"):
+        faults.append(((n.delay == "akcelik") & (getattr(n, column) <= 0), column, "above 0 for an Akcelik delay"))
+    for bad, column, wanted in faults:
+        if bad.any():
+            link = int(bad.argmax())
+            value = getattr(n, column)[link]
+            place = (where or {}).get(link) or describe(n, link)
+            raise InputError(f"{place} has {column} {'blank or NaN' if value != value else value}; it must be {wanted}")
