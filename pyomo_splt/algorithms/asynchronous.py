@@ -19,7 +19,7 @@ class Asynchronous(trust.Method):
             self._feed(queue)
         for _ in state.batches:
             batch, proposal = state.receive()
-            trust.settle(self, combine({batch: proposal}), trust.P.get('sm', 2.0) * state.pool.lanes)
+            trust.settle(self, combine({batch: proposal}), trust.lane_ceiling(state))
             self._feed(queue_of[batch])
 
     def _feed(self, queue: deque[int]) -> None:

@@ -1,7 +1,6 @@
 """The loop that every method shares: measure, report, test, step."""
 
 import math
-import os
 from collections.abc import Callable
 
 from pyomo_splt.algorithms import checkpoint, start
@@ -17,7 +16,6 @@ from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 
-P = eval(os.environ.get("P", "{}"))
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
 
 
@@ -41,6 +39,7 @@ class Driver:
         self._counters = (0.0, 0.0, 0.0, 0)
         self._progress = (math.inf, math.inf, 0)  # Gap, objective and iteration at the last gain.
         self._checked_rays = False
+        self._effort = 10.0  # The sweep's budget, in passes over the blocks.
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
         state = self.state
@@ -73,7 +72,7 @@ class Driver:
             now = self._assess()
             tolerance = judge.tolerance(now)
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
-                negligible = max(0.1 * tolerance, P.get('neg',0)*expected*judge.unit(now) if self.history else 0) / len(state.problem.blocks)
+                negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
                 state.begin_pass(prices=prices, moves=True, negligible=negligible)
                 method.iterate()
@@ -93,7 +92,7 @@ class Driver:
                 method.iterate()
             else:
                 left = self._sweep(gap, tolerance, max(now.magnitude, judge.unit(now)))
-                expected = judge.relative(now, max(left, P.get("exp", 0.01) * gap))
+                expected = judge.relative(now, max(left, 0.01 * gap))
             self.iterations += 1
             self._watch(now, gap, bounded, tolerance)
             self.saver.save(self.iterations)
@@ -109,11 +108,13 @@ class Driver:
         state = self.state
         if not state.moves:
             return 0.0
-        share = min(P.get("share", 0.02), (gap / (magnitude or 1.0)) ** P.get("pw", 0.5))
+        share = min(0.1, (gap / (magnitude or 1.0)) ** 0.35)
         goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
-        change, left = sweep(pooled, state.terms, at, goal, P.get("bud", 10) * (self.plan.work + 1e5), state.reach)
+        change, left = sweep(pooled, state.terms, at, goal, self._effort * (self.plan.work + 1e5), state.reach)
         state.store(pooled, at.t, change)
+        # A sweep that leaves more than the blocks found is the bottleneck, and gets more time.
+        self._effort = min(2 * self._effort, 160) if left > max(goal, 0.3 * gap) else self._effort
         return left
 
     def _watch(self, now: Standing, gap: float, bounded: bool, tolerance: float) -> None:

@@ -30,4 +30,4 @@ class ParallelBlockGaussSeidel(trust.Method):
                 if self._replacement:
                     self._replacement.replace(t - 1, step)
                 else:
-                    trust.settle(self, step, trust.P.get('sm', 2.0) * state.pool.lanes)
+                    trust.settle(self, step, trust.lane_ceiling(state))

@@ -1,6 +1,5 @@
 """The choices made before a solve: the method, the batches, and when to pay for a bound."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,6 @@ from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
-P = eval(os.environ.get("P", "{}"))
 METHODS: dict[str, type[Method]] = {
     "pbj": ParallelBlockJacobi,
     "bgs": BlockGaussSeidel,
@@ -57,7 +55,7 @@ class Plan:
         The kernel gives it free by growing all trees at the same prices, which slows only the
         early passes. HiGHS needs a second linear program for each block.
         """
-        near = max(P.get("near", 1e-6), 3 * target) if self.subsolver == "network" else P.get("hn",10) * target
+        near = max(1e-7, 3 * target) if self.subsolver == "network" else 10 * target
         return self.always_certify or expected <= near
 
 
@@ -78,8 +76,7 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     if algorithm in ("bgs", "pbgs") and not accelerate:
         cuts = np.arange(len(work) + 1)  # As published: a check for each block.
     else:
-        per_lane = 1 if lanes == 1 and algorithm in ("bgs", "pbj") else P.get("pl", 4)
-        per_lane = 1 if algorithm not in _ACCELERATED else per_lane
+        per_lane = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
         count = lanes * max(per_lane, int(np.ceil(total / _BATCH_WORK / lanes / (1 + 3 * remote))))
         middles = work - 0.5 * np.diff(work, prepend=0)
         cuts = np.unique(np.searchsorted(middles, np.linspace(0, total, count + 1)))

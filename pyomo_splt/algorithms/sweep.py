@@ -6,7 +6,6 @@ Both end in a line search on the true objective, so no round raises it. What is 
 as Σ |slope| × room, the part of the gap that these moves could close.
 """
 
-import os
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 
-P = eval(os.environ.get("P", "{}"))
+_ROUNDS = 30
 
 
 def sweep(
@@ -31,33 +30,30 @@ def sweep(
     counts = np.bincount(moves.effect_of, minlength=len(moves.linear))
     order = indices(np.argsort(moves.effect_of, kind="stable"))
     members = move_kernel.Members(offsets(counts), order)
-    linear, left = 0.0, 0.0
-    its = 0
-    for rnd in range(P.get("rounds", 30)):
+    linear, lefts, entries = 0.0, [], len(moves.effect.idx) + 200
+    for _ in range(_ROUNDS):
         linear += move_kernel.coordinate_pass(moves, members, terms, at, reach)
         slope, own, room = move_kernel.survey(moves, at, reach)
-        left = dot(np.abs(slope), np.where(slope > 0, room[0], room[1]))
-        if rnd == 0: first = left
-        budget -= 3 * len(moves.direction.idx) + 10 * len(moves.effect.idx) + 20000
-        if left <= goal or budget <= 0:
+        lefts.append(dot(np.abs(slope), np.where(slope > 0, room[0], room[1])))
+        budget -= 3 * len(moves.direction.idx) + 10 * entries + 50_000
+        stuck = len(lefts) > 4 and min(lefts[-3:]) > 0.8 * min(lefts[:-3])
+        if lefts[-1] <= goal or budget <= 0 or stuck:
             break
-        change, used = _newton(moves, terms, at, slope, own, room, max(0.5 * goal, P.get("red", 0.03) * left))
-        linear += change
-        its += used
-        budget -= used * len(moves.effect.idx)
-    if P.get("v"): print(f"      effects {len(moves.linear)} nnz {len(moves.effect.idx)} dir {len(moves.direction.idx)} rounds {rnd} cg {its} goal {goal:.1e} first {first:.1e} left {left:.1e}")
-    return linear, left
+        aim, iterations = max(0.5 * goal, 0.05 * lefts[-1]), int(np.clip(budget / entries, 100, 1000))
+        change, used = _newton(moves, terms, at, slope, own, room, aim, iterations)
+        linear, budget = linear + change, budget - used * entries
+    return linear, lefts[-1]
 
 
 def _newton(
-    moves: Moves, terms: Terms, at: Totals, slope: Floats, own: Floats, room: Floats, goal: float
+    moves: Moves, terms: Terms, at: Totals, slope: Floats, own: Floats, room: Floats, goal: float, iterations: int
 ) -> tuple[float, int]:
     """One projected Newton step. Returns the change of the linear cost, and the iterations."""
     ptr, idx, value, rows, diagonal = box_qp.scaled_effects(moves.effect, at.h)
     z, used = np.zeros(len(slope)), 0
-    for _ in range(P.get("tries", 3)):
+    for _ in range(3):
         qp = box_qp.Quadratic(Sparse(ptr, idx, value), rows, slope, diagonal, -room[0], room[1])
-        used += box_qp.minimise(qp, z, goal, P.get("cg", 100))
+        used += box_qp.minimise(qp, z, goal, iterations)
         change, achieved, limit = move_kernel.share_out(moves, own, z)
         # Each effect's room assumed that the others stood still. Where that mattered, try again.
         if dot(diagonal, (z - achieved) ** 2) <= -0.1 * dot(slope, z):
@@ -67,6 +63,5 @@ def _newton(
     shift = combine(moves.effect, achieved, len(at.t))
     term, linear = indices(np.flatnonzero(shift)), dot(moves.linear, achieved)
     step = line_search(terms, at, term, shift[term], linear, 1.0, limit)
-    if P.get("v", 0) > 1: print("          ", _, used, limit, step, goal)
     move_kernel.advance(moves.box, change, step)
     return step * linear, used

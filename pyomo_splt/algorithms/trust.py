@@ -5,8 +5,6 @@ import math
 from pyomo_splt.algorithms.state import State, Step
 from pyomo_splt.core.options import Options
 
-import os
-P = eval(os.environ.get('P', '{}'))
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -55,6 +53,11 @@ def next_sigma(sigma: float, rho: float, ceiling: float, options: Options) -> fl
     return max(sigma * (1.0 if rho <= options.rho2 else 0.75 if rho <= options.rho3 else 0.5), 1e-3)
 
 
+def lane_ceiling(state: State) -> float:
+    """σ̄ where lanes chain their blocks. The line search and the sweep make up for a low one."""
+    return max(1.0, 0.5 * state.pool.lanes)
+
+
 def settle(method: Method, step: Step, ceiling: float) -> None:
     """The check of the accelerated methods: take d, or else its best fraction.
 
@@ -78,7 +81,8 @@ class Replacement:
     """The replacement process of §6.1 and §7.3, with a radius for each group of batches.
 
     A step is kept if h(d)/θ > ρ₀/groups, where θ = h^L(d^L) over all groups at the start of the
-    cycle. Otherwise the group's radius shrinks.
+    cycle. Otherwise the group's radius shrinks. The threshold that every radius returns to is the
+    largest that succeeded in the last cycle, and a little more if that held a good step back.
     """
 
     def __init__(self, method: Method, groups: list[list[int]]) -> None:
@@ -98,7 +102,8 @@ class Replacement:
     def replace(self, g: int, step: Step) -> None:
         state, options = self.method.state, self.method.options
         if state.actual(step) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
+            cramped = step.length >= 0.99 * self.radii[g] and state.actual(step) < 0.75 * step.predicted
+            self.floor = max(self.floor, self.radii[g] * (1.5 if cramped else 1.0))
             state.accept(step)
-            self.floor = max(self.floor, self.radii[g])
         else:
             self.radii[g] *= options.gamma1

@@ -14,4 +14,4 @@ def load_kernels(subsolver: str) -> None:
     assert proposal.moves is not None
     t = floats([1.0, 0.0])
     evaluate(terms, t, True)
-    sweep(proposal.moves, terms, totals_at(terms, t), -1.0, 30_000, 1.0)
+    sweep(proposal.moves, terms, totals_at(terms, t), -1.0, 100_000, 1.0)

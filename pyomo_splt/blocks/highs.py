@@ -6,7 +6,6 @@ segments at a time, moving their centre to each solution (Kamesam and Meyer).
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,6 @@ from pyomo_splt.core.problem import Block, NetworkBlock
 from pyomo_splt.core.products import combine, dots
 from pyomo_splt.core.terms import Terms
 
-P = eval(os.environ.get("P", "{}"))
 _REFINEMENTS = 12
 _RECENTRINGS = 4
 _STRAIGHT_WIDTH = 16.0  # How much further than the mesh a variable that is in no term may go.
@@ -209,16 +207,16 @@ class HighsSolver:
     ) -> _Step:
         extent = self._extent(x)
         if self.mesh == math.inf:
-            self.mesh = P.get("m0", 0.1) * extent
+            self.mesh = 0.1 * extent
         self.mesh = min(self.mesh, request.radius)
-        for _ in range(_REFINEMENTS if not request.moves else P.get("ref", 2)):
+        for _ in range(1 if request.moves else _REFINEMENTS):
             step, hoped = self._mesh_step(request, x, room, tangent, at)
             if step.predicted <= request.eta0 * hoped or self.mesh <= 1e-15 * extent:
                 break
             self.mesh *= 0.5 if step.d.any() else 0.1
         length = float(np.abs(step.d / self.spacing[: self.n]).max(initial=0.0))
         if length >= 0.99 * self.mesh:
-            self.mesh = P.get("grow", 2) * length
+            self.mesh = 2 * length
         elif length > 0:
             self.mesh = max(2 * length, 0.15 * self.mesh)
         self.mesh = max(self.mesh, 1e-15 * extent)
@@ -236,7 +234,7 @@ class HighsSolver:
                 room = np.minimum(self._room(x + d), np.maximum(inside, 0.0))
             width = np.minimum(room, self.mesh * self.spacing)
             slope = _segment_slopes(block.totals, block.cost, request.terms, at, request.sigma, d, width)
-            rounds = P.get("rounds2", 1) if request.moves else None  # The sweep makes up for an inexact step.
+            rounds = 1 if request.moves else None  # The sweep makes up for an inexact step.
             z, pricing = self.program.solve(slope, width, self.mesh, request.seconds, rounds)
             if centre == 0:
                 hoped = _hidden_descent(pricing, slope, tangent, width)
@@ -251,7 +249,7 @@ class HighsSolver:
         block = self.block
         looseness = np.minimum(new - block.lower, block.upper - new)
         free = (looseness > 0) | (d != 0)
-        if request.moves and P.get("cand", 1):  # The sweep may use what the mesh was too coarse for.
+        if request.moves:  # The sweep may use what the mesh was too coarse for.
             wanted = np.zeros(self.n, bool)
             self.program.price(self._tangent(at.g), self._room(new), wanted)
             basic = self.program.side != 0

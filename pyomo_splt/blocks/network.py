@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_splt.blocks import network_kernel as K
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.trees import NO_ARC, Labels, Star, shortest_tree
+from pyomo_splt.blocks.trees import Labels, Star, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.evaluate import Totals
@@ -85,11 +85,6 @@ class NetworkSolver:
         net = self.net if with_cost else self.net._replace(cost=np.zeros_like(self.net.cost))
         return K.arc_costs(net, prices)
 
-    def _labels(self) -> Labels:
-        labels = Labels.of(self.nodes)
-        labels.parent.fill(NO_ARC)
-        return labels
-
     def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
         assert request.prices is not None
         return self.load(request.prices, guess)
@@ -107,7 +102,7 @@ class NetworkSolver:
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
             kept = K.fit_guess(self.net.star, self.forest.source, demand, guess)
-        point, labels = _output(self.size, self.size * self.nodes + len(kept.idx), 0).point, self._labels()
+        point, labels = _output(self.size, self.size * self.nodes + len(kept.idx), 0).point, Labels.of(self.nodes)
         cost = self._costs(prices)
         q = K.load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
         if q < 0:
@@ -127,7 +122,7 @@ class NetworkSolver:
         work = _scratch(self.nodes, arcs, terms)
         K.solve_blocks(
             self.net, self.forest, point, request.terms, base, at, change, cost, settings,
-            self._labels(), work, out,
+            Labels.of(self.nodes), work, out,
         )  # fmt: skip
         proposal = Proposal(change, gap=float(out.sums[K.GAP]))
         if request.duals:

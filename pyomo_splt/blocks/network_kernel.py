@@ -286,6 +286,20 @@ def _improve(
             return
 
 
+@leaf
+def _dearest_first(star: Star, cost: Floats, distance: Floats, arcs: Ints) -> None:
+    """Sort by falling reduced cost, so that a linear step spends its radius where it gains most."""
+    for i in range(1, len(arcs)):
+        for k in range(i, 0, -1):
+            a, b = arcs[k - 1], arcs[k]
+            if (
+                distance[star.tail[a]] + cost[a] - distance[star.head[a]]
+                >= distance[star.tail[b]] + cost[b] - distance[star.head[b]]
+            ):
+                break
+            arcs[k - 1], arcs[k] = b, a
+
+
 @kernel
 def solve_blocks(
     net: Network,
@@ -318,6 +332,8 @@ def solve_blocks(
                     off_tree += 1
         out.count[SLOTS] = slot
         out.sums[GAP] += gap
+        if settings.sigma == 0.0 and settings.radius < np.inf:
+            _dearest_first(star, cost, distance, work.off_tree[:off_tree])
         if settings.radius > 0.0:
             for i in range(off_tree):
                 _improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)

@@ -8,7 +8,6 @@ Its tolerances are absolute, so every solve is posed relative to the last: the m
 taken off the slopes, the rest is scaled up, and z is in units of the mesh.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from pyomo_splt.blocks.peeling import peel, substitute
 from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse, largest
 from pyomo_splt.core.jit import kernel
 
-P = eval(os.environ.get("P", "{}"))
 _COST_CAP = 1e7  # Relative to the most attractive reduced slope.
 _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
 _SIFTING_ROUNDS = 6  # After these, so does any other.

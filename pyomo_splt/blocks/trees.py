@@ -1,7 +1,8 @@
 """Shortest-path trees that are repaired, not rebuilt, when the costs change.
 
 A tree is stored as its arcs, parents before children. One pass along it refreshes the labels,
-one pass over all arcs finds those that shorten a path, and a deque spreads the corrections.
+one pass over all arcs finds those that shorten a path, and the corrections spread outwards through
+buckets of about equal distance, so that few nodes are scanned twice.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices, offsets
-from pyomo_splt.core.jit import kernel, leaf
+from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.problem import Graph
 
 NO_ARC = np.iinfo(INDEX).max
@@ -39,59 +40,72 @@ class Labels(NamedTuple):
     distance: Floats
     parent: Ints  # The arc into each node.
     flag: Ints  # All zero between calls.
-    queue: Ints  # A ring whose length is a power of two.
+    stack: Ints
     order: Ints
+    links: Ints  # Rings of waiting nodes: (previous, next) for each node, then for each bucket.
+    span: Floats  # The longest distance in the last tree, which sets the buckets' width.
 
     @staticmethod
     def of(nodes: int) -> "Labels":
-        ring = np.empty(1 << nodes.bit_length(), INDEX)
-        parent, order = np.empty(nodes, INDEX), np.empty(nodes, INDEX)
-        return Labels(np.empty(nodes), parent, np.zeros(nodes, np.uint8), ring, order)
+        stack, order = np.empty((2, nodes), INDEX)
+        links = np.repeat(np.arange(nodes + 32 + nodes // 8, dtype=INDEX), 2).reshape(-1, 2)
+        parent, flag = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.uint8)
+        return Labels(np.empty(nodes), parent, flag, stack, order, links, np.zeros(1))
+
+
+@inline
+def _unlink(links: Ints, v: int) -> None:
+    before, after = links[v, 0], links[v, 1]
+    links[before, 1], links[after, 0] = after, before
+    links[v, 0] = links[v, 1] = v
+
+
+@inline
+def _enqueue(links: Ints, v: int, bucket: int) -> None:
+    _unlink(links, v)
+    last = links[bucket, 0]
+    links[v, 0], links[v, 1], links[last, 1], links[bucket, 0] = last, bucket, v, v
 
 
 @leaf
-def _correct(star: Star, cost: Floats, labels: Labels) -> bool:
+def _correct(star: Star, cost: Floats, source: int, size: int, labels: Labels) -> bool:
     """Lower the labels until no arc shortens a path. Returns whether any changed."""
-    distance, parent, queued, queue, _ = labels
-    mask, front, back = INDEX(len(queue) - 1), 0, 0
-    for a in range(len(cost)):
+    distance, parent, links = labels.distance, labels.parent, labels.links
+    nodes, last = len(distance), len(links) - len(distance) - 1.0
+    rate, changed = last / max(labels.span[0], 1e-300), size == 0
+    if size == 0:
+        _enqueue(links, INDEX(source), np.uint64(nodes))
+    for a in range(len(cost) if size else 0):
         v = star.head[a]
         d = distance[star.tail[a]] + cost[a]
         if d < distance[v]:
-            distance[v], parent[v] = d, a
-            if not queued[v]:
-                queued[v], queue[back] = 1, v
-                back += 1
-    changed = back > 0
-    while front != back:
-        u = queue[front & mask]
-        front += 1
-        queued[u] = 0
-        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
-            v = star.head[a]
-            d = distance[u] + cost[a]
-            if d < distance[v]:
-                distance[v], parent[v] = d, a
-                if not queued[v] and star.out_ptr[v] != star.out_ptr[v + 1]:
-                    queued[v] = 1
-                    if front != back and d < distance[queue[front & mask]]:
-                        front -= 1
-                        queue[front & mask] = v
-                    else:
-                        queue[back & mask] = v
-                        back += 1
+            distance[v], parent[v], changed = d, a, True
+            _enqueue(links, v, np.uint64(nodes + int(min(d * rate, last))))
+    for bucket in range(INDEX(nodes), INDEX(len(links) if changed else 0)):
+        while links[bucket, 1] != bucket:
+            u = links[bucket, 1]
+            _unlink(links, u)
+            for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+                v = star.head[a]
+                d = distance[u] + cost[a]
+                if d < distance[v]:
+                    distance[v], parent[v] = d, a
+                    if star.out_ptr[v] != star.out_ptr[v + 1]:
+                        _enqueue(links, v, np.uint64(nodes + int(min(d * rate, last))))
     return changed
 
 
 @leaf
 def _reorder(star: Star, source: int, tree: Ints, size: int, labels: Labels) -> int:
     """Rewrite `tree` from the parents, keeping its order as far as they allow."""
-    _, parent, placed, stack, order = labels
+    parent, placed, stack, order = labels.parent, labels.flag, labels.stack, labels.order
     if size == 0:
+        span = 0.0
         for v in range(len(parent)):
             if v != source and labels.distance[v] < np.inf:
-                order[size] = v
+                order[size], span = v, max(span, labels.distance[v])
                 size += 1
+        labels.span[0] = 1.3 * span
     else:
         for i in range(size):
             order[i] = star.head[tree[i]]
@@ -116,11 +130,13 @@ def grow(star: Star, cost: Floats, source: int, tree: Ints, size: int, labels: L
     distance, parent = labels.distance, labels.parent
     distance[:] = np.inf
     distance[source], parent[source] = 0.0, NO_ARC
+    span = 0.0
     for i in range(size):
         a = tree[i]
-        distance[star.head[a]] = distance[star.tail[a]] + cost[a]
-        parent[star.head[a]] = a
-    if _correct(star, cost, labels):
+        distance[star.head[a]] = d = distance[star.tail[a]] + cost[a]
+        parent[star.head[a]], span = a, max(span, d)
+    labels.span[0] = span or labels.span[0]
+    if _correct(star, cost, source, size, labels):
         return _reorder(star, source, tree, size, labels)
     return size
 

@@ -15,6 +15,7 @@ class Analysis:
     constraints: int
     substituted: int  # Totals that were replaced by their definitions.
     blocks: int  # Independent of one another once the coupling rows are set aside.
+    idle_blocks: int  # Further networks, which have no demand and stay empty.
     network_blocks: int
     other_blocks: dict[str, int]  # For each reason, the blocks that it sends to HiGHS.
     subproblems: int  # Fewer than the blocks where tiny ones are grouped.
@@ -29,7 +30,8 @@ class Analysis:
         lines = [
             f"Model {self.name}: {self.variables:,} variables, {self.constraints:,} constraints",
             f"  totals substituted: {self.substituted:,}",
-            f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems",
+            f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems"
+            + (f"; {self.idle_blocks:,} more have no demand" if self.idle_blocks else ""),
             f"    {self.network_blocks:,} for the network kernel",
             *(f"    {count:,} for HiGHS, as {why}" for why, count in self.other_blocks.items()),
             f"  coupling rows: {len(self.coupling):,}" + (f" ({shown})" if shown else ""),
@@ -67,6 +69,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         constraints=len(flat.constraints),
         substituted=sum(len(getattr(reduction, "columns", ())) for reduction in found.reductions),
         blocks=sum(part.members for part in found.parts),
+        idle_blocks=found.idle,
         network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock)),
         other_blocks=dict(others),
         subproblems=len(found.parts),

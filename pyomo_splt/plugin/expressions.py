@@ -33,7 +33,7 @@ def is_constant(node: Node) -> bool:
     return node.__class__ is Linear and not node.coefficients
 
 
-def _is_number(expr: Any) -> bool:
+def is_number(expr: Any) -> bool:
     return expr.__class__ in native_numeric_types or not (
         hasattr(expr, "is_potentially_variable") and expr.is_potentially_variable()
     )
@@ -86,7 +86,7 @@ class Reader:
                 constant += factor * float(e)
             elif isinstance(e, E.SumExpression):
                 stack.extend([(factor, arg) for arg in reversed(e.args)])
-            elif _is_number(e):
+            elif is_number(e):
                 constant += factor * self.number(e)
             elif e.is_variable_type():
                 if e.fixed:
@@ -96,8 +96,8 @@ class Reader:
                     linear[id(e)] = linear.get(id(e), 0.0) + factor
             elif isinstance(e, E.NegationExpression):
                 stack.append((-factor, e.args[0]))
-            elif isinstance(e, E.ProductExpression) and any(map(_is_number, e.args)):
-                number, other = e.args if _is_number(e.args[0]) else e.args[::-1]
+            elif isinstance(e, E.ProductExpression) and any(map(is_number, e.args)):
+                number, other = e.args if is_number(e.args[0]) else e.args[::-1]
                 stack.append((factor * self.number(number), other))
             elif e.is_named_expression_type() and (depth == 0 or e is not expr):
                 stack.append((factor, self._body(e)))
@@ -128,7 +128,7 @@ class Reader:
             if id(e) not in self._named:
                 self._named[id(e)] = self._sum(self._body(e), depth - 1)
             return 1.0, self._named[id(e)]
-        if isinstance(e, E.Expr_ifExpression) and (_is_number(e.args[0]) or e.args[0].is_fixed()):
+        if isinstance(e, E.Expr_ifExpression) and (is_number(e.args[0]) or e.args[0].is_fixed()):
             return 1.0, self._sum(e.args[1 if self.number(e.args[0]) else 2], depth)
         known = isinstance(e, E.ProductExpression | E.DivisionExpression | E.PowExpression)
         if not known and e.getname() not in _FUNCTIONS:

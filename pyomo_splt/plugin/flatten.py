@@ -10,15 +10,17 @@ from pyomo.common.numeric_types import native_numeric_types, value
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, minimize
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import numeric_expr as E
-from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.plugin.expressions import Linear, Node, Reader
+from pyomo_splt.plugin.expressions import Linear, Node, Reader, is_number
 from pyomo_splt.plugin.polyhedron import Polyhedron
 
-_VARIABLES = {VarData, ScalarVar}
-_PLAIN = {type(None), int, float}
+# Below, `_data`, `_lb` and `_ub` are read directly: the public routes cost several times more.
+_NUMBERS = {int, float, np.float64}
+_PLAIN = {type(None), *_NUMBERS}
+_ITEMS = {VarData, ScalarVar, E.MonomialTermExpression, *_NUMBERS}
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ def flatten(model: Any) -> FlatModel:
     objective = objectives[0] if objectives else None
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
-    constraints = list(model.component_data_objects(Constraint, active=True))
+    constraints = _active_constraints(model)
     rows = _Rows(reader, constraints)
     variables, matrix = rows.matrix()
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
@@ -74,6 +76,13 @@ def _refuse_other_components(model: Any) -> None:
                 )
 
 
+def _active_constraints(model: Any) -> list[Any]:
+    """As `component_data_objects`, which spends most of its time walking the index sets."""
+    indexed = model.component_objects(Constraint, active=True)
+    members = (c._data.values() if c.is_indexed() else c.values() for c in indexed)
+    return [constraint for group in members for constraint in group if constraint.active]
+
+
 class _Rows:
     """The constraints' matrix. Flat sums are copied whole and sorted out afterwards by NumPy."""
 
@@ -81,58 +90,54 @@ class _Rows:
         self.reader, self.constraints = reader, constraints
         self.items: list[Any] = []  # Variables, monomials and constants.
         self.runs: list[float] = []  # For each run of items: its row, its factor and its end.
-        self.sides: list[float] = []
+        items, runs, sides = self.items, self.runs, []
+        flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
         for row, constraint in enumerate(constraints):
-            self._read(row, constraint)
-        self.lower, self.upper = np.array(self.sides, dtype=float).reshape(-1, 2).T.copy()
-
-    def _read(self, row: int, constraint: Any) -> None:
-        """Take the sides as Pyomo does, since the sign of a dual depends on which is the body."""
-        expr, inf = constraint.expr, np.inf
-        kind = expr.__class__
-        if kind is EqualityExpression or kind is InequalityExpression:
-            left, right = expr.args
-            equal = kind is EqualityExpression
-            if right.__class__ in native_numeric_types or not right.is_potentially_variable():
-                stack, side = [(1.0, left)], self._side(right, constraint)
-                self.sides += (side if equal else -inf, side)
-            elif left.__class__ in native_numeric_types or not left.is_potentially_variable():
-                stack, side = [(1.0, right)], self._side(left, constraint)
-                self.sides += (side, side if equal else inf)
+            expr = constraint.expr
+            if expr.__class__ is EqualityExpression and expr.args[1].__class__ in _NUMBERS:
+                body, side = expr.args
+                stack = [(1.0, body)]
+                sides += (side, side)
             else:
-                stack = [(-1.0, right), (1.0, left)]
-                self.sides += (0.0 if equal else -inf, 0.0)
-        elif hasattr(expr, "nargs") and expr.nargs() == 3:
-            low, body, high = expr.args
-            if any(hasattr(end, "is_fixed") and not end.is_fixed() for end in (low, high)):
-                raise ModelError(f"Constraint '{constraint.name}' is a range with a variable end")
-            stack = [(1.0, body)]
-            self.sides.append(-inf if low is None else self._side(low, constraint))
-            self.sides.append(inf if high is None else self._side(high, constraint))
-        else:  # Constraint.Feasible or Constraint.Infeasible.
-            stack = []
-            self.sides += (0.0 if expr is None or value(expr) else 1.0, inf)
-        items, runs = self.items, self.runs
-        while stack:
-            factor, e = stack.pop()
-            kind = e.__class__
-            if kind is E.LinearExpression:
-                items += e.args
-            elif kind is E.SumExpression:
-                stack += [(factor, arg) for arg in reversed(e.args)]
-                continue
-            elif kind is E.NegationExpression:
-                stack.append((-factor, e.args[0]))
-                continue
-            elif kind in _VARIABLES or kind is E.MonomialTermExpression or kind in _PLAIN:
-                items.append(e)
-            else:
-                self._read_slowly(row, factor, e, constraint)
-                continue
-            runs += (row, factor, len(items))
+                stack, *both = self._split(expr, constraint)
+                sides += both
+            for factor, e in stack:  # The stack grows as it is walked.
+                kind = e.__class__
+                if kind is negation:
+                    factor, e = -factor, e.args[0]
+                    kind = e.__class__
+                if kind is flat_sum:
+                    items += e.args
+                    runs += (row, factor, len(items))
+                elif kind is nested_sum:
+                    for arg in e.args:
+                        stack.append((factor, arg))
+                elif kind in _ITEMS:
+                    items.append(e)
+                    runs += (row, factor, len(items))
+                else:
+                    self._read_slowly(row, factor, e, constraint)
+        self.lower, self.upper = np.array(sides, dtype=float).reshape(-1, 2).T.copy()
 
-    def _side(self, expr: Any, constraint: Any) -> float:
-        return expr if expr.__class__ in _PLAIN and expr == expr else self.reader.number(expr, constraint)
+    def _split(self, expr: Any, constraint: Any) -> tuple[list[Any], float, float]:
+        """The body and the sides as Pyomo takes them, since the sign of a dual depends on that."""
+        number, inf = self.reader.number, np.inf
+        if expr.__class__ in (EqualityExpression, InequalityExpression):
+            (left, right), equal = expr.args, expr.__class__ is EqualityExpression
+            if is_number(right):
+                side = number(right, constraint)
+                return [(1.0, left)], side if equal else -inf, side
+            if is_number(left):
+                side = number(left, constraint)
+                return [(1.0, right)], side, side if equal else inf
+            return [(1.0, left), (-1.0, right)], 0.0 if equal else -inf, 0.0
+        if not isinstance(expr, RangedExpression):  # Constraint.Feasible or .Infeasible.
+            return [], 0.0 if expr is None or value(expr) else 1.0, inf
+        low, body, high = expr.args
+        if any(hasattr(end, "is_fixed") and not end.is_fixed() for end in (low, high)):
+            raise ModelError(f"Constraint '{constraint.name}' is a range with a variable end")
+        low = -inf if low is None else number(low, constraint)
+        return [(1.0, body)], low, inf if high is None else number(high, constraint)
 
     def _read_slowly(self, row: int, factor: float, expr: Any, constraint: Any) -> None:
         form = self.reader.read(expr, constraint)
@@ -148,31 +153,18 @@ class _Rows:
         """The variables in order of first use, and the matrix. Constants move to the sides."""
         items, runs = self.items, np.array(self.runs, dtype=float).reshape(-1, 3)
         lengths = np.diff(runs[:, 2], prepend=0).astype(int)
-        row, coefficient = np.repeat(runs[:, 0].astype(np.int32), lengths), np.repeat(runs[:, 1], lengths)
-        kinds = np.fromiter(map(id, map(type, items)), np.int64, len(items))
-        variable = (kinds == id(VarData)) | (kinds == id(ScalarVar))
-        others = np.flatnonzero(~variable)
-        factors, constants = [], []
-        for i in others.tolist():
-            item = items[i]
-            if item.__class__ is E.MonomialTermExpression:
-                item, items[i] = item.args
-            elif item.__class__ not in native_numeric_types and item.is_variable_type():
-                item = 1.0
-            else:
-                constants.append(i)
-            plain = item.__class__ in _PLAIN
-            factors.append(item if plain else self.reader.number(item, self.constraints[row[i]]))
-        coefficient[others] *= factors
-        if not np.isfinite(coefficient).all():
-            name = self.constraints[row[np.isfinite(coefficient).argmin()]].name
-            raise ModelError(f"Constraint '{name}' has a coefficient that is not finite")
+        row = np.repeat(runs[:, 0].astype(np.int32), lengths)
+        coefficient, constants = np.repeat(runs[:, 1], lengths), self._unwrap(row)
+        coefficient[self._wrapped] *= self._factors
+        broken = np.isnan(self.lower) | np.isnan(self.upper)
+        broken[row[~np.isfinite(coefficient)]] = True
+        if broken.any():
+            name = self.constraints[broken.argmax()].name
+            raise ModelError(f"Constraint '{name}' has a NaN, or a coefficient that is infinite")
         shift = np.bincount(row[constants], coefficient[constants], len(self.lower))
         self.lower, self.upper = self.lower - shift, self.upper - shift
-        keep = np.ones(len(items) + len(self.reader.variables), bool)
-        keep[constants] = False
         items += self.reader.variables.values()
-        at = np.flatnonzero(keep)
+        at = np.delete(np.arange(len(items)), constants)
         first, column = _number_by_first_use(np.fromiter(map(id, items), np.int64, len(items))[at])
         variables = list(map(items.__getitem__, at[first].tolist()))
         at = at[at < len(row)]
@@ -180,6 +172,24 @@ class _Rows:
         matrix = sp.csr_array(entries, shape=(len(self.lower), len(variables)))
         matrix.eliminate_zeros()
         return variables, matrix
+
+    def _unwrap(self, row: Ints) -> list[int]:
+        """Leave each monomial's variable among the items and note its factor; list the constants."""
+        items, constants = self.items, []
+        self._wrapped = [i for i, item in enumerate(items) if item.__class__ is not VarData]
+        self._factors: list[float] = []
+        for i in self._wrapped:
+            item = items[i]
+            if item.__class__ is E.MonomialTermExpression:
+                item, items[i] = item.args
+            elif item.__class__ not in native_numeric_types and item.is_variable_type():
+                item = 1.0
+            else:
+                constants.append(i)
+            if item.__class__ not in _NUMBERS:
+                item = self.reader.number(item, self.constraints[row[i]])
+            self._factors.append(item)
+        return constants
 
 
 def _number_by_first_use(keys: Ints) -> tuple[Ints, Ints]:
@@ -205,7 +215,7 @@ def _bounds(variables: list[Any], fixed: Ints) -> tuple[Floats, Floats]:
         )
     ends = []
     for side, (slot, tighter, endless) in enumerate((("_lb", np.fmax, -np.inf), ("_ub", np.fmin, np.inf))):
-        own = list(map(attrgetter(slot), variables))  # Ten times faster than the property.
+        own = list(map(attrgetter(slot), variables))
         if not set(map(type, own)) <= _PLAIN:
             pairs = zip(own, variables, strict=True)
             own = [b if b.__class__ in _PLAIN else Reader().number(b, v) for b, v in pairs]

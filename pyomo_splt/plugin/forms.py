@@ -78,12 +78,15 @@ class Forms:
         return self._intern(columns.astype(int), np.concatenate(scaled or [[]]), constant)
 
     def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
-        top = np.abs(weights).max(initial=0.0)
-        columns, place = np.unique(columns, return_inverse=True)
-        size, weights = np.bincount(place, np.abs(weights)), np.bincount(place, weights)
+        order = np.argsort(columns, kind="stable")
+        columns, weights = columns[order].astype(int), weights[order]
+        size = np.abs(weights)
+        if (columns[1:] == columns[:-1]).any():
+            columns, place = np.unique(columns, return_inverse=True)
+            size, weights = np.bincount(place, size), np.bincount(place, weights)
         keep = np.abs(weights) > 1e-14 * size
-        columns, weights = columns[keep].astype(int), weights[keep]
-        if top == 0 or not len(columns):
+        columns, weights = columns[keep], weights[keep]
+        if not len(columns):
             return constant
         factor = math.copysign(float(np.abs(weights).max()), weights[0])
         if len(columns) == 1:

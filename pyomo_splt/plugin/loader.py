@@ -1,6 +1,7 @@
 """Values, duals and reduced costs, handed to Pyomo on request."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
@@ -22,8 +23,7 @@ class Loader(SolutionLoader):
     def _pairs(self, values: Any, wanted: Sequence[Any] | None) -> Any:
         flat = self._outcome.flat
         if wanted is None:
-            entries = zip(flat.variables, values.tolist(), flat.fixed.tolist(), strict=True)
-            return ((variable, number) for variable, number, fixed in entries if not fixed)
+            return compress(zip(flat.variables, values.tolist(), strict=True), (~flat.fixed).tolist())
         return ((v, float(values[flat.column[id(v)]])) for v in wanted if id(v) in flat.column)
 
     def _values(self, wanted: Sequence[Any] | None) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, largest
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.expressions import Linear, leaves
 from pyomo_splt.plugin.flatten import FlatModel
@@ -24,6 +24,7 @@ from pyomo_splt.plugin.terms import ModelTerms
 from pyomo_splt.plugin.tightening import Tightening
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
+_TIGHTENINGS = 2
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 
 
@@ -50,7 +51,11 @@ class Structure:
         terms = T.with_penalties(self.terms.table, *sides)
         p = replace(p, matrix=keep_rows(p.matrix, ~self.linking))
         self.p, slope = p, self._least_slopes(p, terms, totals)
-        self.parts = Partition(p, self.terms.cost, totals, slope).parts() or [_empty_part()]
+        parts = Partition(p, self.terms.cost, totals, slope).parts()
+        # A network with no demand and no negative slope is solved by x = 0 and y = 0.
+        self.parts = [part for part in parts if len(getattr(part.block, "sinks", [0]))]
+        self.idle = len(parts) - len(self.parts)
+        self.parts = self.parts or [_empty_part()]
         for part in self.parts:
             part.block.name = self._name(part)
         self.problem = Problem(
@@ -71,7 +76,7 @@ class Structure:
         nonlinear = np.zeros(n, bool)
         nonlinear[[flat.column[key] for leaf in curved for key in leaf.coefficients]] = True
         forward, offset = sp.eye_array(n, format="csr"), np.zeros(n)
-        p = given = self._apply(Tightening(flat.polyhedron))
+        p = given = self._tighten(flat.polyhedron)
         for level in range(_CHAIN):
             found = Substitution.find(p, nonlinear)
             if found is None:
@@ -79,18 +84,19 @@ class Structure:
             p, nonlinear = self._apply(found), found.nonlinear
             offset = forward @ found.offset + offset
             forward = sp.csr_array(forward @ found.forward) if level else found.forward
-        if (np.diff(p.matrix.indptr)[self._changed_rows(given, p)] < 2).any():
-            p = self._apply(Tightening(p))
+        if p is not given:
+            p = self._tighten(p)
         fixed = p.lower == p.upper
         offset = offset + forward @ np.where(fixed, p.lower, 0.0)
         return p, Forms(flat.column, given, p, keep_entries(forward, ~fixed[forward.indices]), offset)
 
-    @staticmethod
-    def _changed_rows(given: Polyhedron, p: Polyhedron) -> Ints:
-        """Rows that substitution rewrote and that still constrain."""
-        rewritten = (given.row_lower != p.row_lower) | (given.row_upper != p.row_upper)
-        rewritten |= np.diff(given.matrix.indptr) != np.diff(p.matrix.indptr)
-        return rewritten & (np.isfinite(p.row_lower) | np.isfinite(p.row_upper))
+    def _tighten(self, p: Polyhedron) -> Polyhedron:
+        """Fixing variables can leave further rows with just one, so repeat a few times."""
+        for _ in range(_TIGHTENINGS):
+            p = self._apply(Tightening(p))
+            if not (np.diff(p.matrix.indptr) == 1).any():
+                break
+        return p
 
     def _apply(self, reduction: Any) -> Polyhedron:
         self.reductions.append(reduction)
@@ -180,7 +186,7 @@ class Structure:
         for part, own in zip(self.parts, solution.duals, strict=True):
             if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
                 graph = part.block.graph
-                rooted = max(graph.tail.max(), graph.head.max()) == graph.nodes - 1
+                rooted = graph.nodes - 1 in graph.tail or graph.nodes - 1 in graph.head
                 own = own[:-1] - (own[-1] if rooted else 0.0)
             y[part.rows] = own * part.row_scale
         y[self.linking] = -solution.prices[self.terms.table.size :] / self._row_size
@@ -197,8 +203,8 @@ class Structure:
 
 def _empty_part() -> Part:
     """The engine wants one block, even where every variable is fixed."""
-    none, nothing = np.zeros(0), Sparse.of([0], [], [])
-    block = LinearBlock("", nothing, none, none, none, none, nothing)
+    graph = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.of([0], [], []))
+    block = NetworkBlock("", graph, 0, indices([]), np.zeros(0))
     return Part(block, np.zeros(0, int), np.zeros(0, int), members=0)
 
 

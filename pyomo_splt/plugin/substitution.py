@@ -72,11 +72,14 @@ class Substitution:
         low, high = _needed_bounds(p, entry, definitions, constant)
         worthwhile = (np.isinf(low) & np.isinf(high)) | (np.diff(definitions.indptr) == 1)
         if not worthwhile.all():
-            others = p.row_lower == p.row_upper
+            others = np.ones(a.shape[0], bool)
             others[entry_rows(a)[entry]] = False
-            opposed = np.bincount(entry_rows(definitions), definitions.data < 0, len(entry)) == 0
-            apart = spans(definitions, components(keep_rows(a, others))[1])
-            worthwhile |= apart & (opposed | nonlinear[a.indices[entry]])
+            equalities = keep_rows(a, others & (p.row_lower == p.row_upper))
+            apart, row = spans(definitions, components(equalities)[1]), entry_rows(definitions)
+            is_sum = np.bincount(row, definitions.data < 0, len(entry)) == 0
+            alone = np.bincount(keep_rows(a, others).indices, minlength=a.shape[1]) == 0
+            of_blocks = np.bincount(row, alone[definitions.indices], len(entry)) == 0
+            worthwhile |= apart & (is_sum | (of_blocks & nonlinear[a.indices[entry]]))
         return Substitution(p, entry[worthwhile], nonlinear) if worthwhile.any() else None
 
     def gradient(self, gradient: Floats) -> Floats:

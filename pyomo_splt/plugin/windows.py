@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
@@ -72,6 +71,8 @@ def _zeros(argument: Node, low: float, high: float) -> list[float]:
     if len(parts) == 1 and parts[0][1][0] in ("pow", "mul"):
         factors = children(parts[0][1])
         return [zero for factor in factors for zero in _zeros(factor, low, high)]
+    from scipy.optimize import brentq  # It is slow to import, and seldom needed.
+
     t = np.concatenate([[low], _grid(low, high), [high]])
     t = t[np.isfinite(t)]
     u = _values(argument, t)

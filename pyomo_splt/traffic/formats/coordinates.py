@@ -33,6 +33,7 @@ def read(path: Path, encoding: str | None) -> Points:
         return _from_geojson(path, text)
     if path.suffix.lower() != ".csv" and "," not in text:  # TNTP: blanks between, a semicolon after.
         text = "\n".join("\t".join(line.replace(";", " ").replace("~", " ").split()) for line in text.split("\n"))
+        text = "node\tx\ty\n" * text.lstrip()[:1].isdigit() + text
     return from_table(Table.named(path, text, NODE_NAMES, ("node_id", "x", "y")))
 
 

@@ -64,6 +64,8 @@ def _fields(line: str, width: int, where: str) -> list[float]:
         raise InputError(f"{where}: expected {max(width, 7)} fields, as from, to, capacity, length, "
                          f"free-flow time, B, power, but found {len(words)}")  # fmt: skip
     words += [""] * (len(_FIELDS) - len(words))
+    if not words[4] and _number(words[2], where, "capacity") == 0:
+        words[4] = "inf"  # The link is closed, and its time was 0/0.
     needed = [_number(word, where, name) for word, name in zip(words[:7], _FIELDS, strict=False)]
     return [*needed, _number(words[8] or "0", where, "toll")]
 
