@@ -8,7 +8,7 @@ import pyomo_splt
 
 def main():
     m = build()
-    m.capacity = pyo.Constraint(m.links, rule=lambda m, i, j: m.flow[i, j] <= 750)
+    m.capacity = pyo.Constraint(m.links, rule=lambda m, i, j: m.flow[i, j] <= 650)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     pyomo_splt.analyze(m)  # Still one block for each pair.
     pyo.assert_optimal_termination(pyo.SolverFactory("splt").solve(m))

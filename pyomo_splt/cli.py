@@ -18,7 +18,10 @@ from pyomo_splt.traffic.reading import read_classes
 from pyomo_splt.traffic.writing import Wanted
 
 _SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
-_tell = partial(print, file=sys.stderr, flush=True)
+
+
+def _tell(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 def _add_assign(parser: Any) -> None:

@@ -105,7 +105,8 @@ def minimise(qp: Quadratic, z: Floats, goal: float, iterations: int) -> int:
             _add(qp.effect, k, z[k], u)
     count, previous, left = 0, np.inf, np.inf
     for iteration in range(iterations):
-        if iteration % _RELEASE_EVERY == 0 or left <= goal:
+        released = iteration % _RELEASE_EVERY == 0 or left <= goal
+        if released:
             count, left = _release(qp, z, u, free)
             if left <= goal:
                 return iteration
@@ -130,9 +131,9 @@ def minimise(qp: Quadratic, z: Floats, goal: float, iterations: int) -> int:
                 bend += 1e-14 * qp.diagonal[k] * p[k] * p[k]
                 _add(qp.effect, k, p[k], v)
         if not gain > 0.0:
-            if beta == 0.0:
+            if beta == 0.0 and released:
                 return iteration + 1
-            previous = np.inf
+            previous, left = np.inf, -np.inf
             continue
         for j in range(len(v)):
             bend += v[j] * v[j]

@@ -247,7 +247,8 @@ class HighsSolver:
     def _report(self, request: Request, x: Floats, new: Floats, d: Floats, at: Totals, proposal: Proposal) -> None:
         """Fill in the new point and the moves from it."""
         block = self.block
-        looseness = np.minimum(new - block.lower, block.upper - new)
+        likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
+        looseness = np.minimum(likely - block.lower, block.upper - likely)
         free = (looseness > 0) | (d != 0)
         if request.moves:  # The sweep may use what the mesh was too coarse for.
             wanted = np.zeros(self.n, bool)

@@ -31,6 +31,10 @@ class Polyhedron:
     lower: Floats
     upper: Floats
 
+    def __post_init__(self) -> None:
+        # SciPy sorts the entries in place when it sees fit, which would upset masks over them.
+        self.matrix.sum_duplicates()
+
     def with_rows(self, matrix: sp.csr_array, lower: Floats, upper: Floats) -> "Polyhedron":
         return replace(
             self,

@@ -24,7 +24,7 @@ from pyomo_splt.plugin.terms import ModelTerms
 from pyomo_splt.plugin.tightening import Tightening
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
-_TIGHTENINGS = 2
+_TIGHTENINGS = 5
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 
 
@@ -94,8 +94,11 @@ class Structure:
         """Fixing variables can leave further rows with just one, so repeat a few times."""
         for _ in range(_TIGHTENINGS):
             p = self._apply(Tightening(p))
-            if not (np.diff(p.matrix.indptr) == 1).any():
-                break
+            a = p.matrix
+            single = np.flatnonzero(np.diff(a.indptr) == 1)
+            alone = np.bincount(a.indices, minlength=a.shape[1])[a.indices[a.indptr[single]]] == 1
+            if not (alone | (p.row_lower != p.row_upper)[single]).any():
+                break  # What is left are the leaves of networks, which do no harm.
         return p
 
     def _apply(self, reduction: Any) -> Polyhedron:

@@ -17,9 +17,9 @@ def _candidates(p: Polyhedron, nonlinear: Ints) -> Ints:
     """Entries whose variable is in no other equality and stands out in its row."""
     a, row = p.matrix, entry_rows(p.matrix)
     count = np.diff(a.indptr)
-    in_equality = ((p.row_lower == p.row_upper) & (count > 1))[row]
+    in_equality = (p.row_lower == p.row_upper)[row]
     equalities = np.bincount(a.indices, in_equality, a.shape[1])
-    entry = np.flatnonzero(in_equality & (equalities[a.indices] == 1))
+    entry = np.flatnonzero(in_equality & (equalities[a.indices] == 1) & (count[row] > 1))
     own, column = row[entry], a.indices[entry]
     positive = np.bincount(row, a.data > 0, len(count))[own]
     alone_on_its_side = np.where(a.data[entry] > 0, positive, count[own] - positive) == 1
@@ -44,6 +44,7 @@ class Substitution:
         place = sp.csr_array((np.ones(len(entry)), (self.columns, np.arange(len(entry)))), (n, len(entry)))
         self.forward = sp.csr_array(place @ definitions + sp.diags_array(1.0 * ~defined))
         self.forward.eliminate_zeros()
+        self.forward.sum_duplicates()
         self.offset = place @ constant
         # A defining row becomes a row on the variable alone, and then follows the others.
         is_defining = np.zeros(a.shape[0], bool)

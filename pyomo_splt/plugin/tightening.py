@@ -1,8 +1,8 @@
 """The reduction that turns rows into bounds and takes out the variables that cannot move.
 
 A row with one free variable is a bound. A row that only its variables' bounds can satisfy, such
-as Σ x ≤ 0 over x ≥ 0, fixes them all. Models close links in both ways, and either would hide a
-network.
+as Σ x ≤ 0 over x ≥ 0, fixes them all. A row that the bounds imply is dropped. Left in, any of
+these would hide a network.
 """
 
 from dataclasses import replace
@@ -54,8 +54,7 @@ class Tightening:
         column = a.indices[forced]
         to_lower = self._pressure[row[forced]] * a.data[forced] > 0
         p.lower[column] = p.upper[column] = np.where(to_lower, lower[column], upper[column])
-        idle = np.isinf(p.row_lower) & np.isinf(p.row_upper) & (p.row_lower < p.row_upper)
-        gone = (count == 1) | idle
+        gone = (count == 1) | ((least >= p.row_lower) & (most <= p.row_upper) & ~at_top & ~at_bottom)
         p = without_fixed(
             replace(
                 p,

@@ -7,7 +7,7 @@ to them by connectors that cost nothing.
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Origin:
 
 class Scenario:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
-        self.network = network if isinstance(network, Network) else read_network(network)
+        self.network = _own_copy(network) if isinstance(network, Network) else read_network(network)
         networks.validate(self.network)
         self.settings, self.delays = settings, Delays.of(self.network)
         classes = _as_classes(demand)
@@ -198,6 +198,11 @@ class Scenario:
                 raise InputError(f"the demand has {text}; mend the network, or use --drop-unreachable")
             self.notes.append(f"dropped {text}")
         return count, trips
+
+
+def _own_copy(network: Network) -> Network:
+    """Editing the caller's network for the next scenario must not alter this one's result."""
+    return replace(network, **{name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")})
 
 
 def _as_classes(demand: Any) -> list[TrafficClass]:

@@ -58,11 +58,14 @@ def _split(path: Path) -> tuple[dict[str, float], str, int]:
 def _fields(line: str, width: int, where: str) -> list[float]:
     """A link's ten fields. Where some are missing, tabs tell which."""
     words = line.split()
-    if len(words) < width and "\t" in line:
-        words = [word.strip() for word in line.strip().split("\t")]
-    if not 7 <= len(words) or (len(words) < width and "\t" not in line):
-        raise InputError(f"{where}: expected {max(width, 7)} fields, as from, to, capacity, length, "
-                         f"free-flow time, B, power, but found {len(words)}")  # fmt: skip
+    cells = [cell.strip() for cell in line.strip().split("\t")]
+    if len(words) < len(_FIELDS) and "" in cells:
+        words = cells
+    if len(words) < max(7, min(width, 9)):
+        raise InputError(
+            f"{where}: expected {max(width, 7)} fields, starting with from, to, capacity, length, "
+            f"free-flow time, B and power, but found {len(words)}"
+        )
     words += [""] * (len(_FIELDS) - len(words))
     if not words[4] and _number(words[2], where, "capacity") == 0:
         words[4] = "inf"  # The link is closed, and its time was 0/0.
@@ -81,7 +84,7 @@ def read_network(path: Path) -> Network:
         elif not rows and "capacity" in comment.lower():
             header = comment.lower()
     counts = [len(data.split()) for _, data in rows]
-    width = int(np.bincount(counts or [0]).argmax())
+    width = sorted(counts or [0])[len(counts) // 2]
     for (number, _), count in zip(rows, counts, strict=True):
         if count > max(width, len(_FIELDS)):
             raise InputError(f"{path}, line {number}: found {count} fields where other links have {width}")

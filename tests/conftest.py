@@ -1,0 +1,39 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def networks():
+    folder = os.environ.get("SPLT_NETWORKS")
+    if not folder:
+        pytest.skip("SPLT_NETWORKS does not name a folder of public networks")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def tntp(networks):
+    return lambda name: [networks / name / f"{name}_{kind}.tntp" for kind in ("net", "trips")]
+
+
+@pytest.fixture
+def page():
+    """A page in headless Chromium. A script error fails the test."""
+    path = os.environ.get("SPLT_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
+    if not path:
+        pytest.skip("no Chromium on PATH or in SPLT_BROWSER")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+        tab, errors = browser.new_page(viewport={"width": 1280, "height": 720}), []
+        tab.on("pageerror", lambda error: errors.append(error))
+        yield tab
+        browser.close()
+    assert not errors

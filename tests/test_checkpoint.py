@@ -1,0 +1,75 @@
+"""Checkpoints, and the stored formats that later releases must still open."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from checks import objective, solve
+from equilibrium import build
+from roads import graph
+
+from pyomo_splt import InputError, traffic
+
+STORED = Path(__file__).parent / "stored"
+OPTIMUM = 16957.6746644
+
+
+def test_a_killed_master_resumes(tmp_path):
+    path, examples = tmp_path / "run.ckpt", Path(sys.modules["equilibrium"].__file__).parent
+    code = (
+        "import os, signal, pyomo.environ as pyo, equilibrium\n"
+        "die = lambda row: row.iteration == 3 and os.kill(os.getpid(), signal.SIGKILL)\n"
+        f"options = dict(checkpoint={str(path)!r}, checkpoint_interval=0, callback=die)\n"
+        "pyo.SolverFactory('splt').solve(equilibrium.build('steenbrink'), options=options)\n"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=examples).returncode == -signal.SIGKILL
+    model, fresh = build("steenbrink"), solve(build("steenbrink")).history
+    resumed = solve(model, checkpoint=path, subsolver="highs", threads=2).history
+    assert resumed[0].iteration == 3 and resumed[0].objective == pytest.approx(fresh[3].objective)
+    assert objective(model) == pytest.approx(OPTIMUM)
+    assert solve(model, checkpoint=path).history[0].gap <= 1e-8
+    assert [p.name for p in tmp_path.iterdir()] == ["run.ckpt"]
+
+
+def test_multipliers_are_kept(tmp_path):
+    m = build()
+    m.limit = pyo.Constraint(expr=m.flow[5, 9] <= 300)
+    assert len(solve(m, checkpoint=tmp_path / "c").history) > 3
+    assert len(solve(m, checkpoint=tmp_path / "c").history) == 1
+
+
+def test_bad_checkpoints_are_refused_and_left_alone(tmp_path):
+    path = tmp_path / "run.ckpt"
+    solve(build(), checkpoint=path)
+    whole = path.read_bytes()
+    with pytest.raises(InputError, match="another problem"):
+        solve(build("steenbrink"), checkpoint=path)
+    for damaged in (b"", whole[:100], whole[:-30], whole[:400] + bytes(50) + whole[450:], b"notes"):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="run.ckpt is truncated"):
+            solve(build(), checkpoint=path)
+        assert path.read_bytes() == damaged
+    header = json.dumps({"format": "pyomo_splt checkpoint", "version": 99}).encode()
+    with open(path, "wb") as file:
+        np.savez(file, header=np.frombuffer(header, np.uint8))
+    with pytest.raises(InputError, match="version 99"):
+        solve(build(), checkpoint=path)
+
+
+def test_version_1_of_the_checkpoint_opens(tmp_path):
+    model = build("steenbrink")
+    results = solve(model, checkpoint=shutil.copy(STORED / "checkpoint-1.npz", tmp_path))
+    assert results.history[0].iteration == 2 and objective(model) == pytest.approx(OPTIMUM)
+
+
+def test_version_1_of_the_result_opens():
+    roads, stored = graph((1, 2, 1, 1), (1, 2, 2, 2)), STORED / "result-1.npz"
+    result = traffic.assign(roads, {(1, 2): 10}, warm_start=stored)
+    assert result.iterations == 0 and result.flow == pytest.approx([7, 3])
+    assert sorted(link.flow_before for link in traffic.compare(stored, result).links) == pytest.approx([3, 7])

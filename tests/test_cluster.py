@@ -1,0 +1,203 @@
+"""Real dask workers, in their own processes."""
+
+import datetime
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dask
+import psutil
+import pyomo.environ as pyo
+import pytest
+from checks import kkt_residual, objective, solve
+from clusters import ByHand, eventually, free_port
+from distributed import get_task_stream
+from equilibrium import build
+from roads import grid, relative_gap
+
+from pyomo_splt import ClusterError, traffic
+
+ROADS, DEMAND = grid(3, side=8, zones=24)
+EXAMPLES = Path(sys.modules["equilibrium"].__file__).parent
+
+
+def assign(**options):
+    result = traffic.assign(ROADS, DEMAND, gap=1e-11, **options)
+    assert result.status == "converged"
+    assert relative_gap(result.network.links, result.flow, result.time, DEMAND) <= 1.01e-11
+    return result
+
+
+def is_clear(cluster):
+    return cluster.client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks)
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    with ByHand(tmp_path_factory.mktemp("cluster")) as cluster:
+        cluster.add("<b>one</b>", "two")
+        yield cluster
+
+
+@pytest.fixture
+def own(tmp_path):
+    with ByHand(tmp_path) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("subsolver", ["network", "highs"])
+@pytest.mark.parametrize("algorithm", ["auto", "pbj", "bgs", "pbgs", "async"])
+def test_every_method_with_coupling(shared, algorithm, subsolver):
+    m = build("steenbrink")
+    m.limit, m.dual = pyo.Constraint(expr=m.flow[2, 4] <= 1000), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = solve(m, scheduler=shared.client, algorithm=algorithm, subsolver=subsolver)
+    assert m.dual[m.limit] < 0 and kkt_residual(m) < 1e-4
+    assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
+
+
+def test_two_solves_share_a_cluster_and_free_their_state(shared):
+    with ThreadPoolExecutor(2) as threads:
+        runs = [threads.submit(assign, scheduler=shared.address, subsolver=s) for s in ("highs", "network")]
+    assert runs[0].result().objective == pytest.approx(runs[1].result().objective, rel=1e-10)
+    eventually(lambda: is_clear(shared))
+
+
+def test_tasks_have_readable_names(shared):
+    with get_task_stream(shared.client) as stream:
+        assign(scheduler=shared.client)
+    assert {"splt-start", "splt-subproblems"} <= {dask.utils.key_split(task["key"]) for task in stream.data}
+    assert shared.client.status == "running"
+    eventually(lambda: is_clear(shared))
+
+
+def test_the_dashboard_shows_live_data(shared, page):
+    model, seen, lines = build("steenbrink"), [], []
+    model.name = "<img src=x>"
+
+    def look(row):
+        if row.iteration == 1:
+            page.goto(shared.client.dashboard_link.replace("/status", "/splt"))
+        if row.iteration in (1, 3):
+            page.locator(".summary").first.filter(has_text=f"iteration {row.iteration},").wait_for()
+            seen.append(page.inner_text("main"))
+            lines.append(page.locator(".panels").first.locator("polyline").count())
+
+    solve(model, scheduler=shared.address, callback=look)
+    assert seen[0] != seen[1] and lines == [5, 5]
+    assert "<img src=x>" in seen[1] and "<b>one</b>: " in seen[1] and "s waiting" in seen[1]
+    assert page.locator("img, b").count() == 0
+
+
+@pytest.mark.parametrize("algorithm", ["pbgs", "async"])
+def test_workers_come_and_go(own, algorithm):
+    """One solve sees a worker killed, one restarted, one retired and one added."""
+    own.add("a", "b", "c")
+
+    def disturb(row):
+        if row.iteration == 0:
+            threading.Timer(0.03, own.kill, ["a"]).start()  # While tasks are running.
+        elif row.iteration == 2:
+            own.kill("b")
+            eventually(lambda: "b" not in own.names())
+            own.add("b")
+        elif row.iteration == 3:
+            own.client.retire_workers([own.names()["c"]], close_workers=True)
+        elif row.iteration == 4:
+            own.add("d")
+
+    result = assign(scheduler=own.address, subsolver="highs", algorithm=algorithm, callback=disturb)
+    assert result.iterations > 5 and "d" in result.history[-1].busy
+    assert result.objective == pytest.approx(assign().objective, rel=1e-11)
+    eventually(lambda: is_clear(own))
+
+
+def test_unusable_clusters_get_clear_errors(own, tmp_path):
+    def refused(message, address=own.address, **more):
+        with pytest.raises(ClusterError, match=message):
+            assign(scheduler=address, cluster_timeout=2, **more)
+
+    refused("cannot reach the scheduler", f"tcp://127.0.0.1:{free_port()}")
+    refused("no workers")
+    for name, module, text, message in (
+        ("old", "pyomo_splt.py", "__version__ = '0.0.1'", "has pyomo_splt 0.0.1"),
+        ("bare", "sitecustomize.py", "import sys; sys.modules['pyomo_splt'] = None", "does not have pyomo_splt"),
+    ):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / module).write_text(text)
+        own.add(name, python_path=tmp_path / name)
+        refused(message)
+        own.kill(name)
+        eventually(lambda: not own.names())
+    own.add("last")
+    refused("no workers", callback=lambda row: row.iteration == 0 and own.kill("last"))
+    own.add("last")
+    refused("scheduler was lost", callback=lambda row: own.scheduler.kill())
+
+
+def test_tls(tmp_path):
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes
+    from cryptography.hazmat.primitives import serialization as pem
+    from cryptography.hazmat.primitives.asymmetric import rsa
+
+    key, name = rsa.generate_private_key(65537, 2048), x509.Name.from_rfc4514_string("CN=splt")
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
+    signed = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day).sign(key, hashes.SHA256())
+    secret = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
+    (tmp_path / "both.pem").write_bytes(secret + signed.public_bytes(pem.Encoding.PEM))
+    files = ["ca-file", *(f"{role}.{part}" for role in ("scheduler", "worker", "client") for part in ("cert", "key"))]
+    config = {f"distributed.comm.tls.{file}": str(tmp_path / "both.pem") for file in files}
+    environment = {"DASK_" + k.upper().replace(".", "__").replace("-", "_"): v for k, v in config.items()}
+    with dask.config.set(config), ByHand(tmp_path, "tls", environment) as cluster:
+        cluster.add("secure")
+        assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
+
+
+def test_eight_workers_listen_on_loopback_and_leave_nothing():
+    me, seen = psutil.Process(), {}
+    before = set(me.children(recursive=True))
+
+    def look(row):
+        seen["workers"] = set(me.children(recursive=True)) - before
+        sockets = [c for process in (me, *seen["workers"]) for c in process.net_connections()]
+        seen["hosts"] = {c.laddr.ip for c in sockets if c.status == "LISTEN"}
+
+    log = []
+    result = assign(workers=8, subsolver="highs", callback=look, tee=log.append)
+    assert result.objective == pytest.approx(assign().objective, rel=1e-11)
+    assert len(seen["workers"]) == 8 and seen["hosts"] == {"127.0.0.1"}
+    assert not any(process.is_running() for process in seen["workers"])
+    assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
+
+
+def test_a_script_with_no_guard_and_a_killed_master(tmp_path):
+    (tmp_path / "script.py").write_text(
+        f"import sys; sys.path.append({str(EXAMPLES)!r})\n"
+        "import pyomo.environ as pyo, equilibrium\n"
+        "solver = pyo.SolverFactory('splt', options={'workers': 2})\n"
+        "print(solver.solve(equilibrium.build()).solver.termination_condition, flush=True)\n"
+        "solver.solve(equilibrium.build(), options={'callback': lambda row: input('running\\n')})\n"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, tmp_path / "script.py"], **pipes) as master:
+        try:
+            assert [master.stdout.readline() for _ in range(2)] == ["optimal\n", "running\n"]
+            workers = psutil.Process(master.pid).children()
+        finally:
+            master.kill()
+    assert len(workers) == 2
+    eventually(lambda: all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in workers))
+
+
+def test_inside_a_running_event_loop_as_in_a_notebook():
+    import asyncio
+
+    async def cell():
+        model = build()
+        solve(model, workers=1)
+        return objective(model)
+
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(asyncio.run, cell()).result() == pytest.approx(85028.0717351)

@@ -1,0 +1,45 @@
+import runpy
+from pathlib import Path
+
+import braess
+import capacities
+import elastic_demand
+import hydro
+import marginal_tolls
+import packet_routing
+import pytest
+from checks import kkt_residual, objective, reference
+from equilibrium import read
+
+
+@pytest.mark.parametrize("path", sorted(Path(braess.__file__).parent.glob("*.py")), ids=lambda p: p.stem)
+def test_runs_as_a_script(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert any(character.isdigit() for character in capsys.readouterr().out)
+
+
+def test_braess():
+    assert braess.main() == pytest.approx((83, 92))
+
+
+def test_marginal_tolls_give_the_system_optimum():
+    selfish, best, tolled = marginal_tolls.main()
+    assert selfish > best + 100 and tolled == pytest.approx(best, rel=1e-10)
+
+
+def test_elastic_demand_lies_on_its_curve():
+    _, nominal = read("nguyen_dupuis")
+    for pair, (trips, time) in elastic_demand.main().items():
+        assert trips == pytest.approx(2 * nominal[pair] * (1 - time / 100))
+
+
+def test_capacities_have_tolls():
+    m = capacities.main()
+    assert min(m.dual[row] for row in m.capacity.values()) < -0.1 and kkt_residual(m) < 1e-4
+
+
+@pytest.mark.parametrize("example", [packet_routing, hydro])
+def test_against_an_independent_solver(example):
+    m = example.main()
+    assert kkt_residual(m) < 1e-3
+    assert objective(m) == pytest.approx(reference(m.clone()), rel=1e-8)

@@ -1,0 +1,73 @@
+"""The compiled parts against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import lsq_linear
+from scipy.sparse.csgraph import dijkstra
+
+from pyomo_splt.algorithms import box_qp
+from pyomo_splt.blocks.nullspace import null_basis
+from pyomo_splt.blocks.trees import Star, reachable, shortest_tree
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.problem import Graph
+
+seeds = st.integers(0, 10**6)
+
+
+def columns(dense):
+    matrix = sp.csc_array(dense)
+    return Sparse.of(matrix.indptr, matrix.indices, matrix.data)
+
+
+def as_dense(vectors, length):
+    return np.array([vectors.dense(i, length) for i in range(vectors.size)]).reshape(-1, length).T
+
+
+@given(seeds)
+def test_null_basis_spans_the_null_space(seed):
+    random = np.random.default_rng(seed)
+    rows, n = random.integers(1, 15), random.integers(1, 30)
+    a = random.normal(size=(rows, n)) * (random.random((rows, n)) < 0.25)
+    a[-1] = a[0] - 2 * a[rows // 2]
+    free = random.random(n) < 0.8
+    basis = as_dense(null_basis(columns(a), rows, free, random.random(n)), n)
+    assert np.abs(a @ basis).max(initial=0) <= 1e-10 * np.abs(basis).max(initial=0)
+    assert not basis[~free].any()
+    assert basis.shape[1] == free.sum() - (np.linalg.matrix_rank(a[:, free]) if free.any() else 0)
+
+
+@given(seeds)
+def test_trees_are_shortest(seed):
+    random, nodes = np.random.default_rng(seed), 40
+    cost = 10 ** random.uniform(-6, 6, (nodes, nodes)) * (random.random((nodes, nodes)) < 0.08)
+    tail, head = np.nonzero(cost)
+    empty = Sparse.of(np.zeros(len(tail) + 1), [], [])
+    graph, _ = Graph.build(nodes, tail, head, cost[tail, head], empty)
+    true = dijkstra(sp.csr_array(cost))
+    assert shortest_tree(Star.of(graph), graph.cost, 3)[1] == pytest.approx(true[3], rel=1e-14)
+    everyone = np.arange(nodes)
+    assert (np.array(list(reachable(Star.of(graph), everyone, everyone))) == np.isfinite(true)).all()
+
+
+@given(seeds)
+def test_merging_keeps_each_effect(seed):
+    random = np.random.default_rng(seed)
+    distinct = random.integers(-1, 3, (7, 5)).astype(float)
+    effects = distinct[:, random.integers(0, 5, 40)] * random.choice([-1, 1], 40)
+    found = moves.collect(columns(np.eye(40)), columns(effects[1:]), effects[0].copy(), 40, 6)
+    merged = np.vstack([found.linear, as_dense(found.effect, 6)])
+    assert merged.shape[1] <= 5
+    assert (merged[:, found.effect_of] * found.sign == effects).all()
+
+
+@given(seeds)
+def test_box_qp_matches_bounded_least_squares(seed):
+    random = np.random.default_rng(seed)
+    e, b = random.normal(size=(12, 8)) * 10 ** random.uniform(-1, 1, (12, 1)), random.normal(size=12)
+    low, high, z = -0.3 * random.random(8), 0.3 * random.random(8), np.zeros(8)
+    box_qp.minimise(box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high), z, 1e-12, 2000)
+    assert z == pytest.approx(lsq_linear(e, b, (low, high), "bvls", tol=1e-14).x, abs=1e-7)
