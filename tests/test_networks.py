@@ -88,29 +88,31 @@ def test_winnipeg_from_pyomo(tntp):
 
 @pytest.mark.parametrize("subsolver", ["auto", "highs"])
 def test_anaheim_with_twenty_binding_capacities(tntp, subsolver):
+    """The flows under some tolls are feasible capacities, and those tolls are their multipliers."""
     links, first_through, demand = read_tntp(*tntp("Anaheim"))
     network = traffic.read_network(tntp("Anaheim")[0])
-    free = traffic.assign(network, demand).flow
-    network.free_flow_time[free > 4000] *= 3  # Flows that avoid the busy links are feasible limits.
-    room = traffic.assign(network, demand).flow
-    chosen = np.argsort(room - free, kind="stable")[::4][:20].tolist()
+    free = traffic.assign(network, demand, gap=1e-12).flow
+    network.toll[np.flatnonzero(free > 2000)[::5]] = 0.3
+    tolled = traffic.assign(network, demand, gap=1e-13, toll_weight=1).flow
+    chosen = np.argsort((tolled - free) * (tolled > 0) * network.toll)[:20].tolist()
+    network.toll[np.setdiff1d(range(len(links)), chosen)] = 0
+    expected = traffic.assign(network, demand, gap=1e-13, toll_weight=1)
+    limits = expected.flow[chosen]
+    assert (limits < free[chosen] - 1).all()
+
     m = ordinary_model(*tntp("Anaheim"))
-    m.dual, m.capacity = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.ConstraintList()
-    rows = [m.capacity.add(m.t[a] <= (free[a] + room[a]) / 2) for a in chosen]
-    solve(m)
-    for a, row in zip(chosen, rows, strict=True):  # Tighten those that the others left slack.
-        row.set_value(m.t[a] <= max(room[a], 0.9 * m.t[a].value if m.dual[row] == 0 else row.ub))
-    assert pyomo_splt.analyze(m, quiet=True).blocks == 38
-    results = solve(m, subsolver=subsolver)
+    m.capacity = pyo.Constraint(chosen, rule=lambda m, a: m.t[a] <= expected.flow[a])
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    found = pyomo_splt.analyze(m, quiet=True)
+    assert (found.blocks, len(found.coupling)) == (38, 20)
+    bound = solve(m, subsolver=subsolver).problem.lower_bound
+    optimum = expected.objective - 0.3 * limits.sum()
+    assert objective(m) == pytest.approx(optimum, rel=1e-8) and optimum * (1 - 2e-8) <= bound <= optimum
     flow, toll = np.array([t.value for t in m.t.values()]), np.zeros(len(links))
-    toll[chosen] = [-m.dual[row] for row in rows]
-    limits = np.array([row.ub for row in rows])
-    assert (flow[chosen] <= limits * (1 + 1e-9)).all() and (toll >= 0).all()
-    assert np.isclose(flow[chosen], limits, rtol=1e-6).sum() >= 15
-    assert toll[chosen] @ np.abs(limits - flow[chosen]) <= 1e-8 * objective(m)
+    toll[chosen] = [-m.dual[m.capacity[a]] for a in chosen]
+    assert (flow[chosen] <= limits * (1 + 1e-9)).all() and flow[chosen] == pytest.approx(limits, rel=1e-5)
     cost = links[:, 4] * (1 + links[:, 5] * (flow / links[:, 2]) ** links[:, 6]) + toll
-    assert relative_gap(links[:, :2], flow, cost, demand, first_through) <= 1e-8
-    assert objective(m) - results.problem.lower_bound <= 1e-8 * objective(m)
+    assert (toll >= 0).all() and relative_gap(links[:, :2], flow, cost, demand, first_through) <= 1e-8
 
 
 def test_sioux_falls_from_every_format(networks, tntp):

@@ -21,7 +21,7 @@ import numpy as np
 from pyomo_splt.algorithms.state import Iterate, State
 from pyomo_splt.algorithms.walls import Coupling, Poles
 from pyomo_splt.core.arrays import EPSILON, Floats, dot
-from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.evaluate import evaluate, totals_at
 from pyomo_splt.core.options import Options
 
 
@@ -53,7 +53,9 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
     y, excess = prices[coupling.rows], coupling.excess()
     magnitude = dot(np.abs(prices), np.abs(t)) + abs(state.linear)
     spread = np.maximum(np.abs(t), 1e-3 * state.scale)
-    curvature[coupling.rows] = curvature[outside] = 0.0
+    # Curvature that is large only beside t, or near a wall, excuses no gap.
+    curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
+    curvature[coupling.rows] = curvature[poles.term] = 0.0
     return Standing(
         state.keep(),
         prices,
@@ -100,6 +102,12 @@ class Judge:
         if self.unit(now) <= 1e8 * floor:
             tolerance = max(tolerance, floor)  # An objective near zero has no relative gap.
         return self.feasible(now) and max(distance, now.priced_violation) <= tolerance
+
+    def grounds(self, now: Standing, distance: float, bounded: bool) -> str:
+        """What convergence rests on, where that is not the plain gap."""
+        if max(distance, now.priced_violation) > self.tolerance(now):
+            return "the objective is near zero, and the gap is down to rounding"
+        return "" if bounded and now.convex else "by the KKT residual; there is no bound"
 
     def relative(self, now: Standing, distance: float) -> float:
         return distance / (self.unit(now) or 1.0)

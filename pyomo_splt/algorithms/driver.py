@@ -8,7 +8,7 @@ from pyomo_splt.algorithms.budget import Stop
 from pyomo_splt.algorithms.certificate import Judge, Standing, assess
 from pyomo_splt.algorithms.plan import Plan
 from pyomo_splt.algorithms.state import State
-from pyomo_splt.algorithms.sweep import sweep
+from pyomo_splt.algorithms.sweep import Sweep
 from pyomo_splt.algorithms.walls import Coupling, Poles, refute
 from pyomo_splt.core.arrays import Sparse, largest
 from pyomo_splt.core.errors import OutOfTime
@@ -32,6 +32,7 @@ class Driver:
         self.judge = Judge(options, planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
         self.saver = checkpoint.Saver(state, self.coupling, self.poles, options)
+        self.sweep = Sweep(plan.work, plan.networks)
         self.history: list[Iteration] = []
         self.iterations = 0
         self.best: Standing | None = None  # The best feasible point.
@@ -39,7 +40,6 @@ class Driver:
         self._counters = (0.0, 0.0, 0.0, 0)
         self._progress = (math.inf, math.inf, 0)  # Gap, objective and iteration at the last gain.
         self._checked_rays = False
-        self._effort = 10.0  # The sweep's budget, in passes over the blocks.
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
         state = self.state
@@ -84,7 +84,7 @@ class Driver:
             if certify and judge.converged(now, distance):
                 state.restore(now.iterate)
                 self.distance = distance
-                raise Stop(Status.CONVERGED, "" if bounded and now.convex else "by the KKT residual")
+                raise Stop(Status.CONVERGED, judge.grounds(now, distance, bounded))
             if stop:
                 raise Stop(Status.INTERRUPTED, "the callback asked to stop")
             if not plan.accelerate:
@@ -111,10 +111,8 @@ class Driver:
         share = min(0.1, (gap / (magnitude or 1.0)) ** 0.35)
         goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
-        change, left = sweep(pooled, state.terms, at, goal, self._effort * (self.plan.work + 1e5), state.reach)
+        change, left = self.sweep.run(pooled, state.terms, at, gap, goal, state.reach)
         state.store(pooled, at.t, change)
-        # A sweep that leaves more than the blocks found is the bottleneck, and gets more time.
-        self._effort = min(2 * self._effort, 160) if left > max(goal, 0.3 * gap) else self._effort
         return left
 
     def _watch(self, now: Standing, gap: float, bounded: bool, tolerance: float) -> None:
@@ -130,7 +128,8 @@ class Driver:
         if len(self.coupling.rows) or len(self.poles.term):
             prices = state.prices()
             moved = self.poles.update(prices, gap)
-            self.coupling.update(prices, gap, tolerance)
+            self.coupling.rescale(now.magnitude)
+            self.coupling.update(prices, gap, tolerance, self.options.feasibility_tol)
             if not self.judge.feasible(now) and self.best is None and self.iterations % 4 == 0:
                 refute(state, self.coupling, self.poles)
         measure = max(gap, now.priced_violation, now.violation * tolerance / self.options.feasibility_tol)

@@ -14,10 +14,10 @@ from pyomo_splt.algorithms.pl import PiecewiseLinear
 from pyomo_splt.algorithms.pltr import PiecewiseLinearTrustRegion
 from pyomo_splt.algorithms.rg import ReducedGradient
 from pyomo_splt.algorithms.trust import Method
-from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.batch import Batch, suits_kernel
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.problem import Problem
 
 METHODS: dict[str, type[Method]] = {
     "pbj": ParallelBlockJacobi,
@@ -44,6 +44,7 @@ class Plan:
     batches: list[Batch]
     work: float  # The cost of one pass, in arcs of the network kernel.
     always_certify: bool
+    networks: bool  # Every block is a road-like network, whatever solves it.
 
     @property
     def method(self) -> type[Method]:
@@ -60,14 +61,13 @@ class Plan:
 
 
 def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> Plan:
-    on_kernel = np.array([isinstance(block, NetworkBlock) for block in problem.blocks])
+    on_kernel = np.array([suits_kernel(block, options.subsolver) for block in problem.blocks])
     if options.subsolver == "network" and not on_kernel.all():
         raise OptionError(
             f"subsolver='network' cannot take block {problem.blocks[on_kernel.argmin()].name}: "
             "it needs an uncapacitated network with one source or one sink and slopes that are "
             "never negative. Use 'auto' or 'highs'"
         )
-    on_kernel &= options.subsolver != "highs"
     algorithm = _algorithm(problem, options, lanes, remote)
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     sizes = np.array([len(block.cost) for block in problem.blocks])
@@ -87,7 +87,7 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
     irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
     always = bool(not accelerate or irregular or total <= _SMALL_WORK * (1 if subsolver == "network" else 5))
-    return Plan(algorithm, subsolver, accelerate, batches, total, always)
+    return Plan(algorithm, subsolver, accelerate, batches, total, always, all(suits_kernel(b, 'auto') for b in problem.blocks))
 
 
 def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:

@@ -23,7 +23,7 @@ class Coupling:
         self.lower, self.upper = state.terms.table[self.rows][:, [T.LOW, T.HIGH]].T
         self.rho, self.multiplier = np.zeros(count), np.zeros(count)
         self.size = self._first_rho = np.ones(count)
-        self._last = np.full(count, np.inf)
+        self._last, self._magnitude, self._shrunk = np.full(count, np.inf), 1.0, 1.0
 
     def begin(self, magnitude: float) -> None:
         """Choose weights from the sizes of the rows and of the objective, so units do not matter."""
@@ -31,8 +31,17 @@ class Coupling:
         size = np.where(np.isfinite(ends), ends, 0.0).max(axis=0, initial=0.0)
         self.size = np.where(size > 1e-6 * self.state.scale, size, self.state.scale)
         typical = np.maximum(self.size, np.abs(self.state.t[self.rows]))
-        self._first_rho = (magnitude or 1.0) / (typical**2 * np.sqrt(len(typical) + 100.0))
+        self._magnitude = magnitude or 1.0
+        self._first_rho = self._magnitude / (typical**2 * np.sqrt(len(typical) + 100.0))
         self.set(self.multiplier, self.rho if self.rho.any() else self._first_rho)
+
+    def rescale(self, magnitude: float) -> None:
+        """The start may cost far more than the optimum, which would leave the weights too stiff."""
+        if len(self.rows) and 0 < magnitude < 0.25 * self._magnitude and self._shrunk > 1e-12:
+            shrink, self._magnitude = magnitude / self._magnitude, magnitude
+            self._shrunk *= shrink
+            self._first_rho = shrink * self._first_rho
+            self.set(self.multiplier, shrink * self.rho)
 
     def set(self, multiplier: Floats, rho: Floats) -> None:
         self.multiplier, self.rho = multiplier, rho
@@ -50,19 +59,20 @@ class Coupling:
         y = prices[self.rows]
         return np.where(y > 0, self.upper, np.where(y < 0, self.lower, 0.0))
 
-    def update(self, prices: Floats, gap: float, tolerance: float) -> bool:
-        """λ ← y, once the inner gap is small beside that change. Returns whether it was."""
+    def update(self, prices: Floats, gap: float, tolerance: float, enough: float) -> None:
+        """λ ← y, once the inner gap is small beside that change. `enough` is the violation allowed."""
         y = prices[self.rows]
         change = np.abs(y - self.multiplier)
-        if not change.any() or gap > max(dot(change, self.size), 0.1 * tolerance):
-            return False
         residual = change / (self.rho * self.size)
-        slow = (residual > 0.25 * self._last) & (residual > 1e-3 * residual.max())
-        grow = np.where(slow & (residual > 1e-13), 4.0, 1.0) * (1.5 if slow.any() else 1.0)
-        # Rounding in t reaches y multiplied by ρ, which limits the gap that can be certified.
+        if not change.any() or (gap > max(dot(change, self.size), 0.1 * tolerance) and residual.max() >= 1e-3 * enough):
+            return
+        # Rounding in t reaches y multiplied by ρ, so ρ grows only while a row is clearly off.
+        slow = (residual > 0.25 * self._last) & (residual > max(1e-3 * residual.max(), enough))
+        grow = np.where(slow, 4.0, 1.0) * (1.5 if slow.any() else 1.0)
+        if residual.max() < 1e-3 * enough and gap > tolerance:
+            grow[:] = 0.25
         self._last = residual
-        self.set(y, np.minimum(grow * self.rho, 1e7 * self._first_rho))
-        return True
+        self.set(y, np.clip(grow * self.rho, self._first_rho, 1e7 * self._first_rho))
 
 
 class Poles:

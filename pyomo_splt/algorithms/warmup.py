@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from pyomo_splt.algorithms.sweep import sweep
+from pyomo_splt.algorithms.sweep import Sweep
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.core.arrays import floats
 from pyomo_splt.core.evaluate import evaluate, totals_at
@@ -14,4 +14,4 @@ def load_kernels(subsolver: str) -> None:
     assert proposal.moves is not None
     t = floats([1.0, 0.0])
     evaluate(terms, t, True)
-    sweep(proposal.moves, terms, totals_at(terms, t), -1.0, 100_000, 1.0)
+    Sweep(0, networks=True).run(proposal.moves, terms, totals_at(terms, t), 0.0, -1.0, 1.0)

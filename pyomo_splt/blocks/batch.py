@@ -16,6 +16,8 @@ from pyomo_splt.core.evaluate import Totals, rise, totals_at
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Block, NetworkBlock
 
+_MOST_ARCS_A_NODE = 50
+
 
 @kernel
 def _add_totals(point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats) -> float:
@@ -28,6 +30,13 @@ def _add_totals(point: Sparse, start: int, stop: int, totals: Sparse, cost: Floa
         for e in range(totals.ptr[v], totals.ptr[v + 1]):
             t[totals.idx[e]] += totals.value[e] * x[v]
     return linear
+
+
+def suits_kernel(block: Block, subsolver: str) -> bool:
+    """A tree opens one new arc into a node in each pass, too few where hundreds are parallel."""
+    if not isinstance(block, NetworkBlock) or subsolver == "highs":
+        return False
+    return subsolver == "network" or len(block.cost) <= _MOST_ARCS_A_NODE * block.graph.nodes
 
 
 class Batch:
@@ -47,7 +56,7 @@ class Batch:
     def _solvers(self) -> list[Any]:
         solvers: list[Any] = []
         for run in self._runs:
-            if isinstance(run[0], NetworkBlock) and self.subsolver != "highs":
+            if suits_kernel(run[0], self.subsolver):
                 solvers.append(NetworkSolver(run, self.terms))
             else:
                 from pyomo_splt.blocks.highs import HighsSolver  # highspy loads only if needed.

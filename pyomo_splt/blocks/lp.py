@@ -22,14 +22,17 @@ _COMMON = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-# For a program that is scaled already and starts near its solution.
-_WARM = {
-    "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 1,
-    "dual_simplex_cost_perturbation_multiplier": 0.0,
-    "simplex_iteration_limit": 20_000,
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "warm": {  # For a program that is scaled already and starts near its solution.
+        "simplex_scale_strategy": 0,
+        "simplex_dual_edge_weight_strategy": 1,
+        "dual_simplex_cost_perturbation_multiplier": 0.0,
+        "simplex_iteration_limit": 20_000,
+    },
+    "wide": {"solver": "ipm"},  # The dual simplex is quadratic in the columns of a very long row.
+    "dual": {},
+    "primal": {"simplex_strategy": 4},
 }
-_SETTINGS: list[dict[str, Any]] = [_WARM, {}, {"simplex_strategy": 4}]  # Then dual; then primal.
 _solvers = threading.local()
 
 
@@ -57,7 +60,7 @@ def _check(status: Any, action: str) -> None:
         raise SubsolverError(f"HiGHS could not {action}")
 
 
-def _highs(attempt: int) -> Any:
+def _highs(attempt: str) -> Any:
     """This thread's solver with the settings of that attempt."""
     made = _solvers.__dict__.setdefault("made", {})
     if attempt not in made:
@@ -75,10 +78,11 @@ def solve(
     sizes = matrix.size, rows, len(matrix.idx)
     entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
     continuous = np.zeros(matrix.size, np.int32)
-    for attempt in range(0 if basis else 1, len(_SETTINGS)):
+    first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
+    for attempt in [*first, "dual", "primal"]:
         highs = _highs(attempt)
         _check(highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model")
-        if attempt == 0 and basis:
+        if attempt == "warm" and basis:
             start = highspy.HighsBasis()
             start.col_status, start.row_status = (_STATUSES[f.view(np.uint8)].tolist() for f in basis)
             start.alien = False
@@ -89,7 +93,7 @@ def solve(
         outcome = highs.getModelStatus()
         if outcome == Outcome.kTimeLimit:
             raise OutOfTime
-        if outcome in _SETTLED:
+        if outcome in (_SETTLED[:1] if attempt == "wide" else _SETTLED):
             break
     if outcome == Outcome.kInfeasible:
         _, exists, ray = highs.getDualRay()
@@ -98,5 +102,10 @@ def solve(
         return Answer(outcome, none, none, none)
     found = highs.getSolution()
     values = np.fromiter(found.col_value, float, matrix.size)
-    basic = highs.getBasicVariables()[1] if len(matrix.idx) else -1 - np.arange(rows)
+    if attempt == "wide" or not len(matrix.idx):  # With no factor, getBasicVariables crashes.
+        final = highs.getBasis()
+        flags = (np.array(side, object) == _STATUSES[1] for side in (final.col_status, final.row_status))
+        basic = np.concatenate([np.flatnonzero(next(flags)), -1 - np.flatnonzero(next(flags))])
+    else:
+        basic = highs.getBasicVariables()[1]
     return Answer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)
