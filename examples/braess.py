@@ -13,7 +13,9 @@ def main():
     m.leave = pyo.Constraint(expr=m.x["sa"] + m.x["sb"] == 6)
     m.at_a = pyo.Constraint(expr=m.x["sa"] == m.x["at"] + m.x["ab"])
     m.at_b = pyo.Constraint(expr=m.x["sb"] + m.x["ab"] == m.x["bt"])
-    m.cost = pyo.Objective(expr=sum(a * m.x[r] + b / 2 * m.x[r] ** 2 for r, (a, b) in DELAY.items()))
+    m.cost = pyo.Objective(
+        expr=sum(a * m.x[r] + b / 2 * m.x[r] ** 2 for r, (a, b) in DELAY.items())
+    )
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)  # The dual of `leave` is the trip's time.
     solver = pyo.SolverFactory("splt")
     m.x["ab"].fix(0)

@@ -14,7 +14,9 @@ def read(problem):
     """Links as {(from, to): {power: coefficient}}, and demand as {(origin, destination): flow}."""
     with open(DATA / problem / "links.csv") as file:
         links = {
-            (int(row.pop("from")), int(row.pop("to"))): {int(k[1:]): float(c) for k, c in row.items()}
+            (int(row.pop("from")), int(row.pop("to"))): {
+                int(k[1:]): float(c) for k, c in row.items()
+            }
             for row in csv.DictReader(file)
         }
     with open(DATA / problem / "demand.csv") as file:

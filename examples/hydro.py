@@ -19,7 +19,9 @@ def main():
 
     @m.Constraint(m.sites, m.hours)
     def water(m, r, h):  # The day ends with what it began with, less what evaporates.
-        return m.stored[r, h] == 0.999 * m.stored[r, (h - 1) % 24] + RESERVOIRS[r][1] - m.release[r, h]
+        return (
+            m.stored[r, h] == 0.999 * m.stored[r, (h - 1) % 24] + RESERVOIRS[r][1] - m.release[r, h]
+        )
 
     thermal = [LOAD[h] - sum(RESERVOIRS[r][3] * m.release[r, h] for r in m.sites) for h in m.hours]
     m.cost = pyo.Objective(expr=sum(20 * g + 300 * pyo.exp(g / 150) for g in thermal))
@@ -32,4 +34,7 @@ def main():
 if __name__ == "__main__":
     model = main()
     print(f"cost {pyo.value(model.cost):.2f}")
-    print("value of water at noon:", {r: round(-model.dual[model.water[r, 12]], 1) for r in model.sites})
+    print(
+        "value of water at noon:",
+        {r: round(-model.dual[model.water[r, 12]], 1) for r in model.sites},
+    )

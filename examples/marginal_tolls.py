@@ -25,4 +25,6 @@ def main():
 
 
 if __name__ == "__main__":
-    print("total travel time: selfish {:.2f}, best {:.2f}, selfish with tolls {:.2f}".format(*main()))
+    print(
+        "total travel time: selfish {:.2f}, best {:.2f}, selfish with tolls {:.2f}".format(*main())
+    )

@@ -3,13 +3,10 @@
 The public names are those below and those of `pyomo_splt.traffic`. Other modules are internal.
 """
 
-from pyomo.contrib.solver.common.factory import SolverFactory as _SolverFactory
-
 from pyomo_splt.core.errors import ClusterError, InputError, ModelError, OptionError, SpltError
 from pyomo_splt.core.version import VERSION as __version__
 from pyomo_splt.plugin.analysis import analyze
-from pyomo_splt.plugin.legacy import LegacySplt as _LegacySplt
-from pyomo_splt.plugin.solver import Splt as _Splt
+from pyomo_splt.plugin.legacy import register as _register
 
 __all__ = [
     "ClusterError",
@@ -21,4 +18,4 @@ __all__ = [
     "analyze",
 ]
 
-_SolverFactory.register("splt", doc="Scaled piecewise-linear trust regions")(_Splt, _LegacySplt)
+_register()

@@ -41,7 +41,9 @@ def _add_assign(parser: Any) -> None:
     add("--lookup", metavar="NAME", help="the OMX lookup that holds the zones")
     add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252")
     add = parser.add_argument_group("model").add_argument
-    add("--objective", choices=("ue", "so"), default="ue", help="user equilibrium or system optimum")
+    add(
+        "--objective", choices=("ue", "so"), default="ue", help="user equilibrium or system optimum"
+    )
     add("--toll-weight", type=float, metavar="X", help="cost for each unit of toll")
     add("--distance-weight", type=float, metavar="X", help="cost for each unit of length")
     add("--demand-multiplier", type=float, metavar="X", help="multiply all trips")
@@ -50,20 +52,41 @@ def _add_assign(parser: Any) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
     add("--routes", action="store_true", help="write route flows (not unique)")
-    add("--select-link", action="append", default=[], metavar="LINK", help="an id or FROM>TO (not unique)")
+    add(
+        "--select-link",
+        action="append",
+        default=[],
+        metavar="LINK",
+        help="an id or FROM>TO (not unique)",
+    )
     add("--geojson", action="store_true", help="write the links as GeoJSON")
     add("--tntp", action="store_true", help="write the flows as TNTP")
     add("--report", action="store_true", help="write report.html")
-    groups = {False: parser.add_argument_group("solver"), True: parser.add_argument_group("constants of the thesis")}
+    groups = {
+        False: parser.add_argument_group("solver"),
+        True: parser.add_argument_group("constants of the thesis"),
+    }
     for name in _SOLVER_FLAGS:
         about = DECLARED[name].metadata
-        kind: dict[str, Any] = {"metavar": "VALUE"} | ({"nargs": "?", "const": "on"} if name == "accelerate" else {})
-        groups[about["thesis"]].add_argument("--" + name.replace("_", "-"), help=about["doc"], **kind)
-    groups[False].add_argument("--no-accelerate", dest="accelerate", action="store_const", const="off", help="--accelerate off")
+        kind: dict[str, Any] = {"metavar": "VALUE"} | (
+            {"nargs": "?", "const": "on"} if name == "accelerate" else {}
+        )
+        groups[about["thesis"]].add_argument(
+            "--" + name.replace("_", "-"), help=about["doc"], **kind
+        )
+    groups[False].add_argument(
+        "--no-accelerate",
+        dest="accelerate",
+        action="store_const",
+        const="off",
+        help="--accelerate off",
+    )
 
 
 def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("pyomo-splt", description="Traffic assignment with a certified gap.")
+    parser = argparse.ArgumentParser(
+        "pyomo-splt", description="Traffic assignment with a certified gap."
+    )
     parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(dest="command", required=True)
     command = partial(commands.add_parser, allow_abbrev=False)
@@ -74,8 +97,12 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     compare.add_argument("--out", metavar="CSV", help="also write every link's change")
     fetch = command("fetch", help="download a public TNTP network")
     fetch.add_argument("name", help=", ".join(download.CATALOGUE))
-    fetch.add_argument("--out", default=".", metavar="FOLDER", help="the network goes into FOLDER/NAME")
-    fetch.add_argument("--source", default=download.SOURCE, metavar="URL", help="a mirror of the repository")
+    fetch.add_argument(
+        "--out", default=".", metavar="FOLDER", help="the network goes into FOLDER/NAME"
+    )
+    fetch.add_argument(
+        "--source", default=download.SOURCE, metavar="URL", help="a mirror of the repository"
+    )
     given, unknown = parser.parse_known_args(arguments)
     if unknown:
         flags = ["--" + name.replace("_", "-") for name in vars(given)]
@@ -84,20 +111,32 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _assign(given: argparse.Namespace) -> int:
-    network = traffic.read_network(given.network, nodes=given.nodes, changes=given.changes, encoding=given.encoding)
-    source = given.demand or (given.network if Path(given.network).is_dir() and not given.classes else None)
+    network = traffic.read_network(
+        given.network, nodes=given.nodes, changes=given.changes, encoding=given.encoding
+    )
+    source = given.demand or (
+        given.network if Path(given.network).is_dir() and not given.classes else None
+    )
     if bool(source) == bool(given.classes):
         raise InputError("give either a demand or --classes")
     reading = {"lookup": given.lookup, "encoding": given.encoding}
-    demand = traffic.read_demand(source, matrix=given.matrix, **reading) if source else read_classes(given.classes, **reading)
+    demand = (
+        traffic.read_demand(source, matrix=given.matrix, **reading)
+        if source
+        else read_classes(given.classes, **reading)
+    )
     wanted = Wanted(*(getattr(given, name) for name in Wanted._fields))
     wanted.check(network)
     existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise InputError(f"cannot write to {given.out}: {existing} is not a writable folder")
     show = not given.quiet and (given.verbose or sys.stderr.isatty())
-    keywords = {name: getattr(given, name) for name in (*SETTINGS, *_SOLVER_FLAGS, "gap", "warm_start")}
-    result = traffic.assign(network, demand, tee=_tell if show else partial(_only_dashboard, given.quiet), **keywords)
+    keywords = {
+        name: getattr(given, name) for name in (*SETTINGS, *_SOLVER_FLAGS, "gap", "warm_start")
+    }
+    result = traffic.assign(
+        network, demand, tee=_tell if show else partial(_only_dashboard, given.quiet), **keywords
+    )
     result.write(given.out, **wanted._asdict())
     for note in result.notes:
         _tell(f"warning: {note}")

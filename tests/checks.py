@@ -41,7 +41,9 @@ def kkt_residual(model):
             reduced[id(v)] -= a * model.dual[row]
         pairs.append((model.dual[row], pyo.value(row.body), row.lb, row.ub))
     pairs += [(reduced[id(v)], v.value, v.lb, v.ub) for v in variables]
-    worst = max(abs(reduced[id(v)] - model.rc[v]) for v in variables) if model.component("rc") else 0
+    worst = (
+        max(abs(reduced[id(v)] - model.rc[v]) for v in variables) if model.component("rc") else 0
+    )
     for price, at, low, high in pairs:
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         distance = at - low if price * int(goal.sense) > 0 else high - at

@@ -34,12 +34,16 @@ class ByHand:
     def _start(self, *arguments, python_path=None):
         environment = self.environment | ({"PYTHONPATH": str(python_path)} if python_path else {})
         command = [DASK, *arguments, "--dashboard-address", "127.0.0.1:0"]
-        return subprocess.Popen(command, cwd=self.folder, env=environment, stderr=subprocess.DEVNULL)
+        return subprocess.Popen(
+            command, cwd=self.folder, env=environment, stderr=subprocess.DEVNULL
+        )
 
     def add(self, *names, python_path=None):
         flags = ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
         for name in names:
-            self.workers[name] = self._start("worker", self.address, "--name", name, *flags, python_path=python_path)
+            self.workers[name] = self._start(
+                "worker", self.address, "--name", name, *flags, python_path=python_path
+            )
         eventually(lambda: set(names) <= set(self.names()))
 
     def names(self):

@@ -25,7 +25,9 @@ def tntp(networks):
 @pytest.fixture
 def page():
     """A page in headless Chromium. A script error fails the test."""
-    path = os.environ.get("SPLT_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
+    path = (
+        os.environ.get("SPLT_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
     if not path:
         pytest.skip("no Chromium on PATH or in SPLT_BROWSER")
     from playwright.sync_api import sync_playwright

@@ -60,7 +60,9 @@ def build(seed, style="inline", flows=1.0, costs=1.0):
     """The same seed gives the same problem in every style, in units scaled as given."""
     random = np.random.default_rng(seed)
     count, n = random.integers(1, 5), random.integers(4, 11)
-    kinds = random.choice(BLOCKS, count) if random.random() < 0.5 else [random.choice(BLOCKS)] * count
+    kinds = (
+        random.choice(BLOCKS, count) if random.random() < 0.5 else [random.choice(BLOCKS)] * count
+    )
     blocks = [_block(random, kind, n) for kind in kinds]
     lower, upper, point = (np.array([b[i] for b in blocks]) * flows for i in (3, 4, 5))
     m = pyo.ConcreteModel()

@@ -31,16 +31,23 @@ def test_unreachable_pairs_are_refused_or_dropped():
 def test_parallel_links_connectors_and_loops(subsolver):
     roads = graph((0, 1, 0, 0), (1, 0, 0, 0), (1, 2, 1, 1), (1, 2, 2, 2), (2, 2, 0, 0))
     result = assign(roads, {(0, 2): 10, (2, 2): 99}, gap=1e-13, subsolver=subsolver)
-    assert result.flow == pytest.approx([10, 0, 7, 3, 0]) and result.time[2:4] == pytest.approx([8, 8])
+    assert result.flow == pytest.approx([10, 0, 7, 3, 0]) and result.time[2:4] == pytest.approx(
+        [8, 8]
+    )
     assert result.summary()["intrazonal_trips"] == 99
 
 
 def test_two_classes_match_the_closed_form():
     """Trucks avoid the toll. Cars level the times: 1 + a = 2 + (17.5 − a) gives a = 9.25."""
     roads = graph((1, 2, 1, 1, {"toll": 3}), (1, 2, 2, 1))
-    classes = [TrafficClass("car", {(1, 2): 10}), TrafficClass("truck", {(1, 2): 3}, 2.5, toll_weight=1)]
+    classes = [
+        TrafficClass("car", {(1, 2): 10}),
+        TrafficClass("truck", {(1, 2): 3}, 2.5, toll_weight=1),
+    ]
     result = assign(roads, classes, gap=1e-13)
-    assert result.flow == pytest.approx([9.25, 8.25]) and result.time == pytest.approx([10.25, 10.25])
+    assert result.flow == pytest.approx([9.25, 8.25]) and result.time == pytest.approx(
+        [10.25, 10.25]
+    )
     assert result.class_flow["car"] == pytest.approx([9.25, 0.75])
     assert result.class_flow["truck"] == pytest.approx([0, 3])
     assert result.class_cost["truck"] == pytest.approx([13.25, 10.25])
@@ -87,7 +94,9 @@ def test_zones_of_several_nodes_and_no_through_traffic():
     assert sorted(round(route.flow, 6) for route in result.routes()) == [4, 6]
 
 
-@given(seeds, st.sampled_from(["network", "highs"]), st.sampled_from(["bgs", "pbj", "pbgs", "async"]))
+@given(
+    seeds, st.sampled_from(["network", "highs"]), st.sampled_from(["bgs", "pbj", "pbgs", "async"])
+)
 def test_the_gap_is_what_it_says(seed, subsolver, algorithm):
     roads, demand = grid(seed)
     result = assign(roads, demand, gap=1e-11, subsolver=subsolver, algorithm=algorithm)
@@ -132,9 +141,14 @@ def test_the_pyomo_model_is_the_same_problem(seed, kind):
     settings = {"objective": kind, "demand_multiplier": 0.6}
     free = assign(network, classes, **settings).flow
     network.max_flow[free.argmax()] = 0.9 * free.max()
-    result, model = assign(network, classes, gap=1e-10, **settings), traffic.build_model(network, classes, **settings)
+    result, model = (
+        assign(network, classes, gap=1e-10, **settings),
+        traffic.build_model(network, classes, **settings),
+    )
     solve(model, rel_gap=1e-10, subsolver="network")
-    assert result.status == "converged" and objective(model) == pytest.approx(result.objective, rel=1e-9)
+    assert result.status == "converged" and objective(model) == pytest.approx(
+        result.objective, rel=1e-9
+    )
     assert [pyo.value(flow) for flow in model.flow.values()] == pytest.approx(result.flow, abs=1e-3)
     assert [pyo.value(time) for time in model.time.values()] == pytest.approx(result.time, rel=1e-5)
 
@@ -146,7 +160,10 @@ def test_warm_start(subsolver, tmp_path):
     base = assign(network, demand, gap=1e-11, subsolver=subsolver)
     base.write(tmp_path)
     network.capacity[base.flow.argmax()] *= 0.9
-    cold, warm = (assign(network, demand, gap=1e-11, subsolver=subsolver, warm_start=w) for w in (None, tmp_path))
+    cold, warm = (
+        assign(network, demand, gap=1e-11, subsolver=subsolver, warm_start=w)
+        for w in (None, tmp_path)
+    )
     assert warm.flow == pytest.approx(cold.flow, abs=1e-4) and warm.iterations < cold.iterations
     network.free_flow_time[base.flow.argmax()] = math.inf
     demand = {pair: trips * (0.5, 1.3, 0)[i % 3] for i, (pair, trips) in enumerate(demand.items())}

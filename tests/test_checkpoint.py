@@ -72,4 +72,6 @@ def test_version_1_of_the_result_opens():
     roads, stored = graph((1, 2, 1, 1), (1, 2, 2, 2)), STORED / "result-1.npz"
     result = traffic.assign(roads, {(1, 2): 10}, warm_start=stored)
     assert result.iterations == 0 and result.flow == pytest.approx([7, 3])
-    assert sorted(link.flow_before for link in traffic.compare(stored, result).links) == pytest.approx([3, 7])
+    assert sorted(
+        link.flow_before for link in traffic.compare(stored, result).links
+    ) == pytest.approx([3, 7])

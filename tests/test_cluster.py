@@ -51,7 +51,10 @@ def own(tmp_path):
 @pytest.mark.parametrize("algorithm", ["auto", "pbj", "bgs", "pbgs", "async"])
 def test_every_method_with_coupling(shared, algorithm, subsolver):
     m = build("steenbrink")
-    m.limit, m.dual = pyo.Constraint(expr=m.flow[2, 4] <= 1000), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.limit, m.dual = (
+        pyo.Constraint(expr=m.flow[2, 4] <= 1000),
+        pyo.Suffix(direction=pyo.Suffix.IMPORT),
+    )
     results = solve(m, scheduler=shared.client, algorithm=algorithm, subsolver=subsolver)
     assert m.dual[m.limit] < 0 and kkt_residual(m) < 1e-4
     assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
@@ -59,7 +62,10 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
 
 def test_two_solves_share_a_cluster_and_free_their_state(shared):
     with ThreadPoolExecutor(2) as threads:
-        runs = [threads.submit(assign, scheduler=shared.address, subsolver=s) for s in ("highs", "network")]
+        runs = [
+            threads.submit(assign, scheduler=shared.address, subsolver=s)
+            for s in ("highs", "network")
+        ]
     assert runs[0].result().objective == pytest.approx(runs[1].result().objective, rel=1e-10)
     eventually(lambda: is_clear(shared))
 
@@ -67,7 +73,9 @@ def test_two_solves_share_a_cluster_and_free_their_state(shared):
 def test_tasks_have_readable_names(shared):
     with get_task_stream(shared.client) as stream:
         assign(scheduler=shared.client)
-    assert {"splt-start", "splt-subproblems"} <= {dask.utils.key_split(task["key"]) for task in stream.data}
+    assert {"splt-start", "splt-subproblems"} <= {
+        dask.utils.key_split(task["key"]) for task in stream.data
+    }
     assert shared.client.status == "running"
     eventually(lambda: is_clear(shared))
 
@@ -122,7 +130,12 @@ def test_unusable_clusters_get_clear_errors(own, tmp_path):
     refused("no workers")
     for name, module, text, message in (
         ("old", "pyomo_splt.py", "__version__ = '0.0.1'", "has pyomo_splt 0.0.1"),
-        ("bare", "sitecustomize.py", "import sys; sys.modules['pyomo_splt'] = None", "does not have pyomo_splt"),
+        (
+            "bare",
+            "sitecustomize.py",
+            "import sys; sys.modules['pyomo_splt'] = None",
+            "does not have pyomo_splt",
+        ),
     ):
         (tmp_path / name).mkdir()
         (tmp_path / name / module).write_text(text)
@@ -144,12 +157,23 @@ def test_tls(tmp_path):
 
     key, name = rsa.generate_private_key(65537, 2048), x509.Name.from_rfc4514_string("CN=splt")
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
-    signed = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day).sign(key, hashes.SHA256())
+    signed = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day).sign(
+        key, hashes.SHA256()
+    )
     secret = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
     (tmp_path / "both.pem").write_bytes(secret + signed.public_bytes(pem.Encoding.PEM))
-    files = ["ca-file", *(f"{role}.{part}" for role in ("scheduler", "worker", "client") for part in ("cert", "key"))]
+    files = [
+        "ca-file",
+        *(
+            f"{role}.{part}"
+            for role in ("scheduler", "worker", "client")
+            for part in ("cert", "key")
+        ),
+    ]
     config = {f"distributed.comm.tls.{file}": str(tmp_path / "both.pem") for file in files}
-    environment = {"DASK_" + k.upper().replace(".", "__").replace("-", "_"): v for k, v in config.items()}
+    environment = {
+        "DASK_" + k.upper().replace(".", "__").replace("-", "_"): v for k, v in config.items()
+    }
     with dask.config.set(config), ByHand(tmp_path, "tls", environment) as cluster:
         cluster.add("secure")
         assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
@@ -188,7 +212,9 @@ def test_a_script_with_no_guard_and_a_killed_master(tmp_path):
         finally:
             master.kill()
     assert len(workers) == 2
-    eventually(lambda: all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in workers))
+    eventually(
+        lambda: all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in workers)
+    )
 
 
 def test_inside_a_running_event_loop_as_in_a_notebook():

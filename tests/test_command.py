@@ -44,16 +44,30 @@ def test_every_output():
     links, result = read_csv("results/links.csv"), traffic.assign("net.csv", "od.csv", gap=1e-12)
     assert list(links[0])[:4] == ["from", "to", "flow", "cost"] and links[1]["from"] == "'" + EVIL
     assert [float(row["flow"]) for row in links] == result.flow.tolist()
-    assert {"lower_bound", "relative_gap", "algorithm", "subsolver", "workers", "solve_seconds"} <= set(summary())
+    assert {
+        "lower_bound",
+        "relative_gap",
+        "algorithm",
+        "subsolver",
+        "workers",
+        "solve_seconds",
+    } <= set(summary())
     assert sorted(os.listdir("results")) == sorted([*summary()["files"], "summary.json"])
     assert "not unique" in summary()["notes"][0]
     with h5py.File("results/skims.omx") as file:
         assert file["lookup/zone"][:].tolist() == [b"A", b"B"]
-        assert file["data/cost"][:] == pytest.approx(np.array([[0, result.time[2]], [result.time[3], 0]]))
+        assert file["data/cost"][:] == pytest.approx(
+            np.array([[0, result.time[2]], [result.time[3], 0]])
+        )
     assert sum(float(row["flow"]) for row in read_csv("results/routes.csv")) == pytest.approx(31)
-    assert float(read_csv("results/select_link_pairs.csv")[0]["flow"]) == pytest.approx(result.flow[2])
+    assert float(read_csv("results/select_link_pairs.csv")[0]["flow"]) == pytest.approx(
+        result.flow[2]
+    )
     feature = json.loads(Path("results/links.geojson").read_text())["features"][0]
-    assert feature["geometry"]["coordinates"] == [[0, 0], [1, 1]] and feature["properties"]["to"] == EVIL
+    assert (
+        feature["geometry"]["coordinates"] == [[0, 0], [1, 1]]
+        and feature["properties"]["to"] == EVIL
+    )
     assert np.loadtxt("results/flows.tntp", skiprows=1, usecols=2).tolist() == result.flow.tolist()
 
 
@@ -69,8 +83,14 @@ def test_classes_and_csv_skims():
     Path("classes.csv").write_text("name,demand,pce,closed\ncar,od.csv,,\ntruck,od.csv,2,A>B\n")
     assert main(["assign", "net.csv", "--classes", "classes.csv", "--skims", "csv"]) == 0
     links, skims = read_csv("results/links.csv"), read_csv("results/skims.csv")
-    assert [float(row["flow_truck"]) for row in links] == [30, 30, 0, 1] and float(links[3]["flow"]) == 3
-    assert (skims[1]["origin"], skims[1]["destination"], skims[1]["distance_truck"]) == ("A", "B", "4.0")
+    assert [float(row["flow_truck"]) for row in links] == [30, 30, 0, 1] and float(
+        links[3]["flow"]
+    ) == 3
+    assert (skims[1]["origin"], skims[1]["destination"], skims[1]["distance_truck"]) == (
+        "A",
+        "B",
+        "4.0",
+    )
 
 
 def test_stopping_early_exits_1_with_results():
@@ -101,7 +121,9 @@ def test_bad_input_exits_2_and_writes_nothing(arguments, message, capsys):
 
 def test_an_unknown_flag_gets_a_suggestion():
     done = subprocess.run([COMMAND, *ASSIGN, "--timelimit", "1"], capture_output=True, text=True)
-    assert done.returncode == 2 and "'--time-limit'" in done.stderr and "Traceback" not in done.stderr
+    assert (
+        done.returncode == 2 and "'--time-limit'" in done.stderr and "Traceback" not in done.stderr
+    )
 
 
 def test_progress_shows_on_a_terminal_only(capsys, monkeypatch):
@@ -129,7 +151,10 @@ def test_compare_after_a_warm_start(capsys):
     assert main(["compare", "a", "b", "--out", "change.csv"]) == 0
     assert "1 links added and 0 removed" in capsys.readouterr().out
     largest = read_csv("change.csv")[0]
-    assert largest["flow_before"] == "" and largest["flow_change"] == read_csv("b/links.csv")[4]["flow"]
+    assert (
+        largest["flow_before"] == ""
+        and largest["flow_change"] == read_csv("b/links.csv")[4]["flow"]
+    )
 
 
 def test_fetch_from_a_local_server(capsys):

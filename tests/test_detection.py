@@ -17,7 +17,11 @@ NODES = sorted({node for link in LINKS for node in link})
 
 def typed(seed, group, totals, cost, rows):
     random, m = np.random.default_rng(seed), pyo.ConcreteModel()
-    key = {"origin": lambda o, d: (o, 0), "destination": lambda o, d: (0, d), "pair": lambda o, d: (o, d)}[group]
+    key = {
+        "origin": lambda o, d: (o, 0),
+        "destination": lambda o, d: (0, d),
+        "pair": lambda o, d: (o, d),
+    }[group]
     commodities = sorted({key(*pair) for pair in DEMAND})
     m.x = pyo.Var(commodities, list(LINKS), within=pyo.NonNegativeReals)
     m.one = pyo.Var(initialize=1)
@@ -32,22 +36,40 @@ def typed(seed, group, totals, cost, rows):
             due = sum(flow * ((node == d) - (node == o)) for (o, d), flow in own.items())
             into, out = sum(m.x[q[0], q[1], :, node]), sum(m.x[q[0], q[1], node, :])
             scale = random.choice([-1, 1]) * 10 ** random.uniform(-3, 3) if rows == "scaled" else 1
-            equations.append(into == out + due * m.one if rows == "both sides" else scale * (into - out) == scale * due)
+            equations.append(
+                into == out + due * m.one
+                if rows == "both sides"
+                else scale * (into - out) == scale * due
+            )
     for a in LINKS:
         first = sum(m.x[q, a] for q in commodities[:2])
         if totals == "variable":
-            equations.append(m.t[a] == m.e[a] if random.random() < 0.5 else 3 * m.e[a] - 3 * m.t[a] == 0)
+            equations.append(
+                m.t[a] == m.e[a] if random.random() < 0.5 else 3 * m.e[a] - 3 * m.t[a] == 0
+            )
         elif totals == "chained":
-            equations += [m.half[a] == first, m.t[a] == m.half[a] + sum(m.x[q, a] for q in commodities[2:])]
-    m.rows = pyo.Constraint(range(len(equations)), rule=dict(enumerate(equations[i] for i in random.permutation(len(equations)))))
+            equations += [
+                m.half[a] == first,
+                m.t[a] == m.half[a] + sum(m.x[q, a] for q in commodities[2:]),
+            ]
+    m.rows = pyo.Constraint(
+        range(len(equations)),
+        rule=dict(enumerate(equations[i] for i in random.permutation(len(equations)))),
+    )
 
     def term(a):
         def t():
-            return {"inline": sum(m.x[q, a] for q in commodities), "named": m.e[a]}.get(totals, m.t[a])
+            return {"inline": sum(m.x[q, a] for q in commodities), "named": m.e[a]}.get(
+                totals, m.t[a]
+            )
 
         if cost == "by commodity":
             return sum(m.x[q, a] * (m.c[a, 1] + m.c[a, 2] * t()) for q in commodities)
-        return t() * (m.c[a, 1] + m.c[a, 2] * t()) if cost == "product" else m.c[a, 1] * t() + m.c[a, 2] * t() ** 2
+        return (
+            t() * (m.c[a, 1] + m.c[a, 2] * t())
+            if cost == "product"
+            else m.c[a, 1] * t() + m.c[a, 2] * t() ** 2
+        )
 
     m.cost = pyo.Objective(expr=sum(term(a) for a in LINKS))
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

@@ -12,7 +12,9 @@ from checks import kkt_residual, objective, reference
 from equilibrium import read
 
 
-@pytest.mark.parametrize("path", sorted(Path(braess.__file__).parent.glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(Path(braess.__file__).parent.glob("*.py")), ids=lambda p: p.stem
+)
 def test_runs_as_a_script(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert any(character.isdigit() for character in capsys.readouterr().out)

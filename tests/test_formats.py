@@ -64,7 +64,10 @@ def omx(path, matrices, **lookups):
 def test_link_tables(content, save):
     network = read_network(save(content, "links.txt"))
     assert network.links == [(1, 2), (2, 1)]
-    assert network.free_flow_time.tolist() == [1.5, 2.25] and network.capacity.tolist() == [1000, 500]
+    assert network.free_flow_time.tolist() == [1.5, 2.25] and network.capacity.tolist() == [
+        1000,
+        500,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +79,10 @@ def test_link_tables(content, save):
         (LINKS.replace("2.25", "2,25"), "line 3: more cells.*decimal commas"),
         (LINKS.replace("\n2,", "\n,"), "line 3: from is blank"),
         (LINKS.replace("capacity", "size"), "no header with the columns"),
-        ("from;to;time;capacity\n1;2;3;1,000\n", "line 2: capacity '1,000' may have a decimal mark"),
+        (
+            "from;to;time;capacity\n1;2;3;1,000\n",
+            "line 2: capacity '1,000' may have a decimal mark",
+        ),
         ("from,to,time,capacity,delay\n1,2,3,4,cubic\n", "line 2: link 1>2 has delay cubic"),
         ("from,to,time,capacity,time\n1,2,3,4,5\n", "line 1: two columns"),
         ("from,to,time,capacity\n", "no links"),
@@ -108,10 +114,15 @@ def test_tntp_quirks(save):
     result = assign(tagged, trips)
     assert result.flow.tolist() == [50, 10] and result.cost - result.time == pytest.approx([17, 3])
     assert assign(tagged, trips, demand_multiplier=1).flow.tolist() == [5, 1]
-    assert read_network(save(NET.replace("toll\ttype", "critical_speed\tlanes"))).toll.tolist() == [0, 0]
+    assert read_network(save(NET.replace("toll\ttype", "critical_speed\tlanes"))).toll.tolist() == [
+        0,
+        0,
+    ]
     extra = "1 2 0 1 1 .15 4 0 0 1;\n1 2 9 1 inf .15 4 0 0 1\n\t1\t2\t0\t1\t\t.15\t4\t0\t0\t1\n1 2147483648 1 1 1 1 0 0 0 1\n"
     result = assign(save(NET.replace("LINKS> 2", "LINKS> 6") + extra), trips)
-    assert result.flow.tolist() == [5, 1, 0, 0, 0, 0] and result.time[2:].tolist() == [np.inf] * 3 + [2]
+    assert result.flow.tolist() == [5, 1, 0, 0, 0, 0] and result.time[2:].tolist() == [
+        np.inf
+    ] * 3 + [2]
 
 
 @pytest.mark.parametrize(
@@ -128,7 +139,9 @@ def test_tntp_quirks(save):
     ],
 )
 def test_demand_is_never_transposed(content, save, tmp_path):
-    path = save(content, "od.txt") if content else omx(tmp_path / "od.omx", {"all": [[0, 5], [1, 0]]})
+    path = (
+        save(content, "od.txt") if content else omx(tmp_path / "od.omx", {"all": [[0, 5], [1, 0]]})
+    )
     assert assign(save(LINKS), path).flow.tolist() == [5, 1]
 
 
@@ -188,7 +201,7 @@ def test_gmns(save, tmp_path):
     save("o_zone_id,d_zone_id,volume\n1,2,5\n2,1,1\n", "demand.csv")
     links = (
         "link_id,from_node_id,to_node_id,directed,length,free_speed,lanes,capacity,allowed_uses,VDF_fftt1,VDF_cap1\n"
-        "x,a,c,false,1500,45,3,100,,,\ny,b,c,TRUE,1,1,3,100,auto,50,70\nz,c,b,1,1,60,1,100,\"walk,bike\",,\n"
+        'x,a,c,false,1500,45,3,100,,,\ny,b,c,TRUE,1,1,3,100,auto,50,70\nz,c,b,1,1,60,1,100,"walk,bike",,\n'
     )
     save(links, "link.csv")
     result = assign(tmp_path, tmp_path)
@@ -197,7 +210,10 @@ def test_gmns(save, tmp_path):
     assert network.link_ids == list("xxyz") and network.capacity.tolist() == [300, 300, 70, 100]
     assert network.free_flow_time == pytest.approx([2, 2, 50, 0.001])
     assert result.flow.tolist() == [5, 1, 0, 0]
-    for old, new, message in (("y,b", "y,q", "line 3: node q is not in"), ("1500,45", "1500,", "line 2: free_flow_time")):
+    for old, new, message in (
+        ("y,b", "y,q", "line 3: node q is not in"),
+        ("1500,45", "1500,", "line 2: free_flow_time"),
+    ):
         save(links.replace(old, new), "link.csv")
         with pytest.raises(InputError, match=f"link.csv, {message}"):
             read_network(tmp_path)

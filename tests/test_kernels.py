@@ -50,7 +50,9 @@ def test_trees_are_shortest(seed):
     true = dijkstra(sp.csr_array(cost))
     assert shortest_tree(Star.of(graph), graph.cost, 3)[1] == pytest.approx(true[3], rel=1e-14)
     everyone = np.arange(nodes)
-    assert (np.array(list(reachable(Star.of(graph), everyone, everyone))) == np.isfinite(true)).all()
+    assert (
+        np.array(list(reachable(Star.of(graph), everyone, everyone))) == np.isfinite(true)
+    ).all()
 
 
 @given(seeds)
@@ -67,7 +69,12 @@ def test_merging_keeps_each_effect(seed):
 @given(seeds)
 def test_box_qp_matches_bounded_least_squares(seed):
     random = np.random.default_rng(seed)
-    e, b = random.normal(size=(12, 8)) * 10 ** random.uniform(-1, 1, (12, 1)), random.normal(size=12)
+    e, b = (
+        random.normal(size=(12, 8)) * 10 ** random.uniform(-1, 1, (12, 1)),
+        random.normal(size=12),
+    )
     low, high, z = -0.3 * random.random(8), 0.3 * random.random(8), np.zeros(8)
-    box_qp.minimise(box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high), z, 1e-12, 2000)
+    box_qp.minimise(
+        box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high), z, 1e-12, 2000
+    )
     assert z == pytest.approx(lsq_linear(e, b, (low, high), "bvls", tol=1e-14).x, abs=1e-7)

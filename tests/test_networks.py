@@ -26,9 +26,17 @@ OPTIMA = {
 @pytest.mark.parametrize("name", OPTIMA)
 def test_assign_matches_the_published_solution(name, tntp, tmp_path):
     toll, distance = (0.02, 0.04) if name == "ChicagoSketch" else (0, 0)
-    flags = [f"--toll-weight={toll}", f"--distance-weight={distance}", "--gap=1e-12", f"--out={tmp_path}"]
+    flags = [
+        f"--toll-weight={toll}",
+        f"--distance-weight={distance}",
+        "--gap=1e-12",
+        f"--out={tmp_path}",
+    ]
     assert main(["assign", *map(str, tntp(name)), *flags]) == 0
-    summary, rows = json.loads((tmp_path / "summary.json").read_text()), read_csv(tmp_path / "links.csv")
+    summary, rows = (
+        json.loads((tmp_path / "summary.json").read_text()),
+        read_csv(tmp_path / "links.csv"),
+    )
     links, first_through, demand = read_tntp(*tntp(name))
     _, _, capacity, length, time, b, power, _, tolls = links.T
     flow = np.array([float(row["flow"]) for row in rows])
@@ -36,8 +44,12 @@ def test_assign_matches_the_published_solution(name, tntp, tmp_path):
     value, optimum = flow @ (fixed + delay / (power + 1)), OPTIMA[name] or 2994335614.93
     assert [[int(row["from"]), int(row["to"])] for row in rows] == links[:, :2].tolist()
     assert [float(row["cost"]) for row in rows] == pytest.approx(fixed + delay, rel=1e-13)
-    assert -1e-13 < relative_gap(links[:, :2], flow, fixed + delay, demand, first_through) <= 1.05e-12
-    assert summary["objective"] == pytest.approx(value, rel=1e-13) and summary["relative_gap"] <= 1e-12
+    assert (
+        -1e-13 < relative_gap(links[:, :2], flow, fixed + delay, demand, first_through) <= 1.05e-12
+    )
+    assert (
+        summary["objective"] == pytest.approx(value, rel=1e-13) and summary["relative_gap"] <= 1e-12
+    )
     assert summary["lower_bound"] <= optimum * (1 + 1e-14)
     assert value == pytest.approx(optimum, rel=1e-12 if OPTIMA[name] else 1e-10)
     published = tntp(name)[0].with_name(f"{name}_flow.tntp")
@@ -65,7 +77,9 @@ def ordinary_model(net, trips):
         leaving = sum(m.x[o, a] for a in out.get(v, ())) - sum(m.x[o, a] for a in into.get(v, ()))
         return leaving == (supply[o] if v == o else -demand.get((o, v), 0))
 
-    m.total = pyo.Constraint(range(len(links)), rule=lambda m, a: m.t[a] == sum(m.x[o, a] for o in origins))
+    m.total = pyo.Constraint(
+        range(len(links)), rule=lambda m, a: m.t[a] == sum(m.x[o, a] for o in origins)
+    )
     m.cost = pyo.Objective(
         expr=sum(
             t0 * (m.t[a] + b * c / (p + 1) * (m.t[a] / c) ** (p + 1))
@@ -107,12 +121,19 @@ def test_anaheim_with_twenty_binding_capacities(tntp, subsolver):
     assert (found.blocks, len(found.coupling)) == (38, 20)
     bound = solve(m, subsolver=subsolver).problem.lower_bound
     optimum = expected.objective - 0.3 * limits.sum()
-    assert objective(m) == pytest.approx(optimum, rel=1e-8) and optimum * (1 - 2e-8) <= bound <= optimum
+    assert (
+        objective(m) == pytest.approx(optimum, rel=1e-8)
+        and optimum * (1 - 2e-8) <= bound <= optimum
+    )
     flow, toll = np.array([t.value for t in m.t.values()]), np.zeros(len(links))
     toll[chosen] = [-m.dual[m.capacity[a]] for a in chosen]
-    assert (flow[chosen] <= limits * (1 + 1e-9)).all() and flow[chosen] == pytest.approx(limits, rel=1e-5)
+    assert (flow[chosen] <= limits * (1 + 1e-9)).all() and flow[chosen] == pytest.approx(
+        limits, rel=1e-5
+    )
     cost = links[:, 4] * (1 + links[:, 5] * (flow / links[:, 2]) ** links[:, 6]) + toll
-    assert (toll >= 0).all() and relative_gap(links[:, :2], flow, cost, demand, first_through) <= 1e-8
+    assert (toll >= 0).all() and relative_gap(
+        links[:, :2], flow, cost, demand, first_through
+    ) <= 1e-8
 
 
 def test_sioux_falls_from_every_format(networks, tntp):

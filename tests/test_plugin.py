@@ -36,7 +36,9 @@ def test_the_new_interface(capsys):
     rows = []
     results = SolverFactory("splt").solve(build(), tee=True, rel_gap=1e-11, callback=rows.append)
     assert results.solution_status == SolutionStatus.optimal
-    assert results.objective_bound <= results.incumbent_objective == pytest.approx(OPTIMUM, rel=1e-11)
+    assert (
+        results.objective_bound <= results.incumbent_objective == pytest.approx(OPTIMUM, rel=1e-11)
+    )
     assert results.solver_log == capsys.readouterr().out and "converged" in results.solver_log
     assert rows == results.extra_info.history and rows[-1].gap <= 1e-11
     with pytest.raises(NoOptimalSolutionError, match="iteration limit"):
@@ -98,12 +100,16 @@ def test_an_early_stop_keeps_a_feasible_point_and_its_bound(how):
 def test_a_time_limit_keeps_the_best_point():
     m = build("bertsekas_gafni")
     solve(m)  # So that no kernel is loaded against the clock.
-    results = solve(m, "maxTimeLimit", algorithm="fw", rel_gap=0, time_limit=1, iteration_limit=10**9)
+    results = solve(
+        m, "maxTimeLimit", algorithm="fw", rel_gap=0, time_limit=1, iteration_limit=10**9
+    )
     assert results.problem.lower_bound < 5924.3427284 < objective(m)
 
 
 def test_an_unreachable_gap_is_never_called_optimal():
-    results = SolverFactory("splt").solve(build(), rel_gap=1e-30, raise_exception_on_nonoptimal_result=False)
+    results = SolverFactory("splt").solve(
+        build(), rel_gap=1e-30, raise_exception_on_nonoptimal_result=False
+    )
     assert results.termination_condition == TerminationCondition.minStepLength
     assert results.solution_status == SolutionStatus.feasible
 
@@ -189,8 +195,20 @@ def test_pyomo_solve_with_an_abstract_model(tmp_path):
         "model.cost = Objective(rule=lambda m: m.x[1] ** 2 + 3 * m.x[2] ** 2)\n"
     )
     (tmp_path / "m.dat").write_text("param need := 4;\n")
-    flags = ["--solver-options=subsolver=highs rel_gap=1e-10", "--solver-suffix=dual", "--stream-solver"]
-    command = [BIN / "pyomo", "solve", "--solver=splt", *flags, "--results-format=json", "m.py", "m.dat"]
+    flags = [
+        "--solver-options=subsolver=highs rel_gap=1e-10",
+        "--solver-suffix=dual",
+        "--stream-solver",
+    ]
+    command = [
+        BIN / "pyomo",
+        "solve",
+        "--solver=splt",
+        *flags,
+        "--results-format=json",
+        "m.py",
+        "m.dat",
+    ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
     assert "subsolver highs" in done.stdout

@@ -47,7 +47,9 @@ def test_duals_agree_where_they_are_unique():
         if unique_duals(ours):
             compared += 1
             for name in ("rows", "coupling"):
-                duals = [[m.dual[row] for row in m.component(name).values()] for m in (ours, theirs)]
+                duals = [
+                    [m.dual[row] for row in m.component(name).values()] for m in (ours, theirs)
+                ]
                 assert duals[0] == pytest.approx(duals[1], rel=1e-7, abs=1e-7), seed
     assert compared >= 15
 
@@ -60,7 +62,11 @@ def test_units_do_not_matter(seed, flows, costs):
     assert objective(scaled) / costs == pytest.approx(objective(plain), rel=2e-8)
 
 
-@given(st.integers(0, 10**4), st.sampled_from(["pbj", "pbgs", "async"]), st.sampled_from(["auto", "highs"]))
+@given(
+    st.integers(0, 10**4),
+    st.sampled_from(["pbj", "pbgs", "async"]),
+    st.sampled_from(["auto", "highs"]),
+)
 def test_every_accelerated_method_on_threads(seed, algorithm, subsolver):
     model = build(seed, STYLES[seed % 3])
     solve(model, algorithm=algorithm, subsolver=subsolver, threads=2)

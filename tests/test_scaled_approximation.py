@@ -32,14 +32,22 @@ def test_examples(sigma):
     assert h_scaled(square, [0], [[d]], sigma) == pytest.approx(sigma * d**2)
     assert h_scaled(square, [1], [[d]], sigma) == pytest.approx(2 * d + sigma * d**2)
     assert h_scaled(square, [0], [[d], [e]], sigma) == pytest.approx(sigma * (d**2 + e**2))
-    assert h_scaled(square, [2], [[d], [e]], sigma) == pytest.approx(sigma * (d**2 + e**2) + 4 * (d + e))
+    assert h_scaled(square, [2], [[d], [e]], sigma) == pytest.approx(
+        sigma * (d**2 + e**2) + 4 * (d + e)
+    )
 
 
 def random_case(seed, general):
     random = np.random.default_rng(seed)
     count, k = 6, random.integers(1, 6)
-    terms = power_terms(random.normal(size=count), random.random(count), random.uniform(1.5, 5, count), low=0.0)
-    c = random.normal(size=(k, count)) * (random.random((k, count)) < 0.7) if general else np.ones((k, count))
+    terms = power_terms(
+        random.normal(size=count), random.random(count), random.uniform(1.5, 5, count), low=0.0
+    )
+    c = (
+        random.normal(size=(k, count)) * (random.random((k, count)) < 0.7)
+        if general
+        else np.ones((k, count))
+    )
     parts = c * random.normal(size=(k, 1 if general else count))
     return terms, random.uniform(0.5, 2, count), parts, max((c != 0).sum(axis=0).max(), 1), random
 
@@ -79,5 +87,9 @@ def test_subproblem_descends_within_its_radius(seed, subsolver, sigma):
     d = reply.point.dense(0, arcs) - t
     assert d == pytest.approx(reply.change) and abs(d.sum()) < 1e-12
     assert np.abs(d).max() <= radius * (1 + 1e-12) and (t + d >= 0).all()
-    assert h_scaled(terms, t, [d], 0) - 1e-9 <= h_scaled(terms, t, [d], sigma) <= reply.predicted + 1e-9
+    assert (
+        h_scaled(terms, t, [d], 0) - 1e-9
+        <= h_scaled(terms, t, [d], sigma)
+        <= reply.predicted + 1e-9
+    )
     assert reply.predicted < 0

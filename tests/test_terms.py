@@ -31,7 +31,12 @@ CLOSED_FORMS = {
     "base 2": (lambda x, y: 2**x + 2**y, FREE, 4, 8),
     "x to the x": (lambda x, y: x**x + y**y, POSITIVE, 4, 8),
     "cosh": (lambda x, y: pyo.cosh(x) + pyo.cosh(y), FREE, 2, 2 * math.cosh(1)),
-    "entropy": (lambda x, y: x * log(x) + y * log(y) + 3 * y, POSITIVE, 1, -math.log(1 + math.exp(-3))),
+    "entropy": (
+        lambda x, y: x * log(x) + y * log(y) + 3 * y,
+        POSITIVE,
+        1,
+        -math.log(1 + math.exp(-3)),
+    ),
     "remote entropy": (lambda x, y: x * log(x) + y * (log(y) + 60) + 1, POSITIVE, 1, 1),
     "free barrier": (lambda x, y: -log(x) - 2 * log(y), FREE, 3, -2 * math.log(2)),
     "log10": (lambda x, y: -pyo.log10(x) - pyo.log10(y), FREE, 20, -2),
@@ -51,7 +56,12 @@ CLOSED_FORMS = {
     "softplus": (lambda x, y: log(1 + exp(x)) + log(1 + exp(y)), (-5000, 5000), 0, 2 * math.log(2)),
     "linear": (lambda x, y: 2 * x + 3 * y + 1, POSITIVE, 4, 9),
     "constant": (lambda x, y: 0 * x + 7, POSITIVE, 4, 7),
-    "log-sum-exp": (lambda x, y: log(exp(x) + exp(2 * y)), FREE, 3, 2 + math.log(3) - 2 * math.log(2) / 3),
+    "log-sum-exp": (
+        lambda x, y: log(exp(x) + exp(2 * y)),
+        FREE,
+        3,
+        2 + math.log(3) - 2 * math.log(2) / 3,
+    ),
     "norm": (lambda x, y: sqrt(x**2 + y**2 + 1), FREE, 2, math.sqrt(3)),
 }
 
@@ -147,8 +157,14 @@ def test_components_outside_the_class():
             solve(m)
 
     refused("Var 'y' is integer", lambda m: setattr(m.y, "domain", pyo.Binary))
-    refused("Constraint 'c' is nonlinear", lambda m: setattr(m, "c", pyo.Constraint(expr=m.x * m.y <= 1)))
-    refused("Constraint 'c' has a NaN", lambda m: setattr(m, "c", pyo.Constraint(expr=m.x + math.nan * m.y <= 1)))
+    refused(
+        "Constraint 'c' is nonlinear",
+        lambda m: setattr(m, "c", pyo.Constraint(expr=m.x * m.y <= 1)),
+    )
+    refused(
+        "Constraint 'c' has a NaN",
+        lambda m: setattr(m, "c", pyo.Constraint(expr=m.x + math.nan * m.y <= 1)),
+    )
     refused("'goal' and 'other'", lambda m: setattr(m, "other", pyo.Objective(expr=m.x)))
     refused("'goal' uses y, which has no", lambda m: m.y.fix(None))
     with pytest.raises(ModelError, match="concave"):
@@ -197,6 +213,8 @@ def test_deep_nesting_is_refused_but_deep_sums_are_not():
 def test_a_sum_of_a_million_terms():
     m, count = pyo.ConcreteModel(), 1000
     m.x = pyo.Var(range(count), bounds=(0, 2000))
-    m.goal = pyo.Objective(expr=pyo.quicksum((m.x[i] - k) ** 2 for i in range(count) for k in range(1000)))
+    m.goal = pyo.Objective(
+        expr=pyo.quicksum((m.x[i] - k) ** 2 for i in range(count) for k in range(1000))
+    )
     assert solve(m).problem.upper_bound == pytest.approx(count * 1000 * (1000**2 - 1) / 12)
     assert m.x[7].value == pytest.approx(499.5)

@@ -23,7 +23,9 @@ METHODS += [(name, True, 1e-8) for name in ("fw", "pl")]
 @pytest.mark.parametrize(("algorithm", "accelerate", "gap"), METHODS)
 def test_every_method(algorithm, accelerate, gap, problem, subsolver):
     model, (printed, optimum) = build(problem), OPTIMA[problem]
-    results = solve(model, algorithm=algorithm, accelerate=accelerate, rel_gap=gap, subsolver=subsolver)
+    results = solve(
+        model, algorithm=algorithm, accelerate=accelerate, rel_gap=gap, subsolver=subsolver
+    )
     value, bound = objective(model), results.problem.lower_bound
     assert value - gap * value * 1.001 <= bound <= optimum + 1e-7
     assert optimum - 1e-7 <= value <= optimum * (1 + gap)
@@ -38,7 +40,9 @@ def test_every_method(algorithm, accelerate, gap, problem, subsolver):
 def test_iterates_are_feasible(algorithm, subsolver):
     model = build("steenbrink")
     for limit in range(3):
-        solve(model, "maxIterations", algorithm=algorithm, subsolver=subsolver, iteration_limit=limit)
+        solve(
+            model, "maxIterations", algorithm=algorithm, subsolver=subsolver, iteration_limit=limit
+        )
         assert max(abs(row.lslack()) for row in model.balance.values()) < 1e-9
         assert min(x.value for x in model.x.values()) >= 0
 

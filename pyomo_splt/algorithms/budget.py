@@ -15,7 +15,9 @@ from pyomo_splt.core.solution import Status
 class Stop(Exception):
     """Ends the solve with a status."""
 
-    def __init__(self, status: Status, message: str, conflict: tuple[int, Ints] | None = None) -> None:
+    def __init__(
+        self, status: Status, message: str, conflict: tuple[int, Ints] | None = None
+    ) -> None:
         super().__init__(message)
         self.status, self.message, self.conflict = status, message, conflict
 

@@ -24,7 +24,10 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
 _LAYOUT = archives.Layout(
-    "pyomo_splt checkpoint", 1, ("problem", "iterations"), ("ptr", "idx", "value", "multiplier", "rho", "margin")
+    "pyomo_splt checkpoint",
+    1,
+    ("problem", "iterations"),
+    ("ptr", "idx", "value", "multiplier", "rho", "margin"),
 )
 
 
@@ -81,9 +84,13 @@ class Saver:
         if self.path is None or not (final or elapsed - self._last >= self.interval):
             return
         arrays = Sparse.join(self.state.points)._asdict()
-        arrays.update(multiplier=self.coupling.multiplier, rho=self.coupling.rho, margin=self.poles.margin)
+        arrays.update(
+            multiplier=self.coupling.multiplier, rho=self.coupling.rho, margin=self.poles.margin
+        )
         try:
-            archives.save(self.path, _LAYOUT, {"problem": self._digest, "iterations": iterations}, arrays)
+            archives.save(
+                self.path, _LAYOUT, {"problem": self._digest, "iterations": iterations}, arrays
+            )
         except OSError as error:
             raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         self._last = elapsed

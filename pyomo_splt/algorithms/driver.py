@@ -7,6 +7,7 @@ from pyomo_splt.algorithms import checkpoint, start
 from pyomo_splt.algorithms.budget import Stop
 from pyomo_splt.algorithms.certificate import Judge, Standing, assess
 from pyomo_splt.algorithms.plan import Plan
+from pyomo_splt.algorithms.progress import Progress
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.algorithms.sweep import Sweep
 from pyomo_splt.algorithms.walls import Coupling, Poles, refute
@@ -17,6 +18,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
+_PATIENCE = 30  # Iterations without a gain that count as a stall.
 
 
 class Driver:
@@ -38,7 +40,7 @@ class Driver:
         self.best: Standing | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self._counters = (0.0, 0.0, 0.0, 0)
-        self._progress = (math.inf, math.inf, 0)  # Gap, objective and iteration at the last gain.
+        self.progress = Progress()
         self._checked_rays = False
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
@@ -132,11 +134,12 @@ class Driver:
             self.coupling.update(prices, gap, tolerance, self.options.feasibility_tol)
             if not self.judge.feasible(now) and self.best is None and self.iterations % 4 == 0:
                 refute(state, self.coupling, self.poles)
-        measure = max(gap, now.priced_violation, now.violation * tolerance / self.options.feasibility_tol)
-        least, objective, since = self._progress
-        if moved or measure < 0.9 * least or abs(objective - now.lagrangian) > max(1e-3 * gap, 100 * now.rounding):
-            self._progress = (min(measure, least) if not moved else math.inf, now.lagrangian, self.iterations)
-        elif self.iterations - since > (30 if self.plan.accelerate else 300):
+        breach = now.violation / self.options.feasibility_tol
+        self.progress.note(now, gap, max(now.priced_violation, breach * tolerance), moved)
+        patience = _PATIENCE if self.plan.accelerate else 10 * _PATIENCE
+        if self.progress.idle == patience // 5:
+            start.mend(state)
+        elif self.progress.idle > patience:
             raise Stop(Status.STALLED, "no further progress was possible")
 
     def _check_limits(self) -> None:

@@ -38,7 +38,11 @@ def _factor(b: sp.csr_array | Floats, weights: Floats, diagonal: Floats) -> Solv
         matrix, symmetric = sp.csc_array(matrix + sp.diags_array(diagonal)), {"SymmetricMode": True}
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=symmetric).solve
     matrix = (matrix.toarray() if sp.issparse(matrix) else matrix) + np.diag(diagonal)
-    return partial(scipy.linalg.cho_solve, scipy.linalg.cho_factor(matrix, check_finite=False), check_finite=False)
+    return partial(
+        scipy.linalg.cho_solve,
+        scipy.linalg.cho_factor(matrix, check_finite=False),
+        check_finite=False,
+    )
 
 
 def _envelope(b: sp.csr_array) -> float:
@@ -61,7 +65,9 @@ class _Normal:
         small = b.shape[0] <= _DENSE and b.shape[0] * b.shape[1] <= _FILL
         size, inner = map(float, b.shape)
         dense = size**2 * (inner / 8 + size / 20)
-        self.cost = 25 * (dense if small else 10 * products + _envelope(b) if products <= _FILL else np.inf)
+        self.cost = 25 * (
+            dense if small else 10 * products + _envelope(b) if products <= _FILL else np.inf
+        )
         self.b = b.toarray() if small and b.nnz > 0.03 * b.shape[0] * b.shape[1] else b
 
     def factor(self, w: Floats) -> Solver:
@@ -87,7 +93,9 @@ def _longest(value: Floats, change: Floats) -> float:
     return 1 / max(float((-change / value).max()), 1.0)
 
 
-def newton_step(moves: Moves, slope: Floats, curvature: Floats, reach: float, goal: float, allowance: float) -> Floats | None:
+def newton_step(
+    moves: Moves, slope: Floats, curvature: Floats, reach: float, goal: float, allowance: float
+) -> Floats | None:
     """The amount of each move; or None if that would take more than about `allowance` steps."""
     d, box = sp.csr_array(_matrix(moves.direction, len(moves.box))), moves.box
     e = _matrix(moves.effect, len(curvature))[:, moves.effect_of] * moves.sign
@@ -95,6 +103,8 @@ def newton_step(moves: Moves, slope: Floats, curvature: Floats, reach: float, go
     normal, c = _Normal(sp.vstack([e, d], format="csr")), slope[moves.effect_of] * moves.sign
     if normal.cost > allowance:
         return None
+    if not c.any():
+        return np.zeros(len(c))
     # Row 0 is the lower bounds and row 1 the upper: sign·Dz + room = slack ≥ 0.
     room = np.minimum([box[:, VALUE] - box[:, LOWER], box[:, UPPER] - box[:, VALUE]], reach)
     sign, typical = np.array([[1.0], [-1.0]]), float(np.abs(box[:, VALUE]).mean()) or reach
@@ -104,10 +114,15 @@ def newton_step(moves: Moves, slope: Floats, curvature: Floats, reach: float, go
         primal, gap = sign * (d @ z) + room - slack, dot(slack, price)
         gradient = c + e.T @ (e @ z)
         dual = gradient - d.T @ (price[0] - price[1])
-        if gap + typical * np.abs(dual).sum() <= goal and np.abs(primal / (room + typical)).max() <= 1e-15:
+        if (
+            gap + typical * np.abs(dual).sum() <= goal
+            and np.abs(primal / (room + typical)).max() <= 1e-15
+        ):
             break
         try:
-            solve = normal.factor(np.concatenate([np.ones(e.shape[0]), (price / slack).sum(axis=0)]))
+            solve = normal.factor(
+                np.concatenate([np.ones(e.shape[0]), (price / slack).sum(axis=0)])
+            )
         except (np.linalg.LinAlgError, RuntimeError):
             break
         target = np.zeros_like(slack)
@@ -118,10 +133,16 @@ def newton_step(moves: Moves, slope: Floats, curvature: Floats, reach: float, go
             dp = (target - price * ds) / slack - price
             step = min(_longest(slack, ds), _longest(price, dp))
             if not corrector:
-                target = (dot(slack + step * ds, price + step * dp) / gap) ** 3 * gap / slack.size - ds * dp
-        if not np.isfinite(dz).all() or gap <= 1e-6 * goal:
+                target = (
+                    dot(slack + step * ds, price + step * dp) / gap
+                ) ** 3 * gap / slack.size - ds * dp
+        if not np.isfinite(dz.sum() + dp.sum() + step) or gap <= 1e-6 * goal:
             break
-        z, slack, price = z + 0.995 * step * dz, slack + 0.995 * step * ds, price + 0.995 * step * dp
+        z, slack, price = (
+            z + 0.995 * step * dz,
+            slack + 0.995 * step * ds,
+            price + 0.995 * step * dp,
+        )
     push = -sign * (d @ z)
     over = push > room + 1e-14 * (room + typical)
     return z * float((room[over] / push[over]).min(initial=1.0))

@@ -52,7 +52,9 @@ def _slope(moves: Moves, k: int, at: Totals) -> tuple[float, float]:
 
 
 @kernel
-def coordinate_pass(moves: Moves, members: Members, terms: Terms, at: Totals, reach: float) -> float:
+def coordinate_pass(
+    moves: Moves, members: Members, terms: Terms, at: Totals, reach: float
+) -> float:
     """Take a Newton step along each effect in turn. Returns the change of the linear cost."""
     linear = 0.0
     for k in range(len(moves.linear)):
@@ -97,7 +99,10 @@ def survey(moves: Moves, at: Totals, reach: float) -> tuple[Floats, Floats, Floa
         back = forth = reach
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
             v, rate = direction.idx[e], 1.0 / (moves.sign[m] * direction.value[e])
-            down, up = (box[v, LOWER] - box[v, VALUE]) * rate, (box[v, UPPER] - box[v, VALUE]) * rate
+            down, up = (
+                (box[v, LOWER] - box[v, VALUE]) * rate,
+                (box[v, UPPER] - box[v, VALUE]) * rate,
+            )
             back, forth = min(back, -min(down, up)), min(forth, max(down, up))
         own[0, m], own[1, m] = max(back, 0.0), max(forth, 0.0)
         total[0, moves.effect_of[m]] += own[0, m]

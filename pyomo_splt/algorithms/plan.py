@@ -86,8 +86,18 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     ]
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
     irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
-    always = bool(not accelerate or irregular or total <= _SMALL_WORK * (1 if subsolver == "network" else 5))
-    return Plan(algorithm, subsolver, accelerate, batches, total, always, all(suits_kernel(b, 'auto') for b in problem.blocks))
+    always = bool(
+        not accelerate or irregular or total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
+    )
+    return Plan(
+        algorithm,
+        subsolver,
+        accelerate,
+        batches,
+        total,
+        always,
+        all(suits_kernel(b, "auto") for b in problem.blocks),
+    )
 
 
 def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:

@@ -42,7 +42,9 @@ class ReducedGradient(trust.Method):
         for _ in range(_MINOR_ITERATIONS):
             bound = (box[:, VALUE] <= box[:, LOWER]) | (box[:, VALUE] >= box[:, UPPER])
             superbasic = np.bincount(move_owner, bound[direction.idx], direction.size) == 0
-            gradient = superbasic * pooled.sign * per_move(effect.value * at.g[effect.idx], pooled.linear)
+            gradient = (
+                superbasic * pooled.sign * per_move(effect.value * at.g[effect.idx], pooled.linear)
+            )
             norm = dot(gradient, gradient / curvature)
             first = first or norm
             if norm <= _LOOSE**2 * first:
@@ -56,7 +58,9 @@ class ReducedGradient(trust.Method):
             z = np.bincount(pooled.effect_of, pooled.sign * p, effect.size)
             change, cost = combine(effect, z, len(at.t)), dot(pooled.linear, z)
             term = indices(np.flatnonzero(change))
-            length = line_search(self.state.terms, at, term, change[term], cost, 1.0, limit)  # Step 9.
+            length = line_search(
+                self.state.terms, at, term, change[term], cost, 1.0, limit
+            )  # Step 9.
             advance(box, d, length)  # Step 10.
             linear += length * cost
             if length == 0:

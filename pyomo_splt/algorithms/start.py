@@ -38,16 +38,24 @@ def begin(state: State, guess: Sparse | None) -> None:
     state.reach = 10 * state.scale
 
 
+def mend(state: State) -> None:
+    """Clear the error in the blocks' rows that rounding leaves after steps far larger than x."""
+    _ask_blocks(state, Sparse.join(state.points))
+    state.recount()
+
+
 def _ask_blocks(state: State, guess: Sparse | None) -> None:
     """Each block repairs the guess; or, given none, takes its cheapest point at f′(0)."""
     table = state.terms.table
     t = np.clip(0.0, table[:, T.LOW], table[:, T.HIGH])
     guesses = by_batch(state, guess) if guess else None
     if guesses:
-        t = sum(batch.totals(own)[0] for batch, own in zip(state.pool.batches, guesses, strict=True))
+        t = sum(
+            batch.totals(own)[0] for batch, own in zip(state.pool.batches, guesses, strict=True)
+        )
     state.begin_pass(prices=evaluate(state.terms, t, True)[1])
     for batch in state.batches:
-        state.ask(batch, guess=guesses[batch] if guesses else None)
+        state.ask(batch, point=None, guess=guesses[batch] if guesses else None)
     points, first = [], 0
     for batch in state.batches:
         reply = state.receive(batch)[1]
@@ -73,7 +81,8 @@ def check_bounded(state: State, diverging: bool) -> None:
     limits = []
     for sign in (-1.0, 1.0):
         near, far = (
-            sign * evaluate(state.terms, np.full(len(here), sign * t), True)[1] for t in (1e30, 1e60)
+            sign * evaluate(state.terms, np.full(len(here), sign * t), True)[1]
+            for t in (1e30, 1e60)
         )
         settled = (far - near <= 1e-9 * np.maximum(np.abs(far), here)) & (far < 1e100)
         limits.append(np.where(settled, far, np.inf))

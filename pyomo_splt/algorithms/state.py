@@ -65,9 +65,9 @@ class State:
 
     def ask(self, batch: int, **settings: Any) -> None:
         self.budget.check()
-        point = self.points[batch] if self.points else None
+        settings.setdefault("point", self.points[batch] if self.points else None)
         settings = self._always | self._this_pass | settings
-        request = Request(self.terms, self.t, point, seconds=self.budget.left, **settings)
+        request = Request(self.terms, self.t, seconds=self.budget.left, **settings)
         self.pool.submit(batch, request)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
@@ -100,7 +100,9 @@ class State:
         term = indices(np.flatnonzero(step.change))
         joint = self.problem.joint
         apart = term if joint is None else term[term >= joint.size]
-        change = fraction * step.linear + rise(self.terms, self.t, apart, fraction * step.change[apart])
+        change = fraction * step.linear + rise(
+            self.terms, self.t, apart, fraction * step.change[apart]
+        )
         if joint is not None:
             t, d = self.t[: joint.size], fraction * step.change[: joint.size]
             (f0, g0, _), (_, g, _), (f1, g1, _) = (joint.jet(t + s * d) for s in (0.0, 0.5, 1.0))

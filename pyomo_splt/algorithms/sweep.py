@@ -6,7 +6,6 @@ Both end in a line search on the true objective, so no round raises it. What is 
 as Σ |slope| × room, the part of the gap that these moves could close.
 """
 
-
 import numpy as np
 
 from pyomo_splt.algorithms import box_qp, move_kernel
@@ -49,9 +48,16 @@ class Sweep:
             stuck = len(lefts) > 4 and min(lefts[-3:]) > 0.8 * min(lefts[:-3])
             if lefts[-1] <= goal or budget <= 0 or stuck:
                 break
-            aim, iterations = max(0.5 * goal, 0.05 * lefts[-1]), int(np.clip(budget / entries, 100, 1000))
+            aim, iterations = (
+                max(0.5 * goal, 0.05 * lefts[-1]),
+                int(np.clip(budget / entries, 100, 1000)),
+            )
             change, used, fitted = _newton(moves, terms, at, slope, own, room, aim, iterations)
-            linear, budget, cramped = linear + change, budget - used * entries, cramped + (not fitted)
+            linear, budget, cramped = (
+                linear + change,
+                budget - used * entries,
+                cramped + (not fitted),
+            )
         short = lefts[-1] > max(goal, 0.3 * gap)  # It left about as much as the blocks found.
         if short:
             self.budget = min(2 * self.budget, 16 * self._first_budget)
@@ -69,7 +75,8 @@ class Sweep:
 
         self._credit += 20 * self._first_budget
         slope = move_kernel.survey(moves, at, reach)[0]
-        amount = newton_step(moves, slope, at.h, reach, goal, max(self._credit, _CHEAP))
+        with np.errstate(all="ignore"):  # A breakdown ends the method at its last finite point.
+            amount = newton_step(moves, slope, at.h, reach, goal, max(self._credit, _CHEAP))
         if amount is None:
             return 0.0
         self._credit = 0.0
@@ -77,7 +84,9 @@ class Sweep:
         return _search(moves, terms, at, z, combine(moves.direction, amount, len(moves.box)), 1.0)
 
 
-def _search(moves: Moves, terms: Terms, at: Totals, z: Floats, change: Floats, limit: float) -> float:
+def _search(
+    moves: Moves, terms: Terms, at: Totals, z: Floats, change: Floats, limit: float
+) -> float:
     """Go as far as is best along the effects z, which change the variables by `change`."""
     shift = combine(moves.effect, z, len(at.t))
     term, linear = indices(np.flatnonzero(shift)), dot(moves.linear, z)
@@ -87,7 +96,14 @@ def _search(moves: Moves, terms: Terms, at: Totals, z: Floats, change: Floats, l
 
 
 def _newton(
-    moves: Moves, terms: Terms, at: Totals, slope: Floats, own: Floats, room: Floats, goal: float, iterations: int
+    moves: Moves,
+    terms: Terms,
+    at: Totals,
+    slope: Floats,
+    own: Floats,
+    room: Floats,
+    goal: float,
+    iterations: int,
 ) -> tuple[float, int, bool]:
     """One projected Newton step: the change of the linear cost, the iterations, and if it fitted."""
     ptr, idx, value, rows, diagonal = box_qp.scaled_effects(moves.effect, at.h)

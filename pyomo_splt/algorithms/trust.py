@@ -102,7 +102,9 @@ class Replacement:
     def replace(self, g: int, step: Step) -> None:
         state, options = self.method.state, self.method.options
         if state.actual(step) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
-            cramped = step.length >= 0.99 * self.radii[g] and state.actual(step) < 0.75 * step.predicted
+            cramped = (
+                step.length >= 0.99 * self.radii[g] and state.actual(step) < 0.75 * step.predicted
+            )
             self.floor = max(self.floor, self.radii[g] * (1.5 if cramped else 1.0))
             state.accept(step)
         else:

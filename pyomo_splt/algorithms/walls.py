@@ -64,7 +64,9 @@ class Coupling:
         y = prices[self.rows]
         change = np.abs(y - self.multiplier)
         residual = change / (self.rho * self.size)
-        if not change.any() or (gap > max(dot(change, self.size), 0.1 * tolerance) and residual.max() >= 1e-3 * enough):
+        if not change.any() or (
+            gap > max(dot(change, self.size), 0.1 * tolerance) and residual.max() >= 1e-3 * enough
+        ):
             return
         # Rounding in t reaches y multiplied by ρ, so ρ grows only while a row is clearly off.
         slow = (residual > 0.25 * self._last) & (residual > max(1e-3 * residual.max(), enough))

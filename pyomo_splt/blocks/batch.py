@@ -20,7 +20,9 @@ _MOST_ARCS_A_NODE = 50
 
 
 @kernel
-def _add_totals(point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats) -> float:
+def _add_totals(
+    point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats
+) -> float:
     x = np.zeros(len(cost))
     for e in range(point.ptr[start], point.ptr[stop]):
         x[point.idx[e]] += point.value[e]

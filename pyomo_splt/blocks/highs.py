@@ -43,7 +43,9 @@ def _segment_slopes(
             offset, total = sigma * (d[v] + 0.5 * sign * width[side * n + v]), cost[v]
             for e in range(totals.ptr[v], totals.ptr[v + 1]):
                 j, c = totals.idx[e], totals.value[e]
-                total += c * (at.g[j] if offset == 0.0 else slopes(terms, j, at.t[j] + c * offset)[0])
+                total += c * (
+                    at.g[j] if offset == 0.0 else slopes(terms, j, at.t[j] + c * offset)[0]
+                )
             slope[side * n + v] = sign * total
     return slope
 
@@ -60,7 +62,9 @@ def _moved(x: Floats, d: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 @kernel
-def _closable(reduced: Floats, noise: Floats, room: Floats, x: Floats, far: Floats) -> tuple[float, bool]:
+def _closable(
+    reduced: Floats, noise: Floats, room: Floats, x: Floats, far: Floats
+) -> tuple[float, bool]:
     """Σ (downhill slope × room), with `far` in place of endless room; and whether none was.
 
     A slope within rounding of zero is charged only for the size of its variable.
@@ -122,7 +126,9 @@ class HighsSolver:
                 blame = np.abs(answer.multipliers if answer.multipliers.any() else residual)
                 return 0, np.flatnonzero(blame > 1e-9 * blame.max())
             else:
-                raise SubsolverError(f"HiGHS found no start for {block.name}: {answer.outcome.name}")
+                raise SubsolverError(
+                    f"HiGHS found no start for {block.name}: {answer.outcome.name}"
+                )
         return Sparse.from_dense(x)
 
     def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
@@ -187,7 +193,9 @@ class HighsSolver:
         for stretch in (1e2, 1e7):  # A box keeps the program bounded; the multipliers ignore it.
             box = np.minimum(room, stretch * extent * unit)
             _, (reduced, noise, _) = program.solve(slope, box, extent, request.seconds)
-            gap, proposal.bounded = _closable(reduced, 8 * noise + floor, room, x, extent * program.unit)
+            gap, proposal.bounded = _closable(
+                reduced, 8 * noise + floor, room, x, extent * program.unit
+            )
             if proposal.bounded or stretch == 1e2:
                 proposal.gap = gap
             if proposal.bounded or gap > 1e4 * request.negligible > 0:
@@ -233,7 +241,9 @@ class HighsSolver:
                 inside = request.radius * self.spacing - np.concatenate([d, -d])
                 room = np.minimum(self._room(x + d), np.maximum(inside, 0.0))
             width = np.minimum(room, self.mesh * self.spacing)
-            slope = _segment_slopes(block.totals, block.cost, request.terms, at, request.sigma, d, width)
+            slope = _segment_slopes(
+                block.totals, block.cost, request.terms, at, request.sigma, d, width
+            )
             rounds = 1 if request.moves else None  # The sweep makes up for an inexact step.
             z, pricing = self.program.solve(slope, width, self.mesh, request.seconds, rounds)
             if centre == 0:
@@ -244,7 +254,9 @@ class HighsSolver:
             d, predicted = d + z[:n] - z[n:], predicted + gain
         return _Step(d, predicted), hoped
 
-    def _report(self, request: Request, x: Floats, new: Floats, d: Floats, at: Totals, proposal: Proposal) -> None:
+    def _report(
+        self, request: Request, x: Floats, new: Floats, d: Floats, at: Totals, proposal: Proposal
+    ) -> None:
         """Fill in the new point and the moves from it."""
         block = self.block
         likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
@@ -261,7 +273,9 @@ class HighsSolver:
         proposal.changed = indices(np.flatnonzero(d[support]))
         proposal.before = x[support[proposal.changed]]
         if request.moves:
-            direction = nullspace.null_basis(block.matrix, self.rows, free, looseness / self.program.unit)
+            direction = nullspace.null_basis(
+                block.matrix, self.rows, free, looseness / self.program.unit
+            )
             effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)
             direction = direction._replace(idx=indices(np.searchsorted(support, direction.idx)))
             found = moves.collect(direction, effect, linear, len(support), self.terms)

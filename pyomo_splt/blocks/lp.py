@@ -81,14 +81,20 @@ def solve(
     first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
     for attempt in [*first, "dual", "primal"]:
         highs = _highs(attempt)
-        _check(highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model")
+        _check(
+            highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model"
+        )
         if attempt == "warm" and basis:
             start = highspy.HighsBasis()
-            start.col_status, start.row_status = (_STATUSES[f.view(np.uint8)].tolist() for f in basis)
+            start.col_status, start.row_status = (
+                _STATUSES[f.view(np.uint8)].tolist() for f in basis
+            )
             start.alien = False
             _check(highs.setBasis(start), "take the starting basis")
         # HiGHS's clock runs on from one solve to the next.
-        _check(highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0)), "set a limit")
+        _check(
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0)), "set a limit"
+        )
         highs.run()
         outcome = highs.getModelStatus()
         if outcome == Outcome.kTimeLimit:
@@ -104,7 +110,9 @@ def solve(
     values = np.fromiter(found.col_value, float, matrix.size)
     if attempt == "wide" or not len(matrix.idx):  # With no factor, getBasicVariables crashes.
         final = highs.getBasis()
-        flags = (np.array(side, object) == _STATUSES[1] for side in (final.col_status, final.row_status))
+        flags = (
+            np.array(side, object) == _STATUSES[1] for side in (final.col_status, final.row_status)
+        )
         basic = np.concatenate([np.flatnonzero(next(flags)), -1 - np.flatnonzero(next(flags))])
     else:
         basic = highs.getBasicVariables()[1]

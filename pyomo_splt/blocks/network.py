@@ -102,7 +102,10 @@ class NetworkSolver:
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
             kept = K.fit_guess(self.net.star, self.forest.source, demand, guess)
-        point, labels = _output(self.size, self.size * self.nodes + len(kept.idx), 0).point, Labels.of(self.nodes)
+        point, labels = (
+            _output(self.size, self.size * self.nodes + len(kept.idx), 0).point,
+            Labels.of(self.nodes),
+        )
         cost = self._costs(prices)
         q = K.load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
         if q < 0:

@@ -113,7 +113,13 @@ def fit_guess(star: Star, source: Ints, demand: Sparse, guess: Sparse) -> Sparse
 
 @kernel
 def load_trees(
-    star: Star, cost: Floats, forest: Forest, demand: Sparse, kept: Sparse, labels: Labels, point: Sparse
+    star: Star,
+    cost: Floats,
+    forest: Forest,
+    demand: Sparse,
+    kept: Sparse,
+    labels: Labels,
+    point: Sparse,
 ) -> int:
     """Add to `kept` all demand on shortest paths. Returns a block that has none, or -1."""
     load = np.zeros(len(labels.distance))

@@ -73,7 +73,14 @@ def _extract(
                     entries += 1
                 segment[count], basic[count], ptr[count + 1] = s, side[v] == sign, entries
                 count += 1
-    return segment[:count], basic[:count], row[:used], ptr[: count + 1], idx[:entries], value[:entries]
+    return (
+        segment[:count],
+        basic[:count],
+        row[:used],
+        ptr[: count + 1],
+        idx[:entries],
+        value[:entries],
+    )
 
 
 def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
@@ -105,8 +112,12 @@ class SegmentProgram:
 
     def price(self, slope: Floats, width: Floats, wanted: Ints) -> Pricing:
         """Price d = 0 with the basis as it stands, as far as that is triangular."""
-        substitute(self.matrix, peel(self.matrix, self.side != 0, self.slack)[1], self.side, slope, self.y)
-        return Pricing(*_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted))
+        substitute(
+            self.matrix, peel(self.matrix, self.side != 0, self.slack)[1], self.side, slope, self.y
+        )
+        return Pricing(
+            *_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted)
+        )
 
     def solve(
         self, slope: Floats, width: Floats, mesh: float, seconds: float, rounds: int | None = None
@@ -130,7 +141,9 @@ class SegmentProgram:
             pricing = Pricing(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
         return z, pricing
 
-    def reach(self, slope: Floats, width: Floats, rhs: Floats, seconds: float) -> tuple[lp.Answer, Floats]:
+    def reach(
+        self, slope: Floats, width: Floats, rhs: Floats, seconds: float
+    ) -> tuple[lp.Answer, Floats]:
         """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
         units = np.tile(self.unit, 2)
         mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
@@ -138,11 +151,19 @@ class SegmentProgram:
         return self._run(np.ones(self.n, bool), slope, width, mesh, seconds, rhs)
 
     def _run(
-        self, core: Ints, slope: Floats, width: Floats, mesh: float, seconds: float, rhs: Floats | None = None
+        self,
+        core: Ints,
+        slope: Floats,
+        width: Floats,
+        mesh: float,
+        seconds: float,
+        rhs: Floats | None = None,
     ) -> tuple[lp.Answer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
         n, cold = self.n, rhs is not None
-        segment, basic, row, *matrix = _extract(self._scaled, core, self.side, width, len(self.y), cold)
+        segment, basic, row, *matrix = _extract(
+            self._scaled, core, self.side, width, len(self.y), cold
+        )
         variable = segment % n
         unit = self.unit[variable]
         cost = np.minimum(np.maximum(slope[segment] * unit, -_COST_CAP), _COST_CAP)

@@ -37,7 +37,9 @@ def connect(options: Options, stack: ExitStack) -> Any:
         try:
             client = Client(client, timeout=options.cluster_timeout, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise ClusterError(f"cannot reach the scheduler at {options.scheduler}: {error}") from None
+            raise ClusterError(
+                f"cannot reach the scheduler at {options.scheduler}: {error}"
+            ) from None
         stack.enter_context(client)
     elif client.status != "running" or client.asynchronous:
         raise ClusterError("the Client given as 'scheduler' must be running and not asynchronous")
@@ -64,7 +66,9 @@ def _start(options: Options, stack: ExitStack) -> Any:
     stack.enter_context(cluster)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
     environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    environment |= {"DASK_" + key.upper().replace(".", "__"): str(value) for key, value in _QUIET.items()}
+    environment |= {
+        "DASK_" + key.upper().replace(".", "__"): str(value) for key, value in _QUIET.items()
+    }
     processes: list[subprocess.Popen[bytes]] = []
     stack.callback(_stop, processes)
     for i in range(options.workers):
@@ -72,7 +76,9 @@ def _start(options: Options, stack: ExitStack) -> Any:
         command = [sys.executable, "-m", "pyomo_splt.cluster.worker", *arguments]
         # In its own session a worker does not get the terminal's Ctrl-C, which is the master's.
         processes.append(
-            subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True)
+            subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=environment, start_new_session=True
+            )
         )
     client = stack.enter_context(Client(cluster, set_as_default=False))
     deadline = time.monotonic() + _START_SECONDS + options.workers

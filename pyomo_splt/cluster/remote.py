@@ -50,7 +50,11 @@ def _run(batch: Batch, sealed: bytes) -> bytes:
 class DaskPool(Pool):
     def __init__(self, options: Options, name: str) -> None:
         super().__init__()
-        self._timeout, self._name, self._token = options.cluster_timeout, name, uuid.uuid4().hex[:12]
+        self._timeout, self._name, self._token = (
+            options.cluster_timeout,
+            name,
+            uuid.uuid4().hex[:12],
+        )
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._home: dict[int, str] = {}
         self._held: dict[int, Any] = {}
@@ -80,7 +84,9 @@ class DaskPool(Pool):
 
     def submit(self, batch: int, request: Request, attempts: int = 0) -> None:
         if attempts >= _ATTEMPTS:
-            raise ClusterError(f"a batch was lost {attempts} times; its workers may be out of memory")
+            raise ClusterError(
+                f"a batch was lost {attempts} times; its workers may be out of memory"
+            )
         kind = "start" if request.point is None else "subproblems" if request.radius else "bound"
         sealed = _seal(request)
         future = self._task(kind, self._home[batch], _run, self._held[batch], sealed)
@@ -125,7 +131,9 @@ class DaskPool(Pool):
 
     def _place(self, batch: int, address: str) -> None:
         self._home[batch] = address
-        self._held[batch] = self._task("load", address, _hold, _seal(self.batches[batch]), self._subsolver)
+        self._held[batch] = self._task(
+            "load", address, _hold, _seal(self.batches[batch]), self._subsolver
+        )
 
     def _collect(self, future: Any) -> None:
         batch = next((b for b, entry in self._flying.items() if entry[0].key == future.key), None)
@@ -146,7 +154,9 @@ class DaskPool(Pool):
         else:
             reply = pickle.loads(sealed)
             self._ready[batch] = self._credit(self._names.get(self._home[batch], "lost"), reply)
-            self._seconds[batch] = 0.7 * self._seconds.get(batch, reply.seconds) + 0.3 * reply.seconds
+            self._seconds[batch] = (
+                0.7 * self._seconds.get(batch, reply.seconds) + 0.3 * reply.seconds
+            )
             self.bytes += len(sealed)
         del self._flying[batch]
 
@@ -177,7 +187,9 @@ class DaskPool(Pool):
         try:
             if self._client.status != "running":
                 raise OSError
-            info = self._client.sync(self._client.scheduler.identity, n_workers=-1, callback_timeout=self._timeout)
+            info = self._client.sync(
+                self._client.scheduler.identity, n_workers=-1, callback_timeout=self._timeout
+            )
         except (OSError, AttributeError):
             raise ClusterError("the connection to the scheduler was lost") from None
         present = {a: w for a, w in info["workers"].items() if w["status"] in ("running", "paused")}
@@ -200,7 +212,9 @@ class DaskPool(Pool):
             loads = self._loads()
             slow, quick = max(loads, key=loads.__getitem__), min(loads, key=loads.__getitem__)
             lead = loads[slow] - loads[quick]
-            own = {b: self._seconds.get(b, 0.0) for b, address in self._home.items() if address == slow}
+            own = {
+                b: self._seconds.get(b, 0.0) for b, address in self._home.items() if address == slow
+            }
             gains = {b: min(seconds, lead - seconds) for b, seconds in own.items()}
             best = max(gains, key=gains.__getitem__)
             if gains[best] <= (_IMBALANCE * loads[slow] + 0.02 if loads[quick] else 0.0):

@@ -11,7 +11,16 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 
-_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    NotImplementedError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class Layout(NamedTuple):
@@ -34,7 +43,11 @@ def load(path: Path, layout: Layout) -> tuple[dict[str, Any], dict[str, Any]]:
             if header["format"] != layout.format:
                 raise ValueError
             if header["version"] == layout.version:
-                return {key: header[key] for key in layout.header}, {key: archive[key] for key in layout.arrays}
+                return {key: header[key] for key in layout.header}, {
+                    key: archive[key] for key in layout.arrays
+                }
     except _DAMAGE:
         raise InputError(f"{path} is truncated, damaged, or no {layout.format}") from None
-    raise InputError(f"{path} has format version {header['version']}, which needs a newer pyomo_splt")
+    raise InputError(
+        f"{path} has format version {header['version']}, which needs a newer pyomo_splt"
+    )

@@ -126,7 +126,9 @@ def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints | None = None) ->
     effect_of = np.concatenate([p.effect_of + first_effect[i] for i, p in enumerate(parts)])
     linear = np.concatenate([p.linear for p in parts])
     group, sign, effect, linear = _distinct(Sparse.join([p.effect for p in parts]), linear, terms)
-    slots = [p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)]
+    slots = [
+        p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)
+    ]
     return Moves(
         indices(np.concatenate(slots)),
         np.concatenate([p.box for p in parts]),

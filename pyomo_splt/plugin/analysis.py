@@ -39,8 +39,12 @@ class Analysis:
             f"{self.terms - self.tested_terms:,} and tested numerically for {self.tested_terms:,}",
         ]
         if self.joint_variables:
-            known = "proved" if self.convexity != "unknown" else "not established, so no bound is given"
-            lines.append(f"  joint function of {self.joint_variables:,} variables; convexity {known}")
+            known = (
+                "proved" if self.convexity != "unknown" else "not established, so no bound is given"
+            )
+            lines.append(
+                f"  joint function of {self.joint_variables:,} variables; convexity {known}"
+            )
         return "\n".join(lines)
 
 
@@ -56,7 +60,9 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         try:
             found = Structure(flat)
         except Infeasible as failure:
-            raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
+            raise ModelError(
+                f"model '{flat.name}' is infeasible: {explain(flat, failure)}"
+            ) from None
     others: Counter[str] = Counter()
     for part in found.parts:
         if part.reason:

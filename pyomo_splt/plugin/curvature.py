@@ -29,7 +29,9 @@ _UNKNOWN = Curvature(False, False, -math.inf, math.inf)
 
 def _compose(u: Curvature, convex: bool, rising: bool | None, low: float, high: float) -> Curvature:
     """An outer function that is convex or else concave; `rising` is None if it is not monotone."""
-    holds = (u.convex and u.concave) or (rising is not None and (u.convex if rising == convex else u.concave))
+    holds = (u.convex and u.concave) or (
+        rising is not None and (u.convex if rising == convex else u.concave)
+    )
     return Curvature(holds and convex, holds and not convex, low, high)
 
 
@@ -38,7 +40,9 @@ def power(u: Curvature, p: float) -> Curvature:
     if p.is_integer() and u.high <= 0 and u.low < 0:
         return power(u.times(-1), p).times(-1 if p % 2 else 1)
     with np.errstate(all="ignore"):
-        low, high = sorted(np.array([max(u.low, 0.0) + 0.0, max(u.high, -u.low if p % 2 == 0 else 0.0)]) ** p)
+        low, high = sorted(
+            np.array([max(u.low, 0.0) + 0.0, max(u.high, -u.low if p % 2 == 0 else 0.0)]) ** p
+        )
     if p.is_integer() and u.low < 0:
         return _compose(u, True, None, 0.0, high) if p > 0 and p % 2 == 0 else _UNKNOWN
     return _compose(u, not 0 < p < 1, p > 0, low, high)
@@ -60,7 +64,9 @@ def curvature(node: Node, reach: Reach) -> Curvature:
         return Curvature(all(convex), all(concave), node[1] + sum(lows), node[1] + sum(highs))
     if node[0] == "mul":
         entropy = entropy_argument(node)
-        return Curvature(True, False, -1 / math.e, math.inf).times(entropy[0]) if entropy else _UNKNOWN
+        return (
+            Curvature(True, False, -1 / math.e, math.inf).times(entropy[0]) if entropy else _UNKNOWN
+        )
     u = curvature(node[1], reach)
     with np.errstate(all="ignore"):
         if node[0] == "exp":

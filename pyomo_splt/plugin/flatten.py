@@ -10,7 +10,11 @@ from pyomo.common.numeric_types import native_numeric_types, value
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, minimize
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import numeric_expr as E
-from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.relational_expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+)
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import ModelError
@@ -214,7 +218,9 @@ def _bounds(variables: list[Any], fixed: Ints) -> tuple[Floats, Floats]:
             "only continuous variables are accepted, so fix or relax it"
         )
     ends = []
-    for side, (slot, tighter, endless) in enumerate((("_lb", np.fmax, -np.inf), ("_ub", np.fmin, np.inf))):
+    for side, (slot, tighter, endless) in enumerate(
+        (("_lb", np.fmax, -np.inf), ("_ub", np.fmin, np.inf))
+    ):
         own = list(map(attrgetter(slot), variables))
         if not set(map(type, own)) <= _PLAIN:
             pairs = zip(own, variables, strict=True)

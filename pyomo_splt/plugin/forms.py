@@ -24,7 +24,12 @@ class Forms:
     """x = `forward`·x′ + `offset` maps the variables that remain to those of the model."""
 
     def __init__(
-        self, column: dict[int, int], given: Polyhedron, p: Polyhedron, forward: sp.csr_array, offset: Floats
+        self,
+        column: dict[int, int],
+        given: Polyhedron,
+        p: Polyhedron,
+        forward: sp.csr_array,
+        offset: Floats,
     ) -> None:
         self.column, self.given, self.p = column, given, p
         self.forward, self.offset = Sparse(forward.indptr, forward.indices, forward.data), offset
@@ -51,8 +56,12 @@ class Forms:
         weights = np.fromiter(form.coefficients.values(), float, len(columns))
         columns, weights = columns[weights != 0], weights[weights != 0]
         rows, shift = self.forward.take(columns), float(weights @ self.offset[columns])
-        leaf = self._intern(rows.idx, rows.value * np.repeat(weights, np.diff(rows.ptr)), form.constant + shift)
-        if leaf.__class__ is tuple:  # A substituted total's own bounds may say more than its parts'.
+        leaf = self._intern(
+            rows.idx, rows.value * np.repeat(weights, np.diff(rows.ptr)), form.constant + shift
+        )
+        if (
+            leaf.__class__ is tuple
+        ):  # A substituted total's own bounds may say more than its parts'.
             reach = _range(self.given.lower[columns], self.given.upper[columns], weights)
             self.narrow(leaf[1], *sorted((end - shift) / leaf[2] for end in reach))
         return leaf
@@ -95,7 +104,11 @@ class Forms:
         mantissa, exponent = np.frexp(weights * (1 + 2.0**-20 / 3))  # Off the edges of rounding.
         key = columns.tobytes(), np.round(mantissa, 13).tobytes(), exponent.tobytes()
         if key not in self._numbers:
-            self._add(key, (columns, weights), *_range(self.p.lower[columns], self.p.upper[columns], weights))
+            self._add(
+                key,
+                (columns, weights),
+                *_range(self.p.lower[columns], self.p.upper[columns], weights),
+            )
         return ("t", self._numbers[key], factor, constant / factor)
 
     def _add(self, key: Any, entries: tuple[Any, Any], low: float, high: float) -> None:
@@ -108,7 +121,9 @@ class Forms:
         chosen = [self.entries[number] for number in numbers]
         columns, weights = (np.concatenate([e[i] for e in chosen] or [[]]) for i in range(2))
         ptr = offsets([len(e[0]) for e in chosen]).astype(np.int64)
-        return sp.csr_array((weights, columns.astype(np.int64), ptr), (len(chosen), len(self.p.lower)))
+        return sp.csr_array(
+            (weights, columns.astype(np.int64), ptr), (len(chosen), len(self.p.lower))
+        )
 
     def resolve(self, node: Node) -> Node:
         """The tree with its leaves interned and its constants folded; or a float."""
@@ -150,4 +165,8 @@ class Forms:
             return leaf
         if leaf.__class__ is tuple:
             return ("sum", 0.0, (*rest, (1.0, leaf)))
-        return rest[0][1] if len(rest) == 1 and rest[0][0] == 1 and leaf == 0 else ("sum", leaf, tuple(rest))
+        return (
+            rest[0][1]
+            if len(rest) == 1 and rest[0][0] == 1 and leaf == 0
+            else ("sum", leaf, tuple(rest))
+        )

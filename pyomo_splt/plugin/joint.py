@@ -30,7 +30,11 @@ def _jet(node: Node, leaf: Callable[[Node], Jet]) -> Jet:
             u, v, w = _jet(child, leaf)
             f, g, h = f + c * u, g + c * v, h + c * w
         return f, g, h
-    if node[0] == "log" and node[1][0] == "sum" and all(c > 0 and e[0] == "exp" for c, e in node[1][2]):
+    if (
+        node[0] == "log"
+        and node[1][0] == "sum"
+        and all(c > 0 and e[0] == "exp" for c, e in node[1][2])
+    ):
         return _log_sum_exp(node[1], leaf)
     f, g, h = _jet(node[1], leaf)
     if node[0] == "mul":
@@ -67,7 +71,12 @@ class JointFunction:
             self._parts.append((c, node, np.searchsorted(self.columns, used), dense))
 
     def __repr__(self) -> str:
-        return repr([(c, n, at.tolist(), [r.tolist() for r in rows.values()]) for c, n, at, rows in self._parts])
+        return repr(
+            [
+                (c, n, at.tolist(), [r.tolist() for r in rows.values()])
+                for c, n, at, rows in self._parts
+            ]
+        )
 
     def jet(self, t: Floats) -> tuple[float, Floats, Floats]:
         value, gradient, diagonal = 0.0, np.zeros(self.size), np.zeros(self.size)
@@ -78,7 +87,11 @@ class JointFunction:
 
             with np.errstate(all="ignore"):
                 f, g, h = _jet(node, leaf)
-            value, gradient[at], diagonal[at] = value + c * f, gradient[at] + c * g, diagonal[at] + c * h
+            value, gradient[at], diagonal[at] = (
+                value + c * f,
+                gradient[at] + c * g,
+                diagonal[at] + c * h,
+            )
         defined = np.isfinite(value) and np.isfinite(gradient).all()
         return float(value) if defined else np.inf, gradient, np.nan_to_num(diagonal, posinf=0.0)
 
@@ -89,7 +102,9 @@ class JointFunction:
         for radius in size * np.geomspace(1e-2, 1e1, 100):
             a, b = np.clip(centre + radius * random.normal(size=(2, self.size)), lower, upper)
             (fa, ga, _), (fb, gb, _) = self.jet(a), self.jet(b)
-            if np.isfinite(fa + fb) and (gb - ga) @ (b - a) < -1e-9 * (abs(ga) + abs(gb)) @ abs(b - a):
+            if np.isfinite(fa + fb) and (gb - ga) @ (b - a) < -1e-9 * (abs(ga) + abs(gb)) @ abs(
+                b - a
+            ):
                 return True
         return False
 
@@ -102,7 +117,9 @@ def gradient_as_written(tree: Node, column: dict[int, int], x: Floats) -> Floats
     def forward(node: Node) -> Any:
         if id(node) not in values:
             if node.__class__ is Linear:
-                f = node.constant + sum(c * point[column[key]] for key, c in node.coefficients.items())
+                f = node.constant + sum(
+                    c * point[column[key]] for key, c in node.coefficients.items()
+                )
             elif node[0] == "sum":
                 f = node[1] + sum(c * forward(child) for c, child in node[2])
             elif node[0] == "mul":
@@ -124,7 +141,10 @@ def gradient_as_written(tree: Node, column: dict[int, int], x: Floats) -> Floats
             elif node[0] == "sum":
                 stack += [(weight * c, child) for c, child in node[2]]
             elif node[0] == "mul":
-                stack += [(weight * forward(node[2]), node[1]), (weight * forward(node[1]), node[2])]
+                stack += [
+                    (weight * forward(node[2]), node[1]),
+                    (weight * forward(node[1]), node[2]),
+                ]
             else:
                 stack.append((weight * _outer(node, forward(node[1]))[1], node[1]))
     return np.array(gradient, dtype=float)

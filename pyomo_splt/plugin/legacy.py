@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core import Suffix, SymbolMap
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.PyomoModel import ModelSolution
@@ -69,7 +70,10 @@ class LegacySplt(LegacySolverWrapper, Splt):
         legacy.problem.number_of_variables = info.variables
         legacy.problem.number_of_constraints = info.constraints
         legacy.solver.termination_message = info.message or str(legacy.solver.termination_condition)
-        legacy.solver.iterations, legacy.solver.time = info.iterations, results.timing_info.wall_time
+        legacy.solver.iterations, legacy.solver.time = (
+            info.iterations,
+            results.timing_info.wall_time,
+        )
         if legacy.solver.status == SolverStatus.error:  # Pyomo keeps `error` for a solver's faults.
             legacy.solver.status = SolverStatus.warning
         if results.incumbent_objective is not None and solution.status == SolutionStatus.error:
@@ -77,7 +81,9 @@ class LegacySplt(LegacySolverWrapper, Splt):
         legacy._smap_id = None
         legacy.__dict__.update(timing_info=results.timing_info.value(), history=info.history)
         if loader.get_number_of_solutions():
-            wanted = set(suffixes) | {s.local_name for s in model.component_objects(Suffix, True) if s.import_enabled()}
+            wanted = set(suffixes) | {
+                s.local_name for s in model.component_objects(Suffix, True) if s.import_enabled()
+            }
             wanted = wanted if loader.has_duals() else set()
             if load:
                 _load(model, loader, solution, suffixes, wanted)
@@ -90,6 +96,11 @@ class LegacySplt(LegacySolverWrapper, Splt):
         return legacy
 
 
+def register() -> None:
+    """Put 'splt' into both of Pyomo's factories."""
+    SolverFactory.register("splt", doc="Scaled piecewise-linear trust regions")(Splt, LegacySplt)
+
+
 def _load(model: Any, loader: Any, solution: Any, suffixes: Any, wanted: set[str]) -> None:
     """Load the model, and leave in `model.solutions` what `store_to` cannot read from it."""
     for name in suffixes:
@@ -100,7 +111,9 @@ def _load(model: Any, loader: Any, solution: Any, suffixes: Any, wanted: set[str
         record = ModelSolution()
         record.status, record.gap = solution.status, solution.gap
         for kind, label, values in _suffix_values(loader, wanted):
-            record._entry[kind] = {id(item): (item, {label: number}) for item, number in values.items()}
+            record._entry[kind] = {
+                id(item): (item, {label: number}) for item, number in values.items()
+            }
         model.solutions.clear()
         model.solutions.solutions.append(record)
 
@@ -108,7 +121,10 @@ def _load(model: Any, loader: Any, solution: Any, suffixes: Any, wanted: set[str
 def _store(legacy: Any, loader: Any, solution: Any, wanted: set[str]) -> None:
     """Put the solution on the results, for `model.solutions.load_from`."""
     symbols = SymbolMap(NumericLabeler("x"))
-    for kind, label, values in [("variable", "Value", loader.get_vars()), *_suffix_values(loader, wanted)]:
+    for kind, label, values in [
+        ("variable", "Value", loader.get_vars()),
+        *_suffix_values(loader, wanted),
+    ]:
         entries = getattr(solution, kind)
         for item, number in values.items():
             entries.setdefault(symbols.getSymbol(item), {})[label] = number

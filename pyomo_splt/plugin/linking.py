@@ -43,13 +43,20 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
         # Capacities may be many. Other rows must be few, or they are the model and no coupling.
         plain = linking & ~(term_like & ~equality)
         burden = (plain & ~equality).sum() + 2 * (plain & equality).sum()
-        splits = len(sizes) > 1 and sizes.max() <= 0.8 * whole and sizes.sum() >= 0.5 * (per_column > 0).sum()
+        splits = (
+            len(sizes) > 1
+            and sizes.max() <= 0.8 * whole
+            and sizes.sum() >= 0.5 * (per_column > 0).sum()
+        )
         cost = burden + 0.1 * linking.sum()
         if splits and burden <= max(0.5 * kept.sum(), 2) and cost < least:
             best, least = linking, cost
     # A capacity that binds only one block joins the others, if that leaves the block a network.
     capacities = term_like & ~equality & live
-    if best.any() and np.bincount(keep_rows(a, ~best & ~capacities).indices, minlength=1).max() <= 2:
+    if (
+        best.any()
+        and np.bincount(keep_rows(a, ~best & ~capacities).indices, minlength=1).max() <= 2
+    ):
         best |= capacities & equality[live & ~best & ~capacities].all()
     return best
 
@@ -70,7 +77,9 @@ def _term_like(a: sp.csr_array, forms: sp.csr_array) -> Ints:
     return shared > 0.5 * np.diff(a.indptr)
 
 
-def _candidates(term_like: Ints, inequality: Ints, crowded: Ints, count: Ints, family: Ints) -> Iterator[Ints]:
+def _candidates(
+    term_like: Ints, inequality: Ints, crowded: Ints, count: Ints, family: Ints
+) -> Iterator[Ints]:
     yield from (term_like & inequality, term_like, inequality, term_like | inequality, crowded)
     rows = np.bincount(family, count > 0)
     smaller = term_like & inequality

@@ -23,7 +23,9 @@ class Loader(SolutionLoader):
     def _pairs(self, values: Any, wanted: Sequence[Any] | None) -> Any:
         flat = self._outcome.flat
         if wanted is None:
-            return compress(zip(flat.variables, values.tolist(), strict=True), (~flat.fixed).tolist())
+            return compress(
+                zip(flat.variables, values.tolist(), strict=True), (~flat.fixed).tolist()
+            )
         return ((v, float(values[flat.column[id(v)]])) for v in wanted if id(v) in flat.column)
 
     def _values(self, wanted: Sequence[Any] | None) -> Any:
@@ -42,7 +44,9 @@ class Loader(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         if self._outcome.duals is None:
             raise NoDualsError()
-        duals = dict(zip(self._outcome.flat.constraints, self._outcome.duals[0].tolist(), strict=True))
+        duals = dict(
+            zip(self._outcome.flat.constraints, self._outcome.duals[0].tolist(), strict=True)
+        )
         return duals if cons_to_load is None else {c: duals[c] for c in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:

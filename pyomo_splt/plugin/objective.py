@@ -34,7 +34,9 @@ class Split:
             if node.__class__ is Linear:
                 self.constant += weight * node.constant
                 columns = [flat.column[key] for key in node.coefficients]
-                self._written_cost[columns] += weight * np.fromiter(node.coefficients.values(), float)
+                self._written_cost[columns] += weight * np.fromiter(
+                    node.coefficients.values(), float
+                )
             elif node[0] == "sum":
                 self.constant += weight * node[1]
                 stack += [(weight * c, child) for c, child in reversed(node[2])]
@@ -69,7 +71,9 @@ class Split:
     def _add(self, weight: float, node: Node, source: Any) -> None:
         if node.__class__ is not tuple:
             if not math.isfinite(node):
-                raise Infeasible([], text=f"{self.describe(source)} is undefined at its fixed value")
+                raise Infeasible(
+                    [], text=f"{self.describe(source)} is undefined at its fixed value"
+                )
             self.constant += weight * node
         elif node[0] == "t":
             self._slopes[node[1]] = self._slopes.get(node[1], 0.0) + weight * node[2]
@@ -118,7 +122,9 @@ class Split:
 
     def _factor_quadratics(self) -> None:
         """Pool the cross terms with the squares that they need, and factor the pool."""
-        concave = [n for n, shape in self.shapes.items() if _square(shape) < 0 and _only_squares(shape)]
+        concave = [
+            n for n, shape in self.shapes.items() if _square(shape) < 0 and _only_squares(shape)
+        ]
         if not self._cross and not concave:
             return
         crossed = {n for entry in self._cross for n in entry[:2]}
@@ -158,7 +164,9 @@ class Split:
             self._remove_squares(number)
             self._add(square, ("pow", ("t", number, 1.0, 0.0), 2.0), source)
         for members, weights in vectors:
-            leaf = self.forms.combine(dict(zip(atoms[members].tolist(), weights.tolist(), strict=True)), 0.0)
+            leaf = self.forms.combine(
+                dict(zip(atoms[members].tolist(), weights.tolist(), strict=True)), 0.0
+            )
             if leaf.__class__ is tuple:
                 self._add(1.0, ("pow", leaf, 2.0), source)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
 from pyomo_splt.core.problem import Block, Graph, LinearBlock, NetworkBlock
 from pyomo_splt.plugin.polyhedron import Polyhedron, by_column, components
 
@@ -36,14 +36,17 @@ class Part:
 class Partition:
     """The rows as equalities with slacks, and the columns, both sorted by component."""
 
-    def __init__(self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats) -> None:
+    def __init__(
+        self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats
+    ) -> None:
         rows = np.flatnonzero(np.diff(p.matrix.indptr))
         low, high = p.row_lower[rows], p.row_upper[rows]
         loose = np.flatnonzero(low != high)
         # The slack is measured from the side nearer zero, so that a huge side sets no scale.
         from_low = np.abs(low) <= np.abs(high)
         slacks = sp.csr_array(
-            (np.where(from_low[loose], -1.0, 1.0), (loose, np.arange(len(loose)))), (len(rows), len(loose))
+            (np.where(from_low[loose], -1.0, 1.0), (loose, np.arange(len(loose)))),
+            (len(rows), len(loose)),
         )
         free, zeros = np.flatnonzero(p.lower != p.upper), np.zeros(len(loose))
         a = sp.hstack([p.matrix[rows][:, free], slacks], format="csr")
@@ -61,7 +64,9 @@ class Partition:
         self.upper = np.concatenate([p.upper[free], (high - low)[loose]])[order]
         self.cost = np.concatenate([cost[free], zeros])[order]
         self.least_slope = np.concatenate([least_slope[free], zeros])[order]
-        padded = sp.hstack([sp.csc_array(totals), sp.csc_array((totals.shape[0], len(loose)))], format="csc")
+        padded = sp.hstack(
+            [sp.csc_array(totals), sp.csc_array((totals.shape[0], len(loose)))], format="csc"
+        )
         self.totals = by_column(padded[:, self.columns])
         self.label, self.row_label = label[order], row_label[row_order]
         self._graphs: dict[Any, Graph] = {}
@@ -82,7 +87,8 @@ class Partition:
 
     def _general(self, group: Ints, reason: str) -> Part:
         rows, columns = (
-            np.concatenate([np.arange(ptr[c], ptr[c + 1]) for c in group]) for ptr in (self.row_ptr, self.ptr)
+            np.concatenate([np.arange(ptr[c], ptr[c + 1]) for c in group])
+            for ptr in (self.row_ptr, self.ptr)
         )
         matrix = self.matrix.take(columns)
         block = LinearBlock(
@@ -102,7 +108,9 @@ class Partition:
         self.row_scale = r = self._row_scales(first[two], last[two])
         value = a.value * r[a.idx]
         unbalanced = count > 2
-        unbalanced[two] |= np.abs(value[first[two]] + value[last[two]]) > 1e-12 * np.abs(value[first[two]])
+        unbalanced[two] |= np.abs(value[first[two]] + value[last[two]]) > 1e-12 * np.abs(
+            value[first[two]]
+        )
         self.scale = np.ones(len(count))
         self.scale[some] = np.abs(value[first[some]])
         # Take each component's first column as its unit, so that rescaled rows leave no rounding.
@@ -146,7 +154,9 @@ class Partition:
         graph = sp.csr_array((np.ones(len(kept)), (ends[0][kept], ends[1][kept])), (rows + 1,) * 2)
         order, parent = breadth_first_order(graph, rows)
         scale, reached = np.ones(rows + 1), order[1:]
-        scale[reached] = weights[np.searchsorted(keys, parent[reached].astype(np.int64) * (rows + 1) + reached)]
+        scale[reached] = weights[
+            np.searchsorted(keys, parent[reached].astype(np.int64) * (rows + 1) + reached)
+        ]
         parent = np.where(parent < 0, rows, parent)
         with np.errstate(over="ignore"):
             while (parent != rows).any():  # Multiply along the paths by doubling.
@@ -162,9 +172,14 @@ class Partition:
         totals = self.totals.section(c0, c1)
         totals = totals._replace(value=totals.value / np.repeat(scale, np.diff(totals.ptr)))
         graph, order = Graph.build(int(nodes) + 1, tail, head, self.cost[c0:c1] / scale, totals)
-        key = nodes, *(part.tobytes() for part in (graph.tail, graph.head, graph.cost, *graph.totals))
+        key = (
+            nodes,
+            *(part.tobytes() for part in (graph.tail, graph.head, graph.cost, *graph.totals)),
+        )
         demand = np.append(self.demand[r0:r1], self.root_demand[c])
         sinks = np.flatnonzero(demand > 0)
         graph = self._graphs.setdefault(key, graph)
         block = NetworkBlock("", graph, int(demand.argmin()), indices(sinks), demand[sinks])
-        return Part(block, self.rows[r0:r1], self.columns[c0:c1][order], scale[order], self.row_scale[r0:r1])
+        return Part(
+            block, self.rows[r0:r1], self.columns[c0:c1][order], scale[order], self.row_scale[r0:r1]
+        )

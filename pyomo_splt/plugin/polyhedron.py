@@ -55,7 +55,9 @@ class Polyhedron:
         size = largest(x) or 1.0
         value, weights = self.matrix @ x, abs(self.matrix)
         scale = weights @ (np.abs(x) + 1e-2 * size)
-        rows = np.maximum(self.row_lower - value, value - self.row_upper) / np.where(scale > 0, scale, np.inf)
+        rows = np.maximum(self.row_lower - value, value - self.row_upper) / np.where(
+            scale > 0, scale, np.inf
+        )
         bounds = np.maximum(self.lower - x, x - self.upper) / (np.abs(x) + 1e-2 * size)
         both = np.concatenate([np.nan_to_num(rows, nan=0.0), bounds, [0.0]])
         worst = int(both.argmax())
@@ -67,7 +69,9 @@ class Polyhedron:
         unit = largest(sides) or largest(np.concatenate([self.lower, self.upper])) or 1.0
         bounds = (self.lower, self.upper, self.row_lower, self.row_upper)
         scaled = (bound / unit for bound in bounds)
-        answer = lp.solve(lp.Program(by_column(self.matrix), cost / (largest(cost) or 1.0), *scaled))
+        answer = lp.solve(
+            lp.Program(by_column(self.matrix), cost / (largest(cost) or 1.0), *scaled)
+        )
         return answer._replace(values=answer.values * unit)
 
 

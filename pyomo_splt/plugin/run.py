@@ -63,7 +63,12 @@ def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], No
 
 
 def _solve(
-    flat: FlatModel, split: str, options: Options, warmstart: bool, write: Callable[[str], None], began: float
+    flat: FlatModel,
+    split: str,
+    options: Options,
+    warmstart: bool,
+    write: Callable[[str], None],
+    began: float,
 ) -> Outcome:
     try:
         with no_collection():
@@ -80,7 +85,9 @@ def _solve(
         if np.isfinite(values).any():
             guess = structure.guess(np.where(np.isfinite(values), values, 0.0))
     if options.time_limit is not None:
-        options = replace(options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0))
+        options = replace(
+            options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0)
+        )
     solution = engine.solve(structure.problem, options, write, guess, duals=True)
     if solution.point is None:
         solution.message = structure.conflict(solution)

@@ -79,7 +79,9 @@ class Splt(SolverBase):
         config = self.config(value=keywords, preserve_implicit=True)
         # Settings of this call come before those that the solver holds.
         chosen = {name: config[name] for name in DECLARED} | dict(config.solver_options.items())
-        options = Options.parse(chosen | {n: keywords[n] for n in keywords if n in DECLARED} | given)
+        options = Options.parse(
+            chosen | {n: keywords[n] for n in keywords if n in DECLARED} | given
+        )
         lines: list[str] = []
         with ExitStack() as stack:
             streams = list(config.tee)

@@ -71,8 +71,16 @@ class Structure:
 
     def _reduce(self) -> tuple[Polyhedron, Forms]:
         flat, n = self.flat, len(self.flat.variables)
-        parts = [] if flat.tree.__class__ is Linear else flat.tree[2] if flat.tree[0] == "sum" else [(1, flat.tree)]
-        curved = (leaf for _, node in parts if node.__class__ is not Linear for leaf in leaves(node))
+        parts = (
+            []
+            if flat.tree.__class__ is Linear
+            else flat.tree[2]
+            if flat.tree[0] == "sum"
+            else [(1, flat.tree)]
+        )
+        curved = (
+            leaf for _, node in parts if node.__class__ is not Linear for leaf in leaves(node)
+        )
         nonlinear = np.zeros(n, bool)
         nonlinear[[flat.column[key] for leaf in curved for key in leaf.coefficients]] = True
         forward, offset = sp.eye_array(n, format="csr"), np.zeros(n)
@@ -88,7 +96,9 @@ class Structure:
             p = self._tighten(p)
         fixed = p.lower == p.upper
         offset = offset + forward @ np.where(fixed, p.lower, 0.0)
-        return p, Forms(flat.column, given, p, keep_entries(forward, ~fixed[forward.indices]), offset)
+        return p, Forms(
+            flat.column, given, p, keep_entries(forward, ~fixed[forward.indices]), offset
+        )
 
     def _tighten(self, p: Polyhedron) -> Polyhedron:
         """Fixing variables can leave further rows with just one, so repeat a few times."""
@@ -112,12 +122,19 @@ class Structure:
         lower, upper, column = p.lower.copy(), p.upper.copy(), a.indices[a.indptr[single]]
         lower[column] = np.maximum(lower[column], p.row_lower[single])
         upper[column] = np.minimum(upper[column], p.row_upper[single])
-        return replace(p, matrix=keep_rows(a, ~np.isin(np.arange(a.shape[0]), single)), lower=lower, upper=upper)
+        return replace(
+            p,
+            matrix=keep_rows(a, ~np.isin(np.arange(a.shape[0]), single)),
+            lower=lower,
+            upper=upper,
+        )
 
     def _families(self, rows: int) -> Ints:
         owners = [id(constraint.parent_component()) for constraint in self.flat.constraints]
         owners += [0] * (rows - len(owners))
-        _, first, family = np.unique(np.array(owners, np.int64), return_index=True, return_inverse=True)
+        _, first, family = np.unique(
+            np.array(owners, np.int64), return_index=True, return_inverse=True
+        )
         return np.argsort(np.argsort(first))[family]
 
     def _least_slopes(self, p: Polyhedron, terms: T.Terms, totals: sp.csr_array) -> Floats:
@@ -133,7 +150,9 @@ class Structure:
             slope[: self.terms.joint.size if self.terms.joint else 0] = steep
             ends.append(slope)
         entries = totals.tocoo()
-        least = entries.data * np.where(entries.data > 0, ends[0][entries.row], ends[1][entries.row])
+        least = entries.data * np.where(
+            entries.data > 0, ends[0][entries.row], ends[1][entries.row]
+        )
         total = self.terms.cost + np.bincount(entries.col, least, len(p.lower))
         return total + 1e-14 * np.abs(self.terms.cost)
 
@@ -154,13 +173,19 @@ class Structure:
             return solution.message
         part, local = self.parts[solution.conflict[0]], solution.conflict[1]
         rows = part.rows[local[local < len(part.rows)]].tolist()
-        return f"{solution.message}: {explain(self.flat, Infeasible(rows), self.row_name)}" if rows else solution.message
+        return (
+            f"{solution.message}: {explain(self.flat, Infeasible(rows), self.row_name)}"
+            if rows
+            else solution.message
+        )
 
     def guess(self, x: Floats) -> Sparse:
         """The model's values as a point of the blocks; the engine repairs it where it must."""
         x = np.clip(x, self.p.lower, self.p.upper)
         activity = self.p.matrix @ x
-        loose = np.flatnonzero((np.diff(self.p.matrix.indptr) > 0) & (self.p.row_lower != self.p.row_upper))
+        loose = np.flatnonzero(
+            (np.diff(self.p.matrix.indptr) > 0) & (self.p.row_lower != self.p.row_upper)
+        )
         low, high = self.p.row_lower[loose], self.p.row_upper[loose]
         slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
         x = np.concatenate([x, np.clip(slack, 0.0, high - low)])

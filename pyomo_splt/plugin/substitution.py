@@ -10,7 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.plugin.polyhedron import Polyhedron, components, entry_rows, keep_entries, keep_rows, spans
+from pyomo_splt.plugin.polyhedron import (
+    Polyhedron,
+    components,
+    entry_rows,
+    keep_entries,
+    keep_rows,
+    spans,
+)
 
 
 def _candidates(p: Polyhedron, nonlinear: Ints) -> Ints:
@@ -41,7 +48,9 @@ class Substitution:
         definitions, constant = _definitions(p, entry)
         defined = np.zeros(n, bool)
         defined[self.columns] = True
-        place = sp.csr_array((np.ones(len(entry)), (self.columns, np.arange(len(entry)))), (n, len(entry)))
+        place = sp.csr_array(
+            (np.ones(len(entry)), (self.columns, np.arange(len(entry)))), (n, len(entry))
+        )
         self.forward = sp.csr_array(place @ definitions + sp.diags_array(1.0 * ~defined))
         self.forward.eliminate_zeros()
         self.forward.sum_duplicates()
@@ -59,7 +68,12 @@ class Substitution:
         matrix = sp.csr_array(rows @ self.forward) if defined[rows.indices].any() else rows
         lower, upper = np.where(defined, 0.0, p.lower), np.where(defined, 0.0, p.upper)
         self.reduced = replace(
-            p, matrix=matrix, row_lower=row_lower - shift, row_upper=row_upper - shift, lower=lower, upper=upper
+            p,
+            matrix=matrix,
+            row_lower=row_lower - shift,
+            row_upper=row_upper - shift,
+            lower=lower,
+            upper=upper,
         )
         self.nonlinear = self.forward.T.astype(bool) @ nonlinear
 
@@ -112,4 +126,6 @@ def _needed_bounds(
 ) -> tuple[Floats, Floats]:
     least, most = p.activity(definitions)
     low, high = p.lower[p.matrix.indices[entry]], p.upper[p.matrix.indices[entry]]
-    return np.where(least + constant >= low, -np.inf, low), np.where(most + constant <= high, np.inf, high)
+    return np.where(least + constant >= low, -np.inf, low), np.where(
+        most + constant <= high, np.inf, high
+    )

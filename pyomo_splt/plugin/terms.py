@@ -100,7 +100,11 @@ class ModelTerms:
             raise split.refusal(split.joint[0][2], "is undefined at a point well inside the bounds")
         if doubtful:
             # The terms may make up for it, as x⁴ + x² + y² does for x·y.
-            terms = [(1.0, ("sum", 0.0, _nodes(n, shape))) for n, shape in split.shapes.items() if _nodes(n, shape)]
+            terms = [
+                (1.0, ("sum", 0.0, _nodes(n, shape)))
+                for n, shape in split.shapes.items()
+                if _nodes(n, shape)
+            ]
             whole = JointFunction([part[:2] for part in split.joint] + terms, forms, False)
             at = whole.columns
             if whole.bends_down(self.interior[at], self.p.lower[at], self.p.upper[at]):

@@ -25,7 +25,10 @@ def without_fixed(p: Polyhedron) -> Polyhedron:
     shift, size = p.matrix @ x, abs(p.matrix) @ np.abs(x)
     emptied = np.bincount(entry_rows(p.matrix), ~gone, len(shift)) == 0
     dust = np.where(emptied, _TOLERANCE, 1e-14) * size
-    low, high = (np.where(np.abs(side - shift) <= dust, 0.0, side - shift) for side in (p.row_lower, p.row_upper))
+    low, high = (
+        np.where(np.abs(side - shift) <= dust, 0.0, side - shift)
+        for side in (p.row_lower, p.row_upper)
+    )
     return replace(p, matrix=keep_entries(p.matrix, ~gone), row_lower=low, row_upper=high)
 
 
@@ -46,7 +49,10 @@ class Tightening:
         self._bounds = lower.copy(), upper.copy()
         p = replace(p, lower=np.minimum(lower, upper), upper=upper)
         least, most = p.activity(a)
-        at_top, at_bottom = (count > 1) & (least == p.row_upper), (count > 1) & (most == p.row_lower)
+        at_top, at_bottom = (
+            (count > 1) & (least == p.row_upper),
+            (count > 1) & (most == p.row_lower),
+        )
         self._forcing = np.flatnonzero(at_top | at_bottom)
         self._pressure = np.where(at_top, 1.0, -1.0)
         row = entry_rows(a)
@@ -54,7 +60,9 @@ class Tightening:
         column = a.indices[forced]
         to_lower = self._pressure[row[forced]] * a.data[forced] > 0
         p.lower[column] = p.upper[column] = np.where(to_lower, lower[column], upper[column])
-        gone = (count == 1) | ((least >= p.row_lower) & (most <= p.row_upper) & ~at_top & ~at_bottom)
+        gone = (count == 1) | (
+            (least >= p.row_lower) & (most <= p.row_upper) & ~at_top & ~at_bottom
+        )
         p = without_fixed(
             replace(
                 p,
@@ -90,12 +98,16 @@ class Tightening:
         a, y = self._matrix, y.copy()
         reduced = gradient - a.T @ y
         for row in self._forcing:
-            column, entry = (part[a.indptr[row] : a.indptr[row + 1]] for part in (a.indices, a.data))
+            column, entry = (
+                part[a.indptr[row] : a.indptr[row + 1]] for part in (a.indices, a.data)
+            )
             sign = self._pressure[row]
             y[row] = sign * min(0.0, (sign * reduced[column] / entry).min())
             reduced[column] -= entry * y[row]
         for side, sign in enumerate((1.0, -1.0)):
-            binding = (self._ends[side] == self._bounds[side][self._column]) & np.isfinite(self._ends[side])
+            binding = (self._ends[side] == self._bounds[side][self._column]) & np.isfinite(
+                self._ends[side]
+            )
             bearers = np.flatnonzero(binding & (sign * reduced[self._column] > 0))
             bearers = bearers[np.unique(self._column[bearers], return_index=True)[1]]
             y[self._single[bearers]] = reduced[self._column[bearers]] / self._entry[bearers]

@@ -77,7 +77,12 @@ def _zeros(argument: Node, low: float, high: float) -> list[float]:
     t = t[np.isfinite(t)]
     u = _values(argument, t)
     crossings = np.flatnonzero(np.sign(u[:-1]) * np.sign(u[1:]) < 0)
-    roots = [brentq(lambda s: _values(argument, np.array([s]))[0], t[i], t[i + 1], xtol=1e-300, disp=False) for i in crossings]
+    roots = [
+        brentq(
+            lambda s: _values(argument, np.array([s]))[0], t[i], t[i + 1], xtol=1e-300, disp=False
+        )
+        for i in crossings
+    ]
     isolated = (u == 0) & (np.roll(u, 1) != 0) & (np.roll(u, -1) != 0)
     return roots + t[isolated].tolist()
 
@@ -85,7 +90,10 @@ def _zeros(argument: Node, low: float, high: float) -> list[float]:
 def _proved(shape: Shape, low: float, high: float) -> bool:
     for a, b, p, c in shape.curved():
         plainly = c > 0 and p > 1 and (p % 2 == 0 or (a > 0 and low + b >= 0))
-        if not plainly and not power(Curvature(True, True, low + b, high + b).times(a), p).times(c).convex:
+        if (
+            not plainly
+            and not power(Curvature(True, True, low + b, high + b).times(a), p).times(c).convex
+        ):
             return False
     return all(curvature(node, lambda _: (low, high)).times(c).convex for c, node in shape.rest)
 
@@ -108,7 +116,9 @@ def _test(shape: Shape, low: float, high: float, proved: bool) -> tuple[float, f
     falls = np.maximum.accumulate(g)[:-1] - g[1:] > 1e-9 * nearby
     if falls.any() and not proved:
         at = t[1:][falls][np.abs(t[1:][falls]).argmin()]
-        raise Unusable(f"is not convex: its slope falls near t = {at:.3g}, within [{low:g}, {high:g}]")
+        raise Unusable(
+            f"is not convex: its slope falls near t = {at:.3g}, within [{low:g}, {high:g}]"
+        )
     return low, high
 
 
@@ -123,7 +133,9 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
         if not shape.rest:  # Products may have raised the exponent, as in t·√t.
             steep = any(p < 1 for _, _, p, _ in shape.curved())
         for zero in _zeros(guard[1], low, high):
-            zero = next((end for end in (low, high) if math.isclose(zero, end, rel_tol=1e-14)), zero)
+            zero = next(
+                (end for end in (low, high) if math.isclose(zero, end, rel_tol=1e-14)), zero
+            )
             if low <= zero <= high:
                 cuts[zero] = cuts.get(zero, False) or steep
     pieces = _defined_pieces(guards, sorted({low, high, *cuts}), cuts)
@@ -137,7 +149,9 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
             continue
         ends = (a if a in cuts else ends[0], b if b in cuts else ends[1])
         poles = tuple(side for side in (0, 1) if cuts.get(ends[side]))
-        fences = tuple(s for s in (0, 1) if cuts.get(ends[s]) is False and ends[s] != (low, high)[s])
+        fences = tuple(
+            s for s in (0, 1) if cuts.get(ends[s]) is False and ends[s] != (low, high)[s]
+        )
         windows.append(Window(*ends, proved, poles, fences))
     if len(windows) > 1 or (windows and failure and not _infinite_between(shape, pieces)):
         raise Unusable(f"is not convex and smooth across t = {pieces[0][1]:g}, which t can reach")
@@ -166,7 +180,9 @@ def _infinite_between(shape: Shape, pieces: list[tuple[float, float]]) -> bool:
     return not (np.abs(_sample(shape, np.array([b for _, b in pieces[:-1]]))[0]) < 1e12).any()
 
 
-def _defined_pieces(guards: list[Node], ends: list[float], cuts: dict[float, bool]) -> list[tuple[float, float]]:
+def _defined_pieces(
+    guards: list[Node], ends: list[float], cuts: dict[float, bool]
+) -> list[tuple[float, float]]:
     pieces: list[tuple[float, float]] = []
     for a, b in zip(ends[:-1] or ends, ends[1:] or ends, strict=True):
         inside = min(max(0.0, a + min(0.5 * (b - a), 1 + abs(a)) if a > -math.inf else -math.inf),

@@ -48,7 +48,9 @@ def assign(
     scenario = Scenario(network, demand, settings)
     guess = None
     if warm_start is not None:
-        earlier = warm_start._stored() if isinstance(warm_start, Result) else stored.load(warm_start)
+        earlier = (
+            warm_start._stored() if isinstance(warm_start, Result) else stored.load(warm_start)
+        )
         guess = stored.as_guess(earlier, scenario)
     write = tee if callable(tee) else partial(print, flush=True) if tee else None
     solution = engine.solve(as_problem(scenario), options, write, guess, planners_gap=True)
@@ -67,7 +69,9 @@ def as_problem(scenario: Scenario) -> Problem:
     most = sum(float(origin.trips.sum()) * origin.layer.pce for origin in scenario.origins)
     if not (at_zero < 1e100).all() or not most < 1e100:
         link = networks.describe(network, int(at_zero.argmax()))
-        raise InputError(f"{link} overflows at its preload" if most < 1e100 else "the demand is too large")
+        raise InputError(
+            f"{link} overflows at its preload" if most < 1e100 else "the demand is too large"
+        )
     terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
     blocks: list[Block] = [
         NetworkBlock(

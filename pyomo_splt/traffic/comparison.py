@@ -49,12 +49,24 @@ class Comparison:
 
 def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
     """Compare two results, or the folders that they were written to. Links match by their ends."""
-    sides = [side._stored() if isinstance(side, Result) else stored.load(side) for side in (before, after)]
+    sides = [
+        side._stored() if isinstance(side, Result) else stored.load(side)
+        for side in (before, after)
+    ]
     old, new = (
-        dict(zip(s.links, zip(s.ends, s.flow.tolist(), s.time.tolist(), strict=True), strict=False)) for s in sides
+        dict(zip(s.links, zip(s.ends, s.flow.tolist(), s.time.tolist(), strict=True), strict=False))
+        for s in sides
     )
     links = []
     for key, ((tail, head), _, _) in (old | new).items():
-        (_, flow_a, time_a), (_, flow_b, time_b) = (side.get(key, (None,) * 3) for side in (old, new))
-        links.append(LinkChange(tail, head, flow_a, flow_b, (flow_b or 0.0) - (flow_a or 0.0), time_a, time_b))
-    return Comparison(sides[0].summary, sides[1].summary, sorted(links, key=lambda link: -abs(link.flow_change)))
+        (_, flow_a, time_a), (_, flow_b, time_b) = (
+            side.get(key, (None,) * 3) for side in (old, new)
+        )
+        links.append(
+            LinkChange(
+                tail, head, flow_a, flow_b, (flow_b or 0.0) - (flow_a or 0.0), time_a, time_b
+            )
+        )
+    return Comparison(
+        sides[0].summary, sides[1].summary, sorted(links, key=lambda link: -abs(link.flow_change))
+    )

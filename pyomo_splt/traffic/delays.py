@@ -43,10 +43,24 @@ class Delays:
         capacity = np.where(curved, n.capacity, 1.0)
         b = (2 * n.alpha - 1) / np.where(conical, 2 * n.alpha - 2, 1.0)
         lean = 4 * n.alpha / capacity
-        base = np.select([flat, curved & conical, curved & akcelik], [t0 + rise, t0 * (2 - b), t0 - rise * lean], t0)
+        base = np.select(
+            [flat, curved & conical, curved & akcelik],
+            [t0 + rise, t0 * (2 - b), t0 - rise * lean],
+            t0,
+        )
         k = np.where(conical, (b / np.maximum(n.alpha, 1.0)) ** 2, lean * (2 - lean))
         offset, power = np.where(conical, -1.0, lean - 1), np.where(curved & bpr, n.beta, 1.0)
-        return Delays(closed, curved & ~bpr, capacity, n.preload * curved, base, rise * curved, power, offset, k)
+        return Delays(
+            closed,
+            curved & ~bpr,
+            capacity,
+            n.preload * curved,
+            base,
+            rise * curved,
+            power,
+            offset,
+            k,
+        )
 
     def time(self, flow: Floats) -> Floats:
         v = (flow + self.preload) / self.capacity
@@ -64,9 +78,20 @@ class Delays:
             c, size = self.capacity[j], self.rise[j] * self.capacity[j]
             u = (T.AFFINE, 1 / c, self.preload[j] + self.offset[j] * c, 0, 0)
             if system:
-                root = [(T.RAISE, 2, 0, 0, 0), (T.TIMES, 1, self.k[j], 0, 0), (T.RAISE, 0.5, 0, 0, 0)]
-                tapes[j] = [u, *root, (T.AFFINE, size / c, self.preload[j], 0, 0), (T.MULTIPLY, 0, 0, 0, 0)]
+                root = [
+                    (T.RAISE, 2, 0, 0, 0),
+                    (T.TIMES, 1, self.k[j], 0, 0),
+                    (T.RAISE, 0.5, 0, 0, 0),
+                ]
+                tapes[j] = [
+                    u,
+                    *root,
+                    (T.AFFINE, size / c, self.preload[j], 0, 0),
+                    (T.MULTIPLY, 0, 0, 0, 0),
+                ]
             else:
                 tapes[j] = [u, (T.HYPERBOLA, self.k[j], 0, 0, 0), (T.TIMES, size, 0, 0, 0)]
         linear = self.base + self.hyperbolic * self.rise * self.offset
-        return T.power_terms(linear, coef, exponent, 1 / self.capacity, self.preload, 0.0, tapes=tapes)  # type: ignore[arg-type]
+        return T.power_terms(
+            linear, coef, exponent, 1 / self.capacity, self.preload, 0.0, tapes=tapes
+        )  # type: ignore[arg-type]

@@ -56,18 +56,28 @@ def validate(demand: Demand) -> Demand:
         i = int(bad.argmax())
         pair = f"{demand.zones[demand.origin[i]]} to {demand.zones[demand.destination[i]]}"
         value = "blank or NaN" if np.isnan(demand.trips[i]) else demand.trips[i]
-        raise InputError(f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0")
+        raise InputError(
+            f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0"
+        )
     return demand
 
 
-def from_pairs(origins: Sequence[Id], destinations: Sequence[Id], trips: Any, source: str, lines: Any = None) -> Demand:
+def from_pairs(
+    origins: Sequence[Id], destinations: Sequence[Id], trips: Any, source: str, lines: Any = None
+) -> Demand:
     place = {zone: i for i, zone in enumerate(dict.fromkeys([*origins, *destinations]))}
     ends = (np.array([place[zone] for zone in side], dtype=int) for side in (origins, destinations))
-    return validate(Demand(list(place), next(ends), next(ends), np.array(trips, dtype=float), source, lines))
+    return validate(
+        Demand(list(place), next(ends), next(ends), np.array(trips, dtype=float), source, lines)
+    )
 
 
 def from_rows(
-    origins: Sequence[Id], destinations: Sequence[Id], row: Callable[[int], Floats], source: str, lines: Any = None
+    origins: Sequence[Id],
+    destinations: Sequence[Id],
+    row: Callable[[int], Floats],
+    source: str,
+    lines: Any = None,
 ) -> Demand:
     """From a matrix that is read a row at a time, of which only the trips are kept."""
     for side in (origins, destinations):
@@ -87,4 +97,8 @@ def from_rows(
         check_size("pairs", total := total + len(trips[-1]), source)
     origin = np.repeat(np.arange(len(origins), dtype=np.int32), [len(part) for part in trips[1:]])
     own_lines = None if lines is None else np.asarray(lines)[origin]
-    return validate(Demand(list(place), origin, np.concatenate(targets), np.concatenate(trips), source, own_lines))
+    return validate(
+        Demand(
+            list(place), origin, np.concatenate(targets), np.concatenate(trips), source, own_lines
+        )
+    )

@@ -32,13 +32,17 @@ def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Pa
     known = {key.lower(): key for key in CATALOGUE}
     key = known.get(name.lower().replace("-", ""))
     if key is None:
-        raise InputError(f"no network is named {name!r}{suggestion(name, known)}; there are {', '.join(CATALOGUE)}")
+        raise InputError(
+            f"no network is named {name!r}{suggestion(name, known)}; there are {', '.join(CATALOGUE)}"
+        )
     print(TERMS)
     remote, stem, nodes = CATALOGUE[key]
     files = {f"{key}_{kind}.tntp": f"{stem}_{kind}.tntp" for kind in ("net", "trips")}
     files |= {f"{key}_node{Path(nodes).suffix}": nodes} if nodes else {}
     # Everything arrives before anything is written, so a failure leaves no half of a network.
-    contents = {local: _download(f"{source.rstrip('/')}/{remote}/{file}") for local, file in files.items()}
+    contents = {
+        local: _download(f"{source.rstrip('/')}/{remote}/{file}") for local, file in files.items()
+    }
     for local in list(files)[:2]:
         if b"<END OF METADATA>" not in contents[local]:
             raise InputError(f"{files[local]} from {source} is no TNTP file")
@@ -58,5 +62,7 @@ def _download(url: str) -> bytes:
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(f"cannot download {url}: {error}") from None
     if len(data) > _LARGEST or (length is not None and str(len(data)) != length):
-        raise InputError(f"cannot download {url}: it was cut short, or is over {_LARGEST >> 20} MiB")
+        raise InputError(
+            f"cannot download {url}: it was cut short, or is over {_LARGEST >> 20} MiB"
+        )
     return data

@@ -20,7 +20,9 @@ def as_id(value: Any) -> Id:
     if isinstance(value, str):
         whole = _WHOLE.fullmatch(value.strip())
         return int(whole[1]) if whole else value.strip()
-    if isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer()):
+    if isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    ):
         return int(value)  # type: ignore[call-overload]
     return str(value) if isinstance(value, numbers.Real) else value
 

@@ -24,7 +24,10 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     for name in settings.keys() - set(SETTINGS):
         raise OptionError(f"unknown setting {name!r}{suggestion(name, SETTINGS)}")
     s = Scenario(network, demand, Settings(**settings))
-    links, origins = len(s.network.tail), {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins}
+    links, origins = (
+        len(s.network.tail),
+        {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins},
+    )
     m = pyo.ConcreteModel(name=s.network.name)
     m.commodities = pyo.Set(initialize=list(origins), dimen=2)
     m.links, m.arcs = pyo.RangeSet(0, links - 1), pyo.RangeSet(0, len(s.tail) - 1)
@@ -40,23 +43,37 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
         into[v].append(arc)
     arriving = {}
     for key, origin in origins.items():
-        arriving[key] = dict(zip(s.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True))
+        arriving[key] = dict(
+            zip(s.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True)
+        )
         arriving[key][int(s.source[origin.zone])] = -math.fsum(origin.trips)
 
     def balance(m: Any, name: str, zone: Any, v: int) -> Any:
         inflow, outflow = (sum(m.x[name, zone, arc] for arc in side[v]) for side in (into, out_of))
         return inflow - outflow == arriving[name, zone].get(v, 0.0)
 
-    m.balance = pyo.Constraint(m.commodities, [v for v in range(s.nodes) if into[v] or out_of[v]], rule=balance)
+    m.balance = pyo.Constraint(
+        m.commodities, [v for v in range(s.nodes) if into[v] or out_of[v]], rule=balance
+    )
     pce = {key: origin.layer.pce for key, origin in origins.items()}
-    m.total = pyo.Constraint(m.links, rule=lambda m, a: m.flow[a] == sum(w * m.x[(*k, a)] for k, w in pce.items()))
+    m.total = pyo.Constraint(
+        m.links, rule=lambda m, a: m.flow[a] == sum(w * m.x[(*k, a)] for k, w in pce.items())
+    )
     m.capacity = pyo.Constraint(s.capped.tolist(), rule=lambda m, a: m.flow[a] <= float(s.room[a]))
     m.time = pyo.Expression(m.links, rule=lambda m, a: _time(s.delays, a, m.flow[a], pyo))
     if s.settings.objective == "so":
-        preload, before = s.delays.preload.tolist(), np.nan_to_num(s.delays.time(np.zeros(links)), posinf=0.0)
-        delay = sum((m.flow[a] + preload[a]) * m.time[a] for a in m.links) - float(before @ s.delays.preload)
+        preload, before = (
+            s.delays.preload.tolist(),
+            np.nan_to_num(s.delays.time(np.zeros(links)), posinf=0.0),
+        )
+        delay = sum((m.flow[a] + preload[a]) * m.time[a] for a in m.links) - float(
+            before @ s.delays.preload
+        )
     else:
-        delay = sum(_integral(s.delays, a, m.flow[a], pyo) - _integral(s.delays, a, 0.0, pyo) for a in m.links)
+        delay = sum(
+            _integral(s.delays, a, m.flow[a], pyo) - _integral(s.delays, a, 0.0, pyo)
+            for a in m.links
+        )
     fixed = sum(
         float(pce[key] * origin.layer.fixed_cost[a]) * m.x[(*key, a)]
         for key, origin in origins.items()

@@ -77,9 +77,13 @@ class LinkIndex:
     def find(self, link: Any, where: str = "") -> list[int]:
         ends = link.split(">") if isinstance(link, str) else link
         pair = tuple(map(as_id, ends)) if isinstance(ends, tuple | list) else None
-        found = self._by_ends.get(pair) or (not isinstance(link, list) and self._by_id.get(as_id(link)))
+        found = self._by_ends.get(pair) or (
+            not isinstance(link, list) and self._by_id.get(as_id(link))
+        )
         if not found:
-            raise InputError(f"{where}{': ' if where else ''}network {self.name} has no link {link!r}")
+            raise InputError(
+                f"{where}{': ' if where else ''}network {self.name} has no link {link!r}"
+            )
         return found
 
 
@@ -115,7 +119,9 @@ def make_network(
         given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
         values[column] = np.where(np.isnan(given), default, given)
     link_ids = list(columns.get("link_id", range(1, count + 1)))
-    network = Network(name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values)  # type: ignore[arg-type]
+    network = Network(
+        name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
+    )  # type: ignore[arg-type]
     fill_defaults(network)
     validate(network)
     return network
@@ -140,16 +146,30 @@ def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
     for column in COLUMNS:
         values = getattr(n, column)
         if np.shape(values) != n.tail.shape:
-            raise InputError(f"network {n.name}: {column} must be an array with one value for each link")
+            raise InputError(
+                f"network {n.name}: {column} must be an array with one value for each link"
+            )
         endless = column in ("free_flow_time", "capacity", "max_flow", "length")
-        bad = np.isnan(values) | (np.isinf(values) & (not endless)) | ((values < 0) & (column != "toll"))
+        bad = (
+            np.isnan(values)
+            | (np.isinf(values) & (not endless))
+            | ((values < 0) & (column != "toll"))
+        )
         faults.append((bad, column, "a number" if column == "toll" else "a number ≥ 0"))
     faults.append(((n.delay == "conical") & (n.alpha <= 1), "alpha", "above 1 for a conical delay"))
     for column in ("alpha", "beta"):
-        faults.append(((n.delay == "akcelik") & (getattr(n, column) <= 0), column, "above 0 for an Akcelik delay"))
+        faults.append(
+            (
+                (n.delay == "akcelik") & (getattr(n, column) <= 0),
+                column,
+                "above 0 for an Akcelik delay",
+            )
+        )
     for bad, column, wanted in faults:
         if bad.any():
             link = int(bad.argmax())
             value = getattr(n, column)[link]
             place = (where or {}).get(link) or describe(n, link)
-            raise InputError(f"{place} has {column} {'blank or NaN' if value != value else value}; it must be {wanted}")
+            raise InputError(
+                f"{place} has {column} {'blank or NaN' if value != value else value}; it must be {wanted}"
+            )

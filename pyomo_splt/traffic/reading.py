@@ -25,7 +25,11 @@ def _is_tntp(path: Path) -> bool:
 
 
 def read_network(
-    source: Any, *, nodes: PathLike | None = None, changes: PathLike | None = None, encoding: str | None = None
+    source: Any,
+    *,
+    nodes: PathLike | None = None,
+    changes: PathLike | None = None,
+    encoding: str | None = None,
 ) -> Network:
     """Read a TNTP file, a GMNS folder, a CSV link table or a networkx graph.
 
@@ -52,7 +56,11 @@ def read_network(
 
 
 def read_demand(
-    source: Any, *, matrix: str | None = None, lookup: str | None = None, encoding: str | None = None
+    source: Any,
+    *,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    encoding: str | None = None,
 ) -> Demand:
     """Read TNTP trips, long or square CSV, OMX, or a mapping {(origin, destination): trips}.
 
@@ -65,7 +73,9 @@ def read_demand(
             pairs = [(as_id(o), as_id(d), float(trips)) for (o, d), trips in source.items()]
         except (TypeError, ValueError):
             raise InputError("the demand must map (origin, destination) to a number") from None
-        return demands.from_pairs([p[0] for p in pairs], [p[1] for p in pairs], [p[2] for p in pairs], "the demand")
+        return demands.from_pairs(
+            [p[0] for p in pairs], [p[1] for p in pairs], [p[2] for p in pairs], "the demand"
+        )
     path = _path(source, "a demand")
     path = gmns.member(path, "demand.csv") if path.is_dir() else path
     if path.suffix.lower() == ".omx" or text.read_bytes(path, 4) == b"\x89HDF":
@@ -78,6 +88,8 @@ def read_demand(
 def read_classes(path: PathLike, lookup: str | None, encoding: str | None) -> list[TrafficClass]:
     classes = []
     for row in tables.read_classes(Path(path), encoding):
-        demand = read_demand(row.pop("demand"), matrix=row.pop("matrix"), lookup=lookup, encoding=encoding)
+        demand = read_demand(
+            row.pop("demand"), matrix=row.pop("matrix"), lookup=lookup, encoding=encoding
+        )
         classes.append(TrafficClass(demand=demand, **row))
     return classes

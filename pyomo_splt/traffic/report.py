@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from pyomo_splt.traffic.result import Result
 
 # The upper end of each band of volume/capacity, and its colour, from light to dark.
-_BANDS = ((0.5, "#7fb2d6"), (0.8, "#e3b93c"), (1.0, "#e8771f"), (1.5, "#c9262c"), (math.inf, "#5c0f3c"))
+_BANDS = (
+    (0.5, "#7fb2d6"),
+    (0.8, "#e3b93c"),
+    (1.0, "#e8771f"),
+    (1.5, "#c9262c"),
+    (math.inf, "#5c0f3c"),
+)
 _NO_DELAY = "#c3c9cf"
 _SIZE = 1000
 _SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
@@ -35,7 +41,9 @@ def page(result: "Result") -> str:
     return template.substitute(
         name=escape(result.network.name),
         model="system optimum" if summary["model"] == "so" else "user equilibrium",
-        facts="".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()),
+        facts="".join(
+            f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()
+        ),
         notes="".join(f"<li>{escape(note)}</li>" for note in result.notes),
         map=_map(result),
         convergence=_convergence(result),
@@ -87,9 +95,15 @@ def _map(result: "Result") -> str:
                 f'stroke-width="{width[i]:.1f}"><title>{escape(tip)}</title></path>'
             )
     right, top = np.nanmax(xy[:, 0]), np.nanmin(xy[:, 1])
-    labels = [f"up to {limit:g}" for limit, _ in _BANDS[:-1]] + [f"over {_BANDS[-2][0]:g}", "fixed time"]
+    labels = [f"up to {limit:g}" for limit, _ in _BANDS[:-1]] + [
+        f"over {_BANDS[-2][0]:g}",
+        "fixed time",
+    ]
     colours = [colour for _, colour in _BANDS] + [_NO_DELAY]
-    key = "".join(f'<span><i style="background:{c}"></i>{label}</span>' for c, label in zip(colours, labels, strict=True))
+    key = "".join(
+        f'<span><i style="background:{c}"></i>{label}</span>'
+        for c, label in zip(colours, labels, strict=True)
+    )
     return (
         f'<p class="key">Volume/capacity: {key}</p>'
         f'<svg id="map" role="img" aria-label="Flow map" viewBox="-20 {top - 20:.0f} {right + 40:.0f} {40 - top:.0f}">'
@@ -112,13 +126,20 @@ def _convergence(result: "Result") -> str:
         f'<path d="M45 {y(level):.0f}H490" stroke="#e3e7eb"/><text x="40" y="{y(level) + 4:.0f}" text-anchor="end">1e{level}</text>'
         for level in range(high, low - 1, -math.ceil((high - low) / 8))
     ]
-    points = [(45 + 445 * (row.iteration - first) / (last - first), y(level)) for row, level in zip(rows, logs, strict=True)]
-    parts.append(f'<polyline fill="none" stroke="#1f6fb2" points="{" ".join(f"{a:.1f},{b:.1f}" for a, b in points)}"/>')
+    points = [
+        (45 + 445 * (row.iteration - first) / (last - first), y(level))
+        for row, level in zip(rows, logs, strict=True)
+    ]
+    parts.append(
+        f'<polyline fill="none" stroke="#1f6fb2" points="{" ".join(f"{a:.1f},{b:.1f}" for a, b in points)}"/>'
+    )
     parts += [
         f'<circle cx="{a:.1f}" cy="{b:.1f}" r="3" stroke="#1f6fb2" fill="{"#1f6fb2" if row.certified else "#fff"}"/>'
         for row, (a, b) in zip(rows, points, strict=True)
     ]
-    parts.append(f'<text x="45" y="220">iteration {first}</text><text x="490" y="220" text-anchor="end">{last}</text>')
+    parts.append(
+        f'<text x="45" y="220">iteration {first}</text><text x="490" y="220" text-anchor="end">{last}</text>'
+    )
     return (
         f'<svg id="convergence" role="img" aria-label="Relative gap" viewBox="0 0 500 226">{"".join(parts)}</svg>'
         "<p>The relative gap at each iteration. Hollow points are estimates.</p>"
@@ -130,7 +151,11 @@ def _congested(result: "Result") -> str:
     congestible = np.flatnonzero(result._scenario.delays.rise > 0)
     for i in congestible[np.argsort(-result.volume_capacity[congestible], kind="stable")[:15]]:
         name = escape(f"{network.nodes[network.tail[i]]} → {network.nodes[network.head[i]]}")
-        numbers = f"{result.flow[i]:,.0f}", f"{network.capacity[i]:,.0f}", f"{result.volume_capacity[i]:.2f}"
+        numbers = (
+            f"{result.flow[i]:,.0f}",
+            f"{network.capacity[i]:,.0f}",
+            f"{result.volume_capacity[i]:.2f}",
+        )
         cells = name, *numbers, f"{result.time[i]:.2f}", f"{network.free_flow_time[i]:.2f}"
         rows.append("<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
     return "".join(rows)

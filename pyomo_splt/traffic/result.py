@@ -45,7 +45,9 @@ class Result:
             self.shadow_price[scenario.capped] = solution.prices[links:]
             self._prices = solution.prices[:links] + self.shadow_price
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.volume_capacity = np.nan_to_num((self.flow + self.network.preload) / self.network.capacity, posinf=np.inf)
+            self.volume_capacity = np.nan_to_num(
+                (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
+            )
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
         self.cost = self.class_cost[scenario.layers[0].name]
         self.class_flow = {layer.name: np.zeros(links) for layer in scenario.layers}
@@ -54,51 +56,90 @@ class Result:
         elif started:
             for origin, own in self._origins():
                 real = own.idx < links
-                self.class_flow[origin.layer.name][own.idx[real]] += own.value[real] / origin.layer.pce
+                self.class_flow[origin.layer.name][own.idx[real]] += (
+                    own.value[real] / origin.layer.pce
+                )
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the scenario's links and connectors."""
-        parts = (run.section(q, q + 1) for run in self._solution.point or () for q in range(run.size))
+        parts = (
+            run.section(q, q + 1) for run in self._solution.point or () for q in range(run.size)
+        )
         for origin, own in zip(self._scenario.origins, parts, strict=False):
             used = own.value > 0
-            yield origin, Sparse.of([0, used.sum()], origin.layer.arc[own.idx[used]], own.value[used])
+            yield (
+                origin,
+                Sparse.of([0, used.sum()], origin.layer.arc[own.idx[used]], own.value[used]),
+            )
 
     def _stored(self) -> stored.Stored:
         links, origins = stored.keys_of(self._scenario)
         by_origin = Sparse.join([own for _, own in self._origins()])
         return stored.Stored(
-            links, self.network.links, origins[: by_origin.size], self.summary(), by_origin, self.flow, self.time
+            links,
+            self.network.links,
+            origins[: by_origin.size],
+            self.summary(),
+            by_origin,
+            self.flow,
+            self.time,
         )
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
         solution, scenario = self._solution, self._scenario
-        own = ("status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds", "notes")
+        own = (
+            "status",
+            "objective",
+            "lower_bound",
+            "relative_gap",
+            "iterations",
+            "solve_seconds",
+            "notes",
+        )
         used = self.flow > 0
         return {
             "format_version": 1,
             **{name: getattr(self, name) for name in own},
-            **{name: getattr(solution, name) for name in ("algorithm", "subsolver", "workers", "feasible")},
+            **{
+                name: getattr(solution, name)
+                for name in ("algorithm", "subsolver", "workers", "feasible")
+            },
             "network": self.network.name,
             "model": scenario.settings.objective,
             "trips": sum(float(origin.trips.sum()) for origin in scenario.origins),
             "intrazonal_trips": scenario.intrazonal,
             "dropped_pairs": scenario.dropped[0],
             "dropped_trips": scenario.dropped[1],
-            "total_time": sum(float(flow[used] @ self.time[used]) for flow in self.class_flow.values()),
+            "total_time": sum(
+                float(flow[used] @ self.time[used]) for flow in self.class_flow.values()
+            ),
         }
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
         ends = self.network.links
-        columns = {"flow": self.flow, "cost": self.cost, "time": self.time, "volume_capacity": self.volume_capacity}
+        columns = {
+            "flow": self.flow,
+            "cost": self.cost,
+            "time": self.time,
+            "volume_capacity": self.volume_capacity,
+        }
         if len(self._scenario.capped):
             columns["shadow_price"] = self.shadow_price
         if len(self.class_flow) > 1 or self._scenario.layers[0].pce != 1:
             for name in self.class_flow:
-                columns |= {f"flow_{name}": self.class_flow[name], f"cost_{name}": self.class_cost[name]}
+                columns |= {
+                    f"flow_{name}": self.class_flow[name],
+                    f"cost_{name}": self.class_cost[name],
+                }
         numbers = {name: values.tolist() for name, values in columns.items()}
-        return {"from": [u for u, _ in ends], "to": [v for _, v in ends], **numbers, "link_id": self.network.link_ids}
+        return {
+            "from": [u for u, _ in ends],
+            "to": [v for _, v in ends],
+            **numbers,
+            "link_id": self.network.link_ids,
+        }
 
     def skims(self, traffic_class: str | None = None) -> dict[str, Floats]:
         """Matrices of cost, time and distance over `zones`, along the class's cheapest routes."""
@@ -106,9 +147,15 @@ class Result:
 
         layers = {layer.name: layer for layer in self._scenario.layers}
         if traffic_class not in layers and (traffic_class is not None or len(layers) > 1):
-            raise OptionError(f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}")
+            raise OptionError(
+                f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}"
+            )
         layer = layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
-        quantities = [self.class_cost[layer.name] + self.shadow_price, self.time, self.network.length]
+        quantities = [
+            self.class_cost[layer.name] + self.shadow_price,
+            self.time,
+            self.network.length,
+        ]
         matrices = skims(self._scenario, layer, self._prices + layer.fixed_cost, quantities)
         return dict(zip(("cost", "time", "distance"), matrices, strict=True))
 
@@ -133,14 +180,18 @@ class Result:
 
     def _routes(self, using: list[int] | None) -> Iterator[Route]:
         s, links = self._scenario, len(self.flow)
-        costs = {name: (cost + self.shadow_price).tolist() for name, cost in self.class_cost.items()}
+        costs = {
+            name: (cost + self.shadow_price).tolist() for name, cost in self.class_cost.items()
+        }
         for origin, own in self._origins():
             if using is not None and not np.isin(own.idx, using).any():
                 continue
             layer, arcs = origin.layer, own.idx.tolist()
             ends = s.tail[own.idx], s.head[own.idx]
             source, sinks = int(s.source[origin.zone]), s.sink[origin.destinations]
-            for place, path, flow in decompose(*ends, own.value / layer.pce, source, sinks, origin.trips):
+            for place, path, flow in decompose(
+                *ends, own.value / layer.pce, source, sinks, origin.trips
+            ):
                 used = [arcs[i] for i in path if arcs[i] < links]
                 pair = self.zones[origin.zone], self.zones[origin.destinations[place]]
                 yield Route(layer.name, *pair, used, flow, sum(costs[layer.name][i] for i in used))

@@ -15,9 +15,13 @@ def decompose(
     into: dict[int, list[int]] = {}
     for arc, node in enumerate(head.tolist()):
         into.setdefault(node, []).append(arc)
-    for place in demand.argsort(kind="stable").tolist():  # Small first, so rounding falls on the large.
+    for place in demand.argsort(
+        kind="stable"
+    ).tolist():  # Small first, so rounding falls on the large.
         due, found = float(demand[place]), {}
-        while due > _DUST * demand[place] and (arcs := _walk(int(sinks[place]), source, into, tails, left)):
+        while due > _DUST * demand[place] and (
+            arcs := _walk(int(sinks[place]), source, into, tails, left)
+        ):
             amount = min(due, *(left[arc] for arc in arcs))
             for arc in arcs:
                 left[arc] -= amount
@@ -26,7 +30,9 @@ def decompose(
             yield place, list(route[::-1]), amount + (0.0 if i else due)
 
 
-def _walk(sink: int, source: int, into: dict[int, list[int]], tails: list[int], left: list[float]) -> list[int]:
+def _walk(
+    sink: int, source: int, into: dict[int, list[int]], tails: list[int], left: list[float]
+) -> list[int]:
     """A path with flow, from its end. Cycles and dead ends that it meets are emptied."""
     node, arcs, seen = sink, [], {sink: 0}
     while node != source:

@@ -45,7 +45,9 @@ class Settings:
 
 
 def _check_amount(value: Any, name: str) -> None:
-    if value is not None and not (isinstance(value, int | float | np.number) and 0 <= value < math.inf):
+    if value is not None and not (
+        isinstance(value, int | float | np.number) and 0 <= value < math.inf
+    ):
         raise OptionError(f"{name} must be a finite number ≥ 0, not {value!r}")
 
 
@@ -77,13 +79,19 @@ class Scenario:
         demands = [read_demand(c.demand) for c in classes]
         self.notes = self.network._notes + [note for d in demands for note in d._notes]
         if self.delays.closed.any():
-            self.notes.append(f"{self.delays.closed.sum()} links with no capacity or no finite time are closed")
+            self.notes.append(
+                f"{self.delays.closed.sum()} links with no capacity or no finite time are closed"
+            )
         self._lay_out(demands)
         self.room = self._room()
         self.capped = np.flatnonzero(np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed)
         self.layers = [self._layer(c, d) for c, d in zip(classes, demands, strict=True)]
         self.intrazonal = 0.0
-        self.origins = [o for layer, d in zip(self.layers, demands, strict=True) for o in self._origins(layer, d)]
+        self.origins = [
+            o
+            for layer, d in zip(self.layers, demands, strict=True)
+            for o in self._origins(layer, d)
+        ]
         if len(self.origins) * self.nodes > _TREE_LIMIT:
             raise InputError(
                 f"{len(self.origins):,} origins × {self.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
@@ -99,9 +107,13 @@ class Scenario:
             bad = (unknown[demand.origin] | unknown[demand.destination]) & (demand.trips > 0)
             if bad.any():
                 i = int(bad.argmax())
-                zone = demand.zones[demand.origin[i] if unknown[demand.origin[i]] else demand.destination[i]]
+                zone = demand.zones[
+                    demand.origin[i] if unknown[demand.origin[i]] else demand.destination[i]
+                ]
                 raise InputError(f"{locate(demand, i)}: zone {zone!r} is not in network {n.name}")
-        self.zones: list[Id] = list(dict.fromkeys(z for d in demands for z in d.zones if z in members))
+        self.zones: list[Id] = list(
+            dict.fromkeys(z for d in demands for z in d.zones if z in members)
+        )
         arrival = np.arange(len(n.nodes))
         split = sorted(place[node] for node in n.no_through if node in place)
         arrival[split] = len(n.nodes) + np.arange(len(split))
@@ -109,14 +121,23 @@ class Scenario:
         ends, connectors, self.connector_keys = [], [], []
         for zone in self.zones:
             own = [place[node] for node in members[zone]]
-            ends.append((own[0], arrival[own[0]]) if len(own) == 1 else (self.nodes, self.nodes + 1))
+            ends.append(
+                (own[0], arrival[own[0]]) if len(own) == 1 else (self.nodes, self.nodes + 1)
+            )
             if len(own) > 1:
-                connectors += [arc for v in own for arc in ((self.nodes, v), (arrival[v], self.nodes + 1))]
-                self.connector_keys += [f"{zone!r}{way}{v!r}" for v in members[zone] for way in (">>", "<<")]
+                connectors += [
+                    arc for v in own for arc in ((self.nodes, v), (arrival[v], self.nodes + 1))
+                ]
+                self.connector_keys += [
+                    f"{zone!r}{way}{v!r}" for v in members[zone] for way in (">>", "<<")
+                ]
                 self.nodes += 2
         self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
         extra = np.array(connectors, dtype=int).reshape(-1, 2)
-        self.tail, self.head = np.append(n.tail, extra[:, 0]), np.append(arrival[n.head], extra[:, 1])
+        self.tail, self.head = (
+            np.append(n.tail, extra[:, 0]),
+            np.append(arrival[n.head], extra[:, 1]),
+        )
 
     def _room(self) -> Floats:
         """The most flow that may be assigned to each link."""
@@ -130,7 +151,12 @@ class Scenario:
         return limit - n.preload
 
     def _setting(self, name: str, own: float | None, demand: Demand, default: float) -> float:
-        chain = own, getattr(self.settings, name), demand._settings.get(name), self.network._settings.get(name)
+        chain = (
+            own,
+            getattr(self.settings, name),
+            demand._settings.get(name),
+            self.network._settings.get(name),
+        )
         return next((value for value in chain if value is not None), default)
 
     def _layer(self, own: TrafficClass, demand: Demand) -> Layer:
@@ -145,16 +171,25 @@ class Scenario:
             shut[[i for link in own.closed for i in index.find(link, f"class {own.name}")]] = True
         if n.uses is not None:
             names = {"all", "", own.use.lower()} | (_CARS if own.use.lower() in _CARS else set())
-            allowed = {text: bool(names & set(re.split(r"\s*[,;]\s*", text.lower().strip(",; ")))) for text in set(n.uses)}
+            allowed = {
+                text: bool(names & set(re.split(r"\s*[,;]\s*", text.lower().strip(",; "))))
+                for text in set(n.uses)
+            }
             shut |= ~np.array([allowed[text] for text in n.uses])
         negative = (self.delays.time(np.zeros(links)) + fixed < 0) & ~shut
         if negative.any():
-            raise InputError(f"{networks.describe(n, int(negative.argmax()))} has a negative cost, through its toll")
+            raise InputError(
+                f"{networks.describe(n, int(negative.argmax()))} has a negative cost, through its toll"
+            )
         arcs = np.append(np.flatnonzero(~shut), np.arange(links, len(self.tail)))
         owners = np.append(np.arange(links), self.capped)  # Each link's term, and its coupling row.
-        totals = Sparse.from_entries(owners, np.arange(len(owners)), np.ones(len(owners)), len(self.tail))
+        totals = Sparse.from_entries(
+            owners, np.arange(len(owners)), np.ones(len(owners)), len(self.tail)
+        )
         cost = np.append(fixed, np.zeros(len(self.tail) - links))[arcs]
-        graph, order = Graph.build(self.nodes, self.tail[arcs], self.head[arcs], cost, totals.take(arcs))
+        graph, order = Graph.build(
+            self.nodes, self.tail[arcs], self.head[arcs], cost, totals.take(arcs)
+        )
         return Layer(own.name, float(own.pce), fixed, graph, arcs[order])
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
@@ -165,9 +200,14 @@ class Scenario:
         self.intrazonal += float(trips[origin == destination].sum())
         keep = (trips > 0) & (origin != destination)
         pairs, which = np.unique(origin[keep] * len(place) + destination[keep], return_inverse=True)
-        trips, (origin, destination) = np.bincount(which, trips[keep]), np.divmod(pairs, max(len(place), 1))
+        trips, (origin, destination) = (
+            np.bincount(which, trips[keep]),
+            np.divmod(pairs, max(len(place), 1)),
+        )
         if len(pairs) < len(which):
-            self.notes.append(f"{demand._source} repeats {len(which) - len(pairs)} pairs, which were added up")
+            self.notes.append(
+                f"{demand._source} repeats {len(which) - len(pairs)} pairs, which were added up"
+            )
         cuts = np.flatnonzero(np.diff(origin, prepend=-1, append=-1))
         return [
             Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b])
@@ -186,27 +226,41 @@ class Scenario:
             for origin, row in zip(own, reached, strict=True):
                 fine = row[origin.destinations]
                 if not fine.all():
-                    count, trips = count + int((~fine).sum()), trips + float(origin.trips[~fine].sum())
+                    count, trips = (
+                        count + int((~fine).sum()),
+                        trips + float(origin.trips[~fine].sum()),
+                    )
                     name = f" ({layer.name})" if len(self.layers) > 1 else ""
                     lost = origin.destinations[~fine][:5]
-                    examples += [f"{self.zones[origin.zone]} to {self.zones[d]}{name}" for d in lost]
-                    origin.destinations, origin.trips = origin.destinations[fine], origin.trips[fine]
+                    examples += [
+                        f"{self.zones[origin.zone]} to {self.zones[d]}{name}" for d in lost
+                    ]
+                    origin.destinations, origin.trips = (
+                        origin.destinations[fine],
+                        origin.trips[fine],
+                    )
         self.origins = [origin for origin in self.origins if len(origin.trips)]
         if count:
             text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips, such as {', '.join(examples[:5])}"
             if not self.settings.drop_unreachable:
-                raise InputError(f"the demand has {text}; mend the network, or use --drop-unreachable")
+                raise InputError(
+                    f"the demand has {text}; mend the network, or use --drop-unreachable"
+                )
             self.notes.append(f"dropped {text}")
         return count, trips
 
 
 def _own_copy(network: Network) -> Network:
     """Editing the caller's network for the next scenario must not alter this one's result."""
-    return replace(network, **{name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")})
+    return replace(
+        network, **{name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")}
+    )
 
 
 def _as_classes(demand: Any) -> list[TrafficClass]:
-    if isinstance(demand, list | tuple) and not (demand and all(isinstance(c, TrafficClass) for c in demand)):
+    if isinstance(demand, list | tuple) and not (
+        demand and all(isinstance(c, TrafficClass) for c in demand)
+    ):
         raise InputError("a list of demands must hold one or more TrafficClass objects")
     single = demand if isinstance(demand, TrafficClass) else TrafficClass("all", demand)
     classes = list(demand) if isinstance(demand, list | tuple) else [single]

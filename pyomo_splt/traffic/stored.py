@@ -21,7 +21,10 @@ from pyomo_splt.traffic.scenario import Scenario
 
 FILE = "state.npz"
 _LAYOUT = archives.Layout(
-    "pyomo_splt result", 1, ("links", "ends", "origins", "summary"), ("ptr", "idx", "value", "flow", "time")
+    "pyomo_splt result",
+    1,
+    ("links", "ends", "origins", "summary"),
+    ("ptr", "idx", "value", "flow", "time"),
 )
 
 
@@ -43,7 +46,12 @@ def keys_of(scenario: Scenario) -> tuple[list[str], list[str]]:
 
 def save(path: PathLike, stored: Stored) -> None:
     header = {name: getattr(stored, name) for name in _LAYOUT.header}
-    archives.save(path, _LAYOUT, header, stored.by_origin._asdict() | {"flow": stored.flow, "time": stored.time})
+    archives.save(
+        path,
+        _LAYOUT,
+        header,
+        stored.by_origin._asdict() | {"flow": stored.flow, "time": stored.time},
+    )
 
 
 def load(source: PathLike) -> Stored:
@@ -52,16 +60,23 @@ def load(source: PathLike) -> Stored:
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
     header, arrays = archives.load(path, _LAYOUT)
     by_origin = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
-    return Stored(*(header[name] for name in _LAYOUT.header), by_origin, arrays["flow"], arrays["time"])  # type: ignore[call-arg]
+    return Stored(
+        *(header[name] for name in _LAYOUT.header), by_origin, arrays["flow"], arrays["time"]
+    )  # type: ignore[call-arg]
 
 
 def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
     """The stored flows on the scenario's arcs. The engine makes up for what no longer fits."""
     links, origins = keys_of(scenario)
-    place, row = {key: i for i, key in enumerate(links)}, {key: i for i, key in enumerate(stored.origins)}
+    place, row = (
+        {key: i for i, key in enumerate(links)},
+        {key: i for i, key in enumerate(stored.origins)},
+    )
     now = np.array([place.get(key, -1) for key in stored.links])
     if origins and not ((now >= 0).any() and row.keys() & origins):
-        raise InputError("the warm start shares no links, or no classes and origins, with this scenario")
+        raise InputError(
+            "the warm start shares no links, or no classes and origins, with this scenario"
+        )
     arc_of = {}
     for layer in scenario.layers:
         arcs = np.full(len(links) + 1, -1)
@@ -69,7 +84,11 @@ def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
         arc_of[layer.name] = arcs[now]
     parts = []
     for origin, key in zip(scenario.origins, origins, strict=True):
-        own = stored.by_origin.section(row[key], row[key] + 1) if key in row else Sparse.of([0, 0], [], [])
+        own = (
+            stored.by_origin.section(row[key], row[key] + 1)
+            if key in row
+            else Sparse.of([0, 0], [], [])
+        )
         arcs = arc_of[origin.layer.name][own.idx]
         parts.append(Sparse.of([0, (arcs >= 0).sum()], arcs[arcs >= 0], own.value[arcs >= 0]))
     return Sparse.join(parts) if parts else None

@@ -31,7 +31,9 @@ class Wanted(NamedTuple):
         if self.skims not in (None, "omx", "csv"):
             raise OptionError(f"skims must be 'omx' or 'csv', not {self.skims!r}")
         if self.geojson and not network.coordinates:
-            raise InputError(f"GeoJSON needs coordinates, and {network.name} has none; give --nodes")
+            raise InputError(
+                f"GeoJSON needs coordinates, and {network.name} has none; give --nodes"
+            )
         for link in self.select_link:
             network.find(link)
 
@@ -52,12 +54,20 @@ def write(result: "Result", folder: PathLike, wanted: Wanted) -> None:
     if wanted.routes:
         _write_routes(result, path("routes.csv"))
     if wanted.select_link:
-        _write_selections(result, wanted.select_link, path("select_link.csv"), path("select_link_pairs.csv"))
+        _write_selections(
+            result, wanted.select_link, path("select_link.csv"), path("select_link_pairs.csv")
+        )
     if wanted.routes or wanted.select_link:
         summary["notes"] = [*summary["notes"], _NOT_UNIQUE]
     if wanted.geojson:
         at = result.network.coordinates
-        lines = (([at[r[0]], at[r[1]]] if r[0] in at and r[1] in at else None, dict(zip(table, r, strict=True))) for r in rows)
+        lines = (
+            (
+                [at[r[0]], at[r[1]]] if r[0] in at and r[1] in at else None,
+                dict(zip(table, r, strict=True)),
+            )
+            for r in rows
+        )
         coordinates.write_lines(path("links.geojson"), lines)
     if wanted.tntp:
         tntp.write_flows(path("flows.tntp"), (row[:4] for row in rows))
@@ -81,7 +91,9 @@ def _write_skims(result: "Result", path: Path) -> None:
     rows = (
         (origin, *cells)
         for i, origin in enumerate(result.zones)
-        for cells in zip(result.zones, *(matrix[i].tolist() for matrix in matrices.values()), strict=True)
+        for cells in zip(
+            result.zones, *(matrix[i].tolist() for matrix in matrices.values()), strict=True
+        )
     )
     write_table(path, ["origin", "destination", *matrices], rows)
 
@@ -91,14 +103,27 @@ def _write_routes(result: "Result", path: Path) -> None:
 
     def row(route: Any) -> tuple[Any, ...]:
         nodes = [ends[i][0] for i in route.links[:1]] + [ends[i][1] for i in route.links]
-        return (*route[:3], route.flow, route.cost, ">".join(map(str, nodes)), " ".join(str(ids[i]) for i in route.links))
+        return (
+            *route[:3],
+            route.flow,
+            route.cost,
+            ">".join(map(str, nodes)),
+            " ".join(str(ids[i]) for i in route.links),
+        )
 
-    write_table(path, ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"], map(row, result.routes()))
+    write_table(
+        path,
+        ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"],
+        map(row, result.routes()),
+    )
 
 
 def _write_selections(result: "Result", links: Sequence[Any], flows: Path, pairs: Path) -> None:
     network = result.network
-    found = {">".join(map(str, link)) if isinstance(link, tuple) else link: result.select_link(link) for link in links}
+    found = {
+        ">".join(map(str, link)) if isinstance(link, tuple) else link: result.select_link(link)
+        for link in links
+    }
     every = list(zip(network.links, network.link_ids, strict=True))
     rows = (
         (name, *ends, flow, link_id)
@@ -107,5 +132,9 @@ def _write_selections(result: "Result", links: Sequence[Any], flows: Path, pairs
         if flow > 0
     )
     write_table(flows, ["selected", "from", "to", "flow", "link_id"], rows)
-    trips = ((name, *pair, flow) for name, selection in found.items() for pair, flow in selection["pairs"].items())
+    trips = (
+        (name, *pair, flow)
+        for name, selection in found.items()
+        for pair, flow in selection["pairs"].items()
+    )
     write_table(pairs, ["selected", "class", "origin", "destination", "flow"], trips)

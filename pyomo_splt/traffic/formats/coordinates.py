@@ -23,7 +23,9 @@ NODE_NAMES = {
 
 
 def from_table(table: Table) -> Points:
-    points = zip(table.ids("node_id"), table.numbers("x").tolist(), table.numbers("y").tolist(), strict=True)
+    points = zip(
+        table.ids("node_id"), table.numbers("x").tolist(), table.numbers("y").tolist(), strict=True
+    )
     return {node: (x, y) for node, x, y in points if math.isfinite(x + y)}
 
 
@@ -31,8 +33,12 @@ def read(path: Path, encoding: str | None) -> Points:
     text = read_text(path, encoding)
     if text.lstrip().startswith("{"):
         return _from_geojson(path, text)
-    if path.suffix.lower() != ".csv" and "," not in text:  # TNTP: blanks between, a semicolon after.
-        text = "\n".join("\t".join(line.replace(";", " ").replace("~", " ").split()) for line in text.split("\n"))
+    if (
+        path.suffix.lower() != ".csv" and "," not in text
+    ):  # TNTP: blanks between, a semicolon after.
+        text = "\n".join(
+            "\t".join(line.replace(";", " ").replace("~", " ").split()) for line in text.split("\n")
+        )
         text = "node\tx\ty\n" * text.lstrip()[:1].isdigit() + text
     return from_table(Table.named(path, text, NODE_NAMES, ("node_id", "x", "y")))
 
@@ -49,7 +55,9 @@ def _from_geojson(path: Path, text: str) -> Points:
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}") from None
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
-        raise InputError(f"{path}, feature {len(points) + 1}: expected a GeoJSON point with an id") from None
+        raise InputError(
+            f"{path}, feature {len(points) + 1}: expected a GeoJSON point with an id"
+        ) from None
     return points
 
 

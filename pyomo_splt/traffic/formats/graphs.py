@@ -23,7 +23,9 @@ def _number(edge: tuple[Any, Any, Any], column: str) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if math.isnan(number) and (value is not None or column in ("free_flow_time", "capacity")):
-        raise InputError(f"the graph's edge {edge[0]}>{edge[1]} needs a number for {column}, not {value!r}")
+        raise InputError(
+            f"the graph's edge {edge[0]}>{edge[1]} needs a number for {column}, not {value!r}"
+        )
     return number
 
 
@@ -59,7 +61,9 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
     import networkx  # It is slow to import, and seldom needed.
 
     graph = networkx.MultiDiGraph(name=network.name)
-    graph.add_nodes_from((node, {"through": node not in network.no_through}) for node in network.nodes)
+    graph.add_nodes_from(
+        (node, {"through": node not in network.no_through}) for node in network.nodes
+    )
     for node in graph.nodes & network.coordinates.keys():
         graph.nodes[node].update(zip("xy", network.coordinates[node], strict=True))
     for zone, members in (network.zones or {}).items():

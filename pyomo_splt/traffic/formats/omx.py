@@ -22,7 +22,9 @@ def _choose(file: Any, group: str, wanted: str | None, flag: str, path: Path) ->
     if wanted is None and len(names) == 1:
         wanted = names[0]
     if wanted not in names:
-        problem = f"has no {flag} {wanted!r}" if wanted else f"needs one {flag} to be named with --{flag}"
+        problem = (
+            f"has no {flag} {wanted!r}" if wanted else f"needs one {flag} to be named with --{flag}"
+        )
         raise InputError(f"{path}: the file {problem}; it has {', '.join(names) or 'none'}")
     return file[group][wanted]
 
@@ -31,13 +33,23 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
     try:
         with h5py.File(path, "r") as file:
             data = _choose(file, "data", matrix, "matrix", path)
-            if len(data.shape) != 2 or data.shape[0] != data.shape[1] or data.dtype.kind not in "fiu":
+            if (
+                len(data.shape) != 2
+                or data.shape[0] != data.shape[1]
+                or data.dtype.kind not in "fiu"
+            ):
                 raise InputError(f"{path}: {data.name} is not a square matrix of numbers")
             check_size("zones", data.shape[0], str(path))
             numbered = lookup is None and not len(file.get("lookup", ()))
-            ids = range(1, len(data) + 1) if numbered else _choose(file, "lookup", lookup, "lookup", path)
+            ids = (
+                range(1, len(data) + 1)
+                if numbered
+                else _choose(file, "lookup", lookup, "lookup", path)
+            )
             if len(ids) != len(data):
-                raise InputError(f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}")
+                raise InputError(
+                    f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}"
+                )
             zones = [as_id(zone) for zone in ids[:]]
             chunk: list[Floats] = []
 
@@ -46,7 +58,9 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
                     chunk[:] = data[i : i + _ROWS].astype(float)
                 return chunk[i % _ROWS]
 
-            demand = demands.from_rows(zones, zones, row, f"{path}, matrix {data.name.split('/')[-1]}")
+            demand = demands.from_rows(
+                zones, zones, row, f"{path}, matrix {data.name.split('/')[-1]}"
+            )
     except (OSError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"{path}: this is no readable OMX file ({error})") from None
     if numbered:
@@ -63,4 +77,6 @@ def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -
         lookup["zone"] = np.array(zones if whole else [str(zone).encode() for zone in zones])
         for name, matrix in matrices.items():
             # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
-            data.create_dataset(name.replace("/", "_"), data=matrix, compression="gzip", compression_opts=1)
+            data.create_dataset(
+                name.replace("/", "_"), data=matrix, compression="gzip", compression_opts=1
+            )

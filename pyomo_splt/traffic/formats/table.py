@@ -60,7 +60,11 @@ class Table:
         while not self.header[-1]:
             self.header.pop()
         width = len(self.header)
-        rows = [(n, c) for n, c in rows[1:] if c[:width] != self.header and not (c[0][:1] == "#" and not any(c[1:]))]
+        rows = [
+            (n, c)
+            for n, c in rows[1:]
+            if c[:width] != self.header and not (c[0][:1] == "#" and not any(c[1:]))
+        ]
         for line, cells in rows:
             if any(cells[width:]):
                 hint = "; are there decimal commas or thousands separators?" * (delimiter == ",")
@@ -78,7 +82,9 @@ class Table:
         for delimiter in _DELIMITERS:
             try:
                 rows = islice(_rows(text[:4_000_000], delimiter, path), _TITLE_ROWS)
-                found += islice(((n, -len(cells), delimiter) for n, cells in rows if is_header(cells)), 1)
+                found += islice(
+                    ((n, -len(cells), delimiter) for n, cells in rows if is_header(cells)), 1
+                )
             except InputError:
                 continue
         return Table(path, text, min(found)[2], min(found)[0]) if found else None
@@ -90,7 +96,9 @@ class Table:
 
         table = Table.find(path, text, is_header)
         if table is None:
-            raise InputError(f"{path}, line 1: found no header with the columns {', '.join(required)}")
+            raise InputError(
+                f"{path}, line 1: found no header with the columns {', '.join(required)}"
+            )
         table.names = names
         return table
 
@@ -129,7 +137,9 @@ class Table:
         texts = self.texts(column)
         if not blanks and "" in texts:
             raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
-        return np.array([self.number(text, row, column) for row, text in enumerate(texts)], dtype=float)
+        return np.array(
+            [self.number(text, row, column) for row, text in enumerate(texts)], dtype=float
+        )
 
     def number(self, text: str, row: int, what: str) -> float:
         if not text:

@@ -11,7 +11,14 @@ from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.network import COLUMNS, LinkIndex, Network, fill_defaults, make_network, validate
+from pyomo_splt.traffic.network import (
+    COLUMNS,
+    LinkIndex,
+    Network,
+    fill_defaults,
+    make_network,
+    validate,
+)
 
 LINK_NAMES = {
     "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
@@ -34,7 +41,16 @@ _PAIR_NAMES = {
 }
 _CLASS_NAMES = {
     name: (simplify(name),)
-    for name in ("name", "demand", "matrix", "pce", "toll_weight", "distance_weight", "closed", "use")
+    for name in (
+        "name",
+        "demand",
+        "matrix",
+        "pce",
+        "toll_weight",
+        "distance_weight",
+        "closed",
+        "use",
+    )
 }
 
 
@@ -45,7 +61,9 @@ def read_network(path: Path, encoding: str | None) -> Network:
     columns["delay"] = table.texts("delay")
     if table.has("link_id"):
         columns["link_id"] = table.ids("link_id")
-    return make_network(path.stem, (table.ids("from"), table.ids("to")), columns, str(path), table.lines)
+    return make_network(
+        path.stem, (table.ids("from"), table.ids("to")), columns, str(path), table.lines
+    )
 
 
 def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
@@ -65,7 +83,11 @@ def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
         where.update(dict.fromkeys(at, f"{table.where(row)}: the link"))
         if delays[row]:  # Another function gives other meanings to alpha and beta.
             other = [i for i in at if network.delay[i] != delays[row].lower()]
-            network.delay[at], network.alpha[other], network.beta[other] = delays[row].lower(), np.nan, np.nan
+            network.delay[at], network.alpha[other], network.beta[other] = (
+                delays[row].lower(),
+                np.nan,
+                np.nan,
+            )
         for name, column in values.items():
             if not np.isnan(column[row]):
                 getattr(network, name)[at] = column[row]
@@ -78,7 +100,9 @@ def _refuse_unknown(table: Table) -> None:
     for name in table.header:
         if name and simplify(name) not in known:
             hint = suggestion(name, table.names)
-            raise InputError(f"{table.path}, line {table.header_line}: unknown column {name!r}{hint}")
+            raise InputError(
+                f"{table.path}, line {table.header_line}: unknown column {name!r}{hint}"
+            )
 
 
 def read_classes(path: Path, encoding: str | None) -> list[dict[str, Any]]:
@@ -93,7 +117,11 @@ def read_classes(path: Path, encoding: str | None) -> list[dict[str, Any]]:
             "matrix": table.texts("matrix")[row] or None,
             "closed": table.texts("closed")[row].split(),
             "use": table.texts("use")[row] or "auto",
-            **{key: float(column[row]) for key, column in numbers.items() if not np.isnan(column[row])},
+            **{
+                key: float(column[row])
+                for key, column in numbers.items()
+                if not np.isnan(column[row])
+            },
         }
         for row, (name, _) in enumerate(zip(table.ids("name"), table.ids("demand"), strict=True))
     ]
@@ -121,20 +149,31 @@ def _read_square(path: Path, text: str, long: Table | None, trips: str) -> Deman
     def is_header(cells: list[str]) -> bool:
         return len(cells) > 2 and all(cells[1:3])
 
-    table = Table.find(path, text, is_header) or Table.find(path, text, lambda c: len(c) == 2 and bool(c[1]))
+    table = Table.find(path, text, is_header) or Table.find(
+        path, text, lambda c: len(c) == 2 and bool(c[1])
+    )
     if table is not None:
         origins = [table.identify(cells[0]) for cells in table.rows]
         destinations = [table.identify(cell) for cell in table.header[1:]]
-        if origins and set(origins) <= set(destinations) and not isinstance(table.identify(table.header[0]), int):
+        if (
+            origins
+            and set(origins) <= set(destinations)
+            and not isinstance(table.identify(table.header[0]), int)
+        ):
+
             def row(i: int) -> Any:
                 return np.array([table.number(cell, i, "the demand") for cell in table.rows[i][1:]])
 
             if len(set(origins)) == len(destinations) or len(set(origins)) < len(origins):
                 return demands.from_rows(origins, destinations, row, str(path), table.lines)
             missing = next((zone for zone in destinations if zone not in origins), destinations[-1])
-            raise InputError(f"{table.where(-1)}: the matrix has no row, or two columns, for zone {missing}")
+            raise InputError(
+                f"{table.where(-1)}: the matrix has no row, or two columns, for zone {missing}"
+            )
     if long is not None:
-        raise InputError(f"{path}, line {long.header_line}: no column is named {trips}; name one with --matrix")
+        raise InputError(
+            f"{path}, line {long.header_line}: no column is named {trips}; name one with --matrix"
+        )
     raise InputError(
         f"{path}, line {table.header_line if table else 1}: expected a header with origin, destination "
         "and trips, or a square matrix with the same zones along its top and down its side, and no totals"

@@ -13,7 +13,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b": "compressed with gzip", b"\xd0\xcf\x11\xe0": "a workbook"}
+_PACKED = {
+    b"PK\x03\x04": "a zip archive or a workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+}
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
@@ -31,7 +35,13 @@ def _encoding_of(data: bytes) -> str | None:
         if data.startswith(mark):
             return name
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    return None if max(even, odd) <= len(data[:400]) / 5 else "utf-16-le" if odd > even else "utf-16-be"
+    return (
+        None
+        if max(even, odd) <= len(data[:400]) / 5
+        else "utf-16-le"
+        if odd > even
+        else "utf-16-be"
+    )
 
 
 def glimpse(path: Path) -> str:
@@ -60,5 +70,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: the file is not text")
+        raise InputError(
+            f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: the file is not text"
+        )
     return text.rstrip("\0\x1a").replace("\ufeff", "")

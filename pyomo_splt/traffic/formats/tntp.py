@@ -15,11 +15,26 @@ from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.ids import as_id, check_size
 from pyomo_splt.traffic.network import Network, make_network
 
-_FIELDS = ("from", "to", "capacity", "length", "free_flow_time", "alpha", "beta", "speed", "toll", "type")
+_FIELDS = (
+    "from",
+    "to",
+    "capacity",
+    "length",
+    "free_flow_time",
+    "alpha",
+    "beta",
+    "speed",
+    "toll",
+    "type",
+)
 _TAG = re.compile(r"^[ \t]*<([^>\n]*)>([^~\n]*)", re.MULTILINE)
 _END = re.compile(r"<\s*END\s+OF\s+METADATA\s*>.*", re.IGNORECASE)
 _SIZES = {"NUMBER OF ZONES": "zones", "NUMBER OF NODES": "nodes", "NUMBER OF LINKS": "links"}
-_WEIGHTS = {"TOLL FACTOR": "toll_weight", "DISTANCE FACTOR": "distance_weight", "DEMAND MULTIPLIER": "demand_multiplier"}
+_WEIGHTS = {
+    "TOLL FACTOR": "toll_weight",
+    "DISTANCE FACTOR": "distance_weight",
+    "DEMAND MULTIPLIER": "demand_multiplier",
+}
 _ENTRIES = re.compile(r"(?:[\s;]*+[^\s:;]++\s*+:[ \t]*+[^\s:;]++)*+[\s;]*+")
 
 
@@ -33,7 +48,9 @@ def _number(text: str, where: str, what: str) -> float:
     except ValueError:
         value = np.nan
     if np.isnan(value):
-        raise InputError(f"{where}: {what} is {repr(text) if text else 'blank'}, which is not a number")
+        raise InputError(
+            f"{where}: {what} is {repr(text) if text else 'blank'}, which is not a number"
+        )
     return value
 
 
@@ -45,7 +62,10 @@ def _split(path: Path) -> tuple[dict[str, float], str, int]:
         raise InputError(f"{path}, line 1: this is no TNTP file, as <END OF METADATA> is missing")
     tags = {}
     for tag in _TAG.finditer(text, 0, end.start()):
-        name, where = " ".join(tag[1].upper().split()), f"{path}, line {text.count(chr(10), 0, tag.start()) + 1}"
+        name, where = (
+            " ".join(tag[1].upper().split()),
+            f"{path}, line {text.count(chr(10), 0, tag.start()) + 1}",
+        )
         if name in (*_SIZES, *_WEIGHTS, "FIRST THRU NODE", "TOTAL OD FLOW"):
             tags[name] = _number(tag[2].strip(" \t;"), where, f"<{name}>")
             if name in _SIZES:
@@ -87,7 +107,9 @@ def read_network(path: Path) -> Network:
     width = sorted(counts or [0])[len(counts) // 2]
     for (number, _), count in zip(rows, counts, strict=True):
         if count > max(width, len(_FIELDS)):
-            raise InputError(f"{path}, line {number}: found {count} fields where other links have {width}")
+            raise InputError(
+                f"{path}, line {number}: found {count} fields where other links have {width}"
+            )
     table = np.array([_fields(data, width, f"{path}, line {n}") for n, data in rows]).reshape(-1, 8)
     lines = [number for number, _ in rows]
     if tags.get("NUMBER OF LINKS", -1) not in (-1, len(rows)):
@@ -131,12 +153,18 @@ def read_demand(path: Path) -> Demand:
     origin = np.repeat(origins, [len(part) for part in entries[1:]])
     zones, place = np.unique(np.concatenate([origin, table[:, 0], origins]), return_inverse=True)
     colons = np.frombuffer(body.encode("ascii", "replace"), np.uint8)
-    lines = first + np.searchsorted(np.flatnonzero(colons == ord("\n")), np.flatnonzero(colons == ord(":")))
+    lines = first + np.searchsorted(
+        np.flatnonzero(colons == ord("\n")), np.flatnonzero(colons == ord(":"))
+    )
     ends = place[: len(table)], place[len(table) : 2 * len(table)]
-    demand = demands.validate(Demand([as_id(z) for z in zones.tolist()], *ends, table[:, 1], str(path), lines))
+    demand = demands.validate(
+        Demand([as_id(z) for z in zones.tolist()], *ends, table[:, 1], str(path), lines)
+    )
     total, stated = float(demand.trips.sum()), tags.get("TOTAL OD FLOW")
     if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
-        demand._notes.append(f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}")
+        demand._notes.append(
+            f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
+        )
     demand._settings = _settings(tags)
     return demand
 
@@ -145,7 +173,9 @@ def _entries(text: str, path: Path, line: int) -> Any:
     """Rows of (destination, trips). A fault is looked for line by line only once there is one."""
     try:
         if _ENTRIES.fullmatch(text) and "_" not in text:
-            return np.array(text.replace(":", " ").replace(";", " ").split(), dtype=float).reshape(-1, 2)
+            return np.array(text.replace(":", " ").replace(";", " ").split(), dtype=float).reshape(
+                -1, 2
+            )
     except ValueError:
         pass
     for number, row in enumerate(text.split("\n"), line):

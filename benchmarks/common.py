@@ -1,0 +1,60 @@
+"""What the benchmark scripts share: their arguments, repeated runs and Markdown tables."""
+
+import argparse
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt import traffic
+
+
+def parser(doc: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
+    folder = os.environ.get("SPLT_NETWORKS")
+    help_text = "a folder with NAME/NAME_net.tntp and NAME_trips.tntp (default $SPLT_NETWORKS)"
+    made.add_argument("--networks", type=Path, default=folder, required=not folder, help=help_text)
+    return made
+
+
+def files(folder: Path, name: str) -> list[Path]:
+    return [(folder / name / f"{name}_{kind}.tntp").resolve() for kind in ("net", "trips")]
+
+
+def median_run(paths: Sequence[Path], repeats: int = 3, **options: Any) -> traffic.Result:
+    """The run with the median `solve_seconds`. Every run must converge."""
+    network, demand = traffic.read_network(paths[0]), traffic.read_demand(paths[1])
+    runs = [traffic.assign(network, demand, **options) for _ in range(repeats)]
+    if any(run.status != "converged" for run in runs):
+        raise RuntimeError(f"{network.name} did not converge with {options}")
+    return sorted(runs, key=lambda run: run.solve_seconds)[repeats // 2]
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print each row as soon as it is known."""
+
+    def line(cells: Iterable[Any]) -> None:
+        texts = (
+            f"{c:.3g}"
+            if isinstance(c, float) and abs(c) < 1e3
+            else f"{c:,.0f}"
+            if isinstance(c, float)
+            else str(c)
+            for c in cells
+        )
+        print("| " + " | ".join(texts) + " |", flush=True)
+
+    print(f"\n### {title}\n")
+    line(header)
+    line(["---"] * len(header))
+    for row in rows:
+        line(row)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def machine() -> str:
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

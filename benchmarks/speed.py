@@ -1,0 +1,273 @@
+"""Speed and memory beside other codes, as ratios within this run. Prints Markdown.
+
+    python benchmarks/speed.py --tap-b PATH --tapas PATH --plot docs/gap_against_time.png
+
+Parts whose peer is not given, or not installed, are left out.
+"""
+
+import importlib.util
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import peers
+from common import files, machine, median_run, parser, table, verdict
+from generator import generate
+
+from pyomo_splt import traffic
+
+MAIN = ("Barcelona", "Winnipeg", "ChicagoSketch", "BerlinCenter")
+CONGESTED = ("Terrassa", "Austin")
+Rows = Iterator[tuple[Any, ...]]
+# A child's peak memory starts from its parent's, so a small parent stands in between.
+LAUNCHER = (
+    "import resource, subprocess, sys, time; began = time.perf_counter(); "
+    "subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL, check=True); "
+    "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+@cache
+def ours(name: str, threads: int = 1) -> traffic.Result:
+    return median_run(files(given.networks, name), gap=1e-12, threads=threads)
+
+
+@cache
+def theirs(peer: str, name: str) -> tuple[peers.Trace, float]:
+    """The trace and the process's seconds: the median of three runs, or of one if it is long."""
+    arguments = files(given.networks, name), 1e-7 if name in CONGESTED else 1e-12, given.limit
+    runs = []
+    while len(runs) < 3 and not (runs and runs[0][1] > 30):
+        began = time.perf_counter()
+        if peer == "tap-b":
+            runs.append(peers.tap_b(given.tap_b, *arguments))
+        else:
+            runs.append((peers.tapas(given.tapas, *arguments), time.perf_counter() - began))
+    return sorted(runs, key=lambda run: run[1])[len(runs) // 2]
+
+
+def time_to(peer: str, name: str, gap: float) -> tuple[float, str]:
+    """The peer's seconds. If it never reached the gap, how long it ran, which is a lower bound."""
+    trace = theirs(peer, name)[0]
+    if not trace:
+        return math.inf, "failed"
+    reached = [seconds for seconds, found in trace if found <= gap]
+    return (
+        (reached[0], f"{reached[0]:.3g}") if reached else (trace[-1][0], f"over {trace[-1][0]:.3g}")
+    )
+
+
+def against_c_codes() -> Rows:
+    ratios = []
+    for name in MAIN:
+        seconds, (b, b_text) = ours(name).solve_seconds, time_to("tap-b", name, 1e-12)
+        a, a_text = time_to("TAPAS", name, 1e-12) if given.tapas else (math.inf, "-")
+        ratios.append(min(a, b) / seconds)
+        yield (
+            name,
+            ours(name).iterations,
+            seconds,
+            b_text,
+            a_text,
+            b / seconds,
+            ratios[-1],
+            verdict(b >= 10 * seconds),
+        )
+    mean = statistics.geometric_mean(ratios)
+    yield "geometric mean", "", "", "", "", "", mean, verdict(mean >= 10)
+
+
+def congested() -> Rows:
+    for name in CONGESTED:
+        seconds, (b, text) = ours(name).solve_seconds, time_to("tap-b", name, 1e-7)
+        yield name, ours(name).iterations, seconds, text, b / seconds, verdict(b >= 10 * seconds)
+
+
+def threads() -> Rows:
+    for name in ("BerlinCenter", "Austin"):
+        one, two = ours(name), ours(name, 2)
+        ratio = one.solve_seconds / two.solve_seconds
+        yield (
+            name,
+            one.solve_seconds,
+            two.solve_seconds,
+            f"{one.iterations}, {two.iterations}",
+            ratio,
+            verdict(ratio >= 1.6),
+        )
+
+
+def process(paths: list[Path], *flags: str, **environment: str) -> tuple[float, float]:
+    """The seconds and the peak MB of the whole command."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [
+            sys.executable,
+            "-m",
+            "pyomo_splt.cli",
+            "assign",
+            *paths,
+            "--quiet",
+            "--out",
+            out,
+            *flags,
+        ]
+        text = subprocess.check_output(
+            [sys.executable, "-c", LAUNCHER, *command], env=os.environ | environment
+        )
+    return float(text.split()[0]), float(text.split()[1]) * (
+        1e-6 if sys.platform == "darwin" else 1.024e-3
+    )
+
+
+def overheads() -> Rows:
+    import pyomo.environ as pyo
+
+    winnipeg, chicago = files(given.networks, "Winnipeg"), files(given.networks, "ChicagoSketch")
+    if given.tap_b:
+        seconds = median_run(winnipeg, gap=1e-10, subsolver="highs").solve_seconds
+        b = time_to("tap-b", "Winnipeg", 1e-10)[0]
+        yield (
+            "HiGHS blocks, Winnipeg to 1e-10",
+            seconds,
+            "tap-b",
+            b,
+            seconds / b,
+            "3",
+            verdict(seconds <= 3 * b),
+        )
+        seconds = statistics.median(process(chicago, "--gap=1e-12")[0] for _ in range(3))
+        b = theirs("tap-b", "ChicagoSketch")[1]
+        yield (
+            "whole process, ChicagoSketch",
+            seconds,
+            "tap-b's process",
+            b,
+            seconds / b,
+            "1",
+            verdict(seconds < b),
+        )
+        with tempfile.TemporaryDirectory() as empty:
+            seconds = process(chicago, "--gap=1e-12", NUMBA_CACHE_DIR=empty)[0]
+        yield "the same, compiling the kernels", seconds, "tap-b's process", b, seconds / b, "", ""
+    inputs, runs = (traffic.read_network(winnipeg[0]), traffic.read_demand(winnipeg[1])), []
+    for _ in range(3):
+        began = time.perf_counter()
+        model = traffic.build_model(*inputs)
+        built = time.perf_counter()
+        pyo.assert_optimal_termination(
+            pyo.SolverFactory("splt").solve(model, options={"rel_gap": 1e-12})
+        )
+        runs.append((time.perf_counter() - built, built - began))
+        del model
+    seconds, b = (statistics.median(times) for times in zip(*runs, strict=True))
+    yield (
+        "`solve()`, Winnipeg from Pyomo",
+        seconds,
+        "building the model",
+        b,
+        seconds / b,
+        "0.5",
+        verdict(seconds <= b / 2),
+    )
+
+
+def size() -> Rows:
+    megabytes = process(files(given.networks, "Austin"), "--gap=1e-12")[1]
+    yield "peak MB, Austin to 1e-12", megabytes, "600", verdict(megabytes < 600)
+    with tempfile.TemporaryDirectory() as folder:
+        each = []
+        for zones, links in ((632, 12_650), (2000, 40_000)):
+            paths = generate(Path(folder), zones, links)
+            result = median_run(paths, 1, gap=1e-6)
+            times = [row.seconds for row in result.history]
+            each.append(statistics.median(b - a for a, b in zip(times, times[1:], strict=False)))
+            yield (
+                f"median seconds an iteration, {zones:,} zones and {links:,} links ({result.iterations} to 1e-6)",
+                each[-1],
+                "",
+                "",
+            )
+        yield (
+            "their ratio, for ten times the zones × links",
+            each[1] / each[0],
+            "10",
+            verdict(each[1] <= 10 * each[0]),
+        )
+        megabytes = process(paths, "--gap=1e-6")[1]
+    yield "peak MB, the larger one", megabytes, "1,500", verdict(megabytes < 1500)
+
+
+def python_peers() -> Rows:
+    for name in (
+        ("SiouxFalls", "Anaheim", *MAIN[:3]) if importlib.util.find_spec("aequilibrae") else ()
+    ):
+        seconds, gap = peers.aequilibrae_bfw(files(given.networks, name), 1e-6)
+        own = median_run(files(given.networks, name), gap=1e-6).solve_seconds
+        yield "AequilibraE BFW", name, seconds, f"gap {gap:.1e}", own, "1e-6", seconds / own
+    for name in ("SiouxFalls", "Anaheim") if importlib.util.find_spec("casadi") else ():
+        seconds, objective, status = peers.ipopt(files(given.networks, name), given.limit)
+        own, error = ours(name).solve_seconds, abs(objective / ours(name).objective - 1)
+        yield (
+            "Ipopt",
+            name,
+            seconds,
+            f"{status}, objective off by {error:.0e}",
+            own,
+            "1e-12",
+            seconds / own,
+        )
+
+
+def plot(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    for axes, name in zip(
+        figure.subplots(2, 3, sharey=True).flat, (*MAIN, *CONGESTED), strict=True
+    ):
+        traces = {"splt": [(row.seconds, row.gap) for row in ours(name).history]}
+        traces |= {"tap-b": theirs("tap-b", name)[0]} if given.tap_b else {}
+        traces |= {"TAPAS": theirs("TAPAS", name)[0]} if given.tapas and name in MAIN else {}
+        for label, trace in traces.items():
+            axes.loglog(
+                [s for s, _ in trace], [max(gap, 1e-14) for _, gap in trace], ".-", label=label
+            )
+        axes.set(title=name, xlabel="seconds", ylim=(1e-14, 1))
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.supylabel("relative gap")
+    figure.savefig(path, dpi=90)
+
+
+PARTS = {
+    "c": (against_c_codes, "One thread to 1e-12 (target: 10 times)", "network|iterations|splt, s|tap-b, s|TAPAS, s|× tap-b|× the faster|"),
+    "congested": (congested, "Congested networks (target: 10 times)", "network|iterations|splt to 1e-12, s|tap-b to 1e-7, s|ratio|"),
+    "threads": (threads, "Two threads to 1e-12 (target: 1.6 times)", "network|one, s|two, s|iterations|ratio|"),
+    "overheads": (overheads, "The HiGHS path and the overheads", "what|splt, s|against|its s|ratio|at most|"),
+    "size": (size, "Size and memory", "what|measured|at most|"),
+    "python": (python_peers, "What a Python user would pick instead", "peer|network|its s|it reached|splt, s|to|ratio"),
+}  # fmt: skip
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--tap-b", type=Path, help="tap-b's executable")
+    arguments.add_argument("--tapas", type=Path, help="TAsK's executable")
+    arguments.add_argument("--limit", type=float, default=200, help="seconds for one run of a peer")
+    arguments.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    arguments.add_argument("--plot", type=Path, help="where to draw the gap against time")
+    given = arguments.parse_args()
+    print(machine())
+    for part in given.only:
+        rows, title, header = PARTS[part]
+        if given.tap_b or part not in ("c", "congested"):
+            table(title, header.split("|"), rows())
+    if given.plot:
+        plot(given.plot)

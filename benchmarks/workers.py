@@ -1,0 +1,113 @@
+"""What dask workers gain with HiGHS blocks: measured on two, and projected to more. Prints Markdown.
+
+The projection for W workers is
+
+    iterations(W) × (block time × ⌈blocks/W⌉/blocks + master time + overhead + bytes/bandwidth)
+
+with each time the mean for an iteration on two workers. Overhead is what those two lost beyond
+their share of the blocks, and is taken to grow by TASK_SECONDS for each further task.
+"""
+
+import math
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+from common import files, machine, median_run, parser, table, verdict
+
+from pyomo_splt import traffic
+
+NAMES = ("Barcelona", "Winnipeg")
+SETTINGS: dict[str, Any] = {"gap": 1e-10, "subsolver": "highs"}
+COUNTS = (4, 8, 16)
+TASK_SECONDS = 0.002  # What the scheduler and the master spend on a task.
+BANDWIDTH = 1.25e8  # Bytes a second: gigabit Ethernet.
+
+
+def mean(result: traffic.Result, name: str) -> float:
+    return statistics.fmean(getattr(row, name) for row in result.history)
+
+
+def speed_up() -> Iterator[tuple[Any, ...]]:
+    for name in NAMES:
+        paths = files(given.networks, name)
+        runs = [median_run(paths, algorithm=a, **SETTINGS) for a in ("bgs", "pbj", "pbgs", "async")]
+        alone[name] = min(runs, key=lambda run: run.solve_seconds)
+        best = f"{alone[name].solve_seconds:.3g} ({alone[name].summary()['algorithm']})"
+        for algorithm in ("auto", "pbgs", "pbj"):
+            run = median_run(
+                paths, 5 if algorithm == "auto" else 3, algorithm=algorithm, workers=2, **SETTINGS
+            )
+            paired.setdefault(name, run)
+            ratio = alone[name].solve_seconds / run.solve_seconds
+            method = run.summary()["algorithm"] + " (auto)" * (algorithm == "auto")
+            yield (
+                name,
+                best,
+                method,
+                run.iterations,
+                run.solve_seconds,
+                ratio,
+                verdict(ratio >= 1.6) * (algorithm == "auto"),
+            )
+
+
+def each_iteration() -> Iterator[tuple[Any, ...]]:
+    history = paired[NAMES[-1]].history
+    for row, before in zip(history, [0.0, *(row.seconds for row in history)], strict=False):
+        times = (
+            1e3 * value for value in (row.seconds - before, row.master_seconds, row.block_seconds)
+        )
+        yield row.iteration, *map(round, times), f"{row.bytes / 1e6:.1f}"
+
+
+def iterations() -> Iterator[tuple[Any, ...]]:
+    for name in NAMES:
+        found = [
+            median_run(files(given.networks, name), 1, workers=w, **SETTINGS).iterations
+            for w in COUNTS
+        ]
+        counted[name] = dict(zip(COUNTS, found, strict=True))
+        yield name, alone[name].iterations, paired[name].iterations, *found, jacobi(name)
+
+
+def jacobi(name: str) -> int:
+    """With a worker for each block, every method is PBJ."""
+    return median_run(files(given.networks, name), 1, algorithm="pbj", **SETTINGS).iterations
+
+
+def projection() -> Iterator[tuple[Any, ...]]:
+    for name in NAMES:
+        run, demand = paired[name], traffic.read_demand(files(given.networks, name)[1])
+        blocks = len({o for (o, d), trips in demand.to_dict().items() if trips and o != d})
+        block, master = mean(run, "block_seconds"), mean(run, "master_seconds")
+        overhead = max(run.solve_seconds / len(run.history) - master - block / 2, 0.0)
+        for count in (16, 256):
+            steps = counted[name].get(count) or max(jacobi(name), *counted[name].values())
+            tasks = min(2 * count, blocks)
+            each = block * math.ceil(blocks / count) / blocks + master + overhead
+            each += TASK_SECONDS * (tasks - 4) + mean(run, "bytes") / BANDWIDTH
+            yield (
+                name,
+                blocks,
+                count,
+                steps,
+                (steps + 1) * each,
+                alone[name].solve_seconds / ((steps + 1) * each),
+            )
+
+
+if __name__ == "__main__":
+    given = parser(__doc__).parse_args()
+    alone: dict[str, traffic.Result] = {}
+    paired: dict[str, traffic.Result] = {}
+    counted: dict[str, dict[int, int]] = {}
+    print(machine())
+    header = ["network", "best in process, s", "on two workers", "iterations", "s", "ratio", ""]
+    table("Two workers, HiGHS blocks to 1e-10 (target: 1.6 times)", header, speed_up())
+    header = ["iteration", "wall, ms", "master, ms", "blocks, ms", "MB moved"]
+    table(f"Each iteration of {NAMES[-1]} on two workers", header, each_iteration())
+    header = ["network", "in process", "2", *map(str, COUNTS), "one for each block (PBJ)"]
+    table("Iterations against workers", header, iterations())
+    header = ["network", "blocks", "workers", "iterations", "projected s", "projected speed-up"]
+    table("Projection (not measured)", header, projection())
