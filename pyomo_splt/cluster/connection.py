@@ -80,12 +80,16 @@ def _start(options: Options, stack: ExitStack) -> Any:
                 command, stdin=subprocess.PIPE, env=environment, start_new_session=True
             )
         )
-    client = stack.enter_context(Client(cluster, set_as_default=False))
+    client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
     deadline = time.monotonic() + _START_SECONDS + options.workers
     while len(client.nthreads()) < options.workers:
         if any(process.poll() is not None for process in processes) or time.monotonic() > deadline:
             raise ClusterError("a local worker failed to start")
         time.sleep(0.02)
+    # dask gathers messages for up to 10 ms, which suits large graphs but not short round trips.
+    scheduler = cluster.scheduler
+    for stream in (client.scheduler_comm, *scheduler.client_comms.values(), *scheduler.stream_comms.values()):
+        stream.interval = 5e-4
     return client
 
 

@@ -35,4 +35,5 @@ async def _serve(address: str, name: str, folder: str) -> None:
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_master, daemon=True).start()
     logging.disable(logging.ERROR)  # The master reports a task's error, and a lost connection.
+    sys.setswitchinterval(5e-4)  # So that replies do not queue behind a task's Python code.
     asyncio.run(_serve(*sys.argv[1:]))
