@@ -76,7 +76,8 @@ class Driver:
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
                 negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
-                state.begin_pass(prices=prices, moves=True, negligible=negligible)
+                late = plan.networks and not plan.always_certify
+                state.begin_pass(prices=prices, moves=True, negligible=negligible, rest_once_priced=late)
                 method.iterate()
             else:
                 state.measure(now.prices)

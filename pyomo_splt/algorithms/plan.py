@@ -53,10 +53,10 @@ class Plan:
     def certifies(self, expected: float, target: float) -> bool:
         """Whether to measure the gap in the coming pass.
 
-        The kernel gives it free by growing all trees at the same prices, which slows only the
-        early passes. HiGHS needs a second linear program for each block.
+        For networks it costs no extra pass, but all trees then grow at the same prices, which
+        slows the early passes. Any other block needs a second linear program.
         """
-        near = max(1e-7, 3 * target) if self.subsolver == "network" else 10 * target
+        near = max(1e-7 if self.subsolver == "network" else 1e-6 * self.networks, 10 * target)
         return self.always_certify or expected <= near
 
 

@@ -90,7 +90,8 @@ def solve(
                 _STATUSES[f.view(np.uint8)].tolist() for f in basis
             )
             start.alien = False
-            _check(highs.setBasis(start), "take the starting basis")
+            if highs.setBasis(start) == highspy.HighsStatus.kError:
+                continue
         # HiGHS's clock runs on from one solve to the next.
         _check(
             highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0)), "set a limit"

@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_splt.blocks import network_kernel as K
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.trees import Labels, Star, shortest_tree
+from pyomo_splt.blocks.network_start import fit_guess, load_trees
+from pyomo_splt.blocks.trees import Forest, Labels, Star, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.evaluate import Totals
@@ -75,7 +76,7 @@ class NetworkSolver:
         self.blocks, self.size = blocks, len(blocks)
         self.nodes = blocks[0].graph.nodes
         self.net = network_of(blocks[0].graph, terms)
-        self.forest = K.Forest(
+        self.forest = Forest(
             np.array([block.source for block in blocks], np.int64),
             np.empty((self.size, self.nodes), INDEX),
             np.zeros(self.size, np.int64),
@@ -101,13 +102,13 @@ class NetworkSolver:
         )
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
-            kept = K.fit_guess(self.net.star, self.forest.source, demand, guess)
+            kept = fit_guess(self.net.star, self.forest.source, demand, guess)
         point, labels = (
             _output(self.size, self.size * self.nodes + len(kept.idx), 0).point,
             Labels.of(self.nodes),
         )
         cost = self._costs(prices)
-        q = K.load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
+        q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
         if q < 0:
             return _copy(point)
         sinks = self.blocks[q].sinks

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.trees import NO_ARC, Labels, Star, grow
+from pyomo_splt.blocks.trees import NO_ARC, Forest, Labels, Star, grow
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf
@@ -26,12 +26,6 @@ class Network(NamedTuple):
     cost: Floats
     totals: Sparse  # For each arc, its terms.
     arcs_of: Sparse  # For each term, its arcs.
-
-
-class Forest(NamedTuple):
-    source: Ints
-    tree: Ints  # One row for each block.
-    size: Ints
 
 
 class Settings(NamedTuple):
@@ -83,72 +77,6 @@ def arc_costs(net: Network, prices: Floats) -> Floats:
     for a in range(len(cost)):
         cost[a] = _arc_cost(net, prices, a)
     return cost
-
-
-@kernel
-def fit_guess(star: Star, source: Ints, demand: Sparse, guess: Sparse) -> Sparse:
-    """Scale each block's guess to deliver no more than is due, and leave the rest in `demand`."""
-    kept, nodes = guess.value.copy(), len(star.out_ptr) - 1
-    for q in range(len(source)):
-        delivered, due, size = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
-        for e in range(guess.ptr[q], guess.ptr[q + 1]):
-            delivered[star.head[guess.idx[e]]] += kept[e]
-            delivered[star.tail[guess.idx[e]]] -= kept[e]
-            size[star.head[guess.idx[e]]] += kept[e]
-        for e in range(demand.ptr[q], demand.ptr[q + 1]):
-            due[demand.idx[e]] = demand.value[e]
-        share, dust = np.inf, 1e-13 * size.max()
-        for v in range(nodes):
-            if v != source[q] and abs(delivered[v]) > dust:
-                share = min(share, max(due[v] / delivered[v], 0.0))
-        same = np.abs(delivered - due)[demand.idx[demand.ptr[q] : demand.ptr[q + 1]]] <= dust
-        share = 0.0 if share == np.inf else 1.0 if share > 0.0 and same.all() else share
-        for e in range(guess.ptr[q], guess.ptr[q + 1]):
-            kept[e] *= share
-        for e in range(demand.ptr[q], demand.ptr[q + 1]):
-            demand.value[e] = max(demand.value[e] - share * delivered[demand.idx[e]], 0.0)
-            demand.value[e] *= demand.value[e] > share * dust
-    return Sparse(guess.ptr, guess.idx, kept)
-
-
-@kernel
-def load_trees(
-    star: Star,
-    cost: Floats,
-    forest: Forest,
-    demand: Sparse,
-    kept: Sparse,
-    labels: Labels,
-    point: Sparse,
-) -> int:
-    """Add to `kept` all demand on shortest paths. Returns a block that has none, or -1."""
-    load = np.zeros(len(labels.distance))
-    count = 0
-    for q in range(len(forest.source)):
-        tree = forest.tree[q]
-        forest.size[q] = grow(star, cost, forest.source[q], tree, forest.size[q], labels)
-        for e in range(demand.ptr[q], demand.ptr[q + 1]):
-            if labels.distance[demand.idx[e]] == np.inf:
-                return q
-            load[demand.idx[e]] += demand.value[e]
-        on_tree = np.zeros(len(load) if kept.ptr[q + 1] > kept.ptr[q] else 0)
-        for e in range(kept.ptr[q], kept.ptr[q + 1]):
-            if labels.parent[star.head[kept.idx[e]]] == kept.idx[e]:
-                on_tree[star.head[kept.idx[e]]] = kept.value[e]
-            elif kept.value[e] > 0.0:
-                point.idx[count], point.value[count] = kept.idx[e], kept.value[e]
-                count += 1
-        for i in range(forest.size[q] - 1, -1, -1):
-            a = tree[i]
-            flow = load[star.head[a]]
-            load[star.head[a]] = 0.0
-            load[star.tail[a]] += flow
-            flow += on_tree[star.head[a]] if len(on_tree) else 0.0
-            point.idx[count], point.value[count] = a, flow
-            count += flow > 0.0
-        load[forest.source[q]] = 0.0
-        point.ptr[q + 1] = count
-    return -1
 
 
 @inline

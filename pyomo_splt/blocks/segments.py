@@ -83,6 +83,37 @@ def _extract(
     )
 
 
+@kernel
+def _scale(segment: Ints, slope: Floats, width: Floats, unit: Floats, mesh: float) -> Floats:
+    """Rows of the costs and the upper bounds that HiGHS sees, and of the unit of each value."""
+    scaled = np.empty((3, len(segment)))
+    for i, s in enumerate(segment):
+        own = unit[s % len(unit)]
+        scaled[0, i] = min(max(slope[s] * own, -_COST_CAP), _COST_CAP)
+        scaled[1, i], scaled[2, i] = width[s] / (own * mesh), own * mesh
+    return scaled
+
+
+@kernel
+def _read_back(
+    segment: Ints, values: Floats, scaled: Floats, width: Floats, basic: Ints, row: Ints, z: Floats, side: Ints, slack: Ints
+) -> None:
+    """Write HiGHS's solution into z, and its basis into `side` and `slack`."""
+    for i, s in enumerate(segment):
+        side[s % len(side)] = 0
+        if values[i] >= scaled[1, i] * (1 - 1e-14):
+            z[s] = width[s]
+        elif values[i] > 1e-14:
+            z[s] = values[i] * scaled[2, i]
+    for i in row:
+        slack[i] = False
+    for k in basic:
+        if k < 0:
+            slack[row[-1 - k]] = True
+        else:
+            side[segment[k] % len(side)] = 1 if segment[k] < len(side) else -1
+
+
 def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
     """The matrix with entries near one, and the powers of two on its rows and columns."""
     row, column = np.zeros(rows), np.zeros(matrix.size)
@@ -130,6 +161,8 @@ class SegmentProgram:
                 break
             wanted |= self.side != 0
             core, pairs = peel(self.matrix, wanted, self.slack)
+            if not core.any():
+                break  # Only rounding in the triangular part is in breach.
             if self.n < _SMALL or done >= _SIFTING_ROUNDS or len(pairs) < 0.05 * len(self.y):
                 wanted[:], core, pairs = True, np.ones(self.n, bool), pairs[:0]
             answer, found = self._run(core, pricing.reduced / pricing.worst, width, mesh, seconds)
@@ -160,25 +193,17 @@ class SegmentProgram:
         rhs: Floats | None = None,
     ) -> tuple[lp.Answer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
-        n, cold = self.n, rhs is not None
+        cold = rhs is not None
         segment, basic, row, *matrix = _extract(
             self._scaled, core, self.side, width, len(self.y), cold
         )
-        variable = segment % n
-        unit = self.unit[variable]
-        cost = np.minimum(np.maximum(slope[segment] * unit, -_COST_CAP), _COST_CAP)
-        upper = width[segment] / (unit * mesh)
+        cost, upper, _ = scaled = _scale(segment, slope, width, self.unit, mesh)
         sides = np.zeros(len(row)) if rhs is None else rhs * self.row_scale / mesh
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
         answer = lp.solve(program, None if cold else (basic, self.slack[row]), seconds)
-        z, y = np.zeros(2 * n), np.zeros(len(self.y))
+        z, y = np.zeros(2 * self.n), np.zeros(len(self.y))
         if answer.outcome != lp.Outcome.kOptimal:
             return answer, z
-        values, now = answer.values, answer.basic
-        full = values >= upper * (1 - 1e-14)
-        z[segment] = np.where(full, width[segment], values * (values > 1e-14) * (unit * mesh))
-        y[row] = answer.multipliers * self.row_scale[row]
-        self.side[variable], self.slack[row] = 0, False
-        self.side[variable[now[now >= 0]]] = np.where(segment[now[now >= 0]] < n, 1, -1)
-        self.slack[row[-1 - now[now < 0]]] = True
+        y[row], now = answer.multipliers * self.row_scale[row], answer.basic.astype(np.int64)
+        _read_back(segment, answer.values, scaled, width, now, row, z, self.side, self.slack)
         return answer._replace(multipliers=y), z

@@ -34,6 +34,14 @@ class Star(NamedTuple):
         return Star(graph.tail, graph.head, out_ptr, in_ptr, in_arc)
 
 
+class Forest(NamedTuple):
+    """The trees of a run of blocks."""
+
+    source: Ints
+    tree: Ints  # One row for each block.
+    size: Ints
+
+
 class Labels(NamedTuple):
     """The tree last grown, by node, and the scratch that growing it needs."""
 

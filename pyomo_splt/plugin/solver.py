@@ -102,6 +102,8 @@ class Splt(SolverBase):
         solution = outcome.solution
         why = f"splt ended as {solution.status}: {solution.message}."
         if config.raise_exception_on_nonoptimal_result and solution.status != Status.CONVERGED:
+            if config.load_solutions and solution.feasible:  # The error must not cost the point.
+                results.solution_loader.load_solution()
             raise NoOptimalSolutionError(f"{why} {NoOptimalSolutionError.default_message}")
         if config.load_solutions:
             if outcome.x is None:
