@@ -248,13 +248,33 @@ def plot(path: Path) -> None:
 
 
 PARTS = {
-    "c": (against_c_codes, "One thread to 1e-12 (target: 10 times)", "network|iterations|splt, s|tap-b, s|TAPAS, s|× tap-b|× the faster|"),
-    "congested": (congested, "Congested networks (target: 10 times)", "network|iterations|splt to 1e-12, s|tap-b to 1e-7, s|ratio|"),
-    "threads": (threads, "Two threads to 1e-12 (target: 1.6 times)", "network|one, s|two, s|iterations|ratio|"),
-    "overheads": (overheads, "The HiGHS path and the overheads", "what|splt, s|against|its s|ratio|at most|"),
+    "c": (
+        against_c_codes,
+        "One thread to 1e-12 (target: 10 times)",
+        "network|iterations|splt, s|tap-b, s|TAPAS, s|× tap-b|× the faster|",
+    ),
+    "congested": (
+        congested,
+        "Congested networks (target: 10 times)",
+        "network|iterations|splt to 1e-12, s|tap-b to 1e-7, s|ratio|",
+    ),
+    "threads": (
+        threads,
+        "Two threads to 1e-12 (target: 1.6 times)",
+        "network|one, s|two, s|iterations|ratio|",
+    ),
+    "overheads": (
+        overheads,
+        "The HiGHS path and the overheads",
+        "what|splt, s|against|its s|ratio|at most|",
+    ),
     "size": (size, "Size and memory", "what|measured|at most|"),
-    "python": (python_peers, "What a Python user would pick instead", "peer|network|its s|it reached|splt, s|to|ratio"),
-}  # fmt: skip
+    "python": (
+        python_peers,
+        "What a Python user would pick instead",
+        "peer|network|its s|it reached|splt, s|to|ratio",
+    ),
+}
 
 if __name__ == "__main__":
     arguments = parser(__doc__)

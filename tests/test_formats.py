@@ -118,7 +118,8 @@ def test_tntp_quirks(save):
         0,
         0,
     ]
-    extra = "1 2 0 1 1 .15 4 0 0 1;\n1 2 9 1 inf .15 4 0 0 1\n\t1\t2\t0\t1\t\t.15\t4\t0\t0\t1\n1 2147483648 1 1 1 1 0 0 0 1\n"
+    extra = "1 2 0 1 1 .15 4 0 0 1;\n1 2 9 1 inf .15 4 0 0 1\n\t1\t2\t0\t1\t\t.15\t4\t0\t0\t1\n"
+    extra += "1 2147483648 1 1 1 1 0 0 0 1\n"
     result = assign(save(NET.replace("LINKS> 2", "LINKS> 6") + extra), trips)
     assert result.flow.tolist() == [5, 1, 0, 0, 0, 0] and result.time[2:].tolist() == [
         np.inf
@@ -133,8 +134,9 @@ def test_tntp_quirks(save):
         "origin,destination,trips\n2,1,1\n1,2,5\n",
         "d_zone_id;o_zone_id;volume\n2;1;2,5\n1;2;1\n2;1;2,5\n",
         ",1,2\n1,0,5\n2,1,0\n",
+        "zone,1.0E+00,2e+00,\n1,0,5,\n2,1,0,\n",
         "Peak hour\n\nzone;2;1\n1;5;0\n2;0;1\n",
-        "from/to,1.0,2.0\n2,1,0\n1,5e-324,5\n".replace("5e-324", "0"),
+        "from/to,1.0,2.0\n2,1,0\n1,0,5\n",
         None,
     ],
 )
@@ -160,6 +162,7 @@ def test_demand_is_never_transposed(content, save, tmp_path):
         ("o,d,cars,vans\n1,2,5,1\n", "line 1: no column is named trips"),
         (",1,2\n1,0,5\n2,,0\n", "line 3: .* is blank or NaN"),
         (",1,2\n1,0,5\n", "line 2: the matrix has no row"),
+        (",1,2\n1,0,5\n2,1,0\nTotal,1,5\n", "line 4: zone 'Total' has a row"),
         ("0,5\n1,0\n", "line 1: expected a header"),
     ],
 )
@@ -221,7 +224,9 @@ def test_gmns(save, tmp_path):
 
 def test_changes(save):
     net = save(NET, "net.tntp")
-    network = read_network(net, changes=save("from,to,capacity,delay,preload\n2,1,,conical,9\n"))
+    network = read_network(
+        net, changes=save("from,to,capacity,delay,preload,remarks\n2,1,,conical,9,x\n")
+    )
     assert network.capacity.tolist() == [1000, 500] and network.preload.tolist() == [0, 9]
     assert network.alpha.tolist() == [0.15, 4]
     for text, message in (

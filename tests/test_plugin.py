@@ -42,7 +42,8 @@ def test_the_new_interface(capsys):
     assert results.solver_log == capsys.readouterr().out and "converged" in results.solver_log
     assert rows == results.extra_info.history and rows[-1].gap <= 1e-11
     with pytest.raises(NoOptimalSolutionError, match="iteration limit"):
-        SolverFactory("splt").solve(build(), options={"iteration_limit": 1})
+        SolverFactory("splt").solve(stopped := build(), options={"iteration_limit": 1})
+    assert objective(stopped) > OPTIMUM  # The error did not cost the point.
 
 
 def test_options_of_one_call_do_not_leak():

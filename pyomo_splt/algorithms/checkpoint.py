@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.algorithms import start
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.algorithms.walls import Coupling, Poles
 from pyomo_splt.core import archives
@@ -74,7 +73,7 @@ class Saver:
                 f"{self.path} is a checkpoint of another problem; delete it or choose another path"
             )
         point = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
-        self.state.points = start.by_batch(self.state, point)
+        self.state.points = self.state.by_batch(point)
         self.coupling.set(arrays["multiplier"], arrays["rho"])
         self.poles.set(arrays["margin"])
         return int(header["iterations"])

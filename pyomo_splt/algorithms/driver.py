@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pyomo_splt.algorithms import checkpoint, start
 from pyomo_splt.algorithms.budget import Stop
 from pyomo_splt.algorithms.certificate import Judge, Standing, assess
+from pyomo_splt.algorithms.history import History
 from pyomo_splt.algorithms.plan import Plan
 from pyomo_splt.algorithms.progress import Progress
 from pyomo_splt.algorithms.state import State
@@ -18,6 +19,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
+_BOUND_EVERY = 20  # However far off the estimate is.
 _PATIENCE = 30  # Iterations without a gain that count as a stall.
 
 
@@ -30,16 +32,15 @@ class Driver:
         planners: bool,
         report: Callable[[Iteration], None],
     ) -> None:
-        self.state, self.plan, self.options, self.report = state, plan, options, report
+        self.state, self.plan, self.options = state, plan, options
         self.judge = Judge(options, planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
         self.saver = checkpoint.Saver(state, self.coupling, self.poles, options)
         self.sweep = Sweep(plan.work, plan.networks)
-        self.history: list[Iteration] = []
+        self.history = History(state, self.judge, report)
         self.iterations = 0
         self.best: Standing | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
-        self._counters = (0.0, 0.0, 0.0, 0)
         self.progress = Progress()
         self._checked_rays = False
 
@@ -55,7 +56,7 @@ class Driver:
         except Stop as reason:
             stop = reason
         state.pool.discard()
-        solution = Solution(stop.status, stop.message, history=self.history)
+        solution = Solution(stop.status, stop.message, history=self.history.rows)
         solution.conflict = stop.conflict
         if state.points and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self._conclude(solution, duals)
@@ -68,7 +69,10 @@ class Driver:
         expected = math.inf  # The gap that the coming pass is likely to find, relative.
         while True:
             self._check_limits()
-            certify = plan.certifies(expected, self.options.rel_gap) or self.iterations % 20 == 19
+            certify = (
+                plan.certifies(expected, self.options.rel_gap)
+                or (self.iterations + 1) % _BOUND_EVERY == 0
+            )
             if certify:
                 state.recount()
             now = self._assess()
@@ -77,13 +81,15 @@ class Driver:
                 negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
                 late = plan.networks and not plan.always_certify
-                state.begin_pass(prices=prices, moves=True, negligible=negligible, rest_once_priced=late)
+                state.begin_pass(
+                    prices=prices, moves=True, negligible=negligible, rest_once_priced=late
+                )
                 method.iterate()
             else:
                 state.measure(now.prices)
             gap, bounded = max(state.gap, 0.0), state.bounded
             distance = judge.record(now, gap, bounded) if certify else gap
-            stop = self._record(now, distance, certify, method.sigma, method.alpha)
+            stop = self.history.add(self.iterations, now, distance, certify, method)
             if certify and judge.converged(now, distance):
                 state.restore(now.iterate)
                 self.distance = distance
@@ -111,6 +117,7 @@ class Driver:
         state = self.state
         if not state.moves:
             return 0.0
+        # The nearer the optimum, the likelier these moves are the last needed: sweep harder.
         share = min(0.1, (gap / (magnitude or 1.0)) ** 0.35)
         goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
@@ -147,38 +154,9 @@ class Driver:
         limit = self.options.iteration_limit
         if limit is None and not self.plan.accelerate:
             limit = _UNACCELERATED_LIMIT
-        if limit is not None and len(self.history) >= limit:
+        if limit is not None and len(self.history.rows) >= limit:
             raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
         self.state.budget.check()
-
-    def _record(
-        self, now: Standing, distance: float, certified: bool, sigma: float, alpha: float
-    ) -> bool:
-        """Add a row to the history. Returns whether the callback asks to stop."""
-        state, pool, bound = self.state, self.state.pool, self.judge.bound
-        counters = (state.budget.elapsed, state.waited, sum(pool.busy.values()), pool.bytes)
-        elapsed, waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
-        self._counters = counters
-        row = Iteration(
-            iteration=self.iterations,
-            seconds=counters[0],
-            objective=state.problem.sense * now.objective,
-            bound=state.problem.sense * bound if bound > -math.inf else None,
-            gap=self.judge.relative(now, distance),
-            certified=certified,
-            violation=now.violation,
-            sigma=sigma,
-            alpha=alpha,
-            moves=sum(len(own.sign) for own in state.moves.values()),
-            master_seconds=elapsed - waited,
-            block_seconds=busy,
-            bytes=int(sent),
-            busy=dict(pool.busy),
-        )
-        self.history.append(row)
-        pool.publish(row)
-        self.report(row)
-        return bool(self.options.callback and self.options.callback(row))
 
     def _conclude(self, solution: Solution, duals: bool) -> None:
         """Fill in the point to return: the best feasible one, with its own gap and multipliers."""

@@ -9,6 +9,7 @@ variables, as in dense blocks, and this slower step takes over.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -32,7 +33,7 @@ def _matrix(vectors: Sparse, rows: int) -> sp.csc_array:
 
 def _factor(b: sp.csr_array | Floats, weights: Floats, diagonal: Floats) -> Solver:
     """A solver for B·diag(weights)·Bᵀ + diag(diagonal)."""
-    matrix = (b * weights) @ b.T
+    matrix: Any = (b * weights) @ b.T
     diagonal = diagonal + 1e-14 * matrix.diagonal()
     if len(diagonal) > _DENSE:
         matrix, symmetric = sp.csc_array(matrix + sp.diags_array(diagonal)), {"SymmetricMode": True}

@@ -70,34 +70,27 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
         )
     algorithm = _algorithm(problem, options, lanes, remote)
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
+    subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
     sizes = np.array([len(block.cost) for block in problem.blocks])
-    work = np.cumsum(np.where(on_kernel, sizes, _HIGHS_WEIGHT * sizes) + 20)
-    total = float(work[-1])
+    work = np.where(on_kernel, sizes, _HIGHS_WEIGHT * sizes) + 20
+    total = float(work.sum())
     if algorithm in ("bgs", "pbgs") and not accelerate:
         cuts = np.arange(len(work) + 1)  # As published: a check for each block.
     else:
         per_lane = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
-        count = lanes * max(per_lane, int(np.ceil(total / _BATCH_WORK / lanes / (1 + 3 * remote))))
-        middles = work - 0.5 * np.diff(work, prepend=0)
+        largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
+        count = lanes * max(per_lane, int(np.ceil(total / largest / lanes)))
+        middles = np.cumsum(work) - 0.5 * work
         cuts = np.unique(np.searchsorted(middles, np.linspace(0, total, count + 1)))
     batches = [
         Batch(problem.blocks[a:b], problem.terms.size, options.subsolver)
         for a, b in zip(cuts[:-1], cuts[1:], strict=True)
     ]
-    subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
+    small = total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
     irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
-    always = bool(
-        not accelerate or irregular or total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
-    )
-    return Plan(
-        algorithm,
-        subsolver,
-        accelerate,
-        batches,
-        total,
-        always,
-        all(suits_kernel(b, "auto") for b in problem.blocks),
-    )
+    always = bool(not accelerate or irregular or small)
+    networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    return Plan(algorithm, subsolver, accelerate, batches, total, always, networks)
 
 
 def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:

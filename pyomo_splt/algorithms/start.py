@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_splt.algorithms.budget import Stop
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Sparse, largest, offsets
+from pyomo_splt.core.arrays import Sparse, largest
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.core.solution import Status
@@ -21,12 +21,6 @@ def data_scale(problem: Problem) -> float:
             sides = max(sides, largest(block.rhs))
             bounds = max(bounds, largest(block.lower), largest(block.upper))
     return sides or bounds or 1.0
-
-
-def by_batch(state: State, point: Sparse) -> list[Sparse]:
-    """A point that has one vector for each block, cut into its batches."""
-    first = offsets([len(batch.blocks) for batch in state.pool.batches])
-    return [point.section(first[b], first[b + 1]) for b in state.batches]
 
 
 def begin(state: State, guess: Sparse | None) -> None:
@@ -48,7 +42,7 @@ def _ask_blocks(state: State, guess: Sparse | None) -> None:
     """Each block repairs the guess; or, given none, takes its cheapest point at f′(0)."""
     table = state.terms.table
     t = np.clip(0.0, table[:, T.LOW], table[:, T.HIGH])
-    guesses = by_batch(state, guess) if guess else None
+    guesses = state.by_batch(guess) if guess else None
     if guesses:
         t = sum(
             batch.totals(own)[0] for batch, own in zip(state.pool.batches, guesses, strict=True)

@@ -12,7 +12,7 @@ from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import moves
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, largest
+from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, largest, offsets
 from pyomo_splt.core.evaluate import line_search, rise, totals_at
 from pyomo_splt.core.moves import VALUE, Moves
 from pyomo_splt.core.problem import Problem
@@ -58,6 +58,11 @@ class State:
     @property
     def batches(self) -> range:
         return range(len(self.pool.batches))
+
+    def by_batch(self, point: Sparse) -> list[Sparse]:
+        """A point that has one vector for each block, cut into its batches."""
+        first = offsets([len(batch.blocks) for batch in self.pool.batches])
+        return [point.section(first[b], first[b + 1]) for b in self.batches]
 
     def begin_pass(self, **settings: Any) -> None:
         """Start the sums anew, and give these settings to every request of the pass."""

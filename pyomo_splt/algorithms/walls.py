@@ -84,7 +84,7 @@ class Poles:
         side = np.array([pole[1] for pole in state.problem.poles], dtype=int)
         self.column, self.outward = T.LOW + side, 2.0 * side - 1.0
         self.place = table[self.term, self.column]
-        span = np.minimum(table[self.term, T.HIGH] - table[self.term, T.LOW], np.inf)
+        span = table[self.term, T.HIGH] - table[self.term, T.LOW]
         self.width = np.minimum(span, np.maximum(np.abs(self.place), scale))
         self._least = np.maximum(1e-14 * np.abs(self.place), 1e-40 * self.width)
         self._age = 0

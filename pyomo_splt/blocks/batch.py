@@ -1,4 +1,4 @@
-"""A batch: consecutive blocks that are solved together, in one task."""
+"""A batch: blocks that are solved together, in one task."""
 
 import time
 from collections.abc import Sequence

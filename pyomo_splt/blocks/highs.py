@@ -137,7 +137,9 @@ class HighsSolver:
         """Fill in the new point and the moves from it."""
         block, program = self.block, self.program
         likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
-        looseness, free = survey_step(likely, d, block.lower, block.upper, program.unit, program.side)
+        looseness, free = survey_step(
+            likely, d, block.lower, block.upper, program.unit, program.side
+        )
         if request.moves:  # The sweep may use attractive variables that the step left alone.
             wanted = free | (program.side != 0)
             program.price(tangent, self._room(new), wanted)

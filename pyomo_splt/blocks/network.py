@@ -133,12 +133,12 @@ class NetworkSolver:
             proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
         if request.radius > 0:
             proposal.point = _copy(out.point)
-            proposal.changed = out.changed[: out.count[K.CHANGED]].copy()
-            proposal.before = out.before[: out.count[K.CHANGED]].copy()
+            proposal.changed = out.changed[: out.counts[K.CHANGED]].copy()
+            proposal.before = out.before[: out.counts[K.CHANGED]].copy()
             proposal.linear = float(out.sums[K.LINEAR])
             proposal.predicted = proposal.linear + float(out.sums[K.PREDICTED])
             if request.moves:
-                count, slots = out.count[K.MOVES], int(out.count[K.SLOTS])
+                count, slots = out.counts[K.MOVES], int(out.counts[K.SLOTS])
                 direction, effect = _first(out.direction, count), _first(out.effect, count)
                 proposal.moves = moves.collect(direction, effect, out.linear[:count], slots, terms)
         return proposal

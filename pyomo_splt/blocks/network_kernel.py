@@ -16,7 +16,7 @@ from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
-SLOTS, CHANGED, MOVES, DIRTY, WALKS = range(5)  # Counters in Output.count.
+SLOTS, CHANGED, MOVES, DIRTY, WALKS = range(5)  # Counters in Output.counts.
 GAP, LINEAR, PREDICTED = range(3)  # Sums in Output.sums.
 _DUST = 1e-13  # A shift that leaves this share of an arc's flow empties it.
 
@@ -59,7 +59,7 @@ class Output(NamedTuple):
     direction: Sparse
     effect: Sparse
     linear: Floats
-    count: Ints
+    counts: Ints
     sums: Floats
 
 
@@ -88,8 +88,8 @@ def _walk(
     A walk that bites its own tail has found a directed cycle of flow, with nothing gaining. One
     that reaches a node with no inflow has found rounding dust, which gives a length of -1.
     """
-    out.count[WALKS] += 2
-    on_tree, on_walk = out.count[WALKS], out.count[WALKS] + 1
+    out.counts[WALKS] += 2
+    on_tree, on_walk = out.counts[WALKS], out.counts[WALKS] + 1
     top, gained = star.head[arc], 0
     work.mark[top], work.depth[top] = on_tree, 0
     lost = 0
@@ -123,20 +123,20 @@ def _describe(
     net: Network, start: int, stop: int, gained: int, first: int, work: Scratch, out: Output
 ) -> None:
     """Write the cycle as the next move, giving a slot and a record to each arc that lacks one."""
-    m = out.count[MOVES]
+    m = out.counts[MOVES]
     entry, effect = np.int64(out.direction.ptr[m]), np.int64(out.effect.ptr[m])
     linear = 0.0
     for i in range(start, stop + gained):
         a, sign = (work.losing[i], -1.0) if i < stop else (work.gaining[i - stop], 1.0)
         if work.slot[a] < first:
-            work.slot[a] = out.count[SLOTS]
+            work.slot[a] = out.counts[SLOTS]
             out.point.idx[work.slot[a]], out.point.value[work.slot[a]] = a, 0.0
-            out.count[SLOTS] += 1
+            out.counts[SLOTS] += 1
         slot = work.slot[a]
         if work.record[a] < 0 or out.changed[work.record[a]] != slot:
-            work.record[a] = out.count[CHANGED]
+            work.record[a] = out.counts[CHANGED]
             out.changed[work.record[a]], out.before[work.record[a]] = slot, out.point.value[slot]
-            out.count[CHANGED] += 1
+            out.counts[CHANGED] += 1
         out.direction.idx[entry], out.direction.value[entry] = slot, sign
         entry += 1
         linear += sign * net.cost[a]
@@ -156,7 +156,7 @@ def _shift(
     terms: Terms, at: Totals, settings: Settings, circuit: bool, work: Scratch, out: Output
 ) -> bool:
     """Shift flow along the move just described. Returns whether that emptied an arc."""
-    m, flow = out.count[MOVES], out.point.value
+    m, flow = out.counts[MOVES], out.point.value
     direction, start, stop = out.direction, out.effect.ptr[m], out.effect.ptr[m + 1]
     room = limit = np.inf
     for e in range(direction.ptr[m], direction.ptr[m + 1]):
@@ -181,8 +181,8 @@ def _shift(
         for i in range(len(term)):
             work.own[term[i]] += step * weight[i]
             if not work.is_dirty[term[i]]:
-                work.is_dirty[term[i]], work.dirty[out.count[DIRTY]] = 1, term[i]
-                out.count[DIRTY] += 1
+                work.is_dirty[term[i]], work.dirty[out.counts[DIRTY]] = 1, term[i]
+                out.counts[DIRTY] += 1
         out.sums[LINEAR] += step * out.linear[m]
     return step == room
 
@@ -210,12 +210,12 @@ def _improve(
             continue
         _describe(net, start, stop, gained, first, work, out)
         emptied = _shift(terms, at, settings, gained == 0, work, out)
-        m = out.count[MOVES] + 1
+        m = out.counts[MOVES] + 1
         spare = m + 2 < len(out.linear)
         spare &= out.direction.ptr[m] + 2 * len(work.mark) < len(out.direction.idx)
         spare &= out.effect.ptr[m] + len(work.place) < len(out.effect.idx)
         if settings.moves and spare and not (emptied and settings.chained):
-            out.count[MOVES] = m
+            out.counts[MOVES] = m
         if not emptied:
             return
 
@@ -253,7 +253,7 @@ def solve_blocks(
     star, distance = net.star, labels.distance
     for q in range(len(forest.source)):
         forest.size[q] = grow(star, cost, forest.source[q], forest.tree[q], forest.size[q], labels)
-        first = slot = out.count[SLOTS]
+        first = slot = out.counts[SLOTS]
         off_tree, gap = 0, 0.0
         for e in range(point.ptr[q], point.ptr[q + 1]):
             a, flow = point.idx[e], point.value[e]
@@ -264,15 +264,15 @@ def solve_blocks(
                     gap += flow * (distance[star.tail[a]] + cost[a] - distance[star.head[a]])
                     work.off_tree[off_tree] = a
                     off_tree += 1
-        out.count[SLOTS] = slot
+        out.counts[SLOTS] = slot
         out.sums[GAP] += gap
         if settings.sigma == 0.0 and settings.radius < np.inf:
             _dearest_first(star, cost, distance, work.off_tree[:off_tree])
         if settings.radius > 0.0:
             for i in range(off_tree):
                 _improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)
-        out.point.ptr[q + 1] = out.count[SLOTS]
-        for i in range(out.count[DIRTY]):
+        out.point.ptr[q + 1] = out.counts[SLOTS]
+        for i in range(out.counts[DIRTY]):
             j = work.dirty[i]
             own, work.own[j], work.is_dirty[j] = work.own[j], 0.0, 0
             change[j] += own
@@ -285,4 +285,4 @@ def solve_blocks(
             elif settings.live:
                 for e in range(net.arcs_of.ptr[j], net.arcs_of.ptr[j + 1]):
                     cost[net.arcs_of.idx[e]] = _arc_cost(net, at.g, net.arcs_of.idx[e])
-        out.count[DIRTY] = 0
+        out.counts[DIRTY] = 0

@@ -60,7 +60,7 @@ def _eliminate(
         best, largest = -1, _ZERO * top
         for row in reached[:touched]:
             if step_of[row] < 0 and abs(dense[row]) > largest:
-                best, largest = row, abs(dense[row])
+                best, largest = int(row), abs(dense[row])
         if best >= 0:
             step_of[best], pivot_row[steps], pivot[steps] = steps, best, dense[best]
             basic[steps], u_ptr[steps + 1], l_ptr[steps + 1] = column, end, l_ptr[steps]
@@ -79,7 +79,7 @@ def _eliminate(
         start, stop, factor = u_ptr[steps], end, 1.0
         while True:  # Backward: solve U z = −(the column's multipliers), last step first.
             for e in range(start, stop):
-                k = np.int64(u_step[e])
+                k = np.int64(u_step[e])  # type: ignore[assignment]
                 dense[k] -= factor * u_value[e]
                 top = max(top, abs(dense[k]))
                 if not seen[k]:

@@ -96,7 +96,15 @@ def _scale(segment: Ints, slope: Floats, width: Floats, unit: Floats, mesh: floa
 
 @kernel
 def _read_back(
-    segment: Ints, values: Floats, scaled: Floats, width: Floats, basic: Ints, row: Ints, z: Floats, side: Ints, slack: Ints
+    segment: Ints,
+    values: Floats,
+    scaled: Floats,
+    width: Floats,
+    basic: Ints,
+    row: Ints,
+    z: Floats,
+    side: Ints,
+    slack: Ints,
 ) -> None:
     """Write HiGHS's solution into z, and its basis into `side` and `slack`."""
     for i, s in enumerate(segment):

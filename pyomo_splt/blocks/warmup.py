@@ -20,6 +20,8 @@ def rehearse(subsolver: str) -> tuple[Terms, Proposal]:
     graph = Graph(2, indices([0, 0]), indices([1, 1]), np.zeros(2), totals)
     terms = power_terms([1.0, 1.5], 1.0)
     batch = Batch([NetworkBlock("", graph, 0, indices([1]), floats([1.0]))], 2, subsolver)
-    start = batch.run(Request(terms, np.zeros(2), guess=Sparse.of([0, 0], [], []), prices=floats([1.0, 1.5])))
+    start = batch.run(
+        Request(terms, np.zeros(2), guess=Sparse.of([0, 0], [], []), prices=floats([1.0, 1.5]))
+    )
     request = Request(terms, start.change, start.point, radius=1.0, chained=True, moves=True)
     return terms, batch.run(request)

@@ -88,7 +88,11 @@ def _start(options: Options, stack: ExitStack) -> Any:
         time.sleep(0.02)
     # dask gathers messages for up to 10 ms, which suits large graphs but not short round trips.
     scheduler = cluster.scheduler
-    for stream in (client.scheduler_comm, *scheduler.client_comms.values(), *scheduler.stream_comms.values()):
+    for stream in (
+        client.scheduler_comm,
+        *scheduler.client_comms.values(),
+        *scheduler.stream_comms.values(),
+    ):
         stream.interval = 5e-4
     return client
 

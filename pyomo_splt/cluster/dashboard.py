@@ -35,7 +35,7 @@ class _Plugin(SchedulerPlugin):
     idempotent = True
 
     async def start(self, scheduler: Any) -> None:
-        routes = [("/splt/?", _Page), ("/splt.json", _Data, {"scheduler": scheduler})]
+        routes: Any = [("/splt/?", _Page), ("/splt.json", _Data, {"scheduler": scheduler})]
         scheduler.http_application.add_application(web.Application(routes))
 
 

@@ -78,7 +78,6 @@ class DaskPool(Pool):
             self._look(every=_PATIENCE)
 
     def queues(self) -> list[list[int]]:
-        self._look(every=_PATIENCE)
         self._balance()
         return [[b for b in range(len(self.batches)) if self._home[b] == a] for a in self._names]
 
@@ -95,6 +94,7 @@ class DaskPool(Pool):
         future.add_done_callback(self._finished.put)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
+        self._look(every=_PATIENCE)  # Now, while the workers are busy.
         while not self._ready if batch is None else batch not in self._ready:
             try:
                 self._collect(self._finished.get(timeout=_PATIENCE))
@@ -112,7 +112,6 @@ class DaskPool(Pool):
         self._ready.clear()
 
     def publish(self, row: Iteration) -> None:
-        self._look(every=_PATIENCE)
         dashboard.publish(self._client, self._token, self._name, asdict(row))
 
     def close(self) -> None:

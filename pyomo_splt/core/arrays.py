@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[Any]
+# Names for the reader: NumPy's stubs lose the element type too often to check it.
+Floats = NDArray[Any]
+Ints = NDArray[Any]  # Positions, or flags.
 INDEX = np.uint32  # Unsigned, so that compiled loops skip the check for negative indices.
 EPSILON = float(np.finfo(float).eps)
 

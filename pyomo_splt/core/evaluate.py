@@ -55,7 +55,7 @@ def _power(u: float, p: float) -> Jet:
 
 @leaf
 def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
-    below = _stack_memory()  # type: ignore[call-arg]
+    below: Any = _stack_memory()  # type: ignore[call-arg]
     depth = 0
     f = g = h = 0.0
     for i in range(start, stop):

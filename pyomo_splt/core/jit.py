@@ -15,6 +15,7 @@ from typing import Any
 import numba
 from numba.core import event
 
+_numba: Any = numba  # Its stubs lack the settings and the options that are used here.
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -27,7 +28,7 @@ def _cache_folder() -> str | None:
             if b"core.jit import" in source or path.stem in ("jit", "terms", "arrays"):
                 digest.update(source)
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = [numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "pyomo_splt")]
+    roots = [_numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "pyomo_splt")]
     for root in filter(None, roots):
         folder = Path(root, f"splt-{digest.hexdigest()[:16]}")
         try:
@@ -58,14 +59,15 @@ class _Notice(event.Listener):
         pass
 
 
-event.register("numba:compile", _Notice())
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _FOLDER
+        previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _FOLDER
         try:
-            return numba.njit(
+            return _numba.njit(
                 cache=_FOLDER is not None,
                 nogil=True,
                 error_model="numpy",
@@ -73,7 +75,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
                 **options,
             )(function)
         finally:
-            numba.config.CACHE_DIR = previous
+            _numba.config.CACHE_DIR = previous
 
     return decorate
 

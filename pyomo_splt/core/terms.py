@@ -9,7 +9,7 @@ finite and convex everywhere. A tape is rows START..STOP of `program`, run on a 
 A PENALTY row is instead (COEF/2)·dist(t + SHIFT, [LOW, HIGH])².
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +55,8 @@ def power_terms(
     shift: Any = 0.0,
     low: Any = -np.inf,
     high: Any = np.inf,
-    tapes: dict[int, Tape] | None = None,
+    *,
+    tapes: Mapping[int, Tape] | None = None,
 ) -> Terms:
     """One term for each entry of `linear`; `tapes` adds a tape to some of them."""
     table = np.zeros((len(linear), STOP + 1))

@@ -74,8 +74,8 @@ def curvature(node: Node, reach: Reach) -> Curvature:
         if node[0] == "log":
             result = _compose(u, False, True, np.log(max(u.low, 0.0)), np.log(max(u.high, 0.0)))
             terms = _positive_sum_of(node[1], "exp")  # log-sum-exp.
-            convex = terms is not None and all(curvature(term[1], reach).convex for term in terms)
-            return result._replace(convex=convex)
+            holds = terms is not None and all(curvature(term[1], reach).convex for term in terms)
+            return result._replace(convex=holds)
     squares = _positive_sum_of(node[1], "pow")  # A power of the Euclidean norm.
     if squares and 0.5 <= node[2] < 1 and all(s[2] == 2 and s[1][0] == "t" for s in squares):
         return power(u, node[2])._replace(convex=True)

@@ -77,7 +77,8 @@ class Reader:
 
     def _sum(self, expr: Any, depth: int) -> Node:
         """Flatten sums and constant factors with a stack, and recurse only into the rest."""
-        constant, parts, variables = 0.0, [], self.variables
+        constant, variables = 0.0, self.variables
+        parts: list[tuple[float, Node]] = []
         linear: dict[int, float] = {}
         stack = [(1.0, expr)]
         while stack:

@@ -94,7 +94,8 @@ class _Rows:
         self.reader, self.constraints = reader, constraints
         self.items: list[Any] = []  # Variables, monomials and constants.
         self.runs: list[float] = []  # For each run of items: its row, its factor and its end.
-        items, runs, sides = self.items, self.runs, []
+        items, runs = self.items, self.runs
+        sides: list[Any] = []
         flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
         for row, constraint in enumerate(constraints):
             expr = constraint.expr

@@ -84,7 +84,7 @@ class Forms:
             return ("t", number, weight, constant / weight) if weight else constant
         columns = np.concatenate([self.entries[number][0] for number in weights] or [[]])
         scaled = [w * np.asarray(self.entries[number][1]) for number, w in weights.items()]
-        return self._intern(columns.astype(int), np.concatenate(scaled or [[]]), constant)
+        return self._intern(columns.astype(int), np.concatenate([*scaled, np.zeros(0)]), constant)
 
     def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
         order = np.argsort(columns, kind="stable")

@@ -52,7 +52,7 @@ class LegacySplt(LegacySolverWrapper, Splt):
     def warm_start_capable(self) -> bool:
         return True
 
-    def solve(self, model: Any, **keywords: Any) -> Any:  # type: ignore[override]
+    def solve(self, model: Any, **keywords: Any) -> Any:
         keywords = {k: v for k, v in keywords.items() if k not in _NO_EFFECT and v is not None}
         load = keywords.pop("load_solutions", self.config.load_solutions)
         report_timing, suffixes = keywords.pop("report_timing", False), keywords.pop("suffixes", ())

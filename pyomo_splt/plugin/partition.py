@@ -74,7 +74,7 @@ class Partition:
     def parts(self) -> list[Part]:
         """Networks, those on one graph next to each other, and then the rest."""
         reasons = self._examine()
-        networks = [self._network(c) for c in np.flatnonzero(reasons == "")]
+        networks = [self._network(int(c)) for c in np.flatnonzero(reasons == "")]
         rank = {id(graph): i for i, graph in enumerate(self._graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
         others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)

@@ -64,7 +64,7 @@ class Structure:
             self.terms.constant,
             flat.name,
             flat.sense,
-            [self.row_name(row) for row in np.flatnonzero(self.linking)],
+            [self.row_name(row) for row in np.flatnonzero(self.linking).tolist()],
             self.terms.poles,
             self.terms.joint,
         )

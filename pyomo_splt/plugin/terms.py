@@ -33,7 +33,7 @@ class ModelTerms:
         self.constant = split.constant
         self.joint = self._joint()
         numbers = [forms.variable(v) for v in self.joint.columns.tolist()] if self.joint else []
-        rows = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
+        rows: list[Any] = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
         tapes, fences = {}, []
         self.poles: list[tuple[int, int, Any]] = []
         self.fence_names: list[Any] = []

@@ -5,7 +5,7 @@ power is zero. Exactly one of the pieces must be convex; t/(p − t) thus means 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _sample(shape: Shape, t: Floats) -> Floats:
 def _grid(low: float, high: float) -> Floats:
     """Points inside the interval, at every scale from its ends and from zero."""
     steps = np.geomspace(1e-12, 1e15, 541)
-    points = [steps, -steps, [0.0], low + steps, high - steps]
+    points: list[Any] = [steps, -steps, [0.0], low + steps, high - steps]
     if math.isfinite(high - low):
         points.append(np.linspace(low, high, 257))
     t = np.unique(np.concatenate(points))

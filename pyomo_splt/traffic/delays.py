@@ -94,4 +94,4 @@ class Delays:
         linear = self.base + self.hyperbolic * self.rise * self.offset
         return T.power_terms(
             linear, coef, exponent, 1 / self.capacity, self.preload, 0.0, tapes=tapes
-        )  # type: ignore[arg-type]
+        )

@@ -9,6 +9,7 @@ from pyomo_splt.core.errors import InputError
 
 Id = Hashable
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0*)?")
+_SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+(0?[0-9]|1[0-4])")  # As in R's 1e+05.
 # Each is well above the largest models in use.
 LIMITS = {"zones": 100_000, "nodes": 10_000_000, "links": 20_000_000, "pairs": 500_000_000}
 
@@ -19,6 +20,8 @@ def as_id(value: Any) -> Id:
         value = value.decode("utf-8", "replace")
     if isinstance(value, str):
         whole = _WHOLE.fullmatch(value.strip())
+        if not whole and _SCIENTIFIC.fullmatch(value.strip()) and float(value).is_integer():
+            return int(float(value))
         return int(whole[1]) if whole else value.strip()
     if isinstance(value, numbers.Integral) or (
         isinstance(value, numbers.Real) and float(value).is_integer()

@@ -114,14 +114,14 @@ def make_network(
     check_size("nodes", len(place), source)
     tail, head = (np.array([place[node] for node in side]) for side in ends)
     delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U16")
-    values = {}
+    values: dict[str, Any] = {}
     for column, default in COLUMNS.items():
         given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
         values[column] = np.where(np.isnan(given), default, given)
     link_ids = list(columns.get("link_id", range(1, count + 1)))
     network = Network(
         name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
-    )  # type: ignore[arg-type]
+    )
     fill_defaults(network)
     validate(network)
     return network

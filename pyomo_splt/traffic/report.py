@@ -123,7 +123,8 @@ def _convergence(result: "Result") -> str:
         return 10 + 190 * (high - level) / (high - low)
 
     parts = [
-        f'<path d="M45 {y(level):.0f}H490" stroke="#e3e7eb"/><text x="40" y="{y(level) + 4:.0f}" text-anchor="end">1e{level}</text>'
+        f'<path d="M45 {y(level):.0f}H490" stroke="#e3e7eb"/>'
+        f'<text x="40" y="{y(level) + 4:.0f}" text-anchor="end">1e{level}</text>'
         for level in range(high, low - 1, -math.ceil((high - low) / 8))
     ]
     points = [

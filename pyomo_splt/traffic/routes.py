@@ -34,7 +34,8 @@ def _walk(
     sink: int, source: int, into: dict[int, list[int]], tails: list[int], left: list[float]
 ) -> list[int]:
     """A path with flow, from its end. Cycles and dead ends that it meets are emptied."""
-    node, arcs, seen = sink, [], {sink: 0}
+    arcs: list[int] = []
+    node, seen = sink, {sink: 0}
     while node != source:
         arc = max(into.get(node, ()), key=left.__getitem__, default=None)
         if arc is None or left[arc] <= 0:

@@ -96,6 +96,8 @@ class Scenario:
             raise InputError(
                 f"{len(self.origins):,} origins × {self.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
             )
+        if not self.origins:
+            self.notes.append("the demand has no trips between different zones")
         self.dropped = self._drop_unreachable()
 
     def _lay_out(self, demands: list[Demand]) -> None:
@@ -195,7 +197,7 @@ class Scenario:
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
         place = {zone: i for i, zone in enumerate(self.zones)}
         number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
-        trips = demand.trips * self._setting("demand_multiplier", None, demand, 1.0)
+        trips: Floats = demand.trips * self._setting("demand_multiplier", None, demand, 1.0)
         origin, destination = number[demand.origin], number[demand.destination]
         self.intrazonal += float(trips[origin == destination].sum())
         keep = (trips > 0) & (origin != destination)
@@ -241,7 +243,8 @@ class Scenario:
                     )
         self.origins = [origin for origin in self.origins if len(origin.trips)]
         if count:
-            text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips, such as {', '.join(examples[:5])}"
+            text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips"
+            text += f", such as {', '.join(examples[:5])}"
             if not self.settings.drop_unreachable:
                 raise InputError(
                     f"the demand has {text}; mend the network, or use --drop-unreachable"
@@ -252,9 +255,10 @@ class Scenario:
 
 def _own_copy(network: Network) -> Network:
     """Editing the caller's network for the next scenario must not alter this one's result."""
-    return replace(
-        network, **{name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")}
-    )
+    arrays: dict[str, Any] = {
+        name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")
+    }
+    return replace(network, **arrays)
 
 
 def _as_classes(demand: Any) -> list[TrafficClass]:

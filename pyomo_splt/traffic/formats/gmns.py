@@ -112,7 +112,8 @@ def _directions(links: Table) -> tuple[list[int], list[bool]]:
 
     `directed` decides where it is given. Otherwise DTALite's dir_flag does: 1, -1, or 0 for both.
     """
-    rows, backward = [], []
+    rows: list[int] = []
+    backward: list[bool] = []
     for row, (directed, flag) in enumerate(
         zip(links.ids("directed", True), links.numbers("dir_flag"), strict=True)
     ):

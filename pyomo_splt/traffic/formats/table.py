@@ -71,14 +71,14 @@ class Table:
                 raise InputError(f"{path}, line {line}: more cells than the header's {width}{hint}")
             if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in cells):
                 raise InputError(f"{path}, line {line}: a quotation mark is not closed")
-            cells += [""] * (width - len(cells))
+            cells[:] = cells[:width] + [""] * (width - len(cells))
         self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
         self.names: Names = {}
 
     @staticmethod
     def find(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> "Table | None":
         """The table under the first row that `is_header` accepts, with any delimiter."""
-        found = []
+        found: list[tuple[int, int, str]] = []
         for delimiter in _DELIMITERS:
             try:
                 rows = islice(_rows(text[:4_000_000], delimiter, path), _TITLE_ROWS)

@@ -1,5 +1,6 @@
 """Links, demand, classes and changes as CSV tables."""
 
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
     except InputError:
         table = Table.named(path, text, LINK_NAMES, ("from", "to"))
         links = list(zip(table.ids("from"), table.ids("to"), strict=True))
-    _refuse_unknown(table)
+    _refuse_misspelt(table)
     index, where = LinkIndex(network), {}
     values, delays = {name: table.numbers(name) for name in COLUMNS}, table.texts("delay")
     for row, link in enumerate(links):
@@ -95,20 +96,20 @@ def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
     validate(network, where)
 
 
-def _refuse_unknown(table: Table) -> None:
+def _refuse_misspelt(table: Table) -> None:
+    """Other columns are the user's own, but one that nearly has a known name would go unused."""
     known = {name for names in table.names.values() for name in names}
     for name in table.header:
-        if name and simplify(name) not in known:
-            hint = suggestion(name, table.names)
-            raise InputError(
-                f"{table.path}, line {table.header_line}: unknown column {name!r}{hint}"
-            )
+        close = get_close_matches(simplify(name), known, 1, 0.85)
+        if close and simplify(name) not in known:
+            where = f"{table.path}, line {table.header_line}"
+            raise InputError(f"{where}: unknown column {name!r}{suggestion(name, table.names)}")
 
 
 def read_classes(path: Path, encoding: str | None) -> list[dict[str, Any]]:
     """For each row: TrafficClass's fields, with `demand` a path, and `matrix`."""
     table = Table.named(path, read_text(path, encoding), _CLASS_NAMES, ("name", "demand"))
-    _refuse_unknown(table)
+    _refuse_misspelt(table)
     numbers = {name: table.numbers(name) for name in ("pce", "toll_weight", "distance_weight")}
     return [
         {
@@ -169,6 +170,15 @@ def _read_square(path: Path, text: str, long: Table | None, trips: str) -> Deman
             missing = next((zone for zone in destinations if zone not in origins), destinations[-1])
             raise InputError(
                 f"{table.where(-1)}: the matrix has no row, or two columns, for zone {missing}"
+            )
+        stray = [i for i, zone in enumerate(origins) if zone not in destinations]
+        if (
+            long is None
+            and 0 < len(stray) < len(origins)
+            and not isinstance(table.identify(table.header[0]), int)
+        ):
+            raise InputError(
+                f"{table.where(stray[0])}: zone {origins[stray[0]]!r} has a row but no column"
             )
     if long is not None:
         raise InputError(
