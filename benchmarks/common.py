@@ -22,13 +22,28 @@ def files(folder: Path, name: str) -> list[Path]:
     return [(folder / name / f"{name}_{kind}.tntp").resolve() for kind in ("net", "trips")]
 
 
-def median_run(paths: Sequence[Path], repeats: int = 3, **options: Any) -> traffic.Result:
-    """The run with the median `solve_seconds`. Every run must converge."""
+def in_turn(
+    paths: Sequence[Path],
+    shared: dict[str, Any],
+    variants: Sequence[dict[str, Any]],
+    repeats: int = 3,
+) -> list[traffic.Result]:
+    """Each variant's run with the median time. They take turns, so that load affects them alike."""
     network, demand = traffic.read_network(paths[0]), traffic.read_demand(paths[1])
-    runs = [traffic.assign(network, demand, **options) for _ in range(repeats)]
-    if any(run.status != "converged" for run in runs):
-        raise RuntimeError(f"{network.name} did not converge with {options}")
-    return sorted(runs, key=lambda run: run.solve_seconds)[repeats // 2]
+    rounds = [
+        [traffic.assign(network, demand, **shared, **own) for own in variants]
+        for _ in range(repeats)
+    ]
+    if any(run.status != "converged" for runs in rounds for run in runs):
+        raise RuntimeError(f"{network.name} did not converge with {shared} and each of {variants}")
+    return [
+        sorted(runs, key=lambda run: run.solve_seconds)[repeats // 2]
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def median_run(paths: Sequence[Path], repeats: int = 3, **options: Any) -> traffic.Result:
+    return in_turn(paths, options, [{}], repeats)[0]
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

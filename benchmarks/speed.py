@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import peers
-from common import files, machine, median_run, parser, table, verdict
+from common import files, in_turn, machine, median_run, parser, table, verdict
 from generator import generate
 
 from pyomo_splt import traffic
@@ -36,8 +36,8 @@ LAUNCHER = (
 
 
 @cache
-def ours(name: str, threads: int = 1) -> traffic.Result:
-    return median_run(files(given.networks, name), gap=1e-12, threads=threads)
+def ours(name: str) -> traffic.Result:
+    return median_run(files(given.networks, name), gap=1e-12)
 
 
 @cache
@@ -93,16 +93,12 @@ def congested() -> Rows:
 
 def threads() -> Rows:
     for name in ("BerlinCenter", "Austin"):
-        one, two = ours(name), ours(name, 2)
-        ratio = one.solve_seconds / two.solve_seconds
-        yield (
-            name,
-            one.solve_seconds,
-            two.solve_seconds,
-            f"{one.iterations}, {two.iterations}",
-            ratio,
-            verdict(ratio >= 1.6),
+        one, two = in_turn(files(given.networks, name), {"gap": 1e-12}, [{}, {"threads": 2}])
+        seconds, ratio = (
+            (one.solve_seconds, two.solve_seconds),
+            one.solve_seconds / two.solve_seconds,
         )
+        yield name, *seconds, f"{one.iterations}, {two.iterations}", ratio, verdict(ratio >= 1.6)
 
 
 def process(paths: list[Path], *flags: str, **environment: str) -> tuple[float, float]:

@@ -13,7 +13,7 @@ import statistics
 from collections.abc import Iterator
 from typing import Any
 
-from common import files, machine, median_run, parser, table, verdict
+from common import files, in_turn, machine, median_run, parser, table, verdict
 
 from pyomo_splt import traffic
 
@@ -29,18 +29,15 @@ def mean(result: traffic.Result, name: str) -> float:
 
 
 def speed_up() -> Iterator[tuple[Any, ...]]:
+    local = [{"algorithm": a} for a in ("bgs", "pbj")]
+    remote = [{"algorithm": a, "workers": 2} for a in ("auto", "pbgs", "pbj")]
     for name in NAMES:
-        paths = files(given.networks, name)
-        runs = [median_run(paths, algorithm=a, **SETTINGS) for a in ("bgs", "pbj", "pbgs", "async")]
-        alone[name] = min(runs, key=lambda run: run.solve_seconds)
+        runs = in_turn(files(given.networks, name), SETTINGS, local + remote)
+        alone[name], paired[name] = min(runs[:2], key=lambda run: run.solve_seconds), runs[2]
         best = f"{alone[name].solve_seconds:.3g} ({alone[name].summary()['algorithm']})"
-        for algorithm in ("auto", "pbgs", "pbj"):
-            run = median_run(
-                paths, 5 if algorithm == "auto" else 3, algorithm=algorithm, workers=2, **SETTINGS
-            )
-            paired.setdefault(name, run)
-            ratio = alone[name].solve_seconds / run.solve_seconds
-            method = run.summary()["algorithm"] + " (auto)" * (algorithm == "auto")
+        for run in runs[2:]:
+            ratio, auto = alone[name].solve_seconds / run.solve_seconds, run is paired[name]
+            method = run.summary()["algorithm"] + " (auto)" * auto
             yield (
                 name,
                 best,
@@ -48,7 +45,7 @@ def speed_up() -> Iterator[tuple[Any, ...]]:
                 run.iterations,
                 run.solve_seconds,
                 ratio,
-                verdict(ratio >= 1.6) * (algorithm == "auto"),
+                verdict(ratio >= 1.6) * auto,
             )
 
 

@@ -93,9 +93,10 @@ def test_classes_and_csv_skims():
     )
 
 
-def test_stopping_early_exits_1_with_results():
-    assert main([*ASSIGN, "--iteration-limit", "0"]) == 1
-    assert summary()["status"] == "iteration_limit" and summary()["relative_gap"] > 0.1
+@pytest.mark.parametrize("limit", ["iteration_limit", "time_limit"])
+def test_stopping_early_exits_1_with_results(limit):
+    assert main([*ASSIGN, "--" + limit.replace("_", "-"), "0"]) == 1
+    assert summary()["status"] == limit and summary()["relative_gap"] > 0.1
     assert [float(row["flow"]) for row in read_csv("results/links.csv")] == [30, 30, 0, 1]
 
 

@@ -31,7 +31,9 @@ def test_commands_run(page, networks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(networks / "SiouxFalls", "SiouxFalls", copy_function=shutil.copyfile)
     lines = "".join(blocks(page, "sh")).splitlines()
-    commands = [shlex.split(line)[1:] for line in lines if re.match("pyomo-splt (assign|compare)", line)]
+    commands = [
+        shlex.split(line)[1:] for line in lines if re.match("pyomo-splt (assign|compare)", line)
+    ]
     assert commands and [main(command) for command in commands] == [0] * len(commands)
 
 

@@ -216,3 +216,26 @@ def test_pyomo_solve_with_an_abstract_model(tmp_path):
     assert solution["Variable"]["x[1]"]["Value"] == pytest.approx(3)
     assert solution["Objective"]["cost"]["Value"] == pytest.approx(12)
     assert solution["Constraint"]["meet"]["Dual"] == pytest.approx(6)
+
+
+def test_a_reference_does_not_repeat_its_rows():
+    m = build()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.again = pyo.Reference(m.balance[1, 2, :])
+    assert solve(m).problem.number_of_constraints == len(m.balance)
+
+
+def test_a_bound_on_a_total_is_named_as_such():
+    m = build()
+    m.t = pyo.Var(m.links, bounds=(0, 10))
+    m.total = pyo.Constraint(m.links, rule=lambda m, i, j: m.t[i, j] == m.flow[i, j])
+    assert "the bounds of t[" in solve(m, "infeasible").solver.termination_message
+
+
+def test_a_solver_can_hold_a_callback():
+    rows = []
+    classic, newer = pyo.SolverFactory("splt"), SolverFactory("splt")
+    classic.options["callback"] = newer.config.callback = lambda row: rows.append(row)
+    assert len(classic.solve(build()).history) + len(
+        newer.solve(build()).extra_info.history
+    ) == len(rows)

@@ -47,6 +47,15 @@ class Budget:
         self.interrupted, self.limit = False, math.inf if unlimited else 1.25 * self.elapsed + 2.0
 
     @contextmanager
+    def waived(self, waive: bool) -> Iterator[None]:
+        """Let the work inside finish, whatever the clock says."""
+        limit, self.limit = self.limit, math.inf if waive else self.limit
+        try:
+            yield
+        finally:
+            self.limit = limit
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """The first Ctrl-C asks for a stop; a second raises KeyboardInterrupt at once."""
 

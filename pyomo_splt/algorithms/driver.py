@@ -48,7 +48,8 @@ class Driver:
         state = self.state
         try:
             self.iterations = self.saver.resume()
-            start.begin(state, guess)
+            with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
+                start.begin(state, guess)
             self.coupling.begin(self._assess().magnitude)
             self._loop()
         except OutOfTime:

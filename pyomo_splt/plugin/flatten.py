@@ -82,7 +82,9 @@ def _refuse_other_components(model: Any) -> None:
 
 def _active_constraints(model: Any) -> list[Any]:
     """As `component_data_objects`, which spends most of its time walking the index sets."""
-    indexed = model.component_objects(Constraint, active=True)
+    indexed = list(model.component_objects(Constraint, active=True))
+    if any(component.is_reference() for component in indexed):  # These repeat other components.
+        return list(model.component_data_objects(Constraint, active=True))
     members = (c._data.values() if c.is_indexed() else c.values() for c in indexed)
     return [constraint for group in members for constraint in group if constraint.active]
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from pyomo_splt.algorithms import engine
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.flatten import FlatModel, flatten
 from pyomo_splt.plugin.polyhedron import Infeasible
 from pyomo_splt.plugin.structure import Structure, explain
@@ -47,6 +49,7 @@ class Outcome:
 
 
 def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], None]) -> Outcome:
+    evaluate(power_terms([0.0]), np.zeros(1), True)  # Loads numba before the clock starts.
     began = time.perf_counter()
     with no_collection():
         flat = flatten(model)

@@ -34,6 +34,7 @@ class Structure:
     def __init__(self, flat: FlatModel, split: str = "auto") -> None:
         self.flat = flat
         self.reductions: list[Any] = []
+        self.defined: dict[int, int] = {}  # For each defining row, the total that it defined.
         self.p, forms = self._reduce()
         objective = Split(flat, forms)
         self.terms = ModelTerms(objective, self.p)
@@ -90,6 +91,7 @@ class Structure:
             if found is None:
                 break
             p, nonlinear = self._apply(found), found.nonlinear
+            self.defined.update(zip(found.rows.tolist(), found.columns.tolist(), strict=True))
             offset = forward @ found.offset + offset
             forward = sp.csr_array(forward @ found.forward) if level else found.forward
         if p is not given:
@@ -158,6 +160,8 @@ class Structure:
 
     def row_name(self, row: int) -> str:
         constraints = self.flat.constraints
+        if row in self.defined:  # All that is left of the row is its variable's bounds.
+            return f"the bounds of {self.flat.variables[self.defined[row]].name}"
         if row < len(constraints):
             return constraints[row].name
         return f"the domain of {self.terms.fence_names[row - len(constraints)]}"
