@@ -237,6 +237,7 @@ def plot(path: Path) -> None:
                 [s for s, _ in trace], [max(gap, 1e-14) for _, gap in trace], ".-", label=label
             )
         axes.set(title=name, xlabel="seconds", ylim=(1e-14, 1))
+        axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     figure.axes[0].legend()
     figure.supylabel("relative gap")
