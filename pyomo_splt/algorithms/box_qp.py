@@ -5,12 +5,14 @@
 Column k of E is effect k with each weight scaled by √f″. The Hessian is never formed.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.jit import inline, kernel, leaf
+from pyomo_splt.core.moves import scramble
 
 _RELEASE_EVERY = 25  # Iterations between looks at the variables held at a bound.
 
@@ -24,25 +26,69 @@ class Quadratic(NamedTuple):
     high: Floats
 
 
+class Folded(NamedTuple):
+    """The effects, with one row for all the terms that they weigh alike, such as links in series."""
+
+    effect: Sparse
+    row: Ints  # Of each term; -1 if no effect touches it.
+    rows: int
+
+    @staticmethod
+    def of(effect: Sparse, terms: int) -> "Folded":
+        ptr, idx, value, row, rows = _fold(effect, terms)
+        return Folded(Sparse(ptr, idx, value), row, rows)
+
+    def quadratic(self, slope: Floats, curvature: Floats, low: Floats, high: Floats) -> Quadratic:
+        root = np.sqrt(np.bincount(self.row + 1, curvature, self.rows + 1)[1:])
+        ptr, idx, value, diagonal = _scale(self.effect, root)
+        return Quadratic(Sparse(ptr, idx, value), self.rows, slope, diagonal, low, high)
+
+
 @kernel
-def scaled_effects(effect: Sparse, curvature: Floats) -> tuple[Ints, Ints, Floats, int, Floats]:
-    """E without the terms that are straight, its number of rows, and the Hessian's diagonal."""
-    row, root = np.full(len(curvature), -1, np.int32), np.sqrt(curvature)
-    ptr, idx, value = np.zeros_like(effect.ptr), np.empty_like(effect.idx), effect.value.copy()
-    diagonal = np.zeros(len(ptr) - 1)
-    rows = count = 0
-    for k in range(len(diagonal)):
+def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
+    """Terms are compared by one random sum of their weights. A false match only blunts the step."""
+    key = np.zeros(terms)
+    for k in range(len(effect.ptr) - 1):
+        _add(effect, k, math.sqrt(scramble(k) + 1.0), key)
+    mask = 1
+    while mask < 2 * terms:
+        mask = 2 * mask + 1
+    table, row = np.full(mask + 1, -1, np.int32), np.full(terms, -1, np.int32)
+    leader, leads, rows = np.empty(terms, INDEX), np.zeros(terms, INDEX), 0
+    for j in range(terms):
+        size = abs(key[j])
+        if 0.0 < size < np.inf:
+            place = scramble(int(math.frexp(size)[0] * 2.0**53)) & mask
+            while table[place] >= 0 and abs(key[leader[table[place]]]) != size:
+                place = (place + 1) & mask
+            if table[place] < 0:
+                table[place], leader[rows], leads[j] = rows, j, 1
+                rows += 1
+            row[j] = table[place]
+    ptr, count = np.zeros_like(effect.ptr), np.uint64(0)
+    idx, value = np.empty(len(effect.idx) + 1, INDEX), np.empty(len(effect.idx) + 1)
+    for k in range(len(ptr) - 1):
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
-            j = effect.idx[e]
-            if curvature[j] > 0.0:
-                if row[j] < 0:
-                    row[j] = rows
-                    rows += 1
-                idx[count], value[count] = row[j], effect.value[e] * root[j]
-                diagonal[k] += value[count] * value[count]
-                count += 1
+            idx[count], value[count] = row[effect.idx[e]], effect.value[e]
+            count += leads[effect.idx[e]]
         ptr[k + 1] = count
-    return ptr, idx[:count], value[:count], rows, diagonal
+    return ptr, idx[:count], value[:count], row, rows
+
+
+@kernel
+def _scale(folded: Sparse, root: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """E without the rows that are straight, and the Hessian's diagonal."""
+    ptr, idx, value = np.zeros_like(folded.ptr), np.empty_like(folded.idx), folded.value.copy()
+    diagonal, count = np.zeros(len(ptr) - 1), np.uint64(0)
+    for k in range(len(diagonal)):
+        total = 0.0
+        for e in range(folded.ptr[k], folded.ptr[k + 1]):
+            weight = folded.value[e] * root[folded.idx[e]]
+            idx[count], value[count] = folded.idx[e], weight
+            total += weight * weight
+            count += np.uint64(weight != 0.0)
+        ptr[k + 1], diagonal[k] = count, total
+    return ptr, idx[:count], value[:count], diagonal
 
 
 @inline
@@ -51,6 +97,18 @@ def _dot(effect: Sparse, k: int, u: Floats) -> float:
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
         total += effect.value[e] * u[effect.idx[e]]
     return total
+
+
+@inline
+def _square(v: Floats) -> float:
+    """v·v, in four sums that do not wait for one another."""
+    a = b = c = d = 0.0
+    for j in range(np.uint64(len(v) // 4)):
+        a, b = a + v[4 * j] ** 2, b + v[4 * j + 1] ** 2
+        c, d = c + v[4 * j + 2] ** 2, d + v[4 * j + 3] ** 2
+    for j in range(len(v) - len(v) % 4, len(v)):
+        a += v[j] ** 2
+    return (a + b) + (c + d)
 
 
 @inline
@@ -88,10 +146,7 @@ def _project(
         gain += r[k] * clipped
         if clipped != full:
             _add(qp.effect, k, clipped - full, w)
-    bend = 0.0
-    for j in range(len(w)):
-        bend += w[j] * w[j]
-    return gain > 0.5 * bend
+    return gain > 0.5 * _square(w)
 
 
 @kernel
@@ -135,13 +190,12 @@ def minimise(qp: Quadratic, z: Floats, goal: float, iterations: int) -> int:
                 return iteration + 1
             previous, left = np.inf, -np.inf
             continue
-        for j in range(len(v)):
-            bend += v[j] * v[j]
-        step = gain / bend
-        while not _project(qp, free[:count], z, p, r, v, w, step) and step > reach:
+        step = gain / (bend + _square(v))
+        while step > reach and not _project(qp, free[:count], z, p, r, v, w, step):
             step = max(0.3 * step, reach)
+        image, share = (w, 1.0) if step > reach else (v, step)
         for j in range(len(u)):
-            u[j] += w[j]
+            u[j] += share * image[j]
         kept = 0
         for i in range(count):
             k = free[i]

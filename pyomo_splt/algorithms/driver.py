@@ -10,7 +10,7 @@ from pyomo_splt.algorithms.history import History
 from pyomo_splt.algorithms.plan import Plan
 from pyomo_splt.algorithms.progress import Progress
 from pyomo_splt.algorithms.state import State
-from pyomo_splt.algorithms.sweep import Sweep
+from pyomo_splt.algorithms.sweep import Descent, Sweep
 from pyomo_splt.algorithms.walls import Coupling, Poles, refute
 from pyomo_splt.core.arrays import Sparse, largest
 from pyomo_splt.core.errors import OutOfTime
@@ -122,8 +122,9 @@ class Driver:
         share = min(0.1, (gap / (magnitude or 1.0)) ** 0.35)
         goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
-        change, left = self.sweep.run(pooled, state.terms, at, gap, goal, state.reach)
-        state.store(pooled, at.t, change)
+        descent = Descent(pooled, state.terms, at, state.reach, state.spread)
+        left = self.sweep.run(descent, gap, goal)
+        state.store(pooled, at.t, descent.linear)
         return left
 
     def _watch(self, now: Standing, gap: float, bounded: bool, tolerance: float) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.evaluate import Totals, descend, slopes
 from pyomo_splt.core.jit import inline, kernel
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
@@ -18,6 +18,20 @@ class Members(NamedTuple):
 
     ptr: Ints
     move: Ints
+
+
+@kernel
+def members_of(moves: Moves) -> tuple[Ints, Ints]:
+    """The fields of `Members`, by a counting sort."""
+    ptr, move = np.zeros(len(moves.linear) + 2, INDEX), np.empty(len(moves.sign), INDEX)
+    for k in moves.effect_of:
+        ptr[k + 2] += 1
+    for k in range(2, len(ptr)):
+        ptr[k] += ptr[k - 1]
+    for m, k in enumerate(moves.effect_of):
+        move[ptr[k + 1]] = m
+        ptr[k + 1] += 1
+    return ptr[:-1], move
 
 
 @inline
@@ -89,13 +103,18 @@ def coordinate_pass(
 
 
 @kernel
-def survey(moves: Moves, at: Totals, reach: float) -> tuple[Floats, Floats, Floats]:
-    """Each effect's slope; and the room of each move, then of each effect, backward and forward."""
-    slope, box, direction = np.empty(len(moves.linear)), moves.box, moves.direction
+def effect_slopes(moves: Moves, at: Totals) -> Floats:
+    slope = np.empty(len(moves.linear))
     for k in range(len(slope)):
         slope[k] = _slope(moves, k, at)[0]
-    own, total = np.empty((2, len(moves.sign))), np.zeros((2, len(slope)))
-    for m in range(len(moves.sign)):
+    return slope
+
+
+@kernel
+def find_room(moves: Moves, first: int, stop: int, reach: float, room: Floats) -> None:
+    """Fill in how far each of these moves can go, backward in row 0 and forward in row 1."""
+    box, direction = moves.box, moves.direction
+    for m in range(np.uint64(first), np.uint64(stop)):
         back = forth = reach
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
             v, rate = direction.idx[e], 1.0 / (moves.sign[m] * direction.value[e])
@@ -104,10 +123,17 @@ def survey(moves: Moves, at: Totals, reach: float) -> tuple[Floats, Floats, Floa
                 (box[v, UPPER] - box[v, VALUE]) * rate,
             )
             back, forth = min(back, -min(down, up)), min(forth, max(down, up))
-        own[0, m], own[1, m] = max(back, 0.0), max(forth, 0.0)
-        total[0, moves.effect_of[m]] += own[0, m]
-        total[1, moves.effect_of[m]] += own[1, m]
-    return slope, own, total
+        room[0, m], room[1, m] = max(back, 0.0), max(forth, 0.0)
+
+
+@kernel
+def sum_room(moves: Moves, room: Floats) -> Floats:
+    """The room of each effect, from that of its members."""
+    total = np.zeros((2, len(moves.linear)))
+    for m in range(len(moves.sign)):
+        total[0, moves.effect_of[m]] += room[0, m]
+        total[1, moves.effect_of[m]] += room[1, m]
+    return total
 
 
 @kernel
@@ -119,23 +145,26 @@ def share_out(moves: Moves, room: Floats, z: Floats) -> tuple[Floats, Floats, fl
     """
     box, direction = moves.box, moves.direction
     amount, change, left = np.zeros(len(moves.sign)), np.zeros(len(box)), z.copy()
+    used, count = np.empty(len(amount), INDEX), 0
     for m in range(len(amount)):
         k = moves.effect_of[m]
         amount[m] = min(max(left[k], -room[0, m]), room[1, m])
         if amount[m] != 0.0:
             left[k] -= amount[m]
+            used[count] = m
+            count += 1
             for e in range(direction.ptr[m], direction.ptr[m + 1]):
                 change[direction.idx[e]] += amount[m] * moves.sign[m] * direction.value[e]
     for attempt in range(40):
         settled = True
-        for m in range(len(amount) - 1, -1, -1):
-            if amount[m] == 0.0:
-                continue
-            cut = 0.0
+        for m in used[:count][::-1]:
+            cut, rate = 0.0, amount[m] * moves.sign[m]
             for e in range(direction.ptr[m], direction.ptr[m + 1]):
-                v, push = direction.idx[e], amount[m] * moves.sign[m] * direction.value[e]
-                over = (box[v, VALUE] - box[v, UPPER if push > 0.0 else LOWER] + change[v]) / push
-                cut = max(cut, over)
+                v, push = direction.idx[e], rate * direction.value[e]
+                above = box[v, VALUE] - box[v, UPPER] + change[v]
+                below = box[v, VALUE] - box[v, LOWER] + change[v]
+                if (above > 0.0 or below < 0.0) and push != 0.0:
+                    cut = max(cut, (above if push > 0.0 else below) / push)
             if cut > _DUST:
                 cut, settled = amount[m] * (min(cut, 1.0) if attempt < 8 else 1.0), False
                 for e in range(direction.ptr[m], direction.ptr[m + 1]):
@@ -146,7 +175,7 @@ def share_out(moves: Moves, room: Floats, z: Floats) -> tuple[Floats, Floats, fl
         if settled:
             break
     achieved = np.zeros(len(z))
-    for m in range(len(amount)):
+    for m in used[:count]:
         achieved[moves.effect_of[m]] += amount[m]
     return change, achieved, 1.0 if settled else 0.0
 

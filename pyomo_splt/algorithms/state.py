@@ -14,8 +14,11 @@ from pyomo_splt.core import moves
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, largest, offsets
 from pyomo_splt.core.evaluate import line_search, rise, totals_at
-from pyomo_splt.core.moves import VALUE, Moves
+from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.spread import Spread, in_turn
+
+_WORTH_THREADS = 100_000  # Entries of moves.
 
 
 class Step(NamedTuple):
@@ -132,18 +135,32 @@ class State:
         self.t = self.t + fraction * step.change
         self.linear += fraction * step.linear
 
+    @property
+    def spread(self) -> Spread:
+        """For work on the moves: the pool's threads, if there is enough of it to wake them for."""
+        entries = sum(len(own.direction.idx) for own in self.moves.values())
+        return self.pool.map if entries > _WORTH_THREADS else in_turn
+
     def pooled_moves(self) -> Moves:
         """The moves of this pass as one set, with the present values of their variables."""
-        for batch, own in self.moves.items():
-            own.box[:, VALUE] = self.points[batch].value[own.slot]
-        return moves.join([own for _, own in sorted(self.moves.items())], len(self.t))
+
+        def read(batch: int) -> Moves:
+            own = self.moves[batch]
+            moves.read_values(own.box, own.slot, self.points[batch].value)
+            return own
+
+        return moves.join(self.spread(read, sorted(self.moves)), len(self.t), spread=self.spread)
 
     def store(self, pooled: Moves, t: Floats, linear_change: float) -> None:
         """Take over the point that was reached along the pooled moves."""
-        self.t, self.linear, first = t, self.linear + linear_change, 0
-        for batch, own in sorted(self.moves.items()):
-            self.points[batch].value[own.slot] = pooled.box[first : first + len(own.slot), VALUE]
-            first += len(own.slot)
+        self.t, self.linear, batches = t, self.linear + linear_change, sorted(self.moves)
+        first = offsets([len(self.moves[batch].slot) for batch in batches])
+
+        def write(i: int) -> None:
+            own = slice(first[i], first[i + 1])
+            moves.write_values(pooled.box[own], pooled.slot[own], self.points[batches[i]].value)
+
+        self.spread(write, range(len(batches)))
 
     def recount(self) -> None:
         """Recompute t and the linear cost from x, which clears their rounding drift."""

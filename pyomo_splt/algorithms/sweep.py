@@ -6,21 +6,95 @@ Both end in a line search on the true objective, so no round raises it. What is 
 as Σ |slope| × room, the part of the gap that these moves could close.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pyomo_splt.algorithms import box_qp, move_kernel
-from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
+from pyomo_splt.core.arrays import Floats, dot, indices
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.products import combine
+from pyomo_splt.core.spread import Spread, in_turn
 from pyomo_splt.core.terms import Terms
 
 _ROUNDS = 30
 _CHEAP = 2e9  # An interior step of about a second is always allowed.
+_PIECE = 10_000  # Moves that one thread surveys at a time.
+
+
+class Descent:
+    """The steps along one set of moves. Each updates `moves.box` and `at`, and goes at most `reach`."""
+
+    def __init__(
+        self, moves: Moves, terms: Terms, at: Totals, reach: float, spread: Spread = in_turn
+    ) -> None:
+        self.moves, self.terms, self.at, self.reach, self.spread = moves, terms, at, reach, spread
+        self.members = move_kernel.Members(*move_kernel.members_of(moves))
+        self.linear = 0.0  # The change of the linear cost so far.
+        self.own = np.empty((2, len(moves.sign)))  # Each move's room, as last surveyed;
+        self.room = self.slope = np.zeros(0)  # and each effect's room and slope.
+
+    def coordinate_pass(self) -> None:
+        self.linear += move_kernel.coordinate_pass(
+            self.moves, self.members, self.terms, self.at, self.reach
+        )
+
+    def survey(self) -> float:
+        """Measure the slopes and the room. Returns what is left."""
+        moves, count = self.moves, len(self.moves.sign)
+        cuts = np.linspace(0, count, 2 * (count // _PIECE) + 2).astype(np.int64)
+        self.spread(
+            lambda i: move_kernel.find_room(moves, cuts[i], cuts[i + 1], self.reach, self.own),
+            range(len(cuts) - 1),
+        )
+        self.room = move_kernel.sum_room(moves, self.own)
+        self.slope = move_kernel.effect_slopes(moves, self.at)
+        return dot(np.abs(self.slope), np.where(self.slope > 0, *self.room))
+
+    @cached_property
+    def _folded(self) -> box_qp.Folded:
+        return box_qp.Folded.of(self.moves.effect, len(self.at.t))
+
+    def newton_step(self, goal: float, iterations: int) -> tuple[int, bool]:
+        """A projected step from the last survey: the iterations used, and whether it fitted."""
+        qp = self._folded.quadratic(self.slope, self.at.h, -self.room[0], self.room[1])
+        z, used = np.zeros(len(qp.slope)), 0
+        for attempt in range(3):
+            used += box_qp.minimise(qp, z, goal, iterations)
+            change, achieved, limit = move_kernel.share_out(self.moves, self.own, z)
+            # Each effect's room assumed that the others stood still. Where that mattered, try again.
+            fitted = attempt == 0
+            if dot(qp.diagonal, (z - achieved) ** 2) <= -0.1 * dot(qp.slope, z):
+                break
+            back, forth = move_kernel.sum_room(self.moves, self.own)
+            qp, z, fitted = qp._replace(low=-back, high=forth), achieved.copy(), False
+        self._search(achieved, change, limit)
+        return used, fitted
+
+    def interior_step(self, goal: float, allowance: float) -> bool:
+        """Returns whether the allowance was enough to take it."""
+        from pyomo_splt.algorithms.interior import newton_step  # It loads SciPy's solvers.
+
+        moves, slope = self.moves, move_kernel.effect_slopes(self.moves, self.at)
+        with np.errstate(all="ignore"):  # A breakdown ends the method at its last finite point.
+            amount = newton_step(moves, slope, self.at.h, self.reach, goal, allowance)
+        if amount is not None:
+            z = np.bincount(moves.effect_of, moves.sign * amount, len(moves.linear))
+            self._search(z, combine(moves.direction, amount, len(moves.box)), 1.0)
+        return amount is not None
+
+    def _search(self, z: Floats, change: Floats, limit: float) -> None:
+        """Go as far as is best along the effects z, which change the variables by `change`."""
+        shift = combine(self.moves.effect, z, len(self.at.t))
+        term, linear = indices(np.flatnonzero(shift)), dot(self.moves.linear, z)
+        step = line_search(self.terms, self.at, term, shift[term], linear, 1.0, limit)
+        move_kernel.advance(self.moves.box, change, step)
+        self.linear += step * linear
 
 
 class Sweep:
-    """Remembers how hard the problem has proved, from one iteration to the next."""
+    """Chooses the steps, and remembers how hard the problem has proved in earlier iterations."""
 
     def __init__(self, pass_work: float, networks: bool) -> None:
         self.budget = self._first_budget = 10 * (pass_work + 1e5)  # In entries visited.
@@ -28,95 +102,31 @@ class Sweep:
         self.patience = 30 if networks else 2  # Troubled sweeps before interior steps begin.
         self._gap, self._credit = np.inf, 0.0
 
-    def run(
-        self, moves: Moves, terms: Terms, at: Totals, gap: float, goal: float, reach: float
-    ) -> tuple[float, float]:
-        """Update `moves.box` and `at` until `goal` is left, moving at most `reach` at once.
-
-        Returns the change of the linear cost, and what is left.
-        """
-        counts = np.bincount(moves.effect_of, minlength=len(moves.linear))
-        order = indices(np.argsort(moves.effect_of, kind="stable"))
-        members = move_kernel.Members(offsets(counts), order)
-        linear, lefts, entries = 0.0, [], len(moves.effect.idx) + 200
-        budget, cramped = self.budget, 0
+    def run(self, descent: Descent, gap: float, goal: float) -> float:
+        """Descend until `goal` is left. Returns what is left."""
+        moves = descent.moves
+        lefts, entries = [], len(moves.effect.idx) + 200
+        budget, cramped = self.budget, False
         for _ in range(_ROUNDS):
-            linear += move_kernel.coordinate_pass(moves, members, terms, at, reach)
-            slope, own, room = move_kernel.survey(moves, at, reach)
-            lefts.append(dot(np.abs(slope), np.where(slope > 0, room[0], room[1])))
+            descent.coordinate_pass()
+            lefts.append(descent.survey())
             budget -= 3 * len(moves.direction.idx) + 10 * entries + 50_000
             stuck = len(lefts) > 4 and min(lefts[-3:]) > 0.8 * min(lefts[:-3])
             if lefts[-1] <= goal or budget <= 0 or stuck:
                 break
-            aim, iterations = (
-                max(0.5 * goal, 0.05 * lefts[-1]),
-                int(np.clip(budget / entries, 100, 1000)),
-            )
-            change, used, fitted = _newton(moves, terms, at, slope, own, room, aim, iterations)
-            linear, budget, cramped = (
-                linear + change,
-                budget - used * entries,
-                cramped + (not fitted),
-            )
+            aim = max(0.5 * goal, 0.05 * lefts[-1])
+            used, fitted = descent.newton_step(aim, int(np.clip(budget / entries, 100, 1000)))
+            budget, cramped = budget - used * entries, cramped or not fitted
         short = lefts[-1] > max(goal, 0.3 * gap)  # It left about as much as the blocks found.
         if short:
             self.budget = min(2 * self.budget, 16 * self._first_budget)
         # A network's cycles seldom block one another. Other moves do, even with little left.
-        troubled = short or (not self.networks and (cramped > 0 or gap > 0.3 * self._gap))
+        troubled = short or (not self.networks and (cramped or gap > 0.3 * self._gap))
         self.patience, self._gap = self.patience - troubled, gap
         if self.patience < 0 and troubled and len(moves.sign):
-            linear += self._interior(moves, terms, at, reach, goal)
-            linear += move_kernel.coordinate_pass(moves, members, terms, at, reach)
-        return linear, lefts[-1]
-
-    def _interior(self, moves: Moves, terms: Terms, at: Totals, reach: float, goal: float) -> float:
-        """A costly step waits until the troubled iterations have cost about as much."""
-        from pyomo_splt.algorithms.interior import newton_step  # It loads SciPy's solvers.
-
-        self._credit += 20 * self._first_budget
-        slope = move_kernel.survey(moves, at, reach)[0]
-        with np.errstate(all="ignore"):  # A breakdown ends the method at its last finite point.
-            amount = newton_step(moves, slope, at.h, reach, goal, max(self._credit, _CHEAP))
-        if amount is None:
-            return 0.0
-        self._credit = 0.0
-        z = np.bincount(moves.effect_of, moves.sign * amount, len(moves.linear))
-        return _search(moves, terms, at, z, combine(moves.direction, amount, len(moves.box)), 1.0)
-
-
-def _search(
-    moves: Moves, terms: Terms, at: Totals, z: Floats, change: Floats, limit: float
-) -> float:
-    """Go as far as is best along the effects z, which change the variables by `change`."""
-    shift = combine(moves.effect, z, len(at.t))
-    term, linear = indices(np.flatnonzero(shift)), dot(moves.linear, z)
-    step = line_search(terms, at, term, shift[term], linear, 1.0, limit)
-    move_kernel.advance(moves.box, change, step)
-    return step * linear
-
-
-def _newton(
-    moves: Moves,
-    terms: Terms,
-    at: Totals,
-    slope: Floats,
-    own: Floats,
-    room: Floats,
-    goal: float,
-    iterations: int,
-) -> tuple[float, int, bool]:
-    """One projected Newton step: the change of the linear cost, the iterations, and if it fitted."""
-    ptr, idx, value, rows, diagonal = box_qp.scaled_effects(moves.effect, at.h)
-    z, used = np.zeros(len(slope)), 0
-    for attempt in range(3):
-        qp = box_qp.Quadratic(Sparse(ptr, idx, value), rows, slope, diagonal, -room[0], room[1])
-        used += box_qp.minimise(qp, z, goal, iterations)
-        change, achieved, limit = move_kernel.share_out(moves, own, z)
-        # Each effect's room assumed that the others stood still. Where that mattered, try again.
-        fitted = attempt == 0
-        if dot(diagonal, (z - achieved) ** 2) <= -0.1 * dot(slope, z):
-            break
-        fitted = False
-        room = np.array([np.bincount(moves.effect_of, side, len(z)) for side in own])
-        z = achieved.copy()
-    return _search(moves, terms, at, achieved, change, limit), used, fitted
+            # This costly step waits until the troubled iterations have cost about as much.
+            self._credit += 20 * self._first_budget
+            if descent.interior_step(goal, max(self._credit, _CHEAP)):
+                self._credit = 0.0
+            descent.coordinate_pass()
+        return lefts[-1]

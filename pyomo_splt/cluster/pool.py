@@ -1,13 +1,14 @@
 """What an algorithm sees of the place where blocks run, and that place when it is this process."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.core.solution import Iteration
+from pyomo_splt.core.spread import in_turn
 
 
 class Pool:
@@ -46,9 +47,9 @@ class Pool:
         """Drop the requests in flight."""
         self._waiting.clear()
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The master's own work, spread over its threads."""
-        return list(map(function, *arguments))
+        return in_turn(function, items)
 
     def publish(self, row: Iteration) -> None:
         """Show a row of the history on the dashboard, if there is one."""
@@ -83,8 +84,8 @@ class ThreadPool(Pool):
         wait([future for future in self._running.values() if not future.cancel()])
         self._running.clear()
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return list(self._executor.map(function, *arguments))
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        return list(self._executor.map(function, items))
 
     def close(self) -> None:
         super().close()

@@ -46,6 +46,9 @@ def _power(u: float, p: float) -> Jet:
         return u * u, 2.0 * u, 2.0
     if p == 3.0:
         return u * u * u, 3.0 * u * u, 6.0 * u
+    if p == 5.0:  # The integral of the usual BPR function.
+        w = u * u * u
+        return w * u * u, 5.0 * w * u, 20.0 * w
     if abs(u) < 1e-30:
         u += 0.0  # Turns -0 into +0.
         return u**p, _times(p, u ** (p - 1.0)), _times(p * (p - 1.0), u ** (p - 2.0))

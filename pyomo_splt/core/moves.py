@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import inline, kernel, leaf
+from pyomo_splt.core.spread import Spread, in_turn
 
 VALUE, LOWER, UPPER = range(3)
 
@@ -28,7 +29,8 @@ class Moves(NamedTuple):
 
 
 @inline
-def _scramble(j: int) -> int:
+def scramble(j: int) -> int:
+    """A pseudo-random number below 2⁴⁴."""
     z = (np.uint64(j) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     return np.int64(((z ^ (z >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(20))  # type: ignore[return-value]
 
@@ -66,7 +68,7 @@ def _merge(
             if effect.value[e] != 0.0:
                 idx[stop] = effect.idx[e]
                 value[stop] = dense[effect.idx[e]] = s * effect.value[e]
-                key += _scramble(idx[stop]) * (3 if value[stop] > 0.0 else 1)
+                key += scramble(idx[stop]) * (3 if value[stop] > 0.0 else 1)
                 stop += 1
         place = key & mask
         for _ in range(64):  # Effects that differ only in their weights share a key.
@@ -118,23 +120,44 @@ def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms
     return Moves(slot.copy(), box, compact, *_distinct(effect, linear, terms))
 
 
-def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints | None = None) -> Moves:
+def join(
+    parts: Sequence[Moves], terms: int, slot_shifts: Ints | None = None, spread: Spread = in_turn
+) -> Moves:
     """All the moves as one set, with the effects that they share merged."""
     if len(parts) == 1:
         return parts[0]
-    first_effect = offsets([len(p.linear) for p in parts])
-    effect_of = np.concatenate([p.effect_of + first_effect[i] for i, p in enumerate(parts)])
-    linear = np.concatenate([p.linear for p in parts])
-    group, sign, effect, linear = _distinct(Sparse.join([p.effect for p in parts]), linear, terms)
-    slots = [
-        p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)
-    ]
-    return Moves(
-        indices(np.concatenate(slots)),
-        np.concatenate([p.box for p in parts]),
-        Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts])),
-        group[effect_of],
-        np.concatenate([p.sign for p in parts]) * sign[effect_of],
-        effect,
-        linear,
-    )
+
+    def variables() -> tuple[Ints, Floats]:
+        slots = [
+            p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)
+        ]
+        return indices(np.concatenate(slots)), np.concatenate([p.box for p in parts])
+
+    def directions() -> tuple[Sparse]:
+        return (Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts])),)
+
+    def effects() -> tuple[Ints, Floats, Sparse, Floats]:
+        first = offsets([len(p.linear) for p in parts])
+        effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
+        every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
+        group, sign, *distinct = _distinct(*every, terms)
+        return (
+            group[effect_of],
+            np.concatenate([p.sign for p in parts]) * sign[effect_of],
+            *distinct,
+        )
+
+    merged, *fields = spread(lambda make: make(), [effects, variables, directions])
+    return Moves(*fields[0], *fields[1], *merged)
+
+
+@kernel
+def read_values(box: Floats, slot: Ints, value: Floats) -> None:
+    for v in range(len(slot)):
+        box[v, VALUE] = value[slot[v]]
+
+
+@kernel
+def write_values(box: Floats, slot: Ints, value: Floats) -> None:
+    for v in range(len(slot)):
+        value[slot[v]] = box[v, VALUE]
