@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy.optimize import lsq_linear
 from scipy.sparse.csgraph import dijkstra
 
 from pyomo_splt.algorithms import box_qp
@@ -67,7 +66,9 @@ def test_merging_keeps_each_effect(seed):
 
 
 @given(seeds)
-def test_box_qp_matches_bounded_least_squares(seed):
+@example(1002)  # These solve one face exactly, and then have to leave it.
+@example(414290)
+def test_box_qp_meets_the_kkt_conditions(seed):
     random = np.random.default_rng(seed)
     e, b = (
         random.normal(size=(12, 8)) * 10 ** random.uniform(-1, 1, (12, 1)),
@@ -77,4 +78,17 @@ def test_box_qp_matches_bounded_least_squares(seed):
     box_qp.minimise(
         box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high), z, 1e-12, 2000
     )
-    assert z == pytest.approx(lsq_linear(e, b, (low, high), "bvls", tol=1e-14).x, abs=1e-7)
+    assert z == pytest.approx(np.clip(z - e.T @ (e @ z - b), low, high), abs=1e-7)
+
+
+@given(seeds)
+def test_folding_terms_in_series_keeps_the_hessian(seed):
+    random = np.random.default_rng(seed)
+    distinct = random.integers(-1, 3, (6, 9)).astype(float)
+    effects = distinct[random.integers(0, 6, 30)] * random.choice([-1, 1], (30, 1))
+    curvature, zero = random.random(30) * (random.random(30) < 0.5), np.zeros(9)
+    qp = box_qp.Folded.of(columns(effects), 30).quadratic(zero, curvature, zero, zero)
+    folded, hessian = as_dense(qp.effect, qp.rows), effects.T * curvature @ effects
+    assert qp.rows <= 6
+    assert folded.T @ folded == pytest.approx(hessian)
+    assert qp.diagonal == pytest.approx(hessian.diagonal())

@@ -15,6 +15,7 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.moves import scramble
 
 _RELEASE_EVERY = 25  # Iterations between looks at the variables held at a bound.
+_AFRESH = 100.0  # If those released raise the residual so much, the old direction would drown them.
 
 
 class Quadratic(NamedTuple):
@@ -172,6 +173,8 @@ def minimise(qp: Quadratic, z: Floats, goal: float, iterations: int) -> int:
             overlap += fresh * r[k] / qp.diagonal[k]
             left += fresh * (qp.high[k] - z[k] if fresh > 0.0 else qp.low[k] - z[k])
             r[k] = fresh
+        if released and norm > _AFRESH * previous:
+            previous = np.inf
         beta, previous = max(0.0, (norm - overlap) / previous), norm  # Polak-Ribière.
         v[:] = 0.0
         gain, reach, bend = 0.0, np.inf, 0.0
