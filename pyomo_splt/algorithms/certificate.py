@@ -33,6 +33,7 @@ class Standing(NamedTuple):
     objective: float  # Infinite outside the terms' domain.
     lagrangian: float
     magnitude: float  # Σ |y·t| + |linear cost|: in traffic, the total travel cost.
+    bend: float  # Σ f″·t², which gives the objective a size where its slope vanishes.
     rounding: float  # Of the objective.
     noise: float  # Of the gap, through the rounding of t.
     violation: float
@@ -56,14 +57,16 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
     # Curvature that is large only beside t, or near a wall, excuses no gap.
     curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
     curvature[coupling.rows] = curvature[poles.term] = 0.0
+    bend = dot(curvature, spread**2)
     return Standing(
         state.keep(),
         prices,
         objective=smooth + float((values - f[outside]).sum()),
         lagrangian=smooth + dot(y, t[coupling.rows] - coupling.pressed(prices)),
         magnitude=magnitude,
+        bend=bend,
         rounding=4 * EPSILON * (float(np.abs(f).sum()) + abs(fixed) + magnitude),
-        noise=64 * EPSILON * (magnitude + dot(curvature, spread**2)),
+        noise=64 * EPSILON * (magnitude + bend),
         violation=float((excess / coupling.size).max(initial=0.0)),
         priced_violation=dot(np.abs(y), excess),
         convex=poles.trusted() and (joint is None or joint.convex),

@@ -36,7 +36,7 @@ class Driver:
         self.judge = Judge(options, planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
         self.saver = checkpoint.Saver(state, self.coupling, self.poles, options)
-        self.sweep = Sweep(plan.work, plan.networks)
+        self.sweep = Sweep(plan.work, plan.networks, quick=plan.subsolver == "network")
         self.history = History(state, self.judge, report)
         self.iterations = 0
         self.best: Standing | None = None  # The best feasible point.
@@ -118,9 +118,8 @@ class Driver:
         state = self.state
         if not state.moves:
             return 0.0
-        # The nearer the optimum, the likelier these moves are the last needed: sweep harder.
-        share = min(0.1, (gap / (magnitude or 1.0)) ** 0.35)
-        goal = max(share * gap, 0.1 * tolerance if not len(self.coupling.rows) else 0.0)
+        floor = 0.0 if len(self.coupling.rows) else 0.1 * tolerance
+        goal = max(self.sweep.goal(gap, magnitude), floor)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
         descent = Descent(pooled, state.terms, at, state.reach, state.spread)
         left = self.sweep.run(descent, gap, goal)
@@ -140,7 +139,7 @@ class Driver:
         if len(self.coupling.rows) or len(self.poles.term):
             prices = state.prices()
             moved = self.poles.update(prices, gap)
-            self.coupling.rescale(now.magnitude)
+            self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
             self.coupling.update(prices, gap, tolerance, self.options.feasibility_tol)
             if not self.judge.feasible(now) and self.best is None and self.iterations % 4 == 0:
                 refute(state, self.coupling, self.poles)

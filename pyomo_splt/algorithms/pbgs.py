@@ -1,33 +1,46 @@
 """Parallel block Gauss-Seidel (§7.3): the master checks one group while workers solve the next.
 
-A group holds one batch from each lane. Replies are read in a fixed order, so the result does
-not depend on timing.
+As published, a group holds one block from each lane. With the sweep, a group is one batch, and
+half as many again as there are lanes are in flight: enough that no lane waits, and few enough that
+their totals are recent. Replies are read in a fixed order, so the result does not depend on timing.
 """
 
+from functools import cached_property
 from itertools import zip_longest
 
 from pyomo_splt.algorithms import trust
 
+_LARGEST_SIGMA = 4.0  # Lemma 3.1 asks for the number of lanes; the line search makes up the rest.
+
 
 class ParallelBlockGaussSeidel(trust.Method):
-    _replacement: trust.Replacement | None = None
+    @cached_property
+    def _replacement(self) -> trust.Replacement:
+        return trust.Replacement(self, self._groups())
+
+    def _groups(self) -> list[list[int]]:
+        rows = zip_longest(*self.state.pool.queues())
+        return [[batch for batch in row if batch is not None] for row in rows]
 
     def iterate(self) -> None:
-        state = self.state
-        rows = zip_longest(*state.pool.queues())
-        groups = [[batch for batch in row if batch is not None] for row in rows]
-        if not self.accelerate:
-            self._replacement = self._replacement or trust.Replacement(self, groups)
-            groups = self._replacement.groups
-            self._replacement.begin_cycle()  # Step 2.
+        if self.accelerate:
+            self._slide()
+            return
+        state, replacement = self.state, self._replacement
+        groups = replacement.groups
+        replacement.begin_cycle()  # Step 2.
         for t in range(len(groups) + 1):  # Step 3: start group t, then check group t − 1.
-            if t < len(groups):
-                radius = self._replacement.radii[t] if self._replacement else self.alpha
-                for batch in groups[t]:
-                    state.ask(batch, sigma=self.sigma, radius=radius, chained=self.accelerate)
+            for batch in groups[t] if t < len(groups) else ():
+                state.ask(batch, sigma=self.sigma, radius=replacement.radii[t])
             if t > 0:
-                step = state.gather(groups[t - 1])
-                if self._replacement:
-                    self._replacement.replace(t - 1, step)
-                else:
-                    trust.settle(self, step, trust.lane_ceiling(state))
+                replacement.replace(t - 1, state.gather(groups[t - 1]))
+
+    def _slide(self) -> None:
+        state, order = self.state, [batch for group in self._groups() for batch in group]
+        lanes = state.pool.lanes
+        self.sigma, flying = min(float(lanes), _LARGEST_SIGMA), lanes + (lanes + 1) // 2
+        for i in range(len(order) + flying):
+            if i >= flying:
+                trust.search(self, state.gather([order[i - flying]]))
+            if i < len(order):
+                state.ask(order[i], sigma=self.sigma, radius=self.alpha, chained=True)

@@ -50,7 +50,7 @@ class Descent:
         )
         self.room = move_kernel.sum_room(moves, self.own)
         self.slope = move_kernel.effect_slopes(moves, self.at)
-        return dot(np.abs(self.slope), np.where(self.slope > 0, *self.room))
+        return dot(np.abs(self.slope), np.where(self.slope > 0, self.room[0], self.room[1]))
 
     @cached_property
     def _folded(self) -> box_qp.Folded:
@@ -96,11 +96,23 @@ class Descent:
 class Sweep:
     """Chooses the steps, and remembers how hard the problem has proved in earlier iterations."""
 
-    def __init__(self, pass_work: float, networks: bool) -> None:
+    def __init__(self, pass_work: float, networks: bool, quick: bool) -> None:
         self.budget = self._first_budget = 10 * (pass_work + 1e5)  # In entries visited.
-        self.networks = networks
+        self.networks, self.quick = networks, quick  # Quick: a pass costs little more than a sweep.
         self.patience = 30 if networks else 2  # Troubled sweeps before interior steps begin.
         self._gap, self._credit = np.inf, 0.0
+
+    def goal(self, gap: float, magnitude: float) -> float:
+        """How much of the gap that the blocks found the sweep may leave.
+
+        The nearer the optimum, the likelier these moves are the last needed, so the less it leaves.
+        But while the gap falls slowly, moves are missing, and a quick pass is the way to find them.
+        """
+        share = (gap / (magnitude or 1.0)) ** 0.35
+        if not self.quick:
+            return 0.03 * min(share, 0.1) * gap
+        rate = gap / self._gap if gap < self._gap else 1.0
+        return min(max(share, 0.5 * rate**1.5), 0.1) * gap
 
     def run(self, descent: Descent, gap: float, goal: float) -> float:
         """Descend until `goal` is left. Returns what is left."""

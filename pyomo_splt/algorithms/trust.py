@@ -59,21 +59,32 @@ def lane_ceiling(state: State) -> float:
 
 
 def settle(method: Method, step: Step, ceiling: float) -> None:
-    """The check of the accelerated methods: take d, or else its best fraction.
+    """The check of the accelerated methods: take d, or else its best fraction. σ follows §5.3."""
+    if step.predicted < 0:
+        rho = ratio(method.state, step)
+        method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)
+        if rho >= method.options.rho0:
+            _take(method, step, 1.0)
+            return
+    search(method, step)
 
-    σ follows §5.3. α shrinks only when little of the step survives, and grows back otherwise.
-    """
+
+def search(method: Method, step: Step) -> None:
+    """Take the best fraction of d; or all of a step that promised nothing and does no harm."""
     state = method.state
     if step.predicted >= 0:
         state.accept(step, 0.0 if state.actual(step) > 0 else 1.0)
-        return
-    rho = ratio(state, step)
-    fraction = 1.0 if rho >= method.options.rho0 else state.best_fraction(step)
+    else:
+        _take(method, step, state.best_fraction(step))
+
+
+def _take(method: Method, step: Step, fraction: float) -> None:
+    """α shrinks only when little of the step survives, and grows back otherwise."""
+    state = method.state
     if 0 < fraction < 0.01:
         method.alpha = max(method.options.gamma2 * step.length, 1e-6 * state.reach)
     else:
         method.alpha = min(2 * method.alpha, state.reach)
-    method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)
     state.accept(step, fraction)
 
 

@@ -15,6 +15,8 @@ from pyomo_splt.core.arrays import Floats, Ints, dot
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.solution import Status
 
+_RANGE = 1e7  # How far ρ may grow.
+
 
 class Coupling:
     def __init__(self, state: State) -> None:
@@ -24,6 +26,7 @@ class Coupling:
         self.rho, self.multiplier = np.zeros(count), np.zeros(count)
         self.size = self._first_rho = np.ones(count)
         self._last, self._magnitude, self._shrunk = np.full(count, np.inf), 1.0, 1.0
+        self._stiffest = _RANGE
 
     def begin(self, magnitude: float) -> None:
         """Choose weights from the sizes of the rows and of the objective, so units do not matter."""
@@ -36,12 +39,16 @@ class Coupling:
         self.set(self.multiplier, self.rho if self.rho.any() else self._first_rho)
 
     def rescale(self, magnitude: float) -> None:
-        """The start may cost far more than the optimum, which would leave the weights too stiff."""
+        """Follow the objective's size down from the start, which may cost far more than the optimum.
+
+        If the size comes back, as it does when the rows pull x off a free minimum, so may the weights.
+        """
         if len(self.rows) and 0 < magnitude < 0.25 * self._magnitude and self._shrunk > 1e-12:
             shrink, self._magnitude = magnitude / self._magnitude, magnitude
             self._shrunk *= shrink
             self._first_rho = shrink * self._first_rho
             self.set(self.multiplier, shrink * self.rho)
+        self._stiffest = _RANGE * max(1.0, min(magnitude / self._magnitude, 1 / self._shrunk))
 
     def set(self, multiplier: Floats, rho: Floats) -> None:
         self.multiplier, self.rho = multiplier, rho
@@ -74,7 +81,7 @@ class Coupling:
         if residual.max() < 1e-3 * enough and gap > tolerance:
             grow[:] = 0.25
         self._last = residual
-        self.set(y, np.clip(grow * self.rho, self._first_rho, 1e7 * self._first_rho))
+        self.set(y, np.clip(grow * self.rho, self._first_rho, self._stiffest * self._first_rho))
 
 
 class Poles:

@@ -17,5 +17,5 @@ def load_kernels(subsolver: str) -> None:
     evaluate(terms, t, True)
     own, descent = proposal.moves, Descent(proposal.moves, terms, totals_at(terms, t), 1.0)
     moves.read_values(own.box, own.slot, proposal.point.value)
-    Sweep(0, networks=True).run(descent, 0.0, -1.0)
+    Sweep(0, networks=True, quick=True).run(descent, 0.0, -1.0)
     moves.write_values(own.box, own.slot, proposal.point.value.copy())
