@@ -9,6 +9,7 @@ import pyomo_splt  # noqa: F401
 
 
 def solve(model, expect="optimal", **options):
+    options = {"time_limit": 200} | options  # So that a solve that never ends fails its test.
     results = pyo.SolverFactory("splt").solve(model, options=options)
     assert results.solver.termination_condition == expect, results.solver.termination_message
     return results

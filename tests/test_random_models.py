@@ -1,6 +1,7 @@
 """Seeded random models against an interior-point solver and the KKT conditions."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, reference, solve
 from hypothesis import given
@@ -12,7 +13,7 @@ def bound_of(results, model):
     return results.problem.lower_bound if model.cost.sense == 1 else results.problem.upper_bound
 
 
-@pytest.mark.parametrize("seed", [*range(60), 482, 790])
+@pytest.mark.parametrize("seed", [*range(60), 323, 482, 790])
 def test_agrees_with_an_independent_solver(seed):
     optimum = reference(build(seed))
     for style in STYLES:
@@ -71,3 +72,16 @@ def test_every_accelerated_method_on_threads(seed, algorithm, subsolver):
     model = build(seed, STYLES[seed % 3])
     solve(model, algorithm=algorithm, subsolver=subsolver, threads=2)
     assert kkt_residual(model) < 1e-5
+
+
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize("cap", [0.5, 0.999])
+def test_a_coupling_row_pulls_x_off_a_minimum_that_has_no_slope(power, cap):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(6), range(3), bounds=(0, 10))
+    model.own = pyo.Constraint(range(6), rule=lambda m, k: sum(m.x[k, :]) == 3)
+    model.shared = pyo.Constraint(expr=sum(model.x[:, 0]) <= 6 * cap)
+    model.cost = pyo.Objective(expr=sum((x - 1) ** power for x in model.x.values()))
+    assert any(row.violation > 0 for row in solve(model).history)
+    short = 1 - cap
+    assert objective(model) == pytest.approx(6 * (short**power + 2 * (short / 2) ** power))

@@ -18,6 +18,7 @@ from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse, largest
 from pyomo_splt.core.jit import kernel
 
 _COST_CAP = 1e7  # Relative to the most attractive reduced slope.
+_UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
 _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
 _SIFTING_ROUNDS = 6  # After these, so does any other.
 
@@ -165,7 +166,7 @@ class SegmentProgram:
         z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
         pricing = self.price(slope, width, wanted)
         for done in range(_SIFTING_ROUNDS + 4):
-            if pricing.worst == 0 or (rounds and done >= rounds and z.any()):
+            if pricing.worst < _UNDERFLOW or (rounds and done >= rounds and z.any()):
                 break
             wanted |= self.side != 0
             core, pairs = peel(self.matrix, wanted, self.slack)
