@@ -13,13 +13,14 @@ from pyomo_splt.algorithms.state import combine
 class Asynchronous(trust.Method):
     def iterate(self) -> None:
         state = self.state
+        self.sigma = min(0.5 * (state.pool.lanes + 1), trust.LANE_SIGMA)
         queues = [deque(queue) for queue in state.pool.queues()]
         queue_of = {batch: queue for queue in queues for batch in queue}
         for queue in queues + queues:
             self._feed(queue)
         for _ in state.batches:
             batch, proposal = state.receive()
-            trust.settle(self, combine({batch: proposal}), trust.lane_ceiling(state))
+            trust.search(self, combine({batch: proposal}))
             self._feed(queue_of[batch])
 
     def _feed(self, queue: deque[int]) -> None:

@@ -10,8 +10,6 @@ from itertools import zip_longest
 
 from pyomo_splt.algorithms import trust
 
-_LARGEST_SIGMA = 4.0  # Lemma 3.1 asks for the number of lanes; the line search makes up the rest.
-
 
 class ParallelBlockGaussSeidel(trust.Method):
     @cached_property
@@ -38,7 +36,7 @@ class ParallelBlockGaussSeidel(trust.Method):
     def _slide(self) -> None:
         state, order = self.state, [batch for group in self._groups() for batch in group]
         lanes = state.pool.lanes
-        self.sigma, flying = min(float(lanes), _LARGEST_SIGMA), lanes + (lanes + 1) // 2
+        self.sigma, flying = min(float(lanes), trust.LANE_SIGMA), lanes + (lanes + 1) // 2
         for i in range(len(order) + flying):
             if i >= flying:
                 trust.search(self, state.gather([order[i - flying]]))

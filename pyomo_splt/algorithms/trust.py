@@ -6,6 +6,9 @@ from pyomo_splt.algorithms.state import State, Step
 from pyomo_splt.core.options import Options
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# The largest σ where lanes chain their blocks. Lemma 3.1 asks for their number, to be sure of descent;
+# here a line search sees to that, and the sweep makes up the rest.
+LANE_SIGMA = 4.0
 
 
 class Method:
@@ -53,13 +56,8 @@ def next_sigma(sigma: float, rho: float, ceiling: float, options: Options) -> fl
     return max(sigma * (1.0 if rho <= options.rho2 else 0.75 if rho <= options.rho3 else 0.5), 1e-3)
 
 
-def lane_ceiling(state: State) -> float:
-    """σ̄ where lanes chain their blocks. The line search and the sweep make up for a low one."""
-    return max(1.0, 0.5 * state.pool.lanes)
-
-
 def settle(method: Method, step: Step, ceiling: float) -> None:
-    """The check of the accelerated methods: take d, or else its best fraction. σ follows §5.3."""
+    """The check of PBJ with the sweep: take d, or else its best fraction. σ follows §5.3."""
     if step.predicted < 0:
         rho = ratio(method.state, step)
         method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)

@@ -23,8 +23,14 @@ _VERSION_THERE = (
     "(__import__('importlib.util').util)"
 )
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-# The profilers sample every 10 ms, which takes a noticeable share of short tasks.
-_QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+# dask's periodic chores take a noticeable share of short passes, and our tasks are pinned.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 _START_SECONDS = 120.0
 
 
@@ -67,7 +73,8 @@ def _start(options: Options, stack: ExitStack) -> Any:
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
     environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     environment |= {
-        "DASK_" + key.upper().replace(".", "__"): str(value) for key, value in _QUIET.items()
+        "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+        for key, value in _QUIET.items()
     }
     processes: list[subprocess.Popen[bytes]] = []
     stack.callback(_stop, processes)
@@ -86,14 +93,6 @@ def _start(options: Options, stack: ExitStack) -> Any:
         if any(process.poll() is not None for process in processes) or time.monotonic() > deadline:
             raise ClusterError("a local worker failed to start")
         time.sleep(0.02)
-    # dask gathers messages for up to 10 ms, which suits large graphs but not short round trips.
-    scheduler = cluster.scheduler
-    for stream in (
-        client.scheduler_comm,
-        *scheduler.client_comms.values(),
-        *scheduler.stream_comms.values(),
-    ):
-        stream.interval = 5e-4
     return client
 
 

@@ -5,6 +5,7 @@ standard input closes, which happens however the master ends.
 """
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -36,4 +37,5 @@ if __name__ == "__main__":
     threading.Thread(target=_exit_with_master, daemon=True).start()
     logging.disable(logging.ERROR)  # The master reports a task's error, and a lost connection.
     sys.setswitchinterval(5e-4)  # So that replies do not queue behind a task's Python code.
+    gc.freeze()  # So that collections do not walk through all of dask.
     asyncio.run(_serve(*sys.argv[1:]))
