@@ -110,7 +110,7 @@ class Sweep:
         """
         share = (gap / (magnitude or 1.0)) ** 0.35
         if not self.quick:
-            return 0.03 * min(share, 0.1) * gap
+            return (0.003 if self.networks else 0.03) * min(share, 0.1) * gap
         rate = gap / self._gap if gap < self._gap else 1.0
         return min(max(share, 0.5 * rate**1.5), 0.1) * gap
 

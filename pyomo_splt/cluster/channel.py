@@ -58,13 +58,19 @@ class Channel:
         key = self._key("load")
         return Home(address, self._task(key, address, lane.hold, lane.seal(batch), subsolver))
 
-    def send(self, home: Home, request: Request) -> Call:
+    def send(self, home: Home, request: Request, after: Home | None) -> Call:
+        """`after` is the batch whose request is just ahead of this one on the same worker."""
         self._require_scheduler()
         known, home.terms = home.terms is request.terms, request.terms
         sealed = lane.seal(replace(request, terms=None) if known else request)  # type: ignore[arg-type]
         self.bytes += len(sealed)
         kind = "start" if request.point is None else "subproblems" if request.radius else "bound"
-        message = {"key": home.held.key, "sealed": sealed, "spell": self._spell(home.address, kind)}
+        message = {
+            "key": home.held.key,
+            "sealed": sealed,
+            "spell": self._spell(home.address, kind),
+            "after": after and after.held.key,
+        }
         loop = self.client.loop.asyncio_loop
         return asyncio.run_coroutine_threadsafe(self._call(home, message), loop)
 

@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from distributed import get_worker
+from distributed.protocol import to_serialize
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import Request
 from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.terms import Terms
 
 OPERATION = "splt"
@@ -35,18 +37,6 @@ class Resident:
     batch: Batch
     terms: Terms | None = None
 
-    def run(self, sealed: bytes) -> bytes | None:
-        request: Request = pickle.loads(sealed)
-        self.terms = request.terms or self.terms
-        if self.terms is None:
-            return None
-        reply: Proposal | Exception
-        try:
-            reply = self.batch.run(replace(request, terms=self.terms))
-        except Exception as error:
-            reply = error
-        return seal(reply)
-
 
 class Lane:
     """Runs one worker's requests in turn, whichever solve they belong to."""
@@ -55,15 +45,20 @@ class Lane:
         self._worker, self._thread = worker, ThreadPoolExecutor(1, "splt")
         self._changed = threading.Condition()
         self._pending, self._spell = 0, ""
+        self._last_step: dict[str | None, Floats] = {}  # Its change of the totals, by batch.
 
-    async def serve(self, key: str, sealed: bytes, spell: str) -> bytes | None:
-        """The sealed reply, or None if the batch is not here as it was left."""
+    async def serve(self, key: str, sealed: bytes, spell: str, after: str | None) -> Any:
+        """The sealed reply, or None if the batch is not here as it was left.
+
+        `after` is the batch that runs just before this one, whose step the totals do not yet hold.
+        """
         resident = self._worker.data.get(key)
         if resident is None:
             return None
         self._note(self._pending + 1, spell)
         try:
-            return await asyncio.wrap_future(self._thread.submit(resident.run, sealed))
+            reply = self._thread.submit(self._run, key, resident, sealed, after)
+            return to_serialize(await asyncio.wrap_future(reply))
         finally:
             self._note(self._pending - 1, self._spell)
 
@@ -78,6 +73,21 @@ class Lane:
         """The worker calls this when it closes."""
         self._thread.shutdown(wait=False, cancel_futures=True)
         self._note(self._pending, "")
+
+    def _run(self, key: str, resident: Resident, sealed: bytes, after: str | None) -> bytes | None:
+        request: Request = pickle.loads(sealed)
+        resident.terms = request.terms or resident.terms
+        if resident.terms is None:
+            return None
+        totals = request.totals
+        if request.chained and after in self._last_step:
+            totals = totals + request.sigma * self._last_step[after]
+        try:
+            proposal = resident.batch.run(replace(request, terms=resident.terms, totals=totals))
+        except Exception as error:
+            return seal(error)
+        self._last_step = {key: proposal.change}
+        return seal(proposal)
 
     def _note(self, pending: int, spell: str) -> None:
         with self._changed:

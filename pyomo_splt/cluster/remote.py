@@ -71,7 +71,9 @@ class DaskPool(Pool):
             raise ClusterError(
                 f"a batch was lost {attempts} times; its workers may be out of memory"
             )
-        call = self._channel.send(self._homes[batch], request)
+        home = self._homes[batch]
+        ahead = [self._homes[b] for b in self._flying if self._homes[b].address == home.address]
+        call = self._channel.send(home, request, ahead[-1] if ahead else None)
         self._flying[batch] = _Flight(call, request, attempts)
         call.add_done_callback(self._finished.put)
 

@@ -66,10 +66,13 @@ class Sparse(NamedTuple):
             return Sparse.of([0], [], [])
         if len(parts) == 1:
             return parts[0]
-        idx = [p.idx if shifts is None else p.idx + shifts[i] for i, p in enumerate(parts)]
+        idx, first = np.concatenate([p.idx for p in parts]), 0
+        for part, shift in zip(parts, () if shifts is None else shifts, strict=False):
+            idx[first : first + len(part.idx)] += INDEX(shift)
+            first += len(part.idx)
         return Sparse(
             offsets(np.concatenate([np.diff(p.ptr) for p in parts])),
-            np.concatenate(idx),
+            idx,
             np.concatenate([p.value for p in parts]),
         )
 
