@@ -199,3 +199,13 @@ def test_networkx_round_trip():
 def test_bad_keywords(keywords, message):
     with pytest.raises(OptionError, match=message):
         assign(graph((1, 2, 1, 1)), {(1, 2): 1}, **keywords)
+
+
+def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
+    """Late in a large solve they leave the work to the sweep, which degenerate moves can stop."""
+    monkeypatch.setattr("pyomo_splt.algorithms.plan._SMALL_WORK", 0)
+    monkeypatch.setattr("pyomo_splt.algorithms.sweep.Sweep.run", lambda *arguments: 0.0)
+    roads, demand = grid(1, side=4, zones=4)
+    result = traffic.assign(roads, demand, gap=1e-6, subsolver="highs")
+    assert result.status == "converged"
+    assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.01e-6

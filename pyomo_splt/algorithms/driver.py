@@ -68,6 +68,7 @@ class Driver:
         state, plan, judge = self.state, self.plan, self.judge
         method = plan.method(state, self.options, plan.accelerate)
         expected = math.inf  # The gap that the coming pass is likely to find, relative.
+        gap, falling = math.inf, True  # Once it stops falling, the sweep alone is not enough.
         while True:
             self._check_limits()
             certify = (
@@ -81,14 +82,14 @@ class Driver:
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
                 negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
-                late = plan.networks and not plan.always_certify
+                late = plan.networks and not plan.always_certify and falling
                 state.begin_pass(
                     prices=prices, moves=True, negligible=negligible, rest_once_priced=late
                 )
                 method.iterate()
             else:
                 state.measure(now.prices)
-            gap, bounded = max(state.gap, 0.0), state.bounded
+            gap, bounded, falling = max(state.gap, 0.0), state.bounded, state.gap < 0.5 * gap
             distance = judge.record(now, gap, bounded) if certify else gap
             stop = self.history.add(self.iterations, now, distance, certify, method)
             if certify and judge.converged(now, distance):
