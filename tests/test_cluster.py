@@ -70,6 +70,32 @@ def test_two_solves_share_a_cluster_and_free_their_state(shared):
     eventually(lambda: is_clear(shared))
 
 
+def test_a_batch_that_dask_has_reset_is_placed_again(shared):
+    def forget_terms(dask_worker):
+        for resident in dask_worker.data.values():
+            if hasattr(resident, "terms"):
+                resident.terms = None
+
+    def disturb(row):
+        if row.iteration == 1:
+            shared.client.run(forget_terms)
+
+    with get_task_stream(shared.client) as stream:
+        assign(scheduler=shared.client, subsolver="highs", callback=disturb)
+    assert sum(task["key"].startswith("splt-load") for task in stream.data) >= 8
+
+
+def test_an_error_in_a_block_reaches_the_master(shared):
+    def break_batches(dask_worker):
+        for resident in dask_worker.data.values():
+            if hasattr(resident, "batch"):
+                resident.batch = None
+
+    with pytest.raises(AttributeError, match="run"):
+        assign(scheduler=shared.client, callback=lambda row: not shared.client.run(break_batches))
+    eventually(lambda: is_clear(shared))
+
+
 def test_tasks_have_readable_names(shared):
     with get_task_stream(shared.client) as stream:
         assign(scheduler=shared.client)
@@ -98,8 +124,8 @@ def test_the_dashboard_shows_live_data(shared, page):
     assert page.locator("img, b").count() == 0
 
 
-@pytest.mark.parametrize("algorithm", ["pbgs", "async"])
-def test_workers_come_and_go(own, algorithm):
+@pytest.mark.parametrize(("algorithm", "direct"), [("pbgs", False), ("async", True)])
+def test_workers_come_and_go(own, algorithm, direct):
     """One solve sees a worker killed, one restarted, one retired and one added."""
     own.add("a", "b", "c")
 
@@ -115,7 +141,9 @@ def test_workers_come_and_go(own, algorithm):
         elif row.iteration == 4:
             own.add("d")
 
-    result = assign(scheduler=own.address, subsolver="highs", algorithm=algorithm, callback=disturb)
+    options = {"subsolver": "highs", "algorithm": algorithm, "callback": disturb}
+    with dask.config.set({"distributed.client.direct-to-workers": direct}):
+        result = assign(scheduler=own.address, **options)
     assert result.iterations > 5 and "d" in result.history[-1].busy
     assert result.objective == pytest.approx(assign().objective, rel=1e-11)
     eventually(lambda: is_clear(own))

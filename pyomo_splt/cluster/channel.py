@@ -123,5 +123,5 @@ class Channel:
                 return await getattr(self.client.rpc(home.address), lane.OPERATION)(**message)
             message["op"] = lane.OPERATION
             return await self.client.scheduler.proxy(worker=home.address, msg=message)
-        except OSError:
+        except (OSError, RuntimeError, AttributeError):  # The last two, from a client that closed.
             return None

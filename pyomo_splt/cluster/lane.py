@@ -44,7 +44,7 @@ class Lane:
     def __init__(self, worker: Any) -> None:
         self._worker, self._thread = worker, ThreadPoolExecutor(1, "splt")
         self._changed = threading.Condition()
-        self._pending, self._spell = 0, ""
+        self._pending, self._spell, self._closed = 0, "", False
         self._last_step: dict[str | None, Floats] = {}  # Its change of the totals, by batch.
 
     async def serve(self, key: str, sealed: bytes, spell: str, after: str | None) -> Any:
@@ -53,7 +53,7 @@ class Lane:
         `after` is the batch that runs just before this one, whose step the totals do not yet hold.
         """
         resident = self._worker.data.get(key)
-        if resident is None:
+        if resident is None or self._closed:
             return None
         self._note(self._pending + 1, spell)
         try:
@@ -71,6 +71,7 @@ class Lane:
 
     def close(self) -> None:
         """The worker calls this when it closes."""
+        self._closed = True
         self._thread.shutdown(wait=False, cancel_futures=True)
         self._note(self._pending, "")
 

@@ -69,7 +69,7 @@ class DaskPool(Pool):
     def submit(self, batch: int, request: Request, attempts: int = 0) -> None:
         if attempts >= _ATTEMPTS:
             raise ClusterError(
-                f"a batch was lost {attempts} times; its workers may be out of memory"
+                f"a batch was lost {attempts} times; its workers may be out of memory, or out of reach"
             )
         home = self._homes[batch]
         ahead = [self._homes[b] for b in self._flying if self._homes[b].address == home.address]
@@ -115,7 +115,7 @@ class DaskPool(Pool):
         batch = next((b for b, flight in self._flying.items() if flight.call is call), None)
         if batch is None:
             return  # It was discarded, or sent again.
-        home, sealed = self._homes[batch], call.result()
+        home, sealed = self._homes[batch], None if call.cancelled() else call.result()
         if sealed is None:
             home.check()
             time.sleep(0.05 * 2 ** self._flying[batch].attempts)  # For the scheduler to notice.
