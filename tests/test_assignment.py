@@ -206,6 +206,14 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
     monkeypatch.setattr("pyomo_splt.algorithms.plan._SMALL_WORK", 0)
     monkeypatch.setattr("pyomo_splt.algorithms.sweep.Sweep.run", lambda *arguments: 0.0)
     roads, demand = grid(1, side=4, zones=4)
-    result = traffic.assign(roads, demand, gap=1e-6, subsolver="highs")
+    result = assign(roads, demand, gap=1e-6, subsolver="highs")
     assert result.status == "converged"
     assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.01e-6
+
+
+def test_sharing_the_sweep_among_threads_changes_no_bit(monkeypatch):
+    roads, demand = grid(2, side=8, zones=24)
+    alone = assign(roads, demand, gap=1e-12, threads=3)
+    monkeypatch.setattr("pyomo_splt.algorithms.state._WORTH_THREADS", 0)
+    monkeypatch.setattr("pyomo_splt.algorithms.sweep._PIECE", 10)
+    assert (assign(roads, demand, gap=1e-12, threads=3).flow == alone.flow).all()

@@ -13,7 +13,7 @@ def bound_of(results, model):
     return results.problem.lower_bound if model.cost.sense == 1 else results.problem.upper_bound
 
 
-@pytest.mark.parametrize("seed", [*range(60), 323, 482, 790])
+@pytest.mark.parametrize("seed", [*range(60), 323, 388, 482, 790])
 def test_agrees_with_an_independent_solver(seed):
     optimum = reference(build(seed))
     for style in STYLES:

@@ -17,18 +17,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from pyomo_splt.core.arrays import Floats, Sparse, dot
+from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
 
 _DENSE = 2000  # The largest system that is factored as a dense matrix,
 _FILL = 30_000_000  # and the most products that may go into a sparse one.
 _ITERATIONS = 50
 Solver = Callable[[Floats], Floats]
-
-
-def _matrix(vectors: Sparse, rows: int) -> sp.csc_array:
-    parts = vectors.value.copy(), vectors.idx.astype(np.int64), vectors.ptr.astype(np.int64)
-    return sp.csc_array(parts, (rows, vectors.size))
 
 
 def _factor(b: sp.csr_array | Floats, weights: Floats, diagonal: Floats) -> Solver:
@@ -98,8 +93,8 @@ def newton_step(
     moves: Moves, slope: Floats, curvature: Floats, reach: float, goal: float, allowance: float
 ) -> Floats | None:
     """The amount of each move; or None if that would take more than about `allowance` steps."""
-    d, box = sp.csr_array(_matrix(moves.direction, len(moves.box))), moves.box
-    e = _matrix(moves.effect, len(curvature))[:, moves.effect_of] * moves.sign
+    d, box = sp.csr_array(moves.direction.as_columns(len(moves.box))), moves.box
+    e = moves.effect.as_columns(len(curvature))[:, moves.effect_of] * moves.sign
     e = sp.csr_array(sp.csr_array(e)[curvature > 0] * np.sqrt(curvature[curvature > 0])[:, None])
     normal, c = _Normal(sp.vstack([e, d], format="csr")), slope[moves.effect_of] * moves.sign
     if normal.cost > allowance:

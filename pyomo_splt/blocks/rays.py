@@ -10,10 +10,6 @@ from pyomo_splt.core.arrays import Floats, Sparse, dot, largest
 from pyomo_splt.core.problem import Block, NetworkBlock
 
 
-def _by_column(vectors: Sparse, rows: int) -> sp.csc_array:
-    return sp.csc_array((vectors.value, vectors.idx, vectors.ptr), shape=(rows, vectors.size))
-
-
 def has_descent_ray(blocks: Sequence[Block], falling: Floats, rising: Floats) -> bool:
     """Whether a feasible ray d has cost·d + Σ rising·(Cd)₊ + falling·(Cd)₋ < 0.
 
@@ -21,8 +17,8 @@ def has_descent_ray(blocks: Sequence[Block], falling: Floats, rising: Floats) ->
     """
     parts = [b.as_linear() if isinstance(b, NetworkBlock) else b for b in blocks]
     terms = len(rising)
-    own = sp.block_diag([_by_column(b.matrix, len(b.rhs)) for b in parts])
-    totals, eye = _by_column(Sparse.join([b.totals for b in parts]), terms), sp.eye_array(terms)
+    own = sp.block_diag([b.matrix.as_columns(len(b.rhs)) for b in parts])
+    totals, eye = Sparse.join([b.totals for b in parts]).as_columns(terms), sp.eye_array(terms)
     matrix = sp.block_array([[own, None, None], [totals, -eye, eye]], format="csc")
     rates = np.concatenate([rising, falling])
     cost = np.concatenate([b.cost for b in parts] + [np.where(np.isfinite(rates), rates, 0.0)])

@@ -101,5 +101,12 @@ class Sparse(NamedTuple):
         x[self.idx[a:b]] = self.value[a:b]
         return x
 
+    def as_columns(self, rows: int) -> Any:
+        """A copy as a SciPy matrix. SciPy is loaded only by those who ask."""
+        from scipy.sparse import csc_array
+
+        parts = self.value.copy(), self.idx.astype(np.int64), self.ptr.astype(np.int64)
+        return csc_array(parts, (rows, self.size))
+
     def transposed(self, size: int) -> "Sparse":
         return Sparse.from_entries(self.idx, self.owners(), self.value, size)

@@ -53,7 +53,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     from pyomo_splt.plugin.flatten import flatten  # These load numba, which importing must not.
     from pyomo_splt.plugin.polyhedron import Infeasible
     from pyomo_splt.plugin.run import no_collection
-    from pyomo_splt.plugin.structure import Structure, explain
+    from pyomo_splt.plugin.structure import Structure
+    from pyomo_splt.plugin.transfer import explain
 
     with no_collection():
         flat = flatten(model)

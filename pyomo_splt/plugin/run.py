@@ -16,9 +16,10 @@ from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
+from pyomo_splt.plugin import transfer
 from pyomo_splt.plugin.flatten import FlatModel, flatten
 from pyomo_splt.plugin.polyhedron import Infeasible
-from pyomo_splt.plugin.structure import Structure, explain
+from pyomo_splt.plugin.structure import Structure
 
 
 @contextmanager
@@ -45,7 +46,7 @@ class Outcome:
         """The rows' duals and the reduced costs."""
         if self.structure is None or self.x is None or self.solution.duals is None:
             return None
-        return self.structure.duals(self.solution, self.x)
+        return transfer.duals(self.structure, self.solution, self.x)
 
 
 def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], None]) -> Outcome:
@@ -77,27 +78,27 @@ def _solve(
         with no_collection():
             structure = Structure(flat, split)
     except Infeasible as failure:
-        message = explain(flat, failure)
+        message = transfer.explain(flat, failure)
         write(f"infeasible: {message}")
         return Outcome(flat, Solution(Status.INFEASIBLE, message))
     guess = None
     if structure.terms.joint is not None:
-        guess = structure.guess(structure.terms.interior)
+        guess = transfer.guess(structure, structure.terms.interior)
     if warmstart:
         values = np.array([variable.value for variable in flat.variables], dtype=float)
         if np.isfinite(values).any():
-            guess = structure.guess(np.where(np.isfinite(values), values, 0.0))
+            guess = transfer.guess(structure, np.where(np.isfinite(values), values, 0.0))
     if options.time_limit is not None:
         options = replace(
             options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0)
         )
     solution = engine.solve(structure.problem, options, write, guess, duals=True)
     if solution.point is None:
-        solution.message = structure.conflict(solution)
+        solution.message = transfer.conflict(structure, solution)
         if solution.conflict is not None:
             write(solution.message)
         return Outcome(flat, solution)
-    x = structure.point(solution)
+    x = transfer.point(structure, solution, options.feasibility_tol)
     breach, where = flat.polyhedron.breach(x)  # Against the model as read, not as reduced.
     if solution.feasible and breach > max(1e-7, 100 * options.feasibility_tol):
         name = flat.constraints[where].name if where >= 0 else flat.variables[-1 - where].name

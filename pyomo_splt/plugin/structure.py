@@ -1,4 +1,4 @@
-"""From a flat model to the engine's Problem, and from a Solution back to the model's numbers."""
+"""From a flat model to the engine's Problem: reductions, terms, coupling rows and blocks."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,18 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, largest
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
-from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.expressions import Linear, leaves
 from pyomo_splt.plugin.flatten import FlatModel
 from pyomo_splt.plugin.forms import Forms
-from pyomo_splt.plugin.joint import gradient_as_written
 from pyomo_splt.plugin.linking import find_linking
 from pyomo_splt.plugin.objective import Split
 from pyomo_splt.plugin.partition import Part, Partition
-from pyomo_splt.plugin.polyhedron import Infeasible, Polyhedron, keep_entries, keep_rows
+from pyomo_splt.plugin.polyhedron import Polyhedron, keep_entries, keep_rows
 from pyomo_splt.plugin.substitution import Substitution
 from pyomo_splt.plugin.terms import ModelTerms
 from pyomo_splt.plugin.tightening import Tightening
@@ -46,9 +44,9 @@ class Structure:
         if self.terms.joint is None and (split == "always" or (split == "auto" and curved)):
             self.linking = find_linking(p, totals, self._families(len(self.linking)))
         rows = p.matrix[self.linking]
-        self._row_size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
-        totals = sp.vstack([totals, sp.diags_array(1 / self._row_size) @ rows], format="csr")
-        sides = (side[self.linking] / self._row_size for side in (p.row_lower, p.row_upper))
+        self.row_size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
+        totals = sp.vstack([totals, sp.diags_array(1 / self.row_size) @ rows], format="csr")
+        sides = (side[self.linking] / self.row_size for side in (p.row_lower, p.row_upper))
         terms = T.with_penalties(self.terms.table, *sides)
         p = replace(p, matrix=keep_rows(p.matrix, ~self.linking))
         self.p, slope = p, self._least_slopes(p, terms, totals)
@@ -171,80 +169,9 @@ class Structure:
             return f"'{self.row_name(part.rows[0])}'"
         return f"'{self.flat.variables[part.columns[0]].name}'" if len(part.columns) else "(empty)"
 
-    def conflict(self, solution: Solution) -> str:
-        """The message of an infeasible solution, with the rows that HiGHS or the kernel blames."""
-        if solution.conflict is None:
-            return solution.message
-        part, local = self.parts[solution.conflict[0]], solution.conflict[1]
-        rows = part.rows[local[local < len(part.rows)]].tolist()
-        return (
-            f"{solution.message}: {explain(self.flat, Infeasible(rows), self.row_name)}"
-            if rows
-            else solution.message
-        )
-
-    def guess(self, x: Floats) -> Sparse:
-        """The model's values as a point of the blocks; the engine repairs it where it must."""
-        x = np.clip(x, self.p.lower, self.p.upper)
-        activity = self.p.matrix @ x
-        loose = np.flatnonzero(
-            (np.diff(self.p.matrix.indptr) > 0) & (self.p.row_lower != self.p.row_upper)
-        )
-        low, high = self.p.row_lower[loose], self.p.row_upper[loose]
-        slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
-        x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
-        return Sparse.join([Sparse.from_dense(x[part.columns] * part.scale) for part in self.parts])
-
-    def point(self, solution: Solution) -> Floats:
-        assert solution.point is not None
-        point, n = Sparse.join(solution.point), len(self.p.lower)
-        x = np.zeros(n + len(self.p.row_lower))
-        x[:n] = np.where(self.p.lower == self.p.upper, self.p.lower, 0.0)
-        for q, part in enumerate(self.parts):
-            x[part.columns] = point.dense(q, len(part.columns)) / part.scale
-        x = x[:n]
-        x[self.terms.logarithms] = np.maximum(x[self.terms.logarithms], 1e-300)
-        for reduction in reversed(self.reductions):
-            x = reduction.point(x)
-        # Rounding may leave a substituted total a hair outside a bound, where t**2.5 is complex.
-        given = self.flat.polyhedron
-        inside = np.clip(x, given.lower, given.upper)
-        return np.where(np.abs(inside - x) <= 1e-13 * largest(x), inside, x)
-
-    def duals(self, solution: Solution, x: Floats) -> tuple[Floats, Floats]:
-        """The rows' duals and the reduced costs, with Pyomo's signs."""
-        assert solution.duals is not None and solution.prices is not None
-        y, flat = np.zeros(len(self.linking)), self.flat
-        for part, own in zip(self.parts, solution.duals, strict=True):
-            if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
-                graph = part.block.graph
-                rooted = graph.nodes - 1 in graph.tail or graph.nodes - 1 in graph.head
-                own = own[:-1] - (own[-1] if rooted else 0.0)
-            y[part.rows] = own * part.row_scale
-        y[self.linking] = -solution.prices[self.terms.table.size :] / self._row_size
-        y = y[: len(flat.constraints)]
-        gradients = [flat.sense * gradient_as_written(flat.tree, flat.column, x)]
-        for reduction in self.reductions[:-1]:
-            gradients.append(reduction.gradient(gradients[-1]))
-        with np.errstate(invalid="ignore"):
-            for reduction, gradient in zip(self.reductions[::-1], gradients[::-1], strict=True):
-                y = reduction.duals(y, gradient)
-            reduced = gradients[0] - flat.polyhedron.matrix.T @ y
-        return flat.sense * y + 0.0, flat.sense * reduced + 0.0
-
 
 def _empty_part() -> Part:
     """The engine wants one block, even where every variable is fixed."""
     graph = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.of([0], [], []))
     block = NetworkBlock("", graph, 0, indices([]), np.zeros(0))
     return Part(block, np.zeros(0, int), np.zeros(0, int), members=0)
-
-
-def explain(flat: FlatModel, failure: Infeasible, row_name: Any = None) -> str:
-    """Name the rows and the bounds that cannot hold."""
-    names = [row_name(r) if row_name else flat.constraints[r].name for r in failure.rows[:8]]
-    if len(failure.rows) > 8:
-        names.append(f"{len(failure.rows) - 8} more rows")
-    if failure.variable is not None:
-        names.append(f"the bounds of {flat.variables[failure.variable].name}")
-    return failure.text or f"no point satisfies {', '.join(names)}"
