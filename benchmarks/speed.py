@@ -93,7 +93,7 @@ def congested() -> Rows:
 
 def threads() -> Rows:
     for name in ("BerlinCenter", "Austin"):
-        one, two = in_turn(files(given.networks, name), {"gap": 1e-12}, [{}, {"threads": 2}])
+        one, two = in_turn(files(given.networks, name), {"gap": 1e-12}, [{}, {"threads": 2}], 5)
         seconds, ratio = (
             (one.solve_seconds, two.solve_seconds),
             one.solve_seconds / two.solve_seconds,

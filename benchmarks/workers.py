@@ -5,7 +5,7 @@ The projection for W workers is
     iterations(W) × (block time × ⌈blocks/W⌉/blocks + master time + overhead + bytes/bandwidth)
 
 with each time the mean for an iteration on two workers. Overhead is what those two lost beyond
-their share of the blocks, and is taken to grow by TASK_SECONDS for each further task.
+their share of the blocks, and is taken to grow by REQUEST_SECONDS for each further request.
 """
 
 import math
@@ -20,7 +20,7 @@ from pyomo_splt import traffic
 NAMES = ("Barcelona", "Winnipeg")
 SETTINGS: dict[str, Any] = {"gap": 1e-10, "subsolver": "highs"}
 COUNTS = (4, 8, 16)
-TASK_SECONDS = 0.002  # What the scheduler and the master spend on a task.
+REQUEST_SECONDS = 0.002  # What the master and the scheduler spend on a request.
 BANDWIDTH = 1.25e8  # Bytes a second: gigabit Ethernet.
 
 
@@ -32,7 +32,7 @@ def speed_up() -> Iterator[tuple[Any, ...]]:
     local = [{"algorithm": a} for a in ("bgs", "pbj")]
     remote = [{"algorithm": a, "workers": 2} for a in ("auto", "pbgs", "pbj")]
     for name in NAMES:
-        runs = in_turn(files(given.networks, name), SETTINGS, local + remote)
+        runs = in_turn(files(given.networks, name), SETTINGS, local + remote, repeats=5)
         alone[name], paired[name] = min(runs[:2], key=lambda run: run.solve_seconds), runs[2]
         best = f"{alone[name].solve_seconds:.3g} ({alone[name].summary()['algorithm']})"
         for run in runs[2:]:
@@ -81,9 +81,9 @@ def projection() -> Iterator[tuple[Any, ...]]:
         overhead = max(run.solve_seconds / len(run.history) - master - block / 2, 0.0)
         for count in (16, 256):
             steps = counted[name].get(count) or max(jacobi(name), *counted[name].values())
-            tasks = min(2 * count, blocks)
+            requests = min(2 * count, blocks)
             each = block * math.ceil(blocks / count) / blocks + master + overhead
-            each += TASK_SECONDS * (tasks - 4) + mean(run, "bytes") / BANDWIDTH
+            each += REQUEST_SECONDS * (requests - 4) + mean(run, "bytes") / BANDWIDTH
             yield (
                 name,
                 blocks,
