@@ -68,7 +68,7 @@ class Driver:
         state, plan, judge = self.state, self.plan, self.judge
         method = plan.method(state, self.options, plan.accelerate)
         expected = math.inf  # The gap that the coming pass is likely to find, relative.
-        gap, falling = math.inf, True  # Once it stops falling, the sweep alone is not enough.
+        gap = math.inf  # That of the last pass.
         while True:
             self._check_limits()
             certify = (
@@ -82,14 +82,16 @@ class Driver:
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
                 negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
-                late = plan.networks and not plan.always_certify and falling
+                late = plan.networks and not plan.always_certify
+                # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
+                sweepable = 0.5 * gap / len(state.problem.blocks) if late else 0.0
                 state.begin_pass(
-                    prices=prices, moves=True, negligible=negligible, rest_once_priced=late
+                    prices=prices, moves=True, negligible=negligible, sweepable=sweepable
                 )
                 method.iterate()
             else:
                 state.measure(now.prices)
-            gap, bounded, falling = max(state.gap, 0.0), state.bounded, state.gap < 0.5 * gap
+            gap, bounded = max(state.gap, 0.0), state.bounded
             distance = judge.record(now, gap, bounded) if certify else gap
             stop = self.history.add(self.iterations, now, distance, certify, method)
             if certify and judge.converged(now, distance):

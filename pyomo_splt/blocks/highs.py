@@ -86,9 +86,9 @@ class HighsSolver:
             reduced, noise, _ = self.program.price(tangent, room, np.zeros(self.n, bool))
             typical = (sizes.sum() / self.n or extent) * self.program.unit
             proposal.gap, _ = closable(reduced, noise, room, x, typical)
-        # Measuring a network leaves its shortest-path tree, whose cycles are all the sweep needs.
+        # Measuring a network leaves its shortest-path tree, whose cycles the sweep can use.
         settled = request.moves and request.prices is not None and self.network is not None
-        if proposal.gap <= request.negligible or (settled and request.rest_once_priced):
+        if proposal.gap <= request.negligible or (settled and proposal.gap < request.sweepable):
             d = np.zeros(self.n)
         else:
             d, proposal.predicted = self.mesh.step(request, at, room, tangent, extent)

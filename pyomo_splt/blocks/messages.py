@@ -32,7 +32,7 @@ class Request:
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
     eta0: float = 0.01
     negligible: float = 0.0  # A block whose gap is below this may stay where it is.
-    rest_once_priced: bool = False  # So may a network on HiGHS that has just measured its gap.
+    sweepable: float = 0.0  # So may a network on HiGHS that has just measured a gap below this.
     seconds: float = math.inf  # The time that is left.
 
 
