@@ -123,13 +123,22 @@ def process(paths: list[Path], *flags: str, **environment: str) -> tuple[float, 
     )
 
 
+def highs_and_tap_b(paths: list[Path], gap: float) -> Iterator[float]:
+    """The median seconds of each. They take turns, so that load affects them alike."""
+    pairs = []
+    for _ in range(7):
+        trace = peers.tap_b(given.tap_b, paths, gap, given.limit)[0]
+        own = median_run(paths, 1, gap=gap, subsolver="highs").solve_seconds
+        pairs.append((own, next((s for s, found in trace if found <= gap), trace[-1][0])))
+    return map(statistics.median, zip(*pairs, strict=True))
+
+
 def overheads() -> Rows:
     import pyomo.environ as pyo
 
     winnipeg, chicago = files(given.networks, "Winnipeg"), files(given.networks, "ChicagoSketch")
     if given.tap_b:
-        seconds = median_run(winnipeg, gap=1e-10, subsolver="highs").solve_seconds
-        b = time_to("tap-b", "Winnipeg", 1e-10)[0]
+        seconds, b = highs_and_tap_b(winnipeg, 1e-10)
         yield (
             "HiGHS blocks, Winnipeg to 1e-10",
             seconds,
