@@ -140,12 +140,9 @@ def join(
         first = offsets([len(p.linear) for p in parts])
         effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
         every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
-        group, sign, *distinct = _distinct(*every, terms)
-        return (
-            group[effect_of],
-            np.concatenate([p.sign for p in parts]) * sign[effect_of],
-            *distinct,
-        )
+        group, sign, effect, linear = _distinct(*every, terms)
+        own = np.concatenate([p.sign for p in parts])
+        return group[effect_of], own * sign[effect_of], effect, linear
 
     merged, *fields = spread(lambda make: make(), [effects, variables, directions])
     return Moves(*fields[0], *fields[1], *merged)
