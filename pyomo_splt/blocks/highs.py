@@ -143,13 +143,14 @@ class HighsSolver:
         if request.moves:  # The sweep may use attractive variables that the step left alone.
             wanted = free | (program.side != 0)
             program.price(tangent, self._room(new), wanted)
-            free |= peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
+            core = peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
+            free[core] = True
         support = np.flatnonzero(free | (new != 0))
         reply.point = Sparse.of([0, len(support)], support, new[support])
         reply.changed = indices(np.flatnonzero(d[support]))
         reply.before = x[support[reply.changed]]
         if request.moves:
-            direction = nullspace.null_basis(block.matrix, self.rows, free, looseness)
+            direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)
             effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)
             direction = direction._replace(idx=indices(np.searchsorted(support, direction.idx)))
             reply.moves = moves.collect(direction, effect, linear, len(support), self.terms)

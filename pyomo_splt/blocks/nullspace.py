@@ -9,7 +9,7 @@ import heapq
 
 import numpy as np
 
-from pyomo_splt.blocks.peeling import peel
+from pyomo_splt.blocks.chains import contract, expand
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
 
@@ -100,12 +100,14 @@ def _eliminate(
     return ptr[: found + 1], idx[: ptr[found]].copy(), value[: ptr[found]].copy()
 
 
-def null_basis(matrix: Sparse, rows: int, free: Ints, looseness: Floats) -> Sparse:
-    """Directions over the columns flagged `free` that keep matrix·x unchanged."""
-    columns = indices(np.flatnonzero(peel(matrix, free, np.zeros(rows, bool))[0]))
-    columns = columns[np.argsort(-looseness[columns], kind="stable")]
-    capacity = min(len(columns) * (rows + 1), 20_000_000 + 4 * len(columns))
-    return Sparse(*_eliminate(matrix, rows, columns, capacity))
+def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> Sparse:
+    """Directions over these columns that keep matrix·x unchanged."""
+    chains = contract(matrix, columns, np.zeros(rows, bool))
+    members, rows = chains.members, len(chains.row)
+    tightest = np.minimum.reduceat(looseness[members.idx], members.ptr[:-1])
+    order = indices(np.argsort(-tightest, kind="stable"))
+    capacity = min(len(order) * (rows + 1), 20_000_000 + 4 * len(order))
+    return expand(Sparse(*_eliminate(chains.matrix, rows, order, capacity)), chains)
 
 
 @kernel

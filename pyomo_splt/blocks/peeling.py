@@ -12,17 +12,19 @@ from pyomo_splt.core.jit import kernel
 
 @kernel
 def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
-    """Flags for the chosen columns that remain, and the (column, row) pairs in peeling order.
+    """The columns flagged `chosen` that remain, and the (column, row) pairs in peeling order.
 
     Rows flagged `spared` peel nothing.
     """
-    rows = len(spared)
-    count, owner = np.zeros(rows, np.int32), np.zeros(rows, INDEX)
+    rows, columns, size = len(spared), np.empty(len(chosen) + 1, INDEX), 0
     for v in range(len(chosen)):
-        if chosen[v]:
-            for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
-                count[matrix.idx[e]] += 1
-                owner[matrix.idx[e]] ^= v
+        columns[size] = v
+        size += chosen[v]
+    count, owner = np.zeros(rows, np.int32), np.zeros(rows, INDEX)
+    for v in columns[:size]:
+        for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
+            count[matrix.idx[e]] += 1
+            owner[matrix.idx[e]] ^= v
     core, pairs, peeled = chosen.copy(), np.empty((rows, 2), INDEX), 0
     stack, depth = np.empty(rows + 1, INDEX), 0
     for row in range(rows):
@@ -40,7 +42,11 @@ def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
                 owner[matrix.idx[e]] ^= v
                 stack[depth] = matrix.idx[e]
                 depth += count[matrix.idx[e]] == 1
-    return core, pairs[:peeled]
+    left = 0
+    for v in columns[:size]:
+        columns[left] = v
+        left += core[v]
+    return columns[:left], pairs[:peeled]
 
 
 @kernel

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks import lp
+from pyomo_splt.blocks.chains import Chains, apart, contract
 from pyomo_splt.blocks.peeling import peel, substitute
-from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse, largest
+from pyomo_splt.blocks.posing import Basis, Segments, pose, read_back
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
 from pyomo_splt.core.jit import kernel
 
-_COST_CAP = 1e7  # Relative to the most attractive reduced slope.
 _UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
 _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
 _SIFTING_ROUNDS = 6  # After these, so does any other.
@@ -51,78 +52,6 @@ def _price(
     return reduced, noise, worst
 
 
-@kernel
-def _extract(
-    scaled: Sparse, core: Ints, side: Ints, width: Floats, rows: int, every_row: bool
-) -> tuple[Ints, Ints, Ints, Ints, Ints, Floats]:
-    """The core's segments, which of them are basic, its rows, and its matrix."""
-    n, count, entries = len(core), 0, 0
-    segment, basic = np.empty(2 * n, np.int64), np.empty(2 * n, np.bool_)
-    ptr, idx = np.zeros(2 * n + 1, INDEX), np.empty(2 * len(scaled.idx), INDEX)
-    value, place, row = np.empty(len(idx)), np.full(rows, -1), np.arange(rows)
-    used = rows if every_row else 0
-    for v in range(n):
-        for sign, s in ((1, v), (-1, n + v)):
-            if core[v] and (width[s] > 0 or side[v] == sign):
-                for e in range(scaled.ptr[v], scaled.ptr[v + 1]):
-                    i = scaled.idx[e]
-                    if place[i] < 0 and not every_row:
-                        place[i], row[used] = used, i
-                        used += 1
-                    idx[entries] = i if every_row else place[i]
-                    value[entries] = sign * scaled.value[e]
-                    entries += 1
-                segment[count], basic[count], ptr[count + 1] = s, side[v] == sign, entries
-                count += 1
-    return (
-        segment[:count],
-        basic[:count],
-        row[:used],
-        ptr[: count + 1],
-        idx[:entries],
-        value[:entries],
-    )
-
-
-@kernel
-def _scale(segment: Ints, slope: Floats, width: Floats, unit: Floats, mesh: float) -> Floats:
-    """Rows of the costs and the upper bounds that HiGHS sees, and of the unit of each value."""
-    scaled = np.empty((3, len(segment)))
-    for i, s in enumerate(segment):
-        own = unit[s % len(unit)]
-        scaled[0, i] = min(max(slope[s] * own, -_COST_CAP), _COST_CAP)
-        scaled[1, i], scaled[2, i] = width[s] / (own * mesh), own * mesh
-    return scaled
-
-
-@kernel
-def _read_back(
-    segment: Ints,
-    values: Floats,
-    scaled: Floats,
-    width: Floats,
-    basic: Ints,
-    row: Ints,
-    z: Floats,
-    side: Ints,
-    slack: Ints,
-) -> None:
-    """Write HiGHS's solution into z, and its basis into `side` and `slack`."""
-    for i, s in enumerate(segment):
-        side[s % len(side)] = 0
-        if values[i] >= scaled[1, i] * (1 - 1e-14):
-            z[s] = width[s]
-        elif values[i] > 1e-14:
-            z[s] = values[i] * scaled[2, i]
-    for i in row:
-        slack[i] = False
-    for k in basic:
-        if k < 0:
-            slack[row[-1 - k]] = True
-        else:
-            side[segment[k] % len(side)] = 1 if segment[k] < len(side) else -1
-
-
 def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
     """The matrix with entries near one, and the powers of two on its rows and columns."""
     row, column = np.zeros(rows), np.zeros(matrix.size)
@@ -145,16 +74,17 @@ class SegmentProgram:
         self.y = np.zeros(rows)
         self.side = np.zeros(self.n, np.int8)  # 1 or -1 where the up or the down segment is basic.
         self.slack = np.ones(rows, bool)  # The rows whose own slack is basic.
+        self._order: Ints | None = None  # The basis's peeling order, until it changes.
 
     def begin_from(self, columns: Ints, rows: Ints) -> None:
         """Make these columns basic, in place of these rows' slacks."""
-        self.side[columns], self.slack[rows] = 1, False
+        self.side[columns], self.slack[rows], self._order = 1, False, None
 
     def price(self, slope: Floats, width: Floats, wanted: Ints) -> Pricing:
         """Price d = 0 with the basis as it stands, as far as that is triangular."""
-        substitute(
-            self.matrix, peel(self.matrix, self.side != 0, self.slack)[1], self.side, slope, self.y
-        )
+        if self._order is None:
+            self._order = peel(self.matrix, self.side != 0, self.slack)[1]
+        substitute(self.matrix, self._order, self.side, slope, self.y)
         return Pricing(
             *_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted)
         )
@@ -170,15 +100,18 @@ class SegmentProgram:
                 break
             wanted |= self.side != 0
             core, pairs = peel(self.matrix, wanted, self.slack)
-            if not core.any():
+            if not len(core):
                 break  # Only rounding in the triangular part is in breach.
             if self.n < _SMALL or done >= _SIFTING_ROUNDS or len(pairs) < 0.05 * len(self.y):
-                wanted[:], core, pairs = True, np.ones(self.n, bool), pairs[:0]
-            answer, found = self._run(core, pricing.reduced / pricing.worst, width, mesh, seconds)
+                wanted[:], chains, pairs = True, apart(self._scaled, len(self.y)), pairs[:0]
+            else:
+                chains = contract(self._scaled, core, self.slack)
+            given = Segments(pricing.reduced, width, self.unit, pricing.worst, mesh)
+            answer, found = self._run(chains, given, seconds)
             if answer.outcome != lp.Outcome.kOptimal:
                 break
             z = found
-            self.y += answer.multipliers * pricing.worst
+            self.y += answer.multipliers
             substitute(self.matrix, pairs, self.side, slope, self.y)
             pricing = Pricing(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
         return z, pricing
@@ -189,30 +122,22 @@ class SegmentProgram:
         """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
         units = np.tile(self.unit, 2)
         mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
-        slope = slope / (largest(slope * units) or 1.0)
-        return self._run(np.ones(self.n, bool), slope, width, mesh, seconds, rhs)
+        given = Segments(slope, width, self.unit, largest(slope * units) or 1.0, mesh)
+        return self._run(apart(self._scaled, len(self.y)), given, seconds, rhs)
 
     def _run(
-        self,
-        core: Ints,
-        slope: Floats,
-        width: Floats,
-        mesh: float,
-        seconds: float,
-        rhs: Floats | None = None,
+        self, chains: Chains, given: Segments, seconds: float, rhs: Floats | None = None
     ) -> tuple[lp.Answer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
-        cold = rhs is not None
-        segment, basic, row, *matrix = _extract(
-            self._scaled, core, self.side, width, len(self.y), cold
-        )
-        cost, upper, _ = scaled = _scale(segment, slope, width, self.unit, mesh)
-        sides = np.zeros(len(row)) if rhs is None else rhs * self.row_scale / mesh
+        segment, basic, cost, upper, *matrix = pose(chains, given, self.side)
+        sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
-        answer = lp.solve(program, None if cold else (basic, self.slack[row]), seconds)
-        z, y = np.zeros(2 * self.n), np.zeros(len(self.y))
+        answer = lp.solve(
+            program, (basic, self.slack[chains.row]) if rhs is None else None, seconds
+        )
         if answer.outcome != lp.Outcome.kOptimal:
-            return answer, z
-        y[row], now = answer.multipliers * self.row_scale[row], answer.basic.astype(np.int64)
-        _read_back(segment, answer.values, scaled, width, now, row, z, self.side, self.slack)
-        return answer._replace(multipliers=y), z
+            return answer, np.zeros(2 * self.n)
+        self._order = None
+        found = answer.values, answer.multipliers, answer.basic.astype(np.int64)
+        z, y = read_back(self._scaled, chains, given, segment, *found, Basis(self.side, self.slack))
+        return answer._replace(multipliers=y * self.row_scale), z

@@ -1,0 +1,123 @@
+"""Chains: two columns that are alone in a row move together while Ad = 0, and count as one.
+
+In a network's core these are the roads between junctions, and they hold most of its arcs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import kernel
+
+_RATE_LIMIT = 8.0  # No member moves this much faster or slower than its chain's first.
+_CANCELLED = 1e-14
+
+
+class Chains(NamedTuple):
+    members: Sparse  # Each chain's columns, and how far each moves for a unit of the first.
+    link: Ints  # For each member but the first, the row that ties it to an earlier one.
+    matrix: Sparse  # Each chain's column, over the rows that remain.
+    row: Ints  # Those rows.
+
+
+@kernel
+def _link(matrix: Sparse, columns: Ints, spared: Ints) -> tuple[Ints, Ints, Floats, Ints, Ints]:
+    """The members, their links, and a flag for each row that is a link."""
+    rows, count = len(spared), len(columns)
+    uses, owners, entries = np.zeros(rows, INDEX), np.zeros(rows, INDEX), np.zeros(rows, INDEX)
+    for c in range(count):
+        for e in range(matrix.ptr[columns[c]], matrix.ptr[columns[c] + 1]):
+            uses[matrix.idx[e]] += 1
+            owners[matrix.idx[e]] ^= c
+            entries[matrix.idx[e]] ^= e
+    ptr, member, link = np.zeros(count + 1, INDEX), np.empty(count, INDEX), np.zeros(count, INDEX)
+    rate, taken, is_link = np.ones(count), np.zeros(count, np.bool_), np.zeros(rows, np.bool_)
+    chains = done = found = 0
+    for first in range(count):
+        if taken[first]:
+            continue
+        member[found], taken[first] = first, True
+        found += 1
+        while done < found:
+            c = member[done]
+            member[done] = columns[c]
+            for e in range(matrix.ptr[columns[c]], matrix.ptr[columns[c] + 1]):
+                row = matrix.idx[e]
+                if uses[row] == 2 and not spared[row] and not taken[owners[row] ^ c]:
+                    pace = -rate[done] * matrix.value[e] / matrix.value[entries[row] ^ e]
+                    if 1 / _RATE_LIMIT < abs(pace) < _RATE_LIMIT:
+                        member[found], rate[found], link[found] = owners[row] ^ c, pace, row
+                        taken[member[found]] = is_link[row] = True
+                        found += 1
+            done += 1
+        chains += 1
+        ptr[chains] = found
+    return ptr[: chains + 1], member, rate, link, is_link
+
+
+@kernel
+def _merge(matrix: Sparse, members: Sparse, is_link: Ints) -> tuple[Ints, Ints, Floats, Ints]:
+    """The chains' columns, and their rows."""
+    rows, size = len(is_link), 0
+    for v in members.idx:
+        size += matrix.ptr[v + 1] - matrix.ptr[v]
+    ptr, idx, value = np.zeros_like(members.ptr), np.empty(size, INDEX), np.empty(size)
+    place, row = np.zeros(rows, INDEX), np.empty(rows, INDEX)  # Places count from one.
+    total, magnitude, used, count = np.zeros(rows), np.zeros(rows), 0, 0
+    for k in range(len(ptr) - 1):
+        end = count
+        for m in range(members.ptr[k], members.ptr[k + 1]):
+            for e in range(matrix.ptr[members.idx[m]], matrix.ptr[members.idx[m] + 1]):
+                i, entry = matrix.idx[e], members.value[m] * matrix.value[e]
+                if not is_link[i]:
+                    idx[end] = i
+                    end += magnitude[i] == 0.0
+                    total[i] += entry
+                    magnitude[i] += abs(entry)
+        for i in idx[count:end]:
+            if place[i] == 0:
+                place[i], row[used] = used + 1, i
+                used += 1
+            if abs(total[i]) > _CANCELLED * magnitude[i]:
+                idx[count], value[count] = place[i] - 1, total[i]
+                count += 1
+            total[i] = magnitude[i] = 0.0
+        ptr[k + 1] = count
+    return ptr, idx[:count], value[:count], row[:used]
+
+
+def contract(matrix: Sparse, columns: Ints, spared: Ints) -> Chains:
+    """The chains among these columns. Rows flagged `spared` link nothing."""
+    ptr, member, rate, link, is_link = _link(matrix, columns, spared)
+    members = Sparse(ptr, member, rate)
+    *merged, row = _merge(matrix, members, is_link)
+    return Chains(members, link, Sparse(*merged), row)
+
+
+def apart(matrix: Sparse, rows: int) -> Chains:
+    """Every column as a chain of its own, over every row."""
+    each = np.arange(matrix.size + 1, dtype=INDEX)
+    members = Sparse(each, each[:-1], np.ones(matrix.size))
+    return Chains(members, each[:-1], matrix, np.arange(rows, dtype=INDEX))
+
+
+@kernel
+def _expand(direction: Sparse, members: Sparse) -> tuple[Ints, Ints, Floats]:
+    size = 0
+    for k in direction.idx:
+        size += members.ptr[k + 1] - members.ptr[k]
+    ptr, idx, value = np.zeros_like(direction.ptr), np.empty(size, INDEX), np.empty(size)
+    count = 0
+    for i in range(len(ptr) - 1):
+        for e in range(direction.ptr[i], direction.ptr[i + 1]):
+            for m in range(members.ptr[direction.idx[e]], members.ptr[direction.idx[e] + 1]):
+                idx[count], value[count] = members.idx[m], direction.value[e] * members.value[m]
+                count += 1
+        ptr[i + 1] = count
+    return ptr, idx, value
+
+
+def expand(direction: Sparse, chains: Chains) -> Sparse:
+    """Directions over the chains, as directions over their columns."""
+    return Sparse(*_expand(direction, chains.members))
