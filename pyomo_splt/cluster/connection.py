@@ -89,7 +89,7 @@ def _start(options: Options, stack: ExitStack) -> Any:
         )
     client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
     deadline = time.monotonic() + _START_SECONDS + options.workers
-    while len(client.nthreads()) < options.workers:
+    while len(cluster.scheduler.running) < options.workers:  # One that has joined may not run yet.
         if any(process.poll() is not None for process in processes) or time.monotonic() > deadline:
             raise ClusterError("a local worker failed to start")
         time.sleep(0.02)
