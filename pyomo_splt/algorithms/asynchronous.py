@@ -13,7 +13,7 @@ from pyomo_splt.algorithms.state import combine
 class Asynchronous(trust.Method):
     def iterate(self) -> None:
         state = self.state
-        self.sigma = min(0.5 * (state.pool.lanes + 1), trust.LANE_SIGMA)
+        self.sigma = min(max(0.5 * state.pool.lanes, 1.0), trust.LANE_SIGMA)
         queues = [deque(queue) for queue in state.pool.queues()]
         queue_of = {batch: queue for queue in queues for batch in queue}
         for queue in queues + queues:
