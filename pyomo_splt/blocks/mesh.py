@@ -49,7 +49,7 @@ def _hidden_descent(
     for s in range(len(slope)):
         bend = slope[s] - tangent[s]
         start = reduced[s] - bend + noise[s]
-        if start < 0.0:
+        if start * width[s] < 0.0:
             total -= 0.25 * start * start / max(bend, -start) * width[s]
     return total
 
