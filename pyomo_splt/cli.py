@@ -1,6 +1,7 @@
 """The `pyomo-splt` command. Exit codes: 0 done, 1 stopped early, 2 bad input."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -181,5 +182,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
 
 
+def run() -> int:
+    """`main` in a process of its own, where nearly every object lives to the end.
+
+    Collections would take a third of a short run: during the imports, and again at the exit.
+    """
+    gc.set_threshold(50_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

@@ -14,9 +14,11 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.runtime import rtsys
 
 _numba: Any = numba  # Its stubs lack the settings and the options that are used here.
 _PACKAGE = Path(__file__).parent.parent
+_TRIED_NUMBA = {(0, 68)}
 
 
 def _cache_folder() -> str | None:
@@ -63,11 +65,26 @@ _NOTICE = _Notice()
 event.register("numba:compile", _NOTICE)
 
 
+def _load_quickly(cache: Any) -> None:
+    """Before it reads its cache, numba imports its whole compiler and SciPy: half a second.
+
+    Cached kernels need only its runtime. This reaches into numba, so other versions go the long way.
+    """
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    if cache and _FOLDER and _numba.version_info.short in _TRIED_NUMBA:
+        cache.load_overload = load_overload
+
+
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _FOLDER
         try:
-            return _numba.njit(
+            compiled = _numba.njit(
                 cache=_FOLDER is not None,
                 nogil=True,
                 error_model="numpy",
@@ -76,6 +93,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             )(function)
         finally:
             _numba.config.CACHE_DIR = previous
+        _load_quickly(getattr(compiled, "_cache", None))
+        return compiled
 
     return decorate
 

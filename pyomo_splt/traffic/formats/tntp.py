@@ -1,5 +1,6 @@
 """The TNTP formats of *Transportation Networks for Research*."""
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,8 +47,8 @@ def _number(text: str, where: str, what: str) -> float:
     try:
         value = float(text.replace("_", "?"))
     except ValueError:
-        value = np.nan
-    if np.isnan(value):
+        value = math.nan
+    if math.isnan(value):
         raise InputError(
             f"{where}: {what} is {repr(text) if text else 'blank'}, which is not a number"
         )
