@@ -13,10 +13,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import peers
 from common import files, in_turn, machine, median_run, parser, table, verdict
@@ -35,28 +36,36 @@ LAUNCHER = (
 )
 
 
-@cache
-def ours(name: str) -> traffic.Result:
-    return median_run(files(given.networks, name), gap=1e-12)
+class Race(NamedTuple):
+    """Each code's run with the median time."""
+
+    ours: traffic.Result
+    theirs: dict[str, peers.Trace]
 
 
 @cache
-def theirs(peer: str, name: str) -> tuple[peers.Trace, float]:
-    """The trace and the process's seconds: the median of three runs, or of one if it is long."""
-    arguments = files(given.networks, name), 1e-7 if name in CONGESTED else 1e-12, given.limit
-    runs = []
-    while len(runs) < 3 and not (runs and runs[0][1] > 30):
-        began = time.perf_counter()
-        if peer == "tap-b":
-            runs.append(peers.tap_b(given.tap_b, *arguments))
-        else:
-            runs.append((peers.tapas(given.tapas, *arguments), time.perf_counter() - began))
-    return sorted(runs, key=lambda run: run[1])[len(runs) // 2]
+def race(name: str) -> Race:
+    """The codes take turns, so that load affects them alike: 15 turns, or fewer after a minute."""
+    paths, began = files(given.networks, name), time.perf_counter()
+    arguments = paths, 1e-7 if name in CONGESTED else 1e-12, given.limit
+    own: list[traffic.Result] = []
+    traces: dict[str, list[peers.Trace]] = defaultdict(list)
+    while len(own) < 15 and (not own or time.perf_counter() - began < 60):
+        own.append(median_run(paths, gap=1e-12))
+        if given.tap_b:
+            traces["tap-b"].append(peers.tap_b(given.tap_b, *arguments)[0])
+        if given.tapas and name in MAIN:
+            traces["TAPAS"].append(peers.tapas(given.tapas, *arguments))
+    middle = len(own) // 2
+    return Race(
+        sorted(own, key=lambda run: run.solve_seconds)[middle],
+        {peer: sorted(runs, key=lambda run: run[-1:])[middle] for peer, runs in traces.items()},
+    )
 
 
 def time_to(peer: str, name: str, gap: float) -> tuple[float, str]:
     """The peer's seconds. If it never reached the gap, how long it ran, which is a lower bound."""
-    trace = theirs(peer, name)[0]
+    trace = race(name).theirs[peer]
     if not trace:
         return math.inf, "failed"
     reached = [seconds for seconds, found in trace if found <= gap]
@@ -68,12 +77,12 @@ def time_to(peer: str, name: str, gap: float) -> tuple[float, str]:
 def against_c_codes() -> Rows:
     ratios = []
     for name in MAIN:
-        seconds, (b, b_text) = ours(name).solve_seconds, time_to("tap-b", name, 1e-12)
+        seconds, (b, b_text) = race(name).ours.solve_seconds, time_to("tap-b", name, 1e-12)
         a, a_text = time_to("TAPAS", name, 1e-12) if given.tapas else (math.inf, "-")
         ratios.append(min(a, b) / seconds)
         yield (
             name,
-            ours(name).iterations,
+            race(name).ours.iterations,
             seconds,
             b_text,
             a_text,
@@ -87,8 +96,15 @@ def against_c_codes() -> Rows:
 
 def congested() -> Rows:
     for name in CONGESTED:
-        seconds, (b, text) = ours(name).solve_seconds, time_to("tap-b", name, 1e-7)
-        yield name, ours(name).iterations, seconds, text, b / seconds, verdict(b >= 10 * seconds)
+        seconds, (b, text) = race(name).ours.solve_seconds, time_to("tap-b", name, 1e-7)
+        yield (
+            name,
+            race(name).ours.iterations,
+            seconds,
+            text,
+            b / seconds,
+            verdict(b >= 10 * seconds),
+        )
 
 
 def threads() -> Rows:
@@ -133,6 +149,15 @@ def highs_and_tap_b(paths: list[Path], gap: float) -> Iterator[float]:
     return map(statistics.median, zip(*pairs, strict=True))
 
 
+def whole_processes(paths: list[Path]) -> Iterator[float]:
+    """The median seconds of the command and of tap-b's process, in turn."""
+    pairs = [
+        (process(paths, "--gap=1e-12")[0], peers.tap_b(given.tap_b, paths, 1e-12, given.limit)[1])
+        for _ in range(7)
+    ]
+    return map(statistics.median, zip(*pairs, strict=True))
+
+
 def overheads() -> Rows:
     import pyomo.environ as pyo
 
@@ -148,8 +173,7 @@ def overheads() -> Rows:
             "3",
             verdict(seconds <= 3 * b),
         )
-        seconds = statistics.median(process(chicago, "--gap=1e-12")[0] for _ in range(3))
-        b = theirs("tap-b", "ChicagoSketch")[1]
+        seconds, b = whole_processes(chicago)
         yield (
             "whole process, ChicagoSketch",
             seconds,
@@ -219,7 +243,8 @@ def python_peers() -> Rows:
         yield "AequilibraE BFW", name, seconds, f"gap {gap:.1e}", own, "1e-6", seconds / own
     for name in ("SiouxFalls", "Anaheim") if importlib.util.find_spec("casadi") else ():
         seconds, objective, status = peers.ipopt(files(given.networks, name), given.limit)
-        own, error = ours(name).solve_seconds, abs(objective / ours(name).objective - 1)
+        result = median_run(files(given.networks, name), gap=1e-12)
+        own, error = result.solve_seconds, abs(objective / result.objective - 1)
         yield (
             "Ipopt",
             name,
@@ -238,10 +263,8 @@ def plot(path: Path) -> None:
     for axes, name in zip(
         figure.subplots(2, 3, sharey=True).flat, (*MAIN, *CONGESTED), strict=True
     ):
-        traces = {"splt": [(row.seconds, row.gap) for row in ours(name).history]}
-        traces |= {"tap-b": theirs("tap-b", name)[0]} if given.tap_b else {}
-        traces |= {"TAPAS": theirs("TAPAS", name)[0]} if given.tapas and name in MAIN else {}
-        for label, trace in traces.items():
+        traces = {"splt": [(row.seconds, row.gap) for row in race(name).ours.history]}
+        for label, trace in (traces | race(name).theirs).items():
             axes.loglog(
                 [s for s, _ in trace], [max(gap, 1e-14) for _, gap in trace], ".-", label=label
             )
