@@ -43,10 +43,11 @@ class Descent:
     def survey(self) -> float:
         """Measure the slopes and the room. Returns what is left."""
         moves, count = self.moves, len(self.moves.sign)
-        cuts = np.linspace(0, count, 2 * (count // _PIECE) + 2).astype(np.int64)
+        pieces = 2 * (count // _PIECE) + 1
+        cuts = [count * i // pieces for i in range(pieces + 1)]
         self.spread(
             lambda i: move_kernel.find_room(moves, cuts[i], cuts[i + 1], self.reach, self.own),
-            range(len(cuts) - 1),
+            range(pieces),
         )
         self.room = move_kernel.sum_room(moves, self.own)
         self.slope = move_kernel.effect_slopes(moves, self.at)

@@ -121,6 +121,10 @@ def _reorder(star: Star, source: int, tree: Ints, size: int, labels: Labels) -> 
     count = 0
     for i in range(size):
         v, depth = order[i], 0
+        if not placed[v] and placed[star.tail[parent[v]]]:  # Nearly always, and much quicker.
+            placed[v], tree[count] = 1, parent[v]
+            count += 1
+            continue
         while not placed[v]:
             placed[v], stack[depth] = 1, parent[v]
             v = star.tail[parent[v]]

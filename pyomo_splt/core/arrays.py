@@ -35,7 +35,8 @@ def dot(a: Floats, b: Floats) -> float:
 
 def largest(values: Floats) -> float:
     """The largest finite magnitude, or zero."""
-    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+    top = float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+    return top if np.isfinite(top) else largest(values[np.isfinite(values)])
 
 
 class Sparse(NamedTuple):
