@@ -1,7 +1,11 @@
 """Where compiled kernels are kept, and the generator of benchmark networks."""
 
 import runpy
+import subprocess
+import sys
 from pathlib import Path
+
+import pytest
 
 from pyomo_splt import traffic
 from pyomo_splt.core import jit
@@ -27,6 +31,24 @@ def test_compiling_is_announced_and_works_without_a_cache(monkeypatch, capsys):
     monkeypatch.setattr(jit, "_FOLDER", None)
     monkeypatch.setattr(jit._NOTICE, "given", False)
     assert jit.kernel(double)(4) == 8 and "compiling kernels" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("subsolver", ["network", "highs"])
+def test_cached_kernels_run_without_the_compiler(subsolver):
+    if jit._numba.version_info.short not in jit._TRIED_NUMBA:
+        pytest.skip("this numba loads its compiler anyway")
+    script = f"""
+import sys, networkx as nx
+from pyomo_splt import traffic
+roads = nx.cycle_graph(4)
+nx.set_edge_attributes(roads, 1, "free_flow_time")
+nx.set_edge_attributes(roads, 5, "capacity")
+result = traffic.assign(roads, {{(0, 2): 10}}, gap=1e-12, subsolver="{subsolver}")
+print(round(result.flow.max(), 6), "numba.np.arraymath" in sys.modules)
+"""
+    for _ in range(2):  # The first fills the cache, if need be.
+        printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.split() == ["5.0", "False"]
 
 
 def test_generated_networks_are_seeded_and_congested(tmp_path):

@@ -31,7 +31,7 @@ METHODS: dict[str, type[Method]] = {
     "rg": ReducedGradient,
 }
 _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
-_HIGHS_WEIGHT = 50  # HiGHS takes about this many times longer than the kernel on a variable.
+_HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
 _BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
 _SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
 

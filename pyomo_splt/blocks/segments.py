@@ -3,8 +3,8 @@
     minimise  Σ slope·z    subject to  A(z_up − z_down) = 0,  0 ≤ z ≤ width
 
 The block keeps its basis between solves. HiGHS sees only the working set (the basis and the
-variables that price out as attractive) and only the core of that, started from the basis.
-Its tolerances are absolute, so every solve is posed relative to the last: the multipliers are
+variables that price out as attractive) and only the chains in the core of that, started from the
+basis. Its tolerances are absolute, so every solve is posed relative to the last: the multipliers are
 taken off the slopes, the rest is scaled up, and z is in units of the mesh.
 """
 
