@@ -12,8 +12,8 @@ from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import moves
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, largest, offsets
-from pyomo_splt.core.evaluate import line_search, rise, totals_at
+from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, nonzero, offsets
+from pyomo_splt.core.evaluate import best_step, rise, totals_at
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.spread import Spread, in_turn
@@ -105,7 +105,7 @@ class State:
 
     def actual(self, step: Step, fraction: float = 1.0) -> float:
         """h(fraction·d): the true change of the objective."""
-        term = indices(np.flatnonzero(step.change))
+        term = nonzero(step.change)
         joint = self.problem.joint
         apart = term if joint is None else term[term >= joint.size]
         change = fraction * step.linear + rise(
@@ -120,9 +120,8 @@ class State:
 
     def best_fraction(self, step: Step, limit: float = 1.0) -> float:
         """An exact line search along the step."""
-        term = indices(np.flatnonzero(step.change))
-        at = totals_at(self.terms, self.t)
-        return line_search(self.terms, at, term, step.change[term], step.linear, 1.0, limit)
+        term = nonzero(step.change)
+        return best_step(self.terms, self.t, term, step.change[term], step.linear, limit)
 
     def accept(self, step: Step, fraction: float = 1.0) -> None:
         """x ← x + fraction·d. With a fraction of zero the moves are still kept."""

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_splt.algorithms import box_qp, move_kernel
-from pyomo_splt.core.arrays import Floats, dot, indices
+from pyomo_splt.core.arrays import Floats, dot, nonzero
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.products import combine
@@ -88,7 +88,7 @@ class Descent:
     def _search(self, z: Floats, change: Floats, limit: float) -> None:
         """Go as far as is best along the effects z, which change the variables by `change`."""
         shift = combine(self.moves.effect, z, len(self.at.t))
-        term, linear = indices(np.flatnonzero(shift)), dot(self.moves.linear, z)
+        term, linear = nonzero(shift), dot(self.moves.linear, z)
         step = line_search(self.terms, self.at, term, shift[term], linear, 1.0, limit)
         move_kernel.advance(self.moves.box, change, step)
         self.linear += step * linear

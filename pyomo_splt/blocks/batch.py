@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import NetworkSolver
-from pyomo_splt.core.arrays import Floats, Sparse, indices
+from pyomo_splt.core.arrays import Floats, Sparse, nonzero
 from pyomo_splt.core.evaluate import Totals, rise, totals_at
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Block, NetworkBlock
@@ -105,7 +105,7 @@ class Batch:
         whole = parts[0] if len(parts) == 1 else messages.join(parts, change)
         if request.chained and request.sigma > 0:
             # A chain acts as one block of the scaled separable approximation.
-            term = indices(np.flatnonzero(change))
+            term = nonzero(change)
             curved = rise(request.terms, base.t, term, request.sigma * change[term])
             whole.predicted = whole.linear + curved / request.sigma
         return whole

@@ -11,7 +11,7 @@ from pyomo_splt.blocks.peeling import peel
 from pyomo_splt.blocks.segments import SegmentProgram
 from pyomo_splt.blocks.vectors import closable, moved, room_of, survey_step, tangent_of
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.problem import Block, NetworkBlock
@@ -95,7 +95,7 @@ class HighsSolver:
         new = x
         if d.any():
             shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
-            term = indices(np.flatnonzero(shift))
+            term = nonzero(shift)
             if request.chained and request.sigma > 0:  # The block's own ratio check.
                 part = line_search(request.terms, at, term, shift[term], linear, request.sigma, 1.0)
                 tangent = self._tangent(at.g)

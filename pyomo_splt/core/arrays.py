@@ -21,6 +21,11 @@ def floats(values: Any) -> Floats:
     return np.ascontiguousarray(values, dtype=np.float64)
 
 
+def nonzero(values: Floats) -> Ints:
+    """NumPy finds these several times faster among flags than among floats."""
+    return indices(np.flatnonzero(values != 0))
+
+
 def offsets(counts: Any) -> Ints:
     """Running sums of counts, starting from zero."""
     ptr = np.zeros(len(counts) + 1, dtype=INDEX)

@@ -14,6 +14,7 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
 Jet = tuple[float, float, float]
+_NEAR_EXACT = 1e-4
 _CEILING = 1e150  # Derivatives saturate here, so that sums of them stay finite.
 
 
@@ -246,6 +247,18 @@ def totals_at(terms: Terms, t: Floats) -> Totals:
 
 
 @kernel
+def best_step(
+    terms: Terms, t: Floats, term: Ints, change: Floats, linear: float, limit: float
+) -> float:
+    """`line_search` from t, which evaluates no term but these, and leaves t as it is."""
+    at = Totals(np.empty(len(t)), np.empty(len(t)), np.empty(len(t)))
+    for j in term:
+        at.t[j] = t[j]
+        at.g[j], at.h[j] = slopes(terms, j, t[j])
+    return descend(terms, at, term, change, linear, 1.0, limit, _NEAR_EXACT)
+
+
+@kernel
 def rise(terms: Terms, t: Floats, term: Ints, change: Floats) -> float:
     """Σ f(t + change) − f(t) over the given terms."""
     total = 0.0
@@ -259,4 +272,4 @@ def line_search(
     terms: Terms, at: Totals, term: Ints, change: Floats, linear: float, scale: float, limit: float
 ) -> float:
     """`descend` to a near-exact minimum."""
-    return descend(terms, at, term, change, linear, scale, limit, 1e-4)
+    return descend(terms, at, term, change, linear, scale, limit, _NEAR_EXACT)
