@@ -1,8 +1,8 @@
 """The network subsolver: a run of blocks on one graph, with their trees."""
 
-import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.problem import Graph, NetworkBlock
 
 _networks: "weakref.WeakKeyDictionary[Graph, K.Network]" = weakref.WeakKeyDictionary()
-_buffers = threading.local()
+_spare: list[tuple[Ints, Floats]] = []
 
 
 def network_of(graph: Graph, terms: int) -> K.Network:
@@ -26,15 +26,18 @@ def network_of(graph: Graph, terms: int) -> K.Network:
     return _networks[graph]
 
 
-def _output(blocks: int, slots: int, entries: int) -> K.Output:
-    """This thread's output buffers. They are reused, because fresh pages are slow to touch."""
+@contextmanager
+def _output(blocks: int, slots: int, entries: int) -> Iterator[K.Output]:
+    """Buffers on loan. They outlive threads and solves, because fresh pages are slow to touch."""
     size = max(slots, entries) + 1
-    if getattr(_buffers, "size", 0) < size:
-        _buffers.size = size
-        _buffers.ints, _buffers.floats = np.empty((6, size), INDEX), np.empty((5, size))
-    ints, floats = _buffers.ints, _buffers.floats
+    try:
+        ints, floats = _spare.pop()
+    except IndexError:
+        ints = floats = np.empty((0, 0))
+    if ints.shape[1] < size:
+        ints, floats = np.empty((6, size), INDEX), np.empty((5, size))
     ints[4:, 0] = 0
-    return K.Output(
+    yield K.Output(
         Sparse(np.zeros(blocks + 1, INDEX), ints[0], floats[0]),
         ints[1],
         floats[1],
@@ -44,6 +47,7 @@ def _output(blocks: int, slots: int, entries: int) -> K.Output:
         np.zeros(5, np.int64),
         np.zeros(3),
     )
+    _spare.append((ints, floats))
 
 
 def _scratch(nodes: int, arcs: int, terms: int) -> K.Scratch:
@@ -103,25 +107,33 @@ class NetworkSolver:
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
             kept = fit_guess(self.net.star, self.forest.source, demand, guess)
-        point, labels = (
-            _output(self.size, self.size * self.nodes + len(kept.idx), 0).point,
-            Labels.of(self.nodes),
-        )
-        cost = self._costs(prices)
-        q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, point)
-        if q < 0:
-            return _copy(point)
+        cost, labels = self._costs(prices), Labels.of(self.nodes)
+        with _output(self.size, self.size * self.nodes + len(kept.idx), 0) as out:
+            q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, out.point)
+            if q < 0:
+                return _copy(out.point)
         sinks = self.blocks[q].sinks
         return q, indices(sinks[np.isinf(labels.distance[sinks])])
 
     def solve(
         self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
     ) -> Proposal:
+        slots = self.size * len(self.net.cost)
+        with _output(self.size, slots, slots + 4 * (self.nodes + len(change)) + 4096) as out:
+            return self._solve(request, point, base, at, change, out)
+
+    def _solve(
+        self,
+        request: Request,
+        point: Sparse,
+        base: Totals,
+        at: Totals,
+        change: Floats,
+        out: K.Output,
+    ) -> Proposal:
         arcs, terms = len(self.net.cost), len(change)
         live = request.prices is None
         cost = self._costs(at.g if request.prices is None else request.prices, request.with_cost)
-        entries = self.size * arcs + 4 * (self.nodes + terms) + 4096
-        out = _output(self.size, self.size * arcs, entries)
         settings = K.Settings(request.sigma, request.radius, request.chained, live, request.moves)
         work = _scratch(self.nodes, arcs, terms)
         K.solve_blocks(
