@@ -108,8 +108,9 @@ def congested() -> Rows:
 
 
 def threads() -> Rows:
-    for name in ("BerlinCenter", "Austin"):
-        one, two = in_turn(files(given.networks, name), {"gap": 1e-12}, [{}, {"threads": 2}], 5)
+    for name, repeats in (("BerlinCenter", 15), ("Austin", 5)):
+        paths = files(given.networks, name)
+        one, two = in_turn(paths, {"gap": 1e-12}, [{}, {"threads": 2}], repeats)
         seconds, ratio = (
             (one.solve_seconds, two.solve_seconds),
             one.solve_seconds / two.solve_seconds,
@@ -271,7 +272,7 @@ def plot(path: Path) -> None:
         axes.set(title=name, xlabel="seconds", ylim=(1e-14, 1))
         axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
-    figure.axes[0].legend()
+    figure.axes[0].legend(loc="lower left")
     figure.supylabel("relative gap")
     figure.savefig(path, dpi=90)
 
