@@ -11,7 +11,7 @@ from pyomo_splt.algorithms import box_qp
 from pyomo_splt.blocks.nullspace import null_basis
 from pyomo_splt.blocks.trees import Star, reachable, shortest_tree
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import Sparse, indices
+from pyomo_splt.core.arrays import Sparse, nonzero
 from pyomo_splt.core.problem import Graph
 
 seeds = st.integers(0, 10**6)
@@ -33,9 +33,7 @@ def test_null_basis_spans_the_null_space(seed):
     a = random.normal(size=(rows, n)) * (random.random((rows, n)) < 0.25)
     a[-1] = a[0] - 2 * a[rows // 2]
     free = random.random(n) < 0.8
-    basis = as_dense(
-        null_basis(columns(a), rows, indices(np.flatnonzero(free)), random.random(n)), n
-    )
+    basis = as_dense(null_basis(columns(a), rows, nonzero(free), random.random(n)), n)
     assert np.abs(a @ basis).max(initial=0) <= 1e-10 * np.abs(basis).max(initial=0)
     assert not basis[~free].any()
     assert basis.shape[1] == free.sum() - (np.linalg.matrix_rank(a[:, free]) if free.any() else 0)

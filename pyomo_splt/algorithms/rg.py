@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_splt.algorithms import trust
 from pyomo_splt.algorithms.move_kernel import advance
-from pyomo_splt.core.arrays import Floats, dot, indices
+from pyomo_splt.core.arrays import Floats, dot, nonzero
 from pyomo_splt.core.evaluate import Totals, line_search, totals_at
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
 from pyomo_splt.core.products import combine
@@ -57,7 +57,7 @@ class ReducedGradient(trust.Method):
             limit = float(room.min(initial=1e300))
             z = np.bincount(pooled.effect_of, pooled.sign * p, effect.size)
             change, cost = combine(effect, z, len(at.t)), dot(pooled.linear, z)
-            term = indices(np.flatnonzero(change))
+            term = nonzero(change)
             length = line_search(
                 self.state.terms, at, term, change[term], cost, 1.0, limit
             )  # Step 9.

@@ -100,24 +100,3 @@ def apart(matrix: Sparse, rows: int) -> Chains:
     each = np.arange(matrix.size + 1, dtype=INDEX)
     members = Sparse(each, each[:-1], np.ones(matrix.size))
     return Chains(members, each[:-1], matrix, np.arange(rows, dtype=INDEX))
-
-
-@kernel
-def _expand(direction: Sparse, members: Sparse) -> tuple[Ints, Ints, Floats]:
-    size = 0
-    for k in direction.idx:
-        size += members.ptr[k + 1] - members.ptr[k]
-    ptr, idx, value = np.zeros_like(direction.ptr), np.empty(size, INDEX), np.empty(size)
-    count = 0
-    for i in range(len(ptr) - 1):
-        for e in range(direction.ptr[i], direction.ptr[i + 1]):
-            for m in range(members.ptr[direction.idx[e]], members.ptr[direction.idx[e] + 1]):
-                idx[count], value[count] = members.idx[m], direction.value[e] * members.value[m]
-                count += 1
-        ptr[i + 1] = count
-    return ptr, idx, value
-
-
-def expand(direction: Sparse, chains: Chains) -> Sparse:
-    """Directions over the chains, as directions over their columns."""
-    return Sparse(*_expand(direction, chains.members))

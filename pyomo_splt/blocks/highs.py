@@ -147,7 +147,7 @@ class HighsSolver:
             free[core] = True
         support = np.flatnonzero(free | (new != 0))
         reply.point = Sparse.of([0, len(support)], support, new[support])
-        reply.changed = indices(np.flatnonzero(d[support]))
+        reply.changed = nonzero(d[support])
         reply.before = x[support[reply.changed]]
         if request.moves:
             direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)

@@ -9,7 +9,7 @@ import heapq
 
 import numpy as np
 
-from pyomo_splt.blocks.chains import contract, expand
+from pyomo_splt.blocks.chains import contract
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
 
@@ -97,7 +97,7 @@ def _eliminate(
             dense[k], seen[k] = 0.0, False
         found += 1
         ptr[found] = entry
-    return ptr[: found + 1], idx[: ptr[found]].copy(), value[: ptr[found]].copy()
+    return ptr[: found + 1], idx[: ptr[found]], value[: ptr[found]]
 
 
 def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> Sparse:
@@ -107,7 +107,9 @@ def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> S
     tightest = np.minimum.reduceat(looseness[members.idx], members.ptr[:-1])
     order = indices(np.argsort(-tightest, kind="stable"))
     capacity = min(len(order) * (rows + 1), 20_000_000 + 4 * len(order))
-    return expand(Sparse(*_eliminate(chains.matrix, rows, order, capacity)), chains)
+    over_chains = Sparse(*_eliminate(chains.matrix, rows, order, capacity))
+    # A chain's members are to it what a variable's totals are to the variable.
+    return effects(over_chains, members, np.zeros(members.size), matrix.size)[0]
 
 
 @kernel

@@ -26,11 +26,6 @@ class Segments(NamedTuple):
     mesh: float
 
 
-class Basis(NamedTuple):
-    side: Ints  # 1 or -1 where a variable's up or down segment is basic.
-    slack: Ints  # Flags the rows whose own slack is basic.
-
-
 @inline
 def _along(members: Sparse, m: int, sign: int, n: int) -> int:
     """The segment that member m uses when its chain moves with this sign."""
@@ -156,11 +151,12 @@ def read_back(
     values: Floats,
     multipliers: Floats,
     basic: Ints,
-    basis: Basis,
+    side: Ints,
+    slack: Ints,
 ) -> tuple[Floats, Floats]:
-    """z and the multipliers of the block's rows, from HiGHS's solution. Updates the basis."""
+    """z and the multipliers of the block's rows, from HiGHS's solution. Updates the basis's flags."""
     members, merged, n = chains.members, chains.matrix, len(given.unit)
-    z, y = np.zeros(2 * n), np.zeros(len(basis.slack))
+    z, y = np.zeros(2 * n), np.zeros(len(slack))
     went, lean = np.zeros(len(members.ptr) - 1, np.int64), np.zeros(len(members.ptr) - 1, np.int64)
     for i in range(len(segment)):
         if not values[i] > 0.0:
@@ -174,10 +170,10 @@ def read_back(
             elif values[i] > 1e-14:
                 z[s] = values[i] * abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh
     for i in range(len(chains.row)):
-        y[chains.row[i]], basis.slack[chains.row[i]] = multipliers[i] * given.slope_unit, False
+        y[chains.row[i]], slack[chains.row[i]] = multipliers[i] * given.slope_unit, False
     for i in basic:
         if i < 0:
-            basis.slack[chains.row[-1 - i]] = True
+            slack[chains.row[-1 - i]] = True
         else:
             lean[segment[i] // 2] = 1 - 2 * np.int64(segment[i] % 2)
     for k in range(len(lean)):
@@ -186,8 +182,8 @@ def read_back(
             price += merged.value[e] * y[chains.row[merged.idx[e]]]
         if lean[k]:
             for m in range(members.ptr[k], members.ptr[k + 1]):
-                _set_lean(members, m, lean[k], basis.side)
+                _set_lean(members, m, lean[k], side)
         else:
-            basis.side[members.idx[_outsider(members, k, given, basis.side, went[k], price)]] = 0
-        _price_links(scaled, chains, k, given, basis.side, price, y)
+            side[members.idx[_outsider(members, k, given, side, went[k], price)]] = 0
+        _price_links(scaled, chains, k, given, side, price, y)
     return z, y

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_splt.blocks import lp
 from pyomo_splt.blocks.chains import Chains, apart, contract
 from pyomo_splt.blocks.peeling import peel, substitute
-from pyomo_splt.blocks.posing import Basis, Segments, pose, read_back
+from pyomo_splt.blocks.posing import Segments, pose, read_back
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
 from pyomo_splt.core.jit import kernel
 
@@ -139,5 +139,5 @@ class SegmentProgram:
             return answer, np.zeros(2 * self.n)
         self._order = None
         found = answer.values, answer.multipliers, answer.basic.astype(np.int64)
-        z, y = read_back(self._scaled, chains, given, segment, *found, Basis(self.side, self.slack))
+        z, y = read_back(self._scaled, chains, given, segment, *found, self.side, self.slack)
         return answer._replace(multipliers=y * self.row_scale), z

@@ -62,7 +62,7 @@ class Sparse(NamedTuple):
 
     @staticmethod
     def from_dense(x: Floats) -> "Sparse":
-        support = np.flatnonzero(x)
+        support = nonzero(x)
         return Sparse.of([0, len(support)], support, x[support])
 
     @staticmethod
