@@ -16,7 +16,7 @@ seeds = st.integers(0, 10**6)
 
 
 def h(terms, t, change):
-    return rise(terms, floats(t), indices(range(len(t))), floats(change))
+    return rise(terms, floats(t), floats(change), 1.0, 0)
 
 
 def h_scaled(terms, t, parts, sigma):

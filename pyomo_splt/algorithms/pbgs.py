@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import zip_longest
 
 from pyomo_splt.algorithms import trust
+from pyomo_splt.algorithms.state import Step
 
 
 class ParallelBlockGaussSeidel(trust.Method):
@@ -37,8 +38,14 @@ class ParallelBlockGaussSeidel(trust.Method):
         state, order = self.state, [batch for group in self._groups() for batch in group]
         lanes = state.pool.lanes
         self.sigma, flying = min(float(lanes), trust.LANE_SIGMA), lanes + (lanes + 1) // 2
-        for i in range(len(order) + flying):
-            if i >= flying:
-                trust.search(self, state.gather([order[i - flying]]))
-            if i < len(order):
-                state.ask(order[i], sigma=self.sigma, radius=self.alpha, chained=True)
+
+        def ask(batches: list[int]) -> None:
+            for batch in batches:
+                state.ask(batch, sigma=self.sigma, radius=self.alpha, chained=True)
+
+        def check(i: int, step: Step) -> None:
+            trust.search(self, step)
+            ask(order[i + flying : i + flying + 1])
+
+        ask(order[:flying])
+        state.follow(order, check)

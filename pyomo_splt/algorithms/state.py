@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import moves
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, nonzero, offsets
+from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.problem import Problem
@@ -90,6 +90,18 @@ class State:
     def gather(self, batches: Sequence[int]) -> Step:
         return combine({batch: self.receive(batch)[1] for batch in batches})
 
+    def follow(self, batches: Sequence[int], check: Callable[[int, Step], None]) -> None:
+        """Call check(i, step) with the step of each batch in turn, as soon as it is there."""
+        idle = time.perf_counter()
+
+        def timed(i: int) -> None:
+            nonlocal idle
+            self.waited += time.perf_counter() - idle
+            check(i, self.gather([batches[i]]))
+            idle = time.perf_counter()
+
+        self.pool.follow(batches, timed)
+
     def ask_all(self, **settings: Any) -> Step:
         for batch in self.batches:
             self.ask(batch, **settings)
@@ -105,12 +117,9 @@ class State:
 
     def actual(self, step: Step, fraction: float = 1.0) -> float:
         """h(fraction·d): the true change of the objective."""
-        term = nonzero(step.change)
         joint = self.problem.joint
-        apart = term if joint is None else term[term >= joint.size]
-        change = fraction * step.linear + rise(
-            self.terms, self.t, apart, fraction * step.change[apart]
-        )
+        first = 0 if joint is None else joint.size
+        change = fraction * step.linear + rise(self.terms, self.t, step.change, fraction, first)
         if joint is not None:
             t, d = self.t[: joint.size], fraction * step.change[: joint.size]
             (f0, g0, _), (_, g, _), (f1, g1, _) = (joint.jet(t + s * d) for s in (0.0, 0.5, 1.0))
@@ -120,8 +129,7 @@ class State:
 
     def best_fraction(self, step: Step, limit: float = 1.0) -> float:
         """An exact line search along the step."""
-        term = nonzero(step.change)
-        return best_step(self.terms, self.t, term, step.change[term], step.linear, limit)
+        return best_step(self.terms, self.t, step.change, step.linear, limit)
 
     def accept(self, step: Step, fraction: float = 1.0) -> None:
         """x ← x + fraction·d. With a fraction of zero the moves are still kept."""

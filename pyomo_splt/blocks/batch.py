@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import NetworkSolver
-from pyomo_splt.core.arrays import Floats, Sparse, nonzero
-from pyomo_splt.core.evaluate import Totals, rise, totals_at
+from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.evaluate import rise, totals_twice
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Block, NetworkBlock
 
@@ -95,8 +95,7 @@ class Batch:
 
     def _solve(self, request: Request) -> Proposal:
         assert request.point is not None
-        base = totals_at(request.terms, request.totals)
-        at, change = Totals(*(part.copy() for part in base)), np.zeros(self.terms)
+        (base, at), change = totals_twice(request.terms, request.totals), np.zeros(self.terms)
         parts, q = [], 0
         for solver in self._solvers:
             point = request.point.section(q, q + solver.size)
@@ -105,7 +104,6 @@ class Batch:
         whole = parts[0] if len(parts) == 1 else messages.join(parts, change)
         if request.chained and request.sigma > 0:
             # A chain acts as one block of the scaled separable approximation.
-            term = nonzero(change)
-            curved = rise(request.terms, base.t, term, request.sigma * change[term])
+            curved = rise(request.terms, base.t, change, request.sigma, 0)
             whole.predicted = whole.linear + curved / request.sigma
         return whole

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_splt.blocks import network_kernel as K
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network_start import fit_guess, load_trees
-from pyomo_splt.blocks.trees import Forest, Labels, Star, shortest_tree
+from pyomo_splt.blocks.trees import Forest, Star, new_labels, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.evaluate import Totals
@@ -50,29 +50,14 @@ def _output(blocks: int, slots: int, entries: int) -> Iterator[K.Output]:
     _spare.append((ints, floats))
 
 
-def _scratch(nodes: int, arcs: int, terms: int) -> K.Scratch:
-    return K.Scratch(
-        slot=np.full(arcs, -1, np.int32),
-        record=np.full(arcs, -1, np.int32),
-        off_tree=np.empty(arcs, INDEX),
-        mark=np.zeros(nodes, np.int64),
-        depth=np.empty(nodes, INDEX),
-        losing=np.empty(nodes + 1, INDEX),
-        gaining=np.empty(nodes, INDEX),
-        place=np.full(terms, -1, np.int32),
-        dirty=np.empty(terms, INDEX),
-        is_dirty=np.zeros(terms, np.uint8),
-        own=np.zeros(terms),
-    )
-
-
 def _first(buffer: Sparse, count: int) -> Sparse:
     end = buffer.ptr[count]
     return Sparse(buffer.ptr[: count + 1], buffer.idx[:end], buffer.value[:end])
 
 
-def _copy(buffer: Sparse) -> Sparse:
-    return Sparse(*(part.copy() for part in _first(buffer, buffer.size)))
+def _step_of(out: K.Output) -> tuple[Sparse, Ints, Floats]:
+    idx, value, changed, before = K.copy_step(out)
+    return Sparse(out.point.ptr, idx, value), changed, before
 
 
 class NetworkSolver:
@@ -85,10 +70,6 @@ class NetworkSolver:
             np.empty((self.size, self.nodes), INDEX),
             np.zeros(self.size, np.int64),
         )
-
-    def _costs(self, prices: Floats, with_cost: bool = True) -> Floats:
-        net = self.net if with_cost else self.net._replace(cost=np.zeros_like(self.net.cost))
-        return K.arc_costs(net, prices)
 
     def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
         assert request.prices is not None
@@ -107,11 +88,11 @@ class NetworkSolver:
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
             kept = fit_guess(self.net.star, self.forest.source, demand, guess)
-        cost, labels = self._costs(prices), Labels.of(self.nodes)
+        cost, labels = K.arc_costs(self.net, prices), new_labels(self.nodes)
         with _output(self.size, self.size * self.nodes + len(kept.idx), 0) as out:
             q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, out.point)
             if q < 0:
-                return _copy(out.point)
+                return _step_of(out)[0]
         sinks = self.blocks[q].sinks
         return q, indices(sinks[np.isinf(labels.distance[sinks])])
 
@@ -131,22 +112,20 @@ class NetworkSolver:
         change: Floats,
         out: K.Output,
     ) -> Proposal:
-        arcs, terms = len(self.net.cost), len(change)
-        live = request.prices is None
-        cost = self._costs(at.g if request.prices is None else request.prices, request.with_cost)
+        net, terms, live = self.net, len(change), request.prices is None
+        if not request.with_cost:
+            net = net._replace(cost=np.zeros_like(net.cost))
+        prices = at.g if request.prices is None else request.prices
         settings = K.Settings(request.sigma, request.radius, request.chained, live, request.moves)
-        work = _scratch(self.nodes, arcs, terms)
         K.solve_blocks(
-            self.net, self.forest, point, request.terms, base, at, change, cost, settings,
-            Labels.of(self.nodes), work, out,
-        )  # fmt: skip
+            net, self.forest, point, request.terms, base, at, change, prices, settings, out
+        )
         proposal = Proposal(change, gap=float(out.sums[K.GAP]))
         if request.duals:
+            cost = K.arc_costs(net, prices)
             proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
         if request.radius > 0:
-            proposal.point = _copy(out.point)
-            proposal.changed = out.changed[: out.counts[K.CHANGED]].copy()
-            proposal.before = out.before[: out.counts[K.CHANGED]].copy()
+            proposal.point, proposal.changed, proposal.before = _step_of(out)
             proposal.linear = float(out.sums[K.LINEAR])
             proposal.predicted = proposal.linear + float(out.sums[K.PREDICTED])
             if request.moves:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.trees import NO_ARC, Forest, Labels, Star, grow
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.blocks.trees import NO_ARC, Forest, Labels, Star, grow, new_labels
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
@@ -61,6 +61,23 @@ class Output(NamedTuple):
     linear: Floats
     counts: Ints
     sums: Floats
+
+
+@kernel
+def _scratch(nodes: int, arcs: int, terms: int) -> Scratch:
+    return Scratch(
+        slot=np.full(arcs, -1, np.int32),
+        record=np.full(arcs, -1, np.int32),
+        off_tree=np.empty(arcs, INDEX),
+        mark=np.zeros(nodes, np.int64),
+        depth=np.empty(nodes, INDEX),
+        losing=np.empty(nodes + 1, INDEX),
+        gaining=np.empty(nodes, INDEX),
+        place=np.full(terms, -1, np.int32),
+        dirty=np.empty(terms, INDEX),
+        is_dirty=np.zeros(terms, np.uint8),
+        own=np.zeros(terms),
+    )
 
 
 @inline
@@ -243,14 +260,14 @@ def solve_blocks(
     base: Totals,
     at: Totals,
     change: Floats,
-    cost: Floats,
+    prices: Floats,
     settings: Settings,
-    labels: Labels,
-    work: Scratch,
     out: Output,
 ) -> None:
     """Solve each block's subproblem at `at`, and add its step's effect to `change`."""
-    star, distance = net.star, labels.distance
+    star, nodes, cost = net.star, forest.tree.shape[1], arc_costs(net, prices)
+    labels, work = new_labels(nodes), _scratch(nodes, len(cost), len(change))
+    distance = labels.distance
     for q in range(len(forest.source)):
         forest.size[q] = grow(star, cost, forest.source[q], forest.tree[q], forest.size[q], labels)
         first = slot = out.counts[SLOTS]
@@ -286,3 +303,11 @@ def solve_blocks(
                 for e in range(net.arcs_of.ptr[j], net.arcs_of.ptr[j + 1]):
                     cost[net.arcs_of.idx[e]] = _arc_cost(net, at.g, net.arcs_of.idx[e])
         out.counts[DIRTY] = 0
+
+
+@kernel
+def copy_step(out: Output) -> tuple[Ints, Floats, Ints, Floats]:
+    """The point's entries, `changed` and `before`, in arrays that outlast the buffers."""
+    slots, changed = out.point.ptr[-1], out.counts[CHANGED]
+    idx, value = out.point.idx[:slots].copy(), out.point.value[:slots].copy()
+    return idx, value, out.changed[:changed].copy(), out.before[:changed].copy()

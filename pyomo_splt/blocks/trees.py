@@ -53,12 +53,15 @@ class Labels(NamedTuple):
     links: Ints  # Rings of waiting nodes: (previous, next) for each node, then for each bucket.
     span: Floats  # The longest distance in the last tree, which sets the buckets' width.
 
-    @staticmethod
-    def of(nodes: int) -> "Labels":
-        stack, order = np.empty((2, nodes), INDEX)
-        links = np.repeat(np.arange(nodes + 32 + nodes // 8, dtype=INDEX), 2).reshape(-1, 2)
-        parent, flag = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.uint8)
-        return Labels(np.empty(nodes), parent, flag, stack, order, links, np.zeros(1))
+
+@kernel
+def new_labels(nodes: int) -> Labels:
+    links = np.empty((nodes + 32 + nodes // 8, 2), INDEX)
+    for v in range(len(links)):
+        links[v, 0] = links[v, 1] = v
+    parent, flag = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.uint8)
+    stack, order = np.empty(nodes, INDEX), np.empty(nodes, INDEX)
+    return Labels(np.empty(nodes), parent, flag, stack, order, links, np.zeros(1))
 
 
 @inline
@@ -161,7 +164,7 @@ def _grow_new(star: Star, cost: Floats, source: int, tree: Ints, labels: Labels)
 def shortest_tree(star: Star, cost: Floats, source: int) -> tuple[Ints, Floats]:
     """A new tree's arcs, parents first, and the distance to every node."""
     nodes = len(star.out_ptr) - 1
-    tree, labels = np.empty(nodes, INDEX), Labels.of(nodes)
+    tree, labels = np.empty(nodes, INDEX), new_labels(nodes)
     return tree[: _grow_new(star, cost, source, tree, labels)], labels.distance
 
 

@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.cluster.crew import Crew
 from pyomo_splt.core.solution import Iteration
 from pyomo_splt.core.spread import in_turn
 
@@ -43,6 +44,11 @@ class Pool:
         self._waiting.remove(entry)
         return entry[0], self._credit("master", self.batches[entry[0]].run(entry[1]))
 
+    def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
+        """Call check(0), check(1), ... in turn, perhaps on other threads. check(i) receives batches[i]."""
+        for turn in range(len(batches)):
+            check(turn)
+
     def discard(self) -> None:
         """Drop the requests in flight."""
         self._waiting.clear()
@@ -63,30 +69,56 @@ class Pool:
 
 
 class ThreadPool(Pool):
-    """Lanes are threads. The kernels and HiGHS release the interpreter's lock."""
+    """Lanes are threads, the master's among them. The kernels and HiGHS release the interpreter's lock."""
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, cores: int) -> None:
         super().__init__()
         self.lanes = threads
-        self._executor = ThreadPoolExecutor(threads, "splt")
+        self._crew = Crew(threads, spinning=threads <= cores)
         self._running: dict[int, Future[Proposal]] = {}
 
     def submit(self, batch: int, request: Request) -> None:
-        self._running[batch] = self._executor.submit(self.batches[batch].run, request)
+        self._running[batch] = self._crew.submit(self.batches[batch].run, request)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
         if batch is None:
-            wait(self._running.values(), return_when=FIRST_COMPLETED)
+            self._crew.work_until(lambda: any(f.done() for f in self._running.values()))
             batch = next(b for b, future in self._running.items() if future.done())
-        return batch, self._credit(f"lane {batch % self.lanes}", self._running.pop(batch).result())
+        reply = self._result(self._running.pop(batch))
+        return batch, self._credit(f"lane {batch % self.lanes}", reply)
+
+    def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
+        """The thread that ends a batch does the checks that waited for it."""
+        turns, outcome = iter(range(len(batches))), Future[None]()
+
+        def go_on(turn: int | None) -> None:
+            try:
+                if turn is not None:
+                    check(turn)
+                for later in turns:
+                    reply = self._running[batches[later]]
+                    if not reply.done():
+                        reply.add_done_callback(lambda _, later=later: go_on(later))  # type: ignore[misc]
+                        return
+                    check(later)
+                outcome.set_result(None)
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        go_on(None)
+        self._result(outcome)
 
     def discard(self) -> None:
-        wait([future for future in self._running.values() if not future.cancel()])
+        started = [future for future in self._running.values() if not future.cancel()]
+        self._crew.work_until(lambda: all(future.done() for future in started))
         self._running.clear()
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        return list(self._executor.map(function, items))
+        return [self._result(f) for f in [self._crew.submit(function, item) for item in items]]
 
     def close(self) -> None:
-        super().close()
-        self._executor.shutdown()
+        self._crew.close()
+
+    def _result(self, future: Future[Any]) -> Any:
+        self._crew.work_until(future.done)
+        return future.result()

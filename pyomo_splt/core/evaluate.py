@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
@@ -234,36 +234,47 @@ def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
 
 
 @kernel
-def _slopes_at(terms: Terms, at: Totals) -> None:
-    for j in range(len(at.t)):
-        at.g[j], at.h[j] = slopes(terms, j, at.t[j])
+def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
+    at = np.empty((copies, 3, len(t)))
+    for j in range(len(t)):
+        g, h = slopes(terms, j, t[j])
+        for c in range(copies):
+            at[c, 0, j], at[c, 1, j], at[c, 2, j] = t[j], g, h
+    return at
 
 
 def totals_at(terms: Terms, t: Floats) -> Totals:
     """A private copy of t with its derivatives."""
-    at = Totals(t.copy(), np.empty(len(t)), np.empty(len(t)))
-    _slopes_at(terms, at)
-    return at
+    return Totals(*_slopes_at(terms, t, 1)[0])
+
+
+def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
+    """Two such copies, for the price of one."""
+    first, second = _slopes_at(terms, t, 2)
+    return Totals(*first), Totals(*second)
 
 
 @kernel
-def best_step(
-    terms: Terms, t: Floats, term: Ints, change: Floats, linear: float, limit: float
-) -> float:
-    """`line_search` from t, which evaluates no term but these, and leaves t as it is."""
+def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: float) -> float:
+    """`line_search` from t, which evaluates no term but those that change, and leaves t as it is."""
     at = Totals(np.empty(len(t)), np.empty(len(t)), np.empty(len(t)))
-    for j in term:
+    term, weight, count = np.empty(len(t), INDEX), np.empty(len(t)), 0
+    for j in range(len(t)):
+        term[count], weight[count] = j, change[j]
+        count += change[j] != 0.0
+    for j in term[:count]:
         at.t[j] = t[j]
         at.g[j], at.h[j] = slopes(terms, j, t[j])
-    return descend(terms, at, term, change, linear, 1.0, limit, _NEAR_EXACT)
+    return descend(terms, at, term[:count], weight[:count], linear, 1.0, limit, _NEAR_EXACT)
 
 
 @kernel
-def rise(terms: Terms, t: Floats, term: Ints, change: Floats) -> float:
-    """Σ f(t + change) − f(t) over the given terms."""
+def rise(terms: Terms, t: Floats, change: Floats, scale: float, first: int) -> float:
+    """Σ f(t + scale·change) − f(t) over the terms from `first` on."""
     total = 0.0
-    for i in range(len(term)):
-        total += increment(terms, np.int64(term[i]), t[term[i]], change[i])
+    for j in range(first, len(t)):
+        if change[j] != 0.0:
+            total += increment(terms, j, t[j], scale * change[j])
     return total
 
 

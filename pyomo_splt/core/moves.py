@@ -89,13 +89,21 @@ def _merge(
             keys[found], cost[found], ptr[found + 1] = key, s * linear[k], stop
             found += 1
         group[k] = other
-    return group, sign, ptr[: found + 1], idx[: ptr[found]], value[: ptr[found]], cost[:found]
+    end = ptr[found]
+    return (
+        group,
+        sign,
+        ptr[: found + 1].copy(),
+        idx[:end].copy(),
+        value[:end].copy(),
+        cost[:found].copy(),
+    )
 
 
 @kernel
-def _renumber(entries: Ints, slots: int) -> tuple[Ints, Ints]:
-    """The distinct entries in order of first use, and each entry's place among them."""
-    place = np.full(slots, -1, np.int32)
+def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, Floats]:
+    """The slots that are used, in order of first use; their box; and the directions over them."""
+    entries, place = direction.idx, np.full(slots, -1, np.int32)
     distinct, renumbered = np.empty(min(slots, len(entries)), INDEX), np.empty_like(entries)
     count = 0
     for e in range(len(entries)):
@@ -103,21 +111,20 @@ def _renumber(entries: Ints, slots: int) -> tuple[Ints, Ints]:
             place[entries[e]], distinct[count] = count, entries[e]
             count += 1
         renumbered[e] = place[entries[e]]
-    return distinct[:count], renumbered
+    box = np.zeros((count, 3))
+    box[:, UPPER] = np.inf
+    return distinct[:count].copy(), box, direction.ptr.copy(), renumbered, direction.value.copy()
 
 
 def _distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
     group, sign, ptr, idx, value, cost = _merge(effect, linear, terms)
-    return group, sign, Sparse(ptr.copy(), idx.copy(), value.copy()), cost.copy()
+    return group, sign, Sparse(ptr, idx, value), cost
 
 
 def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms: int) -> Moves:
     """Moves from directions over a point's slots, with one effect each. Bounds start as x ≥ 0."""
-    slot, entries = _renumber(direction.idx, slots)
-    box = np.zeros((len(slot), 3))
-    box[:, UPPER] = np.inf
-    compact = Sparse(direction.ptr.copy(), entries, direction.value.copy())
-    return Moves(slot.copy(), box, compact, *_distinct(effect, linear, terms))
+    slot, box, *compact = _compact(direction, slots)
+    return Moves(slot, box, Sparse(*compact), *_distinct(effect, linear, terms))
 
 
 def join(

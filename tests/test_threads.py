@@ -1,0 +1,82 @@
+"""The pool of threads: order, errors, and what it leaves behind."""
+
+import threading
+import time
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pyomo_splt.blocks.messages import Proposal
+from pyomo_splt.cluster.pool import ThreadPool
+
+
+@pytest.fixture(params=[(2, 2), (5, 1)], ids=["spinning", "sleeping"])
+def pool(request):
+    """Its batches run the function that they are given as a request."""
+    before = set(threading.enumerate())
+    with closing(ThreadPool(*request.param)) as made:
+        made.load([SimpleNamespace(run=lambda call: call())] * 40, "network")
+        yield made
+    assert set(threading.enumerate()) <= before
+
+
+def reply(gap, seconds=0.0):
+    def run():
+        time.sleep(seconds)
+        return Proposal(np.zeros(0), gap=gap)
+
+    return run
+
+
+def test_the_master_is_one_of_the_threads_and_all_run_at_once(pool):
+    together = threading.Barrier(pool.lanes, timeout=30)
+    time.sleep(0.1)  # Long enough for spinning threads to fall asleep.
+
+    def meet(_):
+        together.wait()
+        return threading.get_ident()
+
+    threads = set(pool.map(meet, range(3 * pool.lanes)))
+    assert len(threads) == pool.lanes and threading.get_ident() in threads
+
+
+def test_checks_come_one_at_a_time_and_in_order_whichever_batch_ends_first(pool):
+    delays, seen, alone = np.random.default_rng(0).uniform(0, 0.004, 40), [], threading.Lock()
+
+    def check(i):
+        assert alone.acquire(blocking=False)
+        seen.append(pool.receive(i)[1].gap)
+        if i + 6 < 40:
+            pool.submit(i + 6, reply(i + 6, delays[i + 6]))
+        time.sleep(0.001)
+        alone.release()
+
+    for i in range(6):
+        pool.submit(i, reply(i, delays[i]))
+    pool.follow(range(40), check)
+    assert seen == list(range(40))
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("where", ["batch", "check"])
+@pytest.mark.parametrize("turn", range(3))
+def test_an_error_on_any_thread_reaches_the_master_and_the_pool_goes_on(pool, error, where, turn):
+    def fail():
+        time.sleep(0.002)
+        raise error
+
+    def check(i):
+        pool.receive(i)
+        if (where, turn) == ("check", i):
+            fail()
+
+    for i in range(8):
+        pool.submit(i, fail if (where, turn) == ("batch", i) else reply(i, 0.002))
+    with pytest.raises(error):
+        pool.follow(range(8), check)
+    if error is not KeyboardInterrupt:  # That ends the solve, and the pool only has to close.
+        pool.discard()
+        pool.submit(7, reply(-1.0))
+        assert pool.receive()[1].gap == -1.0
