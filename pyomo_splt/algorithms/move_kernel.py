@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.evaluate import Totals, descend, slopes
 from pyomo_splt.core.jit import inline, kernel
@@ -113,6 +114,7 @@ def effect_slopes(moves: Moves, at: Totals) -> Floats:
 @kernel
 def find_room(moves: Moves, first: int, stop: int, reach: float, room: Floats) -> None:
     """Fill in how far each of these moves can go, backward in row 0 and forward in row 1."""
+    spin.leave()
     box, direction = moves.box, moves.direction
     for m in range(np.uint64(first), np.uint64(stop)):
         back = forth = reach
@@ -124,6 +126,7 @@ def find_room(moves: Moves, first: int, stop: int, reach: float, room: Floats) -
             )
             back, forth = min(back, -min(down, up)), min(forth, max(down, up))
         room[0, m], room[1, m] = max(back, 0.0), max(forth, 0.0)
+    spin.rejoin()
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import NetworkSolver
+from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.evaluate import rise, totals_twice
 from pyomo_splt.core.jit import kernel
@@ -23,6 +24,7 @@ _MOST_ARCS_A_NODE = 50
 def _add_totals(
     point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats
 ) -> float:
+    spin.leave()
     x = np.zeros(len(cost))
     for e in range(point.ptr[start], point.ptr[stop]):
         x[point.idx[e]] += point.value[e]
@@ -31,6 +33,7 @@ def _add_totals(
         linear += cost[v] * x[v]
         for e in range(totals.ptr[v], totals.ptr[v + 1]):
             t[totals.idx[e]] += totals.value[e] * x[v]
+    spin.rejoin()
     return linear
 
 

@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ class Crew:
         self._changed = threading.Condition()
         self._maker, self._closed = threading.current_thread(), False
         spin.changes(self._events, 0, 0)  # Loads the kernel.
+        self._stack = ExitStack()
+        if spinning:
+            self._stack.enter_context(spin.taking_turns())
         self._helpers = [
             threading.Thread(target=self.work_until, args=[lambda: self._closed], daemon=True)
             for _ in range(threads - 1)
@@ -55,6 +59,7 @@ class Crew:
     def close(self) -> None:
         """Let the running jobs end, and drop the others."""
         self._closed = True
+        self._stack.close()
         self._announce()
         for helper in self._helpers:
             helper.join()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.spread import Spread, in_turn
@@ -50,6 +51,7 @@ def _merge(
     effect: Sparse, linear: Floats, terms: int
 ) -> tuple[Ints, Floats, Ints, Ints, Floats, Floats]:
     """Find the effects that are equal up to sign, by hashing and then comparing in full."""
+    spin.leave()
     count = len(linear)
     mask = 1
     while mask < 2 * count:
@@ -89,20 +91,16 @@ def _merge(
             keys[found], cost[found], ptr[found + 1] = key, s * linear[k], stop
             found += 1
         group[k] = other
-    end = ptr[found]
-    return (
-        group,
-        sign,
-        ptr[: found + 1].copy(),
-        idx[:end].copy(),
-        value[:end].copy(),
-        cost[:found].copy(),
-    )
+    ptr, cost = ptr[: found + 1].copy(), cost[:found].copy()
+    idx, value = idx[: ptr[-1]].copy(), value[: ptr[-1]].copy()
+    spin.rejoin()
+    return group, sign, ptr, idx, value, cost
 
 
 @kernel
 def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, Floats]:
     """The slots that are used, in order of first use; their box; and the directions over them."""
+    spin.leave()
     entries, place = direction.idx, np.full(slots, -1, np.int32)
     distinct, renumbered = np.empty(min(slots, len(entries)), INDEX), np.empty_like(entries)
     count = 0
@@ -113,7 +111,9 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
         renumbered[e] = place[entries[e]]
     box = np.zeros((count, 3))
     box[:, UPPER] = np.inf
-    return distinct[:count].copy(), box, direction.ptr.copy(), renumbered, direction.value.copy()
+    slot, ptr, value = distinct[:count].copy(), direction.ptr.copy(), direction.value.copy()
+    spin.rejoin()
+    return slot, box, ptr, renumbered, value
 
 
 def _distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
@@ -157,11 +157,15 @@ def join(
 
 @kernel
 def read_values(box: Floats, slot: Ints, value: Floats) -> None:
+    spin.leave()
     for v in range(len(slot)):
         box[v, VALUE] = value[slot[v]]
+    spin.rejoin()
 
 
 @kernel
 def write_values(box: Floats, slot: Ints, value: Floats) -> None:
+    spin.leave()
     for v in range(len(slot)):
         value[slot[v]] = box[v, VALUE]
+    spin.rejoin()
