@@ -7,9 +7,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from roads import grid, relative_gap
 
 from pyomo_splt.blocks.messages import Proposal
-from pyomo_splt.cluster.pool import ThreadPool
+from pyomo_splt.cluster.threads import ThreadPool
+from pyomo_splt.traffic import assign
 
 
 @pytest.fixture(params=[(2, 2), (5, 1)], ids=["spinning", "sleeping"])
@@ -17,7 +19,7 @@ def pool(request):
     """Its batches run the function that they are given as a request."""
     before = set(threading.enumerate())
     with closing(ThreadPool(*request.param)) as made:
-        made.load([SimpleNamespace(run=lambda call: call())] * 40, "network")
+        made.load([SimpleNamespace(run=lambda call: call(), calls=0)] * 40, "network")
         yield made
     assert set(threading.enumerate()) <= before
 
@@ -80,3 +82,42 @@ def test_an_error_on_any_thread_reaches_the_master_and_the_pool_goes_on(pool, er
         pool.discard()
         pool.submit(7, reply(-1.0))
         assert pool.receive()[1].gap == -1.0
+
+
+def test_brief_calls_stay_on_one_thread_until_they_grow_long(pool):
+    pool.load([SimpleNamespace(run=lambda call: call(), calls=1000)] * 40, "highs")
+    together, threads = threading.Barrier(pool.lanes, timeout=30), set()
+
+    def run_all(count, seconds, meet=lambda: time.sleep(0.002)):
+        def run():
+            meet()
+            threads.add(threading.get_ident())
+            return Proposal(np.zeros(0), seconds=seconds)
+
+        threads.clear()
+        for i in range(count):
+            pool.submit(i, run)
+        return [pool.receive(i) for i in range(count)] and threads
+
+    assert run_all(10, 0.001) == {threading.get_ident()}
+    run_all(10, 1.0)
+    assert len(run_all(pool.lanes, 1.0, together.wait)) == pool.lanes
+    run_all(10, 0.001)
+    assert run_all(10, 0.001) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("subsolver", ["highs", "network"])
+@pytest.mark.parametrize("algorithm", ["pbgs", "pbj"])
+def test_the_result_is_the_same_whether_one_thread_runs_the_lanes_or_all_do(
+    monkeypatch, algorithm, subsolver
+):
+    roads, demand = grid(3, side=6, zones=16)
+    flows = []
+    for seconds in (0.0, 1e9):
+        monkeypatch.setattr("pyomo_splt.cluster.threads._BRIEF_CALL", seconds)
+        result = assign(
+            roads, demand, gap=1e-10, threads=2, algorithm=algorithm, subsolver=subsolver
+        )
+        assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.01e-10
+        flows.append(result.flow)
+    assert (flows[0] == flows[1]).all()

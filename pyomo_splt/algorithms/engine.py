@@ -10,7 +10,8 @@ from pyomo_splt.algorithms.log import Log
 from pyomo_splt.algorithms.plan import make_plan
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.algorithms.warmup import load_kernels
-from pyomo_splt.cluster.pool import Pool, ThreadPool
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.cluster.threads import ThreadPool
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem

@@ -18,6 +18,8 @@ from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Block, NetworkBlock
 
 _MOST_ARCS_A_NODE = 50
+KERNEL_CALLS = 10  # For a run of blocks on one graph.
+_HIGHS_CALLS = 100  # For each block.
 
 
 @kernel
@@ -68,6 +70,14 @@ class Batch:
 
                 solvers.extend(HighsSolver(block, self.terms) for block in run)
         return solvers
+
+    @cached_property
+    def calls(self) -> int:
+        """Roughly how often one request passes between Python and compiled code."""
+        return sum(
+            KERNEL_CALLS if suits_kernel(run[0], self.subsolver) else _HIGHS_CALLS * len(run)
+            for run in self._runs
+        )
 
     def totals(self, point: Sparse) -> tuple[Floats, float]:
         """The batch's share of t and of the linear cost."""

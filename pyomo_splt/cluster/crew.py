@@ -26,12 +26,13 @@ class Crew:
         self._events = np.zeros(1, np.int64)  # Counts the jobs that were added or have ended.
         self._changed = threading.Condition()
         self._maker, self._closed = threading.current_thread(), False
+        self.helped = True
         spin.changes(self._events, 0, 0)  # Loads the kernel.
         self._stack = ExitStack()
         if spinning:
             self._stack.enter_context(spin.taking_turns())
         self._helpers = [
-            threading.Thread(target=self.work_until, args=[lambda: self._closed], daemon=True)
+            threading.Thread(target=self._help, name="splt", daemon=True)
             for _ in range(threads - 1)
         ]
         for helper in self._helpers:
@@ -56,6 +57,12 @@ class Crew:
             else:
                 self._run(*job)
 
+    def use_helpers(self, helped: bool) -> None:
+        """Without them the maker runs every job, and they sleep."""
+        if helped != self.helped:
+            self.helped = helped
+            self._announce()
+
     def close(self) -> None:
         """Let the running jobs end, and drop the others."""
         self._closed = True
@@ -63,6 +70,12 @@ class Crew:
         self._announce()
         for helper in self._helpers:
             helper.join()
+
+    def _help(self) -> None:
+        while not self._closed:
+            self.work_until(lambda: self._closed or not self.helped)
+            with self._changed:
+                self._changed.wait_for(lambda: self._closed or self.helped)
 
     def _run(self, future: Future[Any], function: Callable[[Any], Any], argument: Any) -> None:
         if future.set_running_or_notify_cancel():

@@ -2,12 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.cluster.crew import Crew
 from pyomo_splt.core.solution import Iteration
 from pyomo_splt.core.spread import in_turn
 
@@ -66,59 +64,3 @@ class Pool:
     def _credit(self, lane: str, proposal: Proposal) -> Proposal:
         self.busy[lane] = self.busy.get(lane, 0.0) + proposal.seconds
         return proposal
-
-
-class ThreadPool(Pool):
-    """Lanes are threads, the master's among them. The kernels and HiGHS release the interpreter's lock."""
-
-    def __init__(self, threads: int, cores: int) -> None:
-        super().__init__()
-        self.lanes = threads
-        self._crew = Crew(threads, spinning=threads <= cores)
-        self._running: dict[int, Future[Proposal]] = {}
-
-    def submit(self, batch: int, request: Request) -> None:
-        self._running[batch] = self._crew.submit(self.batches[batch].run, request)
-
-    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
-        if batch is None:
-            self._crew.work_until(lambda: any(f.done() for f in self._running.values()))
-            batch = next(b for b, future in self._running.items() if future.done())
-        reply = self._result(self._running.pop(batch))
-        return batch, self._credit(f"lane {batch % self.lanes}", reply)
-
-    def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
-        """The thread that ends a batch does the checks that waited for it."""
-        turns, outcome = iter(range(len(batches))), Future[None]()
-
-        def go_on(turn: int | None) -> None:
-            try:
-                if turn is not None:
-                    check(turn)
-                for later in turns:
-                    reply = self._running[batches[later]]
-                    if not reply.done():
-                        reply.add_done_callback(lambda _, later=later: go_on(later))  # type: ignore[misc]
-                        return
-                    check(later)
-                outcome.set_result(None)
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        go_on(None)
-        self._result(outcome)
-
-    def discard(self) -> None:
-        started = [future for future in self._running.values() if not future.cancel()]
-        self._crew.work_until(lambda: all(future.done() for future in started))
-        self._running.clear()
-
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        return [self._result(f) for f in [self._crew.submit(function, item) for item in items]]
-
-    def close(self) -> None:
-        self._crew.close()
-
-    def _result(self, future: Future[Any]) -> Any:
-        self._crew.work_until(future.done)
-        return future.result()
