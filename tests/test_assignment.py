@@ -213,7 +213,8 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
 
 def test_sharing_the_sweep_among_threads_changes_no_bit(monkeypatch):
     roads, demand = grid(2, side=8, zones=24)
-    alone = assign(roads, demand, gap=1e-12, threads=3)
+    alone = assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs")
+    monkeypatch.setattr("pyomo_splt.cluster.threads._BRIEF_CALL", 0.0)
     monkeypatch.setattr("pyomo_splt.algorithms.state._WORTH_THREADS", 0)
     monkeypatch.setattr("pyomo_splt.algorithms.sweep._PIECE", 10)
-    assert (assign(roads, demand, gap=1e-12, threads=3).flow == alone.flow).all()
+    assert (assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs").flow == alone.flow).all()

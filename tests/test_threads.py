@@ -121,3 +121,11 @@ def test_the_result_is_the_same_whether_one_thread_runs_the_lanes_or_all_do(
         assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.01e-10
         flows.append(result.flow)
     assert (flows[0] == flows[1]).all()
+
+
+def test_auto_cuts_up_only_networks_that_need_more_than_one_batch(monkeypatch):
+    roads, demand = grid(3, side=6, zones=16)
+    alone, small = assign(roads, demand), assign(roads, demand, threads=2)
+    assert small.summary()["algorithm"] == "bgs" and (small.flow == alone.flow).all()
+    monkeypatch.setattr("pyomo_splt.algorithms.plan._BATCH_WORK", 1000)
+    assert assign(roads, demand, threads=2).summary()["algorithm"] == "pbgs"

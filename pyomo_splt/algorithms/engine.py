@@ -7,7 +7,7 @@ from contextlib import closing
 from pyomo_splt.algorithms.budget import Budget
 from pyomo_splt.algorithms.driver import Driver
 from pyomo_splt.algorithms.log import Log
-from pyomo_splt.algorithms.plan import make_plan
+from pyomo_splt.algorithms.plan import Plan, make_plan
 from pyomo_splt.algorithms.state import State
 from pyomo_splt.algorithms.warmup import load_kernels
 from pyomo_splt.cluster.pool import Pool
@@ -33,7 +33,7 @@ def solve(
     log = Log(write or (lambda line: None), problem)
     plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
     load_kernels(plan.subsolver)
-    with closing(_open_pool(problem, options)) as pool:
+    with closing(_open_pool(problem, options, plan)) as pool:
         if pool.lanes > 1 or pool.workers:
             plan = make_plan(problem, options, pool.lanes, pool.workers > 0)
         pool.load(plan.batches, plan.subsolver)
@@ -47,11 +47,14 @@ def solve(
     return solution
 
 
-def _open_pool(problem: Problem, options: Options) -> Pool:
+def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
+    """`alone` is the plan for one lane."""
     if options.workers or options.scheduler is not None:
         from pyomo_splt.cluster.remote import DaskPool  # dask loads only if needed.
 
         return DaskPool(options, problem.name)
+    if options.algorithm == "auto" and alone.subsolver == "network" and len(alone.batches) == 1:
+        return Pool()  # A pass takes milliseconds, and cutting it up costs more than threads gain.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = options.threads or cores or 1
     return ThreadPool(threads, cores or 1) if threads > 1 else Pool()
