@@ -44,8 +44,8 @@ def _output(blocks: int, slots: int, entries: int) -> Iterator[K.Output]:
         Sparse(ints[4], ints[2, :entries], floats[2]),
         Sparse(ints[5], ints[3, :entries], floats[3]),
         floats[4],
-        np.zeros(5, np.int64),
-        np.zeros(3),
+        np.zeros(32, np.int64)[12:17],  # Padded, so that no two threads write to one cache line.
+        np.zeros(32)[12:15],
     )
     _spare.append((ints, floats))
 
