@@ -211,6 +211,19 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
     assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.01e-6
 
 
+def test_a_sweep_that_costs_little_beside_a_pass_goes_on_and_saves_passes(monkeypatch):
+    passes = []
+    for share in (0.0, 1e9):
+        monkeypatch.setattr("pyomo_splt.algorithms.sweep._TRIFLE", share)
+        passes.append(0)
+        for seed in range(4):
+            roads, demand = grid(seed, side=8, zones=24)
+            result = assign(roads, demand, gap=1e-12)
+            assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.1e-12
+            passes[-1] += result.iterations
+    assert passes[1] < passes[0]
+
+
 def test_sharing_the_sweep_among_threads_changes_no_bit(monkeypatch):
     roads, demand = grid(2, side=8, zones=24)
     alone = assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs")

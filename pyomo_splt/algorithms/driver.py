@@ -125,7 +125,7 @@ class Driver:
         goal = max(self.sweep.goal(gap, magnitude), floor)
         pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
         descent = Descent(pooled, state.terms, at, state.reach, state.spread)
-        left = self.sweep.run(descent, gap, goal)
+        left = self.sweep.run(descent, gap, goal, floor)
         state.store(pooled, at.t, descent.linear)
         return left
 

@@ -20,6 +20,7 @@ from pyomo_splt.core.terms import Terms
 
 _ROUNDS = 30
 _CHEAP = 2e9  # An interior step of about a second is always allowed.
+_TRIFLE = 0.05  # Rounds that cost this share of a pass may well save a whole one.
 _PIECE = 10_000  # Moves that one thread surveys at a time.
 
 
@@ -101,6 +102,7 @@ class Sweep:
         self.budget = self._first_budget = 10 * (pass_work + 1e5)  # In entries visited.
         self.networks, self.quick = networks, quick  # Quick: a pass costs little more than a sweep.
         self.patience = 30 if networks else 2  # Troubled sweeps before interior steps begin.
+        self._trifle = _TRIFLE * pass_work if quick else 0.0
         self._gap, self._credit = np.inf, 0.0
 
     def goal(self, gap: float, magnitude: float) -> float:
@@ -115,8 +117,8 @@ class Sweep:
         rate = gap / self._gap if gap < self._gap else 1.0
         return min(max(share, 0.5 * rate**1.5), 0.1) * gap
 
-    def run(self, descent: Descent, gap: float, goal: float) -> float:
-        """Descend until `goal` is left. Returns what is left."""
+    def run(self, descent: Descent, gap: float, goal: float, floor: float) -> float:
+        """Descend until `goal` is left, or on to `floor` while that costs little. Returns what is left."""
         moves = descent.moves
         lefts, entries = [], len(moves.effect.idx) + 200
         budget, cramped = self.budget, False
@@ -125,9 +127,10 @@ class Sweep:
             lefts.append(descent.survey())
             budget -= 3 * len(moves.direction.idx) + 10 * entries + 50_000
             stuck = len(lefts) > 4 and min(lefts[-3:]) > 0.8 * min(lefts[:-3])
-            if lefts[-1] <= goal or budget <= 0 or stuck:
+            wanted = floor if self.budget - budget < self._trifle else goal
+            if lefts[-1] <= wanted or budget <= 0 or stuck:
                 break
-            aim = max(0.5 * goal, 0.05 * lefts[-1])
+            aim = max(0.5 * wanted, 0.05 * lefts[-1])
             used, fitted = descent.newton_step(aim, int(np.clip(budget / entries, 100, 1000)))
             budget, cramped = budget - used * entries, cramped or not fitted
         short = lefts[-1] > max(goal, 0.3 * gap)  # It left about as much as the blocks found.

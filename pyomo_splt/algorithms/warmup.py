@@ -18,5 +18,5 @@ def load_kernels(subsolver: str) -> None:
     best_step(terms, t, t, 0.0, 1.0)
     own, descent = proposal.moves, Descent(proposal.moves, terms, totals_at(terms, t), 1.0)
     moves.read_values(own.box, own.slot, proposal.point.value)
-    Sweep(0, networks=True, quick=True).run(descent, 0.0, -1.0)
+    Sweep(0, networks=True, quick=True).run(descent, 0.0, -1.0, -1.0)
     moves.write_values(own.box, own.slot, proposal.point.value.copy())
