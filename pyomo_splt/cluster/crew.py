@@ -82,10 +82,8 @@ class Crew:
             try:
                 result = function(argument)
             except BaseException as error:
-                if (
-                    isinstance(error, KeyboardInterrupt)
-                    and threading.current_thread() is self._maker
-                ):
+                on_maker = threading.current_thread() is self._maker
+                if on_maker and isinstance(error, KeyboardInterrupt):
                     raise  # At once, not when this job's turn comes.
                 future.set_exception(error)
             else:

@@ -77,7 +77,8 @@ class ThreadPool(Pool):
 
     def _run(self, batch: int, request: Request) -> Proposal:
         reply = self.batches[batch].run(request)
-        alone = reply.seconds / (2 if self._crew.helped else 1)  # So it is where two break even.
+        # Where two threads only break even, each takes twice as long as it would alone.
+        alone = reply.seconds / (2 if self._crew.helped else 1)
         self._excess[batch] = alone - _BRIEF_CALL * self.batches[batch].calls
         self._crew.use_helpers(bool(self._excess.sum() >= 0))
         return reply
