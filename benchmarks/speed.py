@@ -272,7 +272,7 @@ def plot(path: Path) -> None:
         axes.set(title=name, xlabel="seconds", ylim=(1e-14, 1))
         axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
-    figure.axes[0].legend(loc="lower left")
+    figure.legend(handles=list(figure.axes[0].lines), loc="outside upper center", ncols=3)
     figure.supylabel("relative gap")
     figure.savefig(path, dpi=90)
 
