@@ -45,23 +45,21 @@ class ThreadPool(Pool):
 
     def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
         """The thread that ends a batch does the checks that waited for it."""
-        turns, outcome = iter(range(len(batches))), Future[None]()
+        outcome = Future[None]()
 
-        def go_on(turn: int | None) -> None:
+        def go_on(first: int, *_: Any) -> None:
             try:
-                if turn is not None:
-                    check(turn)
-                for later in turns:
-                    reply = self._running[batches[later]]
+                for turn in range(first, len(batches)):
+                    reply = self._running[batches[turn]]
                     if not reply.done():
-                        reply.add_done_callback(lambda _, later=later: go_on(later))  # type: ignore[misc]
+                        reply.add_done_callback(partial(go_on, turn))
                         return
-                    check(later)
+                    check(turn)
                 outcome.set_result(None)
             except BaseException as error:
                 outcome.set_exception(error)
 
-        go_on(None)
+        go_on(0)
         self._result(outcome)
 
     def discard(self) -> None:

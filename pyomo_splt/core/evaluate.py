@@ -15,7 +15,6 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
 Jet = tuple[float, float, float]
-_NEAR_EXACT = 1e-4
 _CEILING = 1e150  # Derivatives saturate here, so that sums of them stay finite.
 
 
@@ -269,7 +268,7 @@ def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: flo
     for j in term[:count]:
         at.t[j] = t[j]
         at.g[j], at.h[j] = slopes(terms, j, t[j])
-    step = descend(terms, at, term[:count], weight[:count], linear, 1.0, limit, _NEAR_EXACT)
+    step = line_search(terms, at, term[:count], weight[:count], linear, 1.0, limit)
     spin.rejoin()
     return step
 
@@ -291,4 +290,4 @@ def line_search(
     terms: Terms, at: Totals, term: Ints, change: Floats, linear: float, scale: float, limit: float
 ) -> float:
     """`descend` to a near-exact minimum."""
-    return descend(terms, at, term, change, linear, scale, limit, _NEAR_EXACT)
+    return descend(terms, at, term, change, linear, scale, limit, 1e-4)
