@@ -1,10 +1,11 @@
-"""The master's side of one solve's talk with its workers: tasks, and calls on their lanes."""
+"""The master's side of one solve's talk with its workers: tasks, and orders for their lanes."""
 
-import asyncio
 import itertools
+import pickle
 import time
 import uuid
-from concurrent.futures import Future
+from collections.abc import Iterable
+from concurrent.futures import wait
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ from distributed import KilledWorker
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Request
 from pyomo_splt.cluster import lane
+from pyomo_splt.cluster.line import seal, size
+from pyomo_splt.cluster.route import OPENING_SECONDS, Call, Route
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.terms import Terms
 
-Call = Future[bytes | None]  # The sealed reply, or None if the batch was lost.
 _SPELL = 0.5  # Seconds. Quicker passes share a task.
 
 
@@ -46,6 +48,7 @@ class Channel:
         self.client, self.token = client, uuid.uuid4().hex[:12]
         self.bytes = 0  # Of the requests.
         self._serial = itertools.count()
+        self._routes: dict[str, Route] = {}
         self._spells: dict[str, _Spell] = {}  # Each worker's latest.
         self._attending: dict[str, Any] = {}  # Their tasks, and earlier ones that have not ended.
         self._unannounced: list[tuple[str, str]] = []
@@ -56,23 +59,28 @@ class Channel:
 
     def place(self, batch: Batch, subsolver: str, address: str) -> Home:
         key = self._key("load")
-        return Home(address, self._task(key, address, lane.hold, lane.seal(batch), subsolver))
+        return Home(address, self._task(key, address, lane.hold, pickle.dumps(batch, 4), subsolver))
 
     def send(self, home: Home, request: Request, after: Home | None) -> Call:
         """`after` is the batch whose request is just ahead of this one on the same worker."""
         self._require_scheduler()
         known, home.terms = home.terms is request.terms, request.terms
-        sealed = lane.seal(replace(request, terms=None) if known else request)  # type: ignore[arg-type]
-        self.bytes += len(sealed)
         kind = "start" if request.point is None else "subproblems" if request.radius else "bound"
-        message = {
-            "key": home.held.key,
-            "sealed": sealed,
-            "spell": self._spell(home.address, kind),
-            "after": after and after.held.key,
-        }
-        loop = self.client.loop.asyncio_loop
-        return asyncio.run_coroutine_threadsafe(self._call(home, message), loop)
+        brief = replace(request, terms=None) if known else request  # type: ignore[arg-type]
+        spell = self._spell(home.address, kind)
+        sealed = seal(lane.Order(home.held.key, brief, spell, after.held.key if after else None))
+        self.bytes += size(sealed)
+        return self._route(home.address).call(sealed, home.held)
+
+    def open(self, homes: Iterable[Home]) -> None:
+        """Open the lines to these batches' workers now, and not during the first pass."""
+        addresses = {home.address for home in homes if home.held.status == "finished"}
+        wait([self._route(address).open() for address in addresses], OPENING_SECONDS)
+
+    def keep(self, addresses: Iterable[str]) -> None:
+        """Close the routes to every other worker."""
+        for address in self._routes.keys() - addresses:
+            self._routes.pop(address).close()
 
     def announce(self) -> None:
         """Submit the tasks of new spells. That takes a while, so it comes after the requests."""
@@ -86,12 +94,18 @@ class Channel:
 
     def close(self, homes: list[Home]) -> None:
         """Free the batches, once the last spells have had time to end and reach the dashboard."""
+        self.keep(())
         tasks, deadline = list(self._attending.values()), time.monotonic() + 4 * lane.LINGER
         while time.monotonic() < deadline and not all(task.done() for task in tasks):
             time.sleep(0.005)
         self._attending.clear()
         if self.client.status == "running":
             self.client.cancel(tasks + [home.held for home in homes])
+
+    def _route(self, address: str) -> Route:
+        if address not in self._routes:
+            self._routes[address] = Route(self.client, address)
+        return self._routes[address]
 
     def _key(self, kind: str) -> str:
         return f"splt-{kind}-{self.token}{next(self._serial):020x}"
@@ -113,15 +127,3 @@ class Channel:
             spell = self._spells[address] = _Spell(self._key(kind), kind, now)
             self._unannounced.append((address, spell.key))
         return spell.key
-
-    async def _call(self, home: Home, message: dict[str, Any]) -> bytes | None:
-        """Runs in the client's event loop, and takes the route that an actor's call would."""
-        while not home.held.done():
-            await asyncio.sleep(0.005)
-        try:
-            if self.client.direct_to_workers:
-                return await getattr(self.client.rpc(home.address), lane.OPERATION)(**message)
-            message["op"] = lane.OPERATION
-            return await self.client.scheduler.proxy(worker=home.address, msg=message)
-        except (OSError, RuntimeError, AttributeError):  # The last two, from a client that closed.
-            return None

@@ -1,33 +1,31 @@
 """The worker's side of the pool: the batches that it holds, and the thread that runs them.
 
-A dask task costs milliseconds at the scheduler, and a request may take only ten. So a request is a
-call on the worker, as an actor's is, and one task spans each spell of requests. That task takes up
+A dask task costs milliseconds at the scheduler, and a request may take only ten. So requests go
+straight to the worker (see `route`), and one task spans each spell of them. That task takes up
 the worker's thread in dask's books, and shows the work in the task stream and the progress bars.
 """
 
 import asyncio
 import pickle
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import get_worker
+from distributed.core import Status
 from distributed.protocol import to_serialize
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Request
+from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.cluster.line import Line, Sealed, seal, unseal
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.terms import Terms
 
-OPERATION = "splt"
+EXTENSION, CALL, CONNECT = "splt", "splt", "splt-line"
 LINGER = 0.05  # Seconds without a request that end a spell.
-
-
-def seal(content: Any) -> bytes:
-    """dask would hand over arrays as read-only views, for which numba compiles all over again."""
-    return pickle.dumps(content, protocol=4)
 
 
 @dataclass(eq=False)
@@ -38,29 +36,37 @@ class Resident:
     terms: Terms | None = None
 
 
+class Order(NamedTuple):
+    key: str  # Of the batch's future.
+    request: Request
+    spell: str
+    after: str | None  # The batch that runs just before, whose step the totals do not yet hold.
+
+
 class Lane:
-    """Runs one worker's requests in turn, whichever solve they belong to."""
+    """Runs one worker's orders in turn, whichever solve they belong to."""
 
     def __init__(self, worker: Any) -> None:
         self._worker, self._thread = worker, ThreadPoolExecutor(1, "splt")
         self._changed = threading.Condition()
         self._pending, self._spell, self._closed = 0, "", False
+        self._lines: set[Line] = set()
         self._last_step: dict[str | None, Floats] = {}  # Its change of the totals, by batch.
 
-    async def serve(self, key: str, sealed: bytes, spell: str, after: str | None) -> Any:
-        """The sealed reply, or None if the batch is not here as it was left.
+    async def serve(self, sealed: Sealed) -> list[Any]:
+        """Answer one order that came as a dask call."""
+        reply: Future[Sealed] = Future()
+        reply.set_running_or_notify_cancel()  # The order runs even if the caller goes away.
+        self._take(sealed, reply.set_result)
+        return [to_serialize(bytes(part)) for part in await asyncio.wrap_future(reply)]
 
-        `after` is the batch that runs just before this one, whose step the totals do not yet hold.
-        """
-        resident = self._worker.data.get(key)
-        if resident is None or self._closed:
-            return None
-        self._note(self._pending + 1, spell)
-        try:
-            reply = self._thread.submit(self._run, key, resident, sealed, after)
-            return to_serialize(await asyncio.wrap_future(reply))
-        finally:
-            self._note(self._pending - 1, self._spell)
+    async def connect(self, comm: Any) -> Status:
+        """Make this connection a line, and answer every order that comes on it."""
+        await comm.write("OK")
+        line = Line(comm)
+        self._lines.add(line)
+        line.listen(lambda sealed: self._take(sealed, line.send), lambda: self._lines.discard(line))
+        return Status.dont_reply
 
     def attend(self, spell: str) -> None:
         """Return once another spell has begun, or no request has come for a while."""
@@ -71,41 +77,56 @@ class Lane:
 
     def close(self) -> None:
         """The worker calls this when it closes."""
-        self._closed = True
-        self._thread.shutdown(wait=False, cancel_futures=True)
-        self._note(self._pending, "")
-
-    def _run(self, key: str, resident: Resident, sealed: bytes, after: str | None) -> bytes | None:
-        request: Request = pickle.loads(sealed)
-        resident.terms = request.terms or resident.terms
-        if resident.terms is None:
-            return None
-        totals = request.totals
-        if request.chained and after in self._last_step:
-            totals = totals + request.sigma * self._last_step[after]
-        try:
-            proposal = resident.batch.run(replace(request, terms=resident.terms, totals=totals))
-        except Exception as error:
-            return seal(error)
-        self._last_step = {key: proposal.change}
-        return seal(proposal)
-
-    def _note(self, pending: int, spell: str) -> None:
         with self._changed:
-            self._pending, self._spell = pending, spell
+            self._closed, self._spell = True, ""
+            self._changed.notify_all()
+        self._thread.shutdown(wait=False, cancel_futures=True)
+        for line in list(self._lines):
+            line.close()
+
+    def _take(self, sealed: Sealed, answer: Callable[[Sealed], None]) -> None:
+        order: Order = unseal(sealed)
+        with self._changed:
+            if self._closed:
+                return answer(seal(None))
+            self._pending, self._spell = self._pending + 1, order.spell
+            self._thread.submit(self._work, order, answer)
             self._changed.notify_all()
 
+    def _work(self, order: Order, answer: Callable[[Sealed], None]) -> None:
+        try:
+            reply = seal(self._run(order))
+        except Exception as error:
+            reply = seal(error)
+        answer(reply)
+        with self._changed:
+            self._pending -= 1
+            self._changed.notify_all()
 
-def hold(sealed: bytes, subsolver: str) -> Resident:
-    """The task that places a batch."""
+    def _run(self, order: Order) -> Proposal | None:
+        """None if the batch is not here as it was left."""
+        request, resident = order.request, self._worker.data.get(order.key)
+        if resident is None or (request.terms or resident.terms) is None:
+            return None
+        resident.terms, totals = request.terms or resident.terms, request.totals
+        if request.chained and order.after in self._last_step:
+            totals = totals + request.sigma * self._last_step[order.after]
+        proposal = resident.batch.run(replace(request, terms=resident.terms, totals=totals))
+        self._last_step = {order.key: proposal.change}
+        return proposal
+
+
+def hold(pickled: bytes, subsolver: str) -> Resident:
+    """The task that places a batch. dask would hand over its arrays as read-only views."""
     worker = get_worker()
-    worker.handlers[OPERATION] = worker.extensions.setdefault(OPERATION, Lane(worker)).serve
+    lane = worker.extensions.setdefault(EXTENSION, Lane(worker))
+    worker.handlers.update({CALL: lane.serve, CONNECT: lane.connect})
     rehearse(subsolver)
-    return Resident(pickle.loads(sealed))
+    return Resident(pickle.loads(pickled))
 
 
 def attend() -> None:
     """The task that spans a spell of requests."""
     worker = get_worker()
-    if OPERATION in worker.extensions:
-        worker.extensions[OPERATION].attend(worker.get_current_task())
+    if EXTENSION in worker.extensions:
+        worker.extensions[EXTENSION].attend(worker.get_current_task())

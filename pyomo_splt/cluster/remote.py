@@ -1,12 +1,11 @@
 """The pool whose lanes are dask workers.
 
-A batch lives on one worker, in a future, and each request is a call there (see `lane`). The master
+A batch lives on one worker, in a future, and each request goes straight there (see `lane`). The master
 owns the point and sends it with each request, so a worker holds only trees and bases. When one
 is lost, its batches are placed on the others and their requests are sent again.
 """
 
 import itertools
-import pickle
 import queue
 import time
 from collections.abc import Sequence
@@ -19,8 +18,10 @@ import numpy as np
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.cluster import connection, dashboard
-from pyomo_splt.cluster.channel import Call, Channel, Home
+from pyomo_splt.cluster.channel import Channel, Home
+from pyomo_splt.cluster.line import size, unseal
 from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.cluster.route import Call
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration
@@ -61,6 +62,7 @@ class DaskPool(Pool):
         while not all(home.held.done() for home in self._homes.values()):
             time.sleep(0.01)
             self._look(every=_PATIENCE)
+        self._channel.open(self._homes.values())
 
     def queues(self) -> list[list[int]]:
         self._balance()
@@ -116,19 +118,20 @@ class DaskPool(Pool):
         if batch is None:
             return  # It was discarded, or sent again.
         home, sealed = self._homes[batch], None if call.cancelled() else call.result()
-        if sealed is None:
+        reply = unseal(sealed) if sealed else None
+        if not sealed or reply is None:
             home.check()
             time.sleep(0.05 * 2 ** self._flying[batch].attempts)  # For the scheduler to notice.
             self._look()
             if self._homes[batch] is home:
                 self._send_again(batch)
             return
-        reply = self._ready[batch] = pickle.loads(sealed)
+        self._ready[batch] = reply
         if isinstance(reply, Proposal):
             self._credit(self._names.get(home.address, "lost"), reply)
             usual = self._seconds.get(batch, reply.seconds)
             self._seconds[batch] = 0.7 * usual + 0.3 * reply.seconds
-        self._received += len(sealed)
+        self._received += size(sealed)
         self.bytes = self._channel.bytes + self._received
         del self._flying[batch]
 
@@ -150,6 +153,7 @@ class DaskPool(Pool):
             if time.monotonic() > deadline:
                 raise ClusterError(f"the cluster has had no workers for {self._timeout:g} s")
             time.sleep(0.1)
+        self._channel.keep(self._names)
         self.lanes = len(self._names)
         self.workers, self._looked = max(self.workers, self.lanes), time.monotonic()
         for batch, home in list(self._homes.items()):
