@@ -7,12 +7,16 @@ import sys
 import tempfile
 import time
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import dask
+import numpy as np
+from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
+from pyomo_splt.core import spin
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.version import VERSION
@@ -71,22 +75,9 @@ def _start(options: Options, stack: ExitStack) -> Any:
         )
     stack.enter_context(cluster)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
-    environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    environment |= {
-        "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
-        for key, value in _QUIET.items()
-    }
     processes: list[subprocess.Popen[bytes]] = []
     stack.callback(_stop, processes)
-    for i in range(options.workers):
-        arguments = [cluster.scheduler_address, f"worker {i}", folder]
-        command = [sys.executable, "-m", "pyomo_splt.cluster.worker", *arguments]
-        # In its own session a worker does not get the terminal's Ctrl-C, which is the master's.
-        processes.append(
-            subprocess.Popen(
-                command, stdin=subprocess.PIPE, env=environment, start_new_session=True
-            )
-        )
+    processes.extend(_launch(options.workers, cluster.scheduler_address, folder))
     client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
     deadline = time.monotonic() + _START_SECONDS + options.workers
     while len(cluster.scheduler.running) < options.workers:  # One that has joined may not run yet.
@@ -94,6 +85,32 @@ def _start(options: Options, stack: ExitStack) -> Any:
             raise ClusterError("a local worker failed to start")
         time.sleep(0.02)
     return client
+
+
+def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Popen[bytes]]:
+    """With a core for each, workers stay awake. If they fill the machine, each keeps to its core.
+
+    Otherwise the master and the scheduler, whenever they woke, would drive them from core to core.
+    """
+    environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment |= {
+        "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+        for key, value in _QUIET.items()
+    }
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    wakeful = count <= min(len(cores), CPU_COUNT)  # dask's count knows a container's quota.
+    if wakeful:
+        spin.give_way(np.zeros(1, np.int64), 0)  # Compiled once here, and not by every worker.
+    for i in range(count):
+        arguments = [scheduler, f"worker {i}", folder, "wakeful" * wakeful]
+        command = [sys.executable, "-m", "pyomo_splt.cluster.worker", *arguments]
+        # In its own group a worker does not get the terminal's Ctrl-C, which is the master's. It stays
+        # in our session, or Linux might schedule it apart, and it could not give way to us.
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0)
+        if wakeful and count == len(cores):
+            with suppress(OSError):
+                os.sched_setaffinity(process.pid, [cores[i]])
+        yield process
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:

@@ -8,11 +8,13 @@ the worker's thread in dask's books, and shows the work in the task stream and t
 import asyncio
 import pickle
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from distributed import get_worker
 from distributed.core import Status
 from distributed.protocol import to_serialize
@@ -21,11 +23,14 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.line import Line, Sealed, seal, unseal
+from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.terms import Terms
 
 EXTENSION, CALL, CONNECT = "splt", "splt", "splt-line"
 LINGER = 0.05  # Seconds without a request that end a spell.
+_AWAKE = 0.1  # Seconds. Beside a longer wait, waking up costs little.
+_LOOKS = 100_000  # Some milliseconds.
 
 
 @dataclass(eq=False)
@@ -44,12 +49,18 @@ class Order(NamedTuple):
 
 
 class Lane:
-    """Runs one worker's orders in turn, whichever solve they belong to."""
+    """Runs one worker's orders in turn, whichever solve they belong to.
 
-    def __init__(self, worker: Any) -> None:
+    A `wakeful` one spins for a while before it sleeps, for the reason that `spin` gives.
+    """
+
+    def __init__(self, worker: Any, wakeful: bool = False) -> None:
         self._worker, self._thread = worker, ThreadPoolExecutor(1, "splt")
         self._changed = threading.Condition()
-        self._pending, self._spell, self._closed = 0, "", False
+        self._pending = np.zeros(1, np.int64)  # The orders that have no answer yet.
+        self._spell, self._closed, self._wakeful = "", False, wakeful
+        if wakeful:
+            spin.give_way(self._pending, 0)  # Loads the kernel.
         self._lines: set[Line] = set()
         self._last_step: dict[str | None, Floats] = {}  # Its change of the totals, by batch.
 
@@ -72,7 +83,7 @@ class Lane:
         """Return once another spell has begun, or no request has come for a while."""
         with self._changed:
             self._changed.wait_for(lambda: self._spell == spell, LINGER)
-            while self._spell == spell and self._changed.wait(None if self._pending else LINGER):
+            while self._spell == spell and self._changed.wait(None if self._pending[0] else LINGER):
                 pass
 
     def close(self) -> None:
@@ -89,7 +100,8 @@ class Lane:
         with self._changed:
             if self._closed:
                 return answer(seal(None))
-            self._pending, self._spell = self._pending + 1, order.spell
+            self._pending[0] += 1
+            self._spell = order.spell
             self._thread.submit(self._work, order, answer)
             self._changed.notify_all()
 
@@ -100,8 +112,11 @@ class Lane:
             reply = seal(error)
         answer(reply)
         with self._changed:
-            self._pending -= 1
+            self._pending[0] -= 1
             self._changed.notify_all()
+        deadline = time.monotonic() + _AWAKE
+        while self._wakeful and not self._pending[0] and time.monotonic() < deadline:
+            spin.give_way(self._pending, _LOOKS)
 
     def _run(self, order: Order) -> Proposal | None:
         """None if the batch is not here as it was left."""

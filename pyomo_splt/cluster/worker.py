@@ -1,4 +1,4 @@
-"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME`.
+"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME FOLDER [wakeful]`.
 
 It is a plain subprocess, so the user's script needs no `__main__` guard. It exits when its
 standard input closes, which happens however the master ends.
@@ -13,14 +13,16 @@ import threading
 
 from distributed import Worker
 
+from pyomo_splt.cluster import lane
+
 
 def _exit_with_master() -> None:
     os.read(0, 1)
     os._exit(0)
 
 
-async def _serve(address: str, name: str, folder: str) -> None:
-    async with Worker(
+async def _serve(address: str, name: str, folder: str, wakeful: str = "") -> None:
+    worker = Worker(
         address,
         name=name,
         nthreads=1,
@@ -29,7 +31,9 @@ async def _serve(address: str, name: str, folder: str) -> None:
         dashboard_address="127.0.0.1:0",
         memory_limit=0,
         local_directory=folder,
-    ) as worker:
+    )
+    worker.extensions[lane.EXTENSION] = lane.Lane(worker, bool(wakeful))
+    async with worker:
         await worker.finished()
 
 

@@ -22,6 +22,7 @@ from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.jit import kernel, leaf
 
 _intrinsic: Any = intrinsic  # Its stubs take the first parameter for one that callers pass.
+_sched_yield = numba.types.ExternalFunction("sched_yield", numba.int32())
 _TAKEN, _USERS = range(2)
 _TURN_LOOKS = 50_000  # About a millisecond, at most.
 _SYMBOL = "pyomo_splt_turn"  # Cached kernels cannot hold an address, so they find it by name.
@@ -107,3 +108,12 @@ def changes(counter: Ints, seen: int, looks: int) -> bool:
     if looks > 0:
         rejoin()
     return looks > 0
+
+
+@kernel
+def give_way(counter: Ints, looks: int) -> None:
+    """Spin while counter[0] is zero, but let any other thread have the core. For POSIX only."""
+    while looks > 0 and not _look(counter, 0):
+        looks -= 1
+        if looks % 128 == 0:
+            _sched_yield()
