@@ -1,9 +1,12 @@
 """Real dask workers, in their own processes."""
 
 import datetime
+import os
+import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,7 +16,8 @@ import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, solve
 from clusters import ByHand, eventually, free_port
-from distributed import get_task_stream
+from dask.system import CPU_COUNT
+from distributed import Client, get_task_stream
 from equilibrium import build
 from roads import grid, relative_gap
 
@@ -42,6 +46,17 @@ def shared(tmp_path_factory):
 
 
 @pytest.fixture
+def direct(shared):
+    with Client(shared.address, direct_to_workers=True, set_as_default=False) as client:
+        yield client
+
+
+def lines(client):
+    """How many are open on each worker."""
+    return list(client.run(lambda dask_worker: len(dask_worker.extensions["splt"]._lines)).values())
+
+
+@pytest.fixture
 def own(tmp_path):
     with ByHand(tmp_path) as cluster:
         yield cluster
@@ -60,14 +75,60 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
     assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
 
 
-def test_two_solves_share_a_cluster_and_free_their_state(shared):
-    with ThreadPoolExecutor(2) as threads:
-        runs = [
-            threads.submit(assign, scheduler=shared.address, subsolver=s)
-            for s in ("highs", "network")
-        ]
-    assert runs[0].result().objective == pytest.approx(runs[1].result().objective, rel=1e-10)
-    eventually(lambda: is_clear(shared))
+def test_solves_share_a_cluster_and_free_their_state(shared, direct):
+    jobs = (shared.address, "highs"), (direct, "highs"), (direct, "network")
+    with ThreadPoolExecutor(3) as threads:
+        runs = [threads.submit(assign, scheduler=where, subsolver=s) for where, s in jobs]
+    objectives = [run.result().objective for run in runs]
+    assert min(objectives) == pytest.approx(max(objectives), rel=1e-10)
+    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
+
+
+def test_large_messages_give_the_same_flows_by_every_route(shared, direct):
+    """PBJ's iterates do not depend on timing."""
+    roads, demand = grid(5, side=30, zones=60)
+
+    def run(client, expected):
+        seen = []
+        options = {"algorithm": "pbj", "callback": lambda row: seen.append(lines(client))}
+        result = traffic.assign(roads, demand, scheduler=client, iteration_limit=3, **options)
+        assert seen[-1] == [expected] * 2 and result.history[0].bytes > 2e6
+        return result.flow.tolist()
+
+    def refuse(dask_worker, operations):
+        dask_worker.blocked_handlers = operations
+
+    by_proxy, by_line = run(shared.client, 0), run(direct, 1)
+    direct.run(refuse, operations=["splt-line"])
+    try:
+        by_call = run(direct, 0)
+    finally:
+        direct.run(refuse, operations=[])
+    assert by_proxy == by_line == by_call
+
+
+def test_a_line_that_breaks_under_a_request_is_opened_again(direct):
+    def break_line_at_next_request(dask_worker):
+        lane = dask_worker.extensions["splt"]
+
+        def run(order):
+            del lane._run
+            for line in list(lane._lines):
+                line.close()
+            return lane._run(order)
+
+        lane._run = run
+
+    def disturb(row):
+        seen.append(lines(direct))
+        if row.iteration == 0:
+            direct.run(break_line_at_next_request)
+
+    seen = []
+    with get_task_stream(direct) as stream:
+        assign(scheduler=direct, subsolver="highs", callback=disturb)
+    assert sum(task["key"].startswith("splt-load") for task in stream.data) > 4
+    assert seen[0] == seen[-1] == [1, 1]
 
 
 def test_a_batch_that_dask_has_reset_is_placed_again(shared):
@@ -107,7 +168,7 @@ def test_tasks_have_readable_names(shared):
 
 
 def test_the_dashboard_shows_live_data(shared, page):
-    model, seen, lines = build("steenbrink"), [], []
+    model, seen, curves = build("steenbrink"), [], []
     model.name = "<img src=x>"
 
     def look(row):
@@ -116,10 +177,10 @@ def test_the_dashboard_shows_live_data(shared, page):
         if row.iteration in (1, 3):
             page.locator(".summary").first.filter(has_text=f"iteration {row.iteration},").wait_for()
             seen.append(page.inner_text("main"))
-            lines.append(page.locator(".panels").first.locator("polyline").count())
+            curves.append(page.locator(".panels").first.locator("polyline").count())
 
     solve(model, scheduler=shared.address, callback=look)
-    assert seen[0] != seen[1] and lines == [5, 5]
+    assert seen[0] != seen[1] and curves == [5, 5]
     assert "<img src=x>" in seen[1] and "<b>one</b>: " in seen[1] and "s waiting" in seen[1]
     assert page.locator("img, b").count() == 0
 
@@ -204,7 +265,9 @@ def test_tls(tmp_path):
     }
     with dask.config.set(config), ByHand(tmp_path, "tls", environment) as cluster:
         cluster.add("secure")
-        assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
+        for direct in (False, True):
+            with dask.config.set({"distributed.client.direct-to-workers": direct}):
+                assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
 
 
 def test_eight_workers_listen_on_loopback_and_leave_nothing():
@@ -222,6 +285,55 @@ def test_eight_workers_listen_on_loopback_and_leave_nothing():
     assert len(seen["workers"]) == 8 and seen["hosts"] == {"127.0.0.1"}
     assert not any(process.is_running() for process in seen["workers"])
     assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
+
+
+@pytest.mark.skipif(
+    not hasattr(os, "sched_getaffinity") or CPU_COUNT < 2, reason="needs Linux and two cores"
+)
+@pytest.mark.parametrize("workers", [1, 2])
+def test_workers_that_fill_the_cores_keep_to_one_each_and_sleep_when_idle(workers):
+    me, allowed, seen = psutil.Process(), os.sched_getaffinity(0), []
+    before, pair = set(me.children()), sorted(allowed)[:2]
+
+    def asleep(process):
+        used = sum(process.cpu_times()[:2])
+        time.sleep(0.3)
+        return sum(process.cpu_times()[:2]) - used < 0.05
+
+    def look(row):
+        if row.iteration == 0:
+            for process in set(me.children()) - before:
+                eventually(lambda process=process: asleep(process))
+                seen.append(process.cpu_affinity())
+
+    os.sched_setaffinity(0, pair)
+    try:
+        assign(workers=workers, callback=look)
+        assert sorted(os.sched_getaffinity(0)) == pair
+    finally:
+        os.sched_setaffinity(0, allowed)
+    assert sorted(seen) == ([pair] if workers == 1 else [pair[:1], pair[1:]])
+
+
+def test_ctrl_c_in_a_terminal_stops_the_solve_and_spares_the_workers(tmp_path):
+    (tmp_path / "script.py").write_text(
+        f"import sys; sys.path.append({str(Path(__file__).parent)!r})\n"
+        "import signal, roads\n"
+        "from pyomo_splt import traffic\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "wait = lambda row: bool(row.iteration == 0 and input('running\\n'))\n"
+        "result = traffic.assign(*roads.grid(3, side=8, zones=24), workers=1, callback=wait)\n"
+        "print(result.status, result.relative_gap > 0)\n"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, tmp_path / "script.py"]
+    with subprocess.Popen(command, start_new_session=True, **pipes) as master:
+        try:
+            assert master.stdout.readline() == "running\n"
+            os.killpg(master.pid, signal.SIGINT)
+            assert master.communicate("\n", timeout=60)[0] == "interrupted True\n"
+        finally:
+            master.kill()
 
 
 def test_a_script_with_no_guard_and_a_killed_master(tmp_path):
