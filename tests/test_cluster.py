@@ -146,14 +146,20 @@ def test_a_batch_that_dask_has_reset_is_placed_again(shared):
     assert sum(task["key"].startswith("splt-load") for task in stream.data) >= 8
 
 
-def test_an_error_in_a_block_reaches_the_master(shared):
+@pytest.mark.parametrize("route", ["proxy", "line"])
+@pytest.mark.parametrize(("picklable", "kind"), [(True, KeyError), (False, ClusterError)])
+def test_an_error_in_a_block_reaches_the_master(shared, direct, route, picklable, kind):
+    def fail(request):
+        raise KeyError("broken", None if picklable else threading.Lock())
+
     def break_batches(dask_worker):
         for resident in dask_worker.data.values():
             if hasattr(resident, "batch"):
-                resident.batch = None
+                resident.batch.run = fail
 
-    with pytest.raises(AttributeError, match="run"):
-        assign(scheduler=shared.client, callback=lambda row: not shared.client.run(break_batches))
+    client = direct if route == "line" else shared.client
+    with pytest.raises(kind, match="broken"):
+        assign(scheduler=client, callback=lambda row: not client.run(break_batches))
     eventually(lambda: is_clear(shared))
 
 

@@ -25,6 +25,7 @@ from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.line import Line, Sealed, seal, unseal
 from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.terms import Terms
 
 EXTENSION, CALL, CONNECT = "splt", "splt", "splt-line"
@@ -109,7 +110,7 @@ class Lane:
         try:
             reply = seal(self._run(order))
         except Exception as error:
-            reply = seal(error)
+            reply = _seal_error(error)
         answer(reply)
         with self._changed:
             self._pending[0] -= 1
@@ -129,6 +130,16 @@ class Lane:
         proposal = resident.batch.run(replace(request, terms=resident.terms, totals=totals))
         self._last_step = {order.key: proposal.change}
         return proposal
+
+
+def _seal_error(error: Exception) -> Sealed:
+    """Every order needs an answer, so an error that pickle cannot carry goes as text."""
+    try:
+        sealed = seal(error)
+        unseal(sealed)
+    except Exception:
+        return seal(ClusterError(f"a worker failed with {error!r}"))
+    return sealed
 
 
 def hold(pickled: bytes, subsolver: str) -> Resident:
