@@ -19,7 +19,7 @@ from pyomo_splt.cluster.route import OPENING_SECONDS, Call, Route
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.terms import Terms
 
-_SPELL = 0.5  # Seconds. Quicker passes share a task.
+_SPELL = 1.0  # Seconds. Quicker passes share a task.
 
 
 @dataclass(eq=False)
