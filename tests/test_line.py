@@ -2,6 +2,7 @@
 
 import queue
 import socket
+import threading
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pyomo_splt.cluster.lane import Lane, Order
 from pyomo_splt.cluster.line import Line, seal, size, unseal
 
 SHAPES = st.tuples(st.sampled_from([0, 1, 7, 8191, 8192, 70_001]), st.sampled_from("?bId"))
@@ -68,3 +70,28 @@ def test_closing_ends_both_sides_and_later_messages_are_dropped():
         assert [heard.get(timeout=60) for _ in range(2)] == [None, None]
         line.send(seal("late"))
         assert heard.empty()
+
+
+def test_a_message_that_fails_part_way_ends_the_line():
+    with listening() as (near, heard):
+        line = line_on(near)
+        line.listen(heard.put, lambda: None)
+        with pytest.raises(TypeError):
+            line.send([b"head", "no buffer"])
+        assert heard.get(timeout=10) is None
+
+
+def test_a_closing_lane_never_answers_out_of_turn():
+    """The master would take the refusal of a late order for the reply to the one that is running."""
+    lane, release = Lane(worker=None), threading.Event()
+    order = seal(Order("batch", None, "spell", None))
+    with listening() as (near, heard):
+        line = line_on(near)
+        line.listen(heard.put, lambda: None)
+        lane._lines.add(line)
+        lane._run = lambda order: release.wait(60)
+        lane._take(order, line.send)
+        lane._thread.shutdown = lambda **_: lane._take(order, line.send)  # One arrives just then.
+        lane.close()
+        release.set()
+        assert heard.get(timeout=60) is None

@@ -90,7 +90,7 @@ def _start(options: Options, stack: ExitStack) -> Any:
 def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Popen[bytes]]:
     """With a core for each, workers stay awake. If they fill the machine, each keeps to its core.
 
-    Otherwise the master and the scheduler, whenever they woke, would drive them from core to core.
+    Fewer are not pinned, or two solves could crowd onto the same cores and leave others idle.
     """
     environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     environment |= {

@@ -89,12 +89,12 @@ class Lane:
 
     def close(self) -> None:
         """The worker calls this when it closes."""
+        for line in list(self._lines):  # First, as a refusal must not overtake an earlier reply.
+            line.close()
         with self._changed:
             self._closed, self._spell = True, ""
             self._changed.notify_all()
         self._thread.shutdown(wait=False, cancel_futures=True)
-        for line in list(self._lines):
-            line.close()
 
     def _take(self, sealed: Sealed, answer: Callable[[Sealed], None]) -> None:
         order: Order = unseal(sealed)

@@ -67,14 +67,16 @@ class Line:
         threading.Thread(target=read, name="splt line", daemon=True).start()
 
     def send(self, message: Sealed) -> None:
-        """A failure ends the line."""
+        """Any failure ends the line, as the other side could not tell where messages begin."""
         lengths = np.array([len(message), *map(len, message)], "<i8").tobytes()
         try:
             with self._sending:
                 for part in (lengths + message[0], *message[1:]):
                     self._socket.sendall(part)
-        except OSError:
+        except BaseException as error:
             self.close()
+            if not isinstance(error, OSError):
+                raise
 
     def close(self) -> None:
         with suppress(OSError):
