@@ -1,6 +1,7 @@
 """Real dask workers, in their own processes."""
 
 import datetime
+import json
 import os
 import signal
 import subprocess
@@ -9,6 +10,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from urllib.request import urlopen
 
 import dask
 import psutil
@@ -189,6 +191,17 @@ def test_the_dashboard_shows_live_data(shared, page):
     assert seen[0] != seen[1] and curves == [5, 5]
     assert "<img src=x>" in seen[1] and "<b>one</b>: " in seen[1] and "s waiting" in seen[1]
     assert page.locator("img, b").count() == 0
+
+
+def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared):
+    def shown():
+        with urlopen(shared.client.dashboard_link.replace("/status", "/splt.json")) as reply:
+            return [
+                row["objective"] for own in json.load(reply)["solves"][:1] for row in own["rows"]
+            ]
+
+    result = assign(scheduler=shared.address, subsolver="highs")
+    eventually(lambda: shown() == [row.objective for row in result.history])
 
 
 @pytest.mark.parametrize(("algorithm", "direct"), [("pbgs", False), ("async", True)])

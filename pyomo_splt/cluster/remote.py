@@ -10,7 +10,6 @@ import queue
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +39,7 @@ class _Flight(NamedTuple):
 class DaskPool(Pool):
     def __init__(self, options: Options, name: str) -> None:
         super().__init__()
-        self._timeout, self._name = options.cluster_timeout, name
+        self._timeout = options.cluster_timeout
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._homes: dict[int, Home] = {}
         self._flying: dict[int, _Flight] = {}
@@ -53,6 +52,7 @@ class DaskPool(Pool):
             self._channel = Channel(self._client)
             self._look()
             self.dashboard = dashboard.attach(self._client)
+            self._feed = dashboard.Feed(self._client, self._channel.token, name)
             self._stack = stack.pop_all()
 
     def load(self, batches: Sequence[Batch], subsolver: str) -> None:
@@ -102,11 +102,12 @@ class DaskPool(Pool):
         self._ready.clear()
 
     def publish(self, row: Iteration) -> None:
-        dashboard.publish(self._client, self._channel.token, self._name, asdict(row))
+        self._feed.add(row)
 
     def close(self) -> None:
         with self._stack, suppress(OSError, RuntimeError):
             self.discard()
+            self._feed.flush()
             self._channel.close(list(self._homes.values()))
             self._homes.clear()
 
