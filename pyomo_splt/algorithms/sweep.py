@@ -21,6 +21,7 @@ from pyomo_splt.core.terms import Terms
 _ROUNDS = 30
 _CHEAP = 2e9  # An interior step of about a second is always allowed.
 _TRIFLE = 0.05  # Rounds that cost this share of a pass may well save a whole one.
+_TRIFLE_ON_HIGHS = 0.15  # The same, for networks that HiGHS solves.
 _PIECE = 10_000  # Moves that one thread surveys at a time.
 
 
@@ -102,7 +103,7 @@ class Sweep:
         self.budget = self._first_budget = 10 * (pass_work + 1e5)  # In entries visited.
         self.networks, self.quick = networks, quick  # Quick: a pass costs little more than a sweep.
         self.patience = 30 if networks else 2  # Troubled sweeps before interior steps begin.
-        self._trifle = _TRIFLE * pass_work if quick else 0.0
+        self._trifle = pass_work * (_TRIFLE if quick else _TRIFLE_ON_HIGHS if networks else 0.0)
         self._gap, self._credit = np.inf, 0.0
 
     def goal(self, gap: float, magnitude: float) -> float:
