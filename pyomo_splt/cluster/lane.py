@@ -122,9 +122,12 @@ class Lane:
     def _run(self, order: Order) -> Proposal | None:
         """None if the batch is not here as it was left."""
         request, resident = order.request, self._worker.data.get(order.key)
-        if resident is None or (request.terms or resident.terms) is None:
+        if resident is None:
             return None
-        resident.terms, totals = request.terms or resident.terms, request.totals
+        resident.terms = request.terms or resident.terms
+        if resident.terms is None:
+            return None
+        totals = request.totals
         if request.chained and order.after in self._last_step:
             totals = totals + request.sigma * self._last_step[order.after]
         proposal = resident.batch.run(replace(request, terms=resident.terms, totals=totals))

@@ -30,11 +30,12 @@ class Route:
     def call(self, sealed: Sealed, held: Any) -> Call:
         """`held` is the dask future of the batch, which may still be on its way."""
         with self._lock:
-            line, call = self._line if held.done() else None, Call()
+            line = self._line if held.done() else None
             if line:
+                call = Call()
                 self._awaited.append(call)
         if line:
-            line.send(sealed)
+            line.send(sealed)  # Outside the lock, as it may block until the line ends.
             return call
         if not self._tried and held.status == "finished":
             self.open()
