@@ -23,7 +23,7 @@ from distributed import Client, get_task_stream
 from equilibrium import build
 from roads import grid, relative_gap
 
-from pyomo_splt import ClusterError, traffic
+from pyomo_splt import ClusterError, InputError, traffic
 
 ROADS, DEMAND = grid(3, side=8, zones=24)
 EXAMPLES = Path(sys.modules["equilibrium"].__file__).parent
@@ -227,6 +227,41 @@ def test_workers_come_and_go(own, algorithm, direct):
     assert result.iterations > 5 and "d" in result.history[-1].busy
     assert result.objective == pytest.approx(assign().objective, rel=1e-11)
     eventually(lambda: is_clear(own))
+
+
+def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
+    shared, direct, tmp_path
+):
+    path, seen = tmp_path / "run.ckpt", tmp_path / "objective"
+    code = (
+        "import os, pathlib, signal, roads\n"
+        "from pyomo_splt import traffic\n"
+        "def die(row):\n"
+        "    if row.iteration == 3:\n"
+        f"        pathlib.Path({str(seen)!r}).write_text(repr(row.objective))\n"
+        "        os.kill(os.getpid(), signal.SIGKILL)\n"
+        f"options = dict(scheduler={shared.address!r}, checkpoint={str(path)!r}, callback=die)\n"
+        "traffic.assign(*roads.grid(3, side=8, zones=24), checkpoint_interval=0, **options)\n"
+    )
+    environment = os.environ | {"DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS": "True"}
+    master = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=environment
+    )
+    assert master.returncode == -signal.SIGKILL
+    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
+
+    resumed = assign(scheduler=direct, checkpoint=path, subsolver="highs")
+    assert resumed.history[0].iteration == 3
+    assert resumed.history[0].objective == pytest.approx(float(seen.read_text()), rel=1e-12)
+    assert resumed.objective == pytest.approx(assign().objective, rel=1e-11)
+
+    with pytest.raises(InputError, match="another problem"):
+        traffic.assign(*grid(4), scheduler=direct, checkpoint=path)
+    path.write_bytes(damaged := path.read_bytes()[:-30])
+    with pytest.raises(InputError, match="run.ckpt is truncated"):
+        assign(scheduler=direct, checkpoint=path)
+    assert path.read_bytes() == damaged
+    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
 
 
 def test_unusable_clusters_get_clear_errors(own, tmp_path):
