@@ -203,8 +203,8 @@ def test_bad_keywords(keywords, message):
 
 def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
     """Late in a large solve they leave the work to the sweep, which degenerate moves can stop."""
-    monkeypatch.setattr("pyomo_splt.algorithms.plan._SMALL_WORK", 0)
-    monkeypatch.setattr("pyomo_splt.algorithms.sweep.Sweep.run", lambda *arguments: 0.0)
+    monkeypatch.setattr("pyomo_splt.engine.plan._SMALL_WORK", 0)
+    monkeypatch.setattr("pyomo_splt.sweep.rounds.Sweep.run", lambda *arguments: 0.0)
     roads, demand = grid(1, side=4, zones=4)
     result = assign(roads, demand, gap=1e-6, subsolver="highs")
     assert result.status == "converged"
@@ -214,7 +214,7 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
 def test_a_sweep_that_costs_little_beside_a_pass_goes_on_and_saves_passes(monkeypatch):
     passes = []
     for share in (0.0, 1e9):
-        monkeypatch.setattr("pyomo_splt.algorithms.sweep._TRIFLE", share)
+        monkeypatch.setattr("pyomo_splt.sweep.rounds._TRIFLE", share)
         passes.append(0)
         for seed in range(4):
             roads, demand = grid(seed, side=8, zones=24)
@@ -228,6 +228,6 @@ def test_sharing_the_sweep_among_threads_changes_no_bit(monkeypatch):
     roads, demand = grid(2, side=8, zones=24)
     alone = assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs")
     monkeypatch.setattr("pyomo_splt.cluster.threads._BRIEF_CALL", 0.0)
-    monkeypatch.setattr("pyomo_splt.algorithms.state._WORTH_THREADS", 0)
-    monkeypatch.setattr("pyomo_splt.algorithms.sweep._PIECE", 10)
+    monkeypatch.setattr("pyomo_splt.methods.state._WORTH_THREADS", 0)
+    monkeypatch.setattr("pyomo_splt.sweep.rounds._PIECE", 10)
     assert (assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs").flow == alone.flow).all()

@@ -7,12 +7,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import dijkstra
 
-from pyomo_splt.algorithms import box_qp
-from pyomo_splt.blocks.nullspace import null_basis
-from pyomo_splt.blocks.trees import Star, reachable, shortest_tree
+from pyomo_splt.blocks.highs.nullspace import null_basis
+from pyomo_splt.blocks.network.trees import Star, reachable, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Sparse, nonzero
 from pyomo_splt.core.problem import Graph
+from pyomo_splt.sweep import box_qp
 
 seeds = st.integers(0, 10**6)
 

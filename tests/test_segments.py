@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from pyomo_splt.blocks import lp
-from pyomo_splt.blocks.segments import SegmentProgram
+from pyomo_splt.blocks.highs import lp
+from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.core.arrays import Sparse
 
 

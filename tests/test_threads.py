@@ -127,5 +127,5 @@ def test_auto_cuts_up_only_networks_that_need_more_than_one_batch(monkeypatch):
     roads, demand = grid(3, side=6, zones=16)
     alone, small = assign(roads, demand), assign(roads, demand, threads=2)
     assert small.summary()["algorithm"] == "bgs" and (small.flow == alone.flow).all()
-    monkeypatch.setattr("pyomo_splt.algorithms.plan._BATCH_WORK", 1000)
+    monkeypatch.setattr("pyomo_splt.engine.plan._BATCH_WORK", 1000)
     assert assign(roads, demand, threads=2).summary()["algorithm"] == "pbgs"

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network import NetworkSolver
+from pyomo_splt.blocks.network.solver import NetworkSolver
 from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.evaluate import rise, totals_twice
@@ -66,7 +66,9 @@ class Batch:
             if suits_kernel(run[0], self.subsolver):
                 solvers.append(NetworkSolver(run, self.terms))
             else:
-                from pyomo_splt.blocks.highs import HighsSolver  # highspy loads only if needed.
+                from pyomo_splt.blocks.highs.solver import (
+                    HighsSolver,  # highspy loads only if needed.
+                )
 
                 solvers.extend(HighsSolver(block, self.terms) for block in run)
         return solvers

@@ -24,8 +24,8 @@ _TRIED_NUMBA = {(0, 68)}
 def _cache_folder() -> str | None:
     """The first writable place for this version of the kernels, or None."""
     digest = hashlib.sha256()
-    for layer in ("core", "blocks", "algorithms", "traffic"):
-        for path in sorted((_PACKAGE / layer).glob("*.py")):
+    for layer in ("core", "blocks", "sweep", "traffic"):
+        for path in sorted((_PACKAGE / layer).rglob("*.py")):
             source = path.read_bytes()
             if b"core.jit import" in source or path.stem in ("jit", "terms", "arrays"):
                 digest.update(source)

@@ -50,8 +50,10 @@ class Analysis:
 
 def analyze(model: Any, quiet: bool = False) -> Analysis:
     """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
-    from pyomo_splt.plugin.flatten import flatten  # These load numba, which importing must not.
-    from pyomo_splt.plugin.polyhedron import Infeasible
+    from pyomo_splt.plugin.reading.flatten import (
+        flatten,  # These load numba, which importing must not.
+    )
+    from pyomo_splt.plugin.reading.polyhedron import Infeasible
     from pyomo_splt.plugin.run import no_collection
     from pyomo_splt.plugin.structure import Structure
     from pyomo_splt.plugin.transfer import explain

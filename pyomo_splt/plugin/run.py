@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.algorithms import engine
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
+from pyomo_splt.engine import solving
 from pyomo_splt.plugin import transfer
-from pyomo_splt.plugin.flatten import FlatModel, flatten
-from pyomo_splt.plugin.polyhedron import Infeasible
+from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
+from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.structure import Structure
 
 
@@ -92,7 +92,7 @@ def _solve(
         options = replace(
             options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0)
         )
-    solution = engine.solve(structure.problem, options, write, guess, duals=True)
+    solution = solving.solve(structure.problem, options, write, guess, duals=True)
     if solution.point is None:
         solution.message = transfer.conflict(structure, solution)
         if solution.conflict is not None:

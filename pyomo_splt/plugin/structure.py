@@ -10,16 +10,16 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
-from pyomo_splt.plugin.expressions import Linear, leaves
-from pyomo_splt.plugin.flatten import FlatModel
-from pyomo_splt.plugin.forms import Forms
-from pyomo_splt.plugin.linking import find_linking
-from pyomo_splt.plugin.objective import Split
-from pyomo_splt.plugin.partition import Part, Partition
-from pyomo_splt.plugin.polyhedron import Polyhedron, keep_entries, keep_rows
-from pyomo_splt.plugin.substitution import Substitution
-from pyomo_splt.plugin.terms import ModelTerms
-from pyomo_splt.plugin.tightening import Tightening
+from pyomo_splt.plugin.objective.forms import Forms
+from pyomo_splt.plugin.objective.split import Split
+from pyomo_splt.plugin.objective.terms import ModelTerms
+from pyomo_splt.plugin.reading.expressions import Linear, leaves
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_rows
+from pyomo_splt.plugin.reductions.linking import find_linking
+from pyomo_splt.plugin.reductions.partition import Part, Partition
+from pyomo_splt.plugin.reductions.substitution import Substitution
+from pyomo_splt.plugin.reductions.tightening import Tightening
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5

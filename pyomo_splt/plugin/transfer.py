@@ -7,9 +7,9 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.plugin.flatten import FlatModel
-from pyomo_splt.plugin.joint import gradient_as_written
-from pyomo_splt.plugin.polyhedron import Infeasible
+from pyomo_splt.plugin.objective.joint import gradient_as_written
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.structure import Structure
 
 

@@ -36,7 +36,7 @@ def assign(
     solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
     `demand_multiplier`, `hard_capacity` and `drop_unreachable`.
     """
-    from pyomo_splt.algorithms import engine  # numba loads only when work begins.
+    from pyomo_splt.engine import solving  # numba loads only when work begins.
 
     for name in keywords.keys() - {*SETTINGS, *DECLARED} | keywords.keys() & {"rel_gap"}:
         known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
@@ -53,7 +53,7 @@ def assign(
         )
         guess = stored.as_guess(earlier, scenario)
     write = tee if callable(tee) else partial(print, flush=True) if tee else None
-    solution = engine.solve(as_problem(scenario), options, write, guess, planners_gap=True)
+    solution = solving.solve(as_problem(scenario), options, write, guess, planners_gap=True)
     if solution.status == Status.INFEASIBLE:
         raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
     return Result(scenario, solution)

@@ -218,7 +218,10 @@ class Scenario:
 
     def _drop_unreachable(self) -> tuple[int, float]:
         """Refuse pairs that have no route; or drop them, and return their count and their trips."""
-        from pyomo_splt.blocks.trees import Star, reachable  # numba loads only when work begins.
+        from pyomo_splt.blocks.network.trees import (  # numba loads only when work begins.
+            Star,
+            reachable,
+        )
 
         count, trips, examples = 0, 0.0, []
         for layer in self.layers:

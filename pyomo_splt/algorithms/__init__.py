@@ -1,1 +1,0 @@
-"""One driver loop, and a file for each method of the thesis."""

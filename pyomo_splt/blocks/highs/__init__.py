@@ -1,0 +1,1 @@
+"""The subsolver for any block, on HiGHS."""

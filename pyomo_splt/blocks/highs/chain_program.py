@@ -1,0 +1,189 @@
+"""Between a block's chains and the linear program that HiGHS sees: there and back.
+
+A chain has two segments, as a variable has. Each has the sum of its members' slopes and the
+least of their widths, so the program over the chains has the same solutions as that over the
+variables. Everything here is in the equilibrated rows, and in units of the mesh.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.highs.chains import Chains
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import inline, kernel, leaf
+
+_COST_CAP = 1e7  # Relative to the most attractive reduced slope.
+
+
+class Segments(NamedTuple):
+    """A block's segments, the up ones first, and the scales that HiGHS sees them in."""
+
+    slope: Floats
+    width: Floats
+    unit: Floats  # Of each variable.
+    slope_unit: float
+    mesh: float
+
+
+@inline
+def _along(members: Sparse, m: int, sign: int, n: int) -> int:
+    """The segment that member m uses when its chain moves with this sign."""
+    return members.idx[m] + n * (sign * members.value[m] < 0.0)
+
+
+@inline
+def _slope(members: Sparse, m: int, sign: int, given: Segments) -> float:
+    """Member m's share of its chain's slope."""
+    slope = given.slope[_along(members, m, sign, len(given.unit))]
+    return slope * abs(members.value[m]) * given.unit[members.idx[m]]
+
+
+@inline
+def _width(members: Sparse, m: int, sign: int, given: Segments) -> float:
+    """How far member m lets its chain move."""
+    width = given.width[_along(members, m, sign, len(given.unit))]
+    return width / (abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh)
+
+
+@inline
+def _lean(members: Sparse, m: int, side: Ints) -> int:
+    """The sign of the chain's movement that member m's basic segment serves; zero for none."""
+    return side[members.idx[m]] if members.value[m] > 0.0 else -side[members.idx[m]]
+
+
+@kernel
+def pose(
+    chains: Chains, given: Segments, side: Ints
+) -> tuple[Ints, Ints, Floats, Floats, Ints, Ints, Floats]:
+    """The program's columns: their segments, whether each is basic, cost, upper bound and entries.
+
+    Segment 2k takes chain k up, and 2k + 1 takes it down.
+    """
+    members, matrix, most = chains.members, chains.matrix, 2 * (len(chains.members.ptr) - 1)
+    segment, basic = np.empty(most, INDEX), np.empty(most, np.bool_)
+    cost, upper, ptr = np.empty(most), np.empty(most), np.zeros(most + 1, INDEX)
+    idx, value = np.empty(2 * len(matrix.idx), INDEX), np.empty(2 * len(matrix.idx))
+    count = entries = 0
+    for s in range(most):
+        k, sign, slope, width, lean, all_basic = s // 2, 1 - 2 * (s % 2), 0.0, np.inf, 0, True
+        for m in range(members.ptr[k], members.ptr[k + 1]):
+            slope += _slope(members, m, sign, given)
+            width = min(width, _width(members, m, sign, given))
+            lean += _lean(members, m, side)
+            all_basic &= side[members.idx[m]] != 0
+        basic[count] = all_basic and (lean >= 0) == (sign > 0)
+        if width > 0.0 or basic[count] or s == 0:  # HiGHS solves no program without a column.
+            for e in range(matrix.ptr[k], matrix.ptr[k + 1]):
+                idx[entries], value[entries] = matrix.idx[e], sign * matrix.value[e]
+                entries += 1
+            cost[count] = min(max(slope / given.slope_unit, -_COST_CAP), _COST_CAP)
+            segment[count], upper[count], ptr[count + 1] = s, width, entries
+            count += 1
+    ptr, idx, value = ptr[: count + 1], idx[:entries], value[:entries]
+    return segment[:count], basic[:count], cost[:count], upper[:count], ptr, idx, value
+
+
+@leaf
+def _set_lean(members: Sparse, m: int, sign: int, side: Ints) -> None:
+    side[members.idx[m]] = sign if members.value[m] > 0.0 else -sign
+
+
+@leaf
+def _outsider(members: Sparse, k: int, given: Segments, side: Ints, went: int, price: float) -> int:
+    """The member of a nonbasic chain that stays out of the basis. It sets the others' sides.
+
+    The others are priced at par, so this one takes what they leave of the chain's `price`. It must
+    have no width left in the direction that this makes attractive.
+    """
+    start, stop = np.int64(members.ptr[k]), np.int64(members.ptr[k + 1])
+    excess, chosen = price, int(start)
+    for m in range(start, stop):
+        if side[members.idx[m]] == 0:
+            chosen = m
+        lean = went or _lean(members, m, side) or 1
+        if _width(members, m, lean, given) == 0.0:
+            lean = -lean
+        _set_lean(members, m, lean, side)
+        excess -= lean * _slope(members, m, lean, given)
+    sign = went or (1 if excess > 0.0 else -1)
+    for m in range(start, stop):
+        if _width(members, m, sign, given) < _width(members, chosen, sign, given):
+            chosen = m
+    if went or _width(members, chosen, sign, given) == 0.0:
+        return chosen
+    for m in range(start, stop):  # The price lies within the chain's kink: cross theirs in turn.
+        if _lean(members, m, side) != sign:
+            chosen = m
+            excess -= sign * (_slope(members, m, 1, given) + _slope(members, m, -1, given))
+            if sign * excess <= 0.0:
+                break
+            _set_lean(members, m, sign, side)
+    return chosen
+
+
+@leaf
+def _price_links(
+    scaled: Sparse, chains: Chains, k: int, given: Segments, side: Ints, price: float, y: Floats
+) -> None:
+    """Set y on chain k's links, so that its basic members are priced at par."""
+    members = chains.members
+    start, stop = np.int64(members.ptr[k]), np.int64(members.ptr[k + 1])
+    for m in range(start, stop):
+        price -= _lean(members, m, side) * _slope(members, m, _lean(members, m, side), given)
+    for m in range(stop - 1, start, -1):
+        v, lean, own = members.idx[m], _lean(members, m, side), 1.0
+        rest = (lean * _slope(members, m, lean, given) if lean else price) / members.value[m]
+        for e in range(scaled.ptr[v], scaled.ptr[v + 1]):
+            if scaled.idx[e] == chains.link[m]:
+                own = scaled.value[e]
+            else:
+                rest -= scaled.value[e] * y[scaled.idx[e]]
+        y[chains.link[m]] = rest / own
+
+
+@kernel
+def read_back(
+    scaled: Sparse,
+    chains: Chains,
+    given: Segments,
+    segment: Ints,
+    values: Floats,
+    multipliers: Floats,
+    basic: Ints,
+    side: Ints,
+    slack: Ints,
+) -> tuple[Floats, Floats]:
+    """z and the multipliers of the block's rows, from HiGHS's solution. Updates the basis's flags."""
+    members, merged, n = chains.members, chains.matrix, len(given.unit)
+    z, y = np.zeros(2 * n), np.zeros(len(slack))
+    went, lean = np.zeros(len(members.ptr) - 1, np.int64), np.zeros(len(members.ptr) - 1, np.int64)
+    for i in range(len(segment)):
+        if not values[i] > 0.0:
+            continue
+        k = segment[i] // 2
+        sign = went[k] = 1 - 2 * np.int64(segment[i] % 2)
+        for m in range(members.ptr[k], members.ptr[k + 1]):
+            s = _along(members, m, sign, n)
+            if values[i] >= _width(members, m, sign, given) * (1 - 1e-14):
+                z[s] = given.width[s]
+            elif values[i] > 1e-14:
+                z[s] = values[i] * abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh
+    for i in range(len(chains.row)):
+        y[chains.row[i]], slack[chains.row[i]] = multipliers[i] * given.slope_unit, False
+    for i in basic:
+        if i < 0:
+            slack[chains.row[-1 - i]] = True
+        else:
+            lean[segment[i] // 2] = 1 - 2 * np.int64(segment[i] % 2)
+    for k in range(len(lean)):
+        price = 0.0
+        for e in range(merged.ptr[k], merged.ptr[k + 1]):
+            price += merged.value[e] * y[chains.row[merged.idx[e]]]
+        if lean[k]:
+            for m in range(members.ptr[k], members.ptr[k + 1]):
+                _set_lean(members, m, lean[k], side)
+        else:
+            side[members.idx[_outsider(members, k, given, side, went[k], price)]] = 0
+        _price_links(scaled, chains, k, given, side, price, y)
+    return z, y

@@ -1,0 +1,143 @@
+"""The moves of a general block: a sparse basis of the null space of its free columns.
+
+Columns are taken in the order given, loosest first. One that is independent of those before it
+becomes basic; any other is superbasic and yields the move e_j − B⁻¹a_j of §2.2. The simplex basis
+would not do: it may hold variables that sit at a bound, which block every move through them.
+"""
+
+import heapq
+
+import numpy as np
+
+from pyomo_splt.blocks.highs.chains import contract
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices
+from pyomo_splt.core.jit import kernel
+
+_ZERO = 1e-11  # An entry this far below the largest met in its elimination is rounding.
+
+
+@kernel
+def _eliminate(
+    matrix: Sparse, rows: int, columns: Ints, capacity: int
+) -> tuple[Ints, Ints, Floats]:
+    """Left-looking sparse LU. Stops early, with fewer moves, if `capacity` entries run out."""
+    size = capacity + rows + 1
+    l_ptr, l_row, l_value = np.zeros(rows + 1, np.int64), np.empty(size, INDEX), np.empty(size)
+    u_ptr, u_step, u_value = np.zeros(rows + 2, np.int64), np.empty(size, INDEX), np.empty(size)
+    ptr, idx, value = np.zeros(len(columns) + 1, INDEX), np.empty(size, INDEX), np.empty(size)
+    step_of, pivot_row = np.full(rows, -1), np.empty(rows, np.int64)
+    basic, pivot = np.empty(rows, INDEX), np.empty(rows)
+    dense, seen, reached = np.zeros(rows), np.zeros(rows, np.bool_), np.empty(rows, np.int64)
+    heap = [0]
+    heap.pop()
+    steps = found = 0
+    for column in columns:
+        if max(l_ptr[steps], u_ptr[steps], np.int64(ptr[found])) > capacity:
+            break
+        touched, top, end = 0, 0.0, u_ptr[steps]
+        start, stop = np.int64(matrix.ptr[column]), np.int64(matrix.ptr[column + 1])
+        source_row, source_value, factor = matrix.idx, matrix.value, -1.0
+        while True:  # Forward: add the column, then eliminate its pivot rows in order.
+            for e in range(start, stop):
+                row = source_row[e]
+                dense[row] -= factor * source_value[e]
+                top = max(top, abs(dense[row]))
+                if not seen[row]:
+                    seen[row], reached[touched] = True, row
+                    touched += 1
+                    if step_of[row] >= 0:
+                        heapq.heappush(heap, step_of[row])
+            if len(heap) == 0:
+                break
+            k = heapq.heappop(heap)
+            factor, start, stop = dense[pivot_row[k]], l_ptr[k], l_ptr[k + 1]
+            source_row, source_value = l_row, l_value
+            if abs(factor) > 1e-15 * top:
+                u_step[end], u_value[end] = k, factor
+                end += 1
+            else:
+                stop = start
+        best, largest = -1, _ZERO * top
+        for row in reached[:touched]:
+            if step_of[row] < 0 and abs(dense[row]) > largest:
+                best, largest = int(row), abs(dense[row])
+        if best >= 0:
+            step_of[best], pivot_row[steps], pivot[steps] = steps, best, dense[best]
+            basic[steps], u_ptr[steps + 1], l_ptr[steps + 1] = column, end, l_ptr[steps]
+            steps += 1
+            for row in reached[:touched]:
+                if step_of[row] < 0 and abs(dense[row]) > 1e-15 * top:
+                    l_row[l_ptr[steps]], l_value[l_ptr[steps]] = row, dense[row] / dense[best]
+                    l_ptr[steps] += 1
+        for row in reached[:touched]:
+            dense[row], seen[row] = 0.0, False
+        if best >= 0:
+            continue
+        entry, top = np.int64(ptr[found]), 0.0
+        idx[entry], value[entry] = column, 1.0
+        entry += 1
+        start, stop, factor = u_ptr[steps], end, 1.0
+        while True:  # Backward: solve U z = −(the column's multipliers), last step first.
+            for e in range(start, stop):
+                k = np.int64(u_step[e])  # type: ignore[assignment]
+                dense[k] -= factor * u_value[e]
+                top = max(top, abs(dense[k]))
+                if not seen[k]:
+                    seen[k] = True
+                    heapq.heappush(heap, -k)
+            if len(heap) == 0:
+                break
+            k = -heapq.heappop(heap)
+            factor, start, stop = dense[k] / pivot[k], u_ptr[k], u_ptr[k + 1]
+            if abs(dense[k]) > 1e-14 * top:
+                idx[entry], value[entry] = basic[k], factor
+                entry += 1
+            else:
+                stop = start
+            dense[k], seen[k] = 0.0, False
+        found += 1
+        ptr[found] = entry
+    return ptr[: found + 1], idx[: ptr[found]], value[: ptr[found]]
+
+
+def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> Sparse:
+    """Directions over these columns that keep matrix·x unchanged."""
+    chains = contract(matrix, columns, np.zeros(rows, bool))
+    members, rows = chains.members, len(chains.row)
+    tightest = np.minimum.reduceat(looseness[members.idx], members.ptr[:-1])
+    order = indices(np.argsort(-tightest, kind="stable"))
+    capacity = min(len(order) * (rows + 1), 20_000_000 + 4 * len(order))
+    over_chains = Sparse(*_eliminate(chains.matrix, rows, order, capacity))
+    # A chain's members are to it what a variable's totals are to the variable.
+    return effects(over_chains, members, np.zeros(members.size), matrix.size)[0]
+
+
+@kernel
+def _effects(
+    direction: Sparse, totals: Sparse, cost: Floats, terms: int
+) -> tuple[Ints, Ints, Floats, Floats]:
+    size = 0
+    for v in direction.idx:
+        size += totals.ptr[v + 1] - totals.ptr[v]
+    size = min(size, (len(direction.ptr) - 1) * terms)
+    ptr, idx, value = np.zeros_like(direction.ptr), np.empty(size, INDEX), np.empty(size)
+    linear, place, count = np.zeros(len(ptr) - 1), np.zeros(terms, INDEX), 0
+    for m in range(len(linear)):
+        for e in range(direction.ptr[m], direction.ptr[m + 1]):
+            v, rate = direction.idx[e], direction.value[e]
+            linear[m] += rate * cost[v]
+            for i in range(totals.ptr[v], totals.ptr[v + 1]):
+                j = totals.idx[i]
+                if place[j] <= ptr[m]:  # Places count from one.
+                    idx[count], value[count] = j, 0.0
+                    count += 1
+                    place[j] = count
+                value[place[j] - 1] += rate * totals.value[i]
+        ptr[m + 1] = count
+    return ptr, idx[:count], value[:count], linear
+
+
+def effects(direction: Sparse, totals: Sparse, cost: Floats, terms: int) -> tuple[Sparse, Floats]:
+    """What each direction does to the totals and to the linear cost."""
+    ptr, idx, value, linear = _effects(direction, totals, cost, terms)
+    return Sparse(ptr, idx, value), linear

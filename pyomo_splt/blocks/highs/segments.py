@@ -1,0 +1,143 @@
+"""The linear program behind a HiGHS block: two segments for each variable, one up and one down.
+
+    minimise  Σ slope·z    subject to  A(z_up − z_down) = 0,  0 ≤ z ≤ width
+
+The block keeps its basis between solves. HiGHS sees only the working set (the basis and the
+variables that price out as attractive) and only the chains in the core of that, started from the
+basis. Its tolerances are absolute, so every solve is posed relative to the last: the multipliers are
+taken off the slopes, the rest is scaled up, and z is in units of the mesh.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.highs import lp
+from pyomo_splt.blocks.highs.chain_program import Segments, pose, read_back
+from pyomo_splt.blocks.highs.chains import Chains, apart, contract
+from pyomo_splt.blocks.highs.peeling import peel, substitute
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
+from pyomo_splt.core.jit import kernel
+
+_UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
+_SMALL = 200  # A block with fewer variables goes to HiGHS whole.
+_SIFTING_ROUNDS = 6  # After these, so does any other.
+
+
+class Pricing(NamedTuple):
+    """Of the up segments and then the down segments."""
+
+    reduced: Floats
+    noise: Floats  # The rounding in `reduced`.
+    worst: float  # The largest breach of complementary slackness, per unit of its variable.
+
+
+@kernel
+def _price(
+    matrix: Sparse, y: Floats, slope: Floats, width: Floats, z: Floats, unit: Floats, wanted: Ints
+) -> tuple[Floats, Floats, float]:
+    """Also flags, in `wanted`, each variable that is in breach."""
+    n, worst = len(unit), 0.0
+    reduced, noise = np.empty(2 * n), np.empty(2 * n)
+    for v in range(n):
+        total = size = 0.0
+        for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
+            total += matrix.value[e] * y[matrix.idx[e]]
+            size += abs(matrix.value[e] * y[matrix.idx[e]])
+        reduced[v], reduced[n + v] = slope[v] - total, slope[n + v] + total
+        for s in (v, n + v):
+            noise[s] = 4 * EPSILON * (size + abs(slope[s]))
+            if (z[s] < width[s] and reduced[s] < -noise[s]) or (z[s] > 0 and reduced[s] > noise[s]):
+                wanted[v], worst = True, max(worst, abs(reduced[s]) * unit[v])
+    return reduced, noise, worst
+
+
+def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
+    """The matrix with entries near one, and the powers of two on its rows and columns."""
+    row, column = np.zeros(rows), np.zeros(matrix.size)
+    if (np.abs(matrix.value) != 1).any():
+        size, owner = np.log2(np.abs(matrix.value)), matrix.owners()
+        per_row = np.maximum(np.bincount(matrix.idx, minlength=rows), 1)
+        per_column = np.maximum(np.diff(matrix.ptr), 1)
+        for _ in range(4):
+            row = -np.bincount(matrix.idx, size + column[owner], rows) / per_row
+            column = -np.bincount(owner, size + row[matrix.idx], matrix.size) / per_column
+        row, column = np.round(row), np.round(column)
+        matrix = matrix._replace(value=matrix.value * np.exp2(row[matrix.idx] + column[owner]))
+    return matrix, np.exp2(row), np.exp2(column)
+
+
+class SegmentProgram:
+    def __init__(self, matrix: Sparse, rows: int) -> None:
+        self.matrix, self.n = matrix, matrix.size
+        self._scaled, self.row_scale, self.unit = _equilibrate(matrix, rows)
+        self.y = np.zeros(rows)
+        self.side = np.zeros(self.n, np.int8)  # 1 or -1 where the up or the down segment is basic.
+        self.slack = np.ones(rows, bool)  # The rows whose own slack is basic.
+        self._order: Ints | None = None  # The basis's peeling order, until it changes.
+
+    def begin_from(self, columns: Ints, rows: Ints) -> None:
+        """Make these columns basic, in place of these rows' slacks."""
+        self.side[columns], self.slack[rows], self._order = 1, False, None
+
+    def price(self, slope: Floats, width: Floats, wanted: Ints) -> Pricing:
+        """Price d = 0 with the basis as it stands, as far as that is triangular."""
+        if self._order is None:
+            self._order = peel(self.matrix, self.side != 0, self.slack)[1]
+        substitute(self.matrix, self._order, self.side, slope, self.y)
+        return Pricing(
+            *_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted)
+        )
+
+    def solve(
+        self, slope: Floats, width: Floats, mesh: float, seconds: float, rounds: int | None = None
+    ) -> tuple[Floats, Pricing]:
+        """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
+        z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
+        pricing = self.price(slope, width, wanted)
+        for done in range(_SIFTING_ROUNDS + 4):
+            if pricing.worst < _UNDERFLOW or (rounds and done >= rounds and z.any()):
+                break
+            wanted |= self.side != 0
+            core, pairs = peel(self.matrix, wanted, self.slack)
+            if not len(core):
+                break  # Only rounding in the triangular part is in breach.
+            if self.n < _SMALL or done >= _SIFTING_ROUNDS or len(pairs) < 0.05 * len(self.y):
+                wanted[:], chains, pairs = True, apart(self._scaled, len(self.y)), pairs[:0]
+            else:
+                chains = contract(self._scaled, core, self.slack)
+            given = Segments(pricing.reduced, width, self.unit, pricing.worst, mesh)
+            answer, found = self._run(chains, given, seconds)
+            if answer.outcome != lp.Outcome.kOptimal:
+                break
+            z = found
+            self.y += answer.multipliers
+            substitute(self.matrix, pairs, self.side, slope, self.y)
+            pricing = Pricing(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
+        return z, pricing
+
+    def reach(
+        self, slope: Floats, width: Floats, rhs: Floats, seconds: float
+    ) -> tuple[lp.Answer, Floats]:
+        """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
+        units = np.tile(self.unit, 2)
+        mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
+        given = Segments(slope, width, self.unit, largest(slope * units) or 1.0, mesh)
+        return self._run(apart(self._scaled, len(self.y)), given, seconds, rhs)
+
+    def _run(
+        self, chains: Chains, given: Segments, seconds: float, rhs: Floats | None = None
+    ) -> tuple[lp.Answer, Floats]:
+        """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
+        segment, basic, cost, upper, *matrix = pose(chains, given, self.side)
+        sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
+        program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
+        answer = lp.solve(
+            program, (basic, self.slack[chains.row]) if rhs is None else None, seconds
+        )
+        if answer.outcome != lp.Outcome.kOptimal:
+            return answer, np.zeros(2 * self.n)
+        self._order = None
+        found = answer.values, answer.multipliers, answer.basic.astype(np.int64)
+        z, y = read_back(self._scaled, chains, given, segment, *found, self.side, self.slack)
+        return answer._replace(multipliers=y * self.row_scale), z

@@ -1,0 +1,159 @@
+"""The HiGHS subsolver, for any block: its start, its gap, its step and its moves."""
+
+import numpy as np
+
+from pyomo_splt.blocks.highs import nullspace
+from pyomo_splt.blocks.highs.lp import Outcome
+from pyomo_splt.blocks.highs.mesh import Mesh
+from pyomo_splt.blocks.highs.peeling import peel
+from pyomo_splt.blocks.highs.segments import SegmentProgram
+from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network.solver import NetworkSolver
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, nonzero
+from pyomo_splt.core.errors import SubsolverError
+from pyomo_splt.core.evaluate import Totals, line_search
+from pyomo_splt.core.problem import Block, NetworkBlock
+from pyomo_splt.core.products import combine
+
+
+class HighsSolver:
+    size = 1
+
+    def __init__(self, block: Block, terms: int) -> None:
+        self.network = block if isinstance(block, NetworkBlock) else None
+        self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
+        self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
+        self.program = SegmentProgram(self.block.matrix, self.rows)
+        self.mesh = Mesh(self.block, self.program)
+        self.sides = largest(self.block.rhs * self.program.row_scale)
+
+    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+        """The point nearest the guess, or else the cheapest; or rows that no point satisfies."""
+        assert request.prices is not None
+        if self.network is not None:
+            return self._plant_tree(request.prices, guess)
+        block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
+        magnitudes = block.matrix._replace(value=np.abs(block.matrix.value))
+        # Without a guess, begin near zero, so that no huge bound sets the scale.
+        x = np.clip(0.0 if guess is None else guess.dense(0, self.n), block.lower, block.upper)
+        for _ in range(4):  # Later rounds remove what HiGHS's tolerance left of Ax − b.
+            residual = block.rhs - combine(block.matrix, x, self.rows)
+            size = combine(magnitudes, np.abs(x), self.rows) + np.abs(block.rhs)
+            if not cheapest and (np.abs(residual) <= 1e-14 * size).all():
+                break
+            for slope in [*cheapest, np.ones(2 * self.n)]:
+                answer, z = self.program.reach(slope, self._room(x), residual, request.seconds)
+                if answer.outcome in (Outcome.kOptimal, Outcome.kInfeasible):
+                    break
+            if answer.outcome == Outcome.kOptimal:
+                x, cheapest = moved(x, z[: self.n] - z[self.n :], block.lower, block.upper), []
+            elif (np.abs(residual) <= 1e-9 * np.maximum(size, 1e-3 * largest(size))).all():
+                break
+            elif answer.outcome in (Outcome.kInfeasible, Outcome.kModelEmpty):
+                blame = np.abs(answer.multipliers if answer.multipliers.any() else residual)
+                return 0, np.flatnonzero(blame > 1e-9 * blame.max())
+            else:
+                raise SubsolverError(f"HiGHS found no start for {block.name}: {answer.outcome}")
+        return Sparse.from_dense(x)
+
+    def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
+        """A network's starting basis is a shortest-path tree, and its point follows from that."""
+        assert self.network is not None
+        solver = NetworkSolver([self.network], self.terms)
+        found, tree = solver.load(prices, guess), solver.forest.tree[0, : solver.forest.size[0]]
+        self.program.begin_from(tree, self.network.graph.head[tree])
+        # A node out of reach gets a multiplier high enough to keep its arcs priced out.
+        self.program.y[self.program.slack] = np.abs(self._tangent(prices)).sum()
+        self.program.y[self.network.source] = 0.0
+        return found
+
+    def solve(
+        self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
+    ) -> Proposal:
+        block, x, proposal = self.block, point.dense(0, self.n), Proposal(change)
+        room, sizes = self._room(x), np.abs(x) / self.program.unit
+        extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
+        if self.network is not None and not self.program.side.any():
+            self._plant_tree(at.g)
+        if request.prices is not None:
+            self._measure(request, x, room, extent, proposal)
+        if request.radius == 0:
+            return proposal
+        tangent = self._tangent(at.g)
+        if request.prices is None:
+            reduced, noise, _ = self.program.price(tangent, room, np.zeros(self.n, bool))
+            typical = (sizes.sum() / self.n or extent) * self.program.unit
+            proposal.gap, _ = closable(reduced, noise, room, x, typical)
+        # Measuring a network leaves its shortest-path tree, whose cycles the sweep can use.
+        settled = request.moves and request.prices is not None and self.network is not None
+        if proposal.gap <= request.negligible or (settled and proposal.gap < request.sweepable):
+            d = np.zeros(self.n)
+        else:
+            d, proposal.predicted = self.mesh.step(request, at, room, tangent, extent)
+        new = x
+        if d.any():
+            shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
+            term = nonzero(shift)
+            if request.chained and request.sigma > 0:  # The block's own ratio check.
+                part = line_search(request.terms, at, term, shift[term], linear, request.sigma, 1.0)
+                tangent = self._tangent(at.g)
+            change[term] += part * shift[term]
+            proposal.linear, new = part * linear, moved(x, part * d, block.lower, block.upper)
+        self._report(request, x, new, d, tangent, proposal)
+        return proposal
+
+    def _room(self, x: Floats) -> Floats:
+        return room_of(x, self.block.lower, self.block.upper)
+
+    def _tangent(self, prices: Floats, with_cost: bool = True) -> Floats:
+        return tangent_of(self.block.totals, self.block.cost, prices, with_cost)
+
+    def _measure(
+        self, request: Request, x: Floats, room: Floats, extent: float, proposal: Proposal
+    ) -> None:
+        """−min h^L, read from the multipliers, so that it holds however well HiGHS did."""
+        assert request.prices is not None
+        program, slope = self.program, self._tangent(request.prices, request.with_cost)
+        unit = np.concatenate([program.unit, program.unit])
+        floor = 1e-15 * float(np.abs(slope * unit).max(initial=0.0)) / unit
+        for stretch in (1e2, 1e7):  # A box keeps the program bounded; the multipliers ignore it.
+            box = np.minimum(room, stretch * extent * unit)
+            _, (reduced, noise, _) = program.solve(slope, box, extent, request.seconds)
+            far = extent * program.unit
+            gap, proposal.bounded = closable(reduced, 8 * noise + floor, room, x, far)
+            if proposal.bounded or stretch == 1e2:
+                proposal.gap = gap
+            if proposal.bounded or gap > 1e4 * request.negligible > 0:
+                break
+        residual = combine(self.block.matrix, x, self.rows) - self.block.rhs
+        proposal.gap += max(dot(program.y, residual), 0.0)
+        proposal.duals = [program.y.copy()] if request.duals else []
+
+    def _report(
+        self, request: Request, x: Floats, new: Floats, d: Floats, tangent: Floats, reply: Proposal
+    ) -> None:
+        """Fill in the new point and the moves from it."""
+        block, program = self.block, self.program
+        likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
+        looseness, free = survey_step(
+            likely, d, block.lower, block.upper, program.unit, program.side
+        )
+        if request.moves:  # The sweep may use attractive variables that the step left alone.
+            wanted = free | (program.side != 0)
+            program.price(tangent, self._room(new), wanted)
+            core = peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
+            free[core] = True
+        support = np.flatnonzero(free | (new != 0))
+        reply.point = Sparse.of([0, len(support)], support, new[support])
+        reply.changed = nonzero(d[support])
+        reply.before = x[support[reply.changed]]
+        if request.moves:
+            direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)
+            effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)
+            direction = direction._replace(idx=indices(np.searchsorted(support, direction.idx)))
+            reply.moves = moves.collect(direction, effect, linear, len(support), self.terms)
+            touched = support[reply.moves.slot]
+            reply.moves.box[:, moves.LOWER] = block.lower[touched]
+            reply.moves.box[:, moves.UPPER] = block.upper[touched]

@@ -1,0 +1,140 @@
+"""The network subsolver: a run of blocks on one graph, with their trees."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network import kernel as K
+from pyomo_splt.blocks.network.start import fit_guess, load_trees
+from pyomo_splt.blocks.network.trees import Forest, Star, new_labels, shortest_tree
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.evaluate import Totals
+from pyomo_splt.core.problem import Graph, NetworkBlock
+
+_networks: "weakref.WeakKeyDictionary[Graph, K.Network]" = weakref.WeakKeyDictionary()
+_spare: list[tuple[Ints, Floats]] = []
+
+
+def network_of(graph: Graph, terms: int) -> K.Network:
+    if graph not in _networks:
+        arcs_of = graph.totals.transposed(terms)
+        _networks[graph] = K.Network(Star.of(graph), graph.cost, graph.totals, arcs_of)
+    return _networks[graph]
+
+
+@contextmanager
+def _output(blocks: int, slots: int, entries: int) -> Iterator[K.Output]:
+    """Buffers on loan. They outlive threads and solves, because fresh pages are slow to touch."""
+    size = max(slots, entries) + 1
+    try:
+        ints, floats = _spare.pop()
+    except IndexError:
+        ints = floats = np.empty((0, 0))
+    if ints.shape[1] < size:
+        ints, floats = np.empty((6, size), INDEX), np.empty((5, size))
+    ints[4:, 0] = 0
+    yield K.Output(
+        Sparse(np.zeros(blocks + 1, INDEX), ints[0], floats[0]),
+        ints[1],
+        floats[1],
+        Sparse(ints[4], ints[2, :entries], floats[2]),
+        Sparse(ints[5], ints[3, :entries], floats[3]),
+        floats[4],
+        np.zeros(32, np.int64)[12:17],  # Padded, so that no two threads write to one cache line.
+        np.zeros(32)[12:15],
+    )
+    _spare.append((ints, floats))
+
+
+def _first(buffer: Sparse, count: int) -> Sparse:
+    end = buffer.ptr[count]
+    return Sparse(buffer.ptr[: count + 1], buffer.idx[:end], buffer.value[:end])
+
+
+def _step_of(out: K.Output) -> tuple[Sparse, Ints, Floats]:
+    idx, value, changed, before = K.copy_step(out)
+    return Sparse(out.point.ptr, idx, value), changed, before
+
+
+class NetworkSolver:
+    def __init__(self, blocks: Sequence[NetworkBlock], terms: int) -> None:
+        self.blocks, self.size = blocks, len(blocks)
+        self.nodes = blocks[0].graph.nodes
+        self.net = network_of(blocks[0].graph, terms)
+        self.forest = Forest(
+            np.array([block.source for block in blocks], np.int64),
+            np.empty((self.size, self.nodes), INDEX),
+            np.zeros(self.size, np.int64),
+        )
+
+    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+        assert request.prices is not None
+        return self.load(request.prices, guess)
+
+    def load(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
+        """The largest multiple of the guess that fits, plus the other demand on shortest paths.
+
+        If a block has no point, returns its number and the nodes that it cannot reach.
+        """
+        demand = Sparse.of(
+            offsets([len(block.sinks) for block in self.blocks]),
+            np.concatenate([block.sinks for block in self.blocks]),
+            np.concatenate([block.demand for block in self.blocks]),
+        )
+        kept = Sparse.of(np.zeros(self.size + 1), [], [])
+        if guess is not None:
+            kept = fit_guess(self.net.star, self.forest.source, demand, guess)
+        cost, labels = K.arc_costs(self.net, prices), new_labels(self.nodes)
+        with _output(self.size, self.size * self.nodes + len(kept.idx), 0) as out:
+            q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, out.point)
+            if q < 0:
+                return _step_of(out)[0]
+        sinks = self.blocks[q].sinks
+        return q, indices(sinks[np.isinf(labels.distance[sinks])])
+
+    def solve(
+        self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
+    ) -> Proposal:
+        slots = self.size * len(self.net.cost)
+        with _output(self.size, slots, slots + 4 * (self.nodes + len(change)) + 4096) as out:
+            return self._solve(request, point, base, at, change, out)
+
+    def _solve(
+        self,
+        request: Request,
+        point: Sparse,
+        base: Totals,
+        at: Totals,
+        change: Floats,
+        out: K.Output,
+    ) -> Proposal:
+        net, terms, live = self.net, len(change), request.prices is None
+        if not request.with_cost:
+            net = net._replace(cost=np.zeros_like(net.cost))
+        prices = at.g if request.prices is None else request.prices
+        settings = K.Settings(request.sigma, request.radius, request.chained, live, request.moves)
+        K.solve_blocks(
+            net, self.forest, point, request.terms, base, at, change, prices, settings, out
+        )
+        proposal = Proposal(change, gap=float(out.sums[K.GAP]))
+        if request.duals:
+            cost = K.arc_costs(net, prices)
+            proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
+        if request.radius > 0:
+            proposal.point, proposal.changed, proposal.before = _step_of(out)
+            proposal.linear = float(out.sums[K.LINEAR])
+            proposal.predicted = proposal.linear + float(out.sums[K.PREDICTED])
+            if request.moves:
+                count, slots = out.counts[K.MOVES], int(out.counts[K.SLOTS])
+                direction, effect = _first(out.direction, count), _first(out.effect, count)
+                proposal.moves = moves.collect(direction, effect, out.linear[:count], slots, terms)
+        return proposal
+
+    def _potentials(self, cost: Floats, source: int) -> Floats:
+        """Distances; a node out of reach takes the longest, which keeps its arcs priced out."""
+        distance = shortest_tree(self.net.star, cost, source)[1]
+        return np.minimum(distance, distance[np.isfinite(distance)].max())

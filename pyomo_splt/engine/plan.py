@@ -1,0 +1,106 @@
+"""The choices made before a solve: the method, the batches, and when to pay for a bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_splt.blocks.batch import Batch, suits_kernel
+from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.problem import Problem
+from pyomo_splt.methods.asynchronous import Asynchronous
+from pyomo_splt.methods.bgs import BlockGaussSeidel
+from pyomo_splt.methods.fw import FrankWolfe
+from pyomo_splt.methods.ltr import LinearTrustRegion
+from pyomo_splt.methods.pbgs import ParallelBlockGaussSeidel
+from pyomo_splt.methods.pbj import ParallelBlockJacobi
+from pyomo_splt.methods.pl import PiecewiseLinear
+from pyomo_splt.methods.pltr import PiecewiseLinearTrustRegion
+from pyomo_splt.methods.rg import ReducedGradient
+from pyomo_splt.methods.trust import Method
+
+METHODS: dict[str, type[Method]] = {
+    "pbj": ParallelBlockJacobi,
+    "bgs": BlockGaussSeidel,
+    "pbgs": ParallelBlockGaussSeidel,
+    "async": Asynchronous,
+    "pltr": PiecewiseLinearTrustRegion,
+    "ltr": LinearTrustRegion,
+    "pl": PiecewiseLinear,
+    "fw": FrankWolfe,
+    "rg": ReducedGradient,
+}
+_ACCELERATED = ("pbj", "bgs", "pbgs", "async")
+_HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
+_BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
+_SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
+
+
+@dataclass(frozen=True)
+class Plan:
+    algorithm: str
+    subsolver: str  # highs, network, or mixed.
+    accelerate: bool
+    batches: list[Batch]
+    work: float  # The cost of one pass, in arcs of the network kernel.
+    always_certify: bool
+    networks: bool  # Every block is a road-like network, whatever solves it.
+
+    @property
+    def method(self) -> type[Method]:
+        return METHODS[self.algorithm]
+
+    def certifies(self, expected: float, target: float) -> bool:
+        """Whether to measure the gap in the coming pass.
+
+        For networks it costs no extra pass, but all trees then grow at the same prices, which
+        slows the early passes. Any other block needs a second linear program.
+        """
+        near = max(1e-7 if self.subsolver == "network" else 1e-6 * self.networks, 10 * target)
+        return self.always_certify or expected <= near
+
+
+def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> Plan:
+    on_kernel = np.array([suits_kernel(block, options.subsolver) for block in problem.blocks])
+    if options.subsolver == "network" and not on_kernel.all():
+        raise OptionError(
+            f"subsolver='network' cannot take block {problem.blocks[on_kernel.argmin()].name}: "
+            "it needs an uncapacitated network with one source or one sink and slopes that are "
+            "never negative. Use 'auto' or 'highs'"
+        )
+    algorithm = _algorithm(problem, options, lanes, remote)
+    accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
+    subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
+    sizes = np.array([len(block.cost) for block in problem.blocks])
+    work = np.where(on_kernel, sizes, _HIGHS_WEIGHT * sizes) + 20
+    total = float(work.sum())
+    if algorithm in ("bgs", "pbgs") and not accelerate:
+        cuts = np.arange(len(work) + 1)  # As published: a check for each block.
+    else:
+        per_lane = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
+        largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
+        count = lanes * max(per_lane, int(np.ceil(total / largest / lanes)))
+        middles = np.cumsum(work) - 0.5 * work
+        cuts = np.unique(np.searchsorted(middles, np.linspace(0, total, count + 1)))
+    batches = [
+        Batch(problem.blocks[a:b], problem.terms.size, options.subsolver)
+        for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+    ]
+    small = total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
+    irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
+    always = bool(not accelerate or irregular or small)
+    networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    return Plan(algorithm, subsolver, accelerate, batches, total, always, networks)
+
+
+def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:
+    if problem.joint is not None:
+        if options.algorithm not in ("auto", "pltr", "ltr") or options.accelerate:
+            raise OptionError(
+                "the objective is no sum of terms f(c·x), so only 'pltr' and 'ltr' apply, "
+                "without 'accelerate'"
+            )
+        return "pltr" if options.algorithm == "auto" else options.algorithm
+    if options.algorithm != "auto":
+        return options.algorithm
+    return "bgs" if lanes == 1 else "async" if remote else "pbgs"

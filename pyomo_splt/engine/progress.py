@@ -1,0 +1,20 @@
+"""Telling slow progress from none."""
+
+import math
+
+from pyomo_splt.engine.stopping import Standing
+
+
+class Progress:
+    def __init__(self) -> None:
+        self.idle = 0  # Iterations since the last gain.
+        self._least, self._value = math.inf, math.inf
+
+    def note(self, now: Standing, gap: float, shortfall: float, walls_moved: bool) -> None:
+        """A gain is a new low of the gap or the shortfall, or a real change of the objective."""
+        measure = max(gap, shortfall)
+        changed = abs(self._value - now.lagrangian) > max(1e-3 * gap, 100 * now.rounding)
+        self.idle += 1
+        if walls_moved or changed or measure < 0.9 * self._least:
+            self._least = math.inf if walls_moved else min(measure, self._least)
+            self._value, self.idle = now.lagrangian, 0

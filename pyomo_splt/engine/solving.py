@@ -1,0 +1,60 @@
+"""The engine's one entry point, shared by the Pyomo plugin and by `assign`."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing
+
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.cluster.threads import ThreadPool
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.budget import Budget
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.engine.driver import Driver
+from pyomo_splt.engine.log import Log
+from pyomo_splt.engine.plan import Plan, make_plan
+from pyomo_splt.engine.warmup import load_kernels
+from pyomo_splt.methods.state import State
+
+
+def solve(
+    problem: Problem,
+    options: Options,
+    write: Callable[[str], None] | None = None,
+    guess: Sparse | None = None,
+    duals: bool = False,
+    planners_gap: bool = False,
+) -> Solution:
+    """Solve the problem. `write` takes the log's lines, and `guess` is a point of every block.
+
+    With `planners_gap`, `rel_gap` is relative to Σ f′(t)·t and not to the objective.
+    """
+    log = Log(write or (lambda line: None), problem)
+    plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
+    load_kernels(plan.subsolver)
+    with closing(_open_pool(problem, options, plan)) as pool:
+        if pool.lanes > 1 or pool.workers:
+            plan = make_plan(problem, options, pool.lanes, pool.workers > 0)
+        pool.load(plan.batches, plan.subsolver)
+        log.begin(plan, pool)
+        state = State(problem, pool, Budget(options.time_limit), options.eta0)
+        with state.budget.catching_interrupts():
+            solution = Driver(state, plan, options, planners_gap, log.row).solve(guess, duals)
+        solution.algorithm, solution.subsolver = plan.algorithm, plan.subsolver
+        solution.workers = pool.workers
+    log.end(solution)
+    return solution
+
+
+def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
+    """`alone` is the plan for one lane."""
+    if options.workers or options.scheduler is not None:
+        from pyomo_splt.cluster.remote import DaskPool  # dask loads only if needed.
+
+        return DaskPool(options, problem.name)
+    if options.algorithm == "auto" and alone.subsolver == "network" and len(alone.batches) == 1:
+        return Pool()  # A pass takes milliseconds, and cutting it up costs more than threads gain.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = options.threads or cores or 1
+    return ThreadPool(threads, cores or 1) if threads > 1 else Pool()

@@ -1,0 +1,1 @@
+"""The objective as terms f(c·x), with the evidence that each is convex."""

@@ -1,0 +1,136 @@
+"""The split objective as the engine's terms, each checked for convexity where t can reach."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.blocks.highs.lp import Outcome
+from pyomo_splt.core.arrays import Floats, largest
+from pyomo_splt.core.terms import power_terms
+from pyomo_splt.plugin.objective.curvature import curvature
+from pyomo_splt.plugin.objective.domains import Unusable, Window, find_window
+from pyomo_splt.plugin.objective.joint import JointFunction
+from pyomo_splt.plugin.objective.split import Split
+from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
+
+
+class _Name:
+    """A term's name, worked out only if a message needs it."""
+
+    def __init__(self, split: Split, source: Any) -> None:
+        self.split, self.source = split, source
+
+    def __str__(self) -> str:
+        return self.split.describe(self.source)
+
+
+class ModelTerms:
+    def __init__(self, split: Split, p: Polyhedron) -> None:
+        self.split, self.p, forms = split, p, split.forms
+        self.cost = split.cost()
+        self.constant = split.constant
+        self.joint = self._joint()
+        numbers = [forms.variable(v) for v in self.joint.columns.tolist()] if self.joint else []
+        rows: list[Any] = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
+        tapes, fences = {}, []
+        self.poles: list[tuple[int, int, Any]] = []
+        self.fence_names: list[Any] = []
+        self.logarithms: list[int] = []  # Variables x in a term like x·log x, which 0 would break.
+        self.tested = 0  # The terms whose convexity was tested and not proved.
+        for number, shape in split.shapes.items():
+            window, (row, tape) = self._window(number), shape.row()
+            if tape:
+                tapes[len(rows)] = tape
+            for side in window.poles:
+                self.poles.append((len(rows), side, _Name(split, shape.source)))
+                if tape and window[side] == 0 == side and len(forms.entries[number][0]) == 1:
+                    self.logarithms.append(forms.entries[number][0][0])
+            if window.fences:
+                low = window.low if 0 in window.fences else -math.inf
+                fences.append((number, low, window.high if 1 in window.fences else math.inf))
+                self.fence_names.append(_Name(split, shape.source))
+            self.tested += not window.proved
+            numbers.append(number)
+            rows.append((*row, window.low, window.high))
+        self.table = power_terms(*np.array(rows).reshape(-1, 7).T, tapes=tapes)
+        self.totals = forms.matrix(numbers)
+        ends = np.array(fences).reshape(-1, 3)
+        self.fences = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
+
+    def _window(self, number: int) -> Window:
+        """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
+        forms, shape = self.split.forms, self.split.shapes[number]
+        try:
+            window = find_window(shape, forms.low[number], forms.high[number])
+        except Unusable:
+            form = forms.matrix([number]).toarray()[0]
+            forms.narrow(number, self._least(form), -self._least(-form))
+            try:
+                window = find_window(shape, forms.low[number], forms.high[number])
+            except Unusable as error:
+                raise self.split.refusal(shape.source, str(error)) from None
+        if window is None:
+            text = f"{self.split.describe(shape.source)} is undefined wherever the bounds allow"
+            raise Infeasible([], text=text)
+        return window
+
+    def _least(self, form: Floats) -> float:
+        answer = self.p.minimise(form)
+        if answer.outcome == Outcome.kInfeasible:
+            raise Infeasible(np.flatnonzero(answer.multipliers).tolist())
+        if answer.outcome != Outcome.kOptimal:
+            return -math.inf
+        least = float(form @ answer.values)
+        return 0.0 if abs(least) <= 1e-12 * largest(answer.values) else least
+
+    def _joint(self) -> JointFunction | None:
+        split, forms = self.split, self.split.forms
+        if not split.joint:
+            return None
+        doubtful = [
+            source
+            for c, node, source in split.joint
+            if not curvature(node, lambda n: (forms.low[n], forms.high[n])).times(c).convex
+        ]
+        joint = JointFunction([part[:2] for part in split.joint], forms, convex=not doubtful)
+        self.interior = _interior(self.p)
+        if not np.isfinite(joint.jet(self.interior[joint.columns])[0]):
+            raise split.refusal(split.joint[0][2], "is undefined at a point well inside the bounds")
+        if doubtful:
+            # The terms may make up for it, as x⁴ + x² + y² does for x·y.
+            terms = [
+                (1.0, ("sum", 0.0, _nodes(n, shape)))
+                for n, shape in split.shapes.items()
+                if _nodes(n, shape)
+            ]
+            whole = JointFunction([part[:2] for part in split.joint] + terms, forms, False)
+            at = whole.columns
+            if whole.bends_down(self.interior[at], self.p.lower[at], self.p.upper[at]):
+                raise split.refusal(doubtful[0], "is not convex within the variables' bounds")
+        return joint
+
+
+def _nodes(number: int, shape: Any) -> tuple[Any, ...]:
+    return (*shape.rest, *((c, ("pow", ("t", number, a, b), p)) for a, b, p, c in shape.curved()))
+
+
+def _interior(p: Polyhedron) -> Floats:
+    """A feasible point as far from the variables' bounds as may be, up to the data's scale."""
+    n, free = len(p.lower), np.flatnonzero(p.lower < p.upper)
+    pick, margin = sp.eye_array(n, format="csr")[free], np.ones((len(free), 1))
+    matrix = sp.block_array([[p.matrix, None], [pick, -margin], [pick, margin]], format="csr")
+    endless = np.full(len(free), np.inf)
+    scale = largest(np.concatenate([p.row_lower, p.row_upper, p.lower, p.upper])) or 1.0
+    widened = Polyhedron(
+        matrix,
+        np.concatenate([p.row_lower, p.lower[free], -endless]),
+        np.concatenate([p.row_upper, endless, p.upper[free]]),
+        np.append(p.lower, 0.0),
+        np.append(p.upper, scale),
+    )
+    answer = widened.minimise(np.append(np.zeros(n), -1.0))
+    if answer.outcome != Outcome.kOptimal:
+        raise Infeasible(np.flatnonzero(answer.multipliers[: len(p.row_lower)]).tolist())
+    return answer.values[:n]

@@ -1,0 +1,1 @@
+"""A Pyomo model, read into arrays and expression trees."""

@@ -1,0 +1,108 @@
+"""The linear constraints, and the arithmetic that the reductions share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_splt.blocks.highs import lp
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+
+
+class Infeasible(Exception):
+    """Found while reducing the model: these rows, or this variable's bounds, cannot hold."""
+
+    def __init__(self, rows: list[int], variable: int | None = None, text: str = "") -> None:
+        super().__init__(text)
+        self.rows, self.variable, self.text = rows, variable, text
+
+
+@dataclass(frozen=True, eq=False)
+class Polyhedron:
+    """row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper.
+
+    Reductions keep the numbering: a row that is gone is empty, and so is a column.
+    """
+
+    matrix: sp.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+
+    def __post_init__(self) -> None:
+        # SciPy sorts the entries in place when it sees fit, which would upset masks over them.
+        self.matrix.sum_duplicates()
+
+    def with_rows(self, matrix: sp.csr_array, lower: Floats, upper: Floats) -> "Polyhedron":
+        return replace(
+            self,
+            matrix=sp.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.concatenate([self.row_lower, lower]),
+            row_upper=np.concatenate([self.row_upper, upper]),
+        )
+
+    def activity(self, matrix: sp.csr_array) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each row of `matrix` within the bounds."""
+        a, low, high = matrix.data, self.lower[matrix.indices], self.upper[matrix.indices]
+        row, count = entry_rows(matrix), matrix.shape[0]
+        least, most = a * np.where(a > 0, low, high), a * np.where(a > 0, high, low)
+        return np.bincount(row, least, count), np.bincount(row, most, count)
+
+    def breach(self, x: Floats) -> tuple[float, int]:
+        """The largest relative violation of a row or a bound; and the row, or -1 - the variable."""
+        size = largest(x) or 1.0
+        value, weights = self.matrix @ x, abs(self.matrix)
+        scale = weights @ (np.abs(x) + 1e-2 * size)
+        rows = np.maximum(self.row_lower - value, value - self.row_upper) / np.where(
+            scale > 0, scale, np.inf
+        )
+        bounds = np.maximum(self.lower - x, x - self.upper) / (np.abs(x) + 1e-2 * size)
+        both = np.concatenate([np.nan_to_num(rows, nan=0.0), bounds, [0.0]])
+        worst = int(both.argmax())
+        return float(both[worst]), worst if worst < len(rows) else len(rows) - 1 - worst
+
+    def minimise(self, cost: Floats) -> lp.Answer:
+        """One linear program over the whole polyhedron."""
+        sides = np.concatenate([self.row_lower, self.row_upper])
+        unit = largest(sides) or largest(np.concatenate([self.lower, self.upper])) or 1.0
+        bounds = (self.lower, self.upper, self.row_lower, self.row_upper)
+        scaled = (bound / unit for bound in bounds)
+        answer = lp.solve(
+            lp.Program(by_column(self.matrix), cost / (largest(cost) or 1.0), *scaled)
+        )
+        return answer._replace(values=answer.values * unit)
+
+
+def entry_rows(matrix: sp.csr_array) -> Ints:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def keep_entries(matrix: sp.csr_array, keep: Ints) -> sp.csr_array:
+    ptr = np.concatenate([[0], np.cumsum(keep, dtype=matrix.indptr.dtype)])[matrix.indptr]
+    return sp.csr_array((matrix.data[keep], matrix.indices[keep], ptr), shape=matrix.shape)
+
+
+def keep_rows(matrix: sp.csr_array, keep: Ints) -> sp.csr_array:
+    return matrix if keep.all() else keep_entries(matrix, np.repeat(keep, np.diff(matrix.indptr)))
+
+
+def by_column(matrix: sp.sparray) -> Sparse:
+    columns = sp.csc_array(matrix)
+    return Sparse.of(columns.indptr, columns.indices, columns.data)
+
+
+def components(matrix: sp.csr_array) -> tuple[Ints, Ints]:
+    """Labels for the rows and for the columns, equal where entries connect them."""
+    rows, columns = matrix.shape
+    ptr = np.concatenate([matrix.indptr, np.full(columns, matrix.nnz, matrix.indptr.dtype)])
+    graph = sp.csr_array((matrix.data, matrix.indices + rows, ptr), shape=(rows + columns,) * 2)
+    label = connected_components(graph, directed=False)[1]
+    return label[:rows], label[rows:]
+
+
+def spans(matrix: sp.csr_array, label: Ints) -> Ints:
+    """Flags for the rows whose columns have more than one label."""
+    row, own = entry_rows(matrix), label[matrix.indices]
+    return np.bincount(row, own != own[matrix.indptr[row]], matrix.shape[0]) > 0

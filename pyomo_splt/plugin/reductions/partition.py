@@ -1,0 +1,185 @@
+"""Splitting the constraints into blocks, and recognising the blocks that are networks.
+
+A block is a network if its rows can be scaled so that the two entries of each column cancel.
+Columns with one entry then lead to a further node, which stands for the row that was left out.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
+from pyomo_splt.core.problem import Block, Graph, LinearBlock, NetworkBlock
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, components
+
+_TINY = 200  # General blocks with fewer variables are grouped,
+_MANY = 64  # if there are more than this many of them,
+_GROUP = 5000  # into groups of at most about this many variables.
+
+
+@dataclass(eq=False)
+class Part:
+    """A block, and the way back from it: x[columns] = x_block / scale and y[rows] = y·row_scale."""
+
+    block: Block
+    rows: Ints
+    columns: Ints  # Numbers past the model's variables are slacks.
+    scale: Floats | float = 1.0
+    row_scale: Floats | float = 1.0
+    members: int = 1  # The independent blocks that were grouped into this one.
+    reason: str = ""  # Why the network kernel cannot take it.
+
+
+class Partition:
+    """The rows as equalities with slacks, and the columns, both sorted by component."""
+
+    def __init__(
+        self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats
+    ) -> None:
+        rows = np.flatnonzero(np.diff(p.matrix.indptr))
+        low, high = p.row_lower[rows], p.row_upper[rows]
+        loose = np.flatnonzero(low != high)
+        # The slack is measured from the side nearer zero, so that a huge side sets no scale.
+        from_low = np.abs(low) <= np.abs(high)
+        slacks = sp.csr_array(
+            (np.where(from_low[loose], -1.0, 1.0), (loose, np.arange(len(loose)))),
+            (len(rows), len(loose)),
+        )
+        free, zeros = np.flatnonzero(p.lower != p.upper), np.zeros(len(loose))
+        a = sp.hstack([p.matrix[rows][:, free], slacks], format="csr")
+        row_label, label = components(a)
+        rowless = np.bincount(a.indices, minlength=a.shape[1]) == 0
+        label[rowless] = row_label.max(initial=-1) + 1 + np.arange(rowless.sum()) // _GROUP
+        row_order, order = np.argsort(row_label, kind="stable"), np.argsort(label, kind="stable")
+        self.count = int(label.max(initial=-1)) + 1
+        self.row_ptr = offsets(np.bincount(row_label, minlength=self.count)).astype(int)
+        self.ptr = offsets(np.bincount(label, minlength=self.count)).astype(int)
+        self.rows, self.rhs = rows[row_order], np.where(from_low, low, high)[row_order]
+        self.columns = np.concatenate([free, len(p.lower) + np.arange(len(loose))])[order]
+        self.matrix = by_column(sp.csc_array(a[row_order])[:, order])
+        self.lower = np.concatenate([p.lower[free], zeros])[order]
+        self.upper = np.concatenate([p.upper[free], (high - low)[loose]])[order]
+        self.cost = np.concatenate([cost[free], zeros])[order]
+        self.least_slope = np.concatenate([least_slope[free], zeros])[order]
+        padded = sp.hstack(
+            [sp.csc_array(totals), sp.csc_array((totals.shape[0], len(loose)))], format="csc"
+        )
+        self.totals = by_column(padded[:, self.columns])
+        self.label, self.row_label = label[order], row_label[row_order]
+        self._graphs: dict[Any, Graph] = {}
+
+    def parts(self) -> list[Part]:
+        """Networks, those on one graph next to each other, and then the rest."""
+        reasons = self._examine()
+        networks = [self._network(int(c)) for c in np.flatnonzero(reasons == "")]
+        rank = {id(graph): i for i, graph in enumerate(self._graphs.values())}
+        networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
+        others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)
+        tiny = others[size[others] < _TINY]
+        tiny = tiny if len(tiny) > _MANY else tiny[:0]
+        groups = [np.array([c]) for c in np.setdiff1d(others, tiny)]
+        if len(tiny):
+            groups += np.array_split(tiny, min(max(16, size[tiny].sum() // _GROUP), len(tiny)))
+        return networks + [self._general(group, str(reasons[group[0]])) for group in groups]
+
+    def _general(self, group: Ints, reason: str) -> Part:
+        rows, columns = (
+            np.concatenate([np.arange(ptr[c], ptr[c + 1]) for c in group])
+            for ptr in (self.row_ptr, self.ptr)
+        )
+        matrix = self.matrix.take(columns)
+        block = LinearBlock(
+            "",
+            matrix._replace(idx=indices(np.searchsorted(rows, matrix.idx))),
+            *(self.rhs[rows], self.lower[columns], self.upper[columns], self.cost[columns]),
+            self.totals.take(columns),
+        )
+        members = len(group) if len(rows) else len(columns)
+        return Part(block, self.rows[rows], self.columns[columns], members=members, reason=reason)
+
+    def _examine(self) -> Ints:
+        """Scale and orient every component as a network; returns why each one fails, or ""."""
+        a, count = self.matrix, np.diff(self.matrix.ptr)
+        first, last = a.ptr[:-1].astype(int), a.ptr[1:].astype(int) - 1
+        two, some = np.flatnonzero(count == 2), np.flatnonzero(count > 0)
+        self.row_scale = r = self._row_scales(first[two], last[two])
+        value = a.value * r[a.idx]
+        unbalanced = count > 2
+        unbalanced[two] |= np.abs(value[first[two]] + value[last[two]]) > 1e-12 * np.abs(
+            value[first[two]]
+        )
+        self.scale = np.ones(len(count))
+        self.scale[some] = np.abs(value[first[some]])
+        # Take each component's first column as its unit, so that rescaled rows leave no rounding.
+        unit = self.scale[self.ptr[:-1]]
+        self.scale, r = self.scale / unit[self.label], r / unit[self.row_label]
+        self.scale[np.abs(self.scale - 1) < 1e-13] = 1.0
+        b, per_row = self.rhs * r, lambda weights: np.bincount(self.row_label, weights, self.count)
+        self.rooted = self._any(count == 1)
+        excess, volume = per_row(b), per_row(np.abs(b))
+        root = np.where(self.rooted & (np.abs(excess) > 1e-13 * volume), -excess, 0.0)
+        sources, sinks = per_row(b < 0) + (root < 0), per_row(b > 0) + (root > 0)
+        flip = np.where(sources > 1, -1.0, 1.0)
+        self.row_scale, self.demand = r * flip[self.row_label], b * flip[self.row_label]
+        self.root_demand = root * flip
+        supply = 0.5 * (volume + np.abs(root))[self.label]
+        failures = {
+            "it is no network": self._any(unbalanced) | ~np.isfinite(volume),
+            "its supply and demand differ": ~self.rooted & (np.abs(excess) > 1e-11 * volume),
+            "it has several sources and several sinks": (sources > 1) & (sinks > 1),
+            "its variables have other bounds than x ≥ 0": self._any(
+                (self.lower != 0) | (self.upper * self.scale < supply * (1 - 1e-12))
+            ),
+            "a slope may be negative": self._any(~(self.least_slope >= 0)),
+        }
+        return np.select(list(failures.values()), list(failures), "")
+
+    def _any(self, flags: Ints) -> Ints:
+        return np.bincount(self.label[flags], minlength=self.count) > 0
+
+    def _row_scales(self, first: Ints, last: Ints) -> Floats:
+        """Scales that cancel the two entries of each column in a spanning forest."""
+        a, rows = self.matrix, len(self.rhs)
+        ratio = -a.value[first] / a.value[last]
+        if (ratio == 1).all():
+            return np.ones(rows)
+        u, v = a.idx[first].astype(np.int64), a.idx[last].astype(np.int64)
+        heads = self.row_ptr[:-1][np.diff(self.row_ptr) > 0]
+        ends = np.concatenate([u, v, np.full(len(heads), rows)]), np.concatenate([v, u, heads])
+        keys, kept = np.unique(ends[0] * (rows + 1) + ends[1], return_index=True)
+        weights = np.concatenate([ratio, 1 / ratio, np.ones(len(heads))])[kept]
+        graph = sp.csr_array((np.ones(len(kept)), (ends[0][kept], ends[1][kept])), (rows + 1,) * 2)
+        order, parent = breadth_first_order(graph, rows)
+        scale, reached = np.ones(rows + 1), order[1:]
+        scale[reached] = weights[
+            np.searchsorted(keys, parent[reached].astype(np.int64) * (rows + 1) + reached)
+        ]
+        parent = np.where(parent < 0, rows, parent)
+        with np.errstate(over="ignore"):
+            while (parent != rows).any():  # Multiply along the paths by doubling.
+                scale, parent = scale * scale[parent], parent[parent]
+        return np.where((np.abs(scale) < 1e100) & (np.abs(scale) > 1e-100), scale, 1.0)[:rows]
+
+    def _network(self, c: int) -> Part:
+        (r0, r1), (c0, c1) = self.row_ptr[c : c + 2], self.ptr[c : c + 2]
+        a, scale, nodes = self.matrix.section(c0, c1), self.scale[c0:c1], r1 - r0
+        inflow, arc = a.value * self.row_scale[a.idx] > 0, a.owners()
+        tail, head = np.full((2, c1 - c0), nodes)
+        tail[arc[~inflow]], head[arc[inflow]] = a.idx[~inflow] - r0, a.idx[inflow] - r0
+        totals = self.totals.section(c0, c1)
+        totals = totals._replace(value=totals.value / np.repeat(scale, np.diff(totals.ptr)))
+        graph, order = Graph.build(int(nodes) + 1, tail, head, self.cost[c0:c1] / scale, totals)
+        key = (
+            nodes,
+            *(part.tobytes() for part in (graph.tail, graph.head, graph.cost, *graph.totals)),
+        )
+        demand = np.append(self.demand[r0:r1], self.root_demand[c])
+        sinks = np.flatnonzero(demand > 0)
+        graph = self._graphs.setdefault(key, graph)
+        block = NetworkBlock("", graph, int(demand.argmin()), indices(sinks), demand[sinks])
+        return Part(
+            block, self.rows[r0:r1], self.columns[c0:c1][order], scale[order], self.row_scale[r0:r1]
+        )
