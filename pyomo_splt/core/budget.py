@@ -26,7 +26,7 @@ class Budget:
     def __init__(self, seconds: float | None) -> None:
         self.began = time.perf_counter()
         self.limit = math.inf if seconds is None else seconds
-        self.interrupted = False
+        self.interrupted, self._lap = False, 0.0
 
     @property
     def elapsed(self) -> float:
@@ -35,6 +35,11 @@ class Budget:
     @property
     def left(self) -> float:
         return self.limit - self.elapsed
+
+    def lap(self) -> float:
+        """The seconds since the last call."""
+        last, self._lap = self._lap, self.elapsed
+        return self._lap - last
 
     def check(self) -> None:
         if self.interrupted:

@@ -8,7 +8,7 @@ rows, and the first totals may also feed a joint function that is no sum of term
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -91,8 +91,14 @@ class Joint(Protocol):
     size: int
     convex: bool  # Proved, so that a tangent plane is a global bound.
 
-    def jet(self, t: Floats) -> tuple[float, Floats, Floats]:
-        """The value, the gradient and the diagonal of the Hessian."""
+    def tangent(self, t: Floats) -> tuple[float, Floats]:
+        """The value, which is infinite outside the domain, and the gradient."""
+
+    def hessian(self, t: Floats) -> tuple[Any, Floats]:
+        """Sparse rows g and weights w of either sign, with Σ w·g·gᵀ for the Hessian."""
+
+    def widths(self, t: Floats) -> Floats:
+        """How far each total may go before the function must have changed its character."""
 
 
 @dataclass(eq=False)

@@ -8,19 +8,19 @@ to the poles. It does not depend on the method, the subsolver or the number of w
 
 import hashlib
 import math
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
-from pyomo_splt.engine.walls import Coupling, Poles
-from pyomo_splt.methods.state import State
 
 _LAYOUT = archives.Layout(
     "pyomo_splt checkpoint",
@@ -53,43 +53,44 @@ def fingerprint(problem: Problem) -> str:
     return digest.hexdigest()
 
 
+class Saved(NamedTuple):
+    point: Sparse
+    multiplier: Floats
+    rho: Floats  # Zeros if the Newton route wrote the file, as are the margins.
+    margin: Floats
+    iterations: int
+
+
 class Saver:
-    def __init__(self, state: State, coupling: Coupling, poles: Poles, options: Options) -> None:
-        self.state, self.coupling, self.poles = state, coupling, poles
+    def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
+        self.problem, self.budget = problem, budget
         self.path = Path(options.checkpoint) if options.checkpoint else None
         self.interval, self._last = options.checkpoint_interval, -math.inf
 
     @cached_property
     def _digest(self) -> str:
-        return fingerprint(self.state.problem)
+        return fingerprint(self.problem)
 
-    def resume(self) -> int:
-        """Load the file, if there is one. Returns the iterations that it had taken."""
+    def load(self) -> Saved | None:
         if self.path is None or not self.path.exists():
-            return 0
+            return None
         header, arrays = archives.load(self.path, _LAYOUT)
         if header["problem"] != self._digest:
             raise InputError(
                 f"{self.path} is a checkpoint of another problem; delete it or choose another path"
             )
-        point = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
-        self.state.points = self.state.by_batch(point)
-        self.coupling.set(arrays["multiplier"], arrays["rho"])
-        self.poles.set(arrays["margin"])
-        return int(header["iterations"])
+        point = Sparse.of(*(arrays.pop(name) for name in Sparse._fields))
+        return Saved(point, **arrays, iterations=int(header["iterations"]))
 
-    def save(self, iterations: int, final: bool = False) -> None:
-        elapsed = self.state.budget.elapsed
+    def save(self, gather: Callable[[], Saved], final: bool = False) -> None:
+        """`gather` is called only if a save is due."""
+        elapsed = self.budget.elapsed
         if self.path is None or not (final or elapsed - self._last >= self.interval):
             return
-        arrays = Sparse.join(self.state.points)._asdict()
-        arrays.update(
-            multiplier=self.coupling.multiplier, rho=self.coupling.rho, margin=self.poles.margin
-        )
+        arrays = gather()._asdict()
+        header = {"problem": self._digest, "iterations": arrays.pop("iterations")}
         try:
-            archives.save(
-                self.path, _LAYOUT, {"problem": self._digest, "iterations": iterations}, arrays
-            )
+            archives.save(self.path, _LAYOUT, header, arrays.pop("point")._asdict() | arrays)
         except OSError as error:
             raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         self._last = elapsed

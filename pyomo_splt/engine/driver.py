@@ -1,19 +1,19 @@
 """The loop that every method shares: measure, report, test, step."""
 
 import math
-from collections.abc import Callable
 
-from pyomo_splt.core.arrays import Sparse, largest
+from pyomo_splt.core.arrays import EPSILON, Sparse, largest
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Iteration, Solution, Status
+from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import checkpoint, start
 from pyomo_splt.engine.history import History
+from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
-from pyomo_splt.engine.stopping import Judge, Standing, assess
+from pyomo_splt.engine.stopping import UNSETTLED, Judge, Standing, assess
 from pyomo_splt.engine.walls import Coupling, Poles, refute
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.rounds import Descent, Sweep
@@ -21,6 +21,16 @@ from pyomo_splt.sweep.rounds import Descent, Sweep
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
 _BOUND_EVERY = 20  # However far off the estimate is.
 _PATIENCE = 30  # Iterations without a gain that count as a stall.
+_REVIEW_EVERY = 25  # Iterations between looks at whether the Newton route would do better.
+_SMALL = 10_000  # Variables. Even a dense factorisation of this size takes only seconds.
+_RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
+
+
+class _Finished(Exception):
+    """The Newton route has taken over and ended the solve."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
 
 
 class Driver:
@@ -30,28 +40,32 @@ class Driver:
         plan: Plan,
         options: Options,
         planners: bool,
-        report: Callable[[Iteration], None],
+        log: Log,
     ) -> None:
         self.state, self.plan, self.options = state, plan, options
-        self.judge = Judge(options, planners)
+        self.judge = Judge(options, planners, plan.networks or planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
-        self.saver = checkpoint.Saver(state, self.coupling, self.poles, options)
+        self.saver = checkpoint.Saver(state.problem, options, state.budget)
         self.sweep = Sweep(plan.work, plan.networks, quick=plan.subsolver == "network")
-        self.history = History(state, self.judge, report)
+        self.history = History(state, self.judge, log.row)
+        self.log = log
         self.iterations = 0
         self.best: Standing | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self.progress = Progress()
-        self._checked_rays = False
+        self._checked_rays = self._consulted = False
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
         state = self.state
         try:
-            self.iterations = self.saver.resume()
+            self._resume()
             with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
                 start.begin(state, guess)
             self.coupling.begin(self._assess().magnitude)
             self._loop()
+        except _Finished as finished:
+            finished.solution.history = self.history.rows
+            return finished.solution
         except OutOfTime:
             stop = Stop(Status.TIME_LIMIT, "the time limit was reached")
         except Stop as reason:
@@ -63,6 +77,20 @@ class Driver:
             self._conclude(solution, duals)
         solution.iterations, solution.seconds = self.iterations, state.budget.elapsed
         return solution
+
+    def _resume(self) -> None:
+        if saved := self.saver.load():
+            self.state.points, self.iterations = self.state.by_batch(saved.point), saved.iterations
+            if saved.rho.all():
+                self.coupling.set(saved.multiplier, saved.rho)
+            if saved.margin.all():
+                self.poles.set(saved.margin)
+
+    def _saved(self) -> checkpoint.Saved:
+        point, coupling = Sparse.join(self.state.points), self.coupling
+        return checkpoint.Saved(
+            point, coupling.multiplier, coupling.rho, self.poles.margin, self.iterations
+        )
 
     def _loop(self) -> None:
         state, plan, judge = self.state, self.plan, self.judge
@@ -92,12 +120,12 @@ class Driver:
             else:
                 state.measure(now.prices)
             gap, bounded = max(state.gap, 0.0), state.bounded
-            distance = judge.record(now, gap, bounded) if certify else gap
+            distance, proved = judge.record(now, gap, bounded) if certify else (gap, False)
             stop = self.history.add(self.iterations, now, distance, certify, method)
-            if certify and judge.converged(now, distance):
-                state.restore(now.iterate)
-                self.distance = distance
-                raise Stop(Status.CONVERGED, judge.grounds(now, distance, bounded))
+            if proved and judge.converged(now, distance):
+                self._finish(now, distance)
+            if certify and judge.plausible(now, distance):
+                self._consult(now, "the gap is no proof here")
             if stop:
                 raise Stop(Status.INTERRUPTED, "the callback asked to stop")
             if not plan.accelerate:
@@ -108,7 +136,49 @@ class Driver:
                 expected = judge.relative(now, max(left, 0.01 * gap))
             self.iterations += 1
             self._watch(now, gap, bounded, tolerance)
-            self.saver.save(self.iterations)
+            self.saver.save(self._saved)
+
+    def _finish(self, now: Standing, distance: float) -> None:
+        self.state.restore(now.iterate)
+        self.distance = distance
+        raise Stop(Status.CONVERGED, self.judge.grounds(now, distance))
+
+    def _consult(self, now: Standing, why: str) -> None:
+        """Run the Newton route, once. A named method takes only its evidence."""
+        from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
+
+        state, judge, limit = self.state, self.judge, self.options.iteration_limit
+        if self._consulted or judge.planners:
+            return
+        # The blocks start from vertices, which slack bounds make remote. The route's own start is
+        # safer, except that only the blocks' point is known to lie in a joint function's domain.
+        self._consulted = True
+        point = Sparse.join(now.iterate.points) if state.problem.joint else None
+        route = NewtonRoute(state.problem, self.options, state.budget)
+        if self.plan.may_switch:
+            self.log.switch(why)
+            route.iterations = self.iterations + 1
+            allowed = limit and max(limit - len(self.history.rows) - 1, 0)
+            found = route.solve(point, self.history.append, allowed, self.saver)
+        else:
+            found = route.solve(point)
+        if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
+            raise Stop(found.status, found.message, found.conflict)
+        if self.plan.may_switch and (
+            found.status == Status.CONVERGED or found.message == UNSETTLED
+        ):
+            raise _Finished(found)
+        if found.message == UNSETTLED:
+            raise Stop(found.status, found.message)
+        if found.status == Status.CONVERGED:
+            assert found.objective is not None
+            rounding = 8 * route.rounding
+            if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.
+                rounding += min(now.noise, EPSILON * abs(self.history.rows[0].objective))
+            judge.adopt(found.objective, rounding, found.bound)
+            distance = judge.record(now, math.inf, False)[0]
+            if judge.converged(now, distance):
+                self._finish(now, distance)
 
     def _assess(self) -> Standing:
         self.state.fit_joint()
@@ -135,9 +205,11 @@ class Driver:
         if not bounded:
             size = max(largest(point.value) for point in state.points)
             state.reach = max(state.reach, 10 * size)
-            if not self._checked_rays or size > 1e18 * state.scale:
-                start.check_bounded(state, diverging=self._checked_rays)
+            if not self._checked_rays:
                 self._checked_rays = True
+                start.check_bounded(state, self.judge.feasible(now))
+            if size > _RUNAWAY * state.scale:
+                self._consult(now, "x is running away")
         moved = False
         if len(self.coupling.rows) or len(self.poles.term):
             prices = state.prices()
@@ -152,7 +224,14 @@ class Driver:
         if self.progress.idle == patience // 5:
             start.mend(state)
         elif self.progress.idle > patience:
+            if gap <= now.noise + 4 * now.rounding and self.judge.networks and not breach:
+                raise Stop(Status.STALLED, UNSETTLED)
+            self._consult(now, "the blocks have stalled")
             raise Stop(Status.STALLED, "no further progress was possible")
+        if self.plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
+            crawling = self.progress.review(gap) and not self.plan.networks
+            if crawling or state.problem.size <= _SMALL:
+                self._consult(now, "the blocks are slow")
 
     def _check_limits(self) -> None:
         limit = self.options.iteration_limit
@@ -170,19 +249,20 @@ class Driver:
             state.recount()
             if not judge.feasible(self._assess()) and self.best is not None:
                 state.restore(self.best.iterate)
-        self.saver.save(self.iterations, final=True)
+        self.saver.save(self._saved, final=True)
         now = self._assess()
         state.budget.grant_grace(unlimited=converged)
         try:
             if duals or not converged:
                 replies = state.measure(now.prices, duals=duals).proposals.values()
                 solution.duals = [y for reply in replies for y in reply.duals] if duals else None
-                distance = judge.record(now, max(state.gap, 0.0), state.bounded)
+                distance, proved = judge.record(now, max(state.gap, 0.0), state.bounded)
                 self.distance = distance if self.distance is None else self.distance
+                if not converged and proved and judge.converged(now, distance):
+                    solution.status = Status.CONVERGED
+                    solution.message = judge.grounds(now, distance)
         except (Stop, OutOfTime):
             state.pool.discard()
-        if not converged and self.distance is not None and judge.converged(now, self.distance):
-            solution.status, solution.message = Status.CONVERGED, ""
         solution.point, solution.totals, solution.prices = state.points, state.t, now.prices
         solution.feasible, solution.objective = judge.feasible(now), now.objective
         solution.bound = judge.bound if judge.bound > -math.inf else None

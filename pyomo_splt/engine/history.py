@@ -13,19 +13,19 @@ class History:
     def __init__(self, state: State, judge: Judge, report: Callable[[Iteration], None]) -> None:
         self.state, self.judge, self.report = state, judge, report
         self.rows: list[Iteration] = []
-        self._counters = (0.0, 0.0, 0.0, 0)
+        self._counters = (0.0, 0.0, 0)
 
     def add(
         self, number: int, now: Standing, distance: float, certified: bool, method: Method
     ) -> bool:
         """Returns whether the callback asks to stop."""
         state, pool, bound = self.state, self.state.pool, self.judge.bound
-        counters = (state.budget.elapsed, state.waited, sum(pool.busy.values()), pool.bytes)
-        elapsed, waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
+        counters = (state.waited, sum(pool.busy.values()), pool.bytes)
+        waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
         self._counters = counters
         row = Iteration(
             iteration=number,
-            seconds=counters[0],
+            seconds=state.budget.elapsed,
             objective=state.problem.sense * now.objective,
             bound=state.problem.sense * bound if bound > -math.inf else None,
             gap=self.judge.relative(now, distance),
@@ -34,13 +34,16 @@ class History:
             sigma=method.sigma,
             alpha=method.alpha,
             moves=sum(len(own.sign) for own in state.moves.values()),
-            master_seconds=elapsed - waited,
+            master_seconds=state.budget.lap() - waited,
             block_seconds=busy,
             bytes=int(sent),
             busy=dict(pool.busy),
         )
+        return self.append(row)
+
+    def append(self, row: Iteration) -> bool:
         self.rows.append(row)
-        pool.publish(row)
+        self.state.pool.publish(row)
         self.report(row)
         callback = self.judge.options.callback
         return bool(callback and callback(row))

@@ -8,23 +8,36 @@ from pyomo_splt.core.solution import Iteration, Solution
 from pyomo_splt.core.version import VERSION
 from pyomo_splt.engine.plan import Plan
 
+_NEWTON = "newton: sparse Newton steps on the whole problem, by PIQP"
+
 
 class Log:
     def __init__(self, write: Callable[[str], None], problem: Problem) -> None:
         self.write, self.problem = write, problem
 
     def begin(self, plan: Plan, pool: Pool) -> None:
+        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.lanes} thread(s)"
+        sweep = " with the move sweep" if plan.accelerate else ""
+        route = [f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}, on {place}"]
+        if pool.dashboard:
+            route.append(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
+        self._head(route)
+
+    def begin_newton(self) -> None:
+        self._head([_NEWTON])
+
+    def switch(self, why: str) -> None:
+        self.write(f"{why}, so the route is now {_NEWTON}")
+
+    def _head(self, route: list[str]) -> None:
         problem = self.problem
         self.write(
             f"splt {VERSION}: {len(problem.blocks):,} blocks, {problem.size:,} variables, "
             f"{problem.terms.size - len(problem.coupling):,} terms, "
             f"{len(problem.coupling):,} coupling rows"
         )
-        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.lanes} thread(s)"
-        sweep = " with the move sweep" if plan.accelerate else ""
-        self.write(f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}, on {place}")
-        if pool.dashboard:
-            self.write(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
+        for line in route:
+            self.write(line)
         self.write(
             f"{'iter':>5} {'objective':>21} {'bound':>21} {'gap':>9} {'sigma':>6} {'alpha':>8} "
             f"{'moves':>7} {'seconds':>8}" + (" violation" if problem.coupling else "")

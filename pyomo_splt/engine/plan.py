@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_splt.blocks.batch import Batch, suits_kernel
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
 from pyomo_splt.methods.asynchronous import Asynchronous
 from pyomo_splt.methods.bgs import BlockGaussSeidel
 from pyomo_splt.methods.fw import FrankWolfe
@@ -33,6 +33,7 @@ METHODS: dict[str, type[Method]] = {
 _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
 _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
 _BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
+_LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the largest.
 _SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
 
 
@@ -45,6 +46,7 @@ class Plan:
     work: float  # The cost of one pass, in arcs of the network kernel.
     always_certify: bool
     networks: bool  # Every block is a road-like network, whatever solves it.
+    may_switch: bool  # The user left the method to us, so the Newton route may take over.
 
     @property
     def method(self) -> type[Method]:
@@ -58,6 +60,17 @@ class Plan:
         """
         near = max(1e-7 if self.subsolver == "network" else 1e-6 * self.networks, 10 * target)
         return self.always_certify or expected <= near
+
+
+def wants_newton(problem: Problem, options: Options) -> bool:
+    """Whether decomposition has nothing to offer, and no option asks for it."""
+    chosen = options.algorithm, options.subsolver, options.accelerate, options.scheduler
+    if chosen != ("auto", "auto", None, None) or options.workers:
+        return False
+    general = [len(b.cost) for b in problem.blocks if isinstance(b, LinearBlock) and len(b.rhs)]
+    networks = sum(len(b.cost) for b in problem.blocks if isinstance(b, NetworkBlock))
+    separable = networks + sum(general) - max(general, default=0)
+    return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
 
 
 def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> Plan:
@@ -90,7 +103,8 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
     always = bool(not accelerate or irregular or small)
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)
-    return Plan(algorithm, subsolver, accelerate, batches, total, always, networks)
+    may_switch = options.algorithm == "auto" and options.accelerate is None
+    return Plan(algorithm, subsolver, accelerate, batches, total, always, networks, may_switch)
 
 
 def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:

@@ -8,7 +8,7 @@ from pyomo_splt.engine.stopping import Standing
 class Progress:
     def __init__(self) -> None:
         self.idle = 0  # Iterations since the last gain.
-        self._least, self._value = math.inf, math.inf
+        self._least = self._value = self._reviewed = math.inf
 
     def note(self, now: Standing, gap: float, shortfall: float, walls_moved: bool) -> None:
         """A gain is a new low of the gap or the shortfall, or a real change of the objective."""
@@ -18,3 +18,8 @@ class Progress:
         if walls_moved or changed or measure < 0.9 * self._least:
             self._least = math.inf if walls_moved else min(measure, self._least)
             self._value, self.idle = now.lagrangian, 0
+
+    def review(self, gap: float) -> bool:
+        """Whether the gap has failed to fall tenfold since the last review."""
+        slow, self._reviewed = gap > 0.1 * self._reviewed, gap
+        return slow

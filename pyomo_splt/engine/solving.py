@@ -1,6 +1,7 @@
 """The engine's one entry point, shared by the Pyomo plugin and by `assign`."""
 
 import os
+import sys
 from collections.abc import Callable
 from contextlib import closing
 
@@ -10,10 +11,11 @@ from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
-from pyomo_splt.core.solution import Solution
+from pyomo_splt.core.solution import Iteration, Solution
+from pyomo_splt.engine.checkpoint import Saver
 from pyomo_splt.engine.driver import Driver
 from pyomo_splt.engine.log import Log
-from pyomo_splt.engine.plan import Plan, make_plan
+from pyomo_splt.engine.plan import Plan, make_plan, wants_newton
 from pyomo_splt.engine.warmup import load_kernels
 from pyomo_splt.methods.state import State
 
@@ -25,12 +27,54 @@ def solve(
     guess: Sparse | None = None,
     duals: bool = False,
     planners_gap: bool = False,
+    newton: bool = False,
 ) -> Solution:
     """Solve the problem. `write` takes the log's lines, and `guess` is a point of every block.
 
     With `planners_gap`, `rel_gap` is relative to Σ f′(t)·t and not to the objective.
+    `newton` insists on the Newton route.
     """
     log = Log(write or (lambda line: None), problem)
+    try:
+        if newton or (wants_newton(problem, options) and not planners_gap):
+            solution = _by_newton(problem, options, log, guess)
+        else:
+            solution = _by_blocks(problem, options, log, guess, duals, planners_gap)
+    finally:
+        if lp := sys.modules.get("pyomo_splt.blocks.highs.lp"):  # Loaded only if it was needed.
+            lp.release_threads()
+    log.end(solution)
+    return solution
+
+
+def _by_newton(problem: Problem, options: Options, log: Log, guess: Sparse | None) -> Solution:
+    from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
+
+    def report(row: Iteration) -> bool:
+        history.append(row)
+        log.row(row)
+        return bool(options.callback and options.callback(row))
+
+    log.begin_newton()
+    budget = Budget(options.time_limit)
+    history: list[Iteration] = []
+    route, saver = NewtonRoute(problem, options, budget), Saver(problem, options, budget)
+    if saved := saver.load():
+        guess, route.iterations = saved.point, saved.iterations
+    with budget.catching_interrupts():
+        solution = route.solve(guess, report, options.iteration_limit, saver)
+    solution.history = history
+    return solution
+
+
+def _by_blocks(
+    problem: Problem,
+    options: Options,
+    log: Log,
+    guess: Sparse | None,
+    duals: bool,
+    planners_gap: bool,
+) -> Solution:
     plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
     load_kernels(plan.subsolver)
     with closing(_open_pool(problem, options, plan)) as pool:
@@ -40,10 +84,9 @@ def solve(
         log.begin(plan, pool)
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
         with state.budget.catching_interrupts():
-            solution = Driver(state, plan, options, planners_gap, log.row).solve(guess, duals)
-        solution.algorithm, solution.subsolver = plan.algorithm, plan.subsolver
-        solution.workers = pool.workers
-    log.end(solution)
+            solution = Driver(state, plan, options, planners_gap, log).solve(guess, duals)
+        solution.algorithm = solution.algorithm or plan.algorithm
+        solution.subsolver, solution.workers = solution.subsolver or plan.subsolver, pool.workers
     return solution
 
 

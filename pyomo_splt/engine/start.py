@@ -63,22 +63,15 @@ def _ask_blocks(state: State, guess: Sparse | None) -> None:
     state.points = points
 
 
-def check_bounded(state: State, diverging: bool) -> None:
-    """Stop if the objective falls for ever along a feasible ray, or if x has run away."""
-    from pyomo_splt.blocks.highs.rays import has_descent_ray  # highspy loads only if needed.
+def check_bounded(state: State, feasible: bool) -> None:
+    """Stop if the objective falls for ever along a feasible ray."""
+    from pyomo_splt.newton import rays, start, whole  # These load SciPy and highspy.
 
-    if diverging:
-        raise Stop(Status.UNBOUNDED, "the objective keeps falling as x grows without limit")
-    if state.problem.joint is not None:
-        return
-    here = np.abs(state.prices())
-    limits = []
-    for sign in (-1.0, 1.0):
-        near, far = (
-            sign * evaluate(state.terms, np.full(len(here), sign * t), True)[1]
-            for t in (1e30, 1e60)
-        )
-        settled = (far - near <= 1e-9 * np.maximum(np.abs(far), here)) & (far < 1e100)
-        limits.append(np.where(settled, far, np.inf))
-    if has_descent_ray(state.problem.blocks, *limits):
-        raise Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")
+    stacked = whole.Whole(state.problem)
+    try:
+        rays.check_for_ray(stacked, state.budget)
+    except Stop:
+        if not feasible:  # A ray proves nothing without a point to start from.
+            start.refute(stacked, state.budget)
+            start.pole_margins(stacked, state.budget)
+        raise

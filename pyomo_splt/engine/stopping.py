@@ -9,8 +9,9 @@ less an allowance for rounding. The solve has converged when
     objective − bound ≤ max(rel_gap·|objective|, abs_gap),
 
 and every coupling row holds to `feasibility_tol`, and their priced violation is within the same
-tolerance. If h^L has no minimum, the gap over a box around x takes the place of objective −
-bound. That is the KKT residual in the objective's units, and no bound is claimed.
+tolerance. Two weaker signs prove nothing, since both depend on the units: a small gap over a box
+around x, where h^L has no minimum, and a gap that the rounding of t could explain. Either only sends
+the driver to the Newton route for its evidence.
 """
 
 import math
@@ -23,6 +24,13 @@ from pyomo_splt.core.evaluate import evaluate, totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.engine.walls import Coupling, Poles
 from pyomo_splt.methods.state import Iterate, State
+
+FINEST_GAP = 4 * EPSILON  # A smaller relative gap cannot be asked of doubles.
+TO_ROUNDING = "the gap is down to the rounding of the objective"
+UNSETTLED = (
+    "double precision cannot settle the optimum to this gap; rescale the variables and the terms, "
+    "or shift them so that large offsets do not cancel"
+)
 
 
 class Standing(NamedTuple):
@@ -48,7 +56,7 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
     fixed = state.problem.constant + state.linear
     if joint is not None:
         f[: joint.size] = 0.0
-        fixed += joint.jet(t[: joint.size])[0]
+        fixed += joint.tangent(t[: joint.size])[0]
     smooth = fixed + float(f.sum())
     outside, values = poles.true_values()
     y, excess = prices[coupling.rows], coupling.excess()
@@ -76,10 +84,12 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
 class Judge:
     """Holds the best bound, and applies the stopping rule."""
 
-    def __init__(self, options: Options, planners: bool) -> None:
+    def __init__(self, options: Options, planners: bool, networks: bool) -> None:
         self.options = options
         self.planners = planners  # Measure the point's own gap against `magnitude` instead.
+        self.networks = networks  # Flows share one unit and start from zero, so rounding is plain.
         self.bound = -math.inf
+        self._optimum: tuple[float, float] | None = None  # As Newton's method found it, ± this.
 
     def unit(self, now: Standing) -> float:
         finite = now.objective if math.isfinite(now.objective) else now.lagrangian
@@ -91,26 +101,50 @@ class Judge:
     def feasible(self, now: Standing) -> bool:
         return math.isfinite(now.objective) and now.violation <= self.options.feasibility_tol
 
-    def record(self, now: Standing, gap: float, bounded: bool) -> float:
-        """Note a measured gap. Returns how far the objective may be above the optimum."""
-        own = now.objective - now.lagrangian + gap
-        if not (bounded and now.convex):
-            return max(own, 0.0)
-        self.bound = max(self.bound, now.lagrangian - gap - now.rounding)
-        return max(own if self.planners else now.objective - self.bound, 0.0)
+    def record(self, now: Standing, gap: float, bounded: bool) -> tuple[float, bool]:
+        """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
+        own, proved = now.objective - now.lagrangian + gap, bounded and now.convex
+        if proved:
+            self.bound = max(self.bound, now.lagrangian - gap - now.rounding)
+        if self._optimum is not None:
+            return max(now.objective - max(self._optimum[0], self.bound), 0.0), True
+        if self.planners or not (proved or now.objective - self.bound <= self.tolerance(now)):
+            return max(own, 0.0), proved
+        return max(now.objective - self.bound, 0.0), True
+
+    def adopt(self, optimum: float, rounding: float, bound: float | None) -> None:
+        self._optimum = optimum, rounding
+        self.bound = max(self.bound, -math.inf if bound is None else bound)
 
     def converged(self, now: Standing, distance: float) -> bool:
-        tolerance = self.tolerance(now)
-        floor = now.noise + 4 * now.rounding
-        if self.unit(now) <= 1e8 * floor:
-            tolerance = max(tolerance, floor)  # An objective near zero has no relative gap.
-        return self.feasible(now) and max(distance, now.priced_violation) <= tolerance
+        """For a distance that is proved."""
+        floor = self._optimum[1] if self._optimum else self._floor(now) * self.networks
+        return self._within(now, distance, floor)
 
-    def grounds(self, now: Standing, distance: float, bounded: bool) -> str:
+    def plausible(self, now: Standing, distance: float) -> bool:
+        return self._within(now, distance, self._floor(now))
+
+    def _floor(self, now: Standing) -> float:
+        floor = now.noise + 4 * now.rounding
+        askable = self.options.rel_gap >= FINEST_GAP or self.unit(now) <= 1e8 * floor
+        return floor * askable
+
+    def _within(self, now: Standing, distance: float, floor: float) -> bool:
+        worst = max(distance, now.priced_violation)
+        return self.feasible(now) and worst <= max(self.tolerance(now), floor)
+
+    def grounds(self, now: Standing, distance: float) -> str:
         """What convergence rests on, where that is not the plain gap."""
         if max(distance, now.priced_violation) > self.tolerance(now):
-            return "the objective is near zero, and the gap is down to rounding"
-        return "" if bounded and now.convex else "by the KKT residual; there is no bound"
+            return TO_ROUNDING
+        if self.planners or now.objective - self.bound <= self.tolerance(now):
+            return ""
+        return by_newton_step(self.bound)
 
     def relative(self, now: Standing, distance: float) -> float:
         return distance / (self.unit(now) or 1.0)
+
+
+def by_newton_step(bound: float) -> str:
+    beside = "there is no bound" if bound == -math.inf else "the bound is looser"
+    return f"a Newton step gains less than the gap; {beside}"

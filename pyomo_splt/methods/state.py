@@ -122,7 +122,7 @@ class State:
         change = fraction * step.linear + rise(self.terms, self.t, step.change, fraction, first)
         if joint is not None:
             t, d = self.t[: joint.size], fraction * step.change[: joint.size]
-            (f0, g0, _), (_, g, _), (f1, g1, _) = (joint.jet(t + s * d) for s in (0.0, 0.5, 1.0))
+            (f0, g0), (_, g), (f1, g1) = (joint.tangent(t + s * d) for s in (0.0, 0.5, 1.0))
             distinct = not abs(f1 - f0) <= 1e-9 * abs(f0)
             change += f1 - f0 if distinct else dot(g0 + 4 * g + g1, d) / 6
         return change if not math.isnan(change) else math.inf
@@ -180,7 +180,8 @@ class State:
         joint = self.problem.joint
         if joint is not None:
             t = self.t[: joint.size]
-            _, gradient, curvature = joint.jet(t)
+            gradient, (directions, weights) = joint.tangent(t)[1], joint.hessian(t)
+            curvature = weights @ directions.power(2)
             self.terms = self.terms.copy()
             model = T.power_terms(gradient, 0.5 * np.maximum(curvature, 0.0), shift=-t)
             self.terms.table[: joint.size] = model.table

@@ -50,22 +50,28 @@ class Analysis:
 
 def analyze(model: Any, quiet: bool = False) -> Analysis:
     """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
-    from pyomo_splt.plugin.reading.flatten import (
-        flatten,  # These load numba, which importing must not.
-    )
+    from pyomo_splt.blocks.highs.lp import release_threads  # These load numba; importing must not.
+    from pyomo_splt.plugin.reading.clock import Clock
     from pyomo_splt.plugin.reading.polyhedron import Infeasible
-    from pyomo_splt.plugin.run import no_collection
-    from pyomo_splt.plugin.structure import Structure
+    from pyomo_splt.plugin.run import no_collection, read
+    from pyomo_splt.plugin.structure import find_structure
     from pyomo_splt.plugin.transfer import explain
+    from pyomo_splt.plugin.verdicts import is_infeasible, without_residues
 
-    with no_collection():
-        flat = flatten(model)
-        try:
-            found = Structure(flat)
-        except Infeasible as failure:
-            raise ModelError(
-                f"model '{flat.name}' is infeasible: {explain(flat, failure)}"
-            ) from None
+    flat = read(model, Clock())
+    try:
+        with no_collection():
+            try:
+                found = find_structure(flat)
+            except Infeasible as failure:
+                flat = without_residues(flat, in_conflict=True)[0]
+                if not failure.rows or is_infeasible(flat, failure.rows):
+                    raise
+                found = find_structure(flat, "unreduced")
+    except Infeasible as failure:
+        raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
+    finally:
+        release_threads()
     others: Counter[str] = Counter()
     for part in found.parts:
         if part.reason:
@@ -76,7 +82,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         name=flat.name,
         variables=int((~flat.fixed).sum()),
         constraints=len(flat.constraints),
-        substituted=len(found.defined),
+        substituted=len(found.defined) + sum(len(r.order) for r in flat.rewritings),
         blocks=sum(part.members for part in found.parts),
         idle_blocks=found.idle,
         network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock)),

@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 class Loader(SolutionLoader):
     def __init__(self, model: Any, outcome: "Outcome") -> None:
         self._pyomo_model, self._outcome = model, outcome
+        self._flat: Any = outcome.flat  # It is there whenever there is a point.
 
     def get_number_of_solutions(self) -> int:
         return int(self._outcome.x is not None)
 
     def _pairs(self, values: Any, wanted: Sequence[Any] | None) -> Any:
-        flat = self._outcome.flat
+        flat = self._flat
         if wanted is None:
             return compress(
                 zip(flat.variables, values.tolist(), strict=True), (~flat.fixed).tolist()
@@ -44,9 +45,7 @@ class Loader(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         if self._outcome.duals is None:
             raise NoDualsError()
-        duals = dict(
-            zip(self._outcome.flat.constraints, self._outcome.duals[0].tolist(), strict=True)
-        )
+        duals = dict(zip(self._flat.constraints, self._outcome.duals[0].tolist(), strict=True))
         return duals if cons_to_load is None else {c: duals[c] for c in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:

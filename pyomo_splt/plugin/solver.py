@@ -121,7 +121,7 @@ class Splt(SolverBase):
             found = SolutionStatus.feasible if solution.feasible else SolutionStatus.infeasible
             converged = solution.status == Status.CONVERGED
             results.solution_status = SolutionStatus.optimal if converged else found
-        if flat.objective is not None:
+        if flat is not None and flat.objective is not None:
             if solution.feasible and solution.objective is not None:
                 results.incumbent_objective = flat.sense * solution.objective
             if solution.bound is not None:
@@ -130,6 +130,7 @@ class Splt(SolverBase):
         info = results.extra_info
         for name in ("message", "iterations", "algorithm", "subsolver", "workers", "gap"):
             info[name] = getattr(solution, name)
-        info.variables, info.constraints = int((~flat.fixed).sum()), len(flat.constraints)
+        info.variables = None if flat is None else int((~flat.fixed).sum())
+        info.constraints = None if flat is None else len(flat.constraints)
         info.declare("history", ConfigValue()).set_value(solution.history)
         return results

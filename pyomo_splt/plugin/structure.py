@@ -1,5 +1,6 @@
 """From a flat model to the engine's Problem: reductions, terms, coupling rows and blocks."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,32 +9,50 @@ import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
+from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
+from pyomo_splt.plugin.objective.elimination import Elimination
 from pyomo_splt.plugin.objective.forms import Forms
-from pyomo_splt.plugin.objective.split import Split
+from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
-from pyomo_splt.plugin.reading.expressions import Linear, leaves
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_rows
 from pyomo_splt.plugin.reductions.linking import find_linking
 from pyomo_splt.plugin.reductions.partition import Part, Partition
 from pyomo_splt.plugin.reductions.substitution import Substitution
-from pyomo_splt.plugin.reductions.tightening import Tightening
+from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 
 
+def find_structure(flat: FlatModel, split: str = "auto") -> "Structure":
+    """An objective that is not convex as typed gets a second look, with the equalities used."""
+    try:
+        return Structure(flat, split)
+    except NotConvex as refusal:
+        elimination = Elimination(flat)
+        with suppress(NotConvex):
+            if elimination.replaced.any():
+                return Structure(elimination.reduced, split)
+        raise ModelError(str(refusal)) from None
+    except RecursionError:
+        raise ModelError(f"model '{flat.name}' nests its definitions too deeply") from None
+
+
 class Structure:
-    """`split` is "auto", "always" or "never": whether to look for coupling rows."""
+    """`split` is "auto", "always" or "never": whether to look for coupling rows.
+
+    "unreduced" is "never", and also leaves every row as it was typed.
+    """
 
     def __init__(self, flat: FlatModel, split: str = "auto") -> None:
         self.flat = flat
         self.reductions: list[Any] = []
         self.defined: dict[int, int] = {}  # For each defining row, the total that it defined.
-        self.p, forms = self._reduce()
+        self.p, forms = self._reduce(split != "unreduced")
         objective = Split(flat, forms)
         self.terms = ModelTerms(objective, self.p)
         p, totals = self.p.with_rows(*self.terms.fences), self.terms.totals
@@ -68,23 +87,12 @@ class Structure:
             self.terms.joint,
         )
 
-    def _reduce(self) -> tuple[Polyhedron, Forms]:
+    def _reduce(self, rows_too: bool) -> tuple[Polyhedron, Forms]:
         flat, n = self.flat, len(self.flat.variables)
-        parts = (
-            []
-            if flat.tree.__class__ is Linear
-            else flat.tree[2]
-            if flat.tree[0] == "sum"
-            else [(1, flat.tree)]
-        )
-        curved = (
-            leaf for _, node in parts if node.__class__ is not Linear for leaf in leaves(node)
-        )
-        nonlinear = np.zeros(n, bool)
-        nonlinear[[flat.column[key] for leaf in curved for key in leaf.coefficients]] = True
+        nonlinear = flat.curved_variables()
         forward, offset = sp.eye_array(n, format="csr"), np.zeros(n)
-        p = given = self._tighten(flat.polyhedron)
-        for level in range(_CHAIN):
+        p = given = (self._tighten if rows_too else without_fixed)(flat.polyhedron)
+        for level in range(_CHAIN if rows_too else 0):
             found = Substitution.find(p, nonlinear)
             if found is None:
                 break
@@ -96,9 +104,7 @@ class Structure:
             p = self._tighten(p)
         fixed = p.lower == p.upper
         offset = offset + forward @ np.where(fixed, p.lower, 0.0)
-        return p, Forms(
-            flat.column, given, p, keep_entries(forward, ~fixed[forward.indices]), offset
-        )
+        return p, Forms(flat, given, p, keep_entries(forward, ~fixed[forward.indices]), offset)
 
     def _tighten(self, p: Polyhedron) -> Polyhedron:
         """Fixing variables can leave further rows with just one, so repeat a few times."""

@@ -7,23 +7,25 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.plugin.objective.joint import gradient_as_written
+from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.structure import Structure
 
 
-def conflict(found: Structure, solution: Solution) -> str:
-    """The message of an infeasible solution, with the rows that HiGHS or the kernel blames."""
+def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
+    """An infeasible solution's message, naming the rows to blame; and those that HiGHS only suspects."""
     if solution.conflict is None:
-        return solution.message
+        return solution.message, []
     part, local = found.parts[solution.conflict[0]], solution.conflict[1]
     rows = part.rows[local[local < len(part.rows)]].tolist()
-    return (
-        f"{solution.message}: {explain(found.flat, Infeasible(rows), found.row_name)}"
-        if rows
-        else solution.message
-    )
+    blame = f": {explain(found.flat, Infeasible(rows), found.row_name)}" if rows else ""
+    return solution.message + blame, [] if isinstance(part.block, NetworkBlock) else rows
+
+
+def objective(flat: FlatModel, x: Floats) -> float:
+    """As it was typed, to be minimised."""
+    return flat.sense * float(Differentiator(flat.column, x).value(flat.written))
 
 
 def guess(found: Structure, x: Floats) -> Sparse:
@@ -48,15 +50,18 @@ def point(found: Structure, solution: Solution, tolerance: float) -> Floats:
     for q, part in enumerate(found.parts):
         x[part.columns] = point.dense(q, len(part.columns)) / part.scale
     x = x[:n]
-    x[found.terms.logarithms] = np.maximum(x[found.terms.logarithms], 1e-300)
     for reduction in reversed(found.reductions):
         x = reduction.point(x)
     # A substituted variable may end just outside a bound, where t**2.5 is complex. Its defining
     # row takes that error instead, if it can.
     given = found.flat.polyhedron
     inside = np.clip(x, given.lower, given.upper)
-    x = np.where(np.abs(inside - x) <= 1e-13 * largest(x), inside, x)
-    return inside if (inside != x).any() and given.breach(inside)[0] <= 10 * tolerance else x
+    if (inside == x).all():
+        return x
+    floor = np.full(len(x), 1e-6 * largest(x))
+    if given.breach(inside, floor)[0] <= max(10 * tolerance, given.breach(x, floor)[0]):
+        return inside
+    return np.where(np.abs(inside - x) <= 1e-13 * largest(x), inside, x)
 
 
 def duals(found: Structure, solution: Solution, x: Floats) -> tuple[Floats, Floats]:
@@ -71,14 +76,17 @@ def duals(found: Structure, solution: Solution, x: Floats) -> tuple[Floats, Floa
         y[part.rows] = own * part.row_scale
     y[found.linking] = -solution.prices[found.terms.table.size :] / found.row_size
     y = y[: len(flat.constraints)]
-    gradients = [flat.sense * gradient_as_written(flat.tree, flat.column, x)]
+    slopes = Differentiator(flat.column, x)
+    slopes.add(flat.sense, flat.written)
+    rewritten = sum(rewriting.multipliers(slopes) for rewriting in flat.rewritings)
+    gradients = [np.array(slopes.gradient, dtype=float)]
     for reduction in found.reductions[:-1]:
         gradients.append(reduction.gradient(gradients[-1]))
     with np.errstate(invalid="ignore"):
-        for reduction, gradient in zip(found.reductions[::-1], gradients[::-1], strict=True):
+        for reduction, gradient in zip(found.reductions[::-1], gradients[::-1], strict=False):
             y = reduction.duals(y, gradient)
         reduced = gradients[0] - flat.polyhedron.matrix.T @ y
-    return flat.sense * y + 0.0, flat.sense * reduced + 0.0
+    return flat.sense * (y + rewritten) + 0.0, flat.sense * reduced + 0.0
 
 
 def explain(flat: FlatModel, failure: Infeasible, row_name: Any = None) -> str:

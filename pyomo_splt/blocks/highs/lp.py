@@ -118,3 +118,8 @@ def solve(
     else:
         basic = highs.getBasicVariables()[1]
     return Answer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)
+
+
+def release_threads() -> None:
+    """End this thread's pool of HiGHS threads, or a later user who sets `threads` would be refused."""
+    highspy.Highs.resetGlobalScheduler(True)

@@ -11,7 +11,7 @@ from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_ste
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network.solver import NetworkSolver
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, nonzero
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.problem import Block, NetworkBlock
@@ -35,12 +35,11 @@ class HighsSolver:
         if self.network is not None:
             return self._plant_tree(request.prices, guess)
         block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
-        magnitudes = block.matrix._replace(value=np.abs(block.matrix.value))
         # Without a guess, begin near zero, so that no huge bound sets the scale.
         x = np.clip(0.0 if guess is None else guess.dense(0, self.n), block.lower, block.upper)
         for _ in range(4):  # Later rounds remove what HiGHS's tolerance left of Ax − b.
             residual = block.rhs - combine(block.matrix, x, self.rows)
-            size = combine(magnitudes, np.abs(x), self.rows) + np.abs(block.rhs)
+            size = self._row_sizes(x)
             if not cheapest and (np.abs(residual) <= 1e-14 * size).all():
                 break
             for slope in [*cheapest, np.ones(2 * self.n)]:
@@ -104,6 +103,10 @@ class HighsSolver:
         self._report(request, x, new, d, tangent, proposal)
         return proposal
 
+    def _row_sizes(self, x: Floats) -> Floats:
+        magnitudes = self.block.matrix._replace(value=np.abs(self.block.matrix.value))
+        return combine(magnitudes, np.abs(x), self.rows) + np.abs(self.block.rhs)
+
     def _room(self, x: Floats) -> Floats:
         return room_of(x, self.block.lower, self.block.upper)
 
@@ -117,7 +120,8 @@ class HighsSolver:
         assert request.prices is not None
         program, slope = self.program, self._tangent(request.prices, request.with_cost)
         unit = np.concatenate([program.unit, program.unit])
-        floor = 1e-15 * float(np.abs(slope * unit).max(initial=0.0)) / unit
+        # Only in a network do all variables share a unit, and so the rounding of the largest slope.
+        floor = 1e-15 * largest(slope * unit) / unit if self.network else 0.0
         for stretch in (1e2, 1e7):  # A box keeps the program bounded; the multipliers ignore it.
             box = np.minimum(room, stretch * extent * unit)
             _, (reduced, noise, _) = program.solve(slope, box, extent, request.seconds)
@@ -129,6 +133,8 @@ class HighsSolver:
                 break
         residual = combine(self.block.matrix, x, self.rows) - self.block.rhs
         proposal.gap += max(dot(program.y, residual), 0.0)
+        if not self.network:  # The rows hold only to the rounding of their sums.
+            proposal.gap += EPSILON * dot(np.abs(program.y), self._row_sizes(x))
         proposal.duals = [program.y.copy()] if request.duals else []
 
     def _report(

@@ -5,6 +5,7 @@ power is zero. Exactly one of the pieces must be convex; t/(p − t) thus means 
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.objective.curvature import Curvature, curvature, power
 from pyomo_splt.plugin.objective.shapes import Shape
 from pyomo_splt.plugin.reading.expressions import Node, children
+
+_STEPS = np.geomspace(1e-12, 1e15, 541)
+_NEARBY = (_STEPS > 1e-3) & (_STEPS < 1e4)  # In units of a leaf.
 
 
 class Unusable(Exception):
@@ -36,10 +40,11 @@ def _sample(shape: Shape, t: Floats) -> Floats:
     return evaluate(terms._replace(table=np.repeat(terms.table, len(t), axis=0)), t, False)
 
 
-def _grid(low: float, high: float) -> Floats:
-    """Points inside the interval, at every scale from its ends and from zero."""
-    steps = np.geomspace(1e-12, 1e15, 541)
+def _grid(low: float, high: float, around: Iterable[Node] = ()) -> Floats:
+    """Points inside the interval, at every scale from its ends, from zero and from these leaves' zeros."""
+    steps = _STEPS
     points: list[Any] = [steps, -steps, [0.0], low + steps, high - steps]
+    points += [sign * steps[_NEARBY] / leaf[2] - leaf[3] for leaf in around for sign in (-1, 1)]
     if math.isfinite(high - low):
         points.append(np.linspace(low, high, 257))
     t = np.unique(np.concatenate(points))
@@ -64,16 +69,16 @@ def _guards(nodes: list[Node]) -> list[Node]:
     return found
 
 
-def _zeros(argument: Node, low: float, high: float) -> list[float]:
+def _zeros(argument: Node, low: float, high: float, around: Iterable[Node]) -> list[float]:
     if argument[0] == "t":
         return [-argument[3] + 0.0]
     parts = argument[2] if argument[0] == "sum" and argument[1] == 0 else ((1.0, argument),)
     if len(parts) == 1 and parts[0][1][0] in ("pow", "mul"):
         factors = children(parts[0][1])
-        return [zero for factor in factors for zero in _zeros(factor, low, high)]
+        return [zero for factor in factors for zero in _zeros(factor, low, high, around)]
     from scipy.optimize import brentq  # It is slow to import, and seldom needed.
 
-    t = np.concatenate([[low], _grid(low, high), [high]])
+    t = np.concatenate([[low], _grid(low, high, around), [high]])
     t = t[np.isfinite(t)]
     u = _values(argument, t)
     crossings = np.flatnonzero(np.sign(u[:-1]) * np.sign(u[1:]) < 0)
@@ -100,7 +105,7 @@ def _proved(shape: Shape, low: float, high: float) -> bool:
 
 def _test(shape: Shape, low: float, high: float, proved: bool) -> tuple[float, float]:
     """Check on a grid that f′ never falls. Returns the interval less any part that overflows."""
-    t = _grid(low, high)
+    t = _grid(low, high, shape.centres)
     f, g, h = _sample(shape, t)
     fine = (np.abs(f) < 1e140) & (np.abs(g) < 1e140) & np.isfinite(h)
     if not fine.any():
@@ -132,7 +137,7 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
         steep = guard[0] == "log" or guard[2] < 1
         if not shape.rest:  # Products may have raised the exponent, as in t·√t.
             steep = any(p < 1 for _, _, p, _ in shape.curved())
-        for zero in _zeros(guard[1], low, high):
+        for zero in _zeros(guard[1], low, high, shape.centres):
             zero = next(
                 (end for end in (low, high) if math.isclose(zero, end, rel_tol=1e-14)), zero
             )
@@ -164,13 +169,13 @@ def needed_square(shape: Shape, low: float, high: float) -> float:
     """How much of its t² the shape must keep to stay convex."""
     others = Shape(None)
     others.powers = {key: c for key, c in shape.powers.items() if key[2] != 2}
-    others.rest, others.written = shape.rest, shape.written
+    others.rest, others.written, others.centres = shape.rest, shape.written, shape.centres
     if not others.rest and not others.curved():
         return 0.0
     try:
         find_window(others, low, high)
     except Unusable:
-        h = _sample(others, _grid(low, high))[2]
+        h = _sample(others, _grid(low, high, shape.centres))[2]
         return -0.501 * float(h[np.isfinite(h)].min(initial=0.0))
     return 0.0
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, offsets
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, offsets
 from pyomo_splt.plugin.reading.expressions import Linear, Node
+from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 
@@ -25,13 +26,14 @@ class Forms:
 
     def __init__(
         self,
-        column: dict[int, int],
+        flat: FlatModel,
         given: Polyhedron,
         p: Polyhedron,
         forward: sp.csr_array,
         offset: Floats,
     ) -> None:
-        self.column, self.given, self.p = column, given, p
+        self.column, self.clock, self.given, self.p = flat.column, flat.clock, given, p
+        self.blurred = False  # Whether forms were merged that differ by more than rounding.
         self.forward, self.offset = Sparse(forward.indptr, forward.indices, forward.data), offset
         self.entries: list[tuple[Any, Any]] = []  # Each form's columns and weights.
         self.low: list[float] = []  # What each form can reach, judged by bounds alone.
@@ -87,6 +89,7 @@ class Forms:
         return self._intern(columns.astype(int), np.concatenate([*scaled, np.zeros(0)]), constant)
 
     def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
+        self.clock.check()
         order = np.argsort(columns, kind="stable")
         columns, weights = columns[order].astype(int), weights[order]
         size = np.abs(weights)
@@ -109,6 +112,10 @@ class Forms:
                 (columns, weights),
                 *_range(self.p.lower[columns], self.p.upper[columns], weights),
             )
+        elif self.low[number := self._numbers[key]] < 0 < self.high[number]:
+            # Large variables that cancel in this form would magnify the difference.
+            apart = np.abs(weights / self.entries[number][1] - 1).max()
+            self.blurred |= bool(apart > 4 * EPSILON)
         return ("t", self._numbers[key], factor, constant / factor)
 
     def _add(self, key: Any, entries: tuple[Any, Any], low: float, high: float) -> None:

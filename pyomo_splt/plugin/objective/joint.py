@@ -1,99 +1,165 @@
-"""Derivatives of trees in several variables, for PLTR and for the duals."""
+"""A function of several forms, with its gradient and a sparse Hessian, in time linear in its size.
 
-from collections.abc import Callable
-from typing import Any
+The operations are sorted into layers, each of one kind. A layer's arguments are sparse combinations of
+the forms and of earlier layers' results, so a layer is one matrix product and one NumPy call.
+"""
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Floats, Ints, dot
 from pyomo_splt.plugin.objective.forms import Forms
-from pyomo_splt.plugin.reading.expressions import Linear, Node, leaves
+from pyomo_splt.plugin.reading.expressions import Node, leaves
 
-Jet = tuple[Any, Any, Any]  # The value, the gradient and the diagonal of the Hessian.
-
-
-def _outer(node: Node, u: Any) -> Jet:
-    if node[0] == "exp":
-        return (np.exp(u),) * 3
-    if node[0] == "log":
-        return np.log(u), 1 / u, -1 / u**2
-    p = node[2]
-    return u**p, p * u ** (p - 1), p * (p - 1) * u ** (p - 2)
+Affine = tuple[float, list[tuple[Any, float]]]  # A constant, and weights on (layer, place) pairs.
+_FORMS = (0, "form")
 
 
-def _jet(node: Node, leaf: Callable[[Node], Jet]) -> Jet:
-    if node[0] == "t":
-        return leaf(node)
-    if node[0] == "sum":
-        f, g, h = node[1], 0.0, 0.0
-        for c, child in node[2]:
-            u, v, w = _jet(child, leaf)
-            f, g, h = f + c * u, g + c * v, h + c * w
-        return f, g, h
-    if (
-        node[0] == "log"
-        and node[1][0] == "sum"
-        and all(c > 0 and e[0] == "exp" for c, e in node[1][2])
-    ):
-        return _log_sum_exp(node[1], leaf)
-    f, g, h = _jet(node[1], leaf)
-    if node[0] == "mul":
-        u, v, w = _jet(node[2], leaf)
-        return f * u, f * v + g * u, f * w + 2 * g * v + h * u
-    u, v, w = _outer(node, f)
-    return u, v * g, w * g * g + v * h
+class _Layer(NamedTuple):
+    kind: str
+    first: int  # Of its results among all values.
+    matrix: sp.csr_array  # Its arguments, from the values before it.
+    constant: Floats
+    owner: Ints  # For each argument, its operation.
+    power: Floats
 
+    def apply(self, u: Floats) -> tuple[Floats, Floats]:
+        """The results, and their slopes by argument."""
+        if self.kind == "mul":
+            return u[::2] * u[1::2], u.reshape(-1, 2)[:, ::-1].ravel()
+        if self.kind == "log-sum-exp":  # With the largest exponent taken out, against overflow.
+            top = np.full(len(self.power), -np.inf)
+            np.maximum.at(top, self.owner, u)
+            parts = np.exp(u - top[self.owner])
+            total = np.bincount(self.owner, parts)
+            return top + np.log(total), parts / total[self.owner]
+        if self.kind == "pow":
+            return u**self.power, self.power * u ** (self.power - 1)
+        return (np.exp(u),) * 2 if self.kind == "exp" else (np.log(u), 1 / u)
 
-def _log_sum_exp(total: Node, leaf: Callable[[Node], Jet]) -> Jet:
-    """With the largest exponent taken out, so that nothing overflows."""
-    parts = [(c, *_jet(e[1], leaf)) for c, e in total[2]]
-    top = max(max(part[1] for part in parts), 0.0 if total[1] else -np.inf)
-    f, g, h = total[1] * np.exp(-top) if total[1] else 0.0, 0.0, 0.0
-    for c, u, v, w in parts:
-        e = c * np.exp(u - top)
-        f, g, h = f + e, g + e * v, h + e * (v * v + w)
-    return top + np.log(f), g / f, h / f - (g / f) ** 2
+    def bends(self, u: Floats, slope: Floats, du: sp.csr_array, weight: Floats) -> list[Any]:
+        """Pairs (directions, weights): what these operations' own curvature adds to the Hessian."""
+        if self.kind == "mul":  # 2ab = ((ka + b/k)² − (ka − b/k)²)/2, with k evening out the units.
+            k = np.sqrt(np.abs(u[1::2] / u[::2]))
+            k = np.where(np.isfinite(k) & (k > 0), k, 1.0)
+            a, b = sp.diags_array(k) @ du[::2], sp.diags_array(1 / k) @ du[1::2]
+            return [(a + b, 0.5 * weight), (a - b, -0.5 * weight)]
+        if self.kind == "log-sum-exp":
+            return [(du, weight[self.owner] * slope), (self.chain(slope) @ du, -weight)]
+        if self.kind == "pow":
+            return [(du, weight * self.power * (self.power - 1) * u ** (self.power - 2))]
+        return [(du, weight * (slope if self.kind == "exp" else -(slope**2)))]
+
+    def chain(self, slope: Floats) -> sp.csr_array:
+        return sp.csr_array((slope, (self.owner, np.arange(len(slope)))))
 
 
 class JointFunction:
     """Σ coefficient·node over several forms. Its totals are the variables `columns` themselves."""
 
     def __init__(self, parts: list[tuple[float, Node]], forms: Forms, convex: bool) -> None:
-        self.convex = convex
-        self._parts: list[tuple[float, Node, Ints, dict[int, Floats]]] = []
-        numbers = [sorted({leaf[1] for leaf in leaves(node)}) for _, node in parts]
-        self.columns = np.unique(forms.matrix([n for own in numbers for n in own]).indices)
-        self.size = len(self.columns)
-        for (c, node), own in zip(parts, numbers, strict=True):
-            rows = forms.matrix(own)
-            used = np.unique(rows.indices)
-            dense = dict(zip(own, rows[:, used].toarray(), strict=True))
-            self._parts.append((c, node, np.searchsorted(self.columns, used), dense))
+        self.convex, self._parts, self._forms = convex, parts, forms
+        self._place: dict[int, int] = {}  # Of each form.
+        self._operations: dict[Any, list[tuple[float, list[Affine]]]] = defaultdict(list)
+        total = self._affine(("sum", 0.0, parts))
+        rows = forms.matrix(list(self._place))
+        self.columns = np.unique(rows.indices)
+        self.size, self._rows = len(self.columns), rows[:, self.columns]
+        self._first, self._count = {_FORMS: 0}, len(self._place)
+        self._layers = [self._layer(key) for key in sorted(self._operations)]
+        top, constant = self._matrix([total])
+        self._top, self._constant = top.toarray()[0], constant[0]
+
+    def _affine(self, node: Node) -> Affine:
+        if node[0] == "t":
+            place = self._place.setdefault(node[1], len(self._place))
+            return node[2] * node[3], [((_FORMS, place), node[2])]
+        if node[0] == "sum":
+            constant, entries = node[1], []
+            for c, child in node[2]:
+                shift, own = self._affine(child)
+                constant += c * shift
+                entries += [(at, c * weight) for at, weight in own]
+            return constant, entries
+        kind, inner = node[0], node[1]
+        if kind == "log" and _is_sum_of_exponentials(inner):
+            kind = "log-sum-exp"
+            arguments = [self._affine(("sum", math.log(c), ((1.0, e[1]),))) for c, e in inner[2]]
+            arguments += [(math.log(inner[1]), [])] if inner[1] else []
+        else:
+            arguments = [self._affine(child) for child in node[1 : 3 if kind == "mul" else 2]]
+        key = 1 + max(at[0][0] for _, entries in arguments for at, _ in entries), kind
+        self._operations[key].append((node[2] if kind == "pow" else 0.0, arguments))
+        return 0.0, [((key, len(self._operations[key]) - 1), 1.0)]
+
+    def _matrix(self, sums: list[Affine]) -> tuple[sp.csr_array, Floats]:
+        row = np.repeat(np.arange(len(sums)), [len(entries) for _, entries in sums])
+        column = [self._first[key] + i for _, entries in sums for (key, i), _ in entries]
+        weights = [weight for _, entries in sums for _, weight in entries]
+        matrix = sp.csr_array((weights, (row, column)), (len(sums), self._count))
+        return matrix, np.array([constant for constant, _ in sums])
+
+    def _layer(self, key: Any) -> _Layer:
+        powers, arguments = zip(*self._operations[key], strict=True)
+        matrix, constant = self._matrix([one for own in arguments for one in own])
+        owner = np.repeat(np.arange(len(powers)), [len(own) for own in arguments])
+        self._first[key], self._count = self._count, self._count + len(powers)
+        return _Layer(key[1], self._first[key], matrix, constant, owner, np.array(powers))
 
     def __repr__(self) -> str:
-        return repr(
-            [
-                (c, n, at.tolist(), [r.tolist() for r in rows.values()])
-                for c, n, at, rows in self._parts
-            ]
-        )
+        """Version 1 of the checkpoint holds a digest of exactly this text."""
+        described = []
+        for c, node in self._parts:
+            rows = self._forms.matrix(sorted({leaf[1] for leaf in leaves(node)}))
+            used = np.unique(rows.indices)
+            at = np.searchsorted(self.columns, used).tolist()
+            described.append((c, node, at, rows[:, used].toarray().tolist()))
+        return repr(described)
 
-    def jet(self, t: Floats) -> tuple[float, Floats, Floats]:
-        value, gradient, diagonal = 0.0, np.zeros(self.size), np.zeros(self.size)
-        for c, node, at, rows in self._parts:
+    def _sweep(self, t: Floats) -> tuple[float, Floats, list[tuple[Floats, Floats]]]:
+        """The value, its slope by each intermediate value, and each layer's arguments and slopes."""
+        values, tape, weight = np.empty(self._count), [], self._top.copy()
+        values[: len(self._place)] = self._rows @ t
+        for layer in self._layers:
+            u = layer.matrix @ values[: layer.first] + layer.constant
+            results, slope = layer.apply(u)
+            values[layer.first : layer.first + len(results)] = results
+            tape.append((u, slope))
+        for layer, (_, slope) in zip(self._layers[::-1], tape[::-1], strict=True):
+            weight[: layer.first] += (weight[layer.first + layer.owner] * slope) @ layer.matrix
+        used = self._top != 0
+        return self._constant + dot(self._top[used], values[used]), weight, tape
 
-            def leaf(u: Node, rows: dict[int, Floats] = rows, x: Floats = t[at]) -> Jet:
-                return u[2] * (rows[u[1]] @ x + u[3]), u[2] * rows[u[1]], 0.0
+    def tangent(self, t: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            value, weight, _ = self._sweep(t)
+            gradient = weight[: len(self._place)] @ self._rows
+        return value if np.isfinite(value + gradient.sum()) else np.inf, gradient
 
-            with np.errstate(all="ignore"):
-                f, g, h = _jet(node, leaf)
-            value, gradient[at], diagonal[at] = (
-                value + c * f,
-                gradient[at] + c * g,
-                diagonal[at] + c * h,
-            )
-        defined = np.isfinite(value) and np.isfinite(gradient).all()
-        return float(value) if defined else np.inf, gradient, np.nan_to_num(diagonal, posinf=0.0)
+    def hessian(self, t: Floats) -> tuple[sp.csr_array, Floats]:
+        jacobian, pairs = self._rows, []
+        with np.errstate(all="ignore"):
+            _, weight, tape = self._sweep(t)
+            for layer, (u, slope) in zip(self._layers, tape, strict=True):
+                du = layer.matrix @ jacobian
+                pairs += layer.bends(u, slope, du, weight[layer.first :][: len(layer.power)])
+                jacobian = sp.vstack([jacobian, layer.chain(slope) @ du], format="csr")
+        directions = sp.csr_array(sp.vstack([pair[0] for pair in pairs], format="csr"))
+        weights = np.concatenate([pair[1] for pair in pairs])
+        kept = np.isfinite(weights + abs(directions).sum(axis=1)) & (weights != 0)
+        return directions[kept], weights[kept]
+
+    def widths(self, t: Floats) -> Floats:
+        width, forms = np.zeros(self.size), len(self._place)
+        with np.errstate(all="ignore"):
+            for layer, (u, _) in zip(self._layers, self._sweep(t)[2], strict=True):
+                rate = sp.coo_array(layer.matrix[:, :forms] @ self._rows)
+                np.fmax.at(width, rate.col, np.fmax(np.abs(u), 1.0)[rate.row] / np.abs(rate.data))
+        return width
 
     def bends_down(self, centre: Floats, lower: Floats, upper: Floats) -> bool:
         """Whether seeded pairs of points within the bounds show a slope that falls."""
@@ -101,50 +167,13 @@ class JointFunction:
         size = np.abs(centre).max(initial=0.0) or 1.0
         for radius in size * np.geomspace(1e-2, 1e1, 100):
             a, b = np.clip(centre + radius * random.normal(size=(2, self.size)), lower, upper)
-            (fa, ga, _), (fb, gb, _) = self.jet(a), self.jet(b)
-            if np.isfinite(fa + fb) and (gb - ga) @ (b - a) < -1e-9 * (abs(ga) + abs(gb)) @ abs(
-                b - a
+            (fa, ga), (fb, gb) = self.tangent(a), self.tangent(b)
+            if np.isfinite(fa + fb) and dot(gb - ga, b - a) < -1e-9 * dot(
+                abs(ga) + abs(gb), abs(b - a)
             ):
                 return True
         return False
 
 
-def gradient_as_written(tree: Node, column: dict[int, int], x: Floats) -> Floats:
-    """The gradient of a tree whose leaves are `Linear`, by reverse accumulation."""
-    point, gradient = x.tolist(), [0.0] * len(x)
-    values: dict[int, Any] = {}
-
-    def forward(node: Node) -> Any:
-        if id(node) not in values:
-            if node.__class__ is Linear:
-                f = node.constant + sum(
-                    c * point[column[key]] for key, c in node.coefficients.items()
-                )
-            elif node[0] == "sum":
-                f = node[1] + sum(c * forward(child) for c, child in node[2])
-            elif node[0] == "mul":
-                f = forward(node[1]) * forward(node[2])
-            else:
-                f = _outer(node, forward(node[1]))[0]
-            values[id(node)] = np.float64(f)
-        return values[id(node)]
-
-    stack = [(1.0, tree)]
-    with np.errstate(all="ignore"):
-        while stack:
-            weight, node = stack.pop()
-            if weight == 0:
-                continue
-            if node.__class__ is Linear:
-                for key, c in node.coefficients.items():
-                    gradient[column[key]] += weight * c
-            elif node[0] == "sum":
-                stack += [(weight * c, child) for c, child in node[2]]
-            elif node[0] == "mul":
-                stack += [
-                    (weight * forward(node[2]), node[1]),
-                    (weight * forward(node[1]), node[2]),
-                ]
-            else:
-                stack.append((weight * _outer(node, forward(node[1]))[1], node[1]))
-    return np.array(gradient, dtype=float)
+def _is_sum_of_exponentials(node: Node) -> bool:
+    return node[0] == "sum" and node[1] >= 0 and all(c > 0 and e[0] == "exp" for c, e in node[2])

@@ -113,12 +113,13 @@ def tape_of(node: Node) -> list[Any]:
 class Shape:
     """f(t) = Σ powers + Σ coefficient·node, for one form."""
 
-    __slots__ = ("powers", "rest", "written", "source")
+    __slots__ = ("powers", "rest", "written", "centres", "source")
 
     def __init__(self, source: Any) -> None:
         self.powers: Powers = {}
         self.rest: list[tuple[float, Node]] = []
         self.written: list[Node] = []  # The nodes as given, whose domains still apply.
+        self.centres: set[Node] = set()  # Leaves, near whose zeros a grid must look closely.
         self.source = source
 
     def add(self, weight: float, node: Node) -> None:

@@ -15,6 +15,12 @@ from pyomo_splt.plugin.reading.expressions import Linear, Node, brief, leaves
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 
+_CENTRES = 20  # The most leaves of one term that refine its grid.
+
+
+class NotConvex(ModelError):
+    """The objective is refused, unless the equalities make it convex."""
+
 
 class Split:
     """The objective, to be minimised. A source is the raw node that a part came from."""
@@ -30,6 +36,7 @@ class Split:
         self._cross: list[tuple[int, int, float, Any]] = []
         stack = [(flat.sense, flat.tree)]
         while stack:
+            flat.clock.check()
             weight, node = stack.pop()
             if node.__class__ is Linear:
                 self.constant += weight * node.constant
@@ -54,7 +61,11 @@ class Split:
         if self.flat.sense < 0:
             why = why.replace("convex", "concave").replace("falls", "rises") + " (it is maximised)"
         text = self.describe(source)
-        return ModelError(f"{text[0].upper()}{text[1:]} {why}")
+        advice = (
+            "Bound its variables to where it is smooth and convex, or replace it by a convex fit"
+        )
+        advice = advice.replace("convex", "concave") if self.flat.sense < 0 else advice
+        return NotConvex(f"{text[0].upper()}{text[1:]} {why}. {advice}")
 
     def cost(self) -> np.ndarray:
         """The linear cost of the remaining variables. Call once: it also settles the constant."""
@@ -86,7 +97,10 @@ class Split:
             number = numbers.pop()
             if number not in self.shapes:
                 self.shapes[number] = Shape(source)
-            self.shapes[number].add(weight, node)
+            shape = self.shapes[number]
+            shape.add(weight, node)
+            if len(shape.centres) < _CENTRES and not self.flat.as_released:
+                shape.centres.update(leaves(node))
         elif node[0] == "mul":
             self._add_product(weight, node[1], node[2], source)
         else:

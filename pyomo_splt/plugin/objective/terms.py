@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.blocks.highs.lp import Outcome
-from pyomo_splt.core.arrays import Floats, largest
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.domains import Unusable, Window, find_window
@@ -37,16 +38,14 @@ class ModelTerms:
         tapes, fences = {}, []
         self.poles: list[tuple[int, int, Any]] = []
         self.fence_names: list[Any] = []
-        self.logarithms: list[int] = []  # Variables x in a term like x·log x, which 0 would break.
         self.tested = 0  # The terms whose convexity was tested and not proved.
         for number, shape in split.shapes.items():
+            split.flat.clock.check()
             window, (row, tape) = self._window(number), shape.row()
             if tape:
                 tapes[len(rows)] = tape
             for side in window.poles:
                 self.poles.append((len(rows), side, _Name(split, shape.source)))
-                if tape and window[side] == 0 == side and len(forms.entries[number][0]) == 1:
-                    self.logarithms.append(forms.entries[number][0][0])
             if window.fences:
                 low = window.low if 0 in window.fences else -math.inf
                 fences.append((number, low, window.high if 1 in window.fences else math.inf))
@@ -77,13 +76,13 @@ class ModelTerms:
         return window
 
     def _least(self, form: Floats) -> float:
-        answer = self.p.minimise(form)
+        answer = proofs.minimise(self.p.system, form, self.split.flat.clock.left_to_read)
         if answer.outcome == Outcome.kInfeasible:
-            raise Infeasible(np.flatnonzero(answer.multipliers).tolist())
+            raise Infeasible(np.flatnonzero(answer.multipliers).tolist() or [0])
         if answer.outcome != Outcome.kOptimal:
             return -math.inf
         least = float(form @ answer.values)
-        return 0.0 if abs(least) <= 1e-12 * largest(answer.values) else least
+        return 0.0 if abs(least) <= 1e-12 * float(np.abs(form) @ np.abs(answer.values)) else least
 
     def _joint(self) -> JointFunction | None:
         split, forms = self.split, self.split.forms
@@ -95,8 +94,8 @@ class ModelTerms:
             if not curvature(node, lambda n: (forms.low[n], forms.high[n])).times(c).convex
         ]
         joint = JointFunction([part[:2] for part in split.joint], forms, convex=not doubtful)
-        self.interior = _interior(self.p)
-        if not np.isfinite(joint.jet(self.interior[joint.columns])[0]):
+        self.interior = _interior(self.p, split.flat.clock.left_to_read)
+        if not np.isfinite(joint.tangent(self.interior[joint.columns])[0]):
             raise split.refusal(split.joint[0][2], "is undefined at a point well inside the bounds")
         if doubtful:
             # The terms may make up for it, as x⁴ + x² + y² does for x·y.
@@ -116,21 +115,26 @@ def _nodes(number: int, shape: Any) -> tuple[Any, ...]:
     return (*shape.rest, *((c, ("pow", ("t", number, a, b), p)) for a, b, p, c in shape.curved()))
 
 
-def _interior(p: Polyhedron) -> Floats:
-    """A feasible point as far from the variables' bounds as may be, up to the data's scale."""
+def _interior(p: Polyhedron, seconds: float) -> Floats:
+    """A feasible point as far from the variables' bounds as may be, up to their units."""
+    plain, _, origin, unit = p.system.equilibrated()
     n, free = len(p.lower), np.flatnonzero(p.lower < p.upper)
-    pick, margin = sp.eye_array(n, format="csr")[free], np.ones((len(free), 1))
-    matrix = sp.block_array([[p.matrix, None], [pick, -margin], [pick, margin]], format="csr")
-    endless = np.full(len(free), np.inf)
-    scale = largest(np.concatenate([p.row_lower, p.row_upper, p.lower, p.upper])) or 1.0
-    widened = Polyhedron(
-        matrix,
-        np.concatenate([p.row_lower, p.lower[free], -endless]),
-        np.concatenate([p.row_upper, endless, p.upper[free]]),
-        np.append(p.lower, 0.0),
-        np.append(p.upper, scale),
-    )
-    answer = widened.minimise(np.append(np.zeros(n), -1.0))
-    if answer.outcome != Outcome.kOptimal:
-        raise Infeasible(np.flatnonzero(answer.multipliers[: len(p.row_lower)]).tolist())
-    return answer.values[:n]
+    margin = sp.csr_array(np.minimum(0.5 * (plain.upper - plain.lower)[free], 1.0)[:, None])
+    pick, endless = sp.eye_array(n, format="csr")[free], np.full(len(free), np.inf)
+    # A bound far beyond the unit would otherwise be the nearest vertex.
+    lower, upper = (np.where(np.abs(b) > 1e3, np.copysign(np.inf, b), b) for b in plain[3:])
+    for low, high in ((lower, upper), plain[3:]):
+        widened = proofs.System(
+            sp.block_array([[plain.matrix, None], [pick, -margin], [pick, margin]], format="csr"),
+            np.concatenate([plain.row_lower, low[free], -endless]),
+            np.concatenate([plain.row_upper, endless, high[free]]),
+            np.append(low, 0.0),
+            np.append(high, 1.0),
+        )
+        answer = widened.solve(np.append(np.zeros(n), -1.0), seconds)
+        if answer.outcome != Outcome.kOptimal:
+            raise Infeasible(np.flatnonzero(answer.multipliers[: len(p.row_lower)]).tolist() or [0])
+        x = origin + unit * answer.values[:n]
+        if ((x >= p.lower) & (x <= p.upper))[free].all():
+            break
+    return np.clip(x, p.lower, p.upper)

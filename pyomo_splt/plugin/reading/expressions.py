@@ -12,9 +12,11 @@ import math
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core.expr import ExternalFunctionExpression
 from pyomo.core.expr import numeric_expr as E
 
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.plugin.reading.clock import Clock
 
 Node = Any
 NESTING_LIMIT = 100  # Of nonlinear operations. Sums and constant factors may nest without limit.
@@ -47,8 +49,11 @@ def brief(expr: Any) -> str:
 class Reader:
     """Reads expressions and remembers their variables. A named argument is read only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
         self.variables: dict[int, Any] = {}
+        self.logarithms: list[int] = []  # Variables x in log(c·x), which 0 would break.
+        self.fixed: dict[int, Any] = {}  # Variables that were read as numbers.
         self.sources: dict[int, Any] = {}  # The Pyomo expression behind a nonlinear node, by id.
         self._named: dict[int, Node] = {}
         self._owner: Any = None
@@ -92,6 +97,7 @@ class Reader:
             elif e.is_variable_type():
                 if e.fixed:
                     constant += factor * self.number(e)
+                    self.fixed[id(e)] = e
                 else:
                     variables[id(e)] = e
                     linear[id(e)] = linear.get(id(e), 0.0) + factor
@@ -123,8 +129,9 @@ class Reader:
 
     def _operation(self, e: Any, depth: int) -> tuple[float, Node]:
         """A factor and a node, for an expression that is no sum."""
+        self.clock.check()
         if depth > NESTING_LIMIT:
-            raise self._refusal(f"nests more than {NESTING_LIMIT} operations, which is the limit")
+            raise self._refusal(f"nests more than {NESTING_LIMIT} operations; simplify it")
         if e.is_named_expression_type():
             if id(e) not in self._named:
                 self._named[id(e)] = self._sum(self._body(e), depth - 1)
@@ -132,9 +139,16 @@ class Reader:
         if isinstance(e, E.Expr_ifExpression) and (is_number(e.args[0]) or e.args[0].is_fixed()):
             return 1.0, self._sum(e.args[1 if self.number(e.args[0]) else 2], depth)
         known = isinstance(e, E.ProductExpression | E.DivisionExpression | E.PowExpression)
-        if not known and e.getname() not in _FUNCTIONS:
+        if not known and not (
+            isinstance(e, E.UnaryFunctionExpression) and e.getname() in _FUNCTIONS
+        ):
             if e.is_fixed():
                 return 1.0, Linear(self.number(e), {})
+            if isinstance(e, ExternalFunctionExpression):
+                raise self._refusal(
+                    f"calls the ExternalFunction '{e.getname()}', whose convexity cannot be checked; "
+                    "write its formula with Pyomo's own operations"
+                )
             raise self._refusal(
                 f"uses '{e.getname()}' in {brief(e)}. Only arithmetic, powers, exp, log, log10, "
                 "sqrt and cosh are accepted; write a kink with a variable and linear inequalities"
@@ -144,6 +158,8 @@ class Reader:
             return 1.0, Linear(self._apply(e, [arg.constant for arg in args]), {})
         scale, node = self._binary(e, *args) if known else _FUNCTIONS[e.getname()](args[0])
         if node.__class__ is tuple:
+            if node[0] == "log" and node[1].__class__ is Linear and not node[1].constant:
+                self.logarithms += [key for key, c in node[1].coefficients.items() if c > 0]
             self.sources.setdefault(id(node), (e, node))
         return scale, node
 

@@ -1,13 +1,16 @@
 """A Pyomo model as arrays and one objective tree. Nothing here alters the model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from pyomo.common.numeric_types import native_numeric_types, value
-from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, minimize
+from pyomo.core import Objective, minimize
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import numeric_expr as E
 from pyomo.core.expr.relational_expr import (
@@ -18,10 +21,13 @@ from pyomo.core.expr.relational_expr import (
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number
+from pyomo_splt.plugin.reading.clock import Clock
+from pyomo_splt.plugin.reading.components import active_constraints, check_components
+from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number, leaves
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
-# Below, `_data`, `_lb` and `_ub` are read directly: the public routes cost several times more.
+_INFINITY = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
+# Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
 _NUMBERS = {int, float, np.float64}
 _PLAIN = {type(None), *_NUMBERS}
 _ITEMS = {VarData, ScalarVar, E.MonomialTermExpression, *_NUMBERS}
@@ -37,13 +43,37 @@ class FlatModel:
     polyhedron: Polyhedron
     objective: Any  # The component, or None.
     sense: float
-    tree: Node  # Of the objective as written.
+    tree: Node  # Of the objective.
     sources: dict[int, Any]
+    nonlinear: dict[int, list[tuple[float, Node]]]  # What rows hold beside their linear part.
+    constants: Floats  # The size of the constants that were moved to each row's sides.
+    logarithms: list[int]  # The variables whose logarithm is taken, alone or in a sum.
+    notes: list[str]
+    clock: Clock
+    as_released: bool  # Read as version 0.1.2 would, whose checkpoints fit only that reading.
+    written: Node  # `tree` before the rewritings, each of which has `point` and `multipliers`.
+    rewritings: tuple[Any, ...] = ()
+
+    def curved_variables(self) -> Ints:
+        """Flags for the variables in the objective's nonlinear parts."""
+        curved, stack = np.zeros(len(self.variables), bool), [self.tree]
+        keys: list[int] = []
+        while stack:
+            node = stack.pop()
+            if node.__class__ is Linear:
+                continue
+            if node[0] == "sum":
+                stack += [child for _, child in node[2]]
+            else:
+                keys += [key for leaf in leaves(node) for key in leaf.coefficients]
+        curved[list(map(self.column.__getitem__, keys))] = True
+        return curved
 
 
-def flatten(model: Any) -> FlatModel:
-    _refuse_other_components(model)
-    reader = Reader()
+def flatten(model: Any, clock: Clock, as_released: bool = False) -> FlatModel:
+    infinity = np.inf if as_released else _INFINITY
+    check_components(model)
+    reader = Reader(clock)
     objectives = list(model.component_data_objects(Objective, active=True))
     if len(objectives) > 1:
         names = " and ".join(f"'{objective.name}'" for objective in objectives[:2])
@@ -51,56 +81,61 @@ def flatten(model: Any) -> FlatModel:
     objective = objectives[0] if objectives else None
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
-    constraints = _active_constraints(model)
-    rows = _Rows(reader, constraints)
+    constraints = active_constraints(model)
+    rows = _Rows(reader, constraints, infinity)
     variables, matrix = rows.matrix()
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
-    lower, upper = _bounds(variables, fixed)
+    lower, upper = _bounds(reader, variables, fixed, infinity)
     polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
+    notes = _fixed_outside(reader.fixed | {id(v): v for v in compress(variables, fixed.tolist())})
     return FlatModel(
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
-        reader.sources,
+        reader.sources, rows.nonlinear, rows.constants, [column[key] for key in reader.logarithms],
+        notes, clock, as_released, tree,
     )  # fmt: skip
 
 
-def _refuse_other_components(model: Any) -> None:
-    if not hasattr(model, "component_data_objects") or not hasattr(model, "is_constructed"):
-        raise ModelError(f"expected a Pyomo model or Block, not {type(model).__name__}")
-    if not model.is_constructed():
-        raise ModelError(f"model '{model.name}' is abstract; pass model.create_instance(data)")
-    for kind in model.collect_ctypes(active=True):
-        if kind in (SOSConstraint, LogicalConstraint) or kind.__name__ in (
-            "Disjunction", "Disjunct", "Complementarity", "Arc",
-        ):  # fmt: skip
-            for component in model.component_data_objects(kind, active=True):
-                raise ModelError(
-                    f"{kind.__name__} '{component.name}' is not a linear constraint; "
-                    "transform or deactivate it"
-                )
+def _fixed_outside(fixed: dict[int, Any]) -> list[str]:
+    def outside(variable: Any) -> bool:
+        (low, high), at = variable.bounds, variable.value
+        slack = 1e-9 * abs(at)
+        return (low is not None and at < low - slack) or (high is not None and at > high + slack)
+
+    found = list(filter(outside, fixed.values()))
+    if not found:
+        return []
+    more = f", as are {len(found) - 1:,} more" if len(found) > 1 else ""
+    return [
+        f"Var '{found[0].name}' is fixed at {found[0].value:g}, outside its bounds "
+        f"{found[0].bounds}{more}. The fixed value is used"
+    ]
 
 
-def _active_constraints(model: Any) -> list[Any]:
-    """As `component_data_objects`, which spends most of its time walking the index sets."""
-    indexed = list(model.component_objects(Constraint, active=True))
-    if any(component.is_reference() for component in indexed):  # These repeat other components.
-        return list(model.component_data_objects(Constraint, active=True))
-    members = (c._data.values() if c.is_indexed() else c.values() for c in indexed)
-    return [constraint for group in members for constraint in group if constraint.active]
+def _open_ended(lower: Floats, upper: Floats, infinity: float) -> tuple[Floats, Floats]:
+    ranged = lower != upper
+    return (
+        np.where(ranged & (lower <= -infinity), -np.inf, lower),
+        np.where(ranged & (upper >= infinity), np.inf, upper),
+    )
 
 
 class _Rows:
     """The constraints' matrix. Flat sums are copied whole and sorted out afterwards by NumPy."""
 
-    def __init__(self, reader: Reader, constraints: list[Any]) -> None:
+    def __init__(self, reader: Reader, constraints: list[Any], infinity: float) -> None:
         self.reader, self.constraints = reader, constraints
+        self.nonlinear: dict[int, list[tuple[float, Node]]] = {}
         self.items: list[Any] = []  # Variables, monomials and constants.
         self.runs: list[float] = []  # For each run of items: its row, its factor and its end.
         items, runs = self.items, self.runs
         sides: list[Any] = []
         flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
         for row, constraint in enumerate(constraints):
-            expr = constraint.expr
+            # A matrix constraint's rows have no expression of their own.
+            expr = (
+                constraint.expr if constraint.__class__ is ConstraintData else _relation(constraint)
+            )
             if expr.__class__ is EqualityExpression and expr.args[1].__class__ in _NUMBERS:
                 body, side = expr.args
                 stack = [(1.0, body)]
@@ -124,7 +159,8 @@ class _Rows:
                     runs += (row, factor, len(items))
                 else:
                     self._read_slowly(row, factor, e, constraint)
-        self.lower, self.upper = np.array(sides, dtype=float).reshape(-1, 2).T.copy()
+        lower, upper = np.array(sides, dtype=float).reshape(-1, 2).T
+        self.lower, self.upper = _open_ended(lower, upper, infinity)
 
     def _split(self, expr: Any, constraint: Any) -> tuple[list[Any], float, float]:
         """The body and the sides as Pyomo takes them, since the sign of a dual depends on that."""
@@ -142,16 +178,20 @@ class _Rows:
             return [], 0.0 if expr is None or value(expr) else 1.0, inf
         low, body, high = expr.args
         if any(hasattr(end, "is_fixed") and not end.is_fixed() for end in (low, high)):
-            raise ModelError(f"Constraint '{constraint.name}' is a range with a variable end")
+            raise ModelError(
+                f"Constraint '{constraint.name}' is a range with a variable end; write two inequalities"
+            )
         low = -inf if low is None else number(low, constraint)
         return [(1.0, body)], low, inf if high is None else number(high, constraint)
 
     def _read_slowly(self, row: int, factor: float, expr: Any, constraint: Any) -> None:
         form = self.reader.read(expr, constraint)
         if form.__class__ is not Linear:
-            raise ModelError(
-                f"Constraint '{constraint.name}' is nonlinear; only the objective may be nonlinear"
-            )
+            _, constant, parts = form if form[0] == "sum" else ("sum", 0.0, ((1.0, form),))
+            curved = [(factor * c, node) for c, node in parts if node.__class__ is not Linear]
+            self.nonlinear.setdefault(row, []).extend(curved)
+            form = Linear(constant, parts[-1][1].coefficients if len(curved) < len(parts) else {})
+        self.reader.clock.check()
         for key, coefficient in [*form.coefficients.items(), (None, form.constant)]:
             self.items.append(1.0 if key is None else self.reader.variables[key])
             self.runs += (row, factor * coefficient, len(self.items))
@@ -169,6 +209,7 @@ class _Rows:
             name = self.constraints[broken.argmax()].name
             raise ModelError(f"Constraint '{name}' has a NaN, or a coefficient that is infinite")
         shift = np.bincount(row[constants], coefficient[constants], len(self.lower))
+        self.constants = np.bincount(row[constants], np.abs(coefficient[constants]), len(shift))
         self.lower, self.upper = self.lower - shift, self.upper - shift
         items += self.reader.variables.values()
         at = np.delete(np.arange(len(items)), constants)
@@ -199,6 +240,12 @@ class _Rows:
         return constants
 
 
+def _relation(constraint: Any) -> Any:
+    if not isinstance(constraint.parent_component(), Mapping):
+        return constraint.expr
+    return RangedExpression((constraint.lower, constraint.body, constraint.upper), (False, False))
+
+
 def _number_by_first_use(keys: Ints) -> tuple[Ints, Ints]:
     """The first position of each distinct key, ascending, and each key's rank among those."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -208,7 +255,9 @@ def _number_by_first_use(keys: Ints) -> tuple[Ints, Ints]:
     return first[order], rank[inverse]
 
 
-def _bounds(variables: list[Any], fixed: Ints) -> tuple[Floats, Floats]:
+def _bounds(
+    reader: Reader, variables: list[Any], fixed: Ints, infinity: float
+) -> tuple[Floats, Floats]:
     """Bounds, with a fixed variable's value as both."""
     domains = list(map(attrgetter("domain"), variables))
     first, which = _number_by_first_use(np.fromiter(map(id, domains), np.int64, len(domains)))
@@ -227,9 +276,14 @@ def _bounds(variables: list[Any], fixed: Ints) -> tuple[Floats, Floats]:
         own = list(map(attrgetter(slot), variables))
         if not set(map(type, own)) <= _PLAIN:
             pairs = zip(own, variables, strict=True)
-            own = [b if b.__class__ in _PLAIN else Reader().number(b, v) for b, v in pairs]
+            own = [b if b.__class__ in _PLAIN else reader.number(b, v) for b, v in pairs]
         by_domain = np.array([interval[side] for interval in intervals], dtype=float)[which]
-        ends.append(tighter(tighter(np.array(own, dtype=float), by_domain), endless))
+        numbers = np.array(own, dtype=float)
+        if np.isnan(numbers).sum() > own.count(None):
+            name = next(v.name for v, b in zip(variables, own, strict=True) if b != b)
+            raise ModelError(f"Var '{name}' has a bound that is NaN; use None for no bound")
+        ends.append(tighter(tighter(numbers, by_domain), endless))
+    ends[:] = _open_ended(ends[0], ends[1], infinity)
     for i in np.flatnonzero(fixed).tolist():
         number = variables[i].value
         if number is None or not np.isfinite(number):

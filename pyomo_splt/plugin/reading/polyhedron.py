@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_splt.blocks.highs import lp
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+from pyomo_splt.blocks.highs import proofs
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
 
 
 class Infeasible(Exception):
@@ -50,29 +50,26 @@ class Polyhedron:
         least, most = a * np.where(a > 0, low, high), a * np.where(a > 0, high, low)
         return np.bincount(row, least, count), np.bincount(row, most, count)
 
-    def breach(self, x: Floats) -> tuple[float, int]:
-        """The largest relative violation of a row or a bound; and the row, or -1 - the variable."""
-        size = largest(x) or 1.0
-        value, weights = self.matrix @ x, abs(self.matrix)
-        scale = weights @ (np.abs(x) + 1e-2 * size)
-        rows = np.maximum(self.row_lower - value, value - self.row_upper) / np.where(
-            scale > 0, scale, np.inf
-        )
-        bounds = np.maximum(self.lower - x, x - self.upper) / (np.abs(x) + 1e-2 * size)
-        both = np.concatenate([np.nan_to_num(rows, nan=0.0), bounds, [0.0]])
-        worst = int(both.argmax())
-        return float(both[worst]), worst if worst < len(rows) else len(rows) - 1 - worst
+    def only_rows(self, kept: Ints) -> "Polyhedron":
+        low, high = np.where(kept, self.row_lower, -np.inf), np.where(kept, self.row_upper, np.inf)
+        return replace(self, matrix=keep_rows(self.matrix, kept), row_lower=low, row_upper=high)
 
-    def minimise(self, cost: Floats) -> lp.Answer:
-        """One linear program over the whole polyhedron."""
-        sides = np.concatenate([self.row_lower, self.row_upper])
-        unit = largest(sides) or largest(np.concatenate([self.lower, self.upper])) or 1.0
-        bounds = (self.lower, self.upper, self.row_lower, self.row_upper)
-        scaled = (bound / unit for bound in bounds)
-        answer = lp.solve(
-            lp.Program(by_column(self.matrix), cost / (largest(cost) or 1.0), *scaled)
-        )
-        return answer._replace(values=answer.values * unit)
+    def breach(self, x: Floats, floor: Floats) -> tuple[float, int]:
+        """The largest violation of a row or a bound, relative to its own size with |x| + floor.
+
+        Also returns the row, or -1 - the variable.
+        """
+        value, size = self.matrix @ x, np.abs(x) + floor
+        rows = np.maximum(self.row_lower - value, value - self.row_upper)
+        over = np.concatenate([rows, np.maximum(self.lower - x, x - self.upper), [0.0]])
+        over = np.where(over > 0, over, 0.0)
+        over /= np.maximum(np.concatenate([abs(self.matrix) @ size, size, [1.0]]) + over, 1e-300)
+        worst = int(over.argmax())
+        return float(over[worst]), worst if worst < len(rows) else len(rows) - 1 - worst
+
+    @property
+    def system(self) -> proofs.System:
+        return proofs.System(self.matrix, self.row_lower, self.row_upper, self.lower, self.upper)
 
 
 def entry_rows(matrix: sp.csr_array) -> Ints:

@@ -1,0 +1,156 @@
+"""Linear programs whose answers are evidence: of infeasibility, of a ray, or of room inside.
+
+HiGHS's tolerances are absolute, so it gets each system equilibrated. What it returns is then checked
+here, entry by entry and in the system's own numbers, before it counts as proof.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.blocks.highs import lp
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest
+from pyomo_splt.core.scaling import equilibrate, scaled
+
+_CANCELLED = 1e-13  # A sum this far below its own parts is zero.
+_CONTRADICTION = 1e-13  # Sides that differ by a smaller share may differ only by rounding.
+_NEGLIGIBLE = 1e-11  # Beside the largest entry of a scaled solution.
+
+
+class System(NamedTuple):
+    """row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    matrix: sp.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+
+    def part(self, rows: list[int]) -> "System":
+        """These rows alone, over the variables that they hold."""
+        matrix = self.matrix[np.array(rows, int)]
+        used = np.unique(matrix.indices)
+        sides = self.row_lower[rows], self.row_upper[rows]
+        return System(matrix[:, used], *sides, self.lower[used], self.upper[used])
+
+    def equilibrated(self) -> tuple["System", Floats, Floats, Floats]:
+        """The system in z, where x = origin + unit·z; and the row scales, origin and unit."""
+        origin = np.clip(0.0, self.lower, self.upper)
+        activity = self.matrix @ origin
+        low, high = self.row_lower - activity, self.row_upper - activity
+        missing = np.clip(0.0, low, high)
+        row, unit = equilibrate(sp.hstack([self.matrix, sp.csr_array(missing[:, None])]))
+        row, unit = row * unit[-1], unit[:-1] / unit[-1]
+        bounds = (self.lower - origin) / unit, (self.upper - origin) / unit
+        return (
+            System(scaled(self.matrix, row, unit), low * row, high * row, *bounds),
+            row,
+            origin,
+            unit,
+        )
+
+    def solve(self, cost: Floats, seconds: float) -> lp.Answer:
+        columns = sp.csc_array(self.matrix)
+        matrix = Sparse.of(columns.indptr, columns.indices, columns.data)
+        program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
+        return lp.solve(program, seconds=seconds)
+
+
+def minimise(system: System, cost: Floats, seconds: float = math.inf) -> lp.Answer:
+    plain, row, origin, unit = system.equilibrated()
+    size = largest(cost * unit) or 1.0
+    answer = plain.solve(cost * unit / size, seconds)
+    values = origin + unit * answer.values if len(answer.values) else answer.values
+    multipliers = answer.multipliers * row * size if len(answer.multipliers) else answer.multipliers
+    return answer._replace(values=values, multipliers=multipliers)
+
+
+def excess(system: System, y: Floats) -> tuple[float, float]:
+    """By how much Σ y·rows demands more than any x within the bounds gives; and that sum's size."""
+    combined, parts = system.matrix.T @ y, abs(system.matrix).T @ np.abs(y)
+    counts = np.abs(combined) > _CANCELLED * parts
+    best = np.where(combined > 0, system.upper, system.lower)[counts]
+    side = np.where(y > 0, system.row_lower, system.row_upper)[y != 0]
+    least = np.abs(np.clip(0.0, system.lower, system.upper))
+    least[counts] = np.abs(best)
+    size = dot(np.abs(y[y != 0]), np.abs(side)) + dot(parts, least)
+    return dot(y[y != 0], side) - dot(combined[counts], best), size
+
+
+def contradiction(system: System, seconds: float = math.inf) -> Floats | None:
+    """Weights whose sum of the rows no x within the bounds can satisfy (Farkas's lemma), or None."""
+    plain, row, _, _ = system.equilibrated()
+    count, n = plain.matrix.shape
+    eye, endless = sp.eye_array(count), np.full(2 * count, np.inf)
+    elastic = plain._replace(
+        matrix=sp.csr_array(sp.hstack([plain.matrix, eye, -eye])),
+        lower=np.concatenate([plain.lower, np.zeros(2 * count)]),
+        upper=np.concatenate([plain.upper, endless]),
+    )
+    answer = elastic.solve(np.concatenate([np.zeros(n), np.ones(2 * count)]), seconds)
+    if answer.outcome != lp.Outcome.kOptimal:
+        return None
+    y = _cleaned(answer.multipliers) * row
+    surplus, size = excess(system, y)
+    return y if surplus > _CONTRADICTION * size else None
+
+
+def widest_margin(
+    system: System, forms: sp.csr_array, least: Floats, seconds: float = math.inf
+) -> tuple[Floats, Ints]:
+    """Margins by which one point has forms·x ≥ least; and flags for forms shown to have none."""
+    plain, row, origin, unit = system.equilibrated()
+    width, count = abs(forms) @ unit, len(row)
+    ones = sp.csr_array(np.ones((len(least), 1)))
+    matrix = sp.block_array([[plain.matrix, None], [scaled(forms, 1 / width, unit), -ones]])
+    widened = System(
+        sp.csr_array(matrix),
+        np.concatenate([plain.row_lower, (least - forms @ origin) / width]),
+        np.concatenate([plain.row_upper, np.full(len(least), np.inf)]),
+        np.append(plain.lower, 0.0),
+        np.append(plain.upper, 1.0),
+    )
+    answer = widened.solve(np.append(np.zeros(len(unit)), -1.0), seconds)
+    if answer.outcome != lp.Outcome.kOptimal:
+        return _NEGLIGIBLE * width, np.zeros(len(least), bool)
+    y = _cleaned(answer.multipliers) * np.concatenate([row, 1 / width])
+    both = system._replace(
+        matrix=sp.csr_array(sp.vstack([system.matrix, forms])),
+        row_lower=np.concatenate([system.row_lower, least]),
+        row_upper=np.concatenate([system.row_upper, np.full(len(least), np.inf)]),
+    )
+    surplus, size = excess(both, y)
+    forced = (y[count:] > 0) & (math.isfinite(size) and surplus >= -_CONTRADICTION * size)
+    return max(answer.values[-1], _NEGLIGIBLE) * width, forced
+
+
+def has_descent_ray(
+    system: System, cost: Floats, falling: Floats, rising: Floats, seconds: float = math.inf
+) -> bool:
+    """Whether a ray d of the system has cost·d + rising·d₊ + falling·d₋ < 0.
+
+    `rising` and `falling` are each variable's limiting rates of growth towards +∞ and −∞.
+    """
+    rates = np.concatenate([cost + rising, falling - cost])
+    able = np.isinf(np.concatenate([system.upper, system.lower])) & np.isfinite(rates)
+    if not (rates[able] < 0).any():
+        return False
+    matrix, rates = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, able], rates[able]
+    row, unit = equilibrate(sp.vstack([matrix, sp.csr_array(rates[None, :])]))
+    low, high = (np.where(np.isfinite(side), 0.0, side) for side in system[1:3])
+    cone = System(
+        scaled(matrix, row[:-1], unit), low, high, np.zeros(len(unit)), np.ones(len(unit))
+    )
+    answer = cone.solve(rates * unit * row[-1], seconds)
+    if answer.outcome != lp.Outcome.kOptimal:
+        return False
+    d = np.maximum(_cleaned(answer.values), 0.0) * unit
+    drift, slack = matrix @ d, _CANCELLED * (abs(matrix) @ d)
+    holds = ((drift >= low - slack) & (drift <= high + slack)).all()
+    return bool(holds) and dot(rates, d) < -1e3 * _CANCELLED * dot(np.abs(rates), d)
+
+
+def _cleaned(values: Floats) -> Floats:
+    return np.where(np.abs(values) > _NEGLIGIBLE * largest(values), values, 0.0)

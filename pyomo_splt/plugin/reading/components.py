@@ -1,0 +1,41 @@
+"""Which components a model may hold. Any other that could restrict the variables is refused."""
+
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_splt.core.errors import ModelError
+
+_READ = {Block, Constraint, Objective, Suffix}
+# Components that cannot be deactivated only hold data, except these, which imply equations.
+_IMPLY_ROWS = ("DerivativeVar", "Integral")
+_ADVICE = {
+    "DerivativeVar": "discretise the model first",
+    "Integral": "discretise the model first",
+    "Arc": "expand it with TransformationFactory('network.expand_arcs')",
+}
+
+
+def check_components(model: Any) -> None:
+    if not hasattr(model, "component_data_objects") or not hasattr(model, "is_constructed"):
+        raise ModelError(f"expected a Pyomo model or Block, not {type(model).__name__}")
+    if not model.is_constructed():
+        raise ModelError(f"model '{model.name}' is abstract; pass model.create_instance(data)")
+    for kind in sorted(model.collect_ctypes(active=True) - _READ, key=lambda kind: kind.__name__):
+        if issubclass(kind, ActiveComponent) or kind.__name__ in _IMPLY_ROWS:
+            for component in model.component_data_objects(kind, active=True):
+                advice = "transform it into Constraints on a plain Block, or deactivate it"
+                raise ModelError(
+                    f"{kind.__name__} '{component.name}' is not a linear constraint or a plain "
+                    f"Block; {_ADVICE.get(kind.__name__, advice)}"
+                )
+
+
+def active_constraints(model: Any) -> list[Any]:
+    """As `component_data_objects`, which spends most of its time walking the index sets."""
+    indexed = list(model.component_objects(Constraint, active=True))
+    if any(component.is_reference() for component in indexed):  # These repeat other components.
+        return list(model.component_data_objects(Constraint, active=True))
+    members = (c._data.values() if type(c._data) is dict else c.values() for c in indexed)
+    return [constraint for group in members for constraint in group if constraint.active]
