@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 
 import pyomo_splt  # noqa: F401
 
@@ -87,9 +88,16 @@ def build(seed: int, status: str = "optimal") -> Case:
 
     m.rows = pyo.ConstraintList()
 
+    blur = 0.0  # The largest offset of a row that binds, in units of its smallest coefficient.
+
     def add_row(weights: Any, least: float, most: float) -> None:
+        nonlocal blur
         scale, shift = float(magnitudes(1)[0]), float(offsets(1)[0])
         body, sides = scale * (form(weights) + shift), [scale * (s + shift) for s in (least, most)]
+        if min(weights @ best - least, most - weights @ best) < 0.1:
+            blur = max(
+                blur, (abs(shift) + abs(weights) @ abs(offset)) / abs(weights[weights != 0]).min()
+            )
         if np.isfinite(sides).any():
             m.rows.add(body == sides[0] if least == most else (sides[0], body, sides[1]))
 
@@ -111,7 +119,11 @@ def build(seed: int, status: str = "optimal") -> Case:
     sense = int(random.choice([1, -1]))
     m.cost = pyo.Objective(expr=sense * sum(parts), sense=sense)
     pull = abs(cost) + abs(forms.T) @ abs(slope) + abs(rows.T) @ abs(row_price) + abs(bound_price)
-    size = pull @ (abs(offset) + abs(best)) + 1e6 * abs(row_price).sum() + abs(constant).sum()
+    size = (
+        pull @ (abs(offset) + abs(best))
+        + blur * (abs(row_price).sum() + abs(bound_price).sum())
+        + abs(constant).sum()
+    )
     return Case(m, status, optimum, 2e-15 * size)
 
 
@@ -141,8 +153,6 @@ def judge(case: Case, **options: Any) -> str:
 
 
 def _summands(body: Any) -> list[Any]:
-    from pyomo.repn import generate_standard_repn
-
     linear = generate_standard_repn(body)
     return [
         linear.constant,

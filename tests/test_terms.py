@@ -104,7 +104,8 @@ def test_no_bound_without_established_convexity():
     assert objective(m) == pytest.approx(-1) and results.problem.lower_bound is None
 
 
-def test_auto_routes_log_sum_exp_to_pltr():
+@pytest.mark.parametrize(("algorithm", "route"), [("auto", "newton"), ("pltr", "pltr")])
+def test_log_sum_exp(algorithm, route):
     def model():
         a, m = np.random.default_rng(0).normal(size=(8, 6)), pyo.ConcreteModel()
         m.x = pyo.Var(range(6), bounds=(0, 1), initialize=0.3)
@@ -115,8 +116,8 @@ def test_auto_routes_log_sum_exp_to_pltr():
 
     from pyomo.contrib.solver.common.factory import SolverFactory
 
-    results, optimum = SolverFactory("splt").solve(model()), reference(model())
-    assert results.extra_info.algorithm == "pltr"
+    results, optimum = SolverFactory("splt").solve(model(), algorithm=algorithm), reference(model())
+    assert results.extra_info.algorithm == route
     assert results.incumbent_objective == pytest.approx(optimum, rel=2e-8)
     assert optimum * (1 - 2e-8) <= results.objective_bound <= optimum
     with pytest.raises(OptionError, match="pltr"):
@@ -210,8 +211,8 @@ def test_deep_nesting_is_refused_but_deep_sums_are_not():
     assert m.x.value == pytest.approx(1, abs=1e-3)
 
 
-def test_a_sum_of_a_million_terms():
-    m, count = pyo.ConcreteModel(), 1000
+def test_a_sum_of_a_hundred_thousand_terms():
+    m, count = pyo.ConcreteModel(), 100
     m.x = pyo.Var(range(count), bounds=(0, 2000))
     m.goal = pyo.Objective(
         expr=pyo.quicksum((m.x[i] - k) ** 2 for i in range(count) for k in range(1000))

@@ -14,13 +14,14 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution, Status
 from pyomo_splt.engine.checkpoint import Saved, Saver
-from pyomo_splt.engine.stopping import FINEST_GAP, TO_ROUNDING, UNSETTLED, by_newton_step
+from pyomo_splt.engine.stopping import FINEST_GAP, RESCALE, TO_ROUNDING, UNSETTLED, by_newton_step
 from pyomo_splt.newton import rays, start
 from pyomo_splt.newton.evidence import Evidence, examine
 from pyomo_splt.newton.steps import Newton
 from pyomo_splt.newton.whole import Whole
 
 _SPARE = 1e-6  # The gap is the square of the error in x, so one step more is taken unless it is so far met.
+_SUSPECT = 1e-14  # A violation beyond rounding.
 _PATIENCE = 8  # Iterations without a gain that count as a stall.
 _MOST_ITERATIONS = 1000
 _MILESTONES = (
@@ -39,6 +40,7 @@ class NewtonRoute:
         self._bound, self._first_objective, self._first_parts = -math.inf, 0.0, 0.0
         self._best: tuple[Floats, Floats, Evidence, float] | None = None
         self._idle, self._least, self._scale = 0, (math.inf,) * 3, 0.0
+        self._refuted = False
         self._passed: list[float] = []  # The objective at each milestone.
 
     def solve(
@@ -97,6 +99,10 @@ class NewtonRoute:
             stop = report(self._row(now, distance))
             met = newton.feasible and distance <= max(self._tolerance(now), 4 * now.rounding)
             enough = distance <= max(_SPARE * self._tolerance(now), now.rounding)
+            if now.violation > _SUSPECT and not self._refuted:
+                # A remote point can seem to satisfy rows that conflict, as its rounding is so large.
+                self._refuted = True
+                start.refute(self.whole, self.budget, self.options.feasibility_tol)
             if met and (met_before or enough or stop or taken == allowed):
                 raise self._verdict(now, distance)
             if stop:
@@ -143,12 +149,9 @@ class NewtonRoute:
     def _watch(self, now: Evidence, distance: float) -> None:
         """Stop on a stall, or once x has run away with the objective still falling."""
         self.budget.check()
+        noise = min(4 * now.rounding, 1e-6 * abs(now.objective)) + 0.01 * self._tolerance(now)
         figures = now.objective, distance, now.violation
-        margins = (
-            min(4 * now.rounding, 1e-6 * abs(now.objective)),
-            distance,
-            now.violation + self.options.feasibility_tol,
-        )
+        margins = (noise, distance, now.violation + self.options.feasibility_tol)
         gained = any(
             f + m < least for f, m, least in zip(figures, margins, self._least, strict=True)
         )
@@ -158,7 +161,7 @@ class NewtonRoute:
         if self._idle == 2 and self._best:
             rays.check_for_ray(self.whole, self.budget)
         if self._idle > _PATIENCE:
-            raise Stop(Status.STALLED, "no further progress was possible; rescaling may help")
+            raise Stop(Status.STALLED, f"no further progress was possible; {RESCALE}")
         if largest(self.newton.v) > self._scale * _MILESTONES[len(self._passed)]:
             self._passed.append(now.objective)
         elif self.iterations == 3 and math.isinf(distance) and self._best:

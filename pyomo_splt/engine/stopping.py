@@ -27,10 +27,8 @@ from pyomo_splt.methods.state import Iterate, State
 
 FINEST_GAP = 4 * EPSILON  # A smaller relative gap cannot be asked of doubles.
 TO_ROUNDING = "the gap is down to the rounding of the objective"
-UNSETTLED = (
-    "double precision cannot settle the optimum to this gap; rescale the variables and the terms, "
-    "or shift them so that large offsets do not cancel"
-)
+RESCALE = "rescale the variables and the terms, or shift them so that large offsets do not cancel"
+UNSETTLED = f"double precision cannot settle the optimum to this gap; {RESCALE}"
 
 
 class Standing(NamedTuple):
@@ -107,7 +105,7 @@ class Judge:
         if proved:
             self.bound = max(self.bound, now.lagrangian - gap - now.rounding)
         if self._optimum is not None:
-            return max(now.objective - max(self._optimum[0], self.bound), 0.0), True
+            return abs(now.objective - self._optimum[0]), True
         if self.planners or not (proved or now.objective - self.bound <= self.tolerance(now)):
             return max(own, 0.0), proved
         return max(now.objective - self.bound, 0.0), True
@@ -119,7 +117,8 @@ class Judge:
     def converged(self, now: Standing, distance: float) -> bool:
         """For a distance that is proved."""
         floor = self._optimum[1] if self._optimum else self._floor(now) * self.networks
-        return self._within(now, distance, floor)
+        # An objective below the bound shows that the point only seems feasible.
+        return self._within(now, max(distance, self.bound - now.objective), floor)
 
     def plausible(self, now: Standing, distance: float) -> bool:
         return self._within(now, distance, self._floor(now))

@@ -24,7 +24,33 @@ _REGULARISATIONS = ((1e-8, 1e-8), (1e-14, 1e-13), (1e-22, 1e-16), (1e-32, 1e-16)
 _TOGETHER = 2.0  # Variables that block within this factor of the first are held with it.
 _REFINEMENTS = 12  # With one factorisation.
 _DEPENDENT = 1e5  # Times their rounding, to which rows hold where refinement stalls.
+_BORDER = 20_000_000  # The most entries that dense rows may take as a dense array.
 _DUST = 1e-7  # A value that ends this far below its correction is taken for zero.
+
+
+def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
+    """A solver for a symmetric matrix, which needs no pivoting if it is quasi-definite.
+
+    A dense row would cost quadratic time, so such rows go into a Schur complement.
+    """
+    dense = np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]) + 100
+    dense &= dense.sum() * len(dense) <= _BORDER
+    inner = matrix[~dense][:, ~dense] if dense.any() else matrix
+    in_place = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    lu = splu(inner, "MMD_AT_PLUS_A", **in_place) if definite else splu(inner)
+    if not dense.any():
+        return lu.solve
+    border = matrix[:, dense].toarray()
+    image = lu.solve(border[~dense])
+    inverse = np.linalg.inv(border[dense] - border[~dense].T @ image)
+
+    def solve(side: Floats) -> Floats:
+        step = np.empty(len(side))
+        step[dense] = inverse @ (side[dense] - side[~dense] @ image)
+        step[~dense] = lu.solve(side[~dense]) - image @ step[dense]
+        return step
+
+    return solve
 
 
 class _System:
@@ -48,17 +74,13 @@ class _System:
         self.matrix = sp.csc_array(
             (np.concatenate([value, value, diagonal]), places), (len(each),) * 2
         )
-        if level == 0 and (curvature >= 0).all():
-            options = {"SymmetricMode": True}
-            self.lu = splu(self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-        else:
-            self.lu = splu(self.matrix)
+        self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all())
 
     def solve(self, reduced: Floats, residual: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """d and dy, and the dust that each may carry."""
         side = np.concatenate([-reduced[self.free] * self.unit / self.force, residual * self.row])
-        step = self.lu.solve(side)
-        step += self.lu.solve(side - self.matrix @ step)
+        step = self._solve(side)
+        step += self._solve(side - self.matrix @ step)
         own, dual = np.split(step, [len(self.unit)])
         d, dust = np.zeros((2, len(reduced)))
         d[self.free], dust[self.free] = own * self.unit, _DUST * largest(step) * self.unit
@@ -87,7 +109,7 @@ def settle(
         if system is None:
             try:
                 system, last, refinements = _System(qp, held == 0, level), np.inf, 0
-            except RuntimeError:  # Singular to the last digit.
+            except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
                 return None
         d, dy, dust, dual_dust = system.solve(
             reduced * (np.abs(reduced) > 0.5 * noise),

@@ -39,7 +39,9 @@ class Evidence(NamedTuple):
     def settled(self, first_objective: float, first_parts: float) -> bool:
         """Whether doubles determine the optimum, or rounding alone could explain the answer."""
         size = abs(self.objective)
-        if self.rounding <= max(_SETTLED * size, _CANCELLING * min(self.parts, first_parts or np.inf)):
+        if self.rounding <= max(
+            _SETTLED * size, _CANCELLING * min(self.parts, first_parts or np.inf)
+        ):
             return True
         return self.parts <= 4 * self.rounding <= (_ZERO * abs(first_objective) or np.inf)
 

@@ -12,9 +12,10 @@ from pyomo_splt.newton.whole import Whole
 
 
 def natural_point(whole: Whole) -> Floats:
-    """Each total where its term's argument is zero, and everything else as near zero as may be."""
+    """Each total at its term's centre, or a width from its pole; the rest as near zero as may be."""
     v = np.zeros(len(whole.cost))
     v[whole.carrier] = whole.centre
+    v[whole.carrier[whole.pole_term]] = whole.pole + whole.inward * whole.width[whole.pole_term]
     return np.clip(v, whole.lower, whole.upper)
 
 
@@ -47,9 +48,9 @@ def pole_margins(whole: Whole, budget: Budget) -> Floats:
     return np.zeros(len(whole.pole))
 
 
-def refute(whole: Whole, budget: Budget) -> None:
+def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     """Stop if a sum of the rows shows that no point satisfies them."""
-    weights = proofs.contradiction(whole.system, budget.left)
+    weights = proofs.contradiction(whole.system, budget.left, tolerance)
     if weights is None:
         return
     own, ties = np.split(weights, whole.first_row[-1:])

@@ -18,6 +18,7 @@ from pyomo_splt.newton.whole import Whole
 
 _TRUST = 10.0
 _TO_POLE = 0.99
+_MANY_POLES, _SMALL_MARGIN = 200, 1e-6
 _WARM_CHANGES = 4  # Factorisations spent on the last step's bounds before PIQP is asked,
 _CHANGES = (10, 20, 40)  # and on those of each round of PIQP.
 _INFLATED = 1e3  # Multipliers whose terms are so much larger than the objective's are found anew.
@@ -52,14 +53,20 @@ class Newton:
         """Move onto the rows and into the terms' domains, if some point is there."""
         if self.feasible:
             return
-        whole = self.whole
-        margin = start.pole_margins(whole, self.budget)
-        for _ in range(3):
-            qp = start.projection(whole, self.rows, self.v, margin)
-            found = self._solve(qp, np.zeros(len(self.y)), warm=False)
-            self.v = qp.at if found is None else found[0]
-            if self.feasible:
+        whole, start_from = self.whole, self.v
+        if len(whole.pole) > _MANY_POLES:  # The linear program is slow, and seldom needed.
+            self._nearest(start_from, _SMALL_MARGIN * whole.width[whole.pole_term])
+            if self.feasible and self.rows.violation(self.v) < 1e-13:
                 return
+        margin = start.pole_margins(whole, self.budget)
+        self._nearest(start_from, margin)
+        if not self.feasible:
+            self._nearest(self.v, margin)
+
+    def _nearest(self, v: Floats, margin: Floats) -> None:
+        qp = start.projection(self.whole, self.rows, v, margin)
+        found = self._solve(qp, np.zeros(len(self.y)), warm=False)
+        self.v = qp.at if found is None else found[0]
 
     def step(self) -> bool:
         """Returns whether the quadratic program had a solution."""
@@ -147,7 +154,8 @@ class Newton:
         if not first < 0:
             return 1.0 if slope(1.0) < np.inf else 0.0
         lower, upper = whole.short_of_poles((1 - _TO_POLE) * whole.clearance(v))
-        room = np.where(d > 0, upper - v, lower - v)[d != 0] / d[d != 0]
+        with np.errstate(over="ignore"):
+            room = np.where(d > 0, upper - v, lower - v)[d != 0] / d[d != 0]
         low, high, length, bracketed = 0.0, max(room.min(initial=_LONGEST), 1.0), 1.0, False
         for _ in range(100):
             here = slope(length)

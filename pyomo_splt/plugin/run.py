@@ -113,7 +113,9 @@ class _Run:
                 raise
             return self._unreduced(flat, str(error))
         if outcome.suspects and not verdicts.is_infeasible(flat, outcome.suspects):
-            return self._unreduced(flat, "the conflict may be one of rounding")
+            return self._unreduced(
+                verdicts.with_rounding(flat), "the conflict may be one of rounding"
+            )
         if outcome.breach and outcome.solution.status == Status.STALLED:
             repaired = self._unreduced(flat, outcome.breach, outcome.x)
             return repaired if repaired.solution.feasible else outcome
@@ -166,8 +168,7 @@ class _Run:
         except Infeasible as failure:
             message = transfer.explain(flat, failure)
             self.write(f"infeasible: {message}")
-            suspects = failure.rows if split != "unreduced" else []
-            return Outcome(flat, Solution(Status.INFEASIBLE, message), suspects=suspects)
+            return Outcome(flat, Solution(Status.INFEASIBLE, message), suspects=failure.rows)
         if start is None and self.warmstart:
             values = np.array([variable.value for variable in flat.variables], dtype=float)
             start = (
@@ -187,7 +188,7 @@ class _Run:
         solution.message, suspects = transfer.conflict(structure, solution)
         if solution.conflict is not None:
             self.write(solution.message)
-        return Outcome(flat, solution, suspects=suspects if solution.algorithm != "newton" else [])
+        return Outcome(flat, solution, suspects=suspects)
 
     def _with_point(self, structure: Structure, solution: Solution) -> Outcome:
         tolerance, flat = self.options.feasibility_tol, structure.flat

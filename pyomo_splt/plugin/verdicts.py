@@ -18,11 +18,19 @@ _DUST = 1e-13  # And what steps leave in a variable, as a share of its floor.
 _DRIFT = 1e-6  # A variable's own size counts as at least this share of the sums that it is part of.
 
 
+def with_rounding(flat: FlatModel) -> FlatModel:
+    """Each row widened by the rounding of the constants and fixed values that move to its sides."""
+    p = flat.polyhedron
+    fixed = np.abs(np.where(p.lower == p.upper, p.lower, 0.0))
+    rounding = 4 * EPSILON * (flat.constants + abs(p.matrix) @ fixed)
+    p = replace(p, row_lower=p.row_lower - rounding, row_upper=p.row_upper + rounding)
+    return replace(flat, polyhedron=p)
+
+
 def is_infeasible(flat: FlatModel, suspects: list[int]) -> bool:
     """Whether a sum of the suspected rows, or else of any, proves it beyond their rounding."""
-    p, rounding = flat.polyhedron, 4 * EPSILON * flat.constants
-    p = replace(p, row_lower=p.row_lower - rounding, row_upper=p.row_upper + rounding)
-    few = p.system.part([row for row in suspects if row < len(rounding)])
+    p = with_rounding(flat).polyhedron
+    few = p.system.part([row for row in suspects if row < len(flat.constraints)])
     systems = (few, p.system) if few.matrix.nnz else (p.system,)
     return any(proofs.contradiction(s, flat.clock.left_to_read) is not None for s in systems)
 

@@ -79,7 +79,9 @@ def excess(system: System, y: Floats) -> tuple[float, float]:
     return dot(y[y != 0], side) - dot(combined[counts], best), size
 
 
-def contradiction(system: System, seconds: float = math.inf) -> Floats | None:
+def contradiction(
+    system: System, seconds: float = math.inf, tolerance: float = 0.0
+) -> Floats | None:
     """Weights whose sum of the rows no x within the bounds can satisfy (Farkas's lemma), or None."""
     plain, row, _, _ = system.equilibrated()
     count, n = plain.matrix.shape
@@ -94,7 +96,7 @@ def contradiction(system: System, seconds: float = math.inf) -> Floats | None:
         return None
     y = _cleaned(answer.multipliers) * row
     surplus, size = excess(system, y)
-    return y if surplus > _CONTRADICTION * size else None
+    return y if surplus > max(_CONTRADICTION, tolerance) * size else None
 
 
 def widest_margin(

@@ -76,6 +76,8 @@ def _zeros(argument: Node, low: float, high: float, around: Iterable[Node]) -> l
     if len(parts) == 1 and parts[0][1][0] in ("pow", "mul"):
         factors = children(parts[0][1])
         return [zero for factor in factors for zero in _zeros(factor, low, high, around)]
+    if curvature(argument, lambda _: (low, high)).low > 0:
+        return []
     from scipy.optimize import brentq  # It is slow to import, and seldom needed.
 
     t = np.concatenate([[low], _grid(low, high, around), [high]])
@@ -92,7 +94,7 @@ def _zeros(argument: Node, low: float, high: float, around: Iterable[Node]) -> l
     return roots + t[isolated].tolist()
 
 
-def _proved(shape: Shape, low: float, high: float) -> bool:
+def proved(shape: Shape, low: float, high: float) -> bool:
     for a, b, p, c in shape.curved():
         plainly = c > 0 and p > 1 and (p % 2 == 0 or (a > 0 and low + b >= 0))
         if (
@@ -103,8 +105,10 @@ def _proved(shape: Shape, low: float, high: float) -> bool:
     return all(curvature(node, lambda _: (low, high)).times(c).convex for c, node in shape.rest)
 
 
-def _test(shape: Shape, low: float, high: float, proved: bool) -> tuple[float, float]:
+def _test(shape: Shape, low: float, high: float, sure: bool) -> tuple[float, float]:
     """Check on a grid that f′ never falls. Returns the interval less any part that overflows."""
+    if sure and (np.abs(_sample(shape, np.array([low, high]))) < 1e140).all():
+        return low, high
     t = _grid(low, high, shape.centres)
     f, g, h = _sample(shape, t)
     fine = (np.abs(f) < 1e140) & (np.abs(g) < 1e140) & np.isfinite(h)
@@ -119,7 +123,7 @@ def _test(shape: Shape, low: float, high: float, proved: bool) -> tuple[float, f
     # Terms that cancel leave rounding of their own size, of which the largest slope is a guide.
     nearby = np.maximum(np.abs(g[:-1]), np.abs(g[1:])) + 1e-4 * np.median(np.abs(g))
     falls = np.maximum.accumulate(g)[:-1] - g[1:] > 1e-9 * nearby
-    if falls.any() and not proved:
+    if falls.any() and not sure:
         at = t[1:][falls][np.abs(t[1:][falls]).argmin()]
         raise Unusable(
             f"is not convex: its slope falls near t = {at:.3g}, within [{low:g}, {high:g}]"
@@ -130,7 +134,7 @@ def _test(shape: Shape, low: float, high: float, proved: bool) -> tuple[float, f
 def find_window(shape: Shape, low: float, high: float) -> Window | None:
     """The window within the reachable [low, high]; None if the term is defined nowhere in it."""
     guards = _guards(shape.written)
-    if not guards and not shape.rest and _proved(shape, low, high):
+    if not guards and not shape.rest and proved(shape, low, high):
         return Window(low, high, True)
     cuts: dict[float, bool] = {}  # Whether the slope may be infinite there.
     for guard in guards:
@@ -147,8 +151,8 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
     windows, failure = [], None
     for a, b in pieces:
         try:
-            proved = _proved(shape, a, b)
-            ends = (a, b) if proved and not shape.rest else _test(shape, a, b, proved)
+            sure = proved(shape, a, b)
+            ends = (a, b) if sure and not shape.rest else _test(shape, a, b, sure)
         except Unusable as error:
             failure = error
             continue
@@ -157,7 +161,7 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
         fences = tuple(
             s for s in (0, 1) if cuts.get(ends[s]) is False and ends[s] != (low, high)[s]
         )
-        windows.append(Window(*ends, proved, poles, fences))
+        windows.append(Window(*ends, sure, poles, fences))
     if len(windows) > 1 or (windows and failure and not _infinite_between(shape, pieces)):
         raise Unusable(f"is not convex and smooth across t = {pieces[0][1]:g}, which t can reach")
     if failure and not windows:

@@ -1,13 +1,16 @@
 """A convex quadratic with cross terms, rewritten as a sum of squares of linear forms."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Floats, Ints, offsets
 
+_SPARSE = 10  # The most entries a variable for which a square for each pair is the shorter way.
 _DENSE = 2000  # Larger groups of connected variables need a sparse factorisation.
 
 
@@ -16,20 +19,31 @@ class Indefinite(Exception):
         self.members = members
 
 
-def squares(q: sp.csr_array) -> list[tuple[Ints, Floats]]:
-    """Sparse vectors v with Q = Σ v vᵀ, for a symmetric Q."""
+def squares(q: sp.csr_array, check: Callable[[], None]) -> list[tuple[Ints, Floats]]:
+    """Sparse vectors v with Q = Σ v vᵀ, for a symmetric Q. `check` may raise to stop the work."""
     label = connected_components(q, directed=False)[1]
     order = np.argsort(label, kind="stable")
-    q, ends = q[order][:, order], np.flatnonzero(np.diff(label[order], append=-1)) + 1
-    found = []
-    for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-        members, part = order[start:stop], q[start:stop, start:stop]
-        factor = _factor(part) if part.nnz else sp.csr_array((0, 1))
+    q, label = q[order][:, order], label[order]
+    ptr, diagonal = offsets(np.bincount(label)).astype(int), q.diagonal()
+    spare = 2 * diagonal - abs(q).sum(axis=1)
+    weak = np.bincount(label, (spare < -1e-14 * diagonal) | (diagonal <= 0)) > 0
+    dominant = ~weak & (np.diff(q.indptr[ptr]) <= _SPARSE * np.diff(ptr))
+    members = np.flatnonzero(dominant[label])
+    parts = [(members, _by_pairs(q[members][:, members], spare[members]))] if len(members) else []
+    for group in np.flatnonzero(~dominant & (np.diff(q.indptr[ptr]) > 0)):
+        check()
+        own = slice(ptr[group], ptr[group + 1])
+        factor = _factor(q[own, own])
         if factor is None:
-            raise Indefinite(members)
-        for a, b in zip(factor.indptr[:-1], factor.indptr[1:], strict=True):
-            found.append((members[factor.indices[a:b]], factor.data[a:b]))
-    return found
+            raise Indefinite(order[own])
+        parts.append((np.arange(own.start, own.stop), factor))
+    found = [
+        (members[factor.indices[a:b]], factor.data[a:b])
+        for members, factor in parts
+        for a, b in zip(factor.indptr[:-1], factor.indptr[1:], strict=True)
+    ]
+    found.sort(key=lambda vector: label[vector[0][0]])
+    return [(order[members], weights) for members, weights in found]
 
 
 def _factor(q: sp.csr_array) -> sp.csr_array | None:
@@ -37,9 +51,6 @@ def _factor(q: sp.csr_array) -> sp.csr_array | None:
     diagonal = q.diagonal()
     if (diagonal <= 0).any():
         return None
-    spare = 2 * diagonal - abs(q).sum(axis=1)
-    if (spare >= -1e-14 * diagonal).all() and q.nnz <= 10 * len(diagonal):
-        return _by_pairs(q, spare > 1e-14 * diagonal, spare)
     root = np.sqrt(diagonal)
     unit = sp.diags_array(1 / root) @ q @ sp.diags_array(1 / root)
     r = _dense_cholesky(unit.toarray()) if len(root) <= _DENSE else _sparse_cholesky(unit)
@@ -48,13 +59,15 @@ def _factor(q: sp.csr_array) -> sp.csr_array | None:
     return sp.csr_array(sp.csr_array(r) @ sp.diags_array(root))
 
 
-def _by_pairs(q: sp.csr_array, kept: Ints, spare: Floats) -> sp.csr_array:
+def _by_pairs(q: sp.csr_array, spare: Floats) -> sp.csr_array:
     """A diagonally dominant Q is Σ |q_ij|·(x_i ± x_j)² plus what is left of its diagonal."""
     upper, n = sp.triu(q, 1, format="coo"), q.shape[0]
     root, row = np.sqrt(np.abs(upper.data)), np.arange(upper.nnz)
     entries = np.concatenate([root, root * np.sign(upper.data)])
     pairs = sp.csr_array((entries, (np.tile(row, 2), np.concatenate(upper.coords))), (upper.nnz, n))
-    rest = sp.csr_array(sp.diags_array(np.sqrt(np.abs(spare))))[np.flatnonzero(kept)]
+    rest = sp.csr_array(sp.diags_array(np.sqrt(np.abs(spare))))[
+        np.flatnonzero(spare > 1e-14 * q.diagonal())
+    ]
     return sp.vstack([pairs, rest], format="csr")
 
 

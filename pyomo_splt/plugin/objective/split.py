@@ -170,7 +170,7 @@ class Split:
         q = sp.csr_array(q)
         q.eliminate_zeros()
         try:
-            vectors = quadratics.squares(q)
+            vectors = quadratics.squares(q, self.flat.clock.check)
         except quadratics.Indefinite as failure:
             raise quadratics.Indefinite(atoms[failure.members]) from None
         source = self._cross[0][3] if self._cross else self.shapes[pool[0]].source

@@ -1,6 +1,7 @@
 """The split objective as the engine's terms, each checked for convexity where t can reach."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.blocks.highs.lp import Outcome
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import EPSILON, Floats
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.objective.curvature import curvature
-from pyomo_splt.plugin.objective.domains import Unusable, Window, find_window
+from pyomo_splt.plugin.objective.domains import Unusable, Window, find_window, proved
 from pyomo_splt.plugin.objective.joint import JointFunction
+from pyomo_splt.plugin.objective.shapes import Shape
 from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 
@@ -37,6 +39,7 @@ class ModelTerms:
         rows: list[Any] = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
         tapes, fences = {}, []
         self.poles: list[tuple[int, int, Any]] = []
+        self._windows: dict[Any, Window | None] = {}
         self.fence_names: list[Any] = []
         self.tested = 0  # The terms whose convexity was tested and not proved.
         for number, shape in split.shapes.items():
@@ -61,19 +64,51 @@ class ModelTerms:
     def _window(self, number: int) -> Window:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
         forms, shape = self.split.forms, self.split.shapes[number]
-        try:
-            window = find_window(shape, forms.low[number], forms.high[number])
-        except Unusable:
-            form = forms.matrix([number]).toarray()[0]
-            forms.narrow(number, self._least(form), -self._least(-form))
+        if not shape.rest and not proved(shape, forms.low[number], forms.high[number]):
+            self._by_parallel_rows(number)
+        for narrow in (self._by_parallel_rows, self._by_all_rows, None):
             try:
-                window = find_window(shape, forms.low[number], forms.high[number])
+                window = self._find(shape, forms.low[number], forms.high[number])
+                break
             except Unusable as error:
-                raise self.split.refusal(shape.source, str(error)) from None
+                if narrow is None:
+                    raise self.split.refusal(shape.source, str(error)) from None
+                narrow(number)
         if window is None:
             text = f"{self.split.describe(shape.source)} is undefined wherever the bounds allow"
             raise Infeasible([], text=text)
         return window
+
+    def _find(self, shape: Shape, low: float, high: float) -> Window | None:
+        """A tape needs a grid, so one that many terms share is examined once."""
+        if not shape.rest:
+            return find_window(shape, low, high)
+        row, tape = shape.row()
+        key = row, tuple(tape), len(shape.written), low, high
+        if key not in self._windows:
+            self._windows[key] = find_window(shape, low, high)
+        return self._windows[key]
+
+    @cached_property
+    def _by_column(self) -> sp.csc_array:
+        return sp.csc_array(self.p.matrix)
+
+    def _by_parallel_rows(self, number: int) -> None:
+        """Rows on the form itself, which spare a linear program for each term."""
+        forms, a, ptr = self.split.forms, self.p.matrix, self._by_column.indptr
+        columns, weights = forms.entries[number]
+        rows = self._by_column.indices[ptr[columns[0]] : ptr[columns[0] + 1]]
+        for row in () if self.split.flat.as_released else rows:
+            own = slice(a.indptr[row], a.indptr[row + 1])
+            if np.array_equal(a.indices[own], columns):
+                ratio = a.data[own] / weights
+                if np.ptp(ratio) <= 4 * EPSILON * abs(ratio[0]):
+                    sides = self.p.row_lower[row] / ratio[0], self.p.row_upper[row] / ratio[0]
+                    forms.narrow(number, *sorted(sides))
+
+    def _by_all_rows(self, number: int) -> None:
+        form = self.split.forms.matrix([number]).toarray()[0]
+        self.split.forms.narrow(number, self._least(form), -self._least(-form))
 
     def _least(self, form: Floats) -> float:
         answer = proofs.minimise(self.p.system, form, self.split.flat.clock.left_to_read)

@@ -1,5 +1,6 @@
 """Which components a model may hold. Any other that could restrict the variables is refused."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix
@@ -22,7 +23,7 @@ def check_components(model: Any) -> None:
         raise ModelError(f"expected a Pyomo model or Block, not {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError(f"model '{model.name}' is abstract; pass model.create_instance(data)")
-    for kind in sorted(model.collect_ctypes(active=True) - _READ, key=lambda kind: kind.__name__):
+    for kind in sorted(model.collect_ctypes() - _READ, key=lambda kind: kind.__name__):
         if issubclass(kind, ActiveComponent) or kind.__name__ in _IMPLY_ROWS:
             for component in model.component_data_objects(kind, active=True):
                 advice = "transform it into Constraints on a plain Block, or deactivate it"
@@ -35,7 +36,8 @@ def check_components(model: Any) -> None:
 def active_constraints(model: Any) -> list[Any]:
     """As `component_data_objects`, which spends most of its time walking the index sets."""
     indexed = list(model.component_objects(Constraint, active=True))
-    if any(component.is_reference() for component in indexed):  # These repeat other components.
-        return list(model.component_data_objects(Constraint, active=True))
+    if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
+        every = (constraint for c in indexed for constraint in c.values() if constraint.active)
+        return list({id(c): c for c in every}.values())  # References repeat other components.
     members = (c._data.values() if type(c._data) is dict else c.values() for c in indexed)
     return [constraint for group in members for constraint in group if constraint.active]
