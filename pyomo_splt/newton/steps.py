@@ -139,7 +139,8 @@ class Newton:
         fields = lower, upper, v, gradient, curvature, size
         extra = zeros - np.inf, zeros + np.inf, directions @ v, zeros, weights, zeros
         rows = Rows(matrix, np.concatenate([whole.rhs, zeros]))
-        return Quadratic(rows, *map(np.concatenate, zip(fields, extra, strict=True)))
+        lower, upper, v, gradient, curvature, size = map(np.hstack, zip(fields, extra, strict=True))
+        return Quadratic(rows, lower, upper, v, gradient, curvature, size)
 
     def _line_search(self, d: Floats) -> float:
         """The length at which the Lagrangian's slope along d is nearly zero."""

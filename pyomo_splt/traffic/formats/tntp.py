@@ -36,7 +36,8 @@ _WEIGHTS = {
     "DISTANCE FACTOR": "distance_weight",
     "DEMAND MULTIPLIER": "demand_multiplier",
 }
-_ENTRIES = re.compile(r"(?:[\s;]*+[^\s:;]++\s*+:[ \t]*+[^\s:;]++)*+[\s;]*+")
+# Possessive quantifiers would be quicker, but Python before 3.11.5 matches them wrongly.
+_ENTRIES = re.compile(r"(?:[\s;]*[^\s:;]+\s*:[ \t]*[^\s:;]+(?![^\s:;]))*[\s;]*")
 
 
 def recognise(start: str) -> bool:
