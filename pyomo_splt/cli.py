@@ -15,8 +15,8 @@ from pyomo_splt.core.options import DECLARED, suggestion
 from pyomo_splt.core.version import VERSION
 from pyomo_splt.traffic import download
 from pyomo_splt.traffic.assignment import SETTINGS
+from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.reading import read_classes
-from pyomo_splt.traffic.writing import Wanted
 
 _SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
 

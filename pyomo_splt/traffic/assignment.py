@@ -14,7 +14,7 @@ from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.problem import Block, NetworkBlock, Problem
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic import network as networks
-from pyomo_splt.traffic import stored
+from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario import Scenario, Settings
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo_splt.core.files import PathLike
-from pyomo_splt.traffic import stored
 from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
 
 

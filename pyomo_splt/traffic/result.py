@@ -9,10 +9,10 @@ from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.traffic import stored
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.routes import decompose
+from pyomo_splt.traffic.outputs import stored, writing
+from pyomo_splt.traffic.outputs.routes import decompose
 from pyomo_splt.traffic.scenario import Scenario
 
 
@@ -143,7 +143,7 @@ class Result:
 
     def skims(self, traffic_class: str | None = None) -> dict[str, Floats]:
         """Matrices of cost, time and distance over `zones`, along the class's cheapest routes."""
-        from pyomo_splt.traffic.skims import skims  # numba loads only when work begins.
+        from pyomo_splt.traffic.outputs.skims import skims  # numba loads only when work begins.
 
         layers = {layer.name: layer for layer in self._scenario.layers}
         if traffic_class not in layers and (traffic_class is not None or len(layers) > 1):
@@ -214,8 +214,6 @@ class Result:
         report: bool = False,
     ) -> None:
         """Write links.csv, summary.json, state.npz and what is asked for. `skims` is "omx" or "csv"."""
-        from pyomo_splt.traffic import writing  # It imports this module.
-
         wanted = writing.Wanted(skims, routes, select_link, geojson, tntp, report)
         wanted.check(self.network)
         try:

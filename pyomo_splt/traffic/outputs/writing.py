@@ -3,17 +3,15 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
-from pyomo_splt.traffic import report, stored
 from pyomo_splt.traffic.formats import coordinates, tntp
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.network import Network
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.outputs import report, stored
+from pyomo_splt.traffic.outputs.view import ResultView
 
 _NOT_UNIQUE = "route and select-link flows are one split of the link flows; they are not unique"
 
@@ -38,7 +36,7 @@ class Wanted(NamedTuple):
             network.find(link)
 
 
-def write(result: "Result", folder: PathLike, wanted: Wanted) -> None:
+def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
     table, summary = result.table(), result.summary()
     summary["files"] = []
 
@@ -76,7 +74,7 @@ def write(result: "Result", folder: PathLike, wanted: Wanted) -> None:
     write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
 
 
-def _write_skims(result: "Result", path: Path) -> None:
+def _write_skims(result: ResultView, path: Path) -> None:
     several = len(result.class_flow) > 1
     matrices = {
         f"{kind}_{name}" if several else kind: matrix
@@ -98,7 +96,7 @@ def _write_skims(result: "Result", path: Path) -> None:
     write_table(path, ["origin", "destination", *matrices], rows)
 
 
-def _write_routes(result: "Result", path: Path) -> None:
+def _write_routes(result: ResultView, path: Path) -> None:
     ends, ids = result.network.links, result.network.link_ids
 
     def row(route: Any) -> tuple[Any, ...]:
@@ -118,7 +116,7 @@ def _write_routes(result: "Result", path: Path) -> None:
     )
 
 
-def _write_selections(result: "Result", links: Sequence[Any], flows: Path, pairs: Path) -> None:
+def _write_selections(result: ResultView, links: Sequence[Any], flows: Path, pairs: Path) -> None:
     network = result.network
     found = {
         ">".join(map(str, link)) if isinstance(link, tuple) else link: result.select_link(link)

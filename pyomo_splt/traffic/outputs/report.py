@@ -4,14 +4,12 @@ import math
 from html import escape
 from importlib import resources
 from string import Template
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.outputs.view import ResultView
 
 # The upper end of each band of volume/capacity, and its colour, from light to dark.
 _BANDS = (
@@ -26,7 +24,7 @@ _SIZE = 1000
 _SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
 
 
-def page(result: "Result") -> str:
+def page(result: ResultView) -> str:
     summary = result.summary()
     gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
     facts = {
@@ -51,7 +49,7 @@ def page(result: "Result") -> str:
     )
 
 
-def _positions(result: "Result") -> tuple[Floats | None, str]:
+def _positions(result: ResultView) -> tuple[Floats | None, str]:
     """Each node's place, or NaN; and a remark on where the places came from."""
     network = result.network
     if network.coordinates:
@@ -71,7 +69,7 @@ def _positions(result: "Result") -> tuple[Floats | None, str]:
     return xy, " The nodes have no coordinates, so this layout is a sketch."
 
 
-def _map(result: "Result") -> str:
+def _map(result: ResultView) -> str:
     xy, remark = _positions(result)
     if xy is None:
         return f"<p>{remark}</p>"
@@ -111,7 +109,7 @@ def _map(result: "Result") -> str:
     )
 
 
-def _convergence(result: "Result") -> str:
+def _convergence(result: ResultView) -> str:
     rows = [row for row in result.history if math.isfinite(row.gap)]
     if not rows:
         return "<p>No iteration was completed.</p>"
@@ -147,7 +145,7 @@ def _convergence(result: "Result") -> str:
     )
 
 
-def _congested(result: "Result") -> str:
+def _congested(result: ResultView) -> str:
     network, rows = result.network, []
     congestible = np.flatnonzero(result._scenario.delays.rise > 0)
     for i in congestible[np.argsort(-result.volume_capacity[congestible], kind="stable")[:15]]:

@@ -1,0 +1,1 @@
+"""What is made of a result: skims, routes, the stored state, the report and the files."""

@@ -1,0 +1,35 @@
+"""What the writers need of a result. `Result` calls them, so they cannot import it."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.solution import Iteration
+from pyomo_splt.traffic.ids import Id
+from pyomo_splt.traffic.network import Network
+from pyomo_splt.traffic.outputs.stored import Stored
+from pyomo_splt.traffic.scenario import Scenario
+
+
+class ResultView(Protocol):
+    network: Network
+    zones: list[Id]
+    notes: list[str]
+    status: str
+    history: list[Iteration]
+    objective: float | None
+    relative_gap: float | None
+    iterations: int
+    solve_seconds: float
+    flow: Floats
+    time: Floats
+    volume_capacity: Floats
+    class_flow: dict[str, Floats]
+    _scenario: Scenario
+
+    def _stored(self) -> Stored: ...
+    def summary(self) -> dict[str, Any]: ...
+    def table(self) -> dict[str, list[Any]]: ...
+    def skims(self, traffic_class: str | None = None) -> dict[str, Floats]: ...
+    def routes(self) -> Iterator[Any]: ...
+    def select_link(self, link: Any) -> dict[str, Any]: ...
