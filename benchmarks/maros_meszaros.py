@@ -139,7 +139,8 @@ def main() -> None:
                 ] += 1
                 yield path.stem, size, len(program.q), program.entries, status, route, took
 
-    attempt(Program.read(given.folder / "HS21.mat"), 60)  # Loads the kernels.
+    for name in ("HS21", "QSCSD1"):  # These load the kernels of both routes.
+        attempt(Program.read(given.folder / f"{name}.mat"), 200)
     table(machine(), ["problem", "size", "variables", "entries", "status", "route", "s"], rows())
     false = sum(n for own in counts.values() for status, n in own.items() if "false" in status)
     print(f"\n{counts}\nno false status: {verdict(not false)}")

@@ -14,9 +14,11 @@ from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
 from pyomo_splt.core.options import DECLARED, suggestion
 from pyomo_splt.core.version import VERSION
 from pyomo_splt.traffic import download
-from pyomo_splt.traffic.assignment import SETTINGS
+from pyomo_splt.traffic.checking import examine
 from pyomo_splt.traffic.outputs.writing import Wanted
-from pyomo_splt.traffic.reading import read_classes
+from pyomo_splt.traffic.reading import default_demand, read_classes
+from pyomo_splt.traffic.settings import SETTINGS, Settings
+from pyomo_splt.traffic.zones import ZONE_NODES
 
 _SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
 
@@ -25,20 +27,21 @@ def _tell(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def _add_assign(parser: Any) -> None:
-    add = parser.add_argument
-    add("network", help="a TNTP file, a GMNS folder or a CSV link table")
-    add("demand", nargs="?", help="TNTP, CSV or OMX; a GMNS folder's demand.csv by default")
-    add("--gap", type=float, default=1e-8, help="the relative gap to reach (default 1e-8)")
-    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
-    add("--warm-start", metavar="FOLDER", help="begin from an earlier result")
-    add("--verbose", action="store_true", help="show the iterations even when not on a terminal")
-    add("--quiet", action="store_true", help="show only warnings and errors")
+def _add_inputs(parser: Any) -> None:
+    parser.add_argument("network", help="a TNTP file, a GMNS folder or a CSV link table")
+    parser.add_argument(
+        "demand", nargs="?", help="TNTP, CSV or OMX; a GMNS folder's own by default"
+    )
     add = parser.add_argument_group("input").add_argument
     add("--classes", metavar="CSV", help="a table of traffic classes, in place of the demand")
     add("--changes", metavar="CSV", help="a link table whose cells replace the network's")
     add("--nodes", metavar="FILE", help="coordinates, as TNTP, CSV or GeoJSON")
     add("--matrix", metavar="NAME", help="the OMX matrix, or the CSV column, that holds the trips")
+    add("--origin-column", metavar="NAME", help="the CSV column that holds the origins")
+    add("--destination-column", metavar="NAME", help="and the one that holds the destinations")
+    add("--blank-as-zero", action="store_true", help="take a blank or NaN demand for no trips")
+    add("--length-unit", metavar="UNIT", help="of a GMNS length: mile, km, m or ft")
+    add("--speed-unit", metavar="UNIT", help="of a GMNS free_speed: mph, kph or mps")
     add("--lookup", metavar="NAME", help="the OMX lookup that holds the zones")
     add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252")
     add = parser.add_argument_group("model").add_argument
@@ -49,7 +52,32 @@ def _add_assign(parser: Any) -> None:
     add("--distance-weight", type=float, metavar="X", help="cost for each unit of length")
     add("--demand-multiplier", type=float, metavar="X", help="multiply all trips")
     add("--hard-capacity", type=float, metavar="X", help="hold every link to X times its capacity")
-    add("--drop-unreachable", action="store_true", help="leave out pairs that have no route")
+    add(
+        "--drop-unreachable",
+        action="store_true",
+        help="leave out pairs that have no route or no zone",
+    )
+    add(
+        "--through-zones",
+        action=argparse.BooleanOptionalAction,
+        help="whether other trips may pass through a zone's nodes (default: by the network)",
+    )
+    add(
+        "--zone-nodes",
+        choices=ZONE_NODES,
+        default=ZONE_NODES[0],
+        help="where trips load: a zone's centroids, all its nodes, or the node with its id",
+    )
+
+
+def _add_assign(parser: Any) -> None:
+    _add_inputs(parser)
+    add = parser.add_argument
+    add("--gap", type=float, default=1e-8, help="the relative gap to reach (default 1e-8)")
+    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
+    add("--warm-start", metavar="FOLDER", help="begin from an earlier result")
+    add("--verbose", action="store_true", help="show the iterations even when not on a terminal")
+    add("--quiet", action="store_true", help="show only warnings and errors")
     add = parser.add_argument_group("output").add_argument
     add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
     add("--routes", action="store_true", help="write route flows (not unique)")
@@ -92,6 +120,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     command = partial(commands.add_parser, allow_abbrev=False)
     _add_assign(command("assign", help="assign a demand to a network"))
+    _add_inputs(command("check", help="show how the files are read, and what looks wrong"))
     compare = command("compare", help="show what changed between two results")
     compare.add_argument("before", help="a folder that assign wrote")
     compare.add_argument("after", help="another")
@@ -111,21 +140,36 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return given
 
 
-def _assign(given: argparse.Namespace) -> int:
-    network = traffic.read_network(
-        given.network, nodes=given.nodes, changes=given.changes, encoding=given.encoding
-    )
-    source = given.demand or (
-        given.network if Path(given.network).is_dir() and not given.classes else None
-    )
-    if bool(source) == bool(given.classes):
+def _network(given: argparse.Namespace) -> traffic.Network:
+    names = ("nodes", "changes", "encoding", "length_unit", "speed_unit")
+    return traffic.read_network(given.network, **{name: getattr(given, name) for name in names})
+
+
+def _demand(given: argparse.Namespace) -> Any:
+    """None if there is none."""
+    names = ("matrix", "lookup", "encoding", "origin_column", "destination_column", "blank_as_zero")
+    reading = {name: getattr(given, name) for name in names}
+    if given.demand and given.classes:
         raise InputError("give either a demand or --classes")
-    reading = {"lookup": given.lookup, "encoding": given.encoding}
-    demand = (
-        traffic.read_demand(source, matrix=given.matrix, **reading)
-        if source
-        else read_classes(given.classes, **reading)
-    )
+    if given.classes:
+        return read_classes(given.classes, **reading)
+    if given.demand:
+        return traffic.read_demand(given.demand, **reading)
+    return default_demand(Path(given.network), **reading) if Path(given.network).is_dir() else None
+
+
+def _check(given: argparse.Namespace) -> int:
+    settings = Settings(**{name: getattr(given, name) for name in SETTINGS})
+    found = examine(partial(_network, given), partial(_demand, given), settings)
+    print(found)
+    return 0 if found.ok else 2
+
+
+def _assign(given: argparse.Namespace) -> int:
+    network, demand = _network(given), _demand(given)
+    if demand is None:
+        in_folder = f"; {given.network} has no demand.csv" * Path(given.network).is_dir()
+        raise InputError(f"give either a demand or --classes{in_folder}")
     wanted = Wanted(*(getattr(given, name) for name in Wanted._fields))
     wanted.check(network)
     existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
@@ -136,11 +180,9 @@ def _assign(given: argparse.Namespace) -> int:
         name: getattr(given, name) for name in (*SETTINGS, *_SOLVER_FLAGS, "gap", "warm_start")
     }
     result = traffic.assign(
-        network, demand, tee=_tell if show else partial(_only_dashboard, given.quiet), **keywords
+        network, demand, tee=_tell if show else partial(_tell_briefly, given.quiet), **keywords
     )
     result.write(given.out, **wanted._asdict())
-    for note in result.notes:
-        _tell(f"warning: {note}")
     if not given.quiet:
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
         print(
@@ -150,8 +192,8 @@ def _assign(given: argparse.Namespace) -> int:
     return 0 if result.status == "converged" else 1
 
 
-def _only_dashboard(quiet: bool, line: str) -> None:
-    if line.startswith("dashboard") and not quiet:
+def _tell_briefly(quiet: bool, line: str) -> None:
+    if line.startswith("warning") or (line.startswith("dashboard") and not quiet):
         _tell(line)
 
 
@@ -172,8 +214,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # A name that the terminal cannot show is no error.
         sys.stdout.reconfigure(errors="backslashreplace")
     given = _parse(arguments)
+    commands = {"assign": _assign, "check": _check, "compare": _compare, "fetch": _fetch}
     try:
-        return {"assign": _assign, "compare": _compare, "fetch": _fetch}[given.command](given)
+        return commands[given.command](given)
     except (SpltError, OSError) as error:
         _tell(f"pyomo-splt: error: {error}")
         return 1 if isinstance(error, SubsolverError) else 2

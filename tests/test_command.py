@@ -3,6 +3,7 @@
 import http.server
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -169,5 +170,10 @@ def test_fetch_from_a_local_server(capsys):
         assert main(fetch) == 2 and "404" in capsys.readouterr().err and not Path("Braess").exists()
         (served / "Braess_trips.tntp").write_text("<END OF METADATA>\nOrigin 1\n2 : 6;\n")
         assert main(fetch) == 0 and "academic research only" in capsys.readouterr().out
+        sketch = shutil.copytree(served, served.with_name("Chicago-Sketch"))
+        for path in list(sketch.iterdir()):
+            path.rename(sketch / path.name.replace("Braess", "ChicagoSketch"))
+        assert main(["fetch", "ChicagoSketch", *fetch[2:]]) == 0  # It has no file of coordinates.
+        assert "--toll-weight 0.02 --distance-weight 0.04" in capsys.readouterr().out
         server.shutdown()
     assert traffic.assign("Braess/Braess_net.tntp", "Braess/Braess_trips.tntp").flow == [6]

@@ -36,16 +36,17 @@ def save(path: PathLike, layout: Layout, header: dict[str, Any], arrays: dict[st
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def load(path: Path, layout: Layout) -> tuple[dict[str, Any], dict[str, Any]]:
+def load(path: Path, layout: Layout, *earlier: Layout) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header, with its `version`, and the arrays of whichever layout the file has."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
             if header["format"] != layout.format:
                 raise ValueError
-            if header["version"] == layout.version:
-                return {key: header[key] for key in layout.header}, {
-                    key: archive[key] for key in layout.arrays
-                }
+            for own in (layout, *earlier):
+                if header["version"] == own.version:
+                    fields = {key: header[key] for key in ("version", *own.header)}
+                    return fields, {key: archive[key] for key in own.arrays}
     except _DAMAGE:
         raise InputError(f"{path} is truncated, damaged, or no {layout.format}") from None
     raise InputError(

@@ -1,6 +1,7 @@
 """Traffic assignment: a network and a demand in; flows, skims and routes out."""
 
 from pyomo_splt.traffic.assignment import assign
+from pyomo_splt.traffic.checking import check
 from pyomo_splt.traffic.comparison import compare
 from pyomo_splt.traffic.demand import Demand, TrafficClass
 from pyomo_splt.traffic.download import fetch
@@ -16,6 +17,7 @@ __all__ = [
     "TrafficClass",
     "assign",
     "build_model",
+    "check",
     "compare",
     "fetch",
     "read_demand",

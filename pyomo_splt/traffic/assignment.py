@@ -1,7 +1,6 @@
 """`assign`: a scenario as the engine's Problem, solved to the planners' relative gap."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -16,9 +15,8 @@ from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic import network as networks
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import Scenario, Settings
-
-SETTINGS = [field.name for field in fields(Settings)]
+from pyomo_splt.traffic.scenario import Scenario, with_notes
+from pyomo_splt.traffic.settings import SETTINGS, Settings
 
 
 def assign(
@@ -34,7 +32,7 @@ def assign(
 
     `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
     solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
-    `demand_multiplier`, `hard_capacity` and `drop_unreachable`.
+    `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones` and `zone_nodes`.
     """
     from pyomo_splt.engine import solving  # numba loads only when work begins.
 
@@ -53,9 +51,12 @@ def assign(
         )
         guess = stored.as_guess(earlier, scenario)
     write = tee if callable(tee) else partial(print, flush=True) if tee else None
+    for note in scenario.notes if write else ():
+        write(f"warning: {note}")  # type: ignore[misc]
     solution = solving.solve(as_problem(scenario), options, write, guess, planners_gap=True)
     if solution.status == Status.INFEASIBLE:
-        raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
+        with with_notes(scenario.notes):
+            raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
     return Result(scenario, solution)
 
 
@@ -77,8 +78,8 @@ def as_problem(scenario: Scenario) -> Problem:
         NetworkBlock(
             f"origin {scenario.zones[origin.zone]}",
             origin.layer.graph,
-            int(scenario.source[origin.zone]),
-            indices(scenario.sink[origin.destinations]),
+            int(scenario.layout.source[origin.zone]),
+            indices(scenario.layout.sink[origin.destinations]),
             origin.trips * origin.layer.pce,
         )
         for origin in scenario.origins

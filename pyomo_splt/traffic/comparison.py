@@ -48,25 +48,26 @@ class Comparison:
 
 
 def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
-    """Compare two results, or the folders that they were written to. Links match by their ends."""
+    """Compare two results, or the folders that they were written to.
+
+    Links match by their ends, and parallel ones by their ids.
+    """
     sides = [
         side._stored() if isinstance(side, Result) else stored.load(side)
         for side in (before, after)
     ]
-    old, new = (
-        dict(zip(s.links, zip(s.ends, s.flow.tolist(), s.time.tolist(), strict=True), strict=False))
-        for s in sides
-    )
+    old, new = sides
+    place = stored.match(old, new.links, new.link_ids)[: len(old.flow)]
+    added = sorted(set(range(len(new.flow))) - set(place))
     links = []
-    for key, ((tail, head), _, _) in (old | new).items():
-        (_, flow_a, time_a), (_, flow_b, time_b) = (
-            side.get(key, (None,) * 3) for side in (old, new)
+    for i, j in [*enumerate(place), *((-1, j) for j in added)]:
+        (flow_a, time_a), (flow_b, time_b) = (
+            (float(side.flow[k]), float(side.time[k])) if k >= 0 else (None, None)
+            for side, k in ((old, i), (new, j))
         )
-        links.append(
-            LinkChange(
-                tail, head, flow_a, flow_b, (flow_b or 0.0) - (flow_a or 0.0), time_a, time_b
-            )
-        )
+        tail, head = old.ends[i] if i >= 0 else new.ends[j]
+        change = (flow_b or 0.0) - (flow_a or 0.0)
+        links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
     return Comparison(
         sides[0].summary, sides[1].summary, sorted(links, key=lambda link: -abs(link.flow_change))
     )

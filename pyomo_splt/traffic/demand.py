@@ -11,6 +11,14 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.ids import Id, check_size
 
 
+class _Default(str):
+    """A default that can be told from the same text given on purpose."""
+
+
+DEFAULT_USE = _Default("auto")
+BLANK_ADVICE = "; --blank-as-zero takes such cells for no trips"
+
+
 @dataclass(eq=False)
 class Demand:
     """`trips[i]` go from `zones[origin[i]]` to `zones[destination[i]]`. Repeated pairs add up."""
@@ -23,6 +31,7 @@ class Demand:
     _lines: Ints | None = None
     _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
     _notes: list[str] = field(default_factory=list)
+    _columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
 
     def to_dict(self) -> dict[tuple[Id, Id], float]:
         pairs: dict[tuple[Id, Id], float] = {}
@@ -42,7 +51,7 @@ class TrafficClass:
     toll_weight: float | None = None
     distance_weight: float | None = None
     closed: Sequence[Any] = ()  # Links, as `Network.find` takes them.
-    use: str = "auto"  # Its name in GMNS's allowed_uses.
+    use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
 
 
 def locate(demand: Demand, entry: int) -> str:
@@ -55,9 +64,10 @@ def validate(demand: Demand) -> Demand:
     if bad.any():
         i = int(bad.argmax())
         pair = f"{demand.zones[demand.origin[i]]} to {demand.zones[demand.destination[i]]}"
-        value = "blank or NaN" if np.isnan(demand.trips[i]) else demand.trips[i]
+        blank = bool(np.isnan(demand.trips[i]))
+        value, advice = ("blank or NaN", BLANK_ADVICE) if blank else (demand.trips[i], "")
         raise InputError(
-            f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0"
+            f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0{advice}"
         )
     return demand
 

@@ -24,6 +24,8 @@ CATALOGUE = {
     "Terrassa": ("Terrassa-Asymmetric", "Terrassa-Asym", None),
     "Winnipeg": ("Winnipeg", "Winnipeg", None),
 }
+# The flags that a network needs for its published optimum, and that its files do not hold.
+_WEIGHTS = {"ChicagoSketch": "--toll-weight 0.02 --distance-weight 0.04"}
 _LARGEST = 256 << 20
 
 
@@ -38,18 +40,23 @@ def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Pa
     print(TERMS)
     remote, stem, nodes = CATALOGUE[key]
     files = {f"{key}_{kind}.tntp": f"{stem}_{kind}.tntp" for kind in ("net", "trips")}
-    files |= {f"{key}_node{Path(nodes).suffix}": nodes} if nodes else {}
     # Everything arrives before anything is written, so a failure leaves no half of a network.
-    contents = {
-        local: _download(f"{source.rstrip('/')}/{remote}/{file}") for local, file in files.items()
-    }
-    for local in list(files)[:2]:
+    folder_there = f"{source.rstrip('/')}/{remote}"
+    contents = {local: _download(f"{folder_there}/{file}") for local, file in files.items()}
+    for local, file in files.items():
         if b"<END OF METADATA>" not in contents[local]:
-            raise InputError(f"{files[local]} from {source} is no TNTP file")
+            raise InputError(f"{file} from {source} is no TNTP file")
+    if nodes:
+        try:
+            contents[f"{key}_node{Path(nodes).suffix}"] = _download(f"{folder_there}/{nodes}")
+        except InputError as error:
+            print(f"The network comes without coordinates, which only maps need: {error}")
+    if key in _WEIGHTS:
+        print(f"The published optimum of {key} needs {_WEIGHTS[key]}.")
     for local, data in contents.items():
         with atomic(Path(folder, key, local)) as scratch:
             scratch.write_bytes(data)
-    return [Path(folder, key, local) for local in files]
+    return [Path(folder, key, local) for local in contents]
 
 
 def _download(url: str) -> bytes:

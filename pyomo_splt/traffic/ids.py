@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
@@ -33,3 +33,21 @@ def as_id(value: Any) -> Id:
 def check_size(kind: str, count: float, where: str) -> None:
     if count > LIMITS[kind]:
         raise InputError(f"{where}: {count:,.0f} {kind} is past the limit of {LIMITS[kind]:,}")
+
+
+def listed(items: Sequence[Any], most: int = 8) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def near_twins(ids: Iterable[Id]) -> list[str]:
+    """The groups of ids that differ only in case, punctuation or leading zeros."""
+    distinct, groups = dict.fromkeys(ids), dict[str, list[Id]]()
+    if any(isinstance(one, str) for one in distinct):
+        for one in distinct:
+            if isinstance(one, str | int):
+                key = re.sub(r"[\W_]", "", str(one).casefold()).lstrip("0")
+                groups.setdefault(key, []).append(one)
+    return [
+        " and ".join(map(repr, group)) for key, group in groups.items() if key and len(group) > 1
+    ]

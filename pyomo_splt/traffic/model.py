@@ -1,15 +1,14 @@
 """The plain Pyomo model of whatever `assign` solves, for users to extend."""
 
+import logging
 import math
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.errors import OptionError
-from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic.assignment import SETTINGS
 from pyomo_splt.traffic.delays import Delays
-from pyomo_splt.traffic.scenario import Scenario, Settings
+from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.settings import Settings
 
 
 def build_model(network: Any, demand: Any, **settings: Any) -> Any:
@@ -21,39 +20,39 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     """
     import pyomo.environ as pyo  # The command line has no use for it, and it is slow to import.
 
-    for name in settings.keys() - set(SETTINGS):
-        raise OptionError(f"unknown setting {name!r}{suggestion(name, SETTINGS)}")
-    s = Scenario(network, demand, Settings(**settings))
+    s = Scenario(network, demand, Settings.parse(settings))
+    for note in s.notes:
+        logging.getLogger("pyomo_splt").warning(note)
     links, origins = (
         len(s.network.tail),
         {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins},
     )
     m = pyo.ConcreteModel(name=s.network.name)
     m.commodities = pyo.Set(initialize=list(origins), dimen=2)
-    m.links, m.arcs = pyo.RangeSet(0, links - 1), pyo.RangeSet(0, len(s.tail) - 1)
+    m.links, m.arcs = pyo.RangeSet(0, links - 1), pyo.RangeSet(0, len(s.layout.tail) - 1)
     m.x = pyo.Var(m.commodities, m.arcs, within=pyo.NonNegativeReals)
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
     for key, origin in origins.items():
-        for arc in np.setdiff1d(np.arange(len(s.tail)), origin.layer.arc).tolist():
+        for arc in np.setdiff1d(np.arange(len(s.layout.tail)), origin.layer.arc).tolist():
             m.x[(*key, arc)].fix(0)
-    into: list[list[int]] = [[] for _ in range(s.nodes)]
-    out_of: list[list[int]] = [[] for _ in range(s.nodes)]
-    for arc, (u, v) in enumerate(zip(s.tail.tolist(), s.head.tolist(), strict=True)):
+    into: list[list[int]] = [[] for _ in range(s.layout.nodes)]
+    out_of: list[list[int]] = [[] for _ in range(s.layout.nodes)]
+    for arc, (u, v) in enumerate(zip(s.layout.tail.tolist(), s.layout.head.tolist(), strict=True)):
         out_of[u].append(arc)
         into[v].append(arc)
     arriving = {}
     for key, origin in origins.items():
         arriving[key] = dict(
-            zip(s.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True)
+            zip(s.layout.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True)
         )
-        arriving[key][int(s.source[origin.zone])] = -math.fsum(origin.trips)
+        arriving[key][int(s.layout.source[origin.zone])] = -math.fsum(origin.trips)
 
     def balance(m: Any, name: str, zone: Any, v: int) -> Any:
         inflow, outflow = (sum(m.x[name, zone, arc] for arc in side[v]) for side in (into, out_of))
         return inflow - outflow == arriving[name, zone].get(v, 0.0)
 
     m.balance = pyo.Constraint(
-        m.commodities, [v for v in range(s.nodes) if into[v] or out_of[v]], rule=balance
+        m.commodities, [v for v in range(s.layout.nodes) if into[v] or out_of[v]], rule=balance
     )
     pce = {key: origin.layer.pce for key, origin in origins.items()}
     m.total = pyo.Constraint(

@@ -28,6 +28,24 @@ COLUMNS = {
 
 
 @dataclass(eq=False)
+class Extra:
+    """What a network's files said beyond its public fields."""
+
+    has_ids: bool = False  # Otherwise the links' ids are row numbers.
+    declared: list[Id] | None = None  # The zones, in order, where they are not those of `zones`.
+    members: dict[Id, list[Id]] = field(default_factory=dict)  # All of each zone's nodes.
+    centroids: set[Id] = field(default_factory=set)
+    groups: dict[str, set[str]] = field(default_factory=dict)  # Of uses.
+    tolls: dict[str, tuple[str, Floats]] = field(default_factory=dict)  # By use: column and values.
+    blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and the error.
+    geometry: Any = None  # Of a GMNS network.
+    units: str = ""
+    columns: dict[str, dict[str, str | None]] = field(
+        default_factory=dict
+    )  # As each file was read.
+
+
+@dataclass(eq=False)
 class Network:
     """Links in input order. The arrays may be edited in place to make a scenario."""
 
@@ -53,6 +71,7 @@ class Network:
     _notes: list[str] = field(default_factory=list)
     _source: str = ""
     _lines: Sequence[int] | None = None
+    _extra: Extra = field(default_factory=Extra)
 
     @property
     def links(self) -> list[tuple[Id, Id]]:
@@ -122,6 +141,7 @@ def make_network(
     network = Network(
         name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
     )
+    network._extra.has_ids = "link_id" in columns
     fill_defaults(network)
     validate(network)
     return network

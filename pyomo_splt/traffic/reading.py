@@ -1,6 +1,7 @@
 """Choosing the reader for whatever the user gives."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,9 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand, TrafficClass
-from pyomo_splt.traffic.formats import coordinates, gmns, graphs, tables, text, tntp
+from pyomo_splt.traffic.formats import coordinates, gmns, graphs, recognition, tables, tntp
+from pyomo_splt.traffic.formats.changes import apply_changes
+from pyomo_splt.traffic.formats.units import Units
 from pyomo_splt.traffic.ids import as_id
 from pyomo_splt.traffic.network import Network
 
@@ -20,8 +23,12 @@ def _path(source: Any, what: str) -> Path:
         raise InputError(f"cannot read {what} from a {type(source).__name__}") from None
 
 
-def _is_tntp(path: Path) -> bool:
-    return path.suffix.lower() == ".tntp" or tntp.recognise(text.glimpse(path))
+@contextmanager
+def _expecting(kind: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise recognition.explain(error, path, kind) from None
 
 
 def read_network(
@@ -30,28 +37,42 @@ def read_network(
     nodes: PathLike | None = None,
     changes: PathLike | None = None,
     encoding: str | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
 ) -> Network:
     """Read a TNTP file, a GMNS folder, a CSV link table or a networkx graph.
 
     `nodes` is a file of coordinates. `changes` is a link table whose cells replace the network's.
+    The units overrule those of a GMNS folder's `length` and `free_speed`.
     """
+    units = Units(length_unit or "", speed_unit or "")
     if hasattr(source, "edges"):
         network = graphs.read_network(source)
     elif (path := _path(source, "a network")).is_dir():
-        network = gmns.read_network(path, encoding)
-    elif _is_tntp(path):
-        network = tntp.read_network(path)
-        if nodes is None and (sibling := coordinates.beside(path)):
-            try:
-                network.coordinates = coordinates.read(sibling, encoding)
-            except InputError as error:  # Nobody asked for this file, so it stops nothing.
-                network._notes.append(f"no coordinates were read: {error}")
+        network = gmns.read_network(path, encoding, units)
     else:
-        network = tables.read_network(path, encoding)
+        with _expecting("network", path):
+            network = _read_file(path, encoding, coordinates_too=nodes is None)
+    if any(units) and network._extra.geometry is None:
+        network._notes.append(
+            "the units that were given apply only to a GMNS folder, and are not used"
+        )
     if nodes is not None:
         network.coordinates = coordinates.read(Path(nodes), encoding)
     if changes is not None:
-        tables.apply_changes(network, Path(changes), encoding)
+        apply_changes(network, Path(changes), encoding)
+    return network
+
+
+def _read_file(path: Path, encoding: str | None, coordinates_too: bool) -> Network:
+    if not recognition.is_tntp(path):
+        return tables.read_network(path, encoding)
+    network = tntp.read_network(path)
+    if coordinates_too and (sibling := coordinates.beside(path)):
+        try:
+            network.coordinates = coordinates.read(sibling, encoding)
+        except InputError as error:  # Nobody asked for this file, so it stops nothing.
+            network._notes.append(f"no coordinates were read: {error}")
     return network
 
 
@@ -61,10 +82,13 @@ def read_demand(
     matrix: str | None = None,
     lookup: str | None = None,
     encoding: str | None = None,
+    origin_column: str | None = None,
+    destination_column: str | None = None,
+    blank_as_zero: bool = False,
 ) -> Demand:
     """Read TNTP trips, long or square CSV, OMX, or a mapping {(origin, destination): trips}.
 
-    `matrix` names an OMX matrix or a long table's column, and `lookup` an OMX lookup.
+    `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup.
     """
     if isinstance(source, Demand):
         return demands.validate(source)
@@ -77,19 +101,40 @@ def read_demand(
             [p[0] for p in pairs], [p[1] for p in pairs], [p[2] for p in pairs], "the demand"
         )
     path = _path(source, "a demand")
-    path = gmns.member(path, "demand.csv") if path.is_dir() else path
-    if path.suffix.lower() == ".omx" or text.read_bytes(path, 4) == b"\x89HDF":
-        from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
+    notes = []
+    if path.is_dir():
+        if (modes := gmns.member(path, "mode_type.csv")).exists():
+            notes.append(f"{modes} is not read; give it as --classes to assign its modes")
+        path = gmns.member(path, "demand.csv")
+    with _expecting("demand", path):
+        if recognition.is_omx(path):
+            from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
 
-        return omx.read_demand(path, matrix, lookup)
-    return tntp.read_demand(path) if _is_tntp(path) else tables.read_demand(path, matrix, encoding)
+            demand = omx.read_demand(path, matrix, lookup, blank_as_zero)
+        elif recognition.is_tntp(path):
+            demand = tntp.read_demand(path)
+            notes += [f"{path} holds one matrix, so the name {matrix!r} is not used"] * bool(matrix)
+        else:
+            choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
+            demand = tables.read_demand(path, choices, encoding)
+    demand._notes += notes
+    return demand
 
 
-def read_classes(path: PathLike, lookup: str | None, encoding: str | None) -> list[TrafficClass]:
-    classes = []
-    for row in tables.read_classes(Path(path), encoding):
-        demand = read_demand(
-            row.pop("demand"), matrix=row.pop("matrix"), lookup=lookup, encoding=encoding
-        )
+def read_classes(path: PathLike, **reading: Any) -> list[TrafficClass]:
+    """`reading` goes to `read_demand`, for each class's file."""
+    (rows, notes), classes = tables.read_classes(Path(path), reading.get("encoding")), []
+    for row in rows:
+        own: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
+        demand = read_demand(row.pop("demand"), **own)
+        demand._notes += notes
         classes.append(TrafficClass(demand=demand, **row))
     return classes
+
+
+def default_demand(folder: Path, **reading: Any) -> Demand | list[TrafficClass] | None:
+    """A GMNS folder's demand.csv, or else the classes of its mode_type.csv."""
+    if gmns.member(folder, "demand.csv").exists():
+        return read_demand(folder, **reading)
+    modes = gmns.member(folder, "mode_type.csv")
+    return read_classes(modes, **reading) if modes.exists() else None

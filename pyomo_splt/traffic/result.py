@@ -30,7 +30,7 @@ class Result:
 
     def __init__(self, scenario: Scenario, solution: Solution) -> None:
         self._scenario, self._solution = scenario, solution
-        self.network, self.zones, self.notes = scenario.network, scenario.zones, scenario.notes
+        self.network, self.zones, self.notes = scenario.network, scenario.all_zones, scenario.notes
         self.status, self.history = str(solution.status), solution.history
         self.objective, self.lower_bound = solution.objective, solution.bound
         self.relative_gap, self.iterations = solution.gap, solution.iterations
@@ -80,6 +80,7 @@ class Result:
             self.network.links,
             origins[: by_origin.size],
             self.summary(),
+            stored.ids_of(self.network),
             by_origin,
             self.flow,
             self.time,
@@ -187,13 +188,13 @@ class Result:
             if using is not None and not np.isin(own.idx, using).any():
                 continue
             layer, arcs = origin.layer, own.idx.tolist()
-            ends = s.tail[own.idx], s.head[own.idx]
-            source, sinks = int(s.source[origin.zone]), s.sink[origin.destinations]
+            ends = s.layout.tail[own.idx], s.layout.head[own.idx]
+            source, sinks = int(s.layout.source[origin.zone]), s.layout.sink[origin.destinations]
             for place, path, flow in decompose(
                 *ends, own.value / layer.pce, source, sinks, origin.trips
             ):
                 used = [arcs[i] for i in path if arcs[i] < links]
-                pair = self.zones[origin.zone], self.zones[origin.destinations[place]]
+                pair = s.zones[origin.zone], s.zones[origin.destinations[place]]
                 yield Route(layer.name, *pair, used, flow, sum(costs[layer.name][i] for i in used))
 
     def to_networkx(self) -> Any:
@@ -208,13 +209,15 @@ class Result:
         *,
         skims: str | None = None,
         routes: bool = False,
-        select_link: Sequence[Any] = (),
+        select_link: Sequence[Any] | int = (),
         geojson: bool = False,
         tntp: bool = False,
         report: bool = False,
     ) -> None:
         """Write links.csv, summary.json, state.npz and what is asked for. `skims` is "omx" or "csv"."""
-        wanted = writing.Wanted(skims, routes, select_link, geojson, tntp, report)
+        if isinstance(select_link, str | int):
+            select_link = [select_link]
+        wanted = writing.Wanted(skims, routes, list(select_link), geojson, tntp, report)
         wanted.check(self.network)
         try:
             writing.write(self, folder, wanted)

@@ -1,65 +1,40 @@
-"""A network, its classes and the settings, checked and laid out as arcs and origins.
+"""A network, its classes and the settings, checked and laid out as arcs and origins."""
 
-The engine's graph has an arc for each link. A node without through traffic becomes two, one for
-leaving and one for arriving. A zone of several nodes gets a source and a sink of its own, joined
-to them by connectors that cost nothing.
-"""
-
-import math
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.arrays import Floats, Ints, indices
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic import network as networks
+from pyomo_splt.traffic import zones
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.demand import Demand, TrafficClass, locate
-from pyomo_splt.traffic.ids import Id
+from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.ids import Id, listed, near_twins
+from pyomo_splt.traffic.layout import Layout
 from pyomo_splt.traffic.network import LinkIndex, Network
 from pyomo_splt.traffic.reading import read_demand, read_network
+from pyomo_splt.traffic.settings import Settings, as_classes
+from pyomo_splt.traffic.uses import Uses
 
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 40 bytes.
-_CARS = {"auto", "car", "sov", "drive"}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What shapes the model. A weight or multiplier of None takes the files' value."""
-
-    objective: str = "ue"
-    toll_weight: float | None = None
-    distance_weight: float | None = None
-    demand_multiplier: float | None = None
-    hard_capacity: float | None = None
-    drop_unreachable: bool = False
-
-    def __post_init__(self) -> None:
-        if self.objective not in ("ue", "so"):
-            raise OptionError(f"objective must be 'ue' or 'so', not {self.objective!r}")
-        for name in ("toll_weight", "distance_weight", "demand_multiplier", "hard_capacity"):
-            _check_amount(getattr(self, name), name)
-
-
-def _check_amount(value: Any, name: str) -> None:
-    if value is not None and not (
-        isinstance(value, int | float | np.number) and 0 <= value < math.inf
-    ):
-        raise OptionError(f"{name} must be a finite number ≥ 0, not {value!r}")
 
 
 @dataclass(eq=False)
 class Layer:
-    """One class: its graph, which lacks the links closed to it, and its costs other than time."""
+    """One class: its costs other than time, and its graph, which lacks the links closed to it."""
 
     name: str
     pce: float
-    fixed_cost: Floats  # For each link.
-    graph: Graph
-    arc: Ints  # For each arc of the graph: its link, or past the links, its connector.
+    fixed_cost: Floats  # For each link,
+    shut: Ints  # as are these flags.
+    graph: Graph = None  # type: ignore[assignment]
+    arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
 
 
 @dataclass(eq=False)
@@ -70,142 +45,139 @@ class Origin:
     trips: Floats
 
 
+@contextmanager
+def with_notes(notes: list[str]) -> Iterator[None]:
+    """A refusal brings the notes so far, which may explain it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\nnote: ".join([str(error), *notes])) from None
+
+
 class Scenario:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
         self.network = _own_copy(network) if isinstance(network, Network) else read_network(network)
         networks.validate(self.network)
         self.settings, self.delays = settings, Delays.of(self.network)
-        classes = _as_classes(demand)
+        classes = as_classes(demand)
         demands = [read_demand(c.demand) for c in classes]
-        self.notes = self.network._notes + [note for d in demands for note in d._notes]
-        if self.delays.closed.any():
-            self.notes.append(
-                f"{self.delays.closed.sum()} links with no capacity or no finite time are closed"
+        self.notes = list(
+            dict.fromkeys(self.network._notes + [n for d in demands for n in d._notes])
+        )
+        self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
+        with with_notes(self.notes):
+            self._note_links(demands)
+            self.room = self._room()
+            self.capped = np.flatnonzero(
+                np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed
             )
-        self._lay_out(demands)
-        self.room = self._room()
-        self.capped = np.flatnonzero(np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed)
-        self.layers = [self._layer(c, d) for c, d in zip(classes, demands, strict=True)]
-        self.intrazonal = 0.0
-        self.origins = [
-            o
-            for layer, d in zip(self.layers, demands, strict=True)
-            for o in self._origins(layer, d)
-        ]
-        if len(self.origins) * self.nodes > _TREE_LIMIT:
-            raise InputError(
-                f"{len(self.origins):,} origins × {self.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
-            )
-        if not self.origins:
-            self.notes.append("the demand has no trips between different zones")
-        self.dropped = self._drop_unreachable()
+            self.layers = self._layers(classes, demands)
+            self.members = zones.loading_nodes(self.network, settings.zone_nodes)
+            self.notes += zones.describe_loading(self.network, self.members)
+            listed_zones = (zone for d in demands for zone in d.zones if zone in self.members)
+            self.zones: list[Id] = list(dict.fromkeys(listed_zones))
+            pairs = zip(self.layers, demands, strict=True)
+            self.origins = [origin for layer, d in pairs for origin in self._origins(layer, d)]
+            if not self.origins:
+                self.notes.append("the demand has no trips between different zones")
+            self._drop(self._connect())
 
-    def _lay_out(self, demands: list[Demand]) -> None:
-        n = self.network
-        place = {node: i for i, node in enumerate(n.nodes)}
-        members = n.zones if n.zones is not None else {node: [node] for node in n.nodes}
-        for demand in demands:
-            unknown = np.array([zone not in members for zone in demand.zones], bool)
-            bad = (unknown[demand.origin] | unknown[demand.destination]) & (demand.trips > 0)
-            if bad.any():
-                i = int(bad.argmax())
-                zone = demand.zones[
-                    demand.origin[i] if unknown[demand.origin[i]] else demand.destination[i]
-                ]
-                raise InputError(f"{locate(demand, i)}: zone {zone!r} is not in network {n.name}")
-        self.zones: list[Id] = list(
-            dict.fromkeys(z for d in demands for z in d.zones if z in members)
-        )
-        arrival = np.arange(len(n.nodes))
-        split = sorted(place[node] for node in n.no_through if node in place)
-        arrival[split] = len(n.nodes) + np.arange(len(split))
-        self.nodes = len(n.nodes) + len(split)
-        ends, connectors, self.connector_keys = [], [], []
-        for zone in self.zones:
-            own = [place[node] for node in members[zone]]
-            ends.append(
-                (own[0], arrival[own[0]]) if len(own) == 1 else (self.nodes, self.nodes + 1)
+    @property
+    def all_zones(self) -> list[Id]:
+        """The network's own zones in its order, and then any others of the demand."""
+        return list(dict.fromkeys(zones.declared(self.network, self.members) + self.zones))
+
+    def _note_links(self, demands: list[Demand]) -> None:
+        n, closed = self.network, self.delays.closed.copy()
+        closed[list(n._extra.blanks)] = False
+        if closed.any():
+            ends = [f"{n.nodes[n.tail[i]]}>{n.nodes[n.head[i]]}" for i in np.flatnonzero(closed)]
+            self.notes.append(
+                f"{len(ends)} links with no capacity or no finite time are closed: {listed(ends)}"
             )
-            if len(own) > 1:
-                connectors += [
-                    arc for v in own for arc in ((self.nodes, v), (arrival[v], self.nodes + 1))
-                ]
-                self.connector_keys += [
-                    f"{zone!r}{way}{v!r}" for v in members[zone] for way in (">>", "<<")
-                ]
-                self.nodes += 2
-        self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
-        extra = np.array(connectors, dtype=int).reshape(-1, 2)
-        self.tail, self.head = (
-            np.append(n.tail, extra[:, 0]),
-            np.append(arrival[n.head], extra[:, 1]),
-        )
+        if twins := near_twins(
+            [*n.nodes, *(n.zones or ()), *(z for d in demands for z in d.zones)]
+        ):
+            self.notes.append(
+                f"ids that differ only in case or punctuation stay apart: {listed(twins)}"
+            )
 
     def _room(self) -> Floats:
         """The most flow that may be assigned to each link."""
         n, factor = self.network, self.settings.hard_capacity
         limit = np.minimum(n.max_flow, factor * n.capacity) if factor else n.max_flow
-        if factor == 0:
-            raise OptionError("hard_capacity must be above 0")
-        if (limit < n.preload).any():
-            link = networks.describe(n, int((limit < n.preload).argmax()))
-            raise InputError(f"{link} has a preload above its hard capacity")
+        over = limit < n.preload
+        over[list(n._extra.blanks)] = False
+        if over.any():
+            raise InputError(
+                f"{networks.describe(n, int(over.argmax()))} has a preload above its hard capacity"
+            )
         return limit - n.preload
 
-    def _setting(self, name: str, own: float | None, demand: Demand, default: float) -> float:
-        chain = (
-            own,
-            getattr(self.settings, name),
-            demand._settings.get(name),
-            self.network._settings.get(name),
-        )
-        return next((value for value in chain if value is not None), default)
+    def _setting(self, name: str, own: float | None, demand: Demand) -> float | None:
+        files = demand._settings.get(name), self.network._settings.get(name)
+        return next((v for v in (own, getattr(self.settings, name), *files) if v is not None), None)
 
-    def _layer(self, own: TrafficClass, demand: Demand) -> Layer:
-        n, links = self.network, len(self.network.tail)
-        fixed = np.zeros(links)
-        for name, values in (("toll_weight", n.toll), ("distance_weight", n.length)):
-            weight = self._setting(name, getattr(own, name), demand, 0.0)
+    def _layers(self, classes: list[TrafficClass], demands: list[Demand]) -> list[Layer]:
+        n, uses, layers = self.network, Uses(self.network), []
+        unclaimed = {
+            use for use, (_, tolls) in n._extra.tolls.items() if np.nan_to_num(tolls).any()
+        }
+        for own, demand in zip(classes, demands, strict=True):
+            use, toll = uses.of(own), n.toll
+            names = [simplify(name) for name in (own.name, use, *sorted(uses.names(use)))]
+            if key := next((name for name in names if name in n._extra.tolls), None):
+                toll = np.where(np.isnan(n._extra.tolls[key][1]), toll, n._extra.tolls[key][1])
+                unclaimed.discard(key)
+            barred = uses.barred(use)
+            if barred.any() and uses.known.isdisjoint(uses.names(use)):
+                self.notes.append(
+                    f"no link's allowed_uses names {use!r}, the use of class {own.name}, so "
+                    f"{barred.sum():,} links for {listed(sorted(uses.known))} are closed to it"
+                )
+            layers.append(self._layer(own, demand, toll, barred))
+        if unclaimed:
+            columns = sorted(n._extra.tolls[use][0] for use in unclaimed)
+            self.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
+        return layers
+
+    def _layer(self, own: TrafficClass, demand: Demand, toll: Floats, shut: Ints) -> Layer:
+        n, fixed = self.network, np.zeros(len(toll))
+        for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
+            weight = self._setting(name, getattr(own, name), demand)
             fixed += weight * values if weight else 0.0
-        shut = self.delays.closed | (self.room == 0) | np.isinf(fixed)
+        if toll[~shut].any() and self._setting("toll_weight", own.toll_weight, demand) is None:
+            self.notes.append(
+                f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
+                + f" on class {own.name}" * (own.name != "all")
+                + " since there is no toll weight; give --toll-weight"
+            )
         if len(own.closed):
             index = LinkIndex(n)
             shut[[i for link in own.closed for i in index.find(link, f"class {own.name}")]] = True
-        if n.uses is not None:
-            names = {"all", "", own.use.lower()} | (_CARS if own.use.lower() in _CARS else set())
-            allowed = {
-                text: bool(names & set(re.split(r"\s*[,;]\s*", text.lower().strip(",; "))))
-                for text in set(n.uses)
-            }
-            shut |= ~np.array([allowed[text] for text in n.uses])
-        negative = (self.delays.time(np.zeros(links)) + fixed < 0) & ~shut
+        for i, refusal in n._extra.blanks.items():
+            if not shut[i] and self.delays.closed[i]:
+                raise InputError(refusal)
+        shut = shut | self.delays.closed | (self.room == 0) | np.isinf(fixed)
+        negative = (self.delays.time(np.zeros(len(toll))) + fixed < 0) & ~shut
         if negative.any():
-            raise InputError(
-                f"{networks.describe(n, int(negative.argmax()))} has a negative cost, through its toll"
-            )
-        arcs = np.append(np.flatnonzero(~shut), np.arange(links, len(self.tail)))
-        owners = np.append(np.arange(links), self.capped)  # Each link's term, and its coupling row.
-        totals = Sparse.from_entries(
-            owners, np.arange(len(owners)), np.ones(len(owners)), len(self.tail)
-        )
-        cost = np.append(fixed, np.zeros(len(self.tail) - links))[arcs]
-        graph, order = Graph.build(
-            self.nodes, self.tail[arcs], self.head[arcs], cost, totals.take(arcs)
-        )
-        return Layer(own.name, float(own.pce), fixed, graph, arcs[order])
+            link = networks.describe(n, int(negative.argmax()))
+            raise InputError(f"{link} has a negative cost, through its toll")
+        return Layer(own.name, float(own.pce), fixed, shut)
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
         place = {zone: i for i, zone in enumerate(self.zones)}
         number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
-        trips: Floats = demand.trips * self._setting("demand_multiplier", None, demand, 1.0)
+        multiplier = self._setting("demand_multiplier", None, demand)
+        trips: Floats = demand.trips * (1.0 if multiplier is None else multiplier)
         origin, destination = number[demand.origin], number[demand.destination]
-        self.intrazonal += float(trips[origin == destination].sum())
-        keep = (trips > 0) & (origin != destination)
+        known = (origin >= 0) & (destination >= 0)
+        self._drop_unknown(demand, np.flatnonzero(~known & (demand.trips > 0)), trips)
+        self.intrazonal += float(trips[known & (origin == destination)].sum())
+        keep = known & (trips > 0) & (origin != destination)
         pairs, which = np.unique(origin[keep] * len(place) + destination[keep], return_inverse=True)
-        trips, (origin, destination) = (
-            np.bincount(which, trips[keep]),
-            np.divmod(pairs, max(len(place), 1)),
-        )
+        trips = np.bincount(which, trips[keep])
+        origin, destination = np.divmod(pairs, max(len(place), 1))
         if len(pairs) < len(which):
             self.notes.append(
                 f"{demand._source} repeats {len(which) - len(pairs)} pairs, which were added up"
@@ -216,34 +188,78 @@ class Scenario:
             for a, b in zip(cuts[:-1], cuts[1:], strict=True)
         ]
 
-    def _drop_unreachable(self) -> tuple[int, float]:
-        """Refuse pairs that have no route; or drop them, and return their count and their trips."""
-        from pyomo_splt.blocks.network.trees import (  # numba loads only when work begins.
-            Star,
-            reachable,
+    def _drop_unknown(self, demand: Demand, entries: Ints, trips: Floats) -> None:
+        if not len(entries):
+            return
+        ends = np.column_stack([demand.origin[entries], demand.destination[entries]])
+        used = (demand.zones[i] for i in dict.fromkeys(ends.ravel().tolist()))
+        lacking, lost = (
+            [zone for zone in used if zone not in self.members],
+            float(trips[entries].sum()),
+        )
+        if not self.settings.drop_unreachable:
+            as_nodes = set(lacking) <= set(self.network.nodes)
+            raise InputError(
+                f"{locate(demand, entries[0])}: zone {lacking[0]!r} is not in network "
+                f"{self.network.name}; --drop-unreachable leaves out the {lost:g} trips of such zones"
+                + ", and --zone-nodes ids takes each zone for the node with its id"
+                * as_nodes
+            )
+        pairs = len(np.unique(ends, axis=0))
+        self.dropped = self.dropped[0] + pairs, self.dropped[1] + lost
+        self.notes.append(
+            f"dropped {pairs:,} pairs with {lost:g} trips, whose zones the network lacks: {listed(lacking)}"
         )
 
-        count, trips, examples = 0, 0.0, []
+    def _connect(self) -> list[tuple[Origin, Ints]]:
+        """Settle the through traffic. Returns the origins with flags for destinations out of reach."""
+        n, members, asked = self.network, self.members, self.settings.through_zones
+        own = (node for zone in self.all_zones for node in members[zone])
+        n.no_through, notes = zones.no_through(n, own, asked)
+        cut_off = self._lay_out()
+        if cut_off and asked is None and n._extra.centroids & n.no_through:
+            ends = (
+                (
+                    o.layer.shut,
+                    members[self.zones[o.zone]],
+                    [members[self.zones[d]] for d in o.destinations[lost]],
+                )
+                for o, lost in cut_off
+            )
+            opened, note = zones.must_open(n, ends)
+            if opened:
+                n.no_through, notes = n.no_through - opened, [note]
+                cut_off = self._lay_out()
+        self.notes += notes
+        return cut_off
+
+    def _lay_out(self) -> list[tuple[Origin, Ints]]:
+        from pyomo_splt.blocks.network.trees import Star, reachable  # numba loads only now.
+
+        members, cut_off = {zone: self.members[zone] for zone in self.zones}, []
+        self.layout = layout = Layout(self.network, members, self.network.no_through)
+        if len(self.origins) * layout.nodes > _TREE_LIMIT:
+            raise InputError(
+                f"{len(self.origins):,} origins × {layout.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
+            )
         for layer in self.layers:
+            layer.graph, layer.arc = layout.graph(layer.shut, layer.fixed_cost, self.capped)
             own = [origin for origin in self.origins if origin.layer is layer]
-            sources = self.source[[origin.zone for origin in own]]
-            reached = reachable(Star.of(layer.graph), sources, self.sink)
-            for origin, row in zip(own, reached, strict=True):
-                fine = row[origin.destinations]
-                if not fine.all():
-                    count, trips = (
-                        count + int((~fine).sum()),
-                        trips + float(origin.trips[~fine].sum()),
-                    )
-                    name = f" ({layer.name})" if len(self.layers) > 1 else ""
-                    lost = origin.destinations[~fine][:5]
-                    examples += [
-                        f"{self.zones[origin.zone]} to {self.zones[d]}{name}" for d in lost
-                    ]
-                    origin.destinations, origin.trips = (
-                        origin.destinations[fine],
-                        origin.trips[fine],
-                    )
+            reached = reachable(
+                Star.of(layer.graph), layout.source[[o.zone for o in own]], layout.sink
+            )
+            cut_off += [(o, ~row[o.destinations]) for o, row in zip(own, reached, strict=True)]
+        return [(origin, lost) for origin, lost in cut_off if lost.any()]
+
+    def _drop(self, cut_off: list[tuple[Origin, Ints]]) -> None:
+        """Refuse the pairs that have no route, or leave them out."""
+        count, trips, examples = 0, 0.0, []
+        for origin, lost in cut_off:
+            count, trips = count + int(lost.sum()), trips + float(origin.trips[lost].sum())
+            name = f" ({origin.layer.name})" if len(self.layers) > 1 else ""
+            start = self.zones[origin.zone]
+            examples += [f"{start} to {self.zones[d]}{name}" for d in origin.destinations[lost][:5]]
+            origin.destinations, origin.trips = origin.destinations[~lost], origin.trips[~lost]
         self.origins = [origin for origin in self.origins if len(origin.trips)]
         if count:
             text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips"
@@ -253,7 +269,7 @@ class Scenario:
                     f"the demand has {text}; mend the network, or use --drop-unreachable"
                 )
             self.notes.append(f"dropped {text}")
-        return count, trips
+            self.dropped = self.dropped[0] + count, self.dropped[1] + trips
 
 
 def _own_copy(network: Network) -> Network:
@@ -262,20 +278,3 @@ def _own_copy(network: Network) -> Network:
         name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")
     }
     return replace(network, **arrays)
-
-
-def _as_classes(demand: Any) -> list[TrafficClass]:
-    if isinstance(demand, list | tuple) and not (
-        demand and all(isinstance(c, TrafficClass) for c in demand)
-    ):
-        raise InputError("a list of demands must hold one or more TrafficClass objects")
-    single = demand if isinstance(demand, TrafficClass) else TrafficClass("all", demand)
-    classes = list(demand) if isinstance(demand, list | tuple) else [single]
-    for i, own in enumerate(classes):
-        if own.name in [other.name for other in classes[:i]]:
-            raise InputError(f"two classes are named {own.name!r}")
-        for name in ("pce", "toll_weight", "distance_weight"):
-            _check_amount(getattr(own, name), f"{name} of class {own.name}")
-        if not own.pce:
-            raise OptionError(f"pce of class {own.name} must be above 0")
-    return classes

@@ -1,54 +1,40 @@
-"""The General Modeling Network Specification: a folder with node.csv, link.csv and config.csv."""
+"""The General Modeling Network Specification: a folder with node.csv, link.csv and their kin."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic import uses
+from pyomo_splt.traffic.formats import columns, dialects
 from pyomo_splt.traffic.formats.coordinates import NODE_NAMES, from_table
-from pyomo_splt.traffic.formats.table import Table, simplify
-from pyomo_splt.traffic.formats.tables import LINK_NAMES
+from pyomo_splt.traffic.formats.dialects import Geometry, either
+from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.formats.units import MILE, Units
 from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.network import COLUMNS, Network, make_network
+from pyomo_splt.traffic.network import Network, make_network
 
-_VDF = {
-    "free_flow_time": "fftt",
-    "capacity": "cap",
-    "alpha": "alpha",
-    "beta": "beta",
-    "toll": "toll",
+_ONE_WAY = dict.fromkeys(("", "true", "1", "yes", "t"), True) | dict.fromkeys(
+    ("false", "0", "no", "f"), False
+)
+_UNREAD_FILES = {
+    "movement.csv": "turn penalties and bans",
+    "movement_tod.csv": "turns by time of day",
+    "link_tod.csv": "links by time of day",
+    "lane.csv": "uses by lane",
+    "lane_tod.csv": "lanes by time of day",
+    "segment.csv": "lanes and capacities along a link",
+    "segment_tod.csv": "segments by time of day",
+    "signal_timing_plan.csv": "signal delays",
+    "link_vdf.csv": "delay functions",
+    "link_qvdf.csv": "delay functions",
+    "settings.yml": "periods and agents",
 }
-_NAMES = {
-    **LINK_NAMES,
-    **{f"VDF_{short}": (f"vdf{short}1", f"vdf{short}") for short in _VDF.values()},
-    **{
-        name: (simplify(name),)
-        for name in ("lanes", "free_speed", "directed", "dir_flag", "allowed_uses")
-    },
-}
-_METRES = {"mile": 1609.344, "mi": 1609.344, "kilometer": 1e3, "kilometre": 1e3, "km": 1e3, "meter": 1.0,
-           "metre": 1.0, "m": 1.0, "foot": 0.3048, "feet": 0.3048, "ft": 0.3048}  # fmt: skip
-_METRES_AN_HOUR = {
-    "mph": 1609.344,
-    "kph": 1e3,
-    "kmh": 1e3,
-    "kmph": 1e3,
-    "ms": 3600.0,
-    "mps": 3600.0,
-}
-_TRUTH = {
-    "": True,
-    "true": True,
-    "1": True,
-    "yes": True,
-    "t": True,
-    "false": False,
-    "0": False,
-    "no": False,
-    "f": False,
+_NEEDS = {
+    "free_flow_time": ("length and free_speed, or VDF_fftt1", np.inf),
+    "capacity": ("capacity or VDF_cap1", 0.0),
 }
 
 
@@ -59,123 +45,179 @@ def member(folder: Path, name: str) -> Path:
     )
 
 
-def read_network(folder: Path, encoding: str | None) -> Network:
-    def load(name: str, names: Any, required: tuple[str, ...]) -> Table:
-        return Table.named(
-            member(folder, name), read_text(member(folder, name), encoding), names, required
-        )
+def _load(path: Path, encoding: str | None, names: Names, *required: str) -> Table:
+    table = Table.named(path, read_text(path, encoding), names, required)
+    table.blank_out("nan")
+    return table
 
-    node_table, links = (
-        load("node.csv", NODE_NAMES, ("node_id",)),
-        load("link.csv", _NAMES, ("from", "to")),
-    )
-    nodes, tail, head = node_table.ids("node_id"), links.ids("from"), links.ids("to")
-    known: set[Id] = set()
-    for row, node in enumerate(nodes):
-        if node in known:
-            raise InputError(f"{node_table.where(row)}: node {node} is listed twice")
-        known.add(node)
-    for row, ends in enumerate(zip(tail, head, strict=True)):
-        for node in set(ends) - known:
-            raise InputError(f"{links.where(row)}: node {node} is not in {node_table.path.name}")
-    rows, backward = _directions(links)
-    columns: dict[str, Any] = {
-        name: values[rows] for name, values in _columns(links, folder, encoding).items()
-    }
-    texts = {"delay": links.texts("delay"), "uses": links.texts("allowed_uses")}
-    ids = links.ids("link_id") if links.has("link_id") else range(1, len(tail) + 1)
-    columns |= {
-        name: [values[row] for row in rows] for name, values in (texts | {"link_id": ids}).items()
-    }
-    both = [
-        (head[row], tail[row]) if back else (tail[row], head[row])
-        for row, back in zip(rows, backward, strict=True)
-    ]
-    sides = [u for u, _ in both], [v for _, v in both]
+
+def read_network(folder: Path, encoding: str | None, given: Units) -> Network:
+    node_table = _load(member(folder, "node.csv"), encoding, NODE_NAMES, "node_id")
+    links = _load(member(folder, "link.csv"), encoding, columns.GMNS_NAMES, "from", "to")
+    links.names = columns.without_stray_b(links.names, links.header, sure=False)
+    nodes, notes = _nodes(node_table, links), list[str]()
+    rows, ends = _directions(links, notes)
+    taplite = dialects.in_miles(links)
+    units = Units.find(member(folder, "config.csv"), encoding, given, taplite)
+    values, geometry = _values(links, units, MILE if taplite else units.sizes[0], notes)
+    allowed = links.texts("allowed_uses")
+    blanks = _fill_blanks(links, values, allowed)
+    values["link_id"] = links.ids("link_id") if links.has("link_id") else range(1, len(allowed) + 1)
+    by_link = {name: [column[row] for row in rows] for name, column in values.items()}
     lines = [links.lines[row] for row in rows]
-    network = make_network(folder.resolve().name, sides, columns, str(links.path), lines, nodes)
-    network.uses = columns["uses"] if any(columns["uses"]) else None
-    zones: dict[Id, list[Id]] = {}
-    for node, zone, kind in zip(
-        nodes, node_table.ids("zone_id", True), node_table.texts("node_type"), strict=True
-    ):
-        if zone != "":
-            zones.setdefault(zone, []).append(node)
-        if kind.lower() == "centroid":
-            network.no_through.add(node)
-    network.zones, network.coordinates = zones or None, from_table(node_table)
+    network = make_network(folder.resolve().name, ends, by_link, str(links.path), lines, nodes)
+    network.uses = [allowed[row] for row in rows] if any(allowed) else None
+    network.coordinates, extra = from_table(node_table), network._extra
+    extra.has_ids, extra.groups = links.has("link_id"), _groups(folder, encoding)
+    extra.blanks = {i: blanks[row] for i, row in enumerate(rows) if row in blanks}
+    extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
+    extra.geometry = geometry.take(rows)
+    _set_zones(network, node_table)
+    extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
+    extra.units = f"{units}; times in minutes" + "; distances in miles" * taplite
+    network._notes += notes + columns.doubtful_names(links) + columns.unread_columns(links)
+    network._notes += _unread_files(folder, encoding)
     return network
 
 
-def _directions(links: Table) -> tuple[list[int], list[bool]]:
-    """The row behind each directed link, and whether it runs against the row.
+def _nodes(table: Table, links: Table) -> list[Id]:
+    nodes, known = table.ids("node_id"), set[Id]()
+    for row, node in enumerate(nodes):
+        if node in known:
+            raise InputError(f"{table.where(row)}: node {node} is listed twice")
+        known.add(node)
+    for row, ends in enumerate(zip(links.ids("from"), links.ids("to"), strict=True)):
+        for node in set(ends) - known:
+            raise InputError(f"{links.where(row)}: node {node} is not in {table.path.name}")
+    return nodes
 
-    `directed` decides where it is given. Otherwise DTALite's dir_flag does: 1, -1, or 0 for both.
+
+def _directions(links: Table, notes: list[str]) -> tuple[list[int], tuple[list[Id], list[Id]]]:
+    """The row behind each directed link, and the links' ends.
+
+    `directed` decides where it is given. Otherwise dir_flag 0 means both ways, as in DTALite.
     """
-    rows: list[int] = []
-    backward: list[bool] = []
-    for row, (directed, flag) in enumerate(
-        zip(links.ids("directed", True), links.numbers("dir_flag"), strict=True)
-    ):
-        one_way = _TRUTH.get(str(directed).lower())
+    rows, tails, heads, flagged = [], [], [], 0
+    cells = (
+        links.ids("from"),
+        links.ids("to"),
+        links.ids("directed", True),
+        links.numbers("dir_flag"),
+    )
+    for row, (u, v, directed, flag) in enumerate(zip(*cells, strict=True)):
+        one_way = _ONE_WAY.get(str(directed).lower())
         if one_way is None or not (flag in (1, 0, -1) or np.isnan(flag)):
             raise InputError(
                 f"{links.where(row)}: directed must be true or false, and dir_flag 1, 0 or -1"
             )
-        ways = (
-            [False, True]
-            if not one_way or (directed == "" and flag == 0)
-            else [directed == "" and flag == -1]
+        ways = 1 if one_way and not (directed == "" and flag == 0) else 2
+        flagged += directed == "" and flag == -1
+        rows += [row] * ways
+        tails += [u, v][:ways]
+        heads += [v, u][:ways]
+    if flagged:
+        notes.append(
+            f"{links.path}: dir_flag -1 only orders shape points, so its {flagged:,} links run from "
+            "from_node_id to to_node_id; DTALite would reverse them"
         )
-        rows += [row] * len(ways)
-        backward += ways
-    return rows, backward
+    return rows, (tails, heads)
 
 
-def _columns(links: Table, folder: Path, encoding: str | None) -> dict[str, Floats]:
-    values = {name: links.numbers(name) for name in COLUMNS}
-    lanes = links.numbers("lanes")
-    values["capacity"] = values["capacity"] * np.where(np.isnan(lanes), 1.0, lanes)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        minutes = (
-            60 * _hours_per_unit(folder, encoding) * values["length"] / links.numbers("free_speed")
+def _values(
+    links: Table, units: Units, metres: float, notes: list[str]
+) -> tuple[dict[str, Any], Geometry]:
+    values: dict[str, Any] = {
+        name: dialects.value(links, name)
+        for name in ("free_flow_time", "toll", "preload", "max_flow")
+    }
+    values["delay"], values["alpha"], values["beta"] = dialects.delays(links, notes)
+    values["length"], speed = dialects.length_and_speed(links, units, metres)
+    lanes, per_lane = links.numbers("lanes"), links.numbers("capacity")
+    values["capacity"] = either(links.numbers("VDF_cap"), per_lane * either(lanes, np.ones(1)))
+    timed, derived = ~np.isnan(values["free_flow_time"]), dialects.minutes(values["length"], speed)
+    values["free_flow_time"] = either(values["free_flow_time"], derived)
+    notes += units.absurdities(values["free_flow_time"], speed[~timed] * metres / units.sizes[1])
+    return values, Geometry(units, metres, lanes, per_lane, speed, timed)
+
+
+def _fill_blanks(links: Table, values: dict[str, Any], allowed: list[str]) -> dict[int, str]:
+    """Close the links that lack a figure. Returns the error to give if a class may use one."""
+    blanks = {}
+    for name, (needs, closed) in _NEEDS.items():
+        for row in np.flatnonzero(np.isnan(values[name])).tolist():
+            blanks[row] = f"{links.where(row)}: {name} is blank; give {needs}"
+            if uses.is_open(allowed[row]):
+                raise InputError(blanks[row])
+            values[name][row] = closed
+    values["free_flow_time"][list(blanks)] = np.inf
+    return blanks
+
+
+def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:
+    path, groups = member(folder, "use_group.csv"), dict[str, set[str]]()
+    if path.exists():
+        table = _load(
+            path, encoding, {"use_group": ("usegroup",), "uses": ("uses",)}, "use_group", "uses"
         )
-    minutes[values["length"] == 0] = 0.0
-    given = values["free_flow_time"]
-    values["free_flow_time"] = np.where(np.isnan(given), minutes, given)
-    for name, short in _VDF.items():
-        given = links.numbers(f"VDF_{short}")
-        values[name] = np.where(np.isnan(given), values[name], given)
-    for name, needs in (
-        ("free_flow_time", "length and free_speed, or VDF_fftt1"),
-        ("capacity", "capacity or VDF_cap1"),
-    ):
-        blank = np.isnan(values[name])
-        if blank.any():
-            raise InputError(f"{links.where(int(blank.argmax()))}: {name} is blank; give {needs}")
-    return values
+        for name, members in zip(table.texts("use_group"), table.texts("uses"), strict=True):
+            groups.setdefault(name.lower(), set()).update(uses.split(members))
+    return groups
 
 
-def _hours_per_unit(folder: Path, encoding: str | None) -> float:
-    """The hours that one unit of length takes at one unit of speed. With no config, one."""
-    path = member(folder, "config.csv")
-    if not path.exists():
-        return 1.0
-    names = {"long_length": ("longlength",), "speed": ("speed",)}
-    table = Table.find(
-        path,
-        read_text(path, encoding),
-        lambda c: bool({"longlength", "speed"} & set(map(simplify, c))),
-    )
-    if table is None or not table.rows:
-        return 1.0
-    table.names, sizes = names, []
-    for column, units in (("long_length", _METRES), ("speed", _METRES_AN_HOUR)):
-        text = table.texts(column)[0]
-        size = units.get(simplify(text)) or units.get(simplify(text).removesuffix("s"))
-        if size is None:
-            raise InputError(
-                f"{table.where(0)}: {column} is {text!r}; use one of {', '.join(units)}"
+def _set_zones(network: Network, table: Table) -> None:
+    """A zone's centroids are its nodes of that type, or else the node that has its id."""
+    members: dict[Id, list[Id]] = {}
+    kinds = zip(table.ids("node_id"), table.texts("node_type"), strict=True)
+    centroids = {node for node, kind in kinds if kind.lower() == "centroid"}
+    for node, zone in zip(table.ids("node_id"), table.ids("zone_id", True), strict=True):
+        if zone != "":
+            members.setdefault(zone, []).append(node)
+    zones, extra = {}, network._extra
+    for zone, nodes in members.items():
+        own = [node for node in nodes if node in centroids] or [
+            node for node in nodes if node == zone
+        ]
+        zones[zone] = own or nodes
+        centroids.update(own)
+    # TAPLite gives zone 0 to the nodes that are in none.
+    extra.declared = [zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids]
+    extra.declared = extra.declared if members else [n for n in network.nodes if n in centroids]
+    network.zones, extra.members, extra.centroids = zones or None, members, centroids
+    network.no_through = set(centroids) if len(centroids) < len(network.nodes) else set()
+
+
+def _unread_files(folder: Path, encoding: str | None) -> list[str]:
+    found = [
+        f"{path.name} ({what})"
+        for name, what in _UNREAD_FILES.items()
+        if _has_rows(path := member(folder, name))
+    ]
+    notes = columns.unread_note(folder, found)
+    if _has_rows(path := member(folder, "settings.csv")):
+        names = {
+            name: (simplify(name),)
+            for name in (
+                "demand_period_starting_hours",
+                "demand_period_ending_hours",
+                "first_through_node_id",
             )
-        sizes.append(size)
-    return sizes[0] / sizes[1]
+        }
+        try:
+            table = _load(path, encoding, names, "demand_period_starting_hours")
+            start, end, first = (table.numbers(name)[0] for name in names)
+        except (InputError, IndexError):
+            return notes + columns.unread_note(folder, [path.name])
+        if end - start != 1:
+            notes.append(
+                f"{path}: capacities are not scaled to its period of {end - start:g} hours"
+            )
+        if first > 0:
+            notes.append(f"{path}: first_through_node_id is not read; see --through-zones")
+    return notes
+
+
+def _has_rows(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return len(file.read(1 << 16).strip().splitlines()) > 1

@@ -1,19 +1,46 @@
 """networkx graphs in and out."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.formats.columns import (
+    LINK_NAMES,
+    could_matter,
+    unread_note,
+    without_stray_b,
+)
 from pyomo_splt.traffic.formats.table import simplify
-from pyomo_splt.traffic.formats.tables import LINK_NAMES
 from pyomo_splt.traffic.ids import Id, as_id
 from pyomo_splt.traffic.network import COLUMNS, Network, make_network
 
+_RESULTS = re.compile("flow|cost|time$|volumecapacity|shadowprice")  # What `to_graph` adds.
+
+
+def _key(data: dict[Any, Any], column: str) -> Any:
+    simple = {simplify(name): name for name in data}
+    names = without_stray_b(LINK_NAMES, simple) if column == "alpha" else LINK_NAMES
+    return next((simple[name] for name in names[column] if name in simple), None)
+
 
 def _attribute(data: dict[Any, Any], column: str) -> Any:
-    simple = {simplify(name): value for name, value in data.items()}
-    return next((simple[name] for name in LINK_NAMES[column] if name in simple), None)
+    return data.get(_key(data, column))
+
+
+def _report_attributes(network: Network, edges: list[Any]) -> None:
+    meanings: dict[Any, str | None] = {}
+    for data in {tuple(data): data for *_, data in edges}.values():
+        read = {_key(data, column): column for column in (*COLUMNS, "delay", "link_id")}
+        meanings |= {name: read.get(name) or meanings.get(name) for name in data}
+    ours = "volume_capacity" in meanings
+    unread = [
+        n for n, use in meanings.items() if not use and not (ours and _RESULTS.match(simplify(n)))
+    ]
+    doubtful = [n for n in unread if could_matter(n, (data.get(n) for *_, data in edges))]
+    network._notes += unread_note("the graph", doubtful)
+    network._extra.columns["the graph"] = {str(name): use for name, use in meanings.items()}
 
 
 def _number(edge: tuple[Any, Any, Any], column: str) -> float:
@@ -53,6 +80,7 @@ def read_network(graph: Any) -> Network:
         if "x" in data and "y" in data:
             network.coordinates[node] = float(data["x"]), float(data["y"])
     network.zones = zones or None
+    _report_attributes(network, edges)
     return network
 
 

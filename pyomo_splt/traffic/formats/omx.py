@@ -29,7 +29,16 @@ def _choose(file: Any, group: str, wanted: str | None, flag: str, path: Path) ->
     return file[group][wanted]
 
 
-def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
+def _missing_value(data: Any, path: Path) -> Any:
+    """The matrix's NA attribute, at the matrix's precision. Zero serves where there is none."""
+    try:
+        marker = np.ravel(data.attrs.get("NA", 0))[0]
+        return (data.dtype.type if data.dtype.kind == "f" else float)(float(marker))
+    except (ValueError, IndexError):
+        raise InputError(f"{path}: the NA attribute of {data.name} is not a number") from None
+
+
+def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zero: bool) -> Demand:
     try:
         with h5py.File(path, "r") as file:
             data = _choose(file, "data", matrix, "matrix", path)
@@ -52,10 +61,15 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
                 )
             zones = [as_id(zone) for zone in ids[:]]
             chunk: list[Floats] = []
+            marker, blanks = _missing_value(data, path), list[int]()
 
             def row(i: int) -> Floats:
                 if i % _ROWS == 0:
-                    chunk[:] = data[i : i + _ROWS].astype(float)
+                    cells = data[i : i + _ROWS]
+                    blank = (cells == marker) & (cells != 0)
+                    blank |= np.isnan(cells) & (blank_as_zero or bool(np.isnan(marker).any()))
+                    blanks.append(int(blank.sum()))
+                    chunk[:] = np.where(blank, 0.0, cells.astype(float))
                 return chunk[i % _ROWS]
 
             demand = demands.from_rows(
@@ -63,6 +77,8 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None) -> Demand:
             )
     except (OSError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"{path}: this is no readable OMX file ({error})") from None
+    if sum(blanks):
+        demand._notes.append(f"{path}: {sum(blanks):,} missing (NA) cells were taken as no trips")
     if numbered:
         demand._notes.append(f"{path} has no lookup, so its zones are taken as 1 to {len(zones)}")
     return demand

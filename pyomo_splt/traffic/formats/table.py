@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.ids import Id, as_id
 
 Names = Mapping[str, Sequence[str]]  # A column's other names, as `simplify` leaves them.
@@ -74,6 +76,7 @@ class Table:
             cells[:] = cells[:width] + [""] * (width - len(cells))
         self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
         self.names: Names = {}
+        self.used: dict[int, str] = {}  # What each column that was read was taken for.
 
     @staticmethod
     def find(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> "Table | None":
@@ -118,7 +121,37 @@ class Table:
 
     def texts(self, column: str) -> list[str]:
         at = self.place(column)
-        return [""] * len(self.rows) if at is None else [cells[at] for cells in self.rows]
+        if at is None:
+            return [""] * len(self.rows)
+        self.used[at] = column
+        return [cells[at] for cells in self.rows]
+
+    def meanings(self) -> dict[str, str | None]:
+        return {name: self.used.get(i) for i, name in enumerate(self.header)}
+
+    def blank_out(self, word: str) -> None:
+        """Take cells that hold this word, in any case, for blank."""
+        for cells in self.rows:
+            cells[:] = ["" if cell.lower() == word else cell for cell in cells]
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether the column's first cell that is not blank begins as a number does."""
+        at = self.place(column)
+        first = next((cells[at] for cells in self.rows if at is not None and cells[at]), "0")
+        return bool(re.match(r"[-+−.,\d]", first))
+
+    def refuse_misspelt(self) -> None:
+        """Other columns are the user's own, but one that nearly has a known name would go unused."""
+        known = {name for names in self.names.values() for name in names}
+        for name in self.header:
+            simple = simplify(name)
+            if (
+                simple not in known
+                and not simple.startswith("vdf")
+                and get_close_matches(simple, known, 1, 0.85)
+            ):
+                where = f"{self.path}, line {self.header_line}"
+                raise InputError(f"{where}: unknown column {name!r}{suggestion(name, self.names)}")
 
     def identify(self, text: str) -> Id:
         text = text[1:] if text[:1] == "'" and text[1:].startswith(_FORMULA) else text
@@ -137,6 +170,8 @@ class Table:
         texts = self.texts(column)
         if not blanks and "" in texts:
             raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        if not any(texts):
+            return np.full(len(texts), np.nan)
         return np.array(
             [self.number(text, row, column) for row, text in enumerate(texts)], dtype=float
         )

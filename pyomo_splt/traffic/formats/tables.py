@@ -1,137 +1,117 @@
-"""Links, demand, classes and changes as CSV tables."""
+"""Links, demand and classes as CSV tables."""
 
-from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.network import (
     COLUMNS,
-    LinkIndex,
     Network,
-    fill_defaults,
     make_network,
-    validate,
 )
 
-LINK_NAMES = {
-    "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
-    "to": ("to", "tonodeid", "tonode", "termnode", "bnode", "head", "target"),
-    "link_id": ("linkid", "id"),
-    "free_flow_time": ("freeflowtime", "fftt", "fft", "time", "traveltime"),
-    "capacity": ("capacity", "cap"),
-    "alpha": ("alpha", "b"),
-    "beta": ("beta", "power"),
-    "length": ("length", "distance"),
-    "toll": ("toll",),
-    "preload": ("preload",),
-    "max_flow": ("maxflow", "hardcapacity"),
-    "delay": ("delay", "vdf"),
-}
-_PAIR_NAMES = {
-    "origin": ("origin", "ozoneid", "o", "from", "fromzone", "orig"),
-    "destination": ("destination", "dzoneid", "d", "to", "tozone", "dest"),
+PAIR_NAMES = {
+    "origin": (
+        "origin",
+        "ozoneid",
+        "o",
+        "from",
+        "fromzone",
+        "orig",
+        "origtaz",
+        "otaz",
+        "originzone",
+    ),
+    "destination": (
+        "destination",
+        "dzoneid",
+        "d",
+        "to",
+        "tozone",
+        "dest",
+        "desttaz",
+        "dtaz",
+        "destinationzone",
+    ),
     "trips": ("trips", "volume", "demand", "flow", "value"),
 }
+_CLASS_NUMBERS = ("pce", "toll_weight", "distance_weight")
 _CLASS_NAMES = {
-    name: (simplify(name),)
-    for name in (
-        "name",
-        "demand",
-        "matrix",
-        "pce",
-        "toll_weight",
-        "distance_weight",
-        "closed",
-        "use",
-    )
+    **{name: (simplify(name),) for name in (*_CLASS_NUMBERS, "matrix", "closed")},
+    # The rest take in TAPLite's mode_type.csv.
+    "name": ("modetype", "name"),
+    "demand": ("demand", "demandfile"),
+    "use": ("use", "modetype"),
+    "value of time": ("vot",),
+    "operating cost": ("operatingcost",),
 }
+
+
+class Choices(NamedTuple):
+    """What the user said about a demand's file."""
+
+    matrix: str | None = None
+    origin_column: str | None = None
+    destination_column: str | None = None
+    blank_as_zero: bool = False
 
 
 def read_network(path: Path, encoding: str | None) -> Network:
     required = ("from", "to", "free_flow_time", "capacity")
-    table = Table.named(path, read_text(path, encoding), LINK_NAMES, required)
-    columns: dict[str, Any] = {name: table.numbers(name, name not in required) for name in COLUMNS}
-    columns["delay"] = table.texts("delay")
+    table = Table.named(path, read_text(path, encoding), columns.LINK_NAMES, required)
+    table.names = columns.without_stray_b(table.names, table.header)
+    values: dict[str, Any] = {name: table.numbers(name, name not in required) for name in COLUMNS}
+    values["delay"] = table.texts("delay")
     if table.has("link_id"):
-        columns["link_id"] = table.ids("link_id")
-    return make_network(
-        path.stem, (table.ids("from"), table.ids("to")), columns, str(path), table.lines
-    )
+        values["link_id"] = table.ids("link_id")
+    ends = table.ids("from"), table.ids("to")
+    network = make_network(path.stem, ends, values, str(path), table.lines)
+    network._notes += columns.doubtful_names(table) + columns.unread_columns(table)
+    network._extra.columns[str(path)] = table.meanings()
+    return network
 
 
-def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
-    """Overwrite links' values with the cells of a table that are not blank."""
-    text = read_text(path, encoding)
-    try:
-        table = Table.named(path, text, LINK_NAMES, ("link_id",))
-        links: list[Any] = table.ids("link_id")
-    except InputError:
-        table = Table.named(path, text, LINK_NAMES, ("from", "to"))
-        links = list(zip(table.ids("from"), table.ids("to"), strict=True))
-    _refuse_misspelt(table)
-    index, where = LinkIndex(network), {}
-    values, delays = {name: table.numbers(name) for name in COLUMNS}, table.texts("delay")
-    for row, link in enumerate(links):
-        at = index.find(link, table.where(row))
-        where.update(dict.fromkeys(at, f"{table.where(row)}: the link"))
-        if delays[row]:  # Another function gives other meanings to alpha and beta.
-            other = [i for i in at if network.delay[i] != delays[row].lower()]
-            network.delay[at], network.alpha[other], network.beta[other] = (
-                delays[row].lower(),
-                np.nan,
-                np.nan,
-            )
-        for name, column in values.items():
-            if not np.isnan(column[row]):
-                getattr(network, name)[at] = column[row]
-    fill_defaults(network)
-    validate(network, where)
-
-
-def _refuse_misspelt(table: Table) -> None:
-    """Other columns are the user's own, but one that nearly has a known name would go unused."""
-    known = {name for names in table.names.values() for name in names}
-    for name in table.header:
-        close = get_close_matches(simplify(name), known, 1, 0.85)
-        if close and simplify(name) not in known:
-            where = f"{table.path}, line {table.header_line}"
-            raise InputError(f"{where}: unknown column {name!r}{suggestion(name, table.names)}")
-
-
-def read_classes(path: Path, encoding: str | None) -> list[dict[str, Any]]:
-    """For each row: TrafficClass's fields, with `demand` a path, and `matrix`."""
+def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]], list[str]]:
+    """For each row: TrafficClass's fields, with `demand` a path, and `matrix`. Then any notes."""
     table = Table.named(path, read_text(path, encoding), _CLASS_NAMES, ("name", "demand"))
-    _refuse_misspelt(table)
-    numbers = {name: table.numbers(name) for name in ("pce", "toll_weight", "distance_weight")}
-    return [
+    if "modetype" not in map(simplify, table.header):
+        table.refuse_misspelt()
+    numbers = {name: table.numbers(name) for name in _CLASS_NUMBERS}
+    hourly = table.numbers("value of time")
+    if (hourly <= 0).any():
+        raise InputError(f"{table.where(int((hourly <= 0).argmax()))}: vot must be above 0")
+    for name, money in (("toll_weight", 1.0), ("distance_weight", table.numbers("operating cost"))):
+        numbers[name] = np.where(np.isnan(numbers[name]), 60 * money / hourly, numbers[name])
+    texts = {name: table.texts(name) for name in ("demand", "matrix", "closed", "use")}
+    classes = [
         {
             "name": str(name),
-            "demand": path.parent / table.texts("demand")[row],
-            "matrix": table.texts("matrix")[row] or None,
-            "closed": table.texts("closed")[row].split(),
-            "use": table.texts("use")[row] or "auto",
-            **{
-                key: float(column[row])
-                for key, column in numbers.items()
-                if not np.isnan(column[row])
-            },
+            "demand": path.parent / texts["demand"][row],
+            "matrix": texts["matrix"][row] or None,
+            "closed": texts["closed"][row].split(),
+            "use": texts["use"][row] or demands.DEFAULT_USE,
+            **{key: float(own[row]) for key, own in numbers.items() if not np.isnan(own[row])},
         }
         for row, (name, _) in enumerate(zip(table.ids("name"), table.ids("demand"), strict=True))
     ]
+    return classes, columns.unread_columns(table)
 
 
-def read_demand(path: Path, matrix: str | None, encoding: str | None) -> Demand:
+def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     """Long form, with a header that names the columns; or square, with origins down the side."""
     text = read_text(path, encoding)
-    names = _PAIR_NAMES | ({"trips": (simplify(matrix),)} if matrix else {})
+    chosen = choices.origin_column, choices.destination_column, choices.matrix
+    names = {
+        key: (simplify(own),) if own else PAIR_NAMES[key]
+        for key, own in zip(PAIR_NAMES, chosen, strict=True)
+    }
 
     def names_an_end(cells: list[str]) -> bool:
         simple = set(map(simplify, cells))
@@ -141,12 +121,40 @@ def read_demand(path: Path, matrix: str | None, encoding: str | None) -> Demand:
     if table is not None:
         table.names = names
         if table.has("trips"):
-            ends = table.ids("origin"), table.ids("destination")
-            return demands.from_pairs(*ends, table.numbers("trips", False), str(path), table.lines)
-    return _read_square(path, text, table, names["trips"][0])
+            return _read_long(table, choices)
+    if table is None and any(chosen[:2]):
+        wanted = " and ".join(own or key for key, own in zip(PAIR_NAMES, chosen[:2], strict=False))
+        raise InputError(f"{path}, line 1: found no header with the columns {wanted}")
+    demand = _read_square(path, text, table, names["trips"][0], choices.blank_as_zero)
+    if choices.matrix:
+        demand._notes.append(
+            f"{path} is one square matrix, so the name {choices.matrix!r} is not used"
+        )
+    return demand
 
 
-def _read_square(path: Path, text: str, long: Table | None, trips: str) -> Demand:
+def _read_long(table: Table, choices: Choices) -> Demand:
+    ends = table.ids("origin"), table.ids("destination")
+    if choices.blank_as_zero:
+        table.blank_out("nan")
+    trips = table.numbers("trips")
+    blank = np.isnan(trips)
+    if blank.any() and not choices.blank_as_zero:
+        raise InputError(
+            f"{table.where(int(blank.argmax()))}: trips is blank{demands.BLANK_ADVICE}"
+        )
+    demand = demands.from_pairs(*ends, np.where(blank, 0.0, trips), str(table.path), table.lines)
+    demand._columns = table.meanings()
+    demand._notes += [] if choices.matrix else columns.unread_columns(table)
+    demand._notes += [f"{table.path}: {blank.sum():,} blank cells were taken as zero"] * int(
+        blank.any()
+    )
+    return demand
+
+
+def _read_square(
+    path: Path, text: str, long: Table | None, trips: str, blank_as_zero: bool
+) -> Demand:
     def is_header(cells: list[str]) -> bool:
         return len(cells) > 2 and all(cells[1:3])
 
@@ -163,8 +171,13 @@ def _read_square(path: Path, text: str, long: Table | None, trips: str) -> Deman
         ):
 
             def row(i: int) -> Any:
-                return np.array([table.number(cell, i, "the demand") for cell in table.rows[i][1:]])
+                cells = np.array(
+                    [table.number(cell, i, "the demand") for cell in table.rows[i][1:]]
+                )
+                return np.where(np.isnan(cells) & blank_as_zero, 0.0, cells)
 
+            if blank_as_zero:
+                table.blank_out("nan")
             if len(set(origins)) == len(destinations) or len(set(origins)) < len(origins):
                 return demands.from_rows(origins, destinations, row, str(path), table.lines)
             missing = next((zone for zone in destinations if zone not in origins), destinations[-1])
@@ -186,5 +199,6 @@ def _read_square(path: Path, text: str, long: Table | None, trips: str) -> Deman
         )
     raise InputError(
         f"{path}, line {table.header_line if table else 1}: expected a header with origin, destination "
-        "and trips, or a square matrix with the same zones along its top and down its side, and no totals"
+        "and trips, or a square matrix with the same zones along its top and down its side, and no totals; "
+        "--origin-column, --destination-column and --matrix name other columns"
     )

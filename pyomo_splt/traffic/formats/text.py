@@ -1,6 +1,7 @@
 """Reading a text file however it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from pyomo_splt.core.errors import InputError
@@ -18,6 +19,27 @@ _PACKED = {
     b"\x1f\x8b": "compressed with gzip",
     b"\xd0\xcf\x11\xe0": "a workbook",
 }
+_FOREIGN = {
+    b"SQLite format 3": "an SQLite database, such as a GeoPackage",
+    b"PAR1": "a Parquet file",
+    b"\x00\x00\x27\x0a": "a shapefile",
+    b"\x89HDF": "an HDF5 file",
+}
+_XML = re.compile(r"[\W]*?<(\?xml|!doctype|[\w:]+(\s+[\w:]+=|>\s*<[\w:]+[\s>/]))", re.IGNORECASE)
+
+
+def refuse_foreign(path: Path) -> None:
+    """Name a format that is not read."""
+    start = read_bytes(path, 16)
+    kind = next((kind for magic, kind in _FOREIGN.items() if start.startswith(magic)), None)
+    if path.suffix.lower() == ".aem":
+        kind = "an AequilibraE matrix (.aem)"
+    elif path.suffix.lower() == ".xml" or _XML.match(glimpse(path).lstrip("ï»¿")):
+        kind = "XML"
+    if kind:
+        raise InputError(
+            f"{path}: the file is {kind}, which is not read; export it as CSV, or a matrix as OMX"
+        )
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
@@ -52,6 +74,7 @@ def glimpse(path: Path) -> str:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text, with every line ending as "\\n". A mark in the file overrides `encoding`."""
+    refuse_foreign(path)
     data = read_bytes(path)
     for magic, kind in _PACKED.items():
         if data.startswith(magic):

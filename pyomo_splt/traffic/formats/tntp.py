@@ -12,6 +12,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats.columns import could_matter, unread_note
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.ids import as_id, check_size
 from pyomo_splt.traffic.network import Network, make_network
@@ -56,7 +57,7 @@ def _number(text: str, where: str, what: str) -> float:
     return value
 
 
-def _split(path: Path) -> tuple[dict[str, float], str, int]:
+def _split(path: Path, notes: list[str]) -> tuple[dict[str, float], str, int]:
     """The numeric tags, the text after them, and the line that this text starts on."""
     text = read_text(path, "latin-1")  # Only comments can hold anything but ASCII.
     end = _END.search(text)
@@ -74,6 +75,8 @@ def _split(path: Path) -> tuple[dict[str, float], str, int]:
                 check_size(_SIZES[name], tags[name], where)
             if name != "FIRST THRU NODE" and not -1 <= tags[name] < np.inf:
                 raise InputError(f"{where}: <{name}> cannot be {tags[name]}")
+        elif could_matter(name, [tag[2].strip(" \t;")]) and "HEADER" not in name:
+            notes += unread_note(path, [f"<{name}>"])
     return tags, text[end.end() :], text.count("\n", 0, end.end()) + 1
 
 
@@ -96,7 +99,8 @@ def _fields(line: str, width: int, where: str) -> list[float]:
 
 
 def read_network(path: Path) -> Network:
-    tags, body, first = _split(path)
+    notes: list[str] = []
+    tags, body, first = _split(path, notes)
     header, rows = "", []
     for number, line in enumerate(body.split("\n"), first):
         data, _, comment = line.partition("~")
@@ -130,7 +134,13 @@ def read_network(path: Path) -> Network:
     name = re.sub(r"[_-]?net$", "", path.stem, flags=re.IGNORECASE) or path.stem
     network = make_network(name, (tail, head), columns, str(path), lines, nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
-    network._settings = _settings(tags)
+    network._settings, network._notes = _settings(tags), notes
+    network._notes += unread_note(path, ["lanes"] * ("lane" in header))
+    network._extra.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
+    read = {"from", "to", *columns}
+    network._extra.columns[str(path)] = {
+        f"field {i} ({name})": name if name in read else None for i, name in enumerate(_FIELDS, 1)
+    }
     return network
 
 
@@ -139,7 +149,8 @@ def _settings(tags: dict[str, float]) -> dict[str, float]:
 
 
 def read_demand(path: Path) -> Demand:
-    tags, body, first = _split(path)
+    notes: list[str] = []
+    tags, body, first = _split(path, notes)
     body = re.sub(r"~.*", "", body) if "~" in body else body
     before, *sections = re.split("Origin|origin|ORIGIN", body)
     if before.strip():
@@ -168,6 +179,7 @@ def read_demand(path: Path) -> Demand:
             f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
         )
     demand._settings = _settings(tags)
+    demand._notes += notes
     return demand
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_splt.blocks.network.trees import Star, shortest_tree
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.jit import kernel
+from pyomo_splt.traffic.layout import Layout
 from pyomo_splt.traffic.scenario import Layer, Scenario
 
 
@@ -19,12 +20,15 @@ def _along(star: Star, tree: Ints, source: int, values: Floats) -> Floats:
 
 def skims(scenario: Scenario, layer: Layer, choice: Floats, quantities: list[Floats]) -> Floats:
     """One matrix for each quantity, on the routes that are cheapest by `choice`."""
-    star, connectors = Star.of(layer.graph), np.zeros(len(scenario.connector_keys))
-    cost, *per_arc = (np.append(values, connectors)[layer.arc] for values in (choice, *quantities))
-    matrices = np.empty((len(quantities), len(scenario.zones), len(scenario.zones)))
-    for zone, source in enumerate(scenario.source.tolist()):
+    members = {zone: scenario.members[zone] for zone in scenario.all_zones}
+    layout = Layout(scenario.network, members, scenario.network.no_through)
+    graph, arcs = layout.graph(layer.shut, layer.fixed_cost, scenario.capped)
+    star, connectors = Star.of(graph), np.zeros(len(layout.connector_keys))
+    cost, *per_arc = (np.append(values, connectors)[arcs] for values in (choice, *quantities))
+    matrices = np.empty((len(quantities), len(members), len(members)))
+    for zone, source in enumerate(layout.source.tolist()):
         tree, _ = shortest_tree(star, np.maximum(cost, 0.0), source)
         for matrix, values in zip(matrices, per_arc, strict=True):
-            matrix[zone] = _along(star, tree, source, values)[scenario.sink]
+            matrix[zone] = _along(star, tree, source, values)[layout.sink]
             matrix[zone, zone] = 0.0
     return matrices

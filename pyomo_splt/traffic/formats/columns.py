@@ -1,0 +1,101 @@
+"""The names that link columns go by, and which unread columns deserve a note."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pyomo_splt.traffic.formats.table import Names, Table, simplify
+
+LINK_NAMES = {
+    "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
+    "to": ("to", "tonodeid", "tonode", "termnode", "bnode", "head", "target"),
+    "link_id": ("linkid", "id"),
+    "free_flow_time": ("freeflowtime", "fftt", "fft", "time", "traveltime"),
+    "capacity": ("capacity", "cap"),
+    "alpha": ("alpha", "b"),
+    "beta": ("beta", "power"),
+    "length": ("length", "distance"),
+    "toll": ("toll",),
+    "preload": ("preload",),
+    "max_flow": ("maxflow", "hardcapacity"),
+    "delay": ("delay", "vdf"),
+}
+# The columns that DTALite, TAPLite and Path4GMNS call VDF_..., with or without period 1's number.
+VDF = {
+    "free_flow_time": "fftt",
+    "capacity": "cap",
+    "alpha": "alpha",
+    "beta": "beta",
+    "toll": "toll",
+    "preload": "preload",
+}
+GMNS_NAMES = {
+    **LINK_NAMES,
+    **{f"VDF_{short}": (f"vdf{short}1", f"vdf{short}") for short in (*VDF.values(), "type")},
+    "allowed_uses": ("alloweduses", "alloweduse"),
+    **{
+        name: (simplify(name),)
+        for name in (
+            *("lanes", "free_speed", "directed", "dir_flag"),
+            *("vdf_length_mi", "vdf_free_speed_mph", "conic_a", "conic_b"),
+        )
+    },
+}
+_DESCRIPTIVE = re.compile(
+    r"^(ref|obs|cuberef|osm|parent|geom|wkt|shape|note|comment|remark|descr|jurisd|district|count)"
+    r"|name|facilit|(id|no|order|index|coord)$"
+    r"|^(unnamed\d*|(link|road|area)?(type|class)|grade|rowwidth|parking|key|[xyz]|lat|lon)$"
+)
+_TELLING = re.compile(
+    "vdf|toll|lane|speed|cap|load|use|turn|penalt|cost|dir|oneway|twoway|closed|open|active|alpha"
+    "|beta|time|pce|mode|period|access|allow|ban|restrict"
+)
+_NEUTRAL = re.compile("plf|phf|peakloadfactor")  # Factors, which change nothing at 1.
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+
+
+def without_stray_b(names: Names, header: Iterable[Any], sure: bool = True) -> Names:
+    """`b` is TNTP's name for alpha, but beside `a` it is a node or a coefficient.
+
+    Where a format is not `sure` of it, `b` counts only beside TNTP's `power`.
+    """
+    present = set(map(simplify, header))
+    stray = "a" in present or not (sure or "power" in present)
+    return {**names, "alpha": ("alpha",)} if stray else names
+
+
+def doubtful_names(table: Table) -> list[str]:
+    """Notes on short names that were taken for something that they need not mean."""
+    taken = {simplify(name): meaning for name, meaning in table.meanings().items()}
+    doubtful = ["b"] * (taken.get("beta") is None and "power" not in taken)
+    doubtful += ["time", "traveltime"] * ("freespeed" in taken)
+    return [
+        f"{table.path}: the column {n} was read as {taken[n]}" for n in doubtful if taken.get(n)
+    ]
+
+
+def could_matter(name: Any, values: Iterable[Any]) -> bool:
+    """Whether an unread column might have been meant to change the answer."""
+    simple, cells = simplify(name), {str(value) for value in values if value is not None}
+    idle = r"|nan|none|false|0+([.,]0*)?" + r"|1([.,]0*)?" * bool(_NEUTRAL.search(simple))
+    cells = {cell for cell in cells if not re.fullmatch(idle, cell, re.IGNORECASE)} or (
+        cells - {""} if simple in ("directed", "oneway", "dirflag", "open", "active") else set()
+    )
+    if not cells or (_DESCRIPTIVE.search(simple) and not simple.startswith("vdf")):
+        return False
+    return bool(_TELLING.search(simple)) or all(map(_NUMBER.fullmatch, cells))
+
+
+def unread_note(source: Any, names: Sequence[Any]) -> list[str]:
+    if not names:
+        return []
+    note = f"{source}: not read, though it could change the answer: {', '.join(map(str, names))}"
+    lanes = "lanes" in map(simplify, names)
+    return [note + "; capacity is taken for the whole link" * lanes]
+
+
+def unread_columns(table: Table) -> list[str]:
+    """A note on the table's unread columns, once it has been read."""
+    unread = [(i, name) for i, name in enumerate(table.header) if i not in table.used]
+    names = [name for i, name in unread if could_matter(name, {row[i] for row in table.rows})]
+    return unread_note(table.path, names)
