@@ -13,7 +13,7 @@ from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import MILE, Units
-from pyomo_splt.traffic.ids import Id
+from pyomo_splt.traffic.ids import Id, listed
 from pyomo_splt.traffic.network import Network, make_network
 
 _ONE_WAY = dict.fromkeys(("", "true", "1", "yes", "t"), True) | dict.fromkeys(
@@ -57,8 +57,14 @@ def read_network(folder: Path, encoding: str | None, given: Units) -> Network:
     links.names = columns.without_stray_b(links.names, links.header, sure=False)
     nodes, notes = _nodes(node_table, links), list[str]()
     rows, ends = _directions(links, notes)
+    joined = {*ends[0], *ends[1]}
+    if any(isinstance(node, int) for node in joined):  # As a spreadsheet's row of totals would be.
+        stray = [node for node in nodes if isinstance(node, str) and node not in joined]
+        notes += [f"{node_table.path}: no link touches {listed(stray)}"] * bool(stray)
     taplite = dialects.in_miles(links)
     units = Units.find(member(folder, "config.csv"), encoding, given, taplite)
+    if not units.length and member(folder, "config.csv").exists():
+        notes.append(f"{member(folder, 'config.csv')} gives no units, so we take {units}")
     values, geometry = _values(links, units, MILE if taplite else units.sizes[0], notes)
     allowed = links.texts("allowed_uses")
     blanks = _fill_blanks(links, values, allowed)

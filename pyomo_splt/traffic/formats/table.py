@@ -65,7 +65,7 @@ class Table:
         rows = [
             (n, c)
             for n, c in rows[1:]
-            if c[:width] != self.header and not (c[0][:1] == "#" and not any(c[1:]))
+            if c[:width] != self.header and not (c[0].startswith(("#", "```")) and not any(c[1:]))
         ]
         for line, cells in rows:
             if any(cells[width:]):
