@@ -33,15 +33,15 @@ def reply(gap, seconds=0.0):
 
 
 def test_the_master_is_one_of_the_threads_and_all_run_at_once(pool):
-    together = threading.Barrier(pool.lanes, timeout=30)
+    together = threading.Barrier(pool.processors, timeout=30)
     time.sleep(0.1)  # Long enough for spinning threads to fall asleep.
 
     def meet(_):
         together.wait()
         return threading.get_ident()
 
-    threads = set(pool.map(meet, range(3 * pool.lanes)))
-    assert len(threads) == pool.lanes and threading.get_ident() in threads
+    threads = set(pool.map(meet, range(3 * pool.processors)))
+    assert len(threads) == pool.processors and threading.get_ident() in threads
 
 
 def test_checks_come_one_at_a_time_and_in_order_whichever_batch_ends_first(pool):
@@ -86,7 +86,7 @@ def test_an_error_on_any_thread_reaches_the_master_and_the_pool_goes_on(pool, er
 
 def test_brief_calls_stay_on_one_thread_until_they_grow_long(pool):
     pool.load([SimpleNamespace(run=lambda call: call(), calls=1000)] * 40, "highs")
-    together, threads = threading.Barrier(pool.lanes, timeout=30), set()
+    together, threads = threading.Barrier(pool.processors, timeout=30), set()
 
     def run_all(count, seconds, meet=lambda: time.sleep(0.002)):
         def run():
@@ -101,7 +101,7 @@ def test_brief_calls_stay_on_one_thread_until_they_grow_long(pool):
 
     assert run_all(10, 0.001) == {threading.get_ident()}
     run_all(10, 1.0)
-    assert len(run_all(pool.lanes, 1.0, together.wait)) == pool.lanes
+    assert len(run_all(pool.processors, 1.0, together.wait)) == pool.processors
     run_all(10, 0.001)
     assert run_all(10, 0.001) == {threading.get_ident()}
 

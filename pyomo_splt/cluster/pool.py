@@ -11,18 +11,18 @@ from pyomo_splt.core.spread import in_turn
 
 
 class Pool:
-    """Runs batches on lanes: threads or workers. A batch has at most one request in flight.
+    """Runs batches on processors: threads or workers. A batch has at most one request in flight.
 
-    This class is the pool of one lane, the caller's own thread.
+    This class is the pool of one processor, the caller's own thread.
     """
 
-    lanes = 1
+    processors = 1
     workers = 0
     dashboard: str | None = None
 
     def __init__(self) -> None:
         self.batches: Sequence[Batch] = []
-        self.busy: dict[str, float] = {}  # Seconds on blocks, by lane.
+        self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
         self.bytes = 0  # Sent to other processes and back.
         self._waiting: deque[tuple[int, Request]] = deque()
 
@@ -30,8 +30,11 @@ class Pool:
         self.batches = batches
 
     def queues(self) -> list[list[int]]:
-        """For each lane, the batches that it runs in the next pass."""
-        return [list(range(lane, len(self.batches), self.lanes)) for lane in range(self.lanes)]
+        """For each processor, the batches that it runs in the next pass."""
+        return [
+            list(range(processor, len(self.batches), self.processors))
+            for processor in range(self.processors)
+        ]
 
     def submit(self, batch: int, request: Request) -> None:
         self._waiting.append((batch, request))
@@ -61,6 +64,6 @@ class Pool:
     def close(self) -> None:
         self.discard()
 
-    def _credit(self, lane: str, proposal: Proposal) -> Proposal:
-        self.busy[lane] = self.busy.get(lane, 0.0) + proposal.seconds
+    def _credit(self, processor: str, proposal: Proposal) -> Proposal:
+        self.busy[processor] = self.busy.get(processor, 0.0) + proposal.seconds
         return proposal

@@ -155,8 +155,8 @@ class DaskPool(Pool):
                 raise ClusterError(f"the cluster has had no workers for {self._timeout:g} s")
             time.sleep(0.1)
         self._channel.keep(self._names)
-        self.lanes = len(self._names)
-        self.workers, self._looked = max(self.workers, self.lanes), time.monotonic()
+        self.processors = len(self._names)
+        self.workers, self._looked = max(self.workers, self.processors), time.monotonic()
         for batch, home in list(self._homes.items()):
             if home.address not in self._names:
                 self._send_again(batch)

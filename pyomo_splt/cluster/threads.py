@@ -1,8 +1,8 @@
-"""The pool whose lanes are threads, the master's among them.
+"""The pool whose processors are threads, the master's among them.
 
 The kernels and HiGHS release the interpreter's lock. But where their calls are brief, as on small
 blocks for HiGHS, handing the lock over costs more than a second thread gains. One thread then runs
-all lanes. The requests and their order stay the same, and so does the result.
+all processors. The requests and their order stay the same, and so does the result.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -23,7 +23,7 @@ _BRIEF_CALL = 1e-4  # Seconds. Two threads break even at about 10 ms for a block
 class ThreadPool(Pool):
     def __init__(self, threads: int, cores: int) -> None:
         super().__init__()
-        self.lanes = threads
+        self.processors = threads
         self._crew = Crew(threads, spinning=threads <= cores)
         self._running: dict[int, Future[Proposal]] = {}
         self._excess = np.zeros(0)  # Of each batch's last run, over a run of brief calls.
@@ -41,7 +41,7 @@ class ThreadPool(Pool):
             self._crew.work_until(lambda: any(f.done() for f in self._running.values()))
             batch = next(b for b, future in self._running.items() if future.done())
         reply = self._result(self._running.pop(batch))
-        return batch, self._credit(f"lane {batch % self.lanes}", reply)
+        return batch, self._credit(f"processor {batch % self.processors}", reply)
 
     def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
         """The thread that ends a batch does the checks that waited for it."""

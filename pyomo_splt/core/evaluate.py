@@ -100,7 +100,7 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
 
 @leaf
 def _written(terms: Terms, j: int, t: float) -> Jet:
-    """The term as it was written, whatever its window."""
+    """The term as it was written, whatever its interval."""
     row = terms.table[j]
     f, g, h = row[T.LINEAR] * t, row[T.LINEAR], 0.0
     if row[T.COEF] != 0.0:
@@ -136,7 +136,7 @@ def jet(terms: Terms, j: int, t: float) -> Jet:
 
 @inline
 def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
-    """f′ and f″, with a short path for one power inside its window."""
+    """f′ and f″, with a short path for one power inside its interval."""
     table = terms.table
     if table[j, T.KIND] == T.PLAIN and table[j, T.LOW] <= t <= table[j, T.HIGH]:
         s, p = table[j, T.SCALE], table[j, T.POWER]

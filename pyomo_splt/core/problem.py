@@ -109,7 +109,7 @@ class Problem:
     name: str = "model"
     sense: float = 1.0  # -1 where the user maximises the negative; it affects reports only.
     coupling: list[str] = field(default_factory=list)  # The names of the penalties' rows.
-    # The ends of windows where the slope is infinite: (term, 0 for low or 1 for high, its name).
+    # The ends of intervals where the slope is infinite: (term, 0 for low or 1 for high, its name).
     poles: list[tuple[int, int, object]] = field(default_factory=list)
     joint: Joint | None = None
 

@@ -4,7 +4,7 @@ Row j of `table` describes
 
     f_j(t) = LINEAR·t + COEF·(SCALE·(t + SHIFT))^POWER + tape_j(t)    for LOW ≤ t ≤ HIGH.
 
-Outside that window f_j continues as the quadratic that matches it at the nearer edge, so it is
+Outside that interval f_j continues as the quadratic that matches it at the nearer edge, so it is
 finite and convex everywhere. A tape is rows START..STOP of `program`, run on a stack.
 A PENALTY row is instead (COEF/2)·dist(t + SHIFT, [LOW, HIGH])².
 """

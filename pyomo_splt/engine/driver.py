@@ -9,12 +9,14 @@ from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import checkpoint, start
+from pyomo_splt.engine.coupling import Coupling
+from pyomo_splt.engine.domains import Poles
 from pyomo_splt.engine.history import History
+from pyomo_splt.engine.infeasibility import refute
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
-from pyomo_splt.engine.stopping import UNSETTLED, Judge, Standing, assess
-from pyomo_splt.engine.walls import Coupling, Poles, refute
+from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule, assess
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.rounds import Descent, Sweep
 
@@ -43,14 +45,14 @@ class Driver:
         log: Log,
     ) -> None:
         self.state, self.plan, self.options = state, plan, options
-        self.judge = Judge(options, planners, plan.networks or planners)
+        self.rule = StoppingRule(options, planners, plan.networks or planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
         self.saver = checkpoint.Saver(state.problem, options, state.budget)
         self.sweep = Sweep(plan.work, plan.networks, quick=plan.subsolver == "network")
-        self.history = History(state, self.judge, log.row)
+        self.history = History(state, self.rule, log.row)
         self.log = log
         self.iterations = 0
-        self.best: Standing | None = None  # The best feasible point.
+        self.best: Assessment | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self.progress = Progress()
         self._checked_rays = self._consulted = False
@@ -93,7 +95,7 @@ class Driver:
         )
 
     def _loop(self) -> None:
-        state, plan, judge = self.state, self.plan, self.judge
+        state, plan, rule = self.state, self.plan, self.rule
         method = plan.method(state, self.options, plan.accelerate)
         expected = math.inf  # The gap that the coming pass is likely to find, relative.
         gap = math.inf  # That of the last pass.
@@ -106,7 +108,7 @@ class Driver:
             if certify:
                 state.recount()
             now = self._assess()
-            tolerance = judge.tolerance(now)
+            tolerance = rule.tolerance(now)
             if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
                 negligible = 0.1 * tolerance / len(state.problem.blocks)
                 prices = now.prices if certify else None
@@ -120,11 +122,11 @@ class Driver:
             else:
                 state.measure(now.prices)
             gap, bounded = max(state.gap, 0.0), state.bounded
-            distance, proved = judge.record(now, gap, bounded) if certify else (gap, False)
+            distance, proved = rule.record(now, gap, bounded) if certify else (gap, False)
             stop = self.history.add(self.iterations, now, distance, certify, method)
-            if proved and judge.converged(now, distance):
+            if proved and rule.converged(now, distance):
                 self._finish(now, distance)
-            if certify and judge.plausible(now, distance):
+            if certify and rule.plausible(now, distance):
                 self._consult(now, "the gap is no proof here")
             if stop:
                 raise Stop(Status.INTERRUPTED, "the callback asked to stop")
@@ -132,23 +134,23 @@ class Driver:
                 state.begin_pass()
                 method.iterate()
             else:
-                left = self._sweep(gap, tolerance, max(now.magnitude, judge.unit(now)))
-                expected = judge.relative(now, max(left, 0.01 * gap))
+                left = self._sweep(gap, tolerance, max(now.magnitude, rule.unit(now)))
+                expected = rule.relative(now, max(left, 0.01 * gap))
             self.iterations += 1
             self._watch(now, gap, bounded, tolerance)
             self.saver.save(self._saved)
 
-    def _finish(self, now: Standing, distance: float) -> None:
+    def _finish(self, now: Assessment, distance: float) -> None:
         self.state.restore(now.iterate)
         self.distance = distance
-        raise Stop(Status.CONVERGED, self.judge.grounds(now, distance))
+        raise Stop(Status.CONVERGED, self.rule.grounds(now, distance))
 
-    def _consult(self, now: Standing, why: str) -> None:
+    def _consult(self, now: Assessment, why: str) -> None:
         """Run the Newton route, once. A named method takes only its evidence."""
         from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
 
-        state, judge, limit = self.state, self.judge, self.options.iteration_limit
-        if self._consulted or judge.planners:
+        state, rule, limit = self.state, self.rule, self.options.iteration_limit
+        if self._consulted or rule.planners:
             return
         # The blocks start from vertices, which slack bounds make remote. The route's own start is
         # safer, except that only the blocks' point is known to lie in a joint function's domain.
@@ -175,15 +177,15 @@ class Driver:
             rounding = 8 * route.rounding
             if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.
                 rounding += min(now.noise, EPSILON * abs(self.history.rows[0].objective))
-            judge.adopt(found.objective, rounding, found.bound)
-            distance = judge.record(now, math.inf, False)[0]
-            if judge.converged(now, distance):
+            rule.adopt(found.objective, rounding, found.bound)
+            distance = rule.record(now, math.inf, False)[0]
+            if rule.converged(now, distance):
                 self._finish(now, distance)
 
-    def _assess(self) -> Standing:
+    def _assess(self) -> Assessment:
         self.state.fit_joint()
         now = assess(self.state, self.coupling, self.poles)
-        if self.judge.feasible(now) and (self.best is None or now.objective <= self.best.objective):
+        if self.rule.feasible(now) and (self.best is None or now.objective <= self.best.objective):
             self.best = now
         return now
 
@@ -199,15 +201,15 @@ class Driver:
         state.store(pooled, at.t, descent.linear)
         return left
 
-    def _watch(self, now: Standing, gap: float, bounded: bool, tolerance: float) -> None:
-        """Move the walls, and stop on infeasibility, unboundedness or a stall."""
+    def _watch(self, now: Assessment, gap: float, bounded: bool, tolerance: float) -> None:
+        """Update the multipliers and the margins, and stop on infeasibility, unboundedness or a stall."""
         state = self.state
         if not bounded:
             size = max(largest(point.value) for point in state.points)
             state.reach = max(state.reach, 10 * size)
             if not self._checked_rays:
                 self._checked_rays = True
-                start.check_bounded(state, self.judge.feasible(now))
+                start.check_bounded(state, self.rule.feasible(now))
             if size > _RUNAWAY * state.scale:
                 self._consult(now, "x is running away")
         moved = False
@@ -216,7 +218,7 @@ class Driver:
             moved = self.poles.update(prices, gap)
             self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
             self.coupling.update(prices, gap, tolerance, self.options.feasibility_tol)
-            if not self.judge.feasible(now) and self.best is None and self.iterations % 4 == 0:
+            if not self.rule.feasible(now) and self.best is None and self.iterations % 4 == 0:
                 refute(state, self.coupling, self.poles)
         breach = now.violation / self.options.feasibility_tol
         self.progress.note(now, gap, max(now.priced_violation, breach * tolerance), moved)
@@ -224,7 +226,7 @@ class Driver:
         if self.progress.idle == patience // 5:
             start.mend(state)
         elif self.progress.idle > patience:
-            if gap <= now.noise + 4 * now.rounding and self.judge.networks and not breach:
+            if gap <= now.noise + 4 * now.rounding and self.rule.networks and not breach:
                 raise Stop(Status.STALLED, UNSETTLED)
             self._consult(now, "the blocks have stalled")
             raise Stop(Status.STALLED, "no further progress was possible")
@@ -243,11 +245,11 @@ class Driver:
 
     def _conclude(self, solution: Solution, duals: bool) -> None:
         """Fill in the point to return: the best feasible one, with its own gap and multipliers."""
-        state, judge = self.state, self.judge
+        state, rule = self.state, self.rule
         converged = solution.status == Status.CONVERGED
         if not converged:
             state.recount()
-            if not judge.feasible(self._assess()) and self.best is not None:
+            if not rule.feasible(self._assess()) and self.best is not None:
                 state.restore(self.best.iterate)
         self.saver.save(self._saved, final=True)
         now = self._assess()
@@ -256,14 +258,14 @@ class Driver:
             if duals or not converged:
                 replies = state.measure(now.prices, duals=duals).proposals.values()
                 solution.duals = [y for reply in replies for y in reply.duals] if duals else None
-                distance, proved = judge.record(now, max(state.gap, 0.0), state.bounded)
+                distance, proved = rule.record(now, max(state.gap, 0.0), state.bounded)
                 self.distance = distance if self.distance is None else self.distance
-                if not converged and proved and judge.converged(now, distance):
+                if not converged and proved and rule.converged(now, distance):
                     solution.status = Status.CONVERGED
-                    solution.message = judge.grounds(now, distance)
+                    solution.message = rule.grounds(now, distance)
         except (Stop, OutOfTime):
             state.pool.discard()
         solution.point, solution.totals, solution.prices = state.points, state.t, now.prices
-        solution.feasible, solution.objective = judge.feasible(now), now.objective
-        solution.bound = judge.bound if judge.bound > -math.inf else None
-        solution.gap = None if self.distance is None else judge.relative(now, self.distance)
+        solution.feasible, solution.objective = rule.feasible(now), now.objective
+        solution.bound = rule.bound if rule.bound > -math.inf else None
+        solution.gap = None if self.distance is None else rule.relative(now, self.distance)

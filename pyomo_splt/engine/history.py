@@ -4,22 +4,24 @@ import math
 from collections.abc import Callable
 
 from pyomo_splt.core.solution import Iteration
-from pyomo_splt.engine.stopping import Judge, Standing
+from pyomo_splt.engine.stopping import Assessment, StoppingRule
 from pyomo_splt.methods.state import State
 from pyomo_splt.methods.trust import Method
 
 
 class History:
-    def __init__(self, state: State, judge: Judge, report: Callable[[Iteration], None]) -> None:
-        self.state, self.judge, self.report = state, judge, report
+    def __init__(
+        self, state: State, rule: StoppingRule, report: Callable[[Iteration], None]
+    ) -> None:
+        self.state, self.rule, self.report = state, rule, report
         self.rows: list[Iteration] = []
         self._counters = (0.0, 0.0, 0)
 
     def add(
-        self, number: int, now: Standing, distance: float, certified: bool, method: Method
+        self, number: int, now: Assessment, distance: float, certified: bool, method: Method
     ) -> bool:
         """Returns whether the callback asks to stop."""
-        state, pool, bound = self.state, self.state.pool, self.judge.bound
+        state, pool, bound = self.state, self.state.pool, self.rule.bound
         counters = (state.waited, sum(pool.busy.values()), pool.bytes)
         waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
         self._counters = counters
@@ -28,7 +30,7 @@ class History:
             seconds=state.budget.elapsed,
             objective=state.problem.sense * now.objective,
             bound=state.problem.sense * bound if bound > -math.inf else None,
-            gap=self.judge.relative(now, distance),
+            gap=self.rule.relative(now, distance),
             certified=certified,
             violation=now.violation,
             sigma=method.sigma,
@@ -45,5 +47,5 @@ class History:
         self.rows.append(row)
         self.state.pool.publish(row)
         self.report(row)
-        callback = self.judge.options.callback
+        callback = self.rule.options.callback
         return bool(callback and callback(row))

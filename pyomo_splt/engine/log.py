@@ -16,7 +16,7 @@ class Log:
         self.write, self.problem = write, problem
 
     def begin(self, plan: Plan, pool: Pool) -> None:
-        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.lanes} thread(s)"
+        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
         sweep = " with the move sweep" if plan.accelerate else ""
         route = [f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}, on {place}"]
         if pool.dashboard:

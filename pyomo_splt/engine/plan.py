@@ -73,7 +73,7 @@ def wants_newton(problem: Problem, options: Options) -> bool:
     return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
 
 
-def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> Plan:
+def make_plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:
     on_kernel = np.array([suits_kernel(block, options.subsolver) for block in problem.blocks])
     if options.subsolver == "network" and not on_kernel.all():
         raise OptionError(
@@ -81,7 +81,7 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
             "it needs an uncapacitated network with one source or one sink and slopes that are "
             "never negative. Use 'auto' or 'highs'"
         )
-    algorithm = _algorithm(problem, options, lanes, remote)
+    algorithm = _algorithm(problem, options, processors, remote)
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
     sizes = np.array([len(block.cost) for block in problem.blocks])
@@ -90,9 +90,9 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     if algorithm in ("bgs", "pbgs") and not accelerate:
         cuts = np.arange(len(work) + 1)  # As published: a check for each block.
     else:
-        per_lane = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
+        per_processor = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
         largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
-        count = lanes * max(per_lane, int(np.ceil(total / largest / lanes)))
+        count = processors * max(per_processor, int(np.ceil(total / largest / processors)))
         middles = np.cumsum(work) - 0.5 * work
         cuts = np.unique(np.searchsorted(middles, np.linspace(0, total, count + 1)))
     batches = [
@@ -107,7 +107,7 @@ def make_plan(problem: Problem, options: Options, lanes: int, remote: bool) -> P
     return Plan(algorithm, subsolver, accelerate, batches, total, always, networks, may_switch)
 
 
-def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> str:
+def _algorithm(problem: Problem, options: Options, processors: int, remote: bool) -> str:
     if problem.joint is not None:
         if options.algorithm not in ("auto", "pltr", "ltr") or options.accelerate:
             raise OptionError(
@@ -117,4 +117,4 @@ def _algorithm(problem: Problem, options: Options, lanes: int, remote: bool) -> 
         return "pltr" if options.algorithm == "auto" else options.algorithm
     if options.algorithm != "auto":
         return options.algorithm
-    return "bgs" if lanes == 1 else "async" if remote else "pbgs"
+    return "bgs" if processors == 1 else "async" if remote else "pbgs"

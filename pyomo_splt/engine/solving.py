@@ -78,8 +78,8 @@ def _by_blocks(
     plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
     load_kernels(plan.subsolver)
     with closing(_open_pool(problem, options, plan)) as pool:
-        if pool.lanes > 1 or pool.workers:
-            plan = make_plan(problem, options, pool.lanes, pool.workers > 0)
+        if pool.processors > 1 or pool.workers:
+            plan = make_plan(problem, options, pool.processors, pool.workers > 0)
         pool.load(plan.batches, plan.subsolver)
         log.begin(plan, pool)
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
@@ -91,7 +91,7 @@ def _by_blocks(
 
 
 def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
-    """`alone` is the plan for one lane."""
+    """`alone` is the plan for one processor."""
     if options.workers or options.scheduler is not None:
         from pyomo_splt.cluster.remote import DaskPool  # dask loads only if needed.
 

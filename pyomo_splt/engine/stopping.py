@@ -22,7 +22,8 @@ import numpy as np
 from pyomo_splt.core.arrays import EPSILON, Floats, dot
 from pyomo_splt.core.evaluate import evaluate, totals_at
 from pyomo_splt.core.options import Options
-from pyomo_splt.engine.walls import Coupling, Poles
+from pyomo_splt.engine.coupling import Coupling
+from pyomo_splt.engine.domains import Poles
 from pyomo_splt.methods.state import Iterate, State
 
 FINEST_GAP = 4 * EPSILON  # A smaller relative gap cannot be asked of doubles.
@@ -31,7 +32,7 @@ RESCALE = "rescale the variables and the terms, or shift them so that large offs
 UNSETTLED = f"double precision cannot settle the optimum to this gap; {RESCALE}"
 
 
-class Standing(NamedTuple):
+class Assessment(NamedTuple):
     """What is known of a point before the blocks have priced it."""
 
     iterate: Iterate
@@ -47,7 +48,7 @@ class Standing(NamedTuple):
     convex: bool  # Whether the tangent here is known to lie below the objective.
 
 
-def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
+def assess(state: State, coupling: Coupling, poles: Poles) -> Assessment:
     joint, t = state.problem.joint, state.t
     f, prices, curvature = evaluate(state.terms, t, True)
     f[coupling.rows] = 0.0
@@ -60,11 +61,11 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
     y, excess = prices[coupling.rows], coupling.excess()
     magnitude = dot(np.abs(prices), np.abs(t)) + abs(state.linear)
     spread = np.maximum(np.abs(t), 1e-3 * state.scale)
-    # Curvature that is large only beside t, or near a wall, excuses no gap.
+    # Curvature that is large only beside t, or near a limit, excuses no gap.
     curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
     curvature[coupling.rows] = curvature[poles.term] = 0.0
     bend = dot(curvature, spread**2)
-    return Standing(
+    return Assessment(
         state.keep(),
         prices,
         objective=smooth + float((values - f[outside]).sum()),
@@ -79,7 +80,7 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Standing:
     )
 
 
-class Judge:
+class StoppingRule:
     """Holds the best bound, and applies the stopping rule."""
 
     def __init__(self, options: Options, planners: bool, networks: bool) -> None:
@@ -89,17 +90,17 @@ class Judge:
         self.bound = -math.inf
         self._optimum: tuple[float, float] | None = None  # As Newton's method found it, ± this.
 
-    def unit(self, now: Standing) -> float:
+    def unit(self, now: Assessment) -> float:
         finite = now.objective if math.isfinite(now.objective) else now.lagrangian
         return now.magnitude if self.planners else abs(finite)
 
-    def tolerance(self, now: Standing) -> float:
+    def tolerance(self, now: Assessment) -> float:
         return max(self.options.rel_gap * self.unit(now), self.options.abs_gap)
 
-    def feasible(self, now: Standing) -> bool:
+    def feasible(self, now: Assessment) -> bool:
         return math.isfinite(now.objective) and now.violation <= self.options.feasibility_tol
 
-    def record(self, now: Standing, gap: float, bounded: bool) -> tuple[float, bool]:
+    def record(self, now: Assessment, gap: float, bounded: bool) -> tuple[float, bool]:
         """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
         own, proved = now.objective - now.lagrangian + gap, bounded and now.convex
         if proved:
@@ -114,25 +115,25 @@ class Judge:
         self._optimum = optimum, rounding
         self.bound = max(self.bound, -math.inf if bound is None else bound)
 
-    def converged(self, now: Standing, distance: float) -> bool:
+    def converged(self, now: Assessment, distance: float) -> bool:
         """For a distance that is proved."""
         floor = self._optimum[1] if self._optimum else self._floor(now) * self.networks
         # An objective below the bound shows that the point only seems feasible.
         return self._within(now, max(distance, self.bound - now.objective), floor)
 
-    def plausible(self, now: Standing, distance: float) -> bool:
+    def plausible(self, now: Assessment, distance: float) -> bool:
         return self._within(now, distance, self._floor(now))
 
-    def _floor(self, now: Standing) -> float:
+    def _floor(self, now: Assessment) -> float:
         floor = now.noise + 4 * now.rounding
         askable = self.options.rel_gap >= FINEST_GAP or self.unit(now) <= 1e8 * floor
         return floor * askable
 
-    def _within(self, now: Standing, distance: float, floor: float) -> bool:
+    def _within(self, now: Assessment, distance: float, floor: float) -> bool:
         worst = max(distance, now.priced_violation)
         return self.feasible(now) and worst <= max(self.tolerance(now), floor)
 
-    def grounds(self, now: Standing, distance: float) -> str:
+    def grounds(self, now: Assessment, distance: float) -> str:
         """What convergence rests on, where that is not the plain gap."""
         if max(distance, now.priced_violation) > self.tolerance(now):
             return TO_ROUNDING
@@ -140,7 +141,7 @@ class Judge:
             return ""
         return by_newton_step(self.bound)
 
-    def relative(self, now: Standing, distance: float) -> float:
+    def relative(self, now: Assessment, distance: float) -> float:
         return distance / (self.unit(now) or 1.0)
 
 

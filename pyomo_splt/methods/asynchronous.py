@@ -1,6 +1,6 @@
 """The run queue of §8.2: each result is checked against the totals as they are when it arrives.
 
-A lane has one batch running and the next on its way, so it does not wait for the master. The
+A processor has one batch running and the next on its way, so it does not wait for the master. The
 queues drain once in a cycle, for the sweep and the bound.
 """
 
@@ -13,7 +13,7 @@ from pyomo_splt.methods.state import combine
 class Asynchronous(trust.Method):
     def iterate(self) -> None:
         state = self.state
-        self.sigma = min(max(0.5 * state.pool.lanes, 1.0), trust.LANE_SIGMA)
+        self.sigma = min(max(0.5 * state.pool.processors, 1.0), trust.LARGEST_SIGMA)
         queues = [deque(queue) for queue in state.pool.queues()]
         queue_of = {batch: queue for queue in queues for batch in queue}
         for queue in queues + queues:

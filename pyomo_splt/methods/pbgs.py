@@ -1,7 +1,7 @@
 """Parallel block Gauss-Seidel (§7.3): the master checks one group while workers solve the next.
 
-As published, a group holds one block from each lane. With the sweep, a group is one batch, and
-half as many again as there are lanes are in flight: enough that no lane waits, and few enough that
+As published, a group holds one block from each processor. With the sweep, a group is one batch, and
+half as many again as there are processors are in flight: enough that no processor waits, and few enough that
 their totals are recent. Replies are read in a fixed order, so the result does not depend on timing.
 """
 
@@ -36,8 +36,11 @@ class ParallelBlockGaussSeidel(trust.Method):
 
     def _slide(self) -> None:
         state, order = self.state, [batch for group in self._groups() for batch in group]
-        lanes = state.pool.lanes
-        self.sigma, flying = min(float(lanes), trust.LANE_SIGMA), lanes + (lanes + 1) // 2
+        processors = state.pool.processors
+        self.sigma, flying = (
+            min(float(processors), trust.LARGEST_SIGMA),
+            processors + (processors + 1) // 2,
+        )
 
         def ask(batches: list[int]) -> None:
             for batch in batches:

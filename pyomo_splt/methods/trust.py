@@ -6,9 +6,9 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.methods.state import State, Step
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-# The largest σ where lanes chain their blocks. Lemma 3.1 asks for their number, to be sure of descent;
+# The largest σ where processors chain their blocks. Lemma 3.1 asks for their number, to be sure of descent;
 # here a line search sees to that, and the sweep makes up the rest.
-LANE_SIGMA = 4.0
+LARGEST_SIGMA = 4.0
 
 
 class Method:

@@ -55,9 +55,9 @@ class Structure:
         self.p, forms = self._reduce(split != "unreduced")
         objective = Split(flat, forms)
         self.terms = ModelTerms(objective, self.p)
-        p, totals = self.p.with_rows(*self.terms.fences), self.terms.totals
-        if len(self.terms.fences[1]):
-            p = self._single_fences_as_bounds(p)
+        p, totals = self.p.with_rows(*self.terms.limits), self.terms.totals
+        if len(self.terms.limits[1]):
+            p = self._single_limits_as_bounds(p)
         self.linking = np.zeros(len(p.row_lower), bool)
         curved = self.terms.table.size > 0 or len(p.lower) > _WHOLE_LP
         if self.terms.joint is None and (split == "always" or (split == "auto" and curved)):
@@ -121,8 +121,8 @@ class Structure:
         self.reductions.append(reduction)
         return reduction.reduced
 
-    def _single_fences_as_bounds(self, p: Polyhedron) -> Polyhedron:
-        """A fence on one variable is a bound, and would otherwise make a block of it."""
+    def _single_limits_as_bounds(self, p: Polyhedron) -> Polyhedron:
+        """A domain's limit on one variable is a bound, and would otherwise make a block of it."""
         a, first = p.matrix, len(self.flat.constraints)
         single = np.flatnonzero(np.diff(a.indptr)[first:] == 1) + first
         lower, upper, column = p.lower.copy(), p.upper.copy(), a.indices[a.indptr[single]]
@@ -168,7 +168,7 @@ class Structure:
             return f"the bounds of {self.flat.variables[self.defined[row]].name}"
         if row < len(constraints):
             return constraints[row].name
-        return f"the domain of {self.terms.fence_names[row - len(constraints)]}"
+        return f"the domain of {self.terms.limit_names[row - len(constraints)]}"
 
     def _name(self, part: Part) -> str:
         if len(part.rows):

@@ -53,7 +53,7 @@ def _lean(members: Sparse, m: int, side: Ints) -> int:
 
 
 @kernel
-def pose(
+def build_program(
     chains: Chains, given: Segments, side: Ints
 ) -> tuple[Ints, Ints, Floats, Floats, Ints, Ints, Floats]:
     """The program's columns: their segments, whether each is basic, cost, upper bound and entries.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.highs import lp
-from pyomo_splt.blocks.highs.chain_program import Segments, pose, read_back
+from pyomo_splt.blocks.highs.chain_program import Segments, build_program, read_back
 from pyomo_splt.blocks.highs.chains import Chains, apart, contract
 from pyomo_splt.blocks.highs.peeling import peel, substitute
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
@@ -129,7 +129,7 @@ class SegmentProgram:
         self, chains: Chains, given: Segments, seconds: float, rhs: Floats | None = None
     ) -> tuple[lp.Answer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
-        segment, basic, cost, upper, *matrix = pose(chains, given, self.side)
+        segment, basic, cost, upper, *matrix = build_program(chains, given, self.side)
         sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
         answer = lp.solve(

@@ -1,4 +1,4 @@
-"""Where a term is defined and convex: its window, and what kind of end the window has.
+"""Where a term is defined and convex: its domain, and what kind of end the domain has.
 
 The interval that t can reach is cut wherever the argument of a logarithm, a root or a negative
 power is zero. Exactly one of the pieces must be convex; t/(p − t) thus means its branch t < p.
@@ -25,12 +25,12 @@ class Unusable(Exception):
     """The term is outside the class on this interval. The text completes a sentence about it."""
 
 
-class Window(NamedTuple):
+class Domain(NamedTuple):
     low: float
     high: float
     proved: bool  # Convex by the rules, and not merely on a grid.
     poles: tuple[int, ...] = ()  # The ends (0 low, 1 high) where the slope is infinite,
-    fences: tuple[int, ...] = ()  # and those that a constraint must hold.
+    limits: tuple[int, ...] = ()  # and those that a constraint must hold.
 
 
 def _sample(shape: Shape, t: Floats) -> Floats:
@@ -131,11 +131,11 @@ def _test(shape: Shape, low: float, high: float, sure: bool) -> tuple[float, flo
     return low, high
 
 
-def find_window(shape: Shape, low: float, high: float) -> Window | None:
-    """The window within the reachable [low, high]; None if the term is defined nowhere in it."""
+def find_domain(shape: Shape, low: float, high: float) -> Domain | None:
+    """The domain within the reachable [low, high]; None if the term is defined nowhere in it."""
     guards = _guards(shape.written)
     if not guards and not shape.rest and proved(shape, low, high):
-        return Window(low, high, True)
+        return Domain(low, high, True)
     cuts: dict[float, bool] = {}  # Whether the slope may be infinite there.
     for guard in guards:
         steep = guard[0] == "log" or guard[2] < 1
@@ -148,7 +148,7 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
             if low <= zero <= high:
                 cuts[zero] = cuts.get(zero, False) or steep
     pieces = _defined_pieces(guards, sorted({low, high, *cuts}), cuts)
-    windows, failure = [], None
+    domains, failure = [], None
     for a, b in pieces:
         try:
             sure = proved(shape, a, b)
@@ -158,15 +158,15 @@ def find_window(shape: Shape, low: float, high: float) -> Window | None:
             continue
         ends = (a if a in cuts else ends[0], b if b in cuts else ends[1])
         poles = tuple(side for side in (0, 1) if cuts.get(ends[side]))
-        fences = tuple(
+        limits = tuple(
             s for s in (0, 1) if cuts.get(ends[s]) is False and ends[s] != (low, high)[s]
         )
-        windows.append(Window(*ends, sure, poles, fences))
-    if len(windows) > 1 or (windows and failure and not _infinite_between(shape, pieces)):
+        domains.append(Domain(*ends, sure, poles, limits))
+    if len(domains) > 1 or (domains and failure and not _infinite_between(shape, pieces)):
         raise Unusable(f"is not convex and smooth across t = {pieces[0][1]:g}, which t can reach")
-    if failure and not windows:
+    if failure and not domains:
         raise failure
-    return windows[0] if windows else None
+    return domains[0] if domains else None
 
 
 def needed_square(shape: Shape, low: float, high: float) -> float:
@@ -177,7 +177,7 @@ def needed_square(shape: Shape, low: float, high: float) -> float:
     if not others.rest and not others.curved():
         return 0.0
     try:
-        find_window(others, low, high)
+        find_domain(others, low, high)
     except Unusable:
         h = _sample(others, _grid(low, high, shape.centres))[2]
         return -0.501 * float(h[np.isfinite(h)].min(initial=0.0))

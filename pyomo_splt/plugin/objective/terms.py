@@ -12,7 +12,7 @@ from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.core.arrays import EPSILON, Floats
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.objective.curvature import curvature
-from pyomo_splt.plugin.objective.domains import Unusable, Window, find_window, proved
+from pyomo_splt.plugin.objective.domains import Domain, Unusable, find_domain, proved
 from pyomo_splt.plugin.objective.joint import JointFunction
 from pyomo_splt.plugin.objective.shapes import Shape
 from pyomo_splt.plugin.objective.split import Split
@@ -37,57 +37,57 @@ class ModelTerms:
         self.joint = self._joint()
         numbers = [forms.variable(v) for v in self.joint.columns.tolist()] if self.joint else []
         rows: list[Any] = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
-        tapes, fences = {}, []
+        tapes, limits = {}, []
         self.poles: list[tuple[int, int, Any]] = []
-        self._windows: dict[Any, Window | None] = {}
-        self.fence_names: list[Any] = []
+        self._domains: dict[Any, Domain | None] = {}
+        self.limit_names: list[Any] = []
         self.tested = 0  # The terms whose convexity was tested and not proved.
         for number, shape in split.shapes.items():
             split.flat.clock.check()
-            window, (row, tape) = self._window(number), shape.row()
+            domain, (row, tape) = self._domain(number), shape.row()
             if tape:
                 tapes[len(rows)] = tape
-            for side in window.poles:
+            for side in domain.poles:
                 self.poles.append((len(rows), side, _Name(split, shape.source)))
-            if window.fences:
-                low = window.low if 0 in window.fences else -math.inf
-                fences.append((number, low, window.high if 1 in window.fences else math.inf))
-                self.fence_names.append(_Name(split, shape.source))
-            self.tested += not window.proved
+            if domain.limits:
+                low = domain.low if 0 in domain.limits else -math.inf
+                limits.append((number, low, domain.high if 1 in domain.limits else math.inf))
+                self.limit_names.append(_Name(split, shape.source))
+            self.tested += not domain.proved
             numbers.append(number)
-            rows.append((*row, window.low, window.high))
+            rows.append((*row, domain.low, domain.high))
         self.table = power_terms(*np.array(rows).reshape(-1, 7).T, tapes=tapes)
         self.totals = forms.matrix(numbers)
-        ends = np.array(fences).reshape(-1, 3)
-        self.fences = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
+        ends = np.array(limits).reshape(-1, 3)
+        self.limits = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
 
-    def _window(self, number: int) -> Window:
+    def _domain(self, number: int) -> Domain:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
         forms, shape = self.split.forms, self.split.shapes[number]
         if not shape.rest and not proved(shape, forms.low[number], forms.high[number]):
             self._by_parallel_rows(number)
         for narrow in (self._by_parallel_rows, self._by_all_rows, None):
             try:
-                window = self._find(shape, forms.low[number], forms.high[number])
+                domain = self._find(shape, forms.low[number], forms.high[number])
                 break
             except Unusable as error:
                 if narrow is None:
                     raise self.split.refusal(shape.source, str(error)) from None
                 narrow(number)
-        if window is None:
+        if domain is None:
             text = f"{self.split.describe(shape.source)} is undefined wherever the bounds allow"
             raise Infeasible([], text=text)
-        return window
+        return domain
 
-    def _find(self, shape: Shape, low: float, high: float) -> Window | None:
+    def _find(self, shape: Shape, low: float, high: float) -> Domain | None:
         """A tape needs a grid, so one that many terms share is examined once."""
         if not shape.rest:
-            return find_window(shape, low, high)
+            return find_domain(shape, low, high)
         row, tape = shape.row()
         key = row, tuple(tape), len(shape.written), low, high
-        if key not in self._windows:
-            self._windows[key] = find_window(shape, low, high)
-        return self._windows[key]
+        if key not in self._domains:
+            self._domains[key] = find_domain(shape, low, high)
+        return self._domains[key]
 
     @cached_property
     def _by_column(self) -> sp.csc_array:

@@ -1,0 +1,41 @@
+"""The proof that no point of the blocks satisfies the coupling rows and the terms' domains."""
+
+import numpy as np
+
+from pyomo_splt.core.arrays import dot
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.solution import Status
+from pyomo_splt.engine.coupling import Coupling
+from pyomo_splt.engine.domains import Poles
+from pyomo_splt.methods.state import State
+
+
+def refute(state: State, coupling: Coupling, poles: Poles) -> None:
+    """Stop if the slopes at these limits prove that no point of the blocks stays within them.
+
+    With w those slopes and b the limits, any such point has w·(t − b) ≤ 0 (Farkas's lemma).
+    """
+    prices, out = state.prices(), poles.outside()
+    rows = np.concatenate([coupling.rows, poles.term[out]])
+    limit = np.concatenate([coupling.pressed(prices), poles.place[out]])
+    w = np.zeros(len(prices))
+    w[coupling.rows] = prices[coupling.rows]
+    w[poles.term[out]] = poles.outward[out] * np.abs(prices[poles.term[out]])
+    if not w.any():
+        return
+    w /= np.abs(w).max()
+    state.measure(w, with_cost=False)
+    least = dot(w[rows], state.t[rows] - limit) - state.gap
+    size = dot(np.abs(w[rows]), np.maximum(np.abs(limit), np.abs(state.t[rows]))) + state.gap
+    # Touching a pole is no better than crossing it if the term is infinite there.
+    at_poles = state.t.copy()
+    at_poles[poles.term] = poles.place
+    infinite = ~np.isfinite(evaluate(state.problem.terms, at_poles, False)[0, poles.term[out]])
+    strict = (np.abs(w[poles.term[out]][infinite]) > 1e-3).any()
+    if state.bounded and least > (-1e-13 if strict else 1e-10) * size - (1e-300 if strict else 0):
+        names = state.problem.coupling + [f"the domain of {state.problem.poles[p][2]}" for p in out]
+        weight = np.abs(w[rows])
+        culprits = [names[i] for i in np.argsort(-weight, kind="stable") if weight[i] > 1e-3]
+        more = f" and {len(culprits) - 8} more" if len(culprits) > 8 else ""
+        raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(culprits[:8])}{more}")
