@@ -53,11 +53,6 @@ def direct(shared):
         yield client
 
 
-def lines(client):
-    """How many are open on each worker."""
-    return list(client.run(lambda dask_worker: len(dask_worker.extensions["splt"]._lines)).values())
-
-
 @pytest.fixture
 def own(tmp_path):
     with ByHand(tmp_path) as cluster:
@@ -83,95 +78,80 @@ def test_solves_share_a_cluster_and_free_their_state(shared, direct):
         runs = [threads.submit(assign, scheduler=where, subsolver=s) for where, s in jobs]
     objectives = [run.result().objective for run in runs]
     assert min(objectives) == pytest.approx(max(objectives), rel=1e-10)
-    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
-
-
-def test_large_messages_give_the_same_flows_by_every_route(shared, direct):
-    """PBJ's iterates do not depend on timing."""
-    roads, demand = grid(5, side=30, zones=60)
-
-    def run(client, expected):
-        seen = []
-        options = {"algorithm": "pbj", "callback": lambda row: seen.append(lines(client))}
-        result = traffic.assign(roads, demand, scheduler=client, iteration_limit=3, **options)
-        assert seen[-1] == [expected] * 2 and result.history[0].bytes > 2e6
-        return result.flow.tolist()
-
-    def refuse(dask_worker, operations):
-        dask_worker.blocked_handlers = operations
-
-    by_proxy, by_line = run(shared.client, 0), run(direct, 1)
-    direct.run(refuse, operations=["splt-line"])
-    try:
-        by_call = run(direct, 0)
-    finally:
-        direct.run(refuse, operations=[])
-    assert by_proxy == by_line == by_call
-
-
-def test_a_line_that_breaks_under_a_request_is_opened_again(direct):
-    def break_line_at_next_request(dask_worker):
-        lane = dask_worker.extensions["splt"]
-
-        def run(order):
-            del lane._run
-            for line in list(lane._lines):
-                line.close()
-            return lane._run(order)
-
-        lane._run = run
-
-    def disturb(row):
-        seen.append(lines(direct))
-        if row.iteration == 0:
-            direct.run(break_line_at_next_request)
-
-    seen = []
-    with get_task_stream(direct) as stream:
-        assign(scheduler=direct, subsolver="highs", callback=disturb)
-    assert sum(task["key"].startswith("splt-load") for task in stream.data) > 4
-    assert seen[0] == seen[-1] == [1, 1]
-
-
-def test_a_batch_that_dask_has_reset_is_placed_again(shared):
-    def forget_terms(dask_worker):
-        for resident in dask_worker.data.values():
-            if hasattr(resident, "terms"):
-                resident.terms = None
-
-    def disturb(row):
-        if row.iteration == 1:
-            shared.client.run(forget_terms)
-
-    with get_task_stream(shared.client) as stream:
-        assign(scheduler=shared.client, subsolver="highs", callback=disturb)
-    assert sum(task["key"].startswith("splt-load") for task in stream.data) >= 8
-
-
-@pytest.mark.parametrize("route", ["proxy", "line"])
-@pytest.mark.parametrize(("picklable", "kind"), [(True, KeyError), (False, ClusterError)])
-def test_an_error_in_a_block_reaches_the_master(shared, direct, route, picklable, kind):
-    def fail(request):
-        raise KeyError("broken", None if picklable else threading.Lock())
-
-    def break_batches(dask_worker):
-        for resident in dask_worker.data.values():
-            if hasattr(resident, "batch"):
-                resident.batch.run = fail
-
-    client = direct if route == "line" else shared.client
-    with pytest.raises(kind, match="broken"):
-        assign(scheduler=client, callback=lambda row: not client.run(break_batches))
     eventually(lambda: is_clear(shared))
 
 
-def test_tasks_have_readable_names(shared):
+@pytest.mark.parametrize("algorithm", ["fw", "rg", "pl", "ltr", "pltr"])
+def test_methods_without_the_sweep(shared, algorithm):
+    solve(m := build(), scheduler=shared.client, algorithm=algorithm, rel_gap=1e-3)
+    assert objective(m) == pytest.approx(85028.0717351, rel=1e-3)
+
+
+def test_flows_do_not_travel_and_the_route_does_not_matter(shared, direct):
+    """PBJ's iterates do not depend on timing."""
+    roads, demand = grid(5, side=30, zones=200)
+    proxied, straight = (
+        traffic.assign(roads, demand, scheduler=client, iteration_limit=3, algorithm="pbj")
+        for client in (shared.client, direct)
+    )
+    assert proxied.flow.tolist() == straight.flow.tolist()
+    assert proxied.status == "iteration_limit" and proxied.lower_bound < proxied.objective
+    assert proxied.history[1].bytes < 12 * sum(len(x.idx) for x in proxied._solution.point)
+
+
+def on_residents(client, change):
+    def apply(dask_worker):
+        for resident in dask_worker.data.values():
+            if hasattr(resident, "batch"):
+                change(resident)
+
+    client.run(apply)
+
+
+@pytest.mark.parametrize("snapshots", [False, True])
+def test_a_batch_that_dask_has_reset_goes_back_to_its_snapshot(shared, monkeypatch, snapshots):
+    def disturb(row):
+        if row.iteration == 3:
+            on_residents(shared.client, lambda resident: setattr(resident, "orders", 0))
+
+    monkeypatch.setattr("pyomo_splt.engine.recovery._SNAPSHOT_SHARE", 1e9 if snapshots else 1e-12)
+    rows = assign(scheduler=shared.client, algorithm="pbj", callback=disturb).history
+    assert rows[4].objective == pytest.approx(rows[3].objective) if snapshots else rows[4].gap > rows[3].gap
+
+
+@pytest.mark.parametrize("converged", [False, True])
+def test_a_loss_after_the_last_iteration(shared, converged):
+    def disturb(row):
+        if not lost and (row.gap <= 1e-11 if converged else row.iteration == 1):
+            lost.append(on_residents(shared.client, lambda resident: setattr(resident, "orders", 0)))
+            return not converged
+
+    lost = []
+    result = traffic.assign(ROADS, DEMAND, gap=1e-11, scheduler=shared.client, callback=disturb)
+    assert result.status == ("converged" if converged else "interrupted") and lost
+    gap = relative_gap(result.network.links, result.flow, result.time, DEMAND)
+    assert result.relative_gap == pytest.approx(gap, abs=1e-13)
+    assert sum(route.flow for route in result.routes()) == pytest.approx(sum(DEMAND.values()))
+
+
+def test_an_error_in_a_block_reaches_the_master(shared):
+    def fail(*_):
+        raise KeyError("broken")
+
+    def disturb(row):
+        on_residents(shared.client, lambda resident: setattr(resident.batch, "solve", fail))
+
+    with pytest.raises(KeyError, match="broken"):
+        assign(scheduler=shared.client, callback=disturb)
+    eventually(lambda: is_clear(shared))
+
+
+def test_every_request_is_a_task_with_a_readable_name(shared):
     with get_task_stream(shared.client) as stream:
-        assign(scheduler=shared.client)
-    assert {"splt-start", "splt-subproblems"} <= {
-        dask.utils.key_split(task["key"]) for task in stream.data
-    }
-    assert shared.client.status == "running"
+        result = assign(scheduler=shared.client)
+    names = [dask.utils.key_split(task["key"]) for task in stream.data]
+    assert {"splt-load", "splt-start", "splt-sweep", "splt-totals", "splt-snapshot"} <= set(names)
+    assert names.count("splt-subproblems") == len(result.history) * names.count("splt-start")
     eventually(lambda: is_clear(shared))
 
 
@@ -209,7 +189,12 @@ def test_workers_come_and_go(own, algorithm, direct):
     """One solve sees a worker killed, one restarted, one retired and one added."""
     own.add("a", "b", "c")
 
+    seen = set()
+
     def disturb(row):
+        if row.iteration in seen:  # One that a loss cut short is taken again.
+            return
+        seen.add(row.iteration)
         if row.iteration == 0:
             threading.Timer(0.03, own.kill, ["a"]).start()  # While tasks are running.
         elif row.iteration == 2:
@@ -248,7 +233,7 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
         [sys.executable, "-c", code], cwd=Path(__file__).parent, env=environment
     )
     assert master.returncode == -signal.SIGKILL
-    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
+    eventually(lambda: is_clear(shared))
 
     resumed = assign(scheduler=direct, checkpoint=path, subsolver="highs")
     assert resumed.history[0].iteration == 3
@@ -261,7 +246,7 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
     with pytest.raises(InputError, match="run.ckpt is truncated"):
         assign(scheduler=direct, checkpoint=path)
     assert path.read_bytes() == damaged
-    eventually(lambda: is_clear(shared) and lines(direct) == [0, 0])
+    eventually(lambda: is_clear(shared))
 
 
 def test_unusable_clusters_get_clear_errors(own, tmp_path):
@@ -324,7 +309,7 @@ def test_tls(tmp_path):
                 assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
 
 
-def test_eight_workers_listen_on_loopback_and_leave_nothing():
+def test_four_workers_listen_on_loopback_and_leave_nothing():
     me, seen = psutil.Process(), {}
     before = set(me.children(recursive=True))
 
@@ -334,39 +319,11 @@ def test_eight_workers_listen_on_loopback_and_leave_nothing():
         seen["hosts"] = {c.laddr.ip for c in sockets if c.status == "LISTEN"}
 
     log = []
-    result = assign(workers=8, subsolver="highs", callback=look, tee=log.append)
+    result = assign(workers=4, subsolver="highs", callback=look, tee=log.append)
     assert result.objective == pytest.approx(assign().objective, rel=1e-11)
-    assert len(seen["workers"]) == 8 and seen["hosts"] == {"127.0.0.1"}
+    assert len(seen["workers"]) == 4 and seen["hosts"] == {"127.0.0.1"}
     assert not any(process.is_running() for process in seen["workers"])
     assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
-
-
-@pytest.mark.skipif(
-    not hasattr(os, "sched_getaffinity") or CPU_COUNT < 2, reason="needs Linux and two cores"
-)
-@pytest.mark.parametrize("workers", [1, 2])
-def test_workers_that_fill_the_cores_keep_to_one_each_and_sleep_when_idle(workers):
-    me, allowed, seen = psutil.Process(), os.sched_getaffinity(0), []
-    before, pair = set(me.children()), sorted(allowed)[:2]
-
-    def asleep(process):
-        used = sum(process.cpu_times()[:2])
-        time.sleep(0.3)
-        return sum(process.cpu_times()[:2]) - used < 0.05
-
-    def look(row):
-        if row.iteration == 0:
-            for process in set(me.children()) - before:
-                eventually(lambda process=process: asleep(process))
-                seen.append(process.cpu_affinity())
-
-    os.sched_setaffinity(0, pair)
-    try:
-        assign(workers=workers, callback=look)
-        assert sorted(os.sched_getaffinity(0)) == pair
-    finally:
-        os.sched_setaffinity(0, allowed)
-    assert sorted(seen) == ([pair] if workers == 1 else [pair[:1], pair[1:]])
 
 
 def test_ctrl_c_in_a_terminal_stops_the_solve_and_spares_the_workers(tmp_path):

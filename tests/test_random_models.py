@@ -72,8 +72,7 @@ def test_units_do_not_matter(seed, flows, costs):
 )
 def test_every_accelerated_method_on_threads(seed, algorithm, subsolver):
     model = build(seed, STYLES[seed % 3])
-    with mock.patch("pyomo_splt.cluster.threads._BRIEF_CALL", 0.0):  # Or one thread would run it.
-        solve(model, algorithm=algorithm, subsolver=subsolver, threads=2)
+    solve(model, algorithm=algorithm, subsolver=subsolver, threads=2)
     assert kkt_residual(model) < 1e-5
 
 

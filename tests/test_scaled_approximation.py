@@ -81,9 +81,9 @@ def test_subproblem_descends_within_its_radius(seed, subsolver, sigma):
     own = Sparse.of(range(arcs + 1), range(arcs), np.ones(arcs))
     graph = Graph(2, indices([0] * arcs), indices([1] * arcs), np.zeros(arcs), own)
     batch = Batch([NetworkBlock("", graph, 0, indices([1]), floats([4.0]))], arcs, subsolver)
-    start = batch.run(Request(terms, np.zeros(arcs), prices=random.random(arcs)))
-    t, radius = start.change, random.uniform(0.1, 2)
-    reply = batch.run(Request(terms, t, start.point, sigma=sigma, radius=radius, full_mesh=True))
+    point = batch.start(Request(terms, np.zeros(arcs), prices=random.random(arcs)))
+    t, radius = batch.totals(point)[0], random.uniform(0.1, 2)
+    reply = batch.solve(Request(terms, t, sigma=sigma, radius=radius, full_mesh=True), point)
     d = reply.point.dense(0, arcs) - t
     assert d == pytest.approx(reply.change) and abs(d.sum()) < 1e-12
     assert np.abs(d).max() <= radius * (1 + 1e-12) and (t + d >= 0).all()

@@ -1,6 +1,5 @@
 """A batch: blocks that are solved together, in one task."""
 
-import time
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby
@@ -11,22 +10,18 @@ import numpy as np
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network.solver import NetworkSolver
-from pyomo_splt.core import spin
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import rise, totals_twice
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Block, NetworkBlock
 
 _MOST_ARCS_A_NODE = 50
-KERNEL_CALLS = 10  # For a run of blocks on one graph.
-_HIGHS_CALLS = 100  # For each block.
 
 
 @kernel
 def _add_totals(
     point: Sparse, start: int, stop: int, totals: Sparse, cost: Floats, t: Floats
 ) -> float:
-    spin.leave()
     x = np.zeros(len(cost))
     for e in range(point.ptr[start], point.ptr[stop]):
         x[point.idx[e]] += point.value[e]
@@ -35,7 +30,6 @@ def _add_totals(
         linear += cost[v] * x[v]
         for e in range(totals.ptr[v], totals.ptr[v + 1]):
             t[totals.idx[e]] += totals.value[e] * x[v]
-    spin.rejoin()
     return linear
 
 
@@ -49,10 +43,6 @@ def suits_kernel(block: Block, subsolver: str) -> bool:
 class Batch:
     def __init__(self, blocks: Sequence[Block], terms: int, subsolver: str) -> None:
         self.blocks, self.terms, self.subsolver = blocks, terms, subsolver
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy leaves its trees and bases behind."""
-        return Batch, (self.blocks, self.terms, self.subsolver)
 
     @cached_property
     def _runs(self) -> list[list[Any]]:
@@ -73,14 +63,6 @@ class Batch:
                 solvers.extend(HighsSolver(block, self.terms) for block in run)
         return solvers
 
-    @cached_property
-    def calls(self) -> int:
-        """Roughly how often one request passes between Python and compiled code."""
-        return sum(
-            KERNEL_CALLS if suits_kernel(run[0], self.subsolver) else _HIGHS_CALLS * len(run)
-            for run in self._runs
-        )
-
     def totals(self, point: Sparse) -> tuple[Floats, float]:
         """The batch's share of t and of the linear cost."""
         t, linear, q = np.zeros(self.terms), 0.0, 0
@@ -89,32 +71,24 @@ class Batch:
             q += len(run)
         return t, linear
 
-    def run(self, request: Request) -> Proposal:
-        began = time.perf_counter()
-        proposal = self._start(request) if request.point is None else self._solve(request)
-        proposal.seconds = time.perf_counter() - began
-        return proposal
-
-    def _start(self, request: Request) -> Proposal:
+    def start(self, request: Request) -> Sparse | tuple[int, Ints]:
+        """A point of every block; or a block that has none, and its rows in conflict."""
         points, q = [], 0
         for solver in self._solvers:
-            guess = request.guess and request.guess.section(q, q + solver.size)
-            found = solver.start(request, guess)
+            found = solver.start(
+                request, request.guess and request.guess.section(q, q + solver.size)
+            )
             if not isinstance(found, Sparse):
-                return Proposal(np.zeros(0), infeasible=(q + found[0], found[1]))
+                return q + found[0], found[1]
             points.append(found)
             q += solver.size
-        point = Sparse.join(points)
-        change, linear = self.totals(point)
-        return Proposal(change, point, linear=linear)
+        return Sparse.join(points)
 
-    def _solve(self, request: Request) -> Proposal:
-        assert request.point is not None
+    def solve(self, request: Request, point: Sparse) -> Proposal:
         (base, at), change = totals_twice(request.terms, request.totals), np.zeros(self.terms)
         parts, q = [], 0
         for solver in self._solvers:
-            point = request.point.section(q, q + solver.size)
-            parts.append(solver.solve(request, point, base, at, change))
+            parts.append(solver.solve(request, point.section(q, q + solver.size), base, at, change))
             q += solver.size
         whole = parts[0] if len(parts) == 1 else messages.join(parts, change)
         if request.chained and request.sigma > 0:

@@ -1,8 +1,4 @@
-"""What the master asks of a batch of blocks, and what comes back.
-
-The master owns the point. A subsolver keeps only what makes it faster next time, such as trees
-and bases, so losing one loses no progress.
-"""
+"""The subproblem that the master poses to a batch of blocks, and what comes back."""
 
 import math
 from collections.abc import Sequence
@@ -18,9 +14,8 @@ from pyomo_splt.core.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    terms: Terms
+    terms: Terms  # The master leaves them out, since a `Resident` has them.
     totals: Floats
-    point: Sparse | None = None  # None asks for a starting point, cheapest at `prices`.
     guess: Sparse | None = None  # A starting point should keep as much of this as it can.
     prices: Floats | None = None  # Measure the gap of the problem linearised with these slopes.
     with_cost: bool = True  # Whether that linearisation includes the blocks' linear costs.
@@ -38,7 +33,7 @@ class Request:
 
 @dataclass(eq=False)
 class Proposal:
-    """The reply. `point` holds the full step; `changed` and `before` let the master shorten it."""
+    """`point` holds the full step, and `changed` and `before` shorten it. They stay with the batch."""
 
     change: Floats  # Of the totals.
     point: Sparse | None = None
@@ -50,8 +45,8 @@ class Proposal:
     bounded: bool = True  # False: h^L has no minimum, and `gap` is over a box around x.
     moves: Moves | None = None
     duals: list[Floats] = field(default_factory=list)
-    infeasible: tuple[int, Ints] | None = None  # A block of the batch, and rows in conflict.
-    seconds: float = 0.0
+    length: float = math.inf  # ‖d‖∞, where it was measured.
+    count: int = 0  # Of the moves.
 
     def shorten(self, fraction: float) -> None:
         if fraction != 1.0 and self.point is not None:

@@ -5,14 +5,15 @@ from functools import cache
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.core.arrays import Sparse, floats, indices
+from pyomo_splt.blocks.messages import Request
+from pyomo_splt.blocks.resident import Resident, Survey
+from pyomo_splt.core.arrays import Floats, Sparse, floats, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.terms import Terms, power_terms
 
 
 @cache
-def rehearse(subsolver: str) -> tuple[Terms, Proposal]:
+def rehearse(subsolver: str) -> tuple[Terms, Floats, Survey]:
     """Solve one subproblem of two parallel arcs."""
     if subsolver == "mixed":
         rehearse("highs")
@@ -20,8 +21,13 @@ def rehearse(subsolver: str) -> tuple[Terms, Proposal]:
     graph = Graph(2, indices([0, 0]), indices([1, 1]), np.zeros(2), totals)
     terms = power_terms([1.0, 1.5], 1.0)
     batch = Batch([NetworkBlock("", graph, 0, indices([1]), floats([1.0]))], 2, subsolver)
-    start = batch.run(
-        Request(terms, np.zeros(2), guess=Sparse.of([0, 0], [], []), prices=floats([1.0, 1.5]))
-    )
-    request = Request(terms, start.change, start.point, radius=1.0, chained=True, moves=True)
-    return terms, batch.run(request)
+    resident = Resident(batch)
+    resident.use_terms(terms)
+    resident.start(floats([1.0, 1.5]), Sparse.of([0, 0], [], []), np.inf)
+    t = resident.count().totals
+    resident.solve(Request(terms, t, radius=1.0, chained=True, moves=True))
+    resident.take(1.0)
+    survey = resident.survey(1.0, brief=False)
+    resident.share(np.zeros(len(survey.keys)), 1.0)
+    resident.retreat(1.0)
+    return terms, resident.count().totals, survey

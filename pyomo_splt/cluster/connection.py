@@ -8,15 +8,11 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
-import dask
-import numpy as np
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from pyomo_splt.core import spin
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.version import VERSION
@@ -27,14 +23,6 @@ _VERSION_THERE = (
     "(__import__('importlib.util').util)"
 )
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-# dask's periodic chores take a noticeable share of short passes, and our tasks are pinned.
-_QUIET = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.active-memory-manager.start": False,
-}
 _START_SECONDS = 120.0
 
 
@@ -63,16 +51,15 @@ def _start(options: Options, stack: ExitStack) -> Any:
     chatter.setLevel(logging.CRITICAL)
     stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("ignore", "Sending large graph")
-    with dask.config.set(_QUIET):
-        warnings.filterwarnings("ignore", "Port .* is already in use")
-        cluster = LocalCluster(
-            n_workers=0,
-            host="127.0.0.1",
-            protocol="tcp://",
-            processes=False,
-            dashboard_address=options.dashboard_address,
-            silence_logs=logging.CRITICAL,
-        )
+    warnings.filterwarnings("ignore", "Port .* is already in use")
+    cluster = LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        protocol="tcp://",
+        processes=False,
+        dashboard_address=options.dashboard_address,
+        silence_logs=logging.CRITICAL,
+    )
     stack.enter_context(cluster)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
     processes: list[subprocess.Popen[bytes]] = []
@@ -88,29 +75,18 @@ def _start(options: Options, stack: ExitStack) -> Any:
 
 
 def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Popen[bytes]]:
-    """With a core for each, workers stay awake. If they fill the machine, each keeps to its core.
-
-    Fewer are not pinned, or two solves could crowd onto the same cores and leave others idle.
-    """
     environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    environment |= {
-        "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
-        for key, value in _QUIET.items()
-    }
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    wakeful = count <= min(len(cores), CPU_COUNT)  # dask's count knows a container's quota.
-    if wakeful:
-        spin.give_way(np.zeros(1, np.int64), 0)  # Compiled once here, and not by every worker.
     for i in range(count):
-        arguments = [scheduler, f"worker {i}", folder, "wakeful" * wakeful]
-        command = [sys.executable, "-m", "pyomo_splt.cluster.worker", *arguments]
-        # In its own group a worker does not get the terminal's Ctrl-C, which is the master's. It stays
-        # in our session, or Linux might schedule it apart, and it could not give way to us.
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0)
-        if wakeful and count == len(cores):
-            with suppress(OSError):
-                os.sched_setaffinity(process.pid, [cores[i]])
-        yield process
+        command = [
+            sys.executable,
+            "-m",
+            "pyomo_splt.cluster.worker",
+            scheduler,
+            f"worker {i}",
+            folder,
+        ]
+        # In its own group a worker does not get the terminal's Ctrl-C, which is the master's.
+        yield subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0)
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
@@ -126,7 +102,27 @@ def _require(found: str | None, who: str) -> None:
         raise ClusterError(f"{who} {has}; this process has {VERSION}, and they must agree")
 
 
-def check_workers(client: Any, addresses: list[str]) -> list[str]:
+def roll_call(client: Any, known: dict[str, str], timeout: float) -> dict[str, str]:
+    """The usable workers' names, by address. Waits `timeout` seconds if there is none."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            workers = client.scheduler_info(n_workers=-1).get("workers", {})
+        except (OSError, RuntimeError, AttributeError):
+            workers = None
+        if workers is None or client.status != "running":
+            raise ClusterError("the connection to the scheduler was lost")
+        present = {a: w for a, w in workers.items() if w["status"] in ("running", "paused")}
+        new = [address for address in present if address not in known]
+        usable = {*known, *(_check_workers(client, new) if new else ())}
+        if names := {a: str(present[a]["name"]) for a in sorted(present) if a in usable}:
+            return names
+        if time.monotonic() > deadline:
+            raise ClusterError(f"the cluster has had no workers for {timeout:g} s")
+        time.sleep(0.1)
+
+
+def _check_workers(client: Any, addresses: list[str]) -> list[str]:
     """Those of the workers that answer. Raises if one has another version, or none."""
     try:
         versions = client.run(eval, _VERSION_THERE, workers=addresses, on_error="return")

@@ -1,17 +1,19 @@
-"""What an algorithm sees of the place where blocks run, and that place when it is this process."""
+"""What a method sees of the place where batches live, and that place when it is this thread."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.resident import Order, Resident
 from pyomo_splt.core.solution import Iteration
-from pyomo_splt.core.spread import in_turn
+
+
+class BatchesLost(Exception):
+    """A worker has gone, and the points of its batches with it. See `Pool.replace_lost`."""
 
 
 class Pool:
-    """Runs batches on processors: threads or workers. A batch has at most one request in flight.
+    """Runs orders on processors: threads or workers. A batch has at most one order under way.
 
     This class is the pool of one processor, the caller's own thread.
     """
@@ -24,46 +26,48 @@ class Pool:
         self.batches: Sequence[Batch] = []
         self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
         self.bytes = 0  # Sent to other processes and back.
-        self._waiting: deque[tuple[int, Request]] = deque()
+        self._residents: list[Resident] = []
+        self._under_way: dict[int, Any] = {}
 
     def load(self, batches: Sequence[Batch], subsolver: str) -> None:
-        self.batches = batches
+        self.batches, self._residents = batches, [Resident(batch) for batch in batches]
 
     def queues(self) -> list[list[int]]:
         """For each processor, the batches that it runs in the next pass."""
-        return [
-            list(range(processor, len(self.batches), self.processors))
-            for processor in range(self.processors)
-        ]
+        return [list(range(p, len(self.batches), self.processors)) for p in range(self.processors)]
 
-    def submit(self, batch: int, request: Request) -> None:
-        self._waiting.append((batch, request))
+    def submit(self, batch: int, order: Order) -> None:
+        self._under_way[batch] = order
 
-    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
+    def receive(self, batch: int | None = None) -> tuple[int, Any]:
         """The reply of that batch; or, given none, of whichever finishes first."""
-        entry = next(entry for entry in self._waiting if batch in (None, entry[0]))
-        self._waiting.remove(entry)
-        return entry[0], self._credit("master", self.batches[entry[0]].run(entry[1]))
+        batch = next(iter(self._under_way)) if batch is None else batch
+        order = self._under_way.pop(batch)
+        return batch, self._credit("master", *self._residents[batch].carry_out(order))
 
-    def follow(self, batches: Sequence[int], check: Callable[[int], None]) -> None:
-        """Call check(0), check(1), ... in turn, perhaps on other threads. check(i) receives batches[i]."""
-        for turn in range(len(batches)):
-            check(turn)
+    def drain(self) -> None:
+        """Drop the replies that are outstanding. Their orders' errands are done all the same."""
+        for batch in list(self._under_way):
+            order = self._under_way.pop(batch)
+            self._residents[batch].carry_out(order._replace(work=("export", False)))
 
-    def discard(self) -> None:
-        """Drop the requests in flight."""
-        self._waiting.clear()
+    def replace_lost(self) -> list[int]:
+        """Give the lost batches new homes, where they have no point yet. Returns them."""
+        return []
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        """The master's own work, spread over its threads."""
-        return in_turn(function, items)
+    def wants_to_move(self) -> int | None:
+        """A batch that `move` should take to another processor."""
+        return None
+
+    def move(self, batch: int) -> None:
+        """Its new home has no point yet."""
 
     def publish(self, row: Iteration) -> None:
         """Show a row of the history on the dashboard, if there is one."""
 
     def close(self) -> None:
-        self.discard()
+        self._residents.clear()
 
-    def _credit(self, processor: str, proposal: Proposal) -> Proposal:
-        self.busy[processor] = self.busy.get(processor, 0.0) + proposal.seconds
-        return proposal
+    def _credit(self, processor: str, reply: Any, seconds: float) -> Any:
+        self.busy[processor] = self.busy.get(processor, 0.0) + seconds
+        return reply

@@ -1,202 +1,168 @@
-"""The pool whose lanes are dask workers.
-
-A batch lives on one worker, in a future, and each request goes straight there (see `lane`). The master
-owns the point and sends it with each request, so a worker holds only trees and bases. When one
-is lost, its batches are placed on the others and their requests are sent again.
-"""
+"""The pool whose processors are dask workers. Every order is one task, on its batch's worker."""
 
 import itertools
-import queue
+import pickle
 import time
+import uuid
 from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from distributed import KilledWorker
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.cluster import connection, dashboard
-from pyomo_splt.cluster.channel import Channel, Home
-from pyomo_splt.cluster.line import size, unseal
-from pyomo_splt.cluster.pool import Pool
-from pyomo_splt.cluster.route import Call
+from pyomo_splt.blocks.resident import Order
+from pyomo_splt.cluster import connection, dashboard, tasks
+from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration
 
-_PATIENCE = 0.5  # Seconds without a reply before the master looks at who is still there.
-_ATTEMPTS = 6  # A request that is lost this often probably kills its worker.
-_IMBALANCE = 0.08  # A batch moves if that shortens the pass by this share.
+_ROLL_CALL = 0.5  # Seconds between looks at which workers are there.
+_IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
+_WORTH_MOVING = 0.05  # and by this many seconds.
+_MOST_FETCHES = 64  # Replies that are awaited at once.
+_TASK_NAMES = {"count": "totals", "export": "snapshot"} | dict.fromkeys(
+    ("survey", "room", "share", "refine"), "sweep"
+)
 
 
-class _Flight(NamedTuple):
-    call: Call
-    request: Request
-    attempts: int
+@dataclass(eq=False)
+class _Home:
+    address: str
+    resident: Any  # A dask future.
+    orders: int = 0
+    task: Any = None  # That of the latest order.
+    lost: bool = False
 
 
 class DaskPool(Pool):
     def __init__(self, options: Options, name: str) -> None:
         super().__init__()
-        self._timeout = options.cluster_timeout
+        self._timeout, self._token = options.cluster_timeout, uuid.uuid4().hex[:12]
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
-        self._homes: dict[int, Home] = {}
-        self._flying: dict[int, _Flight] = {}
-        self._finished: queue.SimpleQueue[Call] = queue.SimpleQueue()
-        self._ready: dict[int, Proposal | Exception] = {}
-        self._seconds: dict[int, float] = {}  # A moving average of each batch's time.
-        self._subsolver, self._looked, self._received = "", 0.0, 0
+        self._homes: dict[int, _Home] = {}
+        self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
+        self._serial, self._subsolver, self._looked = itertools.count(), "", 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
-            self._channel = Channel(self._client)
             self._look()
             self.dashboard = dashboard.attach(self._client)
-            self._feed = dashboard.Feed(self._client, self._channel.token, name)
+            self._feed = dashboard.Feed(self._client, self._token, name)
+            self._fetcher = ThreadPoolExecutor(_MOST_FETCHES, "splt")
+            stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
             self._stack = stack.pop_all()
 
     def load(self, batches: Sequence[Batch], subsolver: str) -> None:
         self.batches, self._subsolver = batches, subsolver
         for batch, address in zip(range(len(batches)), itertools.cycle(self._names)):
             self._place(batch, address)
-        while not all(home.held.done() for home in self._homes.values()):
-            time.sleep(0.01)
-            self._look(every=_PATIENCE)
-        self._channel.open(self._homes.values())
+        for batch, home in self._homes.items():
+            self._under_way[batch] = self._fetcher.submit(home.resident.exception), "load"
+        self.drain()
 
     def queues(self) -> list[list[int]]:
-        self._balance()
         return [[b for b, home in self._homes.items() if home.address == a] for a in self._names]
 
-    def submit(self, batch: int, request: Request, attempts: int = 0) -> None:
-        if attempts >= _ATTEMPTS:
-            raise ClusterError(
-                f"a batch was lost {attempts} times; its workers may be out of memory, or out of reach"
-            )
-        home = self._homes[batch]
-        ahead = [self._homes[b] for b in self._flying if self._homes[b].address == home.address]
-        call = self._channel.send(home, request, ahead[-1] if ahead else None)
-        self._flying[batch] = _Flight(call, request, attempts)
-        call.add_done_callback(self._finished.put)
+    def submit(self, batch: int, order: Order) -> None:
+        home, packed, kind = self._homes[batch], tasks.pack(order), order.work[0]
+        name = _TASK_NAMES.get(kind, str(kind))
+        if kind == "solve":
+            name = "subproblems" if order.work[1].radius else "bound"
+        home.task = self._task(
+            name, home.address, tasks.carry_out, home.resident, home.orders, packed
+        )
+        home.orders, self.bytes = home.orders + 1, self.bytes + len(packed)
+        self._under_way[batch] = self._fetcher.submit(home.task.result), name
 
-    def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
-        self._channel.announce()  # Now, while the workers are busy.
-        self._look(every=_PATIENCE)
-        while not self._ready if batch is None else batch not in self._ready:
-            try:
-                self._collect(self._finished.get(timeout=_PATIENCE))
-            except queue.Empty:
-                self._look()
-        batch = next(iter(self._ready)) if batch is None else batch
-        reply = self._ready.pop(batch)
-        if isinstance(reply, Exception):
-            raise reply
-        return batch, reply
+    def receive(self, batch: int | None = None) -> tuple[int, Any]:
+        batch = self._await(list(self._under_way) if batch is None else [batch])
+        (fetch, name), home = self._under_way.pop(batch), self._homes[batch]
+        try:
+            packed = None if home.lost else fetch.result()
+        except (KilledWorker, CancelledError, OSError):
+            packed = None
+        if packed is None:
+            home.lost = True
+            raise BatchesLost
+        reply, seconds = pickle.loads(packed)
+        self.bytes += len(packed) * (name != "snapshot")
+        if name == "subproblems":
+            self._seconds[batch] = 0.5 * (self._seconds.get(batch, seconds) + seconds)
+        return batch, self._credit(self._names.get(home.address, "lost"), reply, seconds)
 
-    def discard(self) -> None:
-        """Requests that were sent run on, and a worker takes later ones only after them."""
-        for batch, flight in self._flying.items():
-            flight.call.cancel()
-            self._homes[batch].terms = None
-        self._flying.clear()
-        self._ready.clear()
+    def drain(self) -> None:
+        while self._under_way:
+            del self._under_way[self._await(list(self._under_way))]
+
+    def replace_lost(self) -> list[int]:
+        self._look()
+        lost = [batch for batch, home in self._homes.items() if home.lost]
+        for batch in lost:
+            self.move(batch)
+        return lost
+
+    def wants_to_move(self) -> int | None:
+        """From the slowest worker to the quickest, by the batches' measured times."""
+        loads = self._loads()
+        slow, quick = max(loads, key=loads.__getitem__), min(loads.values())
+        own = {b: s for b, s in self._seconds.items() if self._homes[b].address == slow}
+        gains = {b: min(seconds, loads[slow] - quick - seconds) for b, seconds in own.items()}
+        best = max(gains, key=gains.__getitem__, default=None)
+        least = _IMBALANCE * loads[slow] + _WORTH_MOVING if quick else 1e-9
+        return best if best is not None and gains[best] > least else None
+
+    def move(self, batch: int) -> None:
+        loads, old = self._loads(), self._homes[batch]
+        self._place(batch, min(loads, key=loads.__getitem__))
+        self._client.cancel([future for future in (old.task, old.resident) if future])
 
     def publish(self, row: Iteration) -> None:
         self._feed.add(row)
 
     def close(self) -> None:
         with self._stack, suppress(OSError, RuntimeError):
-            self.discard()
             self._feed.flush()
-            self._channel.close(list(self._homes.values()))
+            if self._client.status == "running":  # This cancels the tasks that need them, too.
+                self._client.cancel([home.resident for home in self._homes.values()])
             self._homes.clear()
 
+    def _task(self, name: str, address: str, *call: Any) -> Any:
+        if self._client.status != "running":
+            raise ClusterError("the connection to the scheduler was lost")
+        key = f"splt-{name}-{self._token}{next(self._serial):020x}"
+        return self._client.submit(*call, key=key, workers=[address], allow_other_workers=False)
+
     def _place(self, batch: int, address: str) -> None:
-        self._homes[batch] = self._channel.place(self.batches[batch], self._subsolver, address)
+        packed = tasks.pack(self.batches[batch])
+        self._homes[batch] = _Home(
+            address, self._task("load", address, tasks.load, packed, self._subsolver)
+        )
 
-    def _collect(self, call: Call) -> None:
-        batch = next((b for b, flight in self._flying.items() if flight.call is call), None)
-        if batch is None:
-            return  # It was discarded, or sent again.
-        home, sealed = self._homes[batch], None if call.cancelled() else call.result()
-        reply = unseal(sealed) if sealed else None
-        if not sealed or reply is None:
-            home.check()
-            time.sleep(0.05 * 2 ** self._flying[batch].attempts)  # For the scheduler to notice.
-            self._look()
-            if self._homes[batch] is home:
-                self._send_again(batch)
-            return
-        self._ready[batch] = reply
-        if isinstance(reply, Proposal):
-            self._credit(self._names.get(home.address, "lost"), reply)
-            usual = self._seconds.get(batch, reply.seconds)
-            self._seconds[batch] = 0.7 * usual + 0.3 * reply.seconds
-        self._received += size(sealed)
-        self.bytes = self._channel.bytes + self._received
-        del self._flying[batch]
+    def _await(self, batches: list[int]) -> int:
+        """One of these whose reply has come, or whose worker has gone; its task would wait for ever."""
+        while True:
+            if time.monotonic() > self._looked + _ROLL_CALL:
+                self._look()
+            for batch in batches:
+                if self._homes[batch].lost or self._under_way[batch][0].done():
+                    return batch
+            wait([self._under_way[b][0] for b in batches], _ROLL_CALL, FIRST_COMPLETED)
 
-    def _send_again(self, batch: int) -> None:
-        """Place the batch on the least loaded worker, and repeat its request if it has one."""
-        loads = self._loads()
-        self._place(batch, min(loads, key=loads.__getitem__))
-        if batch in self._flying:
-            call, request, attempts = self._flying.pop(batch)
-            call.cancel()
-            self.submit(batch, request, attempts + 1)
-
-    def _look(self, every: float = 0.0) -> None:
-        """Take in new workers and replace lost ones. Waits a while if there is none."""
-        if time.monotonic() - self._looked < every:
-            return
-        deadline = time.monotonic() + self._timeout
-        while not self._roll_call():
-            if time.monotonic() > deadline:
-                raise ClusterError(f"the cluster has had no workers for {self._timeout:g} s")
-            time.sleep(0.1)
-        self._channel.keep(self._names)
-        self.processors = len(self._names)
-        self.workers, self._looked = max(self.workers, self.processors), time.monotonic()
-        for batch, home in list(self._homes.items()):
-            if home.address not in self._names:
-                self._send_again(batch)
-
-    def _roll_call(self) -> bool:
-        try:
-            if self._client.status != "running":
-                raise OSError
-            info = self._client.sync(
-                self._client.scheduler.identity, n_workers=-1, callback_timeout=self._timeout
-            )
-        except (OSError, AttributeError):
-            raise ClusterError("the connection to the scheduler was lost") from None
-        present = {a: w for a, w in info["workers"].items() if w["status"] in ("running", "paused")}
-        new = [address for address in present if address not in self._names]
-        usable = {*self._names, *(connection.check_workers(self._client, new) if new else ())}
-        self._names = {a: str(present[a]["name"]) for a in sorted(present) if a in usable}
-        return bool(self._names)
+    def _look(self) -> None:
+        """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""
+        self._names = connection.roll_call(self._client, self._names, self._timeout)
+        self.processors, self._looked = len(self._names), time.monotonic()
+        self.workers = max(self.workers, self.processors)
+        for home in self._homes.values():
+            home.lost |= home.address not in self._names
 
     def _loads(self) -> dict[str, float]:
-        typical = float(np.mean(list(self._seconds.values()) or [1.0]))
+        typical = sum(self._seconds.values()) / len(self._seconds) if self._seconds else 1.0
         loads = dict.fromkeys(self._names, 0.0)
         for batch, home in self._homes.items():
-            if home.address in loads:
+            if home.address in loads and not home.lost:
                 loads[home.address] += self._seconds.get(batch, typical)
         return loads
-
-    def _balance(self) -> None:
-        """Move batches from the slowest worker to the quickest, by their measured times."""
-        while self._seconds and not self._flying:
-            loads = self._loads()
-            slow, quick = max(loads, key=loads.__getitem__), min(loads, key=loads.__getitem__)
-            lead = loads[slow] - loads[quick]
-            own = {
-                b: self._seconds.get(b, 0.0)
-                for b, home in self._homes.items()
-                if home.address == slow
-            }
-            gains = {b: min(seconds, lead - seconds) for b, seconds in own.items()}
-            best = max(gains, key=gains.__getitem__)
-            if gains[best] <= (_IMBALANCE * loads[slow] + 0.02 if loads[quick] else 0.0):
-                return
-            self._place(best, quick)

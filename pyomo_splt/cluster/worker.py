@@ -1,4 +1,4 @@
-"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME FOLDER [wakeful]`.
+"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME FOLDER`.
 
 It is a plain subprocess, so the user's script needs no `__main__` guard. It exits when its
 standard input closes, which happens however the master ends.
@@ -13,15 +13,13 @@ import threading
 
 from distributed import Worker
 
-from pyomo_splt.cluster import lane
-
 
 def _exit_with_master() -> None:
     os.read(0, 1)
     os._exit(0)
 
 
-async def _serve(address: str, name: str, folder: str, wakeful: str = "") -> None:
+async def _serve(address: str, name: str, folder: str) -> None:
     worker = Worker(
         address,
         name=name,
@@ -32,7 +30,6 @@ async def _serve(address: str, name: str, folder: str, wakeful: str = "") -> Non
         memory_limit=0,
         local_directory=folder,
     )
-    worker.extensions[lane.EXTENSION] = lane.Lane(worker, bool(wakeful))
     async with worker:
         await worker.finished()
 
@@ -40,6 +37,5 @@ async def _serve(address: str, name: str, folder: str, wakeful: str = "") -> Non
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_master, daemon=True).start()
     logging.disable(logging.ERROR)  # The master reports a task's error, and a lost connection.
-    sys.setswitchinterval(5e-4)  # So that replies do not queue behind a task's Python code.
     gc.freeze()  # So that collections do not walk through all of dask.
     asyncio.run(_serve(*sys.argv[1:]))

@@ -8,7 +8,6 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pyomo_splt.core import spin
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.jit import inline, kernel, leaf
@@ -235,13 +234,11 @@ def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
 
 @kernel
 def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
-    spin.leave()
     at = np.empty((copies, 3, len(t)))
     for j in range(len(t)):
         g, h = slopes(terms, j, t[j])
         for c in range(copies):
             at[c, 0, j], at[c, 1, j], at[c, 2, j] = t[j], g, h
-    spin.rejoin()
     return at
 
 
@@ -259,7 +256,6 @@ def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
 @kernel
 def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: float) -> float:
     """`line_search` from t, which evaluates no term but those that change, and leaves t as it is."""
-    spin.leave()
     at = Totals(np.empty(len(t)), np.empty(len(t)), np.empty(len(t)))
     term, weight, count = np.empty(len(t), INDEX), np.empty(len(t)), 0
     for j in range(len(t)):
@@ -269,19 +265,16 @@ def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: flo
         at.t[j] = t[j]
         at.g[j], at.h[j] = slopes(terms, j, t[j])
     step = line_search(terms, at, term[:count], weight[:count], linear, 1.0, limit)
-    spin.rejoin()
     return step
 
 
 @kernel
 def rise(terms: Terms, t: Floats, change: Floats, scale: float, first: int) -> float:
     """Σ f(t + scale·change) − f(t) over the terms from `first` on."""
-    spin.leave()
     total = 0.0
     for j in range(first, len(t)):
         if change[j] != 0.0:
             total += increment(terms, j, t[j], scale * change[j])
-    spin.rejoin()
     return total
 
 

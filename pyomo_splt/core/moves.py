@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import inline, kernel, leaf
-from pyomo_splt.core.spread import Spread, in_turn
 
 VALUE, LOWER, UPPER = range(3)
 
@@ -51,7 +49,6 @@ def _merge(
     effect: Sparse, linear: Floats, terms: int
 ) -> tuple[Ints, Floats, Ints, Ints, Floats, Floats]:
     """Find the effects that are equal up to sign, by hashing and then comparing in full."""
-    spin.leave()
     count = len(linear)
     mask = 1
     while mask < 2 * count:
@@ -93,14 +90,12 @@ def _merge(
         group[k] = other
     ptr, cost = ptr[: found + 1].copy(), cost[:found].copy()
     idx, value = idx[: ptr[-1]].copy(), value[: ptr[-1]].copy()
-    spin.rejoin()
     return group, sign, ptr, idx, value, cost
 
 
 @kernel
 def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, Floats]:
     """The slots that are used, in order of first use; their box; and the directions over them."""
-    spin.leave()
     entries, place = direction.idx, np.full(slots, -1, np.int32)
     distinct, renumbered = np.empty(min(slots, len(entries)), INDEX), np.empty_like(entries)
     count = 0
@@ -112,7 +107,6 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
     box = np.zeros((count, 3))
     box[:, UPPER] = np.inf
     slot, ptr, value = distinct[:count].copy(), direction.ptr.copy(), direction.value.copy()
-    spin.rejoin()
     return slot, box, ptr, renumbered, value
 
 
@@ -127,45 +121,26 @@ def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms
     return Moves(slot, box, Sparse(*compact), *_distinct(effect, linear, terms))
 
 
-def join(
-    parts: Sequence[Moves], terms: int, slot_shifts: Ints | None = None, spread: Spread = in_turn
-) -> Moves:
+def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints) -> Moves:
     """All the moves as one set, with the effects that they share merged."""
-    if len(parts) == 1:
-        return parts[0]
-
-    def variables() -> tuple[Ints, Floats]:
-        slots = [
-            p.slot if slot_shifts is None else p.slot + slot_shifts[i] for i, p in enumerate(parts)
-        ]
-        return indices(np.concatenate(slots)), np.concatenate([p.box for p in parts])
-
-    def directions() -> tuple[Sparse]:
-        return (Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts])),)
-
-    def effects() -> tuple[Ints, Floats, Sparse, Floats]:
-        first = offsets([len(p.linear) for p in parts])
-        effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
-        every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
-        group, sign, effect, linear = _distinct(*every, terms)
-        own = np.concatenate([p.sign for p in parts])
-        return group[effect_of], own * sign[effect_of], effect, linear
-
-    merged, *fields = spread(lambda make: make(), [effects, variables, directions])
-    return Moves(*fields[0], *fields[1], *merged)
+    slot = indices(np.concatenate([p.slot + slot_shifts[i] for i, p in enumerate(parts)]))
+    direction = Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts]))
+    first = offsets([len(p.linear) for p in parts])
+    effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
+    every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
+    group, sign, effect, linear = _distinct(*every, terms)
+    sign = np.concatenate([p.sign for p in parts]) * sign[effect_of]
+    box = np.concatenate([p.box for p in parts])
+    return Moves(slot, box, direction, group[effect_of], sign, effect, linear)
 
 
 @kernel
 def read_values(box: Floats, slot: Ints, value: Floats) -> None:
-    spin.leave()
     for v in range(len(slot)):
         box[v, VALUE] = value[slot[v]]
-    spin.rejoin()
 
 
 @kernel
 def write_values(box: Floats, slot: Ints, value: Floats) -> None:
-    spin.leave()
     for v in range(len(slot)):
         value[slot[v]] = box[v, VALUE]
-    spin.rejoin()

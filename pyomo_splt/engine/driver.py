@@ -1,14 +1,16 @@
-"""The loop that every method shares: measure, report, test, step."""
+"""The loop that every method shares."""
 
 import math
 
-from pyomo_splt.core.arrays import EPSILON, Sparse, largest
+from pyomo_splt.blocks.resident import Holdings
+from pyomo_splt.cluster.pool import BatchesLost
+from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
-from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
-from pyomo_splt.engine import checkpoint, start
+from pyomo_splt.engine import start
+from pyomo_splt.engine.checkpoint import Saved, Saver
 from pyomo_splt.engine.coupling import Coupling
 from pyomo_splt.engine.domains import Poles
 from pyomo_splt.engine.history import History
@@ -16,224 +18,107 @@ from pyomo_splt.engine.infeasibility import refute
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
+from pyomo_splt.engine.recovery import Recovery
+from pyomo_splt.engine.referral import Finished, Referral
 from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule, assess
 from pyomo_splt.methods.state import State
-from pyomo_splt.sweep.rounds import Descent, Sweep
+from pyomo_splt.sweep.effort import Effort
+from pyomo_splt.sweep.rounds import Sweep
 
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
-_BOUND_EVERY = 20  # However far off the estimate is.
-_PATIENCE = 30  # Iterations without a gain that count as a stall.
+_BOUND_EVERY = 20  # Iterations, however far off the estimate is.
+_REFUTE_EVERY = 4  # Iterations between tries at proving the coupling rows infeasible.
 _REVIEW_EVERY = 25  # Iterations between looks at whether the Newton route would do better.
+_PATIENCE = (
+    30  # Iterations without a gain that count as a stall; ten times as many without the sweep.
+)
 _SMALL = 10_000  # Variables. Even a dense factorisation of this size takes only seconds.
 _RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
-
-
-class _Finished(Exception):
-    """The Newton route has taken over and ended the solve."""
-
-    def __init__(self, solution: Solution) -> None:
-        self.solution = solution
+_NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
+_LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
 
 
 class Driver:
     def __init__(
-        self,
-        state: State,
-        plan: Plan,
-        options: Options,
-        planners: bool,
-        log: Log,
+        self, state: State, plan: Plan, options: Options, planners: bool, log: Log
     ) -> None:
         self.state, self.plan, self.options = state, plan, options
         self.rule = StoppingRule(options, planners, plan.networks or planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
-        self.saver = checkpoint.Saver(state.problem, options, state.budget)
-        self.sweep = Sweep(plan.work, plan.networks, quick=plan.subsolver == "network")
-        self.history = History(state, self.rule, log.row)
-        self.log = log
+        self.saver, self.recovery = Saver(state.problem, options, state.budget), Recovery(state)
+        self.history, self.progress = History(state, self.rule, log.row), Progress()
+        self.referral = Referral(state, plan, self.rule, self.history, log, self.saver)
+        self.sweep = Sweep(state, Effort(plan.work, plan.kind))
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
-        self.progress = Progress()
-        self._checked_rays = self._consulted = False
+        self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
+        self._begun = self._checked_rays = False
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
-        state = self.state
-        try:
-            self._resume()
-            with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
-                start.begin(state, guess)
-            self.coupling.begin(self._assess().magnitude)
-            self._loop()
-        except _Finished as finished:
-            finished.solution.history = self.history.rows
-            return finished.solution
-        except OutOfTime:
-            stop = Stop(Status.TIME_LIMIT, "the time limit was reached")
-        except Stop as reason:
-            stop = reason
-        state.pool.discard()
-        solution = Solution(stop.status, stop.message, history=self.history.rows)
-        solution.conflict = stop.conflict
-        if state.points and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-            self._conclude(solution, duals)
-        solution.iterations, solution.seconds = self.iterations, state.budget.elapsed
-        return solution
-
-    def _resume(self) -> None:
-        if saved := self.saver.load():
-            self.state.points, self.iterations = self.state.by_batch(saved.point), saved.iterations
-            if saved.rho.all():
-                self.coupling.set(saved.multiplier, saved.rho)
-            if saved.margin.all():
-                self.poles.set(saved.margin)
-
-    def _saved(self) -> checkpoint.Saved:
-        point, coupling = Sparse.join(self.state.points), self.coupling
-        return checkpoint.Saved(
-            point, coupling.multiplier, coupling.rho, self.poles.margin, self.iterations
-        )
-
-    def _loop(self) -> None:
-        state, plan, rule = self.state, self.plan, self.rule
-        method = plan.method(state, self.options, plan.accelerate)
-        expected = math.inf  # The gap that the coming pass is likely to find, relative.
-        gap = math.inf  # That of the last pass.
+        stop: Stop | None = None
         while True:
-            self._check_limits()
-            certify = (
-                plan.certifies(expected, self.options.rel_gap)
-                or (self.iterations + 1) % _BOUND_EVERY == 0
-            )
-            if certify:
-                state.recount()
-            now = self._assess()
-            tolerance = rule.tolerance(now)
-            if plan.accelerate:  # One pass gives both the gap at `now` and the step from it.
-                negligible = 0.1 * tolerance / len(state.problem.blocks)
-                prices = now.prices if certify else None
-                late = plan.networks and not plan.always_certify
-                # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
-                sweepable = 0.5 * gap / len(state.problem.blocks) if late else 0.0
-                state.begin_pass(
-                    prices=prices, moves=True, negligible=negligible, sweepable=sweepable
-                )
-                method.iterate()
-            else:
-                state.measure(now.prices)
-            gap, bounded = max(state.gap, 0.0), state.bounded
-            distance, proved = rule.record(now, gap, bounded) if certify else (gap, False)
-            stop = self.history.add(self.iterations, now, distance, certify, method)
-            if proved and rule.converged(now, distance):
-                self._finish(now, distance)
-            if certify and rule.plausible(now, distance):
-                self._consult(now, "the gap is no proof here")
-            if stop:
-                raise Stop(Status.INTERRUPTED, "the callback asked to stop")
-            if not plan.accelerate:
-                state.begin_pass()
-                method.iterate()
-            else:
-                left = self._sweep(gap, tolerance, max(now.magnitude, rule.unit(now)))
-                expected = rule.relative(now, max(left, 0.01 * gap))
-            self.iterations += 1
-            self._watch(now, gap, bounded, tolerance)
-            self.saver.save(self._saved)
+            try:
+                stop = stop or self._run(guess)
+                return self._conclude(stop, duals)
+            except Finished as finished:
+                finished.solution.history = self.history.rows
+                return finished.solution
+            except BatchesLost:
+                self.recovery.note_loss()
+                self.best, self.distance = None, None  # The lost batches' marks are gone.
+                stop = None if stop is None or stop.status == Status.CONVERGED else stop
 
-    def _finish(self, now: Assessment, distance: float) -> None:
-        self.state.restore(now.iterate)
-        self.distance = distance
-        raise Stop(Status.CONVERGED, self.rule.grounds(now, distance))
+    def _run(self, guess: Sparse | None) -> Stop:
+        try:
+            self.recovery.recover()
+            if not self._begun:
+                self._begin(guess)
+            while True:
+                self._iterate()
+        except OutOfTime:
+            return Stop(Status.TIME_LIMIT, "the time limit was reached")
+        except Stop as stop:
+            return stop
 
-    def _consult(self, now: Assessment, why: str) -> None:
-        """Run the Newton route, once. A named method takes only its evidence."""
-        from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
+    def _iterate(self) -> None:
+        self._check_limits()
+        self.recovery.between_iterations()
+        certify = self._wants_bound()
+        now = self._assess(recount=certify)
+        self._measure_gap(now, certify)
+        self._report_and_test(now, certify)
+        self._descend(now)
+        self.iterations += 1
+        self._watch_growth(now)
+        self._watch_progress(now, margins_moved=self._update_multipliers(now))
+        self.saver.save(lambda: self._saved(self.recovery.snapshot()))
 
-        state, rule, limit = self.state, self.rule, self.options.iteration_limit
-        if self._consulted or rule.planners:
-            return
-        # The blocks start from vertices, which slack bounds make remote. The route's own start is
-        # safer, except that only the blocks' point is known to lie in a joint function's domain.
-        self._consulted = True
-        point = Sparse.join(now.iterate.points) if state.problem.joint else None
-        route = NewtonRoute(state.problem, self.options, state.budget)
-        if self.plan.may_switch:
-            self.log.switch(why)
-            route.iterations = self.iterations + 1
-            allowed = limit and max(limit - len(self.history.rows) - 1, 0)
-            found = route.solve(point, self.history.append, allowed, self.saver)
+    def _begin(self, guess: Sparse | None) -> None:
+        state = self.state
+        if saved := self.saver.load():
+            self._resume(saved)
         else:
-            found = route.solve(point)
-        if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
-            raise Stop(found.status, found.message, found.conflict)
-        if self.plan.may_switch and (
-            found.status == Status.CONVERGED or found.message == UNSETTLED
-        ):
-            raise _Finished(found)
-        if found.message == UNSETTLED:
-            raise Stop(found.status, found.message)
-        if found.status == Status.CONVERGED:
-            assert found.objective is not None
-            rounding = 8 * route.rounding
-            if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.
-                rounding += min(now.noise, EPSILON * abs(self.history.rows[0].objective))
-            rule.adopt(found.objective, rounding, found.bound)
-            distance = rule.record(now, math.inf, False)[0]
-            if rule.converged(now, distance):
-                self._finish(now, distance)
+            with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
+                start.find_points(state, state.batches, guess and state.by_batch(guess))
+        state.scale = state.recount() or 1.0
+        state.reach = 10 * state.scale
+        self.coupling.begin(self._assess().magnitude)
+        self.method = self.plan.method(state, self.options, self.plan.accelerate)
+        self._begun = self.recovery.has_points = True
 
-    def _assess(self) -> Assessment:
-        self.state.fit_joint()
-        now = assess(self.state, self.coupling, self.poles)
-        if self.rule.feasible(now) and (self.best is None or now.objective <= self.best.objective):
-            self.best = now
-        return now
+    def _resume(self, saved: Saved) -> None:
+        for batch, point in enumerate(self.state.by_batch(saved.point)):
+            self.state.tell(batch, "load", Holdings(point, {}))
+        self.iterations = saved.iterations
+        if saved.rho.all():
+            self.coupling.set(saved.multiplier, saved.rho)
+        if saved.margin.all():
+            self.poles.set(saved.margin)
 
-    def _sweep(self, gap: float, tolerance: float, magnitude: float) -> float:
-        state = self.state
-        if not state.moves:
-            return 0.0
-        floor = 0.0 if len(self.coupling.rows) else 0.1 * tolerance
-        goal = max(self.sweep.goal(gap, magnitude), floor)
-        pooled, at = state.pooled_moves(), totals_at(state.terms, state.t)
-        descent = Descent(pooled, state.terms, at, state.reach, state.spread)
-        left = self.sweep.run(descent, gap, goal, floor)
-        state.store(pooled, at.t, descent.linear)
-        return left
-
-    def _watch(self, now: Assessment, gap: float, bounded: bool, tolerance: float) -> None:
-        """Update the multipliers and the margins, and stop on infeasibility, unboundedness or a stall."""
-        state = self.state
-        if not bounded:
-            size = max(largest(point.value) for point in state.points)
-            state.reach = max(state.reach, 10 * size)
-            if not self._checked_rays:
-                self._checked_rays = True
-                start.check_bounded(state, self.rule.feasible(now))
-            if size > _RUNAWAY * state.scale:
-                self._consult(now, "x is running away")
-        moved = False
-        if len(self.coupling.rows) or len(self.poles.term):
-            prices = state.prices()
-            moved = self.poles.update(prices, gap)
-            self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
-            self.coupling.update(prices, gap, tolerance, self.options.feasibility_tol)
-            if not self.rule.feasible(now) and self.best is None and self.iterations % 4 == 0:
-                refute(state, self.coupling, self.poles)
-        breach = now.violation / self.options.feasibility_tol
-        self.progress.note(now, gap, max(now.priced_violation, breach * tolerance), moved)
-        patience = _PATIENCE if self.plan.accelerate else 10 * _PATIENCE
-        if self.progress.idle == patience // 5:
-            start.mend(state)
-        elif self.progress.idle > patience:
-            if gap <= now.noise + 4 * now.rounding and self.rule.networks and not breach:
-                raise Stop(Status.STALLED, UNSETTLED)
-            self._consult(now, "the blocks have stalled")
-            raise Stop(Status.STALLED, "no further progress was possible")
-        if self.plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
-            crawling = self.progress.review(gap) and not self.plan.networks
-            if crawling or state.problem.size <= _SMALL:
-                self._consult(now, "the blocks are slow")
+    def _saved(self, points: list[Sparse]) -> Saved:
+        multiplier, rho = self.coupling.multiplier, self.coupling.rho
+        return Saved(Sparse.join(points), multiplier, rho, self.poles.margin, self.iterations)
 
     def _check_limits(self) -> None:
         limit = self.options.iteration_limit
@@ -243,17 +128,129 @@ class Driver:
             raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
         self.state.budget.check()
 
-    def _conclude(self, solution: Solution, duals: bool) -> None:
+    def _wants_bound(self) -> bool:
+        due = (self.iterations + 1) % _BOUND_EVERY == 0
+        return due or self.plan.certifies(self.expected, self.options.rel_gap)
+
+    def _assess(self, recount: bool = False) -> Assessment:
+        state, best = self.state, self.best
+        if recount:
+            state.recount()
+        state.fit_joint()
+        now = assess(state, state.keep(best and best.iterate), self.coupling, self.poles)
+        if self.rule.feasible(now) and (best is None or now.objective <= best.objective):
+            self.best = now
+        return now
+
+    def _measure_gap(self, now: Assessment, certify: bool) -> None:
+        """With the sweep, one pass gives both the gap at `now` and the step from it."""
+        state, plan, blocks = self.state, self.plan, len(self.state.problem.blocks)
+        if plan.accelerate:
+            # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
+            sweepable = (
+                0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
+            )
+            negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
+            prices = now.prices if certify else None
+            state.begin_pass(prices=prices, moves=True, negligible=negligible, sweepable=sweepable)
+            self.method.iterate()
+        else:
+            state.measure(now.prices)
+        self.gap, self.bounded = max(state.gap, 0.0), state.bounded
+
+    def _report_and_test(self, now: Assessment, certify: bool) -> None:
+        rule = self.rule
+        distance, proved = (
+            rule.record(now, self.gap, self.bounded) if certify else (self.gap, False)
+        )
+        asked_to_stop = self.history.add(self.iterations, now, distance, certify, self.method)
+        if proved:
+            self._stop_if_converged(now, distance)
+        if certify and rule.plausible(now, distance):
+            self._refer(now, "the gap is no proof here")
+        if asked_to_stop:
+            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+
+    def _stop_if_converged(self, now: Assessment, distance: float) -> None:
+        if self.rule.converged(now, distance):
+            self.state.restore(now.iterate)
+            self.distance = distance
+            raise Stop(Status.CONVERGED, self.rule.grounds(now, distance))
+
+    def _refer(self, now: Assessment, why: str) -> None:
+        if self.referral.refer(now, why, self.iterations):
+            self._stop_if_converged(now, self.rule.record(now, math.inf, False)[0])
+
+    def _descend(self, now: Assessment) -> None:
+        if not self.plan.accelerate:
+            self.state.begin_pass()
+            self.method.iterate()
+            return
+        floor = 0.0 if len(self.coupling.rows) else _NEGLIGIBLE * self.rule.tolerance(now)
+        left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
+        self.expected = self.rule.relative(now, max(left, _LEAST_LEFT * self.gap))
+
+    def _watch_growth(self, now: Assessment) -> None:
+        """Where the linearised problem has no minimum, steps may grow, and so may x for ever."""
+        state = self.state
+        if self.bounded:
+            return
+        size = state.recount()
+        state.reach = max(state.reach, 10 * size)
+        if not self._checked_rays:
+            self._checked_rays = True
+            start.check_bounded(state, self.rule.feasible(now))
+        if size > _RUNAWAY * state.scale:
+            self._refer(now, "x is running away")
+
+    def _update_multipliers(self, now: Assessment) -> bool:
+        """Also narrows the poles' margins, and returns whether any moved."""
+        if not (len(self.coupling.rows) or len(self.poles.term)):
+            return False
+        prices, tolerance = self.state.prices(), self.rule.tolerance(now)
+        moved = self.poles.update(prices, self.gap)
+        self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
+        self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
+        if self.best is None and self.iterations % _REFUTE_EVERY == 0:
+            refute(self.state, self.coupling, self.poles)
+        return moved
+
+    def _watch_progress(self, now: Assessment, margins_moved: bool) -> None:
+        progress, plan, gap = self.progress, self.plan, self.gap
+        breach = now.violation / self.options.feasibility_tol * self.rule.tolerance(now)
+        progress.note(now, gap, max(now.priced_violation, breach), margins_moved)
+        patience = _PATIENCE if plan.accelerate else 10 * _PATIENCE
+        if progress.idle == patience // 5:
+            start.mend(self.state)
+        elif progress.idle > patience:
+            if gap <= now.noise + 4 * now.rounding and self.rule.networks and not now.violation:
+                raise Stop(Status.STALLED, UNSETTLED)
+            self._refer(now, "the blocks have stalled")
+            raise Stop(Status.STALLED, "no further progress was possible")
+        if plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
+            crawling = progress.review(gap) and not plan.networks
+            if crawling or self.state.problem.size <= _SMALL:
+                self._refer(now, "the blocks are slow")
+
+    def _conclude(self, stop: Stop, duals: bool) -> Solution:
+        state = self.state
+        state.pool.drain()
+        solution = Solution(stop.status, stop.message, stop.conflict, history=self.history.rows)
+        if self._begun and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            state.budget.grant_grace(unlimited=stop.status == Status.CONVERGED)
+            self.recovery.recover()
+            self._choose_point(solution, duals)
+        solution.iterations, solution.seconds = self.iterations, state.budget.elapsed
+        return solution
+
+    def _choose_point(self, solution: Solution, duals: bool) -> None:
         """Fill in the point to return: the best feasible one, with its own gap and multipliers."""
         state, rule = self.state, self.rule
         converged = solution.status == Status.CONVERGED
-        if not converged:
-            state.recount()
-            if not rule.feasible(self._assess()) and self.best is not None:
-                state.restore(self.best.iterate)
-        self.saver.save(self._saved, final=True)
-        now = self._assess()
-        state.budget.grant_grace(unlimited=converged)
+        if not converged and not rule.feasible(self._assess(recount=True)) and self.best:
+            state.restore(self.best.iterate)
+        now, points = self._assess(), state.points()
+        self.saver.save(lambda: self._saved(points), final=True)
         try:
             if duals or not converged:
                 replies = state.measure(now.prices, duals=duals).proposals.values()
@@ -261,11 +258,13 @@ class Driver:
                 distance, proved = rule.record(now, max(state.gap, 0.0), state.bounded)
                 self.distance = distance if self.distance is None else self.distance
                 if not converged and proved and rule.converged(now, distance):
-                    solution.status = Status.CONVERGED
-                    solution.message = rule.grounds(now, distance)
+                    solution.status, solution.message = (
+                        Status.CONVERGED,
+                        rule.grounds(now, distance),
+                    )
         except (Stop, OutOfTime):
-            state.pool.discard()
-        solution.point, solution.totals, solution.prices = state.points, state.t, now.prices
+            pass  # The point stands without its own gap.
+        solution.point, solution.totals, solution.prices = points, state.t, now.prices
         solution.feasible, solution.objective = rule.feasible(now), now.objective
         solution.bound = rule.bound if rule.bound > -math.inf else None
         solution.gap = None if self.distance is None else rule.relative(now, self.distance)

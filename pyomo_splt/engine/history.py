@@ -35,7 +35,7 @@ class History:
             violation=now.violation,
             sigma=method.sigma,
             alpha=method.alpha,
-            moves=sum(len(own.sign) for own in state.moves.values()),
+            moves=sum(state.moves.values()),
             master_seconds=state.budget.lap() - waited,
             block_seconds=busy,
             bytes=int(sent),

@@ -52,6 +52,12 @@ class Plan:
     def method(self) -> type[Method]:
         return METHODS[self.algorithm]
 
+    @property
+    def kind(self) -> str:
+        """Of the blocks, as far as the sweep cares."""
+        on_highs = "networks on HiGHS" if self.networks else "general"
+        return "kernel" if self.subsolver == "network" else on_highs
+
     def certifies(self, expected: float, target: float) -> bool:
         """Whether to measure the gap in the coming pass.
 

@@ -100,4 +100,4 @@ def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
         return Pool()  # A pass takes milliseconds, and cutting it up costs more than threads gain.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = options.threads or cores or 1
-    return ThreadPool(threads, cores or 1) if threads > 1 else Pool()
+    return ThreadPool(threads) if threads > 1 else Pool()

@@ -1,9 +1,11 @@
 """The starting point (§7.2, remark 2), and the proofs that a problem has no optimum."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Sparse, largest
+from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import NetworkBlock, Problem
@@ -23,44 +25,33 @@ def data_scale(problem: Problem) -> float:
     return sides or bounds or 1.0
 
 
-def begin(state: State, guess: Sparse | None) -> None:
-    """Give the state a point of every block, unless a checkpoint has."""
-    if not state.points:
-        _ask_blocks(state, guess)
-    state.recount()
-    state.scale = max(largest(point.value) for point in state.points) or 1.0
-    state.reach = 10 * state.scale
-
-
 def mend(state: State) -> None:
     """Clear the error in the blocks' rows that rounding leaves after steps far larger than x."""
-    _ask_blocks(state, Sparse.join(state.points))
+    find_points(state, state.batches, state.points())
     state.recount()
 
 
-def _ask_blocks(state: State, guess: Sparse | None) -> None:
-    """Each block repairs the guess; or, given none, takes its cheapest point at f′(0)."""
-    table = state.terms.table
-    t = np.clip(0.0, table[:, T.LOW], table[:, T.HIGH])
-    guesses = state.by_batch(guess) if guess else None
-    if guesses:
-        t = sum(
-            batch.totals(own)[0] for batch, own in zip(state.pool.batches, guesses, strict=True)
-        )
-    state.begin_pass(prices=evaluate(state.terms, t, True)[1])
-    for batch in state.batches:
-        state.ask(batch, point=None, guess=guesses[batch] if guesses else None)
-    points, first = [], 0
-    for batch in state.batches:
-        reply = state.receive(batch)[1]
-        if reply.infeasible is not None:
-            q, rows = first + reply.infeasible[0], reply.infeasible[1]
+def find_points(
+    state: State,
+    batches: Sequence[int],
+    guesses: list[Sparse] | None = None,
+    prices: Floats | None = None,
+) -> None:
+    """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0)."""
+    if prices is None:
+        t = np.clip(0.0, state.terms.table[:, T.LOW], state.terms.table[:, T.HIGH])
+        if guesses:
+            t = sum(state.pool.batches[b].totals(guesses[b])[0] for b in batches)
+        prices = evaluate(state.terms, t, True)[1]
+    for batch in batches:
+        state.budget.check()
+        state.order(batch, "start", prices, guesses[batch] if guesses else None, state.budget.left)
+    for batch in batches:
+        if conflict := state.reply(batch)[1]:
+            q = sum(len(before.blocks) for before in state.pool.batches[:batch]) + conflict[0]
             message = f"block {state.problem.blocks[q].name} has no feasible point"
-            raise Stop(Status.INFEASIBLE, message, (q, rows))
-        assert reply.point is not None
-        points.append(reply.point)
-        first += reply.point.size
-    state.points = points
+            raise Stop(Status.INFEASIBLE, message, (q, conflict[1]))
+        state.budget.check()
 
 
 def check_bounded(state: State, feasible: bool) -> None:

@@ -48,7 +48,7 @@ class Assessment(NamedTuple):
     convex: bool  # Whether the tangent here is known to lie below the objective.
 
 
-def assess(state: State, coupling: Coupling, poles: Poles) -> Assessment:
+def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles) -> Assessment:
     joint, t = state.problem.joint, state.t
     f, prices, curvature = evaluate(state.terms, t, True)
     f[coupling.rows] = 0.0
@@ -66,7 +66,7 @@ def assess(state: State, coupling: Coupling, poles: Poles) -> Assessment:
     curvature[coupling.rows] = curvature[poles.term] = 0.0
     bend = dot(curvature, spread**2)
     return Assessment(
-        state.keep(),
+        iterate,
         prices,
         objective=smooth + float((values - f[outside]).sum()),
         lagrangian=smooth + dot(y, t[coupling.rows] - coupling.pressed(prices)),

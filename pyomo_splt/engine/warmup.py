@@ -3,20 +3,20 @@
 from functools import cache
 
 from pyomo_splt.blocks.warmup import rehearse
-from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import floats
-from pyomo_splt.core.evaluate import best_step, evaluate, totals_at
-from pyomo_splt.sweep.rounds import Descent, Sweep
+from pyomo_splt.core.evaluate import best_step, evaluate, rise, totals_at
+from pyomo_splt.sweep.descent import Descent
+from pyomo_splt.sweep.effects import Effects
 
 
 @cache
 def load_kernels(subsolver: str) -> None:
-    terms, proposal = rehearse(subsolver)
-    assert proposal.moves is not None and proposal.point is not None
-    t = floats([1.0, 0.0])
+    terms, t, survey = rehearse(subsolver)
     evaluate(terms, t, True)
     best_step(terms, t, t, 0.0, 1.0)
-    own, descent = proposal.moves, Descent(proposal.moves, terms, totals_at(terms, t), 1.0)
-    moves.read_values(own.box, own.slot, proposal.point.value)
-    Sweep(0, networks=True, quick=True).run(descent, 0.0, -1.0, -1.0)
-    moves.write_values(own.box, own.slot, proposal.point.value.copy())
+    rise(terms, t, t, 1.0, 0)
+    effects = Effects.of([survey, survey], None)
+    descent = Descent(effects.effect, effects.linear, terms, totals_at(terms, t), survey.room)
+    descent.coordinate_pass()
+    descent.left()
+    descent.newton_step(0.0, 1)
+    effects.split(descent.z, survey.room.repeat(2, axis=1))

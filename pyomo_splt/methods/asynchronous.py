@@ -1,7 +1,6 @@
 """The run queue of §8.2: each result is checked against the totals as they are when it arrives.
 
-A processor has one batch running and the next on its way, so it does not wait for the master. The
-queues drain once in a cycle, for the sweep and the bound.
+The queues drain once in a cycle, for the sweep and the bound.
 """
 
 from collections import deque
@@ -16,7 +15,7 @@ class Asynchronous(trust.Method):
         self.sigma = min(max(0.5 * state.pool.processors, 1.0), trust.LARGEST_SIGMA)
         queues = [deque(queue) for queue in state.pool.queues()]
         queue_of = {batch: queue for queue in queues for batch in queue}
-        for queue in queues + queues:
+        for queue in queues:
             self._feed(queue)
         for _ in state.batches:
             batch, proposal = state.receive()

@@ -9,7 +9,6 @@ from functools import cached_property
 from itertools import zip_longest
 
 from pyomo_splt.methods import trust
-from pyomo_splt.methods.state import Step
 
 
 class ParallelBlockGaussSeidel(trust.Method):
@@ -46,9 +45,7 @@ class ParallelBlockGaussSeidel(trust.Method):
             for batch in batches:
                 state.ask(batch, sigma=self.sigma, radius=self.alpha, chained=True)
 
-        def check(i: int, step: Step) -> None:
-            trust.search(self, step)
-            ask(order[i + flying : i + flying + 1])
-
         ask(order[:flying])
-        state.follow(order, check)
+        for i, batch in enumerate(order):
+            trust.search(self, state.gather([batch]))
+            ask(order[i + flying : i + flying + 1])

@@ -1,24 +1,21 @@
-"""The master's iterate, and its conversation with the blocks."""
+"""The master's iterate, which is the totals alone, and its conversation with the batches."""
 
+import itertools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.resident import Call, Holdings, Order, Procedure
 from pyomo_splt.cluster.pool import Pool
-from pyomo_splt.core import moves
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
+from pyomo_splt.core.arrays import Floats, Sparse, dot, offsets
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
-from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.problem import Problem
-from pyomo_splt.core.spread import Spread, in_turn
-
-_WORTH_THREADS = 100_000  # Entries of moves.
 
 
 class Step(NamedTuple):
@@ -31,15 +28,14 @@ class Step(NamedTuple):
 
     @property
     def length(self) -> float:
-        """‖d‖∞."""
-        parts = [p for p in self.proposals.values() if p.point is not None]
-        return max(largest(p.point.value[p.changed] - p.before) for p in parts)  # type: ignore[union-attr]
+        """‖d‖∞. It is not measured for a chained step, and is then infinite."""
+        return max(proposal.length for proposal in self.proposals.values())
 
 
 class Iterate(NamedTuple):
-    """A point that can be returned to. Steps replace a batch's arrays and never alter them."""
+    """A point that can be returned to. Each batch keeps its part under the mark."""
 
-    points: list[Sparse]
+    mark: int
     t: Floats
     linear: float
 
@@ -47,25 +43,50 @@ class Iterate(NamedTuple):
 class State:
     def __init__(self, problem: Problem, pool: Pool, budget: Budget, eta0: float) -> None:
         self.problem, self.pool, self.budget = problem, pool, budget
-        self.terms = problem.terms.copy()
-        self.points: list[Sparse] = []
+        self.terms, self.batches = problem.terms.copy(), range(len(pool.batches))
         self.t, self.linear = np.zeros(self.terms.size), 0.0
         self.scale = 1.0  # The size of x at the start.
         self.reach = 10.0  # No step needs to be longer than this.
-        self.moves: dict[int, Moves] = {}
+        self.moves: dict[int, int] = {}  # How many each batch has from this pass.
         self.gap, self.bounded = 0.0, True  # Summed over the replies of this pass.
         self.waited = 0.0  # Seconds that the master has spent waiting for replies.
-        self._always: dict[str, Any] = {"eta0": eta0}
+        self._eta0, self._marks = eta0, itertools.count()
         self._this_pass: dict[str, Any] = {}
+        self._errands: list[list[Call]] = [[] for _ in self.batches]
+        self._terms_of: dict[int, T.Terms] = {}  # Those that each batch has.
 
-    @property
-    def batches(self) -> range:
-        return range(len(self.pool.batches))
+    # Orders of any kind.
 
-    def by_batch(self, point: Sparse) -> list[Sparse]:
-        """A point that has one vector for each block, cut into its batches."""
-        first = offsets([len(batch.blocks) for batch in self.pool.batches])
-        return [point.section(first[b], first[b + 1]) for b in self.batches]
+    def tell(self, batch: int, *errand: Any) -> None:
+        """The errand goes with the batch's next order."""
+        self._errands[batch].append(errand)
+
+    def order(self, batch: int, *work: Any) -> None:
+        if work[0] in ("solve", "refine") and self._terms_of.get(batch) is not self.terms:
+            self._terms_of[batch] = self.terms
+            self.tell(batch, "use_terms", self.terms)
+        errands, self._errands[batch] = self._errands[batch], []
+        self.pool.submit(batch, Order(errands, work))
+
+    def reply(self, batch: int | None = None) -> tuple[int, Any]:
+        began = time.perf_counter()
+        try:
+            return self.pool.receive(batch)
+        finally:
+            self.waited += time.perf_counter() - began
+
+    def from_each(self, batches: Iterable[int], *work: Any) -> list[Any]:
+        """The replies of these batches to the same work."""
+        for batch in (batches := list(batches)):
+            self.order(batch, *work)
+        return [self.reply(batch)[1] for batch in batches]
+
+    def rehouse(self, batch: int, holdings: Holdings | None) -> None:
+        """The batch has a new home, which knows nothing."""
+        self._errands[batch] = [("load", holdings)] if holdings else []
+        self._terms_of.pop(batch, None)
+
+    # Subproblems and their steps.
 
     def begin_pass(self, **settings: Any) -> None:
         """Start the sums anew, and give these settings to every request of the pass."""
@@ -73,15 +94,12 @@ class State:
 
     def ask(self, batch: int, **settings: Any) -> None:
         self.budget.check()
-        settings.setdefault("point", self.points[batch] if self.points else None)
-        settings = self._always | self._this_pass | settings
-        request = Request(self.terms, self.t, seconds=self.budget.left, **settings)
-        self.pool.submit(batch, request)
+        settings = self._this_pass | settings
+        request = Request(None, self.t, eta0=self._eta0, seconds=self.budget.left, **settings)  # type: ignore[arg-type]
+        self.order(batch, "solve", request)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
-        began = time.perf_counter()
-        batch, proposal = self.pool.receive(batch)
-        self.waited += time.perf_counter() - began
+        batch, proposal = self.reply(batch)
         self.gap += proposal.gap
         self.bounded &= proposal.bounded
         self.budget.check()
@@ -89,18 +107,6 @@ class State:
 
     def gather(self, batches: Sequence[int]) -> Step:
         return combine({batch: self.receive(batch)[1] for batch in batches})
-
-    def follow(self, batches: Sequence[int], check: Callable[[int, Step], None]) -> None:
-        """Call check(i, step) with the step of each batch in turn, as soon as it is there."""
-        idle = time.perf_counter()
-
-        def timed(i: int) -> None:
-            nonlocal idle
-            self.waited += time.perf_counter() - idle
-            check(i, self.gather([batches[i]]))
-            idle = time.perf_counter()
-
-        self.pool.follow(batches, timed)
 
     def ask_all(self, **settings: Any) -> Step:
         for batch in self.batches:
@@ -134,46 +140,47 @@ class State:
     def accept(self, step: Step, fraction: float = 1.0) -> None:
         """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
         for batch, proposal in step.proposals.items():
-            assert proposal.point is not None
-            proposal.shorten(fraction)
-            self.points[batch] = proposal.point
-            if proposal.moves is not None:
-                self.moves[batch] = proposal.moves
+            self.tell(batch, "take", fraction)
+            if proposal.count:
+                self.moves[batch] = proposal.count
         self.t = self.t + fraction * step.change
         self.linear += fraction * step.linear
 
-    @property
-    def spread(self) -> Spread:
-        """For work on the moves: the pool's threads, if there is enough of it to wake them for."""
-        entries = sum(len(own.direction.idx) for own in self.moves.values())
-        return self.pool.map if entries > _WORTH_THREADS else in_turn
+    def refine(self, procedure: Procedure) -> None:
+        """Let each batch in turn run a descent along its own moves."""
+        for batch in sorted(self.moves):
+            ((self.t, linear),) = self.from_each([batch], "refine", procedure, self.t)
+            self.linear += linear
 
-    def pooled_moves(self) -> Moves:
-        """The moves of this pass as one set, with the present values of their variables."""
+    # The point as a whole.
 
-        def read(batch: int) -> Moves:
-            own = self.moves[batch]
-            moves.read_values(own.box, own.slot, self.points[batch].value)
-            return own
+    def recount(self) -> float:
+        """Recompute t and the linear cost from x, which clears their drift. Returns the largest |x|."""
+        counts = self.from_each(self.batches, "count")
+        self.t = sum((count.totals for count in counts), np.zeros(self.terms.size))
+        self.linear = math.fsum(count.linear for count in counts)
+        return max(count.largest for count in counts)
 
-        return moves.join(self.spread(read, sorted(self.moves)), len(self.t), spread=self.spread)
+    def points(self) -> list[Sparse]:
+        """x, by batch. On a cluster all of it has to travel."""
+        return [holdings.point for holdings in self.from_each(self.batches, "export", False)]
 
-    def store(self, pooled: Moves, t: Floats, linear_change: float) -> None:
-        """Take over the point that was reached along the pooled moves."""
-        self.t, self.linear, batches = t, self.linear + linear_change, sorted(self.moves)
-        first = offsets([len(self.moves[batch].slot) for batch in batches])
+    def by_batch(self, point: Sparse) -> list[Sparse]:
+        """A point that has one vector for each block, cut into its batches."""
+        first = offsets([len(batch.blocks) for batch in self.pool.batches])
+        return [point.section(first[b], first[b + 1]) for b in self.batches]
 
-        def write(i: int) -> None:
-            own = slice(first[i], first[i + 1])
-            moves.write_values(pooled.box[own], pooled.slot[own], self.points[batches[i]].value)
+    def keep(self, spared: Iterate | None) -> Iterate:
+        """Mark the point. Of the earlier marks only `spared` stays."""
+        iterate = Iterate(next(self._marks), self.t, self.linear)
+        for batch in self.batches:
+            self.tell(batch, "mark", iterate.mark, spared and spared.mark)
+        return iterate
 
-        self.spread(write, range(len(batches)))
-
-    def recount(self) -> None:
-        """Recompute t and the linear cost from x, which clears their rounding drift."""
-        parts = self.pool.map(lambda b: self.pool.batches[b].totals(self.points[b]), self.batches)
-        self.t = sum((t for t, _ in parts), np.zeros(self.terms.size))
-        self.linear = math.fsum(linear for _, linear in parts)
+    def restore(self, iterate: Iterate) -> None:
+        _, self.t, self.linear = iterate
+        for batch in self.batches:
+            self.tell(batch, "restore", iterate.mark)
 
     def fit_joint(self) -> None:
         """Stand in for the joint function by its quadratic model along each axis (§4.3)."""
@@ -185,12 +192,6 @@ class State:
             self.terms = self.terms.copy()
             model = T.power_terms(gradient, 0.5 * np.maximum(curvature, 0.0), shift=-t)
             self.terms.table[: joint.size] = model.table
-
-    def keep(self) -> Iterate:
-        return Iterate(list(self.points), self.t, self.linear)
-
-    def restore(self, iterate: Iterate) -> None:
-        self.points, self.t, self.linear = list(iterate.points), iterate.t, iterate.linear
 
 
 def combine(proposals: dict[int, Proposal]) -> Step:

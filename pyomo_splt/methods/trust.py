@@ -80,7 +80,9 @@ def _take(method: Method, step: Step, fraction: float) -> None:
     """α shrinks only when little of the step survives, and grows back otherwise."""
     state = method.state
     if 0 < fraction < 0.01:
-        method.alpha = max(method.options.gamma2 * step.length, 1e-6 * state.reach)
+        method.alpha = max(
+            method.options.gamma2 * min(step.length, method.alpha), 1e-6 * state.reach
+        )
     else:
         method.alpha = min(2 * method.alpha, state.reach)
     state.accept(step, fraction)

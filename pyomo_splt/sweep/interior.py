@@ -4,7 +4,8 @@
 
 Column m of D is move m, and column m of E its effect scaled by √f″. The projected Newton step
 bounds each move as if the others stood still. That fails where many moves lean on the same few
-variables, as in dense blocks, and this slower step takes over.
+variables, as in dense blocks, and this slower step takes over. It needs each single move, so each
+batch takes it in turn, over its own.
 """
 
 from collections.abc import Callable
@@ -17,8 +18,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.blocks.move_kernel import advance
+from pyomo_splt.core.arrays import Floats, dot, nonzero
+from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
+from pyomo_splt.core.products import combine
+from pyomo_splt.core.terms import Terms
 
 _DENSE = 2000  # The largest system that is factored as a dense matrix,
 _FILL = 30_000_000  # and the most products that may go into a sparse one.
@@ -89,7 +94,24 @@ def _longest(value: Floats, change: Floats) -> float:
     return 1 / max(float((-change / value).max()), 1.0)
 
 
-def newton_step(
+def interior_step(
+    reach: float, goal: float, allowance: float, moves: Moves, terms: Terms, at: Totals
+) -> float:
+    """Take the step, if the allowance is enough for it. Returns the change of the linear cost."""
+    slope = moves.linear + at.g @ moves.effect.as_columns(len(at.t))
+    with np.errstate(all="ignore"):  # A breakdown ends the method at its last finite point.
+        amount = _newton_step(moves, slope, at.h, reach, goal, allowance)
+    if amount is None:
+        return 0.0
+    z = np.bincount(moves.effect_of, moves.sign * amount, len(moves.linear))
+    shift, linear = combine(moves.effect, z, len(at.t)), dot(moves.linear, z)
+    term = nonzero(shift)
+    step = line_search(terms, at, term, shift[term], linear, 1.0, 1.0)
+    advance(moves.box, combine(moves.direction, amount, len(moves.box)), step)
+    return step * linear
+
+
+def _newton_step(
     moves: Moves, slope: Floats, curvature: Floats, reach: float, goal: float, allowance: float
 ) -> Floats | None:
     """The amount of each move; or None if that would take more than about `allowance` steps."""

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network.trees import NO_ARC, Forest, Labels, Star, grow, new_labels
-from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf
@@ -266,7 +265,6 @@ def solve_blocks(
     out: Output,
 ) -> None:
     """Solve each block's subproblem at `at`, and add its step's effect to `change`."""
-    spin.leave()
     star, nodes, cost = net.star, forest.tree.shape[1], arc_costs(net, prices)
     labels, work = new_labels(nodes), _scratch(nodes, len(cost), len(change))
     distance = labels.distance
@@ -305,15 +303,12 @@ def solve_blocks(
                 for e in range(net.arcs_of.ptr[j], net.arcs_of.ptr[j + 1]):
                     cost[net.arcs_of.idx[e]] = _arc_cost(net, at.g, net.arcs_of.idx[e])
         out.counts[DIRTY] = 0
-    spin.rejoin()
 
 
 @kernel
 def copy_step(out: Output) -> tuple[Ints, Floats, Ints, Floats]:
     """The point's entries, `changed` and `before`, in arrays that outlast the buffers."""
-    spin.leave()
     slots, changed = out.point.ptr[-1], out.counts[CHANGED]
     idx, value = out.point.idx[:slots].copy(), out.point.value[:slots].copy()
     step = idx, value, out.changed[:changed].copy(), out.before[:changed].copy()
-    spin.rejoin()
     return step

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pyomo_splt.blocks.network.trees import Forest, Labels, Star, grow
-from pyomo_splt.core import spin
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.jit import kernel
 
@@ -47,7 +46,6 @@ def load_trees(
     point: Sparse,
 ) -> int:
     """Add to `kept` all demand on shortest paths. Returns a block that has none, or -1."""
-    spin.leave()
     load = np.zeros(len(labels.distance))
     count = 0
     for q in range(len(forest.source)):
@@ -55,7 +53,6 @@ def load_trees(
         forest.size[q] = grow(star, cost, forest.source[q], tree, forest.size[q], labels)
         for e in range(demand.ptr[q], demand.ptr[q + 1]):
             if labels.distance[demand.idx[e]] == np.inf:
-                spin.rejoin()
                 return q
             load[demand.idx[e]] += demand.value[e]
         on_tree = np.zeros(len(load) if kept.ptr[q + 1] > kept.ptr[q] else 0)
@@ -75,5 +72,4 @@ def load_trees(
             count += flow > 0.0
         load[forest.source[q]] = 0.0
         point.ptr[q + 1] = count
-    spin.rejoin()
     return -1

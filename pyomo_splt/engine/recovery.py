@@ -1,0 +1,67 @@
+"""Keeping a solve alive while workers come and go.
+
+Blocks are independent, so any feasible point of a lost batch will do: its last snapshot, or a fresh
+start. The other batches lose nothing.
+"""
+
+from pyomo_splt.blocks.resident import Holdings
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.errors import ClusterError
+from pyomo_splt.engine import start
+from pyomo_splt.methods.state import State
+
+_SNAPSHOT_SHARE = 0.03  # Of the time.
+_FIRST_SNAPSHOT = 3e-8  # Its seconds for each variable, until one has been timed.
+_MOST_LOSSES = (
+    6  # Batches that are lost this often within an iteration probably kill their workers.
+)
+
+
+class Recovery:
+    def __init__(self, state: State) -> None:
+        self.state, self._losses = state, 0
+        self.has_points = self._damaged = False
+        self._empty: set[int] = set()  # Batches that await a fresh start.
+        self._snapshot: list[Sparse] = []
+        self._due = _FIRST_SNAPSHOT * state.problem.size / _SNAPSHOT_SHARE
+
+    def snapshot(self) -> list[Sparse]:
+        budget = self.state.budget
+        began, points = budget.elapsed, self.state.points()
+        if self.state.pool.workers:
+            self._snapshot, self._due = points, began + (budget.elapsed - began) / _SNAPSHOT_SHARE
+        return points
+
+    def between_iterations(self) -> None:
+        """Take a snapshot if one is due, and move batches to idle or quicker workers."""
+        state, self._losses = self.state, 0
+        if state.pool.workers and state.budget.elapsed >= self._due:
+            self.snapshot()
+        for _ in state.batches:
+            if (batch := state.pool.wants_to_move()) is None:
+                return
+            (holdings,) = state.from_each([batch], "export", True)
+            state.pool.move(batch)
+            state.rehouse(batch, holdings)
+
+    def note_loss(self) -> None:
+        self._damaged, self._losses = True, self._losses + 1
+        if self._losses >= _MOST_LOSSES:
+            raise ClusterError(
+                f"batches were lost {self._losses} times; their workers may be out of memory or reach"
+            )
+
+    def recover(self) -> None:
+        """After a loss, give each lost batch a point again and recount the totals."""
+        state = self.state
+        if not self._damaged:
+            return
+        state.pool.drain()
+        for batch in state.pool.replace_lost():
+            state.rehouse(batch, Holdings(self._snapshot[batch], {}) if self._snapshot else None)
+            self._empty.update([] if self._snapshot else [batch])
+        if self.has_points:
+            with state.budget.waived(True):
+                start.find_points(state, sorted(self._empty), prices=state.prices())
+            state.recount()
+        self._empty, self._damaged = set(), False

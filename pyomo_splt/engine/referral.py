@@ -1,0 +1,65 @@
+"""Referring a solve to the Newton route, when the blocks cannot finish it or prove that they have."""
+
+from pyomo_splt.core.arrays import EPSILON, Sparse
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.engine.checkpoint import Saver
+from pyomo_splt.engine.history import History
+from pyomo_splt.engine.log import Log
+from pyomo_splt.engine.plan import Plan
+from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule
+from pyomo_splt.methods.state import State
+
+
+class Finished(Exception):
+    """The Newton route has taken over and ended the solve."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+
+
+class Referral:
+    def __init__(
+        self, state: State, plan: Plan, rule: StoppingRule, history: History, log: Log, saver: Saver
+    ) -> None:
+        self.state, self.plan, self.rule = state, plan, rule
+        self.history, self.log, self.saver = history, log, saver
+        self._done = rule.planners  # Traffic is networks, whose gap is always proof.
+
+    def refer(self, now: Assessment, why: str, iterations: int) -> bool:
+        """Run the route, once. `auto` takes over its answer, and a named method only its evidence.
+
+        Returns whether the stopping rule has gained that evidence.
+        """
+        if self._done:
+            return False
+        self._done, switch = True, self.plan.may_switch
+        found, rounding = self._solve(why, iterations)
+        if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
+            raise Stop(found.status, found.message, found.conflict)
+        if switch and (found.status == Status.CONVERGED or found.message == UNSETTLED):
+            raise Finished(found)
+        if found.message == UNSETTLED:
+            raise Stop(found.status, found.message)
+        if found.status != Status.CONVERGED or found.objective is None:
+            return False
+        if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.
+            rounding += min(now.noise, EPSILON * abs(self.history.rows[0].objective))
+        self.rule.adopt(found.objective, rounding, found.bound)
+        return True
+
+    def _solve(self, why: str, iterations: int) -> tuple[Solution, float]:
+        """The route's solution, and how far rounding may put another point's objective from it."""
+        from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
+
+        state, options = self.state, self.rule.options
+        # The blocks start from vertices, which slack bounds make remote. The route's own start is
+        # safer, except that only the blocks' point is known to lie in a joint function's domain.
+        point = Sparse.join(state.points()) if state.problem.joint else None
+        route = NewtonRoute(state.problem, options, state.budget)
+        if not self.plan.may_switch:
+            return route.solve(point), 8 * route.rounding
+        self.log.switch(why)
+        route.iterations, limit = iterations + 1, options.iteration_limit
+        allowed = limit and max(limit - len(self.history.rows) - 1, 0)
+        return route.solve(point, self.history.append, allowed, self.saver), 8 * route.rounding

@@ -1,0 +1,89 @@
+"""The distinct effects of all batches' moves, and how a step along them is split among the batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.move_kernel import DUST
+from pyomo_splt.blocks.resident import Survey
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, offsets
+from pyomo_splt.core.jit import kernel
+
+
+class Effects(NamedTuple):
+    keys: Ints
+    effect: Sparse  # Each one's change of the totals,
+    linear: Floats  # and of the linear cost.
+    group: Ints  # For each batch's effects in turn, their places here.
+    first: Ints  # Where each batch's begin in `group`.
+
+    @staticmethod
+    def of(surveys: list[Survey], last: "Effects | None") -> "Effects":
+        """`last` supplies the effects that the surveys only name."""
+        first = offsets([len(survey.keys) for survey in surveys])
+        if len(surveys) == 1 and len(surveys[0].described) == first[1]:
+            only = surveys[0]
+            return Effects(only.keys, only.effect, only.linear, np.arange(first[1]), first)
+        sources: list[Survey | Effects] = [*surveys, *([last] if last else [])]
+        described = [survey.keys[survey.described] for survey in surveys] + (
+            [last.keys] if last else []
+        )
+        keys = np.concatenate([survey.keys for survey in surveys])
+        group, source = _match(keys, np.concatenate(described))
+        ends = offsets(list(map(len, described))).astype(int)
+        chosen = [
+            source[(source >= a) & (source < b)] - a for a, b in zip(ends, ends[1:], strict=False)
+        ]
+        effect = Sparse.join([own.effect.take(at) for own, at in zip(sources, chosen, strict=True)])
+        linear = np.concatenate([own.linear[at] for own, at in zip(sources, chosen, strict=True)])
+        return Effects(np.concatenate(described)[source], effect, linear, group, first)
+
+    def total(self, by_batch: Floats) -> Floats:
+        """Sum a figure of each batch's effects. Those that nobody described count for nothing."""
+        return np.bincount(self.group + 1, by_batch, len(self.keys) + 1)[1:]
+
+    def split(self, z: Floats, room: Floats) -> list[Floats]:
+        """Each batch's part of the step z, given the room of each batch's effects."""
+        return np.split(_fill(z, self.group, room), self.first[1:-1])
+
+
+@kernel
+def _match(keys: Ints, described: Ints) -> tuple[Ints, Ints]:
+    """The first description of each distinct key, ascending; and each key's place among those, or -1."""
+    mask = 1
+    while mask < 2 * len(described):
+        mask = 2 * mask + 1
+    table = np.full(mask + 1, -1, np.int32)
+    for i in range(len(described)):
+        place = (described[i] >> 20) & mask
+        while table[place] >= 0 and described[table[place]] != described[i]:
+            place = (place + 1) & mask
+        if table[place] < 0:
+            table[place] = i
+    group, number = np.empty(len(keys), np.int64), np.full(len(described) + 1, -1, np.int64)
+    for k in range(len(keys)):
+        place = (keys[k] >> 20) & mask
+        while table[place] >= 0 and described[table[place]] != keys[k]:
+            place = (place + 1) & mask
+        group[k], number[table[place]] = table[place], 0
+    source, count, number[-1] = np.empty(len(described), np.int64), 0, -1
+    for i in range(len(described)):
+        if number[i] == 0:
+            number[i], source[count] = count, i
+            count += 1
+    for k in range(len(keys)):
+        group[k] = number[group[k]]
+    return group, source[:count]
+
+
+@kernel
+def _fill(z: Floats, group: Ints, room: Floats) -> Floats:
+    """Each batch in turn takes as much as it has room for."""
+    left, part = z.copy(), np.zeros(len(group))
+    for i in range(len(group)):
+        k = group[i]
+        if k >= 0 and left[k] != 0.0:
+            most, dust = room[1, i] if left[k] > 0.0 else -room[0, i], DUST * abs(z[k])
+            part[i] = most if abs(most) <= abs(left[k]) + dust else left[k]
+            left[k] = left[k] - part[i] if abs(left[k] - part[i]) > dust else 0.0
+    return part

@@ -1,0 +1,93 @@
+"""How much work a sweep deserves. It is the serial part of a solve, so it does only what pays.
+
+Work is counted in entries visited, which keeps the iterates independent of the clock.
+"""
+
+import math
+
+_BUDGET = 10.0  # A sweep's work, in passes, until sweeps prove to need more,
+_MOST_BUDGET = 16.0  # and how far that may grow.
+_LEAST_PASS = 1e5  # The work that Python spends on any pass.
+# Rounds that cost this share of a pass may well save a whole one.
+_NEARLY_FREE = {"kernel": 0.05, "networks on HiGHS": 0.15, "general": 0.0}
+# The share of the gap to leave is at most _LOOSEST, and falls as this power of the relative gap:
+# the nearer the optimum, the likelier these moves are the last needed.
+_LOOSEST, _TIGHTENING = 0.1, 0.35
+_DEPTH = {
+    "networks on HiGHS": 0.003,
+    "general": 0.03,
+}  # A slow pass makes a deeper sweep worthwhile.
+_STUCK = 0.8  # Three rounds that leave this share of what was left before them end the sweep.
+_SHORT = 0.3  # A sweep that leaves this share of the gap, or a gap that keeps it, is in trouble.
+_PATIENCE = {
+    "kernel": 30,
+    "networks on HiGHS": 30,
+    "general": 2,
+}  # Troubled sweeps before interior steps.
+_CHEAP_INTERIOR = 2e9  # An interior step of about a second is always allowed.
+_INTERIOR_CREDIT = 20.0  # First budgets that a troubled iteration earns for that step.
+_ROUND_ENTRIES, _MOVE_ENTRIES, _CALL_ENTRIES = (
+    10,
+    30,
+    25_000,
+)  # Per effect entry, per move, per call.
+_ITERATIONS = (100, 1000)  # Of conjugate gradients in one Newton step.
+
+
+class Effort:
+    def __init__(self, pass_work: float, kind: str) -> None:
+        """`kind` is "kernel", "networks on HiGHS" or "general"."""
+        self.kind, self._nearly_free = kind, _NEARLY_FREE[kind] * pass_work
+        self._budget = self._first_budget = _BUDGET * (pass_work + _LEAST_PASS)
+        self._patience, self._credit = _PATIENCE[kind], 0.0
+        self._gap = self._rate = math.inf
+
+    def begin(self, gap: float, magnitude: float, floor: float, entries: int, moves: int) -> None:
+        self._rate, self._gap = gap / self._gap if gap < self._gap else 1.0, gap
+        share = min((gap / (magnitude or 1.0)) ** _TIGHTENING, _LOOSEST)
+        if (
+            self.kind == "kernel"
+        ):  # While the gap falls slowly, moves are missing: a pass finds them.
+            share = min(max(share, 0.5 * self._rate**1.5), _LOOSEST)
+        self.goal, self._floor = max(_DEPTH.get(self.kind, 1.0) * share * gap, floor), floor
+        self._entries, self._moves, self._spent = entries + 200, moves, 0.0
+
+    @property
+    def wanted(self) -> float:
+        """How much of the gap the sweep may leave."""
+        return self._floor if self._spent < self._nearly_free else self.goal
+
+    @property
+    def iterations(self) -> int:
+        return int(
+            min(max((self._budget - self._spent) / self._entries, _ITERATIONS[0]), _ITERATIONS[1])
+        )
+
+    def spend_on_round(self) -> None:
+        self._spent += _ROUND_ENTRIES * self._entries + 2 * _CALL_ENTRIES
+
+    def spend_on_iterations(self, count: int) -> None:
+        self._spent += count * self._entries
+
+    def spend_on_exchange(self) -> None:
+        self._spent += _MOVE_ENTRIES * self._moves + 2 * _CALL_ENTRIES
+
+    def is_enough(self, lefts: list[float]) -> bool:
+        stuck = len(lefts) > 4 and min(lefts[-3:]) > _STUCK * min(lefts[:-3])
+        return lefts[-1] <= self.wanted or self._spent >= self._budget or stuck
+
+    def interior_allowance(self, left: float, cramped: bool) -> float:
+        """Note how the sweep ended. Returns the work that an interior step may take now, or zero."""
+        short = left > max(self.goal, _SHORT * self._gap)
+        if short:
+            self._budget = min(2 * self._budget, _MOST_BUDGET * self._first_budget)
+        # A network's cycles seldom block one another. Other moves do, even with little left.
+        troubled = short or (self.kind == "general" and (cramped or self._rate > _SHORT))
+        self._patience -= troubled
+        if self._patience >= 0 or not troubled:
+            return 0.0
+        self._credit += _INTERIOR_CREDIT * self._first_budget
+        return max(self._credit, _CHEAP_INTERIOR)
+
+    def interior_taken(self, taken: bool) -> None:
+        self._credit *= not taken
