@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.request import urlopen
@@ -18,7 +17,6 @@ import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, solve
 from clusters import ByHand, eventually, free_port
-from dask.system import CPU_COUNT
 from distributed import Client, get_task_stream
 from equilibrium import build
 from roads import grid, relative_gap
@@ -116,14 +114,20 @@ def test_a_batch_that_dask_has_reset_goes_back_to_its_snapshot(shared, monkeypat
 
     monkeypatch.setattr("pyomo_splt.engine.recovery._SNAPSHOT_SHARE", 1e9 if snapshots else 1e-12)
     rows = assign(scheduler=shared.client, algorithm="pbj", callback=disturb).history
-    assert rows[4].objective == pytest.approx(rows[3].objective) if snapshots else rows[4].gap > rows[3].gap
+    assert (
+        rows[4].objective == pytest.approx(rows[3].objective)
+        if snapshots
+        else rows[4].gap > rows[3].gap
+    )
 
 
 @pytest.mark.parametrize("converged", [False, True])
 def test_a_loss_after_the_last_iteration(shared, converged):
     def disturb(row):
         if not lost and (row.gap <= 1e-11 if converged else row.iteration == 1):
-            lost.append(on_residents(shared.client, lambda resident: setattr(resident, "orders", 0)))
+            lost.append(
+                on_residents(shared.client, lambda resident: setattr(resident, "orders", 0))
+            )
             return not converged
 
     lost = []

@@ -32,7 +32,9 @@ def test_commands_run(page, networks, tmp_path, monkeypatch):
     shutil.copytree(networks / "SiouxFalls", "SiouxFalls", copy_function=shutil.copyfile)
     lines = "".join(blocks(page, "sh")).splitlines()
     commands = [
-        shlex.split(line)[1:] for line in lines if re.match("pyomo-splt (assign|check|compare)", line)
+        shlex.split(line)[1:]
+        for line in lines
+        if re.match("pyomo-splt (assign|check|compare)", line)
     ]
     assert commands and [main(command) for command in commands] == [0] * len(commands)
 

@@ -1,7 +1,5 @@
 """Seeded random models against an interior-point solver and the KKT conditions."""
 
-from unittest import mock
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest

@@ -53,7 +53,7 @@ class Driver:
         self.best: Assessment | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
-        self._begun = self._checked_rays = False
+        self._begun = self._checked_rays = self._checked_rows = False
 
     def solve(self, guess: Sparse | None, duals: bool) -> Solution:
         stop: Stop | None = None
@@ -212,8 +212,20 @@ class Driver:
         self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
         self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
         if self.best is None and self.iterations % _REFUTE_EVERY == 0:
-            refute(self.state, self.coupling, self.poles)
+            self._stop_if_infeasible()
         return moved
+
+    def _stop_if_infeasible(self) -> None:
+        """A general block's point may be so remote that its rounding mimics a proof."""
+        proof = refute(self.state, self.coupling, self.poles)
+        if proof and self.plan.networks:
+            raise proof
+        if proof and not self._checked_rows:
+            self._checked_rows = True
+            try:
+                start.check_feasible(self.state)
+            except Stop as second:
+                raise proof if second.status == Status.INFEASIBLE else second from None
 
     def _watch_progress(self, now: Assessment, margins_moved: bool) -> None:
         progress, plan, gap = self.progress, self.plan, self.gap

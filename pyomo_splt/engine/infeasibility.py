@@ -11,8 +11,8 @@ from pyomo_splt.engine.domains import Poles
 from pyomo_splt.methods.state import State
 
 
-def refute(state: State, coupling: Coupling, poles: Poles) -> None:
-    """Stop if the slopes at these limits prove that no point of the blocks stays within them.
+def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
+    """A stop, if the slopes at these limits prove that no point of the blocks stays within them.
 
     With w those slopes and b the limits, any such point has w·(t − b) ≤ 0 (Farkas's lemma).
     """
@@ -23,7 +23,7 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> None:
     w[coupling.rows] = prices[coupling.rows]
     w[poles.term[out]] = poles.outward[out] * np.abs(prices[poles.term[out]])
     if not w.any():
-        return
+        return None
     w /= np.abs(w).max()
     state.measure(w, with_cost=False)
     least = dot(w[rows], state.t[rows] - limit) - state.gap
@@ -38,4 +38,5 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> None:
         weight = np.abs(w[rows])
         culprits = [names[i] for i in np.argsort(-weight, kind="stable") if weight[i] > 1e-3]
         more = f" and {len(culprits) - 8} more" if len(culprits) > 8 else ""
-        raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(culprits[:8])}{more}")
+        return Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(culprits[:8])}{more}")
+    return None

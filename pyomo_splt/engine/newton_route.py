@@ -93,7 +93,7 @@ class NewtonRoute:
         self._scale = max(largest(newton.v), largest(whole.width), 1.0)
 
     def _loop(self, report: Callable[[Iteration], bool], allowed: int) -> None:
-        newton, met_before = self.newton, False
+        newton, before = self.newton, None
         for taken in range(allowed + 1):
             now, distance = self._measure()
             stop = report(self._row(now, distance))
@@ -103,8 +103,11 @@ class NewtonRoute:
                 # A remote point can seem to satisfy rows that conflict, as its rounding is so large.
                 self._refuted = True
                 start.refute(self.whole, self.budget, self.options.feasibility_tol)
-            if met and (met_before or enough or stop or taken == allowed):
-                raise self._verdict(now, distance)
+            if met and (before or enough or stop or taken == allowed):
+                raise self._verdict(newton.v, newton.y, now, distance)
+            if before:  # The step to spare has only done harm.
+                raise self._verdict(*before)
+            before = (newton.v, newton.y, now, distance) if met else None
             if stop:
                 raise Stop(Status.INTERRUPTED, "the callback asked to stop")
             if taken == allowed:
@@ -112,7 +115,7 @@ class NewtonRoute:
             self._watch(now, distance)
             if not newton.step() and newton.feasible:
                 rays.check_for_ray(self.whole, self.budget)
-            self.iterations, met_before = self.iterations + 1, met
+            self.iterations += 1
 
     def _measure(self) -> tuple[Evidence, float]:
         """The evidence, and how far the objective may be above the optimum."""
@@ -121,6 +124,8 @@ class NewtonRoute:
         if joint is None or joint.convex:
             self._bound = max(self._bound, now.objective - now.gap - 4 * now.rounding)
         distance = min(now.gap, max(now.objective - self._bound, 0.0))
+        if self._bound - now.objective > max(self._tolerance(now), 4 * now.rounding):
+            return now, self._bound - now.objective  # So the point only seems feasible.
         if joint is not None:  # Its tangent may bound nothing, however near the optimum.
             distance = min(distance, newton.decrement / math.sqrt(_SPARE))
         best = self._best
@@ -133,8 +138,8 @@ class NewtonRoute:
     def _tolerance(self, now: Evidence) -> float:
         return max(self.options.rel_gap * abs(now.objective), self.options.abs_gap)
 
-    def _verdict(self, now: Evidence, distance: float) -> Stop:
-        self._best = self.newton.v, self.newton.y, now, distance
+    def _verdict(self, v: Floats, y: Floats, now: Evidence, distance: float) -> Stop:
+        self._best = v, y, now, distance
         if distance + 4 * now.rounding > self._tolerance(now):
             askable = self.options.rel_gap >= FINEST_GAP or now.rounding >= 1e-9 * abs(
                 now.objective

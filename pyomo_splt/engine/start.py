@@ -56,13 +56,20 @@ def find_points(
 
 def check_bounded(state: State, feasible: bool) -> None:
     """Stop if the objective falls for ever along a feasible ray."""
-    from pyomo_splt.newton import rays, start, whole  # These load SciPy and highspy.
+    from pyomo_splt.newton import rays, whole  # These load SciPy and highspy.
 
-    stacked = whole.Whole(state.problem)
     try:
-        rays.check_for_ray(stacked, state.budget)
+        rays.check_for_ray(whole.Whole(state.problem), state.budget)
     except Stop:
         if not feasible:  # A ray proves nothing without a point to start from.
-            start.refute(stacked, state.budget)
-            start.pole_margins(stacked, state.budget)
+            check_feasible(state)
         raise
+
+
+def check_feasible(state: State) -> None:
+    """Stop if a linear program over the whole problem proves that it has no point."""
+    from pyomo_splt.newton import start, whole
+
+    stacked = whole.Whole(state.problem)
+    start.refute(stacked, state.budget)
+    start.pole_margins(stacked, state.budget)

@@ -22,7 +22,7 @@ from pyomo_splt.newton.whole import Whole
 
 _DOUBLINGS = 700
 _ENDLESS = 1e100
-_SETTLED = 1e-6  # Rounding that is a larger share of the objective leaves the optimum in doubt,
+_SETTLED = 2e-9  # Rounding that is a larger share of the objective leaves the optimum in doubt,
 _CANCELLING = (
     1e-13  # unless it is no larger a share of the objective's parts, here and at the start.
 )

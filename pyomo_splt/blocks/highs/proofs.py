@@ -136,6 +136,7 @@ def has_descent_ray(
     `rising` and `falling` are each variable's limiting rates of growth towards +∞ and −∞.
     """
     rates = np.concatenate([cost + rising, falling - cost])
+    rates[np.abs(rates) < 1e3 * _CANCELLED * np.abs(np.concatenate([cost, cost]))] = 0.0
     able = np.isinf(np.concatenate([system.upper, system.lower])) & np.isfinite(rates)
     if not (rates[able] < 0).any():
         return False

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_splt.core.arrays import EPSILON
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.objective import quadratics
 from pyomo_splt.plugin.objective.domains import needed_square
@@ -77,7 +78,10 @@ class Split:
         forward = sp.csr_array(tuple(reversed(self.forms.forward)), (len(self._written_cost),) * 2)
         self.constant += math.fsum(self._written_cost * self.forms.offset)
         slopes = np.fromiter(self._slopes.values(), float)
-        return forward.T @ self._written_cost + self.forms.matrix(list(self._slopes)).T @ slopes
+        parts = (forward, self._written_cost), (self.forms.matrix(list(self._slopes)), slopes)
+        cost = sum(matrix.T @ weights for matrix, weights in parts)
+        size = sum(abs(matrix).T @ np.abs(weights) for matrix, weights in parts)
+        return np.where(np.abs(cost) > 8 * EPSILON * size, cost, 0.0)  # A residue could be a ray.
 
     def _add(self, weight: float, node: Node, source: Any) -> None:
         if node.__class__ is not tuple:
