@@ -9,6 +9,8 @@ import numpy as np
 
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network.flexible import FlexibleSolver
+from pyomo_splt.blocks.network.kernel import TermScratch
 from pyomo_splt.blocks.network.solver import NetworkSolver
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import rise, totals_twice
@@ -33,11 +35,19 @@ def _add_totals(
     return linear
 
 
+def is_plain(block: Block) -> bool:
+    return isinstance(block, NetworkBlock) and block.plain
+
+
+def is_flexible(block: Block) -> bool:
+    return isinstance(block, NetworkBlock) and not block.plain
+
+
 def suits_kernel(block: Block, subsolver: str) -> bool:
     """A tree opens one new arc into a node in each pass, too few where hundreds are parallel."""
     if not isinstance(block, NetworkBlock) or subsolver == "highs":
         return False
-    return subsolver == "network" or len(block.cost) <= _MOST_ARCS_A_NODE * block.graph.nodes
+    return subsolver == "network" or len(block.graph.cost) <= _MOST_ARCS_A_NODE * block.graph.nodes
 
 
 class Batch:
@@ -47,20 +57,22 @@ class Batch:
     @cached_property
     def _runs(self) -> list[list[Any]]:
         """Blocks that share their variables' costs and totals, as those on one graph do."""
-        return [list(run) for _, run in groupby(self.blocks, lambda b: getattr(b, "graph", b))]
+        runs = groupby(self.blocks, lambda b: b.graph if is_plain(b) else b)  # type: ignore[union-attr]
+        return [list(run) for _, run in runs]
 
     @cached_property
     def _solvers(self) -> list[Any]:
         solvers: list[Any] = []
+        by_term = TermScratch.of(self.terms)
         for run in self._runs:
-            if suits_kernel(run[0], self.subsolver):
-                solvers.append(NetworkSolver(run, self.terms))
-            else:
-                from pyomo_splt.blocks.highs.solver import (
-                    HighsSolver,  # highspy loads only if needed.
-                )
+            if not suits_kernel(run[0], self.subsolver):
+                from pyomo_splt.blocks.highs import solver  # highspy loads only if needed.
 
-                solvers.extend(HighsSolver(block, self.terms) for block in run)
+                solvers.extend(solver.HighsSolver(block, by_term) for block in run)
+            else:
+                solvers.append(
+                    (NetworkSolver if is_plain(run[0]) else FlexibleSolver)(run, by_term)
+                )
         return solvers
 
     def totals(self, point: Sparse) -> tuple[Floats, float]:

@@ -24,6 +24,7 @@ class Request:
     radius: float = 0.0  # α; zero asks for no step.
     chained: bool = False  # Each block sees the steps of those before it in the batch.
     moves: bool = False
+    stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
     eta0: float = 0.01
     negligible: float = 0.0  # A block whose gap is below this may stay where it is.
@@ -47,6 +48,8 @@ class Proposal:
     duals: list[Floats] = field(default_factory=list)
     length: float = math.inf  # ‖d‖∞, where it was measured.
     count: int = 0  # Of the moves.
+    # `gap` holds only once these terms' prices have shifted so far: a vector for each block that asks.
+    lifts: list[Sparse] = field(default_factory=list)
 
     def shorten(self, fraction: float) -> None:
         if fraction != 1.0 and self.point is not None:
@@ -63,6 +66,7 @@ def join(parts: Sequence[Proposal], change: Floats) -> Proposal:
         gap=math.fsum(p.gap for p in parts),
         bounded=all(p.bounded for p in parts),
         duals=[y for p in parts for y in p.duals],
+        lifts=[lift for p in parts for lift in p.lifts],
     )
     points = [p.point for p in parts if p.point is not None]
     if points:

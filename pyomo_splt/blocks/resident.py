@@ -94,7 +94,7 @@ class Resident:
             moves.read_values(self._moves.box, self._moves.slot, self._point.value)
 
     def retreat(self, fraction: float) -> None:
-        """Keep only this fraction of what was last shared out."""
+        """Keep only this fraction of what has been shared out since the last `anew`."""
         own = self._moves
         change = combine(own.direction, self._amounts * own.sign, len(own.box))
         move_kernel.advance(own.box, change, fraction - 1.0)
@@ -130,8 +130,10 @@ class Resident:
         if found.point is not None and not request.chained:
             length = largest(found.point.value[found.changed] - found.before)
         count = 0 if found.moves is None else len(found.moves.sign)
-        return Proposal(found.change, linear=found.linear, predicted=found.predicted, gap=found.gap,
-                        bounded=found.bounded, duals=found.duals, length=length, count=count)  # fmt: skip
+        none = np.zeros(0)
+        return replace(
+            found, point=None, changed=none, before=none, moves=None, length=length, count=count
+        )
 
     def count(self) -> Count:
         return Count(*self.batch.totals(self.point), largest(self.point.value))
@@ -151,10 +153,10 @@ class Resident:
     def room(self, reach: float) -> Floats:
         return move_kernel.find_room(self._moves, reach)
 
-    def share(self, wanted: Floats, reach: float) -> tuple[Floats, Floats]:
+    def share(self, wanted: Floats, reach: float, anew: bool) -> tuple[Floats, Floats]:
         """Move by these amounts along the effects. Returns those achieved, and the room that is left."""
-        self._amounts, achieved = move_kernel.share_out(self._moves, wanted, reach, _SHARING_ROUNDS)
-        self._stale = True
+        amounts, achieved = move_kernel.share_out(self._moves, wanted, reach, _SHARING_ROUNDS)
+        self._amounts, self._stale = amounts if anew else self._amounts + amounts, True
         return achieved, self.room(reach)
 
     def refine(self, procedure: Procedure, t: Floats) -> tuple[Floats, float]:

@@ -6,8 +6,9 @@ Left to dask, arrays would arrive as read-only views, for which numba would comp
 import pickle
 from typing import Any
 
+from pyomo_splt.blocks.batch import is_flexible
 from pyomo_splt.blocks.resident import Resident
-from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.blocks.warmup import rehearse, rehearse_flexible
 
 
 def pack(content: Any) -> bytes:
@@ -17,7 +18,10 @@ def pack(content: Any) -> bytes:
 def load(batch: bytes, subsolver: str) -> Resident:
     """The result stays on the worker, in its future, and later tasks alter it."""
     rehearse(subsolver)
-    return Resident(pickle.loads(batch))
+    resident = Resident(pickle.loads(batch))
+    if any(map(is_flexible, resident.batch.blocks)):
+        rehearse_flexible()
+    return resident
 
 
 def carry_out(resident: Resident, orders: int, order: bytes) -> bytes | None:

@@ -6,9 +6,10 @@ with each x_q in its block's polyhedron. The last terms may be penalties that st
 rows, and the first totals may also feed a joint function that is no sum of terms.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,36 +51,78 @@ class Graph:
 
     @cached_property
     def incidence(self) -> Sparse:
-        """Inflow minus outflow, by column. A self-loop has an empty column."""
-        proper = self.tail != self.head
-        ends = np.column_stack([self.tail[proper], self.head[proper]]).ravel()
-        return Sparse.of(offsets(2 * proper), ends, np.tile([-1.0, 1.0], proper.sum()))
+        return incidence(self.tail, self.head)
+
+
+def incidence(tail: Ints, head: Ints) -> Sparse:
+    """Inflow minus outflow, by column. A self-loop has an empty column."""
+    proper = tail != head
+    ends = np.column_stack([tail[proper], head[proper]]).ravel()
+    return Sparse.of(offsets(2 * proper), ends, np.tile([-1.0, 1.0], proper.sum()))
+
+
+class Trips(NamedTuple):
+    """Variable demand: variable k is added to the demand of `node[k]`, which never turns negative.
+
+    Each is an arc from its node to the hub. The hub is the source, or else a node with no other arc
+    that takes exactly `total`.
+    """
+
+    node: Ints
+    lower: Floats
+    upper: Floats
+    cost: Floats
+    totals: Sparse
+    owned: Ints  # How many of a variable's first totals involve no other variable.
+    dead_end: Ints  # Flags: the lower bound is only that no flow can leave the node.
+    hub: int
+    total: float
+
+    @staticmethod
+    def none(source: int) -> "Trips":
+        empty, no_totals = np.zeros(0), Sparse.of([0], [], [])
+        nobody = indices([])
+        return Trips(nobody, empty, empty, empty, no_totals, nobody, np.zeros(0, bool), source, 0.0)
 
 
 @dataclass(eq=False)
 class NetworkBlock:
-    """Uncapacitated flow from one source, over arcs whose slopes are never negative."""
+    """Uncapacitated flow from one source. Its variables are the arcs, and then any trips."""
 
     name: str
     graph: Graph
     source: int
     sinks: Ints
     demand: Floats
+    trips: Trips | None = None
+    # Given if an arc's slope may be negative. For each term of the problem: 1 if no variable ever
+    # lowers its total below zero, -1 if none raises it above, and otherwise 0.
+    one_signed: Floats | None = None
 
     @property
+    def plain(self) -> bool:
+        return self.trips is None and self.one_signed is None
+
+    @cached_property
     def cost(self) -> Floats:
-        return self.graph.cost
+        return (
+            self.graph.cost if self.trips is None else np.append(self.graph.cost, self.trips.cost)
+        )
 
-    @property
+    @cached_property
     def totals(self) -> Sparse:
-        return self.graph.totals
+        return Sparse.join([self.graph.totals, *([self.trips.totals] if self.trips else [])])
 
     def as_linear(self) -> LinearBlock:
-        graph, arcs = self.graph, len(self.cost)
+        graph, trips = self.graph, self.trips or Trips.none(self.source)
         rhs = floats(np.bincount(self.sinks, self.demand, graph.nodes))
-        rhs[self.source] -= self.demand.sum()
-        bounds = np.zeros(arcs), np.full(arcs, np.inf)
-        return LinearBlock(self.name, graph.incidence, rhs, *bounds, self.cost, self.totals)
+        rhs[trips.hub] += trips.total
+        rhs[self.source] -= self.demand.sum() + trips.total
+        to_hub = incidence(trips.node, np.full_like(trips.node, trips.hub))
+        matrix = Sparse.join([graph.incidence, to_hub]) if self.trips else graph.incidence
+        lower = np.append(np.zeros(len(graph.cost)), trips.lower)
+        upper = np.append(np.full(len(graph.cost), np.inf), trips.upper)
+        return LinearBlock(self.name, matrix, rhs, lower, upper, self.cost, self.totals)
 
 
 Block = LinearBlock | NetworkBlock
@@ -108,7 +151,7 @@ class Problem:
     constant: float = 0.0
     name: str = "model"
     sense: float = 1.0  # -1 where the user maximises the negative; it affects reports only.
-    coupling: list[str] = field(default_factory=list)  # The names of the penalties' rows.
+    coupling: Sequence[str] = field(default_factory=list)  # The names of the penalties' rows.
     # The ends of intervals where the slope is infinite: (term, 0 for low or 1 for high, its name).
     poles: list[tuple[int, int, object]] = field(default_factory=list)
     joint: Joint | None = None
@@ -117,3 +160,13 @@ class Problem:
     def size(self) -> int:
         """The number of variables."""
         return sum(len(block.cost) for block in self.blocks)
+
+    @cached_property
+    def private(self) -> Ints:
+        """Flags for the terms that belong to one variable of demand, which the bound keeps exact."""
+        flags = np.zeros(self.terms.size, bool)
+        for trips in filter(None, (getattr(block, "trips", None) for block in self.blocks)):
+            owner = trips.totals.owners()
+            place = np.arange(len(owner)) - trips.totals.ptr[owner]
+            flags[trips.totals.idx[place < trips.owned[owner]]] = True
+        return flags

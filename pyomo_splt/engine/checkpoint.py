@@ -1,9 +1,7 @@
 """Checkpoints: the iterate in a file that a later solve of the same problem resumes from.
 
-Version 1 is a NumPy .npz archive, read without pickle. `header` is JSON with the keys `format`,
-`version`, `problem` (a SHA-256 digest) and `iterations`. `ptr`, `idx` and `value` hold x, one
-sparse vector for each block. `multiplier` and `rho` belong to the coupling rows, and `margin`
-to the poles. It does not depend on the method, the subsolver or the number of workers.
+Files are NumPy archives, which docs/architecture.md describes. None depends on the method, the subsolver
+or the number of workers.
 """
 
 import hashlib
@@ -11,7 +9,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,12 +20,16 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
-_LAYOUT = archives.Layout(
+BY_BLOCK = archives.Layout(
     "pyomo_splt checkpoint",
     1,
     ("problem", "iterations"),
     ("ptr", "idx", "value", "multiplier", "rho", "margin"),
 )
+BY_NAME = archives.Layout(
+    BY_BLOCK.format, 2, ("model", "objective", "iterations"),
+    ("variables", "values", "rows", "multiplier", "rho", "margin"),
+)  # fmt: skip
 
 
 def fingerprint(problem: Problem) -> str:
@@ -56,41 +58,63 @@ def fingerprint(problem: Problem) -> str:
 class Saved(NamedTuple):
     point: Sparse
     multiplier: Floats
-    rho: Floats  # Zeros if the Newton route wrote the file, as are the margins.
+    rho: Floats  # Zero where it is not known, as are the margins.
     margin: Floats
     iterations: int
 
 
-class Saver:
-    def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
-        self.problem, self.budget = problem, budget
-        self.path = Path(options.checkpoint) if options.checkpoint else None
-        self.interval, self._last = options.checkpoint_interval, -math.inf
+class Format(Protocol):
+    def read(self, path: Path) -> Saved: ...
+
+    def write(self, path: Path, saved: Saved) -> None: ...
+
+
+def of_another_problem(path: Path) -> InputError:
+    return InputError(
+        f"{path} is a checkpoint of another problem; delete it or choose another path"
+    )
+
+
+class ByBlock:
+    """Version 1, which suits a problem that no reductions have shaped."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @cached_property
     def _digest(self) -> str:
         return fingerprint(self.problem)
 
-    def load(self) -> Saved | None:
-        if self.path is None or not self.path.exists():
-            return None
-        header, arrays = archives.load(self.path, _LAYOUT)
-        if header["problem"] != self._digest:
-            raise InputError(
-                f"{self.path} is a checkpoint of another problem; delete it or choose another path"
-            )
+    def read(self, path: Path) -> Saved:
+        header, arrays = archives.load(path, BY_BLOCK, BY_NAME)
+        if header.get("problem") != self._digest:
+            raise of_another_problem(path)
         point = Sparse.of(*(arrays.pop(name) for name in Sparse._fields))
         return Saved(point, **arrays, iterations=int(header["iterations"]))
+
+    def write(self, path: Path, saved: Saved) -> None:
+        arrays = saved._asdict()
+        header = {"problem": self._digest, "iterations": arrays.pop("iterations")}
+        archives.save(path, BY_BLOCK, header, arrays.pop("point")._asdict() | arrays)
+
+
+class Saver:
+    def __init__(self, layout: Format, options: Options, budget: Budget) -> None:
+        self.layout, self.budget = layout, budget
+        self.path = Path(options.checkpoint) if options.checkpoint else None
+        self.interval, self._last = options.checkpoint_interval, -math.inf
+
+    def load(self) -> Saved | None:
+        return self.layout.read(self.path) if self.path and self.path.exists() else None
 
     def save(self, gather: Callable[[], Saved], final: bool = False) -> None:
         """`gather` is called only if a save is due."""
         elapsed = self.budget.elapsed
         if self.path is None or not (final or elapsed - self._last >= self.interval):
             return
-        arrays = gather()._asdict()
-        header = {"problem": self._digest, "iterations": arrays.pop("iterations")}
+        saved = gather()
         try:
-            archives.save(self.path, _LAYOUT, header, arrays.pop("point")._asdict() | arrays)
+            self.layout.write(self.path, saved)
         except OSError as error:
             raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         self._last = elapsed

@@ -7,10 +7,17 @@ next multiplier. So the blocks see only terms f(c·x).
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.core.arrays import Floats, Ints, dot
 from pyomo_splt.methods.state import State
 
 _RANGE = 1e7  # How far ρ may grow.
+_MILD = (
+    10.0  # In a network, doubling a row's total first costs this many times a link's mean price.
+)
+_LAGGING = 0.5  # A row lags if it keeps this share of its residual for an iteration,
+_PROMINENT = 0.1  # and that is this share of the largest.
+_SOLVED = 0.3  # The blocks are ahead once their gap is this share of what an update is worth.
+_STIFFEN, _RELAX = 8.0, 0.5  # Factors of ρ for a row that then lags, and for one that keeps up.
 
 
 class Coupling:
@@ -23,7 +30,7 @@ class Coupling:
         self._last, self._magnitude, self._shrunk = np.full(count, np.inf), 1.0, 1.0
         self._stiffest = _RANGE
 
-    def begin(self, magnitude: float) -> None:
+    def begin(self, magnitude: float, flows: bool) -> None:
         """Choose weights from the sizes of the rows and of the objective, so units do not matter."""
         ends = np.abs([self.lower, self.upper])
         size = np.where(np.isfinite(ends), ends, 0.0).max(axis=0, initial=0.0)
@@ -31,7 +38,10 @@ class Coupling:
         typical = np.maximum(self.size, np.abs(self.state.t[self.rows]))
         self._magnitude = magnitude or 1.0
         self._first_rho = self._magnitude / (typical**2 * np.sqrt(len(typical) + 100.0))
-        self.set(self.multiplier, self.rho if self.rho.any() else self._first_rho)
+        if flows:  # All totals then share a unit, and so have a mean price.
+            t = np.abs(self.state.t[: len(self.state.t) - len(self.rows)])
+            self._first_rho = _MILD * self._magnitude / (t.sum() or self.state.scale) / self.size
+        self.set(self.multiplier, np.where(self.rho > 0, self.rho, self._first_rho))
 
     def rescale(self, magnitude: float) -> None:
         """Follow the objective's size down from the start, which may cost far more than the optimum.
@@ -51,6 +61,27 @@ class Coupling:
             self.state.terms = self.state.terms.copy()
             self.state.terms.table[self.rows, T.COEF] = rho
             self.state.terms.table[self.rows, T.SHIFT] = multiplier / rho
+
+    def adopt(self, terms: Ints, shifts: Floats) -> None:
+        """Take λ/ρ for these terms from the sweep. The other rows get one update, λ ← y."""
+        multiplier, own = self.state.prices()[self.rows], terms - self.rows[0]
+        multiplier[own] = shifts * self.rho[own]
+        self.set(multiplier, self.rho)
+
+    def stiffen(self, prices: Floats, gap: float, enough: float) -> None:
+        """Raise ρ for the rows that lag behind the blocks, although the sweep updates their multipliers."""
+        change = np.abs(prices[self.rows] - self.multiplier)
+        residual = change / (self.rho * self.size)
+        slow = (residual > _LAGGING * self._last) & (
+            residual > max(_PROMINENT * residual.max(), 0.1 * enough)
+        )
+        self._last = residual
+        grow = np.where(
+            slow & (gap <= _SOLVED * dot(change, self.size)), _STIFFEN, np.where(slow, 1.0, _RELAX)
+        )
+        self.set(
+            self.multiplier, np.clip(grow * self.rho, self._first_rho, _RANGE * self._first_rho)
+        )
 
     def excess(self) -> Floats:
         t = self.state.t[self.rows]

@@ -2,7 +2,6 @@
 
 import math
 
-from pyomo_splt.blocks.resident import Holdings
 from pyomo_splt.cluster.pool import BatchesLost
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Stop
@@ -20,7 +19,7 @@ from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
 from pyomo_splt.engine.recovery import Recovery
 from pyomo_splt.engine.referral import Finished, Referral
-from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule, assess
+from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule, assess, measured_gap
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.effort import Effort
 from pyomo_splt.sweep.rounds import Sweep
@@ -40,15 +39,17 @@ _LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however wel
 
 class Driver:
     def __init__(
-        self, state: State, plan: Plan, options: Options, planners: bool, log: Log
+        self, state: State, plan: Plan, options: Options, planners: bool, log: Log, saver: Saver
     ) -> None:
         self.state, self.plan, self.options = state, plan, options
-        self.rule = StoppingRule(options, planners, plan.networks or planners)
+        self.rule = StoppingRule(options, planners, plan.plain or planners)
         self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
-        self.saver, self.recovery = Saver(state.problem, options, state.budget), Recovery(state)
+        self.saver, self.recovery = saver, Recovery(state)
         self.history, self.progress = History(state, self.rule, log.row), Progress()
         self.referral = Referral(state, plan, self.rule, self.history, log, self.saver)
-        self.sweep = Sweep(state, Effort(plan.work, plan.kind))
+        swept = plan.accelerate and plan.networks and len(self.coupling.rows) > 0
+        effort = Effort(plan.work, plan.kind, swept)
+        self.sweep = Sweep(state, effort, self.coupling if swept else None)
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
@@ -97,22 +98,19 @@ class Driver:
     def _begin(self, guess: Sparse | None) -> None:
         state = self.state
         if saved := self.saver.load():
+            guess = saved.point
             self._resume(saved)
-        else:
-            with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
-                start.find_points(state, state.batches, guess and state.by_batch(guess))
+        with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
+            start.find_points(state, state.batches, guess and state.by_batch(guess))
         state.scale = state.recount() or 1.0
         state.reach = 10 * state.scale
-        self.coupling.begin(self._assess().magnitude)
+        self.coupling.begin(self._assess().magnitude, self.sweep.coupling is not None)
         self.method = self.plan.method(state, self.options, self.plan.accelerate)
         self._begun = self.recovery.has_points = True
 
     def _resume(self, saved: Saved) -> None:
-        for batch, point in enumerate(self.state.by_batch(saved.point)):
-            self.state.tell(batch, "load", Holdings(point, {}))
         self.iterations = saved.iterations
-        if saved.rho.all():
-            self.coupling.set(saved.multiplier, saved.rho)
+        self.coupling.multiplier, self.coupling.rho = saved.multiplier, saved.rho
         if saved.margin.all():
             self.poles.set(saved.margin)
 
@@ -152,11 +150,17 @@ class Driver:
             )
             negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
             prices = now.prices if certify else None
-            state.begin_pass(prices=prices, moves=True, negligible=negligible, sweepable=sweepable)
+            state.begin_pass(
+                prices=prices,
+                moves=True,
+                stiff=plan.stiff,
+                negligible=negligible,
+                sweepable=sweepable,
+            )
             self.method.iterate()
         else:
             state.measure(now.prices)
-        self.gap, self.bounded = max(state.gap, 0.0), state.bounded
+        self.gap, self.bounded = measured_gap(state, now, self.coupling)
 
     def _report_and_test(self, now: Assessment, certify: bool) -> None:
         rule = self.rule
@@ -210,7 +214,10 @@ class Driver:
         prices, tolerance = self.state.prices(), self.rule.tolerance(now)
         moved = self.poles.update(prices, self.gap)
         self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
-        self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
+        if self.sweep.coupling is not None and self.state.moves:
+            self.coupling.stiffen(prices, self.gap, self.options.feasibility_tol)
+        else:
+            self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
         if self.best is None and self.iterations % _REFUTE_EVERY == 0:
             self._stop_if_infeasible()
         return moved
@@ -267,7 +274,7 @@ class Driver:
             if duals or not converged:
                 replies = state.measure(now.prices, duals=duals).proposals.values()
                 solution.duals = [y for reply in replies for y in reply.duals] if duals else None
-                distance, proved = rule.record(now, max(state.gap, 0.0), state.bounded)
+                distance, proved = rule.record(now, *measured_gap(state, now, self.coupling))
                 self.distance = distance if self.distance is None else self.distance
                 if not converged and proved and rule.converged(now, distance):
                     solution.status, solution.message = (

@@ -33,10 +33,19 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
     at_poles[poles.term] = poles.place
     infinite = ~np.isfinite(evaluate(state.problem.terms, at_poles, False)[0, poles.term[out]])
     strict = (np.abs(w[poles.term[out]][infinite]) > 1e-3).any()
-    if state.bounded and least > (-1e-13 if strict else 1e-10) * size - (1e-300 if strict else 0):
-        names = state.problem.coupling + [f"the domain of {state.problem.poles[p][2]}" for p in out]
-        weight = np.abs(w[rows])
-        culprits = [names[i] for i in np.argsort(-weight, kind="stable") if weight[i] > 1e-3]
+    if (
+        state.bounded
+        and not state.lifts
+        and least > (-1e-13 if strict else 1e-10) * size - (1e-300 if strict else 0)
+    ):
+        names, weight = state.problem.coupling, np.abs(w[rows])
+        culprits = np.argsort(-weight, kind="stable")[: (weight > 1e-3).sum()].tolist()
+        shown = [
+            names[i]
+            if i < len(names)
+            else f"the domain of {state.problem.poles[out[i - len(names)]][2]}"
+            for i in culprits[:8]
+        ]
         more = f" and {len(culprits) - 8} more" if len(culprits) > 8 else ""
-        return Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(culprits[:8])}{more}")
+        return Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(shown)}{more}")
     return None

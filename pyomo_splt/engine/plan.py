@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_splt.blocks.batch import Batch, suits_kernel
+from pyomo_splt.blocks.batch import Batch, is_flexible, is_plain, suits_kernel
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.problem import LinearBlock, Problem
 from pyomo_splt.methods.asynchronous import Asynchronous
 from pyomo_splt.methods.bgs import BlockGaussSeidel
 from pyomo_splt.methods.fw import FrankWolfe
@@ -32,6 +32,8 @@ METHODS: dict[str, type[Method]] = {
 }
 _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
 _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
+_FLEXIBLE_WEIGHT = 3  # The same for a network with variable demand or negative slopes.
+_BLOCK_WORK = 20  # What even an empty block costs.
 _BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
 _LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the largest.
 _SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
@@ -46,6 +48,8 @@ class Plan:
     work: float  # The cost of one pass, in arcs of the network kernel.
     always_certify: bool
     networks: bool  # Every block is a road-like network, whatever solves it.
+    plain: bool  # And has fixed demand and no negative slope.
+    stiff: bool  # Their terms may be far steeper than delays, as penalties and counts are.
     may_switch: bool  # The user left the method to us, so the Newton route may take over.
 
     @property
@@ -73,8 +77,10 @@ def wants_newton(problem: Problem, options: Options) -> bool:
     chosen = options.algorithm, options.subsolver, options.accelerate, options.scheduler
     if chosen != ("auto", "auto", None, None) or options.workers:
         return False
-    general = [len(b.cost) for b in problem.blocks if isinstance(b, LinearBlock) and len(b.rhs)]
-    networks = sum(len(b.cost) for b in problem.blocks if isinstance(b, NetworkBlock))
+    rowless = [isinstance(b, LinearBlock) and not len(b.rhs) for b in problem.blocks]
+    blocks = [b for b, alone in zip(problem.blocks, rowless, strict=True) if not alone]
+    general = [len(b.cost) for b in blocks if not is_plain(b)]
+    networks = sum(len(b.cost) for b in blocks if is_plain(b))
     separable = networks + sum(general) - max(general, default=0)
     return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
 
@@ -84,14 +90,15 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     if options.subsolver == "network" and not on_kernel.all():
         raise OptionError(
             f"subsolver='network' cannot take block {problem.blocks[on_kernel.argmin()].name}: "
-            "it needs an uncapacitated network with one source or one sink and slopes that are "
-            "never negative. Use 'auto' or 'highs'"
+            "it needs a network with one source or one sink, and `analyze` says why this is none. "
+            "Use 'auto' or 'highs'"
         )
     algorithm = _algorithm(problem, options, processors, remote)
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
     sizes = np.array([len(block.cost) for block in problem.blocks])
-    work = np.where(on_kernel, sizes, _HIGHS_WEIGHT * sizes) + 20
+    weight = np.where(list(map(is_flexible, problem.blocks)), _FLEXIBLE_WEIGHT, 1)
+    work = np.where(on_kernel, weight, _HIGHS_WEIGHT) * sizes + _BLOCK_WORK
     total = float(work.sum())
     if algorithm in ("bgs", "pbgs") and not accelerate:
         cuts = np.arange(len(work) + 1)  # As published: a check for each block.
@@ -106,11 +113,17 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
         for a, b in zip(cuts[:-1], cuts[1:], strict=True)
     ]
     small = total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
-    irregular = problem.coupling or problem.poles or len(problem.blocks) == 1
+    flexible = any(map(is_flexible, problem.blocks))
+    irregular = problem.coupling or problem.poles or flexible or len(problem.blocks) == 1
     always = bool(not accelerate or irregular or small)
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    plain = networks and not flexible
+    signed = any(getattr(block, "one_signed", None) is not None for block in problem.blocks)
+    stiff = bool(problem.coupling) or signed
     may_switch = options.algorithm == "auto" and options.accelerate is None
-    return Plan(algorithm, subsolver, accelerate, batches, total, always, networks, may_switch)
+    return Plan(
+        algorithm, subsolver, accelerate, batches, total, always, networks, plain, stiff, may_switch
+    )
 
 
 def _algorithm(problem: Problem, options: Options, processors: int, remote: bool) -> str:

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable
 from contextlib import closing
 
+from pyomo_splt.blocks.batch import is_flexible
+from pyomo_splt.blocks.warmup import rehearse_flexible
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.cluster.threads import ThreadPool
 from pyomo_splt.core.arrays import Sparse
@@ -12,7 +14,7 @@ from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution
-from pyomo_splt.engine.checkpoint import Saver
+from pyomo_splt.engine.checkpoint import ByBlock, Format, Saver
 from pyomo_splt.engine.driver import Driver
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan, make_plan, wants_newton
@@ -28,18 +30,19 @@ def solve(
     duals: bool = False,
     planners_gap: bool = False,
     newton: bool = False,
+    layout: Format | None = None,
 ) -> Solution:
     """Solve the problem. `write` takes the log's lines, and `guess` is a point of every block.
 
     With `planners_gap`, `rel_gap` is relative to Σ f′(t)·t and not to the objective.
-    `newton` insists on the Newton route.
+    `newton` insists on the Newton route, and `layout` is that of any checkpoint.
     """
-    log = Log(write or (lambda line: None), problem)
+    log, layout = Log(write or (lambda line: None), problem), layout or ByBlock(problem)
     try:
         if newton or (wants_newton(problem, options) and not planners_gap):
-            solution = _by_newton(problem, options, log, guess)
+            solution = _by_newton(problem, options, log, layout, guess)
         else:
-            solution = _by_blocks(problem, options, log, guess, duals, planners_gap)
+            solution = _by_blocks(problem, options, log, layout, guess, duals, planners_gap)
     finally:
         if lp := sys.modules.get("pyomo_splt.blocks.highs.lp"):  # Loaded only if it was needed.
             lp.release_threads()
@@ -47,7 +50,9 @@ def solve(
     return solution
 
 
-def _by_newton(problem: Problem, options: Options, log: Log, guess: Sparse | None) -> Solution:
+def _by_newton(
+    problem: Problem, options: Options, log: Log, layout: Format, guess: Sparse | None
+) -> Solution:
     from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
 
     def report(row: Iteration) -> bool:
@@ -58,7 +63,7 @@ def _by_newton(problem: Problem, options: Options, log: Log, guess: Sparse | Non
     log.begin_newton()
     budget = Budget(options.time_limit)
     history: list[Iteration] = []
-    route, saver = NewtonRoute(problem, options, budget), Saver(problem, options, budget)
+    route, saver = NewtonRoute(problem, options, budget), Saver(layout, options, budget)
     if saved := saver.load():
         guess, route.iterations = saved.point, saved.iterations
     with budget.catching_interrupts():
@@ -71,20 +76,24 @@ def _by_blocks(
     problem: Problem,
     options: Options,
     log: Log,
+    layout: Format,
     guess: Sparse | None,
     duals: bool,
     planners_gap: bool,
 ) -> Solution:
     plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
     load_kernels(plan.subsolver)
+    if any(map(is_flexible, problem.blocks)):
+        rehearse_flexible()
     with closing(_open_pool(problem, options, plan)) as pool:
         if pool.processors > 1 or pool.workers:
             plan = make_plan(problem, options, pool.processors, pool.workers > 0)
         pool.load(plan.batches, plan.subsolver)
         log.begin(plan, pool)
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
+        saver = Saver(layout, options, state.budget)
         with state.budget.catching_interrupts():
-            solution = Driver(state, plan, options, planners_gap, log).solve(guess, duals)
+            solution = Driver(state, plan, options, planners_gap, log, saver).solve(guess, duals)
         solution.algorithm = solution.algorithm or plan.algorithm
         solution.subsolver, solution.workers = solution.subsolver or plan.subsolver, pool.workers
     return solution

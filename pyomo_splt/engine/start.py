@@ -18,7 +18,9 @@ def data_scale(problem: Problem) -> float:
     sides = bounds = 0.0
     for block in problem.blocks if problem.poles else ():
         if isinstance(block, NetworkBlock):
-            sides = max(sides, largest(block.demand))
+            sides = max(
+                sides, largest(block.demand), abs(block.trips.total) if block.trips else 0.0
+            )
         else:
             sides = max(sides, largest(block.rhs))
             bounds = max(bounds, largest(block.lower), largest(block.upper))

@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import EPSILON, Floats, dot
+from pyomo_splt.core.arrays import EPSILON, Floats, Sparse, dot, nonzero
+from pyomo_splt.core.conjugate import fenchel_gap
 from pyomo_splt.core.evaluate import evaluate, totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.engine.coupling import Coupling
@@ -78,6 +79,25 @@ def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles) -> 
         priced_violation=dot(np.abs(y), excess),
         convex=poles.trusted() and (joint is None or joint.convex),
     )
+
+
+def measured_gap(state: State, now: Assessment, coupling: Coupling) -> tuple[float, bool]:
+    """The last pass's gap, with the cost of any prices that the blocks lifted; and whether it is finite."""
+    gap = state.gap
+    if state.lifts:
+        lifts, up, down = Sparse.join(state.lifts), *np.zeros((2, len(now.prices)))
+        np.maximum.at(up, lifts.idx, lifts.value)
+        np.minimum.at(down, lifts.idx, lifts.value)
+        lift, t, rows = up + down, now.iterate.t, coupling.rows
+        prices, term = now.prices + lift, nonzero(lift[: len(t) - len(rows)])
+        gap += dot(lift[term], t[term])
+        extra = fenchel_gap(state.terms, term, t[term], prices[term])
+        for sign, y in ((1, prices), (-1, now.prices)):
+            extra += sign * dot(y[rows], coupling.pressed(y))
+        if not math.isfinite(extra):
+            return max(gap, 0.0), False
+        gap += extra
+    return max(gap, 0.0), state.bounded
 
 
 class StoppingRule:

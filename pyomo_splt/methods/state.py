@@ -49,6 +49,7 @@ class State:
         self.reach = 10.0  # No step needs to be longer than this.
         self.moves: dict[int, int] = {}  # How many each batch has from this pass.
         self.gap, self.bounded = 0.0, True  # Summed over the replies of this pass.
+        self.lifts: list[Sparse] = []  # Of prices, on which that gap depends.
         self.waited = 0.0  # Seconds that the master has spent waiting for replies.
         self._eta0, self._marks = eta0, itertools.count()
         self._this_pass: dict[str, Any] = {}
@@ -62,7 +63,7 @@ class State:
         self._errands[batch].append(errand)
 
     def order(self, batch: int, *work: Any) -> None:
-        if work[0] in ("solve", "refine") and self._terms_of.get(batch) is not self.terms:
+        if work[0] in ("start", "solve", "refine") and self._terms_of.get(batch) is not self.terms:
             self._terms_of[batch] = self.terms
             self.tell(batch, "use_terms", self.terms)
         errands, self._errands[batch] = self._errands[batch], []
@@ -91,6 +92,7 @@ class State:
     def begin_pass(self, **settings: Any) -> None:
         """Start the sums anew, and give these settings to every request of the pass."""
         self.gap, self.bounded, self.moves, self._this_pass = 0.0, True, {}, settings
+        self.lifts = []
 
     def ask(self, batch: int, **settings: Any) -> None:
         self.budget.check()
@@ -102,6 +104,7 @@ class State:
         batch, proposal = self.reply(batch)
         self.gap += proposal.gap
         self.bounded &= proposal.bounded
+        self.lifts += proposal.lifts
         self.budget.check()
         return batch, proposal
 

@@ -56,7 +56,7 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     own, ties = np.split(weights, whole.first_row[-1:])
     problem, tied = whole.problem, set(whole.lifted[ties != 0].tolist())
     first = problem.terms.size - len(problem.coupling)
-    names = [name for j, name in enumerate(problem.coupling, first) if j in tied]
+    names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
     pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0
     names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
     if names or not own.any():

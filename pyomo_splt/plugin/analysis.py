@@ -24,6 +24,9 @@ class Analysis:
     convexity: str  # "proved", "tested" or "unknown", whichever is weakest.
     tested_terms: int
     joint_variables: int  # In the part of the objective that is no sum of terms.
+    variable_demands: int = 0  # The variables that the kernel treats as trips.
+    origin_totals: int = 0  # The networks whose trips have a fixed sum.
+    coupled_bounds: int = 0  # Upper bounds within networks, which are held as coupling rows are.
 
     def __str__(self) -> str:
         shown = ", ".join(self.coupling[:5]) + (", ..." if len(self.coupling) > 5 else "")
@@ -38,6 +41,12 @@ class Analysis:
             f"  terms f(c.x): {self.terms:,}; convexity proved for "
             f"{self.terms - self.tested_terms:,} and tested numerically for {self.tested_terms:,}",
         ]
+        if self.variable_demands:
+            lines.append(
+                f"  variable demand: {self.variable_demands:,} trips, with {self.origin_totals:,} origin totals"
+            )
+        if self.coupled_bounds:
+            lines.append(f"  upper bounds on flows, held as coupling rows: {self.coupled_bounds:,}")
         if self.joint_variables:
             known = (
                 "proved" if self.convexity != "unknown" else "not established, so no bound is given"
@@ -78,6 +87,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
             others[part.reason] += part.members
     terms, joint = found.terms, found.terms.joint
     convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
+    elastic = [b for b in found.problem.blocks if isinstance(b, NetworkBlock) and b.trips]
     analysis = Analysis(
         name=flat.name,
         variables=int((~flat.fixed).sum()),
@@ -88,11 +98,14 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock)),
         other_blocks=dict(others),
         subproblems=len(found.parts),
-        coupling=tuple(found.problem.coupling),
+        coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
         terms=len(terms.split.shapes),
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
+        variable_demands=sum(len(b.cost) - len(b.graph.cost) for b in elastic),
+        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for b in elastic),
+        coupled_bounds=len(found.capped),
     )
     if not quiet:
         print(analysis)

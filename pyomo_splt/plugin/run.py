@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.errors import InputError, OutOfTime, SubsolverError
+from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
@@ -24,6 +24,7 @@ from pyomo_splt.core.terms import power_terms
 from pyomo_splt.engine import solving
 from pyomo_splt.engine.stopping import TO_ROUNDING, UNSETTLED
 from pyomo_splt.plugin import transfer, verdicts
+from pyomo_splt.plugin.checkpoints import ByName
 from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
@@ -78,10 +79,7 @@ def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], No
         for note in flat.notes:
             _logger.warning(note)
             write(f"warning: {note}")
-        try:
-            return _Run(options, warmstart, write).solve(flat)
-        except InputError:  # From a checkpoint, which may be of the model as it was once read.
-            return _Run(options, warmstart, write).solve(read(model, clock, as_released=True))
+        return _Run(model, flat, options, warmstart, write).solve(flat)
     except OutOfTime:
         message = "the time limit was reached while the model was read"
         write(message)
@@ -92,6 +90,8 @@ def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], No
 
 @dataclass
 class _Run:
+    model: Any
+    as_read: FlatModel
     options: Options
     warmstart: bool
     write: Callable[[str], None]
@@ -103,9 +103,15 @@ class _Run:
         self._check_definitions(flat, outcome)
         return outcome
 
+    @property
+    def _split(self) -> str:
+        return "always" if self.options.subsolver == "network" else "auto"
+
+    def _as_released(self) -> Structure:
+        return find_structure(read(self.model, self.as_read.clock, as_released=True), self._split)
+
     def _verified(self, flat: FlatModel) -> Outcome:
-        options = self.options
-        split = "always" if options.subsolver == "network" else "auto"
+        options, split = self.options, self._split
         try:
             outcome = self._attempt(flat, split)
         except SubsolverError as error:
@@ -135,7 +141,7 @@ class _Run:
     def _without_residues(self, flat: FlatModel, in_conflict: bool) -> Outcome | None:
         """A solve with sides of next to nothing read as zero, if that hardly changes the optimum."""
         cleaned, moved = verdicts.without_residues(flat, in_conflict)
-        if not moved.any() or (flat.as_released and not in_conflict):
+        if not moved.any():
             return None
         name = flat.constraints[moved.argmax()].name
         note = (
@@ -164,7 +170,7 @@ class _Run:
     def _attempt(self, flat: FlatModel, split: str, start: Floats | None = None) -> Outcome:
         try:
             with no_collection():
-                structure = find_structure(flat, split)
+                structure = find_structure(flat, split, self.options.subsolver != "highs")
         except Infeasible as failure:
             message = transfer.explain(flat, failure)
             self.write(f"infeasible: {message}")
@@ -181,7 +187,13 @@ class _Run:
         if options.time_limit is not None:
             options = replace(options, time_limit=flat.clock.left)
         solution = solving.solve(
-            structure.problem, options, self.write, guess, duals=True, newton=split == "unreduced"
+            structure.problem,
+            options,
+            self.write,
+            guess,
+            duals=True,
+            newton=split == "unreduced",
+            layout=ByName(structure, self.as_read, self._as_released),
         )
         if solution.point is not None:
             return self._with_point(structure, solution)

@@ -1,12 +1,14 @@
 """From a flat model to the engine's Problem: reductions, terms, coupling rows and blocks."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_splt.blocks.batch import is_plain
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.errors import ModelError
@@ -18,8 +20,10 @@ from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_rows
-from pyomo_splt.plugin.reductions.linking import find_linking
-from pyomo_splt.plugin.reductions.partition import Part, Partition
+from pyomo_splt.plugin.reductions.linking import find_linking, side_rows
+from pyomo_splt.plugin.reductions.nesting import Nesting
+from pyomo_splt.plugin.reductions.networks import Part
+from pyomo_splt.plugin.reductions.partition import Allowed, Partition
 from pyomo_splt.plugin.reductions.substitution import Substitution
 from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
 
@@ -28,15 +32,15 @@ _TIGHTENINGS = 5
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 
 
-def find_structure(flat: FlatModel, split: str = "auto") -> "Structure":
+def find_structure(flat: FlatModel, split: str = "auto", kernel: bool = True) -> "Structure":
     """An objective that is not convex as typed gets a second look, with the equalities used."""
     try:
-        return Structure(flat, split)
+        return Structure(flat, split, kernel)
     except NotConvex as refusal:
         elimination = Elimination(flat)
         with suppress(NotConvex):
             if elimination.replaced.any():
-                return Structure(elimination.reduced, split)
+                return Structure(elimination.reduced, split, kernel)
         raise ModelError(str(refusal)) from None
     except RecursionError:
         raise ModelError(f"model '{flat.name}' nests its definitions too deeply") from None
@@ -45,33 +49,36 @@ def find_structure(flat: FlatModel, split: str = "auto") -> "Structure":
 class Structure:
     """`split` is "auto", "always" or "never": whether to look for coupling rows.
 
-    "unreduced" is "never", and also leaves every row as it was typed.
+    "unreduced" is "never", and also leaves every row as it was typed. Without `kernel`, nothing becomes a
+    coupling row only so that a block suits the network kernel.
     """
 
-    def __init__(self, flat: FlatModel, split: str = "auto") -> None:
+    def __init__(self, flat: FlatModel, split: str = "auto", kernel: bool = True) -> None:
         self.flat = flat
         self.reductions: list[Any] = []
         self.defined: dict[int, int] = {}  # For each defining row, the total that it defined.
         self.p, forms = self._reduce(split != "unreduced")
         objective = Split(flat, forms)
         self.terms = ModelTerms(objective, self.p)
-        p, totals = self.p.with_rows(*self.terms.limits), self.terms.totals
+        p = self.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
-        self.linking = np.zeros(len(p.row_lower), bool)
+        linking = np.zeros(len(p.row_lower), bool)
         curved = self.terms.table.size > 0 or len(p.lower) > _WHOLE_LP
-        if self.terms.joint is None and (split == "always" or (split == "auto" and curved)):
-            self.linking = find_linking(p, totals, self._families(len(self.linking)))
-        rows = p.matrix[self.linking]
-        self.row_size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
-        totals = sp.vstack([totals, sp.diags_array(1 / self.row_size) @ rows], format="csr")
-        sides = (side[self.linking] / self.row_size for side in (p.row_lower, p.row_upper))
-        terms = T.with_penalties(self.terms.table, *sides)
-        p = replace(p, matrix=keep_rows(p.matrix, ~self.linking))
-        self.p, slope = p, self._least_slopes(p, terms, totals)
-        parts = Partition(p, self.terms.cost, totals, slope).parts()
+        splits = self.terms.joint is None and (split == "always" or (split == "auto" and curved))
+        if splits:
+            linking = find_linking(p, self.terms.totals, self._families(len(linking)))
+        flexible = splits and not flat.as_released
+        cut = self._cut(p, linking, Allowed(flexible, flexible and kernel))
+        if flexible and kernel and len(cut.parts) > 1 and not cut.all_networks:
+            side = side_rows(p, linking)
+            further = self._cut(p, linking | side, Allowed(True, True)) if side.any() else cut
+            cut = further if further.all_networks else cut
+        self.p, self.linking, self.row_size, self.capped, terms, parts = cut
         # A network with no demand and no negative slope is solved by x = 0 and y = 0.
-        self.parts = [part for part in parts if len(getattr(part.block, "sinks", [0]))]
+        self.parts = [
+            p for p in parts if not is_plain(p.block) or len(getattr(p.block, "sinks", ()))
+        ]
         self.idle = len(parts) - len(self.parts)
         self.parts = self.parts or [_empty_part()]
         for part in self.parts:
@@ -82,10 +89,24 @@ class Structure:
             self.terms.constant,
             flat.name,
             flat.sense,
-            [self.row_name(row) for row in np.flatnonzero(self.linking).tolist()],
+            _CouplingNames(self),
             self.terms.poles,
             self.terms.joint,
         )
+
+    def _cut(self, p: Polyhedron, linking: Ints, allowed: Allowed) -> "_Cut":
+        rows = p.matrix[linking]
+        size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
+        totals = sp.vstack([self.terms.totals, sp.diags_array(1 / size) @ rows], format="csr")
+        terms = T.with_penalties(
+            self.terms.table, p.row_lower[linking] / size, p.row_upper[linking] / size
+        )
+        p = replace(p, matrix=keep_rows(p.matrix, ~linking))
+        slopes = self._least_slopes(p, terms, totals)
+        partition = Partition(p, self.terms.cost, totals, slopes, self.terms.table.size)
+        parts, capped = partition.parts(allowed), partition.builder.capped
+        terms = T.with_penalties(terms, np.full(len(capped), -np.inf), p.upper[capped])
+        return _Cut(p, linking, size, capped, terms, parts)
 
     def _reduce(self, rows_too: bool) -> tuple[Polyhedron, Forms]:
         flat, n = self.flat, len(self.flat.variables)
@@ -102,6 +123,8 @@ class Structure:
             forward = sp.csr_array(forward @ found.forward) if level else found.forward
         if p is not given:
             p = self._tighten(p)
+        if rows_too and not flat.as_released and (nesting := Nesting.find(p)):
+            p = self._apply(nesting)
         fixed = p.lower == p.upper
         offset = offset + forward @ np.where(fixed, p.lower, 0.0)
         return p, Forms(flat, given, p, keep_entries(forward, ~fixed[forward.indices]), offset)
@@ -174,6 +197,35 @@ class Structure:
         if len(part.rows):
             return f"'{self.row_name(part.rows[0])}'"
         return f"'{self.flat.variables[part.columns[0]].name}'" if len(part.columns) else "(empty)"
+
+
+class _Cut(NamedTuple):
+    p: Polyhedron  # Without the coupling rows.
+    linking: Ints
+    row_size: Floats
+    capped: list[int]  # The variables whose upper bounds follow the coupling rows.
+    terms: T.Terms
+    parts: list[Part]
+
+    @property
+    def all_networks(self) -> bool:
+        return all(isinstance(p.block, NetworkBlock) or not len(p.rows) for p in self.parts)
+
+
+class _CouplingNames(Sequence[str]):
+    """Pyomo is slow to name a component, and few of these are ever asked for."""
+
+    def __init__(self, found: Structure) -> None:
+        self._found, self._rows = found, np.flatnonzero(found.linking).tolist()
+
+    def __len__(self) -> int:
+        return len(self._rows) + len(self._found.capped)
+
+    def __getitem__(self, i: Any) -> Any:
+        found = self._found
+        if i < len(self._rows):
+            return found.row_name(self._rows[i])
+        return f"the bounds of {found.flat.variables[found.capped[i - len(self._rows)]].name}"
 
 
 def _empty_part() -> Part:

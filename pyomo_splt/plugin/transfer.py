@@ -41,10 +41,9 @@ def guess(found: Structure, x: Floats) -> Sparse:
     return Sparse.join([Sparse.from_dense(x[part.columns] * part.scale) for part in found.parts])
 
 
-def point(found: Structure, solution: Solution, tolerance: float) -> Floats:
-    """The values of the model's variables. `tolerance` is that of the coupling rows."""
-    assert solution.point is not None
-    point, n = Sparse.join(solution.point), len(found.p.lower)
+def values(found: Structure, point: Sparse) -> Floats:
+    """Those of the model's variables, at a point of the blocks."""
+    n = len(found.p.lower)
     x = np.zeros(n + len(found.p.row_lower))
     x[:n] = np.where(found.p.lower == found.p.upper, found.p.lower, 0.0)
     for q, part in enumerate(found.parts):
@@ -52,6 +51,13 @@ def point(found: Structure, solution: Solution, tolerance: float) -> Floats:
     x = x[:n]
     for reduction in reversed(found.reductions):
         x = reduction.point(x)
+    return x
+
+
+def point(found: Structure, solution: Solution, tolerance: float) -> Floats:
+    """The values, within their bounds. `tolerance` is that of the coupling rows."""
+    assert solution.point is not None
+    x = values(found, Sparse.join(solution.point))
     # A substituted variable may end just outside a bound, where t**2.5 is complex. Its defining
     # row takes that error instead, if it can.
     given = found.flat.polyhedron
@@ -70,11 +76,11 @@ def duals(found: Structure, solution: Solution, x: Floats) -> tuple[Floats, Floa
     y, flat = np.zeros(len(found.linking)), found.flat
     for part, own in zip(found.parts, solution.duals, strict=True):
         if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
-            graph = part.block.graph
-            rooted = graph.nodes - 1 in graph.tail or graph.nodes - 1 in graph.head
-            own = own[:-1] - (own[-1] if rooted else 0.0)
+            own = own[:-1] - (own[-1] if part.rooted else 0.0)
         y[part.rows] = own * part.row_scale
-    y[found.linking] = -solution.prices[found.terms.table.size :] / found.row_size
+    y[found.linking] = (
+        -solution.prices[found.terms.table.size :][: len(found.row_size)] / found.row_size
+    )
     y = y[: len(flat.constraints)]
     slopes = Differentiator(flat.column, x)
     slopes.add(flat.sense, flat.written)

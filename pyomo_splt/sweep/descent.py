@@ -5,47 +5,95 @@ minimise  linear·z + Σ_j f_j(t_j + (Ez)_j)    subject to  low ≤ z ≤ high
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Sparse, dot, nonzero
-from pyomo_splt.core.evaluate import Totals, descend, line_search
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, nonzero
+from pyomo_splt.core.evaluate import Totals, descend, line_search, totals_at
 from pyomo_splt.core.jit import inline, kernel
 from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.sweep import box_qp
 
+_NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
+_NO_CURVATURE = 1e200  # The reciprocal of none.
+
 
 class Descent:
-    def __init__(
-        self, effect: Sparse, linear: Floats, terms: Terms, at: Totals, room: Floats
-    ) -> None:
-        self.effect, self.linear, self.terms = effect, linear, terms
-        self._folded: box_qp.Folded | None = None
-        self.restart(at, room)
+    """It works on its own copy of the terms that some effect touches."""
 
-    def restart(self, at: Totals, room: Floats) -> None:
-        """Begin again from z = 0. The steps update `at`."""
-        self.at, self.low, self.high, self.z = at, -room[0], room[1], np.zeros(len(self.linear))
+    def __init__(self, effect: Sparse, linear: Floats, terms: Terms, private: Ints) -> None:
+        """`private` flags the terms whose curvature the gap counts on."""
+        self.term, idx = _renumber(effect.idx, terms.size)
+        self.effect, self.linear = effect._replace(idx=idx), linear
+        self.terms = Terms(terms.table[self.term], terms.program)
+        self.rows = np.flatnonzero(self.terms.table[:, T.KIND] == T.PENALTY)
+        self._folded: box_qp.Folded | None = None
+        self._give = np.full(len(linear), _NO_CURVATURE)
+        own = np.flatnonzero(private[self.term][idx]) if private.any() else idx[:0]
+        self._private = (
+            np.searchsorted(effect.ptr, own, "right") - 1,
+            idx[own],
+            effect.value[own] ** 2,
+        )
+
+    def restart(self, t: Floats, room: Floats) -> None:
+        """Begin again from z = 0, at these totals of all terms. The steps update `at`."""
+        self.origin, self.low, self.high = t[self.term], -room[0], room[1]
+        self.at, self.z = totals_at(self.terms, self.origin), np.zeros(len(self.linear))
 
     def coordinate_pass(self) -> None:
         """A Newton step along each effect in turn, which settles those that end at a bound."""
         _coordinate_pass(self.effect, self.linear, self.terms, self.at, self.low, self.high, self.z)
 
     def left(self) -> float:
-        """Σ |slope| × room: the part of the gap that these effects could still close."""
-        self.slope = _slopes(self.effect, self.linear, self.at)
-        return dot(self.slope, self.z - np.where(self.slope > 0, self.low, self.high))
+        """Σ |slope| × room: the part of the gap that these effects could still close.
 
-    def newton_step(self, goal: float, iterations: int) -> int:
+        A private term's curvature ends the room early.
+        """
+        self.slope = slope = _slopes(self.effect, self.linear, self.at)
+        room = np.where(slope > 0, self.z - self.low, self.high - self.z)
+        owner, term, square = self._private
+        if len(owner):
+            self._give = 1 / (
+                np.bincount(owner, square * self.at.h[term], len(slope)) + 1 / _NO_CURVATURE
+            )
+            room = np.minimum(room, np.abs(slope) * self._give)
+        return dot(np.abs(slope), room)
+
+    def newton_step(self, left: float, wanted: float, iterations: int) -> int:
         """One projected step over all effects, from the slopes of `left`. Returns the iterations used."""
         self._folded = self._folded or box_qp.Folded.of(self.effect, len(self.at.t))
         low, high, d = self.low - self.z, self.high - self.z, np.zeros(len(self.z))
-        used = box_qp.minimise(
-            self._folded.quadratic(self.slope, self.at.h, low, high), d, goal, iterations
-        )
+        quadratic = self._folded.quadratic(self.slope, self.at.h, low, high, self._give)
+        used = box_qp.minimise(quadratic, d, max(0.5 * wanted, _NEWTON_SHARE * left), iterations)
         shift = combine(self.effect, d, len(self.at.t))
         term = nonzero(shift)
         step = line_search(self.terms, self.at, term, shift[term], dot(self.linear, d), 1.0, 1.0)
         self.z = np.clip(self.z + step * d, self.low, self.high)
         return used
+
+    def residuals(self) -> Floats:
+        """How far each coupling row is from holding, or from a multiplier of zero."""
+        table = self.terms.table
+        return self.at.g[self.rows] / table[self.rows, T.COEF] - table[self.rows, T.SHIFT]
+
+    def update_multipliers(self) -> None:
+        """λ ← y for the coupling rows."""
+        self.terms.table[self.rows, T.SHIFT] += self.residuals()
+        self.at = totals_at(self.terms, self.at.t)
+
+
+@kernel
+def _renumber(idx: Ints, size: int) -> tuple[Ints, Ints]:
+    """The distinct values of `idx` in order, and each entry's place among them."""
+    place, distinct, count = np.zeros(size, INDEX), np.empty(size, INDEX), 0
+    for j in idx:
+        place[j] = 1
+    for j in range(size):
+        distinct[count], place[j], count = j, count, count + place[j]
+    renumbered = np.empty_like(idx)
+    for e in range(len(idx)):
+        renumbered[e] = place[idx[e]]
+    return distinct[:count], renumbered
 
 
 @inline

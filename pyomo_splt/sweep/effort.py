@@ -13,43 +13,35 @@ _NEARLY_FREE = {"kernel": 0.05, "networks on HiGHS": 0.15, "general": 0.0}
 # The share of the gap to leave is at most _LOOSEST, and falls as this power of the relative gap:
 # the nearer the optimum, the likelier these moves are the last needed.
 _LOOSEST, _TIGHTENING = 0.1, 0.35
-_DEPTH = {
-    "networks on HiGHS": 0.003,
-    "general": 0.03,
-}  # A slow pass makes a deeper sweep worthwhile.
+# A slow pass makes a deeper sweep worthwhile, and multipliers need one.
+_DEPTH, _COUPLED_DEPTH = {"kernel": 1.0, "networks on HiGHS": 0.003, "general": 0.03}, 0.1
 _STUCK = 0.8  # Three rounds that leave this share of what was left before them end the sweep.
 _SHORT = 0.3  # A sweep that leaves this share of the gap, or a gap that keeps it, is in trouble.
-_PATIENCE = {
-    "kernel": 30,
-    "networks on HiGHS": 30,
-    "general": 2,
-}  # Troubled sweeps before interior steps.
+# The troubled sweeps that come before any interior step.
+_PATIENCE = {"kernel": 30, "networks on HiGHS": 30, "general": 2}
 _CHEAP_INTERIOR = 2e9  # An interior step of about a second is always allowed.
 _INTERIOR_CREDIT = 20.0  # First budgets that a troubled iteration earns for that step.
-_ROUND_ENTRIES, _MOVE_ENTRIES, _CALL_ENTRIES = (
-    10,
-    30,
-    25_000,
-)  # Per effect entry, per move, per call.
+# The work for each entry of an effect in a round, for each move in an exchange, and for each call.
+_ROUND_ENTRIES, _MOVE_ENTRIES, _CALL_ENTRIES = 10, 30, 25_000
 _ITERATIONS = (100, 1000)  # Of conjugate gradients in one Newton step.
 
 
 class Effort:
-    def __init__(self, pass_work: float, kind: str) -> None:
+    def __init__(self, pass_work: float, kind: str, coupled: bool) -> None:
         """`kind` is "kernel", "networks on HiGHS" or "general"."""
         self.kind, self._nearly_free = kind, _NEARLY_FREE[kind] * pass_work
         self._budget = self._first_budget = _BUDGET * (pass_work + _LEAST_PASS)
         self._patience, self._credit = _PATIENCE[kind], 0.0
         self._gap = self._rate = math.inf
+        self._depth = min(_DEPTH[kind], _COUPLED_DEPTH if coupled else 1.0)
 
     def begin(self, gap: float, magnitude: float, floor: float, entries: int, moves: int) -> None:
         self._rate, self._gap = gap / self._gap if gap < self._gap else 1.0, gap
         share = min((gap / (magnitude or 1.0)) ** _TIGHTENING, _LOOSEST)
-        if (
-            self.kind == "kernel"
-        ):  # While the gap falls slowly, moves are missing: a pass finds them.
+        # While the gap falls slowly, moves are missing, and only a pass finds them.
+        if self.kind == "kernel":
             share = min(max(share, 0.5 * self._rate**1.5), _LOOSEST)
-        self.goal, self._floor = max(_DEPTH.get(self.kind, 1.0) * share * gap, floor), floor
+        self.goal, self._floor = max(self._depth * share * gap, floor), floor
         self._entries, self._moves, self._spent = entries + 200, moves, 0.0
 
     @property

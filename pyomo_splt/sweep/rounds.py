@@ -3,67 +3,67 @@
 The batches report the distinct effects of their moves, with the room along each. The master descends
 within that room, and the batches share the step out among their moves. Moves of one block may need the
 same room, so a batch can fall short. It then reports what it achieved and the room that is left, and the
-master goes on from there. No exchange raises the objective.
+master goes on from there. A shortfall can throw stiff terms out of balance, so the objective may rise
+until the next exchange restores it; the sweep as a whole never raises it.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.evaluate import best_step, rise, totals_at
+from pyomo_splt.core.evaluate import best_step, rise
 from pyomo_splt.core.products import combine
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.descent import Descent
 from pyomo_splt.sweep.effects import Effects
 from pyomo_splt.sweep.effort import Effort
+from pyomo_splt.sweep.multipliers import Coupled, find_multipliers
 
 _EXCHANGES = 12
 _ROUNDS = 30  # Of a coordinate pass and a Newton step, in one exchange.
-_NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
-_KEPT_GAIN = (
-    0.5  # A step that the batches realise with less than this share of its gain is shortened.
-)
+_KEPT_GAIN = 0.5  # A step that realises less of its gain than this is only provisional.
+
+
+class _Position(NamedTuple):
+    t: Floats  # Of the descent's terms.
+    linear: float
 
 
 class Sweep:
-    def __init__(self, state: State, effort: Effort) -> None:
-        self.state, self.effort = state, effort
+    def __init__(self, state: State, effort: Effort, coupling: Coupled | None) -> None:
+        """Given `coupling`, the sweep updates its multipliers too."""
+        self.state, self.effort, self.coupling = state, effort, coupling
         self._effects: Effects | None = None
 
     def run(self, gap: float, magnitude: float, floor: float) -> float:
         """Close most of `gap`, or all but `floor` if that costs little. Returns what is left."""
-        state, effort, batches = self.state, self.effort, sorted(self.state.moves)
-        if not batches:
+        state, effort, brief = self.state, self.effort, self.state.pool.workers > 0
+        if not state.moves:
             return 0.0
-        brief = state.pool.workers > 0
-        surveys = state.from_each(batches, "survey", state.reach, brief)
+        surveys = state.from_each(sorted(state.moves), "survey", state.reach, brief)
         self._effects = effects = Effects.of(surveys, self._effects if brief else None)
-        room = np.hstack([survey.room for survey in surveys])
-        descent = Descent(effects.effect, effects.linear, state.terms, *self._position(room))
+        exchanges = _Exchanges(state, effects, np.hstack([survey.room for survey in surveys]))
         effort.begin(gap, magnitude, floor, len(effects.effect.idx), sum(state.moves.values()))
-        lefts, cramped = [], False
+        if self.coupling is not None:
+            find_multipliers(exchanges.descent, self.coupling, effort.goal)
+        lefts = []
         for _ in range(_EXCHANGES):
-            self._descend(descent)
-            room, fitted = self._exchange(batches, descent, room)
-            descent.restart(*self._position(room))
-            lefts.append(descent.left())
+            self._descend(exchanges.descent)
+            fitted = exchanges.take_step()
+            lefts.append(exchanges.descent.left())
             effort.spend_on_exchange()
-            cramped |= not fitted
-            if fitted or effort.is_enough(lefts):
+            if fitted or (exchanges.fallback is None and effort.is_enough(lefts)):
                 break
-        if allowance := effort.interior_allowance(lefts[-1], cramped):
+        exchanges.settle()
+        if allowance := effort.interior_allowance(lefts[-1], cramped=len(lefts) > 1 or not fitted):
             from pyomo_splt.sweep.interior import interior_step  # It loads SciPy's solvers.
 
             before = state.t
             state.refine(partial(interior_step, state.reach, effort.goal, allowance))
             effort.interior_taken(not np.array_equal(before, state.t))
         return lefts[-1]
-
-    def _position(self, room: Floats) -> tuple:
-        effects, state = self._effects, self.state
-        assert effects is not None
-        return totals_at(state.terms, state.t), np.array([effects.total(side) for side in room])
 
     def _descend(self, descent: Descent) -> None:
         effort, lefts = self.effort, []
@@ -73,28 +73,60 @@ class Sweep:
             effort.spend_on_round()
             if effort.is_enough(lefts):
                 return
-            aim = max(0.5 * effort.wanted, _NEWTON_SHARE * lefts[-1])
-            effort.spend_on_iterations(descent.newton_step(aim, effort.iterations))
-
-    def _exchange(self, batches: list[int], descent: Descent, room: Floats) -> tuple[Floats, bool]:
-        """Have the batches take the step. Returns their room, and whether they took all of it."""
-        state, effects = self.state, self._effects
-        assert effects is not None
-        for batch, part in zip(batches, effects.split(descent.z, room), strict=True):
-            state.order(batch, "share", part, state.reach)
-        achieved, rooms = zip(*(state.reply(batch)[1] for batch in batches), strict=True)
-        z = effects.total(np.concatenate(achieved))
-        change, linear = combine(effects.effect, z, len(state.t)), dot(effects.linear, z)
-        fraction, fitted = 1.0, bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())
-        if not fitted:
-            hoped = rise(state.terms, state.t, descent.at.t - state.t, 1.0, 0) + dot(
-                effects.linear, descent.z
+            effort.spend_on_iterations(
+                descent.newton_step(lefts[-1], effort.wanted, effort.iterations)
             )
-            if rise(state.terms, state.t, change, 1.0, 0) + linear > min(_KEPT_GAIN * hoped, 0.0):
-                fraction = best_step(state.terms, state.t, change, linear, 1.0)
-        state.t, state.linear = state.t + fraction * change, state.linear + fraction * linear
-        if fraction < 1:
-            for batch in batches:
+
+
+class _Exchanges:
+    """The conversation of one sweep."""
+
+    def __init__(self, state: State, effects: Effects, room: Floats) -> None:
+        self.state, self.effects, self.batches = state, effects, sorted(state.moves)
+        self.descent = Descent(effects.effect, effects.linear, state.terms, state.problem.private)
+        self.fallback: _Position | None = None  # Where the provisional steps began.
+        self._restart(room)
+
+    def take_step(self) -> bool:
+        """Have the batches take the descent's step. Returns whether they took all of it."""
+        state, effects, descent = self.state, self.effects, self.descent
+        for batch, part in zip(self.batches, effects.split(descent.z, self._room), strict=True):
+            state.order(batch, "share", part, state.reach, self.fallback is None)
+        achieved, rooms = zip(*(state.reply(batch)[1] for batch in self.batches), strict=True)
+        z, t = effects.total(np.concatenate(achieved)), descent.origin
+        change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)
+        fitted = bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())
+        if self.fallback or not fitted:
+            start = self.fallback or _Position(t, state.linear)
+            hoped = self._rise(start, descent.at.t, dot(effects.linear, descent.z))
+            poor = self._rise(start, t + change, linear) > min(_KEPT_GAIN * hoped, 0.0)
+            self.fallback = start if poor else None
+        self._move(change, linear)
+        self._restart(np.hstack(rooms))
+        return fitted
+
+    def settle(self) -> None:
+        """If the last steps are still provisional, keep the best part of them."""
+        state, start = self.state, self.fallback
+        if start is not None:
+            change, linear = self.descent.origin - start.t, state.linear - start.linear
+            fraction = best_step(self.descent.terms, start.t, change, linear, 1.0)
+            self._move((fraction - 1) * change, (fraction - 1) * linear)
+            for batch in self.batches:
                 state.tell(batch, "retreat", fraction)
-            rooms = tuple(state.from_each(batches, "room", state.reach))
-        return np.hstack(rooms), fitted
+
+    def _rise(self, start: _Position, t: Floats, linear: float) -> float:
+        return (
+            rise(self.descent.terms, start.t, t - start.t, 1.0, 0)
+            + (self.state.linear - start.linear)
+            + linear
+        )
+
+    def _move(self, change: Floats, linear: float) -> None:
+        state = self.state
+        state.t, state.linear = state.t.copy(), state.linear + linear
+        state.t[self.descent.term] += change
+
+    def _restart(self, room: Floats) -> None:
+        self._room = room
+        self.descent.restart(self.state.t, np.array([self.effects.total(side) for side in room]))

@@ -1,5 +1,7 @@
 """The HiGHS subsolver, for any block: its start, its gap, its step and its moves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_splt.blocks.highs import nullspace
@@ -9,6 +11,8 @@ from pyomo_splt.blocks.highs.peeling import peel
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
 from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network.flexible import FlexibleSolver
+from pyomo_splt.blocks.network.kernel import TermScratch
 from pyomo_splt.blocks.network.solver import NetworkSolver
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
@@ -21,8 +25,12 @@ from pyomo_splt.core.products import combine
 class HighsSolver:
     size = 1
 
-    def __init__(self, block: Block, terms: int) -> None:
-        self.network = block if isinstance(block, NetworkBlock) else None
+    def __init__(self, block: Block, by_term: TermScratch) -> None:
+        self.network = block if isinstance(block, NetworkBlock) and block.plain else None
+        self._by_term, terms = by_term, len(by_term.own)
+        # Its start and its bound come from the kernel: a linear program knows no curvature.
+        flexible = isinstance(block, NetworkBlock) and not block.plain
+        self._flexible = FlexibleSolver([block], by_term) if flexible else None  # type: ignore[list-item]
         self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
         self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
@@ -32,6 +40,8 @@ class HighsSolver:
     def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
         """The point nearest the guess, or else the cheapest; or rows that no point satisfies."""
         assert request.prices is not None
+        if self._flexible is not None:
+            return self._flexible.start(request, guess)
         if self.network is not None:
             return self._plant_tree(request.prices, guess)
         block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
@@ -60,7 +70,7 @@ class HighsSolver:
     def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
-        solver = NetworkSolver([self.network], self.terms)
+        solver = NetworkSolver([self.network], self._by_term)
         found, tree = solver.load(prices, guess), solver.forest.tree[0, : solver.forest.size[0]]
         self.program.begin_from(tree, self.network.graph.head[tree])
         # A node out of reach gets a multiplier high enough to keep its arcs priced out.
@@ -76,7 +86,9 @@ class HighsSolver:
         extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
         if self.network is not None and not self.program.side.any():
             self._plant_tree(at.g)
-        if request.prices is not None:
+        if request.prices is not None and self._flexible is not None:
+            proposal = self._flexible.solve(replace(request, radius=0.0), point, base, at, change)
+        elif request.prices is not None:
             self._measure(request, x, room, extent, proposal)
         if request.radius == 0:
             return proposal

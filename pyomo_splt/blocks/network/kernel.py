@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     chained: bool
     live: bool  # Trees follow the chained totals, not fixed prices.
     moves: bool
+    emptied: bool  # Keep even the moves that have emptied an arc, which the sweep may take back.
 
 
 class Scratch(NamedTuple):
@@ -46,10 +47,30 @@ class Scratch(NamedTuple):
     depth: Ints
     losing: Ints
     gaining: Ints
+    place: Ints
+    dirty: Ints
+    is_dirty: Ints
+    own: Floats
+    # The rest is empty for a plain block.
+    widest: Ints  # The arc by which a walk leaves each node, while that has flow.
+    lower: Floats  # The bounds of the first slots, which hold the trips.
+    upper: Floats
+
+
+class TermScratch(NamedTuple):
+    """Every call leaves it as it found it, so that many small blocks can share one."""
+
     place: Ints  # A term's place in the effect being built, or -1.
     dirty: Ints  # The terms that the block has changed,
     is_dirty: Ints
     own: Floats  # and by how much.
+
+    @staticmethod
+    def of(terms: int) -> "TermScratch":
+        flags = np.zeros(terms, np.uint8)
+        return TermScratch(
+            np.full(terms, -1, np.int32), np.empty(terms, INDEX), flags, np.zeros(terms)
+        )
 
 
 class Output(NamedTuple):
@@ -64,7 +85,9 @@ class Output(NamedTuple):
 
 
 @kernel
-def _scratch(nodes: int, arcs: int, terms: int) -> Scratch:
+def new_scratch(
+    nodes: int, arcs: int, by_term: TermScratch, widest: Ints, lower: Floats, upper: Floats
+) -> Scratch:
     return Scratch(
         slot=np.full(arcs, -1, np.int32),
         record=np.full(arcs, -1, np.int32),
@@ -72,27 +95,30 @@ def _scratch(nodes: int, arcs: int, terms: int) -> Scratch:
         mark=np.zeros(nodes, np.int64),
         depth=np.empty(nodes, INDEX),
         losing=np.empty(nodes + 1, INDEX),
-        gaining=np.empty(nodes, INDEX),
-        place=np.full(terms, -1, np.int32),
-        dirty=np.empty(terms, INDEX),
-        is_dirty=np.zeros(terms, np.uint8),
-        own=np.zeros(terms),
+        gaining=np.empty(nodes + 1, INDEX),
+        place=by_term.place,
+        dirty=by_term.dirty,
+        is_dirty=by_term.is_dirty,
+        own=by_term.own,
+        widest=widest,
+        lower=lower,
+        upper=upper,
     )
 
 
 @inline
-def _arc_cost(net: Network, prices: Floats, a: int) -> float:
+def arc_slope(net: Network, prices: Floats, a: int) -> float:
     cost = net.cost[a]
     for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
         cost += net.totals.value[e] * prices[net.totals.idx[e]]
-    return max(cost, 0.0)
+    return cost
 
 
 @kernel
 def arc_costs(net: Network, prices: Floats) -> Floats:
-    cost = np.empty(len(net.cost))
+    cost = np.empty(len(net.star.tail))
     for a in range(len(cost)):
-        cost[a] = _arc_cost(net, prices, a)
+        cost[a] = max(arc_slope(net, prices, a), 0.0)
     return cost
 
 
@@ -126,6 +152,10 @@ def _walk(
         if work.mark[node] == on_walk:
             return np.int64(work.depth[node]), lost, 0  # type: ignore[return-value]
         work.mark[node], work.depth[node] = on_walk, lost
+        if len(work.widest) and work.widest[node] != NO_ARC:
+            arc = work.widest[node]
+            if out.point.value[work.slot[arc]] > 0.0:
+                continue
         most = 0.0
         for e in range(star.in_ptr[node], star.in_ptr[node + 1]):
             slot = work.slot[star.in_arc[e]]
@@ -136,7 +166,7 @@ def _walk(
 
 
 @inline
-def _describe(
+def describe(
     net: Network, start: int, stop: int, gained: int, first: int, work: Scratch, out: Output
 ) -> None:
     """Write the cycle as the next move, giving a slot and a record to each arc that lacks one."""
@@ -169,7 +199,7 @@ def _describe(
 
 
 @inline
-def _shift(
+def shift(
     terms: Terms, at: Totals, settings: Settings, circuit: bool, work: Scratch, out: Output
 ) -> bool:
     """Shift flow along the move just described. Returns whether that emptied an arc."""
@@ -178,7 +208,9 @@ def _shift(
     room = limit = np.inf
     for e in range(direction.ptr[m], direction.ptr[m + 1]):
         slot, sign = direction.idx[e], direction.value[e]
-        if sign < 0.0:
+        if slot < len(work.lower):
+            room = min(room, sign * ((work.upper if sign > 0.0 else work.lower)[slot] - flow[slot]))
+        elif sign < 0.0:
             room = min(room, flow[slot])
         if settings.radius < np.inf:
             taken = flow[slot] - out.before[work.record[out.point.idx[slot]]]
@@ -186,15 +218,18 @@ def _shift(
     limit = max(min(room, limit), 0.0)
     term, weight = out.effect.idx[start:stop], out.effect.value[start:stop]
     if settings.sigma > 0.0:
-        # No slope is negative, so cancelling a directed cycle never costs anything.
         linear = -1e200 if circuit else out.linear[m]
         step = descend(terms, at, term, weight, linear, settings.sigma, limit, 0.1)
     else:
         step = limit
     if step > 0.0:
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
-            value = flow[direction.idx[e]] + step * direction.value[e]
-            flow[direction.idx[e]] = value if value > _DUST * step else 0.0
+            slot, dust = direction.idx[e], _DUST * step
+            value, low = flow[slot] + step * direction.value[e], 0.0
+            if slot < len(work.lower):
+                low, high = work.lower[slot], work.upper[slot]
+                value = value if value < high - dust else high
+            flow[slot] = value if value > low + dust else low
         for i in range(len(term)):
             work.own[term[i]] += step * weight[i]
             if not work.is_dirty[term[i]]:
@@ -204,8 +239,19 @@ def _shift(
     return step == room
 
 
+@inline
+def keep_move(settings: Settings, work: Scratch, out: Output) -> None:
+    """Keep the move just described, if the buffers then have room to describe another."""
+    m = out.counts[MOVES] + 1
+    spare = m + 2 < len(out.linear)
+    spare &= out.direction.ptr[m] + 2 * len(work.mark) + 2 < len(out.direction.idx)
+    spare &= out.effect.ptr[m] + len(work.place) < len(out.effect.idx)
+    if settings.moves and spare:
+        out.counts[MOVES] = m
+
+
 @leaf
-def _improve(
+def improve(
     net: Network,
     terms: Terms,
     at: Totals,
@@ -225,14 +271,11 @@ def _improve(
         if gained < 0:
             flow[work.slot[work.losing[start]]] = 0.0
             continue
-        _describe(net, start, stop, gained, first, work, out)
-        emptied = _shift(terms, at, settings, gained == 0, work, out)
-        m = out.counts[MOVES] + 1
-        spare = m + 2 < len(out.linear)
-        spare &= out.direction.ptr[m] + 2 * len(work.mark) < len(out.direction.idx)
-        spare &= out.effect.ptr[m] + len(work.place) < len(out.effect.idx)
-        if settings.moves and spare and not (emptied and settings.chained):
-            out.counts[MOVES] = m
+        describe(net, start, stop, gained, first, work, out)
+        # In a plain block no slope is negative, so cancelling a directed cycle never costs anything.
+        emptied = shift(terms, at, settings, gained == 0 and len(work.widest) == 0, work, out)
+        if settings.emptied or not emptied:
+            keep_move(settings, work, out)
         if not emptied:
             return
 
@@ -262,11 +305,13 @@ def solve_blocks(
     change: Floats,
     prices: Floats,
     settings: Settings,
+    by_term: TermScratch,
     out: Output,
 ) -> None:
     """Solve each block's subproblem at `at`, and add its step's effect to `change`."""
     star, nodes, cost = net.star, forest.tree.shape[1], arc_costs(net, prices)
-    labels, work = new_labels(nodes), _scratch(nodes, len(cost), len(change))
+    labels = new_labels(nodes)
+    work = new_scratch(nodes, len(cost), by_term, star.tail[:0], cost[:0], cost[:0])
     distance = labels.distance
     for q in range(len(forest.source)):
         forest.size[q] = grow(star, cost, forest.source[q], forest.tree[q], forest.size[q], labels)
@@ -287,22 +332,35 @@ def solve_blocks(
             _dearest_first(star, cost, distance, work.off_tree[:off_tree])
         if settings.radius > 0.0:
             for i in range(off_tree):
-                _improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)
+                improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)
         out.point.ptr[q + 1] = out.counts[SLOTS]
-        for i in range(out.counts[DIRTY]):
-            j = work.dirty[i]
-            own, work.own[j], work.is_dirty[j] = work.own[j], 0.0, 0
-            change[j] += own
-            if settings.sigma == 0.0:
-                out.sums[PREDICTED] += base.g[j] * own
-            elif not settings.chained:
-                rise = increment(terms, np.int64(j), base.t[j], settings.sigma * own)
-                out.sums[PREDICTED] += rise / settings.sigma
-                at.t[j], at.g[j], at.h[j] = base.t[j], base.g[j], base.h[j]
-            elif settings.live:
-                for e in range(net.arcs_of.ptr[j], net.arcs_of.ptr[j + 1]):
-                    cost[net.arcs_of.idx[e]] = _arc_cost(net, at.g, net.arcs_of.idx[e])
-        out.counts[DIRTY] = 0
+        for j in work.dirty[: out.counts[DIRTY] if settings.live and settings.chained else 0]:
+            for a in net.arcs_of.idx[net.arcs_of.ptr[j] : net.arcs_of.ptr[j + 1]]:
+                cost[a] = max(arc_slope(net, at.g, a), 0.0)
+        close_block(terms, base, at, change, settings, work, out)
+
+
+@leaf
+def close_block(
+    terms: Terms,
+    base: Totals,
+    at: Totals,
+    change: Floats,
+    settings: Settings,
+    work: Scratch,
+    out: Output,
+) -> None:
+    """Add the block's step to `change`. Unless chained, the next block starts from `base` again."""
+    for j in work.dirty[: out.counts[DIRTY]]:
+        own, work.own[j], work.is_dirty[j] = work.own[j], 0.0, 0
+        change[j] += own
+        if settings.sigma == 0.0:
+            out.sums[PREDICTED] += base.g[j] * own
+        elif not settings.chained:
+            rise = increment(terms, np.int64(j), base.t[j], settings.sigma * own)
+            out.sums[PREDICTED] += rise / settings.sigma
+            at.t[j], at.g[j], at.h[j] = base.t[j], base.g[j], base.h[j]
+    out.counts[DIRTY] = 0
 
 
 @kernel

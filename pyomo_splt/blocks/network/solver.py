@@ -61,10 +61,15 @@ def _step_of(out: K.Output) -> tuple[Sparse, Ints, Floats]:
 
 
 class NetworkSolver:
-    def __init__(self, blocks: Sequence[NetworkBlock], terms: int) -> None:
-        self.blocks, self.size = blocks, len(blocks)
-        self.nodes = blocks[0].graph.nodes
-        self.net = network_of(blocks[0].graph, terms)
+    _further_entries = 4096  # In the buffers for moves.
+
+    def __init__(self, blocks: Sequence[NetworkBlock], by_term: K.TermScratch) -> None:
+        self.blocks, self.size, self.by_term, one = blocks, len(blocks), by_term, blocks[0]
+        self.nodes = one.graph.nodes
+        if self.size > 1:
+            self.net = network_of(one.graph, len(by_term.own))
+        else:  # No later block needs to learn which arcs this one has made dearer.
+            self.net = K.Network(Star.of(one.graph), one.cost, one.totals, Sparse.join([]))
         self.forest = Forest(
             np.array([block.source for block in blocks], np.int64),
             np.empty((self.size, self.nodes), INDEX),
@@ -85,10 +90,15 @@ class NetworkSolver:
             np.concatenate([block.sinks for block in self.blocks]),
             np.concatenate([block.demand for block in self.blocks]),
         )
+        return self._load(K.arc_costs(self.net, prices), demand, guess)
+
+    def _load(
+        self, cost: Floats, demand: Sparse, guess: Sparse | None
+    ) -> Sparse | tuple[int, Ints]:
         kept = Sparse.of(np.zeros(self.size + 1), [], [])
         if guess is not None:
             kept = fit_guess(self.net.star, self.forest.source, demand, guess)
-        cost, labels = K.arc_costs(self.net, prices), new_labels(self.nodes)
+        labels = new_labels(self.nodes)
         with _output(self.size, self.size * self.nodes + len(kept.idx), 0) as out:
             q = load_trees(self.net.star, cost, self.forest, demand, kept, labels, out.point)
             if q < 0:
@@ -99,31 +109,36 @@ class NetworkSolver:
     def solve(
         self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
     ) -> Proposal:
-        slots = self.size * len(self.net.cost)
-        with _output(self.size, slots, slots + 4 * (self.nodes + len(change)) + 4096) as out:
-            return self._solve(request, point, base, at, change, out)
-
-    def _solve(
-        self,
-        request: Request,
-        point: Sparse,
-        base: Totals,
-        at: Totals,
-        change: Floats,
-        out: K.Output,
-    ) -> Proposal:
-        net, terms, live = self.net, len(change), request.prices is None
+        net, terms = self.net, len(change)
         if not request.with_cost:
             net = net._replace(cost=np.zeros_like(net.cost))
-        prices = at.g if request.prices is None else request.prices
-        settings = K.Settings(request.sigma, request.radius, request.chained, live, request.moves)
-        K.solve_blocks(
-            net, self.forest, point, request.terms, base, at, change, prices, settings, out
+        live = request.prices is None and self.size > 1
+        emptied = request.stiff or not request.chained
+        settings = K.Settings(
+            request.sigma, request.radius, request.chained, live, request.moves, emptied
         )
-        proposal = Proposal(change, gap=float(out.sums[K.GAP]))
+        slots = self.size * len(net.cost)
+        entries = slots + 4 * (self.nodes + terms) + self._further_entries
+        with _output(self.size, slots, entries) as out:
+            proposal = Proposal(change)
+            self._run(net, request, point, base, at, settings, out, proposal)
+            proposal.gap = float(out.sums[K.GAP])
+            self._report(request, out, proposal)
+        return proposal
+
+    def _run(
+        self, net: K.Network, request: Request, point: Sparse, base: Totals, at: Totals,
+        settings: K.Settings, out: K.Output, proposal: Proposal,
+    ) -> None:  # fmt: skip
+        prices = at.g if request.prices is None else request.prices
+        K.solve_blocks(net, self.forest, point, request.terms, base, at, proposal.change, prices,
+                       settings, self.by_term, out)  # fmt: skip
         if request.duals:
             cost = K.arc_costs(net, prices)
             proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
+
+    def _report(self, request: Request, out: K.Output, proposal: Proposal) -> None:
+        terms = len(proposal.change)
         if request.radius > 0:
             proposal.point, proposal.changed, proposal.before = _step_of(out)
             proposal.linear = float(out.sums[K.LINEAR])
@@ -132,7 +147,6 @@ class NetworkSolver:
                 count, slots = out.counts[K.MOVES], int(out.counts[K.SLOTS])
                 direction, effect = _first(out.direction, count), _first(out.effect, count)
                 proposal.moves = moves.collect(direction, effect, out.linear[:count], slots, terms)
-        return proposal
 
     def _potentials(self, cost: Floats, source: int) -> Floats:
         """Distances; a node out of reach takes the longest, which keeps its arcs priced out."""

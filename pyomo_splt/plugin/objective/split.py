@@ -81,7 +81,9 @@ class Split:
         parts = (forward, self._written_cost), (self.forms.matrix(list(self._slopes)), slopes)
         cost = sum(matrix.T @ weights for matrix, weights in parts)
         size = sum(abs(matrix).T @ np.abs(weights) for matrix, weights in parts)
-        return np.where(np.abs(cost) > 8 * EPSILON * size, cost, 0.0)  # A residue could be a ray.
+        return np.where(
+            np.abs(cost) > 8 * EPSILON * size * (not self.flat.as_released), cost, 0.0
+        )  # A residue could be a ray.
 
     def _add(self, weight: float, node: Node, source: Any) -> None:
         if node.__class__ is not tuple:

@@ -67,6 +67,21 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
     return best
 
 
+def side_rows(p: Polyhedron, linking: Ints) -> Ints:
+    """Flags for the rows within blocks, if any, without which each variable is in one or two rows."""
+    side = np.zeros(len(linking), bool)
+    for kind in (p.row_lower != p.row_upper, True):
+        a = keep_rows(p.matrix, ~linking & ~side)
+        spare = np.bincount(a.indices, minlength=a.shape[1]) > 2
+        side |= (
+            kind
+            & (np.bincount(entry_rows(a), ~spare[a.indices], len(side)) == 0)
+            & (np.diff(a.indptr) > 0)
+        )
+    rest = np.bincount(keep_rows(p.matrix, ~linking & ~side).indices, minlength=a.shape[1])
+    return side & (rest.max(initial=0) <= 2) & rest[keep_rows(p.matrix, side).indices].all()
+
+
 def _sizes(row_label: Ints, label: Ints, rows: Ints) -> Ints:
     """The number of variables in each component that holds one of these rows."""
     return np.bincount(label, minlength=row_label.max() + 1)[np.unique(row_label[rows])]

@@ -4,41 +4,40 @@ A block is a network if its rows can be scaled so that the two entries of each c
 Columns with one entry then lead to a further node, which stands for the row that was left out.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
-from pyomo_splt.core.problem import Block, Graph, LinearBlock, NetworkBlock
-from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, components
+from pyomo_splt.core.problem import LinearBlock
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, components, entry_rows
+from pyomo_splt.plugin.reductions.networks import Component, NetworkBuilder, Part
+from pyomo_splt.plugin.reductions.variable_demand import Arcs, recognise
 
 _TINY = 200  # General blocks with fewer variables are grouped,
 _MANY = 64  # if there are more than this many of them,
 _GROUP = 5000  # into groups of at most about this many variables.
 
 
-@dataclass(eq=False)
-class Part:
-    """A block, and the way back from it: x[columns] = x_block / scale and y[rows] = y·row_scale."""
+_NO_NETWORK, _UNBALANCED = "it is no network", "its supply and demand differ"
 
-    block: Block
-    rows: Ints
-    columns: Ints  # Numbers past the model's variables are slacks.
-    scale: Floats | float = 1.0
-    row_scale: Floats | float = 1.0
-    members: int = 1  # The independent blocks that were grouped into this one.
-    reason: str = ""  # Why the network kernel cannot take it.
+
+class Allowed(NamedTuple):
+    """What the kernel may be given beside plain networks."""
+
+    trips: bool = False
+    caps: bool = False  # Upper bounds on arcs, which become coupling rows.
 
 
 class Partition:
     """The rows as equalities with slacks, and the columns, both sorted by component."""
 
     def __init__(
-        self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats
+        self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats, curved: int
     ) -> None:
+        """The first `curved` totals are the objective's, and the others are coupling rows."""
         rows = np.flatnonzero(np.diff(p.matrix.indptr))
         low, high = p.row_lower[rows], p.row_upper[rows]
         loose = np.flatnonzero(low != high)
@@ -69,13 +68,30 @@ class Partition:
         )
         self.totals = by_column(padded[:, self.columns])
         self.label, self.row_label = label[order], row_label[row_order]
-        self._graphs: dict[Any, Graph] = {}
+        self._variables, self._curved = len(p.lower), curved
+        private = (np.diff(totals.indptr) == 1) & (np.arange(totals.shape[0]) < curved)
+        sign = np.sign(totals.data) * (1.0 * (p.lower >= 0) - (p.upper <= 0))[totals.indices]
+        one_signed = np.fix(
+            np.bincount(entry_rows(totals), sign, len(private))
+            / np.maximum(np.diff(totals.indptr), 1)
+        )
+        one_signed = np.append(one_signed, np.ones(np.isfinite(p.upper).sum()))
+        self.builder = NetworkBuilder(private, one_signed)
 
-    def parts(self) -> list[Part]:
+    def parts(self, allowed: Allowed) -> list[Part]:
         """Networks, those on one graph next to each other, and then the rest."""
         reasons = self._examine()
-        networks = [self._network(int(c)) for c in np.flatnonzero(reasons == "")]
-        rank = {id(graph): i for i, graph in enumerate(self._graphs.values())}
+        networks = [
+            self.builder.plain(self._component(c)) for c in np.flatnonzero(reasons == "").tolist()
+        ]
+        hopeful = ~np.isin(reasons, ["", _NO_NETWORK, _UNBALANCED]) & (np.diff(self.row_ptr) > 1)
+        for c in np.flatnonzero(hopeful & allowed.trips).tolist():
+            own = self._component(c)
+            found = recognise(own.arcs)
+            if found and (own.columns[found.capped] < self._variables * allowed.caps).all():
+                networks.append(self.builder.flexible(own, found))
+                reasons[c] = ""
+        rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
         others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)
         tiny = others[size[others] < _TINY]
@@ -127,8 +143,8 @@ class Partition:
         self.root_demand = root * flip
         supply = 0.5 * (volume + np.abs(root))[self.label]
         failures = {
-            "it is no network": self._any(unbalanced) | ~np.isfinite(volume),
-            "its supply and demand differ": ~self.rooted & (np.abs(excess) > 1e-11 * volume),
+            _NO_NETWORK: self._any(unbalanced) | ~np.isfinite(volume),
+            _UNBALANCED: ~self.rooted & (np.abs(excess) > 1e-11 * volume),
             "it has several sources and several sinks": (sources > 1) & (sinks > 1),
             "its variables have other bounds than x ≥ 0": self._any(
                 (self.lower != 0) | (self.upper * self.scale < supply * (1 - 1e-12))
@@ -163,7 +179,7 @@ class Partition:
                 scale, parent = scale * scale[parent], parent[parent]
         return np.where((np.abs(scale) < 1e100) & (np.abs(scale) > 1e-100), scale, 1.0)[:rows]
 
-    def _network(self, c: int) -> Part:
+    def _component(self, c: int) -> Component:
         (r0, r1), (c0, c1) = self.row_ptr[c : c + 2], self.ptr[c : c + 2]
         a, scale, nodes = self.matrix.section(c0, c1), self.scale[c0:c1], r1 - r0
         inflow, arc = a.value * self.row_scale[a.idx] > 0, a.owners()
@@ -171,15 +187,16 @@ class Partition:
         tail[arc[~inflow]], head[arc[inflow]] = a.idx[~inflow] - r0, a.idx[inflow] - r0
         totals = self.totals.section(c0, c1)
         totals = totals._replace(value=totals.value / np.repeat(scale, np.diff(totals.ptr)))
-        graph, order = Graph.build(int(nodes) + 1, tail, head, self.cost[c0:c1] / scale, totals)
-        key = (
-            nodes,
-            *(part.tobytes() for part in (graph.tail, graph.head, graph.cost, *graph.totals)),
+        private, owner = self.builder.private[totals.idx], totals.owners()
+        arcs = Arcs(
+            tail,
+            head,
+            self.lower[c0:c1] * scale,
+            self.upper[c0:c1] * scale,
+            ~(self.least_slope[c0:c1] >= 0),
+            np.bincount(owner, private, len(scale)) > 0,
+            np.bincount(owner, ~private & (totals.idx < self._curved), len(scale)) > 0,
+            np.append(self.demand[r0:r1], self.root_demand[c]),
         )
-        demand = np.append(self.demand[r0:r1], self.root_demand[c])
-        sinks = np.flatnonzero(demand > 0)
-        graph = self._graphs.setdefault(key, graph)
-        block = NetworkBlock("", graph, int(demand.argmin()), indices(sinks), demand[sinks])
-        return Part(
-            block, self.rows[r0:r1], self.columns[c0:c1][order], scale[order], self.row_scale[r0:r1]
-        )
+        places = self.rows[r0:r1], self.columns[c0:c1], scale, self.row_scale[r0:r1]
+        return Component(arcs, self.cost[c0:c1] / scale, totals, *places)

@@ -1,0 +1,106 @@
+"""Building the kernel's blocks from the components that are networks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
+from pyomo_splt.core.problem import Block, Graph, NetworkBlock, Trips
+from pyomo_splt.plugin.reductions.variable_demand import Arcs, Reading
+
+
+@dataclass(eq=False)
+class Part:
+    """A block, and the way back from it: x[columns] = x_block / scale and y[rows] = y·row_scale."""
+
+    block: Block
+    rows: Ints
+    columns: Ints  # Numbers past the model's variables are slacks.
+    scale: Floats | float = 1.0
+    row_scale: Floats | float = 1.0
+    members: int = 1  # The independent blocks that were grouped into this one.
+    reason: str = ""  # Why the network kernel cannot take it.
+    rooted: bool = False  # Some arc ends in a network's last node, which stands for no row.
+
+
+@dataclass(eq=False)
+class Component:
+    """A network's rows and columns, with its costs and totals for each unit of flow."""
+
+    arcs: Arcs
+    cost: Floats
+    totals: Sparse
+    rows: Ints
+    columns: Ints
+    scale: Floats
+    row_scale: Floats
+
+
+class NetworkBuilder:
+    def __init__(self, private: Ints, one_signed: Floats) -> None:
+        """Both are by term, and `one_signed` goes on for the bounds that may become coupling rows."""
+        self.private, self.one_signed = private, one_signed
+        self.graphs: dict[Any, Graph] = {}
+        self.capped: list[int] = []  # The variables whose upper bounds did, in order.
+
+    def plain(self, own: Component) -> Part:
+        demand = own.arcs.demand
+        graph, order = self._graph(own.arcs, own.cost, own.totals)
+        sinks = np.flatnonzero(demand > 0)
+        return self._part(
+            own,
+            NetworkBlock("", graph, int(demand.argmin()), indices(sinks), demand[sinks]),
+            order,
+            1.0,
+        )
+
+    def flexible(self, own: Component, found: Reading) -> Part:
+        arcs, totals = found.arcs, self._with_caps(own, found.capped)
+        roads = np.setdiff1d(np.arange(len(own.cost)), found.trips)
+        ends = arcs._replace(tail=arcs.tail[roads], head=arcs.head[roads])
+        graph, order = self._graph(ends, own.cost[roads], totals.take(roads))
+        sinks = np.setdiff1d(np.flatnonzero(arcs.demand > 0), found.hub)
+        block = NetworkBlock("", graph, found.source, indices(sinks), arcs.demand[sinks])
+        block.trips = self._trips(own, found) if len(found.trips) else None
+        block.one_signed = self.one_signed if found.falling else None
+        sign = np.append(np.ones(len(roads)), found.sign)
+        part = self._part(own, block, np.append(roads[order], found.trips), sign)
+        part.row_scale = own.row_scale * (1.0 if arcs is own.arcs else -1.0)
+        return part
+
+    def _with_caps(self, own: Component, capped: Ints) -> Sparse:
+        totals, terms = own.totals, len(self.private) + len(self.capped) + np.arange(len(capped))
+        self.capped += own.columns[capped].tolist()
+        owner, term = np.append(totals.owners(), capped), np.append(totals.idx, terms)
+        return Sparse.from_entries(
+            owner, term, np.append(totals.value, 1 / own.scale[capped]), totals.size
+        )
+
+    def _trips(self, own: Component, found: Reading) -> Trips:
+        totals, count = own.totals.take(found.trips), len(found.trips)
+        owner, private = totals.owners(), self.private[totals.idx]
+        order = np.lexsort((~private, owner))
+        totals = Sparse(totals.ptr, totals.idx[order], (totals.value * found.sign[owner])[order])
+        total = float(found.arcs.demand[found.hub]) if found.hub != found.source else 0.0
+        return Trips(
+            indices(found.node), found.lower, found.upper, own.cost[found.trips] * found.sign, totals,
+            indices(np.bincount(owner, private, count)), found.dead_end, int(found.hub), total,
+        )  # fmt: skip
+
+    def _graph(self, arcs: Arcs, cost: Floats, totals: Sparse) -> tuple[Graph, Ints]:
+        graph, order = Graph.build(len(arcs.demand), arcs.tail, arcs.head, cost, totals)
+        arrays = graph.tail, graph.head, graph.cost, *graph.totals
+        return self.graphs.setdefault((graph.nodes, *(a.tobytes() for a in arrays)), graph), order
+
+    @staticmethod
+    def _part(own: Component, block: NetworkBlock, order: Ints, sign: Floats | float) -> Part:
+        rooted = len(own.rows) in own.arcs.tail or len(own.rows) in own.arcs.head
+        return Part(
+            block,
+            own.rows,
+            own.columns[order],
+            own.scale[order] * sign,
+            own.row_scale,
+            rooted=rooted,
+        )
