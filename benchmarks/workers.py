@@ -1,131 +1,128 @@
-"""What dask workers gain with HiGHS blocks: measured on two, and projected to more. Prints Markdown.
+"""What threads and dask workers gain on a regional network, and a projection to more. Prints Markdown.
 
-The projection for W workers is
+The time projected for W workers is
 
-    iterations(W) × (block time × ⌈blocks/W⌉/blocks + master time + overhead + bytes/bandwidth)
+    start / W + iterations(W) × (block time / W + master time + tasks × their cost + bytes / bandwidth)
 
-with each time the mean for an iteration on two workers. Overhead is what those two lost beyond
-their share of the blocks. For each further request it grows by the processor time that the master
-and the scheduler spend on one, found by comparing two workers with the most that are run.
+The start, the block time and the cost of a task are measured on two workers. The iterations, the master's
+time, the tasks and the bytes are counted on W real workers, which share this machine's cores. Past 16
+workers the iterations stay as on 16, and the other three go on growing at their rate from 4 to 16.
 """
 
-import math
 import statistics
 import time
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from common import files, in_turn, machine, median_run, parser, table, verdict
+import numpy as np
+from common import files, in_turn, machine, parser, table, verdict
 
 from pyomo_splt import traffic
+from pyomo_splt.cluster.remote import DaskPool
 
-NAMES = ("Barcelona", "Winnipeg")
-SETTINGS: dict[str, Any] = {"gap": 1e-10, "subsolver": "highs"}
-COUNTS = (2, 4, 8, 16)
-REQUESTS = 2  # For each worker in a pass.
 BANDWIDTH = 1.25e8  # Bytes a second: gigabit Ethernet.
+SETTINGS: dict[str, Any] = {"gap": 1e-8, "toll_weight": 0.1, "distance_weight": 0.25}
 
 
-def mean(result: traffic.Result, name: str) -> float:
-    return statistics.fmean(getattr(row, name) for row in result.history)
+class Run(NamedTuple):
+    result: traffic.Result
+    tasks: float  # In an iteration.
+    processor: float  # Seconds of this process, which holds the master and the scheduler, likewise.
+
+    def mean(self, name: str) -> float:
+        return statistics.fmean(getattr(row, name) for row in self.result.history[1:])
 
 
-def speed_up() -> Iterator[tuple[Any, ...]]:
-    local = [{"algorithm": a} for a in ("bgs", "pbj", "pbgs", "async")]
-    remote = [{"algorithm": a, "workers": 2} for a in ("auto", "pbgs", "pbj")]
-    for name in NAMES:
-        runs = in_turn(files(given.networks, name), SETTINGS, local + remote, repeats=9)
-        here, there = runs[: len(local)], runs[len(local) :]
-        alone[name], paired[name] = min(here, key=lambda run: run.solve_seconds), there[0]
-        best = f"{alone[name].solve_seconds:.3g} ({alone[name].summary()['algorithm']})"
-        for run in there:
-            ratio, auto = alone[name].solve_seconds / run.solve_seconds, run is paired[name]
-            method = run.summary()["algorithm"] + " (auto)" * auto
-            yield (
-                name,
-                best,
-                method,
-                run.iterations,
-                run.solve_seconds,
-                ratio,
-                verdict(ratio >= 1.6) * auto,
-            )
+def run(**options: Any) -> Run:
+    submit, tasks, marks = DaskPool.submit, [0], []
+
+    def counted(*call: Any) -> None:
+        tasks[0] += 1
+        submit(*call)
+
+    def mark(row: Any) -> None:
+        marks.append((tasks[0], time.process_time()))
+
+    DaskPool.submit = counted  # type: ignore[method-assign, assignment]
+    try:
+        result = traffic.assign(network, demand, callback=mark, **SETTINGS, **options)
+    finally:
+        DaskPool.submit = submit  # type: ignore[method-assign]
+    return Run(result, *np.subtract(marks[-1], marks[0]) / (len(marks) - 1))
 
 
-def each_iteration() -> Iterator[tuple[Any, ...]]:
-    history = paired[NAMES[-1]].history
-    for row, before in zip(history, [0.0, *(row.seconds for row in history)], strict=False):
-        times = (
-            1e3 * value for value in (row.seconds - before, row.master_seconds, row.block_seconds)
+def measured() -> Iterator[tuple[Any, ...]]:
+    for name, options in (
+        ("one thread", {"threads": 1}),
+        ("two threads", {"threads": 2}),
+        ("two workers", {"workers": 2}),
+    ):
+        runs[name] = own = run(**options)
+        rows, seconds = own.result.history, own.result.solve_seconds
+        master, blocks = (
+            sum(getattr(row, f"{part}_seconds") for row in rows) for part in ("master", "block")
         )
-        yield row.iteration, *map(round, times), f"{row.bytes / 1e6:.1f}"
+        share, megabytes = (
+            master / (master + blocks),
+            statistics.median(row.bytes for row in rows) / 1e6,
+        )
+        ratio = runs["one thread"].result.solve_seconds / seconds
+        met = share <= 0.08 and megabytes <= 20 and (ratio >= 1.4 or name == "one thread")
+        yield name, own.result.iterations, seconds, ratio, f"{share:.1%}", megabytes, verdict(met)
 
 
-def clocked(name: str, workers: int) -> tuple[int, float]:
-    """The iterations, and the processor time of this process in each."""
-    clock: list[float] = []
-    options = SETTINGS | {"callback": lambda row: clock.append(time.process_time())}
-    run = median_run(files(given.networks, name), 1, workers=workers, **options)
-    return run.iterations, (clock[-1] - clock[0]) / run.iterations
-
-
-def iterations() -> Iterator[tuple[Any, ...]]:
-    for name in NAMES:
-        found, seconds = zip(*(clocked(name, count) for count in COUNTS), strict=True)
-        counted[name] = dict(zip(COUNTS, found, strict=True))
-        request_seconds[name] = (seconds[-1] - seconds[0]) / (REQUESTS * (COUNTS[-1] - COUNTS[0]))
-        yield name, alone[name].iterations, *found, jacobi(name)
-
-
-def jacobi(name: str) -> int:
-    """With a worker for each block, every method is PBJ."""
-    return median_run(files(given.networks, name), 1, algorithm="pbj", **SETTINGS).iterations
-
-
-def projection() -> Iterator[tuple[Any, ...]]:
-    for name in NAMES:
-        run, demand = paired[name], traffic.read_demand(files(given.networks, name)[1])
-        blocks = len({o for (o, d), trips in demand.to_dict().items() if trips and o != d})
-        block, master = mean(run, "block_seconds"), mean(run, "master_seconds")
-        overhead = max(run.solve_seconds / len(run.history) - master - block / 2, 0.0)
-        for count in (16, 256):
-            steps = counted[name].get(count) or max(jacobi(name), *counted[name].values())
-            requests = min(REQUESTS * count, blocks)
-            each = block * math.ceil(blocks / count) / blocks + master + overhead
-            each += (
-                request_seconds[name] * (requests - 2 * REQUESTS) + mean(run, "bytes") / BANDWIDTH
+def projected() -> Iterator[tuple[Any, ...]]:
+    two, counted = runs["two workers"], {}
+    task = (two.processor - two.mean("master_seconds")) / two.tasks
+    for count in (4, 16, 64):
+        if count <= 16:
+            own = run(workers=count)
+            master = max(own.processor - task * own.tasks, two.mean("master_seconds"))
+            steps, counted[count] = (
+                own.result.iterations,
+                np.array([master, own.tasks, own.mean("bytes")]),
             )
-            yield (
-                name,
-                blocks,
-                1e3 * request_seconds[name],
-                count,
-                steps,
-                (steps + 1) * each,
-                alone[name].solve_seconds / ((steps + 1) * each),
-            )
+        master, tasks, size = (
+            counted[min(count, 16)] + (counted.get(16, 0) - counted[4]) * max(count - 16, 0) / 12
+        )
+        each = two.mean("block_seconds") / count + master + tasks * task + size / BANDWIDTH
+        seconds = two.result.history[0].block_seconds / count + steps * each
+        ratio = runs["one thread"].result.solve_seconds / seconds
+        yield (
+            count,
+            steps,
+            master,
+            round(tasks),
+            1e3 * task,
+            size / 1e6,
+            seconds,
+            ratio,
+            verdict(ratio >= 6) * (count == 16),
+        )
+
+
+def on_highs() -> Iterator[tuple[Any, ...]]:
+    paths, shared = files(given.networks, "ChicagoSketch"), {"gap": 1e-8, "subsolver": "highs"}
+    one, two = in_turn(paths, shared, [{"threads": 1}, {"workers": 2}], given.repeats)
+    ratio = one.solve_seconds / two.solve_seconds
+    yield one.solve_seconds, two.solve_seconds, ratio, verdict(ratio >= 1.4)
 
 
 if __name__ == "__main__":
-    given = parser(__doc__).parse_args()
-    alone: dict[str, traffic.Result] = {}
-    paired: dict[str, traffic.Result] = {}
-    counted: dict[str, dict[int, int]] = {}
-    request_seconds: dict[str, float] = {}
+    arguments = parser(__doc__)
+    arguments.add_argument("region", type=Path, nargs=2, help="its network and its trips")
+    arguments.add_argument("--repeats", type=int, default=3, help="of the runs with HiGHS")
+    given = arguments.parse_args()
+    network, demand = traffic.read_network(given.region[0]), traffic.read_demand(given.region[1])
+    runs: dict[str, Run] = {}
     print(machine())
-    header = ["network", "best in process, s", "on two workers", "iterations", "s", "ratio", ""]
-    table("Two workers, HiGHS blocks to 1e-10 (target: 1.6 times)", header, speed_up())
-    header = ["iteration", "wall, ms", "master, ms", "blocks, ms", "MB moved"]
-    table(f"Each iteration of {NAMES[-1]} on two workers", header, each_iteration())
-    header = ["network", "in process", *map(str, COUNTS), "one for each block (PBJ)"]
-    table("Iterations against workers", header, iterations())
-    header = [
-        "network",
-        "blocks",
-        "ms a request",
-        "workers",
-        "iterations",
-        "projected s",
-        "speed-up",
-    ]
-    table("Projection (not measured)", header, projection())
+    header = ["on", "iterations", "s", "speed-up", "master's share", "median MB", ""]
+    table("To 1e-8 (targets: 1.4 times, 8% and 20 MB)", header, measured())
+    header = ["workers", "iterations", "master, s", "tasks", "ms a task", "MB", "s", "speed-up", ""]
+    table("Projection (not measured; target: 6 times on 16)", header, projected())
+    table(
+        "ChicagoSketch on HiGHS (target: 1.4 times)",
+        ["one thread, s", "two workers, s", "ratio", ""],
+        on_highs(),
+    )

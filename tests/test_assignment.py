@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from roads import graph, grid, relative_gap
 
 from pyomo_splt import InputError, OptionError, traffic
+from pyomo_splt.sweep import effort
 from pyomo_splt.traffic import TrafficClass, assign
 
 seeds = st.integers(0, 10**5)
@@ -214,7 +215,7 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
 def test_a_sweep_that_costs_little_beside_a_pass_goes_on_and_saves_passes(monkeypatch):
     passes = []
     for share in (0.0, 1e9):
-        monkeypatch.setattr("pyomo_splt.sweep.rounds._TRIFLE", share)
+        monkeypatch.setitem(effort._NEARLY_FREE, "kernel", share)
         passes.append(0)
         for seed in range(4):
             roads, demand = grid(seed, side=8, zones=24)
@@ -222,12 +223,3 @@ def test_a_sweep_that_costs_little_beside_a_pass_goes_on_and_saves_passes(monkey
             assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.1e-12
             passes[-1] += result.iterations
     assert passes[1] < passes[0]
-
-
-def test_sharing_the_sweep_among_threads_changes_no_bit(monkeypatch):
-    roads, demand = grid(2, side=8, zones=24)
-    alone = assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs")
-    monkeypatch.setattr("pyomo_splt.cluster.threads._BRIEF_CALL", 0.0)
-    monkeypatch.setattr("pyomo_splt.methods.state._WORTH_THREADS", 0)
-    monkeypatch.setattr("pyomo_splt.sweep.rounds._PIECE", 10)
-    assert (assign(roads, demand, gap=1e-12, threads=3, algorithm="pbgs").flow == alone.flow).all()

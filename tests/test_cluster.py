@@ -87,14 +87,15 @@ def test_methods_without_the_sweep(shared, algorithm):
 
 def test_flows_do_not_travel_and_the_route_does_not_matter(shared, direct):
     """PBJ's iterates do not depend on timing."""
-    roads, demand = grid(5, side=30, zones=200)
+    roads, demand = grid(5, side=20, zones=200)
+    demand = {pair: trips / 300 for pair, trips in demand.items()}
     proxied, straight = (
-        traffic.assign(roads, demand, scheduler=client, iteration_limit=3, algorithm="pbj")
+        traffic.assign(roads, demand, scheduler=client, iteration_limit=5, gap=0, algorithm="pbj")
         for client in (shared.client, direct)
     )
     assert proxied.flow.tolist() == straight.flow.tolist()
     assert proxied.status == "iteration_limit" and proxied.lower_bound < proxied.objective
-    assert proxied.history[1].bytes < 12 * sum(len(x.idx) for x in proxied._solution.point)
+    assert proxied.history[-1].bytes < 12 * sum(len(x.idx) for x in proxied._solution.point)
 
 
 def on_residents(client, change):
@@ -193,12 +194,7 @@ def test_workers_come_and_go(own, algorithm, direct):
     """One solve sees a worker killed, one restarted, one retired and one added."""
     own.add("a", "b", "c")
 
-    seen = set()
-
     def disturb(row):
-        if row.iteration in seen:  # One that a loss cut short is taken again.
-            return
-        seen.add(row.iteration)
         if row.iteration == 0:
             threading.Timer(0.03, own.kill, ["a"]).start()  # While tasks are running.
         elif row.iteration == 2:

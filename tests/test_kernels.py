@@ -76,7 +76,12 @@ def test_box_qp_meets_the_kkt_conditions(seed):
     )
     low, high, z = -0.3 * random.random(8), 0.3 * random.random(8), np.zeros(8)
     box_qp.minimise(
-        box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high), z, 1e-12, 2000
+        box_qp.Quadratic(
+            columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high, np.full(8, 1e200)
+        ),
+        z,
+        1e-12,
+        2000,
     )
     assert z == pytest.approx(np.clip(z - e.T @ (e @ z - b), low, high), abs=1e-7)
 
@@ -87,7 +92,7 @@ def test_folding_terms_in_series_keeps_the_hessian(seed):
     distinct = random.integers(-1, 3, (6, 9)).astype(float)
     effects = distinct[random.integers(0, 6, 30)] * random.choice([-1, 1], (30, 1))
     curvature, zero = random.random(30) * (random.random(30) < 0.5), np.zeros(9)
-    qp = box_qp.Folded.of(columns(effects), 30).quadratic(zero, curvature, zero, zero)
+    qp = box_qp.Folded.of(columns(effects), 30).quadratic(zero, curvature, zero, zero, zero)
     folded, hessian = as_dense(qp.effect, qp.rows), effects.T * curvature @ effects
     assert qp.rows <= 6
     assert folded.T @ folded == pytest.approx(hessian)

@@ -153,8 +153,7 @@ def test_system_optimum_of_sioux_falls(tntp):
     assert result.objective == pytest.approx(result.flow @ result.time)
 
 
-def test_a_thread_count_gives_the_same_result_each_run(tntp, monkeypatch):
-    monkeypatch.setattr("pyomo_splt.cluster.threads._BRIEF_CALL", 0.0)
+def test_a_thread_count_gives_the_same_result_each_run(tntp):
     options = {"gap": 1e-12, "threads": 2, "algorithm": "pbgs"}
     runs = [traffic.assign(*tntp("Barcelona"), **options) for _ in range(3)]
     assert all((run.flow == runs[0].flow).all() for run in runs)

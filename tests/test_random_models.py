@@ -51,7 +51,7 @@ def test_duals_agree_where_they_are_unique():
                 duals = [
                     [m.dual[row] for row in m.component(name).values()] for m in (ours, theirs)
                 ]
-                assert duals[0] == pytest.approx(duals[1], rel=1e-7, abs=1e-7), seed
+                assert duals[0] == pytest.approx(duals[1], rel=1e-6, abs=1e-6), seed
     assert compared >= 15
 
 

@@ -95,7 +95,10 @@ class DaskPool(Pool):
 
     def drain(self) -> None:
         while self._under_way:
-            del self._under_way[self._await(list(self._under_way))]
+            batch = self._await(list(self._under_way))
+            fetch, name = self._under_way.pop(batch)
+            if name != "load" and fetch.done() and not fetch.exception() and fetch.result() is None:
+                self._homes[batch].lost = True
 
     def replace_lost(self) -> list[int]:
         self._look()

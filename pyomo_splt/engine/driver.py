@@ -90,7 +90,7 @@ class Driver:
         self._measure_gap(now, certify)
         self._report_and_test(now, certify)
         self._descend(now)
-        self.iterations += 1
+        self.recovery.note_iteration()
         self._watch_growth(now)
         self._watch_progress(now, margins_moved=self._update_multipliers(now))
         self.saver.save(lambda: self._saved(self.recovery.snapshot()))
@@ -174,6 +174,7 @@ class Driver:
             self._refer(now, "the gap is no proof here")
         if asked_to_stop:
             raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+        self.iterations += 1
 
     def _stop_if_converged(self, now: Assessment, distance: float) -> None:
         if self.rule.converged(now, distance):

@@ -34,7 +34,7 @@ class Recovery:
 
     def between_iterations(self) -> None:
         """Take a snapshot if one is due, and move batches to idle or quicker workers."""
-        state, self._losses = self.state, 0
+        state = self.state
         if state.pool.workers and state.budget.elapsed >= self._due:
             self.snapshot()
         for _ in state.batches:
@@ -43,6 +43,9 @@ class Recovery:
             (holdings,) = state.from_each([batch], "export", True)
             state.pool.move(batch)
             state.rehouse(batch, holdings)
+
+    def note_iteration(self) -> None:
+        self._losses = 0
 
     def note_loss(self) -> None:
         self._damaged, self._losses = True, self._losses + 1

@@ -22,9 +22,11 @@ from pyomo_splt.newton.whole import Whole
 
 _DOUBLINGS = 700
 _ENDLESS = 1e100
-_SETTLED = 2e-9  # Rounding that is a larger share of the objective leaves the optimum in doubt,
+# Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
+# parts' own rounding is more than the second, as at a needlessly remote point.
+_SETTLED, _SUMMED = 1e-6, 2e-9
 _CANCELLING = (
-    1e-13  # unless it is no larger a share of the objective's parts, here and at the start.
+    1e-13  # Any rounding is accepted that is this share of the parts, here and at the start.
 )
 _ZERO = 1e-8  # An objective within rounding of zero must be this share of its first value.
 
@@ -39,9 +41,9 @@ class Evidence(NamedTuple):
     def settled(self, first_objective: float, first_parts: float) -> bool:
         """Whether doubles determine the optimum, or rounding alone could explain the answer."""
         size = abs(self.objective)
-        if self.rounding <= max(
-            _SETTLED * size, _CANCELLING * min(self.parts, first_parts or np.inf)
-        ):
+        if self.rounding <= _SETTLED * size and EPSILON * self.parts <= _SUMMED * size:
+            return True
+        if self.rounding <= _CANCELLING * min(self.parts, first_parts or np.inf):
             return True
         return self.parts <= 4 * self.rounding <= (_ZERO * abs(first_objective) or np.inf)
 

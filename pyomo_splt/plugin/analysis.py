@@ -87,7 +87,9 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
             others[part.reason] += part.members
     terms, joint = found.terms, found.terms.joint
     convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
-    elastic = [b for b in found.problem.blocks if isinstance(b, NetworkBlock) and b.trips]
+    elastic = [
+        (p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock) and p.block.trips
+    ]
     analysis = Analysis(
         name=flat.name,
         variables=int((~flat.fixed).sum()),
@@ -103,8 +105,10 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
-        variable_demands=sum(len(b.cost) - len(b.graph.cost) for b in elastic),
-        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for b in elastic),
+        variable_demands=sum(
+            int((p.columns[len(b.graph.cost) :] < len(flat.variables)).sum()) for p, b in elastic
+        ),
+        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic),
         coupled_bounds=len(found.capped),
     )
     if not quiet:

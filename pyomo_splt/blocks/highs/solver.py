@@ -99,7 +99,8 @@ class HighsSolver:
             proposal.gap, _ = closable(reduced, noise, room, x, typical)
         # Measuring a network leaves its shortest-path tree, whose cycles the sweep can use.
         settled = request.moves and request.prices is not None and self.network is not None
-        if proposal.gap <= request.negligible or (settled and proposal.gap < request.sweepable):
+        rests = proposal.gap <= request.negligible and not proposal.lifts
+        if rests or (settled and proposal.gap < request.sweepable):
             d = np.zeros(self.n)
         else:
             d, proposal.predicted = self.mesh.step(request, at, room, tangent, extent)

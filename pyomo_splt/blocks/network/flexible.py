@@ -90,7 +90,7 @@ class FlexibleSolver(NetworkSolver):
         if (known := entry >= 0).any():
             term, weight = net.totals.idx[entry[known]], net.totals.value[entry[known]]
             proposal.lifts = [Sparse.of([0, len(term)], term, lifted[known] / weight)]
-        out.sums[K.GAP] += size * dot(lifted, ~known)
+        out.sums[K.GAP] += 2 * size * dot(lifted, ~known)
         if request.duals:
             ends = trips.node[trips.dead_end]
             distance[ends] -= np.maximum(marginal - multiplier, 0.0)[trips.dead_end]
