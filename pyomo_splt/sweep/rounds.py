@@ -28,6 +28,7 @@ _KEPT_GAIN = 0.5  # A step that realises less of its gain than this is only prov
 
 class _Position(NamedTuple):
     t: Floats  # Of the descent's terms.
+    prices: Floats
     linear: float
 
 
@@ -97,9 +98,13 @@ class _Exchanges:
         change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)
         fitted = bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())
         if self.fallback or not fitted:
-            start = self.fallback or _Position(t, state.linear)
-            hoped = self._rise(start, descent.at.t, dot(effects.linear, descent.z))
-            poor = self._rise(start, t + change, linear) > min(_KEPT_GAIN * hoped, 0.0)
+            start, aim = self.fallback or _Position(t, self._prices, state.linear), descent.at
+            paid = state.linear - start.linear
+            hoped = 0.5 * dot(start.prices + aim.g, aim.t - start.t) + dot(
+                effects.linear, descent.z
+            )
+            actual = rise(descent.terms, start.t, t + change - start.t, 1.0, 0) + linear
+            poor = actual + paid > min(_KEPT_GAIN * (hoped + paid), 0.0)
             self.fallback = start if poor else None
         self._move(change, linear)
         self._restart(np.hstack(rooms))
@@ -115,13 +120,6 @@ class _Exchanges:
             for batch in self.batches:
                 state.tell(batch, "retreat", fraction)
 
-    def _rise(self, start: _Position, t: Floats, linear: float) -> float:
-        return (
-            rise(self.descent.terms, start.t, t - start.t, 1.0, 0)
-            + (self.state.linear - start.linear)
-            + linear
-        )
-
     def _move(self, change: Floats, linear: float) -> None:
         state = self.state
         state.t, state.linear = state.t.copy(), state.linear + linear
@@ -130,3 +128,4 @@ class _Exchanges:
     def _restart(self, room: Floats) -> None:
         self._room = room
         self.descent.restart(self.state.t, np.array([self.effects.total(side) for side in room]))
+        self._prices = self.descent.at.g.copy()
