@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/equilibrium.py
@@ -28,3 +28,11 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 $(VENV)/.installed-%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+# The least versions that setup.cfg allows, in an environment of their own.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --editable ".[test]" \
+		$$(sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
+	$(VENV)-oldest/bin/python examples/capacities.py > /dev/null
+	$(VENV)-oldest/bin/python -m pytest -n 2 --dist loadfile -rs

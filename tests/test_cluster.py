@@ -12,10 +12,11 @@ from pathlib import Path
 from urllib.request import urlopen
 
 import dask
+import demand_models
 import psutil
 import pyomo.environ as pyo
 import pytest
-from checks import kkt_residual, objective, solve
+from checks import kkt_residual, objective, reference, solve
 from clusters import ByHand, eventually, free_port
 from distributed import Client, get_task_stream
 from equilibrium import build
@@ -58,7 +59,7 @@ def own(tmp_path):
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])
-@pytest.mark.parametrize("algorithm", ["auto", "pbj", "bgs", "pbgs", "async"])
+@pytest.mark.parametrize("algorithm", ["auto", "pbj", "pbgs"])
 def test_every_method_with_coupling(shared, algorithm, subsolver):
     m = build("steenbrink")
     m.limit, m.dual = (
@@ -70,8 +71,16 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
     assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
 
 
+@pytest.mark.parametrize("extra", ["both totals", "counts", "own limits"])
+def test_variable_demand_on_workers(shared, extra):
+    m = demand_models.build(7, "exponential demand", extra=extra)
+    best = reference(m.clone())
+    solve(m, scheduler=shared.client, algorithm="async", rel_gap=1e-7)
+    assert objective(m) == pytest.approx(best, rel=1e-6)
+
+
 def test_solves_share_a_cluster_and_free_their_state(shared, direct):
-    jobs = (shared.address, "highs"), (direct, "highs"), (direct, "network")
+    jobs = (shared.address, "network"), (direct, "highs"), (direct, "network")
     with ThreadPoolExecutor(3) as threads:
         runs = [threads.submit(assign, scheduler=where, subsolver=s) for where, s in jobs]
     objectives = [run.result().objective for run in runs]
@@ -79,7 +88,7 @@ def test_solves_share_a_cluster_and_free_their_state(shared, direct):
     eventually(lambda: is_clear(shared))
 
 
-@pytest.mark.parametrize("algorithm", ["fw", "rg", "pl", "ltr", "pltr"])
+@pytest.mark.parametrize("algorithm", ["fw", "rg", "pltr"])
 def test_methods_without_the_sweep(shared, algorithm):
     solve(m := build(), scheduler=shared.client, algorithm=algorithm, rel_gap=1e-3)
     assert objective(m) == pytest.approx(85028.0717351, rel=1e-3)

@@ -3,11 +3,15 @@ from pathlib import Path
 
 import braess
 import capacities
+import counts
+import distribution
 import elastic_demand
 import hydro
 import marginal_tolls
+import numpy as np
 import packet_routing
 import pytest
+import toll_design
 from checks import kkt_residual, objective, reference
 from equilibrium import read
 
@@ -45,3 +49,24 @@ def test_against_an_independent_solver(example):
     m = example.main()
     assert kkt_residual(m) < 1e-3
     assert objective(m) == pytest.approx(reference(m.clone()), rel=1e-8)
+
+
+def test_distribution_follows_the_gravity_law():
+    m = distribution.main()
+    cost, zones = m.roads.result().skims()["cost"], m.roads.result().zones
+    utility = {
+        (o, d): np.log(m.roads.trips["all", o, d].value)
+        + distribution.DECAY * cost[zones.index(o), zones.index(d)]
+        for _, o, d in m.roads.pairs
+    }
+    assert utility[1, 2] - utility[1, 3] == pytest.approx(utility[4, 2] - utility[4, 3], abs=1e-3)
+
+
+def test_counts_pull_the_demand_towards_the_truth():
+    prior, estimate = counts.main()
+    assert estimate < 0.5 * prior
+
+
+def test_toll_design_saves_time():
+    times = toll_design.main()
+    assert min(times) < times[0] - 1

@@ -79,6 +79,7 @@ def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Pope
     for i in range(count):
         command = [
             sys.executable,
+            "-P",  # Or a folder of that name in the working directory would be imported.
             "-m",
             "pyomo_splt.cluster.worker",
             scheduler,

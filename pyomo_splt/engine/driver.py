@@ -3,7 +3,7 @@
 import math
 
 from pyomo_splt.cluster.pool import BatchesLost
-from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.options import Options
@@ -56,7 +56,9 @@ class Driver:
         self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
         self._begun = self._checked_rays = self._checked_rows = False
 
-    def solve(self, guess: Sparse | None, duals: bool) -> Solution:
+    def solve(self, guess: Sparse | None, multipliers: Floats | None, duals: bool) -> Solution:
+        if multipliers is not None:
+            self.coupling.multiplier = multipliers
         stop: Stop | None = None
         while True:
             try:

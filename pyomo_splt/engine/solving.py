@@ -9,7 +9,7 @@ from pyomo_splt.blocks.batch import is_flexible
 from pyomo_splt.blocks.warmup import rehearse_flexible
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.cluster.threads import ThreadPool
-from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
@@ -31,18 +31,22 @@ def solve(
     planners_gap: bool = False,
     newton: bool = False,
     layout: Format | None = None,
+    multipliers: Floats | None = None,
 ) -> Solution:
     """Solve the problem. `write` takes the log's lines, and `guess` is a point of every block.
 
     With `planners_gap`, `rel_gap` is relative to Σ f′(t)·t and not to the objective.
     `newton` insists on the Newton route, and `layout` is that of any checkpoint.
+    `multipliers` are a start for those of the coupling rows.
     """
     log, layout = Log(write or (lambda line: None), problem), layout or ByBlock(problem)
     try:
         if newton or (wants_newton(problem, options) and not planners_gap):
             solution = _by_newton(problem, options, log, layout, guess)
         else:
-            solution = _by_blocks(problem, options, log, layout, guess, duals, planners_gap)
+            solution = _by_blocks(
+                problem, options, log, layout, guess, multipliers, duals, planners_gap
+            )
     finally:
         if lp := sys.modules.get("pyomo_splt.blocks.highs.lp"):  # Loaded only if it was needed.
             lp.release_threads()
@@ -78,6 +82,7 @@ def _by_blocks(
     log: Log,
     layout: Format,
     guess: Sparse | None,
+    multipliers: Floats | None,
     duals: bool,
     planners_gap: bool,
 ) -> Solution:
@@ -93,7 +98,9 @@ def _by_blocks(
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
         saver = Saver(layout, options, state.budget)
         with state.budget.catching_interrupts():
-            solution = Driver(state, plan, options, planners_gap, log, saver).solve(guess, duals)
+            solution = Driver(state, plan, options, planners_gap, log, saver).solve(
+                guess, multipliers, duals
+            )
         solution.algorithm = solution.algorithm or plan.algorithm
         solution.subsolver, solution.workers = solution.subsolver or plan.subsolver, pool.workers
     return solution

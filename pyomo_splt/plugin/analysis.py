@@ -90,25 +90,29 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     elastic = [
         (p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock) and p.block.trips
     ]
+    routed: list[Any] = found.problem.blocks[len(found.parts) :]
     analysis = Analysis(
         name=flat.name,
         variables=int((~flat.fixed).sum()),
         constraints=len(flat.constraints),
         substituted=len(found.defined) + sum(len(r.order) for r in flat.rewritings),
-        blocks=sum(part.members for part in found.parts),
+        blocks=sum(part.members for part in found.parts) + len(routed),
         idle_blocks=found.idle,
-        network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock)),
+        network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock))
+        + len(routed),
         other_blocks=dict(others),
-        subproblems=len(found.parts),
+        subproblems=len(found.problem.blocks),
         coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
-        terms=len(terms.split.shapes),
+        terms=len(terms.split.shapes) + sum(len(own.flow) for own in flat.hidden if own.weight),
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
         variable_demands=sum(
             int((p.columns[len(b.graph.cost) :] < len(flat.variables)).sum()) for p, b in elastic
-        ),
-        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic),
+        )
+        + sum(len(b.trips.node) for b in routed if b.trips),
+        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic)
+        + len(found.routing.kept_rows if found.routing else ()),
         coupled_bounds=len(found.capped),
     )
     if not quiet:

@@ -37,6 +37,8 @@ class Loader(SolutionLoader):
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         for variable, number in self._values(vars_to_load):
             variable.set_value(number, True)
+        if vars_to_load is None:
+            self._outcome.load_flows()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.errors import OutOfTime, SubsolverError
+from pyomo_splt.core.errors import ModelError, OutOfTime, SubsolverError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
@@ -29,6 +29,7 @@ from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
+from pyomo_splt.plugin.routed_results import load_flows
 from pyomo_splt.plugin.structure import Structure, find_structure
 
 _logger = logging.getLogger("pyomo_splt")
@@ -47,11 +48,17 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def read(model: Any, clock: Clock, as_released: bool = False) -> FlatModel:
+def read(model: Any, clock: Clock, as_released: bool = False, in_full: bool = False) -> FlatModel:
     """The model with linear rows only."""
     with no_collection():
-        flat = flatten(model, clock, as_released)
-        return Definitions(flat).reduced if flat.nonlinear else flat
+        flat = flatten(model, clock, as_released, in_full)
+        if not flat.nonlinear:
+            return flat
+        definitions, hidden = Definitions(flat), flat.hidden_variables()
+        for definition in (d for d in definitions.order if hidden[d.column]):
+            row, variable = flat.constraints[definition.row], flat.variables[definition.column]
+            raise ModelError(f"Constraint '{row.name}' is a nonlinear limit on '{variable.name}'")
+        return definitions.reduced
 
 
 @dataclass(eq=False)
@@ -62,6 +69,10 @@ class Outcome:
     x: Floats | None = None
     suspects: list[int] = field(default_factory=list)  # Rows blamed for infeasibility, unproved.
     breach: str = ""  # How the point fails the model as read.
+
+    def load_flows(self) -> None:
+        if self.structure and self.structure.routing and self.x is not None:
+            load_flows(self.structure, self.solution, self.x)
 
     @cached_property
     def duals(self) -> tuple[Floats, Floats] | None:
@@ -79,6 +90,12 @@ def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], No
         for note in flat.notes:
             _logger.warning(note)
             write(f"warning: {note}")
+        try:
+            return _Run(model, flat, options, warmstart, write).solve(flat)
+        except ModelError:  # The model's own terms may be convex only together with a Flows' cost.
+            if not any(hidden.weight for hidden in flat.hidden):
+                raise
+        flat = read(model, clock, in_full=True)
         return _Run(model, flat, options, warmstart, write).solve(flat)
     except OutOfTime:
         message = "the time limit was reached while the model was read"
@@ -178,29 +195,38 @@ class _Run:
         if start is None and self.warmstart:
             values = np.array([variable.value for variable in flat.variables], dtype=float)
             start = (
-                np.where(np.isfinite(values), values, 0.0) if np.isfinite(values).any() else None
+                np.where(np.isfinite(values), values, 0.0)
+                if np.isfinite(values).any() or flat.hidden
+                else None
             )
-        if start is None and structure.terms.joint is not None:
+        if start is None and structure.terms.joint is not None and not flat.hidden:
             start = structure.terms.interior
         guess = None if start is None else transfer.guess(structure, start)
         options = self.options
         if options.time_limit is not None:
             options = replace(options, time_limit=flat.clock.left)
+        # Fixed demand has no rows in the model, so nobody can ask for its potentials.
+        rows = bool(structure.parts) or any(len(hidden.trips) for hidden in flat.hidden)
         solution = solving.solve(
-            structure.problem,
-            options,
-            self.write,
-            guess,
-            duals=True,
-            newton=split == "unreduced",
-            layout=ByName(structure, self.as_read, self._as_released),
-        )
+            structure.problem, options, self.write, guess, duals=rows, newton=split == "unreduced",
+            layout=None if flat.hidden else ByName(structure, self.as_read, self._as_released),
+            multipliers=self._last_multipliers(structure),
+        )  # fmt: skip
+        solution.duals = solution.duals if rows else []
         if solution.point is not None:
             return self._with_point(structure, solution)
         solution.message, suspects = transfer.conflict(structure, solution)
         if solution.conflict is not None:
             self.write(solution.message)
         return Outcome(flat, solution, suspects=suspects)
+
+    def _last_multipliers(self, structure: Structure) -> Floats | None:
+        solved = [own.flows._solved for own in structure.flat.hidden if own.flows._solved]
+        if not (self.warmstart and solved):
+            return None
+        return np.array(
+            [solved[0].multipliers.get(name, 0.0) for name in structure.problem.coupling]
+        )
 
     def _with_point(self, structure: Structure, solution: Solution) -> Outcome:
         tolerance, flat = self.options.feasibility_tol, structure.flat
@@ -210,7 +236,8 @@ class _Run:
         for rewriting in reversed(flat.rewritings):
             x = rewriting.point(x)
         outcome = Outcome(flat, solution, structure, x)
-        if solution.message in (TO_ROUNDING, UNSETTLED):  # Its terms may cancel more than as typed.
+        # The solver's terms may cancel more than those that were typed.
+        if solution.message in (TO_ROUNDING, UNSETTLED) and not flat.hidden:
             solution.objective = transfer.objective(flat, x)
         if solution.feasible and worst > max(1e-7, 100 * tolerance):
             outcome.breach = f"the final point breaks {name} by {worst:.1e}, relative"

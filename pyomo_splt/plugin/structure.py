@@ -26,6 +26,7 @@ from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed, Partition
 from pyomo_splt.plugin.reductions.substitution import Substitution
 from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
+from pyomo_splt.plugin.routing import Columns, Routing
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5
@@ -39,7 +40,7 @@ def find_structure(flat: FlatModel, split: str = "auto", kernel: bool = True) ->
     except NotConvex as refusal:
         elimination = Elimination(flat)
         with suppress(NotConvex):
-            if elimination.replaced.any():
+            if elimination.replaced.any() and not flat.hidden:
                 return Structure(elimination.reduced, split, kernel)
         raise ModelError(str(refusal)) from None
     except RecursionError:
@@ -55,6 +56,8 @@ class Structure:
 
     def __init__(self, flat: FlatModel, split: str = "auto", kernel: bool = True) -> None:
         self.flat = flat
+        if flat.hidden:
+            _check_rows_can_hold(flat)
         self.reductions: list[Any] = []
         self.defined: dict[int, int] = {}  # For each defining row, the total that it defined.
         self.p, forms = self._reduce(split != "unreduced")
@@ -64,8 +67,17 @@ class Structure:
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
         linking = np.zeros(len(p.row_lower), bool)
+        self.routing = Routing(flat, p) if flat.hidden else None
         curved = self.terms.table.size > 0 or len(p.lower) > _WHOLE_LP
         splits = self.terms.joint is None and (split == "always" or (split == "auto" and curved))
+        if self.routing:
+            p = replace(
+                p,
+                matrix=keep_rows(
+                    p.matrix, ~np.isin(np.arange(len(linking)), self.routing.kept_rows)
+                ),
+            )
+            linking, splits = abs(p.matrix) @ self.routing.is_hidden > 0, False
         if splits:
             linking = find_linking(p, self.terms.totals, self._families(len(linking)))
         flexible = splits and not flat.as_released
@@ -74,19 +86,19 @@ class Structure:
             side = side_rows(p, linking)
             further = self._cut(p, linking | side, Allowed(True, True)) if side.any() else cut
             cut = further if further.all_networks else cut
-        self.p, self.linking, self.row_size, self.capped, terms, parts = cut
+        self.p, self.linking, self.row_size, self.capped, terms, parts, routed = cut
         # A network with no demand and no negative slope is solved by x = 0 and y = 0.
         self.parts = [
             p for p in parts if not is_plain(p.block) or len(getattr(p.block, "sinks", ()))
         ]
         self.idle = len(parts) - len(self.parts)
-        self.parts = self.parts or [_empty_part()]
+        self.parts = self.parts or ([] if routed else [_empty_part()])
         for part in self.parts:
             part.block.name = self._name(part)
         self.problem = Problem(
             terms,
-            [part.block for part in self.parts],
-            self.terms.constant,
+            [*(part.block for part in self.parts), *routed],
+            self.terms.constant + (self.routing.constant if self.routing else 0.0),
             flat.name,
             flat.sense,
             _CouplingNames(self),
@@ -97,24 +109,37 @@ class Structure:
     def _cut(self, p: Polyhedron, linking: Ints, allowed: Allowed) -> "_Cut":
         rows = p.matrix[linking]
         size = abs(rows).max(axis=1).toarray() if rows.shape[0] else np.zeros(0)
-        totals = sp.vstack([self.terms.totals, sp.diags_array(1 / size) @ rows], format="csr")
-        terms = T.with_penalties(
-            self.terms.table, p.row_lower[linking] / size, p.row_upper[linking] / size
+        routing, terms, totals = self.routing, self.terms.table, self.terms.totals
+        terms, totals = routing.with_costs(terms, totals) if routing else (terms, totals)
+        curved, totals = (
+            terms.size,
+            sp.vstack([totals, sp.diags_array(1 / size) @ rows], format="csr"),
         )
+        terms = T.with_penalties(terms, p.row_lower[linking] / size, p.row_upper[linking] / size)
+        terms, totals = routing.with_limits(terms, totals) if routing else (terms, totals)
         p = replace(p, matrix=keep_rows(p.matrix, ~linking))
-        slopes = self._least_slopes(p, terms, totals)
-        partition = Partition(p, self.terms.cost, totals, slopes, self.terms.table.size)
-        parts, capped = partition.parts(allowed), partition.builder.capped
-        terms = T.with_penalties(terms, np.full(len(capped), -np.inf), p.upper[capped])
-        return _Cut(p, linking, size, capped, terms, parts)
+        loose = routing.relaxed(p) if routing else p
+        slopes, cost = self._least_slopes(loose, terms, totals), self.terms.cost
+        partition = Partition(loose, cost, totals, slopes, curved, self.flat.hidden_variables())
+        parts, builder = partition.parts(allowed), partition.builder
+        terms = T.with_penalties(
+            terms, np.full(len(builder.capped), -np.inf), p.upper[builder.capped]
+        )
+        by_term = builder.private, builder.one_signed
+        routed = (
+            routing.blocks(Columns(cost, sp.csc_array(totals), slopes, *by_term)) if routing else []
+        )
+        return _Cut(p, linking, size, builder.capped, terms, parts, routed)
 
     def _reduce(self, rows_too: bool) -> tuple[Polyhedron, Forms]:
         flat, n = self.flat, len(self.flat.variables)
         nonlinear = flat.curved_variables()
         forward, offset = sp.eye_array(n, format="csr"), np.zeros(n)
-        p = given = (self._tighten if rows_too else without_fixed)(flat.polyhedron)
+        # A row that became a bound on a hidden variable would lose its dual.
+        tighten = self._tighten if rows_too and not flat.hidden else without_fixed
+        p = given = tighten(flat.polyhedron)
         for level in range(_CHAIN if rows_too else 0):
-            found = Substitution.find(p, nonlinear)
+            found = Substitution.find(p, nonlinear, flat.hidden_variables())
             if found is None:
                 break
             p, nonlinear = self._apply(found), found.nonlinear
@@ -122,8 +147,8 @@ class Structure:
             offset = forward @ found.offset + offset
             forward = sp.csr_array(forward @ found.forward) if level else found.forward
         if p is not given:
-            p = self._tighten(p)
-        if rows_too and not flat.as_released and (nesting := Nesting.find(p)):
+            p = tighten(p)
+        if rows_too and not (flat.as_released or flat.hidden) and (nesting := Nesting.find(p)):
             p = self._apply(nesting)
         fixed = p.lower == p.upper
         offset = offset + forward @ np.where(fixed, p.lower, 0.0)
@@ -206,6 +231,7 @@ class _Cut(NamedTuple):
     capped: list[int]  # The variables whose upper bounds follow the coupling rows.
     terms: T.Terms
     parts: list[Part]
+    routed: list[NetworkBlock]  # Those of any Flows.
 
     @property
     def all_networks(self) -> bool:
@@ -217,15 +243,23 @@ class _CouplingNames(Sequence[str]):
 
     def __init__(self, found: Structure) -> None:
         self._found, self._rows = found, np.flatnonzero(found.linking).tolist()
+        self._limits = found.routing.limit_names() if found.routing else []
 
     def __len__(self) -> int:
-        return len(self._rows) + len(self._found.capped)
+        return len(self._rows) + len(self._limits) + len(self._found.capped)
 
     def __getitem__(self, i: Any) -> Any:
         found = self._found
         if i < len(self._rows):
             return found.row_name(self._rows[i])
+        if self._limits:
+            return self._limits[i - len(self._rows)]
         return f"the bounds of {found.flat.variables[found.capped[i - len(self._rows)]].name}"
+
+
+def _check_rows_can_hold(flat: FlatModel) -> None:
+    """Crossed bounds, and rows left with no variable, which are otherwise found while tightening."""
+    Tightening(flat.polyhedron)
 
 
 def _empty_part() -> Part:

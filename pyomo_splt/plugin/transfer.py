@@ -10,12 +10,13 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
+from pyomo_splt.plugin.routed_results import hidden_duals
 from pyomo_splt.plugin.structure import Structure
 
 
 def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
     """An infeasible solution's message, naming the rows to blame; and those that HiGHS only suspects."""
-    if solution.conflict is None:
+    if solution.conflict is None or solution.conflict[0] >= len(found.parts):
         return solution.message, []
     part, local = found.parts[solution.conflict[0]], solution.conflict[1]
     rows = part.rows[local[local < len(part.rows)]].tolist()
@@ -38,7 +39,10 @@ def guess(found: Structure, x: Floats) -> Sparse:
     low, high = found.p.row_lower[loose], found.p.row_upper[loose]
     slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
     x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
-    return Sparse.join([Sparse.from_dense(x[part.columns] * part.scale) for part in found.parts])
+    parts = [Sparse.from_dense(x[part.columns] * part.scale) for part in found.parts]
+    return Sparse.join(
+        parts + [roads.guess(x) for roads in (found.routing.roads if found.routing else ())]
+    )
 
 
 def values(found: Structure, point: Sparse) -> Floats:
@@ -49,6 +53,8 @@ def values(found: Structure, point: Sparse) -> Floats:
     for q, part in enumerate(found.parts):
         x[part.columns] = point.dense(q, len(part.columns)) / part.scale
     x = x[:n]
+    for roads, start, stop in found.routing.sections(point.size) if found.routing else ():
+        roads.fill(x, point.section(start, stop))
     for reduction in reversed(found.reductions):
         x = reduction.point(x)
     return x
@@ -74,13 +80,13 @@ def duals(found: Structure, solution: Solution, x: Floats) -> tuple[Floats, Floa
     """The rows' duals and the reduced costs, with Pyomo's signs."""
     assert solution.duals is not None and solution.prices is not None
     y, flat = np.zeros(len(found.linking)), found.flat
-    for part, own in zip(found.parts, solution.duals, strict=True):
+    for part, own in zip(found.parts, solution.duals, strict=False):
         if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
             own = own[:-1] - (own[-1] if part.rooted else 0.0)
         y[part.rows] = own * part.row_scale
-    y[found.linking] = (
-        -solution.prices[found.terms.table.size :][: len(found.row_size)] / found.row_size
-    )
+    prices = solution.prices[len(solution.prices) - len(found.problem.coupling) :]
+    y[found.linking] = -prices[: len(found.row_size)] / found.row_size
+    distance = hidden_duals(found, solution, y) if found.routing else 0.0
     y = y[: len(flat.constraints)]
     slopes = Differentiator(flat.column, x)
     slopes.add(flat.sense, flat.written)
@@ -91,7 +97,10 @@ def duals(found: Structure, solution: Solution, x: Floats) -> tuple[Floats, Floa
     with np.errstate(invalid="ignore"):
         for reduction, gradient in zip(found.reductions[::-1], gradients[::-1], strict=False):
             y = reduction.duals(y, gradient)
-        reduced = gradients[0] - flat.polyhedron.matrix.T @ y
+        reduced = gradients[0] - flat.polyhedron.matrix.T @ y + distance
+    if routing := found.routing:
+        reduced[routing.on_links] = 0.0
+        reduced[routing.limited] = -prices[len(found.row_size) :][: len(routing.limited)]
     return flat.sense * (y + rewritten) + 0.0, flat.sense * reduced + 0.0
 
 

@@ -82,6 +82,8 @@ def tidied(found: Structure, x: Floats) -> tuple[Floats, float, str]:
             unit = np.abs(part.scale * np.ones(len(own)))[own]
             flows = 0.0 if part.block.plain else np.abs(x[part.columns[own]]) * unit
             floor[part.columns[own]] = 10 * (part.block.demand.sum() + np.max(flows)) / unit
+    for roads in found.routing.roads if found.routing else ():
+        floor[roads.hidden.on_links] = sum(o.trips.sum() for o in roads.scenario.origins)
     p, none = flat.polyhedron, np.zeros(len(x))
     swept = np.where(np.abs(x) <= _DUST * floor, 0.0, x)
     if (swept != x).any() and p.breach(swept, none)[0] < 1e-3 * p.breach(x, none)[0]:

@@ -5,6 +5,7 @@ from pyomo_splt.traffic.checking import check
 from pyomo_splt.traffic.comparison import compare
 from pyomo_splt.traffic.demand import Demand, TrafficClass
 from pyomo_splt.traffic.download import fetch
+from pyomo_splt.traffic.flows import Flows
 from pyomo_splt.traffic.model import build_model
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.reading import read_demand, read_network
@@ -12,6 +13,7 @@ from pyomo_splt.traffic.result import Result
 
 __all__ = [
     "Demand",
+    "Flows",
     "Network",
     "Result",
     "TrafficClass",

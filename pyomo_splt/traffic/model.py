@@ -5,9 +5,10 @@ import math
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
 from pyomo_splt.traffic.delays import Delays
-from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.scenario import Origin, Scenario
 from pyomo_splt.traffic.settings import Settings
 
 
@@ -18,20 +19,45 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     link is its position in the network. The rows are `balance`, `total` and `capacity`, and the
     objective is `cost`. `time[link]` is an Expression.
     """
-    import pyomo.environ as pyo  # The command line has no use for it, and it is slow to import.
+    import pyomo.environ  # noqa: F401  # It registers the solvers, and is slow to import.
 
     s = Scenario(network, demand, Settings.parse(settings))
     for note in s.notes:
         logging.getLogger("pyomo_splt").warning(note)
-    links, origins = (
-        len(s.network.tail),
-        {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins},
-    )
     m = pyo.ConcreteModel(name=s.network.name)
-    m.commodities = pyo.Set(initialize=list(origins), dimen=2)
-    m.links, m.arcs = pyo.RangeSet(0, links - 1), pyo.RangeSet(0, len(s.layout.tail) - 1)
-    m.x = pyo.Var(m.commodities, m.arcs, within=pyo.NonNegativeReals)
+    m.links = pyo.RangeSet(0, len(s.network.tail) - 1)
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
+    add_flows_by_origin(m, s, None)
+    m.time = pyo.Expression(m.links, rule=lambda m, a: link_time(s.delays, a, m.flow[a]))
+    fixed = sum(
+        float(origin.layer.pce * origin.layer.fixed_cost[a]) * m.x[(*key, a)]
+        for key, origin in _commodities(s).items()
+        for a in np.flatnonzero(np.nan_to_num(origin.layer.fixed_cost, posinf=0.0)).tolist()
+    )
+    m.cost = pyo.Objective(expr=delay_cost(s, m.flow) + fixed)
+    return m
+
+
+def _commodities(s: Scenario) -> dict[tuple[str, Any], Origin]:
+    return {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins}
+
+
+def listed_trips(s: Scenario) -> dict[tuple[Any, ...], float]:
+    """By class, origin and destination."""
+    labels = list(map(_label, s.zones))
+    return {
+        (*key, labels[d]): trips
+        for key, origin in _commodities(s).items()
+        for d, trips in zip(origin.destinations.tolist(), origin.trips.tolist(), strict=True)
+    }
+
+
+def add_flows_by_origin(m: Any, s: Scenario, trips: Any) -> None:
+    """Add `x`, and the rows that tie it to `m.flow` and to the demand, or else to the Var `trips`."""
+    origins = _commodities(s)
+    m.commodities = pyo.Set(initialize=list(origins), dimen=2)
+    m.arcs = pyo.RangeSet(0, len(s.layout.tail) - 1)
+    m.x = pyo.Var(m.commodities, m.arcs, within=pyo.NonNegativeReals)
     for key, origin in origins.items():
         for arc in np.setdiff1d(np.arange(len(s.layout.tail)), origin.layer.arc).tolist():
             m.x[(*key, arc)].fix(0)
@@ -42,10 +68,13 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
         into[v].append(arc)
     arriving = {}
     for key, origin in origins.items():
-        arriving[key] = dict(
-            zip(s.layout.sink[origin.destinations].tolist(), origin.trips.tolist(), strict=True)
+        due = origin.trips.tolist()
+        if trips is not None:
+            due = [trips[(*key, _label(s.zones[d]))] for d in origin.destinations]
+        arriving[key] = dict(zip(s.layout.sink[origin.destinations].tolist(), due, strict=True))
+        arriving[key][int(s.layout.source[origin.zone])] = -(math.fsum if trips is None else sum)(
+            due
         )
-        arriving[key][int(s.layout.source[origin.zone])] = -math.fsum(origin.trips)
 
     def balance(m: Any, name: str, zone: Any, v: int) -> Any:
         inflow, outflow = (sum(m.x[name, zone, arc] for arc in side[v]) for side in (into, out_of))
@@ -59,27 +88,16 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
         m.links, rule=lambda m, a: m.flow[a] == sum(w * m.x[(*k, a)] for k, w in pce.items())
     )
     m.capacity = pyo.Constraint(s.capped.tolist(), rule=lambda m, a: m.flow[a] <= float(s.room[a]))
-    m.time = pyo.Expression(m.links, rule=lambda m, a: _time(s.delays, a, m.flow[a], pyo))
+
+
+def delay_cost(s: Scenario, flow: Any) -> Any:
+    """Beckmann's function, or for the system optimum the total time."""
+    d, links = s.delays, range(len(s.network.tail))
     if s.settings.objective == "so":
-        preload, before = (
-            s.delays.preload.tolist(),
-            np.nan_to_num(s.delays.time(np.zeros(links)), posinf=0.0),
-        )
-        delay = sum((m.flow[a] + preload[a]) * m.time[a] for a in m.links) - float(
-            before @ s.delays.preload
-        )
-    else:
-        delay = sum(
-            _integral(s.delays, a, m.flow[a], pyo) - _integral(s.delays, a, 0.0, pyo)
-            for a in m.links
-        )
-    fixed = sum(
-        float(pce[key] * origin.layer.fixed_cost[a]) * m.x[(*key, a)]
-        for key, origin in origins.items()
-        for a in np.flatnonzero(np.nan_to_num(origin.layer.fixed_cost, posinf=0.0)).tolist()
-    )
-    m.cost = pyo.Objective(expr=delay + fixed)
-    return m
+        before = np.nan_to_num(d.time(np.zeros(len(links))), posinf=0.0)
+        total = sum((flow[a] + float(d.preload[a])) * link_time(d, a, flow[a]) for a in links)
+        return total - float(before @ d.preload)
+    return sum(_integral(d, a, flow[a]) - _integral(d, a, 0.0) for a in links)
 
 
 def _label(zone: Any) -> Any:
@@ -92,14 +110,14 @@ def _parts(d: Delays, a: int, flow: Any) -> tuple[Any, ...]:
     return v, *(float(values[a]) for values in (d.base, d.rise, d.power, d.offset, d.k, d.capacity))
 
 
-def _time(d: Delays, a: int, flow: Any, pyo: Any) -> Any:
+def link_time(d: Delays, a: int, flow: Any) -> Any:
     v, base, rise, power, offset, k, _ = _parts(d, a, flow)
     if d.hyperbolic[a]:
         return base + rise * (v + offset + pyo.sqrt((v + offset) ** 2 + k))
     return base + rise * v**power if rise else base
 
 
-def _integral(d: Delays, a: int, flow: Any, pyo: Any) -> Any:
+def _integral(d: Delays, a: int, flow: Any) -> Any:
     v, base, rise, power, offset, k, capacity = _parts(d, a, flow)
     if d.hyperbolic[a]:
         u = v + offset

@@ -40,16 +40,19 @@ class Result:
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
         self.time = scenario.delays.time(self.flow)
-        self.shadow_price, self._prices = np.zeros(links), self.time
+        self.shadow_price, prices = np.zeros(links), self.time
         if solution.prices is not None:
             self.shadow_price[scenario.capped] = solution.prices[links:]
-            self._prices = solution.prices[:links] + self.shadow_price
+            prices = solution.prices[:links] + self.shadow_price
         with np.errstate(divide="ignore", invalid="ignore"):
             self.volume_capacity = np.nan_to_num(
                 (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
             )
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
         self.cost = self.class_cost[scenario.layers[0].name]
+        # What routes are chosen by, and the part of it that is the price of coupling rows.
+        self._choice = {layer.name: prices + layer.fixed_cost for layer in scenario.layers}
+        self._tolls = dict.fromkeys(self._choice, self.shadow_price)
         self.class_flow = {layer.name: np.zeros(links) for layer in scenario.layers}
         if len(scenario.layers) == 1:
             self.class_flow[scenario.layers[0].name] += self.flow / scenario.layers[0].pce
@@ -60,13 +63,24 @@ class Result:
                     own.value[real] / origin.layer.pce
                 )
 
+    def _reprice(
+        self, choice: dict[str, Floats], tolls: dict[str, Floats], external: Floats | float
+    ) -> None:
+        """Take a model's own costs. `external` is the part of `choice` that a traveller does not bear."""
+        self._choice, self._tolls, first = choice, tolls, self._scenario.layers[0].name
+        for name, own in choice.items():
+            self.class_cost[name] = np.where(
+                np.isinf(own), self.class_cost[name], own - tolls[name] - external
+            )
+        self.cost, self.shadow_price = self.class_cost[first], tolls[first]
+
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the scenario's links and connectors."""
         parts = (
             run.section(q, q + 1) for run in self._solution.point or () for q in range(run.size)
         )
         for origin, own in zip(self._scenario.origins, parts, strict=False):
-            used = own.value > 0
+            used = (own.value > 0) & (own.idx < len(origin.layer.arc))
             yield (
                 origin,
                 Sparse.of([0, used.sum()], origin.layer.arc[own.idx[used]], own.value[used]),
@@ -126,7 +140,7 @@ class Result:
             "time": self.time,
             "volume_capacity": self.volume_capacity,
         }
-        if len(self._scenario.capped):
+        if len(self._scenario.capped) or self.shadow_price.any():
             columns["shadow_price"] = self.shadow_price
         if len(self.class_flow) > 1 or self._scenario.layers[0].pce != 1:
             for name in self.class_flow:
@@ -153,11 +167,11 @@ class Result:
             )
         layer = layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
         quantities = [
-            self.class_cost[layer.name] + self.shadow_price,
+            self.class_cost[layer.name] + self._tolls[layer.name],
             self.time,
             self.network.length,
         ]
-        matrices = skims(self._scenario, layer, self._prices + layer.fixed_cost, quantities)
+        matrices = skims(self._scenario, layer, self._choice[layer.name], quantities)
         return dict(zip(("cost", "time", "distance"), matrices, strict=True))
 
     def routes(self) -> Iterator[Route]:
@@ -182,7 +196,7 @@ class Result:
     def _routes(self, using: list[int] | None) -> Iterator[Route]:
         s, links = self._scenario, len(self.flow)
         costs = {
-            name: (cost + self.shadow_price).tolist() for name, cost in self.class_cost.items()
+            name: (cost + self._tolls[name]).tolist() for name, cost in self.class_cost.items()
         }
         for origin, own in self._origins():
             if using is not None and not np.isin(own.idx, using).any():

@@ -7,8 +7,9 @@ from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.traffic.flows import UnexpandedFlows
 
-_READ = {Block, Constraint, Objective, Suffix}
+_READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
 # Components that cannot be deactivated only hold data, except these, which imply equations.
 _IMPLY_ROWS = ("DerivativeVar", "Integral")
 _ADVICE = {
@@ -33,9 +34,10 @@ def check_components(model: Any) -> None:
                 )
 
 
-def active_constraints(model: Any) -> list[Any]:
+def active_constraints(model: Any, hiding: list[Any]) -> list[Any]:
     """As `component_data_objects`, which spends most of its time walking the index sets."""
-    indexed = list(model.component_objects(Constraint, active=True))
+    guards = {id(flows.needs_splt_expand) for flows in hiding}
+    indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)
         return list({id(c): c for c in every}.values())  # References repeat other components.

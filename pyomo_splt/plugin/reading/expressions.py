@@ -55,6 +55,9 @@ class Reader:
         self.logarithms: list[int] = []  # Variables x in log(c·x), which 0 would break.
         self.fixed: dict[int, Any] = {}  # Variables that were read as numbers.
         self.sources: dict[int, Any] = {}  # The Pyomo expression behind a nonlinear node, by id.
+        self.held: dict[
+            int, float
+        ] = {}  # Named parts, by id, whose weights are noted in their place.
         self._named: dict[int, Node] = {}
         self._owner: Any = None
 
@@ -106,6 +109,8 @@ class Reader:
             elif isinstance(e, E.ProductExpression) and any(map(is_number, e.args)):
                 number, other = e.args if is_number(e.args[0]) else e.args[::-1]
                 stack.append((factor * self.number(number), other))
+            elif depth == 0 and id(e) in self.held:
+                self.held[id(e)] += factor
             elif e.is_named_expression_type() and (depth == 0 or e is not expr):
                 stack.append((factor, self._body(e)))
             else:

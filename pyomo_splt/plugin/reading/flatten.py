@@ -24,7 +24,9 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.components import active_constraints, check_components
 from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number, leaves
+from pyomo_splt.plugin.reading.hidden import Hidden, restricted
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
+from pyomo_splt.traffic.flows import unexpanded
 
 _INFINITY = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
 # Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
@@ -52,7 +54,15 @@ class FlatModel:
     clock: Clock
     as_released: bool  # Read as version 0.1.2 would, whose checkpoints fit only that reading.
     written: Node  # `tree` before the rewritings, each of which has `point` and `multipliers`.
+    hidden: list[Hidden]  # One for each Flows.
     rewritings: tuple[Any, ...] = ()
+
+    def hidden_variables(self) -> Ints:
+        """Flags for the variables that the blocks of a Flows determine."""
+        flags = np.zeros(len(self.variables), bool)
+        for own in self.hidden:
+            flags[own.on_links] = flags[own.trips] = True
+        return flags
 
     def curved_variables(self) -> Ints:
         """Flags for the variables in the objective's nonlinear parts."""
@@ -70,7 +80,10 @@ class FlatModel:
         return curved
 
 
-def flatten(model: Any, clock: Clock, as_released: bool = False) -> FlatModel:
+def flatten(
+    model: Any, clock: Clock, as_released: bool = False, in_full: bool = False
+) -> FlatModel:
+    """Unless `in_full`, a Flows' cost that is simply added to the objective is not read term by term."""
     infinity = np.inf if as_released else _INFINITY
     check_components(model)
     reader = Reader(clock)
@@ -79,10 +92,17 @@ def flatten(model: Any, clock: Clock, as_released: bool = False) -> FlatModel:
         names = " and ".join(f"'{objective.name}'" for objective in objectives[:2])
         raise ModelError(f"Objectives {names} are both active; deactivate all but one")
     objective = objectives[0] if objectives else None
+    hiding = unexpanded(model)
+    costs = [flows.component("cost") for flows in hiding]
+    reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None or cost.edited)}
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
-    constraints = active_constraints(model)
+    weights, reader.held = [sense * reader.held.get(id(cost), 0.0) for cost in costs], {}
+    if not all(0 <= weight < np.inf for weight in weights):
+        return flatten(model, clock, as_released, in_full=True)
+    constraints = active_constraints(model, hiding)
     rows = _Rows(reader, constraints, infinity)
+    reader.variables |= {id(v): v for flows in hiding for v in restricted(flows)}
     variables, matrix = rows.matrix()
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
     lower, upper = _bounds(reader, variables, fixed, infinity)
@@ -93,6 +113,7 @@ def flatten(model: Any, clock: Clock, as_released: bool = False) -> FlatModel:
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
         reader.sources, rows.nonlinear, rows.constants, [column[key] for key in reader.logarithms],
         notes, clock, as_released, tree,
+        [Hidden.of(flows, weight, column) for flows, weight in zip(hiding, weights, strict=True)],
     )  # fmt: skip
 
 

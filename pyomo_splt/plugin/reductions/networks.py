@@ -78,15 +78,12 @@ class NetworkBuilder:
         )
 
     def _trips(self, own: Component, found: Reading) -> Trips:
-        totals, count = own.totals.take(found.trips), len(found.trips)
-        owner, private = totals.owners(), self.private[totals.idx]
-        order = np.lexsort((~private, owner))
-        totals = Sparse(totals.ptr, totals.idx[order], (totals.value * found.sign[owner])[order])
         total = float(found.arcs.demand[found.hub]) if found.hub != found.source else 0.0
-        return Trips(
-            indices(found.node), found.lower, found.upper, own.cost[found.trips] * found.sign, totals,
-            indices(np.bincount(owner, private, count)), found.dead_end, int(found.hub), total,
-        )  # fmt: skip
+        columns = own.cost[found.trips], own.totals.take(found.trips), found.sign
+        trips = trips_of(
+            found.node, (found.lower, found.upper), *columns, self.private, found.hub, total
+        )
+        return trips._replace(dead_end=found.dead_end)
 
     def _graph(self, arcs: Arcs, cost: Floats, totals: Sparse) -> tuple[Graph, Ints]:
         graph, order = Graph.build(len(arcs.demand), arcs.tail, arcs.head, cost, totals)
@@ -104,3 +101,24 @@ class NetworkBuilder:
             own.row_scale,
             rooted=rooted,
         )
+
+
+def trips_of(
+    node: Ints, bounds: tuple[Floats, Floats], cost: Floats, totals: Sparse, unit: Floats, private: Ints,
+    hub: int, total: float,
+) -> Trips:  # fmt: skip
+    """`cost` and `totals` are those of variables that rise by `unit` with each trip."""
+    owner, private = totals.owners(), private[totals.idx]
+    order = np.lexsort((~private, owner))
+    totals = Sparse(totals.ptr, totals.idx[order], (totals.value * unit[owner])[order])
+    owned = indices(np.bincount(owner, private, len(node)))
+    return Trips(
+        indices(node),
+        *bounds,
+        cost * unit,
+        totals,
+        owned,
+        np.zeros(len(node), bool),
+        int(hub),
+        float(total),
+    )

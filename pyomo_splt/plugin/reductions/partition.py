@@ -35,9 +35,18 @@ class Partition:
     """The rows as equalities with slacks, and the columns, both sorted by component."""
 
     def __init__(
-        self, p: Polyhedron, cost: Floats, totals: sp.csr_array, least_slope: Floats, curved: int
+        self,
+        p: Polyhedron,
+        cost: Floats,
+        totals: sp.csr_array,
+        least_slope: Floats,
+        curved: int,
+        hidden: Ints,
     ) -> None:
-        """The first `curved` totals are the objective's, and the others are coupling rows."""
+        """The first `curved` totals are the objective's, and the others are coupling rows.
+
+        `hidden` flags the variables that belong to no block here.
+        """
         rows = np.flatnonzero(np.diff(p.matrix.indptr))
         low, high = p.row_lower[rows], p.row_upper[rows]
         loose = np.flatnonzero(low != high)
@@ -47,7 +56,7 @@ class Partition:
             (np.where(from_low[loose], -1.0, 1.0), (loose, np.arange(len(loose)))),
             (len(rows), len(loose)),
         )
-        free, zeros = np.flatnonzero(p.lower != p.upper), np.zeros(len(loose))
+        free, zeros = np.flatnonzero((p.lower != p.upper) & ~hidden), np.zeros(len(loose))
         a = sp.hstack([p.matrix[rows][:, free], slacks], format="csr")
         row_label, label = components(a)
         rowless = np.bincount(a.indices, minlength=a.shape[1]) == 0

@@ -20,13 +20,15 @@ from pyomo_splt.plugin.reading.polyhedron import (
 )
 
 
-def _candidates(p: Polyhedron, nonlinear: Ints) -> Ints:
+def _candidates(p: Polyhedron, nonlinear: Ints, kept: Ints) -> Ints:
     """Entries whose variable is in no other equality and stands out in its row."""
     a, row = p.matrix, entry_rows(p.matrix)
     count = np.diff(a.indptr)
     in_equality = (p.row_lower == p.row_upper)[row]
     equalities = np.bincount(a.indices, in_equality, a.shape[1])
-    entry = np.flatnonzero(in_equality & (equalities[a.indices] == 1) & (count[row] > 1))
+    entry = np.flatnonzero(
+        in_equality & (equalities[a.indices] == 1) & (count[row] > 1) & ~kept[a.indices]
+    )
     own, column = row[entry], a.indices[entry]
     positive = np.bincount(row, a.data > 0, len(count))[own]
     alone_on_its_side = np.where(a.data[entry] > 0, positive, count[own] - positive) == 1
@@ -78,9 +80,9 @@ class Substitution:
         self.nonlinear = self.forward.T.astype(bool) @ nonlinear
 
     @staticmethod
-    def find(p: Polyhedron, nonlinear: Ints) -> "Substitution | None":
-        """Substitute where that frees blocks from one another, or at least adds no row."""
-        a, entry = p.matrix, _candidates(p, nonlinear)
+    def find(p: Polyhedron, nonlinear: Ints, kept: Ints) -> "Substitution | None":
+        """Substitute where that frees blocks from one another, or at least adds no row. `kept` variables stay."""
+        a, entry = p.matrix, _candidates(p, nonlinear, kept)
         if not len(entry):
             return None
         definitions, constant = _definitions(p, entry)

@@ -1,0 +1,278 @@
+"""The blocks behind a model's `Flows`, one for each origin.
+
+A variable such as flow[a] is a sum over those blocks. So each of its costs and entries in the totals passes
+to the arc a of every block, and each row or bound on it is a coupling row.
+"""
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.problem import Graph, NetworkBlock
+from pyomo_splt.core.term_sums import joined, scaled
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.hidden import Hidden
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column
+from pyomo_splt.plugin.reductions.networks import trips_of
+
+
+class Columns(NamedTuple):
+    """What the problem says of each of the model's variables."""
+
+    cost: Floats
+    totals: sp.csc_array
+    least_slope: Floats
+    private: Ints  # By term,
+    one_signed: Floats  # as is this.
+
+
+class Roads:
+    """One Flows. Its own terms are those of `cost`, and its own rows are its hard capacities."""
+
+    def __init__(self, hidden: Hidden, p: Polyhedron) -> None:
+        self.hidden, self.scenario, self.p = hidden, hidden.flows._scenario, p
+        self.links, system = len(hidden.flow), self.scenario.settings.objective == "so"
+        self.terms = (
+            scaled(self.scenario.delays.terms(system), hidden.weight)
+            if hidden.weight
+            else T.power_terms([])
+        )
+        values, self.free_slope, _ = evaluate(self.terms, np.zeros(self.terms.size), True)
+        self.constant = -float(values.sum())
+        self.first_term = self.first_row = 0  # Among the problem's terms.
+        first = offsets([len(origin.trips) for origin in self.scenario.origins])
+        self.trips = np.split(hidden.trips, first[1:-1]) if len(hidden.trips) else []
+        self.totals: dict[
+            int, tuple[int, float, float]
+        ] = {}  # By origin: a row, its coefficient and Σ trips.
+        self.arcs: dict[str, Ints] = {}  # By class, for each arc of its graph, that of the layout.
+        self.graphs: dict[str, Graph] = {}
+
+    def take_origin_totals(self) -> list[int]:
+        """The rows that fix the sum of one origin's trips, which its block then keeps to."""
+        p, a, origin_of = self.p, self.p.matrix, np.full(len(self.p.lower), -1)
+        free = [columns[p.lower[columns] < p.upper[columns]] for columns in self.trips]
+        for q, columns in enumerate(free):
+            origin_of[columns] = q
+        rows = np.flatnonzero((p.row_lower == p.row_upper) & (np.diff(a.indptr) > 0))
+        for row in rows[origin_of[a.indices[a.indptr[rows]]] >= 0].tolist():
+            columns, entry = (
+                part[a.indptr[row] : a.indptr[row + 1]] for part in (a.indices, a.data)
+            )
+            q, total = int(origin_of[columns[0]]), p.row_lower[row] / entry[0]
+            whole = np.array_equal(columns, np.sort(free[q])) and (entry == entry[0]).all()
+            if whole and p.lower[columns].sum() <= total <= p.upper[columns].sum():
+                self.totals.setdefault(q, (row, entry[0], total))
+        return [row for row, _, _ in self.totals.values()]
+
+    def blocks(self, columns: Columns) -> list[NetworkBlock]:
+        layout, signed, blocks = self.scenario.layout, {}, []
+        for layer in self.scenario.layers:
+            signed[layer.name] = self._lay_out(layer, columns)
+        for q, origin in enumerate(self.scenario.origins):
+            name = f"origin {self.scenario.zones[origin.zone]} of '{self.hidden.flows.name}'"
+            source, sinks = (
+                int(layout.source[origin.zone]),
+                indices(layout.sink[origin.destinations]),
+            )
+            block = NetworkBlock(
+                name, self.graphs[origin.layer.name], source, sinks, origin.trips * origin.layer.pce
+            )
+            block.one_signed = columns.one_signed if signed[origin.layer.name] else None
+            blocks.append(self._with_trips(block, q, columns) if self.trips else block)
+        return blocks
+
+    def closed(self) -> Ints:
+        """The columns held at zero by taking their arcs away. With variable demand that could strand a pair."""
+        columns = self.hidden.on_links
+        return columns[(self.p.upper[columns] == 0) & (not self.trips)]
+
+    def _lay_out(self, layer: Any, columns: Columns) -> bool:
+        """Make the class's graph, with a spare node for origin totals. Returns whether a slope may be negative."""
+        layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
+        arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
+        share = sp.csc_array(shape)  # Of each variable in one passenger-car equivalent on each arc.
+        for own, unit in (
+            (hidden.flow, 1.0),
+            (hidden.class_flow.get(layer.name, np.zeros(0, int)), 1 / layer.pce),
+        ):
+            used = np.flatnonzero(own >= 0)
+            share = share + sp.csc_array((np.full(len(used), unit), (own[used], used)), shape)
+        link = np.append(np.arange(self.terms.size), capped)
+        term = np.append(
+            self.first_term + np.arange(self.terms.size), self.first_row + np.arange(len(capped))
+        )
+        builtin = sp.csc_array((np.ones(len(link)), (term, link)), (columns.totals.shape[0], arcs))
+        totals = by_column(columns.totals @ share + builtin)
+        fixed = hidden.weight * np.nan_to_num(layer.fixed_cost, posinf=0.0)
+        cost, least = share.T @ columns.cost, share.T @ columns.least_slope
+        cost[: self.links] += fixed
+        least[: self.links] += fixed + (self.free_slope if hidden.weight else 0.0)
+        kept = layer.arc[(share.T @ np.isin(np.arange(shape[0]), self.closed()))[layer.arc] == 0]
+        graph, order = Graph.build(
+            layout.nodes + 1, layout.tail[kept], layout.head[kept], cost[kept], totals.take(kept)
+        )
+        self.graphs[layer.name], self.arcs[layer.name] = graph, kept[order]
+        return not (least[kept] >= 0).all()
+
+    def _with_trips(self, block: NetworkBlock, q: int, columns: Columns) -> NetworkBlock:
+        own, pce = self.trips[q], self.scenario.origins[q].layer.pce
+        lower, upper = pce * self.p.lower[own], pce * self.p.upper[own]
+        free, given = own[lower < upper], (lower == upper) & (lower > 0)
+        hub, total = (
+            (block.graph.nodes - 1, pce * self.totals[q][2])
+            if q in self.totals
+            else (block.source, 0.0)
+        )
+        trips = trips_of(
+            block.sinks[lower < upper], (lower[lower < upper], upper[lower < upper]), columns.cost[free],
+            by_column(columns.totals[:, free]), np.full(len(free), 1 / pce), columns.private, hub, total,
+        )  # fmt: skip
+        return replace(
+            block, sinks=block.sinks[given], demand=lower[given], trips=trips if len(free) else None
+        )
+
+    def fill(self, x: Floats, point: Sparse) -> dict[str, Floats]:
+        """Write the values of the variables. Returns each class's flows, in passenger-car equivalents."""
+        on_arcs = {name: np.zeros(len(arcs)) for name, arcs in self.arcs.items()}
+        for q, origin in enumerate(self.scenario.origins):
+            own, sums = point.section(q, q + 1), on_arcs[origin.layer.name]
+            real = own.idx < len(sums)
+            sums[own.idx[real]] += own.value[real]
+            if self.trips:
+                free = self.free_trips(q)
+                x[free] = own.dense(0, len(sums) + len(free))[len(sums) :] / origin.layer.pce
+        size = len(self.scenario.layout.tail)
+        flows = {
+            name: np.bincount(self.arcs[name], sums, size)[: self.links]
+            for name, sums in on_arcs.items()
+        }
+        for layer in self.scenario.layers:
+            self._put(x, self.hidden.class_flow.get(layer.name), flows[layer.name] / layer.pce)
+        self._put(x, self.hidden.flow, np.sum(list(flows.values()), axis=0))
+        return flows
+
+    def free_trips(self, q: int) -> Ints:
+        return self.trips[q][self.p.lower[self.trips[q]] < self.p.upper[self.trips[q]]]
+
+    @staticmethod
+    def _put(x: Floats, columns: Ints | None, values: Floats) -> None:
+        if columns is not None:
+            x[columns[columns >= 0]] = values[columns >= 0]
+
+    def guess(self, x: Floats) -> Sparse:
+        """The last solution's flows, and the trips of x."""
+        solved, parts, size = self.hidden.flows._solved, [], len(self.scenario.layout.tail)
+        last = (
+            {}
+            if solved is None
+            else {(o.layer.name, o.zone): own for o, own in solved.result._origins()}
+        )
+        place = {
+            name: np.bincount(arcs, np.arange(1, len(arcs) + 1), size).astype(int) - 1
+            for name, arcs in self.arcs.items()
+        }
+        for q, origin in enumerate(self.scenario.origins):
+            own = last.get((origin.layer.name, origin.zone), Sparse.join([]))
+            arc = place[origin.layer.name][own.idx]
+            idx, value = arc[arc >= 0], own.value[arc >= 0]
+            if self.trips:
+                free = self.free_trips(q)
+                idx = np.append(idx, len(self.arcs[origin.layer.name]) + np.arange(len(free)))
+                value = np.append(value, origin.layer.pce * x[free])
+            parts.append(Sparse.of([0, len(idx)], idx, value))
+        return Sparse.join(parts)
+
+    def as_solved(self, x: Floats) -> Any:
+        """The scenario with the graphs and the trips of this solve."""
+        scenario = copy.copy(self.scenario)
+        layers = {
+            own.name: replace(own, graph=self.graphs[own.name], arc=self.arcs[own.name])
+            for own in scenario.layers
+        }
+        scenario.layers = list(layers.values())
+        scenario.origins = [
+            replace(
+                own,
+                layer=layers[own.layer.name],
+                trips=x[self.trips[q]] if self.trips else own.trips,
+            )
+            for q, own in enumerate(scenario.origins)
+        ]
+        return scenario
+
+
+class Routing:
+    """All of a model's Flows. Their terms follow the model's, and so do their coupling rows."""
+
+    def __init__(self, flat: FlatModel, p: Polyhedron) -> None:
+        self.flat, self.p, self.roads = flat, p, [Roads(hidden, p) for hidden in flat.hidden]
+        self.is_hidden = flat.hidden_variables()
+        for column in np.flatnonzero(self.is_hidden & (p.lower < 0))[:1]:
+            raise ModelError(f"Var '{flat.variables[column].name}' of a Flows may not be negative")
+        self.kept_rows = [row for roads in self.roads for row in roads.take_origin_totals()]
+        self.on_links = np.concatenate([roads.hidden.on_links for roads in self.roads])
+        limited = self.on_links[(p.lower[self.on_links] > 0) | np.isfinite(p.upper[self.on_links])]
+        self.limited = np.setdiff1d(
+            limited, np.concatenate([roads.closed() for roads in self.roads])
+        )
+        self.constant = sum(roads.constant for roads in self.roads)
+
+    def relaxed(self, p: Polyhedron) -> Polyhedron:
+        """The limits of flows hold only in the end."""
+        lower, upper = p.lower.copy(), p.upper.copy()
+        lower[self.limited], upper[self.limited] = 0.0, np.inf
+        return replace(p, lower=lower, upper=upper)
+
+    def with_costs(self, terms: T.Terms, totals: sp.csr_array) -> tuple[T.Terms, sp.csr_array]:
+        for roads in self.roads:
+            roads.first_term, terms = terms.size, joined(terms, roads.terms)
+        return terms, _padded(totals, terms.size)
+
+    def with_limits(self, terms: T.Terms, totals: sp.csr_array) -> tuple[T.Terms, sp.csr_array]:
+        low, high = self.p.lower[self.limited], self.p.upper[self.limited]
+        terms = T.with_penalties(terms, np.where(low > 0, low, -np.inf), high)
+        totals = sp.vstack(
+            [totals, sp.eye_array(totals.shape[1], format="csr")[self.limited]], format="csr"
+        )
+        for roads in self.roads:
+            room = roads.scenario.room[roads.scenario.capped]
+            roads.first_row, terms = (
+                terms.size,
+                T.with_penalties(terms, np.full(len(room), -np.inf), room),
+            )
+        return terms, _padded(totals, terms.size)
+
+    def limit_names(self) -> list[str]:
+        names = [f"the bounds of {self.flat.variables[v].name}" for v in self.limited.tolist()]
+        for roads in self.roads:
+            names += [
+                f"the capacity of {roads.hidden.flows.flow[a].name}"
+                for a in roads.scenario.capped.tolist()
+            ]
+        return names
+
+    def blocks(self, columns: Columns) -> list[NetworkBlock]:
+        for roads in self.roads:
+            columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
+            columns.one_signed[roads.first_row :][: len(roads.scenario.capped)] = 1.0
+        return [block for roads in self.roads for block in roads.blocks(columns)]
+
+    def sections(self, blocks: int) -> list[tuple[Roads, int, int]]:
+        """Where each one's blocks lie, at the end of all the problem's."""
+        first = offsets([len(roads.scenario.origins) for roads in self.roads]).astype(int)
+        first += blocks - first[-1]
+        return list(zip(self.roads, first.tolist(), first[1:].tolist(), strict=False))
+
+
+def _padded(totals: sp.csr_array, rows: int) -> sp.csr_array:
+    return sp.vstack(
+        [totals, sp.csr_array((rows - totals.shape[0], totals.shape[1]))], format="csr"
+    )
