@@ -14,9 +14,9 @@ def main():
     m = pyo.ConcreteModel()
     m.roads = traffic.Flows(roads, old, variable_demand=True)
     trips = {pair: m.roads.trips["all", *pair] for pair in old}
-    misfit = sum((m.roads.flow[a] - counts[a]) ** 2 for a in list(m.roads.links)[::2])
+    misfit = sum((m.roads.flow[a] - counts[a]) ** 2 for a in m.roads.links)
     change = sum((trips[pair] - old[pair]) ** 2 for pair in old)
-    m.cost = pyo.Objective(expr=m.roads.cost + misfit + 0.1 * change)
+    m.cost = pyo.Objective(expr=m.roads.cost + 10 * misfit + change)
     pyo.assert_optimal_termination(pyo.SolverFactory("splt").solve(m))
     guesses = old, {pair: q.value for pair, q in trips.items()}
     return [sum((guess[pair] - truth[pair]) ** 2 for pair in truth) for guess in guesses]

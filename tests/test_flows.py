@@ -124,7 +124,8 @@ def concave_alone(seed):
     return m
 
 
-MODELS = [plain, limited, bounded, two_classes, own_delays, subsidised, conical, elastic, distributed, two_periods, concave_alone]  # fmt: skip
+MODELS = [plain, limited, bounded, two_classes, own_delays, subsidised, conical]
+MODELS += [elastic, distributed, two_periods, concave_alone]
 
 
 def agrees_with_its_expansion(m):

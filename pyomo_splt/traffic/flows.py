@@ -185,7 +185,7 @@ def _with_any_delays(network: Any) -> tuple[Any, str]:
     except InputError as refusal:
         bare = network.copy()
         for *_, data in bare.edges(data=True):
-            data["free_flow_time"] = 0.0
+            data.update(free_flow_time=0.0, capacity=float("inf"))
         return read_network(bare), str(refusal)
 
 
