@@ -6,7 +6,7 @@ The public names are those below and those of `pyomo_splt.traffic`. Other module
 from pyomo_splt.core.errors import ClusterError, InputError, ModelError, OptionError, SpltError
 from pyomo_splt.core.version import VERSION as __version__
 from pyomo_splt.plugin.analysis import analyze
-from pyomo_splt.plugin.expansion import register as _register_expansion
+from pyomo_splt.plugin.flows.expansion import register as _register_expansion
 from pyomo_splt.plugin.legacy import register as _register
 
 __all__ = [

@@ -25,11 +25,11 @@ from pyomo_splt.engine import solving
 from pyomo_splt.engine.stopping import TO_ROUNDING, UNSETTLED
 from pyomo_splt.plugin import transfer, verdicts
 from pyomo_splt.plugin.checkpoints import ByName
+from pyomo_splt.plugin.flows.results import load_flows
 from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
-from pyomo_splt.plugin.routed_results import load_flows
 from pyomo_splt.plugin.structure import Structure, find_structure
 
 _logger = logging.getLogger("pyomo_splt")

@@ -14,6 +14,8 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
+from pyomo_splt.plugin.flows.roads import Columns
+from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.objective.elimination import Elimination
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.split import NotConvex, Split
@@ -26,7 +28,6 @@ from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed, Partition
 from pyomo_splt.plugin.reductions.substitution import Substitution
 from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
-from pyomo_splt.plugin.routing import Columns, Routing
 
 _CHAIN = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5

@@ -7,10 +7,10 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.plugin.flows.results import hidden_duals
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
-from pyomo_splt.plugin.routed_results import hidden_duals
 from pyomo_splt.plugin.structure import Structure
 
 

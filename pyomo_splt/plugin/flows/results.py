@@ -8,7 +8,7 @@ from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.plugin.routing import Roads
+from pyomo_splt.plugin.flows.roads import Roads
 from pyomo_splt.plugin.structure import Structure
 from pyomo_splt.traffic.flows import Solved
 from pyomo_splt.traffic.result import Result

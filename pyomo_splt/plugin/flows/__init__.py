@@ -1,0 +1,1 @@
+"""The solver's side of `traffic.Flows`."""
