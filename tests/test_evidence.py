@@ -140,3 +140,8 @@ def test_the_newton_route_stops_early_and_resumes(tmp_path):
 )
 def test_models_in_arbitrary_units(status, seeds):
     assert {UNITS["judge"](UNITS["build"](seed, status)) for seed in seeds} == {status}
+
+
+@pytest.mark.parametrize("seed", [2336, 2602, 2689, 4450, 4720, 6982])
+def test_remote_points_and_residues_give_no_false_verdict(seed):
+    assert UNITS["judge"](UNITS["build"](seed)) in ("optimal", "minStepLength")

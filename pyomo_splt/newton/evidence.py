@@ -23,7 +23,7 @@ from pyomo_splt.newton.whole import Whole
 _DOUBLINGS = 700
 _ENDLESS = 1e100
 # Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
-# parts' own rounding is more than the second, as at a needlessly remote point.
+# rounding of the parts and of the model's rows is more than the second, as at a needlessly remote point.
 _SETTLED, _SUMMED = 1e-6, 2e-9
 _CANCELLING = (
     1e-13  # Any rounding is accepted that is this share of the parts, here and at the start.
@@ -36,12 +36,13 @@ class Evidence(NamedTuple):
     gap: float  # Infinite where these multipliers give no bound.
     rounding: float  # Of the objective, through that of its parts and of the rows.
     parts: float  # The sum of the parts' magnitudes.
+    summed: float  # The same with the rows' parts, each times its multiplier.
     violation: float  # Of the rows, each relative to its own size.
 
     def settled(self, first_objective: float, first_parts: float) -> bool:
         """Whether doubles determine the optimum, or rounding alone could explain the answer."""
         size = abs(self.objective)
-        if self.rounding <= _SETTLED * size and EPSILON * self.parts <= _SUMMED * size:
+        if self.rounding <= _SETTLED * size and EPSILON * self.summed <= _SUMMED * size:
             return True
         if self.rounding <= _CANCELLING * min(self.parts, first_parts or np.inf):
             return True
@@ -72,7 +73,13 @@ def examine(whole: Whole, rows: Rows, v: Floats, y: Floats) -> Evidence:
     rounding += dot(np.abs(reduced) * (room > 0), blur)
     unexplained = np.abs(residual) > rows.row_rounding * row_size
     gap = float(gain.sum()) + dot(np.abs(y), np.abs(residual) * unexplained)
-    return Evidence(objective, gap if gap >= 0 else np.inf, rounding, parts, rows.violation(v))
+    of_terms = np.searchsorted(whole.lifted, whole.problem.terms.size - len(whole.problem.coupling))
+    summed = (
+        parts + np.delete(np.abs(y) * row_size, whole.first_row[-1] + np.arange(of_terms)).sum()
+    )
+    return Evidence(
+        objective, gap if gap >= 0 else np.inf, rounding, parts, summed, rows.violation(v)
+    )
 
 
 def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room: Floats) -> Floats:
