@@ -71,7 +71,7 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
     assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
 
 
-@pytest.mark.parametrize("extra", ["both totals", "counts", "own limits"])
+@pytest.mark.parametrize("extra", ["origin totals", "counts", "own limits"])
 def test_variable_demand_on_workers(shared, extra):
     m = demand_models.build(7, "exponential demand", extra=extra)
     best = reference(m.clone())
@@ -194,7 +194,7 @@ def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared
                 row["objective"] for own in json.load(reply)["solves"][:1] for row in own["rows"]
             ]
 
-    result = assign(scheduler=shared.address, subsolver="highs")
+    result = assign(scheduler=shared.address)
     eventually(lambda: shown() == [row.objective for row in result.history])
 
 
@@ -215,7 +215,7 @@ def test_workers_come_and_go(own, algorithm, direct):
         elif row.iteration == 4:
             own.add("d")
 
-    options = {"subsolver": "highs", "algorithm": algorithm, "callback": disturb}
+    options = {"algorithm": algorithm, "callback": disturb}
     with dask.config.set({"distributed.client.direct-to-workers": direct}):
         result = assign(scheduler=own.address, **options)
     assert result.iterations > 5 and "d" in result.history[-1].busy

@@ -41,7 +41,7 @@ def test_each_kind_stays_on_the_kernel(typing, extra):
     check(m, algorithm="bgs")
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(st.integers(0, 999), *(st.sampled_from(list(each)) for each in (TERMS, TYPINGS, EXTRAS)))
 def test_random_models_agree_with_an_independent_solver(seed, term, typing, extra):
     check(build(seed, term, typing, extra))

@@ -23,6 +23,7 @@ _CHEAP_INTERIOR = 2e9  # An interior step of about a second is always allowed.
 _INTERIOR_CREDIT = 20.0  # First budgets that a troubled iteration earns for that step.
 # The work for each entry of an effect in a round, for each move in an exchange, and for each call.
 _ROUND_ENTRIES, _MOVE_ENTRIES, _CALL_ENTRIES = 10, 30, 25_000
+_TASK_ENTRIES = 3_000_000  # A dask task costs about as much, some 10 ms.
 _ITERATIONS = (100, 1000)  # Of conjugate gradients in one Newton step.
 
 
@@ -61,8 +62,8 @@ class Effort:
     def spend_on_iterations(self, count: int) -> None:
         self._spent += count * self._entries
 
-    def spend_on_exchange(self) -> None:
-        self._spent += _MOVE_ENTRIES * self._moves + 2 * _CALL_ENTRIES
+    def spend_on_exchange(self, tasks: int) -> None:
+        self._spent += _MOVE_ENTRIES * self._moves + 2 * _CALL_ENTRIES + _TASK_ENTRIES * tasks
 
     def is_enough(self, lefts: list[float]) -> bool:
         stuck = len(lefts) > 4 and min(lefts[-3:]) > _STUCK * min(lefts[:-3])

@@ -54,7 +54,7 @@ class Sweep:
             self._descend(exchanges.descent)
             fitted = exchanges.take_step()
             lefts.append(exchanges.descent.left())
-            effort.spend_on_exchange()
+            effort.spend_on_exchange(tasks=brief * len(state.moves))
             if fitted or (exchanges.fallback is None and effort.is_enough(lefts)):
                 break
         exchanges.settle()
