@@ -7,9 +7,10 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/python examples/equilibrium.py
 
-# The example runs first so that the kernels are compiled once, not by each test process.
+# These examples run first so that the kernels are compiled once, not by each test process.
 test: $(VENV)/.installed-test
 	$(BIN)/python examples/capacities.py > /dev/null
+	$(BIN)/python examples/elastic_demand.py > /dev/null
 	$(BIN)/python -m pytest -n 2 --dist loadfile -rs
 
 lint: $(VENV)/.installed-lint

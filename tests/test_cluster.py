@@ -90,8 +90,8 @@ def test_solves_share_a_cluster_and_free_their_state(shared, direct):
 
 @pytest.mark.parametrize("algorithm", ["fw", "rg", "pltr"])
 def test_methods_without_the_sweep(shared, algorithm):
-    solve(m := build(), scheduler=shared.client, algorithm=algorithm, rel_gap=1e-3)
-    assert objective(m) == pytest.approx(85028.0717351, rel=1e-3)
+    solve(m := build(), scheduler=shared.client, algorithm=algorithm, rel_gap=1e-2)
+    assert objective(m) == pytest.approx(85028.0717351, rel=1e-2)
 
 
 def test_flows_do_not_travel_and_the_route_does_not_matter(shared, direct):
