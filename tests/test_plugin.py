@@ -77,7 +77,7 @@ def test_bad_options(options, message):
 
 def test_the_kernel_names_a_block_that_it_cannot_take():
     m = build()
-    m.x[1, 2, 5, 6].setlb(1)
+    m.x[1, 2, 6, 7].setlb(1)
     with pytest.raises(OptionError, match=r"balance\[1,2,1\]"):
         solve(m, subsolver="network")
 

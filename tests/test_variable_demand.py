@@ -131,6 +131,23 @@ def test_the_gap_of_distribution_recomputed(large):
     assert objective(m) == pytest.approx(bound, rel=1e-8)
 
 
+def test_the_gap_of_elastic_demand_recomputed(large):
+    m, roads = large.elastic("Anaheim"), large.read("Anaheim")
+    solve(m)
+    t, listed = np.array([v.value for v in m.t.values()]), roads.demand > 0
+    free, times = (route_times(roads, roads.a + b * t**roads.p)[listed] for b in (0, roads.b))
+    bound = -(np.maximum(2.6 * free - times, 0) ** 2 * roads.demand[listed] / (2.6 * free)).sum()
+    bound -= (roads.b * t ** (roads.p + 1) * roads.p / (roads.p + 1)).sum()
+    assert objective(m) == pytest.approx(bound, rel=1e-8)
+
+
+def test_counts_meet_the_kkt_conditions(large):
+    m = large.counts("SiouxFalls")
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m, algorithm="bgs", rel_gap=1e-12)
+    assert kkt_residual(m) < 1e-3
+
+
 def test_the_gap_of_own_limits_recomputed(large):
     m, roads = large.own_limits("SiouxFalls"), large.read("SiouxFalls")
     for x in m.x.values():  # So little would leave no route.
