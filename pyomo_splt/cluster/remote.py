@@ -25,7 +25,7 @@ _IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
 _WORTH_MOVING = 0.05  # and by this many seconds.
 _MOST_FETCHES = 64  # Replies that are awaited at once.
 _TASK_NAMES = {"count": "totals", "export": "snapshot"} | dict.fromkeys(
-    ("survey", "room", "share", "refine"), "sweep"
+    ("survey", "share", "refine"), "sweep"
 )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_splt.blocks.batch import is_flexible
 from pyomo_splt.blocks.highs import nullspace
 from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.blocks.highs.mesh import Mesh
@@ -29,8 +30,7 @@ class HighsSolver:
         self.network = block if isinstance(block, NetworkBlock) and block.plain else None
         self._by_term, terms = by_term, len(by_term.own)
         # Its start and its bound come from the kernel: a linear program knows no curvature.
-        flexible = isinstance(block, NetworkBlock) and not block.plain
-        self._flexible = FlexibleSolver([block], by_term) if flexible else None  # type: ignore[list-item]
+        self._flexible = FlexibleSolver([block], by_term) if is_flexible(block) else None  # type: ignore[list-item]
         self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
         self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
