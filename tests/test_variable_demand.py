@@ -115,18 +115,20 @@ def route_times(roads, cost):
     return np.array(times)
 
 
-def test_the_gap_of_distribution_recomputed(large):
-    m, roads = large.distribution("Anaheim"), large.read("Anaheim")
+@pytest.mark.parametrize("doubly", [True, False])
+def test_the_gap_of_distribution_recomputed(large, doubly):
+    m, roads = large.distribution("Anaheim", doubly), large.read("Anaheim")
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     solve(m)
     t = np.array([v.value for v in m.t.values()])
     cost = roads.a + roads.b * t**roads.p
     times, demand = route_times(roads, cost), roads.demand
-    times -= [m.dual[m.cols[k]] for k in range(len(demand))]
+    price = np.array([m.dual[m.cols[k]] if doubly else 0.0 for k in range(len(demand))])
+    times -= price
     weights = (demand > 0) * np.exp(-times / 10)
     q = demand.sum(1)[:, None] * weights / weights.sum(1)[:, None]
     bound = (q * (times + 10 * np.log(q + (q == 0)) - 10)).sum()
-    bound += sum(m.dual[m.cols[k]] * demand[:, k].sum() for k in m.cols)
+    bound += price @ demand.sum(0)
     bound -= (roads.b * t ** (roads.p + 1) * roads.p / (roads.p + 1)).sum()
     assert objective(m) == pytest.approx(bound, rel=1e-8)
 
