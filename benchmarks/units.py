@@ -175,6 +175,7 @@ def main() -> None:
         with ProcessPoolExecutor() as pool:
             ends = list(pool.map(_one, [(s, status, given.algorithm) for s in seeds], chunksize=10))
         others = [(seed, end) for seed, end in zip(seeds, ends, strict=True) if end != status]
+        others.sort(key=lambda other: not other[1].startswith("false"))
         print(
             f"{len(seeds):,} {status} models: {dict(Counter(ends))}; others {others[:20]}",
             flush=True,
