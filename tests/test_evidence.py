@@ -145,3 +145,7 @@ def test_models_in_arbitrary_units(status, seeds):
 @pytest.mark.parametrize("seed", [2336, 2602, 2689, 4450, 4720, 6982])
 def test_remote_points_and_residues_give_no_false_verdict(seed):
     assert UNITS["judge"](UNITS["build"](seed)) in ("optimal", "minStepLength")
+
+
+def test_a_point_that_long_steps_have_left_off_its_rows_is_not_optimal():
+    assert UNITS["judge"](UNITS["build"](6635)) == "optimal"

@@ -145,9 +145,10 @@ class HighsSolver:
             if proposal.bounded or gap > 1e4 * request.negligible > 0:
                 break
         residual = combine(self.block.matrix, x, self.rows) - self.block.rhs
-        proposal.gap += max(dot(program.y, residual), 0.0)
-        if not self.network:  # The rows hold only to the rounding of their sums.
-            proposal.gap += EPSILON * dot(np.abs(program.y), self._row_sizes(x))
+        if self.network:
+            proposal.gap += max(dot(program.y, residual), 0.0)
+        else:  # A point that is off its rows may lie below the optimum, and their sums are rounded.
+            proposal.gap += dot(np.abs(program.y), np.abs(residual) + EPSILON * self._row_sizes(x))
         proposal.duals = [program.y.copy()] if request.duals else []
 
     def _report(
