@@ -17,7 +17,7 @@ from pyomo_splt.traffic import download
 from pyomo_splt.traffic.checking import examine
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.reading import default_demand, read_classes
-from pyomo_splt.traffic.settings import SETTINGS, Settings
+from pyomo_splt.traffic.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.zones import ZONE_NODES
 
 _SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
@@ -27,15 +27,37 @@ def _tell(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
+class _Pairs(argparse.Action):
+    """Gathers each NAME=TEXT of a flag into a mapping."""
+
+    def __call__(self, parser: Any, given: Any, value: Any, flag: Any = None) -> None:
+        name, equals, text = (part.strip() for part in value.partition("="))
+        pairs = getattr(given, self.dest) or {}
+        if not (name and equals and text) or name in pairs:
+            parser.error(f"{flag} takes {self.metavar}, once for each name, and not {value!r}")
+        setattr(given, self.dest, pairs | {name: text})
+
+
 def _add_inputs(parser: Any) -> None:
-    parser.add_argument("network", help="a TNTP file, a GMNS folder or a CSV link table")
     parser.add_argument(
-        "demand", nargs="?", help="TNTP, CSV or OMX; a GMNS folder's own by default"
+        "network", help="a TNTP file, a GMNS folder, or a link table in CSV or a GIS format"
+    )
+    parser.add_argument(
+        "demand", nargs="?", help="TNTP, CSV, OMX or Parquet; a GMNS folder's own by default"
     )
     add = parser.add_argument_group("input").add_argument
     add("--classes", metavar="CSV", help="a table of traffic classes, in place of the demand")
     add("--changes", metavar="CSV", help="a link table whose cells replace the network's")
     add("--nodes", metavar="FILE", help="coordinates, as TNTP, CSV or GeoJSON")
+    add(
+        "--column",
+        action=_Pairs,
+        dest="columns",
+        metavar="OURS=THEIRS",
+        help="a link column's name",
+    )
+    add("--layer", metavar="NAME", help="the layer of a GeoPackage that holds the links")
+    add("--crs", metavar="CODE", help="the reference system of the coordinates, such as EPSG:26916")
     add("--matrix", metavar="NAME", help="the OMX matrix, or the CSV column, that holds the trips")
     add("--origin-column", metavar="NAME", help="the CSV column that holds the origins")
     add("--destination-column", metavar="NAME", help="and the one that holds the destinations")
@@ -68,6 +90,21 @@ def _add_inputs(parser: Any) -> None:
         default=ZONE_NODES[0],
         help="where trips load: a zone's centroids, all its nodes, or the node with its id",
     )
+    add(
+        "--delay",
+        action=_Pairs,
+        dest="delays",
+        metavar="NAME=FORMULA",
+        help="the time of links with that delay",
+    )
+    add("--turns", metavar="CSV", help="a table of turn penalties and bans")
+    add("--no-turns", dest="turns", action="store_const", const=False, help="ignore movement.csv")
+    add("--ban-u-turns", action="store_true", help="allow no turn back to the node just left")
+    add(
+        "--listed-turns-only",
+        action="store_true",
+        help="at a junction with listed turns, ban the others",
+    )
 
 
 def _add_assign(parser: Any) -> None:
@@ -80,14 +117,27 @@ def _add_assign(parser: Any) -> None:
     add("--quiet", action="store_true", help="show only warnings and errors")
     add = parser.add_argument_group("output").add_argument
     add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
-    add("--routes", action="store_true", help="write route flows (not unique)")
+    add("--routes", action="store_true", help="write route flows")
     add(
         "--select-link",
         action="append",
         default=[],
         metavar="LINK",
-        help="an id or FROM>TO (not unique)",
+        help="an id or FROM>TO",
     )
+    for match in ("any", "all"):
+        add(
+            f"--select-{match}",
+            action="append",
+            nargs="+",
+            default=[],
+            metavar="LINK",
+            help=f"select the traffic that uses {match} of these links",
+        )
+    add("--turn-flows", action="store_true", help="write turning volumes")
+    add("--counts", metavar="CSV", help="compare the flows with these counts")
+    add("--geopackage", action="store_true", help="write the links as GeoPackage")
+    add("--parquet", action="store_true", help="write the links as GeoParquet")
     add("--geojson", action="store_true", help="write the links as GeoJSON")
     add("--tntp", action="store_true", help="write the flows as TNTP")
     add("--report", action="store_true", help="write report.html")
@@ -125,6 +175,13 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     compare.add_argument("before", help="a folder that assign wrote")
     compare.add_argument("after", help="another")
     compare.add_argument("--out", metavar="CSV", help="also write every link's change")
+    compare.add_argument(
+        "--report",
+        nargs="?",
+        const="comparison.html",
+        metavar="HTML",
+        help="also map the differences (default comparison.html)",
+    )
     fetch = command("fetch", help="download a public TNTP network")
     fetch.add_argument("name", help=", ".join(download.CATALOGUE))
     fetch.add_argument(
@@ -141,7 +198,17 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _network(given: argparse.Namespace) -> traffic.Network:
-    names = ("nodes", "changes", "encoding", "length_unit", "speed_unit")
+    names = (
+        "nodes",
+        "changes",
+        "encoding",
+        "length_unit",
+        "speed_unit",
+        "columns",
+        "layer",
+        "crs",
+        "delays",
+    )
     return traffic.read_network(given.network, **{name: getattr(given, name) for name in names})
 
 
@@ -171,7 +238,7 @@ def _assign(given: argparse.Namespace) -> int:
         in_folder = f"; {given.network} has no demand.csv" * Path(given.network).is_dir()
         raise InputError(f"give either a demand or --classes{in_folder}")
     wanted = Wanted(*(getattr(given, name) for name in Wanted._fields))
-    wanted.check(network)
+    wanted.check(network, [own.name for own in as_classes(demand)])
     existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise InputError(f"cannot write to {given.out}: {existing} is not a writable folder")
@@ -183,7 +250,11 @@ def _assign(given: argparse.Namespace) -> int:
         network, demand, tee=_tell if show else partial(_tell_briefly, given.quiet), **keywords
     )
     result.write(given.out, **wanted._asdict())
+    for note in wanted.notes(network):
+        _tell(f"warning: {note}")
     if not given.quiet:
+        if given.counts:
+            print(result.compare_counts(given.counts))
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
         print(
             f"{result.status}: objective {result.objective}, relative gap {gap}, "
@@ -202,6 +273,8 @@ def _compare(given: argparse.Namespace) -> int:
     print(comparison)
     if given.out:
         comparison.write(given.out)
+    if given.report:
+        comparison.report(given.report)
     return 0
 
 

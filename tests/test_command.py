@@ -54,7 +54,7 @@ def test_every_output():
         "solve_seconds",
     } <= set(summary())
     assert sorted(os.listdir("results")) == sorted([*summary()["files"], "summary.json"])
-    assert "not unique" in summary()["notes"][0]
+    assert summary()["proportionality"] < 1e-9 and "WGS 84" in summary()["notes"][0]
     with h5py.File("results/skims.omx") as file:
         assert file["lookup/zone"][:].tolist() == [b"A", b"B"]
         assert file["data/cost"][:] == pytest.approx(
@@ -76,7 +76,7 @@ def test_names_stay_text_in_the_report(page):
     assert main([*ASSIGN, "--report"]) == 0
     page.goto(Path("results/report.html").resolve().as_uri())
     assert page.locator("img").count() == 0 and EVIL in page.inner_text("#congested")
-    assert page.locator("#map path").count() == 4
+    assert len(json.loads(page.text_content("#links"))["ptr"]) == 5
     assert "http" not in Path("results/report.html").read_text()
 
 

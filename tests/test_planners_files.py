@@ -55,7 +55,7 @@ def assign(arguments=".", column="flow"):
         ("nan_missing", ".", "flow", [10, 0], ""),
         ("near_twin_ids", TABLES, "flow", [0, 100, 100], "'north' and 'North'"),
         ("toll_unweighted", TABLES, "flow", [100, 0], "no toll weight"),
-        ("turn_ban", ".", "flow", [100, 100, 0], "movement.csv"),
+        ("turn_ban", ".", "flow", [0, 0, 100], "movement.csv"),
         ("unknown_zone", f"{TABLES} --drop-unreachable", "flow", [100], "lacks: 9"),
         ("use_group", ". --classes classes.csv", "flow", [100, 0], ""),
         ("vdf_type", ".", "time", [2], ""),

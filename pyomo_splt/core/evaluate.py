@@ -15,6 +15,21 @@ from pyomo_splt.core.terms import Terms
 
 Jet = tuple[float, float, float]
 _CEILING = 1e150  # Derivatives saturate here, so that sums of them stay finite.
+_QUADRATURE = 1e-9  # Where two rules agree so well, the finer is exact to rounding.
+_NARROWEST = 1e-7  # Of a panel, as a share of the whole interval.
+
+
+def _lobatto(points: int) -> Floats:
+    """Rows of inner nodes on [0, 1] and their weights. Each end has the weight 1/(points·(points − 1))."""
+    k = np.arange(1, points - 2)
+    nodes = np.linalg.eigvalsh(np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1))
+    before, legendre = np.ones(len(nodes)), nodes
+    for n in range(1, points - 1):
+        before, legendre = legendre, ((2 * n + 1) * nodes * legendre - n * before) / (n + 1)
+    return np.array([0.5 * (nodes + 1), 1 / (points * (points - 1) * legendre**2)])
+
+
+_COARSE, _FINE = _lobatto(8), _lobatto(12)
 
 
 class Totals(NamedTuple):
@@ -49,6 +64,11 @@ def _power(u: float, p: float) -> Jet:
     if p == 5.0:  # The integral of the usual BPR function.
         w = u * u * u
         return w * u * u, 5.0 * w * u, 20.0 * w
+    if p == 4.0:
+        return u * u * u * u, 4.0 * u * u * u, 12.0 * u * u
+    if p == 0.5 and u > 1e-30:
+        w = math.sqrt(u)
+        return w, 0.5 / w, -0.25 / (w * u)
     if abs(u) < 1e-30:
         u += 0.0  # Turns -0 into +0.
         return u**p, _times(p, u ** (p - 1.0)), _times(p * (p - 1.0), u ** (p - 2.0))
@@ -73,11 +93,14 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
             f, g, h = f + a * u, g + a * c * v, h + a * c * c * w
         elif op == T.TIMES:
             f, g, h = a * f + b, a * g, a * h
-        elif op <= T.MULTIPLY:
+        elif op <= T.MULTIPLY or op == T.MAXIMUM:
             depth -= 3
             u, v, w = below[depth], below[depth + 1], below[depth + 2]
             if op == T.ADD:
                 f, g, h = f + u, g + v, h + w
+            elif op == T.MAXIMUM:
+                if u > f or (u == f and v > g):
+                    f, g, h = u, v, w
             else:
                 h = _times(f, w) + 2.0 * _times(g, v) + _times(h, u)
                 f, g = _times(f, u), _times(f, v) + _times(g, u)
@@ -98,8 +121,31 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
 
 
 @leaf
-def _written(terms: Terms, j: int, t: float) -> Jet:
-    """The term as it was written, whatever its interval."""
+def _integral(program: Floats, start: int, stop: int, t: float) -> float:
+    """∫ tape from zero to t, by Lobatto's rules on panels that narrow where they disagree."""
+    total, done, width = 0.0, 0.0, 1.0
+    left = _run_tape(program, start, stop, 0.0)[0]
+    while done < 1.0 and t != 0.0:
+        width = min(width, 1.0 - done)
+        right = _run_tape(program, start, stop, (done + width) * t)[0]
+        coarse, fine = (left + right) / 56, (left + right) / 132
+        for i in range(_COARSE.shape[1]):
+            at = (done + width * _COARSE[0, i]) * t
+            coarse += _COARSE[1, i] * _run_tape(program, start, stop, at)[0]
+        for i in range(_FINE.shape[1]):
+            fine += (
+                _FINE[1, i] * _run_tape(program, start, stop, (done + width * _FINE[0, i]) * t)[0]
+            )
+        if abs(fine - coarse) > _QUADRATURE * abs(fine) and width > _NARROWEST:
+            width *= 0.5
+        else:
+            total, done, width, left = total + width * fine, done + width, 1.5 * width, right
+    return total * t
+
+
+@leaf
+def _written(terms: Terms, j: int, t: float, with_value: int) -> Jet:
+    """The term as it was written, whatever its interval. Without `with_value`, f may be wrong."""
     row = terms.table[j]
     f, g, h = row[T.LINEAR] * t, row[T.LINEAR], 0.0
     if row[T.COEF] != 0.0:
@@ -107,13 +153,18 @@ def _written(terms: Terms, j: int, t: float) -> Jet:
         u, v, w = _power(s * (t + row[T.SHIFT]), row[T.POWER])
         f, g, h = f + c * u, g + c * s * v, c * s * s * w
     if row[T.KIND] == T.TAPED:
-        u, v, w = _run_tape(terms.program, int(row[T.START]), int(row[T.STOP]), t)
+        start, stop = int(row[T.START]), int(row[T.STOP])
+        if terms.program[start, 0] == T.INTEGRATE:
+            v, w, _ = _run_tape(terms.program, start + 1, stop, t)
+            u = _integral(terms.program, start + 1, stop, t) if with_value else 0.0
+        else:
+            u, v, w = _run_tape(terms.program, start, stop, t)
         f, g, h = f + u, g + v, h + w
     return f, g, h
 
 
 @leaf
-def jet(terms: Terms, j: int, t: float) -> Jet:
+def _jet(terms: Terms, j: int, t: float, with_value: int) -> Jet:
     """The continued term. Infinite curvature counts as none: line searches guard the step."""
     row = terms.table[j]
     if row[T.KIND] == T.PENALTY:
@@ -123,7 +174,7 @@ def jet(terms: Terms, j: int, t: float) -> Jet:
         excess = over if over >= 0.0 else under
         return 0.5 * row[T.COEF] * excess * excess, row[T.COEF] * excess, row[T.COEF]
     edge = min(max(t, row[T.LOW]), row[T.HIGH])
-    f, g, h = _written(terms, j, edge)
+    f, g, h = _written(terms, j, edge, with_value)
     if not abs(g) < _CEILING:
         g = math.copysign(_CEILING, t if math.isnan(g) else g)
         return _CEILING * (1.0 + abs(t)), g, 0.0
@@ -151,20 +202,22 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
         w *= table[j, T.COEF] * p * s
         if abs(w) < _CEILING:
             return table[j, T.LINEAR] + w * u, w * s * (p - 1.0)
-    _, g, h = jet(terms, np.int64(j), t)
+    _, g, h = _jet(terms, np.int64(j), t, np.int64(0))
     return g, h
 
 
 @leaf
 def increment(terms: Terms, j: int, t: float, d: float) -> float:
     """f(t + d) − f(t). Where the difference would cancel, Simpson's rule on f′ gives it."""
-    f0, g0, _ = jet(terms, j, t)
-    f1, g1, _ = jet(terms, j, t + d)
-    simpson = d * (g0 + 4.0 * jet(terms, j, t + 0.5 * d)[1] + g1) / 6.0
-    rounding = 1e-14 * (abs(f0) + abs(f1) + abs(t * g0))
+    no, yes = np.int64(0), np.int64(1)
+    g0, g1 = _jet(terms, j, t, no)[1], _jet(terms, j, t + d, no)[1]
+    simpson = d * (g0 + 4.0 * _jet(terms, j, t + 0.5 * d, no)[1] + g1) / 6.0
     # By convexity the value lies between g0·d and g1·d; a narrow range leaves no doubt.
-    settled = abs(g1 - g0) <= 1e-5 * abs(g0)
-    return simpson if settled or abs(simpson - (f1 - f0)) <= rounding else f1 - f0
+    if abs(g1 - g0) <= 1e-5 * abs(g0):
+        return simpson
+    f0, f1 = _jet(terms, j, t, yes)[0], _jet(terms, j, t + d, yes)[0]
+    rounding = 1e-14 * (abs(f0) + abs(f1) + abs(t * g0))
+    return simpson if abs(simpson - (f1 - f0)) <= rounding else f1 - f0
 
 
 @leaf
@@ -224,10 +277,10 @@ def descend(
 @kernel
 def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
     """Rows f, f′ and f″ of every term, as continued or as written."""
-    out = np.empty((3, len(t)))
+    out, yes = np.empty((3, len(t))), np.int64(1)
     for j in range(len(t)):
         out[0, j], out[1, j], out[2, j] = (
-            jet(terms, j, t[j]) if continued else _written(terms, j, t[j])
+            _jet(terms, j, t[j], yes) if continued else _written(terms, j, t[j], yes)
         )
     return out
 

@@ -30,6 +30,8 @@ EXP = 6
 LOG = 7
 XLOGX = 8  # top = top·log(top)
 HYPERBOLA = 9  # top = ∫ √(u² + a) du at u = top
+MAXIMUM = 10
+INTEGRATE = 11  # Only as the first row: the rest gives f′, and f is its integral from zero.
 STACK_DEPTH = 256
 
 Tape = Sequence[tuple[float, float, float, float, float]]

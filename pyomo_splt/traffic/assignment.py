@@ -32,7 +32,8 @@ def assign(
 
     `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
     solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
-    `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones` and `zone_nodes`.
+    `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones`, `zone_nodes`, `turns`,
+    `ban_u_turns`, `listed_turns_only` and `delays`.
     """
     from pyomo_splt.engine import solving  # numba loads only when work begins.
 
@@ -47,7 +48,9 @@ def assign(
     guess = None
     if warm_start is not None:
         earlier = (
-            warm_start._stored() if isinstance(warm_start, Result) else stored.load(warm_start)
+            warm_start._stored(brief=True)
+            if isinstance(warm_start, Result)
+            else stored.load(warm_start)
         )
         guess = stored.as_guess(earlier, scenario)
     write = tee if callable(tee) else partial(print, flush=True) if tee else None
@@ -67,7 +70,7 @@ def as_problem(scenario: Scenario) -> Problem:
     network, capped = scenario.network, scenario.capped
     terms = scenario.delays.terms(scenario.settings.objective == "so")
     at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
-    most = sum(float(origin.trips.sum()) * origin.layer.pce for origin in scenario.origins)
+    most = scenario.most_flow
     if not (at_zero < 1e100).all() or not most < 1e100:
         link = networks.describe(network, int(at_zero.argmax()))
         raise InputError(

@@ -42,7 +42,11 @@ class Check:
 def check(network: Any, demand: Any = None, **settings: Any) -> Check:
     """Examine the inputs and model settings of `assign`. Bad input is reported, and not raised."""
     return examine(
-        lambda: network if isinstance(network, Network) else read_network(network),
+        lambda: (
+            network
+            if isinstance(network, Network)
+            else read_network(network, delays=settings.get("delays"))
+        ),
         lambda: demand,
         Settings.parse(settings),
     )
@@ -63,6 +67,8 @@ def examine(get_network: Any, get_demand: Any, settings: Settings) -> Check:
             found.facts += [] if given is None else [_describe_demand(demand)]
         scenario = Scenario(network, classes, settings)
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
+        found.columns |= scenario.network._extra.columns
+        found.facts += _describe_turns(scenario)
         as_problem(scenario)
     except InputError as error:
         found.error, *notes = str(error).split("\nnote: ")
@@ -87,6 +93,15 @@ def _describe_demand(demand: Demand) -> str:
         f"{demand._source}: {demand.trips.sum():,.10g} trips in "
         f"{np.count_nonzero(demand.trips):,} pairs of {len(demand.zones):,} zones"
     )
+
+
+def _describe_turns(scenario: Scenario) -> list[str]:
+    penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
+    banned, junctions = int(np.isinf(penalty).sum()), len(scenario.junctions)
+    return [
+        f"turns: {np.count_nonzero(penalty) - banned:,} penalties and {banned:,} bans, "
+        f"at {junctions:,} junctions"
+    ] * bool(junctions)
 
 
 def _oddities(n: Network) -> list[str]:

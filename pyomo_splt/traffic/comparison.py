@@ -1,12 +1,14 @@
 """What changed between two assignments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyomo_splt.core.files import PathLike
+from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.outputs import report as reports
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.shapes import Shapes
 
 
 class LinkChange(NamedTuple):
@@ -26,6 +28,8 @@ class Comparison:
     before: dict[str, Any]  # The two summaries.
     after: dict[str, Any]
     links: list[LinkChange]  # The largest change of flow first.
+    _shapes: Any = field(default=None, repr=False, compare=False)  # Of those links.
+    _crs: str = field(default="", repr=False, compare=False)
 
     def __str__(self) -> str:
         def cell(value: Any) -> str:
@@ -46,6 +50,13 @@ class Comparison:
         rows = (["" if cell is None else cell for cell in link] for link in self.links)
         write_table(path, ["from", "to", *LinkChange._fields[2:]], rows)
 
+    def report(self, path: PathLike) -> None:
+        """Write one offline page that maps the changes of flow."""
+        write_text(
+            path,
+            reports.difference_page(self.before, self.after, self.links, self._shapes, self._crs),
+        )
+
 
 def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
     """Compare two results, or the folders that they were written to.
@@ -59,7 +70,10 @@ def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
     old, new = sides
     place = stored.match(old, new.links, new.link_ids)[: len(old.flow)]
     added = sorted(set(range(len(new.flow))) - set(place))
-    links = []
+    links, lines = [], []
+    drawn = [side.shapes.lines() if side.shapes else [None] * len(side.flow) for side in sides]
+    if old.crs != new.crs and any(line is not None for line in drawn[1]):
+        drawn[0] = [None] * len(old.flow)
     for i, j in [*enumerate(place), *((-1, j) for j in added)]:
         (flow_a, time_a), (flow_b, time_b) = (
             (float(side.flow[k]), float(side.time[k])) if k >= 0 else (None, None)
@@ -68,6 +82,8 @@ def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
         tail, head = old.ends[i] if i >= 0 else new.ends[j]
         change = (flow_b or 0.0) - (flow_a or 0.0)
         links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
-    return Comparison(
-        sides[0].summary, sides[1].summary, sorted(links, key=lambda link: -abs(link.flow_change))
-    )
+        line = drawn[1][j] if j >= 0 else None
+        lines.append(drawn[0][i] if line is None and i >= 0 else line)
+    order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
+    shapes, crs = Shapes.of([lines[k] for k in order]), new.crs or old.crs or ""
+    return Comparison(old.summary, new.summary, [links[k] for k in order], shapes, crs)

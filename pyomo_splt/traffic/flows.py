@@ -18,10 +18,13 @@ from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario import Scenario
 from pyomo_splt.traffic.settings import Settings
 
+_GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
+
 
 class Solved(NamedTuple):
     result: Result
     multipliers: dict[str, float]  # Of the model's coupling rows, by name.
+    turn_time: float
 
 
 class UnexpandedFlows(ScalarBlock):
@@ -67,14 +70,15 @@ class Flows(ScalarBlock):
     """Traffic from each origin, for the inputs and model settings of `assign`.
 
     `flow[link]` and `class_flow[class, link]` are Vars, and `time[link]` and `cost` are Expressions. With
-    `variable_demand`, `trips[class, origin, destination]` are Vars too.
+    `variable_demand`, `trips[class, origin, destination]` are Vars too. Where turns have penalties, the Var
+    `turn_time` is their total.
     """
 
     def __init__(
         self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
     ) -> None:
         super().__init__()
-        network, self._no_delays = _with_any_delays(network)
+        network, self._no_delays = _with_any_delays(network, settings.get("delays"))
         self._scenario = scenario = Scenario(network, demand, Settings.parse(settings))
         self._variable_demand = bool(variable_demand)
         self._solved: Solved | None = None
@@ -84,9 +88,12 @@ class Flows(ScalarBlock):
         self.links = RangeSet(0, len(scenario.network.tail) - 1)
         self.classes = Set(initialize=[layer.name for layer in scenario.layers])
         self.flow = Var(self.links, within=NonNegativeReals)
+        if any(np.nan_to_num(layer.penalty, posinf=0.0).any() for layer in scenario.layers):
+            self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
             self.cost = _Cost()
         if variable_demand:
+            scenario.check_delays(_GROWTH * scenario.most_flow)
             listed = algebra.listed_trips(scenario)
             self.pairs = Set(initialize=list(listed), dimen=3)
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
@@ -138,7 +145,9 @@ class Flows(ScalarBlock):
             for layer in scenario.layers
             for a in np.flatnonzero(np.nan_to_num(layer.fixed_cost, posinf=0.0)).tolist()
         )
-        return algebra.delay_cost(scenario, self.flow) + sum(fixed)
+        return algebra.delay_cost(scenario, self.flow) + sum(
+            fixed, self.__dict__.get("turn_time", 0)
+        )
 
     def _load(self, solved: Solved) -> None:
         self._solved = solved
@@ -147,6 +156,8 @@ class Flows(ScalarBlock):
                 variable.set_value(value, True)
         if "class_flow" in self.__dict__:
             self._load_class_flows()
+        if "turn_time" in self.__dict__ and not self.turn_time.fixed:
+            self.turn_time.set_value(solved.turn_time, True)
 
     def _load_class_flows(self) -> None:
         for name, flow in self._solved.result.class_flow.items() if self._solved else ():
@@ -163,6 +174,10 @@ class Flows(ScalarBlock):
             self.classes, self.links,
             rule=lambda b, name, a: b.class_flow[name, a] == sum(b.x[(*key, a)] for key in own[name]),
         )  # fmt: skip
+        if "turn_time" in self.__dict__:
+            self.turn_total = Constraint(
+                expr=self.turn_time == algebra.turn_time(self, self._scenario)
+            )
         for name in ("unexpanded", "needs_splt_expand", "_unknown"):
             self.del_component(name)
         self._solved = None
@@ -176,17 +191,17 @@ def _time(flows: Any, a: int) -> Any:
     return algebra.link_time(flows._scenario.delays, a, flows.flow[a])
 
 
-def _with_any_delays(network: Any) -> tuple[Any, str]:
+def _with_any_delays(network: Any, delays: Any) -> tuple[Any, str]:
     """A graph that gives no delays gets zeros. Also returns why it could not be read as it was."""
     if not hasattr(network, "edges"):
         return network, ""
     try:
-        return read_network(network), ""
+        return read_network(network, delays=delays), ""
     except InputError as refusal:
         bare = network.copy()
         for *_, data in bare.edges(data=True):
             data.update(free_flow_time=0.0, capacity=float("inf"))
-        return read_network(bare), str(refusal)
+        return read_network(bare, delays=delays), str(refusal)
 
 
 def unexpanded(model: Any) -> list[Any]:

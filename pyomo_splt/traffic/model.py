@@ -2,14 +2,20 @@
 
 import logging
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.delays import Delays
-from pyomo_splt.traffic.scenario import Origin, Scenario
+from pyomo_splt.traffic.scenario import Layer, Origin, Scenario
 from pyomo_splt.traffic.settings import Settings
+
+_GAUSS_POINTS = 32  # Pyomo has no integral, so that of a user's formula is a sum.
 
 
 def build_model(network: Any, demand: Any, **settings: Any) -> Any:
@@ -29,13 +35,23 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
     add_flows_by_origin(m, s, None)
     m.time = pyo.Expression(m.links, rule=lambda m, a: link_time(s.delays, a, m.flow[a]))
-    fixed = sum(
-        float(origin.layer.pce * origin.layer.fixed_cost[a]) * m.x[(*key, a)]
-        for key, origin in _commodities(s).items()
-        for a in np.flatnonzero(np.nan_to_num(origin.layer.fixed_cost, posinf=0.0)).tolist()
-    )
+    fixed = _paid(m, s, lambda layer: s.layout.by_arc(layer.fixed_cost, layer.penalty))
     m.cost = pyo.Objective(expr=delay_cost(s, m.flow) + fixed)
     return m
+
+
+def _paid(m: Any, s: Scenario, cost_of: Callable[[Layer], Floats]) -> Any:
+    """Σ x × its class's cost on its arc, in passenger-car equivalents."""
+    costs = {own.name: own.pce * np.nan_to_num(cost_of(own), posinf=0.0) for own in s.layers}
+    return sum(
+        float(costs[key[0]][a]) * m.x[(*key, a)]
+        for key in _commodities(s)
+        for a in np.flatnonzero(costs[key[0]]).tolist()
+    )
+
+
+def turn_time(m: Any, s: Scenario) -> Any:
+    return _paid(m, s, lambda layer: s.layout.by_arc(0.0, layer.penalty))
 
 
 def _commodities(s: Scenario) -> dict[tuple[str, Any], Origin]:
@@ -97,6 +113,11 @@ def delay_cost(s: Scenario, flow: Any) -> Any:
         before = np.nan_to_num(d.time(np.zeros(len(links))), posinf=0.0)
         total = sum((flow[a] + float(d.preload[a])) * link_time(d, a, flow[a]) for a in links)
         return total - float(before @ d.preload)
+    if d.taped:
+        logging.getLogger("pyomo_splt").warning(
+            f"the integral of the delay {d.taped[0].name!r} is written as a Gauss rule of "
+            f"{_GAUSS_POINTS} points, which is exact only for a polynomial"
+        )
     return sum(_integral(d, a, flow[a]) - _integral(d, a, 0.0) for a in links)
 
 
@@ -110,14 +131,42 @@ def _parts(d: Delays, a: int, flow: Any) -> tuple[Any, ...]:
     return v, *(float(values[a]) for values in (d.base, d.rise, d.power, d.offset, d.k, d.capacity))
 
 
+def _replay(tape: list[Any], flow: Any) -> Any:
+    stack: list[Any] = []
+    for operation, a, b, *_ in tape:
+        if operation == T.AFFINE:
+            stack.append(a * (flow + b))
+            continue
+        u = stack.pop()
+        if operation in (T.EXP, T.LOG):
+            stack.append(pyo.exp(u) if operation == T.EXP else pyo.log(u))
+        elif operation in (T.TIMES, T.RAISE):
+            stack.append(u**a if operation == T.RAISE else a * u + b if a else b)
+        elif operation == T.MAXIMUM:
+            stack[-1] = 0.5 * (stack[-1] + u + abs(stack[-1] - u))
+        else:
+            stack[-1] = stack[-1] + u if operation == T.ADD else stack[-1] * u
+    return stack[0]
+
+
 def link_time(d: Delays, a: int, flow: Any) -> Any:
+    if a in d.tapes:
+        return _replay(d.tapes[a], flow)
     v, base, rise, power, offset, k, _ = _parts(d, a, flow)
     if d.hyperbolic[a]:
         return base + rise * (v + offset + pyo.sqrt((v + offset) ** 2 + k))
     return base + rise * v**power if rise else base
 
 
+@cache
+def _gauss_rule() -> list[list[float]]:
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    return np.column_stack([0.5 * (nodes + 1), 0.5 * weights]).tolist()
+
+
 def _integral(d: Delays, a: int, flow: Any) -> Any:
+    if a in d.tapes:
+        return flow * sum(w * _replay(d.tapes[a], node * flow) for node, w in _gauss_rule())
     v, base, rise, power, offset, k, capacity = _parts(d, a, flow)
     if d.hyperbolic[a]:
         u = v + offset

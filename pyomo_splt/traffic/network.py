@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,18 @@ COLUMNS = {
 }
 
 
+class Movement(NamedTuple):
+    """A row of a table of turns."""
+
+    before: int  # Positions of links.
+    after: int
+    penalty: float  # A time; infinite for a ban.
+    where: str
+    traffic_class: str = ""  # Blank for all.
+    uses: str = ""  # GMNS's allowed_uses.
+    u_turn: bool = False  # As the file calls it.
+
+
 @dataclass(eq=False)
 class Extra:
     """What a network's files said beyond its public fields."""
@@ -40,6 +52,15 @@ class Extra:
     blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and the error.
     geometry: Any = None  # Of a GMNS network.
     units: str = ""
+    shapes: list[Floats | None] | None = None  # Each link's points, from its tail.
+    crs: str = ""  # The reference system of those, and of the coordinates.
+    movements: list[Movement] = field(default_factory=list)
+    movement_notes: list[str] = field(default_factory=list)
+    formulas: dict[str, Any] = field(default_factory=dict)  # The user's delays, by name.
+    attributes: dict[str, Floats] = field(default_factory=dict)  # Unread columns of numbers.
+    unread: tuple[str, list[str]] = ("", [])  # The source and the columns of the note on those.
+    encoding: str | None = None
+    row_word: str = "line"
     columns: dict[str, dict[str, str | None]] = field(
         default_factory=dict
     )  # As each file was read.
@@ -124,7 +145,7 @@ def make_network(
     lines: Sequence[int] | None = None,
     nodes: Sequence[Id] = (),
 ) -> Network:
-    """A checked network. In `columns` NaN is a blank; "delay" and "link_id" are lists."""
+    """In `columns` NaN is a blank; "delay" and "link_id" are lists."""
     count = len(ends[0])
     if count == 0:
         raise InputError(f"{source}: there are no links")
@@ -132,7 +153,7 @@ def make_network(
     place = {node: i for i, node in enumerate(dict.fromkeys([*nodes, *ends[0], *ends[1]]))}
     check_size("nodes", len(place), source)
     tail, head = (np.array([place[node] for node in side]) for side in ends)
-    delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U16")
+    delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U40")
     values: dict[str, Any] = {}
     for column, default in COLUMNS.items():
         given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
@@ -143,7 +164,6 @@ def make_network(
     )
     network._extra.has_ids = "link_id" in columns
     fill_defaults(network)
-    validate(network)
     return network
 
 
@@ -151,10 +171,11 @@ def fill_defaults(network: Network) -> None:
     for values, defaults in ((network.alpha, ALPHA), (network.beta, BETA)):
         for kind, default in defaults.items():
             values[np.isnan(values) & (network.delay == kind)] = default
+        values[np.isnan(values)] = defaults["bpr"]  # For a user's formula.
 
 
 def describe(network: Network, link: int) -> str:
-    line = f", line {network._lines[link]}" if network._lines is not None else ""
+    line = "" if network._lines is None else f", {network._extra.row_word} {network._lines[link]}"
     ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
     return f"{network._source or network.name}{line}: link {ends[0]}>{ends[1]}"
 
@@ -162,7 +183,9 @@ def describe(network: Network, link: int) -> str:
 def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
     """Refuse the first link with a value that no assignment can use."""
     n = network
-    faults = [(~np.isin(n.delay, DELAYS), "delay", "one of " + ", ".join(DELAYS))]
+    known = list(dict.fromkeys([*DELAYS, *n._extra.formulas]))
+    wanted = f"one of {', '.join(known)}, or a formula that --delay (or `delays`) names"
+    faults = [(~np.isin(n.delay, known), "delay", wanted)]
     for column in COLUMNS:
         values = getattr(n, column)
         if np.shape(values) != n.tail.shape:

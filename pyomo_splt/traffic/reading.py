@@ -5,15 +5,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand, TrafficClass
-from pyomo_splt.traffic.formats import coordinates, gmns, graphs, recognition, tables, tntp
+from pyomo_splt.traffic.formats import (
+    coordinates,
+    gis,
+    gmns,
+    graphs,
+    links,
+    parquet,
+    recognition,
+    tables,
+    tntp,
+)
 from pyomo_splt.traffic.formats.changes import apply_changes
 from pyomo_splt.traffic.formats.units import Units
+from pyomo_splt.traffic.formulas import parse_all
 from pyomo_splt.traffic.ids import as_id
-from pyomo_splt.traffic.network import Network
+from pyomo_splt.traffic.network import Network, validate
 
 
 def _path(source: Any, what: str) -> Path:
@@ -39,34 +50,52 @@ def read_network(
     encoding: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    layer: str | None = None,
+    crs: Any = None,
+    delays: Mapping[str, str] | None = None,
 ) -> Network:
-    """Read a TNTP file, a GMNS folder, a CSV link table or a networkx graph.
+    """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, or a networkx graph.
 
     `nodes` is a file of coordinates. `changes` is a link table whose cells replace the network's.
-    The units overrule those of a GMNS folder's `length` and `free_speed`.
+    The units overrule those of a GMNS folder's `length` and `free_speed`. `columns` maps our names to
+    the table's, `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates.
+    `delays` has the formulas that links name.
     """
-    units = Units(length_unit or "", speed_unit or "")
-    if hasattr(source, "edges"):
-        network = graphs.read_network(source)
-    elif (path := _path(source, "a network")).is_dir():
-        network = gmns.read_network(path, encoding, units)
+    units, formulas = Units(length_unit or "", speed_unit or ""), parse_all(delays)
+    path = None if hasattr(source, "edges") else _path(source, "a network")
+    if layer is not None and not (path and gis.recognise(path)):
+        raise OptionError(f"only a GIS file has layers, so {layer!r} cannot be read")
+    if path is None:
+        network = graphs.read_network(source, columns)
+    elif path.is_dir():
+        network = gmns.read_network(path, encoding, units, columns)
+    elif gis.recognise(path):
+        network = links.from_layer(gis.read_layer(path, layer, encoding), columns)
     else:
         with _expecting("network", path):
-            network = _read_file(path, encoding, coordinates_too=nodes is None)
+            network = _read_file(path, encoding, columns, coordinates_too=nodes is None)
+    network._extra.formulas, network._extra.encoding = formulas, encoding
+    validate(network)
     if any(units) and network._extra.geometry is None:
         network._notes.append(
             "the units that were given apply only to a GMNS folder, and are not used"
         )
     if nodes is not None:
         network.coordinates = coordinates.read(Path(nodes), encoding)
+        network._extra.shapes, network._extra.crs = None, ""  # They may be in another system.
+    if crs is not None:
+        network._extra.crs = f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
     if changes is not None:
         apply_changes(network, Path(changes), encoding)
     return network
 
 
-def _read_file(path: Path, encoding: str | None, coordinates_too: bool) -> Network:
+def _read_file(path: Path, encoding: str | None, columns: Any, coordinates_too: bool) -> Network:
     if not recognition.is_tntp(path):
-        return tables.read_network(path, encoding)
+        return links.from_text(path, encoding, columns)
+    if columns:
+        raise OptionError(f"the columns of the TNTP file {path} have no names to map")
     network = tntp.read_network(path)
     if coordinates_too and (sibling := coordinates.beside(path)):
         try:
@@ -86,7 +115,7 @@ def read_demand(
     destination_column: str | None = None,
     blank_as_zero: bool = False,
 ) -> Demand:
-    """Read TNTP trips, long or square CSV, OMX, or a mapping {(origin, destination): trips}.
+    """Read TNTP trips, long or square CSV, OMX, Parquet, or a mapping {(origin, destination): trips}.
 
     `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup.
     """
@@ -107,7 +136,10 @@ def read_demand(
             notes.append(f"{modes} is not read; give it as --classes to assign its modes")
         path = gmns.member(path, "demand.csv")
     with _expecting("demand", path):
-        if recognition.is_omx(path):
+        choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
+        if gis.is_parquet(path):
+            demand = parquet.read_demand(path, choices)
+        elif recognition.is_omx(path):
             from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
 
             demand = omx.read_demand(path, matrix, lookup, blank_as_zero)
@@ -115,7 +147,6 @@ def read_demand(
             demand = tntp.read_demand(path)
             notes += [f"{path} holds one matrix, so the name {matrix!r} is not used"] * bool(matrix)
         else:
-            choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
             demand = tables.read_demand(path, choices, encoding)
     demand._notes += notes
     return demand

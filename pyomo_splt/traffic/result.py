@@ -1,7 +1,8 @@
 """What an assignment found."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,12 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.ids import Id
 from pyomo_splt.traffic.outputs import stored, writing
-from pyomo_splt.traffic.outputs.routes import decompose
+from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.shapes import Shapes
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.proportional.flows import ProportionalFlows
 
 
 class Route(NamedTuple):
@@ -36,7 +41,6 @@ class Result:
         self.relative_gap, self.iterations = solution.gap, solution.iterations
         self.solve_seconds = solution.seconds
         links = len(self.network.tail)
-        started = solution.totals is not None and solution.prices is not None
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
         self.time = scenario.delays.time(self.flow)
@@ -53,15 +57,40 @@ class Result:
         # What routes are chosen by, and the part of it that is the price of coupling rows.
         self._choice = {layer.name: prices + layer.fixed_cost for layer in scenario.layers}
         self._tolls = dict.fromkeys(self._choice, self.shadow_price)
-        self.class_flow = {layer.name: np.zeros(links) for layer in scenario.layers}
-        if len(scenario.layers) == 1:
-            self.class_flow[scenario.layers[0].name] += self.flow / scenario.layers[0].pce
-        elif started:
-            for origin, own in self._origins():
-                real = own.idx < links
-                self.class_flow[origin.layer.name][own.idx[real]] += (
-                    own.value[real] / origin.layer.pce
-                )
+        self._turn_weight = 1.0  # Of penalties, in `_choice`.
+        self._classes_held = False  # Whether a model has spoken of their own link flows.
+
+    @cached_property
+    def class_flow(self) -> dict[str, Floats]:
+        """Each class's vehicles. Classes that tie on cost share the links in proportion."""
+        layers, links = self._scenario.layers, len(self.flow)
+        if len(layers) == 1:
+            return {layers[0].name: self.flow / layers[0].pce}
+        found = self._solved_flows if self._classes_held else self._proportional.by_class
+        total = sum(found.values())[:links]  # type: ignore[index]
+        scale = self.flow / np.where(total > 0, total, np.inf)
+        return {layer.name: found[layer.name][:links] * scale / layer.pce for layer in layers}
+
+    @cached_property
+    def _solved_flows(self) -> dict[str, Floats]:
+        return self._scenario.by_class(self._origins())
+
+    @cached_property
+    def _proportional(self) -> "ProportionalFlows":
+        from pyomo_splt.traffic.proportional.flows import ProportionalFlows  # It loads SciPy.
+
+        scenario, flows = self._scenario, [own for _, own in self._origins()]
+        choice = {
+            layer.name: scenario.layout.by_arc(
+                self._choice[layer.name], self._turn_weight * _finite(layer.penalty)
+            )
+            for layer in scenario.layers
+        }
+        return ProportionalFlows(scenario, flows, choice, self._classes_held)
+
+    def proportionality(self) -> float:
+        """How far from proportional: the most that the proportional routes miss a link's flow by."""
+        return self._proportional.misfit
 
     def _reprice(
         self, choice: dict[str, Floats], tolls: dict[str, Floats], external: Floats | float
@@ -75,7 +104,7 @@ class Result:
         self.cost, self.shadow_price = self.class_cost[first], tolls[first]
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
-        """Each origin, with its flows over the scenario's links and connectors."""
+        """Each origin, with its flows over the layout's arcs."""
         parts = (
             run.section(q, q + 1) for run in self._solution.point or () for q in range(run.size)
         )
@@ -86,18 +115,23 @@ class Result:
                 Sparse.of([0, used.sum()], origin.layer.arc[own.idx[used]], own.value[used]),
             )
 
-    def _stored(self) -> stored.Stored:
+    def _stored(self, brief: bool = False) -> stored.Stored:
+        """A `brief` one has only what a warm start needs."""
+        layout = self._scenario.layout
         links, origins = stored.keys_of(self._scenario)
         by_origin = Sparse.join([own for _, own in self._origins()])
         return stored.Stored(
             links,
             self.network.links,
             origins[: by_origin.size],
-            self.summary(),
+            {} if brief else self.summary(),
             stored.ids_of(self.network),
             by_origin,
             self.flow,
             self.time,
+            np.column_stack([layout.before, layout.after]),
+            None if brief else Shapes.on_map(self.network),
+            self.network._extra.crs,
         )
 
     def summary(self) -> dict[str, Any]:
@@ -112,7 +146,6 @@ class Result:
             "solve_seconds",
             "notes",
         )
-        used = self.flow > 0
         return {
             "format_version": 1,
             **{name: getattr(self, name) for name in own},
@@ -126,10 +159,19 @@ class Result:
             "intrazonal_trips": scenario.intrazonal,
             "dropped_pairs": scenario.dropped[0],
             "dropped_trips": scenario.dropped[1],
-            "total_time": sum(
-                float(flow[used] @ self.time[used]) for flow in self.class_flow.values()
-            ),
+            "total_time": self._total_time(),
         }
+
+    def _total_time(self) -> float:
+        """Of vehicles. It needs the classes' split only if their sizes differ, or turns take time."""
+        layers, used = self._scenario.layers, self.flow > 0
+        alike = len({layer.pce for layer in layers}) == 1
+        vehicles = self.flow / layers[0].pce if alike else sum(self.class_flow.values())
+        total, first = float(vehicles[used] @ self.time[used]), self._scenario.layout.first_turn  # type: ignore[index]
+        for layer in layers if len(self._scenario.junctions) else ():
+            flows = self._solved_flows if alike else self._proportional.by_class
+            total += float(flows[layer.name][first:] @ _finite(layer.penalty)) / layer.pce
+        return total
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
@@ -142,7 +184,7 @@ class Result:
         }
         if len(self._scenario.capped) or self.shadow_price.any():
             columns["shadow_price"] = self.shadow_price
-        if len(self.class_flow) > 1 or self._scenario.layers[0].pce != 1:
+        if self._lists_classes:
             for name in self.class_flow:
                 columns |= {
                     f"flow_{name}": self.class_flow[name],
@@ -166,50 +208,57 @@ class Result:
                 f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}"
             )
         layer = layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
-        quantities = [
+        cost, choice = (
             self.class_cost[layer.name] + self._tolls[layer.name],
-            self.time,
-            self.network.length,
-        ]
-        matrices = skims(self._scenario, layer, self._choice[layer.name], quantities)
+            self._choice[layer.name],
+        )
+        quantities = [(cost, self._turn_weight), (self.time, 1.0), (self.network.length, 0.0)]
+        matrices = skims(self._scenario, layer, (choice, self._turn_weight), quantities)
         return dict(zip(("cost", "time", "distance"), matrices, strict=True))
 
     def routes(self) -> Iterator[Route]:
-        """Routes that add up to the link flows and to the demand. They are not unique."""
-        return self._routes(None)
+        """The route flows of greatest entropy. A region may have many millions."""
+        s, links = self._scenario, len(self.flow)
+        costs = {
+            layer.name: s.layout.by_arc(
+                self.class_cost[layer.name] + self._tolls[layer.name],
+                self._turn_weight * _finite(layer.penalty),
+            ).tolist()
+            for layer in s.layers
+        }
+        for origin, destination, arcs, flow in self._proportional.routes():
+            name, pair = origin.layer.name, (s.zones[origin.zone], s.zones[destination])
+            cost = sum(costs[name][a] for a in arcs)
+            yield Route(name, *pair, [a for a in arcs if a < links], flow, cost)
 
-    def select_link(self, link: Any) -> dict[str, Any]:
-        """The traffic that uses a link: its `pairs` and its `flow` on every link. Not unique.
+    def select_link(self, link: Any, *more: Any, match: str = "any") -> dict[str, Any]:
+        """The traffic that uses "any" or "all" of these links: its `pairs` and its `flow` on every link.
 
         `pairs` maps (class, origin, destination) to trips, and `flow` is counted as `self.flow` is.
         """
-        chosen = set(self.network.find(link))
-        pce = {layer.name: layer.pce for layer in self._scenario.layers}
-        pairs: dict[Any, float] = {}
-        flow = np.zeros(len(self.flow))
-        for route in self._routes(sorted(chosen)):
-            if not chosen.isdisjoint(route.links):
-                pairs[route[:3]] = pairs.get(route[:3], 0.0) + route.flow
-                flow[route.links] += route.flow * pce[route.traffic_class]
-        return {"pairs": pairs, "flow": flow}
+        if match not in ("any", "all"):
+            raise OptionError(f"match must be 'any' or 'all', not {match!r}")
+        groups = [self.network.find(own) for own in (link, *more)]
+        return self._proportional.select(groups, every=match == "all")
 
-    def _routes(self, using: list[int] | None) -> Iterator[Route]:
-        s, links = self._scenario, len(self.flow)
-        costs = {
-            name: (cost + self._tolls[name]).tolist() for name, cost in self.class_cost.items()
-        }
-        for origin, own in self._origins():
-            if using is not None and not np.isin(own.idx, using).any():
-                continue
-            layer, arcs = origin.layer, own.idx.tolist()
-            ends = s.layout.tail[own.idx], s.layout.head[own.idx]
-            source, sinks = int(s.layout.source[origin.zone]), s.layout.sink[origin.destinations]
-            for place, path, flow in decompose(
-                *ends, own.value / layer.pce, source, sinks, origin.trips
-            ):
-                used = [arcs[i] for i in path if arcs[i] < links]
-                pair = s.zones[origin.zone], s.zones[origin.destinations[place]]
-                yield Route(layer.name, *pair, used, flow, sum(costs[layer.name][i] for i in used))
+    def turn_flows(self) -> dict[str, list[Any]]:
+        """The columns of turns.csv, with a row for every turn."""
+        (before, after, flows), n = self._proportional.turns(), self.network
+        nodes = {"from": n.tail[before], "via": n.head[before], "to": n.head[after]}
+        table = {name: [n.nodes[v] for v in own.tolist()] for name, own in nodes.items()}
+        table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
+        for layer in self._scenario.layers if self._lists_classes else ():
+            table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
+        links = {"from_link": before, "to_link": after}
+        return table | {name: [n.link_ids[i] for i in own.tolist()] for name, own in links.items()}
+
+    @property
+    def _lists_classes(self) -> bool:
+        return len(self._scenario.layers) > 1 or self._scenario.layers[0].pce != 1
+
+    def compare_counts(self, counts: Any) -> Validation:
+        """How the vehicles fit the counts of a CSV file, or of a mapping {link: count}."""
+        return validate(self.network, self.class_flow, counts)
 
     def to_networkx(self) -> Any:
         """A MultiDiGraph whose edges carry the links' inputs and results."""
@@ -227,13 +276,30 @@ class Result:
         geojson: bool = False,
         tntp: bool = False,
         report: bool = False,
+        select_any: Sequence[Sequence[Any]] = (),
+        select_all: Sequence[Sequence[Any]] = (),
+        turn_flows: bool = False,
+        counts: Any = None,
+        geopackage: bool = False,
+        parquet: bool = False,
     ) -> None:
-        """Write links.csv, summary.json, state.npz and what is asked for. `skims` is "omx" or "csv"."""
+        """Write links.csv, summary.json, state.npz and what is asked for. `skims` is "omx" or "csv".
+
+        Each of `select_link` is one selection, and so is each list of links in `select_any` and `select_all`.
+        """
         if isinstance(select_link, str | int):
             select_link = [select_link]
-        wanted = writing.Wanted(skims, routes, list(select_link), geojson, tntp, report)
-        wanted.check(self.network)
+        wanted = writing.Wanted(
+            skims, routes, list(select_link), geojson, tntp, report,
+            select_any, select_all, turn_flows, counts, geopackage, parquet,
+        )  # fmt: skip
+        wanted.check(self.network, [layer.name for layer in self._scenario.layers])
         try:
             writing.write(self, folder, wanted)
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
+
+
+def _finite(penalty: Floats) -> Floats:
+    """No flow takes a banned turn, so its penalty may as well be zero."""
+    return np.nan_to_num(penalty, posinf=0.0)

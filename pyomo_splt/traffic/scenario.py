@@ -1,25 +1,28 @@
 """A network, its classes and the settings, checked and laid out as arcs and origins."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, indices
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic import network as networks
 from pyomo_splt.traffic import zones
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.demand import Demand, TrafficClass, locate
+from pyomo_splt.traffic.formats.columns import unread_note
 from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.formulas import parse_all
 from pyomo_splt.traffic.ids import Id, listed, near_twins
 from pyomo_splt.traffic.layout import Layout
 from pyomo_splt.traffic.network import LinkIndex, Network
 from pyomo_splt.traffic.reading import read_demand, read_network
 from pyomo_splt.traffic.settings import Settings, as_classes
+from pyomo_splt.traffic.turns import Turns
 from pyomo_splt.traffic.uses import Uses
 
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 40 bytes.
@@ -33,6 +36,7 @@ class Layer:
     pce: float
     fixed_cost: Floats  # For each link,
     shut: Ints  # as are these flags.
+    penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
     graph: Graph = None  # type: ignore[assignment]
     arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
 
@@ -56,7 +60,9 @@ def with_notes(notes: list[str]) -> Iterator[None]:
 
 class Scenario:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
-        self.network = _own_copy(network) if isinstance(network, Network) else read_network(network)
+        if not isinstance(network, Network):
+            network = read_network(network, delays=settings.delays)
+        self.network = _own_copy(network, settings.delays)
         networks.validate(self.network)
         self.settings, self.delays = settings, Delays.of(self.network)
         classes = as_classes(demand)
@@ -67,6 +73,9 @@ class Scenario:
         self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
         with with_notes(self.notes):
             self._note_links(demands)
+            self._note_formulas()
+            self.turns = Turns(self.network, classes, settings)
+            self.notes += self.turns.notes
             self.room = self._room()
             self.capped = np.flatnonzero(
                 np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed
@@ -80,7 +89,36 @@ class Scenario:
             self.origins = [origin for layer, d in pairs for origin in self._origins(layer, d)]
             if not self.origins:
                 self.notes.append("the demand has no trips between different zones")
+            self.check_delays(self.most_flow)
             self._drop(self._connect())
+
+    @property
+    def most_flow(self) -> float:
+        return sum(float(origin.trips.sum()) * origin.layer.pce for origin in self.origins)
+
+    def check_delays(self, most: float) -> None:
+        for own in self.delays.taped:
+            own.check(self.network, most)
+
+    def by_class(self, flows: Iterable[tuple[Origin, Sparse]]) -> dict[str, Floats]:
+        """The sums of origins' flows over the layout's arcs."""
+        sums = {layer.name: np.zeros(len(self.layout.tail)) for layer in self.layers}
+        for origin, own in flows:
+            sums[origin.layer.name][own.idx] += own.value
+        return sums
+
+    def _note_formulas(self) -> None:
+        n = self.network
+        chosen = [own for name, own in n._extra.formulas.items() if (n.delay == name).any()]
+        if idle := [name for name, own in n._extra.formulas.items() if own not in chosen]:
+            self.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
+        source, unread = n._extra.unread
+        used = {simplify(name) for own in chosen for name in own.variables}
+        for note in set(unread_note(source, unread)) & set(self.notes):
+            at = self.notes.index(note)
+            self.notes[at : at + 1] = unread_note(
+                source, [c for c in unread if simplify(c) not in used]
+            )
 
     @property
     def all_zones(self) -> list[Id]:
@@ -162,7 +200,8 @@ class Scenario:
         negative = (self.delays.time(np.zeros(len(toll))) + fixed < 0) & ~shut
         if negative.any():
             link = networks.describe(n, int(negative.argmax()))
-            raise InputError(f"{link} has a negative cost, through its toll")
+            why = "toll" if fixed[negative.argmax()] < 0 else "delay"
+            raise InputError(f"{link} has a negative cost, through its {why}")
         return Layer(own.name, float(own.pce), fixed, shut)
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
@@ -237,13 +276,16 @@ class Scenario:
         from pyomo_splt.blocks.network.trees import Star, reachable  # numba loads only now.
 
         members, cut_off = {zone: self.members[zone] for zone in self.zones}, []
-        self.layout = layout = Layout(self.network, members, self.network.no_through)
+        self.junctions = self.turns.junctions()
+        self.layout = layout = Layout(self.network, members, self.junctions)
         if len(self.origins) * layout.nodes > _TREE_LIMIT:
             raise InputError(
                 f"{len(self.origins):,} origins × {layout.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
             )
         for layer in self.layers:
-            layer.graph, layer.arc = layout.graph(layer.shut, layer.fixed_cost, self.capped)
+            layer.penalty = self.turns.penalty(layer.name, layout.before, layout.after)
+            cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
+            layer.graph, layer.arc = layout.graph(cost, self.capped)
             own = [origin for origin in self.origins if origin.layer is layer]
             reached = reachable(
                 Star.of(layer.graph), layout.source[[o.zone for o in own]], layout.sink
@@ -272,9 +314,10 @@ class Scenario:
             self.dropped = self.dropped[0] + count, self.dropped[1] + trips
 
 
-def _own_copy(network: Network) -> Network:
+def _own_copy(network: Network, delays: Any) -> Network:
     """Editing the caller's network for the next scenario must not alter this one's result."""
     arrays: dict[str, Any] = {
         name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")
     }
-    return replace(network, **arrays)
+    extra = replace(network._extra, formulas=network._extra.formulas | parse_all(delays))
+    return replace(network, _extra=extra, **arrays)

@@ -24,12 +24,18 @@ class Settings:
     drop_unreachable: bool = False
     through_zones: bool | None = None
     zone_nodes: str = "centroids"
+    turns: Any = None  # A file or a mapping; or False, to ignore a GMNS folder's movements.
+    ban_u_turns: bool = False
+    listed_turns_only: bool = False
+    delays: Any = None  # Formulas, by name.
 
     def __post_init__(self) -> None:
         choices = {
             "objective": ("ue", "so"),
             "through_zones": (True, False, None),
             "zone_nodes": ZONE_NODES,
+            "ban_u_turns": (True, False),
+            "listed_turns_only": (True, False),
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:

@@ -23,11 +23,24 @@ def is_open(text: str) -> bool:
 class Uses:
     def __init__(self, network: Network) -> None:
         self.network, groups = network, network._extra.groups
-        self._allowed = {text: split(text) for text in set(network.uses or ())}
-        for allowed in self._allowed.values():
+        self._allowed: dict[str, set[str]] = {}
+        named = map(self.members, set(network.uses or ()))
+        self.known: set[str] = set().union(*named, *groups.values(), groups)
+
+    def members(self, text: str) -> set[str]:
+        if text not in self._allowed:
+            allowed, groups = (
+                self._allowed.setdefault(text, split(text)),
+                self.network._extra.groups,
+            )
             while more := {use for name in allowed for use in groups.get(name, ())} - allowed:
                 allowed |= more
-        self.known: set[str] = set().union(*self._allowed.values(), *groups.values(), groups)
+        return self._allowed[text]
+
+    def bars(self, text: str, use: str) -> bool:
+        """Whether these allowed uses leave that one out."""
+        allowed = self.members(text)
+        return bool(allowed) and allowed.isdisjoint(self.names(use) | {"all"})
 
     def of(self, own: TrafficClass) -> str:
         """A class that names no use has its own name for one, if the network knows that name."""
@@ -42,6 +55,5 @@ class Uses:
     def barred(self, use: str) -> Ints:
         if self.network.uses is None:
             return np.zeros(len(self.network.tail), bool)
-        names = self.names(use) | {"all"}
-        shut = {text: bool(own) and own.isdisjoint(names) for text, own in self._allowed.items()}
+        shut = {text: self.bars(text, use) for text in set(self.network.uses)}
         return np.array([shut[text] for text in self.network.uses])

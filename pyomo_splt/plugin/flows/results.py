@@ -21,7 +21,7 @@ def load_flows(found: Structure, solution: Solution, x: Floats) -> None:
     multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
     for roads, start, stop in found.routing.sections(point.size):
         own = point.section(start, stop)
-        flow = np.sum(list(roads.fill(x.copy(), own).values()), axis=0)
+        flow, turn_time = roads.fill(x.copy(), own)
         sense, bound = found.flat.sense, solution.bound
         part = replace(
             solution, point=[own], totals=flow, prices=np.zeros(len(flow) + len(roads.scenario.capped)),
@@ -29,18 +29,22 @@ def load_flows(found: Structure, solution: Solution, x: Floats) -> None:
         )  # fmt: skip
         result = Result(roads.as_solved(x), part)
         _price(result, roads, prices, len(prices) - len(names))
-        roads.hidden.flows._load(Solved(result, multipliers))
+        result._classes_held = bool(roads.hidden.class_flow)
+        roads.hidden.flows._load(Solved(result, multipliers, turn_time))
 
 
 def _price(result: Result, roads: Roads, prices: Floats, curved: int) -> None:
     """Costs are the objective's slopes, in units of the Flows' own cost if the objective has it."""
     weight, size = roads.hidden.weight, len(roads.scenario.layout.tail)
     rows, choice, tolls = np.where(np.arange(len(prices)) < curved, 0.0, prices), {}, {}
-    for name, graph in roads.graphs.items():
-        arcs = roads.arcs[name]
+    for layer in roads.scenario.layers:
+        name, graph, arcs = layer.name, roads.graphs[layer.name], roads.arcs[layer.name]
         slope, toll = np.full(size, np.inf), np.zeros(size)
         slope[arcs], toll[arcs] = graph.cost + _on_arcs(graph, prices), _on_arcs(graph, rows)
         choice[name], tolls[name] = (own[: roads.links] / (weight or 1.0) for own in (slope, toll))
+        turns = slope[roads.scenario.layout.first_turn :]
+        for k in np.flatnonzero(np.isfinite(turns) & (layer.penalty > 0))[:1]:
+            result._turn_weight = float(turns[k] / layer.penalty[k]) / (weight or 1.0)
     external = evaluate(roads.terms, result.flow, True)[1] / weight - result.time if weight else 0.0
     result._reprice(choice, tolls, np.nan_to_num(external, neginf=0.0))
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.term_sums import scaled
@@ -103,16 +103,21 @@ class Roads:
         ):
             used = np.flatnonzero(own >= 0)
             share = share + sp.csc_array((np.full(len(used), unit), (own[used], used)), shape)
+        penalty = layout.by_arc(0.0, np.nan_to_num(layer.penalty, posinf=0.0))
+        for column in hidden.turn_time[hidden.turn_time >= 0]:
+            used = np.flatnonzero(penalty)
+            share = share + sp.csc_array((penalty[used], (np.full(len(used), column), used)), shape)
         link = np.append(np.arange(self.terms.size), capped)
         term = np.append(
             self.first_term + np.arange(self.terms.size), self.first_row + np.arange(len(capped))
         )
         builtin = sp.csc_array((np.ones(len(link)), (term, link)), (columns.totals.shape[0], arcs))
         totals = by_column(columns.totals @ share + builtin)
-        fixed = hidden.weight * np.nan_to_num(layer.fixed_cost, posinf=0.0)
-        cost, least = share.T @ columns.cost, share.T @ columns.least_slope
-        cost[: self.links] += fixed
-        least[: self.links] += fixed + (self.free_slope if hidden.weight else 0.0)
+        fixed = hidden.weight * (
+            layout.by_arc(np.nan_to_num(layer.fixed_cost, posinf=0.0)) + penalty
+        )
+        cost, least = share.T @ columns.cost + fixed, share.T @ columns.least_slope + fixed
+        least[: self.terms.size] += self.free_slope
         kept = layer.arc[(share.T @ np.isin(np.arange(shape[0]), self.closed()))[layer.arc] == 0]
         graph, order = Graph.build(
             layout.nodes + 1, layout.tail[kept], layout.head[kept], cost[kept], totals.take(kept)
@@ -137,8 +142,8 @@ class Roads:
             block, sinks=block.sinks[given], demand=lower[given], trips=trips if len(free) else None
         )
 
-    def fill(self, x: Floats, point: Sparse) -> dict[str, Floats]:
-        """Write the values of the variables. Returns each class's flows, in passenger-car equivalents."""
+    def fill(self, x: Floats, point: Sparse) -> tuple[Floats, float]:
+        """Write the values of the variables. Returns the link flows, and the time spent on turns."""
         on_arcs = {name: np.zeros(len(arcs)) for name, arcs in self.arcs.items()}
         for q, origin in enumerate(self.scenario.origins):
             own, sums = point.section(q, q + 1), on_arcs[origin.layer.name]
@@ -148,14 +153,16 @@ class Roads:
                 free = self.free_trips(q)
                 x[free] = own.dense(0, len(sums) + len(free))[len(sums) :] / origin.layer.pce
         size = len(self.scenario.layout.tail)
-        flows = {
-            name: np.bincount(self.arcs[name], sums, size)[: self.links]
-            for name, sums in on_arcs.items()
-        }
+        flows = {name: np.bincount(self.arcs[name], sums, size) for name, sums in on_arcs.items()}
+        first, turn_time = self.scenario.layout.first_turn, 0.0
+        for layer in self.scenario.layers:
+            turn_time += dot(flows[layer.name][first:], np.nan_to_num(layer.penalty, posinf=0.0))
+            flows[layer.name] = flows[layer.name][: self.links]
+        x[self.hidden.turn_time[self.hidden.turn_time >= 0]] = turn_time
         for layer in self.scenario.layers:
             self._put(x, self.hidden.class_flow.get(layer.name), flows[layer.name] / layer.pce)
-        self._put(x, self.hidden.flow, np.sum(list(flows.values()), axis=0))
-        return flows
+        self._put(x, self.hidden.flow, flow := np.sum(list(flows.values()), axis=0))
+        return flow, turn_time
 
     def free_trips(self, q: int) -> Ints:
         return self.trips[q][self.p.lower[self.trips[q]] < self.p.upper[self.trips[q]]]

@@ -109,11 +109,17 @@ def flatten(
     polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = _fixed_outside(reader.fixed | {id(v): v for v in compress(variables, fixed.tolist())})
+    hidden = [Hidden.of(flows, w, column) for flows, w in zip(hiding, weights, strict=True)]
+    notes += [
+        f"the turn penalties of '{own.flows.name}' have no effect, as the model uses neither its "
+        "cost nor its turn_time"
+        for own in hidden
+        if (own.turn_time < 0).any() and not own.weight
+    ]
     return FlatModel(
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
         reader.sources, rows.nonlinear, rows.constants, [column[key] for key in reader.logarithms],
-        notes, clock, as_released, tree,
-        [Hidden.of(flows, weight, column) for flows, weight in zip(hiding, weights, strict=True)],
+        notes, clock, as_released, tree, hidden,
     )  # fmt: skip
 
 

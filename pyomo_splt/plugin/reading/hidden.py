@@ -15,6 +15,7 @@ class Hidden(NamedTuple):
     weight: float  # Of its own `cost` in the objective to be minimised, whose tree then lacks that.
     flow: Ints
     class_flow: dict[str, Ints]
+    turn_time: Ints  # Empty where turns have no penalties.
     trips: Ints  # In the order of the scenario's origins and their destinations.
 
     @staticmethod
@@ -28,12 +29,13 @@ class Hidden(NamedTuple):
             weight,
             places("flow"),
             dict(zip(flows.classes, by_class, strict=False)),
+            places("turn_time"),
             places("trips"),
         )
 
     @property
     def on_links(self) -> Ints:
-        columns = np.concatenate([self.flow, *self.class_flow.values()])
+        columns = np.concatenate([self.flow, *self.class_flow.values(), self.turn_time])
         return columns[columns >= 0]
 
 
@@ -43,7 +45,7 @@ def _members(flows: Any, name: str) -> Any:
 
 def restricted(flows: Any) -> list[Any]:
     """The variables that matter even if no row or term has them: all trips, and flows with limits."""
-    on_links = (v for name in ("flow", "class_flow") for v in _members(flows, name))
+    on_links = (v for name in ("flow", "class_flow", "turn_time") for v in _members(flows, name))
     limited = [
         v for v in on_links if v.fixed or v.domain is not NonNegativeReals or v.bounds != (0, None)
     ]

@@ -9,9 +9,9 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.formats import columns, dialects
 from pyomo_splt.traffic.formats.dialects import Geometry, either
-from pyomo_splt.traffic.formats.table import Table
+from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.network import LinkIndex, Network, fill_defaults, validate
+from pyomo_splt.traffic.network import DELAYS, LinkIndex, Network, fill_defaults, validate
 
 # For each thing that can change, the columns that may say so.
 _SAID_BY = {
@@ -42,7 +42,7 @@ def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
     index = LinkIndex(network)
     pairs = [(i, row) for row, link in enumerate(links) for i in index.find(link, table.where(row))]
     change = _Change(network, table, *np.array(pairs, int).reshape(-1, 2).T)
-    for step in (change.delays, change.capacities, change.times, change.others):
+    for step in (change.attributes, change.delays, change.capacities, change.times, change.others):
         step()
     table.refuse_misspelt()
     fill_defaults(network)
@@ -79,7 +79,7 @@ class _Change:
             dialects.delays(self.table, self.network._notes),
         )
         new = np.array(kinds, str)[self.row]
-        other = self.link[(new != "") & (new != network.delay[self.link])]
+        other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]
         network.alpha[other] = network.beta[other] = np.nan  # They mean other things there.
         self._put(network.delay, new, new != "", "delay")
         self._set("alpha", alpha[self.row])
@@ -93,7 +93,7 @@ class _Change:
             per_lane = now / np.where(before > 0, before, np.nan)
             per_lane = either(per_lane, geometry.lane_capacity[self.link]) if geometry else per_lane
             total = either(given, per_lane) * either(lanes, either(before, np.ones(1)))
-            if (np.isnan(total) & ~np.isnan(lanes)).any():
+            if (np.isnan(total) & ~np.isnan(lanes)).any() and "lanes" not in self.effective:
                 self._note("lanes needs capacity beside it, where the network has no lanes")
             self._put(
                 self.network.capacity, total, ~np.isnan(total + either(given, lanes)), "lanes"
@@ -138,3 +138,13 @@ class _Change:
             allowed = np.array(network.uses or [""] * count, object)
             self._put(allowed, new, new != "", "allowed_uses")
             network.uses = allowed.tolist()
+
+    def attributes(self) -> None:
+        """The network's other columns, where a formula uses them."""
+        extra = self.network._extra
+        used = {simplify(name) for own in extra.formulas.values() for name in own.variables}
+        for name, values in extra.attributes.items():
+            if (key := simplify(name)) in used:
+                self.table.names = {**self.table.names, key: (key,)}
+                new = self.table.numbers(key)[self.row]
+                self._put(values, new, ~np.isnan(new), key)

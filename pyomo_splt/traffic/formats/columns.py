@@ -1,10 +1,13 @@
 """The names that link columns go by, and which unread columns deserve a note."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
+from pyomo_splt.traffic.network import Network
 
 LINK_NAMES = {
     "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
@@ -41,6 +44,7 @@ GMNS_NAMES = {
         )
     },
 }
+RESULTS = re.compile("flow|cost|time$|volumecapacity|shadowprice")  # The columns that we add.
 _DESCRIPTIVE = re.compile(
     r"^(ref|obs|cuberef|osm|parent|geom|wkt|shape|note|comment|remark|descr|jurisd|district|count)"
     r"|name|facilit|(id|no|order|index|coord)$"
@@ -61,13 +65,13 @@ def without_stray_b(names: Names, header: Iterable[Any], sure: bool = True) -> N
     """
     present = set(map(simplify, header))
     stray = "a" in present or not (sure or "power" in present)
-    return {**names, "alpha": ("alpha",)} if stray else names
+    return {**names, "alpha": ("alpha",)} if stray and len(names["alpha"]) > 1 else names
 
 
 def doubtful_names(table: Table) -> list[str]:
     """Notes on short names that were taken for something that they need not mean."""
     taken = {simplify(name): meaning for name, meaning in table.meanings().items()}
-    doubtful = ["b"] * (taken.get("beta") is None and "power" not in taken)
+    doubtful = ["b"] * (taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken)
     doubtful += ["time", "traveltime"] * ("freespeed" in taken)
     return [
         f"{table.path}: the column {n} was read as {taken[n]}" for n in doubtful if taken.get(n)
@@ -94,8 +98,37 @@ def unread_note(source: Any, names: Sequence[Any]) -> list[str]:
     return [note + "; capacity is taken for the whole link" * lanes]
 
 
-def unread_columns(table: Table) -> list[str]:
-    """A note on the table's unread columns, once it has been read."""
+def doubtful_columns(table: Table) -> list[str]:
+    """Those left unread that could matter, once the table has been read."""
     unread = [(i, name) for i, name in enumerate(table.header) if i not in table.used]
-    names = [name for i, name in unread if could_matter(name, {row[i] for row in table.rows})]
-    return unread_note(table.path, names)
+    return [name for i, name in unread if could_matter(name, {row[i] for row in table.rows})]
+
+
+def unread_columns(table: Table) -> list[str]:
+    return unread_note(table.path, doubtful_columns(table))
+
+
+def keep_unread(network: Network, table: Table, rows: Sequence[int]) -> None:
+    """Keep a link table's other numbers, for formulas, and note those that could matter."""
+    extra = network._extra
+    extra.attributes = {name: values[rows] for name, values in table.unread_numbers().items()}
+    extra.unread = str(table.path), doubtful_columns(table)
+    network._notes += doubtful_names(table) + unread_note(*extra.unread)
+
+
+def renamed(names: Names, mapping: Any) -> Names:
+    """The names, with the user's mapping {our name: the file's} in force."""
+    if not isinstance(mapping or {}, Mapping):
+        raise OptionError(f"columns must map our names to those of the file, not be {mapping!r}")
+    for name in (mapping or {}).keys() - names.keys():
+        raise OptionError(f"columns: a link has no {name!r}{suggestion(name, names)}")
+    own = {name: (simplify(theirs),) for name, theirs in (mapping or {}).items()}
+    taken = {alias for (alias,) in own.values()}
+    return {name: [n for n in aliases if n not in taken] for name, aliases in names.items()} | own
+
+
+def check_mapped(table: Table, mapping: Any) -> None:
+    for name, theirs in (mapping or {}).items():
+        if not table.has(name):
+            close = suggestion(theirs, map(str.lower, table.header))
+            raise InputError(f"{table.path}: there is no column {theirs!r}{close}")

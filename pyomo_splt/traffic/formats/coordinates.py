@@ -1,13 +1,10 @@
-"""Where nodes are: a TNTP node file, a CSV table or GeoJSON points in; GeoJSON lines out."""
+"""Where nodes are: a TNTP node file, a CSV table or GeoJSON points."""
 
 import json
 import math
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.ids import Id, as_id
@@ -69,20 +66,3 @@ def beside(network_file: Path) -> Path | None:
         if path.stem.lower().startswith(stem) and rest in ("node", "nodes", "coordinates"):
             return path
     return None
-
-
-def write_lines(path: PathLike, lines: Iterable[tuple[Any, dict[str, Any]]]) -> None:
-    """Each line is its points, or None, and its properties. JSON has no infinity, so that is null."""
-
-    def plain(value: Any) -> Any:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    features = [
-        {
-            "type": "Feature",
-            "geometry": points and {"type": "LineString", "coordinates": points},
-            "properties": {name: plain(value) for name, value in properties.items()},
-        }
-        for points, properties in lines
-    ]
-    write_text(path, json.dumps({"type": "FeatureCollection", "features": features}, default=str))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import uses
-from pyomo_splt.traffic.formats import columns, dialects
+from pyomo_splt.traffic import shapes, uses
+from pyomo_splt.traffic.formats import columns, dialects, movements
 from pyomo_splt.traffic.formats.coordinates import NODE_NAMES, from_table
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
@@ -20,7 +20,6 @@ _ONE_WAY = dict.fromkeys(("", "true", "1", "yes", "t"), True) | dict.fromkeys(
     ("false", "0", "no", "f"), False
 )
 _UNREAD_FILES = {
-    "movement.csv": "turn penalties and bans",
     "movement_tod.csv": "turns by time of day",
     "link_tod.csv": "links by time of day",
     "lane.csv": "uses by lane",
@@ -32,6 +31,7 @@ _UNREAD_FILES = {
     "link_qvdf.csv": "delay functions",
     "settings.yml": "periods and agents",
 }
+_SHAPE_NAMES = {"geometry": ("geometry",), "geometry_id": ("geometryid",), "crs": ("crs",)}
 _NEEDS = {
     "free_flow_time": ("length and free_speed, or VDF_fftt1", np.inf),
     "capacity": ("capacity or VDF_cap1", 0.0),
@@ -51,9 +51,11 @@ def _load(path: Path, encoding: str | None, names: Names, *required: str) -> Tab
     return table
 
 
-def read_network(folder: Path, encoding: str | None, given: Units) -> Network:
+def read_network(folder: Path, encoding: str | None, given: Units, mapping: Any) -> Network:
     node_table = _load(member(folder, "node.csv"), encoding, NODE_NAMES, "node_id")
-    links = _load(member(folder, "link.csv"), encoding, columns.GMNS_NAMES, "from", "to")
+    names = columns.renamed({**columns.GMNS_NAMES, **_SHAPE_NAMES}, mapping)
+    links = _load(member(folder, "link.csv"), encoding, names, "from", "to")
+    columns.check_mapped(links, mapping)
     links.names = columns.without_stray_b(links.names, links.header, sure=False)
     nodes, notes = _nodes(node_table, links), list[str]()
     rows, ends = _directions(links, notes)
@@ -79,11 +81,41 @@ def read_network(folder: Path, encoding: str | None, given: Units) -> Network:
     extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
     extra.geometry = geometry.take(rows)
     _set_zones(network, node_table)
+    _set_shapes(network, links, rows, folder, encoding)
     extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
     extra.units = f"{units}; times in minutes" + "; distances in miles" * taplite
-    network._notes += notes + columns.doubtful_names(links) + columns.unread_columns(links)
+    network._notes += notes
+    columns.keep_unread(network, links, rows)
+    for name in filter(links.has, ("lanes", "free_speed")):
+        extra.attributes[name] = links.numbers(name)[rows]
     network._notes += _unread_files(folder, encoding)
+    if _has_rows(path := member(folder, "movement.csv")):
+        extra.movements = movements.read_table(path, network, encoding, extra.movement_notes, False)
     return network
+
+
+def _set_shapes(
+    network: Network, links: Table, rows: list[int], folder: Path, encoding: str | None
+) -> None:
+    """Only maps need these, so a fault in them stops nothing."""
+    texts, config = links.texts("geometry"), member(folder, "config.csv")
+    try:
+        if config.exists():
+            table = Table.with_columns(config, read_text(config, encoding), _SHAPE_NAMES, ["crs"])
+            crs = str([*table.ids("crs", True), ""][0]) if table else ""
+            network._extra.crs = (
+                f"EPSG:{crs}" if crs.isdigit() else "" if crs.lower() == "nan" else crs
+            )
+        if _has_rows(path := member(folder, "geometry.csv")) and links.has("geometry_id"):
+            table = _load(path, encoding, _SHAPE_NAMES, "geometry_id", "geometry")
+            known = dict(zip(table.ids("geometry_id"), table.texts("geometry"), strict=True))
+            ids = links.ids("geometry_id", True)
+            texts = [text or known.get(key, "") for text, key in zip(texts, ids, strict=True)]
+    except InputError as error:
+        network._notes.append(f"some of the geometry was not read: {error}")
+    lines = shapes.from_texts(texts, links.where, network._notes)
+    backward = (links.numbers("dir_flag") == -1)[rows] != (np.diff(rows, prepend=-1) == 0)
+    shapes.attach(network, [lines[row] for row in rows], backward)
 
 
 def _nodes(table: Table, links: Table) -> list[Id]:

@@ -1,22 +1,26 @@
 """networkx graphs in and out."""
 
 import math
-import re
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic import shapes
+from pyomo_splt.traffic.formats import osm
 from pyomo_splt.traffic.formats.columns import (
     LINK_NAMES,
+    RESULTS,
     could_matter,
+    renamed,
     unread_note,
     without_stray_b,
 )
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.ids import Id, as_id
 from pyomo_splt.traffic.network import COLUMNS, Network, make_network
-
-_RESULTS = re.compile("flow|cost|time$|volumecapacity|shadowprice")  # What `to_graph` adds.
 
 
 def _key(data: dict[Any, Any], column: str) -> Any:
@@ -36,10 +40,15 @@ def _report_attributes(network: Network, edges: list[Any]) -> None:
         meanings |= {name: read.get(name) or meanings.get(name) for name in data}
     ours = "volume_capacity" in meanings
     unread = [
-        n for n, use in meanings.items() if not use and not (ours and _RESULTS.match(simplify(n)))
+        n for n, use in meanings.items() if not use and not (ours and RESULTS.match(simplify(n)))
     ]
     doubtful = [n for n in unread if could_matter(n, (data.get(n) for *_, data in edges))]
     network._notes += unread_note("the graph", doubtful)
+    network._extra.unread = "the graph", doubtful
+    for name in unread:
+        cells = [data.get(name) for *_, data in edges]
+        values = np.array([cell if isinstance(cell, Real) else np.nan for cell in cells], float)
+        network._extra.attributes |= {} if np.isnan(values).all() else {str(name): values}
     network._extra.columns["the graph"] = {str(name): use for name, use in meanings.items()}
 
 
@@ -56,11 +65,23 @@ def _number(edge: tuple[Any, Any, Any], column: str) -> float:
     return number
 
 
-def read_network(graph: Any) -> Network:
+def _with_our_names(data: dict[Any, Any], mapping: Any) -> dict[Any, Any]:
+    kept = {key: value for key, value in data.items() if key not in mapping.values()}
+    return kept | {name: data.get(theirs) for name, theirs in mapping.items()}
+
+
+def read_network(graph: Any, mapping: Any) -> Network:
     """Edges carry a link table's columns. Nodes may carry x, y, zone and through."""
     edges = list(graph.edges(data=True))
     if not graph.is_directed():
         edges = [edge for u, v, data in edges for edge in ((u, v, data), (v, u, data))]
+    if mapping:
+        renamed(LINK_NAMES, mapping)  # It refuses a name that is not ours.
+        edges = [(u, v, _with_our_names(data, mapping)) for u, v, data in edges]
+    notes: list[str] = []
+    needed = ("free_flow_time", "capacity")
+    if osm.is_osm(edges) and any(_attribute(e[2], name) is None for e in edges for name in needed):
+        edges = osm.as_links(edges, notes)
     columns: dict[str, Any] = {name: [_number(edge, name) for edge in edges] for name in COLUMNS}
     columns["delay"] = [str(_attribute(data, "delay") or "") for *_, data in edges]
     ids = [_attribute(data, "link_id") for *_, data in edges]
@@ -80,6 +101,11 @@ def read_network(graph: Any) -> Network:
         if "x" in data and "y" in data:
             network.coordinates[node] = float(data["x"]), float(data["y"])
     network.zones = zones or None
+    network._notes, network._extra.crs = notes, str(graph.graph.get("crs") or "")
+    lines = [getattr(data.get("geometry"), "coords", None) for *_, data in edges]
+    shapes.attach(
+        network, [None if line is None else np.array(line, float)[:, :2] for line in lines]
+    )
     _report_attributes(network, edges)
     return network
 
@@ -89,6 +115,7 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
     import networkx  # It is slow to import, and seldom needed.
 
     graph = networkx.MultiDiGraph(name=network.name)
+    graph.graph |= {"crs": network._extra.crs} if network._extra.crs else {}
     graph.add_nodes_from(
         (node, {"through": node not in network.no_through}) for node in network.nodes
     )
@@ -98,5 +125,6 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
         graph.add_nodes_from(members, zone=zone)
     for i, row in enumerate(rows):
         inputs = {name: getattr(network, name)[i].item() for name in (*COLUMNS, "delay")}
+        inputs |= {name: values[i].item() for name, values in network._extra.attributes.items()}
         graph.add_edges_from([(row.pop("from"), row.pop("to"), inputs | row)])
     return graph

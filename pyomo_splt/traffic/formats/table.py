@@ -33,6 +33,7 @@ _TELLING = {
     )
     for mark, other in (".,", ",.")
 }
+_NUMERIC = re.compile(r"[-+−.,\d]")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -55,6 +56,8 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
 
 
 class Table:
+    row_word = "line"
+
     def __init__(self, path: Path, text: str, delimiter: str, header_line: int) -> None:
         self.path, self.delimiter, self.header_line = path, delimiter, header_line
         rows = [row for row in _rows(text, delimiter, path) if row[0] >= header_line]
@@ -93,16 +96,24 @@ class Table:
         return Table(path, text, min(found)[2], min(found)[0]) if found else None
 
     @staticmethod
-    def named(path: Path, text: str, names: Names, required: Sequence[str]) -> "Table":
+    def with_columns(
+        path: Path, text: str, names: Names, required: Sequence[str]
+    ) -> "Table | None":
         def is_header(cells: list[str]) -> bool:
             return all(set(names[column]) & set(map(simplify, cells)) for column in required)
 
         table = Table.find(path, text, is_header)
+        if table is not None:
+            table.names = names
+        return table
+
+    @staticmethod
+    def named(path: Path, text: str, names: Names, required: Sequence[str]) -> "Table":
+        table = Table.with_columns(path, text, names, required)
         if table is None:
             raise InputError(
                 f"{path}, line 1: found no header with the columns {', '.join(required)}"
             )
-        table.names = names
         return table
 
     def place(self, column: str) -> int | None:
@@ -117,7 +128,7 @@ class Table:
         return self.place(column) is not None
 
     def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, {self.row_word} {self.lines[row]}"
 
     def texts(self, column: str) -> list[str]:
         at = self.place(column)
@@ -129,6 +140,23 @@ class Table:
     def meanings(self) -> dict[str, str | None]:
         return {name: self.used.get(i) for i, name in enumerate(self.header)}
 
+    def unread_numbers(self) -> dict[str, Floats]:
+        """The unread columns that begin with a number. A cell that holds none is NaN."""
+
+        def number(text: str) -> float:
+            try:
+                return self.number(text, 0, "")
+            except InputError:
+                return np.nan
+
+        found = {}
+        for i, name in enumerate(self.header):
+            first = next((cells[i] for cells in self.rows if cells[i]), "")
+            if i not in self.used and _NUMERIC.match(first):
+                known = {text: number(text) for text in {cells[i] for cells in self.rows}}
+                found[name] = np.array([known[cells[i]] for cells in self.rows])
+        return found
+
     def blank_out(self, word: str) -> None:
         """Take cells that hold this word, in any case, for blank."""
         for cells in self.rows:
@@ -138,7 +166,7 @@ class Table:
         """Whether the column's first cell that is not blank begins as a number does."""
         at = self.place(column)
         first = next((cells[at] for cells in self.rows if at is not None and cells[at]), "0")
-        return bool(re.match(r"[-+−.,\d]", first))
+        return bool(_NUMERIC.match(first))
 
     def refuse_misspelt(self) -> None:
         """Other columns are the user's own, but one that nearly has a known name would go unused."""
@@ -202,6 +230,20 @@ class Table:
         cells = {cell for cells in self.rows for cell in cells}
         marks = [mark for mark, pattern in _TELLING.items() if any(map(pattern.fullmatch, cells))]
         return marks[0] if len(marks) == 1 else None
+
+
+class Features(Table):
+    """The attributes of a GIS layer, as the text that a CSV file would hold."""
+
+    row_word = "feature"
+
+    def __init__(self, path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+        self.path, self.delimiter, self.header_line, self.header = path, ",", 1, list(columns)
+        self.rows = [
+            ["" if cell is None or cell != cell else str(cell).strip() for cell in row]
+            for row in zip(*columns.values(), strict=True)
+        ]
+        self.lines, self.names, self.used = list(range(1, len(self.rows) + 1)), {}, {}
 
 
 def _as_text(cell: Any) -> Any:

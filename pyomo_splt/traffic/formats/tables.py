@@ -1,4 +1,4 @@
-"""Links, demand and classes as CSV tables."""
+"""Demand and classes as CSV tables."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +9,8 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import columns
-from pyomo_splt.traffic.formats.table import Table, simplify
+from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.network import (
-    COLUMNS,
-    Network,
-    make_network,
-)
 
 PAIR_NAMES = {
     "origin": (
@@ -62,20 +57,13 @@ class Choices(NamedTuple):
     destination_column: str | None = None
     blank_as_zero: bool = False
 
-
-def read_network(path: Path, encoding: str | None) -> Network:
-    required = ("from", "to", "free_flow_time", "capacity")
-    table = Table.named(path, read_text(path, encoding), columns.LINK_NAMES, required)
-    table.names = columns.without_stray_b(table.names, table.header)
-    values: dict[str, Any] = {name: table.numbers(name, name not in required) for name in COLUMNS}
-    values["delay"] = table.texts("delay")
-    if table.has("link_id"):
-        values["link_id"] = table.ids("link_id")
-    ends = table.ids("from"), table.ids("to")
-    network = make_network(path.stem, ends, values, str(path), table.lines)
-    network._notes += columns.doubtful_names(table) + columns.unread_columns(table)
-    network._extra.columns[str(path)] = table.meanings()
-    return network
+    @property
+    def names(self) -> Names:
+        chosen = self.origin_column, self.destination_column, self.matrix
+        return {
+            key: (simplify(own),) if own else PAIR_NAMES[key]
+            for key, own in zip(PAIR_NAMES, chosen, strict=True)
+        }
 
 
 def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]], list[str]]:
@@ -107,11 +95,7 @@ def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]]
 def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     """Long form, with a header that names the columns; or square, with origins down the side."""
     text = read_text(path, encoding)
-    chosen = choices.origin_column, choices.destination_column, choices.matrix
-    names = {
-        key: (simplify(own),) if own else PAIR_NAMES[key]
-        for key, own in zip(PAIR_NAMES, chosen, strict=True)
-    }
+    chosen, names = (choices.origin_column, choices.destination_column), choices.names
 
     def names_an_end(cells: list[str]) -> bool:
         simple = set(map(simplify, cells))
@@ -122,8 +106,8 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
         table.names = names
         if table.has("trips"):
             return _read_long(table, choices)
-    if table is None and any(chosen[:2]):
-        wanted = " and ".join(own or key for key, own in zip(PAIR_NAMES, chosen[:2], strict=False))
+    if table is None and any(chosen):
+        wanted = " and ".join(own or key for key, own in zip(PAIR_NAMES, chosen, strict=False))
         raise InputError(f"{path}, line 1: found no header with the columns {wanted}")
     demand = _read_square(path, text, table, names["trips"][0], choices.blank_as_zero)
     if choices.matrix:

@@ -38,7 +38,7 @@ def refuse_foreign(path: Path) -> None:
         kind = "XML"
     if kind:
         raise InputError(
-            f"{path}: the file is {kind}, which is not read; export it as CSV, or a matrix as OMX"
+            f"{path}: the file is {kind}, which is not read here; export it as CSV, or a matrix as OMX"
         )
 
 

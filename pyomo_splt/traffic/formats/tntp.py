@@ -30,6 +30,7 @@ _FIELDS = (
     "type",
 )
 _TAG = re.compile(r"^[ \t]*<([^>\n]*)>([^~\n]*)", re.MULTILINE)
+_PLAIN = re.compile(r"[0-9]+\.?[0-9]*")
 _END = re.compile(r"<\s*END\s+OF\s+METADATA\s*>.*", re.IGNORECASE)
 _SIZES = {"NUMBER OF ZONES": "zones", "NUMBER OF NODES": "nodes", "NUMBER OF LINKS": "links"}
 _WEIGHTS = {
@@ -95,7 +96,8 @@ def _fields(line: str, width: int, where: str) -> list[float]:
     if not words[4] and _number(words[2], where, "capacity") == 0:
         words[4] = "inf"  # The link is closed, and its time was 0/0.
     needed = [_number(word, where, name) for word, name in zip(words[:7], _FIELDS, strict=False)]
-    return [*needed, _number(words[8] or "0", where, "toll")]
+    others = [float(word) if _PLAIN.fullmatch(word) else math.nan for word in (words[7], words[9])]
+    return [*needed, _number(words[8] or "0", where, "toll"), *others]
 
 
 def read_network(path: Path) -> Network:
@@ -116,7 +118,9 @@ def read_network(path: Path) -> Network:
             raise InputError(
                 f"{path}, line {number}: found {count} fields where other links have {width}"
             )
-    table = np.array([_fields(data, width, f"{path}, line {n}") for n, data in rows]).reshape(-1, 8)
+    table = np.array([_fields(data, width, f"{path}, line {n}") for n, data in rows]).reshape(
+        -1, 10
+    )
     lines = [number for number, _ in rows]
     if tags.get("NUMBER OF LINKS", -1) not in (-1, len(rows)):
         raise InputError(
@@ -137,6 +141,8 @@ def read_network(path: Path) -> Network:
     network._settings, network._notes = _settings(tags), notes
     network._notes += unread_note(path, ["lanes"] * ("lane" in header))
     network._extra.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
+    if "toll" in columns:
+        network._extra.attributes = {"speed": table[:, 8].copy(), "type": table[:, 9].copy()}
     read = {"from", "to", *columns}
     network._extra.columns[str(path)] = {
         f"field {i} ({name})": name if name in read else None for i, name in enumerate(_FIELDS, 1)

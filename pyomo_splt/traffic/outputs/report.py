@@ -1,6 +1,7 @@
-"""One offline HTML page: the flow map, the convergence and the most congested links."""
+"""One offline HTML page: of a result, or of the differences between two."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
 from string import Template
@@ -8,153 +9,140 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.outputs import charts, maps
+from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.view import ResultView
+from pyomo_splt.traffic.shapes import Shapes
 
-# The upper end of each band of volume/capacity, and its colour, from light to dark.
-_BANDS = (
-    (0.5, "#7fb2d6"),
-    (0.8, "#e3b93c"),
-    (1.0, "#e8771f"),
-    (1.5, "#c9262c"),
-    (math.inf, "#5c0f3c"),
-)
-_NO_DELAY = "#c3c9cf"
-_SIZE = 1000
-_SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
+_GREY = "#c3c9cf"
+_BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
+_BAND_COLOURS = ("#7fb2d6", "#e3b93c", "#e8771f", "#c9262c", "#5c0f3c")
+_CHANGES = {
+    "hardly any": _GREY,
+    "less flow": "#1f6fb2",
+    "more flow": "#e8771f",
+    "link removed": "#5c0f3c",
+    "link added": "#1b8a5a",
+}
+_HARDLY = 0.01  # Of the largest change.
+_LISTED = 15
 
 
-def page(result: ResultView) -> str:
-    summary = result.summary()
-    gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
+def _fill(title: str, facts: Mapping[str, str], notes: Iterable[str], left: str, right: str) -> str:
+    template, script = (
+        resources.files(__package__).joinpath(name).read_text("utf-8")
+        for name in ("report.html", "map.js")
+    )
+    return Template(template).substitute(
+        title=escape(title),
+        facts="".join(
+            f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()
+        ),
+        notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        left=left,
+        right=right,
+        script=script,
+    )
+
+
+def _table(name: str, header: Sequence[str], *rows: Sequence[str]) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return (
+        f'<table id="{name}">{row("th", header)}{"".join(row("td", own) for own in rows)}</table>'
+    )
+
+
+def page(result: ResultView, summary: Mapping[str, Any], fit: Validation | None) -> str:
     facts = {
         "Status": result.status.replace("_", " "),
-        "Relative gap": gap,
+        "Relative gap": "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}",
         "Iterations": f"{result.iterations} in {result.solve_seconds:.2f} s",
         "Trips assigned": f"{summary['trips']:,.0f}",
         "Total travel time": f"{summary['total_time']:,.0f}",
         "Objective": "none" if result.objective is None else f"{result.objective:,.2f}",
     }
-    template = Template(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.substitute(
-        name=escape(result.network.name),
-        model="system optimum" if summary["model"] == "so" else "user equilibrium",
-        facts="".join(
-            f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()
-        ),
-        notes="".join(f"<li>{escape(note)}</li>" for note in result.notes),
-        map=_map(result),
-        convergence=_convergence(result),
-        congested=_congested(result),
-    )
+    if "proportionality" in summary:
+        facts["Proportional to within"] = f"{summary['proportionality']:.1e} PCE"
+    right = f"<h2>Convergence</h2>{charts.convergence(result.history)}"
+    if fit is not None:
+        right += f"<h2>Counts</h2>{charts.scatter(fit)}{_table('groups', *fit._cells())}"
+    right += f"<h2>Most congested links</h2>{_congested(result)}"
+    model = "system optimum" if summary["model"] == "so" else "user equilibrium"
+    title = f"{result.network.name}: {model}"
+    return _fill(title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result)}", right)
 
 
-def _positions(result: ResultView) -> tuple[Floats | None, str]:
-    """Each node's place, or NaN; and a remark on where the places came from."""
-    network = result.network
-    if network.coordinates:
-        xy = np.array([network.coordinates.get(node, (np.nan, np.nan)) for node in network.nodes])
-        known = xy[~np.isnan(xy[:, 0])]
-        if len(known):
-            if (np.abs(known) <= (180, 90)).all() and np.ptp(known, axis=0).max() < 5:  # Degrees.
-                xy[:, 0] *= math.cos(math.radians(known[:, 1].mean()))
-            return xy, ""
-    if len(network.nodes) > _SKETCHED:
-        return None, "There is no map, as the nodes have no coordinates. Give them with --nodes."
-    import networkx  # It is slow to import, and seldom needed.
-
-    graph = networkx.Graph(zip(network.tail.tolist(), network.head.tolist(), strict=True))
-    places = networkx.spring_layout(graph, seed=0, iterations=200)
-    xy = np.array([places.get(i, (np.nan, np.nan)) for i in range(len(network.nodes))])
-    return xy, " The nodes have no coordinates, so this layout is a sketch."
-
-
-def _map(result: ResultView) -> str:
-    xy, remark = _positions(result)
-    if xy is None:
-        return f"<p>{remark}</p>"
-    network, congestible = result.network, result._scenario.delays.rise > 0
-    xy = (xy - np.nanmin(xy, axis=0)) * (1, -1)
-    xy *= _SIZE / (np.nanmax(np.abs(xy)) or 1.0)
+def _flow_map(result: ResultView) -> str:
+    network, congestible = result.network, result._scenario.delays.congestible
     most = result.flow[congestible].max(initial=0.0) or result.flow.max() or 1.0
-    widest = float(np.clip(280 / math.sqrt(len(result.flow)), 2.5, 14))
-    width = np.where(congestible, 0.5 + widest * result.flow / most, 0.5)
-    start, along = xy[network.tail], xy[network.head] - xy[network.tail]
-    side = along[:, ::-1] * (-1, 1) / np.maximum(np.hypot(*along.T), 1e-9)[:, None]
-    start = start + side * (width / 2 + 0.2)[:, None]  # Each direction keeps to its right.
-    band = np.searchsorted([limit for limit, _ in _BANDS[:-1]], result.volume_capacity)
-    ends, lines = network.links, []
-    for i in np.argsort(np.where(congestible, result.volume_capacity, -1), kind="stable").tolist():
-        if not np.isnan(along[i]).any():
-            tip = f"{ends[i][0]} → {ends[i][1]}: flow {result.flow[i]:,.0f}, time {result.time[i]:.3g}"
-            lines.append(
-                f'<path d="M{start[i, 0]:.1f} {start[i, 1]:.1f}l{along[i, 0]:.1f} {along[i, 1]:.1f}" '
-                f'stroke="{_BANDS[band[i]][1] if congestible[i] else _NO_DELAY}" '
-                f'stroke-width="{width[i]:.1f}"><title>{escape(tip)}</title></path>'
-            )
-    right, top = np.nanmax(xy[:, 0]), np.nanmin(xy[:, 1])
-    labels = [f"up to {limit:g}" for limit, _ in _BANDS[:-1]] + [
-        f"over {_BANDS[-2][0]:g}",
-        "fixed time",
-    ]
-    colours = [colour for _, colour in _BANDS] + [_NO_DELAY]
-    key = "".join(
-        f'<span><i style="background:{c}"></i>{label}</span>'
-        for c, label in zip(colours, labels, strict=True)
+    labels = [*(f"up to {limit:g}" for limit in _BANDS), f"over {_BANDS[-1]:g}"]
+    drawing = maps.Drawing(
+        [f"{u} → {v}, link {i}" for (u, v), i in zip(network.links, network.link_ids, strict=True)],
+        {
+            "flow": result.flow,
+            "capacity": network.capacity,
+            "volume/capacity": result.volume_capacity,
+            "time": result.time,
+            "free-flow time": network.free_flow_time,
+        },
+        congestible * result.flow / most,
+        congestible * (1 + np.searchsorted(_BANDS, result.volume_capacity)),
+        {"fixed time": _GREY} | dict(zip(labels, _BAND_COLOURS, strict=True)),
+        "Volume/capacity",
+        f"Width shows flow, up to {most:,.0f}.",
     )
-    return (
-        f'<p class="key">Volume/capacity: {key}</p>'
-        f'<svg id="map" role="img" aria-label="Flow map" viewBox="-20 {top - 20:.0f} {right + 40:.0f} {40 - top:.0f}">'
-        f"{''.join(lines)}</svg><p>Width shows flow, up to {most:,.0f}.{remark}</p>"
-    )
-
-
-def _convergence(result: ResultView) -> str:
-    rows = [row for row in result.history if math.isfinite(row.gap)]
-    if not rows:
-        return "<p>No iteration was completed.</p>"
-    logs = np.log10([max(row.gap, 1e-16) for row in rows])
-    low, high = math.floor(logs.min()), math.floor(logs.max()) + 1
-    first, last = rows[0].iteration, max(rows[-1].iteration, rows[0].iteration + 1)
-
-    def y(level: Any) -> Any:
-        return 10 + 190 * (high - level) / (high - low)
-
-    parts = [
-        f'<path d="M45 {y(level):.0f}H490" stroke="#e3e7eb"/>'
-        f'<text x="40" y="{y(level) + 4:.0f}" text-anchor="end">1e{level}</text>'
-        for level in range(high, low - 1, -math.ceil((high - low) / 8))
-    ]
-    points = [
-        (45 + 445 * (row.iteration - first) / (last - first), y(level))
-        for row, level in zip(rows, logs, strict=True)
-    ]
-    parts.append(
-        f'<polyline fill="none" stroke="#1f6fb2" points="{" ".join(f"{a:.1f},{b:.1f}" for a, b in points)}"/>'
-    )
-    parts += [
-        f'<circle cx="{a:.1f}" cy="{b:.1f}" r="3" stroke="#1f6fb2" fill="{"#1f6fb2" if row.certified else "#fff"}"/>'
-        for row, (a, b) in zip(rows, points, strict=True)
-    ]
-    parts.append(
-        f'<text x="45" y="220">iteration {first}</text><text x="490" y="220" text-anchor="end">{last}</text>'
-    )
-    return (
-        f'<svg id="convergence" role="img" aria-label="Relative gap" viewBox="0 0 500 226">{"".join(parts)}</svg>'
-        "<p>The relative gap at each iteration. Hollow points are estimates.</p>"
-    )
+    return maps.draw(Shapes.on_map(network), network._extra.crs, network.links, drawing)
 
 
 def _congested(result: ResultView) -> str:
-    network, rows = result.network, []
-    congestible = np.flatnonzero(result._scenario.delays.rise > 0)
-    for i in congestible[np.argsort(-result.volume_capacity[congestible], kind="stable")[:15]]:
-        name = escape(f"{network.nodes[network.tail[i]]} → {network.nodes[network.head[i]]}")
-        numbers = (
-            f"{result.flow[i]:,.0f}",
-            f"{network.capacity[i]:,.0f}",
-            f"{result.volume_capacity[i]:.2f}",
+    network, congestible = result.network, np.flatnonzero(result._scenario.delays.congestible)
+    worst = congestible[np.argsort(-result.volume_capacity[congestible], kind="stable")[:_LISTED]]
+    rows = (
+        (
+            f"{network.nodes[network.tail[i]]} → {network.nodes[network.head[i]]}",
+            *(f"{values[i]:,.0f}" for values in (result.flow, network.capacity)),
+            *(f"{x[i]:.2f}" for x in (result.volume_capacity, result.time, network.free_flow_time)),
         )
-        cells = name, *numbers, f"{result.time[i]:.2f}", f"{network.free_flow_time[i]:.2f}"
-        rows.append("<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
-    return "".join(rows)
+        for i in worst
+    )
+    return _table("congested", ("Link", "Flow", "Capacity", "V/C", "Time", "Free-flow time"), *rows)
+
+
+def difference_page(
+    before: Mapping[str, Any], after: Mapping[str, Any], links: Sequence[Any], shapes: Shapes | None, crs: str
+) -> str:  # fmt: skip
+    """`links` are those of a Comparison, the largest change first."""
+    numbers = np.array([link[2:] for link in links], float).T
+    old, new, change = numbers[:3]
+    most, names = abs(change[0]) or 1.0, [f"{link.tail} → {link.head}" for link in links]
+    kinds = [np.isnan(old), np.isnan(new), change > _HARDLY * most, change < -_HARDLY * most]
+    labels = ("flow before", "flow after", "change", "time before", "time after")
+    drawing = maps.Drawing(
+        names,
+        dict(zip(labels, numbers, strict=True)),
+        np.abs(change) / most,
+        np.select(kinds, [4, 3, 2, 1]),
+        _CHANGES,
+        "Change",
+        f"Width shows the change of flow, up to {most:,.0f}.",
+    )
+    facts = {
+        label: f"{before[key]:,.0f} → {after[key]:,.0f} ({after[key] - before[key]:+,.0f})"
+        for label, key in (("Trips assigned", "trips"), ("Total travel time", "total_time"))
+    }
+    facts["Relative gaps"] = " and ".join(
+        "unknown" if side["relative_gap"] is None else f"{side['relative_gap']:.1e}"
+        for side in (before, after)
+    )
+    rows = (
+        (name, *("-" if math.isnan(x) else f"{x:,.0f}" for x in own[:2]), f"{own[2]:+,.0f}")
+        for name, own in zip(names[:_LISTED], numbers.T, strict=False)
+    )
+    left = maps.draw(shapes, crs, [link[:2] for link in links], drawing)
+    right = _table("changes", ("Link", "Before", "After", "Change"), *rows)
+    title = f"{after['network']}: changes of flow"
+    return _fill(
+        title, facts, [], f"<h2>Differences</h2>{left}", f"<h2>Largest changes</h2>{right}"
+    )

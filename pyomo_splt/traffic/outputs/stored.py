@@ -1,10 +1,12 @@
 """A result's flows by origin, kept so that another scenario can start from them or be compared.
 
-Version 2 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`,
+Version 3 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`,
 `version`, `links` (a key for each link and then each connector), `ends`, `origins` (class and
-zone), `summary` and `link_ids` (null if the network gave none). `ptr`, `idx` and `value` hold each
-origin's flows over those links, in passenger-car equivalents. `flow` and `time` are the links'
-results. Version 1 lacks `link_ids`.
+zone), `summary`, `link_ids` (null if the network gave none) and `crs`. `turns` has the two links of each
+turn at an expanded junction, with -1 for a trip's end. `ptr`, `idx` and `value` hold each origin's flows over
+those links and then those turns, in passenger-car equivalents. `flow` and `time` are the links' results, and
+`shape_ptr` and `shape_points` their lines on a map. Version 2 lacks `crs`, the turns and the shapes, and
+version 1 lacks `link_ids` too.
 """
 
 import json
@@ -14,11 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic.layout import even_turns
 from pyomo_splt.traffic.network import Network, link_keys
 from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.shapes import Shapes
 
 FILE = "state.npz"
 _VERSION_1 = archives.Layout(
@@ -27,7 +31,12 @@ _VERSION_1 = archives.Layout(
     ("links", "ends", "origins", "summary"),
     ("ptr", "idx", "value", "flow", "time"),
 )
-_LAYOUT = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "link_ids"))
+_VERSION_2 = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "link_ids"))
+_LAYOUT = _VERSION_2._replace(
+    version=3,
+    header=(*_VERSION_2.header, "crs"),
+    arrays=(*_VERSION_2.arrays, "turns", "shape_ptr", "shape_points"),
+)
 
 
 class Stored(NamedTuple):
@@ -39,6 +48,9 @@ class Stored(NamedTuple):
     by_origin: Sparse
     flow: Floats
     time: Floats
+    turns: Ints
+    shapes: Shapes | None
+    crs: str | None
 
 
 def keys_of(scenario: Scenario) -> tuple[list[str], list[str]]:
@@ -75,22 +87,23 @@ def match(old: Stored, links: list[str], ids: list[str] | None) -> list[int]:
 
 def save(path: PathLike, stored: Stored) -> None:
     header = {name: getattr(stored, name) for name in _LAYOUT.header}
-    archives.save(
-        path,
-        _LAYOUT,
-        header,
-        stored.by_origin._asdict() | {"flow": stored.flow, "time": stored.time},
-    )
+    shapes = stored.shapes or Shapes.of([None] * len(stored.flow))
+    arrays = {name: getattr(stored, name) for name in ("flow", "time", "turns")}
+    arrays |= {"shape_ptr": shapes.ptr, "shape_points": shapes.points}
+    archives.save(path, _LAYOUT, header, stored.by_origin._asdict() | arrays)
 
 
 def load(source: PathLike) -> Stored:
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
-    header, arrays = archives.load(path, _LAYOUT, _VERSION_1)
+    header, arrays = archives.load(path, _LAYOUT, _VERSION_2, _VERSION_1)
     by_origin = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
     fields: dict[str, Any] = {name: header.get(name) for name in _LAYOUT.header}
-    return Stored(**fields, by_origin=by_origin, flow=arrays["flow"], time=arrays["time"])
+    fields |= {name: arrays[name] for name in ("flow", "time")}
+    shapes = Shapes(arrays["shape_ptr"], arrays["shape_points"]) if "shape_ptr" in arrays else None
+    turns = arrays.get("turns", np.zeros((0, 2), int))
+    return Stored(**fields, by_origin=by_origin, turns=turns, shapes=shapes)
 
 
 def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
@@ -102,18 +115,28 @@ def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
         raise InputError(
             "the warm start shares no links, or no classes and origins, with this scenario"
         )
-    arc_of = {}
-    for layer in scenario.layers:
-        arcs = np.full(len(links) + 1, -1)
-        arcs[layer.arc] = np.arange(len(layer.arc))
-        arc_of[layer.name] = arcs[now]
-    parts = []
+    layout, network = scenario.layout, scenario.network
+    turns, new = _match_turns(stored, now, scenario)
+    now, parts = np.append(now, turns), []
     for origin, key in zip(scenario.origins, origins, strict=True):
-        own = (
-            stored.by_origin.section(row[key], row[key] + 1)
-            if key in row
-            else Sparse.of([0, 0], [], [])
-        )
-        arcs = arc_of[origin.layer.name][own.idx]
-        parts.append(Sparse.of([0, (arcs >= 0).sum()], arcs[arcs >= 0], own.value[arcs >= 0]))
+        flow = np.zeros(len(layout.tail) + 1)  # The last place is for arcs that are gone.
+        if key in row:
+            own = stored.by_origin.section(row[key], row[key] + 1)
+            flow[now[own.idx]] = own.value
+        if len(new):
+            ends = layout.before[new], layout.after[new]
+            flow[layout.first_turn + new] = even_turns(network, flow[: layout.links], *ends)
+        parts.append(Sparse.from_dense(flow[origin.layer.arc]))
     return Sparse.join(parts) if parts else None
+
+
+def _match_turns(stored: Stored, links: Ints, scenario: Scenario) -> tuple[Ints, Ints]:
+    """Each stored turn's arc, or -1; and the turns at junctions of which nothing was stored."""
+    layout, n = scenario.layout, scenario.network
+    pairs = zip(layout.before.tolist(), layout.after.tolist(), strict=True)
+    place = {pair: i for i, pair in enumerate(pairs)}
+    renamed = np.append(np.where(links < 0, -2, links), -1)[stored.turns]
+    found = np.array([place.get((i, j), -1) for i, j in renamed.tolist()], int)
+    node = np.where(layout.before < 0, n.tail[layout.after], n.head[layout.before])
+    new = np.flatnonzero(~np.isin(node, node[found[found >= 0]]))
+    return np.where(found < 0, -1, layout.first_turn + found), new

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
-from pyomo_splt.traffic.formats import coordinates, tntp
+from pyomo_splt.traffic.formats import tntp
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.network import Network
-from pyomo_splt.traffic.outputs import report, stored
+from pyomo_splt.traffic.outputs import charts, counts, layers, report, stored
 from pyomo_splt.traffic.outputs.view import ResultView
-
-_NOT_UNIQUE = "route and select-link flows are one split of the link flows; they are not unique"
 
 
 class Wanted(NamedTuple):
@@ -23,55 +21,87 @@ class Wanted(NamedTuple):
     geojson: bool
     tntp: bool
     report: bool
+    select_any: Sequence[Sequence[Any]]
+    select_all: Sequence[Sequence[Any]]
+    turn_flows: bool
+    counts: Any
+    geopackage: bool
+    parquet: bool
 
-    def check(self, network: Network) -> None:
+    @property
+    def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
+        """The links and the match of each, by its name in the files."""
+        found: dict[Any, Any] = {_name(link): ([link], "any") for link in self.select_link}
+        for sets, match, sign in ((self.select_any, "any", "|"), (self.select_all, "all", "&")):
+            for links in sets:
+                if not isinstance(links, list | set) or not links:
+                    raise OptionError(f"select_{match} must hold lists of links, not {links!r}")
+                found[sign.join(str(_name(link)) for link in links)] = list(links), match
+        return found
+
+    def check(self, network: Network, classes: Sequence[str]) -> None:
         """Refuse what cannot be written. The command does this before it solves."""
         if self.skims not in (None, "omx", "csv"):
             raise OptionError(f"skims must be 'omx' or 'csv', not {self.skims!r}")
-        if self.geojson and not network.coordinates:
+        if self.geojson and not (network.coordinates or network._extra.shapes):
             raise InputError(
                 f"GeoJSON needs coordinates, and {network.name} has none; give --nodes"
             )
-        for link in self.select_link:
-            network.find(link)
+        for links, _ in self.selections.values():
+            for link in links:
+                network.find(link)
+        if self.counts is not None:
+            counts.read(self.counts, network, classes, [])
+        layers.check(network, self.geopackage, self.parquet)
+
+    def notes(self, network: Network) -> list[str]:
+        return layers.geojson_notes(network) if self.geojson else []
+
+
+def _name(link: Any) -> Any:
+    return ">".join(map(str, link)) if isinstance(link, tuple | list) else link
 
 
 def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
-    table, summary = result.table(), result.summary()
-    summary["files"] = []
+    table, summary, network = result.table(), result.summary(), result.network
+    summary["files"], summary["notes"] = [], summary["notes"] + wanted.notes(network)
 
     def path(name: str) -> Path:
         summary["files"].append(name)
         return Path(folder, name)
 
-    rows = list(zip(*table.values(), strict=True))
-    write_table(path("links.csv"), list(table), rows)
+    _write_columns(path("links.csv"), table)
     stored.save(path(stored.FILE), result._stored())
     if wanted.skims:
         _write_skims(result, path(f"skims.{wanted.skims}"))
     if wanted.routes:
         _write_routes(result, path("routes.csv"))
-    if wanted.select_link:
-        _write_selections(
-            result, wanted.select_link, path("select_link.csv"), path("select_link_pairs.csv")
-        )
-    if wanted.routes or wanted.select_link:
-        summary["notes"] = [*summary["notes"], _NOT_UNIQUE]
+    if wanted.selections:
+        _write_selections(result, wanted, path("select_link.csv"), path("select_link_pairs.csv"))
+    if wanted.turn_flows:
+        _write_columns(path("turns.csv"), result.turn_flows())
+    if wanted.routes or wanted.selections or wanted.turn_flows or len(result.class_flow) > 1:
+        summary["proportionality"] = result.proportionality()
+    fit = None if wanted.counts is None else result.compare_counts(wanted.counts)
+    if fit is not None:
+        summary["counts"], summary["notes"] = fit.summary(), summary["notes"] + fit.notes
+        _write_columns(path("counts.csv"), fit.table())
+        write_text(path("counts.svg"), charts.scatter(fit))
     if wanted.geojson:
-        at = result.network.coordinates
-        lines = (
-            (
-                [at[r[0]], at[r[1]]] if r[0] in at and r[1] in at else None,
-                dict(zip(table, r, strict=True)),
-            )
-            for r in rows
-        )
-        coordinates.write_lines(path("links.geojson"), lines)
+        layers.write_geojson(path("links.geojson"), network, table)
+    if wanted.geopackage:
+        layers.write_geopackage(path("links.gpkg"), network, table)
+    if wanted.parquet:
+        layers.write_parquet(path("links.parquet"), network, table)
     if wanted.tntp:
-        tntp.write_flows(path("flows.tntp"), (row[:4] for row in rows))
+        tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
     if wanted.report:
-        write_text(path("report.html"), report.page(result))
+        write_text(path("report.html"), report.page(result, summary, fit))
     write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
+
+
+def _write_columns(path: Path, table: dict[str, list[Any]]) -> None:
+    write_table(path, list(table), zip(*table.values(), strict=True))
 
 
 def _write_skims(result: ResultView, path: Path) -> None:
@@ -116,11 +146,11 @@ def _write_routes(result: ResultView, path: Path) -> None:
     )
 
 
-def _write_selections(result: ResultView, links: Sequence[Any], flows: Path, pairs: Path) -> None:
+def _write_selections(result: ResultView, wanted: Wanted, flows: Path, pairs: Path) -> None:
     network = result.network
     found = {
-        ">".join(map(str, link)) if isinstance(link, tuple) else link: result.select_link(link)
-        for link in links
+        name: result.select_link(*links, match=match)
+        for name, (links, match) in wanted.selections.items()
     }
     every = list(zip(network.links, network.link_ids, strict=True))
     rows = (

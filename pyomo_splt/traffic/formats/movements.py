@@ -1,0 +1,167 @@
+"""Turns: GMNS's movement.csv, a table of our own, or a mapping."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats.table import Table, simplify
+from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.ids import as_id, listed
+from pyomo_splt.traffic.network import LinkIndex, Movement, Network
+from pyomo_splt.traffic.uses import is_open
+
+_NAMES = {
+    "from_link": ("fromlink", "fromlinkid", "iblinkid"),
+    "to_link": ("tolink", "tolinkid", "oblinkid"),
+    "from": ("from", "fromnode", "fromnodeid"),
+    "via": ("via", "vianode", "vianodeid", "node", "nodeid", "at", "atnode"),
+    "to": ("to", "tonode", "tonodeid"),
+    "penalty": ("penalty",),
+    "banned": ("banned", "ban", "prohibited"),
+    "class": ("class", "trafficclass"),
+    "allowed_uses": ("alloweduses", "alloweduse"),
+    "type": ("type",),
+}
+_LANES = ("startiblane", "endiblane", "startoblane", "endoblane", "iblane", "oblane")
+_BANS = ("ban", "banned", "prohibited")
+_FLAGS = dict.fromkeys(("1", "true", "yes", "t"), True) | dict.fromkeys(
+    ("", "0", "false", "no", "f"), False
+)
+_TAPLITE_BAN = 10  # It reads a penalty of this many seconds, or more, as a ban.
+
+
+class _Junctions:
+    def __init__(self, network: Network) -> None:
+        self.network, self.index = network, LinkIndex(network)
+        self.tail, self.head = network.tail.tolist(), network.head.tolist()
+
+    def find(self, first: Any, second: Any, via: Any, where: str) -> list[tuple[int, int]]:
+        """The turns from one link to the other, at the node `via` unless that is blank."""
+        before, after = self.index.find(first, where), self.index.find(second, where)
+        nodes = self.network.nodes
+        found = [
+            (i, j)
+            for i in before
+            for j in after
+            if self.head[i] == self.tail[j] and via in ("", nodes[self.head[i]])
+        ]
+        if not found:
+            at = f" at node {via}" * (via != "")
+            raise InputError(f"{where}: link {first} does not lead into link {second}{at}")
+        if len({self.head[i] for i, _ in found}) > 1:
+            raise InputError(f"{where}: links {first} and {second} meet twice, so name the node")
+        return found
+
+
+def _checked(penalty: Any, where: str) -> float:
+    if isinstance(penalty, str) and penalty.lower() in _BANS:
+        return math.inf
+    if isinstance(penalty, bool) or not isinstance(penalty, int | float | np.number):
+        raise InputError(f"{where}: the penalty must be a number or 'ban', not {penalty!r}")
+    if not penalty >= 0:
+        raise InputError(f"{where}: the penalty is {penalty}; it must be ≥ 0, or 'ban'")
+    return float(penalty)
+
+
+def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
+    if isinstance(source, Mapping):
+        return _from_mapping(source, network)
+    try:
+        path = Path(source)
+    except TypeError:
+        raise OptionError(f"turns must be a file, a mapping or False, not {source!r}") from None
+    return read_table(path, network, network._extra.encoding, notes)
+
+
+def _from_mapping(turns: Mapping[Any, Any], network: Network) -> list[Movement]:
+    junctions, rows = _Junctions(network), []
+    for key, value in turns.items():
+        where = f"the turn {key!r}"
+        if not isinstance(key, tuple) or len(key) not in (2, 3):
+            raise InputError(f"{where} must be two links, or three nodes")
+        links = (*key, "") if len(key) == 2 else (key[:2], key[1:], as_id(key[1]))
+        by_class = value if isinstance(value, Mapping) else {"": value}
+        rows += [
+            Movement(*pair, _checked(penalty, where), where, name)
+            for pair in junctions.find(links[0], links[1], links[2], where)
+            for name, penalty in by_class.items()
+        ]
+    return rows
+
+
+def _load(path: Path, encoding: str | None) -> Table:
+    text = read_text(path, encoding)
+    for required in (("from_link", "to_link"), ("from", "via", "to")):
+        if table := Table.with_columns(path, text, _NAMES, required):
+            table.blank_out("nan")
+            return table
+    raise InputError(
+        f"{path}, line 1: found no header with the columns from_link and to_link, or from, via and to"
+    )
+
+
+def _penalties(table: Table, gmns: bool) -> list[float]:
+    if not (gmns or table.has("penalty") or table.has("banned")):
+        raise InputError(f"{table.path}, line {table.header_line}: no column is named penalty")
+    found = []
+    for row, (text, flag) in enumerate(
+        zip(table.texts("penalty"), table.ids("banned", True), strict=True)
+    ):
+        banned = _FLAGS.get(str(flag).lower())
+        if banned is None:
+            raise InputError(f"{table.where(row)}: banned is {flag!r}; it must be true or false")
+        banned |= text.lower() in _BANS
+        number = math.inf if banned else table.number(text or "0", row, "penalty")
+        found.append(_checked(number, table.where(row)) / (60 if gmns else 1))
+    return found
+
+
+def read_table(
+    path: Path, network: Network, encoding: str | None, notes: list[str], asked: bool = True
+) -> list[Movement]:
+    """Unless the file was `asked` for, a row that fits no turn and restricts nothing gets only a note."""
+    table, junctions = _load(path, encoding), _Junctions(network)
+    header = list(map(simplify, table.header))
+    gmns, via = "iblinkid" in header, table.ids("via", True)
+    links: Any = (
+        zip(table.ids("from_link"), table.ids("to_link"), strict=True)
+        if table.has("from_link") and table.has("to_link")
+        else (
+            ((u, v), (v, w))
+            for u, v, w in zip(table.ids("from"), via, table.ids("to"), strict=True)
+        )
+    )
+    cells = _penalties(table, gmns), table.ids("class", True), table.texts("allowed_uses")
+    rows, stray = [], []
+    for row, ((first, second), penalty, name, uses, kind) in enumerate(
+        zip(links, *cells, table.texts("type"), strict=True)
+    ):
+        where, uses = table.where(row), "" if is_open(uses) else uses
+        try:
+            pairs = junctions.find(first, second, via[row], where)
+        except InputError:
+            if asked or penalty:
+                raise
+            stray.append(table.lines[row])
+            continue
+        u_turn = simplify(kind) == "uturn"
+        rows += [Movement(*pair, penalty, where, str(name), uses, u_turn) for pair in pairs]
+    table.used |= {i: "a lane" for i, name in enumerate(header) if name in _LANES}
+    network._extra.columns = network._extra.columns | {str(path): table.meanings()}
+    notes += columns.unread_columns(table)
+    notes += [f"{path}: the network has no such turns as on lines {listed(stray)}"] * bool(stray)
+    if gmns:
+        notes.append(
+            f"{path}: penalties are taken as seconds, and link times as minutes; a turn that it "
+            "omits is allowed, unless --listed-turns-only is given"
+        )
+        if not table.has("type") and any(_TAPLITE_BAN <= 60 * p < math.inf for p in cells[0]):
+            notes.append(
+                f"{path}: TAPLite would read a penalty of {_TAPLITE_BAN} or more as a ban; write 'ban' for that"
+            )
+    return rows

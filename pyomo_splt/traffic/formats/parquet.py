@@ -1,0 +1,56 @@
+"""A demand in Parquet, with a row for each pair."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic import demand as demands
+from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats.table import Features
+from pyomo_splt.traffic.formats.tables import Choices
+from pyomo_splt.traffic.ids import Id, as_id, check_size
+
+_SAMPLE = 10_000  # Rows, which show whether an unread column could matter.
+
+
+def read_demand(path: Path, choices: Choices) -> Demand:
+    whole = gis.read_arrow(path)
+    check_size("pairs", whole.num_rows, str(path))
+    sample = Features(path, whole.slice(0, _SAMPLE).to_pydict())
+    sample.names, found = choices.names, []
+    for name, flag in zip(
+        sample.names, ("--origin-column", "--destination-column", "--matrix"), strict=True
+    ):
+        if (at := sample.place(name)) is None:
+            raise InputError(
+                f"{path}: no column is named {sample.names[name][0]}; name one with {flag}"
+            )
+        sample.used[at] = name
+        found.append(whole.column(at))
+    place: dict[Id, int] = {}
+    ends = [
+        _zones(path, name, own, place) for name, own in zip(sample.names, found[:2], strict=False)
+    ]
+    try:
+        trips = np.array(found[2].cast("float64").to_numpy(zero_copy_only=False))
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"{path}: the trips are no numbers: {error}") from None
+    demand = Demand(list(place), ends[0], ends[1], trips, str(path), _columns=sample.meanings())
+    if choices.blank_as_zero and (blank := np.isnan(trips)).any():
+        trips[blank] = 0.0
+        demand._notes.append(f"{path}: {blank.sum():,} blank cells were taken as zero")
+    demand._notes += [] if choices.matrix else columns.unread_columns(sample)
+    return demands.validate(demand)
+
+
+def _zones(path: Path, name: str, column: Any, place: dict[Id, int]) -> Any:
+    """Each row's zone, as its place among the zones, to which this adds."""
+    column = column.cast(getattr(column.type, "value_type", column.type))
+    coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+    ids, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    for blank in (i for i, zone in enumerate(ids) if zone in (None, "") or zone != zone):
+        raise InputError(f"{path}, row {(codes == blank).argmax() + 1}: {name} is blank")
+    return np.array([place.setdefault(as_id(zone), len(place)) for zone in ids], np.int32)[codes]

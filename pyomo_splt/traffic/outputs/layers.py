@@ -1,0 +1,139 @@
+"""The links as a GIS layer: GeoJSON, GeoPackage or GeoParquet."""
+
+import json
+import math
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import atomic, write_text
+from pyomo_splt.traffic.formats.gis import WGS84, need
+from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.network import COLUMNS, Network
+from pyomo_splt.traffic.shapes import Shapes, to_binary
+from pyomo_splt.traffic.uses import Uses
+
+Columns = dict[str, list[Any]]
+
+
+def _is_wgs84(network: Network) -> bool:
+    return simplify(network._extra.crs) in ("epsg4326", "ogccrs84", "wgs84")
+
+
+def _crs(network: Network) -> Any:
+    pyproj = need("pyproj", "a reference system")
+    try:
+        return pyproj.CRS(network._extra.crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(
+            f"the reference system {network._extra.crs[:60]!r} is not known; give --crs"
+        ) from None
+
+
+def check(network: Network, geopackage: bool, parquet: bool) -> None:
+    for wanted, module, what in (
+        (geopackage, "pyogrio", "GeoPackage"),
+        (parquet, "pyarrow", "Parquet"),
+    ):
+        if wanted:
+            need(module, f"writing {what}")
+    if (geopackage or parquet) and network._extra.crs:
+        _crs(network)
+
+
+def geojson_notes(network: Network) -> list[str]:
+    """Why the GeoJSON cannot be in WGS 84, if it cannot."""
+    why = "their reference system is not known; give --crs"
+    try:
+        if _is_wgs84(network) or (network._extra.crs and _crs(network)):
+            return []
+    except InputError as error:
+        why = str(error)
+    return [f"links.geojson has the coordinates as given, and not as WGS 84, since {why}"]
+
+
+def write_geojson(path: Path, network: Network, table: Columns) -> None:
+    """JSON has no infinity, so that is null."""
+    shapes = Shapes.on_map(network)
+    if not (_is_wgs84(network) or geojson_notes(network)):
+        change = need("pyproj", "").Transformer.from_crs(_crs(network), WGS84, always_xy=True)
+        shapes = shapes._replace(points=np.column_stack(change.transform(*shapes.points.T)))
+        if not np.isfinite(shapes.points).all():
+            raise InputError(
+                f"the coordinates of {network.name} lie outside their reference system; give --crs"
+            )
+
+    def plain(value: Any) -> Any:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    features = [
+        {
+            "type": "Feature",
+            "geometry": None
+            if line is None
+            else {"type": "LineString", "coordinates": line.tolist()},
+            "properties": dict(zip(table, map(plain, row), strict=True)),
+        }
+        for line, row in zip(shapes.lines(), zip(*table.values(), strict=True), strict=True)
+    ]
+    write_text(path, json.dumps({"type": "FeatureCollection", "features": features}, default=str))
+
+
+def _with_inputs(network: Network, table: Columns) -> dict[str, Any]:
+    """Arrays of the results, and of all that `read_network` needs to take the network back."""
+    table = table | {name: getattr(network, name).tolist() for name in (*COLUMNS, "delay")}
+    zone_of = {node: zone for zone, nodes in (network.zones or {}).items() for node in nodes}
+    for end in ("from", "to"):
+        if zone_of:
+            table[f"{end}_zone"] = [str(zone_of.get(node, "")) for node in table[end]]
+        if network.no_through:
+            table[f"{end}_through"] = [int(node not in network.no_through) for node in table[end]]
+    if network.uses:
+        members = Uses(network).members
+        table["open_to"] = [",".join(sorted(members(text))) for text in network.uses]
+    taken = {*map(simplify, table), "fid", "geom", "geometry"}
+    table |= {
+        n: v.tolist() for n, v in network._extra.attributes.items() if simplify(n) not in taken
+    }
+    return {name: _array(cells) for name, cells in table.items()}
+
+
+def _array(cells: list[Any]) -> Any:
+    kinds = set(map(type, cells))
+    if kinds == {float} or (kinds == {int} and max(map(abs, cells)) < 2**63):
+        return np.array(cells)
+    return np.array(list(map(str, cells)), object)
+
+
+def _geometry(network: Network) -> Any:
+    return np.array(list(map(to_binary, Shapes.on_map(network).lines())), object)
+
+
+def write_geopackage(path: Path, network: Network, table: Columns) -> None:
+    raw, arrays = need("pyogrio.raw", "writing GeoPackage"), _with_inputs(network, table)
+    crs = _crs(network).to_wkt() if network._extra.crs else None
+    # GDAL wants the usual suffix, which the scratch file of `atomic` lacks.
+    with atomic(path) as scratch, tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            raw.write(
+                Path(folder, path.name).absolute(), _geometry(network), list(arrays.values()), list(arrays),
+                layer="links", driver="GPKG", geometry_type="LineString", crs=crs,
+            )  # fmt: skip
+        Path(folder, path.name).replace(scratch)
+
+
+def write_parquet(path: Path, network: Network, table: Columns) -> None:
+    arrow, parquet = (need(name, "writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    arrays = _with_inputs(network, table) | {
+        "geometry": arrow.array(_geometry(network), arrow.binary())
+    }
+    crs = _crs(network).to_json_dict() if network._extra.crs else None
+    column = {"encoding": "WKB", "geometry_types": ["LineString"], "crs": crs}
+    geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    with atomic(path) as scratch, open(scratch, "wb") as file:
+        parquet.write_table(arrow.table(arrays, metadata={"geo": json.dumps(geo)}), file)
