@@ -24,7 +24,9 @@ def penalties(network: traffic.Network) -> dict[Any, float]:
         leaving.setdefault(u, []).append(v)
     turns = [(u, v, w) for u, v in network.links for w in leaving.get(v, ())]
     most = 0.1 * network.free_flow_time.mean()
-    return dict(zip(turns, np.random.default_rng(0).uniform(0.1, 1, len(turns)) * most, strict=True))
+    return dict(
+        zip(turns, np.random.default_rng(0).uniform(0.1, 1, len(turns)) * most, strict=True)
+    )
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -49,7 +51,9 @@ def rows(name: str, gap: float) -> Iterator[tuple[Any, ...]]:
             runs[case].append((seconds, result.solve_seconds))
             if case == "plain":
                 runs["proportional flows"].append((timed(result.proportionality)[0],) * 2)
-    medians = {case: [*map(statistics.median, zip(*own, strict=True))] for case, own in runs.items()}
+    medians = {
+        case: [*map(statistics.median, zip(*own, strict=True))] for case, own in runs.items()
+    }
     for case, (seconds, solving) in medians.items():
         ratios = seconds / medians["plain"][0], solving / medians["plain"][1]
         limit = cases[case][1] if case in cases else 10

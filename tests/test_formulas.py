@@ -20,10 +20,16 @@ CONICAL = "t0 * (2 + sqrt(16 * (1 - flow/capacity)**2 + (7/6)**2) - 4 * (1 - flo
 FORMULAS = {
     "t0 * exp(flow / capacity / 3)": lambda v: math.exp(v / 3),
     "t0 * 2**(flow / capacity)": lambda v: 2**v,
-    "t0 * (1 + 3 / (1 + exp(4 - 4 * flow / capacity)))": lambda v: 1 + 3 / (1 + math.exp(4 - 4 * v)),
+    "t0 * (1 + 3 / (1 + exp(4 - 4 * flow / capacity)))": lambda v: (
+        1 + 3 / (1 + math.exp(4 - 4 * v))
+    ),
     "t0 * (1 + max(flow / capacity, (flow / capacity)**3))": lambda v: 1 + max(v, v**3),
-    "t0 + t0 * log(1 + flow / capacity) + t0 * sqrt(flow / capacity)": lambda v: 1 + math.log(1 + v) + v**0.5,
-    "t0 / (1 - min(flow / capacity, 0.9)) + t0 * flow / capacity": lambda v: 1 / (1 - min(v, 0.9)) + v,
+    "t0 + t0 * log(1 + flow / capacity) + t0 * sqrt(flow / capacity)": lambda v: (
+        1 + math.log(1 + v) + v**0.5
+    ),
+    "t0 / (1 - min(flow / capacity, 0.9)) + t0 * flow / capacity": lambda v: (
+        1 / (1 - min(v, 0.9)) + v
+    ),
     "t0 + 2 * t0 * flow / capacity": lambda v: 1 + 2 * v,
     "t0": lambda v: 1,
 }
@@ -32,7 +38,11 @@ FORMULAS = {
 @pytest.mark.parametrize("objective", ["ue", "so"])
 @pytest.mark.parametrize(
     ("kind", "formula"),
-    [("bpr", BPR), ("bpr", "t0 + t0 * alpha * (flow / cap)**beta + 0 * flow"), ("conical", CONICAL)],
+    [
+        ("bpr", BPR),
+        ("bpr", "t0 + t0 * alpha * (flow / cap)**beta + 0 * flow"),
+        ("conical", CONICAL),
+    ],
 )
 def test_a_formula_gives_the_built_in_result(kind, formula, objective):
     roads, demand = grid(4)
@@ -68,7 +78,14 @@ def test_any_column_and_a_choice_for_each_link(tmp_path, monkeypatch, capsys):
     )
     (tmp_path / "od.csv").write_text("origin,destination,trips\n1,2,100\n")
     (tmp_path / "wider.csv").write_text("link_id,lanes\n1,4\n")
-    command = ["assign", "roads.csv", "od.csv", "--gap=1e-12", "--delay", "wide = t0 + flow / (10 * lanes)"]
+    command = [
+        "assign",
+        "roads.csv",
+        "od.csv",
+        "--gap=1e-12",
+        "--delay",
+        "wide = t0 + flow / (10 * lanes)",
+    ]
     assert main(command) == 2 and "line 3: link 1>2 has delay lights" in capsys.readouterr().err
     command += ["--delay", "lights=time + signal_wait + flow / capacity"]
     assert main(command) == 0 and "not read" not in capsys.readouterr().err
@@ -89,7 +106,7 @@ def test_any_column_and_a_choice_for_each_link(tmp_path, monkeypatch, capsys):
         ("flow - 1", "negative cost, through its delay"),
         ("t0 + flow * slop", "uses 'slop'.*did you mean 'slope'"),
         ("t0 + flow * partial", "link a>b has no number for partial"),
-        ("open('x')", "has \"open"),
+        ("open('x')", 'has "open'),
         ("flow.real", "may hold only"),
         ("[flow][0]", "may hold only"),
         ("exp(flow, 2)", "must give exp one"),

@@ -49,30 +49,65 @@ def lines(folder):
 
 @pytest.mark.parametrize("name", ["links.gpkg", "links.parquet"])
 def test_a_projected_network_goes_there_and_back(name):
-    assert main("assign town --geopackage --parquet --geojson --gap 1e-13 --out first".split()) == 0
+    assert (
+        main(
+            [
+                "assign",
+                "town",
+                "--geopackage",
+                "--parquet",
+                "--geojson",
+                "--gap",
+                "1e-13",
+                "--out",
+                "first",
+            ]
+        )
+        == 0
+    )
     assert pyogrio.read_info("first/links.gpkg")["crs"] == "EPSG:32631"
-    assert main(f"assign first/{name} town/demand.csv --geojson --gap 1e-13 --out second".split()) == 0
-    assert flows("second") == pytest.approx(flows("first")) and flows("first")[2] == flows("first")[6] == 0
-    assert not any("not read" in note for note in json.loads(Path("second/summary.json").read_text())["notes"])
+    assert (
+        main(f"assign first/{name} town/demand.csv --geojson --gap 1e-13 --out second".split()) == 0
+    )
+    assert (
+        flows("second") == pytest.approx(flows("first"))
+        and flows("first")[2] == flows("first")[6] == 0
+    )
+    assert not any(
+        "not read" in note for note in json.loads(Path("second/summary.json").read_text())["notes"]
+    )
     for folder in ("first", "second"):
         there, back = lines(folder)[:2]
-        assert there[0] == pytest.approx([3, 0], abs=1e-9) and there[1, 1] == pytest.approx(0.002714, abs=1e-6)
+        assert there[0] == pytest.approx([3, 0], abs=1e-9) and there[1, 1] == pytest.approx(
+            0.002714, abs=1e-6
+        )
         assert back.tolist() == there[::-1].tolist()
-    assert traffic.read_network(f"first/{name}")._extra.attributes["grade"].tolist() == [1, 1, 2, 3, 4, 5, 6]
+    assert traffic.read_network(f"first/{name}")._extra.attributes["grade"].tolist() == [
+        1,
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+    ]
 
 
 def test_geojson_says_when_the_system_is_unknown(capsys):
     Path("town/config.csv").write_text("long_length,speed\nkm,kph\n")
-    assert main("assign town --geojson".split()) == 0
+    assert main(["assign", "town", "--geojson"]) == 0
     assert "not as WGS 84" in capsys.readouterr().err and lines("results")[0].tolist() == BEND
-    assert main("assign town --geojson --crs 32631".split()) == 0
+    assert main(["assign", "town", "--geojson", "--crs", "32631"]) == 0
     assert "WGS 84" not in capsys.readouterr().err and lines("results")[0][0, 0] == pytest.approx(3)
 
 
 def write_layer(path, layer=None, **fields):
     line = struct.pack("<BII6d", 1, 2, 3, *np.ravel(BEND))
     several = struct.pack(">BII", 0, 5, 1) + line
-    arrays = [np.array(values, object if isinstance(values[0], str) else None) for values in fields.values()]
+    arrays = [
+        np.array(values, object if isinstance(values[0], str) else None)
+        for values in fields.values()
+    ]
     pyogrio.raw.write(
         path, np.array([several] * len(arrays[0]), object), arrays, list(fields),
         layer=layer, geometry_type="MultiLineString", crs="EPSG:32631", append=Path(path).exists(),
@@ -81,11 +116,18 @@ def write_layer(path, layer=None, **fields):
 
 @pytest.mark.parametrize("name", ["roads.shp", "roads.geojson", "roads.gpkg"])
 def test_columns_are_mapped_and_directions_read(name, capsys):
-    write_layer(name, A=[1, 1], B=[2, 2], MINUTES=[5.0, 4.0], AB_CAP=[100, 70], BA_CAP=[50, 80], DIR=[0, -1])
-    assert main(["check", name]) == 2 and "give --column from=NAME, with one of A, B" in capsys.readouterr().out
+    write_layer(
+        name, A=[1, 1], B=[2, 2], MINUTES=[5.0, 4.0], AB_CAP=[100, 70], BA_CAP=[50, 80], DIR=[0, -1]
+    )
+    assert (
+        main(["check", name]) == 2
+        and "give --column from=NAME, with one of A, B" in capsys.readouterr().out
+    )
     columns = {"from": "A", "to": "B", "free_flow_time": "MINUTES", "capacity": "AB_CAP"}
     assert "BA_CAP, DIR" in traffic.read_network(name, columns=columns)._notes[0]
-    network = traffic.read_network(name, columns=columns | {"direction": "DIR", "capacity_ba": "BA_CAP"})
+    network = traffic.read_network(
+        name, columns=columns | {"direction": "DIR", "capacity_ba": "BA_CAP"}
+    )
     assert network.links == [(1, 2), (2, 1), (2, 1)] and network.capacity.tolist() == [100, 50, 80]
     assert network.coordinates == {1: (500000, 0), 2: (501000, 0)} and not network._notes
     with pytest.raises(InputError, match="no column 'AB_CAPS'"):
@@ -108,7 +150,9 @@ def test_layers_and_faults_are_named():
 
 def test_demand_from_parquet():
     origins = pa.array(["1", "2", "1"]).dictionary_encode()
-    pq.write_table(pa.table({"otaz": origins, "dtaz": [3.0, 1.0, 2.0], "am": [250, 10, None]}), "od.parquet")
+    pq.write_table(
+        pa.table({"otaz": origins, "dtaz": [3.0, 1.0, 2.0], "am": [250, 10, None]}), "od.parquet"
+    )
     with pytest.raises(InputError, match="name one with --matrix"):
         traffic.read_demand("od.parquet")
     with pytest.raises(InputError, match="from 1 to 2 is blank"):
@@ -127,7 +171,13 @@ def test_an_osmnx_graph():
     roads = nx.MultiDiGraph(crs="epsg:4326")
     roads.add_nodes_from([(1, {"x": 3.0, "y": 0.0}), (2, {"x": 3.002, "y": 0.0})])
     for tags in (
-        {"highway": "primary", "lanes": "6", "maxspeed": "30 mph", "oneway": False, "geometry": Line},
+        {
+            "highway": "primary",
+            "lanes": "6",
+            "maxspeed": "30 mph",
+            "oneway": False,
+            "geometry": Line,
+        },
         {"highway": ["motorway_link", "residential"], "oneway": True},
         {"highway": "motorway", "lanes": ["3", "4"], "oneway": True, "travel_time": 90.0},
         {"highway": "footway"},
@@ -148,4 +198,6 @@ def test_without_the_extra_the_error_says_what_to_install(monkeypatch, capsys):
     for command in ("roads.gpkg town", "town od.parquet", "town --geopackage", "town --parquet"):
         assert main(["assign", *command.split()]) == 2
         assert "pip install 'pyomo_splt[gis]'" in capsys.readouterr().err
-    assert main("assign town --geojson".split()) == 0 and "pyomo_splt[gis]" in capsys.readouterr().err
+    assert (
+        main(["assign", "town", "--geojson"]) == 0 and "pyomo_splt[gis]" in capsys.readouterr().err
+    )

@@ -1,5 +1,6 @@
 """Where compiled kernels are kept, and the generator of benchmark networks."""
 
+import gc
 import runpy
 import subprocess
 import sys
@@ -18,9 +19,9 @@ def test_a_read_only_install_caches_elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_PACKAGE", tmp_path / "file")
     monkeypatch.setattr(jit._numba.config, "CACHE_DIR", "")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert Path(jit._cache_folder()).parent == tmp_path / "pyomo_splt"
+    assert jit._cache_root() == tmp_path / "pyomo_splt"
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert jit._cache_folder() is None
+    assert jit._cache_root() is None
 
 
 def test_compiling_is_announced_and_works_without_a_cache(monkeypatch, capsys):
@@ -28,9 +29,30 @@ def test_compiling_is_announced_and_works_without_a_cache(monkeypatch, capsys):
         return 2 * x
 
     double.__module__ = "pyomo_splt.core.jit"
-    monkeypatch.setattr(jit, "_FOLDER", None)
-    monkeypatch.setattr(jit._NOTICE, "given", False)
-    assert jit.kernel(double)(4) == 8 and "compiling kernels" in capsys.readouterr().err
+    monkeypatch.setattr(jit, "_ROOT", None)
+    monkeypatch.setattr(jit, "_PROGRESS_SECONDS", 0)
+    monkeypatch.setattr(jit._PROGRESS, "count", 0)
+    assert jit.kernel(double)(4) == 8 and gc.isenabled()
+    assert "NUMBA_CACHE_DIR)\nsplt: 1 functions compiled" in capsys.readouterr().err
+
+
+def test_a_cache_follows_the_files_that_its_kernels_call(monkeypatch):
+    names = [f"pyomo_splt.{name}" for name in ("blocks.network.passes", "sweep.box_qp")]
+    before, source = list(map(jit._digest, names)), jit._source
+    for edited, stale in (
+        ("blocks.network.kernel", [1, 0]),
+        ("core.arrays", [1, 1]),
+        ("cli", [0, 0]),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                jit,
+                "_source",
+                lambda m, e=edited: (source(m)[0] * (1 + m.endswith(e)), source(m)[1]),
+            )
+            assert [
+                jit._digest(name) != old for name, old in zip(names, before, strict=True)
+            ] == stale
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])

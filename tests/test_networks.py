@@ -165,7 +165,9 @@ def test_the_report_renders(name, tntp, page, tmp_path):
     result = traffic.assign(*tntp(name))
     result.write(tmp_path, report=True)
     page.goto((tmp_path / "report.html").as_uri())
-    pixels = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(x => x).length"
+    pixels = (
+        "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(x => x).length"
+    )
     assert page.locator("#map").evaluate(pixels) > 20_000
     assert page.locator("#map").bounding_box()["height"] > 300
     assert page.locator("#convergence circle").count() == len(result.history)

@@ -23,21 +23,35 @@ def test_two_origins_share_two_roads_alike(tmp_path, monkeypatch):
     monkeypatch.chdir(Path(__file__).parent / "cases" / "select_link_split")
     flags = ["--select-link", "north", "--select-all", "1", "north", "--select-any", "1", "north"]
     assert main(["assign", "roads.csv", "od.csv", "--out", str(tmp_path), *flags]) == 0
-    pairs = {(r["selected"], r["origin"]): float(r["flow"]) for r in read_csv(tmp_path / "select_link_pairs.csv")}
-    expected = {("north", "a"): 500, ("north", "b"): 500, ("1&north", "a"): 500, ("1|north", "a"): 1000, ("1|north", "b"): 500}
+    pairs = {
+        (r["selected"], r["origin"]): float(r["flow"])
+        for r in read_csv(tmp_path / "select_link_pairs.csv")
+    }
+    expected = {
+        ("north", "a"): 500,
+        ("north", "b"): 500,
+        ("1&north", "a"): 500,
+        ("1|north", "a"): 1000,
+        ("1|north", "b"): 500,
+    }
     assert pairs == pytest.approx(expected, abs=0.01)
     assert json.loads((tmp_path / "summary.json").read_text())["proportionality"] < 1e-6
 
 
 def test_tied_classes_split_in_proportion_and_others_do_not():
     cars, trucks = {("a", "z"): 300}, {("b", "z"): 40}
-    classes = [traffic.TrafficClass("car", cars), traffic.TrafficClass("truck", trucks, pce=2.5, toll_weight=1)]
+    classes = [
+        traffic.TrafficClass("car", cars),
+        traffic.TrafficClass("truck", trucks, pce=2.5, toll_weight=1),
+    ]
     result = traffic.assign(TWINS, classes, gap=1e-12)
     assert "_proportional" not in vars(result)
     assert result.class_flow["truck"][1:3] == pytest.approx([30, 10])
     tolled = traffic.read_network(TWINS)
     tolled.toll[1] = 1e-4
-    assert traffic.assign(tolled, classes, gap=1e-13).class_flow["truck"][1:3] == pytest.approx([0, 40], abs=1e-4)
+    assert traffic.assign(tolled, classes, gap=1e-13).class_flow["truck"][1:3] == pytest.approx(
+        [0, 40], abs=1e-4
+    )
 
 
 def test_nothing_is_computed_that_no_output_needs(tmp_path):
@@ -52,7 +66,9 @@ def ladder():
     """Every route that runs forward is used at equilibrium, by several origins."""
     roads = nx.DiGraph()
     for i, (u, v) in enumerate(nx.grid_2d_graph(3, 4).edges):
-        roads.add_edge(4 * u[0] + u[1], 4 * v[0] + v[1], free_flow_time=1, capacity=40 + i, alpha=3, beta=1)
+        roads.add_edge(
+            4 * u[0] + u[1], 4 * v[0] + v[1], free_flow_time=1, capacity=40 + i, alpha=3, beta=1
+        )
     return roads, {(0, 11): 100, (1, 11): 30, (0, 7): 20, (4, 11): 25, (0, 10): 35}
 
 
@@ -60,8 +76,16 @@ def test_the_entropy_optimum_over_listed_routes():
     roads, demand = ladder()
     result = traffic.assign(roads, demand, gap=1e-14)
     place = {ends: i for i, ends in enumerate(result.network.links)}
-    routes = [(pair, tuple(map(place.get, path))) for pair in demand for path in nx.all_simple_edge_paths(roads, *pair)]
-    rows = np.array([[i in links for _, links in routes] for i in place.values()] + [[own == pair for own, _ in routes] for pair in demand], float)
+    routes = [
+        (pair, tuple(map(place.get, path)))
+        for pair in demand
+        for path in nx.all_simple_edge_paths(roads, *pair)
+    ]
+    rows = np.array(
+        [[i in links for _, links in routes] for i in place.values()]
+        + [[own == pair for own, _ in routes] for pair in demand],
+        float,
+    )
     sides = np.append(result.flow, list(demand.values()))
     keep = null_space(null_space(rows.T).T).T  # Independent sums of the rows.
     best = minimize(
@@ -98,14 +122,19 @@ def test_selections_and_turns_are_sums_over_the_routes(seed, gap):
     for route in routes:
         flow[route.links] += route.flow
         turns.update(dict.fromkeys(zip(route.links, route.links[1:], strict=False), route.flow))
-    assert table["flow"] == pytest.approx([turns[i - 1, j - 1] for i, j in zip(table["from_link"], table["to_link"], strict=True)])
+    assert table["flow"] == pytest.approx(
+        [turns[i - 1, j - 1] for i, j in zip(table["from_link"], table["to_link"], strict=True)]
+    )
     assert np.abs(flow - result.flow).max() == pytest.approx(result.proportionality(), abs=1e-9)
     assert gap > 1e-9 or result.proportionality() < 1e-6
 
 
 @pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
 def test_select_link_flows_do_not_depend_on_the_solve(tntp, name):
-    network, demand = traffic.read_network(tntp(name)[0]), traffic.read_demand(tntp(name)[1]).to_dict()
+    network, demand = (
+        traffic.read_network(tntp(name)[0]),
+        traffic.read_demand(tntp(name)[1]).to_dict(),
+    )
     earlier = traffic.assign(network, demand, demand_multiplier=1.3, gap=1e-4)
     runs = [
         traffic.assign(network, dict(list(demand.items())[::order]), gap=1e-13, **options)

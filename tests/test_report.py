@@ -15,8 +15,12 @@ TRIPS = {(0, 4): 100, (1, 4): 300, (2, 4): 600, (3, 4): 1000}  # The flows are 1
 
 
 def test_the_fit_to_counts(tmp_path):
-    (tmp_path / "counts.csv").write_text("from,to,count\n0,1,200\n1,2,400\n2,3,\n2,3,1200\n3,4,2200\n")
-    traffic.assign(CHAIN, TRIPS).write(tmp_path / "out", counts=tmp_path / "counts.csv", report=True)
+    (tmp_path / "counts.csv").write_text(
+        "from,to,count\n0,1,200\n1,2,400\n2,3,\n2,3,1200\n3,4,2200\n"
+    )
+    traffic.assign(CHAIN, TRIPS).write(
+        tmp_path / "out", counts=tmp_path / "counts.csv", report=True
+    )
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     fit = summary["counts"]
     assert fit["percent_rmse"] == pytest.approx(100 * math.sqrt(90_000 / 4) / 1000)
@@ -24,7 +28,9 @@ def test_the_fit_to_counts(tmp_path):
     assert [(g["from"], g["counts"]) for g in fit["groups"]] == [(0, 2), (1000, 2)]
     assert fit["groups"][1]["percent_rmse"] == pytest.approx(100 * 200 / 1700)
     geh = [float(row["geh"]) for row in read_csv(tmp_path / "out/counts.csv")]
-    assert geh == pytest.approx([math.sqrt(2e4 / 300), 0, math.sqrt(8e4 / 2200), math.sqrt(8e4 / 4200)])
+    assert geh == pytest.approx(
+        [math.sqrt(2e4 / 300), 0, math.sqrt(8e4 / 2200), math.sqrt(8e4 / 4200)]
+    )
     assert fit["share_geh_under_5"] == 0.5 and "1 rows have no count" in summary["notes"][-1]
     assert (tmp_path / "out/counts.svg").read_text().count("<circle") == 4
 
@@ -85,7 +91,7 @@ def test_the_maps_follow_the_geometry_and_zoom_pan_and_hover(tmp_path, monkeypat
     point_at(page, 0.5, 0.5)
     page.mouse.up()
     assert "flow 1,234" in point_at(page, 0.4, top)
-    assert main("compare before after --report".split()) == 0
+    assert main(["compare", "before", "after", "--report"]) == 0
     page.goto((tmp_path / "comparison.html").as_uri())
     box = page.locator("#map").bounding_box()
     assert "flow before 1,234\nflow after 617\nchange -617" in point_at(page, 0.5, top)

@@ -38,8 +38,16 @@ def test_a_ban_forces_a_loop_round_the_block(subsolver):
     nodes = {"".join(result.network.links[i][1] for i in r.links): r.cost for r in result.routes()}
     assert nodes == pytest.approx({"xabxt": 7.5, "t": 7.5})
     turns = result.turn_flows()
-    volumes = dict(zip(map("".join, zip(*(turns[k] for k in ("from", "via", "to")), strict=True)), turns["flow"], strict=True))
-    assert volumes == pytest.approx({"sxt": 0, "sxa": 50, "xab": 50, "abx": 50, "bxt": 50, "bxa": 0})
+    volumes = dict(
+        zip(
+            map("".join, zip(*(turns[k] for k in ("from", "via", "to")), strict=True)),
+            turns["flow"],
+            strict=True,
+        )
+    )
+    assert volumes == pytest.approx(
+        {"sxt": 0, "sxa": 50, "xab": 50, "abx": 50, "bxt": 50, "bxa": 0}
+    )
     assert len(result._scenario.junctions) == 1
 
 
@@ -54,7 +62,10 @@ def test_a_penalty_counts_in_costs_times_and_the_objective():
 
 def test_turns_by_class(tmp_path):
     (tmp_path / "turns.csv").write_text("from,via,to,penalty,class\ns,x,t,ban,\ns,x,t,0,bus\n")
-    classes = [traffic.TrafficClass("car", TRIPS), traffic.TrafficClass("bus", {("s", "t"): 4}, pce=2)]
+    classes = [
+        traffic.TrafficClass("car", TRIPS),
+        traffic.TrafficClass("bus", {("s", "t"): 4}, pce=2),
+    ]
     for turns in (tmp_path / "turns.csv", {LEFT: {"car": math.inf}}):
         result = traffic.assign(BLOCK, classes, turns=turns, gap=1e-12)
         table = result.turn_flows()
@@ -63,7 +74,9 @@ def test_turns_by_class(tmp_path):
 
 
 def test_the_flag_bans_the_u_turn_that_dodges_a_ban():
-    roads = graph(("s", "x", 1, 0), ("x", "t", 1, 0), ("x", "a", 1, 0), ("a", "x", 1, 0), ("s", "t", 9, 0))
+    roads = graph(
+        ("s", "x", 1, 0), ("x", "t", 1, 0), ("x", "a", 1, 0), ("a", "x", 1, 0), ("s", "t", 9, 0)
+    )
     assert traffic.assign(roads, TRIPS, turns={LEFT: "ban"}).objective == 400
     assert traffic.assign(roads, TRIPS, turns={LEFT: "ban"}, ban_u_turns=True).objective == 900
 
@@ -138,11 +151,15 @@ def test_the_gap_holds_over_the_turns(seed, ban):
     for u, v in roads.edges:
         walks.add_weighted_edges_from([(("from", u), (u, v), time[u, v]), ((u, v), ("to", v), 0)])
         onward = (w for w in roads[v] if not (ban and w == u))
-        walks.add_weighted_edges_from(((u, v), (v, w), time[v, w] + turns.get((u, v, w), 0)) for w in onward)
+        walks.add_weighted_edges_from(
+            ((u, v), (v, w), time[v, w] + turns.get((u, v, w), 0)) for w in onward
+        )
     least = {(o, d): nx.dijkstra_path_length(walks, ("from", o), ("to", d)) for o, d in demand}
     table = result.turn_flows()
     volumes = zip(table["from"], table["via"], table["to"], table["flow"], strict=True)
-    total = result.flow @ result.time + sum(flow * turns.get(tuple(turn), 0) for *turn, flow in volumes)
+    total = result.flow @ result.time + sum(
+        flow * turns.get(tuple(turn), 0) for *turn, flow in volumes
+    )
     assert total == pytest.approx(sum(demand[pair] * least[pair] for pair in demand), rel=1e-9)
     skim, place = result.skims()["time"], result.zones.index
     assert {(o, d): skim[place(o), place(d)] for o, d in demand} == pytest.approx(least)
@@ -156,7 +173,9 @@ def test_warm_starts_cross_between_sets_of_turns(tmp_path):
     first.write(tmp_path)
     assert traffic.assign(roads, demand, turns=turns, warm_start=tmp_path).iterations == 0
     back = traffic.assign(roads, demand, gap=1e-12, warm_start=tmp_path)
-    assert back.history[0].objective < first.objective and back.objective == pytest.approx(plain.objective)
+    assert back.history[0].objective < first.objective and back.objective == pytest.approx(
+        plain.objective
+    )
     assert len(traffic.compare(plain, tmp_path).links) == len(plain.flow)
 
 
@@ -168,7 +187,11 @@ def test_turns_in_pyomo_models(caplog):
     m.roads = traffic.Flows(roads, demand, **settings)
     m.cost = pyo.Objective(expr=2 * m.roads.cost)
     expanded = pyo.TransformationFactory("splt.expand").create_using(m)
-    for model, factor in ((m, 2), (expanded, 2), (traffic.build_model(roads, demand, **settings), 1)):
+    for model, factor in (
+        (m, 2),
+        (expanded, 2),
+        (traffic.build_model(roads, demand, **settings), 1),
+    ):
         solve(model, rel_gap=1e-11)
         assert objective(model) == pytest.approx(factor * best.objective)
     assert m.roads.turn_time.value == pytest.approx(expanded.roads.turn_time.value, rel=1e-4)

@@ -29,7 +29,7 @@ class Pool:
         self._residents: list[Resident] = []
         self._under_way: dict[int, Any] = {}
 
-    def load(self, batches: Sequence[Batch], subsolver: str) -> None:
+    def load(self, batches: Sequence[Batch]) -> None:
         self.batches, self._residents = batches, [Resident(batch) for batch in batches]
 
     def queues(self) -> list[list[int]]:

@@ -45,7 +45,7 @@ class DaskPool(Pool):
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._homes: dict[int, _Home] = {}
         self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
-        self._serial, self._subsolver, self._looked = itertools.count(), "", 0.0
+        self._serial, self._looked = itertools.count(), 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
             self._look()
@@ -55,8 +55,8 @@ class DaskPool(Pool):
             stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
             self._stack = stack.pop_all()
 
-    def load(self, batches: Sequence[Batch], subsolver: str) -> None:
-        self.batches, self._subsolver = batches, subsolver
+    def load(self, batches: Sequence[Batch]) -> None:
+        self.batches = batches
         for batch, address in zip(range(len(batches)), itertools.cycle(self._names)):
             self._place(batch, address)
         for batch, home in self._homes.items():
@@ -140,9 +140,7 @@ class DaskPool(Pool):
 
     def _place(self, batch: int, address: str) -> None:
         packed = tasks.pack(self.batches[batch])
-        self._homes[batch] = _Home(
-            address, self._task("load", address, tasks.load, packed, self._subsolver)
-        )
+        self._homes[batch] = _Home(address, self._task("load", address, tasks.load, packed))
 
     def _await(self, batches: list[int]) -> int:
         """One of these whose reply has come, or whose worker has gone; its task would wait for ever."""

@@ -6,21 +6,18 @@ Left to dask, arrays would arrive as read-only views, for which numba would comp
 import pickle
 from typing import Any
 
-from pyomo_splt.blocks.batch import is_flexible
 from pyomo_splt.blocks.resident import Resident
-from pyomo_splt.blocks.warmup import rehearse, rehearse_flexible
+from pyomo_splt.blocks.warmup import rehearse
 
 
 def pack(content: Any) -> bytes:
     return pickle.dumps(content, protocol=4)
 
 
-def load(batch: bytes, subsolver: str) -> Resident:
+def load(batch: bytes) -> Resident:
     """The result stays on the worker, in its future, and later tasks alter it."""
-    rehearse(subsolver)
     resident = Resident(pickle.loads(batch))
-    if any(map(is_flexible, resident.batch.blocks)):
-        rehearse_flexible()
+    rehearse(resident.batch.blocks, resident.batch.subsolver)
     return resident
 
 

@@ -1,10 +1,16 @@
 """The pool whose processors are threads. The kernels and HiGHS release the interpreter's lock."""
 
+import os
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 from pyomo_splt.blocks.resident import Order
 from pyomo_splt.cluster.pool import Pool
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ThreadPool(Pool):

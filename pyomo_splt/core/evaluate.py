@@ -289,7 +289,7 @@ def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
 def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
     at = np.empty((copies, 3, len(t)))
     for j in range(len(t)):
-        g, h = slopes(terms, j, t[j])
+        g, h = slopes(terms, INDEX(j), t[j])
         for c in range(copies):
             at[c, 0, j], at[c, 1, j], at[c, 2, j] = t[j], g, h
     return at

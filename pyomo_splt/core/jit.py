@@ -1,14 +1,18 @@
 """How kernels are compiled, and where the compiled code is kept.
 
 Numba checks a cached function against its own file alone, though kernels call across files.
-So the cache folder is named after a digest of every file that holds a kernel.
+So each file's cache folder is named after a digest of it and of all that it imports from this package.
 """
 
+import gc
 import hashlib
 import os
+import re
 import sys
 import tempfile
+import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,53 +23,94 @@ from numba.core.runtime import rtsys
 _numba: Any = numba  # Its stubs lack the settings and the options that are used here.
 _PACKAGE = Path(__file__).parent.parent
 _TRIED_NUMBA = {(0, 68)}
+_IMPORT = re.compile(rb"^from (pyomo_splt[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_PROGRESS_SECONDS = 5.0
 
 
-def _cache_folder() -> str | None:
-    """The first writable place for this version of the kernels, or None."""
-    digest = hashlib.sha256()
-    for layer in ("core", "blocks", "sweep", "traffic"):
-        for path in sorted((_PACKAGE / layer).rglob("*.py")):
-            source = path.read_bytes()
-            if b"core.jit import" in source or path.stem in ("jit", "terms", "arrays"):
-                digest.update(source)
+@cache
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A digest of the module, and the names that its unindented lines import from this package."""
+    path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_bytes() if path.is_file() else b""
+    found = [(name.decode(), rest.decode()) for name, rest in _IMPORT.findall(text)]
+    members = [f"{name}.{word}" for name, rest in found for word in re.findall(r"\w+", rest)]
+    return hashlib.sha256(text).digest(), [name for name, _ in found] + members * bool(text)
+
+
+def _digest(module: str) -> str:
+    seen = {module: None}
+    waiting = [module]
+    while waiting:
+        new = [name for name in _source(waiting.pop())[1] if name not in seen]
+        seen |= dict.fromkeys(new)
+        waiting += new
+    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(seen))).hexdigest()[:16]
+
+
+def _cache_root() -> Path | None:
+    """The first writable place for the kernels, or None."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [_numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "pyomo_splt")]
     for root in filter(None, roots):
-        folder = Path(root, f"splt-{digest.hexdigest()[:16]}")
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            Path(root).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
         except OSError:
             continue
-        return str(folder)
+        return Path(root)
     return None
 
 
-_FOLDER = _cache_folder()
+_ROOT = _cache_root()
 
 
-class _Notice(event.Listener):
-    """Explains the wait, once, when a kernel is not in the cache."""
+@cache
+def _folder(module: str) -> str | None:
+    return _ROOT and str(_ROOT / f"splt-{_digest(module)}")
 
-    given = False
+
+def awaits_compiling(compiled: Any) -> bool:
+    """Whether there is a cache, and this kernel is not yet in it."""
+    name = f"*.{compiled.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
+    return _ROOT is not None and not any(Path(compiled.stats.cache_path).glob(name))
+
+
+class _Progress(event.Listener):
+    """Explains the wait when kernels are not in the cache, and spares it the garbage collector."""
+
+    def __init__(self) -> None:
+        self.count, self.seconds, self.shown = 0, 0.0, 0.0
+        self._depth, self._began, self._collecting = 0, 0.0, False
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("pyomo_splt") and not self.given:
-            self.given = True
-            kept = "once for this install" if _FOLDER else "no writable cache: set NUMBA_CACHE_DIR"
-            print(f"splt: compiling kernels ({kept})", file=sys.stderr, flush=True)
+        if self._depth == 0 and module.startswith("pyomo_splt"):
+            self._depth, self._began, self._collecting = 1, time.perf_counter(), gc.isenabled()
+            gc.disable()
+            if self.count == 0:
+                kept = (
+                    "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
+                )
+                print(f"splt: compiling kernels ({kept})", file=sys.stderr, flush=True)
+        elif self._depth:
+            self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if self._depth:
+            now, self._depth = time.perf_counter(), self._depth - 1
+            self.count, self.seconds, self._began = self.count + 1, self.seconds + now - self._began, now
+            if self._depth == 0 and self._collecting:
+                gc.enable()
+            if self.seconds >= self.shown + _PROGRESS_SECONDS:
+                self.shown = self.seconds
+                print(f"splt: {self.count} functions compiled in {self.seconds:.0f} s", file=sys.stderr, flush=True)
 
 
-_NOTICE = _Notice()
-event.register("numba:compile", _NOTICE)
+_PROGRESS = _Progress()
+event.register("numba:compile", _PROGRESS)
 
 
-def _load_quickly(cache: Any) -> None:
+def _load_quickly(kept: Any) -> None:
     """Before it reads its cache, numba imports its whole compiler and SciPy: half a second.
 
     Cached kernels need only its runtime. This reaches into numba, so other versions go the long way.
@@ -73,19 +118,20 @@ def _load_quickly(cache: Any) -> None:
 
     def load_overload(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        with cache._guard_against_spurious_io_errors():
-            return cache._load_overload(signature, context)
+        with kept._guard_against_spurious_io_errors():
+            return kept._load_overload(signature, context)
 
-    if cache and _FOLDER and _numba.version_info.short in _TRIED_NUMBA:
-        cache.load_overload = load_overload
+    if kept and _ROOT and _numba.version_info.short in _TRIED_NUMBA:
+        kept.load_overload = load_overload
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _FOLDER
+        previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _folder(function.__module__)
         try:
             compiled = _numba.njit(
-                cache=_FOLDER is not None,
+                cache=_ROOT is not None,
+                no_rewrites=True,
                 nogil=True,
                 error_model="numpy",
                 no_cfunc_wrapper=True,

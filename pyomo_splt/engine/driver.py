@@ -35,6 +35,7 @@ _SMALL = 10_000  # Variables. Even a dense factorisation of this size takes only
 _RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
 _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
 _LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
+_HOPE = 2.0  # The gap may well fall by this power of its last ratio.
 
 
 class Driver:
@@ -54,6 +55,7 @@ class Driver:
         self.best: Assessment | None = None  # The best feasible point.
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
+        self.hoped = math.inf  # The next gap, if convergence speeds up.
         self._begun = self._checked_rays = self._checked_rows = False
 
     def solve(self, guess: Sparse | None, multipliers: Floats | None, duals: bool) -> Solution:
@@ -87,8 +89,10 @@ class Driver:
     def _iterate(self) -> None:
         self._check_limits()
         self.recovery.between_iterations()
-        certify = self._wants_bound()
-        now = self._assess(recount=certify)
+        certify, probe = self._wants_bound(), self.plan.probes and self.hoped <= self.options.rel_gap
+        now = self._assess(recount=certify or probe)
+        if probe:
+            self._probe(now)
         self._measure_gap(now, certify)
         self._report_and_test(now, certify)
         self._descend(now)
@@ -141,6 +145,15 @@ class Driver:
         if self.rule.feasible(now) and (best is None or now.objective <= best.objective):
             self.best = now
         return now
+
+    def _probe(self, now: Assessment) -> None:
+        """Measure the gap alone, and stop if that is enough."""
+        self.state.measure(now.prices)
+        gap, bounded = measured_gap(self.state, now, self.coupling)
+        distance, proved = self.rule.record(now, gap, bounded)
+        if proved and self.rule.converged(now, distance):
+            self.gap, self.bounded = gap, bounded
+            self._report_and_test(now, certify=True)
 
     def _measure_gap(self, now: Assessment, certify: bool) -> None:
         """With the sweep, one pass gives both the gap at `now` and the step from it."""
@@ -196,6 +209,7 @@ class Driver:
         floor = 0.0 if len(self.coupling.rows) else _NEGLIGIBLE * self.rule.tolerance(now)
         left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
         self.expected = self.rule.relative(now, max(left, _LEAST_LEFT * self.gap))
+        self.hoped = self.rule.relative(now, max(left, self.gap * self.sweep.effort.rate**_HOPE))
 
     def _watch_growth(self, now: Assessment) -> None:
         """Where the linearised problem has no minimum, steps may grow, and so may x for ever."""

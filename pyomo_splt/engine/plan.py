@@ -37,6 +37,7 @@ _BLOCK_WORK = 20  # What even an empty block costs.
 _BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
 _LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the largest.
 _SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
+_SETTLED_TREES, _SETTLED_BASES = 1e-7, 1e-6  # Gaps below which fixed prices no longer slow a pass.
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,18 @@ class Plan:
         on_highs = "networks on HiGHS" if self.networks else "general"
         return "kernel" if self.subsolver == "network" else on_highs
 
+    @property
+    def probes(self) -> bool:
+        """Whether a pass that takes no step is much the cheaper, and so worth trying near the end."""
+        return self.subsolver == "network" and not self.always_certify
+
     def certifies(self, expected: float, target: float) -> bool:
-        """Whether to measure the gap in the coming pass.
+        """Whether the coming pass should measure the gap as it steps.
 
         For networks it costs no extra pass, but all trees then grow at the same prices, which
         slows the early passes. Any other block needs a second linear program.
         """
-        near = max(1e-7 if self.subsolver == "network" else 1e-6 * self.networks, 10 * target)
+        near = _SETTLED_TREES if self.probes else max(_SETTLED_BASES * self.networks, 10 * target)
         return self.always_certify or expected <= near
 
 

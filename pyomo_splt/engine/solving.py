@@ -1,14 +1,11 @@
 """The engine's one entry point, shared by the Pyomo plugin and by `assign`."""
 
-import os
 import sys
 from collections.abc import Callable
 from contextlib import closing
 
-from pyomo_splt.blocks.batch import is_flexible
-from pyomo_splt.blocks.warmup import rehearse_flexible
 from pyomo_splt.cluster.pool import Pool
-from pyomo_splt.cluster.threads import ThreadPool
+from pyomo_splt.cluster.threads import ThreadPool, cores
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
@@ -87,13 +84,11 @@ def _by_blocks(
     planners_gap: bool,
 ) -> Solution:
     plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
-    load_kernels(plan.subsolver)
-    if any(map(is_flexible, problem.blocks)):
-        rehearse_flexible()
+    load_kernels(problem, options.subsolver, guess is not None or bool(options.checkpoint))
     with closing(_open_pool(problem, options, plan)) as pool:
         if pool.processors > 1 or pool.workers:
             plan = make_plan(problem, options, pool.processors, pool.workers > 0)
-        pool.load(plan.batches, plan.subsolver)
+        pool.load(plan.batches)
         log.begin(plan, pool)
         state = State(problem, pool, Budget(options.time_limit), options.eta0)
         saver = Saver(layout, options, state.budget)
@@ -114,6 +109,5 @@ def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
         return DaskPool(options, problem.name)
     if options.algorithm == "auto" and alone.subsolver == "network" and len(alone.batches) == 1:
         return Pool()  # A pass takes milliseconds, and cutting it up costs more than threads gain.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = options.threads or cores or 1
+    threads = options.threads or cores()
     return ThreadPool(threads) if threads > 1 else Pool()

@@ -33,15 +33,15 @@ class Effort:
         self.kind, self._nearly_free = kind, _NEARLY_FREE[kind] * pass_work
         self._budget = self._first_budget = _BUDGET * (pass_work + _LEAST_PASS)
         self._patience, self._credit = _PATIENCE[kind], 0.0
-        self._gap = self._rate = math.inf
+        self._gap = self.rate = math.inf
         self._depth = min(_DEPTH[kind], _COUPLED_DEPTH if coupled else 1.0)
 
     def begin(self, gap: float, magnitude: float, floor: float, entries: int, moves: int) -> None:
-        self._rate, self._gap = gap / self._gap if gap < self._gap else 1.0, gap
+        self.rate, self._gap = gap / self._gap if gap < self._gap else 1.0, gap
         share = min((gap / (magnitude or 1.0)) ** _TIGHTENING, _LOOSEST)
         # While the gap falls slowly, moves are missing, and only a pass finds them.
         if self.kind == "kernel":
-            share = min(max(share, 0.5 * self._rate**1.5), _LOOSEST)
+            share = min(max(share, 0.5 * self.rate**1.5), _LOOSEST)
         self.goal, self._floor = max(self._depth * share * gap, floor), floor
         self._entries, self._moves, self._spent = entries + 200, moves, 0.0
 
@@ -75,7 +75,7 @@ class Effort:
         if short:
             self._budget = min(2 * self._budget, _MOST_BUDGET * self._first_budget)
         # A network's cycles seldom block one another. Other moves do, even with little left.
-        troubled = short or (self.kind == "general" and (cramped or self._rate > _SHORT))
+        troubled = short or (self.kind == "general" and (cramped or self.rate > _SHORT))
         self._patience -= troubled
         if self._patience >= 0 or not troubled:
             return 0.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.network.trees import NO_ARC, Forest, Labels, Star, grow, new_labels
+from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf
@@ -69,7 +69,7 @@ class TermScratch(NamedTuple):
     def of(terms: int) -> "TermScratch":
         flags = np.zeros(terms, np.uint8)
         return TermScratch(
-            np.full(terms, -1, np.int32), np.empty(terms, INDEX), flags, np.zeros(terms)
+            np.full(terms, -1, np.int32), np.empty(terms + 1, INDEX), flags, np.zeros(terms)
         )
 
 
@@ -118,7 +118,7 @@ def arc_slope(net: Network, prices: Floats, a: int) -> float:
 def arc_costs(net: Network, prices: Floats) -> Floats:
     cost = np.empty(len(net.star.tail))
     for a in range(len(cost)):
-        cost[a] = max(arc_slope(net, prices, a), 0.0)
+        cost[a] = max(arc_slope(net, prices, INDEX(a)), 0.0)
     return cost
 
 
@@ -159,43 +159,84 @@ def _walk(
         most = 0.0
         for e in range(star.in_ptr[node], star.in_ptr[node + 1]):
             slot = work.slot[star.in_arc[e]]
-            if slot >= first and out.point.value[slot] > most:
-                arc, most = star.in_arc[e], out.point.value[slot]
+            if slot >= first and out.point.value[INDEX(slot)] > most:
+                arc, most = star.in_arc[e], out.point.value[INDEX(slot)]
         if most == 0.0:
             return lost - 1, lost, -1
+
+
+@inline
+def begin_move(out: Output) -> None:
+    m = out.counts[MOVES]
+    out.direction.ptr[m + 1], out.effect.ptr[m + 1] = out.direction.ptr[m], out.effect.ptr[m]
+    out.linear[m] = 0.0
+
+
+@inline
+def enter(net: Network, a: int, rate: float, first: int, work: Scratch, out: Output) -> None:
+    """Add an arc to the move being written, and give it a slot and a record if it lacks one."""
+    m, slot, record = np.uint64(out.counts[MOVES]), work.slot[a], work.record[a]
+    if slot < first:
+        slot = work.slot[a] = out.counts[SLOTS]
+        out.point.idx[INDEX(slot)], out.point.value[INDEX(slot)] = a, 0.0
+        out.counts[SLOTS] += 1
+    if record < 0 or out.changed[INDEX(record)] != slot:
+        record = work.record[a] = out.counts[CHANGED]
+        out.changed[INDEX(record)], out.before[INDEX(record)] = slot, out.point.value[INDEX(slot)]
+        out.counts[CHANGED] += 1
+    entry, effect = out.direction.ptr[m + 1], out.effect.ptr[m + 1]
+    out.direction.idx[entry], out.direction.value[entry] = slot, rate
+    out.linear[m] += rate * net.cost[a]
+    for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
+        j, weight = net.totals.idx[e], rate * net.totals.value[e]
+        if work.place[j] < 0:
+            work.place[j], out.effect.idx[effect], out.effect.value[effect] = effect, j, weight
+            effect = INDEX(effect + 1)
+        else:
+            out.effect.value[work.place[j]] += weight
+    out.direction.ptr[m + 1], out.effect.ptr[m + 1] = entry + 1, effect
+
+
+@inline
+def end_move(work: Scratch, out: Output) -> None:
+    m = out.counts[MOVES]
+    for e in range(out.effect.ptr[m], out.effect.ptr[m + 1]):
+        work.place[out.effect.idx[e]] = -1
 
 
 @inline
 def describe(
     net: Network, start: int, stop: int, gained: int, first: int, work: Scratch, out: Output
 ) -> None:
-    """Write the cycle as the next move, giving a slot and a record to each arc that lacks one."""
-    m = out.counts[MOVES]
-    entry, effect = np.int64(out.direction.ptr[m]), np.int64(out.effect.ptr[m])
-    linear = 0.0
+    """Write the cycle as the next move."""
+    begin_move(out)
     for i in range(start, stop + gained):
         a, sign = (work.losing[i], -1.0) if i < stop else (work.gaining[i - stop], 1.0)
-        if work.slot[a] < first:
-            work.slot[a] = out.counts[SLOTS]
-            out.point.idx[work.slot[a]], out.point.value[work.slot[a]] = a, 0.0
-            out.counts[SLOTS] += 1
-        slot = work.slot[a]
-        if work.record[a] < 0 or out.changed[work.record[a]] != slot:
-            work.record[a] = out.counts[CHANGED]
-            out.changed[work.record[a]], out.before[work.record[a]] = slot, out.point.value[slot]
-            out.counts[CHANGED] += 1
-        out.direction.idx[entry], out.direction.value[entry] = slot, sign
-        entry += 1
-        linear += sign * net.cost[a]
-        for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
-            j = net.totals.idx[e]
-            if work.place[j] < 0:
-                work.place[j], out.effect.idx[effect], out.effect.value[effect] = effect, j, 0.0
-                effect += 1
-            out.effect.value[work.place[j]] += sign * net.totals.value[e]
-    for e in range(out.effect.ptr[m], effect):
-        work.place[out.effect.idx[e]] = -1
-    out.direction.ptr[m + 1], out.effect.ptr[m + 1], out.linear[m] = entry, effect, linear
+        enter(net, a, sign, first, work, out)
+    end_move(work, out)
+
+
+@inline
+def advance(step: float, dust: float, work: Scratch, out: Output) -> None:
+    """Follow `at` along the move just described. A flow within `dust` of a bound goes to it."""
+    m, flow, direction = out.counts[MOVES], out.point.value, out.direction
+    if step <= 0.0:
+        return
+    for e in range(direction.ptr[m], direction.ptr[m + 1]):
+        slot = direction.idx[e]
+        value, low = flow[slot] + step * direction.value[e], 0.0
+        if slot < len(work.lower):
+            low, high = work.lower[slot], work.upper[slot]
+            value = value if value < high - dust else high
+        flow[slot] = value if value > low + dust else low
+    dirty = np.uint64(out.counts[DIRTY])
+    for e in range(out.effect.ptr[m], out.effect.ptr[m + 1]):
+        j = out.effect.idx[e]
+        work.own[j] += step * out.effect.value[e]
+        work.dirty[dirty], dirty = j, dirty + np.uint64(1 - work.is_dirty[j])
+        work.is_dirty[j] = 1
+    out.counts[DIRTY] = dirty
+    out.sums[LINEAR] += step * out.linear[m]
 
 
 @inline
@@ -213,7 +254,7 @@ def shift(
         elif sign < 0.0:
             room = min(room, flow[slot])
         if settings.radius < np.inf:
-            taken = flow[slot] - out.before[work.record[out.point.idx[slot]]]
+            taken = flow[slot] - out.before[INDEX(work.record[out.point.idx[slot]])]
             limit = min(limit, settings.radius - sign * taken)
     limit = max(min(room, limit), 0.0)
     term, weight = out.effect.idx[start:stop], out.effect.value[start:stop]
@@ -222,20 +263,7 @@ def shift(
         step = descend(terms, at, term, weight, linear, settings.sigma, limit, 0.1)
     else:
         step = limit
-    if step > 0.0:
-        for e in range(direction.ptr[m], direction.ptr[m + 1]):
-            slot, dust = direction.idx[e], _DUST * step
-            value, low = flow[slot] + step * direction.value[e], 0.0
-            if slot < len(work.lower):
-                low, high = work.lower[slot], work.upper[slot]
-                value = value if value < high - dust else high
-            flow[slot] = value if value > low + dust else low
-        for i in range(len(term)):
-            work.own[term[i]] += step * weight[i]
-            if not work.is_dirty[term[i]]:
-                work.is_dirty[term[i]], work.dirty[out.counts[DIRTY]] = 1, term[i]
-                out.counts[DIRTY] += 1
-        out.sums[LINEAR] += step * out.linear[m]
+    advance(step, _DUST * step, work, out)
     return step == room
 
 
@@ -278,66 +306,6 @@ def improve(
             keep_move(settings, work, out)
         if not emptied:
             return
-
-
-@leaf
-def _dearest_first(star: Star, cost: Floats, distance: Floats, arcs: Ints) -> None:
-    """Sort by falling reduced cost, so that a linear step spends its radius where it gains most."""
-    for i in range(1, len(arcs)):
-        for k in range(i, 0, -1):
-            a, b = arcs[k - 1], arcs[k]
-            if (
-                distance[star.tail[a]] + cost[a] - distance[star.head[a]]
-                >= distance[star.tail[b]] + cost[b] - distance[star.head[b]]
-            ):
-                break
-            arcs[k - 1], arcs[k] = b, a
-
-
-@kernel
-def solve_blocks(
-    net: Network,
-    forest: Forest,
-    point: Sparse,
-    terms: Terms,
-    base: Totals,
-    at: Totals,
-    change: Floats,
-    prices: Floats,
-    settings: Settings,
-    by_term: TermScratch,
-    out: Output,
-) -> None:
-    """Solve each block's subproblem at `at`, and add its step's effect to `change`."""
-    star, nodes, cost = net.star, forest.tree.shape[1], arc_costs(net, prices)
-    labels = new_labels(nodes)
-    work = new_scratch(nodes, len(cost), by_term, star.tail[:0], cost[:0], cost[:0])
-    distance = labels.distance
-    for q in range(len(forest.source)):
-        forest.size[q] = grow(star, cost, forest.source[q], forest.tree[q], forest.size[q], labels)
-        first = slot = out.counts[SLOTS]
-        off_tree, gap = 0, 0.0
-        for e in range(point.ptr[q], point.ptr[q + 1]):
-            a, flow = point.idx[e], point.value[e]
-            if flow > 0.0:
-                work.slot[a], out.point.idx[slot], out.point.value[slot] = slot, a, flow
-                slot += 1
-                if labels.parent[star.head[a]] != a:
-                    gap += flow * (distance[star.tail[a]] + cost[a] - distance[star.head[a]])
-                    work.off_tree[off_tree] = a
-                    off_tree += 1
-        out.counts[SLOTS] = slot
-        out.sums[GAP] += gap
-        if settings.sigma == 0.0 and settings.radius < np.inf:
-            _dearest_first(star, cost, distance, work.off_tree[:off_tree])
-        if settings.radius > 0.0:
-            for i in range(off_tree):
-                improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)
-        out.point.ptr[q + 1] = out.counts[SLOTS]
-        for j in work.dirty[: out.counts[DIRTY] if settings.live and settings.chained else 0]:
-            for a in net.arcs_of.idx[net.arcs_of.ptr[j] : net.arcs_of.ptr[j + 1]]:
-                cost[a] = max(arc_slope(net, at.g, a), 0.0)
-        close_block(terms, base, at, change, settings, work, out)
 
 
 @leaf

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import kernel as K
+from pyomo_splt.blocks.network.passes import solve_blocks
 from pyomo_splt.blocks.network.start import fit_guess, load_trees
 from pyomo_splt.blocks.network.trees import Forest, Star, new_labels, shortest_tree
 from pyomo_splt.core import moves
@@ -131,7 +132,7 @@ class NetworkSolver:
         settings: K.Settings, out: K.Output, proposal: Proposal,
     ) -> None:  # fmt: skip
         prices = at.g if request.prices is None else request.prices
-        K.solve_blocks(net, self.forest, point, request.terms, base, at, proposal.change, prices,
+        solve_blocks(net, self.forest, point, request.terms, base, at, proposal.change, prices,
                        settings, self.by_term, out)  # fmt: skip
         if request.duals:
             cost = K.arc_costs(net, prices)

@@ -71,7 +71,9 @@ def without_stray_b(names: Names, header: Iterable[Any], sure: bool = True) -> N
 def doubtful_names(table: Table) -> list[str]:
     """Notes on short names that were taken for something that they need not mean."""
     taken = {simplify(name): meaning for name, meaning in table.meanings().items()}
-    doubtful = ["b"] * (taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken)
+    doubtful = ["b"] * (
+        taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken
+    )
     doubtful += ["time", "traveltime"] * ("freespeed" in taken)
     return [
         f"{table.path}: the column {n} was read as {taken[n]}" for n in doubtful if taken.get(n)

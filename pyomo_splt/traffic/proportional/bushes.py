@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.core import jit
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
-
-kernel, leaf = jit.kernel, jit.leaf
+from pyomo_splt.core.jit import kernel, leaf
 
 
 class Bush(NamedTuple):

@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core import jit
 from pyomo_splt.core.arrays import Floats, Ints
-
-kernel = jit.kernel
+from pyomo_splt.core.jit import kernel
 
 
 class Cores(NamedTuple):

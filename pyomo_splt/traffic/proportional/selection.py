@@ -6,11 +6,9 @@ on arriving at a node, and one pass back the flow from there on that would compl
 
 import numpy as np
 
-from pyomo_splt.core import jit
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-
-kernel = jit.kernel
+from pyomo_splt.core.jit import kernel
 from pyomo_splt.traffic.proportional.bushes import Bush
 
 _MOST_STATES = 4096
