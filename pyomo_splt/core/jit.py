@@ -98,12 +98,20 @@ class _Progress(event.Listener):
     def on_end(self, compilation: Any) -> None:
         if self._depth:
             now, self._depth = time.perf_counter(), self._depth - 1
-            self.count, self.seconds, self._began = self.count + 1, self.seconds + now - self._began, now
+            self.count, self.seconds, self._began = (
+                self.count + 1,
+                self.seconds + now - self._began,
+                now,
+            )
             if self._depth == 0 and self._collecting:
                 gc.enable()
             if self.seconds >= self.shown + _PROGRESS_SECONDS:
                 self.shown = self.seconds
-                print(f"splt: {self.count} functions compiled in {self.seconds:.0f} s", file=sys.stderr, flush=True)
+                print(
+                    f"splt: {self.count} functions compiled in {self.seconds:.0f} s",
+                    file=sys.stderr,
+                    flush=True,
+                )
 
 
 _PROGRESS = _Progress()

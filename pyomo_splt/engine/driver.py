@@ -27,6 +27,7 @@ from pyomo_splt.sweep.rounds import Sweep
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
 _BOUND_EVERY = 20  # Iterations, however far off the estimate is.
 _REFUTE_EVERY = 4  # Iterations between tries at proving the coupling rows infeasible.
+_MENDING = 0.5  # A large problem is spared the try if its violation has fallen to this share.
 _REVIEW_EVERY = 25  # Iterations between looks at whether the Newton route would do better.
 _PATIENCE = (
     30  # Iterations without a gain that count as a stall; ten times as many without the sweep.
@@ -56,6 +57,7 @@ class Driver:
         self.distance: float | None = None  # Of the returned point from the optimum, at most.
         self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
         self.hoped = math.inf  # The next gap, if convergence speeds up.
+        self._violation = math.inf  # When infeasibility was last considered.
         self._begun = self._checked_rays = self._checked_rows = False
 
     def solve(self, guess: Sparse | None, multipliers: Floats | None, duals: bool) -> Solution:
@@ -89,7 +91,10 @@ class Driver:
     def _iterate(self) -> None:
         self._check_limits()
         self.recovery.between_iterations()
-        certify, probe = self._wants_bound(), self.plan.probes and self.hoped <= self.options.rel_gap
+        certify, probe = (
+            self._wants_bound(),
+            self.plan.probes and self.hoped <= self.options.rel_gap,
+        )
         now = self._assess(recount=certify or probe)
         if probe:
             self._probe(now)
@@ -134,7 +139,9 @@ class Driver:
 
     def _wants_bound(self) -> bool:
         due = (self.iterations + 1) % _BOUND_EVERY == 0
-        return due or self.plan.certifies(self.expected, self.options.rel_gap)
+        violation = float((self.coupling.excess() / self.coupling.size).max(initial=0.0))
+        within_reach = violation <= self.options.feasibility_tol or self.plan.always_certify
+        return due or (within_reach and self.plan.certifies(self.expected, self.options.rel_gap))
 
     def _assess(self, recount: bool = False) -> Assessment:
         state, best = self.state, self.best
@@ -236,7 +243,9 @@ class Driver:
         else:
             self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
         if self.best is None and self.iterations % _REFUTE_EVERY == 0:
-            self._stop_if_infeasible()
+            last, self._violation = self._violation, now.violation
+            if self.plan.always_certify or not now.violation < _MENDING * last:
+                self._stop_if_infeasible()
         return moved
 
     def _stop_if_infeasible(self) -> None:

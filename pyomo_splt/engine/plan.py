@@ -120,9 +120,9 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     ]
     small = total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
     flexible = any(map(is_flexible, problem.blocks))
-    irregular = problem.coupling or problem.poles or flexible or len(problem.blocks) == 1
-    always = bool(not accelerate or irregular or small)
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    irregular = (problem.coupling and networks) or problem.poles or flexible
+    always = bool(not accelerate or irregular or small or len(problem.blocks) == 1)
     plain = networks and not flexible
     signed = any(getattr(block, "one_signed", None) is not None for block in problem.blocks)
     stiff = bool(problem.coupling) or signed

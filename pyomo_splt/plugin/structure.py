@@ -82,7 +82,7 @@ class Structure:
         if splits:
             linking = find_linking(p, self.terms.totals, self._families(len(linking)))
         flexible = splits and not flat.as_released
-        cut = self._cut(p, linking, Allowed(flexible, flexible and kernel))
+        cut = self._cut(p, linking, Allowed(flexible, flexible and kernel, flat.as_released))
         if flexible and kernel and len(cut.parts) > 1 and not cut.all_networks:
             side = side_rows(p, linking)
             further = self._cut(p, linking | side, Allowed(True, True)) if side.any() else cut

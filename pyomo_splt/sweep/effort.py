@@ -32,7 +32,7 @@ class Effort:
         """`kind` is "kernel", "networks on HiGHS" or "general"."""
         self.kind, self._nearly_free = kind, _NEARLY_FREE[kind] * pass_work
         self._budget = self._first_budget = _BUDGET * (pass_work + _LEAST_PASS)
-        self._patience, self._credit = _PATIENCE[kind], 0.0
+        self._patience, self._credit, self._refused = _PATIENCE[kind], 0.0, 0
         self._gap = self.rate = math.inf
         self._depth = min(_DEPTH[kind], _COUPLED_DEPTH if coupled else 1.0)
 
@@ -84,3 +84,5 @@ class Effort:
 
     def interior_taken(self, taken: bool) -> None:
         self._credit *= not taken
+        if not taken:  # Even finding that a step is too dear takes time.
+            self._patience, self._refused = 2**self._refused, self._refused + 1

@@ -124,7 +124,17 @@ class Shape:
 
     def add(self, weight: float, node: Node) -> None:
         self.written.append(node)
-        self._add(weight, node)
+        if node[0] == "pow" and node[1][0] == "t" and node[2] == 2:
+            _put(self.powers, node[1][2], node[1][3], 2.0, weight)
+        else:
+            self._add(weight, node)
+
+    @property
+    def is_square(self) -> bool:
+        """Whether it was written as one convex square, and so needs no look at its domain."""
+        node = self.written[0] if len(self.written) == 1 else None
+        plain = node is not None and node[0] == "pow" and node[1][0] == "t" and node[2] == 2
+        return plain and self.powers.get((1.0, node[1][3], 2.0), 0.0) > 0  # type: ignore[index]
 
     def _add(self, weight: float, node: Node) -> None:
         try:

@@ -64,6 +64,8 @@ class ModelTerms:
     def _domain(self, number: int) -> Domain:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
         forms, shape = self.split.forms, self.split.shapes[number]
+        if shape.is_square:
+            return Domain(forms.low[number], forms.high[number], True)
         if not shape.rest and not proved(shape, forms.low[number], forms.high[number]):
             self._by_parallel_rows(number)
         for narrow in (self._by_parallel_rows, self._by_all_rows, None):

@@ -12,6 +12,7 @@ import math
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression
 from pyomo.core.expr import numeric_expr as E
 
@@ -20,6 +21,7 @@ from pyomo_splt.plugin.reading.clock import Clock
 
 Node = Any
 NESTING_LIMIT = 100  # Of nonlinear operations. Sums and constant factors may nest without limit.
+_PRODUCTS = (E.MonomialTermExpression, E.ProductExpression)
 
 
 class Linear:
@@ -91,10 +93,28 @@ class Reader:
         stack = [(1.0, expr)]
         while stack:
             factor, e = stack.pop()
-            if e.__class__ in native_numeric_types:
+            kind = e.__class__
+            if (
+                kind in _PRODUCTS
+                and e.args[0].__class__ in native_numeric_types
+                and e.args[0] == e.args[0]
+            ):
+                factor, e = factor * float(e.args[0]), e.args[1]
+                kind = e.__class__
+            if kind is VarData and not e.fixed:
+                variables[id(e)] = e
+                linear[id(e)] = linear.get(id(e), 0.0) + factor
+            elif kind in native_numeric_types:
                 constant += factor * float(e)
             elif isinstance(e, E.SumExpression):
                 stack.extend([(factor, arg) for arg in reversed(e.args)])
+            elif (
+                kind is E.PowExpression
+                and stack
+                and 0 < abs(factor) < math.inf
+                and (node := self._power(e))
+            ):
+                parts.append((factor, node))
             elif is_number(e):
                 constant += factor * self.number(e)
             elif e.is_variable_type():
@@ -131,6 +151,19 @@ class Reader:
         if not parts:
             return Linear(constant, linear)
         return ("sum", constant, (*parts, (1.0, Linear(0.0, linear))) if linear else tuple(parts))
+
+    def _power(self, e: Any) -> Node | None:
+        """The node of a variable to a plain power, which is most of a large objective; or None."""
+        base, exponent = e.args
+        if base.__class__ is not VarData or base.fixed or exponent.__class__ not in (int, float):
+            return None
+        if not 1 < exponent < math.inf:
+            return None
+        self.clock.check()
+        self.variables[id(base)] = base
+        node = ("pow", Linear(0.0, {id(base): 1.0}), float(exponent))
+        self.sources[id(node)] = e, node
+        return node
 
     def _operation(self, e: Any, depth: int) -> tuple[float, Node]:
         """A factor and a node, for an expression that is no sum."""
@@ -220,6 +253,9 @@ def children(node: Node) -> list[Node]:
 
 
 def leaves(node: Node) -> list[Node]:
+    if node.__class__ is tuple and node[0] == "pow":  # The usual case, at a third of the cost.
+        if node[1].__class__ is Linear or node[1][0] == "t":
+            return [node[1]]
     found, stack = [], [node]
     while stack:
         node = stack.pop()

@@ -101,7 +101,7 @@ def flatten(
     if not all(0 <= weight < np.inf for weight in weights):
         return flatten(model, clock, as_released, in_full=True)
     constraints = active_constraints(model, hiding)
-    rows = _Rows(reader, constraints, infinity)
+    rows = _Rows(reader, constraints, infinity, as_released)
     reader.variables |= {id(v): v for flows in hiding for v in restricted(flows)}
     variables, matrix = rows.matrix()
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
@@ -150,7 +150,9 @@ def _open_ended(lower: Floats, upper: Floats, infinity: float) -> tuple[Floats, 
 class _Rows:
     """The constraints' matrix. Flat sums are copied whole and sorted out afterwards by NumPy."""
 
-    def __init__(self, reader: Reader, constraints: list[Any], infinity: float) -> None:
+    def __init__(
+        self, reader: Reader, constraints: list[Any], infinity: float, as_released: bool
+    ) -> None:
         self.reader, self.constraints = reader, constraints
         self.nonlinear: dict[int, list[tuple[float, Node]]] = {}
         self.items: list[Any] = []  # Variables, monomials and constants.
@@ -158,6 +160,7 @@ class _Rows:
         items, runs = self.items, self.runs
         sides: list[Any] = []
         flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
+        product = None if as_released else E.ProductExpression  # It alters the variables' order.
         for row, constraint in enumerate(constraints):
             # A matrix constraint's rows have no expression of their own.
             expr = (
@@ -184,6 +187,8 @@ class _Rows:
                 elif kind in _ITEMS:
                     items.append(e)
                     runs += (row, factor, len(items))
+                elif kind is product and e.args[0].__class__ in _NUMBERS:
+                    stack.append((factor * e.args[0], e.args[1]))
                 else:
                     self._read_slowly(row, factor, e, constraint)
         lower, upper = np.array(sides, dtype=float).reshape(-1, 2).T
@@ -192,6 +197,10 @@ class _Rows:
     def _split(self, expr: Any, constraint: Any) -> tuple[list[Any], float, float]:
         """The body and the sides as Pyomo takes them, since the sign of a dual depends on that."""
         number, inf = self.reader.number, np.inf
+        if expr.__class__ is RangedExpression:
+            low, body, high = expr.args
+            if low.__class__ in _NUMBERS and high.__class__ in _NUMBERS:
+                return [(1.0, body)], low, high
         if expr.__class__ in (EqualityExpression, InequalityExpression):
             (left, right), equal = expr.args, expr.__class__ is EqualityExpression
             if is_number(right):

@@ -16,7 +16,7 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, componen
 from pyomo_splt.plugin.reductions.networks import Component, NetworkBuilder, Part
 from pyomo_splt.plugin.reductions.variable_demand import Arcs, recognise
 
-_TINY = 200  # General blocks with fewer variables are grouped,
+_TINY, _TINY_AS_RELEASED = 2500, 200  # General blocks with fewer variables are grouped,
 _MANY = 64  # if there are more than this many of them,
 _GROUP = 5000  # into groups of at most about this many variables.
 
@@ -29,6 +29,7 @@ class Allowed(NamedTuple):
 
     trips: bool = False
     caps: bool = False  # Upper bounds on arcs, which become coupling rows.
+    as_released: bool = False
 
 
 class Partition:
@@ -103,7 +104,7 @@ class Partition:
         rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
         others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)
-        tiny = others[size[others] < _TINY]
+        tiny = others[size[others] < (_TINY_AS_RELEASED if allowed.as_released else _TINY)]
         tiny = tiny if len(tiny) > _MANY else tiny[:0]
         groups = [np.array([c]) for c in np.setdiff1d(others, tiny)]
         if len(tiny):

@@ -72,7 +72,7 @@ def _read(arcs: Arcs, likely: Ints, hub: int | None, fewer_than: float) -> Readi
         hub, chosen = source, chosen & likely
     elif not (chosen & likely).any():
         return None
-    while (arcs.falling & ~chosen).sum() < fewer_than:
+    while (arcs.falling & ~chosen).sum() < fewer_than and not arcs.lower[~chosen].any():
         found, unfit = _with_trips(arcs, source, hub, chosen)
         if not unfit.any():
             fewer = found.falling + len(found.capped) < fewer_than
@@ -120,7 +120,7 @@ def _suits(found: Reading, roads: Ints) -> bool:
     So a chain, such as a store over time, stays with HiGHS.
     """
     arcs = found.arcs
-    if not roads.any() or arcs.lower[roads].any():
+    if not roads.any():
         return False
     if (
         found.hub != found.source
