@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from common import files, machine, parser, table, verdict
 
@@ -63,9 +64,9 @@ def beside_assign() -> Iterator[tuple[Any, ...]]:
 
 def changed() -> Iterator[tuple[Any, ...]]:
     paths = files(given.networks, "ChicagoSketch")
-    m = modelled(paths)
+    m, base = modelled(paths), traffic.assign(*paths)
+    m.cost.expr += m.toll * m.roads.flow[int(np.argmax(base.flow * base.time))]
     first = solved(m)
-    m.cost.expr += m.toll * m.roads.flow[int(m.roads.result().flow.argmax())]
     m.toll = 0.5
     again = solved(m, warmstart=True)
     yield "plain", first, 1.0, ""

@@ -190,7 +190,7 @@ def test_packets_need_no_delay_columns():
 def test_only_what_is_touched_is_built():
     m = plain()
     solve(m)
-    assert m.roads.component("time") is None and "_built" not in vars(m.roads.cost)
+    assert m.roads.component("time") is None and "_built" not in vars(m.roads._own_cost)
     assert pyomo_splt.analyze(m, quiet=True).network_blocks == 3
 
 
@@ -219,7 +219,7 @@ def test_it_behaves_as_a_block():
     abstract.cost = pyo.Objective(rule=lambda m: m.roads.cost)
     m = plain()
     for own in (m.clone(), pickle.loads(pickle.dumps(m)), abstract.create_instance(), m):
-        assert own.roads.flow[0].value is None and not own.roads.cost.edited
+        assert own.roads.flow[0].value is None
         solve(own)
         assert objective(own) == pytest.approx(best, rel=1e-8)
     m.pprint(text := io.StringIO())

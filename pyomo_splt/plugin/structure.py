@@ -58,7 +58,7 @@ class Structure:
     def __init__(self, flat: FlatModel, split: str = "auto", kernel: bool = True) -> None:
         self.flat = flat
         if flat.hidden:
-            _check_rows_can_hold(flat)
+            Tightening(flat.polyhedron)  # Only to find crossed bounds, and empty rows that fail.
         self.reductions: list[Any] = []
         self.defined: dict[int, int] = {}  # For each defining row, the total that it defined.
         self.p, forms = self._reduce(split != "unreduced")
@@ -256,11 +256,6 @@ class _CouplingNames(Sequence[str]):
         if self._limits:
             return self._limits[i - len(self._rows)]
         return f"the bounds of {found.flat.variables[found.capped[i - len(self._rows)]].name}"
-
-
-def _check_rows_can_hold(flat: FlatModel) -> None:
-    """Crossed bounds, and rows left with no variable, which are otherwise found while tightening."""
-    Tightening(flat.polyhedron)
 
 
 def _empty_part() -> Part:

@@ -41,8 +41,6 @@ def _nothing(_: float) -> float:
 class _Cost(ScalarExpression):
     """Its terms are built when somebody looks at them, which the solver seldom needs to."""
 
-    edited = False
-
     def _get(self) -> Any:
         flows = self.parent_block()
         if "_built" not in self.__dict__ and self._constructed and flows is not None:
@@ -51,19 +49,13 @@ class _Cost(ScalarExpression):
 
     def _set(self, expr: Any) -> None:
         if expr is not None:
-            self.__dict__.update(
-                _built=expr, edited=self.edited or expr is not self.__dict__.get("_built")
-            )
+            self.__dict__["_built"] = expr
 
     # The slot that holds the expression has changed its name and form between Pyomo's versions.
     if "_arg" in ExpressionData.__slots__:
         _arg = property(_get, _set)
     else:
         _args_ = property(lambda self: (self._get(),), lambda self, args: self._set(args[0]))
-
-    def __setstate__(self, state: Any) -> None:
-        super().__setstate__(state)
-        self.edited = state[-1].get("edited", False)
 
 
 class Flows(ScalarBlock):
@@ -91,7 +83,9 @@ class Flows(ScalarBlock):
         if any(np.nan_to_num(layer.penalty, posinf=0.0).any() for layer in scenario.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
-            self.cost = _Cost()
+            # `objective.expr += term` would alter a named expression, so the lazy one stands behind it.
+            self._own_cost = _Cost()
+            self.cost = PyomoExpression(expr=self._own_cost)
         if variable_demand:
             scenario.check_delays(_GROWTH * scenario.most_flow)
             listed = algebra.listed_trips(scenario)

@@ -71,7 +71,10 @@ class HighsSolver:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
         solver = NetworkSolver([self.network], self._by_term)
-        found, tree = solver.load(prices, guess), solver.forest.tree[0, : solver.forest.size[0]]
+        found = solver.load(prices, guess)
+        if not solver.forest.size[0]:  # A guess that fits needs no tree.
+            solver.load(prices)
+        tree = solver.forest.tree[0, : solver.forest.size[0]]
         self.program.begin_from(tree, self.network.graph.head[tree])
         # A node out of reach gets a multiplier high enough to keep its arcs priced out.
         self.program.y[self.program.slack] = np.abs(self._tangent(prices)).sum()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pyomo_splt.blocks.network import kernel as K
 from pyomo_splt.blocks.network.trees import Labels, Star
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.evaluate import Totals, descend
 from pyomo_splt.core.jit import leaf
 from pyomo_splt.core.terms import Terms
@@ -99,12 +99,11 @@ def drain(
     taken = taken and _reroute(star, tree, off_tree, work.slot, first, flow, own)
     K.begin_move(out)
     longest = 0.0
-    for arcs in (off_tree, tree):
-        for a in arcs:
-            if own.change[a] != 0.0:
-                if taken:
-                    K.enter(net, a, own.change[a], first, work, out)
-                longest, own.change[a] = max(longest, abs(own.change[a])), 0.0
+    for a in range(len(own.change)):  # In the order of memory, which the steps below then follow.
+        if own.change[a] != 0.0:
+            if taken:
+                K.enter(net, INDEX(a), own.change[a], first, work, out)
+            longest, own.change[a] = max(longest, abs(own.change[a])), 0.0
     K.end_move(work, out)
     start, stop, limit = (
         out.effect.ptr[m],

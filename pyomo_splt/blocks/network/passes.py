@@ -85,8 +85,9 @@ def solve_blocks(
             tree, arcs = forest.tree[q, : forest.size[q]], work.off_tree[:off_tree]
             drain(net, terms, at, settings, labels, tree, arcs, first, own, work, out)
         if settings.radius > 0.0:
-            for i in range(off_tree):
-                K.improve(net, terms, at, settings, labels, work.off_tree[i], first, work, out)
+            for a in work.off_tree[:off_tree]:
+                if out.point.value[work.slot[a]] > 0.0:
+                    K.improve(net, terms, at, settings, labels, a, first, work, out)
         out.point.ptr[q + 1] = out.counts[K.SLOTS]
         if settings.live and settings.chained:
             _reprice(net, at.g, work.dirty[: out.counts[K.DIRTY]], cost)

@@ -49,7 +49,15 @@ def load_trees(
     load = np.zeros(len(labels.distance))
     count = 0
     for q in range(len(forest.source)):
-        tree = forest.tree[q]
+        tree, unmet = forest.tree[q], False
+        for e in range(demand.ptr[q], demand.ptr[q + 1]):
+            unmet |= demand.value[e] > 0.0
+        if not unmet and kept.ptr[q + 1] > kept.ptr[q]:  # The tree can wait for the first pass.
+            for e in range(kept.ptr[q], kept.ptr[q + 1]):
+                point.idx[count], point.value[count] = kept.idx[e], kept.value[e]
+                count += kept.value[e] > 0.0
+            point.ptr[q + 1] = count
+            continue
         forest.size[q] = grow(star, cost, forest.source[q], tree, forest.size[q], labels)
         for e in range(demand.ptr[q], demand.ptr[q + 1]):
             if labels.distance[demand.idx[e]] == np.inf:

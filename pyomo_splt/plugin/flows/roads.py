@@ -4,6 +4,7 @@ A variable such as flow[a] is a sum over those blocks. So each of its costs and 
 to the arc a of every block, and each row or bound on it is a coupling row.
 """
 
+from pyomo_splt.core.products import combine
 import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column
 from pyomo_splt.plugin.reductions.networks import trips_of
+from pyomo_splt.traffic.result import Result
 
 
 class Columns(NamedTuple):
@@ -47,6 +49,7 @@ class Roads:
         self.first_term = self.first_row = 0  # Among the problem's terms.
         first = offsets([len(origin.trips) for origin in self.scenario.origins])
         self.trips = np.split(hidden.trips, first[1:-1]) if len(hidden.trips) else []
+        self.free_trips = [own[p.lower[own] < p.upper[own]] for own in self.trips]
         self.totals: dict[
             int, tuple[int, float, float]
         ] = {}  # By origin: a row, its coefficient and Σ trips.
@@ -56,8 +59,7 @@ class Roads:
     def take_origin_totals(self) -> list[int]:
         """The rows that fix the sum of one origin's trips, which its block then keeps to."""
         p, a, origin_of = self.p, self.p.matrix, np.full(len(self.p.lower), -1)
-        free = [columns[p.lower[columns] < p.upper[columns]] for columns in self.trips]
-        for q, columns in enumerate(free):
+        for q, columns in enumerate(free := self.free_trips):
             origin_of[columns] = q
         rows = np.flatnonzero((p.row_lower == p.row_upper) & (np.diff(a.indptr) > 0))
         for row in rows[origin_of[a.indices[a.indptr[rows]]] >= 0].tolist():
@@ -71,11 +73,11 @@ class Roads:
         return [row for row, _, _ in self.totals.values()]
 
     def blocks(self, columns: Columns) -> list[NetworkBlock]:
-        layout, signed, blocks = self.scenario.layout, {}, []
+        layout, owner, signed, blocks = self.scenario.layout, self.hidden.flows.name, {}, []
         for layer in self.scenario.layers:
             signed[layer.name] = self._lay_out(layer, columns)
         for q, origin in enumerate(self.scenario.origins):
-            name = f"origin {self.scenario.zones[origin.zone]} of '{self.hidden.flows.name}'"
+            name = f"origin {self.scenario.zones[origin.zone]} of '{owner}'"
             source, sinks = (
                 int(layout.source[origin.zone]),
                 indices(layout.sink[origin.destinations]),
@@ -144,16 +146,15 @@ class Roads:
 
     def fill(self, x: Floats, point: Sparse) -> tuple[Floats, float]:
         """Write the values of the variables. Returns the link flows, and the time spent on turns."""
-        on_arcs = {name: np.zeros(len(arcs)) for name, arcs in self.arcs.items()}
-        for q, origin in enumerate(self.scenario.origins):
-            own, sums = point.section(q, q + 1), on_arcs[origin.layer.name]
-            real = own.idx < len(sums)
-            sums[own.idx[real]] += own.value[real]
-            if self.trips:
-                free = self.free_trips(q)
-                x[free] = own.dense(0, len(sums) + len(free))[len(sums) :] / origin.layer.pce
-        size = len(self.scenario.layout.tail)
-        flows = {name: np.bincount(self.arcs[name], sums, size) for name, sums in on_arcs.items()}
+        origins, size, flows, start = self.scenario.origins, len(self.scenario.layout.tail), {}, 0
+        for layer in self.scenario.layers:  # Each class's origins lie together.
+            arcs, stop = self.arcs[layer.name], start + sum(o.layer is layer for o in origins)
+            own, start = point.section(start, stop), stop
+            sums = combine(own, np.ones(own.size), len(arcs) + len(self.scenario.zones))  # Then trips.
+            flows[layer.name] = np.bincount(arcs, sums[: len(arcs)], size)
+        for q, free in enumerate(self.free_trips):
+            arcs, pce = self.arcs[origins[q].layer.name], origins[q].layer.pce
+            x[free] = point.dense(q, len(arcs) + len(free))[len(arcs) :] / pce
         first, turn_time = self.scenario.layout.first_turn, 0.0
         for layer in self.scenario.layers:
             turn_time += dot(flows[layer.name][first:], np.nan_to_num(layer.penalty, posinf=0.0))
@@ -164,9 +165,6 @@ class Roads:
         self._put(x, self.hidden.flow, flow := np.sum(list(flows.values()), axis=0))
         return flow, turn_time
 
-    def free_trips(self, q: int) -> Ints:
-        return self.trips[q][self.p.lower[self.trips[q]] < self.p.upper[self.trips[q]]]
-
     @staticmethod
     def _put(x: Floats, columns: Ints | None, values: Floats) -> None:
         if columns is not None:
@@ -175,6 +173,8 @@ class Roads:
     def guess(self, x: Floats) -> Sparse:
         """The last solution's flows, and the trips of x."""
         solved, parts, size = self.hidden.flows._solved, [], len(self.scenario.layout.tail)
+        if solved and not self.trips and self._has_graphs_of(solved.result):
+            return Sparse.join(solved.result._solution.point or [])
         last = (
             {}
             if solved is None
@@ -189,11 +189,14 @@ class Roads:
             arc = place[origin.layer.name][own.idx]
             idx, value = arc[arc >= 0], own.value[arc >= 0]
             if self.trips:
-                free = self.free_trips(q)
+                free = self.free_trips[q]
                 idx = np.append(idx, len(self.arcs[origin.layer.name]) + np.arange(len(free)))
                 value = np.append(value, origin.layer.pce * x[free])
             parts.append(Sparse.of([0, len(idx)], idx, value))
         return Sparse.join(parts)
+
+    def _has_graphs_of(self, result: Result) -> bool:
+        return all(np.array_equal(own.arc, self.arcs[own.name]) for own in result._scenario.layers)
 
     def as_solved(self, x: Floats) -> Any:
         """The scenario with the graphs and the trips of this solve."""

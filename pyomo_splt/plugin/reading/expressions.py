@@ -253,9 +253,9 @@ def children(node: Node) -> list[Node]:
 
 
 def leaves(node: Node) -> list[Node]:
-    if node.__class__ is tuple and node[0] == "pow":  # The usual case, at a third of the cost.
-        if node[1].__class__ is Linear or node[1][0] == "t":
-            return [node[1]]
+    base = node[1] if node.__class__ is tuple and node[0] == "pow" else node
+    if base.__class__ is Linear or base[0] == "t":  # The usual case, at a third of the cost.
+        return [base]
     found, stack = [], [node]
     while stack:
         node = stack.pop()

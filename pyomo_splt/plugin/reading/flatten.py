@@ -93,8 +93,8 @@ def flatten(
         raise ModelError(f"Objectives {names} are both active; deactivate all but one")
     objective = objectives[0] if objectives else None
     hiding = unexpanded(model)
-    costs = [flows.component("cost") for flows in hiding]
-    reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None or cost.edited)}
+    costs = [flows.component("_own_cost") for flows in hiding]
+    reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None)}
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
     weights, reader.held = [sense * reader.held.get(id(cost), 0.0) for cost in costs], {}

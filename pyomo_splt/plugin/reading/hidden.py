@@ -40,13 +40,16 @@ class Hidden(NamedTuple):
 
 
 def _members(flows: Any, name: str) -> Any:
-    return () if flows.component(name) is None else flows.component(name).values()
+    """In the order of their index, in which they were made. `values()` would walk that set."""
+    return () if flows.component(name) is None else flows.component(name)._data.values()
 
 
 def restricted(flows: Any) -> list[Any]:
     """The variables that matter even if no row or term has them: all trips, and flows with limits."""
     on_links = (v for name in ("flow", "class_flow", "turn_time") for v in _members(flows, name))
-    limited = [
-        v for v in on_links if v.fixed or v.domain is not NonNegativeReals or v.bounds != (0, None)
+    limited = [  # The public route to the bounds costs ten times as much.
+        v
+        for v in on_links
+        if v.fixed or v.domain is not NonNegativeReals or v._lb is not None or v._ub is not None
     ]
     return [*limited, *_members(flows, "trips")]
