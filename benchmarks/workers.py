@@ -35,20 +35,20 @@ class Run(NamedTuple):
 
 
 def run(**options: Any) -> Run:
-    submit, tasks, marks = DaskPool.submit, [0], []
+    submit, tasks, marks = DaskPool._task, [0], []
 
-    def counted(*call: Any) -> None:
+    def counted(*call: Any) -> Any:
         tasks[0] += 1
-        submit(*call)
+        return submit(*call)
 
     def mark(row: Any) -> None:
         marks.append((tasks[0], time.process_time()))
 
-    DaskPool.submit = counted  # type: ignore[method-assign, assignment]
+    DaskPool._task = counted  # type: ignore[method-assign, assignment]
     try:
         result = traffic.assign(network, demand, callback=mark, **SETTINGS, **options)
     finally:
-        DaskPool.submit = submit  # type: ignore[method-assign]
+        DaskPool._task = submit  # type: ignore[method-assign]
     return Run(result, *np.subtract(marks[-1], marks[0]) / (len(marks) - 1))
 
 

@@ -1,6 +1,6 @@
 """What a method sees of the place where batches live, and that place when it is this thread."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
@@ -38,6 +38,11 @@ class Pool:
 
     def submit(self, batch: int, order: Order) -> None:
         self._under_way[batch] = order
+
+    def submit_together(self, orders: Mapping[int, Order]) -> None:
+        """Orders of one kind, all of whose replies are needed before any is used."""
+        for batch, order in orders.items():
+            self.submit(batch, order)
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         """The reply of that batch; or, given none, of whichever finishes first."""

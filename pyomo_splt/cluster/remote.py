@@ -1,14 +1,14 @@
-"""The pool whose processors are dask workers. Every order is one task, on its batch's worker."""
+"""The pool whose processors are dask workers. An order runs in a task on its batch's worker."""
 
 import itertools
 import pickle
 import time
 import uuid
-from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import KilledWorker
 
@@ -38,6 +38,19 @@ class _Home:
     lost: bool = False
 
 
+class _Awaited(NamedTuple):
+    fetch: Future[Any]
+    name: str
+    place: int = 0  # Among the task's replies.
+
+
+def _name_of(order: Order) -> str:
+    kind, *arguments = order.work
+    if kind == "solve":
+        return "subproblems" if arguments[0].radius else "bound"
+    return _TASK_NAMES.get(kind, str(kind))
+
+
 class DaskPool(Pool):
     def __init__(self, options: Options, name: str) -> None:
         super().__init__()
@@ -60,28 +73,36 @@ class DaskPool(Pool):
         for batch, address in zip(range(len(batches)), itertools.cycle(self._names)):
             self._place(batch, address)
         for batch, home in self._homes.items():
-            self._under_way[batch] = self._fetcher.submit(home.resident.exception), "load"
+            self._under_way[batch] = _Awaited(self._fetcher.submit(home.resident.exception), "load")
         self.drain()
 
     def queues(self) -> list[list[int]]:
         return [[b for b, home in self._homes.items() if home.address == a] for a in self._names]
 
     def submit(self, batch: int, order: Order) -> None:
-        home, packed, kind = self._homes[batch], tasks.pack(order), order.work[0]
-        name = _TASK_NAMES.get(kind, str(kind))
-        if kind == "solve":
-            name = "subproblems" if order.work[1].radius else "bound"
-        home.task = self._task(
-            name, home.address, tasks.carry_out, home.resident, home.orders, packed
-        )
-        home.orders, self.bytes = home.orders + 1, self.bytes + len(packed)
-        self._under_way[batch] = self._fetcher.submit(home.task.result), name
+        self.submit_together({batch: order})
+
+    def submit_together(self, orders: Mapping[int, Order]) -> None:
+        """One task for each worker, since a task may cost more than the sweep's work on a batch."""
+        for address, group in itertools.groupby(sorted(orders, key=self._address), self._address):
+            batches = list(group)
+            homes, name = [self._homes[b] for b in batches], _name_of(orders[batches[0]])
+            packed = [(self._homes[b].orders, tasks.pack(orders[b])) for b in batches]
+            task = self._task(name, address, tasks.carry_out, packed, *(h.resident for h in homes))
+            fetch = self._fetcher.submit(task.result)
+            for place, (batch, home) in enumerate(zip(batches, homes, strict=True)):
+                home.task, home.orders = task, home.orders + 1
+                self._under_way[batch] = _Awaited(fetch, name, place)
+            self.bytes += sum(len(order) for _, order in packed)
+
+    def _address(self, batch: int) -> str:
+        return self._homes[batch].address
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         batch = self._await(list(self._under_way) if batch is None else [batch])
-        (fetch, name), home = self._under_way.pop(batch), self._homes[batch]
+        (fetch, name, place), home = self._under_way.pop(batch), self._homes[batch]
         try:
-            packed = None if home.lost else fetch.result()
+            packed = None if home.lost else fetch.result()[place]
         except (KilledWorker, CancelledError, OSError):
             packed = None
         if packed is None:
@@ -96,9 +117,9 @@ class DaskPool(Pool):
     def drain(self) -> None:
         while self._under_way:
             batch = self._await(list(self._under_way))
-            fetch, name = self._under_way.pop(batch)
-            if name != "load" and fetch.done() and not fetch.exception() and fetch.result() is None:
-                self._homes[batch].lost = True
+            fetch, name, place = self._under_way.pop(batch)
+            if name != "load" and fetch.done() and not fetch.exception():
+                self._homes[batch].lost |= fetch.result()[place] is None
 
     def replace_lost(self) -> list[int]:
         self._look()
@@ -120,7 +141,7 @@ class DaskPool(Pool):
     def move(self, batch: int) -> None:
         loads, old = self._loads(), self._homes[batch]
         self._place(batch, min(loads, key=loads.__getitem__))
-        self._client.cancel([future for future in (old.task, old.resident) if future])
+        self._client.cancel([old.resident])  # And so any task that still needs it.
 
     def publish(self, row: Iteration) -> None:
         self._feed.add(row)
@@ -148,9 +169,9 @@ class DaskPool(Pool):
             if time.monotonic() > self._looked + _ROLL_CALL:
                 self._look()
             for batch in batches:
-                if self._homes[batch].lost or self._under_way[batch][0].done():
+                if self._homes[batch].lost or self._under_way[batch].fetch.done():
                     return batch
-            wait([self._under_way[b][0] for b in batches], _ROLL_CALL, FIRST_COMPLETED)
+            wait([self._under_way[b].fetch for b in batches], _ROLL_CALL, FIRST_COMPLETED)
 
     def _look(self) -> None:
         """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""

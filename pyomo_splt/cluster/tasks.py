@@ -21,6 +21,12 @@ def load(batch: bytes) -> Resident:
     return resident
 
 
-def carry_out(resident: Resident, orders: int, order: bytes) -> bytes | None:
-    """None if the resident has not seen all `orders` so far, as when dask has computed it afresh."""
-    return pack(resident.carry_out(pickle.loads(order))) if resident.orders == orders else None
+def carry_out(packed: list[tuple[int, bytes]], *residents: Resident) -> list[bytes | None]:
+    """Each resident's order comes with the number before it.
+
+    The reply is None if the resident has not seen them all, as when dask has computed it afresh.
+    """
+    return [
+        pack(resident.carry_out(pickle.loads(order))) if resident.orders == earlier else None
+        for resident, (earlier, order) in zip(residents, packed, strict=True)
+    ]

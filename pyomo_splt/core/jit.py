@@ -66,7 +66,7 @@ _ROOT = _cache_root()
 
 @cache
 def _folder(module: str) -> str | None:
-    return _ROOT and str(_ROOT / f"splt-{_digest(module)}")
+    return str(_ROOT / f"splt-{_digest(module)}") if _ROOT else None
 
 
 def awaits_compiling(compiled: Any) -> bool:

@@ -98,6 +98,7 @@ class NetworkBlock:
     # Given if an arc's slope may be negative. For each term of the problem: 1 if no variable ever
     # lowers its total below zero, -1 if none raises it above, and otherwise 0.
     one_signed: Floats | None = None
+    listed: Floats | None = None  # Trips to start from, where their total is fixed.
 
     @property
     def plain(self) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,11 +63,14 @@ class State:
         self._errands[batch].append(errand)
 
     def order(self, batch: int, *work: Any) -> None:
+        self.pool.submit(batch, self._with_errands(batch, work))
+
+    def _with_errands(self, batch: int, work: Call) -> Order:
         if work[0] in ("start", "solve", "refine") and self._terms_of.get(batch) is not self.terms:
             self._terms_of[batch] = self.terms
             self.tell(batch, "use_terms", self.terms)
         errands, self._errands[batch] = self._errands[batch], []
-        self.pool.submit(batch, Order(errands, work))
+        return Order(errands, work)
 
     def reply(self, batch: int | None = None) -> tuple[int, Any]:
         began = time.perf_counter()
@@ -78,9 +81,12 @@ class State:
 
     def from_each(self, batches: Iterable[int], *work: Any) -> list[Any]:
         """The replies of these batches to the same work."""
-        for batch in (batches := list(batches)):
-            self.order(batch, *work)
-        return [self.reply(batch)[1] for batch in batches]
+        return self.exchange(dict.fromkeys(batches, work))
+
+    def exchange(self, work: Mapping[int, Call]) -> list[Any]:
+        """The replies of these batches, each to its own work of one kind."""
+        self.pool.submit_together({b: self._with_errands(b, own) for b, own in work.items()})
+        return [self.reply(batch)[1] for batch in work]
 
     def rehouse(self, batch: int, holdings: Holdings | None) -> None:
         """The batch has a new home, which knows nothing."""
@@ -166,7 +172,9 @@ class State:
 
     def points(self) -> list[Sparse]:
         """x, by batch. On a cluster all of it has to travel."""
-        return [holdings.point for holdings in self.from_each(self.batches, "export", False)]
+        for batch in self.batches:
+            self.order(batch, "export", False)
+        return [self.reply(batch)[1].point for batch in self.batches]
 
     def by_batch(self, point: Sparse) -> list[Sparse]:
         """A point that has one vector for each block, cut into its batches."""

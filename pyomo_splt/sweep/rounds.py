@@ -54,7 +54,7 @@ class Sweep:
             self._descend(exchanges.descent)
             fitted = exchanges.take_step()
             lefts.append(exchanges.descent.left())
-            effort.spend_on_exchange(tasks=brief * len(state.moves))
+            effort.spend_on_exchange(tasks=state.pool.workers)
             if fitted or (exchanges.fallback is None and effort.is_enough(lefts)):
                 break
         exchanges.settle()
@@ -91,9 +91,9 @@ class _Exchanges:
     def take_step(self) -> bool:
         """Have the batches take the descent's step. Returns whether they took all of it."""
         state, effects, descent = self.state, self.effects, self.descent
-        for batch, part in zip(self.batches, effects.split(descent.z, self._room), strict=True):
-            state.order(batch, "share", part, state.reach, self.fallback is None)
-        achieved, rooms = zip(*(state.reply(batch)[1] for batch in self.batches), strict=True)
+        parts = zip(self.batches, effects.split(descent.z, self._room), strict=True)
+        work = {batch: ("share", part, state.reach, self.fallback is None) for batch, part in parts}
+        achieved, rooms = zip(*state.exchange(work), strict=True)
         z, t = effects.total(np.concatenate(achieved)), descent.origin
         change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)
         fitted = bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())

@@ -66,7 +66,8 @@ def enclose(rows: Sequence[Row], link: Ints, flow: Interval) -> list[Interval]:
             elif operation == T.LOG:
                 stack.append([(np.log(u[0]), np.log(u[1])), _product((1 / u[1], 1 / u[0]), du)])
             else:
-                stack.append(_binary(operation, *stack.pop(), u, du))
+                v, dv = stack.pop()
+                stack.append(_binary(operation, u, du, v, dv))
     return stack[0]
 
 
@@ -79,8 +80,9 @@ def find_fall(rows: Sequence[Row], most: float) -> tuple[int, float, float] | No
 
     Ranges of flow are halved, on a logarithmic scale, until the derivative's interval clears them.
     """
-    link = np.arange(len(rows[0].a))
-    low, high, kept = np.zeros(len(link)), np.full(len(link), most), _CELLS * len(link)
+    link: Ints = np.arange(len(rows[0].a))
+    low: Floats = np.zeros(len(link))
+    high, kept = low + most, _CELLS * len(link)
     for _ in range(_HALVINGS):
         value, slope = enclose(rows, link, (low, high))
         doubted = ~((slope[0] >= 0) & (value[0] > -np.inf))

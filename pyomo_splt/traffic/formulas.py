@@ -126,12 +126,12 @@ class Formula:
     def _check(self, node: ast.expr, depth: int) -> None:
         if depth > _DEEPEST:
             raise self._refusal(f"nests more than {_DEEPEST} operations")
+        parts: list[ast.expr] = []
         match node:
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
-                parts = []
+                pass
             case ast.Name(id=name):
                 self.variables.add(name)
-                parts = []
             case ast.UnaryOp(op=ast.UAdd() | ast.USub(), operand=operand):
                 parts = [operand]
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
@@ -153,7 +153,7 @@ class Formula:
 
         def value(node: Any) -> Any:
             if isinstance(node, ast.Constant):
-                return np.float64(node.value)
+                return np.float64(ast.literal_eval(node))
             if isinstance(node, ast.Name):
                 return value_of(node.id)
             if isinstance(node, ast.UnaryOp):

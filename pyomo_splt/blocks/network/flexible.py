@@ -55,6 +55,7 @@ class FlexibleSolver(NetworkSolver):
     def _first_trips(self, request: Request, cost: Floats, guess: Floats | None) -> Floats:
         """The guess, or each one's optimum on its shortest path; then any total is made up evenly."""
         trips, terms, prices = self.trips, request.terms, request.prices
+        guess = self.block.listed if guess is None and self.has_total else guess
         q = np.clip(trips.lower if guess is None else guess, trips.lower, trips.upper)
         if guess is None and not self.has_total:
             linear = Q.linear_costs(trips, prices, shortest_tree(self.net.star, cost, trips.hub)[1])

@@ -4,7 +4,6 @@ A variable such as flow[a] is a sum over those blocks. So each of its costs and 
 to the arc a of every block, and each row or bound on it is a coupling row.
 """
 
-from pyomo_splt.core.products import combine
 import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock
+from pyomo_splt.core.products import combine
 from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column
@@ -141,7 +141,11 @@ class Roads:
             by_column(columns.totals[:, free]), np.full(len(free), 1 / pce), columns.private, hub, total,
         )  # fmt: skip
         return replace(
-            block, sinks=block.sinks[given], demand=lower[given], trips=trips if len(free) else None
+            block,
+            listed=block.demand[lower < upper],
+            sinks=block.sinks[given],
+            demand=lower[given],
+            trips=trips if len(free) else None,
         )
 
     def fill(self, x: Floats, point: Sparse) -> tuple[Floats, float]:
@@ -150,7 +154,9 @@ class Roads:
         for layer in self.scenario.layers:  # Each class's origins lie together.
             arcs, stop = self.arcs[layer.name], start + sum(o.layer is layer for o in origins)
             own, start = point.section(start, stop), stop
-            sums = combine(own, np.ones(own.size), len(arcs) + len(self.scenario.zones))  # Then trips.
+            sums = combine(
+                own, np.ones(own.size), len(arcs) + len(self.scenario.zones)
+            )  # Then trips.
             flows[layer.name] = np.bincount(arcs, sums[: len(arcs)], size)
         for q, free in enumerate(self.free_trips):
             arcs, pce = self.arcs[origins[q].layer.name], origins[q].layer.pce

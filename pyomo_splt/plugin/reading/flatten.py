@@ -30,7 +30,7 @@ from pyomo_splt.traffic.flows import unexpanded
 
 _INFINITY = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
 # Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
-_NUMBERS = {int, float, np.float64}
+_NUMBERS: set[Any] = {int, float, np.float64}
 _PLAIN = {type(None), *_NUMBERS}
 _ITEMS = {VarData, ScalarVar, E.MonomialTermExpression, *_NUMBERS}
 

@@ -44,7 +44,7 @@ def _link(edge: Any, tally: Counter[str]) -> dict[str, Any]:
     kind, figures = min(known, key=lambda pair: pair[1] or ROAD_CLASSES["unclassified"])
     per_lane, lanes, speed = figures or ROAD_CLASSES["unclassified"]
     tagged = min(_numbers(data.get("lanes")), default=0) / (1 if data.get("oneway") else 2)
-    lanes = max(tagged, 1) if tagged else 1 if kind.endswith("_link") else lanes
+    count = max(tagged, 1) if tagged else 1 if kind.endswith("_link") else lanes
     speeds = _numbers(data.get("speed_kph")) or _numbers(data.get("maxspeed"))
     if not isinstance(data.get("length"), int | float):
         raise InputError(f"the graph's edge {u}>{v} needs a number for length, in metres")
@@ -57,7 +57,7 @@ def _link(edge: Any, tally: Counter[str]) -> dict[str, Any]:
         speeds or data.keys() & {"travel_time", "free_flow_time"}
     )
     derived = {
-        "capacity": per_lane * lanes,
+        "capacity": per_lane * count,
         "free_flow_time": float("inf") if barred else seconds / 60,
     }
     return derived | {key: value for key, value in data.items() if key not in _READ}

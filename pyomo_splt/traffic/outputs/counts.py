@@ -29,7 +29,7 @@ class Count(NamedTuple):
     name: str
     links: list[int]  # Several, where one id covers both directions.
     traffic_class: str
-    count: float
+    vehicles: float
 
 
 def _rows(source: Any, encoding: str | None, notes: list[str]) -> list[tuple[Any, Any, Any, str]]:
@@ -49,7 +49,7 @@ def _rows(source: Any, encoding: str | None, notes: list[str]) -> list[tuple[Any
         zip(table.ids("from"), table.ids("to"), strict=True) if by_ends else table.ids("link_id")
     )
     if by_ends and table.has("link_id"):
-        links = [_Both(*ends, own) for ends, own in zip(links, table.ids("link_id"), strict=True)]
+        links = [_Both(u, v, own) for (u, v), own in zip(links, table.ids("link_id"), strict=True)]
     counts = table.numbers("count")
     if blank := int(np.isnan(counts).sum()):
         notes.append(f"{path}: {blank:,} rows have no count, and are left out")
@@ -181,7 +181,7 @@ def validate(network: Network, class_flow: Mapping[str, Floats], source: Any) ->
     return Validation(
         [own.name for own in found],
         [own.traffic_class for own in found],
-        np.array([own.count for own in found]),
+        np.array([own.vehicles for own in found]),
         np.array([flows[own.traffic_class][own.links].sum() for own in found]),
         notes,
     )
