@@ -2,16 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-all test-oldest kernels lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/equilibrium.py
 
-# These examples run first so that the kernels are compiled once, not by each test process.
-test: $(VENV)/.installed-test
-	$(BIN)/python examples/capacities.py > /dev/null
-	$(BIN)/python examples/elastic_demand.py > /dev/null
+test: $(VENV)/.installed-test kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile -rs
+
+test-all: $(VENV)/.installed-test kernels
+	$(BIN)/python -m pytest -n 2 --dist loadfile -rs -m ""
+
+# The kernels are compiled here once, and not by each test process.
+kernels: $(VENV)/.installed
+	$(BIN)/python examples/capacities.py > /dev/null
+	$(BIN)/python examples/hydro.py > /dev/null & $(BIN)/python examples/elastic_demand.py > /dev/null && wait $$!
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -26,7 +31,7 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-%: setup.cfg | $(BIN)/python
+$(VENV)/.installed-%: setup.cfg | $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 

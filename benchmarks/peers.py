@@ -7,8 +7,10 @@ includes. So their output is timed as it arrives, from the line that ends their 
 import os
 import pty
 import re
+import signal
 import subprocess
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ import numpy as np
 from pyomo_splt import traffic
 
 Trace = list[tuple[float, float]]
+_READING = 15.0  # Seconds allowed for a peer to read its files.
+_ITERATION = r"Iteration \d+: gap ([-\d.]+)"
 TAPAS = {
     "ShPathAlgo": "LC", "CONV_MEASURE": "RGAP", "ZERO_FLOW": 1e-15, "DIR_TOLERANCE": 1e-15,
     "ALGORITHM": "TAPAS", "EQUILIBRATION": "EQI", "MU": 0.5, "V": 0.25, "MAX_ITER": 0,
@@ -42,6 +46,8 @@ def _follow(
         [program.resolve(), "settings"], cwd=folder, stdout=writer, stderr=writer
     ) as process:
         os.close(writer)
+        timer = threading.Timer(limit + _READING, process.kill)  # One iteration may take very long.
+        timer.start()
         with open(reader, errors="replace") as output:
             try:
                 for line in output:
@@ -53,6 +59,9 @@ def _follow(
                         process.kill()
             except OSError:  # Linux's way to say that the other end has closed.
                 pass
+        timer.cancel()
+    if process.returncode == -signal.SIGKILL:
+        trace.append((time.perf_counter() - zero, trace[-1][1] if trace else 1.0))
     return trace, time.perf_counter() - began
 
 
@@ -63,9 +72,7 @@ def tap_b(program: Path, paths: list[Path], gap: float, limit: float) -> tuple[T
     }  # fmt: skip
     text = "".join(f"<{name}> {value}\n" for name, value in settings.items())
     with tempfile.TemporaryDirectory() as folder:
-        return _follow(
-            program, text, folder, "Creating initial bushes", r"Iteration \d+: gap ([-\d.]+)", limit
-        )
+        return _follow(program, text, folder, "Creating initial bushes", _ITERATION, limit)
 
 
 def tapas(program: Path, paths: list[Path], gap: float, limit: float) -> Trace:
@@ -81,6 +88,18 @@ def tapas(program: Path, paths: list[Path], gap: float, limit: float) -> Trace:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "net").write_text(re.sub(r"<ORIGINAL HEADER>.*\n", "", paths[0].read_text()))
         return _follow(program, text, folder, "Initialisation", r"[\d.e+-]+ ([\d.e+-]+)$", limit)[0]
+
+
+def itapas(program: Path, paths: list[Path], gap: float, limit: float) -> Trace:
+    """Open-TNM has no command, so `program` is a driver of your own.
+
+    It reads the files' stem, the gap, and 1 if zones carry no through traffic, from the file that is its
+    argument. It prints "Solving" as it starts, and "Iteration N: gap G" after each iteration.
+    """
+    blocked = int(bool(traffic.read_network(paths[0]).no_through))
+    settings = f"{str(paths[0]).removesuffix('_net.tntp')} {gap} {blocked}"
+    with tempfile.TemporaryDirectory() as folder:
+        return _follow(program, settings, folder, "Solving", _ITERATION, limit)[0]
 
 
 def _arrays(paths: list[Path]) -> tuple[Any, np.ndarray, np.ndarray]:

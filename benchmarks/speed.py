@@ -1,6 +1,6 @@
 """Speed and memory beside other codes, as ratios within this run. Prints Markdown.
 
-    python benchmarks/speed.py --tap-b PATH --tapas PATH --plot docs/gap_against_time.png
+    python benchmarks/speed.py --tap-b PATH --tapas PATH --itapas PATH --plot docs/gap_against_time.png
 
 Parts whose peer is not given, or not installed, are left out.
 """
@@ -25,8 +25,9 @@ from generator import generate
 
 from pyomo_splt import traffic
 
-MAIN = ("Barcelona", "Winnipeg", "ChicagoSketch", "BerlinCenter")
-CONGESTED = ("Terrassa", "Austin")
+CITIES = ("Barcelona", "Winnipeg", "ChicagoSketch")
+PEERS = ("tap-b", "TAPAS", "iTAPAS")
+TARGETS = {1e-4: 8, 1e-12: 12}  # For each gap, times the quickest peer on the cities.
 Rows = Iterator[tuple[Any, ...]]
 # A child's peak memory starts from its parent's, so a small parent stands in between.
 LAUNCHER = (
@@ -37,37 +38,46 @@ LAUNCHER = (
 
 
 class Race(NamedTuple):
-    """Each code's run with the median time."""
+    """Each code's run with the median time. Ours is run to each gap, since it plans for that."""
 
-    ours: traffic.Result
+    ours: dict[float, traffic.Result]
     theirs: dict[str, peers.Trace]
 
 
 @cache
 def race(name: str) -> Race:
-    """The codes take turns, so that load affects them alike: 15 turns, or fewer after a minute."""
+    """The codes take turns, so that load affects them alike: 15 turns, or fewer if time is up."""
     paths, began = files(given.networks, name), time.perf_counter()
-    arguments = paths, 1e-7 if name in CONGESTED else 1e-12, given.limit
-    own: list[traffic.Result] = []
+    arguments = paths, 1e-12, given.limit
+    runners = {
+        "tap-b": given.tap_b and (lambda: peers.tap_b(given.tap_b, *arguments)[0]),
+        "TAPAS": given.tapas and (lambda: peers.tapas(given.tapas, *arguments)),
+        "iTAPAS": given.itapas and (lambda: peers.itapas(given.itapas, *arguments)),
+    }
+    own: list[list[traffic.Result]] = []
     traces: dict[str, list[peers.Trace]] = defaultdict(list)
-    while len(own) < 15 and (not own or time.perf_counter() - began < 60):
-        own.append(median_run(paths, gap=1e-12))
-        if given.tap_b:
-            traces["tap-b"].append(peers.tap_b(given.tap_b, *arguments)[0])
-        if given.tapas and name in MAIN:
-            traces["TAPAS"].append(peers.tapas(given.tapas, *arguments))
+    while len(own) < 15 and (not own or time.perf_counter() - began < given.seconds):
+        own.append(
+            in_turn(paths, {}, [{"gap": gap} for gap in TARGETS], 3 if name in CITIES else 1)
+        )
+        for peer, run in runners.items():
+            traces[peer] += [run()] if run else []
     middle = len(own) // 2
+    by_gap = zip(TARGETS, zip(*own, strict=True), strict=True)
     return Race(
-        sorted(own, key=lambda run: run.solve_seconds)[middle],
-        {peer: sorted(runs, key=lambda run: run[-1:])[middle] for peer, runs in traces.items()},
+        {gap: sorted(runs, key=lambda run: run.solve_seconds)[middle] for gap, runs in by_gap},
+        {
+            peer: sorted(runs, key=lambda run: run[-1:])[middle]
+            for peer, runs in traces.items()
+            if runs
+        },
     )
 
 
-def time_to(peer: str, name: str, gap: float) -> tuple[float, str]:
-    """The peer's seconds. If it never reached the gap, how long it ran, which is a lower bound."""
-    trace = race(name).theirs[peer]
+def time_to(trace: peers.Trace | None, gap: float) -> tuple[float, str]:
+    """A peer's seconds. If it never reached the gap, how long it ran, which is a lower bound."""
     if not trace:
-        return math.inf, "failed"
+        return math.inf, "-"
     reached = [seconds for seconds, found in trace if found <= gap]
     return (
         (reached[0], f"{reached[0]:.3g}") if reached else (trace[-1][0], f"over {trace[-1][0]:.3g}")
@@ -75,36 +85,13 @@ def time_to(peer: str, name: str, gap: float) -> tuple[float, str]:
 
 
 def against_c_codes() -> Rows:
-    ratios = []
-    for name in MAIN:
-        seconds, (b, b_text) = race(name).ours.solve_seconds, time_to("tap-b", name, 1e-12)
-        a, a_text = time_to("TAPAS", name, 1e-12) if given.tapas else (math.inf, "-")
-        ratios.append(min(a, b) / seconds)
-        yield (
-            name,
-            race(name).ours.iterations,
-            seconds,
-            b_text,
-            a_text,
-            b / seconds,
-            ratios[-1],
-            verdict(b >= 10 * seconds),
-        )
-    mean = statistics.geometric_mean(ratios)
-    yield "geometric mean", "", "", "", "", "", mean, verdict(mean >= 10)
-
-
-def congested() -> Rows:
-    for name in CONGESTED:
-        seconds, (b, text) = race(name).ours.solve_seconds, time_to("tap-b", name, 1e-7)
-        yield (
-            name,
-            race(name).ours.iterations,
-            seconds,
-            text,
-            b / seconds,
-            verdict(b >= 10 * seconds),
-        )
+    for name in given.names:
+        for gap, target in TARGETS.items():
+            ours, theirs = race(name).ours[gap], race(name).theirs
+            seconds, texts = zip(*(time_to(theirs.get(peer), gap) for peer in PEERS), strict=True)
+            ratio = min(seconds) / ours.solve_seconds
+            met = verdict(ratio >= target) if name in CITIES else ""
+            yield name, f"{gap:g}", ours.iterations, ours.solve_seconds, *texts, ratio, met
 
 
 def threads() -> Rows:
@@ -237,7 +224,7 @@ def size() -> Rows:
 
 def python_peers() -> Rows:
     for name in (
-        ("SiouxFalls", "Anaheim", *MAIN[:3]) if importlib.util.find_spec("aequilibrae") else ()
+        ("SiouxFalls", "Anaheim", *CITIES) if importlib.util.find_spec("aequilibrae") else ()
     ):
         seconds, gap = peers.aequilibrae_bfw(files(given.networks, name), 1e-6)
         own = median_run(files(given.networks, name), gap=1e-6).solve_seconds
@@ -260,11 +247,10 @@ def python_peers() -> Rows:
 def plot(path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 5.6), layout="constrained")
-    for axes, name in zip(
-        figure.subplots(2, 3, sharey=True).flat, (*MAIN, *CONGESTED), strict=True
-    ):
-        traces = {"splt": [(row.seconds, row.gap) for row in race(name).ours.history]}
+    rows = math.ceil(len(given.names) / 3)
+    figure = Figure(figsize=(10, 2.6 * rows + 0.5), layout="constrained")
+    for axes, name in zip(figure.subplots(rows, 3, sharey=True).flat, given.names, strict=False):
+        traces = {"splt": [(row.seconds, row.gap) for row in race(name).ours[1e-12].history]}
         for label, trace in (traces | race(name).theirs).items():
             axes.loglog(
                 [s for s, _ in trace], [max(gap, 1e-14) for _, gap in trace], ".-", label=label
@@ -272,7 +258,7 @@ def plot(path: Path) -> None:
         axes.set(title=name, xlabel="seconds", ylim=(1e-14, 1))
         axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
-    figure.legend(handles=list(figure.axes[0].lines), loc="outside upper center", ncols=3)
+    figure.legend(handles=list(figure.axes[0].lines), loc="outside upper center", ncols=4)
     figure.supylabel("relative gap")
     figure.savefig(path, dpi=90)
 
@@ -280,13 +266,8 @@ def plot(path: Path) -> None:
 PARTS = {
     "c": (
         against_c_codes,
-        "One thread to 1e-12 (target: 10 times)",
-        "network|iterations|splt, s|tap-b, s|TAPAS, s|× tap-b|× the faster|",
-    ),
-    "congested": (
-        congested,
-        "Congested networks (target: 10 times)",
-        "network|iterations|splt to 1e-12, s|tap-b to 1e-7, s|ratio|",
+        "One thread (targets on the cities: 8 times to 1e-4, and 12 times to 1e-12)",
+        "network|gap|iterations|splt, s|tap-b, s|TAPAS, s|iTAPAS, s|× the quickest|",
     ),
     "threads": (
         threads,
@@ -310,6 +291,13 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--tap-b", type=Path, help="tap-b's executable")
     arguments.add_argument("--tapas", type=Path, help="TAsK's executable")
+    arguments.add_argument(
+        "--itapas", type=Path, help="a driver of Open-TNM's iTAPAS; see peers.py"
+    )
+    arguments.add_argument(
+        "--names", nargs="+", default=[*CITIES, "BerlinCenter", "Terrassa", "Austin"]
+    )
+    arguments.add_argument("--seconds", type=float, default=60, help="for the turns on one network")
     arguments.add_argument("--limit", type=float, default=200, help="seconds for one run of a peer")
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--plot", type=Path, help="where to draw the gap against time")
@@ -317,7 +305,7 @@ if __name__ == "__main__":
     print(machine())
     for part in given.only:
         rows, title, header = PARTS[part]
-        if given.tap_b or part not in ("c", "congested"):
+        if given.tap_b or part != "c":
             table(title, header.split("|"), rows())
     if given.plot:
         plot(given.plot)

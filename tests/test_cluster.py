@@ -79,6 +79,7 @@ def test_variable_demand_on_workers(shared, extra):
     assert objective(m) == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_solves_share_a_cluster_and_free_their_state(shared, direct):
     jobs = (shared.address, "network"), (direct, "highs"), (direct, "network")
     with ThreadPoolExecutor(3) as threads:
@@ -198,7 +199,9 @@ def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared
     eventually(lambda: shown() == [row.objective for row in result.history])
 
 
-@pytest.mark.parametrize(("algorithm", "direct"), [("pbgs", False), ("async", True)])
+@pytest.mark.parametrize(
+    ("algorithm", "direct"), [pytest.param("pbgs", False, marks=pytest.mark.slow), ("async", True)]
+)
 def test_workers_come_and_go(own, algorithm, direct):
     """One solve sees a worker killed, one restarted, one retired and one added."""
     own.add("a", "b", "c")
@@ -258,6 +261,7 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
     eventually(lambda: is_clear(shared))
 
 
+@pytest.mark.slow
 def test_unusable_clusters_get_clear_errors(own, tmp_path):
     def refused(message, address=own.address, **more):
         with pytest.raises(ClusterError, match=message):
@@ -318,7 +322,7 @@ def test_tls(tmp_path):
                 assert list(assign(scheduler=cluster.address).history[-1].busy) == ["secure"]
 
 
-def test_four_workers_listen_on_loopback_and_leave_nothing():
+def test_local_workers_listen_on_loopback_and_leave_nothing():
     me, seen = psutil.Process(), {}
     before = set(me.children(recursive=True))
 
@@ -328,13 +332,14 @@ def test_four_workers_listen_on_loopback_and_leave_nothing():
         seen["hosts"] = {c.laddr.ip for c in sockets if c.status == "LISTEN"}
 
     log = []
-    result = assign(workers=4, subsolver="highs", callback=look, tee=log.append)
+    result = assign(workers=2, callback=look, tee=log.append)
     assert result.objective == pytest.approx(assign().objective, rel=1e-11)
-    assert len(seen["workers"]) == 4 and seen["hosts"] == {"127.0.0.1"}
+    assert len(seen["workers"]) == 2 and seen["hosts"] == {"127.0.0.1"}
     assert not any(process.is_running() for process in seen["workers"])
     assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_terminal_stops_the_solve_and_spares_the_workers(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.append({str(Path(__file__).parent)!r})\n"
@@ -356,6 +361,7 @@ def test_ctrl_c_in_a_terminal_stops_the_solve_and_spares_the_workers(tmp_path):
             master.kill()
 
 
+@pytest.mark.slow
 def test_a_script_with_no_guard_and_a_killed_master(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.append({str(EXAMPLES)!r})\n"

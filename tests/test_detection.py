@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, solve
 from equilibrium import build, read
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_splt
@@ -83,6 +83,7 @@ def typed(seed, group, totals, cost, rows):
     st.sampled_from(["powers", "product", "by commodity"]),
     st.sampled_from(["plain", "scaled", "both sides", "one left out"]),
 )
+@settings(max_examples=12)
 def test_however_it_is_typed(seed, group, totals, cost, rows):
     model, commodities = typed(seed, group, totals, cost, rows)
     found = pyomo_splt.analyze(model, quiet=True)

@@ -74,7 +74,8 @@ def test_a_projected_network_goes_there_and_back(name):
         and flows("first")[2] == flows("first")[6] == 0
     )
     assert not any(
-        "not read" in note for note in json.loads(Path("second/summary.json").read_text())["notes"]
+        "flow" in note or "open_to" in note
+        for note in json.loads(Path("second/summary.json").read_text())["notes"]
     )
     for folder in ("first", "second"):
         there, back = lines(folder)[:2]

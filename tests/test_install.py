@@ -68,8 +68,8 @@ nx.set_edge_attributes(roads, 5, "capacity")
 result = traffic.assign(roads, {{(0, 2): 10}}, gap=1e-12, subsolver="{subsolver}")
 print(round(result.flow.max(), 6), "numba.np.arraymath" in sys.modules)
 """
-    for _ in range(2):  # The first fills the cache, if need be.
-        printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    exec(script, {})  # This fills the cache, if need be.
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert printed.split() == ["5.0", "False"]
 
 

@@ -23,7 +23,10 @@ OPTIMA = {
 }
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "BerlinCenter")) for name in OPTIMA],
+)
 def test_assign_matches_the_published_solution(name, tntp, tmp_path):
     toll, distance = (0.02, 0.04) if name == "ChicagoSketch" else (0, 0)
     flags = [
@@ -89,6 +92,7 @@ def ordinary_model(net, trips):
     return m
 
 
+@pytest.mark.slow
 def test_winnipeg_from_pyomo(tntp):
     m = ordinary_model(*tntp("Winnipeg"))
     found = pyomo_splt.analyze(m, quiet=True)

@@ -18,9 +18,23 @@ METHODS += [(name, False, 1e-8) for name in ("pbj", "bgs", "pbgs", "async")]
 METHODS += [(name, True, 1e-8) for name in ("fw", "pl")]
 
 
-@pytest.mark.parametrize("subsolver", ["network", "highs"])
-@pytest.mark.parametrize("problem", OPTIMA)
-@pytest.mark.parametrize(("algorithm", "accelerate", "gap"), METHODS)
+def case(algorithm, accelerate, gap, problem, subsolver):
+    crawls = accelerate is False or gap > 1e-8 or algorithm == "pltr"
+    slow = crawls and subsolver == "highs" and problem != "nguyen_dupuis"
+    return pytest.param(
+        algorithm, accelerate, gap, problem, subsolver, marks=[pytest.mark.slow] * slow
+    )
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "accelerate", "gap", "problem", "subsolver"),
+    [
+        case(*method, problem, own)
+        for method in METHODS
+        for problem in OPTIMA
+        for own in ("network", "highs")
+    ],
+)
 def test_every_method(algorithm, accelerate, gap, problem, subsolver):
     model, (printed, optimum) = build(problem), OPTIMA[problem]
     results = solve(
