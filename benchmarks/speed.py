@@ -48,7 +48,7 @@ class Race(NamedTuple):
 def race(name: str) -> Race:
     """The codes take turns, so that load affects them alike: 15 turns, or fewer if time is up."""
     paths, began = files(given.networks, name), time.perf_counter()
-    arguments = paths, 1e-12, given.limit
+    arguments = paths, min(given.gaps), given.limit
     runners = {
         "tap-b": given.tap_b and (lambda: peers.tap_b(given.tap_b, *arguments)[0]),
         "TAPAS": given.tapas and (lambda: peers.tapas(given.tapas, *arguments)),
@@ -58,12 +58,12 @@ def race(name: str) -> Race:
     traces: dict[str, list[peers.Trace]] = defaultdict(list)
     while len(own) < 15 and (not own or time.perf_counter() - began < given.seconds):
         own.append(
-            in_turn(paths, {}, [{"gap": gap} for gap in TARGETS], 3 if name in CITIES else 1)
+            in_turn(paths, {}, [{"gap": gap} for gap in given.gaps], 3 if name in CITIES else 1)
         )
         for peer, run in runners.items():
             traces[peer] += [run()] if run else []
     middle = len(own) // 2
-    by_gap = zip(TARGETS, zip(*own, strict=True), strict=True)
+    by_gap = zip(given.gaps, zip(*own, strict=True), strict=True)
     return Race(
         {gap: sorted(runs, key=lambda run: run.solve_seconds)[middle] for gap, runs in by_gap},
         {
@@ -86,11 +86,11 @@ def time_to(trace: peers.Trace | None, gap: float) -> tuple[float, str]:
 
 def against_c_codes() -> Rows:
     for name in given.names:
-        for gap, target in TARGETS.items():
+        for gap in given.gaps:
             ours, theirs = race(name).ours[gap], race(name).theirs
             seconds, texts = zip(*(time_to(theirs.get(peer), gap) for peer in PEERS), strict=True)
             ratio = min(seconds) / ours.solve_seconds
-            met = verdict(ratio >= target) if name in CITIES else ""
+            met = verdict(ratio >= TARGETS[gap]) if name in CITIES else ""
             yield name, f"{gap:g}", ours.iterations, ours.solve_seconds, *texts, ratio, met
 
 
@@ -250,7 +250,9 @@ def plot(path: Path) -> None:
     rows = math.ceil(len(given.names) / 3)
     figure = Figure(figsize=(10, 2.6 * rows + 0.5), layout="constrained")
     for axes, name in zip(figure.subplots(rows, 3, sharey=True).flat, given.names, strict=False):
-        traces = {"splt": [(row.seconds, row.gap) for row in race(name).ours[1e-12].history]}
+        traces = {
+            "splt": [(row.seconds, row.gap) for row in race(name).ours[min(given.gaps)].history]
+        }
         for label, trace in (traces | race(name).theirs).items():
             axes.loglog(
                 [s for s, _ in trace], [max(gap, 1e-14) for _, gap in trace], ".-", label=label
@@ -298,6 +300,7 @@ if __name__ == "__main__":
         "--names", nargs="+", default=[*CITIES, "BerlinCenter", "Terrassa", "Austin"]
     )
     arguments.add_argument("--seconds", type=float, default=60, help="for the turns on one network")
+    arguments.add_argument("--gaps", type=float, nargs="+", choices=TARGETS, default=list(TARGETS))
     arguments.add_argument("--limit", type=float, default=200, help="seconds for one run of a peer")
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--plot", type=Path, help="where to draw the gap against time")

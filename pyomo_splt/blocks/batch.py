@@ -103,7 +103,7 @@ class Batch:
             parts.append(solver.solve(request, point.section(q, q + solver.size), base, at, change))
             q += solver.size
         whole = parts[0] if len(parts) == 1 else messages.join(parts, change)
-        if request.chained and request.sigma > 0:
+        if request.chained and request.checked and request.sigma > 0:
             # A chain acts as one block of the scaled separable approximation.
             curved = rise(request.terms, base.t, change, request.sigma, 0)
             whole.predicted = whole.linear + curved / request.sigma

@@ -23,6 +23,7 @@ class Request:
     sigma: float = 1.0  # σ of §3.1; zero gives the linear approximation.
     radius: float = 0.0  # α; zero asks for no step.
     chained: bool = False  # Each block sees the steps of those before it in the batch.
+    checked: bool = True  # The master checks the step, and so needs its predicted value.
     moves: bool = False
     stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.

@@ -16,7 +16,7 @@ class BlockGaussSeidel(trust.Method):
             # With σ = 1 a chained batch checks each block's step on the true objective itself.
             self.sigma, self.alpha = 1.0, state.reach
             for batch in state.batches:
-                state.ask(batch, radius=self.alpha, chained=True)
+                state.ask(batch, radius=self.alpha, chained=True, checked=False)
                 state.accept(state.gather([batch]))
             return
         self._replacement.begin_cycle()  # Step 2.
