@@ -6,13 +6,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import peers
 import pyomo.environ as pyo
 from common import files, machine, parser, table, verdict
 
 from pyomo_splt import traffic
+
+RACED = ("Winnipeg", "ChicagoSketch")
 
 
 def modelled(paths: Any, kind: str = "plain") -> Any:
@@ -59,16 +63,25 @@ def beside_assign() -> Iterator[tuple[Any, ...]]:
             json.loads(subprocess.check_output([*command, how])) for how in ("assign", "Flows")
         )
         seconds, memory = ours[0] / theirs[0], ours[1] / theirs[1]
-        yield name, theirs[0], ours[0], seconds, memory, verdict(seconds <= 3 and memory <= 1.5)
+        raced = given.tap_b and name in RACED
+        peer = (
+            ours[0] / peers.tap_b(given.tap_b, files(given.networks, name), 1e-8, 200)[1]
+            if raced
+            else 0
+        )
+        met = verdict(seconds <= 3 and memory <= 1.5 and peer < 1)
+        yield name, theirs[0], ours[0], seconds, memory, peer or "", met
 
 
 def changed() -> Iterator[tuple[Any, ...]]:
     paths = files(given.networks, "ChicagoSketch")
-    m, base = modelled(paths), traffic.assign(*paths)
-    m.cost.expr += m.toll * m.roads.flow[int(np.argmax(base.flow * base.time))]
-    first = solved(m)
-    m.toll = 0.5
-    again = solved(m, warmstart=True)
+    base, pairs = traffic.assign(*paths), []
+    for _ in range(5):
+        m = modelled(paths)
+        m.cost.expr += m.toll * m.roads.flow[int(np.argmax(base.flow * base.time))]
+        first, m.toll = solved(m), 0.5
+        pairs.append((first, solved(m, warmstart=True)))
+    first, again = np.median(pairs, axis=0).tolist()
     yield "plain", first, 1.0, ""
     yield "after one toll changes", again, again / first, verdict(again <= first / 3)
     for kind in ("elastic", "distribution"):
@@ -84,12 +97,15 @@ if __name__ == "__main__":
     arguments.add_argument(
         "--alone", choices=["assign", "Flows"], help="time one run, for this script"
     )
+    arguments.add_argument("--tap-b", type=Path, help="tap-b's executable")
+    arguments.add_argument("--sizes-only", action="store_true", help="leave out the changed models")
     given = arguments.parse_args()
     if given.alone:
         print(alone(given.alone, given.names[0]))
         sys.exit()
     print(machine())
-    header = ["network", "assign, s", "Flows, s", "ratio", "of memory", ""]
+    header = ["network", "assign, s", "Flows, s", "ratio", "of memory", "over tap-b's process", ""]
     table("To 1e-8 (targets: 3 times the time, and 1.5 the memory)", header, beside_assign())
-    solved(modelled(files(given.networks, "SiouxFalls"), "elastic"))
-    table("solve() on ChicagoSketch", ["model", "s", "over plain", ""], changed())
+    if not given.sizes_only:
+        solved(modelled(files(given.networks, "SiouxFalls"), "elastic"))
+        table("solve() on ChicagoSketch", ["model", "s", "over plain", ""], changed())

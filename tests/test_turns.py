@@ -118,6 +118,7 @@ def test_gmns_movements(tmp_path, monkeypatch, movement, flags, direct):
         ("from,via,to,penalty\ns,x,t,-1", "line 2: the penalty is -1"),
         ("from,via,to,penalty\ns,x,t,slow", "line 2: penalty is 'slow'"),
         ("from,via,to,penalty,class\ns,x,t,1,tram", "line 2: there is no class 'tram'"),
+        ("from,via,to,penalty\ns,x,t,", "line 2: penalty is blank"),
         ("from,via,to,delay\ns,x,t,1", "no column is named penalty"),
         ("a,b\n1,2", "line 1: found no header"),
     ],

@@ -115,6 +115,8 @@ def _penalties(table: Table, gmns: bool) -> list[float]:
         banned = _FLAGS.get(str(flag).lower())
         if banned is None:
             raise InputError(f"{table.where(row)}: banned is {flag!r}; it must be true or false")
+        if not (gmns or text or table.has("banned")):
+            raise InputError(f"{table.where(row)}: penalty is blank; give a time, or 'ban'")
         banned |= text.lower() in _BANS
         number = math.inf if banned else table.number(text or "0", row, "penalty")
         found.append(_checked(number, table.where(row)) / (60 if gmns else 1))
@@ -155,6 +157,7 @@ def read_table(
     network._extra.columns = network._extra.columns | {str(path): table.meanings()}
     notes += columns.unread_columns(table)
     notes += [f"{path}: the network has no such turns as on lines {listed(stray)}"] * bool(stray)
+    notes += [f"{path} lists no turns"] * (not table.rows)
     if gmns:
         notes.append(
             f"{path}: penalties are taken as seconds, and link times as minutes; a turn that it "

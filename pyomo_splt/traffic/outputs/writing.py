@@ -13,6 +13,8 @@ from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.outputs import charts, counts, layers, report, stored
 from pyomo_splt.traffic.outputs.view import ResultView
 
+_PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
+
 
 class Wanted(NamedTuple):
     skims: str | None
@@ -81,7 +83,11 @@ def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
     if wanted.turn_flows:
         _write_columns(path("turns.csv"), result.turn_flows())
     if wanted.routes or wanted.selections or wanted.turn_flows or len(result.class_flow) > 1:
-        summary["proportionality"] = result.proportionality()
+        summary["proportionality"] = misfit = result.proportionality()
+        if misfit > _PROPORTIONAL * result.flow.max():
+            summary["notes"].append(
+                f"the proportional routes miss a link's flow by {misfit:.3g}; solve to a smaller gap"
+            )
     fit = None if wanted.counts is None else result.compare_counts(wanted.counts)
     if fit is not None:
         summary["counts"], summary["notes"] = fit.summary(), summary["notes"] + fit.notes
