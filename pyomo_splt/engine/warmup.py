@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -37,7 +38,13 @@ def load_kernels(problem: Problem, subsolver: str, guess: bool) -> None:
 def _help_with_the_sweep() -> Iterator[None]:
     """If the helper fails, this process compiles what it has left."""
     with ExitStack() as stack:
-        if not box_qp.minimise.signatures and cores() > 1 and jit.awaits_compiling(box_qp.minimise):
+        is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
+        if (
+            not box_qp.minimise.signatures
+            and is_python
+            and cores() > 1
+            and jit.awaits_compiling(box_qp.minimise)
+        ):
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
             with suppress(OSError):
                 command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL

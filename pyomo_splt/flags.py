@@ -1,0 +1,183 @@
+"""The arguments of the `pyomo-splt` command."""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from pyomo_splt.core.options import DECLARED, suggestion
+from pyomo_splt.core.version import VERSION
+from pyomo_splt.traffic import download
+from pyomo_splt.traffic.zones import ZONE_NODES
+
+SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
+
+
+class _Pairs(argparse.Action):
+    """Gathers each NAME=TEXT of a flag into a mapping."""
+
+    def __call__(self, parser: Any, given: Any, value: Any, flag: Any = None) -> None:
+        name, equals, text = (part.strip() for part in value.partition("="))
+        pairs = getattr(given, self.dest) or {}
+        if not (name and equals and text) or name in pairs:
+            parser.error(f"{flag} takes {self.metavar}, once for each name, and not {value!r}")
+        setattr(given, self.dest, pairs | {name: text})
+
+
+def _add_inputs(parser: Any) -> None:
+    parser.add_argument(
+        "network", help="a TNTP file, a GMNS folder, or a link table in CSV or a GIS format"
+    )
+    parser.add_argument(
+        "demand", nargs="?", help="TNTP, CSV, OMX or Parquet; a GMNS folder's own by default"
+    )
+    add = parser.add_argument_group("input").add_argument
+    add("--classes", metavar="CSV", help="a table of traffic classes, in place of the demand")
+    add("--changes", metavar="CSV", help="a link table whose cells replace the network's")
+    add("--nodes", metavar="FILE", help="coordinates, as TNTP, CSV or GeoJSON")
+    add(
+        "--column",
+        action=_Pairs,
+        dest="columns",
+        metavar="OURS=THEIRS",
+        help="a link column's name",
+    )
+    add("--layer", metavar="NAME", help="the layer of a GeoPackage that holds the links")
+    add("--crs", metavar="CODE", help="the reference system of the coordinates, such as EPSG:26916")
+    add("--matrix", metavar="NAME", help="the OMX matrix, or the CSV column, that holds the trips")
+    add("--origin-column", metavar="NAME", help="the CSV column that holds the origins")
+    add("--destination-column", metavar="NAME", help="and the one that holds the destinations")
+    add("--blank-as-zero", action="store_true", help="take a blank or NaN demand for no trips")
+    add("--length-unit", metavar="UNIT", help="of a GMNS length: mile, km, m or ft")
+    add("--speed-unit", metavar="UNIT", help="of a GMNS free_speed: mph, kph or mps")
+    add("--lookup", metavar="NAME", help="the OMX lookup that holds the zones")
+    add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252")
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--objective", choices=("ue", "so"), default="ue", help="user equilibrium or system optimum"
+    )
+    add("--toll-weight", type=float, metavar="X", help="cost for each unit of toll")
+    add("--distance-weight", type=float, metavar="X", help="cost for each unit of length")
+    add("--demand-multiplier", type=float, metavar="X", help="multiply all trips")
+    add("--hard-capacity", type=float, metavar="X", help="hold every link to X times its capacity")
+    add(
+        "--drop-unreachable",
+        action="store_true",
+        help="leave out pairs that have no route or no zone",
+    )
+    add(
+        "--through-zones",
+        action=argparse.BooleanOptionalAction,
+        help="whether other trips may pass through a zone's nodes (default: by the network)",
+    )
+    add(
+        "--zone-nodes",
+        choices=ZONE_NODES,
+        default=ZONE_NODES[0],
+        help="where trips load: a zone's centroids, all its nodes, or the node with its id",
+    )
+    add(
+        "--delay",
+        action=_Pairs,
+        dest="delays",
+        metavar="NAME=FORMULA",
+        help="the time of links with that delay",
+    )
+    add("--turns", metavar="CSV", help="a table of turn penalties and bans")
+    add("--no-turns", dest="turns", action="store_const", const=False, help="ignore movement.csv")
+    add("--ban-u-turns", action="store_true", help="allow no turn back to the node just left")
+    add(
+        "--listed-turns-only",
+        action="store_true",
+        help="at a junction with listed turns, ban the others",
+    )
+
+
+def _add_assign(parser: Any) -> None:
+    _add_inputs(parser)
+    add = parser.add_argument
+    add("--gap", type=float, default=1e-8, help="the relative gap to reach (default 1e-8)")
+    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
+    add("--warm-start", metavar="FOLDER", help="begin from an earlier result")
+    add("--verbose", action="store_true", help="show the iterations even when not on a terminal")
+    add("--quiet", action="store_true", help="show only warnings and errors")
+    add = parser.add_argument_group("output").add_argument
+    add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
+    add("--routes", action="store_true", help="write route flows")
+    add(
+        "--select-link",
+        action="append",
+        default=[],
+        metavar="LINK",
+        help="an id or FROM>TO",
+    )
+    for match in ("any", "all"):
+        add(
+            f"--select-{match}",
+            action="append",
+            nargs="+",
+            default=[],
+            metavar="LINK",
+            help=f"select the traffic that uses {match} of these links",
+        )
+    add("--turn-flows", action="store_true", help="write turning volumes")
+    add("--counts", metavar="CSV", help="compare the flows with these counts")
+    add("--geopackage", action="store_true", help="write the links as GeoPackage")
+    add("--parquet", action="store_true", help="write the links as GeoParquet")
+    add("--geojson", action="store_true", help="write the links as GeoJSON")
+    add("--tntp", action="store_true", help="write the flows as TNTP")
+    add("--report", action="store_true", help="write report.html")
+    groups = {
+        False: parser.add_argument_group("solver"),
+        True: parser.add_argument_group("constants of the thesis"),
+    }
+    for name in SOLVER_FLAGS:
+        about = DECLARED[name].metadata
+        kind: dict[str, Any] = {"metavar": "VALUE"} | (
+            {"nargs": "?", "const": "on"} if name == "accelerate" else {}
+        )
+        groups[about["thesis"]].add_argument(
+            "--" + name.replace("_", "-"), help=about["doc"], **kind
+        )
+    groups[False].add_argument(
+        "--no-accelerate",
+        dest="accelerate",
+        action="store_const",
+        const="off",
+        help="--accelerate off",
+    )
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "pyomo-splt", description="Traffic assignment with a certified gap."
+    )
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = partial(commands.add_parser, allow_abbrev=False)
+    _add_assign(command("assign", help="assign a demand to a network"))
+    _add_inputs(command("check", help="show how the files are read, and what looks wrong"))
+    compare = command("compare", help="show what changed between two results")
+    compare.add_argument("before", help="a folder that assign wrote")
+    compare.add_argument("after", help="another")
+    compare.add_argument("--out", metavar="CSV", help="also write every link's change")
+    compare.add_argument(
+        "--report",
+        nargs="?",
+        const="comparison.html",
+        metavar="HTML",
+        help="also map the differences (default comparison.html)",
+    )
+    fetch = command("fetch", help="download a public TNTP network")
+    fetch.add_argument("name", help=", ".join(download.CATALOGUE))
+    fetch.add_argument(
+        "--out", default=".", metavar="FOLDER", help="the network goes into FOLDER/NAME"
+    )
+    fetch.add_argument(
+        "--source", default=download.SOURCE, metavar="URL", help="a mirror of the repository"
+    )
+    given, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        flags = ["--" + name.replace("_", "-") for name in vars(given)]
+        parser.error(f"unknown argument {unknown[0]}{suggestion(unknown[0], flags)}")
+    return given
