@@ -16,6 +16,8 @@ LIMITS = {"zones": 100_000, "nodes": 10_000_000, "links": 20_000_000, "pairs": 5
 
 def as_id(value: Any) -> Id:
     """1, 1.0 and "1.0" are one id, the integer 1. Other text stays text, "007" included."""
+    if type(value) is int:
+        return value
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
     if isinstance(value, str):
