@@ -23,6 +23,8 @@ from equilibrium import build
 from roads import grid, relative_gap
 
 from pyomo_splt import ClusterError, InputError, traffic
+from pyomo_splt.cluster.pool import BatchesLost
+from pyomo_splt.sweep.effects import Effects
 
 ROADS, DEMAND = grid(3, side=8, zones=24)
 EXAMPLES = Path(sys.modules["equilibrium"].__file__).parent
@@ -130,6 +132,20 @@ def test_a_batch_that_dask_has_reset_goes_back_to_its_snapshot(shared, monkeypat
         if snapshots
         else rows[4].gap > rows[3].gap
     )
+
+
+def test_effects_that_were_lost_on_the_way_are_described_again(shared, monkeypatch):
+    def lose_the_third(surveys, last):
+        effects = of(surveys, last)
+        unknown.append(int((effects.group < 0).sum()))
+        if len(unknown) == 3:
+            raise BatchesLost
+        return effects
+
+    of, unknown = Effects.of, []
+    monkeypatch.setattr(Effects, "of", lose_the_third)
+    assign(scheduler=shared.client, algorithm="pbgs")
+    assert unknown[3] > 0 and not any(unknown[4:])
 
 
 @pytest.mark.parametrize("converged", [False, True])

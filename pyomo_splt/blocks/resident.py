@@ -145,9 +145,10 @@ class Resident:
         """If `brief`, the effects that the last survey had too are given by their keys alone."""
         own, room = self._moves, self.room(reach)
         keys = move_kernel.effect_keys(own.effect, own.linear)
+        known, self._known = self._known, keys
         if not brief:
             return Survey(keys, np.arange(len(keys)), own.effect, own.linear, room)
-        new, self._known = np.flatnonzero(~np.isin(keys, self._known)), keys
+        new = np.flatnonzero(~np.isin(keys, known))
         return Survey(keys, new, own.effect.take(new), own.linear[new], room)
 
     def room(self, reach: float) -> Floats:

@@ -36,15 +36,17 @@ class Sweep:
     def __init__(self, state: State, effort: Effort, coupling: Coupled | None) -> None:
         """Given `coupling`, the sweep updates its multipliers too."""
         self.state, self.effort, self.coupling = state, effort, coupling
-        self._effects: Effects | None = None
+        self._effects: Effects | None = None  # Those that workers need not describe again.
 
     def run(self, gap: float, magnitude: float, floor: float) -> float:
         """Close most of `gap`, or all but `floor` if that costs little. Returns what is left."""
-        state, effort, brief = self.state, self.effort, self.state.pool.workers > 0
+        state, effort, brief = self.state, self.effort, self._effects is not None
         if not state.moves:
             return 0.0
         surveys = state.from_each(sorted(state.moves), "survey", state.reach, brief)
-        self._effects = effects = Effects.of(surveys, self._effects if brief else None)
+        effects = Effects.of(surveys, self._effects)
+        # After a lost or a skipped survey, a batch may name effects that the master has never seen.
+        self._effects = effects if state.pool.workers and (effects.group >= 0).all() else None
         exchanges = _Exchanges(state, effects, np.hstack([survey.room for survey in surveys]))
         effort.begin(gap, magnitude, floor, len(effects.effect.idx), sum(state.moves.values()))
         if self.coupling is not None:
