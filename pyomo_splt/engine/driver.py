@@ -49,8 +49,9 @@ class Driver:
         self.saver, self.recovery = saver, Recovery(state)
         self.history, self.progress = History(state, self.rule, log.row), Progress()
         self.referral = Referral(state, plan, self.rule, self.history, log, self.saver)
-        swept = plan.accelerate and plan.networks and len(self.coupling.rows) > 0
-        effort = Effort(plan.work, plan.kind, swept)
+        coupled = len(self.coupling.rows) > 0
+        swept = coupled and plan.accelerate and plan.networks
+        effort = Effort(plan.work, plan.kind, coupled)
         self.sweep = Sweep(state, effort, self.coupling if swept else None)
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.

@@ -17,8 +17,9 @@ _LOOSEST, _TIGHTENING = 0.1, 0.35
 _DEPTH, _COUPLED_DEPTH = {"kernel": 1.0, "networks on HiGHS": 0.003, "general": 0.03}, 0.1
 _STUCK = 0.8  # Three rounds that leave this share of what was left before them end the sweep.
 _SHORT = 0.3  # A sweep that leaves this share of the gap, or a gap that keeps it, is in trouble.
-# The troubled sweeps that come before any interior step.
-_PATIENCE = {"kernel": 30, "networks on HiGHS": 30, "general": 2}
+# The troubled sweeps that come before any interior step. Fewer for general blocks, unless they are
+# coupled: the multipliers then set the pace, and a better sweep saves no iteration.
+_PATIENCE, _GENERAL_PATIENCE = 30, 2
 _CHEAP_INTERIOR = 2e9  # An interior step of about a second is always allowed.
 _INTERIOR_CREDIT = 20.0  # First budgets that a troubled iteration earns for that step.
 # The work for each entry of an effect in a round, for each move in an exchange, and for each call.
@@ -32,7 +33,8 @@ class Effort:
         """`kind` is "kernel", "networks on HiGHS" or "general"."""
         self.kind, self._nearly_free = kind, _NEARLY_FREE[kind] * pass_work
         self._budget = self._first_budget = _BUDGET * (pass_work + _LEAST_PASS)
-        self._patience, self._credit, self._refused = _PATIENCE[kind], 0.0, 0
+        self._patience = _GENERAL_PATIENCE if kind == "general" and not coupled else _PATIENCE
+        self._credit, self._refused = 0.0, 0
         self._gap = self.rate = math.inf
         self._depth = min(_DEPTH[kind], _COUPLED_DEPTH if coupled else 1.0)
 
