@@ -27,7 +27,7 @@ def streets(random: np.random.Generator, wanted: int) -> tuple[np.ndarray, np.nd
     line = np.tile(np.repeat(np.arange(side), side - 1), 2)
     grade = (line % 5 == 2).astype(int) + (line % 20 == 7)
     rank = random.uniform(1, 2, len(ends)) - 0.9 * (grade > 0)
-    tree = minimum_spanning_tree(sp.csr_array((rank, ends.T), (side * side,) * 2))
+    tree = minimum_spanning_tree(sp.csr_array((rank, ends.T.astype(np.int32)), (side * side,) * 2))
     needed = np.isin(rank, tree.data)  # The network stays connected.
     kept = np.sort(np.argsort(rank - 9 * needed)[:wanted])
     return xy, ends[kept], grade[kept]
