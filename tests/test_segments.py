@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.budget import Deadline
 
 
 def roads(random, junctions, count, gains):
@@ -47,7 +48,7 @@ def test_chains_keep_the_solution_the_multipliers_and_a_basis(seed, gains, block
         tangent, kink = random.normal(size=n), random.random(n) * (random.random(n) < 0.5)
         slope = np.concatenate([tangent + kink, kink - tangent])
         width = random.choice([0.3, 1.0], 2 * n) * (random.random(2 * n) >= blocked)
-        z, _ = program.solve(slope, width, 1.0, np.inf)
+        z, _ = program.solve(slope, width, 1.0, Deadline())
         best = linprog(slope, A_eq=both, b_eq=np.zeros(len(a)), bounds=np.c_[0 * width, width]).fun
         assert np.abs(both @ z).max() <= 1e-9
         assert ((z >= 0) & (z <= width)).all()
@@ -69,7 +70,7 @@ def test_a_ring_goes_to_highs_once_as_one_chain(monkeypatch, blocked):
     program.begin_from(np.delete(arcs, n - 1), arcs[1:])
     slope, width = np.repeat([-1.0, 1.0], n + 30), np.repeat([2.0, 0.0], n + 30)
     width[7] = 0.0 if blocked else 0.5
-    z, pricing = program.solve(slope, width, 1.0, np.inf)
+    z, pricing = program.solve(slope, width, 1.0, Deadline())
     assert seen == [1]
     assert pricing.worst == 0
     assert (z[:n] == width[7]).all()

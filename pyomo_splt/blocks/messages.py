@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.terms import Terms
 
@@ -30,7 +31,7 @@ class Request:
     eta0: float = 0.01
     negligible: float = 0.0  # A block whose gap is below this may stay where it is.
     sweepable: float = 0.0  # So may a network on HiGHS that has just measured a gap below this.
-    seconds: float = math.inf  # The time that is left.
+    deadline: Deadline = field(default_factory=Deadline)
 
 
 @dataclass(eq=False)

@@ -16,6 +16,8 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import Totals, totals_at
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.products import combine
@@ -114,19 +116,22 @@ class Resident:
     # Work.
 
     def start(
-        self, prices: Floats, guess: Sparse | None, seconds: float
+        self, prices: Floats, guess: Sparse | None, deadline: Deadline
     ) -> tuple[int, Ints] | None:
         """Find a point. If there is none, returns the block to blame and its rows."""
-        found = self.batch.start(Request(self._terms, prices, guess, prices, seconds=seconds))
+        found = self.batch.start(Request(self._terms, prices, guess, prices, deadline=deadline))
         if not isinstance(found, Sparse):
             return found
         self.load(Holdings(found, self._marks))
         return None
 
-    def solve(self, request: Request) -> Proposal:
-        """The reply leaves the step and the moves here."""
-        self._proposal = found = self.batch.solve(replace(request, terms=self._terms), self.point)
-        length = np.inf
+    def solve(self, request: Request) -> Proposal | None:
+        """The reply leaves the step and the moves here. There is none if time ran out."""
+        try:
+            found = self.batch.solve(replace(request, terms=self._terms), self.point)
+        except OutOfTime:  # Dask would log it as a failed task.
+            return None
+        self._proposal, length = found, np.inf
         if found.point is not None and not request.chained:
             length = largest(found.point.value[found.changed] - found.before)
         count = 0 if found.moves is None else len(found.moves.sign)

@@ -9,6 +9,7 @@ from pyomo_splt.blocks.batch import Batch, is_flexible, suits_kernel
 from pyomo_splt.blocks.messages import Request
 from pyomo_splt.blocks.resident import Resident
 from pyomo_splt.core.arrays import Sparse, floats, indices
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.problem import Block, Graph, NetworkBlock, Trips
 from pyomo_splt.core.terms import power_terms
 
@@ -30,7 +31,7 @@ def _rehearse_plain(subsolver: str, guess: bool) -> None:
     batch = Batch([NetworkBlock("", graph, 0, indices([1]), floats([1.0]))], 2, subsolver)
     resident = Resident(batch)
     resident.use_terms(terms)
-    resident.start(floats([1.0, 1.5]), Sparse.of([0, 0], [], []) if guess else None, np.inf)
+    resident.start(floats([1.0, 1.5]), Sparse.of([0, 0], [], []) if guess else None, Deadline())
     resident.solve(Request(terms, resident.count().totals, radius=1.0, chained=True, moves=True))
     resident.take(1.0)
     resident.share(np.zeros(len(resident.survey(1.0, brief=False).keys)), 1.0, True)

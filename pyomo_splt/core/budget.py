@@ -22,6 +22,20 @@ class Stop(Exception):
         self.status, self.message, self.conflict = status, message, conflict
 
 
+class Deadline:
+    """It is pickled as the time that is left, since other hosts have other clocks."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._end = time.perf_counter() + seconds
+
+    @property
+    def left(self) -> float:
+        return self._end - time.perf_counter()
+
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return Deadline, (self.left,)
+
+
 class Budget:
     def __init__(self, seconds: float | None) -> None:
         self.began = time.perf_counter()

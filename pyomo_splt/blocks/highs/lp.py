@@ -1,6 +1,5 @@
 """highspy behind one checked call."""
 
-import math
 import threading
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import highspy
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 
 Outcome = highspy.HighsModelStatus
@@ -70,9 +70,7 @@ def _highs(attempt: str) -> Any:
     return made[attempt]
 
 
-def solve(
-    program: Program, basis: tuple[Ints, Ints] | None = None, seconds: float = math.inf
-) -> Answer:
+def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> Answer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
     matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
     sizes = matrix.size, rows, len(matrix.idx)
@@ -92,10 +90,10 @@ def solve(
             start.alien = False
             if highs.setBasis(start) == highspy.HighsStatus.kError:
                 continue
+        if (left := deadline.left) <= 0:
+            raise OutOfTime
         # HiGHS's clock runs on from one solve to the next.
-        _check(
-            highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0)), "set a limit"
-        )
+        _check(highs.setOptionValue("time_limit", highs.getRunTime() + left), "set a limit")
         highs.run()
         outcome = highs.getModelStatus()
         if outcome == Outcome.kTimeLimit:

@@ -68,7 +68,7 @@ class Mesh:
         n = self.n
         if request.sigma == 0:
             width = np.minimum(room, min(request.radius, 1e2 * extent) * self.spacing)
-            z, _ = self.program.solve(tangent, width, min(request.radius, extent), request.seconds)
+            z, _ = self.program.solve(tangent, width, min(request.radius, extent), request.deadline)
             return z[:n] - z[n:], dot(tangent, z)
         self.delta = min(0.1 * extent if self.delta == math.inf else self.delta, request.radius)
         # Where a sweep follows, it makes up for a coarse mesh and for an inexact solve.
@@ -97,7 +97,7 @@ class Mesh:
             width = np.minimum(left, self.delta * self.spacing)
             terms, sigma = request.terms, request.sigma
             slope = _segment_slopes(block.totals, block.cost, terms, at, sigma, d, width)
-            z, pricing = self.program.solve(slope, width, self.delta, request.seconds, rounds)
+            z, pricing = self.program.solve(slope, width, self.delta, request.deadline, rounds)
             if centre == 0:
                 hoped = _hidden_descent(pricing.reduced, pricing.noise, slope, tangent, width)
             gain = dot(pricing.reduced, z)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.scaling import equilibrate, scaled
 
 _CANCELLED = 1e-13  # A sum this far below its own parts is zero.
@@ -55,7 +56,7 @@ class System(NamedTuple):
         columns = sp.csc_array(self.matrix)
         matrix = Sparse.of(columns.indptr, columns.indices, columns.data)
         program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
-        return lp.solve(program, seconds=seconds)
+        return lp.solve(program, None, Deadline(seconds))
 
 
 def minimise(system: System, cost: Floats, seconds: float = math.inf) -> lp.Answer:

@@ -17,6 +17,7 @@ from pyomo_splt.blocks.highs.chain_program import Segments, build_program, read_
 from pyomo_splt.blocks.highs.chains import Chains, apart, contract
 from pyomo_splt.blocks.highs.peeling import peel, substitute
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.jit import kernel
 
 _UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
@@ -90,7 +91,12 @@ class SegmentProgram:
         )
 
     def solve(
-        self, slope: Floats, width: Floats, mesh: float, seconds: float, rounds: int | None = None
+        self,
+        slope: Floats,
+        width: Floats,
+        mesh: float,
+        deadline: Deadline,
+        rounds: int | None = None,
     ) -> tuple[Floats, Pricing]:
         """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
         z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
@@ -107,7 +113,7 @@ class SegmentProgram:
             else:
                 chains = contract(self._scaled, core, self.slack)
             given = Segments(pricing.reduced, width, self.unit, pricing.worst, mesh)
-            answer, found = self._run(chains, given, seconds)
+            answer, found = self._run(chains, given, deadline)
             if answer.outcome != lp.Outcome.kOptimal:
                 break
             z = found
@@ -117,23 +123,23 @@ class SegmentProgram:
         return z, pricing
 
     def reach(
-        self, slope: Floats, width: Floats, rhs: Floats, seconds: float
+        self, slope: Floats, width: Floats, rhs: Floats, deadline: Deadline
     ) -> tuple[lp.Answer, Floats]:
         """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
         units = np.tile(self.unit, 2)
         mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
         given = Segments(slope, width, self.unit, largest(slope * units) or 1.0, mesh)
-        return self._run(apart(self._scaled, len(self.y)), given, seconds, rhs)
+        return self._run(apart(self._scaled, len(self.y)), given, deadline, rhs)
 
     def _run(
-        self, chains: Chains, given: Segments, seconds: float, rhs: Floats | None = None
+        self, chains: Chains, given: Segments, deadline: Deadline, rhs: Floats | None = None
     ) -> tuple[lp.Answer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
         segment, basic, cost, upper, *matrix = build_program(chains, given, self.side)
         sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
         answer = lp.solve(
-            program, (basic, self.slack[chains.row]) if rhs is None else None, seconds
+            program, (basic, self.slack[chains.row]) if rhs is None else None, deadline
         )
         if answer.outcome != lp.Outcome.kOptimal:
             return answer, np.zeros(2 * self.n)

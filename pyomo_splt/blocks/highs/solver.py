@@ -53,7 +53,7 @@ class HighsSolver:
             if not cheapest and (np.abs(residual) <= 1e-14 * size).all():
                 break
             for slope in [*cheapest, np.ones(2 * self.n)]:
-                answer, z = self.program.reach(slope, self._room(x), residual, request.seconds)
+                answer, z = self.program.reach(slope, self._room(x), residual, request.deadline)
                 if answer.outcome in (Outcome.kOptimal, Outcome.kInfeasible):
                     break
             if answer.outcome == Outcome.kOptimal:
@@ -140,7 +140,7 @@ class HighsSolver:
         floor = 1e-15 * largest(slope * unit) / unit if self.network else 0.0
         for stretch in (1e2, 1e7):  # A box keeps the program bounded; the multipliers ignore it.
             box = np.minimum(room, stretch * extent * unit)
-            _, (reduced, noise, _) = program.solve(slope, box, extent, request.seconds)
+            _, (reduced, noise, _) = program.solve(slope, box, extent, request.deadline)
             far = extent * program.unit
             gap, proposal.bounded = closable(reduced, 8 * noise + floor, room, x, far)
             if proposal.bounded or stretch == 1e2:
