@@ -87,7 +87,10 @@ class Mesh:
         self, request: Request, at: Totals, room: Floats, tangent: Floats
     ) -> tuple[Floats, float, float]:
         """d, h^PL(d), and an estimate of min h^S, which is the η-ratio's denominator."""
-        block, n, rounds = self.block, self.n, 1 if request.moves else None
+        # One round of sifting is enough before a sweep. But a block that steps while the gap is
+        # measured may be the last with anything to gain, and a round would then cost a whole pass.
+        rounds = 1 if request.moves and request.prices is None else None
+        block, n = self.block, self.n
         d, predicted, hoped = np.zeros(n), 0.0, 0.0
         for centre in range(_RECENTRINGS if request.full_mesh else 1):
             left = room
