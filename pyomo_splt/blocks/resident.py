@@ -72,7 +72,11 @@ class Resident:
         for name, *arguments in order.errands:
             getattr(self, name)(*arguments)
         self._proposal = None
-        return getattr(self, order.work[0])(*order.work[1:]), time.perf_counter() - began
+        try:
+            result = getattr(self, order.work[0])(*order.work[1:])
+        except OutOfTime as late:  # The master raises it. Dask would log it as a failed task.
+            result = late
+        return result, time.perf_counter() - began
 
     @property
     def point(self) -> Sparse:
@@ -125,13 +129,10 @@ class Resident:
         self.load(Holdings(found, self._marks))
         return None
 
-    def solve(self, request: Request) -> Proposal | None:
-        """The reply leaves the step and the moves here. There is none if time ran out."""
-        try:
-            found = self.batch.solve(replace(request, terms=self._terms), self.point)
-        except OutOfTime:  # Dask would log it as a failed task.
-            return None
-        self._proposal, length = found, np.inf
+    def solve(self, request: Request) -> Proposal:
+        """The reply leaves the step and the moves here."""
+        self._proposal = found = self.batch.solve(replace(request, terms=self._terms), self.point)
+        length = np.inf
         if found.point is not None and not request.chained:
             length = largest(found.point.value[found.changed] - found.before)
         count = 0 if found.moves is None else len(found.moves.sign)

@@ -50,6 +50,10 @@ class Budget:
     def left(self) -> float:
         return self.limit - self.elapsed
 
+    @property
+    def deadline(self) -> Deadline:
+        return Deadline(self.left)
+
     def lap(self) -> float:
         """The seconds since the last call."""
         last, self._lap = self._lap, self.elapsed

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Sparse, largest
-from pyomo_splt.core.budget import Deadline, Stop
+from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.core.solution import Status
@@ -48,7 +48,7 @@ def find_points(
     for batch in batches:
         state.budget.check()
         guess = guesses[batch] if guesses else None
-        state.order(batch, "start", prices, guess, Deadline(state.budget.left))
+        state.order(batch, "start", prices, guess, state.budget.deadline)
     for batch in batches:
         if conflict := state.reply(batch)[1]:
             q = sum(len(before.blocks) for before in state.pool.batches[:batch]) + conflict[0]

@@ -13,7 +13,7 @@ from pyomo_splt.blocks.resident import Call, Holdings, Order, Procedure
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Sparse, dot, offsets
-from pyomo_splt.core.budget import Budget, Deadline
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
 from pyomo_splt.core.problem import Problem
@@ -76,9 +76,12 @@ class State:
     def reply(self, batch: int | None = None) -> tuple[int, Any]:
         began = time.perf_counter()
         try:
-            return self.pool.receive(batch)
+            batch, result = self.pool.receive(batch)
         finally:
             self.waited += time.perf_counter() - began
+        if isinstance(result, OutOfTime):
+            raise result
+        return batch, result
 
     def from_each(self, batches: Iterable[int], *work: Any) -> list[Any]:
         """The replies of these batches to the same work."""
@@ -103,14 +106,12 @@ class State:
 
     def ask(self, batch: int, **settings: Any) -> None:
         self.budget.check()
-        settings = self._this_pass | settings | {"deadline": Deadline(self.budget.left)}
-        request = Request(None, self.t, eta0=self._eta0, **settings)  # type: ignore[arg-type]
+        settings = self._this_pass | settings
+        request = Request(None, self.t, eta0=self._eta0, deadline=self.budget.deadline, **settings)  # type: ignore[arg-type]
         self.order(batch, "solve", request)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
         batch, proposal = self.reply(batch)
-        if proposal is None:
-            raise OutOfTime
         self.gap += proposal.gap
         self.bounded &= proposal.bounded
         self.lifts += proposal.lifts

@@ -26,5 +26,5 @@ def check_for_ray(whole: Whole, budget: Budget) -> None:
         endless = np.isinf(whole.terms.table[:, T.LOW + side])
         rates[side, whole.carrier] = np.where(settled & endless, limit, np.inf)
     rates[:, whole.joint_columns] = np.inf
-    if proofs.has_descent_ray(whole.system, whole.cost, rates[0], rates[1], budget.left):
+    if proofs.has_descent_ray(whole.system, whole.cost, rates[0], rates[1], budget.deadline):
         raise Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")

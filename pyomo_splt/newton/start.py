@@ -34,7 +34,7 @@ def pole_margins(whole: Whole, budget: Budget) -> Floats:
         at, inward = whole.carrier[whole.pole_term[loose]], whole.inward[loose]
         pick = sp.csr_array((inward, (np.arange(len(at)), at)), (len(at), len(whole.cost)))
         found, forced = proofs.widest_margin(
-            whole.system, pick, inward * whole.pole[loose], budget.left
+            whole.system, pick, inward * whole.pole[loose], budget.deadline
         )
         if not forced.any():
             margin = np.zeros(len(whole.pole))
@@ -50,7 +50,7 @@ def pole_margins(whole: Whole, budget: Budget) -> Floats:
 
 def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     """Stop if a sum of the rows shows that no point satisfies them."""
-    weights = proofs.contradiction(whole.system, budget.left, tolerance)
+    weights = proofs.contradiction(whole.system, budget.deadline, tolerance)
     if weights is None:
         return
     own, ties = np.split(weights, whole.first_row[-1:])

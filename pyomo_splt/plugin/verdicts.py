@@ -32,7 +32,7 @@ def is_infeasible(flat: FlatModel, suspects: list[int]) -> bool:
     p = with_rounding(flat).polyhedron
     few = p.system.part([row for row in suspects if row < len(flat.constraints)])
     systems = (few, p.system) if few.matrix.nnz else (p.system,)
-    return any(proofs.contradiction(s, flat.clock.left_to_read) is not None for s in systems)
+    return any(proofs.contradiction(s, flat.clock.reading) is not None for s in systems)
 
 
 def without_residues(flat: FlatModel, in_conflict: bool) -> tuple[FlatModel, Floats]:

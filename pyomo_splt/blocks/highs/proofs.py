@@ -52,17 +52,17 @@ class System(NamedTuple):
             unit,
         )
 
-    def solve(self, cost: Floats, seconds: float) -> lp.Answer:
+    def solve(self, cost: Floats, deadline: Deadline) -> lp.Answer:
         columns = sp.csc_array(self.matrix)
         matrix = Sparse.of(columns.indptr, columns.indices, columns.data)
         program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
-        return lp.solve(program, None, Deadline(seconds))
+        return lp.solve(program, None, deadline)
 
 
-def minimise(system: System, cost: Floats, seconds: float = math.inf) -> lp.Answer:
+def minimise(system: System, cost: Floats, deadline: Deadline) -> lp.Answer:
     plain, row, origin, unit = system.equilibrated()
     size = largest(cost * unit) or 1.0
-    answer = plain.solve(cost * unit / size, seconds)
+    answer = plain.solve(cost * unit / size, deadline)
     values = origin + unit * answer.values if len(answer.values) else answer.values
     multipliers = answer.multipliers * row * size if len(answer.multipliers) else answer.multipliers
     return answer._replace(values=values, multipliers=multipliers)
@@ -80,9 +80,7 @@ def excess(system: System, y: Floats) -> tuple[float, float]:
     return dot(y[y != 0], side) - dot(combined[counts], best), size
 
 
-def contradiction(
-    system: System, seconds: float = math.inf, tolerance: float = 0.0
-) -> Floats | None:
+def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) -> Floats | None:
     """Weights whose sum of the rows no x within the bounds can satisfy (Farkas's lemma), or None."""
     plain, row, _, _ = system.equilibrated()
     count, n = plain.matrix.shape
@@ -92,7 +90,7 @@ def contradiction(
         lower=np.concatenate([plain.lower, np.zeros(2 * count)]),
         upper=np.concatenate([plain.upper, endless]),
     )
-    answer = elastic.solve(np.concatenate([np.zeros(n), np.ones(2 * count)]), seconds)
+    answer = elastic.solve(np.concatenate([np.zeros(n), np.ones(2 * count)]), deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return None
     y = _cleaned(answer.multipliers) * row
@@ -101,7 +99,7 @@ def contradiction(
 
 
 def widest_margin(
-    system: System, forms: sp.csr_array, least: Floats, seconds: float = math.inf
+    system: System, forms: sp.csr_array, least: Floats, deadline: Deadline
 ) -> tuple[Floats, Ints]:
     """Margins by which one point has forms·x ≥ least; and flags for forms shown to have none."""
     plain, row, origin, unit = system.equilibrated()
@@ -115,7 +113,7 @@ def widest_margin(
         np.append(plain.lower, 0.0),
         np.append(plain.upper, 1.0),
     )
-    answer = widened.solve(np.append(np.zeros(len(unit)), -1.0), seconds)
+    answer = widened.solve(np.append(np.zeros(len(unit)), -1.0), deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return _NEGLIGIBLE * width, np.zeros(len(least), bool)
     y = _cleaned(answer.multipliers) * np.concatenate([row, 1 / width])
@@ -130,7 +128,7 @@ def widest_margin(
 
 
 def has_descent_ray(
-    system: System, cost: Floats, falling: Floats, rising: Floats, seconds: float = math.inf
+    system: System, cost: Floats, falling: Floats, rising: Floats, deadline: Deadline
 ) -> bool:
     """Whether a ray d of the system has cost·d + rising·d₊ + falling·d₋ < 0.
 
@@ -147,7 +145,7 @@ def has_descent_ray(
     cone = System(
         scaled(matrix, row[:-1], unit), low, high, np.zeros(len(unit)), np.ones(len(unit))
     )
-    answer = cone.solve(rates * unit * row[-1], seconds)
+    answer = cone.solve(rates * unit * row[-1], deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return False
     d = np.maximum(_cleaned(answer.values), 0.0) * unit

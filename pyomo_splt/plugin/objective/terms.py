@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.core.arrays import EPSILON, Floats
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.domains import Domain, Unusable, find_domain, proved
@@ -113,7 +114,7 @@ class ModelTerms:
         self.split.forms.narrow(number, self._least(form), -self._least(-form))
 
     def _least(self, form: Floats) -> float:
-        answer = proofs.minimise(self.p.system, form, self.split.flat.clock.left_to_read)
+        answer = proofs.minimise(self.p.system, form, self.split.flat.clock.reading)
         if answer.outcome == Outcome.kInfeasible:
             raise Infeasible(np.flatnonzero(answer.multipliers).tolist() or [0])
         if answer.outcome != Outcome.kOptimal:
@@ -131,7 +132,7 @@ class ModelTerms:
             if not curvature(node, lambda n: (forms.low[n], forms.high[n])).times(c).convex
         ]
         joint = JointFunction([part[:2] for part in split.joint], forms, convex=not doubtful)
-        self.interior = _interior(self.p, split.flat.clock.left_to_read)
+        self.interior = _interior(self.p, split.flat.clock.reading)
         if not np.isfinite(joint.tangent(self.interior[joint.columns])[0]):
             raise split.refusal(split.joint[0][2], "is undefined at a point well inside the bounds")
         if doubtful:
@@ -152,7 +153,7 @@ def _nodes(number: int, shape: Any) -> tuple[Any, ...]:
     return (*shape.rest, *((c, ("pow", ("t", number, a, b), p)) for a, b, p, c in shape.curved()))
 
 
-def _interior(p: Polyhedron, seconds: float) -> Floats:
+def _interior(p: Polyhedron, deadline: Deadline) -> Floats:
     """A feasible point as far from the variables' bounds as may be, up to their units."""
     plain, _, origin, unit = p.system.equilibrated()
     n, free = len(p.lower), np.flatnonzero(p.lower < p.upper)
@@ -168,7 +169,7 @@ def _interior(p: Polyhedron, seconds: float) -> Floats:
             np.append(low, 0.0),
             np.append(high, 1.0),
         )
-        answer = widened.solve(np.append(np.zeros(n), -1.0), seconds)
+        answer = widened.solve(np.append(np.zeros(n), -1.0), deadline)
         if answer.outcome != Outcome.kOptimal:
             raise Infeasible(np.flatnonzero(answer.multipliers[: len(p.row_lower)]).tolist() or [0])
         x = origin + unit * answer.values[:n]
