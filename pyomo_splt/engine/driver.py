@@ -217,7 +217,8 @@ class Driver:
         floor = 0.0 if len(self.coupling.rows) else _NEGLIGIBLE * self.rule.tolerance(now)
         left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
         self.expected = self.rule.relative(now, max(left, _LEAST_LEFT * self.gap))
-        self.hoped = self.rule.relative(now, max(left, self.gap * self.sweep.effort.rate**_HOPE))
+        rate = max(self.sweep.effort.rate, _LEAST_LEFT)  # The fall from the start is no guide.
+        self.hoped = self.rule.relative(now, max(left, self.gap * rate**_HOPE))
 
     def _watch_growth(self, now: Assessment) -> None:
         """Where the linearised problem has no minimum, steps may grow, and so may x for ever."""
