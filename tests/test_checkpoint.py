@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import stored_models
 from checks import objective, solve
 from equilibrium import build
 from roads import graph
@@ -75,3 +76,45 @@ def test_version_1_of_the_result_opens():
     assert sorted(
         link.flow_before for link in traffic.compare(stored, result).links
     ) == pytest.approx([3, 7])
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("checkpoint-2-model.npz", 4024.15323270743),
+        ("checkpoint-1-flows.npz", 4478.729354675192),
+        ("checkpoint-1-flows-trips.npz", -4930.087545742418),
+    ],
+)
+def test_a_model_resumes_from_what_0_3_0_wrote(tmp_path, name, optimum):
+    model = stored_models.CHECKPOINTS[name]()
+    first = solve(model, checkpoint=shutil.copy(STORED / name, tmp_path)).history[0]
+    assert first.iteration == 2 and first.objective == pytest.approx(optimum, rel=1e-2)
+    assert objective(model) == pytest.approx(optimum, rel=1e-7)
+
+
+def test_assign_resumes_from_what_0_3_0_wrote(tmp_path):
+    result = stored_models.assignment(
+        checkpoint=shutil.copy(STORED / "checkpoint-1-assign.npz", tmp_path)
+    )
+    assert result.history[0].iteration == 2
+    assert result.history[0].objective == pytest.approx(4493.833342470798, rel=1e-12)
+    assert result.objective == pytest.approx(4481.207099175961, rel=1e-7)
+
+
+def test_version_3_of_the_result_opens():
+    result = stored_models.assignment(warm_start=STORED / "result-3")
+    assert result.history[0].objective == pytest.approx(4481.207099175961, rel=1e-12)
+    links = traffic.compare(STORED / "result-3", result).links
+    assert [link.flow_before for link in links] == pytest.approx(
+        [link.flow_after for link in links], abs=1e-2
+    )
+
+
+def test_a_checkpoint_knows_the_bounds_and_the_costs_of_its_trips(tmp_path):
+    solve(stored_models.variable_demand(), checkpoint=tmp_path / "c", rel_gap=1e-3)
+    for edit in (lambda m, q: q.setub(0.01), lambda m, q: m.cost.set_value(m.cost.expr + q)):
+        m = stored_models.variable_demand()
+        edit(m, next(iter(m.roads.trips.values())))
+        with pytest.raises(InputError, match="another problem"):
+            solve(m, checkpoint=tmp_path / "c")

@@ -191,7 +191,7 @@ def test_only_what_is_touched_is_built():
     m = plain()
     m.cost.expr += m.roads.flow[0]
     solve(m)
-    assert m.roads.component("time") is None and "_built" not in vars(m.roads._own_cost)
+    assert m.roads.component("time") is None and not m.roads._own_cost._is_built
     assert pyomo_splt.analyze(m, quiet=True).network_blocks == 3
 
 

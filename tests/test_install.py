@@ -1,6 +1,7 @@
 """Where compiled kernels are kept, and the generator of benchmark networks."""
 
 import gc
+import os
 import runpy
 import subprocess
 import sys
@@ -37,10 +38,10 @@ def test_compiling_is_announced_and_works_without_a_cache(monkeypatch, capsys):
 
 
 def test_a_cache_follows_the_files_that_its_kernels_call(monkeypatch):
-    names = [f"pyomo_splt.{name}" for name in ("blocks.network.passes", "sweep.box_qp")]
+    names = [f"pyomo_splt.{name}" for name in ("blocks.scalar.passes", "sweep.box_qp")]
     before, source = list(map(jit._digest, names)), jit._source
     for edited, stale in (
-        ("blocks.network.kernel", [1, 0]),
+        ("blocks.scalar.kernel", [1, 0]),
         ("core.arrays", [1, 1]),
         ("cli", [0, 0]),
     ):
@@ -80,3 +81,18 @@ def test_generated_networks_are_seeded_and_congested(tmp_path):
     result = traffic.assign(*first, gap=1e-10)
     assert result.status == "converged" and (len(result.zones), len(result.flow)) == (60, 1200)
     assert (result.volume_capacity[result.network.alpha > 0] > 1).mean() > 0.1
+
+
+def test_numba_may_be_disabled():
+    script = """
+import networkx as nx
+from pyomo_splt import traffic
+roads = nx.cycle_graph(4)
+nx.set_edge_attributes(roads, 1, "free_flow_time")
+nx.set_edge_attributes(roads, 5, "capacity")
+print(round(traffic.assign(roads, {(0, 2): 10}, gap=1e-12).flow.max(), 6))
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment).split() == [
+        b"5.0"
+    ]

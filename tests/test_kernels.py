@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import dijkstra
 
 from pyomo_splt.blocks.highs.nullspace import null_basis
-from pyomo_splt.blocks.network.trees import Star, reachable, shortest_tree
+from pyomo_splt.blocks.scalar.trees import Star, reachable, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Sparse, nonzero
 from pyomo_splt.core.problem import Graph

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_splt.blocks import messages
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network.flexible import FlexibleSolver
-from pyomo_splt.blocks.network.kernel import TermScratch
-from pyomo_splt.blocks.network.solver import NetworkSolver
+from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
+from pyomo_splt.blocks.scalar.kernel import TermScratch
+from pyomo_splt.blocks.scalar.solver import NetworkSolver
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import rise, totals_twice
 from pyomo_splt.core.jit import kernel

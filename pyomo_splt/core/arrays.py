@@ -94,6 +94,13 @@ class Sparse(NamedTuple):
         a, b = self.ptr[start], self.ptr[stop]
         return Sparse(self.ptr[start : stop + 1] - a, self.idx[a:b], self.value[a:b])
 
+    def apart(self) -> list["Sparse"]:
+        """Each vector alone, as a view."""
+        ends = self.ptr.tolist()
+        ptr = indices(np.column_stack([np.zeros(self.size), np.diff(self.ptr)]))
+        spans = zip(ptr, ends, ends[1:], strict=False)
+        return [Sparse(own, self.idx[a:b], self.value[a:b]) for own, a, b in spans]
+
     def take(self, which: Ints) -> "Sparse":
         counts = self.ptr[which + 1] - self.ptr[which]
         ptr = offsets(counts)

@@ -9,17 +9,25 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo_splt.core.arrays import Ints
-from pyomo_splt.core.solution import Status
+from pyomo_splt.core.solution import Solution, Status
 
 
 class Stop(Exception):
     """Ends the solve with a status."""
 
     def __init__(
-        self, status: Status, message: str, conflict: tuple[int, Ints] | None = None
+        self,
+        status: Status,
+        message: str,
+        conflict: tuple[int, Ints] | None = None,
+        by_rounding: bool = False,
     ) -> None:
         super().__init__(message)
         self.status, self.message, self.conflict = status, message, conflict
+        self.by_rounding = by_rounding
+
+    def as_solution(self) -> Solution:
+        return Solution(self.status, self.message, self.by_rounding, self.conflict)
 
 
 class Deadline:

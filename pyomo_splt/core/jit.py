@@ -2,6 +2,8 @@
 
 Numba checks a cached function against its own file alone, though kernels call across files.
 So each file's cache folder is named after a digest of it and of all that it imports from this package.
+
+Kernels are compiled even under NUMBA_DISABLE_JIT, since their vector operations have no form in Python.
 """
 
 import gc
@@ -80,13 +82,14 @@ class _Progress(event.Listener):
 
     def __init__(self) -> None:
         self.count, self.seconds, self.shown = 0, 0.0, 0.0
-        self._depth, self._began, self._collecting = 0, 0.0, False
+        self._depth, self._began, self._collecting, self._disabled = 0, 0.0, False, False
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if self._depth == 0 and module.startswith("pyomo_splt"):
             self._depth, self._began, self._collecting = 1, time.perf_counter(), gc.isenabled()
             gc.disable()
+            self._disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
             if self.count == 0:
                 kept = (
                     "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
@@ -103,6 +106,8 @@ class _Progress(event.Listener):
                 self.seconds + now - self._began,
                 now,
             )
+            if self._depth == 0:
+                _numba.config.DISABLE_JIT = self._disabled
             if self._depth == 0 and self._collecting:
                 gc.enable()
             if self.seconds >= self.shown + _PROGRESS_SECONDS:
@@ -136,6 +141,7 @@ def _load_quickly(kept: Any) -> None:
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _folder(function.__module__)
+        disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
         try:
             compiled = _numba.njit(
                 cache=_ROOT is not None,
@@ -146,7 +152,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
                 **options,
             )(function)
         finally:
-            _numba.config.CACHE_DIR = previous
+            _numba.config.CACHE_DIR, _numba.config.DISABLE_JIT = previous, disabled
         _load_quickly(getattr(compiled, "_cache", None))
         return compiled
 

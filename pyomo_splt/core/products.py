@@ -1,4 +1,4 @@
-"""The compiled product of a list of sparse vectors with a dense one."""
+"""The compiled sums of sparse vectors."""
 
 import numpy as np
 
@@ -15,3 +15,9 @@ def combine(vectors: Sparse, z: Floats, length: int) -> Floats:
             for e in range(vectors.ptr[k], vectors.ptr[k + 1]):
                 out[vectors.idx[e]] += z[k] * vectors.value[e]
     return out
+
+
+@kernel
+def add_to(total: Floats, vectors: Sparse) -> None:
+    for e in range(len(vectors.idx)):
+        total[vectors.idx[e]] += vectors.value[e]

@@ -40,8 +40,9 @@ class Iteration:
 class Solution:
     status: Status
     message: str = ""
+    by_rounding: bool = False  # Rounding, and not the gap, decided the status.
     conflict: tuple[int, Ints] | None = None  # An infeasible block, and rows that show it.
-    point: list[Sparse] | None = None  # One vector for each block, in runs of blocks.
+    point: list[Sparse] | None = None  # One vector for each block.
     feasible: bool = False
     totals: Floats | None = None
     prices: Floats | None = None  # f′(t); on a coupling row, its multiplier.

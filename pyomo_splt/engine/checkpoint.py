@@ -26,13 +26,15 @@ BY_BLOCK = archives.Layout(
     ("problem", "iterations"),
     ("ptr", "idx", "value", "multiplier", "rho", "margin"),
 )
+BY_BLOCK_1, BY_BLOCK = BY_BLOCK, BY_BLOCK._replace(version=3)  # They differ in their digests.
 BY_NAME = archives.Layout(
     BY_BLOCK.format, 2, ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
 )  # fmt: skip
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(problem: Problem, version: int) -> str:
+    """That of version 1 lacks the trips' bounds, costs and totals."""
     digest = hashlib.sha256()
 
     def add(*arrays: Any) -> None:
@@ -52,6 +54,16 @@ def fingerprint(problem: Problem) -> str:
             graph = block.graph
             add(graph.tail, graph.head, graph.cost, *graph.totals)
         add(block.source, block.sinks, block.demand)
+        if version > 1 and (trips := block.trips):
+            add(
+                trips.node,
+                trips.lower,
+                trips.upper,
+                trips.cost,
+                *trips.totals,
+                trips.hub,
+                trips.total,
+            )
     return digest.hexdigest()
 
 
@@ -76,18 +88,18 @@ def of_another_problem(path: Path) -> InputError:
 
 
 class ByBlock:
-    """Version 1, which suits a problem that no reductions have shaped."""
+    """The blocks' own vectors, which suit a problem that no reductions have shaped."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     @cached_property
     def _digest(self) -> str:
-        return fingerprint(self.problem)
+        return fingerprint(self.problem, BY_BLOCK.version)
 
     def read(self, path: Path) -> Saved:
-        header, arrays = archives.load(path, BY_BLOCK, BY_NAME)
-        if header.get("problem") != self._digest:
+        header, arrays = archives.load(path, BY_BLOCK, BY_BLOCK_1, BY_NAME)
+        if header.get("problem") != fingerprint(self.problem, header["version"]):
             raise of_another_problem(path)
         point = Sparse.of(*(arrays.pop(name) for name in Sparse._fields))
         return Saved(point, **arrays, iterations=int(header["iterations"]))

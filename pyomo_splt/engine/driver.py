@@ -19,7 +19,7 @@ from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
 from pyomo_splt.engine.recovery import Recovery
 from pyomo_splt.engine.referral import Finished, Referral
-from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule, assess, measured_gap
+from pyomo_splt.engine.stopping import Assessment, StoppingRule, assess, measured_gap, unsettled
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.effort import Effort
 from pyomo_splt.sweep.rounds import Sweep
@@ -203,7 +203,7 @@ class Driver:
         if self.rule.converged(now, distance):
             self.state.restore(now.iterate)
             self.distance = distance
-            raise Stop(Status.CONVERGED, self.rule.grounds(now, distance))
+            raise self.rule.verdict(now, distance)
 
     def _refer(self, now: Assessment, why: str) -> None:
         if self.referral.refer(now, why, self.iterations):
@@ -271,7 +271,7 @@ class Driver:
             start.mend(self.state)
         elif progress.idle > patience:
             if gap <= now.noise + 4 * now.rounding and self.rule.networks and not now.violation:
-                raise Stop(Status.STALLED, UNSETTLED)
+                raise unsettled()
             self._refer(now, "the blocks have stalled")
             raise Stop(Status.STALLED, "no further progress was possible")
         if plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
@@ -282,7 +282,8 @@ class Driver:
     def _conclude(self, stop: Stop, duals: bool) -> Solution:
         state = self.state
         state.pool.drain()
-        solution = Solution(stop.status, stop.message, stop.conflict, history=self.history.rows)
+        solution = stop.as_solution()
+        solution.history = self.history.rows
         if self._begun and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             state.budget.grant_grace(unlimited=stop.status == Status.CONVERGED)
             self.recovery.recover()
@@ -305,13 +306,19 @@ class Driver:
                 distance, proved = rule.record(now, *measured_gap(state, now, self.coupling))
                 self.distance = distance if self.distance is None else self.distance
                 if not converged and proved and rule.converged(now, distance):
-                    solution.status, solution.message = (
-                        Status.CONVERGED,
-                        rule.grounds(now, distance),
+                    stop = rule.verdict(now, distance)
+                    solution.status, solution.message, solution.by_rounding = (
+                        stop.status,
+                        stop.message,
+                        stop.by_rounding,
                     )
         except (Stop, OutOfTime):
             pass  # The point stands without its own gap.
-        solution.point, solution.totals, solution.prices = points, state.t, now.prices
+        solution.point, solution.totals, solution.prices = (
+            Sparse.join(points).apart(),
+            state.t,
+            now.prices,
+        )
         solution.feasible, solution.objective = rule.feasible(now), now.objective
         solution.bound = rule.bound if rule.bound > -math.inf else None
         solution.gap = None if self.distance is None else rule.relative(now, self.distance)

@@ -10,6 +10,8 @@ from pyomo_splt.engine.coupling import Coupling
 from pyomo_splt.engine.domains import Poles
 from pyomo_splt.methods.state import State
 
+_DRIFT = 1e-2
+
 
 def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
     """A stop, if the slopes at these limits prove that no point of the blocks stays within them.
@@ -28,6 +30,7 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
     state.measure(w, with_cost=False)
     least = dot(w[rows], state.t[rows] - limit) - state.gap
     size = dot(np.abs(w[rows]), np.maximum(np.abs(limit), np.abs(state.t[rows]))) + state.gap
+    size += _DRIFT * state.scale  # Totals that should be zero keep the rounding of earlier flows.
     # Touching a pole is no better than crossing it if the term is infinite there.
     at_poles = state.t.copy()
     at_poles[poles.term] = poles.place

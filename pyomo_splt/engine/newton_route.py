@@ -14,7 +14,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution, Status
 from pyomo_splt.engine.checkpoint import Saved, Saver
-from pyomo_splt.engine.stopping import FINEST_GAP, RESCALE, TO_ROUNDING, UNSETTLED, by_newton_step
+from pyomo_splt.engine.stopping import FINEST_GAP, RESCALE, by_newton_step, to_rounding, unsettled
 from pyomo_splt.newton import rays, start
 from pyomo_splt.newton.evidence import Evidence, examine
 from pyomo_splt.newton.steps import Newton
@@ -64,9 +64,9 @@ class NewtonRoute:
             stop = Stop(Status.TIME_LIMIT, "the time limit was reached")
         except Stop as reason:
             stop = reason
-        solution = Solution(stop.status, stop.message, stop.conflict, algorithm="newton")
+        solution = stop.as_solution()
         solution.iterations, solution.seconds = self.iterations, self.budget.elapsed
-        solution.subsolver = "piqp"
+        solution.algorithm, solution.subsolver = "newton", "piqp"
         if self._best and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self._conclude(solution, *self._best)
             if saver:
@@ -145,8 +145,8 @@ class NewtonRoute:
                 now.objective
             )
             if askable and now.settled(self._first_objective, self._first_parts):
-                return Stop(Status.CONVERGED, TO_ROUNDING)
-            return Stop(Status.STALLED, UNSETTLED)
+                return to_rounding()
+            return unsettled()
         if now.objective - self._bound <= self._tolerance(now):
             return Stop(Status.CONVERGED, "")
         return Stop(Status.CONVERGED, by_newton_step(self._bound))
@@ -200,7 +200,7 @@ class NewtonRoute:
         self, solution: Solution, v: Floats, y: Floats, now: Evidence, gap: float
     ) -> None:
         whole, self.rounding = self.whole, now.rounding
-        solution.point, solution.totals = [whole.unstack(v)], whole.totals @ v[: whole.n]
+        solution.point, solution.totals = whole.unstack(v).apart(), whole.totals @ v[: whole.n]
         *solution.duals, ties = np.split(y, whole.first_row[1:])
         solution.prices = evaluate(self.problem.terms, solution.totals, True)[1]
         solution.prices[whole.lifted] = -ties

@@ -7,7 +7,7 @@ from pyomo_splt.engine.checkpoint import Saver
 from pyomo_splt.engine.history import History
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan
-from pyomo_splt.engine.stopping import UNSETTLED, Assessment, StoppingRule
+from pyomo_splt.engine.stopping import Assessment, StoppingRule, unsettled
 from pyomo_splt.methods.state import State
 
 
@@ -37,10 +37,10 @@ class Referral:
         found, rounding = self._solve(why, iterations)
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
             raise Stop(found.status, found.message, found.conflict)
-        if switch and (found.status == Status.CONVERGED or found.message == UNSETTLED):
+        if switch and (found.status == Status.CONVERGED or found.by_rounding):
             raise Finished(found)
-        if found.message == UNSETTLED:
-            raise Stop(found.status, found.message)
+        if found.by_rounding and found.status == Status.STALLED:
+            raise unsettled()
         if found.status != Status.CONVERGED or found.objective is None:
             return False
         if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.

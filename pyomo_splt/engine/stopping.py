@@ -20,15 +20,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import EPSILON, Floats, Sparse, dot, nonzero
+from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.conjugate import fenchel_gap
 from pyomo_splt.core.evaluate import evaluate, totals_at
 from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Status
 from pyomo_splt.engine.coupling import Coupling
 from pyomo_splt.engine.domains import Poles
 from pyomo_splt.methods.state import Iterate, State
 
 FINEST_GAP = 4 * EPSILON  # A smaller relative gap cannot be asked of doubles.
-TO_ROUNDING = "the gap is down to the rounding of the objective"
 RESCALE = "rescale the variables and the terms, or shift them so that large offsets do not cancel"
 UNSETTLED = f"double precision cannot settle the optimum to this gap; {RESCALE}"
 
@@ -153,16 +154,26 @@ class StoppingRule:
         worst = max(distance, now.priced_violation)
         return self.feasible(now) and worst <= max(self.tolerance(now), floor)
 
-    def grounds(self, now: Assessment, distance: float) -> str:
-        """What convergence rests on, where that is not the plain gap."""
+    def verdict(self, now: Assessment, distance: float) -> Stop:
+        """Convergence, with what it rests on where that is not the plain gap."""
         if max(distance, now.priced_violation) > self.tolerance(now):
-            return TO_ROUNDING
+            return to_rounding()
         if self.planners or now.objective - self.bound <= self.tolerance(now):
-            return ""
-        return by_newton_step(self.bound)
+            return Stop(Status.CONVERGED, "")
+        return Stop(Status.CONVERGED, by_newton_step(self.bound))
 
     def relative(self, now: Assessment, distance: float) -> float:
         return distance / (self.unit(now) or 1.0)
+
+
+def to_rounding() -> Stop:
+    return Stop(
+        Status.CONVERGED, "the gap is down to the rounding of the objective", by_rounding=True
+    )
+
+
+def unsettled() -> Stop:
+    return Stop(Status.STALLED, UNSETTLED, by_rounding=True)
 
 
 def by_newton_step(bound: float) -> str:

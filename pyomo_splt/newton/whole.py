@@ -31,6 +31,13 @@ class Whole:
         penalty = table[:, T.KIND] == T.PENALTY
         alone = np.flatnonzero((np.diff(self.totals.indptr) == 1) & ~penalty)
         alone = alone[self.totals.data[self.totals.indptr[alone]] == 1]
+        # A variable carries one term at most. Any further one on it gets a total of its own.
+        first = self.joint.size if self.joint else 0
+        curved, carrier = (
+            alone[alone >= first],
+            self.totals.indices[self.totals.indptr[alone[alone >= first]]],
+        )
+        alone = np.append(alone[alone < first], curved[np.unique(carrier, return_index=True)[1]])
         self.lifted = np.setdiff1d(np.arange(len(table)), alone)
         place, count = np.empty(len(table), int), len(self.lifted)
         place[alone] = self.totals.indices[self.totals.indptr[alone]]
@@ -45,7 +52,6 @@ class Whole:
         self.lower[place[penalty]], self.upper[place[penalty]] = table[penalty][
             :, [T.LOW, T.HIGH]
         ].T
-        first = self.joint.size if self.joint else 0
         self.joint_columns, self.carrier = place[:first], place[first:][~penalty[first:]]
         self.terms = T.Terms(table[first:][~penalty[first:]], problem.terms.program)
         self.quadratic = (self.terms.table[:, [T.KIND, T.POWER]] == (T.PLAIN, 2)).all(axis=1)

@@ -60,23 +60,22 @@ class Analysis:
 def analyze(model: Any, quiet: bool = False) -> Analysis:
     """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
     from pyomo_splt.blocks.highs.lp import release_threads  # These load numba; importing must not.
+    from pyomo_splt.plugin import recipes
+    from pyomo_splt.plugin.objective.definitions import Definitions
     from pyomo_splt.plugin.reading.clock import Clock
     from pyomo_splt.plugin.reading.polyhedron import Infeasible
-    from pyomo_splt.plugin.run import no_collection, read
-    from pyomo_splt.plugin.structure import find_structure
-    from pyomo_splt.plugin.transfer import explain
-    from pyomo_splt.plugin.verdicts import is_infeasible, without_residues
+    from pyomo_splt.plugin.verdicts import explain, is_infeasible, without_residues
 
-    flat = read(model, Clock())
+    linear = recipes.read(model, Clock())
+    flat = linear.typed
     try:
-        with no_collection():
-            try:
-                found = find_structure(flat)
-            except Infeasible as failure:
-                flat = without_residues(flat, in_conflict=True)[0]
-                if not failure.rows or is_infeasible(flat, failure.rows):
-                    raise
-                found = find_structure(flat, "unreduced")
+        try:
+            found = recipes.reduce(linear)
+        except Infeasible as failure:
+            linear = without_residues(linear, in_conflict=True)[0]
+            if not failure.rows or is_infeasible(linear.flat, failure.rows):
+                raise
+            found = recipes.reduce(linear, recipes.Manner.UNREDUCED)
     except Infeasible as failure:
         raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
     finally:
@@ -95,7 +94,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         name=flat.name,
         variables=int((~flat.fixed).sum()),
         constraints=len(flat.constraints),
-        substituted=len(found.defined) + sum(len(r.order) for r in flat.rewritings),
+        substituted=len(found.chain.defined)
+        + sum(len(link.order) for link in linear.find(Definitions)),
         blocks=sum(part.members for part in found.parts) + len(routed),
         idle_blocks=found.idle,
         network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock))
@@ -112,8 +112,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         )
         + sum(len(b.trips.node) for b in routed if b.trips),
         origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic)
-        + len(found.routing.kept_rows if found.routing else ()),
-        coupled_bounds=len(found.capped),
+        + sum(b.trips is not None and b.trips.hub != b.source for b in routed),
+        coupled_bounds=len(found.cut.capped),
     )
     if not quiet:
         print(analysis)

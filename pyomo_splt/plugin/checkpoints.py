@@ -16,8 +16,15 @@ import numpy as np
 
 from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.engine.checkpoint import BY_BLOCK, BY_NAME, ByBlock, Saved, of_another_problem
-from pyomo_splt.plugin import transfer
+from pyomo_splt.engine.checkpoint import (
+    BY_BLOCK,
+    BY_BLOCK_1,
+    BY_NAME,
+    ByBlock,
+    Saved,
+    of_another_problem,
+)
+from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.structure import Structure
 
@@ -34,14 +41,14 @@ class _Named(NamedTuple):
 
 class ByName:
     def __init__(
-        self, found: Structure, as_read: FlatModel, as_released: Callable[[], Structure]
+        self, found: Structure, as_read: FlatModel, as_0_1_2: Callable[[], Structure]
     ) -> None:
-        self.found, self._as_read, self._as_released = found, as_read, as_released
+        self.found, self._as_read, self._as_0_1_2 = found, as_read, as_0_1_2
 
     def read(self, path: Path) -> Saved:
-        header, arrays = archives.load(path, BY_NAME, BY_BLOCK)
-        if header["version"] == BY_BLOCK.version:
-            earlier = ByName(self._as_released(), self._as_read, self._as_released)
+        header, arrays = archives.load(path, BY_NAME, BY_BLOCK_1, BY_BLOCK)
+        if header["version"] != BY_NAME.version:
+            earlier = ByName(self._as_0_1_2(), self._as_read, self._as_0_1_2)
             return self._placed(earlier._named(ByBlock(earlier.found.problem).read(path)))
         arrays |= {key: json.loads(arrays[key].tobytes()) for key in ("variables", "rows")}
         named = _Named(**arrays, iterations=int(header["iterations"]))
@@ -85,24 +92,25 @@ class ByName:
 
     @cached_property
     def _row_size(self) -> Floats:
-        return np.append(self.found.row_size, np.ones(len(self.found.capped)))
+        return np.append(self.found.row_size, np.ones(len(self.found.cut.capped)))
 
     def _values(self, named: _Named) -> Floats:
         value = dict(zip(named.variables, named.values.tolist(), strict=True))
         return np.array([value.get(name, 0.0) for name in self._names])
 
     def _objective(self, named: _Named) -> float | None:
+        typed = self.found.chain.typed
         try:
             with np.errstate(all="ignore"):
-                value = transfer.objective(self.found.flat, self._values(named))
+                value = typed.sense * float(
+                    Differentiator(typed.column, self._values(named)).value(typed.tree)
+                )
         except (ArithmeticError, ValueError, TypeError):  # The point is outside its domain.
             return None
         return value if math.isfinite(value) else None
 
     def _named(self, saved: Saved) -> _Named:
-        x = transfer.values(self.found, saved.point)
-        for rewriting in reversed(self.found.flat.rewritings):
-            x = rewriting.point(x)
+        x = self.found.chain.point(self.found.point(saved.point.apart()))
         kept, rows = np.flatnonzero(x), np.flatnonzero(saved.multiplier)
         size = self._row_size[rows]
         return _Named(
@@ -122,7 +130,7 @@ class ByName:
             if len(named.margin) == len(problem.poles)
             else np.zeros(len(problem.poles))
         )
-        point = transfer.guess(self.found, np.nan_to_num(self._values(named)))
+        point = self.found.guess(np.nan_to_num(self._values(named)))
         return Saved(point, multiplier * size, rho * size**2, margin, named.iterations)
 
 

@@ -130,6 +130,7 @@ def _store(legacy: Any, loader: Any, solution: Any, wanted: set[str]) -> None:
             entries.setdefault(symbols.getSymbol(item), {})[label] = number
     legacy.solution.insert(solution)
     legacy._smap, legacy._smap_id = symbols, id(symbols)
+    legacy.__dict__["_solved_flows"] = loader.solved_flows()
 
 
 def _suffix_values(loader: Any, wanted: set[str]) -> list[tuple[str, str, Mapping[Any, float]]]:

@@ -1,7 +1,7 @@
 """Values, duals and reduced costs, handed to Pyomo on request."""
 
 from collections.abc import Mapping, Sequence
-from itertools import compress
+from itertools import chain, compress
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
@@ -32,13 +32,15 @@ class Loader(SolutionLoader):
     def _values(self, wanted: Sequence[Any] | None) -> Any:
         if self._outcome.x is None:
             raise NoSolutionError()
-        return self._pairs(self._outcome.x, wanted)
+        pairs = self._pairs(self._outcome.x, wanted)
+        if wanted is not None:
+            return pairs
+        solved = zip(self._flat.hidden, self._outcome.flows, strict=True)
+        return chain(pairs, (hidden.flows._offer(own) for hidden, own in solved))
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         for variable, number in self._values(vars_to_load):
             variable.set_value(number, True)
-        if vars_to_load is None:
-            self._outcome.load_flows()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
@@ -55,8 +57,12 @@ class Loader(SolutionLoader):
             raise NoReducedCostsError()
         return ComponentMap(self._pairs(self._outcome.duals[1], vars_to_load))
 
+    def solved_flows(self) -> list[Any]:
+        """Whoever keeps the values for later must keep these too."""
+        return self._outcome.flows
+
     def has_duals(self) -> bool:
-        return self._outcome.x is not None and self._outcome.solution.duals is not None
+        return self._outcome.has_duals
 
     def load_import_suffixes(self) -> None:
         if self.has_duals():

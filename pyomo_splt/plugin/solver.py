@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, Options, parse_option, suggestion
 from pyomo_splt.core.solution import Status
 from pyomo_splt.core.version import VERSION
@@ -72,6 +72,7 @@ class Splt(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         from pyomo_splt.plugin.run import run  # This loads numba, which importing must not.
+        from pyomo_splt.traffic.flows import supersede
 
         started, began = datetime.datetime.now(datetime.UTC), time.perf_counter()
         keywords = self._checked(keywords)
@@ -94,7 +95,14 @@ class Splt(SolverBase):
                     stream.write(lines[-1])
                     stream.flush()
 
-            outcome = run(model, options, config.warmstart, write)
+            try:
+                outcome = run(model, options, config.warmstart, write)
+            except SpltError as error:
+                supersede(model, f"raised {type(error).__name__}")
+                raise
+        if outcome.solution.status != Status.CONVERGED:
+            outside = [own.flows for own in outcome.flat.hidden] if outcome.flat else []
+            supersede(model, f"ended as {outcome.solution.status}", outside)
         StaleFlagManager.mark_all_as_stale()
         results = self._results(model, outcome)
         results.solver_config, results.solver_log = config, "".join(lines)

@@ -1,6 +1,7 @@
-"""Checks of a solve's verdict against the model as it was read, before any reduction."""
+"""Weighing a solve's verdict: what rounding may explain, and which rows a conflict blames."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,39 +10,51 @@ from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.core.arrays import EPSILON, Floats, largest
 from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.scaling import equilibrate
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.plugin.chain import Chain, Unchanged
 from pyomo_splt.plugin.reading.flatten import FlatModel
-from pyomo_splt.plugin.reading.polyhedron import Polyhedron, components, entry_rows
+from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, components, entry_rows
 from pyomo_splt.plugin.structure import Structure
 
 _RESIDUE = 1e-11  # The most that arithmetic on numbers of ordinary size leaves in place of zero.
 _DUST = 1e-13  # And what steps leave in a variable, as a share of its floor.
-_DRIFT = 1e-6  # A variable's own size counts as at least this share of the sums that it is part of.
 
 
-def with_rounding(flat: FlatModel) -> FlatModel:
+@dataclass
+class MovedSides(Unchanged):
+    """The link that shifts the rows' sides by next to nothing."""
+
+    shift: Floats
+
+
+def _moved(chain: Chain, low: Floats, high: Floats, shift: Floats) -> Chain:
+    p = replace(chain.p, row_lower=low, row_upper=high)
+    return chain.rewritten(MovedSides(shift), replace(chain.flat, polyhedron=p))
+
+
+def with_rounding(chain: Chain) -> Chain:
     """Each row widened by the rounding of the constants and fixed values that move to its sides."""
-    p = flat.polyhedron
+    p = chain.p
     fixed = np.abs(np.where(p.lower == p.upper, p.lower, 0.0))
-    rounding = 4 * EPSILON * (flat.constants + abs(p.matrix) @ fixed)
-    p = replace(p, row_lower=p.row_lower - rounding, row_upper=p.row_upper + rounding)
-    return replace(flat, polyhedron=p)
+    rounding = 4 * EPSILON * (chain.flat.constants + abs(p.matrix) @ fixed)
+    return _moved(chain, p.row_lower - rounding, p.row_upper + rounding, rounding)
 
 
 def is_infeasible(flat: FlatModel, suspects: list[int]) -> bool:
     """Whether a sum of the suspected rows, or else of any, proves it beyond their rounding."""
-    p = with_rounding(flat).polyhedron
+    p = with_rounding(Chain.of(flat)).p
     few = p.system.part([row for row in suspects if row < len(flat.constraints)])
     systems = (few, p.system) if few.matrix.nnz else (p.system,)
     return any(proofs.contradiction(s, flat.clock.reading) is not None for s in systems)
 
 
-def without_residues(flat: FlatModel, in_conflict: bool) -> tuple[FlatModel, Floats]:
+def without_residues(chain: Chain, in_conflict: bool) -> tuple[Chain, Floats]:
     """The model with sides such as 0.3 − 0.1 − 0.2 read as zero, and how far each row's has moved.
 
     Such a side could also be a small unit. So unless the rows are in conflict, it must be as small
     beside the other sides, once the units have been scaled away.
     """
-    p = flat.polyhedron
+    p = chain.p
     sides = np.abs([p.row_lower, p.row_upper])
     tiny = (sides > 0) & (sides <= _RESIDUE * max(largest(p.matrix.data), 1.0))
     if tiny.any():
@@ -51,8 +64,8 @@ def without_residues(flat: FlatModel, in_conflict: bool) -> tuple[FlatModel, Flo
     if tiny.any() and not in_conflict:
         tiny &= sides <= 10 * _RESIDUE * _usual_sides(p, sides * ~tiny)
     low, high = np.where(tiny, 0.0, [p.row_lower, p.row_upper])
-    cleaned = replace(flat, polyhedron=replace(p, row_lower=low, row_upper=high))
-    return cleaned, np.where(tiny, sides, 0.0).max(axis=0)
+    shift = np.where(tiny, sides, 0.0).max(axis=0)
+    return _moved(chain, low, high, shift), shift
 
 
 def _usual_sides(p: Polyhedron, sides: Floats) -> Floats:
@@ -66,29 +79,55 @@ def _usual_sides(p: Polyhedron, sides: Floats) -> Floats:
     return ((np.bincount(label, data)[label] > 0) / (row * unit[-1]))[: sides.shape[1]]
 
 
-def tidied(found: Structure, x: Floats) -> tuple[Floats, float, str]:
-    """x less its dust, its worst violation of a row or a bound at that one's own scale, and the name.
+def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """x within its bounds and less its dust; and for each variable, the size of the sums that it is in.
 
     Steps within a block leave rounding in variables that should be zero. In a network that is
     relative to its flows, and elsewhere to the rows that the variable is in.
     """
-    flat, floor = found.flat, np.zeros(len(x))
-    a = abs(flat.polyhedron.matrix)
+    flat, p, none = found.flat, found.flat.polyhedron, np.zeros(len(x))
+    x, a, floor = _within_bounds(p, x, tolerance), abs(p.matrix), none.copy()
     np.maximum.at(floor, a.indices, (a @ np.abs(x))[entry_rows(a)] / a.data)
-    floor = np.minimum(floor, largest(x))
-    for part in found.parts:
-        if isinstance(part.block, NetworkBlock) and len(part.columns):
-            own = part.columns < len(x)
-            unit = np.abs(part.scale * np.ones(len(own)))[own]
-            flows = 0.0 if part.block.plain else np.abs(x[part.columns[own]]) * unit
-            floor[part.columns[own]] = 10 * (part.block.demand.sum() + np.max(flows)) / unit
-    for roads in found.routing.roads if found.routing else ():
-        floor[roads.hidden.on_links] = sum(o.trips.sum() for o in roads.scenario.origins)
-    p, none = flat.polyhedron, np.zeros(len(x))
+    flows = found.flow_sizes(x)
+    floor = np.where(np.isnan(flows), np.minimum(floor, largest(x)), flows)
     swept = np.where(np.abs(x) <= _DUST * floor, 0.0, x)
     if (swept != x).any() and p.breach(swept, none)[0] < 1e-3 * p.breach(x, none)[0]:
         x = swept
-    worst, where = p.breach(x, _DRIFT * floor)
-    if not worst:
-        return x, 0.0, ""
-    return x, worst, flat.constraints[where].name if where >= 0 else flat.variables[-1 - where].name
+    x[flat.logarithms] += 1e-300 * (x[flat.logarithms] == 0)  # So that Pyomo can take x·log(x).
+    return x, floor
+
+
+def _within_bounds(p: Polyhedron, x: Floats, tolerance: float) -> Floats:
+    """A substituted variable may end just outside a bound, where t**2.5 is complex.
+
+    Its defining row takes that error instead, if it can. `tolerance` is that of the coupling rows.
+    """
+    inside = np.clip(x, p.lower, p.upper)
+    if (inside == x).all():
+        return x
+    floor = np.full(len(x), 1e-6 * largest(x))
+    if p.breach(inside, floor)[0] <= max(10 * tolerance, p.breach(x, floor)[0]):
+        return inside
+    return np.where(np.abs(inside - x) <= 1e-13 * largest(x), inside, x)
+
+
+def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
+    """An infeasible solution's message, naming the rows to blame; and those that HiGHS only suspects."""
+    if solution.conflict is None or solution.conflict[0] >= len(found.parts):
+        return solution.message, []
+    part, local = found.parts[solution.conflict[0]], solution.conflict[1]
+    rows = part.rows[local[local < len(part.rows)]].tolist()
+    blame = f": {explain(found.flat, Infeasible(rows), found.row_name)}" if rows else ""
+    return solution.message + blame, [] if isinstance(part.block, NetworkBlock) else rows
+
+
+def explain(
+    flat: FlatModel, failure: Infeasible, row_name: Callable[[int], str] | None = None
+) -> str:
+    """Name the rows and the bounds that cannot hold."""
+    names = [row_name(r) if row_name else flat.constraints[r].name for r in failure.rows[:8]]
+    if len(failure.rows) > 8:
+        names.append(f"{len(failure.rows) - 8} more rows")
+    if failure.variable is not None:
+        names.append(f"the bounds of {flat.variables[failure.variable].name}")
+    return failure.text or f"no point satisfies {', '.join(names)}"

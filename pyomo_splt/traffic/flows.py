@@ -1,17 +1,25 @@
 """`Flows`: a Pyomo block that shows link totals and trips, and keeps each origin's flows out of Pyomo."""
 
 import logging
-from typing import Any, NamedTuple
+import uuid
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import chain
+from operator import is_, methodcaller
+from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, NonNegativeReals, RangeSet, Set, Var
 from pyomo.core import Expression as PyomoExpression
 from pyomo.core.base.block import ScalarBlock
-from pyomo.core.base.expression import ExpressionData, ScalarExpression
-from pyomo.core.expr import UnaryFunctionExpression
+from pyomo.core.base.expression import ScalarExpression
+from pyomo.core.base.var import ScalarVar
+from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 
 from pyomo_splt.core.errors import InputError, ModelError
 from pyomo_splt.traffic import model as algebra
+from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.network import LinkIndex
 from pyomo_splt.traffic.reading import read_network
 from pyomo_splt.traffic.result import Result
@@ -19,12 +27,28 @@ from pyomo_splt.traffic.scenario import Scenario
 from pyomo_splt.traffic.settings import Settings
 
 _GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
+VARIABLES = ("flow", "class_flow", "turn_time", "trips")
+_UNKNOWN_FUNCTION = "unexpanded_Flows"
+_GUARDS = {"needs_splt_expand": ("flow", "turn_time", "trips"), "_hides_classes": ("class_flow",)}
 
 
-class Solved(NamedTuple):
+@dataclass(eq=False)
+class Solved:
     result: Result
     multipliers: dict[str, float]  # Of the model's coupling rows, by name.
-    turn_time: float
+    ticket: float = field(default_factory=lambda: float(uuid.uuid4().int >> 76))
+
+
+_offered: "weakref.WeakValueDictionary[float, Solved]" = weakref.WeakValueDictionary()
+
+
+class _Ticket(ScalarVar):
+    """Its value names the solution that was loaded, since Pyomo's loaders carry nothing but values."""
+
+    def set_value(self, val: Any, skip_validation: bool = False) -> None:
+        super().set_value(val, skip_validation)
+        if self.value and isinstance(flows := self.parent_block(), Flows):
+            flows._take(self.value)
 
 
 class UnexpandedFlows(ScalarBlock):
@@ -41,21 +65,21 @@ def _nothing(_: float) -> float:
 class _Cost(ScalarExpression):
     """Its terms are built when somebody looks at them, which the solver seldom needs to."""
 
-    def _get(self) -> Any:
-        flows = self.parent_block()
-        if "_built" not in self.__dict__ and self._constructed and flows is not None:
-            self.__dict__["_built"] = flows._cost_terms()
-        return self.__dict__.get("_built")
+    _is_built = False
 
-    def _set(self, expr: Any) -> None:
-        if expr is not None:
-            self.__dict__["_built"] = expr
+    def _build(self) -> None:
+        if not self._is_built and self.is_constructed():
+            self.set_value(_as_flows(self.parent_block())._cost_terms())
+            self._is_built = True
 
-    # The slot that holds the expression has changed its name and form between Pyomo's versions.
-    if "_arg" in ExpressionData.__slots__:
-        _arg = property(_get, _set)
-    else:
-        _args_ = property(lambda self: (self._get(),), lambda self, args: self._set(args[0]))
+    @property
+    def args(self) -> Any:
+        self._build()
+        return super().args
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        self._build()
+        return super().__call__(*arguments, **keywords)
 
 
 class Flows(ScalarBlock):
@@ -74,6 +98,8 @@ class Flows(ScalarBlock):
         self._scenario = scenario = Scenario(network, demand, Settings.parse(settings))
         self._variable_demand = bool(variable_demand)
         self._solved: Solved | None = None
+        self._superseded = ""  # What has happened since that was loaded.
+        self._times: list[Any] = []  # As they were built.
         self._index_of_links: LinkIndex | None = None
         for note in scenario.notes:
             logging.getLogger("pyomo_splt").warning(note)
@@ -92,8 +118,8 @@ class Flows(ScalarBlock):
             self.pairs = Set(initialize=list(listed), dimen=3)
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
         # Solvers that overlook strange components still meet a function that they do not know.
-        self.unexpanded, self._unknown = UnexpandedFlows(), Var(initialize=0)
-        self.needs_splt_expand = Constraint(rule=_unwritable)
+        self.unexpanded, self._ticket = UnexpandedFlows(), _Ticket(initialize=0)
+        self.needs_splt_expand = Constraint(rule=_guard)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("time", "cost") and self.__dict__.get("_no_delays"):
@@ -102,6 +128,8 @@ class Flows(ScalarBlock):
             self.time = PyomoExpression(self.links, rule=_time)
         elif name == "class_flow" and "flow" in self.__dict__:
             self.class_flow = Var(self.classes, self.links, within=NonNegativeReals)
+            if not self._is_expanded:
+                self._hides_classes = Constraint(rule=_class_guard)
             self._load_class_flows()
         else:
             return super().__getattr__(name)
@@ -118,7 +146,10 @@ class Flows(ScalarBlock):
         return found[0]
 
     def result(self) -> Result:
-        """The last solution that splt loaded, at the costs that it ended with."""
+        """The last solution that splt loaded, at the costs that it ended with.
+
+        If a later solve has failed, the status is "superseded", and a note says why.
+        """
         if self._solved is None:
             why = (
                 "is expanded, so its flows are in `x`"
@@ -126,6 +157,9 @@ class Flows(ScalarBlock):
                 else "has not been solved by splt"
             )
             raise ModelError(f"Flows '{self.name}' {why}")
+        if self._superseded:
+            note = f"this is not the model's solution now: {self._superseded}"
+            return self._solved.result._superseded(note)
         return self._solved.result
 
     @property
@@ -133,6 +167,8 @@ class Flows(ScalarBlock):
         return "unexpanded" not in self.__dict__
 
     def _cost_terms(self) -> Any:
+        if not self._is_expanded:
+            self._check_intact(cost_is_used=False)
         scenario = self._scenario
         fixed = (
             layer.pce * float(layer.fixed_cost[a]) * self.class_flow[layer.name, a]
@@ -143,15 +179,41 @@ class Flows(ScalarBlock):
             fixed, self.__dict__.get("turn_time", 0)
         )
 
-    def _load(self, solved: Solved) -> None:
-        self._solved = solved
-        for variable, value in zip(self.flow.values(), solved.result.flow.tolist(), strict=True):
-            if not variable.fixed:
-                variable.set_value(value, True)
-        if "class_flow" in self.__dict__:
-            self._load_class_flows()
-        if "turn_time" in self.__dict__ and not self.turn_time.fixed:
-            self.turn_time.set_value(solved.turn_time, True)
+    def _offer(self, solved: Solved) -> tuple[Any, float]:
+        """A variable and the value that loads this solution, for as long as the caller keeps it."""
+        _offered[solved.ticket] = solved
+        return self._ticket, solved.ticket
+
+    def _take(self, ticket: float) -> None:
+        known = self._solved if self._solved and self._solved.ticket == ticket else None
+        found = known or _offered.get(ticket)
+        self._solved = found or self._solved
+        self._superseded = "" if found else "other values were loaded later"
+
+    def _guards(self) -> list[Any]:
+        return [row for row in map(self.component, _GUARDS) if row is not None]
+
+    def _check_intact(self, cost_is_used: bool) -> None:
+        """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
+        for name, covered in _GUARDS.items():
+            own, row = list(members(self, *covered)), self.component(name)
+            if row is None and not own and name != "needs_splt_expand":
+                continue
+            found = [] if row is None else _guarded(row.body)
+            if len(found) != len(own) + 1 or not all(map(is_, found[1:], own)):
+                raise ModelError(
+                    f"a transformation has scaled, renamed or replaced the variables of Flows "
+                    f"'{self.name}', and cannot reach its hidden rows; apply 'splt.expand' first"
+                )
+        if cost_is_used and (edited := self._edited_time()):
+            raise ModelError(
+                f"'{edited}' was edited, but '{self.name}.cost' has the network's own delays; "
+                "change the network, or add a term in `flow` to the objective"
+            )
+
+    def _edited_time(self) -> str:
+        pairs = zip(members(self, "time"), self._times, strict=False)
+        return next((own.name for own, built in pairs if not _is_same(own.arg(0), built)), "")
 
     def _load_class_flows(self) -> None:
         for name, flow in self._solved.result.class_flow.items() if self._solved else ():
@@ -160,6 +222,13 @@ class Flows(ScalarBlock):
                     self.class_flow[name, a].set_value(value, True)
 
     def _expand(self) -> None:
+        self._check_intact(cost_is_used=False)
+        if edited := self._edited_time():
+            logging.getLogger("pyomo_splt").warning(
+                f"'{edited}' was edited, which `cost` does not follow"
+            )
+        if not self._no_delays:
+            self._own_cost._build()
         algebra.add_flows_by_origin(
             self, self._scenario, self.trips if self._variable_demand else None
         )
@@ -172,33 +241,87 @@ class Flows(ScalarBlock):
             self.turn_total = Constraint(
                 expr=self.turn_time == algebra.turn_time(self, self._scenario)
             )
-        for name in ("unexpanded", "needs_splt_expand", "_unknown"):
+        for name in ("unexpanded", *_GUARDS, "_ticket"):
             self.del_component(name)
         self._solved = None
 
 
-def _unwritable(flows: Any) -> Any:
-    return UnaryFunctionExpression((flows._unknown,), "unexpanded_Flows", _nothing) == 0
+def members(flows: Any, *names: str) -> Iterable[Any]:
+    """Of those components that are built, in the order of their index. `values()` would walk that set."""
+    built = (own for own in map(flows.component, names) if own is not None)
+    return chain.from_iterable(own._data.values() for own in built)
+
+
+def _guard_over(flows: Any, name: str) -> Any:
+    variables = LinearExpression([flows._ticket, *members(flows, *_GUARDS[name])])
+    return UnaryFunctionExpression((variables,), _UNKNOWN_FUNCTION, _nothing) == 0
+
+
+def _guard(flows: Any) -> Any:
+    return _guard_over(flows, "needs_splt_expand")
+
+
+def _class_guard(flows: Any) -> Any:
+    return _guard_over(flows, "_hides_classes")
+
+
+def _guarded(body: Any) -> list[Any]:
+    """What the unknown function is applied to. A factor or a slack beside it does no harm."""
+    if isinstance(body, UnaryFunctionExpression) and body.getname() == _UNKNOWN_FUNCTION:
+        return list(getattr(body.arg(0), "args", ()))
+    return [own for arg in getattr(body, "args", ()) for own in _guarded(arg)]
+
+
+def _is_same(now: Any, built: Any) -> bool:
+    return now is built or (isinstance(now, float) and isinstance(built, float) and now == built)
 
 
 def _time(flows: Any, a: int) -> Any:
-    return algebra.link_time(flows._scenario.delays, a, flows.flow[a])
+    flows._times.append(algebra.link_time(flows._scenario.delays, a, flows.flow[a]))
+    return flows._times[-1]
 
 
 def _with_any_delays(network: Any, delays: Any) -> tuple[Any, str]:
-    """A graph that gives no delays gets zeros. Also returns why it could not be read as it was."""
+    """A graph may lack times or capacities. Also returns why there are then no delays."""
     if not hasattr(network, "edges"):
         return network, ""
     try:
         return read_network(network, delays=delays), ""
-    except InputError as refusal:
-        bare = network.copy()
-        for *_, data in bare.edges(data=True):
-            data.update(free_flow_time=0.0, capacity=float("inf"))
-        return read_network(bare, delays=delays), str(refusal)
+    except graphs.Lacking as refusal:
+        return read_network(graphs.without_delays(network), delays=delays), str(refusal)
+
+
+def _as_flows(block: Any) -> Flows:
+    if not isinstance(block, Flows):
+        raise ModelError(
+            f"the rule of Block '{block.name}' returned a Flows, of which Pyomo keeps only the parts; "
+            "attach it in the rule, as in `b.roads = traffic.Flows(...)`"
+        )
+    return block
 
 
 def unexpanded(model: Any) -> list[Any]:
     """The active Flows of a model that still hide their origins' flows."""
     blocks = model.block_data_objects(active=True)
-    return [block for block in blocks if isinstance(block, Flows) and not block._is_expanded]
+    return [
+        _as_flows(b) for b in blocks if isinstance(b.__dict__.get("unexpanded"), UnexpandedFlows)
+    ]
+
+
+def owners(variables: Iterable[Any]) -> list[Any]:
+    """The Flows that hide flows behind any of these variables."""
+    components = {id(own): own for own in map(methodcaller("parent_component"), variables)}
+    blocks = (own.parent_block() for own in components.values() if own is not None)
+    found = {id(b): b for b in blocks if isinstance(b, Flows) and not b._is_expanded}
+    return [flows for flows in found.values() if _is_active(flows)]
+
+
+def _is_active(block: Any) -> bool:
+    return block is None or (block.active and _is_active(block.parent_block()))
+
+
+def supersede(model: Any, what: str, outside: Iterable[Any] = ()) -> None:
+    """Note on each Flows that a solve has given no optimum."""
+    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
+    for flows in (block for block in (*blocks, *outside) if isinstance(block, Flows)):
+        flows._superseded = f"a later solve {what}"

@@ -1,5 +1,6 @@
 """What an assignment found."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,10 +31,24 @@ class Route(NamedTuple):
     cost: float
 
 
+class Pricing(NamedTuple):
+    """The costs by which routes were chosen. Those by class are over the links."""
+
+    choice: dict[str, Floats]
+    tolls: dict[str, Floats]  # The part of `choice` that is the price of coupling rows,
+    external: Floats | float  # and the part that a traveller does not bear.
+    capacity: Floats  # The prices of the hard capacities alone.
+    turn_weight: float = 1.0  # Of penalties, beside `choice`.
+    classes_held: bool = False  # Whether a model has spoken of the classes' own link flows.
+
+
 class Result:
     """Arrays follow the network's links. `flow` is in passenger-car equivalents, without preloads."""
 
-    def __init__(self, scenario: Scenario, solution: Solution) -> None:
+    def __init__(
+        self, scenario: Scenario, solution: Solution, pricing: Pricing | None = None
+    ) -> None:
+        """Without `pricing`, the costs are those that `assign` minimises."""
         self._scenario, self._solution = scenario, solution
         self.network, self.zones, self.notes = scenario.network, scenario.all_zones, scenario.notes
         self.status, self.history = str(solution.status), solution.history
@@ -44,21 +59,26 @@ class Result:
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
         self.time = scenario.delays.time(self.flow)
-        self.shadow_price, prices = np.zeros(links), self.time
-        if solution.prices is not None:
-            self.shadow_price[scenario.capped] = solution.prices[links:]
-            prices = solution.prices[:links] + self.shadow_price
         with np.errstate(divide="ignore", invalid="ignore"):
             self.volume_capacity = np.nan_to_num(
                 (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
             )
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
-        self.cost = self.class_cost[scenario.layers[0].name]
-        # What routes are chosen by, and the part of it that is the price of coupling rows.
-        self._choice = {layer.name: prices + layer.fixed_cost for layer in scenario.layers}
-        self._tolls = dict.fromkeys(self._choice, self.shadow_price)
-        self._turn_weight = 1.0  # Of penalties, in `_choice`.
-        self._classes_held = False  # Whether a model has spoken of their own link flows.
+        self._pricing = pricing or self._own_pricing()
+        for name, own in pricing.choice.items() if pricing else ():
+            borne = own - self._pricing.tolls[name] - self._pricing.external
+            self.class_cost[name] = np.where(np.isinf(own), self.class_cost[name], borne)
+        first = scenario.layers[0].name
+        self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
+
+    def _own_pricing(self) -> Pricing:
+        scenario, prices, links = self._scenario, self._solution.prices, len(self.flow)
+        toll, slope = np.zeros(links), self.time
+        if prices is not None:
+            toll[scenario.capped] = prices[links:]
+            slope = prices[:links] + toll
+        choice = {layer.name: slope + layer.fixed_cost for layer in scenario.layers}
+        return Pricing(choice, dict.fromkeys(choice, toll), 0.0, toll[scenario.capped])
 
     @cached_property
     def class_flow(self) -> dict[str, Floats]:
@@ -66,7 +86,7 @@ class Result:
         layers, links = self._scenario.layers, len(self.flow)
         if len(layers) == 1:
             return {layers[0].name: self.flow / layers[0].pce}
-        found = self._solved_flows if self._classes_held else self._proportional.by_class
+        found = self._solved_flows if self._pricing.classes_held else self._proportional.by_class
         total = sum(found.values())[:links]  # type: ignore[index]
         scale = self.flow / np.where(total > 0, total, np.inf)
         return {layer.name: found[layer.name][:links] * scale / layer.pce for layer in layers}
@@ -82,33 +102,24 @@ class Result:
         scenario, flows = self._scenario, [own for _, own in self._origins()]
         choice = {
             layer.name: scenario.layout.by_arc(
-                self._choice[layer.name], self._turn_weight * _finite(layer.penalty)
+                self._pricing.choice[layer.name], self._pricing.turn_weight * _finite(layer.penalty)
             )
             for layer in scenario.layers
         }
-        return ProportionalFlows(scenario, flows, choice, self._classes_held)
+        return ProportionalFlows(scenario, flows, choice, self._pricing.classes_held)
 
     def proportionality(self) -> float:
         """How far from proportional: the most that the proportional routes miss a link's flow by."""
         return self._proportional.misfit
 
-    def _reprice(
-        self, choice: dict[str, Floats], tolls: dict[str, Floats], external: Floats | float
-    ) -> None:
-        """Take a model's own costs. `external` is the part of `choice` that a traveller does not bear."""
-        self._choice, self._tolls, first = choice, tolls, self._scenario.layers[0].name
-        for name, own in choice.items():
-            self.class_cost[name] = np.where(
-                np.isinf(own), self.class_cost[name], own - tolls[name] - external
-            )
-        self.cost, self.shadow_price = self.class_cost[first], tolls[first]
+    def _superseded(self, note: str) -> "Result":
+        stale = copy.copy(self)
+        stale.status, stale.notes = "superseded", [*self.notes, note]
+        return stale
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the layout's arcs."""
-        parts = (
-            run.section(q, q + 1) for run in self._solution.point or () for q in range(run.size)
-        )
-        for origin, own in zip(self._scenario.origins, parts, strict=False):
+        for origin, own in zip(self._scenario.origins, self._solution.point or (), strict=False):
             used = (own.value > 0) & (own.idx < len(origin.layer.arc))
             yield (
                 origin,
@@ -209,11 +220,15 @@ class Result:
             )
         layer = layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
         cost, choice = (
-            self.class_cost[layer.name] + self._tolls[layer.name],
-            self._choice[layer.name],
+            self.class_cost[layer.name] + self._pricing.tolls[layer.name],
+            self._pricing.choice[layer.name],
         )
-        quantities = [(cost, self._turn_weight), (self.time, 1.0), (self.network.length, 0.0)]
-        matrices = skims(self._scenario, layer, (choice, self._turn_weight), quantities)
+        quantities = [
+            (cost, self._pricing.turn_weight),
+            (self.time, 1.0),
+            (self.network.length, 0.0),
+        ]
+        matrices = skims(self._scenario, layer, (choice, self._pricing.turn_weight), quantities)
         return dict(zip(("cost", "time", "distance"), matrices, strict=True))
 
     def routes(self) -> Iterator[Route]:
@@ -221,8 +236,8 @@ class Result:
         s, links = self._scenario, len(self.flow)
         costs = {
             layer.name: s.layout.by_arc(
-                self.class_cost[layer.name] + self._tolls[layer.name],
-                self._turn_weight * _finite(layer.penalty),
+                self.class_cost[layer.name] + self._pricing.tolls[layer.name],
+                self._pricing.turn_weight * _finite(layer.penalty),
             ).tolist()
             for layer in s.layers
         }

@@ -273,7 +273,7 @@ class Scenario:
         return cut_off
 
     def _lay_out(self) -> list[tuple[Origin, Ints]]:
-        from pyomo_splt.blocks.network.trees import Star, reachable  # numba loads only now.
+        from pyomo_splt.blocks.scalar.trees import Star, reachable  # numba loads only now.
 
         members, cut_off = {zone: self.members[zone] for zone in self.zones}, []
         self.junctions = self.turns.junctions()

@@ -12,9 +12,9 @@ from pyomo_splt.blocks.highs.peeling import peel
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network.flexible import FlexibleSolver
-from pyomo_splt.blocks.network.kernel import TermScratch
-from pyomo_splt.blocks.network.solver import NetworkSolver
+from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
+from pyomo_splt.blocks.scalar.kernel import TermScratch
+from pyomo_splt.blocks.scalar.solver import NetworkSolver
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError

@@ -1,20 +1,23 @@
-"""Shortest-path trees that are repaired, not rebuilt, when the costs change.
+"""The shortest-path trees of a bundle of origins, grown together from nothing.
 
-A tree is stored as its arcs, parents before children. One pass along it refreshes the labels,
-one pass over all arcs finds those that shorten a path, and the corrections spread outwards through
-buckets of about equal distance, so that few nodes are scanned twice.
+Each origin has a lane, and a node's labels are one vector. A scan offers all lanes' labels along a node's
+arcs, and a node waits for another scan whenever any lane improves. Waiting nodes lie in buckets by the label
+of lane 0, the most central origin. Neighbours reach most nodes in much the same order, so few are
+scanned twice.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices, offsets
-from pyomo_splt.core.jit import inline, kernel, leaf
-from pyomo_splt.core.problem import Graph
+from pyomo_splt.core.jit import inline, kernel
 
 NO_ARC = np.iinfo(INDEX).max
+_SPAN = 3.0  # The buckets cover this multiple of the mean label. Larger ones share the last bucket.
 
 
 class Star(NamedTuple):
@@ -27,41 +30,47 @@ class Star(NamedTuple):
     in_arc: Ints
 
     @staticmethod
-    def of(graph: Graph) -> "Star":
-        out_ptr = offsets(np.bincount(graph.tail, minlength=graph.nodes))
-        in_ptr = offsets(np.bincount(graph.head, minlength=graph.nodes))
-        in_arc = indices(np.argsort(graph.head, kind="stable"))
-        return Star(graph.tail, graph.head, out_ptr, in_ptr, in_arc)
+    def of(nodes: int, tail: Ints, head: Ints) -> "Star":
+        """The arcs must be in order of their tails."""
+        out_ptr, in_ptr = (offsets(np.bincount(end, minlength=nodes)) for end in (tail, head))
+        in_arc = indices(np.argsort(head, kind="stable"))
+        return Star(indices(tail), indices(head), out_ptr, in_ptr, in_arc)
 
-
-class Forest(NamedTuple):
-    """The trees of a run of blocks."""
-
-    source: Ints
-    tree: Ints  # One row for each block.
-    size: Ints
+    @property
+    def nodes(self) -> int:
+        return len(self.out_ptr) - 1
 
 
 class Labels(NamedTuple):
-    """The tree last grown, by node, and the scratch that growing it needs."""
+    """The trees last grown, with a row for each node, and the scratch that they need."""
 
     distance: Floats
-    parent: Ints  # The arc into each node.
-    flag: Ints  # All zero between calls.
-    stack: Ints
-    order: Ints
+    parent: Ints  # The arc into the node, where its distance is finite.
+    due: Floats  # What must still arrive at the node; zero between calls.
     links: Ints  # Rings of waiting nodes: (previous, next) for each node, then for each bucket.
-    span: Floats  # The longest distance in the last tree, which sets the buckets' width.
+    scanned: Ints  # The nodes in the order of their scans, with repeats.
+
+    @staticmethod
+    def of(nodes: int) -> "Labels":
+        links = np.repeat(np.arange(nodes + 32 + nodes // 4, dtype=INDEX)[:, None], 2, axis=1)
+        scanned = np.empty(4 * nodes, INDEX)
+        return Labels(V.rows(nodes), V.rows(nodes, INDEX), V.rows(nodes), links, scanned)
 
 
-@kernel
-def new_labels(nodes: int) -> Labels:
-    links = np.empty((nodes + 32 + nodes // 8, 2), INDEX)
-    for v in range(len(links)):
-        links[v, 0] = links[v, 1] = v
-    parent, flag = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.uint8)
-    stack, order = np.empty(nodes, INDEX), np.empty(nodes, INDEX)
-    return Labels(np.empty(nodes), parent, flag, stack, order, links, np.zeros(1))
+_spare: list[Labels] = []
+
+
+@contextmanager
+def borrowed_labels(nodes: int) -> Iterator[Labels]:
+    """Labels on loan, so that a thread needs one set however many graphs it serves."""
+    try:
+        labels = _spare.pop()
+    except IndexError:
+        labels = Labels.of(nodes)
+    if len(labels.distance) < nodes:
+        labels = Labels.of(nodes)
+    yield labels
+    _spare.append(labels)
 
 
 @inline
@@ -72,128 +81,74 @@ def _unlink(links: Ints, v: int) -> None:
 
 
 @inline
-def _enqueue(links: Ints, v: int, bucket: int) -> None:
-    _unlink(links, v)
-    last = links[bucket, 0]
-    links[v, 0], links[v, 1], links[last, 1], links[bucket, 0] = last, bucket, v, v
+def _append(links: Ints, v: int, ring: int) -> None:
+    last = links[ring, 0]
+    links[v, 0], links[v, 1], links[last, 1], links[ring, 0] = last, ring, v, v
 
 
-@leaf
-def _correct(star: Star, cost: Floats, source: int, size: int, labels: Labels) -> bool:
-    """Lower the labels until no arc shortens a path. Returns whether any changed."""
+@kernel
+def _grow(
+    star: Star, cost: Floats, sources: Ints, labels: Labels, span: float
+) -> tuple[int, float]:
+    """Returns the number of scans, and the mean of their finite labels in lane 0."""
     distance, parent, links = labels.distance, labels.parent, labels.links
-    nodes, last = len(distance), len(links) - len(distance) - 1.0
-    rate, changed = last / max(labels.span[0], 1e-300), size == 0
-    if size == 0:
-        _enqueue(links, INDEX(source), np.uint64(nodes))
-    for a in range(len(cost) if size else 0):
-        v = star.head[a]
-        d = distance[star.tail[a]] + cost[a]
-        if d < distance[v]:
-            distance[v], parent[v], changed = d, a, True
-            _enqueue(links, v, np.uint64(nodes + int(min(d * rate, last))))
-    for bucket in range(INDEX(nodes), INDEX(len(links) if changed else 0)):
+    nodes, first = len(star.out_ptr) - 1, np.uint64(len(distance))
+    last = 31.0 + nodes // 4
+    rate, scans, finite, summed = last / span, 0, 0, 0.0
+    for v in range(nodes):
+        if len(sources):
+            V.store(distance, v, V.splat(np.inf))
+        elif V.below(V.load(distance, v), V.splat(np.inf)):
+            _append(links, INDEX(v), first + np.uint64(min(distance[v, 0] * rate, last)))
+    for lane in range(len(sources)):
+        distance[sources[lane], lane], parent[sources[lane], lane] = 0.0, NO_ARC
+        _unlink(links, sources[lane])
+        _append(links, sources[lane], first)
+    for bucket in range(first, first + np.uint64(last + 1.0)):
         while links[bucket, 1] != bucket:
             u = links[bucket, 1]
             _unlink(links, u)
+            labels.scanned[min(scans, len(labels.scanned) - 1)] = u
+            scans += 1
+            if distance[u, 0] < np.inf:
+                finite, summed = finite + 1, summed + distance[u, 0]
+            here = V.load(distance, u)
             for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
                 v = star.head[a]
-                d = distance[u] + cost[a]
-                if d < distance[v]:
-                    distance[v], parent[v] = d, a
+                offer, held = V.add(here, V.splat(cost[a])), V.load(distance, v)
+                better = V.below(offer, held)
+                if better:
+                    V.store(distance, v, V.least(offer, held))
+                    V.put(parent, v, better, a)
                     if star.out_ptr[v] != star.out_ptr[v + 1]:
-                        _enqueue(links, v, np.uint64(nodes + int(min(d * rate, last))))
-    return changed
+                        _unlink(links, v)
+                        own = first + np.uint64(min(distance[v, 0] * rate, last))
+                        _append(links, v, max(bucket, own))
+    return scans, summed / max(finite, 1)
 
 
-@leaf
-def _reorder(star: Star, source: int, tree: Ints, size: int, labels: Labels) -> int:
-    """Rewrite `tree` from the parents, keeping its order as far as they allow."""
-    parent, placed, stack, order = labels.parent, labels.flag, labels.stack, labels.order
-    if size == 0:
-        span = 0.0
-        for v in range(len(parent)):
-            if v != source and labels.distance[v] < np.inf:
-                order[size], span = v, max(span, labels.distance[v])
-                size += 1
-        labels.span[0] = 1.3 * span
-    else:
-        for i in range(size):
-            order[i] = star.head[tree[i]]
-    placed[source] = 1
-    count = 0
-    for i in range(size):
-        v, depth = order[i], 0
-        if not placed[v] and placed[star.tail[parent[v]]]:  # Nearly always, and much quicker.
-            placed[v], tree[count] = 1, parent[v]
-            count += 1
-            continue
-        while not placed[v]:
-            placed[v], stack[depth] = 1, parent[v]
-            v = star.tail[parent[v]]
-            depth += 1
-        for k in range(depth):
-            tree[count + k] = stack[depth - 1 - k]
-        count += depth
-    placed[:] = 0
-    return count
+class Grower:
+    """Grows trees on one graph. The last trees tell how wide the next ones' buckets should be."""
 
+    def __init__(self, star: Star) -> None:
+        self.star, self._mean = star, 0.0
 
-@leaf
-def grow(star: Star, cost: Floats, source: int, tree: Ints, size: int, labels: Labels) -> int:
-    """Make the first `size` arcs of `tree` a shortest-path tree; returns its new size."""
-    distance, parent = labels.distance, labels.parent
-    distance[:] = np.inf
-    distance[source], parent[source] = 0.0, NO_ARC
-    span = 0.0
-    for i in range(size):
-        a = tree[i]
-        distance[star.head[a]] = d = distance[star.tail[a]] + cost[a]
-        parent[star.head[a]], span = a, max(span, d)
-    labels.span[0] = span or labels.span[0]
-    if _correct(star, cost, source, size, labels):
-        return _reorder(star, source, tree, size, labels)
-    return size
+    def grow(self, cost: Floats, sources: Ints, labels: Labels) -> int:
+        """Trees from up to `LANES` sources, at costs ≥ 0. Returns the number of scans.
 
+        With no sources, the labels as they stand are lowered until no arc shortens a path.
+        """
+        if not self._mean:
+            typical = np.median(cost[np.isfinite(cost)][:: len(cost) // 64 + 1].tolist() or 0.0)
+            self._mean = 0.5 * float(typical) * self.star.nodes**0.5
+        span = _SPAN * self._mean if 1e-280 < self._mean < 1e280 else 1.0
+        scans, self._mean = _grow(self.star, cost, sources, labels, span)
+        return int(scans)
 
-@kernel
-def _grow_new(star: Star, cost: Floats, source: int, tree: Ints, labels: Labels) -> int:
-    return grow(star, cost, source, tree, np.int64(0), labels)
-
-
-def shortest_tree(star: Star, cost: Floats, source: int) -> tuple[Ints, Floats]:
-    """A new tree's arcs, parents first, and the distance to every node."""
-    nodes = len(star.out_ptr) - 1
-    tree, labels = np.empty(nodes, INDEX), new_labels(nodes)
-    return tree[: _grow_new(star, cost, source, tree, labels)], labels.distance
-
-
-@kernel
-def _spread_marks(star: Star, sources: Ints, marks: Ints) -> None:
-    """Set bit i of `marks` on every node that source i reaches, for up to 64 sources at once."""
-    queue, queued = np.empty(len(marks) + 1, INDEX), np.zeros(len(marks), np.bool_)
-    front = back = 0
-    for i in range(len(sources)):
-        marks[sources[i]] |= np.uint64(1) << np.uint64(i)
-        queue[back], queued[sources[i]] = sources[i], True
-        back += 1
-    while front != back:
-        u, front = queue[front], (front + 1) % len(queue)
-        queued[u] = False
-        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
-            v = star.head[a]
-            if marks[u] & ~marks[v]:
-                marks[v] |= marks[u]
-                if not queued[v]:
-                    queue[back], queued[v] = v, True
-                    back = (back + 1) % len(queue)
-
-
-def reachable(star: Star, sources: Ints, targets: Ints) -> Iterator[Ints]:
-    """For each of the distinct sources, flags for the targets that it has a path to."""
-    for first in range(0, len(sources), 64):
-        marks = np.zeros(len(star.out_ptr) - 1, np.uint64)
-        _spread_marks(star, indices(sources[first : first + 64]), marks)
-        found = marks[targets]
-        for i in range(len(sources[first : first + 64])):
-            yield (found >> np.uint64(i) & np.uint64(1)).astype(bool)
+    def grow_in_order(self, cost: Floats, sources: Ints, labels: Labels) -> Ints:
+        """Also returns the scans: an order in which, rounding aside, every lane has parents first."""
+        mean = self._mean
+        if (scans := self.grow(cost, sources, labels)) > len(labels.scanned):
+            labels, self._mean = labels._replace(scanned=np.empty(scans, INDEX)), mean
+            self.grow(cost, sources, labels)
+        return labels.scanned[:scans]

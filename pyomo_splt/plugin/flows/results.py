@@ -1,69 +1,54 @@
-"""A solution as each `Flows` sees it: its Result, and the duals that only its blocks know."""
+"""A solution as a `Flows` sees it: a Result at the model's own costs."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.problem import Graph
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.flows.roads import Roads
-from pyomo_splt.plugin.structure import Structure
-from pyomo_splt.traffic.flows import Solved
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Pricing, Result
 
 
-def load_flows(found: Structure, solution: Solution, x: Floats) -> None:
-    assert found.routing and solution.point is not None and solution.prices is not None
-    point, names, prices = Sparse.join(solution.point), found.problem.coupling, solution.prices
-    y = prices[len(prices) - len(names) :]
-    multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
-    for roads, start, stop in found.routing.sections(point.size):
-        own = point.section(start, stop)
-        flow, turn_time = roads.fill(x.copy(), own)
-        sense, bound = found.flat.sense, solution.bound
-        part = replace(
-            solution, point=[own], totals=flow, prices=np.zeros(len(flow) + len(roads.scenario.capped)),
-            objective=solution.objective and sense * solution.objective, bound=bound and sense * bound, duals=None,
-        )  # fmt: skip
-        result = Result(roads.as_solved(x), part)
-        _price(result, roads, prices, len(prices) - len(names))
-        result._classes_held = bool(roads.hidden.class_flow)
-        roads.hidden.flows._load(Solved(result, multipliers, turn_time))
+def result_of(
+    roads: Roads, solution: Solution, x: Floats, curved: int, closures: Floats, sense: float
+) -> Result:
+    """The first `curved` terms are the objective's, and `closures` has the prices of closed variables."""
+    assert solution.point is not None and solution.prices is not None
+    flow, objective, bound = (
+        np.maximum(x[roads.hidden.flow], 0.0),
+        solution.objective,
+        solution.bound,
+    )
+    part = replace(
+        solution, point=solution.point[roads.own], totals=flow, prices=None, duals=None,
+        objective=objective and sense * objective, bound=bound and sense * bound,
+    )  # fmt: skip
+    return Result(
+        roads.as_solved(x), part, _pricing(roads, flow, solution.prices, curved, closures)
+    )
 
 
-def _price(result: Result, roads: Roads, prices: Floats, curved: int) -> None:
+def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: Floats) -> Pricing:
     """Costs are the objective's slopes, in units of the Flows' own cost if the objective has it."""
-    weight, size = roads.hidden.weight, len(roads.scenario.layout.tail)
-    rows, choice, tolls = np.where(np.arange(len(prices)) < curved, 0.0, prices), {}, {}
-    for layer in roads.scenario.layers:
-        name, graph, arcs = layer.name, roads.graphs[layer.name], roads.arcs[layer.name]
-        slope, toll = np.full(size, np.inf), np.zeros(size)
-        slope[arcs], toll[arcs] = graph.cost + _on_arcs(graph, prices), _on_arcs(graph, rows)
-        choice[name], tolls[name] = (own[: roads.links] / (weight or 1.0) for own in (slope, toll))
-        turns = slope[roads.scenario.layout.first_turn :]
+    scenario, weight, links = roads.scenario, roads.hidden.weight, len(flow)
+    unit, turn_weight, choice, tolls = weight or 1.0, 1.0, {}, {}
+    of_rows = np.where(np.arange(len(prices)) < curved, 0.0, prices)
+    for layer in scenario.layers:
+        laid, slope = roads.laid[layer.name], np.full(len(scenario.layout.tail), np.inf)
+        slope[laid.arcs] = laid.slopes(prices)[laid.arcs] / unit
+        toll = laid.slopes(of_rows) - laid.cost + laid.share.T @ closures
+        choice[layer.name], tolls[layer.name] = slope[:links], toll[:links] / unit
+        turns = slope[scenario.layout.first_turn :]
         for k in np.flatnonzero(np.isfinite(turns) & (layer.penalty > 0))[:1]:
-            result._turn_weight = float(turns[k] / layer.penalty[k]) / (weight or 1.0)
-    external = evaluate(roads.terms, result.flow, True)[1] / weight - result.time if weight else 0.0
-    result._reprice(choice, tolls, np.nan_to_num(external, neginf=0.0))
-
-
-def _on_arcs(graph: Graph, prices: Floats) -> Floats:
-    totals = graph.totals
-    return np.bincount(totals.owners(), totals.value * prices[totals.idx], totals.size)
-
-
-def hidden_duals(found: Structure, solution: Solution, y: Floats) -> Floats:
-    """Fill in the duals of the origin totals. Returns the distances that belong in the trips' reduced costs."""
-    assert found.routing and solution.duals is not None
-    distance = np.zeros(len(found.p.lower))
-    for roads, start, _ in found.routing.sections(len(found.problem.blocks)):
-        for q, origin in enumerate(roads.scenario.origins if roads.trips else ()):
-            layout, potential = roads.scenario.layout, origin.layer.pce * solution.duals[start + q]
-            potential = potential - potential[layout.source[origin.zone]]
-            distance[roads.trips[q]] = potential[layout.sink[origin.destinations]]
-            if q in roads.totals:
-                row, entry, _ = roads.totals[q]
-                y[row] = potential[-1] / entry
-    return distance
+            turn_weight = float(turns[k] / layer.penalty[k])
+    external = np.zeros(links)
+    if weight:
+        external = evaluate(roads.terms, flow, True)[1] / weight - scenario.delays.time(flow)
+    held, capacity = (
+        bool(roads.hidden.class_flow),
+        prices[roads.first_row :][: len(scenario.capped)],
+    )
+    held |= any(laid.signed for laid in roads.laid.values())  # Routes cannot share out a circuit.
+    return Pricing(choice, tolls, np.nan_to_num(external, neginf=0.0), capacity, turn_weight, held)

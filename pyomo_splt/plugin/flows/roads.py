@@ -5,6 +5,7 @@ to the arc a of every block, and each row or bound on it is a coupling row.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock
-from pyomo_splt.core.products import combine
+from pyomo_splt.core.products import add_to
 from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column
@@ -33,6 +34,23 @@ class Columns(NamedTuple):
     one_signed: Floats  # as is this.
 
 
+class Laid(NamedTuple):
+    """One class's arcs. All but the graph are over those of the layout."""
+
+    share: sp.csr_array  # Of each variable in one passenger-car equivalent on each arc.
+    cost: Floats
+    totals: Sparse
+    graph: Graph
+    arcs: Ints  # For each arc of the graph, that of the layout.
+    signed: bool  # A slope may be negative.
+
+    def slopes(self, prices: Floats) -> Floats:
+        totals = self.totals
+        return self.cost + np.bincount(
+            totals.owners(), totals.value * prices[totals.idx], totals.size
+        )
+
+
 class Roads:
     """One Flows. Its own terms are those of `cost`, and its own rows are its hard capacities."""
 
@@ -47,14 +65,14 @@ class Roads:
         values, self.free_slope, _ = evaluate(self.terms, np.zeros(self.terms.size), True)
         self.constant = -float(values.sum())
         self.first_term = self.first_row = 0  # Among the problem's terms.
+        self.own = slice(0)  # Its blocks among the problem's.
         first = offsets([len(origin.trips) for origin in self.scenario.origins])
         self.trips = np.split(hidden.trips, first[1:-1]) if len(hidden.trips) else []
         self.free_trips = [own[p.lower[own] < p.upper[own]] for own in self.trips]
         self.totals: dict[
             int, tuple[int, float, float]
         ] = {}  # By origin: a row, its coefficient and Σ trips.
-        self.arcs: dict[str, Ints] = {}  # By class, for each arc of its graph, that of the layout.
-        self.graphs: dict[str, Graph] = {}
+        self.laid: dict[str, Laid] = {}  # By class.
 
     def take_origin_totals(self) -> list[int]:
         """The rows that fix the sum of one origin's trips, which its block then keeps to."""
@@ -73,19 +91,17 @@ class Roads:
         return [row for row, _, _ in self.totals.values()]
 
     def blocks(self, columns: Columns) -> list[NetworkBlock]:
-        layout, owner, signed, blocks = self.scenario.layout, self.hidden.flows.name, {}, []
-        for layer in self.scenario.layers:
-            signed[layer.name] = self._lay_out(layer, columns)
+        layout, owner, blocks = self.scenario.layout, self.hidden.flows.name, []
+        self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.scenario.layers}
         for q, origin in enumerate(self.scenario.origins):
             name = f"origin {self.scenario.zones[origin.zone]} of '{owner}'"
             source, sinks = (
                 int(layout.source[origin.zone]),
                 indices(layout.sink[origin.destinations]),
             )
-            block = NetworkBlock(
-                name, self.graphs[origin.layer.name], source, sinks, origin.trips * origin.layer.pce
-            )
-            block.one_signed = columns.one_signed if signed[origin.layer.name] else None
+            laid = self.laid[origin.layer.name]
+            block = NetworkBlock(name, laid.graph, source, sinks, origin.trips * origin.layer.pce)
+            block.one_signed = columns.one_signed if laid.signed else None
             blocks.append(self._with_trips(block, q, columns) if self.trips else block)
         return blocks
 
@@ -94,8 +110,19 @@ class Roads:
         columns = self.hidden.on_links
         return columns[(self.p.upper[columns] == 0) & (not self.trips)]
 
-    def _lay_out(self, layer: Any, columns: Columns) -> bool:
-        """Make the class's graph, with a spare node for origin totals. Returns whether a slope may be negative."""
+    def limited(self) -> Ints:
+        """The columns whose bounds become coupling rows."""
+        columns = np.setdiff1d(self.hidden.on_links, self.closed(), assume_unique=True)
+        return columns[(self.p.lower[columns] > 0) | np.isfinite(self.p.upper[columns])]
+
+    @property
+    def wants_potentials(self) -> bool:
+        """Fixed demand has no rows in the model, so only a closure's price can need them."""
+        signed = any(laid.signed for laid in self.laid.values())
+        return bool(self.trips) or (signed and len(self.closed()) > 0)
+
+    def _lay_out(self, layer: Any, columns: Columns) -> Laid:
+        """The class's graph has a spare node for origin totals."""
         layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
         arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
         share = sp.csc_array(shape)  # Of each variable in one passenger-car equivalent on each arc.
@@ -103,10 +130,11 @@ class Roads:
             (hidden.flow, 1.0),
             (hidden.class_flow.get(layer.name, np.zeros(0, int)), 1 / layer.pce),
         ):
-            used = np.flatnonzero(own >= 0)
-            share = share + sp.csc_array((np.full(len(used), unit), (own[used], used)), shape)
+            share = share + sp.csc_array(
+                (np.full(len(own), unit), (own, np.arange(len(own)))), shape
+            )
         penalty = layout.by_arc(0.0, np.nan_to_num(layer.penalty, posinf=0.0))
-        for column in hidden.turn_time[hidden.turn_time >= 0]:
+        for column in hidden.turn_time:
             used = np.flatnonzero(penalty)
             share = share + sp.csc_array((penalty[used], (np.full(len(used), column), used)), shape)
         link = np.append(np.arange(self.terms.size), capped)
@@ -124,8 +152,9 @@ class Roads:
         graph, order = Graph.build(
             layout.nodes + 1, layout.tail[kept], layout.head[kept], cost[kept], totals.take(kept)
         )
-        self.graphs[layer.name], self.arcs[layer.name] = graph, kept[order]
-        return not (least[kept] >= 0).all()
+        return Laid(
+            sp.csr_array(share), cost, totals, graph, kept[order], not (least[kept] >= 0).all()
+        )
 
     def _with_trips(self, block: NetworkBlock, q: int, columns: Columns) -> NetworkBlock:
         own, pce = self.trips[q], self.scenario.origins[q].layer.pce
@@ -148,33 +177,39 @@ class Roads:
             trips=trips if len(free) else None,
         )
 
-    def fill(self, x: Floats, point: Sparse) -> tuple[Floats, float]:
-        """Write the values of the variables. Returns the link flows, and the time spent on turns."""
-        origins, size, flows, start = self.scenario.origins, len(self.scenario.layout.tail), {}, 0
-        for layer in self.scenario.layers:  # Each class's origins lie together.
-            arcs, stop = self.arcs[layer.name], start + sum(o.layer is layer for o in origins)
-            own, start = point.section(start, stop), stop
-            sums = combine(
-                own, np.ones(own.size), len(arcs) + len(self.scenario.zones)
-            )  # Then trips.
-            flows[layer.name] = np.bincount(arcs, sums[: len(arcs)], size)
-        for q, free in enumerate(self.free_trips):
-            arcs, pce = self.arcs[origins[q].layer.name], origins[q].layer.pce
-            x[free] = point.dense(q, len(arcs) + len(free))[len(arcs) :] / pce
-        first, turn_time = self.scenario.layout.first_turn, 0.0
-        for layer in self.scenario.layers:
-            turn_time += dot(flows[layer.name][first:], np.nan_to_num(layer.penalty, posinf=0.0))
-            flows[layer.name] = flows[layer.name][: self.links]
-        x[self.hidden.turn_time[self.hidden.turn_time >= 0]] = turn_time
-        for layer in self.scenario.layers:
-            self._put(x, self.hidden.class_flow.get(layer.name), flows[layer.name] / layer.pce)
-        self._put(x, self.hidden.flow, flow := np.sum(list(flows.values()), axis=0))
-        return flow, turn_time
+    def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
+        """Write the values of the variables."""
+        scenario, hidden, layout = self.scenario, self.hidden, self.scenario.layout
+        sums = {
+            name: np.zeros(len(own.arcs) + len(scenario.zones)) for name, own in self.laid.items()
+        }
+        for q, (origin, own) in enumerate(zip(scenario.origins, point, strict=True)):
+            add_to(sums[origin.layer.name], own)
+            if self.trips:
+                first, free = len(self.laid[origin.layer.name].arcs), self.free_trips[q]
+                x[free] = own.dense(0, first + len(free))[first:] / origin.layer.pce
+        x[hidden.on_links] = 0.0
+        for layer in scenario.layers:
+            arcs = self.laid[layer.name].arcs
+            flow = np.bincount(arcs, sums[layer.name][: len(arcs)], len(layout.tail))
+            x[hidden.flow] += flow[: self.links]
+            x[hidden.turn_time] += dot(
+                flow[layout.first_turn :], np.nan_to_num(layer.penalty, posinf=0.0)
+            )
+            if hidden.class_flow:
+                x[hidden.class_flow[layer.name]] = flow[: self.links] / layer.pce
 
-    @staticmethod
-    def _put(x: Floats, columns: Ints | None, values: Floats) -> None:
-        if columns is not None:
-            x[columns[columns >= 0]] = values[columns >= 0]
+    def price_trips(self, potentials: Sequence[Floats], y: Floats, distance: Floats) -> None:
+        """Write the duals of the origin totals, and the distances that belong in the trips' reduced costs."""
+        layout = self.scenario.layout
+        for q, origin in enumerate(self.scenario.origins if self.trips else ()):
+            potential = origin.layer.pce * (
+                potentials[q] - potentials[q][layout.source[origin.zone]]
+            )
+            distance[self.trips[q]] = potential[layout.sink[origin.destinations]]
+            if q in self.totals:
+                row, entry, _ = self.totals[q]
+                y[row] = potential[-1] / entry
 
     def guess(self, x: Floats) -> Sparse:
         """The last solution's flows, and the trips of x."""
@@ -187,8 +222,8 @@ class Roads:
             else {(o.layer.name, o.zone): own for o, own in solved.result._origins()}
         )
         place = {
-            name: np.bincount(arcs, np.arange(1, len(arcs) + 1), size).astype(int) - 1
-            for name, arcs in self.arcs.items()
+            name: np.bincount(own.arcs, np.arange(1, len(own.arcs) + 1), size).astype(int) - 1
+            for name, own in self.laid.items()
         }
         for q, origin in enumerate(self.scenario.origins):
             own = last.get((origin.layer.name, origin.zone), Sparse.join([]))
@@ -196,19 +231,21 @@ class Roads:
             idx, value = arc[arc >= 0], own.value[arc >= 0]
             if self.trips:
                 free = self.free_trips[q]
-                idx = np.append(idx, len(self.arcs[origin.layer.name]) + np.arange(len(free)))
+                idx = np.append(idx, len(self.laid[origin.layer.name].arcs) + np.arange(len(free)))
                 value = np.append(value, origin.layer.pce * x[free])
             parts.append(Sparse.of([0, len(idx)], idx, value))
         return Sparse.join(parts)
 
     def _has_graphs_of(self, result: Result) -> bool:
-        return all(np.array_equal(own.arc, self.arcs[own.name]) for own in result._scenario.layers)
+        return all(
+            np.array_equal(own.arc, self.laid[own.name].arcs) for own in result._scenario.layers
+        )
 
     def as_solved(self, x: Floats) -> Any:
         """The scenario with the graphs and the trips of this solve."""
         scenario = copy.copy(self.scenario)
         layers = {
-            own.name: replace(own, graph=self.graphs[own.name], arc=self.arcs[own.name])
+            own.name: replace(own, graph=self.laid[own.name].graph, arc=self.laid[own.name].arcs)
             for own in scenario.layers
         }
         scenario.layers = list(layers.values())

@@ -1,84 +1,147 @@
-"""Where the terms, the coupling rows and the blocks of a model's `Flows` stand in the problem."""
+"""The last link for a model with `Flows`: the model's own blocks, and then one for each origin.
 
+A Flows' variables are in none of the model's own blocks, so every row or bound on them is a coupling row. The
+terms are the model's, those of each `cost`, the model's coupling rows, the bounds, and the hard capacities.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import offsets
+from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.core.problem import NetworkBlock
+from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
+from pyomo_splt.plugin.chain import Chain, Multipliers
+from pyomo_splt.plugin.cutting import Coupled, Cut, cut
+from pyomo_splt.plugin.flows.closures import closure_prices
+from pyomo_splt.plugin.flows.results import result_of
 from pyomo_splt.plugin.flows.roads import Columns, Roads
-from pyomo_splt.plugin.reading.flatten import FlatModel
-from pyomo_splt.plugin.reading.polyhedron import Polyhedron
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_rows
+from pyomo_splt.plugin.reductions.partition import Allowed
+from pyomo_splt.plugin.structure import Splitting, Start, Structure
+from pyomo_splt.traffic.flows import Solved
+
+_WRITTEN_OUT = 50_000  # The most flows by origin that are worth writing out as one system.
 
 
-class Routing:
-    """All of a model's Flows. Their terms follow the model's, and so do their coupling rows."""
+class Routing(Structure):
+    by_name = False
 
-    def __init__(self, flat: FlatModel, p: Polyhedron) -> None:
-        self.flat, self.p, self.roads = flat, p, [Roads(hidden, p) for hidden in flat.hidden]
-        self.is_hidden = flat.hidden_variables()
-        for column in np.flatnonzero(self.is_hidden & (p.lower < 0))[:1]:
-            raise ModelError(f"Var '{flat.variables[column].name}' of a Flows may not be negative")
-        self.kept_rows = [row for roads in self.roads for row in roads.take_origin_totals()]
-        self.on_links = np.concatenate([roads.hidden.on_links for roads in self.roads])
-        limited = self.on_links[(p.lower[self.on_links] > 0) | np.isfinite(p.upper[self.on_links])]
-        self.limited = np.setdiff1d(
-            limited, np.concatenate([roads.closed() for roads in self.roads])
-        )
-        self.constant = sum(roads.constant for roads in self.roads)
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain, Splitting())
+        self._closures: Floats | None = None  # A structure serves one solve.
+        first = len(self.parts)
+        for roads in self.roads:
+            roads.own = slice(first, first := first + len(roads.scenario.origins))
 
-    def relaxed(self, p: Polyhedron) -> Polyhedron:
-        """The limits of flows hold only in the end."""
-        lower, upper = p.lower.copy(), p.upper.copy()
-        lower[self.limited], upper[self.limited] = 0.0, np.inf
-        return replace(p, lower=lower, upper=upper)
-
-    def with_costs(self, terms: T.Terms, totals: sp.csr_array) -> tuple[T.Terms, sp.csr_array]:
+    def _cut(self, p: Polyhedron) -> Cut:
+        hidden, n = self.flat.hidden_variables(), len(p.lower)
+        for column in np.flatnonzero(hidden & (p.lower < 0))[:1]:
+            name = self.flat.variables[column].name
+            raise ModelError(f"Var '{name}' of a Flows may not be negative")
+        self.roads = [Roads(own, p) for own in self.flat.hidden]
+        self.origin_totals = [row for roads in self.roads for row in roads.take_origin_totals()]
+        self._limited = np.sort(np.concatenate([roads.limited() for roads in self.roads]))
+        terms = self.terms.table
         for roads in self.roads:
             roads.first_term, terms = terms.size, joined(terms, roads.terms)
-        return terms, _padded(totals, terms.size)
-
-    def with_limits(self, terms: T.Terms, totals: sp.csr_array) -> tuple[T.Terms, sp.csr_array]:
-        low, high = self.p.lower[self.limited], self.p.upper[self.limited]
-        terms = T.with_penalties(terms, np.where(low > 0, low, -np.inf), high)
         totals = sp.vstack(
-            [totals, sp.eye_array(totals.shape[1], format="csr")[self.limited]], format="csr"
+            [self.terms.totals, sp.csr_array((terms.size - self.terms.table.size, n))]
         )
-        for roads in self.roads:
-            room = roads.scenario.room[roads.scenario.capped]
-            roads.first_row, terms = (
-                terms.size,
-                T.with_penalties(terms, np.full(len(room), -np.inf), room),
-            )
-        return terms, _padded(totals, terms.size)
-
-    def limit_names(self) -> list[str]:
-        names = [f"the bounds of {self.flat.variables[v].name}" for v in self.limited.tolist()]
-        for roads in self.roads:
-            names += [
-                f"the capacity of {roads.hidden.flows.flow[a].name}"
-                for a in roads.scenario.capped.tolist()
-            ]
-        return names
-
-    def blocks(self, columns: Columns) -> list[NetworkBlock]:
+        rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
+        coupled = Coupled.of(replace(p, matrix=rows), abs(rows) @ hidden > 0, terms, totals)
+        found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
+        by_term = found.builder.private, found.builder.one_signed
+        columns = Columns(
+            self.terms.cost, sp.csc_array(found.coupled.totals), found.least_slope, *by_term
+        )
         for roads in self.roads:
             columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
             columns.one_signed[roads.first_row :][: len(roads.scenario.capped)] = 1.0
-        return [block for roads in self.roads for block in roads.blocks(columns)]
+        return found._replace(
+            further=[block for roads in self.roads for block in roads.blocks(columns)],
+            constant=sum(roads.constant for roads in self.roads),
+        )
 
-    def sections(self, blocks: int) -> list[tuple[Roads, int, int]]:
-        """Where each one's blocks lie, at the end of all the problem's."""
-        first = offsets([len(roads.scenario.origins) for roads in self.roads]).astype(int)
-        first += blocks - first[-1]
-        return list(zip(self.roads, first.tolist(), first[1:].tolist(), strict=False))
+    def _with_limits(self, coupled: Coupled) -> Coupled:
+        """The bounds of flows become coupling rows, and so hold only in the end."""
+        p, n, limited = coupled.p, len(coupled.p.lower), self._limited
+        low, high = p.lower[limited], p.upper[limited]
+        pick = sp.eye_array(n, format="csr")[limited]
+        coupled = coupled.with_rows(pick, np.where(low > 0, low, -np.inf), high)
+        for roads in self.roads:
+            room, roads.first_row = roads.scenario.room[roads.scenario.capped], coupled.terms.size
+            coupled = coupled.with_rows(
+                sp.csr_array((len(room), n)), np.full(len(room), -np.inf), room
+            )
+        lower, upper = p.lower.copy(), p.upper.copy()
+        lower[limited], upper[limited] = 0.0, np.inf
+        return coupled._replace(p=replace(p, lower=lower, upper=upper))
 
+    def limit_name(self, i: int) -> str:
+        if i < len(self._limited):
+            return f"the bounds of {self.flat.variables[self._limited[i]].name}"
+        capped = np.concatenate([own.hidden.flow[own.scenario.capped] for own in self.roads])
+        return f"the capacity of {self.flat.variables[capped[i - len(self._limited)]].name}"
 
-def _padded(totals: sp.csr_array, rows: int) -> sp.csr_array:
-    return sp.vstack(
-        [totals, sp.csr_array((rows - totals.shape[0], totals.shape[1]))], format="csr"
-    )
+    @property
+    def wants_duals(self) -> bool:
+        return bool(self.parts) or any(roads.wants_potentials for roads in self.roads)
+
+    @property
+    def suits_newton(self) -> bool:
+        return self.problem.size <= _WRITTEN_OUT
+
+    def start(self, values: Floats | None) -> Start:
+        if values is None:
+            return Start()
+        last = [own.flows._solved for own in self.flat.hidden if own.flows._solved]
+        known = last[0].multipliers if last else {}
+        names = self.problem.coupling if known else ()
+        multipliers = np.array([known.get(name, 0.0) for name in names]) if known else None
+        return Start(self.guess(np.where(np.isfinite(values), values, 0.0)), multipliers)
+
+    def guess(self, x: Floats) -> Sparse:
+        inside = np.clip(x, self.p.lower, self.p.upper)
+        return Sparse.join([super().guess(x), *(roads.guess(inside) for roads in self.roads)])
+
+    def point(self, blocks: Sequence[Sparse]) -> Floats:
+        x = super().point(blocks)
+        for roads in self.roads:
+            roads.fill(x, blocks[roads.own])
+        return x
+
+    def flow_sizes(self, x: Floats) -> Floats:
+        size = super().flow_sizes(x)
+        for roads in self.roads:
+            size[roads.hidden.on_links] = roads.scenario.most_flow
+        return size
+
+    def multipliers(self, solution: Solution) -> Multipliers:
+        assert solution.prices is not None
+        y, beyond, whole = super().multipliers(solution)
+        beyond -= self._closure_prices(solution)
+        first = self.cut.coupled.curved + len(self.row_size)
+        beyond[self._limited] = -solution.prices[first:][: len(self._limited)]
+        for roads in self.roads:
+            whole[roads.hidden.on_links] = True
+            roads.price_trips((solution.duals or [])[roads.own], y, beyond)
+        return Multipliers(y, beyond, whole)
+
+    def _closure_prices(self, solution: Solution) -> Floats:
+        if self._closures is None:
+            self._closures = np.sum([closure_prices(own, solution) for own in self.roads], axis=0)
+        return self._closures
+
+    def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:
+        assert solution.prices is not None
+        names, curved = self.problem.coupling, self.cut.coupled.curved
+        y, closures = solution.prices[curved:], self._closure_prices(solution)
+        multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
+        return [
+            Solved(result_of(roads, solution, x, curved, closures, self.flat.sense), multipliers)
+            for roads in self.roads
+        ]

@@ -55,7 +55,10 @@ class Definitions:
                 waiting += drawn
             else:
                 limits.append(row)
-        self.order = self._sorted()
+        self.order, hidden = self._sorted(), flat.hidden_variables()
+        for d in (d for d in self.order if hidden[d.column]):
+            name, variable = flat.constraints[d.row].name, flat.variables[d.column].name
+            raise ModelError(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
         self._limits = self._set_aside(limits, self._check_inequalities())
         self.reduced = self._substituted()
 
@@ -154,10 +157,7 @@ class Definitions:
         lower[list(self._found)] = upper[list(self._found)] = 0.0
         linear = p.only_rows(~np.isin(np.arange(len(p.row_lower)), list(self._cause)))
         polyhedron = replace(linear, lower=lower, upper=upper)
-        rewritings = (*flat.rewritings, self)
-        return replace(
-            flat, tree=put(flat.tree), polyhedron=polyhedron, nonlinear={}, rewritings=rewritings
-        )
+        return replace(flat, tree=put(flat.tree), polyhedron=polyhedron, nonlinear={})
 
     def point(self, x: Floats) -> Floats:
         values = Differentiator(self.flat.column, x)
@@ -165,14 +165,21 @@ class Definitions:
             values.point[d.column] = float(values.value(d.tree))
         return np.array(values.point)
 
-    def multipliers(self, gradient: Differentiator) -> Floats:
-        """The defining rows' duals. The gradient becomes that of the substituted objective."""
-        y = np.zeros(len(self.flat.constraints))
+    def gradient(self, gradient: Floats, x: Floats) -> Floats:
+        return self._carried(gradient, x)[0]
+
+    def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
+        return y + self._carried(gradient, x)[1]
+
+    def _carried(self, gradient: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """The gradient of the substituted objective, and the defining rows' duals."""
+        slopes, y = Differentiator(self.flat.column, x), np.zeros(len(self.flat.constraints))
+        slopes.gradient = gradient.tolist()
         for d in reversed(self.order):
-            slope, gradient.gradient[d.column] = gradient.gradient[d.column], 0.0
+            slope, slopes.gradient[d.column] = slopes.gradient[d.column], 0.0
             y[d.row] = slope / d.pivot
-            gradient.add(slope, d.tree)
-        return y
+            slopes.add(slope, d.tree)
+        return np.array(slopes.gradient, dtype=float), y
 
     def broken_limit(self, x: Floats | None, tolerance: float) -> ModelError | None:
         """The refusal to give if x breaks a limit that was set aside; or, with no x, if one may bind."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.plugin.objective.gradient import Differentiator
+from pyomo_splt.plugin.chain import Unchanged
 from pyomo_splt.plugin.objective.replacing import Replacer
 from pyomo_splt.plugin.reading.expressions import Linear
 from pyomo_splt.plugin.reading.flatten import FlatModel
@@ -27,7 +27,7 @@ _WORK = (
 Row = dict[int, float]
 
 
-class Elimination:
+class Elimination(Unchanged):
     def __init__(self, flat: FlatModel) -> None:
         p, self.curved = without_fixed(flat.polyhedron), flat.curved_variables()
         self._matrix, self._uses = flat.polyhedron.matrix, np.diff(sp.csc_array(p.matrix).indptr)
@@ -53,7 +53,7 @@ class Elimination:
                 form = {id(flat.variables[v]): c for v, c in others.items() if v != _CONSTANT}
                 put.trees[id(flat.variables[column])] = Linear(others.get(_CONSTANT, 0.0), form)
         self.replaced: Ints = self.curved[[column for column, _ in self._solved]]
-        self.reduced = replace(flat, tree=put(flat.tree), rewritings=(*flat.rewritings, self))
+        self.reduced = replace(flat, tree=put(flat.tree))
 
     def _reduce(self, row: Row) -> Row:
         """The row without any pivot."""
@@ -81,14 +81,16 @@ class Elimination:
         self._solved.append((column, {v: float(-c / pivot) for v, c in row.items()}))
         return True
 
-    def point(self, x: Floats) -> Floats:
-        return x
+    def gradient(self, gradient: Floats, x: Floats) -> Floats:
+        return gradient - self._matrix.T @ self._share(gradient)
 
-    def multipliers(self, gradient: Differentiator) -> Floats:
-        """The rows' share of the gradient, which then becomes that of the rewritten objective."""
-        columns, slope = [column for column, _ in self._solved], np.array(gradient.gradient)
+    def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
+        return y + self._share(gradient)
+
+    def _share(self, gradient: Floats) -> Floats:
+        """The multipliers that take the replaced variables out of the gradient."""
+        columns = [column for column, _ in self._solved]
         square = sp.csc_array(self._matrix[self._rows][:, columns].T)
         y = np.zeros(self._matrix.shape[0])
-        y[self._rows] = spsolve(square, slope[columns] * self.replaced)
-        gradient.gradient = (slope - self._matrix.T @ y).tolist()
+        y[self._rows] = spsolve(square, gradient[columns] * self.replaced)
         return y

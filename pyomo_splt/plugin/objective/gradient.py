@@ -1,4 +1,4 @@
-"""Values and gradients of trees as they were read, for the duals and the final check."""
+"""Values and gradients of trees as they were read, for the duals and for the variables that rows define."""
 
 from typing import Any
 

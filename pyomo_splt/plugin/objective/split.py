@@ -16,8 +16,6 @@ from pyomo_splt.plugin.reading.expressions import Linear, Node, brief, leaves
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 
-_CENTRES = 20  # The most leaves of one term that refine its grid.
-
 
 class NotConvex(ModelError):
     """The objective is refused, unless the equalities make it convex."""
@@ -81,9 +79,7 @@ class Split:
         parts = (forward, self._written_cost), (self.forms.matrix(list(self._slopes)), slopes)
         cost = sum(matrix.T @ weights for matrix, weights in parts)
         size = sum(abs(matrix).T @ np.abs(weights) for matrix, weights in parts)
-        return np.where(
-            np.abs(cost) > 8 * EPSILON * size * (not self.flat.as_released), cost, 0.0
-        )  # A residue could be a ray.
+        return np.where(np.abs(cost) > self.flat.conventions.residue * EPSILON * size, cost, 0.0)
 
     def _add(self, weight: float, node: Node, source: Any) -> None:
         if node.__class__ is not tuple:
@@ -105,7 +101,7 @@ class Split:
                 self.shapes[number] = Shape(source)
             shape = self.shapes[number]
             shape.add(weight, node)
-            if len(shape.centres) < _CENTRES and not self.flat.as_released:
+            if len(shape.centres) < self.flat.conventions.centres:
                 shape.centres.update(leaves(node))
         elif node[0] == "mul":
             self._add_product(weight, node[1], node[2], source)

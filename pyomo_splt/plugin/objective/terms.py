@@ -101,7 +101,7 @@ class ModelTerms:
         forms, a, ptr = self.split.forms, self.p.matrix, self._by_column.indptr
         columns, weights = forms.entries[number]
         rows = self._by_column.indices[ptr[columns[0]] : ptr[columns[0] + 1]]
-        for row in () if self.split.flat.as_released else rows:
+        for row in rows if self.split.flat.conventions.parallel_rows else ():
             own = slice(a.indptr[row], a.indptr[row + 1])
             if np.array_equal(a.indices[own], columns):
                 ratio = a.data[own] / weights

@@ -1,7 +1,10 @@
-"""The time limit, as the steps before the engine see it."""
+"""The time of the steps before the engine: their limit, and sparing them the garbage collector."""
 
+import gc
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime
@@ -21,3 +24,15 @@ class Clock:
     def check(self) -> None:
         if self.reading.left < 0:
             raise OutOfTime
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Reading makes many small objects and no cycles; collecting would rescan the whole model."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

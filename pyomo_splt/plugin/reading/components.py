@@ -36,7 +36,7 @@ def check_components(model: Any) -> None:
 
 def active_constraints(model: Any, hiding: list[Any]) -> list[Any]:
     """As `component_data_objects`, which spends most of its time walking the index sets."""
-    guards = {id(flows.needs_splt_expand) for flows in hiding}
+    guards = {id(row) for flows in hiding for row in flows._guards()}
     indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)

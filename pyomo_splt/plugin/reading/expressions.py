@@ -60,6 +60,7 @@ class Reader:
         self.held: dict[
             int, float
         ] = {}  # Named parts, by id, whose weights are noted in their place.
+        self.entered: set[int] = set()  # The named expressions that were met, by id.
         self._named: dict[int, Node] = {}
         self._owner: Any = None
 
@@ -131,6 +132,7 @@ class Reader:
                 stack.append((factor * self.number(number), other))
             elif depth == 0 and id(e) in self.held:
                 self.held[id(e)] += factor
+                self.entered.add(id(e))
             elif e.is_named_expression_type() and (depth == 0 or e is not expr):
                 stack.append((factor, self._body(e)))
             else:
@@ -202,6 +204,7 @@ class Reader:
         return scale, node
 
     def _body(self, named: Any) -> Any:
+        self.entered.add(id(named))
         if named.expr is None:
             raise self._refusal(f"uses the Expression '{named.name}', which is empty")
         return named.expr

@@ -1,8 +1,8 @@
 """A Pyomo model as arrays and one objective tree. Nothing here alters the model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, count
 from operator import attrgetter
 from typing import Any
 
@@ -23,12 +23,12 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.components import active_constraints, check_components
+from pyomo_splt.plugin.reading.conventions import Conventions
 from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number, leaves
-from pyomo_splt.plugin.reading.hidden import Hidden, restricted
+from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
-from pyomo_splt.traffic.flows import unexpanded
+from pyomo_splt.traffic.flows import VARIABLES, members, owners, unexpanded
 
-_INFINITY = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
 # Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
 _NUMBERS: set[Any] = {int, float, np.float64}
 _PLAIN = {type(None), *_NUMBERS}
@@ -52,10 +52,13 @@ class FlatModel:
     logarithms: list[int]  # The variables whose logarithm is taken, alone or in a sum.
     notes: list[str]
     clock: Clock
-    as_released: bool  # Read as version 0.1.2 would, whose checkpoints fit only that reading.
-    written: Node  # `tree` before the rewritings, each of which has `point` and `multipliers`.
+    conventions: Conventions
     hidden: list[Hidden]  # One for each Flows.
-    rewritings: tuple[Any, ...] = ()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `tree` is all of the objective, and lacks no Flows' cost."""
+        return not any(own.weight for own in self.hidden)
 
     def hidden_variables(self) -> Ints:
         """Flags for the variables that the blocks of a Flows determine."""
@@ -81,10 +84,12 @@ class FlatModel:
 
 
 def flatten(
-    model: Any, clock: Clock, as_released: bool = False, in_full: bool = False
+    model: Any, clock: Clock, conventions: Conventions, in_full: bool, outside: Sequence[Any] = ()
 ) -> FlatModel:
-    """Unless `in_full`, a Flows' cost that is simply added to the objective is not read term by term."""
-    infinity = np.inf if as_released else _INFINITY
+    """Unless `in_full`, a Flows' cost that is simply added to the objective is not read term by term.
+
+    A Flows defines its variables, so one that lies `outside` the model counts if the model uses them.
+    """
     check_components(model)
     reader = Reader(clock)
     objectives = list(model.component_data_objects(Objective, active=True))
@@ -92,34 +97,43 @@ def flatten(
         names = " and ".join(f"'{objective.name}'" for objective in objectives[:2])
         raise ModelError(f"Objectives {names} are both active; deactivate all but one")
     objective = objectives[0] if objectives else None
-    hiding = unexpanded(model)
+    hiding = [*unexpanded(model), *outside]
     costs = [flows.component("_own_cost") for flows in hiding]
     reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None)}
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
     weights, reader.held = [sense * reader.held.get(id(cost), 0.0) for cost in costs], {}
     if not all(0 <= weight < np.inf for weight in weights):
-        return flatten(model, clock, as_released, in_full=True)
+        return flatten(model, clock, conventions, True, outside)
     constraints = active_constraints(model, hiding)
-    rows = _Rows(reader, constraints, infinity, as_released)
-    reader.variables |= {id(v): v for flows in hiding for v in restricted(flows)}
+    rows = _Rows(reader, constraints, conventions)
     variables, matrix = rows.matrix()
-    fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
-    lower, upper = _bounds(reader, variables, fixed, infinity)
-    polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
+    if further := [
+        own for own in owners([*variables, *reader.fixed.values()]) if own not in hiding
+    ]:
+        return flatten(model, clock, conventions, in_full, [*outside, *further])
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
-    notes = _fixed_outside(reader.fixed | {id(v): v for v in compress(variables, fixed.tolist())})
-    hidden = [Hidden.of(flows, w, column) for flows, w in zip(hiding, weights, strict=True)]
-    notes += [
-        f"the turn penalties of '{own.flows.name}' have no effect, as the model uses neither its "
+    notes = [
+        f"the turn penalties of '{own.name}' have no effect, as the model uses neither its "
         "cost nor its turn_time"
-        for own in hidden
-        if (own.turn_time < 0).any() and not own.weight
+        for own, weight in zip(hiding, weights, strict=True)
+        if not weight and any(id(v) not in column for v in members(own, "turn_time"))
     ]
+    for own in hiding:
+        own._check_intact(cost_is_used=id(own.component("_own_cost")) in reader.entered)
+        unused = [v for v in members(own, *VARIABLES) if id(v) not in column]
+        column.update(zip(map(id, unused), count(len(variables))))
+        variables += unused
+    matrix.resize((len(constraints), len(variables)))
+    fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
+    lower, upper = _bounds(reader, variables, fixed, conventions.infinity)
+    polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
+    notes += _fixed_outside(reader.fixed | {id(v): v for v in compress(variables, fixed.tolist())})
+    hidden = [Hidden.of(flows, w, column) for flows, w in zip(hiding, weights, strict=True)]
     return FlatModel(
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
         reader.sources, rows.nonlinear, rows.constants, [column[key] for key in reader.logarithms],
-        notes, clock, as_released, tree, hidden,
+        notes, clock, conventions, hidden,
     )  # fmt: skip
 
 
@@ -150,9 +164,7 @@ def _open_ended(lower: Floats, upper: Floats, infinity: float) -> tuple[Floats, 
 class _Rows:
     """The constraints' matrix. Flat sums are copied whole and sorted out afterwards by NumPy."""
 
-    def __init__(
-        self, reader: Reader, constraints: list[Any], infinity: float, as_released: bool
-    ) -> None:
+    def __init__(self, reader: Reader, constraints: list[Any], conventions: Conventions) -> None:
         self.reader, self.constraints = reader, constraints
         self.nonlinear: dict[int, list[tuple[float, Node]]] = {}
         self.items: list[Any] = []  # Variables, monomials and constants.
@@ -160,7 +172,7 @@ class _Rows:
         items, runs = self.items, self.runs
         sides: list[Any] = []
         flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
-        product = None if as_released else E.ProductExpression  # It alters the variables' order.
+        product = E.ProductExpression if conventions.spreads_factors else None
         for row, constraint in enumerate(constraints):
             # A matrix constraint's rows have no expression of their own.
             expr = (
@@ -192,7 +204,7 @@ class _Rows:
                 else:
                     self._read_slowly(row, factor, e, constraint)
         lower, upper = np.array(sides, dtype=float).reshape(-1, 2).T
-        self.lower, self.upper = _open_ended(lower, upper, infinity)
+        self.lower, self.upper = _open_ended(lower, upper, conventions.infinity)
 
     def _split(self, expr: Any, constraint: Any) -> tuple[list[Any], float, float]:
         """The body and the sides as Pyomo takes them, since the sign of a dual depends on that."""

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import NonNegativeReals
 
 from pyomo_splt.core.arrays import Ints
+from pyomo_splt.traffic.flows import members
 
 
 class Hidden(NamedTuple):
-    """The arrays hold columns of the model, or -1 for a variable that nothing refers to."""
+    """The arrays hold columns of the model."""
 
     flows: Any
     weight: float  # Of its own `cost` in the objective to be minimised, whose tree then lacks that.
@@ -21,7 +21,7 @@ class Hidden(NamedTuple):
     @staticmethod
     def of(flows: Any, weight: float, column: dict[int, int]) -> "Hidden":
         def places(name: str) -> Ints:
-            return np.array([column.get(id(v), -1) for v in _members(flows, name)], int)
+            return np.array([column[id(v)] for v in members(flows, name)], int)
 
         by_class = places("class_flow").reshape(-1, len(flows.links))
         return Hidden(
@@ -35,21 +35,4 @@ class Hidden(NamedTuple):
 
     @property
     def on_links(self) -> Ints:
-        columns = np.concatenate([self.flow, *self.class_flow.values(), self.turn_time])
-        return columns[columns >= 0]
-
-
-def _members(flows: Any, name: str) -> Any:
-    """In the order of their index, in which they were made. `values()` would walk that set."""
-    return () if flows.component(name) is None else flows.component(name)._data.values()
-
-
-def restricted(flows: Any) -> list[Any]:
-    """The variables that matter even if no row or term has them: all trips, and flows with limits."""
-    on_links = (v for name in ("flow", "class_flow", "turn_time") for v in _members(flows, name))
-    limited = [  # The public route to the bounds costs ten times as much.
-        v
-        for v in on_links
-        if v.fixed or v.domain is not NonNegativeReals or v._lb is not None or v._ub is not None
-    ]
-    return [*limited, *_members(flows, "trips")]
+        return np.concatenate([self.flow, *self.class_flow.values(), self.turn_time])

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints
+from pyomo_splt.plugin.chain import Unchanged
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, entry_rows, keep_entries, keep_rows
 
 _MOST_ROWS = 8  # A variable in more equalities than this is no arc, whatever is subtracted.
 
 
-class Nesting:
+class Nesting(Unchanged):
     def __init__(self, p: Polyhedron, inner: Ints, outer: Ints, factor: Floats) -> None:
         rows = p.matrix.shape[0]
         self._taken = sp.csr_array((factor, (outer, inner)), (rows, rows))
@@ -57,11 +58,5 @@ class Nesting:
         even = np.bincount(entry_rows(own), uneven) == 0
         return Nesting(p, inner[even], outer[even], factor[even]) if even.any() else None
 
-    def gradient(self, gradient: Floats) -> Floats:
-        return gradient
-
-    def point(self, x: Floats) -> Floats:
-        return x
-
-    def duals(self, y: Floats, gradient: Floats) -> Floats:
+    def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
         return y - self._taken.T @ y

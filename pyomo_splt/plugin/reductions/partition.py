@@ -16,8 +16,7 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, componen
 from pyomo_splt.plugin.reductions.networks import Component, NetworkBuilder, Part
 from pyomo_splt.plugin.reductions.variable_demand import Arcs, recognise
 
-_TINY, _TINY_AS_RELEASED = 2500, 200  # General blocks with fewer variables are grouped,
-_MANY = 64  # if there are more than this many of them,
+_MANY = 64  # Tiny general blocks are grouped if there are more than this many of them,
 _GROUP = 5000  # into groups of at most about this many variables.
 
 
@@ -25,11 +24,11 @@ _NO_NETWORK, _UNBALANCED = "it is no network", "its supply and demand differ"
 
 
 class Allowed(NamedTuple):
-    """What the kernel may be given beside plain networks."""
+    """What the kernel may be given beside plain networks, and which blocks HiGHS may take together."""
 
     trips: bool = False
     caps: bool = False  # Upper bounds on arcs, which become coupling rows.
-    as_released: bool = False
+    tiny: int = 2500  # General blocks with fewer variables may be grouped.
 
 
 class Partition:
@@ -104,7 +103,7 @@ class Partition:
         rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
         others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)
-        tiny = others[size[others] < (_TINY_AS_RELEASED if allowed.as_released else _TINY)]
+        tiny = others[size[others] < allowed.tiny]
         tiny = tiny if len(tiny) > _MANY else tiny[:0]
         groups = [np.array([c]) for c in np.setdiff1d(others, tiny)]
         if len(tiny):

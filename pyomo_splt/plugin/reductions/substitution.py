@@ -99,13 +99,13 @@ class Substitution:
             worthwhile |= apart & (is_sum | (of_blocks & nonlinear[a.indices[entry]]))
         return Substitution(p, entry[worthwhile], nonlinear) if worthwhile.any() else None
 
-    def gradient(self, gradient: Floats) -> Floats:
+    def gradient(self, gradient: Floats, x: Floats) -> Floats:
         return self.forward.T @ gradient
 
     def point(self, x: Floats) -> Floats:
         return self.forward @ x + self.offset
 
-    def duals(self, y: Floats, gradient: Floats) -> Floats:
+    def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
         """A defining row balances its variable's gradient, less what the variable's bounds bear."""
         y, bound = y.copy(), y[self.rows]
         y[self.rows] = 0.0

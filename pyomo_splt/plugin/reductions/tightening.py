@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.plugin.chain import Unchanged
 from pyomo_splt.plugin.reading.polyhedron import (
     Infeasible,
     Polyhedron,
@@ -38,7 +39,7 @@ def without_fixed(p: Polyhedron) -> Polyhedron:
     return replace(p, matrix=keep_entries(p.matrix, ~gone), row_lower=low, row_upper=high)
 
 
-class Tightening:
+class Tightening(Unchanged):
     def __init__(self, given: Polyhedron) -> None:
         self._check_bounds(given.lower, given.upper, np.zeros(0, int), np.zeros(0, int))
         p = without_fixed(given)
@@ -93,13 +94,7 @@ class Tightening:
             variable = int(crossed.argmax())
             raise Infeasible(rows[columns == variable].astype(int).tolist(), variable)
 
-    def gradient(self, gradient: Floats) -> Floats:
-        return gradient
-
-    def point(self, x: Floats) -> Floats:
-        return x
-
-    def duals(self, y: Floats, gradient: Floats) -> Floats:
+    def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
         """Give each row that was removed the part of the reduced costs that it bears."""
         a, y = self._matrix, y.copy()
         reduced = gradient - a.T @ y

@@ -23,6 +23,21 @@ from pyomo_splt.traffic.ids import Id, as_id
 from pyomo_splt.traffic.network import COLUMNS, Network, make_network
 
 
+class Lacking(InputError):
+    """An edge has no time or no capacity."""
+
+
+def without_delays(graph: Any) -> Any:
+    """A copy whose edges lack neither. What they do say is kept, and a capacity of zero still closes."""
+    filled = graph.copy()
+    for *_, data in filled.edges(data=True):
+        capacity = _attribute(data, "capacity")
+        defaults = {"capacity": math.inf, "free_flow_time": math.inf if capacity == 0 else 0.0}
+        for name in (name for name in defaults if _attribute(data, name) is None):
+            data[_key(data, name) or name] = defaults[name]
+    return filled
+
+
 def _key(data: dict[Any, Any], column: str) -> Any:
     simple = {simplify(name): name for name in data}
     names = without_stray_b(LINK_NAMES, simple) if column == "alpha" else LINK_NAMES
@@ -59,7 +74,7 @@ def _number(edge: tuple[Any, Any, Any], column: str) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if math.isnan(number) and (value is not None or column in ("free_flow_time", "capacity")):
-        raise InputError(
+        raise (Lacking if value is None else InputError)(
             f"the graph's edge {edge[0]}>{edge[1]} needs a number for {column}, not {value!r}"
         )
     return number

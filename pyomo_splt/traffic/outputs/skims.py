@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_splt.blocks.network.trees import Star, shortest_tree
+from pyomo_splt.blocks.scalar.trees import Star, shortest_tree
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.traffic.layout import Layout

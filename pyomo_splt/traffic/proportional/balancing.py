@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.move_kernel import effect_keys
-from pyomo_splt.blocks.network.trees import Star, shortest_tree
+from pyomo_splt.blocks.scalar.trees import Star, shortest_tree
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, offsets
 from pyomo_splt.sweep.box_qp import Folded
 from pyomo_splt.traffic.proportional import weights

@@ -7,8 +7,8 @@ partner, makes up the difference along its own path.
 
 import numpy as np
 
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar.trees import NO_ARC, Labels, Star
 from pyomo_splt.core.arrays import INDEX, Floats
 from pyomo_splt.core.conjugate import derivatives, minimise_alone
 from pyomo_splt.core.evaluate import Totals

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network.drain import NODES_A_CYCLE, Drain, drain
-from pyomo_splt.blocks.network.trees import Forest, Star, grow, new_labels
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar.drain import NODES_A_CYCLE, Drain, drain
+from pyomo_splt.blocks.scalar.trees import Forest, Star, grow, new_labels
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.jit import kernel, leaf

@@ -7,8 +7,8 @@ checks the sum.
 
 from typing import NamedTuple
 
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network.trees import Labels, Star
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar.trees import Labels, Star
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.evaluate import Totals, descend
 from pyomo_splt.core.jit import leaf

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network.passes import solve_blocks
-from pyomo_splt.blocks.network.start import fit_guess, load_trees
-from pyomo_splt.blocks.network.trees import Forest, Star, new_labels, shortest_tree
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar.passes import solve_blocks
+from pyomo_splt.blocks.scalar.start import fit_guess, load_trees
+from pyomo_splt.blocks.scalar.trees import Forest, Star, new_labels, shortest_tree
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.evaluate import Totals

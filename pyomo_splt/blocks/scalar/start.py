@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_splt.blocks.network.trees import Forest, Labels, Star, grow
+from pyomo_splt.blocks.scalar.trees import Forest, Labels, Star, grow
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.jit import kernel
 

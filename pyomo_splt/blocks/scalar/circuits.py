@@ -7,8 +7,8 @@ also becomes a move.
 
 import numpy as np
 
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network.trees import NO_ARC
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar.trees import NO_ARC
 from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints
 from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.jit import kernel, leaf

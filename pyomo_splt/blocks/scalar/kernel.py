@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
+from pyomo_splt.blocks.scalar.trees import NO_ARC, Labels, Star
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import inline, kernel, leaf

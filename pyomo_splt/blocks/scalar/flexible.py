@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network import kernel as K
-from pyomo_splt.blocks.network import trips as Q
-from pyomo_splt.blocks.network.circuits import find_potentials
-from pyomo_splt.blocks.network.solver import NetworkSolver
-from pyomo_splt.blocks.network.trees import Forest, grow, new_labels, shortest_tree
+from pyomo_splt.blocks.scalar import kernel as K
+from pyomo_splt.blocks.scalar import trips as Q
+from pyomo_splt.blocks.scalar.circuits import find_potentials
+from pyomo_splt.blocks.scalar.solver import NetworkSolver
+from pyomo_splt.blocks.scalar.trees import Forest, grow, new_labels, shortest_tree
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, largest
 from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.jit import kernel

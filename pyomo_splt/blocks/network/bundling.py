@@ -1,0 +1,43 @@
+"""Gathering origins into bundles of neighbours, which needs no coordinates.
+
+An origin's place is its distances from some landmarks, along arcs taken either way. The origins are cut in two
+across the direction in which their places spread most, and again, until each part fits in a vector.
+"""
+
+import numpy as np
+
+from pyomo_splt.blocks.network.trees import Grower, Star, borrowed_labels
+from pyomo_splt.core.arrays import Floats, Ints, indices
+from pyomo_splt.core.lanes import LANES
+
+
+def neighbours(star: Star, cost: Floats, sources: Ints) -> list[Ints]:
+    """Positions in `sources`, by bundle, with the most central first. All but the last are full."""
+    if len(sources) <= LANES:
+        return [np.arange(len(sources))] if len(sources) else []
+    return _split(_places(star, cost, sources), np.arange(len(sources)))
+
+
+def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
+    tail, head = np.append(star.tail, star.head), np.append(star.head, star.tail)
+    order = np.argsort(tail, kind="stable")
+    both_ways = Grower(Star.of(star.nodes, tail[order], head[order]))
+    landmarks = indices(sources[np.linspace(0, len(sources) - 1, LANES).astype(int)])
+    with borrowed_labels(star.nodes) as labels:
+        both_ways.grow(np.tile(cost, 2)[order], landmarks, labels)
+        place = labels.distance[sources]
+    farthest = place[np.isfinite(place)].max() or 1.0
+    return np.minimum(place / farthest, 1.0)
+
+
+def _split(place: Floats, group: Ints) -> list[Ints]:
+    centred = place[group] - place[group].mean(axis=0)
+    spread = (centred * centred).sum(axis=1)
+    if len(group) <= LANES:
+        return [group[np.argsort(spread, kind="stable")]]
+    axis = centred[spread.argmax()]
+    for _ in range(3):  # The power method.
+        axis = (centred * axis).sum(axis=1) @ centred
+    group = group[np.argsort((centred * axis).sum(axis=1), kind="stable")]
+    half = -(-len(group) // LANES) // 2 * LANES
+    return _split(place, group[:half]) + _split(place, group[half:])

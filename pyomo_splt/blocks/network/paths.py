@@ -1,0 +1,77 @@
+"""Shortest paths from many sources, for whoever needs them outside a solve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_splt.blocks.network.bundling import neighbours
+from pyomo_splt.blocks.network.trees import Grower, Labels, Star, borrowed_labels
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core.arrays import Floats, Ints, floats, indices
+from pyomo_splt.core.jit import kernel
+
+
+class Paths:
+    """Arcs in any order, with costs ≥ 0. Each method goes a bundle at a time, with a column for each source."""
+
+    def __init__(self, nodes: int, tail: Ints, head: Ints, cost: Floats) -> None:
+        """An arc whose cost is infinite is left out."""
+        usable = np.flatnonzero(cost < np.inf)
+        self._arcs = usable[np.argsort(tail[usable], kind="stable")]
+        self._star = Star.of(nodes, tail[self._arcs], head[self._arcs])
+        self._cost, self._grower = floats(cost[self._arcs]), Grower(self._star)
+
+    def distances(self, sources: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Some positions in `sources`, and their distances to every node. The next step overwrites these."""
+        nodes = self._star.nodes
+        with borrowed_labels(nodes) as labels:
+            for which in neighbours(self._star, self._cost, sources):
+                self._grower.grow(self._cost, indices(sources[which]), labels)
+                yield which, labels.distance[:nodes, : len(which)]
+
+    def lowered(self, start: Floats) -> Floats:
+        """For each node, the least over all nodes of `start` there plus the distance from there."""
+        nodes, width = start.shape
+        with borrowed_labels(nodes) as labels:
+            labels.distance[:nodes] = np.inf
+            labels.distance[:nodes, :width] = start
+            self._grower.grow(self._cost, indices([]), labels)
+            return labels.distance[:nodes, :width].copy()
+
+    def skims(self, sources: Ints, targets: Ints, quantities: list[Floats]) -> Floats:
+        """For each quantity by arc, its sum along the cheapest path from each source to each target."""
+        star, by_arc = self._star, [floats(values[self._arcs]) for values in quantities]
+        matrices, sums = np.empty((len(by_arc), len(sources), len(targets))), V.rows(star.nodes)
+        with borrowed_labels(star.nodes) as labels:
+            for which in neighbours(star, self._cost, sources):
+                own = indices(sources[which])
+                order = self._grower.grow_in_order(self._cost, own, labels)
+                for matrix, values in zip(matrices, by_arc, strict=True):
+                    _sum_along(star, labels, own, order, values, sums)
+                    matrix[which] = sums[targets, : len(which)].T
+        return matrices
+
+
+@kernel
+def _sum_along(
+    star: Star, labels: Labels, sources: Ints, order: Ints, values: Floats, sums: Floats
+) -> None:
+    endless = V.splat(np.inf)
+    for v in range(len(sums)):
+        V.store(sums, v, endless)
+    for lane in range(len(sources)):
+        sums[sources[lane], lane] = 0.0
+    missing, before = len(sums), len(sums) + 1
+    while 0 < missing < before:  # A gain that rounding swallows can put a child before its parent.
+        for u in order:
+            here = V.load(sums, u)
+            known = V.below(here, endless)
+            for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+                v = star.head[a]
+                mine = V.equal(labels.parent, v, a) & known
+                V.store(sums, v, V.where(mine, V.add(here, V.splat(values[a])), V.load(sums, v)))
+        missing, before = 0, missing
+        for v in range(len(sums)):
+            missing += (
+                V.below(V.load(labels.distance, v), endless) & ~V.below(V.load(sums, v), endless)
+            ) != 0

@@ -1,0 +1,1 @@
+"""The compiled subsolver for uncapacitated networks."""

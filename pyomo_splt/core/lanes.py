@@ -1,0 +1,175 @@
+"""A vector of `LANES` doubles as a value in compiled code.
+
+No instruction is named: LLVM splits the vector to suit the processor, be it AVX-512, AVX2 or NEON. Every
+operation rounds as its scalar does, and sums have a fixed order, so all processors give the same digits.
+
+Vectors live in the rows of a C-contiguous array of shape (n, LANES). A set of lanes is an integer, with
+bit l for lane l.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+from pyomo_splt.core.arrays import Floats
+
+LANES = 16
+EVERY_LANE = (1 << LANES) - 1
+Lanes = Any  # Such a vector, for the reader of a signature.
+
+_I32, _I64, _BITS = ir.IntType(32), ir.IntType(64), ir.IntType(LANES)
+_DOUBLES, _INDICES, _FLAGS = (
+    ir.VectorType(element, LANES) for element in (ir.DoubleType(), _I32, ir.IntType(1))
+)
+_CACHE_LINE = 64
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(f"Lanes{LANES}")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+_lanes = _LanesType()
+
+
+def rows(count: int, dtype: Any = np.float64) -> Floats:
+    """Zeros of shape (count, LANES), whose rows begin at cache lines."""
+    size = count * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(count, LANES)
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
+    """The address of row arguments[1] of the array arguments[0]."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    i = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    return builder.bitcast(builder.gep(data, [builder.mul(i, _I64(LANES))]), vector.as_pointer())
+
+
+def _repeated(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(ir.Constant(vector, ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INDICES, [0] * LANES))
+
+
+def _as_flags(builder: Any, bits: Any) -> Any:
+    return builder.bitcast(builder.trunc(bits, _BITS), _FLAGS)
+
+
+def _as_bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, _BITS), _I64)
+
+
+def _lesser(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", x, y), x, y)
+
+
+def _greater(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@intrinsic
+def load(_: Any, array: Any, i: Any) -> Any:
+    return _lanes(array, i), lambda c, b, s, args: b.load(_row(c, b, s, args, _DOUBLES), align=8)
+
+
+@intrinsic
+def store(_: Any, array: Any, i: Any, value: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row(context, builder, signature, arguments, _DOUBLES), align=8)
+
+    return types.none(array, i, value), write
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _lanes(types.float64), lambda c, b, s, args: _repeated(b, args[0], _DOUBLES)
+
+
+def _lanewise(build: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def operation(_: Any, x: Any, y: Any) -> Any:
+        return _lanes(x, y), lambda c, b, s, args: build(b, *args)
+
+    return operation
+
+
+add, sub = _lanewise(ir.IRBuilder.fadd), _lanewise(ir.IRBuilder.fsub)
+mul, div = _lanewise(ir.IRBuilder.fmul), _lanewise(ir.IRBuilder.fdiv)
+least, most = _lanewise(_lesser), _lanewise(_greater)
+
+
+@intrinsic
+def below(_: Any, x: Any, y: Any) -> Any:
+    """The lanes where x < y."""
+    return types.int64(x, y), lambda c, b, s, args: _as_bits(b, b.fcmp_ordered("<", *args))
+
+
+@intrinsic
+def where(_: Any, chosen: Any, x: Any, y: Any) -> Any:
+    """x in the chosen lanes, and y in the others."""
+
+    def select(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_as_flags(builder, arguments[0]), arguments[1], arguments[2])
+
+    return _lanes(types.int64, x, y), select
+
+
+def _by_halves(build: Callable[[Any, Any, Any], Any]) -> Any:
+    def fold(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        v, width = arguments[0], LANES
+        while width := width // 2:
+            low, high = (
+                ir.Constant(ir.VectorType(_I32, width), list(range(k, k + width)))
+                for k in (0, width)
+            )
+            v = build(
+                builder, builder.shuffle_vector(v, v, low), builder.shuffle_vector(v, v, high)
+            )
+        return builder.extract_element(v, _I32(0))
+
+    return intrinsic(lambda _, x: (types.float64(x), fold))
+
+
+total, greatest = _by_halves(ir.IRBuilder.fadd), _by_halves(_greater)
+
+
+@intrinsic
+def equal(_: Any, array: Any, i: Any, value: Any) -> Any:
+    """The lanes where row i of an array of indices holds this value."""
+
+    def compare(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        held = builder.load(_row(context, builder, signature, arguments, _INDICES), align=4)
+        wanted = _repeated(builder, arguments[2], _INDICES)
+        return _as_bits(builder, builder.icmp_unsigned("==", held, wanted))
+
+    return types.int64(array, i, types.uint32), compare
+
+
+@intrinsic
+def put(_: Any, array: Any, i: Any, chosen: Any, value: Any) -> Any:
+    """Write this value into the chosen lanes of row i of an array of indices."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = _row(context, builder, signature, arguments, _INDICES)
+        flags, new = _as_flags(builder, arguments[2]), _repeated(builder, arguments[3], _INDICES)
+        builder.store(builder.select(flags, new, builder.load(place, align=4)), place, align=4)
+
+    return types.none(array, i, types.int64, types.uint32), write
+
+
+@intrinsic
+def lowest(_: Any, chosen: Any) -> Any:
+    """The first of some lanes."""
+    return types.int64(types.int64), lambda c, b, s, args: b.cttz(args[0], ir.IntType(1)(1))

@@ -1,0 +1,65 @@
+"""The cost of a `Flows` and its slopes, straight from the delays and not from the engine's terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.delays import Delays
+
+_GAUSS_POINTS = 16  # For the integral of a formula,
+_GAUSS_DOUBT = 0.02  # which a kink can put out by this share.
+_STEP = 1e-6  # Of the flow, for a formula's slope.
+
+
+class LinkCosts(NamedTuple):
+    value: float
+    doubt: float
+    slope: Floats
+    bend: float  # About Σ f″·flow².
+
+
+def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
+    """Beckmann's function, or the total time. Closed links count for nothing."""
+
+    def time(at: Floats) -> Floats:
+        return np.where(d.closed, 0.0, d.time(at))
+
+    formula = np.isin(np.arange(len(flow)), list(d.tapes))
+    now, load, v = time(flow), flow + d.preload, (flow + d.preload) / d.capacity
+    u = v + d.offset
+    with np.errstate(invalid="ignore", divide="ignore"):
+        cone = v * (1 + u / np.sqrt(u * u + d.k))
+    external = d.rise * np.where(
+        d.hyperbolic, cone, d.power * v**d.power
+    )  # load × d(time)/d(flow).
+    if formula.any():
+        low, high = np.maximum(flow - _STEP * load, 0.0), flow + _STEP * load
+        external[formula] = (load * (time(high) - time(low)) / (high - low + 1e-300))[formula]
+    bend = float((external * flow / (load + 1e-300)).sum())
+    if system:
+        value = float((load * now - d.preload * time(0 * flow)).sum())
+        return LinkCosts(value, 0.0, now + external, bend * (1 + float(d.power.max())))
+    area, doubt = _area(d, flow) - _area(d, 0 * flow), 0.0
+    if formula.any():
+        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        mean = sum(
+            0.5 * w * time(0.5 * (s + 1) * flow) for s, w in zip(nodes, weights, strict=True)
+        )
+        area[formula] = (flow * mean)[formula]
+        doubt = _GAUSS_DOUBT * float(np.abs(area[formula]).sum())
+    return LinkCosts(
+        float(area.sum()), doubt + 1e-14 * float(np.abs(_area(d, flow)).sum()), now, bend
+    )
+
+
+def _area(d: Delays, flow: Floats) -> Floats:
+    """An integral of the built-in delays."""
+    v = (flow + d.preload) / d.capacity
+    growth = v ** (d.power + 1) / (d.power + 1)
+    u, k = (v + d.offset)[d.hyperbolic], d.k[d.hyperbolic]
+    root = np.sqrt(u * u + k)
+    growth[d.hyperbolic] = 0.5 * (
+        u * u + u * root + k * np.log(np.where(u > 0, u + root, k / (root - u)))
+    )
+    return d.base * flow + d.rise * d.capacity * growth

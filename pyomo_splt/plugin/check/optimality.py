@@ -1,0 +1,169 @@
+"""Whether the point and the duals that the user will get hold up in the model as it was read.
+
+With y the duals and r = ∇f − Σ y·∇row, the residual is what a first-order step could still gain:
+
+    Σ_rows |y| × slack  +  Σ_variables |r| × min(room downhill, the variable's scale)  +  each Flows' gap.
+
+A point within ε of the optimum can leave a residual of about √(ε × bend), where the bend is the objective's
+second-order change over those scales. So the check allows that much. It is no second certificate of the gap.
+It is there to catch a route that has solved another problem than the one that was typed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.plugin.check.routes import Audit, audit
+from pyomo_splt.plugin.check.slopes import Slopes
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.traffic.result import Result
+
+_ROUNDING = 1e-14  # Of a sum, as a share of its parts' sizes.
+_DRIFT = 1e-6  # A variable's own size counts as at least this share of the sums that it is part of.
+_MARGIN = 10.0  # On the tolerance, in the objective and in the residual.
+_INSIDE = (
+    1e-10  # A flow's slope is taken this share of all flow above zero, where it may be infinite.
+)
+
+
+class Answer(NamedTuple):
+    """Its signs are those of a minimum."""
+
+    x: Floats
+    scale: Floats  # For each variable, the size of the sums that it is part of.
+    excused: Floats | float  # For each row, a shift of its sides that the message declares.
+
+
+class Claim(NamedTuple):
+    objective: float
+    bound: float | None
+    tolerance: float  # Of the objective.
+    duals: Floats
+    reduced_costs: Floats
+    results: list[Result]  # One for each Flows.
+
+
+class LastCheck:
+    def __init__(self, typed: FlatModel, answer: Answer, feasibility: float) -> None:
+        self.typed, self.x, self.feasibility = typed, answer.x, feasibility
+        self.scale, p = np.maximum(np.abs(answer.x), answer.scale), typed.polyhedron
+        self.slopes, self._magnitudes = Slopes(typed.column, self.x, self.scale), abs(p.matrix)
+        self._size = np.abs(self.x) + _DRIFT * answer.scale
+        self._rows, self._row_size = p.matrix @ self.x, self._magnitudes @ self._size
+        self._curved = {row: ("sum", 0.0, parts) for row, parts in typed.nonlinear.items()}
+        for row, tree in self._curved.items():
+            own = self.slopes.figures(tree)
+            self._rows[row] += own.value
+            self._row_size[row] += own.size
+        self._excused = answer.excused + _ROUNDING * typed.constants
+
+    @property
+    def objective(self) -> float:
+        """Less the cost of any Flows that was not read term by term."""
+        return self.typed.sense * self.slopes.figures(self.typed.tree).value
+
+    def breach(self) -> str:
+        """The row or the bound that the point breaks at that one's own scale, if any."""
+        p, names = self.typed.polyhedron, (self.typed.constraints, self.typed.variables)
+        rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
+        bounds = np.maximum(p.lower - self.x, self.x - p.upper)
+        for over, size, items in zip(
+            (rows, bounds), (self._row_size, self._size), names, strict=True
+        ):
+            over = np.where(over > 0, over, 0.0)
+            over /= np.maximum(size + over, 1e-300)
+            if over.max(initial=0.0) > self.feasibility:
+                name = items[over.argmax()].name
+                return f"the final point breaks {name} by {over.max():.1e}, relative"
+        return ""
+
+    def objection(self, claim: Claim) -> str:
+        """Why the claim of an optimum cannot stand, if it cannot."""
+        typed, own = self.typed, self.slopes.figures(self.typed.tree)
+        reduced, bend = self._reduced(self._off_zero(), claim.duals), own.bend
+        tolerance = claim.tolerance + _ROUNDING * (
+            own.size + _finite_dot(claim.duals, self._row_size)
+        )
+        audits = [
+            audit(hidden, result, self.x, reduced, claim.reduced_costs, tolerance, self.feasibility)
+            for hidden, result in zip(typed.hidden, claim.results, strict=True)
+        ]
+        for fault in filter(None, (found.fault for found in audits)):
+            return fault
+        tolerance += sum(_ROUNDING * found.size for found in audits)
+        objective = self.objective + sum(found.cost for found in audits)
+        doubt = _MARGIN * tolerance + sum(found.doubt for found in audits)
+        if not abs(objective - claim.objective) <= doubt:
+            return f"the objective as typed is {typed.sense * objective:.12g} at the final point"
+        if claim.bound is not None and claim.bound > objective + doubt:
+            return "the bound is past the objective as typed"
+        bend += sum(found.bend for found in audits)
+        bend += sum(
+            abs(claim.duals[r]) * self.slopes.figures(t).bend for r, t in self._curved.items()
+        )
+        allowed = _MARGIN * tolerance + 3 * math.sqrt(tolerance * bend)
+        return self._residual(claim, reduced, audits, allowed)
+
+    def _off_zero(self) -> Slopes:
+        if not self.typed.hidden:
+            return self.slopes
+        x = self.x.copy()
+        for own in self.typed.hidden:
+            columns = np.append(own.on_links, own.trips)
+            x[columns] = np.maximum(x[columns], _INSIDE * x[own.flow].max())
+        return Slopes(self.typed.column, x, self.scale)
+
+    def _reduced(self, slopes: Slopes, y: Floats) -> Floats:
+        slopes.add(self.typed.sense, self.typed.tree)
+        for row, tree in self._curved.items():
+            slopes.add(-y[row], tree)
+        with np.errstate(invalid="ignore"):
+            return slopes.gradient - self.typed.polyhedron.matrix.T @ y
+
+    def _residual(self, claim: Claim, reduced: Floats, audits: list[Audit], allowed: float) -> str:
+        typed, p, y, beyond = self.typed, self.typed.polyhedron, claim.duals, np.zeros(len(self.x))
+        for hidden, found in zip(typed.hidden, audits, strict=True):
+            if not found.gap <= allowed:
+                return f"the routes of '{hidden.flows.name}' cost {found.gap:.3g} more than the cheapest"
+            beyond[hidden.trips] = found.trip_costs
+            beyond[hidden.on_links] = (claim.reduced_costs - reduced)[hidden.on_links]
+        reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
+        reach = self._magnitudes @ self.scale
+        slack = np.where(y > 0, self._rows - p.row_lower, p.row_upper - self._rows) - self._excused
+        rows = np.nan_to_num(np.abs(y), posinf=0.0) * np.clip(slack, 0.0, reach)
+        if rows.sum() > allowed:
+            return f"{typed.constraints[rows.argmax()].name} has a dual, but does not bind"
+        room = np.clip(np.where(reduced > 0, self.x - p.lower, p.upper - self.x), 0.0, self.scale)
+        gain = np.abs(reduced) * room
+        if gain.sum() > allowed:
+            gain[self._soon_level(reduced, gain, room, beyond, y, allowed)] = 0.0
+        if gain.sum() > allowed:
+            return (
+                f"the objective as typed can still improve in {typed.variables[gain.argmax()].name}"
+            )
+        return ""
+
+    def _beside_poles(self, reduced: Floats) -> Floats:
+        """Where rows hold a variable at an infinite slope, they have no duals to check."""
+        pole, logarithms = ~np.isfinite(reduced), self.typed.logarithms
+        pole[logarithms] |= self.x[logarithms] <= 1e-300
+        beside = self._magnitudes.T @ (self._magnitudes @ pole) > 0
+        return ~np.isfinite(reduced) | beside
+
+    def _soon_level(
+        self, reduced: Floats, gain: Floats, room: Floats, beyond: Floats, y: Floats, allowed: float
+    ) -> Floats:
+        """Flags for the variables whose slope turns before they gain much, as it does near a pole."""
+        suspect = gain > 0.5 * allowed / np.count_nonzero(gain)
+        step = np.where(
+            suspect, 0.5 * allowed / suspect.sum() / np.where(suspect, reduced, 1.0), 0.0
+        )
+        there = self.x - np.clip(step, -room, room)
+        further = self._reduced(Slopes(self.typed.column, there, self.scale), y) + beyond
+        return suspect & ~(further * reduced > 0)
+
+
+def _finite_dot(a: Floats, b: Floats) -> float:
+    return dot(np.nan_to_num(np.abs(a), posinf=0.0), b)

@@ -1,0 +1,55 @@
+"""The prices of closed links, which the engine never sees, since their arcs are taken away.
+
+A closed arc's price is the most that any traveller would save if it opened. With d the distances from an origin
+over the open arcs, and D those over all arcs,
+
+    price = max over origins and their destinations k of  d(k) − d(tail) − cost − D(head, k).
+
+At these prices no route is a bargain, however many closed arcs it takes: the first one pays for all.
+"""
+
+import numpy as np
+
+from pyomo_splt.blocks.network.paths import Paths
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.plugin.flows.roads import Roads
+from pyomo_splt.traffic.scenario import Layer
+
+
+def closure_prices(roads: Roads, solution: Solution) -> Floats:
+    """By variable of the model: what a unit of each closed one is worth."""
+    prices, closed = np.zeros(len(roads.p.lower)), roads.closed()
+    for layer in roads.scenario.layers if len(closed) else ():
+        share = roads.laid[layer.name].share[closed].tocoo()
+        by_arc = _arc_prices(roads, layer, solution)
+        np.maximum.at(prices, closed[share.row], by_arc[share.col] / share.data)
+    return prices
+
+
+def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
+    assert solution.prices is not None
+    layout, laid = roads.scenario.layout, roads.laid[layer.name]
+    own = [(q, o) for q, o in enumerate(roads.scenario.origins) if o.layer is layer]
+    prices, shut = np.zeros(len(layout.tail)), np.setdiff1d(layer.arc, laid.arcs)
+    if not (own and len(shut)):
+        return prices
+    cost = np.full(len(prices), np.inf)
+    cost[layer.arc] = laid.slopes(solution.prices)[layer.arc]
+    if laid.signed and solution.duals:  # Any origin's potentials make the open arcs' costs ≥ 0.
+        potential = solution.duals[roads.own][own[0][0]]
+        cost += potential[layout.tail] - potential[layout.head]
+    prices[shut], cost = np.maximum(-cost[shut], 0.0), np.maximum(cost, 0.0)
+    open_cost = np.where(np.isin(np.arange(len(cost)), shut), np.inf, cost)
+    forward = Paths(layout.nodes, layout.tail, layout.head, open_cost)
+    backward, saving = Paths(layout.nodes, layout.head, layout.tail, cost), np.zeros(len(shut))
+    for which, distance in forward.distances(layout.source[[o.zone for _, o in own]]):
+        start, top = np.full(distance.shape, np.inf), distance[np.isfinite(distance)].max()
+        for lane, i in enumerate(which):
+            sinks = layout.sink[own[i][1].destinations]
+            start[sinks, lane] = top - distance[sinks, lane]
+        latest = top - backward.lowered(start)[layout.head[shut]]  # max_k d(k) − D(head, k).
+        gain = latest - distance[layout.tail[shut]] - cost[shut, None]
+        saving = np.maximum(saving, gain.max(axis=1))
+    prices[shut] += saving
+    return prices

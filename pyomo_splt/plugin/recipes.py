@@ -1,0 +1,144 @@
+"""The lists of links that take a model to the engine, and the choice among them."""
+
+import enum
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.core.errors import ModelError
+from pyomo_splt.plugin.chain import Chain, Step, Unchanged
+from pyomo_splt.plugin.flows.routing import Routing
+from pyomo_splt.plugin.objective.definitions import Definitions
+from pyomo_splt.plugin.objective.elimination import Elimination
+from pyomo_splt.plugin.objective.split import NotConvex
+from pyomo_splt.plugin.reading.clock import Clock, no_collection
+from pyomo_splt.plugin.reading.conventions import OF_0_1_2, TODAYS, Conventions
+from pyomo_splt.plugin.reading.flatten import flatten
+from pyomo_splt.plugin.reductions.nesting import Nesting
+from pyomo_splt.plugin.reductions.partition import Allowed
+from pyomo_splt.plugin.reductions.substitution import Substitution
+from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
+from pyomo_splt.plugin.structure import Splitting, Structure
+
+_LEVELS = 8  # Totals may be defined through other totals this many levels deep.
+_TIGHTENINGS = 5
+
+
+def _define(chain: Chain) -> Chain:
+    if not chain.flat.nonlinear:
+        return chain
+    link = Definitions(chain.flat)
+    return chain.rewritten(link, link.reduced)
+
+
+def _eliminate(chain: Chain) -> Chain:
+    link = Elimination(chain.flat)
+    return chain.rewritten(link, link.reduced) if link.replaced.any() else chain
+
+
+def _fix(chain: Chain) -> Chain:
+    return chain.reduced(Unchanged(), without_fixed(chain.p))
+
+
+def _check_bounds(chain: Chain) -> Chain:
+    """Crossed bounds, and rows that fail with no variable left, raise as they would in `_tighten`."""
+    Tightening(chain.p)
+    return chain
+
+
+def _tighten(chain: Chain) -> Chain:
+    """Fixing variables can leave further rows with just one, so repeat a few times."""
+    for _ in range(_TIGHTENINGS):
+        link = Tightening(chain.p)
+        chain, p, a = chain.reduced(link, link.reduced), link.reduced, link.reduced.matrix
+        single = np.flatnonzero(np.diff(a.indptr) == 1)
+        alone = np.bincount(a.indices, minlength=a.shape[1])[a.indices[a.indptr[single]]] == 1
+        if not (alone | (p.row_lower != p.row_upper)[single]).any():
+            break  # What is left are the leaves of networks, which do no harm.
+    return chain
+
+
+def _substitute(afterwards: Step, chain: Chain) -> Chain:
+    given, nonlinear, kept = chain.p, chain.flat.curved_variables(), chain.flat.hidden_variables()
+    for _ in range(_LEVELS):
+        if (link := Substitution.find(chain.p, nonlinear, kept)) is None:
+            break
+        forward, offset, nonlinear = link.forward, link.offset, link.nonlinear
+        if chain.forward is not None:
+            forward = sp.csr_array(chain.forward @ forward)
+            offset = chain.forward @ offset + chain.offset
+        defined = {
+            **chain.defined,
+            **dict(zip(link.rows.tolist(), link.columns.tolist(), strict=True)),
+        }
+        chain = chain.reduced(
+            link, link.reduced, forward=forward, offset=offset, given=given, defined=defined
+        )
+    return chain if chain.p is given else afterwards(chain)
+
+
+def _nest(chain: Chain) -> Chain:
+    link = Nesting.find(chain.p)
+    return chain.reduced(link, link.reduced) if link else chain
+
+
+WRITTEN_OUT = (_tighten, partial(_substitute, _tighten), _nest)
+# A row that became a bound on a Flows' variable would lose its dual, so nothing is tightened.
+WITH_FLOWS = (_check_bounds, _fix, partial(_substitute, _fix))
+UNREDUCED = (_fix,)
+UNREDUCED_WITH_FLOWS = (_check_bounds, _fix)
+AS_0_1_2 = (_tighten, partial(_substitute, _tighten))
+
+
+class Manner(enum.Enum):
+    """How far to take a model apart."""
+
+    BEST = enum.auto()
+    FOR_KERNEL = enum.auto()  # Look for coupling rows even in a small linear program.
+    FOR_HIGHS = enum.auto()  # Nothing becomes a coupling row only so that a block suits the kernel.
+    JOINED = enum.auto()  # No coupling rows are sought.
+    UNREDUCED = enum.auto()  # Nor is any row altered.
+
+
+def read(
+    model: Any, clock: Clock, in_full: bool = False, conventions: Conventions = TODAYS
+) -> Chain:
+    """The first part of every chain, which leaves linear rows only."""
+    with no_collection():
+        return Chain.of(flatten(model, clock, conventions, in_full)).then(_define)
+
+
+def reduce(linear: Chain, manner: Manner = Manner.BEST) -> Structure:
+    """The rest of the chain. An objective that is not convex as typed gets a second look, with the equalities used."""
+    whole = manner is Manner.UNREDUCED
+    splitting = Splitting(
+        sought=not whole and manner is not Manner.JOINED,
+        always=manner is Manner.FOR_KERNEL,
+        allowed=Allowed(trips=True, caps=manner is not Manner.FOR_HIGHS),
+    )
+    try:
+        with no_collection():
+            if linear.flat.hidden:
+                return Routing(linear.then(*(UNREDUCED_WITH_FLOWS if whole else WITH_FLOWS)))
+            return _written_out(linear, UNREDUCED if whole else WRITTEN_OUT, splitting)
+    except RecursionError:
+        raise ModelError(f"model '{linear.flat.name}' nests its definitions too deeply") from None
+
+
+def _written_out(linear: Chain, steps: tuple[Step, ...], splitting: Splitting) -> Structure:
+    try:
+        return Structure(linear.then(*steps), splitting)
+    except NotConvex as refusal:
+        if (eliminated := linear.then(_eliminate)) is not linear:
+            with suppress(NotConvex):
+                return Structure(eliminated.then(*steps), splitting)
+        raise refusal from None
+
+
+def as_0_1_2(model: Any, clock: Clock, manner: Manner) -> Structure:
+    """The blocks that a checkpoint of version 0.1.2 holds. They must never change."""
+    splitting = Splitting(True, manner is Manner.FOR_KERNEL, Allowed(tiny=200))
+    return _written_out(read(model, clock, conventions=OF_0_1_2), AS_0_1_2, splitting)
