@@ -214,7 +214,7 @@ def test_highs_blocks_step_again_when_their_moves_are_blocked(monkeypatch):
 
 @pytest.mark.parametrize("share", [0.0, 1e9])
 def test_the_depth_of_the_sweep_does_not_change_the_answer(monkeypatch, share):
-    monkeypatch.setitem(effort._NEARLY_FREE, "kernel", share)
+    monkeypatch.setattr("pyomo_splt.engine.plan.KERNEL", effort.KERNEL._replace(nearly_free=share))
     roads, demand = grid(0, side=8, zones=24)
     result = assign(roads, demand, gap=1e-12)
     assert relative_gap(result.network.links, result.flow, result.time, demand) <= 1.1e-12

@@ -170,7 +170,7 @@ def test_an_error_in_a_block_reaches_the_master(shared):
         raise KeyError("broken")
 
     def disturb(row):
-        on_residents(shared.client, lambda resident: setattr(resident.batch, "solve", fail))
+        on_residents(shared.client, lambda resident: setattr(resident, "solve", fail))
 
     with pytest.raises(KeyError, match="broken"):
         assign(scheduler=shared.client, callback=disturb)

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import dijkstra
 
 from pyomo_splt.blocks.highs.nullspace import null_basis
-from pyomo_splt.blocks.scalar.trees import Star, reachable, shortest_tree
+from pyomo_splt.blocks.network.paths import Paths
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Sparse, nonzero
-from pyomo_splt.core.problem import Graph
 from pyomo_splt.sweep import box_qp
 
 seeds = st.integers(0, 10**6)
@@ -44,14 +43,18 @@ def test_trees_are_shortest(seed):
     random, nodes = np.random.default_rng(seed), 40
     cost = 10 ** random.uniform(-6, 6, (nodes, nodes)) * (random.random((nodes, nodes)) < 0.08)
     tail, head = np.nonzero(cost)
-    empty = Sparse.of(np.zeros(len(tail) + 1), [], [])
-    graph, _ = Graph.build(nodes, tail, head, cost[tail, head], empty)
-    true = dijkstra(sp.csr_array(cost))
-    assert shortest_tree(Star.of(graph), graph.cost, 3)[1] == pytest.approx(true[3], rel=1e-14)
-    everyone = np.arange(nodes)
-    assert (
-        np.array(list(reachable(Star.of(graph), everyone, everyone))) == np.isfinite(true)
-    ).all()
+    true, everyone = dijkstra(sp.csr_array(cost)), np.arange(nodes)
+    paths, found = Paths(nodes, tail, head, cost[tail, head]), np.full((nodes, nodes), np.nan)
+    for which, distance in paths.distances(everyone):
+        found[which] = distance.T
+    assert found == pytest.approx(true, rel=1e-14)
+    assert paths.skims(everyone, everyone, [3 * cost[tail, head]])[0] == pytest.approx(
+        3 * true, rel=1e-14
+    )
+    start = np.where(random.random((nodes, 3)) < 0.1, random.random((nodes, 3)), np.inf)
+    assert paths.lowered(start) == pytest.approx(
+        (start[:, None] + true[:, :, None]).min(axis=0), rel=1e-14
+    )
 
 
 @given(seeds)

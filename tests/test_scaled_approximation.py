@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.housing import resident_for
 from pyomo_splt.blocks.messages import Request
 from pyomo_splt.core.arrays import Sparse, floats, indices
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import rise, totals_at
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.terms import power_terms
@@ -80,11 +82,14 @@ def test_subproblem_descends_within_its_radius(seed, subsolver, sigma):
     terms = power_terms(random.uniform(1, 2, arcs), random.uniform(0.5, 1, arcs), low=0.0)
     own = Sparse.of(range(arcs + 1), range(arcs), np.ones(arcs))
     graph = Graph(2, indices([0] * arcs), indices([1] * arcs), np.zeros(arcs), own)
-    batch = Batch([NetworkBlock("", graph, 0, indices([1]), floats([4.0]))], arcs, subsolver)
-    point = batch.start(Request(terms, np.zeros(arcs), prices=random.random(arcs)))
-    t, radius = batch.totals(point)[0], random.uniform(0.1, 2)
-    reply = batch.solve(Request(terms, t, sigma=sigma, radius=radius, full_mesh=True), point)
-    d = reply.point.dense(0, arcs) - t
+    block = NetworkBlock("", graph, 0, indices([1]), floats([4.0]))
+    resident = resident_for(Batch([[block]], arcs, subsolver == "network"))
+    resident.use_terms(terms)
+    resident.start(random.random(arcs), None, Deadline())
+    t, radius = resident.count().totals, random.uniform(0.1, 2)
+    reply = resident.solve(Request(t, sigma=sigma, radius=radius, full_mesh=True))
+    resident.take(1.0)
+    d = resident.export()[0].dense(0, arcs) - t
     assert d == pytest.approx(reply.change) and abs(d.sum()) < 1e-12
     assert np.abs(d).max() <= radius * (1 + 1e-12) and (t + d >= 0).all()
     assert (

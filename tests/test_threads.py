@@ -26,7 +26,7 @@ def test_an_error_on_a_thread_reaches_the_caller_and_no_thread_stays(monkeypatch
 
     assign(ROADS, DEMAND)  # Loading the kernels solves a block too.
     before = set(threading.enumerate())
-    monkeypatch.setattr("pyomo_splt.blocks.batch.Batch.solve", fail)
+    monkeypatch.setattr("pyomo_splt.blocks.resident.Resident.solve", fail)
     with pytest.raises(error):
         assign(ROADS, DEMAND, threads=2, algorithm="async")
     assert set(threading.enumerate()) <= before
@@ -35,5 +35,5 @@ def test_an_error_on_a_thread_reaches_the_caller_and_no_thread_stays(monkeypatch
 def test_auto_cuts_up_only_networks_that_need_more_than_one_batch(monkeypatch):
     alone, small = assign(ROADS, DEMAND), assign(ROADS, DEMAND, threads=2)
     assert small.summary()["algorithm"] == "bgs" and (small.flow == alone.flow).all()
-    monkeypatch.setattr("pyomo_splt.engine.plan._BATCH_WORK", 1000)
+    monkeypatch.setattr("pyomo_splt.engine.plan._THREADED_WORK", 1000)
     assert assign(ROADS, DEMAND, threads=2).summary()["algorithm"] == "pbgs"

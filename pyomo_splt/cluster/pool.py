@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.resident import Order, Resident
+from pyomo_splt.blocks.housing import resident_for
+from pyomo_splt.blocks.resident import Call, Order, Resident
 from pyomo_splt.core.solution import Iteration
 
 
@@ -26,11 +27,11 @@ class Pool:
         self.batches: Sequence[Batch] = []
         self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
         self.bytes = 0  # Sent to other processes and back.
-        self._residents: list[Resident] = []
+        self._residents: list[Resident[Any]] = []
         self._under_way: dict[int, Any] = {}
 
     def load(self, batches: Sequence[Batch]) -> None:
-        self.batches, self._residents = batches, [Resident(batch) for batch in batches]
+        self.batches, self._residents = batches, [resident_for(batch) for batch in batches]
 
     def queues(self) -> list[list[int]]:
         """For each processor, the batches that it runs in the next pass."""
@@ -54,7 +55,7 @@ class Pool:
         """Drop the replies that are outstanding. Their orders' errands are done all the same."""
         for batch in list(self._under_way):
             order = self._under_way.pop(batch)
-            self._residents[batch].carry_out(order._replace(work=("export", False)))
+            self._residents[batch].carry_out(order._replace(work=Call(Resident.rest)))
 
     def replace_lost(self) -> list[int]:
         """Give the lost batches new homes, where they have no point yet. Returns them."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from distributed import KilledWorker
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.resident import Order
+from pyomo_splt.blocks.resident import Order, Resident
 from pyomo_splt.cluster import connection, dashboard, tasks
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core.errors import ClusterError
@@ -24,9 +24,9 @@ _ROLL_CALL = 0.5  # Seconds between looks at which workers are there.
 _IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
 _WORTH_MOVING = 0.05  # and by this many seconds.
 _MOST_FETCHES = 64  # Replies that are awaited at once.
-_TASK_NAMES = {"count": "totals", "export": "snapshot"} | dict.fromkeys(
-    ("survey", "share", "refine"), "sweep"
-)
+_TASK_NAMES: dict[Any, str] = {Resident.count: "totals"}
+_TASK_NAMES |= dict.fromkeys((Resident.export, Resident.pack), "snapshot")
+_TASK_NAMES |= dict.fromkeys((Resident.survey, Resident.share, Resident.refine), "sweep")
 
 
 @dataclass(eq=False)
@@ -45,10 +45,11 @@ class _Awaited(NamedTuple):
 
 
 def _name_of(order: Order) -> str:
-    kind, *arguments = order.work
-    if kind == "solve":
-        return "subproblems" if arguments[0].radius else "bound"
-    return _TASK_NAMES.get(kind, str(kind))
+    method = order.work.method
+    if method is Resident.solve:
+        request: Any = order.work.arguments[0]
+        return "subproblems" if request.radius else "bound"
+    return _TASK_NAMES.get(method, method.__name__)
 
 
 class DaskPool(Pool):

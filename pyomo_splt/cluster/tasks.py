@@ -6,6 +6,7 @@ Left to dask, arrays would arrive as read-only views, for which numba would comp
 import pickle
 from typing import Any
 
+from pyomo_splt.blocks.housing import resident_for
 from pyomo_splt.blocks.resident import Resident
 from pyomo_splt.blocks.warmup import rehearse
 
@@ -14,14 +15,14 @@ def pack(content: Any) -> bytes:
     return pickle.dumps(content, protocol=4)
 
 
-def load(batch: bytes) -> Resident:
+def load(batch: bytes) -> Resident[Any]:
     """The result stays on the worker, in its future, and later tasks alter it."""
-    resident = Resident(pickle.loads(batch))
-    rehearse(resident.batch.blocks, resident.batch.subsolver)
+    resident = resident_for(pickle.loads(batch))
+    rehearse([resident.batch])
     return resident
 
 
-def carry_out(packed: list[tuple[int, bytes]], *residents: Resident) -> list[bytes | None]:
+def carry_out(packed: list[tuple[int, bytes]], *residents: Resident[Any]) -> list[bytes | None]:
     """Each resident's order comes with the number before it.
 
     The reply is None if the resident has not seen them all, as when dask has computed it afresh.

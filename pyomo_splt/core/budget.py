@@ -9,11 +9,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
 
 
 class Stop(Exception):
-    """Ends the solve with a status."""
+    """How a solve ends. A step returns one; it is raised only to cut short a pass or a Newton step."""
 
     def __init__(
         self,
@@ -33,12 +34,17 @@ class Stop(Exception):
 class Deadline:
     """It is pickled as the time that is left, since other hosts have other clocks."""
 
-    def __init__(self, seconds: float = math.inf) -> None:
-        self._end = time.perf_counter() + seconds
+    def __init__(self, seconds: float = math.inf, budget: "Budget | None" = None) -> None:
+        """In the process of the `budget`, Ctrl-C ends the time too."""
+        self._end, self._budget = time.perf_counter() + seconds, budget
 
     @property
     def left(self) -> float:
         return self._end - time.perf_counter()
+
+    def check(self) -> None:
+        if self.left <= 0 or (self._budget and self._budget.interrupted):
+            raise OutOfTime
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
         return Deadline, (self.left,)
@@ -60,18 +66,22 @@ class Budget:
 
     @property
     def deadline(self) -> Deadline:
-        return Deadline(self.left)
+        return Deadline(self.left, self)
 
     def lap(self) -> float:
         """The seconds since the last call."""
         last, self._lap = self._lap, self.elapsed
         return self._lap - last
 
-    def check(self) -> None:
+    @property
+    def stop(self) -> Stop | None:
         if self.interrupted:
-            raise Stop(Status.INTERRUPTED, "interrupted")
-        if self.left <= 0:
-            raise Stop(Status.TIME_LIMIT, "the time limit was reached")
+            return Stop(Status.INTERRUPTED, "interrupted")
+        return Stop(Status.TIME_LIMIT, "the time limit was reached") if self.left <= 0 else None
+
+    def check(self) -> None:
+        if stop := self.stop:
+            raise stop
 
     def grant_grace(self, unlimited: bool) -> None:
         """Allow one last pass, to bound the point that is returned."""

@@ -139,10 +139,14 @@ def _by_halves(build: Callable[[Any, Any, Any], Any]) -> Any:
             )
         return builder.extract_element(v, _I32(0))
 
-    return intrinsic(lambda _, x: (types.float64(x), fold))
+    @intrinsic
+    def operation(_: Any, x: Any) -> Any:
+        return types.float64(x), fold
+
+    return operation
 
 
-total, greatest = _by_halves(ir.IRBuilder.fadd), _by_halves(_greater)
+total, smallest, greatest = map(_by_halves, (ir.IRBuilder.fadd, _lesser, _greater))
 
 
 @intrinsic

@@ -110,7 +110,7 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
     return slot, box, ptr, renumbered, value
 
 
-def _distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
+def distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
     group, sign, ptr, idx, value, cost = _merge(effect, linear, terms)
     return group, sign, Sparse(ptr, idx, value), cost
 
@@ -118,7 +118,7 @@ def _distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats,
 def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms: int) -> Moves:
     """Moves from directions over a point's slots, with one effect each. Bounds start as x ≥ 0."""
     slot, box, *compact = _compact(direction, slots)
-    return Moves(slot, box, Sparse(*compact), *_distinct(effect, linear, terms))
+    return Moves(slot, box, Sparse(*compact), *distinct(effect, linear, terms))
 
 
 def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints) -> Moves:
@@ -128,7 +128,7 @@ def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints) -> Moves:
     first = offsets([len(p.linear) for p in parts])
     effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
     every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
-    group, sign, effect, linear = _distinct(*every, terms)
+    group, sign, effect, linear = distinct(*every, terms)
     sign = np.concatenate([p.sign for p in parts]) * sign[effect_of]
     box = np.concatenate([p.box for p in parts])
     return Moves(slot, box, direction, group[effect_of], sign, effect, linear)

@@ -7,13 +7,16 @@ from pyomo_splt.core.jit import kernel
 
 
 @kernel
-def combine(vectors: Sparse, z: Floats, length: int) -> Floats:
-    """Σ_k z_k × vector k."""
-    out = np.zeros(length)
+def add_combination(vectors: Sparse, z: Floats, out: Floats) -> None:
     for k in range(len(z)):
         if z[k] != 0.0:
             for e in range(vectors.ptr[k], vectors.ptr[k + 1]):
                 out[vectors.idx[e]] += z[k] * vectors.value[e]
+
+
+def combine(vectors: Sparse, z: Floats, length: int) -> Floats:
+    """Σ_k z_k × vector k."""
+    add_combination(vectors, z, out := np.zeros(length))
     return out
 
 

@@ -78,3 +78,9 @@ def with_penalties(terms: Terms, lower: Floats, upper: Floats) -> Terms:
     rows = power_terms(np.zeros(len(lower)), low=lower, high=upper).table
     rows[:, KIND] = PENALTY
     return Terms(np.vstack([terms.table, rows]), terms.program)
+
+
+def are_steepening(terms: Terms) -> bool:
+    """Whether every term is a power whose curvature never falls as its total grows from zero."""
+    kind, power, scale, shift = terms.table[:, [KIND, POWER, SCALE, SHIFT]].T
+    return bool(((kind == PLAIN) & (power >= 2) & (scale > 0) & (shift >= 0)).all())

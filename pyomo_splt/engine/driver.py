@@ -1,8 +1,13 @@
-"""The loop that every method shares."""
+"""The loop that every method shares: measure, report, test, step.
+
+Each step of the loop returns the `Stop` that ends the solve, or None to go on.
+"""
 
 import math
+from dataclasses import replace
 
 from pyomo_splt.cluster.pool import BatchesLost
+from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
@@ -19,8 +24,15 @@ from pyomo_splt.engine.plan import Plan
 from pyomo_splt.engine.progress import Progress
 from pyomo_splt.engine.recovery import Recovery
 from pyomo_splt.engine.referral import Finished, Referral
-from pyomo_splt.engine.stopping import Assessment, StoppingRule, assess, measured_gap, unsettled
-from pyomo_splt.methods.state import State
+from pyomo_splt.engine.stopping import (
+    Assessment,
+    Optimum,
+    StoppingRule,
+    assess,
+    measured_gap,
+    unsettled,
+)
+from pyomo_splt.methods.state import Iterate, State
 from pyomo_splt.sweep.effort import Effort
 from pyomo_splt.sweep.rounds import Sweep
 
@@ -36,7 +48,6 @@ _SMALL = 10_000  # Variables. Even a dense factorisation of this size takes only
 _RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
 _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
 _LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
-_HOPE = 2.0  # The gap may well fall by this power of its last ratio.
 
 
 class Driver:
@@ -51,13 +62,14 @@ class Driver:
         self.referral = Referral(state, plan, self.rule, self.history, log, self.saver)
         coupled = len(self.coupling.rows) > 0
         swept = coupled and plan.accelerate and plan.networks
-        effort = Effort(plan.work, plan.kind, coupled)
+        effort = Effort(plan.work, plan.habits, coupled)
         self.sweep = Sweep(state, effort, self.coupling if swept else None)
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.
-        self.distance: float | None = None  # Of the returned point from the optimum, at most.
-        self.gap = self.expected = math.inf  # That of the last pass; and of the next, relative.
-        self.hoped = math.inf  # The next gap, if convergence speeds up.
+        self.gap, self.bounded = math.inf, True  # Of the last pass.
+        self.left = 0.0  # The part of the gap that the last sweep saw, and did not close.
+        self._plain = plan.plain and T.are_steepening(state.problem.terms)
+        self._unit = 1.0  # Of the relative gap.
         self._violation = math.inf  # When infeasibility was last considered.
         self._begun = self._checked_rays = self._checked_rows = False
 
@@ -69,56 +81,60 @@ class Driver:
             try:
                 stop = stop or self._run(guess)
                 return self._conclude(stop, duals)
-            except Finished as finished:
-                finished.solution.history = self.history.rows
-                return finished.solution
             except BatchesLost:
                 self.recovery.note_loss()
-                self.best, self.distance = None, None  # The lost batches' marks are gone.
-                stop = None if stop is None or stop.status == Status.CONVERGED else stop
+                self.best = None  # The lost batches' marks are gone.
+                stop = None if isinstance(stop, Optimum) else stop
 
     def _run(self, guess: Sparse | None) -> Stop:
         try:
             self.recovery.recover()
-            if not self._begun:
-                self._begin(guess)
-            while True:
-                self._iterate()
+            stop = None if self._begun else self._begin(guess)
+            while stop is None:
+                stop = self._check_limits() or self._iterate()
         except OutOfTime:
-            return Stop(Status.TIME_LIMIT, "the time limit was reached")
-        except Stop as stop:
-            return stop
+            return self.state.budget.stop or Stop(Status.TIME_LIMIT, "the time limit was reached")
+        except Stop as cut_short:
+            return cut_short
+        return stop
 
-    def _iterate(self) -> None:
-        self._check_limits()
+    def _iterate(self) -> Stop | None:
         self.recovery.between_iterations()
-        certify, probe = (
-            self._wants_bound(),
-            self.plan.probes and self.hoped <= self.options.rel_gap,
-        )
-        now = self._assess(recount=certify or probe)
-        if probe:
-            self._probe(now)
+        certify = self._wants_bound()
+        now = self._assess(recount=certify)
+        if not certify and self._may_be_done(now) and (stop := self._measure_apart()):
+            return stop
         self._measure_gap(now, certify)
-        self._report_and_test(now, certify)
+        if stop := self._report_and_test(now, certify):
+            return stop
         self._descend(now)
         self.recovery.note_iteration()
-        self._watch_growth(now)
-        self._watch_progress(now, margins_moved=self._update_multipliers(now))
+        if stop := self._watch_growth(now):
+            return stop
+        margins_moved = self._update_multipliers(now)
+        if stop := self._watch_rows(now) or self._watch_progress(now, margins_moved):
+            return stop
         self.saver.save(lambda: self._saved(self.recovery.snapshot()))
+        return None
 
-    def _begin(self, guess: Sparse | None) -> None:
-        state = self.state
+    def _begin(self, guess: Sparse | None) -> Stop | None:
+        state, plan = self.state, self.plan
         if saved := self.saver.load():
             guess = saved.point
             self._resume(saved)
-        with state.budget.waived(self.plan.networks):  # Quick, and any stop then has a point.
-            start.find_points(state, state.batches, guess and state.by_batch(guess))
+        in_turn = plan.accelerate and plan.subsolver == "network" and guess is None
+        with state.budget.waived(plan.networks):  # Quick, and any stop then has a point.
+            if stop := start.find_points(
+                state, state.batches, guess.apart() if guess else None, in_turn=in_turn
+            ):
+                return stop
         state.scale = state.recount() or 1.0
         state.reach = 10 * state.scale
-        self.coupling.begin(self._assess().magnitude, self.sweep.coupling is not None)
-        self.method = self.plan.method(state, self.options, self.plan.accelerate)
+        if len(self.coupling.rows):
+            self.coupling.begin(self._assess().magnitude, self.sweep.coupling is not None)
+        self.method = plan.method(state, self.options, plan.accelerate)
         self._begun = self.recovery.has_points = True
+        return None
 
     def _resume(self, saved: Saved) -> None:
         self.iterations = saved.iterations
@@ -130,38 +146,53 @@ class Driver:
         multiplier, rho = self.coupling.multiplier, self.coupling.rho
         return Saved(Sparse.join(points), multiplier, rho, self.poles.margin, self.iterations)
 
-    def _check_limits(self) -> None:
+    def _check_limits(self) -> Stop | None:
         limit = self.options.iteration_limit
         if limit is None and not self.plan.accelerate:
             limit = _UNACCELERATED_LIMIT
         if limit is not None and len(self.history.rows) >= limit:
-            raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
-        self.state.budget.check()
+            return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+        return self.state.budget.stop
 
     def _wants_bound(self) -> bool:
         due = (self.iterations + 1) % _BOUND_EVERY == 0
         violation = float((self.coupling.excess() / self.coupling.size).max(initial=0.0))
         within_reach = violation <= self.options.feasibility_tol or self.plan.always_certify
-        return due or (within_reach and self.plan.certifies(self.expected, self.options.rel_gap))
+        expected = max(self.left, _LEAST_LEFT * self.gap) / self._unit
+        return due or (within_reach and self.plan.certifies(expected, self.options.rel_gap))
 
-    def _assess(self, recount: bool = False) -> Assessment:
+    def _assess(self, recount: bool = False, mark: bool = True) -> Assessment:
+        """A point needs a mark only if the loop may come back to it."""
         state, best = self.state, self.best
         if recount:
             state.recount()
         state.fit_joint()
-        now = assess(state, state.keep(best and best.iterate), self.coupling, self.poles)
-        if self.rule.feasible(now) and (best is None or now.objective <= best.objective):
+        mark = mark and (recount or not self.plan.measures_apart)
+        iterate = (
+            state.keep(best and best.iterate) if mark else Iterate(None, state.t, state.linear)
+        )
+        now = assess(state, iterate, self.coupling, self.poles, self._plain)
+        if mark and self.rule.feasible(now) and (best is None or now.objective <= best.objective):
             self.best = now
+        self._unit = self.rule.unit(now) or 1.0
         return now
 
-    def _probe(self, now: Assessment) -> None:
-        """Measure the gap alone, and stop if that is enough."""
-        self.state.measure(now.prices)
-        gap, bounded = measured_gap(self.state, now, self.coupling)
-        distance, proved = self.rule.record(now, gap, bounded)
-        if proved and self.rule.converged(now, distance):
-            self.gap, self.bounded = gap, bounded
-            self._report_and_test(now, certify=True)
+    def _may_be_done(self, now: Assessment) -> bool:
+        """What the sweep left is part of the gap, so there is no use in measuring while that is too much."""
+        return self.plan.measures_apart and self.left <= self.rule.reach(now)
+
+    def _measure_apart(self) -> Stop | None:
+        """A pass for the gap alone. It costs little unless it succeeds, as it gives up once the gap is too large."""
+        now = self._assess(recount=True, mark=False)
+        if not self.state.measure_within(now.prices, self.rule.reach(now)):
+            return None
+        self.gap, self.bounded = measured_gap(self.state, now, self.coupling)
+        distance, proved = self.rule.record(now, self.gap, self.bounded)
+        return (
+            self._report_and_test(now, True)
+            if proved and self.rule.converged(now, distance)
+            else None
+        )
 
     def _measure_gap(self, now: Assessment, certify: bool) -> None:
         """With the sweep, one pass gives both the gap at `now` and the step from it."""
@@ -185,29 +216,29 @@ class Driver:
             state.measure(now.prices)
         self.gap, self.bounded = measured_gap(state, now, self.coupling)
 
-    def _report_and_test(self, now: Assessment, certify: bool) -> None:
+    def _report_and_test(self, now: Assessment, certify: bool) -> Stop | None:
         rule = self.rule
         distance, proved = (
             rule.record(now, self.gap, self.bounded) if certify else (self.gap, False)
         )
         asked_to_stop = self.history.add(self.iterations, now, distance, certify, self.method)
-        if proved:
-            self._stop_if_converged(now, distance)
-        if certify and rule.plausible(now, distance):
-            self._refer(now, "the gap is no proof here")
+        if proved and rule.converged(now, distance):
+            return Optimum(rule, now, distance)
+        if (
+            certify
+            and rule.plausible(now, distance)
+            and (stop := self._refer(now, "the gap is no proof here"))
+        ):
+            return stop
         if asked_to_stop:
-            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+            return Stop(Status.INTERRUPTED, "the callback asked to stop")
         self.iterations += 1
+        return None
 
-    def _stop_if_converged(self, now: Assessment, distance: float) -> None:
-        if self.rule.converged(now, distance):
-            self.state.restore(now.iterate)
-            self.distance = distance
-            raise self.rule.verdict(now, distance)
-
-    def _refer(self, now: Assessment, why: str) -> None:
-        if self.referral.refer(now, why, self.iterations):
-            self._stop_if_converged(now, self.rule.record(now, math.inf, False)[0])
+    def _refer(self, now: Assessment, why: str) -> Stop | None:
+        """A point with no mark is gone by now, so the present one stands in for it."""
+        now = self._assess(recount=True) if now.iterate.mark is None else now
+        return self.referral.refer(now, why, self.iterations)
 
     def _descend(self, now: Assessment) -> None:
         if not self.plan.accelerate:
@@ -215,23 +246,20 @@ class Driver:
             self.method.iterate()
             return
         floor = 0.0 if len(self.coupling.rows) else _NEGLIGIBLE * self.rule.tolerance(now)
-        left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
-        self.expected = self.rule.relative(now, max(left, _LEAST_LEFT * self.gap))
-        rate = max(self.sweep.effort.rate, _LEAST_LEFT)  # The fall from the start is no guide.
-        self.hoped = self.rule.relative(now, max(left, self.gap * rate**_HOPE))
+        self.left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
 
-    def _watch_growth(self, now: Assessment) -> None:
+    def _watch_growth(self, now: Assessment) -> Stop | None:
         """Where the linearised problem has no minimum, steps may grow, and so may x for ever."""
         state = self.state
         if self.bounded:
-            return
+            return None
         size = state.recount()
         state.reach = max(state.reach, 10 * size)
         if not self._checked_rays:
             self._checked_rays = True
-            start.check_bounded(state, self.rule.feasible(now))
-        if size > _RUNAWAY * state.scale:
-            self._refer(now, "x is running away")
+            if stop := start.check_bounded(state, self.rule.feasible(now)):
+                return stop
+        return self._refer(now, "x is running away") if size > _RUNAWAY * state.scale else None
 
     def _update_multipliers(self, now: Assessment) -> bool:
         """Also narrows the poles' margins, and returns whether any moved."""
@@ -244,81 +272,84 @@ class Driver:
             self.coupling.stiffen(prices, self.gap, self.options.feasibility_tol)
         else:
             self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
-        if self.best is None and self.iterations % _REFUTE_EVERY == 0:
-            last, self._violation = self._violation, now.violation
-            if self.plan.always_certify or not now.violation < _MENDING * last:
-                self._stop_if_infeasible()
         return moved
 
-    def _stop_if_infeasible(self) -> None:
-        """A general block's point may be so remote that its rounding mimics a proof."""
+    def _watch_rows(self, now: Assessment) -> Stop | None:
+        """While no point has been feasible, try from time to time to prove that none is."""
+        limited = len(self.coupling.rows) or len(self.poles.term)
+        if not limited or self.best is not None or self.iterations % _REFUTE_EVERY:
+            return None
+        last, self._violation = self._violation, now.violation
+        if not self.plan.always_certify and now.violation < _MENDING * last:
+            return None
         proof = refute(self.state, self.coupling, self.poles)
-        if proof and self.plan.networks:
-            raise proof
-        if proof and not self._checked_rows:
-            self._checked_rows = True
-            try:
-                start.check_feasible(self.state)
-            except Stop as second:
-                raise proof if second.status == Status.INFEASIBLE else second from None
+        if not proof or self.plan.networks:
+            return proof
+        # A general block's point may be so remote that its rounding mimics a proof.
+        checked, self._checked_rows = self._checked_rows, True
+        second = None if checked else start.check_feasible(self.state)
+        return proof if second and second.status == Status.INFEASIBLE else second
 
-    def _watch_progress(self, now: Assessment, margins_moved: bool) -> None:
+    def _watch_progress(self, now: Assessment, margins_moved: bool) -> Stop | None:
         progress, plan, gap = self.progress, self.plan, self.gap
         breach = now.violation / self.options.feasibility_tol * self.rule.tolerance(now)
         progress.note(now, gap, max(now.priced_violation, breach), margins_moved)
         patience = _PATIENCE if plan.accelerate else 10 * _PATIENCE
-        if progress.idle == patience // 5:
-            start.mend(self.state)
-        elif progress.idle > patience:
+        if progress.idle == patience // 5 and (stop := start.mend(self.state)):
+            return stop
+        if progress.idle > patience:
             if gap <= now.noise + 4 * now.rounding and self.rule.networks and not now.violation:
-                raise unsettled()
-            self._refer(now, "the blocks have stalled")
-            raise Stop(Status.STALLED, "no further progress was possible")
+                return unsettled()
+            stalled = Stop(Status.STALLED, "no further progress was possible")
+            return self._refer(now, "the blocks have stalled") or stalled
         if plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
             crawling = progress.review(gap) and not plan.networks
             if crawling or self.state.problem.size <= _SMALL:
-                self._refer(now, "the blocks are slow")
+                return self._refer(now, "the blocks are slow")
+        return None
 
     def _conclude(self, stop: Stop, duals: bool) -> Solution:
         state = self.state
         state.pool.drain()
+        if isinstance(stop, Finished):
+            return replace(stop.solution, history=self.history.rows)
         solution = stop.as_solution()
-        solution.history = self.history.rows
         if self._begun and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-            state.budget.grant_grace(unlimited=stop.status == Status.CONVERGED)
+            state.budget.grant_grace(unlimited=isinstance(stop, Optimum))
             self.recovery.recover()
-            self._choose_point(solution, duals)
-        solution.iterations, solution.seconds = self.iterations, state.budget.elapsed
-        return solution
-
-    def _choose_point(self, solution: Solution, duals: bool) -> None:
-        """Fill in the point to return: the best feasible one, with its own gap and multipliers."""
-        state, rule = self.state, self.rule
-        converged = solution.status == Status.CONVERGED
-        if not converged and not rule.feasible(self._assess(recount=True)) and self.best:
-            state.restore(self.best.iterate)
-        now, points = self._assess(), state.points()
-        self.saver.save(lambda: self._saved(points), final=True)
-        try:
-            if duals or not converged:
-                replies = state.measure(now.prices, duals=duals).proposals.values()
-                solution.duals = [y for reply in replies for y in reply.duals] if duals else None
-                distance, proved = rule.record(now, *measured_gap(state, now, self.coupling))
-                self.distance = distance if self.distance is None else self.distance
-                if not converged and proved and rule.converged(now, distance):
-                    stop = rule.verdict(now, distance)
-                    solution.status, solution.message, solution.by_rounding = (
-                        stop.status,
-                        stop.message,
-                        stop.by_rounding,
-                    )
-        except (Stop, OutOfTime):
-            pass  # The point stands without its own gap.
-        solution.point, solution.totals, solution.prices = (
-            Sparse.join(points).apart(),
-            state.t,
-            now.prices,
+            solution = self._with_point(stop, duals)
+        return replace(
+            solution,
+            history=self.history.rows,
+            iterations=self.iterations,
+            seconds=state.budget.elapsed,
         )
-        solution.feasible, solution.objective = rule.feasible(now), now.objective
-        solution.bound = rule.bound if rule.bound > -math.inf else None
-        solution.gap = None if self.distance is None else rule.relative(now, self.distance)
+
+    def _with_point(self, stop: Stop, duals: bool) -> Solution:
+        """The point to return is the best feasible one, with its own gap and multipliers."""
+        state, rule, distance, y = self.state, self.rule, None, None
+        if isinstance(stop, Optimum):
+            state.restore(stop.iterate)
+            distance = stop.distance
+        elif not rule.feasible(self._assess(recount=True, mark=False)) and self.best:
+            state.restore(self.best.iterate)
+        now = self._assess(mark=False)
+        try:
+            if duals or distance is None:
+                y = state.in_order(
+                    [own.duals for own in state.measure(now.prices, duals=duals).proposals.values()]
+                )
+                measured, proved = rule.record(now, *measured_gap(state, now, self.coupling))
+                if distance is None and proved and rule.converged(now, measured):
+                    stop = rule.verdict(now, measured)
+                distance = measured if distance is None else distance
+        except (Stop, OutOfTime):
+            state.pool.drain()  # The point stands without its own gap.
+        point = state.points(last=True)
+        self.saver.save(lambda: self._saved(point), final=True)
+        return replace(
+            stop.as_solution(), point=point, totals=state.t, prices=now.prices, duals=y if duals else None,
+            feasible=rule.feasible(now), objective=now.objective,
+            bound=rule.bound if rule.bound > -math.inf else None,
+            gap=None if distance is None else rule.relative(now, distance),
+        )  # fmt: skip

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch, is_flexible, is_plain, suits_kernel
+from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import LinearBlock, Problem
+from pyomo_splt.engine.batching import deal
 from pyomo_splt.methods.asynchronous import Asynchronous
 from pyomo_splt.methods.bgs import BlockGaussSeidel
 from pyomo_splt.methods.fw import FrankWolfe
@@ -18,6 +20,7 @@ from pyomo_splt.methods.pl import PiecewiseLinear
 from pyomo_splt.methods.pltr import PiecewiseLinearTrustRegion
 from pyomo_splt.methods.rg import ReducedGradient
 from pyomo_splt.methods.trust import Method
+from pyomo_splt.sweep.effort import GENERAL, KERNEL, NETWORKS_ON_HIGHS, Habits
 
 METHODS: dict[str, type[Method]] = {
     "pbj": ParallelBlockJacobi,
@@ -34,10 +37,11 @@ _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
 _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
 _FLEXIBLE_WEIGHT = 3  # The same for a network with variable demand or negative slopes.
 _BLOCK_WORK = 20  # What even an empty block costs.
-_BATCH_WORK = 1_500_000  # The most in one batch, which bounds buffers and the wait for Ctrl-C.
+_BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, which bounds the wait for Ctrl-C.
+_THREADED_WORK = 3_000_000  # With less, cutting a network up costs more than threads gain.
 _LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the largest.
-_SMALL_WORK = 100_000  # Below this a pass is too quick for the bound's cost to matter.
-_SETTLED_TREES, _SETTLED_BASES = 1e-7, 1e-6  # Gaps below which fixed prices no longer slow a pass.
+_SMALL_WORK = 500_000  # Below this a pass on HiGHS is too quick for the bound's cost to matter.
+_SETTLED_BASES = 1e-6  # A gap below which fixed prices no longer slow a pass on HiGHS.
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Plan:
     subsolver: str  # highs, network, or mixed.
     accelerate: bool
     batches: list[Batch]
+    places: list[Ints]  # For each batch, its blocks' places in the problem.
     work: float  # The cost of one pass, in arcs of the network kernel.
     always_certify: bool
     networks: bool  # Every block is a road-like network, whatever solves it.
@@ -58,24 +63,29 @@ class Plan:
         return METHODS[self.algorithm]
 
     @property
-    def kind(self) -> str:
-        """Of the blocks, as far as the sweep cares."""
-        on_highs = "networks on HiGHS" if self.networks else "general"
-        return "kernel" if self.subsolver == "network" else on_highs
+    def habits(self) -> Habits:
+        """The sweep's, which suit the blocks."""
+        return (
+            KERNEL
+            if self.subsolver == "network"
+            else NETWORKS_ON_HIGHS
+            if self.networks
+            else GENERAL
+        )
 
     @property
-    def probes(self) -> bool:
-        """Whether a pass that takes no step is much the cheaper, and so worth trying near the end."""
+    def gains_from_threads(self) -> bool:
+        return self.subsolver != "network" or self.work > _THREADED_WORK
+
+    @property
+    def measures_apart(self) -> bool:
+        """Whether the gap has a pass of its own, as is best where that is cheap and can give up early."""
         return self.subsolver == "network" and not self.always_certify
 
     def certifies(self, expected: float, target: float) -> bool:
-        """Whether the coming pass should measure the gap as it steps.
-
-        For networks it costs no extra pass, but all trees then grow at the same prices, which
-        slows the early passes. Any other block needs a second linear program.
-        """
-        near = _SETTLED_TREES if self.probes else max(_SETTLED_BASES * self.networks, 10 * target)
-        return self.always_certify or expected <= near
+        """Whether the coming pass should measure the gap as it steps. HiGHS needs a second program for that."""
+        near = max(_SETTLED_BASES * self.networks, 10 * target)
+        return self.always_certify or (expected <= near and not self.measures_apart)
 
 
 def wants_newton(problem: Problem, options: Options) -> bool:
@@ -106,19 +116,15 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     weight = np.where(list(map(is_flexible, problem.blocks)), _FLEXIBLE_WEIGHT, 1)
     work = np.where(on_kernel, weight, _HIGHS_WEIGHT) * sizes + _BLOCK_WORK
     total = float(work.sum())
-    if algorithm in ("bgs", "pbgs") and not accelerate:
-        cuts = np.arange(len(work) + 1)  # As published: a check for each block.
-    else:
+    count = len(work)  # As published: a check for each block.
+    if accelerate or algorithm not in ("bgs", "pbgs"):
         per_processor = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
         largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
-        count = processors * max(per_processor, int(np.ceil(total / largest / processors)))
-        middles = np.cumsum(work) - 0.5 * work
-        cuts = np.unique(np.searchsorted(middles, np.linspace(0, total, count + 1)))
-    batches = [
-        Batch(problem.blocks[a:b], problem.terms.size, options.subsolver)
-        for a, b in zip(cuts[:-1], cuts[1:], strict=True)
-    ]
-    small = total <= _SMALL_WORK * (1 if subsolver == "network" else 5)
+        share = work[~on_kernel].sum() / largest / processors
+        count = processors * max(per_processor, int(np.ceil(share)))
+    bundled = on_kernel & np.array([getattr(b, "trips", None) is None for b in problem.blocks])
+    batches, places = deal(problem, bundled, work, count, options.subsolver)
+    small = total <= _SMALL_WORK and subsolver != "network"
     flexible = any(map(is_flexible, problem.blocks))
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)
     irregular = (problem.coupling and networks) or problem.poles or flexible
@@ -128,7 +134,17 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     stiff = bool(problem.coupling) or signed
     may_switch = options.algorithm == "auto" and options.accelerate is None
     return Plan(
-        algorithm, subsolver, accelerate, batches, total, always, networks, plain, stiff, may_switch
+        algorithm,
+        subsolver,
+        accelerate,
+        batches,
+        places,
+        total,
+        always,
+        networks,
+        plain,
+        stiff,
+        may_switch,
     )
 
 

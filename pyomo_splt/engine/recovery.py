@@ -4,7 +4,7 @@ Blocks are independent, so any feasible point of a lost batch will do: its last 
 start. The other batches lose nothing.
 """
 
-from pyomo_splt.blocks.resident import Holdings
+from pyomo_splt.blocks.resident import Call, Resident
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.engine import start
@@ -40,9 +40,9 @@ class Recovery:
         for _ in state.batches:
             if (batch := state.pool.wants_to_move()) is None:
                 return
-            (holdings,) = state.from_each([batch], "export", True)
+            (belongings,) = state.from_each([batch], Call(Resident.pack))
             state.pool.move(batch)
-            state.rehouse(batch, holdings)
+            state.rehouse(batch, Call(Resident.unpack, belongings))
 
     def note_iteration(self) -> None:
         self._losses = 0
@@ -61,7 +61,12 @@ class Recovery:
             return
         state.pool.drain()
         for batch in state.pool.replace_lost():
-            state.rehouse(batch, Holdings(self._snapshot[batch], {}) if self._snapshot else None)
+            state.rehouse(
+                batch,
+                Call(Resident.load, state.of_batch(batch, self._snapshot))
+                if self._snapshot
+                else None,
+            )
             self._empty.update([] if self._snapshot else [batch])
         if self.has_points:
             with state.budget.waived(True):

@@ -1,5 +1,7 @@
 """Referring a solve to the Newton route, when the blocks cannot finish it or prove that they have."""
 
+import math
+
 from pyomo_splt.core.arrays import EPSILON, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Solution, Status
@@ -7,14 +9,15 @@ from pyomo_splt.engine.checkpoint import Saver
 from pyomo_splt.engine.history import History
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan
-from pyomo_splt.engine.stopping import Assessment, StoppingRule, unsettled
+from pyomo_splt.engine.stopping import Assessment, Optimum, StoppingRule, unsettled
 from pyomo_splt.methods.state import State
 
 
-class Finished(Exception):
+class Finished(Stop):
     """The Newton route has taken over and ended the solve."""
 
     def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.status, solution.message)
         self.solution = solution
 
 
@@ -26,27 +29,28 @@ class Referral:
         self.history, self.log, self.saver = history, log, saver
         self._done = rule.planners  # Traffic is networks, whose gap is always proof.
 
-    def refer(self, now: Assessment, why: str, iterations: int) -> bool:
+    def refer(self, now: Assessment, why: str, iterations: int) -> Stop | None:
         """Run the route, once. `auto` takes over its answer, and a named method only its evidence.
 
-        Returns whether the stopping rule has gained that evidence.
+        That evidence goes to the stopping rule, and may show that `now` is optimal.
         """
         if self._done:
-            return False
+            return None
         self._done, switch = True, self.plan.may_switch
         found, rounding = self._solve(why, iterations)
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
-            raise Stop(found.status, found.message, found.conflict)
+            return Stop(found.status, found.message, found.conflict)
         if switch and (found.status == Status.CONVERGED or found.by_rounding):
-            raise Finished(found)
+            return Finished(found)
         if found.by_rounding and found.status == Status.STALLED:
-            raise unsettled()
+            return unsettled()
         if found.status != Status.CONVERGED or found.objective is None:
-            return False
+            return None
         if abs(found.objective) <= rounding:  # A zero optimum has no size but the start's.
             rounding += min(now.noise, EPSILON * abs(self.history.rows[0].objective))
         self.rule.adopt(found.objective, rounding, found.bound)
-        return True
+        distance = self.rule.record(now, math.inf, False)[0]
+        return Optimum(self.rule, now, distance) if self.rule.converged(now, distance) else None
 
     def _solve(self, why: str, iterations: int) -> tuple[Solution, float]:
         """The route's solution, and how far rounding may put another point's objective from it."""

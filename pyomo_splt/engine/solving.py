@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from contextlib import closing
 
+from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.cluster.threads import ThreadPool, cores
 from pyomo_splt.core.arrays import Floats, Sparse
@@ -15,7 +16,7 @@ from pyomo_splt.engine.checkpoint import ByBlock, Format, Saver
 from pyomo_splt.engine.driver import Driver
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.plan import Plan, make_plan, wants_newton
-from pyomo_splt.engine.warmup import load_kernels
+from pyomo_splt.engine.warmup import compiling_ahead
 from pyomo_splt.methods.state import State
 
 
@@ -83,14 +84,16 @@ def _by_blocks(
     duals: bool,
     planners_gap: bool,
 ) -> Solution:
-    plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
-    load_kernels(problem, options.subsolver, guess is not None or bool(options.checkpoint))
+    with compiling_ahead():
+        plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
+        rehearse(plan.batches, guess is not None or bool(options.checkpoint))
     with closing(_open_pool(problem, options, plan)) as pool:
         if pool.processors > 1 or pool.workers:
             plan = make_plan(problem, options, pool.processors, pool.workers > 0)
+            rehearse([] if pool.workers else plan.batches)
         pool.load(plan.batches)
         log.begin(plan, pool)
-        state = State(problem, pool, Budget(options.time_limit), options.eta0)
+        state = State(problem, pool, plan.places, Budget(options.time_limit), options.eta0)
         saver = Saver(layout, options, state.budget)
         with state.budget.catching_interrupts():
             solution = Driver(state, plan, options, planners_gap, log, saver).solve(
@@ -107,7 +110,7 @@ def _open_pool(problem: Problem, options: Options, alone: Plan) -> Pool:
         from pyomo_splt.cluster.remote import DaskPool  # dask loads only if needed.
 
         return DaskPool(options, problem.name)
-    if options.algorithm == "auto" and alone.subsolver == "network" and len(alone.batches) == 1:
-        return Pool()  # A pass takes milliseconds, and cutting it up costs more than threads gain.
+    if options.algorithm == "auto" and not alone.gains_from_threads:
+        return Pool()
     threads = options.threads or cores()
     return ThreadPool(threads) if threads > 1 else Pool()

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_splt.core import terms as T
+from pyomo_splt.blocks.resident import Call, Loaded, Resident
 from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.budget import Stop
-from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.products import add_combination, add_to
 from pyomo_splt.core.solution import Status
+from pyomo_splt.engine.batching import prices_at_zero
 from pyomo_splt.methods.state import State
 
 
@@ -27,52 +29,82 @@ def data_scale(problem: Problem) -> float:
     return sides or bounds or 1.0
 
 
-def mend(state: State) -> None:
+def mend(state: State) -> Stop | None:
     """Clear the error in the blocks' rows that rounding leaves after steps far larger than x."""
-    find_points(state, state.batches, state.points())
+    stop = find_points(state, state.batches, state.points())
     state.recount()
+    return stop
 
 
 def find_points(
-    state: State,
-    batches: Sequence[int],
-    guesses: list[Sparse] | None = None,
-    prices: Floats | None = None,
-) -> None:
-    """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0)."""
+    state: State, batches: Sequence[int], guess: list[Sparse] | None = None,
+    prices: Floats | None = None, in_turn: bool = False,
+) -> Stop | None:  # fmt: skip
+    """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0).
+
+    `in_turn`, each wave of batches starts at the totals that the waves before it have left.
+    Returns a stop if some block has no point.
+    """
+    t, width = np.zeros(state.terms.size), state.pool.processors if in_turn else len(batches)
     if prices is None:
-        t = np.clip(0.0, state.terms.table[:, T.LOW], state.terms.table[:, T.HIGH])
-        if guesses:
-            t = sum(state.pool.batches[b].totals(guesses[b])[0] for b in batches)
-        prices = evaluate(state.terms, t, True)[1]
-    for batch in batches:
-        state.budget.check()
-        guess = guesses[batch] if guesses else None
-        state.order(batch, "start", prices, guess, state.budget.deadline)
-    for batch in batches:
-        if conflict := state.reply(batch)[1]:
-            q = sum(len(before.blocks) for before in state.pool.batches[:batch]) + conflict[0]
-            message = f"block {state.problem.blocks[q].name} has no feasible point"
-            raise Stop(Status.INFEASIBLE, message, (q, conflict[1]))
-        state.budget.check()
+        prices = (
+            totals_at(state.terms, _totals_of(state.problem, guess)).g
+            if guess
+            else prices_at_zero(state.terms)
+        )
+    for first in range(0, len(batches), width or 1):
+        done = sum(len(state.places[batch]) for batch in batches[:first])
+        loaded = Loaded(t, done, len(state.problem.blocks)) if in_turn else None
+        for batch in (wave := batches[first : first + width]):
+            state.budget.check()
+            own = state.of_batch(batch, guess) if guess else None
+            state.order(
+                batch,
+                Call(Resident.start, prices, own, state.budget.deadline, loaded),
+            )
+        for batch in wave:
+            if conflict := state.reply(batch)[1]:
+                q = int(state.places[batch][conflict[0]])
+                message = f"block {state.problem.blocks[q].name} has no feasible point"
+                return Stop(Status.INFEASIBLE, message, (q, conflict[1]))
+            state.budget.check()
+        if first + width < len(batches):
+            t = t + sum(count.totals for count in state.from_each(wave, Call(Resident.count)))
+    return None
 
 
-def check_bounded(state: State, feasible: bool) -> None:
-    """Stop if the objective falls for ever along a feasible ray."""
+def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
+    """Blocks on one graph are summed first."""
+    sums: dict[int, tuple[Sparse, Floats]] = {}
+    for block, own in zip(problem.blocks, point, strict=True):
+        if id(block.totals) not in sums:
+            sums[id(block.totals)] = block.totals, np.zeros(len(block.cost))
+        add_to(sums[id(block.totals)][1], own)
+    t = np.zeros(problem.terms.size)
+    for totals, x in sums.values():
+        add_combination(totals, x, t)
+    return t
+
+
+def check_bounded(state: State, feasible: bool) -> Stop | None:
+    """A stop, if the objective falls for ever along a feasible ray."""
     from pyomo_splt.newton import rays, whole  # These load SciPy and highspy.
 
     try:
         rays.check_for_ray(whole.Whole(state.problem), state.budget)
-    except Stop:
-        if not feasible:  # A ray proves nothing without a point to start from.
-            check_feasible(state)
-        raise
+    except Stop as ray:  # A ray proves nothing without a point to start from.
+        return ray if feasible else check_feasible(state) or ray
+    return None
 
 
-def check_feasible(state: State) -> None:
-    """Stop if a linear program over the whole problem proves that it has no point."""
+def check_feasible(state: State) -> Stop | None:
+    """A stop, if a linear program over the whole problem proves that it has no point."""
     from pyomo_splt.newton import start, whole
 
     stacked = whole.Whole(state.problem)
-    start.refute(stacked, state.budget)
-    start.pole_margins(stacked, state.budget)
+    try:
+        start.refute(stacked, state.budget)
+        start.pole_margins(stacked, state.budget)
+    except Stop as proof:
+        return proof
+    return None

@@ -50,7 +50,8 @@ class Assessment(NamedTuple):
     convex: bool  # Whether the tangent here is known to lie below the objective.
 
 
-def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles) -> Assessment:
+def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles, plain: bool) -> Assessment:
+    """`plain` terms are powers of flows, whose curvature only grows."""
     joint, t = state.problem.joint, state.t
     f, prices, curvature = evaluate(state.terms, t, True)
     f[coupling.rows] = 0.0
@@ -64,7 +65,8 @@ def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles) -> 
     magnitude = dot(np.abs(prices), np.abs(t)) + abs(state.linear)
     spread = np.maximum(np.abs(t), 1e-3 * state.scale)
     # Curvature that is large only beside t, or near a limit, excuses no gap.
-    curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
+    if not plain:
+        curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
     curvature[coupling.rows] = curvature[poles.term] = 0.0
     bend = dot(curvature, spread**2)
     return Assessment(
@@ -142,6 +144,10 @@ class StoppingRule:
         # An objective below the bound shows that the point only seems feasible.
         return self._within(now, max(distance, self.bound - now.objective), floor)
 
+    def reach(self, now: Assessment) -> float:
+        """The largest gap that could count as convergence."""
+        return max(self.tolerance(now), self._floor(now))
+
     def plausible(self, now: Assessment, distance: float) -> bool:
         return self._within(now, distance, self._floor(now))
 
@@ -164,6 +170,15 @@ class StoppingRule:
 
     def relative(self, now: Assessment, distance: float) -> float:
         return distance / (self.unit(now) or 1.0)
+
+
+class Optimum(Stop):
+    """The solve has converged, at a point that the blocks may since have left."""
+
+    def __init__(self, rule: StoppingRule, now: Assessment, distance: float) -> None:
+        verdict = rule.verdict(now, distance)
+        super().__init__(verdict.status, verdict.message, by_rounding=verdict.by_rounding)
+        self.iterate, self.distance = now.iterate, distance
 
 
 def to_rounding() -> Stop:

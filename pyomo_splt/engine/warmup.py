@@ -16,21 +16,21 @@ import numpy as np
 
 from pyomo_splt.blocks import move_kernel
 from pyomo_splt.blocks.resident import Survey
-from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.threads import cores
 from pyomo_splt.core import jit, moves
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.evaluate import best_step, evaluate, rise
-from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.sweep import box_qp
 from pyomo_splt.sweep.descent import Descent
 from pyomo_splt.sweep.effects import Effects
 
 
-def load_kernels(problem: Problem, subsolver: str, guess: bool) -> None:
+@contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """The caller loads the blocks' kernels inside, and the sweep's are loaded at the end."""
     with _help_with_the_sweep():
-        rehearse(problem.blocks, subsolver, guess)
+        yield
     _rehearse_sweep()
 
 

@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.resident import Call, Holdings, Order, Procedure
+from pyomo_splt.blocks.resident import Call, Order, Procedure, Reply, Resident
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, dot, offsets
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
 from pyomo_splt.core.problem import Problem
+
+_NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Resident.refine)
 
 
 class Step(NamedTuple):
@@ -34,15 +36,19 @@ class Step(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A point that can be returned to. Each batch keeps its part under the mark."""
+    """A point. If it has a mark, each batch keeps its part under that, and it can be returned to."""
 
-    mark: int
+    mark: int | None
     t: Floats
     linear: float
 
 
 class State:
-    def __init__(self, problem: Problem, pool: Pool, budget: Budget, eta0: float) -> None:
+    def __init__(
+        self, problem: Problem, pool: Pool, places: list[Ints], budget: Budget, eta0: float
+    ) -> None:
+        """`places` has, for each batch, where its blocks stand in the problem."""
+        self.places = places
         self.problem, self.pool, self.budget = problem, pool, budget
         self.terms, self.batches = problem.terms.copy(), range(len(pool.batches))
         self.t, self.linear = np.zeros(self.terms.size), 0.0
@@ -54,22 +60,22 @@ class State:
         self.waited = 0.0  # Seconds that the master has spent waiting for replies.
         self._eta0, self._marks = eta0, itertools.count()
         self._this_pass: dict[str, Any] = {}
-        self._errands: list[list[Call]] = [[] for _ in self.batches]
+        self._errands: list[list[Call[None]]] = [[] for _ in self.batches]
         self._terms_of: dict[int, T.Terms] = {}  # Those that each batch has.
 
     # Orders of any kind.
 
-    def tell(self, batch: int, *errand: Any) -> None:
+    def tell(self, batch: int, errand: Call[None]) -> None:
         """The errand goes with the batch's next order."""
         self._errands[batch].append(errand)
 
-    def order(self, batch: int, *work: Any) -> None:
+    def order(self, batch: int, work: Call[Any]) -> None:
         self.pool.submit(batch, self._with_errands(batch, work))
 
-    def _with_errands(self, batch: int, work: Call) -> Order:
-        if work[0] in ("start", "solve", "refine") and self._terms_of.get(batch) is not self.terms:
+    def _with_errands(self, batch: int, work: Call[Any]) -> Order:
+        if work.method in _NEED_TERMS and self._terms_of.get(batch) is not self.terms:
             self._terms_of[batch] = self.terms
-            self.tell(batch, "use_terms", self.terms)
+            self.tell(batch, Call(Resident.use_terms, self.terms))
         errands, self._errands[batch] = self._errands[batch], []
         return Order(errands, work)
 
@@ -83,18 +89,18 @@ class State:
             raise result
         return batch, result
 
-    def from_each(self, batches: Iterable[int], *work: Any) -> list[Any]:
+    def from_each(self, batches: Iterable[int], work: Call[Reply]) -> list[Reply]:
         """The replies of these batches to the same work."""
         return self.exchange(dict.fromkeys(batches, work))
 
-    def exchange(self, work: Mapping[int, Call]) -> list[Any]:
+    def exchange(self, work: Mapping[int, Call[Reply]]) -> list[Reply]:
         """The replies of these batches, each to its own work of one kind."""
         self.pool.submit_together({b: self._with_errands(b, own) for b, own in work.items()})
         return [self.reply(batch)[1] for batch in work]
 
-    def rehouse(self, batch: int, holdings: Holdings | None) -> None:
-        """The batch has a new home, which knows nothing."""
-        self._errands[batch] = [("load", holdings)] if holdings else []
+    def rehouse(self, batch: int, errand: Call[None] | None) -> None:
+        """The batch has a new home, which knows nothing but what this errand tells it."""
+        self._errands[batch] = [errand] if errand else []
         self._terms_of.pop(batch, None)
 
     # Subproblems and their steps.
@@ -107,8 +113,8 @@ class State:
     def ask(self, batch: int, **settings: Any) -> None:
         self.budget.check()
         settings = self._this_pass | settings
-        request = Request(None, self.t, eta0=self._eta0, deadline=self.budget.deadline, **settings)  # type: ignore[arg-type]
-        self.order(batch, "solve", request)
+        request = Request(self.t, eta0=self._eta0, deadline=self.budget.deadline, **settings)
+        self.order(batch, Call(Resident.solve, request))
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
         batch, proposal = self.reply(batch)
@@ -130,6 +136,19 @@ class State:
         """A pass that solves the linearised problem and takes no step."""
         self.begin_pass(prices=prices)
         return self.ask_all(**settings)
+
+    def measure_within(self, prices: Floats, limit: float) -> bool:
+        """Measure the gap, but give up as soon as it is known to be past the limit. Returns whether it is within."""
+        self.begin_pass(prices=prices)
+        first = self.batches[:1] if self.pool.processors > 1 else ()
+        for wave in [first, self.batches[1:]] if first else ([batch] for batch in self.batches):
+            for batch in wave:
+                self.ask(batch, give_up=limit - self.gap)
+            for batch in wave:
+                self.receive(batch)
+            if self.gap > limit:
+                return False
+        return True
 
     def prices(self) -> Floats:
         return totals_at(self.terms, self.t).g
@@ -153,7 +172,7 @@ class State:
     def accept(self, step: Step, fraction: float = 1.0) -> None:
         """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
         for batch, proposal in step.proposals.items():
-            self.tell(batch, "take", fraction)
+            self.tell(batch, Call(Resident.take, fraction))
             if proposal.count:
                 self.moves[batch] = proposal.count
         self.t = self.t + fraction * step.change
@@ -162,40 +181,44 @@ class State:
     def refine(self, procedure: Procedure) -> None:
         """Let each batch in turn run a descent along its own moves."""
         for batch in sorted(self.moves):
-            ((self.t, linear),) = self.from_each([batch], "refine", procedure, self.t)
+            ((self.t, linear),) = self.from_each([batch], Call(Resident.refine, procedure, self.t))
             self.linear += linear
 
     # The point as a whole.
 
     def recount(self) -> float:
         """Recompute t and the linear cost from x, which clears their drift. Returns the largest |x|."""
-        counts = self.from_each(self.batches, "count")
+        counts = self.from_each(self.batches, Call(Resident.count))
         self.t = sum((count.totals for count in counts), np.zeros(self.terms.size))
         self.linear = math.fsum(count.linear for count in counts)
         return max(count.largest for count in counts)
 
-    def points(self) -> list[Sparse]:
-        """x, by batch. On a cluster all of it has to travel."""
+    def points(self, last: bool = False) -> list[Sparse]:
+        """x, by block. On a cluster all of it has to travel. After the `last` call the batches have none."""
         for batch in self.batches:
-            self.order(batch, "export", False)
-        return [self.reply(batch)[1].point for batch in self.batches]
+            self.order(batch, Call(Resident.export, last and not self.pool.workers))
+        return self.in_order([self.reply(batch)[1] for batch in self.batches])
 
-    def by_batch(self, point: Sparse) -> list[Sparse]:
-        """A point that has one vector for each block, cut into its batches."""
-        first = offsets([len(batch.blocks) for batch in self.pool.batches])
-        return [point.section(first[b], first[b + 1]) for b in self.batches]
+    def in_order(self, by_batch: list[list[Reply]]) -> list[Reply]:
+        """Something of each block, from the batches' order into the problem's."""
+        found = [own for part in by_batch for own in part]
+        return [found[i] for i in np.argsort(np.concatenate(self.places)).tolist()] if found else []
+
+    def of_batch(self, batch: int, point: Sequence[Sparse]) -> list[Sparse]:
+        return [point[q] for q in self.places[batch].tolist()]
 
     def keep(self, spared: Iterate | None) -> Iterate:
         """Mark the point. Of the earlier marks only `spared` stays."""
-        iterate = Iterate(next(self._marks), self.t, self.linear)
+        mark = next(self._marks)
         for batch in self.batches:
-            self.tell(batch, "mark", iterate.mark, spared and spared.mark)
-        return iterate
+            self.tell(batch, Call(Resident.mark, mark, spared.mark if spared else None))
+        return Iterate(mark, self.t, self.linear)
 
     def restore(self, iterate: Iterate) -> None:
-        _, self.t, self.linear = iterate
-        for batch in self.batches:
-            self.tell(batch, "restore", iterate.mark)
+        """An iterate with no mark must be the present one."""
+        mark, self.t, self.linear = iterate
+        for batch in self.batches if mark is not None else ():
+            self.tell(batch, Call(Resident.restore, mark or 0))
 
     def fit_joint(self) -> None:
         """Stand in for the joint function by its quadratic model along each axis (§4.3)."""

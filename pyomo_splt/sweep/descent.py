@@ -7,13 +7,14 @@ import numpy as np
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, nonzero
-from pyomo_splt.core.evaluate import Totals, descend, line_search, totals_at
+from pyomo_splt.core.evaluate import Totals, descend, line_search, rise, totals_at
 from pyomo_splt.core.jit import inline, kernel
 from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.sweep import box_qp
 
 _NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
+_SMOOTH = 0.01
 _NO_CURVATURE = 1e200  # The reciprocal of none.
 
 
@@ -70,6 +71,12 @@ class Descent:
         step = line_search(self.terms, self.at, term, shift[term], dot(self.linear, d), 1.0, 1.0)
         self.z = np.clip(self.z + step * d, self.low, self.high)
         return used
+
+    def rise_from(self, t: Floats, prices: Floats) -> float:
+        """The terms' change since they stood at t. The trapezium rule will do where no slope has changed much."""
+        d, g = self.at.t - t, self.at.g
+        rough = np.where(np.abs(g - prices) > _SMOOTH * np.abs(prices), d, 0.0)
+        return 0.5 * dot(g + prices, d - rough) + rise(self.terms, t, rough, 1.0, 0)
 
     def residuals(self) -> Floats:
         """How far each coupling row is from holding, or from a multiplier of zero."""

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.blocks.resident import Call, Resident
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.evaluate import best_step, rise
+from pyomo_splt.core.evaluate import best_step
 from pyomo_splt.core.products import combine
 from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.descent import Descent
@@ -43,7 +44,7 @@ class Sweep:
         state, effort, brief = self.state, self.effort, self._effects is not None
         if not state.moves:
             return 0.0
-        surveys = state.from_each(sorted(state.moves), "survey", state.reach, brief)
+        surveys = state.from_each(sorted(state.moves), Call(Resident.survey, state.reach, brief))
         effects = Effects.of(surveys, self._effects)
         # After a lost or a skipped survey, a batch may name effects that the master has never seen.
         self._effects = effects if state.pool.workers and (effects.group >= 0).all() else None
@@ -60,12 +61,13 @@ class Sweep:
             if fitted or (exchanges.fallback is None and effort.is_enough(lefts)):
                 break
         exchanges.settle()
-        if allowance := effort.interior_allowance(lefts[-1], cramped=len(lefts) > 1 or not fitted):
+        troubled = effort.is_troubled(lefts[-1], cramped=len(lefts) > 1 or not fitted)
+        if troubled and (allowance := effort.interior.allowance()):
             from pyomo_splt.sweep.interior import interior_step  # It loads SciPy's solvers.
 
             before = state.t
             state.refine(partial(interior_step, state.reach, effort.goal, allowance))
-            effort.interior_taken(not np.array_equal(before, state.t))
+            effort.interior.note(not np.array_equal(before, state.t))
         return lefts[-1]
 
     def _descend(self, descent: Descent) -> None:
@@ -94,22 +96,23 @@ class _Exchanges:
         """Have the batches take the descent's step. Returns whether they took all of it."""
         state, effects, descent = self.state, self.effects, self.descent
         parts = zip(self.batches, effects.split(descent.z, self._room), strict=True)
-        work = {batch: ("share", part, state.reach, self.fallback is None) for batch, part in parts}
+        work = {
+            batch: Call(Resident.share, part, state.reach, self.fallback is None)
+            for batch, part in parts
+        }
         achieved, rooms = zip(*state.exchange(work), strict=True)
         z, t = effects.total(np.concatenate(achieved)), descent.origin
         change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)
         fitted = bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())
-        if self.fallback or not fitted:
-            start, aim = self.fallback or _Position(t, self._prices, state.linear), descent.at
-            paid = state.linear - start.linear
-            hoped = 0.5 * dot(start.prices + aim.g, aim.t - start.t) + dot(
-                effects.linear, descent.z
-            )
-            actual = rise(descent.terms, start.t, t + change - start.t, 1.0, 0) + linear
-            poor = actual + paid > min(_KEPT_GAIN * (hoped + paid), 0.0)
-            self.fallback = start if poor else None
+        start = self.fallback or _Position(t, self._prices, state.linear)
+        paid, aim = state.linear - start.linear, descent.at
+        hoped = 0.5 * dot(start.prices + aim.g, aim.t - start.t) + dot(effects.linear, descent.z)
         self._move(change, linear)
         self._restart(np.hstack(rooms))
+        if self.fallback or not fitted:
+            actual = linear + descent.rise_from(start.t, start.prices)
+            poor = actual + paid > min(_KEPT_GAIN * (hoped + paid), 0.0)
+            self.fallback = start if poor else None
         return fitted
 
     def settle(self) -> None:
@@ -120,7 +123,7 @@ class _Exchanges:
             fraction = best_step(self.descent.terms, start.t, change, linear, 1.0)
             self._move((fraction - 1) * change, (fraction - 1) * linear)
             for batch in self.batches:
-                state.tell(batch, "retreat", fraction)
+                state.tell(batch, Call(Resident.retreat, fraction))
 
     def _move(self, change: Floats, linear: float) -> None:
         state = self.state

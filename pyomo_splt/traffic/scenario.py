@@ -25,7 +25,7 @@ from pyomo_splt.traffic.settings import Settings, as_classes
 from pyomo_splt.traffic.turns import Turns
 from pyomo_splt.traffic.uses import Uses
 
-_TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 40 bytes.
+_TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 25 bytes.
 
 
 @dataclass(eq=False)
@@ -273,7 +273,7 @@ class Scenario:
         return cut_off
 
     def _lay_out(self) -> list[tuple[Origin, Ints]]:
-        from pyomo_splt.blocks.scalar.trees import Star, reachable  # numba loads only now.
+        from pyomo_splt.blocks.network.paths import Paths  # numba loads only now.
 
         members, cut_off = {zone: self.members[zone] for zone in self.zones}, []
         self.junctions = self.turns.junctions()
@@ -287,11 +287,18 @@ class Scenario:
             cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
             layer.graph, layer.arc = layout.graph(cost, self.capped)
             own = [origin for origin in self.origins if origin.layer is layer]
-            reached = reachable(
-                Star.of(layer.graph), layout.source[[o.zone for o in own]], layout.sink
-            )
-            cut_off += [(o, ~row[o.destinations]) for o, row in zip(own, reached, strict=True)]
-        return [(origin, lost) for origin, lost in cut_off if lost.any()]
+            time = layout.by_arc(np.maximum(self.delays.base, 0.0))[
+                layer.arc
+            ]  # Any costs would do.
+            paths = Paths(layout.nodes, layer.graph.tail, layer.graph.head, time)
+            lost: dict[int, Ints] = {}
+            for which, distance in paths.distances(layout.source[[o.zone for o in own]]):
+                out_of_reach = np.isinf(distance[layout.sink]).T
+                lost |= {
+                    q: row[own[q].destinations] for q, row in zip(which, out_of_reach, strict=True)
+                }
+            cut_off += [(o, lost[q]) for q, o in enumerate(own) if lost[q].any()]
+        return cut_off
 
     def _drop(self, cut_off: list[tuple[Origin, Ints]]) -> None:
         """Refuse the pairs that have no route, or leave them out."""

@@ -62,7 +62,13 @@ class Mesh:
         self.delta = math.inf
 
     def step(
-        self, request: Request, at: Totals, room: Floats, tangent: Floats, extent: float
+        self,
+        request: Request,
+        terms: Terms,
+        at: Totals,
+        room: Floats,
+        tangent: Floats,
+        extent: float,
     ) -> tuple[Floats, float]:
         """d and h^PL(d). `extent` is the size of x."""
         n = self.n
@@ -73,7 +79,7 @@ class Mesh:
         self.delta = min(0.1 * extent if self.delta == math.inf else self.delta, request.radius)
         # Where a sweep follows, it makes up for a coarse mesh and for an inexact solve.
         for _ in range(2 if request.moves else _REFINEMENTS):
-            d, predicted, hoped = self._solve(request, at, room, tangent)
+            d, predicted, hoped = self._solve(request, terms, at, room, tangent)
             if predicted <= request.eta0 * hoped or self.delta <= 1e-15 * extent:
                 break
             self.delta *= 0.5 if predicted else 0.1
@@ -84,7 +90,7 @@ class Mesh:
         return d, predicted
 
     def _solve(
-        self, request: Request, at: Totals, room: Floats, tangent: Floats
+        self, request: Request, terms: Terms, at: Totals, room: Floats, tangent: Floats
     ) -> tuple[Floats, float, float]:
         """d, h^PL(d), and an estimate of min h^S, which is the η-ratio's denominator."""
         # One round of sifting is enough before a sweep. But a block that steps while the gap is
@@ -98,7 +104,7 @@ class Mesh:
                 limit = np.minimum(room, request.radius * self.spacing)
                 left = np.maximum(limit - np.concatenate([d, -d]), 0.0)
             width = np.minimum(left, self.delta * self.spacing)
-            terms, sigma = request.terms, request.sigma
+            sigma = request.sigma
             slope = _segment_slopes(block.totals, block.cost, terms, at, sigma, d, width)
             z, pricing = self.program.solve(slope, width, self.delta, request.deadline, rounds)
             if centre == 0:

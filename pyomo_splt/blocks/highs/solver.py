@@ -11,16 +11,17 @@ from pyomo_splt.blocks.highs.mesh import Mesh
 from pyomo_splt.blocks.highs.peeling import peel
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import Proposal, Request, Stride
+from pyomo_splt.blocks.network.fleet import Fleet
 from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
 from pyomo_splt.blocks.scalar.kernel import TermScratch
-from pyomo_splt.blocks.scalar.solver import NetworkSolver
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.problem import Block, NetworkBlock
 from pyomo_splt.core.products import combine
+from pyomo_splt.core.terms import Terms
 
 
 class HighsSolver:
@@ -37,11 +38,13 @@ class HighsSolver:
         self.mesh = Mesh(self.block, self.program)
         self.sides = largest(self.block.rhs * self.program.row_scale)
 
-    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+    def start(
+        self, request: Request, terms: Terms, guess: Sparse | None
+    ) -> Sparse | tuple[int, Ints]:
         """The point nearest the guess, or else the cheapest; or rows that no point satisfies."""
         assert request.prices is not None
         if self._flexible is not None:
-            return self._flexible.start(request, guess)
+            return self._flexible.start(request, terms, guess)
         if self.network is not None:
             return self._plant_tree(request.prices, guess)
         block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
@@ -70,11 +73,12 @@ class HighsSolver:
     def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
-        solver = NetworkSolver([self.network], self._by_term)
-        found = solver.load(prices, guess)
-        if not solver.forest.size[0]:  # A guess that fits needs no tree.
-            solver.load(prices)
-        tree = solver.forest.tree[0, : solver.forest.size[0]]
+        fleet = Fleet([[self.network]], self.terms)
+        (bundle,) = fleet.bundles
+        found, tree = (
+            fleet.start(bundle, prices, guess) or bundle.export(),
+            fleet.tree(bundle, prices),
+        )
         self.program.begin_from(tree, self.network.graph.head[tree])
         # A node out of reach gets a multiplier high enough to keep its arcs priced out.
         self.program.y[self.program.slack] = np.abs(self._tangent(prices)).sum()
@@ -82,19 +86,27 @@ class HighsSolver:
         return found
 
     def solve(
-        self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
-    ) -> Proposal:
+        self,
+        request: Request,
+        terms: Terms,
+        point: Sparse,
+        base: Totals,
+        at: Totals,
+        change: Floats,
+    ) -> tuple[Proposal, Stride | None]:
         block, x, proposal = self.block, point.dense(0, self.n), Proposal(change)
         room, sizes = self._room(x), np.abs(x) / self.program.unit
         extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
         if self.network is not None and not self.program.side.any():
             self._plant_tree(at.g)
         if request.prices is not None and self._flexible is not None:
-            proposal = self._flexible.solve(replace(request, radius=0.0), point, base, at, change)
+            proposal = self._flexible.solve(
+                replace(request, radius=0.0), terms, point, base, at, change
+            )[0]
         elif request.prices is not None:
             self._measure(request, x, room, extent, proposal)
         if request.radius == 0:
-            return proposal
+            return proposal, None
         tangent = self._tangent(at.g)
         if request.prices is None:
             reduced, noise, _ = self.program.price(tangent, room, np.zeros(self.n, bool))
@@ -106,18 +118,17 @@ class HighsSolver:
         if rests or (settled and proposal.gap < request.sweepable):
             d = np.zeros(self.n)
         else:
-            d, proposal.predicted = self.mesh.step(request, at, room, tangent, extent)
+            d, proposal.predicted = self.mesh.step(request, terms, at, room, tangent, extent)
         new = x
         if d.any():
             shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
             term = nonzero(shift)
             if request.chained and request.sigma > 0:  # The block's own ratio check.
-                part = line_search(request.terms, at, term, shift[term], linear, request.sigma, 1.0)
+                part = line_search(terms, at, term, shift[term], linear, request.sigma, 1.0)
                 tangent = self._tangent(at.g)
             change[term] += part * shift[term]
             proposal.linear, new = part * linear, moved(x, part * d, block.lower, block.upper)
-        self._report(request, x, new, d, tangent, proposal)
-        return proposal
+        return proposal, self._stride(request, x, new, d, tangent)
 
     def _row_sizes(self, x: Floats) -> Floats:
         magnitudes = self.block.matrix._replace(value=np.abs(self.block.matrix.value))
@@ -154,10 +165,10 @@ class HighsSolver:
             proposal.gap += dot(np.abs(program.y), np.abs(residual) + EPSILON * self._row_sizes(x))
         proposal.duals = [program.y.copy()] if request.duals else []
 
-    def _report(
-        self, request: Request, x: Floats, new: Floats, d: Floats, tangent: Floats, reply: Proposal
-    ) -> None:
-        """Fill in the new point and the moves from it."""
+    def _stride(
+        self, request: Request, x: Floats, new: Floats, d: Floats, tangent: Floats
+    ) -> Stride:
+        """The new point, and the moves from it."""
         block, program = self.block, self.program
         likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
         looseness, free = survey_step(
@@ -169,14 +180,14 @@ class HighsSolver:
             core = peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
             free[core] = True
         support = np.flatnonzero(free | (new != 0))
-        reply.point = Sparse.of([0, len(support)], support, new[support])
-        reply.changed = nonzero(d[support])
-        reply.before = x[support[reply.changed]]
+        changed, own = nonzero(d[support]), None
         if request.moves:
             direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)
             effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)
             direction = direction._replace(idx=indices(np.searchsorted(support, direction.idx)))
-            reply.moves = moves.collect(direction, effect, linear, len(support), self.terms)
-            touched = support[reply.moves.slot]
-            reply.moves.box[:, moves.LOWER] = block.lower[touched]
-            reply.moves.box[:, moves.UPPER] = block.upper[touched]
+            own = moves.collect(direction, effect, linear, len(support), self.terms)
+            own.box[:, moves.LOWER] = block.lower[support[own.slot]]
+            own.box[:, moves.UPPER] = block.upper[support[own.slot]]
+        return Stride(
+            Sparse.of([0, len(support)], support, new[support]), changed, x[support[changed]], own
+        )

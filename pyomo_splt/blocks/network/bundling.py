@@ -11,11 +11,11 @@ from pyomo_splt.core.arrays import Floats, Ints, indices
 from pyomo_splt.core.lanes import LANES
 
 
-def neighbours(star: Star, cost: Floats, sources: Ints) -> list[Ints]:
-    """Positions in `sources`, by bundle, with the most central first. All but the last are full."""
-    if len(sources) <= LANES:
+def neighbours(star: Star, cost: Floats, sources: Ints, width: int = LANES) -> list[Ints]:
+    """Positions in `sources`, by bundle. All but the last are full."""
+    if len(sources) <= width:
         return [np.arange(len(sources))] if len(sources) else []
-    return _split(_places(star, cost, sources), np.arange(len(sources)))
+    return _split(_places(star, cost, sources), np.arange(len(sources)), width)
 
 
 def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
@@ -30,14 +30,13 @@ def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
     return np.minimum(place / farthest, 1.0)
 
 
-def _split(place: Floats, group: Ints) -> list[Ints]:
+def _split(place: Floats, group: Ints, width: int) -> list[Ints]:
+    if len(group) <= width:
+        return [group]
     centred = place[group] - place[group].mean(axis=0)
-    spread = (centred * centred).sum(axis=1)
-    if len(group) <= LANES:
-        return [group[np.argsort(spread, kind="stable")]]
-    axis = centred[spread.argmax()]
+    axis = centred[(centred * centred).sum(axis=1).argmax()]
     for _ in range(3):  # The power method.
         axis = (centred * axis).sum(axis=1) @ centred
     group = group[np.argsort((centred * axis).sum(axis=1), kind="stable")]
-    half = -(-len(group) // LANES) // 2 * LANES
-    return _split(place, group[:half]) + _split(place, group[half:])
+    half = -(-len(group) // width) // 2 * width
+    return _split(place, group[:half], width) + _split(place, group[half:], width)

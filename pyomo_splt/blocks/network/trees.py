@@ -1,8 +1,8 @@
 """The shortest-path trees of a bundle of origins, grown together from nothing.
 
 Each origin has a lane, and a node's labels are one vector. A scan offers all lanes' labels along a node's
-arcs, and a node waits for another scan whenever any lane improves. Waiting nodes lie in buckets by the label
-of lane 0, the most central origin. Neighbours reach most nodes in much the same order, so few are
+arcs, and a node waits for another scan whenever any lane improves. Waiting nodes lie in buckets by their
+least label. Neighbours reach most nodes in much the same order, so few are
 scanned twice.
 """
 
@@ -17,6 +17,7 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices, offsets
 from pyomo_splt.core.jit import inline, kernel
 
 NO_ARC = np.iinfo(INDEX).max
+_BUCKETS = 192
 _SPAN = 3.0  # The buckets cover this multiple of the mean label. Larger ones share the last bucket.
 
 
@@ -45,14 +46,14 @@ class Labels(NamedTuple):
     """The trees last grown, with a row for each node, and the scratch that they need."""
 
     distance: Floats
-    parent: Ints  # The arc into the node, where its distance is finite.
+    parent: Ints  # The arc into the node, or NO_ARC.
     due: Floats  # What must still arrive at the node; zero between calls.
     links: Ints  # Rings of waiting nodes: (previous, next) for each node, then for each bucket.
     scanned: Ints  # The nodes in the order of their scans, with repeats.
 
     @staticmethod
     def of(nodes: int) -> "Labels":
-        links = np.repeat(np.arange(nodes + 32 + nodes // 4, dtype=INDEX)[:, None], 2, axis=1)
+        links = np.repeat(np.arange(nodes + _BUCKETS, dtype=INDEX)[:, None], 2, axis=1)
         scanned = np.empty(4 * nodes, INDEX)
         return Labels(V.rows(nodes), V.rows(nodes, INDEX), V.rows(nodes), links, scanned)
 
@@ -93,18 +94,20 @@ def _grow(
     """Returns the number of scans, and the mean of their finite labels in lane 0."""
     distance, parent, links = labels.distance, labels.parent, labels.links
     nodes, first = len(star.out_ptr) - 1, np.uint64(len(distance))
-    last = 31.0 + nodes // 4
+    last = _BUCKETS - 1.0
     rate, scans, finite, summed = last / span, 0, 0, 0.0
     for v in range(nodes):
         if len(sources):
             V.store(distance, v, V.splat(np.inf))
+            V.put(parent, v, V.EVERY_LANE, NO_ARC)
         elif V.below(V.load(distance, v), V.splat(np.inf)):
-            _append(links, INDEX(v), first + np.uint64(min(distance[v, 0] * rate, last)))
+            near = V.smallest(V.load(distance, v))
+            _append(links, INDEX(v), first + np.uint64(min(near * rate, last)))
     for lane in range(len(sources)):
-        distance[sources[lane], lane], parent[sources[lane], lane] = 0.0, NO_ARC
+        distance[sources[lane], lane] = 0.0
         _unlink(links, sources[lane])
         _append(links, sources[lane], first)
-    for bucket in range(first, first + np.uint64(last + 1.0)):
+    for bucket in range(first, first + np.uint64(_BUCKETS)):
         while links[bucket, 1] != bucket:
             u = links[bucket, 1]
             _unlink(links, u)
@@ -122,7 +125,7 @@ def _grow(
                     V.put(parent, v, better, a)
                     if star.out_ptr[v] != star.out_ptr[v + 1]:
                         _unlink(links, v)
-                        own = first + np.uint64(min(distance[v, 0] * rate, last))
+                        own = first + np.uint64(min(V.smallest(V.least(offer, held)) * rate, last))
                         _append(links, v, max(bucket, own))
     return scans, summed / max(finite, 1)
 

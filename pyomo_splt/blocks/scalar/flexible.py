@@ -1,6 +1,7 @@
 """The network subsolver for one block with variable demand, or with slopes of either sign."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,10 @@ class FlexibleSolver(NetworkSolver):
         self.one_signed = np.zeros(0) if self.block.one_signed is None else self.block.one_signed
         self._further_entries += len(trips.node) * min(4 * self.nodes, _PATH)
 
-    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+    def start(
+        self, request: Request, terms: Terms, guess: Sparse | None
+    ) -> Sparse | tuple[int, Ints]:
+        self.terms = terms
         assert request.prices is not None
         block, trips, arcs = self.block, self.trips, self.arcs
         x = None if guess is None else guess.dense(0, len(block.cost))
@@ -54,7 +58,7 @@ class FlexibleSolver(NetworkSolver):
 
     def _first_trips(self, request: Request, cost: Floats, guess: Floats | None) -> Floats:
         """The guess, or each one's optimum on its shortest path; then any total is made up evenly."""
-        trips, terms, prices = self.trips, request.terms, request.prices
+        trips, terms, prices = self.trips, self.terms, request.prices
         guess = self.block.listed if guess is None and self.has_total else guess
         q = np.clip(trips.lower if guess is None else guess, trips.lower, trips.upper)
         if guess is None and not self.has_total:
@@ -78,12 +82,12 @@ class FlexibleSolver(NetworkSolver):
             settings = settings._replace(radius=10 * size)
         prices = at.g.copy() if request.prices is None else request.prices
         q, distance, linear, lifted, entry = _solve_block(
-            net, trips, self.one_signed, self.forest, point, request.terms, base, at,
+            net, trips, self.one_signed, self.forest, point, self.terms, base, at,
             proposal.change, prices, settings, self.by_term, out,
         )  # fmt: skip
-        marginal, multiplier = Q.marginal_costs(trips, request.terms, linear, q)
+        marginal, multiplier = Q.marginal_costs(trips, self.terms, linear, q)
         multiplier = multiplier if self.has_total else 0.0
-        gain = Q.best_responses(trips, request.terms, linear - multiplier, q, self.ceiling)[1]
+        gain = Q.best_responses(trips, self.terms, linear - multiplier, q, self.ceiling)[1]
         endless = np.isinf(gain)
         gain[endless] = size * np.abs(marginal[endless])
         out.sums[K.GAP] += gain.sum() + abs(multiplier * (q.sum() - trips.total))
@@ -98,7 +102,7 @@ class FlexibleSolver(NetworkSolver):
             distance[trips.hub] = multiplier
             proposal.duals = [distance]
 
-    def _report(self, request: Request, out: K.Output, proposal: Proposal) -> None:
+    def _report(self, request: Request, out: K.Output, proposal: Any) -> None:
         super()._report(request, out, proposal)
         if (moves := proposal.moves) is not None:
             own = np.flatnonzero(moves.slot < len(self.trips.node))

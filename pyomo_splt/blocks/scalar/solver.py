@@ -3,10 +3,11 @@
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import Proposal, Request, Stride
 from pyomo_splt.blocks.scalar import kernel as K
 from pyomo_splt.blocks.scalar.passes import solve_blocks
 from pyomo_splt.blocks.scalar.start import fit_guess, load_trees
@@ -77,7 +78,9 @@ class NetworkSolver:
             np.zeros(self.size, np.int64),
         )
 
-    def start(self, request: Request, guess: Sparse | None) -> Sparse | tuple[int, Ints]:
+    def start(
+        self, request: Request, terms: Any, guess: Sparse | None
+    ) -> Sparse | tuple[int, Ints]:
         assert request.prices is not None
         return self.load(request.prices, guess)
 
@@ -108,8 +111,9 @@ class NetworkSolver:
         return q, indices(sinks[np.isinf(labels.distance[sinks])])
 
     def solve(
-        self, request: Request, point: Sparse, base: Totals, at: Totals, change: Floats
-    ) -> Proposal:
+        self, request: Request, table: Any, point: Sparse, base: Totals, at: Totals, change: Floats
+    ) -> Any:
+        self.terms = table
         net, terms = self.net, len(change)
         if not request.with_cost:
             net = net._replace(cost=np.zeros_like(net.cost))
@@ -121,24 +125,27 @@ class NetworkSolver:
         slots = self.size * len(net.cost)
         entries = slots + 4 * (self.nodes + terms) + self._further_entries
         with _output(self.size, slots, entries) as out:
-            proposal = Proposal(change)
+            proposal: Any = Proposal(change)
+            proposal.moves = None
             self._run(net, request, point, base, at, settings, out, proposal)
             proposal.gap = float(out.sums[K.GAP])
             self._report(request, out, proposal)
-        return proposal
+        return proposal, Stride(
+            proposal.point, proposal.changed, proposal.before, proposal.moves
+        ) if request.radius else None
 
     def _run(
         self, net: K.Network, request: Request, point: Sparse, base: Totals, at: Totals,
         settings: K.Settings, out: K.Output, proposal: Proposal,
     ) -> None:  # fmt: skip
         prices = at.g if request.prices is None else request.prices
-        solve_blocks(net, self.forest, point, request.terms, base, at, proposal.change, prices,
+        solve_blocks(net, self.forest, point, self.terms, base, at, proposal.change, prices,
                        settings, self.by_term, out)  # fmt: skip
         if request.duals:
             cost = K.arc_costs(net, prices)
             proposal.duals = [self._potentials(cost, block.source) for block in self.blocks]
 
-    def _report(self, request: Request, out: K.Output, proposal: Proposal) -> None:
+    def _report(self, request: Request, out: K.Output, proposal: Any) -> None:
         terms = len(proposal.change)
         if request.radius > 0:
             proposal.point, proposal.changed, proposal.before = _step_of(out)

@@ -2,22 +2,12 @@
 
 import numpy as np
 
-from pyomo_splt.blocks.scalar.trees import Star, shortest_tree
-from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.core.jit import kernel
+from pyomo_splt.blocks.network.paths import Paths
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.layout import Layout
 from pyomo_splt.traffic.scenario import Layer, Scenario
 
 Measure = tuple[Floats, float]  # Its value on each link, and the weight of turn penalties in it.
-
-
-@kernel
-def _along(star: Star, tree: Ints, source: int, values: Floats) -> Floats:
-    total = np.full(len(star.out_ptr) - 1, np.inf)
-    total[source] = 0.0
-    for arc in tree:
-        total[star.head[arc]] = total[star.tail[arc]] + values[arc]
-    return total
 
 
 def skims(scenario: Scenario, layer: Layer, choice: Measure, quantities: list[Measure]) -> Floats:
@@ -25,18 +15,15 @@ def skims(scenario: Scenario, layer: Layer, choice: Measure, quantities: list[Me
     members = {zone: scenario.members[zone] for zone in scenario.all_zones}
     layout = Layout(scenario.network, members, scenario.junctions)
     penalty = scenario.turns.penalty(layer.name, layout.before, layout.after)
-    graph, arcs = layout.graph(
-        layout.by_arc(np.where(layer.shut, np.inf, 0.0), penalty), scenario.capped
-    )
-    star, penalty = Star.of(graph), np.nan_to_num(penalty, posinf=0.0)
+    shut = np.isinf(layout.by_arc(np.where(layer.shut, np.inf, 0.0), penalty))
+    penalty = np.nan_to_num(penalty, posinf=0.0)
     cost, *per_arc = (
-        layout.by_arc(on_links, weight * penalty)[arcs]
-        for on_links, weight in (choice, *quantities)
+        layout.by_arc(on_links, weight * penalty) for on_links, weight in (choice, *quantities)
     )
-    matrices = np.empty((len(quantities), len(members), len(members)))
-    for zone, source in enumerate(layout.source.tolist()):
-        tree, _ = shortest_tree(star, np.maximum(cost, 0.0), source)
-        for matrix, values in zip(matrices, per_arc, strict=True):
-            matrix[zone] = _along(star, tree, source, values)[layout.sink]
-            matrix[zone, zone] = 0.0
+    paths = Paths(
+        layout.nodes, layout.tail, layout.head, np.where(shut, np.inf, np.maximum(cost, 0.0))
+    )
+    matrices = paths.skims(layout.source, layout.sink, per_arc)
+    for matrix in matrices:
+        np.fill_diagonal(matrix, 0.0)
     return matrices

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.move_kernel import effect_keys
-from pyomo_splt.blocks.scalar.trees import Star, shortest_tree
+from pyomo_splt.blocks.network.paths import Paths
+from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, offsets
 from pyomo_splt.sweep.box_qp import Folded
 from pyomo_splt.traffic.proportional import weights
@@ -43,7 +44,10 @@ class Balancing:
     ) -> None:  # fmt: skip
         self.layout, self.origins = scenario.layout, scenario.origins[: len(flows)]
         self._flows, self._choice, arcs = flows, choice, len(scenario.layout.tail)
-        self._stars = {layer.name: Star.of(layer.graph) for layer in scenario.layers}
+        self._stars = {
+            layer.name: Star.of(layer.graph.nodes, layer.graph.tail, layer.graph.head)
+            for layer in scenario.layers
+        }
         self._first_weight = {
             layer.name: i * self.layout.links * by_class for i, layer in enumerate(scenario.layers)
         }
@@ -68,9 +72,10 @@ class Balancing:
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
-        worst = max((largest(r[flow > 0]) for _, flow, _, r in self._priced()), default=0.0)
+        worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
-        bushes = [self._bush(*priced, slack) for priced in self._priced()]
+        by_origin = {own[0]: self._bush(*own[1:], slack) for own in self._priced()}
+        bushes = [by_origin[q] for q in range(len(by_origin))]
         cores, places, cycles = self._cores(bushes)
         if len(cores.tail):
             given = np.concatenate([b.value[at] for b, at in zip(bushes, places, strict=True)])
@@ -82,18 +87,25 @@ class Balancing:
             bushes[q] = self._without_dust(origin, bushes[q], dust)
         return bushes
 
-    def _priced(self) -> Iterator[tuple[Origin, Floats, Floats, Floats]]:
-        """Each origin, with its flows, distances and reduced costs on its class's graph."""
-        layer = None
-        for origin, own in zip(self.origins, self._flows, strict=True):
-            if origin.layer is not layer:
-                layer, star = origin.layer, self._stars[origin.layer.name]
-                cost = np.maximum(self._choice[layer.name][layer.arc], 0.0)
-                tail, head = star.tail.astype(int), star.head.astype(int)
-            distance = shortest_tree(star, cost, int(self.layout.source[origin.zone]))[1]
-            with np.errstate(invalid="ignore"):
-                reduced = distance[tail] + cost - distance[head]
-            yield origin, own.dense(0, len(self.layout.tail))[origin.layer.arc], distance, reduced
+    def _priced(self) -> Iterator[tuple[int, Origin, Floats, Floats, Floats]]:
+        """Each origin and its place, with its flows, distances and reduced costs on its class's graph."""
+        for name, star in self._stars.items():
+            places = [q for q, origin in enumerate(self.origins) if origin.layer.name == name]
+            if not places:
+                continue
+            arcs, tail, head = (
+                self.origins[places[0]].layer.arc,
+                star.tail.astype(int),
+                star.head.astype(int),
+            )
+            cost = np.maximum(self._choice[name][arcs], 0.0)
+            sources = self.layout.source[[self.origins[q].zone for q in places]]
+            for which, distances in Paths(star.nodes, tail, head, cost).distances(sources):
+                for i, distance in zip(which, distances.T.copy(), strict=True):
+                    with np.errstate(invalid="ignore"):
+                        reduced = distance[tail] + cost - distance[head]
+                    flow = self._flows[places[i]].dense(0, len(self.layout.tail))[arcs]
+                    yield places[i], self.origins[places[i]], flow, distance, reduced
 
     def due(self, origin: Origin) -> Floats:
         sinks = self.layout.sink[origin.destinations]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.scalar.trees import Star
+from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.jit import kernel, leaf
 

@@ -1,0 +1,150 @@
+"""The resident whose blocks HiGHS solves, one after another. It holds x as sparse vectors."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.blocks import move_kernel
+from pyomo_splt.blocks.batch import Batch, suits_kernel
+from pyomo_splt.blocks.highs.solver import HighsSolver
+from pyomo_splt.blocks.messages import Proposal, Request, Stride
+from pyomo_splt.blocks.resident import SHARING_ROUNDS, Conflict, Count, Loaded, Procedure, Resident
+from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
+from pyomo_splt.blocks.scalar.kernel import TermScratch
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import Totals
+from pyomo_splt.core.products import add_combination, combine
+
+
+class Programs(Resident[Sparse]):
+    """A step replaces the point's arrays, and only the moves that came with it alter them."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._blocks: list[Any] = [block for group in batch.groups for block in group]
+        by_term = TermScratch.of(batch.terms)
+        self._solvers: list[Any] = [
+            FlexibleSolver([b], by_term)
+            if suits_kernel(b, batch.subsolver)
+            else HighsSolver(b, by_term)
+            for b in self._blocks
+        ]
+        self._point = Sparse.join([])
+        self._stride: Stride | None = None  # The step that awaits the master's decision.
+        self._moves: Any = None
+        self._stale = False  # Whether the moves' box is ahead of the point.
+        self._amounts = np.zeros(0)
+
+    @property
+    def point(self) -> Sparse:
+        if self._stale:
+            moves.write_values(self._moves.box, self._moves.slot, self._point.value)
+            self._stale = False
+        return self._point
+
+    def export(self, last: bool = False) -> list[Sparse]:
+        return self.point._replace(value=self.point.value.copy()).apart()
+
+    def _saved(self) -> Sparse:
+        return self.point._replace(value=self.point.value.copy())
+
+    def _resume(self, saved: Sparse) -> None:
+        self._point, self._moves, self._stale = saved, None, False
+
+    def load(self, point: list[Sparse]) -> None:
+        self._resume(Sparse.join(point))
+
+    def start(
+        self,
+        prices: Floats,
+        guess: list[Sparse] | None,
+        deadline: Deadline,
+        loaded: Loaded | None = None,
+    ) -> Conflict | None:
+        request, points = Request(prices, prices, deadline=deadline), []
+        for q, solver in enumerate(self._solvers):
+            found = solver.start(request, self.terms, guess[q] if guess else None)
+            if not isinstance(found, Sparse):
+                return q, found[1]
+            points.append(found)
+        self.load(points)
+        return None
+
+    def count(self) -> Count:
+        t, linear = np.zeros(self.batch.terms), 0.0
+        for block, own in zip(self._blocks, self.point.apart(), strict=True):
+            x = own.dense(0, len(block.cost))
+            add_combination(block.totals, x, t)
+            linear += dot(block.cost, x)
+        return Count(t, linear, largest(self.point.value))
+
+    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
+        change, each = (
+            np.zeros(self.batch.terms),
+            zip(self._solvers, self.point.apart(), strict=True),
+        )
+        parts = [solver.solve(request, self.terms, own, base, at, change) for solver, own in each]
+        reply = Proposal(
+            change,
+            linear=math.fsum(p.linear for p, _ in parts),
+            predicted=math.fsum(p.predicted for p, _ in parts),
+            gap=math.fsum(p.gap for p, _ in parts),
+            bounded=all(p.bounded for p, _ in parts),
+            duals=[y for p, _ in parts for y in p.duals],
+            lifts=[lift for p, _ in parts for lift in p.lifts],
+        )
+        if not request.radius:
+            return reply
+        self._stride = own = _joined([stride for _, stride in parts], len(change))
+        length = np.inf if request.chained else largest(own.point.value[own.changed] - own.before)
+        return replace(reply, length=length, count=0 if own.moves is None else len(own.moves.sign))
+
+    def take(self, fraction: float) -> None:
+        assert self._stride is not None
+        point, changed, before, self._moves = self._stride
+        if fraction != 1.0:
+            point.value[changed] = before + fraction * (point.value[changed] - before)
+        self._point, self._stale = point, False
+        if self._moves is not None:
+            moves.read_values(self._moves.box, self._moves.slot, point.value)
+
+    def _drop_step(self) -> None:
+        self._stride = None
+
+    def _effects(self) -> tuple[Sparse, Floats]:
+        return self._moves.effect, self._moves.linear
+
+    def room(self, reach: float) -> Floats:
+        return move_kernel.find_room(self._moves, reach)
+
+    def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
+        amounts, achieved = move_kernel.share_out(self._moves, wanted, reach, SHARING_ROUNDS)
+        self._amounts, self._stale = amounts if anew else self._amounts + amounts, True
+        return achieved
+
+    def retreat(self, fraction: float) -> None:
+        own = self._moves
+        change = combine(own.direction, self._amounts * own.sign, len(own.box))
+        move_kernel.advance(own.box, change, fraction - 1.0)
+        self._stale = True
+
+    def _refine(self, procedure: Procedure, at: Totals) -> float:
+        self._stale = True
+        return procedure(self._moves, self.terms, at)
+
+
+def _joined(parts: list[Stride], terms: int) -> Stride:
+    if len(parts) == 1:
+        return parts[0]
+    first = offsets([len(p.point.idx) for p in parts])
+    found = [p.moves for p in parts if p.moves is not None]
+    return Stride(
+        Sparse.join([p.point for p in parts]),
+        np.concatenate([p.changed + first[i] for i, p in enumerate(parts)]),
+        np.concatenate([p.before for p in parts]),
+        moves.join(found, terms, first) if found else None,
+    )

@@ -1,0 +1,15 @@
+"""The kind of resident that a batch gets."""
+
+from typing import Any
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.network.bundles import Bundles
+from pyomo_splt.blocks.resident import Resident
+
+
+def resident_for(batch: Batch) -> Resident[Any]:
+    if batch.on_kernel:
+        return Bundles(batch)
+    from pyomo_splt.blocks.highs.programs import Programs  # highspy loads only if needed.
+
+    return Programs(batch)

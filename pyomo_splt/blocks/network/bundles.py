@@ -1,0 +1,161 @@
+"""The resident whose blocks are networks, held in bundles."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network import cycles as C
+from pyomo_splt.blocks.network import sharing
+from pyomo_splt.blocks.network.fleet import Bundle, Fleet
+from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.singles import SingleMoves
+from pyomo_splt.blocks.resident import SHARING_ROUNDS, Conflict, Count, Loaded, Procedure, Resident
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import Totals
+
+
+class _Swept(NamedTuple):
+    effect: Sparse
+    linear: Floats
+    members: list[tuple[Bundle, sharing.Members]]
+
+
+class Bundles(Resident[list[Flows]]):
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        runs = groupby(batch.groups, lambda own: (own[0].graph, own[0].one_signed is None))  # type: ignore[union-attr]
+        self.fleets = [Fleet(list(run), batch.terms) for _, run in runs]  # type: ignore[arg-type]
+        self._swept: _Swept | None = None
+        self._amounts: list[Floats] = []
+
+    def _each(self) -> Iterator[tuple[Fleet, Bundle, slice]]:
+        """Every bundle, with its blocks' places in the batch."""
+        first = 0
+        for fleet in self.fleets:
+            for bundle in fleet.bundles:
+                yield fleet, bundle, slice(first, first := first + len(bundle.sources))
+
+    def export(self, last: bool = False) -> list[Sparse]:
+        point: list[Sparse] = []
+        for _, bundle, _ in self._each():
+            point += bundle.export().apart()
+            bundle.flows = Flows.empty(0) if last else bundle.flows
+        return point
+
+    def _saved(self) -> list[Flows]:
+        return [bundle.flows.saved() for _, bundle, _ in self._each()]
+
+    def _resume(self, saved: list[Flows]) -> None:
+        for (_, bundle, _), flows in zip(self._each(), saved, strict=True):
+            bundle.flows = flows.resumed()
+
+    def load(self, point: list[Sparse]) -> None:
+        for _, bundle, own in self._each():
+            bundle.load(Sparse.join(point[own]))
+
+    def start(
+        self,
+        prices: Floats,
+        guess: list[Sparse] | None,
+        deadline: Deadline,
+        loaded: Loaded | None = None,
+    ) -> Conflict | None:
+        t = loaded.totals.copy() if loaded else prices
+        for fleet, bundle, own in self._each():
+            if loaded is None:
+                conflict = fleet.start(bundle, prices, Sparse.join(guess[own]) if guess else None)
+            else:
+                conflict = fleet.start_in_turn(bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of)
+            if conflict:
+                return own.start + conflict[0], conflict[1]
+        return None
+
+    def count(self) -> Count:
+        t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
+        for fleet in self.fleets:
+            flow, own = fleet.on_arcs(fleet.bundles)
+            t += fleet.totals(flow)
+            linear, top = linear + dot(flow, fleet.net.cost), max(top, own)
+        return Count(t, linear, top)
+
+    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
+        reply = Proposal(np.zeros(self.batch.terms), length=np.inf if request.chained else 0.0)
+        self._swept = None if request.radius else self._swept
+        for fleet in self.fleets:
+            if reply.gap <= request.give_up:
+                fleet.solve(request, self.terms, base, at, reply)
+        reply.predicted += reply.linear
+        return reply
+
+    def take(self, fraction: float) -> None:
+        for _, bundle, _ in self._each():
+            bundle.shorten(fraction)
+
+    def _drop_step(self) -> None:
+        self.take(0.0)
+
+    def _effects(self) -> tuple[Sparse, Floats]:
+        self._swept = self._swept or self._gather()
+        return self._swept.effect, self._swept.linear
+
+    def _gather(self) -> _Swept:
+        """Cycles on different graphs, as those of two classes are, may have one effect."""
+        parts = [
+            sharing.effects(own.net, own.cycles, C.Scratch.of(0, self.batch.terms))
+            for own in self.fleets
+        ]
+        effect = Sparse.join([Sparse(*part[:3]) for part in parts])
+        linear = np.concatenate([part[3] for part in parts])
+        group, sign = indices(np.arange(len(linear))), np.ones(len(linear))
+        if not self.batch.alone or len(parts) > 1 or self.fleets[0].net.shared:
+            group, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
+        first, members = offsets([len(part[3]) for part in parts]), []
+        for fleet, a, b in zip(self.fleets, first, first[1:], strict=False):
+            own = sharing.Members(*fleet.cycles[:3], group[a:b], sign[a:b])
+            members += [(bundle, own) for bundle in fleet.bundles if len(bundle.moves)]
+        return _Swept(effect, linear, members)
+
+    def room(self, reach: float) -> Floats:
+        assert self._swept is not None
+        room = np.zeros((2, len(self._swept.linear)))
+        for bundle, own in self._swept.members:
+            sharing.add_room(bundle.flows, own, bundle.moves, reach, room)
+        return room
+
+    def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
+        assert self._swept is not None
+        members, left, achieved = self._swept.members, wanted.copy(), np.zeros(len(wanted))
+        if anew:
+            ends = offsets([len(bundle.moves) for bundle, _ in members]).tolist()
+            rows = V.rows(ends[-1])
+            self._amounts = [rows[a:b] for a, b in zip(ends, ends[1:], strict=False)]
+        for _ in range(SHARING_ROUNDS):
+            for (bundle, own), amounts in zip(members, self._amounts, strict=True):
+                sharing.share_out(
+                    bundle.flows, own, bundle.moves, wanted, reach, left, achieved, amounts
+                )
+            if not left.any():
+                break
+        return achieved
+
+    def retreat(self, fraction: float) -> None:
+        assert self._swept is not None
+        for (bundle, own), amounts in zip(self._swept.members, self._amounts, strict=True):
+            sharing.take_back(bundle.flows, own, bundle.moves, amounts, 1.0 - fraction)
+
+    def _refine(self, procedure: Procedure, at: Totals) -> float:
+        effect, linear = self._effects()
+        assert self._swept is not None
+        singles = SingleMoves(
+            [(b.flows, own, b.moves) for b, own in self._swept.members], effect, linear
+        )
+        paid = procedure(singles.moves, self.terms, at)
+        singles.write_back()
+        return paid

@@ -1,0 +1,98 @@
+"""Arcs whose slopes may be negative: potentials that make them positive, and the circuits in the way.
+
+Round a circuit of negative slope the linearised problem has no minimum. So the price of one of the
+circuit's terms is raised until the slope is zero, which is called a lift, and the master charges the bound for
+that. The circuit also becomes a move.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.cycles import Network, arc_slopes
+from pyomo_splt.blocks.network.trees import NO_ARC
+from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import kernel, leaf
+
+_ROUNDS_A_NODE = 4  # Bellman and Ford need one, and each lifted circuit a few more.
+_NOT_LIFTED, _NO_TERM = -1, -2
+
+
+class Levelled(NamedTuple):
+    cost: Floats  # By arc: the lifted slope, less the fall of potential along it. None is negative.
+    potential: Floats
+    circuits: Sparse
+    lift: Floats  # By arc.
+    unpriced: float  # The sum of the lifts that no term's price accounts for.
+    lifts: list[Sparse]  # Of the terms' prices.
+
+
+def level(net: Network, one_signed: Floats, prices: Floats, curvature: Floats) -> Levelled:
+    slope = arc_slopes(net, prices, -np.inf)
+    cost = slope.copy()
+    potential, entry, ptr, arcs = _find_potentials(net, one_signed, curvature, cost)
+    lift, known = cost - slope, entry >= 0
+    term, weight = net.totals.idx[entry[known]], net.totals.value[entry[known]]
+    return Levelled(
+        np.maximum(cost + potential[net.star.tail] - potential[net.star.head], 0.0),
+        potential,
+        Sparse(ptr, arcs, np.zeros(0)),
+        lift,
+        float(lift[entry == _NO_TERM].sum()) + 1e-300 * (entry == _NO_TERM).any(),
+        [Sparse.of([0, len(term)], term, lift[known] / weight)] if len(term) else [],
+    )
+
+
+@leaf
+def _lift(
+    net: Network, circuit: Ints, one_signed: Floats, curvature: Floats, cost: Floats, entry: Ints
+) -> bool:
+    """Raise the arc whose term is most curved. Returns whether the circuit's slope was negative.
+
+    `entry` notes that term's place in the totals.
+    """
+    slope = size = 0.0
+    arc, chosen, best = circuit[0], _NO_TERM, -1.0
+    for a in circuit:
+        slope, size = slope + cost[a], size + abs(cost[a])
+        for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
+            j, weight = net.totals.idx[e], net.totals.value[e]
+            open_to = entry[a] == _NOT_LIFTED or entry[a] == e
+            if one_signed[j] * weight > 0.0 and curvature[j] * weight**2 > best and open_to:
+                arc, chosen, best = a, int(np.int64(e)), curvature[j] * weight**2
+    if slope < 0.0:
+        cost[arc], entry[arc] = cost[arc] - slope + 4 * EPSILON * size, chosen
+    return slope < 0.0
+
+
+@kernel
+def _find_potentials(
+    net: Network, one_signed: Floats, curvature: Floats, cost: Floats
+) -> tuple[Floats, Ints, Ints, Ints]:
+    """Potentials under which no arc's `cost`, once lifted, is negative; `entry` as for `_lift`; the circuits."""
+    star, nodes = net.star, len(net.star.out_ptr) - 1
+    potential, entry = np.zeros(nodes), np.full(len(cost), _NOT_LIFTED, np.int64)
+    parent, seen, walk = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.int64), 0
+    ptr, arcs, count = np.zeros(len(cost) + 2, INDEX), np.empty(8 * len(cost) + 2 * nodes, INDEX), 0
+    for _ in range(_ROUNDS_A_NODE * nodes + len(cost)):
+        changed, earlier = False, walk
+        for a in range(len(cost)):
+            here, v = potential[star.tail[a]], star.head[a]
+            if here + cost[a] < potential[v] - 2 * EPSILON * (abs(here) + abs(cost[a])):
+                potential[v], parent[v], changed = here + cost[a], a, True
+        if not changed:
+            break
+        for start in range(nodes):
+            v, walk = np.int64(start), walk + 1
+            while seen[v] <= earlier and parent[v] != NO_ARC:
+                seen[v], v = walk, np.int64(star.tail[parent[v]])
+            first = end = np.int64(ptr[count])
+            while seen[v] == walk and parent[v] != NO_ARC:
+                arcs[end], parent[v] = parent[v], NO_ARC
+                v, end = np.int64(star.tail[arcs[end]]), end + 1
+            lifted = end > first and _lift(net, arcs[first:end], one_signed, curvature, cost, entry)
+            if lifted and count < len(cost) and end + nodes <= len(arcs):
+                ptr[count + 1], count = end, count + 1
+    else:
+        entry[0] = _NO_TERM
+    return potential, entry, ptr[: count + 1], arcs

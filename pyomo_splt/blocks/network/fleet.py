@@ -1,0 +1,248 @@
+"""The bundles of one batch on one graph, and their subproblems."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.network import cycles as C
+from pyomo_splt.blocks.network import flows as F
+from pyomo_splt.blocks.network.circuits import Levelled, level
+from pyomo_splt.blocks.network.start import fit_guess
+from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Labels, Star, borrowed_labels
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
+from pyomo_splt.core.evaluate import Totals, totals_at
+from pyomo_splt.core.lanes import EVERY_LANE, LANES
+from pyomo_splt.core.problem import Graph, NetworkBlock
+from pyomo_splt.core.products import combine
+from pyomo_splt.core.terms import Terms
+
+_networks: "weakref.WeakKeyDictionary[Graph, C.Network]" = weakref.WeakKeyDictionary()
+_NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.of([0], [], [])
+_FORESIGHT = 1 / 3
+_ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
+
+
+def network_of(graph: Graph) -> C.Network:
+    if graph not in _networks:
+        shared = np.bincount(graph.totals.idx).max(initial=0) > 1
+        star = Star.of(graph.nodes, graph.tail, graph.head)
+        _networks[graph] = C.Network(star, graph.cost, graph.totals, bool(shared))
+    return _networks[graph]
+
+
+@dataclass(eq=False)
+class Bundle:
+    blocks: Sequence[NetworkBlock]
+    sources: Ints
+    flows: F.Flows
+    moves: Ints = field(default_factory=lambda: indices([]))  # Its cycles of the last pass.
+    before: Floats | None = None  # Its rows before a step that the master has yet to accept.
+
+    @property
+    def demand(self) -> Sparse:
+        sinks, trips = ([getattr(b, name) for b in self.blocks] for name in ("sinks", "demand"))
+        return Sparse.of(
+            offsets(list(map(len, sinks))), np.concatenate(sinks), np.concatenate(trips)
+        )
+
+    def export(self) -> Sparse:
+        return Sparse(*F.by_lane(self.flows, len(self.sources)))
+
+    def load(self, point: Sparse) -> None:
+        self.flows = F.Flows.empty(len(self.flows.row))
+        F.add_lanes(self.flows, point)
+
+    def shorten(self, fraction: float) -> None:
+        before, self.before = self.before, None
+        if before is not None and fraction != 1.0:
+            x = self.flows.in_use
+            x[len(before) :] *= fraction
+            x[: len(before)] = before + fraction * (x[: len(before)] - before)
+
+
+class Fleet:
+    def __init__(self, groups: Sequence[Sequence[NetworkBlock]], terms: int) -> None:
+        """Each group of blocks is a bundle."""
+        first = groups[0][0]
+        self.net, self._one_signed = network_of(first.graph), first.one_signed
+        self.nodes, self.arcs, self._terms = first.graph.nodes, len(first.graph.cost), terms
+        self.grower = Grower(self.net.star)
+        self.bundles = [
+            Bundle(own, indices([block.source for block in own]), F.Flows.empty(self.arcs))
+            for own in groups
+        ]
+        self.cycles = C.Cycles.empty(0, 0, 0)
+        self._spare: F.Flows | None = None  # Where a start is put together.
+
+    def on_arcs(self, bundles: Sequence[Bundle]) -> tuple[Floats, float]:
+        """The bundles' flow on each arc, and the largest of any one block."""
+        flow = np.zeros(self.arcs)
+        return flow, max(F.add_totals(bundle.flows, flow) for bundle in bundles)
+
+    def totals(self, flow: Floats) -> Floats:
+        return combine(self.net.totals, flow, self._terms)
+
+    def start(
+        self, bundle: Bundle, prices: Floats, guess: Sparse | None
+    ) -> tuple[int, Ints] | None:
+        """The largest multiple of the guess that fits, plus the other demand on shortest paths.
+
+        If a block has no point, returns its lane and the nodes that it cannot reach.
+        """
+        demand = bundle.demand
+        self._spare = flows = self._spare or F.Flows.empty(self.arcs)
+        if guess is not None:
+            F.add_lanes(flows, fit_guess(self.net.star, bundle.sources, demand, guess))
+        conflict = self._load(bundle, demand, prices, flows) if demand.value.any() else None
+        bundle.flows = F.Flows.empty(self.arcs)
+        F.move_in_order(flows, bundle.flows)
+        self._spare = None if bundle is self.bundles[-1] else flows
+        return conflict
+
+    def _load(self, bundle: Bundle, demand: Sparse, prices: Floats, flows: F.Flows) -> tuple[int, Ints] | None:
+        star = self.net.star
+        cost = C.arc_slopes(self.net, prices, 0.0)
+        if (
+            self._one_signed is not None and cost.any()
+        ):  # All flow would crowd onto arcs that seem free.
+            cost[cost == 0] = np.median(cost[cost > 0])
+        with borrowed_labels(self.nodes) as labels:
+            order = self.grower.grow_in_order(cost, bundle.sources, labels)
+            if (
+                lane := F.load_trees(star, labels, order, bundle.sources, demand, flows)
+            ) < 0:
+                return None
+            sinks = bundle.blocks[lane].sinks
+            return lane, indices(sinks[np.isinf(labels.distance[sinks, lane])])
+
+    def tree(self, bundle: Bundle, prices: Floats) -> Ints:
+        """The arcs of the first lane's shortest-path tree."""
+        with borrowed_labels(self.nodes) as labels:
+            self.grower.grow(C.arc_slopes(self.net, prices, 0.0), bundle.sources, labels)
+            parent = labels.parent[: self.nodes, 0]
+            return parent[parent != NO_ARC]
+
+    def start_in_turn(self, bundle: Bundle, terms: Terms, t: Floats, share: float) -> tuple[int, Ints] | None:
+        """Start at about the slopes that the totals will have, and add the bundle's flows to them.
+
+        t has this `share` of all blocks. Scaled up in full, their routes would seem far too crowded.
+        """
+        conflict = self.start(bundle, totals_at(terms, t / (share or 1.0) ** _FORESIGHT).g, None)
+        t += self.totals(self.on_arcs([bundle])[0])
+        return conflict
+
+    def solve(
+        self, request: Request, terms: Terms, base: Totals, at: Totals, reply: Proposal
+    ) -> None:
+        """Measure each bundle's gap and take its step, adding the figures to `reply`."""
+        net = self.net if request.with_cost else self.net._replace(cost=np.zeros(self.arcs))
+        prices, signed = at.g if request.prices is None else request.prices, self._one_signed
+        levelled = None if signed is None else level(net, signed, prices, base.h)
+        live = request.prices is None and request.chained and levelled is None
+        cost = levelled.cost if levelled else C.arc_slopes(net, prices, 0.0)
+        size = self._charge(levelled, reply) if levelled else np.inf
+        radius = (
+            request.radius if request.radius < np.inf else 10 * size
+        )  # Or a circuit has no end.
+        emptied = request.stiff or not request.chained
+        settings = C.Settings(request.sigma, radius, signed is not None, request.moves, emptied)
+        if radius:
+            self._make_space(request.moves)
+            work = C.Scratch.of(self.nodes, self._terms)
+        found = np.empty(self.arcs, INDEX)
+        with borrowed_labels(self.nodes) as labels:
+            for i, bundle in enumerate(self.bundles):
+                if reply.gap > request.give_up:
+                    return
+                request.deadline.check()
+                cost = C.arc_slopes(net, at.g, 0.0) if live and i else cost
+                off_tree = found[: self._measure(bundle, cost, labels, radius > 0, found, reply)]
+                if request.duals:
+                    reply.duals += self._potentials(bundle, labels, levelled)
+                if radius:
+                    circuits = levelled.circuits if levelled else _NO_CIRCUITS
+                    given = net, terms, at, settings, cost, labels, bundle.flows
+                    self._step(request, given, bundle, circuits, off_tree, work, base, reply)
+
+    def _charge(self, levelled: Levelled, reply: Proposal) -> float:
+        """Account for the lifts in the gap. Returns the size of the flows."""
+        flow, size = self.on_arcs(self.bundles)
+        size, blocks = size or 1.0, sum(len(bundle.sources) for bundle in self.bundles)
+        reply.gap += 2 * size * blocks * levelled.unpriced - dot(flow, levelled.lift)
+        reply.bounded &= not levelled.unpriced
+        reply.lifts += levelled.lifts
+        return size
+
+    def _measure(
+        self, bundle: Bundle, cost: Floats, labels: Labels, tidy: bool, found: Ints, reply: Proposal
+    ) -> int:
+        self.grower.grow(cost, bundle.sources, labels)
+        if self._one_signed is not None:
+            self._cap(labels)
+        count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)
+        if not np.isfinite(gap):  # A guess has brought flow that the source cannot reach.
+            self._cap(labels)
+            count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)
+        reply.gap += gap
+        return int(count)
+
+    def _cap(self, labels: Labels) -> None:
+        """A circuit of flow may lie out of reach. Its nodes are then no nearer than any other."""
+        distance = labels.distance[: self.nodes]
+        np.minimum(distance, largest(distance), out=distance)
+
+    def _potentials(
+        self, bundle: Bundle, labels: Labels, levelled: Levelled | None
+    ) -> list[Floats]:
+        """Distances; a node out of reach takes the longest, which keeps its arcs priced out."""
+        distance = labels.distance[: self.nodes, : len(bundle.sources)].T.copy()
+        distance = np.minimum(distance, largest(distance))
+        if levelled:
+            distance += levelled.potential - levelled.potential[bundle.sources, None]
+        return list(distance)
+
+    def _make_space(self, moves: bool) -> None:
+        """The buffers serve pass after pass, and grow if one fills them."""
+        kept, most = self.cycles, self.arcs * len(self.bundles) + 64
+        if moves and (not len(kept.key) or (self._was_full and len(kept.key) < 4 * most)):
+            distinct = max(2 * len(kept.key), min(most, 4 * self.arcs + 64))
+            self.cycles = C.Cycles.empty(distinct, _ENTRIES * distinct + 4 * self.nodes, 2 * most)
+        elif moves:
+            kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
+
+    @property
+    def _was_full(self) -> bool:
+        kept, count = self.cycles, self.cycles.counts[C.CYCLES]
+        return bool(count == len(kept.key) or kept.ptr[count] + 2 * self.nodes > len(kept.arc))
+
+    def _step(
+        self, request: Request, given: tuple, bundle: Bundle, circuits: Sparse, off_tree: Ints,
+        work: C.Scratch, base: Totals, reply: Proposal,
+    ) -> None:  # fmt: skip
+        """A chained bundle steps as one block. Otherwise each lane does, from the same totals."""
+        kept, (net, terms, at, _, cost, labels, flows) = self.cycles, given
+        bundle.before = flows.in_use.copy() if request.checked else None
+        before = _NO_ROWS if bundle.before is None else bundle.before
+        first = kept.counts[C.FIRST_MOVE] = kept.counts[C.MOVES]
+        if request.chained:
+            reply.linear += C.improve(
+                *given, before, EVERY_LANE, circuits, off_tree, work, kept, reply.change
+            )
+        own = np.zeros(0 if request.chained else self._terms)
+        for lane in range(0 if request.chained else len(bundle.sources)):
+            arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
+            if not request.sigma:  # A linear step spends its radius where it gains most.
+                ends = (labels.distance[end[arcs], lane] for end in (net.star.head, net.star.tail))
+                arcs = arcs[np.argsort(next(ends) - next(ends) - cost[arcs], kind="stable")]
+            reply.linear += C.improve(*given, before, 1 << lane, circuits, arcs, work, kept, own)
+            reply.predicted += C.close_block(terms, base, at, request.sigma, own, reply.change)
+        bundle.moves = kept.move[first : kept.counts[C.MOVES]]
+        reply.count += len(bundle.moves)
+        if not request.chained:
+            x = flows.in_use
+            reply.length = max(
+                reply.length, largest(x[: len(before)] - before), largest(x[len(before) :])
+            )

@@ -1,0 +1,171 @@
+"""A bundle's flows: a vector of lanes for each arc that any of its origins uses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.trees import Labels, Star
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import inline, kernel
+
+USED, FREE = range(2)
+DUST = 1e-13  # A shift that leaves this share of itself on an arc empties the arc.
+
+
+class Flows(NamedTuple):
+    """Row 0 stays zero, and is the row of every arc that has none of its own."""
+
+    x: Floats  # Pages past the rows in use are never touched, and so take no memory.
+    row: Ints  # By arc.
+    free: Ints  # Rows that were given up, which are zero.
+    counts: Ints  # Of the rows ever USED, and of the FREE.
+
+    @staticmethod
+    def empty(arcs: int) -> "Flows":
+        row, free = np.zeros(arcs, INDEX), np.empty(arcs + 1, INDEX)
+        return Flows(V.rows(arcs + 1), row, free, np.array([1, 0]))
+
+    @property
+    def in_use(self) -> Floats:
+        return self.x[: self.counts[USED]]
+
+    def saved(self) -> "Flows":
+        """A copy that is only good for `resumed`."""
+        free = self.free[: self.counts[FREE]]
+        return Flows(self.in_use.copy(), self.row.copy(), free.copy(), self.counts.copy())
+
+    def resumed(self) -> "Flows":
+        flows = Flows.empty(len(self.row))
+        for new, old in zip(flows, self, strict=True):
+            new[: len(old)] = old
+        return flows
+
+
+@inline
+def row_for(flows: Flows, a: int) -> int:
+    if flows.row[a] == 0:
+        if flows.counts[FREE]:
+            flows.counts[FREE] -= 1
+            flows.row[a] = flows.free[flows.counts[FREE]]
+        else:
+            flows.row[a] = flows.counts[USED]
+            flows.counts[USED] += 1
+    return flows.row[a]
+
+
+@inline
+def give_up_row(flows: Flows, a: int) -> None:
+    flows.free[flows.counts[FREE]], flows.row[a] = flows.row[a], 0
+    flows.counts[FREE] += 1
+
+
+@inline
+def room_on(flows: Flows, arcs: Ints, start: int, stop: int) -> V.Lanes:
+    """The least flow on some arcs."""
+    room = V.splat(np.inf)
+    for i in range(start, stop):
+        room = V.least(room, V.load(flows.x, flows.row[arcs[i]]))
+    return room
+
+
+@inline
+def take_off(flows: Flows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
+    dust = V.mul(amount, V.splat(DUST))
+    for i in range(start, stop):
+        r = flows.row[arcs[i]]
+        left = V.sub(V.load(flows.x, r), amount)
+        V.store(flows.x, r, V.where(V.below(dust, left), left, V.splat(0.0)))
+
+
+@inline
+def put_on(flows: Flows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
+    for i in range(start, stop):
+        r = row_for(flows, arcs[i])
+        V.store(flows.x, r, V.add(V.load(flows.x, r), amount))
+
+
+@kernel
+def add_totals(flows: Flows, on_arcs: Floats) -> float:
+    """Add each arc's flow of all lanes. Returns the largest of one lane."""
+    top = V.splat(0.0)
+    for a in range(len(on_arcs)):
+        x = V.load(flows.x, flows.row[a])
+        on_arcs[a] += V.total(x)
+        top = V.most(top, x)
+    return V.greatest(top)
+
+
+@kernel
+def move_in_order(flows: Flows, out: Flows) -> None:
+    """Empty `flows` into `out`, with the rows in the arcs' order, in which each pass reads them."""
+    zero = V.splat(0.0)
+    for a in range(len(flows.row)):
+        x = V.load(flows.x, flows.row[a])
+        if V.below(zero, x):
+            V.store(out.x, row_for(out, a), x)
+            V.store(flows.x, flows.row[a], zero)
+        flows.row[a] = 0
+    flows.counts[USED], flows.counts[FREE] = 1, 0
+
+
+@kernel
+def by_lane(flows: Flows, lanes: int) -> tuple[Ints, Ints, Floats]:
+    """The parts of a `Sparse` with each lane's flows."""
+    zero, ptr, place = V.splat(0.0), np.zeros(lanes + 1, INDEX), np.zeros(lanes + 1, np.int64)
+    for r in range(flows.counts[USED]):
+        for lane in range(lanes):
+            place[lane + 1] += flows.x[r, lane] > 0.0
+    for lane in range(lanes):
+        ptr[lane + 1] = place[lane + 1] = place[lane] + place[lane + 1]
+    idx, value = np.empty(ptr[lanes], INDEX), np.empty(ptr[lanes])
+    for a in range(len(flows.row)):
+        r = flows.row[a]
+        some = V.below(zero, V.load(flows.x, r))
+        while some:
+            own, some = np.uint64(V.lowest(some)), some & (some - 1)
+            e = np.uint64(place[own])
+            idx[e], value[e], place[own] = a, flows.x[r, own], place[own] + 1
+    return ptr, idx, value
+
+
+@kernel
+def add_lanes(flows: Flows, point: Sparse) -> None:
+    for lane in range(len(point.ptr) - 1):
+        for e in range(point.ptr[lane], point.ptr[lane + 1]):
+            if point.value[e] > 0.0:
+                flows.x[row_for(flows, point.idx[e]), lane] += point.value[e]
+
+
+@kernel
+def load_trees(
+    star: Star, labels: Labels, order: Ints, sources: Ints, demand: Sparse, flows: Flows
+) -> int:
+    """Add each lane's demand along its tree. Returns a lane that cannot reach all of it, or -1."""
+    due, zero = labels.due, V.splat(0.0)
+    for lane in range(len(sources)):
+        for e in range(demand.ptr[lane], demand.ptr[lane + 1]):
+            if demand.value[e] > 0.0 and labels.distance[demand.idx[e], lane] == np.inf:
+                return lane
+    for lane in range(len(sources)):
+        for e in range(demand.ptr[lane], demand.ptr[lane + 1]):
+            due[demand.idx[e], lane] += demand.value[e]
+    nodes, moved = len(star.out_ptr) - 1, True
+    while moved:  # A gain that rounding swallows can put a child before its parent.
+        for i in range(-nodes, len(order)):  # First the dead ends, which are never scanned.
+            v = INDEX(i + nodes) if i < 0 else order[len(order) - 1 - i]
+            amount = V.load(due, v)
+            some = V.below(zero, amount)
+            if some and (i >= 0 or star.out_ptr[v] == star.out_ptr[v + 1]):
+                V.store(due, v, zero)
+                for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
+                    a = star.in_arc[e]
+                    mine = V.equal(labels.parent, v, a) & some
+                    if mine:
+                        part, r, u = V.where(mine, amount, zero), row_for(flows, a), star.tail[a]
+                        V.store(flows.x, r, V.add(V.load(flows.x, r), part))
+                        V.store(due, u, V.add(V.load(due, u), part))
+        moved = False
+        for v in range(nodes):
+            moved |= V.below(zero, V.load(due, v)) != 0
+    return -1

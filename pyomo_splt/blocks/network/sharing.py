@@ -1,0 +1,104 @@
+"""A bundle's half of the move sweep, compiled: its cycles' effects and room, and sharing out a step.
+
+A cycle's room is measured in each lane as if the other cycles stood still. A circuit can take any amount more,
+which lane 0 takes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network import flows as F
+from pyomo_splt.blocks.network.cycles import CYCLES, Cycles, Network, Scratch, effect_of
+from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core.arrays import INDEX, Floats, Ints
+from pyomo_splt.core.jit import inline, kernel
+
+
+class Members(NamedTuple):
+    """Going by s along an effect means going by sign·s round one of its cycles."""
+
+    ptr: Ints  # These three are those of `Cycles`.
+    mid: Ints
+    arc: Ints
+    effect: Ints
+    sign: Floats
+
+
+@kernel
+def effects(net: Network, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floats, Floats]:
+    """Each cycle's change of the totals, as the parts of a `Sparse`, and of the linear cost."""
+    cycles, entries = kept.counts[CYCLES], 0
+    for a in kept.arc[: kept.ptr[cycles]]:
+        entries += net.totals.ptr[a + 1] - net.totals.ptr[a]
+    ptr, linear = np.zeros(cycles + 1, INDEX), np.empty(cycles)
+    idx, value = np.empty(np.int64(entries), INDEX), np.empty(np.int64(entries))
+    for k in range(cycles):
+        start, mid, stop = np.int64(kept.ptr[k]), np.int64(kept.mid[k]), np.int64(kept.ptr[k + 1])
+        count, linear[k] = effect_of(net, kept.arc, start, mid, stop, work)
+        ptr[k + 1] = ptr[k] + count
+        for i in range(INDEX(count)):
+            idx[ptr[k] + i], value[ptr[k] + i] = work.term[i], work.weight[i]
+    return ptr, idx[: ptr[cycles]], value[: ptr[cycles]], linear
+
+
+@inline
+def _room(flows: Flows, arcs: Ints, start: int, stop: int, reach: float) -> V.Lanes:
+    room = V.least(F.room_on(flows, arcs, start, stop), V.splat(reach))
+    return room if stop > start else V.where(1, room, V.splat(0.0))
+
+
+@kernel
+def add_room(flows: Flows, own: Members, moves: Ints, reach: float, room: Floats) -> None:
+    """To each effect's: backward in row 0, and forward in row 1."""
+    for k in moves:
+        forth = int(own.sign[k] > 0.0)
+        room[forth, own.effect[k]] += V.total(_room(flows, own.arc, own.ptr[k], own.mid[k], reach))
+        room[1 - forth, own.effect[k]] += V.total(
+            _room(flows, own.arc, own.mid[k], own.ptr[k + 1], reach)
+        )
+
+
+@kernel
+def share_out(
+    flows: Flows, own: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
+    achieved: Floats, amounts: Floats,
+) -> None:  # fmt: skip
+    """Go as far as there is room for what is `left` of each effect's step. `amounts` sums each move's."""
+    for m in range(len(moves)):
+        k = moves[m]
+        e = own.effect[k]
+        if left[e] == 0.0:
+            continue
+        losing, gaining, way = (own.ptr[k], own.mid[k]), (own.mid[k], own.ptr[k + 1]), 1.0
+        if left[e] * own.sign[k] < 0.0:
+            losing, gaining, way = gaining, losing, -1.0
+        room, dust = _room(flows, own.arc, losing[0], losing[1], reach), F.DUST * abs(wanted[e])
+        limit = V.total(room)
+        if limit > 0.0:
+            step = limit if limit <= abs(left[e]) + dust else abs(left[e])
+            amount = V.mul(room, V.splat(step / limit))
+            F.take_off(flows, own.arc, losing[0], losing[1], amount)
+            F.put_on(flows, own.arc, gaining[0], gaining[1], amount)
+            V.store(amounts, m, V.add(V.load(amounts, m), V.mul(amount, V.splat(way))))
+            step *= way * own.sign[k]
+            achieved[e] += step
+            left[e] = left[e] - step if abs(left[e] - step) > dust else 0.0
+
+
+@kernel
+def take_back(flows: Flows, own: Members, moves: Ints, amounts: Floats, share: float) -> None:
+    """Undo a share of these amounts. Every gain comes first, so that no flow is ever short."""
+    zero = V.splat(0.0)
+    for turn in range(4):
+        for m in range(len(moves)):
+            k = moves[m]
+            start, stop = (own.ptr[k], own.mid[k]) if turn % 2 else (own.mid[k], own.ptr[k + 1])
+            amount = V.most(
+                V.mul(V.load(amounts, m), V.splat(share if 0 < turn < 3 else -share)), zero
+            )
+            if V.below(zero, amount) and turn < 2:
+                F.put_on(flows, own.arc, start, stop, amount)
+            elif V.below(zero, amount):
+                F.take_off(flows, own.arc, start, stop, amount)
