@@ -50,7 +50,9 @@ class Assessment(NamedTuple):
     convex: bool  # Whether the tangent here is known to lie below the objective.
 
 
-def assess(state: State, iterate: Iterate, coupling: Coupling, poles: Poles, plain: bool) -> Assessment:
+def assess(
+    state: State, iterate: Iterate, coupling: Coupling, poles: Poles, plain: bool
+) -> Assessment:
     """`plain` terms are powers of flows, whose curvature only grows."""
     joint, t = state.problem.joint, state.t
     f, prices, curvature = evaluate(state.terms, t, True)

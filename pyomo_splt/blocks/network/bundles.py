@@ -72,7 +72,9 @@ class Bundles(Resident[list[Flows]]):
             if loaded is None:
                 conflict = fleet.start(bundle, prices, Sparse.join(guess[own]) if guess else None)
             else:
-                conflict = fleet.start_in_turn(bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of)
+                conflict = fleet.start_in_turn(
+                    bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of
+                )
             if conflict:
                 return own.start + conflict[0], conflict[1]
         return None

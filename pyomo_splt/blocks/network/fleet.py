@@ -11,7 +11,7 @@ from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network.circuits import Levelled, level
 from pyomo_splt.blocks.network.start import fit_guess
-from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Labels, Star, borrowed_labels
+from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Habit, Labels, Star, borrowed_labels
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
 from pyomo_splt.core.evaluate import Totals, totals_at
 from pyomo_splt.core.lanes import EVERY_LANE, LANES
@@ -38,6 +38,7 @@ class Bundle:
     blocks: Sequence[NetworkBlock]
     sources: Ints
     flows: F.Flows
+    habit: Habit = field(default_factory=Habit)
     moves: Ints = field(default_factory=lambda: indices([]))  # Its cycles of the last pass.
     before: Floats | None = None  # Its rows before a step that the master has yet to accept.
 
@@ -102,7 +103,9 @@ class Fleet:
         self._spare = None if bundle is self.bundles[-1] else flows
         return conflict
 
-    def _load(self, bundle: Bundle, demand: Sparse, prices: Floats, flows: F.Flows) -> tuple[int, Ints] | None:
+    def _load(
+        self, bundle: Bundle, demand: Sparse, prices: Floats, flows: F.Flows
+    ) -> tuple[int, Ints] | None:
         star = self.net.star
         cost = C.arc_slopes(self.net, prices, 0.0)
         if (
@@ -110,10 +113,8 @@ class Fleet:
         ):  # All flow would crowd onto arcs that seem free.
             cost[cost == 0] = np.median(cost[cost > 0])
         with borrowed_labels(self.nodes) as labels:
-            order = self.grower.grow_in_order(cost, bundle.sources, labels)
-            if (
-                lane := F.load_trees(star, labels, order, bundle.sources, demand, flows)
-            ) < 0:
+            order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.habit)
+            if (lane := F.load_trees(star, labels, order, bundle.sources, demand, flows)) < 0:
                 return None
             sinks = bundle.blocks[lane].sinks
             return lane, indices(sinks[np.isinf(labels.distance[sinks, lane])])
@@ -125,7 +126,9 @@ class Fleet:
             parent = labels.parent[: self.nodes, 0]
             return parent[parent != NO_ARC]
 
-    def start_in_turn(self, bundle: Bundle, terms: Terms, t: Floats, share: float) -> tuple[int, Ints] | None:
+    def start_in_turn(
+        self, bundle: Bundle, terms: Terms, t: Floats, share: float
+    ) -> tuple[int, Ints] | None:
         """Start at about the slopes that the totals will have, and add the bundle's flows to them.
 
         t has this `share` of all blocks. Scaled up in full, their routes would seem far too crowded.
@@ -179,7 +182,7 @@ class Fleet:
     def _measure(
         self, bundle: Bundle, cost: Floats, labels: Labels, tidy: bool, found: Ints, reply: Proposal
     ) -> int:
-        self.grower.grow(cost, bundle.sources, labels)
+        self.grower.grow(cost, bundle.sources, labels, bundle.habit)
         if self._one_signed is not None:
             self._cap(labels)
         count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)

@@ -4,6 +4,9 @@ Each origin has a lane, and a node's labels are one vector. A scan offers all la
 arcs, and a node waits for another scan whenever any lane improves. Waiting nodes lie in buckets by their
 least label. Neighbours reach most nodes in much the same order, so few are
 scanned twice.
+
+Most of a scan's cost is the waiting. So where a bundle has grown trees before, it first repeats that order of
+scans, with no buckets. Only the nodes that are then still owed a scan have to wait for it.
 """
 
 from collections.abc import Iterator
@@ -18,6 +21,8 @@ from pyomo_splt.core.jit import inline, kernel
 
 NO_ARC = np.iinfo(INDEX).max
 _BUCKETS = 192
+_LOGGED = 12  # Scans for each node.
+_STALE = 1.4  # An order that has grown by this factor through corrections is given up.
 _SPAN = 3.0  # The buckets cover this multiple of the mean label. Larger ones share the last bucket.
 
 
@@ -49,13 +54,14 @@ class Labels(NamedTuple):
     parent: Ints  # The arc into the node, or NO_ARC.
     due: Floats  # What must still arrive at the node; zero between calls.
     links: Ints  # Rings of waiting nodes: (previous, next) for each node, then for each bucket.
+    owed: Ints  # By node: the lanes that have improved since its scan; zero between calls.
     scanned: Ints  # The nodes in the order of their scans, with repeats.
 
     @staticmethod
     def of(nodes: int) -> "Labels":
         links = np.repeat(np.arange(nodes + _BUCKETS, dtype=INDEX)[:, None], 2, axis=1)
-        scanned = np.empty(4 * nodes, INDEX)
-        return Labels(V.rows(nodes), V.rows(nodes, INDEX), V.rows(nodes), links, scanned)
+        owed, scanned = np.zeros(nodes, INDEX), np.empty(_LOGGED * nodes + 1, INDEX)
+        return Labels(V.rows(nodes), V.rows(nodes, INDEX), V.rows(nodes), links, owed, scanned)
 
 
 _spare: list[Labels] = []
@@ -89,32 +95,45 @@ def _append(links: Ints, v: int, ring: int) -> None:
 
 @kernel
 def _grow(
-    star: Star, cost: Floats, sources: Ints, labels: Labels, span: float
+    star: Star, cost: Floats, sources: Ints, habit: Ints, labels: Labels, span: float
 ) -> tuple[int, float]:
-    """Returns the number of scans, and the mean of their finite labels in lane 0."""
-    distance, parent, links = labels.distance, labels.parent, labels.links
-    nodes, first = len(star.out_ptr) - 1, np.uint64(len(distance))
-    last = _BUCKETS - 1.0
-    rate, scans, finite, summed = last / span, 0, 0, 0.0
+    """Returns the number of scans, and the mean of a sample of the finite labels."""
+    distance, parent, links, owed = labels.distance, labels.parent, labels.links, labels.owed
+    nodes, first, top = (
+        len(star.out_ptr) - 1,
+        np.uint64(len(distance)),
+        np.uint64(len(labels.scanned) - 1),
+    )
+    last, endless, scans = _BUCKETS - 1.0, V.splat(np.inf), np.uint64(0)
+    rate = last / span
     for v in range(nodes):
         if len(sources):
-            V.store(distance, v, V.splat(np.inf))
+            V.store(distance, v, endless)
             V.put(parent, v, V.EVERY_LANE, NO_ARC)
-        elif V.below(V.load(distance, v), V.splat(np.inf)):
-            near = V.smallest(V.load(distance, v))
-            _append(links, INDEX(v), first + np.uint64(min(near * rate, last)))
+        else:
+            owed[v] = V.below(V.load(distance, v), endless)
     for lane in range(len(sources)):
-        distance[sources[lane], lane] = 0.0
-        _unlink(links, sources[lane])
-        _append(links, sources[lane], first)
+        distance[sources[lane], lane], owed[sources[lane]] = 0.0, 1
+    for u in habit:
+        if owed[u]:
+            labels.scanned[scans], scans, owed[u] = u, scans + np.uint64(1), 0
+            here = V.load(distance, u)
+            for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+                v = star.head[a]
+                offer, held = V.add(here, V.splat(cost[a])), V.load(distance, v)
+                better = V.below(offer, held)
+                V.store(distance, v, V.least(offer, held))
+                V.put(parent, v, better, a)
+                owed[v] |= better
+    for v in range(INDEX(nodes)):
+        if owed[v] and star.out_ptr[v] != star.out_ptr[v + 1]:
+            _append(links, v, first + np.uint64(min(V.smallest(V.load(distance, v)) * rate, last)))
+        owed[v] = 0
     for bucket in range(first, first + np.uint64(_BUCKETS)):
         while links[bucket, 1] != bucket:
             u = links[bucket, 1]
             _unlink(links, u)
-            labels.scanned[min(scans, len(labels.scanned) - 1)] = u
-            scans += 1
-            if distance[u, 0] < np.inf:
-                finite, summed = finite + 1, summed + distance[u, 0]
+            labels.scanned[min(scans, top)], scans = u, scans + np.uint64(1)
             here = V.load(distance, u)
             for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
                 v = star.head[a]
@@ -127,7 +146,22 @@ def _grow(
                         _unlink(links, v)
                         own = first + np.uint64(min(V.smallest(V.least(offer, held)) * rate, last))
                         _append(links, v, max(bucket, own))
-    return scans, summed / max(finite, 1)
+    finite, summed = 0, 0.0
+    for v in range(0, nodes, nodes // 256 + 1):
+        if distance[v, 0] < np.inf:
+            finite, summed = finite + 1, summed + distance[v, 0]
+    return scans, summed / max(finite, 1)  # type: ignore[return-value]
+
+
+class Habit:
+    """The order in which one bundle's nodes were last scanned."""
+
+    def __init__(self) -> None:
+        self.order, self._fresh = indices([]), 0
+
+    def note(self, scanned: Ints) -> None:
+        self._fresh = self._fresh if len(self.order) else len(scanned)
+        self.order = scanned[: len(scanned) * (len(scanned) <= _STALE * self._fresh)].copy()
 
 
 class Grower:
@@ -136,22 +170,29 @@ class Grower:
     def __init__(self, star: Star) -> None:
         self.star, self._mean = star, 0.0
 
-    def grow(self, cost: Floats, sources: Ints, labels: Labels) -> int:
+    def grow(self, cost: Floats, sources: Ints, labels: Labels, habit: Habit | None = None) -> int:
         """Trees from up to `LANES` sources, at costs ≥ 0. Returns the number of scans.
 
         With no sources, the labels as they stand are lowered until no arc shortens a path.
         """
         if not self._mean:
-            typical = np.median(cost[np.isfinite(cost)][:: len(cost) // 64 + 1].tolist() or 0.0)
-            self._mean = 0.5 * float(typical) * self.star.nodes**0.5
+            some = np.sort(cost[:: len(cost) // 64 + 1])
+            self._mean = (
+                0.5 * float(some[len(some) // 2]) * self.star.nodes**0.5 if len(some) else 1.0
+            )
         span = _SPAN * self._mean if 1e-280 < self._mean < 1e280 else 1.0
-        scans, self._mean = _grow(self.star, cost, sources, labels, span)
+        order = habit.order if habit else sources[:0]
+        scans, self._mean = _grow(self.star, cost, sources, order, labels, span)
+        if habit:
+            habit.note(labels.scanned[: min(scans, _LOGGED * self.star.nodes)])
         return int(scans)
 
-    def grow_in_order(self, cost: Floats, sources: Ints, labels: Labels) -> Ints:
+    def grow_in_order(
+        self, cost: Floats, sources: Ints, labels: Labels, habit: Habit | None = None
+    ) -> Ints:
         """Also returns the scans: an order in which, rounding aside, every lane has parents first."""
-        mean = self._mean
-        if (scans := self.grow(cost, sources, labels)) > len(labels.scanned):
-            labels, self._mean = labels._replace(scanned=np.empty(scans, INDEX)), mean
-            self.grow(cost, sources, labels)
+        scans = self.grow(cost, sources, labels, habit)
+        while scans >= len(labels.scanned):
+            labels = labels._replace(scanned=np.empty(2 * scans, INDEX))
+            scans = self.grow(cost, sources, labels)
         return labels.scanned[:scans]
