@@ -182,7 +182,8 @@ def test_every_request_is_a_task_with_a_readable_name(shared):
         result = assign(scheduler=shared.client)
     names = [dask.utils.key_split(task["key"]) for task in stream.data]
     assert {"splt-load", "splt-start", "splt-sweep", "splt-totals", "splt-snapshot"} <= set(names)
-    assert names.count("splt-subproblems") == len(result.history) * names.count("splt-start")
+    assert names.count("splt-subproblems") == result.iterations * names.count("splt-start")
+    assert "splt-bound" in names
     eventually(lambda: is_clear(shared))
 
 

@@ -180,11 +180,11 @@ def test_the_report_renders(name, tntp, page, tmp_path):
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6])
 def test_a_loose_gap_is_measured_by_a_pass_without_a_step(tntp, gap):
-    """Most of these passes also drain many arcs at once, and the check covers conservation."""
+    """The check covers conservation too."""
     result, (links, first_through, demand) = (
         traffic.assign(*tntp("Winnipeg"), gap=gap),
         read_tntp(*tntp("Winnipeg")),
     )
     recomputed = relative_gap(links[:, :2], result.flow, result.time, demand, first_through)
     assert result.relative_gap == pytest.approx(recomputed, rel=1e-5) and recomputed <= gap
-    assert result.history[-1].certified and not result.history[1].certified
+    assert result.history[-1].certified and not result.history[0].certified

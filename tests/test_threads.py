@@ -26,7 +26,7 @@ def test_an_error_on_a_thread_reaches_the_caller_and_no_thread_stays(monkeypatch
 
     assign(ROADS, DEMAND)  # Loading the kernels solves a block too.
     before = set(threading.enumerate())
-    monkeypatch.setattr("pyomo_splt.blocks.resident.Resident.solve", fail)
+    monkeypatch.setattr("pyomo_splt.blocks.network.fleet.Fleet.solve", fail)
     with pytest.raises(error):
         assign(ROADS, DEMAND, threads=2, algorithm="async")
     assert set(threading.enumerate()) <= before

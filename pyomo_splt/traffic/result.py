@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
@@ -120,11 +120,10 @@ class Result:
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the layout's arcs."""
         for origin, own in zip(self._scenario.origins, self._solution.point or (), strict=False):
-            used = (own.value > 0) & (own.idx < len(origin.layer.arc))
-            yield (
-                origin,
-                Sparse.of([0, used.sum()], origin.layer.arc[own.idx[used]], own.value[used]),
-            )
+            idx, value, arcs = own.idx, own.value, indices(origin.layer.arc)
+            if not (used := (value > 0) & (idx < len(arcs))).all():
+                idx, value = idx[used], value[used]
+            yield origin, Sparse.of([0, len(idx)], arcs.take(idx), value)
 
     def _stored(self, brief: bool = False) -> stored.Stored:
         """A `brief` one has only what a warm start needs."""

@@ -214,13 +214,13 @@ class Scenario:
         self._drop_unknown(demand, np.flatnonzero(~known & (demand.trips > 0)), trips)
         self.intrazonal += float(trips[known & (origin == destination)].sum())
         keep = known & (trips > 0) & (origin != destination)
-        pairs, which = np.unique(origin[keep] * len(place) + destination[keep], return_inverse=True)
-        trips = np.bincount(which, trips[keep])
+        pairs, trips = origin[keep] * len(place) + destination[keep], trips[keep]
+        if not (pairs[1:] > pairs[:-1]).all():  # Most files are in order, with no repeats.
+            pairs, which = np.unique(pairs, return_inverse=True)
+            trips = np.bincount(which, trips)
+            if repeats := len(which) - len(pairs):
+                self.notes.append(f"{demand._source} repeats {repeats} pairs, which were added up")
         origin, destination = np.divmod(pairs, max(len(place), 1))
-        if len(pairs) < len(which):
-            self.notes.append(
-                f"{demand._source} repeats {len(which) - len(pairs)} pairs, which were added up"
-            )
         cuts = np.flatnonzero(np.diff(origin, prepend=-1, append=-1))
         return [
             Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b])

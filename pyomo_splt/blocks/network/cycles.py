@@ -281,7 +281,7 @@ def improve(
                 own = V.total(V.where(leader, reduced, zero))
                 own = _AS_GOOD * own + 1e-15 * labels.distance[star.tail[a], lane] + 1e-300
                 waiting &= ~(V.below(zero, room) & V.below(reduced, V.splat(own)) | leader)
-            if settings.moves and (settings.emptied or not emptied) and (gained or settings.signed):
+            if settings.moves and (settings.emptied or not emptied):
                 _keep(kept, arcs, start, mid, stop)
     return paid
 

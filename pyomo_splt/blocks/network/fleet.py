@@ -237,9 +237,13 @@ class Fleet:
         own = np.zeros(0 if request.chained else self._terms)
         for lane in range(0 if request.chained else len(bundle.sources)):
             arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
-            if not request.sigma:  # A linear step spends its radius where it gains most.
-                ends = (labels.distance[end[arcs], lane] for end in (net.star.head, net.star.tail))
-                arcs = arcs[np.argsort(next(ends) - next(ends) - cost[arcs], kind="stable")]
+            head, tail = (
+                labels.distance[end[arcs], lane] for end in (net.star.head, net.star.tail)
+            )
+            # A radius is best spent where it gains most. Otherwise the farthest arcs go first, so that
+            # their cycles follow the flows as they were.
+            urgency = tail + cost[arcs] - head if request.radius < np.inf else head
+            arcs = arcs[np.argsort(-urgency, kind="stable")]
             reply.linear += C.improve(*given, before, 1 << lane, circuits, arcs, work, kept, own)
             reply.predicted += C.close_block(terms, base, at, request.sigma, own, reply.change)
         bundle.moves = kept.move[first : kept.counts[C.MOVES]]

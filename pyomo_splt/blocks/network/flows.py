@@ -1,5 +1,6 @@
 """A bundle's flows: a vector of lanes for each arc that any of its origins uses."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.jit import inline, kernel
 
 USED, FREE = range(2)
+_MAPPED = 1 << 20  # Bytes.
 DUST = 1e-13  # A shift that leaves this share of itself on an arc empties the arc.
 
 
@@ -24,7 +26,13 @@ class Flows(NamedTuple):
     @staticmethod
     def empty(arcs: int) -> "Flows":
         row, free = np.zeros(arcs, INDEX), np.empty(arcs + 1, INDEX)
-        return Flows(V.rows(arcs + 1), row, free, np.array([1, 0]))
+        size = (arcs + 1) * V.LANES * 8  # NumPy would clear a large array, or give it huge pages.
+        x = (
+            np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
+            if size > _MAPPED
+            else V.rows(arcs + 1)
+        )
+        return Flows(x.reshape(-1, V.LANES), row, free, np.array([1, 0]))
 
     @property
     def in_use(self) -> Floats:

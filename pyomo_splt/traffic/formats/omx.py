@@ -93,6 +93,5 @@ def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -
         lookup["zone"] = np.array(zones if whole else [str(zone).encode() for zone in zones])
         for name, matrix in matrices.items():
             # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
-            data.create_dataset(
-                name.replace("/", "_"), data=matrix, compression="gzip", compression_opts=1
-            )
+            # Compression would save a fifth of the space, and take longer than the skims did.
+            data.create_dataset(name.replace("/", "_"), data=matrix, chunks=True)

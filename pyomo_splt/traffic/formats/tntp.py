@@ -38,6 +38,7 @@ _WEIGHTS = {
     "DISTANCE FACTOR": "distance_weight",
     "DEMAND MULTIPLIER": "demand_multiplier",
 }
+_LARGE = 4_000_000  # Characters of a demand for which a compiled scan is worth its loading.
 # Possessive quantifiers would be quicker, but Python before 3.11.5 matches them wrongly.
 _ENTRIES = re.compile(r"(?:[\s;]*[^\s:;]+\s*:[ \t]*[^\s:;]+(?![^\s:;]))*[\s;]*")
 
@@ -158,6 +159,34 @@ def read_demand(path: Path) -> Demand:
     notes: list[str] = []
     tags, body, first = _split(path, notes)
     body = re.sub(r"~.*", "", body) if "~" in body else body
+    found = None
+    if len(body) > _LARGE:
+        from pyomo_splt.traffic.formats.tntp_scan import scan  # It loads numba.
+
+        found = scan(body, first)
+    origins, ends, trips, lines = found or _read_sections(body, path, first)
+    if found and max(top := ends.max(initial=0), origins.max()) < len(body):
+        used = np.bincount(ends[1], minlength=max(top, origins.max()) + 1)
+        used[origins] = 1
+        zones, ends = np.flatnonzero(used), (np.cumsum(used > 0, dtype=np.int32) - 1)[ends]
+    else:
+        zones = np.union1d(origins, ends[1])
+        ends = np.searchsorted(zones, ends)
+    demand = demands.validate(
+        Demand([as_id(z) for z in zones.tolist()], ends[0], ends[1], trips, str(path), lines)
+    )
+    total, stated = float(demand.trips.sum()), tags.get("TOTAL OD FLOW")
+    if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
+        demand._notes.append(
+            f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
+        )
+    demand._settings = _settings(tags)
+    demand._notes += notes
+    return demand
+
+
+def _read_sections(body: str, path: Path, first: int) -> tuple[Any, Any, Any, Any]:
+    """The zones of the "Origin" lines, and each entry's two zones, trips and line."""
     before, *sections = re.split("Origin|origin|ORIGIN", body)
     if before.strip():
         line = first + before.count("\n", 0, len(before) - len(before.lstrip()))
@@ -170,23 +199,14 @@ def read_demand(path: Path) -> Demand:
         line += section.count("\n")
     table = np.concatenate(entries)
     origin = np.repeat(origins, [len(part) for part in entries[1:]])
-    zones, place = np.unique(np.concatenate([origin, table[:, 0], origins]), return_inverse=True)
-    colons = np.frombuffer(body.encode("ascii", "replace"), np.uint8)
-    lines = first + np.searchsorted(
-        np.flatnonzero(colons == ord("\n")), np.flatnonzero(colons == ord(":"))
+    text = np.frombuffer(body.encode("ascii", "replace"), np.uint8)
+    newlines, colons = (np.flatnonzero(text == ord(mark)) for mark in "\n:")
+    return (
+        np.array(origins),
+        np.array([origin, table[:, 0]]),
+        table[:, 1],
+        first + np.searchsorted(newlines, colons),
     )
-    ends = place[: len(table)], place[len(table) : 2 * len(table)]
-    demand = demands.validate(
-        Demand([as_id(z) for z in zones.tolist()], *ends, table[:, 1], str(path), lines)
-    )
-    total, stated = float(demand.trips.sum()), tags.get("TOTAL OD FLOW")
-    if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
-        demand._notes.append(
-            f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
-        )
-    demand._settings = _settings(tags)
-    demand._notes += notes
-    return demand
 
 
 def _entries(text: str, path: Path, line: int) -> Any:
