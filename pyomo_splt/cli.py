@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo_splt import flags, traffic
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
+from pyomo_splt.traffic import demand_models
 from pyomo_splt.traffic.checking import examine
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.reading import default_demand, read_classes
@@ -61,7 +62,9 @@ def _assign(given: argparse.Namespace) -> int:
     if demand is None:
         in_folder = f"; {given.network} has no demand.csv" * Path(given.network).is_dir()
         raise InputError(f"give either a demand or --classes{in_folder}")
-    wanted = Wanted(*(getattr(given, name) for name in Wanted._fields))
+    wanted = Wanted(
+        **{name: getattr(given, name) for name in Wanted._fields} | {"demand": given.write_demand}
+    )
     wanted.check(network, [own.name for own in as_classes(demand)])
     existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
@@ -80,6 +83,8 @@ def _assign(given: argparse.Namespace) -> int:
         if given.counts:
             print(result.compare_counts(given.counts))
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
+        if (residual := result._demand_figures().get("demand_residual")) is not None:
+            gap += f", demand residual {residual:.1e}"
         print(
             f"{result.status}: objective {result.objective}, relative gap {gap}, "
             f"{result.iterations} iterations, {result.solve_seconds:.3f} s; results are in {given.out}"
@@ -113,6 +118,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = flags.parse(arguments)
     commands = {"assign": _assign, "check": _check, "compare": _compare, "fetch": _fetch}
     try:
+        if getattr(given, "demand_model", None):
+            given.demand_model = demand_models.parse(given.demand_model, Path())
         return commands[given.command](given)
     except (SpltError, OSError) as error:
         _tell(f"pyomo-splt: error: {error}")

@@ -83,6 +83,12 @@ def _add_inputs(parser: Any) -> None:
         metavar="NAME=FORMULA",
         help="the time of links with that delay",
     )
+    add(
+        "--demand-model",
+        metavar="TEXT",
+        help="let trips answer to costs: 'gravity beta=X [totals=origins] [base=FOLDER]', "
+        "'mode-choice beta=X other_cost=FILE' or 'elastic elasticity=X base=FOLDER'",
+    )
     add("--turns", metavar="CSV", help="a table of turn penalties and bans")
     add("--no-turns", dest="turns", action="store_const", const=False, help="ignore movement.csv")
     add("--ban-u-turns", action="store_true", help="allow no turn back to the node just left")
@@ -103,6 +109,14 @@ def _add_assign(parser: Any) -> None:
     add("--quiet", action="store_true", help="show only warnings and errors")
     add = parser.add_argument_group("output").add_argument
     add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
+    add(
+        "--intrazonal",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="in skims, a trip within a zone takes this share of the cheapest trip out (default 0)",
+    )
+    add("--write-demand", choices=("omx", "csv"), help="write the trips that were assigned")
     add("--routes", action="store_true", help="write route flows")
     add(
         "--select-link",

@@ -235,9 +235,9 @@ def _sum(m, form):
     return sum(c * _var(m, key) for key, c in form.items())
 
 
-def _minimum(m):
+def _minimum(m, **options):
     """By an interior-point method, or None if it fails."""
-    options = {
+    options |= {
         "tol": 1e-9,
         "bound_relax_factor": 1e-11,
         "max_iter": 300,
@@ -290,6 +290,10 @@ def _fault(case, m, results, truth, priced):
     if truth.optimum is None:
         return status
     slack = 2e-6 * (10 + abs(truth.optimum))
+    if status == "optimal" and sense * pyo.value(m.o) < truth.optimum - slack:
+        # The independent solver can stop a little short, so it gets a second try.
+        again = _minimum(case.twin(), mu_strategy="adaptive", acceptable_iter=0)
+        truth.optimum = min(truth.optimum, math.inf if again is None else again)
     bound = results.problem.lower_bound if sense > 0 else results.problem.upper_bound
     if bound is not None and sense * bound > truth.optimum + slack:
         return "false bound"

@@ -7,6 +7,7 @@ import counts
 import distribution
 import elastic_demand
 import hydro
+import induced_traffic
 import marginal_tolls
 import numpy as np
 import packet_routing
@@ -70,3 +71,9 @@ def test_counts_pull_the_demand_towards_the_truth():
 def test_toll_design_saves_time():
     times = toll_design.main()
     assert min(times) < times[0] - 1
+
+
+def test_a_widened_road_induces_traffic():
+    fixed, elastic = induced_traffic.main()
+    assert fixed.trips_change == 0 and elastic.trips_change > 1
+    assert 0 < elastic.users_benefit < fixed.users_benefit

@@ -95,7 +95,7 @@ def test_folding_terms_in_series_keeps_the_hessian(seed):
     distinct = random.integers(-1, 3, (6, 9)).astype(float)
     effects = distinct[random.integers(0, 6, 30)] * random.choice([-1, 1], (30, 1))
     curvature, zero = random.random(30) * (random.random(30) < 0.5), np.zeros(9)
-    qp = box_qp.Folded.of(columns(effects), 30).quadratic(zero, curvature, zero, zero, zero)
+    qp = box_qp.Folded.of(columns(effects), 30).quadratic(zero, curvature, zero, zero)
     folded, hessian = as_dense(qp.effect, qp.rows), effects.T * curvature @ effects
     assert qp.rows <= 6
     assert folded.T @ folded == pytest.approx(hessian)

@@ -85,7 +85,7 @@ def test_subproblem_descends_within_its_radius(seed, subsolver, sigma):
     block = NetworkBlock("", graph, 0, indices([1]), floats([4.0]))
     resident = resident_for(Batch([[block]], arcs, subsolver == "network"))
     resident.use_terms(terms)
-    resident.start(random.random(arcs), None, Deadline())
+    resident.start(random.random(arcs), None, Deadline(), np.zeros(0))
     t, radius = resident.count().totals, random.uniform(0.1, 2)
     reply = resident.solve(Request(t, sigma=sigma, radius=radius, full_mesh=True))
     resident.take(1.0)

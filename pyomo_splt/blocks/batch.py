@@ -13,7 +13,6 @@ class Batch(NamedTuple):
     terms: int
     on_kernel: bool
     alone: bool = False  # Whether it is the only batch.
-    subsolver: str = "auto"
 
     @property
     def size(self) -> int:

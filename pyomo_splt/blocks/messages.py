@@ -15,6 +15,7 @@ class Request:
     prices: Floats | None = None  # Measure the gap of the problem linearised with these slopes.
     with_cost: bool = True  # Whether that linearisation includes the blocks' linear costs.
     give_up: float = math.inf  # A pass that takes no step may end once its gap is past this.
+    shares: bool = False  # Get ready for a step in the trips.
     duals: bool = False  # Return its row multipliers.
     sigma: float = 1.0  # σ of §3.1; zero gives the linear approximation.
     radius: float = 0.0  # α; zero asks for no step.
@@ -37,6 +38,7 @@ class Proposal:
     gap: float = 0.0  # −min h^L at `prices`; without prices, an estimate.
     bounded: bool = True  # False: h^L has no minimum, and `gap` is over a box around x.
     duals: list[Floats] = field(default_factory=list)
+    distances: list[Floats] = field(default_factory=list)  # To the `chosen` nodes, by bundle.
     length: float = math.inf  # ‖d‖∞, where it was measured.
     count: int = 0  # Of the moves.
     # `gap` holds only once these terms' prices have shifted so far: a vector for each block that asks.

@@ -14,7 +14,8 @@ import numpy as np
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.move_kernel import effect_keys
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.blocks.network.fleet import Fleet
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, offsets
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import Totals, rise, totals_at, totals_twice
@@ -79,6 +80,8 @@ class Resident(ABC, Generic[Saved]):
         self.terms: Any = None
         self._marks: dict[int, Saved] = {}  # Earlier points that the master may want back.
         self._known = np.zeros(0)
+        self.fleets: list[Fleet] = []  # Those that hold the networks' flows, or copies of them.
+        self._spread: list[Floats] = []  # By fleet, the change of trips that awaits a decision.
 
     def carry_out(self, order: Order) -> tuple[Any, float]:
         """The work's result, and the seconds that all of it took."""
@@ -104,6 +107,11 @@ class Resident(ABC, Generic[Saved]):
     @abstractmethod
     def retreat(self, fraction: float) -> None:
         """Keep only this fraction of what has been shared out since the last `anew`."""
+
+    def commit(self, fraction: float) -> None:
+        """Take this fraction of the last change of trips that was spread."""
+        for fleet, change in zip(self.fleets, self._spread, strict=True):
+            fleet.spread(fraction * change, apply=True)
 
     def mark(self, number: int, spared: int | None) -> None:
         """Remember the point, and forget all other marks but one."""
@@ -134,11 +142,13 @@ class Resident(ABC, Generic[Saved]):
         prices: Floats,
         guess: list[Sparse] | None,
         deadline: Deadline,
+        trips: Floats,
         loaded: Loaded | None = None,
     ) -> Conflict | None:
         """Find a point: the guess repaired, or else the cheapest at these prices.
 
-        Given what is `loaded` so far, networks load one after another, each at the slopes that are left to it.
+        `trips` are the demands of the networks' chosen nodes. Given what is `loaded` so far, networks load
+        one after another, each at the slopes that are left to it.
         """
 
     def solve(self, request: Request) -> Proposal:
@@ -181,6 +191,19 @@ class Resident(ABC, Generic[Saved]):
     def share(self, wanted: Floats, reach: float, anew: bool) -> tuple[Floats, Floats]:
         """Move by these amounts along the effects. Returns those achieved, and the room that is left."""
         return self._share(wanted, reach, anew), self.room(reach)
+
+    def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
+        """Of the routes to the chosen nodes, in the shares that the last measure found."""
+        return [own for fleet in self.fleets for own in fleet.mean_costs(prices, with_cost)]
+
+    def spread(self, change: Floats) -> tuple[Floats, float]:
+        """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
+        self._spread = np.split(change, offsets([fleet.trips for fleet in self.fleets])[1:-1])
+        t, linear = np.zeros(self.batch.terms), 0.0
+        for fleet, own in zip(self.fleets, self._spread, strict=True):
+            flow = fleet.spread(own, apply=False)
+            t, linear = t + fleet.totals(flow), linear + dot(flow, fleet.net.cost)
+        return t, linear
 
     def refine(self, procedure: Procedure, t: Floats) -> tuple[Floats, float]:
         """Run a descent that needs each single move. Returns the new totals, and the cost's change."""

@@ -28,9 +28,9 @@ def _rehearse(on_kernel: bool, signed: bool, guess: bool, alone: bool) -> None:
     graph = Graph(2, indices([0, 0]), indices([1, 1]), np.zeros(2), totals)
     block = NetworkBlock("", graph, 0, indices([1]), floats([1.0]))
     block.one_signed = np.ones(2) if signed else None
-    resident = resident_for(Batch([[block]], 2, on_kernel, alone, "highs"))
+    resident = resident_for(Batch([[block]], 2, on_kernel, alone))
     resident.use_terms(power_terms(prices, 1.0))
-    resident.start(prices, [Sparse.of([0, 0], [], [])] if guess else None, Deadline())
+    resident.start(prices, [Sparse.of([0, 0], [], [])] if guess else None, Deadline(), np.zeros(0))
     resident.solve(Request(resident.count().totals, radius=1.0, chained=True, moves=True))
     resident.take(1.0)
     resident.share(np.zeros(len(resident.survey(1.0, brief=False).keys)), 1.0, True)

@@ -15,7 +15,7 @@ _ENDLESS = 1e100
 
 
 @leaf
-def derivatives(terms: Terms, term: Ints, weight: Floats, x: float) -> tuple[float, float, float]:
+def _derivatives(terms: Terms, term: Ints, weight: Floats, x: float) -> tuple[float, float, float]:
     """The slope of Σ f(weight·x), its curvature, and the size of the slope's parts."""
     slope = curvature = size = 0.0
     for i in range(len(term)):
@@ -26,7 +26,7 @@ def derivatives(terms: Terms, term: Ints, weight: Floats, x: float) -> tuple[flo
 
 
 @leaf
-def minimise_alone(
+def _minimise_alone(
     terms: Terms, term: Ints, weight: Floats, linear: float, x: float, low: float, high: float
 ) -> tuple[float, float]:
     """Minimise linear·s + Σ f(weight·s) within the bounds, from x.
@@ -35,7 +35,7 @@ def minimise_alone(
     """
     s, below, above, stride, doubt = x, -math.inf, math.inf, 0.0, 0.0
     for iteration in range(_ITERATIONS):
-        slope, curvature, size = derivatives(terms, term, weight, s)
+        slope, curvature, size = _derivatives(terms, term, weight, s)
         slope += linear
         end = low if slope > 0.0 else high
         if s == end or abs(slope) <= 8 * EPSILON * (size + abs(linear) + curvature * abs(s)):
@@ -67,5 +67,7 @@ def fenchel_gap(terms: Terms, term: Ints, t: Floats, prices: Floats) -> float:
     """Σ f(t) + f*(price) − price·t over these terms: what a bound loses by prices other than f′(t)."""
     gap, one = 0.0, np.ones(1)
     for i in range(len(term)):
-        gap += minimise_alone(terms, term[i : i + 1], one, -prices[i], t[i], -math.inf, math.inf)[1]
+        gap += _minimise_alone(terms, term[i : i + 1], one, -prices[i], t[i], -math.inf, math.inf)[
+            1
+        ]
     return gap

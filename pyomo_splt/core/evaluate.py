@@ -164,7 +164,7 @@ def _written(terms: Terms, j: int, t: float, with_value: int) -> Jet:
 
 
 @leaf
-def _jet(terms: Terms, j: int, t: float, with_value: int) -> Jet:
+def continued(terms: Terms, j: int, t: float, with_value: int) -> Jet:
     """The continued term. Infinite curvature counts as none: line searches guard the step."""
     row = terms.table[j]
     if row[T.KIND] == T.PENALTY:
@@ -202,7 +202,7 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
         w *= table[j, T.COEF] * p * s
         if abs(w) < _CEILING:
             return table[j, T.LINEAR] + w * u, w * s * (p - 1.0)
-    _, g, h = _jet(terms, np.int64(j), t, np.int64(0))
+    _, g, h = continued(terms, np.int64(j), t, np.int64(0))
     return g, h
 
 
@@ -210,12 +210,12 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
 def increment(terms: Terms, j: int, t: float, d: float) -> float:
     """f(t + d) − f(t). Where the difference would cancel, Simpson's rule on f′ gives it."""
     no, yes = np.int64(0), np.int64(1)
-    g0, g1 = _jet(terms, j, t, no)[1], _jet(terms, j, t + d, no)[1]
-    simpson = d * (g0 + 4.0 * _jet(terms, j, t + 0.5 * d, no)[1] + g1) / 6.0
+    g0, g1 = continued(terms, j, t, no)[1], continued(terms, j, t + d, no)[1]
+    simpson = d * (g0 + 4.0 * continued(terms, j, t + 0.5 * d, no)[1] + g1) / 6.0
     # By convexity the value lies between g0·d and g1·d; a narrow range leaves no doubt.
     if abs(g1 - g0) <= 1e-5 * abs(g0):
         return simpson
-    f0, f1 = _jet(terms, j, t, yes)[0], _jet(terms, j, t + d, yes)[0]
+    f0, f1 = continued(terms, j, t, yes)[0], continued(terms, j, t + d, yes)[0]
     rounding = 1e-14 * (abs(f0) + abs(f1) + abs(t * g0))
     return simpson if abs(simpson - (f1 - f0)) <= rounding else f1 - f0
 
@@ -275,12 +275,12 @@ def descend(
 
 
 @kernel
-def evaluate(terms: Terms, t: Floats, continued: bool) -> Floats:
+def evaluate(terms: Terms, t: Floats, as_continued: bool) -> Floats:
     """Rows f, f′ and f″ of every term, as continued or as written."""
     out, yes = np.empty((3, len(t))), np.int64(1)
     for j in range(len(t)):
         out[0, j], out[1, j], out[2, j] = (
-            _jet(terms, j, t[j], yes) if continued else _written(terms, j, t[j], yes)
+            continued(terms, j, t[j], yes) if as_continued else _written(terms, j, t[j], yes)
         )
     return out
 

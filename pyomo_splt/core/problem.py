@@ -29,6 +29,10 @@ class LinearBlock:
     cost: Floats
     totals: Sparse
 
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
 
 @dataclass(eq=False)
 class Graph:
@@ -61,6 +65,26 @@ def incidence(tail: Ints, head: Ints) -> Sparse:
     return Sparse.of(offsets(2 * proper), ends, np.tile([-1.0, 1.0], proper.sum()))
 
 
+NO_TERM, ENTROPY, LOGIT, POWER = range(4)
+
+
+class Utility(NamedTuple):
+    """A demand model's term for each of a block's trips q, with s the `size` and w the `weight`.
+
+    ENTROPY  w·q·(log(q/s) − 1)
+    LOGIT    w·(q·log(q/s) + (s − q)·log(1 − q/s))
+    POWER    −w·∫ (u/s)^power du, from s to q
+    """
+
+    family: int
+    size: Floats | float
+    weight: Floats | float
+    power: float = 0.0
+    # "origins" keeps the block's sum of listed trips. "both" also keeps each node's, over the blocks of the group.
+    totals: str = ""
+    group: str = ""
+
+
 class Trips(NamedTuple):
     """Variable demand: variable k is added to the demand of `node[k]`, which never turns negative.
 
@@ -73,16 +97,16 @@ class Trips(NamedTuple):
     upper: Floats
     cost: Floats
     totals: Sparse
-    owned: Ints  # How many of a variable's first totals involve no other variable.
     dead_end: Ints  # Flags: the lower bound is only that no flow can leave the node.
     hub: int
     total: float
+    utility: Utility | None = None
 
     @staticmethod
     def none(source: int) -> "Trips":
         empty, no_totals = np.zeros(0), Sparse.of([0], [], [])
         nobody = indices([])
-        return Trips(nobody, empty, empty, empty, no_totals, nobody, np.zeros(0, bool), source, 0.0)
+        return Trips(nobody, empty, empty, empty, no_totals, np.zeros(0, bool), source, 0.0)
 
 
 @dataclass(eq=False)
@@ -98,11 +122,17 @@ class NetworkBlock:
     # Given if an arc's slope may be negative. For each term of the problem: 1 if no variable ever
     # lowers its total below zero, -1 if none raises it above, and otherwise 0.
     one_signed: Floats | None = None
-    listed: Floats | None = None  # Trips to start from, where their total is fixed.
+    listed: Floats | None = None  # Trips to start from.
+    # Nodes with a further demand that the master sets, in place of `trips`.
+    chosen: Ints | None = None
 
     @property
     def plain(self) -> bool:
-        return self.trips is None and self.one_signed is None
+        return self.trips is None and self.chosen is None and self.one_signed is None
+
+    @property
+    def size(self) -> int:
+        return len(self.graph.cost) + (len(self.trips.node) if self.trips else 0)
 
     @cached_property
     def cost(self) -> Floats:
@@ -112,7 +142,9 @@ class NetworkBlock:
 
     @cached_property
     def totals(self) -> Sparse:
-        return Sparse.join([self.graph.totals, *([self.trips.totals] if self.trips else [])])
+        return (
+            Sparse.join([self.graph.totals, self.trips.totals]) if self.trips else self.graph.totals
+        )
 
     def as_linear(self) -> LinearBlock:
         graph, trips = self.graph, self.trips or Trips.none(self.source)
@@ -160,14 +192,10 @@ class Problem:
     @property
     def size(self) -> int:
         """The number of variables."""
-        return sum(len(block.cost) for block in self.blocks)
+        return sum(block.size for block in self.blocks)
 
-    @cached_property
-    def private(self) -> Ints:
-        """Flags for the terms that belong to one variable of demand, which the bound keeps exact."""
-        flags = np.zeros(self.terms.size, bool)
-        for trips in filter(None, (getattr(block, "trips", None) for block in self.blocks)):
-            owner = trips.totals.owners()
-            place = np.arange(len(owner)) - trips.totals.ptr[owner]
-            flags[trips.totals.idx[place < trips.owned[owner]]] = True
-        return flags
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the terms and the blocks' rows say all, as they must for the Newton route."""
+        trips = (block.trips for block in self.blocks if isinstance(block, NetworkBlock))
+        return not any(own and own.utility for own in trips)

@@ -24,3 +24,13 @@ def combine(vectors: Sparse, z: Floats, length: int) -> Floats:
 def add_to(total: Floats, vectors: Sparse) -> None:
     for e in range(len(vectors.idx)):
         total[vectors.idx[e]] += vectors.value[e]
+
+
+@kernel
+def products(vectors: Sparse, x: Floats) -> Floats:
+    """Each vector's with x."""
+    out = np.zeros(len(vectors.ptr) - 1)
+    for k in range(len(out)):
+        for e in range(vectors.ptr[k], vectors.ptr[k + 1]):
+            out[k] += vectors.value[e] * x[vectors.idx[e]]
+    return out

@@ -2,6 +2,9 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 
@@ -36,6 +39,32 @@ class Iteration:
     busy: dict[str, float]  # For each worker, its seconds on blocks since the start.
 
 
+class Balance(NamedTuple):
+    """How the trips stand, where they vary."""
+
+    origins: Floats  # By block, the multiplier of its total.
+    destinations: dict[
+        int, tuple[Ints, Floats]
+    ]  # By block: nodes, and the multipliers of their totals.
+    residual: float | None  # Σ |trips − those that the costs call for| / Σ trips.
+    gap: float | None  # The trips' part of the relative gap.
+
+    def of_pairs(self, block: int, nodes: Ints) -> Floats:
+        """What the totals' multipliers give to a trip from the block to each of these nodes."""
+        if block not in self.destinations:
+            return self.origins[block] + np.zeros(len(nodes))
+        known, multipliers = self.destinations[block]
+        return self.origins[block] + multipliers[np.searchsorted(known, nodes)]
+
+    def section(self, own: slice) -> "Balance":
+        kept = {
+            q - own.start: found
+            for q, found in self.destinations.items()
+            if own.start <= q < own.stop
+        }
+        return self._replace(origins=self.origins[own], destinations=kept)
+
+
 @dataclass(eq=False)
 class Solution:
     status: Status
@@ -47,6 +76,7 @@ class Solution:
     totals: Floats | None = None
     prices: Floats | None = None  # f′(t); on a coupling row, its multiplier.
     duals: list[Floats] | None = None  # For each block's rows, where asked for.
+    balance: Balance | None = None
     objective: float | None = None
     bound: float | None = None
     gap: float | None = None  # Relative.

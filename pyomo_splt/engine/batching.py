@@ -26,9 +26,7 @@ def prices_at_zero(terms: T.Terms) -> Floats:
     return totals_at(terms, np.clip(0.0, terms.table[:, T.LOW], terms.table[:, T.HIGH])).g
 
 
-def deal(
-    problem: Problem, on_kernel: Ints, work: Floats, count: int, subsolver: str = "auto"
-) -> Dealt:
+def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int) -> Dealt:
     """About `count` batches of equal work, each for one subsolver. With one for each block, the order is kept."""
     blocks, width = problem.blocks, int(np.clip(on_kernel.sum() // count, 1, LANES))
     groups: list[Sequence[int]] = []
@@ -55,7 +53,6 @@ def deal(
             problem.terms.size,
             bool(on_kernel[run[0][0]]),
             len(runs) == 1,
-            subsolver,
         )
         for run in runs
     ]

@@ -64,6 +64,8 @@ def fingerprint(problem: Problem, version: int) -> str:
                 trips.hub,
                 trips.total,
             )
+            if own := trips.utility:
+                add(own.family, own.size, own.weight, own.power, len(own.totals), block.listed)
     return digest.hexdigest()
 
 

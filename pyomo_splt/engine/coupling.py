@@ -25,6 +25,9 @@ class Coupling:
         self.state, count = state, len(state.problem.coupling)
         self.rows = np.arange(state.terms.size - count, state.terms.size)
         self.lower, self.upper = state.terms.table[self.rows][:, [T.LOW, T.HIGH]].T
+        self.binding = bool(
+            np.isfinite([self.lower, self.upper]).any()
+        )  # Others are held elsewhere.
         self.rho, self.multiplier = np.zeros(count), np.zeros(count)
         self.size = self._first_rho = np.ones(count)
         self._last, self._magnitude, self._shrunk = np.full(count, np.inf), 1.0, 1.0

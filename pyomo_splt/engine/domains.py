@@ -23,8 +23,7 @@ class Poles:
         self.width = np.minimum(span, np.maximum(np.abs(self.place), scale))
         self._least = np.maximum(1e-14 * np.abs(self.place), 1e-40 * self.width)
         self._age = 0
-        # Trips are minimised exactly, so they need no gentle start.
-        self.set(np.where(state.problem.private[self.term], 1e-9, 0.01) * self.width)
+        self.set(0.01 * self.width)
 
     def set(self, margin: Floats) -> None:
         self.margin = margin

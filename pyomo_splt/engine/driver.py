@@ -32,9 +32,10 @@ from pyomo_splt.engine.stopping import (
     measured_gap,
     unsettled,
 )
-from pyomo_splt.methods.state import Iterate, State
+from pyomo_splt.methods.state import State
 from pyomo_splt.sweep.effort import Effort
 from pyomo_splt.sweep.rounds import Sweep
+from pyomo_splt.sweep.trips import STIFF, THOROUGH, USUAL, step_trips
 
 _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
 _BOUND_EVERY = 20  # Iterations, however far off the estimate is.
@@ -56,11 +57,16 @@ class Driver:
     ) -> None:
         self.state, self.plan, self.options = state, plan, options
         self.rule = StoppingRule(options, planners, plan.plain or planners)
-        self.coupling, self.poles = Coupling(state), Poles(state, start.data_scale(state.problem))
+        self.coupling, self.poles = (
+            Coupling(state),
+            Poles(
+                state, state.demand.side.scale if state.demand else start.data_scale(state.problem)
+            ),
+        )
         self.saver, self.recovery = saver, Recovery(state)
         self.history, self.progress = History(state, self.rule, log.row), Progress()
         self.referral = Referral(state, plan, self.rule, self.history, log, self.saver)
-        coupled = len(self.coupling.rows) > 0
+        coupled = self.coupling.binding
         swept = coupled and plan.accelerate and plan.networks
         effort = Effort(plan.work, plan.habits, coupled)
         self.sweep = Sweep(state, effort, self.coupling if swept else None)
@@ -69,6 +75,8 @@ class Driver:
         self.gap, self.bounded = math.inf, True  # Of the last pass.
         self.left = 0.0  # The part of the gap that the last sweep saw, and did not close.
         self._plain = plan.plain and T.are_steepening(state.problem.terms)
+        # The trips' gap is measured before they step, so with no other limits the last point is the best.
+        self._only_falls = bool(state.demand) and not (coupled or len(self.poles.term))
         self._unit = 1.0  # Of the relative gap.
         self._violation = math.inf  # When infeasibility was last considered.
         self._begun = self._checked_rays = self._checked_rows = False
@@ -124,10 +132,15 @@ class Driver:
             self._resume(saved)
         in_turn = plan.accelerate and plan.subsolver == "network" and guess is None
         with state.budget.waived(plan.networks):  # Quick, and any stop then has a point.
-            if stop := start.find_points(
-                state, state.batches, guess.apart() if guess else None, in_turn=in_turn
-            ):
+            point = guess.apart() if guess else None
+            if state.demand and point:
+                point, state.choice = state.demand.split(point)
+            if stop := start.find_points(state, state.batches, point, in_turn=in_turn):
                 return stop
+            if state.demand and not (point or state.demand.has_start):  # The flows need a size.
+                state.recount()
+                state.measure(state.prices(), shares=True)
+                step_trips(state, USUAL, None)
         state.scale = state.recount() or 1.0
         state.reach = 10 * state.scale
         if len(self.coupling.rows):
@@ -139,11 +152,13 @@ class Driver:
     def _resume(self, saved: Saved) -> None:
         self.iterations = saved.iterations
         self.coupling.multiplier, self.coupling.rho = saved.multiplier, saved.rho
-        if saved.margin.all():
+        if saved.margin.all() and len(saved.margin) == len(self.poles.term):
             self.poles.set(saved.margin)
 
     def _saved(self, points: list[Sparse]) -> Saved:
         multiplier, rho = self.coupling.multiplier, self.coupling.rho
+        if self.state.demand and self.state.choice:
+            points = self.state.demand.join(points, self.state.choice.q)
         return Saved(Sparse.join(points), multiplier, rho, self.poles.margin, self.iterations)
 
     def _check_limits(self) -> Stop | None:
@@ -165,12 +180,11 @@ class Driver:
         """A point needs a mark only if the loop may come back to it."""
         state, best = self.state, self.best
         if recount:
-            state.recount()
+            size = state.recount()
+            state.reach = max(state.reach, 10 * size * bool(state.demand))
         state.fit_joint()
-        mark = mark and (recount or not self.plan.measures_apart)
-        iterate = (
-            state.keep(best and best.iterate) if mark else Iterate(None, state.t, state.linear)
-        )
+        mark = mark and (recount or not self.plan.measures_apart) and not self._only_falls
+        iterate = state.keep(best and best.iterate) if mark else state.here
         now = assess(state, iterate, self.coupling, self.poles, self._plain)
         if mark and self.rule.feasible(now) and (best is None or now.objective <= best.objective):
             self.best = now
@@ -195,26 +209,23 @@ class Driver:
         )
 
     def _measure_gap(self, now: Assessment, certify: bool) -> None:
-        """With the sweep, one pass gives both the gap at `now` and the step from it."""
-        state, plan, blocks = self.state, self.plan, len(self.state.problem.blocks)
-        if plan.accelerate:
-            # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
-            sweepable = (
-                0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
-            )
-            negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
-            prices = now.prices if certify else None
-            state.begin_pass(
-                prices=prices,
-                moves=True,
-                stiff=plan.stiff,
-                negligible=negligible,
-                sweepable=sweepable,
-            )
-            self.method.iterate()
+        """With the sweep, one pass gives both the gap at `now` and the step from it, unless the trips step first."""
+        state = self.state
+        if self.plan.accelerate and not state.demand:
+            self._pass(now, now.prices if certify else None)
         else:
-            state.measure(now.prices)
+            state.measure(now.prices, shares=True)
         self.gap, self.bounded = measured_gap(state, now, self.coupling)
+
+    def _pass(self, now: Assessment, prices: Floats | None) -> None:
+        plan, blocks = self.plan, len(self.state.problem.blocks)
+        # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
+        sweepable = 0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
+        negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
+        self.state.begin_pass(
+            prices=prices, moves=True, stiff=plan.stiff, negligible=negligible, sweepable=sweepable
+        )
+        self.method.iterate()
 
     def _report_and_test(self, now: Assessment, certify: bool) -> Stop | None:
         rule = self.rule
@@ -241,12 +252,23 @@ class Driver:
         return self.referral.refer(now, why, self.iterations)
 
     def _descend(self, now: Assessment) -> None:
+        state = self.state
+        if state.demand:
+            rerouting = self.sweep.rerouting() if self.plan.subsolver == "network" else None
+            care = THOROUGH if self.plan.work < Effort.LEAST_PASS else USUAL
+            step_trips(state, STIFF if self.plan.stiff else care, rerouting)
         if not self.plan.accelerate:
             self.state.begin_pass()
             self.method.iterate()
             return
-        floor = 0.0 if len(self.coupling.rows) else _NEGLIGIBLE * self.rule.tolerance(now)
-        self.left = self.sweep.run(self.gap, max(now.magnitude, self.rule.unit(now)), floor)
+        if state.demand:
+            self._pass(now, None)
+        floor = 0.0 if self.coupling.binding else _NEGLIGIBLE * self.rule.tolerance(now)
+        self.left = self.sweep.run(
+            max(state.gap, 0.0) if state.demand else self.gap,
+            max(now.magnitude, self.rule.unit(now)),
+            floor,
+        )
 
     def _watch_growth(self, now: Assessment) -> Stop | None:
         """Where the linearised problem has no minimum, steps may grow, and so may x for ever."""
@@ -263,7 +285,7 @@ class Driver:
 
     def _update_multipliers(self, now: Assessment) -> bool:
         """Also narrows the poles' margins, and returns whether any moved."""
-        if not (len(self.coupling.rows) or len(self.poles.term)):
+        if not (self.coupling.binding or len(self.poles.term)):
             return False
         prices, tolerance = self.state.prices(), self.rule.tolerance(now)
         moved = self.poles.update(prices, self.gap)
@@ -276,7 +298,7 @@ class Driver:
 
     def _watch_rows(self, now: Assessment) -> Stop | None:
         """While no point has been feasible, try from time to time to prove that none is."""
-        limited = len(self.coupling.rows) or len(self.poles.term)
+        limited = self.coupling.binding or len(self.poles.term)
         if not limited or self.best is not None or self.iterations % _REFUTE_EVERY:
             return None
         last, self._violation = self._violation, now.violation
@@ -336,6 +358,7 @@ class Driver:
         now = self._assess(mark=False)
         try:
             if duals or distance is None:
+                state.trips_gap = None
                 y = state.in_order(
                     [own.duals for own in state.measure(now.prices, duals=duals).proposals.values()]
                 )
@@ -347,9 +370,14 @@ class Driver:
             state.pool.drain()  # The point stands without its own gap.
         point = state.points(last=True)
         self.saver.save(lambda: self._saved(point), final=True)
-        return replace(
+        solution = replace(
             stop.as_solution(), point=point, totals=state.t, prices=now.prices, duals=y if duals else None,
             feasible=rule.feasible(now), objective=now.objective,
             bound=rule.bound if rule.bound > -math.inf else None,
             gap=None if distance is None else rule.relative(now, distance),
         )  # fmt: skip
+        return (
+            state.demand.restore(solution, state.choice, state.trips_gap, self._unit)
+            if state.demand and state.choice
+            else solution
+        )

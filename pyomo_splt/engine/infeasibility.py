@@ -26,8 +26,8 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
     w[poles.term[out]] = poles.outward[out] * np.abs(prices[poles.term[out]])
     if not w.any():
         return None
-    w /= np.abs(w).max()
-    state.measure(w, with_cost=False)
+    w /= (unit := float(np.abs(w).max()))
+    state.measure(w, unit)
     least = dot(w[rows], state.t[rows] - limit) - state.gap
     size = dot(np.abs(w[rows]), np.maximum(np.abs(limit), np.abs(state.t[rows]))) + state.gap
     size += _DRIFT * state.scale  # Totals that should be zero keep the rounding of earlier flows.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch, is_flexible, is_plain, suits_kernel
+from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
@@ -35,7 +36,6 @@ METHODS: dict[str, type[Method]] = {
 }
 _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
 _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
-_FLEXIBLE_WEIGHT = 3  # The same for a network with variable demand or negative slopes.
 _BLOCK_WORK = 20  # What even an empty block costs.
 _BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, which bounds the wait for Ctrl-C.
 _THREADED_WORK = 3_000_000  # With less, cutting a network up costs more than threads gain.
@@ -91,12 +91,12 @@ class Plan:
 def wants_newton(problem: Problem, options: Options) -> bool:
     """Whether decomposition has nothing to offer, and no option asks for it."""
     chosen = options.algorithm, options.subsolver, options.accelerate, options.scheduler
-    if chosen != ("auto", "auto", None, None) or options.workers:
+    if chosen != ("auto", "auto", None, None) or options.workers or not problem.is_explicit:
         return False
     rowless = [isinstance(b, LinearBlock) and not len(b.rhs) for b in problem.blocks]
     blocks = [b for b, alone in zip(problem.blocks, rowless, strict=True) if not alone]
-    general = [len(b.cost) for b in blocks if not is_plain(b)]
-    networks = sum(len(b.cost) for b in blocks if is_plain(b))
+    general = [b.size for b in blocks if not is_plain(b)]
+    networks = sum(b.size for b in blocks if is_plain(b))
     separable = networks + sum(general) - max(general, default=0)
     return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
 
@@ -112,9 +112,8 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     algorithm = _algorithm(problem, options, processors, remote)
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
-    sizes = np.array([len(block.cost) for block in problem.blocks])
-    weight = np.where(list(map(is_flexible, problem.blocks)), _FLEXIBLE_WEIGHT, 1)
-    work = np.where(on_kernel, weight, _HIGHS_WEIGHT) * sizes + _BLOCK_WORK
+    sizes = np.array([block.size for block in problem.blocks])
+    work = np.where(on_kernel, 1, _HIGHS_WEIGHT) * sizes + _BLOCK_WORK
     total = float(work.sum())
     count = len(work)  # As published: a check for each block.
     if accelerate or algorithm not in ("bgs", "pbgs"):
@@ -122,8 +121,7 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
         largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
         share = work[~on_kernel].sum() / largest / processors
         count = processors * max(per_processor, int(np.ceil(share)))
-    bundled = on_kernel & np.array([getattr(b, "trips", None) is None for b in problem.blocks])
-    batches, places = deal(problem, bundled, work, count, options.subsolver)
+    batches, places = deal(problem, on_kernel, work, count)
     small = total <= _SMALL_WORK and subsolver != "network"
     flexible = any(map(is_flexible, problem.blocks))
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)
@@ -131,7 +129,8 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     always = bool(not accelerate or irregular or small or len(problem.blocks) == 1)
     plain = networks and not flexible
     signed = any(getattr(block, "one_signed", None) is not None for block in problem.blocks)
-    stiff = bool(problem.coupling) or signed
+    ends = problem.terms.table[problem.terms.size - len(problem.coupling) :, [T.LOW, T.HIGH]]
+    stiff = bool(np.isfinite(ends).any()) or signed
     may_switch = options.algorithm == "auto" and options.accelerate is None
     return Plan(
         algorithm,

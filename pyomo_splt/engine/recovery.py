@@ -61,15 +61,16 @@ class Recovery:
             return
         state.pool.drain()
         for batch in state.pool.replace_lost():
+            # The trips have moved on since any snapshot, so a start must repair it.
+            whole = self._snapshot and batch not in state.routed
             state.rehouse(
-                batch,
-                Call(Resident.load, state.of_batch(batch, self._snapshot))
-                if self._snapshot
-                else None,
+                batch, Call(Resident.load, state.of_batch(batch, self._snapshot)) if whole else None
             )
-            self._empty.update([] if self._snapshot else [batch])
+            self._empty.update([] if whole else [batch])
         if self.has_points:
             with state.budget.waived(True):
-                start.find_points(state, sorted(self._empty), prices=state.prices())
+                start.find_points(
+                    state, sorted(self._empty), self._snapshot or None, prices=state.prices()
+                )
             state.recount()
         self._empty, self._damaged = set(), False

@@ -27,7 +27,8 @@ class Referral:
     ) -> None:
         self.state, self.plan, self.rule = state, plan, rule
         self.history, self.log, self.saver = history, log, saver
-        self._done = rule.planners  # Traffic is networks, whose gap is always proof.
+        # Traffic is networks, whose gap is always proof.
+        self._done = rule.planners or not state.whole.is_explicit
 
     def refer(self, now: Assessment, why: str, iterations: int) -> Stop | None:
         """Run the route, once. `auto` takes over its answer, and a named method only its evidence.
@@ -60,7 +61,7 @@ class Referral:
         # The blocks start from vertices, which slack bounds make remote. The route's own start is
         # safer, except that only the blocks' point is known to lie in a joint function's domain.
         point = Sparse.join(state.points()) if state.problem.joint else None
-        route = NewtonRoute(state.problem, options, state.budget)
+        route = NewtonRoute(state.whole, options, state.budget)
         if not self.plan.may_switch:
             return route.solve(point), 8 * route.rounding
         self.log.switch(why)

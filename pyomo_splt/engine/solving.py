@@ -12,6 +12,7 @@ from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution
+from pyomo_splt.demand.separation import Separation, has_trips
 from pyomo_splt.engine.checkpoint import ByBlock, Format, Saver
 from pyomo_splt.engine.driver import Driver
 from pyomo_splt.engine.log import Log
@@ -84,6 +85,8 @@ def _by_blocks(
     duals: bool,
     planners_gap: bool,
 ) -> Solution:
+    demand = Separation(problem) if has_trips(problem) else None
+    problem = demand.problem if demand else problem
     with compiling_ahead():
         plan = make_plan(problem, options, 1, False)  # Refuses bad choices before a cluster starts.
         rehearse(plan.batches, guess is not None or bool(options.checkpoint))
@@ -93,7 +96,7 @@ def _by_blocks(
             rehearse([] if pool.workers else plan.batches)
         pool.load(plan.batches)
         log.begin(plan, pool)
-        state = State(problem, pool, plan.places, Budget(options.time_limit), options.eta0)
+        state = State(problem, pool, plan.places, Budget(options.time_limit), options.eta0, demand)
         saver = Saver(layout, options, state.budget)
         with state.budget.catching_interrupts():
             solution = Driver(state, plan, options, planners_gap, log, saver).solve(

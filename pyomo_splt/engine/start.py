@@ -20,9 +20,7 @@ def data_scale(problem: Problem) -> float:
     sides = bounds = 0.0
     for block in problem.blocks if problem.poles else ():
         if isinstance(block, NetworkBlock):
-            sides = max(
-                sides, largest(block.demand), abs(block.trips.total) if block.trips else 0.0
-            )
+            sides = max(sides, largest(block.demand))
         else:
             sides = max(sides, largest(block.rhs))
             bounds = max(bounds, largest(block.lower), largest(block.upper))
@@ -58,9 +56,10 @@ def find_points(
         for batch in (wave := batches[first : first + width]):
             state.budget.check()
             own = state.of_batch(batch, guess) if guess else None
+            trips = state.trips_of(batch, state.choice.q if state.choice else np.zeros(0))
             state.order(
                 batch,
-                Call(Resident.start, prices, own, state.budget.deadline, loaded),
+                Call(Resident.start, prices, own, state.budget.deadline, trips, loaded),
             )
         for batch in wave:
             if conflict := state.reply(batch)[1]:
@@ -88,10 +87,12 @@ def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
 
 def check_bounded(state: State, feasible: bool) -> Stop | None:
     """A stop, if the objective falls for ever along a feasible ray."""
+    if not state.whole.is_explicit:
+        return None
     from pyomo_splt.newton import rays, whole  # These load SciPy and highspy.
 
     try:
-        rays.check_for_ray(whole.Whole(state.problem), state.budget)
+        rays.check_for_ray(whole.Whole(state.whole), state.budget)
     except Stop as ray:  # A ray proves nothing without a point to start from.
         return ray if feasible else check_feasible(state) or ray
     return None
@@ -99,9 +100,11 @@ def check_bounded(state: State, feasible: bool) -> Stop | None:
 
 def check_feasible(state: State) -> Stop | None:
     """A stop, if a linear program over the whole problem proves that it has no point."""
+    if not state.whole.is_explicit:
+        return None
     from pyomo_splt.newton import start, whole
 
-    stacked = whole.Whole(state.problem)
+    stacked = whole.Whole(state.whole)
     try:
         start.refute(stacked, state.budget)
         start.pole_margins(stacked, state.budget)

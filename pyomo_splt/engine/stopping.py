@@ -61,6 +61,10 @@ def assess(
     if joint is not None:
         f[: joint.size] = 0.0
         fixed += joint.tangent(t[: joint.size])[0]
+    held = priced = size = 0.0  # The violation of the rows that the trips keep to, and so on.
+    if state.demand and (choice := state.choice):
+        held, size = state.demand.side.rows.violation(choice.residuals), choice.size
+        priced, fixed = abs(sum(map(dot, choice.mu, choice.residuals))), fixed + choice.value
     smooth = fixed + float(f.sum())
     outside, values = poles.true_values()
     y, excess = prices[coupling.rows], coupling.excess()
@@ -78,10 +82,10 @@ def assess(
         lagrangian=smooth + dot(y, t[coupling.rows] - coupling.pressed(prices)),
         magnitude=magnitude,
         bend=bend,
-        rounding=4 * EPSILON * (float(np.abs(f).sum()) + abs(fixed) + magnitude),
-        noise=64 * EPSILON * (magnitude + bend),
-        violation=float((excess / coupling.size).max(initial=0.0)),
-        priced_violation=dot(np.abs(y), excess),
+        rounding=4 * EPSILON * (float(np.abs(f).sum()) + abs(fixed) + magnitude + size),
+        noise=64 * EPSILON * (magnitude + bend + size),
+        violation=float((excess / coupling.size).max(initial=held)),
+        priced_violation=dot(np.abs(y), excess) + priced,
         convex=poles.trusted() and (joint is None or joint.convex),
     )
 

@@ -66,7 +66,7 @@ def _rehearse_sweep() -> None:
     evaluate(terms, t, True)
     best_step(terms, t, t, 0.0, 1.0)
     effects = Effects.of([Survey(keys, np.arange(1), own.effect, own.linear, room)] * 2, None)
-    descent = Descent(effects.effect, effects.linear, terms, t < 0)
+    descent = Descent(effects.effect, effects.linear, terms)
     descent.restart(t, room)
     descent.coordinate_pass()
     descent.left()

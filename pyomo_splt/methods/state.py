@@ -17,6 +17,8 @@ from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
 from pyomo_splt.core.problem import Problem
+from pyomo_splt.demand.separation import Separation
+from pyomo_splt.demand.side import Choice, Gap
 
 _NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Resident.refine)
 
@@ -41,14 +43,36 @@ class Iterate(NamedTuple):
     mark: int | None
     t: Floats
     linear: float
+    choice: Choice | None
 
 
 class State:
     def __init__(
-        self, problem: Problem, pool: Pool, places: list[Ints], budget: Budget, eta0: float
+        self,
+        problem: Problem,
+        pool: Pool,
+        places: list[Ints],
+        budget: Budget,
+        eta0: float,
+        demand: Separation | None,
     ) -> None:
         """`places` has, for each batch, where its blocks stand in the problem."""
-        self.places = places
+        self.places, self.demand = places, demand
+        self.whole = demand.whole if demand else problem  # With its demand side.
+        self.choice = demand.first if demand else None
+        self.trips_gap: Gap | None = None  # Of the last measure.
+        ends = demand.side.ends.tolist() if demand else []
+        self._trips = [
+            [
+                slice(ends[q], ends[q + 1])
+                for q in own.tolist()
+                if getattr(problem.blocks[q], "chosen", None) is not None
+            ]
+            for own in places
+        ]
+        self.routed = [
+            batch for batch, own in enumerate(self._trips) if own
+        ]  # The batches with trips.
         self.problem, self.pool, self.budget = problem, pool, budget
         self.terms, self.batches = problem.terms.copy(), range(len(pool.batches))
         self.t, self.linear = np.zeros(self.terms.size), 0.0
@@ -102,6 +126,7 @@ class State:
         """The batch has a new home, which knows nothing but what this errand tells it."""
         self._errands[batch] = [errand] if errand else []
         self._terms_of.pop(batch, None)
+        self.moves.pop(batch, None)
 
     # Subproblems and their steps.
 
@@ -132,10 +157,41 @@ class State:
             self.ask(batch, **settings)
         return self.gather(self.batches)
 
-    def measure(self, prices: Floats, **settings: Any) -> Step:
-        """A pass that solves the linearised problem and takes no step."""
+    def measure(self, prices: Floats, unit: float | None = None, **settings: Any) -> Step:
+        """A pass that solves the linearised problem and takes no step.
+
+        Given a `unit`, the objective is left out, and these prices are the last ones over that unit.
+        """
+        moves = self.moves  # Those of the last step are still there.
         self.begin_pass(prices=prices)
-        return self.ask_all(**settings)
+        self.moves = moves
+        step = self.ask_all(with_cost=unit is None, **settings)
+        if self.demand and self.choice:
+            side = self.demand.side
+            distances = self.by_variable([step.proposals[batch].distances for batch in self.routed])
+            if unit is None:
+                self.trips_gap = side.gap(self.choice, distances, prices)
+            gap, bounded = (
+                self.trips_gap[:2]
+                if unit is None and self.trips_gap
+                else side.linear_gap(self.choice, distances, prices, unit or 1.0)
+            )
+            self.gap, self.bounded = self.gap + gap, self.bounded and bounded
+        return step
+
+    def trips_of(self, batch: int, values: Floats) -> Floats:
+        """The batch's part of a vector over the demand side's variables."""
+        return np.concatenate([values[:0], *(values[own] for own in self._trips[batch])])
+
+    def by_variable(self, by_batch: list[list[Floats]]) -> Floats:
+        """Such a vector from the routed batches' parts, with zero for a variable that is no trips."""
+        assert self.choice is not None
+        values = np.zeros(len(self.choice.q))
+        for batch, parts in zip(self.routed, by_batch, strict=True):
+            joined, first = np.concatenate(parts), 0
+            for own in self._trips[batch]:
+                values[own] = joined[first : (first := first + own.stop - own.start)]
+        return values
 
     def measure_within(self, prices: Floats, limit: float) -> bool:
         """Measure the gap, but give up as soon as it is known to be past the limit. Returns whether it is within."""
@@ -190,6 +246,8 @@ class State:
         """Recompute t and the linear cost from x, which clears their drift. Returns the largest |x|."""
         counts = self.from_each(self.batches, Call(Resident.count))
         self.t = sum((count.totals for count in counts), np.zeros(self.terms.size))
+        if self.demand and self.choice:
+            self.t += self.demand.side.totals(self.choice.q, len(self.t))
         self.linear = math.fsum(count.linear for count in counts)
         return max(count.largest for count in counts)
 
@@ -207,16 +265,20 @@ class State:
     def of_batch(self, batch: int, point: Sequence[Sparse]) -> list[Sparse]:
         return [point[q] for q in self.places[batch].tolist()]
 
+    @property
+    def here(self) -> Iterate:
+        return Iterate(None, self.t, self.linear, self.choice)
+
     def keep(self, spared: Iterate | None) -> Iterate:
         """Mark the point. Of the earlier marks only `spared` stays."""
         mark = next(self._marks)
         for batch in self.batches:
             self.tell(batch, Call(Resident.mark, mark, spared.mark if spared else None))
-        return Iterate(mark, self.t, self.linear)
+        return self.here._replace(mark=mark)
 
     def restore(self, iterate: Iterate) -> None:
         """An iterate with no mark must be the present one."""
-        mark, self.t, self.linear = iterate
+        mark, self.t, self.linear, self.choice = iterate
         for batch in self.batches if mark is not None else ():
             self.tell(batch, Call(Resident.restore, mark or 0))
 

@@ -25,7 +25,6 @@ class Quadratic(NamedTuple):
     diagonal: Floats
     low: Floats
     high: Floats
-    give: Floats  # In the goal, a variable's room is at most its slope times this.
 
 
 class Folded(NamedTuple):
@@ -40,12 +39,10 @@ class Folded(NamedTuple):
         ptr, idx, value, row, rows = _fold(effect, terms)
         return Folded(Sparse(ptr, idx, value), row, rows)
 
-    def quadratic(
-        self, slope: Floats, curvature: Floats, low: Floats, high: Floats, give: Floats
-    ) -> Quadratic:
+    def quadratic(self, slope: Floats, curvature: Floats, low: Floats, high: Floats) -> Quadratic:
         root = np.sqrt(np.bincount(self.row + 1, curvature, self.rows + 1)[1:])
         ptr, idx, value, diagonal = _scale(self.effect, root)
-        return Quadratic(Sparse(ptr, idx, value), self.rows, slope, diagonal, low, high, give)
+        return Quadratic(Sparse(ptr, idx, value), self.rows, slope, diagonal, low, high)
 
 
 @kernel
@@ -129,7 +126,7 @@ def _release(qp: Quadratic, z: Floats, u: Floats, free: Ints) -> tuple[int, floa
         if qp.low[k] < qp.high[k] and qp.diagonal[k] > 0.0:
             slope = qp.slope[k] + _dot(qp.effect, k, u)
             room = z[k] - qp.low[k] if slope > 0.0 else qp.high[k] - z[k]
-            left += abs(slope) * min(room, abs(slope) * qp.give[k])
+            left += abs(slope) * room
             if room > 0.0:
                 free[count] = k
                 count += 1
@@ -175,7 +172,7 @@ def minimise(qp: Quadratic, z: Floats, goal: float, iterations: int) -> int:
             norm += fresh * fresh / qp.diagonal[k]
             overlap += fresh * r[k] / qp.diagonal[k]
             room = qp.high[k] - z[k] if fresh > 0.0 else z[k] - qp.low[k]
-            left += abs(fresh) * min(room, abs(fresh) * qp.give[k])
+            left += abs(fresh) * room
             r[k] = fresh
         if released and norm > _AFRESH * previous:
             previous = np.inf

@@ -6,35 +6,27 @@ minimise  linear·z + Σ_j f_j(t_j + (Ez)_j)    subject to  low ≤ z ≤ high
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, nonzero
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, largest, nonzero
 from pyomo_splt.core.evaluate import Totals, descend, line_search, rise, totals_at
 from pyomo_splt.core.jit import inline, kernel
-from pyomo_splt.core.products import combine
+from pyomo_splt.core.products import combine, products
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.sweep import box_qp
 
 _NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
+_ANSWER_REACH, _ANSWER_ACCURACY, _ANSWER_ITERATIONS, _TWO_WAYS = 10.0, 1e-5, 200, 1e-9
 _SMOOTH = 0.01
-_NO_CURVATURE = 1e200  # The reciprocal of none.
 
 
 class Descent:
     """It works on its own copy of the terms that some effect touches."""
 
-    def __init__(self, effect: Sparse, linear: Floats, terms: Terms, private: Ints) -> None:
-        """`private` flags the terms whose curvature the gap counts on."""
+    def __init__(self, effect: Sparse, linear: Floats, terms: Terms) -> None:
         self.term, idx = _renumber(effect.idx, terms.size)
         self.effect, self.linear = effect._replace(idx=idx), linear
         self.terms = Terms(terms.table[self.term], terms.program)
         self.rows = np.flatnonzero(self.terms.table[:, T.KIND] == T.PENALTY)
         self._folded: box_qp.Folded | None = None
-        self._give = np.full(len(linear), _NO_CURVATURE)
-        own = np.flatnonzero(private[self.term][idx]) if private.any() else idx[:0]
-        self._private = (
-            np.searchsorted(effect.ptr, own, "right") - 1,
-            idx[own],
-            effect.value[own] ** 2,
-        )
 
     def restart(self, t: Floats, room: Floats) -> None:
         """Begin again from z = 0, at these totals of all terms. The steps update `at`."""
@@ -46,31 +38,40 @@ class Descent:
         _coordinate_pass(self.effect, self.linear, self.terms, self.at, self.low, self.high, self.z)
 
     def left(self) -> float:
-        """Σ |slope| × room: the part of the gap that these effects could still close.
-
-        A private term's curvature ends the room early.
-        """
+        """Σ |slope| × room: the part of the gap that these effects could still close."""
         self.slope = slope = _slopes(self.effect, self.linear, self.at)
         room = np.where(slope > 0, self.z - self.low, self.high - self.z)
-        owner, term, square = self._private
-        if len(owner):
-            self._give = 1 / (
-                np.bincount(owner, square * self.at.h[term], len(slope)) + 1 / _NO_CURVATURE
-            )
-            room = np.minimum(room, np.abs(slope) * self._give)
         return dot(np.abs(slope), room)
 
     def newton_step(self, left: float, wanted: float, iterations: int) -> int:
         """One projected step over all effects, from the slopes of `left`. Returns the iterations used."""
         self._folded = self._folded or box_qp.Folded.of(self.effect, len(self.at.t))
         low, high, d = self.low - self.z, self.high - self.z, np.zeros(len(self.z))
-        quadratic = self._folded.quadratic(self.slope, self.at.h, low, high, self._give)
+        quadratic = self._folded.quadratic(self.slope, self.at.h, low, high)
         used = box_qp.minimise(quadratic, d, max(0.5 * wanted, _NEWTON_SHARE * left), iterations)
         shift = combine(self.effect, d, len(self.at.t))
         term = nonzero(shift)
         step = line_search(self.terms, self.at, term, shift[term], dot(self.linear, d), 1.0, 1.0)
         self.z = np.clip(self.z + step * d, self.low, self.high)
         return used
+
+    def answer(self, change: Floats, curvature: Floats, linear: bool) -> Floats:
+        """The z that best offsets a change of the totals, by the quadratic model with this curvature.
+
+        A `linear` answer uses only the effects that have room both ways, and as much of it as it likes.
+        """
+        self._folded = self._folded or box_qp.Folded.of(self.effect, len(self.at.t))
+        slope, z = products(self.effect, curvature * change), np.zeros(len(self.linear))
+        reach = _ANSWER_REACH * largest(change)
+        low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
+        if linear:
+            high = reach * (np.minimum(-self.low, self.high) > _TWO_WAYS * (self.high - self.low))
+            low = -high
+        goal = _ANSWER_ACCURACY * dot(curvature * change, change)
+        box_qp.minimise(
+            self._folded.quadratic(slope, curvature, low, high), z, goal, _ANSWER_ITERATIONS
+        )
+        return z
 
     def rise_from(self, t: Floats, prices: Floats) -> float:
         """The terms' change since they stood at t. The trapezium rule will do where no slope has changed much."""

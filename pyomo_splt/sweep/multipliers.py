@@ -25,10 +25,11 @@ class Coupled(Protocol):
     def adopt(self, terms: Ints, shifts: Floats) -> None: ...
 
 
-def find_multipliers(descent: Descent, coupling: Coupled, goal: float) -> None:
+def find_multipliers(descent: Descent, coupling: Coupled, goal: float, whole: bool) -> None:
+    """Unless the moves are the `whole` answer to a multiplier, as they are not if trips vary, one update is all."""
     table, terms = descent.terms.table, descent.term[descent.rows]
     worth = coupling.size[terms - coupling.rows[0]] * table[descent.rows, T.COEF]
-    for _ in range(_UPDATES):
+    for _ in range(_UPDATES if whole else 1):
         descent.update_multipliers()
         for _ in range(_ROUNDS):
             descent.coordinate_pass()

@@ -38,6 +38,7 @@ class Sweep:
         """Given `coupling`, the sweep updates its multipliers too."""
         self.state, self.effort, self.coupling = state, effort, coupling
         self._effects: Effects | None = None  # Those that workers need not describe again.
+        self._last: Exchanges | None = None
 
     def run(self, gap: float, magnitude: float, floor: float) -> float:
         """Close most of `gap`, or all but `floor` if that costs little. Returns what is left."""
@@ -48,10 +49,12 @@ class Sweep:
         effects = Effects.of(surveys, self._effects)
         # After a lost or a skipped survey, a batch may name effects that the master has never seen.
         self._effects = effects if state.pool.workers and (effects.group >= 0).all() else None
-        exchanges = _Exchanges(state, effects, np.hstack([survey.room for survey in surveys]))
+        self._last = exchanges = Exchanges(
+            state, effects, np.hstack([survey.room for survey in surveys])
+        )
         effort.begin(gap, magnitude, floor, len(effects.effect.idx), sum(state.moves.values()))
         if self.coupling is not None:
-            find_multipliers(exchanges.descent, self.coupling, effort.goal)
+            find_multipliers(exchanges.descent, self.coupling, effort.goal, state.demand is None)
         lefts = []
         for _ in range(_EXCHANGES):
             self._descend(exchanges.descent)
@@ -70,6 +73,11 @@ class Sweep:
             effort.interior.note(not np.array_equal(before, state.t))
         return lefts[-1]
 
+    def rerouting(self) -> "Exchanges | None":
+        """The last sweep's moves, if the batches still have them."""
+        last, self._last = self._last, None
+        return last if last and last.batches == sorted(self.state.moves) else None
+
     def _descend(self, descent: Descent) -> None:
         effort, lefts = self.effort, []
         for _ in range(_ROUNDS):
@@ -83,12 +91,12 @@ class Sweep:
             )
 
 
-class _Exchanges:
+class Exchanges:
     """The conversation of one sweep."""
 
     def __init__(self, state: State, effects: Effects, room: Floats) -> None:
         self.state, self.effects, self.batches = state, effects, sorted(state.moves)
-        self.descent = Descent(effects.effect, effects.linear, state.terms, state.problem.private)
+        self.descent = Descent(effects.effect, effects.linear, state.terms)
         self.fallback: _Position | None = None  # Where the provisional steps began.
         self._restart(room)
 
@@ -114,6 +122,21 @@ class _Exchanges:
             poor = actual + paid > min(_KEPT_GAIN * (hoped + paid), 0.0)
             self.fallback = start if poor else None
         return fitted
+
+    def answer(
+        self, change: Floats, curvature: Floats, linear: bool
+    ) -> tuple[Floats, Floats, float]:
+        """`Descent.answer`, over all terms. Also returns its change of the totals and of the linear cost."""
+        descent, offset = self.descent, np.zeros(len(change))
+        z = descent.answer(change[descent.term], curvature[descent.term], linear)
+        offset[descent.term] = combine(descent.effect, z, len(descent.term))
+        return z, offset, dot(descent.linear, z)
+
+    def go(self, z: Floats) -> None:
+        """Take a step that was found elsewhere, as far as there is room."""
+        self._restart(self._room)
+        self.descent.z, self.fallback = z, None
+        self.take_step()
 
     def settle(self) -> None:
         """If the last steps are still provisional, keep the best part of them."""

@@ -4,6 +4,7 @@ from pyomo_splt.traffic.assignment import assign
 from pyomo_splt.traffic.checking import check
 from pyomo_splt.traffic.comparison import compare
 from pyomo_splt.traffic.demand import Demand, TrafficClass
+from pyomo_splt.traffic.demand_models import Elastic, Gravity, ModeChoice
 from pyomo_splt.traffic.download import fetch
 from pyomo_splt.traffic.flows import Flows
 from pyomo_splt.traffic.model import build_model
@@ -13,7 +14,10 @@ from pyomo_splt.traffic.result import Result
 
 __all__ = [
     "Demand",
+    "Elastic",
     "Flows",
+    "Gravity",
+    "ModeChoice",
     "Network",
     "Result",
     "TrafficClass",

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import indices
+from pyomo_splt.core.arrays import Sparse, indices
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
-from pyomo_splt.core.problem import Block, NetworkBlock, Problem
+from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic import network as networks
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import Scenario, with_notes
+from pyomo_splt.traffic.scenario import Origin, Scenario, with_notes
 from pyomo_splt.traffic.settings import SETTINGS, Settings
 
 
@@ -33,7 +33,7 @@ def assign(
     `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
     solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
     `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones`, `zone_nodes`, `turns`,
-    `ban_u_turns`, `listed_turns_only` and `delays`.
+    `ban_u_turns`, `listed_turns_only`, `delays` and `demand_model`.
     """
     from pyomo_splt.engine import solving  # numba loads only when work begins.
 
@@ -60,7 +60,9 @@ def assign(
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    return Result(scenario, solution)
+    return Result(
+        scenario.with_trips(solution.point or ()) if scenario.has_models else scenario, solution
+    )
 
 
 def as_problem(scenario: Scenario) -> Problem:
@@ -78,16 +80,30 @@ def as_problem(scenario: Scenario) -> Problem:
         )
     terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
     blocks: list[Block] = [
-        NetworkBlock(
-            f"origin {scenario.zones[origin.zone]}",
-            origin.layer.graph,
-            int(scenario.layout.source[origin.zone]),
-            indices(scenario.layout.sink[origin.destinations]),
-            origin.trips * origin.layer.pce,
-        )
+        block_of(scenario, origin, f"origin {scenario.zones[origin.zone]}")
         for origin in scenario.origins
     ]
+    constant = sum(origin.terms.constant for origin in scenario.origins if origin.terms) - float(
+        at_zero.sum()
+    )
     nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
     ends = network.links if len(capped) else []
     names = [f"the capacity of link {ends[i][0]}>{ends[i][1]}" for i in capped]
-    return Problem(terms, blocks or [nothing], -float(at_zero.sum()), network.name, coupling=names)
+    return Problem(terms, blocks or [nothing], constant, network.name, coupling=names)
+
+
+def block_of(scenario: Scenario, origin: Origin, name: str) -> NetworkBlock:
+    """With a demand model, the trips are its variables."""
+    source, sinks = (
+        int(scenario.layout.source[origin.zone]),
+        indices(scenario.layout.sink[origin.destinations]),
+    )
+    listed, graph, own = origin.trips * origin.layer.pce, origin.layer.graph, origin.terms
+    if own is None:
+        return NetworkBlock(name, graph, source, sinks, listed)
+    no_totals, never = (
+        Sparse.of(np.zeros(len(sinks) + 1), [], []),
+        np.broadcast_to(False, len(sinks)),
+    )
+    trips = Trips(sinks, own.lower, own.upper, own.cost, no_totals, never, source, 0.0, own.utility)
+    return NetworkBlock(name, graph, source, sinks[:0], listed[:0], trips, listed=listed)

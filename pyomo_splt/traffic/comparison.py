@@ -3,10 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import report as reports
 from pyomo_splt.traffic.outputs import stored
+from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.shapes import Shapes
 
@@ -30,6 +33,12 @@ class Comparison:
     links: list[LinkChange]  # The largest change of flow first.
     _shapes: Any = field(default=None, repr=False, compare=False)  # Of those links.
     _crs: str = field(default="", repr=False, compare=False)
+    # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None for an old file.
+    users_benefit: float | None = None
+
+    @property
+    def trips_change(self) -> float:
+        return float(self.after["trips"] - self.before["trips"])
 
     def __str__(self) -> str:
         def cell(value: Any) -> str:
@@ -39,6 +48,7 @@ class Comparison:
         for name in ("trips", "total_time", "objective", "relative_gap"):
             a, b = self.before[name], self.after[name]
             lines.append(f"{name:<24}{cell(a)}{cell(b)}{cell(None if None in (a, b) else b - a)}")
+        lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
         added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
         for link in self.links[:15]:
@@ -86,4 +96,19 @@ def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
         lines.append(drawn[0][i] if line is None and i >= 0 else line)
     order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
     shapes, crs = Shapes.of([lines[k] for k in order]), new.crs or old.crs or ""
-    return Comparison(old.summary, new.summary, [links[k] for k in order], shapes, crs)
+    return Comparison(
+        old.summary,
+        new.summary,
+        [links[k] for k in order],
+        shapes,
+        crs,
+        _benefit(old.pairs, new.pairs),
+    )
+
+
+def _benefit(old: Pairs | None, new: Pairs | None) -> float | None:
+    """By the rule of a half, in units of cost."""
+    if old is None or new is None:
+        return None
+    saved = new.matched(old, old.cost) - new.cost
+    return float(np.nansum(0.5 * (new.matched(old, old.trips) + new.trips) * saved))

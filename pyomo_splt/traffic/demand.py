@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.ids import Id, check_size
 
 
@@ -40,6 +42,14 @@ class Demand:
             pairs[pair] = pairs.get(pair, 0.0) + trips
         return pairs
 
+    def write(self, path: PathLike) -> None:
+        """Write the trips as OMX, or as CSV with a row for each pair. The name's ending says which."""
+        from pyomo_splt.traffic.formats.matrices import (
+            write_trips,
+        )  # The formats import this module.
+
+        write_trips(Path(path), {"trips": self})
+
 
 @dataclass(frozen=True)
 class TrafficClass:
@@ -52,6 +62,7 @@ class TrafficClass:
     distance_weight: float | None = None
     closed: Sequence[Any] = ()  # Links, as `Network.find` takes them.
     use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
+    demand_model: Any = None  # None takes the assignment's.
 
 
 def locate(demand: Demand, entry: int) -> str:

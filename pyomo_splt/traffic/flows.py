@@ -3,14 +3,14 @@
 import logging
 import uuid
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import is_, methodcaller
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, NonNegativeReals, RangeSet, Set, Var
+from pyomo.core import Constraint, ConstraintList, NonNegativeReals, RangeSet, Set, Var
 from pyomo.core import Expression as PyomoExpression
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
@@ -20,16 +20,19 @@ from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 from pyomo_splt.core.errors import InputError, ModelError
 from pyomo_splt.traffic import model as algebra
 from pyomo_splt.traffic.formats import graphs
+from pyomo_splt.traffic.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.network import LinkIndex
 from pyomo_splt.traffic.reading import read_network
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.scenario import GROWTH, Scenario
 from pyomo_splt.traffic.settings import Settings
 
-_GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
-VARIABLES = ("flow", "class_flow", "turn_time", "trips")
+VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_demand_cost")
 _UNKNOWN_FUNCTION = "unexpanded_Flows"
-_GUARDS = {"needs_splt_expand": ("flow", "turn_time", "trips"), "_hides_classes": ("class_flow",)}
+_GUARDS = {
+    "needs_splt_expand": ("flow", "turn_time", "_demand_cost"),
+    "_hides_classes": ("class_flow",),
+}
 
 
 @dataclass(eq=False)
@@ -87,7 +90,8 @@ class Flows(ScalarBlock):
 
     `flow[link]` and `class_flow[class, link]` are Vars, and `time[link]` and `cost` are Expressions. With
     `variable_demand`, `trips[class, origin, destination]` are Vars too. Where turns have penalties, the Var
-    `turn_time` is their total.
+    `turn_time` is their total. With a `demand_model`, `cost` includes its terms, and a pair's `trips` is built
+    when it is first used.
     """
 
     def __init__(
@@ -113,19 +117,31 @@ class Flows(ScalarBlock):
             self._own_cost = _Cost()
             self.cost = PyomoExpression(expr=self._own_cost)
         if variable_demand:
-            scenario.check_delays(_GROWTH * scenario.most_flow)
-            listed = algebra.listed_trips(scenario)
+            scenario.check_delays(GROWTH * scenario.most_flow)
+            listed = algebra.listed_trips(scenario, every=True)
             self.pairs = Set(initialize=list(listed), dimen=3)
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
+        elif scenario.has_models:
+            self._pairs, self.trips = PairIndex(scenario), LazyTrips()
+        if (
+            scenario.has_models
+        ):  # It stands for the terms of all pairs, most of which have no variable.
+            self._demand_cost = Var()
         # Solvers that overlook strange components still meet a function that they do not know.
         self.unexpanded, self._ticket = UnexpandedFlows(), _Ticket(initialize=0)
         self.needs_splt_expand = Constraint(rule=_guard)
+        if "trips" in self.__dict__:
+            self._hides_trips = ConstraintList(rule=_trips_guard)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("time", "cost") and self.__dict__.get("_no_delays"):
             raise ModelError(f"'{self.name}.{name}' needs delays, but {self._no_delays}")
         if name == "time" and "flow" in self.__dict__:
             self.time = PyomoExpression(self.links, rule=_time)
+        elif name == "pairs" and "_pairs" in self.__dict__:
+            self.pairs = Set(
+                initialize=list(algebra.listed_trips(self._scenario, every=False)), dimen=3
+            )
         elif name == "class_flow" and "flow" in self.__dict__:
             self.class_flow = Var(self.classes, self.links, within=NonNegativeReals)
             if not self._is_expanded:
@@ -175,9 +191,19 @@ class Flows(ScalarBlock):
             for layer in scenario.layers
             for a in np.flatnonzero(np.nan_to_num(layer.fixed_cost, posinf=0.0)).tolist()
         )
-        return algebra.delay_cost(scenario, self.flow) + sum(
-            fixed, self.__dict__.get("turn_time", 0)
+        others = (self.component(name) for name in ("turn_time", "_demand_cost"))
+        return (
+            algebra.delay_cost(scenario, self.flow)
+            + sum(fixed)
+            + sum(own for own in others if own is not None)
         )
+
+    def _adopt(self, key: Any, trips: Any, q: int, k: int) -> None:
+        """A pair's variable has just been built."""
+        scenario = self._solved.result._scenario if self._solved else self._scenario
+        trips.set_value(float(scenario.origins[q].trips[k]), True)
+        if not self._is_expanded:
+            self._hides_trips.add(_unwritable([self._ticket, trips]))
 
     def _offer(self, solved: Solved) -> tuple[Any, float]:
         """A variable and the value that loads this solution, for as long as the caller keeps it."""
@@ -191,16 +217,18 @@ class Flows(ScalarBlock):
         self._superseded = "" if found else "other values were loaded later"
 
     def _guards(self) -> list[Any]:
-        return [row for row in map(self.component, _GUARDS) if row is not None]
+        return [row for row in map(self.component, (*_GUARDS, "_hides_trips")) if row is not None]
 
     def _check_intact(self, cost_is_used: bool) -> None:
         """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
-        for name, covered in _GUARDS.items():
-            own, row = list(members(self, *covered)), self.component(name)
-            if row is None and not own and name != "needs_splt_expand":
-                continue
-            found = [] if row is None else _guarded(row.body)
-            if len(found) != len(own) + 1 or not all(map(is_, found[1:], own)):
+        for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
+            own, rows = list(members(self, *covered)), list(members(self, name))
+            found = [v for row in rows for v in _guarded(row.body)[1:]]
+            if (
+                len(found) != len(own)
+                or not all(map(is_, found, own))
+                or self.component("flow") is None
+            ):
                 raise ModelError(
                     f"a transformation has scaled, renamed or replaced the variables of Flows "
                     f"'{self.name}', and cannot reach its hidden rows; apply 'splt.expand' first"
@@ -227,11 +255,14 @@ class Flows(ScalarBlock):
             logging.getLogger("pyomo_splt").warning(
                 f"'{edited}' was edited, which `cost` does not follow"
             )
+        self.del_component("unexpanded")
+        algebra.add_flows_by_origin(self, self._scenario, every=self._variable_demand)
+        terms = algebra.demand_cost(self, self._scenario)
+        self.del_component("_demand_cost")
         if not self._no_delays:
             self._own_cost._build()
-        algebra.add_flows_by_origin(
-            self, self._scenario, self.trips if self._variable_demand else None
-        )
+            if self._scenario.has_models:
+                self._own_cost.set_value(self._cost_terms() + terms)
         own = {name: [key for key in self.commodities if key[0] == name] for name in self.classes}
         self.class_total = Constraint(
             self.classes, self.links,
@@ -241,7 +272,7 @@ class Flows(ScalarBlock):
             self.turn_total = Constraint(
                 expr=self.turn_time == algebra.turn_time(self, self._scenario)
             )
-        for name in ("unexpanded", *_GUARDS, "_ticket"):
+        for name in (*_GUARDS, "_hides_trips", "_ticket"):
             self.del_component(name)
         self._solved = None
 
@@ -252,17 +283,20 @@ def members(flows: Any, *names: str) -> Iterable[Any]:
     return chain.from_iterable(own._data.values() for own in built)
 
 
-def _guard_over(flows: Any, name: str) -> Any:
-    variables = LinearExpression([flows._ticket, *members(flows, *_GUARDS[name])])
-    return UnaryFunctionExpression((variables,), _UNKNOWN_FUNCTION, _nothing) == 0
+def _unwritable(variables: list[Any]) -> Any:
+    return UnaryFunctionExpression((LinearExpression(variables),), _UNKNOWN_FUNCTION, _nothing) == 0
 
 
 def _guard(flows: Any) -> Any:
-    return _guard_over(flows, "needs_splt_expand")
+    return _unwritable([flows._ticket, *members(flows, *_GUARDS["needs_splt_expand"])])
 
 
 def _class_guard(flows: Any) -> Any:
-    return _guard_over(flows, "_hides_classes")
+    return _unwritable([flows._ticket, *members(flows, "class_flow")])
+
+
+def _trips_guard(flows: Any) -> Iterator[Any]:
+    yield _unwritable([flows._ticket, *members(flows, "trips")])
 
 
 def _guarded(body: Any) -> list[Any]:

@@ -11,6 +11,7 @@ import pyomo.core as pyo
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.problem import LOGIT, POWER, Utility
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.scenario import Layer, Origin, Scenario
 from pyomo_splt.traffic.settings import Settings
@@ -23,7 +24,8 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
 
     `x[class, origin, link]` is in vehicles and `flow[link]` in passenger-car equivalents, where a
     link is its position in the network. The rows are `balance`, `total` and `capacity`, and the
-    objective is `cost`. `time[link]` is an Expression.
+    objective is `cost`. `time[link]` is an Expression. A demand model adds `trips[class, origin, destination]`,
+    and a gravity model the rows `totals`.
     """
     import pyomo.environ  # noqa: F401  # It registers the solvers, and is slow to import.
 
@@ -33,10 +35,13 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     m = pyo.ConcreteModel(name=s.network.name)
     m.links = pyo.RangeSet(0, len(s.network.tail) - 1)
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
-    add_flows_by_origin(m, s, None)
+    if s.has_models:
+        listed = listed_trips(s, every=False)
+        m.trips = pyo.Var(list(listed), within=pyo.NonNegativeReals, initialize=listed)
+    add_flows_by_origin(m, s, every=False)
     m.time = pyo.Expression(m.links, rule=lambda m, a: link_time(s.delays, a, m.flow[a]))
     fixed = _paid(m, s, lambda layer: s.layout.by_arc(layer.fixed_cost, layer.penalty))
-    m.cost = pyo.Objective(expr=delay_cost(s, m.flow) + fixed)
+    m.cost = pyo.Objective(expr=delay_cost(s, m.flow) + fixed + demand_cost(m, s))
     return m
 
 
@@ -45,7 +50,7 @@ def _paid(m: Any, s: Scenario, cost_of: Callable[[Layer], Floats]) -> Any:
     costs = {own.name: own.pce * np.nan_to_num(cost_of(own), posinf=0.0) for own in s.layers}
     return sum(
         float(costs[key[0]][a]) * m.x[(*key, a)]
-        for key in _commodities(s)
+        for key in commodities(s)
         for a in np.flatnonzero(costs[key[0]]).tolist()
     )
 
@@ -54,23 +59,27 @@ def turn_time(m: Any, s: Scenario) -> Any:
     return _paid(m, s, lambda layer: s.layout.by_arc(0.0, layer.penalty))
 
 
-def _commodities(s: Scenario) -> dict[tuple[str, Any], Origin]:
-    return {(o.layer.name, _label(s.zones[o.zone])): o for o in s.origins}
+def commodities(s: Scenario) -> dict[tuple[str, Any], Origin]:
+    return {(o.layer.name, label(s.zones[o.zone])): o for o in s.origins}
 
 
-def listed_trips(s: Scenario) -> dict[tuple[Any, ...], float]:
-    """By class, origin and destination."""
-    labels = list(map(_label, s.zones))
+def listed_trips(s: Scenario, every: bool) -> dict[tuple[Any, ...], float]:
+    """By class, origin and destination: `every` pair's, or those of the demand models."""
+    labels = list(map(label, s.zones))
     return {
         (*key, labels[d]): trips
-        for key, origin in _commodities(s).items()
+        for key, origin in commodities(s).items()
+        if every or origin.terms
         for d, trips in zip(origin.destinations.tolist(), origin.trips.tolist(), strict=True)
     }
 
 
-def add_flows_by_origin(m: Any, s: Scenario, trips: Any) -> None:
-    """Add `x`, and the rows that tie it to `m.flow` and to the demand, or else to the Var `trips`."""
-    origins = _commodities(s)
+def add_flows_by_origin(m: Any, s: Scenario, every: bool) -> None:
+    """Add `x`, and the rows that tie it to `m.flow` and to the demand.
+
+    That is `m.trips` for `every` origin, or else for those with a demand model.
+    """
+    origins = commodities(s)
     m.commodities = pyo.Set(initialize=list(origins), dimen=2)
     m.arcs = pyo.RangeSet(0, len(s.layout.tail) - 1)
     m.x = pyo.Var(m.commodities, m.arcs, within=pyo.NonNegativeReals)
@@ -84,13 +93,10 @@ def add_flows_by_origin(m: Any, s: Scenario, trips: Any) -> None:
         into[v].append(arc)
     arriving = {}
     for key, origin in origins.items():
-        due = origin.trips.tolist()
-        if trips is not None:
-            due = [trips[(*key, _label(s.zones[d]))] for d in origin.destinations]
+        varies = every or origin.terms
+        due = _trips_of(m, s, key, origin) if varies else origin.trips.tolist()
         arriving[key] = dict(zip(s.layout.sink[origin.destinations].tolist(), due, strict=True))
-        arriving[key][int(s.layout.source[origin.zone])] = -(math.fsum if trips is None else sum)(
-            due
-        )
+        arriving[key][int(s.layout.source[origin.zone])] = -(sum if varies else math.fsum)(due)
 
     def balance(m: Any, name: str, zone: Any, v: int) -> Any:
         inflow, outflow = (sum(m.x[name, zone, arc] for arc in side[v]) for side in (into, out_of))
@@ -104,6 +110,58 @@ def add_flows_by_origin(m: Any, s: Scenario, trips: Any) -> None:
         m.links, rule=lambda m, a: m.flow[a] == sum(w * m.x[(*k, a)] for k, w in pce.items())
     )
     m.capacity = pyo.Constraint(s.capped.tolist(), rule=lambda m, a: m.flow[a] <= float(s.room[a]))
+    _add_totals(m, s)
+
+
+def _trips_of(m: Any, s: Scenario, key: tuple[str, Any], origin: Origin) -> list[Any]:
+    return [m.trips[(*key, label(s.zones[d]))] for d in origin.destinations]
+
+
+def _add_totals(m: Any, s: Scenario) -> None:
+    ends: dict[Any, list[tuple[Any, float]]] = {}
+    for key, origin in commodities(s).items():
+        if kept := origin.terms and origin.terms.utility.totals:
+            pairs = list(zip(_trips_of(m, s, key, origin), origin.trips.tolist(), strict=True))
+            ends[key[0], "from", key[1]] = pairs
+            for d, pair in zip(origin.destinations, pairs, strict=True) if kept == "both" else ():
+                ends.setdefault((key[0], "to", label(s.zones[d])), []).append(pair)
+    if ends:
+        m.totals = pyo.Constraint(
+            list(ends),
+            rule=lambda m, *end: sum(q for q, _ in ends[end]) == math.fsum(n for _, n in ends[end]),
+        )
+
+
+def demand_cost(m: Any, s: Scenario) -> Any:
+    """The demand models' terms, over `m.trips`."""
+    parts = []
+    for key, origin in commodities(s).items():
+        if own := origin.terms:
+            figures = np.broadcast_arrays(
+                own.utility.size, own.utility.weight, own.cost, own.lower, own.upper
+            )
+            for trips, (size, weight, cost, lower, upper) in zip(
+                _trips_of(m, s, key, origin), np.transpose(figures).tolist(), strict=True
+            ):
+                q = origin.layer.pce * trips
+                if lower == upper:
+                    trips.fix(upper / origin.layer.pce)
+                    continue
+                if upper < math.inf:
+                    trips.setub(
+                        min(upper / origin.layer.pce, math.inf if trips.ub is None else trips.ub)
+                    )
+                parts.append(weight * _pair_term(own.utility, q, size) + cost * q)
+            parts.append(own.constant)
+    return sum(parts)
+
+
+def _pair_term(utility: Utility, q: Any, size: float) -> Any:
+    if utility.family == POWER:
+        p = utility.power + 1
+        return -size * (((q / size) ** p - 1) / p if p else pyo.log(q / size))
+    rest = (size - q) * pyo.log(1 - q / size) if utility.family == LOGIT else -q
+    return q * pyo.log(q / size) + rest
 
 
 def delay_cost(s: Scenario, flow: Any) -> Any:
@@ -121,7 +179,7 @@ def delay_cost(s: Scenario, flow: Any) -> Any:
     return sum(_integral(d, a, flow[a]) - _integral(d, a, 0.0) for a in links)
 
 
-def _label(zone: Any) -> Any:
+def label(zone: Any) -> Any:
     """Pyomo would spread a tuple over several indices."""
     return str(zone) if isinstance(zone, tuple) else zone
 

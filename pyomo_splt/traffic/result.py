@@ -11,11 +11,13 @@ from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.ids import Id
 from pyomo_splt.traffic.outputs import stored, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
-from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.scenario import Layer, Scenario
+from pyomo_splt.traffic.settings import check_amount
 from pyomo_splt.traffic.shapes import Shapes
 
 if TYPE_CHECKING:
@@ -129,20 +131,30 @@ class Result:
         """A `brief` one has only what a warm start needs."""
         layout = self._scenario.layout
         links, origins = stored.keys_of(self._scenario)
-        by_origin = Sparse.join([own for _, own in self._origins()])
         return stored.Stored(
             links,
             self.network.links,
-            origins[: by_origin.size],
+            origins,
             {} if brief else self.summary(),
             stored.ids_of(self.network),
-            by_origin,
+            lambda: (own for _, own in self._origins()),
             self.flow,
             self.time,
             np.column_stack([layout.before, layout.after]),
             None if brief else Shapes.on_map(self.network),
             self.network._extra.crs,
+            stored.pairs_of(self._scenario, np.zeros(0) if brief else self._pair_costs()),
         )
+
+    def _pair_costs(self) -> Floats:
+        scenario, found = self._scenario, [np.zeros(0)]
+        place = {zone: i for i, zone in enumerate(self.zones)}
+        number = np.array([place[zone] for zone in scenario.zones], int)
+        for layer in scenario.layers:
+            (cost,) = self._skims(layer, 1)
+            own = (origin for origin in scenario.origins if origin.layer is layer)
+            found += [cost[number[origin.zone]][number[origin.destinations]] for origin in own]
+        return np.concatenate(found)
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -170,7 +182,16 @@ class Result:
             "dropped_pairs": scenario.dropped[0],
             "dropped_trips": scenario.dropped[1],
             "total_time": self._total_time(),
+            **self._demand_figures(),
         }
+
+    def _demand_figures(self) -> dict[str, float | None]:
+        """The relative gap is the routes' and the trips' together."""
+        if (balance := self._solution.balance) is None:
+            return {}
+        known = self.relative_gap is not None and balance.gap is not None
+        route_gap = max((self.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
+        return {"route_gap": route_gap, "demand_residual": balance.residual}
 
     def _total_time(self) -> float:
         """Of vehicles. It needs the classes' split only if their sizes differ, or turns take time."""
@@ -208,27 +229,53 @@ class Result:
             "link_id": self.network.link_ids,
         }
 
-    def skims(self, traffic_class: str | None = None) -> dict[str, Floats]:
-        """Matrices of cost, time and distance over `zones`, along the class's cheapest routes."""
-        from pyomo_splt.traffic.outputs.skims import skims  # numba loads only when work begins.
-
+    def _layer(self, traffic_class: str | None) -> Layer:
         layers = {layer.name: layer for layer in self._scenario.layers}
         if traffic_class not in layers and (traffic_class is not None or len(layers) > 1):
             raise OptionError(
                 f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}"
             )
-        layer = layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
-        cost, choice = (
-            self.class_cost[layer.name] + self._pricing.tolls[layer.name],
-            self._pricing.choice[layer.name],
+        return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
+
+    def _skims(self, layer: Layer, count: int) -> Floats:
+        from pyomo_splt.traffic.outputs.skims import skims  # numba loads only when work begins.
+
+        pricing, weight = self._pricing, self._pricing.turn_weight
+        cost = self.class_cost[layer.name] + pricing.tolls[layer.name]
+        quantities = [(cost, weight), (self.time, 1.0), (self.network.length, 0.0)]
+        return skims(
+            self._scenario, layer, (pricing.choice[layer.name], weight), quantities[:count]
         )
-        quantities = [
-            (cost, self._pricing.turn_weight),
-            (self.time, 1.0),
-            (self.network.length, 0.0),
-        ]
-        matrices = skims(self._scenario, layer, (choice, self._pricing.turn_weight), quantities)
+
+    def skims(
+        self, traffic_class: str | None = None, *, intrazonal: float = 0.0
+    ) -> dict[str, Floats]:
+        """Matrices of cost, time and distance over `zones`, along the class's cheapest routes.
+
+        A trip within a zone takes the share `intrazonal` of the cheapest trip out of it. The default is none;
+        agencies often use 0.5.
+        """
+        check_amount(intrazonal, "intrazonal")
+        matrices, own = self._skims(self._layer(traffic_class), 3), np.arange(len(self.zones))
+        if intrazonal and len(own) > 1:
+            matrices[:, own, own] = np.inf
+            matrices[:, own, own] = intrazonal * matrices[:, own, matrices[0].argmin(axis=1)]
         return dict(zip(("cost", "time", "distance"), matrices, strict=True))
+
+    def demand(self, traffic_class: str | None = None) -> Demand:
+        """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
+        scenario, layer = self._scenario, self._layer(traffic_class)
+        place = {zone: i for i, zone in enumerate(self.zones)}
+        number, inside = (
+            np.array([place[zone] for zone in scenario.zones], int),
+            np.flatnonzero(layer.intrazonal),
+        )
+        pairs = stored.pairs_of(scenario, np.zeros(0))
+        _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
+        ends = (number[np.append(end, inside)] for end in (origin, destination))
+        return Demand(
+            list(self.zones), next(ends), next(ends), np.append(trips, layer.intrazonal[inside])
+        )
 
     def routes(self) -> Iterator[Route]:
         """The route flows of greatest entropy. A region may have many millions."""
@@ -296,8 +343,10 @@ class Result:
         counts: Any = None,
         geopackage: bool = False,
         parquet: bool = False,
+        demand: str | None = None,
+        intrazonal: float = 0.0,
     ) -> None:
-        """Write links.csv, summary.json, state.npz and what is asked for. `skims` is "omx" or "csv".
+        """Write links.csv, summary.json, state.npz and what is asked for. `skims` and `demand` are "omx" or "csv".
 
         Each of `select_link` is one selection, and so is each list of links in `select_any` and `select_all`.
         """
@@ -305,7 +354,7 @@ class Result:
             select_link = [select_link]
         wanted = writing.Wanted(
             skims, routes, list(select_link), geojson, tntp, report,
-            select_any, select_all, turn_flows, counts, geopackage, parquet,
+            select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
         )  # fmt: skip
         wanted.check(self.network, [layer.name for layer in self._scenario.layers])
         try:

@@ -1,30 +1,34 @@
 """A network, its classes and the settings, checked and laid out as arcs and origins."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic import network as networks
 from pyomo_splt.traffic import zones
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.demand import Demand, TrafficClass, locate
+from pyomo_splt.traffic.demand_models import DemandModel, Elastic, PairTerms
 from pyomo_splt.traffic.formats.columns import unread_note
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.formulas import parse_all
 from pyomo_splt.traffic.ids import Id, listed, near_twins
 from pyomo_splt.traffic.layout import Layout
 from pyomo_splt.traffic.network import LinkIndex, Network
+from pyomo_splt.traffic.pair_costs import pair_costs
 from pyomo_splt.traffic.reading import read_demand, read_network
 from pyomo_splt.traffic.settings import Settings, as_classes
 from pyomo_splt.traffic.turns import Turns
 from pyomo_splt.traffic.uses import Uses
 
+GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 25 bytes.
 
 
@@ -37,6 +41,7 @@ class Layer:
     fixed_cost: Floats  # For each link,
     shut: Ints  # as are these flags.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
+    intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
     graph: Graph = None  # type: ignore[assignment]
     arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
 
@@ -47,6 +52,7 @@ class Origin:
     zone: int
     destinations: Ints
     trips: Floats
+    terms: PairTerms | None = None  # Of its demand model.
 
 
 @contextmanager
@@ -91,6 +97,39 @@ class Scenario:
                 self.notes.append("the demand has no trips between different zones")
             self.check_delays(self.most_flow)
             self._drop(self._connect())
+            for own, layer in zip(classes, self.layers, strict=True):
+                self._apply_model(own.demand_model or settings.demand_model, layer)
+
+    def _apply_model(self, model: DemandModel | None, layer: Layer) -> None:
+        origins = [own for own in self.origins if own.layer is layer]
+        if model is None or not origins:
+            return
+        ends = offsets([len(own.trips) for own in origins])
+        origin = np.repeat([own.zone for own in origins], np.diff(ends))
+        destination = np.concatenate([own.destinations for own in origins])
+        costs = pair_costs(model, layer.name, self.zones, self.all_zones, origin, destination)
+        for own, a, b in zip(origins, ends, ends[1:], strict=False):
+            terms = model._terms(
+                layer.pce * own.trips, layer.pce, None if costs is None else costs[a:b]
+            )
+            own.terms = terms._replace(utility=terms.utility._replace(group=layer.name))
+        if isinstance(model, Elastic):
+            self.check_delays(GROWTH * self.most_flow)
+
+    @property
+    def has_models(self) -> bool:
+        return any(origin.terms for origin in self.origins)
+
+    def with_trips(self, point: Sequence[Sparse]) -> "Scenario":
+        """A copy with the trips that the demand models have at this point of the blocks."""
+        solved = copy.copy(self)
+        solved.origins = [
+            replace(own, trips=x.value[len(x.value) - len(own.trips) :] / own.layer.pce)
+            if own.terms
+            else own
+            for own, x in zip(self.origins, point, strict=False)
+        ]
+        return solved
 
     @property
     def most_flow(self) -> float:
@@ -212,7 +251,9 @@ class Scenario:
         origin, destination = number[demand.origin], number[demand.destination]
         known = (origin >= 0) & (destination >= 0)
         self._drop_unknown(demand, np.flatnonzero(~known & (demand.trips > 0)), trips)
-        self.intrazonal += float(trips[known & (origin == destination)].sum())
+        inside = known & (origin == destination)
+        layer.intrazonal = np.bincount(origin[inside], trips[inside], len(place))
+        self.intrazonal += float(trips[inside].sum())
         keep = known & (trips > 0) & (origin != destination)
         pairs, trips = origin[keep] * len(place) + destination[keep], trips[keep]
         if not (pairs[1:] > pairs[:-1]).all():  # Most files are in order, with no repeats.

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic import demand_models
 from pyomo_splt.traffic.demand import TrafficClass
 from pyomo_splt.traffic.zones import ZONE_NODES
 
@@ -28,6 +29,7 @@ class Settings:
     ban_u_turns: bool = False
     listed_turns_only: bool = False
     delays: Any = None  # Formulas, by name.
+    demand_model: Any = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -42,7 +44,8 @@ class Settings:
                 wanted = " or ".join(map(repr, allowed))
                 raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
         for name in ("toll_weight", "distance_weight", "demand_multiplier", "hard_capacity"):
-            _check_amount(getattr(self, name), name)
+            check_amount(getattr(self, name), name)
+        demand_models.check(self.demand_model, "demand_model")
         if self.hard_capacity == 0:
             raise OptionError("hard_capacity must be above 0")
 
@@ -56,7 +59,7 @@ class Settings:
 SETTINGS = [field.name for field in fields(Settings)]
 
 
-def _check_amount(value: Any, name: str) -> None:
+def check_amount(value: Any, name: str) -> None:
     if value is not None and not (
         isinstance(value, int | float | np.number) and 0 <= value < math.inf
     ):
@@ -74,7 +77,8 @@ def as_classes(demand: Any) -> list[TrafficClass]:
         if own.name in [other.name for other in classes[:i]]:
             raise InputError(f"two classes are named {own.name!r}")
         for name in ("pce", "toll_weight", "distance_weight"):
-            _check_amount(getattr(own, name), f"{name} of class {own.name}")
+            check_amount(getattr(own, name), f"{name} of class {own.name}")
+        demand_models.check(own.demand_model, f"demand_model of class {own.name}")
         if not own.pce:
             raise OptionError(f"pce of class {own.name} must be above 0")
     return classes

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.blocks import move_kernel
-from pyomo_splt.blocks.batch import Batch, suits_kernel
+from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.highs.solver import HighsSolver
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
 from pyomo_splt.blocks.resident import SHARING_ROUNDS, Conflict, Count, Loaded, Procedure, Resident
-from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
-from pyomo_splt.blocks.scalar.kernel import TermScratch
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
 from pyomo_splt.core.budget import Deadline
@@ -26,13 +24,8 @@ class Programs(Resident[Sparse]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self._blocks: list[Any] = [block for group in batch.groups for block in group]
-        by_term = TermScratch.of(batch.terms)
-        self._solvers: list[Any] = [
-            FlexibleSolver([b], by_term)
-            if suits_kernel(b, batch.subsolver)
-            else HighsSolver(b, by_term)
-            for b in self._blocks
-        ]
+        self._solvers = [HighsSolver(block, batch.terms) for block in self._blocks]
+        self.fleets = [own.twin for own in self._solvers if own.twin]
         self._point = Sparse.join([])
         self._stride: Stride | None = None  # The step that awaits the master's decision.
         self._moves: Any = None
@@ -63,11 +56,13 @@ class Programs(Resident[Sparse]):
         prices: Floats,
         guess: list[Sparse] | None,
         deadline: Deadline,
+        trips: Floats,
         loaded: Loaded | None = None,
     ) -> Conflict | None:
         request, points = Request(prices, prices, deadline=deadline), []
         for q, solver in enumerate(self._solvers):
-            found = solver.start(request, self.terms, guess[q] if guess else None)
+            mine, trips = np.split(trips, [solver.twin.trips if solver.twin else 0])
+            found = solver.start(request, guess[q] if guess else None, mine)
             if not isinstance(found, Sparse):
                 return q, found[1]
             points.append(found)
@@ -95,11 +90,12 @@ class Programs(Resident[Sparse]):
             gap=math.fsum(p.gap for p, _ in parts),
             bounded=all(p.bounded for p, _ in parts),
             duals=[y for p, _ in parts for y in p.duals],
+            distances=[own for p, _ in parts for own in p.distances],
             lifts=[lift for p, _ in parts for lift in p.lifts],
         )
         if not request.radius:
             return reply
-        self._stride = own = _joined([stride for _, stride in parts], len(change))
+        self._stride = own = _joined([stride for _, stride in parts if stride], len(change))
         length = np.inf if request.chained else largest(own.point.value[own.changed] - own.before)
         return replace(reply, length=length, count=0 if own.moves is None else len(own.moves.sign))
 
@@ -111,6 +107,13 @@ class Programs(Resident[Sparse]):
         self._point, self._stale = point, False
         if self._moves is not None:
             moves.read_values(self._moves.box, self._moves.slot, point.value)
+
+    def commit(self, fraction: float) -> None:
+        super().commit(fraction)
+        pairs = zip(self._solvers, self.point.apart(), strict=True)
+        self.load(
+            [solver.twin.bundles[0].export() if solver.twin else own for solver, own in pairs]
+        )
 
     def _drop_step(self) -> None:
         self._stride = None

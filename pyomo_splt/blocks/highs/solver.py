@@ -13,8 +13,6 @@ from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
 from pyomo_splt.blocks.network.fleet import Fleet
-from pyomo_splt.blocks.scalar.flexible import FlexibleSolver
-from pyomo_splt.blocks.scalar.kernel import TermScratch
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
@@ -25,13 +23,10 @@ from pyomo_splt.core.terms import Terms
 
 
 class HighsSolver:
-    size = 1
-
-    def __init__(self, block: Block, by_term: TermScratch) -> None:
+    def __init__(self, block: Block, terms: int) -> None:
         self.network = block if isinstance(block, NetworkBlock) and block.plain else None
-        self._by_term, terms = by_term, len(by_term.own)
-        # Its start and its bound come from the kernel: a linear program knows no curvature.
-        self._flexible = FlexibleSolver([block], by_term) if is_flexible(block) else None  # type: ignore[list-item]
+        # The kernel keeps a copy of any other network, for its start, its gap and its trips.
+        self.twin = Fleet([[block]], terms) if is_flexible(block) else None  # type: ignore[list-item]
         self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
         self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
@@ -39,12 +34,13 @@ class HighsSolver:
         self.sides = largest(self.block.rhs * self.program.row_scale)
 
     def start(
-        self, request: Request, terms: Terms, guess: Sparse | None
+        self, request: Request, guess: Sparse | None, trips: Floats
     ) -> Sparse | tuple[int, Ints]:
         """The point nearest the guess, or else the cheapest; or rows that no point satisfies."""
         assert request.prices is not None
-        if self._flexible is not None:
-            return self._flexible.start(request, terms, guess)
+        if self.twin is not None:
+            (bundle,) = self.twin.bundles
+            return self.twin.start(bundle, request.prices, guess, trips) or bundle.export()
         if self.network is not None:
             return self._plant_tree(request.prices, guess)
         block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
@@ -76,7 +72,7 @@ class HighsSolver:
         fleet = Fleet([[self.network]], self.terms)
         (bundle,) = fleet.bundles
         found, tree = (
-            fleet.start(bundle, prices, guess) or bundle.export(),
+            fleet.start(bundle, prices, guess, np.zeros(0)) or bundle.export(),
             fleet.tree(bundle, prices),
         )
         self.program.begin_from(tree, self.network.graph.head[tree])
@@ -99,10 +95,9 @@ class HighsSolver:
         extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
         if self.network is not None and not self.program.side.any():
             self._plant_tree(at.g)
-        if request.prices is not None and self._flexible is not None:
-            proposal = self._flexible.solve(
-                replace(request, radius=0.0), terms, point, base, at, change
-            )[0]
+        if request.prices is not None and self.twin is not None:
+            self.twin.bundles[0].load(point)
+            self.twin.solve(replace(request, radius=0.0), terms, base, at, proposal)
         elif request.prices is not None:
             self._measure(request, x, room, extent, proposal)
         if request.radius == 0:

@@ -65,15 +65,19 @@ class Bundles(Resident[list[Flows]]):
         prices: Floats,
         guess: list[Sparse] | None,
         deadline: Deadline,
+        trips: Floats,
         loaded: Loaded | None = None,
     ) -> Conflict | None:
         t = loaded.totals.copy() if loaded else prices
         for fleet, bundle, own in self._each():
+            mine, trips = np.split(trips, [len(bundle.chosen.idx)])
             if loaded is None:
-                conflict = fleet.start(bundle, prices, Sparse.join(guess[own]) if guess else None)
+                conflict = fleet.start(
+                    bundle, prices, Sparse.join(guess[own]) if guess else None, mine
+                )
             else:
                 conflict = fleet.start_in_turn(
-                    bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of
+                    bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of, mine
                 )
             if conflict:
                 return own.start + conflict[0], conflict[1]

@@ -116,12 +116,20 @@ def find_off_tree(
 
 @inline
 def _walk(
-    star: Star, labels: Labels, flows: Flows, arc: int, lane: int, stamp: int, work: Scratch
+    star: Star,
+    labels: Labels,
+    flows: Flows,
+    arc: int,
+    lane: int,
+    stamp: int,
+    signed: bool,
+    work: Scratch,
 ) -> tuple[int, int, int]:
     """Find the cycle of `arc`: (start and stop in `losing`, length of `gaining`).
 
     A walk that bites its own tail has found a circuit of flow, with nothing gaining. One that reaches a
-    node with no inflow has found rounding dust, which gives a length of -1.
+    node with no inflow has found rounding dust, which gives a length of -1. Where slopes are `signed`,
+    a circuit may well belong there, so the walk goes round it, and backs out of any dead end.
     """
     on_tree, on_walk, top, gained, lost = stamp, stamp + 1, star.head[arc], 0, 0
     work.mark[top], work.depth[top] = on_tree, 0
@@ -140,12 +148,16 @@ def _walk(
         if work.mark[node] == on_walk:
             return np.int64(work.depth[node]), lost, 0  # type: ignore[return-value]
         work.mark[node], work.depth[node], most = on_walk, lost, 0.0
-        for e in range(star.in_ptr[node], star.in_ptr[node + 1]):
-            flow = flows.x[flows.row[star.in_arc[e]], lane]
-            if flow > most:
-                arc, most = star.in_arc[e], flow
-        if most == 0.0:
-            return lost - 1, lost, -1
+        while most == 0.0:
+            for e in range(star.in_ptr[node], star.in_ptr[node + 1]):
+                flow = flows.x[flows.row[star.in_arc[e]], lane]
+                if flow > most and not (signed and work.mark[star.tail[star.in_arc[e]]] == on_walk):
+                    arc, most = star.in_arc[e], flow
+            if most == 0.0:
+                if lost == 1 or not signed:
+                    return lost - 1, lost, -1
+                lost -= 1
+                node = star.tail[work.losing[lost - 1]]
 
 
 @leaf
@@ -247,7 +259,9 @@ def improve(
             leader = waiting & -waiting
             if item >= 0:
                 kept.counts[WALKS] += 2
-                start, mid, gained = _walk(star, labels, flows, a, lane, kept.counts[WALKS], work)
+                start, mid, gained = _walk(
+                    star, labels, flows, a, lane, kept.counts[WALKS], settings.signed, work
+                )
                 if gained < 0:
                     flows.x[flows.row[arcs[start]], lane] = 0.0
                     continue

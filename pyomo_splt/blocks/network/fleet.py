@@ -3,14 +3,15 @@
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
+from pyomo_splt.blocks.network import shares as S
 from pyomo_splt.blocks.network.circuits import Levelled, level
-from pyomo_splt.blocks.network.start import fit_guess
 from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Habit, Labels, Star, borrowed_labels
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
 from pyomo_splt.core.evaluate import Totals, totals_at
@@ -40,14 +41,24 @@ class Bundle:
     flows: F.Flows
     habit: Habit = field(default_factory=Habit)
     moves: Ints = field(default_factory=lambda: indices([]))  # Its cycles of the last pass.
+    shares: S.Shares | None = None
     before: Floats | None = None  # Its rows before a step that the master has yet to accept.
 
-    @property
-    def demand(self) -> Sparse:
-        sinks, trips = ([getattr(b, name) for b in self.blocks] for name in ("sinks", "demand"))
-        return Sparse.of(
-            offsets(list(map(len, sinks))), np.concatenate(sinks), np.concatenate(trips)
-        )
+    @cached_property
+    def chosen(self) -> Sparse:
+        """Each lane's nodes whose demand the master sets."""
+        nodes = [indices([]) if block.chosen is None else block.chosen for block in self.blocks]
+        return Sparse.of(offsets(list(map(len, nodes))), np.concatenate(nodes), [])
+
+    def demand(self, trips: Floats) -> Sparse:
+        """By lane. The `trips` are those of the chosen nodes."""
+        parts = [Sparse.of([0, len(own.sinks)], own.sinks, own.demand) for own in self.blocks]
+        for lane, own in enumerate(self.chosen._replace(value=trips).apart() if len(trips) else ()):
+            due = np.bincount(
+                np.append(parts[lane].idx, own.idx), np.append(parts[lane].value, own.value)
+            )
+            parts[lane] = Sparse.from_dense(np.maximum(due, 0.0))
+        return Sparse.join(parts)
 
     def export(self) -> Sparse:
         return Sparse(*F.by_lane(self.flows, len(self.sources)))
@@ -75,6 +86,7 @@ class Fleet:
             Bundle(own, indices([block.source for block in own]), F.Flows.empty(self.arcs))
             for own in groups
         ]
+        self.trips = sum(len(bundle.chosen.idx) for bundle in self.bundles)
         self.cycles = C.Cycles.empty(0, 0, 0)
         self._spare: F.Flows | None = None  # Where a start is put together.
 
@@ -87,37 +99,37 @@ class Fleet:
         return combine(self.net.totals, flow, self._terms)
 
     def start(
-        self, bundle: Bundle, prices: Floats, guess: Sparse | None
+        self, bundle: Bundle, prices: Floats, guess: Sparse | None, trips: Floats
     ) -> tuple[int, Ints] | None:
-        """The largest multiple of the guess that fits, plus the other demand on shortest paths.
+        """The guess, if it carries the demand. Else the demand follows the guess's shares, or shortest paths.
 
         If a block has no point, returns its lane and the nodes that it cannot reach.
         """
-        demand = bundle.demand
-        self._spare = flows = self._spare or F.Flows.empty(self.arcs)
+        demand, star = bundle.demand(trips), self.net.star
         if guess is not None:
-            F.add_lanes(flows, fit_guess(self.net.star, bundle.sources, demand, guess))
-        conflict = self._load(bundle, demand, prices, flows) if demand.value.any() else None
-        bundle.flows = F.Flows.empty(self.arcs)
-        F.move_in_order(flows, bundle.flows)
-        self._spare = None if bundle is self.bundles[-1] else flows
-        return conflict
-
-    def _load(
-        self, bundle: Bundle, demand: Sparse, prices: Floats, flows: F.Flows
-    ) -> tuple[int, Ints] | None:
-        star = self.net.star
+            bundle.load(guess)
+            if S.carries(star, bundle.sources, demand, guess):
+                return None
         cost = C.arc_slopes(self.net, prices, 0.0)
         if (
             self._one_signed is not None and cost.any()
         ):  # All flow would crowd onto arcs that seem free.
             cost[cost == 0] = np.median(cost[cost > 0])
+        flows, self._spare = self._spare or F.Flows.empty(self.arcs), None
         with borrowed_labels(self.nodes) as labels:
             order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.habit)
-            if (lane := F.load_trees(star, labels, order, bundle.sources, demand, flows)) < 0:
-                return None
-            sinks = bundle.blocks[lane].sinks
-            return lane, indices(sinks[np.isinf(labels.distance[sinks, lane])])
+            if (lane := F.first_stranded(labels, demand)) >= 0:
+                sinks = demand.section(lane, lane + 1).idx
+                return lane, sinks[np.isinf(labels.distance[sinks, lane])]
+            if guess is None:
+                F.load_trees(star, labels, order, demand, flows)
+            else:
+                shares = S.shares_of(star, labels, order, bundle.sources, bundle.flows)
+                S.spread(star, shares, demand, labels, np.zeros(self.arcs), flows, True)
+        bundle.flows = F.Flows.empty(self.arcs)
+        F.move_in_order(flows, bundle.flows)
+        self._spare = None if bundle is self.bundles[-1] else flows
+        return None
 
     def tree(self, bundle: Bundle, prices: Floats) -> Ints:
         """The arcs of the first lane's shortest-path tree."""
@@ -127,13 +139,15 @@ class Fleet:
             return parent[parent != NO_ARC]
 
     def start_in_turn(
-        self, bundle: Bundle, terms: Terms, t: Floats, share: float
+        self, bundle: Bundle, terms: Terms, t: Floats, share: float, trips: Floats
     ) -> tuple[int, Ints] | None:
         """Start at about the slopes that the totals will have, and add the bundle's flows to them.
 
         t has this `share` of all blocks. Scaled up in full, their routes would seem far too crowded.
         """
-        conflict = self.start(bundle, totals_at(terms, t / (share or 1.0) ** _FORESIGHT).g, None)
+        conflict = self.start(
+            bundle, totals_at(terms, t / (share or 1.0) ** _FORESIGHT).g, None, trips
+        )
         t += self.totals(self.on_arcs([bundle])[0])
         return conflict
 
@@ -162,7 +176,9 @@ class Fleet:
                     return
                 request.deadline.check()
                 cost = C.arc_slopes(net, at.g, 0.0) if live and i else cost
-                off_tree = found[: self._measure(bundle, cost, labels, radius > 0, found, reply)]
+                off_tree = found[: self._measure(request, bundle, cost, labels, found, reply)]
+                if request.prices is not None and len(bundle.chosen.idx):
+                    reply.distances.append(self._distances(bundle, labels, levelled))
                 if request.duals:
                     reply.duals += self._potentials(bundle, labels, levelled)
                 if radius:
@@ -180,9 +196,20 @@ class Fleet:
         return size
 
     def _measure(
-        self, bundle: Bundle, cost: Floats, labels: Labels, tidy: bool, found: Ints, reply: Proposal
+        self,
+        request: Request,
+        bundle: Bundle,
+        cost: Floats,
+        labels: Labels,
+        found: Ints,
+        reply: Proposal,
     ) -> int:
-        self.grower.grow(cost, bundle.sources, labels, bundle.habit)
+        order, tidy = (
+            self.grower.grow_in_order(cost, bundle.sources, labels, bundle.habit),
+            request.radius > 0,
+        )
+        if request.shares and len(bundle.chosen.idx):
+            bundle.shares = S.shares_of(self.net.star, labels, order, bundle.sources, bundle.flows)
         if self._one_signed is not None:
             self._cap(labels)
         count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)
@@ -196,6 +223,35 @@ class Fleet:
         """A circuit of flow may lie out of reach. Its nodes are then no nearer than any other."""
         distance = labels.distance[: self.nodes]
         np.minimum(distance, largest(distance), out=distance)
+
+    def _distances(self, bundle: Bundle, labels: Labels, levelled: Levelled | None) -> Floats:
+        distance, chosen = F.picked(labels.distance, bundle.chosen), bundle.chosen
+        if levelled:
+            distance += (
+                levelled.potential[chosen.idx] - levelled.potential[bundle.sources][chosen.owners()]
+            )
+        return distance
+
+    def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
+        """By bundle, of the routes to its chosen nodes."""
+        net = self.net if with_cost else self.net._replace(cost=np.zeros(self.arcs))
+        cost, found = C.arc_slopes(net, prices, -np.inf), []
+        with borrowed_labels(self.nodes) as labels:
+            for bundle in (own for own in self.bundles if own.shares):
+                found.append(np.empty(len(bundle.chosen.idx)))
+                S.mean_costs(net.star, bundle.shares, cost, bundle.chosen, labels, found[-1])
+        return found
+
+    def spread(self, change: Floats, apply: bool) -> Floats:
+        """What a change of the chosen nodes' demand puts on each arc."""
+        flow, first = np.zeros(self.arcs), 0
+        with borrowed_labels(self.nodes) as labels:
+            for bundle in (own for own in self.bundles if own.shares):
+                own = bundle.chosen._replace(
+                    value=change[first : (first := first + len(bundle.chosen.idx))]
+                )
+                S.spread(self.net.star, bundle.shares, own, labels, flow, bundle.flows, apply)
+        return flow
 
     def _potentials(
         self, bundle: Bundle, labels: Labels, levelled: Levelled | None

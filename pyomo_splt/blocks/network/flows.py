@@ -146,16 +146,30 @@ def add_lanes(flows: Flows, point: Sparse) -> None:
 
 
 @kernel
-def load_trees(
-    star: Star, labels: Labels, order: Ints, sources: Ints, demand: Sparse, flows: Flows
-) -> int:
-    """Add each lane's demand along its tree. Returns a lane that cannot reach all of it, or -1."""
-    due, zero = labels.due, V.splat(0.0)
-    for lane in range(len(sources)):
+def first_stranded(labels: Labels, demand: Sparse) -> int:
+    """A lane whose tree does not reach all of its demand, or -1."""
+    for lane in range(len(demand.ptr) - 1):
         for e in range(demand.ptr[lane], demand.ptr[lane + 1]):
             if demand.value[e] > 0.0 and labels.distance[demand.idx[e], lane] == np.inf:
                 return lane
-    for lane in range(len(sources)):
+    return -1
+
+
+@kernel
+def picked(by_node: Floats, nodes: Sparse) -> Floats:
+    """Each lane's values at its own nodes."""
+    out = np.empty(len(nodes.idx))
+    for lane in range(len(nodes.ptr) - 1):
+        for e in range(nodes.ptr[lane], nodes.ptr[lane + 1]):
+            out[e] = by_node[nodes.idx[e], lane]
+    return out
+
+
+@kernel
+def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: Flows) -> None:
+    """Add each lane's demand along its tree."""
+    due, zero = labels.due, V.splat(0.0)
+    for lane in range(len(demand.ptr) - 1):
         for e in range(demand.ptr[lane], demand.ptr[lane + 1]):
             due[demand.idx[e], lane] += demand.value[e]
     nodes, moved = len(star.out_ptr) - 1, True
@@ -176,4 +190,3 @@ def load_trees(
         moved = False
         for v in range(nodes):
             moved |= V.below(zero, V.load(due, v)) != 0
-    return -1

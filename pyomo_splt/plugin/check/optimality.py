@@ -126,8 +126,9 @@ class LastCheck:
         typed, p, y, beyond = self.typed, self.typed.polyhedron, claim.duals, np.zeros(len(self.x))
         for hidden, found in zip(typed.hidden, audits, strict=True):
             if not found.gap <= allowed:
-                return f"the routes of '{hidden.flows.name}' cost {found.gap:.3g} more than the cheapest"
+                return f"the traffic of '{hidden.flows.name}' costs {found.gap:.3g} more than the cheapest"
             beyond[hidden.trips] = found.trip_costs
+            beyond[hidden.demand_cost] = -reduced[hidden.demand_cost]
             beyond[hidden.on_links] = (claim.reduced_costs - reduced)[hidden.on_links]
         reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
         reach = self._magnitudes @ self.scale

@@ -39,12 +39,7 @@ def audit(
 ) -> Audit:  # fmt: skip
     """`slope` is that of the model's own objective and rows, by variable."""
     scenario, weight = hidden.flows._scenario, hidden.weight
-    first = np.cumsum([len(origin.trips) for origin in scenario.origins])[:-1]
-    trips = (
-        np.split(x[hidden.trips], first)
-        if len(hidden.trips)
-        else [o.trips for o in scenario.origins]
-    )
+    columns, trips = hidden.by_origin(), _trips(hidden, result, x)
     flow, price = np.maximum(x[hidden.flow], 0.0), np.nan_to_num(slope - reduced_costs)
     links = link_costs(scenario.delays, flow, scenario.settings.objective == "so")
     shared, capped = weight * links.slope + price[hidden.flow], scenario.capped
@@ -73,9 +68,74 @@ def audit(
         return Audit(f"the flows of '{hidden.flows.name}' {fault}")
     costs = [least[q] for q in range(len(trips))]
     gap -= sum(dot(own, q) for own, q in zip(costs, trips, strict=True))
-    trip_costs = np.concatenate(costs) if len(hidden.trips) else np.zeros(0)
-    bend = weight * links.bend + size * bool(len(hidden.trips))
-    return Audit("", weight * cost, weight * links.doubt, size, bend, gap, trip_costs)
+    bend, demand = (
+        weight * links.bend + size * any(own is not None for own in columns),
+        slope[hidden.demand_cost].sum(),
+    )
+    by_column = np.zeros(len(x))
+    for q, (origin, own) in enumerate(zip(scenario.origins, columns, strict=True)):
+        if origin.terms and own is not None:
+            costs[q], gain, bent = _with_model(
+                scenario, result, q, costs[q], weight + demand, own < 0
+            )
+            gap, bend = gap + gain, bend + bent
+        if own is not None:
+            by_column[own[own >= 0]] = costs[q][own >= 0]
+    broken = _broken_totals(scenario, trips, feasibility)
+    cost += x[hidden.demand_cost].sum()
+    size += abs((weight + demand) * x[hidden.demand_cost].sum())
+    return Audit(
+        broken and f"the trips of '{hidden.flows.name}' {broken}",
+        weight * cost,
+        weight * links.doubt,
+        size,
+        bend,
+        gap,
+        by_column[hidden.trips],
+    )
+
+
+def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
+    """By origin: the listed ones; or where they vary, the variables' values and the result's for the rest."""
+    origins = zip(
+        hidden.flows._scenario.origins, result._scenario.origins, hidden.by_origin(), strict=True
+    )
+    return [
+        listed.trips if own is None else np.where(own >= 0, x[own], solved.trips)
+        for listed, solved, own in origins
+    ]
+
+
+def _with_model(
+    scenario: Scenario, result: Result, q: int, route_costs: Floats, weight: float, unseen: Ints
+) -> tuple[Floats, float, float]:
+    """One more trip's cost under the origin's demand model; what the `unseen` pairs could gain; and the bend."""
+    origin, balance = scenario.origins[q], result._solution.balance
+    terms, pce, sinks = origin.terms, origin.layer.pce, scenario.layout.sink[origin.destinations]
+    assert terms is not None and balance is not None
+    trips = pce * result._scenario.origins[q].trips
+    credit = balance.of_pairs(q, sinks) if terms.utility.totals else 0.0
+    slope = route_costs / pce + weight * terms.slope(trips) - credit
+    room = np.minimum(
+        np.where(slope > 0, trips - terms.lower, terms.upper - trips),
+        trips + 1e-9 * pce * origin.trips,
+    )
+    bend = weight * float((terms.utility.weight * trips).sum()) * max(1.0, -terms.utility.power)
+    return pce * slope, dot(np.abs(slope), room * unseen), bend
+
+
+def _broken_totals(scenario: Scenario, trips: list[Floats], feasibility: float) -> str:
+    arriving = {layer.name: np.zeros((2, len(scenario.zones))) for layer in scenario.layers}
+    for origin, own in zip(scenario.origins, trips, strict=True):
+        kept = origin.terms.utility.totals if origin.terms else ""
+        if kept and abs(own.sum() - origin.trips.sum()) > feasibility * origin.trips.sum():
+            return f"miss the listed total from {scenario.zones[origin.zone]}"
+        if kept == "both":
+            arriving[origin.layer.name][:, origin.destinations] += own, origin.trips
+    for found, listed in arriving.values():
+        for zone in np.flatnonzero(np.abs(found - listed) > feasibility * listed)[:1]:
+            return f"miss the listed total to {scenario.zones[zone]}"
+    return ""
 
 
 def _class_flows(

@@ -23,10 +23,13 @@ def result_of(
     )
     part = replace(
         solution, point=solution.point[roads.own], totals=flow, prices=None, duals=None,
+        balance=solution.balance.section(roads.own) if solution.balance and roads.varies else None,
         objective=objective and sense * objective, bound=bound and sense * bound,
     )  # fmt: skip
     return Result(
-        roads.as_solved(x), part, _pricing(roads, flow, solution.prices, curved, closures)
+        roads.as_solved(x, solution.point[roads.own]),
+        part,
+        _pricing(roads, flow, solution.prices, curved, closures),
     )
 
 

@@ -4,7 +4,6 @@ A variable such as flow[a] is a sum over those blocks. So each of its costs and 
 to the arc a of every block, and each row or bound on it is a coupling row.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,14 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
+from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.products import add_to
+from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
-from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column
+from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, by_column
 from pyomo_splt.plugin.reductions.networks import trips_of
+from pyomo_splt.traffic.assignment import block_of
 from pyomo_splt.traffic.result import Result
 
 
@@ -30,8 +32,7 @@ class Columns(NamedTuple):
     cost: Floats
     totals: sp.csc_array
     least_slope: Floats
-    private: Ints  # By term,
-    one_signed: Floats  # as is this.
+    one_signed: Floats  # By term.
 
 
 class Laid(NamedTuple):
@@ -66,18 +67,36 @@ class Roads:
         self.constant = -float(values.sum())
         self.first_term = self.first_row = 0  # Among the problem's terms.
         self.own = slice(0)  # Its blocks among the problem's.
-        first = offsets([len(origin.trips) for origin in self.scenario.origins])
-        self.trips = np.split(hidden.trips, first[1:-1]) if len(hidden.trips) else []
-        self.free_trips = [own[p.lower[own] < p.upper[own]] for own in self.trips]
+        self.trips = hidden.by_origin()
+        self.varies, self.demand_weight = any(own is not None for own in self.trips), 0.0
+        # Without a demand model, a fixed variable's trips are an ordinary demand.
+        self.free_trips = {
+            q: own[p.lower[own] < p.upper[own]]
+            for q, own in enumerate(self.trips)
+            if own is not None and not self.scenario.origins[q].terms
+        }
         self.totals: dict[
             int, tuple[int, float, float]
         ] = {}  # By origin: a row, its coefficient and Σ trips.
         self.laid: dict[str, Laid] = {}  # By class.
 
+    def weigh_demand(self, cost: Floats, totals: sp.csr_array) -> None:
+        """The demand models' terms are held by the engine, which can only add them to the objective."""
+        for column in self.hidden.demand_cost:
+            self.demand_weight = self.hidden.weight + float(cost[column])
+            if self.demand_weight < 0 or column in totals.indices:
+                raise ModelError(
+                    f"'{self.hidden.flows.name}.cost' has a demand model's terms, so it can only be added to "
+                    "the objective, with a positive factor; apply 'splt.expand' for more"
+                )
+            self.constant += self.demand_weight * sum(
+                o.terms.constant for o in self.scenario.origins if o.terms
+            )
+
     def take_origin_totals(self) -> list[int]:
         """The rows that fix the sum of one origin's trips, which its block then keeps to."""
         p, a, origin_of = self.p, self.p.matrix, np.full(len(self.p.lower), -1)
-        for q, columns in enumerate(free := self.free_trips):
+        for q, columns in (free := self.free_trips).items():
             origin_of[columns] = q
         rows = np.flatnonzero((p.row_lower == p.row_upper) & (np.diff(a.indptr) > 0))
         for row in rows[origin_of[a.indices[a.indptr[rows]]] >= 0].tolist():
@@ -91,24 +110,24 @@ class Roads:
         return [row for row, _, _ in self.totals.values()]
 
     def blocks(self, columns: Columns) -> list[NetworkBlock]:
-        layout, owner, blocks = self.scenario.layout, self.hidden.flows.name, []
+        owner, blocks = self.hidden.flows.name, []
         self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.scenario.layers}
         for q, origin in enumerate(self.scenario.origins):
             name = f"origin {self.scenario.zones[origin.zone]} of '{owner}'"
-            source, sinks = (
-                int(layout.source[origin.zone]),
-                indices(layout.sink[origin.destinations]),
-            )
             laid = self.laid[origin.layer.name]
-            block = NetworkBlock(name, laid.graph, source, sinks, origin.trips * origin.layer.pce)
+            block = replace(block_of(self.scenario, origin, name), graph=laid.graph)
             block.one_signed = columns.one_signed if laid.signed else None
-            blocks.append(self._with_trips(block, q, columns) if self.trips else block)
+            if (own := self.trips[q]) is not None:
+                block = (self._with_model if origin.terms else self._with_trips)(
+                    block, q, own, columns
+                )
+            blocks.append(block)
         return blocks
 
     def closed(self) -> Ints:
         """The columns held at zero by taking their arcs away. With variable demand that could strand a pair."""
         columns = self.hidden.on_links
-        return columns[(self.p.upper[columns] == 0) & (not self.trips)]
+        return columns[(self.p.upper[columns] == 0) & (not self.varies)]
 
     def limited(self) -> Ints:
         """The columns whose bounds become coupling rows."""
@@ -119,7 +138,7 @@ class Roads:
     def wants_potentials(self) -> bool:
         """Fixed demand has no rows in the model, so only a closure's price can need them."""
         signed = any(laid.signed for laid in self.laid.values())
-        return bool(self.trips) or (signed and len(self.closed()) > 0)
+        return len(self.hidden.trips) > 0 or (signed and len(self.closed()) > 0)
 
     def _lay_out(self, layer: Any, columns: Columns) -> Laid:
         """The class's graph has a spare node for origin totals."""
@@ -156,8 +175,8 @@ class Roads:
             sp.csr_array(share), cost, totals, graph, kept[order], not (least[kept] >= 0).all()
         )
 
-    def _with_trips(self, block: NetworkBlock, q: int, columns: Columns) -> NetworkBlock:
-        own, pce = self.trips[q], self.scenario.origins[q].layer.pce
+    def _with_trips(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
+        pce = self.scenario.origins[q].layer.pce
         lower, upper = pce * self.p.lower[own], pce * self.p.upper[own]
         free, given = own[lower < upper], (lower == upper) & (lower > 0)
         hub, total = (
@@ -167,15 +186,55 @@ class Roads:
         )
         trips = trips_of(
             block.sinks[lower < upper], (lower[lower < upper], upper[lower < upper]), columns.cost[free],
-            by_column(columns.totals[:, free]), np.full(len(free), 1 / pce), columns.private, hub, total,
+            by_column(columns.totals[:, free]), np.full(len(free), 1 / pce), hub, total,
         )  # fmt: skip
         return replace(
             block,
-            listed=block.demand[lower < upper],
+            listed=block.demand[lower < upper] if len(free) else None,
             sinks=block.sinks[given],
             demand=lower[given],
             trips=trips if len(free) else None,
         )
+
+    def _with_model(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
+        """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
+        trips, weight, pce = block.trips, self.demand_weight, self.scenario.origins[q].layer.pce
+        assert trips is not None and trips.utility is not None
+        utility = trips.utility._replace(
+            group=f"{self.hidden.flows.name} {trips.utility.group}",
+            family=trips.utility.family * (weight > 0),
+            weight=weight * trips.utility.weight,
+        )
+        trips = trips._replace(
+            cost=trips.cost if weight == 1 else weight * trips.cost, utility=utility
+        )
+        if len(pairs := np.flatnonzero(own >= 0)):
+            lower, upper, cost, own = (
+                trips.lower.copy(),
+                trips.upper.copy(),
+                trips.cost.copy(),
+                own[pairs],
+            )
+            lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[own])
+            upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[own])
+            for column in own[lower[pairs] > upper[pairs]][:1]:
+                raise Infeasible([], int(column))
+            cost[pairs] += columns.cost[own] / pce
+            entries = by_column(columns.totals[:, own])
+            totals = Sparse.from_entries(
+                pairs[entries.owners()], entries.idx, entries.value / pce, len(cost)
+            )
+            trips = trips._replace(lower=lower, upper=upper, cost=cost, totals=totals)
+        return replace(block, trips=trips)
+
+    def _solved_trips(self, q: int, own: Sparse) -> Floats:
+        """In vehicles: those that are variables of the origin's block."""
+        origin = self.scenario.origins[q]
+        first, count = (
+            len(self.laid[origin.layer.name].arcs),
+            len(self.free_trips.get(q, origin.trips)),
+        )
+        return own.dense(0, first + count)[first:] / origin.layer.pce
 
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
         """Write the values of the variables."""
@@ -183,12 +242,17 @@ class Roads:
         sums = {
             name: np.zeros(len(own.arcs) + len(scenario.zones)) for name, own in self.laid.items()
         }
-        for q, (origin, own) in enumerate(zip(scenario.origins, point, strict=True)):
+        x[hidden.on_links] = x[hidden.demand_cost] = 0.0
+        for q, (origin, own, columns) in enumerate(
+            zip(scenario.origins, point, self.trips, strict=True)
+        ):
             add_to(sums[origin.layer.name], own)
-            if self.trips:
-                first, free = len(self.laid[origin.layer.name].arcs), self.free_trips[q]
-                x[free] = own.dense(0, first + len(free))[first:] / origin.layer.pce
-        x[hidden.on_links] = 0.0
+            if q in self.free_trips:
+                x[self.free_trips[q]] = self._solved_trips(q, own)
+            elif origin.terms and columns is not None:
+                trips = self._solved_trips(q, own)
+                x[columns[columns >= 0]] = trips[columns >= 0]
+                x[hidden.demand_cost] += origin.terms.value(origin.layer.pce * trips)
         for layer in scenario.layers:
             arcs = self.laid[layer.name].arcs
             flow = np.bincount(arcs, sums[layer.name][: len(arcs)], len(layout.tail))
@@ -199,22 +263,33 @@ class Roads:
             if hidden.class_flow:
                 x[hidden.class_flow[layer.name]] = flow[: self.links] / layer.pce
 
-    def price_trips(self, potentials: Sequence[Floats], y: Floats, distance: Floats) -> None:
-        """Write the duals of the origin totals, and the distances that belong in the trips' reduced costs."""
-        layout = self.scenario.layout
-        for q, origin in enumerate(self.scenario.origins if self.trips else ()):
-            potential = origin.layer.pce * (
-                potentials[q] - potentials[q][layout.source[origin.zone]]
-            )
-            distance[self.trips[q]] = potential[layout.sink[origin.destinations]]
+    def price_trips(self, solution: Solution, y: Floats, beyond: Floats) -> None:
+        """Write the duals of the origin totals, and what the trips' reduced costs have beyond the model's part."""
+        layout, first = self.scenario.layout, self.own.start
+        for q, (origin, own) in enumerate(zip(self.scenario.origins, self.trips, strict=True)):
+            if own is None or not (own >= 0).any():
+                continue
+            assert solution.duals and solution.point
+            potential, sinks = solution.duals[first + q], layout.sink[origin.destinations]
+            cost = potential[sinks] - potential[layout.source[origin.zone]]
+            if origin.terms and solution.balance:
+                trips = origin.layer.pce * self._solved_trips(q, solution.point[first + q])
+                cost += self.demand_weight * origin.terms.slope(trips) - solution.balance.of_pairs(
+                    first + q, sinks
+                )
+            beyond[own[own >= 0]] = origin.layer.pce * cost[own >= 0]
             if q in self.totals:
                 row, entry, _ = self.totals[q]
-                y[row] = potential[-1] / entry
+                y[row] = (
+                    origin.layer.pce
+                    * (potential[-1] - potential[layout.source[origin.zone]])
+                    / entry
+                )
 
     def guess(self, x: Floats) -> Sparse:
         """The last solution's flows, and the trips of x."""
         solved, parts, size = self.hidden.flows._solved, [], len(self.scenario.layout.tail)
-        if solved and not self.trips and self._has_graphs_of(solved.result):
+        if solved and not self.varies and self._has_graphs_of(solved.result):
             return Sparse.join(solved.result._solution.point or [])
         last = (
             {}
@@ -229,10 +304,15 @@ class Roads:
             own = last.get((origin.layer.name, origin.zone), Sparse.join([]))
             arc = place[origin.layer.name][own.idx]
             idx, value = arc[arc >= 0], own.value[arc >= 0]
-            if self.trips:
-                free = self.free_trips[q]
-                idx = np.append(idx, len(self.laid[origin.layer.name].arcs) + np.arange(len(free)))
-                value = np.append(value, origin.layer.pce * x[free])
+            if (columns := self.trips[q]) is not None:
+                trips = (solved.result._scenario if solved else self.scenario).origins[q].trips
+                trips = (
+                    np.where(columns >= 0, x[columns], trips)
+                    if origin.terms
+                    else x[self.free_trips[q]]
+                )
+                idx = np.append(idx, len(self.laid[origin.layer.name].arcs) + np.arange(len(trips)))
+                value = np.append(value, origin.layer.pce * trips)
             parts.append(Sparse.of([0, len(idx)], idx, value))
         return Sparse.join(parts)
 
@@ -241,9 +321,9 @@ class Roads:
             np.array_equal(own.arc, self.laid[own.name].arcs) for own in result._scenario.layers
         )
 
-    def as_solved(self, x: Floats) -> Any:
+    def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
         """The scenario with the graphs and the trips of this solve."""
-        scenario = copy.copy(self.scenario)
+        scenario = self.scenario.with_trips(point)
         layers = {
             own.name: replace(own, graph=self.laid[own.name].graph, arc=self.laid[own.name].arcs)
             for own in scenario.layers
@@ -253,7 +333,7 @@ class Roads:
             replace(
                 own,
                 layer=layers[own.layer.name],
-                trips=x[self.trips[q]] if self.trips else own.trips,
+                trips=x[self.trips[q]] if q in self.free_trips else own.trips,
             )
             for q, own in enumerate(scenario.origins)
         ]

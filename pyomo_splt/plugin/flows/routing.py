@@ -39,7 +39,8 @@ class Routing(Structure):
 
     def _cut(self, p: Polyhedron) -> Cut:
         hidden, n = self.flat.hidden_variables(), len(p.lower)
-        for column in np.flatnonzero(hidden & (p.lower < 0))[:1]:
+        positive = np.concatenate([np.append(own.on_links, own.trips) for own in self.flat.hidden])
+        for column in positive[p.lower[positive] < 0][:1]:
             name = self.flat.variables[column].name
             raise ModelError(f"Var '{name}' of a Flows may not be negative")
         self.roads = [Roads(own, p) for own in self.flat.hidden]
@@ -53,10 +54,14 @@ class Routing(Structure):
         )
         rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
         coupled = Coupled.of(replace(p, matrix=rows), abs(rows) @ hidden > 0, terms, totals)
+        for roads in self.roads:
+            roads.weigh_demand(self.terms.cost, coupled.totals)
         found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
-        by_term = found.builder.private, found.builder.one_signed
         columns = Columns(
-            self.terms.cost, sp.csc_array(found.coupled.totals), found.least_slope, *by_term
+            self.terms.cost,
+            sp.csc_array(found.coupled.totals),
+            found.least_slope,
+            found.builder.one_signed,
         )
         for roads in self.roads:
             columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
@@ -93,7 +98,7 @@ class Routing(Structure):
 
     @property
     def suits_newton(self) -> bool:
-        return self.problem.size <= _WRITTEN_OUT
+        return self.problem.is_explicit and self.problem.size <= _WRITTEN_OUT
 
     def start(self, values: Floats | None) -> Start:
         if values is None:
@@ -127,8 +132,8 @@ class Routing(Structure):
         first = self.cut.coupled.curved + len(self.row_size)
         beyond[self._limited] = -solution.prices[first:][: len(self._limited)]
         for roads in self.roads:
-            whole[roads.hidden.on_links] = True
-            roads.price_trips((solution.duals or [])[roads.own], y, beyond)
+            whole[roads.hidden.on_links] = whole[roads.hidden.demand_cost] = True
+            roads.price_trips(solution, y, beyond)
         return Multipliers(y, beyond, whole)
 
     def _closure_prices(self, solution: Solution) -> Floats:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Ints, offsets
 from pyomo_splt.traffic.flows import members
 
 
@@ -16,7 +16,9 @@ class Hidden(NamedTuple):
     flow: Ints
     class_flow: dict[str, Ints]
     turn_time: Ints  # Empty where turns have no penalties.
-    trips: Ints  # In the order of the scenario's origins and their destinations.
+    trips: Ints  # Those that have a variable,
+    pairs: Ints  # and their places among the pairs of all the scenario's origins.
+    demand_cost: Ints  # Empty where there is no demand model.
 
     @staticmethod
     def of(flows: Any, weight: float, column: dict[int, int]) -> "Hidden":
@@ -24,6 +26,10 @@ class Hidden(NamedTuple):
             return np.array([column[id(v)] for v in members(flows, name)], int)
 
         by_class = places("class_flow").reshape(-1, len(flows.links))
+        pairs = np.arange(len(flows.trips) if flows._variable_demand else 0)
+        if index := flows.__dict__.get("_pairs"):
+            found = (index.find(own.index()) for own in members(flows, "trips"))
+            pairs = np.array([index.first[q] + k for q, k in found], int)
         return Hidden(
             flows,
             weight,
@@ -31,7 +37,22 @@ class Hidden(NamedTuple):
             dict(zip(flows.classes, by_class, strict=False)),
             places("turn_time"),
             places("trips"),
+            pairs,
+            places("_demand_cost"),
         )
+
+    def by_origin(self) -> list[Ints | None]:
+        """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
+        origins, every = self.flows._scenario.origins, self.flows._variable_demand
+        if not (every or len(self.demand_cost)):
+            return [None] * len(origins)
+        first = offsets([len(own.trips) for own in origins])
+        columns = np.full(first[-1], -1, np.int32)
+        columns[self.pairs] = self.trips
+        return [
+            columns[a:b] if every or own.terms else None
+            for own, a, b in zip(origins, first, first[1:], strict=False)
+        ]
 
     @property
     def on_links(self) -> Ints:

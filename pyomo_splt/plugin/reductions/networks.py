@@ -80,9 +80,7 @@ class NetworkBuilder:
     def _trips(self, own: Component, found: Reading) -> Trips:
         total = float(found.arcs.demand[found.hub]) if found.hub != found.source else 0.0
         columns = own.cost[found.trips], own.totals.take(found.trips), found.sign
-        trips = trips_of(
-            found.node, (found.lower, found.upper), *columns, self.private, found.hub, total
-        )
+        trips = trips_of(found.node, (found.lower, found.upper), *columns, found.hub, total)
         return trips._replace(dead_end=found.dead_end)
 
     def _graph(self, arcs: Arcs, cost: Floats, totals: Sparse) -> tuple[Graph, Ints]:
@@ -104,20 +102,16 @@ class NetworkBuilder:
 
 
 def trips_of(
-    node: Ints, bounds: tuple[Floats, Floats], cost: Floats, totals: Sparse, unit: Floats, private: Ints,
+    node: Ints, bounds: tuple[Floats, Floats], cost: Floats, totals: Sparse, unit: Floats,
     hub: int, total: float,
 ) -> Trips:  # fmt: skip
     """`cost` and `totals` are those of variables that rise by `unit` with each trip."""
-    owner, private = totals.owners(), private[totals.idx]
-    order = np.lexsort((~private, owner))
-    totals = Sparse(totals.ptr, totals.idx[order], (totals.value * unit[owner])[order])
-    owned = indices(np.bincount(owner, private, len(node)))
+    totals = totals._replace(value=totals.value * unit[totals.owners()])
     return Trips(
         indices(node),
         *bounds,
         cost * unit,
         totals,
-        owned,
         np.zeros(len(node), bool),
         int(hub),
         float(total),

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.traffic import demand as demands
+from pyomo_splt.traffic import demand_models
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
@@ -39,7 +40,7 @@ PAIR_NAMES = {
 }
 _CLASS_NUMBERS = ("pce", "toll_weight", "distance_weight")
 _CLASS_NAMES = {
-    **{name: (simplify(name),) for name in (*_CLASS_NUMBERS, "matrix", "closed")},
+    **{name: (simplify(name),) for name in (*_CLASS_NUMBERS, "matrix", "closed", "demand_model")},
     # The rest take in TAPLite's mode_type.csv.
     "name": ("modetype", "name"),
     "demand": ("demand", "demandfile"),
@@ -78,11 +79,13 @@ def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]]
     for name, money in (("toll_weight", 1.0), ("distance_weight", table.numbers("operating cost"))):
         numbers[name] = np.where(np.isnan(numbers[name]), 60 * money / hourly, numbers[name])
     texts = {name: table.texts(name) for name in ("demand", "matrix", "closed", "use")}
+    models = table.texts("demand_model")
     classes = [
         {
             "name": str(name),
             "demand": path.parent / texts["demand"][row],
             "matrix": texts["matrix"][row] or None,
+            "demand_model": _model(table, row, models[row]),
             "closed": texts["closed"][row].split(),
             "use": texts["use"][row] or demands.DEFAULT_USE,
             **{key: float(own[row]) for key, own in numbers.items() if not np.isnan(own[row])},
@@ -90,6 +93,13 @@ def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]]
         for row, (name, _) in enumerate(zip(table.ids("name"), table.ids("demand"), strict=True))
     ]
     return classes, columns.unread_columns(table)
+
+
+def _model(table: Table, row: int, text: str) -> Any:
+    try:
+        return demand_models.parse(text, table.path.parent) if text else None
+    except OptionError as error:
+        raise InputError(f"{table.where(row)}: {error}") from None
 
 
 def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:

@@ -1,41 +1,53 @@
 """A result's flows by origin, kept so that another scenario can start from them or be compared.
 
-Version 3 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`,
-`version`, `links` (a key for each link and then each connector), `ends`, `origins` (class and
-zone), `summary`, `link_ids` (null if the network gave none) and `crs`. `turns` has the two links of each
-turn at an expanded junction, with -1 for a trip's end. `ptr`, `idx` and `value` hold each origin's flows over
-those links and then those turns, in passenger-car equivalents. `flow` and `time` are the links' results, and
-`shape_ptr` and `shape_points` their lines on a map. Version 2 lacks `crs`, the turns and the shapes, and
-version 1 lacks `link_ids` too.
+Version 4 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
+`links` (a key for each link and then each connector), `ends`, `origins` (class and zone), `summary`,
+`link_ids` (null if the network gave none), `crs`, and `classes`, `pce` and `zones`. `turns` has the two links of
+each turn at an expanded junction, with -1 for a trip's end. `flow` and `time` are the links' results, and
+`shape_ptr` and `shape_points` their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs.
+Those of `packing.Packed` hold each origin's flows over the links and then the turns, in passenger-car
+equivalents, and `sink` has each zone's node for them.
+
+Version 3 has no pairs, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks `crs`, the turns and
+the shapes, and version 1 lacks `link_ids` too.
 """
 
 import json
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.layout import even_turns
 from pyomo_splt.traffic.network import Network, link_keys
+from pyomo_splt.traffic.outputs import pairs
+from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario import Scenario
 from pyomo_splt.traffic.shapes import Shapes
 
-FILE = "state.npz"
+FILE = pairs.FILE
 _VERSION_1 = archives.Layout(
-    "pyomo_splt result",
+    pairs.FORMAT,
     1,
     ("links", "ends", "origins", "summary"),
     ("ptr", "idx", "value", "flow", "time"),
 )
 _VERSION_2 = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "link_ids"))
-_LAYOUT = _VERSION_2._replace(
+_VERSION_3 = _VERSION_2._replace(
     version=3,
     header=(*_VERSION_2.header, "crs"),
     arrays=(*_VERSION_2.arrays, "turns", "shape_ptr", "shape_points"),
+)
+_PACKED = ("tail", "head", "used", "given_ptr", "given_arc", "given_flow")
+_LAYOUT = _VERSION_3._replace(
+    version=4,
+    header=(*_VERSION_3.header, *pairs.HEADER, "pce"),
+    arrays=(*_VERSION_3.arrays[3:], *pairs.ARRAYS, *_PACKED, "sink"),
 )
 
 
@@ -45,12 +57,13 @@ class Stored(NamedTuple):
     origins: list[str]
     summary: dict[str, Any]
     link_ids: list[str] | None
-    by_origin: Sparse
+    by_origin: Callable[[], Iterable[Sparse]]  # A region's are large, so they are made on request.
     flow: Floats
     time: Floats
     turns: Ints
     shapes: Shapes | None
     crs: str | None
+    pairs: Pairs | None
 
 
 def keys_of(scenario: Scenario) -> tuple[list[str], list[str]]:
@@ -85,25 +98,73 @@ def match(old: Stored, links: list[str], ids: list[str] | None) -> list[int]:
     return found
 
 
-def save(path: PathLike, stored: Stored) -> None:
-    header = {name: getattr(stored, name) for name in _LAYOUT.header}
+def pairs_of(scenario: Scenario, cost: Floats) -> Pairs:
+    origins, names = scenario.origins, [layer.name for layer in scenario.layers]
+    destination = np.concatenate([indices([]), *(own.destinations for own in origins)])
+    return Pairs(
+        names, scenario.zones, offsets([len(own.trips) for own in origins]),
+        np.array([names.index(own.layer.name) for own in origins], int),
+        np.array([own.zone for own in origins], int),
+        destination.astype(np.min_scalar_type(len(scenario.zones))),
+        np.concatenate([np.zeros(0), *(own.trips for own in origins)]), cost,
+    )  # fmt: skip
+
+
+def _demands(own: Pairs, pce: list[float], sink: Ints, nodes: int) -> Iterator[Floats]:
+    for q, (a, b) in enumerate(zip(own.pair_ptr, own.pair_ptr[1:], strict=False)):
+        yield np.bincount(
+            sink[own.destination[a:b]], pce[own.origin_class[q]] * own.trips[a:b], nodes
+        )
+
+
+def _nodes(tail: Ints, head: Ints, sink: Ints) -> int:
+    return 1 + max(int(own.max(initial=0)) for own in (tail, head, sink))
+
+
+def save(path: PathLike, stored: Stored, scenario: Scenario) -> None:
+    from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
+
+    assert stored.pairs is not None
+    layout, pce = scenario.layout, [layer.pce for layer in scenario.layers]
+    demands = _demands(
+        stored.pairs, pce, layout.sink, _nodes(layout.tail, layout.head, layout.sink)
+    )
+    packed = pack(layout.tail, layout.head, zip(stored.by_origin(), demands, strict=False))
     shapes = stored.shapes or Shapes.of([None] * len(stored.flow))
-    arrays = {name: getattr(stored, name) for name in ("flow", "time", "turns")}
-    arrays |= {"shape_ptr": shapes.ptr, "shape_points": shapes.points}
-    archives.save(path, _LAYOUT, header, stored.by_origin._asdict() | arrays)
+    parts = stored._asdict() | stored.pairs._asdict() | packed._asdict()
+    parts |= {
+        "shape_ptr": shapes.ptr,
+        "shape_points": shapes.points,
+        "pce": pce,
+        "sink": layout.sink,
+    }
+    header, arrays = (
+        {name: parts[name] for name in names} for names in (_LAYOUT.header, _LAYOUT.arrays)
+    )
+    archives.save(path, _LAYOUT, header, arrays)
 
 
 def load(source: PathLike) -> Stored:
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
-    header, arrays = archives.load(path, _LAYOUT, _VERSION_2, _VERSION_1)
-    by_origin = Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"])
-    fields: dict[str, Any] = {name: header.get(name) for name in _LAYOUT.header}
+    header, arrays = archives.load(path, _LAYOUT, _VERSION_3, _VERSION_2, _VERSION_1)
+    own = Pairs.of(header, arrays) if "trips" in arrays else None
+
+    def by_origin() -> Iterable[Sparse]:
+        if own is None:
+            return Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]).apart()
+        from pyomo_splt.traffic.outputs.packing import Packed, unpack
+
+        nodes = _nodes(arrays["tail"], arrays["head"], arrays["sink"])
+        demands = _demands(own, header["pce"], arrays["sink"], nodes)
+        return unpack(Packed(*(arrays[name] for name in _PACKED)), demands)
+
+    fields: dict[str, Any] = {name: header.get(name) for name in _VERSION_3.header}
     fields |= {name: arrays[name] for name in ("flow", "time")}
     shapes = Shapes(arrays["shape_ptr"], arrays["shape_points"]) if "shape_ptr" in arrays else None
     turns = arrays.get("turns", np.zeros((0, 2), int))
-    return Stored(**fields, by_origin=by_origin, turns=turns, shapes=shapes)
+    return Stored(**fields, by_origin=by_origin, turns=turns, shapes=shapes, pairs=own)
 
 
 def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
@@ -117,17 +178,31 @@ def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
         )
     layout, network = scenario.layout, scenario.network
     turns, new = _match_turns(stored, now, scenario)
-    now, parts = np.append(now, turns), []
-    for origin, key in zip(scenario.origins, origins, strict=True):
+    now, parts, flows = np.append(now, turns), [], list(stored.by_origin())
+    trips = _trips(stored, scenario)
+    for origin, key, last in zip(scenario.origins, origins, trips, strict=True):
         flow = np.zeros(len(layout.tail) + 1)  # The last place is for arcs that are gone.
         if key in row:
-            own = stored.by_origin.section(row[key], row[key] + 1)
+            own = flows[row[key]]
             flow[now[own.idx]] = own.value
         if len(new):
             ends = layout.before[new], layout.after[new]
             flow[layout.first_turn + new] = even_turns(network, flow[: layout.links], *ends)
-        parts.append(Sparse.from_dense(flow[origin.layer.arc]))
+        parts.append(Sparse.from_dense(np.append(flow[origin.layer.arc], origin.layer.pce * last)))
     return Sparse.join(parts) if parts else None
+
+
+def _trips(stored: Stored, scenario: Scenario) -> list[Floats]:
+    """By origin, where a demand model has its trips vary: the stored ones, or else those listed."""
+    if not scenario.has_models:
+        return [np.zeros(0)] * len(scenario.origins)
+    listed = pairs_of(scenario, np.zeros(0))
+    trips = listed.matched(stored.pairs, stored.pairs.trips) if stored.pairs else listed.trips
+    parts = np.split(np.where(np.isnan(trips), listed.trips, trips), listed.pair_ptr[1:-1])
+    return [
+        own if origin.terms else own[:0]
+        for origin, own in zip(scenario.origins, parts, strict=True)
+    ]
 
 
 def _match_turns(stored: Stored, links: Ints, scenario: Scenario) -> tuple[Ints, Ints]:

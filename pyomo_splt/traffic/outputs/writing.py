@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.formats import tntp
+from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.outputs import charts, counts, layers, report, stored
 from pyomo_splt.traffic.outputs.view import ResultView
+from pyomo_splt.traffic.settings import check_amount
 
 _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
 
@@ -29,6 +31,8 @@ class Wanted(NamedTuple):
     counts: Any
     geopackage: bool
     parquet: bool
+    demand: str | None
+    intrazonal: float
 
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
@@ -43,8 +47,10 @@ class Wanted(NamedTuple):
 
     def check(self, network: Network, classes: Sequence[str]) -> None:
         """Refuse what cannot be written. The command does this before it solves."""
-        if self.skims not in (None, "omx", "csv"):
-            raise OptionError(f"skims must be 'omx' or 'csv', not {self.skims!r}")
+        for name in ("skims", "demand"):
+            if getattr(self, name) not in (None, "omx", "csv"):
+                raise OptionError(f"{name} must be 'omx' or 'csv', not {getattr(self, name)!r}")
+        check_amount(self.intrazonal, "intrazonal")
         if self.geojson and not (network.coordinates or network._extra.shapes):
             raise InputError(
                 f"GeoJSON needs coordinates, and {network.name} has none; give --nodes"
@@ -73,9 +79,13 @@ def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
         return Path(folder, name)
 
     _write_columns(path("links.csv"), table)
-    stored.save(path(stored.FILE), result._stored())
+    stored.save(path(stored.FILE), result._stored(), result._scenario)
     if wanted.skims:
-        _write_skims(result, path(f"skims.{wanted.skims}"))
+        _write_skims(result, path(f"skims.{wanted.skims}"), wanted.intrazonal)
+    if wanted.demand:
+        names = list(result.class_flow)
+        demands = {name if len(names) > 1 else "trips": result.demand(name) for name in names}
+        write_trips(path(f"trips.{wanted.demand}"), demands)
     if wanted.routes:
         _write_routes(result, path("routes.csv"))
     if wanted.selections:
@@ -110,12 +120,12 @@ def _write_columns(path: Path, table: dict[str, list[Any]]) -> None:
     write_table(path, list(table), zip(*table.values(), strict=True))
 
 
-def _write_skims(result: ResultView, path: Path) -> None:
+def _write_skims(result: ResultView, path: Path, intrazonal: float) -> None:
     several = len(result.class_flow) > 1
     matrices = {
         f"{kind}_{name}" if several else kind: matrix
         for name in result.class_flow
-        for kind, matrix in result.skims(name).items()
+        for kind, matrix in result.skims(name, intrazonal=intrazonal).items()
     }
     if path.suffix == ".omx":
         from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.

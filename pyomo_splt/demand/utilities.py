@@ -1,0 +1,203 @@
+"""Each variable's own convex function φ, and its best response to a linear cost.
+
+φ is the sum of a demand model's term, as `core.problem.Utility` gives it, and of the problem's terms that no
+other variable is in.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse
+from pyomo_splt.core.evaluate import continued, slopes
+from pyomo_splt.core.jit import inline, kernel, leaf
+from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER
+from pyomo_splt.core.terms import Terms
+
+STEEP_LOW, STEEP_HIGH = 1, 2  # The slope is infinite at that bound.
+_NEAREST = 1e-100  # To such a bound at zero.
+_ENDLESS = 1e100
+_ITERATIONS = 200
+_SETTLED = 1e-8  # After a Newton step of this relative size, the error is rounding.
+
+
+class Variables(NamedTuple):
+    lower: Floats
+    upper: Floats
+    steep: Ints
+    family: Ints  # These four are those of `Utility`.
+    size: Floats
+    weight: Floats
+    power: Floats
+    own: Sparse  # Each one's terms.
+    terms: Terms
+
+
+class Pull(NamedTuple):
+    """The term ½·stiffness·(q − centre)², which gives a variable with no curvature one best response."""
+
+    stiffness: Floats
+    centre: Floats
+
+
+@inline
+def _inside(v: Variables, k: int, q: float) -> float:
+    low, high = v.lower[k], v.upper[k]
+    low += max(_NEAREST, EPSILON * abs(low)) if v.steep[k] & STEEP_LOW else 0.0
+    high -= max(_NEAREST, EPSILON * abs(high)) if v.steep[k] & STEEP_HIGH else 0.0
+    return min(max(q, low), high)
+
+
+@leaf
+def _slope(v: Variables, k: int, q: float) -> tuple[float, float]:
+    """φ′ and φ″."""
+    g = h = 0.0
+    if v.family[k]:
+        w, s = v.weight[k], max(q, _NEAREST)
+        if v.family[k] == ENTROPY:
+            g, h = w * math.log(s / v.size[k]), w / s
+        elif v.family[k] == LOGIT:
+            rest = max(v.size[k] - q, _NEAREST)
+            g, h = w * math.log(s / rest), w / s + w / rest
+        else:
+            g = -w * min((s / v.size[k]) ** v.power[k], _ENDLESS)
+            h = g * v.power[k] / s
+    for e in range(v.own.ptr[k], v.own.ptr[k + 1]):
+        c = v.own.value[e]
+        own_g, own_h = slopes(v.terms, v.own.idx[e], c * q)
+        g, h = g + c * own_g, h + c * c * own_h
+    return g, h
+
+
+@inline
+def _x_log(x: float, size: float) -> float:
+    return x * math.log(x / size) if x > 0.0 else 0.0
+
+
+@leaf
+def _value(v: Variables, k: int, q: float) -> float:
+    f, size = 0.0, v.size[k]
+    if v.family[k] == ENTROPY:
+        f = v.weight[k] * (_x_log(q, size) - q)
+    elif v.family[k] == LOGIT:
+        f = v.weight[k] * (_x_log(q, size) + _x_log(size - q, size))
+    elif v.family[k] == POWER:
+        p, logarithm = v.power[k] + 1.0, np.log(q / size)
+        f = -v.weight[k] * size * (math.expm1(p * logarithm) / p if p else logarithm)
+    for e in range(v.own.ptr[k], v.own.ptr[k + 1]):
+        f += continued(v.terms, np.int64(v.own.idx[e]), v.own.value[e] * q, np.int64(1))[0]
+    return f
+
+
+@inline
+def respond(
+    v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
+) -> tuple[float, float]:
+    """The q that minimises φ(q) + cost·q and the pull, and −dq/d(cost). It is infinite if there is none."""
+    if stiffness or not v.family[k] or v.own.ptr[k] != v.own.ptr[k + 1]:
+        return _search(v, k, cost, stiffness, centre, start)
+    w, size = v.weight[k], v.size[k]
+    if v.family[k] == ENTROPY:
+        q = size * math.exp(min(-cost / w, 200.0))
+        give = q / w
+    elif v.family[k] == LOGIT:
+        q = size / (1.0 + math.exp(cost / w))
+        give = q * (size - q) / (size * w)
+    else:
+        q = size * (cost / w) ** (1.0 / v.power[k]) if cost > 0.0 else np.inf
+        give = -q / (v.power[k] * cost)
+    inside = _inside(v, k, q)
+    return inside, give if inside == q else 0.0
+
+
+@leaf
+def _search(
+    v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
+) -> tuple[float, float]:
+    """Newton's method in a bracket. Near a steep bound it works on the logarithm, which is exact for entropy."""
+    q, below, above = _inside(v, k, start), -np.inf, np.inf
+    for _ in range(_ITERATIONS):
+        own, h = _slope(v, k, q)
+        g, h = own + cost + stiffness * (q - centre), h + stiffness
+        if abs(g) <= 4 * EPSILON * (abs(own) + abs(cost)):
+            break
+        below, above = (below, q) if g > 0.0 else (q, above)
+        up, down = v.upper[k] - q, q - v.lower[k]
+        reach = down if v.steep[k] & STEEP_LOW else np.inf
+        reach = -up if v.steep[k] & STEEP_HIGH and up < reach else reach
+        step = -g / h
+        if reach < np.inf:
+            pole = v.lower[k] if reach > 0.0 else v.upper[k]
+            trial = pole + reach * math.exp(min(step / reach, 20.0))
+        else:
+            reach = abs(q)
+            trial = q + (
+                step if abs(step) < _ENDLESS else math.copysign(max(1e3 * reach, 1.0), step)
+            )
+        inside = _inside(v, k, trial)
+        if inside == q:
+            return q, 1.0 / h if trial == q else 0.0
+        if abs(inside) > _ENDLESS:
+            return math.copysign(np.inf, inside), 0.0
+        if abs(step) <= _SETTLED * abs(reach) and inside == trial:
+            return trial, 1.0 / h
+        q = inside if below < inside < above else 0.5 * (below + above)
+        if not below < q < above:
+            break
+    return q, 1.0 / h
+
+
+@kernel
+def inside(v: Variables, q: Floats) -> Floats:
+    out = np.empty(len(q))
+    for k in range(len(q)):
+        out[k] = _inside(v, k, q[k])
+    return out
+
+
+@kernel
+def derivatives(v: Variables, q: Floats) -> tuple[Floats, Floats]:
+    g, h = np.empty(len(q)), np.empty(len(q))
+    for k in range(len(q)):
+        g[k], h[k] = _slope(v, k, q[k])
+    return g, h
+
+
+@kernel
+def values(v: Variables, q: Floats) -> Floats:
+    f = np.empty(len(q))
+    for k in range(len(q)):
+        f[k] = _value(v, k, q[k])
+    return f
+
+
+@kernel
+def along(v: Variables, q: Floats, d: Floats, step: float) -> tuple[float, float]:
+    """The slope and the curvature of Σ φ(q + step·d) in the step."""
+    slope = curvature = 0.0
+    for k in range(len(q)):
+        if d[k]:
+            g, h = _slope(v, k, _inside(v, k, q[k] + step * d[k]))
+            slope, curvature = slope + g * d[k], curvature + h * d[k] * d[k]
+    return slope, curvature
+
+
+@kernel
+def gains(
+    v: Variables, q: Floats, now: Floats, cost: Floats, ceiling: Floats, far: float
+) -> tuple[float, float, bool]:
+    """What the best responses to these costs would gain over q, whose φ is `now`; and Σ |their change|.
+
+    No variable can pass its `ceiling`. Also returns whether all have a best response: one that has none is
+    taken to go `far`.
+    """
+    gain, change, bounded = 0.0, 0.0, True
+    for k in range(len(q)):
+        best = min(respond(v, k, cost[k], 0.0, 0.0, q[k])[0], max(ceiling[k], q[k]))
+        if abs(best) == np.inf:
+            best, bounded = q[k] + math.copysign(far, best), False
+        if best != q[k]:
+            gain += max(now[k] - _value(v, k, best) + cost[k] * (q[k] - best), 0.0)
+            change += abs(best - q[k])
+    return gain, change, bounded

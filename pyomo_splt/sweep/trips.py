@@ -1,0 +1,184 @@
+"""The step in the trips: Newton's method on the whole demand side, with routes in their present shares.
+
+With P the operator that spreads trips over the totals, H the terms' curvature, and c the mean costs,
+
+    (φ″ + PᵀHP)·dq = −(φ′ + c)    subject to  R·dq = 0.
+
+A few conjugate gradients solve that, preconditioned by φ″. They only foretell the costs, c + PᵀHP·dq. Each
+variable then takes its exact best response to those, so bounds and rows hold and entropy stays positive. A line
+search ends the step.
+
+Fixed shares overstate the curvature, as other routes could take some of the traffic. Where that matters, the last
+sweep's cycles answer each change of the totals, and move with the trips.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.resident import Call, Resident
+from pyomo_splt.core.arrays import Floats, dot, nonzero
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.products import products
+from pyomo_splt.core.terms import Terms
+from pyomo_splt.demand import utilities as U
+from pyomo_splt.demand.rows import Metric, Multipliers
+from pyomo_splt.methods.state import State
+from pyomo_splt.sweep.rounds import Exchanges
+
+
+class Care(NamedTuple):
+    steps: int  # The most in one iteration.
+    accuracy: float  # Conjugate gradients stop once their residual has fallen by this factor.
+    held: bool  # Whether every best response is pulled towards the Newton step.
+
+
+USUAL = Care(steps=1, accuracy=0.1, held=False)
+THOROUGH = Care(steps=1, accuracy=1e-4, held=False)  # Where a product costs next to nothing.
+# A coupling row's term has a kink, and magnifies whatever a best response adds to the Newton step.
+STIFF = Care(steps=8, accuracy=1e-3, held=True)
+_WORTH_ANOTHER = 0.03  # Of the first step's gain.
+
+
+def step_trips(state: State, care: Care, rerouting: Exchanges | None) -> None:
+    """The batches must have their shares, from a pass that measured the gap at this point."""
+    first = 0.0
+    for taken in range(care.steps):
+        if taken and rerouting:
+            state.measure(state.prices(), shares=True)
+        gain = _Step(state, care, rerouting).take()
+        if gain <= _WORTH_ANOTHER * (first := first or gain):
+            return
+
+
+class _Step:
+    ITERATIONS = 60  # Of conjugate gradients, and of the line search.
+    PROJECTION = 1e-3  # The accuracy of the rows in the former.
+    LEVEL = 0.1  # The latter stops at this share of its first slope.
+    DIAGONAL = 0.01  # A few stiff terms are no reason to damp every variable that is in them.
+
+    def __init__(self, state: State, care: Care, rerouting: Exchanges | None) -> None:
+        assert state.choice is not None and state.demand is not None
+        self.state, self.side, self.now = state, state.demand.side, state.choice
+        self.care, self.rerouting, self.at = care, rerouting, totals_at(state.terms, state.t)
+
+    def take(self) -> float:
+        """Returns what the step promised, to first order."""
+        side, q, v = self.side, self.now.q, self.side.variables
+        mu = self.state.trips_gap.mu if self.state.trips_gap else self.now.mu
+        cost = side.cost + self._mean(self.at.g, with_cost=True)
+        slope, curvature = U.derivatives(v, q)
+        slope += cost
+        held = side.soft | self.care.held
+        stiffness = self._stiffness(slope) * held if held.any() else np.zeros(0)
+        downhill = -side.rows.less(slope, mu)
+        free = ((q > v.lower) | (downhill > 0)) & ((q < v.upper) | (downhill < 0))
+        diagonal = curvature + self.DIAGONAL * stiffness if len(stiffness) else curvature
+        dq, rise, change = self._newton(
+            Metric(side.rows, free / np.maximum(diagonal, 1e-200)), downhill, curvature
+        )
+        foretold = cost + rise, q + dq, (mu[0] - change[0], mu[1] - change[1])
+        for own, centre, start in (foretold, (cost, q, mu)):  # The second always leads downhill.
+            found = side.rows.balance(v, own, U.Pull(stiffness, centre[: len(stiffness)]), q, start)
+            if found is not None and (promise := self._search(*found, slope)):
+                return promise
+        return 0.0
+
+    def _mean(self, prices: Floats, with_cost: bool = False) -> Floats:
+        """Pᵀ·prices."""
+        routes = self.state.from_each(
+            self.state.routed, Call(Resident.mean_costs, prices, with_cost)
+        )
+        return self.side.priced(prices, self.state.by_variable(routes))
+
+    def _spread(self, d: Floats) -> tuple[Floats, float]:
+        """P·d, and the change of the arcs' linear cost."""
+        state = self.state
+        replies = state.exchange(
+            {b: Call(Resident.spread, state.trips_of(b, d)) for b in state.routed}
+        )
+        return sum((t for t, _ in replies), self.side.totals(d, len(state.t))), sum(
+            c for _, c in replies
+        )
+
+    def _stiffness(self, slope: Floats) -> Floats:
+        """About the diagonal of PᵀHP; and enough that no step goes beyond the reach."""
+        shared, h = self.side.shared, self.at.h
+        routes = self.state.from_each(self.state.routed, Call(Resident.mean_costs, h, False))
+        own = np.abs(self.state.by_variable(routes)) + products(
+            shared._replace(value=shared.value**2), h
+        )
+        typical = float(np.median(np.abs(slope))) or 1.0
+        return np.maximum(own, typical / max(self.state.reach, self.side.scale))
+
+    def _newton(
+        self, metric: Metric, r: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats, Multipliers]:
+        """dq, the rise of the costs that it brings, and the fall of the multipliers."""
+        dq, rise = np.zeros((2, len(r)))
+        r, change = metric.project(r, self.PROJECTION * self.care.accuracy)
+        d = metric.give * r
+        norm = first = dot(r, d)
+        for _ in range(self.ITERATIONS if first > 0 else 0):
+            self.state.budget.check()
+            shift = self._spread(d)[0]
+            if self.rerouting:
+                shift += self.rerouting.answer(shift, self.at.h, linear=True)[1]
+            through = self._mean(self.at.h * shift)
+            image = through + curvature * d
+            bend = dot(d, image)
+            if (
+                not bend > 1e-6 * norm
+            ):  # The objective is straight this way, so a bound must end the step.
+                return dq + d, rise, change
+            dq += norm / bend * d
+            rise += norm / bend * through
+            r, more = metric.project(r - norm / bend * image, self.PROJECTION * self.care.accuracy)
+            change, z = (change[0] + more[0], change[1] + more[1]), metric.give * r
+            norm, last = dot(r, z), norm
+            if norm <= self.care.accuracy**2 * first:
+                break
+            d = z + norm / last * d
+        return dq, rise, change
+
+    def _search(self, target: Floats, mu: Multipliers, slope: Floats) -> float:
+        """Go towards the target as far as that pays. Returns the fall that its slope promised, or zero."""
+        state, side, q, at = self.state, self.side, self.now.q, self.at
+        d = target - q
+        first = dot(side.rows.less(slope, mu), d)
+        if not first < 0:
+            return 0.0
+        change, linear = self._spread(d)
+        z, offset, paid = None, np.zeros(len(change)), 0.0
+        if self.rerouting:
+            answer = self.rerouting.answer(change, at.h, linear=False)
+            if (with_it := first + answer[2] + dot(at.g, answer[1])) < 0.5 * first:
+                (z, offset, paid), first = answer, with_it
+        fixed = linear + paid + dot(side.rows.less(side.cost, mu), d)
+        step = self._step_length(d, change + offset, fixed, first)
+        for batch in state.routed:
+            state.tell(batch, Call(Resident.commit, step))
+        state.t, state.linear = state.t + step * change, state.linear + step * linear
+        state.choice = side.choice(
+            target if step == 1 else U.inside(side.variables, q + step * d), mu
+        )
+        if self.rerouting and z is not None:
+            self.rerouting.go(step * z)
+        return -first
+
+    def _step_length(self, d: Floats, change: Floats, linear: float, first: float) -> float:
+        term, table = nonzero(change), self.state.terms
+        terms, t, change = Terms(table.table[term], table.program), self.at.t[term], change[term]
+        step, low, high = 1.0, 0.0, 1.0
+        for _ in range(self.ITERATIONS):
+            there, (own, bend) = (
+                totals_at(terms, t + step * change),
+                U.along(self.side.variables, self.now.q, d, step),
+            )
+            now, bend = own + linear + dot(there.g, change), bend + dot(there.h, change**2)
+            if abs(now) <= -self.LEVEL * first or (now < 0 and step == 1):
+                return step
+            low, high = (step, high) if now < 0 else (low, step)
+            trial = step - now / bend if bend > 0 else low
+            step = trial if low < trial < high - 0.1 * (high - low) else 0.5 * (low + high)
+        return low

@@ -1,0 +1,89 @@
+"""Each pair's trips and least cost, as a result keeps them for warm starts, comparisons and pivots."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core import archives
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.ids import Id
+
+FILE, FORMAT = "state.npz", "pyomo_splt result"
+HEADER, ARRAYS = (
+    ("classes", "zones"),
+    ("pair_ptr", "origin_class", "origin_zone", "destination", "trips", "cost"),
+)
+
+
+class Pairs(NamedTuple):
+    classes: list[str]
+    zones: list[Id]
+    pair_ptr: Ints  # Where each origin's pairs begin.
+    origin_class: Ints
+    origin_zone: Ints
+    destination: Ints
+    trips: Floats  # In vehicles.
+    cost: Floats
+
+    @staticmethod
+    def of(header: dict[str, Any], arrays: dict[str, Any]) -> "Pairs":
+        zones = [_as_typed(zone) for zone in header["zones"]]
+        return Pairs(header["classes"], zones, *(arrays[name] for name in ARRAYS))
+
+    def of_class(self, name: str, values: Floats) -> tuple[list[Id], Ints, Ints, Floats]:
+        """The zones, and each of the class's pairs' two ends and its value."""
+        count = np.diff(self.pair_ptr)
+        own = np.repeat(self.origin_class == self.classes.index(name), count)
+        return (
+            self.zones,
+            np.repeat(self.origin_zone, count)[own],
+            self.destination[own],
+            values[own],
+        )
+
+    def keys(self, classes: list[str], zones: list[Id]) -> Ints:
+        """A number for each pair among those of these classes and zones, or -1."""
+        place, count = {zone: i for i, zone in enumerate(zones)}, np.diff(self.pair_ptr)
+        zone = np.array([place.get(own, -1) for own in self.zones], np.int64)
+        layer = np.array([classes.index(own) if own in classes else -1 for own in self.classes])
+        parts = (
+            np.repeat(layer[self.origin_class], count),
+            np.repeat(zone[self.origin_zone], count),
+            zone[self.destination],
+        )
+        return np.where(
+            np.min(parts, axis=0) < 0,
+            -1,
+            (parts[0] * len(zones) + parts[1]) * len(zones) + parts[2],
+        )
+
+    def matched(self, other: "Pairs", values: Floats) -> Floats:
+        """The other's values for these pairs, with NaN where it lacks one."""
+        return look_up(
+            other.keys(self.classes, self.zones), values, self.keys(self.classes, self.zones)
+        )
+
+
+def _as_typed(zone: Any) -> Any:
+    """JSON turns a tuple into a list."""
+    return tuple(map(_as_typed, zone)) if isinstance(zone, list) else zone
+
+
+def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
+    if not (keys[1:] > keys[:-1]).all():
+        order = np.argsort(keys, kind="stable")
+        keys, values = keys[order], values[order]
+    at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return (
+        np.where(keys[at] == wanted, values[at], np.nan)
+        if len(keys)
+        else np.full(len(wanted), np.nan)
+    )
+
+
+def load(path: Path) -> Pairs | None:
+    """None for a file from before version 4."""
+    earlier = (archives.Layout(FORMAT, version, (), ()) for version in (1, 2, 3))
+    header, arrays = archives.load(path, archives.Layout(FORMAT, 4, HEADER, ARRAYS), *earlier)
+    return Pairs.of(header, arrays) if arrays else None
