@@ -2,9 +2,11 @@
 
 import argparse
 import gc
+import inspect
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,8 @@ from pyomo_splt import flags, traffic
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
 from pyomo_splt.traffic import demand_models
 from pyomo_splt.traffic.checking import examine
+from pyomo_splt.traffic.formats.hints import by_file
+from pyomo_splt.traffic.outputs import writing
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.reading import default_demand, read_classes
 from pyomo_splt.traffic.settings import SETTINGS, Settings, as_classes
@@ -23,17 +27,12 @@ def _tell(line: str) -> None:
 
 
 def _network(given: argparse.Namespace) -> traffic.Network:
-    names = (
-        "nodes",
-        "changes",
-        "encoding",
-        "length_unit",
-        "speed_unit",
-        "columns",
-        "layer",
-        "crs",
-        "delays",
-    )
+    mapped = by_file(given.columns)
+    for name in (
+        name for name in ("counts", "turns", "classes") if mapped[name] and not getattr(given, name)
+    ):
+        raise InputError(f"--column has names for the {name}, but there is no --{name}")
+    names = list(inspect.signature(traffic.read_network).parameters)[1:]
     return traffic.read_network(given.network, **{name: getattr(given, name) for name in names})
 
 
@@ -44,7 +43,7 @@ def _demand(given: argparse.Namespace) -> Any:
     if given.demand and given.classes:
         raise InputError("give either a demand or --classes")
     if given.classes:
-        return read_classes(given.classes, **reading)
+        return read_classes(given.classes, by_file(given.columns)["classes"], **reading)
     if given.demand:
         return traffic.read_demand(given.demand, **reading)
     return default_demand(Path(given.network), **reading) if Path(given.network).is_dir() else None
@@ -52,7 +51,7 @@ def _demand(given: argparse.Namespace) -> Any:
 
 def _check(given: argparse.Namespace) -> int:
     settings = Settings(**{name: getattr(given, name) for name in SETTINGS})
-    found = examine(partial(_network, given), partial(_demand, given), settings)
+    found = examine(partial(_network, given), partial(_demand, given), settings, given.counts)
     print(found)
     return 0 if found.ok else 2
 
@@ -76,12 +75,11 @@ def _assign(given: argparse.Namespace) -> int:
     result = traffic.assign(
         network, demand, tee=_tell if show else partial(_tell_briefly, given.quiet), **keywords
     )
-    result.write(given.out, **wanted._asdict())
-    for note in wanted.notes(network):
+    for note in writing.write(result, given.out, wanted):
         _tell(f"warning: {note}")
     if not given.quiet:
         if given.counts:
-            print(result.compare_counts(given.counts))
+            print(replace(result.compare_counts(given.counts, given.by), notes=[]))
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
         if (residual := result._demand_figures().get("demand_residual")) is not None:
             gap += f", demand residual {residual:.1e}"
@@ -98,7 +96,7 @@ def _tell_briefly(quiet: bool, line: str) -> None:
 
 
 def _compare(given: argparse.Namespace) -> int:
-    comparison = traffic.compare(given.before, given.after)
+    comparison = traffic.compare(given.before, given.after, given.by)
     print(comparison)
     if given.out:
         comparison.write(given.out)
@@ -124,6 +122,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (SpltError, OSError) as error:
         _tell(f"pyomo-splt: error: {error}")
         return 1 if isinstance(error, SubsolverError) else 2
+    except MemoryError:
+        _tell("pyomo-splt: error: the input needs more memory than there is")
+        return 2
     except KeyboardInterrupt:
         _tell("pyomo-splt: interrupted")
         return 1

@@ -1,6 +1,7 @@
 """The arguments of the `pyomo-splt` command."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ class _Pairs(argparse.Action):
     def __call__(self, parser: Any, given: Any, value: Any, flag: Any = None) -> None:
         name, equals, text = (part.strip() for part in value.partition("="))
         pairs = getattr(given, self.dest) or {}
-        if not (name and equals and text) or name in pairs:
+        if not (name and equals and (text or self.dest == "columns")) or name in pairs:
             parser.error(f"{flag} takes {self.metavar}, once for each name, and not {value!r}")
         setattr(given, self.dest, pairs | {name: text})
 
@@ -34,13 +35,30 @@ def _add_inputs(parser: Any) -> None:
     add = parser.add_argument_group("input").add_argument
     add("--classes", metavar="CSV", help="a table of traffic classes, in place of the demand")
     add("--changes", metavar="CSV", help="a link table whose cells replace the network's")
-    add("--nodes", metavar="FILE", help="coordinates, as TNTP, CSV or GeoJSON")
+    add("--nodes", metavar="FILE", help="coordinates or centroids, as TNTP, CSV or a GIS layer")
+    add(
+        "--first-through-node", type=int, metavar="N", help="nodes with lower numbers are centroids"
+    )
+    add("--zones", metavar="FILE", help="a layer of points or polygons, to join to the roads")
+    add(
+        "--connectors", type=int, default=1, metavar="N", help="for each of those zones (default 1)"
+    )
+    add(
+        "--snap",
+        type=float,
+        default=1.0,
+        metavar="METRES",
+        help="line ends this near are one node (default 1)",
+    )
+    add("--two-way", action="store_true", help="each row is a link in both directions")
+    add("--lane-capacity", type=float, metavar="X", help="for links that give no capacity")
+    add("--counts", metavar="CSV", help="compare the flows with these counts")
     add(
         "--column",
         action=_Pairs,
         dest="columns",
         metavar="OURS=THEIRS",
-        help="a link column's name",
+        help="a column's name; OURS may begin with nodes., zones., counts., turns. or classes.",
     )
     add("--layer", metavar="NAME", help="the layer of a GeoPackage that holds the links")
     add("--crs", metavar="CODE", help="the reference system of the coordinates, such as EPSG:26916")
@@ -48,8 +66,8 @@ def _add_inputs(parser: Any) -> None:
     add("--origin-column", metavar="NAME", help="the CSV column that holds the origins")
     add("--destination-column", metavar="NAME", help="and the one that holds the destinations")
     add("--blank-as-zero", action="store_true", help="take a blank or NaN demand for no trips")
-    add("--length-unit", metavar="UNIT", help="of a GMNS length: mile, km, m or ft")
-    add("--speed-unit", metavar="UNIT", help="of a GMNS free_speed: mph, kph or mps")
+    add("--length-unit", metavar="UNIT", help="of length: mile, km, m or ft")
+    add("--speed-unit", metavar="UNIT", help="of free_speed: mph, kph or mps")
     add("--lookup", metavar="NAME", help="the OMX lookup that holds the zones")
     add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252")
     add = parser.add_argument_group("model").add_argument
@@ -135,7 +153,13 @@ def _add_assign(parser: Any) -> None:
             help=f"select the traffic that uses {match} of these links",
         )
     add("--turn-flows", action="store_true", help="write turning volumes")
-    add("--counts", metavar="CSV", help="compare the flows with these counts")
+    add("--select-matrices", action="store_true", help="write the selections' trips as OMX")
+    add("--by", metavar="COLUMN", help="also give totals and counts by this column of the links")
+    add(
+        "--subarea",
+        metavar="FILE",
+        help="write the network and the trips of these links, or of a polygon",
+    )
     add("--geopackage", action="store_true", help="write the links as GeoPackage")
     add("--parquet", action="store_true", help="write the links as GeoParquet")
     add("--geojson", action="store_true", help="write the links as GeoJSON")
@@ -174,6 +198,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     compare = command("compare", help="show what changed between two results")
     compare.add_argument("before", help="a folder that assign wrote")
     compare.add_argument("after", help="another")
+    compare.add_argument(
+        "--by", metavar="COLUMN", help="also give totals by this column of the links"
+    )
     compare.add_argument("--out", metavar="CSV", help="also write every link's change")
     compare.add_argument(
         "--report",
@@ -191,6 +218,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         "--source", default=download.SOURCE, metavar="URL", help="a mirror of the repository"
     )
     given, unknown = parser.parse_known_args(arguments)
+    if unknown:  # A flag may stand between two files.
+        words = list(sys.argv[1:] if arguments is None else arguments)
+        own, named = commands.choices[given.command], argparse.Namespace(command=given.command)
+        given, unknown = own.parse_known_intermixed_args(
+            words[words.index(given.command) + 1 :], named
+        )
     if unknown:
         flags = ["--" + name.replace("_", "-") for name in vars(given)]
         parser.error(f"unknown argument {unknown[0]}{suggestion(unknown[0], flags)}")

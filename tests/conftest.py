@@ -39,3 +39,14 @@ def page():
         yield tab
         browser.close()
     assert not errors
+
+
+@pytest.fixture
+def case(tmp_path, monkeypatch):
+    def enter(name, **files):
+        shutil.copytree(Path(__file__).parent / "cases" / name, tmp_path, dirs_exist_ok=True)
+        monkeypatch.chdir(tmp_path)
+        for stem, text in files.items():
+            Path(f"{stem}.csv").write_text(text)
+
+    return enter

@@ -79,9 +79,7 @@ def test_box_qp_meets_the_kkt_conditions(seed):
     )
     low, high, z = -0.3 * random.random(8), 0.3 * random.random(8), np.zeros(8)
     box_qp.minimise(
-        box_qp.Quadratic(
-            columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high, np.full(8, 1e200)
-        ),
+        box_qp.Quadratic(columns(e), 12, -e.T @ b, (e**2).sum(axis=0), low, high),
         z,
         1e-12,
         2000,

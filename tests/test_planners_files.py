@@ -1,7 +1,6 @@
 """Planners' files, read as their authors meant them. Each folder of `cases` shows one trap."""
 
 import csv
-import json
 import shutil
 import sqlite3
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from commands import assign
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,25 +17,6 @@ from pyomo_splt.cli import main
 
 CASES = Path(__file__).parent / "cases"
 TABLES = "roads.csv od.csv"
-
-
-@pytest.fixture
-def case(tmp_path, monkeypatch):
-    def enter(name, **files):
-        shutil.copytree(CASES / name, tmp_path, dirs_exist_ok=True)
-        monkeypatch.chdir(tmp_path)
-        for stem, text in files.items():
-            Path(f"{stem}.csv").write_text(text)
-
-    return enter
-
-
-def assign(arguments=".", column="flow"):
-    """One column of the links, and the notes."""
-    assert main(["assign", *arguments.split(), "--quiet"]) == 0
-    with open("results/links.csv") as file:
-        values = [float(row[column]) for row in csv.DictReader(file)]
-    return values, " ".join(json.loads(Path("results/summary.json").read_text())["notes"])
 
 
 @pytest.mark.parametrize(

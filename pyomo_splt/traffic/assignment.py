@@ -60,9 +60,12 @@ def assign(
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    return Result(
+    result = Result(
         scenario.with_trips(solution.point or ()) if scenario.has_models else scenario, solution
     )
+    for note in result.notes[len(scenario.notes) :] if write else ():
+        write(f"warning: {note}")  # type: ignore[misc]
+    return result
 
 
 def as_problem(scenario: Scenario) -> Problem:

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.assignment import as_problem
 from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats.counts import read as read_counts
 from pyomo_splt.traffic.ids import listed
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.reading import read_demand, read_network
@@ -39,8 +40,8 @@ class Check:
         return "\n".join([*lines, "ok" if self.ok else f"error: {self.error}"])
 
 
-def check(network: Any, demand: Any = None, **settings: Any) -> Check:
-    """Examine the inputs and model settings of `assign`. Bad input is reported, and not raised."""
+def check(network: Any, demand: Any = None, *, counts: Any = None, **settings: Any) -> Check:
+    """Examine the inputs and model settings of `assign`, and any counts. Bad input is reported, and not raised."""
     return examine(
         lambda: (
             network
@@ -49,10 +50,11 @@ def check(network: Any, demand: Any = None, **settings: Any) -> Check:
         ),
         lambda: demand,
         Settings.parse(settings),
+        counts,
     )
 
 
-def examine(get_network: Any, get_demand: Any, settings: Settings) -> Check:
+def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) -> Check:
     """The two functions read the inputs, so that their errors are reported too."""
     found, remarks = Check(), []
     try:
@@ -67,6 +69,8 @@ def examine(get_network: Any, get_demand: Any, settings: Settings) -> Check:
             found.facts += [] if given is None else [_describe_demand(demand)]
         scenario = Scenario(network, classes, settings)
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
+        if counts is not None:
+            read_counts(counts, scenario.network, [own.name for own in classes], found.notes)
         found.columns |= scenario.network._extra.columns
         found.facts += _describe_turns(scenario)
         as_problem(scenario)

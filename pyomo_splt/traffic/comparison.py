@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import report as reports
-from pyomo_splt.traffic.outputs import stored
+from pyomo_splt.traffic.outputs import stored, travel
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.shapes import Shapes
@@ -35,6 +36,8 @@ class Comparison:
     _crs: str = field(default="", repr=False, compare=False)
     # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None for an old file.
     users_benefit: float | None = None
+    # For each value of the column `by`, and each measure of travel, its totals before and after.
+    totals_by: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
 
     @property
     def trips_change(self) -> float:
@@ -45,9 +48,17 @@ class Comparison:
             return f"{'-' if value is None else format(value, '.8g'):>14}"
 
         lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
-        for name in ("trips", "total_time", "objective", "relative_gap"):
-            a, b = self.before[name], self.after[name]
-            lines.append(f"{name:<24}{cell(a)}{cell(b)}{cell(None if None in (a, b) else b - a)}")
+        names = "trips", "total_time", *travel.MEASURES, "objective", "relative_gap"
+        rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
+        rows |= {
+            f"{value}: {name}": pair
+            for value, own in self.totals_by.items()
+            for name, pair in own.items()
+        }
+        for name, (a, b) in rows.items():
+            lines.append(
+                f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
+            )
         lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
         added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
@@ -68,10 +79,12 @@ class Comparison:
         )
 
 
-def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
+def compare(
+    before: Result | PathLike, after: Result | PathLike, by: str | None = None
+) -> Comparison:
     """Compare two results, or the folders that they were written to.
 
-    Links match by their ends, and parallel ones by their ids.
+    Links match by their ends, and parallel ones by their ids. Travel is also totalled `by` a link column.
     """
     sides = [
         side._stored() if isinstance(side, Result) else stored.load(side)
@@ -103,6 +116,21 @@ def compare(before: Result | PathLike, after: Result | PathLike) -> Comparison:
         shapes,
         crs,
         _benefit(old.pairs, new.pairs),
+        {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by)),
+    )
+
+
+def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
+    if isinstance(source, Result):
+        return source.totals(by)
+    if side.travel is None or side.labels is None:
+        raise InputError(
+            f"{source} was written before results kept the links' columns; assign it again"
+        )
+    for name in (name for name in side.labels if name.lower() == by.lower()):
+        return travel.grouped(side.travel, side.labels[name])
+    raise InputError(
+        f"{source} has no link column {by!r}, only {', '.join(side.labels) or 'those of the model'}"
     )
 
 

@@ -20,6 +20,7 @@ from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 from pyomo_splt.core.errors import InputError, ModelError
 from pyomo_splt.traffic import model as algebra
 from pyomo_splt.traffic.formats import graphs
+from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.network import LinkIndex
 from pyomo_splt.traffic.reading import read_network
@@ -321,7 +322,7 @@ def _with_any_delays(network: Any, delays: Any) -> tuple[Any, str]:
         return network, ""
     try:
         return read_network(network, delays=delays), ""
-    except graphs.Lacking as refusal:
+    except Lacking as refusal:
         return read_network(graphs.without_delays(network), delays=delays), str(refusal)
 
 

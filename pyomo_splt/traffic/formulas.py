@@ -16,9 +16,10 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.errors import InputError, OptionError
 
 _FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
-_NAME = re.compile(r"[a-z][a-z0-9_.-]{0,31}")
+_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,31}")
 _LONGEST = 2000  # Characters,
 _DEEPEST = 100  # and levels of nesting, which the kernel's stack must hold.
+_MOST_ROWS = 2 * _LONGEST  # Of a tape. Each abs repeats its argument, so nested ones double it.
 _ARITHMETIC = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -160,7 +161,12 @@ class Formula:
                 return value(node.operand) * (-1.0 if isinstance(node.op, ast.USub) else 1.0)
             if isinstance(node, ast.BinOp):
                 return _ARITHMETIC[type(node.op)](value(node.left), value(node.right))
-            return _call(node.func.id, list(map(value, node.args)))
+            result = _call(node.func.id, list(map(value, node.args)))
+            if len(getattr(result, "rows", ())) > _MOST_ROWS:
+                raise self._refusal(
+                    f"nests abs so deeply that it has over {_MOST_ROWS:,} operations"
+                )
+            return result
 
         with np.errstate(all="ignore"):
             return Curve.of(value(self._tree))
@@ -174,5 +180,7 @@ def parse_all(delays: Any) -> dict[str, Formula]:
         raise OptionError(f"delays must map names to formulas, not be {delays!r}")
     for name in delays:
         if not _NAME.fullmatch(str(name).lower()):
-            raise OptionError(f"a delay's name must be a word of at most 32 letters, not {name!r}")
-    return {name.lower(): Formula(name.lower(), text) for name, text in delays.items()}
+            raise OptionError(
+                f"a delay's name must be a number or a word of at most 32 letters, not {name!r}"
+            )
+    return {str(name).lower(): Formula(str(name).lower(), text) for name, text in delays.items()}

@@ -10,6 +10,7 @@ from pyomo_splt.core.errors import InputError
 Id = Hashable
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0*)?")
 _SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+(0?[0-9]|1[0-4])")  # As in R's 1e+05.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 # Each is well above the largest models in use.
 LIMITS = {"zones": 100_000, "nodes": 10_000_000, "links": 20_000_000, "pairs": 500_000_000}
 
@@ -53,3 +54,8 @@ def near_twins(ids: Iterable[Id]) -> list[str]:
     return [
         " and ".join(map(repr, group)) for key, group in groups.items() if key and len(group) > 1
     ]
+
+
+def printable(value: Any) -> str:
+    """Its text, with an escape for each character that XML, HDF5 or UTF-8 cannot hold."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(value))

@@ -50,8 +50,13 @@ class Extra:
     groups: dict[str, set[str]] = field(default_factory=dict)  # Of uses.
     tolls: dict[str, tuple[str, Floats]] = field(default_factory=dict)  # By use: column and values.
     blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and the error.
-    geometry: Any = None  # Of a GMNS network.
+    geometry: Any = None  # Where times follow from speeds, or capacities from lanes.
     units: str = ""
+    time_unit: str = ""  # These two are blank where they are not known.
+    length_unit: str = ""
+    defaulted: dict[str, Ints] = field(default_factory=dict)  # Flags for zeros that no file gave.
+    labels: dict[str, list[str]] = field(default_factory=dict)  # Other columns, as text.
+    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # The user's, by file.
     shapes: list[Floats | None] | None = None  # Each link's points, from its tail.
     crs: str = ""  # The reference system of those, and of the coordinates.
     movements: list[Movement] = field(default_factory=list)
@@ -106,8 +111,9 @@ class Network:
 
 
 class LinkIndex:
-    def __init__(self, network: Network) -> None:
-        self.name = network.name
+    def __init__(self, network: Network, notes: list[str] | None = None) -> None:
+        """`notes` gets one if an id is matched that is only a row number."""
+        self.name, self._network, self._notes = network.name, network, notes
         self._by_ends: dict[Any, list[int]] = {}
         self._by_id: dict[Any, list[int]] = {}
         for i, (ends, link_id) in enumerate(zip(network.links, network.link_ids, strict=True)):
@@ -124,7 +130,39 @@ class LinkIndex:
             raise InputError(
                 f"{where}{': ' if where else ''}network {self.name} has no link {link!r}"
             )
+        if self._notes is not None and not (self._network._extra.has_ids or pair in self._by_ends):
+            self._note_row_numbers(where.partition(", line ")[0], self._notes)
         return found
+
+    def _note_row_numbers(self, source: str, notes: list[str]) -> None:
+        likely = [name for name in self._network._extra.labels if name.lower().endswith("id")]
+        note = f"{source}: ids are matched to row numbers, as network {self.name} has no link_id"
+        note += "".join(f"; if {n} holds the ids, give --column link_id={n}" for n in likely[:1])
+        notes += [note] * (note not in notes)
+
+
+def other_columns(network: Network) -> list[str]:
+    return list({**network._extra.attributes, **network._extra.labels})
+
+
+def link_column(network: Network, name: str) -> list[str]:
+    """Any column of the links, as text."""
+    numbers = network._extra.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
+    known: dict[str, Any] = numbers | network._extra.labels
+    key = next(
+        (own for own in (name, *known) if own in known and own.lower() == name.lower()), None
+    )
+    if key is None:
+        raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
+    texts = {cell: str(as_id(cell)) for cell in set(known[key]) if cell == cell}
+    return [texts.get(cell, "") for cell in known[key]]
+
+
+def refuse_defaulted(network: Network, column: str, links: Ints, user: str) -> None:
+    """A formula or a weight must not get a zero that only stands for a blank."""
+    blank = network._extra.defaulted.get(column, False) & (getattr(network, column) == 0)
+    for link in links[blank[links]][:1]:
+        raise InputError(f"{describe(network, link)} has no {column}, which {user} needs")
 
 
 def link_keys(network: Network) -> list[str]:
@@ -155,14 +193,20 @@ def make_network(
     tail, head = (np.array([place[node] for node in side]) for side in ends)
     delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U40")
     values: dict[str, Any] = {}
+    blank = {}
     for column, default in COLUMNS.items():
         given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
+        blank[column] = np.isnan(given)
         values[column] = np.where(np.isnan(given), default, given)
     link_ids = list(columns.get("link_id", range(1, count + 1)))
     network = Network(
         name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
     )
     network._extra.has_ids = "link_id" in columns
+    # A blank among tolls or preloads means none.
+    network._extra.defaulted = {"length": blank["length"]} | {
+        column: blank[column] for column in ("toll", "preload") if blank[column].all()
+    }
     fill_defaults(network)
     return network
 
@@ -175,7 +219,8 @@ def fill_defaults(network: Network) -> None:
 
 
 def describe(network: Network, link: int) -> str:
-    line = "" if network._lines is None else f", {network._extra.row_word} {network._lines[link]}"
+    listed = network._lines is not None and link < len(network._lines)
+    line = f", {network._extra.row_word} {network._lines[link]}" if listed else ""  # type: ignore[index]
     ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
     return f"{network._source or network.name}{line}: link {ends[0]}>{ends[1]}"
 
@@ -185,6 +230,7 @@ def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
     n = network
     known = list(dict.fromkeys([*DELAYS, *n._extra.formulas]))
     wanted = f"one of {', '.join(known)}, or a formula that --delay (or `delays`) names"
+    wanted += "; --column delay= sets the column aside"
     faults = [(~np.isin(n.delay, known), "delay", wanted)]
     for column in COLUMNS:
         values = getattr(n, column)

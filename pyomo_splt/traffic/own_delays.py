@@ -12,7 +12,7 @@ from pyomo_splt.traffic import enclosures
 from pyomo_splt.traffic.formats.columns import LINK_NAMES
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.formulas import Curve, Formula, Row
-from pyomo_splt.traffic.network import COLUMNS, Network, describe
+from pyomo_splt.traffic.network import COLUMNS, Network, describe, refuse_defaulted
 
 _BUILT_IN = {alias: name for name in COLUMNS for alias in LINK_NAMES[name]} | {
     "t0": "free_flow_time"
@@ -47,6 +47,10 @@ class OwnDelay(NamedTuple):
                 raise InputError(
                     f"the formula of the delay {formula.name!r} uses {name!r}, which is no column "
                     f"of numbers in network {network.name}{suggestion(name, known)}"
+                )
+            if name in COLUMNS or simplify(name) not in map(simplify, network._extra.attributes):
+                refuse_defaulted(
+                    network, _BUILT_IN[simplify(name)], links, f"its delay {formula.name!r}"
                 )
             for link in links[np.isnan(values[links])][:1]:
                 raise InputError(

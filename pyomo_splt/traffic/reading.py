@@ -10,7 +10,6 @@ from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand, TrafficClass
 from pyomo_splt.traffic.formats import (
-    coordinates,
     gis,
     gmns,
     graphs,
@@ -20,11 +19,15 @@ from pyomo_splt.traffic.formats import (
     tables,
     tntp,
 )
+from pyomo_splt.traffic.formats import nodes as node_files
 from pyomo_splt.traffic.formats.changes import apply_changes
+from pyomo_splt.traffic.formats.connectors import connect
+from pyomo_splt.traffic.formats.hints import Hints, by_file
 from pyomo_splt.traffic.formats.units import Units
 from pyomo_splt.traffic.formulas import parse_all
 from pyomo_splt.traffic.ids import as_id
 from pyomo_splt.traffic.network import Network, validate
+from pyomo_splt.traffic.settings import check_amount
 
 
 def _path(source: Any, what: str) -> Path:
@@ -54,52 +57,88 @@ def read_network(
     layer: str | None = None,
     crs: Any = None,
     delays: Mapping[str, str] | None = None,
+    first_through_node: int | None = None,
+    zones: PathLike | None = None,
+    connectors: int = 1,
+    snap: float = 1.0,
+    two_way: bool = False,
+    lane_capacity: float | None = None,
 ) -> Network:
     """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, or a networkx graph.
 
-    `nodes` is a file of coordinates. `changes` is a link table whose cells replace the network's.
-    The units overrule those of a GMNS folder's `length` and `free_speed`. `columns` maps our names to
-    the table's, `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates.
-    `delays` has the formulas that links name.
+    `nodes` is a file of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
+    `zones` is a layer of points or polygons, each of which gets so many `connectors`; lines that name no nodes
+    then meet where their ends are within `snap` metres. `changes` is a link table whose cells replace the
+    network's. The units are those of `length` and `free_speed`, and `lane_capacity` serves links that give no
+    capacity. With `two_way`, each row is a link in both directions. `columns` maps our names to the tables',
+    `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
+    formulas that links name.
     """
-    units, formulas = Units(length_unit or "", speed_unit or ""), parse_all(delays)
-    path = None if hasattr(source, "edges") else _path(source, "a network")
-    if layer is not None and not (path and gis.recognise(path)):
-        raise OptionError(f"only a GIS file has layers, so {layer!r} cannot be read")
-    if path is None:
-        network = graphs.read_network(source, columns)
-    elif path.is_dir():
-        network = gmns.read_network(path, encoding, units, columns)
-    elif gis.recognise(path):
-        network = links.from_layer(gis.read_layer(path, layer, encoding), columns)
-    else:
-        with _expecting("network", path):
-            network = _read_file(path, encoding, columns, coordinates_too=nodes is None)
-    network._extra.formulas, network._extra.encoding = formulas, encoding
+    for name, amount in (
+        ("snap", snap),
+        ("lane_capacity", lane_capacity),
+        ("first_through_node", first_through_node),
+    ):
+        check_amount(amount, name)
+    if not (isinstance(connectors, int) and connectors > 0):
+        raise OptionError(f"connectors must be a whole number above 0, not {connectors!r}")
+    units, mappings = Units(length_unit or "", speed_unit or ""), by_file(columns)
+    crs = "" if crs is None else f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
+    hints = Hints(
+        encoding, units, mappings["links"], parse_all(delays), lane_capacity, bool(two_way),
+        None if zones is None else snap,
+    )  # fmt: skip
+    for name in (
+        name for name, file in (("nodes", nodes), ("zones", zones)) if mappings[name] and not file
+    ):
+        raise OptionError(f"columns has names for the {name}, but there is no such file")
+    network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
+    extra = network._extra
+    extra.formulas, extra.encoding, extra.mappings = hints.formulas, encoding, mappings
     validate(network)
-    if any(units) and network._extra.geometry is None:
+    if any(units) and not extra.units:
         network._notes.append(
-            "the units that were given apply only to a GMNS folder, and are not used"
+            "the units that were given are not used, as no time follows from a speed"
         )
+    if lane_capacity and not (extra.geometry or extra.time_unit):
+        network._notes.append("the lane capacity is not used, as every link has a capacity")
     if nodes is not None:
-        network.coordinates = coordinates.read(Path(nodes), encoding)
-        network._extra.shapes, network._extra.crs = None, ""  # They may be in another system.
-    if crs is not None:
-        network._extra.crs = f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
+        node_files.apply(network, Path(nodes))
+    if first_through_node is not None:
+        node_files.set_first_through(network, first_through_node)
+    extra.crs = crs or extra.crs
+    if zones is not None:
+        connect(network, Path(zones), connectors)
     if changes is not None:
         apply_changes(network, Path(changes), encoding)
     return network
 
 
-def _read_file(path: Path, encoding: str | None, columns: Any, coordinates_too: bool) -> Network:
-    if not recognition.is_tntp(path):
-        return links.from_text(path, encoding, columns)
-    if columns:
-        raise OptionError(f"the columns of the TNTP file {path} have no names to map")
-    network = tntp.read_network(path)
-    if coordinates_too and (sibling := coordinates.beside(path)):
+def _read_links(
+    source: Any, layer: str | None, crs: str, hints: Hints, coordinates_too: bool
+) -> Network:
+    path = None if hasattr(source, "edges") else _path(source, "a network")
+    if layer is not None and not (path and gis.recognise(path)):
+        raise OptionError(f"only a GIS file has layers, so {layer!r} cannot be read")
+    if path is None:
+        return graphs.read_network(source, hints)
+    if gis.recognise(path):
+        found = gis.read_layer(path, layer, hints.encoding)
+        reader = graphs.from_osmnx_table if graphs.is_osmnx_table(found.table) else links.from_table
+        return reader(found.table, found.lines, crs or found.crs, hints)
+    if path.is_dir():
+        return gmns.read_network(path, hints)
+    with _expecting("network", path):
+        if not recognition.is_tntp(path):
+            return links.from_table(*links.load(path, hints), crs, hints)
+        if hints.mapping or hints.two_way:
+            raise OptionError(
+                f"the columns of the TNTP file {path} have no names to map, and its links are one-way"
+            )
+        network = tntp.read_network(path)
+    if coordinates_too and (sibling := node_files.beside(path)):
         try:
-            network.coordinates = coordinates.read(sibling, encoding)
+            network.coordinates = node_files.places(node_files.read(sibling, hints.encoding, {}))
         except InputError as error:  # Nobody asked for this file, so it stops nothing.
             network._notes.append(f"no coordinates were read: {error}")
     return network
@@ -152,9 +191,12 @@ def read_demand(
     return demand
 
 
-def read_classes(path: PathLike, **reading: Any) -> list[TrafficClass]:
+def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[TrafficClass]:
     """`reading` goes to `read_demand`, for each class's file."""
-    (rows, notes), classes = tables.read_classes(Path(path), reading.get("encoding")), []
+    (rows, notes), classes = (
+        tables.read_classes(Path(path), reading.get("encoding"), columns or {}),
+        [],
+    )
     for row in rows:
         own: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
         demand = read_demand(row.pop("demand"), **own)

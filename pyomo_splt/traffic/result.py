@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Sparse, indices
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.outputs import stored, writing
+from pyomo_splt.traffic.network import LinkIndex, link_column, other_columns
+from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.scenario import Layer, Scenario
 from pyomo_splt.traffic.settings import check_amount
@@ -61,6 +62,7 @@ class Result:
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
         self.time = scenario.delays.time(self.flow)
+        self.notes = self.notes + scenario.crossing_note(self.flow)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.volume_capacity = np.nan_to_num(
                 (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
@@ -144,6 +146,10 @@ class Result:
             None if brief else Shapes.on_map(self.network),
             self.network._extra.crs,
             stored.pairs_of(self._scenario, np.zeros(0) if brief else self._pair_costs()),
+            None if brief else self._travel(),
+            {}
+            if brief
+            else {name: link_column(self.network, name) for name in other_columns(self.network)},
         )
 
     def _pair_costs(self) -> Floats:
@@ -182,6 +188,7 @@ class Result:
             "dropped_pairs": scenario.dropped[0],
             "dropped_trips": scenario.dropped[1],
             "total_time": self._total_time(),
+            **self.totals(),
             **self._demand_figures(),
         }
 
@@ -193,12 +200,24 @@ class Result:
         route_gap = max((self.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
         return {"route_gap": route_gap, "demand_residual": balance.residual}
 
-    def _total_time(self) -> float:
-        """Of vehicles. It needs the classes' split only if their sizes differ, or turns take time."""
-        layers, used = self._scenario.layers, self.flow > 0
+    def _travel(self) -> Floats:
+        """It needs the classes' split only if their sizes differ."""
+        layers, n = self._scenario.layers, self.network
         alike = len({layer.pce for layer in layers}) == 1
-        vehicles = self.flow / layers[0].pce if alike else sum(self.class_flow.values())
-        total, first = float(vehicles[used] @ self.time[used]), self._scenario.layout.first_turn  # type: ignore[index]
+        vehicles = self.flow / layers[0].pce if alike else np.sum(list(self.class_flow.values()), 0)
+        return travel.on_links(vehicles, n.length, self.time, n.free_flow_time)
+
+    def totals(self, by: str | None = None) -> dict[str, Any]:
+        """Vehicle distance, time and delay on the links: in all, or for each value of the column `by`."""
+        own = self._travel()
+        return (
+            travel.in_all(own) if by is None else travel.grouped(own, link_column(self.network, by))
+        )
+
+    def _total_time(self) -> float:
+        """Of vehicles, on links and in turns."""
+        layers, first = self._scenario.layers, self._scenario.layout.first_turn
+        alike, total = len({layer.pce for layer in layers}) == 1, float(self._travel()[1].sum())
         for layer in layers if len(self._scenario.junctions) else ():
             flows = self._solved_flows if alike else self._proportional.by_class
             total += float(flows[layer.name][first:] @ _finite(layer.penalty)) / layer.pce
@@ -299,7 +318,8 @@ class Result:
         """
         if match not in ("any", "all"):
             raise OptionError(f"match must be 'any' or 'all', not {match!r}")
-        groups = [self.network.find(own) for own in (link, *more)]
+        index = LinkIndex(self.network, self.notes)
+        groups = [index.find(own, "the selected links") for own in (link, *more)]
         return self._proportional.select(groups, every=match == "all")
 
     def turn_flows(self) -> dict[str, list[Any]]:
@@ -317,9 +337,9 @@ class Result:
     def _lists_classes(self) -> bool:
         return len(self._scenario.layers) > 1 or self._scenario.layers[0].pce != 1
 
-    def compare_counts(self, counts: Any) -> Validation:
-        """How the vehicles fit the counts of a CSV file, or of a mapping {link: count}."""
-        return validate(self.network, self.class_flow, counts)
+    def compare_counts(self, counts: Any, by: str | None = None) -> Validation:
+        """How the vehicles fit the counts of a CSV file, or of a mapping {link: count}; also `by` a link column."""
+        return validate(self.network, self.class_flow, counts, by)
 
     def to_networkx(self) -> Any:
         """A MultiDiGraph whose edges carry the links' inputs and results."""
@@ -345,22 +365,25 @@ class Result:
         parquet: bool = False,
         demand: str | None = None,
         intrazonal: float = 0.0,
+        by: str | None = None,
+        select_matrices: bool = False,
+        subarea: Any = None,
     ) -> None:
         """Write links.csv, summary.json, state.npz and what is asked for. `skims` and `demand` are "omx" or "csv".
 
-        Each of `select_link` is one selection, and so is each list of links in `select_any` and `select_all`.
+        Each of `select_link` is one selection, and so is each list of links in `select_any` and `select_all`;
+        `select_matrices` adds their trips as OMX. Totals and counts are also given `by` a column of the links.
+        `subarea` is a list or a table of links, or a polygon, whose network and trips go into a folder of that name.
         """
         if isinstance(select_link, str | int):
             select_link = [select_link]
         wanted = writing.Wanted(
             skims, routes, list(select_link), geojson, tntp, report,
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
+            by, select_matrices, subarea,
         )  # fmt: skip
         wanted.check(self.network, [layer.name for layer in self._scenario.layers])
-        try:
-            writing.write(self, folder, wanted)
-        except OSError as error:
-            raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
+        writing.write(self, folder, wanted)
 
 
 def _finite(penalty: Floats) -> Floats:

@@ -16,7 +16,7 @@ from pyomo_splt.traffic import zones
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.demand import Demand, TrafficClass, locate
 from pyomo_splt.traffic.demand_models import DemandModel, Elastic, PairTerms
-from pyomo_splt.traffic.formats.columns import unread_note
+from pyomo_splt.traffic.formats.columns import unread_link_note
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.formulas import parse_all
 from pyomo_splt.traffic.ids import Id, listed, near_twins
@@ -40,6 +40,9 @@ class Layer:
     pce: float
     fixed_cost: Floats  # For each link,
     shut: Ints  # as are these flags.
+    weights: tuple[float | None, ...]  # Of tolls and of distance.
+    use: str
+    closed: list[int]  # The links that the class itself names.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
     intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
     graph: Graph = None  # type: ignore[assignment]
@@ -135,6 +138,24 @@ class Scenario:
     def most_flow(self) -> float:
         return sum(float(origin.trips.sum()) * origin.layer.pce for origin in self.origins)
 
+    def crossing_note(self, flow: Floats) -> list[str]:
+        """Unless the user has said whether trips may pass through zones."""
+
+        def arriving() -> Floats:
+            total = np.zeros(len(self.zones) + 1)
+            for own in self.origins:
+                total[own.destinations] += own.layer.pce * own.trips
+            return total
+
+        number = {zone: i for i, zone in enumerate(self.zones)}
+        whole = {
+            nodes[0]: number.get(z, -1)
+            for z in self.all_zones
+            if len(nodes := self.members[z]) == 1
+        }
+        asked = self.settings.through_zones is not None
+        return [] if asked else zones.crossing_note(self.network, flow, whole, arriving)
+
     def check_delays(self, most: float) -> None:
         for own in self.delays.taped:
             own.check(self.network, most)
@@ -153,9 +174,9 @@ class Scenario:
             self.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
         source, unread = n._extra.unread
         used = {simplify(name) for own in chosen for name in own.variables}
-        for note in set(unread_note(source, unread)) & set(self.notes):
+        for note in set(unread_link_note(source, unread)) & set(self.notes):
             at = self.notes.index(note)
-            self.notes[at : at + 1] = unread_note(
+            self.notes[at : at + 1] = unread_link_note(
                 source, [c for c in unread if simplify(c) not in used]
             )
 
@@ -212,17 +233,27 @@ class Scenario:
                     f"no link's allowed_uses names {use!r}, the use of class {own.name}, so "
                     f"{barred.sum():,} links for {listed(sorted(uses.known))} are closed to it"
                 )
-            layers.append(self._layer(own, demand, toll, barred))
+            layers.append(self._layer(own, demand, toll, use, barred))
         if unclaimed:
             columns = sorted(n._extra.tolls[use][0] for use in unclaimed)
             self.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
         return layers
 
-    def _layer(self, own: TrafficClass, demand: Demand, toll: Floats, shut: Ints) -> Layer:
-        n, fixed = self.network, np.zeros(len(toll))
+    def _layer(
+        self, own: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
+    ) -> Layer:
+        n, fixed, weights, closed = self.network, np.zeros(len(toll)), [], []
         for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
             weight = self._setting(name, getattr(own, name), demand)
+            weights.append(weight)
             fixed += weight * values if weight else 0.0
+            if weight and name == "distance_weight":
+                networks.refuse_defaulted(
+                    n, "length", np.flatnonzero(~(shut | self.delays.closed)), "the distance weight"
+                )
+            elif weight and "toll" in n._extra.defaulted and not values.any():
+                note = f"network {n.name} has no tolls, so the toll weight has no effect"
+                self.notes += [note] * (note not in self.notes)
         if toll[~shut].any() and self._setting("toll_weight", own.toll_weight, demand) is None:
             self.notes.append(
                 f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
@@ -230,8 +261,9 @@ class Scenario:
                 + " since there is no toll weight; give --toll-weight"
             )
         if len(own.closed):
-            index = LinkIndex(n)
-            shut[[i for link in own.closed for i in index.find(link, f"class {own.name}")]] = True
+            index = LinkIndex(n, self.notes)
+            closed = [i for link in own.closed for i in index.find(link, f"class {own.name}")]
+            shut[closed] = True
         for i, refusal in n._extra.blanks.items():
             if not shut[i] and self.delays.closed[i]:
                 raise InputError(refusal)
@@ -241,7 +273,7 @@ class Scenario:
             link = networks.describe(n, int(negative.argmax()))
             why = "toll" if fixed[negative.argmax()] < 0 else "delay"
             raise InputError(f"{link} has a negative cost, through its {why}")
-        return Layer(own.name, float(own.pce), fixed, shut)
+        return Layer(own.name, float(own.pce), fixed, shut, tuple(weights), use, closed)
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
         place = {zone: i for i, zone in enumerate(self.zones)}

@@ -1,6 +1,7 @@
 """Turn penalties and bans: what the files and the settings say, settled for each class."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.demand import TrafficClass
 from pyomo_splt.traffic.formats import movements
+from pyomo_splt.traffic.ids import listed
 from pyomo_splt.traffic.network import Movement, Network
 from pyomo_splt.traffic.settings import Settings
 from pyomo_splt.traffic.uses import Uses
@@ -43,13 +45,17 @@ class Turns:
         for row in (row for row in self._given if row.traffic_class not in ("", *names)):
             unknown = f"{row.traffic_class!r}{suggestion(row.traffic_class, names)}"
             raise InputError(f"{row.where}: there is no class {unknown}")
+        if others := sorted({row.traffic_class for row in self._own} - {"", *names}):
+            self.notes.append(
+                f"movement.csv has turns for classes that are not assigned: {listed(others)}"
+            )
         self._listed = {own.name: self._listed_for(own) for own in classes}
 
     def _listed_for(self, own: TrafficClass) -> dict[tuple[int, int], float]:
         """Rows for one turn are its lanes, and the best counts. A row for the class comes first."""
         uses, found = Uses(self._network), dict[tuple[int, int], float]()
         use = uses.of(own)
-        for rows, name in ((self._own, ""), (self._given, ""), (self._given, own.name)):
+        for rows, name in product((self._own, self._given), ("", own.name)):
             least: dict[tuple[int, int], float] = {}
             for row in rows:
                 if row.traffic_class == name:
@@ -62,9 +68,9 @@ class Turns:
 
     def penalty(self, name: str, before: Ints, after: Ints) -> Floats:
         """Of the turns between these links, for one class. A link of -1 is the end of a trip."""
-        n, listed, real = self._network, self._listed[name], (before >= 0) & (after >= 0)
+        n, known, real = self._network, self._listed[name], (before >= 0) & (after >= 0)
         pairs = zip(before.tolist(), after.tolist(), strict=True)
-        penalty = np.array([listed.get(pair, np.nan) for pair in pairs], float)
+        penalty = np.array([known.get(pair, np.nan) for pair in pairs], float)
         if self._settings.listed_turns_only:
             covered = [n.head[row.before] for row in (*self._own, *self._given)]
             mentioned = {row[:2] for row in self._given}

@@ -1,10 +1,10 @@
 """Where a zone's trips load, and whether other trips may pass through there."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.traffic.ids import Id, listed
 from pyomo_splt.traffic.network import Network
 
@@ -12,6 +12,8 @@ ZONE_NODES = ("centroids", "all", "ids")
 _FEW = (
     0.1  # If routes need a larger share of the centroids, those are junctions, and all are opened.
 )
+_NAME_THEM = "name the centroids with --first-through-node or --nodes"
+_TRACE = 1e-6  # Of all trips.
 _OVERRULE = "--through-zones overrules this"
 
 
@@ -48,13 +50,36 @@ def no_through(
     if through is not None:
         own = {*zone_nodes, *centroids}
         barred = barred - own if through else barred | own
-        return barred, [f"zones carry {'' if through else 'no '}through traffic, as was asked"]
+        note = f"zones carry {'' if through else 'no '}through traffic, as was asked"
+        if not (through or network.zones or network._extra.declared):
+            note += f"; that bars only the {len(own):,} nodes in the demand, so {_NAME_THEM}"
+        return barred, [note]
     if len(centroids) == len(network.nodes) and not barred:
         return barred, [
             f"every node is a centroid, so centroids carry through traffic; {_OVERRULE}"
         ]
     count = len(centroids & barred)
     return barred, [f"the {count:,} centroids carry no through traffic; {_OVERRULE}"] * bool(count)
+
+
+def crossing_note(
+    network: Network, flow: Floats, own: Mapping[Id, int], arriving: Callable[[], Floats]
+) -> list[str]:
+    """How many trips pass through zones. `own` has each node that is a whole zone, and its place in `arriving`."""
+    place = {node: i for i, node in enumerate(network.nodes)}
+    nodes = [node for node in own if node not in network.no_through]
+    if not nodes or len(own) == len(place):
+        return []
+    ending = arriving()
+    passing = np.bincount(network.head, flow, len(place))[[place[node] for node in nodes]]
+    passing -= ending[[own[node] for node in nodes]]
+    crossed = [nodes[i] for i in np.argsort(-passing) if passing[i] > _TRACE * ending.sum()]
+    return [
+        f"{passing.sum():,.6g} trips pass through the zone{'s' * (len(crossed) > 1)} at {listed(crossed)}, counted at "
+        "each; --no-through-zones bars this"
+        + f", or {_NAME_THEM}"
+        * (not (network.zones or network._extra.declared))
+    ] * bool(crossed)
 
 
 def must_open(

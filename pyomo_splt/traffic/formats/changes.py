@@ -7,10 +7,12 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.extension import add_links
 from pyomo_splt.traffic.formats import columns, dialects
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.ids import listed
 from pyomo_splt.traffic.network import DELAYS, LinkIndex, Network, fill_defaults, validate
 
 # For each thing that can change, the columns that may say so.
@@ -29,29 +31,56 @@ _SAID_BY = {
 
 def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
     """Overwrite links' values with the cells of a table that are not blank."""
-    text = read_text(path, encoding)
-    try:
-        table = Table.named(path, text, columns.GMNS_NAMES, ("link_id",))
-        links: list[Any] = table.ids("link_id")
-    except InputError:
-        table = Table.named(path, text, columns.GMNS_NAMES, ("from", "to"))
-        links = list(zip(table.ids("from"), table.ids("to"), strict=True))
+    text, names = read_text(path, encoding), columns.GMNS_NAMES
+    table = Table.with_columns(path, text, names, ("link_id",))
+    table = table or Table.named(path, text, names, ("from", "to"))
     table.names = columns.without_stray_b(table.names, table.header)
     if network._extra.geometry:
         table.blank_out("nan")
-    index = LinkIndex(network)
-    pairs = [(i, row) for row, link in enumerate(links) for i in index.find(link, table.where(row))]
+    count, pairs = len(network.tail), _match(network, table)
     change = _Change(network, table, *np.array(pairs, int).reshape(-1, 2).T)
     for step in (change.attributes, change.delays, change.capacities, change.times, change.others):
         step()
     table.refuse_misspelt()
     fill_defaults(network)
+    if added := [f"{u}>{v}" for u, v in network.links[count:]]:
+        network._notes.append(f"{path} adds {len(added):,} links: {listed(added)}")
+        change.effective |= {"directed", "dir_flag"}
     validate(network, {i: f"{table.where(row)}: the link" for i, row in pairs})
     meanings = network._extra.columns[str(path)] = table.meanings()
     keys = {table.place(name) for name in ("link_id", "from", "to")}
     named = (name for i, name in enumerate(table.header) if i not in keys)
     if idle := [name for name in named if meanings[name] not in change.effective]:
         network._notes.append(f"{path}: these columns change nothing: {', '.join(idle)}")
+
+
+def _match(network: Network, table: Table) -> list[tuple[int, int]]:
+    """Each row's links. A row that names none adds one, if it gives the ends, a time and a capacity."""
+    index, pairs, new = LinkIndex(network, network._notes), [], []
+    ends = list(zip(table.ids("from", True), table.ids("to", True), strict=True))
+    timed, sized = (
+        [any(cells) for cells in zip(*map(table.texts, names), strict=True)]
+        for names in ((*_SAID_BY["free_flow_time"], *_SAID_BY["speed"]), _SAID_BY["capacity"])
+    )
+    for row, link_id in enumerate(table.ids("link_id", True)):
+        try:
+            pairs += [
+                (i, row)
+                for i in index.find(ends[row] if link_id == "" else link_id, table.where(row))
+            ]
+        except InputError as error:
+            if "" in ends[row] or not (timed[row] and sized[row]):
+                raise InputError(
+                    f"{error}; to add it, give its two nodes, a time and a capacity"
+                ) from None
+            new.append((row, ends[row], f"added {row + 1}" if link_id == "" else link_id))
+    if not new:
+        return pairs
+    both = (np.array(table.texts("directed")) != "") & ~np.array(table.flags("directed"))
+    both |= table.numbers("dir_flag") == 0
+    new += [(row, own[::-1], link_id) for row, own, link_id in new if both[row]]
+    rows, added, ids = zip(*new, strict=True)
+    return pairs + list(zip(add_links(network, added, ids).tolist(), rows, strict=True))
 
 
 class _Change:
@@ -76,7 +105,7 @@ class _Change:
     def delays(self) -> None:
         network, (kinds, alpha, beta) = (
             self.network,
-            dialects.delays(self.table, self.network._notes),
+            dialects.delays(self.table, self.network._extra.formulas, self.network._notes),
         )
         new = np.array(kinds, str)[self.row]
         other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]
@@ -102,7 +131,7 @@ class _Change:
                 self.effective.add("capacity")
         else:
             self._set("capacity", given)
-            if geometry and not np.isnan(given).all():
+            if geometry and not np.isnan(given + geometry.lane_capacity[self.link]).all():
                 self._note(
                     "capacity is taken as the link's total; beside lanes it is for each lane"
                 )

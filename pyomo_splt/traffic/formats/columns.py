@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.errors import InputError, OptionError
@@ -23,6 +24,14 @@ LINK_NAMES = {
     "max_flow": ("maxflow", "hardcapacity"),
     "delay": ("delay", "vdf"),
 }
+# What a time, a capacity and the uses may follow from.
+ROAD_NAMES = {
+    "free_speed": ("freespeed", "freeflowspeed", "ffspeed", "speed"),
+    "lanes": ("lanes", "numlanes", "nlanes"),
+    "lane_capacity": ("lanecapacity", "capacityperlane", "capperlane", "caplane"),
+    "allowed_uses": ("alloweduses", "alloweduse", "opento"),
+}
+NODE_LETTERS = {"from": ("a",), "via": ("b",), "to": ("c",)}  # Cube's. A link runs from A to B.
 # The columns that DTALite, TAPLite and Path4GMNS call VDF_..., with or without period 1's number.
 VDF = {
     "free_flow_time": "fftt",
@@ -95,9 +104,12 @@ def could_matter(name: Any, values: Iterable[Any]) -> bool:
 def unread_note(source: Any, names: Sequence[Any]) -> list[str]:
     if not names:
         return []
-    note = f"{source}: not read, though it could change the answer: {', '.join(map(str, names))}"
-    lanes = "lanes" in map(simplify, names)
-    return [note + "; capacity is taken for the whole link" * lanes]
+    return [f"{source}: not read, though it could change the answer: {', '.join(map(str, names))}"]
+
+
+def unread_link_note(source: Any, names: Sequence[Any]) -> list[str]:
+    whole = "; capacity is taken for the whole link" * ("lanes" in map(simplify, names))
+    return [note + whole for note in unread_note(source, names)]
 
 
 def doubtful_columns(table: Table) -> list[str]:
@@ -111,26 +123,67 @@ def unread_columns(table: Table) -> list[str]:
 
 
 def keep_unread(network: Network, table: Table, rows: Sequence[int]) -> None:
-    """Keep a link table's other numbers, for formulas, and note those that could matter."""
+    """Keep a link table's other columns, for formulas and for totals, and note those that could matter."""
     extra = network._extra
     extra.attributes = {name: values[rows] for name, values in table.unread_numbers().items()}
+    extra.labels = {
+        name: [table.rows[row][i] for row in rows]
+        for i, name in enumerate(table.header)
+        if table.used.get(i, "lanes") in ROAD_NAMES
+    }
+    for name in {"lanes", "free_speed"}.intersection(table.used.values()):
+        extra.attributes[name] = table.numbers(name)[rows]
     extra.unread = str(table.path), doubtful_columns(table)
-    network._notes += doubtful_names(table) + unread_note(*extra.unread)
+    network._notes += doubtful_names(table) + unread_link_note(*extra.unread)
 
 
-def renamed(names: Names, mapping: Any) -> Names:
-    """The names, with the user's mapping {our name: the file's} in force."""
-    if not isinstance(mapping or {}, Mapping):
-        raise OptionError(f"columns must map our names to those of the file, not be {mapping!r}")
-    for name in (mapping or {}).keys() - names.keys():
-        raise OptionError(f"columns: a link has no {name!r}{suggestion(name, names)}")
-    own = {name: (simplify(theirs),) for name, theirs in (mapping or {}).items()}
-    taken = {alias for (alias,) in own.values()}
+def renamed(names: Names, mapping: Mapping[str, Any], what: str = "a link") -> Names:
+    """The names, with the user's mapping {our name: the file's} in force. A blank sets a column aside."""
+    for name in mapping.keys() - names.keys():
+        raise OptionError(f"columns: {what} has no {name!r}{suggestion(name, names)}")
+    own = {name: (simplify(theirs),) * bool(theirs) for name, theirs in mapping.items()}
+    taken = {alias for aliases in own.values() for alias in aliases}
     return {name: [n for n in aliases if n not in taken] for name, aliases in names.items()} | own
 
 
-def check_mapped(table: Table, mapping: Any) -> None:
-    for name, theirs in (mapping or {}).items():
-        if not table.has(name):
+def check_mapped(table: Table, mapping: Mapping[str, Any]) -> None:
+    for name, theirs in mapping.items():
+        if theirs and not table.has(name):
             close = suggestion(theirs, map(str.lower, table.header))
             raise InputError(f"{table.path}: there is no column {theirs!r}{close}")
+
+
+def check_effective(
+    table: Table, mapping: Mapping[str, Any], overruled: Iterable[str] = ()
+) -> None:
+    """Once the table has been read."""
+    for name, theirs in mapping.items():
+        if theirs and (table.place(name) not in table.used or name in overruled):
+            raise InputError(
+                f"{table.path}: the column {theirs} is mapped to {name}, but has no effect; another "
+                "column comes before it, or one that it needs is missing. --column NAME= sets one aside"
+            )
+
+
+def load(
+    path: Path,
+    text: str,
+    mapping: Mapping[str, Any],
+    what: str,
+    *forms: tuple[Names, Sequence[str]],
+) -> Table:
+    """The table in the first of these forms that fits: its names, and the columns that it must have."""
+    for names, required in forms:
+        if table := Table.with_columns(path, text, renamed(names, mapping, what), required):
+            check_mapped(table, mapping)
+            return table
+    for names, _ in forms[:1] if mapping else ():
+        if table := Table.find(path, text, lambda cells: len(cells) > 1):
+            table.names = renamed(names, mapping, what)
+            check_mapped(table, mapping)
+    wanted = ", or ".join(dict.fromkeys(", ".join(required) for _, required in forms))
+    prefix = "" if what == "a link" else f"{what}."
+    raise InputError(
+        f"{path}, line 1: found no header with the columns {wanted}; "
+        f"--column {prefix}{forms[0][1][0]}=NAME names one of them"
+    )

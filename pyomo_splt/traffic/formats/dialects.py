@@ -4,6 +4,7 @@ The same columns serve a network and its changes. NaN is a blank throughout.
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ _CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)(
 
 @dataclass(eq=False)
 class Geometry:
-    """What a GMNS network's times and capacities were worked out from."""
+    """What a network's times and capacities were worked out from."""
 
     units: Units
     metres: float  # In one unit of `Network.length`.
@@ -34,7 +35,7 @@ class Geometry:
     speed: Floats  # In units of `Network.length` an hour.
     timed: Ints  # Flags for links whose time was given, and is not length / speed.
 
-    def take(self, rows: list[int]) -> "Geometry":
+    def take(self, rows: Ints | list[int]) -> "Geometry":
         arrays = self.lanes, self.lane_capacity, self.speed, self.timed
         return Geometry(self.units, self.metres, *(array[rows] for array in arrays))
 
@@ -70,11 +71,13 @@ def minutes(length: Floats, speed: Floats) -> Floats:
         return np.where(length == 0, 0.0, 60 * length / speed)
 
 
-def delays(table: Table, notes: list[str]) -> tuple[list[str], Floats, Floats]:
+def delays(
+    table: Table, formulas: Collection[str], notes: list[str]
+) -> tuple[list[str], Floats, Floats]:
     """Each row's delay function, or "", with its alpha and beta."""
     alpha, beta = value(table, "alpha"), value(table, "beta")
     types = np.array([str(kind).lower() for kind in table.ids("VDF_type", True)], str)
-    for kind in sorted(set(types.tolist()) - set(_TYPES)):
+    for kind in sorted(set(types.tolist()) - {*_TYPES, *formulas}):
         own = "own" if kind in _NEAR_BPR else "the default"
         if kind not in _NEAR_BPR:
             alpha[types == kind] = beta[types == kind] = np.nan
@@ -82,8 +85,11 @@ def delays(table: Table, notes: list[str]) -> tuple[list[str], Floats, Floats]:
             f"{table.path}: vdf_type {kind} is a delay that is not implemented, so its "
             f"{(types == kind).sum():,} links have BPR's, with {own} alpha and beta"
         )
-    pairs = zip(table.texts("delay"), types.tolist(), strict=True)
-    kinds = [text.lower() or _TYPES.get(kind, "bpr") for text, kind in pairs]
+    pairs = zip(table.ids("delay", True), types.tolist(), strict=True)
+    kinds = [
+        str(name).lower() or (kind if kind in formulas else _TYPES.get(kind, "bpr"))
+        for name, kind in pairs
+    ]
     conical = np.array(kinds, str) == "conical"
     if conical.any():
         a, b = (np.where(v > 0, v, np.nan) for v in map(table.numbers, ("conic_a", "conic_b")))

@@ -1,25 +1,60 @@
-"""A layer of lines from GeoPackage, a shapefile, GeoJSON or Parquet. The `gis` extra does the reading."""
+"""A layer of a GIS file, or of Parquet. The `gis` extra does the reading."""
 
 import importlib
 import json
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic import shapes
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.text import read_bytes
+from pyomo_splt.traffic.ids import check_size
+from pyomo_splt.traffic.shapes import Line
 
 WGS84 = "OGC:CRS84"
+_RADIUS = 6_378_137.0  # The Earth's, in metres.
+_REGION = 5  # Degrees across.
 # Each kind has one driver, since GDAL's others can reach for more files, or for the network.
-_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".json": "GeoJSON"}
-_STARTS = {"GPKG": b"SQLite format 3", "ESRI Shapefile": b"\x00\x00\x27\x0a", "GeoJSON": b"{"}
+_DRIVERS = {
+    ".gpkg": ("GPKG", b"SQLite format 3"),
+    ".shp": ("ESRI Shapefile", b"\x00\x00\x27\x0a"),
+    ".dbf": ("dBase", tuple(bytes([version]) for version in (3, 4, 0x30, 0x31, 0x83, 0x8B, 0xF5))),
+    ".fgb": ("FlatGeobuf", b"fgb"),
+    **dict.fromkeys((".geojson", ".json"), ("GeoJSON", b"{")),
+    **dict.fromkeys((".geojsonl", ".geojsons"), ("GeoJSONSeq", (b"{", b"\x1e"))),
+}
+_GEOARROW = {
+    kind.lower(): kind
+    for one in ("Point", "LineString", "Polygon")
+    for kind in (one, f"Multi{one}")
+}
 
 
 class Layer(NamedTuple):
     table: Features
-    lines: list[shapes.Line]
+    shapes: list[bytes | str | None]  # Well-known binary or text.
     crs: str
+
+    @property
+    def lines(self) -> list[Line]:
+        return [
+            shapes.from_text(own) if isinstance(own, str) else shapes.from_binary(own)
+            for own in self.shapes
+        ]
+
+    def geometries(self) -> list[Any]:
+        """As shapely's objects, with None for one that is missing, empty or damaged."""
+        shapely = need("shapely", f"reading the shapes of {self.table.path}")
+        found = (
+            (shapely.from_wkt if isinstance(own, str) else shapely.from_wkb)(own, "ignore")
+            for own in self.shapes
+        )
+        return [None if own is None or own.is_empty else own for own in found]
 
 
 def need(module: str, purpose: str) -> Any:
@@ -36,60 +71,119 @@ def is_parquet(path: Path) -> bool:
 
 
 def recognise(path: Path) -> bool:
+    if path.is_dir():
+        return path.suffix.lower() == ".gdb"
     return path.is_file() and (path.suffix.lower() in _DRIVERS or is_parquet(path))
 
 
-def read_arrow(path: Path) -> Any:
+def read_arrow(path: Path, rows_are: str) -> Any:
+    """A file object would leave Arrow's threads calling into Python as it exits, so Arrow opens the file."""
     parquet, arrow = need("pyarrow.parquet", f"reading {path}"), need("pyarrow", f"reading {path}")
     try:
-        with open(path, "rb") as file:
-            return parquet.read_table(file)
+        with arrow.OSFile(str(path)) as source, parquet.ParquetFile(source) as file:
+            check_size(rows_are, file.metadata.num_rows, str(path))
+            return file.read()
     except (arrow.ArrowException, OSError) as error:
         raise InputError(f"{path}: this is no Parquet file, or a damaged one: {error}") from None
 
 
-def read_layer(path: Path, layer: str | None, encoding: str | None) -> Layer:
-    if is_parquet(path):
+def read_layer(
+    path: Path, layer: str | None, encoding: str | None, kind: str = "LineString"
+) -> Layer:
+    """With no `layer`, the one whose shapes are of this kind, which is a pattern."""
+    if path.is_file() and is_parquet(path):
         return _from_parquet(path)
-    pyogrio, driver = need("pyogrio", f"reading {path}"), _DRIVERS[path.suffix.lower()]
-    if not read_bytes(path, 1024).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(_STARTS[driver]):
-        raise InputError(f"{path}: this is no {driver} file, or a damaged one")
+    pyogrio = need("pyogrio", f"reading {path}")
+    if path.is_file():
+        name, start = _DRIVERS[path.suffix.lower()]
+        if not read_bytes(path, 1024).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(start):  # type: ignore[arg-type]
+            raise InputError(f"{path}: this is no {name} file, or a damaged one")
     try:
-        layer = _choose(path, layer, pyogrio.list_layers(path.absolute()).tolist())
-        about, ids, lines, fields = pyogrio.raw.read(
+        layer = _choose(path, layer, pyogrio.list_layers(path.absolute()).tolist(), kind)
+        info = pyogrio.read_info(path.absolute(), layer=layer)
+        check_size("links", info["features"], str(path))
+        about, ids, found, fields = pyogrio.raw.read(
             path.absolute(), layer=layer, encoding=encoding, return_fids=True
         )
-        key = pyogrio.read_info(path.absolute(), layer=layer)["fid_column"]
-    except (RuntimeError, UnicodeError) as error:
+    except (RuntimeError, UnicodeError, ValueError) as error:
         raise InputError(f"{path}: {error}") from None
     cells = {name: values.tolist() for name, values in zip(about["fields"], fields, strict=True)}
+    key = info["fid_column"]
     cells |= {key: ids.tolist()} if key and key not in cells else {}  # It may be the link's id.
-    table = Features(path, cells)
-    lines = [None] * len(table.rows) if lines is None else list(map(shapes.from_binary, lines))
-    return Layer(table, lines, about["crs"] or "")
+    table = Features(path, cells or {"fid": ids.tolist()})
+    return Layer(table, [None] * len(ids) if found is None else list(found), about["crs"] or "")
 
 
-def _choose(path: Path, wanted: str | None, layers: list[Any]) -> str:
+def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str:
     names = [name for name, _ in layers]
-    lines = [name for name, kind in layers if "LineString" in str(kind)] or names
-    if wanted in names or (wanted is None and (len(lines) == 1 or "links" in lines)):
-        return wanted or ("links" if "links" in lines else lines[0])
-    raise InputError(f"{path}: give --layer, with one of {', '.join(names)}")
+    fitting = [name for name, own in layers if re.search(kind, str(own))] or names
+    usual = [name for name in fitting if name in ("links", "nodes", "zones")]
+    if wanted in names or (wanted is None and 1 in (len(fitting), len(usual))):
+        return wanted or (usual or fitting)[0]
+    advice = "give --layer, with" if kind == "LineString" else "it must hold only"
+    raise InputError(f"{path}: {advice} one of {', '.join(names)}")
 
 
 def _from_parquet(path: Path) -> Layer:
     """GeoParquet names its column of geometry and its reference system, which is WGS 84 if left out."""
-    table, crs = read_arrow(path), ""
+    table, crs, kind = read_arrow(path, "links"), "", None
     cells, name = table.to_pydict(), "geometry"
     if geo := (table.schema.metadata or {}).get(b"geo"):
         try:
             name = json.loads(geo)["primary_column"]
-            given = json.loads(geo)["columns"][name].get("crs", WGS84)
+            about = json.loads(geo)["columns"][name]
+            given, kind = about.get("crs", WGS84), _GEOARROW.get(about.get("encoding"))
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path}: its GeoParquet metadata is damaged") from None
         crs = json.dumps(given) if isinstance(given, dict) else given or ""
-    lines = [
-        shapes.from_binary(cell) if isinstance(cell, bytes) else shapes.from_text(str(cell))
+    found = [
+        cell
+        if cell is None or isinstance(cell, bytes)
+        else _as_text(cell, kind)
+        if kind
+        else str(cell)
         for cell in cells.pop(name, [None] * table.num_rows)
     ]
-    return Layer(Features(path, cells), lines, crs)
+    return Layer(Features(path, cells), found, crs)
+
+
+def _as_text(cell: Any, kind: str = "") -> str:
+    """GeoArrow nests lists as well-known text nests brackets. A point is a struct, or a list of numbers."""
+    point = list(cell.values()) if isinstance(cell, dict) else cell
+    if point and isinstance(point[0], float):
+        return f"{kind}({point[0]!r} {point[1]!r})" if kind else f"{point[0]!r} {point[1]!r}"
+    return f"{kind}({', '.join(map(_as_text, cell))})"
+
+
+def metres_in_a_unit(points: Floats, crs: str) -> Floats | None:
+    """Along x and along y, near these points; or None if that is not known.
+
+    With no reference system, coordinates that could be a region's degrees are taken for degrees.
+    """
+    could_be = (np.abs(points) <= (180, 90)).all()
+    degrees = could_be and (
+        re.search("4326|CRS84", crs) or not crs and np.ptp(points, axis=0).max() < _REGION
+    )
+    if crs and not degrees:
+        try:
+            system = need("pyproj", "a reference system").CRS(crs)
+        except (InputError, RuntimeError):
+            return None
+        if not (degrees := system.is_geographic):
+            factor = system.axis_info[0].unit_conversion_factor if system.axis_info else np.nan
+            shrink = 1 / np.cosh(points[:, 1].mean() / _RADIUS) if system.to_epsg() == 3857 else 1.0
+            return np.full(2, factor * shrink) if factor > 0 else None
+    along = np.radians(_RADIUS) * np.array([np.cos(np.radians(points[:, 1].mean())), 1.0])
+    return along if degrees else None
+
+
+def in_system(geometries: list[Any], crs: str, wanted: str, path: Path) -> list[Any]:
+    """Shapely's objects in another reference system, if both are known."""
+    if not (crs and wanted) or crs == wanted:
+        return geometries
+    shapely, pyproj = (need(name, f"reading {path}") for name in ("shapely", "pyproj"))
+    try:
+        change = pyproj.Transformer.from_crs(crs, wanted, always_xy=True)
+    except RuntimeError as error:
+        raise InputError(f"{path}: {error}") from None
+    return list(shapely.transform(geometries, lambda xy: np.column_stack(change.transform(*xy.T))))

@@ -7,9 +7,10 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic import shapes, uses
-from pyomo_splt.traffic.formats import columns, dialects, movements
-from pyomo_splt.traffic.formats.coordinates import NODE_NAMES, from_table
+from pyomo_splt.traffic.formats import blanks, columns, dialects, movements
 from pyomo_splt.traffic.formats.dialects import Geometry, either
+from pyomo_splt.traffic.formats.hints import Hints
+from pyomo_splt.traffic.formats.nodes import NODE_NAMES, places, set_zones
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import MILE, Units
@@ -33,8 +34,8 @@ _UNREAD_FILES = {
 }
 _SHAPE_NAMES = {"geometry": ("geometry",), "geometry_id": ("geometryid",), "crs": ("crs",)}
 _NEEDS = {
-    "free_flow_time": ("length and free_speed, or VDF_fftt1", np.inf),
-    "capacity": ("capacity or VDF_cap1", 0.0),
+    "free_flow_time": "length and free_speed, or VDF_fftt1",
+    "capacity": "capacity or VDF_cap1",
 }
 
 
@@ -51,14 +52,15 @@ def _load(path: Path, encoding: str | None, names: Names, *required: str) -> Tab
     return table
 
 
-def read_network(folder: Path, encoding: str | None, given: Units, mapping: Any) -> Network:
+def read_network(folder: Path, hints: Hints) -> Network:
+    encoding, given, mapping = hints[:3]
     node_table = _load(member(folder, "node.csv"), encoding, NODE_NAMES, "node_id")
     names = columns.renamed({**columns.GMNS_NAMES, **_SHAPE_NAMES}, mapping)
     links = _load(member(folder, "link.csv"), encoding, names, "from", "to")
     columns.check_mapped(links, mapping)
     links.names = columns.without_stray_b(links.names, links.header, sure=False)
     nodes, notes = _nodes(node_table, links), list[str]()
-    rows, ends = _directions(links, notes)
+    rows, ends = _directions(links, hints.two_way, notes)
     joined = {*ends[0], *ends[1]}
     if any(isinstance(node, int) for node in joined):  # As a spreadsheet's row of totals would be.
         stray = [node for node in nodes if isinstance(node, str) and node not in joined]
@@ -67,27 +69,29 @@ def read_network(folder: Path, encoding: str | None, given: Units, mapping: Any)
     units = Units.find(member(folder, "config.csv"), encoding, given, taplite)
     if not units.length and member(folder, "config.csv").exists():
         notes.append(f"{member(folder, 'config.csv')} gives no units, so we take {units}")
-    values, geometry = _values(links, units, MILE if taplite else units.sizes[0], notes)
+    values, geometry = _values(links, units, MILE if taplite else units.sizes[0], hints, notes)
     allowed = links.texts("allowed_uses")
-    blanks = _fill_blanks(links, values, allowed)
+    lacking = blanks.close(values, allowed, links.where, _NEEDS)
     values["link_id"] = links.ids("link_id") if links.has("link_id") else range(1, len(allowed) + 1)
     by_link = {name: [column[row] for row in rows] for name, column in values.items()}
     lines = [links.lines[row] for row in rows]
     network = make_network(folder.resolve().name, ends, by_link, str(links.path), lines, nodes)
     network.uses = [allowed[row] for row in rows] if any(allowed) else None
-    network.coordinates, extra = from_table(node_table), network._extra
+    network.coordinates, extra = places(node_table), network._extra
     extra.has_ids, extra.groups = links.has("link_id"), _groups(folder, encoding)
-    extra.blanks = {i: blanks[row] for i, row in enumerate(rows) if row in blanks}
+    extra.blanks = {i: lacking[row] for i, row in enumerate(rows) if row in lacking}
     extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
     extra.geometry = geometry.take(rows)
-    _set_zones(network, node_table)
+    set_zones(network, node_table, nodes)
     _set_shapes(network, links, rows, folder, encoding)
     extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
     extra.units = f"{units}; times in minutes" + "; distances in miles" * taplite
+    extra.time_unit, extra.length_unit = "min", "mi" if taplite else units.length
     network._notes += notes
+    twins = {name: links.numbers(f"VDF_{short}") for name, short in columns.VDF.items()}
+    overruled = [name for name, twin in twins.items() if not np.isnan(twin).any()]
+    columns.check_effective(links, mapping, overruled)
     columns.keep_unread(network, links, rows)
-    for name in filter(links.has, ("lanes", "free_speed")):
-        extra.attributes[name] = links.numbers(name)[rows]
     network._notes += _unread_files(folder, encoding)
     if _has_rows(path := member(folder, "movement.csv")):
         extra.movements = movements.read_table(path, network, encoding, extra.movement_notes, False)
@@ -130,7 +134,9 @@ def _nodes(table: Table, links: Table) -> list[Id]:
     return nodes
 
 
-def _directions(links: Table, notes: list[str]) -> tuple[list[int], tuple[list[Id], list[Id]]]:
+def _directions(
+    links: Table, two_way: bool, notes: list[str]
+) -> tuple[list[int], tuple[list[Id], list[Id]]]:
     """The row behind each directed link, and the links' ends.
 
     `directed` decides where it is given. Otherwise dir_flag 0 means both ways, as in DTALite.
@@ -148,7 +154,7 @@ def _directions(links: Table, notes: list[str]) -> tuple[list[int], tuple[list[I
             raise InputError(
                 f"{links.where(row)}: directed must be true or false, and dir_flag 1, 0 or -1"
             )
-        ways = 1 if one_way and not (directed == "" and flag == 0) else 2
+        ways = 1 if one_way and not two_way and not (directed == "" and flag == 0) else 2
         flagged += directed == "" and flag == -1
         rows += [row] * ways
         tails += [u, v][:ways]
@@ -162,33 +168,21 @@ def _directions(links: Table, notes: list[str]) -> tuple[list[int], tuple[list[I
 
 
 def _values(
-    links: Table, units: Units, metres: float, notes: list[str]
+    links: Table, units: Units, metres: float, hints: Hints, notes: list[str]
 ) -> tuple[dict[str, Any], Geometry]:
     values: dict[str, Any] = {
         name: dialects.value(links, name)
         for name in ("free_flow_time", "toll", "preload", "max_flow")
     }
-    values["delay"], values["alpha"], values["beta"] = dialects.delays(links, notes)
+    values["delay"], values["alpha"], values["beta"] = dialects.delays(links, hints.formulas, notes)
     values["length"], speed = dialects.length_and_speed(links, units, metres)
     lanes, per_lane = links.numbers("lanes"), links.numbers("capacity")
+    per_lane = either(per_lane, np.array(hints.lane_capacity or np.nan))
     values["capacity"] = either(links.numbers("VDF_cap"), per_lane * either(lanes, np.ones(1)))
     timed, derived = ~np.isnan(values["free_flow_time"]), dialects.minutes(values["length"], speed)
     values["free_flow_time"] = either(values["free_flow_time"], derived)
     notes += units.absurdities(values["free_flow_time"], speed[~timed] * metres / units.sizes[1])
     return values, Geometry(units, metres, lanes, per_lane, speed, timed)
-
-
-def _fill_blanks(links: Table, values: dict[str, Any], allowed: list[str]) -> dict[int, str]:
-    """Close the links that lack a figure. Returns the error to give if a class may use one."""
-    blanks = {}
-    for name, (needs, closed) in _NEEDS.items():
-        for row in np.flatnonzero(np.isnan(values[name])).tolist():
-            blanks[row] = f"{links.where(row)}: {name} is blank; give {needs}"
-            if uses.is_open(allowed[row]):
-                raise InputError(blanks[row])
-            values[name][row] = closed
-    values["free_flow_time"][list(blanks)] = np.inf
-    return blanks
 
 
 def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:
@@ -200,28 +194,6 @@ def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:
         for name, members in zip(table.texts("use_group"), table.texts("uses"), strict=True):
             groups.setdefault(name.lower(), set()).update(uses.split(members))
     return groups
-
-
-def _set_zones(network: Network, table: Table) -> None:
-    """A zone's centroids are its nodes of that type, or else the node that has its id."""
-    members: dict[Id, list[Id]] = {}
-    kinds = zip(table.ids("node_id"), table.texts("node_type"), strict=True)
-    centroids = {node for node, kind in kinds if kind.lower() == "centroid"}
-    for node, zone in zip(table.ids("node_id"), table.ids("zone_id", True), strict=True):
-        if zone != "":
-            members.setdefault(zone, []).append(node)
-    zones, extra = {}, network._extra
-    for zone, nodes in members.items():
-        own = [node for node in nodes if node in centroids] or [
-            node for node in nodes if node == zone
-        ]
-        zones[zone] = own or nodes
-        centroids.update(own)
-    # TAPLite gives zone 0 to the nodes that are in none.
-    extra.declared = [zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids]
-    extra.declared = extra.declared if members else [n for n in network.nodes if n in centroids]
-    network.zones, extra.members, extra.centroids = zones or None, members, centroids
-    network.no_through = set(centroids) if len(centroids) < len(network.nodes) else set()
 
 
 def _unread_files(folder: Path, encoding: str | None) -> list[str]:

@@ -1,30 +1,23 @@
-"""networkx graphs in and out."""
+"""networkx graphs in and out. The edges are read as a link table."""
 
 import math
-from collections.abc import Iterable
-from numbers import Real
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic import shapes
-from pyomo_splt.traffic.formats import osm
-from pyomo_splt.traffic.formats.columns import (
-    LINK_NAMES,
-    RESULTS,
-    could_matter,
-    renamed,
-    unread_note,
-    without_stray_b,
-)
-from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.formats import columns, links, osm
+from pyomo_splt.traffic.formats.columns import LINK_NAMES, without_stray_b
+from pyomo_splt.traffic.formats.hints import Hints
+from pyomo_splt.traffic.formats.nodes import NODE_NAMES, set_zones
+from pyomo_splt.traffic.formats.table import Features, Table, simplify
 from pyomo_splt.traffic.ids import Id, as_id
-from pyomo_splt.traffic.network import COLUMNS, Network, make_network
+from pyomo_splt.traffic.network import COLUMNS, Network
 
-
-class Lacking(InputError):
-    """An edge has no time or no capacity."""
+_PATH = Path("the graph")
 
 
 def without_delays(graph: Any) -> Any:
@@ -48,80 +41,141 @@ def _attribute(data: dict[Any, Any], column: str) -> Any:
     return data.get(_key(data, column))
 
 
-def _report_attributes(network: Network, edges: list[Any]) -> None:
-    meanings: dict[Any, str | None] = {}
-    for data in {tuple(data): data for *_, data in edges}.values():
-        read = {_key(data, column): column for column in (*COLUMNS, "delay", "link_id")}
-        meanings |= {name: read.get(name) or meanings.get(name) for name in data}
-    ours = "volume_capacity" in meanings
-    unread = [
-        n for n, use in meanings.items() if not use and not (ours and RESULTS.match(simplify(n)))
-    ]
-    doubtful = [n for n in unread if could_matter(n, (data.get(n) for *_, data in edges))]
-    network._notes += unread_note("the graph", doubtful)
-    network._extra.unread = "the graph", doubtful
-    for name in unread:
-        cells = [data.get(name) for *_, data in edges]
-        values = np.array([cell if isinstance(cell, Real) else np.nan for cell in cells], float)
-        network._extra.attributes |= {} if np.isnan(values).all() else {str(name): values}
-    network._extra.columns["the graph"] = {str(name): use for name, use in meanings.items()}
+class _Edges(Features):
+    row_word = ""
+
+    def __init__(self, path: Path, edges: Sequence[Any]) -> None:
+        """Edges may differ in their names for one column. The first name serves them all."""
+        self._edges, first, cells = edges, dict[Any, Any](), dict[str, list[Any]]()
+        meanings: dict[Any, dict[Any, str]] = {}
+        for row, (u, v, data) in enumerate(edges):
+            if (keys := tuple(data)) not in meanings:
+                meanings[keys] = {_key(data, name): name for name in (*COLUMNS, "delay", "link_id")}
+            for key, value in data.items():
+                meaning = meanings[keys].get(key)
+                if (
+                    meaning in COLUMNS
+                    and value is not None
+                    and math.isnan(number := _number(value))
+                ):
+                    raise InputError(
+                        f"{path}'s edge {u}>{v} needs a number for {meaning}, not {value!r}"
+                    )
+                name = str(first.setdefault(meaning, key) if meaning else key)
+                if name not in cells:
+                    cells[name] = [None] * len(edges)
+                if value is not None and key != "geometry":
+                    cells[name][row] = (
+                        number
+                        if meaning in COLUMNS
+                        else int(value)
+                        if isinstance(value, bool)
+                        else value
+                    )
+        if None in cells.get(str(first.get("link_id")), ()):
+            del cells[str(first["link_id"])]
+        cells.pop("geometry", None)
+        super().__init__(path, cells or {"link": [""] * len(edges)})
+
+    def where(self, row: int) -> str:
+        return "{}'s edge {}>{}".format(self.path, *self._edges[row])
 
 
-def _number(edge: tuple[Any, Any, Any], column: str) -> float:
-    value = _attribute(edge[2], column)
+def _number(value: Any) -> float:
     try:
-        number = math.nan if value is None else float(value)
+        return float(value)
     except (TypeError, ValueError):
-        number = math.nan
-    if math.isnan(number) and (value is not None or column in ("free_flow_time", "capacity")):
-        raise (Lacking if value is None else InputError)(
-            f"the graph's edge {edge[0]}>{edge[1]} needs a number for {column}, not {value!r}"
-        )
-    return number
+        return math.nan
 
 
-def _with_our_names(data: dict[Any, Any], mapping: Any) -> dict[Any, Any]:
-    kept = {key: value for key, value in data.items() if key not in mapping.values()}
-    return kept | {name: data.get(theirs) for name, theirs in mapping.items()}
+def _line(geometry: Any) -> shapes.Line:
+    if isinstance(geometry, str):
+        return shapes.from_text(geometry)
+    points = geometry if isinstance(geometry, np.ndarray) else getattr(geometry, "coords", None)
+    return None if points is None else np.array(points, float)[:, :2]
 
 
-def read_network(graph: Any, mapping: Any) -> Network:
-    """Edges carry a link table's columns. Nodes may carry x, y, zone and through."""
-    edges = list(graph.edges(data=True))
-    if not graph.is_directed():
-        edges = [edge for u, v, data in edges for edge in ((u, v, data), (v, u, data))]
-    if mapping:
-        renamed(LINK_NAMES, mapping)  # It refuses a name that is not ours.
-        edges = [(u, v, _with_our_names(data, mapping)) for u, v, data in edges]
+def _from_edges(
+    path: Path, edges: list[Any], directed: bool, hints: Hints, nodes: Sequence[Id]
+) -> Network:
     notes: list[str] = []
-    needed = ("free_flow_time", "capacity")
-    if osm.is_osm(edges) and any(_attribute(e[2], name) is None for e in edges for name in needed):
-        edges = osm.as_links(edges, notes)
-    columns: dict[str, Any] = {name: [_number(edge, name) for edge in edges] for name in COLUMNS}
-    columns["delay"] = [str(_attribute(data, "delay") or "") for *_, data in edges]
-    ids = [_attribute(data, "link_id") for *_, data in edges]
-    if None not in ids:
-        columns["link_id"] = list(map(as_id, ids))
+    if from_osm := osm.is_osm(edges):
+        edges = osm.as_links(edges, directed, hints, notes)
+        hints = hints._replace(
+            lane_capacity=None, mapping={k: v for k, v in hints.mapping.items() if k not in osm.OWN}
+        )
+    elif not directed:
+        edges = [edge for u, v, data in edges for edge in ((u, v, data), (v, u, data))]
+    table = _Edges(path, edges)
+    table.names = columns.renamed(links.NAMES, hints.mapping)
+    columns.check_mapped(table, hints.mapping)
+    ends = [as_id(edge[0]) for edge in edges], [as_id(edge[1]) for edge in edges]
+    network = links.read(
+        table, ends, [None] * len(edges), hints._replace(two_way=hints.two_way and directed), nodes
+    )
+    if table.has("link_id") and len(network.tail) == len(edges) and "link_id" not in hints.mapping:
+        network.link_ids = [as_id(_attribute(data, "link_id")) for *_, data in edges]
+    if len(network.tail) == len(edges):
+        network._extra.shapes = [_line(data.get("geometry")) for *_, data in edges]
+    if from_osm:
+        network._extra.time_unit, network._extra.length_unit = "min", "m"
+    network._notes[:0] = notes
+    return network
+
+
+def _turn_shapes(network: Network) -> None:
+    lines, network._extra.shapes = network._extra.shapes, None
+    shapes.attach(network, lines or [])
+
+
+def read_network(graph: Any, hints: Hints) -> Network:
+    """Edges carry a link table's columns. Nodes may carry x, y, zone and through, or a node file's columns."""
     nodes = {as_id(node): data for node, data in graph.nodes(data=True)}
     if len(nodes) < len(graph):
         raise InputError("the graph has nodes, such as 1 and '1', whose ids are the same")
-    ends = [as_id(edge[0]) for edge in edges], [as_id(edge[1]) for edge in edges]
-    network = make_network(graph.name or "graph", ends, columns, "the graph", nodes=list(nodes))
+    network = _from_edges(
+        _PATH, list(graph.edges(data=True)), graph.is_directed(), hints, list(nodes)
+    )
+    network.name, network._extra.crs = graph.name or "graph", str(graph.graph.get("crs") or "")
+    marks = {
+        name: [data.get(name) for data in nodes.values()]
+        for name in ("zone_id", "node_type", "is_centroid")
+    }
+    if any(cell is not None for cells in marks.values() for cell in cells):
+        table = Features(_PATH, marks)
+        table.names = NODE_NAMES
+        set_zones(network, table, list(nodes))
     zones: dict[Id, list[Id]] = {}
     for node, data in nodes.items():
         if data.get("zone") is not None:
             zones.setdefault(as_id(data["zone"]), []).append(node)
-        if not data.get("through", True):
+        if str(data.get("through", True)).lower() in ("false", "0", "0.0", "no", "none", ""):
             network.no_through.add(node)
         if "x" in data and "y" in data:
             network.coordinates[node] = float(data["x"]), float(data["y"])
-    network.zones = zones or None
-    network._notes, network._extra.crs = notes, str(graph.graph.get("crs") or "")
-    lines = [getattr(data.get("geometry"), "coords", None) for *_, data in edges]
-    shapes.attach(
-        network, [None if line is None else np.array(line, float)[:, :2] for line in lines]
-    )
-    _report_attributes(network, edges)
+    network.zones = zones or network.zones
+    _turn_shapes(network)
+    return network
+
+
+def is_osmnx_table(table: Table) -> bool:
+    return {"u", "v", "osmid", "highway"} <= set(table.header)
+
+
+def from_osmnx_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
+    """The edges that OSMnx saved. Those of an undirected graph have `from` and `to` as well."""
+    edges, places = [], dict[Id, Any]()
+    for cells, line in zip(table.rows, lines, strict=True):
+        data: dict[str, Any] = {
+            name: cell for name, cell in zip(table.header, cells, strict=True) if cell
+        }
+        u, v = as_id(data.pop("u", "")), as_id(data.pop("v", ""))
+        edges.append((u, v, data | {"geometry": line}))
+        if line is not None:
+            places |= {u: tuple(line[0].tolist()), v: tuple(line[-1].tolist())}
+    network = _from_edges(table.path, edges, "from" not in table.header, hints, ())
+    network.coordinates, network._extra.crs = places, crs
+    _turn_shapes(network)
     return network
 
 
@@ -141,5 +195,6 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
     for i, row in enumerate(rows):
         inputs = {name: getattr(network, name)[i].item() for name in (*COLUMNS, "delay")}
         inputs |= {name: values[i].item() for name, values in network._extra.attributes.items()}
+        inputs |= {"allowed_uses": network.uses[i]} if network.uses else {}
         graph.add_edges_from([(row.pop("from"), row.pop("to"), inputs | row)])
     return graph

@@ -1,112 +1,209 @@
-"""A table with a row for each link, from CSV or from a GIS layer."""
+"""A table with a row for each link: from CSV, from a GIS layer, or the edges of a graph."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic import shapes
-from pyomo_splt.traffic.formats import columns
-from pyomo_splt.traffic.formats.gis import Layer
+from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
+from pyomo_splt.traffic.formats.dialects import Geometry, either
+from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.formats.units import Units
+from pyomo_splt.traffic.ids import Id
 from pyomo_splt.traffic.network import COLUMNS, Network, make_network
 
-_REQUIRED = ("from", "to", "free_flow_time", "capacity")
+Ends = tuple[Sequence[Id], Sequence[Id]]
 _ENDS = ("from", "to")
 # These say what a link table cannot otherwise, so that a network that we wrote reads back whole.
-_OURS = ("from_zone", "to_zone", "from_through", "to_through", "open_to")
-_NAMES: Names = {
+_OURS = ("from_zone", "to_zone", "from_through", "to_through")
+_BACK = [f"{name}_ba" for name in (*COLUMNS, "free_speed", "lanes", "lane_capacity")]
+NAMES: Names = {
     **columns.LINK_NAMES,
-    **{name: (simplify(name),) for name in _OURS},
+    **columns.ROAD_NAMES,
     "geometry": ("geometry", "wkt"),
+    "modes": ("modes",),
     # These are read only where the user maps them, since their meanings vary.
-    **dict.fromkeys(("direction", *(f"{name}_ba" for name in COLUMNS)), ()),
+    **dict.fromkeys(("direction", "one_way", "open_to", *_OURS, *_BACK), ()),
 }
+_BY_LETTERS = {**NAMES, "from": ("a",), "to": ("b",)}
+_NEEDS = {"free_flow_time": "length and free_speed", "capacity": "lanes and --lane-capacity"}
+_WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk|transit|rail)$")
 
 
-def from_text(path: Path, encoding: str | None, mapping: Any) -> Network:
-    names = columns.renamed(_NAMES, mapping)
-    required = [name for name in _REQUIRED if name not in (mapping or {})] or _ENDS
-    table = Table.named(path, read_text(path, encoding), names, required)
-    return _read(table, mapping, list(map(shapes.from_text, table.texts("geometry"))))
+def load(path: Path, hints: Hints) -> tuple[Table, list[shapes.Line]]:
+    """A CSV file."""
+    text, forms = read_text(path, hints.encoding), [(NAMES, _ENDS), (_BY_LETTERS, _ENDS)]
+    forms += [(NAMES, ("geometry",))] * (hints.snap is not None)  # type: ignore[list-item]
+    table = columns.load(path, text, hints.mapping, "a link", *forms)
+    return table, list(map(shapes.from_text, table.texts("geometry")))
 
 
-def from_layer(layer: Layer, mapping: Any) -> Network:
-    table = layer.table
-    table.names = columns.renamed(_NAMES, mapping)
-    for name in (name for name in _REQUIRED if not table.has(name) and name not in (mapping or {})):
+def _lacks(table: Table, hints: Hints) -> list[str]:
+    timed = table.has("free_flow_time") or (table.has("length") and table.has("free_speed"))
+    sized = table.has("capacity") or table.has("lane_capacity") or hints.lane_capacity
+    return ["free_flow_time"] * (not timed) + ["capacity"] * (not sized)
+
+
+def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
+    table.names = columns.renamed(NAMES, hints.mapping)
+    columns.check_mapped(table, hints.mapping)
+    lettered = {"a", "b"} <= set(map(simplify, table.header)) and not any(map(table.has, _ENDS))
+    if lettered and not _lacks(table, hints):
+        table.names = columns.renamed(_BY_LETTERS, hints.mapping)
+    drawn = hints.snap is not None and not any(map(table.has, _ENDS))
+    for name in [end for end in _ENDS if not (drawn or table.has(end))] + _lacks(table, hints):
+        other = _NEEDS.get(name, "--zones, to make nodes from the lines' ends")
         raise InputError(
-            f"{table.path}: no column is named {name}; give --column {name}=NAME, with one of "
-            + ", ".join(table.header)
+            f"{table.path}, line {table.header_line}: found no header with the columns of a link table, "
+            f"as none is named {name}; give --column {name}=NAME, "
+            f"with one of {', '.join(table.header)}; or give {other}"
         )
-    network = _read(table, mapping, layer.lines)
-    network._extra.crs = layer.crs
+    notes: list[str] = []
+    ends = line_ends.nodes(table, lines, crs, hints.snap or 0.0, notes) if drawn else None
+    network = read(table, ends or (table.ids("from"), table.ids("to")), lines, hints)
+    if (
+        drawn
+        and len(network.tail) == len(table.rows)
+        and not {"direction", "one_way"} & {*hints.mapping}
+    ):
+        notes.append(
+            "each line is one-way, as it was drawn; give --two-way, or --column one_way=NAME"
+        )
+    for line, (tail, head) in zip(network._extra.shapes or (), network.links, strict=False):
+        if line is not None:
+            network.coordinates |= {tail: tuple(line[0].tolist()), head: tuple(line[-1].tolist())}
+    network._extra.crs, network._notes = crs, network._notes + notes
     return network
 
 
-def _directions(table: Table) -> tuple[Ints, Ints]:
-    """The row behind each link, and whether it runs against that row."""
-    way = table.numbers("direction", False) if table.has("direction") else np.ones(len(table.rows))
-    for row in np.flatnonzero(~np.isin(way, (1, 0, -1)))[:1]:
-        raise InputError(f"{table.where(row)}: direction must be 1, -1, or 0 for both ways")
-    rows = np.repeat(np.arange(len(way)), np.where(way == 0, 2, 1))
-    return rows, (way[rows] == -1) | (np.diff(rows, prepend=-1) == 0)
+class _Links:
+    """The row behind each link, and whether the link runs against that row."""
 
+    def __init__(self, table: Table, two_way: bool) -> None:
+        way = np.full(len(table.rows), 0.0 if two_way else 1.0)
+        if table.has("direction"):
+            way = table.numbers("direction", False)
+        elif table.has("one_way"):
+            way = np.array(table.flags("one_way"), float)
+        for row in np.flatnonzero(~np.isin(way, (1, 0, -1)))[:1]:
+            raise InputError(f"{table.where(row)}: direction must be 1, -1, or 0 for both ways")
+        self.table, self.rows = table, np.repeat(np.arange(len(way)), np.where(way == 0, 2, 1))
+        self.backward = (way[self.rows] == -1) | (np.diff(self.rows, prepend=-1) == 0)
+        self.directed = two_way or table.has("direction") or table.has("one_way")
 
-def _read(table: Table, mapping: Any, lines: Sequence[shapes.Line]) -> Network:
-    columns.check_mapped(table, mapping)
-    table.names = columns.without_stray_b(table.names, table.header)
-    ours = "volume_capacity" in table.header
-    rows, backward = _directions(table)
-    values: dict[str, Any] = {}
-    for name in COLUMNS:
-        forth = table.numbers(name)
-        back = table.numbers(f"{name}_ba") if table.has(f"{name}_ba") else forth
-        values[name] = np.where(backward, back[rows], forth[rows])
-        for i in np.flatnonzero(np.isnan(values[name]) & (name in _REQUIRED))[:1]:
-            raise InputError(f"{table.where(rows[i])}: {name} is blank")
+    def numbers(self, name: str) -> Floats:
+        table, forth = self.table, self.table.numbers(name)
+        back = table.numbers(f"{name}_ba") if self.directed and table.has(f"{name}_ba") else forth
+        return np.where(self.backward, back[self.rows], forth[self.rows])
 
-    def by_link(cells: list[Any]) -> list[Any]:
-        return [cells[row] for row in rows.tolist()]
+    def each(self, cells: Sequence[Any]) -> list[Any]:
+        return [cells[row] for row in self.rows.tolist()]
 
-    def by_end(forth: list[Any], back: list[Any]) -> tuple[list[Any], list[Any]]:
-        pairs = list(zip(by_link(forth), by_link(back), backward.tolist(), strict=True))
+    def ends(self, tails: Sequence[Id], heads: Sequence[Id]) -> Ends:
+        pairs = list(zip(self.each(tails), self.each(heads), self.backward.tolist(), strict=True))
         return [b if flip else a for a, b, flip in pairs], [
             a if flip else b for a, b, flip in pairs
         ]
 
-    values["delay"] = by_link(table.texts("delay"))
-    if table.has("link_id") or table.has("direction"):
-        values["link_id"] = (
-            by_link(table.ids("link_id")) if table.has("link_id") else (rows + 1).tolist()
-        )
-    ends = by_end(table.ids("from"), table.ids("to"))
-    network = make_network(table.path.stem, ends, values, str(table.path), by_link(table.lines))
-    network._extra.row_word = table.row_word
-    shapes.attach(network, by_link(list(lines)), backward)
-    for line, (tail, head) in zip(network._extra.shapes or (), network.links, strict=False):
-        if line is not None:
-            network.coordinates |= {tail: tuple(line[0].tolist()), head: tuple(line[-1].tolist())}
-    if ours:
-        _read_ours(table, network)
-    network._extra.columns[str(table.path)] = table.meanings()
-    columns.keep_unread(network, table, rows.tolist())
+
+def read(
+    table: Table, ends: Ends, lines: Sequence[shapes.Line], hints: Hints, nodes: Sequence[Id] = ()
+) -> Network:
+    table.names = columns.without_stray_b(table.names, table.header)
+    links, notes = _Links(table, hints.two_way), list[str]()
+    values: dict[str, Any] = {name: links.numbers(name) for name in COLUMNS}
+    allowed, geometry = links.each(_uses(table)), _derive(links, values, hints, notes)
+    needs = {name: f"it, or {other}" for name, other in _NEEDS.items()}
+    lacking = blanks.close(values, allowed, lambda i: table.where(links.rows[i]), needs)
+    values["delay"] = list(map(str, links.each(table.ids("delay", True))))
+    values["link_id"] = links.each(
+        table.ids("link_id") if table.has("link_id") else range(1, len(table.rows) + 1)
+    )
+    places = links.each(table.lines) if table.row_word else None
+    network = make_network(
+        table.path.stem, links.ends(*ends), values, str(table.path), places, nodes
+    )
+    extra, network.uses, network._notes = network._extra, allowed if any(allowed) else None, notes
+    extra.row_word, extra.blanks, extra.has_ids = table.row_word, lacking, table.has("link_id")
+    extra.geometry = geometry
+    if geometry and not geometry.timed.all():
+        extra.units = f"{geometry.units}; times in minutes"
+        extra.time_unit, extra.length_unit = "min", geometry.units.length
+    extra.tolls = {use: (n, v[links.rows]) for use, (n, v) in dialects.class_tolls(table).items()}
+    shapes.attach(network, links.each(lines), links.backward)
+    _read_zones(table, network, ends, hints)
+    in_formulas = {simplify(name) for own in hints.formulas.values() for name in own.variables}
+    for name in (
+        n for n in ("lanes", "free_speed") if n in hints.mapping and simplify(n) in in_formulas
+    ):
+        table.texts(name)
+    columns.check_effective(table, hints.mapping)
+    extra.columns[str(table.path)] = table.meanings()
+    columns.keep_unread(network, table, links.rows.tolist())
     return network
 
 
-def _read_ours(table: Table, network: Network) -> None:
+def _derive(
+    links: _Links, values: dict[str, Any], hints: Hints, notes: list[str]
+) -> Geometry | None:
+    """Fill blank times from lengths and speeds, and blank capacities from lanes."""
+    table, units = links.table, Units()
+    timed, unknown = ~np.isnan(values["free_flow_time"]), np.full((3, len(links.rows)), np.nan)
+    lanes, per_lane, speed = unknown
+    if table.has("free_speed") and not timed.all():
+        units = Units.find(None, None, hints.units, False)
+        given = links.numbers("free_speed")
+        speed = given * (units.sizes[1] / units.sizes[0])
+        derived = dialects.minutes(values["length"], speed)
+        values["free_flow_time"] = either(values["free_flow_time"], derived)
+        notes.append(f"{table.path}: times are length / speed in minutes, with {units}")
+        notes += units.absurdities(values["free_flow_time"], given[~timed])
+    if np.isnan(values["capacity"]).any() and (table.has("lane_capacity") or hints.lane_capacity):
+        per_lane = either(links.numbers("lane_capacity"), np.array(hints.lane_capacity or np.nan))
+        lanes = links.numbers("lanes") if table.has("lanes") else np.ones(len(per_lane))
+        values["capacity"] = either(values["capacity"], lanes * per_lane)
+        notes += [f"{table.path}: no column is named lanes, so each link has one"] * (
+            not table.has("lanes")
+        )
+    if np.isnan([lanes, speed]).all():
+        return None
+    return Geometry(units, units.sizes[0], lanes, per_lane, speed, timed)
+
+
+def _uses(table: Table) -> list[str]:
+    """A column of letters, as Emme and AequilibraE write, has c or else a for cars."""
+    column = next((name for name in ("open_to", "allowed_uses") if table.has(name)), "modes")
+    if (at := table.place(column)) is None:
+        return [""] * len(table.rows)
+    cells = {row[at].lower() for row in table.rows} - {""}
+    lettered = simplify(table.header[at]) == "modes" and not any(map(_WORDS.search, cells))
+    car = next((letter for letter in "ca" if letter in "".join(cells)), "") if lettered else ""
+    if column == "modes" and not car and not any(re.search("car|auto", cell) for cell in cells):
+        return [""] * len(table.rows)
+    texts = table.texts(column)
+    return [",".join(text.lower()).replace(car, f"{car},auto") for text in texts] if car else texts
+
+
+def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> None:
+    if "volume_capacity" in table.header:
+        own = {name: (simplify(name),) for name in _OURS if name not in hints.mapping}
+        table.names = {**table.names, **own}
+        results = (
+            i for i, name in enumerate(table.header) if columns.RESULTS.match(simplify(name))
+        )
+        table.used = dict.fromkeys(results, "a result") | table.used
     zones: dict[Any, dict[Any, None]] = {}
-    for end in _ENDS:
-        cells = table.ids(end), table.ids(f"{end}_zone", True), table.numbers(f"{end}_through")
-        for node, zone, through in zip(*cells, strict=True):
+    for end, nodes in zip(_ENDS, ends, strict=True):
+        cells = table.ids(f"{end}_zone", True), table.numbers(f"{end}_through")
+        for node, zone, through in zip(nodes, *cells, strict=True):
             if zone != "":
                 zones.setdefault(zone, {})[node] = None
             network.no_through.update([node] if through == 0 else [])
     network.zones = {zone: list(nodes) for zone, nodes in zones.items()} or None
-    network.uses = table.texts("open_to") if table.has("open_to") else None
-    results = (i for i, name in enumerate(table.header) if columns.RESULTS.match(simplify(name)))
-    table.used = dict.fromkeys(results, "a result") | table.used

@@ -1,6 +1,7 @@
 """Turns: GMNS's movement.csv, a table of our own, or a mapping."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -29,15 +30,14 @@ _NAMES = {
 }
 _LANES = ("startiblane", "endiblane", "startoblane", "endoblane", "iblane", "oblane")
 _BANS = ("ban", "banned", "prohibited")
-_FLAGS = dict.fromkeys(("1", "true", "yes", "t"), True) | dict.fromkeys(
-    ("", "0", "false", "no", "f"), False
-)
+_BY_LETTERS = _NAMES | columns.NODE_LETTERS  # Cube's table, in which -1 is a ban.
+_KINDS = re.compile("|left|right|thru|through|straight|uturn|merge|diverge|other.*|[lrtu]")
 _TAPLITE_BAN = 10  # It reads a penalty of this many seconds, or more, as a ban.
 
 
 class _Junctions:
-    def __init__(self, network: Network) -> None:
-        self.network, self.index = network, LinkIndex(network)
+    def __init__(self, network: Network, notes: list[str]) -> None:
+        self.network, self.index = network, LinkIndex(network, notes)
         self.tail, self.head = network.tail.tolist(), network.head.tolist()
 
     def find(self, first: Any, second: Any, via: Any, where: str) -> list[tuple[int, int]]:
@@ -70,7 +70,7 @@ def _checked(penalty: Any, where: str) -> float:
 
 def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
     if isinstance(source, Mapping):
-        return _from_mapping(source, network)
+        return _from_mapping(source, network, notes)
     try:
         path = Path(source)
     except TypeError:
@@ -78,8 +78,8 @@ def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
     return read_table(path, network, network._extra.encoding, notes)
 
 
-def _from_mapping(turns: Mapping[Any, Any], network: Network) -> list[Movement]:
-    junctions, rows = _Junctions(network), []
+def _from_mapping(turns: Mapping[Any, Any], network: Network, notes: list[str]) -> list[Movement]:
+    junctions, rows = _Junctions(network, notes), []
     for key, value in turns.items():
         where = f"the turn {key!r}"
         if not isinstance(key, tuple) or len(key) not in (2, 3):
@@ -94,40 +94,57 @@ def _from_mapping(turns: Mapping[Any, Any], network: Network) -> list[Movement]:
     return rows
 
 
-def _load(path: Path, encoding: str | None) -> Table:
-    text = read_text(path, encoding)
-    for required in (("from_link", "to_link"), ("from", "via", "to")):
-        if table := Table.with_columns(path, text, _NAMES, required):
-            table.blank_out("nan")
-            return table
-    raise InputError(
-        f"{path}, line 1: found no header with the columns from_link and to_link, or from, via and to"
-    )
+def _load(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
+    by_nodes = "from", "via", "to"
+    forms = (_NAMES, ("from_link", "to_link")), (_NAMES, by_nodes), (_BY_LETTERS, by_nodes)
+    table = columns.load(path, read_text(path, encoding), mapping, "turns", *forms)
+    table.blank_out("nan")
+    return table
 
 
-def _penalties(table: Table, gmns: bool) -> list[float]:
+def _penalties(table: Table, gmns: bool, notes: list[str]) -> list[float]:
+    """Once the turns themselves have been read."""
     if not (gmns or table.has("penalty") or table.has("banned")):
-        raise InputError(f"{table.path}, line {table.header_line}: no column is named penalty")
-    found = []
-    for row, (text, flag) in enumerate(
-        zip(table.texts("penalty"), table.ids("banned", True), strict=True)
+        if len(table.used) < len(table.header):
+            raise InputError(
+                f"{table.path}, line {table.header_line}: no column is named penalty; give --column turns.penalty=NAME"
+            )
+        notes.append(f"{table.path} has no penalties, so each turn in it is banned")
+        return [math.inf] * len(table.rows)
+    found, kinds = [], list(map(simplify, table.texts("type")))
+    bans = {*_BANS, *["-1"] * (table.names["via"] == ["b"])}
+    for row, (text, banned) in enumerate(
+        zip(table.texts("penalty"), table.flags("banned"), strict=True)
     ):
-        banned = _FLAGS.get(str(flag).lower())
-        if banned is None:
-            raise InputError(f"{table.where(row)}: banned is {flag!r}; it must be true or false")
-        if not (gmns or text or table.has("banned")):
+        banned |= str(as_id(text.lower())) in bans or kinds[row] in _BANS
+        if not (gmns or text or banned or table.has("banned")):
             raise InputError(f"{table.where(row)}: penalty is blank; give a time, or 'ban'")
-        banned |= text.lower() in _BANS
         number = math.inf if banned else table.number(text or "0", row, "penalty")
         found.append(_checked(number, table.where(row)) / (60 if gmns else 1))
+    if strange := sorted(kind for kind in set(kinds) - set(_BANS) if not _KINDS.fullmatch(kind)):
+        notes.append(f"{table.path}: these types of turn have no effect: {listed(strange)}")
     return found
+
+
+def _conflicts(rows: list[Movement]) -> list[str]:
+    """A note on turns that one row bans and another allows."""
+    bans = {(*row[:2], row.traffic_class): row for row in rows if row.penalty == math.inf}
+    twice = [
+        row for row in rows if row.penalty < math.inf and (*row[:2], row.traffic_class) in bans
+    ]
+    return [
+        f"{row.where}: this row allows a turn that another bans, as {len(twice):,} rows do. Rows for one "
+        "turn are taken for its lanes, so the turn stays open"
+        for row in twice[:1]
+    ]
 
 
 def read_table(
     path: Path, network: Network, encoding: str | None, notes: list[str], asked: bool = True
 ) -> list[Movement]:
     """Unless the file was `asked` for, a row that fits no turn and restricts nothing gets only a note."""
-    table, junctions = _load(path, encoding), _Junctions(network)
+    mapping = network._extra.mappings.get("turns", {}) if asked else {}
+    table, junctions = _load(path, encoding, mapping), _Junctions(network, notes)
     header = list(map(simplify, table.header))
     gmns, via = "iblinkid" in header, table.ids("via", True)
     links: Any = (
@@ -138,7 +155,8 @@ def read_table(
             for u, v, w in zip(table.ids("from"), via, table.ids("to"), strict=True)
         )
     )
-    cells = _penalties(table, gmns), table.ids("class", True), table.texts("allowed_uses")
+    names = table.ids("class", True)
+    cells = _penalties(table, gmns, notes), names, table.texts("allowed_uses")
     rows, stray = [], []
     for row, ((first, second), penalty, name, uses, kind) in enumerate(
         zip(links, *cells, table.texts("type"), strict=True)
@@ -155,7 +173,8 @@ def read_table(
         rows += [Movement(*pair, penalty, where, str(name), uses, u_turn) for pair in pairs]
     table.used |= {i: "a lane" for i, name in enumerate(header) if name in _LANES}
     network._extra.columns = network._extra.columns | {str(path): table.meanings()}
-    notes += columns.unread_columns(table)
+    columns.check_effective(table, mapping)
+    notes += columns.unread_columns(table) + _conflicts(rows)
     notes += [f"{path}: the network has no such turns as on lines {listed(stray)}"] * bool(stray)
     notes += [f"{path} lists no turns"] * (not table.rows)
     if gmns:

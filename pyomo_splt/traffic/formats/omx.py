@@ -12,7 +12,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
-from pyomo_splt.traffic.ids import Id, as_id, check_size
+from pyomo_splt.traffic.ids import LIMITS, Id, as_id, check_size, printable
 
 _ROWS = 256  # Read at a time.
 
@@ -38,6 +38,15 @@ def _missing_value(data: Any, path: Path) -> Any:
         raise InputError(f"{path}: the NA attribute of {data.name} is not a number") from None
 
 
+def _check_pairs(data: Any, path: Path) -> None:
+    """A few compressed bytes can declare more trips than memory holds, so count them before keeping any."""
+    count, marker = 0, _missing_value(data, path)
+    for i in range(0, len(data), _ROWS) if data.size > LIMITS["pairs"] else ():
+        cells = data[i : i + _ROWS]
+        count += int(np.count_nonzero((cells > 0) & (cells != marker)))
+        check_size("pairs", count, f"{path}, in its first {i + len(cells):,} rows")
+
+
 def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zero: bool) -> Demand:
     try:
         with h5py.File(path, "r") as file:
@@ -49,6 +58,7 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
             ):
                 raise InputError(f"{path}: {data.name} is not a square matrix of numbers")
             check_size("zones", data.shape[0], str(path))
+            _check_pairs(data, path)
             numbered = lookup is None and not len(file.get("lookup", ()))
             ids = (
                 range(1, len(data) + 1)
@@ -90,8 +100,11 @@ def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
         data, lookup = file.create_group("data"), file.create_group("lookup")
-        lookup["zone"] = np.array(zones if whole else [str(zone).encode() for zone in zones])
+        lookup["zone"] = np.array(zones if whole else [printable(zone).encode() for zone in zones])
         for name, matrix in matrices.items():
             # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
             # Compression would save a fifth of the space, and take longer than the skims did.
-            data.create_dataset(name.replace("/", "_"), data=matrix, chunks=True)
+            name = printable(name).replace("/", "_")
+            while name in data or name in ("", "."):
+                name += "_"
+            data.create_dataset(name, data=matrix, chunks=True)

@@ -11,14 +11,13 @@ from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.tables import Choices
-from pyomo_splt.traffic.ids import Id, as_id, check_size
+from pyomo_splt.traffic.ids import Id, as_id
 
 _SAMPLE = 10_000  # Rows, which show whether an unread column could matter.
 
 
 def read_demand(path: Path, choices: Choices) -> Demand:
-    whole = gis.read_arrow(path)
-    check_size("pairs", whole.num_rows, str(path))
+    whole = gis.read_arrow(path, "pairs")
     sample = Features(path, whole.slice(0, _SAMPLE).to_pydict())
     sample.names, found = choices.names, []
     for name, flag in zip(

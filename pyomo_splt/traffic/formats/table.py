@@ -33,6 +33,9 @@ _TELLING = {
     )
     for mark, other in (".,", ",.")
 }
+_FLAGS = dict.fromkeys(("1", "true", "yes", "t", "y"), True) | dict.fromkeys(
+    ("", "0", "false", "no", "f", "n"), False
+)
 _NUMERIC = re.compile(r"[-+−.,\d]")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -193,6 +196,17 @@ class Table:
         known = {text: self.identify(text) for text in set(texts)}
         return [known[text] for text in texts]
 
+    def flags(self, column: str) -> list[bool]:
+        """A blank is false."""
+        cells = self.ids(column, True)
+        found = [_FLAGS.get(str(cell).lower()) for cell in cells]
+        if None in found:
+            row = found.index(None)
+            raise InputError(
+                f"{self.where(row)}: {column} is {cells[row]!r}; it must be true or false"
+            )
+        return found  # type: ignore[return-value]
+
     def numbers(self, column: str, blanks: bool = True) -> Floats:
         """A blank is NaN, where allowed. The text NaN is always refused."""
         texts = self.texts(column)
@@ -239,23 +253,27 @@ class Features(Table):
 
     def __init__(self, path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
         self.path, self.delimiter, self.header_line, self.header = path, ",", 1, list(columns)
-        self.rows = [
-            ["" if cell is None or cell != cell else str(cell).strip() for cell in row]
-            for row in zip(*columns.values(), strict=True)
-        ]
+        self.rows = [list(map(_as_cell, row)) for row in zip(*columns.values(), strict=True)]
         self.lines, self.names, self.used = list(range(1, len(self.rows) + 1)), {}, {}
+
+
+def _as_cell(value: Any) -> str:
+    if isinstance(value, list | tuple | set | np.ndarray):
+        return ";".join(map(_as_cell, value))
+    return "" if value is None or value != value else str(value).strip()
 
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    if isinstance(cell, int | float):
+    if cell is None or isinstance(cell, int | float):
         return cell
-    return f"'{cell}" if str(cell).startswith(_FORMULA) else cell
+    text = str(cell).replace("\r", "\n")  # The writer would not quote a lone carriage return.
+    return f"'{text}" if str(cell).startswith(_FORMULA) else text
 
 
 def write_table(path: PathLike, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
     """Floats are written with the digits that read back to the same value."""
-    with atomic(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+    with atomic(path) as scratch, open(scratch, "w", -1, "utf-8", "backslashreplace", "") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_as_text, header))
         writer.writerows(map(_as_text, row) for row in rows)

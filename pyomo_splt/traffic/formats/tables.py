@@ -67,9 +67,13 @@ class Choices(NamedTuple):
         }
 
 
-def read_classes(path: Path, encoding: str | None) -> tuple[list[dict[str, Any]], list[str]]:
+def read_classes(
+    path: Path, encoding: str | None, mapping: dict[str, Any]
+) -> tuple[list[dict[str, Any]], list[str]]:
     """For each row: TrafficClass's fields, with `demand` a path, and `matrix`. Then any notes."""
-    table = Table.named(path, read_text(path, encoding), _CLASS_NAMES, ("name", "demand"))
+    table = columns.load(
+        path, read_text(path, encoding), mapping, "classes", (_CLASS_NAMES, ("name", "demand"))
+    )
     if "modetype" not in map(simplify, table.header):
         table.refuse_misspelt()
     numbers = {name: table.numbers(name) for name in _CLASS_NUMBERS}

@@ -24,6 +24,19 @@ _FOREIGN = {
     b"PAR1": "a Parquet file",
     b"\x00\x00\x27\x0a": "a shapefile",
     b"\x89HDF": "an HDF5 file",
+    b"fgb\x03": "a FlatGeobuf file",
+    b"!table": "a MapInfo file",
+}
+_BY_SUFFIX = {
+    ".aem": "an AequilibraE matrix (.aem)",
+    ".xml": "XML",
+    **{f".{name.lower()}": f"{name}, a kind of XML" for name in ("GML", "KML", "KMZ", "GPX")},
+    **dict.fromkeys((".osm", ".pbf"), "an OpenStreetMap extract, of which OSMnx can make a graph"),
+    **dict.fromkeys((".feather", ".arrow", ".arrows"), "an Arrow file"),
+    ".mif": "a MapInfo file",
+    ".dxf": "a DXF drawing",
+    ".mdb": "an Access database",
+    ".vrt": "a GDAL virtual layer",
 }
 _XML = re.compile(r"[\W]*?<(\?xml|!doctype|[\w:]+(\s+[\w:]+=|>\s*<[\w:]+[\s>/]))", re.IGNORECASE)
 
@@ -32,9 +45,9 @@ def refuse_foreign(path: Path) -> None:
     """Name a format that is not read."""
     start = read_bytes(path, 16)
     kind = next((kind for magic, kind in _FOREIGN.items() if start.startswith(magic)), None)
-    if path.suffix.lower() == ".aem":
-        kind = "an AequilibraE matrix (.aem)"
-    elif path.suffix.lower() == ".xml" or _XML.match(glimpse(path).lstrip("ï»¿")):
+    if path.suffix.lower() in _BY_SUFFIX:
+        kind = _BY_SUFFIX[path.suffix.lower()]
+    elif _XML.match(glimpse(path).lstrip("ï»¿")):
         kind = "XML"
     if kind:
         raise InputError(

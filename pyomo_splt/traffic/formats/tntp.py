@@ -12,7 +12,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
-from pyomo_splt.traffic.formats.columns import could_matter, unread_note
+from pyomo_splt.traffic.formats.columns import could_matter, unread_link_note
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.ids import as_id, check_size
 from pyomo_splt.traffic.network import Network, make_network
@@ -78,7 +78,7 @@ def _split(path: Path, notes: list[str]) -> tuple[dict[str, float], str, int]:
             if name != "FIRST THRU NODE" and not -1 <= tags[name] < np.inf:
                 raise InputError(f"{where}: <{name}> cannot be {tags[name]}")
         elif could_matter(name, [tag[2].strip(" \t;")]) and "HEADER" not in name:
-            notes += unread_note(path, [f"<{name}>"])
+            notes += unread_link_note(path, [f"<{name}>"])
     return tags, text[end.end() :], text.count("\n", 0, end.end()) + 1
 
 
@@ -140,7 +140,7 @@ def read_network(path: Path) -> Network:
     network = make_network(name, (tail, head), columns, str(path), lines, nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
     network._settings, network._notes = _settings(tags), notes
-    network._notes += unread_note(path, ["lanes"] * ("lane" in header))
+    network._notes += unread_link_note(path, ["lanes"] * ("lane" in header))
     network._extra.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
     if "toll" in columns:
         network._extra.attributes = {"speed": table[:, 8].copy(), "type": table[:, 9].copy()}

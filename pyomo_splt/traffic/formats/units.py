@@ -1,4 +1,4 @@
-"""The units of a GMNS network's lengths and speeds, and whether the times that follow are sane."""
+"""The units of a network's lengths and speeds, and whether the times that follow are sane."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -25,13 +25,16 @@ class Units(NamedTuple):
     speed: str = ""
 
     @staticmethod
-    def find(config: Path, encoding: str | None, given: "Units", taplite: bool) -> "Units":
+    def find(config: Path | None, encoding: str | None, given: "Units", taplite: bool) -> "Units":
         """The user's units come first, then config.csv's, then TAPLite's metres and km/h."""
-        stated = _read_config(config, encoding) or (Units("m", "kph") if taplite else Units())
+        stated = config and _read_config(config, encoding)
+        stated = stated or (Units("m", "kph") if taplite else Units())
         length = _known(given.length, METRES, "length_unit") or stated.length
         speed = _known(given.speed, METRES_AN_HOUR, "speed_unit") or stated.speed
         if bool(length) != bool(speed):
-            raise InputError(f"{config} gives no units, so name both length_unit and speed_unit")
+            raise InputError(
+                f"{config or 'the network'} gives no units, so name both length_unit and speed_unit"
+            )
         return Units(length, speed)
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.solution import Iteration
+from pyomo_splt.traffic.ids import printable
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 
@@ -62,7 +63,7 @@ def scatter(fit: Validation) -> str:
     ]
     parts += [
         f'<circle cx="{70 + scale * count:.1f}" cy="{410 - scale * flow:.1f}" r="3" fill-opacity="0.7" '
-        f'fill="{"#1f6fb2" if geh < GOOD_GEH else "#e8771f"}"><title>{escape(link)}: count {count:,.0f}, '
+        f'fill="{"#1f6fb2" if geh < GOOD_GEH else "#e8771f"}"><title>{escape(printable(link))}: count {count:,.0f}, '
         f"flow {flow:,.0f}, GEH {geh:.1f}</title></circle>"
         for link, count, flow, geh in zip(fit.links, fit.count, fit.flow, fit.geh, strict=True)
     ]

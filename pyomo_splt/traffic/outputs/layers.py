@@ -13,6 +13,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import atomic, write_text
 from pyomo_splt.traffic.formats.gis import WGS84, need
 from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.ids import printable
 from pyomo_splt.traffic.network import COLUMNS, Network
 from pyomo_splt.traffic.shapes import Shapes, to_binary
 from pyomo_splt.traffic.uses import Uses
@@ -83,7 +84,7 @@ def write_geojson(path: Path, network: Network, table: Columns) -> None:
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}, default=str))
 
 
-def _with_inputs(network: Network, table: Columns) -> dict[str, Any]:
+def with_inputs(network: Network, table: Columns) -> dict[str, Any]:
     """Arrays of the results, and of all that `read_network` needs to take the network back."""
     table = table | {name: getattr(network, name).tolist() for name in (*COLUMNS, "delay")}
     zone_of = {node: zone for zone, nodes in (network.zones or {}).items() for node in nodes}
@@ -95,18 +96,20 @@ def _with_inputs(network: Network, table: Columns) -> dict[str, Any]:
     if network.uses:
         members = Uses(network).members
         table["open_to"] = [",".join(sorted(members(text))) for text in network.uses]
-    taken = {*map(simplify, table), "fid", "geom", "geometry"}
-    table |= {
-        n: v.tolist() for n, v in network._extra.attributes.items() if simplify(n) not in taken
-    }
-    return {name: _array(cells) for name, cells in table.items()}
+    taken = {*map(simplify, table), "fid", "geom", "geometry", "alloweduses", "alloweduse"}
+    others = {n: v.tolist() for n, v in network._extra.attributes.items()}
+    for name, cells in (*others.items(), *network._extra.labels.items()):
+        if simplify(name) not in taken:
+            table[name] = cells
+            taken.add(simplify(name))
+    return {printable(name): _array(cells) for name, cells in table.items()}
 
 
 def _array(cells: list[Any]) -> Any:
     kinds = set(map(type, cells))
     if kinds == {float} or (kinds == {int} and max(map(abs, cells)) < 2**63):
         return np.array(cells)
-    return np.array(list(map(str, cells)), object)
+    return np.array(list(map(printable, cells)), object)
 
 
 def _geometry(network: Network) -> Any:
@@ -114,7 +117,7 @@ def _geometry(network: Network) -> Any:
 
 
 def write_geopackage(path: Path, network: Network, table: Columns) -> None:
-    raw, arrays = need("pyogrio.raw", "writing GeoPackage"), _with_inputs(network, table)
+    raw, arrays = need("pyogrio.raw", "writing GeoPackage"), with_inputs(network, table)
     crs = _crs(network).to_wkt() if network._extra.crs else None
     # GDAL wants the usual suffix, which the scratch file of `atomic` lacks.
     with atomic(path) as scratch, tempfile.TemporaryDirectory(dir=path.parent) as folder:
@@ -129,7 +132,7 @@ def write_geopackage(path: Path, network: Network, table: Columns) -> None:
 
 def write_parquet(path: Path, network: Network, table: Columns) -> None:
     arrow, parquet = (need(name, "writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
-    arrays = _with_inputs(network, table) | {
+    arrays = with_inputs(network, table) | {
         "geometry": arrow.array(_geometry(network), arrow.binary())
     }
     crs = _crs(network).to_json_dict() if network._extra.crs else None

@@ -2,10 +2,10 @@
 (() => {
   const source = document.getElementById("links");
   if (!source) return;
-  const { ptr, points, size, colour, colours, names, figures } = JSON.parse(source.textContent);
+  const { ptr, points, size, colour, colours, names, figures, metres, counted } = JSON.parse(source.textContent);
   const canvas = document.getElementById("map"), tip = document.getElementById("tip");
   const pen = canvas.getContext("2d"), picture = document.createElement("canvas");
-  const MARGIN = 16, REACH = 6, DEEPEST = 5000, REDRAW_MS = 120;
+  const MARGIN = 16, REACH = 6, DEEPEST = 5000, REDRAW_MS = 120, BAR = 140;
   const links = names.map((_, i) => i).filter(i => ptr[i + 1] > ptr[i]);
   const boxes = new Int32Array(4 * names.length), extent = [1, 1];
   for (const i of links) {
@@ -62,6 +62,17 @@
       [ink.strokeStyle, ink.lineWidth] = [colours[c], w];
       ink.stroke(path);
     }));
+    for (const [i, fits] of counted) {
+      const parts = [];
+      segments(i, (...part) => parts.push(part));
+      if (!parts.length) continue;
+      const [x, y, dx, dy] = parts[parts.length >> 1];
+      ink.beginPath();
+      ink.arc(x + dx / 2, y + dy / 2, 3.5, 0, 2 * Math.PI);
+      [ink.fillStyle, ink.strokeStyle, ink.lineWidth] = [fits ? "#fff" : "#000", "#000", 1];
+      ink.fill();
+      ink.stroke();
+    }
     drawn = { ...view };
     show();
   }
@@ -79,6 +90,14 @@
       pen.stroke(path);
     }
     canvas.dataset.zoom = (view.scale / whole.scale).toFixed(2);
+    if (metres) showScale(document.getElementById("scale"));
+  }
+
+  function showScale(bar) {
+    const most = BAR * metres / view.scale, unit = 10 ** Math.floor(Math.log10(most));
+    const span = unit * [5, 2, 1].find(k => k * unit <= most);
+    bar.style.width = `${span / metres * view.scale}px`;
+    [bar.textContent, bar.hidden] = [span < 1000 ? `${+span.toPrecision(1)} m` : `${span / 1000} km`, false];
   }
 
   function move(next) {

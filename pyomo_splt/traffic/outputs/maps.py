@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.formats.gis import metres_in_a_unit
 from pyomo_splt.traffic.shapes import Shapes
 
 _GRID = 1_000_000  # Points are whole numbers up to this, which keeps the page small.
+_SKETCH = "sketch"  # In place of a reference system.
 _SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
-_REGION = 5  # Coordinates that could be degrees, and span fewer, are taken for degrees.
 
 
 class Drawing(NamedTuple):
@@ -26,6 +27,7 @@ class Drawing(NamedTuple):
     key: Mapping[str, str]  # The colours, by their meanings.
     title: str
     caption: str
+    counted: Sequence[tuple[int, bool]] = ()  # Links with a count, and whether it fits.
 
 
 def _sketch(ends: Sequence[Any]) -> Shapes | None:
@@ -39,13 +41,13 @@ def _sketch(ends: Sequence[Any]) -> Shapes | None:
     return Shapes.straight(np.array([places[i] for i in range(len(place))]), *np.array(pairs).T)
 
 
-def _on_grid(points: Floats, crs: str) -> Ints:
-    """With north up, and degrees of longitude shortened to their length on the ground."""
-    xy, span = points * (1, -1), np.ptp(points, axis=0).max()
-    if (np.abs(points) <= (180, 90)).all() and (span < _REGION or "4326" in crs or "CRS84" in crs):
-        xy[:, 0] *= math.cos(math.radians(points[:, 1].mean()))
+def _on_grid(points: Floats, crs: str) -> tuple[Ints, float | None]:
+    """With north up, and distances as on the ground. Also returns the metres in one step, if known."""
+    scale = metres_in_a_unit(points, crs) if crs != _SKETCH else None
+    xy = points * (1, -1) * (1.0 if scale is None else scale)
     xy -= xy.min(axis=0)
-    return np.rint(xy * (_GRID / (xy.max() or 1.0))).astype(int)
+    step = (xy.max() or 1.0) / _GRID
+    return np.rint(xy / step).astype(int), None if scale is None else float(step)
 
 
 def _rounded(values: Any) -> list[Any]:
@@ -59,16 +61,19 @@ def draw(shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing)
     if shapes is None or not len(shapes.points):
         shapes, crs, remark = (
             _sketch(ends),
-            "",
+            _SKETCH,
             " The nodes have no coordinates, so this layout is a sketch.",
         )
     if shapes is None:
         return "<p>There is no map, as the nodes have no coordinates. Give them with --nodes.</p>"
     if missing := int((np.diff(shapes.ptr) == 0).sum()):
         remark = f" {missing:,} links have no coordinates, and are not drawn."
+    points, metres = _on_grid(shapes.points, crs)
     data = {
+        "metres": metres,
+        "counted": list(drawing.counted),
         "ptr": shapes.ptr.tolist(),
-        "points": _on_grid(shapes.points, crs).ravel().tolist(),
+        "points": points.ravel().tolist(),
         "size": np.round(drawing.size, 3).tolist(),
         "colour": drawing.colour.tolist(),
         "colours": list(drawing.key.values()),
@@ -80,9 +85,12 @@ def draw(shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing)
         f'<span><i style="background:{colour}"></i>{escape(label)}</span>'
         for label, colour in drawing.key.items()
     )
+    if drawing.counted:
+        remark += " A dot marks a count: white where GEH is under 5, and else black."
     return (
         f'<p class="key">{drawing.title}: {key}</p><div id="frame">'
         '<canvas id="map" role="img" aria-label="Map of the links"></canvas><div id="tip" hidden></div>'
+        '<div id="scale" hidden></div>'
         '<div id="zoom"><button aria-label="Zoom in">+</button><button aria-label="Zoom out">−</button>'
         '<button aria-label="Show all">□</button></div></div>'
         f"<p>{drawing.caption} Scroll to zoom, drag to pan, and point at a link for its figures.{remark}</p>"

@@ -1,16 +1,19 @@
 """One offline HTML page: of a result, or of the differences between two."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib import resources
+from itertools import islice
 from string import Template
 from typing import Any
 
 import numpy as np
 
+from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.outputs import charts, maps
-from pyomo_splt.traffic.outputs.counts import Validation
+from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 from pyomo_splt.traffic.outputs.view import ResultView
 from pyomo_splt.traffic.shapes import Shapes
 
@@ -26,6 +29,8 @@ _CHANGES = {
 }
 _HARDLY = 0.01  # Of the largest change.
 _LISTED = 15
+_NEARLY = 0.9
+_STREET = ("name", "streetname", "street", "roadname", "road", "stname")
 
 
 def _fill(title: str, facts: Mapping[str, str], notes: Iterable[str], left: str, right: str) -> str:
@@ -55,59 +60,120 @@ def _table(name: str, header: Sequence[str], *rows: Sequence[str]) -> str:
 
 
 def page(result: ResultView, summary: Mapping[str, Any], fit: Validation | None) -> str:
+    extra = result.network._extra
     facts = {
         "Status": result.status.replace("_", " "),
         "Relative gap": "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}",
         "Iterations": f"{result.iterations} in {result.solve_seconds:.2f} s",
         "Trips assigned": f"{summary['trips']:,.0f}",
-        "Total travel time": f"{summary['total_time']:,.0f}",
+        "Total travel time": f"{summary['total_time']:,.0f}{_unit(extra.time_unit)}",
+        "Delay": f"{summary['vehicle_delay']:,.0f}{_unit(extra.time_unit)}",
+        "Distance": f"{summary['vehicle_distance']:,.0f}{_unit(extra.length_unit)}",
         "Objective": "none" if result.objective is None else f"{result.objective:,.2f}",
     }
     if "proportionality" in summary:
         facts["Proportional to within"] = f"{summary['proportionality']:.1e} PCE"
     right = f"<h2>Convergence</h2>{charts.convergence(result.history)}"
     if fit is not None:
-        right += f"<h2>Counts</h2>{charts.scatter(fit)}{_table('groups', *fit._cells())}"
+        tables = (
+            _table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit._tables().values())
+        )
+        right += f"<h2>Counts</h2>{charts.scatter(fit)}{'<br>'.join(tables)}"
+    for name, groups in summary.get("totals_by", {}).items():
+        rows = ((value, *(f"{x:,.0f}" for x in own.values())) for value, own in groups.items())
+        right += f"<h2>Travel</h2>{_table('travel', (name, 'Distance', 'Time', 'Delay'), *rows)}"
     right += f"<h2>Most congested links</h2>{_congested(result)}"
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     title = f"{result.network.name}: {model}"
-    return _fill(title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result)}", right)
+    return _fill(title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result, fit)}", right)
 
 
-def _flow_map(result: ResultView) -> str:
+def _unit(name: str) -> str:
+    return f" vehicle-{name}" if name else " in the network's unit"
+
+
+def _streets(network: Network) -> list[str]:
+    named = (cells for name, cells in network._extra.labels.items() if simplify(name) in _STREET)
+    return next(named, [""] * len(network.tail))
+
+
+def _flow_map(result: ResultView, fit: Validation | None) -> str:
     network, congestible = result.network, result._scenario.delays.congestible
     most = result.flow[congestible].max(initial=0.0) or result.flow.max() or 1.0
     labels = [*(f"up to {limit:g}" for limit in _BANDS), f"over {_BANDS[-1]:g}"]
+    unit = f" ({network._extra.time_unit})" * bool(network._extra.time_unit)
+    figures = {
+        "flow": result.flow,
+        "capacity": network.capacity,
+        "volume/capacity": result.volume_capacity,
+        f"time{unit}": result.time,
+        f"free-flow time{unit}": network.free_flow_time,
+    }
+    counted = []
+    for links, count, geh in zip(fit._positions, fit.count, fit.geh, strict=True) if fit else ():
+        for name, value in (("count", count), ("GEH", geh)):
+            figures.setdefault(name, np.full(len(result.flow), np.nan))[links] = value
+        counted.append((links[0], bool(geh < GOOD_GEH)))
+    names = zip(_streets(network), network.links, network.link_ids, strict=True)
     drawing = maps.Drawing(
-        [f"{u} → {v}, link {i}" for (u, v), i in zip(network.links, network.link_ids, strict=True)],
-        {
-            "flow": result.flow,
-            "capacity": network.capacity,
-            "volume/capacity": result.volume_capacity,
-            "time": result.time,
-            "free-flow time": network.free_flow_time,
-        },
+        [f"{street}: " * bool(street) + f"{u} → {v}, link {i}" for street, (u, v), i in names],
+        figures,
         congestible * result.flow / most,
         congestible * (1 + np.searchsorted(_BANDS, result.volume_capacity)),
         {"fixed time": _GREY} | dict(zip(labels, _BAND_COLOURS, strict=True)),
         "Volume/capacity",
         f"Width shows flow, up to {most:,.0f}.",
+        counted,
     )
     return maps.draw(Shapes.on_map(network), network._extra.crs, network.links, drawing)
 
 
+def _stretches(result: ResultView, streets: list[str]) -> Iterator[list[int]]:
+    """From each worst link that is left, on along the same street while that is nearly as congested."""
+    n, ratio = result.network, result.volume_capacity
+    left = result._scenario.delays.congestible.copy()
+    for worst in np.argsort(-ratio, kind="stable").tolist():
+        if not left[worst]:
+            continue
+        stretch, left[worst] = [worst], False
+        for here, there in ((n.head, n.tail), (n.tail, n.head)):
+            while True:
+                seen = np.append(n.tail[stretch], n.head[stretch])
+                near = left & (there == here[stretch[-1]]) & (ratio > _NEARLY * ratio[worst])
+                onward = [
+                    i
+                    for i in np.flatnonzero(near)
+                    if streets[i] == streets[worst] and here[i] not in seen
+                ]
+                if not onward:
+                    break
+                stretch.append(max(onward, key=ratio.__getitem__))
+                left[stretch[-1]] = False
+            stretch.reverse()
+        yield stretch
+
+
 def _congested(result: ResultView) -> str:
-    network, congestible = result.network, np.flatnonzero(result._scenario.delays.congestible)
-    worst = congestible[np.argsort(-result.volume_capacity[congestible], kind="stable")[:_LISTED]]
-    rows = (
-        (
-            f"{network.nodes[network.tail[i]]} → {network.nodes[network.head[i]]}",
-            *(f"{values[i]:,.0f}" for values in (result.flow, network.capacity)),
-            *(f"{x[i]:.2f}" for x in (result.volume_capacity, result.time, network.free_flow_time)),
+    """A stretch has its worst link's flow, capacity and ratio, and the sum of its links' times."""
+    n, streets, rows = result.network, _streets(result.network), []
+    for links in islice(_stretches(result, streets), _LISTED):
+        i = max(links, key=result.volume_capacity.__getitem__)
+        nodes = [str(n.nodes[v]) for v in (n.tail[links[0]], *n.head[links])]
+        name = " → ".join(
+            nodes if len(nodes) < 5 else (nodes[0], f"({len(links)} links)", nodes[-1])
         )
-        for i in worst
+        rows.append((
+            f"{streets[i]}: " * bool(streets[i]) + name,
+            *(f"{values[i]:,.0f}" for values in (result.flow, n.capacity)),
+            f"{result.volume_capacity[i]:.2f}",
+            *(f"{values[links].sum():.2f}" for values in (result.time, n.free_flow_time)),
+        ))  # fmt: skip
+    unit = f", {n._extra.time_unit}" * bool(n._extra.time_unit)
+    return _table(
+        "congested",
+        ("Link", "Flow", "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}"),
+        *rows,
     )
-    return _table("congested", ("Link", "Flow", "Capacity", "V/C", "Time", "Free-flow time"), *rows)
 
 
 def difference_page(

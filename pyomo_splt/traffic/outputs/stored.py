@@ -1,15 +1,16 @@
 """A result's flows by origin, kept so that another scenario can start from them or be compared.
 
 Version 4 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
-`links` (a key for each link and then each connector), `ends`, `origins` (class and zone), `summary`,
-`link_ids` (null if the network gave none), `crs`, and `classes`, `pce` and `zones`. `turns` has the two links of
-each turn at an expanded junction, with -1 for a trip's end. `flow` and `time` are the links' results, and
-`shape_ptr` and `shape_points` their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs.
-Those of `packing.Packed` hold each origin's flows over the links and then the turns, in passenger-car
-equivalents, and `sink` has each zone's node for them.
+`links` (a key for each link and then each connector), `ends`, `origins` (class and zone), `summary`, `link_ids`
+(null if the network gave none), `crs`, `classes`, `pce`, `zones`, and `labels` (the links' other columns).
+`travel` has the links' vehicle distance, time and delay. `turns` has the two links of each turn at an expanded
+junction, with -1 for a trip's end. `flow` and `time` are the links' results, and `shape_ptr` and `shape_points`
+their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs. Those of `packing.Packed` hold
+each origin's flows over the links and then the turns, in passenger-car equivalents, and `sink` has each zone's
+node for them.
 
-Version 3 has no pairs, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks `crs`, the turns and
-the shapes, and version 1 lacks `link_ids` too.
+Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks
+`crs`, the turns and the shapes, and version 1 lacks `link_ids` too.
 """
 
 import json
@@ -46,8 +47,8 @@ _VERSION_3 = _VERSION_2._replace(
 _PACKED = ("tail", "head", "used", "given_ptr", "given_arc", "given_flow")
 _LAYOUT = _VERSION_3._replace(
     version=4,
-    header=(*_VERSION_3.header, *pairs.HEADER, "pce"),
-    arrays=(*_VERSION_3.arrays[3:], *pairs.ARRAYS, *_PACKED, "sink"),
+    header=(*_VERSION_3.header, *pairs.HEADER, "pce", "labels"),
+    arrays=(*_VERSION_3.arrays[3:], *pairs.ARRAYS, *_PACKED, "sink", "travel"),
 )
 
 
@@ -64,6 +65,8 @@ class Stored(NamedTuple):
     shapes: Shapes | None
     crs: str | None
     pairs: Pairs | None
+    travel: Floats | None
+    labels: dict[str, list[str]] | None
 
 
 def keys_of(scenario: Scenario) -> tuple[list[str], list[str]]:
@@ -164,7 +167,15 @@ def load(source: PathLike) -> Stored:
     fields |= {name: arrays[name] for name in ("flow", "time")}
     shapes = Shapes(arrays["shape_ptr"], arrays["shape_points"]) if "shape_ptr" in arrays else None
     turns = arrays.get("turns", np.zeros((0, 2), int))
-    return Stored(**fields, by_origin=by_origin, turns=turns, shapes=shapes, pairs=own)
+    return Stored(
+        **fields,
+        by_origin=by_origin,
+        turns=turns,
+        shapes=shapes,
+        pairs=own,
+        travel=arrays.get("travel"),
+        labels=header.get("labels"),
+    )
 
 
 def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:

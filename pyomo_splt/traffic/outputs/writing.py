@@ -1,17 +1,21 @@
 """A result as a folder of files. Each is written whole or not at all, and summary.json last."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
-from pyomo_splt.traffic.formats import tntp
+from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.table import write_table
-from pyomo_splt.traffic.network import Network
-from pyomo_splt.traffic.outputs import charts, counts, layers, report, stored
+from pyomo_splt.traffic.network import Network, link_column
+from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea
 from pyomo_splt.traffic.outputs.view import ResultView
 from pyomo_splt.traffic.settings import check_amount
 
@@ -33,6 +37,9 @@ class Wanted(NamedTuple):
     parquet: bool
     demand: str | None
     intrazonal: float
+    by: str | None
+    select_matrices: bool
+    subarea: Any
 
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
@@ -60,19 +67,33 @@ class Wanted(NamedTuple):
                 network.find(link)
         if self.counts is not None:
             counts.read(self.counts, network, classes, [])
+        if self.by is not None:
+            link_column(network, self.by)
+        if self.subarea is not None:
+            subarea.chosen_links(network, self.subarea, [])
+        if self.select_matrices and not self.selections:
+            raise OptionError("select_matrices needs a selection of links")
         layers.check(network, self.geopackage, self.parquet)
-
-    def notes(self, network: Network) -> list[str]:
-        return layers.geojson_notes(network) if self.geojson else []
 
 
 def _name(link: Any) -> Any:
     return ">".join(map(str, link)) if isinstance(link, tuple | list) else link
 
 
-def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
+def write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
+    """Returns the notes that the result did not have before."""
+    known = len(result.notes)
+    try:
+        return _write(result, folder, wanted)[known:]
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
+
+
+def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     table, summary, network = result.table(), result.summary(), result.network
-    summary["files"], summary["notes"] = [], summary["notes"] + wanted.notes(network)
+    summary["files"], notes = [], layers.geojson_notes(network) if wanted.geojson else []
+    if wanted.by is not None:
+        summary["totals_by"] = {wanted.by: result.totals(wanted.by)}
 
     def path(name: str) -> Path:
         summary["files"].append(name)
@@ -89,18 +110,23 @@ def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
     if wanted.routes:
         _write_routes(result, path("routes.csv"))
     if wanted.selections:
-        _write_selections(result, wanted, path("select_link.csv"), path("select_link_pairs.csv"))
+        _write_selections(result, wanted, path)
+    if wanted.subarea is not None:
+        chosen = subarea.chosen_links(network, wanted.subarea, notes)
+        trips = subarea.cordon_trips(result._scenario, result._proportional.bushes, chosen)
+        subarea.write(path("subarea"), result._scenario, table, chosen, trips)
     if wanted.turn_flows:
         _write_columns(path("turns.csv"), result.turn_flows())
     if wanted.routes or wanted.selections or wanted.turn_flows or len(result.class_flow) > 1:
         summary["proportionality"] = misfit = result.proportionality()
         if misfit > _PROPORTIONAL * result.flow.max():
-            summary["notes"].append(
+            notes.append(
                 f"the proportional routes miss a link's flow by {misfit:.3g}; solve to a smaller gap"
             )
-    fit = None if wanted.counts is None else result.compare_counts(wanted.counts)
+    fit = None if wanted.counts is None else result.compare_counts(wanted.counts, wanted.by)
+    summary["notes"] = [*result.notes, *notes, *(fit.notes if fit else ())]
     if fit is not None:
-        summary["counts"], summary["notes"] = fit.summary(), summary["notes"] + fit.notes
+        summary["counts"] = fit.summary()
         _write_columns(path("counts.csv"), fit.table())
         write_text(path("counts.svg"), charts.scatter(fit))
     if wanted.geojson:
@@ -114,6 +140,7 @@ def write(result: ResultView, folder: PathLike, wanted: Wanted) -> None:
     if wanted.report:
         write_text(path("report.html"), report.page(result, summary, fit))
     write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
+    return list(summary["notes"])
 
 
 def _write_columns(path: Path, table: dict[str, list[Any]]) -> None:
@@ -162,7 +189,7 @@ def _write_routes(result: ResultView, path: Path) -> None:
     )
 
 
-def _write_selections(result: ResultView, wanted: Wanted, flows: Path, pairs: Path) -> None:
+def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], Path]) -> None:
     network = result.network
     found = {
         name: result.select_link(*links, match=match)
@@ -175,10 +202,22 @@ def _write_selections(result: ResultView, wanted: Wanted, flows: Path, pairs: Pa
         for (ends, link_id), flow in zip(every, selection["flow"].tolist(), strict=True)
         if flow > 0
     )
-    write_table(flows, ["selected", "from", "to", "flow", "link_id"], rows)
+    write_table(path("select_link.csv"), ["selected", "from", "to", "flow", "link_id"], rows)
     trips = (
         (name, *pair, flow)
         for name, selection in found.items()
         for pair, flow in selection["pairs"].items()
     )
-    write_table(pairs, ["selected", "class", "origin", "destination", "flow"], trips)
+    write_table(
+        path("select_link_pairs.csv"), ["selected", "class", "origin", "destination", "flow"], trips
+    )
+    if wanted.select_matrices:
+        place, matrices = {zone: i for i, zone in enumerate(result.zones)}, {}
+        for (name, selection), own in product(found.items(), result.class_flow):
+            cells = [
+                (place[o], place[d], q) for (c, o, d), q in selection["pairs"].items() if c == own
+            ]
+            o, d, q = np.array(cells).reshape(-1, 3).T
+            key = f"{name}_{own}" if len(result.class_flow) > 1 else str(name)
+            matrices[key] = Demand(result.zones, o.astype(int), d.astype(int), q)
+        write_trips(path("select_link.omx"), matrices)

@@ -22,8 +22,8 @@ class ProportionalFlows:
     ) -> None:  # fmt: skip
         self.scenario, self.layout = scenario, scenario.layout
         self._balancing = Balancing(scenario, flows, choice, by_class)
-        self._bushes = list(zip(scenario.origins, self._balancing.run(), strict=False))
-        self.by_class = scenario.by_class(self._bushes)
+        self.bushes = list(zip(scenario.origins, self._balancing.run(), strict=False))
+        self.by_class = scenario.by_class(self.bushes)
         given = scenario.by_class(zip(scenario.origins, flows, strict=False))
         change = np.array([self.by_class[name] - given[name] for name in given])
         self.misfit = largest(
@@ -32,7 +32,7 @@ class ProportionalFlows:
 
     def routes(self) -> Iterator[tuple[Origin, int, list[int], float]]:
         """Each route's origin, destination, arcs and vehicles."""
-        for origin, own in self._bushes:
+        for origin, own in self.bushes:
             bush, into = self._balancing.view(own), dict[int, list[Any]]()
             share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
             for v, *arc in zip(
@@ -54,7 +54,7 @@ class ProportionalFlows:
 
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
         zones, pairs, flow = self.scenario.zones, {}, np.zeros(len(self.layout.tail))
-        for origin, own in self._bushes:
+        for origin, own in self.bushes:
             bush, due = self._balancing.view(own), self._balancing.due(origin)
             if found := select(bush, own.idx, due, groups, every):
                 flow[own.idx] += found[0]
@@ -72,7 +72,7 @@ class ProportionalFlows:
         expanded = np.isin(network.head[before], self.scenario.junctions)
         plain = before[~expanded], after[~expanded]
         even = {name: np.zeros(len(plain[0])) for name in self.by_class}
-        for origin, own in self._bushes:
+        for origin, own in self.bushes:
             on_links = own.dense(0, len(layout.tail))[: layout.links]
             even[origin.layer.name] += even_turns(network, on_links, *plain)
         flows = {name: np.empty(len(before)) for name in even}

@@ -1,0 +1,104 @@
+"""Centroids and their connectors, from a layer of zones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.extension import add_links
+from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.ids import Id
+from pyomo_splt.traffic.network import Network, fill_defaults
+from pyomo_splt.traffic.shapes import Shapes
+from pyomo_splt.traffic.uses import Uses
+
+_NAMES = {"zone_id": ("zoneid", "zone", "taz", "tazid", "id", "no")}
+
+
+def connect(network: Network, path: Path, count: int) -> None:
+    """Join each zone both ways to its nearest nodes. A polygon's own nodes come first."""
+    if network.zones is not None:
+        raise InputError(f"network {network.name} has zones of its own, so {path} cannot add them")
+    shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, path)
+    nodes = _well_joined(network)
+    places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
+    scale = gis.metres_in_a_unit(places, network._extra.crs)
+    stretch, ends, spans = np.ones(2) if scale is None else scale, [], []
+    for zone, shape in zip(ids, zones, strict=True):
+        centre = shape.centroid if shape.covers(shape.centroid) else shape.point_on_surface()
+        network.coordinates[f"zone {zone}"] = centre.coords[0][:2]
+        distance = np.hypot(*((places - centre.coords[0][:2]) * stretch).T)
+        for v in np.lexsort((distance, ~shapely.intersects_xy(shape, places)))[:count]:
+            ends += [
+                (f"zone {zone}", network.nodes[nodes[v]]),
+                (network.nodes[nodes[v]], f"zone {zone}"),
+            ]
+            spans += [distance[v]] * 2
+    if max(spans) > 10 * np.hypot(*(np.ptp(places, axis=0) * stretch)):
+        raise InputError(
+            f"{path}: {ends[np.argmax(spans)][0]} lies far from every road; check --crs"
+        )
+    pace, length = _typical(network, stretch)
+    new = add_links(network, ends, [f"connector {i + 1}" for i in range(len(ends))])
+    network.free_flow_time[new], network.length[new] = np.outer([pace, length], spans)
+    network.capacity[new], network._extra.defaulted["length"][new] = np.inf, not length
+    fill_defaults(network)
+    network.zones = {zone: [f"zone {zone}"] for zone in ids}
+    network._extra.declared = None
+    network.no_through |= {f"zone {zone}" for zone in ids}
+    network._notes.append(
+        f"{path}: each of {len(ids):,} zones is joined to {len(ends) // (2 * len(ids))} of the nearest nodes, at "
+        f"the median link's speed; the longest connector spans {max(spans):,.0f}{' m' * (scale is not None)}"
+    )
+
+
+def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:
+    if not gis.recognise(path):
+        raise InputError(f"{path}: the zones must be a GIS layer of points or polygons")
+    layer = gis.read_layer(path, None, network._extra.encoding, "Point|Polygon")
+    table, mapping, shapes = layer.table, network._extra.mappings["zones"], layer.geometries()
+    table.names = columns.renamed(_NAMES, mapping, "zones")
+    columns.check_mapped(table, mapping)
+    if not table.has("zone_id") or not table.rows:
+        raise InputError(
+            f"{path}: found no zone_id; give --column zones.zone_id=NAME, with one of {', '.join(table.header)}"
+        )
+    ids, seen = table.ids("zone_id"), set[Id]()
+    for row, (zone, shape) in enumerate(zip(ids, shapes, strict=True)):
+        if zone in seen or shape is None:
+            raise InputError(
+                f"{table.where(row)}: zone {zone} {'is listed twice' if shape else 'has no shape'}"
+            )
+        seen.add(zone)
+    network._extra.columns[str(path)] = table.meanings()
+    return ids, gis.in_system(shapes, layer.crs, network._extra.crs, path)
+
+
+def _well_joined(n: Network) -> Ints:
+    """The nodes with a place, in the largest part of the network within which cars can go anywhere."""
+    import scipy.sparse as sp  # SciPy is slow to import, and seldom needed.
+    from scipy.sparse.csgraph import connected_components
+
+    usable = np.isfinite(n.free_flow_time) & (n.capacity > 0) & ~Uses(n).barred("auto")
+    graph = sp.coo_array(
+        (np.ones(usable.sum()), (n.tail[usable], n.head[usable])), (len(n.nodes),) * 2
+    )
+    part = connected_components(graph, connection="strong")[1]
+    part = part if np.bincount(part).max() > 1 else np.zeros_like(part)
+    placed = np.array([node in n.coordinates and node not in n.no_through for node in n.nodes])
+    if not len(nodes := np.flatnonzero(placed & (part == np.bincount(part).argmax()))):
+        raise InputError(f"connectors need coordinates, and {n.name} has none; give --nodes")
+    return nodes
+
+
+def _typical(n: Network, stretch: Floats) -> Floats:
+    """The median link's time, and its length, for each unit of distance on the map."""
+    spans = np.array([
+        0.0 if line is None else np.hypot(*np.diff(line * stretch, axis=0).T).sum()
+        for line in Shapes.on_map(n).lines()
+    ])  # fmt: skip
+    known = (spans > 0) & np.isfinite(n.free_flow_time)
+    rates = np.array([n.free_flow_time, n.length])[:, known] / spans[known]
+    return np.median(rates, axis=1) if known.any() else np.zeros(2)

@@ -1,0 +1,144 @@
+"""Traffic counts, from a table or a mapping."""
+
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.ids import listed
+from pyomo_splt.traffic.network import LinkIndex, Network
+
+_NAMES = {
+    **{name: columns.LINK_NAMES[name] for name in ("from", "to")},
+    "link_id": ("linkid", "link"),
+    "count": ("count", "counts", "observed", "obscount", "obsvolume", "volume", "aadt"),
+    "class": ("class", "trafficclass"),
+    "direction": ("direction", "dir"),
+    "two_way": ("twoway", "bothways"),
+    "screenline": ("screenline",),
+}
+_BY_LETTERS = _NAMES | {"from": ("a",), "to": ("b",)}
+_WAYS = {"ab": 1, "1": 1, "ba": -1, "-1": -1, "both": 0, "0": 0, "": None}
+_DESCRIPTIVE = re.compile(
+    "name|note|comment|remark|descr|station|site|location|geom|wkt", re.IGNORECASE
+)
+
+
+class Count(NamedTuple):
+    name: str
+    links: list[int]  # Several, where one id covers both directions.
+    traffic_class: str
+    vehicles: float
+    screenline: str = ""
+
+
+def _from_file(
+    path: Path, index: LinkIndex, network: Network, notes: list[str]
+) -> Iterator[tuple[Count, str]]:
+    mapping, by_ends = network._extra.mappings.get("counts", {}), ("from", "to", "count")
+    forms = (_NAMES, by_ends), (_NAMES, ("link_id", "count")), (_BY_LETTERS, by_ends)
+    table = columns.load(path, read_text(path, network._extra.encoding), mapping, "counts", *forms)
+    table.blank_out("nan")
+    paired, ends = table.has("from") and table.has("to"), network.links
+    pairs = (
+        zip(table.ids("from"), table.ids("to"), strict=True) if paired else [None] * len(table.rows)
+    )
+    ways = [str(way).lower() for way in table.ids("direction", True)]
+    if (
+        not _WAYS.keys() >= set(ways) and "direction" not in mapping
+    ):  # As points of the compass are.
+        ways = [""] * len(ways)
+        del table.used[table.place("direction")]  # type: ignore[arg-type]
+    counts, lines = table.numbers("count"), table.ids("screenline", True)
+    cells = (
+        pairs,
+        table.ids("link_id", paired),
+        table.ids("class", True),
+        ways,
+        table.flags("two_way"),
+    )
+    for row, (pair, link_id, name, way, two_way) in enumerate(zip(*cells, strict=True)):
+        where = table.where(row)
+        if np.isnan(counts[row]):
+            continue
+        if way not in _WAYS:
+            raise InputError(f"{where}: direction is {way!r}; it must be AB, BA or both")
+        links = index.find(pair or link_id, where)
+        if (
+            pair
+            and link_id != ""
+            and not (links := sorted(set(links) & set(index.find(link_id, where))))
+        ):
+            raise InputError(f"{where}: link {link_id} does not run from {pair[0]} to {pair[1]}")
+        forth, sense = ends[links[0]], 0 if two_way else _WAYS[way]
+        if sense is not None:
+            ahead = [i for i in links if ends[i] == forth]
+            back = (
+                [i for i in links if ends[i] != forth] or index.find(forth[::-1], where)
+                if sense < 1
+                else []
+            )
+            links = ahead * (sense >= 0) + back
+        text = ">".join(map(str, pair)) if pair else str(link_id)
+        text += {0: " both ways", 1: " AB", -1: " BA", None: ""}[sense]
+        yield Count(text, links, str(name), float(counts[row]), str(lines[row])), where
+    if blank := int(np.isnan(counts).sum()):
+        notes.append(f"{path}: {blank:,} rows have no count, and are left out")
+    columns.check_effective(table, mapping)
+    network._extra.columns = network._extra.columns | {str(path): table.meanings()}
+    unread = [
+        name
+        for i, name in enumerate(table.header)
+        if i not in table.used and any(row[i] for row in table.rows)
+    ]
+    notes += columns.unread_note(path, [name for name in unread if not _DESCRIPTIVE.search(name)])
+
+
+def _from_mapping(counts: Mapping[Any, Any], index: LinkIndex) -> Iterator[tuple[Count, str]]:
+    for link, count in counts.items():
+        text = ">".join(map(str, link)) if isinstance(link, tuple) else str(link)
+        yield Count(text, index.find(link, "the counts"), "", count), f"the count of {link!r}"
+
+
+def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]) -> list[Count]:
+    index, found = LinkIndex(network, notes), []
+    if not isinstance(source, Mapping | str | os.PathLike):
+        raise OptionError(f"counts must be a file or a mapping, not {source!r}")
+    rows = (
+        _from_mapping(source, index)
+        if isinstance(source, Mapping)
+        else _from_file(Path(source), index, network, notes)
+    )
+    for own, where in rows:
+        if not (isinstance(own.vehicles, int | float | np.number) and 0 <= own.vehicles < math.inf):
+            raise InputError(
+                f"{where}: the count is {own.vehicles!r}; it must be a finite number ≥ 0"
+            )
+        if own.traffic_class not in ("", *classes):
+            raise InputError(f"{where}: there is no class {own.traffic_class!r}")
+        found.append(own)
+    if not found:
+        raise InputError(
+            f"{'the mapping' if isinstance(source, Mapping) else source}: there are no counts"
+        )
+    if summed := sum(len(own.links) > 1 and not own.name.endswith("both ways") for own in found):
+        notes.append(
+            f"{summed:,} counts name a two-way link or parallel ones, whose flows are summed"
+        )
+    seen = Counter((tuple(own.links), own.traffic_class, own.screenline) for own in found)
+    if twice := dict.fromkeys(
+        own.name for own in found if seen[tuple(own.links), own.traffic_class, own.screenline] > 1
+    ):
+        notes.append(
+            "these links are counted more than once, and each count is compared with the whole flow: "
+            + listed(list(twice))
+        )
+    return found

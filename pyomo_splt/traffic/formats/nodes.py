@@ -1,0 +1,158 @@
+"""A table of nodes, with their places and their zones: a TNTP node file, CSV, or a layer of points."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats.table import Features, Table, simplify
+from pyomo_splt.traffic.formats.text import glimpse, read_text
+from pyomo_splt.traffic.ids import Id, listed
+from pyomo_splt.traffic.network import Network
+
+Points = dict[Id, tuple[float, float]]
+NODE_NAMES = {
+    "node_id": ("nodeid", "node", "id", "n"),
+    "x": ("xcoord", "x", "lon", "longitude"),
+    "y": ("ycoord", "y", "lat", "latitude"),
+    "zone_id": ("zoneid",),
+    "node_type": ("nodetype",),
+    "is_centroid": ("iscentroid", "centroid"),
+}
+
+
+def places(table: Table) -> Points:
+    points = zip(
+        table.ids("node_id"), table.numbers("x").tolist(), table.numbers("y").tolist(), strict=True
+    )
+    return {node: (x, y) for node, x, y in points if math.isfinite(x + y)}
+
+
+def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
+    """A zone's centroids are its nodes that are marked so, or else the node that has its id."""
+    members: dict[Id, list[Id]] = {}
+    marks = zip(table.texts("node_type"), table.flags("is_centroid"), strict=True)
+    known, centroids = set(network.nodes), set[Id]()
+    for node, zone, (kind, flag) in zip(ids, table.ids("zone_id", True), marks, strict=True):
+        if node in known and (flag or kind.lower() == "centroid"):
+            centroids.add(node)
+        if node in known and zone != "":
+            members.setdefault(zone, []).append(node)
+    zones, extra = {}, network._extra
+    for zone, nodes in members.items():
+        own = [node for node in nodes if node in centroids] or [
+            node for node in nodes if node == zone
+        ]
+        zones[zone] = own or nodes
+        centroids.update(own)
+    # TAPLite gives zone 0 to the nodes that are in none.
+    extra.declared = [zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids]
+    extra.declared = extra.declared if members else [n for n in network.nodes if n in centroids]
+    network.zones, extra.members, extra.centroids = zones or None, members, centroids
+    network.no_through |= centroids if len(centroids) < len(network.nodes) else set()
+
+
+def set_first_through(network: Network, first: int) -> None:
+    centroids = sorted(node for node in network.nodes if isinstance(node, int) and node < first)
+    if first > 1 and not centroids:
+        raise InputError(f"network {network.name} has no node with a number below {first}")
+    network.no_through |= set(centroids)
+    if network.zones is None:
+        network._extra.declared = list(centroids)
+
+
+def apply(network: Network, path: Path) -> None:
+    """The file's places, which replace any shapes, and its centroids and zones."""
+    extra, mapping = network._extra, network._extra.mappings["nodes"]
+    table = read(path, extra.encoding, mapping)
+    zoned = any(any(table.texts(name)) for name in ("zone_id", "is_centroid"))
+    zoned |= "centroid" in map(str.lower, table.texts("node_type"))
+    if table.has("x") and table.has("y"):
+        network.coordinates, extra.shapes, extra.crs = places(table), None, ""
+    elif not zoned:
+        raise InputError(f"{path}: the nodes need the columns x and y, or zone_id or is_centroid")
+    if zoned and network.zones is not None:
+        network._notes.append(f"{path}: its zones are not read, as the network has its own")
+    elif zoned:
+        set_zones(network, table, table.ids("node_id"))
+        if stray := sorted(set(table.ids("node_id")) - set(network.nodes), key=str):
+            network._notes.append(f"{path}: no link touches {listed(stray)}")
+    columns.check_effective(table, mapping)
+    extra.columns[str(path)] = table.meanings()
+    network._notes += columns.unread_columns(table)
+
+
+def read(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
+    if path.is_file() and glimpse(path).lstrip("ï»¿ \t\r\n").startswith("{"):
+        table = _from_geojson(path, read_text(path, encoding))
+    elif gis.recognise(path):
+        table = _from_layer(gis.read_layer(path, None, encoding, "Point"))
+    else:
+        text = _with_tabs(path, read_text(path, encoding))
+        forms = (NODE_NAMES, ("node_id", "x", "y")), (NODE_NAMES, ("node_id",))
+        return columns.load(path, text, mapping, "nodes", *forms)
+    table.names = columns.renamed(NODE_NAMES, mapping, "nodes")
+    columns.check_mapped(table, mapping)
+    if not table.has("node_id") or "" in (ids := table.texts("node_id")):
+        row = ids.index("") if table.has("node_id") else 0
+        raise InputError(f"{path}, feature {row + 1}: expected a point with an id")
+    return table
+
+
+def _with_tabs(path: Path, text: str) -> str:
+    """TNTP has blanks between its cells, and a semicolon after them."""
+    if path.suffix.lower() == ".csv" or "," in text:
+        return text
+    text = "\n".join(
+        "\t".join(line.replace(";", " ").replace("~", " ").split()) for line in text.split("\n")
+    )
+    return "node\tx\ty\n" * text.lstrip()[:1].isdigit() + text
+
+
+def _with_places(path: Path, cells: dict[str, Any], points: list[Any]) -> Features:
+    kept = {name: own for name, own in cells.items() if simplify(name) not in ("xcoord", "ycoord")}
+    return Features(
+        path, kept | {"x_coord": [p[0] for p in points], "y_coord": [p[1] for p in points]}
+    )
+
+
+def _from_layer(layer: gis.Layer) -> Table:
+    table = layer.table
+    if not any(layer.shapes):
+        return table
+    points = [(None, None) if own is None else own.centroid.coords[0] for own in layer.geometries()]
+    cells = {name: [row[i] for row in table.rows] for i, name in enumerate(table.header)}
+    return _with_places(table.path, cells, points)
+
+
+def _from_geojson(path: Path, text: str) -> Table:
+    """It needs no extra."""
+    rows: list[dict[str, Any]] = []
+    points: list[Any] = []
+    try:
+        for feature in json.loads(text)["features"]:
+            x, y = map(float, feature["geometry"]["coordinates"][:2])
+            if not math.isfinite(x + y):
+                raise ValueError
+            rows.append({"id": feature.get("id")} | (feature.get("properties") or {}))
+            points.append((x, y))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}") from None
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
+        raise InputError(
+            f"{path}, feature {len(points) + 1}: expected a GeoJSON point with an id"
+        ) from None
+    names = dict.fromkeys(name for row in rows for name in row if row[name] is not None)
+    return _with_places(path, {name: [row.get(name) for row in rows] for name in names}, points)
+
+
+def beside(network_file: Path) -> Path | None:
+    """The node file that goes with NAME_net.tntp, by the names that the public networks use."""
+    stem = network_file.stem.lower().removesuffix("net").rstrip("_-")
+    for path in sorted(network_file.parent.iterdir(), key=lambda p: p.suffix != ".tntp"):
+        rest = path.stem.lower().removeprefix(stem).lstrip("_-")
+        if path.stem.lower().startswith(stem) and rest in ("node", "nodes", "coordinates"):
+            return path
+    return None

@@ -1,0 +1,176 @@
+"""A part of the network, with the trips that cross its cordon or stay within it.
+
+Each stretch of a route on the chosen links is one trip, from the node where it comes onto them to the node where
+it leaves them or ends. Those stretches are cheapest routes too, so the part has the same equilibrium.
+"""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Ints, Sparse
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats.matrices import write_trips
+from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.network import LinkIndex, Network
+from pyomo_splt.traffic.outputs.layers import with_inputs
+from pyomo_splt.traffic.scenario import Layer, Origin, Scenario
+from pyomo_splt.traffic.shapes import Shapes
+
+_DUST = 1e-12  # Of the flow through a node.
+
+
+def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
+    """Flags. `area` is a list of links, a table of them, a layer of polygons, or a shapely polygon."""
+    chosen, index = np.zeros(len(network.tail), bool), LinkIndex(network, notes)
+    if isinstance(area, str | os.PathLike) and gis.recognise(Path(area)):
+        layer = gis.read_layer(Path(area), None, network._extra.encoding, "Polygon")
+        chosen = _touching(
+            network, gis.in_system(layer.geometries(), layer.crs, network._extra.crs, Path(area))
+        )
+    elif isinstance(area, str | os.PathLike):
+        forms = ((columns.LINK_NAMES, key) for key in (("from", "to"), ("link_id",)))
+        table = columns.load(
+            Path(area), read_text(Path(area), network._extra.encoding), {}, "a link", *forms
+        )
+        paired = table.has("from") and table.has("to")
+        links: Any = (
+            zip(table.ids("from"), table.ids("to"), strict=True) if paired else table.ids("link_id")
+        )
+        chosen[
+            [i for row, link in enumerate(links) for i in index.find(link, table.where(row))]
+        ] = True
+    elif hasattr(area, "geom_type"):
+        chosen = _touching(network, [area])
+    elif isinstance(area, Iterable):
+        chosen[[i for link in area for i in index.find(link, "the subarea")]] = True
+    else:
+        raise OptionError(f"subarea must be a file, a list of links or a polygon, not {area!r}")
+    if not chosen.any():
+        raise InputError(f"the subarea holds no link of network {network.name}")
+    return chosen
+
+
+def _touching(network: Network, polygons: list[Any]) -> Ints:
+    shapely, lines = gis.need("shapely", "a subarea's polygon"), Shapes.on_map(network).lines()
+    if all(line is None for line in lines):
+        raise InputError(f"a polygon needs coordinates, and {network.name} has none; give --nodes")
+    tree = shapely.STRtree([None if line is None else shapely.linestrings(line) for line in lines])
+    return np.isin(np.arange(len(lines)), tree.query(polygons, "intersects")[1])
+
+
+def cordon_trips(
+    scenario: Scenario, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
+) -> dict[str, Demand]:
+    """By class, between the network's nodes. A bush lists its arcs with their heads in topological order."""
+    n, layout = scenario.network, scenario.layout
+    kept = np.append(chosen, False)
+    inside = layout.by_arc(chosen, kept[layout.before] & kept[layout.after]) > 0
+    node = np.zeros(layout.nodes, int)
+    node[layout.tail[: layout.links]], node[layout.head[: layout.links]] = n.tail, n.head
+    trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in scenario.layers}
+    for origin, own in bushes:
+        tail, head, within = (
+            layout.tail[own.idx],
+            layout.head[own.idx],
+            inside[own.idx] & (own.value > 0),
+        )
+        through = np.fmax(*(np.bincount(end, own.value, layout.nodes) for end in (tail, head)))
+        tail, head, flow = tail[within], head[within], own.value[within]
+        arriving, leaving = (np.bincount(end, flow, layout.nodes) for end in (head, tail))
+        came: dict[int, dict[int, float]] = {}  # By node: the flow from each place of entry.
+        for u, v, share in zip(
+            tail.tolist(), head.tolist(), (flow / through[tail]).tolist(), strict=True
+        ):
+            mix = came.setdefault(v, {})
+            for entry, amount in (*came.get(u, {}).items(), (node[u], through[u] - arriving[u])):
+                if amount > _DUST * through[u]:
+                    mix[entry] = mix.get(entry, 0.0) + share * amount
+        found = trips[origin.layer.name]
+        for v, mix in came.items():
+            for entry, amount in (
+                mix.items() if (exits := 1 - leaving[v] / through[v]) > _DUST else ()
+            ):
+                found[entry, node[v]] = (
+                    found.get((entry, node[v]), 0.0) + exits * amount / origin.layer.pce
+                )
+    used = np.unique([end for found in trips.values() for pair in found for end in pair]).astype(
+        int
+    )
+    return {
+        name: Demand(
+            [n.nodes[v] for v in used],
+            *np.searchsorted(used, np.array(list(found), int).reshape(-1, 2).T),
+            np.array(list(found.values())),
+        )  # type: ignore[call-arg]
+        for name, found in trips.items()
+    }
+
+
+def write(
+    folder: Path,
+    scenario: Scenario,
+    table: dict[str, list[Any]],
+    chosen: Ints,
+    trips: dict[str, Demand],
+) -> None:
+    """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
+    n, links = scenario.network, np.flatnonzero(chosen)
+    cells = {name: values[links].tolist() for name, values in with_inputs(n, table).items()}
+    cells = {name: own for name, own in cells.items() if name not in ("from_zone", "to_zone")}
+    lines = Shapes.on_map(n).lines()
+    cells["geometry"] = [
+        ""
+        if lines[i] is None
+        else f"LINESTRING ({', '.join(f'{x!r} {y!r}' for x, y in lines[i].tolist())})"  # type: ignore[union-attr]
+        for i in links
+    ]
+    cells |= {
+        column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
+        for column, tolls in n._extra.tolls.values()
+    }
+    write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
+    names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
+    write_trips(folder / "trips.csv", {names[name]: own for name, own in trips.items()})
+    header = ["name", "demand", "matrix", "pce", "toll_weight", "distance_weight", "use", "closed"]
+    rows = (
+        (
+            own.name,
+            "trips.csv",
+            names[own.name],
+            own.pce,
+            *own.weights,
+            own.use,
+            _closed(n, own, chosen),
+        )
+        for own in scenario.layers
+    )
+    write_table(folder / "classes.csv", header, rows)
+    layout, kept = scenario.layout, np.append(chosen, False)
+    turns = [
+        (
+            n.link_ids[i],
+            n.link_ids[j],
+            n.nodes[n.head[i]],
+            "ban" if penalty == np.inf else penalty,
+            own.name,
+        )
+        for own in scenario.layers
+        for i, j, penalty in zip(layout.before, layout.after, own.penalty.tolist(), strict=True)
+        if penalty and kept[i] and kept[j]
+    ]
+    if turns:
+        write_table(
+            folder / "turns.csv", ["from_link", "to_link", "via", "penalty", "class"], turns
+        )
+
+
+def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
+    ends = network.links
+    return " ".join("{}>{}".format(*ends[i]) for i in layer.closed if chosen[i])

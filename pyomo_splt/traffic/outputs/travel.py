@@ -1,0 +1,47 @@
+"""Vehicle distance, time and delay: in all, and by a column of the links."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+
+MEASURES = ("vehicle_distance", "vehicle_time", "vehicle_delay")
+Totals = dict[str, float]
+
+
+def on_links(vehicles: Floats, length: Floats, time: Floats, free_flow_time: Floats) -> Floats:
+    """A row for each measure. Delay is the time beyond the free-flow time."""
+    used, travel = vehicles > 0, np.zeros((len(MEASURES), len(vehicles)))
+    travel[:, used] = vehicles[used] * [length[used], time[used], time[used] - free_flow_time[used]]
+    return np.nan_to_num(travel, posinf=0.0)
+
+
+def in_all(travel: Floats) -> Totals:
+    return dict(zip(MEASURES, travel.sum(axis=1).tolist(), strict=True))
+
+
+def grouped(travel: Floats, values: Sequence[str]) -> dict[str, Totals]:
+    """Numbers come in their order, and before words."""
+    place = {
+        value: i
+        for i, value in enumerate(
+            sorted(set(values), key=lambda v: (len(v) if v.isdigit() else 99, v))
+        )
+    }
+    group = np.array([place[value] for value in values])
+    sums = np.array([np.bincount(group, row) for row in travel])
+    return {value: in_all(sums[:, [i]]) for value, i in place.items()}
+
+
+def changes(
+    before: Mapping[str, Totals], after: Mapping[str, Totals]
+) -> dict[str, dict[str, tuple[float, float]]]:
+    """For each value and measure, its totals before and after."""
+    return {
+        value: {
+            name: (before.get(value, {}).get(name, 0.0), after.get(value, {}).get(name, 0.0))
+            for name in MEASURES
+        }
+        for value in {**before, **after}
+    }
