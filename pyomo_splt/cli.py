@@ -90,6 +90,26 @@ def _assign(given: argparse.Namespace) -> int:
     return 0 if result.status == "converged" else 1
 
 
+def _estimate(given: argparse.Namespace) -> int:
+    if given.classes and not (given.counted or given.counts):
+        given.demand, given.counted = None, given.demand
+    given.counts = given.counted or given.counts
+    network, prior = _network(given), _demand(given)
+    if prior is None or given.counts is None:
+        raise InputError("give a network, a prior demand and counts")
+    keywords = {
+        name: getattr(given, name) for name in (*SETTINGS, "prior_weight", "steps", "threads")
+    }
+    found = traffic.estimate_demand(
+        network, prior, given.counts, tee=partial(_tell_briefly, True), **keywords
+    )
+    found.write(given.out, given.write_demand)
+    for note in found.fit_after.notes:
+        _tell(f"warning: {note}")
+    print(f"{found}; the trips are in {Path(given.out, f'trips.{given.write_demand}')}")
+    return 0 if found.result.status == "converged" else 1
+
+
 def _tell_briefly(quiet: bool, line: str) -> None:
     if line.startswith("warning") or (line.startswith("dashboard") and not quiet):
         _tell(line)
@@ -114,7 +134,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # A name that the terminal cannot show is no error.
         sys.stdout.reconfigure(errors="backslashreplace")
     given = flags.parse(arguments)
-    commands = {"assign": _assign, "check": _check, "compare": _compare, "fetch": _fetch}
+    commands = {
+        "assign": _assign,
+        "check": _check,
+        "compare": _compare,
+        "fetch": _fetch,
+        "estimate": _estimate,
+    }
     try:
         if getattr(given, "demand_model", None):
             given.demand_model = demand_models.parse(given.demand_model, Path())

@@ -160,6 +160,11 @@ def _add_assign(parser: Any) -> None:
         metavar="FILE",
         help="write the network and the trips of these links, or of a polygon",
     )
+    add(
+        "--capacity-value",
+        action="store_true",
+        help="add the total time that more capacity on each link would save",
+    )
     add("--geopackage", action="store_true", help="write the links as GeoPackage")
     add("--parquet", action="store_true", help="write the links as GeoParquet")
     add("--geojson", action="store_true", help="write the links as GeoJSON")
@@ -186,6 +191,28 @@ def _add_assign(parser: Any) -> None:
     )
 
 
+def _add_estimate(parser: Any) -> None:
+    _add_inputs(parser)
+    add = parser.add_argument
+    add("counted", nargs="?", metavar="counts", help="a CSV file of counts; or give --counts")
+    add(
+        "--prior-weight",
+        type=float,
+        default=0.05,
+        metavar="X",
+        help="of the given demand, beside the counts (default 0.05)",
+    )
+    add("--steps", type=int, default=40, metavar="N", help="the most adjustments (default 40)")
+    add("--threads", metavar="N", help=DECLARED["threads"].metadata["doc"])
+    add(
+        "--write-demand",
+        choices=("omx", "csv"),
+        default="csv",
+        help="the new trips' format (default csv)",
+    )
+    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
+
+
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "pyomo-splt", description="Traffic assignment with a certified gap."
@@ -194,6 +221,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     command = partial(commands.add_parser, allow_abbrev=False)
     _add_assign(command("assign", help="assign a demand to a network"))
+    _add_estimate(command("estimate", help="adjust a demand to traffic counts"))
     _add_inputs(command("check", help="show how the files are read, and what looks wrong"))
     compare = command("compare", help="show what changed between two results")
     compare.add_argument("before", help="a folder that assign wrote")

@@ -11,6 +11,7 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse
 
 class Status(enum.StrEnum):
     CONVERGED = "converged"
+    LOCALLY_OPTIMAL = "locally_optimal"  # Only of a design.
     STALLED = "stalled"
     TIME_LIMIT = "time_limit"
     ITERATION_LIMIT = "iteration_limit"

@@ -14,7 +14,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core import Suffix, SymbolMap
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.PyomoModel import ModelSolution
-from pyomo.opt import SolutionStatus, SolverStatus
+from pyomo.opt import SolutionStatus, SolverStatus, TerminationCondition
 
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.plugin.solver import Splt
@@ -66,6 +66,9 @@ class LegacySplt(LegacySolverWrapper, Splt):
         results = Splt.solve(self, model, load_solutions=False, solver_options=options, **keywords)
         legacy, solution = self._map_results(model, results)
         info, loader = results.extra_info, results.solution_loader
+        if info.locally_optimal:
+            legacy.solver.termination_condition = TerminationCondition.locallyOptimal
+            solution.status = SolutionStatus.locallyOptimal
         legacy.problem.name, legacy.solver.name = model.name, self.name
         legacy.problem.number_of_variables = info.variables
         legacy.problem.number_of_constraints = info.constraints

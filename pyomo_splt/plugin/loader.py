@@ -10,11 +10,12 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from pyomo.core.staleflag import StaleFlagManager
 
 if TYPE_CHECKING:
+    from pyomo_splt.plugin.design.search import Design
     from pyomo_splt.plugin.run import Outcome
 
 
 class Loader(SolutionLoader):
-    def __init__(self, model: Any, outcome: "Outcome") -> None:
+    def __init__(self, model: Any, outcome: "Outcome | Design") -> None:
         self._pyomo_model, self._outcome = model, outcome
         self._flat: Any = outcome.flat  # It is there whenever there is a point.
 
@@ -35,8 +36,8 @@ class Loader(SolutionLoader):
         pairs = self._pairs(self._outcome.x, wanted)
         if wanted is not None:
             return pairs
-        solved = zip(self._flat.hidden, self._outcome.flows, strict=True)
-        return chain(pairs, (hidden.flows._offer(own) for hidden, own in solved))
+        solved = zip(self._flat.components, self._outcome.flows, strict=True)
+        return chain(pairs, (component._offer(own) for component, own in solved))
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         for variable, number in self._values(vars_to_load):
@@ -59,7 +60,7 @@ class Loader(SolutionLoader):
 
     def solved_flows(self) -> list[Any]:
         """Whoever keeps the values for later must keep these too."""
-        return self._outcome.flows
+        return list(self._outcome.flows)
 
     def has_duals(self) -> bool:
         return self._outcome.has_duals

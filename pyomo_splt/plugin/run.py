@@ -31,7 +31,7 @@ from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.recipes import Manner
 from pyomo_splt.plugin.structure import Structure
-from pyomo_splt.traffic.flows import Solved
+from pyomo_splt.traffic.component import Solved
 
 _logger = logging.getLogger("pyomo_splt")
 _CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)

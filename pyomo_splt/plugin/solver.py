@@ -2,6 +2,7 @@
 
 import datetime
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -20,10 +21,12 @@ from pyomo_splt.core.version import VERSION
 from pyomo_splt.plugin.loader import Loader
 
 if TYPE_CHECKING:
+    from pyomo_splt.plugin.design.search import Design
     from pyomo_splt.plugin.run import Outcome
 
 _CONDITIONS = {
     Status.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.LOCALLY_OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Status.STALLED: TerminationCondition.minStepLength,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
@@ -31,6 +34,22 @@ _CONDITIONS = {
     Status.INFEASIBLE: TerminationCondition.provenInfeasible,
     Status.UNBOUNDED: TerminationCondition.unbounded,
 }
+_SOLVED = (Status.CONVERGED, Status.LOCALLY_OPTIMAL)
+
+
+def _run(
+    model: Any, options: Options, warmstart: bool, write: Callable[[str], None]
+) -> "Outcome | Design":
+    """These modules load numba, which importing the package must not."""
+    from pyomo_splt.traffic.equilibrium import equilibria
+
+    if found := equilibria(model):
+        from pyomo_splt.plugin.design.search import solve_design
+
+        return solve_design(model, found, options, write)
+    from pyomo_splt.plugin.run import run
+
+    return run(model, options, warmstart, write)
 
 
 class SpltConfig(SolverConfig):
@@ -71,8 +90,7 @@ class Splt(SolverBase):
         return keywords
 
     def solve(self, model: Any, **keywords: Any) -> Results:
-        from pyomo_splt.plugin.run import run  # This loads numba, which importing must not.
-        from pyomo_splt.traffic.flows import supersede
+        from pyomo_splt.traffic.component import supersede
 
         started, began = datetime.datetime.now(datetime.UTC), time.perf_counter()
         keywords = self._checked(keywords)
@@ -96,12 +114,12 @@ class Splt(SolverBase):
                     stream.flush()
 
             try:
-                outcome = run(model, options, config.warmstart, write)
+                outcome = _run(model, options, config.warmstart, write)
             except SpltError as error:
                 supersede(model, f"raised {type(error).__name__}")
                 raise
-        if outcome.solution.status != Status.CONVERGED:
-            outside = [own.flows for own in outcome.flat.hidden] if outcome.flat else []
+        if outcome.solution.status not in _SOLVED:
+            outside = outcome.flat.components if outcome.flat else []
             supersede(model, f"ended as {outcome.solution.status}", outside)
         StaleFlagManager.mark_all_as_stale()
         results = self._results(model, outcome)
@@ -109,7 +127,7 @@ class Splt(SolverBase):
         results.timing_info.start_timestamp = started
         solution = outcome.solution
         why = f"splt ended as {solution.status}: {solution.message}."
-        if config.raise_exception_on_nonoptimal_result and solution.status != Status.CONVERGED:
+        if config.raise_exception_on_nonoptimal_result and solution.status not in _SOLVED:
             if config.load_solutions and solution.feasible:  # The error must not cost the point.
                 results.solution_loader.load_solution()
             raise NoOptimalSolutionError(f"{why} {NoOptimalSolutionError.default_message}")
@@ -120,7 +138,7 @@ class Splt(SolverBase):
         results.timing_info.wall_time = time.perf_counter() - began
         return results
 
-    def _results(self, model: Any, outcome: "Outcome") -> Results:
+    def _results(self, model: Any, outcome: "Outcome | Design") -> Results:
         results, solution, flat = Results(), outcome.solution, outcome.flat
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = _CONDITIONS[solution.status]
@@ -138,6 +156,7 @@ class Splt(SolverBase):
         info = results.extra_info
         for name in ("message", "iterations", "algorithm", "subsolver", "workers", "gap"):
             info[name] = getattr(solution, name)
+        info.locally_optimal = solution.status == Status.LOCALLY_OPTIMAL
         info.variables = None if flat is None else int((~flat.fixed).sum())
         info.constraints = None if flat is None else len(flat.constraints)
         info.declare("history", ConfigValue()).set_value(solution.history)

@@ -20,7 +20,7 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_
 from pyomo_splt.plugin.reductions.linking import find_linking, side_rows
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
-from pyomo_splt.traffic.flows import Solved
+from pyomo_splt.traffic.component import Solved
 
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 

@@ -6,6 +6,8 @@ from pyomo_splt.traffic.comparison import compare
 from pyomo_splt.traffic.demand import Demand, TrafficClass
 from pyomo_splt.traffic.demand_models import Elastic, Gravity, ModeChoice
 from pyomo_splt.traffic.download import fetch
+from pyomo_splt.traffic.equilibrium import Equilibrium
+from pyomo_splt.traffic.estimation import estimate_demand
 from pyomo_splt.traffic.flows import Flows
 from pyomo_splt.traffic.model import build_model
 from pyomo_splt.traffic.network import Network
@@ -15,6 +17,7 @@ from pyomo_splt.traffic.result import Result
 __all__ = [
     "Demand",
     "Elastic",
+    "Equilibrium",
     "Flows",
     "Gravity",
     "ModeChoice",
@@ -25,6 +28,7 @@ __all__ = [
     "build_model",
     "check",
     "compare",
+    "estimate_demand",
     "fetch",
     "read_demand",
     "read_network",

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.assignment import as_problem
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats.counts import read as read_counts
 from pyomo_splt.traffic.ids import listed
 from pyomo_splt.traffic.network import Network
+from pyomo_splt.traffic.problem import as_problem
 from pyomo_splt.traffic.reading import read_demand, read_network
 from pyomo_splt.traffic.scenario import Scenario
 from pyomo_splt.traffic.settings import Settings, as_classes

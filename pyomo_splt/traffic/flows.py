@@ -1,58 +1,42 @@
 """`Flows`: a Pyomo block that shows link totals and trips, and keeps each origin's flows out of Pyomo."""
 
 import logging
-import uuid
-import weakref
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import chain
 from operator import is_, methodcaller
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, ConstraintList, NonNegativeReals, RangeSet, Set, Var
+from pyomo.core import (
+    Constraint,
+    ConstraintList,
+    NonNegativeReals,
+    Set,
+    Var,
+    is_constant,
+    is_fixed,
+    value,
+)
 from pyomo.core import Expression as PyomoExpression
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
-from pyomo.core.base.var import ScalarVar
-from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
+from pyomo.core.expr import UnaryFunctionExpression
 
-from pyomo_splt.core.errors import InputError, ModelError
+from pyomo_splt.core.errors import ModelError
 from pyomo_splt.traffic import model as algebra
+from pyomo_splt.traffic.component import UNKNOWN_FUNCTION, Traffic, unwritable
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
+from pyomo_splt.traffic.inputs import Inputs
 from pyomo_splt.traffic.lazy_trips import LazyTrips, PairIndex
-from pyomo_splt.traffic.network import LinkIndex
 from pyomo_splt.traffic.reading import read_network
-from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import GROWTH, Scenario
-from pyomo_splt.traffic.settings import Settings
+from pyomo_splt.traffic.scenario import GROWTH
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_demand_cost")
-_UNKNOWN_FUNCTION = "unexpanded_Flows"
 _GUARDS = {
     "needs_splt_expand": ("flow", "turn_time", "_demand_cost"),
     "_hides_classes": ("class_flow",),
 }
-
-
-@dataclass(eq=False)
-class Solved:
-    result: Result
-    multipliers: dict[str, float]  # Of the model's coupling rows, by name.
-    ticket: float = field(default_factory=lambda: float(uuid.uuid4().int >> 76))
-
-
-_offered: "weakref.WeakValueDictionary[float, Solved]" = weakref.WeakValueDictionary()
-
-
-class _Ticket(ScalarVar):
-    """Its value names the solution that was loaded, since Pyomo's loaders carry nothing but values."""
-
-    def set_value(self, val: Any, skip_validation: bool = False) -> None:
-        super().set_value(val, skip_validation)
-        if self.value and isinstance(flows := self.parent_block(), Flows):
-            flows._take(self.value)
 
 
 class UnexpandedFlows(ScalarBlock):
@@ -62,16 +46,18 @@ class UnexpandedFlows(ScalarBlock):
         super().__init__(ctype=UnexpandedFlows)
 
 
-def _nothing(_: float) -> float:
-    return 0.0
-
-
 class _Cost(ScalarExpression):
     """Its terms are built when somebody looks at them, which the solver seldom needs to."""
 
     _is_built = False
 
     def _build(self) -> None:
+        if (
+            self.is_constructed()
+            and isinstance(flows := self.parent_block(), Flows)
+            and not flows._is_expanded
+        ):
+            flows._refresh()
         if not self._is_built and self.is_constructed():
             self.set_value(_as_flows(self.parent_block())._cost_terms())
             self._is_built = True
@@ -86,31 +72,26 @@ class _Cost(ScalarExpression):
         return super().__call__(*arguments, **keywords)
 
 
-class Flows(ScalarBlock):
+class Flows(Traffic):
     """Traffic from each origin, for the inputs and model settings of `assign`.
 
     `flow[link]` and `class_flow[class, link]` are Vars, and `time[link]` and `cost` are Expressions. With
     `variable_demand`, `trips[class, origin, destination]` are Vars too. Where turns have penalties, the Var
     `turn_time` is their total. With a `demand_model`, `cost` includes its terms, and a pair's `trips` is built
-    when it is first used.
+    when it is first used. `extra_cost`, `capacity` and `free_flow_time` map links to expressions in mutable
+    Params, which may stand for trips too. Each solve takes their present values.
     """
 
     def __init__(
         self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
     ) -> None:
-        super().__init__()
-        network, self._no_delays = _with_any_delays(network, settings.get("delays"))
-        self._scenario = scenario = Scenario(network, demand, Settings.parse(settings))
-        self._variable_demand = bool(variable_demand)
-        self._solved: Solved | None = None
-        self._superseded = ""  # What has happened since that was loaded.
+        network, no_delays = _with_any_delays(network, settings.get("delays"))
+        super().__init__(Inputs(network, demand, settings))
+        self._no_delays, self._variable_demand = no_delays, bool(variable_demand)
         self._times: list[Any] = []  # As they were built.
-        self._index_of_links: LinkIndex | None = None
-        for note in scenario.notes:
-            logging.getLogger("pyomo_splt").warning(note)
-        self.links = RangeSet(0, len(scenario.network.tail) - 1)
-        self.classes = Set(initialize=[layer.name for layer in scenario.layers])
-        self.flow = Var(self.links, within=NonNegativeReals)
+        self._values = np.zeros(0)  # Of the inputs, in the scenario.
+        self._refresh()
+        scenario = self._scenario
         if any(np.nan_to_num(layer.penalty, posinf=0.0).any() for layer in scenario.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
@@ -128,8 +109,7 @@ class Flows(ScalarBlock):
             scenario.has_models
         ):  # It stands for the terms of all pairs, most of which have no variable.
             self._demand_cost = Var()
-        # Solvers that overlook strange components still meet a function that they do not know.
-        self.unexpanded, self._ticket = UnexpandedFlows(), _Ticket(initialize=0)
+        self.unexpanded = UnexpandedFlows()
         self.needs_splt_expand = Constraint(rule=_guard)
         if "trips" in self.__dict__:
             self._hides_trips = ConstraintList(rule=_trips_guard)
@@ -152,32 +132,32 @@ class Flows(ScalarBlock):
             return super().__getattr__(name)
         return self.__dict__[name]
 
-    def link(self, *link: Any) -> int:
-        """The position of the link with this id, or with these two ends."""
-        index = self._index_of_links = self._index_of_links or LinkIndex(self._scenario.network)
-        found = index.find(link[0] if len(link) == 1 else link)
-        if len(found) > 1:
-            raise InputError(
-                f"{self.name} has {len(found)} links {link!r}, at the positions {found}"
-            )
-        return found[0]
+    @property
+    def _why_unsolved(self) -> str:
+        return (
+            "is expanded, so its flows are in `x`" if self._is_expanded else super()._why_unsolved
+        )
 
-    def result(self) -> Result:
-        """The last solution that splt loaded, at the costs that it ended with.
-
-        If a later solve has failed, the status is "superseded", and a note says why.
-        """
-        if self._solved is None:
-            why = (
-                "is expanded, so its flows are in `x`"
-                if self._is_expanded
-                else "has not been solved by splt"
+    def _refresh(self) -> None:
+        """Bring the scenario, `cost` and `time` up to the Params' values, where those have changed."""
+        for expression in (own for own in self._inputs.expressions if not is_fixed(own)):
+            raise ModelError(
+                f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
+                "steer the drivers; use traffic.Equilibrium"
             )
-            raise ModelError(f"Flows '{self.name}' {why}")
-        if self._superseded:
-            note = f"this is not the model's solution now: {self._superseded}"
-            return self._solved.result._superseded(note)
-        return self._solved.result
+        values = np.array([value(own) for own in self._inputs.expressions], float)
+        if np.array_equal(values, self._values):
+            return
+        self._scenario, self._values = self._inputs.scenario(values), values
+        if "_own_cost" in self.__dict__:
+            self._own_cost._is_built = False
+        links = self._inputs.links
+        for a in (
+            np.union1d(links["capacity"], links["free_flow_time"]).tolist() if self._times else ()
+        ):
+            if _is_same(self.time[a].arg(0), self._times[a]):
+                self._times[a] = algebra.link_time(self._scenario.delays, a, self.flow[a])
+                self.time[a].set_value(self._times[a])
 
     @property
     def _is_expanded(self) -> bool:
@@ -204,18 +184,7 @@ class Flows(ScalarBlock):
         scenario = self._solved.result._scenario if self._solved else self._scenario
         trips.set_value(float(scenario.origins[q].trips[k]), True)
         if not self._is_expanded:
-            self._hides_trips.add(_unwritable([self._ticket, trips]))
-
-    def _offer(self, solved: Solved) -> tuple[Any, float]:
-        """A variable and the value that loads this solution, for as long as the caller keeps it."""
-        _offered[solved.ticket] = solved
-        return self._ticket, solved.ticket
-
-    def _take(self, ticket: float) -> None:
-        known = self._solved if self._solved and self._solved.ticket == ticket else None
-        found = known or _offered.get(ticket)
-        self._solved = found or self._solved
-        self._superseded = "" if found else "other values were loaded later"
+            self._hides_trips.add(unwritable([self._ticket, trips]))
 
     def _guards(self) -> list[Any]:
         return [row for row in map(self.component, (*_GUARDS, "_hides_trips")) if row is not None]
@@ -246,12 +215,17 @@ class Flows(ScalarBlock):
 
     def _load_class_flows(self) -> None:
         for name, flow in self._solved.result.class_flow.items() if self._solved else ():
-            for a, value in enumerate(flow.tolist()):
+            for a, amount in enumerate(flow.tolist()):
                 if not self.class_flow[name, a].fixed:
-                    self.class_flow[name, a].set_value(value, True)
+                    self.class_flow[name, a].set_value(amount, True)
 
     def _expand(self) -> None:
         self._check_intact(cost_is_used=False)
+        self._refresh()
+        if not all(map(is_constant, self._inputs.expressions)):
+            logging.getLogger("pyomo_splt").warning(
+                f"'{self.name}' is expanded at its Params' present values, and will not follow them"
+            )
         if edited := self._edited_time():
             logging.getLogger("pyomo_splt").warning(
                 f"'{edited}' was edited, which `cost` does not follow"
@@ -284,25 +258,21 @@ def members(flows: Any, *names: str) -> Iterable[Any]:
     return chain.from_iterable(own._data.values() for own in built)
 
 
-def _unwritable(variables: list[Any]) -> Any:
-    return UnaryFunctionExpression((LinearExpression(variables),), _UNKNOWN_FUNCTION, _nothing) == 0
-
-
 def _guard(flows: Any) -> Any:
-    return _unwritable([flows._ticket, *members(flows, *_GUARDS["needs_splt_expand"])])
+    return unwritable([flows._ticket, *members(flows, *_GUARDS["needs_splt_expand"])])
 
 
 def _class_guard(flows: Any) -> Any:
-    return _unwritable([flows._ticket, *members(flows, "class_flow")])
+    return unwritable([flows._ticket, *members(flows, "class_flow")])
 
 
 def _trips_guard(flows: Any) -> Iterator[Any]:
-    yield _unwritable([flows._ticket, *members(flows, "trips")])
+    yield unwritable([flows._ticket, *members(flows, "trips")])
 
 
 def _guarded(body: Any) -> list[Any]:
     """What the unknown function is applied to. A factor or a slack beside it does no harm."""
-    if isinstance(body, UnaryFunctionExpression) and body.getname() == _UNKNOWN_FUNCTION:
+    if isinstance(body, UnaryFunctionExpression) and body.getname() == UNKNOWN_FUNCTION:
         return list(getattr(body.arg(0), "args", ()))
     return [own for arg in getattr(body, "args", ()) for own in _guarded(arg)]
 
@@ -353,10 +323,3 @@ def owners(variables: Iterable[Any]) -> list[Any]:
 
 def _is_active(block: Any) -> bool:
     return block is None or (block.active and _is_active(block.parent_block()))
-
-
-def supersede(model: Any, what: str, outside: Iterable[Any] = ()) -> None:
-    """Note on each Flows that a solve has given no optimum."""
-    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
-    for flows in (block for block in (*blocks, *outside) if isinstance(block, Flows)):
-        flows._superseded = f"a later solve {what}"

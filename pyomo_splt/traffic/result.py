@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Sparse, indices
-from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.demand import Demand
@@ -23,6 +23,7 @@ from pyomo_splt.traffic.shapes import Shapes
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.proportional.flows import ProportionalFlows
+    from pyomo_splt.traffic.sensitivity.gradients import Sensitivity
 
 
 class Route(NamedTuple):
@@ -43,6 +44,7 @@ class Pricing(NamedTuple):
     capacity: Floats  # The prices of the hard capacities alone.
     turn_weight: float = 1.0  # Of penalties, beside `choice`.
     classes_held: bool = False  # Whether a model has spoken of the classes' own link flows.
+    steered: bool = False  # Whether it has rows, curved terms or trips of its own.
 
 
 class Result:
@@ -103,14 +105,79 @@ class Result:
     def _proportional(self) -> "ProportionalFlows":
         from pyomo_splt.traffic.proportional.flows import ProportionalFlows  # It loads SciPy.
 
-        scenario, flows = self._scenario, [own for _, own in self._origins()]
-        choice = {
-            layer.name: scenario.layout.by_arc(
-                self._pricing.choice[layer.name], self._pricing.turn_weight * _finite(layer.penalty)
-            )
-            for layer in scenario.layers
+        flows = [own for _, own in self._origins()]
+        return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
+
+    def _choice(self) -> dict[str, Floats]:
+        """Each class's costs by arc of the layout."""
+        pricing, by_arc = self._pricing, self._scenario.layout.by_arc
+        return {
+            own.name: by_arc(pricing.choice[own.name], pricing.turn_weight * _finite(own.penalty))
+            for own in self._scenario.layers
         }
-        return ProportionalFlows(scenario, flows, choice, self._pricing.classes_held)
+
+    @cached_property
+    def _sensitivity(self) -> "Sensitivity":
+        from pyomo_splt.traffic.sensitivity.gradients import Sensitivity  # It loads numba.
+
+        if self._pricing.steered or self._pricing.capacity.any():
+            cause = (
+                "a model's own rows, curved terms or trips"
+                if self._pricing.steered
+                else "hard capacities that bind"
+            )
+            raise ModelError(f"there are no derivatives of an equilibrium with {cause}")
+        if self.status != "converged" and not (
+            self.status == "stalled" and (self.relative_gap or 1) < 1e-9
+        ):
+            raise ModelError(f"derivatives need an equilibrium, but this result is {self.status}")
+        return Sensitivity(self._scenario, self._solution.point or [], self.flow, self._choice())
+
+    def gradient(self, of: Any = "total_time") -> dict[str, Any]:
+        """Derivatives of "total_time", or of a sum of the link flows with these weights, as drivers reroute.
+
+        Arrays by link stand under "cost", "capacity" and "free_flow_time". Under "trips", each class has a matrix
+        over `zones`, for its listed trips.
+        """
+        own, links = self._sensitivity, len(self.flow)
+        if isinstance(of, str) and of == "total_time":
+            by_total, by_time = own.of_total_time()
+        elif isinstance(of, str) or np.shape(of) != (links,) or not np.isfinite(of).all():
+            raise OptionError(
+                f"of must be 'total_time', or {links} finite weights, one for each link"
+            )
+        else:
+            by_total, by_time = np.append(of, 0.0), np.zeros(links)
+        found = own.adjoint(by_total, by_time)
+        self.notes += [note for note in own.notes() if note not in self.notes]
+        columns = {
+            name: own.in_column(name, found, by_time) for name in ("capacity", "free_flow_time")
+        }
+        return {"cost": found.flows[:-1], **columns, "trips": self._by_trips(found)}
+
+    def _by_trips(self, found: Any) -> dict[str, Floats]:
+        """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
+        from pyomo_splt.traffic.outputs.skims import skims
+
+        s, pricing, matrices, number = self._scenario, self._pricing, {}, self._zone_numbers()
+        for layer in s.layers:
+            choice, along = (
+                (pricing.choice[layer.name], pricing.turn_weight),
+                (found.costs[:-1], found.costs[-1]),
+            )
+            matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
+            if any(origin.terms for origin in s.origins if origin.layer is layer):
+                matrices[layer.name][:] = np.nan
+        for origin, own in (
+            zip(s.origins, self._sensitivity.in_trips(found), strict=True) if s.has_models else ()
+        ):
+            matrices[origin.layer.name][number[origin.zone], number[origin.destinations]] = own
+        return matrices
+
+    def _zone_numbers(self) -> Floats:
+        """For each of the scenario's zones, its place in `zones`."""
+        place = {zone: i for i, zone in enumerate(self.zones)}
+        return np.array([place[zone] for zone in self._scenario.zones], int)
 
     def proportionality(self) -> float:
         """How far from proportional: the most that the proportional routes miss a link's flow by."""
@@ -154,8 +221,7 @@ class Result:
 
     def _pair_costs(self) -> Floats:
         scenario, found = self._scenario, [np.zeros(0)]
-        place = {zone: i for i, zone in enumerate(self.zones)}
-        number = np.array([place[zone] for zone in scenario.zones], int)
+        number = self._zone_numbers()
         for layer in scenario.layers:
             (cost,) = self._skims(layer, 1)
             own = (origin for origin in scenario.origins if origin.layer is layer)
@@ -284,11 +350,7 @@ class Result:
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
         scenario, layer = self._scenario, self._layer(traffic_class)
-        place = {zone: i for i, zone in enumerate(self.zones)}
-        number, inside = (
-            np.array([place[zone] for zone in scenario.zones], int),
-            np.flatnonzero(layer.intrazonal),
-        )
+        number, inside = self._zone_numbers(), np.flatnonzero(layer.intrazonal)
         pairs = stored.pairs_of(scenario, np.zeros(0))
         _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
         ends = (number[np.append(end, inside)] for end in (origin, destination))
@@ -368,19 +430,21 @@ class Result:
         by: str | None = None,
         select_matrices: bool = False,
         subarea: Any = None,
+        capacity_value: bool = False,
     ) -> None:
         """Write links.csv, summary.json, state.npz and what is asked for. `skims` and `demand` are "omx" or "csv".
 
         Each of `select_link` is one selection, and so is each list of links in `select_any` and `select_all`;
         `select_matrices` adds their trips as OMX. Totals and counts are also given `by` a column of the links.
         `subarea` is a list or a table of links, or a polygon, whose network and trips go into a folder of that name.
+        `capacity_value` adds the total time that one more unit of each link's capacity would save.
         """
         if isinstance(select_link, str | int):
             select_link = [select_link]
         wanted = writing.Wanted(
             skims, routes, list(select_link), geojson, tntp, report,
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
-            by, select_matrices, subarea,
+            by, select_matrices, subarea, capacity_value,
         )  # fmt: skip
         wanted.check(self.network, [layer.name for layer in self._scenario.layers])
         writing.write(self, folder, wanted)

@@ -56,6 +56,11 @@ class Origin:
     destinations: Ints
     trips: Floats
     terms: PairTerms | None = None  # Of its demand model.
+    given: Floats | None = None  # The listed trips, where `trips` are those that a model chose.
+
+    @property
+    def listed(self) -> Floats:
+        return self.trips if self.given is None else self.given
 
 
 @contextmanager
@@ -127,12 +132,57 @@ class Scenario:
         """A copy with the trips that the demand models have at this point of the blocks."""
         solved = copy.copy(self)
         solved.origins = [
-            replace(own, trips=x.value[len(x.value) - len(own.trips) :] / own.layer.pce)
+            replace(
+                own,
+                trips=x.value[len(x.value) - len(own.trips) :] / own.layer.pce,
+                given=own.listed,
+            )
             if own.terms
             else own
             for own, x in zip(self.origins, point, strict=False)
         ]
         return solved
+
+    def varied(
+        self, extra_cost: Floats | None, columns: dict[str, Floats], trips: Sequence[Floats] | None
+    ) -> "Scenario":
+        """A copy with another cost on each link, other columns of the network, or other trips by origin.
+
+        No link may open or close, so the copy has the same arcs, and is quick to make.
+        """
+        other = copy.copy(self)
+        if columns:
+            other.network = replace(self.network, **columns)  # type: ignore[arg-type]
+            other.delays = Delays.of(other.network)
+            other.room = other._room()
+        layers = {own.name: own for own in self.layers}
+        for own in self.layers if extra_cost is not None else ():
+            fixed = own.fixed_cost + extra_cost
+            graph = replace(own.graph, cost=self.layout.by_arc(fixed, own.penalty)[own.arc])
+            layers[own.name] = replace(own, fixed_cost=fixed, graph=graph)
+        other.layers = list(layers.values())
+        other.origins = [
+            Origin(
+                layers[own.layer.name],
+                own.zone,
+                own.destinations,
+                own.trips if trips is None else trips[q],
+                own.terms,
+            )
+            for q, own in enumerate(self.origins)
+        ]
+        for own in other.layers:
+            other._refuse_negative(own.fixed_cost, own.shut)
+        if columns:
+            other.check_delays(other.most_flow)
+        return other
+
+    def _refuse_negative(self, fixed: Floats, shut: Ints) -> None:
+        negative = (self.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
+        if negative.any():
+            link = networks.describe(self.network, int(negative.argmax()))
+            why = "toll" if fixed[negative.argmax()] < 0 else "delay"
+            raise InputError(f"{link} has a negative cost, through its {why}")
 
     @property
     def most_flow(self) -> float:
@@ -268,11 +318,7 @@ class Scenario:
             if not shut[i] and self.delays.closed[i]:
                 raise InputError(refusal)
         shut = shut | self.delays.closed | (self.room == 0) | np.isinf(fixed)
-        negative = (self.delays.time(np.zeros(len(toll))) + fixed < 0) & ~shut
-        if negative.any():
-            link = networks.describe(n, int(negative.argmax()))
-            why = "toll" if fixed[negative.argmax()] < 0 else "delay"
-            raise InputError(f"{link} has a negative cost, through its {why}")
+        self._refuse_negative(fixed, shut)
         return Layer(own.name, float(own.pce), fixed, shut, tuple(weights), use, closed)
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:

@@ -191,7 +191,7 @@ def _name(a: int) -> int:
 
 
 @leaf
-def _keep(kept: Cycles, arcs: Ints, start: int, mid: int, stop: int) -> None:
+def keep(kept: Cycles, arcs: Ints, start: int, mid: int, stop: int) -> None:
     """Make the cycle a move of the present bundle, if there is space. Its reverse is the same cycle."""
     key, counts = 0, kept.counts
     for i in range(start, stop):
@@ -296,7 +296,7 @@ def improve(
                 own = _AS_GOOD * own + 1e-15 * labels.distance[star.tail[a], lane] + 1e-300
                 waiting &= ~(V.below(zero, room) & V.below(reduced, V.splat(own)) | leader)
             if settings.moves and (settings.emptied or not emptied):
-                _keep(kept, arcs, start, mid, stop)
+                keep(kept, arcs, start, mid, stop)
     return paid
 
 

@@ -12,7 +12,13 @@ from pyomo_splt.traffic.result import Pricing, Result
 
 
 def result_of(
-    roads: Roads, solution: Solution, x: Floats, curved: int, closures: Floats, sense: float
+    roads: Roads,
+    solution: Solution,
+    x: Floats,
+    curved: int,
+    closures: Floats,
+    sense: float,
+    steered: bool,
 ) -> Result:
     """The first `curved` terms are the objective's, and `closures` has the prices of closed variables."""
     assert solution.point is not None and solution.prices is not None
@@ -29,7 +35,7 @@ def result_of(
     return Result(
         roads.as_solved(x, solution.point[roads.own]),
         part,
-        _pricing(roads, flow, solution.prices, curved, closures),
+        _pricing(roads, flow, solution.prices, curved, closures)._replace(steered=steered),
     )
 
 

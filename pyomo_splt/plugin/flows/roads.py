@@ -22,7 +22,7 @@ from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, by_column
 from pyomo_splt.plugin.reductions.networks import trips_of
-from pyomo_splt.traffic.assignment import block_of
+from pyomo_splt.traffic.problem import block_of
 from pyomo_splt.traffic.result import Result
 
 
@@ -133,6 +133,11 @@ class Roads:
         """The columns whose bounds become coupling rows."""
         columns = np.setdiff1d(self.hidden.on_links, self.closed(), assume_unique=True)
         return columns[(self.p.lower[columns] > 0) | np.isfinite(self.p.upper[columns])]
+
+    @property
+    def is_as_assigned(self) -> bool:
+        """Whether its own cost counts once, and the model has no variable for its trips."""
+        return self.hidden.weight == 1 and not len(self.hidden.trips)
 
     @property
     def wants_potentials(self) -> bool:

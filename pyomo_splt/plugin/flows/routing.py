@@ -22,7 +22,7 @@ from pyomo_splt.plugin.flows.roads import Columns, Roads
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_rows
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.structure import Splitting, Start, Structure
-from pyomo_splt.traffic.flows import Solved
+from pyomo_splt.traffic.component import Solved
 
 _WRITTEN_OUT = 50_000  # The most flows by origin that are worth writing out as one system.
 
@@ -146,7 +146,19 @@ class Routing(Structure):
         names, curved = self.problem.coupling, self.cut.coupled.curved
         y, closures = solution.prices[curved:], self._closure_prices(solution)
         multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
+        steered = bool(self.terms.table.size or self.terms.joint or y.any())
         return [
-            Solved(result_of(roads, solution, x, curved, closures, self.flat.sense), multipliers)
+            Solved(
+                result_of(
+                    roads,
+                    solution,
+                    x,
+                    curved,
+                    closures,
+                    self.flat.sense,
+                    steered or not roads.is_as_assigned,
+                ),
+                multipliers,
+            )
             for roads in self.roads
         ]

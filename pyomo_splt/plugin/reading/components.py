@@ -15,16 +15,19 @@ _IMPLY_ROWS = ("DerivativeVar", "Integral")
 _ADVICE = {
     "DerivativeVar": "discretise the model first",
     "Integral": "discretise the model first",
+    "DriversAnswer": "only splt's solve() takes an Equilibrium",
     "Arc": "expand it with TransformationFactory('network.expand_arcs')",
 }
 
 
-def check_components(model: Any) -> None:
+def check_components(model: Any, *allowed: type) -> None:
     if not hasattr(model, "component_data_objects") or not hasattr(model, "is_constructed"):
         raise ModelError(f"expected a Pyomo model or Block, not {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError(f"model '{model.name}' is abstract; pass model.create_instance(data)")
-    for kind in sorted(model.collect_ctypes() - _READ, key=lambda kind: kind.__name__):
+    for kind in sorted(
+        model.collect_ctypes() - _READ - set(allowed), key=lambda kind: kind.__name__
+    ):
         if issubclass(kind, ActiveComponent) or kind.__name__ in _IMPLY_ROWS:
             for component in model.component_data_objects(kind, active=True):
                 advice = "transform it into Constraints on a plain Block, or deactivate it"

@@ -56,6 +56,10 @@ class FlatModel:
     hidden: list[Hidden]  # One for each Flows.
 
     @property
+    def components(self) -> list[Any]:
+        return [own.flows for own in self.hidden]
+
+    @property
     def is_whole(self) -> bool:
         """Whether `tree` is all of the objective, and lacks no Flows' cost."""
         return not any(own.weight for own in self.hidden)
@@ -98,6 +102,8 @@ def flatten(
         raise ModelError(f"Objectives {names} are both active; deactivate all but one")
     objective = objectives[0] if objectives else None
     hiding = [*unexpanded(model), *outside]
+    for flows in hiding:
+        flows._refresh()
     costs = [flows.component("_own_cost") for flows in hiding]
     reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None)}
     tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)

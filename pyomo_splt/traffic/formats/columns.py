@@ -53,7 +53,9 @@ GMNS_NAMES = {
         )
     },
 }
-RESULTS = re.compile("flow|cost|time$|volumecapacity|shadowprice")  # The columns that we add.
+RESULTS = re.compile(
+    "flow|cost|time$|volumecapacity|shadowprice|capacityvalue"
+)  # The columns that we add.
 _DESCRIPTIVE = re.compile(
     r"^(ref|obs|cuberef|osm|parent|geom|wkt|shape|note|comment|remark|descr|jurisd|district|count)"
     r"|name|facilit|(id|no|order|index|coord)$"

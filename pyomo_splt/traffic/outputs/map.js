@@ -2,7 +2,8 @@
 (() => {
   const source = document.getElementById("links");
   if (!source) return;
-  const { ptr, points, size, colour, colours, names, figures, metres, counted } = JSON.parse(source.textContent);
+  const { ptr, points, views, names, figures, metres, counted } = JSON.parse(source.textContent);
+  let { size, colour, colours } = views[0];
   const canvas = document.getElementById("map"), tip = document.getElementById("tip");
   const pen = canvas.getContext("2d"), picture = document.createElement("canvas");
   const MARGIN = 16, REACH = 6, DEEPEST = 5000, REDRAW_MS = 120, BAR = 140;
@@ -159,6 +160,11 @@
   canvas.addEventListener("mouseleave", () => hover(-Infinity, -Infinity));
   const [closer, further, all] = document.querySelectorAll("#zoom button");
   [closer.onclick, further.onclick, all.onclick] = [() => zoom(2), () => zoom(0.5), () => move(whole)];
+  document.getElementsByName("view").forEach((button, i) => button.onchange = () => {
+    ({ size, colour, colours } = views[i]);
+    document.getElementById("caption").textContent = button.value;
+    draw();
+  });
   addEventListener("resize", fit);
   fit();
 })();

@@ -56,7 +56,21 @@ def _rounded(values: Any) -> list[Any]:
     ]
 
 
-def draw(shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing) -> str:
+def _key(drawing: Drawing, number: int, choice: bool) -> str:
+    colours = "".join(
+        f'<span><i style="background:{colour}"></i>{escape(label)}</span>'
+        for label, colour in drawing.key.items()
+    )
+    button = (
+        f'<input type="radio" name="view" value="{drawing.caption}"{" checked" * (not number)}> '
+    )
+    return f'<p class="key"><label>{button * choice}{drawing.title}:</label> {colours}</p>'
+
+
+def draw(
+    shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing, *more: Drawing
+) -> str:
+    """The reader can switch to the widths and colours of `more`."""
     remark = ""
     if shapes is None or not len(shapes.points):
         shapes, crs, remark = (
@@ -74,25 +88,28 @@ def draw(shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing)
         "counted": list(drawing.counted),
         "ptr": shapes.ptr.tolist(),
         "points": points.ravel().tolist(),
-        "size": np.round(drawing.size, 3).tolist(),
-        "colour": drawing.colour.tolist(),
-        "colours": list(drawing.key.values()),
+        "views": [
+            {
+                "size": np.round(own.size, 3).tolist(),
+                "colour": own.colour.tolist(),
+                "colours": list(own.key.values()),
+            }
+            for own in (drawing, *more)
+        ],
         "names": list(drawing.names),
         "figures": {name: _rounded(values) for name, values in drawing.figures.items()},
     }
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    key = "".join(
-        f'<span><i style="background:{colour}"></i>{escape(label)}</span>'
-        for label, colour in drawing.key.items()
-    )
+    keys = "".join(_key(own, i, bool(more)) for i, own in enumerate((drawing, *more)))
     if drawing.counted:
         remark += " A dot marks a count: white where GEH is under 5, and else black."
     return (
-        f'<p class="key">{drawing.title}: {key}</p><div id="frame">'
+        f'{keys}<div id="frame">'
         '<canvas id="map" role="img" aria-label="Map of the links"></canvas><div id="tip" hidden></div>'
         '<div id="scale" hidden></div>'
         '<div id="zoom"><button aria-label="Zoom in">+</button><button aria-label="Zoom out">−</button>'
         '<button aria-label="Show all">□</button></div></div>'
-        f"<p>{drawing.caption} Scroll to zoom, drag to pan, and point at a link for its figures.{remark}</p>"
+        f'<p><span id="caption">{drawing.caption}</span> '
+        f"Scroll to zoom, drag to pan, and point at a link for its figures.{remark}</p>"
         f'<script id="links" type="application/json">{text}</script>'
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.outputs import charts, maps
@@ -27,6 +28,7 @@ _CHANGES = {
     "link removed": "#5c0f3c",
     "link added": "#1b8a5a",
 }
+_WORTH = {"hardly any": _GREY, "saves time": "#1b8a5a", "costs time (Braess)": "#c9262c"}
 _HARDLY = 0.01  # Of the largest change.
 _LISTED = 15
 _NEARLY = 0.9
@@ -59,7 +61,9 @@ def _table(name: str, header: Sequence[str], *rows: Sequence[str]) -> str:
     )
 
 
-def page(result: ResultView, summary: Mapping[str, Any], fit: Validation | None) -> str:
+def page(
+    result: ResultView, summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
+) -> str:
     extra = result.network._extra
     facts = {
         "Status": result.status.replace("_", " "),
@@ -85,7 +89,9 @@ def page(result: ResultView, summary: Mapping[str, Any], fit: Validation | None)
     right += f"<h2>Most congested links</h2>{_congested(result)}"
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     title = f"{result.network.name}: {model}"
-    return _fill(title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result, fit)}", right)
+    return _fill(
+        title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result, fit, worth)}", right
+    )
 
 
 def _unit(name: str) -> str:
@@ -97,7 +103,7 @@ def _streets(network: Network) -> list[str]:
     return next(named, [""] * len(network.tail))
 
 
-def _flow_map(result: ResultView, fit: Validation | None) -> str:
+def _flow_map(result: ResultView, fit: Validation | None, worth: Floats | None) -> str:
     network, congestible = result.network, result._scenario.delays.congestible
     most = result.flow[congestible].max(initial=0.0) or result.flow.max() or 1.0
     labels = [*(f"up to {limit:g}" for limit in _BANDS), f"over {_BANDS[-1]:g}"]
@@ -125,7 +131,15 @@ def _flow_map(result: ResultView, fit: Validation | None) -> str:
         f"Width shows flow, up to {most:,.0f}.",
         counted,
     )
-    return maps.draw(Shapes.on_map(network), network._extra.crs, network.links, drawing)
+    views = [drawing]
+    if worth is not None:
+        figures["value of capacity"], top = worth, float(np.abs(worth).max()) or 1.0
+        kinds = np.select([worth > _HARDLY * top, worth < -_HARDLY * top], [1, 2])
+        caption = f"Width shows the total time that a unit of capacity saves, up to {top:,.3g}."
+        views.append(
+            maps.Drawing([], {}, np.abs(worth) / top, kinds, _WORTH, "Value of capacity", caption)
+        )
+    return maps.draw(Shapes.on_map(network), network._extra.crs, network.links, *views)
 
 
 def _stretches(result: ResultView, streets: list[str]) -> Iterator[list[int]]:

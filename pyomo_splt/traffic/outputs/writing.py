@@ -40,6 +40,7 @@ class Wanted(NamedTuple):
     by: str | None
     select_matrices: bool
     subarea: Any
+    capacity_value: bool
 
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
@@ -99,6 +100,11 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
         summary["files"].append(name)
         return Path(folder, name)
 
+    worth = None
+    if wanted.capacity_value and result.status == "converged":
+        table["capacity_value"] = (worth := 0.0 - result.gradient()["capacity"]).tolist()
+    elif wanted.capacity_value:
+        notes.append("the value of capacity needs an equilibrium, and is left out")
     _write_columns(path("links.csv"), table)
     stored.save(path(stored.FILE), result._stored(), result._scenario)
     if wanted.skims:
@@ -138,7 +144,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     if wanted.tntp:
         tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
     if wanted.report:
-        write_text(path("report.html"), report.page(result, summary, fit))
+        write_text(path("report.html"), report.page(result, summary, fit, worth))
     write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
     return list(summary["notes"])
 

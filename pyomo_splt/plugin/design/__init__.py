@@ -1,0 +1,1 @@
+"""Design over equilibria: a local search in which each trial solves the drivers' problem."""

@@ -1,0 +1,212 @@
+"""A model with equilibria, as functions of its design variables alone.
+
+The vector x has each equilibrium's flows, times and total time, and then the design. A function's gradient in
+the design takes one adjoint solve for each equilibrium that it uses.
+"""
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core import Constraint, Objective, minimize
+from scipy.sparse.linalg import lsqr
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Status
+from pyomo_splt.plugin.design.functions import Functions
+from pyomo_splt.plugin.reading.components import check_components
+from pyomo_splt.traffic.assignment import solve_from
+from pyomo_splt.traffic.component import Traffic
+from pyomo_splt.traffic.equilibrium import DriversAnswer, Equilibrium
+from pyomo_splt.traffic.flows import unexpanded
+from pyomo_splt.traffic.result import Result
+
+_GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
+_ACCURACY = 1e-5  # Of a gradient.
+
+
+class Trial(NamedTuple):
+    x: Floats
+    values: Floats  # The objective to minimise, and then each row.
+    slopes: sp.csr_array  # Of those, in x.
+    results: list[Result]
+    inputs: list[sp.csr_array]  # For each equilibrium, its inputs' slopes in x.
+
+
+class DesignModel:
+    def __init__(self, model: Any, equilibria: list[Equilibrium]) -> None:
+        check_components(model, DriversAnswer)
+        for flows in unexpanded(model):
+            raise ModelError(f"Flows '{flows.name}' stands beside an Equilibrium; make it one too")
+        self.equilibria = equilibria
+        self.variables = [
+            v
+            for own in equilibria
+            for v in (*own.flow.values(), *own.time.values(), own.total_time)
+        ]
+        self.column = {id(v): i for i, v in enumerate(self.variables)}
+        self.first = len(self.variables)  # Of the design.
+        goals = list(model.component_data_objects(Objective, active=True))
+        if len(goals) > 1:
+            raise ModelError(f"Objectives '{goals[0].name}' and '{goals[1].name}' are both active")
+        self.objective = goals[0] if goals else None
+        self.sense = 1.0 if not goals or goals[0].sense == minimize else -1.0
+        guards = {id(own.needs_splt) for own in equilibria}
+        self.constraints = [
+            c for c in model.component_data_objects(Constraint, active=True) if id(c) not in guards
+        ]
+        owned = [
+            (self.sense * goals[0].expr, f"Objective '{goals[0].name}'") if goals else (0.0, "")
+        ]
+        owned += [(c.body, f"Constraint '{c.name}'") for c in self.constraints]
+        limited = [v for v in self.variables if v.fixed or v.ub is not None or v.lb]
+        for v in (v for v in limited if v.fixed):
+            raise ModelError(
+                f"Var '{v.name}' is the drivers' answer, and cannot be fixed; write a Constraint"
+            )
+        self.rows = [*self.constraints, *limited]
+        self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
+        self.row_lower, self.row_upper = _ends(self.rows)
+        self._inputs = [self._inputs_of(own) for own in equilibria]
+        self.lower, self.upper = _ends(self.variables[self.first :])
+        self.fixed = np.zeros(len(self.variables), bool)
+
+    def _column_of(self, variable: Any) -> int:
+        if id(variable) not in self.column:
+            if isinstance(variable.parent_block(), Traffic) and not getattr(
+                variable.parent_block(), "_is_expanded", 0
+            ):
+                raise ModelError(
+                    f"Var '{variable.name}' belongs to traffic that is not active in this model"
+                )
+            if not variable.is_continuous():
+                raise ModelError(f"Var '{variable.name}' is not continuous, and a design's must be")
+            self.column[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return self.column[id(variable)]
+
+    def _inputs_of(self, own: Equilibrium) -> Functions:
+        owner, expressions = f"an input of '{own.name}'", own._inputs.expressions
+        functions = Functions([(expression, owner) for expression in expressions], self._column_of)
+        for k in (
+            k for i in range(len(expressions)) for k in functions.columns(i) if k < self.first
+        ):
+            raise ModelError(
+                f"{owner} uses '{self.variables[k].name}'; a cost that rises with flow belongs in a delay"
+            )
+        return functions
+
+    @property
+    def components(self) -> list[Equilibrium]:
+        return self.equilibria
+
+    @property
+    def start(self) -> Floats:
+        values = [v.value or 0.0 for v in self.variables[self.first :]]
+        return np.clip(np.array(values, float), self.lower, self.upper)
+
+    def trial(self, design: Floats, last: Trial | None, options: Options, budget: Budget) -> Trial:
+        """Raises a `Stop` if an equilibrium is not reached."""
+        x, results, inputs, first = np.append(np.zeros(self.first), design), [], [], 0
+        for i, own in enumerate(self.equilibria):
+            values, slopes = self._inputs[i].at(x)
+            inner = _inner(options, budget if last else Budget(None))
+            result = solve_from(
+                last.results[i] if last else None, own._inputs.scenario(values), inner
+            )
+            if result.status != Status.CONVERGED:
+                raise budget.stop or Stop(
+                    Status.STALLED, f"the equilibrium '{own.name}' ended as {result.status}"
+                )
+            answer = np.concatenate([result.flow, result.time, [result._total_time()]])
+            x[first : (first := first + len(answer))] = answer
+            results.append(result)
+            inputs.append(slopes)
+        return Trial(x, *self._functions.at(x), results, inputs)
+
+    def marginal_tolls(self, trial: Trial, options: Options, budget: Budget) -> Floats | None:
+        """The design whose extra costs are nearest the tolls of the system optimum, if it has any to set.
+
+        No gradient sees a route that nobody uses yet, and these tolls open the right ones.
+        """
+        rows, wanted = [], []
+        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
+            links, scenario = own._inputs.links["extra_cost"], copy.copy(result._scenario)
+            if slopes[: len(links)].nnz and not (
+                scenario.has_models or scenario.settings.objective == "so"
+            ):
+                scenario.settings, scenario.layers = (
+                    replace(scenario.settings, objective="so"),
+                    own._inputs.base.layers,
+                )
+                layers = {layer.name: layer for layer in scenario.layers}
+                scenario.origins = [
+                    replace(o, layer=layers[o.layer.name]) for o in scenario.origins
+                ]
+                best = solve_from(result, scenario, _inner(options, budget))
+                toll = best.flow * totals_at(scenario.delays.terms(False), best.flow).h
+                extra = (result._scenario.layers[0].fixed_cost - scenario.layers[0].fixed_cost)[
+                    links
+                ]
+                rows.append(slopes[: len(links), self.first :])
+                wanted.append(toll[links] - extra)
+        if not rows:
+            return None
+        step = lsqr(sp.vstack(rows), np.nan_to_num(np.concatenate(wanted)))[0]
+        return np.clip(trial.x[self.first :] + step, self.lower, self.upper)
+
+    def gradient(self, trial: Trial, row: int) -> Floats:
+        """Of one of the trial's values, in the design."""
+        direct, first = trial.slopes[[row]].toarray()[0], 0
+        gradient = direct.copy()
+        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
+            links = len(result.flow)
+            part = direct[first : (first := first + 2 * links + 1)]
+            if part.any() and slopes.nnz:
+                gradient += _in_inputs(own, result, part[:links], part[links:-1], part[-1]) @ slopes
+        return gradient[self.first :]
+
+
+def _inner(options: Options, budget: Budget) -> Options:
+    left = max(budget.left, 0.0) if budget.left < np.inf else None
+    return Options(
+        rel_gap=min(options.rel_gap, _GAP),
+        threads=options.threads,
+        scheduler=options.scheduler,
+        time_limit=left,
+    )
+
+
+def _in_inputs(
+    own: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
+) -> Floats:
+    sensitivity, inputs, by_total = result._sensitivity, own._inputs, np.append(by_flow, 0.0)
+    if by_total_time:
+        totals, times = sensitivity.of_total_time()
+        by_total, by_time = by_total + by_total_time * totals, by_time + by_total_time * times
+    found = sensitivity.adjoint(by_total, by_time, _ACCURACY)
+    parts = [
+        (found.flows if name == "extra_cost" else sensitivity.in_column(name, found, by_time))[
+            links
+        ]
+        for name, links in inputs.links.items()
+        if len(links)
+    ]
+    if len(inputs.pairs):
+        slopes = sensitivity.in_trips(found)
+        listed = inputs.base.origins  # Their trips are the demand's multiplier.
+        parts.append(
+            np.array([slopes[q][k] * listed[q].trips[k] for q, k in inputs.pairs.tolist()])
+        )
+    return np.concatenate(parts)
+
+
+def _ends(items: list[Any]) -> tuple[Floats, Floats]:
+    lower = np.array([-np.inf if own.lb is None else own.lb for own in items], float)
+    return lower, np.array([np.inf if own.ub is None else own.ub for own in items], float)

@@ -1,0 +1,316 @@
+"""The outer problem of a design, by SciPy's L-BFGS-B where there are only bounds, and else by its SLSQP.
+
+An equilibrium has a kink wherever a route opens, so the gradient need not vanish at a local optimum. The search is
+restarted until a run gains next to nothing, and the message says which of two things was then shown: that the
+first-order conditions hold, or that steps of many lengths along the projected gradient do not help.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, lsq_linear, minimize
+
+from pyomo_splt.core.arrays import Floats, largest
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Iteration, Solution, Status
+from pyomo_splt.plugin.design.model import DesignModel, Trial
+from pyomo_splt.traffic.component import Solved
+from pyomo_splt.traffic.equilibrium import Equilibrium
+
+_FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
+_STATIONARY = 1e-6  # Of the first gradient.
+_GAIN = 1e-3  # A run ends once its last steps have gained this share of what all have,
+_STEPS = 10  # over so many steps.
+_ROUNDING = 1e-9  # Of the objective.
+_PROBES = 10.0 ** -np.arange(1, 6)  # Lengths of steps, in units of the variables' ranges.
+_RUNS = 20
+_FIRST_STEP = 0.01  # Of a range. A long one would leap over the nearby optima.
+_IGNORED = ("algorithm", "subsolver", "accelerate", "workers", "checkpoint")
+
+
+@dataclass(eq=False)
+class Design:
+    """What the loader needs of a solve."""
+
+    flat: DesignModel
+    solution: Solution
+    x: Floats | None = None
+    flows: tuple[Solved, ...] = ()
+    duals: tuple[Floats, Floats] | None = None
+
+    @property
+    def has_duals(self) -> bool:
+        return self.duals is not None
+
+
+class _Point(NamedTuple):
+    z: Floats  # The design, in units of its ranges.
+    trial: Trial
+    violation: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.violation * (self.violation > _FEASIBLE), self.trial.values[0]
+
+
+def solve_design(
+    model: Any, equilibria: list[Equilibrium], options: Options, write: Callable[[str], None]
+) -> Design:
+    for name in (name for name in _IGNORED if getattr(options, name) != getattr(Options(), name)):
+        raise OptionError(f"option {name!r} does not apply to a model with an Equilibrium")
+    search = _Search(DesignModel(model, equilibria), options, write)
+    with search.budget.catching_interrupts():
+        try:
+            stop = search.run()
+        except Stop as cut_short:
+            stop = cut_short
+    return search.outcome(stop)
+
+
+class _Search:
+    def __init__(self, model: DesignModel, options: Options, write: Callable[[str], None]) -> None:
+        self.model, self.options, self.write, self.budget = (
+            model,
+            options,
+            write,
+            Budget(options.time_limit),
+        )
+        span = model.upper - model.lower
+        for k in np.flatnonzero(span < 0)[:1]:
+            raise ModelError(f"the bounds of Var '{model.variables[model.first + k].name}' cross")
+        self.unit = np.where(
+            np.isfinite(span) & (span > 0), span, np.maximum(np.abs(model.start), 1.0)
+        )
+        self.bounds = Bounds(model.lower / self.unit, model.upper / self.unit)
+        self.history: list[Iteration] = []
+        self.best: _Point | None = None
+        self._last: _Point | None = None
+        self._gradients: dict[int, Floats] = {}  # At the last point.
+        self._multipliers: tuple[Floats, Floats] | None = None
+
+    def at(self, z: Floats) -> _Point:
+        z, model = np.clip(z, self.bounds.lb, self.bounds.ub), self.model
+        if self._last and np.array_equal(z, self._last.z):
+            return self._last
+        if self.best and np.array_equal(z, self.best.z):
+            self._last, self._gradients = self.best, {}
+            return self.best
+        limit = self.options.iteration_limit
+        if self.best and (stop := self.budget.stop):
+            raise stop
+        if self.best and limit is not None and len(self.history) > limit:
+            raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+        design = np.clip(z * self.unit, model.lower, model.upper)
+        trial = model.trial(
+            design, self._last.trial if self._last else None, self.options, self.budget
+        )
+        rows, size = (
+            trial.values[1:],
+            abs(trial.slopes[1:]) @ np.nan_to_num(np.abs(trial.x), posinf=0.0),
+        )
+        over = np.maximum(model.row_lower - rows, rows - model.row_upper).clip(0.0)
+        point = _Point(z, trial, float((over / np.maximum(size + over, 1e-300)).max(initial=0.0)))
+        self._last, self._gradients = point, {}
+        self.best = point if not self.best or point.rank < self.best.rank else self.best
+        self._report(point)
+        return point
+
+    def _report(self, point: _Point) -> None:
+        row = Iteration(
+            len(self.history), self.budget.elapsed, self.model.sense * float(point.trial.values[0]), None, np.inf,
+            False, point.violation, 0.0, 0.0, 0, 0.0, 0.0, 0, {},
+        )  # fmt: skip
+        self.history.append(row)
+        self.write(
+            f"{row.iteration:>5} {row.objective:>21.15g} {row.violation:>9.1e} {row.seconds:>8.3f}"
+        )
+        if self.options.callback and self.options.callback(row):
+            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+
+    def gradient(self, z: Floats, row: int = 0) -> Floats:
+        point = self.at(z)
+        if row not in self._gradients:
+            self._gradients[row] = self.model.gradient(point.trial, row) * self.unit
+        return self._gradients[row]
+
+    def run(self) -> Stop:
+        model = self.model
+        self.write(
+            f"design: {len(self.unit):,} variables, {len(model.rows):,} rows, {len(model.equilibria)} equilibria"
+        )
+        self.write(f"{'trial':>5} {'objective':>21} {'violation':>9} {'seconds':>8}")
+        first = self.at(model.start / self.unit)
+        steepness = largest(self.gradient(first.z)) or abs(first.trial.values[0]) or 1.0
+        self._origin = first.trial.values[0]
+        for run in range(_RUNS):
+            before = self.best
+            assert before is not None
+            if len(self.unit):
+                self._optimise(before.z, steepness)
+            assert self.best is not None
+            if (
+                not run
+                and (design := model.marginal_tolls(self.best.trial, self.options, self.budget))
+                is not None
+            ):
+                reached = self.best
+                if self.at(design / self.unit).rank < reached.rank:
+                    continue
+            if self.best.violation > _FEASIBLE and self.best.violation >= before.violation:
+                return Stop(
+                    Status.STALLED,
+                    "no design was found that satisfies the rows, which does not show that there is none",
+                )
+            if self.best.violation <= _FEASIBLE and (shown := self._evidence(self.best, steepness)):
+                return Stop(
+                    Status.LOCALLY_OPTIMAL, f"{shown}; another start may find a better design"
+                )
+        return Stop(Status.STALLED, "the search kept finding small gains, and did not settle")
+
+    @property
+    def _negligible(self) -> float:
+        assert self.best is not None
+        value = self.best.trial.values[0]
+        return float(_GAIN * abs(self._origin - value) + _ROUNDING * abs(value))
+
+    def _optimise(self, z: Floats, steepness: float) -> None:
+        model, trace, steepness = self.model, [], steepness / _FIRST_STEP
+
+        def objective(z: Floats) -> tuple[float, Floats]:
+            return (self.at(z).trial.values[0] - self._origin) / steepness, self.gradient(
+                z
+            ) / steepness
+
+        def watch(intermediate_result: Any) -> None:
+            trace.append(intermediate_result.fun * steepness)
+            if len(trace) > _STEPS and trace[-1 - _STEPS] - trace[-1] <= self._negligible:
+                raise StopIteration
+
+        if not model.rows:
+            options = {"ftol": 0.0, "gtol": 0.1 * _STATIONARY}
+            minimize(
+                objective,
+                z,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=self.bounds,
+                callback=watch,
+                options=options,
+            )
+            return
+        equal = model.row_lower == model.row_upper
+        sides = [
+            ("eq", equal, 1.0, model.row_lower),
+            ("ineq", np.isfinite(model.row_lower) & ~equal, 1.0, model.row_lower),
+            ("ineq", np.isfinite(model.row_upper) & ~equal, -1.0, model.row_upper),
+        ]
+        rows = [
+            self._rows(z, kind, np.flatnonzero(own), sign, side)
+            for kind, own, sign, side in sides
+            if own.any()
+        ]
+        minimize(
+            objective,
+            z,
+            jac=True,
+            method="SLSQP",
+            bounds=self.bounds,
+            constraints=rows,
+            options={"ftol": 1e-9, "maxiter": 100},
+        )
+
+    def _rows(
+        self, z: Floats, kind: str, rows: Floats, sign: float, side: Floats
+    ) -> dict[str, Any]:
+        def jacobian(z: Floats) -> Floats:
+            return np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
+
+        sizes = np.abs(jacobian(z)).max(axis=1)
+        scale = sign / np.where(sizes > 0, sizes, np.maximum(np.abs(side[rows]), 1.0))
+        return {
+            "type": kind,
+            "fun": lambda z: scale * (self.at(z).trial.values[1 + rows] - side[rows]),
+            "jac": lambda z: scale[:, None] * jacobian(z),
+        }
+
+    def _evidence(self, point: _Point, steepness: float) -> str:
+        """What shows the point to be a local optimum; or nothing, if a probe has found a better one."""
+        downhill = -self._projected(point)
+        if (left := largest(downhill) / steepness) <= _STATIONARY:
+            return f"the first-order conditions hold to {left:.0e} of the first gradient"
+        allowed = self._negligible
+        for length in _PROBES:
+            probe = self.at(point.z + length * downhill / largest(downhill))
+            if (
+                probe.violation <= _FEASIBLE
+                and probe.trial.values[0] < point.trial.values[0] - allowed
+            ):
+                return ""
+        return (
+            f"no step along the projected gradient, of {_PROBES[-1]:g} to {_PROBES[0]:g} of the variables' ranges, "
+            f"gains more than {allowed:.3g}"
+        )
+
+    def _projected(self, point: _Point) -> Floats:
+        """The gradient, less what the rows and the bounds that bind can bear of it."""
+        model, z, gradient = self.model, point.z, self.gradient(point.z)
+        low, high = z <= self.bounds.lb + 1e-9, z >= self.bounds.ub - 1e-9
+        values, y = point.trial.values[1:], np.zeros(len(model.rows))
+        near = (
+            100
+            * _FEASIBLE
+            * (abs(point.trial.slopes[1:]) @ np.nan_to_num(np.abs(point.trial.x), posinf=0.0))
+        )
+        below, above = values <= model.row_lower + near, values >= model.row_upper - near
+        if len(rows := np.flatnonzero(below | above)) and len(z):
+            normals = np.array([self.gradient(z, 1 + row) for row in rows.tolist()]).T
+            columns = np.hstack([normals, np.eye(len(z))[:, low | high]])
+            up, down = (
+                np.append(below[rows], low[low | high]),
+                np.append(above[rows], high[low | high]),
+            )
+            y[rows] = lsq_linear(
+                columns, gradient, (np.where(down, -np.inf, 0.0), np.where(up, np.inf, 0.0)), "bvls"
+            ).x[: len(rows)]
+            gradient = gradient - normals @ y[rows]
+        self._multipliers = y, gradient / self.unit
+        return np.where((low & (gradient > 0)) | (high & (gradient < 0)), 0.0, gradient)
+
+    def outcome(self, stop: Stop) -> Design:
+        model, best = self.model, self.best
+        solution = replace(
+            stop.as_solution(),
+            history=self.history,
+            iterations=len(self.history),
+            seconds=self.budget.elapsed,
+            algorithm="slsqp" if model.rows else "l-bfgs-b",
+            subsolver="network",
+        )
+        self.write(
+            f"{stop.status} ({stop.message}) after {len(self.history)} trials and {solution.seconds:.3f} s"
+        )
+        if best is None:
+            return Design(model, solution)
+        solution.feasible, solution.objective = (
+            best.violation <= _FEASIBLE,
+            float(best.trial.values[0]),
+        )
+        duals = None
+        if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
+            y, reduced = (model.sense * own for own in self._multipliers)
+            on_answers = np.zeros(model.first)
+            on_answers[[model.column[id(v)] for v in model.rows[len(model.constraints) :]]] = y[
+                len(model.constraints) :
+            ]
+            duals = y[: len(model.constraints)], np.append(on_answers, reduced)
+        return Design(
+            model,
+            solution,
+            best.trial.x,
+            tuple(Solved(own, {}) for own in best.trial.results),
+            duals,
+        )

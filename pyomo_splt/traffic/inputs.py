@@ -1,0 +1,127 @@
+"""The inputs of a `Flows` or an `Equilibrium` that are Pyomo expressions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import InputError, ModelError, OptionError
+from pyomo_splt.traffic.ids import as_id
+from pyomo_splt.traffic.network import LinkIndex, Network, describe
+from pyomo_splt.traffic.reading import read_network
+from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.settings import Settings, as_classes
+
+BY_LINK = ("extra_cost", "capacity", "free_flow_time")
+
+
+class Inputs:
+    """`expressions` has those of each of `BY_LINK` in turn, and then those of the trips."""
+
+    def __init__(self, network: Any, demand: Any, keywords: dict[str, Any]) -> None:
+        given = {name: keywords.pop(name, None) for name in BY_LINK}
+        settings, self.expressions = Settings.parse(keywords), list[Any]()
+        if not isinstance(network, Network):
+            network = read_network(network, delays=settings.delays)
+        self.links = {name: self._on_links(network, name, own) for name, own in given.items()}
+        for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
+            column = getattr(network, name).copy()
+            column[self.links[name]] = 1.0
+            network = replace(network, **{name: column})
+        classes, varying = as_classes(demand), {}
+        for i, own in enumerate(classes):
+            if isinstance(own.demand, Mapping) or hasattr(own.demand, "is_indexed"):
+                varying[own.name] = {
+                    pair: q for pair, q in own.demand.items() if _varies(q) and pair[0] != pair[1]
+                }
+                stand_ins = {
+                    pair: value(q) if _varies(q) else q
+                    for pair, q in own.demand.items()
+                    if pair not in varying[own.name]
+                }
+                classes[i] = replace(
+                    own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
+                )
+        self.base = Scenario(network, classes, settings)
+        self.pairs = np.array(list(self._on_pairs(varying)), int).reshape(
+            -1, 2
+        )  # Origins, and places in them.
+
+    def _on_links(self, network: Network, name: str, given: Any) -> Floats:
+        if given is not None and not hasattr(given, "items"):
+            raise OptionError(f"{name} must map links to expressions, not be {given!r}")
+        links, index = list[int](), LinkIndex(network) if given is not None else None
+        for link, expression in () if index is None else given.items():
+            if isinstance(link, Integral) and not 0 <= int(link) < len(network.tail):
+                raise InputError(
+                    f"{name}: network {network.name} has no link at the position {link}"
+                )
+            found = [int(link)] if isinstance(link, Integral) else index.find(link, name)  # type: ignore[union-attr]
+            links += found
+            self.expressions += [expression] * len(found)
+        if len(set(links)) < len(links):
+            raise InputError(f"{name} names a link twice")
+        return np.array(links, int)
+
+    def _on_pairs(self, varying: dict[str, dict[Any, Any]]) -> Iterator[tuple[int, int]]:
+        named = {
+            (name, as_id(o), as_id(d)): q
+            for name, own in varying.items()
+            for (o, d), q in own.items()
+        }
+        for q, origin in enumerate(self.base.origins if named else ()):
+            for k, d in enumerate(origin.destinations.tolist()):
+                key = origin.layer.name, self.base.zones[origin.zone], self.base.zones[d]
+                if key in named and origin.terms:
+                    raise ModelError(
+                        f"the listed trips of a demand model must be numbers, unlike those of {key}"
+                    )
+                if key in named:
+                    self.expressions.append(named[key])
+                    yield q, k
+
+    def split(self, values: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([len(own) for own in self.links.values()])
+        return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
+
+    def scenario(self, values: Floats) -> Scenario:
+        """With the expressions at these values."""
+        base, parts, columns, trips, extra = self.base, self.split(values), {}, None, None
+        for name, links in self.links.items():
+            own, wanted = (
+                parts[name],
+                {"capacity": " above 0", "free_flow_time": " ≥ 0"}.get(name, ""),
+            )
+            bad = ~np.isfinite(own) | (own <= 0 if name == "capacity" else (own < 0) & bool(wanted))
+            for i in np.flatnonzero(bad)[:1]:
+                raise InputError(
+                    f"{describe(base.network, links[i])} has {name} {own[i]}; it must be a finite number{wanted}"
+                )
+            if len(links) and wanted:
+                columns[name] = getattr(base.network, name).copy()
+                columns[name][links] = own
+            elif len(links):
+                extra = np.bincount(links, own, len(base.network.tail))
+        if len(self.pairs):
+            trips = [origin.trips.copy() for origin in base.origins]
+            for (q, k), own in zip(self.pairs.tolist(), parts["trips"].tolist(), strict=True):
+                if not 0 <= own < np.inf:
+                    ends = (
+                        base.zones[base.origins[q].zone],
+                        base.zones[base.origins[q].destinations[k]],
+                    )
+                    raise InputError(
+                        "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
+                            *ends, own
+                        )
+                    )
+                trips[q][k] *= own  # By any demand multiplier.
+        return base.varied(extra, columns, trips) if len(values) else base
+
+
+def _varies(trips: Any) -> bool:
+    return hasattr(trips, "is_constant")
