@@ -15,6 +15,7 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.move_kernel import effect_keys
 from pyomo_splt.blocks.network.fleet import Fleet
+from pyomo_splt.blocks.network.routes import Offers
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, offsets
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime
@@ -204,6 +205,20 @@ class Resident(ABC, Generic[Saved]):
             flow = fleet.spread(own, apply=False)
             t, linear = t + fleet.totals(flow), linear + dot(flow, fleet.net.cost)
         return t, linear
+
+    def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
+        """Routes for a master that lists them. It needs no point."""
+        parts, pair, block = [], 0, 0
+        for fleet in self.fleets:
+            blocks = [own for bundle in fleet.bundles for own in bundle.blocks]
+            found = fleet.offers(prices, weight, paid[pair:], deadline)
+            circuits = [(block, arcs) for _, arcs in found.circuits]
+            parts.append(Offers(pair + found.pairs, found.routes, pair + found.stranded, circuits))
+            pair, block = pair + sum(len(own.sinks) for own in blocks), block + len(blocks)
+        pairs, routes, stranded, each = zip(*parts, strict=True)
+        return Offers(
+            np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), sum(each, [])
+        )
 
     def refine(self, procedure: Procedure, t: Floats) -> tuple[Floats, float]:
         """Run a descent that needs each single move. Returns the new totals, and the cost's change."""

@@ -12,6 +12,8 @@ from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
 
+_OVERRUN = 0.5  # Seconds.
+
 
 class Stop(Exception):
     """How a solve ends. A step returns one; it is raised only to cut short a pass or a Newton step."""
@@ -55,6 +57,7 @@ class Budget:
         self.began = time.perf_counter()
         self.limit = math.inf if seconds is None else seconds
         self.interrupted, self._lap = False, 0.0
+        self.factorisation = 0.0  # Its expected seconds.
 
     @property
     def elapsed(self) -> float:
@@ -82,6 +85,16 @@ class Budget:
     def check(self) -> None:
         if stop := self.stop:
             raise stop
+
+    @contextmanager
+    def factoring(self) -> Iterator[None]:
+        """Work that cannot be interrupted is not begun if the last such piece would not have ended in time."""
+        self.check()
+        if self.factorisation > self.left + _OVERRUN:
+            raise OutOfTime
+        began = self.elapsed
+        yield
+        self.factorisation = self.elapsed - began
 
     def grant_grace(self, unlimited: bool) -> None:
         """Allow one last pass, to bound the point that is returned."""

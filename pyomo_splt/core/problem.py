@@ -65,6 +65,7 @@ def incidence(tail: Ints, head: Ints) -> Sparse:
     return Sparse.of(offsets(2 * proper), ends, np.tile([-1.0, 1.0], proper.sum()))
 
 
+_WRITTEN_OUT = 50_000  # The most flows by origin that are worth writing out.
 NO_TERM, ENTROPY, LOGIT, POWER = range(4)
 
 
@@ -188,6 +189,7 @@ class Problem:
     # The ends of intervals where the slope is infinite: (term, 0 for low or 1 for high, its name).
     poles: list[tuple[int, int, object]] = field(default_factory=list)
     joint: Joint | None = None
+    routed: bool = False  # Whether its networks stand behind a Flows, and were never written out.
 
     @property
     def size(self) -> int:
@@ -196,6 +198,11 @@ class Problem:
 
     @property
     def is_explicit(self) -> bool:
-        """Whether the terms and the blocks' rows say all, as they must for the Newton route."""
+        """Whether the terms and the blocks' rows say all, as they must for a master that is no sweep."""
         trips = (block.trips for block in self.blocks if isinstance(block, NetworkBlock))
         return not any(own and own.utility for own in trips)
+
+    @property
+    def suits_newton(self) -> bool:
+        """Whether it may be taken as one system."""
+        return self.is_explicit and not (self.routed and self.size > _WRITTEN_OUT)

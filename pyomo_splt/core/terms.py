@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, floats
+from pyomo_splt.core.arrays import Floats, Ints, floats
 
 KIND, LOW, HIGH, LINEAR, COEF, POWER, SCALE, SHIFT, START, STOP = range(10)
 PLAIN, TAPED, PENALTY = range(3)
@@ -84,3 +84,9 @@ def are_steepening(terms: Terms) -> bool:
     """Whether every term is a power whose curvature never falls as its total grows from zero."""
     kind, power, scale, shift = terms.table[:, [KIND, POWER, SCALE, SHIFT]].T
     return bool(((kind == PLAIN) & (power >= 2) & (scale > 0) & (shift >= 0)).all())
+
+
+def curved(terms: Terms) -> Ints:
+    """Flags for the terms that are neither linear nor penalties."""
+    kind = terms.table[:, KIND]
+    return (kind == TAPED) | ((kind == PLAIN) & (terms.table[:, COEF] != 0))

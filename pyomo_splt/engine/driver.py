@@ -41,11 +41,13 @@ _UNACCELERATED_LIMIT = 20_000  # Iterations, where the user set no limit.
 _BOUND_EVERY = 20  # Iterations, however far off the estimate is.
 _REFUTE_EVERY = 4  # Iterations between tries at proving the coupling rows infeasible.
 _MENDING = 0.5  # A large problem is spared the try if its violation has fallen to this share.
+_STUCK = 2  # Such tries that lifted prices spoil, after which a linear program decides.
 _REVIEW_EVERY = 25  # Iterations between looks at whether the Newton route would do better.
 _PATIENCE = (
     30  # Iterations without a gain that count as a stall; ten times as many without the sweep.
 )
 _SMALL = 10_000  # Variables. Even a dense factorisation of this size takes only seconds.
+_BOXED = 30.0
 _RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
 _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
 _LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
@@ -79,6 +81,7 @@ class Driver:
         self._only_falls = bool(state.demand) and not (coupled or len(self.poles.term))
         self._unit = 1.0  # Of the relative gap.
         self._violation = math.inf  # When infeasibility was last considered.
+        self._stuck = 0
         self._begun = self._checked_rays = self._checked_rows = False
 
     def solve(self, guess: Sparse | None, multipliers: Floats | None, duals: bool) -> Solution:
@@ -235,16 +238,22 @@ class Driver:
         asked_to_stop = self.history.add(self.iterations, now, distance, certify, self.method)
         if proved and rule.converged(now, distance):
             return Optimum(rule, now, distance)
-        if (
-            certify
-            and rule.plausible(now, distance)
-            and (stop := self._refer(now, "the gap is no proof here"))
-        ):
+        if certify and (stop := self._prove(now, distance, proved)):
             return stop
         if asked_to_stop:
             return Stop(Status.INTERRUPTED, "the callback asked to stop")
         self.iterations += 1
         return None
+
+    def _prove(self, now: Assessment, distance: float, proved: bool) -> Stop | None:
+        """Seek other evidence where the gap is small, but is no proof. A gap over a box overstates the true one."""
+        if not proved and self.referral.bounds_by_routes(now):
+            return self.referral.bound(now) if self.rule.plausible(now, distance / _BOXED) else None
+        return (
+            self._refer(now, "the gap is no proof here")
+            if self.rule.plausible(now, distance)
+            else None
+        )
 
     def _refer(self, now: Assessment, why: str) -> Stop | None:
         """A point with no mark is gone by now, so the present one stands in for it."""
@@ -305,6 +314,21 @@ class Driver:
         if not self.plan.always_certify and now.violation < _MENDING * last:
             return None
         proof = refute(self.state, self.coupling, self.poles)
+        self._stuck = (
+            self._stuck + 1
+            if now.violation > _MENDING * last and (self.state.lifts or not self.state.bounded)
+            else 0
+        )
+        whole = self.state.whole
+        if (
+            not proof
+            and self._stuck == _STUCK
+            and whole.routed
+            and whole.is_explicit
+            and not self._checked_rows
+        ):
+            self._checked_rows = True
+            return self.referral.refute()
         if not proof or self.plan.networks:
             return proof
         # A general block's point may be so remote that its rounding mimics a proof.
@@ -326,7 +350,15 @@ class Driver:
             return self._refer(now, "the blocks have stalled") or stalled
         if plan.may_switch and self.iterations % _REVIEW_EVERY == 0:
             crawling = progress.review(gap) and not plan.networks
-            if crawling or self.state.problem.size <= _SMALL:
+            if (
+                crawling
+                or self.state.problem.size <= _SMALL
+                or (
+                    self.state.problem.routed
+                    and not self.bounded
+                    and self.iterations > _REVIEW_EVERY
+                )
+            ):
                 return self._refer(now, "the blocks are slow")
         return None
 

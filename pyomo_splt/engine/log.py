@@ -11,17 +11,23 @@ from pyomo_splt.engine.plan import Plan
 _NEWTON = "newton: sparse Newton steps on the whole problem, by PIQP"
 
 
+def _placed(route: str, pool: Pool) -> list[str]:
+    place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
+    return [f"{route}, on {place}"] + [
+        f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt"
+    ] * bool(pool.dashboard)
+
+
 class Log:
     def __init__(self, write: Callable[[str], None], problem: Problem) -> None:
         self.write, self.problem = write, problem
 
     def begin(self, plan: Plan, pool: Pool) -> None:
-        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
         sweep = " with the move sweep" if plan.accelerate else ""
-        route = [f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}, on {place}"]
-        if pool.dashboard:
-            route.append(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
-        self._head(route)
+        self._head(_placed(f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}", pool))
+
+    def begin_columns(self, why: str, pool: Pool) -> None:
+        self._head(_placed(f"columns: {why}, so routes are generated for a master", pool))
 
     def begin_newton(self) -> None:
         self._head([_NEWTON])

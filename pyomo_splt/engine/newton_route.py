@@ -203,6 +203,8 @@ class NewtonRoute:
         solution.point, solution.totals = whole.unstack(v).apart(), whole.totals @ v[: whole.n]
         *solution.duals, ties = np.split(y, whole.first_row[1:])
         solution.prices = evaluate(self.problem.terms, solution.totals, True)[1]
+        if whole.joint is not None:
+            solution.prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
         solution.prices[whole.lifted] = -ties
         solution.feasible, solution.objective = True, now.objective
         solution.bound = min(self._bound, now.objective) if self._bound > -math.inf else None

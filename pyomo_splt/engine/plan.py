@@ -9,7 +9,7 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.problem import LinearBlock, Problem
+from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
 from pyomo_splt.engine.batching import deal
 from pyomo_splt.methods.asynchronous import Asynchronous
 from pyomo_splt.methods.bgs import BlockGaussSeidel
@@ -91,7 +91,7 @@ class Plan:
 def wants_newton(problem: Problem, options: Options) -> bool:
     """Whether decomposition has nothing to offer, and no option asks for it."""
     chosen = options.algorithm, options.subsolver, options.accelerate, options.scheduler
-    if chosen != ("auto", "auto", None, None) or options.workers or not problem.is_explicit:
+    if chosen != ("auto", "auto", None, None) or options.workers or not problem.suits_newton:
         return False
     rowless = [isinstance(b, LinearBlock) and not len(b.rhs) for b in problem.blocks]
     blocks = [b for b, alone in zip(problem.blocks, rowless, strict=True) if not alone]
@@ -99,6 +99,29 @@ def wants_newton(problem: Problem, options: Options) -> bool:
     networks = sum(b.size for b in blocks if is_plain(b))
     separable = networks + sum(general) - max(general, default=0)
     return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
+
+
+def why_columns(problem: Problem, options: Options) -> str:
+    """Why routes should be generated for a master, if they should."""
+    networks = [b for b in problem.blocks if isinstance(b, NetworkBlock) and len(b.graph.cost)]
+    free = (
+        options.algorithm == "auto" and options.subsolver != "highs" and options.accelerate is None
+    )
+    if not (free and problem.routed and networks and problem.is_explicit) or problem.poles:
+        return ""
+    if problem.joint is not None:
+        return "the objective has a joint function of the flows"
+    curved, rows = T.curved(problem.terms), problem.terms.table[:, T.KIND] == T.PENALTY
+    on_arcs, on_trips = (
+        np.isin(np.arange(len(rows)), np.concatenate([[], *(own.totals.idx for own in parts)]))
+        for parts in (
+            {id(b.graph): b.graph for b in networks}.values(),
+            [b.trips for b in networks if b.trips],
+        )
+    )
+    if (curved & (on_arcs | on_trips)).any() or not rows.any():
+        return ""
+    return "the flows' cost is linear"
 
 
 def make_plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:

@@ -1,8 +1,10 @@
 """The engine's one entry point, shared by the Pyomo plugin and by `assign`."""
 
+import os
 import sys
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.pool import Pool
@@ -16,7 +18,7 @@ from pyomo_splt.demand.separation import Separation, has_trips
 from pyomo_splt.engine.checkpoint import ByBlock, Format, Saver
 from pyomo_splt.engine.driver import Driver
 from pyomo_splt.engine.log import Log
-from pyomo_splt.engine.plan import Plan, make_plan, wants_newton
+from pyomo_splt.engine.plan import Plan, make_plan, wants_newton, why_columns
 from pyomo_splt.engine.warmup import compiling_ahead
 from pyomo_splt.methods.state import State
 
@@ -40,7 +42,9 @@ def solve(
     """
     log, layout = Log(write or (lambda line: None), problem), layout or ByBlock(problem)
     try:
-        if newton or (wants_newton(problem, options) and not planners_gap):
+        if not (newton or planners_gap) and (why := why_columns(problem, options)):
+            solution = _by_columns(problem, options, log, layout, guess, duals, why)
+        elif newton or (wants_newton(problem, options) and not planners_gap):
             solution = _by_newton(problem, options, log, layout, guess)
         else:
             solution = _by_blocks(
@@ -58,11 +62,6 @@ def _by_newton(
 ) -> Solution:
     from pyomo_splt.engine.newton_route import NewtonRoute  # It loads SciPy and PIQP.
 
-    def report(row: Iteration) -> bool:
-        history.append(row)
-        log.row(row)
-        return bool(options.callback and options.callback(row))
-
     log.begin_newton()
     budget = Budget(options.time_limit)
     history: list[Iteration] = []
@@ -70,9 +69,68 @@ def _by_newton(
     if saved := saver.load():
         guess, route.iterations = saved.point, saved.iterations
     with budget.catching_interrupts():
-        solution = route.solve(guess, report, options.iteration_limit, saver)
+        solution = route.solve(
+            guess, lambda row: _record(row, history, log, options), options.iteration_limit, saver
+        )
     solution.history = history
     return solution
+
+
+def _by_columns(
+    problem: Problem,
+    options: Options,
+    log: Log,
+    layout: Format,
+    guess: Sparse | None,
+    duals: bool,
+    why: str,
+) -> Solution:
+    from pyomo_splt.engine.columns.listing import Networks  # These load SciPy, HiGHS and PIQP.
+    from pyomo_splt.engine.columns.route import ColumnRoute
+    from pyomo_splt.engine.columns.smoothing import smoothed
+
+    networks, history, budget = Networks(problem), list[Iteration](), Budget(options.time_limit)
+    if guess is None and not (options.checkpoint and os.path.exists(options.checkpoint)):
+        guess = smoothed(problem, networks, _quietly, options.time_limit and options.time_limit / 4)
+    on_kernel = replace(options, subsolver="network")
+    with closing(
+        _open_pool(problem, options, make_plan(networks.for_pricing, on_kernel, 1, False))
+    ) as pool:
+        plan = make_plan(networks.for_pricing, on_kernel, pool.processors, pool.workers > 0)
+        pool.load(plan.batches)
+        log.begin_columns(why, pool)
+        state = State(networks.for_pricing, pool, plan.places, budget, options.eta0, None)
+
+        def report(row: Iteration) -> bool:
+            pool.publish(row)
+            return _record(row, history, log, options)
+
+        route = ColumnRoute(
+            problem, networks, state, options, report, Saver(layout, options, state.budget)
+        )
+        with state.budget.catching_interrupts():
+            solution = route.solve(guess, duals)
+    return replace(solution, history=history, workers=pool.workers)
+
+
+def _quietly(problem: Problem, options: Options, guess: Sparse | None) -> Solution:
+    return _by_blocks(
+        problem,
+        options,
+        Log(lambda line: None, problem),
+        ByBlock(problem),
+        guess,
+        None,
+        False,
+        False,
+    )
+
+
+def _record(row: Iteration, history: list[Iteration], log: Log, options: Options) -> bool:
+    """Returns whether the callback asks to stop."""
+    history.append(row)
+    log.row(row)
+    return bool(options.callback and options.callback(row))
 
 
 def _by_blocks(

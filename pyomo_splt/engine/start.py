@@ -87,7 +87,7 @@ def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
 
 def check_bounded(state: State, feasible: bool) -> Stop | None:
     """A stop, if the objective falls for ever along a feasible ray."""
-    if not state.whole.is_explicit:
+    if not state.whole.suits_newton:
         return None
     from pyomo_splt.newton import rays, whole  # These load SciPy and highspy.
 
@@ -100,7 +100,7 @@ def check_bounded(state: State, feasible: bool) -> Stop | None:
 
 def check_feasible(state: State) -> Stop | None:
     """A stop, if a linear program over the whole problem proves that it has no point."""
-    if not state.whole.is_explicit:
+    if not state.whole.suits_newton:
         return None
     from pyomo_splt.newton import start, whole
 

@@ -16,7 +16,7 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import best_step, rise, totals_at
-from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.problem import Joint, Problem
 from pyomo_splt.demand.separation import Separation
 from pyomo_splt.demand.side import Choice, Gap
 
@@ -283,15 +283,17 @@ class State:
             self.tell(batch, Call(Resident.restore, mark or 0))
 
     def fit_joint(self) -> None:
-        """Stand in for the joint function by its quadratic model along each axis (§4.3)."""
-        joint = self.problem.joint
-        if joint is not None:
-            t = self.t[: joint.size]
-            gradient, (directions, weights) = joint.tangent(t)[1], joint.hessian(t)
-            curvature = weights @ directions.power(2)
-            self.terms = self.terms.copy()
-            model = T.power_terms(gradient, 0.5 * np.maximum(curvature, 0.0), shift=-t)
-            self.terms.table[: joint.size] = model.table
+        if self.problem.joint is not None:
+            self.terms = with_joint_model(self.terms, self.problem.joint, self.t)
+
+
+def with_joint_model(terms: T.Terms, joint: Joint, t: Floats) -> T.Terms:
+    """Stand in for the joint function by its quadratic model along each axis (§4.3)."""
+    terms, t = terms.copy(), t[: joint.size]
+    gradient, (directions, weights) = joint.tangent(t)[1], joint.hessian(t)
+    curvature = np.maximum(weights @ directions.power(2), 0.0)
+    terms.table[: joint.size] = T.power_terms(gradient, 0.5 * curvature, shift=-t).table
+    return terms
 
 
 def combine(proposals: dict[int, Proposal]) -> Step:

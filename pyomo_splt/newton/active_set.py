@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.newton.quadratic import Quadratic
 
 # (ρ, δ) of the scaled system. The first pair needs no pivoting; the others serve if it stalls.
@@ -89,17 +90,17 @@ class _System:
 
 
 def settle(
-    qp: Quadratic, z: Floats, y: Floats, held: Floats, changes: int, check: Callable[[], None]
+    qp: Quadratic, z: Floats, y: Floats, held: Floats, changes: int, budget: Budget
 ) -> tuple[Floats, Floats] | None:
     """The solution and its multipliers; or None if so many factorisations do not reach it.
 
-    `held` is -1 or 1 for a variable on its lower or upper bound. `check` may raise to stop the work.
+    `held` is -1 or 1 for a variable on its lower or upper bound.
     """
     movable = qp.lower < qp.upper
     held, level, slack = np.where(movable, held, -1.0), 0, 1.0
     system, last, refinements = None, np.inf, 0
     while changes > 0 and level < len(_REGULARISATIONS):
-        check()
+        budget.check()
         z = np.where(held < 0, qp.lower, np.where(held > 0, qp.upper, z))
         (reduced, noise), (residual, size) = qp.reduced(z, y), qp.rows.residual(z)
         rounding = slack * qp.rows.row_rounding * size
@@ -108,7 +109,8 @@ def settle(
             return z, y
         if system is None:
             try:
-                system, last, refinements = _System(qp, held == 0, level), np.inf, 0
+                with budget.factoring():
+                    system, last, refinements = _System(qp, held == 0, level), np.inf, 0
             except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
                 return None
         d, dy, dust, dual_dust = system.solve(

@@ -7,7 +7,6 @@ PIQP's tolerances are absolute, so it is given the step, in units of the step's 
 last multipliers taken off the gradient. Each call then gains digits on the one before.
 """
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +16,8 @@ import piqp
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.budget import Budget
+from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.scaling import equilibrate_entries
 
 _TOLERANCE = 1e-10
@@ -27,7 +28,7 @@ _REFINED = 1e-5  # The expected size of a correction, beside that of the step th
 _STEEPEST = 1e8  # A reduced cost so far above those in breach only needs to keep its sign.
 _PROXIMAL = 1e-10  # Keeps the step short along directions that cost nothing.
 _HINT = 0.05  # The weight, in the scaling, of figures that depend on where `at` lies.
-_TIMED = 20_000  # With more entries, one iteration is timed first, since PIQP has no time limit.
+_TIMED = 5_000  # With more entries, one iteration is timed first, since PIQP has no time limit.
 
 
 class Rows:
@@ -110,7 +111,7 @@ class Guess(NamedTuple):
     stride: float = np.inf  # The size of the step that led here, in the variables' units.
 
 
-def approximate(qp: Quadratic, start: Guess, seconds: float) -> Guess | None:
+def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
     """A better guess, or None if PIQP fails."""
     (row, unit), at, y = qp.scales, start.z, start.y
     reduced, noise = qp.reduced(at, y)
@@ -135,7 +136,7 @@ def approximate(qp: Quadratic, start: Guess, seconds: float) -> Guess | None:
         ends = np.array([low, high]) / stride
         far = np.isfinite(ends) & (np.abs(ends) > _FAR)
         near = np.where(far, np.copysign(np.inf, ends), ends)[:, free]
-        found = _piqp((hessian, cost, matrix, residual / stride, None, None, None, *near), seconds)
+        found = _piqp((hessian, cost, matrix, residual / stride, None, None, None, *near), budget)
         if found is None and not far.any():
             break
         length = np.inf
@@ -171,17 +172,20 @@ def _stride(
     return max(known, usual if usual < np.inf and room[~curved].any() else 0.0) or 1.0
 
 
-def _piqp(problem: tuple, seconds: float) -> "piqp.Result | None":
+def _piqp(problem: tuple, budget: Budget) -> "piqp.Result | None":
     solver, iterations = piqp.SparseSolver(), _ITERATIONS
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
     settings.eps_rel = settings.eps_duality_gap_rel = 0.01 * _TOLERANCE
+    budget.check()
     solver.setup(*problem)
-    if seconds < np.inf and problem[2].nnz > _TIMED:
-        settings.max_iter, began = 1, time.perf_counter()
-        solver.solve()  # It factors twice: for its start, and for the iteration.
-        each = 0.5 * (time.perf_counter() - began)
-        iterations = int(np.clip(seconds / each - 3, 1, _ITERATIONS))
+    if budget.left < np.inf and problem[2].nnz > _TIMED:
+        with budget.factoring():
+            settings.max_iter = 1
+            solver.solve()  # It factors twice: for its start, and for the iteration.
+        iterations = min(int(2 * budget.left / budget.factorisation) - 2, _ITERATIONS)
+        if iterations < 1:
+            raise OutOfTime
     settings.max_iter = iterations
     status, found = solver.solve(), solver.result
     usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED, piqp.PIQP_NUMERICS)

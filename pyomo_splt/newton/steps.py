@@ -91,18 +91,18 @@ class Newton:
 
     def _solve(self, qp: Quadratic, y: Floats, warm: bool) -> tuple[Floats, Floats, bool] | None:
         """z, its multipliers, and whether they are exact."""
-        check, first = self.budget.check, Guess(qp.at, y, qp.sides(qp.at))
-        if warm and (exact := settle(qp, *first[:3], _WARM_CHANGES, check)):
+        budget, first = self.budget, Guess(qp.at, y, qp.sides(qp.at))
+        if warm and (exact := settle(qp, *first[:3], _WARM_CHANGES, budget)):
             return *exact, True
         best = None
         for posed in (qp, replace(qp, as_typed=True)):
             guess: Guess | None = first
             for changes in _CHANGES:
-                guess = guess and approximate(posed, guess, self.budget.left)
-                if guess and (exact := settle(posed, *guess[:3], changes, check)):
+                guess = guess and approximate(posed, guess, budget)
+                if guess and (exact := settle(posed, *guess[:3], changes, budget)):
                     return *self._with_small_multipliers(posed, *exact), True
                 best = best or guess
-        exact = settle(qp, *first[:3], _CHANGES[-1], check)
+        exact = settle(qp, *first[:3], _CHANGES[-1], budget)
         return (*exact, True) if exact else best and (best.z, best.y, False)
 
     def _with_small_multipliers(self, qp: Quadratic, z: Floats, y: Floats) -> tuple[Floats, Floats]:
@@ -110,7 +110,7 @@ class Newton:
         slope = np.abs(qp.gradient) + np.abs(qp.curvature * (z - qp.at))
         if dot(np.abs(y), qp.rows.residual(z)[1]) <= _INFLATED * dot(slope, np.abs(z)):
             return z, y
-        return settle(qp, z, np.zeros(len(y)), qp.sides(z), _CHANGES[-1], self.budget.check) or (
+        return settle(qp, z, np.zeros(len(y)), qp.sides(z), _CHANGES[-1], self.budget) or (
             z,
             y,
         )

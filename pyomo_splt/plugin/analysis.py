@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.problem import NetworkBlock
 
@@ -27,6 +29,7 @@ class Analysis:
     variable_demands: int = 0  # The variables that the kernel treats as trips.
     origin_totals: int = 0  # The networks whose trips have a fixed sum.
     coupled_bounds: int = 0  # Upper bounds within networks, which are held as coupling rows are.
+    convex_rows: int = 0
 
     def __str__(self) -> str:
         shown = ", ".join(self.coupling[:5]) + (", ..." if len(self.coupling) > 5 else "")
@@ -47,6 +50,8 @@ class Analysis:
             )
         if self.coupled_bounds:
             lines.append(f"  upper bounds on flows, held as coupling rows: {self.coupled_bounds:,}")
+        if self.convex_rows:
+            lines.append(f"  convex rows, held by their tangents: {self.convex_rows:,}")
         if self.joint_variables:
             known = (
                 "proved" if self.convexity != "unknown" else "not established, so no bound is given"
@@ -61,12 +66,23 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
     from pyomo_splt.blocks.highs.lp import release_threads  # These load numba; importing must not.
     from pyomo_splt.plugin import recipes
-    from pyomo_splt.plugin.objective.definitions import Definitions
+    from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.convex_rows import ConvexRows
+    from pyomo_splt.plugin.objective.definitions import Definitions, NoDefinition
     from pyomo_splt.plugin.reading.clock import Clock
+    from pyomo_splt.plugin.reading.conventions import TODAYS
+    from pyomo_splt.plugin.reading.flatten import flatten
     from pyomo_splt.plugin.reading.polyhedron import Infeasible
     from pyomo_splt.plugin.verdicts import explain, is_infeasible, without_residues
 
-    linear = recipes.read(model, Clock())
+    convex_rows = 0
+    try:
+        linear = recipes.read(model, Clock())
+    except NoDefinition:
+        if not (rows := ConvexRows.find(flatten(model, Clock(), TODAYS, False))):
+            raise
+        rows.cut(np.clip(1.0, rows.typed.polyhedron.lower, rows.typed.polyhedron.upper))
+        linear, convex_rows = Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows)
     flat = linear.typed
     try:
         try:
@@ -93,7 +109,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     analysis = Analysis(
         name=flat.name,
         variables=int((~flat.fixed).sum()),
-        constraints=len(flat.constraints),
+        constraints=len(set(map(id, flat.constraints))),
         substituted=len(found.chain.defined)
         + sum(len(link.order) for link in linear.find(Definitions)),
         blocks=sum(part.members for part in found.parts) + len(routed),
@@ -114,6 +130,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic)
         + sum(b.trips is not None and b.trips.hub != b.source for b in routed),
         coupled_bounds=len(found.cut.capped),
+        convex_rows=convex_rows,
     )
     if not quiet:
         print(analysis)

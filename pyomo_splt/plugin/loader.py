@@ -10,8 +10,8 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from pyomo.core.staleflag import StaleFlagManager
 
 if TYPE_CHECKING:
+    from pyomo_splt.plugin.attempts import Outcome
     from pyomo_splt.plugin.design.search import Design
-    from pyomo_splt.plugin.run import Outcome
 
 
 class Loader(SolutionLoader):

@@ -27,7 +27,7 @@ _LEVELS = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5
 
 
-def _define(chain: Chain) -> Chain:
+def define(chain: Chain) -> Chain:
     if not chain.flat.nonlinear:
         return chain
     link = Definitions(chain.flat)
@@ -108,7 +108,7 @@ def read(
 ) -> Chain:
     """The first part of every chain, which leaves linear rows only."""
     with no_collection():
-        return Chain.of(flatten(model, clock, conventions, in_full)).then(_define)
+        return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
 def reduce(linear: Chain, manner: Manner = Manner.BEST) -> Structure:

@@ -1,249 +1,189 @@
-"""One solve of a Pyomo model, from reading it to the numbers that go back into it.
-
-A verdict that does not hold up against the model as read is not passed on. Another route then tries.
-"""
+"""One solve of a Pyomo model: reading it, and choosing how its nonlinear rows are met."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.errors import OutOfTime, SubsolverError
+from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
-from pyomo_splt.engine import solving
-from pyomo_splt.engine.stopping import UNSETTLED
-from pyomo_splt.plugin import recipes, verdicts
+from pyomo_splt.plugin import recipes
+from pyomo_splt.plugin.attempts import Attempts, Outcome, objection, withheld
 from pyomo_splt.plugin.chain import Chain
-from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
-from pyomo_splt.plugin.checkpoints import ByName
-from pyomo_splt.plugin.objective.definitions import Definitions
+from pyomo_splt.plugin.check.optimality import Answer, LastCheck
+from pyomo_splt.plugin.convex_rows import ConvexRows
+from pyomo_splt.plugin.objective.definitions import Definitions, NoDefinition
+from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.objective.split import NotConvex
 from pyomo_splt.plugin.reading.clock import Clock, no_collection
-from pyomo_splt.plugin.reading.flatten import FlatModel
-from pyomo_splt.plugin.reading.polyhedron import Infeasible
-from pyomo_splt.plugin.recipes import Manner
-from pyomo_splt.plugin.structure import Structure
-from pyomo_splt.traffic.component import Solved
+from pyomo_splt.plugin.reading.conventions import TODAYS
+from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 
 _logger = logging.getLogger("pyomo_splt")
-_CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-_MANNERS = {"auto": Manner.BEST, "network": Manner.FOR_KERNEL, "highs": Manner.FOR_HIGHS}
-
-
-@dataclass(eq=False)
-class Outcome:
-    flat: FlatModel | None  # As typed; None if the time ran out while it was read.
-    solution: Solution
-    structure: Structure | None = None
-    x: Floats | None = None
-    suspects: list[int] = field(default_factory=list)  # Rows blamed for infeasibility, unproved.
-    doubt: str = ""  # Why the last check withheld `optimal`.
-
-    @cached_property
-    def flows(self) -> list[Solved]:
-        """What each `Flows` keeps, once this solution is loaded."""
-        if self.structure is None or self.x is None:
-            return []
-        return self.structure.solved_flows(self.solution, self.x)
-
-    @property
-    def has_duals(self) -> bool:
-        if self.structure is None or self.x is None:
-            return False
-        return self.solution.duals is not None or not self.structure.wants_duals
-
-    @cached_property
-    def duals(self) -> tuple[Floats, Floats] | None:
-        """The rows' duals and the reduced costs."""
-        if self.structure is None or self.x is None or not self.has_duals:
-            return None
-        return self.structure.chain.duals(self.structure.multipliers(self.solution), self.x)
+_RELAXATIONS = 60
+# The first is solved to this gap, and each later one to this share of what the rows then miss.
+_LOOSEST, _AHEAD = 1e-3, 1e-2
 
 
 def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], None]) -> Outcome:
     evaluate(power_terms([0.0]), np.zeros(1), True)  # Loads numba before the clock starts.
-    clock, linear = Clock(options.time_limit), None
+    clock, typed = Clock(options.time_limit), None
+
+    def read(in_full: bool) -> FlatModel:
+        with no_collection():
+            return flatten(model, clock, TODAYS, in_full)
+
     try:
-        linear = recipes.read(model, clock)
-        for note in linear.typed.notes:
-            _logger.warning(note)
-            write(f"warning: {note}")
+        typed = read(in_full=False)
+        for note in typed.notes:
+            _warn(note, write)
+        attempts = Attempts(model, Chain.of(typed), options, warmstart, write)
         try:
-            return _Run(model, linear, options, warmstart, write).solve()
+            return _solve(attempts)
         except NotConvex:  # The terms that were read may be convex only together with the others.
-            if linear.typed.is_whole:
+            if typed.is_whole:
                 raise
-        linear = recipes.read(model, clock, in_full=True)
-        return _Run(model, linear, options, warmstart, write).solve()
+        return _solve(replace(attempts, as_read=Chain.of(read(in_full=True))))
     except OutOfTime:
         message = "the time limit was reached while the model was read"
         write(message)
-        return Outcome(linear.typed if linear else None, Solution(Status.TIME_LIMIT, message))
+        return Outcome(typed, Solution(Status.TIME_LIMIT, message))
     finally:
         lp.release_threads()
 
 
-@dataclass
-class _Run:
-    model: Any
-    as_read: Chain
-    options: Options
-    warmstart: bool
-    write: Callable[[str], None]
+def _warn(note: str, write: Callable[[str], None]) -> None:
+    _logger.warning(note)
+    write(f"warning: {note}")
 
-    def solve(self) -> Outcome:
-        outcome = self._without_residues(in_conflict=False) or self._verified(self.as_read)
-        if outcome.solution.status in (Status.INFEASIBLE, Status.STALLED) and outcome.x is None:
-            outcome = self._without_residues(in_conflict=True) or outcome
-        if outcome.solution.status == Status.UNBOUNDED:
-            self._check_definitions(outcome)
-        return outcome
 
-    def _verified(self, linear: Chain) -> Outcome:
-        options, manner = self.options, _MANNERS[self.options.subsolver]
-        try:
-            outcome = self._attempt(linear, manner)
-        except SubsolverError as error:
-            if options.algorithm != "auto":
-                raise
-            return self._unreduced(linear, str(error))
-        if outcome.suspects and not verdicts.is_infeasible(linear.flat, outcome.suspects):
-            widened = verdicts.with_rounding(linear)
-            return self._unreduced(widened, "the conflict may be one of rounding")
-        if outcome.doubt:
-            for other in self._other_routes(linear, outcome):
-                better = other.solution.feasible and not outcome.solution.feasible
-                if other.solution.status == Status.CONVERGED or better:
-                    return other
-            return outcome
-        coupled = outcome.structure is not None and outcome.structure.problem.coupling
-        stalled = outcome.solution.status == Status.STALLED and options.algorithm != "auto"
-        if coupled and stalled and manner is not Manner.FOR_KERNEL and not options.checkpoint:
-            self.write("the multipliers stalled, so the coupling rows join the blocks into one")
-            whole = self._attempt(linear, Manner.JOINED)
-            return whole if whole.solution.status in _CONCLUSIVE else outcome
-        return outcome
+def _solve(attempts: Attempts) -> Outcome:
+    """Nonlinear rows define variables where they can. Beside a Flows, setting limits aside is too dear a gamble."""
+    typed = attempts.as_read.typed
+    try:
+        with no_collection():
+            linear = attempts.as_read.then(recipes.define)
+        doubtful = typed.hidden and any(link.has_limits for link in linear.find(Definitions))
+        if not (doubtful and (rows := ConvexRows.find(typed))):
+            return replace(attempts, as_read=linear).solve()
+    except NoDefinition:
+        if not (rows := ConvexRows.find(typed)):
+            raise
+    return _by_relaxations(rows, attempts)
 
-    def _other_routes(self, linear: Chain, doubted: Outcome) -> Iterator[Outcome]:
-        assert doubted.structure is not None
-        if doubted.structure.suits_newton:
-            start = None if doubted.solution.feasible else doubted.x
-            yield self._unreduced(linear, doubted.doubt, start)
-        if doubted.solution.algorithm == "newton" and doubted.structure.problem.joint is None:
-            self.write(f"{doubted.doubt}, so the model is solved again by blocks")
-            options = replace(self.options, checkpoint=None, algorithm="bgs")
-            yield replace(self, options=options)._attempt(linear, _MANNERS[options.subsolver])
 
-    def _unreduced(self, linear: Chain, why: str, x: Floats | None = None) -> Outcome:
-        self.write(f"{why}, so the model is solved again without reductions")
-        again = replace(self, options=replace(self.options, checkpoint=None))
-        return again._attempt(linear, Manner.UNREDUCED, x)
+def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
+    typed, options, p = rows.typed, attempts.options, rows.typed.polyhedron
+    if options.checkpoint:
+        _warn("a model with convex rows keeps no checkpoint", attempts.write)
+    attempts, slack = replace(attempts, options=replace(options, checkpoint=None)), _LOOSEST
+    x = np.clip(np.array([v.value or 0.0 for v in typed.variables], float), p.lower, p.upper)
+    rows.cut(
+        x,
+        not typed.hidden
+        or abs(p.matrix[[row.number for row in rows.rows]]) @ ~typed.hidden_variables() > 0,
+    )
+    bound, history, best = -np.inf, list[Any](), None
 
-    def _without_residues(self, in_conflict: bool) -> Outcome | None:
-        """A solve with sides of next to nothing read as zero, if that hardly changes the optimum."""
-        cleaned, moved = verdicts.without_residues(self.as_read, in_conflict)
-        if not moved.any():
-            return None
-        name = cleaned.flat.constraints[moved.argmax()].name
-        note = (
-            f"sides up to {moved.max():.1e}, as in {name}, were taken for rounding and read as zero"
-        )
-        self.write(note)
-        outcome = self._verified(cleaned)
-        solution = outcome.solution
-        if outcome.duals is not None and solution.objective is not None:
-            worth = dot(np.abs(np.nan_to_num(outcome.duals[0])), moved)
-            if worth > 1e-9 * abs(solution.objective) > 0:
-                return None
-        if solution.status == Status.INFEASIBLE:
-            return None
-        solution.message = "; ".join(filter(None, [solution.message, note]))
-        return outcome
-
-    def _check_definitions(self, outcome: Outcome) -> None:
-        for link in self.as_read.find(Definitions):
-            refusal = link.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
-            if refusal and outcome.solution.status in _CONCLUSIVE:
-                raise refusal
-
-    def _attempt(self, linear: Chain, manner: Manner, values: Floats | None = None) -> Outcome:
-        typed, options = linear.typed, self.options
-        try:
-            structure = recipes.reduce(linear, manner)
-        except Infeasible as failure:
-            message = verdicts.explain(typed, failure)
-            self.write(f"infeasible: {message}")
-            return Outcome(typed, Solution(Status.INFEASIBLE, message), suspects=failure.rows)
-        if values is None and self.warmstart:
-            values = np.array([variable.value for variable in typed.variables], dtype=float)
-        if options.time_limit is not None:
-            options = replace(options, time_limit=typed.clock.left)
-        start, earlier = (
-            structure.start(values),
-            partial(recipes.as_0_1_2, self.model, typed.clock, manner),
-        )
-        solution = solving.solve(
-            structure.problem, options, self.write, start.point, structure.wants_duals,
-            newton=manner is Manner.UNREDUCED, multipliers=start.multipliers,
-            layout=ByName(structure, self.as_read.flat, earlier) if structure.by_name else None,
+    def solved(relaxed: FlatModel) -> Outcome:
+        own = replace(attempts, as_read=Chain.of(relaxed).then(recipes.define))
+        allowed = options.iteration_limit and max(options.iteration_limit - len(history), 0)
+        own.options = replace(
+            own.options, iteration_limit=allowed, abs_gap=0.5 * options.abs_gap,
+            rel_gap=max(slack, 0.5 * options.rel_gap), feasibility_tol=max(slack, 0.5 * options.feasibility_tol),
         )  # fmt: skip
-        if solution.point is not None:
-            with no_collection():
-                return self._checked(linear, structure, solution)
-        solution.message, suspects = verdicts.conflict(structure, solution)
-        if solution.conflict is not None:
-            self.write(solution.message)
-        return Outcome(typed, solution, suspects=suspects)
+        found = own.solve()
+        history.extend(found.solution.history)
+        return found
 
-    def _checked(self, linear: Chain, structure: Structure, solution: Solution) -> Outcome:
-        """The point in the typed model's variables, and the status that the last check leaves it."""
-        assert solution.point is not None
-        typed, tolerance = linear.typed, self.options.feasibility_tol
-        x = structure.chain.point(structure.point(solution.point), up_to=linear)
-        x, scale = verdicts.tidied(structure, x, tolerance)
-        outcome = Outcome(typed, solution, structure, x := linear.point(x))
-        self._check_definitions(outcome)
-        excused = sum(link.shift for link in linear.find(verdicts.MovedSides))
-        check = LastCheck(typed, Answer(x, scale, excused), max(1e-7, 100 * tolerance))
-        if (
-            solution.by_rounding and typed.is_whole
-        ):  # The engine's terms may cancel more than these.
-            solution.objective = check.objective
-        converged, why = solution.status == Status.CONVERGED, ""
-        if solution.feasible and (why := check.breach()):
-            solution.feasible = False
-        elif converged and structure.terms.split.forms.blurred:
-            return self._withheld(
-                outcome, f"two terms' coefficients agree to 13 digits, so {UNSETTLED}"
+    stop = Solution(Status.STALLED, "the convex rows' multipliers did not settle")
+    try:
+        for count in range(_RELAXATIONS):
+            attempts.write(f"{len(rows.rows):,} convex rows: relaxation {count}")
+            found = solved(rows.relaxed())
+            if found.solution.status == Status.UNBOUNDED:
+                found = solved(rows.relaxed(proximal=x))
+            elif found.solution.bound is not None:
+                bound = max(bound, found.solution.bound)
+            if found.x is None or found.duals is None:
+                stop = _without_point(found.solution)
+                break
+            x, attempts.last, multipliers = found.x, found, rows.multipliers(found.duals[0])
+            excess, duals = rows.excess(x), (rows.typed_duals(found.duals[0]), found.duals[1])
+            size = rows.cut(x, ~(excess <= 0) | (multipliers > 0))
+            exact = slack <= 0.5 * min(options.rel_gap, options.feasibility_tol)
+            held = (
+                exact
+                and found.solution.feasible
+                and (excess <= options.feasibility_tol * size).all()
             )
-        elif converged:
-            why = self._objection(check, outcome)
-        if why and converged:
-            return replace(self._withheld(outcome, why), doubt=why)
-        return replace(outcome, doubt=why) if why and solution.status == Status.STALLED else outcome
-
-    def _objection(self, check: LastCheck, outcome: Outcome) -> str:
-        solution, options, sense = outcome.solution, self.options, check.typed.sense
-        assert outcome.duals is not None and solution.objective is not None
-        tolerance = max(options.rel_gap * abs(solution.objective), options.abs_gap)
-        duals, reduced = (sense * own for own in outcome.duals)
-        results = [solved.result for solved in outcome.flows]
-        why = check.objection(
-            Claim(solution.objective, solution.bound, tolerance, duals, reduced, results)
+            now = _as_typed(found, typed, duals, bool(held))
+            best = now if held or not (best and best.solution.feasible) else best
+            tolerance = max(
+                options.rel_gap * abs(now.solution.objective or 0.0),
+                options.abs_gap,
+                1e-14 * dot(multipliers, size),
+            )
+            settled = dot(multipliers, np.abs(np.nan_to_num(excess))) <= tolerance
+            if found.solution.status not in (Status.CONVERGED, Status.STALLED) or (
+                held and settled
+            ):
+                stop = found.solution
+                break
+            rows.update(multipliers)
+            off = np.where(multipliers > 0, np.abs(excess), excess) / np.maximum(size, 1e-300)
+            slack = min(slack, _AHEAD * float(np.nan_to_num(off, nan=1.0).max(initial=0.0)))
+            slack *= slack > options.rel_gap
+    except OutOfTime:
+        stop = Solution(Status.TIME_LIMIT, "the time limit was reached")
+    outcome = best if best and stop.status != Status.INFEASIBLE else Outcome(typed, stop)
+    solution = outcome.solution = replace(
+        outcome.solution,
+        status=stop.status,
+        message=stop.message,
+        history=history,
+        iterations=len(history),
+    )
+    if solution.objective is not None and bound > -np.inf:
+        solution.bound = min(bound, solution.objective) if solution.feasible else bound
+        solution.gap = abs(solution.objective - solution.bound) / (abs(solution.objective) or 1.0)
+    if solution.status == Status.CONVERGED and outcome.x is not None:
+        check = LastCheck(
+            typed, Answer(outcome.x, outcome.scale, 0.0), max(1e-7, 100 * options.feasibility_tol)
         )
-        return why and f"the last check failed: {why}"
+        if why := check.breach() or objection(check, outcome, options):
+            return withheld(outcome, why, attempts.write)
+    return outcome
 
-    def _withheld(self, outcome: Outcome, why: str) -> Outcome:
-        self.write(why)
-        solution = replace(
-            outcome.solution, status=Status.STALLED, message=why, bound=None, gap=None
-        )
-        return replace(outcome, solution=solution)
+
+def _without_point(solution: Solution) -> Solution:
+    if solution.status != Status.UNBOUNDED:
+        return solution
+    return Solution(
+        Status.STALLED,
+        "the model is unbounded within the tangents of its convex rows, and may be so itself",
+    )
+
+
+def _as_typed(
+    found: Outcome, typed: FlatModel, duals: tuple[Floats, Floats], held: bool
+) -> Outcome:
+    """The relaxation's outcome, less the terms that were added to its objective."""
+    assert found.flat is not None and found.x is not None
+    values = Differentiator(typed.column, found.x)
+    added = typed.sense * float(values.value(found.flat.tree) - values.value(typed.tree))
+    solution = replace(
+        found.solution,
+        feasible=held,
+        objective=(found.solution.objective or 0.0) - added,
+        bound=None,
+        gap=None,
+    )
+    return replace(found, flat=typed, solution=solution, given_duals=duals)

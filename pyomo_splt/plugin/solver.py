@@ -21,8 +21,8 @@ from pyomo_splt.core.version import VERSION
 from pyomo_splt.plugin.loader import Loader
 
 if TYPE_CHECKING:
+    from pyomo_splt.plugin.attempts import Outcome
     from pyomo_splt.plugin.design.search import Design
-    from pyomo_splt.plugin.run import Outcome
 
 _CONDITIONS = {
     Status.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,

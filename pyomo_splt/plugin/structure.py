@@ -41,7 +41,7 @@ class Structure:
 
     def __init__(self, chain: Chain, splitting: Splitting) -> None:
         self.chain, self.flat, self._splitting = chain, chain.flat, splitting
-        self.terms = ModelTerms(Split(self.flat, _forms(chain)), chain.p)
+        self.terms = ModelTerms(Split(self.flat, forms_of(chain)), chain.p)
         p = chain.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
@@ -108,10 +108,9 @@ class Structure:
         """Whether `multipliers` needs those of the blocks' own rows."""
         return True
 
-    @property
-    def suits_newton(self) -> bool:
-        """Whether the Newton route may be asked to take the problem as one system."""
-        return True
+    def restart(self, last: Solution, x: Floats) -> Start:
+        """From the solution of a model that differs only in its objective and its rows."""
+        return self.start(x)
 
     def start(self, values: Floats | None) -> Start:
         """Where to begin, given the variables' values for a warm start, with NaN for none."""
@@ -187,7 +186,7 @@ class Structure:
         return f"'{self.flat.variables[part.columns[0]].name}'" if len(part.columns) else "(empty)"
 
 
-def _forms(chain: Chain) -> Forms:
+def forms_of(chain: Chain) -> Forms:
     p, fixed = chain.p, chain.p.lower == chain.p.upper
     forward = sp.eye_array(len(fixed), format="csr") if chain.forward is None else chain.forward
     offset = chain.offset + forward @ np.where(fixed, p.lower, 0.0)

@@ -54,7 +54,7 @@ class Answer(NamedTuple):
     basic: Ints  # Columns, and -1 - i for the slack of row i.
 
 
-def _check(status: Any, action: str) -> None:
+def check(status: Any, action: str) -> None:
     """Setters report failure by their status and do not raise."""
     if status == highspy.HighsStatus.kError:
         raise SubsolverError(f"HiGHS could not {action}")
@@ -66,7 +66,7 @@ def _highs(attempt: str) -> Any:
     if attempt not in made:
         made[attempt] = highspy.Highs()
         for name, value in (_COMMON | _SETTINGS[attempt]).items():
-            _check(made[attempt].setOptionValue(name, value), f"set {name}")
+            check(made[attempt].setOptionValue(name, value), f"set {name}")
     return made[attempt]
 
 
@@ -79,7 +79,7 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
     first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
     for attempt in [*first, "dual", "primal"]:
         highs = _highs(attempt)
-        _check(
+        check(
             highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model"
         )
         if attempt == "warm" and basis:
@@ -93,7 +93,7 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
         if (left := deadline.left) <= 0:
             raise OutOfTime
         # HiGHS's clock runs on from one solve to the next.
-        _check(highs.setOptionValue("time_limit", highs.getRunTime() + left), "set a limit")
+        check(highs.setOptionValue("time_limit", highs.getRunTime() + left), "set a limit")
         highs.run()
         outcome = highs.getModelStatus()
         if outcome == Outcome.kTimeLimit:

@@ -12,8 +12,10 @@ from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network import shares as S
 from pyomo_splt.blocks.network.circuits import Levelled, level
+from pyomo_splt.blocks.network.routes import Offers, on_trees
 from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Habit, Labels, Star, borrowed_labels
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import Totals, totals_at
 from pyomo_splt.core.lanes import EVERY_LANE, LANES
 from pyomo_splt.core.problem import Graph, NetworkBlock
@@ -23,6 +25,7 @@ from pyomo_splt.core.terms import Terms
 _networks: "weakref.WeakKeyDictionary[Graph, C.Network]" = weakref.WeakKeyDictionary()
 _NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.of([0], [], [])
 _FORESIGHT = 1 / 3
+_TIE = 1e-12  # Of the mean arc's cost.
 _ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
 
 
@@ -178,7 +181,7 @@ class Fleet:
                 cost = C.arc_slopes(net, at.g, 0.0) if live and i else cost
                 off_tree = found[: self._measure(request, bundle, cost, labels, found, reply)]
                 if request.prices is not None and len(bundle.chosen.idx):
-                    reply.distances.append(self._distances(bundle, labels, levelled))
+                    reply.distances.append(self._distances(bundle, bundle.chosen, labels, levelled))
                 if request.duals:
                     reply.duals += self._potentials(bundle, labels, levelled)
                 if radius:
@@ -224,13 +227,49 @@ class Fleet:
         distance = labels.distance[: self.nodes]
         np.minimum(distance, largest(distance), out=distance)
 
-    def _distances(self, bundle: Bundle, labels: Labels, levelled: Levelled | None) -> Floats:
-        distance, chosen = F.picked(labels.distance, bundle.chosen), bundle.chosen
+    def _distances(
+        self, bundle: Bundle, chosen: Sparse, labels: Labels, levelled: Levelled | None
+    ) -> Floats:
+        distance = F.picked(labels.distance, chosen)
         if levelled:
             distance += (
                 levelled.potential[chosen.idx] - levelled.potential[bundle.sources][chosen.owners()]
             )
         return distance
+
+    def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
+        """The arcs' own costs have this `weight`. Of routes that tie, the one with the fewest arcs is taken."""
+        net, none = self.net._replace(cost=weight * self.net.cost), np.zeros(self._terms)
+        cost, levelled = C.arc_slopes(net, prices, -np.inf), None
+        size = float(np.abs(cost).mean()) if cost.any() else 1.0
+        if cost.min(initial=0.0) < -_TIE * size:
+            cost = (
+                levelled := level(net._replace(cost=net.cost + _TIE * size), none, prices, none)
+            ).cost
+        cost, first = np.maximum(cost, 0.0) + _TIE * size * (levelled is None), 0
+        pairs, routes, stranded = [], [], []
+        with borrowed_labels(self.nodes) as labels:
+            for bundle in self.bundles:
+                deadline.check()
+                self.grower.grow(cost, bundle.sources, labels, bundle.habit)
+                ends = Sparse.of(
+                    offsets([len(own.sinks) for own in bundle.blocks]),
+                    np.concatenate([own.sinks for own in bundle.blocks]),
+                    [],
+                )
+                distance = self._distances(bundle, ends, labels, levelled)
+                cheaper = np.flatnonzero(distance < paid[first : first + len(distance)])
+                ptr, arcs = on_trees(
+                    net.star, labels, indices(ends.owners()[cheaper]), ends.idx[cheaper]
+                )
+                pairs.append(first + cheaper)
+                routes.append(Sparse(ptr, arcs, np.zeros(0)))
+                stranded.append(first + np.flatnonzero(np.isinf(distance)))
+                first += len(distance)
+        circuits = [(0, own.idx.copy()) for own in levelled.circuits.apart()] if levelled else []
+        return Offers(
+            np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), circuits
+        )
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
         """By bundle, of the routes to its chosen nodes."""

@@ -107,4 +107,4 @@ class Slopes:
                 stack.append((weight * self._forward(node[2])[0], node[1]))
                 stack.append((weight * self._forward(node[1])[0], node[2]))
             else:
-                stack.append((weight * self._forward(node)[4], node[1]))
+                stack.append((_times(weight, self._forward(node)[4]), node[1]))

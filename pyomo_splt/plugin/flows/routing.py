@@ -24,14 +24,13 @@ from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.structure import Splitting, Start, Structure
 from pyomo_splt.traffic.component import Solved
 
-_WRITTEN_OUT = 50_000  # The most flows by origin that are worth writing out as one system.
-
 
 class Routing(Structure):
     by_name = False
 
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain, Splitting())
+        self.problem.routed = True
         self._closures: Floats | None = None  # A structure serves one solve.
         first = len(self.parts)
         for roads in self.roads:
@@ -96,10 +95,6 @@ class Routing(Structure):
     def wants_duals(self) -> bool:
         return bool(self.parts) or any(roads.wants_potentials for roads in self.roads)
 
-    @property
-    def suits_newton(self) -> bool:
-        return self.problem.is_explicit and self.problem.size <= _WRITTEN_OUT
-
     def start(self, values: Floats | None) -> Start:
         if values is None:
             return Start()
@@ -108,6 +103,11 @@ class Routing(Structure):
         names = self.problem.coupling if known else ()
         multipliers = np.array([known.get(name, 0.0) for name in names]) if known else None
         return Start(self.guess(np.where(np.isfinite(values), values, 0.0)), multipliers)
+
+    def restart(self, last: Solution, x: Floats) -> Start:
+        assert last.point is not None
+        origins = last.point[len(last.point) - len(self.cut.further) :]
+        return Start(Sparse.join([super().guess(x), *origins]))
 
     def guess(self, x: Floats) -> Sparse:
         inside = np.clip(x, self.p.lower, self.p.upper)

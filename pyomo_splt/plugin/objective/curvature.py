@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.plugin.objective.shapes import entropy_argument
-from pyomo_splt.plugin.reading.expressions import Node
+from pyomo_splt.plugin.objective.shapes import as_powers, entropy_argument
+from pyomo_splt.plugin.reading.expressions import Node, leaves
 
 Reach = Callable[[int], tuple[float, float]]  # A form's interval.
 
@@ -54,6 +54,25 @@ def _positive_sum_of(node: Node, kind: str) -> list[Node] | None:
     return None
 
 
+def is_power_of_abs(node: Node) -> bool:
+    """Whether it is (u²)^q with q > ½."""
+    return bool(node[0] == node[1][0] == "pow" and node[1][2] == 2 and node[2] > 0.5)
+
+
+def _perspective(node: Node, reach: Reach) -> Curvature:
+    """u^p / v^q is convex where u ≥ 0 and v > 0, if p ≥ q + 1: the delay of a link whose capacity varies."""
+    factors = []
+    for side in node[1:]:
+        forms = {leaf[1] for leaf in leaves(side)}
+        if len(forms) > 1 or len(powers := as_powers(side) or {}) != 1:
+            return _UNKNOWN
+        (((a, b, p), c),) = powers.items()
+        factors.append((p, c, curvature(("t", forms.pop(), a, b), reach).low))
+    (q, c, least), (p, k, low) = sorted(factors)
+    holds = q < 0 and p + q >= 1 and least > 0 and (low >= 0 or p % 2 == 0)
+    return Curvature(True, False, 0.0, math.inf).times(c * k) if holds else _UNKNOWN
+
+
 def curvature(node: Node, reach: Reach) -> Curvature:
     if node[0] == "t":
         low, high = reach(node[1])
@@ -65,7 +84,9 @@ def curvature(node: Node, reach: Reach) -> Curvature:
     if node[0] == "mul":
         entropy = entropy_argument(node)
         return (
-            Curvature(True, False, -1 / math.e, math.inf).times(entropy[0]) if entropy else _UNKNOWN
+            Curvature(True, False, -1 / math.e, math.inf).times(entropy[0])
+            if entropy
+            else _perspective(node, reach)
         )
     u = curvature(node[1], reach)
     with np.errstate(all="ignore"):
@@ -76,6 +97,8 @@ def curvature(node: Node, reach: Reach) -> Curvature:
             terms = _positive_sum_of(node[1], "exp")  # log-sum-exp.
             holds = terms is not None and all(curvature(term[1], reach).convex for term in terms)
             return result._replace(convex=holds)
+    if is_power_of_abs(node) and node[1][1][0] == "t":
+        return power(u, node[2])._replace(convex=True, concave=False)
     squares = _positive_sum_of(node[1], "pow")  # A power of the Euclidean norm.
     if squares and 0.5 <= node[2] < 1 and all(s[2] == 2 and s[1][0] == "t" for s in squares):
         return power(u, node[2])._replace(convex=True)

@@ -25,9 +25,13 @@ from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 _REWRITE = (
-    "A nonlinear row is accepted only as z == f(x), or as z >= f(x) with z minimised. Otherwise "
-    "make it linear, or move it into the objective as a convex penalty"
+    "A nonlinear row is accepted only as z == f(x), as z >= f(x) with z minimised, or as f(x) <= b "
+    "with f convex. Otherwise make it linear, or move it into the objective as a convex penalty"
 )
+
+
+class NoDefinition(ModelError):
+    """A nonlinear row is refused, unless it is convex."""
 
 
 class _Definition(NamedTuple):
@@ -58,7 +62,7 @@ class Definitions:
         self.order, hidden = self._sorted(), flat.hidden_variables()
         for d in (d for d in self.order if hidden[d.column]):
             name, variable = flat.constraints[d.row].name, flat.variables[d.column].name
-            raise ModelError(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
+            raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
         self._limits = self._set_aside(limits, self._check_inequalities())
         self.reduced = self._substituted()
 
@@ -68,7 +72,7 @@ class Definitions:
 
     def _refusal(self, row: int, why: str) -> ModelError:
         name = self.flat.constraints[self._cause[row]].name
-        return ModelError(f"Constraint '{name}' is nonlinear, and {why}. {_REWRITE}")
+        return NoDefinition(f"Constraint '{name}' is nonlinear, and {why}. {_REWRITE}")
 
     def _define(self, row: int) -> _Definition | None:
         """None for a linear inequality that only limits variables that are defined already."""

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.terms import power_terms
-from pyomo_splt.plugin.objective.curvature import Curvature, curvature, power
+from pyomo_splt.plugin.objective.curvature import Curvature, curvature, is_power_of_abs, power
 from pyomo_splt.plugin.objective.shapes import Shape
 from pyomo_splt.plugin.reading.expressions import Node, children
 
@@ -63,7 +63,8 @@ def _guards(nodes: list[Node]) -> list[Node]:
     found, stack = [], list(nodes)
     while stack:
         node = stack.pop()
-        if node[0] == "log" or (node[0] == "pow" and (node[2] < 0 or not node[2].is_integer())):
+        fractional = node[0] == "pow" and (node[2] < 0 or not node[2].is_integer())
+        if node[0] == "log" or (fractional and not (is_power_of_abs(node) and node[2] < 1)):
             found.append(node)
         stack += children(node)
     return found

@@ -54,5 +54,5 @@ class Differentiator:
                 elif node[0] == "mul":
                     stack.append((weight * self.value(node[2]), node[1]))
                     stack.append((weight * self.value(node[1]), node[2]))
-                else:
-                    stack.append((weight * _outer(node, self.value(node[1]))[1], node[1]))
+                elif slope := _outer(node, self.value(node[1]))[1]:  # As in |0|^1.5.
+                    stack.append((weight * slope, node[1]))

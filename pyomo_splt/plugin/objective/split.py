@@ -11,7 +11,7 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.objective import quadratics
 from pyomo_splt.plugin.objective.domains import needed_square
 from pyomo_splt.plugin.objective.forms import Forms
-from pyomo_splt.plugin.objective.shapes import IDENTITY, ONE, Shape
+from pyomo_splt.plugin.objective.shapes import IDENTITY, ONE, Shape, entropy_argument
 from pyomo_splt.plugin.reading.expressions import Linear, Node, brief, leaves
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
@@ -49,12 +49,13 @@ class Split:
             else:
                 self._add(weight, forms.resolve(node), node)
         self._collect_products()
+        self._join_entropies()
         self._factor_quadratics()
 
     def describe(self, source: Any) -> str:
         expr = self.flat.sources.get(id(source))
         part = f"the part {brief(expr[0])}" if expr else "a part"
-        return f"{part} of Objective '{self.flat.objective.name}'"
+        return f"{part} of {self.flat.objective.ctype.__name__} '{self.flat.objective.name}'"
 
     def refusal(self, source: Any, why: str) -> ModelError:
         if self.flat.sense < 0:
@@ -135,6 +136,24 @@ class Split:
                 self._add(1.0, ("mul", factor, function), source)
             else:
                 self.joint.append((1.0, ("mul", factor, function), source))
+
+    def _join_entropies(self) -> None:
+        """In Σ x·log x − s·log s with s = Σ x, the last term is convex only together with the others."""
+        for number, shape in self.shapes.items():
+            columns = self.forms.entries[number][0]
+            concave = [
+                (c, node) for c, node in shape.rest if c * (entropy_argument(node) or [0])[0] < 0
+            ]
+            if (
+                concave
+                and len(columns) > 1
+                and all(self.forms.variable(v) in self.shapes for v in columns)
+            ):
+                self.joint += [(c, node, shape.source) for c, node in concave]
+                shape.rest, shape.written = (
+                    [own for own in shape.rest if own not in concave],
+                    [("t", number, 1.0, 0.0)],
+                )
 
     def _factor_quadratics(self) -> None:
         """Pool the cross terms with the squares that they need, and factor the pool."""

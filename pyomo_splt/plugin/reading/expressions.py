@@ -12,6 +12,7 @@ import math
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core import is_fixed
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression
 from pyomo.core.expr import numeric_expr as E
@@ -46,6 +47,17 @@ def is_number(expr: Any) -> bool:
 def brief(expr: Any) -> str:
     text = str(expr)
     return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
+
+
+class _LogOfZero(ModelError):
+    pass
+
+
+def _is_zero(expr: Any) -> bool:
+    try:
+        return bool(is_fixed(expr) and value(expr, exception=False) == 0)
+    except ValueError:
+        return False
 
 
 class Reader:
@@ -178,6 +190,8 @@ class Reader:
             return 1.0, self._named[id(e)]
         if isinstance(e, E.Expr_ifExpression) and (is_number(e.args[0]) or e.args[0].is_fixed()):
             return 1.0, self._sum(e.args[1 if self.number(e.args[0]) else 2], depth)
+        if (smooth := self._power_of_abs(e, depth)) is not None:
+            return 1.0, smooth
         known = isinstance(e, E.ProductExpression | E.DivisionExpression | E.PowExpression)
         if not known and not (
             isinstance(e, E.UnaryFunctionExpression) and e.getname() in _FUNCTIONS
@@ -191,9 +205,14 @@ class Reader:
                 )
             raise self._refusal(
                 f"uses '{e.getname()}' in {brief(e)}. Only arithmetic, powers, exp, log, log10, "
-                "sqrt and cosh are accepted; write a kink with a variable and linear inequalities"
+                "sqrt, cosh and abs(x)**p with p > 1 are accepted; write a kink with a variable and linear inequalities"
             )
-        args = [self._sum(arg, depth) for arg in e.args]
+        try:
+            args = [self._sum(arg, depth) for arg in e.args]
+        except _LogOfZero:  # x·log(x) is zero where x is.
+            if isinstance(e, E.ProductExpression) and any(_is_zero(a) for a in e.args):
+                return 1.0, Linear(0.0, {})
+            raise
         if all(map(is_constant, args)):
             return 1.0, Linear(self._apply(e, [arg.constant for arg in args]), {})
         scale, node = self._binary(e, *args) if known else _FUNCTIONS[e.getname()](args[0])
@@ -202,6 +221,17 @@ class Reader:
                 self.logarithms += [key for key, c in node[1].coefficients.items() if c > 0]
             self.sources.setdefault(id(node), (e, node))
         return scale, node
+
+    def _power_of_abs(self, e: Any, depth: int) -> Node | None:
+        """|u|^p is (u²)^(p/2), which has no kink if p > 1."""
+        if not (isinstance(e, E.PowExpression) and isinstance(e.args[0], E.AbsExpression)):
+            return None
+        if e.is_fixed() or not (is_fixed(e.args[1]) and (p := self.number(e.args[1])) > 1):
+            return None
+        square = ("pow", self._sum(e.args[0].args[0], depth), 2.0)
+        node = square if p == 2 else ("pow", square, p / 2)
+        self.sources[id(node)] = e, node
+        return node
 
     def _body(self, named: Any) -> Any:
         self.entered.add(id(named))
@@ -213,7 +243,10 @@ class Reader:
         try:
             return float(e._apply_operation(numbers))
         except (ArithmeticError, TypeError, ValueError):
-            raise self._refusal(f"uses {brief(e)}, which has no numeric value") from None
+            refusal = self._refusal(f"uses {brief(e)}, which has no numeric value")
+            raise (
+                _LogOfZero(refusal) if numbers == [0] and "log" in e.getname() else refusal
+            ) from None
 
     def _binary(self, e: Any, a: Node, b: Node) -> tuple[float, Node]:
         if isinstance(e, E.PowExpression):

@@ -1,0 +1,71 @@
+"""Routes as lists of arcs: those of a bundle's trees, and those that make up one origin's flows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.jit import kernel
+
+_DUST = 1e-9  # Of a pair's demand.
+
+
+class Offers(NamedTuple):
+    """What a batch has found at some prices. Its pairs are each block's sinks in turn."""
+
+    pairs: Ints  # Those with a route that is cheaper than they pay,
+    routes: Sparse  # and its arcs, which have no values.
+    stranded: Ints  # Pairs that have no route.
+    circuits: list[tuple[int, Ints]]  # Of negative cost, each with a block that could take it.
+
+
+@kernel
+def on_trees(star: Star, labels: Labels, lane: Ints, node: Ints) -> tuple[Ints, Ints]:
+    """The path to each node in its lane, as a `Sparse`'s first two parts."""
+    ptr, arcs = np.zeros(len(node) + 1, INDEX), np.empty(0, INDEX)
+    for filling in (False, True):
+        if filling:
+            arcs = np.empty(np.int64(ptr[len(node)]), INDEX)
+        for k in range(len(node)):
+            a, end = labels.parent[node[k], lane[k]], np.int64(ptr[k])
+            while a != NO_ARC:
+                if filling:
+                    arcs[end] = a
+                a, end = labels.parent[star.tail[a], lane[k]], end + 1
+            ptr[k + 1] = end
+    return ptr, arcs
+
+
+@kernel
+def decompose(
+    star: Star, source: int, flow: Floats, sinks: Ints, demand: Floats, space: int
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """Take routes out of `flow`, along the largest inflows, until each demand is met or the arcs fill their `space`.
+
+    Returns the routes as a `Sparse`'s first two parts, with each one's place among the sinks and its amount.
+    """
+    most, nodes = len(sinks) + len(flow), len(star.in_ptr) - 1
+    ptr, arcs = np.zeros(most + 1, INDEX), np.empty(space + nodes, INDEX)
+    owner, amount, count = np.empty(most, INDEX), np.empty(most), 0
+    for k in range(len(sinks)):
+        left = demand[k]
+        while left > _DUST * demand[k] and ptr[count] < space and count < most:
+            v, end, least = np.int64(sinks[k]), np.int64(ptr[count]), left
+            while (
+                v != source and least > 0.0 and end - ptr[count] < nodes
+            ):  # A circuit could hold the walk.
+                best = 0.0
+                for a in star.in_arc[star.in_ptr[v] : star.in_ptr[v + 1]]:
+                    if flow[a] > best:
+                        arcs[end], best = a, flow[a]
+                least = min(least, best)
+                if best:
+                    v, end = np.int64(star.tail[arcs[end]]), end + 1
+            if v != source:
+                break
+            for a in arcs[ptr[count] : end]:
+                flow[a] -= least
+            ptr[count + 1], owner[count], amount[count] = end, k, least
+            left, count = left - least, count + 1
+    return ptr[: count + 1], arcs[: ptr[count]].copy(), owner[:count], amount[:count]
