@@ -67,6 +67,10 @@ class Case:
         self.rows = [self._row() for _ in range(random.integers(0, 3))]
         self.rows += self._rows_on_trips() if self.varies else []
         self.bounds = dict(self._bound() for _ in range(random.integers(0, 3)))
+        self.linear, self.peak = not self.varies and self.chance(0.3), self.chance(0.25)
+        self.balls = [
+            (self._form(), random.uniform(3, 9)) for _ in range(random.choice([0, 0, 0, 1, 2]))
+        ]
 
     def chance(self, p):
         return bool(self.random.random() < p)
@@ -203,15 +207,27 @@ class Case:
                 t + 0.15 * c * (t / c) ** (p + 1) / (1 if self.system else p + 1)
             )
         r.cost = pyo.Expression(expr=paid)
-        return self.dress(m)
+        return self.dress(m, flat=True)
 
-    def dress(self, m):
-        """Give the model its objective, rows and bounds, in place of any that it has."""
-        for name in ("o", "rows", "dual", "rc"):
+    def dress(self, m, flat=False):
+        """Give the model its objective, rows and bounds, in place of any that it has.
+
+        A convex row is the square of a sum, which the `flat` twin bounds by linear rows.
+        """
+        for name in ("o", "rows", "dual", "rc", "u", "more"):
             m.del_component(name)
-        total = self.weight * m.r.cost + sum(
-            c * TERMS[k](_sum(m, f), 5.0) for k, f, c in self.terms
-        )
+        m.u, m.more = pyo.Var(initialize=1), pyo.ConstraintList()
+        if self.linear:
+            total = sum(time * m.r.flow[a] for a, time in enumerate(self.time))
+        else:
+            total = self.weight * m.r.cost + sum(
+                c * TERMS[k](_sum(m, f), 5.0) for k, f, c in self.terms
+            )
+        for a in self.links if self.peak else ():
+            m.more.add(m.r.flow[a] <= self.capacity[a] * m.u)
+        total += 20 * m.u if self.peak else 0
+        for form, radius in self.balls:
+            m.more.add(_sum(m, form) <= radius if flat else _sum(m, form) ** 2 <= radius**2)
         for key, listed in self.listed().items() if self.varies else ():
             total += self.weight * BENEFITS[self.benefit](m.r.trips[key], listed)
         m.o, m.rows = (

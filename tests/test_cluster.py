@@ -3,16 +3,19 @@
 import datetime
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from urllib.request import urlopen
 
 import dask
 import demand_models
+import flow_models
 import psutil
 import pyomo.environ as pyo
 import pytest
@@ -38,7 +41,11 @@ def assign(**options):
 
 
 def is_clear(cluster):
-    return cluster.client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks)
+    def lodgers(dask_worker):
+        return sum(len(getattr(plugin, "residents", ())) for plugin in dask_worker.plugins.values())
+
+    idle = cluster.client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks)
+    return idle and not any(cluster.client.run(lodgers).values())
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +68,7 @@ def own(tmp_path):
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])
-@pytest.mark.parametrize("algorithm", ["auto", "pbj", "pbgs"])
+@pytest.mark.parametrize("algorithm", ["auto", "pbj", "pbgs", "bgs"])
 def test_every_method_with_coupling(shared, algorithm, subsolver):
     m = build("steenbrink")
     m.limit, m.dual = (
@@ -112,8 +119,8 @@ def test_flows_do_not_travel_and_the_route_does_not_matter(shared, direct):
 
 def on_residents(client, change):
     def apply(dask_worker):
-        for resident in dask_worker.data.values():
-            if hasattr(resident, "batch"):
+        for plugin in dask_worker.plugins.values():
+            for resident in getattr(plugin, "residents", {}).values():
                 change(resident)
 
     client.run(apply)
@@ -214,6 +221,89 @@ def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared
 
     result = assign(scheduler=shared.address)
     eventually(lambda: shown() == [row.objective for row in result.history])
+
+
+def test_a_worker_that_spills_in_mid_task(shared):
+    def spill(dask_worker):
+        """Each order then begins with everything in dask's store going to disk."""
+
+        def evict(carry_out, order):
+            while dask_worker.data.fast:
+                dask_worker.data.evict()
+            return carry_out(order)
+
+        for plugin in dask_worker.plugins.values():
+            for resident in getattr(plugin, "residents", {}).values():
+                resident.carry_out = partial(evict, resident.carry_out)
+
+    def disturb(row):
+        if row.iteration == 1:
+            shared.client.run(spill)
+
+    calm, spilled = (
+        assign(scheduler=shared.client, algorithm="pbj", callback=own) for own in (None, disturb)
+    )
+    assert spilled.flow.tolist() == calm.flow.tolist()
+
+
+@pytest.mark.parametrize("subsolver", ["network", "highs"])
+def test_work_leaves_a_paused_worker(shared, subsolver):
+    def press(dask_worker, share):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    def disturb(row):
+        if row.iteration == 1:
+            shared.client.run(press, 1e-9, workers=[shared.names()["two"]])
+            eventually(lambda: statuses() == {"running", "paused"})
+
+    def statuses():
+        return {own["status"] for own in shared.client.scheduler_info()["workers"].values()}
+
+    try:
+        rows = assign(scheduler=shared.client, callback=disturb, subsolver=subsolver).history
+        assert rows[-1].busy["two"] == rows[3].busy["two"]
+        with pytest.raises(ClusterError, match="when the solve had to end; its 2 are paused"):
+            pause = lambda row: (
+                bool(shared.client.run(press, 1e-9))
+                and eventually(lambda: statuses() == {"paused"})
+            )  # noqa: E731
+            assign(scheduler=shared.client, callback=pause, time_limit=1, cluster_timeout=1000)
+    finally:
+        shared.client.run(press, 0.8)
+        eventually(lambda: statuses() == {"running"})
+
+
+def test_a_worker_lost_on_highs_blocks(own):
+    own.add("a", "b")
+    result = assign(
+        scheduler=own.address,
+        subsolver="highs",
+        callback=lambda row: row.iteration == 2 and own.kill("a"),
+    )
+    assert result.objective == pytest.approx(assign().objective, rel=1e-11)
+
+
+def test_routes_are_priced_on_workers(shared):
+    m = flow_models.build("minmax", traffic.read_network(ROADS), DEMAND)
+    here, there = (solve(m, **where) for where in ({}, {"scheduler": shared.client}))
+    assert (
+        there.problem.lower_bound == pytest.approx(here.problem.upper_bound)
+        and len(there.history[-1].busy) == 2
+    )
+
+
+def test_scenarios_map_over_a_cluster(shared):
+    def scenario(factor, roads=ROADS, demand=DEMAND):
+        return traffic.assign(roads, demand, demand_multiplier=factor, gap=1e-11)
+
+    half, whole = shared.client.gather(shared.client.map(scenario, [0.5, 1.0]))
+    assert half.objective < whole.objective == pytest.approx(assign().objective, rel=1e-11)
+    whole.gradient(), whole.turn_flows()
+    again = pickle.loads(pickle.dumps(whole))
+    assert (
+        again.skims()["cost"].tolist() == whole.skims()["cost"].tolist()
+        and assign(warm_start=again).iterations <= 1
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import induced_traffic
 import marginal_tolls
 import numpy as np
 import packet_routing
+import peak_utilisation
 import pytest
 import toll_design
 from checks import kkt_residual, objective, reference
@@ -77,3 +78,8 @@ def test_a_widened_road_induces_traffic():
     fixed, elastic = induced_traffic.main()
     assert fixed.trips_change == 0 and elastic.trips_change > 1
     assert 0 < elastic.users_benefit < fixed.users_benefit
+
+
+def test_peak_utilisation_is_that_of_the_tightest_cut():
+    """Fifteen gigabits leave a and b, over lines of 25."""
+    assert peak_utilisation.main().peak.value == pytest.approx(15 / 25)

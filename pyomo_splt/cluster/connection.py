@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -24,6 +24,13 @@ _VERSION_THERE = (
 )
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _START_SECONDS = 120.0
+_LEAST_SILENCE = 10.0  # Seconds. A large cluster's heartbeats are five apart.
+# In a group of its own a worker does not get the terminal's Ctrl-C, which is the master's.
+_OWN_GROUP: dict[str, Any]
+if sys.platform == "win32":
+    _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+else:
+    _OWN_GROUP = {"process_group": 0}
 
 
 def connect(options: Options, stack: ExitStack) -> Any:
@@ -86,8 +93,7 @@ def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Pope
             f"worker {i}",
             folder,
         ]
-        # In its own group a worker does not get the terminal's Ctrl-C, which is the master's.
-        yield subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0)
+        yield subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, **_OWN_GROUP)
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
@@ -103,24 +109,54 @@ def _require(found: str | None, who: str) -> None:
         raise ClusterError(f"{who} {has}; this process has {VERSION}, and they must agree")
 
 
-def roll_call(client: Any, known: dict[str, str], timeout: float) -> dict[str, str]:
-    """The usable workers' names, by address. Waits `timeout` seconds if there is none."""
-    deadline = time.monotonic() + timeout
-    while True:
+class Roll:
+    """The workers that can take tasks: those that run, have this version, and are heard from."""
+
+    def __init__(self, client: Any, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
+        self._checked: set[str] = set()
+        self._heard: dict[
+            str, tuple[Any, float]
+        ] = {}  # The scheduler's last sight of each, and when that was new.
+        self.given_up: set[str] = set()
+
+    def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
+        """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""
+        deadline = time.monotonic() + self._timeout
+        while True:
+            workers = self._workers()
+            present = [
+                a
+                for a, own in workers.items()
+                if self._is_heard(a, own) and own["status"] == "running"
+            ]
+            if new := [address for address in present if address not in self._checked]:
+                self._checked.update(_check_workers(self._client, new))
+            usable = self._checked.intersection(present) - self.given_up
+            if usable:
+                return {address: str(workers[address]["name"]) for address in sorted(usable)}
+            if time.monotonic() > deadline or is_late():
+                why = f"; its {len(workers)} are paused for lack of memory, or silent" * bool(
+                    workers
+                )
+                when = "when the solve had to end" if is_late() else f"for {self._timeout:g} s"
+                raise ClusterError(f"the cluster has had no workers {when}{why}")
+            time.sleep(0.1)
+
+    def _workers(self) -> dict[str, Any]:
         try:
-            workers = client.scheduler_info(n_workers=-1).get("workers", {})
+            workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
         except (OSError, RuntimeError, AttributeError):
             workers = None
-        if workers is None or client.status != "running":
+        if workers is None or self._client.status != "running":
             raise ClusterError("the connection to the scheduler was lost")
-        present = {a: w for a, w in workers.items() if w["status"] in ("running", "paused")}
-        new = [address for address in present if address not in known]
-        usable = {*known, *(_check_workers(client, new) if new else ())}
-        if names := {a: str(present[a]["name"]) for a in sorted(present) if a in usable}:
-            return names
-        if time.monotonic() > deadline:
-            raise ClusterError(f"the cluster has had no workers for {timeout:g} s")
-        time.sleep(0.1)
+        return dict(workers)
+
+    def _is_heard(self, address: str, worker: dict[str, Any]) -> bool:
+        """Dask itself waits five minutes for a heartbeat."""
+        if self._heard.get(address, (None,))[0] != worker["last_seen"]:
+            self._heard[address] = worker["last_seen"], time.monotonic()
+        return time.monotonic() - self._heard[address][1] <= max(self._timeout, _LEAST_SILENCE)
 
 
 def _check_workers(client: Any, addresses: list[str]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.housing import resident_for
 from pyomo_splt.blocks.resident import Call, Order, Resident
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.solution import Iteration
 
 
@@ -27,11 +28,15 @@ class Pool:
         self.batches: Sequence[Batch] = []
         self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
         self.bytes = 0  # Sent to other processes and back.
+        self.budget: Budget | None = None  # The solve's, once that has begun.
         self._residents: list[Resident[Any]] = []
         self._under_way: dict[int, Any] = {}
 
     def load(self, batches: Sequence[Batch]) -> None:
         self.batches, self._residents = batches, [resident_for(batch) for batch in batches]
+
+    def is_late(self) -> bool:
+        return self.budget is not None and self.budget.ran_out
 
     def queues(self) -> list[list[int]]:
         """For each processor, the batches that it runs in the next pass."""

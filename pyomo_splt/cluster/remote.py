@@ -1,6 +1,7 @@
 """The pool whose processors are dask workers. An order runs in a task on its batch's worker."""
 
 import itertools
+import math
 import pickle
 import time
 import uuid
@@ -23,6 +24,7 @@ from pyomo_splt.core.solution import Iteration
 _ROLL_CALL = 0.5  # Seconds between looks at which workers are there.
 _IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
 _WORTH_MOVING = 0.05  # and by this many seconds.
+_FAREWELL = 2.0  # Seconds.
 _MOST_FETCHES = 64  # Replies that are awaited at once.
 _TASK_NAMES: dict[Any, str] = {Resident.count: "totals"}
 _TASK_NAMES |= dict.fromkeys((Resident.export, Resident.pack), "snapshot")
@@ -62,11 +64,14 @@ class DaskPool(Pool):
         self._serial, self._looked = itertools.count(), 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
+            self._roll = connection.Roll(self._client, self._timeout)
             self._look()
             self.dashboard = dashboard.attach(self._client)
             self._feed = dashboard.Feed(self._client, self._token, name)
             self._fetcher = ThreadPoolExecutor(_MOST_FETCHES, "splt")
             stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
+            self._plugin = f"splt-{self._token}"
+            self._client.register_plugin(tasks.Lodgings(), self._plugin)
             self._stack = stack.pop_all()
 
     def load(self, batches: Sequence[Batch]) -> None:
@@ -89,7 +94,14 @@ class DaskPool(Pool):
             batches = list(group)
             homes, name = [self._homes[b] for b in batches], _name_of(orders[batches[0]])
             packed = [(self._homes[b].orders, tasks.pack(orders[b])) for b in batches]
-            task = self._task(name, address, tasks.carry_out, packed, *(h.resident for h in homes))
+            task = self._task(
+                self._key(name),
+                address,
+                tasks.carry_out,
+                self._plugin,
+                packed,
+                *(h.resident for h in homes),
+            )
             fetch = self._fetcher.submit(task.result)
             for place, (batch, home) in enumerate(zip(batches, homes, strict=True)):
                 home.task, home.orders = task, home.orders + 1
@@ -152,21 +164,38 @@ class DaskPool(Pool):
             self._feed.flush()
             if self._client.status == "running":  # This cancels the tasks that need them, too.
                 self._client.cancel([home.resident for home in self._homes.values()])
+                # That asks every worker, and one that is out of reach must not hold up the answer.
+                wait(
+                    [self._fetcher.submit(self._client.unregister_worker_plugin, self._plugin)],
+                    _FAREWELL,
+                )
             self._homes.clear()
 
-    def _task(self, name: str, address: str, *call: Any) -> Any:
+    def _key(self, name: str) -> str:
+        return f"splt-{name}-{self._token}{next(self._serial):020x}"
+
+    def _task(self, key: str, address: str, *call: Any) -> Any:
         if self._client.status != "running":
             raise ClusterError("the connection to the scheduler was lost")
-        key = f"splt-{name}-{self._token}{next(self._serial):020x}"
         return self._client.submit(*call, key=key, workers=[address], allow_other_workers=False)
 
     def _place(self, batch: int, address: str) -> None:
-        packed = tasks.pack(self.batches[batch])
-        self._homes[batch] = _Home(address, self._task("load", address, tasks.load, packed))
+        packed, key = tasks.pack(self.batches[batch]), self._key("load")
+        self._homes[batch] = _Home(
+            address, self._task(key, address, tasks.load, self._plugin, key.encode(), packed)
+        )
 
     def _await(self, batches: list[int]) -> int:
-        """One of these whose reply has come, or whose worker has gone; its task would wait for ever."""
+        """One of these whose reply has come, or whose worker has gone; its task would wait for ever.
+
+        Tasks heed the deadline themselves. A worker that is still silent well after it, or after Ctrl-C, is given up.
+        """
+        patience = math.inf
         while True:
+            if self.is_late():
+                patience = min(patience, time.monotonic() + self._timeout)
+            if time.monotonic() > patience:
+                self._roll.given_up.update(self._homes[b].address for b in batches)
             if time.monotonic() > self._looked + _ROLL_CALL:
                 self._look()
             for batch in batches:
@@ -176,7 +205,7 @@ class DaskPool(Pool):
 
     def _look(self) -> None:
         """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""
-        self._names = connection.roll_call(self._client, self._names, self._timeout)
+        self._names = self._roll.call(self.is_late)
         self.processors, self._looked = len(self._names), time.monotonic()
         self.workers = max(self.workers, self.processors)
         for home in self._homes.values():

@@ -14,8 +14,8 @@ import threading
 from distributed import Worker
 
 
-def _exit_with_master() -> None:
-    os.read(0, 1)
+def _exit_with_master(pipe: int) -> None:
+    os.read(pipe, 1)
     os._exit(0)
 
 
@@ -35,7 +35,10 @@ async def _serve(address: str, name: str, folder: str) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_master, daemon=True).start()
+    # On Windows, BLAS hangs as it loads if a thread is reading standard input. So the pipe moves elsewhere.
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_exit_with_master, args=[pipe], daemon=True).start()
     logging.disable(logging.ERROR)  # The master reports a task's error, and a lost connection.
     gc.freeze()  # So that collections do not walk through all of dask.
     asyncio.run(_serve(*sys.argv[1:]))

@@ -57,6 +57,7 @@ class Budget:
         self.began = time.perf_counter()
         self.limit = math.inf if seconds is None else seconds
         self.interrupted, self._lap = False, 0.0
+        self._end = self.limit  # Grace and waivers do not move it.
         self.factorisation = 0.0  # Its expected seconds.
 
     @property
@@ -66,6 +67,11 @@ class Budget:
     @property
     def left(self) -> float:
         return self.limit - self.elapsed
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether the time limit has passed, or Ctrl-C has been pressed."""
+        return self.elapsed >= self._end
 
     @property
     def deadline(self) -> Deadline:
@@ -114,7 +120,7 @@ class Budget:
         """The first Ctrl-C asks for a stop; a second raises KeyboardInterrupt at once."""
 
         def note(*_: Any) -> None:
-            self.interrupted = True
+            self.interrupted, self._end = True, 0.0
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         main = threading.current_thread() is threading.main_thread()

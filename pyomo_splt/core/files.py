@@ -1,9 +1,10 @@
 """Writing a file so that readers see all of it or none of it."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -19,9 +20,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield scratch
         with open(scratch, "rb+") as written:
             os.fsync(written.fileno())
-        os.replace(scratch, target)
+        _replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, target: Path) -> None:
+    """Windows refuses while another program has the target open, which a virus scanner does for a moment."""
+    for pause in (0.01, 0.1, 0.5):
+        with suppress(PermissionError):
+            return os.replace(scratch, target)
+        time.sleep(pause)
+    os.replace(scratch, target)
 
 
 def write_text(path: PathLike, text: str) -> None:

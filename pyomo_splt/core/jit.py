@@ -27,6 +27,7 @@ _PACKAGE = Path(__file__).parent.parent
 _TRIED_NUMBA = {(0, 68)}
 _IMPORT = re.compile(rb"^from (pyomo_splt[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _PROGRESS_SECONDS = 5.0
+_LONGEST_ROOT = 100  # Windows allows 260 characters, and the names below the root take about 150.
 
 
 @cache
@@ -53,6 +54,9 @@ def _cache_root() -> Path | None:
     """The first writable place for the kernels, or None."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [_numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "pyomo_splt")]
+    if sys.platform == "win32":
+        roots.insert(2, Path(os.environ.get("LOCALAPPDATA") or user_cache, "pyomo_splt"))
+        roots = [root for root in roots if len(str(root)) <= _LONGEST_ROOT]
     for root in filter(None, roots):
         try:
             Path(root).mkdir(parents=True, exist_ok=True)

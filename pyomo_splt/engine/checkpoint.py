@@ -130,5 +130,9 @@ class Saver:
         try:
             self.layout.write(self.path, saved)
         except OSError as error:
-            raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
+            # On Windows, a reader that holds the last one open only delays the next.
+            if final or not (isinstance(error, PermissionError) and self.path.exists()):
+                raise InputError(
+                    f"cannot write the checkpoint {self.path}: {error.strerror}"
+                ) from None
         self._last = elapsed

@@ -40,6 +40,9 @@ _BLOCK_WORK = 20  # What even an empty block costs.
 _BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, which bounds the wait for Ctrl-C.
 _THREADED_WORK = 3_000_000  # With less, cutting a network up costs more than threads gain.
 _LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the largest.
+# With fewer variables either route is quick; with more, the factor outgrows the cache and the blocks win.
+_FEW, _MANY = 10_000, 1_000_000
+_WIDEST_FRONT = 200
 _SMALL_WORK = 500_000  # Below this a pass on HiGHS is too quick for the bound's cost to matter.
 _SETTLED_BASES = 1e-6  # A gap below which fixed prices no longer slow a pass on HiGHS.
 
@@ -98,7 +101,27 @@ def wants_newton(problem: Problem, options: Options) -> bool:
     general = [b.size for b in blocks if not is_plain(b)]
     networks = sum(b.size for b in blocks if is_plain(b))
     separable = networks + sum(general) - max(general, default=0)
-    return problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size
+    if problem.joint is not None or separable < _LEAST_SEPARABLE * problem.size:
+        return True
+    return options.threads == 1 and _is_one_sparse_program(problem)
+
+
+def _is_one_sparse_program(problem: Problem) -> bool:
+    """Whether it is a quadratic program that factors in less than HiGHS needs for a few passes.
+
+    Beside its own rows, each block adds to the factor a dense front as wide as the totals that blocks share.
+    """
+    table, blocks = problem.terms.table, problem.blocks
+    kind, power = table[:, T.KIND], table[:, T.POWER]
+    quadratic = ((kind == T.PENALTY) | ((kind == T.PLAIN) & (power == 2))).all()
+    if (
+        not quadratic
+        or not all(isinstance(b, LinearBlock) for b in blocks)
+        or not _FEW < problem.size < _MANY
+    ):
+        return False
+    shared = np.bincount(np.concatenate([np.unique(b.totals.idx) for b in blocks])) > 1
+    return int(shared.sum()) <= _WIDEST_FRONT
 
 
 def why_columns(problem: Problem, options: Options) -> str:

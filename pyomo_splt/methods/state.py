@@ -74,6 +74,7 @@ class State:
             batch for batch, own in enumerate(self._trips) if own
         ]  # The batches with trips.
         self.problem, self.pool, self.budget = problem, pool, budget
+        pool.budget = budget
         self.terms, self.batches = problem.terms.copy(), range(len(pool.batches))
         self.t, self.linear = np.zeros(self.terms.size), 0.0
         self.scale = 1.0  # The size of x at the start.

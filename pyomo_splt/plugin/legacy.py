@@ -5,6 +5,7 @@ Pyomo's stock wrapper lets one call's options leak into the next, refuses `warms
 So this class has its own `solve`.
 """
 
+import re
 import shlex
 from collections.abc import Mapping
 from typing import Any
@@ -23,13 +24,21 @@ from pyomo_splt.plugin.solver import Splt
 _NO_EFFECT = ("solnfile", "solver_io", "keepfiles", "file_determinism", "executable", "validate")
 
 
+def _split(text: str) -> list[str]:
+    """As a shell would; but unless one escapes a blank or a quote, backslashes are those of Windows' paths."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    words.escape = "\\" if re.search(r"\\[\s\"']", text) else ""
+    return list(words)
+
+
 def _as_options(given: Any) -> dict[str, Any]:
     """Options from a mapping, or from a string such as "rel_gap=1e-9 workers=2"."""
     if not isinstance(given, str):
         options = dict((given or {}).items())
     else:
-        words = shlex.split(given)
-        words = shlex.split(words[0]) if len(words) == 1 and given[:1] in "\"'" else words
+        words = _split(given)
+        words = _split(words[0]) if len(words) == 1 and given[:1] in "\"'" else words
         for word in words:
             if "=" not in word:
                 raise OptionError(f"expected name=value in the options, not {word!r}")

@@ -267,7 +267,7 @@ class ColumnRoute:
         best = best[
             _few_alike(
                 (routes @ self._names)[route[best]] - listing.key[parts[best]] @ self._names,
-                self._alike,
+                _ALIKE if self.is_linear else 1,
             )
         ][: len(cost)]
         parts, arcs = parts[best], routes[route[best]] - listing.key[parts[best]]

@@ -107,4 +107,4 @@ def _root(side: float, factor: float) -> T.Tape:
         (T.RAISE, 0.5, 0),
         (T.TIMES, factor, 0),
     )
-    return [(*own, 0, 0) for own in operations]
+    return [(kind, a, b, 0, 0) for kind, a, b in operations]
