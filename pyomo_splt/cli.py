@@ -144,6 +144,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if getattr(given, "demand_model", None):
             given.demand_model = demand_models.parse(given.demand_model, Path())
+        logit = getattr(given, "logit", None)
+        given.route_choice = None if logit is None else traffic.Logit(logit)
         return commands[given.command](given)
     except (SpltError, OSError) as error:
         _tell(f"pyomo-splt: error: {error}")

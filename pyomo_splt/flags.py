@@ -107,6 +107,12 @@ def _add_inputs(parser: Any) -> None:
         help="let trips answer to costs: 'gravity beta=X [totals=origins] [base=FOLDER]', "
         "'mode-choice beta=X other_cost=FILE' or 'elastic elasticity=X base=FOLDER'",
     )
+    add(
+        "--logit",
+        type=float,
+        metavar="THETA",
+        help="choose routes by logit, with this θ for each unit of cost",
+    )
     add("--turns", metavar="CSV", help="a table of turn penalties and bans")
     add("--no-turns", dest="turns", action="store_const", const=False, help="ignore movement.csv")
     add("--ban-u-turns", action="store_true", help="allow no turn back to the node just left")

@@ -248,13 +248,17 @@ def test_a_worker_that_spills_in_mid_task(shared):
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])
 def test_work_leaves_a_paused_worker(shared, subsolver):
-    def press(dask_worker, share):
+    def press(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
 
     def disturb(row):
         if row.iteration == 1:
             shared.client.run(press, 1e-9, workers=[shared.names()["two"]])
             eventually(lambda: statuses() == {"running", "paused"})
+
+    def pause(row):
+        shared.client.run(press, 1e-9)
+        eventually(lambda: statuses() == {"paused"})
 
     def statuses():
         return {own["status"] for own in shared.client.scheduler_info()["workers"].values()}
@@ -263,10 +267,6 @@ def test_work_leaves_a_paused_worker(shared, subsolver):
         rows = assign(scheduler=shared.client, callback=disturb, subsolver=subsolver).history
         assert rows[-1].busy["two"] == rows[3].busy["two"]
         with pytest.raises(ClusterError, match="when the solve had to end; its 2 are paused"):
-            pause = lambda row: (
-                bool(shared.client.run(press, 1e-9))
-                and eventually(lambda: statuses() == {"paused"})
-            )  # noqa: E731
             assign(scheduler=shared.client, callback=pause, time_limit=1, cluster_timeout=1000)
     finally:
         shared.client.run(press, 0.8)

@@ -23,6 +23,7 @@ MODELS = {
         "turns": {(u, 12, w): 0.7 for u in (7, 11) for w in (13, 17)},
     },
     "formula": lambda base: {"delays": {"bpr": "t0 * (1 + exp(flow / capacity))"}},
+    "logit": lambda base: {"route_choice": traffic.Logit(0.8)},
     "gravity": lambda base: {"demand_model": traffic.Gravity(0.2)},
     "pivot": lambda base: {"demand_model": traffic.Gravity(0.2, "origins", base)},
     "elastic": lambda base: {"demand_model": traffic.Elastic(-0.5, base)},

@@ -15,6 +15,11 @@ class Batch(NamedTuple):
     alone: bool = False  # Whether it is the only batch.
 
     @property
+    def is_logit(self) -> bool:
+        first = self.groups[0][0]
+        return isinstance(first, NetworkBlock) and first.graph.choice is not None
+
+    @property
     def size(self) -> int:
         """The number of blocks."""
         return sum(map(len, self.groups))

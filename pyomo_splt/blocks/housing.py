@@ -8,6 +8,10 @@ from pyomo_splt.blocks.resident import Resident
 
 
 def resident_for(batch: Batch) -> Resident[Any]:
+    if batch.is_logit:
+        from pyomo_splt.blocks.network.loadings import Loadings
+
+        return Loadings(batch)
     if batch.on_kernel:
         return Bundles(batch)
     from pyomo_splt.blocks.highs.programs import Programs  # highspy loads only if needed.

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from distributed import KilledWorker
 
 from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.resident import Order, Resident
 from pyomo_splt.cluster import connection, dashboard, tasks
 from pyomo_splt.cluster.pool import BatchesLost, Pool
@@ -28,7 +29,7 @@ _FAREWELL = 2.0  # Seconds.
 _MOST_FETCHES = 64  # Replies that are awaited at once.
 _TASK_NAMES: dict[Any, str] = {Resident.count: "totals"}
 _TASK_NAMES |= dict.fromkeys((Resident.export, Resident.pack), "snapshot")
-_TASK_NAMES |= dict.fromkeys((Resident.survey, Resident.share, Resident.refine), "sweep")
+_TASK_NAMES |= dict.fromkeys((Mover.survey, Mover.share, Mover.refine), "sweep")
 
 
 @dataclass(eq=False)

@@ -7,6 +7,7 @@ Vectors live in the rows of a C-contiguous array of shape (n, LANES). A set of l
 bit l for lane l.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,10 @@ _DOUBLES, _INDICES, _FLAGS = (
     ir.VectorType(element, LANES) for element in (ir.DoubleType(), _I32, ir.IntType(1))
 )
 _CACHE_LINE = 64
+_ROUNDER = (
+    1.5 * 2**52
+)  # A number added to this is left, as an integer, in the last bits of the sum.
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)  # The first part's multiples are exact.
 
 
 class _LanesType(types.Type):
@@ -108,6 +113,29 @@ def _lanewise(build: Callable[[Any, Any, Any], Any]) -> Any:
 add, sub = _lanewise(ir.IRBuilder.fadd), _lanewise(ir.IRBuilder.fsub)
 mul, div = _lanewise(ir.IRBuilder.fmul), _lanewise(ir.IRBuilder.fdiv)
 least, most = _lanewise(_lesser), _lanewise(_greater)
+
+
+@intrinsic
+def exp(_: Any, x: Any) -> Any:
+    """For x up to 700; zero below −700. It is 2ⁿ·exp(r), with |r| ≤ log(2)/2 and Taylor's series for that."""
+
+    def build(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        def all_of(value: float) -> Any:
+            return ir.Constant(_DOUBLES, [value] * LANES)
+
+        (x,), words = arguments, ir.VectorType(_I64, LANES)
+        shifted = b.fadd(b.fmul(x, all_of(1 / math.log(2))), all_of(_ROUNDER + 1023))
+        n, r, series = b.fsub(shifted, all_of(_ROUNDER + 1023)), x, all_of(1 / math.factorial(13))
+        for part in _LOG_2:
+            r = b.fsub(r, b.fmul(n, all_of(part)))
+        for k in range(12, -1, -1):
+            series = b.fadd(b.fmul(series, r), all_of(1 / math.factorial(k)))
+        power = b.bitcast(
+            b.shl(b.bitcast(shifted, words), ir.Constant(words, [52] * LANES)), _DOUBLES
+        )
+        return b.select(b.fcmp_ordered(">", x, all_of(-700.0)), b.fmul(series, power), all_of(0.0))
+
+    return _lanes(x), build
 
 
 @intrinsic

@@ -34,6 +34,21 @@ class LinearBlock:
         return len(self.cost)
 
 
+class RouteChoice(NamedTuple):
+    """Logit choice among efficient routes, which adds Σ flow × log(its route's share) / θ to the objective.
+
+    An arc is efficient if its head is further from the source, by `free_cost`, than its `anchor` is. That is its
+    tail; or, if the tail is only the end of one other arc, it may be where that arc begins.
+    """
+
+    theta: float
+    free_cost: Floats
+    anchor: Ints
+
+    def take(self, arcs: Ints) -> "RouteChoice":
+        return RouteChoice(self.theta, self.free_cost[arcs], self.anchor[arcs])
+
+
 @dataclass(eq=False)
 class Graph:
     """Arcs in order of their tails, each with its linear cost and its column of C."""
@@ -43,6 +58,7 @@ class Graph:
     head: Ints
     cost: Floats
     totals: Sparse
+    choice: RouteChoice | None = None
 
     @staticmethod
     def build(
@@ -196,11 +212,15 @@ class Problem:
         """The number of variables."""
         return sum(block.size for block in self.blocks)
 
+    @cached_property
+    def is_logit(self) -> bool:
+        return any(isinstance(own, NetworkBlock) and own.graph.choice for own in self.blocks)
+
     @property
     def is_explicit(self) -> bool:
         """Whether the terms and the blocks' rows say all, as they must for a master that is no sweep."""
         trips = (block.trips for block in self.blocks if isinstance(block, NetworkBlock))
-        return not any(own and own.utility for own in trips)
+        return not (self.is_logit or any(own and own.utility for own in trips))
 
     @property
     def suits_newton(self) -> bool:

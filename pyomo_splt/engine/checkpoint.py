@@ -52,7 +52,7 @@ def fingerprint(problem: Problem, version: int) -> str:
             continue
         if block.graph is not graph:
             graph = block.graph
-            add(graph.tail, graph.head, graph.cost, *graph.totals)
+            add(graph.tail, graph.head, graph.cost, *graph.totals, *(graph.choice or ()))
         add(block.source, block.sinks, block.demand)
         if version > 1 and (trips := block.trips):
             add(

@@ -340,7 +340,7 @@ class Driver:
         progress, plan, gap = self.progress, self.plan, self.gap
         breach = now.violation / self.options.feasibility_tol * self.rule.tolerance(now)
         progress.note(now, gap, max(now.priced_violation, breach), margins_moved)
-        patience = _PATIENCE if plan.accelerate else 10 * _PATIENCE
+        patience = _PATIENCE if plan.accelerate or self.state.problem.is_logit else 10 * _PATIENCE
         if progress.idle == patience // 5 and (stop := start.mend(self.state)):
             return stop
         if progress.idle > patience:

@@ -63,6 +63,10 @@ class Plan:
 
     @property
     def method(self) -> type[Method]:
+        if self.algorithm == "logit":
+            from pyomo_splt.methods.logit import LogitNewton
+
+            return LogitNewton
         return METHODS[self.algorithm]
 
     @property
@@ -148,7 +152,8 @@ def why_columns(problem: Problem, options: Options) -> str:
 
 
 def make_plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:
-    on_kernel = np.array([suits_kernel(block, options.subsolver) for block in problem.blocks])
+    asked = "network" if problem.is_logit else options.subsolver
+    on_kernel = np.array([suits_kernel(block, asked) for block in problem.blocks])
     if options.subsolver == "network" and not on_kernel.all():
         raise OptionError(
             f"subsolver='network' cannot take block {problem.blocks[on_kernel.argmin()].name}: "
@@ -170,7 +175,7 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
     batches, places = deal(problem, on_kernel, work, count)
     small = total <= _SMALL_WORK and subsolver != "network"
     flexible = any(map(is_flexible, problem.blocks))
-    networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    networks = problem.is_logit or all(suits_kernel(block, "auto") for block in problem.blocks)
     irregular = (problem.coupling and networks) or problem.poles or flexible
     always = bool(not accelerate or irregular or small or len(problem.blocks) == 1)
     plain = networks and not flexible
@@ -194,6 +199,12 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
 
 
 def _algorithm(problem: Problem, options: Options, processors: int, remote: bool) -> str:
+    if problem.is_logit:
+        if options.algorithm != "auto" or options.subsolver == "highs" or options.accelerate:
+            raise OptionError(
+                "logit route choice has a method of its own; leave out 'algorithm', 'subsolver' and 'accelerate'"
+            )
+        return "logit"
     if problem.joint is not None:
         if options.algorithm not in ("auto", "pltr", "ltr") or options.accelerate:
             raise OptionError(

@@ -4,6 +4,7 @@ Blocks are independent, so any feasible point of a lost batch will do: its last 
 start. The other batches lose nothing.
 """
 
+from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.resident import Call, Resident
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.errors import ClusterError
@@ -35,7 +36,7 @@ class Recovery:
     def between_iterations(self) -> None:
         """Take a snapshot if one is due, and move batches to idle or quicker workers."""
         state = self.state
-        if state.pool.workers and state.budget.elapsed >= self._due:
+        if state.pool.workers and state.budget.elapsed >= self._due and not state.problem.is_logit:
             self.snapshot()
         for _ in state.batches:
             if (batch := state.pool.wants_to_move()) is None:
@@ -61,10 +62,10 @@ class Recovery:
             return
         state.pool.drain()
         for batch in state.pool.replace_lost():
-            # The trips have moved on since any snapshot, so a start must repair it.
-            whole = self._snapshot and batch not in state.routed
+            # The trips have moved on since any snapshot, so a start must repair it. A loading needs only prices.
+            whole = self._snapshot and batch not in state.routed and not state.problem.is_logit
             state.rehouse(
-                batch, Call(Resident.load, state.of_batch(batch, self._snapshot)) if whole else None
+                batch, Call(Mover.load, state.of_batch(batch, self._snapshot)) if whole else None
             )
             self._empty.update([] if whole else [batch])
         if self.has_points:

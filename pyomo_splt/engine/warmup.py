@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_splt.blocks import move_kernel
-from pyomo_splt.blocks.resident import Survey
+from pyomo_splt.blocks.mover import Survey
 from pyomo_splt.cluster.threads import cores
 from pyomo_splt.core import jit, moves
 from pyomo_splt.core.arrays import Sparse

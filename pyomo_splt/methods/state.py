@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.resident import Call, Order, Procedure, Reply, Resident
+from pyomo_splt.blocks.mover import Mover, Procedure
+from pyomo_splt.blocks.resident import Call, Order, Reply, Resident
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
@@ -20,7 +21,7 @@ from pyomo_splt.core.problem import Joint, Problem
 from pyomo_splt.demand.separation import Separation
 from pyomo_splt.demand.side import Choice, Gap
 
-_NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Resident.refine)
+_NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Mover.refine)
 
 
 class Step(NamedTuple):
@@ -229,7 +230,7 @@ class State:
     def accept(self, step: Step, fraction: float = 1.0) -> None:
         """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
         for batch, proposal in step.proposals.items():
-            self.tell(batch, Call(Resident.take, fraction))
+            self.tell(batch, Call(Mover.take, fraction))
             if proposal.count:
                 self.moves[batch] = proposal.count
         self.t = self.t + fraction * step.change
@@ -238,7 +239,7 @@ class State:
     def refine(self, procedure: Procedure) -> None:
         """Let each batch in turn run a descent along its own moves."""
         for batch in sorted(self.moves):
-            ((self.t, linear),) = self.from_each([batch], Call(Resident.refine, procedure, self.t))
+            ((self.t, linear),) = self.from_each([batch], Call(Mover.refine, procedure, self.t))
             self.linear += linear
 
     # The point as a whole.

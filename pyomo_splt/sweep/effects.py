@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.move_kernel import DUST
-from pyomo_splt.blocks.resident import Survey
+from pyomo_splt.blocks.mover import Survey
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, offsets
 from pyomo_splt.core.jit import kernel
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.resident import Call, Resident
+from pyomo_splt.blocks.mover import Mover
+from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.evaluate import best_step
 from pyomo_splt.core.products import combine
@@ -45,7 +46,7 @@ class Sweep:
         state, effort, brief = self.state, self.effort, self._effects is not None
         if not state.moves:
             return 0.0
-        surveys = state.from_each(sorted(state.moves), Call(Resident.survey, state.reach, brief))
+        surveys = state.from_each(sorted(state.moves), Call(Mover.survey, state.reach, brief))
         effects = Effects.of(surveys, self._effects)
         # After a lost or a skipped survey, a batch may name effects that the master has never seen.
         self._effects = effects if state.pool.workers and (effects.group >= 0).all() else None
@@ -105,7 +106,7 @@ class Exchanges:
         state, effects, descent = self.state, self.effects, self.descent
         parts = zip(self.batches, effects.split(descent.z, self._room), strict=True)
         work = {
-            batch: Call(Resident.share, part, state.reach, self.fallback is None)
+            batch: Call(Mover.share, part, state.reach, self.fallback is None)
             for batch, part in parts
         }
         achieved, rooms = zip(*state.exchange(work), strict=True)
@@ -146,7 +147,7 @@ class Exchanges:
             fraction = best_step(self.descent.terms, start.t, change, linear, 1.0)
             self._move((fraction - 1) * change, (fraction - 1) * linear)
             for batch in self.batches:
-                state.tell(batch, Call(Resident.retreat, fraction))
+                state.tell(batch, Call(Mover.retreat, fraction))
 
     def _move(self, change: Floats, linear: float) -> None:
         state = self.state

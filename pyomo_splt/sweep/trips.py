@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.resident import Call, Resident
+from pyomo_splt.blocks.mover import Mover
+from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core.arrays import Floats, dot, nonzero
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.products import products
@@ -86,16 +87,14 @@ class _Step:
 
     def _mean(self, prices: Floats, with_cost: bool = False) -> Floats:
         """Pᵀ·prices."""
-        routes = self.state.from_each(
-            self.state.routed, Call(Resident.mean_costs, prices, with_cost)
-        )
+        routes = self.state.from_each(self.state.routed, Call(Mover.mean_costs, prices, with_cost))
         return self.side.priced(prices, self.state.by_variable(routes))
 
     def _spread(self, d: Floats) -> tuple[Floats, float]:
         """P·d, and the change of the arcs' linear cost."""
         state = self.state
         replies = state.exchange(
-            {b: Call(Resident.spread, state.trips_of(b, d)) for b in state.routed}
+            {b: Call(Mover.spread, state.trips_of(b, d)) for b in state.routed}
         )
         return sum((t for t, _ in replies), self.side.totals(d, len(state.t))), sum(
             c for _, c in replies
@@ -104,7 +103,7 @@ class _Step:
     def _stiffness(self, slope: Floats) -> Floats:
         """About the diagonal of PᵀHP; and enough that no step goes beyond the reach."""
         shared, h = self.side.shared, self.at.h
-        routes = self.state.from_each(self.state.routed, Call(Resident.mean_costs, h, False))
+        routes = self.state.from_each(self.state.routed, Call(Mover.mean_costs, h, False))
         own = np.abs(self.state.by_variable(routes)) + products(
             shared._replace(value=shared.value**2), h
         )
@@ -157,7 +156,7 @@ class _Step:
         fixed = linear + paid + dot(side.rows.less(side.cost, mu), d)
         step = self._step_length(d, change + offset, fixed, first)
         for batch in state.routed:
-            state.tell(batch, Call(Resident.commit, step))
+            state.tell(batch, Call(Mover.commit, step))
         state.t, state.linear = state.t + step * change, state.linear + step * linear
         state.choice = side.choice(
             target if step == 1 else U.inside(side.variables, q + step * d), mu

@@ -13,6 +13,7 @@ from pyomo_splt.traffic.model import build_model
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.reading import read_demand, read_network
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.route_choice import Logit
 
 __all__ = [
     "Demand",
@@ -20,6 +21,7 @@ __all__ = [
     "Equilibrium",
     "Flows",
     "Gravity",
+    "Logit",
     "ModeChoice",
     "Network",
     "Result",

@@ -29,7 +29,7 @@ def assign(
     `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
     solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
     `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones`, `zone_nodes`, `turns`,
-    `ban_u_turns`, `listed_turns_only`, `delays` and `demand_model`.
+    `ban_u_turns`, `listed_turns_only`, `delays`, `demand_model` and `route_choice`.
     """
     settings, options = parse_keywords(gap, keywords)
     scenario, guess = Scenario(network, demand, settings), None

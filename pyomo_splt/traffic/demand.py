@@ -62,7 +62,8 @@ class TrafficClass:
     distance_weight: float | None = None
     closed: Sequence[Any] = ()  # Links, as `Network.find` takes them.
     use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
-    demand_model: Any = None  # None takes the assignment's.
+    demand_model: Any = None  # None takes the assignment's,
+    route_choice: Any = None  # and so it does here.
 
 
 def locate(demand: Demand, entry: int) -> str:

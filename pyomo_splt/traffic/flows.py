@@ -22,7 +22,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
 from pyomo.core.expr import UnaryFunctionExpression
 
-from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.traffic import model as algebra
 from pyomo_splt.traffic.component import UNKNOWN_FUNCTION, Traffic, unwritable
 from pyomo_splt.traffic.formats import graphs
@@ -32,9 +32,9 @@ from pyomo_splt.traffic.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.reading import read_network
 from pyomo_splt.traffic.scenario import GROWTH
 
-VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_demand_cost")
+VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
 _GUARDS = {
-    "needs_splt_expand": ("flow", "turn_time", "_demand_cost"),
+    "needs_splt_expand": ("flow", "turn_time", "_choice_cost"),
     "_hides_classes": ("class_flow",),
 }
 
@@ -78,8 +78,9 @@ class Flows(Traffic):
     `flow[link]` and `class_flow[class, link]` are Vars, and `time[link]` and `cost` are Expressions. With
     `variable_demand`, `trips[class, origin, destination]` are Vars too. Where turns have penalties, the Var
     `turn_time` is their total. With a `demand_model`, `cost` includes its terms, and a pair's `trips` is built
-    when it is first used. `extra_cost`, `capacity` and `free_flow_time` map links to expressions in mutable
-    Params, which may stand for trips too. Each solve takes their present values.
+    when it is first used. With a `route_choice`, `cost` is Fisk's objective. `extra_cost`, `capacity` and
+    `free_flow_time` map links to expressions in mutable Params, which may stand for trips too.
+    Each solve takes their present values.
     """
 
     def __init__(
@@ -92,6 +93,8 @@ class Flows(Traffic):
         self._values = np.zeros(0)  # Of the inputs, in the scenario.
         self._refresh()
         scenario = self._scenario
+        if variable_demand and scenario.is_logit:
+            raise OptionError("route_choice cannot be combined with variable_demand")
         if any(np.nan_to_num(layer.penalty, posinf=0.0).any() for layer in scenario.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
@@ -106,9 +109,9 @@ class Flows(Traffic):
         elif scenario.has_models:
             self._pairs, self.trips = PairIndex(scenario), LazyTrips()
         if (
-            scenario.has_models
-        ):  # It stands for the terms of all pairs, most of which have no variable.
-            self._demand_cost = Var()
+            scenario.has_models or scenario.is_logit
+        ):  # It stands for the terms of all pairs, or of all routes.
+            self._choice_cost = Var()
         self.unexpanded = UnexpandedFlows()
         self.needs_splt_expand = Constraint(rule=_guard)
         if "trips" in self.__dict__:
@@ -172,7 +175,7 @@ class Flows(Traffic):
             for layer in scenario.layers
             for a in np.flatnonzero(np.nan_to_num(layer.fixed_cost, posinf=0.0)).tolist()
         )
-        others = (self.component(name) for name in ("turn_time", "_demand_cost"))
+        others = (self.component(name) for name in ("turn_time", "_choice_cost"))
         return (
             algebra.delay_cost(scenario, self.flow)
             + sum(fixed)
@@ -220,6 +223,8 @@ class Flows(Traffic):
                     self.class_flow[name, a].set_value(amount, True)
 
     def _expand(self) -> None:
+        if self._scenario.is_logit:
+            raise ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")
         self._check_intact(cost_is_used=False)
         self._refresh()
         if not all(map(is_constant, self._inputs.expressions)):
@@ -233,7 +238,7 @@ class Flows(Traffic):
         self.del_component("unexpanded")
         algebra.add_flows_by_origin(self, self._scenario, every=self._variable_demand)
         terms = algebra.demand_cost(self, self._scenario)
-        self.del_component("_demand_cost")
+        self.del_component("_choice_cost")
         if not self._no_delays:
             self._own_cost._build()
             if self._scenario.has_models:

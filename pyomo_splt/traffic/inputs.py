@@ -30,7 +30,9 @@ class Inputs:
         self.links = {name: self._on_links(network, name, own) for name, own in given.items()}
         for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
             column = getattr(network, name).copy()
-            column[self.links[name]] = 1.0
+            usable = np.isfinite(column) & ((column > 0) | (name != "capacity"))
+            column[shut := self.links[name][~usable[self.links[name]]]] = 1.0
+            lacks_times = len(shut) > 0  # That of the last column.
             network = replace(network, **{name: column})
         classes, varying = as_classes(demand), {}
         for i, own in enumerate(classes):
@@ -47,6 +49,10 @@ class Inputs:
                     own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
                 )
         self.base = Scenario(network, classes, settings)
+        if lacks_times and self.base.is_logit:
+            raise ModelError(
+                f"{describe(network, shut[0])} needs a free_flow_time in the network, by which logit's routes are set"
+            )
         self.pairs = np.array(list(self._on_pairs(varying)), int).reshape(
             -1, 2
         )  # Origins, and places in them.

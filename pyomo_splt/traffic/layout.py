@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
-from pyomo_splt.core.problem import Graph
+from pyomo_splt.core.problem import Graph, RouteChoice
 from pyomo_splt.traffic.ids import Id
 from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.turns import all_turns
@@ -63,6 +63,15 @@ class Layout:
         values = np.zeros(len(self.tail))
         values[: self.links], values[self.first_turn :] = on_links, on_turns
         return values
+
+    def choice(self, theta: float, free_cost: Floats, penalty: Floats) -> RouteChoice:
+        """By arc. A turn is efficient if the link that it leads onto begins further out than the one that it leaves.
+
+        So a junction has the same routes whether or not it is expanded.
+        """
+        anchor, turns = self.tail.copy(), np.flatnonzero(self.before >= 0)
+        anchor[self.first_turn + turns] = self.tail[self.before[turns]]
+        return RouteChoice(theta, self.by_arc(free_cost, penalty), anchor)
 
     def graph(self, cost: Floats, capped: Ints) -> tuple[Graph, Ints]:
         """The graph of the arcs whose cost is finite; and for each of its arcs, the layout's arc.

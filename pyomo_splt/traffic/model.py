@@ -11,6 +11,7 @@ import pyomo.core as pyo
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.problem import LOGIT, POWER, Utility
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.scenario import Layer, Origin, Scenario
@@ -30,6 +31,8 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     import pyomo.environ  # noqa: F401  # It registers the solvers, and is slow to import.
 
     s = Scenario(network, demand, Settings.parse(settings))
+    if s.is_logit:
+        raise OptionError("a model with route_choice cannot be written out; use traffic.Flows")
     for note in s.notes:
         logging.getLogger("pyomo_splt").warning(note)
     m = pyo.ConcreteModel(name=s.network.name)

@@ -43,7 +43,9 @@ class Pricing(NamedTuple):
     external: Floats | float  # and the part that a traveller does not bear.
     capacity: Floats  # The prices of the hard capacities alone.
     turn_weight: float = 1.0  # Of penalties, beside `choice`.
-    classes_held: bool = False  # Whether a model has spoken of the classes' own link flows.
+    classes_held: bool = (
+        False  # Whether the classes' own link flows are settled, by a model or by logit.
+    )
     steered: bool = False  # Whether it has rows, curved terms or trips of its own.
 
 
@@ -84,7 +86,13 @@ class Result:
             toll[scenario.capped] = prices[links:]
             slope = prices[:links] + toll
         choice = {layer.name: slope + layer.fixed_cost for layer in scenario.layers}
-        return Pricing(choice, dict.fromkeys(choice, toll), 0.0, toll[scenario.capped])
+        return Pricing(
+            choice,
+            dict.fromkeys(choice, toll),
+            0.0,
+            toll[scenario.capped],
+            classes_held=scenario.is_logit,
+        )
 
     @cached_property
     def class_flow(self) -> dict[str, Floats]:
@@ -160,10 +168,10 @@ class Result:
         from pyomo_splt.traffic.outputs.skims import skims
 
         s, pricing, matrices, number = self._scenario, self._pricing, {}, self._zone_numbers()
-        for layer in s.layers:
+        for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             choice, along = (
                 (pricing.choice[layer.name], pricing.turn_weight),
-                (found.costs[:-1], found.costs[-1]),
+                (costs[:-1], costs[-1]),
             )
             matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
             if any(origin.terms for origin in s.origins if origin.layer is layer):
@@ -223,7 +231,9 @@ class Result:
         scenario, found = self._scenario, [np.zeros(0)]
         number = self._zone_numbers()
         for layer in scenario.layers:
-            (cost,) = self._skims(layer, 1)
+            cost = self._skims(layer, 1)[
+                -1
+            ]  # Under logit it is the logsum that measures a benefit.
             own = (origin for origin in scenario.origins if origin.layer is layer)
             found += [cost[number[origin.zone]][number[origin.destinations]] for origin in own]
         return np.concatenate(found)
@@ -256,6 +266,11 @@ class Result:
             "total_time": self._total_time(),
             **self.totals(),
             **self._demand_figures(),
+            **(
+                {"theta": {own.name: own.theta for own in scenario.layers}}
+                if scenario.is_logit
+                else {}
+            ),
         }
 
     def _demand_figures(self) -> dict[str, float | None]:
@@ -285,7 +300,11 @@ class Result:
         layers, first = self._scenario.layers, self._scenario.layout.first_turn
         alike, total = len({layer.pce for layer in layers}) == 1, float(self._travel()[1].sum())
         for layer in layers if len(self._scenario.junctions) else ():
-            flows = self._solved_flows if alike else self._proportional.by_class
+            flows = (
+                self._solved_flows
+                if alike or self._pricing.classes_held
+                else self._proportional.by_class
+            )
             total += float(flows[layer.name][first:] @ _finite(layer.penalty)) / layer.pce
         return total
 
@@ -337,6 +356,7 @@ class Result:
     ) -> dict[str, Floats]:
         """Matrices of cost, time and distance over `zones`, along the class's cheapest routes.
 
+        Under logit they are means over the routes, and "logsum" is the cost that travellers perceive.
         A trip within a zone takes the share `intrazonal` of the cheapest trip out of it. The default is none;
         agencies often use 0.5.
         """
@@ -345,7 +365,7 @@ class Result:
         if intrazonal and len(own) > 1:
             matrices[:, own, own] = np.inf
             matrices[:, own, own] = intrazonal * matrices[:, own, matrices[0].argmin(axis=1)]
-        return dict(zip(("cost", "time", "distance"), matrices, strict=True))
+        return dict(zip(("cost", "time", "distance", "logsum"), matrices, strict=False))
 
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
-from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic import network as networks
 from pyomo_splt.traffic import zones
@@ -43,6 +43,8 @@ class Layer:
     weights: tuple[float | None, ...]  # Of tolls and of distance.
     use: str
     closed: list[int]  # The links that the class itself names.
+    theta: float | None = None  # Of logit route choice,
+    free_cost: Floats = None  # type: ignore[assignment]  # and the links' costs that settle its routes.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
     intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
     graph: Graph = None  # type: ignore[assignment]
@@ -95,6 +97,7 @@ class Scenario:
                 np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed
             )
             self.layers = self._layers(classes, demands)
+            self._apply_choice(classes)
             self.members = zones.loading_nodes(self.network, settings.zone_nodes)
             self.notes += zones.describe_loading(self.network, self.members)
             listed_zones = (zone for d in demands for zone in d.zones if zone in self.members)
@@ -107,6 +110,26 @@ class Scenario:
             self._drop(self._connect())
             for own, layer in zip(classes, self.layers, strict=True):
                 self._apply_model(own.demand_model or settings.demand_model, layer)
+
+    def _apply_choice(self, classes: list[TrafficClass]) -> None:
+        choices = [own.route_choice or self.settings.route_choice for own in classes]
+        for own, layer, choice in (
+            zip(classes, self.layers, choices, strict=True) if any(choices) else ()
+        ):
+            if choice is None:
+                raise OptionError(
+                    f"class {own.name} has no route_choice, but another has; give each a Logit"
+                )
+            if own.demand_model or self.settings.demand_model:
+                raise OptionError("route_choice cannot be combined with a demand_model")
+            layer.theta = float(choice.theta)
+            layer.free_cost = np.maximum(
+                self.delays.time(-self.delays.preload) + layer.fixed_cost, 0.0
+            )
+
+    @property
+    def is_logit(self) -> bool:
+        return self.layers[0].theta is not None
 
     def _apply_model(self, model: DemandModel | None, layer: Layer) -> None:
         origins = [own for own in self.origins if own.layer is layer]
@@ -405,6 +428,10 @@ class Scenario:
             layer.penalty = self.turns.penalty(layer.name, layout.before, layout.after)
             cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
             layer.graph, layer.arc = layout.graph(cost, self.capped)
+            if layer.theta:
+                layer.graph.choice = layout.choice(
+                    layer.theta, layer.free_cost, layer.penalty
+                ).take(layer.arc)
             own = [origin for origin in self.origins if origin.layer is layer]
             time = layout.by_arc(np.maximum(self.delays.base, 0.0))[
                 layer.arc

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic import demand_models
+from pyomo_splt.traffic import demand_models, route_choice
 from pyomo_splt.traffic.demand import TrafficClass
 from pyomo_splt.traffic.zones import ZONE_NODES
 
@@ -30,6 +30,7 @@ class Settings:
     listed_turns_only: bool = False
     delays: Any = None  # Formulas, by name.
     demand_model: Any = None
+    route_choice: Any = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -46,6 +47,7 @@ class Settings:
         for name in ("toll_weight", "distance_weight", "demand_multiplier", "hard_capacity"):
             check_amount(getattr(self, name), name)
         demand_models.check(self.demand_model, "demand_model")
+        route_choice.check(self.route_choice, "route_choice")
         if self.hard_capacity == 0:
             raise OptionError("hard_capacity must be above 0")
 
@@ -79,6 +81,7 @@ def as_classes(demand: Any) -> list[TrafficClass]:
         for name in ("pce", "toll_weight", "distance_weight"):
             check_amount(getattr(own, name), f"{name} of class {own.name}")
         demand_models.check(own.demand_model, f"demand_model of class {own.name}")
+        route_choice.check(own.route_choice, f"route_choice of class {own.name}")
         if not own.pce:
             raise OptionError(f"pce of class {own.name} must be above 0")
     return classes

@@ -10,7 +10,8 @@ from pyomo_splt.blocks import move_kernel
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.highs.solver import HighsSolver
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
-from pyomo_splt.blocks.resident import SHARING_ROUNDS, Conflict, Count, Loaded, Procedure, Resident
+from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
+from pyomo_splt.blocks.resident import Conflict, Count, Loaded
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
 from pyomo_splt.core.budget import Deadline
@@ -18,7 +19,7 @@ from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.products import add_combination, combine
 
 
-class Programs(Resident[Sparse]):
+class Programs(Mover[Sparse]):
     """A step replaces the point's arrays, and only the moves that came with it alter them."""
 
     def __init__(self, batch: Batch) -> None:

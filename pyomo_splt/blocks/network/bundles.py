@@ -8,12 +8,13 @@ import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import sharing
 from pyomo_splt.blocks.network.fleet import Bundle, Fleet
 from pyomo_splt.blocks.network.flows import Flows
 from pyomo_splt.blocks.network.singles import SingleMoves
-from pyomo_splt.blocks.resident import SHARING_ROUNDS, Conflict, Count, Loaded, Procedure, Resident
+from pyomo_splt.blocks.resident import Conflict, Count, Loaded
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
@@ -27,7 +28,7 @@ class _Swept(NamedTuple):
     members: list[tuple[Bundle, sharing.Members]]
 
 
-class Bundles(Resident[list[Flows]]):
+class Bundles(Mover[list[Flows]]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         runs = groupby(batch.groups, lambda own: (own[0].graph, own[0].one_signed is None))  # type: ignore[union-attr]

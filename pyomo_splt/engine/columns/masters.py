@@ -99,6 +99,7 @@ class LinearMaster:
         self._first_row = len(self.rows) + len(beside.rhs)
         self._count, none = self._first_row + ties.shape[0], np.zeros(ties.shape[0])
         ends = (table[self.rows][:, [T.LOW, T.HIGH]].T - base[self.rows]) * self.row_scale
+        self._signs = np.where(np.isfinite(ends), [[-np.inf], [np.inf]], 0.0)
         self._program.add_rows(*(np.concatenate([end, beside.rhs, none]) for end in ends))
         entries = sp.vstack(
             [
@@ -200,7 +201,8 @@ class LinearMaster:
             [len(self._cost), self._first_excess, self._first_excess + len(self._excess)],
         )
         y, prices = answer.multipliers / self.gain, self.weight * self.slopes
-        prices[self.rows] = -y[: len(self.rows)] * self.row_scale
+        # A wrong sign, though within HiGHS's tolerance, would make circuits of negative cost.
+        prices[self.rows] = np.clip(-y[: len(self.rows)], *self._signs) * self.row_scale
         value = (
             self.weight * (self._constant + dot(self._cost, x) + dot(self._costs, z))
             + self._price * float(excess.sum()) / self.gain

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs.lp import Outcome
+from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.network.routes import Offers
-from pyomo_splt.blocks.resident import Call, Resident
+from pyomo_splt.blocks.resident import Call
 from pyomo_splt.cluster.pool import BatchesLost
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, offsets
@@ -209,7 +210,7 @@ class ColumnRoute:
             try:
                 self.recovery.recover()
                 work = {
-                    b: Call(Resident.offers, prices, weight, paid[own], state.budget.deadline)
+                    b: Call(Mover.offers, prices, weight, paid[own], state.budget.deadline)
                     for b, own in enumerate(self._pairs)
                 }
                 found: list[Offers] = state.exchange(work)

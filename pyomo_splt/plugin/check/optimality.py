@@ -128,7 +128,7 @@ class LastCheck:
             if not found.gap <= allowed:
                 return f"the traffic of '{hidden.flows.name}' costs {found.gap:.3g} more than the cheapest"
             beyond[hidden.trips] = found.trip_costs
-            beyond[hidden.demand_cost] = -reduced[hidden.demand_cost]
+            beyond[hidden.choice_cost] = -reduced[hidden.choice_cost]
             beyond[hidden.on_links] = (claim.reduced_costs - reduced)[hidden.on_links]
         reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
         reach = self._magnitudes @ self.scale

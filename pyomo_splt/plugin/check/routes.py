@@ -47,6 +47,7 @@ def audit(
     shared[capped] += toll
     cost, gap, size = links.value, dot(np.abs(toll), np.abs(spare)), 0.0
     least: dict[int, Floats] = {}
+    choice_weight, entropy = weight + slope[hidden.choice_cost].sum(), 0.0
     try:
         if (spare < -feasibility * scenario.room[capped]).any():
             raise _Fault("break a hard capacity")
@@ -60,30 +61,36 @@ def audit(
             slopes = (weight * fixed + scenario.layout.by_arc(shared + own, on_turns))[layer.arc]
             flows, cost = by_class[layer.name][layer.arc], cost + dot(fixed, by_class[layer.name])
             size += dot(np.abs(slopes), flows)
+            if layer.theta:
+                term, logsums = _with_logit(result, layer, slopes, choice_weight)
+                least, gap = least | logsums, gap + dot(slopes, flows) + choice_weight * term
+                entropy += term
+                continue
             lift = (tolerance * (tolerance + size)) ** 0.5 / (100 * flows.sum() or 1.0)
             slopes, potential = _without_bargains(scenario, layer, slopes, lift)
             least |= _least_costs(scenario, layer, slopes, potential)
             gap += dot(slopes, flows)
+        if scenario.is_logit and not choice_weight * abs(
+            entropy - x[hidden.choice_cost].sum()
+        ) <= 1e-11 * (size + choice_weight * abs(entropy)):
+            raise _Fault("are not shared among efficient routes as its cost says")
     except _Fault as fault:
         return Audit(f"the flows of '{hidden.flows.name}' {fault}")
     costs = [least[q] for q in range(len(trips))]
     gap -= sum(dot(own, q) for own, q in zip(costs, trips, strict=True))
-    bend, demand = (
-        weight * links.bend + size * any(own is not None for own in columns),
-        slope[hidden.demand_cost].sum(),
-    )
+    bend = weight * links.bend + size * any(own is not None for own in columns)
     by_column = np.zeros(len(x))
     for q, (origin, own) in enumerate(zip(scenario.origins, columns, strict=True)):
         if origin.terms and own is not None:
             costs[q], gain, bent = _with_model(
-                scenario, result, q, costs[q], weight + demand, own < 0
+                scenario, result, q, costs[q], choice_weight, own < 0
             )
             gap, bend = gap + gain, bend + bent
         if own is not None:
             by_column[own[own >= 0]] = costs[q][own >= 0]
     broken = _broken_totals(scenario, trips, feasibility)
-    cost += x[hidden.demand_cost].sum()
-    size += abs((weight + demand) * x[hidden.demand_cost].sum())
+    cost += x[hidden.choice_cost].sum()
+    size += abs(choice_weight * x[hidden.choice_cost].sum())
     return Audit(
         broken and f"the trips of '{hidden.flows.name}' {broken}",
         weight * cost,
@@ -122,6 +129,18 @@ def _with_model(
     )
     bend = weight * float((terms.utility.weight * trips).sum()) * max(1.0, -terms.utility.power)
     return pce * slope, dot(np.abs(slope), room * unseen), bend
+
+
+def _with_logit(
+    result: Result, layer: Layer, slopes: Floats, weight: float
+) -> tuple[float, dict[int, Floats]]:
+    """The class's part of the entropy's term, and its origins' logsums."""
+    from pyomo_splt.plugin.check.logit import audit_choice
+
+    assert layer.theta is not None
+    cost = np.bincount(layer.arc, slopes, len(result._scenario.layout.tail))
+    total, logsums = audit_choice(result, layer.name, layer.theta / weight, cost)
+    return total / layer.theta, logsums
 
 
 def _broken_totals(scenario: Scenario, trips: list[Floats], feasibility: float) -> str:

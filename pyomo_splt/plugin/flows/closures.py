@@ -6,6 +6,7 @@ over the open arcs, and D those over all arcs,
     price = max over origins and their destinations k of  d(k) − d(tail) − cost − D(head, k).
 
 At these prices no route is a bargain, however many closed arcs it takes: the first one pays for all.
+Under logit an opening changes the set of routes, which no price describes, so that stays zero.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from pyomo_splt.traffic.scenario import Layer
 def closure_prices(roads: Roads, solution: Solution) -> Floats:
     """By variable of the model: what a unit of each closed one is worth."""
     prices, closed = np.zeros(len(roads.p.lower)), roads.closed()
-    for layer in roads.scenario.layers if len(closed) else ():
+    for layer in roads.scenario.layers if len(closed) and not roads.scenario.is_logit else ():
         share = roads.laid[layer.name].share[closed].tocoo()
         by_arc = _arc_prices(roads, layer, solution)
         np.maximum.at(prices, closed[share.row], by_arc[share.col] / share.data)

@@ -56,7 +56,7 @@ def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: 
     if weight:
         external = evaluate(roads.terms, flow, True)[1] / weight - scenario.delays.time(flow)
     held, capacity = (
-        bool(roads.hidden.class_flow),
+        bool(roads.hidden.class_flow) or scenario.is_logit,
         prices[roads.first_row :][: len(scenario.capped)],
     )
     held |= any(laid.signed for laid in roads.laid.values())  # Routes cannot share out a circuit.

@@ -68,7 +68,7 @@ class Roads:
         self.first_term = self.first_row = 0  # Among the problem's terms.
         self.own = slice(0)  # Its blocks among the problem's.
         self.trips = hidden.by_origin()
-        self.varies, self.demand_weight = any(own is not None for own in self.trips), 0.0
+        self.varies, self.choice_weight = any(own is not None for own in self.trips), 0.0
         # Without a demand model, a fixed variable's trips are an ordinary demand.
         self.free_trips = {
             q: own[p.lower[own] < p.upper[own]]
@@ -80,16 +80,21 @@ class Roads:
         ] = {}  # By origin: a row, its coefficient and Σ trips.
         self.laid: dict[str, Laid] = {}  # By class.
 
-    def weigh_demand(self, cost: Floats, totals: sp.csr_array) -> None:
-        """The demand models' terms are held by the engine, which can only add them to the objective."""
-        for column in self.hidden.demand_cost:
-            self.demand_weight = self.hidden.weight + float(cost[column])
-            if self.demand_weight < 0 or column in totals.indices:
+    def weigh_choices(self, cost: Floats, totals: sp.csr_array) -> None:
+        """The terms of demand models and of logit are held by the engine, which can only add them to the objective."""
+        for column in self.hidden.choice_cost:
+            self.choice_weight = self.hidden.weight + float(cost[column])
+            if self.scenario.is_logit and (self.choice_weight <= 0 or column in totals.indices):
+                raise ModelError(
+                    f"'{self.hidden.flows.name}.cost' has the route_choice's term, so it must be added to the "
+                    "objective, with a positive factor, and can be used nowhere else"
+                )
+            if self.choice_weight < 0 or column in totals.indices:
                 raise ModelError(
                     f"'{self.hidden.flows.name}.cost' has a demand model's terms, so it can only be added to "
                     "the objective, with a positive factor; apply 'splt.expand' for more"
                 )
-            self.constant += self.demand_weight * sum(
+            self.constant += self.choice_weight * sum(
                 o.terms.constant for o in self.scenario.origins if o.terms
             )
 
@@ -176,9 +181,12 @@ class Roads:
         graph, order = Graph.build(
             layout.nodes + 1, layout.tail[kept], layout.head[kept], cost[kept], totals.take(kept)
         )
-        return Laid(
-            sp.csr_array(share), cost, totals, graph, kept[order], not (least[kept] >= 0).all()
-        )
+        if layer.theta:
+            graph.choice = layout.choice(
+                layer.theta / self.choice_weight, layer.free_cost, layer.penalty
+            ).take(kept[order])
+        signed = not (layer.theta or (least[kept] >= 0).all())  # Efficient routes have no circuits.
+        return Laid(sp.csr_array(share), cost, totals, graph, kept[order], signed)
 
     def _with_trips(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
         pce = self.scenario.origins[q].layer.pce
@@ -203,7 +211,7 @@ class Roads:
 
     def _with_model(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
         """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
-        trips, weight, pce = block.trips, self.demand_weight, self.scenario.origins[q].layer.pce
+        trips, weight, pce = block.trips, self.choice_weight, self.scenario.origins[q].layer.pce
         assert trips is not None and trips.utility is not None
         utility = trips.utility._replace(
             group=f"{self.hidden.flows.name} {trips.utility.group}",
@@ -247,17 +255,21 @@ class Roads:
         sums = {
             name: np.zeros(len(own.arcs) + len(scenario.zones)) for name, own in self.laid.items()
         }
-        x[hidden.on_links] = x[hidden.demand_cost] = 0.0
+        x[hidden.on_links] = x[hidden.choice_cost] = 0.0
         for q, (origin, own, columns) in enumerate(
             zip(scenario.origins, point, self.trips, strict=True)
         ):
             add_to(sums[origin.layer.name], own)
+            if origin.layer.theta:
+                x[hidden.choice_cost] += (
+                    _log_shares(own, self.laid[origin.layer.name].graph) / origin.layer.theta
+                )
             if q in self.free_trips:
                 x[self.free_trips[q]] = self._solved_trips(q, own)
             elif origin.terms and columns is not None:
                 trips = self._solved_trips(q, own)
                 x[columns[columns >= 0]] = trips[columns >= 0]
-                x[hidden.demand_cost] += origin.terms.value(origin.layer.pce * trips)
+                x[hidden.choice_cost] += origin.terms.value(origin.layer.pce * trips)
         for layer in scenario.layers:
             arcs = self.laid[layer.name].arcs
             flow = np.bincount(arcs, sums[layer.name][: len(arcs)], len(layout.tail))
@@ -279,7 +291,7 @@ class Roads:
             cost = potential[sinks] - potential[layout.source[origin.zone]]
             if origin.terms and solution.balance:
                 trips = origin.layer.pce * self._solved_trips(q, solution.point[first + q])
-                cost += self.demand_weight * origin.terms.slope(trips) - solution.balance.of_pairs(
+                cost += self.choice_weight * origin.terms.slope(trips) - solution.balance.of_pairs(
                     first + q, sinks
                 )
             beyond[own[own >= 0]] = origin.layer.pce * cost[own >= 0]
@@ -329,8 +341,14 @@ class Roads:
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
         """The scenario with the graphs and the trips of this solve."""
         scenario = self.scenario.with_trips(point)
+        unit = self.hidden.weight or 1.0  # Of the result's costs.
         layers = {
-            own.name: replace(own, graph=self.laid[own.name].graph, arc=self.laid[own.name].arcs)
+            own.name: replace(
+                own,
+                graph=self.laid[own.name].graph,
+                arc=self.laid[own.name].arcs,
+                theta=own.theta and own.theta * unit / self.choice_weight,
+            )
             for own in scenario.layers
         }
         scenario.layers = list(layers.values())
@@ -343,3 +361,9 @@ class Roads:
             for q, own in enumerate(scenario.origins)
         ]
         return scenario
+
+
+def _log_shares(flow: Sparse, graph: Graph) -> float:
+    """Σ flow × log(its route's share), which is also the sum by arc with the arc's share of its head's inflow."""
+    head = graph.head[flow.idx]
+    return dot(flow.value, np.log(flow.value) - np.log(np.bincount(head, flow.value)[head]))

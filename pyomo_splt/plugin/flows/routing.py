@@ -54,8 +54,9 @@ class Routing(Structure):
         rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
         coupled = Coupled.of(replace(p, matrix=rows), abs(rows) @ hidden > 0, terms, totals)
         for roads in self.roads:
-            roads.weigh_demand(self.terms.cost, coupled.totals)
+            roads.weigh_choices(self.terms.cost, coupled.totals)
         found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
+        self._check_logit(hidden)
         columns = Columns(
             self.terms.cost,
             sp.csc_array(found.coupled.totals),
@@ -69,6 +70,23 @@ class Routing(Structure):
             further=[block for roads in self.roads for block in roads.blocks(columns)],
             constant=sum(roads.constant for roads in self.roads),
         )
+
+    def _check_logit(self, hidden: Floats) -> None:
+        """Its method knows nothing but loadings and terms of their totals."""
+        for roads in [own for own in self.roads if own.scenario.is_logit][:1]:
+            others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
+            others += [
+                f"Flows '{own.hidden.flows.name}', which has none"
+                for own in self.roads
+                if not own.scenario.is_logit
+            ]
+            others += ["a term that is no function of one sum of flows"] * (
+                self.terms.joint is not None
+            )
+            for other in others:
+                raise ModelError(
+                    f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
+                )
 
     def _with_limits(self, coupled: Coupled) -> Coupled:
         """The bounds of flows become coupling rows, and so hold only in the end."""
@@ -132,7 +150,7 @@ class Routing(Structure):
         first = self.cut.coupled.curved + len(self.row_size)
         beyond[self._limited] = -solution.prices[first:][: len(self._limited)]
         for roads in self.roads:
-            whole[roads.hidden.on_links] = whole[roads.hidden.demand_cost] = True
+            whole[roads.hidden.on_links] = whole[roads.hidden.choice_cost] = True
             roads.price_trips(solution, y, beyond)
         return Multipliers(y, beyond, whole)
 

@@ -68,7 +68,7 @@ class FlatModel:
         """Flags for the variables that the blocks of a Flows determine."""
         flags = np.zeros(len(self.variables), bool)
         for own in self.hidden:
-            flags[own.on_links] = flags[own.trips] = flags[own.demand_cost] = True
+            flags[own.on_links] = flags[own.trips] = flags[own.choice_cost] = True
         return flags
 
     def curved_variables(self) -> Ints:

@@ -18,7 +18,7 @@ class Hidden(NamedTuple):
     turn_time: Ints  # Empty where turns have no penalties.
     trips: Ints  # Those that have a variable,
     pairs: Ints  # and their places among the pairs of all the scenario's origins.
-    demand_cost: Ints  # Empty where there is no demand model.
+    choice_cost: Ints  # Of demand models or of logit route choice. Empty where there is neither.
 
     @staticmethod
     def of(flows: Any, weight: float, column: dict[int, int]) -> "Hidden":
@@ -38,13 +38,13 @@ class Hidden(NamedTuple):
             places("turn_time"),
             places("trips"),
             pairs,
-            places("_demand_cost"),
+            places("_choice_cost"),
         )
 
     def by_origin(self) -> list[Ints | None]:
         """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
         origins, every = self.flows._scenario.origins, self.flows._variable_demand
-        if not (every or len(self.demand_cost)):
+        if not (every or self.flows._scenario.has_models):
             return [None] * len(origins)
         first = offsets([len(own.trips) for own in origins])
         columns = np.full(first[-1], -1, np.int32)

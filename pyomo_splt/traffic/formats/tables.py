@@ -12,6 +12,7 @@ from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.route_choice import Logit
 
 PAIR_NAMES = {
     "origin": (
@@ -40,7 +41,10 @@ PAIR_NAMES = {
 }
 _CLASS_NUMBERS = ("pce", "toll_weight", "distance_weight")
 _CLASS_NAMES = {
-    **{name: (simplify(name),) for name in (*_CLASS_NUMBERS, "matrix", "closed", "demand_model")},
+    **{
+        name: (simplify(name),)
+        for name in (*_CLASS_NUMBERS, "matrix", "closed", "demand_model", "theta")
+    },
     # The rest take in TAPLite's mode_type.csv.
     "name": ("modetype", "name"),
     "demand": ("demand", "demandfile"),
@@ -83,13 +87,13 @@ def read_classes(
     for name, money in (("toll_weight", 1.0), ("distance_weight", table.numbers("operating cost"))):
         numbers[name] = np.where(np.isnan(numbers[name]), 60 * money / hourly, numbers[name])
     texts = {name: table.texts(name) for name in ("demand", "matrix", "closed", "use")}
-    models = table.texts("demand_model")
+    models, thetas = table.texts("demand_model"), table.numbers("theta")
     classes = [
         {
             "name": str(name),
             "demand": path.parent / texts["demand"][row],
             "matrix": texts["matrix"][row] or None,
-            "demand_model": _model(table, row, models[row]),
+            **_choices(table, row, models[row], float(thetas[row])),
             "closed": texts["closed"][row].split(),
             "use": texts["use"][row] or demands.DEFAULT_USE,
             **{key: float(own[row]) for key, own in numbers.items() if not np.isnan(own[row])},
@@ -99,9 +103,12 @@ def read_classes(
     return classes, columns.unread_columns(table)
 
 
-def _model(table: Table, row: int, text: str) -> Any:
+def _choices(table: Table, row: int, model: str, theta: float) -> dict[str, Any]:
     try:
-        return demand_models.parse(text, table.path.parent) if text else None
+        return {
+            "demand_model": demand_models.parse(model, table.path.parent) if model else None,
+            "route_choice": None if np.isnan(theta) else Logit(theta),
+        }
     except OptionError as error:
         raise InputError(f"{table.where(row)}: {error}") from None
 

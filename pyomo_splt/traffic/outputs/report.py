@@ -88,6 +88,7 @@ def page(
         right += f"<h2>Travel</h2>{_table('travel', (name, 'Distance', 'Time', 'Delay'), *rows)}"
     right += f"<h2>Most congested links</h2>{_congested(result)}"
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
+    model += " with logit route choice" * ("theta" in summary)
     title = f"{result.network.name}: {model}"
     return _fill(
         title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result, fit, worth)}", right

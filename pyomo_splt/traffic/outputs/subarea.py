@@ -138,7 +138,17 @@ def write(
     write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
     names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
     write_trips(folder / "trips.csv", {names[name]: own for name, own in trips.items()})
-    header = ["name", "demand", "matrix", "pce", "toll_weight", "distance_weight", "use", "closed"]
+    header = [
+        "name",
+        "demand",
+        "matrix",
+        "pce",
+        "toll_weight",
+        "distance_weight",
+        "use",
+        "closed",
+        "theta",
+    ]
     rows = (
         (
             own.name,
@@ -148,6 +158,7 @@ def write(
             *own.weights,
             own.use,
             _closed(n, own, chosen),
+            own.theta,
         )
         for own in scenario.layers
     )

@@ -59,7 +59,7 @@ class Balancing:
             paid += dot(own.value, np.abs(choice[origin.layer.name][own.idx]))
         on_links = sum(float(total[: self.layout.links].sum()) for total in self._total.values())
         self._mean_cost = paid / on_links if paid > 0 else 1.0
-        self._fixed = self._own_costs(scenario)
+        self._fixed, self._is_logit = self._own_costs(scenario), scenario.is_logit
 
     def _own_costs(self, scenario: Scenario) -> dict[str, Floats]:
         """By class and arc, the costs whose sum the link totals do not settle."""
@@ -72,6 +72,12 @@ class Balancing:
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
+        if self._is_logit:  # Its flows have the greatest entropy already.
+            ordered = {
+                q: self._bush(origin, flow, distance, reduced, -np.inf)
+                for q, origin, flow, distance, reduced in self._priced()
+            }
+            return [ordered[q] for q in range(len(ordered))]
         worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
         by_origin = {own[0]: self._bush(*own[1:], slack) for own in self._priced()}

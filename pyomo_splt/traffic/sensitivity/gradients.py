@@ -14,8 +14,10 @@ from pyomo_splt.core.products import products
 from pyomo_splt.demand.separation import Separation
 from pyomo_splt.traffic.delays import Delays
 from pyomo_splt.traffic.ids import listed
+from pyomo_splt.traffic.outputs.skims import skims
 from pyomo_splt.traffic.problem import as_problem
 from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.sensitivity.logit import LogitResponse
 from pyomo_splt.traffic.sensitivity.response import Adjoint, Response, totals_by_arc
 
 _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's slope in it.
@@ -32,7 +34,12 @@ class Sensitivity:
         self._open = ~scenario.delays.closed
         curvature = totals_at(scenario.delays.terms(self._system), flow).h * self._open
         demand = Separation(as_problem(scenario)) if scenario.has_models else None
-        self.response = Response(scenario, point, choice, curvature, demand)
+        self.response: Response | LogitResponse = (
+            LogitResponse(scenario, choice, flow, curvature)
+            if scenario.is_logit
+            else Response(scenario, point, choice, curvature, demand)
+        )
+        self._point = point
         self._direct: dict[str, Floats] = {}
 
     @cached_property
@@ -48,14 +55,20 @@ class Sensitivity:
         ] * bool(tied)
 
     def of_total_time(self) -> tuple[Floats, Floats]:
-        """Its slopes in the totals, at fixed times; and in the times."""
-        if len({layer.pce for layer in self.scenario.layers}) > 1:
+        """Its slopes in the totals, at fixed times; and in the times. The first are by class if those differ."""
+        s = self.scenario
+        times = np.append(np.where(self._open, s.delays.time(self.flow), 0.0), 1.0)
+        if len({layer.pce for layer in s.layers}) == 1:
+            return times / s.layers[0].pce, self.flow / s.layers[0].pce
+        if not s.is_logit:
             raise ModelError(
                 "total_time has no derivative for classes of different pce, whose shares of a link are not "
                 "unique; give weights on the link flows"
             )
-        pce, time = self.scenario.layers[0].pce, self.scenario.delays.time(self.flow)
-        return np.append(np.where(self._open, time, 0.0), 1.0) / pce, self.flow / pce
+        vehicles = np.zeros(len(s.layout.tail))
+        for origin, own in zip(s.origins, self._point, strict=False):
+            vehicles[origin.layer.arc[own.idx]] += own.value / origin.layer.pce
+        return np.array([times / layer.pce for layer in s.layers]), vehicles[: len(self.flow)]
 
     def adjoint(self, by_total: Floats, by_time: Floats, accuracy: float = 1e-7) -> Adjoint:
         return self.response.solve(by_total + np.append(by_time * self.steepness, 0.0), accuracy)
@@ -81,6 +94,8 @@ class Sensitivity:
     def in_trips(self, found: Adjoint) -> list[Floats]:
         """By origin, in the listed trips of each of its pairs."""
         s, slopes = self.scenario, []
+        if s.is_logit:
+            return self._in_logit_trips(found)
         for layer in s.layers:
             own = [(q, origin) for q, origin in enumerate(s.origins) if origin.layer is layer]
             paths = Paths(
@@ -105,4 +120,25 @@ class Sensitivity:
                         layer.pce * origin.trips / size if np.ndim(size) else 0.0
                     )
                 slopes.append(layer.pce * slope)
+        return slopes
+
+    def _in_logit_trips(self, found: Adjoint) -> list[Floats]:
+        s, slopes, place = (
+            self.scenario,
+            [],
+            {zone: i for i, zone in enumerate(self.scenario.all_zones)},
+        )
+        number = np.array([place[zone] for zone in s.zones], int)
+        for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
+            means = skims(
+                s,
+                layer,
+                (self._choice[layer.name][: len(self.flow)], 1.0),
+                [(costs[:-1], costs[-1])],
+            )[0]
+            slopes += [
+                layer.pce * means[number[o.zone], number[o.destinations]]
+                for o in s.origins
+                if o.layer is layer
+            ]
         return slopes

@@ -35,9 +35,12 @@ _FLAT = 1e-9  # Of the mean curvature. Every link gets this much, so that tied r
 
 class Adjoint(NamedTuple):
     flows: Floats  # r.
-    costs: Floats  # w + H·r.
+    costs: Floats  # w + H·r. If w has a row for each class, so has this.
     # By origin with a demand model: the part of each route's sum of those that the totals' multipliers bear.
     borne: dict[int, Floats]
+
+    def by_class(self, classes: int) -> Floats:
+        return np.broadcast_to(self.costs, (classes, len(self.flows)))
 
 
 def totals_by_arc(scenario: Scenario, layer: Layer) -> Sparse:

@@ -1,0 +1,120 @@
+"""A resident that steps along moves, which the master combines in the sweep."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.move_kernel import effect_keys
+from pyomo_splt.blocks.network.fleet import Fleet
+from pyomo_splt.blocks.network.routes import Offers
+from pyomo_splt.blocks.resident import Resident, Saved
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, offsets
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import Totals, totals_at
+from pyomo_splt.core.moves import Moves
+from pyomo_splt.core.terms import Terms
+
+Procedure = Callable[
+    [Moves, Terms, Totals], float
+]  # Moves x and t; returns the linear cost's change.
+SHARING_ROUNDS = 2  # The second uses room that later moves have made.
+
+
+class Survey(NamedTuple):
+    """The distinct effects of the batch's moves."""
+
+    keys: Ints
+    described: Ints  # The places of the keys whose effects follow. The master knows the others.
+    effect: Sparse
+    linear: Floats
+    room: Floats
+
+
+class Mover(Resident[Saved]):
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._known = np.zeros(0)
+        self.fleets: list[Fleet] = []  # Those that hold the networks' flows, or copies of them.
+        self._spread: list[Floats] = []  # By fleet, the change of trips that awaits a decision.
+
+    @abstractmethod
+    def take(self, fraction: float) -> None:
+        """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
+
+    @abstractmethod
+    def retreat(self, fraction: float) -> None:
+        """Keep only this fraction of what has been shared out since the last `anew`."""
+
+    def commit(self, fraction: float) -> None:
+        """Take this fraction of the last change of trips that was spread."""
+        for fleet, change in zip(self.fleets, self._spread, strict=True):
+            fleet.spread(fraction * change, apply=True)
+
+    @abstractmethod
+    def load(self, point: list[Sparse]) -> None:
+        """Take this point, which has a vector for each block."""
+
+    def survey(self, reach: float, brief: bool) -> Survey:
+        """If `brief`, the effects that the last survey had too are given by their keys alone."""
+        (effect, linear), room = self._effects(), self.room(reach)
+        every = np.arange(len(linear))
+        if self.batch.alone:
+            return Survey(every, every, effect, linear, room)
+        known, self._known = self._known, (keys := effect_keys(effect, linear))
+        if not brief:
+            return Survey(keys, every, effect, linear, room)
+        new = np.flatnonzero(~np.isin(keys, known))
+        return Survey(keys, new, effect.take(new), linear[new], room)
+
+    @abstractmethod
+    def room(self, reach: float) -> Floats:
+        """How far the moves of each effect can go in all: backward in row 0, and forward in row 1."""
+
+    def share(self, wanted: Floats, reach: float, anew: bool) -> tuple[Floats, Floats]:
+        """Move by these amounts along the effects. Returns those achieved, and the room that is left."""
+        return self._share(wanted, reach, anew), self.room(reach)
+
+    def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
+        """Of the routes to the chosen nodes, in the shares that the last measure found."""
+        return [own for fleet in self.fleets for own in fleet.mean_costs(prices, with_cost)]
+
+    def spread(self, change: Floats) -> tuple[Floats, float]:
+        """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
+        self._spread = np.split(change, offsets([fleet.trips for fleet in self.fleets])[1:-1])
+        t, linear = np.zeros(self.batch.terms), 0.0
+        for fleet, own in zip(self.fleets, self._spread, strict=True):
+            flow = fleet.spread(own, apply=False)
+            t, linear = t + fleet.totals(flow), linear + dot(flow, fleet.net.cost)
+        return t, linear
+
+    def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
+        """Routes for a master that lists them. It needs no point."""
+        parts, pair, block = [], 0, 0
+        for fleet in self.fleets:
+            blocks = [own for bundle in fleet.bundles for own in bundle.blocks]
+            found = fleet.offers(prices, weight, paid[pair:], deadline)
+            circuits = [(block, arcs) for _, arcs in found.circuits]
+            parts.append(Offers(pair + found.pairs, found.routes, pair + found.stranded, circuits))
+            pair, block = pair + sum(len(own.sinks) for own in blocks), block + len(blocks)
+        pairs, routes, stranded, each = zip(*parts, strict=True)
+        return Offers(
+            np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), sum(each, [])
+        )
+
+    def refine(self, procedure: Procedure, t: Floats) -> tuple[Floats, float]:
+        """Run a descent that needs each single move. Returns the new totals, and the cost's change."""
+        at = totals_at(self.terms, t)
+        return at.t, self._refine(procedure, at)
+
+    @abstractmethod
+    def _effects(self) -> tuple[Sparse, Floats]:
+        """The distinct changes of the totals and of the linear cost that the moves make."""
+
+    @abstractmethod
+    def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats: ...
+
+    @abstractmethod
+    def _refine(self, procedure: Procedure, at: Totals) -> float: ...

@@ -1,0 +1,187 @@
+"""Dial's loading of a bundle, and its derivative. Costs here are multiplied by θ.
+
+A route's share of its pair's trips is proportional to exp(−cost). With φ the least cost to each node,
+
+    w(v) = Σ over arcs u→v of  w(u)·exp(φ(v) − φ(u) − cost),    logsum(v) = φ(v) − log w(v),
+
+and each part of that sum, over w(v), is the arc's share of the traffic through v. No exponent is positive, and w
+is at least 1, so only a share that is itself below 1e-300 is lost, whatever θ is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.efficient import Routes
+from pyomo_splt.blocks.network.flows import Flows, by_lane
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core.arrays import Floats, Ints, indices
+from pyomo_splt.core.jit import inline, kernel
+
+_MOST = 1e300  # Of w, which can be as large as the number of routes.
+
+
+class Scratch(NamedTuple):
+    """Rows by node, which each pass uses in its own way."""
+
+    first: Floats
+    second: Floats
+    third: Floats
+
+    @staticmethod
+    def of(nodes: int) -> "Scratch":
+        return Scratch(*(V.rows(nodes + 1) for _ in range(3)))
+
+
+class Loading:
+    """`trips` has a row for each of the routes' sinks."""
+
+    def __init__(self, routes: Routes, trips: Floats, scratch: Scratch) -> None:
+        self.routes, self.trips, self._scratch = routes, trips, scratch
+        self._share = V.rows(len(routes.arc))
+
+    def logsums(self, cost: Floats, keep: bool = False) -> Floats:
+        """By sink and lane; infinite where there is no route. With `keep`, `load` may follow."""
+        routes, (least, w, _) = self.routes, self._scratch
+        _find_least(routes, cost, least)
+        while _weigh(routes, cost, least, w, self._share[: len(self._share) * keep]) >= _MOST:
+            least[: routes.nodes] -= np.log(np.maximum(w[: routes.nodes], 1e-300))
+        return least[routes.sink] - np.log(np.maximum(w[routes.sink], 1e-300))
+
+    def least(self, cost: Floats) -> Floats:
+        _find_least(self.routes, cost, self._scratch.first)
+        return self._scratch.first[self.routes.sink]
+
+    def paid(self, by_sink: Floats) -> float:
+        return float((self.trips * np.where(self.trips > 0, by_sink, 0.0)).sum())
+
+    def load(self, cost: Floats, flow: Floats) -> float:
+        """Add the flows by arc. Returns Σ flow × log(its route's share), which is minus the entropy."""
+        routes, (least, w, through) = self.routes, self._scratch
+        self.logsums(cost, keep=True)
+        exponents = _load(routes, cost, least, w, self._share, self.trips, through, flow)
+        return float(exponents - self.paid(np.log(np.maximum(w[routes.sink], 1e-300))))
+
+    def means(self, values: Floats) -> Floats:
+        """By sink and lane: the mean, over the loaded routes, of their sums of these values by arc."""
+        _average(self.routes, self._share, values, self._scratch.first)
+        return self._scratch.first[self.routes.sink]
+
+    def respond(self, rise: Floats, fall: Floats) -> None:
+        """Add the rate at which each arc's flow falls as the costs rise so."""
+        _average(self.routes, self._share, rise, self._scratch.first)
+        _respond(self.routes, self._share, self.trips, rise, *self._scratch, fall)
+
+    def by_lane(self, arcs: int) -> tuple[Ints, Ints, Floats]:
+        """The parts of a `Sparse` with each lane's flows."""
+        flows = Flows(
+            V.rows(arcs + 1), indices(np.arange(arcs) + 1), indices([]), np.array([arcs + 1, 0])
+        )
+        _spread(self.routes, self._share, self.trips, self._scratch.first, flows.x[1:])
+        return by_lane(flows, len(self.routes.source))
+
+
+@inline
+def _fill(rows: Floats, count: int, value: float) -> None:
+    for v in range(count):
+        V.store(rows, v, V.splat(value))
+
+
+@inline
+def _add(rows: Floats, v: int, value: V.Lanes) -> None:
+    V.store(rows, v, V.add(V.load(rows, v), value))
+
+
+@inline
+def _demand(routes: Routes, trips: Floats, through: Floats) -> None:
+    _fill(through, routes.nodes, 0.0)
+    for k in range(len(routes.sink)):
+        _add(through, routes.sink[k], V.load(trips, k))
+
+
+@inline
+def _exponent(routes: Routes, i: int, cost: Floats, least: Floats) -> V.Lanes:
+    offer = V.add(V.load(least, routes.tail[i]), V.splat(cost[routes.arc[i]]))
+    return V.where(routes.lanes[i], V.sub(V.load(least, routes.head[i]), offer), V.splat(0.0))
+
+
+@kernel
+def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
+    _fill(least, routes.nodes, np.inf)
+    for lane in range(len(routes.source)):
+        least[routes.source[lane], lane] = 0.0
+    for i in range(len(routes.arc)):
+        held = V.load(least, routes.head[i])
+        offer = V.add(V.load(least, routes.tail[i]), V.splat(cost[routes.arc[i]]))
+        V.store(least, routes.head[i], V.where(routes.lanes[i], V.least(offer, held), held))
+
+
+@kernel
+def _weigh(routes: Routes, cost: Floats, least: Floats, w: Floats, parts: Floats) -> float:
+    """Returns the largest w."""
+    zero, top = V.splat(0.0), V.splat(0.0)
+    _fill(w, routes.nodes, 0.0)
+    for lane in range(len(routes.source)):
+        w[routes.source[lane], lane] = 1.0
+    for i in range(len(routes.arc)):
+        part = V.mul(V.load(w, routes.tail[i]), V.exp(_exponent(routes, i, cost, least)))
+        part = V.where(routes.lanes[i], part, zero)
+        summed = V.least(V.add(V.load(w, routes.head[i]), part), V.splat(_MOST))
+        V.store(w, routes.head[i], summed)
+        top = V.most(top, summed)
+        if len(parts):
+            V.store(parts, i, part)
+    return V.greatest(top)
+
+
+@kernel
+def _load(
+    routes: Routes, cost: Floats, least: Floats, w: Floats, share: Floats, trips: Floats, through: Floats,
+    flow: Floats,
+) -> float:  # fmt: skip
+    """Turns the parts of w into shares. Returns Σ flow × exponent."""
+    zero, summed = V.splat(0.0), V.splat(0.0)
+    _demand(routes, trips, through)
+    for i in range(len(routes.arc) - 1, -1, -1):
+        own = V.where(routes.lanes[i], V.div(V.load(share, i), V.load(w, routes.head[i])), zero)
+        x = V.mul(own, V.load(through, routes.head[i]))
+        V.store(share, i, own)
+        _add(through, routes.tail[i], x)
+        flow[routes.arc[i]] += V.total(x)
+        summed = V.add(summed, V.mul(x, _exponent(routes, i, cost, least)))
+    return V.total(summed)
+
+
+@kernel
+def _average(routes: Routes, share: Floats, values: Floats, mean: Floats) -> None:
+    _fill(mean, routes.nodes, 0.0)
+    for i in range(len(routes.arc)):
+        arriving = V.add(V.load(mean, routes.tail[i]), V.splat(values[routes.arc[i]]))
+        _add(mean, routes.head[i], V.mul(V.load(share, i), arriving))
+
+
+@kernel
+def _respond(
+    routes: Routes, share: Floats, trips: Floats, rise: Floats, mean: Floats, through: Floats, onward: Floats,
+    fall: Floats,
+) -> None:  # fmt: skip
+    """A route loses its flow × (its rise − its pair's mean). `onward` sums what lies beyond a node of that."""
+    _demand(routes, trips, through)
+    for v in range(routes.nodes):
+        V.store(onward, v, V.mul(V.load(through, v), V.sub(V.splat(0.0), V.load(mean, v))))
+    for i in range(len(routes.arc) - 1, -1, -1):
+        u, v, own = routes.tail[i], routes.head[i], V.load(share, i)
+        x = V.mul(own, V.load(through, v))
+        beyond = V.add(V.mul(own, V.load(onward, v)), V.mul(x, V.splat(rise[routes.arc[i]])))
+        _add(through, u, x)
+        _add(onward, u, beyond)
+        fall[routes.arc[i]] += V.total(V.add(beyond, V.mul(x, V.load(mean, u))))
+
+
+@kernel
+def _spread(routes: Routes, share: Floats, trips: Floats, through: Floats, flow: Floats) -> None:
+    _demand(routes, trips, through)
+    for i in range(len(routes.arc) - 1, -1, -1):
+        x = V.mul(V.load(share, i), V.load(through, routes.head[i]))
+        _add(through, routes.tail[i], x)
+        _add(flow, routes.arc[i], x)

@@ -1,0 +1,120 @@
+"""Dial's efficient arcs: those that lead further from the origin, by free-flow cost.
+
+Distances that agree to nine digits are a tie, so that rounding and units decide nothing. An arc of no cost is
+given a trace of one. It is then efficient where it lies on a shortest path, and no circuit of such arcs is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.trees import Grower, Labels, Star, borrowed_labels
+from pyomo_splt.core import lanes as V
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices
+from pyomo_splt.core.jit import kernel
+from pyomo_splt.core.problem import RouteChoice
+
+_TIE, _TRACE = 1e-9, 1e-12  # Of a usual route's cost.
+
+
+class Routes(NamedTuple):
+    """A bundle's efficient arcs that lead to its sinks, in an order that is topological for every lane.
+
+    An arc comes more than once where lanes disagree on the order. Nodes have numbers of the bundle's own, in the
+    order of their use, which keeps a pass in the processor's cache. Lane l begins at node `source[l]`.
+    """
+
+    arc: Ints
+    lanes: Ints
+    tail: Ints
+    head: Ints
+    source: Ints
+    sink: Ints
+    nodes: int
+
+
+class Efficient:
+    """Finds the routes on one graph."""
+
+    def __init__(self, star: Star, choice: RouteChoice) -> None:
+        positive = choice.free_cost[choice.free_cost > 0]
+        usual = float(np.median(positive)) * star.nodes**0.5 if len(positive) else 1.0
+        self.star, self._grower, self._anchor = star, Grower(star), indices(choice.anchor)
+        self.cost = np.where(choice.free_cost > 2 * _TIE * usual, choice.free_cost, _TRACE * usual)
+        into = np.zeros(star.nodes)
+        into[star.head] = self.cost
+        spanned = self.cost + np.where(choice.anchor == star.tail, 0.0, into[star.tail])
+        self._rise = usual * np.where(spanned > 2 * _TIE * usual, _TIE, 0.5 * _TRACE)
+
+    def routes(self, sources: Ints, sinks: Ints, wanted: Ints | Sequence[int]) -> Routes:
+        """`wanted` has the set of lanes that go to each sink."""
+        star, sources, sinks = self.star, indices(sources), indices(sinks)
+        with borrowed_labels(star.nodes) as labels:
+            order = self._grower.grow_in_order(self.cost, sources, labels)
+            uses = _efficient(star, labels, self._anchor, self._rise)
+            arc, lanes = _in_order(star, uses, np.append(order, sinks), len(sources))
+        return Routes(*_pruned(star, arc, lanes, sources, sinks, indices(wanted)))
+
+
+@kernel
+def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
+    uses, endless = np.empty(len(rise), np.int64), V.splat(np.inf)
+    for a in range(len(uses)):
+        there = V.load(labels.distance, star.head[a])
+        further = V.below(V.add(V.load(labels.distance, anchor[a]), V.splat(rise[a])), there)
+        uses[a] = (further | V.equal(labels.parent, star.head[a], a)) & V.below(there, endless)
+    return uses
+
+
+@kernel
+def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, Ints]:
+    """Each visit finishes a node in all lanes, and first any node before it, in the lanes that need that one."""
+    nodes = len(star.out_ptr) - 1
+    arcs, lanes = np.empty(width * len(uses) + 1, INDEX), np.empty(width * len(uses) + 1, INDEX)
+    done, stack, count = np.zeros(nodes, np.int64), np.empty((nodes + 1, 2), np.int64), 0
+    for first in visits:
+        stack[0, 0], stack[0, 1], depth = first, V.EVERY_LANE, 1
+        while depth:
+            v, wanted, ready, before = stack[depth - 1, 0], stack[depth - 1, 1], V.EVERY_LANE, depth
+            for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
+                u = star.tail[star.in_arc[e]]
+                waiting = uses[star.in_arc[e]] & ~done[u]
+                ready &= ~waiting
+                if waiting & wanted:
+                    stack[before, 0], stack[before, 1], depth = u, waiting & wanted, before + 1
+            if depth == before:
+                fresh, done[v], depth = ready & ~done[v], ready, depth - 1
+                for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
+                    arcs[count], lanes[count] = star.in_arc[e], uses[star.in_arc[e]] & fresh
+                    count += lanes[count] != 0
+    return arcs[:count], lanes[:count]
+
+
+@kernel
+def _pruned(
+    star: Star, arcs: Ints, lanes: Ints, sources: Ints, sinks: Ints, wanted: Ints
+) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, int]:
+    needed, first = np.zeros(len(star.out_ptr) - 1, INDEX), len(arcs)
+    for k in range(len(sinks)):
+        needed[sinks[k]] |= wanted[k]
+    for i in range(len(arcs) - 1, -1, -1):
+        some = lanes[i] & needed[star.head[arcs[i]]]
+        if some:
+            needed[star.tail[arcs[i]]] |= some
+            first -= 1
+            arcs[first], lanes[first] = arcs[i], some
+    size, count = len(arcs) - first, 1  # Node 0 stands for any sink that is out of reach.
+    tail, head, number = np.empty(size, INDEX), np.empty(size, INDEX), np.zeros(len(needed), INDEX)
+    source, sink = np.empty(len(sources), INDEX), np.empty(len(sinks), INDEX)
+    for i in range(-len(sources), size):
+        v = sources[i + len(sources)] if i < 0 else star.head[arcs[first + i]]
+        if not number[v]:
+            number[v], count = count, count + 1
+        if i < 0:
+            source[i + len(sources)] = number[v]
+        else:
+            tail[i], head[i] = number[star.tail[arcs[first + i]]], number[v]
+    for k in range(len(sinks)):
+        sink[k] = number[sinks[k]]
+    return arcs[first:].copy(), lanes[first:].copy(), tail, head, source, sink, count
