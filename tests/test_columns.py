@@ -6,12 +6,13 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from checks import objective, reference, solve
-from flow_models import KINDS, build
+from flow_models import KINDS, LINEAR, build
 from roads import grid
 
 from pyomo_splt import ModelError, analyze, traffic
 
 # By HiGHS or Ipopt, on the expanded models.
+SEEDS = {"time_caps": 4}  # Its caps cannot be met on most grids.
 OPTIMA = {
     "SiouxFalls": {"minmax": 0.955473431, "piecewise": 3471733.4662, "widening": 5998470.0234},
     "Anaheim": {
@@ -25,7 +26,7 @@ OPTIMA = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_values_and_duals_agree_with_the_expanded_model(kind):
-    roads, trips = grid(8, side=4, zones=5)
+    roads, trips = grid(SEEDS.get(kind, 8), side=4, zones=5)
     m = build(kind, traffic.read_network(roads), {pair: 2 * q for pair, q in trips.items()})
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     rows = [row.name for row in m.component_data_objects(pyo.Constraint, descend_into=False)]
@@ -34,11 +35,17 @@ def test_values_and_duals_agree_with_the_expanded_model(kind):
     assert [objective(m), found.lower_bound, found.upper_bound] == pytest.approx(
         [best] * 3, rel=1e-6
     )
-    for name in rows:  # Duals need not be unique, but each set makes the same Lagrangian bound.
+    if kind not in LINEAR:
+        ours, theirs = ([own.dual[own.find_component(name)] for name in rows] for own in (m, twin))
+        assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-4 * np.abs(theirs).max())
+        return
+    for (
+        name
+    ) in rows:  # A linear program's duals need not be unique, but each set gives the same bound.
         row = twin.find_component(name)
         if abs(y := m.dual[m.find_component(name)]) > 1e-12:
             twin.o.expr -= y * (row.body - (row.lb if row.ub is None else row.ub))
-            row.deactivate() if kind in ("capacitated", "emissions", "time_caps") else None
+            row.deactivate() if kind == "capacitated" else None
     assert reference(twin) == pytest.approx(best, rel=1e-5)
 
 

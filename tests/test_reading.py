@@ -155,16 +155,26 @@ def test_defined_variables_get_their_values_and_duals(name, sense):
 
 
 @pytest.mark.parametrize(
+    ("rows", "goal", "optimum"),
+    [
+        (lambda m: [squares(m) <= 20], lambda m: m.x[1], 3 - math.sqrt(2)),
+        (lambda m: [m.z >= squares(m)], lambda m: (m.z - 20) ** 2, 0),
+        (lambda m: [m.time[1] >= squares(m) - 20], lambda m: m.time[1], 0),
+    ],
+)
+def test_convex_rows_that_define_nothing_are_kept(rows, goal, optimum):
+    m = roads()
+    row = m.rows.add(rows(m)[0])
+    m.o = pyo.Objective(expr=goal(m))
+    solve(m)
+    assert objective(m) == pytest.approx(optimum, abs=1e-7) and row.uslack() > -1e-7
+
+
+@pytest.mark.parametrize(
     ("rows", "goal", "message"),
     [
-        (lambda m: [squares(m) <= 20], lambda m: m.x[1], "defines no variable"),
-        (lambda m: [m.z >= squares(m)], lambda m: (m.z - 20) ** 2, "may not push z"),
+        (lambda m: [squares(m) >= 20], lambda m: m.x[1], "defines no variable"),
         (lambda m: [m.z <= squares(m)], lambda m: m.z, "may not push z"),
-        (
-            lambda m: [m.time[1] >= squares(m) - 20],
-            lambda m: m.time[1],
-            r"bound on time\[1\] binds",
-        ),
         (lambda m: [*delays(m), m.time[1] <= 2], travel, r"'rows\[3\]' binds"),
         (lambda m: [m.z == m.time[1] ** 2, m.time[1] == m.z**2], lambda m: m.z, "by itself"),
         (lambda m: [m.z == -squares(m)], lambda m: m.z, "not convex.*Bound its variables"),

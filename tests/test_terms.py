@@ -91,7 +91,8 @@ def test_rows_can_supply_the_convex_interval():
         (lambda x, y: x**5 + exp(y) - log(x + y) + x * log(x) + y / (9 - y), "proved"),
         (lambda x, y: x**4 - x**3 + x**2 + y, "tested"),
         (lambda x, y: log(exp(x) + exp(y)), "proved"),
-        (lambda x, y: x**2 / (y + 1), "unknown"),
+        (lambda x, y: x**2 / (y + 1), "proved"),
+        (lambda x, y: -sqrt(x * y), "unknown"),
     ],
 )
 def test_analyze_says_how_convexity_is_known(rule, convexity):

@@ -100,7 +100,7 @@ class Referral:
         state, options = self.state, self.rule.options
         limit = options.iteration_limit
         allowed = limit and max(limit - len(self.history.rows) - 1, 0)
-        if not state.whole.suits_newton:
+        if self._by_routes and self.plan.may_switch:
             from pyomo_splt.engine.columns.aid import beside
 
             self.log.write(f"{why}, so routes are now generated for a master")

@@ -76,7 +76,7 @@ class ConvexRows:
             slopes.gradient = [0.0] * len(x)
             slopes.add(1.0, row.excess)
             slope, excess = np.array(slopes.gradient, float), slopes.value(row.excess)
-            if np.isfinite(slope.sum() + excess):
+            if np.isfinite(slope).all() and np.isfinite(excess):
                 size[i] = np.abs(slope) @ np.abs(x) + abs(row.excess[1])
                 self._tangents += [
                     _Tangent(i, sp.csr_array(slope[None]), slope @ x - excess)

@@ -108,7 +108,7 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
         for count in range(_RELAXATIONS):
             attempts.write(f"{len(rows.rows):,} convex rows: relaxation {count}")
             found = solved(rows.relaxed())
-            if found.solution.status == Status.UNBOUNDED:
+            if is_proximal := found.solution.status == Status.UNBOUNDED:
                 found = solved(rows.relaxed(proximal=x))
             elif found.solution.bound is not None:
                 bound = max(bound, found.solution.bound)
@@ -117,7 +117,7 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
                 break
             x, attempts.last, multipliers = found.x, found, rows.multipliers(found.duals[0])
             excess, duals = rows.excess(x), (rows.typed_duals(found.duals[0]), found.duals[1])
-            size = rows.cut(x, ~(excess <= 0) | (multipliers > 0))
+            size = rows.cut(x, ~(excess <= 0) | (multipliers > 0) | is_proximal)
             exact = slack <= 0.5 * min(options.rel_gap, options.feasibility_tol)
             held = (
                 exact
@@ -133,7 +133,7 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
             )
             settled = dot(multipliers, np.abs(np.nan_to_num(excess))) <= tolerance
             if found.solution.status not in (Status.CONVERGED, Status.STALLED) or (
-                held and settled
+                held and settled and not is_proximal
             ):
                 stop = found.solution
                 break

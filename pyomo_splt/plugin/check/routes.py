@@ -16,7 +16,7 @@ from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario import Layer, Scenario
 
-_CIRCUITS = 3  # Tries at making every circuit's cost ≥ 0, each with ten times the lift.
+_CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
 
 
 class Audit(NamedTuple):
@@ -66,8 +66,11 @@ def audit(
                 least, gap = least | logsums, gap + dot(slopes, flows) + choice_weight * term
                 entropy += term
                 continue
-            lift = (tolerance * (tolerance + size)) ** 0.5 / (100 * flows.sum() or 1.0)
-            slopes, potential = _without_bargains(scenario, layer, slopes, lift)
+            most = (tolerance * (tolerance + size)) ** 0.5
+            lifts = np.geomspace(0.01 * tolerance or 1e-300, most or 1e-300, _CIRCUITS) / (
+                flows.sum() or 1.0
+            )
+            slopes, potential = _without_bargains(scenario, layer, slopes, lifts)
             least |= _least_costs(scenario, layer, slopes, potential)
             gap += dot(slopes, flows)
         if scenario.is_logit and not choice_weight * abs(
@@ -190,7 +193,7 @@ def _class_flows(
 
 
 def _without_bargains(
-    scenario: Scenario, layer: Layer, cost: Floats, lift: float
+    scenario: Scenario, layer: Layer, cost: Floats, lifts: Floats
 ) -> tuple[Floats, Floats]:
     """The costs, and potentials under which none is negative, by Bellman and Ford's method.
 
@@ -200,7 +203,7 @@ def _without_bargains(
     tail, head = layout.tail[layer.arc], layout.head[layer.arc]
     if cost.min(initial=0.0) >= 0:
         return cost, np.zeros(layout.nodes)
-    for lifted in (cost + lift * 10.0**k for k in range(_CIRCUITS)):
+    for lifted in (cost + lift for lift in lifts):
         if (potential := _potentials(layout.nodes, tail, head, lifted)) is not None:
             return lifted, potential
     raise _Fault("could gain without end round a circuit")
