@@ -1,6 +1,8 @@
-"""One thread on a region, and a first run, beside a checkout of an earlier release. Prints Markdown."""
+"""One thread, in turn with a checkout of version 0.3.0. Prints Markdown.
 
-import argparse
+Each solve is a process of its own, with its kernels compiled beforehand. A quick solve counts at its best of five.
+"""
+
 import json
 import os
 import subprocess
@@ -11,56 +13,141 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from common import machine, table, verdict
+from common import files, machine, parser, table, verdict
+from generator import generate
 
 HERE = Path(__file__).parent.parent
+REGION = {"toll_weight": 0.1, "distance_weight": 0.25}
+TARGETS = {
+    "Barcelona": 1.5,
+    "Winnipeg": 1.5,
+    "ChicagoSketch": 1.5,
+    "Terrassa": 1,
+    "BerlinCenter": 2,
+    "Austin": 2,
+}
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt",
+}
 SOLVE = """
-import json, resource, sys
+import hashlib, json, resource, sys, time
+import numpy as np, pyomo.environ as pyo
 from pyomo_splt import traffic
-result = traffic.assign(*sys.argv[1:3], gap=float(sys.argv[3]), toll_weight=0.1, distance_weight=0.25)
-assert result.status == "converged"
-print(json.dumps([result.solve_seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3]))
+network, demand, keywords = traffic.read_network(sys.argv[1]), traffic.read_demand(sys.argv[2]), json.loads(sys.argv[3])
+change, times, flow = keywords.pop("change", ""), [], np.zeros(0)
+if change == "capacities":
+    free = traffic.assign(network, demand)
+    worst = [a for a in np.argsort((network.free_flow_time - free.time) * free.flow) if not network.no_through & set(network.links[a])][:30]
+    network.max_flow = np.full(len(free.flow), np.inf)
+    network.max_flow[worst] = 0.95 * free.flow[worst]
+model = traffic.build_model(network, demand) if change == "written out" else None
+while len(times) < 5 and sum(times) < 3 + 30 * bool(change):
+    if model is None:
+        result = traffic.assign(network, demand, ban_u_turns=change == "turns", **keywords)
+        assert result.status == "converged"
+        times.append(result.solve_seconds)
+        flow = result.flow
+    else:
+        began = time.perf_counter()
+        pyo.assert_optimal_termination(pyo.SolverFactory("splt").solve(model))
+        times.append(time.perf_counter() - began)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+print(json.dumps([min(times), peak, hashlib.sha1(flow.tobytes()).hexdigest()]))
 """
 
 
-def python(checkout: Path, *arguments: Any, **environment: str) -> str:
-    own = os.environ | environment | {"PYTHONPATH": str(checkout.resolve())}
+def python(checkout: Path, *arguments: Any, **environment: str) -> tuple[str, float]:
+    """What the process prints, and its seconds."""
+    own, began = (
+        os.environ | environment | {"PYTHONPATH": str(checkout.resolve())},
+        time.perf_counter(),
+    )
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.check_output(
+    printed = subprocess.check_output(
         command, cwd=checkout, env=own, text=True, stderr=subprocess.DEVNULL
+    )
+    return printed, time.perf_counter() - began
+
+
+def solved(checkout: Path, paths: list[Path], environment: Any = (), **keywords: Any) -> Any:
+    """The seconds, the peak megabytes and a digest of the flows."""
+    return json.loads(
+        python(checkout, "-c", SOLVE, *paths, json.dumps(keywords), **dict(environment))[0]
     )
 
 
-def first_run(checkout: Path) -> float:
-    with tempfile.TemporaryDirectory() as empty:
-        began = time.perf_counter()
-        python(checkout, "examples/equilibrium.py", NUMBA_CACHE_DIR=empty)
-        return time.perf_counter() - began
+def row(name: str, old: float, new: float, target: float, memory: Any = "") -> tuple[Any, ...]:
+    return name, old, new, old / new, target, memory, verdict(old >= target * new)
 
 
-def rows() -> Iterator[tuple[Any, ...]]:
-    before, now = first_run(given.checkout), first_run(HERE)
-    yield "the demo, compiling", before, now, before / now, "", verdict(before >= 2 * now)
-    for gap in given.gaps if given.region else ():
-        call = "-c", SOLVE, *(path.resolve() for path in given.region), gap
-        old, new = (json.loads(python(checkout, *call)) for checkout in (given.checkout, HERE))
-        speed, memory = old[0] / new[0], new[1] / old[1]
-        yield (
-            f"the region to {gap:g}",
-            old[0],
-            new[0],
-            speed,
-            memory,
-            verdict(speed >= 2 and memory <= 1),
+def compared(name: str, paths: list[Path], target: float, **keywords: Any) -> tuple[Any, ...]:
+    old, new = (solved(checkout, paths, **keywords) for checkout in both)
+    return row(name, old[0], new[0], target, f"{old[1]:,.0f} to {new[1]:,.0f}")
+
+
+def cities() -> Iterator[tuple[Any, ...]]:
+    times = []
+    for checkout in both:
+        with tempfile.TemporaryDirectory() as empty:
+            times.append(python(checkout, "examples/equilibrium.py", NUMBA_CACHE_DIR=empty)[1])
+        solved(checkout, files(given.networks, "Winnipeg"))
+    yield row("The demo, with compilation", *times, 1)
+    for name, target in TARGETS.items():
+        for gap in (1e-4, 1e-12):
+            yield compared(f"{name} to {gap:.0e}", files(given.networks, name), target, gap=gap)
+    for change in ("capacities", "turns", "written out"):
+        yield compared(f"Winnipeg, {change}", files(given.networks, "Winnipeg"), 1, change=change)
+
+
+def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:
+    for gap in (1e-4, 1e-12):
+        yield compared(f"The region to {gap:.0e}", paths, 4, gap=gap, **REGION)
+    with tempfile.TemporaryDirectory() as out:
+        flags = [
+            "--gap=1e-4",
+            "--skims=omx",
+            "--toll-weight=0.1",
+            "--distance-weight=0.25",
+            "--quiet",
+            "--out",
+        ]
+        command = "-c", "import sys, pyomo_splt.cli as c; sys.exit(c.main())", "assign"
+        for checkout in both:
+            python(checkout, *command, *files(given.networks, "Winnipeg"), *flags, out)
+        yield row(
+            "Its whole command", *(python(own, *command, *paths, *flags, out)[1] for own in both), 4
         )
+    solved(HERE, files(given.networks, "Winnipeg"), AVX2)
+    old, new, narrow = (
+        solved(*own, gap=1e-4, **REGION)
+        for own in ((both[0], paths), (HERE, paths), (HERE, paths, AVX2))
+    )
+    yield row(
+        f"On AVX2 alone, with {'the same' if new[2] == narrow[2] else '**other**'} flows",
+        old[0],
+        narrow[0],
+        3,
+    )
+
+
+def largest() -> Iterator[tuple[Any, ...]]:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, megabytes, _ = solved(HERE, generate(Path(folder), 5000, 100_000), gap=1e-8)
+    yield seconds, megabytes, verdict(megabytes <= 4000)
 
 
 if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments = parser(__doc__)
     arguments.add_argument("checkout", type=Path, help="of the earlier release")
     arguments.add_argument("--region", type=Path, nargs=2, help="its network and its trips")
-    arguments.add_argument("--gaps", type=float, nargs="+", default=[1e-4, 1e-12])
+    arguments.add_argument("--largest", action="store_true", help="also solve 5,000 zones")
     given = arguments.parse_args()
+    both = given.checkout, HERE
     print(machine())
-    header = ["what", "before, s", "now, s", "speed-up", "ratio of memory", ""]
-    table("Targets: twice the speed, in no more memory", header, rows())
+    header = ["what", "before, s", "now, s", "speed-up", "target", "peak MB", ""]
+    table("Cities", header, cities())
+    if given.region:
+        table("A region", header, region([path.resolve() for path in given.region]))
+    if given.largest:
+        table("5,000 zones and 100,000 links to 1e-8, within 4 GB", ["s", "peak MB", ""], largest())

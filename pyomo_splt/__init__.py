@@ -1,4 +1,4 @@
-"""A Pyomo solver for min Σ f(c·x) under linear constraints. Importing registers 'splt'.
+"""A Pyomo solver for traffic, flows and other convex models min Σ f(c·x). Importing registers 'splt'.
 
 The public names are those below and those of `pyomo_splt.traffic`. Other modules are internal.
 """

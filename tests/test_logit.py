@@ -281,7 +281,7 @@ def test_logit_is_not_written_out():
     m.cost = pyo.Objective(expr=m.roads.flow[0])
     with pytest.raises(ModelError, match="route_choice"):
         solve(m)
-    with pytest.raises(SpltError, match="(?i)logit"):
+    with pytest.raises(SpltError, match="route_choice"):
         pyo.TransformationFactory("splt.expand").apply_to(m)
-    with pytest.raises(SpltError, match="(?i)logit"):
+    with pytest.raises(SpltError, match="route_choice"):
         traffic.build_model(*grid(0), route_choice=Logit(1))

@@ -22,6 +22,7 @@ from pyomo_splt.demand.separation import Separation
 from pyomo_splt.demand.side import Choice, Gap
 
 _NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Mover.refine)
+_UNEVEN = 2.0  # Batches may have this many times their share of a gap that is small enough.
 
 
 class Step(NamedTuple):
@@ -138,18 +139,24 @@ class State:
         self.lifts = []
 
     def ask(self, batch: int, **settings: Any) -> None:
+        self.order(batch, self._request(**settings))
+
+    def _request(self, **settings: Any) -> Call[Proposal]:
         self.budget.check()
         settings = self._this_pass | settings
         request = Request(self.t, eta0=self._eta0, deadline=self.budget.deadline, **settings)
-        self.order(batch, Call(Resident.solve, request))
+        return Call(Resident.solve, request)
 
     def receive(self, batch: int | None = None) -> tuple[int, Proposal]:
         batch, proposal = self.reply(batch)
+        return batch, self._count_in(proposal)
+
+    def _count_in(self, proposal: Proposal) -> Proposal:
         self.gap += proposal.gap
         self.bounded &= proposal.bounded
         self.lifts += proposal.lifts
         self.budget.check()
-        return batch, proposal
+        return proposal
 
     def gather(self, batches: Sequence[int]) -> Step:
         return combine({batch: self.receive(batch)[1] for batch in batches})
@@ -196,15 +203,18 @@ class State:
         return values
 
     def measure_within(self, prices: Floats, limit: float) -> bool:
-        """Measure the gap, but give up as soon as it is known to be past the limit. Returns whether it is within."""
+        """Measure the gap, but give up as soon as it is on course to pass the limit. Returns whether it is within."""
         self.begin_pass(prices=prices)
-        first = self.batches[:1] if self.pool.processors > 1 else ()
-        for wave in [first, self.batches[1:]] if first else ([batch] for batch in self.batches):
-            for batch in wave:
-                self.ask(batch, give_up=limit - self.gap)
-            for batch in wave:
-                self.receive(batch)
-            if self.gap > limit:
+        count, width = len(self.batches), self.pool.processors
+        for first in range(0, count, width):
+            wave = self.batches[first : first + width]
+            allowed = min(limit, _UNEVEN * limit * (first + len(wave)) / count)
+            each = min(allowed - self.gap, _UNEVEN * limit / min(count, width))
+            orders = {batch: self._request(give_up=each) for batch in wave}
+            if (
+                max(self._count_in(own).gap for own in self.exchange(orders)) > each
+                or self.gap > allowed
+            ):
                 return False
         return True
 

@@ -36,6 +36,7 @@ class Demand:
     _columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
 
     def to_dict(self) -> dict[tuple[Id, Id], float]:
+        """The trips by (origin, destination)."""
         pairs: dict[tuple[Id, Id], float] = {}
         for o, d, trips in zip(self.origin, self.destination, self.trips.tolist(), strict=True):
             pair = self.zones[o], self.zones[d]
@@ -53,7 +54,11 @@ class Demand:
 
 @dataclass(frozen=True)
 class TrafficClass:
-    """Traffic with its own demand and its own view of cost. None takes the assignment's weight."""
+    """Traffic with its own demand and its own view of cost.
+
+    A vehicle counts as `pce` cars. `closed` lists the links that the class may not take, and `use` is its name in the
+    links' allowed uses. A weight, a `demand_model` or a `route_choice` of None is that of the assignment.
+    """
 
     name: str
     demand: Any  # Anything that `read_demand` takes.

@@ -50,7 +50,13 @@ class Pricing(NamedTuple):
 
 
 class Result:
-    """Arrays follow the network's links. `flow` is in passenger-car equivalents, without preloads."""
+    """A solved assignment.
+
+    The arrays `flow`, `time`, `cost`, `volume_capacity` and `shadow_price` follow the links of `network`, and
+    `class_cost` has one such array for each class. `flow` is in passenger-car equivalents, without preloads.
+    `status`, `objective`, `lower_bound`, `relative_gap`, `iterations`, `solve_seconds` and `history` describe the
+    solve. `notes` says what was assumed or left out, and `zones` orders the rows and columns of matrices.
+    """
 
     def __init__(
         self, scenario: Scenario, solution: Solution, pricing: Pricing | None = None
