@@ -20,10 +20,9 @@ def timed(solver: str, model: Any, **keywords: Any) -> tuple[str, float]:
 def rows() -> Iterator[tuple[Any, ...]]:
     for name in given.names:
         paths = files(given.networks, name)
-        inputs, plain = (
-            (traffic.read_network(paths[0]), traffic.read_demand(paths[1]).to_dict()),
-            median_run(paths),
-        )
+        listed = traffic.read_demand(paths[1]).to_dict()
+        trips = {(o, d): q for (o, d), q in listed.items() if q > 0 and o != d}
+        inputs, plain = (traffic.read_network(paths[0]), trips), median_run(paths)
         for kind in given.kinds:
             model, peer = flow_models.build(kind, *inputs), ("", "")
             status, seconds = timed("splt", model, timelimit=given.limit)

@@ -38,7 +38,8 @@ network, demand, keywords = traffic.read_network(sys.argv[1]), traffic.read_dema
 change, times, flow = keywords.pop("change", ""), [], np.zeros(0)
 if change == "capacities":
     free = traffic.assign(network, demand)
-    worst = [a for a in np.argsort((network.free_flow_time - free.time) * free.flow) if not network.no_through & set(network.links[a])][:30]
+    order = np.argsort((network.free_flow_time - free.time) * free.flow)
+    worst = [a for a in order if not network.no_through & set(network.links[a])][:30]
     network.max_flow = np.full(len(free.flow), np.inf)
     network.max_flow[worst] = 0.95 * free.flow[worst]
 model = traffic.build_model(network, demand) if change == "written out" else None

@@ -64,7 +64,8 @@ def run(classes: int, **options: Any) -> Run:
 
 def measured() -> Iterator[tuple[Any, ...]]:
     for classes, kind, count, target in (
-        (1, "threads", 1, 0), (1, "threads", 2, 1.4), (8, "threads", 1, 0), (8, "threads", 2, 1.6), (8, "workers", 2, 1.6),
+        (1, "threads", 1, 0), (1, "threads", 2, 1.4),
+        (8, "threads", 1, 0), (8, "threads", 2, 1.6), (8, "workers", 2, 1.6),
     ):  # fmt: skip
         runs[classes, kind, count] = own = run(classes, **{kind: count})
         ratio = runs[classes, "threads", 1].seconds / own.seconds

@@ -352,7 +352,8 @@ def judge(seed):
 
 def _solves(case):
     def solve(m, warmstart=False, **options):
-        options |= {"time_limit": 20, "iteration_limit": 100 if "algorithm" in options else 400}
+        # A named method cannot change its route, and may crawl. Whatever it says by then must be true.
+        options |= {"time_limit": 0.5 if "algorithm" in options else 20, "iteration_limit": 400}
         results = pyo.SolverFactory("splt").solve(m, options=options, warmstart=warmstart)
         return _fault(case, m, results, truth, priced)
 

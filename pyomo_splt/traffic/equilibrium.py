@@ -20,9 +20,9 @@ class DriversAnswer(ScalarBlock):
 class Equilibrium(Traffic):
     """The traffic that a design brings about, for the inputs and model settings of `assign`.
 
-    `extra_cost`, `capacity` and `free_flow_time` map links, by position or by their two nodes, to expressions in Vars and Params. Trips
-    may be such expressions too. `flow[link]`, `time[link]` and `total_time` follow from those: the objective and
-    the rows may use them, but cannot steer them.
+    `extra_cost`, `capacity` and `free_flow_time` map links, by position or by their two nodes, to expressions in Vars
+    and Params. Trips may be such expressions too. `flow[link]`, `time[link]` and `total_time` follow from those: the
+    objective and the rows may use them, but cannot steer them.
     """
 
     def __init__(

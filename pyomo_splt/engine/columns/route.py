@@ -276,7 +276,10 @@ class ColumnRoute:
         rounds = n.as_rows(
             Sparse.join([Sparse.of([0, len(own)], own, []) for _, own in circuits]), block
         )
-        bargains = np.flatnonzero(rounds @ cost < -_NOISE * (rounds @ np.abs(cost)))
+        # The master has priced the listed circuits, so what one of those seems to gain is only its tolerance.
+        listed = (listing.columns.arcs @ self._names)[listing.columns.part < 0]
+        gains = rounds @ cost < -_NOISE * (rounds @ np.abs(cost) + np.abs(cost).mean())
+        bargains = np.flatnonzero(gains & ~np.isin(rounds @ self._names, listed))
         new = Columns(
             np.append(parts, np.full(len(bargains), -1)), np.append(n.block[listing.pair[parts]], block[bargains]),
             sp.csr_array(sp.vstack([arcs, rounds[bargains]], format="csr")),
