@@ -1,6 +1,6 @@
 """Speed and memory beside other codes, as ratios within this run. Prints Markdown.
 
-    python benchmarks/speed.py --tap-b PATH --tapas PATH --itapas PATH --plot docs/gap_against_time.png
+    python benchmarks/speed.py --tap-b PATH --tapas PATH --itapas PATH --plot docs/pictures/gap_against_time.png
 
 Parts whose peer is not given, or not installed, are left out.
 """

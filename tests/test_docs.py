@@ -1,6 +1,7 @@
 """The manual's code runs, and its tables follow the code."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -21,12 +22,38 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for code in blocks(page, "python"):
-        exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", [PAGES[0], ROOT / "docs" / "traffic.md"], ids=lambda p: p.name)
+def test_the_tutorial_quotes_what_it_computes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / "docs" / "tutorial.md", {}
+    exec("\n".join(blocks(page, "python")), names)
+    figures = """{base.flow[north]:,.0f}, {base.flow[middle]:,.0f} and
+        take {base.summary()['total_time']:,.0f} minutes
+        gains {widened.flow[middle] - base.flow[middle]:,.0f} vehicles
+        falls by {traffic.compare(base, widened).users_benefit:,.0f} minutes
+        worth {toll:.2f} minutes
+        draws {change.trips_change:.0f} new trips
+        benefit is {change.users_benefit:,.0f} minutes
+        toll of {d.toll[middle].value:.2f} minutes
+        saves {base.summary()['total_time'] - d.roads.total_time.value:,.0f} minutes"""
+    text = " ".join(page.read_text(encoding="utf-8").split())
+    for figure in figures.splitlines():
+        assert eval(f'f"{figure.strip()}"', names) in text
+
+
+def test_the_reference_follows_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["page"]() == script["PAGE"].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], ROOT / "docs" / "traffic.md", ROOT / "docs" / "demand.md"],
+    ids=lambda p: p.name,
+)
 def test_commands_run(page, networks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(networks / "SiouxFalls", "SiouxFalls", copy_function=shutil.copyfile)
@@ -47,5 +74,10 @@ def test_the_options_table_follows_the_declarations():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, part in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        assert (other := page.parent / target if target else page).exists(), target
+        if part:
+            headings = re.findall(r"^#+ (.*)", other.read_text(encoding="utf-8"), re.MULTILINE)
+            assert part in [
+                re.sub(r"[^\w -]", "", own).replace(" ", "-").lower() for own in headings
+            ]
