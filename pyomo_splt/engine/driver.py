@@ -388,22 +388,23 @@ class Driver:
         elif not rule.feasible(self._assess(recount=True, mark=False)) and self.best:
             state.restore(self.best.iterate)
         now = self._assess(mark=False)
+        prices = now.prices if distance is None else rule.proving_prices(now, self.coupling.rows)
         try:
             if duals or distance is None:
                 state.trips_gap = None
                 y = state.in_order(
-                    [own.duals for own in state.measure(now.prices, duals=duals).proposals.values()]
+                    [own.duals for own in state.measure(prices, duals=duals).proposals.values()]
                 )
-                measured, proved = rule.record(now, *measured_gap(state, now, self.coupling))
-                if distance is None and proved and rule.converged(now, measured):
-                    stop = rule.verdict(now, measured)
-                distance = measured if distance is None else distance
+            if distance is None:
+                distance, proved = rule.record(now, *measured_gap(state, now, self.coupling))
+                if proved and rule.converged(now, distance):
+                    stop = rule.verdict(now, distance)
         except (Stop, OutOfTime):
             state.pool.drain()  # The point stands without its own gap.
         point = state.points(last=True)
         self.saver.save(lambda: self._saved(point), final=True)
         solution = replace(
-            stop.as_solution(), point=point, totals=state.t, prices=now.prices, duals=y if duals else None,
+            stop.as_solution(), point=point, totals=state.t, prices=prices, duals=y if duals else None,
             feasible=rule.feasible(now), objective=now.objective,
             bound=rule.bound if rule.bound > -math.inf else None,
             gap=None if distance is None else rule.relative(now, distance),

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import EPSILON, Floats, Sparse, dot, nonzero
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, nonzero
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.conjugate import fenchel_gap
 from pyomo_splt.core.evaluate import evaluate, totals_at
@@ -117,6 +117,7 @@ class StoppingRule:
         self.planners = planners  # Measure the point's own gap against `magnitude` instead.
         self.networks = networks  # Flows share one unit and start from zero, so rounding is plain.
         self.bound = -math.inf
+        self._proof: tuple[float, Floats] | None = None  # The best bound of a pass, and its prices.
         self._optimum: tuple[float, float] | None = None  # As Newton's method found it, ± this.
 
     def unit(self, now: Assessment) -> float:
@@ -133,12 +134,24 @@ class StoppingRule:
         """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
         own, proved = now.objective - now.lagrangian + gap, bounded and now.convex
         if proved:
-            self.bound = max(self.bound, now.lagrangian - gap - now.rounding)
+            self.bound = max(self.bound, least := now.lagrangian - gap - now.rounding)
+            if self._proof is None or least > self._proof[0]:
+                self._proof = least, now.prices.copy()
         if self._optimum is not None:
             return abs(now.objective - self._optimum[0]), True
         if self.planners or not (proved or now.objective - self.bound <= self.tolerance(now)):
             return max(own, 0.0), proved
         return max(now.objective - self.bound, 0.0), True
+
+    def proving_prices(self, now: Assessment, rows: Ints) -> Floats:
+        """Those of `now`, but with these rows' multipliers as they were at the pass whose bound proves it optimal.
+
+        A multiplier is λ + ρ × the row's residual, so under a large ρ it can drift while the point hardly moves.
+        """
+        prices = now.prices.copy()
+        if self._proof and not self.planners and now.objective - self._proof[0] <= self.reach(now):
+            prices[rows] = self._proof[1][rows]
+        return prices
 
     def adopt(self, optimum: float, rounding: float, bound: float | None) -> None:
         self._optimum = optimum, rounding
