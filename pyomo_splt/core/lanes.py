@@ -62,6 +62,15 @@ def _row(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any
     return builder.bitcast(builder.gep(data, [builder.mul(i, _I64(LANES))]), vector.as_pointer())
 
 
+def _store_whole(builder: Any, value: Any, place: Any, align: int) -> None:
+    """LLVM would turn a load, a choice and a store into a masked store, which is very slow on some processors.
+
+    A fence for this thread alone prevents that, and emits no instruction.
+    """
+    builder.fence("release", "singlethread")
+    builder.store(value, place, align=align)
+
+
 def _repeated(builder: Any, value: Any, vector: Any) -> Any:
     first = builder.insert_element(ir.Constant(vector, ir.Undefined), value, _I32(0))
     return builder.shuffle_vector(first, first, ir.Constant(_INDICES, [0] * LANES))
@@ -91,7 +100,7 @@ def load(_: Any, array: Any, i: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, i: Any, value: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _row(context, builder, signature, arguments, _DOUBLES), align=8)
+        _store_whole(builder, arguments[2], _row(context, builder, signature, arguments, _DOUBLES), 8)
 
     return types.none(array, i, value), write
 
@@ -196,7 +205,7 @@ def put(_: Any, array: Any, i: Any, chosen: Any, value: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         place = _row(context, builder, signature, arguments, _INDICES)
         flags, new = _as_flags(builder, arguments[2]), _repeated(builder, arguments[3], _INDICES)
-        builder.store(builder.select(flags, new, builder.load(place, align=4)), place, align=4)
+        _store_whole(builder, builder.select(flags, new, builder.load(place, align=4)), place, 4)
 
     return types.none(array, i, types.int64, types.uint32), write
 
