@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Python compiles and keeps the modules that are used, which is much quicker than pip compiling them all.
+export PIP_COMPILE = false
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-oldest kernels lint
 

@@ -80,7 +80,9 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
     assert len(results.history[-1].busy) == 2 and results.history[-1].bytes > 0
 
 
-@pytest.mark.parametrize("extra", ["origin totals", "counts", "own limits"])
+@pytest.mark.parametrize(
+    "extra", ["origin totals", "counts", pytest.param("own limits", marks=pytest.mark.slow)]
+)
 def test_variable_demand_on_workers(shared, extra):
     m = demand_models.build(7, "exponential demand", extra=extra)
     best = reference(m.clone())

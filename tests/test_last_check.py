@@ -99,7 +99,10 @@ def test_wrong_duals_are_caught(monkeypatch):
     assert "more than the cheapest" in withheld(m)
 
 
-@pytest.mark.parametrize("seed", [*range(30), 94, 300])
+@pytest.mark.parametrize(
+    "seed",
+    [*range(10), 94, 300, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 30))],
+)
 def test_every_route_agrees_with_an_independent_solver(seed):
     ends = judge(seed)
     assert not [route for route, end in ends.items() if end.startswith("false")], ends

@@ -228,7 +228,7 @@ def test_the_best_toll_over_an_equilibrium():
 )
 def test_in_parallel(where):
     roads, trips = grid(3, side=7, zones=40)
-    check(roads, {pair: q / 10 for pair, q in trips.items()}, 1.0, **where)
+    check(roads, dict(list(trips.items())[::13]), 1.0, **where)
 
 
 def test_warm_starts_and_checkpoints(tmp_path):

@@ -100,7 +100,9 @@ def load(_: Any, array: Any, i: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, i: Any, value: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store_whole(builder, arguments[2], _row(context, builder, signature, arguments, _DOUBLES), 8)
+        _store_whole(
+            builder, arguments[2], _row(context, builder, signature, arguments, _DOUBLES), 8
+        )
 
     return types.none(array, i, value), write
 

@@ -43,6 +43,7 @@ _LEAST_SEPARABLE = 0.3  # Of the variables, in networks or in blocks beside the 
 # With fewer variables either route is quick; with more, the factor outgrows the cache and the blocks win.
 _FEW, _MANY = 10_000, 1_000_000
 _WIDEST_FRONT = 200
+_MOST_PER_ROW = 10  # With more variables for each row, most rest on bounds, and cost the simplex method no pivot.
 _SMALL_WORK = 500_000  # Below this a pass on HiGHS is too quick for the bound's cost to matter.
 _SETTLED_BASES = 1e-6  # A gap below which fixed prices no longer slow a pass on HiGHS.
 
@@ -123,6 +124,8 @@ def _is_one_sparse_program(problem: Problem) -> bool:
         or not all(isinstance(b, LinearBlock) for b in blocks)
         or not _FEW < problem.size < _MANY
     ):
+        return False
+    if problem.size > _MOST_PER_ROW * sum(len(b.rhs) for b in blocks if isinstance(b, LinearBlock)):
         return False
     shared = np.bincount(np.concatenate([np.unique(b.totals.idx) for b in blocks])) > 1
     return int(shared.sum()) <= _WIDEST_FRONT
