@@ -265,6 +265,9 @@ def _minimum(m, **options):
     m.solutions.load_from(results)
     for trips in m.r.trips.values():
         trips.set_value(max(trips.value, 1e-300))
+    rows = m.component_data_objects(pyo.Constraint, active=True)
+    if any(min(row.lslack(), row.uslack()) < -1e-5 for row in rows):
+        return None  # It overlooks some rows whose variables are all fixed by their bounds.
     return int(m.o.sense) * pyo.value(m.o)
 
 

@@ -164,5 +164,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 kernel = _compiler(_nrt=True)  # Called from Python; may allocate.
+# Called from Python, and allocates nothing. Numba may otherwise count references inside a loop, at many times its cost.
+in_place = _compiler(_nrt=False)
 leaf = _compiler(_nrt=False, no_cpython_wrapper=True)  # Allocates nothing: no reference counts.
 inline = _compiler(_nrt=False, no_cpython_wrapper=True, forceinline=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, offsets
-from pyomo_splt.core.jit import kernel
+from pyomo_splt.core.jit import in_place, kernel
 from pyomo_splt.demand.utilities import Pull, Variables, respond
 
 _EXACT = 1e-12  # Of a row, relative to its size.
@@ -178,7 +178,7 @@ def _dense_cross(first: Family, second: Family, weighted: Floats) -> Floats:
     return out
 
 
-@kernel
+@in_place
 def _respond_all(
     v: Variables, cost: Floats, pull: Pull, members: Sparse, rhs: Floats, size: Floats, loose: Ints,
     mu: Floats, q: Floats, give: Floats,

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, largest, nonzero
 from pyomo_splt.core.evaluate import Totals, descend, line_search, rise, totals_at
-from pyomo_splt.core.jit import inline, kernel
+from pyomo_splt.core.jit import in_place, inline, kernel
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.sweep import box_qp
@@ -122,7 +122,7 @@ def _slopes(effect: Sparse, linear: Floats, at: Totals) -> Floats:
     return slope
 
 
-@kernel
+@in_place
 def _coordinate_pass(
     effect: Sparse, linear: Floats, terms: Terms, at: Totals, low: Floats, high: Floats, z: Floats
 ) -> None:

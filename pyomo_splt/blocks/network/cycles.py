@@ -16,7 +16,7 @@ from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.evaluate import Totals, descend, increment
-from pyomo_splt.core.jit import inline, kernel, leaf
+from pyomo_splt.core.jit import in_place, inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
 CYCLES, MOVES, FIRST_MOVE, WALKS = range(4)  # Counters in Cycles.counts.
@@ -231,7 +231,7 @@ def _within_radius(
     return V.most(V.sub(V.splat(radius), taken), V.splat(0.0))
 
 
-@kernel
+@in_place
 def improve(
     net: Network, terms: Terms, at: Totals, settings: Settings, cost: Floats, labels: Labels,
     flows: Flows, before: Floats, lanes: int, circuits: Sparse, off_tree: Ints, work: Scratch,
