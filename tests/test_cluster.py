@@ -16,6 +16,7 @@ from urllib.request import urlopen
 import dask
 import demand_models
 import flow_models
+import numpy as np
 import psutil
 import pyomo.environ as pyo
 import pytest
@@ -26,7 +27,9 @@ from equilibrium import build
 from roads import grid, relative_gap
 
 from pyomo_splt import ClusterError, InputError, traffic
+from pyomo_splt.blocks.mover import Survey
 from pyomo_splt.cluster.pool import BatchesLost
+from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.sweep.effects import Effects
 
 ROADS, DEMAND = grid(3, side=8, zones=24)
@@ -141,6 +144,15 @@ def test_a_batch_that_dask_has_reset_goes_back_to_its_snapshot(shared, monkeypat
         if snapshots
         else rows[4].gap > rows[3].gap
     )
+
+
+@pytest.mark.parametrize("last", [0, 255, 256, 65_535, 65_536])
+@pytest.mark.parametrize("weight", [-1.0, 0.5, 300.0])
+def test_a_survey_arrives_as_it_was_sent(last, weight):
+    effect, every = Sparse.of([0, 2], [0, last], [1.0, weight]), np.arange(1)
+    sent = Survey(every, every, effect, np.ones(1), np.ones((2, 1)))
+    for before, after in zip(effect, pickle.loads(pickle.dumps(sent)).effect, strict=True):
+        np.testing.assert_array_equal(before, after, strict=True)
 
 
 def test_effects_that_were_lost_on_the_way_are_described_again(shared, monkeypatch):

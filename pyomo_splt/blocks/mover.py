@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,19 @@ class Survey(NamedTuple):
     effect: Sparse
     linear: Floats
     room: Floats
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Effects are most of what workers send, so they travel in the narrowest types that hold them exactly."""
+        ptr, idx, value = self.effect
+        idx, signs = idx.astype(np.min_scalar_type(idx.max(initial=0))), np.sign(value)
+        value = signs.astype(np.int8) if np.array_equal(signs, value) else value
+        return _widened, (self.keys, self.described, (ptr, idx, value), self.linear, self.room)
+
+
+def _widened(
+    keys: Ints, described: Ints, effect: tuple[Any, Any, Any], linear: Floats, room: Floats
+) -> Survey:
+    return Survey(keys, described, Sparse.of(*effect), linear, room)
 
 
 class Mover(Resident[Saved]):

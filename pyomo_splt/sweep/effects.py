@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_splt.blocks.move_kernel import DUST
 from pyomo_splt.blocks.mover import Survey
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, offsets
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets
 from pyomo_splt.core.jit import kernel
 
 
@@ -34,7 +34,7 @@ class Effects(NamedTuple):
         chosen = [
             source[(source >= a) & (source < b)] - a for a, b in zip(ends, ends[1:], strict=False)
         ]
-        effect = Sparse.join([own.effect.take(at) for own, at in zip(sources, chosen, strict=True)])
+        effect = _picked([own.effect for own in sources], chosen)
         linear = np.concatenate([own.linear[at] for own, at in zip(sources, chosen, strict=True)])
         return Effects(np.concatenate(described)[source], effect, linear, group, first)
 
@@ -45,6 +45,26 @@ class Effects(NamedTuple):
     def split(self, z: Floats, room: Floats) -> list[Floats]:
         """Each batch's part of the step z, given the room of each batch's effects."""
         return np.split(_fill(z, self.group, room), self.first[1:-1])
+
+
+def _picked(parts: list[Sparse], chosen: list[Ints]) -> Sparse:
+    """The chosen vectors of all parts, copied once, since every processor waits for this."""
+    pairs = list(zip(parts, chosen, strict=True))
+    ptr = offsets(np.concatenate([own.ptr[at + 1] - own.ptr[at] for own, at in pairs]))
+    picked, first = Sparse(ptr, np.empty(ptr[-1], INDEX), np.empty(ptr[-1])), 0
+    for own, at in pairs:
+        first = _copy(own, at, picked, first)
+    return picked
+
+
+@kernel
+def _copy(source: Sparse, which: Ints, target: Sparse, first: int) -> int:
+    """Write those vectors from entry `first` on. Returns the next free entry."""
+    for k in which:
+        for e in range(source.ptr[k], source.ptr[k + 1]):
+            target.idx[first], target.value[first] = source.idx[e], source.value[e]
+            first += 1
+    return first
 
 
 @kernel
