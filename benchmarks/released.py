@@ -56,6 +56,15 @@ while len(times) < 5 and sum(times) < 3 + 30 * bool(change):
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 print(json.dumps([min(times), peak, hashlib.sha1(flow.tobytes()).hexdigest()]))
 """
+TYPED = """
+import sys
+from pathlib import Path
+sys.path.append(sys.argv[1])
+from flows import files, modelled, solved
+for name in ("SiouxFalls", "Anaheim", "ChicagoSketch"):
+    seconds = solved(modelled(files(Path(sys.argv[2]), name), sys.argv[3]))
+print(seconds)
+"""
 
 
 def python(checkout: Path, *arguments: Any, **environment: str) -> tuple[str, float]:
@@ -99,6 +108,10 @@ def cities() -> Iterator[tuple[Any, ...]]:
             yield compared(f"{name} to {gap:.0e}", files(given.networks, name), target, gap=gap)
     for change in ("capacities", "turns", "written out"):
         yield compared(f"Winnipeg, {change}", files(given.networks, "Winnipeg"), 1, change=change)
+    for kind, target in (("elastic", 5), ("distribution", 10)):
+        command = "-c", TYPED, HERE.resolve() / "benchmarks", given.networks.resolve(), kind
+        times = [float(python(checkout, *command)[0]) for checkout in both]
+        yield row(f"ChicagoSketch, {kind}, typed in Flows", times[0], times[1], target)
 
 
 def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:

@@ -12,7 +12,10 @@ from pyomo_splt import traffic
 from pyomo_splt.core import terms as T
 from pyomo_splt.engine import solving
 from pyomo_splt.newton.whole import Whole
+from pyomo_splt.plugin.check.slopes import Slopes
 from pyomo_splt.plugin.flows.roads import Roads
+from pyomo_splt.plugin.objective.gradient import Differentiator
+from pyomo_splt.plugin.reading.expressions import Linear
 
 
 def with_flows(**settings):
@@ -107,3 +110,23 @@ def test_every_route_agrees_with_an_independent_solver(seed):
     ends = judge(seed)
     assert not [route for route, end in ends.items() if end.startswith("false")], ends
     assert {ends["auto"], ends["expanded"], ends["warm"]} <= {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize(
+    "function, x, value, slope",
+    [
+        (("pow", 3.0), -2.0, -8.0, 12.0),
+        (("pow", 0.5), 0.0, 0.0, np.inf),
+        (("pow", 0.5), -1.0, np.nan, np.nan),
+        (("pow", -1.0), 0.0, np.inf, -np.inf),
+        (("log",), 0.0, -np.inf, np.inf),
+        (("exp",), 1e3, np.inf, np.inf),
+    ],
+)
+def test_both_differentiators_give_the_limit_at_a_domains_edge(function, x, value, slope):
+    tree, point = (function[0], Linear(0.0, {7: 1.0}), *function[1:]), np.array([x])
+    routes, check = Differentiator({7: 0}, point), Slopes({7: 0}, point, np.ones(1))
+    routes.add(1.0, tree)
+    check.add(1.0, tree)
+    np.testing.assert_equal([routes.value(tree), *routes.gradient], [value, slope])
+    np.testing.assert_equal([check.figures(tree).value, *check.gradient], [value, slope])

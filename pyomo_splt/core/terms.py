@@ -10,11 +10,12 @@ A PENALTY row is instead (COEF/2)·dist(t + SHIFT, [LOW, HIGH])².
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, floats
+from pyomo_splt.core.arrays import Floats, Ints, offsets
 
 KIND, LOW, HIGH, LINEAR, COEF, POWER, SCALE, SHIFT, START, STOP = range(10)
 PLAIN, TAPED, PENALTY = range(3)
@@ -66,11 +67,11 @@ def power_terms(
     for column, values in zip(columns, (linear, coef, power, scale, shift, low, high), strict=True):
         table[:, column] = values
     table[table[:, COEF] == 0, POWER] = 2.0
-    program: list[Any] = []
-    for j, tape in (tapes or {}).items():
-        table[j, [KIND, START, STOP]] = TAPED, len(program), len(program) + len(tape)
-        program.extend(tape)
-    return Terms(table, floats(program).reshape(-1, 5))
+    tapes = tapes or {}
+    taped, ends = list(tapes), offsets([len(tape) for tape in tapes.values()])
+    table[taped, KIND], table[taped, START], table[taped, STOP] = TAPED, ends[:-1], ends[1:]
+    numbers = chain.from_iterable(chain.from_iterable(tapes.values()))
+    return Terms(table, np.fromiter(numbers, float).reshape(-1, 5))
 
 
 def with_penalties(terms: Terms, lower: Floats, upper: Floats) -> Terms:

@@ -107,13 +107,13 @@ class LastCheck:
         return self._residual(claim, reduced, audits, allowed)
 
     def _off_zero(self) -> Slopes:
-        if not self.typed.hidden:
-            return self.slopes
+        """The slopes with each flow and trip just above zero, where they are finite."""
         x = self.x.copy()
         for own in self.typed.hidden:
             columns = np.append(own.on_links, own.trips)
             x[columns] = np.maximum(x[columns], _INSIDE * x[own.flow].max())
-        return Slopes(self.typed.column, x, self.scale)
+        matters = np.frombuffer(self.slopes.read, bool) & (x > self.x)
+        return Slopes(self.typed.column, x, self.scale) if matters.any() else self.slopes
 
     def _reduced(self, slopes: Slopes, y: Floats) -> Floats:
         slopes.add(self.typed.sense, self.typed.tree)

@@ -46,6 +46,7 @@ class Slopes:
         self._column, self._x, self._scale = column, x.tolist(), scale.tolist()
         self._known: dict[int, tuple[float, float, float, float, float]] = {}
         self._gradient = [0.0] * len(x)
+        self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
 
     @property
     def gradient(self) -> Floats:
@@ -63,7 +64,7 @@ class Slopes:
             value, size, spread = node.constant, abs(node.constant), 0.0
             for key, c in node.coefficients.items():
                 k = self._column[key]
-                part = c * self._x[k]
+                part, self.read[k] = c * self._x[k], True
                 value, size, spread = (
                     value + part,
                     size + abs(part),
@@ -78,10 +79,10 @@ class Slopes:
         elif node[0] == "mul":
             a, b = self._forward(node[1]), self._forward(node[2])
             value = _times(a[0], b[0])
-            size, spread, bend = (
-                _times(abs(a[0]), b[i]) + _times(abs(b[0]), a[i]) for i in (1, 2, 3)
-            )
-            bend += 2 * _times(a[2], b[2])
+            left, right = abs(a[0]), abs(b[0])
+            size = _times(left, b[1]) + _times(right, a[1])
+            spread = _times(left, b[2]) + _times(right, a[2])
+            bend = _times(left, b[3]) + _times(right, a[3]) + 2 * _times(a[2], b[2])
         else:
             u, size, spread, bend, _ = self._forward(node[1])
             value, slope, curvature = _jet(node, u)

@@ -1,5 +1,6 @@
 """Values and gradients of trees as they were read, for the duals and for the variables that rows define."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,19 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 
 
-def _outer(node: Node, u: Any) -> tuple[Any, Any]:
-    if node[0] == "exp":
-        return (np.exp(u),) * 2
-    if node[0] == "log":
-        return np.log(u), 1 / u
-    return u ** node[2], node[2] * u ** (node[2] - 1)
+def _outer(node: Node, u: Any, using: Any = math) -> tuple[float, float]:
+    """The value and the slope of a power, an exponential or a logarithm."""
+    try:
+        if node[0] == "exp":
+            return (using.exp(u),) * 2
+        if node[0] == "log":
+            return using.log(u), 1 / u
+        power = math.pow if using is math else np.power
+        return power(u, node[2]), node[2] * power(u, node[2] - 1)
+    except (ArithmeticError, ValueError):  # NumPy is slower, but gives the limits, or NaN.
+        with np.errstate(all="ignore"):
+            value, slope = _outer(node, np.float64(u), np)
+        return float(value), float(slope)
 
 
 class Differentiator:
@@ -21,26 +29,31 @@ class Differentiator:
 
     def __init__(self, column: dict[int, int], x: Floats) -> None:
         self.column, self.point, self.gradient = column, x.tolist(), [0.0] * len(x)
-        self._values: dict[int, Any] = {}
+        self._values: dict[int, float] = {}
 
     def value(self, node: Node) -> Any:
-        if id(node) not in self._values:
-            if node.__class__ is Linear:
-                point, column = self.point, self.column
-                f = node.constant + sum(c * point[column[k]] for k, c in node.coefficients.items())
-            elif node[0] == "sum":
-                f = node[1] + sum(c * self.value(child) for c, child in node[2])
-            elif node[0] == "mul":
-                a, b = self.value(node[1]), self.value(node[2])
-                f = a * b if a and b else 0.0
-            else:
-                with np.errstate(all="ignore"):
-                    f = _outer(node, self.value(node[1]))[0]
-            self._values[id(node)] = np.float64(f)
-        return self._values[id(node)]
+        return np.float64(self._value(node))
+
+    def _value(self, node: Node) -> float:
+        if (f := self._values.get(id(node))) is not None:
+            return f
+        if node.__class__ is Linear:
+            f = 0.0
+            for key, c in node.coefficients.items():
+                f += c * self.point[self.column[key]]
+            f += node.constant
+        elif node[0] == "sum":
+            f = node[1] + sum(c * self._value(child) for c, child in node[2])
+        elif node[0] == "mul":
+            a, b = self._value(node[1]), self._value(node[2])
+            f = a * b if a and b else 0.0
+        else:
+            f = _outer(node, self._value(node[1]))[0]
+        self._values[id(node)] = f
+        return f
 
     def add(self, factor: float, tree: Node) -> None:
-        stack = [(factor, tree)]
+        stack = [(float(factor), tree)]
         with np.errstate(all="ignore"):
             while stack:
                 weight, node = stack.pop()
@@ -52,7 +65,7 @@ class Differentiator:
                 elif node[0] == "sum":
                     stack += [(weight * c, child) for c, child in node[2]]
                 elif node[0] == "mul":
-                    stack.append((weight * self.value(node[2]), node[1]))
-                    stack.append((weight * self.value(node[1]), node[2]))
-                elif slope := _outer(node, self.value(node[1]))[1]:  # As in |0|^1.5.
+                    stack.append((weight * self._value(node[2]), node[1]))
+                    stack.append((weight * self._value(node[1]), node[2]))
+                elif slope := _outer(node, self._value(node[1]))[1]:  # As in |0|^1.5.
                     stack.append((weight * slope, node[1]))

@@ -45,7 +45,8 @@ class ModelTerms:
         self.tested = 0  # The terms whose convexity was tested and not proved.
         for number, shape in split.shapes.items():
             split.flat.clock.check()
-            domain, (row, tape) = self._domain(number), shape.row()
+            row, tape = shape.row()
+            domain = self._domain(number, (row, *tape))
             if tape:
                 tapes[len(rows)] = tape
             for side in domain.poles:
@@ -62,7 +63,7 @@ class ModelTerms:
         ends = np.array(limits).reshape(-1, 3)
         self.limits = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
 
-    def _domain(self, number: int) -> Domain:
+    def _domain(self, number: int, program: tuple[Any, ...]) -> Domain:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
         forms, shape = self.split.forms, self.split.shapes[number]
         if shape.is_square:
@@ -71,7 +72,7 @@ class ModelTerms:
             self._by_parallel_rows(number)
         for narrow in (self._by_parallel_rows, self._by_all_rows, None):
             try:
-                domain = self._find(shape, forms.low[number], forms.high[number])
+                domain = self._find(shape, program, forms.low[number], forms.high[number])
                 break
             except Unusable as error:
                 if narrow is None:
@@ -82,12 +83,13 @@ class ModelTerms:
             raise Infeasible([], text=text)
         return domain
 
-    def _find(self, shape: Shape, low: float, high: float) -> Domain | None:
+    def _find(
+        self, shape: Shape, program: tuple[Any, ...], low: float, high: float
+    ) -> Domain | None:
         """A tape needs a grid, so one that many terms share is examined once."""
         if not shape.rest:
             return find_domain(shape, low, high)
-        row, tape = shape.row()
-        key = row, tuple(tape), len(shape.written), low, high
+        key = program, len(shape.written), low, high
         if key not in self._domains:
             self._domains[key] = find_domain(shape, low, high)
         return self._domains[key]

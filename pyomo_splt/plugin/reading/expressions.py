@@ -289,14 +289,8 @@ def children(node: Node) -> list[Node]:
 
 
 def leaves(node: Node) -> list[Node]:
-    base = node[1] if node.__class__ is tuple and node[0] == "pow" else node
-    if base.__class__ is Linear or base[0] == "t":  # The usual case, at a third of the cost.
-        return [base]
-    found, stack = [], [node]
-    while stack:
-        node = stack.pop()
-        if node.__class__ is Linear or node[0] == "t":
-            found.append(node)
-        else:
-            stack.extend(reversed(children(node)))
-    return found
+    if node.__class__ is Linear or node[0] == "t":
+        return [node]
+    if node[0] == "sum":
+        return [leaf for _, child in node[2] for leaf in leaves(child)]
+    return leaves(node[1]) + leaves(node[2]) if node[0] == "mul" else leaves(node[1])
