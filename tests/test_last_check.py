@@ -104,7 +104,13 @@ def test_wrong_duals_are_caught(monkeypatch):
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(10), 94, 300, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 30))],
+    [
+        *range(10),
+        94,
+        300,
+        2184,
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 30)),
+    ],
 )
 def test_every_route_agrees_with_an_independent_solver(seed):
     ends = judge(seed)

@@ -102,9 +102,17 @@ class DemandSide:
             )
         return self._gap_at(now, slope, cost, mu)
 
+    @cached_property
+    def _loose_ceiling(self) -> Floats:
+        """Twice as far as the rows allow. If it could bind, it would bear part of a row's multiplier."""
+        v, ceiling = self.variables, self.ceiling.copy()
+        implied = ceiling < v.upper
+        ceiling[implied] += np.maximum(ceiling[implied] - v.lower[implied], 0.0)
+        return np.minimum(ceiling, v.upper)
+
     def _gap_at(self, now: Choice, slope: Floats, cost: Floats, mu: Multipliers) -> Gap:
         gain, change, bounded = U.gains(
-            self.variables, now.q, now.own, cost, self.ceiling, self.scale
+            self.variables, now.q, now.own, cost, self._loose_ceiling, self.scale
         )
         gain += abs(sum(map(dot, mu, now.residuals)))
         return Gap(gain, bounded, mu, change / (float(np.abs(now.q).sum()) or 1.0), cost + slope)
