@@ -19,6 +19,7 @@ import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.plugin.chain import Chain
+from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
@@ -66,6 +67,18 @@ class ConvexRows:
     def excess(self, x: Floats) -> Floats:
         values = Differentiator(self.typed.column, x)
         return np.array([values.value(row.excess) for row in self.rows])
+
+    @classmethod
+    def in_place_of(cls, definitions: list[Definitions], typed: FlatModel) -> "ConvexRows | None":
+        """Definitions set their variables' limits aside, which beside a Flows is too dear a gamble."""
+        doubtful = typed.hidden and any(link.has_limits for link in definitions)
+        return cls.find(typed) if doubtful else None
+
+    def cut_at_start(self, x: Floats) -> None:
+        """Beside a Flows, only the rows with a linear part in some other variable get a first cut."""
+        typed, numbers = self.typed, [row.number for row in self.rows]
+        others = ~typed.hidden_variables()
+        self.cut(x, not typed.hidden or abs(typed.polyhedron.matrix[numbers]) @ others > 0)
 
     def cut(self, x: Floats, wanted: Any = True) -> Floats:
         """Add the tangents at x of the `wanted` rows. Returns each row's size there."""

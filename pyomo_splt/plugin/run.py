@@ -65,13 +65,12 @@ def _warn(note: str, write: Callable[[str], None]) -> None:
 
 
 def _solve(attempts: Attempts) -> Outcome:
-    """Nonlinear rows define variables where they can. Beside a Flows, setting limits aside is too dear a gamble."""
+    """Nonlinear rows define variables where they can."""
     typed = attempts.as_read.typed
     try:
         with no_collection():
             linear = attempts.as_read.then(recipes.define)
-        doubtful = typed.hidden and any(link.has_limits for link in linear.find(Definitions))
-        if not (doubtful and (rows := ConvexRows.find(typed))):
+        if not (rows := ConvexRows.in_place_of(linear.find(Definitions), typed)):
             return replace(attempts, as_read=linear).solve()
     except NoDefinition:
         if not (rows := ConvexRows.find(typed)):
@@ -85,11 +84,7 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
         _warn("a model with convex rows keeps no checkpoint", attempts.write)
     attempts, slack = replace(attempts, options=replace(options, checkpoint=None)), _LOOSEST
     x = np.clip(np.array([v.value or 0.0 for v in typed.variables], float), p.lower, p.upper)
-    rows.cut(
-        x,
-        not typed.hidden
-        or abs(p.matrix[[row.number for row in rows.rows]]) @ ~typed.hidden_variables() > 0,
-    )
+    rows.cut_at_start(x)
     bound, history, best = -np.inf, list[Any](), None
 
     def solved(relaxed: FlatModel) -> Outcome:
