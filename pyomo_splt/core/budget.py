@@ -6,10 +6,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 
 _OVERRUN = 0.5  # Seconds.
@@ -44,8 +46,12 @@ class Deadline:
     def left(self) -> float:
         return self._end - time.perf_counter()
 
+    @property
+    def has_passed(self) -> bool:
+        return self.left <= 0 or bool(self._budget and self._budget.interrupted)
+
     def check(self) -> None:
-        if self.left <= 0 or (self._budget and self._budget.interrupted):
+        if self.has_passed:
             raise OutOfTime
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
@@ -76,6 +82,10 @@ class Budget:
     @property
     def deadline(self) -> Deadline:
         return Deadline(self.left, self)
+
+    def limiting(self, options: Options) -> Options:
+        """The options of a solve that may use the time that is left."""
+        return replace(options, time_limit=max(self.left, 0.0) if self.left < math.inf else None)
 
     def lap(self) -> float:
         """The seconds since the last call."""

@@ -1,11 +1,15 @@
-"""Writing a file so that readers see all of it or none of it."""
+"""Writing a file, or a folder of them, so that readers see all of it or none of it."""
 
+import errno
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from pyomo_splt.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -25,6 +29,43 @@ def atomic(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+@contextmanager
+def staged(folder: PathLike, *last: str) -> Iterator[Path]:
+    """Yield a scratch folder, whose entries replace those of their names in `folder` if the block succeeds.
+
+    The files `last` describe the others. Their old versions go before anything is replaced, and their new ones come
+    at the end, so they never stand beside files of another run.
+    """
+    scratch = Path(folder, f".{uuid.uuid4().hex[:8]}.tmp")
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        files = sorted(
+            (path for path in scratch.rglob("*") if path.is_file()),
+            key=lambda path: path.name in last,
+        )
+        targets = [Path(folder, path.relative_to(scratch)) for path in files]
+        for target in targets:
+            target.parent.mkdir(exist_ok=True)
+            if target.is_dir():
+                raise IsADirectoryError(errno.EISDIR, f"{target.name} is a folder")
+        for name in last:
+            Path(folder, name).unlink(missing_ok=True)
+        for path, target in zip(files, targets, strict=True):
+            _replace(path, target)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def reporting_failure(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write into an error that names the path."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write to {path}: {error.strerror or error}") from None
+
+
 def _replace(scratch: Path, target: Path) -> None:
     """Windows refuses while another program has the target open, which a virus scanner does for a moment."""
     for pause in (0.01, 0.1, 0.5):
@@ -32,6 +73,11 @@ def _replace(scratch: Path, target: Path) -> None:
             return os.replace(scratch, target)
         time.sleep(pause)
     os.replace(scratch, target)
+
+
+def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(data)
 
 
 def write_text(path: PathLike, text: str) -> None:

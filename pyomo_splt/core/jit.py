@@ -2,6 +2,7 @@
 
 Numba checks a cached function against its own file alone, though kernels call across files.
 So each file's cache folder is named after a digest of it and of all that it imports from this package.
+The digest covers the processor too, since hosts that share a home folder may have different instructions.
 
 Kernels are compiled even under NUMBA_DISABLE_JIT, since their vector operations have no form in Python.
 """
@@ -14,11 +15,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import event
 from numba.core.runtime import rtsys
 
@@ -47,7 +50,18 @@ def _digest(module: str) -> str:
         new = [name for name in _source(waiting.pop())[1] if name not in seen]
         seen |= dict.fromkeys(new)
         waiting += new
-    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(seen))).hexdigest()[:16]
+    parts = [_processor(), *(_source(name)[0] for name in sorted(seen))]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+@cache
+def _processor() -> bytes:
+    """The name and the instruction sets of the processor that numba compiles for."""
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot list them on every platform.
+        features = llvm.get_host_cpu_features().flatten()
+    asked = _numba.config.CPU_NAME, _numba.config.CPU_FEATURES
+    return repr((llvm.get_host_cpu_name(), features, asked)).encode()
 
 
 def _cache_root() -> Path | None:
@@ -78,7 +92,8 @@ def _folder(module: str) -> str | None:
 def awaits_compiling(compiled: Any) -> bool:
     """Whether there is a cache, and this kernel is not yet in it."""
     name = f"*.{compiled.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
-    return _ROOT is not None and not any(Path(compiled.stats.cache_path).glob(name))
+    folder = compiled.stats.cache_path
+    return folder is not None and not any(Path(folder).glob(name))
 
 
 class _Progress(event.Listener):
@@ -127,19 +142,30 @@ _PROGRESS = _Progress()
 event.register("numba:compile", _PROGRESS)
 
 
-def _load_quickly(kept: Any) -> None:
-    """Before it reads its cache, numba imports its whole compiler and SciPy: half a second.
+def _guard_cache(kept: Any) -> None:
+    """Make a kernel's cache harmless when it is damaged, unreadable or full: the kernel is then compiled.
 
-    Cached kernels need only its runtime. This reaches into numba, so other versions go the long way.
+    Before it reads its cache, numba imports its whole compiler and SciPy, which takes half a second. Cached kernels
+    need only its runtime. That short cut reaches into numba, so untried versions go the long way.
     """
+    load, save = kept.load_overload, kept.save_overload
 
     def load_overload(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with kept._guard_against_spurious_io_errors():
+        try:
+            if _numba.version_info.short not in _TRIED_NUMBA:
+                return load(signature, context)
+            rtsys.initialize(context)
             return kept._load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                kept.flush()
+            return None
 
-    if kept and _ROOT and _numba.version_info.short in _TRIED_NUMBA:
-        kept.load_overload = load_overload
+    def save_overload(signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # Saving reads the index first.
+            save(signature, compiled)
+
+    kept.load_overload, kept.save_overload = load_overload, save_overload
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -148,16 +174,18 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
         try:
             compiled = _numba.njit(
-                cache=_ROOT is not None,
                 no_rewrites=True,
                 nogil=True,
                 error_model="numpy",
                 no_cfunc_wrapper=True,
                 **options,
             )(function)
+            if _ROOT:
+                with suppress(RuntimeError):  # Numba found no folder that it can write to.
+                    compiled.enable_caching()
+                    _guard_cache(compiled._cache)
         finally:
             _numba.config.CACHE_DIR, _numba.config.DISABLE_JIT = previous, disabled
-        _load_quickly(getattr(compiled, "_cache", None))
         return compiled
 
     return decorate

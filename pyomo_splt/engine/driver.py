@@ -232,6 +232,7 @@ class Driver:
 
     def _report_and_test(self, now: Assessment, certify: bool) -> Stop | None:
         rule = self.rule
+        rule.residual = self.state.trips_gap.residual if self.state.trips_gap else 0.0
         distance, proved = (
             rule.record(now, self.gap, self.bounded) if certify else (self.gap, False)
         )
@@ -396,6 +397,7 @@ class Driver:
                     [own.duals for own in state.measure(prices, duals=duals).proposals.values()]
                 )
             if distance is None:
+                rule.residual = state.trips_gap.residual if state.trips_gap else 0.0
                 distance, proved = rule.record(now, *measured_gap(state, now, self.coupling))
                 if proved and rule.converged(now, distance):
                     stop = rule.verdict(now, distance)

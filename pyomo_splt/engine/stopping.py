@@ -45,6 +45,7 @@ class Assessment(NamedTuple):
     bend: float  # Σ f″·t², which gives the objective a size where its slope vanishes.
     rounding: float  # Of the objective.
     noise: float  # Of the gap, through the rounding of t.
+    travel_noise: float  # The same, for the travel costs and the demand models' own terms alone.
     violation: float
     priced_violation: float
     convex: bool  # Whether the tangent here is known to lie below the objective.
@@ -61,9 +62,10 @@ def assess(
     if joint is not None:
         f[: joint.size] = 0.0
         fixed += joint.tangent(t[: joint.size])[0]
-    held = priced = size = 0.0  # The violation of the rows that the trips keep to, and so on.
+    held = priced = size = utilities = 0.0  # The violation of the rows that the trips keep to, and so on.
     if state.demand and (choice := state.choice):
         held, size = state.demand.side.rows.violation(choice.residuals), choice.size
+        utilities = float(np.abs(choice.own).sum())
         priced, fixed = abs(sum(map(dot, choice.mu, choice.residuals))), fixed + choice.value
     smooth = fixed + float(f.sum())
     outside, values = poles.true_values()
@@ -84,6 +86,7 @@ def assess(
         bend=bend,
         rounding=4 * EPSILON * (float(np.abs(f).sum()) + abs(fixed) + magnitude + size),
         noise=64 * EPSILON * (magnitude + bend + size),
+        travel_noise=96 * EPSILON * (magnitude + bend + utilities),
         violation=float((excess / coupling.size).max(initial=held)),
         priced_violation=dot(np.abs(y), excess) + priced,
         convex=poles.trusted() and (joint is None or joint.convex),
@@ -117,6 +120,7 @@ class StoppingRule:
         self.planners = planners  # Measure the point's own gap against `magnitude` instead.
         self.networks = networks  # Flows share one unit and start from zero, so rounding is plain.
         self.bound = -math.inf
+        self.residual = 0.0  # Of the demand models' equations, at the last measure.
         self._proof: tuple[float, Floats] | None = None  # The best bound of a pass, and its prices.
         self._optimum: tuple[float, float] | None = None  # As Newton's method found it, ± this.
 
@@ -161,7 +165,8 @@ class StoppingRule:
         """For a distance that is proved."""
         floor = self._optimum[1] if self._optimum else self._floor(now) * self.networks
         # An objective below the bound shows that the point only seems feasible.
-        return self._within(now, max(distance, self.bound - now.objective), floor)
+        within = self._within(now, max(distance, self.bound - now.objective), floor)
+        return within and (not self.planners or self.residual <= allowed_residual(self.options))
 
     def reach(self, now: Assessment) -> float:
         """The largest gap that could count as convergence."""
@@ -171,7 +176,8 @@ class StoppingRule:
         return self._within(now, distance, self._floor(now))
 
     def _floor(self, now: Assessment) -> float:
-        floor = now.noise + 4 * now.rounding
+        # The planners' gap is summed apart from the objective, so a large constant there excuses nothing.
+        floor = now.travel_noise if self.planners else now.noise + 4 * now.rounding
         askable = self.options.rel_gap >= FINEST_GAP or self.unit(now) <= 1e8 * floor
         return floor * askable
 
@@ -198,6 +204,11 @@ class Optimum(Stop):
         verdict = rule.verdict(now, distance)
         super().__init__(verdict.status, verdict.message, by_rounding=verdict.by_rounding)
         self.iterate, self.distance = now.iterate, distance
+
+
+def allowed_residual(options: Options) -> float:
+    """The share of all trips by which they may miss their demand model. The gap is about its square."""
+    return max(math.sqrt(options.rel_gap), 1e-7)
 
 
 def to_rounding() -> Stop:

@@ -52,10 +52,15 @@ def step_trips(state: State, care: Care, rerouting: Exchanges | None) -> None:
             return
 
 
+def _times(mu: Multipliers, factor: float) -> Multipliers:
+    return factor * mu[0], factor * mu[1]
+
+
 class _Step:
     ITERATIONS = 60  # Of conjugate gradients, and of the line search.
     PROJECTION = 1e-3  # The accuracy of the rows in the former.
     LEVEL = 0.1  # The latter stops at this share of its first slope.
+    DAMPING = 3.0  # A damped response changes the logarithm of a usual pair's trips by about one over this.
     DIAGONAL = 0.01  # A few stiff terms are no reason to damp every variable that is in them.
 
     def __init__(self, state: State, care: Care, rerouting: Exchanges | None) -> None:
@@ -69,8 +74,11 @@ class _Step:
         mu = self.state.trips_gap.mu if self.state.trips_gap else self.now.mu
         cost = side.cost + self._mean(self.at.g, with_cost=True)
         slope, curvature = U.derivatives(v, q)
-        slope += cost
-        held = side.soft | self.care.held
+        damping = self._damping(curvature)
+        # With φ scaled up about q, the same slope calls for a smaller change.
+        cost, slope = cost + (1 - damping) * slope, slope + cost
+        curvature = damping * curvature
+        held = side.soft | (self.care.held or damping > 1)
         stiffness = self._stiffness(slope) * held if held.any() else np.zeros(0)
         downhill = -side.rows.less(slope, mu)
         free = ((q > v.lower) | (downhill > 0)) & ((q < v.upper) | (downhill < 0))
@@ -80,10 +88,21 @@ class _Step:
         )
         foretold = cost + rise, q + dq, (mu[0] - change[0], mu[1] - change[1])
         for own, centre, start in (foretold, (cost, q, mu)):  # The second always leads downhill.
-            found = side.rows.balance(v, own, U.Pull(stiffness, centre[: len(stiffness)]), q, start)
-            if found is not None and (promise := self._search(*found, slope)):
+            pull = U.Pull(stiffness / damping, centre[: len(stiffness)])
+            found = side.rows.balance(v, own / damping, pull, q, _times(start, 1 / damping))
+            if found and (promise := self._search(found[0], _times(found[1], damping), slope)):
                 return promise
         return 0.0
+
+    def _damping(self, curvature: Floats) -> float:
+        """By how much to stiffen φ, so that a usual best response changes its trips by a modest factor.
+
+        In heavy congestion the costs are off by many times 1/β, and the true responses are all or nothing.
+        """
+        gap, q = self.state.trips_gap, self.now.q
+        if gap is None or not self.side.variables.family.all():
+            return 1.0
+        return max(1.0, self.DAMPING * gap.gap / dot(np.minimum(curvature * q, 1e100), q))
 
     def _mean(self, prices: Floats, with_cost: bool = False) -> Floats:
         """Pᵀ·prices."""

@@ -67,14 +67,25 @@ def solve(
     scenario: Scenario, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
     from pyomo_splt.engine import solving  # numba loads only when work begins.
+    from pyomo_splt.traffic import circuits, last_check
 
-    solution = solving.solve(as_problem(scenario), options, write, guess, planners_gap=True)
+    problem = as_problem(scenario)
+    solution = solving.solve(problem, options, write, guess, planners_gap=True)
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    return Result(
-        scenario.with_trips(solution.point or ()) if scenario.has_models else scenario, solution
-    )
+    if not scenario.is_logit:
+        solution = circuits.without_circuits(problem, solution)
+    if scenario.has_models:
+        scenario = scenario.with_trips(solution.point or ())
+    converged = solution.status == Status.CONVERGED
+    if converged and (why := last_check.objection(scenario, solution, options)):
+        solution.status, solution.message = Status.STALLED, f"the last check failed: {why}"
+        solution.gap = solution.bound = None
+        result = Result(scenario, solution)
+        result.notes.append(solution.message)
+        return result
+    return Result(scenario, solution)
 
 
 def solve_from(last: Result | None, scenario: Scenario, options: Options) -> Result:

@@ -18,6 +18,9 @@ from pyomo_splt.core.options import suggestion
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER, Utility
 
 
+_NO_SERVICE = 1e19  # Skims mark a mode that does not serve a pair with 1e20, often in single precision.
+
+
 class PairTerms(NamedTuple):
     """The terms of one origin's pairs: utility(q) + cost·q + constant, for q in passenger-car equivalents."""
 
@@ -42,6 +45,17 @@ class PairTerms(NamedTuple):
             return self.cost - weight * (np.maximum(q, 1e-100) / size) ** power
         rest = np.maximum(size - q, 1e-100) if family == LOGIT else size
         return self.cost + weight * np.log(np.maximum(q, 1e-100) / rest)
+
+
+    def response(self, cost: Floats) -> Floats:
+        """The trips that the model has at these costs."""
+        family, size, weight, power = self.utility[:4]
+        with np.errstate(all="ignore"):
+            scaled = (cost + self.cost) / weight
+            if family == POWER:
+                return size * scaled ** (1 / power)
+            trips = size * (1 / (1 + np.exp(scaled)) if family == LOGIT else np.exp(-scaled))
+        return np.clip(trips, self.lower, self.upper)
 
 
 def _x_log(x: Floats, size: Floats | float) -> Floats:
@@ -90,7 +104,7 @@ class Gravity:
 class ModeChoice:
     """The listed trips are all travellers, and a logit shares them between the road and another mode.
 
-    The road's share is 1 / (1 + exp(beta·(cost − other_cost))). An infinite `other_cost` leaves no choice.
+    The road's share is 1 / (1 + exp(beta·(cost − other_cost))). An `other_cost` of 1e20 or infinity leaves no choice.
     """
 
     beta: float
@@ -106,7 +120,8 @@ class ModeChoice:
         return "other_cost", self.other_cost
 
     def _terms(self, listed: Floats, pce: float, costs: Any) -> PairTerms:
-        captive, other = np.isinf(costs), np.nan_to_num(costs, posinf=0.0)
+        captive = costs >= _NO_SERVICE
+        other = np.where(captive, 0.0, costs)
         utility = Utility(LOGIT, listed, 1 / self.beta)
         return PairTerms(utility, -other, listed * captive, listed, float((listed * other).sum()))
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.core.files import PathLike, write_bytes
 from pyomo_splt.core.options import suggestion
 
 SOURCE = "https://raw.githubusercontent.com/bstabler/TransportationNetworks/master"
@@ -54,8 +54,7 @@ def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Pa
     if key in _WEIGHTS:
         print(f"The published optimum of {key} needs {_WEIGHTS[key]}.")
     for local, data in contents.items():
-        with atomic(Path(folder, key, local)) as scratch:
-            scratch.write_bytes(data)
+        write_bytes(Path(folder, key, local), data)
     return [Path(folder, key, local) for local in contents]
 
 

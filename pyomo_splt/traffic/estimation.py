@@ -11,14 +11,14 @@ sphere, and trips stay positive.
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, dot, offsets
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike, write_text
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
 from pyomo_splt.traffic.assignment import parse_keywords, solve_from, writer
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import counts as count_files
@@ -93,11 +93,12 @@ class Estimate:
 
     def write(self, folder: PathLike, demand: str = "csv") -> None:
         """The new trips as "csv" or "omx" beside their equilibrium, the fit and the trip lengths."""
-        self.result.write(folder, demand=demand)
         fit = self.fit_after.table() | {"flow_before": self.fit_before.flow.tolist()}
-        for name, table in (("counts.csv", fit), ("trip_lengths.csv", self.trip_lengths())):
-            write_table(Path(folder, name), list(table), zip(*table.values(), strict=True))
-        write_text(Path(folder, "estimate.json"), json.dumps(self.summary(), indent=2) + "\n")
+        with reporting_failure(folder), staged(folder, "summary.json", "estimate.json") as scratch:
+            self.result.write(scratch, demand=demand)
+            for name, table in (("counts.csv", fit), ("trip_lengths.csv", self.trip_lengths())):
+                write_table(scratch / name, list(table), zip(*table.values(), strict=True))
+            write_text(scratch / "estimate.json", json.dumps(self.summary(), indent=2) + "\n")
 
 
 def _trips(scenario: Scenario) -> Floats:
@@ -111,7 +112,8 @@ def estimate_demand(
     """Adjust the prior's trips so that their equilibrium fits the counts, in at most so many `steps`.
 
     A larger `prior_weight` keeps the trips nearer the prior; at 1, a pair's prior weighs as a count of its size
-    would. Pairs with no trips in the prior get none. Other keywords are those of `assign`.
+    would. Pairs with no trips in the prior get none. Other keywords are those of `assign`, but a `time_limit` is
+    for the whole estimate.
     """
     from scipy.optimize import minimize  # SciPy is slow to import.
 
@@ -119,6 +121,7 @@ def estimate_demand(
     if not (isinstance(steps, int) and steps > 0):
         raise OptionError(f"steps must be a whole number above 0, not {steps!r}")
     settings, options = parse_keywords(gap, keywords)
+    budget = Budget(options.time_limit)
     base, write = Scenario(network, prior, settings), writer(tee) or (lambda line: None)
     found = count_files.read(counts, base.network, [own.name for own in base.layers], [])
     _check(base, found, options.checkpoint)
@@ -128,14 +131,18 @@ def estimate_demand(
     link, owner = np.array([(i, k) for k, own in enumerate(found) for i in own.links]).T
     preload = base.network.preload[link] * np.array([not own.traffic_class for own in found])[owner]
     scale, cuts = np.sqrt(listed), offsets([len(own.trips) for own in base.origins])[1:-1]
-    first = last = solve_from(None, base, options)
+    first = last = solve_from(None, base, budget.limiting(options))
+    final_solve = first.solve_seconds  # The time to keep for the last equilibrium.
     best, solves, leaning = (np.inf, first), 1, _leaning_to_counts(base, found)
 
     def misfit(z: Floats) -> tuple[float, Floats]:
         nonlocal last, best, solves
+        if budget.left <= final_solve:
+            raise StopIteration
         growth = np.minimum(z / scale, _MOST_GROWTH)
         q = listed * np.exp(growth)
-        last = solve_from(last, leaning.varied(None, {}, np.split(q, cuts)), options)
+        trial = leaning.varied(None, {}, np.split(q, cuts))
+        last = solve_from(last, trial, budget.limiting(options))
         solves += 1
         if last.status != "converged":
             raise StopIteration
@@ -165,7 +172,7 @@ def estimate_demand(
     except (StopIteration, KeyboardInterrupt):
         notes.append("the estimate was cut short, and has the best trips until then")
     trips = [own.trips for own in best[1]._scenario.origins]
-    result = solve_from(best[1], base.varied(None, {}, trips), options)
+    result = solve_from(best[1], base.varied(None, {}, trips), budget.limiting(options))
     result.notes += notes
     fits = first.compare_counts(counts), result.compare_counts(counts)
     return Estimate(first, result, *fits, prior_weight, solves + 1)

@@ -112,7 +112,7 @@ def _call(name: str, arguments: list[Any]) -> Any:
 
 class Formula:
     def __init__(self, name: str, text: Any) -> None:
-        self.name, self.variables = name, set[str]()
+        self.name, self.text, self.variables = name, text, set[str]()
         if not isinstance(text, str) or len(text) > _LONGEST:
             raise self._refusal(f"must be text of at most {_LONGEST:,} characters")
         try:

@@ -16,14 +16,15 @@ from pyomo_splt.traffic.reading import read_demand
 
 
 def pair_costs(
-    model: DemandModel, name: str, zones: Sequence[Id], every_zone: Sequence[Id], origin: Ints, destination: Ints
+    model: DemandModel, name: str, zones: Sequence[Id], every_zone: Sequence[Id], origin: Ints, destination: Ints,
+    notes: list[str],
 ) -> Floats | None:  # fmt: skip
     """For class `name`. The pairs' ends are places in `zones`, and a bare matrix is over `every_zone`."""
     what, source = model._costs
     if source is None:
         return None
     whose = f"{type(model).__name__}'s {what}"
-    ids, rows, columns, values = _entries(source, name, every_zone, whose)
+    ids, rows, columns, values = _entries(source, name, every_zone, whose, notes)
     place = {zone: i for i, zone in enumerate(zones)}
     number = np.array([place.get(zone, -1) for zone in ids], np.int64)
     rows, columns = number[rows], number[columns]
@@ -52,19 +53,25 @@ def pair_costs(
 
 
 def _entries(
-    source: Any, name: str, zones: Sequence[Id], whose: str
+    source: Any, name: str, zones: Sequence[Id], whose: str, notes: list[str]
 ) -> tuple[Any, Ints, Ints, Floats]:
     """Zones, and each entry's two places among them and its value."""
-    if hasattr(source, "skims"):
+    if hasattr(source, "_pivot_costs"):
         classes = list(source.class_cost)
-        return _of_matrix(source.zones, source.skims(_class_in(classes, name, whose))["cost"])
+        return _of_matrix(source.zones, source._pivot_costs(_class_in(classes, name, whose)))
     if isinstance(source, str | os.PathLike) and Path(source, stored_pairs.FILE).exists():
         found = stored_pairs.load(Path(source, stored_pairs.FILE))
         if found is None:
             raise InputError(
                 f"{whose}: {source} was written before results kept their costs; assign it again"
             )
-        return found.of_class(_class_in(found.classes, name, whose), found.cost)
+        if found.pivot_cost is None:
+            notes.append(
+                f"{whose}: {source} was written before results kept logit's mean costs and the system "
+                "optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
+            )
+        costs = found.pivot_cost if found.pivot_cost is not None and len(found.pivot_cost) else found.cost
+        return found.of_class(_class_in(found.classes, name, whose), costs)
     if isinstance(source, Mapping):
         return _of_mapping(source, whose)
     if isinstance(source, np.ndarray | list):

@@ -1,7 +1,7 @@
 """What an assignment found."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +17,7 @@ from pyomo_splt.traffic.ids import Id
 from pyomo_splt.traffic.network import LinkIndex, link_column, other_columns
 from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
+from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario import Layer, Scenario
 from pyomo_splt.traffic.settings import check_amount
 from pyomo_splt.traffic.shapes import Shapes
@@ -173,7 +174,7 @@ class Result:
         """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
         from pyomo_splt.traffic.outputs.skims import skims
 
-        s, pricing, matrices, number = self._scenario, self._pricing, {}, self._zone_numbers()
+        s, pricing, matrices, number = self._scenario, self._pricing, {}, self._scenario.zone_numbers
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             choice, along = (
                 (pricing.choice[layer.name], pricing.turn_weight),
@@ -186,12 +187,7 @@ class Result:
             zip(s.origins, self._sensitivity.in_trips(found), strict=True) if s.has_models else ()
         ):
             matrices[origin.layer.name][number[origin.zone], number[origin.destinations]] = own
-        return matrices
-
-    def _zone_numbers(self) -> Floats:
-        """For each of the scenario's zones, its place in `zones`."""
-        place = {zone: i for i, zone in enumerate(self.zones)}
-        return np.array([place[zone] for zone in self._scenario.zones], int)
+        return {layer.name: layer.multiplier * matrices[layer.name] for layer in s.layers}
 
     def proportionality(self) -> float:
         """How far from proportional: the most that the proportional routes miss a link's flow by."""
@@ -226,7 +222,7 @@ class Result:
             np.column_stack([layout.before, layout.after]),
             None if brief else Shapes.on_map(self.network),
             self.network._extra.crs,
-            stored.pairs_of(self._scenario, np.zeros(0) if brief else self._pair_costs()),
+            stored.pairs_of(self._scenario, np.zeros(0)) if brief else self._pairs(),
             None if brief else self._travel(),
             {}
             if brief
@@ -234,15 +230,34 @@ class Result:
         )
 
     def _pair_costs(self) -> Floats:
+        """What measures a benefit: each pair's least cost, or under logit its logsum."""
+        return self._of_pairs(lambda layer: self._skims(layer, 1)[-1])
+
+    def _pivot_costs(self, traffic_class: str) -> Floats:
+        """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
+        from pyomo_splt.traffic.outputs.skims import skims
+
+        layer, pricing = self._layer(traffic_class), self._pricing
+        if self._scenario.settings.objective != "so":
+            return self._skims(layer, 1)[0]
+        marginal = pricing.choice[layer.name], pricing.turn_weight
+        return skims(self._scenario, layer, marginal, [marginal])[0]
+
+    def _of_pairs(self, matrix_of: Callable[[Layer], Floats]) -> Floats:
         scenario, found = self._scenario, [np.zeros(0)]
-        number = self._zone_numbers()
+        number = scenario.zone_numbers
         for layer in scenario.layers:
-            cost = self._skims(layer, 1)[
-                -1
-            ]  # Under logit it is the logsum that measures a benefit.
+            cost = matrix_of(layer)
             own = (origin for origin in scenario.origins if origin.layer is layer)
             found += [cost[number[origin.zone]][number[origin.destinations]] for origin in own]
         return np.concatenate(found)
+
+    def _pairs(self) -> Pairs:
+        scenario = self._scenario
+        pairs = stored.pairs_of(scenario, self._pair_costs())
+        if scenario.is_logit or scenario.settings.objective == "so":
+            return pairs._replace(pivot_cost=self._of_pairs(lambda own: self._pivot_costs(own.name)))
+        return pairs
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -376,7 +391,7 @@ class Result:
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
         scenario, layer = self._scenario, self._layer(traffic_class)
-        number, inside = self._zone_numbers(), np.flatnonzero(layer.intrazonal)
+        number, inside = self._scenario.zone_numbers, np.flatnonzero(layer.intrazonal)
         pairs = stored.pairs_of(scenario, np.zeros(0))
         _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
         ends = (number[np.append(end, inside)] for end in (origin, destination))

@@ -43,6 +43,7 @@ class Layer:
     weights: tuple[float | None, ...]  # Of tolls and of distance.
     use: str
     closed: list[int]  # The links that the class itself names.
+    multiplier: float = 1.0  # Of its listed trips.
     theta: float | None = None  # Of logit route choice,
     free_cost: Floats = None  # type: ignore[assignment]  # and the links' costs that settle its routes.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
@@ -86,6 +87,7 @@ class Scenario:
         self.notes = list(
             dict.fromkeys(self.network._notes + [n for d in demands for n in d._notes])
         )
+        self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
         self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
         with with_notes(self.notes):
             self._note_links(demands)
@@ -138,7 +140,7 @@ class Scenario:
         ends = offsets([len(own.trips) for own in origins])
         origin = np.repeat([own.zone for own in origins], np.diff(ends))
         destination = np.concatenate([own.destinations for own in origins])
-        costs = pair_costs(model, layer.name, self.zones, self.all_zones, origin, destination)
+        costs = pair_costs(model, layer.name, self.zones, self.all_zones, origin, destination, self.notes)
         for own, a, b in zip(origins, ends, ends[1:], strict=False):
             terms = model._terms(
                 layer.pce * own.trips, layer.pce, None if costs is None else costs[a:b]
@@ -179,6 +181,7 @@ class Scenario:
             other.delays = Delays.of(other.network)
             other.room = other._room()
         layers = {own.name: own for own in self.layers}
+        other.extra_cost = self.extra_cost if extra_cost is None else self.extra_cost + extra_cost
         for own in self.layers if extra_cost is not None else ():
             fixed = own.fixed_cost + extra_cost
             graph = replace(own.graph, cost=self.layout.by_arc(fixed, own.penalty)[own.arc])
@@ -257,6 +260,12 @@ class Scenario:
     def all_zones(self) -> list[Id]:
         """The network's own zones in its order, and then any others of the demand."""
         return list(dict.fromkeys(zones.declared(self.network, self.members) + self.zones))
+
+    @property
+    def zone_numbers(self) -> Ints:
+        """For each of `zones`, its place in `all_zones`."""
+        place = {zone: i for i, zone in enumerate(self.all_zones)}
+        return np.array([place[zone] for zone in self.zones], int)
 
     def _note_links(self, demands: list[Demand]) -> None:
         n, closed = self.network, self.delays.closed.copy()
@@ -348,7 +357,8 @@ class Scenario:
         place = {zone: i for i, zone in enumerate(self.zones)}
         number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
         multiplier = self._setting("demand_multiplier", None, demand)
-        trips: Floats = demand.trips * (1.0 if multiplier is None else multiplier)
+        layer.multiplier = 1.0 if multiplier is None else multiplier
+        trips: Floats = demand.trips * layer.multiplier
         origin, destination = number[demand.origin], number[demand.destination]
         known = (origin >= 0) & (destination >= 0)
         self._drop_unknown(demand, np.flatnonzero(~known & (demand.trips > 0)), trips)

@@ -6,10 +6,10 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.blocks.highs.lp import Answer, Outcome, check
+from pyomo_splt.blocks.highs.lp import Answer, Outcome, check, run
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Deadline
-from pyomo_splt.core.errors import OutOfTime, SubsolverError
+from pyomo_splt.core.errors import SubsolverError
 
 _SETTINGS: dict[str, Any] = {
     "output_flag": False,
@@ -57,15 +57,7 @@ class Growing:
     def solve(self, deadline: Deadline) -> Answer:
         highs, none = self._highs, np.zeros(0)
         for _ in range(2):
-            deadline.check()
-            check(
-                highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline.left, 0.0)),
-                "set a limit",
-            )
-            highs.run()
-            if (outcome := highs.getModelStatus()) == Outcome.kTimeLimit:
-                raise OutOfTime
-            if outcome == Outcome.kOptimal:
+            if (outcome := run(highs, deadline)) == Outcome.kOptimal:
                 found = highs.getSolution()
                 return Answer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
             if outcome in _VERDICTS:

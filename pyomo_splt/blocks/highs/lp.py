@@ -70,6 +70,32 @@ def _highs(attempt: str) -> Any:
     return made[attempt]
 
 
+def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
+    """Run HiGHS until it has an outcome, or raise `OutOfTime`.
+
+    Python handles Ctrl-C only while it runs, so an `interruptible` run calls back at each iteration.
+    """
+
+    def poll(event: Any) -> None:
+        event.interrupt(deadline.has_passed)
+
+    deadline.check()
+    # HiGHS's clock runs on from one solve to the next.
+    limit = highs.getRunTime() + max(deadline.left, 0.0)
+    check(highs.setOptionValue("time_limit", limit), "set a limit")
+    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt) if interruptible else ()
+    for hook in hooks:
+        hook.subscribe(poll)
+    try:
+        highs.run()
+    finally:
+        for hook in hooks:
+            hook.unsubscribe(poll)
+    if (outcome := highs.getModelStatus()) in (Outcome.kTimeLimit, Outcome.kInterrupt):
+        raise OutOfTime
+    return outcome
+
+
 def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> Answer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
     matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
@@ -90,14 +116,7 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
             start.alien = False
             if highs.setBasis(start) == highspy.HighsStatus.kError:
                 continue
-        if (left := deadline.left) <= 0:
-            raise OutOfTime
-        # HiGHS's clock runs on from one solve to the next.
-        check(highs.setOptionValue("time_limit", highs.getRunTime() + left), "set a limit")
-        highs.run()
-        outcome = highs.getModelStatus()
-        if outcome == Outcome.kTimeLimit:
-            raise OutOfTime
+        outcome = run(highs, deadline, interruptible=attempt != "warm")
         if outcome in (_SETTLED[:1] if attempt == "wide" else _SETTLED):
             break
     if outcome == Outcome.kInfeasible:

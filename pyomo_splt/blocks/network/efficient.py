@@ -63,7 +63,9 @@ def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
     for a in range(len(uses)):
         there = V.load(labels.distance, star.head[a])
         further = V.below(V.add(V.load(labels.distance, anchor[a]), V.splat(rise[a])), there)
-        uses[a] = (further | V.equal(labels.parent, star.head[a], a)) & V.below(there, endless)
+        # A turn off a closed link has an anchor within reach, but no tail within reach.
+        reached = V.below(V.load(labels.distance, star.tail[a]), endless)
+        uses[a] = (further | V.equal(labels.parent, star.head[a], a)) & reached
     return uses
 
 

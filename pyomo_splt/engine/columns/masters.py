@@ -18,6 +18,7 @@ from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import LinearBlock, Problem
+from pyomo_splt.core.scaling import equilibrate, scaled
 from pyomo_splt.core.solution import Status
 from pyomo_splt.engine.columns.listing import Listing
 from pyomo_splt.engine.newton_route import NewtonRoute
@@ -72,7 +73,8 @@ def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
 class LinearMaster:
     """Curved terms are replaced by their tangents at the key routes. Each coupling row may be exceeded, at a price.
 
-    HiGHS's tolerances are absolute, so flows are in units of a usual part's, and so is each row that they are in.
+    HiGHS's tolerances are absolute, and it drops small entries. So flows are in units of a usual part's, and so is
+    each row that they are in. The other variables and rows are scaled to suit.
     """
 
     def __init__(self, problem: Problem, listing: Listing, beside: LinearBlock) -> None:
@@ -87,12 +89,14 @@ class LinearMaster:
         self.unit = float(listed[listed > 0].mean()) if listed.any() else 1.0
         totals = sp.csr_array(beside.totals.as_columns(len(table)))
         on_arcs = abs(n.totals).max(axis=0).toarray()[self.rows]
-        self.row_scale = 1 / np.where(on_arcs > 0, on_arcs * self.unit, 1.0)
+        matrix = sp.csr_array(sp.vstack([totals[self.rows], beside.matrix.as_columns(len(beside.rhs))]))
+        scale, self._x_unit = _scales(matrix, on_arcs * self.unit, len(listing.trips), self.unit)
+        self.row_scale, self._beside_scale = np.split(scale, [len(self.rows)])
         self._on_rows = sp.csr_array(
             n.totals[:, self.rows] @ sp.diags_array(self.row_scale * self.unit)
         )
         ties = self._share_totals()
-        self._cost = beside.cost + self.slopes @ totals
+        self._cost = (beside.cost + self.slopes @ totals) * self._x_unit
         size = dot(np.abs(self._arc_cost), listing.base) or float(np.abs(self._cost).sum()) or 1.0
         self.gain = len(listing.pair) / size  # The objective's scale.
         self._row_of = np.full(len(listing.pair), -1)  # By part.
@@ -100,15 +104,13 @@ class LinearMaster:
         self._count, none = self._first_row + ties.shape[0], np.zeros(ties.shape[0])
         ends = (table[self.rows][:, [T.LOW, T.HIGH]].T - base[self.rows]) * self.row_scale
         self._signs = np.where(np.isfinite(ends), [[-np.inf], [np.inf]], 0.0)
-        self._program.add_rows(*(np.concatenate([end, beside.rhs, none]) for end in ends))
-        entries = sp.vstack(
-            [
-                sp.diags_array(self.row_scale) @ totals[self.rows],
-                beside.matrix.as_columns(len(beside.rhs)),
-            ]
-        )
+        rhs = beside.rhs * self._beside_scale
+        self._program.add_rows(*(np.concatenate([end, rhs, none]) for end in ends))
         self._program.add_columns(
-            self.gain * self._cost, beside.lower, beside.upper, sp.csr_array(entries.T)
+            self.gain * self._cost,
+            beside.lower / self._x_unit,
+            beside.upper / self._x_unit,
+            sp.csr_array(scaled(matrix, scale, self._x_unit).T),
         )
         self._program.add_columns(none, none - np.inf, none + np.inf, ties)
         self._first_excess = len(self._cost) + len(none)
@@ -175,7 +177,7 @@ class LinearMaster:
         part, arcs = listing.columns.part[first:], listing.columns.arcs[first:]
         new = np.unique(part[(part >= 0) & (self._row_of[part] < 0)])
         self._row_of[new], self._count = self._count + np.arange(len(new)), self._count + len(new)
-        trips = _trips_of(listing, new, len(self._cost)) / -self.unit
+        trips = -_trips_of(listing, new, len(self._cost))
         self._program.add_rows(np.full(len(new), -np.inf), listing.demand[new] / self.unit, trips)
         own = np.flatnonzero(part >= 0)
         shares = sp.csr_array(
@@ -207,16 +209,31 @@ class LinearMaster:
             self.weight * (self._constant + dot(self._cost, x) + dot(self._costs, z))
             + self._price * float(excess.sum()) / self.gain
         )
-        x = np.clip(x, self.beside.lower, self.beside.upper)
+        x = np.clip(x * self._x_unit, self.beside.lower, self.beside.upper)
         return Solved(
             x,
             self.unit * z,
             prices,
-            y[len(self.rows) : self._first_row],
+            y[len(self.rows) : self._first_row] * self._beside_scale,
             value,
             value,
             largest(excess),
         )
+
+
+def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tuple[Floats, Floats]:
+    """A factor for each row of x's matrix, and a unit for each variable.
+
+    The first rows have these sizes through their `flows`, if any. The last variables are `trips`, in this `unit`.
+    """
+    flows = np.pad(flows, (0, matrix.shape[0] - len(flows)))
+    others, own = matrix[:, : matrix.shape[1] - trips], abs(matrix[:, matrix.shape[1] - trips :])
+    if trips and matrix.shape[0]:
+        flows = np.where(flows > 0, flows, unit * own.max(axis=1).toarray())
+    row, column = equilibrate(sp.hstack([others, sp.csr_array(flows[:, None])]))
+    row, column = row * column[-1], column[:-1] / column[-1]
+    row[flows > 0] = 1 / flows[flows > 0]
+    return row, np.append(column, np.full(trips, unit))
 
 
 def _trips_of(listing: Listing, parts: Ints, width: int) -> sp.csr_array:

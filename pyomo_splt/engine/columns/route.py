@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.network.routes import Offers
@@ -40,6 +41,7 @@ _ALIKE = 4  # Columns with one effect that join a linear master in a round. They
 _DUAL_TOLERANCE = (
     1e-8  # Trips with no limit count as they stand, if they could save no more than this share.
 )
+_CANCELLED = 1e-9  # A sum this far below its own parts is zero, to the accuracy of the simplex method.
 _WORTHWHILE = 1e-6  # Of the best column's gain.
 
 
@@ -47,6 +49,7 @@ class _Priced(NamedTuple):
     new: Columns
     gain: float  # Infinite if a circuit, or a route of unlimited trips, would gain.
     size: float  # Of the routes' costs.
+    shortest: Floats  # By part, the cost of its cheapest route.
 
 
 def _few_alike(names: Floats, most: int) -> Ints:
@@ -120,7 +123,8 @@ class ColumnRoute:
                     return master, now
                 priced = self._price(now, weight)
                 least = now.bound - priced.gain
-                if not weight and least > _DEAR * _FEASIBLE / master.gain + _NOISE * priced.size:
+                apart = least > _DEAR * _FEASIBLE / master.gain + _NOISE * priced.size
+                if not weight and apart and self._is_ray(master, now, priced):
                     raise self._infeasible(now.prices[master.rows] / master.row_scale)
                 if not len(priced.new.part) or (
                     weight and least > 0.9 * now.bound and now.excess > 1
@@ -128,11 +132,33 @@ class ColumnRoute:
                     break
                 self._report(math.nan, math.inf, now.excess)
                 self.listing.add(priced.new)
-        if now == Outcome.kInfeasible:
+        x, deadline = self.beside, self.state.budget.deadline
+        rows = proofs.System(sp.csr_array(x.matrix.as_columns(len(x.rhs))), x.rhs, x.rhs, x.lower, x.upper)
+        if now == Outcome.kInfeasible and proofs.contradiction(rows, deadline) is not None:
             raise Stop(
                 Status.INFEASIBLE, "the rows and bounds beside the flows have no feasible point"
             )
         raise Stop(Status.STALLED, "the rows can be met only to within rounding, if at all")
+
+    def _is_ray(self, master: LinearMaster, now: Solved, priced: _Priced) -> bool:
+        """Whether the master's multipliers prove infeasibility in the problem's own numbers (Farkas's lemma).
+
+        The rows' weighted sum must fail even if every trip takes its cheapest route at those weights.
+        """
+        x, listing, table = self.beside, self.listing, self.problem.terms.table
+        y, first_trip = now.prices[master.rows], len(x.cost) - len(listing.trips)
+        pressed = np.where(y > 0, table[master.rows, T.HIGH], table[master.rows, T.LOW])
+        totals, matrix = x.totals.as_columns(len(table)), x.matrix.as_columns(len(x.rhs))
+        rate = now.prices @ totals - now.duals @ matrix
+        parts = np.abs(now.prices) @ abs(totals) + np.abs(now.duals) @ abs(matrix)
+        on_keys = listing.key @ (self.networks.totals @ now.prices)
+        rate[first_trip:] += (priced.shortest - on_keys)[listing.trips]
+        counts = np.abs(rate) > _CANCELLED * parts
+        sums = np.concatenate([
+            priced.shortest * listing.demand, now.duals * x.rhs, -y[y != 0] * pressed[y != 0],
+            rate[counts] * np.where(rate > 0, x.lower, x.upper)[counts],
+        ])  # fmt: skip
+        return bool(sums.sum() > _NOISE * np.abs(sums).sum())
 
     def _infeasible(self, weights: Floats) -> Stop:
         weights = np.abs(weights)
@@ -249,6 +275,7 @@ class ColumnRoute:
         parts = np.flatnonzero(place[listing.pair] >= 0)
         route, amounts = place[listing.pair[parts]], listing.amounts(now.x[len(now.x) - count :])
         saving = np.maximum(paid[parts] - (routes @ cost)[route], 0.0)
+        shortest = paid - np.bincount(parts, saving, len(paid))
         real = saving > _NOISE * (np.abs(paid[parts]) + np.abs(cost).mean())
         ceiling = listing.amounts(self.beside.upper[len(now.x) - count :])[parts]
         gain = dot(
@@ -284,7 +311,7 @@ class ColumnRoute:
             np.append(parts, np.full(len(bargains), -1)), np.append(n.block[listing.pair[parts]], block[bargains]),
             sp.csr_array(sp.vstack([arcs, rounds[bargains]], format="csr")),
         )  # fmt: skip
-        return _Priced(new, math.inf if len(bargains) else gain, dot(np.abs(paid), amounts))
+        return _Priced(new, math.inf if len(bargains) else gain, dot(np.abs(paid), amounts), shortest)
 
     def _in_order(self, others: list, networks: list) -> list:
         routed, sources = set(self.networks.places.tolist()), (iter(others), iter(networks))

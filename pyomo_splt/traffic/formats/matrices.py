@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats.table import write_table
 
@@ -19,7 +20,7 @@ def write_trips(path: Path, demands: Mapping[str, Demand]) -> None:
         name: own.origin.astype(np.int64) * len(zones) + own.destination
         for name, own in demands.items()
     }
-    try:
+    with reporting_failure(path):
         if kind == ".omx":
             from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
 
@@ -38,5 +39,3 @@ def write_trips(path: Path, demands: Mapping[str, Demand]) -> None:
             for name, own in demands.items()
         )
         write_table(path, ["origin", "destination", *demands], zip(*ends, *columns, strict=True))
-    except OSError as error:
-        raise InputError(f"cannot write to {path}: {error.strerror or error}") from None

@@ -1,5 +1,6 @@
 """Open Matrix files: HDF5 with matrices under /data and zone numbers under /lookup."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.core.files import PathLike, write_bytes
 from pyomo_splt.traffic import demand as demands
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.ids import LIMITS, Id, as_id, check_size, printable
@@ -96,7 +97,8 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
 
 def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -> None:
     whole = all(isinstance(zone, int) and abs(zone) < 2**63 for zone in zones)
-    with atomic(path) as scratch, h5py.File(scratch, "w") as file:
+    content = io.BytesIO()  # HDF5 can crash the process if the disk fills under it.
+    with h5py.File(content, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
         data, lookup = file.create_group("data"), file.create_group("lookup")
@@ -108,3 +110,4 @@ def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -
             while name in data or name in ("", "."):
                 name += "_"
             data.create_dataset(name, data=matrix, chunks=True)
+    write_bytes(path, content.getbuffer())

@@ -2,7 +2,7 @@
 
 import json
 import math
-import tempfile
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import atomic, write_text
+from pyomo_splt.core.files import atomic, write_bytes, write_text
 from pyomo_splt.traffic.formats.gis import WGS84, need
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.ids import printable
@@ -119,15 +119,14 @@ def _geometry(network: Network) -> Any:
 def write_geopackage(path: Path, network: Network, table: Columns) -> None:
     raw, arrays = need("pyogrio.raw", "writing GeoPackage"), with_inputs(network, table)
     crs = _crs(network).to_wkt() if network._extra.crs else None
-    # GDAL wants the usual suffix, which the scratch file of `atomic` lacks.
-    with atomic(path) as scratch, tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'crs' was not provided")
-            raw.write(
-                Path(folder, path.name).absolute(), _geometry(network), list(arrays.values()), list(arrays),
-                layer="links", driver="GPKG", geometry_type="LineString", crs=crs,
-            )  # fmt: skip
-        Path(folder, path.name).replace(scratch)
+    content = io.BytesIO()  # GDAL reports a full disk in many ways, and leaves its journal behind.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        raw.write(
+            content, _geometry(network), list(arrays.values()), list(arrays),
+            layer="links", driver="GPKG", geometry_type="LineString", crs=crs,
+        )  # fmt: skip
+    write_bytes(path, content.getbuffer())
 
 
 def write_parquet(path: Path, network: Network, table: Columns) -> None:

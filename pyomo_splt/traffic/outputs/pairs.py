@@ -25,11 +25,16 @@ class Pairs(NamedTuple):
     destination: Ints
     trips: Floats  # In vehicles.
     cost: Floats
+    # The costs that demand answers to: empty where they are `cost`, and None where an old file lacks them.
+    pivot_cost: Floats | None = np.zeros(0)
 
     @staticmethod
     def of(header: dict[str, Any], arrays: dict[str, Any]) -> "Pairs":
         zones = [_as_typed(zone) for zone in header["zones"]]
-        return Pairs(header["classes"], zones, *(arrays[name] for name in ARRAYS))
+        summary = header["summary"]
+        differs = summary.get("model") == "so" or "theta" in summary
+        pivot_cost = arrays.get("pivot_cost", None if differs else np.zeros(0))
+        return Pairs(header["classes"], zones, *(arrays[name] for name in ARRAYS), pivot_cost)
 
     def of_class(self, name: str, values: Floats) -> tuple[list[Id], Ints, Ints, Floats]:
         """The zones, and each of the class's pairs' two ends and its value."""
@@ -85,5 +90,7 @@ def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
 def load(path: Path) -> Pairs | None:
     """None for a file from before version 4."""
     earlier = (archives.Layout(FORMAT, version, (), ()) for version in (1, 2, 3))
-    header, arrays = archives.load(path, archives.Layout(FORMAT, 4, HEADER, ARRAYS), *earlier)
+    fourth = archives.Layout(FORMAT, 4, (*HEADER, "summary"), ARRAYS)
+    fifth = fourth._replace(version=5, arrays=(*ARRAYS, "pivot_cost"))
+    header, arrays = archives.load(path, fifth, fourth, *earlier)
     return Pairs.of(header, arrays) if arrays else None

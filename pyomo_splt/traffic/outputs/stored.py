@@ -1,6 +1,6 @@
 """A result's flows by origin, kept so that another scenario can start from them or be compared.
 
-Version 4 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
+Version 5 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
 `links` (a key for each link and then each connector), `ends`, `origins` (class and zone), `summary`, `link_ids`
 (null if the network gave none), `crs`, `classes`, `pce`, `zones`, and `labels` (the links' other columns).
 `travel` has the links' vehicle distance, time and delay. `turns` has the two links of each turn at an expanded
@@ -9,7 +9,7 @@ their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs
 each origin's flows over the links and then the turns, in passenger-car equivalents, and `sink` has each zone's
 node for them.
 
-Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks
+Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks
 `crs`, the turns and the shapes, and version 1 lacks `link_ids` too.
 """
 
@@ -45,11 +45,12 @@ _VERSION_3 = _VERSION_2._replace(
     arrays=(*_VERSION_2.arrays, "turns", "shape_ptr", "shape_points"),
 )
 _PACKED = ("tail", "head", "used", "given_ptr", "given_arc", "given_flow")
-_LAYOUT = _VERSION_3._replace(
+_VERSION_4 = _VERSION_3._replace(
     version=4,
     header=(*_VERSION_3.header, *pairs.HEADER, "pce", "labels"),
     arrays=(*_VERSION_3.arrays[3:], *pairs.ARRAYS, *_PACKED, "sink", "travel"),
 )
+_LAYOUT = _VERSION_4._replace(version=5, arrays=(*_VERSION_4.arrays, "pivot_cost"))
 
 
 class Stored(NamedTuple):
@@ -151,7 +152,7 @@ def load(source: PathLike) -> Stored:
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
-    header, arrays = archives.load(path, _LAYOUT, _VERSION_3, _VERSION_2, _VERSION_1)
+    header, arrays = archives.load(path, _LAYOUT, _VERSION_4, _VERSION_3, _VERSION_2, _VERSION_1)
     own = Pairs.of(header, arrays) if "trips" in arrays else None
 
     def by_origin() -> Iterable[Sparse]:

@@ -5,6 +5,7 @@ it leaves them or ends. Those stretches are cheapest routes too, so the part has
 """
 
 import os
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -135,6 +136,7 @@ def write(
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
         for column, tolls in n._extra.tolls.values()
     }
+    cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
     write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
     names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
     write_trips(folder / "trips.csv", {names[name]: own for name, own in trips.items()})
@@ -183,5 +185,36 @@ def write(
 
 
 def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
+    """Links by their nodes; or by id, where their nodes would name a parallel link too."""
     ends = network.links
-    return " ".join("{}>{}".format(*ends[i]) for i in layer.closed if chosen[i])
+    count = Counter(ends)
+    return " ".join(
+        "{}>{}".format(*ends[i]) if count[ends[i]] == 1 else str(network.link_ids[i])
+        for i in layer.closed
+        if chosen[i]
+    )
+
+
+def omissions(
+    scenario: Scenario, chosen: Ints, trips: dict[str, Demand], steered: bool
+) -> list[str]:
+    """Notes on whatever shaped the flows, and is not in the subarea's files."""
+    n, notes = scenario.network, []
+    if loops := sum(float(d.trips[d.origin == d.destination].sum()) for d in trips.values()):
+        notes.append(
+            f"{loops:,.6g} trips enter and leave the subarea at one node, so assigning it leaves them out "
+            "as intrazonal; include a link before or after that node"
+        )
+    used = set(n.delay[chosen].tolist())
+    flags = [f"--delay '{name}={f.text}'" for name, f in n._extra.formulas.items() if name in used]
+    if scenario.settings.objective == "so":
+        flags.append("--objective so")
+    if flags:
+        notes.append(f"to assign the subarea, give {' '.join(flags)}")
+    if scenario.is_logit:
+        notes.append(
+            "logit's efficient routes depend on where trips begin, so the subarea's flows may differ"
+        )
+    if steered or scenario.extra_cost[chosen].any():
+        notes.append("the subarea lacks the extra costs, terms and rows of the Pyomo model")
+    return notes

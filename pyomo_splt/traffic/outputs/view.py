@@ -27,6 +27,7 @@ class ResultView(Protocol):
     time: Floats
     volume_capacity: Floats
     _scenario: Scenario
+    _pricing: Any
 
     @property
     def class_flow(self) -> dict[str, Floats]: ...

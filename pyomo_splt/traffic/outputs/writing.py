@@ -1,4 +1,4 @@
-"""A result as a folder of files. Each is written whole or not at all, and summary.json last."""
+"""A result as a folder of files. A write that fails leaves the folder as it was."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike, write_text
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
 from pyomo_splt.traffic.demand import Demand
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_trips
@@ -84,10 +84,13 @@ def _name(link: Any) -> Any:
 def write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     """Returns the notes that the result did not have before."""
     known = len(result.notes)
-    try:
-        return _write(result, folder, wanted)[known:]
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
+    with reporting_failure(folder), staged(folder, "summary.json") as scratch:
+        notes = _write(result, scratch, wanted)[known:]
+        had_turns = Path(folder, "subarea", "turns.csv").exists()
+        stale = had_turns and wanted.subarea is not None and not (scratch / "subarea/turns.csv").exists()
+    if stale:  # An earlier subarea's turns must not stay beside these links.
+        Path(folder, "subarea", "turns.csv").unlink()
+    return notes
 
 
 def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
@@ -121,9 +124,11 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
         chosen = subarea.chosen_links(network, wanted.subarea, notes)
         trips = subarea.cordon_trips(result._scenario, result._proportional.bushes, chosen)
         subarea.write(path("subarea"), result._scenario, table, chosen, trips)
+        notes += subarea.omissions(result._scenario, chosen, trips, result._pricing.steered)
     if wanted.turn_flows:
         _write_columns(path("turns.csv"), result.turn_flows())
-    if wanted.routes or wanted.selections or wanted.turn_flows or len(result.class_flow) > 1:
+    derived = wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None
+    if derived or len(result.class_flow) > 1:
         summary["proportionality"] = misfit = result.proportionality()
         if misfit > _PROPORTIONAL * result.flow.max():
             notes.append(

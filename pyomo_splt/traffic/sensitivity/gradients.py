@@ -123,12 +123,7 @@ class Sensitivity:
         return slopes
 
     def _in_logit_trips(self, found: Adjoint) -> list[Floats]:
-        s, slopes, place = (
-            self.scenario,
-            [],
-            {zone: i for i, zone in enumerate(self.scenario.all_zones)},
-        )
-        number = np.array([place[zone] for zone in s.zones], int)
+        s, slopes, number = self.scenario, [], self.scenario.zone_numbers
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             means = skims(
                 s,
