@@ -33,7 +33,7 @@ class Case:
         return roads
 
     def solve(self, **changes):
-        options = {"gap": GAP, "time_limit": 5, "iteration_limit": 2000}
+        options = {"gap": GAP, "iteration_limit": 600}
         return traffic.assign(self.graph, self.classes, **self.settings | options | changes)
 
 
@@ -94,7 +94,9 @@ def generate(seed):
         settings["demand_model"] = traffic.Gravity(beta, random.choice(["both", "origins"]).item())
     elif kind == 2:
         costs = [5.0, 15.0, 40.0, 99999.0, 1e12, 1e20, math.inf]
-        settings["demand_model"] = traffic.ModeChoice(beta, {p: random.choice(costs) for p in pairs})
+        settings["demand_model"] = traffic.ModeChoice(
+            beta, {p: random.choice(costs) for p in pairs}
+        )
     elif kind == 3 and not extreme:
         base = {pair: random.uniform(5, 30) for pair in pairs}
         if all(data["free_flow_time"] for *_, data in links):
@@ -154,9 +156,11 @@ class Checker:
             least += own.pce * sum(trips.get(pair, 0.0) * c for pair, c in costs.items())
             self.demand_holds(own, trips, costs)
             self.skims_add_up(own, mine, trips)
-            if logit := self.case.settings.get("route_choice"):
-                self.logit_holds(logit.theta, mine, cost, paid)
-        if "route_choice" not in self.case.settings:
+        if logit := self.case.settings.get("route_choice"):
+            for own in self.case.classes:
+                mine = [route for route in routes if route.traffic_class == own.name]
+                self.logit_holds(logit.theta, mine, self.costs(own), paid)
+        else:
             assert paid - least <= 1e-7 * paid + 1e-9, f"the gap is {1 - least / paid:.1e}"
 
     def routes_add_up(self, routes):
@@ -196,9 +200,15 @@ class Checker:
         assert abs(found - expected) <= 1e-6 * expected + 1e-9 or not SKIMS, "the time skim"
 
     def demand_holds(self, own, trips, costs):
-        model, times = self.case.settings.get("demand_model"), self.case.settings["demand_multiplier"]
+        model, times = (
+            self.case.settings.get("demand_model"),
+            self.case.settings["demand_multiplier"],
+        )
         listed = np.array([times * own.demand[pair] for pair in costs])
-        found, cost = np.array([trips.get(pair, 0.0) for pair in costs]), np.array([*costs.values()])
+        found, cost = (
+            np.array([trips.get(pair, 0.0) for pair in costs]),
+            np.array([*costs.values()]),
+        )
         if isinstance(model, traffic.Gravity):
             self.gravity_holds(model, list(costs), listed, found, cost)
             return
@@ -235,7 +245,7 @@ SKIMS = False
 
 
 def verdict(seed):
-    """"refused", or the status. Raises if a converged result is wrong."""
+    """ "refused", or the status. Raises if a converged result is wrong."""
     case = generate(seed)
     try:
         result = case.solve()

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 import stored_models
+import stored_models_0_4_0
 from checks import objective, solve
 from equilibrium import build
 from roads import graph
@@ -118,3 +119,40 @@ def test_a_checkpoint_knows_the_bounds_and_the_costs_of_its_trips(tmp_path):
         edit(m, next(iter(m.roads.trips.values())))
         with pytest.raises(InputError, match="another problem"):
             solve(m, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("checkpoint-2-model-0.4.0.npz", 4024.15323270743),
+        ("checkpoint-3-flows.npz", 4478.729354675192),
+        ("checkpoint-3-flows-trips.npz", -4930.087545742418),
+    ],
+)
+def test_a_model_resumes_from_what_0_4_0_wrote(tmp_path, name, optimum):
+    model = stored_models_0_4_0.CHECKPOINTS[name]()
+    first = solve(model, checkpoint=shutil.copy(STORED / name, tmp_path)).history[0]
+    assert first.iteration == 2 and objective(model) == pytest.approx(optimum, rel=1e-7)
+
+
+def test_assign_resumes_from_what_0_4_0_wrote(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-3-assign.npz", tmp_path)
+    result = stored_models.assignment(checkpoint=path)
+    assert result.history[0].iteration == 2
+    assert result.objective == pytest.approx(4481.207099175961, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", [*stored_models_0_4_0.RESULTS, "estimate-1"])
+def test_version_4_of_the_result_opens(name):
+    folder, settings = STORED / name, stored_models_0_4_0.RESULTS.get(name, {})
+    demand = stored_models.DEMAND if settings else folder / "trips.csv"
+    result = traffic.assign(stored_models.ROADS, demand, warm_start=folder, gap=1e-11, **settings)
+    summary = json.loads((folder / "summary.json").read_text())
+    assert result.history[0].objective == pytest.approx(summary["objective"], rel=1e-9)
+    comparison = traffic.compare(folder, result)
+    assert abs(comparison.links[0].flow_change) < 1e-2 and abs(comparison.users_benefit) < 1e-3
+    pivot = traffic.assign(
+        stored_models.ROADS, demand, demand_model=traffic.Gravity(1, base=folder)
+    )
+    assert pivot.status == "converged"
+    assert ("assign it again" in " ".join(pivot.notes)) == (name == "result-4-logit")

@@ -66,6 +66,13 @@ class DemandSide:
         """Flags for the variables that may lack curvature: those with no steep bound and no model's term."""
         return (self.variables.steep == 0) & (self.variables.family == 0)
 
+    @cached_property
+    def extremes(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each variable, which stop just short of a steep bound."""
+        return U.inside(self.variables, self.variables.lower), U.inside(
+            self.variables, self.variables.upper
+        )
+
     def nearest(self, guess: Floats) -> Choice | None:
         """A choice that keeps the bounds and the rows; or None if none is found."""
         v, rows = self.variables, self.rows

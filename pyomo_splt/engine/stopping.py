@@ -62,7 +62,9 @@ def assess(
     if joint is not None:
         f[: joint.size] = 0.0
         fixed += joint.tangent(t[: joint.size])[0]
-    held = priced = size = utilities = 0.0  # The violation of the rows that the trips keep to, and so on.
+    held = priced = size = utilities = (
+        0.0  # The violation of the rows that the trips keep to, and so on.
+    )
     if state.demand and (choice := state.choice):
         held, size = state.demand.side.rows.violation(choice.residuals), choice.size
         utilities = float(np.abs(choice.own).sum())

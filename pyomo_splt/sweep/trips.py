@@ -20,6 +20,7 @@ from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core.arrays import Floats, dot, nonzero
 from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.problem import LOGIT
 from pyomo_splt.core.products import products
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.demand import utilities as U
@@ -61,6 +62,7 @@ class _Step:
     PROJECTION = 1e-3  # The accuracy of the rows in the former.
     LEVEL = 0.1  # The latter stops at this share of its first slope.
     DAMPING = 3.0  # A damped response changes the logarithm of a usual pair's trips by about one over this.
+    REVIVED = 1e-4  # Of a usual pair's trips.
     DIAGONAL = 0.01  # A few stiff terms are no reason to damp every variable that is in them.
 
     def __init__(self, state: State, care: Care, rerouting: Exchanges | None) -> None:
@@ -74,14 +76,20 @@ class _Step:
         mu = self.state.trips_gap.mu if self.state.trips_gap else self.now.mu
         cost = side.cost + self._mean(self.at.g, with_cost=True)
         slope, curvature = U.derivatives(v, q)
-        damping = self._damping(curvature)
-        # With φ scaled up about q, the same slope calls for a smaller change.
-        cost, slope = cost + (1 - damping) * slope, slope + cost
-        curvature = damping * curvature
+        damping, slope = self._damping(curvature), slope + cost
+        downhill = -side.rows.less(slope, mu)
+        if damping > 1:
+            # φ is stiffened about q; or about a small share of it, for trips that have died out and should return.
+            margin = self.REVIVED * np.minimum(side.scale, v.upper - v.lower)
+            near = np.where(
+                downhill > 0, np.maximum(q, v.lower + margin), np.minimum(q, v.upper - margin)
+            )
+            own_slope, curvature = U.derivatives(v, near)
+            cost, curvature = cost + (1 - damping) * own_slope, damping * curvature
         held = side.soft | (self.care.held or damping > 1)
         stiffness = self._stiffness(slope) * held if held.any() else np.zeros(0)
-        downhill = -side.rows.less(slope, mu)
-        free = ((q > v.lower) | (downhill > 0)) & ((q < v.upper) | (downhill < 0))
+        lowest, highest = side.extremes
+        free = ((q > lowest) | (downhill > 0)) & ((q < highest) | (downhill < 0))
         diagonal = curvature + self.DIAGONAL * stiffness if len(stiffness) else curvature
         dq, rise, change = self._newton(
             Metric(side.rows, free / np.maximum(diagonal, 1e-200)), downhill, curvature
@@ -102,7 +110,10 @@ class _Step:
         gap, q = self.state.trips_gap, self.now.q
         if gap is None or not self.side.variables.family.all():
             return 1.0
-        return max(1.0, self.DAMPING * gap.gap / dot(np.minimum(curvature * q, 1e100), q))
+        v = self.side.variables
+        # Σ q²·φ″ is the trips over β. A logit's trips may be all or none of its size.
+        each = np.where(v.family == LOGIT, v.weight * v.size, np.minimum(curvature * q, 1e100) * q)
+        return max(1.0, self.DAMPING * gap.gap / each.sum())
 
     def _mean(self, prices: Floats, with_cost: bool = False) -> Floats:
         """Pᵀ·prices."""
@@ -134,6 +145,7 @@ class _Step:
     ) -> tuple[Floats, Floats, Multipliers]:
         """dq, the rise of the costs that it brings, and the fall of the multipliers."""
         dq, rise = np.zeros((2, len(r)))
+        straight = 1e-6 if self.side.soft.any() else 0.0  # A curvature that counts as none.
         r, change = metric.project(r, self.PROJECTION * self.care.accuracy)
         d = metric.give * r
         norm = first = dot(r, d)
@@ -145,9 +157,7 @@ class _Step:
             through = self._mean(self.at.h * shift)
             image = through + curvature * d
             bend = dot(d, image)
-            if (
-                not bend > 1e-6 * norm
-            ):  # The objective is straight this way, so a bound must end the step.
+            if not bend > straight * norm:  # Then a bound must end the step.
                 return dq + d, rise, change
             dq += norm / bend * d
             rise += norm / bend * through

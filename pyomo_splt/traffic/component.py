@@ -100,6 +100,13 @@ def unwritable(variables: list[Any], name: str = UNKNOWN_FUNCTION) -> Any:
     return UnaryFunctionExpression((LinearExpression(variables),), name, _nothing) == 0
 
 
+def guarded(body: Any, name: str = UNKNOWN_FUNCTION) -> list[Any]:
+    """What the unknown function in a row is applied to. A factor or a slack beside it does no harm."""
+    if isinstance(body, UnaryFunctionExpression) and body.getname() == name:
+        return list(getattr(body.arg(0), "args", ()))
+    return [own for arg in getattr(body, "args", ()) for own in guarded(arg, name)]
+
+
 def supersede(model: Any, what: str, outside: Iterable[Any] = ()) -> None:
     """Note on each component that a solve has given no optimum."""
     blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()

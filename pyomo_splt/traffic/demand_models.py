@@ -17,8 +17,9 @@ from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER, Utility
 
-
-_NO_SERVICE = 1e19  # Skims mark a mode that does not serve a pair with 1e20, often in single precision.
+_NO_SERVICE = (
+    1e19  # Skims mark a mode that does not serve a pair with 1e20, often in single precision.
+)
 
 
 class PairTerms(NamedTuple):
@@ -45,7 +46,6 @@ class PairTerms(NamedTuple):
             return self.cost - weight * (np.maximum(q, 1e-100) / size) ** power
         rest = np.maximum(size - q, 1e-100) if family == LOGIT else size
         return self.cost + weight * np.log(np.maximum(q, 1e-100) / rest)
-
 
     def response(self, cost: Floats) -> Floats:
         """The trips that the model has at these costs."""

@@ -1,13 +1,17 @@
 """`Equilibrium`: a Pyomo block whose flows are the drivers' answer to a design."""
 
+from operator import is_
 from typing import Any
 
 from pyomo.core import Constraint, Var
 from pyomo.core.base.block import ScalarBlock
+from pyomo.core.expr import identify_variables
 
-from pyomo_splt.core.errors import OptionError
-from pyomo_splt.traffic.component import Traffic, unwritable
+from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.traffic.component import Traffic, guarded, unwritable
 from pyomo_splt.traffic.inputs import Inputs
+
+_FUNCTION = "traffic_Equilibrium"
 
 
 class DriversAnswer(ScalarBlock):
@@ -37,9 +41,28 @@ class Equilibrium(Traffic):
         self.drivers_answer = DriversAnswer()
         self.needs_splt = Constraint(rule=_guard)
 
+    def _linked(self) -> list[Any]:
+        """The variables that the equilibrium ties together, out of Pyomo's sight."""
+        inputs = (own for own in self._inputs.expressions if hasattr(own, "is_constant"))
+        design = {id(v): v for own in inputs for v in identify_variables(own)}
+        answers = [self.total_time, *self.flow.values(), *self.time.values()]
+        return [self._ticket, *answers, *design.values()]
+
+    def _check_intact(self) -> None:
+        """Whatever rewrites a model's rows leaves its mark on the row `needs_splt`, which lists those variables."""
+        names = "needs_splt", "_ticket", "flow", "time", "total_time"
+        if all(self.component(name) is not None for name in names):
+            found, linked = guarded(self.needs_splt.body, _FUNCTION), self._linked()
+            if len(found) == len(linked) and all(map(is_, found, linked)):
+                return
+        raise ModelError(
+            f"a transformation has scaled, renamed or replaced variables that Equilibrium '{self.name}' "
+            "depends on, and cannot reach its inputs; solve the model without that transformation"
+        )
+
 
 def _guard(own: Any) -> Any:
-    return unwritable([own._ticket, own.total_time], "traffic_Equilibrium")
+    return unwritable(own._linked(), _FUNCTION)
 
 
 def equilibria(model: Any) -> list[Equilibrium]:

@@ -20,11 +20,10 @@ from pyomo.core import (
 from pyomo.core import Expression as PyomoExpression
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
-from pyomo.core.expr import UnaryFunctionExpression
 
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.traffic import model as algebra
-from pyomo_splt.traffic.component import UNKNOWN_FUNCTION, Traffic, unwritable
+from pyomo_splt.traffic.component import Traffic, guarded, unwritable
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.inputs import Inputs
@@ -196,7 +195,7 @@ class Flows(Traffic):
         """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
         for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
             own, rows = list(members(self, *covered)), list(members(self, name))
-            found = [v for row in rows for v in _guarded(row.body)[1:]]
+            found = [v for row in rows for v in guarded(row.body)[1:]]
             if (
                 len(found) != len(own)
                 or not all(map(is_, found, own))
@@ -273,13 +272,6 @@ def _class_guard(flows: Any) -> Any:
 
 def _trips_guard(flows: Any) -> Iterator[Any]:
     yield unwritable([flows._ticket, *members(flows, "trips")])
-
-
-def _guarded(body: Any) -> list[Any]:
-    """What the unknown function is applied to. A factor or a slack beside it does no harm."""
-    if isinstance(body, UnaryFunctionExpression) and body.getname() == UNKNOWN_FUNCTION:
-        return list(getattr(body.arg(0), "args", ()))
-    return [own for arg in getattr(body, "args", ()) for own in _guarded(arg)]
 
 
 def _is_same(now: Any, built: Any) -> bool:

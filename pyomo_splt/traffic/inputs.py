@@ -17,6 +17,8 @@ from pyomo_splt.traffic.scenario import Scenario
 from pyomo_splt.traffic.settings import Settings, as_classes
 
 BY_LINK = ("extra_cost", "capacity", "free_flow_time")
+# Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
+_LEAST_CAPACITY = 1e-10
 
 
 class Inputs:
@@ -98,16 +100,15 @@ class Inputs:
         """With the expressions at these values."""
         base, parts, columns, trips, extra = self.base, self.split(values), {}, None, None
         for name, links in self.links.items():
-            own, wanted = (
-                parts[name],
-                {"capacity": " above 0", "free_flow_time": " ≥ 0"}.get(name, ""),
-            )
-            bad = ~np.isfinite(own) | (own <= 0 if name == "capacity" else (own < 0) & bool(wanted))
-            for i in np.flatnonzero(bad)[:1]:
+            own, is_column = parts[name], name != "extra_cost"
+            for i in np.flatnonzero(~np.isfinite(own) | ((own < 0) & is_column))[:1]:
                 raise InputError(
-                    f"{describe(base.network, links[i])} has {name} {own[i]}; it must be a finite number{wanted}"
+                    f"{describe(base.network, links[i])} has {name} {own[i]}; it must be a finite number"
+                    + (" ≥ 0" if is_column else "")
                 )
-            if len(links) and wanted:
+            if name == "capacity":
+                own = np.maximum(own, _LEAST_CAPACITY * (base.most_flow or 1.0))
+            if len(links) and is_column:
                 columns[name] = getattr(base.network, name).copy()
                 columns[name][links] = own
             elif len(links):

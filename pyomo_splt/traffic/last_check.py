@@ -57,13 +57,17 @@ def objection(scenario: Scenario, solution: Solution, options: Options) -> str:
             return f"the flows of class {layer.name} miss its trips by {largest(arriving):.3g}"
     if not largest(carried - flow) <= _BALANCE * volume:
         return f"the origins' flows miss a link's flow by {largest(carried - flow):.3g}"
-    rounding = _ROUNDING * (abs(paid) + abs(least) + dot(at.h, np.maximum(flow, 1e-3 * volume) ** 2))
+    rounding = _ROUNDING * (
+        abs(paid) + abs(least) + dot(at.h, np.maximum(flow, 1e-3 * volume) ** 2)
+    )
     unit = max(paid, dot(np.abs(at.g + toll), flow))  # Subsidies may cancel the delays.
     allowed = _MARGIN * max(options.rel_gap * unit, options.abs_gap) + rounding
     if not paid - least <= allowed:
         return f"the routes' relative gap is {(paid - least) / (paid or 1.0):.1e}"
     if not missed <= _MARGIN * allowed_residual(options) * modelled:
-        return f"the trips miss their demand model by {missed / (modelled or 1.0):.1e} of their total"
+        return (
+            f"the trips miss their demand model by {missed / (modelled or 1.0):.1e} of their total"
+        )
     return ""
 
 

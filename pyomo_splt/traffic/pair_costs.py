@@ -70,7 +70,11 @@ def _entries(
                 f"{whose}: {source} was written before results kept logit's mean costs and the system "
                 "optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
             )
-        costs = found.pivot_cost if found.pivot_cost is not None and len(found.pivot_cost) else found.cost
+        costs = (
+            found.pivot_cost
+            if found.pivot_cost is not None and len(found.pivot_cost)
+            else found.cost
+        )
         return found.of_class(_class_in(found.classes, name, whose), costs)
     if isinstance(source, Mapping):
         return _of_mapping(source, whose)

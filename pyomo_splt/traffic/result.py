@@ -174,7 +174,12 @@ class Result:
         """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
         from pyomo_splt.traffic.outputs.skims import skims
 
-        s, pricing, matrices, number = self._scenario, self._pricing, {}, self._scenario.zone_numbers
+        s, pricing, matrices, number = (
+            self._scenario,
+            self._pricing,
+            {},
+            self._scenario.zone_numbers,
+        )
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             choice, along = (
                 (pricing.choice[layer.name], pricing.turn_weight),
@@ -256,7 +261,9 @@ class Result:
         scenario = self._scenario
         pairs = stored.pairs_of(scenario, self._pair_costs())
         if scenario.is_logit or scenario.settings.objective == "so":
-            return pairs._replace(pivot_cost=self._of_pairs(lambda own: self._pivot_costs(own.name)))
+            return pairs._replace(
+                pivot_cost=self._of_pairs(lambda own: self._pivot_costs(own.name))
+            )
         return pairs
 
     def summary(self) -> dict[str, Any]:

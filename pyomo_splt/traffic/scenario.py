@@ -140,7 +140,9 @@ class Scenario:
         ends = offsets([len(own.trips) for own in origins])
         origin = np.repeat([own.zone for own in origins], np.diff(ends))
         destination = np.concatenate([own.destinations for own in origins])
-        costs = pair_costs(model, layer.name, self.zones, self.all_zones, origin, destination, self.notes)
+        costs = pair_costs(
+            model, layer.name, self.zones, self.all_zones, origin, destination, self.notes
+        )
         for own, a, b in zip(origins, ends, ends[1:], strict=False):
             terms = model._terms(
                 layer.pce * own.trips, layer.pce, None if costs is None else costs[a:b]

@@ -89,7 +89,9 @@ class LinearMaster:
         self.unit = float(listed[listed > 0].mean()) if listed.any() else 1.0
         totals = sp.csr_array(beside.totals.as_columns(len(table)))
         on_arcs = abs(n.totals).max(axis=0).toarray()[self.rows]
-        matrix = sp.csr_array(sp.vstack([totals[self.rows], beside.matrix.as_columns(len(beside.rhs))]))
+        matrix = sp.csr_array(
+            sp.vstack([totals[self.rows], beside.matrix.as_columns(len(beside.rhs))])
+        )
         scale, self._x_unit = _scales(matrix, on_arcs * self.unit, len(listing.trips), self.unit)
         self.row_scale, self._beside_scale = np.split(scale, [len(self.rows)])
         self._on_rows = sp.csr_array(

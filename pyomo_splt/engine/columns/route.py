@@ -41,7 +41,9 @@ _ALIKE = 4  # Columns with one effect that join a linear master in a round. They
 _DUAL_TOLERANCE = (
     1e-8  # Trips with no limit count as they stand, if they could save no more than this share.
 )
-_CANCELLED = 1e-9  # A sum this far below its own parts is zero, to the accuracy of the simplex method.
+_CANCELLED = (
+    1e-9  # A sum this far below its own parts is zero, to the accuracy of the simplex method.
+)
 _WORTHWHILE = 1e-6  # Of the best column's gain.
 
 
@@ -133,7 +135,9 @@ class ColumnRoute:
                 self._report(math.nan, math.inf, now.excess)
                 self.listing.add(priced.new)
         x, deadline = self.beside, self.state.budget.deadline
-        rows = proofs.System(sp.csr_array(x.matrix.as_columns(len(x.rhs))), x.rhs, x.rhs, x.lower, x.upper)
+        rows = proofs.System(
+            sp.csr_array(x.matrix.as_columns(len(x.rhs))), x.rhs, x.rhs, x.lower, x.upper
+        )
         if now == Outcome.kInfeasible and proofs.contradiction(rows, deadline) is not None:
             raise Stop(
                 Status.INFEASIBLE, "the rows and bounds beside the flows have no feasible point"
@@ -311,7 +315,9 @@ class ColumnRoute:
             np.append(parts, np.full(len(bargains), -1)), np.append(n.block[listing.pair[parts]], block[bargains]),
             sp.csr_array(sp.vstack([arcs, rounds[bargains]], format="csr")),
         )  # fmt: skip
-        return _Priced(new, math.inf if len(bargains) else gain, dot(np.abs(paid), amounts), shortest)
+        return _Priced(
+            new, math.inf if len(bargains) else gain, dot(np.abs(paid), amounts), shortest
+        )
 
     def _in_order(self, others: list, networks: list) -> list:
         routed, sources = set(self.networks.places.tolist()), (iter(others), iter(networks))

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo.core import Constraint, Objective, minimize
 from scipy.sparse.linalg import lsqr
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import totals_at
@@ -28,6 +28,9 @@ from pyomo_splt.traffic.flows import unexpanded
 from pyomo_splt.traffic.result import Result
 
 _GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
+_NO_BOUND = 1e20  # By the convention of solvers.
+_EMPTY = 1e-7  # Of the largest flow.
+_OPENING = 1e-3  # A link that is to draw traffic undercuts the cheapest route by this share of a usual trip's cost.
 _ACCURACY = 1e-5  # Of a gradient.
 
 
@@ -44,6 +47,8 @@ class DesignModel:
         check_components(model, DriversAnswer)
         for flows in unexpanded(model):
             raise ModelError(f"Flows '{flows.name}' stands beside an Equilibrium; make it one too")
+        for own in equilibria:
+            own._check_intact()
         self.equilibria = equilibria
         self.variables = [
             v
@@ -65,7 +70,9 @@ class DesignModel:
             (self.sense * goals[0].expr, f"Objective '{goals[0].name}'") if goals else (0.0, "")
         ]
         owned += [(c.body, f"Constraint '{c.name}'") for c in self.constraints]
-        limited = [v for v in self.variables if v.fixed or v.ub is not None or v.lb]
+        lower, upper = _ends(self.variables)
+        bounded = ((lower > -np.inf) & (lower != 0)) | (upper < np.inf)
+        limited = [v for v, has in zip(self.variables, bounded, strict=True) if has or v.fixed]
         for v in (v for v in limited if v.fixed):
             raise ModelError(
                 f"Var '{v.name}' is the drivers' answer, and cannot be fixed; write a Constraint"
@@ -161,6 +168,46 @@ class DesignModel:
         step = lsqr(sp.vstack(rows), np.nan_to_num(np.concatenate(wanted)))[0]
         return np.clip(trial.x[self.first :] + step, self.lower, self.upper)
 
+    def natural_units(self, trial: Trial) -> Floats:
+        """For each design variable, the change that doubles a trip's cost, a capacity or a pair's trips."""
+        rate = np.zeros(len(self.variables))
+        for i, (own, result) in enumerate(zip(self.equilibria, trial.results, strict=True)):
+            parts = own._inputs.split(np.abs(self._inputs[i].at(trial.x)[0]))
+            parts["extra_cost"][:] = parts["free_flow_time"][:] = _trip_cost(result)
+            usual = result.flow[result.flow > 0].mean() if result.flow.any() else 1.0
+            for name in ("capacity", "trips"):
+                parts[name][:] = np.maximum(parts[name], usual)
+            size = np.concatenate(list(parts.values()))
+            if len(size):
+                relative = abs(trial.inputs[i]).multiply(1 / size[:, None])
+                rate = np.maximum(rate, relative.max(axis=0).toarray())
+        return 1 / np.where(rate > 0, rate, np.nan)[self.first :]
+
+    def reopening(self, trial: Trial) -> Floats | None:
+        """The nearest design at which empty links begin to draw traffic, if their costs can fall that far.
+
+        While a link is empty, every derivative in its cost is zero, so no gradient leads there.
+        """
+        design, step = trial.x[self.first :], np.zeros(len(self.lower))
+        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
+            links = np.concatenate(
+                [*own._inputs.links.values(), np.full(len(own._inputs.pairs), -1)]
+            )
+            is_cost = own._inputs.split(np.ones(len(links), bool))
+            is_cost["capacity"][:] = is_cost["trips"][:] = False
+            empty = np.concatenate(list(is_cost.values()))
+            empty &= result.flow[links] <= _EMPTY * result.flow.max()
+            if not empty.any():
+                continue
+            fall = result._sensitivity.excess_cost()[links] + _OPENING * _trip_cost(result)
+            entries = sp.coo_array(slopes[:, self.first :])
+            for i, k, slope in zip(entries.row, entries.col, entries.data, strict=True):
+                change = -fall[i] / slope if empty[i] and slope else np.inf
+                within = self.lower[k] <= design[k] + change <= self.upper[k]
+                if np.isfinite(change) and within and not 0 < abs(step[k]) <= abs(change):
+                    step[k] = change
+        return design + step if step.any() else None
+
     def gradient(self, trial: Trial, row: int) -> Floats:
         """Of one of the trial's values, in the design."""
         direct, first = trial.slopes[[row]].toarray()[0], 0
@@ -173,13 +220,15 @@ class DesignModel:
         return gradient[self.first :]
 
 
+def _trip_cost(result: Result) -> float:
+    used = result.flow > 0
+    return dot(result.flow[used], result.cost[used]) / (result._scenario.most_flow or 1.0) or 1.0
+
+
 def _inner(options: Options, budget: Budget) -> Options:
-    left = max(budget.left, 0.0) if budget.left < np.inf else None
-    return Options(
-        rel_gap=min(options.rel_gap, _GAP),
-        threads=options.threads,
-        scheduler=options.scheduler,
-        time_limit=left,
+    gap = min(options.rel_gap, _GAP)
+    return budget.limiting(
+        Options(rel_gap=gap, threads=options.threads, scheduler=options.scheduler)
     )
 
 
@@ -209,4 +258,7 @@ def _in_inputs(
 
 def _ends(items: list[Any]) -> tuple[Floats, Floats]:
     lower = np.array([-np.inf if own.lb is None else own.lb for own in items], float)
-    return lower, np.array([np.inf if own.ub is None else own.ub for own in items], float)
+    upper = np.array([np.inf if own.ub is None else own.ub for own in items], float)
+    return np.where(lower <= -_NO_BOUND, -np.inf, lower), np.where(
+        upper >= _NO_BOUND, np.inf, upper
+    )

@@ -1,8 +1,9 @@
 """The outer problem of a design, by SciPy's L-BFGS-B where there are only bounds, and else by its SLSQP.
 
 An equilibrium has a kink wherever a route opens, so the gradient need not vanish at a local optimum. The search is
-restarted until a run gains next to nothing, and the message says which of two things was then shown: that the
-first-order conditions hold, or that steps of many lengths along the projected gradient do not help.
+restarted, also from where empty links would draw traffic again, until a run gains next to nothing. The message says
+which of two things was then shown: that the first-order conditions hold, or that steps of many lengths
+along the projected gradient do not help.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.optimize import Bounds, lsq_linear, minimize
 
 from pyomo_splt.core.arrays import Floats, largest
@@ -28,6 +30,12 @@ _STEPS = 10  # over so many steps.
 _ROUNDING = 1e-9  # Of the objective.
 _PROBES = 10.0 ** -np.arange(1, 6)  # Lengths of steps, in units of the variables' ranges.
 _RUNS = 20
+_SPARE = 0.3  # Of the gain that the message allows, the share that the last run may have made.
+_WIDE = 10.0  # A range of more natural units than this says nothing of the variable's size.
+_DEPENDENT = (
+    1e-4  # Rows nearer than this angle cannot be told apart, given the gradients' accuracy.
+)
+_SUBPROBLEM_FAILURES = (2, 3, 4, 5, 6, 7)  # SLSQP's exit modes for its least-squares subproblem.
 _FIRST_STEP = 0.01  # Of a range. A long one would leap over the nearby optima.
 _IGNORED = ("algorithm", "subsolver", "accelerate", "workers", "checkpoint")
 
@@ -82,15 +90,24 @@ class _Search:
         span = model.upper - model.lower
         for k in np.flatnonzero(span < 0)[:1]:
             raise ModelError(f"the bounds of Var '{model.variables[model.first + k].name}' cross")
-        self.unit = np.where(
-            np.isfinite(span) & (span > 0), span, np.maximum(np.abs(model.start), 1.0)
-        )
-        self.bounds = Bounds(model.lower / self.unit, model.upper / self.unit)
+        self._scale(np.ones(len(span)))
         self.history: list[Iteration] = []
         self.best: _Point | None = None
         self._last: _Point | None = None
         self._gradients: dict[int, Floats] = {}  # At the last point.
         self._multipliers: tuple[Floats, Floats] | None = None
+
+    def _scale(self, unit: Floats) -> None:
+        self.unit, self.bounds = unit, Bounds(self.model.lower / unit, self.model.upper / unit)
+
+    def _begin(self) -> _Point:
+        """Try the start, and measure each variable by its range, unless that is far beyond its effects."""
+        model, first = self.model, self.at(self.model.start)
+        natural, span = model.natural_units(first.trial), model.upper - model.lower
+        usual = np.where(np.isnan(natural), np.maximum(np.abs(model.start), 1.0), natural)
+        self._scale(np.where((span > 0) & (span < np.inf) & ~(span > _WIDE * natural), span, usual))
+        self.best = self._last = first._replace(z=first.z / self.unit)
+        return self.best
 
     def at(self, z: Floats) -> _Point:
         z, model = np.clip(z, self.bounds.lb, self.bounds.ub), self.model
@@ -143,42 +160,58 @@ class _Search:
             f"design: {len(self.unit):,} variables, {len(model.rows):,} rows, {len(model.equilibria)} equilibria"
         )
         self.write(f"{'trial':>5} {'objective':>21} {'violation':>9} {'seconds':>8}")
-        first = self.at(model.start / self.unit)
-        steepness = largest(self.gradient(first.z)) or abs(first.trial.values[0]) or 1.0
-        self._origin = first.trial.values[0]
+        first = self._begin()
+        steepness = self._steepness(first)
+        self._origin, opened = first.trial.values[0], None
         for run in range(_RUNS):
-            before = self.best
-            assert before is not None
-            if len(self.unit):
-                self._optimise(before.z, steepness)
-            assert self.best is not None
-            if (
-                not run
-                and (design := model.marginal_tolls(self.best.trial, self.options, self.budget))
-                is not None
-            ):
-                reached = self.best
-                if self.at(design / self.unit).rank < reached.rank:
-                    continue
-            if self.best.violation > _FEASIBLE and self.best.violation >= before.violation:
+            before = self._leader
+            solved = self._optimise(before) if len(self.unit) else True
+            if not run:
+                self._try(model.marginal_tolls(self._leader.trial, self.options, self.budget))
+            if opened is None or self._has_gained(opened):
+                self._try(model.reopening(self._leader.trial), optimise=True)
+                opened = self._leader
+            if self._has_gained(before):
+                continue
+            if self._leader.violation > _FEASIBLE:
                 return Stop(
                     Status.STALLED,
                     "no design was found that satisfies the rows, which does not show that there is none",
                 )
-            if self.best.violation <= _FEASIBLE and (shown := self._evidence(self.best, steepness)):
-                return Stop(
-                    Status.LOCALLY_OPTIMAL, f"{shown}; another start may find a better design"
-                )
+            if stop := self._verdict(self._leader, steepness, solved):
+                return stop
         return Stop(Status.STALLED, "the search kept finding small gains, and did not settle")
 
     @property
-    def _negligible(self) -> float:
+    def _leader(self) -> _Point:
         assert self.best is not None
-        value = self.best.trial.values[0]
+        return self.best
+
+    def _steepness(self, point: _Point) -> float:
+        return largest(self.gradient(point.z)) or abs(point.trial.values[0]) or 1.0
+
+    def _try(self, design: Floats | None, optimise: bool = False) -> None:
+        if design is not None:
+            point = self.at(design / self.unit)
+            if optimise:
+                self._optimise(point)
+
+    def _has_gained(self, before: _Point) -> bool:
+        """Whether the best point is now clearly better. The margin leaves room for what a further run might gain."""
+        best = self._leader
+        if before.violation > _FEASIBLE:
+            return best.violation <= _FEASIBLE or best.violation < 0.99 * before.violation
+        return bool(before.trial.values[0] - best.trial.values[0] > _SPARE * self._negligible)
+
+    @property
+    def _negligible(self) -> float:
+        value = self._leader.trial.values[0]
         return float(_GAIN * abs(self._origin - value) + _ROUNDING * abs(value))
 
-    def _optimise(self, z: Floats, steepness: float) -> None:
-        model, trace, steepness = self.model, [], steepness / _FIRST_STEP
+    def _optimise(self, start: _Point) -> bool:
+        """One run of SciPy's method. Returns whether its subproblems could all be solved."""
+        model, z, trace = self.model, start.z, []
+        steepness = max(self._steepness(start), self._negligible) / _FIRST_STEP
 
         def objective(z: Floats) -> tuple[float, Floats]:
             return (self.at(z).trial.values[0] - self._origin) / steepness, self.gradient(
@@ -187,7 +220,7 @@ class _Search:
 
         def watch(intermediate_result: Any) -> None:
             trace.append(intermediate_result.fun * steepness)
-            if len(trace) > _STEPS and trace[-1 - _STEPS] - trace[-1] <= self._negligible:
+            if len(trace) > _STEPS and trace[-1 - _STEPS] - trace[-1] <= _SPARE * self._negligible:
                 raise StopIteration
 
         if not model.rows:
@@ -201,10 +234,10 @@ class _Search:
                 callback=watch,
                 options=options,
             )
-            return
+            return True
         equal = model.row_lower == model.row_upper
         sides = [
-            ("eq", equal, 1.0, model.row_lower),
+            ("eq", self._independent(z, equal), 1.0, model.row_lower),
             ("ineq", np.isfinite(model.row_lower) & ~equal, 1.0, model.row_lower),
             ("ineq", np.isfinite(model.row_upper) & ~equal, -1.0, model.row_upper),
         ]
@@ -213,7 +246,7 @@ class _Search:
             for kind, own, sign, side in sides
             if own.any()
         ]
-        minimize(
+        found = minimize(
             objective,
             z,
             jac=True,
@@ -222,6 +255,17 @@ class _Search:
             constraints=rows,
             options={"ftol": 1e-9, "maxiter": 100},
         )
+        return found.status not in _SUBPROBLEM_FAILURES
+
+    def _independent(self, z: Floats, equal: Floats) -> Floats:
+        """Flags for as many of these rows as are linearly independent at z, which SLSQP needs them to be."""
+        rows, kept = np.flatnonzero(equal), np.zeros(len(equal), bool)
+        if len(rows):
+            normals = np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
+            normals /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
+            triangle, order = qr(normals.T, mode="r", pivoting=True)
+            kept[rows[order[: (np.abs(triangle.diagonal()) > _DEPENDENT).sum()]]] = True
+        return kept
 
     def _rows(
         self, z: Floats, kind: str, rows: Floats, sign: float, side: Floats
@@ -237,23 +281,27 @@ class _Search:
             "jac": lambda z: scale[:, None] * jacobian(z),
         }
 
-    def _evidence(self, point: _Point, steepness: float) -> str:
-        """What shows the point to be a local optimum; or nothing, if a probe has found a better one."""
-        downhill = -self._projected(point)
+    def _verdict(self, point: _Point, steepness: float, solved: bool) -> Stop | None:
+        """What the point is shown to be; or None, if a probe has found a better one."""
+        downhill, allowed = -self._projected(point), self._negligible
+        shown = f"a restart gains less than {allowed:.3g}, and "
         if (left := largest(downhill) / steepness) <= _STATIONARY:
-            return f"the first-order conditions hold to {left:.0e} of the first gradient"
-        allowed = self._negligible
-        for length in _PROBES:
-            probe = self.at(point.z + length * downhill / largest(downhill))
-            if (
-                probe.violation <= _FEASIBLE
-                and probe.trial.values[0] < point.trial.values[0] - allowed
-            ):
-                return ""
-        return (
-            f"no step along the projected gradient, of {_PROBES[-1]:g} to {_PROBES[0]:g} of the variables' ranges, "
-            f"gains more than {allowed:.3g}"
-        )
+            shown += f"the first-order conditions hold to {left:.0e} of the first gradient"
+        else:
+            probes = [
+                self.at(point.z + length * downhill / largest(downhill)) for length in _PROBES
+            ]
+            if self._has_gained(point):
+                return None
+            if not solved and all(probe.violation > _FEASIBLE for probe in probes):
+                return Stop(
+                    Status.STALLED, "SLSQP failed on the rows, which may be nearly dependent"
+                )
+            shown += (
+                f"no step along the projected gradient, of {_PROBES[-1]:g} to {_PROBES[0]:g} of the variables' "
+                f"ranges, gains more than {allowed:.3g}"
+            )
+        return Stop(Status.LOCALLY_OPTIMAL, f"{shown}; another start may find a better design")
 
     def _projected(self, point: _Point) -> Floats:
         """The gradient, less what the rows and the bounds that bind can bear of it."""

@@ -1,8 +1,8 @@
 """The links as a GIS layer: GeoJSON, GeoPackage or GeoParquet."""
 
+import io
 import json
 import math
-import io
 import warnings
 from pathlib import Path
 from typing import Any

@@ -9,8 +9,8 @@ their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs
 each origin's flows over the links and then the turns, in passenger-car equivalents, and `sink` has each zone's
 node for them.
 
-Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and `value`. Version 2 also lacks
-`crs`, the turns and the shapes, and version 1 lacks `link_ids` too.
+Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and
+`value`. Version 2 also lacks `crs`, the turns and the shapes, and version 1 lacks `link_ids` too.
 """
 
 import json

@@ -87,7 +87,11 @@ def write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     with reporting_failure(folder), staged(folder, "summary.json") as scratch:
         notes = _write(result, scratch, wanted)[known:]
         had_turns = Path(folder, "subarea", "turns.csv").exists()
-        stale = had_turns and wanted.subarea is not None and not (scratch / "subarea/turns.csv").exists()
+        stale = (
+            had_turns
+            and wanted.subarea is not None
+            and not (scratch / "subarea/turns.csv").exists()
+        )
     if stale:  # An earlier subarea's turns must not stay beside these links.
         Path(folder, "subarea", "turns.csv").unlink()
     return notes

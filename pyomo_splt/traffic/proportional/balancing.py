@@ -62,13 +62,15 @@ class Balancing:
         self._fixed, self._is_logit = self._own_costs(scenario), scenario.is_logit
 
     def _own_costs(self, scenario: Scenario) -> dict[str, Floats]:
-        """By class and arc, the costs whose sum the link totals do not settle."""
+        """By class and arc, the costs whose sum the link totals do not settle, in units of a usual one."""
         costs = {}
         for layer in scenario.layers:
             costs[layer.name] = np.zeros(len(self.layout.tail))
-            costs[layer.name][layer.arc] = layer.graph.cost / self._mean_cost
+            costs[layer.name][layer.arc] = layer.graph.cost
         shared = self.layout.by_arc(costs[scenario.layers[0].name][: self.layout.links])
-        return {name: own - shared for name, own in costs.items()}
+        sizes = np.abs([own - shared for own in costs.values()])
+        unit = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        return {name: (own - shared) / unit for name, own in costs.items()}
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_splt.blocks.network.paths import Paths
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.products import products
@@ -53,6 +53,25 @@ class Sensitivity:
             f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
             "derivative; where a jump matters, the gradient is only very large"
         ] * bool(tied)
+
+    def excess_cost(self) -> Floats:
+        """By link: how much dearer than its pair's cheapest route the best route through it is."""
+        s, layout = self.scenario, self.scenario.layout
+        excess = np.full(len(layout.tail), np.inf)
+        for layer in s.layers:
+            own = [origin for origin in s.origins if origin.layer is layer]
+            tail, head = layer.graph.tail, layer.graph.head
+            cost = np.maximum(self._choice[layer.name][layer.arc], 0.0)
+            backward = Paths(layout.nodes, head, tail, cost)
+            sources = layout.source[[origin.zone for origin in own]]
+            for which, distance in Paths(layout.nodes, tail, head, cost).distances(sources):
+                start, top = np.full(distance.shape, np.inf), largest(distance)
+                for lane, q in enumerate(which):
+                    sinks = layout.sink[own[q].destinations]
+                    start[sinks, lane] = top - distance[sinks, lane]
+                through = (distance[tail] + backward.lowered(start)[head]).min(axis=1) + cost - top
+                excess[layer.arc] = np.minimum(excess[layer.arc], through)
+        return excess[: layout.links]
 
     def of_total_time(self) -> tuple[Floats, Floats]:
         """Its slopes in the totals, at fixed times; and in the times. The first are by class if those differ."""
