@@ -13,13 +13,13 @@ from typing import Any
 
 from pyomo_splt import flags, traffic
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
-from pyomo_splt.traffic import demand_models
-from pyomo_splt.traffic.checking import examine
+from pyomo_splt.traffic.analysis.checking import examine
+from pyomo_splt.traffic.data import demand_models
+from pyomo_splt.traffic.data.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.formats.hints import by_file
+from pyomo_splt.traffic.formats.reading import default_demand, read_classes
 from pyomo_splt.traffic.outputs import writing
 from pyomo_splt.traffic.outputs.writing import Wanted
-from pyomo_splt.traffic.reading import default_demand, read_classes
-from pyomo_splt.traffic.settings import SETTINGS, Settings, as_classes
 
 
 def _tell(line: str) -> None:
@@ -59,7 +59,7 @@ def _check(given: argparse.Namespace) -> int:
 def _assign(given: argparse.Namespace) -> int:
     network, demand = _network(given), _demand(given)
     if demand is None:
-        in_folder = f"; {given.network} has no demand.csv" * Path(given.network).is_dir()
+        in_folder = f"; {given.network} has no demand.csv" if Path(given.network).is_dir() else ""
         raise InputError(f"give either a demand or --classes{in_folder}")
     wanted = Wanted(
         **{name: getattr(given, name) for name in Wanted._fields} | {"demand": given.write_demand}

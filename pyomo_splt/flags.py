@@ -8,8 +8,8 @@ from typing import Any
 
 from pyomo_splt.core.options import DECLARED, suggestion
 from pyomo_splt.core.version import VERSION
-from pyomo_splt.traffic import download
-from pyomo_splt.traffic.zones import ZONE_NODES
+from pyomo_splt.traffic.data.zones import ZONE_NODES
+from pyomo_splt.traffic.formats import download
 
 SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
 

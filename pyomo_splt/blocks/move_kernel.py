@@ -43,10 +43,8 @@ def find_room(moves: Moves, reach: float) -> Floats:
         back = forth = reach
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
             v, rate = direction.idx[e], 1.0 / (moves.sign[m] * direction.value[e])
-            down, up = (
-                (box[v, LOWER] - box[v, VALUE]) * rate,
-                (box[v, UPPER] - box[v, VALUE]) * rate,
-            )
+            down = (box[v, LOWER] - box[v, VALUE]) * rate
+            up = (box[v, UPPER] - box[v, VALUE]) * rate
             back, forth = min(back, -min(down, up)), min(forth, max(down, up))
         room[0, moves.effect_of[m]] += max(back, 0.0)
         room[1, moves.effect_of[m]] += max(forth, 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.move_kernel import effect_keys
-from pyomo_splt.blocks.network.fleet import Fleet
+from pyomo_splt.blocks.network.graph_bundles import GraphBundles
 from pyomo_splt.blocks.network.routes import Offers
 from pyomo_splt.blocks.resident import Resident, Saved
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, offsets
@@ -17,9 +17,8 @@ from pyomo_splt.core.evaluate import Totals, totals_at
 from pyomo_splt.core.moves import Moves
 from pyomo_splt.core.terms import Terms
 
-Procedure = Callable[
-    [Moves, Terms, Totals], float
-]  # Moves x and t; returns the linear cost's change.
+# Moves x and t; returns the linear cost's change.
+Procedure = Callable[[Moves, Terms, Totals], float]
 SHARING_ROUNDS = 2  # The second uses room that later moves have made.
 
 
@@ -50,8 +49,9 @@ class Mover(Resident[Saved]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self._known = np.zeros(0)
-        self.fleets: list[Fleet] = []  # Those that hold the networks' flows, or copies of them.
-        self._spread: list[Floats] = []  # By fleet, the change of trips that awaits a decision.
+        # Those that hold the networks' flows, or copies of them.
+        self.by_graph: list[GraphBundles] = []
+        self._spread: list[Floats] = []  # By group, the change of trips that awaits a decision.
 
     @abstractmethod
     def take(self, fraction: float) -> None:
@@ -63,8 +63,8 @@ class Mover(Resident[Saved]):
 
     def commit(self, fraction: float) -> None:
         """Take this fraction of the last change of trips that was spread."""
-        for fleet, change in zip(self.fleets, self._spread, strict=True):
-            fleet.spread(fraction * change, apply=True)
+        for group, change in zip(self.by_graph, self._spread, strict=True):
+            group.spread(fraction * change, apply=True)
 
     @abstractmethod
     def load(self, point: list[Sparse]) -> None:
@@ -92,23 +92,23 @@ class Mover(Resident[Saved]):
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
         """Of the routes to the chosen nodes, in the shares that the last measure found."""
-        return [own for fleet in self.fleets for own in fleet.mean_costs(prices, with_cost)]
+        return [own for group in self.by_graph for own in group.mean_costs(prices, with_cost)]
 
     def spread(self, change: Floats) -> tuple[Floats, float]:
         """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
-        self._spread = np.split(change, offsets([fleet.trips for fleet in self.fleets])[1:-1])
+        self._spread = np.split(change, offsets([group.trips for group in self.by_graph])[1:-1])
         t, linear = np.zeros(self.batch.terms), 0.0
-        for fleet, own in zip(self.fleets, self._spread, strict=True):
-            flow = fleet.spread(own, apply=False)
-            t, linear = t + fleet.totals(flow), linear + dot(flow, fleet.net.cost)
+        for group, own in zip(self.by_graph, self._spread, strict=True):
+            flow = group.spread(own, apply=False)
+            t, linear = t + group.totals(flow), linear + dot(flow, group.net.cost)
         return t, linear
 
     def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
         """Routes for a master that lists them. It needs no point."""
         parts, pair, block = [], 0, 0
-        for fleet in self.fleets:
-            blocks = [own for bundle in fleet.bundles for own in bundle.blocks]
-            found = fleet.offers(prices, weight, paid[pair:], deadline)
+        for group in self.by_graph:
+            blocks = [own for bundle in group.bundles for own in bundle.blocks]
+            found = group.offers(prices, weight, paid[pair:], deadline)
             circuits = [(block, arcs) for _, arcs in found.circuits]
             parts.append(Offers(pair + found.pairs, found.routes, pair + found.stranded, circuits))
             pair, block = pair + sum(len(own.sinks) for own in blocks), block + len(blocks)

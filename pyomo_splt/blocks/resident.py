@@ -1,6 +1,6 @@
 """A batch with its own share of x, as a slave of §7.2 keeps its flows.
 
-The master never sees x or the moves while it iterates. It sends an `Order`: some errands, which settle
+The master never sees x or the moves while it iterates. It sends an `Order`: some updates, which settle
 what it has decided since the last one, and then one piece of work. Both are calls of a `Resident`'s methods.
 """
 
@@ -37,11 +37,11 @@ class Call(Generic[Reply]):
 
 
 class Order(NamedTuple):
-    errands: list[Call[None]]
+    updates: list[Call[None]]
     work: Call[Any]
 
 
-class Count(NamedTuple):
+class BatchTotals(NamedTuple):
     totals: Floats
     linear: float
     largest: float  # Of x.
@@ -64,8 +64,8 @@ class Resident(ABC, Generic[Saved]):
     def carry_out(self, order: Order) -> tuple[Any, float]:
         """The work's result, and the seconds that all of it took."""
         began, self.orders = time.perf_counter(), self.orders + 1
-        for errand in order.errands:
-            errand.on(self)
+        for update in order.updates:
+            update.on(self)
         self._drop_step()
         try:
             result = order.work.on(self)
@@ -73,7 +73,7 @@ class Resident(ABC, Generic[Saved]):
             result = late
         return result, time.perf_counter() - began
 
-    # Errands.
+    # Updates.
 
     def use_terms(self, terms: Terms) -> None:
         self.terms = terms
@@ -88,14 +88,14 @@ class Resident(ABC, Generic[Saved]):
         self._drop_step()
         self._resume(self._marks[number])
 
-    def unpack(self, belongings: tuple[Saved, dict[int, Saved]]) -> None:
-        self._resume(belongings[0])
-        self._marks = belongings[1]
+    def unpack(self, points: tuple[Saved, dict[int, Saved]]) -> None:
+        self._resume(points[0])
+        self._marks = points[1]
 
     # Work.
 
     def rest(self) -> None:
-        """Only do the errands."""
+        """Only do the updates."""
 
     @abstractmethod
     def start(
@@ -123,7 +123,7 @@ class Resident(ABC, Generic[Saved]):
         return reply
 
     @abstractmethod
-    def count(self) -> Count: ...
+    def count(self) -> BatchTotals: ...
 
     @abstractmethod
     def export(self, last: bool = False) -> list[Sparse]:

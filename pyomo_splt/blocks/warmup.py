@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.housing import resident_for
+from pyomo_splt.blocks.kinds import resident_for
 from pyomo_splt.blocks.messages import Request
 from pyomo_splt.core.arrays import Sparse, floats, indices
 from pyomo_splt.core.budget import Deadline

@@ -109,15 +109,14 @@ def _require(found: str | None, who: str) -> None:
         raise ClusterError(f"{who} {has}; this process has {VERSION}, and they must agree")
 
 
-class Roll:
+class WorkerList:
     """The workers that can take tasks: those that run, have this version, and are heard from."""
 
     def __init__(self, client: Any, timeout: float) -> None:
         self._client, self._timeout = client, timeout
         self._checked: set[str] = set()
-        self._heard: dict[
-            str, tuple[Any, float]
-        ] = {}  # The scheduler's last sight of each, and when that was new.
+        # The scheduler's last sight of each, and when that was new.
+        self._heard: dict[str, tuple[Any, float]] = {}
         self.given_up: set[str] = set()
 
     def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
@@ -136,8 +135,10 @@ class Roll:
             if usable:
                 return {address: str(workers[address]["name"]) for address in sorted(usable)}
             if time.monotonic() > deadline or is_late():
-                why = f"; its {len(workers)} are paused for lack of memory, or silent" * bool(
-                    workers
+                why = (
+                    (f"; its {len(workers)} are paused for lack of memory, or silent")
+                    if (workers)
+                    else ""
                 )
                 when = "when the solve had to end" if is_late() else f"for {self._timeout:g} s"
                 raise ClusterError(f"the cluster has had no workers {when}{why}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.housing import resident_for
+from pyomo_splt.blocks.kinds import resident_for
 from pyomo_splt.blocks.resident import Call, Order, Resident
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.solution import Iteration
@@ -27,6 +27,7 @@ class Pool:
     def __init__(self) -> None:
         self.batches: Sequence[Batch] = []
         self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
+        self.waited = 0.0  # Seconds that the master has spent waiting for replies.
         self.bytes = 0  # Sent to other processes and back.
         self.budget: Budget | None = None  # The solve's, once that has begun.
         self._residents: list[Resident[Any]] = []
@@ -57,7 +58,7 @@ class Pool:
         return batch, self._credit("master", *self._residents[batch].carry_out(order))
 
     def drain(self) -> None:
-        """Drop the replies that are outstanding. Their orders' errands are done all the same."""
+        """Drop the replies that are outstanding. Their orders' updates are done all the same."""
         for batch in list(self._under_way):
             order = self._under_way.pop(batch)
             self._residents[batch].carry_out(order._replace(work=Call(Resident.rest)))

@@ -22,10 +22,10 @@ from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration
 
-_ROLL_CALL = 0.5  # Seconds between looks at which workers are there.
+_LOOK_EVERY = 0.5  # Seconds between looks at which workers are there.
 _IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
 _WORTH_MOVING = 0.05  # and by this many seconds.
-_FAREWELL = 2.0  # Seconds.
+_CLOSING = 2.0  # Seconds.
 _MOST_FETCHES = 64  # Replies that are awaited at once.
 _TASK_NAMES: dict[Any, str] = {Resident.count: "totals"}
 _TASK_NAMES |= dict.fromkeys((Resident.export, Resident.pack), "snapshot")
@@ -33,7 +33,7 @@ _TASK_NAMES |= dict.fromkeys((Mover.survey, Mover.share, Mover.refine), "sweep")
 
 
 @dataclass(eq=False)
-class _Home:
+class _Placement:
     address: str
     resident: Any  # A dask future.
     orders: int = 0
@@ -60,31 +60,33 @@ class DaskPool(Pool):
         super().__init__()
         self._timeout, self._token = options.cluster_timeout, uuid.uuid4().hex[:12]
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
-        self._homes: dict[int, _Home] = {}
+        self._placements: dict[int, _Placement] = {}
         self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
         self._serial, self._looked = itertools.count(), 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
-            self._roll = connection.Roll(self._client, self._timeout)
+            self._workers = connection.WorkerList(self._client, self._timeout)
             self._look()
             self.dashboard = dashboard.attach(self._client)
             self._feed = dashboard.Feed(self._client, self._token, name)
             self._fetcher = ThreadPoolExecutor(_MOST_FETCHES, "splt")
             stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
             self._plugin = f"splt-{self._token}"
-            self._client.register_plugin(tasks.Lodgings(), self._plugin)
+            self._client.register_plugin(tasks.ResidentStore(), self._plugin)
             self._stack = stack.pop_all()
 
     def load(self, batches: Sequence[Batch]) -> None:
         self.batches = batches
         for batch, address in zip(range(len(batches)), itertools.cycle(self._names)):
             self._place(batch, address)
-        for batch, home in self._homes.items():
+        for batch, home in self._placements.items():
             self._under_way[batch] = _Awaited(self._fetcher.submit(home.resident.exception), "load")
         self.drain()
 
     def queues(self) -> list[list[int]]:
-        return [[b for b, home in self._homes.items() if home.address == a] for a in self._names]
+        return [
+            [b for b, home in self._placements.items() if home.address == a] for a in self._names
+        ]
 
     def submit(self, batch: int, order: Order) -> None:
         self.submit_together({batch: order})
@@ -93,8 +95,8 @@ class DaskPool(Pool):
         """One task for each worker, since a task may cost more than the sweep's work on a batch."""
         for address, group in itertools.groupby(sorted(orders, key=self._address), self._address):
             batches = list(group)
-            homes, name = [self._homes[b] for b in batches], _name_of(orders[batches[0]])
-            packed = [(self._homes[b].orders, tasks.pack(orders[b])) for b in batches]
+            homes, name = [self._placements[b] for b in batches], _name_of(orders[batches[0]])
+            packed = [(self._placements[b].orders, tasks.pack(orders[b])) for b in batches]
             task = self._task(
                 self._key(name),
                 address,
@@ -110,11 +112,11 @@ class DaskPool(Pool):
             self.bytes += sum(len(order) for _, order in packed)
 
     def _address(self, batch: int) -> str:
-        return self._homes[batch].address
+        return self._placements[batch].address
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         batch = self._await(list(self._under_way) if batch is None else [batch])
-        (fetch, name, place), home = self._under_way.pop(batch), self._homes[batch]
+        (fetch, name, place), home = self._under_way.pop(batch), self._placements[batch]
         try:
             packed = None if home.lost else fetch.result()[place]
         except (KilledWorker, CancelledError, OSError):
@@ -133,11 +135,11 @@ class DaskPool(Pool):
             batch = self._await(list(self._under_way))
             fetch, name, place = self._under_way.pop(batch)
             if name != "load" and fetch.done() and not fetch.exception():
-                self._homes[batch].lost |= fetch.result()[place] is None
+                self._placements[batch].lost |= fetch.result()[place] is None
 
     def replace_lost(self) -> list[int]:
         self._look()
-        lost = [batch for batch, home in self._homes.items() if home.lost]
+        lost = [batch for batch, home in self._placements.items() if home.lost]
         for batch in lost:
             self.move(batch)
         return lost
@@ -146,14 +148,14 @@ class DaskPool(Pool):
         """From the slowest worker to the quickest, by the batches' measured times."""
         loads = self._loads()
         slow, quick = max(loads, key=loads.__getitem__), min(loads.values())
-        own = {b: s for b, s in self._seconds.items() if self._homes[b].address == slow}
+        own = {b: s for b, s in self._seconds.items() if self._placements[b].address == slow}
         gains = {b: min(seconds, loads[slow] - quick - seconds) for b, seconds in own.items()}
         best = max(gains, key=gains.__getitem__, default=None)
         least = _IMBALANCE * loads[slow] + _WORTH_MOVING if quick else 1e-9
         return best if best is not None and gains[best] > least else None
 
     def move(self, batch: int) -> None:
-        loads, old = self._loads(), self._homes[batch]
+        loads, old = self._loads(), self._placements[batch]
         self._place(batch, min(loads, key=loads.__getitem__))
         self._client.cancel([old.resident])  # And so any task that still needs it.
 
@@ -164,13 +166,13 @@ class DaskPool(Pool):
         with self._stack, suppress(OSError, RuntimeError):
             self._feed.flush()
             if self._client.status == "running":  # This cancels the tasks that need them, too.
-                self._client.cancel([home.resident for home in self._homes.values()])
+                self._client.cancel([home.resident for home in self._placements.values()])
                 # That asks every worker, and one that is out of reach must not hold up the answer.
                 wait(
                     [self._fetcher.submit(self._client.unregister_worker_plugin, self._plugin)],
-                    _FAREWELL,
+                    _CLOSING,
                 )
-            self._homes.clear()
+            self._placements.clear()
 
     def _key(self, name: str) -> str:
         return f"splt-{name}-{self._token}{next(self._serial):020x}"
@@ -182,7 +184,7 @@ class DaskPool(Pool):
 
     def _place(self, batch: int, address: str) -> None:
         packed, key = tasks.pack(self.batches[batch]), self._key("load")
-        self._homes[batch] = _Home(
+        self._placements[batch] = _Placement(
             address, self._task(key, address, tasks.load, self._plugin, key.encode(), packed)
         )
 
@@ -196,26 +198,26 @@ class DaskPool(Pool):
             if self.is_late():
                 patience = min(patience, time.monotonic() + self._timeout)
             if time.monotonic() > patience:
-                self._roll.given_up.update(self._homes[b].address for b in batches)
-            if time.monotonic() > self._looked + _ROLL_CALL:
+                self._workers.given_up.update(self._placements[b].address for b in batches)
+            if time.monotonic() > self._looked + _LOOK_EVERY:
                 self._look()
             for batch in batches:
-                if self._homes[batch].lost or self._under_way[batch].fetch.done():
+                if self._placements[batch].lost or self._under_way[batch].fetch.done():
                     return batch
-            wait([self._under_way[b].fetch for b in batches], _ROLL_CALL, FIRST_COMPLETED)
+            wait([self._under_way[b].fetch for b in batches], _LOOK_EVERY, FIRST_COMPLETED)
 
     def _look(self) -> None:
         """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""
-        self._names = self._roll.call(self.is_late)
+        self._names = self._workers.call(self.is_late)
         self.processors, self._looked = len(self._names), time.monotonic()
         self.workers = max(self.workers, self.processors)
-        for home in self._homes.values():
+        for home in self._placements.values():
             home.lost |= home.address not in self._names
 
     def _loads(self) -> dict[str, float]:
         typical = sum(self._seconds.values()) / len(self._seconds) if self._seconds else 1.0
         loads = dict.fromkeys(self._names, 0.0)
-        for batch, home in self._homes.items():
+        for batch, home in self._placements.items():
             if home.address in loads and not home.lost:
                 loads[home.address] += self._seconds.get(batch, typical)
         return loads

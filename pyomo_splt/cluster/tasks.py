@@ -10,12 +10,12 @@ from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
-from pyomo_splt.blocks.housing import resident_for
+from pyomo_splt.blocks.kinds import resident_for
 from pyomo_splt.blocks.resident import Resident
 from pyomo_splt.blocks.warmup import rehearse
 
 
-class Lodgings(WorkerPlugin):
+class ResidentStore(WorkerPlugin):
     def __init__(self) -> None:
         self.residents: dict[str, Resident[Any]] = {}
 
@@ -28,7 +28,7 @@ class Lodgings(WorkerPlugin):
 
 
 def _residents(plugin: str) -> dict[str, Resident[Any]]:
-    return cast(Lodgings, get_worker().plugins[plugin]).residents
+    return cast(ResidentStore, get_worker().plugins[plugin]).residents
 
 
 def pack(content: Any) -> bytes:

@@ -23,20 +23,24 @@ _DAMAGE = (
 )
 
 
-class Layout(NamedTuple):
+class ArchiveLayout(NamedTuple):
     format: str
     version: int
     header: tuple[str, ...]
     arrays: tuple[str, ...]
 
 
-def save(path: PathLike, layout: Layout, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def save(
+    path: PathLike, layout: ArchiveLayout, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     text = json.dumps({"format": layout.format, "version": layout.version} | header, default=str)
     with atomic(path) as scratch, open(scratch, "wb") as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def load(path: Path, layout: Layout, *earlier: Layout) -> tuple[dict[str, Any], dict[str, Any]]:
+def load(
+    path: Path, layout: ArchiveLayout, *earlier: ArchiveLayout
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header, with its `version`, and the arrays of whichever layout the file has."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:

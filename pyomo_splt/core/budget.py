@@ -18,7 +18,7 @@ _OVERRUN = 0.5  # Seconds.
 
 
 class Stop(Exception):
-    """How a solve ends. A step returns one; it is raised only to cut short a pass or a Newton step."""
+    """How a solve ends. A step returns one; it is raised only to cut short a pass or a step."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Budget:
     def __init__(self, seconds: float | None) -> None:
         self.began = time.perf_counter()
         self.limit = math.inf if seconds is None else seconds
-        self.interrupted, self._lap = False, 0.0
+        self.interrupted = False
         self._end = self.limit  # Grace and waivers do not move it.
         self.factorisation = 0.0  # Its expected seconds.
 
@@ -87,11 +87,6 @@ class Budget:
         """The options of a solve that may use the time that is left."""
         return replace(options, time_limit=max(self.left, 0.0) if self.left < math.inf else None)
 
-    def lap(self) -> float:
-        """The seconds since the last call."""
-        last, self._lap = self._lap, self.elapsed
-        return self._lap - last
-
     @property
     def stop(self) -> Stop | None:
         if self.interrupted:
@@ -112,9 +107,18 @@ class Budget:
         yield
         self.factorisation = self.elapsed - began
 
-    def grant_grace(self, unlimited: bool) -> None:
+    def restart(self) -> None:
+        self.began = time.perf_counter()
+
+    @contextmanager
+    def grace(self, unlimited: bool) -> Iterator[None]:
         """Allow one last pass, to bound the point that is returned."""
+        interrupted, limit = self.interrupted, self.limit
         self.interrupted, self.limit = False, math.inf if unlimited else 1.25 * self.elapsed + 2.0
+        try:
+            yield
+        finally:
+            self.interrupted, self.limit = self.interrupted or interrupted, limit
 
     @contextmanager
     def waived(self, waive: bool) -> Iterator[None]:

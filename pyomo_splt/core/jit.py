@@ -120,11 +120,9 @@ class _Progress(event.Listener):
     def on_end(self, compilation: Any) -> None:
         if self._depth:
             now, self._depth = time.perf_counter(), self._depth - 1
-            self.count, self.seconds, self._began = (
-                self.count + 1,
-                self.seconds + now - self._began,
-                now,
-            )
+            self.count = self.count + 1
+            self.seconds = self.seconds + now - self._began
+            self._began = now
             if self._depth == 0:
                 _numba.config.DISABLE_JIT = self._disabled
             if self._depth == 0 and self._collecting:

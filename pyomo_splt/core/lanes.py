@@ -27,9 +27,8 @@ _DOUBLES, _INDICES, _FLAGS = (
     ir.VectorType(element, LANES) for element in (ir.DoubleType(), _I32, ir.IntType(1))
 )
 _CACHE_LINE = 64
-_ROUNDER = (
-    1.5 * 2**52
-)  # A number added to this is left, as an integer, in the last bits of the sum.
+# A number added to this is left, as an integer, in the last bits of the sum.
+_ROUNDER = 1.5 * 2**52
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)  # The first part's multiples are exact.
 
 

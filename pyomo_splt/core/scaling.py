@@ -27,10 +27,8 @@ def equilibrate_entries(
 ) -> tuple[Floats, Floats]:
     """`trust` weighs each entry."""
     kept = (value != 0) & np.isfinite(value)
-    size, trust = (
-        np.log2(np.abs(value[kept])),
-        np.ones(kept.sum()) if trust is None else trust[kept],
-    )
+    size = np.log2(np.abs(value[kept]))
+    trust = np.ones(kept.sum()) if trust is None else trust[kept]
     ends = indices(row[kept]), indices(shape[0] + column[kept])
     scale = np.exp2(np.round(np.clip(_fit(*ends, floats(size), trust, sum(shape)), -300, 300)))
     return scale[: shape[0]], scale[shape[0] :]

@@ -44,9 +44,8 @@ class Balance(NamedTuple):
     """How the trips stand, where they vary."""
 
     origins: Floats  # By block, the multiplier of its total.
-    destinations: dict[
-        int, tuple[Ints, Floats]
-    ]  # By block: nodes, and the multipliers of their totals.
+    # By block: nodes, and the multipliers of their totals.
+    destinations: dict[int, tuple[Ints, Floats]]
     residual: float | None  # Σ |trips − those that the costs call for| / Σ trips.
     gap: float | None  # The trips' part of the relative gap.
 
@@ -81,6 +80,7 @@ class Solution:
     objective: float | None = None
     bound: float | None = None
     gap: float | None = None  # Relative.
+    rounding: float = 0.0  # Of the objective, where the solver knows it.
     iterations: int = 0
     seconds: float = 0.0
     algorithm: str = ""

@@ -1,1 +1,1 @@
-"""The loop that every method shares, and what surrounds it: plan, stopping rule, checkpoint, log."""
+"""The loop that every solver runs in, and the choice of solvers."""

@@ -17,17 +17,17 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.solvers.protocol import Snapshot, Task
 
-BY_BLOCK = archives.Layout(
+BY_BLOCK = archives.ArchiveLayout(
     "pyomo_splt checkpoint",
     1,
     ("problem", "iterations"),
     ("ptr", "idx", "value", "multiplier", "rho", "margin"),
 )
 BY_BLOCK_1, BY_BLOCK = BY_BLOCK, BY_BLOCK._replace(version=3)  # They differ in their digests.
-BY_NAME = archives.Layout(
+BY_NAME = archives.ArchiveLayout(
     BY_BLOCK.format, 2, ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
 )  # fmt: skip
@@ -113,20 +113,28 @@ class ByBlock:
 
 
 class Saver:
-    def __init__(self, layout: Format, options: Options, budget: Budget) -> None:
-        self.layout, self.budget = layout, budget
+    def __init__(self, layout: Format | None, task: Task, budget: Budget) -> None:
+        self.problem, self.budget, options = task.problem, budget, task.options
+        self.layout = layout or ByBlock(task.problem)
         self.path = Path(options.checkpoint) if options.checkpoint else None
         self.interval, self._last = options.checkpoint_interval, -math.inf
 
     def load(self) -> Saved | None:
         return self.layout.read(self.path) if self.path and self.path.exists() else None
 
-    def save(self, gather: Callable[[], Saved], final: bool = False) -> None:
+    def save(self, gather: Callable[[], Snapshot], iterations: int, final: bool = False) -> None:
         """`gather` is called only if a save is due."""
         elapsed = self.budget.elapsed
         if self.path is None or not (final or elapsed - self._last >= self.interval):
             return
-        saved = gather()
+        point, *others = gather()
+        if point is None:
+            return
+        sizes = len(self.problem.coupling), len(self.problem.coupling), len(self.problem.poles)
+        multiplier, rho, margin = (
+            np.zeros(n) if known is None else known for known, n in zip(others, sizes, strict=True)
+        )
+        saved = Saved(point, multiplier, rho, margin, iterations)
         try:
             self.layout.write(self.path, saved)
         except OSError as error:

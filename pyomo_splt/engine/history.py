@@ -1,51 +1,47 @@
 """The history: a row for each iteration, for the result, the log, the dashboard and the callback."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.solution import Iteration
-from pyomo_splt.engine.stopping import Assessment, StoppingRule
-from pyomo_splt.methods.state import State
-from pyomo_splt.methods.trust import Method
+from pyomo_splt.solvers.protocol import Measurement
 
 
 class History:
-    def __init__(
-        self, state: State, rule: StoppingRule, report: Callable[[Iteration], None]
-    ) -> None:
-        self.state, self.rule, self.report = state, rule, report
-        self.rows: list[Iteration] = []
-        self._counters = (0.0, 0.0, 0)
+    def __init__(self, budget: Budget, sense: float) -> None:
+        self.budget, self.sense, self.rows = budget, sense, list[Iteration]()
+        self.first = 0  # The iterations before a checkpoint that the solve resumes from.
+        self._counters = (budget.elapsed, 0.0, 0.0, 0.0)
 
-    def add(
-        self, number: int, now: Assessment, distance: float, certified: bool, method: Method
-    ) -> bool:
-        """Returns whether the callback asks to stop."""
-        state, pool, bound = self.state, self.state.pool, self.rule.bound
-        counters = (state.waited, sum(pool.busy.values()), pool.bytes)
-        waited, busy, sent = (a - b for a, b in zip(counters, self._counters, strict=True))
-        self._counters = counters
-        row = Iteration(
-            iteration=number,
-            seconds=state.budget.elapsed,
-            objective=state.problem.sense * now.objective,
-            bound=state.problem.sense * bound if bound > -math.inf else None,
-            gap=self.rule.relative(now, distance),
-            certified=certified,
-            violation=now.violation,
-            sigma=method.sigma,
-            alpha=method.alpha,
-            moves=sum(state.moves.values()),
-            master_seconds=state.budget.lap() - waited,
-            block_seconds=busy,
-            bytes=int(sent),
-            busy=dict(pool.busy),
+    @property
+    def count(self) -> int:
+        return self.first + len(self.rows)
+
+    def add(self, now: Measurement, pools: Sequence[Pool]) -> Iteration:
+        busy = {name: seconds for pool in pools for name, seconds in pool.busy.items()}
+        on_blocks = sum(sum(pool.busy.values()) for pool in pools)
+        waited, sent = sum(pool.waited for pool in pools), sum(float(pool.bytes) for pool in pools)
+        last, self._counters = self._counters, (self.budget.elapsed, waited, on_blocks, sent)
+        seconds, waited, on_blocks, sent = (
+            a - b for a, b in zip(self._counters, last, strict=True)
         )
-        return self.append(row)
-
-    def append(self, row: Iteration) -> bool:
+        row = Iteration(
+            iteration=self.count,
+            seconds=self._counters[0],
+            objective=self.sense * now.objective,
+            bound=self.sense * now.bound if now.bound > -math.inf else None,
+            gap=now.gap,
+            certified=now.certified,
+            violation=now.violation,
+            sigma=now.sigma,
+            alpha=now.alpha,
+            moves=now.moves,
+            master_seconds=seconds - waited,
+            block_seconds=on_blocks,
+            bytes=int(sent),
+            busy=busy,
+        )
         self.rows.append(row)
-        self.state.pool.publish(row)
-        self.report(row)
-        callback = self.rule.options.callback
-        return bool(callback and callback(row))
+        return row

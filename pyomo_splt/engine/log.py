@@ -6,44 +6,26 @@ from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution
 from pyomo_splt.core.version import VERSION
-from pyomo_splt.engine.plan import Plan
-
-_NEWTON = "newton: sparse Newton steps on the whole problem, by PIQP"
-
-
-def _placed(route: str, pool: Pool) -> list[str]:
-    place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
-    return [f"{route}, on {place}"] + [
-        f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt"
-    ] * bool(pool.dashboard)
 
 
 class Log:
-    def __init__(self, write: Callable[[str], None], problem: Problem) -> None:
-        self.write, self.problem = write, problem
+    def __init__(self, write: Callable[[str], None] | None, problem: Problem) -> None:
+        self.write, self.problem = write or (lambda line: None), problem
 
-    def begin(self, plan: Plan, pool: Pool) -> None:
-        sweep = " with the move sweep" if plan.accelerate else ""
-        self._head(_placed(f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}", pool))
+    def switch(self, why: str, description: str) -> None:
+        self.write(f"{why}, so the solver is now {description}")
 
-    def begin_columns(self, why: str, pool: Pool) -> None:
-        self._head(_placed(f"columns: {why}, so routes are generated for a master", pool))
-
-    def begin_newton(self) -> None:
-        self._head([_NEWTON])
-
-    def switch(self, why: str) -> None:
-        self.write(f"{why}, so the route is now {_NEWTON}")
-
-    def _head(self, route: list[str]) -> None:
+    def begin(self, description: str, reason: str, pool: Pool) -> None:
         problem = self.problem
         self.write(
             f"splt {VERSION}: {len(problem.blocks):,} blocks, {problem.size:,} variables, "
             f"{problem.terms.size - len(problem.coupling):,} terms, "
             f"{len(problem.coupling):,} coupling rows"
         )
-        for line in route:
-            self.write(line)
+        place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
+        self.write(f"{description}, on {place}, since {reason}")
+        if pool.dashboard:
+            self.write(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
         self.write(
             f"{'iter':>5} {'objective':>21} {'bound':>21} {'gap':>9} {'sigma':>6} {'alpha':>8} "
             f"{'moves':>7} {'seconds':>8}" + (" violation" if problem.coupling else "")

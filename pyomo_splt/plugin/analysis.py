@@ -91,7 +91,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
             linear = without_residues(linear, in_conflict=True)[0]
             if not failure.rows or is_infeasible(linear.flat, failure.rows):
                 raise
-            found = recipes.reduce(linear, recipes.Manner.UNREDUCED)
+            found = recipes.reduce(linear, recipes.Reduction.UNREDUCED)
     except Infeasible as failure:
         raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
     finally:

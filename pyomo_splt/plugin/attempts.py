@@ -1,6 +1,6 @@
 """Solving a model whose rows are linear, from its reductions to the numbers that go back into it.
 
-A verdict that does not hold up against the model as read is not passed on. Another route then tries.
+A verdict that does not hold up against the model as read is not passed on. Another method then tries.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,6 @@ from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
-from pyomo_splt.engine.stopping import UNSETTLED
 from pyomo_splt.plugin import recipes, verdicts
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
@@ -24,12 +23,17 @@ from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.reading.clock import no_collection
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
-from pyomo_splt.plugin.recipes import Manner
+from pyomo_splt.plugin.recipes import Reduction
 from pyomo_splt.plugin.structure import Structure
-from pyomo_splt.traffic.component import Solved
+from pyomo_splt.solvers.verdicts import UNSETTLED
+from pyomo_splt.traffic.components.component import Solved
 
 _CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-_MANNERS = {"auto": Manner.BEST, "network": Manner.FOR_KERNEL, "highs": Manner.FOR_HIGHS}
+_REDUCTIONS = {
+    "auto": Reduction.BEST,
+    "network": Reduction.FOR_KERNEL,
+    "highs": Reduction.FOR_HIGHS,
+}
 
 
 @dataclass(eq=False)
@@ -84,9 +88,9 @@ class Attempts:
         return outcome
 
     def _verified(self, linear: Chain) -> Outcome:
-        options, manner = self.options, _MANNERS[self.options.subsolver]
+        options, reduction = self.options, _REDUCTIONS[self.options.subsolver]
         try:
-            outcome = self._attempt(linear, manner)
+            outcome = self._attempt(linear, reduction)
         except SubsolverError as error:
             if options.algorithm != "auto":
                 raise
@@ -95,20 +99,20 @@ class Attempts:
             widened = verdicts.with_rounding(linear)
             return self._unreduced(widened, "the conflict may be one of rounding")
         if outcome.doubt:
-            for other in self._other_routes(linear, outcome):
+            for other in self._other_methods(linear, outcome):
                 better = other.solution.feasible and not outcome.solution.feasible
                 if other.solution.status == Status.CONVERGED or better:
                     return other
             return outcome
         coupled = outcome.structure is not None and outcome.structure.problem.coupling
         stalled = outcome.solution.status == Status.STALLED and options.algorithm != "auto"
-        if coupled and stalled and manner is not Manner.FOR_KERNEL and not options.checkpoint:
+        if coupled and stalled and reduction is not Reduction.FOR_KERNEL and not options.checkpoint:
             self.write("the multipliers stalled, so the coupling rows join the blocks into one")
-            whole = self._attempt(linear, Manner.JOINED)
+            whole = self._attempt(linear, Reduction.JOINED)
             return whole if whole.solution.status in _CONCLUSIVE else outcome
         return outcome
 
-    def _other_routes(self, linear: Chain, doubted: Outcome) -> Iterator[Outcome]:
+    def _other_methods(self, linear: Chain, doubted: Outcome) -> Iterator[Outcome]:
         assert doubted.structure is not None
         if doubted.structure.problem.suits_newton:
             start = None if doubted.solution.feasible else doubted.x
@@ -116,12 +120,12 @@ class Attempts:
         if doubted.solution.algorithm == "newton" and doubted.structure.problem.joint is None:
             self.write(f"{doubted.doubt}, so the model is solved again by blocks")
             options = replace(self.options, checkpoint=None, algorithm="bgs")
-            yield replace(self, options=options)._attempt(linear, _MANNERS[options.subsolver])
+            yield replace(self, options=options)._attempt(linear, _REDUCTIONS[options.subsolver])
 
     def _unreduced(self, linear: Chain, why: str, x: Floats | None = None) -> Outcome:
         self.write(f"{why}, so the model is solved again without reductions")
         again = replace(self, options=replace(self.options, checkpoint=None))
-        return again._attempt(linear, Manner.UNREDUCED, x)
+        return again._attempt(linear, Reduction.UNREDUCED, x)
 
     def _without_residues(self, in_conflict: bool) -> Outcome | None:
         """A solve with sides of next to nothing read as zero, if that hardly changes the optimum."""
@@ -150,10 +154,12 @@ class Attempts:
             if refusal and outcome.solution.status in _CONCLUSIVE:
                 raise refusal
 
-    def _attempt(self, linear: Chain, manner: Manner, values: Floats | None = None) -> Outcome:
+    def _attempt(
+        self, linear: Chain, reduction: Reduction, values: Floats | None = None
+    ) -> Outcome:
         typed, options = linear.typed, self.options
         try:
-            structure = recipes.reduce(linear, manner)
+            structure = recipes.reduce(linear, reduction)
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
             self.write(f"infeasible: {message}")
@@ -166,10 +172,10 @@ class Attempts:
             start = structure.restart(self.last.solution, self.last.x)
         else:
             start = structure.start(values)
-        earlier = partial(recipes.as_0_1_2, self.model, typed.clock, manner)
+        earlier = partial(recipes.as_0_1_2, self.model, typed.clock, reduction)
         solution = solving.solve(
-            structure.problem, options, self.write, start.point, structure.wants_duals,
-            newton=manner is Manner.UNREDUCED and structure.problem.suits_newton, multipliers=start.multipliers,
+            structure.problem, options, self.write, start, structure.wants_duals,
+            first="newton" if reduction is Reduction.UNREDUCED else None,
             layout=ByName(structure, self.as_read.flat, earlier) if structure.by_name else None,
         )  # fmt: skip
         if solution.point is not None:
@@ -190,9 +196,8 @@ class Attempts:
         self._check_definitions(outcome)
         excused = sum(link.shift for link in linear.find(verdicts.MovedSides))
         check = LastCheck(typed, Answer(x, scale, excused), max(1e-7, 100 * tolerance))
-        if (
-            solution.by_rounding and typed.is_whole
-        ):  # The engine's terms may cancel more than these.
+        # The engine's terms may cancel more than these.
+        if solution.by_rounding and typed.is_whole:
             solution.objective = check.objective
         converged, why = solution.status == Status.CONVERGED, ""
         if solution.feasible and (why := check.breach()):

@@ -91,9 +91,10 @@ class ConvexRows:
             slope, excess = np.array(slopes.gradient, float), slopes.value(row.excess)
             if np.isfinite(slope).all() and np.isfinite(excess):
                 size[i] = np.abs(slope) @ np.abs(x) + abs(row.excess[1])
-                self._tangents += [
-                    _Tangent(i, sp.csr_array(slope[None]), slope @ x - excess)
-                ] * bool(asked and (slope.any() or excess > 0))
+                if asked and (slope.any() or excess > 0):
+                    self._tangents.append(
+                        _Tangent(i, sp.csr_array(slope[None]), slope @ x - excess)
+                    )
         return size
 
     def relaxed(self, proximal: Floats | None = None) -> FlatModel:

@@ -82,10 +82,8 @@ class LegacySplt(LegacySolverWrapper, Splt):
         legacy.problem.number_of_variables = info.variables
         legacy.problem.number_of_constraints = info.constraints
         legacy.solver.termination_message = info.message or str(legacy.solver.termination_condition)
-        legacy.solver.iterations, legacy.solver.time = (
-            info.iterations,
-            results.timing_info.wall_time,
-        )
+        legacy.solver.iterations = info.iterations
+        legacy.solver.time = results.timing_info.wall_time
         if legacy.solver.status == SolverStatus.error:  # Pyomo keeps `error` for a solver's faults.
             legacy.solver.status = SolverStatus.warning
         if results.incumbent_objective is not None and solution.status == SolutionStatus.error:

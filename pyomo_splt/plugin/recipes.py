@@ -93,7 +93,7 @@ UNREDUCED_WITH_FLOWS = (_check_bounds, _fix)
 AS_0_1_2 = (_tighten, partial(_substitute, _tighten))
 
 
-class Manner(enum.Enum):
+class Reduction(enum.Enum):
     """How far to take a model apart."""
 
     BEST = enum.auto()
@@ -111,13 +111,13 @@ def read(
         return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
-def reduce(linear: Chain, manner: Manner = Manner.BEST) -> Structure:
+def reduce(linear: Chain, reduction: Reduction = Reduction.BEST) -> Structure:
     """The rest of the chain. An objective that is not convex as typed gets a second look, with the equalities used."""
-    whole = manner is Manner.UNREDUCED
+    whole = reduction is Reduction.UNREDUCED
     splitting = Splitting(
-        sought=not whole and manner is not Manner.JOINED,
-        always=manner is Manner.FOR_KERNEL,
-        allowed=Allowed(trips=True, caps=manner is not Manner.FOR_HIGHS),
+        sought=not whole and reduction is not Reduction.JOINED,
+        always=reduction is Reduction.FOR_KERNEL,
+        allowed=Allowed(trips=True, caps=reduction is not Reduction.FOR_HIGHS),
     )
     try:
         with no_collection():
@@ -138,7 +138,7 @@ def _written_out(linear: Chain, steps: tuple[Step, ...], splitting: Splitting) -
         raise refusal from None
 
 
-def as_0_1_2(model: Any, clock: Clock, manner: Manner) -> Structure:
+def as_0_1_2(model: Any, clock: Clock, reduction: Reduction) -> Structure:
     """The blocks that a checkpoint of version 0.1.2 holds. They must never change."""
-    splitting = Splitting(True, manner is Manner.FOR_KERNEL, Allowed(tiny=200))
+    splitting = Splitting(True, reduction is Reduction.FOR_KERNEL, Allowed(tiny=200))
     return _written_out(read(model, clock, conventions=OF_0_1_2), AS_0_1_2, splitting)

@@ -41,7 +41,7 @@ def _run(
     model: Any, options: Options, warmstart: bool, write: Callable[[str], None]
 ) -> "Outcome | Design":
     """These modules load numba, which importing the package must not."""
-    from pyomo_splt.traffic.equilibrium import equilibria
+    from pyomo_splt.traffic.components.equilibrium import equilibria
 
     if found := equilibria(model):
         from pyomo_splt.plugin.design.search import solve_design
@@ -90,7 +90,7 @@ class Splt(SolverBase):
         return keywords
 
     def solve(self, model: Any, **keywords: Any) -> Results:
-        from pyomo_splt.traffic.component import supersede
+        from pyomo_splt.traffic.components.component import supersede
 
         started, began = datetime.datetime.now(datetime.UTC), time.perf_counter()
         keywords = self._checked(keywords)

@@ -20,7 +20,8 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_
 from pyomo_splt.plugin.reductions.linking import find_linking, side_rows
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
-from pyomo_splt.traffic.component import Solved
+from pyomo_splt.solvers.protocol import Snapshot
+from pyomo_splt.traffic.components.component import Solved
 
 _WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
 
@@ -29,11 +30,6 @@ class Splitting(NamedTuple):
     sought: bool = False  # Whether to look for coupling rows,
     always: bool = False  # even in a small linear program.
     allowed: Allowed = Allowed()
-
-
-class Start(NamedTuple):
-    point: Sparse | None = None
-    multipliers: Floats | None = None
 
 
 class Structure:
@@ -108,15 +104,15 @@ class Structure:
         """Whether `multipliers` needs those of the blocks' own rows."""
         return True
 
-    def restart(self, last: Solution, x: Floats) -> Start:
+    def restart(self, last: Solution, x: Floats) -> Snapshot:
         """From the solution of a model that differs only in its objective and its rows."""
         return self.start(x)
 
-    def start(self, values: Floats | None) -> Start:
+    def start(self, values: Floats | None) -> Snapshot:
         """Where to begin, given the variables' values for a warm start, with NaN for none."""
         if values is not None and np.isfinite(values).any():
-            return Start(self.guess(np.where(np.isfinite(values), values, 0.0)))
-        return Start(self.guess(self.terms.interior) if self.terms.joint else None)
+            return Snapshot(self.guess(np.where(np.isfinite(values), values, 0.0)))
+        return Snapshot(self.guess(self.terms.interior) if self.terms.joint else None)
 
     def guess(self, x: Floats) -> Sparse:
         """The model's values as a point of the blocks; the engine repairs it where it must."""

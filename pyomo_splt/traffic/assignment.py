@@ -8,11 +8,11 @@ from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.solution import Status
+from pyomo_splt.traffic.data.settings import SETTINGS, Settings
 from pyomo_splt.traffic.outputs import stored
-from pyomo_splt.traffic.problem import as_problem
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import Scenario, with_notes
-from pyomo_splt.traffic.settings import SETTINGS, Settings
+from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.scenario.scenario import Scenario, with_notes
 
 
 def assign(
@@ -67,10 +67,12 @@ def solve(
     scenario: Scenario, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
     from pyomo_splt.engine import solving  # numba loads only when work begins.
-    from pyomo_splt.traffic import circuits, last_check
+    from pyomo_splt.solvers.protocol import Snapshot
+    from pyomo_splt.traffic.analysis import last_check
+    from pyomo_splt.traffic.scenario import circuits
 
     problem = as_problem(scenario)
-    solution = solving.solve(problem, options, write, guess, planners_gap=True)
+    solution = solving.solve(problem, options, write, Snapshot(guess), planners_gap=True)
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")

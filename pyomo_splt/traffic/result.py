@@ -11,20 +11,20 @@ from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import LinkIndex, link_column, other_columns
+from pyomo_splt.traffic.data.settings import check_amount
+from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import graphs
-from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.network import LinkIndex, link_column, other_columns
 from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario import Layer, Scenario
-from pyomo_splt.traffic.settings import check_amount
-from pyomo_splt.traffic.shapes import Shapes
+from pyomo_splt.traffic.scenario.scenario import Layer, Scenario
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.proportional.flows import ProportionalFlows
-    from pyomo_splt.traffic.sensitivity.gradients import Sensitivity
+    from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows
+    from pyomo_splt.traffic.analysis.sensitivity.gradients import Sensitivity
 
 
 class Route(NamedTuple):
@@ -44,9 +44,8 @@ class Pricing(NamedTuple):
     external: Floats | float  # and the part that a traveller does not bear.
     capacity: Floats  # The prices of the hard capacities alone.
     turn_weight: float = 1.0  # Of penalties, beside `choice`.
-    classes_held: bool = (
-        False  # Whether the classes' own link flows are settled, by a model or by logit.
-    )
+    # Whether the classes' own link flows are settled, by a model or by logit.
+    classes_held: bool = False
     steered: bool = False  # Whether it has rows, curved terms or trips of its own.
 
 
@@ -118,7 +117,9 @@ class Result:
 
     @cached_property
     def _proportional(self) -> "ProportionalFlows":
-        from pyomo_splt.traffic.proportional.flows import ProportionalFlows  # It loads SciPy.
+        from pyomo_splt.traffic.analysis.proportional.flows import (
+            ProportionalFlows,  # It loads SciPy.
+        )
 
         flows = [own for _, own in self._origins()]
         return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
@@ -133,7 +134,7 @@ class Result:
 
     @cached_property
     def _sensitivity(self) -> "Sensitivity":
-        from pyomo_splt.traffic.sensitivity.gradients import Sensitivity  # It loads numba.
+        from pyomo_splt.traffic.analysis.sensitivity.gradients import Sensitivity  # It loads numba.
 
         if self._pricing.steered or self._pricing.capacity.any():
             cause = (
@@ -172,19 +173,15 @@ class Result:
 
     def _by_trips(self, found: Any) -> dict[str, Floats]:
         """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-        from pyomo_splt.traffic.outputs.skims import skims
+        from pyomo_splt.traffic.analysis.skims import skims
 
-        s, pricing, matrices, number = (
-            self._scenario,
-            self._pricing,
-            {},
-            self._scenario.zone_numbers,
-        )
+        s = self._scenario
+        pricing = self._pricing
+        matrices = {}
+        number = self._scenario.zone_numbers
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-            choice, along = (
-                (pricing.choice[layer.name], pricing.turn_weight),
-                (costs[:-1], costs[-1]),
-            )
+            choice = (pricing.choice[layer.name], pricing.turn_weight)
+            along = (costs[:-1], costs[-1])
             matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
             if any(origin.terms for origin in s.origins if origin.layer is layer):
                 matrices[layer.name][:] = np.nan
@@ -240,7 +237,7 @@ class Result:
 
     def _pivot_costs(self, traffic_class: str) -> Floats:
         """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
-        from pyomo_splt.traffic.outputs.skims import skims
+        from pyomo_splt.traffic.analysis.skims import skims
 
         layer, pricing = self._layer(traffic_class), self._pricing
         if self._scenario.settings.objective != "so":
@@ -370,7 +367,7 @@ class Result:
         return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
 
     def _skims(self, layer: Layer, count: int) -> Floats:
-        from pyomo_splt.traffic.outputs.skims import skims  # numba loads only when work begins.
+        from pyomo_splt.traffic.analysis.skims import skims  # numba loads only when work begins.
 
         pricing, weight = self._pricing, self._pricing.turn_weight
         cost = self.class_cost[layer.name] + pricing.tolls[layer.name]

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.blocks.highs.lp import Answer, Outcome, check, run
+from pyomo_splt.blocks.highs.lp import LpAnswer, Outcome, check, run
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import SubsolverError
@@ -54,14 +54,14 @@ class Growing:
             "change bounds",
         )
 
-    def solve(self, deadline: Deadline) -> Answer:
+    def solve(self, deadline: Deadline) -> LpAnswer:
         highs, none = self._highs, np.zeros(0)
         for _ in range(2):
             if (outcome := run(highs, deadline)) == Outcome.kOptimal:
                 found = highs.getSolution()
-                return Answer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
+                return LpAnswer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
             if outcome in _VERDICTS:
-                return Answer(outcome, none, none, none)
+                return LpAnswer(outcome, none, none, none)
             highs.clearSolver()
         raise SubsolverError(
             f"HiGHS ended the master program as {highs.modelStatusToString(outcome)}"

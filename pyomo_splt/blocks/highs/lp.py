@@ -47,7 +47,7 @@ class Program(NamedTuple):
     row_upper: Floats
 
 
-class Answer(NamedTuple):
+class LpAnswer(NamedTuple):
     outcome: Any
     values: Floats
     multipliers: Floats  # Of the rows; for an infeasible program, a dual ray if HiGHS has one.
@@ -96,7 +96,7 @@ def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
     return outcome
 
 
-def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> Answer:
+def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> LpAnswer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
     matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
     sizes = matrix.size, rows, len(matrix.idx)
@@ -121,9 +121,9 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
             break
     if outcome == Outcome.kInfeasible:
         _, exists, ray = highs.getDualRay()
-        return Answer(outcome, none, ray if exists else np.zeros(rows), none)
+        return LpAnswer(outcome, none, ray if exists else np.zeros(rows), none)
     if outcome != Outcome.kOptimal:
-        return Answer(outcome, none, none, none)
+        return LpAnswer(outcome, none, none, none)
     found = highs.getSolution()
     values = np.fromiter(found.col_value, float, matrix.size)
     if attempt == "wide" or not len(matrix.idx):  # With no factor, getBasicVariables crashes.
@@ -134,7 +134,7 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
         basic = np.concatenate([np.flatnonzero(next(flags)), -1 - np.flatnonzero(next(flags))])
     else:
         basic = highs.getBasicVariables()[1]
-    return Answer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)
+    return LpAnswer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)
 
 
 def release_threads() -> None:

@@ -11,7 +11,7 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.highs.solver import HighsSolver
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
 from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
-from pyomo_splt.blocks.resident import Conflict, Count, Loaded
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
 from pyomo_splt.core.budget import Deadline
@@ -26,7 +26,7 @@ class Programs(Mover[Sparse]):
         super().__init__(batch)
         self._blocks: list[Any] = [block for group in batch.groups for block in group]
         self._solvers = [HighsSolver(block, batch.terms) for block in self._blocks]
-        self.fleets = [own.twin for own in self._solvers if own.twin]
+        self.by_graph = [own.twin for own in self._solvers if own.twin]
         self._point = Sparse.join([])
         self._stride: Stride | None = None  # The step that awaits the master's decision.
         self._moves: Any = None
@@ -70,19 +70,17 @@ class Programs(Mover[Sparse]):
         self.load(points)
         return None
 
-    def count(self) -> Count:
+    def count(self) -> BatchTotals:
         t, linear = np.zeros(self.batch.terms), 0.0
         for block, own in zip(self._blocks, self.point.apart(), strict=True):
             x = own.dense(0, len(block.cost))
             add_combination(block.totals, x, t)
             linear += dot(block.cost, x)
-        return Count(t, linear, largest(self.point.value))
+        return BatchTotals(t, linear, largest(self.point.value))
 
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
-        change, each = (
-            np.zeros(self.batch.terms),
-            zip(self._solvers, self.point.apart(), strict=True),
-        )
+        change = np.zeros(self.batch.terms)
+        each = zip(self._solvers, self.point.apart(), strict=True)
         parts = [solver.solve(request, self.terms, own, base, at, change) for solver, own in each]
         reply = Proposal(
             change,

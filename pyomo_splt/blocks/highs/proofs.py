@@ -52,14 +52,14 @@ class System(NamedTuple):
             unit,
         )
 
-    def solve(self, cost: Floats, deadline: Deadline) -> lp.Answer:
+    def solve(self, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
         columns = sp.csc_array(self.matrix)
         matrix = Sparse.of(columns.indptr, columns.indices, columns.data)
         program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
         return lp.solve(program, None, deadline)
 
 
-def minimise(system: System, cost: Floats, deadline: Deadline) -> lp.Answer:
+def minimise(system: System, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
     plain, row, origin, unit = system.equilibrated()
     size = largest(cost * unit) or 1.0
     answer = plain.solve(cost * unit / size, deadline)

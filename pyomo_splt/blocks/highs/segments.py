@@ -25,7 +25,7 @@ _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
 _SIFTING_ROUNDS = 6  # After these, so does any other.
 
 
-class Pricing(NamedTuple):
+class SegmentPrices(NamedTuple):
     """Of the up segments and then the down segments."""
 
     reduced: Floats
@@ -81,12 +81,12 @@ class SegmentProgram:
         """Make these columns basic, in place of these rows' slacks."""
         self.side[columns], self.slack[rows], self._order = 1, False, None
 
-    def price(self, slope: Floats, width: Floats, wanted: Ints) -> Pricing:
+    def price(self, slope: Floats, width: Floats, wanted: Ints) -> SegmentPrices:
         """Price d = 0 with the basis as it stands, as far as that is triangular."""
         if self._order is None:
             self._order = peel(self.matrix, self.side != 0, self.slack)[1]
         substitute(self.matrix, self._order, self.side, slope, self.y)
-        return Pricing(
+        return SegmentPrices(
             *_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted)
         )
 
@@ -97,7 +97,7 @@ class SegmentProgram:
         mesh: float,
         deadline: Deadline,
         rounds: int | None = None,
-    ) -> tuple[Floats, Pricing]:
+    ) -> tuple[Floats, SegmentPrices]:
         """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
         z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
         pricing = self.price(slope, width, wanted)
@@ -119,12 +119,14 @@ class SegmentProgram:
             z = found
             self.y += answer.multipliers
             substitute(self.matrix, pairs, self.side, slope, self.y)
-            pricing = Pricing(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
+            pricing = SegmentPrices(
+                *_price(self.matrix, self.y, slope, width, z, self.unit, wanted)
+            )
         return z, pricing
 
     def reach(
         self, slope: Floats, width: Floats, rhs: Floats, deadline: Deadline
-    ) -> tuple[lp.Answer, Floats]:
+    ) -> tuple[lp.LpAnswer, Floats]:
         """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
         units = np.tile(self.unit, 2)
         mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
@@ -133,7 +135,7 @@ class SegmentProgram:
 
     def _run(
         self, chains: Chains, given: Segments, deadline: Deadline, rhs: Floats | None = None
-    ) -> tuple[lp.Answer, Floats]:
+    ) -> tuple[lp.LpAnswer, Floats]:
         """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
         segment, basic, cost, upper, *matrix = build_program(chains, given, self.side)
         sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh

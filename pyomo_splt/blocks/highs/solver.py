@@ -12,7 +12,7 @@ from pyomo_splt.blocks.highs.peeling import peel
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
-from pyomo_splt.blocks.network.fleet import Fleet
+from pyomo_splt.blocks.network.graph_bundles import GraphBundles
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
@@ -26,7 +26,7 @@ class HighsSolver:
     def __init__(self, block: Block, terms: int) -> None:
         self.network = block if isinstance(block, NetworkBlock) and block.plain else None
         # The kernel keeps a copy of any other network, for its start, its gap and its trips.
-        self.twin = Fleet([[block]], terms) if is_flexible(block) else None  # type: ignore[list-item]
+        self.twin = GraphBundles([[block]], terms) if is_flexible(block) else None  # type: ignore[list-item]
         self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
         self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
@@ -69,12 +69,10 @@ class HighsSolver:
     def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
-        fleet = Fleet([[self.network]], self.terms)
-        (bundle,) = fleet.bundles
-        found, tree = (
-            fleet.start(bundle, prices, guess, np.zeros(0)) or bundle.export(),
-            fleet.tree(bundle, prices),
-        )
+        group = GraphBundles([[self.network]], self.terms)
+        (bundle,) = group.bundles
+        found = group.start(bundle, prices, guess, np.zeros(0)) or bundle.export()
+        tree = group.tree(bundle, prices)
         self.program.begin_from(tree, self.network.graph.head[tree])
         # A node out of reach gets a multiplier high enough to keep its arcs priced out.
         self.program.y[self.program.slack] = np.abs(self._tangent(prices)).sum()

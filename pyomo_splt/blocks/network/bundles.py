@@ -11,10 +11,10 @@ from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import sharing
-from pyomo_splt.blocks.network.fleet import Bundle, Fleet
-from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.flows import LaneFlows
+from pyomo_splt.blocks.network.graph_bundles import Bundle, GraphBundles
 from pyomo_splt.blocks.network.singles import SingleMoves
-from pyomo_splt.blocks.resident import Conflict, Count, Loaded
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
@@ -28,32 +28,32 @@ class _Swept(NamedTuple):
     members: list[tuple[Bundle, sharing.Members]]
 
 
-class Bundles(Mover[list[Flows]]):
+class Bundles(Mover[list[LaneFlows]]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         runs = groupby(batch.groups, lambda own: (own[0].graph, own[0].one_signed is None))  # type: ignore[union-attr]
-        self.fleets = [Fleet(list(run), batch.terms) for _, run in runs]  # type: ignore[arg-type]
+        self.by_graph = [GraphBundles(list(run), batch.terms) for _, run in runs]  # type: ignore[arg-type]
         self._swept: _Swept | None = None
         self._amounts: list[Floats] = []
 
-    def _each(self) -> Iterator[tuple[Fleet, Bundle, slice]]:
+    def _each(self) -> Iterator[tuple[GraphBundles, Bundle, slice]]:
         """Every bundle, with its blocks' places in the batch."""
         first = 0
-        for fleet in self.fleets:
-            for bundle in fleet.bundles:
-                yield fleet, bundle, slice(first, first := first + len(bundle.sources))
+        for group in self.by_graph:
+            for bundle in group.bundles:
+                yield group, bundle, slice(first, first := first + len(bundle.sources))
 
     def export(self, last: bool = False) -> list[Sparse]:
         point: list[Sparse] = []
         for _, bundle, _ in self._each():
             point += bundle.export().apart()
-            bundle.flows = Flows.empty(0) if last else bundle.flows
+            bundle.flows = LaneFlows.empty(0) if last else bundle.flows
         return point
 
-    def _saved(self) -> list[Flows]:
+    def _saved(self) -> list[LaneFlows]:
         return [bundle.flows.saved() for _, bundle, _ in self._each()]
 
-    def _resume(self, saved: list[Flows]) -> None:
+    def _resume(self, saved: list[LaneFlows]) -> None:
         for (_, bundle, _), flows in zip(self._each(), saved, strict=True):
             bundle.flows = flows.resumed()
 
@@ -70,34 +70,34 @@ class Bundles(Mover[list[Flows]]):
         loaded: Loaded | None = None,
     ) -> Conflict | None:
         t = loaded.totals.copy() if loaded else prices
-        for fleet, bundle, own in self._each():
+        for group, bundle, own in self._each():
             mine, trips = np.split(trips, [len(bundle.chosen.idx)])
             if loaded is None:
-                conflict = fleet.start(
+                conflict = group.start(
                     bundle, prices, Sparse.join(guess[own]) if guess else None, mine
                 )
             else:
-                conflict = fleet.start_in_turn(
+                conflict = group.start_in_turn(
                     bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of, mine
                 )
             if conflict:
                 return own.start + conflict[0], conflict[1]
         return None
 
-    def count(self) -> Count:
+    def count(self) -> BatchTotals:
         t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
-        for fleet in self.fleets:
-            flow, own = fleet.on_arcs(fleet.bundles)
-            t += fleet.totals(flow)
-            linear, top = linear + dot(flow, fleet.net.cost), max(top, own)
-        return Count(t, linear, top)
+        for group in self.by_graph:
+            flow, own = group.on_arcs(group.bundles)
+            t += group.totals(flow)
+            linear, top = linear + dot(flow, group.net.cost), max(top, own)
+        return BatchTotals(t, linear, top)
 
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
         reply = Proposal(np.zeros(self.batch.terms), length=np.inf if request.chained else 0.0)
         self._swept = None if request.radius else self._swept
-        for fleet in self.fleets:
+        for group in self.by_graph:
             if reply.gap <= request.give_up:
-                fleet.solve(request, self.terms, base, at, reply)
+                group.solve(request, self.terms, base, at, reply)
         reply.predicted += reply.linear
         return reply
 
@@ -116,17 +116,17 @@ class Bundles(Mover[list[Flows]]):
         """Cycles on different graphs, as those of two classes are, may have one effect."""
         parts = [
             sharing.effects(own.net, own.cycles, C.Scratch.of(0, self.batch.terms))
-            for own in self.fleets
+            for own in self.by_graph
         ]
         effect = Sparse.join([Sparse(*part[:3]) for part in parts])
         linear = np.concatenate([part[3] for part in parts])
         group, sign = indices(np.arange(len(linear))), np.ones(len(linear))
-        if not self.batch.alone or len(parts) > 1 or self.fleets[0].net.shared:
+        if not self.batch.alone or len(parts) > 1 or self.by_graph[0].net.shared:
             group, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
         first, members = offsets([len(part[3]) for part in parts]), []
-        for fleet, a, b in zip(self.fleets, first, first[1:], strict=False):
-            own = sharing.Members(*fleet.cycles[:3], group[a:b], sign[a:b])
-            members += [(bundle, own) for bundle in fleet.bundles if len(bundle.moves)]
+        for graph, a, b in zip(self.by_graph, first, first[1:], strict=False):
+            own = sharing.Members(*graph.cycles[:3], group[a:b], sign[a:b])
+            members += [(bundle, own) for bundle in graph.bundles if len(bundle.moves)]
         return _Swept(effect, linear, members)
 
     def room(self, reach: float) -> Floats:

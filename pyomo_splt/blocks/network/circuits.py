@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.network.cycles import Network, arc_slopes
+from pyomo_splt.blocks.network.cycles import PricedGraph, arc_slopes
 from pyomo_splt.blocks.network.trees import NO_ARC
 from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.jit import kernel, leaf
@@ -27,7 +27,7 @@ class Levelled(NamedTuple):
     lifts: list[Sparse]  # Of the terms' prices.
 
 
-def level(net: Network, one_signed: Floats, prices: Floats, curvature: Floats) -> Levelled:
+def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Floats) -> Levelled:
     slope = arc_slopes(net, prices, -np.inf)
     cost = slope.copy()
     potential, entry, ptr, arcs = _find_potentials(net, one_signed, curvature, cost)
@@ -45,7 +45,12 @@ def level(net: Network, one_signed: Floats, prices: Floats, curvature: Floats) -
 
 @leaf
 def _lift(
-    net: Network, circuit: Ints, one_signed: Floats, curvature: Floats, cost: Floats, entry: Ints
+    net: PricedGraph,
+    circuit: Ints,
+    one_signed: Floats,
+    curvature: Floats,
+    cost: Floats,
+    entry: Ints,
 ) -> bool:
     """Raise the arc whose term is most curved. Returns whether the circuit's slope was negative.
 
@@ -67,7 +72,7 @@ def _lift(
 
 @kernel
 def _find_potentials(
-    net: Network, one_signed: Floats, curvature: Floats, cost: Floats
+    net: PricedGraph, one_signed: Floats, curvature: Floats, cost: Floats
 ) -> tuple[Floats, Ints, Ints, Ints]:
     """Potentials under which no arc's `cost`, once lifted, is negative; `entry` as for `_lift`; the circuits."""
     star, nodes = net.star, len(net.star.out_ptr) - 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network import flows as F
-from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
@@ -24,14 +24,14 @@ CYCLES, MOVES, FIRST_MOVE, WALKS = range(4)  # Counters in Cycles.counts.
 _AS_GOOD = 1.5
 
 
-class Network(NamedTuple):
+class PricedGraph(NamedTuple):
     star: Star
     cost: Floats
     totals: Sparse  # For each arc, its terms.
     shared: bool  # Whether two arcs are in one term.
 
 
-class Settings(NamedTuple):
+class ShiftSettings(NamedTuple):
     sigma: float
     radius: float
     signed: bool  # A slope may be negative, so a circuit of flow may be worth keeping.
@@ -79,7 +79,7 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def arc_slopes(net: Network, prices: Floats, least: float) -> Floats:
+def arc_slopes(net: PricedGraph, prices: Floats, least: float) -> Floats:
     slope = np.empty(len(net.cost))
     for a in range(len(slope)):
         own = net.cost[a]
@@ -97,7 +97,7 @@ def _reduced(star: Star, cost: Floats, labels: Labels, a: int) -> V.Lanes:
 
 @kernel
 def find_off_tree(
-    star: Star, cost: Floats, labels: Labels, flows: Flows, tidy: bool, found: Ints
+    star: Star, cost: Floats, labels: Labels, flows: LaneFlows, tidy: bool, found: Ints
 ) -> tuple[int, float]:
     """List the arcs with flow off a tree. Returns their number, and the gap: Σ flow × reduced cost."""
     count, gap, zero = 0, V.splat(0.0), V.splat(0.0)
@@ -118,7 +118,7 @@ def find_off_tree(
 def _walk(
     star: Star,
     labels: Labels,
-    flows: Flows,
+    flows: LaneFlows,
     arc: int,
     lane: int,
     stamp: int,
@@ -162,7 +162,7 @@ def _walk(
 
 @leaf
 def effect_of(
-    net: Network, arcs: Ints, start: int, mid: int, stop: int, work: Scratch
+    net: PricedGraph, arcs: Ints, start: int, mid: int, stop: int, work: Scratch
 ) -> tuple[int, float]:
     """Write a cycle's change of the totals. Returns its length, and the change of the linear cost."""
     count, linear = np.uint64(0), 0.0
@@ -220,7 +220,7 @@ def keep(kept: Cycles, arcs: Ints, start: int, mid: int, stop: int) -> None:
 
 @inline
 def _within_radius(
-    flows: Flows, before: Floats, arcs: Ints, start: int, mid: int, stop: int, radius: float
+    flows: LaneFlows, before: Floats, arcs: Ints, start: int, mid: int, stop: int, radius: float
 ) -> V.Lanes:
     """How much more each lane may shift round the cycle, given its flows before the subproblem."""
     taken = V.splat(-np.inf if len(before) else 0.0)
@@ -233,8 +233,8 @@ def _within_radius(
 
 @in_place
 def improve(
-    net: Network, terms: Terms, at: Totals, settings: Settings, cost: Floats, labels: Labels,
-    flows: Flows, before: Floats, lanes: int, circuits: Sparse, off_tree: Ints, work: Scratch,
+    net: PricedGraph, terms: Terms, at: Totals, settings: ShiftSettings, cost: Floats, labels: Labels,
+    flows: LaneFlows, before: Floats, lanes: int, circuits: Sparse, off_tree: Ints, work: Scratch,
     kept: Cycles, change: Floats,
 ) -> float:  # fmt: skip
     """Shift flow of these lanes round each circuit, and then off each arc, while the subproblem wants it.
@@ -246,10 +246,8 @@ def improve(
         a, waiting, reduced = INDEX(0), lanes & 1, zero
         if item >= 0:
             a = off_tree[item]
-            waiting, reduced = (
-                lanes & ~V.equal(labels.parent, star.head[a], a),
-                _reduced(star, cost, labels, a),
-            )
+            waiting = lanes & ~V.equal(labels.parent, star.head[a], a)
+            reduced = _reduced(star, cost, labels, a)
         for _ in range(V.LANES * len(cost)):
             if item >= 0:
                 waiting &= V.below(zero, V.load(flows.x, flows.row[a]))
@@ -278,9 +276,8 @@ def improve(
             step = limit = V.total(allowed)
             count, linear = effect_of(net, arcs, start, mid, stop, work)
             term, weight = work.term[:count], work.weight[:count]
-            if (
-                settings.sigma > 0.0
-            ):  # Where no slope is negative, a circuit is never worth keeping.
+            # Where no slope is negative, a circuit is never worth keeping.
+            if settings.sigma > 0.0:
                 urge = linear if gained or settings.signed else -1e200
                 step = descend(terms, at, term, weight, urge, settings.sigma, limit, 0.1)
             if step > 0.0:

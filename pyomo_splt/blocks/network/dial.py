@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network.efficient import Routes
-from pyomo_splt.blocks.network.flows import Flows, by_lane
+from pyomo_splt.blocks.network.flows import LaneFlows, by_lane
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats, Ints, indices
 from pyomo_splt.core.jit import inline, kernel
@@ -21,7 +21,7 @@ from pyomo_splt.core.jit import inline, kernel
 _MOST = 1e300  # Of w, which can be as large as the number of routes.
 
 
-class Scratch(NamedTuple):
+class NodeBuffers(NamedTuple):
     """Rows by node, which each pass uses in its own way."""
 
     first: Floats
@@ -29,14 +29,14 @@ class Scratch(NamedTuple):
     third: Floats
 
     @staticmethod
-    def of(nodes: int) -> "Scratch":
-        return Scratch(*(V.rows(nodes + 1) for _ in range(3)))
+    def of(nodes: int) -> "NodeBuffers":
+        return NodeBuffers(*(V.rows(nodes + 1) for _ in range(3)))
 
 
 class Loading:
     """`trips` has a row for each of the routes' sinks."""
 
-    def __init__(self, routes: Routes, trips: Floats, scratch: Scratch) -> None:
+    def __init__(self, routes: Routes, trips: Floats, scratch: NodeBuffers) -> None:
         self.routes, self.trips, self._scratch = routes, trips, scratch
         self._share = V.rows(len(routes.arc))
 
@@ -74,7 +74,7 @@ class Loading:
 
     def by_lane(self, arcs: int) -> tuple[Ints, Ints, Floats]:
         """The parts of a `Sparse` with each lane's flows."""
-        flows = Flows(
+        flows = LaneFlows(
             V.rows(arcs + 1), indices(np.arange(arcs) + 1), indices([]), np.array([arcs + 1, 0])
         )
         _spread(self.routes, self._share, self.trips, self._scratch.first, flows.x[1:])

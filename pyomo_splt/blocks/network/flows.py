@@ -15,7 +15,7 @@ _MAPPED = 1 << 20  # Bytes.
 DUST = 1e-13  # A shift that leaves this share of itself on an arc empties the arc.
 
 
-class Flows(NamedTuple):
+class LaneFlows(NamedTuple):
     """Row 0 stays zero, and is the row of every arc that has none of its own."""
 
     x: Floats  # Pages past the rows in use are never touched, and so take no memory.
@@ -24,7 +24,7 @@ class Flows(NamedTuple):
     counts: Ints  # Of the rows ever USED, and of the FREE.
 
     @staticmethod
-    def empty(arcs: int) -> "Flows":
+    def empty(arcs: int) -> "LaneFlows":
         row, free = np.zeros(arcs, INDEX), np.empty(arcs + 1, INDEX)
         size = (arcs + 1) * V.LANES * 8  # NumPy would clear a large array, or give it huge pages.
         x = (
@@ -32,26 +32,26 @@ class Flows(NamedTuple):
             if size > _MAPPED
             else V.rows(arcs + 1)
         )
-        return Flows(x.reshape(-1, V.LANES), row, free, np.array([1, 0]))
+        return LaneFlows(x.reshape(-1, V.LANES), row, free, np.array([1, 0]))
 
     @property
     def in_use(self) -> Floats:
         return self.x[: self.counts[USED]]
 
-    def saved(self) -> "Flows":
+    def saved(self) -> "LaneFlows":
         """A copy that is only good for `resumed`."""
         free = self.free[: self.counts[FREE]]
-        return Flows(self.in_use.copy(), self.row.copy(), free.copy(), self.counts.copy())
+        return LaneFlows(self.in_use.copy(), self.row.copy(), free.copy(), self.counts.copy())
 
-    def resumed(self) -> "Flows":
-        flows = Flows.empty(len(self.row))
+    def resumed(self) -> "LaneFlows":
+        flows = LaneFlows.empty(len(self.row))
         for new, old in zip(flows, self, strict=True):
             new[: len(old)] = old
         return flows
 
 
 @inline
-def row_for(flows: Flows, a: int) -> int:
+def row_for(flows: LaneFlows, a: int) -> int:
     if flows.row[a] == 0:
         if flows.counts[FREE]:
             flows.counts[FREE] -= 1
@@ -63,13 +63,13 @@ def row_for(flows: Flows, a: int) -> int:
 
 
 @inline
-def give_up_row(flows: Flows, a: int) -> None:
+def give_up_row(flows: LaneFlows, a: int) -> None:
     flows.free[flows.counts[FREE]], flows.row[a] = flows.row[a], 0
     flows.counts[FREE] += 1
 
 
 @inline
-def room_on(flows: Flows, arcs: Ints, start: int, stop: int) -> V.Lanes:
+def room_on(flows: LaneFlows, arcs: Ints, start: int, stop: int) -> V.Lanes:
     """The least flow on some arcs."""
     room = V.splat(np.inf)
     for i in range(start, stop):
@@ -78,7 +78,7 @@ def room_on(flows: Flows, arcs: Ints, start: int, stop: int) -> V.Lanes:
 
 
 @inline
-def take_off(flows: Flows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
+def take_off(flows: LaneFlows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
     dust = V.mul(amount, V.splat(DUST))
     for i in range(start, stop):
         r = flows.row[arcs[i]]
@@ -87,14 +87,14 @@ def take_off(flows: Flows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -
 
 
 @inline
-def put_on(flows: Flows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
+def put_on(flows: LaneFlows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
     for i in range(start, stop):
         r = row_for(flows, arcs[i])
         V.store(flows.x, r, V.add(V.load(flows.x, r), amount))
 
 
 @kernel
-def add_totals(flows: Flows, on_arcs: Floats) -> float:
+def add_totals(flows: LaneFlows, on_arcs: Floats) -> float:
     """Add each arc's flow of all lanes. Returns the largest of one lane."""
     top = V.splat(0.0)
     for a in range(len(on_arcs)):
@@ -105,7 +105,7 @@ def add_totals(flows: Flows, on_arcs: Floats) -> float:
 
 
 @kernel
-def move_in_order(flows: Flows, out: Flows) -> None:
+def move_in_order(flows: LaneFlows, out: LaneFlows) -> None:
     """Empty `flows` into `out`, with the rows in the arcs' order, in which each pass reads them."""
     zero = V.splat(0.0)
     for a in range(len(flows.row)):
@@ -118,7 +118,7 @@ def move_in_order(flows: Flows, out: Flows) -> None:
 
 
 @kernel
-def by_lane(flows: Flows, lanes: int) -> tuple[Ints, Ints, Floats]:
+def by_lane(flows: LaneFlows, lanes: int) -> tuple[Ints, Ints, Floats]:
     """The parts of a `Sparse` with each lane's flows."""
     zero, ptr, place = V.splat(0.0), np.zeros(lanes + 1, INDEX), np.zeros(lanes + 1, np.int64)
     for r in range(flows.counts[USED]):
@@ -138,7 +138,7 @@ def by_lane(flows: Flows, lanes: int) -> tuple[Ints, Ints, Floats]:
 
 
 @kernel
-def add_lanes(flows: Flows, point: Sparse) -> None:
+def add_lanes(flows: LaneFlows, point: Sparse) -> None:
     for lane in range(len(point.ptr) - 1):
         for e in range(point.ptr[lane], point.ptr[lane + 1]):
             if point.value[e] > 0.0:
@@ -166,7 +166,7 @@ def picked(by_node: Floats, nodes: Sparse) -> Floats:
 
 
 @kernel
-def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: Flows) -> None:
+def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: LaneFlows) -> None:
     """Add each lane's demand along its tree."""
     due, zero = labels.due, V.splat(0.0)
     for lane in range(len(demand.ptr) - 1):

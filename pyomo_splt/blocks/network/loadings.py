@@ -9,10 +9,10 @@ import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.network.dial import Loading, Scratch
+from pyomo_splt.blocks.network.dial import Loading, NodeBuffers
 from pyomo_splt.blocks.network.efficient import Efficient
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.blocks.resident import Conflict, Count, Loaded, Resident
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded, Resident
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats, Sparse, dot
 from pyomo_splt.core.budget import Deadline
@@ -21,20 +21,20 @@ from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.products import combine, products
 
 
-class Standing(NamedTuple):
+class LoadingPoint(NamedTuple):
     """What a loading is of. Far from the optimum, θ is held to a `limit`, where Newton's method can work."""
 
     prices: Floats
     limit: float = np.inf
 
 
-class Choosers:
+class LogitBundles:
     """Bundles on one graph."""
 
     def __init__(self, groups: Sequence[Sequence[NetworkBlock]]) -> None:
         self.graph = graph = groups[0][0].graph
         assert graph.choice is not None
-        self.theta, scratch = graph.choice.theta, Scratch.of(graph.nodes)
+        self.theta, scratch = graph.choice.theta, NodeBuffers.of(graph.nodes)
         efficient = Efficient(Star.of(graph.nodes, graph.tail, graph.head), graph.choice)
         self.bundles: list[Loading] = []
         self.sinks = []
@@ -78,15 +78,15 @@ class Choosers:
         return dot(cost, self.flow) - sum(own.paid(own.least(cost)) for own in self.bundles)
 
 
-class Loadings(Resident[Standing]):
+class Loadings(Resident[LoadingPoint]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._standing = Standing(np.zeros(0))
+        self._standing = LoadingPoint(np.zeros(0))
 
     @cached_property
-    def _classes(self) -> list[Choosers]:
+    def _classes(self) -> list[LogitBundles]:
         groups: Any = self.batch.groups
-        return [Choosers(list(run)) for _, run in groupby(groups, lambda own: id(own[0].graph))]
+        return [LogitBundles(list(run)) for _, run in groupby(groups, lambda own: id(own[0].graph))]
 
     def start(
         self, prices: Floats, guess: list[Sparse] | None, deadline: Deadline, trips: Floats,
@@ -100,13 +100,13 @@ class Loadings(Resident[Standing]):
                 for lane in np.flatnonzero(stranded.any(axis=0)).tolist():
                     return first + lane, sinks[stranded[:, lane]]
                 first += len(bundle.routes.source)
-        self._resume(Standing(prices))
+        self._resume(LoadingPoint(prices))
         return None
 
-    def standing(self) -> Standing:
+    def standing(self) -> LoadingPoint:
         return self._standing
 
-    def stand_at(self, standing: Standing) -> tuple[Count, float]:
+    def stand_at(self, standing: LoadingPoint) -> tuple[BatchTotals, float]:
         """Also returns what the entropy's term gains if θ is as limited."""
         self._resume(standing)
         return self.count(), sum(
@@ -118,13 +118,13 @@ class Loadings(Resident[Standing]):
         falls = (own.respond(products(own.graph.totals, rise)) for own in self._classes)
         return self._totals(list(falls))
 
-    def count(self) -> Count:
+    def count(self) -> BatchTotals:
         """The linear cost includes the entropy's term, which the master has no other use for."""
         linear = sum(dot(own.flow, own.graph.cost) + own.entropy_term for own in self._classes)
         top = max(
             float(bundle.trips.sum(axis=0).max()) for own in self._classes for bundle in own.bundles
         )
-        return Count(self._totals([own.flow for own in self._classes]), linear, top)
+        return BatchTotals(self._totals([own.flow for own in self._classes]), linear, top)
 
     def _totals(self, by_class: list[Floats]) -> Floats:
         pairs = zip(self._classes, by_class, strict=True)
@@ -152,10 +152,10 @@ class Loadings(Resident[Standing]):
             reply.duals += [np.zeros(0) for bundle in own.bundles for _ in bundle.routes.source]
         return reply
 
-    def _saved(self) -> Standing:
+    def _saved(self) -> LoadingPoint:
         return self._standing
 
-    def _resume(self, saved: Standing) -> None:
+    def _resume(self, saved: LoadingPoint) -> None:
         if saved.limit != self._standing.limit or not np.array_equal(
             saved.prices, self._standing.prices
         ):

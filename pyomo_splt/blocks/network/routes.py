@@ -52,9 +52,8 @@ def decompose(
         left = demand[k]
         while left > _DUST * demand[k] and ptr[count] < space and count < most:
             v, end, least = np.int64(sinks[k]), np.int64(ptr[count]), left
-            while (
-                v != source and least > 0.0 and end - ptr[count] < nodes
-            ):  # A circuit could hold the walk.
+            # A circuit could hold the walk.
+            while v != source and least > 0.0 and end - ptr[count] < nodes:
                 best = 0.0
                 for a in star.in_arc[star.in_ptr[v] : star.in_ptr[v + 1]]:
                     if flow[a] > best:

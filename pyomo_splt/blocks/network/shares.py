@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network import flows as F
-from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.trees import NO_ARC, Labels, Star
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
@@ -26,7 +26,7 @@ class Shares(NamedTuple):
     share: Floats
 
 
-def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: Flows) -> Shares:
+def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: LaneFlows) -> Shares:
     """`order` is that of the trees' scans. Circuits carry no trips, so they are taken out of a copy."""
     own, size = flows, 2 * len(star.tail) + 16
     uses, done = np.empty(len(star.tail), INDEX), np.empty(star.nodes, INDEX)
@@ -49,7 +49,7 @@ def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: Flo
 
 
 @inline
-def _inflow(star: Star, flows: Flows, uses: Ints, v: int) -> V.Lanes:
+def _inflow(star: Star, flows: LaneFlows, uses: Ints, v: int) -> V.Lanes:
     total = zero = V.splat(0.0)
     for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
         a = star.in_arc[e]
@@ -59,7 +59,7 @@ def _inflow(star: Star, flows: Flows, uses: Ints, v: int) -> V.Lanes:
 
 @kernel
 def _schedule(
-    star: Star, labels: Labels, order: Ints, sources: Ints, flows: Flows, uses: Ints, done: Ints,
+    star: Star, labels: Labels, order: Ints, sources: Ints, flows: LaneFlows, uses: Ints, done: Ints,
     out: Shares,
 ) -> tuple[int, int, int]:  # fmt: skip
     """Returns the entries, or -1 if they do not fit; the rows; and the nodes that wait behind a circuit."""
@@ -112,7 +112,7 @@ def _schedule(
 
 
 @kernel
-def _cancel_circuits(star: Star, flows: Flows, uses: Ints, done: Ints) -> None:
+def _cancel_circuits(star: Star, flows: LaneFlows, uses: Ints, done: Ints) -> None:
     """Walk back from each waiting node. Where the walk meets itself, take the circuit's least flow off it."""
     seen, entry, walk = np.zeros(len(done), np.int64), np.empty(len(done), INDEX), 0
     for lane in range(V.LANES):
@@ -133,9 +133,8 @@ def _cancel_circuits(star: Star, flows: Flows, uses: Ints, done: Ints) -> None:
                     flow = flows.x[r, lane]
                     if not turn:
                         least, dry = min(least, flow) if flow else least, dry or not flow
-                    elif (
-                        flow == least or not dry
-                    ):  # Through a tree arc it is only dust that circles.
+                    # Through a tree arc it is only dust that circles.
+                    elif flow == least or not dry:
                         flows.x[r, lane] = flow - least
                     if u == v:
                         break
@@ -169,7 +168,7 @@ def spread(
     change: Sparse,
     labels: Labels,
     on_arcs: Floats,
-    flows: Flows,
+    flows: LaneFlows,
     apply: bool,
 ) -> None:
     """Add what this change of each lane's demand puts on each arc; and, to `apply` it, to the flows."""

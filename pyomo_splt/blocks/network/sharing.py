@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network import flows as F
-from pyomo_splt.blocks.network.cycles import CYCLES, Cycles, Network, Scratch, effect_of
-from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.cycles import CYCLES, Cycles, PricedGraph, Scratch, effect_of
+from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.jit import inline, kernel
@@ -27,7 +27,7 @@ class Members(NamedTuple):
 
 
 @kernel
-def effects(net: Network, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floats, Floats]:
+def effects(net: PricedGraph, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floats, Floats]:
     """Each cycle's change of the totals, as the parts of a `Sparse`, and of the linear cost."""
     cycles, entries = kept.counts[CYCLES], 0
     for a in kept.arc[: kept.ptr[cycles]]:
@@ -44,13 +44,13 @@ def effects(net: Network, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floa
 
 
 @inline
-def _room(flows: Flows, arcs: Ints, start: int, stop: int, reach: float) -> V.Lanes:
+def _room(flows: LaneFlows, arcs: Ints, start: int, stop: int, reach: float) -> V.Lanes:
     room = V.least(F.room_on(flows, arcs, start, stop), V.splat(reach))
     return room if stop > start else V.where(1, room, V.splat(0.0))
 
 
 @kernel
-def add_room(flows: Flows, own: Members, moves: Ints, reach: float, room: Floats) -> None:
+def add_room(flows: LaneFlows, own: Members, moves: Ints, reach: float, room: Floats) -> None:
     """To each effect's: backward in row 0, and forward in row 1."""
     for k in moves:
         forth = int(own.sign[k] > 0.0)
@@ -62,7 +62,7 @@ def add_room(flows: Flows, own: Members, moves: Ints, reach: float, room: Floats
 
 @kernel
 def share_out(
-    flows: Flows, own: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
+    flows: LaneFlows, own: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
     achieved: Floats, amounts: Floats,
 ) -> None:  # fmt: skip
     """Go as far as there is room for what is `left` of each effect's step. `amounts` sums each move's."""
@@ -88,7 +88,7 @@ def share_out(
 
 
 @kernel
-def take_back(flows: Flows, own: Members, moves: Ints, amounts: Floats, share: float) -> None:
+def take_back(flows: LaneFlows, own: Members, moves: Ints, amounts: Floats, share: float) -> None:
     """Undo a share of these amounts. Every gain comes first, so that no flow is ever short."""
     zero = V.splat(0.0)
     for turn in range(4):

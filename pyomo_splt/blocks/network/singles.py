@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_splt.blocks.network.flows import Flows, row_for
+from pyomo_splt.blocks.network.flows import LaneFlows, row_for
 from pyomo_splt.blocks.network.sharing import Members
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import kernel
@@ -11,14 +11,14 @@ from pyomo_splt.core.moves import UPPER, VALUE, Moves
 
 
 @kernel
-def _rows_for(flows: Flows, arcs: Ints) -> None:
+def _rows_for(flows: LaneFlows, arcs: Ints) -> None:
     for a in arcs:
         row_for(flows, a)
 
 
 class SingleMoves:
     def __init__(
-        self, members: list[tuple[Flows, Members, Ints]], effect: Sparse, linear: Floats
+        self, members: list[tuple[LaneFlows, Members, Ints]], effect: Sparse, linear: Floats
     ) -> None:
         self._slots: list[tuple[Floats, Ints]] = []
         directions, cycles = [], []
@@ -40,7 +40,7 @@ class SingleMoves:
             x[slot] = self.moves.box[first : first + len(slot), VALUE]
 
 
-def _by_lane(flows: Flows, own: Members, moves: Ints) -> tuple[Sparse, Ints]:
+def _by_lane(flows: LaneFlows, own: Members, moves: Ints) -> tuple[Sparse, Ints]:
     """A direction over the flat rows for each lane that has room round a cycle, and that cycle."""
     arcs = Sparse(own.ptr, own.arc, own.arc).take(moves)
     _rows_for(flows, arcs.idx)

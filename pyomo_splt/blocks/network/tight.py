@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import sharing
 from pyomo_splt.blocks.network.bundling import neighbours
-from pyomo_splt.blocks.network.flows import Flows
+from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.shares import Shares, shares_of
 from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Labels, Star, borrowed_labels
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
@@ -22,7 +22,7 @@ Trees = list[tuple[Ints, Shares]]  # For each bundle: its origins' places, and i
 
 
 def tight_effects(
-    net: C.Network, sources: Ints, point: Sequence[Sparse], terms: int, trees: Trees | None
+    net: C.PricedGraph, sources: Ints, point: Sequence[Sparse], terms: int, trees: Trees | None
 ) -> Sparse:
     """The distinct cycles' changes of the totals, at the arc costs of `net`. Any `trees` are filled in."""
     star, size = net.star, len(net.cost) + 64
@@ -41,7 +41,7 @@ def tight_effects(
                     kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
             if trees is not None:
                 trees.append(
-                    (which, shares_of(star, labels, order, own, Flows.empty(len(net.cost))))
+                    (which, shares_of(star, labels, order, own, LaneFlows.empty(len(net.cost))))
                 )
     return Sparse.join([*parts, Sparse(*sharing.effects(net, kept, work)[:3])])
 

@@ -95,15 +95,13 @@ def _append(links: Ints, v: int, ring: int) -> None:
 
 @kernel
 def _grow(
-    star: Star, cost: Floats, sources: Ints, habit: Ints, labels: Labels, span: float
+    star: Star, cost: Floats, sources: Ints, scan_order: Ints, labels: Labels, span: float
 ) -> tuple[int, float]:
     """Returns the number of scans, and the mean of a sample of the finite labels."""
     distance, parent, links, owed = labels.distance, labels.parent, labels.links, labels.owed
-    nodes, first, top = (
-        len(star.out_ptr) - 1,
-        np.uint64(len(distance)),
-        np.uint64(len(labels.scanned) - 1),
-    )
+    nodes = len(star.out_ptr) - 1
+    first = np.uint64(len(distance))
+    top = np.uint64(len(labels.scanned) - 1)
     last, endless, scans = _BUCKETS - 1.0, V.splat(np.inf), np.uint64(0)
     rate = last / span
     for v in range(nodes):
@@ -114,7 +112,7 @@ def _grow(
             owed[v] = V.below(V.load(distance, v), endless)
     for lane in range(len(sources)):
         distance[sources[lane], lane], owed[sources[lane]] = 0.0, 1
-    for u in habit:
+    for u in scan_order:
         if owed[u]:
             labels.scanned[scans], scans, owed[u] = u, scans + np.uint64(1), 0
             here = V.load(distance, u)
@@ -153,7 +151,7 @@ def _grow(
     return scans, summed / max(finite, 1)  # type: ignore[return-value]
 
 
-class Habit:
+class ScanOrder:
     """The order in which one bundle's nodes were last scanned."""
 
     def __init__(self) -> None:
@@ -170,7 +168,9 @@ class Grower:
     def __init__(self, star: Star) -> None:
         self.star, self._mean = star, 0.0
 
-    def grow(self, cost: Floats, sources: Ints, labels: Labels, habit: Habit | None = None) -> int:
+    def grow(
+        self, cost: Floats, sources: Ints, labels: Labels, scan_order: ScanOrder | None = None
+    ) -> int:
         """Trees from up to `LANES` sources, at costs ≥ 0. Returns the number of scans.
 
         With no sources, the labels as they stand are lowered until no arc shortens a path.
@@ -181,17 +181,17 @@ class Grower:
                 0.5 * float(some[len(some) // 2]) * self.star.nodes**0.5 if len(some) else 1.0
             )
         span = _SPAN * self._mean if 1e-280 < self._mean < 1e280 else 1.0
-        order = habit.order if habit else sources[:0]
+        order = scan_order.order if scan_order else sources[:0]
         scans, self._mean = _grow(self.star, cost, sources, order, labels, span)
-        if habit:
-            habit.note(labels.scanned[: min(scans, _LOGGED * self.star.nodes)])
+        if scan_order:
+            scan_order.note(labels.scanned[: min(scans, _LOGGED * self.star.nodes)])
         return int(scans)
 
     def grow_in_order(
-        self, cost: Floats, sources: Ints, labels: Labels, habit: Habit | None = None
+        self, cost: Floats, sources: Ints, labels: Labels, scan_order: ScanOrder | None = None
     ) -> Ints:
         """Also returns the scans: an order in which, rounding aside, every lane has parents first."""
-        scans = self.grow(cost, sources, labels, habit)
+        scans = self.grow(cost, sources, labels, scan_order)
         while scans >= len(labels.scanned):
             labels = labels._replace(scanned=np.empty(2 * scans, INDEX))
             scans = self.grow(cost, sources, labels)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.traffic.delays import Delays
+from pyomo_splt.traffic.data.delays import Delays
 
 _GAUSS_POINTS = 16  # For the integral of a formula,
 _GAUSS_DOUBT = 0.02  # which a kink can put out by this share.

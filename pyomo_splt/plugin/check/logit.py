@@ -31,10 +31,8 @@ def audit_choice(
         for lane, q in enumerate(places[first : first + LANES]):
             arcs = routes.arc[routes.lanes >> lane & 1 > 0]
             own, by_node = _follow(star, arcs, scaled, int(sources[lane]), point[q])
-            total, logsums[q] = (
-                total + own,
-                layer.pce * by_node[layout.sink[scenario.origins[q].destinations]] / theta,
-            )
+            total = total + own
+            logsums[q] = layer.pce * by_node[layout.sink[scenario.origins[q].destinations]] / theta
     return total, logsums
 
 

@@ -23,9 +23,8 @@ from pyomo_splt.traffic.result import Result
 _ROUNDING = 1e-14  # Of a sum, as a share of its parts' sizes.
 _DRIFT = 1e-6  # A variable's own size counts as at least this share of the sums that it is part of.
 _MARGIN = 10.0  # On the tolerance, in the objective and in the residual.
-_INSIDE = (
-    1e-10  # A flow's slope is taken this share of all flow above zero, where it may be infinite.
-)
+# A flow's slope is taken this share of all flow above zero, where it may be infinite.
+_INSIDE = 1e-10
 
 
 class Answer(NamedTuple):

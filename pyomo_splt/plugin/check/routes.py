@@ -14,7 +14,7 @@ from pyomo_splt.plugin.check.audits import imbalance, shortcuts
 from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario import Layer, Scenario
+from pyomo_splt.traffic.scenario.scenario import Layer, Scenario
 
 _CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
 
@@ -180,10 +180,8 @@ def _class_flows(
     errors, turn_time, most = [sum(sums.values())[:links] - x[hidden.flow]], 0.0, 1.0  # type: ignore[index]
     for layer in scenario.layers:
         penalty = np.nan_to_num(layer.penalty, posinf=0.0)
-        turn_time, most = (
-            turn_time + dot(penalty, sums[layer.name][layout.first_turn :]),
-            most + penalty.sum(),
-        )
+        turn_time = turn_time + dot(penalty, sums[layer.name][layout.first_turn :])
+        most = most + penalty.sum()
         errors.append(np.delete(sums[layer.name], layer.arc))
         if hidden.class_flow:
             errors.append(sums[layer.name][:links] - layer.pce * x[hidden.class_flow[layer.name]])

@@ -65,11 +65,9 @@ class Slopes:
             for key, c in node.coefficients.items():
                 k = self._column[key]
                 part, self.read[k] = c * self._x[k], True
-                value, size, spread = (
-                    value + part,
-                    size + abs(part),
-                    spread + abs(c) * self._scale[k],
-                )
+                value = value + part
+                size = size + abs(part)
+                spread = spread + abs(c) * self._scale[k]
         elif node[0] == "sum":
             value, size, spread = node[1], abs(node[1]), 0.0
             for c, child in node[2]:

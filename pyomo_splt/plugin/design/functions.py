@@ -31,9 +31,8 @@ _SLOPES: dict[str, Callable[[float], float]] = {
     "acosh": lambda u: (u * u - 1) ** -0.5,
     "atanh": lambda u: 1 / (1 - u * u),
 }
-Operation = Callable[
-    ..., tuple[float, Sequence[float]]
-]  # Gives a value, and its slope in each argument.
+# Gives a value, and its slope in each argument.
+Operation = Callable[..., tuple[float, Sequence[float]]]
 
 
 def _power(u: float, p: float) -> tuple[float, Sequence[float]]:

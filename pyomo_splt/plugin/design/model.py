@@ -22,9 +22,9 @@ from pyomo_splt.core.solution import Status
 from pyomo_splt.plugin.design.functions import Functions
 from pyomo_splt.plugin.reading.components import check_components
 from pyomo_splt.traffic.assignment import solve_from
-from pyomo_splt.traffic.component import Traffic
-from pyomo_splt.traffic.equilibrium import DriversAnswer, Equilibrium
-from pyomo_splt.traffic.flows import unexpanded
+from pyomo_splt.traffic.components.component import Traffic
+from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium
+from pyomo_splt.traffic.components.flows import unexpanded
 from pyomo_splt.traffic.result import Result
 
 _GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
@@ -148,10 +148,8 @@ class DesignModel:
             if slopes[: len(links)].nnz and not (
                 scenario.has_models or scenario.settings.objective == "so"
             ):
-                scenario.settings, scenario.layers = (
-                    replace(scenario.settings, objective="so"),
-                    own._inputs.base.layers,
-                )
+                scenario.settings = replace(scenario.settings, objective="so")
+                scenario.layers = own._inputs.base.layers
                 layers = {layer.name: layer for layer in scenario.layers}
                 scenario.origins = [
                     replace(o, layer=layers[o.layer.name]) for o in scenario.origins

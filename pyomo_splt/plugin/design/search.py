@@ -20,8 +20,8 @@ from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 from pyomo_splt.plugin.design.model import DesignModel, Trial
-from pyomo_splt.traffic.component import Solved
-from pyomo_splt.traffic.equilibrium import Equilibrium
+from pyomo_splt.traffic.components.component import Solved
+from pyomo_splt.traffic.components.equilibrium import Equilibrium
 
 _FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
 _STATIONARY = 1e-6  # Of the first gradient.
@@ -32,9 +32,8 @@ _PROBES = 10.0 ** -np.arange(1, 6)  # Lengths of steps, in units of the variable
 _RUNS = 20
 _SPARE = 0.3  # Of the gain that the message allows, the share that the last run may have made.
 _WIDE = 10.0  # A range of more natural units than this says nothing of the variable's size.
-_DEPENDENT = (
-    1e-4  # Rows nearer than this angle cannot be told apart, given the gradients' accuracy.
-)
+# Rows nearer than this angle cannot be told apart, given the gradients' accuracy.
+_DEPENDENT = 1e-4
 _SUBPROBLEM_FAILURES = (2, 3, 4, 5, 6, 7)  # SLSQP's exit modes for its least-squares subproblem.
 _FIRST_STEP = 0.01  # Of a range. A long one would leap over the nearby optima.
 _IGNORED = ("algorithm", "subsolver", "accelerate", "workers", "checkpoint")
@@ -81,12 +80,10 @@ def solve_design(
 
 class _Search:
     def __init__(self, model: DesignModel, options: Options, write: Callable[[str], None]) -> None:
-        self.model, self.options, self.write, self.budget = (
-            model,
-            options,
-            write,
-            Budget(options.time_limit),
-        )
+        self.model = model
+        self.options = options
+        self.write = write
+        self.budget = Budget(options.time_limit)
         span = model.upper - model.lower
         for k in np.flatnonzero(span < 0)[:1]:
             raise ModelError(f"the bounds of Var '{model.variables[model.first + k].name}' cross")
@@ -125,10 +122,8 @@ class _Search:
         trial = model.trial(
             design, self._last.trial if self._last else None, self.options, self.budget
         )
-        rows, size = (
-            trial.values[1:],
-            abs(trial.slopes[1:]) @ np.nan_to_num(np.abs(trial.x), posinf=0.0),
-        )
+        rows = trial.values[1:]
+        size = abs(trial.slopes[1:]) @ np.nan_to_num(np.abs(trial.x), posinf=0.0)
         over = np.maximum(model.row_lower - rows, rows - model.row_upper).clip(0.0)
         point = _Point(z, trial, float((over / np.maximum(size + over, 1e-300)).max(initial=0.0)))
         self._last, self._gradients = point, {}
@@ -317,10 +312,8 @@ class _Search:
         if len(rows := np.flatnonzero(below | above)) and len(z):
             normals = np.array([self.gradient(z, 1 + row) for row in rows.tolist()]).T
             columns = np.hstack([normals, np.eye(len(z))[:, low | high]])
-            up, down = (
-                np.append(below[rows], low[low | high]),
-                np.append(above[rows], high[low | high]),
-            )
+            up = np.append(below[rows], low[low | high])
+            down = np.append(above[rows], high[low | high])
             y[rows] = lsq_linear(
                 columns, gradient, (np.where(down, -np.inf, 0.0), np.where(up, np.inf, 0.0)), "bvls"
             ).x[: len(rows)]
@@ -343,10 +336,8 @@ class _Search:
         )
         if best is None:
             return Design(model, solution)
-        solution.feasible, solution.objective = (
-            best.violation <= _FEASIBLE,
-            float(best.trial.values[0]),
-        )
+        solution.feasible = best.violation <= _FEASIBLE
+        solution.objective = float(best.trial.values[0])
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
             y, reduced = (model.sense * own for own in self._multipliers)

@@ -9,7 +9,9 @@ from pyomo_splt.core.errors import OptionError
 
 class Expand(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> None:
-        from pyomo_splt.traffic.flows import unexpanded  # Importing the package stays quick.
+        from pyomo_splt.traffic.components.flows import (
+            unexpanded,  # Importing the package stays quick.
+        )
 
         for name in options:
             raise OptionError(f"splt.expand takes no options, not {name!r}")

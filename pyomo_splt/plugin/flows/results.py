@@ -22,11 +22,9 @@ def result_of(
 ) -> Result:
     """The first `curved` terms are the objective's, and `closures` has the prices of closed variables."""
     assert solution.point is not None and solution.prices is not None
-    flow, objective, bound = (
-        np.maximum(x[roads.hidden.flow], 0.0),
-        solution.objective,
-        solution.bound,
-    )
+    flow = np.maximum(x[roads.hidden.flow], 0.0)
+    objective = solution.objective
+    bound = solution.bound
     part = replace(
         solution, point=solution.point[roads.own], totals=flow, prices=None, duals=None,
         balance=solution.balance.section(roads.own) if solution.balance and roads.varies else None,
@@ -55,9 +53,7 @@ def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: 
     external = np.zeros(links)
     if weight:
         external = evaluate(roads.terms, flow, True)[1] / weight - scenario.delays.time(flow)
-    held, capacity = (
-        bool(roads.hidden.class_flow) or scenario.is_logit,
-        prices[roads.first_row :][: len(scenario.capped)],
-    )
+    held = bool(roads.hidden.class_flow) or scenario.is_logit
+    capacity = prices[roads.first_row :][: len(scenario.capped)]
     held |= any(laid.signed for laid in roads.laid.values())  # Routes cannot share out a circuit.
     return Pricing(choice, tolls, np.nan_to_num(external, neginf=0.0), capacity, turn_weight, held)

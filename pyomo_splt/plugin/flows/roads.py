@@ -22,11 +22,11 @@ from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, by_column
 from pyomo_splt.plugin.reductions.networks import trips_of
-from pyomo_splt.traffic.problem import block_of
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.problem import block_of
 
 
-class Columns(NamedTuple):
+class FlowColumns(NamedTuple):
     """What the problem says of each of the model's variables."""
 
     cost: Floats
@@ -75,9 +75,8 @@ class Roads:
             for q, own in enumerate(self.trips)
             if own is not None and not self.scenario.origins[q].terms
         }
-        self.totals: dict[
-            int, tuple[int, float, float]
-        ] = {}  # By origin: a row, its coefficient and Σ trips.
+        # By origin: a row, its coefficient and Σ trips.
+        self.totals: dict[int, tuple[int, float, float]] = {}
         self.laid: dict[str, Laid] = {}  # By class.
 
     def weigh_choices(self, cost: Floats, totals: sp.csr_array) -> None:
@@ -114,7 +113,7 @@ class Roads:
                 self.totals.setdefault(q, (row, entry[0], total))
         return [row for row, _, _ in self.totals.values()]
 
-    def blocks(self, columns: Columns) -> list[NetworkBlock]:
+    def blocks(self, columns: FlowColumns) -> list[NetworkBlock]:
         owner, blocks = self.hidden.flows.name, []
         self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.scenario.layers}
         for q, origin in enumerate(self.scenario.origins):
@@ -150,7 +149,7 @@ class Roads:
         signed = any(laid.signed for laid in self.laid.values())
         return len(self.hidden.trips) > 0 or (signed and len(self.closed()) > 0)
 
-    def _lay_out(self, layer: Any, columns: Columns) -> Laid:
+    def _lay_out(self, layer: Any, columns: FlowColumns) -> Laid:
         """The class's graph has a spare node for origin totals."""
         layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
         arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
@@ -188,7 +187,9 @@ class Roads:
         signed = not (layer.theta or (least[kept] >= 0).all())  # Efficient routes have no circuits.
         return Laid(sp.csr_array(share), cost, totals, graph, kept[order], signed)
 
-    def _with_trips(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
+    def _with_trips(
+        self, block: NetworkBlock, q: int, own: Ints, columns: FlowColumns
+    ) -> NetworkBlock:
         pce = self.scenario.origins[q].layer.pce
         lower, upper = pce * self.p.lower[own], pce * self.p.upper[own]
         free, given = own[lower < upper], (lower == upper) & (lower > 0)
@@ -209,7 +210,9 @@ class Roads:
             trips=trips if len(free) else None,
         )
 
-    def _with_model(self, block: NetworkBlock, q: int, own: Ints, columns: Columns) -> NetworkBlock:
+    def _with_model(
+        self, block: NetworkBlock, q: int, own: Ints, columns: FlowColumns
+    ) -> NetworkBlock:
         """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
         trips, weight, pce = block.trips, self.choice_weight, self.scenario.origins[q].layer.pce
         assert trips is not None and trips.utility is not None
@@ -222,12 +225,10 @@ class Roads:
             cost=trips.cost if weight == 1 else weight * trips.cost, utility=utility
         )
         if len(pairs := np.flatnonzero(own >= 0)):
-            lower, upper, cost, own = (
-                trips.lower.copy(),
-                trips.upper.copy(),
-                trips.cost.copy(),
-                own[pairs],
-            )
+            lower = trips.lower.copy()
+            upper = trips.upper.copy()
+            cost = trips.cost.copy()
+            own = own[pairs]
             lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[own])
             upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[own])
             for column in own[lower[pairs] > upper[pairs]][:1]:
@@ -243,10 +244,8 @@ class Roads:
     def _solved_trips(self, q: int, own: Sparse) -> Floats:
         """In vehicles: those that are variables of the origin's block."""
         origin = self.scenario.origins[q]
-        first, count = (
-            len(self.laid[origin.layer.name].arcs),
-            len(self.free_trips.get(q, origin.trips)),
-        )
+        first = len(self.laid[origin.layer.name].arcs)
+        count = len(self.free_trips.get(q, origin.trips))
         return own.dense(0, first + count)[first:] / origin.layer.pce
 
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:

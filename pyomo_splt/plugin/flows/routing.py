@@ -18,11 +18,12 @@ from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.cutting import Coupled, Cut, cut
 from pyomo_splt.plugin.flows.closures import closure_prices
 from pyomo_splt.plugin.flows.results import result_of
-from pyomo_splt.plugin.flows.roads import Columns, Roads
+from pyomo_splt.plugin.flows.roads import FlowColumns, Roads
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_rows
 from pyomo_splt.plugin.reductions.partition import Allowed
-from pyomo_splt.plugin.structure import Splitting, Start, Structure
-from pyomo_splt.traffic.component import Solved
+from pyomo_splt.plugin.structure import Splitting, Structure
+from pyomo_splt.solvers.protocol import Snapshot
+from pyomo_splt.traffic.components.component import Solved
 
 
 class Routing(Structure):
@@ -57,7 +58,7 @@ class Routing(Structure):
             roads.weigh_choices(self.terms.cost, coupled.totals)
         found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
         self._check_logit(hidden)
-        columns = Columns(
+        columns = FlowColumns(
             self.terms.cost,
             sp.csc_array(found.coupled.totals),
             found.least_slope,
@@ -80,9 +81,8 @@ class Routing(Structure):
                 for own in self.roads
                 if not own.scenario.is_logit
             ]
-            others += ["a term that is no function of one sum of flows"] * (
-                self.terms.joint is not None
-            )
+            if self.terms.joint is not None:
+                others.append("a term that is no function of one sum of flows")
             for other in others:
                 raise ModelError(
                     f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
@@ -113,19 +113,19 @@ class Routing(Structure):
     def wants_duals(self) -> bool:
         return bool(self.parts) or any(roads.wants_potentials for roads in self.roads)
 
-    def start(self, values: Floats | None) -> Start:
+    def start(self, values: Floats | None) -> Snapshot:
         if values is None:
-            return Start()
+            return Snapshot()
         last = [own.flows._solved for own in self.flat.hidden if own.flows._solved]
         known = last[0].multipliers if last else {}
         names = self.problem.coupling if known else ()
         multipliers = np.array([known.get(name, 0.0) for name in names]) if known else None
-        return Start(self.guess(np.where(np.isfinite(values), values, 0.0)), multipliers)
+        return Snapshot(self.guess(np.where(np.isfinite(values), values, 0.0)), multipliers)
 
-    def restart(self, last: Solution, x: Floats) -> Start:
+    def restart(self, last: Solution, x: Floats) -> Snapshot:
         assert last.point is not None
         origins = last.point[len(last.point) - len(self.cut.further) :]
-        return Start(Sparse.join([super().guess(x), *origins]))
+        return Snapshot(Sparse.join([super().guess(x), *origins]))
 
     def guess(self, x: Floats) -> Sparse:
         inside = np.clip(x, self.p.lower, self.p.upper)

@@ -84,11 +84,9 @@ class Definitions:
         inner = {key for _, node in parts for leaf in leaves(node) for key in leaf.coefficients}
         ids = {v: id(flat.variables[v]) for v in entries}
         free = [v for v in entries if p.lower[v] != p.upper[v] and v not in self._found]
-        free, low, high = (
-            [v for v in free if ids[v] not in inner],
-            p.row_lower[row],
-            p.row_upper[row],
-        )
+        free = [v for v in free if ids[v] not in inner]
+        low = p.row_lower[row]
+        high = p.row_upper[row]
         if not parts and not free and low != high:
             return None
         if not free or (low != high and np.isfinite(low) == np.isfinite(high)):

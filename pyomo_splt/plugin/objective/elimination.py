@@ -21,9 +21,8 @@ from pyomo_splt.plugin.reductions.tightening import without_fixed
 _CONSTANT = -1  # The key of a row's constant.
 _CANCELLED = 1e-13
 _STABLE = 0.01  # A pivot is at least this share of the largest that could serve.
-_WORK = (
-    2_000_000  # Entries updated, beyond a few for each of the matrix's own. Later rows go unused.
-)
+# Entries updated, beyond a few for each of the matrix's own. Later rows go unused.
+_WORK = 2_000_000
 Row = dict[int, float]
 
 

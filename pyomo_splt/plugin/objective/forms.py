@@ -61,9 +61,8 @@ class Forms:
         leaf = self._intern(
             rows.idx, rows.value * np.repeat(weights, np.diff(rows.ptr)), form.constant + shift
         )
-        if (
-            leaf.__class__ is tuple
-        ):  # A substituted total's own bounds may say more than its parts'.
+        # A substituted total's own bounds may say more than its parts'.
+        if leaf.__class__ is tuple:
             reach = _range(self.given.lower[columns], self.given.upper[columns], weights)
             self.narrow(leaf[1], *sorted((end - shift) / leaf[2] for end in reach))
         return leaf

@@ -150,10 +150,8 @@ class Split:
                 and all(self.forms.variable(v) in self.shapes for v in columns)
             ):
                 self.joint += [(c, node, shape.source) for c, node in concave]
-                shape.rest, shape.written = (
-                    [own for own in shape.rest if own not in concave],
-                    [("t", number, 1.0, 0.0)],
-                )
+                shape.rest = [own for own in shape.rest if own not in concave]
+                shape.written = [("t", number, 1.0, 0.0)]
 
     def _factor_quadratics(self) -> None:
         """Pool the cross terms with the squares that they need, and factor the pool."""

@@ -7,7 +7,7 @@ from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.traffic.flows import UnexpandedFlows
+from pyomo_splt.traffic.components.flows import UnexpandedFlows
 
 _READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
 # Components that cannot be deactivated only hold data, except these, which imply equations.

@@ -10,12 +10,10 @@ from typing import NamedTuple
 
 class Conventions(NamedTuple):
     infinity: float = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
-    spreads_factors: bool = (
-        True  # A row's number × (sum) is opened in place, which orders variables.
-    )
-    residue: float = (
-        8.0  # A linear cost within so many roundings of zero is zero, as it could be a ray.
-    )
+    # A row's number × (sum) is opened in place, which orders variables.
+    spreads_factors: bool = True
+    # A linear cost within so many roundings of zero is zero, as it could be a ray.
+    residue: float = 8.0
     centres: int = 20  # The most leaves of one term that refine its grid.
     parallel_rows: bool = True  # Rows on a term's own form narrow its domain.
 

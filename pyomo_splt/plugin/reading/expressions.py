@@ -69,9 +69,8 @@ class Reader:
         self.logarithms: list[int] = []  # Variables x in log(c·x), which 0 would break.
         self.fixed: dict[int, Any] = {}  # Variables that were read as numbers.
         self.sources: dict[int, Any] = {}  # The Pyomo expression behind a nonlinear node, by id.
-        self.held: dict[
-            int, float
-        ] = {}  # Named parts, by id, whose weights are noted in their place.
+        # Named parts, by id, whose weights are noted in their place.
+        self.held: dict[int, float] = {}
         self.entered: set[int] = set()  # The named expressions that were met, by id.
         self._named: dict[int, Node] = {}
         self._owner: Any = None

@@ -27,7 +27,7 @@ from pyomo_splt.plugin.reading.conventions import Conventions
 from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number, leaves
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
-from pyomo_splt.traffic.flows import VARIABLES, members, owners, unexpanded
+from pyomo_splt.traffic.components.flows import VARIABLES, members, owners, unexpanded
 
 # Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
 _NUMBERS: set[Any] = {int, float, np.float64}

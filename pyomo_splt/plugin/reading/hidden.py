@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Ints, offsets
-from pyomo_splt.traffic.flows import members
+from pyomo_splt.traffic.components.flows import members
 
 
 class Hidden(NamedTuple):

@@ -56,10 +56,8 @@ class Tightening(Unchanged):
         self._bounds = lower.copy(), upper.copy()
         p = replace(p, lower=np.minimum(lower, upper), upper=upper)
         least, most = p.activity(a)
-        at_top, at_bottom = (
-            (count > 1) & (least == p.row_upper),
-            (count > 1) & (most == p.row_lower),
-        )
+        at_top = (count > 1) & (least == p.row_upper)
+        at_bottom = (count > 1) & (most == p.row_lower)
         self._forcing = np.flatnonzero(at_top | at_bottom)
         self._pressure = np.where(at_top, 1.0, -1.0)
         row = entry_rows(a)

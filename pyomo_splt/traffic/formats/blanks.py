@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import uses
+from pyomo_splt.traffic.data import uses
 
 
 class Lacking(InputError):

@@ -7,13 +7,13 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.extension import add_links
+from pyomo_splt.traffic.data.extension import add_links
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.network import DELAYS, LinkIndex, Network, fill_defaults, validate
 from pyomo_splt.traffic.formats import columns, dialects
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.ids import listed
-from pyomo_splt.traffic.network import DELAYS, LinkIndex, Network, fill_defaults, validate
 
 # For each thing that can change, the columns that may say so.
 _SAID_BY = {
@@ -103,9 +103,9 @@ class _Change:
         self.network._notes.append(f"{self.table.path}: {text}")
 
     def delays(self) -> None:
-        network, (kinds, alpha, beta) = (
-            self.network,
-            dialects.delays(self.table, self.network._extra.formulas, self.network._notes),
+        network = self.network
+        (kinds, alpha, beta) = dialects.delays(
+            self.table, self.network._extra.formulas, self.network._notes
         )
         new = np.array(kinds, str)[self.row]
         other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]

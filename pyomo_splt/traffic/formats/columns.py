@@ -7,8 +7,8 @@ from typing import Any
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
-from pyomo_splt.traffic.network import Network
 
 LINK_NAMES = {
     "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
@@ -53,9 +53,8 @@ GMNS_NAMES = {
         )
     },
 }
-RESULTS = re.compile(
-    "flow|cost|time$|volumecapacity|shadowprice|capacityvalue"
-)  # The columns that we add.
+# The columns that we add.
+RESULTS = re.compile("flow|cost|time$|volumecapacity|shadowprice|capacityvalue")
 _DESCRIPTIVE = re.compile(
     r"^(ref|obs|cuberef|osm|parent|geom|wkt|shape|note|comment|remark|descr|jurisd|district|count)"
     r"|name|facilit|(id|no|order|index|coord)$"
@@ -82,10 +81,12 @@ def without_stray_b(names: Names, header: Iterable[Any], sure: bool = True) -> N
 def doubtful_names(table: Table) -> list[str]:
     """Notes on short names that were taken for something that they need not mean."""
     taken = {simplify(name): meaning for name, meaning in table.meanings().items()}
-    doubtful = ["b"] * (
-        taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken
+    doubtful = (
+        (["b"])
+        if (taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken)
+        else []
     )
-    doubtful += ["time", "traveltime"] * ("freespeed" in taken)
+    doubtful += ["time", "traveltime"] if "freespeed" in taken else []
     return [
         f"{table.path}: the column {n} was read as {taken[n]}" for n in doubtful if taken.get(n)
     ]
@@ -94,7 +95,7 @@ def doubtful_names(table: Table) -> list[str]:
 def could_matter(name: Any, values: Iterable[Any]) -> bool:
     """Whether an unread column might have been meant to change the answer."""
     simple, cells = simplify(name), {str(value) for value in values if value is not None}
-    idle = r"|nan|none|false|0+([.,]0*)?" + r"|1([.,]0*)?" * bool(_NEUTRAL.search(simple))
+    idle = r"|nan|none|false|0+([.,]0*)?" + ((r"|1([.,]0*)?") if _NEUTRAL.search(simple) else "")
     cells = {cell for cell in cells if not re.fullmatch(idle, cell, re.IGNORECASE)} or (
         cells - {""} if simple in ("directed", "oneway", "dirflag", "open", "active") else set()
     )
@@ -110,7 +111,7 @@ def unread_note(source: Any, names: Sequence[Any]) -> list[str]:
 
 
 def unread_link_note(source: Any, names: Sequence[Any]) -> list[str]:
-    whole = "; capacity is taken for the whole link" * ("lanes" in map(simplify, names))
+    whole = "; capacity is taken for the whole link" if "lanes" in map(simplify, names) else ""
     return [note + whole for note in unread_note(source, names)]
 
 
@@ -143,7 +144,7 @@ def renamed(names: Names, mapping: Mapping[str, Any], what: str = "a link") -> N
     """The names, with the user's mapping {our name: the file's} in force. A blank sets a column aside."""
     for name in mapping.keys() - names.keys():
         raise OptionError(f"columns: {what} has no {name!r}{suggestion(name, names)}")
-    own = {name: (simplify(theirs),) * bool(theirs) for name, theirs in mapping.items()}
+    own = {name: (((simplify(theirs),)) if theirs else ()) for name, theirs in mapping.items()}
     taken = {alias for aliases in own.values() for alias in aliases}
     return {name: [n for n in aliases if n not in taken] for name, aliases in names.items()} | own
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.extension import add_links
+from pyomo_splt.traffic.data.extension import add_links
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import Network, fill_defaults
+from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats import columns, gis
-from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.network import Network, fill_defaults
-from pyomo_splt.traffic.shapes import Shapes
-from pyomo_splt.traffic.uses import Uses
 
 _NAMES = {"zone_id": ("zoneid", "zone", "taz", "tazid", "id", "no")}
 

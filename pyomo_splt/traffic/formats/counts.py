@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.ids import listed
-from pyomo_splt.traffic.network import LinkIndex, Network
 
 _NAMES = {
     **{name: columns.LINK_NAMES[name] for name in ("from", "to")},
@@ -52,9 +52,8 @@ def _from_file(
         zip(table.ids("from"), table.ids("to"), strict=True) if paired else [None] * len(table.rows)
     )
     ways = [str(way).lower() for way in table.ids("direction", True)]
-    if (
-        not _WAYS.keys() >= set(ways) and "direction" not in mapping
-    ):  # As points of the compass are.
+    # As points of the compass are.
+    if not _WAYS.keys() >= set(ways) and "direction" not in mapping:
         ways = [""] * len(ways)
         del table.used[table.place("direction")]  # type: ignore[arg-type]
     counts, lines = table.numbers("count"), table.ids("screenline", True)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.network import DELAYS
 from pyomo_splt.traffic.formats.columns import VDF
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.units import MILE, Units
-from pyomo_splt.traffic.network import DELAYS
 
 _TYPES = {"0": "bpr", "1": "conical", "conic": "conical", "": "", **{name: name for name in DELAYS}}
 _NEAR_BPR = (

@@ -10,11 +10,11 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import shapes
+from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.ids import check_size
+from pyomo_splt.traffic.data.shapes import Line
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.text import read_bytes
-from pyomo_splt.traffic.ids import check_size
-from pyomo_splt.traffic.shapes import Line
 
 WGS84 = "OGC:CRS84"
 _RADIUS = 6_378_137.0  # The Earth's, in metres.
@@ -35,7 +35,7 @@ _GEOARROW = {
 }
 
 
-class Layer(NamedTuple):
+class GisLayer(NamedTuple):
     table: Features
     shapes: list[bytes | str | None]  # Well-known binary or text.
     crs: str
@@ -89,7 +89,7 @@ def read_arrow(path: Path, rows_are: str) -> Any:
 
 def read_layer(
     path: Path, layer: str | None, encoding: str | None, kind: str = "LineString"
-) -> Layer:
+) -> GisLayer:
     """With no `layer`, the one whose shapes are of this kind, which is a pattern."""
     if path.is_file() and is_parquet(path):
         return _from_parquet(path)
@@ -111,7 +111,7 @@ def read_layer(
     key = info["fid_column"]
     cells |= {key: ids.tolist()} if key and key not in cells else {}  # It may be the link's id.
     table = Features(path, cells or {"fid": ids.tolist()})
-    return Layer(table, [None] * len(ids) if found is None else list(found), about["crs"] or "")
+    return GisLayer(table, [None] * len(ids) if found is None else list(found), about["crs"] or "")
 
 
 def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str:
@@ -124,7 +124,7 @@ def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str
     raise InputError(f"{path}: {advice} one of {', '.join(names)}")
 
 
-def _from_parquet(path: Path) -> Layer:
+def _from_parquet(path: Path) -> GisLayer:
     """GeoParquet names its column of geometry and its reference system, which is WGS 84 if left out."""
     table, crs, kind = read_arrow(path, "links"), "", None
     cells, name = table.to_pydict(), "geometry"
@@ -144,7 +144,7 @@ def _from_parquet(path: Path) -> Layer:
         else str(cell)
         for cell in cells.pop(name, [None] * table.num_rows)
     ]
-    return Layer(Features(path, cells), found, crs)
+    return GisLayer(Features(path, cells), found, crs)
 
 
 def _as_text(cell: Any, kind: str = "") -> str:

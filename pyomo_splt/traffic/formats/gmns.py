@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import shapes, uses
+from pyomo_splt.traffic.data import shapes, uses
+from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.data.network import Network, make_network
 from pyomo_splt.traffic.formats import blanks, columns, dialects, movements
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
@@ -14,8 +16,6 @@ from pyomo_splt.traffic.formats.nodes import NODE_NAMES, places, set_zones
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import MILE, Units
-from pyomo_splt.traffic.ids import Id, listed
-from pyomo_splt.traffic.network import Network, make_network
 
 _ONE_WAY = dict.fromkeys(("", "true", "1", "yes", "t"), True) | dict.fromkeys(
     ("false", "0", "no", "f"), False
@@ -64,7 +64,8 @@ def read_network(folder: Path, hints: Hints) -> Network:
     joined = {*ends[0], *ends[1]}
     if any(isinstance(node, int) for node in joined):  # As a spreadsheet's row of totals would be.
         stray = [node for node in nodes if isinstance(node, str) and node not in joined]
-        notes += [f"{node_table.path}: no link touches {listed(stray)}"] * bool(stray)
+        if stray:
+            notes.append(f"{node_table.path}: no link touches {listed(stray)}")
     taplite = dialects.in_miles(links)
     units = Units.find(member(folder, "config.csv"), encoding, given, taplite)
     if not units.length and member(folder, "config.csv").exists():
@@ -85,7 +86,7 @@ def read_network(folder: Path, hints: Hints) -> Network:
     set_zones(network, node_table, nodes)
     _set_shapes(network, links, rows, folder, encoding)
     extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
-    extra.units = f"{units}; times in minutes" + "; distances in miles" * taplite
+    extra.units = f"{units}; times in minutes" + ("; distances in miles" if taplite else "")
     extra.time_unit, extra.length_unit = "min", "mi" if taplite else units.length
     network._notes += notes
     twins = {name: links.numbers(f"VDF_{short}") for name, short in columns.VDF.items()}

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import shapes
+from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.network import COLUMNS, Network
 from pyomo_splt.traffic.formats import columns, links, osm
 from pyomo_splt.traffic.formats.columns import LINK_NAMES, without_stray_b
 from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.nodes import NODE_NAMES, set_zones
 from pyomo_splt.traffic.formats.table import Features, Table, simplify
-from pyomo_splt.traffic.ids import Id, as_id
-from pyomo_splt.traffic.network import COLUMNS, Network
 
 _PATH = Path("the graph")
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import shapes
+from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.formats.gis import metres_in_a_unit, need
 from pyomo_splt.traffic.formats.table import Table
-from pyomo_splt.traffic.ids import Id, listed
 
 
 def nodes(

@@ -9,15 +9,15 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import shapes
+from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import COLUMNS, Network, make_network
 from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import Units
-from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.network import COLUMNS, Network, make_network
 
 Ends = tuple[Sequence[Id], Sequence[Id]]
 _ENDS = ("from", "to")
@@ -40,7 +40,8 @@ _WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk
 def load(path: Path, hints: Hints) -> tuple[Table, list[shapes.Line]]:
     """A CSV file."""
     text, forms = read_text(path, hints.encoding), [(NAMES, _ENDS), (_BY_LETTERS, _ENDS)]
-    forms += [(NAMES, ("geometry",))] * (hints.snap is not None)  # type: ignore[list-item]
+    if hints.snap is not None:
+        forms.append((NAMES, ("geometry",)))  # type: ignore[arg-type]
     table = columns.load(path, text, hints.mapping, "a link", *forms)
     return table, list(map(shapes.from_text, table.texts("geometry")))
 
@@ -48,7 +49,7 @@ def load(path: Path, hints: Hints) -> tuple[Table, list[shapes.Line]]:
 def _lacks(table: Table, hints: Hints) -> list[str]:
     timed = table.has("free_flow_time") or (table.has("length") and table.has("free_speed"))
     sized = table.has("capacity") or table.has("lane_capacity") or hints.lane_capacity
-    return ["free_flow_time"] * (not timed) + ["capacity"] * (not sized)
+    return (["free_flow_time"] if not timed else []) + (["capacity"] if not sized else [])
 
 
 def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
@@ -169,9 +170,8 @@ def _derive(
         per_lane = either(links.numbers("lane_capacity"), np.array(hints.lane_capacity or np.nan))
         lanes = links.numbers("lanes") if table.has("lanes") else np.ones(len(per_lane))
         values["capacity"] = either(values["capacity"], lanes * per_lane)
-        notes += [f"{table.path}: no column is named lanes, so each link has one"] * (
-            not table.has("lanes")
-        )
+        if not table.has("lanes"):
+            notes.append(f"{table.path}: no column is named lanes, so each link has one")
     if np.isnan([lanes, speed]).all():
         return None
     return Geometry(units, units.sizes[0], lanes, per_lane, speed, timed)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.data.ids import as_id, listed
+from pyomo_splt.traffic.data.network import LinkIndex, Movement, Network
+from pyomo_splt.traffic.data.uses import is_open
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.ids import as_id, listed
-from pyomo_splt.traffic.network import LinkIndex, Movement, Network
-from pyomo_splt.traffic.uses import is_open
 
 _NAMES = {
     "from_link": ("fromlink", "fromlinkid", "iblinkid"),
@@ -51,7 +51,7 @@ class _Junctions:
             if self.head[i] == self.tail[j] and via in ("", nodes[self.head[i]])
         ]
         if not found:
-            at = f" at node {via}" * (via != "")
+            at = f" at node {via}" if via != "" else ""
             raise InputError(f"{where}: link {first} does not lead into link {second}{at}")
         if len({self.head[i] for i, _ in found}) > 1:
             raise InputError(f"{where}: links {first} and {second} meet twice, so name the node")
@@ -112,7 +112,7 @@ def _penalties(table: Table, gmns: bool, notes: list[str]) -> list[float]:
         notes.append(f"{table.path} has no penalties, so each turn in it is banned")
         return [math.inf] * len(table.rows)
     found, kinds = [], list(map(simplify, table.texts("type")))
-    bans = {*_BANS, *["-1"] * (table.names["via"] == ["b"])}
+    bans = {*_BANS, *(["-1"] if table.names["via"] == ["b"] else [])}
     for row, (text, banned) in enumerate(
         zip(table.texts("penalty"), table.flags("banned"), strict=True)
     ):
@@ -175,8 +175,10 @@ def read_table(
     network._extra.columns = network._extra.columns | {str(path): table.meanings()}
     columns.check_effective(table, mapping)
     notes += columns.unread_columns(table) + _conflicts(rows)
-    notes += [f"{path}: the network has no such turns as on lines {listed(stray)}"] * bool(stray)
-    notes += [f"{path} lists no turns"] * (not table.rows)
+    if stray:
+        notes.append(f"{path}: the network has no such turns as on lines {listed(stray)}")
+    if not table.rows:
+        notes.append(f"{path} lists no turns")
     if gmns:
         notes.append(
             f"{path}: penalties are taken as seconds, and link times as minutes; a turn that it "

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.table import Features, Table, simplify
 from pyomo_splt.traffic.formats.text import glimpse, read_text
-from pyomo_splt.traffic.ids import Id, listed
-from pyomo_splt.traffic.network import Network
 
 Points = dict[Id, tuple[float, float]]
 NODE_NAMES = {
@@ -108,7 +108,7 @@ def _with_tabs(path: Path, text: str) -> str:
     text = "\n".join(
         "\t".join(line.replace(";", " ").replace("~", " ").split()) for line in text.split("\n")
     )
-    return "node\tx\ty\n" * text.lstrip()[:1].isdigit() + text
+    return ("node\tx\ty\n" if text.lstrip()[:1].isdigit() else "") + text
 
 
 def _with_places(path: Path, cells: dict[str, Any], points: list[Any]) -> Features:
@@ -118,7 +118,7 @@ def _with_places(path: Path, cells: dict[str, Any], points: list[Any]) -> Featur
     )
 
 
-def _from_layer(layer: gis.Layer) -> Table:
+def _from_layer(layer: gis.GisLayer) -> Table:
     table = layer.table
     if not any(layer.shapes):
         return table

@@ -1,7 +1,5 @@
 """Open Matrix files: HDF5 with matrices under /data and zone numbers under /lookup."""
 
-import io
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +8,9 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import PathLike, write_bytes
-from pyomo_splt.traffic import demand as demands
-from pyomo_splt.traffic.demand import Demand
-from pyomo_splt.traffic.ids import LIMITS, Id, as_id, check_size, printable
+from pyomo_splt.traffic.data import demand as demands
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import LIMITS, as_id, check_size
 
 _ROWS = 256  # Read at a time.
 
@@ -93,21 +90,3 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
     if numbered:
         demand._notes.append(f"{path} has no lookup, so its zones are taken as 1 to {len(zones)}")
     return demand
-
-
-def write(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats]) -> None:
-    whole = all(isinstance(zone, int) and abs(zone) < 2**63 for zone in zones)
-    content = io.BytesIO()  # HDF5 can crash the process if the disk fills under it.
-    with h5py.File(content, "w") as file:
-        file.attrs["OMX_VERSION"] = np.bytes_("0.2")
-        file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
-        data, lookup = file.create_group("data"), file.create_group("lookup")
-        lookup["zone"] = np.array(zones if whole else [printable(zone).encode() for zone in zones])
-        for name, matrix in matrices.items():
-            # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
-            # Compression would save a fifth of the space, and take longer than the skims did.
-            name = printable(name).replace("/", "_")
-            while name in data or name in ("", "."):
-                name += "_"
-            data.create_dataset(name, data=matrix, chunks=True)
-    write_bytes(path, content.getbuffer())

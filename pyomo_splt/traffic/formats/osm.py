@@ -8,10 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.formats.columns import LINK_NAMES
 from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.table import simplify
-from pyomo_splt.traffic.ids import as_id
 
 # Vehicles an hour in a lane, lanes in one direction, and km/h. A class ending in _link has one lane.
 ROAD_CLASSES = {
@@ -88,7 +88,7 @@ def _why_closed(data: dict[str, Any], kinds: list[str]) -> str:
     if not _ALLOWED.issuperset(access):
         return "are closed by their access tags"
     turning = not {"reversible", "alternating"}.isdisjoint(_values(data.get("oneway")))
-    return "are closed, as their direction changes" * turning
+    return "are closed, as their direction changes" if turning else ""
 
 
 def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
@@ -105,7 +105,9 @@ def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
             if simplify(k) in aliases and (k != "travel_time" or name in hints.mapping)
         ]:
             own[name] = data.pop(key)
-    kinds = _values(data.get("highway")) or ["ferry"] * ("ferry" in _values(data.get("route")))
+    kinds = _values(data.get("highway")) or (
+        ["ferry"] if ("ferry" in _values(data.get("route"))) else []
+    )
     known = [(k, ROAD_CLASSES.get(k.removesuffix("_link"))) for k in kinds or [""]]
     kind, figures = min(known, key=lambda pair: pair[1] or ROAD_CLASSES["unclassified"])
     per_lane, lanes, speed = figures or ROAD_CLASSES["unclassified"]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic import demand as demands
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data import demand as demands
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import Id, as_id
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.tables import Choices
-from pyomo_splt.traffic.ids import Id, as_id
 
 _SAMPLE = 10_000  # Rows, which show whether an unread column could matter.
 

@@ -17,7 +17,7 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic.ids import Id, as_id
+from pyomo_splt.traffic.data.ids import Id, as_id
 
 Names = Mapping[str, Sequence[str]]  # A column's other names, as `simplify` leaves them.
 _DELIMITERS = ",;\t|"
@@ -75,7 +75,11 @@ class Table:
         ]
         for line, cells in rows:
             if any(cells[width:]):
-                hint = "; are there decimal commas or thousands separators?" * (delimiter == ",")
+                hint = (
+                    ("; are there decimal commas or thousands separators?")
+                    if (delimiter == ",")
+                    else ""
+                )
                 raise InputError(f"{path}, line {line}: more cells than the header's {width}{hint}")
             if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in cells):
                 raise InputError(f"{path}, line {line}: a quotation mark is not closed")

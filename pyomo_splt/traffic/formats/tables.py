@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.traffic import demand as demands
-from pyomo_splt.traffic import demand_models
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data import demand as demands
+from pyomo_splt.traffic.data import demand_models
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.route_choice import Logit
 
 PAIR_NAMES = {
     "origin": (

@@ -10,12 +10,12 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
-from pyomo_splt.traffic import demand as demands
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data import demand as demands
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import as_id, check_size
+from pyomo_splt.traffic.data.network import Network, make_network
 from pyomo_splt.traffic.formats.columns import could_matter, unread_link_note
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.ids import as_id, check_size
-from pyomo_splt.traffic.network import Network, make_network
 
 _FIELDS = (
     "from",
@@ -67,10 +67,8 @@ def _split(path: Path, notes: list[str]) -> tuple[dict[str, float], str, int]:
         raise InputError(f"{path}, line 1: this is no TNTP file, as <END OF METADATA> is missing")
     tags = {}
     for tag in _TAG.finditer(text, 0, end.start()):
-        name, where = (
-            " ".join(tag[1].upper().split()),
-            f"{path}, line {text.count(chr(10), 0, tag.start()) + 1}",
-        )
+        name = " ".join(tag[1].upper().split())
+        where = f"{path}, line {text.count(chr(10), 0, tag.start()) + 1}"
         if name in (*_SIZES, *_WEIGHTS, "FIRST THRU NODE", "TOTAL OD FLOW"):
             tags[name] = _number(tag[2].strip(" \t;"), where, f"<{name}>")
             if name in _SIZES:
@@ -140,7 +138,7 @@ def read_network(path: Path) -> Network:
     network = make_network(name, (tail, head), columns, str(path), lines, nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
     network._settings, network._notes = _settings(tags), notes
-    network._notes += unread_link_note(path, ["lanes"] * ("lane" in header))
+    network._notes += unread_link_note(path, (["lanes"] if "lane" in header else []))
     network._extra.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
     if "toll" in columns:
         network._extra.attributes = {"speed": table[:, 8].copy(), "type": table[:, 9].copy()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.solution import Iteration
-from pyomo_splt.traffic.ids import printable
+from pyomo_splt.traffic.data.ids import printable
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.data.network import Network, link_column
 from pyomo_splt.traffic.formats.counts import read
-from pyomo_splt.traffic.network import Network, link_column
 
 _GROUPS = (0, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, math.inf)
 GOOD_GEH = 5

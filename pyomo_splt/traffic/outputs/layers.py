@@ -11,12 +11,12 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import atomic, write_bytes, write_text
+from pyomo_splt.traffic.data.ids import printable
+from pyomo_splt.traffic.data.network import COLUMNS, Network
+from pyomo_splt.traffic.data.shapes import Shapes, to_binary
+from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats.gis import WGS84, need
 from pyomo_splt.traffic.formats.table import simplify
-from pyomo_splt.traffic.ids import printable
-from pyomo_splt.traffic.network import COLUMNS, Network
-from pyomo_splt.traffic.shapes import Shapes, to_binary
-from pyomo_splt.traffic.uses import Uses
 
 Columns = dict[str, list[Any]]
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.gis import metres_in_a_unit
-from pyomo_splt.traffic.shapes import Shapes
 
 _GRID = 1_000_000  # Points are whole numbers up to this, which keeps the page small.
 _SKETCH = "sketch"  # In place of a reference system.
@@ -73,11 +73,9 @@ def draw(
     """The reader can switch to the widths and colours of `more`."""
     remark = ""
     if shapes is None or not len(shapes.points):
-        shapes, crs, remark = (
-            _sketch(ends),
-            _SKETCH,
-            " The nodes have no coordinates, so this layout is a sketch.",
-        )
+        shapes = _sketch(ends)
+        crs = _SKETCH
+        remark = " The nodes have no coordinates, so this layout is a sketch."
     if shapes is None:
         return "<p>There is no map, as the nodes have no coordinates. Give them with --nodes.</p>"
     if missing := int((np.diff(shapes.ptr) == 0).sum()):

@@ -7,13 +7,11 @@ import numpy as np
 
 from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.ids import Id
+from pyomo_splt.traffic.data.ids import Id
 
 FILE, FORMAT = "state.npz", "pyomo_splt result"
-HEADER, ARRAYS = (
-    ("classes", "zones"),
-    ("pair_ptr", "origin_class", "origin_zone", "destination", "trips", "cost"),
-)
+HEADER = ("classes", "zones")
+ARRAYS = ("pair_ptr", "origin_class", "origin_zone", "destination", "trips", "cost")
 
 
 class Pairs(NamedTuple):
@@ -34,7 +32,8 @@ class Pairs(NamedTuple):
         summary = header["summary"]
         differs = summary.get("model") == "so" or "theta" in summary
         pivot_cost = arrays.get("pivot_cost", None if differs else np.zeros(0))
-        return Pairs(header["classes"], zones, *(arrays[name] for name in ARRAYS), pivot_cost)
+        given = {name: arrays[name] for name in ARRAYS}
+        return Pairs(header["classes"], zones, **given, pivot_cost=pivot_cost)
 
     def of_class(self, name: str, values: Floats) -> tuple[list[Id], Ints, Ints, Floats]:
         """The zones, and each of the class's pairs' two ends and its value."""
@@ -89,8 +88,8 @@ def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
 
 def load(path: Path) -> Pairs | None:
     """None for a file from before version 4."""
-    earlier = (archives.Layout(FORMAT, version, (), ()) for version in (1, 2, 3))
-    fourth = archives.Layout(FORMAT, 4, (*HEADER, "summary"), ARRAYS)
+    earlier = (archives.ArchiveLayout(FORMAT, version, (), ()) for version in (1, 2, 3))
+    fourth = archives.ArchiveLayout(FORMAT, 4, (*HEADER, "summary"), ARRAYS)
     fifth = fourth._replace(version=5, arrays=(*ARRAYS, "pivot_cost"))
     header, arrays = archives.load(path, fifth, fourth, *earlier)
     return Pairs.of(header, arrays) if arrays else None

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import simplify
-from pyomo_splt.traffic.network import Network
 from pyomo_splt.traffic.outputs import charts, maps
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 from pyomo_splt.traffic.outputs.view import ResultView
-from pyomo_splt.traffic.shapes import Shapes
 
 _GREY = "#c3c9cf"
 _BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
@@ -88,7 +88,7 @@ def page(
         right += f"<h2>Travel</h2>{_table('travel', (name, 'Distance', 'Time', 'Delay'), *rows)}"
     right += f"<h2>Most congested links</h2>{_congested(result)}"
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
-    model += " with logit route choice" * ("theta" in summary)
+    model += " with logit route choice" if "theta" in summary else ""
     title = f"{result.network.name}: {model}"
     return _fill(
         title, facts, summary["notes"], f"<h2>Flows</h2>{_flow_map(result, fit, worth)}", right
@@ -108,7 +108,7 @@ def _flow_map(result: ResultView, fit: Validation | None, worth: Floats | None) 
     network, congestible = result.network, result._scenario.delays.congestible
     most = result.flow[congestible].max(initial=0.0) or result.flow.max() or 1.0
     labels = [*(f"up to {limit:g}" for limit in _BANDS), f"over {_BANDS[-1]:g}"]
-    unit = f" ({network._extra.time_unit})" * bool(network._extra.time_unit)
+    unit = f" ({network._extra.time_unit})" if network._extra.time_unit else ""
     figures = {
         "flow": result.flow,
         "capacity": network.capacity,
@@ -123,7 +123,7 @@ def _flow_map(result: ResultView, fit: Validation | None, worth: Floats | None) 
         counted.append((links[0], bool(geh < GOOD_GEH)))
     names = zip(_streets(network), network.links, network.link_ids, strict=True)
     drawing = maps.Drawing(
-        [f"{street}: " * bool(street) + f"{u} → {v}, link {i}" for street, (u, v), i in names],
+        [(f"{street}: " if street else "") + f"{u} → {v}, link {i}" for street, (u, v), i in names],
         figures,
         congestible * result.flow / most,
         congestible * (1 + np.searchsorted(_BANDS, result.volume_capacity)),
@@ -178,12 +178,12 @@ def _congested(result: ResultView) -> str:
             nodes if len(nodes) < 5 else (nodes[0], f"({len(links)} links)", nodes[-1])
         )
         rows.append((
-            f"{streets[i]}: " * bool(streets[i]) + name,
+            (f"{streets[i]}: " if streets[i] else "") + name,
             *(f"{values[i]:,.0f}" for values in (result.flow, n.capacity)),
             f"{result.volume_capacity[i]:.2f}",
             *(f"{values[links].sum():.2f}" for values in (result.time, n.free_flow_time)),
         ))  # fmt: skip
-    unit = f", {n._extra.time_unit}" * bool(n._extra.time_unit)
+    unit = f", {n._extra.time_unit}" if n._extra.time_unit else ""
     return _table(
         "congested",
         ("Link", "Flow", "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}"),

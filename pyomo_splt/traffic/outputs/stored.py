@@ -24,15 +24,15 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
-from pyomo_splt.traffic.layout import even_turns
-from pyomo_splt.traffic.network import Network, link_keys
+from pyomo_splt.traffic.data.network import Network, link_keys
+from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.outputs import pairs
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario import Scenario
-from pyomo_splt.traffic.shapes import Shapes
+from pyomo_splt.traffic.scenario.layout import even_turns
+from pyomo_splt.traffic.scenario.scenario import Scenario
 
 FILE = pairs.FILE
-_VERSION_1 = archives.Layout(
+_VERSION_1 = archives.ArchiveLayout(
     pairs.FORMAT,
     1,
     ("links", "ends", "origins", "summary"),

@@ -14,15 +14,15 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Ints, Sparse
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.network import LinkIndex, Network
+from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.network import LinkIndex, Network
 from pyomo_splt.traffic.outputs.layers import with_inputs
-from pyomo_splt.traffic.scenario import Layer, Origin, Scenario
-from pyomo_splt.traffic.shapes import Shapes
+from pyomo_splt.traffic.scenario.scenario import Layer, Origin, Scenario
 
 _DUST = 1e-12  # Of the flow through a node.
 
@@ -77,11 +77,9 @@ def cordon_trips(
     node[layout.tail[: layout.links]], node[layout.head[: layout.links]] = n.tail, n.head
     trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in scenario.layers}
     for origin, own in bushes:
-        tail, head, within = (
-            layout.tail[own.idx],
-            layout.head[own.idx],
-            inside[own.idx] & (own.value > 0),
-        )
+        tail = layout.tail[own.idx]
+        head = layout.head[own.idx]
+        within = inside[own.idx] & (own.value > 0)
         through = np.fmax(*(np.bincount(end, own.value, layout.nodes) for end in (tail, head)))
         tail, head, flow = tail[within], head[within], own.value[within]
         arriving, leaving = (np.bincount(end, flow, layout.nodes) for end in (head, tail))

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Iteration
-from pyomo_splt.traffic.demand import Demand
-from pyomo_splt.traffic.ids import Id
-from pyomo_splt.traffic.network import Network
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.stored import Stored
-from pyomo_splt.traffic.scenario import Scenario
+from pyomo_splt.traffic.scenario.scenario import Scenario
 
 
 class ResultView(Protocol):

@@ -10,14 +10,14 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
-from pyomo_splt.traffic.demand import Demand
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.network import Network, link_column
+from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts, tntp
-from pyomo_splt.traffic.formats.matrices import write_trips
+from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
 from pyomo_splt.traffic.formats.table import write_table
-from pyomo_splt.traffic.network import Network, link_column
 from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea
 from pyomo_splt.traffic.outputs.view import ResultView
-from pyomo_splt.traffic.settings import check_amount
 
 _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
 
@@ -170,9 +170,7 @@ def _write_skims(result: ResultView, path: Path, intrazonal: float) -> None:
         for kind, matrix in result.skims(name, intrazonal=intrazonal).items()
     }
     if path.suffix == ".omx":
-        from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
-
-        omx.write(path, result.zones, matrices)
+        write_omx(path, result.zones, matrices)
         return
     rows = (
         (origin, *cells)

@@ -1,0 +1,173 @@
+"""The one loop of every solver: measure, report, test, step; and hand over if that leads nowhere."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+
+from pyomo_splt.cluster.opening import open_pool
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.engine.checkpoint import Format, Saver
+from pyomo_splt.engine.choice import SOLVERS, Candidate
+from pyomo_splt.engine.history import History
+from pyomo_splt.engine.log import Log
+from pyomo_splt.engine.pace import Pace
+from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
+
+_CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+
+
+class _Finished(Stop):
+    """A later solver has ended the solve."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.status, solution.message)
+        self.solution = solution
+
+
+class Loop:
+    """It is also the solvers' `Context`."""
+
+    def __init__(
+        self,
+        task: Task,
+        candidates: list[Candidate],
+        write: Callable[[str], None] | None = None,
+        layout: Format | None = None,
+        budget: Budget | None = None,
+    ) -> None:
+        """An auxiliary solve runs on the `budget` of the one that it serves."""
+        self.task, self._untried, self._is_auxiliary = task, list(candidates), budget is not None
+        self.budget = budget or Budget(task.options.time_limit)
+        self._log, self._saver = Log(write, task.problem), Saver(layout, task, self.budget)
+        self._pools, self._stack = list[Pool](), ExitStack()
+        self._iterations = 0
+
+    @property
+    def can_hand_over(self) -> bool:
+        return bool(self._untried)
+
+    def open_pool(self, threads_pay: bool) -> Pool:
+        """Only the first solver gets a cluster or threads. Its batches stay there while a later one tries."""
+        alone = self._pools or self._is_auxiliary
+        pool = (
+            Pool() if alone else open_pool(self.task.options, self.task.problem.name, threads_pay)
+        )
+        self._stack.callback(pool.close)
+        self._pools.append(pool)
+        return pool
+
+    def solve_aside(self, solver: str, task: Task) -> Solution:
+        task = replace(task, options=replace(task.options, checkpoint=None, callback=None))
+        return Loop(task, [Candidate(solver, "")], budget=self.budget).solve()
+
+    def solve(self) -> Solution:
+        start, candidate = self.task.start, self._untried.pop(0)
+        if saved := self._saver.load():
+            start, self._iterations = Snapshot(*saved[:4]), saved.iterations
+        with self._stack:
+            solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
+            self._log.begin(solver.description, candidate.reason, (self._pools or [Pool()])[0])
+            if not self._is_auxiliary:
+                self.budget.restart()
+            self._began = self.budget.elapsed
+            self._history = History(self.budget, self.task.problem.sense)
+            self._history.first = self._iterations
+            with self.budget.catching_interrupts():
+                solution = self._run(candidate, solver, start)
+            solution.history, solution.iterations = self._history.rows, self._iterations
+            solution.seconds = self.budget.elapsed - self._began
+            solution.workers = max((pool.workers for pool in self._pools), default=0)
+        self._log.end(solution)
+        return solution
+
+    def _run(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Solution:
+        try:
+            solver.start(start)
+            stop = self._iterate(candidate, solver)
+        except OutOfTime:
+            stop = self.budget.stop or Stop(Status.TIME_LIMIT, "the time limit was reached")
+        except Stop as cut_short:
+            stop = self._after(solver, cut_short) or cut_short
+        later = stop.solution if isinstance(stop, _Finished) else None
+        if later and (later.status in _CONCLUSIVE or later.by_rounding):
+            return later
+        solution = solver.finish(stop)
+        if later and solution.status != Status.CONVERGED and _value(later) < _value(solution):
+            return later
+        if solution.point is not None:
+            self._saver.save(solver.snapshot, self._iterations, final=True)
+        return solution
+
+    def _iterate(self, candidate: Candidate, solver: Solver) -> Stop:
+        pace = Pace(candidate, self.task.options, self.budget.elapsed)
+        first = len(self._history.rows)
+        while not (stop := self._limit(solver, first)):
+            now = solver.evidence()
+            asked_to_stop = self._report(now)
+            if stop := self._after(solver, now.stop):
+                break
+            if asked_to_stop:
+                return Stop(Status.INTERRUPTED, "the callback asked to stop")
+            self._iterations = self._history.count
+            stop = solver.step()
+            if not stop and pace.is_slow(now, self.budget.elapsed):
+                stop = Handover("the gap is closing too slowly")
+            if stop := self._after(solver, stop):
+                break
+            self._saver.save(solver.snapshot, self._iterations)
+        return stop
+
+    def _limit(self, solver: Solver, first: int) -> Stop | None:
+        """The solver's own default counts from its `first` row."""
+        options, rows = self.task.options, len(self._history.rows)
+        limit = options.iteration_limit
+        if limit is None and solver.default_limit is not None:
+            limit = first + solver.default_limit
+        if limit is not None and rows >= limit:
+            return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+        if self._is_auxiliary and self.budget.elapsed - self._began > (
+            options.time_limit or math.inf
+        ):
+            return Stop(Status.TIME_LIMIT, "the time limit was reached")
+        return self.budget.stop
+
+    def _report(self, now: Measurement) -> bool:
+        """Returns whether the callback asks to stop."""
+        self._iterations = self._history.count
+        row, callback = self._history.add(now, self._pools), self.task.options.callback
+        for pool in self._pools:
+            pool.publish(row)
+        self._log.row(row)
+        return bool(callback and callback(row))
+
+    def _after(self, solver: Solver, stop: Stop | None) -> Stop | None:
+        """If the solver has stalled or asks for help, the next one tries. Returns how this one's run ends."""
+        if stop is None or stop.status != Status.STALLED or stop.by_rounding:
+            return stop
+        found = self._hand_over(solver, stop.message) if self._untried else None
+        if found and (found.status != Status.STALLED or found.by_rounding):
+            return _Finished(found)
+        return None if isinstance(stop, Handover) else stop
+
+    def _hand_over(self, solver: Solver, why: str) -> Solution:
+        start = solver.snapshot() if self._untried[0].warm else Snapshot()
+        while True:
+            candidate = self._untried.pop(0)
+            solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
+            self._log.switch(why, solver.description)
+            found = self._run(candidate, solver, start)
+            if not (candidate.prepares and found.status == Status.CONVERGED and self._untried):
+                return found
+            assert found.point is not None and found.prices is not None
+            rows = len(found.prices) - len(self.task.problem.coupling)
+            start = Snapshot(Sparse.join(found.point), found.prices[rows:])
+            why = "that has converged"
+
+
+def _value(solution: Solution) -> float:
+    return solution.objective if solution.feasible and solution.objective is not None else math.inf

@@ -1,1 +1,0 @@
-"""The nine methods of the thesis, the trust region, and the master's state that they work on."""

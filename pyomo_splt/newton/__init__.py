@@ -1,1 +1,0 @@
-"""Sparse Newton steps on the whole problem, for models that decomposition cannot help."""

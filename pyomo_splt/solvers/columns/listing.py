@@ -1,0 +1,161 @@
+"""The routes that the master knows.
+
+Each pair's demand is in one or more parts, and each part has a key route, which carries whatever its other routes
+do not. So a column is the difference between another route and the key, and a part with no column is a constant.
+A column with no part is a circuit.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.blocks.network.graph_bundles import network_of
+from pyomo_splt.blocks.network.routes import decompose
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
+from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+
+_ARCS_A_ROUTE = 4  # Times the root of the nodes: the space that a guess's routes get.
+
+
+class Columns(NamedTuple):
+    part: Ints  # -1 for a circuit.
+    block: Ints
+    arcs: sp.csr_array  # Each one's change of the flows.
+
+
+class Networks:
+    """The problem's networks, with their pairs and the arcs of their graphs numbered throughout."""
+
+    def __init__(self, problem: Problem) -> None:
+        routed = [isinstance(b, NetworkBlock) and len(b.graph.cost) > 0 for b in problem.blocks]
+        self.places, terms = np.flatnonzero(routed), problem.terms.size
+        self.blocks: list[NetworkBlock] = [problem.blocks[q] for q in self.places]  # type: ignore[misc]
+        self.others: list[LinearBlock] = [
+            b.as_linear() if isinstance(b, NetworkBlock) else b
+            for b, own in zip(problem.blocks, routed, strict=True)
+            if not own
+        ]
+        graphs = {id(block.graph): block.graph for block in self.blocks}
+        first = dict(
+            zip(graphs, offsets([len(own.cost) for own in graphs.values()]).tolist(), strict=False)
+        )
+        self.first_arc = np.array([first[id(block.graph)] for block in self.blocks])
+        self.cost = np.concatenate([own.cost for own in graphs.values()])
+        self.totals = sp.csr_array(
+            Sparse.join([own.totals for own in graphs.values()]).as_columns(terms).T
+        )
+        sinks = [np.append(b.sinks, b.trips.node) if b.trips else b.sinks for b in self.blocks]
+        self.first_pair = offsets(list(map(len, sinks))).astype(int)
+        self.block = np.repeat(np.arange(len(sinks)), np.diff(self.first_pair))  # By pair.
+        self.varies = np.concatenate(
+            [np.arange(len(own)) >= len(b.sinks) for b, own in zip(self.blocks, sinks, strict=True)]
+        )
+        self.demand = np.zeros(len(self.block))
+        self.demand[~self.varies] = np.concatenate([block.demand for block in self.blocks])
+        priced = [
+            replace(b, sinks=indices(own), demand=np.zeros(len(own)), trips=None)
+            for b, own in zip(self.blocks, sinks, strict=True)
+        ]
+        self.sinks = np.concatenate(sinks)
+        self.for_pricing = replace(problem, blocks=list(priced), joint=None)
+
+    def as_rows(self, routes: Sparse, block: Ints) -> sp.csr_array:
+        arcs = routes.idx + np.repeat(self.first_arc[block], np.diff(routes.ptr))
+        return sp.csr_array(
+            (np.ones(len(arcs)), arcs, routes.ptr.astype(np.int64)), (routes.size, len(self.cost))
+        )
+
+    def routes_of(self, point: list[Sparse]) -> tuple[Ints, Floats, sp.csr_array]:
+        """The pair, the amount and the arcs of the routes in these flows."""
+        found = []
+        for i, (block, q) in enumerate(zip(self.blocks, self.places, strict=True)):
+            flow, trips = np.split(point[q].dense(0, block.size), [len(block.graph.cost)])
+            sinks = indices(self.sinks[slice(*self.first_pair[i : i + 2])])
+            star = network_of(block.graph).star
+            space = int(_ARCS_A_ROUTE * (len(sinks) + 10) * (block.graph.nodes**0.5 + 10))
+            ptr, arcs, owner, amount = decompose(
+                star, block.source, floats(flow), sinks, np.append(block.demand, trips), space
+            )
+            found.append((self.first_pair[i] + owner, amount, Sparse(ptr, arcs, np.zeros(0))))
+        pairs, amounts, routes = zip(*found, strict=True)
+        pair = np.concatenate(pairs)
+        return pair, np.concatenate(amounts), self.as_rows(Sparse.join(routes), self.block[pair])
+
+
+class Listing:
+    def __init__(
+        self, networks: Networks, shortest: sp.csr_array, guess: list[Sparse] | None
+    ) -> None:
+        """`shortest` has a route for each pair, which serves whatever the guess does not."""
+        self.networks, n = networks, networks
+        self.pair, self.demand, self.key = np.arange(len(n.block)), n.demand, shortest  # By part.
+        self.columns = Columns(np.zeros(0, int), np.zeros(0, int), sp.csr_array((0, len(n.cost))))
+        if guess is not None:
+            self._adopt(*n.routes_of(guess))
+        # The parts that are variables, in their blocks' order.
+        self.trips = np.flatnonzero(n.varies[self.pair])
+        self.base = self.key.T @ self.demand  # By arc.
+
+    def _adopt(self, pair: Ints, amount: Floats, routes: sp.csr_array) -> None:
+        """Each route of a fixed demand is a part. Trips that vary have one part, and their routes are its columns."""
+        n, fixed, shortest = self.networks, ~self.networks.varies[pair], self.key
+        carried = np.bincount(pair[fixed], amount[fixed], len(n.block))
+        self.pair = np.append(rest := np.flatnonzero(carried == 0), pair[fixed])
+        self.demand = np.append(
+            n.demand[rest], (amount * n.demand[pair])[fixed] / carried[pair[fixed]]
+        )
+        self.key = sp.csr_array(sp.vstack([shortest[rest], routes[fixed]], format="csr"))
+        arcs, pair = routes[~fixed] - shortest[pair[~fixed]], pair[~fixed]
+        other = np.diff(arcs.indptr) > 0
+        self.columns = Columns(
+            np.searchsorted(rest, pair[other]), n.block[pair[other]], arcs[other]
+        )
+
+    def paid(self, cost: Floats) -> Floats:
+        """By part, the cost of its cheapest known route."""
+        least, own = np.zeros(len(self.pair) + 1), self.columns
+        np.minimum.at(least, own.part, own.arcs @ cost)
+        return self.key @ cost + least[:-1]
+
+    def add(self, new: Columns) -> None:
+        old = self.columns
+        arcs = sp.csr_array(sp.vstack([old.arcs, new.arcs], format="csr"))
+        self.columns = Columns(np.append(old.part, new.part), np.append(old.block, new.block), arcs)
+
+    def amounts(self, trips: Floats) -> Floats:
+        """By part."""
+        amounts = self.demand.copy()
+        amounts[self.trips] = trips
+        return amounts
+
+    def flows(self, trips: Floats, z: Floats) -> list[Sparse]:
+        """Each network's point. The master may overfill a part by its tolerance, which is taken back here."""
+        n, own, amounts = self.networks, self.columns, self.amounts(np.maximum(trips, 0.0))
+        z, routed = np.pad(np.maximum(z, 0.0), (0, len(own.part) - len(z))), own.part >= 0
+        moved = np.bincount(own.part[routed], z[routed], len(amounts))
+        z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[own.part[routed]]
+        used, keys = np.flatnonzero(z), np.maximum(amounts - moved, 0.0)
+        whole = own.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[own.part[used]]
+        flows: Any = sum(
+            sp.csr_array((amount, (block, np.arange(len(block)))), (len(n.blocks), len(block)))
+            @ routes
+            for amount, block, routes in (
+                (keys, n.block[self.pair], self.key),
+                (z[used], own.block[used], whole),
+            )
+        )
+        flows.sum_duplicates()
+        rows, first, point = Sparse.of(flows.indptr, flows.indices, flows.data), 0, []
+        for block, start, row in zip(n.blocks, n.first_arc, rows.apart(), strict=True):
+            arcs, count = len(block.graph.cost), len(block.trips.node) if block.trips else 0
+            idx = np.append(row.idx - start, arcs + np.arange(count))
+            point.append(
+                Sparse.of(
+                    [0, len(idx)],
+                    idx,
+                    np.append(row.value, amounts[self.trips[first : (first := first + count)]]),
+                )
+            )
+        return point

@@ -1,0 +1,1 @@
+"""The nine methods of the thesis, and their trust region."""

@@ -1,0 +1,27 @@
+"""The run queue of §8.2: each result is checked against the totals as they are when it arrives.
+
+The queues drain once in a cycle, for the sweep and the bound.
+"""
+
+from collections import deque
+
+from pyomo_splt.solvers.decomposition.methods import trust
+from pyomo_splt.solvers.master.state import combine
+
+
+class Asynchronous(trust.Method):
+    def iterate(self) -> None:
+        state = self.state
+        self.sigma = min(max(0.5 * state.pool.processors, 1.0), trust.LARGEST_SIGMA)
+        queues = [deque(queue) for queue in state.pool.queues()]
+        queue_of = {batch: queue for queue in queues for batch in queue}
+        for queue in queues:
+            self._feed(queue)
+        for _ in state.batches:
+            batch, proposal = state.receive()
+            trust.search(self, combine({batch: proposal}))
+            self._feed(queue_of[batch])
+
+    def _feed(self, queue: deque[int]) -> None:
+        if queue:
+            self.state.ask(queue.popleft(), sigma=self.sigma, radius=self.alpha, chained=True)

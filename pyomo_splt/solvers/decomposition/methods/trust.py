@@ -1,0 +1,122 @@
+"""The ratio check: what to do with a step d, given ρ = h(d) / h^PL(d)."""
+
+import math
+
+from pyomo_splt.core.options import Options
+from pyomo_splt.solvers.master.state import State, Step
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# The largest σ where processors chain their blocks. Lemma 3.1 asks for their number, to be sure of descent;
+# here a line search sees to that, and the sweep makes up the rest.
+LARGEST_SIGMA = 4.0
+
+
+class Method:
+    """One major iteration of a method, with its radius α and its scale σ."""
+
+    def __init__(self, state: State, options: Options, accelerate: bool) -> None:
+        self.state, self.options, self.accelerate = state, options, accelerate
+        self.alpha = state.reach if accelerate else state.scale
+        self.sigma = options.sigma0
+
+    def iterate(self) -> None:
+        raise NotImplementedError
+
+
+def ratio(state: State, step: Step, fraction: float = 1.0) -> float:
+    return state.actual(step, fraction) / step.predicted if step.predicted < 0 else -math.inf
+
+
+def golden_section(state: State, step: Step, options: Options) -> float:
+    """Step 5 of §5.3: the first of L trial fractions whose ratio reaches ρ₀, or zero."""
+    far, best, best_ratio, near = 1.0, 0.0, -math.inf, 0.0
+    trial = 1 - _GOLDEN
+    for _ in range(options.line_search_steps):
+        rho = ratio(state, step, trial)
+        if rho >= options.rho0:
+            return trial
+        if best == 0.0:
+            best, best_ratio = trial, rho
+        else:
+            if rho > best_ratio:
+                best, best_ratio, trial = trial, rho, best
+            near, far = (trial, far) if trial < best else (near, trial)
+        if best_ratio <= 0:  # By convexity, every fraction that descends is shorter.
+            far, best = min(best, far), 0.0
+            near, trial = 0.0, (1 - _GOLDEN) * far
+        else:
+            trial = near + far - best
+    return 0.0
+
+
+def next_sigma(sigma: float, rho: float, ceiling: float, options: Options) -> float:
+    """Steps 4 and 5 of §5.3, for σ."""
+    if rho <= options.rho1:
+        return min(2 * sigma, ceiling)
+    return max(sigma * (1.0 if rho <= options.rho2 else 0.75 if rho <= options.rho3 else 0.5), 1e-3)
+
+
+def settle(method: Method, step: Step, ceiling: float) -> None:
+    """The check of PBJ with the sweep: take d, or else its best fraction. σ follows §5.3."""
+    if step.predicted < 0:
+        rho = ratio(method.state, step)
+        method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)
+        if rho >= method.options.rho0:
+            _take(method, step, 1.0)
+            return
+    search(method, step)
+
+
+def search(method: Method, step: Step) -> None:
+    """Take the best fraction of d; or all of a step that promised nothing and does no harm."""
+    state = method.state
+    if step.predicted >= 0:
+        state.accept(step, 0.0 if state.actual(step) > 0 else 1.0)
+    else:
+        _take(method, step, state.best_fraction(step))
+
+
+def _take(method: Method, step: Step, fraction: float) -> None:
+    """α shrinks only when little of the step survives, and grows back otherwise."""
+    state = method.state
+    if 0 < fraction < 0.01:
+        method.alpha = max(
+            method.options.gamma2 * min(step.length, method.alpha), 1e-6 * state.reach
+        )
+    else:
+        method.alpha = min(2 * method.alpha, state.reach)
+    state.accept(step, fraction)
+
+
+class Replacement:
+    """The replacement process of §6.1 and §7.3, with a radius for each group of batches.
+
+    A step is kept if h(d)/θ > ρ₀/groups, where θ = h^L(d^L) over all groups at the start of the
+    cycle. Otherwise the group's radius shrinks. The threshold that every radius returns to is the
+    largest that succeeded in the last cycle, and a little more if that held a good step back.
+    """
+
+    def __init__(self, method: Method, groups: list[list[int]]) -> None:
+        self.method, self.groups = method, groups
+        self.radii = [method.alpha] * len(groups)
+        self.theta, self.floor = 0.0, 0.0
+
+    def begin_cycle(self) -> None:
+        state = self.method.state
+        self.radii = [max(radius, self.floor) for radius in self.radii]
+        self.method.alpha, self.floor = max(self.radii), 0.0
+        for group, radius in zip(self.groups, self.radii, strict=True):
+            for batch in group:
+                state.ask(batch, sigma=0.0, radius=radius)
+        self.theta = state.gather(state.batches).predicted
+
+    def replace(self, g: int, step: Step) -> None:
+        state, options = self.method.state, self.method.options
+        if state.actual(step) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
+            cramped = (
+                step.length >= 0.99 * self.radii[g] and state.actual(step) < 0.75 * step.predicted
+            )
+            self.floor = max(self.floor, self.radii[g] * (1.5 if cramped else 1.0))
+            state.accept(step)
+        else:
+            self.radii[g] *= options.gamma1

@@ -1,0 +1,78 @@
+"""Loading the kernels before the clock starts.
+
+On a first run, where there is a second core, another process compiles the sweep's kernels into the cache
+while this one compiles the blocks'. It runs this module.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from pyomo_splt.blocks import move_kernel
+from pyomo_splt.blocks.mover import Survey
+from pyomo_splt.cluster.threads import cores
+from pyomo_splt.core import jit, moves
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.evaluate import best_step, evaluate, rise
+from pyomo_splt.core.terms import power_terms
+from pyomo_splt.solvers.decomposition.sweep import box_qp
+from pyomo_splt.solvers.decomposition.sweep.descent import Descent
+from pyomo_splt.solvers.decomposition.sweep.effects import Effects
+
+
+@contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """The caller loads the blocks' kernels inside, and the sweep's are loaded at the end."""
+    with _help_with_the_sweep():
+        yield
+    _rehearse_sweep()
+
+
+@contextmanager
+def _help_with_the_sweep() -> Iterator[None]:
+    """If the helper fails, this process compiles what it has left."""
+    with ExitStack() as stack:
+        is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
+        if (
+            not box_qp.minimise.signatures
+            and is_python
+            and cores() > 1
+            and jit.awaits_compiling(box_qp.minimise)
+        ):
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+            with suppress(OSError):
+                command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+                stack.enter_context(subprocess.Popen(command, stderr=silent, env=environment))
+        yield
+
+
+@cache
+def _rehearse_sweep() -> None:
+    """One move between two variables, from the kernels that the blocks need first to the master's."""
+    terms, t, both = power_terms([1.0, 1.5], 1.0), np.ones(2), Sparse.of([0, 2], [0, 1], [1, -1])
+    rise(terms, t, t, 1.0, 0)
+    own = moves.collect(both, both, np.zeros(1), 2, 2)
+    moves.read_values(own.box, own.slot, t)
+    room, keys = move_kernel.find_room(own, 1.0), move_kernel.effect_keys(own.effect, own.linear)
+    move_kernel.share_out(own, np.zeros(1), 1.0, 1)
+    move_kernel.advance(own.box, t, 0.0)
+    moves.write_values(own.box, own.slot, t.copy())
+    evaluate(terms, t, True)
+    best_step(terms, t, t, 0.0, 1.0)
+    effects = Effects.of([Survey(keys, np.arange(1), own.effect, own.linear, room)] * 2, None)
+    descent = Descent(effects.effect, effects.linear, terms)
+    descent.restart(t, room)
+    descent.coordinate_pass()
+    descent.left()
+    descent.newton_step(0.0, 0.0, 1)
+    effects.split(descent.z, room.repeat(2, axis=1))
+
+
+if __name__ == "__main__":
+    _rehearse_sweep()

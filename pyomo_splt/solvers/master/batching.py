@@ -1,0 +1,70 @@
+"""Dealing the blocks into bundles and batches."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.network.bundling import neighbours
+from pyomo_splt.blocks.network.cycles import arc_slopes
+from pyomo_splt.blocks.network.graph_bundles import network_of
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.lanes import LANES
+from pyomo_splt.core.problem import NetworkBlock, Problem
+
+
+class Dealt(NamedTuple):
+    batches: list[Batch]
+    places: list[Ints]  # For each batch, its blocks' places in the problem.
+
+
+def prices_at_zero(terms: T.Terms) -> Floats:
+    return totals_at(terms, np.clip(0.0, terms.table[:, T.LOW], terms.table[:, T.HIGH])).g
+
+
+def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int) -> Dealt:
+    """About `count` batches of equal work, each for one subsolver. With one for each block, the order is kept."""
+    blocks, width = problem.blocks, int(np.clip(on_kernel.sum() // count, 1, LANES))
+    groups: list[Sequence[int]] = []
+    graphs: dict[tuple[int, bool], list[int]] = {}
+    for q, block in enumerate(blocks):
+        if on_kernel[q] and isinstance(block, NetworkBlock) and count < len(blocks):
+            graphs.setdefault((id(block.graph), block.one_signed is None), []).append(q)
+        else:
+            groups.append([q])
+    prices = prices_at_zero(problem.terms) if graphs else np.zeros(0)
+    groups = [
+        own for run in graphs.values() for own in _bundles(problem, run, prices, width)
+    ] + groups
+    load = np.array([work[own].sum() for own in groups])
+    part = ((np.cumsum(load) - 0.5 * load) * count / load.sum()).astype(int)
+    part = np.arange(len(groups)) if count >= len(blocks) else part
+    runs = [
+        [groups[g] for g in run]
+        for _, run in groupby(range(len(groups)), lambda g: (part[g], on_kernel[groups[g][0]]))
+    ]
+    batches = [
+        Batch(
+            [[blocks[q] for q in own] for own in run],
+            problem.terms.size,
+            bool(on_kernel[run[0][0]]),
+            len(runs) == 1,
+        )
+        for run in runs
+    ]
+    return Dealt(batches, [np.concatenate(run) for run in runs])
+
+
+def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> list[Sequence[int]]:
+    """Bundles that step in turn should lie far apart, so their order is shuffled, in the same way each time."""
+    if len(run) <= width:
+        return [run]
+    blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
+    net, sources = network_of(blocks[0].graph), np.array([block.source for block in blocks])
+    found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
+    order = np.argsort(np.arange(len(found)) * 0.6180339887498949 % 1.0)
+    return [np.array(run)[found[i]].tolist() for i in order]

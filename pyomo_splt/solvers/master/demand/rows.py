@@ -1,0 +1,231 @@
+"""The equality rows that the trips keep to at every step, by projection.
+
+They come in two families, within each of which no two rows share a variable: origins' totals and
+destinations', say. Given the second family's multipliers, each row of the first is one equation in its own.
+The second family's follow by Newton's method, whose systems conjugate gradients solve.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core import conjugate_gradients as cg
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, offsets
+from pyomo_splt.core.jit import in_place, kernel
+from pyomo_splt.solvers.master.demand.utilities import Pull, Variables, respond
+
+_EXACT = 1e-12  # Of a row, relative to its size.
+_LINEAR = 1e-7  # A residual of this relative size is closed by one linear step.
+_ITERATIONS = 200
+
+
+class Family(NamedTuple):
+    row: Ints  # By variable. One that is in no row has a coefficient of zero.
+    coefficient: Floats
+    rhs: Floats
+
+    @staticmethod
+    def empty() -> "Family":
+        return Family(indices([]), np.zeros(0), np.zeros(0))
+
+    def sums(self, x: Floats) -> Floats:
+        return _sums(self, x)
+
+
+@kernel
+def _sums(rows: Family, x: Floats) -> Floats:
+    out = np.zeros(len(rows.rhs))
+    for k in range(len(rows.row)):
+        out[rows.row[k]] += rows.coefficient[k] * x[k]
+    return out
+
+
+@kernel
+def _less(x: Floats, first: Family, a: Floats, second: Family, b: Floats) -> Floats:
+    out = np.empty(len(x))
+    for k in range(len(x)):
+        own = x[k] - first.coefficient[k] * a[first.row[k]] if len(a) else x[k]
+        out[k] = own - second.coefficient[k] * b[second.row[k]] if len(b) else own
+    return out
+
+
+Multipliers = tuple[Floats, Floats]
+
+
+class TripRows:
+    def __init__(self, first: Family, second: Family, variables: int, scale: float) -> None:
+        """A row whose side is smaller than a millionth of `scale` is held to that size."""
+        self.first, self.second = first, second
+        self.count = len(first.rhs) + len(second.rhs)
+        self.size = tuple(np.maximum(np.abs(own.rhs), 1e-6 * scale) for own in (first, second))
+        held = first.coefficient != 0 if len(first.rhs) else np.zeros(variables, bool)
+        order = np.flatnonzero(held)
+        order = order[np.argsort(first.row[order], kind="stable")]
+        counts = np.bincount(first.row[order], minlength=len(first.rhs))
+        self.members = Sparse.of(offsets(counts), order, first.coefficient[order])
+        self._loose = indices(np.flatnonzero(~held))
+
+    def zero(self) -> Multipliers:
+        return np.zeros(len(self.first.rhs)), np.zeros(len(self.second.rhs))
+
+    def less(self, x: Floats, mu: Multipliers) -> Floats:
+        """x − Rᵀμ."""
+        return _less(x, self.first, mu[0], self.second, mu[1]) if self.count else x
+
+    def sums(self, x: Floats) -> Multipliers:
+        return self.first.sums(x), self.second.sums(x)
+
+    def residuals(self, q: Floats) -> Multipliers:
+        return self.first.rhs - self.first.sums(q), self.second.rhs - self.second.sums(q)
+
+    def violation(self, residuals: Multipliers) -> float:
+        relative = (np.abs(own) / size for own, size in zip(residuals, self.size, strict=True))
+        return float(np.max([own.max(initial=0.0) for own in relative]))
+
+    def balance(
+        self, v: Variables, cost: Floats, pull: Pull, start: Floats, mu: Multipliers
+    ) -> tuple[Floats, Multipliers] | None:
+        """The best responses to these costs that keep the rows, and their multipliers; or None if none is found."""
+
+        def at(a: Floats, b: Floats, q: Floats) -> tuple[Floats, Floats, Floats, Multipliers]:
+            a, q, give = a.copy(), q.copy(), np.empty(len(q))
+            own = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
+            _respond_all(
+                v, own, pull, self.members, self.first.rhs, self.size[0], self._loose, a, q, give
+            )
+            return a, q, give, self.residuals(q)
+
+        b, (a, q, give, residuals) = mu[1], at(*mu, start)
+        stride = float(np.abs(cost).mean()) or 1.0
+        for _ in range(_ITERATIONS):
+            worst = self.violation(residuals)
+            if worst <= _EXACT:
+                return (q, (a, b)) if np.isfinite(q).all() else None
+            if not (len(b) and self.violation((residuals[0], 0 * b)) <= _LINEAR):
+                return None
+            da, db = Metric(self, give).solve(residuals, min(0.1, max(worst, 0.1 * _EXACT / worst)))
+            if worst <= _LINEAR:
+                polished = np.clip(q - give * self.less(0 * q, (da, db)), v.lower, v.upper)
+                if self.violation(self.residuals(polished)) <= _EXACT:
+                    return polished, (a + da, b + db)
+            step, rise = min(1.0, stride / max(np.abs(db).max(), 1e-300)), dot(db, residuals[1])
+            stride *= 2.0 if step < 1 else 1.0
+            for _ in range(_ITERATIONS // 5):  # The dual is concave: stop short of a steep fall.
+                trial = at(a + step * da, b + step * db, q)
+                if dot(db, trial[3][1]) >= -0.5 * rise:
+                    break
+                step *= 0.4
+            b, (a, q, give, residuals) = b + step * db, trial
+            if stride > 1e12 * (np.abs(cost).mean() or 1.0):
+                break
+        return None
+
+
+class Metric:
+    """Solves (R·diag(give)·Rᵀ)·μ = r."""
+
+    def __init__(self, rows: TripRows, give: Floats) -> None:
+        first, second, self.rows, self.give = rows.first, rows.second, rows, give
+        diagonal = first.sums(give * first.coefficient) if len(first.rhs) else np.zeros(0)
+        self._inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
+        self._cross: Any = None
+        if len(second.rhs):
+            self._cross = _cross(rows, weighted := give * second.coefficient)
+            own = second.sums(weighted)
+            # The totals of both ends repeat one another, and a row may have no variable that can move.
+            self._diagonal = own * (1 + 1e-13) + 1e-9 * (own.mean() or 1.0) * (own == 0)
+
+    def solve(self, r: Multipliers, tolerance: float) -> Multipliers:
+        if self._cross is None:
+            return self._inverse * r[0], r[1]
+        cross, inverse, diagonal = self._cross, self._inverse, self._diagonal
+        steps = cg.iterates(
+            lambda d: diagonal * d - (inverse * (cross @ d)) @ cross,
+            r[1] - (inverse * r[0]) @ cross,
+            lambda left: (left, left / diagonal),
+        )
+        most = min(2 * len(diagonal) + 10, 5 * _ITERATIONS)
+        b = cg.solve(steps, lambda now, first: now.norm <= tolerance**2 * first.norm, most)
+        return inverse * (r[0] - cross @ b), b
+
+    def project(self, r: Floats, tolerance: float) -> tuple[Floats, Multipliers]:
+        """r − Rᵀμ, for the μ with which give × that changes no row."""
+        if not self.rows.count:
+            return r, self.rows.zero()
+        mu = self.solve(self.rows.sums(self.give * r), tolerance)
+        return self.rows.less(r, mu), mu
+
+
+def _cross(rows: TripRows, weighted: Floats) -> Any:
+    """R₁·diag(give)·R₂ᵀ, which is dense where most pairs have trips."""
+    members, shape = rows.members, (len(rows.first.rhs), len(rows.second.rhs))
+    if shape[0] * shape[1] <= 4 * len(members.idx) + 10_000:
+        return _dense_cross(rows.first, rows.second, weighted)
+    from scipy.sparse import csr_array
+
+    column, ptr = rows.second.row[members.idx].astype(np.int64), members.ptr.astype(np.int64)
+    return csr_array((members.value * weighted[members.idx], column, ptr), shape)
+
+
+@kernel
+def _dense_cross(first: Family, second: Family, weighted: Floats) -> Floats:
+    out = np.zeros((len(first.rhs), len(second.rhs)))
+    for k in range(len(first.row)):
+        out[first.row[k], second.row[k]] += first.coefficient[k] * weighted[k]
+    return out
+
+
+@in_place
+def _respond_all(
+    v: Variables, cost: Floats, pull: Pull, members: Sparse, rhs: Floats, size: Floats, loose: Ints,
+    mu: Floats, q: Floats, give: Floats,
+) -> None:  # fmt: skip
+    """Solve each row for its multiplier, by Newton's method in a bracket. `q` and `mu` are also the start."""
+    for i in range(-1, len(rhs)):  # First the variables that are in no row.
+        below, above, stride = -np.inf, np.inf, 0.0
+        start, stop = (
+            (INDEX(0), INDEX(len(loose))) if i < 0 else (members.ptr[i], members.ptr[i + 1])
+        )
+        for _ in range(_ITERATIONS):
+            total = rate = typical = 0.0
+            for e in range(start, stop):
+                k, c = (
+                    (np.int64(loose[e]), 0.0)
+                    if i < 0
+                    else (np.int64(members.idx[e]), members.value[e])
+                )
+                own = cost[k] - c * mu[i] if c else cost[k]
+                held = (pull.stiffness[k], pull.centre[k]) if len(pull.centre) else (0.0, 0.0)
+                q[k], give[k] = respond(
+                    v, k, own, held[0], held[1], q[k] if abs(q[k]) < np.inf else 0.0
+                )
+                total = total + c * q[k]
+                rate = rate + c * c * give[k]
+                typical = typical + abs(own / c)
+            if i < 0 or abs(rhs[i] - total) <= 0.01 * _EXACT * size[i]:
+                break
+            short = rhs[i] - total
+            below, above = (mu[i], above) if short > 0.0 else (below, mu[i])
+            if abs(short) <= _LINEAR * size[i] and rate > 0.0:
+                fits = True
+                for e in range(start, stop):
+                    k = np.int64(members.idx[e])
+                    q[k] += give[k] * members.value[e] * short / rate
+                    fits &= give[k] == 0.0 or v.lower[k] < q[k] < v.upper[k]
+                if fits:
+                    mu[i] += short / rate
+                    break
+            ratio = rhs[i] / total  # A sum of exponentials is best solved in its logarithm.
+            step = math.log(ratio) * total / rate if 0.0 < ratio < np.inf else short / rate
+            if not abs(step) < np.inf:
+                stride = (
+                    max(4.0 * stride, 1e-3 * typical / (stop - start), 1e-300)
+                    if typical < np.inf
+                    else 1.0
+                )
+                step = math.copysign(stride, short)
+            trial = mu[i] + step if below < mu[i] + step < above else 0.5 * (below + above)
+            if not below < trial < above:
+                break
+            mu[i] = trial

@@ -1,0 +1,70 @@
+"""The master's orders to the batches, and their replies."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.blocks.mover import Mover
+from pyomo_splt.blocks.resident import Call, Order, Reply, Resident
+from pyomo_splt.cluster.pool import Pool
+from pyomo_splt.core.arrays import Ints, Sparse
+from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.terms import Terms
+
+_NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Mover.refine)
+
+
+class Dispatch:
+    def __init__(self, pool: Pool, places: list[Ints], terms: Terms) -> None:
+        """`places` has, for each batch, where its blocks stand in the problem."""
+        self.pool, self.places, self.terms = pool, places, terms
+        self._updates: list[list[Call[None]]] = [[] for _ in places]
+        self._terms_of: dict[int, Terms] = {}  # Those that each batch has.
+
+    def tell(self, batch: int, update: Call[None]) -> None:
+        """The update goes with the batch's next order."""
+        self._updates[batch].append(update)
+
+    def order(self, batch: int, work: Call[Any]) -> None:
+        self.pool.submit(batch, self._with_updates(batch, work))
+
+    def _with_updates(self, batch: int, work: Call[Any]) -> Order:
+        if work.method in _NEED_TERMS and self._terms_of.get(batch) is not self.terms:
+            self._terms_of[batch] = self.terms
+            self.tell(batch, Call(Resident.use_terms, self.terms))
+        updates, self._updates[batch] = self._updates[batch], []
+        return Order(updates, work)
+
+    def reply(self, batch: int | None = None) -> tuple[int, Any]:
+        began = time.perf_counter()
+        try:
+            batch, result = self.pool.receive(batch)
+        finally:
+            self.pool.waited += time.perf_counter() - began
+        if isinstance(result, OutOfTime):
+            raise result
+        return batch, result
+
+    def from_each(self, batches: Iterable[int], work: Call[Reply]) -> list[Reply]:
+        """The replies of these batches to the same work."""
+        return self.exchange(dict.fromkeys(batches, work))
+
+    def exchange(self, work: Mapping[int, Call[Reply]]) -> list[Reply]:
+        """The replies of these batches, each to its own work of one kind."""
+        self.pool.submit_together({b: self._with_updates(b, own) for b, own in work.items()})
+        return [self.reply(batch)[1] for batch in work]
+
+    def reassign(self, batch: int, update: Call[None] | None) -> None:
+        """The batch has a new home, which knows nothing but what this update tells it."""
+        self._updates[batch] = [update] if update else []
+        self._terms_of.pop(batch, None)
+
+    def in_order(self, by_batch: list[list[Reply]]) -> list[Reply]:
+        """Something of each block, from the batches' order into the problem's."""
+        found = [own for part in by_batch for own in part]
+        return [found[i] for i in np.argsort(np.concatenate(self.places)).tolist()] if found else []
+
+    def of_batch(self, batch: int, point: Sequence[Sparse]) -> list[Sparse]:
+        return [point[q] for q in self.places[batch].tolist()]

@@ -1,0 +1,279 @@
+"""The iteration that the block solvers share: assess the totals, measure the gap, descend, update the multipliers."""
+
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+
+from pyomo_splt.cluster.pool import BatchesLost, Pool
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.solvers.master import start
+from pyomo_splt.solvers.master.coupling import Coupling
+from pyomo_splt.solvers.master.monitor import Monitor
+from pyomo_splt.solvers.master.plan import Plan
+from pyomo_splt.solvers.master.poles import Poles
+from pyomo_splt.solvers.master.recovery import Recovery
+from pyomo_splt.solvers.master.second_opinion import SecondOpinion
+from pyomo_splt.solvers.master.state import State
+from pyomo_splt.solvers.master.stopping import (
+    Assessment,
+    Optimum,
+    StoppingRule,
+    assess,
+    measured_gap,
+)
+from pyomo_splt.solvers.master.trips import FixedTrips
+from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
+
+_NO_POINT = (Status.INFEASIBLE, Status.UNBOUNDED)
+_BOUND_EVERY = 20  # Iterations, however far off the estimate is.
+_BOXED = 30.0  # A gap over a box around x may overstate the true one by this factor.
+_LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
+
+
+class BlockSolver(ABC):
+    """A subclass says how a pass measures the gap, and how the point then moves."""
+
+    patience = 30  # Iterations without a gain that count as a stall.
+    needs_snapshots = True  # Whether a lost batch has anything that prices cannot bring back.
+    sweeps_multipliers = False  # Whether `_descend` updates those of the coupling rows.
+
+    def __init__(
+        self, task: Task, context: Context, trips: FixedTrips, plan: Plan, pool: Pool
+    ) -> None:
+        self.task, self.options, self.plan = task, task.options, plan
+        self.state = state = State(trips, pool, plan, context.budget, task.options.eta0)
+        self.rule = StoppingRule(task.options, task.planners_gap, plan.plain or task.planners_gap)
+        self.coupling, self.poles = Coupling(state), Poles(state, trips.scale)
+        self.recovery = Recovery(state, self._forget_marks, self.needs_snapshots)
+        self.opinion = SecondOpinion(state, self.rule, context)
+        self.monitor = Monitor(plan, self.opinion, self._ask)
+        self.default_limit = None if plan.accelerate else 20_000
+        self.iterations = 0
+        self.best: Assessment | None = None  # The best feasible point.
+        self.gap, self.bounded = math.inf, True  # Of the last pass.
+        self.left = 0.0  # The part of the gap that the last descent saw, and did not close.
+        self._plain = plan.plain and T.are_steepening(state.problem.terms)
+        # The trips' gap is measured before they step, so with no other limits the last point is the best.
+        self._only_falls = trips.vary and not (self.coupling.binding or len(self.poles.term))
+        self._unit = 1.0  # Of the relative gap.
+        self._solution: Solution | None = None
+
+    @abstractmethod
+    def _begin(self, from_guess: bool) -> None:
+        """Each block now has a point."""
+
+    @abstractmethod
+    def _pass(self, now: Assessment, certify: bool) -> None:
+        """Visit the blocks, and leave the gap at `now` in the state. The visit may also step."""
+
+    @abstractmethod
+    def _descend(self, now: Assessment) -> None: ...
+
+    def _step_sizes(self) -> tuple[float, float]:
+        """σ and α, for the history."""
+        return 1.0, math.inf
+
+    def start(self, start: Snapshot) -> None:
+        if start.multiplier is not None:
+            self.coupling.multiplier = start.multiplier
+        if start.rho is not None:
+            self.coupling.rho = start.rho
+        if (
+            start.margin is not None
+            and start.margin.all()
+            and len(start.margin) == len(self.poles.term)
+        ):
+            self.poles.set(start.margin)
+        self.recovery.despite_losses(lambda: self._find_points(start.point))
+
+    def _find_points(self, guess: Sparse | None) -> None:
+        state, plan = self.state, self.plan
+        in_turn = plan.accelerate and plan.subsolver == "network" and guess is None
+        with state.budget.waived(plan.networks):  # Quick, and any stop then has a point.
+            point = state.trips.take_from(guess.apart()) if guess else None
+            if stop := start.find_points(state, state.batches, point, in_turn=in_turn):
+                raise stop
+            self._begin(from_guess=guess is not None)
+        if len(self.coupling.rows):
+            self.coupling.begin(self._assess().magnitude, self.sweeps_multipliers)
+        self.recovery.has_points = True
+
+    def _measure_scale(self) -> None:
+        self.state.scale = self.state.recount() or 1.0
+        self.state.reach = 10 * self.state.scale
+
+    def _forget_marks(self) -> None:
+        """A lost batch takes its part of the best point with it."""
+        self.best = None
+
+    def evidence(self) -> Measurement:
+        return self.recovery.despite_losses(self._measure)
+
+    def _measure(self) -> Measurement:
+        state, rule = self.state, self.rule
+        self.recovery.between_iterations()
+        certify = self._wants_bound()
+        self._now = now = self._assess(recount=certify)
+        if not self.iterations:
+            self.opinion.first_objective = now.objective
+        # What the sweep left is part of the gap, so there is no use in measuring while that is too much.
+        may_be_done = not certify and self.plan.measures_apart and self.left <= rule.reach(now)
+        if may_be_done and (found := self._measure_apart()):
+            return found
+        self._pass(now, certify)
+        self.gap, self.bounded = measured_gap(state, now, self.coupling)
+        if not certify:
+            return self._measurement(now, self.gap, False, None)
+        distance, proved = self._record(now, self.gap, self.bounded)
+        if proved and rule.converged(now, distance):
+            return self._measurement(now, distance, True, Optimum(rule, now, distance))
+        return self._measurement(now, distance, True, self._prove(now, distance, proved))
+
+    def _measure_apart(self) -> Measurement | None:
+        """A pass for the gap alone. It costs little unless it succeeds, as it gives up once the gap is too large."""
+        now = self._assess(recount=True, mark=False)
+        if not self.state.measure_within(now.prices, self.rule.reach(now)):
+            return None
+        distance, proved = self._record(now, *measured_gap(self.state, now, self.coupling))
+        if not (proved and self.rule.converged(now, distance)):
+            return None
+        return self._measurement(now, distance, True, Optimum(self.rule, now, distance))
+
+    def _record(self, now: Assessment, gap: float, bounded: bool) -> tuple[float, bool]:
+        self.rule.residual = self.state.trips.gap.residual if self.state.trips.gap else 0.0
+        return self.rule.record(now, gap, bounded)
+
+    def _measurement(
+        self, now: Assessment, distance: float, certified: bool, stop: Stop | None
+    ) -> Measurement:
+        gap, moves = self.rule.relative(now, distance), sum(self.state.moves.values())
+        figures = now.objective, self.rule.bound, gap, certified, now.violation
+        return Measurement(*figures, self._secured(stop), *self._step_sizes(), moves)
+
+    def _secured(self, stop: Stop | None) -> Stop | None:
+        """An optimum is fetched at once, since the solve must go on if a worker is lost with part of it."""
+        if isinstance(stop, Optimum):
+            self._solution = self._with_point(stop)
+        return stop
+
+    def _wants_bound(self) -> bool:
+        due = (self.iterations + 1) % _BOUND_EVERY == 0
+        violation = float((self.coupling.excess() / self.coupling.size).max(initial=0.0))
+        within_reach = violation <= self.options.feasibility_tol or self.plan.always_certify
+        expected = max(self.left, _LEAST_LEFT * self.gap) / self._unit
+        return due or (within_reach and self.plan.certifies(expected, self.options.rel_gap))
+
+    def _assess(self, recount: bool = False, mark: bool = True) -> Assessment:
+        """A point needs a mark only if the solver may come back to it."""
+        state, best = self.state, self.best
+        if recount:
+            size = state.recount()
+            state.reach = max(state.reach, 10 * size) if state.trips.vary else state.reach
+        state.fit_joint()
+        mark = mark and (recount or not self.plan.measures_apart) and not self._only_falls
+        iterate = state.keep(best and best.iterate) if mark else state.here
+        now = assess(state, iterate, self.coupling, self.poles, self._plain)
+        if mark and self.rule.feasible(now) and (best is None or now.objective <= best.objective):
+            self.best = now
+        self._unit = self.rule.unit(now) or 1.0
+        return now
+
+    def _prove(self, now: Assessment, distance: float, proved: bool) -> Stop | None:
+        """Seek other evidence where the gap is small, but is no proof."""
+        if not proved and self.opinion.can_bound(now):
+            return self.opinion.bound(now) if self.rule.plausible(now, distance / _BOXED) else None
+        if self.rule.planners or not self.rule.plausible(now, distance):
+            return None
+        return self._ask(now, "the gap is no proof here")
+
+    def _ask(self, now: Assessment, why: str) -> Stop | None:
+        """A point with no mark is gone by now, so the present one stands in for it."""
+        return self.opinion.ask(
+            self._assess(recount=True) if now.iterate.mark is None else now, why
+        )
+
+    def step(self) -> Stop | None:
+        self.iterations += 1
+        try:
+            return self._secured(self._step(self._now))
+        except BatchesLost:
+            self.recovery.note_loss()
+            return None
+
+    def _step(self, now: Assessment) -> Stop | None:
+        self._descend(now)
+        self.recovery.note_iteration()
+        if not self.bounded and (stop := self.monitor.growth(now, self.iterations)):
+            return stop
+        margins_moved = self._update_multipliers(now)
+        if not self.best and (
+            stop := self.monitor.rows(now, self.iterations, self.coupling, self.poles)
+        ):
+            return stop
+        return self.monitor.progress(now, self.gap, margins_moved, self.patience)
+
+    def _update_multipliers(self, now: Assessment) -> bool:
+        """Also narrows the poles' margins, and returns whether any moved."""
+        if not (self.coupling.binding or len(self.poles.term)):
+            return False
+        prices, tolerance = self.state.prices(), self.rule.tolerance(now)
+        moved = self.poles.update(prices, self.gap)
+        self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
+        if self.sweeps_multipliers and self.state.moves:
+            self.coupling.stiffen(prices, self.gap, self.options.feasibility_tol)
+        else:
+            self.coupling.update(prices, self.gap, tolerance, self.options.feasibility_tol)
+        return moved
+
+    def snapshot(self) -> Snapshot:
+        if not self.recovery.has_points:
+            return Snapshot()
+        point = self._solution and self._solution.point
+        point = point or self.state.trips.joined(
+            self.recovery.despite_losses(self.recovery.snapshot)
+        )
+        return Snapshot(
+            Sparse.join(point), self.coupling.multiplier, self.coupling.rho, self.poles.margin
+        )
+
+    def finish(self, stop: Stop) -> Solution:
+        self.state.pool.drain()
+        if self._solution is None and self.recovery.has_points and stop.status not in _NO_POINT:
+            with self.state.budget.grace(unlimited=False):
+                self._solution = self.recovery.despite_losses(lambda: self._with_point(stop))
+        solution = self._solution or stop.as_solution()
+        return replace(solution, algorithm=self.plan.algorithm, subsolver=self.plan.subsolver)
+
+    def _with_point(self, stop: Stop) -> Solution:
+        """The point to return is the best feasible one, with its own gap and multipliers."""
+        state, rule, distance, y = self.state, self.rule, None, None
+        if isinstance(stop, Optimum):
+            state.restore(stop.iterate)
+            distance = stop.distance
+        elif not rule.feasible(self._assess(recount=True, mark=False)) and self.best:
+            state.restore(self.best.iterate)
+        now = self._assess(mark=False)
+        prices = now.prices if distance is None else rule.proving_prices(now, self.coupling.rows)
+        # If the time runs out again, the point stands without its own gap.
+        with state.budget.grace(unlimited=distance is not None), suppress(Stop, OutOfTime):
+            if self.task.duals or distance is None:
+                state.trips.gap = None
+                proposals = state.measure(prices, duals=self.task.duals).proposals.values()
+                y = state.dispatch.in_order([proposal.duals for proposal in proposals])
+            if distance is None:
+                distance, proved = self._record(now, *measured_gap(state, now, self.coupling))
+                if proved and rule.converged(now, distance):
+                    stop = rule.verdict(now, distance)
+        state.pool.drain()
+        solution = replace(
+            stop.as_solution(), point=state.points(last=True), totals=state.t, prices=prices,
+            duals=y if self.task.duals else None, feasible=rule.feasible(now), objective=now.objective,
+            bound=rule.bound if rule.bound > -math.inf else None,
+            gap=None if distance is None else rule.relative(now, distance),
+        )  # fmt: skip
+        return state.trips.restore(solution, self._unit)

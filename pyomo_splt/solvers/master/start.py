@@ -1,0 +1,103 @@
+"""The starting point (§7.2, remark 2), and the proofs that a problem has no optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_splt.blocks.resident import Call, Loaded, Resident
+from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.products import add_combination, add_to
+from pyomo_splt.core.solution import Status
+from pyomo_splt.solvers.master.batching import prices_at_zero
+from pyomo_splt.solvers.master.state import State
+
+
+def mend(state: State) -> Stop | None:
+    """Clear the error in the blocks' rows that rounding leaves after steps far larger than x."""
+    stop = find_points(state, state.batches, state.points())
+    state.recount()
+    return stop
+
+
+def find_points(
+    state: State, batches: Sequence[int], guess: list[Sparse] | None = None,
+    prices: Floats | None = None, in_turn: bool = False,
+) -> Stop | None:  # fmt: skip
+    """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0).
+
+    `in_turn`, each wave of batches starts at the totals that the waves before it have left.
+    Returns a stop if some block has no point.
+    """
+    t, width = np.zeros(state.terms.size), state.pool.processors if in_turn else len(batches)
+    if prices is None:
+        prices = (
+            totals_at(state.terms, _totals_of(state.problem, guess)).g
+            if guess
+            else prices_at_zero(state.terms)
+        )
+    for first in range(0, len(batches), width or 1):
+        done = sum(len(state.dispatch.places[batch]) for batch in batches[:first])
+        loaded = Loaded(t, done, len(state.problem.blocks)) if in_turn else None
+        for batch in (wave := batches[first : first + width]):
+            state.budget.check()
+            own = state.dispatch.of_batch(batch, guess) if guess else None
+            trips = state.trips.of_batch(batch)
+            state.dispatch.order(
+                batch,
+                Call(Resident.start, prices, own, state.budget.deadline, trips, loaded),
+            )
+        for batch in wave:
+            if conflict := state.dispatch.reply(batch)[1]:
+                q = int(state.dispatch.places[batch][conflict[0]])
+                message = f"block {state.problem.blocks[q].name} has no feasible point"
+                return Stop(Status.INFEASIBLE, message, (q, conflict[1]))
+            state.budget.check()
+        if first + width < len(batches):
+            t = t + sum(
+                count.totals for count in state.dispatch.from_each(wave, Call(Resident.count))
+            )
+    return None
+
+
+def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
+    """Blocks on one graph are summed first."""
+    sums: dict[int, tuple[Sparse, Floats]] = {}
+    for block, own in zip(problem.blocks, point, strict=True):
+        if id(block.totals) not in sums:
+            sums[id(block.totals)] = block.totals, np.zeros(len(block.cost))
+        add_to(sums[id(block.totals)][1], own)
+    t = np.zeros(problem.terms.size)
+    for totals, x in sums.values():
+        add_combination(totals, x, t)
+    return t
+
+
+def check_bounded(state: State, feasible: bool) -> Stop | None:
+    """A stop, if the objective falls for ever along a feasible ray."""
+    if not state.trips.whole.suits_newton:
+        return None
+    from pyomo_splt.solvers.whole import rays, system  # These load SciPy and highspy.
+
+    try:
+        rays.check_for_ray(system.Whole(state.trips.whole), state.budget)
+    except Stop as ray:  # A ray proves nothing without a point to start from.
+        return ray if feasible else check_feasible(state) or ray
+    return None
+
+
+def check_feasible(state: State) -> Stop | None:
+    """A stop, if a linear program over the whole problem proves that it has no point."""
+    if not state.trips.whole.suits_newton:
+        return None
+    from pyomo_splt.solvers.whole import start, system
+
+    whole = system.Whole(state.trips.whole)
+    try:
+        start.refute(whole, state.budget)
+        start.pole_margins(whole, state.budget)
+    except Stop as proof:
+        return proof
+    return None

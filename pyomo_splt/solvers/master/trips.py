@@ -1,0 +1,143 @@
+"""The trips as the master sees them: fixed, or a demand side whose variables it holds itself."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest
+from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.solvers.master.demand.separation import Separation
+from pyomo_splt.solvers.master.demand.side import Choice, Gap
+
+
+class TripFigures(NamedTuple):
+    """What the trips add to an assessment."""
+
+    value: float = 0.0
+    size: float = 0.0  # The sum of the value's parts' magnitudes,
+    utilities: float = 0.0  # and of those parts that are not linear.
+    violation: float = 0.0  # Of the rows that they keep to.
+    priced_violation: float = 0.0
+
+
+class FixedTrips:
+    """No variable is a number of trips, so every part that they could add is nothing."""
+
+    vary = False
+    choice: Choice | None = None
+    gap: Gap | None = None  # Of the last measure.
+    batches: Sequence[int] = ()  # Those that have variable trips.
+
+    def __init__(self, problem: Problem) -> None:
+        self.whole = self.problem = problem  # With and without the demand side.
+
+    @property
+    def scale(self) -> float:
+        """A guess at the size of x, from the right-hand sides or else from the bounds."""
+        sides = bounds = 0.0
+        for block in self.problem.blocks if self.problem.poles else ():
+            if isinstance(block, NetworkBlock):
+                sides = max(sides, largest(block.demand))
+            else:
+                sides = max(sides, largest(block.rhs))
+                bounds = max(bounds, largest(block.lower), largest(block.upper))
+        return sides or bounds or 1.0
+
+    def deal(self, places: list[Ints]) -> None:
+        """Learn which blocks each batch has."""
+
+    def of_batch(self, batch: int, values: Floats | None = None) -> Floats:
+        """The batch's part of a vector over the demand side's variables: by default, of their values."""
+        return np.zeros(0)
+
+    def take_from(self, point: list[Sparse]) -> list[Sparse]:
+        """Adopt the trips of a point of the whole problem, and return the rest of it."""
+        return point
+
+    def joined(self, point: list[Sparse]) -> list[Sparse]:
+        return point
+
+    def totals(self, size: int) -> Floats:
+        return np.zeros(size)
+
+    def figures(self) -> TripFigures:
+        return TripFigures()
+
+    def measure(
+        self, distances: list[list[Floats]], prices: Floats, unit: float | None
+    ) -> tuple[float, bool]:
+        """Their part of the gap, and whether it is finite. The arguments are as in `State.measure`."""
+        return 0.0, True
+
+    def restore(self, solution: Solution, unit: float) -> Solution:
+        """The solution of the whole problem. `unit` is that of a relative gap."""
+        return solution
+
+
+class VariableTrips(FixedTrips):
+    vary = True
+    choice: Choice
+
+    def __init__(self, problem: Problem) -> None:
+        self._separation = separation = Separation(problem)
+        self.whole, self.problem, self.side = problem, separation.problem, separation.side
+        self.choice, self.has_start = separation.first, separation.has_start
+
+    @property
+    def scale(self) -> float:
+        return self.side.scale
+
+    def deal(self, places: list[Ints]) -> None:
+        ends = self.side.ends.tolist()
+        varying = [getattr(block, "chosen", None) is not None for block in self.problem.blocks]
+        self._slices = [
+            [slice(*ends[q : q + 2]) for q in part.tolist() if varying[q]] for part in places
+        ]
+        self.batches = [batch for batch, slices in enumerate(self._slices) if slices]
+
+    def of_batch(self, batch: int, values: Floats | None = None) -> Floats:
+        values = self.choice.q if values is None else values
+        return np.concatenate([values[:0], *(values[part] for part in self._slices[batch])])
+
+    def by_variable(self, by_batch: list[list[Floats]]) -> Floats:
+        """A vector over the variables from the parts of `batches`, with zero for a variable that is no trips."""
+        values = np.zeros(len(self.choice.q))
+        for batch, parts in zip(self.batches, by_batch, strict=True):
+            joined, first = np.concatenate(parts), 0
+            for part in self._slices[batch]:
+                values[part] = joined[first : (first := first + part.stop - part.start)]
+        return values
+
+    def take_from(self, point: list[Sparse]) -> list[Sparse]:
+        point, self.choice = self._separation.split(point)
+        return point
+
+    def joined(self, point: list[Sparse]) -> list[Sparse]:
+        return self._separation.join(point, self.choice.q)
+
+    def totals(self, size: int) -> Floats:
+        return self.side.totals(self.choice.q, size)
+
+    def figures(self) -> TripFigures:
+        now = self.choice
+        priced = abs(sum(map(dot, now.mu, now.residuals)))
+        violation = self.side.rows.violation(now.residuals)
+        return TripFigures(now.value, now.size, float(np.abs(now.own).sum()), violation, priced)
+
+    def measure(
+        self, distances: list[list[Floats]], prices: Floats, unit: float | None
+    ) -> tuple[float, bool]:
+        if unit is not None:
+            return self.side.linear_gap(self.choice, self.by_variable(distances), prices, unit)
+        self.gap = self.side.gap(self.choice, self.by_variable(distances), prices)
+        return self.gap.gap, self.gap.bounded
+
+    def restore(self, solution: Solution, unit: float) -> Solution:
+        return self._separation.restore(solution, self.choice, self.gap, unit)
+
+
+def trips_of(problem: Problem) -> FixedTrips:
+    vary = any(getattr(block, "trips", None) for block in problem.blocks)
+    return VariableTrips(problem) if vary else FixedTrips(problem)

@@ -1,0 +1,1 @@
+"""What solvers share that take the problem as one sparse system."""

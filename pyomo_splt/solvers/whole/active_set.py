@@ -1,0 +1,149 @@
+"""A quadratic program solved to rounding, from a good guess at the bounds that hold.
+
+With the held variables on their bounds, the others and the multipliers solve
+
+    (curvature + ρ)·d − matrixᵀ·dy = −reduced costs,    matrix·d + δ·dy = residual.
+
+That minimises a strictly convex function within the bounds, so the usual rule cannot cycle: follow the
+step until a variable meets a bound, and hold it; where nothing blocks, release those that pull away. Once
+none does, the multipliers move, and repeating the step is iterative refinement. It ends when every row
+and every reduced cost is within the rounding of its own sum, a test in which units cancel.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.budget import Budget
+from pyomo_splt.solvers.whole.quadratic import Quadratic
+
+# (ρ, δ) of the scaled system. The first pair needs no pivoting; the others serve if it stalls.
+_REGULARISATIONS = ((1e-8, 1e-8), (1e-14, 1e-13), (1e-22, 1e-16), (1e-32, 1e-16))
+_TOGETHER = 2.0  # Variables that block within this factor of the first are held with it.
+_REFINEMENTS = 12  # With one factorisation.
+_DEPENDENT = 1e5  # Times their rounding, to which rows hold where refinement stalls.
+_BORDER = 20_000_000  # The most entries that dense rows may take as a dense array.
+_DUST = 1e-7  # A value that ends this far below its correction is taken for zero.
+
+
+def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
+    """A solver for a symmetric matrix, which needs no pivoting if it is quasi-definite.
+
+    A dense row would cost quadratic time, so such rows go into a Schur complement.
+    """
+    dense = np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]) + 100
+    dense &= dense.sum() * len(dense) <= _BORDER
+    inner = matrix[~dense][:, ~dense] if dense.any() else matrix
+    in_place = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    lu = splu(inner, "MMD_AT_PLUS_A", **in_place) if definite else splu(inner)
+    if not dense.any():
+        return lu.solve
+    border = matrix[:, dense].toarray()
+    image = lu.solve(border[~dense])
+    inverse = np.linalg.inv(border[dense] - border[~dense].T @ image)
+
+    def solve(side: Floats) -> Floats:
+        step = np.empty(len(side))
+        step[dense] = inverse @ (side[dense] - side[~dense] @ image)
+        step[~dense] = lu.solve(side[~dense]) - image @ step[dense]
+        return step
+
+    return solve
+
+
+class _System:
+    """The factored system of one choice of free variables."""
+
+    def __init__(self, qp: Quadratic, free: Ints, level: int) -> None:
+        (row, unit), (rho, delta) = qp.scales, _REGULARISATIONS[level]
+        curvature = qp.curvature * unit**2
+        typical = np.abs(curvature if curvature.any() else qp.gradient * unit)
+        self.force = float(np.median(typical[typical > 0])) if typical.any() else 1.0
+        unit = unit / np.sqrt(np.maximum(np.abs(curvature) / self.force, 1.0))
+        (i, j, value), top = qp.rows.part(free, row, unit), np.zeros(len(row))
+        np.maximum.at(top, i, np.abs(value))
+        top[top == 0] = 1.0
+        self.free, self.row, self.unit = free, row / top, unit[free]
+        n, value = len(self.unit), value / top[i]
+        shift = np.repeat([rho, -delta], [n, len(row)])
+        diagonal, each = shift.copy(), np.arange(len(shift))
+        diagonal[:n] += qp.curvature[free] * self.unit**2 / self.force
+        places = np.concatenate([n + i, j, each]), np.concatenate([j, n + i, each])
+        self.matrix = sp.csc_array(
+            (np.concatenate([value, value, diagonal]), places), (len(each),) * 2
+        )
+        self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all())
+
+    def solve(self, reduced: Floats, residual: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """d and dy, and the dust that each may carry."""
+        side = np.concatenate([-reduced[self.free] * self.unit / self.force, residual * self.row])
+        step = self._solve(side)
+        step += self._solve(side - self.matrix @ step)
+        own, dual = np.split(step, [len(self.unit)])
+        d, dust = np.zeros((2, len(reduced)))
+        d[self.free], dust[self.free] = own * self.unit, _DUST * largest(step) * self.unit
+        price = self.row * self.force
+        return d, -dual * price, dust, _DUST * largest(step) * price
+
+
+def settle(
+    qp: Quadratic, z: Floats, y: Floats, held: Floats, changes: int, budget: Budget
+) -> tuple[Floats, Floats] | None:
+    """The solution and its multipliers; or None if so many factorisations do not reach it.
+
+    `held` is -1 or 1 for a variable on its lower or upper bound.
+    """
+    movable = qp.lower < qp.upper
+    held, level, slack = np.where(movable, held, -1.0), 0, 1.0
+    system, last, refinements = None, np.inf, 0
+    while changes > 0 and level < len(_REGULARISATIONS):
+        budget.check()
+        z = np.where(held < 0, qp.lower, np.where(held > 0, qp.upper, z))
+        (reduced, noise), (residual, size) = qp.reduced(z, y), qp.rows.residual(z)
+        rounding = slack * qp.rows.row_rounding * size
+        wrong = np.where(held == 0, np.abs(reduced), held * reduced * movable) > noise
+        if not wrong.any() and (np.abs(residual) <= rounding).all():
+            return z, y
+        if system is None:
+            try:
+                with budget.factoring():
+                    system, last, refinements = _System(qp, held == 0, level), np.inf, 0
+            except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
+                return None
+        d, dy, dust, dual_dust = system.solve(
+            reduced * (np.abs(reduced) > 0.5 * noise),
+            residual * (np.abs(residual) > 0.5 * rounding),
+        )
+        if not np.isfinite(d.sum() + dy.sum()):
+            return None
+        z, blocked = _advance(qp, z, d, dust)
+        if blocked.any():
+            held, system, changes = np.where(blocked, np.sign(d), held), None, changes - 1
+            continue
+        moved = np.where(np.abs(y + dy) < dual_dust, 0.0, y + dy)
+        reduced, noise = qp.reduced(z, moved)
+        if (pulling := held * reduced * movable > noise).any():
+            held, system, changes = np.where(pulling, 0.0, held), None, changes - 1
+            continue
+        length = max(largest(dust / qp.scales[1]), largest(dual_dust / system.row / system.force))
+        stalled = not length <= 0.5 * last or refinements >= _REFINEMENTS
+        y, last, refinements = moved, length, refinements + 1
+        if stalled and slack == 1.0:  # Dependent rows may disagree by more than any one's rounding.
+            slack, last = _DEPENDENT, np.inf
+        elif stalled:
+            system, level = None, level + 1
+    return None
+
+
+def _advance(qp: Quadratic, z: Floats, d: Floats, dust: Floats) -> tuple[Floats, Ints]:
+    """The step as far as the bounds allow, and flags for the variables that block it."""
+    room = np.where(d > 0, qp.upper - z, z - qp.lower)
+    over = np.abs(d) - room > 4 * EPSILON * (np.abs(z) + np.abs(d))
+    if not over.any():
+        return np.clip(np.where(np.abs(z + d) < dust, 0.0, z + d), qp.lower, qp.upper), over
+    ratio = room[over] / np.abs(d[over])
+    over[over] = ratio <= max(_TOGETHER * ratio.min(), 1e-12)
+    return np.clip(z + ratio.min() * d, qp.lower, qp.upper), over

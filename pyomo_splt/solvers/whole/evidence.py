@@ -1,0 +1,134 @@
+"""How far a point can be from the optimum, given multipliers y for the rows.
+
+With r = ∇f(v) − matrixᵀ·y, the Lagrangian falls apart by variable, and
+
+    f(v) − optimum ≤ |y·(matrix·v − rhs)| + Σ_k (what variable k alone can gain within its bounds).
+
+A variable with no term gains |r_k| × room. One with a term gains only until the term's slope has made up
+r_k, so free variables get a bound too. A joint function is replaced by its tangent. An r_k within the
+rounding of its own sum counts as zero: the bound is then exact for coefficients that differ in their last
+digit. Every figure is in the objective's units, so those of the variables and the rows cancel.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import EPSILON, Floats, dot
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.solvers.whole.quadratic import Rows
+from pyomo_splt.solvers.whole.system import Whole
+
+_DOUBLINGS = 700
+_ENDLESS = 1e100
+# Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
+# rounding of the parts and of the model's rows is more than the second, as at a needlessly remote point.
+_SETTLED, _SUMMED = 1e-6, 2e-9
+# Any rounding is accepted that is this share of the parts, here and at the start.
+_CANCELLING = 1e-13
+_ZERO = 1e-8  # An objective within rounding of zero must be this share of its first value.
+
+
+class Evidence(NamedTuple):
+    objective: float
+    gap: float  # Infinite where these multipliers give no bound.
+    rounding: float  # Of the objective, through that of its parts and of the rows.
+    parts: float  # The sum of the parts' magnitudes.
+    summed: float  # The same with the rows' parts, each times its multiplier.
+    violation: float  # Of the rows, each relative to its own size.
+
+    def settled(self, first_objective: float, first_parts: float) -> bool:
+        """Whether doubles determine the optimum, or rounding alone could explain the answer."""
+        size = abs(self.objective)
+        if self.rounding <= _SETTLED * size and EPSILON * self.summed <= _SUMMED * size:
+            return True
+        if self.rounding <= _CANCELLING * min(self.parts, first_parts or np.inf):
+            return True
+        return self.parts <= 4 * self.rounding <= (_ZERO * abs(first_objective) or np.inf)
+
+
+def examine(whole: Whole, rows: Rows, v: Floats, y: Floats) -> Evidence:
+    objective, parts = whole.objective(v)
+    gradient, curvature, size = whole.slopes(v)
+    reduced, noise = rows.reduced(gradient, size, y)
+    residual, row_size = rows.residual(v)
+    room = np.where(reduced > 0, v - whole.lower, whole.upper - v)
+    wrong = np.abs(reduced) > noise
+    gain = np.abs(reduced) * np.where(wrong, room, 0.0)
+    own = np.flatnonzero((wrong & (room > 0))[whole.carrier])
+    at = whole.carrier[own]
+    others = whole.cost - rows.transposed @ y
+    if whole.joint is not None:
+        others[whole.joint_columns] += whole.joint.tangent(v[whole.joint_columns])[1]
+    gain[at] = _gain_with_term(whole, own, v[at], others[at], room[at])
+    # A total is known only to the rounding of the sum that defines it.
+    blur = EPSILON * np.abs(v)
+    blur[whole.n :] = EPSILON * row_size[whole.first_row[-1] :]
+    if whole.joint is not None:
+        directions, weights = whole.joint.hessian(v[whole.joint_columns])
+        curvature[whole.joint_columns] += np.abs(weights) @ directions.power(2)
+    rounding = EPSILON * (parts + dot(np.abs(y), row_size)) + 16 * dot(curvature, blur**2)
+    rounding += dot(np.abs(reduced) * (room > 0), blur)
+    unexplained = np.abs(residual) > rows.row_rounding * row_size
+    gap = float(gain.sum()) + dot(np.abs(y), np.abs(residual) * unexplained)
+    of_terms = np.searchsorted(whole.lifted, whole.problem.terms.size - len(whole.problem.coupling))
+    summed = (
+        parts + np.delete(np.abs(y) * row_size, whole.first_row[-1] + np.arange(of_terms)).sum()
+    )
+    return Evidence(
+        objective, gap if gap >= 0 else np.inf, rounding, parts, summed, rows.violation(v)
+    )
+
+
+def with_point(
+    solution: Solution, whole: Whole, v: Floats, y: Floats, now: Evidence, gap: float, bound: float
+) -> Solution:
+    """The solution with this feasible point, whose objective is at most `gap` above the optimum."""
+    totals = whole.totals @ v[: whole.n]
+    *duals, ties = np.split(y, whole.first_row[1:])
+    prices = evaluate(whole.problem.terms, totals, True)[1]
+    if whole.joint is not None:
+        prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
+    prices[whole.lifted] = -ties
+    return replace(
+        solution, point=whole.unstack(v).apart(), totals=totals, prices=prices, duals=duals, feasible=True,
+        objective=now.objective, rounding=now.rounding, bound=min(bound, now.objective) if bound > -np.inf else None,
+        gap=gap / (abs(now.objective) or 1.0) if np.isfinite(gap) else None,
+    )  # fmt: skip
+
+
+def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room: Floats) -> Floats:
+    """An upper sum of the slope downhill, in steps that double, until it turns or the room ends.
+
+    `others` is the part of the slope that is not the term's.
+    """
+    table = whole.terms.table[term]
+    _, own, curvature = evaluate(T.Terms(table, whole.terms.program), t, True)
+    reduced = own + others
+    way = -np.sign(reduced)
+    own_scale = np.abs(t - whole.centre[term])
+    own_scale = np.where(own_scale > 0, own_scale, 1e-30 * whole.width[term])
+    with np.errstate(divide="ignore", over="ignore"):
+        length = np.abs(reduced) / curvature
+    length = np.where(whole.quadratic[term], length, np.minimum(length, own_scale))
+    length = np.maximum(length, 2 * EPSILON * np.abs(t))
+    gain, gone, slope = np.zeros(len(t)), np.zeros(len(t)), np.abs(reduced)
+    live = np.arange(len(t))
+    for _ in range(_DOUBLINGS):
+        stop = np.minimum(gone[live] + length[live], np.minimum(room[live], _ENDLESS))
+        last = slope[live] * (stop - gone[live])
+        gain[live] += last
+        gain[live[(stop == _ENDLESS) & (last > EPSILON * gain[live])]] = np.inf
+        gone[live], length[live] = stop, stop
+        live = live[stop < np.minimum(room[live], _ENDLESS)]
+        there = t[live] + way[live] * gone[live]
+        own = evaluate(T.Terms(table[live], whole.terms.program), there, True)[1]
+        slope[live] = -way[live] * (own + others[live])
+        live = live[slope[live] > 8 * EPSILON * np.abs(others[live])]
+        if not len(live):
+            break
+    gain[live] = np.inf
+    return gain

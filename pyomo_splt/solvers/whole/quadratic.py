@@ -1,0 +1,191 @@
+"""The quadratic program of one Newton step, and its approximate solution by PIQP.
+
+    minimise  gradient·(z − at) + ½ Σ curvature·(z − at)²
+    subject to  matrix·z = rhs  and  lower ≤ z ≤ upper
+
+PIQP's tolerances are absolute, so it is given the step, in units of the step's expected size, with the
+last multipliers taken off the gradient. Each call then gains digits on the one before.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import piqp
+import scipy.sparse as sp
+
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.budget import Budget
+from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.scaling import equilibrate_entries
+
+_TOLERANCE = 1e-10
+_ITERATIONS = 100
+_FAR = 1e5  # A bound so many expected steps away is left out, until the step proves longer
+_RESIZINGS = 3  # and the program is posed again, at most so often.
+_REFINED = 1e-5  # The expected size of a correction, beside that of the step that it corrects.
+_STEEPEST = 1e8  # A reduced cost so far above those in breach only needs to keep its sign.
+_PROXIMAL = 1e-10  # Keeps the step short along directions that cost nothing.
+_HINT = 0.05  # The weight, in the scaling, of figures that depend on where `at` lies.
+_TIMED = 5_000  # With more entries, one iteration is timed first, since PIQP has no time limit.
+
+
+class Rows:
+    """matrix·z = rhs, with the rounding that its sums can carry."""
+
+    def __init__(self, matrix: sp.csr_array, rhs: Floats) -> None:
+        self.matrix, self.rhs, self.transposed = matrix, rhs, sp.csr_array(matrix.T)
+        self.entries = sp.coo_array(matrix)
+        self._sizes = abs(matrix), abs(self.transposed)
+        self.row_rounding, self.column_rounding = (
+            EPSILON * (4 + np.sqrt(np.diff(m.indptr))) for m in self._sizes
+        )
+
+    def residual(self, z: Floats) -> tuple[Floats, Floats]:
+        """rhs − matrix·z, and the size of each row."""
+        return self.rhs - self.matrix @ z, self._sizes[0] @ np.abs(z) + np.abs(self.rhs)
+
+    def part(self, chosen: Ints, row: Floats, unit: Floats) -> tuple[Ints, Ints, Floats]:
+        """The scaled entries of the columns flagged `chosen`, which are numbered anew."""
+        kept = chosen[self.entries.col]
+        i, j = self.entries.row[kept], self.entries.col[kept]
+        return i, np.cumsum(chosen)[j] - 1, self.entries.data[kept] * row[i] * unit[j]
+
+    def violation(self, z: Floats) -> float:
+        """The largest residual, relative to its own row."""
+        residual, size = self.residual(z)
+        return float((np.abs(residual) / np.where(size > 0, size, 1.0)).max(initial=0.0))
+
+    def reduced(self, gradient: Floats, size: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """The reduced costs, and their rounding. `size` is that of the gradient's parts."""
+        noise = self.column_rounding * (size + self._sizes[1] @ np.abs(y))
+        return gradient - self.transposed @ y, noise
+
+
+@dataclass(eq=False)
+class Quadratic:
+    rows: Rows
+    lower: Floats
+    upper: Floats
+    at: Floats
+    gradient: Floats
+    curvature: Floats  # Only a joint function's parts can be negative, and never their sum.
+    size: Floats  # Of the gradient's parts.
+    # Leave the scaling to PIQP. The modeller's units may be the better guide.
+    as_typed: bool = False
+
+    def reduced(self, z: Floats, y: Floats) -> tuple[Floats, Floats]:
+        gradient = self.gradient + self.curvature * (z - self.at)
+        size = self.size + np.abs(self.curvature) * (np.abs(z) + np.abs(z - self.at))
+        return self.rows.reduced(gradient, size, y)
+
+    def sides(self, z: Floats) -> Floats:
+        """-1 or 1 for a variable on its lower or upper bound."""
+        return 1.0 * (z >= self.upper) - (z <= self.lower)
+
+    @cached_property
+    def scales(self) -> tuple[Floats, Floats]:
+        """For the rows, and each variable's unit: from the matrix, the curvature and the slopes."""
+        entries, (m, n) = self.rows.entries, self.rows.matrix.shape
+        if self.as_typed:
+            return np.ones(m), np.ones(n)
+        residual, each = self.rows.residual(self.at)[0], np.arange(n)
+        row, unit = equilibrate_entries(
+            np.concatenate([entries.row, np.arange(m), np.repeat([m, m + 1], n)]),
+            np.concatenate([entries.col, np.full(m, n), each, each]),
+            np.concatenate(
+                [entries.data, residual, np.sqrt(np.abs(self.curvature)), self.gradient]
+            ),
+            (m + 2, n + 1),
+            np.repeat([1.0, _HINT, 0.5, _HINT], [entries.nnz, m, n, n]),
+        )
+        return row[:m], unit[:n]
+
+
+class Guess(NamedTuple):
+    z: Floats
+    y: Floats
+    held: Floats  # -1 or 1 for a variable that its lower or upper bound holds.
+    stride: float = np.inf  # The size of the step that led here, in the variables' units.
+
+
+def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
+    """A better guess, or None if PIQP fails."""
+    (row, unit), at, y = qp.scales, start.z, start.y
+    reduced, noise = qp.reduced(at, y)
+    reduced = np.where(np.abs(reduced) > noise, reduced, 0.0) * unit
+    curvature = np.maximum(qp.curvature, 0.0) * unit**2
+    low, high = (qp.lower - at) / unit, (qp.upper - at) / unit
+    residual = qp.rows.residual(at)[0] * row
+    room = np.select([reduced > 0, reduced < 0], [-low, high])
+    stride = _stride(residual, reduced, curvature, room, largest(at / unit))
+    stride = min(stride, max(_REFINED * start.stride, largest(residual)))
+    typical = float(np.median(curvature[curvature > 0])) if curvature.any() else 0.0
+    free = qp.lower < qp.upper
+    i, j, value = qp.rows.part(free, row, unit)
+    each, answer = np.arange(free.sum() + 1), None
+    matrix = sp.csc_matrix((value, (i, j)), (len(row), each[-1]))
+    for _ in range(_RESIZINGS if free.any() else 0):
+        force = max(largest(reduced * np.minimum(room / stride, 1.0)), typical * stride)
+        force = force or largest(reduced) or 1.0
+        stiffness = curvature[free] * stride / force + _PROXIMAL
+        hessian = sp.csc_matrix((stiffness, each[:-1], each), (each[-1],) * 2)
+        cost = np.clip(reduced[free] / force, -_STEEPEST, _STEEPEST)
+        ends = np.array([low, high]) / stride
+        far = np.isfinite(ends) & (np.abs(ends) > _FAR)
+        near = np.where(far, np.copysign(np.inf, ends), ends)[:, free]
+        found = _piqp((hessian, cost, matrix, residual / stride, None, None, None, *near), budget)
+        if found is None and not far.any():
+            break
+        length = np.inf
+        if found is not None:
+            d, bound_force = np.zeros((2, len(unit)))
+            d[free], bound_force[free], length = found.x, found.z_bl - found.z_bu, largest(found.x)
+            held = _held(bound_force, np.where(bound_force > 0, d - ends[0], ends[1] - d))
+            z = np.clip(at + d * unit * stride, qp.lower, qp.upper)
+            answer = Guess(z, y - found.y * row * force, held, stride)
+        if length < 0.01 * _FAR:
+            break
+        stride *= min(length, np.abs(ends[far]).min(initial=np.inf))
+    return answer
+
+
+def _held(force: Floats, distance: Floats) -> Floats:
+    """A bound holds if its multiplier is larger than the distance, each beside its usual size."""
+    pull, some = np.abs(force), (force != 0) & np.isfinite(distance)
+    pressed, loose = pull[some & (pull > distance)], distance[some & (pull <= distance)]
+    rate = np.median(pressed) / np.median(loose) if len(pressed) and len(loose) else 1.0
+    return -np.sign(force) * (pull > np.clip(rate, 1e-6, 1e6) * distance)
+
+
+def _stride(
+    residual: Floats, reduced: Floats, curvature: Floats, room: Floats, size: float
+) -> float:
+    """How long the step is likely to be, in the variables' units."""
+    curved = curvature > 0
+    alone = np.minimum(np.abs(reduced[curved]) / curvature[curved], room[curved])
+    known = max(largest(residual), largest(alone))
+    limited = room[~curved & (room > 0) & np.isfinite(room)]
+    usual = min(float(np.median(limited)) if len(limited) else np.inf, size or np.inf)
+    return max(known, usual if usual < np.inf and room[~curved].any() else 0.0) or 1.0
+
+
+def _piqp(problem: tuple, budget: Budget) -> "piqp.Result | None":
+    solver, iterations = piqp.SparseSolver(), _ITERATIONS
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
+    settings.eps_rel = settings.eps_duality_gap_rel = 0.01 * _TOLERANCE
+    budget.check()
+    solver.setup(*problem)
+    if budget.left < np.inf and problem[2].nnz > _TIMED:
+        with budget.factoring():
+            settings.max_iter = 1
+            solver.solve()  # It factors twice: for its start, and for the iteration.
+        iterations = min(int(2 * budget.left / budget.factorisation) - 2, _ITERATIONS)
+        if iterations < 1:
+            raise OutOfTime
+    settings.max_iter = iterations
+    status, found = solver.solve(), solver.result
+    usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED, piqp.PIQP_NUMERICS)
+    return found if usable and np.isfinite(found.x.sum() + found.y.sum()) else None

@@ -1,0 +1,30 @@
+"""The evidence that a problem is unbounded."""
+
+import numpy as np
+
+from pyomo_splt.blocks.highs import proofs
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.solution import Status
+from pyomo_splt.solvers.whole.system import Whole
+
+_NEAR, _FAR = 1e30, 1e60  # In widths of a term. A slope that is the same at both has its limit.
+
+
+def check_for_ray(whole: Whole, budget: Budget) -> None:
+    """Stop if the objective falls for ever along a ray. The caller must know a feasible point."""
+    rates = np.zeros((2, len(whole.cost)))
+    for side, sign in enumerate((-1.0, 1.0)):
+        here, near, far = (
+            sign * evaluate(whole.terms, whole.centre + sign * widths * whole.width, True)[1]
+            for widths in (1.0, _NEAR, _FAR)
+        )
+        size = np.maximum(np.abs(far), np.abs(here))
+        settled = (far - near <= 1e-9 * size) & (np.abs(far) < 1e100)
+        limit = np.where(np.abs(far) > 1e-3 * np.abs(near), far, 0.0)  # Or it is dying away.
+        endless = np.isinf(whole.terms.table[:, T.LOW + side])
+        rates[side, whole.carrier] = np.where(settled & endless, limit, np.inf)
+    rates[:, whole.joint_columns] = np.inf
+    if proofs.has_descent_ray(whole.system, whole.cost, rates[0], rates[1], budget.deadline):
+        raise Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")

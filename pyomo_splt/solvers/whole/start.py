@@ -1,0 +1,68 @@
+"""A first point for the Newton steps: on the rows, and strictly inside every term's domain."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.blocks.highs import proofs
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.solution import Status
+from pyomo_splt.solvers.whole.quadratic import Quadratic, Rows
+from pyomo_splt.solvers.whole.system import Whole
+
+
+def natural_point(whole: Whole) -> Floats:
+    """Each total at its term's centre, or a width from its pole; the rest as near zero as may be."""
+    v = np.zeros(len(whole.cost))
+    v[whole.carrier] = whole.centre
+    v[whole.carrier[whole.pole_term]] = whole.pole + whole.inward * whole.width[whole.pole_term]
+    return np.clip(v, whole.lower, whole.upper)
+
+
+def projection(whole: Whole, rows: Rows, v: Floats, margin: Floats) -> Quadratic:
+    """The program of the nearest point to v, as the terms measure distance."""
+    curvature, zeros = np.zeros(len(v)), np.zeros(len(v))
+    curvature[whole.joint_columns] = 1.0
+    curvature[whole.carrier] = np.where(whole.quadratic, 0.0, whole.width**-2.0)
+    lower, upper = whole.short_of_poles(margin)
+    return Quadratic(rows, lower, upper, np.clip(v, lower, upper), zeros, curvature, zeros)
+
+
+def pole_margins(whole: Whole, budget: Budget) -> Floats:
+    """Distances from the poles that some point keeps. Totals that cannot leave a pole are pinned."""
+    while (loose := np.flatnonzero(~whole.pinned[whole.pole_term])).size:
+        at, inward = whole.carrier[whole.pole_term[loose]], whole.inward[loose]
+        pick = sp.csr_array((inward, (np.arange(len(at)), at)), (len(at), len(whole.cost)))
+        found, forced = proofs.widest_margin(
+            whole.system, pick, inward * whole.pole[loose], budget.deadline
+        )
+        if not forced.any():
+            margin = np.zeros(len(whole.pole))
+            margin[loose] = np.minimum(0.5 * found, 0.1 * whole.width[whole.pole_term[loose]])
+            return margin
+        whole.pin(loose[forced])
+        infinite = ~np.isfinite(whole.jets(natural_point(whole))[0, whole.pole_term])
+        if infinite.any():
+            name = whole.problem.poles[infinite.argmax()][2]
+            raise Stop(Status.INFEASIBLE, f"no point satisfies the domain of {name}")
+    return np.zeros(len(whole.pole))
+
+
+def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
+    """Stop if a sum of the rows shows that no point satisfies them."""
+    weights = proofs.contradiction(whole.system, budget.deadline, tolerance)
+    if weights is None:
+        return
+    own, ties = np.split(weights, whole.first_row[-1:])
+    problem, tied = whole.problem, set(whole.lifted[ties != 0].tolist())
+    first = problem.terms.size - len(problem.coupling)
+    names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
+    pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0
+    names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
+    if names or not own.any():
+        raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(names[:8])}")
+    q = int(np.searchsorted(whole.first_row, np.flatnonzero(own)[0], "right") - 1)
+    rows = np.flatnonzero(own[whole.first_row[q] : whole.first_row[q + 1]])
+    raise Stop(
+        Status.INFEASIBLE, f"block {problem.blocks[q].name} has no feasible point", (q, rows)
+    )

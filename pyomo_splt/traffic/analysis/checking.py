@@ -1,0 +1,139 @@
+"""`check`: how the files are read and what looks wrong in them, without solving anything."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.settings import Settings, as_classes
+from pyomo_splt.traffic.formats.counts import read as read_counts
+from pyomo_splt.traffic.formats.reading import read_demand, read_network
+from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+
+@dataclass
+class Check:
+    columns: dict[str, dict[str, str | None]] = field(default_factory=dict)  # None: left unused.
+    facts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # Those that `assign` would give, and more.
+    error: str | None = None  # Why `assign` would refuse the files.
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None
+
+    def __str__(self) -> str:
+        lines = []
+        for source, meanings in self.columns.items():
+            lines += [
+                source,
+                *(f"  {name}: read as {use}" for name, use in meanings.items() if use),
+            ]
+            if unused := [name for name, use in meanings.items() if not use]:
+                lines.append(f"  unused: {', '.join(unused)}")
+        lines += [*self.facts, *(f"warning: {note}" for note in self.notes)]
+        return "\n".join([*lines, "ok" if self.ok else f"error: {self.error}"])
+
+
+def check(network: Any, demand: Any = None, *, counts: Any = None, **settings: Any) -> Check:
+    """Examine the inputs and model settings of `assign`, and any counts. Bad input is reported, and not raised."""
+    return examine(
+        lambda: (
+            network
+            if isinstance(network, Network)
+            else read_network(network, delays=settings.get("delays"))
+        ),
+        lambda: demand,
+        Settings.parse(settings),
+        counts,
+    )
+
+
+def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) -> Check:
+    """The two functions read the inputs, so that their errors are reported too."""
+    found, remarks = Check(), []
+    try:
+        network = get_network()
+        found.columns, found.notes = dict(network._extra.columns), list(network._notes)
+        found.facts, remarks = _describe(network), _oddities(network)
+        given, classes = get_demand(), []
+        for own in as_classes({} if given is None else given):
+            demand = read_demand(own.demand)
+            classes.append(replace(own, demand=demand))
+            found.columns |= {demand._source: demand._columns} if demand._columns else {}
+            found.facts += [] if given is None else [_describe_demand(demand)]
+        scenario = Scenario(network, classes, settings)
+        found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
+        if counts is not None:
+            read_counts(counts, scenario.network, [own.name for own in classes], found.notes)
+        found.columns |= scenario.network._extra.columns
+        found.facts += _describe_turns(scenario)
+        as_problem(scenario)
+    except InputError as error:
+        found.error, *notes = str(error).split("\nnote: ")
+        found.notes = notes or found.notes
+    found.notes += remarks
+    return found
+
+
+def _describe(network: Network) -> list[str]:
+    declared = network._extra.declared
+    own = list(network.zones or ()) if declared is None else declared
+    return [
+        f"network {network.name}: {len(network.nodes):,} nodes and {len(network.tail):,} links",
+        f"zones: {f'{len(own):,} ({listed(own)})' if own else 'any node'}; "
+        f"{len(network.no_through):,} nodes are marked for no through traffic",
+        f"units: {network._extra.units or 'as given, with no conversion'}",
+    ]
+
+
+def _describe_demand(demand: Demand) -> str:
+    return (
+        f"{demand._source}: {demand.trips.sum():,.10g} trips in "
+        f"{np.count_nonzero(demand.trips):,} pairs of {len(demand.zones):,} zones"
+    )
+
+
+def _describe_turns(scenario: Scenario) -> list[str]:
+    penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
+    banned, junctions = int(np.isinf(penalty).sum()), len(scenario.junctions)
+    return (
+        (
+            [
+                f"turns: {np.count_nonzero(penalty) - banned:,} penalties and {banned:,} bans, "
+                f"at {junctions:,} junctions"
+            ]
+        )
+        if (junctions)
+        else []
+    )
+
+
+def _oddities(n: Network) -> list[str]:
+    import scipy.sparse as sp  # SciPy is slow to import, and seldom needed.
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(n.nodes)
+    leaves, enters = (np.bincount(end, minlength=count) > 0 for end in (n.tail, n.head))
+    graph = sp.csr_array((np.ones(len(n.tail)), (n.tail, n.head)), (count, count))
+    label = connected_components(graph, directed=False)[1]
+    kinds = {
+        "dead ends, which no link leaves": enters & ~leaves,
+        "dead ends, which no link enters": leaves & ~enters,
+        "islands, which no link joins to the rest": label != np.bincount(label).argmax(),
+    }
+    remarks = [
+        f"{flags.sum():,} nodes are {'on ' * ('islands' in kind)}{kind}: "
+        + listed([n.nodes[i] for i in np.flatnonzero(flags)])
+        for kind, flags in kinds.items()
+        if flags.any()
+    ]
+    empty = [n.link_ids[i] for i in np.flatnonzero(n.capacity == 0) if i not in n._extra.blanks]
+    return remarks + (
+        [f"{len(empty):,} links have zero capacity: {listed(empty)}"] if empty else []
+    )

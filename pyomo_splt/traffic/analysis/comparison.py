@@ -1,0 +1,142 @@
+"""What changed between two assignments."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike, write_text
+from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.outputs import report as reports
+from pyomo_splt.traffic.outputs import stored, travel
+from pyomo_splt.traffic.outputs.pairs import Pairs
+from pyomo_splt.traffic.result import Result
+
+
+class LinkChange(NamedTuple):
+    """A link that only one side has is None on the other."""
+
+    tail: Any
+    head: Any
+    flow_before: float | None
+    flow_after: float | None
+    flow_change: float
+    time_before: float | None
+    time_after: float | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    before: dict[str, Any]  # The two summaries.
+    after: dict[str, Any]
+    links: list[LinkChange]  # The largest change of flow first.
+    _shapes: Any = field(default=None, repr=False, compare=False)  # Of those links.
+    _crs: str = field(default="", repr=False, compare=False)
+    # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None for an old file.
+    users_benefit: float | None = None
+    # For each value of the column `by`, and each measure of travel, its totals before and after.
+    totals_by: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
+
+    @property
+    def trips_change(self) -> float:
+        return float(self.after["trips"] - self.before["trips"])
+
+    def __str__(self) -> str:
+        def cell(value: Any) -> str:
+            return f"{'-' if value is None else format(value, '.8g'):>14}"
+
+        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
+        names = "trips", "total_time", *travel.MEASURES, "objective", "relative_gap"
+        rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
+        rows |= {
+            f"{value}: {name}": pair
+            for value, own in self.totals_by.items()
+            for name, pair in own.items()
+        }
+        for name, (a, b) in rows.items():
+            lines.append(
+                f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
+            )
+        lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
+        added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
+        lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
+        for link in self.links[:15]:
+            lines.append(f"{f'{link.tail}>{link.head}':<24}" + "".join(map(cell, link[2:5])))
+        return "\n".join(lines)
+
+    def write(self, path: PathLike) -> None:
+        """Write every link's change as CSV."""
+        rows = (["" if cell is None else cell for cell in link] for link in self.links)
+        write_table(path, ["from", "to", *LinkChange._fields[2:]], rows)
+
+    def report(self, path: PathLike) -> None:
+        """Write one offline page that maps the changes of flow."""
+        write_text(
+            path,
+            reports.difference_page(self.before, self.after, self.links, self._shapes, self._crs),
+        )
+
+
+def compare(
+    before: Result | PathLike, after: Result | PathLike, by: str | None = None
+) -> Comparison:
+    """Compare two results, or the folders that they were written to.
+
+    Links match by their ends, and parallel ones by their ids. Travel is also totalled `by` a link column.
+    """
+    sides = [
+        side._stored() if isinstance(side, Result) else stored.load(side)
+        for side in (before, after)
+    ]
+    old, new = sides
+    place = stored.match(old, new.links, new.link_ids)[: len(old.flow)]
+    added = sorted(set(range(len(new.flow))) - set(place))
+    links, lines = [], []
+    drawn = [side.shapes.lines() if side.shapes else [None] * len(side.flow) for side in sides]
+    if old.crs != new.crs and any(line is not None for line in drawn[1]):
+        drawn[0] = [None] * len(old.flow)
+    for i, j in [*enumerate(place), *((-1, j) for j in added)]:
+        (flow_a, time_a), (flow_b, time_b) = (
+            (float(side.flow[k]), float(side.time[k])) if k >= 0 else (None, None)
+            for side, k in ((old, i), (new, j))
+        )
+        tail, head = old.ends[i] if i >= 0 else new.ends[j]
+        change = (flow_b or 0.0) - (flow_a or 0.0)
+        links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
+        line = drawn[1][j] if j >= 0 else None
+        lines.append(drawn[0][i] if line is None and i >= 0 else line)
+    order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
+    shapes, crs = Shapes.of([lines[k] for k in order]), new.crs or old.crs or ""
+    return Comparison(
+        old.summary,
+        new.summary,
+        [links[k] for k in order],
+        shapes,
+        crs,
+        _benefit(old.pairs, new.pairs),
+        {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by)),
+    )
+
+
+def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
+    if isinstance(source, Result):
+        return source.totals(by)
+    if side.travel is None or side.labels is None:
+        raise InputError(
+            f"{source} was written before results kept the links' columns; assign it again"
+        )
+    for name in (name for name in side.labels if name.lower() == by.lower()):
+        return travel.grouped(side.travel, side.labels[name])
+    raise InputError(
+        f"{source} has no link column {by!r}, only {', '.join(side.labels) or 'those of the model'}"
+    )
+
+
+def _benefit(old: Pairs | None, new: Pairs | None) -> float | None:
+    """By the rule of a half, in units of cost."""
+    if old is None or new is None:
+        return None
+    saved = new.matched(old, old.cost) - new.cost
+    return float(np.nansum(0.5 * (new.matched(old, old.trips) + new.trips) * saved))

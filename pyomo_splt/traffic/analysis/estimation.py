@@ -1,0 +1,214 @@
+"""Trips from counts, with routes in equilibrium.
+
+With v the counted flows, c their counts and p the prior, the trips q minimise
+
+    ½ Σ (v − c)² / (c + 10)  +  prior_weight × Σ (q·log(q/p) − q + p).
+
+The first sum is about half the squared GEH. The variables are √p·log(q/p), in which the second sum is nearly a
+sphere, and trips stay positive.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, dot, offsets
+from pyomo_splt.core.budget import Budget
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
+from pyomo_splt.traffic.assignment import parse_keywords, solve_from, writer
+from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.settings import check_amount
+from pyomo_splt.traffic.formats import counts as count_files
+from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.outputs.counts import Validation
+from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+_SMALL_COUNT = 10.0  # Keeps a count of zero from weighing infinitely.
+_MOST_GROWTH = 10.0  # Of log(q/p).
+_BANDS = 12
+_LEAN = 1e-3  # Of the median link's time.
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`prior` and `result` are the equilibria of the trips before and after, and the two fits are theirs."""
+
+    prior: Result
+    result: Result
+    fit_before: Validation
+    fit_after: Validation
+    prior_weight: float
+    solves: int
+
+    def demand(self, traffic_class: str | None = None) -> Demand:
+        return self.result.demand(traffic_class)
+
+    def trip_lengths(self) -> dict[str, list[float]]:
+        """The trips before and after, in bands of their cost at the prior's equilibrium."""
+        cost = self.prior._pair_costs()
+        ends = np.linspace(0.0, cost.max() or 1.0, _BANDS + 1)
+        before, after = (
+            np.histogram(cost, ends, weights=_trips(own._scenario))[0]
+            for own in (self.prior, self.result)
+        )
+        return {
+            "from": ends[:-1].tolist(),
+            "to": ends[1:].tolist(),
+            "before": before.tolist(),
+            "after": after.tolist(),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of estimate.json. Both mean costs are at the prior's equilibrium."""
+        cost, sides = self.prior._pair_costs(), {}
+        for name, own, fit in (
+            ("before", self.prior, self.fit_before),
+            ("after", self.result, self.fit_after),
+        ):
+            trips = _trips(own._scenario)
+            sides[name] = {
+                "trips": float(trips.sum()),
+                "mean_cost": dot(trips, cost) / float(trips.sum()),
+                "mean_distance": own.totals()["vehicle_distance"] / float(trips.sum()),
+                "counts": fit.summary(),
+            }
+        return {
+            "format_version": 1,
+            "prior_weight": self.prior_weight,
+            "solves": self.solves,
+            **sides,
+        }
+
+    def __str__(self) -> str:
+        whole, lines = self.summary(), [f"{'':<20}{'before':>14}{'after':>14}"]
+        sides = [whole[name] | whole[name]["counts"] for name in ("before", "after")]
+        for name in ("trips", "mean_cost", "mean_distance", "percent_rmse", "share_geh_under_5"):
+            lines.append(f"{name:<20}" + "".join(f"{side[name] or 0.0:>14.6g}" for side in sides))
+        return "\n".join([*lines, f"prior weight {self.prior_weight:g}, {self.solves} equilibria"])
+
+    def write(self, folder: PathLike, demand: str = "csv") -> None:
+        """The new trips as "csv" or "omx" beside their equilibrium, the fit and the trip lengths."""
+        fit = self.fit_after.table() | {"flow_before": self.fit_before.flow.tolist()}
+        with reporting_failure(folder), staged(folder, "summary.json", "estimate.json") as scratch:
+            self.result.write(scratch, demand=demand)
+            for name, table in (("counts.csv", fit), ("trip_lengths.csv", self.trip_lengths())):
+                write_table(scratch / name, list(table), zip(*table.values(), strict=True))
+            write_text(scratch / "estimate.json", json.dumps(self.summary(), indent=2) + "\n")
+
+
+def _trips(scenario: Scenario) -> Floats:
+    return np.concatenate([own.trips for own in scenario.origins])
+
+
+def estimate_demand(
+    network: Any, prior: Any, counts: Any, *, prior_weight: float = 0.05, steps: int = 40,
+    gap: float = 1e-9, tee: bool | Callable[[str], None] = False, **keywords: Any,
+) -> Estimate:  # fmt: skip
+    """Adjust the prior's trips so that their equilibrium fits the counts, in at most so many `steps`.
+
+    A larger `prior_weight` keeps the trips nearer the prior; at 1, a pair's prior weighs as a count of its size
+    would. Pairs with no trips in the prior get none. Other keywords are those of `assign`, but a `time_limit` is
+    for the whole estimate.
+    """
+    from scipy.optimize import minimize  # SciPy is slow to import.
+
+    check_amount(prior_weight, "prior_weight")
+    if not (isinstance(steps, int) and steps > 0):
+        raise OptionError(f"steps must be a whole number above 0, not {steps!r}")
+    settings, options = parse_keywords(gap, keywords)
+    budget = Budget(options.time_limit)
+    base, write = Scenario(network, prior, settings), writer(tee) or (lambda line: None)
+    found = count_files.read(counts, base.network, [own.name for own in base.layers], [])
+    _check(base, found, options.checkpoint)
+    for note in base.notes:
+        write(f"warning: {note}")
+    count, listed, pce = np.array([own.vehicles for own in found]), _trips(base), base.layers[0].pce
+    link, owner = np.array([(i, k) for k, own in enumerate(found) for i in own.links]).T
+    preload = base.network.preload[link] * np.array([not own.traffic_class for own in found])[owner]
+    scale, cuts = np.sqrt(listed), offsets([len(own.trips) for own in base.origins])[1:-1]
+    first = last = solve_from(None, base, budget.limiting(options))
+    final_solve = first.solve_seconds  # The time to keep for the last equilibrium.
+    best, solves, leaning = (np.inf, first), 1, _leaning_to_counts(base, found)
+
+    def misfit(z: Floats) -> tuple[float, Floats]:
+        nonlocal last, best, solves
+        if budget.left <= final_solve:
+            raise StopIteration
+        growth = np.minimum(z / scale, _MOST_GROWTH)
+        q = listed * np.exp(growth)
+        trial = leaning.varied(None, {}, np.split(q, cuts))
+        last = solve_from(last, trial, budget.limiting(options))
+        solves += 1
+        if last.status != "converged":
+            raise StopIteration
+        miss = np.bincount(owner, last.flow[link] / pce + preload) - count
+        value = 0.5 * dot(miss, miss / (count + _SMALL_COUNT)) + prior_weight * float(
+            (q * (growth - 1) + listed).sum()
+        )
+        write(f"{solves:>5} {value:>21.15g}")
+        best = (value, last) if value < best[0] else best
+        weights = np.bincount(
+            link, (miss / (count + _SMALL_COUNT))[owner] / pce, len(last.flow) + 1
+        )
+        adjoint = last._sensitivity.adjoint(weights, np.zeros(len(last.flow)), 1e-5)
+        return value, q * (
+            np.concatenate(last._sensitivity.in_trips(adjoint)) + prior_weight * growth
+        ) / scale
+
+    notes = []
+    try:
+        minimize(
+            misfit,
+            np.zeros(len(listed)),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": steps},
+        )
+    except (StopIteration, KeyboardInterrupt):
+        notes.append("the estimate was cut short, and has the best trips until then")
+    trips = [own.trips for own in best[1]._scenario.origins]
+    result = solve_from(best[1], base.varied(None, {}, trips), budget.limiting(options))
+    result.notes += notes
+    fits = first.compare_counts(counts), result.compare_counts(counts)
+    return Estimate(first, result, *fits, prior_weight, solves + 1)
+
+
+def _leaning_to_counts(base: Scenario, counts: list[count_files.Count]) -> Scenario:
+    """Where routes of constant time tie, any split is an equilibrium, and no trips could mend the wrong one.
+
+    So during the search a counted link of constant time gets a slight slope, which leaves its time at the count.
+    """
+    n, time = base.network, base.delays.time(np.zeros(len(base.network.tail)))
+    constant = ~base.delays.congestible & (n.delay == "bpr") & np.isfinite(time) & (time > 0)
+    columns = {
+        name: getattr(n, name).copy() for name in ("free_flow_time", "alpha", "beta", "capacity")
+    }
+    usual = float(np.median(time[np.isfinite(time)]))
+    for own in (own for own in counts if len(own.links) == 1 and constant[own.links[0]]):
+        a, flow = own.links[0], own.vehicles * base.layers[0].pce + _SMALL_COUNT
+        rise = min(_LEAN * usual, 0.5 * time[a])
+        for column, value in zip(
+            columns.values(), (time[a] - rise, rise / (time[a] - rise), 1.0, flow), strict=True
+        ):
+            column[a] = value
+    return base if len(base.capped) else base.varied(None, columns, None)
+
+
+def _check(base: Scenario, counts: list[count_files.Count], checkpoint: str | None) -> None:
+    if base.has_models or checkpoint:
+        raise OptionError(f"an estimate takes no {'checkpoint' if checkpoint else 'demand model'}")
+    if not base.origins:
+        raise InputError("the prior has no trips to adjust")
+    several = len(base.layers) > 1
+    if several and (
+        any(own.traffic_class for own in counts) or len({own.pce for own in base.layers}) > 1
+    ):
+        raise InputError(
+            "an estimate cannot fit counts by class, or classes of different pce, since the classes' shares of a "
+            "link are not unique"
+        )

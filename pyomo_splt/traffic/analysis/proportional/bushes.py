@@ -1,0 +1,131 @@
+"""An origin's bush: the arcs that its trips could use at equilibrium, without cycles.
+
+A bush lists its arcs by head, and the heads in topological order. Its core is the arcs on which the
+origin has a choice: those on some cycle, if directions are ignored.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.trees import Star
+from pyomo_splt.core.arrays import INDEX, Floats, Ints
+from pyomo_splt.core.jit import kernel, leaf
+
+
+class Bush(NamedTuple):
+    tail: Ints
+    head: Ints
+    flow: Floats
+
+
+@kernel
+def _count_inflows(star: Star, source: int, flow: Floats, usable: Ints) -> Ints:
+    """The usable arcs into each node from nodes within reach: all of them, and those with flow."""
+    nodes = len(star.out_ptr) - 1
+    waiting, stack, depth = np.zeros((nodes, 2), np.int32), np.empty(nodes, INDEX), 1
+    stack[0] = source
+    while depth:
+        depth -= 1
+        u = stack[depth]
+        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+            v = star.head[a]
+            if usable[a] and v != source:
+                if waiting[v, 0] == 0:
+                    stack[depth], depth = v, depth + 1
+                waiting[v, 0] += 1
+                waiting[v, 1] += flow[a] > 0.0
+    return waiting
+
+
+@leaf
+def _cut_cycle(frontier: Ints, count: int, waiting: Ints, distance: Floats) -> int:
+    """Move to the front the nearest node that awaits no flow. Returns how many still wait."""
+    kept = 0
+    for v in frontier[:count]:
+        if waiting[v, 0] > 0:
+            frontier[kept], first = v, frontier[0] if kept else v
+            if (waiting[v, 1] > 0, distance[v]) < (waiting[first, 1] > 0, distance[first]):
+                frontier[0], frontier[kept] = v, first
+            kept += 1
+    return kept
+
+
+@kernel
+def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: Ints) -> Ints:
+    """The usable arcs in a bush's order, by Kahn's method, less those that would close a cycle."""
+    waiting = _count_inflows(star, source, flow, usable)
+    nodes, arcs, count = len(waiting), np.empty(len(flow), INDEX), 0
+    ready = np.empty(nodes, INDEX)
+    frontier = np.empty(nodes, INDEX)
+    state = np.zeros(nodes, np.int8)
+    ready[0], depth, reached = source, 1, np.int64(0)
+    while True:
+        if depth == 0:
+            reached = _cut_cycle(frontier, reached, waiting, distance)
+            if reached == 0:
+                return arcs[:count]
+            ready[0], depth = frontier[0], 1
+        depth -= 1
+        u = ready[depth]
+        for a in star.in_arc[star.in_ptr[u] : star.in_ptr[u + 1]]:
+            if usable[a] and state[star.tail[a]] == 2:
+                arcs[count], count = a, count + 1
+        state[u], waiting[u, 0] = 2, 0
+        for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
+            v = star.head[a]
+            if usable[a] and state[v] != 2:
+                waiting[v, 0] -= 1
+                waiting[v, 1] -= flow[a] > 0.0
+                if waiting[v, 0] == 0:
+                    ready[depth], depth = v, depth + 1
+                elif state[v] == 0:
+                    state[v], frontier[reached], reached = 1, v, reached + 1
+
+
+@kernel
+def reload(bush: Bush, due: Floats) -> Ints:
+    """Make the flows deliver `due` exactly, in their proportions. Flags the arcs that lead to trips."""
+    inflow, load = np.zeros(len(due)), due.copy()
+    needed, useful = due > 0.0, np.empty(len(bush.flow), np.bool_)
+    for e in range(len(useful)):
+        inflow[bush.head[e]] += bush.flow[e]
+    for e in range(len(useful) - 1, -1, -1):
+        u, v = bush.tail[e], bush.head[e]
+        first = e == 0 or bush.head[e - 1] != v
+        bush.flow[e] = load[v] * (bush.flow[e] / inflow[v] if inflow[v] > 0.0 else 1.0 * first)
+        load[u] += bush.flow[e]
+        useful[e] = needed[v]
+        needed[u] |= needed[v]
+    return useful
+
+
+@kernel
+def find_cycles(bush: Bush, nodes: int) -> tuple[Ints, Ints, Ints, Floats]:
+    """The arcs off the tree of largest inflows, and the cycle of each as a sparse vector over the arcs."""
+    parent = np.full(nodes, -1, np.int64)
+    for e in range(len(bush.flow)):
+        v = bush.head[e]
+        if parent[v] < 0 or bush.flow[e] > bush.flow[parent[v]]:
+            parent[v] = e
+    off_tree, ptr = np.empty(len(bush.flow), INDEX), np.zeros(len(bush.flow) + 1, INDEX)
+    idx, sign, count = np.empty(0, INDEX), np.empty(0), 0
+    for filling in (False, True):
+        if filling:
+            idx, sign = np.empty(ptr[count], INDEX), np.empty(ptr[count])
+        count = size = 0
+        for e in range(len(bush.flow)):
+            along, against = np.int64(e), parent[bush.head[e]]
+            if along == against:
+                continue
+            while along != against:  # The later arc is the further from where the paths part.
+                if filling:
+                    idx[size], sign[size] = max(along, against), 1.0 if along > against else -1.0
+                size += 1
+                if along > against:
+                    along = parent[bush.tail[along]]
+                else:
+                    against = parent[bush.tail[against]]
+            off_tree[count], ptr[count + 1] = e, size
+            count += 1
+    return off_tree[:count], ptr[: count + 1], idx, sign

@@ -1,0 +1,82 @@
+"""Proportional flows by origin, and the routes, selections, turns and class flows that they imply.
+
+At every node an origin's traffic mixes: how it arrived has no bearing on where it goes.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
+from pyomo_splt.traffic.analysis.proportional.balancing import Balancing
+from pyomo_splt.traffic.analysis.proportional.selection import select
+from pyomo_splt.traffic.scenario.layout import even_turns
+from pyomo_splt.traffic.scenario.scenario import Origin, Scenario
+from pyomo_splt.traffic.scenario.turns import all_turns
+
+
+class ProportionalFlows:
+    def __init__(
+        self, scenario: Scenario, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
+    ) -> None:  # fmt: skip
+        self.scenario, self.layout = scenario, scenario.layout
+        self._balancing = Balancing(scenario, flows, choice, by_class)
+        self.bushes = list(zip(scenario.origins, self._balancing.run(), strict=False))
+        self.by_class = scenario.by_class(self.bushes)
+        given = scenario.by_class(zip(scenario.origins, flows, strict=False))
+        change = np.array([self.by_class[name] - given[name] for name in given])
+        self.misfit = largest(
+            (change if by_class else change.sum(axis=0))[..., : self.layout.links]
+        )
+
+    def routes(self) -> Iterator[tuple[Origin, int, list[int], float]]:
+        """Each route's origin, destination, arcs and vehicles."""
+        for origin, own in self.bushes:
+            bush, into = self._balancing.view(own), dict[int, list[Any]]()
+            share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
+            for v, *arc in zip(
+                *(x.tolist() for x in (bush.head, bush.tail, own.idx, share)), strict=True
+            ):
+                into.setdefault(v, []).append(arc)
+            source = self.layout.source[origin.zone]
+            for zone, trips in zip(
+                origin.destinations.tolist(), origin.trips.tolist(), strict=True
+            ):
+                path: list[int] = []
+                stack = [(int(self.layout.sink[zone]), -1, 0, trips)]
+                while stack:
+                    node, last, depth, flow = stack.pop()
+                    path[depth:] = [last]
+                    if node == source and flow > 0:
+                        yield origin, zone, path[:0:-1], flow
+                    stack += [(u, a, depth + 1, flow * part) for u, a, part in into.get(node, ())]
+
+    def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
+        zones, pairs, flow = self.scenario.zones, {}, np.zeros(len(self.layout.tail))
+        for origin, own in self.bushes:
+            bush, due = self._balancing.view(own), self._balancing.due(origin)
+            if found := select(bush, own.idx, due, groups, every):
+                flow[own.idx] += found[0]
+                trips = found[1][self.layout.sink[origin.destinations]] / origin.layer.pce
+                for d, part in zip(
+                    origin.destinations[trips > 0], trips[trips > 0].tolist(), strict=True
+                ):
+                    pairs[origin.layer.name, zones[origin.zone], zones[d]] = part
+        return {"pairs": pairs, "flow": flow[: self.layout.links]}
+
+    def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
+        """The two links of every turn, and each class's flow on it in passenger-car equivalents."""
+        network, layout = self.scenario.network, self.layout
+        before, after = all_turns(network)
+        expanded = np.isin(network.head[before], self.scenario.junctions)
+        plain = before[~expanded], after[~expanded]
+        even = {name: np.zeros(len(plain[0])) for name in self.by_class}
+        for origin, own in self.bushes:
+            on_links = own.dense(0, len(layout.tail))[: layout.links]
+            even[origin.layer.name] += even_turns(network, on_links, *plain)
+        flows = {name: np.empty(len(before)) for name in even}
+        for name, flow in flows.items():
+            flow[~expanded] = even[name]
+            flow[expanded] = self.by_class[name][layout.first_turn :][: expanded.sum()]
+        return before, after, flows

@@ -1,0 +1,185 @@
+"""The linear response of an equilibrium.
+
+The totals t are the links' flows, and then the time spent in turns. With E the effects of the tight cycles, P the
+operator that puts trips on their trees, and H the terms' curvature, a change w of the totals' costs brings
+
+    r = E·z + P·dq,    where z and dq minimise  w·r + ½ r·H·r + ½ dq·φ″·dq  subject to  R·dq = 0.
+
+That map from w to r is symmetric. So r is also the derivative of w·t in each link's cost, and one more trip adds
+to w·t its route's sum of w + H·r.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network import shares as S
+from pyomo_splt.blocks.network.cycles import PricedGraph
+from pyomo_splt.blocks.network.flows import LaneFlows
+from pyomo_splt.blocks.network.graph_bundles import network_of
+from pyomo_splt.blocks.network.tight import Trees, tight_effects
+from pyomo_splt.blocks.network.trees import borrowed_labels
+from pyomo_splt.core import conjugate_gradients as cg
+from pyomo_splt.core import moves
+from pyomo_splt.core.arrays import Floats, Sparse, dot, offsets
+from pyomo_splt.core.products import combine, products
+from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
+from pyomo_splt.solvers.master.demand import utilities as U
+from pyomo_splt.solvers.master.demand.rows import Metric
+from pyomo_splt.solvers.master.demand.separation import Separation
+from pyomo_splt.traffic.scenario.scenario import Layer, Scenario
+
+_ITERATIONS = 3000
+_FLAT = 1e-9  # Of the mean curvature. Every link gets this much, so that tied routes shift by a finite amount.
+
+
+class Adjoint(NamedTuple):
+    flows: Floats  # r.
+    costs: Floats  # w + H·r. If w has a row for each class, so has this.
+    # By origin with a demand model: the part of each route's sum of those that the totals' multipliers bear.
+    borne: dict[int, Floats]
+
+    def by_class(self, classes: int) -> Floats:
+        return np.broadcast_to(self.costs, (classes, len(self.flows)))
+
+
+def totals_by_arc(scenario: Scenario, layer: Layer) -> Sparse:
+    layout = scenario.layout
+    penalty = np.nan_to_num(layer.penalty, posinf=0.0)
+    turns = np.flatnonzero(penalty)
+    arcs = np.append(np.arange(layout.links), layout.first_turn + turns)
+    value = np.append(np.ones(layout.links), penalty[turns])
+    return Sparse.from_entries(arcs, np.minimum(arcs, layout.links), value, len(layout.tail))
+
+
+class Response:
+    def __init__(
+        self, scenario: Scenario, point: Sequence[Sparse], choice: dict[str, Floats], curvature: Floats,
+        demand: Separation | None,
+    ) -> None:  # fmt: skip
+        """`choice` has each class's costs by arc of the layout."""
+        self._size, self._trips = len(curvature) + 1, _Trips(scenario, demand) if demand else None
+        parts = []
+        for layer in scenario.layers:
+            own = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
+            cost = np.maximum(choice[layer.name][layer.arc], 0.0)
+            totals = totals_by_arc(scenario, layer)
+            net = PricedGraph(
+                network_of(layer.graph).star, cost, totals.take(layer.arc), len(layer.penalty) > 0
+            )
+            sources = scenario.layout.source[[scenario.origins[q].zone for q in own]]
+            trees: Trees | None = [] if own and scenario.origins[own[0]].terms else None
+            parts += (
+                [tight_effects(net, sources, [point[q] for q in own], self._size, trees)]
+                if own
+                else []
+            )
+            if self._trips and trees:
+                self._trips.add(net, np.array(own), trees)
+        effect = Sparse.join(parts)
+        effect = (
+            moves.distinct(effect, np.zeros(effect.size), self._size)[2]
+            if len(parts) > 1
+            else effect
+        )
+        h = np.append(curvature, 0.0)
+        diagonal = products(effect._replace(value=effect.value**2), h)
+        flat = (diagonal == 0) & (np.diff(effect.ptr) > 0)
+        # Totals on tied routes of constant cost.
+        self.ties = np.unique(effect.take(np.flatnonzero(flat)).idx)
+        self._effect = effect.take(np.flatnonzero(np.diff(effect.ptr)))
+        self._h = h + _FLAT * (h.mean() or 1.0)
+        zero = np.zeros(self._effect.size)
+        self._folded = Folded.of(self._effect, self._size).quadratic(zero, self._h, zero, zero)
+
+    def solve(self, w: Floats, accuracy: float) -> Adjoint:
+        """By conjugate gradients, until the residual has fallen by this factor.
+
+        Nearly flat cycles swamp the preconditioned norm, so the plain one must fall too.
+        """
+        cycles, trips = self._effect.size, self._trips
+
+        def precondition(residual: Floats) -> tuple[Floats, Floats]:
+            scaled = residual[:cycles] / self._folded.diagonal
+            if not trips:
+                return residual, scaled
+            projected = trips.metric.project(residual[cycles:], 0.1 * accuracy)[0]
+            return np.append(residual[:cycles], projected), np.append(
+                scaled, trips.metric.give * projected
+            )
+
+        def enough(now: cg.Approximation, first: cg.Approximation) -> bool:
+            plain = dot(now.residual, now.residual) <= accuracy**2 * dot(
+                first.residual, first.residual
+            )
+            return plain and now.norm <= accuracy**2 * first.norm
+
+        slopes = np.append(products(self._effect, w), trips.costs(w) if trips else [])
+        r = self._change(
+            cg.solve(cg.iterates(self._image, -slopes, precondition), enough, _ITERATIONS)
+        )
+        costs = w + self._h * r
+        return Adjoint(r, costs, trips.borne(costs, accuracy) if trips else {})
+
+    def _change(self, d: Floats) -> Floats:
+        change = combine(self._effect, d[: self._effect.size], self._size)
+        return change + self._trips.spread(d[self._effect.size :]) if self._trips else change
+
+    def _image(self, d: Floats) -> Floats:
+        if self._trips is None:
+            folded = self._folded
+            return products(folded.effect, combine(folded.effect, d, folded.rows))
+        rise, trips = self._h * self._change(d), self._trips
+        own = trips.costs(rise) + trips.curvature * d[self._effect.size :]
+        return np.append(products(self._effect, rise), own)
+
+
+class _Trips:
+    """The demand models' trips: P, φ″ and the rows."""
+
+    def __init__(self, scenario: Scenario, demand: Separation) -> None:
+        self._scenario, self._ends, side = scenario, demand.side.ends, demand.side
+        q = np.concatenate([own.layer.pce * own.trips for own in scenario.origins if own.terms])
+        self.curvature, v = U.derivatives(side.variables, q)[1], side.variables
+        self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
+        self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
+
+    def add(self, net: PricedGraph, origins: Floats, trees: Trees) -> None:
+        sink, every = self._scenario.layout.sink, self._scenario.origins
+        for which, shares in trees:
+            nodes = [sink[every[q].destinations] for q in origins[which]]
+            places = np.concatenate([np.arange(*self._ends[q : q + 2]) for q in origins[which]])
+            chosen = Sparse.of(offsets(list(map(len, nodes))), np.concatenate(nodes), [])
+            self._bundles.append((net, shares, chosen, places))
+
+    def costs(self, w: Floats) -> Floats:
+        found = np.empty(self._ends[-1])
+        for net, shares, chosen, places in self._bundles:
+            with borrowed_labels(net.star.nodes) as labels:
+                S.mean_costs(
+                    net.star,
+                    shares,
+                    products(net.totals, w),
+                    chosen,
+                    labels,
+                    own := np.empty(len(places)),
+                )
+            found[places] = own
+        return found
+
+    def spread(self, dq: Floats) -> Floats:
+        change, none = np.zeros(self._scenario.layout.links + 1), LaneFlows.empty(0)
+        for net, shares, chosen, places in self._bundles:
+            flow = np.zeros(len(net.cost))
+            with borrowed_labels(net.star.nodes) as labels:
+                S.spread(
+                    net.star, shares, chosen._replace(value=dq[places]), labels, flow, none, False
+                )
+            change += combine(net.totals, flow, len(change))
+        return change
+
+    def borne(self, w: Floats, accuracy: float) -> dict[int, Floats]:
+        costs = self.costs(w)
+        parts = np.split(costs - self.metric.project(costs, accuracy)[0], self._ends[1:-1])
+        return {q: own for q, own in enumerate(parts) if len(own)}

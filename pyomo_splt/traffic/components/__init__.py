@@ -1,0 +1,1 @@
+"""Traffic as Pyomo components and models."""

@@ -1,0 +1,70 @@
+"""`Equilibrium`: a Pyomo block whose flows are the drivers' answer to a design."""
+
+from operator import is_
+from typing import Any
+
+from pyomo.core import Constraint, Var
+from pyomo.core.base.block import ScalarBlock
+from pyomo.core.expr import identify_variables
+
+from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.traffic.components.component import Traffic, guarded, unwritable
+from pyomo_splt.traffic.components.inputs import Inputs
+
+_FUNCTION = "traffic_Equilibrium"
+
+
+class DriversAnswer(ScalarBlock):
+    """A kind of component that Pyomo's writers do not know, and so refuse by its name."""
+
+    def __init__(self) -> None:
+        super().__init__(ctype=DriversAnswer)
+
+
+class Equilibrium(Traffic):
+    """The traffic that a design brings about, for the inputs and model settings of `assign`.
+
+    `extra_cost`, `capacity` and `free_flow_time` map links, by position or by their two nodes, to expressions in Vars
+    and Params. Trips may be such expressions too. `flow[link]`, `time[link]` and `total_time` follow from those: the
+    objective and the rows may use them, but cannot steer them.
+    """
+
+    def __init__(
+        self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
+    ) -> None:
+        if variable_demand:
+            raise OptionError(
+                "an Equilibrium has no variable_demand; give it a demand_model, or expressions for trips"
+            )
+        super().__init__(Inputs(network, demand, settings))
+        self.time, self.total_time = Var(self.links), Var()
+        self.drivers_answer = DriversAnswer()
+        self.needs_splt = Constraint(rule=_guard)
+
+    def _linked(self) -> list[Any]:
+        """The variables that the equilibrium ties together, out of Pyomo's sight."""
+        inputs = (own for own in self._inputs.expressions if hasattr(own, "is_constant"))
+        design = {id(v): v for own in inputs for v in identify_variables(own)}
+        answers = [self.total_time, *self.flow.values(), *self.time.values()]
+        return [self._ticket, *answers, *design.values()]
+
+    def _check_intact(self) -> None:
+        """Whatever rewrites a model's rows leaves its mark on the row `needs_splt`, which lists those variables."""
+        names = "needs_splt", "_ticket", "flow", "time", "total_time"
+        if all(self.component(name) is not None for name in names):
+            found, linked = guarded(self.needs_splt.body, _FUNCTION), self._linked()
+            if len(found) == len(linked) and all(map(is_, found, linked)):
+                return
+        raise ModelError(
+            f"a transformation has scaled, renamed or replaced variables that Equilibrium '{self.name}' "
+            "depends on, and cannot reach its inputs; solve the model without that transformation"
+        )
+
+
+def _guard(own: Any) -> Any:
+    return unwritable(own._linked(), _FUNCTION)
+
+
+def equilibria(model: Any) -> list[Equilibrium]:
+    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
+    return [block for block in blocks if isinstance(block, Equilibrium)]

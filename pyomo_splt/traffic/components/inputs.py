@@ -1,0 +1,133 @@
+"""The inputs of a `Flows` or an `Equilibrium` that are Pyomo expressions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import InputError, ModelError, OptionError
+from pyomo_splt.traffic.data.ids import as_id
+from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
+from pyomo_splt.traffic.data.settings import Settings, as_classes
+from pyomo_splt.traffic.formats.reading import read_network
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+BY_LINK = ("extra_cost", "capacity", "free_flow_time")
+# Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
+_LEAST_CAPACITY = 1e-10
+
+
+class Inputs:
+    """`expressions` has those of each of `BY_LINK` in turn, and then those of the trips."""
+
+    def __init__(self, network: Any, demand: Any, keywords: dict[str, Any]) -> None:
+        given = {name: keywords.pop(name, None) for name in BY_LINK}
+        settings, self.expressions = Settings.parse(keywords), list[Any]()
+        if not isinstance(network, Network):
+            network = read_network(network, delays=settings.delays)
+        self.links = {name: self._on_links(network, name, own) for name, own in given.items()}
+        for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
+            column = getattr(network, name).copy()
+            usable = np.isfinite(column) & ((column > 0) | (name != "capacity"))
+            column[shut := self.links[name][~usable[self.links[name]]]] = 1.0
+            lacks_times = len(shut) > 0  # That of the last column.
+            network = replace(network, **{name: column})
+        classes, varying = as_classes(demand), {}
+        for i, own in enumerate(classes):
+            if isinstance(own.demand, Mapping) or hasattr(own.demand, "is_indexed"):
+                varying[own.name] = {
+                    pair: q for pair, q in own.demand.items() if _varies(q) and pair[0] != pair[1]
+                }
+                stand_ins = {
+                    pair: value(q) if _varies(q) else q
+                    for pair, q in own.demand.items()
+                    if pair not in varying[own.name]
+                }
+                classes[i] = replace(
+                    own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
+                )
+        self.base = Scenario(network, classes, settings)
+        if lacks_times and self.base.is_logit:
+            raise ModelError(
+                f"{describe(network, shut[0])} needs a free_flow_time in the network, by which logit's routes are set"
+            )
+        # Origins, and places in them.
+        self.pairs = np.array(list(self._on_pairs(varying)), int).reshape(-1, 2)
+
+    def _on_links(self, network: Network, name: str, given: Any) -> Floats:
+        if given is not None and not hasattr(given, "items"):
+            raise OptionError(f"{name} must map links to expressions, not be {given!r}")
+        links, index = list[int](), LinkIndex(network) if given is not None else None
+        for link, expression in () if index is None else given.items():
+            if isinstance(link, Integral) and not 0 <= int(link) < len(network.tail):
+                raise InputError(
+                    f"{name}: network {network.name} has no link at the position {link}"
+                )
+            found = [int(link)] if isinstance(link, Integral) else index.find(link, name)  # type: ignore[union-attr]
+            links += found
+            self.expressions += [expression] * len(found)
+        if len(set(links)) < len(links):
+            raise InputError(f"{name} names a link twice")
+        return np.array(links, int)
+
+    def _on_pairs(self, varying: dict[str, dict[Any, Any]]) -> Iterator[tuple[int, int]]:
+        named = {
+            (name, as_id(o), as_id(d)): q
+            for name, own in varying.items()
+            for (o, d), q in own.items()
+        }
+        for q, origin in enumerate(self.base.origins if named else ()):
+            for k, d in enumerate(origin.destinations.tolist()):
+                key = origin.layer.name, self.base.zones[origin.zone], self.base.zones[d]
+                if key in named and origin.terms:
+                    raise ModelError(
+                        f"the listed trips of a demand model must be numbers, unlike those of {key}"
+                    )
+                if key in named:
+                    self.expressions.append(named[key])
+                    yield q, k
+
+    def split(self, values: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([len(own) for own in self.links.values()])
+        return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
+
+    def scenario(self, values: Floats) -> Scenario:
+        """With the expressions at these values."""
+        base, parts, columns, trips, extra = self.base, self.split(values), {}, None, None
+        for name, links in self.links.items():
+            own, is_column = parts[name], name != "extra_cost"
+            for i in np.flatnonzero(~np.isfinite(own) | ((own < 0) & is_column))[:1]:
+                raise InputError(
+                    f"{describe(base.network, links[i])} has {name} {own[i]}; it must be a finite number"
+                    + (" ≥ 0" if is_column else "")
+                )
+            if name == "capacity":
+                own = np.maximum(own, _LEAST_CAPACITY * (base.most_flow or 1.0))
+            if len(links) and is_column:
+                columns[name] = getattr(base.network, name).copy()
+                columns[name][links] = own
+            elif len(links):
+                extra = np.bincount(links, own, len(base.network.tail))
+        if len(self.pairs):
+            trips = [origin.trips.copy() for origin in base.origins]
+            for (q, k), own in zip(self.pairs.tolist(), parts["trips"].tolist(), strict=True):
+                if not 0 <= own < np.inf:
+                    ends = (
+                        base.zones[base.origins[q].zone],
+                        base.zones[base.origins[q].destinations[k]],
+                    )
+                    raise InputError(
+                        "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
+                            *ends, own
+                        )
+                    )
+                trips[q][k] *= own  # By any demand multiplier.
+        return base.varied(extra, columns, trips) if len(values) else base
+
+
+def _varies(trips: Any) -> bool:
+    return hasattr(trips, "is_constant")

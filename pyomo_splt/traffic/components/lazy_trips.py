@@ -1,0 +1,74 @@
+"""The `trips` of a `Flows` with a demand model, whose members are built one at a time."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import Any as AnyIndex
+from pyomo.core import NonNegativeReals
+from pyomo.core.base.var import IndexedVar
+
+from pyomo_splt.core.arrays import offsets
+from pyomo_splt.traffic.components.model import commodities, label
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+
+class PairIndex:
+    """Finds a pair's place among all the pairs of a scenario's origins."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._origins = scenario.origins
+        self._places = {key: q for q, key in enumerate(commodities(scenario))}
+        self._zones = {label(zone): i for i, zone in enumerate(scenario.zones)}
+        self.first = offsets([len(own.trips) for own in scenario.origins]).tolist()
+
+    def find(self, key: Any) -> tuple[int, int]:
+        """The origin, and the place among its destinations."""
+        if (
+            isinstance(key, tuple)
+            and len(key) == 3
+            and key[:2] in self._places
+            and key[2] in self._zones
+        ):
+            origin, zone = self._origins[q := self._places[key[:2]]], self._zones[key[2]]
+            k = int(np.searchsorted(origin.destinations, zone))
+            if origin.terms and zone in origin.destinations[k : k + 1]:
+                return q, k
+        raise KeyError(
+            f"{key!r} is no (class, origin, destination) that a demand model has trips for"
+        )
+
+    def matching(self, pattern: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """At least the pairs that a slice could match."""
+        if len(pattern) != 3 or Ellipsis in pattern:
+            pattern = (slice(None),) * 3
+        labels, found = list(self._zones), []
+        for key, q in self._places.items():
+            if self._origins[q].terms and all(
+                isinstance(p, slice) or p == k for p, k in zip(pattern, key, strict=False)
+            ):
+                own = self._origins[q].destinations
+                own = (
+                    own
+                    if isinstance(pattern[2], slice)
+                    else own[own == self._zones.get(pattern[2], -1)]
+                )
+                found += [(*key, labels[d]) for d in own.tolist()]
+        return found
+
+
+class LazyTrips(IndexedVar):
+    """As with any sparse Var, iteration gives the members that exist. A slice first builds those that it matches."""
+
+    def __init__(self) -> None:
+        super().__init__(AnyIndex, dense=False, within=NonNegativeReals)
+
+    def __getitem__(self, key: Any) -> Any:
+        flows, parts = self.parent_block(), key if isinstance(key, tuple) else (key,)
+        if any(part is Ellipsis or isinstance(part, slice) for part in parts):
+            for pair in flows._pairs.matching(parts):
+                self[pair]
+            return super().__getitem__(key)
+        if key not in self:
+            q, k = flows._pairs.find(key)
+            flows._adopt(key, super().__getitem__(key), q, k)
+        return super().__getitem__(key)

@@ -1,0 +1,1 @@
+"""Networks, demands, delays and settings, whichever files they came from."""

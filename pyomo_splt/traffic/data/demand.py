@@ -1,0 +1,128 @@
+"""Trips between zones, and the classes of traffic that make them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic.data.ids import Id, check_size
+from pyomo_splt.traffic.formats.matrices import write_trips
+
+
+class _Default(str):
+    """A default that can be told from the same text given on purpose."""
+
+
+DEFAULT_USE = _Default("auto")
+BLANK_ADVICE = "; --blank-as-zero takes such cells for no trips"
+
+
+@dataclass(eq=False)
+class Demand:
+    """`trips[i]` go from `zones[origin[i]]` to `zones[destination[i]]`. Repeated pairs add up."""
+
+    zones: list[Id]
+    origin: Ints
+    destination: Ints
+    trips: Floats
+    _source: str = "the demand"
+    _lines: Ints | None = None
+    _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
+    _notes: list[str] = field(default_factory=list)
+    _columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
+
+    def to_dict(self) -> dict[tuple[Id, Id], float]:
+        """The trips by (origin, destination)."""
+        pairs: dict[tuple[Id, Id], float] = {}
+        for o, d, trips in zip(self.origin, self.destination, self.trips.tolist(), strict=True):
+            pair = self.zones[o], self.zones[d]
+            pairs[pair] = pairs.get(pair, 0.0) + trips
+        return pairs
+
+    def write(self, path: PathLike) -> None:
+        """Write the trips as OMX, or as CSV with a row for each pair. The name's ending says which."""
+        write_trips(Path(path), {"trips": self})
+
+
+@dataclass(frozen=True)
+class TrafficClass:
+    """Traffic with its own demand and its own view of cost.
+
+    A vehicle counts as `pce` cars. `closed` lists the links that the class may not take, and `use` is its name in the
+    links' allowed uses. A weight, a `demand_model` or a `route_choice` of None is that of the assignment.
+    """
+
+    name: str
+    demand: Any  # Anything that `read_demand` takes.
+    pce: float = 1.0
+    toll_weight: float | None = None
+    distance_weight: float | None = None
+    closed: Sequence[Any] = ()  # Links, as `Network.find` takes them.
+    use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
+    demand_model: Any = None  # None takes the assignment's,
+    route_choice: Any = None  # and so it does here.
+
+
+def locate(demand: Demand, entry: int) -> str:
+    return demand._source + ("" if demand._lines is None else f", line {demand._lines[entry]}")
+
+
+def validate(demand: Demand) -> Demand:
+    check_size("zones", len(demand.zones), demand._source)
+    bad = ~(np.isfinite(demand.trips) & (demand.trips >= 0))
+    if bad.any():
+        i = int(bad.argmax())
+        pair = f"{demand.zones[demand.origin[i]]} to {demand.zones[demand.destination[i]]}"
+        blank = bool(np.isnan(demand.trips[i]))
+        value, advice = ("blank or NaN", BLANK_ADVICE) if blank else (demand.trips[i], "")
+        raise InputError(
+            f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0{advice}"
+        )
+    return demand
+
+
+def from_pairs(
+    origins: Sequence[Id], destinations: Sequence[Id], trips: Any, source: str, lines: Any = None
+) -> Demand:
+    place = {zone: i for i, zone in enumerate(dict.fromkeys([*origins, *destinations]))}
+    ends = (np.array([place[zone] for zone in side], dtype=int) for side in (origins, destinations))
+    return validate(
+        Demand(list(place), next(ends), next(ends), np.array(trips, dtype=float), source, lines)
+    )
+
+
+def from_rows(
+    origins: Sequence[Id],
+    destinations: Sequence[Id],
+    row: Callable[[int], Floats],
+    source: str,
+    lines: Any = None,
+) -> Demand:
+    """From a matrix that is read a row at a time, of which only the trips are kept."""
+    for side in (origins, destinations):
+        check_size("zones", len(side), source)
+        if len(set(side)) < len(side):
+            seen: set[Id] = set()
+            twice = next(i for i, zone in enumerate(side) if zone in seen or seen.add(zone))  # type: ignore[func-returns-value]
+            line = f", line {lines[twice]}" if lines is not None and side is origins else ""
+            raise InputError(f"{source}{line}: zone {side[twice]} is listed twice")
+    place = {zone: i for i, zone in enumerate(dict.fromkeys([*origins, *destinations]))}
+    column = np.array([place[zone] for zone in destinations], dtype=np.int32)
+    targets, trips, total = [column[:0]], [np.zeros(0)], 0
+    for i in range(len(origins)):
+        values = row(i)
+        targets.append(column[values != 0])
+        trips.append(values[values != 0])
+        check_size("pairs", total := total + len(trips[-1]), source)
+    origin = np.repeat(np.arange(len(origins), dtype=np.int32), [len(part) for part in trips[1:]])
+    own_lines = None if lines is None else np.asarray(lines)[origin]
+    return validate(
+        Demand(
+            list(place), origin, np.concatenate(targets), np.concatenate(trips), source, own_lines
+        )
+    )

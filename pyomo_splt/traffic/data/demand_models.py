@@ -1,0 +1,190 @@
+"""Demand that answers to congestion: three models, each a convex term on every listed pair's trips.
+
+With c a pair's least cost, the term's slope is −c where the model holds, less any multipliers of totals.
+"""
+
+import math
+import re
+import shlex
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.options import suggestion
+from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER, Utility
+
+# Skims mark a mode that does not serve a pair with 1e20, often in single precision.
+_NO_SERVICE = 1e19
+
+
+class PairTerms(NamedTuple):
+    """The terms of one origin's pairs: utility(q) + cost·q + constant, for q in passenger-car equivalents."""
+
+    utility: Utility
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    constant: float = 0.0
+
+    def value(self, q: Floats) -> float:
+        family, size, weight, power = self.utility[:4]
+        if family == POWER:
+            growth = np.log(q / size)
+            own = -size * (np.expm1((power + 1) * growth) / (power + 1) if power != -1 else growth)
+        else:
+            own = _x_log(q, size) + (_x_log(size - q, size) if family == LOGIT else -q)
+        return float((weight * own + self.cost * q).sum()) + self.constant
+
+    def slope(self, q: Floats) -> Floats:
+        family, size, weight, power = self.utility[:4]
+        if family == POWER:
+            return self.cost - weight * (np.maximum(q, 1e-100) / size) ** power
+        rest = np.maximum(size - q, 1e-100) if family == LOGIT else size
+        return self.cost + weight * np.log(np.maximum(q, 1e-100) / rest)
+
+    def response(self, cost: Floats) -> Floats:
+        """The trips that the model has at these costs."""
+        family, size, weight, power = self.utility[:4]
+        with np.errstate(all="ignore"):
+            scaled = (cost + self.cost) / weight
+            if family == POWER:
+                return size * scaled ** (1 / power)
+            trips = size * (1 / (1 + np.exp(scaled)) if family == LOGIT else np.exp(-scaled))
+        return np.clip(trips, self.lower, self.upper)
+
+
+def _x_log(x: Floats, size: Floats | float) -> Floats:
+    return x * np.log(np.where(x > 0, x / size, 1.0))
+
+
+def _check_sign(model: Any, name: str, sign: int, why: str) -> None:
+    value = getattr(model, name)
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (is_number and 0 < sign * value < math.inf):
+        side = "above" if sign > 0 else "below"
+        raise OptionError(
+            f"{type(model).__name__}'s {name} must be a number {side} 0, not {value!r}: {why}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Gravity:
+    """Trips ∝ exp(−beta·cost), scaled to the listed totals of `"both"` ends, or of the `"origins"`.
+
+    With `base`, an earlier result, the model pivots: at the base's costs it gives back the listed trips.
+    """
+
+    beta: float
+    totals: str = "both"
+    base: Any = None
+
+    def __post_init__(self) -> None:
+        _check_sign(self, "beta", 1, "trips fall as exp(-beta * cost)")
+        if self.totals not in ("both", "origins"):
+            raise OptionError(f"Gravity's totals must be 'both' or 'origins', not {self.totals!r}")
+
+    @property
+    def _costs(self) -> tuple[str, Any]:
+        return "base", self.base
+
+    def _terms(self, listed: Floats, pce: float, costs: Floats | None) -> PairTerms:
+        none, size = np.broadcast_to(0.0, len(listed)), pce if costs is None else listed
+        utility = Utility(ENTROPY, size, 1 / self.beta, totals=self.totals)
+        return PairTerms(
+            utility, none if costs is None else -costs, none, np.broadcast_to(np.inf, len(listed))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ModeChoice:
+    """The listed trips are all travellers, and a logit shares them between the road and another mode.
+
+    The road's share is 1 / (1 + exp(beta·(cost − other_cost))). An `other_cost` of 1e20 or infinity leaves no choice.
+    """
+
+    beta: float
+    other_cost: Any
+
+    def __post_init__(self) -> None:
+        _check_sign(self, "beta", 1, "a mode's share falls as exp(-beta * cost)")
+        if self.other_cost is None:
+            raise OptionError("ModeChoice needs other_cost, the other mode's cost for each pair")
+
+    @property
+    def _costs(self) -> tuple[str, Any]:
+        return "other_cost", self.other_cost
+
+    def _terms(self, listed: Floats, pce: float, costs: Any) -> PairTerms:
+        captive = costs >= _NO_SERVICE
+        other = np.where(captive, 0.0, costs)
+        utility = Utility(LOGIT, listed, 1 / self.beta)
+        return PairTerms(utility, -other, listed * captive, listed, float((listed * other).sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Elastic:
+    """Trips = listed × (cost / the cost in `base`) ** elasticity, where `base` is an earlier result."""
+
+    elasticity: float
+    base: Any
+
+    def __post_init__(self) -> None:
+        _check_sign(self, "elasticity", -1, "trips fall as their cost rises")
+        if self.base is None:
+            raise OptionError(
+                "Elastic needs base, the result at whose costs the listed trips are made"
+            )
+
+    @property
+    def _costs(self) -> tuple[str, Any]:
+        return "base", self.base
+
+    def _terms(self, listed: Floats, pce: float, costs: Any) -> PairTerms:
+        none, endless = (np.broadcast_to(value, len(listed)) for value in (0.0, np.inf))
+        return PairTerms(Utility(POWER, listed, costs, 1 / self.elasticity), none, none, endless)
+
+
+DemandModel = Gravity | ModeChoice | Elastic
+_BY_NAME: dict[str, Any] = {"gravity": Gravity, "modechoice": ModeChoice, "elastic": Elastic}
+
+
+def check(model: Any, owner: str) -> None:
+    if model is not None and not isinstance(model, DemandModel):
+        raise OptionError(
+            f"{owner} must be a traffic.Gravity, ModeChoice or Elastic, not {model!r}"
+        )
+
+
+def parse(text: str, folder: Path) -> DemandModel:
+    """From words such as "gravity beta=0.1 base=results". Paths are relative to the folder."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    try:
+        name, *settings = list(words) or [""]
+    except ValueError:
+        raise OptionError(f"the demand model {text!r} has a quote that is not closed") from None
+    if (kind := _BY_NAME.get(key := re.sub("[-_]", "", name.lower()))) is None:
+        raise OptionError(
+            f"a demand model is gravity, mode-choice or elastic, not {name!r}{suggestion(key, _BY_NAME)}"
+        )
+    names = [field.name for field in fields(kind)]
+    given: dict[str, Any] = dict.fromkeys(names[: 1 if kind is Gravity else 2])
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if (key := key.replace("-", "_")) not in names or not (equals and value):
+            raise OptionError(
+                f"{name} takes {', '.join(f'{own}=...' for own in names)}, not {setting!r}"
+            )
+        given[key] = folder / value if key in ("base", "other_cost") else _as_number(value)
+    return kind(**given)  # type: ignore[no-any-return]
+
+
+def _as_number(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,264 @@
+"""A road network, whichever file it came from."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.ids import Id, as_id, check_size
+
+DELAYS = ("bpr", "conical", "akcelik")
+ALPHA = {"bpr": 0.15, "conical": 4.0, "akcelik": 0.4}
+BETA = {"bpr": 4.0, "conical": 0.0, "akcelik": 60.0}
+# The numeric columns and their defaults. NaN means none, or one that depends on the delay.
+COLUMNS = {
+    "free_flow_time": np.nan,
+    "capacity": np.inf,
+    "alpha": np.nan,
+    "beta": np.nan,
+    "length": 0.0,
+    "toll": 0.0,
+    "preload": 0.0,
+    "max_flow": np.inf,
+}
+
+
+class Movement(NamedTuple):
+    """A row of a table of turns."""
+
+    before: int  # Positions of links.
+    after: int
+    penalty: float  # A time; infinite for a ban.
+    where: str
+    traffic_class: str = ""  # Blank for all.
+    uses: str = ""  # GMNS's allowed_uses.
+    u_turn: bool = False  # As the file calls it.
+
+
+@dataclass(eq=False)
+class Extra:
+    """What a network's files said beyond its public fields."""
+
+    has_ids: bool = False  # Otherwise the links' ids are row numbers.
+    declared: list[Id] | None = None  # The zones, in order, where they are not those of `zones`.
+    members: dict[Id, list[Id]] = field(default_factory=dict)  # All of each zone's nodes.
+    centroids: set[Id] = field(default_factory=set)
+    groups: dict[str, set[str]] = field(default_factory=dict)  # Of uses.
+    tolls: dict[str, tuple[str, Floats]] = field(default_factory=dict)  # By use: column and values.
+    blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and the error.
+    geometry: Any = None  # Where times follow from speeds, or capacities from lanes.
+    units: str = ""
+    time_unit: str = ""  # These two are blank where they are not known.
+    length_unit: str = ""
+    defaulted: dict[str, Ints] = field(default_factory=dict)  # Flags for zeros that no file gave.
+    labels: dict[str, list[str]] = field(default_factory=dict)  # Other columns, as text.
+    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # The user's, by file.
+    shapes: list[Floats | None] | None = None  # Each link's points, from its tail.
+    crs: str = ""  # The reference system of those, and of the coordinates.
+    movements: list[Movement] = field(default_factory=list)
+    movement_notes: list[str] = field(default_factory=list)
+    formulas: dict[str, Any] = field(default_factory=dict)  # The user's delays, by name.
+    attributes: dict[str, Floats] = field(default_factory=dict)  # Unread columns of numbers.
+    unread: tuple[str, list[str]] = ("", [])  # The source and the columns of the note on those.
+    encoding: str | None = None
+    row_word: str = "line"
+    # As each file was read.
+    columns: dict[str, dict[str, str | None]] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Network:
+    """Links in input order. The arrays may be edited in place to make a scenario."""
+
+    name: str
+    nodes: list[Id]
+    tail: Ints  # Positions in `nodes`.
+    head: Ints
+    link_ids: list[Id]
+    delay: Ints  # One of DELAYS for each link.
+    free_flow_time: Floats
+    capacity: Floats
+    alpha: Floats
+    beta: Floats
+    length: Floats
+    toll: Floats
+    preload: Floats
+    max_flow: Floats
+    zones: dict[Id, list[Id]] | None = None  # Each zone's nodes. None: any node is its own zone.
+    no_through: set[Id] = field(default_factory=set)
+    coordinates: dict[Id, tuple[float, float]] = field(default_factory=dict)
+    uses: list[str] | None = None  # GMNS's allowed_uses.
+    _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
+    _notes: list[str] = field(default_factory=list)
+    _source: str = ""
+    _lines: Sequence[int] | None = None
+    _extra: Extra = field(default_factory=Extra)
+
+    @property
+    def links(self) -> list[tuple[Id, Id]]:
+        """(from, to) for each link."""
+        ends = zip(self.tail.tolist(), self.head.tolist(), strict=True)
+        return [(self.nodes[u], self.nodes[v]) for u, v in ends]
+
+    def find(self, link: Any) -> list[int]:
+        """The positions of the links with this (from, to), this id, or this text "from>to"."""
+        return LinkIndex(self).find(link)
+
+
+class LinkIndex:
+    def __init__(self, network: Network, notes: list[str] | None = None) -> None:
+        """`notes` gets one if an id is matched that is only a row number."""
+        self.name, self._network, self._notes = network.name, network, notes
+        self._by_ends: dict[Any, list[int]] = {}
+        self._by_id: dict[Any, list[int]] = {}
+        for i, (ends, link_id) in enumerate(zip(network.links, network.link_ids, strict=True)):
+            self._by_ends.setdefault(ends, []).append(i)
+            self._by_id.setdefault(link_id, []).append(i)
+
+    def find(self, link: Any, where: str = "") -> list[int]:
+        ends = link.split(">") if isinstance(link, str) else link
+        pair = tuple(map(as_id, ends)) if isinstance(ends, tuple | list) else None
+        found = self._by_ends.get(pair) or (
+            not isinstance(link, list) and self._by_id.get(as_id(link))
+        )
+        if not found:
+            raise InputError(
+                f"{where}{': ' if where else ''}network {self.name} has no link {link!r}"
+            )
+        if self._notes is not None and not (self._network._extra.has_ids or pair in self._by_ends):
+            self._note_row_numbers(where.partition(", line ")[0], self._notes)
+        return found
+
+    def _note_row_numbers(self, source: str, notes: list[str]) -> None:
+        likely = [name for name in self._network._extra.labels if name.lower().endswith("id")]
+        note = f"{source}: ids are matched to row numbers, as network {self.name} has no link_id"
+        note += "".join(f"; if {n} holds the ids, give --column link_id={n}" for n in likely[:1])
+        if note not in notes:
+            notes.append(note)
+
+
+def other_columns(network: Network) -> list[str]:
+    return list({**network._extra.attributes, **network._extra.labels})
+
+
+def link_column(network: Network, name: str) -> list[str]:
+    """Any column of the links, as text."""
+    numbers = network._extra.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
+    known: dict[str, Any] = numbers | network._extra.labels
+    key = next(
+        (own for own in (name, *known) if own in known and own.lower() == name.lower()), None
+    )
+    if key is None:
+        raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
+    texts = {cell: str(as_id(cell)) for cell in set(known[key]) if cell == cell}
+    return [texts.get(cell, "") for cell in known[key]]
+
+
+def refuse_defaulted(network: Network, column: str, links: Ints, user: str) -> None:
+    """A formula or a weight must not get a zero that only stands for a blank."""
+    blank = network._extra.defaulted.get(column, False) & (getattr(network, column) == 0)
+    for link in links[blank[links]][:1]:
+        raise InputError(f"{describe(network, link)} has no {column}, which {user} needs")
+
+
+def link_keys(network: Network) -> list[str]:
+    """Names that identify the links across scenarios: the ends, and a count among parallel links."""
+    seen: Counter[Any] = Counter()
+    keys = []
+    for ends in network.links:
+        seen[ends] += 1
+        keys.append(f"{ends[0]!r}>{ends[1]!r}#{seen[ends]}")
+    return keys
+
+
+def make_network(
+    name: str,
+    ends: tuple[Sequence[Id], Sequence[Id]],
+    columns: Mapping[str, Any],
+    source: str,
+    lines: Sequence[int] | None = None,
+    nodes: Sequence[Id] = (),
+) -> Network:
+    """In `columns` NaN is a blank; "delay" and "link_id" are lists."""
+    count = len(ends[0])
+    if count == 0:
+        raise InputError(f"{source}: there are no links")
+    check_size("links", count, source)
+    place = {node: i for i, node in enumerate(dict.fromkeys([*nodes, *ends[0], *ends[1]]))}
+    check_size("nodes", len(place), source)
+    tail, head = (np.array([place[node] for node in side]) for side in ends)
+    delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U40")
+    values: dict[str, Any] = {}
+    blank = {}
+    for column, default in COLUMNS.items():
+        given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
+        blank[column] = np.isnan(given)
+        values[column] = np.where(np.isnan(given), default, given)
+    link_ids = list(columns.get("link_id", range(1, count + 1)))
+    network = Network(
+        name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
+    )
+    network._extra.has_ids = "link_id" in columns
+    # A blank among tolls or preloads means none.
+    network._extra.defaulted = {"length": blank["length"]} | {
+        column: blank[column] for column in ("toll", "preload") if blank[column].all()
+    }
+    fill_defaults(network)
+    return network
+
+
+def fill_defaults(network: Network) -> None:
+    for values, defaults in ((network.alpha, ALPHA), (network.beta, BETA)):
+        for kind, default in defaults.items():
+            values[np.isnan(values) & (network.delay == kind)] = default
+        values[np.isnan(values)] = defaults["bpr"]  # For a user's formula.
+
+
+def describe(network: Network, link: int) -> str:
+    listed = network._lines is not None and link < len(network._lines)
+    line = f", {network._extra.row_word} {network._lines[link]}" if listed else ""  # type: ignore[index]
+    ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
+    return f"{network._source or network.name}{line}: link {ends[0]}>{ends[1]}"
+
+
+def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
+    """Refuse the first link with a value that no assignment can use."""
+    n = network
+    known = list(dict.fromkeys([*DELAYS, *n._extra.formulas]))
+    wanted = f"one of {', '.join(known)}, or a formula that --delay (or `delays`) names"
+    wanted += "; --column delay= sets the column aside"
+    faults = [(~np.isin(n.delay, known), "delay", wanted)]
+    for column in COLUMNS:
+        values = getattr(n, column)
+        if np.shape(values) != n.tail.shape:
+            raise InputError(
+                f"network {n.name}: {column} must be an array with one value for each link"
+            )
+        endless = column in ("free_flow_time", "capacity", "max_flow", "length")
+        bad = (
+            np.isnan(values)
+            | (np.isinf(values) & (not endless))
+            | ((values < 0) & (column != "toll"))
+        )
+        faults.append((bad, column, "a number" if column == "toll" else "a number ≥ 0"))
+    faults.append(((n.delay == "conical") & (n.alpha <= 1), "alpha", "above 1 for a conical delay"))
+    for column in ("alpha", "beta"):
+        faults.append(
+            (
+                (n.delay == "akcelik") & (getattr(n, column) <= 0),
+                column,
+                "above 0 for an Akcelik delay",
+            )
+        )
+    for bad, column, wanted in faults:
+        if bad.any():
+            link = int(bad.argmax())
+            value = getattr(n, column)[link]
+            place = (where or {}).get(link) or describe(n, link)
+            raise InputError(
+                f"{place} has {column} {'blank or NaN' if value != value else value}; it must be {wanted}"
+            )

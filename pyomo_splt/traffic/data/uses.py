@@ -1,0 +1,57 @@
+"""Which classes a link is open to, by GMNS's allowed_uses and use groups."""
+
+import re
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Ints
+from pyomo_splt.traffic.data.demand import DEFAULT_USE, TrafficClass
+from pyomo_splt.traffic.data.network import Network
+
+_CARS = {"auto", "car", "sov", "drive"}  # Names for one use.
+
+
+def split(text: str) -> set[str]:
+    return {use.strip() for use in re.split("[,;|]", text.lower())} - {""}
+
+
+def is_open(text: str) -> bool:
+    """Whether these allowed uses bar nobody."""
+    return not split(text) or "all" in split(text)
+
+
+class Uses:
+    def __init__(self, network: Network) -> None:
+        self.network, groups = network, network._extra.groups
+        self._allowed: dict[str, set[str]] = {}
+        named = map(self.members, set(network.uses or ()))
+        self.known: set[str] = set().union(*named, *groups.values(), groups)
+
+    def members(self, text: str) -> set[str]:
+        if text not in self._allowed:
+            allowed = self._allowed.setdefault(text, split(text))
+            groups = self.network._extra.groups
+            while more := {use for name in allowed for use in groups.get(name, ())} - allowed:
+                allowed |= more
+        return self._allowed[text]
+
+    def bars(self, text: str, use: str) -> bool:
+        """Whether these allowed uses leave that one out."""
+        allowed = self.members(text)
+        return bool(allowed) and allowed.isdisjoint(self.names(use) | {"all"})
+
+    def of(self, own: TrafficClass) -> str:
+        """A class that names no use has its own name for one, if the network knows that name."""
+        name = str(own.name).lower()
+        unnamed = type(own.use) is type(DEFAULT_USE) and name != "all"
+        return name if unnamed and name in self.known else own.use.lower()
+
+    @staticmethod
+    def names(use: str) -> set[str]:
+        return _CARS if use in _CARS else {use}
+
+    def barred(self, use: str) -> Ints:
+        if self.network.uses is None:
+            return np.zeros(len(self.network.tail), bool)
+        shut = {text: self.bars(text, use) for text in set(self.network.uses)}
+        return np.array([shut[text] for text in self.network.uses])

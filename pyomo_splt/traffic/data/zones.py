@@ -1,0 +1,132 @@
+"""Where a zone's trips load, and whether other trips may pass through there."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.data.network import Network
+
+ZONE_NODES = ("centroids", "all", "ids")
+# If routes need a larger share of the centroids, those are junctions, and all are opened.
+_FEW = 0.1
+_NAME_THEM = "name the centroids with --first-through-node or --nodes"
+_TRACE = 1e-6  # Of all trips.
+_OVERRULE = "--through-zones overrules this"
+
+
+def loading_nodes(network: Network, choice: str) -> dict[Id, list[Id]]:
+    if network.zones is None or choice == "ids":
+        return {node: [node] for node in network.nodes}
+    return network.zones | (network._extra.members if choice == "all" else {})
+
+
+def declared(network: Network, members: dict[Id, list[Id]]) -> list[Id]:
+    """The zones that the network lists, in its order."""
+    own = network._extra.declared
+    return [zone for zone in (network.zones or () if own is None else own) if zone in members]
+
+
+def describe_loading(network: Network, members: dict[Id, list[Id]]) -> list[str]:
+    extra, own = network._extra, declared(network, members)
+    narrowed = sum(len(members[zone]) < len(extra.members.get(zone, ())) for zone in own)
+    spread = [z for z in own if extra.members and extra.centroids.isdisjoint(members[z])]
+    notes = []
+    if narrowed:
+        notes.append(
+            f"{narrowed:,} zones load their trips at their centroids, and not at their other nodes; "
+            "--zone-nodes overrules this"
+        )
+    if spread:
+        notes.append(
+            f"zones {listed(spread)} have no centroid, so any of their nodes loads trips and passes others"
+        )
+    return notes
+
+
+def no_through(
+    network: Network, zone_nodes: Iterable[Id], through: bool | None
+) -> tuple[set[Id], list[str]]:
+    """The nodes that carry no through traffic, as far as the files and the user say; and a note."""
+    centroids, barred = network._extra.centroids, set(network.no_through)
+    if through is not None:
+        own = {*zone_nodes, *centroids}
+        barred = barred - own if through else barred | own
+        note = f"zones carry {'' if through else 'no '}through traffic, as was asked"
+        if not (through or network.zones or network._extra.declared):
+            note += f"; that bars only the {len(own):,} nodes in the demand, so {_NAME_THEM}"
+        return barred, [note]
+    if len(centroids) == len(network.nodes) and not barred:
+        return barred, [
+            f"every node is a centroid, so centroids carry through traffic; {_OVERRULE}"
+        ]
+    count = len(centroids & barred)
+    return barred, (
+        [f"the {count:,} centroids carry no through traffic; {_OVERRULE}"] if count else []
+    )
+
+
+def crossing_note(
+    network: Network, flow: Floats, own: Mapping[Id, int], arriving: Callable[[], Floats]
+) -> list[str]:
+    """How many trips pass through zones. `own` has each node that is a whole zone, and its place in `arriving`."""
+    place = {node: i for i, node in enumerate(network.nodes)}
+    nodes = [node for node in own if node not in network.no_through]
+    if not nodes or len(own) == len(place):
+        return []
+    ending = arriving()
+    passing = np.bincount(network.head, flow, len(place))[[place[node] for node in nodes]]
+    passing -= ending[[own[node] for node in nodes]]
+    crossed = [nodes[i] for i in np.argsort(-passing) if passing[i] > _TRACE * ending.sum()]
+    return (
+        (
+            [
+                f"{passing.sum():,.6g} trips pass through the zone{'s' * (len(crossed) > 1)} at {listed(crossed)}, counted at "
+                "each; --no-through-zones bars this"
+                + (
+                    (f", or {_NAME_THEM}")
+                    if (not (network.zones or network._extra.declared))
+                    else ""
+                )
+            ]
+        )
+        if (crossed)
+        else []
+    )
+
+
+def must_open(
+    network: Network, cut_off: Iterable[tuple[Ints, list[Id], list[list[Id]]]]
+) -> tuple[set[Id], str]:
+    """The centroids that pairs cannot do without, and a note.
+
+    `cut_off` has, for each origin with such pairs: its shut links, its nodes, and each destination's.
+    """
+    import scipy.sparse as sp  # SciPy is slow to import, and seldom needed.
+    from scipy.sparse.csgraph import dijkstra
+
+    place, count = {node: i for i, node in enumerate(network.nodes)}, len(network.nodes)
+    closed = network._extra.centroids & network.no_through
+    is_closed = np.isin(np.arange(count), [place[node] for node in closed])
+    needed: set[int] = set()
+    for shut, starts, destinations in cut_off:
+        tail, head = np.unique([network.tail[~shut], network.head[~shut]], axis=1).astype(np.int32)
+        graph = sp.csr_array((1.0 + count * is_closed[tail], (tail, head)), (count, count))
+        sources = [place[node] for node in starts]
+        distance, parent, _ = dijkstra(
+            graph, indices=sources, return_predecessors=True, min_only=True
+        )
+        for ends in destinations:
+            node = parent[min((place[end] for end in ends), key=distance.__getitem__)]
+            while node >= 0 and parent[node] >= 0:
+                needed.update([node] if is_closed[node] else [])
+                node = parent[node]
+    if len(needed) > _FEW * len(closed):
+        return (
+            closed,
+            f"centroids carry through traffic, since some pairs have no other route; {_OVERRULE}",
+        )
+    opened = [network.nodes[node] for node in sorted(needed)]
+    note = f"centroids carry no through traffic, except {listed(opened)}, which some pairs cannot avoid"
+    return set(opened), f"{note}; {_OVERRULE}"

@@ -1,0 +1,212 @@
+"""Choosing the reader for whatever the user gives."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic.data import demand as demands
+from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.formulas import parse_all
+from pyomo_splt.traffic.data.ids import as_id
+from pyomo_splt.traffic.data.network import Network, validate
+from pyomo_splt.traffic.data.settings import check_amount
+from pyomo_splt.traffic.formats import (
+    gis,
+    gmns,
+    graphs,
+    links,
+    parquet,
+    recognition,
+    tables,
+    tntp,
+)
+from pyomo_splt.traffic.formats import nodes as node_files
+from pyomo_splt.traffic.formats.changes import apply_changes
+from pyomo_splt.traffic.formats.connectors import connect
+from pyomo_splt.traffic.formats.hints import Hints, by_file
+from pyomo_splt.traffic.formats.units import Units
+
+
+def _path(source: Any, what: str) -> Path:
+    try:
+        return Path(source)
+    except TypeError:
+        raise InputError(f"cannot read {what} from a {type(source).__name__}") from None
+
+
+@contextmanager
+def _expecting(kind: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise recognition.explain(error, path, kind) from None
+
+
+def read_network(
+    source: Any,
+    *,
+    nodes: PathLike | None = None,
+    changes: PathLike | None = None,
+    encoding: str | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    layer: str | None = None,
+    crs: Any = None,
+    delays: Mapping[str, str] | None = None,
+    first_through_node: int | None = None,
+    zones: PathLike | None = None,
+    connectors: int = 1,
+    snap: float = 1.0,
+    two_way: bool = False,
+    lane_capacity: float | None = None,
+) -> Network:
+    """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, or a networkx graph.
+
+    `nodes` is a file of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
+    `zones` is a layer of points or polygons, each of which gets so many `connectors`; lines that name no nodes
+    then meet where their ends are within `snap` metres. `changes` is a link table whose cells replace the
+    network's. The units are those of `length` and `free_speed`, and `lane_capacity` serves links that give no
+    capacity. With `two_way`, each row is a link in both directions. `columns` maps our names to the tables',
+    `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
+    formulas that links name.
+    """
+    for name, amount in (
+        ("snap", snap),
+        ("lane_capacity", lane_capacity),
+        ("first_through_node", first_through_node),
+    ):
+        check_amount(amount, name)
+    if not (isinstance(connectors, int) and connectors > 0):
+        raise OptionError(f"connectors must be a whole number above 0, not {connectors!r}")
+    units, mappings = Units(length_unit or "", speed_unit or ""), by_file(columns)
+    crs = "" if crs is None else f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
+    hints = Hints(
+        encoding, units, mappings["links"], parse_all(delays), lane_capacity, bool(two_way),
+        None if zones is None else snap,
+    )  # fmt: skip
+    for name in (
+        name for name, file in (("nodes", nodes), ("zones", zones)) if mappings[name] and not file
+    ):
+        raise OptionError(f"columns has names for the {name}, but there is no such file")
+    network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
+    extra = network._extra
+    extra.formulas, extra.encoding, extra.mappings = hints.formulas, encoding, mappings
+    validate(network)
+    if any(units) and not extra.units:
+        network._notes.append(
+            "the units that were given are not used, as no time follows from a speed"
+        )
+    if lane_capacity and not (extra.geometry or extra.time_unit):
+        network._notes.append("the lane capacity is not used, as every link has a capacity")
+    if nodes is not None:
+        node_files.apply(network, Path(nodes))
+    if first_through_node is not None:
+        node_files.set_first_through(network, first_through_node)
+    extra.crs = crs or extra.crs
+    if zones is not None:
+        connect(network, Path(zones), connectors)
+    if changes is not None:
+        apply_changes(network, Path(changes), encoding)
+    return network
+
+
+def _read_links(
+    source: Any, layer: str | None, crs: str, hints: Hints, coordinates_too: bool
+) -> Network:
+    path = None if hasattr(source, "edges") else _path(source, "a network")
+    if layer is not None and not (path and gis.recognise(path)):
+        raise OptionError(f"only a GIS file has layers, so {layer!r} cannot be read")
+    if path is None:
+        return graphs.read_network(source, hints)
+    if gis.recognise(path):
+        found = gis.read_layer(path, layer, hints.encoding)
+        reader = graphs.from_osmnx_table if graphs.is_osmnx_table(found.table) else links.from_table
+        return reader(found.table, found.lines, crs or found.crs, hints)
+    if path.is_dir():
+        return gmns.read_network(path, hints)
+    with _expecting("network", path):
+        if not recognition.is_tntp(path):
+            return links.from_table(*links.load(path, hints), crs, hints)
+        if hints.mapping or hints.two_way:
+            raise OptionError(
+                f"the columns of the TNTP file {path} have no names to map, and its links are one-way"
+            )
+        network = tntp.read_network(path)
+    if coordinates_too and (sibling := node_files.beside(path)):
+        try:
+            network.coordinates = node_files.places(node_files.read(sibling, hints.encoding, {}))
+        except InputError as error:  # Nobody asked for this file, so it stops nothing.
+            network._notes.append(f"no coordinates were read: {error}")
+    return network
+
+
+def read_demand(
+    source: Any,
+    *,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    encoding: str | None = None,
+    origin_column: str | None = None,
+    destination_column: str | None = None,
+    blank_as_zero: bool = False,
+) -> Demand:
+    """Read TNTP trips, long or square CSV, OMX, Parquet, or a mapping {(origin, destination): trips}.
+
+    `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup.
+    """
+    if isinstance(source, Demand):
+        return demands.validate(source)
+    if isinstance(source, Mapping):
+        try:
+            pairs = [(as_id(o), as_id(d), float(trips)) for (o, d), trips in source.items()]
+        except (TypeError, ValueError):
+            raise InputError("the demand must map (origin, destination) to a number") from None
+        return demands.from_pairs(
+            [p[0] for p in pairs], [p[1] for p in pairs], [p[2] for p in pairs], "the demand"
+        )
+    path = _path(source, "a demand")
+    notes = []
+    if path.is_dir():
+        if (modes := gmns.member(path, "mode_type.csv")).exists():
+            notes.append(f"{modes} is not read; give it as --classes to assign its modes")
+        path = gmns.member(path, "demand.csv")
+    with _expecting("demand", path):
+        choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
+        if gis.is_parquet(path):
+            demand = parquet.read_demand(path, choices)
+        elif recognition.is_omx(path):
+            from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
+
+            demand = omx.read_demand(path, matrix, lookup, blank_as_zero)
+        elif recognition.is_tntp(path):
+            demand = tntp.read_demand(path)
+            if matrix:
+                notes.append(f"{path} holds one matrix, so the name {matrix!r} is not used")
+        else:
+            demand = tables.read_demand(path, choices, encoding)
+    demand._notes += notes
+    return demand
+
+
+def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[TrafficClass]:
+    """`reading` goes to `read_demand`, for each class's file."""
+    (rows, notes) = tables.read_classes(Path(path), reading.get("encoding"), columns or {})
+    classes = []
+    for row in rows:
+        own: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
+        demand = read_demand(row.pop("demand"), **own)
+        demand._notes += notes
+        classes.append(TrafficClass(demand=demand, **row))
+    return classes
+
+
+def default_demand(folder: Path, **reading: Any) -> Demand | list[TrafficClass] | None:
+    """A GMNS folder's demand.csv, or else the classes of its mode_type.csv."""
+    if gmns.member(folder, "demand.csv").exists():
+        return read_demand(folder, **reading)
+    modes = gmns.member(folder, "mode_type.csv")
+    return read_classes(modes, **reading) if modes.exists() else None

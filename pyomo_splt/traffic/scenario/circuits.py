@@ -1,0 +1,102 @@
+"""Taking out of each origin's flows whatever only goes round a circuit.
+
+Where a circuit costs nothing, or little beside the gap, the solver may leave flow on it. No trip needs that flow,
+and no routes could add up to it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
+from pyomo_splt.core.evaluate import rise, totals_at
+from pyomo_splt.core.jit import kernel
+from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.products import combine
+from pyomo_splt.core.solution import Solution
+
+
+@kernel
+def _has_circuit(tail: Ints, head: Ints, nodes: int, own: Sparse) -> bool:
+    """By Kahn's method: some arc is left once all nodes that await no flow have been taken away."""
+    waiting, first = np.zeros(nodes, np.int32), np.full(nodes, -1, np.int32)
+    after, ready, left = np.empty(len(own.idx), np.int32), np.empty(nodes + 1, np.int32), 0
+    for e in range(len(own.idx)):
+        a = own.idx[e]
+        if a < len(tail) and own.value[e] > 0.0:
+            after[e], first[tail[a]] = first[tail[a]], e
+            waiting[head[a]] += 1
+            left += 1
+    count = 0
+    for v in range(nodes):
+        ready[count] = v
+        count += (first[v] >= 0) & (waiting[v] == 0)
+    done = 0
+    while done < count:
+        e = first[ready[done]]
+        done += 1
+        while e >= 0:
+            v = head[own.idx[e]]
+            waiting[v] -= 1
+            ready[count] = v
+            count += waiting[v] == 0
+            e, left = after[e], left - 1
+    return left > 0
+
+
+@kernel
+def _cancel(tail: Ints, head: Ints, nodes: int, flow: Floats) -> None:
+    """A depth-first search, which lowers each circuit that it closes until an arc is empty. Arcs go by tail."""
+    cursor, finished = np.full(nodes, len(tail), np.int64), np.zeros(nodes, np.bool_)
+    for a in range(len(tail) - 1, -1, -1):
+        cursor[tail[a]] = a
+    depth_of, path = np.full(nodes, -1, np.int64), np.zeros(nodes + 1, np.int64)
+    for root in range(nodes):
+        depth, u = np.int64(0), np.int64(root)
+        while not finished[root]:
+            a = cursor[u]
+            depth_of[u] = depth
+            if a == len(tail) or tail[a] != u:
+                finished[u] = True
+                depth = depth - 1 if depth else depth
+                u = np.int64(tail[path[depth]])
+            elif flow[a] <= 0.0 or finished[head[a]]:
+                cursor[u] += 1
+            elif depth_of[head[a]] < 0:
+                path[depth] = a
+                depth, u = depth + 1, np.int64(head[a])
+            else:
+                path[depth] = a
+                start, least = depth_of[head[a]], np.inf
+                for k in range(start, depth + 1):
+                    least = min(least, flow[path[k]])
+                for k in range(start, depth + 1):
+                    flow[path[k]] -= least
+                    depth_of[tail[path[k]]] = -1
+                depth, u = start, np.int64(head[a])
+
+
+def without_circuits(problem: Problem, solution: Solution) -> Solution:
+    """No arc of the problem has a negative cost, so the objective can only fall, and the bound still holds."""
+    if not solution.point or solution.totals is None or solution.objective is None:
+        return solution
+    point, change, linear = list(solution.point), np.zeros(problem.terms.size), 0.0
+    for q, (block, own) in enumerate(zip(problem.blocks, point, strict=True)):
+        assert isinstance(block, NetworkBlock)
+        graph = block.graph
+        if not _has_circuit(graph.tail, graph.head, graph.nodes, own):
+            continue
+        x = own.dense(0, block.size)
+        before = (flow := x[: len(graph.cost)]).copy()
+        _cancel(graph.tail, graph.head, graph.nodes, flow)
+        point[q] = own._replace(value=x[own.idx])
+        change += combine(graph.totals, flow - before, len(change))
+        linear += dot(graph.cost, flow - before)
+    if not change.any():
+        return replace(solution, point=point)
+    totals, links = solution.totals + change, problem.terms.size - len(problem.coupling)
+    change[links:] = 0.0
+    assert solution.prices is not None
+    prices = np.append(totals_at(problem.terms, totals).g[:links], solution.prices[links:])
+    objective = solution.objective + linear + rise(problem.terms, solution.totals, change, 1.0, 0)
+    return replace(solution, point=point, totals=totals, prices=prices, objective=objective)

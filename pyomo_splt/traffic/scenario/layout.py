@@ -1,0 +1,96 @@
+"""A network and its zones as the engine's nodes and arcs.
+
+The arcs are the links, then connectors, then turns. A node without through traffic becomes two, one for
+leaving and one for arriving. A zone of several nodes gets a source and a sink of its own, joined to them by
+connectors that cost nothing. At a junction with a penalty or a ban, each link ends at a node of its own, and
+each turn is an arc. So is the start of a trip there along each link, and its end.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.problem import Graph, RouteChoice
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.scenario.turns import all_turns
+
+
+class Layout:
+    def __init__(self, n: Network, members: Mapping[Id, list[Id]], junctions: Ints) -> None:
+        """`members` has the nodes of each zone to lay out, and `junctions` the nodes to expand."""
+        place = {node: i for i, node in enumerate(n.nodes)}
+        self.links, arrival = len(n.tail), np.arange(len(n.nodes))
+        loading = np.intersect1d(junctions, [place[v] for own in members.values() for v in own])
+        split = np.union1d([place[v] for v in n.no_through if v in place], loading).astype(int)
+        arrival[split] = len(n.nodes) + np.arange(len(split))
+        self.nodes = len(n.nodes) + len(split)
+        ends, connectors, self.connector_keys = [], [], []
+        for zone, nodes in members.items():
+            own = [place[node] for node in nodes]
+            if len(own) == 1:
+                ends.append((own[0], arrival[own[0]]))
+                continue
+            ends.append((self.nodes, self.nodes + 1))
+            connectors += [a for v in own for a in ((self.nodes, v), (arrival[v], self.nodes + 1))]
+            self.connector_keys += [f"{zone!r}{way}{v!r}" for v in nodes for way in (">>", "<<")]
+            self.nodes += 2
+        self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
+        extra = np.array(connectors, dtype=int).reshape(-1, 2)
+        self.tail = np.append(n.tail, extra[:, 0])
+        self.head = np.append(arrival[n.head], extra[:, 1])
+        self.first_turn = len(self.tail)
+        self.before = self.after = np.zeros(0, int)  # Each turn's links; -1 at an end of a trip.
+        if len(junctions):
+            self._expand(n, junctions, loading)
+
+    def _expand(self, n: Network, junctions: Ints, loading: Ints) -> None:
+        before, after = all_turns(n)
+        kept = np.isin(n.head[before], junctions)
+        starts, ends = (np.flatnonzero(np.isin(end, loading)) for end in (n.tail, n.head))
+        self.before = np.concatenate([before[kept], np.full(len(starts), -1), ends])
+        self.after = np.concatenate([after[kept], starts, np.full(len(ends), -1)])
+        tail, head = self.tail.copy(), self.head.copy()
+        for own, end in ((head, n.head), (tail, n.tail)):
+            links = np.flatnonzero(np.isin(end, junctions))
+            own[links], self.nodes = self.nodes + np.arange(len(links)), self.nodes + len(links)
+        turn_tail = np.where(self.before < 0, self.tail[self.after], head[self.before])
+        turn_head = np.where(self.after < 0, self.head[self.before], tail[self.after])
+        self.tail, self.head = np.append(tail, turn_tail), np.append(head, turn_head)
+
+    def by_arc(self, on_links: Floats | float, on_turns: Floats | float = 0.0) -> Floats:
+        values = np.zeros(len(self.tail))
+        values[: self.links], values[self.first_turn :] = on_links, on_turns
+        return values
+
+    def choice(self, theta: float, free_cost: Floats, penalty: Floats) -> RouteChoice:
+        """By arc. A turn is efficient if the link that it leads onto begins further out than the one that it leaves.
+
+        So a junction has the same routes whether or not it is expanded.
+        """
+        anchor, turns = self.tail.copy(), np.flatnonzero(self.before >= 0)
+        anchor[self.first_turn + turns] = self.tail[self.before[turns]]
+        return RouteChoice(theta, self.by_arc(free_cost, penalty), anchor)
+
+    def graph(self, cost: Floats, capped: Ints) -> tuple[Graph, Ints]:
+        """The graph of the arcs whose cost is finite; and for each of its arcs, the layout's arc.
+
+        Each link has a term, and those in `capped` have a coupling row too.
+        """
+        arcs, owners = np.flatnonzero(np.isfinite(cost)), np.append(np.arange(self.links), capped)
+        each = np.arange(len(owners))
+        totals = Sparse.from_entries(owners, each, np.ones(len(owners)), len(self.tail))
+        graph, order = Graph.build(
+            self.nodes, self.tail[arcs], self.head[arcs], cost[arcs], totals.take(arcs)
+        )
+        return graph, arcs[order]
+
+
+def even_turns(n: Network, flow: Floats, before: Ints, after: Ints) -> Floats:
+    """One origin's flow on these turns, if the link that it comes by has no bearing on where it goes."""
+    arriving, leaving = (np.bincount(end, flow, len(n.nodes)) for end in (n.head, n.tail))
+    node, through = np.where(before < 0, n.tail[after], n.head[before]), np.fmax(arriving, leaving)
+    coming = np.where(before < 0, (through - arriving)[node], flow[before])
+    going = np.where(after < 0, (through - leaving)[node], flow[after])
+    return coming * going / np.where(through > 0, through, 1.0)[node]

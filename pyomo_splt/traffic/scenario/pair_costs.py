@@ -1,0 +1,109 @@
+"""The costs that a demand model is given, looked up for the listed pairs."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoice
+from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.formats.reading import read_demand
+from pyomo_splt.traffic.outputs import pairs as stored_pairs
+
+
+def pair_costs(
+    model: DemandModel, name: str, zones: Sequence[Id], every_zone: Sequence[Id], origin: Ints, destination: Ints,
+    notes: list[str],
+) -> Floats | None:  # fmt: skip
+    """For class `name`. The pairs' ends are places in `zones`, and a bare matrix is over `every_zone`."""
+    what, source = model._costs
+    if source is None:
+        return None
+    whose = f"{type(model).__name__}'s {what}"
+    ids, rows, columns, values = _entries(source, name, every_zone, whose, notes)
+    place = {zone: i for i, zone in enumerate(zones)}
+    number = np.array([place.get(zone, -1) for zone in ids], np.int64)
+    rows, columns = number[rows], number[columns]
+    known = (rows >= 0) & (columns >= 0)
+    costs = stored_pairs.look_up(
+        (rows * len(zones) + columns)[known],
+        values[known],
+        origin.astype(np.int64) * len(zones) + destination,
+    )
+    wrong = (
+        np.isnan(costs)
+        | (costs == -np.inf)
+        | (np.isinf(costs) & (not isinstance(model, ModeChoice)))
+    )
+    if isinstance(model, Elastic):
+        wrong |= costs <= 0
+    if wrong.any():
+        k, count = int(wrong.argmax()), int(wrong.sum())
+        found = "no cost" if np.isnan(costs[k]) else f"the cost {costs[k]:g}"
+        raise InputError(
+            f"{whose} has {found} from {zones[origin[k]]} to {zones[destination[k]]}"
+            + (f" for class {name}" if name != "all" else "")
+            + (f", and {count - 1:,} more listed pairs lack a usable one" if count > 1 else "")
+        )
+    return costs
+
+
+def _entries(
+    source: Any, name: str, zones: Sequence[Id], whose: str, notes: list[str]
+) -> tuple[Any, Ints, Ints, Floats]:
+    """Zones, and each entry's two places among them and its value."""
+    if hasattr(source, "_pivot_costs"):
+        classes = list(source.class_cost)
+        return _of_matrix(source.zones, source._pivot_costs(_class_in(classes, name, whose)))
+    if isinstance(source, str | os.PathLike) and Path(source, stored_pairs.FILE).exists():
+        found = stored_pairs.load(Path(source, stored_pairs.FILE))
+        if found is None:
+            raise InputError(
+                f"{whose}: {source} was written before results kept their costs; assign it again"
+            )
+        if found.pivot_cost is None:
+            notes.append(
+                f"{whose}: {source} was written before results kept logit's mean costs and the system "
+                "optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
+            )
+        costs = (
+            found.pivot_cost
+            if found.pivot_cost is not None and len(found.pivot_cost)
+            else found.cost
+        )
+        return found.of_class(_class_in(found.classes, name, whose), costs)
+    if isinstance(source, Mapping):
+        return _of_mapping(source, whose)
+    if isinstance(source, np.ndarray | list):
+        if np.shape(source) != (len(zones),) * 2:
+            raise InputError(
+                f"{whose} has the shape {np.shape(source)}, but there are {len(zones)} zones"
+            )
+        return _of_matrix(zones, np.asarray(source, float))
+    table = read_demand(source)
+    return table.zones, table.origin, table.destination, table.trips
+
+
+def _class_in(classes: list[str], name: str, whose: str) -> str:
+    if name not in classes and len(classes) > 1:
+        raise InputError(f"{whose} has no class {name!r}, only {', '.join(classes)}")
+    return name if name in classes else classes[0]
+
+
+def _of_matrix(zones: Sequence[Id], matrix: Floats) -> tuple[Any, Ints, Ints, Floats]:
+    rows, columns = np.indices(matrix.shape, np.int32).reshape(2, -1)
+    return zones, rows, columns, matrix.ravel()
+
+
+def _of_mapping(costs: Mapping[Any, Any], whose: str) -> tuple[Any, Ints, Ints, Floats]:
+    try:
+        entries = [(as_id(o), as_id(d), float(cost)) for (o, d), cost in costs.items()]
+    except (TypeError, ValueError):
+        raise InputError(f"{whose} must map (origin, destination) to a number") from None
+    place = {zone: i for i, zone in enumerate(dict.fromkeys(z for own in entries for z in own[:2]))}
+    rows, columns = (np.array([place[own[end]] for own in entries], int) for end in (0, 1))
+    return list(place), rows, columns, np.array([own[2] for own in entries])

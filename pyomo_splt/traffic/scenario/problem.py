@@ -1,0 +1,50 @@
+"""A scenario as the engine's Problem."""
+
+import numpy as np
+
+from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Sparse, indices
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
+from pyomo_splt.traffic.data import network as networks
+from pyomo_splt.traffic.scenario.scenario import Origin, Scenario
+
+
+def as_problem(scenario: Scenario) -> Problem:
+    """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
+    from pyomo_splt.core.evaluate import evaluate
+
+    network, capped = scenario.network, scenario.capped
+    terms = scenario.delays.terms(scenario.settings.objective == "so")
+    at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
+    most = scenario.most_flow
+    if not (at_zero < 1e100).all() or not most < 1e100:
+        link = networks.describe(network, int(at_zero.argmax()))
+        raise InputError(
+            f"{link} overflows at its preload" if most < 1e100 else "the demand is too large"
+        )
+    terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
+    blocks: list[Block] = [
+        block_of(scenario, origin, f"origin {scenario.zones[origin.zone]}")
+        for origin in scenario.origins
+    ]
+    constant = sum(origin.terms.constant for origin in scenario.origins if origin.terms) - float(
+        at_zero.sum()
+    )
+    nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
+    ends = network.links if len(capped) else []
+    names = [f"the capacity of link {ends[i][0]}>{ends[i][1]}" for i in capped]
+    return Problem(terms, blocks or [nothing], constant, network.name, coupling=names, routed=True)
+
+
+def block_of(scenario: Scenario, origin: Origin, name: str) -> NetworkBlock:
+    """With a demand model, the trips are its variables."""
+    source = int(scenario.layout.source[origin.zone])
+    sinks = indices(scenario.layout.sink[origin.destinations])
+    listed, graph, own = origin.listed * origin.layer.pce, origin.layer.graph, origin.terms
+    if own is None:
+        return NetworkBlock(name, graph, source, sinks, listed)
+    no_totals = Sparse.of(np.zeros(len(sinks) + 1), [], [])
+    never = np.broadcast_to(False, len(sinks))
+    trips = Trips(sinks, own.lower, own.upper, own.cost, no_totals, never, source, 0.0, own.utility)
+    return NetworkBlock(name, graph, source, sinks[:0], listed[:0], trips, listed=listed)
