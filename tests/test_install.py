@@ -38,7 +38,10 @@ def test_compiling_is_announced_and_works_without_a_cache(monkeypatch, capsys):
 
 
 def test_a_cache_follows_the_files_that_its_kernels_call(monkeypatch):
-    names = [f"pyomo_splt.{name}" for name in ("blocks.network.sharing", "sweep.box_qp")]
+    names = [
+        f"pyomo_splt.{name}"
+        for name in ("blocks.network.sharing", "solvers.decomposition.sweep.box_qp")
+    ]
     before, source = list(map(jit._digest, names)), jit._source
     for edited, stale in (
         ("blocks.network.cycles", [1, 0]),

@@ -135,11 +135,8 @@ class WorkerList:
             if usable:
                 return {address: str(workers[address]["name"]) for address in sorted(usable)}
             if time.monotonic() > deadline or is_late():
-                why = (
-                    (f"; its {len(workers)} are paused for lack of memory, or silent")
-                    if (workers)
-                    else ""
-                )
+                paused = f"; its {len(workers)} are paused for lack of memory, or silent"
+                why = paused if workers else ""
                 when = "when the solve had to end" if is_late() else f"for {self._timeout:g} s"
                 raise ClusterError(f"the cluster has had no workers {when}{why}")
             time.sleep(0.1)

@@ -76,12 +76,19 @@ def solve(
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
+    totals = solution.totals
     if not scenario.is_logit:
         solution = circuits.without_circuits(problem, solution)
     if scenario.has_models:
         scenario = scenario.with_trips(solution.point or ())
     converged = solution.status == Status.CONVERGED
-    if converged and (why := last_check.objection(scenario, solution, options)):
+    is_outdated = solution.totals is not totals and solution.gap is not None
+    if not (converged or is_outdated):
+        return Result(scenario, solution)
+    route_gap, why = last_check.examine(scenario, solution, options)
+    if is_outdated:  # The engine measured its gap with the circuits.
+        solution.gap = route_gap + ((solution.balance and solution.balance.gap) or 0.0)
+    if converged and why:
         solution.status, solution.message = Status.STALLED, f"the last check failed: {why}"
         solution.gap = solution.bound = None
         result = Result(scenario, solution)

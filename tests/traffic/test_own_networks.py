@@ -279,7 +279,7 @@ def test_other_gis_files(case, capsys):
 
 def test_declared_sizes_are_refused(case, capsys, monkeypatch):
     case("oversized_compressed")
-    monkeypatch.setitem(traffic.ids.LIMITS, "pairs", 10**6)
+    monkeypatch.setitem(traffic.data.ids.LIMITS, "pairs", 10**6)
     with h5py.File("big.omx", "w") as file:
         file.create_dataset("data/m", (90000, 90000), "f4", chunks=(256, 4096), fillvalue=1.0)
     pq.write_table(pa.table({"from": np.ones(25_000_000, "i1")}), "big.parquet")

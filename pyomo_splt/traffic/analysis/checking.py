@@ -102,16 +102,9 @@ def _describe_demand(demand: Demand) -> str:
 def _describe_turns(scenario: Scenario) -> list[str]:
     penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
     banned, junctions = int(np.isinf(penalty).sum()), len(scenario.junctions)
-    return (
-        (
-            [
-                f"turns: {np.count_nonzero(penalty) - banned:,} penalties and {banned:,} bans, "
-                f"at {junctions:,} junctions"
-            ]
-        )
-        if (junctions)
-        else []
-    )
+    penalties = np.count_nonzero(penalty) - banned
+    line = f"turns: {penalties:,} penalties and {banned:,} bans, at {junctions:,} junctions"
+    return [line] if junctions else []
 
 
 def _oddities(n: Network) -> list[str]:
@@ -128,12 +121,12 @@ def _oddities(n: Network) -> list[str]:
         "islands, which no link joins to the rest": label != np.bincount(label).argmax(),
     }
     remarks = [
-        f"{flags.sum():,} nodes are {'on ' * ('islands' in kind)}{kind}: "
+        f"{flags.sum():,} nodes are {'on ' if 'islands' in kind else ''}{kind}: "
         + listed([n.nodes[i] for i in np.flatnonzero(flags)])
         for kind, flags in kinds.items()
         if flags.any()
     ]
     empty = [n.link_ids[i] for i in np.flatnonzero(n.capacity == 0) if i not in n._extra.blanks]
-    return remarks + (
-        [f"{len(empty):,} links have zero capacity: {listed(empty)}"] if empty else []
-    )
+    if empty:
+        remarks.append(f"{len(empty):,} links have zero capacity: {listed(empty)}")
+    return remarks

@@ -5,6 +5,7 @@ on its own scale: the routes' gap beside the total travel cost, and the demand m
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,12 @@ _ROUNDING = 1e-12  # Of the travel cost, and of that cost's answer to the roundi
 _BALANCE = 1e-8  # Of all trips, at any node.
 
 
-def objection(scenario: Scenario, solution: Solution, options: Options) -> str:
-    """Why the solution is no equilibrium to the gap that was asked for; or nothing."""
+class Findings(NamedTuple):
+    route_gap: float  # Relative.
+    objection: str = ""  # Why the solution is no equilibrium to the gap that was asked for.
+
+
+def examine(scenario: Scenario, solution: Solution, options: Options) -> Findings:
     assert solution.totals is not None and solution.prices is not None
     layout, links = scenario.layout, scenario.layout.links
     flow, toll = np.maximum(solution.totals[:links], 0.0), np.zeros(links)
@@ -54,21 +59,23 @@ def objection(scenario: Scenario, solution: Solution, options: Options) -> str:
                 modelled += float(trips.sum())
         arriving[layout.sink] -= ending
         if not largest(arriving) <= _BALANCE * volume:
-            return f"the flows of class {layer.name} miss its trips by {largest(arriving):.3g}"
+            why = f"the flows of class {layer.name} miss its trips by {largest(arriving):.3g}"
+            return Findings(np.inf, why)
     if not largest(carried - flow) <= _BALANCE * volume:
-        return f"the origins' flows miss a link's flow by {largest(carried - flow):.3g}"
+        why = f"the origins' flows miss a link's flow by {largest(carried - flow):.3g}"
+        return Findings(np.inf, why)
     rounding = _ROUNDING * (
         abs(paid) + abs(least) + dot(at.h, np.maximum(flow, 1e-3 * volume) ** 2)
     )
     unit = max(paid, dot(np.abs(at.g + toll), flow))  # Subsidies may cancel the delays.
     allowed = _MARGIN * max(options.rel_gap * unit, options.abs_gap) + rounding
+    gap = max(paid - least, 0.0) / (unit or 1.0)
     if not paid - least <= allowed:
-        return f"the routes' relative gap is {(paid - least) / (paid or 1.0):.1e}"
+        return Findings(gap, f"the routes' relative gap is {gap:.1e}")
     if not missed <= _MARGIN * allowed_residual(options) * modelled:
-        return (
-            f"the trips miss their demand model by {missed / (modelled or 1.0):.1e} of their total"
-        )
-    return ""
+        share = missed / (modelled or 1.0)
+        return Findings(gap, f"the trips miss their demand model by {share:.1e} of their total")
+    return Findings(gap)
 
 
 @kernel

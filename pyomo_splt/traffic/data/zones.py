@@ -62,9 +62,8 @@ def no_through(
             f"every node is a centroid, so centroids carry through traffic; {_OVERRULE}"
         ]
     count = len(centroids & barred)
-    return barred, (
-        [f"the {count:,} centroids carry no through traffic; {_OVERRULE}"] if count else []
-    )
+    note = f"the {count:,} centroids carry no through traffic; {_OVERRULE}"
+    return barred, [note] if count else []
 
 
 def crossing_note(
@@ -79,21 +78,14 @@ def crossing_note(
     passing = np.bincount(network.head, flow, len(place))[[place[node] for node in nodes]]
     passing -= ending[[own[node] for node in nodes]]
     crossed = [nodes[i] for i in np.argsort(-passing) if passing[i] > _TRACE * ending.sum()]
-    return (
-        (
-            [
-                f"{passing.sum():,.6g} trips pass through the zone{'s' * (len(crossed) > 1)} at {listed(crossed)}, counted at "
-                "each; --no-through-zones bars this"
-                + (
-                    (f", or {_NAME_THEM}")
-                    if (not (network.zones or network._extra.declared))
-                    else ""
-                )
-            ]
-        )
-        if (crossed)
-        else []
-    )
+    if not crossed:
+        return []
+    zones = "zones" if len(crossed) > 1 else "zone"
+    remedy = "" if network.zones or network._extra.declared else f", or {_NAME_THEM}"
+    return [
+        f"{passing.sum():,.6g} trips pass through the {zones} at {listed(crossed)}, counted at "
+        f"each; --no-through-zones bars this{remedy}"
+    ]
 
 
 def must_open(
@@ -120,7 +112,8 @@ def must_open(
         for ends in destinations:
             node = parent[min((place[end] for end in ends), key=distance.__getitem__)]
             while node >= 0 and parent[node] >= 0:
-                needed.update([node] if is_closed[node] else [])
+                if is_closed[node]:
+                    needed.add(node)
                 node = parent[node]
     if len(needed) > _FEW * len(closed):
         return (

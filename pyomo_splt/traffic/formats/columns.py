@@ -81,11 +81,8 @@ def without_stray_b(names: Names, header: Iterable[Any], sure: bool = True) -> N
 def doubtful_names(table: Table) -> list[str]:
     """Notes on short names that were taken for something that they need not mean."""
     taken = {simplify(name): meaning for name, meaning in table.meanings().items()}
-    doubtful = (
-        (["b"])
-        if (taken.get("b") == "alpha" and taken.get("beta") is None and "power" not in taken)
-        else []
-    )
+    has_power = taken.get("beta") is not None or "power" in taken
+    doubtful = ["b"] if taken.get("b") == "alpha" and not has_power else []
     doubtful += ["time", "traveltime"] if "freespeed" in taken else []
     return [
         f"{table.path}: the column {n} was read as {taken[n]}" for n in doubtful if taken.get(n)
@@ -95,7 +92,7 @@ def doubtful_names(table: Table) -> list[str]:
 def could_matter(name: Any, values: Iterable[Any]) -> bool:
     """Whether an unread column might have been meant to change the answer."""
     simple, cells = simplify(name), {str(value) for value in values if value is not None}
-    idle = r"|nan|none|false|0+([.,]0*)?" + ((r"|1([.,]0*)?") if _NEUTRAL.search(simple) else "")
+    idle = r"|nan|none|false|0+([.,]0*)?" + (r"|1([.,]0*)?" if _NEUTRAL.search(simple) else "")
     cells = {cell for cell in cells if not re.fullmatch(idle, cell, re.IGNORECASE)} or (
         cells - {""} if simple in ("directed", "oneway", "dirflag", "open", "active") else set()
     )

@@ -75,11 +75,8 @@ class Table:
         ]
         for line, cells in rows:
             if any(cells[width:]):
-                hint = (
-                    ("; are there decimal commas or thousands separators?")
-                    if (delimiter == ",")
-                    else ""
-                )
+                commas = "; are there decimal commas or thousands separators?"
+                hint = commas if delimiter == "," else ""
                 raise InputError(f"{path}, line {line}: more cells than the header's {width}{hint}")
             if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in cells):
                 raise InputError(f"{path}, line {line}: a quotation mark is not closed")

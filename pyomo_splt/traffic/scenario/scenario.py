@@ -391,14 +391,11 @@ class Scenario:
         lost = float(trips[entries].sum())
         if not self.settings.drop_unreachable:
             as_nodes = set(lacking) <= set(self.network.nodes)
+            by_ids = ", and --zone-nodes ids takes each zone for the node with its id"
             raise InputError(
                 f"{locate(demand, entries[0])}: zone {lacking[0]!r} is not in network "
                 f"{self.network.name}; --drop-unreachable leaves out the {lost:g} trips of such zones"
-                + (
-                    (", and --zone-nodes ids takes each zone for the node with its id")
-                    if (as_nodes)
-                    else ""
-                )
+                + (by_ids if as_nodes else "")
             )
         pairs = len(np.unique(ends, axis=0))
         self.dropped = self.dropped[0] + pairs, self.dropped[1] + lost

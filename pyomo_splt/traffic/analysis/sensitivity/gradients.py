@@ -49,16 +49,11 @@ class Sensitivity:
 
     def notes(self) -> list[str]:
         tied = [self.scenario.network.link_ids[i] for i in self.response.ties if i < len(self.flow)]
-        return (
-            (
-                [
-                    f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
-                    "derivative; where a jump matters, the gradient is only very large"
-                ]
-            )
-            if (tied)
-            else []
+        note = (
+            f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
+            "derivative; where a jump matters, the gradient is only very large"
         )
+        return [note] if tied else []
 
     def excess_cost(self) -> Floats:
         """By link: how much dearer than its pair's cheapest route the best route through it is."""

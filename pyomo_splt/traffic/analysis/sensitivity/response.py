@@ -31,6 +31,7 @@ from pyomo_splt.solvers.master.demand.separation import Separation
 from pyomo_splt.traffic.scenario.scenario import Layer, Scenario
 
 _ITERATIONS = 3000
+_ROUNDING = 1e-15
 _FLAT = 1e-9  # Of the mean curvature. Every link gets this much, so that tied routes shift by a finite amount.
 
 
@@ -109,11 +110,15 @@ class Response:
                 scaled, trips.metric.give * projected
             )
 
+        # Cycles depend on one another, so no step can explain the rounding of their sums.
+        rounding = _ROUNDING * products(
+            self._effect._replace(value=np.abs(self._effect.value)), np.abs(w)
+        )
+
         def enough(now: cg.Approximation, first: cg.Approximation) -> bool:
-            plain = dot(now.residual, now.residual) <= accuracy**2 * dot(
-                first.residual, first.residual
-            )
-            return plain and now.norm <= accuracy**2 * first.norm
+            left, given = (dot(own.residual, own.residual) for own in (now, first))
+            has_fallen = left <= accuracy**2 * given and now.norm <= accuracy**2 * first.norm
+            return has_fallen or left <= dot(rounding, rounding)
 
         slopes = np.append(products(self._effect, w), trips.costs(w) if trips else [])
         r = self._change(
