@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from pyomo_splt.blocks.batch import is_plain, suits_kernel
-from pyomo_splt.core import terms as T
-from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
-from pyomo_splt.solvers import columns, decomposition, logit, newton
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.engine import facts
+from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton
 from pyomo_splt.solvers.protocol import SolverKind, Task
 
 SOLVERS: dict[str, SolverKind] = {
     "decomposition": decomposition,
     "logit": logit,
     "columns": columns,
+    "barrier": barrier,
     "newton": newton,
 }
 
@@ -26,6 +25,11 @@ class Candidate(NamedTuple):
     patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold,
     trial: int | None = None  # and in any case after so many.
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
+
+
+# A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
+_CHEAP_FACTOR = 3e9
+_AFTER_BARRIER = Candidate("newton", "its active sets give exact multipliers")
 
 
 def choose(task: Task, first: str | None = None) -> list[Candidate]:
@@ -44,6 +48,37 @@ def _is_left_to_us(task: Task) -> bool:
     return task.options.algorithm == "auto" and task.options.accelerate is None
 
 
+def asks_for_blocks(options: Options) -> bool:
+    named = options.algorithm != "auto" or options.accelerate is not None
+    return (
+        named or options.subsolver != "auto" or options.workers > 0 or options.scheduler is not None
+    )
+
+
+def _may_be_whole(task: Task) -> bool:
+    return task.problem.suits_newton and not (task.planners_gap or asks_for_blocks(task.options))
+
+
+def _suits_active_sets(problem: Problem) -> bool:
+    """Whether Newton's quadratic programs are the better of the two solvers on the whole problem.
+
+    They are exact, and cost next to nothing if the problem is small. A quadratic objective needs only one. Their
+    last step is also evidence of a stationary point, where no bound can be proved.
+    """
+    unproved = problem.joint is not None and not problem.joint.convex
+    return problem.size <= 200 or unproved or facts.is_quadratic(problem)
+
+
+def _without_blocks(task: Task) -> list[Candidate]:
+    """The last resorts. The blocks start from vertices, which slack bounds make remote, so these take their own
+    starts; except that only the blocks' point is known to lie in a joint function's domain."""
+    problem = task.problem
+    newton = Candidate("newton", "it needs no blocks", warm=problem.joint is not None)
+    if _suits_active_sets(problem) or problem.joint is not None:
+        return [newton]
+    return [newton._replace(solver="barrier"), _AFTER_BARRIER]
+
+
 def _logit(task: Task) -> list[Candidate]:
     return [Candidate("logit", "routes are chosen by logit")]
 
@@ -51,57 +86,51 @@ def _logit(task: Task) -> list[Candidate]:
 def _uncurved_flows(task: Task) -> list[Candidate]:
     """The sweep needs curvature on the flows, and one term for each total."""
     problem = task.problem
-    if not (_is_left_to_us(task) and problem.routed) or task.options.subsolver == "highs":
+    if not _is_left_to_us(task) or task.options.subsolver == "highs":
         return []
     if task.planners_gap or not _is_accepted(Candidate("columns", ""), task):
         return []
     if problem.joint is not None:
-        return [Candidate("columns", "the objective has a joint function of the flows")]
-    networks = [block for block in problem.blocks if isinstance(block, NetworkBlock)]
-    parts = {id(part): part for b in networks for part in (b.graph, b.trips) if part}
-    on_flows = np.concatenate([part.totals.idx for part in parts.values()])
-    if T.curved(problem.terms)[on_flows].any() or not problem.coupling:
+        why = "the objective has a joint function of the flows"
+        return [Candidate("columns", why)] if problem.routed else []
+    if facts.has_curved_flows(problem, with_trips=True) or not problem.coupling:
         return []
-    return [Candidate("columns", "the flows' cost is linear")]
+    if problem.routed:
+        return [Candidate("columns", "the flows' cost is linear")]
+    return [Candidate("columns", "the flows' cost is linear"), *_without_blocks(task)]
 
 
 def _one_system(task: Task) -> list[Candidate]:
-    """Where decomposition has nothing to offer, and no option asks for it."""
-    problem, options = task.problem, task.options
-    asked = options.subsolver != "auto" or options.workers or options.scheduler is not None
-    if asked or task.planners_gap or not _is_left_to_us(task) or not problem.suits_newton:
+    """Where decomposition has nothing to offer."""
+    problem = task.problem
+    if not _may_be_whole(task):
         return []
     if problem.joint is not None:
-        return [Candidate("newton", "the objective has a joint function")]
-    if _separable_share(problem) < 0.3:  # Even free parallel work would then gain little.
-        return [Candidate("newton", "most variables are in one block")]
-    if options.threads == 1 and _is_one_sparse_program(problem):
-        return [Candidate("newton", "it is a quadratic program with a sparse factor")]
-    return []
+        why = "the objective has a joint function"
+    elif facts.separable_share(problem) < 0.3:  # Even free parallel work would then gain little.
+        why = "most variables are in one block"
+    elif task.options.threads == 1 and facts.is_one_sparse_program(problem):
+        why = "it is a quadratic program with a sparse factor"
+    else:
+        return []
+    if _suits_active_sets(problem):
+        return [Candidate("newton", why)]
+    return [Candidate("barrier", why), _AFTER_BARRIER]
 
 
-def _separable_share(problem: Problem) -> float:
-    """Of the variables: those in networks, or in blocks beside the largest."""
-    blocks = [b for b in problem.blocks if not isinstance(b, LinearBlock) or len(b.rhs)]
-    general = [b.size for b in blocks if not is_plain(b)]
-    separable = sum(b.size for b in blocks) - max(general, default=0)
-    return separable / problem.size if problem.size else 1.0
-
-
-def _is_one_sparse_program(problem: Problem) -> bool:
-    """Whether it is a quadratic program that factors in less than HiGHS needs for a few passes."""
-    blocks = [block for block in problem.blocks if isinstance(block, LinearBlock)]
-    kind, power = problem.terms.table[:, [T.KIND, T.POWER]].T
-    quadratic = ((kind == T.PENALTY) | ((kind == T.PLAIN) & (power == 2))).all()
-    # With fewer variables either solver is quick; with more, the factor outgrows the cache.
-    if not quadratic or len(blocks) < len(problem.blocks) or not 10_000 < problem.size < 1_000_000:
-        return False
-    # With many variables for each row, most rest on bounds, and cost the simplex method no pivot.
-    if problem.size > 10 * sum(len(block.rhs) for block in blocks):
-        return False
-    # Beside its own rows, each block adds to the factor a dense front as wide as the totals that blocks share.
-    shared = np.bincount(np.concatenate([np.unique(block.totals.idx) for block in blocks])) > 1
-    return int(shared.sum()) <= 200
+def _heavy_coupling(task: Task) -> list[Candidate]:
+    """Multipliers settle slowly, unless curved flows on networks let the sweep find them."""
+    problem = task.problem
+    if not (_may_be_whole(task) and problem.coupling) or problem.routed:
+        return []
+    if facts.has_curved_flows(problem, with_trips=False) and facts.all_networks(problem):
+        return []
+    if task.options.threads > 1 or facts.factor_work(problem) > _CHEAP_FACTOR:
+        return []
+    why = "coupling rows tie the blocks, and the factor is cheap"
+    if _suits_active_sets(problem):
+        return [Candidate("newton", why), Candidate("decomposition", "the rows fall into blocks")]
+    return [Candidate("barrier", why), _AFTER_BARRIER]
 
 
 def _blocks(task: Task) -> list[Candidate]:
@@ -109,7 +138,7 @@ def _blocks(task: Task) -> list[Candidate]:
     if not _is_left_to_us(task):
         return [Candidate("decomposition", "the options ask for it")]
     # A pass over networks is cheap, and their multipliers may take many to settle.
-    networks = all(suits_kernel(block, "auto") for block in problem.blocks)
+    networks = facts.all_networks(problem)
     first = Candidate(
         "decomposition", "the rows fall into blocks", patience=100 if networks else 25
     )
@@ -126,12 +155,19 @@ def _blocks(task: Task) -> list[Candidate]:
         ]
     if problem.size <= 10_000:  # Even a dense factorisation of this size takes only seconds.
         first = first._replace(trial=25)
-    if problem.routed and problem.joint is None and _is_accepted(by_routes, task):
+    if problem.joint is not None or not _is_accepted(by_routes, task):
+        return [first, *_without_blocks(task)]
+    if problem.routed:
         return [first, by_routes]
-    # The blocks start from vertices, which slack bounds make remote. Newton's own start is safer, except
-    # that only the blocks' point is known to lie in a joint function's domain.
-    return [first, Candidate("newton", "it needs no blocks", warm=problem.joint is not None)]
+    is_dear = networks and facts.factor_work(problem) > _CHEAP_FACTOR
+    return [first, *([by_routes] if is_dear else []), *_without_blocks(task)]
 
 
 # The first rule that gives a list, and whose first solver accepts the task, decides.
-RULES: list[Callable[[Task], list[Candidate]]] = [_logit, _uncurved_flows, _one_system, _blocks]
+RULES: list[Callable[[Task], list[Candidate]]] = [
+    _logit,
+    _uncurved_flows,
+    _one_system,
+    _heavy_coupling,
+    _blocks,
+]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock
 
 
@@ -30,6 +31,8 @@ class Analysis:
     origin_totals: int = 0  # The networks whose trips have a fixed sum.
     coupled_bounds: int = 0  # Upper bounds within networks, which are held as coupling rows are.
     convex_rows: int = 0
+    # With the default options: each solver's name and the reason for it, in the order of trial.
+    solvers: tuple[tuple[str, str], ...] = ()
 
     def __str__(self) -> str:
         shown = ", ".join(self.coupling[:5]) + (", ..." if len(self.coupling) > 5 else "")
@@ -59,12 +62,17 @@ class Analysis:
             lines.append(
                 f"  joint function of {self.joint_variables:,} variables; convexity {known}"
             )
+        lines += [
+            f"  {'then' if i else 'solver'}: {name}, since {why}"
+            for i, (name, why) in enumerate(self.solvers)
+        ]
         return "\n".join(lines)
 
 
 def analyze(model: Any, quiet: bool = False) -> Analysis:
     """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
     from pyomo_splt.blocks.highs.lp import release_threads  # These load numba; importing must not.
+    from pyomo_splt.engine.choice import choose
     from pyomo_splt.plugin import recipes
     from pyomo_splt.plugin.chain import Chain
     from pyomo_splt.plugin.convex_rows import ConvexRows
@@ -74,6 +82,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     from pyomo_splt.plugin.reading.flatten import flatten
     from pyomo_splt.plugin.reading.polyhedron import Infeasible
     from pyomo_splt.plugin.verdicts import explain, is_infeasible, without_residues
+    from pyomo_splt.solvers.protocol import Task
 
     convex_rows = 0
     try:
@@ -119,7 +128,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         other_blocks=dict(others),
         subproblems=len(found.problem.blocks),
         coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
-        terms=len(terms.split.shapes) + sum(len(own.flow) for own in flat.hidden if own.weight),
+        terms=terms.split.count + sum(len(own.flow) for own in flat.hidden if own.weight),
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
@@ -131,6 +140,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         + sum(b.trips is not None and b.trips.hub != b.source for b in routed),
         coupled_bounds=len(found.cut.capped),
         convex_rows=convex_rows,
+        solvers=tuple(own[:2] for own in choose(Task(found.problem, Options()))),
     )
     if not quiet:
         print(analysis)

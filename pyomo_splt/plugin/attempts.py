@@ -15,6 +15,7 @@ from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
+from pyomo_splt.engine.choice import asks_for_blocks
 from pyomo_splt.plugin import recipes, verdicts
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
@@ -117,7 +118,10 @@ class Attempts:
         if doubted.structure.problem.suits_newton:
             start = None if doubted.solution.feasible else doubted.x
             yield self._unreduced(linear, doubted.doubt, start)
-        if doubted.solution.algorithm == "newton" and doubted.structure.problem.joint is None:
+        if (
+            doubted.solution.algorithm in ("newton", "barrier")
+            and doubted.structure.problem.joint is None
+        ):
             self.write(f"{doubted.doubt}, so the model is solved again by blocks")
             options = replace(self.options, checkpoint=None, algorithm="bgs")
             yield replace(self, options=options)._attempt(linear, _REDUCTIONS[options.subsolver])
@@ -159,7 +163,7 @@ class Attempts:
     ) -> Outcome:
         typed, options = linear.typed, self.options
         try:
-            structure = recipes.reduce(linear, reduction)
+            structure = recipes.reduce(linear, reduction, not asks_for_blocks(options))
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
             self.write(f"infeasible: {message}")

@@ -13,7 +13,7 @@ from pyomo_splt.plugin.chain import Chain, Step, Unchanged
 from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.objective.elimination import Elimination
-from pyomo_splt.plugin.objective.split import NotConvex
+from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import OF_0_1_2, TODAYS, Conventions
 from pyomo_splt.plugin.reading.flatten import flatten
@@ -21,7 +21,7 @@ from pyomo_splt.plugin.reductions.nesting import Nesting
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.reductions.substitution import Substitution
 from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
-from pyomo_splt.plugin.structure import Splitting, Structure
+from pyomo_splt.plugin.structure import Splitting, Structure, forms_of
 
 _LEVELS = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5
@@ -111,31 +111,55 @@ def read(
         return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
-def reduce(linear: Chain, reduction: Reduction = Reduction.BEST) -> Structure:
+def reduce(
+    linear: Chain, reduction: Reduction = Reduction.BEST, may_be_whole: bool = True
+) -> Structure:
     """The rest of the chain. An objective that is not convex as typed gets a second look, with the equalities used."""
     whole = reduction is Reduction.UNREDUCED
     splitting = Splitting(
         sought=not whole and reduction is not Reduction.JOINED,
         always=reduction is Reduction.FOR_KERNEL,
-        allowed=Allowed(trips=True, caps=reduction is not Reduction.FOR_HIGHS),
+        allowed=Allowed(
+            trips=True,
+            caps=reduction is not Reduction.FOR_HIGHS,
+            shared=reduction in (Reduction.BEST, Reduction.FOR_KERNEL),
+        ),
     )
     try:
         with no_collection():
             if linear.flat.hidden:
                 return Routing(linear.then(*(UNREDUCED_WITH_FLOWS if whole else WITH_FLOWS)))
-            return _written_out(linear, UNREDUCED if whole else WRITTEN_OUT, splitting)
+            steps = UNREDUCED if whole else WRITTEN_OUT
+            return _written_out(linear, steps, splitting, may_be_whole)
     except RecursionError:
         raise ModelError(f"model '{linear.flat.name}' nests its definitions too deeply") from None
 
 
-def _written_out(linear: Chain, steps: tuple[Step, ...], splitting: Splitting) -> Structure:
+def _written_out(
+    linear: Chain, steps: tuple[Step, ...], splitting: Splitting, may_be_whole: bool = False
+) -> Structure:
     try:
-        return Structure(linear.then(*steps), splitting)
+        chain = linear.then(*steps)
+        split = Split(chain.flat, forms_of(chain))
+        # A joint function is solved as one system, whose factor its substituted totals would fill.
+        if may_be_whole and split.joint and chain.defined and (found := _with_totals(linear)):
+            return found
+        return Structure(chain, splitting, split)
     except NotConvex as refusal:
         if (eliminated := linear.then(_eliminate)) is not linear:
             with suppress(NotConvex):
                 return Structure(eliminated.then(*steps), splitting)
         raise refusal from None
+
+
+def _with_totals(linear: Chain) -> Structure | None:
+    """With the totals left as variables, if the objective can be proved convex so."""
+    with suppress(NotConvex):
+        chain = linear.then(_tighten)
+        split = Split(chain.flat, forms_of(chain))
+        if not split.unproved_joint():
+            return Structure(chain, Splitting(), split)
+    return None
 
 
 def as_0_1_2(model: Any, clock: Clock, reduction: Reduction) -> Structure:

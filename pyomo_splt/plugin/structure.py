@@ -20,10 +20,13 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_
 from pyomo_splt.plugin.reductions.linking import find_linking, side_rows
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
+from pyomo_splt.plugin.reductions.shared_graphs import on_shared_graphs
 from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.traffic.components.component import Solved
 
-_WHOLE_LP = 200_000  # A linear program with no more variables is best left whole to the simplex.
+# A linear program with fewer variables is best left whole to the simplex method. The second is for one whose
+# blocks are all networks.
+_WHOLE_LP, _WHOLE_NETWORK_LP = 200_000, 5000
 
 
 class Splitting(NamedTuple):
@@ -35,9 +38,9 @@ class Splitting(NamedTuple):
 class Structure:
     by_name = True  # Whether the model's own variables make up a whole point, and so a checkpoint.
 
-    def __init__(self, chain: Chain, splitting: Splitting) -> None:
+    def __init__(self, chain: Chain, splitting: Splitting, split: Split | None = None) -> None:
         self.chain, self.flat, self._splitting = chain, chain.flat, splitting
-        self.terms = ModelTerms(Split(self.flat, forms_of(chain)), chain.p)
+        self.terms = ModelTerms(split or Split(self.flat, forms_of(chain)), chain.p)
         p = chain.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
@@ -49,6 +52,10 @@ class Structure:
         ]
         self.idle = len(own.parts) - len(self.parts)
         self.parts = self.parts or ([] if own.further else [_empty_part()])
+        if splitting.allowed.shared:
+            defined = list(chain.defined.values())
+            defines = None if chain.forward is None else chain.forward[defined]
+            self.parts = on_shared_graphs(self.parts, defines)
         for part in self.parts:
             part.block.name = self._name(part)
         self.problem = Problem(
@@ -68,16 +75,20 @@ class Structure:
         def along(linking: Ints, allowed: Allowed) -> Cut:
             return cut(terms, Coupled.of(p, linking, terms.table, terms.totals), allowed)
 
-        curved = terms.table.size > 0 or len(p.lower) > _WHOLE_LP
-        if not (sought and terms.joint is None and (always or curved)):
+        def whole() -> Cut:
             return along(np.zeros(len(p.row_lower), bool), Allowed(tiny=allowed.tiny))
+
+        any_blocks = always or terms.table.size > 0 or len(p.lower) > _WHOLE_LP
+        networks = allowed.shared and len(p.lower) > _WHOLE_NETWORK_LP
+        if not (sought and terms.joint is None and (any_blocks or networks)):
+            return whole()
         linking = find_linking(p, terms.totals, self._families(len(p.row_lower)))
         found = along(linking, allowed)
         worth_more = allowed.caps and len(found.parts) > 1 and not found.all_networks
         if worth_more and (side := side_rows(p, linking)).any():
             further = along(linking | side, allowed)
-            return further if further.all_networks else found
-        return found
+            found = further if further.all_networks else found
+        return found if any_blocks or (found.all_networks and len(found.parts) > 1) else whole()
 
     def _single_limits_as_bounds(self, p: Polyhedron) -> Polyhedron:
         """A domain's limit on one variable is a bound, and would otherwise make a block of it."""
@@ -123,7 +134,7 @@ class Structure:
         low, high = p.row_lower[loose], p.row_upper[loose]
         slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
         x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
-        return Sparse.join([Sparse.from_dense(x[part.columns] * part.scale) for part in self.parts])
+        return Sparse.join([part.into_block(x) for part in self.parts])
 
     # And back.
 
@@ -133,7 +144,7 @@ class Structure:
         x = np.zeros(n + len(p.row_lower))
         x[:n] = np.where(p.lower == p.upper, p.lower, 0.0)
         for part, own in zip(self.parts, blocks, strict=False):
-            x[part.columns] = own.dense(0, len(part.columns)) / part.scale
+            x[part.columns] = part.out_of_block(own)
         return x[:n]
 
     def flow_sizes(self, x: Floats) -> Floats:
@@ -151,9 +162,7 @@ class Structure:
         assert solution.prices is not None
         y, n = np.zeros(len(self.linking)), len(self.p.lower)
         for part, own in zip(self.parts, solution.duals or (), strict=False):
-            if isinstance(part.block, NetworkBlock):  # The last node stands for no row.
-                own = own[:-1] - (own[-1] if part.rooted else 0.0)
-            y[part.rows] = own * part.row_scale
+            y[part.rows] = part.row_duals(own)
         prices = solution.prices[len(solution.prices) - len(self.problem.coupling) :]
         y[self.linking] = -prices[: len(self.row_size)] / self.row_size
         return Multipliers(y[: len(self.flat.constraints)], np.zeros(n), np.zeros(n, bool))

@@ -116,7 +116,7 @@ def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
     if solution.conflict is None or solution.conflict[0] >= len(found.parts):
         return solution.message, []
     part, local = found.parts[solution.conflict[0]], solution.conflict[1]
-    rows = part.rows[local[local < len(part.rows)]].tolist()
+    rows = part.model_rows(local).tolist()
     blame = f": {explain(found.flat, Infeasible(rows), found.row_name)}" if rows else ""
     return solution.message + blame, [] if isinstance(part.block, NetworkBlock) else rows
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.plugin.check.families import Members, members
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 
 
@@ -45,12 +46,13 @@ class Slopes:
     def __init__(self, column: dict[int, int], x: Floats, scale: Floats) -> None:
         self._column, self._x, self._scale = column, x.tolist(), scale.tolist()
         self._known: dict[int, tuple[float, float, float, float, float]] = {}
-        self._gradient = [0.0] * len(x)
+        self._gradient, self._of_families = [0.0] * len(x), np.zeros(len(x))
+        self._arrays, self._members = (x, scale), dict[int, Members]()
         self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
 
     @property
     def gradient(self) -> Floats:
-        return np.array(self._gradient, dtype=float)
+        return np.array(self._gradient, dtype=float) + self._of_families
 
     def figures(self, tree: Node) -> Figures:
         return Figures(*self._forward(tree)[:4])
@@ -74,6 +76,11 @@ class Slopes:
                 own, weight = self._forward(child), abs(c)
                 value, size = value + c * own[0], size + weight * own[1]
                 spread, bend = spread + weight * own[2], bend + weight * own[3]
+        elif node[0] == "family":
+            family, at = node[1], node[1].columns
+            found = members(family.template, family.weights, *(own[at] for own in self._arrays))
+            self._members[id(node)], np.frombuffer(self.read, bool)[at] = found, True
+            value, size, spread, bend = (float(own.sum()) for own in found[:4])
         elif node[0] == "mul":
             a, b = self._forward(node[1]), self._forward(node[2])
             value = _times(a[0], b[0])
@@ -102,6 +109,11 @@ class Slopes:
                     gradient[column[key]] += weight * c
             elif node[0] == "sum":
                 stack += [(weight * c, child) for c, child in node[2]]
+            elif node[0] == "family":
+                self._forward(node)
+                np.add.at(
+                    self._of_families, node[1].columns, weight * self._members[id(node)].slope
+                )
             elif node[0] == "mul":
                 stack.append((weight * self._forward(node[2])[0], node[1]))
                 stack.append((weight * self._forward(node[1])[0], node[2]))

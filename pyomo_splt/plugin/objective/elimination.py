@@ -15,6 +15,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.plugin.chain import Unchanged
 from pyomo_splt.plugin.objective.replacing import Replacer
 from pyomo_splt.plugin.reading.expressions import Linear
+from pyomo_splt.plugin.reading.families import without_families
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reductions.tightening import without_fixed
 
@@ -52,7 +53,7 @@ class Elimination(Unchanged):
                 form = {id(flat.variables[v]): c for v, c in others.items() if v != _CONSTANT}
                 put.trees[id(flat.variables[column])] = Linear(others.get(_CONSTANT, 0.0), form)
         self.replaced: Ints = self.curved[[column for column, _ in self._solved]]
-        self.reduced = replace(flat, tree=put(flat.tree))
+        self.reduced = replace(flat, tree=put(without_families(flat.tree)))
 
     def _reduce(self, row: Row) -> Row:
         """The row without any pivot."""

@@ -40,7 +40,8 @@ class Forms:
         self.high: list[float] = []
         self._numbers: dict[Any, int] = {}
         self._seen: dict[int, tuple[Linear, Node]] = {}
-        self._itself = ((forward.diagonal() == 1) & (np.diff(forward.indptr) == 1)).tolist()
+        self.remains = (forward.diagonal() == 1) & (np.diff(forward.indptr) == 1)  # By variable.
+        self._itself = self.remains.tolist()
 
     def leaf(self, form: Linear) -> Node:
         """The form as ("t", number, a, b), or as a float if nothing in it can move."""

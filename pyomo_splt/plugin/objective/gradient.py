@@ -44,6 +44,8 @@ class Differentiator:
             f += node.constant
         elif node[0] == "sum":
             f = node[1] + sum(c * self._value(child) for c, child in node[2])
+        elif node[0] == "family":
+            f = float(node[1].expansion.values(np.take(self.point, node[1].columns)).sum())
         elif node[0] == "mul":
             a, b = self._value(node[1]), self._value(node[2])
             f = a * b if a and b else 0.0
@@ -64,6 +66,12 @@ class Differentiator:
                         self.gradient[self.column[key]] += weight * c
                 elif node[0] == "sum":
                     stack += [(weight * c, child) for c, child in node[2]]
+                elif node[0] == "family":
+                    at = node[1].columns
+                    slopes = weight * node[1].expansion.slopes(np.take(self.point, at))
+                    self.gradient = (
+                        np.bincount(at, slopes, len(self.point)) + self.gradient
+                    ).tolist()
                 elif node[0] == "mul":
                     stack.append((weight * self._value(node[2]), node[1]))
                     stack.append((weight * self._value(node[1]), node[2]))

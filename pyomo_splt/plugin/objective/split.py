@@ -9,10 +9,12 @@ import scipy.sparse as sp
 from pyomo_splt.core.arrays import EPSILON
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.objective import quadratics
+from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.domains import needed_square
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.shapes import IDENTITY, ONE, Shape, entropy_argument
 from pyomo_splt.plugin.reading.expressions import Linear, Node, brief, leaves
+from pyomo_splt.plugin.reading.families import Family
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 
@@ -33,7 +35,15 @@ class Split:
         self._slopes: dict[int, float] = {}  # The linear cost over forms.
         self._products: dict[Node, tuple[Any, list[tuple[float, Node]]]] = {}
         self._cross: list[tuple[int, int, float, Any]] = []
-        stack = [(flat.sense, flat.tree)]
+        self.families: list[Family] = []  # Each member is all that is curved in its variable.
+        self._add_tree(flat.sense, flat.tree)
+        self._thin_families()
+        self._collect_products()
+        self._join_entropies()
+        self._factor_quadratics()
+
+    def _add_tree(self, weight: float, tree: Node) -> None:
+        flat, stack = self.flat, [(weight, tree)]
         while stack:
             flat.clock.check()
             weight, node = stack.pop()
@@ -46,14 +56,44 @@ class Split:
             elif node[0] == "sum":
                 self.constant += weight * node[1]
                 stack += [(weight * c, child) for c, child in reversed(node[2])]
+            elif node[0] == "family":
+                self.families.append(node[1])
             else:
-                self._add(weight, forms.resolve(node), node)
-        self._collect_products()
-        self._join_entropies()
-        self._factor_quadratics()
+                self._add(weight, self.forms.resolve(node), node)
+
+    def _thin_families(self) -> None:
+        """Members become ordinary parts if their variable is gone, and then if it is in another curved part."""
+        if not self.families:
+            return
+        forms = self.forms
+        self._keep_members(forms.remains)
+        columns = [own.columns for own in self.families]
+        columns.append(forms.matrix(list(range(len(forms.entries)))).indices)
+        self._keep_members(np.bincount(np.concatenate(columns), minlength=len(forms.remains)) == 1)
+
+    def _keep_members(self, variables: np.ndarray) -> None:
+        for i, family in enumerate(self.families):
+            kept = variables[family.columns]
+            self._add_tree(self.flat.sense, ("sum", 0.0, family.take(~kept).one_by_one()))
+            self.families[i] = family.take(kept)
+
+    @property
+    def count(self) -> int:
+        """Of the terms f(c·x)."""
+        return len(self.shapes) + sum(len(own.columns) for own in self.families)
+
+    def unproved_joint(self) -> list[Any]:
+        """The sources of the joint parts that the rules do not show to be convex."""
+        low, high = self.forms.low, self.forms.high
+        return [
+            source
+            for c, node, source in self.joint
+            if not curvature(node, lambda n: (low[n], high[n])).times(c).convex
+        ]
 
     def describe(self, source: Any) -> str:
-        expr = self.flat.sources.get(id(source))
+        """`source` is a node, or a family member's own expression."""
+        expr = self.flat.sources.get(id(source)) if isinstance(source, tuple | None) else [source]
         part = f"the part {brief(expr[0])}" if expr else "a part"
         return f"{part} of {self.flat.objective.ctype.__name__} '{self.flat.objective.name}'"
 

@@ -11,17 +11,20 @@ from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.core.arrays import EPSILON, Floats
 from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.term_sums import joined
 from pyomo_splt.core.terms import power_terms
-from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.domains import Domain, Unusable, find_domain, proved
 from pyomo_splt.plugin.objective.joint import JointFunction
 from pyomo_splt.plugin.objective.shapes import Shape
 from pyomo_splt.plugin.objective.split import Split
+from pyomo_splt.plugin.reading.families import Family
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 
 
 class _Name:
     """A term's name, worked out only if a message needs it."""
+
+    __slots__ = ("split", "source")
 
     def __init__(self, split: Split, source: Any) -> None:
         self.split, self.source = split, source
@@ -60,8 +63,22 @@ class ModelTerms:
             rows.append((*row, domain.low, domain.high))
         self.table = power_terms(*np.array(rows).reshape(-1, 7).T, tapes=tapes)
         self.totals = forms.matrix(numbers)
+        for family in split.families:
+            self._add_family(family)
         ends = np.array(limits).reshape(-1, 3)
         self.limits = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
+
+    def _add_family(self, family: Family) -> None:
+        own, at, first = family.expansion, family.columns, self.table.size
+        bounds = self.p.lower[at], self.p.upper[at]
+        terms, constant = own.terms(self.split.flat.sense, *bounds)
+        self.table, self.constant = joined(self.table, terms), self.constant + constant
+        pick = sp.eye_array(len(self.p.lower), format="csr")[at]
+        self.totals = sp.vstack([self.totals, pick], format="csr")
+        steep = np.flatnonzero(own.poles(*bounds))
+        sides = (own.scale[steep] < 0).astype(int).tolist()
+        names = (_Name(self.split, source) for source in family.sources[steep])
+        self.poles += zip((first + steep).tolist(), sides, names, strict=True)
 
     def _domain(self, number: int, program: tuple[Any, ...]) -> Domain:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
@@ -128,11 +145,7 @@ class ModelTerms:
         split, forms = self.split, self.split.forms
         if not split.joint:
             return None
-        doubtful = [
-            source
-            for c, node, source in split.joint
-            if not curvature(node, lambda n: (forms.low[n], forms.high[n])).times(c).convex
-        ]
+        doubtful = split.unproved_joint()
         joint = JointFunction([part[:2] for part in split.joint], forms, convex=not doubtful)
         self.interior = _interior(self.p, split.flat.clock.reading)
         if not np.isfinite(joint.tangent(self.interior[joint.columns])[0]):

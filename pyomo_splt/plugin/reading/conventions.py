@@ -16,7 +16,8 @@ class Conventions(NamedTuple):
     residue: float = 8.0
     centres: int = 20  # The most leaves of one term that refine its grid.
     parallel_rows: bool = True  # Rows on a term's own form narrow its domain.
+    families: bool = True  # Like summands are read as arrays, and their terms come last.
 
 
 TODAYS = Conventions()
-OF_0_1_2 = Conventions(math.inf, False, 0.0, 0, False)
+OF_0_1_2 = Conventions(math.inf, False, 0.0, 0, False, False)

@@ -5,6 +5,7 @@ A node is a `Linear`, or one of these tuples:
     ("sum", constant, ((coefficient, node), ...))    ("mul", node, node)
     ("pow", node, exponent)    ("exp", node)    ("log", node)
 
+The objective's top sum may also hold a ("family", Family), which families.py describes.
 Later stages replace each `Linear` by ("t", form, a, b), which stands for a·(t_form + b).
 """
 
@@ -49,6 +50,13 @@ def brief(expr: Any) -> str:
     return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
 
 
+def _is_plainly_curved(e: Any) -> bool:
+    """A quick test for the commonest summands."""
+    if e.__class__ is E.ProductExpression:
+        return e.args[0].__class__ is VarData and not is_number(e.args[1])
+    return e.__class__ in (E.PowExpression, E.UnaryFunctionExpression)
+
+
 class _LogOfZero(ModelError):
     pass
 
@@ -83,6 +91,11 @@ class Reader:
         except RecursionError:
             raise self._refusal("is nested too deeply for this Python's recursion limit") from None
 
+    def read_top(self, expr: Any, owner: Any) -> tuple[Node, list[float], list[Any]]:
+        """The linear part of a sum; and its other summands, unread, with their weights."""
+        self._owner, unread = owner, list[Any]()
+        return self._sum(expr, 0, unread), unread[::2], unread[1::2]
+
     def _refusal(self, why: str) -> ModelError:
         return ModelError(f"{self._owner.ctype.__name__} '{self._owner.name}' {why}")
 
@@ -97,7 +110,7 @@ class Reader:
             raise self._refusal(f"uses {brief(expr)}, which has no numeric value")
         return number
 
-    def _sum(self, expr: Any, depth: int) -> Node:
+    def _sum(self, expr: Any, depth: int, unread: list[Any] | None = None) -> Node:
         """Flatten sums and constant factors with a stack, and recurse only into the rest."""
         constant, variables = 0.0, self.variables
         parts: list[tuple[float, Node]] = []
@@ -120,6 +133,8 @@ class Reader:
                 constant += factor * float(e)
             elif isinstance(e, E.SumExpression):
                 stack.extend([(factor, arg) for arg in reversed(e.args)])
+            elif unread is not None and _is_plainly_curved(e) and 0 < abs(factor) < math.inf:
+                unread += (factor, e)
             elif (
                 kind is E.PowExpression
                 and stack
@@ -146,6 +161,8 @@ class Reader:
                 self.entered.add(id(e))
             elif e.is_named_expression_type() and (depth == 0 or e is not expr):
                 stack.append((factor, self._body(e)))
+            elif unread is not None and 0 < abs(factor) < math.inf:
+                unread += (factor, e)
             else:
                 scale, node = self._operation(e, depth + 1)
                 if not stack and not parts and not linear and constant == 0 and factor * scale == 1:

@@ -25,6 +25,12 @@ from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.components import active_constraints, check_components
 from pyomo_splt.plugin.reading.conventions import Conventions
 from pyomo_splt.plugin.reading.expressions import Linear, Node, Reader, is_number, leaves
+from pyomo_splt.plugin.reading.families import (
+    families_of,
+    read_objective,
+    with_proved_families,
+    without_families,
+)
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.traffic.components.flows import VARIABLES, members, owners, unexpanded
@@ -81,6 +87,8 @@ class FlatModel:
                 continue
             if node[0] == "sum":
                 stack += [child for _, child in node[2]]
+            elif node[0] == "family":
+                curved[node[1].columns] = True
             else:
                 keys += [key for leaf in leaves(node) for key in leaf.coefficients]
         curved[list(map(self.column.__getitem__, keys))] = True
@@ -106,7 +114,12 @@ def flatten(
         flows._refresh()
     costs = [flows.component("_own_cost") for flows in hiding]
     reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None)}
-    tree = Linear(0.0, {}) if objective is None else reader.read(objective.expr, objective)
+    if objective is None:
+        tree = Linear(0.0, {})
+    elif conventions.families:
+        tree = read_objective(reader, objective)
+    else:
+        tree = reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
     weights, reader.held = [sense * reader.held.get(id(cost), 0.0) for cost in costs], {}
     if not all(0 <= weight < np.inf for weight in weights):
@@ -136,9 +149,18 @@ def flatten(
     polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
     notes += _fixed_outside(reader.fixed | {id(v): v for v in compress(variables, fixed.tolist())})
     hidden = [Hidden.of(flows, w, column) for flows, w in zip(hiding, weights, strict=True)]
+    if rows.nonlinear:  # What such rows define is put into the tree, node by node.
+        tree = without_families(tree)
+    tree = with_proved_families(tree, column, sense, lower, upper)
+    logarithms = [column[key] for key in reader.logarithms]
+    for family in families_of(tree):
+        own = family.expansion
+        logarithms += family.columns[
+            own.has_logarithm & (own.shift == 0) & (own.scale > 0)
+        ].tolist()
     return FlatModel(
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
-        reader.sources, rows.nonlinear, rows.constants, [column[key] for key in reader.logarithms],
+        reader.sources, rows.nonlinear, rows.constants, logarithms,
         notes, clock, conventions, hidden,
     )  # fmt: skip
 

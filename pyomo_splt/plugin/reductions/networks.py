@@ -22,6 +22,30 @@ class Part:
     members: int = 1  # The independent blocks that were grouped into this one.
     reason: str = ""  # Why the network kernel cannot take it.
     rooted: bool = False  # Some arc ends in a network's last node, which stands for no row.
+    # On a graph that it shares: where its columns are among the block's variables, and which nodes are its own.
+    places: Ints | None = None
+    nodes: Ints | None = None
+
+    def into_block(self, x: Floats) -> Sparse:
+        """From the values of all columns."""
+        own = np.zeros(self.block.size)
+        own[slice(None) if self.places is None else self.places] = x[self.columns] * self.scale
+        return Sparse.from_dense(own)
+
+    def out_of_block(self, point: Sparse) -> Floats:
+        """The values of its columns."""
+        own = point.dense(0, self.block.size)
+        return (own if self.places is None else own[self.places]) / self.scale
+
+    def row_duals(self, duals: Floats) -> Floats:
+        if isinstance(self.block, NetworkBlock):  # Its last node stands for no row.
+            duals = duals if self.nodes is None else duals[self.nodes]
+            duals = duals[:-1] - (duals[-1] if self.rooted else 0.0)
+        return duals * self.row_scale
+
+    def model_rows(self, block_rows: Ints) -> Ints:
+        own = block_rows if self.nodes is None else np.flatnonzero(np.isin(self.nodes, block_rows))
+        return self.rows[own[own < len(self.rows)]]
 
 
 @dataclass(eq=False)

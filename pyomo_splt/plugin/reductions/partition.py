@@ -29,6 +29,7 @@ class Allowed(NamedTuple):
     trips: bool = False
     caps: bool = False  # Upper bounds on arcs, which become coupling rows.
     tiny: int = 2500  # General blocks with fewer variables may be grouped.
+    shared: bool = False  # Commodities are put on one graph where they can be.
 
 
 class Partition:
@@ -89,7 +90,7 @@ class Partition:
 
     def parts(self, allowed: Allowed) -> list[Part]:
         """Networks, those on one graph next to each other, and then the rest."""
-        reasons = self._examine()
+        reasons = self._examine(allowed.shared)
         networks = [
             self.builder.plain(self._component(c)) for c in np.flatnonzero(reasons == "").tolist()
         ]
@@ -125,7 +126,7 @@ class Partition:
         members = len(group) if len(rows) else len(columns)
         return Part(block, self.rows[rows], self.columns[columns], members=members, reason=reason)
 
-    def _examine(self) -> Ints:
+    def _examine(self, shared: bool) -> Ints:
         """Scale and orient every component as a network; returns why each one fails, or ""."""
         a, count = self.matrix, np.diff(self.matrix.ptr)
         first, last = a.ptr[:-1].astype(int), a.ptr[1:].astype(int) - 1
@@ -148,6 +149,8 @@ class Partition:
         root = np.where(self.rooted & (np.abs(excess) > 1e-13 * volume), -excess, 0.0)
         sources, sinks = per_row(b < 0) + (root < 0), per_row(b > 0) + (root > 0)
         flip = np.where(sources > 1, -1.0, 1.0)
+        if shared and (sources > 1).sum() > (sinks > 1).sum():
+            flip[(sources == 1) & (sinks == 1)] = -1.0  # Either way would do, so follow the others.
         self.row_scale, self.demand = r * flip[self.row_label], b * flip[self.row_label]
         self.root_demand = root * flip
         supply = 0.5 * (volume + np.abs(root))[self.label]

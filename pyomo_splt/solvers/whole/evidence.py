@@ -22,6 +22,7 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.whole.quadratic import Rows
 from pyomo_splt.solvers.whole.system import Whole
 
+_IMPLICATIONS = 3  # Enough to get from a capacity, through its total, to the flows.
 _DOUBLINGS = 700
 _ENDLESS = 1e100
 # Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
@@ -50,12 +51,38 @@ class Evidence(NamedTuple):
         return self.parts <= 4 * self.rounding <= (_ZERO * abs(first_objective) or np.inf)
 
 
-def examine(whole: Whole, rows: Rows, v: Floats, y: Floats) -> Evidence:
+def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
+    """The bounds, with those that are infinite replaced by what single rows imply."""
+    a, (lower, upper) = whole.matrix.tocoo(), (whole.lower.copy(), whole.upper.copy())
+    for _ in range(_IMPLICATIONS):
+        found = np.array([np.full(len(lower), np.inf)] * 2)  # Limits on v, and on −v.
+        for sign in (1.0, -1.0):
+            c = sign * a.data
+            least = c * np.where(c > 0, lower[a.col], upper[a.col])
+            endless, least = np.isinf(least), np.nan_to_num(least, neginf=0.0)
+            rest = (sign * whole.rhs - np.bincount(a.row, least, a.shape[0]))[a.row] + least
+            rest += (
+                1e-9 * (np.abs(whole.rhs) + np.bincount(a.row, np.abs(least), a.shape[0]))[a.row]
+            )
+            known = np.bincount(a.row, endless, a.shape[0])[a.row] == endless
+            np.minimum.at(found, (1 * (c < 0)[known], a.col[known]), (rest / np.abs(c))[known])
+        upper, lower = (
+            np.where(np.isinf(upper), found[0], upper),
+            np.where(np.isinf(lower), -found[1], lower),
+        )
+    return lower, upper
+
+
+def examine(
+    whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, Floats] | None = None
+) -> Evidence:
+    """A `box` round all feasible points gives a finite gap where a variable has no bound of its own."""
+    lower, upper = box or (whole.lower, whole.upper)
     objective, parts = whole.objective(v)
     gradient, curvature, size = whole.slopes(v)
     reduced, noise = rows.reduced(gradient, size, y)
     residual, row_size = rows.residual(v)
-    room = np.where(reduced > 0, v - whole.lower, whole.upper - v)
+    room = np.maximum(np.where(reduced > 0, v - lower, upper - v), 0.0)
     wrong = np.abs(reduced) > noise
     gain = np.abs(reduced) * np.where(wrong, room, 0.0)
     own = np.flatnonzero((wrong & (room > 0))[whole.carrier])

@@ -7,7 +7,6 @@ master goes on from there. A shortfall can throw stiff terms out of balance, so 
 until the next exchange restores it; the sweep as a whole never raises it.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -67,15 +66,7 @@ class Sweep:
             if fitted or (exchanges.fallback is None and effort.is_enough(lefts)):
                 break
         exchanges.settle()
-        troubled = effort.is_troubled(lefts[-1], cramped=len(lefts) > 1 or not fitted)
-        if troubled and (allowance := effort.interior.allowance()):
-            from pyomo_splt.solvers.decomposition.sweep.interior import (
-                interior_step,  # It loads SciPy's solvers.
-            )
-
-            before = state.t
-            state.refine(partial(interior_step, state.reach, effort.goal, allowance))
-            effort.interior.note(not np.array_equal(before, state.t))
+        effort.note_end(lefts[-1])
         return lefts[-1]
 
     def rerouting(self) -> "Exchanges | None":

@@ -219,7 +219,7 @@ def _with_poles(v: U.Variables, problem: Problem) -> U.Variables:
     """A pole of a variable's own term is a steep bound, unless a bound comes before it."""
     entry = np.full(problem.terms.size, -1)
     entry[v.own.idx] = np.arange(len(v.own.idx))
-    term, side = np.array([pole[:2] for pole in problem.poles], int).reshape(-1, 2).T
+    term, side = (np.array([pole[i] for pole in problem.poles], int) for i in (0, 1))
     term, side = term[entry[term] >= 0], side[entry[term] >= 0]
     k, weight = np.searchsorted(v.own.ptr, entry[term], "right") - 1, v.own.value[entry[term]]
     place, high = problem.terms.table[term, T.LOW + side] / weight, (side == 1) == (weight > 0)

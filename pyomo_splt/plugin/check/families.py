@@ -1,0 +1,71 @@
+"""What `slopes.py` finds for one tree, found on arrays for a family's template as it was typed."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+
+
+class Members(NamedTuple):
+    """The first four are those of `Figures`."""
+
+    value: Any
+    size: Any
+    spread: Any
+    bend: Any
+    slope: Any  # In x.
+
+
+def _times(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def _sum(a: Members, b: Members) -> Members:
+    return Members(*(left + right for left, right in zip(a, b, strict=True)))
+
+
+def _product(a: Members, b: Members) -> Members:
+    size, spread, bend = (
+        _times(np.abs(a.value), b[i]) + _times(np.abs(b.value), a[i]) for i in (1, 2, 3)
+    )
+    slope = _times(a.value, b.slope) + _times(b.value, a.slope)
+    return Members(
+        _times(a.value, b.value), size, spread, bend + 2 * _times(a.spread, b.spread), slope
+    )
+
+
+def _outer(inner: Members, p: float | None) -> Members:
+    """A power, or with no exponent the logarithm."""
+    u, size, spread, bend, slope = inner
+    if p is None:
+        f, g, h = np.log(u), 1 / u, -1 / u / u
+    else:
+        f, g, h = u**p, p * u ** (p - 1), p * (p - 1) * u ** (p - 2)
+    if p is None or p < 2:  # Steep near zero.
+        size, spread = np.minimum(size, 1e16 * np.abs(u)), np.minimum(spread, np.abs(u))
+    bend = _times(np.abs(g), bend) + _times(np.abs(h), spread * spread)
+    size, spread = np.abs(f) + _times(np.abs(g), size), _times(np.abs(g), spread)
+    return Members(f, size, spread, bend, _times(g, slope))
+
+
+def _forward(template: tuple[Any, ...], x: Members) -> Members:
+    kind = template[0]
+    if kind in ("x", "number"):
+        return x if kind == "x" else Members(template[1], np.abs(template[1]), 0.0, 0.0, 0.0)
+    first, *others = (_forward(part, x) for part in template[1:] if isinstance(part, tuple))
+    if kind == "neg":
+        return first._replace(value=-first.value, slope=-first.slope)
+    if kind in ("pow", "log"):
+        return _outer(first, template[2] if kind == "pow" else None)
+    if kind == "div":
+        return _product(first, _outer(others[0], -1.0))
+    return reduce(_sum if kind == "sum" else _product, others, first)
+
+
+def members(template: tuple[Any, ...], weights: Floats, x: Floats, scale: Floats) -> Members:
+    with np.errstate(all="ignore"):
+        own = _forward(template, Members(x, np.abs(x), scale, 0.0, 1.0))
+        sizes = (np.abs(weights) * figure for figure in own[1:4])
+        return Members(weights * own.value, *sizes, weights * own.slope)  # type: ignore[call-arg]

@@ -1,0 +1,78 @@
+"""The linear system of a barrier step:
+
+    ⎡ H + diag(d)   Aᵀ ⎤ ⎡ dx ⎤   ⎡ dual   ⎤
+    ⎣ A             0  ⎦ ⎣ dy ⎦ = ⎣ primal ⎦
+
+Small shifts of its diagonal make it quasi-definite, so that LDLᵀ needs no pivoting and one ordering serves every
+iteration. Iterative refinement then takes the shifts out again.
+"""
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from pyomo_splt.core.arrays import Floats, Ints, dot
+
+# Shares of each column's curvature, and of each row's diagonal in the normal equations.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-8, 1e-7
+_REFINEMENTS = 5
+
+
+class KktSystem:
+    def __init__(self, rows: sp.csr_array) -> None:
+        self._rows, self._squares = sp.coo_array(rows), rows.power(2)
+        self._columns, self._size = rows.shape[1], sum(rows.shape)
+        # Of the upper triangle's entries, in their stored order.
+        self._keys = np.zeros(0, np.int64)
+        self._ldl: qdldl.Solver | None = None
+
+    def _key(self, row: Ints, column: Ints) -> Ints:
+        return column.astype(np.int64) * self._size + row
+
+    def _make_room(self, hessian: Ints) -> None:
+        """Lay the matrix out with these entries too. It must then be ordered anew."""
+        each, rows = np.arange(self._size), self._rows
+        diagonal, of_rows = self._key(each, each), self._key(rows.col, self._columns + rows.row)
+        self._keys = keys = np.unique(np.concatenate([self._keys, hessian, diagonal, of_rows]))
+        self._diagonal = np.searchsorted(keys, diagonal)
+        self._constant = np.bincount(np.searchsorted(keys, of_rows), rows.data, len(keys)) * 1.0
+        starts = np.searchsorted(keys, np.arange(self._size + 1) * self._size)
+        self._upper = sp.csc_matrix((self._constant, keys % self._size, starts), (self._size,) * 2)
+        self._lower, self._ldl = self._upper.T, None
+
+    def factor(self, diagonal: Floats, hessian: sp.coo_array | None, usual: float) -> None:
+        """`hessian` is an upper triangle. Each column is shifted as if it had at least the `usual` curvature."""
+        keys = np.zeros(0, int) if hessian is None else self._key(hessian.row, hessian.col)
+        place = np.searchsorted(self._keys, keys)
+        if self._ldl is None or (self._keys[place] != keys).any():
+            self._make_room(keys)
+            place = np.searchsorted(self._keys, keys)
+        values, first = self._constant.copy(), self._diagonal[: self._columns]
+        if hessian is not None:
+            values[place] += hessian.data
+        values[first] += diagonal
+        curvature = np.maximum(values[first], usual)
+        self._weight = np.append(curvature, np.maximum(self._squares @ (1 / curvature), 1e-300))
+        shift = self._weight * np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], self._rows.shape[::-1])
+        # Each triangle has the diagonal, so a product with both counts it twice.
+        self._surplus = values[self._diagonal] + 2 * shift
+        values[self._diagonal] += shift
+        self._upper.data = self._lower.data = values
+        if self._ldl is None:
+            self._ldl = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._ldl.update(self._upper, upper=True)
+
+    def solve(self, dual: Floats, primal: Floats, accuracy: float) -> tuple[Floats, Floats]:
+        """dx and dy, refined until the residual is this share of the right-hand side or stops falling."""
+        assert self._ldl is not None
+        side = np.append(dual, primal)
+        step, left = self._ldl.solve(side), np.inf
+        goal = accuracy**2 * dot(side, side / self._weight)
+        for _ in range(_REFINEMENTS if accuracy < 1 else 0):
+            residual = side - self._upper @ step - self._lower @ step + self._surplus * step
+            last, left = left, dot(residual, residual / self._weight)
+            if not goal < left < 0.25 * last:
+                break
+            step += self._ldl.solve(residual)
+        return step[: self._columns], step[self._columns :]

@@ -1,0 +1,182 @@
+"""Mehrotra's predictor and corrector, with the objective's true slopes g and curvature H.
+
+    minimise  f(x)    subject to  A·x = b  and  s = sign·(x − bound) ≥ 0
+
+x is the variables that can move, each in a unit that evens out A. y prices the rows, and z the bounds. A step is
+Newton's for g = Aᵀy + sign·z, A·x = b and s·z = μ, where μ falls as fast as the step's length allows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.core.scaling import equilibrate, scaled
+from pyomo_splt.solvers.barrier.kkt import KktSystem
+from pyomo_splt.solvers.whole.system import Whole
+
+_TO_BOUND = 0.995  # The share of the way to a bound that a step may go.
+# μ keeps this share of the infeasibility. Otherwise the slacks vanish before the slopes have settled.
+_CENTRING = 0.1
+_BENDING = 3.0  # A step is halved while the slope along it grows so many times faster than H says,
+_HALVINGS = 40  # at most so often.
+_ACCURACY = 1e-8  # Of a step's linear system.
+# The first slacks and prices are so many times their usual size, since a start that is too small takes many
+# short steps, and one that is too large only a few long ones.
+_FIRST_SLACK, _FIRST_PRICE = 3.0, 30.0
+_SNAPS = 6  # Corrections of the rows, after variables have been put on their bounds.
+_DUST = 1e-14
+
+
+class _Direction(NamedTuple):
+    x: Floats
+    y: Floats
+    s: Floats
+    z: Floats
+
+
+def _longest(value: Floats, change: Floats) -> float:
+    """The longest step, up to one, that keeps a positive value from turning negative."""
+    return -1 / float((change / value).min(initial=-1.0))
+
+
+class Barrier:
+    def __init__(self, whole: Whole) -> None:
+        self.whole, self.moving = whole, np.flatnonzero(whole.lower < whole.upper)
+        self._fixed = np.where(whole.lower < whole.upper, 0.0, whole.lower)
+        matrix = whole.matrix[:, self.moving]
+        self._used = np.flatnonzero(np.diff(matrix.indptr))
+        self._row_scale, self._unit = equilibrate(matrix[self._used])
+        self._a = scaled(matrix[self._used], self._row_scale, self._unit)
+        self._transposed = sp.csr_array(self._a.T)
+        self._b = (whole.rhs - whole.matrix @ self._fixed)[self._used] * self._row_scale
+        self._low, self._high = (
+            end[self.moving] / self._unit for end in (whole.lower, whole.upper)
+        )
+        below, above = (np.flatnonzero(np.isfinite(end)) for end in (self._low, self._high))
+        self._bounded = np.append(below, above)  # For each bound, its variable.
+        self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self._bound = np.append(self._low[below], self._high[above])
+        at_pole = np.zeros(len(whole.cost), bool)
+        at_pole[whole.carrier[whole.pole_term]] = True
+        self._may_hold = ~at_pole[self.moving][self._bounded]
+        self._kkt = KktSystem(self._a)
+        self._held = np.zeros(len(self._bound), bool)
+
+    def point(self, x: Floats) -> Floats:
+        v = self._fixed.copy()
+        v[self.moving] = x * self._unit
+        return v
+
+    @property
+    def multipliers(self) -> Floats:
+        y = np.zeros(len(self.whole.rhs))
+        y[self._used] = self.y * self._row_scale
+        return y
+
+    def _by_variable(self, by_bound: Floats) -> Floats:
+        return np.bincount(self._bounded, by_bound, len(self.moving))
+
+    def _slopes(self, x: Floats) -> tuple[Floats, Floats]:
+        """g, and the terms' part of H."""
+        gradient, curvature, _ = self.whole.slopes(self.point(x))
+        return gradient[self.moving] * self._unit, curvature[self.moving] * self._unit**2
+
+    def _joint_hessian(self) -> sp.csr_array | None:
+        whole = self.whole
+        if whole.joint is None:
+            return None
+        rows, weights = whole.joint.hessian(self.point(self.x)[whole.joint_columns])
+        shape = len(weights), len(whole.cost)
+        rows = sp.csr_array((rows.data, whole.joint_columns[rows.indices], rows.indptr), shape)
+        rows = rows[:, self.moving] @ sp.diags_array(self._unit)
+        return sp.csr_array(rows.T @ sp.diags_array(weights) @ rows)
+
+    def begin(self, inside: Floats | None) -> None:
+        """Start near the shortest x on the rows, or else near a point that is `inside` a joint function's domain."""
+        low, high = self._low, self._high
+        self._kkt.factor(np.ones(len(low)), None, 1.0)
+        x = self._kkt.solve(np.clip(0.0, low, high), self._b, _ACCURACY)[0]
+        ends = np.abs(self._bound[self._bound != 0])
+        size = float(np.abs(x).mean()) or (0.1 * float(np.median(ends)) if len(ends) else 1.0)
+        margin = np.minimum(_FIRST_SLACK * size, 0.5 * (high - low))
+        self.x = np.clip(x, low + margin, high - margin)
+        for _ in range(_HALVINGS):
+            self.g, self.h = self._slopes(self.x)
+            if inside is None or np.isfinite(self.g).all():
+                break
+            self.x = 0.5 * (self.x + inside[self.moving] / self._unit)
+        self.s, self.y = self._sign * (self.x[self._bounded] - self._bound), np.zeros(len(self._b))
+        usual = dot(np.abs(self.g), np.abs(self.x)) / max(len(self.s), 1) or 1.0
+        self.z = _FIRST_PRICE * usual / self.s
+        self._measure()
+
+    def _measure(self) -> None:
+        """The residuals, and what they and the complementarity may add to the objective."""
+        self._dual = self.g - self._transposed @ self.y - self._by_variable(self._sign * self.z)
+        self._primal = self._b - self._a @ self.x
+        self.infeasibility = dot(np.abs(self._dual), np.abs(self.x))
+        self.infeasibility += dot(np.abs(self._primal), np.abs(self.y))
+        self.complementarity = dot(self.s, self.z)
+
+    @property
+    def violation(self) -> float:
+        """Of the rows, beside the largest variable."""
+        return float(np.abs(self._primal).max(initial=0.0) / (np.abs(self.x).max() or 1.0))
+
+    def _direction(self, target: Floats | float, accuracy: float) -> _Direction:
+        """Newton's, for s·z = target."""
+        pull = target / self.s - self.z
+        side = self._by_variable(self._sign * pull) - self._dual
+        dx, dy = self._kkt.solve(side, self._primal, accuracy)
+        ds = self._sign * dx[self._bounded]
+        return _Direction(dx, -dy, ds, pull - self.z * ds / self.s)
+
+    def step(self) -> float:
+        """Returns its length, which is zero if the numbers have broken down."""
+        s, z, joint = self.s, self.z, self._joint_hessian()
+        if len(s) and not self.complementarity > 0:
+            return 0.0
+        diagonal = self.h + self._by_variable(z / s)
+        usual = float(np.abs(self.g).sum() / np.abs(self.x).sum()) or 1.0
+        self._kkt.factor(diagonal, None if joint is None else sp.triu(joint, format="coo"), usual)
+        d = self._direction(0.0, 1.0)
+        self._held = self._may_hold & (d.s * z < d.z * s)  # The slack falls faster than its price.
+        if len(s):
+            primal, dual, gap = _longest(s, d.s), _longest(z, d.z), self.complementarity
+            ratio = dot(s + primal * d.s, z + dual * d.z) / gap
+            centring = max(ratio**3, min(1.0, _CENTRING * self.infeasibility / gap))
+            d = self._direction(centring * gap / len(s) - d.s * d.z * primal * dual, _ACCURACY)
+        else:
+            d = self._direction(0.0, _ACCURACY)
+        length = min(_longest(_TO_BOUND * s, d.s), _longest(_TO_BOUND * z, d.z))
+        bend = dot(diagonal * d.x, d.x) + (0.0 if joint is None else dot(joint @ d.x, d.x))
+        noise = 1e-14 * dot(np.abs(self.g), np.abs(d.x))
+        for _ in range(_HALVINGS):
+            x = np.clip(self.x + length * d.x, self._low, self._high)
+            g, h = self._slopes(x)
+            if dot(g - self.g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
+                self.x, self.g, self.h = x, g, h
+                self.s, self.y, self.z = s + length * d.s, self.y + length * d.y, z + length * d.z
+                self._measure()
+                return length
+            length /= 2
+        return 0.0
+
+    def on_bounds(self) -> Floats:
+        """The point with the variables that tend to a bound on it, and the others moved to keep the rows.
+
+        The last factor serves, since it barely moves a variable that is near its bound.
+        """
+        x, held, none = self.x.copy(), self._held.copy(), np.zeros(len(self.x))
+        for _ in range(_SNAPS):
+            x[self._bounded[held]] = self._bound[held]
+            dx = self._kkt.solve(none, self._b - self._a @ x, 1.0)[0]
+            room = self._sign * (x[self._bounded] - self._bound)
+            held |= self._may_hold & (self._sign * dx[self._bounded] < -0.9 * room)
+            x = np.clip(x + dx, self._low, self._high)
+        x[self._bounded[held]] = self._bound[held]
+        dust = np.abs(x) <= _DUST * np.abs(x).max()
+        x[dust & ((self._low < 0) & (self._high > 0))] = 0.0  # Such as a total of held variables.
+        return np.clip(self.point(x), self.whole.lower, self.whole.upper)
