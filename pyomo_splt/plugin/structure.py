@@ -162,7 +162,7 @@ class Structure:
         assert solution.prices is not None
         y, n = np.zeros(len(self.linking)), len(self.p.lower)
         for part, own in zip(self.parts, solution.duals or (), strict=False):
-            y[part.rows] = part.row_duals(own)
+            y[part.rows] = part.row_duals(own, solution.prices)
         prices = solution.prices[len(solution.prices) - len(self.problem.coupling) :]
         y[self.linking] = -prices[: len(self.row_size)] / self.row_size
         return Multipliers(y[: len(self.flat.constraints)], np.zeros(n), np.zeros(n, bool))

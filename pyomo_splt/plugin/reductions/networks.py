@@ -37,7 +37,13 @@ class Part:
         own = point.dense(0, self.block.size)
         return (own if self.places is None else own[self.places]) / self.scale
 
-    def row_duals(self, duals: Floats) -> Floats:
+    def row_duals(self, duals: Floats, prices: Floats) -> Floats:
+        if trips := getattr(self.block, "trips", None):
+            # A dead end's bound is not in the model, so its row must bear that bound's multiplier.
+            totals, duals = trips.totals, duals.copy()
+            slope = np.bincount(totals.owners(), totals.value * prices[totals.idx], totals.size)
+            reduced = trips.cost + slope + duals[trips.node] - duals[trips.hub]
+            duals[trips.node[trips.dead_end]] -= np.fmax(reduced[trips.dead_end], 0.0)
         if isinstance(self.block, NetworkBlock):  # Its last node stands for no row.
             duals = duals if self.nodes is None else duals[self.nodes]
             duals = duals[:-1] - (duals[-1] if self.rooted else 0.0)

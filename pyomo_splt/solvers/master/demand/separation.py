@@ -142,18 +142,15 @@ class Separation:
         balance = Balance(
             origins, destinations, gap.residual if gap else None, gap.gap / unit if gap else None
         )
-        duals = self._duals(solution.duals, origins, gap) if solution.duals and gap else None
+        duals = self._duals(solution.duals, origins) if solution.duals and gap else None
         point = self.join(solution.point, now.q)
         return replace(solution, point=point, totals=t, prices=prices, duals=duals, balance=balance)
 
-    def _duals(self, duals: list[Floats], origins: Floats, gap: Gap) -> list[Floats]:
-        ends = self.side.ends.tolist()
+    def _duals(self, duals: list[Floats], origins: Floats) -> list[Floats]:
         for q, own in enumerate(self._owners):
             if isinstance(own, LinearBlock):
                 duals[q] = np.zeros(0)
-            elif own is not None:  # A dead end's row bears what would be the bound of its trips.
-                reduced = gap.reduced[ends[q] : ends[q + 1]][own.dead_end]
-                duals[q][own.node[own.dead_end]] -= np.maximum(reduced, 0.0)
+            elif own is not None:
                 duals[q][own.hub] = origins[q] if own.hub != self.whole.blocks[q].source else 0.0  # type: ignore[union-attr]
         return duals
 
