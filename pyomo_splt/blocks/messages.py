@@ -1,11 +1,13 @@
 """The subproblem that the master poses to a batch of blocks, and what comes back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.moves import Moves
 
 
@@ -20,8 +22,12 @@ class Request:
     sigma: float = 1.0  # σ of §3.1; zero gives the linear approximation.
     radius: float = 0.0  # α; zero asks for no step.
     chained: bool = False  # Each block sees the steps of those before it in the batch.
+    in_team: bool = False  # It also sees those of the batches that run with this one.
     checked: bool = True  # The master checks the step, and so needs its predicted value.
     moves: bool = False
+    survey: tuple[float, bool] | None = (
+        None  # Take the step, and add a survey with these arguments.
+    )
     stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
     eta0: float = 0.01
@@ -43,6 +49,15 @@ class Proposal:
     count: int = 0  # Of the moves.
     # `gap` holds only once these terms' prices have shifted so far: a vector for each block that asks.
     lifts: list[Sparse] = field(default_factory=list)
+    survey: Any = None
+
+
+class Chain(NamedTuple):
+    """How a batch's blocks step, one after another."""
+
+    sigma: float
+    # Called after each, with the totals and the batch's change so far. It brings in what other threads have done.
+    keep_up: Callable[[Totals, Floats], None]
 
 
 class Stride(NamedTuple):

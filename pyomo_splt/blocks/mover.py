@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.move_kernel import effect_keys
 from pyomo_splt.blocks.network.graph_bundles import GraphBundles
 from pyomo_splt.blocks.network.routes import Offers
@@ -69,6 +70,13 @@ class Mover(Resident[Saved]):
     @abstractmethod
     def load(self, point: list[Sparse]) -> None:
         """Take this point, which has a vector for each block."""
+
+    def solve(self, request: Request) -> Proposal:
+        reply = super().solve(request)
+        if request.survey and reply.count and not request.checked:
+            self.take(1.0)
+            reply.survey = self.survey(*request.survey)
+        return reply
 
     def survey(self, reach: float, brief: bool) -> Survey:
         """If `brief`, the effects that the last survey had too are given by their keys alone."""

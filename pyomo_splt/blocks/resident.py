@@ -6,15 +6,16 @@ what it has decided since the last one, and then one piece of work. Both are cal
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import Chain, Proposal, Request
+from pyomo_splt.blocks.team import Member
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime
-from pyomo_splt.core.evaluate import Totals, rise, totals_twice
+from pyomo_splt.core.evaluate import Totals, follow, rise, totals_twice
 from pyomo_splt.core.terms import Terms
 
 Conflict = tuple[int, Ints]  # A block that has no point, and its rows that show it.
@@ -47,18 +48,11 @@ class BatchTotals(NamedTuple):
     largest: float  # Of x.
 
 
-class Loaded(NamedTuple):
-    """The totals of so many blocks, of so many in all."""
-
-    totals: Floats
-    blocks: int
-    of: int
-
-
 class Resident(ABC, Generic[Saved]):
     def __init__(self, batch: Batch) -> None:
         self.batch, self.orders = batch, 0  # How many it has carried out.
         self.terms: Any = None
+        self.member: Member | None = None  # While its order is one of several that run together.
         self._marks: dict[int, Saved] = {}  # Earlier points that the master may want back.
 
     def carry_out(self, order: Order) -> tuple[Any, float]:
@@ -104,23 +98,35 @@ class Resident(ABC, Generic[Saved]):
         guess: list[Sparse] | None,
         deadline: Deadline,
         trips: Floats,
-        loaded: Loaded | None = None,
+        of_blocks: int = 0,
     ) -> Conflict | None:
         """Find a point: the guess repaired, or else the cheapest at these prices.
 
-        `trips` are the demands of the networks' chosen nodes. Given what is `loaded` so far, networks load
-        one after another, each at the slopes that are left to it.
+        `trips` are the demands of the networks' chosen nodes. Given the number `of_blocks` in the problem,
+        networks load one after another, each at the slopes that are left to it.
         """
 
     def solve(self, request: Request) -> Proposal:
         """The reply leaves the step and the moves here."""
         base, at = totals_twice(self.terms, request.totals)
+        if request.in_team and self.member:
+            follow(self.terms, at, base.t + request.sigma * self.member.elsewhere)
         reply = self._solve(request, base, at)
         if request.chained and request.checked and request.sigma > 0:
             # A chain acts as one block of the scaled separable approximation.
             curved = rise(self.terms, base.t, reply.change, request.sigma, 0)
             reply.predicted = reply.linear + curved / request.sigma
         return reply
+
+    def _chain(self, request: Request, base: Totals) -> Chain:
+        member = self.member if request.in_team else None
+        if member is None:
+            return Chain(request.sigma, lambda at, change: None)
+
+        def keep_up(at: Totals, change: Floats) -> None:
+            follow(self.terms, at, base.t + request.sigma * member.exchange(change))
+
+        return Chain(request.sigma * member.team.sigma, keep_up)
 
     @abstractmethod
     def count(self) -> BatchTotals: ...
@@ -146,3 +152,22 @@ class Resident(ABC, Generic[Saved]):
 
     @abstractmethod
     def _resume(self, saved: Saved) -> None: ...
+
+
+def carry_out_all(
+    work: Sequence[tuple[Resident[Any], Order]], member: Member | None
+) -> list[tuple[Any, float]]:
+    """One thread's part of some orders that run together."""
+    replies = []
+    try:
+        for resident, order in work:
+            resident.member = member
+            replies.append(resident.carry_out(order))
+            if member:
+                member.end_batch()
+    finally:
+        for resident, _ in work:
+            resident.member = None
+        if member:
+            member.leave()
+    return replies

@@ -11,6 +11,7 @@ from pyomo_splt.blocks.kinds import resident_for
 from pyomo_splt.blocks.messages import Request
 from pyomo_splt.core.arrays import Sparse, floats, indices
 from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import follow, totals_at
 from pyomo_splt.core.problem import Graph, NetworkBlock, RouteChoice
 from pyomo_splt.core.terms import power_terms
 
@@ -50,5 +51,7 @@ def _rehearse(on_kernel: bool, signed: bool, guess: bool, alone: bool) -> None:
     resident.start(prices, [Sparse.of([0, 0], [], [])] if guess else None, Deadline(), np.zeros(0))
     resident.solve(Request(resident.count().totals, radius=1.0, chained=True, moves=True))
     resident.take(1.0)
+    if not alone:
+        follow(resident.terms, totals_at(resident.terms, prices), prices)
     resident.share(np.zeros(len(resident.survey(1.0, brief=False).keys)), 1.0, True)
     resident.export()

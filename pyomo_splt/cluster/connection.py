@@ -118,6 +118,7 @@ class WorkerList:
         # The scheduler's last sight of each, and when that was new.
         self._heard: dict[str, tuple[Any, float]] = {}
         self.given_up: set[str] = set()
+        self.threads = 1  # The most that one has.
 
     def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
         """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""
@@ -133,6 +134,7 @@ class WorkerList:
                 self._checked.update(_check_workers(self._client, new))
             usable = self._checked.intersection(present) - self.given_up
             if usable:
+                self.threads = max(workers[address]["nthreads"] for address in usable)
                 return {address: str(workers[address]["name"]) for address in sorted(usable)}
             if time.monotonic() > deadline or is_late():
                 paused = f"; its {len(workers)} are paused for lack of memory, or silent"

@@ -1,8 +1,11 @@
 """The /splt page of the dask dashboard, served by the scheduler from the events of each solve."""
 
+import asyncio
+import inspect
 import json
 import math
 import threading
+from contextlib import suppress
 from dataclasses import asdict
 from importlib import resources
 from typing import Any
@@ -10,7 +13,7 @@ from typing import Any
 from distributed import SchedulerPlugin
 from tornado import web
 
-from pyomo_splt.core.solution import Iteration
+from pyomo_splt.core.solution import Iteration, Solution
 
 _TOPIC = "splt"
 _SHOWN = 4  # The most recent solves,
@@ -30,13 +33,16 @@ class _Data(web.RequestHandler):
     def get(self) -> None:
         solves: dict[str, Any] = {}
         events, count = [], 0
-        for _, text in reversed(self.scheduler.get_events(_TOPIC)):
-            events.append(json.loads(text))
-            count += len(events[-1][2])
+        for _, event in reversed(self.scheduler.get_events(_TOPIC)):
+            events.append(json.loads(event["json"]))
+            count += len(events[-1]["rows"])
             if count >= _ROWS:
                 break
-        for token, name, rows in reversed(events):
-            solves.setdefault(token, {"name": name, "rows": []})["rows"].extend(rows)
+        for event in reversed(events):
+            solves.setdefault(event["token"], {"name": event["name"], "rows": []})
+        for event in sorted(events, key=lambda own: own["part"]):
+            solves[event["token"]]["rows"] += event["rows"]
+            solves[event["token"]] |= {"ending": event["ending"], "lost": event["lost"]}
         self.set_header("Cache-Control", "no-store")
         self.write({"solves": list(solves.values())[::-1][:_SHOWN]})
 
@@ -59,23 +65,38 @@ def attach(client: Any) -> str | None:
 class Feed:
     """Sends one solve's rows to the page, a few at a time and without waiting for the scheduler."""
 
-    def __init__(self, client: Any, token: str, name: str) -> None:
-        self._client, self._solve = client, (token, name)
+    def __init__(self, sender: Any, token: str, name: str) -> None:
+        """The `sender` is a client or a worker."""
+        self._sender, self._solve = sender, {"token": token, "name": name}
         self._rows: list[Iteration] = []
-        self._lock = threading.Lock()
+        self._lock, self._sent = threading.Lock(), 0
+        self.lost: list[str] = []  # The names of workers that have gone.
 
     def add(self, row: Iteration) -> None:
         with self._lock:
             self._rows.append(row)
             if len(self._rows) == 1:
-                self._client.loop.add_callback(self._client.loop.call_later, _DELAY, self.flush)
+                self._sender.loop.add_callback(self._sender.loop.call_later, _DELAY, self._send)
 
-    def flush(self) -> None:
+    def end(self, solution: Solution | None) -> None:
+        """Waits until the scheduler has it all, since the connection may close next. None is an error."""
+        why = f" ({solution.message})" if solution and solution.message else ""
+        self._send(f"{solution.status}{why}" if solution else "stopped by an error")
+
+    def _send(self, ending: str = "") -> None:
         with self._lock:
             rows, self._rows = [_plain(row) for row in self._rows], []
-            if rows and self._client.status == "running":
-                text = json.dumps([*self._solve, rows])
-                self._client.loop.add_callback(self._client.log_event, _TOPIC, text)
+            self._sent += 1
+            news = {"rows": rows, "part": self._sent, "ending": ending, "lost": list(self.lost)}
+        if rows or ending:
+            with suppress(
+                OSError, RuntimeError
+            ):  # On the event loop a client only starts the call.
+                call = self._sender.log_event(_TOPIC, {"json": json.dumps(self._solve | news)})
+                if inspect.isawaitable(call):
+                    asyncio.ensure_future(call).add_done_callback(
+                        lambda own: own.cancelled() or own.exception()
+                    )
 
 
 def _plain(row: Iteration) -> dict[str, Any]:

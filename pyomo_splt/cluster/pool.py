@@ -1,13 +1,15 @@
 """What a method sees of the place where batches live, and that place when it is this thread."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.kinds import resident_for
-from pyomo_splt.blocks.resident import Call, Order, Resident
+from pyomo_splt.blocks.resident import Call, Order, Resident, carry_out_all
+from pyomo_splt.blocks.team import Team
 from pyomo_splt.core.budget import Budget
-from pyomo_splt.core.solution import Iteration
+from pyomo_splt.core.solution import Iteration, Solution
 
 
 class BatchesLost(Exception):
@@ -22,6 +24,7 @@ class Pool:
 
     processors = 1
     workers = 0
+    threads = 1  # Of each processor.
     dashboard: str | None = None
 
     def __init__(self) -> None:
@@ -32,6 +35,7 @@ class Pool:
         self.budget: Budget | None = None  # The solve's, once that has begun.
         self._residents: list[Resident[Any]] = []
         self._under_way: dict[int, Any] = {}
+        self._replies: dict[int, tuple[Any, float]] = {}
 
     def load(self, batches: Sequence[Batch]) -> None:
         self.batches, self._residents = batches, [resident_for(batch) for batch in batches]
@@ -48,17 +52,22 @@ class Pool:
 
     def submit_together(self, orders: Mapping[int, Order]) -> None:
         """Orders of one kind, all of whose replies are needed before any is used."""
-        for batch, order in orders.items():
-            self.submit(batch, order)
+        work = [(self._residents[batch], order) for batch, order in orders.items()]
+        began, member = time.perf_counter(), Team(1).members[0] if len(work) > 1 else None
+        self._replies |= zip(orders, carry_out_all(work, member), strict=True)
+        self.waited += time.perf_counter() - began
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         """The reply of that batch; or, given none, of whichever finishes first."""
         batch = next(iter(self._under_way)) if batch is None else batch
-        order = self._under_way.pop(batch)
-        return batch, self._credit("master", *self._residents[batch].carry_out(order))
+        reply = self._replies.pop(batch, None) or self._residents[batch].carry_out(
+            self._under_way.pop(batch)
+        )
+        return batch, self._credit("master", *reply)
 
     def drain(self) -> None:
         """Drop the replies that are outstanding. Their orders' updates are done all the same."""
+        self._replies.clear()
         for batch in list(self._under_way):
             order = self._under_way.pop(batch)
             self._residents[batch].carry_out(order._replace(work=Call(Resident.rest)))
@@ -76,6 +85,9 @@ class Pool:
 
     def publish(self, row: Iteration) -> None:
         """Show a row of the history on the dashboard, if there is one."""
+
+    def publish_end(self, solution: Solution) -> None:
+        """Show how the solve ended."""
 
     def close(self) -> None:
         self._residents.clear()

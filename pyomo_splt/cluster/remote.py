@@ -20,7 +20,7 @@ from pyomo_splt.cluster import connection, dashboard, tasks
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Iteration
+from pyomo_splt.core.solution import Iteration, Solution
 
 _LOOK_EVERY = 0.5  # Seconds between looks at which workers are there.
 _IMBALANCE = 0.15  # A batch moves if that shortens the pass by this share,
@@ -62,13 +62,14 @@ class DaskPool(Pool):
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._placements: dict[int, _Placement] = {}
         self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
+        self._solution: Solution | None = None
         self._serial, self._looked = itertools.count(), 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
             self._workers = connection.WorkerList(self._client, self._timeout)
+            self._feed = dashboard.Feed(self._client, self._token, name)
             self._look()
             self.dashboard = dashboard.attach(self._client)
-            self._feed = dashboard.Feed(self._client, self._token, name)
             self._fetcher = ThreadPoolExecutor(_MOST_FETCHES, "splt")
             stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
             self._plugin = f"splt-{self._token}"
@@ -77,8 +78,8 @@ class DaskPool(Pool):
 
     def load(self, batches: Sequence[Batch]) -> None:
         self.batches = batches
-        for batch, address in zip(range(len(batches)), itertools.cycle(self._names)):
-            self._place(batch, address)
+        for batch in range(len(batches)):  # Neighbouring batches hold neighbouring origins.
+            self._place(batch, list(self._names)[batch * self.processors // len(batches)])
         for batch, home in self._placements.items():
             self._under_way[batch] = _Awaited(self._fetcher.submit(home.resident.exception), "load")
         self.drain()
@@ -162,10 +163,14 @@ class DaskPool(Pool):
     def publish(self, row: Iteration) -> None:
         self._feed.add(row)
 
+    def publish_end(self, solution: Solution) -> None:
+        self._solution = solution
+
     def close(self) -> None:
         with self._stack, suppress(OSError, RuntimeError):
-            self._feed.flush()
-            if self._client.status == "running":  # This cancels the tasks that need them, too.
+            if self._client.status == "running":
+                self._feed.end(self._solution)
+                # This cancels the tasks that need them, too.
                 self._client.cancel([home.resident for home in self._placements.values()])
                 # That asks every worker, and one that is out of reach must not hold up the answer.
                 wait(
@@ -191,7 +196,8 @@ class DaskPool(Pool):
     def _await(self, batches: list[int]) -> int:
         """One of these whose reply has come, or whose worker has gone; its task would wait for ever.
 
-        Tasks heed the deadline themselves. A worker that is still silent well after it, or after Ctrl-C, is given up.
+        Tasks heed the time limit themselves. If a worker is still silent `cluster_timeout` seconds after that limit,
+        or after Ctrl-C, the solve goes on without that worker.
         """
         patience = math.inf
         while True:
@@ -208,9 +214,10 @@ class DaskPool(Pool):
 
     def _look(self) -> None:
         """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""
-        self._names = self._workers.call(self.is_late)
+        before, self._names = self._names, self._workers.call(self.is_late)
+        self._feed.lost += [name for address, name in before.items() if address not in self._names]
         self.processors, self._looked = len(self._names), time.monotonic()
-        self.workers = max(self.workers, self.processors)
+        self.workers, self.threads = max(self.workers, self.processors), self._workers.threads
         for home in self._placements.values():
             home.lost |= home.address not in self._names
 

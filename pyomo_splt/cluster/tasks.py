@@ -6,13 +6,16 @@ here: left to dask, arrays would arrive as read-only views, for which numba woul
 """
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
 from pyomo_splt.blocks.kinds import resident_for
-from pyomo_splt.blocks.resident import Resident
+from pyomo_splt.blocks.resident import Resident, carry_out_all
+from pyomo_splt.blocks.team import Team
 from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.cluster.threads import start_team
 
 
 class ResidentStore(WorkerPlugin):
@@ -46,13 +49,18 @@ def carry_out(plugin: str, packed: list[tuple[int, bytes]], *keys: bytes) -> lis
     """Each resident's order comes with the number before it.
 
     The reply is None if the resident has not seen them all, as when dask has loaded it afresh.
+    A worker with several threads runs the orders as a team.
     """
-    known = _residents(plugin)
-    return [
-        pack(resident.carry_out(pickle.loads(order)))
-        if resident and resident.orders == earlier
-        else None
-        for resident, (earlier, order) in zip(
-            (known.get(key.decode()) for key in keys), packed, strict=True
-        )
-    ]
+    known, work = _residents(plugin), {}
+    for i, (key, (earlier, order)) in enumerate(zip(keys, packed, strict=True)):
+        if (resident := known.get(key.decode())) and resident.orders == earlier:
+            work[i] = resident, pickle.loads(order)
+    threads = get_worker().state.nthreads
+    if min(threads, len(work)) > 1:
+        with ThreadPoolExecutor(threads, "splt") as executor:
+            started = start_team(list(work.values()), executor, threads)
+        done = [future.result()[place] for future, place in started]
+    else:
+        done = carry_out_all(list(work.values()), Team(1).members[0] if len(work) > 1 else None)
+    replies = dict(zip(work, done, strict=True))
+    return [pack(replies[i]) if i in replies else None for i in range(len(keys))]

@@ -1,10 +1,12 @@
 """The pool whose processors are threads. The kernels and HiGHS release the interpreter's lock."""
 
 import os
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections.abc import Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from pyomo_splt.blocks.resident import Order
+from pyomo_splt.blocks.resident import Order, Resident, carry_out_all
+from pyomo_splt.blocks.team import Team
 from pyomo_splt.cluster.pool import Pool
 
 
@@ -13,25 +15,43 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def start_team(
+    work: Sequence[tuple[Resident[Any], Order]], executor: ThreadPoolExecutor, threads: int
+) -> list[tuple[Future[Any], int]]:
+    """For each order, the future of its thread's replies, and its place among them."""
+    size = min(threads, len(work))
+    members = Team(size).members if len(work) > 1 else [None] * size
+    futures = [executor.submit(carry_out_all, work[i::size], own) for i, own in enumerate(members)]
+    return [(futures[i % size], i // size) for i in range(len(work))]
+
+
 class ThreadPool(Pool):
     def __init__(self, threads: int) -> None:
         super().__init__()
         self.processors, self._executor = threads, ThreadPoolExecutor(threads, "splt")
 
     def submit(self, batch: int, order: Order) -> None:
-        self._under_way[batch] = self._executor.submit(self._residents[batch].carry_out, order)
+        self.submit_together({batch: order})
+
+    def submit_together(self, orders: Mapping[int, Order]) -> None:
+        work = [(self._residents[batch], order) for batch, order in orders.items()]
+        self._under_way |= zip(
+            orders, start_team(work, self._executor, self.processors), strict=True
+        )
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         if batch is None:
-            done = wait(self._under_way.values(), return_when=FIRST_COMPLETED).done
-            batch = next(b for b, future in self._under_way.items() if future in done)
-        reply = self._under_way.pop(batch).result()
-        return batch, self._credit(f"thread {batch % self.processors}", *reply)
+            done = wait(
+                {own for own, _ in self._under_way.values()}, return_when=FIRST_COMPLETED
+            ).done
+            batch = next(b for b, (future, _) in self._under_way.items() if future in done)
+        future, place = self._under_way.pop(batch)
+        return batch, self._credit(f"thread {batch % self.processors}", *future.result()[place])
 
     def drain(self) -> None:
-        wait(self._under_way.values())
+        wait({future for future, _ in self._under_way.values()})
         self._under_way.clear()
 
     def close(self) -> None:
-        self._executor.shutdown(cancel_futures=True)
+        self._executor.shutdown()  # A member that never ran would keep its team waiting.
         super().close()

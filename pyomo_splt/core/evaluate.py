@@ -300,6 +300,15 @@ def totals_at(terms: Terms, t: Floats) -> Totals:
     return Totals(*_slopes_at(terms, t, 1)[0])
 
 
+@kernel
+def follow(terms: Terms, at: Totals, t: Floats) -> None:
+    """Move `at` to t."""
+    for j in range(INDEX(len(t))):
+        if t[j] != at.t[j]:
+            at.t[j] = t[j]
+            at.g[j], at.h[j] = slopes(terms, j, t[j])
+
+
 def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
     """Two such copies, for the price of one."""
     first, second = _slopes_at(terms, t, 2)

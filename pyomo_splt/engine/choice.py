@@ -7,6 +7,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.engine import facts
 from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton
+from pyomo_splt.solvers.master.plan import block_work
 from pyomo_splt.solvers.protocol import SolverKind, Task
 
 SOLVERS: dict[str, SolverKind] = {
@@ -29,6 +30,8 @@ class Candidate(NamedTuple):
 
 # A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
 _CHEAP_FACTOR = 3e9
+# An iteration on workers takes about ten round trips, and each costs as much as three million arcs.
+_LEAST_REMOTE_PASS = 3e7
 _AFTER_BARRIER = Candidate("newton", "its active sets give exact multipliers")
 
 
@@ -38,6 +41,20 @@ def choose(task: Task, first: str | None = None) -> list[Candidate]:
         return [Candidate(first, "the other attempts have failed")]
     found = next(plan for rule in RULES if (plan := rule(task)) and _is_accepted(plan[0], task))
     return [candidate for candidate in found if _is_accepted(candidate, task)]
+
+
+def one_task_reason(task: Task) -> str:
+    """Why the solve should be one task on the cluster that the options name; or nothing."""
+    problem, options = task.problem, task.options
+    if not (options.workers or options.scheduler is not None) or options.algorithm != "auto":
+        return ""
+    if options.callback or options.checkpoint:  # These need the loop in this process.
+        return ""
+    if problem.is_logit or any(getattr(block, "trips", None) for block in problem.blocks):
+        return "variable demand and logit need many small exchanges in each iteration"
+    if block_work(problem, options.subsolver).sum() < _LEAST_REMOTE_PASS:
+        return "a pass over its blocks is too short to pay for the tasks"
+    return ""
 
 
 def _is_accepted(candidate: Candidate, task: Task) -> bool:

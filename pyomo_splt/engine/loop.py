@@ -82,6 +82,8 @@ class Loop:
             solution.history, solution.iterations = self._history.rows, self._iterations
             solution.seconds = self.budget.elapsed - self._began
             solution.workers = max((pool.workers for pool in self._pools), default=0)
+            for pool in self._pools:
+                pool.publish_end(solution)
         self._log.end(solution)
         return solution
 

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.engine.checkpoint import Format
-from pyomo_splt.engine.choice import choose
+from pyomo_splt.engine.choice import choose, one_task_reason
 from pyomo_splt.engine.loop import Loop
 from pyomo_splt.solvers.protocol import Snapshot, Task
 
@@ -24,6 +25,13 @@ def solve(
 ) -> Solution:
     """Solve the problem. `write` takes the log's lines, `first` names one solver, and `layout` is the checkpoint's."""
     task = Task(problem, options, start or Snapshot(), duals, planners_gap)
+    if why := one_task_reason(task):
+        from pyomo_splt.cluster.one_task import solve_on_a_worker  # dask loads only if needed.
+
+        there = partial(
+            solve, problem, start=start, duals=duals, planners_gap=planners_gap, first=first
+        )
+        return solve_on_a_worker(there, options, problem.name, why, write or (lambda line: None))
     try:
         return Loop(task, choose(task, first), write, layout).solve()
     finally:

@@ -205,6 +205,9 @@ class _CouplingNames(Sequence[str]):
     def __init__(self, found: Structure) -> None:
         self._found, self._rows = found, np.flatnonzero(found.linking).tolist()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # The model itself stays at home.
+
     def __len__(self) -> int:
         return self._found.cut.terms.size - self._found.cut.coupled.curved
 

@@ -11,7 +11,7 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.highs.solver import HighsSolver
 from pyomo_splt.blocks.messages import Proposal, Request, Stride
 from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
-from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded
+from pyomo_splt.blocks.resident import BatchTotals, Conflict
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
 from pyomo_splt.core.budget import Deadline
@@ -58,7 +58,7 @@ class Programs(Mover[Sparse]):
         guess: list[Sparse] | None,
         deadline: Deadline,
         trips: Floats,
-        loaded: Loaded | None = None,
+        of_blocks: int = 0,
     ) -> Conflict | None:
         request, points = Request(prices, prices, deadline=deadline), []
         for q, solver in enumerate(self._solvers):
@@ -79,9 +79,11 @@ class Programs(Mover[Sparse]):
         return BatchTotals(t, linear, largest(self.point.value))
 
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
-        change = np.zeros(self.batch.terms)
-        each = zip(self._solvers, self.point.apart(), strict=True)
-        parts = [solver.solve(request, self.terms, own, base, at, change) for solver, own in each]
+        change, chain, parts = np.zeros(self.batch.terms), self._chain(request, base), []
+        scaled = replace(request, sigma=chain.sigma)
+        for solver, point in zip(self._solvers, self.point.apart(), strict=True):
+            parts.append(solver.solve(scaled, self.terms, point, base, at, change))
+            chain.keep_up(at, change)
         reply = Proposal(
             change,
             linear=math.fsum(p.linear for p, _ in parts),

@@ -105,7 +105,8 @@ class HighsSolver:
             reduced, noise, _ = self.program.price(tangent, room, np.zeros(self.n, bool))
             typical = (sizes.sum() / self.n or extent) * self.program.unit
             proposal.gap, _ = closable(reduced, noise, room, x, typical)
-        # Measuring a network leaves its shortest-path tree, whose cycles the sweep can use.
+        # A network whose gap was just measured holds its shortest-path tree. The sweep can use that tree's
+        # cycles, so a small gap needs no step here.
         settled = request.moves and request.prices is not None and self.network is not None
         rests = proposal.gap <= request.negligible and not proposal.lifts
         if rests or (settled and proposal.gap < request.sweepable):
@@ -116,7 +117,9 @@ class HighsSolver:
         if d.any():
             shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
             term = nonzero(shift)
-            if request.chained and request.sigma > 0:  # The block's own ratio check.
+            if (
+                request.chained and request.sigma > 0
+            ):  # Keep the part that lowers the true objective most.
                 part = line_search(terms, at, term, shift[term], linear, request.sigma, 1.0)
                 tangent = self._tangent(at.g)
             change[term] += part * shift[term]

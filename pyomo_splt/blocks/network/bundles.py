@@ -14,12 +14,16 @@ from pyomo_splt.blocks.network import sharing
 from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.graph_bundles import Bundle, GraphBundles
 from pyomo_splt.blocks.network.singles import SingleMoves
-from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded
+from pyomo_splt.blocks.resident import BatchTotals, Conflict
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
 from pyomo_splt.core.budget import Deadline
-from pyomo_splt.core.evaluate import Totals
+from pyomo_splt.core.evaluate import Totals, totals_at
+
+# A start sees the totals so far, scaled up by this power of their share. In full, their routes would seem far
+# too crowded.
+_FORESIGHT = 1 / 3
 
 
 class _Swept(NamedTuple):
@@ -67,21 +71,22 @@ class Bundles(Mover[list[LaneFlows]]):
         guess: list[Sparse] | None,
         deadline: Deadline,
         trips: Floats,
-        loaded: Loaded | None = None,
+        of_blocks: int = 0,
     ) -> Conflict | None:
-        t = loaded.totals.copy() if loaded else prices
+        # The totals of the blocks that have loaded, and in the last place their share of all blocks.
+        loaded = np.zeros(self.batch.terms + 1)
+        known = loaded + (self.member.elsewhere if self.member else 0.0)
         for group, bundle, own in self._each():
             mine, trips = np.split(trips, [len(bundle.chosen.idx)])
-            if loaded is None:
-                conflict = group.start(
-                    bundle, prices, Sparse.join(guess[own]) if guess else None, mine
-                )
-            else:
-                conflict = group.start_in_turn(
-                    bundle, self.terms, t, (loaded.blocks + own.start) / loaded.of, mine
-                )
-            if conflict:
+            if of_blocks:
+                prices = totals_at(self.terms, known[:-1] / (known[-1] or 1.0) ** _FORESIGHT).g
+            point = Sparse.join(guess[own]) if guess else None
+            if conflict := group.start(bundle, prices, point, mine):
                 return own.start + conflict[0], conflict[1]
+            if of_blocks:
+                loaded[:-1] += group.totals(group.on_arcs([bundle])[0])
+                loaded[-1] += len(bundle.sources) / of_blocks
+                known = self.member.exchange(loaded) if self.member else loaded
         return None
 
     def count(self) -> BatchTotals:
@@ -97,7 +102,7 @@ class Bundles(Mover[list[LaneFlows]]):
         self._swept = None if request.radius else self._swept
         for group in self.by_graph:
             if reply.gap <= request.give_up:
-                group.solve(request, self.terms, base, at, reply)
+                group.solve(request, self.terms, base, at, reply, self._chain(request, base))
         reply.predicted += reply.linear
         return reply
 

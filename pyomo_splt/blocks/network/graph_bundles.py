@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import Chain, Proposal, Request
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network import shares as S
@@ -16,7 +16,7 @@ from pyomo_splt.blocks.network.routes import Offers, on_trees
 from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Labels, ScanOrder, Star, borrowed_labels
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
 from pyomo_splt.core.budget import Deadline
-from pyomo_splt.core.evaluate import Totals, totals_at
+from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.lanes import EVERY_LANE, LANES
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.products import combine
@@ -24,7 +24,6 @@ from pyomo_splt.core.terms import Terms
 
 _networks: "weakref.WeakKeyDictionary[Graph, C.PricedGraph]" = weakref.WeakKeyDictionary()
 _NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.of([0], [], [])
-_FORESIGHT = 1 / 3
 _TIE = 1e-12  # Of the mean arc's cost.
 _ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
 
@@ -140,21 +139,14 @@ class GraphBundles:
             parent = labels.parent[: self.nodes, 0]
             return parent[parent != NO_ARC]
 
-    def start_in_turn(
-        self, bundle: Bundle, terms: Terms, t: Floats, share: float, trips: Floats
-    ) -> tuple[int, Ints] | None:
-        """Start at about the slopes that the totals will have, and add the bundle's flows to them.
-
-        t has this `share` of all blocks. Scaled up in full, their routes would seem far too crowded.
-        """
-        conflict = self.start(
-            bundle, totals_at(terms, t / (share or 1.0) ** _FORESIGHT).g, None, trips
-        )
-        t += self.totals(self.on_arcs([bundle])[0])
-        return conflict
-
     def solve(
-        self, request: Request, terms: Terms, base: Totals, at: Totals, reply: Proposal
+        self,
+        request: Request,
+        terms: Terms,
+        base: Totals,
+        at: Totals,
+        reply: Proposal,
+        chain: Chain | None = None,
     ) -> None:
         """Measure each bundle's gap and take its step, adding the figures to `reply`."""
         net = self.net if request.with_cost else self.net._replace(cost=np.zeros(self.arcs))
@@ -167,7 +159,11 @@ class GraphBundles:
         radius = request.radius if request.radius < np.inf else 10 * size
         emptied = request.stiff or not request.chained
         settings = C.ShiftSettings(
-            request.sigma, radius, signed is not None, request.moves, emptied
+            chain.sigma if chain else request.sigma,
+            radius,
+            signed is not None,
+            request.moves,
+            emptied,
         )
         if radius:
             self._make_space(request.moves)
@@ -188,6 +184,8 @@ class GraphBundles:
                     circuits = levelled.circuits if levelled else _NO_CIRCUITS
                     given = net, terms, at, settings, cost, labels, bundle.flows
                     self._step(request, given, bundle, circuits, off_tree, work, base, reply)
+                    if chain:
+                        chain.keep_up(at, reply.change)
 
     def _charge(self, levelled: Levelled, reply: Proposal) -> float:
         """Account for the lifts in the gap. Returns the size of the flows."""

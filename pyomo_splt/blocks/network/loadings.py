@@ -12,7 +12,7 @@ from pyomo_splt.blocks.messages import Proposal, Request
 from pyomo_splt.blocks.network.dial import Loading, NodeBuffers
 from pyomo_splt.blocks.network.efficient import Efficient
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.blocks.resident import BatchTotals, Conflict, Loaded, Resident
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Resident
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats, Sparse, dot
 from pyomo_splt.core.budget import Deadline
@@ -90,7 +90,7 @@ class Loadings(Resident[LoadingPoint]):
 
     def start(
         self, prices: Floats, guess: list[Sparse] | None, deadline: Deadline, trips: Floats,
-        loaded: Loaded | None = None
+        of_blocks: int = 0
     ) -> Conflict | None:  # fmt: skip
         """A guess counts through the prices that it has led to."""
         first = 0

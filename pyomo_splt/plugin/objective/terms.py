@@ -32,6 +32,11 @@ class _Name:
     def __str__(self) -> str:
         return self.split.describe(self.source)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The model stays at home, and putting each of many terms into words would take longer than the solve."""
+        few = self.split.count <= 1000
+        return str, (str(self) if few else self.split.describe(None),)
+
 
 class ModelTerms:
     def __init__(self, split: Split, p: Polyhedron) -> None:

@@ -18,7 +18,7 @@ from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.network.routes import Offers
 from pyomo_splt.blocks.resident import Call
-from pyomo_splt.cluster.pool import BatchesLost
+from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, offsets
 from pyomo_splt.core.budget import Stop
@@ -75,10 +75,10 @@ class ColumnSolver:
         self.problem = problem = task.problem
         self.networks = networks = Networks(problem)
         on_kernel = replace(task.options, subsolver="network", algorithm="bgs")
-        plan = make_plan(networks.for_pricing, on_kernel, 1, False)
+        plan = make_plan(networks.for_pricing, on_kernel, Pool())
         pool = context.open_pool(plan.gains_from_threads)
         if pool.processors > 1:
-            plan = make_plan(networks.for_pricing, on_kernel, pool.processors, pool.workers > 0)
+            plan = make_plan(networks.for_pricing, on_kernel, pool)
         self.state = state = State(
             FixedTrips(networks.for_pricing), pool, plan, context.budget, task.options.eta0
         )

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
@@ -43,7 +44,7 @@ METHODS: dict[str, type[Method]] = {
 _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
 
 
-def _plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:
+def _plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     algorithm = options.algorithm
     if problem.joint is not None and (
         algorithm not in ("auto", "pltr", "ltr") or options.accelerate
@@ -54,8 +55,8 @@ def _plan(problem: Problem, options: Options, processors: int, remote: bool) -> 
     if algorithm == "auto" and problem.joint is not None:
         algorithm = "pltr"
     elif algorithm == "auto":
-        algorithm = "bgs" if processors == 1 else "async" if remote else "pbgs"
-    return make_plan(problem, replace(options, algorithm=algorithm), processors, remote)
+        algorithm = "bgs" if pool.processors == 1 and not pool.workers else "pbgs"
+    return make_plan(problem, replace(options, algorithm=algorithm), pool)
 
 
 class Decomposition(BlockSolver):
@@ -63,11 +64,11 @@ class Decomposition(BlockSolver):
         trips, options = trips_of(task.problem), task.options
         with compiling_ahead():
             # Refuses bad choices before a cluster starts.
-            plan = _plan(trips.problem, options, 1, False)
+            plan = _plan(trips.problem, options, Pool())
             rehearse(plan.batches, task.start.point is not None)
         pool = context.open_pool(plan.gains_from_threads)
         if pool.processors > 1 or pool.workers:
-            plan = _plan(trips.problem, options, pool.processors, pool.workers > 0)
+            plan = _plan(trips.problem, options, pool)
             rehearse([] if pool.workers else plan.batches)
         super().__init__(task, context, trips, plan, pool)
         sweep = " with the move sweep" if plan.accelerate else ""
@@ -88,6 +89,7 @@ class Decomposition(BlockSolver):
             step_trips(state, USUAL, None)
         self._measure_scale()
         self.method = METHODS[self.plan.algorithm](state, self.options, self.plan.accelerate)
+        self.method.checked = self.plan.stiff or not self.plan.plain
 
     def _step_sizes(self) -> tuple[float, float]:
         return self.method.sigma, self.method.alpha
@@ -105,7 +107,12 @@ class Decomposition(BlockSolver):
         sweepable = 0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
         negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
         self.state.begin_pass(
-            prices=prices, moves=True, stiff=plan.stiff, negligible=negligible, sweepable=sweepable
+            prices=prices,
+            moves=True,
+            stiff=plan.stiff,
+            negligible=negligible,
+            sweepable=sweepable,
+            survey=self.sweep.survey,
         )
         self.method.iterate()
 

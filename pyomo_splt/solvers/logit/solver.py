@@ -17,6 +17,7 @@ from pyomo_splt.blocks.batch import is_flexible
 from pyomo_splt.blocks.network.loadings import LoadingPoint, Loadings
 from pyomo_splt.blocks.resident import Call
 from pyomo_splt.blocks.warmup import rehearse
+from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import EPSILON, Floats, dot
 from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.core.errors import OptionError
@@ -35,14 +36,12 @@ _HALVINGS = 30
 _GROWTH = 4.0  # Of the limit on θ, in one iteration.
 
 
-def _plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:
+def _plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     if options.algorithm != "auto" or options.subsolver == "highs" or options.accelerate:
         raise OptionError(
             "logit route choice has a method of its own; leave out 'algorithm', 'subsolver' and 'accelerate'"
         )
-    plan = make_plan(
-        problem, replace(options, algorithm="logit", subsolver="network"), processors, remote
-    )
+    plan = make_plan(problem, replace(options, algorithm="logit", subsolver="network"), pool)
     return replace(plan, networks=True, plain=not any(map(is_flexible, problem.blocks)))
 
 
@@ -52,11 +51,11 @@ class LogitSolver(BlockSolver):
 
     def __init__(self, task: Task, context: Context) -> None:
         problem = task.problem
-        plan = _plan(problem, task.options, 1, False)
+        plan = _plan(problem, task.options, Pool())
         rehearse(plan.batches)
         pool = context.open_pool(plan.gains_from_threads)
         if pool.processors > 1 or pool.workers:
-            plan = _plan(problem, task.options, pool.processors, pool.workers > 0)
+            plan = _plan(problem, task.options, pool)
         super().__init__(task, context, FixedTrips(problem), plan, pool)
         thetas = [block.graph.choice.theta for block in problem.blocks]  # type: ignore[union-attr]
         self._theta, self._standing, self._entropy = max(thetas), LoadingPoint(np.zeros(0)), 0.0

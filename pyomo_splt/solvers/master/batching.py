@@ -16,6 +16,8 @@ from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.lanes import LANES
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
+_GOLDEN = 0.6180339887498949
+
 
 class Dealt(NamedTuple):
     batches: list[Batch]
@@ -26,26 +28,40 @@ def prices_at_zero(terms: T.Terms) -> Floats:
     return totals_at(terms, np.clip(0.0, terms.table[:, T.LOW], terms.table[:, T.HIGH])).g
 
 
-def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int) -> Dealt:
-    """About `count` batches of equal work, each for one subsolver. With one for each block, the order is kept."""
+def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts: bool) -> Dealt:
+    """About `count` batches of equal work, each for one subsolver. With one for each block, the order is kept.
+
+    A large graph's bundles go to all batches: as `districts` of neighbours, or else in turn, as a team needs them.
+    """
     blocks, width = problem.blocks, int(np.clip(on_kernel.sum() // count, 1, LANES))
-    groups: list[Sequence[int]] = []
+    singles: list[Sequence[int]] = []
     graphs: dict[tuple[int, bool], list[int]] = {}
     for q, block in enumerate(blocks):
         if on_kernel[q] and isinstance(block, NetworkBlock) and count < len(blocks):
             graphs.setdefault((id(block.graph), block.one_signed is None), []).append(q)
         else:
-            groups.append([q])
+            singles.append([q])
     prices = prices_at_zero(problem.terms) if graphs else np.zeros(0)
-    groups = [
-        own for run in graphs.values() for own in _bundles(problem, run, prices, width)
-    ] + groups
-    load = np.array([work[own].sum() for own in groups])
-    part = ((np.cumsum(load) - 0.5 * load) * count / load.sum()).astype(int)
-    part = np.arange(len(groups)) if count >= len(blocks) else part
-    runs = [
-        [groups[g] for g in run]
-        for _, run in groupby(range(len(groups)), lambda g: (part[g], on_kernel[groups[g][0]]))
+    runs: list[list[Sequence[int]]] = [[] for _ in range(count if graphs else 0)]
+    for run in graphs.values():
+        bundles = _bundles(problem, run, prices, width)
+        lightest = np.argsort(
+            [sum(work[own].sum() for own in batch) for batch in runs], kind="stable"
+        )
+        order = np.argsort(
+            np.arange(len(bundles)) * _GOLDEN % 1.0
+        )  # Far apart, and the same each time.
+        for turn, i in enumerate(order.tolist()):
+            by_district = districts and len(bundles) >= count
+            runs[i * count // len(bundles) if by_district else lightest[turn % count]].append(
+                bundles[i]
+            )
+    load = np.array([work[own].sum() for own in singles])
+    part = ((np.cumsum(load) - 0.5 * load) * count / work.sum()).astype(int)
+    part = np.arange(len(singles)) if count >= len(blocks) else part
+    runs = [run for run in runs if run] + [
+        [singles[g] for g in run]
+        for _, run in groupby(range(len(singles)), lambda g: (part[g], on_kernel[singles[g][0]]))
     ]
     batches = [
         Batch(
@@ -60,11 +76,10 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int) -> Dealt:
 
 
 def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> list[Sequence[int]]:
-    """Bundles that step in turn should lie far apart, so their order is shuffled, in the same way each time."""
+    """Bundles that are near in this list are near in the network."""
     if len(run) <= width:
         return [run]
     blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
     net, sources = network_of(blocks[0].graph), np.array([block.source for block in blocks])
     found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
-    order = np.argsort(np.arange(len(found)) * 0.6180339887498949 % 1.0)
-    return [np.array(run)[found[i]].tolist() for i in order]
+    return [np.array(run)[own].tolist() for own in found]

@@ -30,6 +30,9 @@ class Dispatch:
     def order(self, batch: int, work: Call[Any]) -> None:
         self.pool.submit(batch, self._with_updates(batch, work))
 
+    def order_together(self, work: Mapping[int, Call[Any]]) -> None:
+        self.pool.submit_together({b: self._with_updates(b, own) for b, own in work.items()})
+
     def _with_updates(self, batch: int, work: Call[Any]) -> Order:
         if work.method in _NEED_TERMS and self._terms_of.get(batch) is not self.terms:
             self._terms_of[batch] = self.terms
@@ -53,7 +56,7 @@ class Dispatch:
 
     def exchange(self, work: Mapping[int, Call[Reply]]) -> list[Reply]:
         """The replies of these batches, each to its own work of one kind."""
-        self.pool.submit_together({b: self._with_updates(b, own) for b, own in work.items()})
+        self.order_together(work)
         return [self.reply(batch)[1] for batch in work]
 
     def reassign(self, batch: int, update: Call[None] | None) -> None:

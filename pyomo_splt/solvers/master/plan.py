@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch, is_flexible, suits_kernel
+from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
@@ -15,7 +16,7 @@ from pyomo_splt.solvers.master.batching import deal
 _ACCELERATED = ("pbj", "bgs", "pbgs", "async")
 _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel on a variable.
 _BLOCK_WORK = 20  # What even an empty block costs.
-_BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, which bounds the wait for Ctrl-C.
+_BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, where the master checks each.
 _THREADED_WORK = 3_000_000  # With less, cutting a network up costs more than threads gain.
 _SMALL_WORK = 500_000  # Below this a pass on HiGHS is too quick for the bound's cost to matter.
 _SETTLED_BASES = 1e-6  # A gap below which fixed prices no longer slow a pass on HiGHS.
@@ -49,7 +50,13 @@ class Plan:
         return self.always_certify or (expected <= near and not self.measures_apart)
 
 
-def make_plan(problem: Problem, options: Options, processors: int, remote: bool) -> Plan:
+def block_work(problem: Problem, subsolver: str) -> Floats:
+    """The cost of each block in a pass, in arcs of the network kernel."""
+    weights = [1 if suits_kernel(block, subsolver) else _HIGHS_WEIGHT for block in problem.blocks]
+    return np.array([block.size for block in problem.blocks]) * weights + _BLOCK_WORK
+
+
+def make_plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     """The options name an algorithm, and not "auto"."""
     algorithm = options.algorithm
     on_kernel = np.array([suits_kernel(block, options.subsolver) for block in problem.blocks])
@@ -61,16 +68,15 @@ def make_plan(problem: Problem, options: Options, processors: int, remote: bool)
         )
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
-    sizes = np.array([block.size for block in problem.blocks])
-    work = np.where(on_kernel, 1, _HIGHS_WEIGHT) * sizes + _BLOCK_WORK
+    work, remote = block_work(problem, options.subsolver), pool.workers > 0
     total = float(work.sum())
     count = len(work)  # As published: a check for each block.
     if accelerate or algorithm not in ("bgs", "pbgs"):
-        per_processor = (2 if remote else 4) if algorithm in ("pbgs", "async") else 1
-        largest = _BATCH_WORK * (4 if remote else 1)  # A task should be worth its round trip.
-        share = work[~on_kernel].sum() / largest / processors
-        count = processors * max(per_processor, int(np.ceil(share)))
-    batches, places = deal(problem, on_kernel, work, count)
+        # A worker has two, so that it can pass one to a worker that joins or is quicker.
+        each = 4 if algorithm == "async" and not remote else max(2, pool.threads) if remote else 1
+        share = work[~on_kernel].sum() / _BATCH_WORK / pool.processors
+        count = pool.processors * (each if algorithm == "pbgs" else max(each, int(np.ceil(share))))
+    batches, places = deal(problem, on_kernel, work, count, districts=remote)
     small = total <= _SMALL_WORK and subsolver != "network"
     flexible = any(map(is_flexible, problem.blocks))
     networks = all(suits_kernel(block, "auto") for block in problem.blocks)

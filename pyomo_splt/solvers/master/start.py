@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_splt.blocks.resident import Call, Loaded, Resident
+from pyomo_splt.blocks.resident import Call, Resident
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import totals_at
@@ -28,37 +28,29 @@ def find_points(
 ) -> Stop | None:  # fmt: skip
     """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0).
 
-    `in_turn`, each wave of batches starts at the totals that the waves before it have left.
+    `in_turn`, each network starts at the totals that those before it have left.
     Returns a stop if some block has no point.
     """
-    t, width = np.zeros(state.terms.size), state.pool.processors if in_turn else len(batches)
     if prices is None:
         prices = (
             totals_at(state.terms, _totals_of(state.problem, guess)).g
             if guess
             else prices_at_zero(state.terms)
         )
-    for first in range(0, len(batches), width or 1):
-        done = sum(len(state.dispatch.places[batch]) for batch in batches[:first])
-        loaded = Loaded(t, done, len(state.problem.blocks)) if in_turn else None
-        for batch in (wave := batches[first : first + width]):
-            state.budget.check()
-            own = state.dispatch.of_batch(batch, guess) if guess else None
-            trips = state.trips.of_batch(batch)
-            state.dispatch.order(
-                batch,
-                Call(Resident.start, prices, own, state.budget.deadline, trips, loaded),
-            )
-        for batch in wave:
-            if conflict := state.dispatch.reply(batch)[1]:
-                q = int(state.dispatch.places[batch][conflict[0]])
-                message = f"block {state.problem.blocks[q].name} has no feasible point"
-                return Stop(Status.INFEASIBLE, message, (q, conflict[1]))
-            state.budget.check()
-        if first + width < len(batches):
-            t = t + sum(
-                count.totals for count in state.dispatch.from_each(wave, Call(Resident.count))
-            )
+    state.budget.check()
+    work, of_blocks = {}, len(state.problem.blocks) if in_turn else 0
+    for batch in batches:
+        own, trips = (
+            state.dispatch.of_batch(batch, guess) if guess else None,
+            state.trips.of_batch(batch),
+        )
+        work[batch] = Call(Resident.start, prices, own, state.budget.deadline, trips, of_blocks)
+    for batch, conflict in zip(batches, state.dispatch.exchange(work), strict=True):
+        if conflict:
+            q = int(state.dispatch.places[batch][conflict[0]])
+            message = f"block {state.problem.blocks[q].name} has no feasible point"
+            return Stop(Status.INFEASIBLE, message, (q, conflict[1]))
+    state.budget.check()
     return None
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.messages import Proposal, Request
-from pyomo_splt.blocks.mover import Mover, Procedure
+from pyomo_splt.blocks.mover import Mover, Procedure, Survey
 from pyomo_splt.blocks.resident import Call, Resident
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core import terms as T
@@ -61,6 +61,7 @@ class State:
         self.scale = 1.0  # The size of x at the start.
         self.reach = 10.0  # No step needs to be longer than this.
         self.moves: dict[int, int] = {}  # How many each batch has from this pass.
+        self.surveys: dict[int, Survey] = {}  # Of those moves, where they came with the step.
         self.gap, self.bounded = 0.0, True  # Summed over the replies of this pass.
         self.lifts: list[Sparse] = []  # Of prices, on which that gap depends.
         self._eta0, self._marks = eta0, itertools.count()
@@ -80,7 +81,7 @@ class State:
     def begin_pass(self, **settings: Any) -> None:
         """Start the sums anew, and give these settings to every request of the pass."""
         self.gap, self.bounded, self.moves, self._this_pass = 0.0, True, {}, settings
-        self.lifts = []
+        self.lifts, self.surveys = [], {}
 
     def ask(self, batch: int, **settings: Any) -> None:
         self.dispatch.order(batch, self._request(**settings))
@@ -106,8 +107,7 @@ class State:
         return combine({batch: self.receive(batch)[1] for batch in batches})
 
     def ask_all(self, **settings: Any) -> Step:
-        for batch in self.batches:
-            self.ask(batch, **settings)
+        self.dispatch.order_together(dict.fromkeys(self.batches, self._request(**settings)))
         return self.gather(self.batches)
 
     def measure(self, prices: Floats, unit: float | None = None, **settings: Any) -> Step:
@@ -165,6 +165,8 @@ class State:
             self.dispatch.tell(batch, Call(Mover.take, fraction))
             if proposal.count:
                 self.moves[batch] = proposal.count
+            if proposal.survey:
+                self.surveys[batch] = proposal.survey
         self.t = self.t + fraction * step.change
         self.linear += fraction * step.linear
 
@@ -187,9 +189,8 @@ class State:
 
     def points(self, last: bool = False) -> list[Sparse]:
         """x, by block. On a cluster all of it has to travel. After the `last` call the batches have none."""
-        for batch in self.batches:
-            self.dispatch.order(batch, Call(Resident.export, last and not self.pool.workers))
-        return self.dispatch.in_order([self.dispatch.reply(batch)[1] for batch in self.batches])
+        export = Call(Resident.export, last and not self.pool.workers)
+        return self.dispatch.in_order(self.dispatch.from_each(self.batches, export))
 
     @property
     def here(self) -> Iterate:

@@ -8,11 +8,14 @@ from collections import deque
 from pyomo_splt.solvers.decomposition.methods import trust
 from pyomo_splt.solvers.master.state import combine
 
+# Lemma 3.1 asks for the number of processors, to be sure of descent. Here a line search sees to that.
+_LARGEST_SIGMA = 4.0
+
 
 class Asynchronous(trust.Method):
     def iterate(self) -> None:
         state = self.state
-        self.sigma = min(max(0.5 * state.pool.processors, 1.0), trust.LARGEST_SIGMA)
+        self.sigma = min(max(0.5 * state.pool.processors, 1.0), _LARGEST_SIGMA)
         queues = [deque(queue) for queue in state.pool.queues()]
         queue_of = {batch: queue for queue in queues for batch in queue}
         for queue in queues:

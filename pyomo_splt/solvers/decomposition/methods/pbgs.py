@@ -1,8 +1,8 @@
 """Parallel block Gauss-Seidel (§7.3): the master checks one group while workers solve the next.
 
-As published, a group holds one block from each processor. With the sweep, a group is one batch, and
-half as many again as there are processors are in flight: enough that no processor waits, and few enough that
-their totals are recent. Replies are read in a fixed order, so the result does not depend on timing.
+As published, a group holds one block from each processor. With the sweep there are no groups: each processor
+chains all of its blocks in one order, and the master adds the changes. Threads tell one another of theirs as they
+go (blocks/team.py). Workers cannot, so each has a district of neighbouring origins, and takes shorter steps.
 """
 
 from functools import cached_property
@@ -22,7 +22,7 @@ class ParallelBlockGaussSeidel(trust.Method):
 
     def iterate(self) -> None:
         if self.accelerate:
-            self._slide()
+            self._all_together()
             return
         state, replacement = self.state, self._replacement
         groups = replacement.groups
@@ -33,17 +33,15 @@ class ParallelBlockGaussSeidel(trust.Method):
             if t > 0:
                 replacement.replace(t - 1, state.gather(groups[t - 1]))
 
-    def _slide(self) -> None:
-        state, order = self.state, [batch for group in self._groups() for batch in group]
-        processors = state.pool.processors
-        self.sigma = min(float(processors), trust.LARGEST_SIGMA)
-        flying = processors + (processors + 1) // 2
-
-        def ask(batches: list[int]) -> None:
-            for batch in batches:
-                state.ask(batch, sigma=self.sigma, radius=self.alpha, chained=True)
-
-        ask(order[:flying])
-        for i, batch in enumerate(order):
-            trust.search(self, state.gather([batch]))
-            ask(order[i + flying : i + flying + 1])
+    def _all_together(self) -> None:
+        """Nothing is checked until a pass raises the objective. From then on such a pass is cut to its best part."""
+        state = self.state
+        hosts = state.pool.processors if state.pool.workers else 1
+        # Lemma 3.1 asks for σ = hosts if they all share the same links. Districts share about half.
+        self.sigma, self.alpha = max(1.0, 0.5 * hosts + 0.3), state.reach
+        step = state.ask_all(
+            sigma=self.sigma, radius=self.alpha, chained=True, in_team=True, checked=self.checked
+        )
+        has_risen = state.actual(step) > 0
+        state.accept(step, state.best_fraction(step) if has_risen and self.checked else 1.0)
+        self.checked |= has_risen

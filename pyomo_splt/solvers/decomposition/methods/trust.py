@@ -6,9 +6,6 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.solvers.master.state import State, Step
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-# The largest σ where processors chain their blocks. Lemma 3.1 asks for their number, to be sure of descent;
-# here a line search sees to that, and the sweep makes up the rest.
-LARGEST_SIGMA = 4.0
 
 
 class Method:
@@ -18,6 +15,7 @@ class Method:
         self.state, self.options, self.accelerate = state, options, accelerate
         self.alpha = state.reach if accelerate else state.scale
         self.sigma = options.sigma0
+        self.checked = False  # Whether the master must be able to shorten a team's step.
 
     def iterate(self) -> None:
         raise NotImplementedError

@@ -40,13 +40,22 @@ class Sweep:
         self._effects: Effects | None = None  # Those that workers need not describe again.
         self._last: Exchanges | None = None
 
+    @property
+    def survey(self) -> tuple[float, bool]:
+        """The arguments of the next one."""
+        return self.state.reach, self._effects is not None
+
     def run(self, gap: float, magnitude: float, floor: float) -> float:
         """Close most of `gap`, or all but `floor` if that costs little. Returns what is left."""
-        state, effort, brief = self.state, self.effort, self._effects is not None
+        state, effort = self.state, self.effort
         if not state.moves:
             return 0.0
-        surveys = state.dispatch.from_each(
-            sorted(state.moves), Call(Mover.survey, state.reach, brief)
+        batches, sent, state.surveys = sorted(state.moves), state.surveys, {}
+        reach, brief = self.survey
+        surveys = (
+            [sent[batch] for batch in batches]
+            if sent.keys() >= state.moves.keys()
+            else state.dispatch.from_each(batches, Call(Mover.survey, reach, brief))
         )
         effects = Effects.of(surveys, self._effects)
         # After a lost or a skipped survey, a batch may name effects that the master has never seen.
