@@ -5,7 +5,7 @@ import gc
 import inspect
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -56,6 +56,17 @@ def _check(given: argparse.Namespace) -> int:
     return 0 if found.ok else 2
 
 
+def _check_writable(folder: str) -> None:
+    existing = next(path for path in (Path(folder).absolute() / "_").parents if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"cannot write to {folder}: {existing} is not a writable folder")
+
+
+def _log(given: argparse.Namespace) -> Callable[[str], None]:
+    show = not given.quiet and (given.verbose or sys.stderr.isatty())
+    return _tell if show else partial(_tell_briefly, given.quiet)
+
+
 def _assign(given: argparse.Namespace) -> int:
     network, demand = _network(given), _demand(given)
     if demand is None:
@@ -65,16 +76,11 @@ def _assign(given: argparse.Namespace) -> int:
         **{name: getattr(given, name) for name in Wanted._fields} | {"demand": given.write_demand}
     )
     wanted.check(network, [own.name for own in as_classes(demand)])
-    existing = next(path for path in (Path(given.out).absolute() / "_").parents if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise InputError(f"cannot write to {given.out}: {existing} is not a writable folder")
-    show = not given.quiet and (given.verbose or sys.stderr.isatty())
+    _check_writable(given.out)
     keywords = {
         name: getattr(given, name) for name in (*SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
     }
-    result = traffic.assign(
-        network, demand, tee=_tell if show else partial(_tell_briefly, given.quiet), **keywords
-    )
+    result = traffic.assign(network, demand, tee=_log(given), **keywords)
     for note in writing.write(result, given.out, wanted):
         _tell(f"warning: {note}")
     if not given.quiet:
@@ -110,6 +116,25 @@ def _estimate(given: argparse.Namespace) -> int:
     return 0 if found.result.status == "converged" else 1
 
 
+def _projects(given: argparse.Namespace) -> int:
+    if given.projects is None and (given.classes or Path(given.network).is_dir()):
+        given.demand, given.projects = None, given.demand
+    network, demand = _network(given), _demand(given)
+    if demand is None or given.projects is None:
+        raise InputError("give a network, a demand and a table of projects")
+    _check_writable(given.out)
+    keywords = {
+        name: getattr(given, name) for name in (*SETTINGS, *flags.SEARCH_FLAGS, "gap", "next_best")
+    }
+    found = traffic.choose_projects(
+        network, demand, given.projects, given.budget, tee=_log(given), **keywords
+    )
+    found.write(given.out)
+    if not given.quiet:
+        print(f"{found}\n\nresults are in {given.out}")
+    return 0 if found.status in ("optimal", "locally_optimal") else 1
+
+
 def _tell_briefly(quiet: bool, line: str) -> None:
     if line.startswith("warning") or (line.startswith("dashboard") and not quiet):
         _tell(line)
@@ -140,6 +165,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "compare": _compare,
         "fetch": _fetch,
         "estimate": _estimate,
+        "projects": _projects,
     }
     try:
         if getattr(given, "demand_model", None):

@@ -12,6 +12,14 @@ from pyomo_splt.traffic.data.zones import ZONE_NODES
 from pyomo_splt.traffic.formats import download
 
 SOLVER_FLAGS = [name for name in DECLARED if name not in ("rel_gap", "callback")]
+CLUSTER_FLAGS = ["threads", "workers", "scheduler", "dashboard_address", "cluster_timeout"]
+SEARCH_FLAGS = [
+    *CLUSTER_FLAGS,
+    "time_limit",
+    "iteration_limit",
+    "checkpoint",
+    "checkpoint_interval",
+]
 
 
 class _Pairs(argparse.Action):
@@ -134,6 +142,14 @@ def _add_assign(parser: Any) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--skims", choices=("omx", "csv"), help="write cost, time and distance between zones")
     add(
+        "--skim-column",
+        action="append",
+        default=[],
+        dest="skim_columns",
+        metavar="NAME",
+        help="also skim toll, or this column of the links",
+    )
+    add(
         "--intrazonal",
         type=float,
         default=0.0,
@@ -219,6 +235,34 @@ def _add_estimate(parser: Any) -> None:
     add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
 
 
+def _add_projects(parser: Any) -> None:
+    _add_inputs(parser)
+    add = parser.add_argument
+    add("projects", nargs="?", help="a table of changes, with the columns project and cost")
+    add(
+        "--budget",
+        type=float,
+        required=True,
+        metavar="X",
+        help="the most that the chosen projects may cost",
+    )
+    add("--gap", type=float, default=1e-8, help="the search's relative gap (default 1e-8)")
+    add("--next-best", type=int, default=3, metavar="N", help="further sets to find (default 3)")
+    add("--out", default="results", metavar="FOLDER", help="where to write (default results)")
+    _add_running(parser, SEARCH_FLAGS)
+
+
+def _add_running(parser: Any, options: Sequence[str]) -> None:
+    parser.add_argument(
+        "--verbose", action="store_true", help="show the progress even when not on a terminal"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show only warnings and errors")
+    for name in options:
+        parser.add_argument(
+            "--" + name.replace("_", "-"), metavar="VALUE", help=DECLARED[name].metadata["doc"]
+        )
+
+
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "pyomo-splt", description="Traffic assignment with a certified gap."
@@ -228,6 +272,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     command = partial(commands.add_parser, allow_abbrev=False)
     _add_assign(command("assign", help="assign a demand to a network"))
     _add_estimate(command("estimate", help="adjust a demand to traffic counts"))
+    _add_projects(command("projects", help="choose the projects to build within a budget"))
     _add_inputs(command("check", help="show how the files are read, and what looks wrong"))
     compare = command("compare", help="show what changed between two results")
     compare.add_argument("before", help="a folder that assign wrote")

@@ -197,7 +197,7 @@ class Checker:
         skims, place = self.result.skims(own.name), self.result.zones.index
         found = sum(q * skims["time"][place(o), place(d)] for (o, d), q in trips.items() if q)
         expected = sum(route.flow * self.along(self.time, route.links) for route in routes)
-        assert abs(found - expected) <= 1e-6 * expected + 1e-9 or not SKIMS, "the time skim"
+        assert abs(found - expected) <= 1e-6 * expected + 1e-9, "the time skim"
 
     def demand_holds(self, own, trips, costs):
         model, times = (
@@ -239,9 +239,6 @@ class Checker:
             share = np.exp(-theta * (along - along.min()))
             miss = np.abs(flow - flow.sum() * share / share.sum()).sum()
             assert miss <= 1e-5 * total + 10 * theta * GAP * paid, "the logit shares"
-
-
-SKIMS = False
 
 
 def verdict(seed):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
@@ -23,6 +23,7 @@ _VERSION_THERE = (
     "(__import__('importlib.util').util)"
 )
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_LOOK_EVERY = 2.0  # Seconds.
 _START_SECONDS = 120.0
 _LEAST_SILENCE = 10.0  # Seconds. A large cluster's heartbeats are five apart.
 # In a group of its own a worker does not get the terminal's Ctrl-C, which is the master's.
@@ -118,7 +119,10 @@ class WorkerList:
         # The scheduler's last sight of each, and when that was new.
         self._heard: dict[str, tuple[Any, float]] = {}
         self.given_up: set[str] = set()
-        self.threads = 1  # The most that one has.
+        self.count, self.threads = (
+            0,
+            1,
+        )  # At the last look: how many there were, and the most threads of one.
 
     def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
         """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""
@@ -134,6 +138,7 @@ class WorkerList:
                 self._checked.update(_check_workers(self._client, new))
             usable = self._checked.intersection(present) - self.given_up
             if usable:
+                self.count = len(usable)
                 self.threads = max(workers[address]["nthreads"] for address in usable)
                 return {address: str(workers[address]["name"]) for address in sorted(usable)}
             if time.monotonic() > deadline or is_late():
@@ -157,6 +162,22 @@ class WorkerList:
         if self._heard.get(address, (None,))[0] != worker["last_seen"]:
             self._heard[address] = worker["last_seen"], time.monotonic()
         return time.monotonic() - self._heard[address][1] <= max(self._timeout, _LEAST_SILENCE)
+
+
+def results(futures: list[Any], workers: WorkerList, is_late: Callable[[], bool]) -> list[Any]:
+    """Of tasks that dask may move to another worker. It raises if the cluster is left with none."""
+    found: list[Any] = []
+    for future in futures:
+        while len(found) <= futures.index(future):
+            try:
+                found.append(future.result(_LOOK_EVERY))
+            except TimeoutError:
+                workers.call(is_late)
+            except KilledWorker:
+                raise ClusterError(
+                    "a task kept killing its workers; they may be out of memory"
+                ) from None
+    return found
 
 
 def _check_workers(client: Any, addresses: list[str]) -> list[str]:

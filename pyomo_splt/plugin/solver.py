@@ -44,7 +44,7 @@ def _run(
     from pyomo_splt.traffic.components.equilibrium import equilibria
 
     if found := equilibria(model):
-        from pyomo_splt.plugin.design.search import solve_design
+        from pyomo_splt.plugin.design.discrete import solve_design
 
         return solve_design(model, found, options, write)
     from pyomo_splt.plugin.run import run

@@ -13,6 +13,7 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.formats.download import fetch
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
+from pyomo_splt.traffic.projects.choosing import choose_projects
 from pyomo_splt.traffic.result import Result
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "assign",
     "build_model",
     "check",
+    "choose_projects",
     "compare",
     "estimate_demand",
     "fetch",

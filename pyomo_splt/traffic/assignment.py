@@ -4,7 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pyomo_splt.core.arrays import Sparse
+import numpy as np
+
+from pyomo_splt.core.arrays import Sparse, offsets
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.solution import Status
@@ -98,5 +100,21 @@ def solve(
 
 
 def solve_from(last: Result | None, scenario: Scenario, options: Options) -> Result:
-    """`last` is of a scenario with the same arcs and origins."""
-    return solve(scenario, options, None, Sparse.join(last._solution.point or []) if last else None)
+    """`last` is of a scenario with the same layout and origins."""
+    point = Sparse.join(last._solution.point or []) if last else None
+    guess = carried_over(last._scenario, point, scenario) if last and point else None
+    return solve(scenario, options, None, guess)
+
+
+def carried_over(old: Scenario, point: Sparse, new: Scenario) -> Sparse:
+    """The point on the graphs of a varied scenario, less any flow on the links that it closes."""
+    idx = point.idx.astype(int)
+    for before, after in zip(old.layers, new.layers, strict=True):
+        if new.origins and not np.array_equal(before.arc, after.arc):
+            place = np.full(len(new.layout.tail), -1)
+            place[after.arc] = np.arange(len(after.arc))
+            place = np.append(place[before.arc], len(after.arc) + np.arange(len(new.zones)))
+            own = np.repeat([origin.layer is after for origin in new.origins], np.diff(point.ptr))
+            idx[own] = place[idx[own]]
+    kept = idx >= 0
+    return Sparse.of(offsets(kept)[point.ptr], idx[kept], point.value[kept])

@@ -1,7 +1,7 @@
 """What an assignment found."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,11 +20,15 @@ from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario.scenario import Layer, Scenario
+from pyomo_splt.traffic.scenario.layers import Layer
+from pyomo_splt.traffic.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows
     from pyomo_splt.traffic.analysis.sensitivity.gradients import Sensitivity
+
+
+_QUICKLY_PROPORTIONAL = 2_000_000  # Origins × nodes. Proportional flows then take seconds.
 
 
 class Route(NamedTuple):
@@ -124,6 +128,19 @@ class Result:
         flows = [own for _, own in self._origins()]
         return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
 
+    def _routed(self) -> Iterable[tuple[Any, Sparse]]:
+        """Each origin's proportional flows; or the solver's own, where those would take minutes to find."""
+        scenario = self._scenario
+        is_small = len(scenario.origins) * scenario.layout.nodes <= _QUICKLY_PROPORTIONAL
+        if is_small or "_proportional" in self.__dict__ or scenario.is_logit:
+            return self._proportional.bushes
+        note = (
+            "the model is large, so skims and toll revenue take the solver's own split of the flows among origins "
+            "and classes; select links or proportionality() beforehand gives the proportional one"
+        )
+        self.notes += [] if note in self.notes else [note]
+        return self._origins()
+
     def _choice(self) -> dict[str, Floats]:
         """Each class's costs by arc of the layout."""
         pricing, by_arc = self._pricing, self._scenario.layout.by_arc
@@ -147,7 +164,13 @@ class Result:
             self.status == "stalled" and (self.relative_gap or 1) < 1e-9
         ):
             raise ModelError(f"derivatives need an equilibrium, but this result is {self.status}")
-        return Sensitivity(self._scenario, self._solution.point or [], self.flow, self._choice())
+        return Sensitivity(
+            self._scenario, self._solution.point or [], self.flow, self._choice(), self._split
+        )
+
+    def _split(self) -> Floats:
+        """Each class's flow on the links, in passenger-car equivalents."""
+        return np.array([own.pce * self.class_flow[own.name] for own in self._scenario.layers])
 
     def gradient(self, of: Any = "total_time") -> dict[str, Any]:
         """Derivatives of "total_time", or of a sum of the link flows with these weights, as drivers reroute.
@@ -233,7 +256,7 @@ class Result:
 
     def _pair_costs(self) -> Floats:
         """What measures a benefit: each pair's least cost, or under logit its logsum."""
-        return self._of_pairs(lambda layer: self._skims(layer, 1)[-1])
+        return self._of_pairs(lambda layer: self._least_costs(layer)[-1])
 
     def _pivot_costs(self, traffic_class: str) -> Floats:
         """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
@@ -241,7 +264,7 @@ class Result:
 
         layer, pricing = self._layer(traffic_class), self._pricing
         if self._scenario.settings.objective != "so":
-            return self._skims(layer, 1)[0]
+            return self._least_costs(layer)[0]
         marginal = pricing.choice[layer.name], pricing.turn_weight
         return skims(self._scenario, layer, marginal, [marginal])[0]
 
@@ -290,6 +313,7 @@ class Result:
             "dropped_trips": scenario.dropped[1],
             "total_time": self._total_time(),
             **self.totals(),
+            "toll_revenue": self._toll_revenue(),
             **self._demand_figures(),
             **(
                 {"theta": {own.name: own.theta for own in scenario.layers}}
@@ -311,7 +335,21 @@ class Result:
         layers, n = self._scenario.layers, self.network
         alike = len({layer.pce for layer in layers}) == 1
         vehicles = self.flow / layers[0].pce if alike else np.sum(list(self.class_flow.values()), 0)
-        return travel.on_links(vehicles, n.length, self.time, n.free_flow_time)
+        own = travel.on_links(vehicles, n.length, self.time, n.free_flow_time)
+        for layer in (layer for layer in layers if layer.extra_time.any()):
+            own[1] += self.class_flow[layer.name] * layer.extra_time
+        return own
+
+    def _toll_revenue(self) -> float:
+        layers = self._scenario.layers
+        if all(
+            own.pce == layers[0].pce and np.array_equal(own.toll, layers[0].toll) for own in layers
+        ):
+            return float(self.flow @ layers[0].toll) / layers[0].pce
+        if not any(own.toll.any() for own in layers):
+            return 0.0
+        flows = self._scenario.by_class(self._routed())
+        return sum(float(flows[own.name][: len(self.flow)] @ own.toll) / own.pce for own in layers)
 
     def totals(self, by: str | None = None) -> dict[str, Any]:
         """Vehicle distance, time and delay on the links: in all, or for each value of the column `by`."""
@@ -366,31 +404,36 @@ class Result:
             )
         return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
 
-    def _skims(self, layer: Layer, count: int) -> Floats:
+    def _least_costs(self, layer: Layer) -> Floats:
+        """The matrix of each pair's cost; and after it, under logit, that of its logsum."""
         from pyomo_splt.traffic.analysis.skims import skims  # numba loads only when work begins.
 
         pricing, weight = self._pricing, self._pricing.turn_weight
         cost = self.class_cost[layer.name] + pricing.tolls[layer.name]
-        quantities = [(cost, weight), (self.time, 1.0), (self.network.length, 0.0)]
-        return skims(
-            self._scenario, layer, (pricing.choice[layer.name], weight), quantities[:count]
-        )
+        return skims(self._scenario, layer, (pricing.choice[layer.name], weight), [(cost, weight)])
 
     def skims(
-        self, traffic_class: str | None = None, *, intrazonal: float = 0.0
+        self, traffic_class: str | None = None, *, intrazonal: float = 0.0, of: Sequence[str] = ()
     ) -> dict[str, Floats]:
-        """Matrices of cost, time and distance over `zones`, along the class's cheapest routes.
+        """Matrices of cost, time and distance over `zones`, and `of` "toll" or any link column of numbers.
 
-        Under logit they are means over the routes, and "logsum" is the cost that travellers perceive.
+        The cost is the cheapest route's. The others are means over the routes in use, or the cheapest route's for a
+        pair with no trips. Under logit all are means, and "logsum" is the cost that travellers perceive.
         A trip within a zone takes the share `intrazonal` of the cheapest trip out of it. The default is none;
         agencies often use 0.5.
         """
+        from pyomo_splt.traffic.analysis.mean_skims import mean_skims
+
         check_amount(intrazonal, "intrazonal")
-        matrices, own = self._skims(self._layer(traffic_class), 3), np.arange(len(self.zones))
+        found = mean_skims(self, self._layer(traffic_class), [of] if isinstance(of, str) else of)
+        own = np.arange(len(self.zones))
         if intrazonal and len(own) > 1:
-            matrices[:, own, own] = np.inf
-            matrices[:, own, own] = intrazonal * matrices[:, own, matrices[0].argmin(axis=1)]
-        return dict(zip(("cost", "time", "distance", "logsum"), matrices, strict=False))
+            nearest = np.where(own == own[:, None], np.inf, found["cost"]).argmin(axis=1)
+            for matrix in found.values():
+                matrix[own, own] = intrazonal * np.where(
+                    nearest == own, np.inf, matrix[own, nearest]
+                )
+        return found
 
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
@@ -422,6 +465,7 @@ class Result:
         """The traffic that uses "any" or "all" of these links: its `pairs` and its `flow` on every link.
 
         `pairs` maps (class, origin, destination) to trips, and `flow` is counted as `self.flow` is.
+        `class_flow` has each class's vehicles.
         """
         if match not in ("any", "all"):
             raise OptionError(f"match must be 'any' or 'all', not {match!r}")
@@ -476,6 +520,7 @@ class Result:
         select_matrices: bool = False,
         subarea: Any = None,
         capacity_value: bool = False,
+        skim_columns: Sequence[str] = (),
     ) -> None:
         """Write links.csv, summary.json, state.npz and what is asked for. `skims` and `demand` are "omx" or "csv".
 
@@ -483,13 +528,14 @@ class Result:
         `select_matrices` adds their trips as OMX. Totals and counts are also given `by` a column of the links.
         `subarea` is a list or a table of links, or a polygon, whose network and trips go into a folder of that name.
         `capacity_value` adds the total time that one more unit of each link's capacity would save.
+        `skim_columns` are further skims, as `skims` takes them.
         """
         if isinstance(select_link, str | int):
             select_link = [select_link]
         wanted = writing.Wanted(
             skims, routes, list(select_link), geojson, tntp, report,
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
-            by, select_matrices, subarea, capacity_value,
+            by, select_matrices, subarea, capacity_value, skim_columns,
         )  # fmt: skip
         wanted.check(self.network, [layer.name for layer in self._scenario.layers])
         writing.write(self, folder, wanted)

@@ -51,6 +51,12 @@ def is_clear(cluster):
     return idle and not any(cluster.client.run(lodgers).values())
 
 
+@pytest.fixture(autouse=True)
+def every_pass_pays(monkeypatch):
+    """These networks are so small that `auto` would solve each as one task."""
+    monkeypatch.setattr("pyomo_splt.engine.choice._LEAST_REMOTE_PASS", 0)
+
+
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
     with ByHand(tmp_path_factory.mktemp("cluster")) as cluster:

@@ -95,8 +95,8 @@ def test_derivatives_with_classes():
         ]
 
     check_derivatives(traffic.read_network(roads), trips, 5, classes)
-    with pytest.raises(ModelError, match="different pce"):
-        traffic.assign(roads, classes(trips, 1)).gradient("total_time")
+    (mixed := traffic.assign(roads, classes(trips, 1))).gradient("total_time")
+    assert "proportional split" in mixed.notes[-1]
     with pytest.raises(ModelError, match="hard capacities"):
         traffic.assign(graph((1, 2, 1, 1, {"max_flow": 1}), (1, 2, 9, 1)), {(1, 2): 5}).gradient()
 

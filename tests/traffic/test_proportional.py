@@ -56,7 +56,7 @@ def test_tied_classes_split_in_proportion_and_others_do_not():
 
 def test_nothing_is_computed_that_no_output_needs(tmp_path):
     result = traffic.assign(*grid(0))
-    result.write(tmp_path, skims="csv", report=True)
+    result.write(tmp_path, report=True)
     assert "_proportional" not in vars(result)
     with pytest.raises(OptionError, match="match must be"):
         result.select_link(1, match="both")

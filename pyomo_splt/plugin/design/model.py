@@ -80,8 +80,16 @@ class DesignModel:
         self.rows = [*self.constraints, *limited]
         self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
         self.row_lower, self.row_upper = _ends(self.rows)
-        self._inputs = [self._inputs_of(own) for own in equilibria]
+        self._inputs = [self._inputs_of(own, own._inputs.expressions) for own in equilibria]
+        self._built = [self._inputs_of(own, own._inputs.built) for own in equilibria]
         self.lower, self.upper = _ends(self.variables[self.first :])
+        self.is_binary = np.array(
+            [not v.is_continuous() for v in self.variables[self.first :]], bool
+        )
+        for own, built in zip(equilibria, self._built, strict=True):
+            for i in range(len(own._inputs.built)):
+                if not all(self.is_binary[k - self.first] for k in built.columns(i)):
+                    raise ModelError(f"`built` of '{own.name}' uses a Var that is not binary")
         self.fixed = np.zeros(len(self.variables), bool)
 
     def _column_of(self, variable: Any) -> int:
@@ -92,14 +100,22 @@ class DesignModel:
                 raise ModelError(
                     f"Var '{variable.name}' belongs to traffic that is not active in this model"
                 )
-            if not variable.is_continuous():
-                raise ModelError(f"Var '{variable.name}' is not continuous, and a design's must be")
+            is_binary = (
+                variable.is_integer()
+                and variable.has_lb()
+                and variable.has_ub()
+                and 0 <= variable.lb <= variable.ub <= 1
+            )
+            if not (variable.is_continuous() or is_binary):
+                raise ModelError(
+                    f"Var '{variable.name}' is not continuous or binary, and a design's must be"
+                )
             self.column[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return self.column[id(variable)]
 
-    def _inputs_of(self, own: Equilibrium) -> Functions:
-        owner, expressions = f"an input of '{own.name}'", own._inputs.expressions
+    def _inputs_of(self, own: Equilibrium, expressions: list[Any]) -> Functions:
+        owner = f"an input of '{own.name}'"
         functions = Functions([(expression, owner) for expression in expressions], self._column_of)
         for k in (
             k for i in range(len(expressions)) for k in functions.columns(i) if k < self.first
@@ -118,15 +134,47 @@ class DesignModel:
         values = [v.value or 0.0 for v in self.variables[self.first :]]
         return np.clip(np.array(values, float), self.lower, self.upper)
 
+    def inputs(self, i: int, x: Floats) -> Floats:
+        return self._inputs[i].at(x)[0]
+
+    def built(self, i: int, x: Floats) -> Floats:
+        values = self._built[i].at(x)[0]
+        if not np.isin(values, (0, 1)).all():
+            raise ModelError(
+                f"`built` of '{self.equilibria[i].name}' must be 0 or 1, as a binary Var or one minus it is"
+            )
+        return values
+
+    def used_by(self, i: int) -> tuple[list[set[int]], list[set[int]]]:
+        """For each of an equilibrium's inputs, and each link to build, the places in the design that it uses."""
+        own = self.equilibria[i]._inputs
+        inputs, built = (
+            [{k - self.first for k in functions.columns(j)} for j in range(len(expressions))]
+            for functions, expressions in (
+                (self._inputs[i], own.expressions),
+                (self._built[i], own.built),
+            )
+        )
+        return inputs, built
+
+    def judged(self, x: Floats) -> tuple[float, float]:
+        """The objective, and the relative violation of the rows."""
+        values, slopes = self._functions.at(x)
+        return float(values[0]), self.violation(x, values, slopes)
+
+    def violation(self, x: Floats, values: Floats, slopes: sp.csr_array) -> float:
+        size = abs(slopes[1:]) @ np.nan_to_num(np.abs(x), posinf=0.0)
+        over = np.maximum(self.row_lower - values[1:], values[1:] - self.row_upper).clip(0.0)
+        return float((over / np.maximum(size + over, 1e-300)).max(initial=0.0))
+
     def trial(self, design: Floats, last: Trial | None, options: Options, budget: Budget) -> Trial:
         """Raises a `Stop` if an equilibrium is not reached."""
         x, results, inputs, first = np.append(np.zeros(self.first), design), [], [], 0
         for i, own in enumerate(self.equilibria):
             values, slopes = self._inputs[i].at(x)
             inner = _inner(options, budget if last else Budget(None))
-            result = solve_from(
-                last.results[i] if last else None, own._inputs.scenario(values), inner
-            )
+            scenario = own._inputs.scenario(values, self.built(i, x))
+            result = solve_from(last.results[i] if last else None, scenario, inner)
             if result.status != Status.CONVERGED:
                 raise budget.stop or Stop(
                     Status.STALLED, f"the equilibrium '{own.name}' ended as {result.status}"
@@ -149,16 +197,10 @@ class DesignModel:
                 scenario.has_models or scenario.settings.objective == "so"
             ):
                 scenario.settings = replace(scenario.settings, objective="so")
-                scenario.layers = own._inputs.base.layers
-                layers = {layer.name: layer for layer in scenario.layers}
-                scenario.origins = [
-                    replace(o, layer=layers[o.layer.name]) for o in scenario.origins
-                ]
-                best = solve_from(result, scenario, _inner(options, budget))
+                untolled = scenario.varied(-scenario.extra_cost, {}, None)
+                best = solve_from(result, untolled, _inner(options, budget))
                 toll = best.flow * totals_at(scenario.delays.terms(False), best.flow).h
-                extra = (result._scenario.layers[0].fixed_cost - scenario.layers[0].fixed_cost)[
-                    links
-                ]
+                extra = scenario.extra_cost[links]
                 rows.append(slopes[: len(links), self.first :])
                 wanted.append(toll[links] - extra)
         if not rows:

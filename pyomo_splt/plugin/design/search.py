@@ -21,9 +21,8 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 from pyomo_splt.plugin.design.model import DesignModel, Trial
 from pyomo_splt.traffic.components.component import Solved
-from pyomo_splt.traffic.components.equilibrium import Equilibrium
 
-_FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
+FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
 _STATIONARY = 1e-6  # Of the first gradient.
 _GAIN = 1e-3  # A run ends once its last steps have gained this share of what all have,
 _STEPS = 10  # over so many steps.
@@ -61,15 +60,13 @@ class _Point(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        return self.violation * (self.violation > _FEASIBLE), self.trial.values[0]
+        return self.violation * (self.violation > FEASIBLE), self.trial.values[0]
 
 
-def solve_design(
-    model: Any, equilibria: list[Equilibrium], options: Options, write: Callable[[str], None]
-) -> Design:
+def search_continuous(model: DesignModel, options: Options, write: Callable[[str], None]) -> Design:
     for name in (name for name in _IGNORED if getattr(options, name) != getattr(Options(), name)):
         raise OptionError(f"option {name!r} does not apply to a model with an Equilibrium")
-    search = _Search(DesignModel(model, equilibria), options, write)
+    search = _Search(model, options, write)
     with search.budget.catching_interrupts():
         try:
             stop = search.run()
@@ -122,10 +119,7 @@ class _Search:
         trial = model.trial(
             design, self._last.trial if self._last else None, self.options, self.budget
         )
-        rows = trial.values[1:]
-        size = abs(trial.slopes[1:]) @ np.nan_to_num(np.abs(trial.x), posinf=0.0)
-        over = np.maximum(model.row_lower - rows, rows - model.row_upper).clip(0.0)
-        point = _Point(z, trial, float((over / np.maximum(size + over, 1e-300)).max(initial=0.0)))
+        point = _Point(z, trial, model.violation(trial.x, trial.values, trial.slopes))
         self._last, self._gradients = point, {}
         self.best = point if not self.best or point.rank < self.best.rank else self.best
         self._report(point)
@@ -168,7 +162,7 @@ class _Search:
                 opened = self._leader
             if self._has_gained(before):
                 continue
-            if self._leader.violation > _FEASIBLE:
+            if self._leader.violation > FEASIBLE:
                 return Stop(
                     Status.STALLED,
                     "no design was found that satisfies the rows, which does not show that there is none",
@@ -194,8 +188,8 @@ class _Search:
     def _has_gained(self, before: _Point) -> bool:
         """Whether the best point is now clearly better. The margin leaves room for what a further run might gain."""
         best = self._leader
-        if before.violation > _FEASIBLE:
-            return best.violation <= _FEASIBLE or best.violation < 0.99 * before.violation
+        if before.violation > FEASIBLE:
+            return best.violation <= FEASIBLE or best.violation < 0.99 * before.violation
         return bool(before.trial.values[0] - best.trial.values[0] > _SPARE * self._negligible)
 
     @property
@@ -288,7 +282,7 @@ class _Search:
             ]
             if self._has_gained(point):
                 return None
-            if not solved and all(probe.violation > _FEASIBLE for probe in probes):
+            if not solved and all(probe.violation > FEASIBLE for probe in probes):
                 return Stop(
                     Status.STALLED, "SLSQP failed on the rows, which may be nearly dependent"
                 )
@@ -305,7 +299,7 @@ class _Search:
         values, y = point.trial.values[1:], np.zeros(len(model.rows))
         near = (
             100
-            * _FEASIBLE
+            * FEASIBLE
             * (abs(point.trial.slopes[1:]) @ np.nan_to_num(np.abs(point.trial.x), posinf=0.0))
         )
         below, above = values <= model.row_lower + near, values >= model.row_upper - near
@@ -336,7 +330,7 @@ class _Search:
         )
         if best is None:
             return Design(model, solution)
-        solution.feasible = best.violation <= _FEASIBLE
+        solution.feasible = best.violation <= FEASIBLE
         solution.objective = float(best.trial.values[0])
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:

@@ -15,7 +15,7 @@ from pyomo_splt.blocks.network.paths import Paths
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.flows.roads import Roads
-from pyomo_splt.traffic.scenario.scenario import Layer
+from pyomo_splt.traffic.scenario.layers import Layer
 
 
 def closure_prices(roads: Roads, solution: Solution) -> Floats:

@@ -89,6 +89,7 @@ def _describe(network: Network) -> list[str]:
         f"zones: {f'{len(own):,} ({listed(own)})' if own else 'any node'}; "
         f"{len(network.no_through):,} nodes are marked for no through traffic",
         f"units: {network._extra.units or 'as given, with no conversion'}",
+        *network._extra.changed,
     ]
 
 

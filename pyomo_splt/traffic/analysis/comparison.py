@@ -3,15 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
+from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import report as reports
 from pyomo_splt.traffic.outputs import stored, travel
-from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.result import Result
 
 
@@ -34,10 +32,20 @@ class Comparison:
     links: list[LinkChange]  # The largest change of flow first.
     _shapes: Any = field(default=None, repr=False, compare=False)  # Of those links.
     _crs: str = field(default="", repr=False, compare=False)
-    # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None for an old file.
+    # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None if it is unknown.
     users_benefit: float | None = None
     # For each value of the column `by`, and each measure of travel, its totals before and after.
     totals_by: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
+    # The parts of `users_benefit`.
+    benefit_by_class: dict[str, float] = field(default_factory=dict)
+    benefit_by_origin: dict[Any, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # On what the benefit leaves out.
+
+    @property
+    def toll_revenue_change(self) -> float | None:
+        """In the tolls' own unit. None for an old file."""
+        before, after = (side.get("toll_revenue") for side in (self.before, self.after))
+        return None if before is None or after is None else float(after - before)
 
     @property
     def trips_change(self) -> float:
@@ -48,7 +56,7 @@ class Comparison:
             return f"{'-' if value is None else format(value, '.8g'):>14}"
 
         lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
-        names = "trips", "total_time", *travel.MEASURES, "objective", "relative_gap"
+        names = "trips", "total_time", *travel.MEASURES, "toll_revenue", "objective", "relative_gap"
         rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
         rows |= {
             f"{value}: {name}": pair
@@ -60,6 +68,11 @@ class Comparison:
                 f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
             )
         lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
+        for name, own in self.benefit_by_class.items() if len(self.benefit_by_class) > 1 else ():
+            lines.append(f"{f'  of class {name}':<52}{cell(own)}")
+        for zone, own in sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))[:5]:
+            lines.append(f"{f'  from zone {zone}':<52}{cell(own)}")
+        lines += [f"warning: {note}" for note in self.notes]
         added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
         for link in self.links[:15]:
@@ -109,14 +122,16 @@ def compare(
         lines.append(drawn[0][i] if line is None and i >= 0 else line)
     order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
     shapes, crs = Shapes.of([lines[k] for k in order]), new.crs or old.crs or ""
+    benefit = benefits(old.pairs, new.pairs)
     return Comparison(
         old.summary,
         new.summary,
         [links[k] for k in order],
         shapes,
         crs,
-        _benefit(old.pairs, new.pairs),
+        benefit.total,
         {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by)),
+        *benefit[1:],
     )
 
 
@@ -132,11 +147,3 @@ def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
     raise InputError(
         f"{source} has no link column {by!r}, only {', '.join(side.labels) or 'those of the model'}"
     )
-
-
-def _benefit(old: Pairs | None, new: Pairs | None) -> float | None:
-    """By the rule of a half, in units of cost."""
-    if old is None or new is None:
-        return None
-    saved = new.matched(old, old.cost) - new.cost
-    return float(np.nansum(0.5 * (new.matched(old, old.trips) + new.trips) * saved))

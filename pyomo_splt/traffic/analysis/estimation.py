@@ -124,11 +124,16 @@ def estimate_demand(
     budget = Budget(options.time_limit)
     base, write = Scenario(network, prior, settings), writer(tee) or (lambda line: None)
     found = count_files.read(counts, base.network, [own.name for own in base.layers], [])
-    _check(base, found, options.checkpoint)
+    _check(base, options.checkpoint)
     for note in base.notes:
         write(f"warning: {note}")
-    count, listed, pce = np.array([own.vehicles for own in found]), _trips(base), base.layers[0].pce
+    count, listed = np.array([own.vehicles for own in found]), _trips(base)
     link, owner = np.array([(i, k) for k, own in enumerate(found) for i in own.links]).T
+    # By class and counted link: the vehicles that are counted for each unit of flow.
+    seen = np.array(
+        [[(own.traffic_class in ("", c.name)) / c.pce for own in found] for c in base.layers]
+    )[:, owner]
+    alike = (seen == seen[0]).all()
     preload = base.network.preload[link] * np.array([not own.traffic_class for own in found])[owner]
     scale, cuts = np.sqrt(listed), offsets([len(own.trips) for own in base.origins])[1:-1]
     first = last = solve_from(None, base, budget.limiting(options))
@@ -146,21 +151,31 @@ def estimate_demand(
         solves += 1
         if last.status != "converged":
             raise StopIteration
-        miss = np.bincount(owner, last.flow[link] / pce + preload) - count
+        counted = (
+            seen[0] * last.flow[link] if alike else (seen * last._split()[:, link]).sum(axis=0)
+        )
+        miss = np.bincount(owner, counted + preload) - count
         value = 0.5 * dot(miss, miss / (count + _SMALL_COUNT)) + prior_weight * float(
             (q * (growth - 1) + listed).sum()
         )
         write(f"{solves:>5} {value:>21.15g}")
         best = (value, last) if value < best[0] else best
-        weights = np.bincount(
-            link, (miss / (count + _SMALL_COUNT))[owner] / pce, len(last.flow) + 1
+        pull = (miss / (count + _SMALL_COUNT))[owner]
+        weights = np.array([np.bincount(link, pull * own, len(last.flow) + 1) for own in seen])
+        adjoint = last._sensitivity.adjoint(
+            weights[0] if alike else weights, np.zeros(len(last.flow)), 1e-5
         )
-        adjoint = last._sensitivity.adjoint(weights, np.zeros(len(last.flow)), 1e-5)
         return value, q * (
             np.concatenate(last._sensitivity.in_trips(adjoint)) + prior_weight * growth
         ) / scale
 
-    notes = []
+    notes = (
+        []
+        if alike
+        else [
+            "the classes count differently, so the estimate takes their proportional split of each link"
+        ]
+    )
     try:
         minimize(
             misfit,
@@ -199,16 +214,8 @@ def _leaning_to_counts(base: Scenario, counts: list[count_files.Count]) -> Scena
     return base if len(base.capped) else base.varied(None, columns, None)
 
 
-def _check(base: Scenario, counts: list[count_files.Count], checkpoint: str | None) -> None:
+def _check(base: Scenario, checkpoint: str | None) -> None:
     if base.has_models or checkpoint:
         raise OptionError(f"an estimate takes no {'checkpoint' if checkpoint else 'demand model'}")
     if not base.origins:
         raise InputError("the prior has no trips to adjust")
-    several = len(base.layers) > 1
-    if several and (
-        any(own.traffic_class for own in counts) or len({own.pce for own in base.layers}) > 1
-    ):
-        raise InputError(
-            "an estimate cannot fit counts by class, or classes of different pce, since the classes' shares of a "
-            "link are not unique"
-        )

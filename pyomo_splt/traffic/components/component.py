@@ -5,11 +5,13 @@ import uuid
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from types import EllipsisType
 from typing import Any
 
-from pyomo.core import NonNegativeReals, RangeSet, Set, Var
+from pyomo.core import NonNegativeReals, RangeSet, Set
 from pyomo.core.base.block import ScalarBlock
-from pyomo.core.base.var import ScalarVar
+from pyomo.core.base.expression import IndexedExpression
+from pyomo.core.base.var import IndexedVar, ScalarVar
 from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 
 from pyomo_splt.core.errors import InputError, ModelError
@@ -39,6 +41,24 @@ class _Ticket(ScalarVar):
             flows._take(self.value)
 
 
+def _by_position(component: Any, index: Any) -> Any:
+    """Two nodes stand for the link between them."""
+    names_nodes = isinstance(index, tuple) and len(index) == 2
+    if names_nodes and not any(isinstance(own, slice | EllipsisType) for own in index):
+        return component.parent_block().link(*index)
+    return index
+
+
+class LinkVar(IndexedVar):
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(_by_position(self, index))
+
+
+class LinkExpression(IndexedExpression):
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(_by_position(self, index))
+
+
 class Traffic(ScalarBlock):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
@@ -50,7 +70,7 @@ class Traffic(ScalarBlock):
             logging.getLogger("pyomo_splt").warning(note)
         self.links = RangeSet(0, len(inputs.base.network.tail) - 1)
         self.classes = Set(initialize=[layer.name for layer in inputs.base.layers])
-        self.flow = Var(self.links, within=NonNegativeReals)
+        self.flow = LinkVar(self.links, within=NonNegativeReals)
         self._ticket = _Ticket(initialize=0)
 
     @property

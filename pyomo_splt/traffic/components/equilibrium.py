@@ -8,7 +8,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr import identify_variables
 
 from pyomo_splt.core.errors import ModelError, OptionError
-from pyomo_splt.traffic.components.component import Traffic, guarded, unwritable
+from pyomo_splt.traffic.components.component import LinkVar, Traffic, guarded, unwritable
 from pyomo_splt.traffic.components.inputs import Inputs
 
 _FUNCTION = "traffic_Equilibrium"
@@ -26,7 +26,8 @@ class Equilibrium(Traffic):
 
     `extra_cost`, `capacity` and `free_flow_time` map links, by position or by their two nodes, to expressions in Vars
     and Params. Trips may be such expressions too. `flow[link]`, `time[link]` and `total_time` follow from those: the
-    objective and the rows may use them, but cannot steer them.
+    objective and the rows may use them, but cannot steer them. `built` maps links to a binary Var, or to one minus
+    such a Var. At zero the link is closed.
     """
 
     def __init__(
@@ -37,13 +38,17 @@ class Equilibrium(Traffic):
                 "an Equilibrium has no variable_demand; give it a demand_model, or expressions for trips"
             )
         super().__init__(Inputs(network, demand, settings))
-        self.time, self.total_time = Var(self.links), Var()
+        self.time, self.total_time = LinkVar(self.links), Var()
         self.drivers_answer = DriversAnswer()
         self.needs_splt = Constraint(rule=_guard)
 
     def _linked(self) -> list[Any]:
         """The variables that the equilibrium ties together, out of Pyomo's sight."""
-        inputs = (own for own in self._inputs.expressions if hasattr(own, "is_constant"))
+        inputs = (
+            own
+            for own in (*self._inputs.expressions, *self._inputs.built)
+            if hasattr(own, "is_constant")
+        )
         design = {id(v): v for own in inputs for v in identify_variables(own)}
         answers = [self.total_time, *self.flow.values(), *self.time.values()]
         return [self._ticket, *answers, *design.values()]

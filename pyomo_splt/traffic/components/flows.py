@@ -23,7 +23,7 @@ from pyomo.core.base.expression import ScalarExpression
 
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.traffic.components import model as algebra
-from pyomo_splt.traffic.components.component import Traffic, guarded, unwritable
+from pyomo_splt.traffic.components.component import LinkExpression, Traffic, guarded, unwritable
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.formats import graphs
@@ -86,6 +86,8 @@ class Flows(Traffic):
         self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
     ) -> None:
         network, no_delays = _with_any_delays(network, settings.get("delays"))
+        if settings.get("built") is not None:
+            raise OptionError("a Flows is convex, and has no links to be built; use an Equilibrium")
         super().__init__(Inputs(network, demand, settings))
         self._no_delays, self._variable_demand = no_delays, bool(variable_demand)
         self._times: list[Any] = []  # As they were built.
@@ -119,7 +121,7 @@ class Flows(Traffic):
         if name in ("time", "cost") and self.__dict__.get("_no_delays"):
             raise ModelError(f"'{self.name}.{name}' needs delays, but {self._no_delays}")
         if name == "time" and "flow" in self.__dict__:
-            self.time = PyomoExpression(self.links, rule=_time)
+            self.time = LinkExpression(self.links, rule=_time)
         elif name == "pairs" and "_pairs" in self.__dict__:
             self.pairs = Set(
                 initialize=list(algebra.listed_trips(self._scenario, every=False)), dimen=3

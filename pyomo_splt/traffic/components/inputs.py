@@ -26,9 +26,15 @@ class Inputs:
 
     def __init__(self, network: Any, demand: Any, keywords: dict[str, Any]) -> None:
         given = {name: keywords.pop(name, None) for name in BY_LINK}
+        built = keywords.pop("built", None)
         settings, self.expressions = Settings.parse(keywords), list[Any]()
         if not isinstance(network, Network):
             network = read_network(network, delays=settings.delays)
+        self.buildable = self._on_links(network, "built", built)
+        self.built, self.expressions = (
+            self.expressions,
+            [],
+        )  # For each of those links, what is 1 if it is open.
         self.links = {name: self._on_links(network, name, own) for name, own in given.items()}
         for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
             column = getattr(network, name).copy()
@@ -51,6 +57,10 @@ class Inputs:
                     own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
                 )
         self.base = Scenario(network, classes, settings)
+        for link in self.buildable[self.base.delays.closed[self.buildable]][:1]:
+            raise InputError(
+                f"{describe(network, link)} is closed in the network, so it needs a time and a capacity to be built"
+            )
         if lacks_times and self.base.is_logit:
             raise ModelError(
                 f"{describe(network, shut[0])} needs a free_flow_time in the network, by which logit's routes are set"
@@ -95,16 +105,13 @@ class Inputs:
         ends = np.cumsum([len(own) for own in self.links.values()])
         return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
 
-    def scenario(self, values: Floats) -> Scenario:
+    def scenario(self, values: Floats, built: Floats | None = None) -> Scenario:
         """With the expressions at these values."""
-        base, parts, columns, trips, extra = self.base, self.split(values), {}, None, None
+        base, parts, columns, extra = self.base, self.split(values), {}, None
         for name, links in self.links.items():
             own, is_column = parts[name], name != "extra_cost"
-            for i in np.flatnonzero(~np.isfinite(own) | ((own < 0) & is_column))[:1]:
-                raise InputError(
-                    f"{describe(base.network, links[i])} has {name} {own[i]}; it must be a finite number"
-                    + (" ≥ 0" if is_column else "")
-                )
+            for i in np.flatnonzero(_is_bad(name, own))[:1]:
+                self.refuse_bad(links[i], {name: own[i : i + 1]})
             if name == "capacity":
                 own = np.maximum(own, _LEAST_CAPACITY * (base.most_flow or 1.0))
             if len(links) and is_column:
@@ -112,21 +119,42 @@ class Inputs:
                 columns[name][links] = own
             elif len(links):
                 extra = np.bincount(links, own, len(base.network.tail))
-        if len(self.pairs):
-            trips = [origin.trips.copy() for origin in base.origins]
-            for (q, k), own in zip(self.pairs.tolist(), parts["trips"].tolist(), strict=True):
-                if not 0 <= own < np.inf:
-                    ends = (
-                        base.zones[base.origins[q].zone],
-                        base.zones[base.origins[q].destinations[k]],
+        trips = self.trips_at(parts["trips"])
+        closed = None
+        if built is not None and len(built):
+            closed = np.isin(np.arange(len(base.network.tail)), self.buildable[built == 0])
+        return (
+            base.varied(extra, columns, trips, closed)
+            if len(values) or closed is not None
+            else base
+        )
+
+    def refuse_bad(self, link: int, figures: dict[str, Floats]) -> None:
+        for name, values in figures.items():
+            for bad in values[_is_bad(name, values)][:1]:
+                raise InputError(
+                    f"{describe(self.base.network, link)} has {name} {bad}; it must be a finite number"
+                    + ("" if name == "extra_cost" else " ≥ 0")
+                )
+
+    def trips_at(self, values: Floats) -> list[Floats] | None:
+        """By origin, or None if all trips are numbers."""
+        base = self.base
+        trips = [origin.trips.copy() for origin in base.origins] if len(self.pairs) else []
+        for (q, k), own in zip(self.pairs.tolist(), values.tolist(), strict=True):
+            if not 0 <= own < np.inf:
+                ends = base.zones[base.origins[q].zone], base.zones[base.origins[q].destinations[k]]
+                raise InputError(
+                    "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
+                        *ends, own
                     )
-                    raise InputError(
-                        "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
-                            *ends, own
-                        )
-                    )
-                trips[q][k] *= own  # By any demand multiplier.
-        return base.varied(extra, columns, trips) if len(values) else base
+                )
+            trips[q][k] *= own  # By any demand multiplier.
+        return trips or None
+
+
+def _is_bad(name: str, values: Floats) -> Floats:
+    return ~np.isfinite(values) | ((values < 0) & (name != "extra_cost"))
 
 
 def _varies(trips: Any) -> bool:

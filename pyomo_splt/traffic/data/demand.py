@@ -55,6 +55,7 @@ class TrafficClass:
 
     A vehicle counts as `pce` cars. `closed` lists the links that the class may not take, and `use` is its name in the
     links' allowed uses. A weight, a `demand_model` or a `route_choice` of None is that of the assignment.
+    `toll_column` names the links' column that holds its tolls. `max_speed` caps its free-flow speed.
     """
 
     name: str
@@ -66,6 +67,8 @@ class TrafficClass:
     use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
     demand_model: Any = None  # None takes the assignment's,
     route_choice: Any = None  # and so it does here.
+    toll_column: str | None = None
+    max_speed: float | None = None  # In the unit of free_speed, or else in units of length an hour.
 
 
 def locate(demand: Demand, entry: int) -> str:

@@ -29,6 +29,7 @@ def add_links(network: Network, ends: Sequence[tuple[Id, Id]], ids: Sequence[Id]
     extra.attributes = {name: longer(values) for name, values in extra.attributes.items()}
     extra.tolls = {use: (name, longer(tolls)) for use, (name, tolls) in extra.tolls.items()}
     extra.defaulted = {name: longer(flags, True) for name, flags in extra.defaulted.items()}
+    extra.backward = None if extra.backward is None else longer(extra.backward, False)
     if own := extra.geometry:
         own.lanes, own.lane_capacity, own.speed = map(
             longer, (own.lanes, own.lane_capacity, own.speed)

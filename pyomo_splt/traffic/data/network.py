@@ -64,6 +64,10 @@ class Extra:
     formulas: dict[str, Any] = field(default_factory=dict)  # The user's delays, by name.
     attributes: dict[str, Floats] = field(default_factory=dict)  # Unread columns of numbers.
     unread: tuple[str, list[str]] = ("", [])  # The source and the columns of the note on those.
+    backward: Ints | None = None  # Flags for the links that run against their row of the table.
+    changed: list[str] = field(default_factory=list)  # What tables of changes did to each link.
+    # For each of those tables, its columns that nothing reads so far.
+    idle_changes: list[tuple[str, list[str]]] = field(default_factory=list)
     encoding: str | None = None
     row_word: str = "line"
     # As each file was read.
@@ -156,6 +160,32 @@ def link_column(network: Network, name: str) -> list[str]:
         raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
     texts = {cell: str(as_id(cell)) for cell in set(known[key]) if cell == cell}
     return [texts.get(cell, "") for cell in known[key]]
+
+
+def numeric_column(network: Network, name: str) -> Floats:
+    """Any column of numbers, whatever its case. A blank is zero."""
+    extra = network._extra
+    known = (
+        {own: getattr(network, own) for own in COLUMNS}
+        | dict(extra.tolls.values())
+        | extra.attributes
+    )
+    for key in (own for own in (name, *known) if own in known and own.lower() == str(name).lower()):
+        cells = extra.labels.get(key, [""] * len(network.tail))
+        for link in (i for i in np.flatnonzero(np.isnan(known[key])).tolist() if cells[i]):
+            raise InputError(
+                f"{describe(network, link)} has {key} {cells[link]!r}, which is not a number"
+            )
+        return np.where(np.isnan(known[key]), 0.0, known[key])
+    for meanings in extra.columns.values():  # The file's own name for a column that was read.
+        for ours in (
+            ours for theirs, ours in meanings.items() if theirs.lower() == str(name).lower()
+        ):
+            if ours in known:
+                return numeric_column(network, ours)
+    raise InputError(
+        f"network {network.name} has no column of numbers {name!r}, only {', '.join(known)}"
+    )
 
 
 def refuse_defaulted(network: Network, column: str, links: Ints, user: str) -> None:

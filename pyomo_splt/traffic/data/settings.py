@@ -78,10 +78,12 @@ def as_classes(demand: Any) -> list[TrafficClass]:
     for i, own in enumerate(classes):
         if own.name in [other.name for other in classes[:i]]:
             raise InputError(f"two classes are named {own.name!r}")
-        for name in ("pce", "toll_weight", "distance_weight"):
+        for name in ("pce", "toll_weight", "distance_weight", "max_speed"):
             check_amount(getattr(own, name), f"{name} of class {own.name}")
         demand_models.check(own.demand_model, f"demand_model of class {own.name}")
         route_choice.check(own.route_choice, f"route_choice of class {own.name}")
-        if not own.pce:
-            raise OptionError(f"pce of class {own.name} must be above 0")
+        for name in (
+            name for name in ("pce", "max_speed") if getattr(own, name) == 0 or not own.pce
+        ):
+            raise OptionError(f"{name} of class {own.name} must be above 0")
     return classes

@@ -12,7 +12,12 @@ _CARS = {"auto", "car", "sov", "drive"}  # Names for one use.
 
 
 def split(text: str) -> set[str]:
-    return {use.strip() for use in re.split("[,;|]", text.lower())} - {""}
+    return {folded(use.strip()) for use in re.split("[,;|]", text)} - {""}
+
+
+def folded(use: str) -> str:
+    """Case matters only in a mode's letter."""
+    return use if len(use) == 1 else use.lower()
 
 
 def is_open(text: str) -> bool:
@@ -42,9 +47,17 @@ class Uses:
 
     def of(self, own: TrafficClass) -> str:
         """A class that names no use has its own name for one, if the network knows that name."""
-        name = str(own.name).lower()
+        name, use = (self._as_known(str(word)) for word in (own.name, own.use))
         unnamed = type(own.use) is type(DEFAULT_USE) and name != "all"
-        return name if unnamed and name in self.known else own.use.lower()
+        return name if unnamed and name in self.known else use
+
+    def _as_known(self, use: str) -> str:
+        other = use.swapcase()
+        return (
+            other
+            if len(use) == 1 and use not in self.known and other in self.known
+            else folded(use)
+        )
 
     @staticmethod
     def names(use: str) -> set[str]:

@@ -1,19 +1,18 @@
 """A table of changes to a network's links, in the columns of a link table or of GMNS."""
 
-from pathlib import Path
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.data.extension import add_links
+from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.data.network import DELAYS, LinkIndex, Network, fill_defaults, validate
-from pyomo_splt.traffic.formats import columns, dialects
+from pyomo_splt.traffic.data.network import COLUMNS, DELAYS, Network, fill_defaults, validate
+from pyomo_splt.traffic.formats import change_rows, columns, dialects, links
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.table import Table, simplify
-from pyomo_splt.traffic.formats.text import read_text
 
 # For each thing that can change, the columns that may say so.
 _SAID_BY = {
@@ -29,67 +28,106 @@ _SAID_BY = {
 }
 
 
-def apply_changes(network: Network, path: Path, encoding: str | None) -> None:
-    """Overwrite links' values with the cells of a table that are not blank."""
-    text, names = read_text(path, encoding), columns.GMNS_NAMES
-    table = Table.with_columns(path, text, names, ("link_id",))
-    table = table or Table.named(path, text, names, ("from", "to"))
-    table.names = columns.without_stray_b(table.names, table.header)
-    if network._extra.geometry:
-        table.blank_out("nan")
-    count, pairs = len(network.tail), _match(network, table)
-    change = _Change(network, table, *np.array(pairs, int).reshape(-1, 2).T)
-    for step in (change.attributes, change.delays, change.capacities, change.times, change.others):
-        step()
+def apply_changes(network: Network, source: Any) -> None:
+    """From a file, a frame, or a list of those in turn."""
+    for own in source if isinstance(source, list | tuple) else [source]:
+        apply_table(network, change_rows.load(network, own))
+
+
+def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> None:
+    """Overwrite links' values with the cells that are not blank. The columns `aside` are for the caller."""
+    before, extra, path = link_figures(network), network._extra, table.path
+    pairs, names, effective = change_rows.match(network, table), table.names, set[str]()
+    link, row = np.array(pairs, int).reshape(-1, 2).T
+    twins = change_rows.back_columns(table)
+    backward = extra.backward[link] if twins and extra.backward is not None else link < 0
+    for own, renamed in (
+        (~backward, {}),
+        (backward, {name: names[f"{name}_ba"] for name in twins}),
+    ):
+        if own.any() or not renamed and not backward.any():
+            table.names = {**table.names, **renamed}
+            change = _Change(network, table, link[own], row[own], effective)
+            for step in (
+                change.delays,
+                change.capacities,
+                change.times,
+                change.others,
+                change.attributes,
+            ):
+                step()
+            table.names = {**table.names, **names}
     table.refuse_misspelt()
     fill_defaults(network)
+    count = len(before["capacity"])
     if added := [f"{u}>{v}" for u, v in network.links[count:]]:
         network._notes.append(f"{path} adds {len(added):,} links: {listed(added)}")
-        change.effective |= {"directed", "dir_flag"}
+        effective |= {"directed", "dir_flag", "direction", "one_way"}
     validate(network, {i: f"{table.where(row)}: the link" for i, row in pairs})
-    meanings = network._extra.columns[str(path)] = table.meanings()
-    keys = {table.place(name) for name in ("link_id", "from", "to")}
+    # A capacity of zero closes a link of constant time only here, where it can mean nothing else.
+    emptied = np.flatnonzero((network.capacity[:count] == 0) & (before["capacity"] > 0))
+    network.free_flow_time[emptied[~Delays.of(network).closed[emptied]]] = np.inf
+    extra.changed += _described(network, before, np.unique(link).tolist(), str(path))
+    if twice := [network.link_ids[i] for i, rows in Counter(link.tolist()).items() if rows > 1]:
+        network._notes.append(
+            f"{path}: several rows change link {listed(twice)}, and the last counts"
+        )
+    meanings = extra.columns[str(path)] = table.meanings()
+    keys = {table.place(name) for name in ("link_id", "from", "to", *aside)}
     named = (name for i, name in enumerate(table.header) if i not in keys)
-    if idle := [name for name in named if meanings[name] not in change.effective]:
-        network._notes.append(f"{path}: these columns change nothing: {', '.join(idle)}")
-
-
-def _match(network: Network, table: Table) -> list[tuple[int, int]]:
-    """Each row's links. A row that names none adds one, if it gives the ends, a time and a capacity."""
-    index, pairs, new = LinkIndex(network, network._notes), [], []
-    ends = list(zip(table.ids("from", True), table.ids("to", True), strict=True))
-    timed, sized = (
-        [any(cells) for cells in zip(*map(table.texts, names), strict=True)]
-        for names in ((*_SAID_BY["free_flow_time"], *_SAID_BY["speed"]), _SAID_BY["capacity"])
+    extra.idle_changes.append(
+        (str(path), [name for name in named if meanings[name] not in effective])
     )
-    for row, link_id in enumerate(table.ids("link_id", True)):
-        try:
-            pairs += [
-                (i, row)
-                for i in index.find(ends[row] if link_id == "" else link_id, table.where(row))
-            ]
-        except InputError as error:
-            if "" in ends[row] or not (timed[row] and sized[row]):
-                raise InputError(
-                    f"{error}; to add it, give its two nodes, a time and a capacity"
-                ) from None
-            new.append((row, ends[row], f"added {row + 1}" if link_id == "" else link_id))
-    if not new:
-        return pairs
-    both = (np.array(table.texts("directed")) != "") & ~np.array(table.flags("directed"))
-    both |= table.numbers("dir_flag") == 0
-    new += [(row, own[::-1], link_id) for row, own, link_id in new if both[row]]
-    rows, added, ids = zip(*new, strict=True)
-    return pairs + list(zip(add_links(network, added, ids).tolist(), rows, strict=True))
+    network._notes += columns.idle_changes_note(*extra.idle_changes[-1])
+
+
+def link_figures(network: Network) -> dict[str, Any]:
+    own = {name: getattr(network, name) for name in (*COLUMNS, "delay")} | dict(
+        network._extra.tolls.values()
+    )
+    own |= network._extra.attributes | {"allowed_uses": network.uses or [""] * len(network.tail)}
+    return {name: np.array(values) for name, values in own.items()}
+
+
+def _described(
+    network: Network, before: dict[str, Any], changed: list[int], source: str
+) -> list[str]:
+    after, ends, lines = link_figures(network), network.links, []
+    for i in changed:
+        name = "{}: link {} ({}>{})".format(source, network.link_ids[i], *ends[i])
+        if i >= len(before["capacity"]):
+            lines.append(
+                f"{name} is new, with time {network.free_flow_time[i]:g} and capacity {network.capacity[i]:g}"
+            )
+            continue
+        cells = (
+            (key, _shown(before[key][i]) if key in before else "blank", _shown(new[i]))
+            for key, new in after.items()
+        )
+        figures = ", ".join(f"{key} {old} becomes {new}" for key, old, new in cells if old != new)
+        lines.append(f"{name}: {figures or 'no change'}")
+    return lines
+
+
+def _shown(cell: Any) -> str:
+    return (
+        (cell or "blank")
+        if isinstance(cell, str)
+        else "blank"
+        if np.isnan(cell)
+        else f"{cell:.10g}"
+    )
 
 
 class _Change:
     """Row `row[k]` of the table applies to link `link[k]`."""
 
-    def __init__(self, network: Network, table: Table, link: Floats, row: Floats) -> None:
+    def __init__(
+        self, network: Network, table: Table, link: Floats, row: Floats, effective: set[str]
+    ) -> None:
         self.network, self.table, self.link, self.row = network, table, link, row
         self.geometry: Geometry | None = network._extra.geometry
-        self.effective: set[str] = set()  # The columns that changed something.
+        self.effective = effective  # The columns that changed something.
 
     def _put(self, target: Any, new: Any, given: Any, name: str) -> None:
         if (target[self.link[given]] != new[given]).any():
@@ -118,7 +156,26 @@ class _Change:
         table, geometry, now = self.table, self.geometry, self.network.capacity[self.link]
         lanes, given = (table.numbers(name)[self.row] for name in ("lanes", "capacity"))
         before = geometry.lanes[self.link] if geometry else np.full(len(now), np.nan)
+        per_lane = table.numbers("lane_capacity")[self.row]
+        if not np.isnan(per_lane).all():  # Then capacity is the link's, as it is in a link table.
+            count = either(lanes, either(before, np.ones(1)))
+            self._put(
+                self.network.capacity,
+                per_lane * count,
+                ~np.isnan(per_lane) & np.isnan(given),
+                "lane_capacity",
+            )
+            self.effective.update({"lanes"} if "lane_capacity" in self.effective else ())
+            lanes = np.where(np.isnan(per_lane), lanes, np.nan)
+            self._put(self.network.capacity, given, ~np.isnan(per_lane + given), "capacity")
+            given = np.where(np.isnan(per_lane), given, np.nan)
         if table.has("lanes"):
+            # A row that repeats a link table's own capacity and lanes is a copy, and not a figure for each lane.
+            listed_lanes = self.network._extra.attributes.get(
+                "lanes", np.full(len(self.network.tail), np.nan)
+            )
+            is_copy = (given == now) & (lanes == listed_lanes[self.link])
+            given, lanes = np.where(is_copy, np.nan, [given, lanes])
             per_lane = now / np.where(before > 0, before, np.nan)
             per_lane = either(per_lane, geometry.lane_capacity[self.link]) if geometry else per_lane
             total = either(given, per_lane) * either(lanes, either(before, np.ones(1)))
@@ -129,6 +186,14 @@ class _Change:
             )
             if "lanes" in self.effective and (given != per_lane)[~np.isnan(given)].any():
                 self.effective.add("capacity")
+            by_link = np.isnan(geometry.lane_capacity[self.link]) if geometry else True
+            for k in np.flatnonzero(by_link & (total != given) & ~np.isnan(given))[:1]:
+                self._note(
+                    f"beside lanes, capacity is for each lane, so that of link {self.network.link_ids[self.link[k]]} "
+                    f"is now {total[k]:,g}; leave lanes out to give the link's total"
+                )
+            if geometry:
+                geometry.lanes[self.link] = either(lanes, before)
         else:
             self._set("capacity", given)
             if geometry and not np.isnan(given + geometry.lane_capacity[self.link]).all():
@@ -162,18 +227,42 @@ class _Change:
         for use, (name, tolls) in dialects.class_tolls(table).items():
             own = network._extra.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
             self._put(own, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
-        new = np.array(table.texts("allowed_uses"), object)[self.row]
+        texts = table.texts("allowed_uses")
+        for car in (
+            self._car_letter() if table.has("modes") and not table.has("allowed_uses") else ()
+        ):
+            texts = [links.spelled_out(text, car) for text in table.texts("modes")]
+            self.effective.add("modes")
+        if table.has("open_to"):
+            texts = table.texts("open_to")
+            self.effective.add("open_to")
+        new = np.array(texts, object)[self.row]
         if (new != "").any():
             allowed = np.array(network.uses or [""] * count, object)
             self._put(allowed, new, new != "", "allowed_uses")
             network.uses = allowed.tolist()
 
+    def _car_letter(self) -> list[str]:
+        """That of a network whose uses came from mode letters."""
+        words = next(
+            (own.split(",") for own in self.network.uses or () if ",auto" in own), ["auto"]
+        )
+        return [own for own in words[: words.index("auto")][-1:] if len(own) == 1]
+
     def attributes(self) -> None:
-        """The network's other columns, where a formula uses them."""
-        extra = self.network._extra
+        """The network's other columns of numbers. They count as a change only where something reads them."""
+        extra, table = self.network._extra, self.table
         used = {simplify(name) for own in extra.formulas.values() for name in own.variables}
         for name, values in extra.attributes.items():
-            if (key := simplify(name)) in used:
-                self.table.names = {**self.table.names, key: (key,)}
-                new = self.table.numbers(key)[self.row]
+            if (key := simplify(name)) not in map(simplify, table.header):
+                continue
+            if key in used:
+                table.names = {**table.names, key: (key,)}
+                new = table.numbers(key)[self.row]
                 self._put(values, new, ~np.isnan(new), key)
+                continue
+            aside = table.only(range(len(table.rows)))
+            aside.used = {}
+            for theirs, new in aside.unread_numbers().items():
+                if simplify(theirs) == key:
+                    values[self.link] = either(new[self.row], values[self.link])

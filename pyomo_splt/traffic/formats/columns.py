@@ -112,6 +112,10 @@ def unread_link_note(source: Any, names: Sequence[Any]) -> list[str]:
     return [note + whole for note in unread_note(source, names)]
 
 
+def idle_changes_note(source: Any, names: Sequence[Any]) -> list[str]:
+    return [f"{source}: these columns change nothing: {', '.join(names)}"] if names else []
+
+
 def doubtful_columns(table: Table) -> list[str]:
     """Those left unread that could matter, once the table has been read."""
     unread = [(i, name) for i, name in enumerate(table.header) if i not in table.used]
@@ -141,7 +145,10 @@ def renamed(names: Names, mapping: Mapping[str, Any], what: str = "a link") -> N
     """The names, with the user's mapping {our name: the file's} in force. A blank sets a column aside."""
     for name in mapping.keys() - names.keys():
         raise OptionError(f"columns: {what} has no {name!r}{suggestion(name, names)}")
-    own = {name: (((simplify(theirs),)) if theirs else ()) for name, theirs in mapping.items()}
+    own = {
+        name: ((simplify(theirs), str(theirs)) if theirs else ())
+        for name, theirs in mapping.items()
+    }
     taken = {alias for aliases in own.values() for alias in aliases}
     return {name: [n for n in aliases if n not in taken] for name, aliases in names.items()} | own
 

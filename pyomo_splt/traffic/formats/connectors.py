@@ -17,8 +17,11 @@ from pyomo_splt.traffic.formats import columns, gis
 _NAMES = {"zone_id": ("zoneid", "zone", "taz", "tazid", "id", "no")}
 
 
-def connect(network: Network, path: Path, count: int) -> None:
-    """Join each zone both ways to its nearest nodes. A polygon's own nodes come first."""
+def connect(network: Network, path: Path, count: int, snap: float) -> None:
+    """Join each zone both ways to its nearest nodes. A polygon's own nodes come first.
+
+    A point within `snap` metres of a node is that node, as where the roads' layer has connectors of its own.
+    """
     if network.zones is not None:
         raise InputError(f"network {network.name} has zones of its own, so {path} cannot add them")
     shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, path)
@@ -26,7 +29,20 @@ def connect(network: Network, path: Path, count: int) -> None:
     places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
     scale = gis.metres_in_a_unit(places, network._extra.crs)
     stretch, ends, spans = np.ones(2) if scale is None else scale, [], []
-    for zone, shape in zip(ids, zones, strict=True):
+    own = _on_nodes(network, ids, zones, stretch, 0.0 if scale is None else snap)
+    if own:
+        network._notes.append(
+            f"{path}: {len(own):,} zones lie on nodes, which are taken for their centroids"
+        )
+        network._extra.centroids |= set(own.values())
+    network.zones = {zone: [own.get(zone, f"zone {zone}")] for zone in ids}
+    network._extra.declared = None
+    network.no_through |= {node for (node,) in network.zones.values()}
+    if len(own) == len(ids):
+        return
+    free = np.array([network.nodes[v] not in network.no_through for v in nodes])
+    nodes, places = (nodes[free], places[free]) if free.any() else (nodes, places)
+    for zone, shape in ((z, s) for z, s in zip(ids, zones, strict=True) if z not in own):
         centre = shape.centroid if shape.covers(shape.centroid) else shape.point_on_surface()
         network.coordinates[f"zone {zone}"] = centre.coords[0][:2]
         distance = np.hypot(*((places - centre.coords[0][:2]) * stretch).T)
@@ -45,13 +61,25 @@ def connect(network: Network, path: Path, count: int) -> None:
     network.free_flow_time[new], network.length[new] = np.outer([pace, length], spans)
     network.capacity[new], network._extra.defaulted["length"][new] = np.inf, not length
     fill_defaults(network)
-    network.zones = {zone: [f"zone {zone}"] for zone in ids}
-    network._extra.declared = None
-    network.no_through |= {f"zone {zone}" for zone in ids}
+    joined = len(ids) - len(own)
     network._notes.append(
-        f"{path}: each of {len(ids):,} zones is joined to {len(ends) // (2 * len(ids))} of the nearest nodes, at "
+        f"{path}: each of {joined:,} zones is joined to {len(ends) // (2 * joined)} of the nearest nodes, at "
         f"the median link's speed; the longest connector spans {max(spans):,.0f}{' m' * (scale is not None)}"
     )
+
+
+def _on_nodes(
+    network: Network, ids: list[Id], zones: list[Any], stretch: Floats, snap: float
+) -> dict[Id, Id]:
+    """The node of each zone that is a point on one."""
+    nodes, found = [node for node in network.nodes if node in network.coordinates], dict[Id, Id]()
+    places = np.array([network.coordinates[node] for node in nodes])
+    for zone, shape in zip(ids, zones, strict=True):
+        if shape.geom_type == "Point":
+            distance = np.hypot(*((places - shape.coords[0][:2]) * stretch).T)
+            if distance.min() <= snap and nodes[distance.argmin()] not in found.values():
+                found[zone] = nodes[distance.argmin()]
+    return found
 
 
 def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:

@@ -40,6 +40,16 @@ class Count(NamedTuple):
     screenline: str = ""
 
 
+def _by_ids(index: LinkIndex, cell: Any, where: str) -> list[int]:
+    """One id; or several that one count spans, such as a motorway and its parallel lane."""
+    try:
+        return index.find(cell, where)
+    except InputError:
+        if len(parts := re.split(r"\s*[;+|]\s*|\s+", str(cell))) < 2:
+            raise
+    return list(dict.fromkeys(i for part in parts for i in index.find(part, where)))
+
+
 def _from_file(
     path: Path, index: LinkIndex, network: Network, notes: list[str]
 ) -> Iterator[tuple[Count, str]]:
@@ -48,6 +58,7 @@ def _from_file(
     table = columns.load(path, read_text(path, network._extra.encoding), mapping, "counts", *forms)
     table.blank_out("nan")
     paired, ends = table.has("from") and table.has("to"), network.links
+    backward = network._extra.backward
     pairs = (
         zip(table.ids("from"), table.ids("to"), strict=True) if paired else [None] * len(table.rows)
     )
@@ -70,7 +81,7 @@ def _from_file(
             continue
         if way not in _WAYS:
             raise InputError(f"{where}: direction is {way!r}; it must be AB, BA or both")
-        links = index.find(pair or link_id, where)
+        links = index.find(pair, where) if pair else _by_ids(index, link_id, where)
         if (
             pair
             and link_id != ""
@@ -78,6 +89,10 @@ def _from_file(
         ):
             raise InputError(f"{where}: link {link_id} does not run from {pair[0]} to {pair[1]}")
         forth, sense = ends[links[0]], 0 if two_way else _WAYS[way]
+        if sense is not None and len({frozenset(ends[i]) for i in links}) > 1:
+            raise InputError(f"{where}: a count on several roads cannot have a direction")
+        if sense is not None and not pair and backward is not None and backward[links[0]]:
+            forth = forth[::-1]  # A direction is relative to the link's row in the network.
         if sense is not None:
             ahead = [i for i in links if ends[i] == forth]
             back = (
@@ -85,7 +100,11 @@ def _from_file(
                 if sense < 1
                 else []
             )
-            links = ahead * (sense >= 0) + back
+            if sense > 0 and not ahead:
+                raise InputError(
+                    f"{where}: no traffic on link {link_id} runs from {forth[0]} to {forth[1]}"
+                )
+            links = (ahead if sense >= 0 else []) + back
         text = ">".join(map(str, pair)) if pair else str(link_id)
         text += {0: " both ways", 1: " AB", -1: " BA", None: ""}[sense]
         yield Count(text, links, str(name), float(counts[row]), str(lines[row])), where
@@ -103,8 +122,25 @@ def _from_file(
 
 def _from_mapping(counts: Mapping[Any, Any], index: LinkIndex) -> Iterator[tuple[Count, str]]:
     for link, count in counts.items():
-        text = ">".join(map(str, link)) if isinstance(link, tuple) else str(link)
-        yield Count(text, index.find(link, "the counts"), "", count), f"the count of {link!r}"
+        several = isinstance(link, frozenset) or (
+            isinstance(link, tuple)
+            and all(isinstance(own, tuple) for own in link)
+            and not _is_link(index, link)
+        )
+        parts = sorted(link, key=str) if several else [link]
+        text = "+".join(
+            ">".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in parts
+        )
+        links = list(dict.fromkeys(i for own in parts for i in index.find(own, "the counts")))
+        yield Count(text, links, "", count), f"the count of {link!r}"
+
+
+def _is_link(index: LinkIndex, link: Any) -> bool:
+    """Nodes may be tuples themselves."""
+    try:
+        return bool(index.find(link))
+    except InputError:
+        return False
 
 
 def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]) -> list[Count]:

@@ -3,6 +3,10 @@
 import importlib
 import json
 import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +16,16 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes
 from pyomo_splt.traffic.data.ids import check_size
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Line
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.text import read_bytes
 
 WGS84 = "OGC:CRS84"
+_DEGREES = re.compile("^(EPSG:4326|OGC:CRS84)$", re.IGNORECASE)
+_UNDEFINED = re.compile(
+    r'^\w+\["Undefined', re.IGNORECASE
+)  # As a GeoPackage says that it has none.
 _RADIUS = 6_378_137.0  # The Earth's, in metres.
 _REGION = 5  # Degrees across.
 # Each kind has one driver, since GDAL's others can reach for more files, or for the network.
@@ -99,19 +108,60 @@ def read_layer(
         if not read_bytes(path, 1024).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(start):  # type: ignore[arg-type]
             raise InputError(f"{path}: this is no {name} file, or a damaged one")
     try:
-        layer = _choose(path, layer, pyogrio.list_layers(path.absolute()).tolist(), kind)
-        info = pyogrio.read_info(path.absolute(), layer=layer)
-        check_size("links", info["features"], str(path))
-        about, ids, found, fields = pyogrio.raw.read(
-            path.absolute(), layer=layer, encoding=encoding, return_fids=True
-        )
+        with _without_marks(path) as plain:
+            layer = _choose(path, layer, pyogrio.list_layers(plain).tolist(), kind)
+            info = pyogrio.read_info(plain, layer=layer)
+            check_size("links", info["features"], str(path))
+            about, ids, found, fields = pyogrio.raw.read(
+                plain, layer=layer, encoding=encoding, return_fids=True
+            )
+            cells = {name: own.tolist() for name, own in zip(about["fields"], fields, strict=True)}
+            # Integers with a null among them come as floats, which cannot hold a long id.
+            kinds = zip(about["fields"], info["dtypes"], fields, strict=True)
+            if whole := [
+                name for name, dtype, own in kinds if "int" in dtype and own.dtype.kind == "f"
+            ]:
+                need("pyarrow", f"reading {path}")
+                exact = pyogrio.raw.read_arrow(
+                    plain, layer=layer, columns=whole, read_geometry=False
+                )[1]
+                cells |= {name: exact[name].to_pylist() for name in whole}
     except (RuntimeError, UnicodeError, ValueError) as error:
         raise InputError(f"{path}: {error}") from None
-    cells = {name: values.tolist() for name, values in zip(about["fields"], fields, strict=True)}
     key = info["fid_column"]
     cells |= {key: ids.tolist()} if key and key not in cells else {}  # It may be the link's id.
-    table = Features(path, cells or {"fid": ids.tolist()})
-    return GisLayer(table, [None] * len(ids) if found is None else list(found), about["crs"] or "")
+    table, crs = Features(path, cells or {"fid": ids.tolist()}), about["crs"] or ""
+    shapes = [None] * len(ids) if found is None else list(found)
+    return GisLayer(table, shapes, "" if _UNDEFINED.search(crs) else crs)
+
+
+@contextmanager
+def _without_marks(path: Path) -> Iterator[Path]:
+    """pyogrio takes a `!` for the way into an archive, so such a layer's files are copied to a plain name."""
+    if "!" not in str(path.absolute()):
+        yield path.absolute()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for own in (own for own in path.absolute().parent.iterdir() if own.stem == path.stem):
+            copy = shutil.copytree if own.is_dir() else shutil.copyfile
+            if own == path.absolute() or path.suffix.lower() in (".shp", ".dbf"):
+                copy(own, Path(folder, own.name.replace("!", "_")))
+        yield Path(folder, path.name.replace("!", "_"))
+
+
+def _could_be_degrees(points: Floats) -> bool:
+    return bool((np.abs(points) <= (360, 90)).all())
+
+
+def check_degrees(network: Network) -> None:
+    """GeoJSON counts as degrees whatever it holds, but many programs write it in their own system."""
+    points = np.array(list(network.coordinates.values())).reshape(-1, 2)
+    if _DEGREES.search(network._extra.crs) and not _could_be_degrees(points):
+        network._extra.crs = ""
+        network._notes.append(
+            f"the coordinates of {network.name} are too large for the degrees that are stated or implied, so their "
+            "system is unknown; give --crs"
+        )
 
 
 def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str:
@@ -164,6 +214,8 @@ def metres_in_a_unit(points: Floats, crs: str) -> Floats | None:
     degrees = could_be and (
         re.search("4326|CRS84", crs) or not crs and np.ptp(points, axis=0).max() < _REGION
     )
+    if _DEGREES.search(crs) and not _could_be_degrees(points):
+        return None
     if crs and not degrees:
         try:
             system = need("pyproj", "a reference system").CRS(crs)
@@ -182,6 +234,10 @@ def in_system(geometries: list[Any], crs: str, wanted: str, path: Path) -> list[
     if not (crs and wanted) or crs == wanted:
         return geometries
     shapely, pyproj = (need(name, f"reading {path}") for name in ("shapely", "pyproj"))
+    if _DEGREES.search(crs) and not _could_be_degrees(shapely.get_coordinates(geometries)):
+        raise InputError(
+            f"{path}: its coordinates are too large for degrees; save it with its reference system"
+        )
     try:
         change = pyproj.Transformer.from_crs(crs, wanted, always_xy=True)
     except RuntimeError as error:

@@ -82,7 +82,7 @@ def read_network(folder: Path, hints: Hints) -> Network:
     extra.has_ids, extra.groups = links.has("link_id"), _groups(folder, encoding)
     extra.blanks = {i: lacking[row] for i, row in enumerate(rows) if row in lacking}
     extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
-    extra.geometry = geometry.take(rows)
+    extra.geometry, extra.backward = geometry.take(rows), np.diff(rows, prepend=-1) == 0
     set_zones(network, node_table, nodes)
     _set_shapes(network, links, rows, folder, encoding)
     extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
@@ -193,7 +193,7 @@ def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:
             path, encoding, {"use_group": ("usegroup",), "uses": ("uses",)}, "use_group", "uses"
         )
         for name, members in zip(table.texts("use_group"), table.texts("uses"), strict=True):
-            groups.setdefault(name.lower(), set()).update(uses.split(members))
+            groups.setdefault(uses.folded(name), set()).update(uses.split(members))
     return groups
 
 

@@ -163,7 +163,7 @@ def is_osmnx_table(table: Table) -> bool:
 
 
 def from_osmnx_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
-    """The edges that OSMnx saved. Those of an undirected graph have `from` and `to` as well."""
+    """The edges that OSMnx saved. Those of an undirected graph have `from` and `to`, the ends of their lines."""
     edges, places = [], dict[Id, Any]()
     for cells, line in zip(table.rows, lines, strict=True):
         data: dict[str, Any] = {
@@ -172,7 +172,8 @@ def from_osmnx_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints
         u, v = as_id(data.pop("u", "")), as_id(data.pop("v", ""))
         edges.append((u, v, data | {"geometry": line}))
         if line is not None:
-            places |= {u: tuple(line[0].tolist()), v: tuple(line[-1].tolist())}
+            first, last = (v, u) if as_id(data.get("from", u)) == v else (u, v)
+            places |= {first: tuple(line[0].tolist()), last: tuple(line[-1].tolist())}
     network = _from_edges(table.path, edges, "from" not in table.header, hints, ())
     network.coordinates, network._extra.crs = places, crs
     _turn_shapes(network)

@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes
-from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.network import COLUMNS, Network, make_network
+from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.data.network import COLUMNS, Network, describe, make_network
 from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
@@ -34,6 +34,7 @@ NAMES: Names = {
 }
 _BY_LETTERS = {**NAMES, "from": ("a",), "to": ("b",)}
 _NEEDS = {"free_flow_time": "length and free_speed", "capacity": "lanes and --lane-capacity"}
+_SUMS = {"total", "totals", "grandtotal", "sum"}
 _WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk|transit|rail)$")
 
 
@@ -133,7 +134,7 @@ def read(
     )
     extra, network.uses, network._notes = network._extra, allowed if any(allowed) else None, notes
     extra.row_word, extra.blanks, extra.has_ids = table.row_word, lacking, table.has("link_id")
-    extra.geometry = geometry
+    extra.geometry, extra.backward = geometry, links.backward
     if geometry and not geometry.timed.all():
         extra.units = f"{geometry.units}; times in minutes"
         extra.time_unit, extra.length_unit = "min", geometry.units.length
@@ -182,13 +183,19 @@ def _uses(table: Table) -> list[str]:
     column = next((name for name in ("open_to", "allowed_uses") if table.has(name)), "modes")
     if (at := table.place(column)) is None:
         return [""] * len(table.rows)
-    cells = {row[at].lower() for row in table.rows} - {""}
-    lettered = simplify(table.header[at]) == "modes" and not any(map(_WORDS.search, cells))
-    car = next((letter for letter in "ca" if letter in "".join(cells)), "") if lettered else ""
-    if column == "modes" and not car and not any(re.search("car|auto", cell) for cell in cells):
+    cells = {row[at] for row in table.rows} - {""}
+    words = {cell.lower() for cell in cells}
+    lettered = simplify(table.header[at]) == "modes" and not any(map(_WORDS.search, words))
+    car = next((letter for letter in "caCA" if letter in "".join(cells)), "") if lettered else ""
+    if column == "modes" and not car and not any(re.search("car|auto", cell) for cell in words):
         return [""] * len(table.rows)
     texts = table.texts(column)
-    return [",".join(text.lower()).replace(car, f"{car},auto") for text in texts] if car else texts
+    return [spelled_out(text, car) for text in texts] if car else texts
+
+
+def spelled_out(letters: str, car: str) -> str:
+    """Mode letters as allowed uses. They keep their case, as c and C are two modes."""
+    return ",".join(letters).replace(car, f"{car},auto")
 
 
 def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> None:
@@ -207,3 +214,23 @@ def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> Non
                 zones.setdefault(zone, {})[node] = None
             network.no_through.update([node] if through == 0 else [])
     network.zones = {zone: list(nodes) for zone, nodes in zones.items()} or None
+
+
+def oddities(network: Network, two_way: bool) -> list[str]:
+    """Notes on rows that are probably no roads of their own."""
+    ends, backward, notes = network.links, network._extra.backward, []
+    if two_way and backward is not None:
+        forth = {
+            own for own, back in zip(ends, backward, strict=True) if not back and own[0] != own[1]
+        }
+        if twice := [f"{u}>{v}" for u, v in sorted(forth, key=str) if (v, u) in forth]:
+            notes.append(
+                f"{len(twice):,} links are there twice, since the table lists both directions and --two-way "
+                f"doubles each row: {listed(twice)}"
+            )
+    for link, own in enumerate(ends):
+        if any(isinstance(node, str) and simplify(node) in _SUMS for node in own):
+            notes.append(
+                f"{describe(network, link)} looks like a row of totals, but was read as a link"
+            )
+    return notes

@@ -30,7 +30,11 @@ def write_omx(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
         data, lookup = file.create_group("data"), file.create_group("lookup")
-        lookup["zone"] = np.array(zones if whole else [printable(zone).encode() for zone in zones])
+        lookup["zone"] = (
+            np.array(zones, np.int64)
+            if whole
+            else np.array([printable(zone).encode() for zone in zones])
+        )
         for name, matrix in matrices.items():
             # PyTables, which the reference reader uses, lists only chunked arrays as matrices.
             # Compression would save a fifth of the space, and take longer than the skims did.

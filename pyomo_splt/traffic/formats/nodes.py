@@ -23,6 +23,10 @@ NODE_NAMES = {
 }
 
 
+class _Points(Features):
+    crs = ""
+
+
 def places(table: Table) -> Points:
     points = zip(
         table.ids("node_id"), table.numbers("x").tolist(), table.numbers("y").tolist(), strict=True
@@ -67,10 +71,11 @@ def apply(network: Network, path: Path) -> None:
     """The file's places, which replace any shapes, and its centroids and zones."""
     extra, mapping = network._extra, network._extra.mappings["nodes"]
     table = read(path, extra.encoding, mapping)
+    crs = table.crs if isinstance(table, _Points) else ""
     zoned = any(any(table.texts(name)) for name in ("zone_id", "is_centroid"))
     zoned |= "centroid" in map(str.lower, table.texts("node_type"))
     if table.has("x") and table.has("y"):
-        network.coordinates, extra.shapes, extra.crs = places(table), None, ""
+        network.coordinates, extra.shapes, extra.crs = places(table), None, crs
     elif not zoned:
         raise InputError(f"{path}: the nodes need the columns x and y, or zone_id or is_centroid")
     if zoned and network.zones is not None:
@@ -111,11 +116,13 @@ def _with_tabs(path: Path, text: str) -> str:
     return ("node\tx\ty\n" if text.lstrip()[:1].isdigit() else "") + text
 
 
-def _with_places(path: Path, cells: dict[str, Any], points: list[Any]) -> Features:
+def _with_places(path: Path, cells: dict[str, Any], points: list[Any], crs: str = "") -> Features:
     kept = {name: own for name, own in cells.items() if simplify(name) not in ("xcoord", "ycoord")}
-    return Features(
+    table = _Points(
         path, kept | {"x_coord": [p[0] for p in points], "y_coord": [p[1] for p in points]}
     )
+    table.crs = crs
+    return table
 
 
 def _from_layer(layer: gis.GisLayer) -> Table:
@@ -124,7 +131,7 @@ def _from_layer(layer: gis.GisLayer) -> Table:
         return table
     points = [(None, None) if own is None else own.centroid.coords[0] for own in layer.geometries()]
     cells = {name: [row[i] for row in table.rows] for i, name in enumerate(table.header)}
-    return _with_places(table.path, cells, points)
+    return _with_places(table.path, cells, points, layer.crs)
 
 
 def _from_geojson(path: Path, text: str) -> Table:

@@ -27,6 +27,27 @@ def _choose(file: Any, group: str, wanted: str | None, flag: str, path: Path) ->
     return file[group][wanted]
 
 
+def _lookups(file: Any, wanted: str | None, path: Path) -> list[Any]:
+    """Those of the rows and of the columns. One whose DIM is 0 serves only the rows, and 1 only the columns."""
+
+    def serves(lookup: Any, side: int) -> bool:
+        dim = next((own for name, own in lookup.attrs.items() if name.lower() == "dim"), side)
+        return str(as_id(np.ravel(dim)[0])) == str(side)
+
+    every, found = dict(file.get("lookup", {})), []
+    for side, word in enumerate(("rows", "columns")):
+        fitting = {name: own for name, own in every.items() if serves(own, side)}
+        if every and not fitting:
+            raise InputError(f"{path}: by their DIM, no lookup gives the zones of the {word}")
+        is_other_side = wanted in every and wanted not in fitting
+        found.append(
+            _choose(
+                {"lookup": fitting}, "lookup", None if is_other_side else wanted, "lookup", path
+            )
+        )
+    return found
+
+
 def _missing_value(data: Any, path: Path) -> Any:
     """The matrix's NA attribute, at the matrix's precision. Zero serves where there is none."""
     try:
@@ -58,16 +79,12 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
             check_size("zones", data.shape[0], str(path))
             _check_pairs(data, path)
             numbered = lookup is None and not len(file.get("lookup", ()))
-            ids = (
-                range(1, len(data) + 1)
-                if numbered
-                else _choose(file, "lookup", lookup, "lookup", path)
-            )
-            if len(ids) != len(data):
+            sides = [np.arange(1, len(data) + 1)] * 2 if numbered else _lookups(file, lookup, path)
+            for ids in (own for own in sides if len(own) != len(data)):
                 raise InputError(
                     f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}"
                 )
-            zones = [as_id(zone) for zone in ids[:]]
+            zones, across = ([as_id(zone) for zone in own[:]] for own in sides)
             chunk: list[Floats] = []
             marker, blanks = _missing_value(data, path), list[int]()
 
@@ -81,7 +98,7 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
                 return chunk[i % _ROWS]
 
             demand = demands.from_rows(
-                zones, zones, row, f"{path}, matrix {data.name.split('/')[-1]}"
+                zones, across, row, f"{path}, matrix {data.name.split('/')[-1]}"
             )
     except (OSError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"{path}: this is no readable OMX file ({error})") from None

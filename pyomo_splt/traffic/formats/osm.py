@@ -34,6 +34,8 @@ _NO_CARS = {
     *("busway", "bus_guideway", "platform", "raceway", "escape", "conveying", "bicycle_road"),
     *("construction", "proposed", "planned", "abandoned", "disused", "razed"),
 }
+# OSMnx's filter for driving leaves these out, so a graph that has them was not filtered by the access tags.
+_MINOR = {"service", "track", "footway", "path", "cycleway", "pedestrian", "steps"}
 _ACCESS = ("motorcar", "motor_vehicle", "vehicle", "access")  # The first of these tags decides.
 _ALLOWED = {"yes", "permissive", "designated", "destination", "delivery"}
 _KPH_IN_MPH = 1.609344
@@ -154,4 +156,11 @@ def as_links(edges: list[Any], directed: bool, hints: Hints, notes: list[str]) -
     notes.append(
         f"the OSMnx graph's times are in minutes, and its capacities hourly, by road class{found}"
     )
+    tags = {key for *_, data in edges for key in data}
+    minor = sum(not _MINOR.isdisjoint(_values(data.get("highway"))) for *_, data in edges)
+    if minor and tags.isdisjoint(("motorcar", "motor_vehicle")):
+        notes.append(
+            f"the graph has no motorcar or motor_vehicle tags, and {minor:,} minor ways that may be closed to cars; "
+            "add both to osmnx.settings.useful_tags_way, or ask for network_type='drive'"
+        )
     return links

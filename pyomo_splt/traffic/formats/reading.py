@@ -1,9 +1,11 @@
 """Choosing the reader for whatever the user gives."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
@@ -14,6 +16,7 @@ from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import Network, validate
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import (
+    frames,
     gis,
     gmns,
     graphs,
@@ -49,7 +52,7 @@ def read_network(
     source: Any,
     *,
     nodes: PathLike | None = None,
-    changes: PathLike | None = None,
+    changes: Any = None,
     encoding: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
@@ -64,12 +67,13 @@ def read_network(
     two_way: bool = False,
     lane_capacity: float | None = None,
 ) -> Network:
-    """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, or a networkx graph.
+    """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, a frame, or a networkx graph.
 
     `nodes` is a file of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
     `zones` is a layer of points or polygons, each of which gets so many `connectors`; lines that name no nodes
     then meet where their ends are within `snap` metres. `changes` is a link table whose cells replace the
-    network's. The units are those of `length` and `free_speed`, and `lane_capacity` serves links that give no
+    network's, or a list of such tables.
+    The units are those of `length` and `free_speed`, and `lane_capacity` serves links that give no
     capacity. With `two_way`, each row is a link in both directions. `columns` maps our names to the tables',
     `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
     formulas that links name.
@@ -96,6 +100,7 @@ def read_network(
     extra = network._extra
     extra.formulas, extra.encoding, extra.mappings = hints.formulas, encoding, mappings
     validate(network)
+    network._notes += links.oddities(network, hints.two_way)
     if any(units) and not extra.units:
         network._notes.append(
             "the units that were given are not used, as no time follows from a speed"
@@ -107,25 +112,31 @@ def read_network(
     if first_through_node is not None:
         node_files.set_first_through(network, first_through_node)
     extra.crs = crs or extra.crs
+    gis.check_degrees(network)
     if zones is not None:
-        connect(network, Path(zones), connectors)
+        connect(network, Path(zones), connectors, snap)
     if changes is not None:
-        apply_changes(network, Path(changes), encoding)
+        apply_changes(network, changes)
     return network
 
 
 def _read_links(
     source: Any, layer: str | None, crs: str, hints: Hints, coordinates_too: bool
 ) -> Network:
-    path = None if hasattr(source, "edges") else _path(source, "a network")
+    is_frame = frames.is_frame(source)
+    path = None if is_frame or hasattr(source, "edges") else _path(source, "a network")
     if layer is not None and not (path and gis.recognise(path)):
         raise OptionError(f"only a GIS file has layers, so {layer!r} cannot be read")
-    if path is None:
-        return graphs.read_network(source, hints)
-    if gis.recognise(path):
-        found = gis.read_layer(path, layer, hints.encoding)
+    if is_frame or (path and gis.recognise(path)):
+        found = (
+            gis.read_layer(path, layer, hints.encoding)
+            if path
+            else frames.as_layer(source, "the table")
+        )
         reader = graphs.from_osmnx_table if graphs.is_osmnx_table(found.table) else links.from_table
         return reader(found.table, found.lines, crs or found.crs, hints)
+    if path is None:
+        return graphs.read_network(source, hints)
     if path.is_dir():
         return gmns.read_network(path, hints)
     with _expecting("network", path):
@@ -153,11 +164,25 @@ def read_demand(
     origin_column: str | None = None,
     destination_column: str | None = None,
     blank_as_zero: bool = False,
+    zones: Sequence[Any] | None = None,
 ) -> Demand:
-    """Read TNTP trips, long or square CSV, OMX, Parquet, or a mapping {(origin, destination): trips}.
+    """Read TNTP trips, long or square CSV, OMX, Parquet, a frame, an array, or {(origin, destination): trips}.
 
-    `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup.
+    `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup. A square NumPy array
+    needs its `zones`.
     """
+    choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
+    if isinstance(source, np.ndarray) or zones is not None:
+        return _from_array(source, zones, blank_as_zero)
+    if frames.is_frame(source):
+        table = frames.as_layer(source, "the demand").table
+        table.names = choices.names
+        for name in (name for name in table.names if not table.has(name)):
+            raise InputError(
+                f"the demand has no column {table.names[name][0]}; for a square frame, "
+                "give read_demand(frame.to_numpy(), zones=frame.index)"
+            )
+        return tables.read_long(table, choices)
     if isinstance(source, Demand):
         return demands.validate(source)
     if isinstance(source, Mapping):
@@ -175,7 +200,6 @@ def read_demand(
             notes.append(f"{modes} is not read; give it as --classes to assign its modes")
         path = gmns.member(path, "demand.csv")
     with _expecting("demand", path):
-        choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
         if gis.is_parquet(path):
             demand = parquet.read_demand(path, choices)
         elif recognition.is_omx(path):
@@ -190,6 +214,18 @@ def read_demand(
             demand = tables.read_demand(path, choices, encoding)
     demand._notes += notes
     return demand
+
+
+def _from_array(source: Any, zones: Sequence[Any] | None, blank_as_zero: bool) -> Demand:
+    if not isinstance(source, np.ndarray) or zones is None:
+        raise OptionError("a demand that is a NumPy array needs zones=, and no other takes them")
+    if source.shape != (len(zones),) * 2 or source.dtype.kind not in "fiu":
+        raise InputError(
+            f"the demand must be {len(zones)} × {len(zones)} numbers, as it has so many zones"
+        )
+    ids, cells = [as_id(zone) for zone in zones], np.ma.filled(source.astype(float), np.nan)
+    cells = np.asarray(np.where(np.isnan(cells) & blank_as_zero, 0.0, cells))
+    return demands.from_rows(ids, ids, cells.__getitem__, "the demand")
 
 
 def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[TrafficClass]:

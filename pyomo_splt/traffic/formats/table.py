@@ -1,5 +1,6 @@
 """CSV as people and spreadsheets save it: any delimiter, title rows, and either decimal mark."""
 
+import copy
 import csv
 import io
 import re
@@ -125,6 +126,10 @@ class Table:
         simple = [simplify(name) for name in self.header]
         name = next((name for name in self.names[column] if name in simple), None)
         if name is not None and simple.count(name) > 1:
+            # The spelling that the user gave decides; and GMNS's link_id comes before a LINKID that it came with.
+            for exact in (*self.names[column][1:2], "link_id"):
+                if simplify(exact) == name and self.header.count(exact) == 1:
+                    return self.header.index(exact)
             raise InputError(f"{self.path}, line {self.header_line}: two columns are named {name}")
         return None if name is None else simple.index(name)
 
@@ -140,6 +145,13 @@ class Table:
             return [""] * len(self.rows)
         self.used[at] = column
         return [cells[at] for cells in self.rows]
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        """A table of these rows, which shares this one's record of the columns that were read."""
+        part = copy.copy(self)
+        part.rows, part.lines = [self.rows[i] for i in rows], [self.lines[i] for i in rows]
+        part.__dict__["_decimal_mark"] = self._decimal_mark
+        return part
 
     def meanings(self) -> dict[str, str | None]:
         return {name: self.used.get(i) for i, name in enumerate(self.header)}

@@ -39,11 +39,11 @@ PAIR_NAMES = {
     ),
     "trips": ("trips", "volume", "demand", "flow", "value"),
 }
-_CLASS_NUMBERS = ("pce", "toll_weight", "distance_weight")
+_CLASS_NUMBERS = ("pce", "toll_weight", "distance_weight", "max_speed")
 _CLASS_NAMES = {
     **{
         name: (simplify(name),)
-        for name in (*_CLASS_NUMBERS, "matrix", "closed", "demand_model", "theta")
+        for name in (*_CLASS_NUMBERS, "matrix", "closed", "demand_model", "theta", "toll_column")
     },
     # The rest take in TAPLite's mode_type.csv.
     "name": ("modetype", "name"),
@@ -86,7 +86,9 @@ def read_classes(
         raise InputError(f"{table.where(int((hourly <= 0).argmax()))}: vot must be above 0")
     for name, money in (("toll_weight", 1.0), ("distance_weight", table.numbers("operating cost"))):
         numbers[name] = np.where(np.isnan(numbers[name]), 60 * money / hourly, numbers[name])
-    texts = {name: table.texts(name) for name in ("demand", "matrix", "closed", "use")}
+    texts = {
+        name: table.texts(name) for name in ("demand", "matrix", "closed", "use", "toll_column")
+    }
     models, thetas = table.texts("demand_model"), table.numbers("theta")
     classes = [
         {
@@ -94,6 +96,7 @@ def read_classes(
             "demand": path.parent / texts["demand"][row],
             "matrix": texts["matrix"][row] or None,
             **_choices(table, row, models[row], float(thetas[row])),
+            "toll_column": texts["toll_column"][row] or None,
             "closed": texts["closed"][row].split(),
             "use": texts["use"][row] or demands.DEFAULT_USE,
             **{key: float(own[row]) for key, own in numbers.items() if not np.isnan(own[row])},
@@ -126,7 +129,7 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     if table is not None:
         table.names = names
         if table.has("trips"):
-            return _read_long(table, choices)
+            return read_long(table, choices)
     if table is None and any(chosen):
         wanted = " and ".join(own or key for key, own in zip(PAIR_NAMES, chosen, strict=False))
         raise InputError(f"{path}, line 1: found no header with the columns {wanted}")
@@ -138,7 +141,7 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     return demand
 
 
-def _read_long(table: Table, choices: Choices) -> Demand:
+def read_long(table: Table, choices: Choices) -> Demand:
     ends = table.ids("origin"), table.ids("destination")
     if choices.blank_as_zero:
         table.blank_out("nan")

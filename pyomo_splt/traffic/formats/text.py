@@ -38,12 +38,31 @@ _BY_SUFFIX = {
     ".mdb": "an Access database",
     ".vrt": "a GDAL virtual layer",
 }
+# For each: the names of its binary files, what its text files begin with, and what to export.
+_MODELLING_PROGRAMS = {
+    "Emme": (
+        r"^emmebank$|\.(emx|nwp|mdf)$",
+        r"(?m)\A(\s*c.*\n|\s*\n)*t +(nodes|links|matrices|turns|modes)\b",
+        "export the network as a shapefile or its links as CSV, and matrices as OMX",
+    ),
+    "Cube": (
+        r"\.(net|mat|trp|skm)$",
+        r"\A.{0,8}(NET|MAT) PGM=",
+        "export the links as CSV, DBF or a shapefile, and matrices as OMX",
+    ),
+}
 _XML = re.compile(r"[\W]*?<(\?xml|!doctype|[\w:]+(\s+[\w:]+=|>\s*<[\w:]+[\s>/]))", re.IGNORECASE)
 
 
 def refuse_foreign(path: Path) -> None:
     """Name a format that is not read."""
     start = read_bytes(path, 16)
+    for program, (names, text, advice) in _MODELLING_PROGRAMS.items():
+        is_text = b"\0" not in read_bytes(path, 1024)
+        if re.search(text, glimpse(path)) or (re.search(names, path.name.lower()) and not is_text):
+            raise InputError(
+                f"{path}: the file is in a format of {program}, which is not read here; {advice}"
+            )
     kind = next((kind for magic, kind in _FOREIGN.items() if start.startswith(magic)), None)
     if path.suffix.lower() in _BY_SUFFIX:
         kind = _BY_SUFFIX[path.suffix.lower()]

@@ -22,7 +22,8 @@ from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.outputs.layers import with_inputs
-from pyomo_splt.traffic.scenario.scenario import Layer, Origin, Scenario
+from pyomo_splt.traffic.scenario.layers import Layer, Origin
+from pyomo_splt.traffic.scenario.scenario import Scenario
 
 _DUST = 1e-12  # Of the flow through a node.
 
@@ -134,6 +135,9 @@ def write(
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
         for column, tolls in n._extra.tolls.values()
     }
+    tolled = {own.name: own for own in scenario.layers if not np.array_equal(own.toll, n.toll)}
+    toll_columns = {name: f"class_{i + 1}_toll" for i, name in enumerate(trips) if name in tolled}
+    cells |= {column: tolled[name].toll[links].tolist() for name, column in toll_columns.items()}
     cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
     write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
     names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
@@ -148,6 +152,7 @@ def write(
         "use",
         "closed",
         "theta",
+        "toll_column",
     ]
     rows = (
         (
@@ -159,6 +164,7 @@ def write(
             own.use,
             _closed(n, own, chosen),
             own.theta,
+            toll_columns.get(own.name),
         )
         for own in scenario.layers
     )
@@ -209,6 +215,8 @@ def omissions(
         flags.append("--objective so")
     if flags:
         notes.append(f"to assign the subarea, give {' '.join(flags)}")
+    if slowed := [layer.name for layer in scenario.layers if layer.extra_time[chosen].any()]:
+        notes.append(f"the subarea's files lack the max_speed of class {', '.join(slowed)}")
     if scenario.is_logit:
         notes.append(
             "logit's efficient routes depend on where trips begin, so the subarea's flows may differ"

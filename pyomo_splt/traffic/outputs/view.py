@@ -1,6 +1,6 @@
 """What the writers need of a result. `Result` calls them, so they cannot import it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 from pyomo_splt.core.arrays import Floats
@@ -35,7 +35,7 @@ class ResultView(Protocol):
     def summary(self) -> dict[str, Any]: ...
     def table(self) -> dict[str, list[Any]]: ...
     def skims(
-        self, traffic_class: str | None = None, *, intrazonal: float = 0.0
+        self, traffic_class: str | None = None, *, intrazonal: float = 0.0, of: Sequence[str] = ()
     ) -> dict[str, Floats]: ...
     def demand(self, traffic_class: str | None = None) -> Demand: ...
     def routes(self) -> Iterator[Any]: ...

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.network import Network, link_column
+from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
@@ -41,6 +41,7 @@ class Wanted(NamedTuple):
     select_matrices: bool
     subarea: Any
     capacity_value: bool
+    skim_columns: Sequence[str] = ()
 
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
@@ -68,6 +69,12 @@ class Wanted(NamedTuple):
                 network.find(link)
         if self.counts is not None:
             counts.read(self.counts, network, classes, [])
+        for name in (
+            [self.skim_columns] if isinstance(self.skim_columns, str) else self.skim_columns
+        ):
+            if not self.skims:
+                raise OptionError("a skim column needs skims, as omx or csv")
+            numeric_column(network, name)
         if self.by is not None:
             link_column(network, self.by)
         if self.subarea is not None:
@@ -115,7 +122,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     _write_columns(path("links.csv"), table)
     stored.save(path(stored.FILE), result._stored(), result._scenario)
     if wanted.skims:
-        _write_skims(result, path(f"skims.{wanted.skims}"), wanted.intrazonal)
+        _write_skims(result, path(f"skims.{wanted.skims}"), wanted)
     if wanted.demand:
         names = list(result.class_flow)
         demands = {name if len(names) > 1 else "trips": result.demand(name) for name in names}
@@ -162,12 +169,14 @@ def _write_columns(path: Path, table: dict[str, list[Any]]) -> None:
     write_table(path, list(table), zip(*table.values(), strict=True))
 
 
-def _write_skims(result: ResultView, path: Path, intrazonal: float) -> None:
+def _write_skims(result: ResultView, path: Path, wanted: Wanted) -> None:
     several = len(result.class_flow) > 1
     matrices = {
         f"{kind}_{name}" if several else kind: matrix
         for name in result.class_flow
-        for kind, matrix in result.skims(name, intrazonal=intrazonal).items()
+        for kind, matrix in result.skims(
+            name, intrazonal=wanted.intrazonal, of=wanted.skim_columns
+        ).items()
     }
     if path.suffix == ".omx":
         write_omx(path, result.zones, matrices)
@@ -209,13 +218,17 @@ def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], 
         for name, (links, match) in wanted.selections.items()
     }
     every = list(zip(network.links, network.link_ids, strict=True))
+    classes = list(result.class_flow) if len(result.class_flow) > 1 else []
     rows = (
-        (name, *ends, flow, link_id)
+        (name, *ends, flow, link_id, *(float(selection["class_flow"][own][i]) for own in classes))
         for name, selection in found.items()
-        for (ends, link_id), flow in zip(every, selection["flow"].tolist(), strict=True)
+        for i, ((ends, link_id), flow) in enumerate(
+            zip(every, selection["flow"].tolist(), strict=True)
+        )
         if flow > 0
     )
-    write_table(path("select_link.csv"), ["selected", "from", "to", "flow", "link_id"], rows)
+    header = ["selected", "from", "to", "flow", "link_id", *(f"flow_{own}" for own in classes)]
+    write_table(path("select_link.csv"), header, rows)
     trips = (
         (name, *pair, flow)
         for name, selection in found.items()

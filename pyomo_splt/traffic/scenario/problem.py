@@ -7,7 +7,8 @@ from pyomo_splt.core.arrays import Sparse, indices
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
 from pyomo_splt.traffic.data import network as networks
-from pyomo_splt.traffic.scenario.scenario import Origin, Scenario
+from pyomo_splt.traffic.scenario.layers import Origin
+from pyomo_splt.traffic.scenario.scenario import Scenario
 
 
 def as_problem(scenario: Scenario) -> Problem:

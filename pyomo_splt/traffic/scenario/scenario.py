@@ -3,67 +3,33 @@
 import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic.data import network as networks
 from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass, locate
-from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, PairTerms
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic
 from pyomo_splt.traffic.data.formulas import parse_all
 from pyomo_splt.traffic.data.ids import Id, listed, near_twins
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.data.uses import Uses
-from pyomo_splt.traffic.formats.columns import unread_link_note
+from pyomo_splt.traffic.formats.columns import idle_changes_note, unread_link_note
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
 from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.scenario.layers import Layer, Origin
 from pyomo_splt.traffic.scenario.layout import Layout
 from pyomo_splt.traffic.scenario.pair_costs import pair_costs
 from pyomo_splt.traffic.scenario.turns import Turns
 
 GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 25 bytes.
-
-
-@dataclass(eq=False)
-class Layer:
-    """One class: its costs other than time, and its graph, which lacks the links closed to it."""
-
-    name: str
-    pce: float
-    fixed_cost: Floats  # For each link,
-    shut: Ints  # as are these flags.
-    weights: tuple[float | None, ...]  # Of tolls and of distance.
-    use: str
-    closed: list[int]  # The links that the class itself names.
-    multiplier: float = 1.0  # Of its listed trips.
-    theta: float | None = None  # Of logit route choice,
-    free_cost: Floats = None  # type: ignore[assignment]  # and the links' costs that settle its routes.
-    penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
-    intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
-    graph: Graph = None  # type: ignore[assignment]
-    arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
-
-
-@dataclass(eq=False)
-class Origin:
-    layer: Layer
-    zone: int
-    destinations: Ints
-    trips: Floats
-    terms: PairTerms | None = None  # Of its demand model.
-    given: Floats | None = None  # The listed trips, where `trips` are those that a model chose.
-
-    @property
-    def listed(self) -> Floats:
-        return self.trips if self.given is None else self.given
 
 
 @contextmanager
@@ -91,7 +57,7 @@ class Scenario:
         self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
         with with_notes(self.notes):
             self._note_links(demands)
-            self._note_formulas()
+            self._note_formulas(classes)
             self.turns = Turns(self.network, classes, settings)
             self.notes += self.turns.notes
             self.room = self._room()
@@ -171,27 +137,42 @@ class Scenario:
         return solved
 
     def varied(
-        self, extra_cost: Floats | None, columns: dict[str, Floats], trips: Sequence[Floats] | None
-    ) -> "Scenario":
-        """A copy with another cost on each link, other columns of the network, or other trips by origin.
+        self, extra_cost: Floats | None, columns: dict[str, Floats], trips: Sequence[Floats] | None,
+        closed: Ints | None = None, for_least_time: bool = False,
+    ) -> "Scenario":  # fmt: skip
+        """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
 
-        No link may open or close, so the copy has the same arcs, and is quick to make.
+        It has the same layout, and is quick to make. The columns must close no link, and nothing checks that each
+        pair still has a route. A copy `for_least_time` is the system optimum with no costs but time, and no limits.
         """
         other = copy.copy(self)
         if columns:
             other.network = replace(self.network, **columns)  # type: ignore[arg-type]
             other.delays = Delays.of(other.network)
             other.room = other._room()
-        layers = {own.name: own for own in self.layers}
         other.extra_cost = self.extra_cost if extra_cost is None else self.extra_cost + extra_cost
-        for own in self.layers if extra_cost is not None else ():
-            fixed = own.fixed_cost + extra_cost
-            graph = replace(own.graph, cost=self.layout.by_arc(fixed, own.penalty)[own.arc])
-            layers[own.name] = replace(own, fixed_cost=fixed, graph=graph)
-        other.layers = list(layers.values())
-        other.origins = [
+        layers = [
+            own.varied(self.network, other.network, extra_cost, closed) for own in self.layers
+        ]
+        if for_least_time:
+            other.settings, other.capped = replace(self.settings, objective="so"), self.capped[:0]
+            none = np.zeros(self.layout.links)
+            layers = [replace(own, fixed_cost=none, graph=None) for own in layers]  # type: ignore[arg-type]
+        other._take(layers, trips)
+        for own in other.layers:
+            other._refuse_negative(own.fixed_cost, own.shut)
+        if columns:
+            other.check_delays(other.most_flow)
+        return other
+
+    def _take(self, layers: list[Layer], trips: Sequence[Floats] | None) -> None:
+        """Those with no graph get one."""
+        for own in (own for own in layers if own.graph is None):
+            self._give_graph(own)
+        self.layers, by_name = layers, {own.name: own for own in layers}
+        self.origins = [
             Origin(
-                layers[own.layer.name],
+                by_name[own.layer.name],
                 own.zone,
                 own.destinations,
                 own.trips if trips is None else trips[q],
@@ -199,11 +180,15 @@ class Scenario:
             )
             for q, own in enumerate(self.origins)
         ]
-        for own in other.layers:
-            other._refuse_negative(own.fixed_cost, own.shut)
-        if columns:
-            other.check_delays(other.most_flow)
-        return other
+
+    def _give_graph(self, layer: Layer) -> None:
+        layout = self.layout
+        cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
+        layer.graph, layer.arc = layout.graph(cost, self.capped)
+        if layer.theta:
+            layer.graph.choice = layout.choice(layer.theta, layer.free_cost, layer.penalty).take(
+                layer.arc
+            )
 
     def _refuse_negative(self, fixed: Floats, shut: Ints) -> None:
         negative = (self.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
@@ -245,18 +230,22 @@ class Scenario:
             sums[origin.layer.name][own.idx] += own.value
         return sums
 
-    def _note_formulas(self) -> None:
+    def _note_formulas(self, classes: list[TrafficClass]) -> None:
         n = self.network
         chosen = [own for name, own in n._extra.formulas.items() if (n.delay == name).any()]
         if idle := [name for name, own in n._extra.formulas.items() if own not in chosen]:
             self.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
-        source, unread = n._extra.unread
         used = {simplify(name) for own in chosen for name in own.variables}
-        for note in set(unread_link_note(source, unread)) & set(self.notes):
-            at = self.notes.index(note)
-            self.notes[at : at + 1] = unread_link_note(
-                source, [c for c in unread if simplify(c) not in used]
-            )
+        used |= {simplify(own.toll_column) for own in classes if own.toll_column}
+        unread = [(unread_link_note, *n._extra.unread)]
+        for worded, source, names in unread + [
+            (idle_changes_note, *own) for own in n._extra.idle_changes
+        ]:
+            for note in set(worded(source, names)) & set(self.notes):
+                at = self.notes.index(note)
+                self.notes[at : at + 1] = worded(
+                    source, [c for c in names if simplify(c) not in used]
+                )
 
     @property
     def all_zones(self) -> list[Id]:
@@ -308,7 +297,14 @@ class Scenario:
         for own, demand in zip(classes, demands, strict=True):
             use, toll = uses.of(own), n.toll
             names = [simplify(name) for name in (own.name, use, *sorted(uses.names(use)))]
-            if key := next((name for name in names if name in n._extra.tolls), None):
+            if own.toll_column is not None:
+                toll = networks.numeric_column(n, own.toll_column)
+                unclaimed -= {
+                    k
+                    for k, (name, _) in n._extra.tolls.items()
+                    if simplify(name) == simplify(own.toll_column)
+                }
+            elif key := next((name for name in names if name in n._extra.tolls), None):
                 toll = np.where(np.isnan(n._extra.tolls[key][1]), toll, n._extra.tolls[key][1])
                 unclaimed.discard(key)
             barred = uses.barred(use)
@@ -354,7 +350,39 @@ class Scenario:
                 raise InputError(refusal)
         shut = shut | self.delays.closed | (self.room == 0) | np.isinf(fixed)
         self._refuse_negative(fixed, shut)
-        return Layer(own.name, float(own.pce), fixed, shut, tuple(weights), use, closed)
+        layer = Layer(
+            own.name,
+            float(own.pce),
+            fixed,
+            shut,
+            tuple(weights),
+            use,
+            closed,
+            toll,
+            np.zeros(len(shut)),
+        )
+        if own.max_speed is not None:
+            self._cap_speed(layer, own.max_speed)
+        return layer
+
+    def _cap_speed(self, layer: Layer, speed: float) -> None:
+        n, geometry = self.network, self.network._extra.geometry
+        networks.refuse_defaulted(
+            n, "length", np.flatnonzero(~layer.shut), f"the max_speed of class {layer.name}"
+        )
+        if geometry and geometry.units.speed:
+            lengths, unit = geometry.units.sizes[1] / geometry.metres, geometry.units.speed
+        else:
+            lengths, unit = (
+                (1e3, "kph") if n._extra.length_unit == "m" else (1.0, "units of length an hour")
+            )
+        layer.pace = 60 / (speed * lengths)
+        layer.extra_time = layer.slowing(n)
+        layer.fixed_cost = layer.fixed_cost + layer.extra_time
+        self.notes.append(
+            f"class {layer.name}: a max_speed of {speed:g} {unit}, with times in minutes, "
+            f"slows it on {np.count_nonzero(layer.extra_time):,} links"
+        )
 
     def _origins(self, layer: Layer, demand: Demand) -> list[Origin]:
         place = {zone: i for i, zone in enumerate(self.zones)}
@@ -437,12 +465,7 @@ class Scenario:
             )
         for layer in self.layers:
             layer.penalty = self.turns.penalty(layer.name, layout.before, layout.after)
-            cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
-            layer.graph, layer.arc = layout.graph(cost, self.capped)
-            if layer.theta:
-                layer.graph.choice = layout.choice(
-                    layer.theta, layer.free_cost, layer.penalty
-                ).take(layer.arc)
+            self._give_graph(layer)
             own = [origin for origin in self.origins if origin.layer is layer]
             # Any costs would do.
             time = layout.by_arc(np.maximum(self.delays.base, 0.0))[layer.arc]

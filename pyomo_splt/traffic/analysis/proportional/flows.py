@@ -11,8 +11,9 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
 from pyomo_splt.traffic.analysis.proportional.balancing import Balancing
 from pyomo_splt.traffic.analysis.proportional.selection import select
+from pyomo_splt.traffic.scenario.layers import Origin
 from pyomo_splt.traffic.scenario.layout import even_turns
-from pyomo_splt.traffic.scenario.scenario import Origin, Scenario
+from pyomo_splt.traffic.scenario.scenario import Scenario
 from pyomo_splt.traffic.scenario.turns import all_turns
 
 
@@ -54,16 +55,23 @@ class ProportionalFlows:
 
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
         zones, pairs, flow = self.scenario.zones, {}, np.zeros(len(self.layout.tail))
+        vehicles = {layer.name: np.zeros(len(flow)) for layer in self.scenario.layers}
         for origin, own in self.bushes:
             bush, due = self._balancing.view(own), self._balancing.due(origin)
             if found := select(bush, own.idx, due, groups, every):
                 flow[own.idx] += found[0]
+                vehicles[origin.layer.name][own.idx] += found[0] / origin.layer.pce
                 trips = found[1][self.layout.sink[origin.destinations]] / origin.layer.pce
                 for d, part in zip(
                     origin.destinations[trips > 0], trips[trips > 0].tolist(), strict=True
                 ):
                     pairs[origin.layer.name, zones[origin.zone], zones[d]] = part
-        return {"pairs": pairs, "flow": flow[: self.layout.links]}
+        links = self.layout.links
+        return {
+            "pairs": pairs,
+            "flow": flow[:links],
+            "class_flow": {name: own[:links] for name, own in vehicles.items()},
+        }
 
     def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
         """The two links of every turn, and each class's flow on it in passenger-car equivalents."""

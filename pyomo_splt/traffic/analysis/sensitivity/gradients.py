@@ -1,14 +1,13 @@
 """Derivatives of functions of an equilibrium in its links' costs, capacities and free-flow times, and its trips."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_splt.blocks.network.paths import Paths
-from pyomo_splt.core.arrays import Floats, Sparse, largest
-from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.arrays import Floats, Sparse, dot, largest
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.products import products
 from pyomo_splt.solvers.master.demand.separation import Separation
@@ -24,11 +23,20 @@ _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's 
 
 
 class Sensitivity:
-    """Of one solved scenario. `choice` has each class's costs by arc of the layout."""
+    """Of one solved scenario. `choice` has each class's costs by arc of the layout.
+
+    `split` gives each class's flows on the links.
+    """
 
     def __init__(
-        self, scenario: Scenario, point: Sequence[Sparse], flow: Floats, choice: dict[str, Floats]
+        self,
+        scenario: Scenario,
+        point: Sequence[Sparse],
+        flow: Floats,
+        choice: dict[str, Floats],
+        split: Callable[[], Floats],
     ) -> None:
+        self._split, self._has_mixed = split, False
         self.scenario, self.flow, self._choice = scenario, flow, choice
         self._system = scenario.settings.objective == "so"
         self._open = ~scenario.delays.closed
@@ -39,7 +47,6 @@ class Sensitivity:
             if scenario.is_logit
             else Response(scenario, point, choice, curvature, demand)
         )
-        self._point = point
         self._direct: dict[str, Floats] = {}
 
     @cached_property
@@ -53,7 +60,11 @@ class Sensitivity:
             f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
             "derivative; where a jump matters, the gradient is only very large"
         )
-        return [note] if tied else []
+        mixed = (
+            "the classes count differently, and their shares of a link are not unique, so the derivatives take "
+            "the proportional split, and hold it as drivers reroute"
+        )
+        return ([note] if tied else []) + ([mixed] if self._has_mixed else [])
 
     def excess_cost(self) -> Floats:
         """By link: how much dearer than its pair's cheapest route the best route through it is."""
@@ -78,20 +89,45 @@ class Sensitivity:
         """Its slopes in the totals, at fixed times; and in the times. The first are by class if those differ."""
         s = self.scenario
         times = np.append(np.where(self._open, s.delays.time(self.flow), 0.0), 1.0)
-        if len({layer.pce for layer in s.layers}) == 1:
+        if len({layer.pce for layer in s.layers}) == 1 and not any(
+            own.extra_time.any() for own in s.layers
+        ):
             return times / s.layers[0].pce, self.flow / s.layers[0].pce
-        if not s.is_logit:
-            raise ModelError(
-                "total_time has no derivative for classes of different pce, whose shares of a link are not "
-                "unique; give weights on the link flows"
-            )
-        vehicles = np.zeros(len(s.layout.tail))
-        for origin, own in zip(s.origins, self._point, strict=False):
-            vehicles[origin.layer.arc[own.idx]] += own.value / origin.layer.pce
-        return np.array([times / layer.pce for layer in s.layers]), vehicles[: len(self.flow)]
+        pce = np.array([[own.pce] for own in s.layers])
+        by_class = np.array([times + np.append(own.extra_time, 0.0) for own in s.layers])
+        return by_class / pce, (self._split() / pce).sum(axis=0)
 
     def adjoint(self, by_total: Floats, by_time: Floats, accuracy: float = 1e-7) -> Adjoint:
-        return self.response.solve(by_total + np.append(by_time * self.steepness, 0.0), accuracy)
+        """`by_total` may have a row for each class."""
+        w = by_total + np.append(by_time * self.steepness, 0.0)
+        if w.ndim == 1 or self.scenario.is_logit:
+            return self.response.solve(w, accuracy)
+        merged = self._merged(w)
+        found = self.response.solve(merged, accuracy)
+        return found._replace(costs=found.costs + w - merged)
+
+    def _merged(self, w: Floats) -> Floats:
+        """One row for all classes, which has their effect if each takes its share of a link's change.
+
+        A class reroutes only between routes of equal cost. So as much of its row as is a multiple of that cost has
+        no effect at all, and need not be shared out.
+        """
+        s, split = self.scenario, self._split()
+        split = np.column_stack([split, split.sum(axis=1)])  # For the time in turns.
+        total = split.sum(axis=0)
+        share = np.where(total > 0, split, split[:, -1:]) / np.where(
+            total > 0, total, total[-1] or 1.0
+        )
+        mean = share[:, -1] @ w
+        own = w - mean
+        for c, layer in enumerate(() if s.has_models else s.layers):
+            cost = np.append(
+                np.where(layer.shut, 0.0, self._choice[layer.name][: len(self.flow)]), 1.0
+            )
+            weighted = split[c, :-1] * cost[:-1]
+            own[c] -= cost * dot(weighted, own[c, :-1]) / (dot(weighted, cost[:-1]) or 1.0)
+        self._has_mixed = len(s.layers) > 1
+        return mean + (share * own).sum(axis=0)
 
     def in_column(self, name: str, found: Adjoint, by_time: Floats) -> Floats:
         """The column acts on the cost by which routes are chosen, and on the time itself."""
@@ -116,7 +152,7 @@ class Sensitivity:
         s, slopes = self.scenario, []
         if s.is_logit:
             return self._in_logit_trips(found)
-        for layer in s.layers:
+        for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             own = [(q, origin) for q, origin in enumerate(s.origins) if origin.layer is layer]
             paths = Paths(
                 s.layout.nodes,
@@ -124,7 +160,9 @@ class Sensitivity:
                 s.layout.head[layer.arc],
                 np.maximum(self._choice[layer.name][layer.arc], 0.0),
             )
-            by_arc = products(totals_by_arc(s, layer), found.costs)[layer.arc]
+            by_arc = products(totals_by_arc(s, layer), np.ascontiguousarray(costs).copy())[
+                layer.arc
+            ]
             rows = (
                 paths.skims(s.layout.source[[o.zone for _, o in own]], s.layout.sink, [by_arc])[0]
                 if own

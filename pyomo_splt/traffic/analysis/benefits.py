@@ -1,0 +1,53 @@
+"""The users' benefit by the rule of a half: Σ ½(trips before + after) × (cost before − after), in units of cost."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.outputs.pairs import Pairs
+
+
+class Benefits(NamedTuple):
+    total: float | None
+    by_class: dict[str, float]
+    by_origin: dict[Any, float]
+    notes: list[str]
+
+
+def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
+    if old is None or new is None:
+        return Benefits(
+            None, {}, {}, ["a result is too old to hold its pairs' costs, so there is no benefit"]
+        )
+    notes = []
+    if len(old.classes) == len(new.classes) == 1 and old.classes != new.classes:
+        notes.append(f"class {old.classes[0]} is taken to be class {new.classes[0]} afterwards")
+        old = old._replace(classes=new.classes)
+    if lone := sorted(set(old.classes) ^ set(new.classes)):
+        return Benefits(
+            None, {}, {}, [f"only one result has class {listed(lone)}, so there is no benefit"]
+        )
+    before = new.matched(old, old.trips)
+    gain = 0.5 * (before + new.trips) * (new.matched(old, old.cost) - new.cost)
+    for word, trips, is_lone in (
+        ("before", old.trips, np.isnan(old.matched(new, new.trips))),
+        ("after", new.trips, np.isnan(before)),
+    ):
+        if is_lone.any():
+            notes.append(
+                f"the benefit leaves out {is_lone.sum():,} pairs with {trips[is_lone].sum():,.6g} trips, "
+                f"which travel only {word}"
+            )
+    origin = np.repeat(np.arange(len(new.origin_zone)), np.diff(new.pair_ptr))
+    sums = np.bincount(origin, np.where(np.isnan(gain), 0.0, gain), len(new.origin_zone))
+    by_class, by_zone = (
+        np.bincount(new.origin_class, sums, len(new.classes)),
+        np.bincount(new.origin_zone, sums),
+    )
+    return Benefits(
+        float(sums.sum()),
+        dict(zip(new.classes, by_class.astype(float).tolist(), strict=True)),
+        {new.zones[i]: float(by_zone[i]) for i in np.unique(new.origin_zone).tolist()},
+        notes,
+    )

@@ -1,0 +1,32 @@
+"""pandas and GeoPandas frames as tables. pandas is never imported."""
+
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.traffic.formats.gis import GisLayer
+from pyomo_splt.traffic.formats.table import Features
+
+
+class _Rows(Features):
+    row_word = "row"
+
+
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns") and hasattr(source, "iloc")
+
+
+def as_layer(frame: Any, name: str) -> GisLayer:
+    """An index that has a name is a column too, as OSMnx's `u` and `v` are."""
+    named = [own for own in frame.index.names if own is not None and own not in frame.columns]
+    crs = getattr(frame, "crs", None) if getattr(frame, "active_geometry_name", None) else None
+    shapes_in = getattr(frame, "active_geometry_name", None) or "geometry"
+    frame, cells = frame.reset_index(named) if named else frame, dict[str, list[Any]]()
+    for i, own in enumerate(frame.columns):
+        column, key = frame.iloc[:, i], str(own)
+        while key in cells:  # The table then refuses the two, if it needs either.
+            key += " "
+        cells[key] = [
+            None if blank else x for x, blank in zip(column.tolist(), column.isna(), strict=True)
+        ]
+    shapes = [getattr(own, "wkb", own) for own in cells.pop(shapes_in, [None] * len(frame))]
+    return GisLayer(_Rows(Path(name), cells), shapes, "" if crs is None else crs.to_string())

@@ -1,0 +1,58 @@
+"""A scenario whose links depend on yes-or-no choices. A design is an array of flags, one for each choice."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+MOST_CHOICES_A_LINK = 10  # A link's figures are listed for every state of its choices.
+
+
+class Variants(NamedTuple):
+    """One link. Bit i of a state is the flag of `choices[i]`, and the arrays are by state."""
+
+    link: int
+    choices: Ints
+    is_open: Ints
+    figures: dict[str, Floats]  # Columns of the network, or "extra_cost".
+
+    def state(self, design: Ints) -> int:
+        return sum(1 << i for i, k in enumerate(self.choices.tolist()) if design[k])
+
+
+def states(choices: Sequence[int], count: int) -> Iterator[Ints]:
+    """For each state of these choices, the design that has no other flag."""
+    for state in range(2 ** len(choices)):
+        design = np.zeros(count, bool)
+        design[list(choices)] = [state >> i & 1 for i in range(len(choices))]
+        yield design
+
+
+@dataclass(eq=False)
+class Alternatives:
+    base: Scenario  # With every link open that any design opens.
+    variants: list[Variants]
+    weight: float = 1.0  # Of its total time in the objective.
+
+    def scenario(self, design: Ints, for_least_time: bool = False) -> Scenario:
+        network, figures = self.base.network, dict[str, Floats]()
+        closed = np.zeros(len(network.tail), bool)
+        for own in self.variants:
+            state = own.state(design)
+            closed[own.link] = not own.is_open[state]
+            for name, values in own.figures.items() if own.is_open[state] else ():
+                if name not in figures:
+                    figures[name] = np.array(getattr(network, name, np.zeros(len(closed))))
+                figures[name][own.link] = values[state]
+        if for_least_time:
+            of_delays = {name: own for name, own in figures.items() if name != "extra_cost"}
+            return self.base.varied(None, of_delays, None, closed, for_least_time)
+        return self.base.varied(figures.pop("extra_cost", None), figures, None, closed)
+
+    def deciding(self, links: Ints) -> list[int]:
+        """The choices that any of these flagged links depends on."""
+        return sorted({k for own in self.variants if links[own.link] for k in own.choices.tolist()})

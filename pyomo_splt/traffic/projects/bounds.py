@@ -1,0 +1,186 @@
+"""Lower bounds on an equilibrium's total time: from the system optimum for all designs, and from a gap for one.
+
+No routes take less time than min Σ f(v), with f(v) = v·time(v). For any link prices p, that is at least
+
+    Σ trips × shortest path(p)  −  Σ f*(p),    where  f*(p) = max p·v − f(v),
+
+and f* is zero on a closed link. Only f* depends on the design. So any prices give a cut that holds for every design,
+however rough the solve that they came from. Nothing here assumes that building helps.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.blocks.network.paths import Paths
+from pyomo_splt.core.arrays import Floats, Ints, dot
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.terms import Terms
+from pyomo_splt.traffic.data.delays import Delays
+from pyomo_splt.traffic.data.network import COLUMNS
+from pyomo_splt.traffic.projects.alternatives import Alternatives
+from pyomo_splt.traffic.scenario.scenario import Scenario
+
+_HALVINGS = 16
+_ROUNDING = 1e-11  # Of a cut's parts.
+
+
+class Cut(NamedTuple):
+    """Every design y has a value of at least constant + slopes·y."""
+
+    constant: float
+    slopes: Floats
+
+
+def has_cuts(own: Alternatives) -> bool:
+    """They need fixed trips on their cheapest routes, and v·time(v) to be convex."""
+    base = own.base
+    if base.has_models or base.is_logit:
+        return False
+    terms, links = base.delays.terms(False), base.layout.links
+    flows = np.geomspace(1e-6, 1.0, 200) * base.most_flow if base.delays.taped else ()
+    prices = np.array([_marginal(terms, np.full(links, v))[1] for v in flows])
+    return not len(prices) or bool((np.diff(prices, axis=0) >= -1e-9 * np.abs(prices[1:])).all())
+
+
+def _marginal(terms: Terms, flow: Floats) -> tuple[Floats, Floats]:
+    """The time, and f′."""
+    _, time, steepness = totals_at(terms, flow)
+    return time, time + flow * steepness
+
+
+def _least_cost(
+    scenario: Scenario, prices: Floats, shut: list[Ints], watched: Ints
+) -> tuple[float, Floats]:
+    """Σ trips × shortest path, in cars' equivalents; and the most that an origin gains along each watched link."""
+    layout, total, rise = scenario.layout, 0.0, np.zeros(len(watched))
+    for layer, closed in zip(scenario.layers, shut, strict=True):
+        origins = [own for own in scenario.origins if own.layer is layer]
+        cost = layout.by_arc(np.where(closed, np.inf, prices), layer.penalty)
+        paths = Paths(layout.nodes, layout.tail, layout.head, cost)
+        for which, distance in paths.distances(layout.source[[own.zone for own in origins]]):
+            for q, to_zones in zip(which.tolist(), distance[layout.sink].T, strict=True):
+                total += layer.pce * float(origins[q].trips @ to_zones[origins[q].destinations])
+            with np.errstate(invalid="ignore"):
+                gains = distance[layout.head[watched]] - distance[layout.tail[watched]]
+            rise = np.fmax(rise, np.fmax.reduce(gains, axis=1))
+    return total, rise
+
+
+class Cuts:
+    def __init__(self, own: Alternatives, choices: int) -> None:
+        self.own, self._choices, network = own, choices, own.base.network
+        self._first = np.cumsum([0, *(len(v.is_open) for v in own.variants)])
+        self._links = np.array([v.link for v in own.variants], int)
+        each = np.repeat(
+            self._links, np.diff(self._first)
+        )  # The link of each variant's each state.
+        columns = {
+            name: getattr(network, name)[each] for name in (*COLUMNS, "delay", "tail", "head")
+        }
+        for variants, first in zip(own.variants, self._first, strict=False):
+            for name in variants.figures.keys() & columns.keys():
+                at = np.flatnonzero(variants.is_open)
+                columns[name][first + at] = variants.figures[name][at]
+        attributes = {name: values[each] for name, values in network._extra.attributes.items()}
+        defaulted = {name: flags[each] for name, flags in network._extra.defaulted.items()}
+        extra = replace(network._extra, attributes=attributes, defaulted=defaulted)
+        self._terms = Delays.of(replace(network, _extra=extra, **columns)).terms(False)
+        self._each, self._most = each, own.base.most_flow
+        self._open = np.concatenate([np.zeros(0, bool), *(v.is_open for v in own.variants)])
+        # A vehicle's time counts once, however many cars it equals.
+        self._scale = own.weight / max(layer.pce for layer in own.base.layers)
+
+    def _conjugates(self, prices: Floats) -> list[Floats]:
+        """For each variant and state, at least f*(p). No link carries more than all trips."""
+        p, low, high = (
+            prices[self._each],
+            np.zeros(len(self._each)),
+            np.full(len(self._each), self._most),
+        )
+        for _ in range(_HALVINGS):
+            is_short = _marginal(self._terms, middle := 0.5 * (low + high))[1] < p
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        time, slope = _marginal(self._terms, low)
+        gain = low * (p - time) + np.maximum(p - slope, 0.0) * (high - low)
+        return np.split(np.where(self._open, gain, 0.0), self._first[1:-1])
+
+    def helps(self) -> Floats:
+        """For each choice, a figure that is positive if its flag tends to add room for traffic."""
+        free_time = self.own.base.delays.time(np.zeros(self.own.base.layout.links))
+        usual = np.median(free_time[np.isfinite(free_time)])
+        return -self._linear(
+            self._conjugates(2 * (free_time + usual)), np.zeros(self._choices, bool)
+        ).slopes
+
+    def at(self, design: Ints, scenario: Scenario, flow: Floats) -> Cut:
+        """From flows of that design, the nearer its system optimum the better."""
+        base, layout = self.own.base, scenario.layout
+        time, prices = _marginal(scenario.delays.terms(False), flow)
+        closed = np.array(
+            [v.link for v in self.own.variants if not v.is_open[v.state(design)]], int
+        )
+        # A closed link gets the least price at which nobody wants it, unless it is the only way into its node.
+        is_open = np.ones(len(layout.tail), bool)
+        is_open[closed] = False
+        closed = closed[np.isin(layout.head[closed], layout.head[is_open])]
+        prices[closed], shut = np.inf, [layer.shut for layer in base.layers]
+        total, prices[closed] = _least_cost(scenario, prices, shut, closed)
+        if np.isinf(prices[closed]).any():
+            prices[closed] = np.where(np.isinf(prices[closed]), time[closed], prices[closed])
+            total = _least_cost(scenario, prices, shut, closed)[0]
+        gain = flow * (prices - time)
+        gain[self._links] = 0.0
+        constant, slopes = self._linear(self._conjugates(prices), design)
+        constant += total - float(gain.sum()) - _ROUNDING * (total + float(np.abs(slopes).sum()))
+        return Cut(self._scale * constant, self._scale * slopes)
+
+    def _linear(self, gains: list[Floats], design: Ints) -> Cut:
+        """At most −Σ gain for every design, and exact for this one."""
+        constant, by_change = 0.0, np.zeros(self._choices)
+        for own, gain in zip(self.own.variants, gains, strict=False):
+            state, every = own.state(design), np.arange(len(gain))
+            constant -= gain[state]
+            for i, k in enumerate(own.choices.tolist()):
+                unchanged = every[(every ^ state) >> i & 1 == 0]
+                by_change[k] -= (gain[unchanged ^ 1 << i] - gain[unchanged]).max()
+        return Cut(
+            constant + float(by_change[design].sum()), np.where(design, -by_change, by_change)
+        )
+
+
+def has_error_bound(scenario: Scenario) -> bool:
+    """Whether drivers weigh nothing but a time that is a power or a hyperbola, and all count alike."""
+    layers = scenario.layers
+    plain = not (
+        scenario.has_models or scenario.is_logit or scenario.delays.taped or len(scenario.capped)
+    )
+    alike = all(own.pce == layers[0].pce and not own.fixed_cost.any() for own in layers)
+    return plain and alike and scenario.settings.objective == "ue"
+
+
+def error_bound(
+    scenario: Scenario, flow: Floats, in_turns: float, gap: float
+) -> tuple[float, float]:
+    """The total time of these flows, and how far the exact equilibrium's can be below it.
+
+    With G the gap, Σ Δtime·Δv ≤ G. By Cauchy's inequality the fall is at most G + √(G·Σ time′·v²).
+    """
+    _, time, steepness = totals_at(scenario.delays.terms(False), flow)
+    paid, pce = dot(time, flow) + in_turns, scenario.layers[0].pce
+    gap = max(gap, 0.0) + 1e-14 * paid
+    return paid / pce, (gap + float(np.sqrt(gap * dot(steepness, flow**2)))) / pce
+
+
+def ways_out(own: Alternatives, scenario: Scenario) -> list[int] | None:
+    """If the design cuts a pair off, the choices of which one must change to mend that."""
+    layout = scenario.layout
+    for layer in scenario.layers:
+        origins = [origin for origin in scenario.origins if origin.layer is layer]
+        paths = Paths(layout.nodes, layer.graph.tail, layer.graph.head, np.ones(len(layer.arc)))
+        for which, distance in paths.distances(layout.source[[origin.zone for origin in origins]]):
+            for q, reached in zip(which.tolist(), np.isfinite(distance).T, strict=True):
+                if not reached[layout.sink[origins[q].destinations]].all():
+                    return own.deciding(reached[layout.tail] & ~reached[layout.head])
+    return None

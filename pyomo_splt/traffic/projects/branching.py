@@ -1,0 +1,138 @@
+"""Branch and bound, for an objective that is a positive sum of total times and a linear cost.
+
+A node's bound is the best that any cut so far gives. The node then gets the cut of its most generous design, tries
+the design that its best cut favours, and is split in two. Several nodes wait for their trials together.
+"""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.cluster.jobs import Runner
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.solution import Status
+from pyomo_splt.traffic.projects.record import Record, Tried
+from pyomo_splt.traffic.projects.rows import children
+from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
+
+_NEW, _HAS_CUT, _HAS_TRIED = range(3)
+
+
+class _Node(NamedTuple):
+    bound: float
+    serial: int
+    low: Ints
+    high: Ints
+    stage: int = _NEW
+
+
+class BranchAndBound:
+    def __init__(
+        self,
+        record: Record,
+        trials: Trials,
+        runner: Runner,
+        cost: Floats,
+        constant: float,
+        places: int = 1,
+    ) -> None:
+        """It proves the best so many `places`."""
+        self.record, self._runner, self._places = record, runner, places
+        self._cost, self._constant, self._serial = cost, constant, itertools.count(0, -1)
+        self._generous = sum(own.helps() for own in trials.cuts) > 0
+        self._heap: list[_Node] = []
+        self._dropped = math.inf  # The least bound of all that was set aside.
+
+    @property
+    def _cutoff(self) -> float:
+        value, options = self.record.value(self._places), self.record.options
+        return (
+            value - max(options.rel_gap * abs(value), options.abs_gap)
+            if value < math.inf
+            else value
+        )
+
+    def run(self, low: Ints, high: Ints) -> Stop:
+        record = self.record
+        self._heap = [
+            _Node(self._constant + float(np.minimum(self._cost, 0.0).sum()), 0, low, high)
+        ]
+        while self._heap:
+            jobs, waiting = dict[tuple[bytes, bool], Job](), []
+            while self._heap and len(jobs) < self._runner.width:
+                if step := self._advance(heapq.heappop(self._heap)):
+                    jobs[step[1].design.tobytes(), step[1].for_cut] = step[1]
+                    waiting.append(step[0])
+                if not jobs and (
+                    record.budget.stop or self._heap and self._heap[0].bound >= self._cutoff
+                ):
+                    break
+            for node in waiting:
+                heapq.heappush(self._heap, node)
+            if not jobs and self._heap and self._heap[0].bound >= self._cutoff:
+                self._dropped, self._heap = min(self._dropped, self._heap[0].bound), []
+            for job, found in self._runner.map(list(jobs.values()), record.budget):
+                self._note(job, found)
+            record.bound = min(
+                [self._dropped, record.value(), *(node.bound for node in self._heap[:1])]
+            )
+            if self._heap:
+                record.report()
+        if record.value() == math.inf:
+            return Stop(Status.INFEASIBLE, "no design satisfies the rows and carries every trip")
+        return Stop(Status.CONVERGED, "")
+
+    def _advance(self, node: _Node) -> tuple[_Node, Job] | None:
+        """Drop the node or split it; or else return it with the trial that it needs first."""
+        record, rows = self.record, self.record.rows
+        if (ends := rows.narrowed(node.low, node.high)) is None:
+            return None
+        low, high = ends
+        bound, order, wanted = rows.least(record.constants, record.slopes, low, high)
+        node = node._replace(bound=max(bound, node.bound), low=low, high=high)
+        known = None if len(order) else self._settled(low)
+        if node.bound >= self._cutoff or known is not None:
+            self._dropped = min(self._dropped, node.bound if known is None else max(node.bound, known))
+            return None
+        if not len(order):
+            return node, self._trial_of(low)
+        generous = np.where(self._generous, high, low)
+        if node.stage == _NEW and generous.tobytes() not in record.cut_at:
+            return node._replace(stage=_HAS_CUT), Job(generous, True)
+        if node.stage != _HAS_TRIED:
+            design = next(rows.designs(low, high, order, wanted), None)
+            if design is None:
+                return None
+            hopeful = (record.constants + record.slopes @ design).max(
+                initial=-math.inf
+            ) < self._cutoff
+            if hopeful and self._settled(design) is None:
+                return node._replace(stage=_HAS_TRIED), self._trial_of(design)
+        for ends in children(low, high, order[0]):
+            heapq.heappush(self._heap, _Node(node.bound, next(self._serial), *ends))
+        return None
+
+    def _settled(self, design: Ints) -> float | None:
+        """The least that the design can be worth, if it needs no further trial."""
+        tried = self.record.tried.get(design.tobytes())
+        return tried.least if tried and (tried.is_exact or tried.least >= self._cutoff) else None
+
+    def _trial_of(self, design: Ints) -> Job:
+        return Job(design, False, self._cutoff - self._constant - float(self._cost @ design))
+
+    def _note(self, job: Job, found: Finding) -> None:
+        record, design = self.record, job.design
+        if found.ways_out is not None:
+            record.add_cut_off(design, found.ways_out)
+        if found.cut is not None:
+            record.add_cut(
+                design, found.cut.constant + self._constant, found.cut.slopes + self._cost
+            )
+        else:
+            least = found.least + self._constant + float(self._cost @ design)
+            least = least if found.is_exact else max(least, self._cutoff)  # Against rounding.
+            record.add(design, Tried(0.0, least, found.is_exact))

@@ -1,0 +1,195 @@
+"""What a search over designs has found so far, with its limits, its log and its checkpoint.
+
+Version 1 of that checkpoint is a NumPy archive. Its header has a digest of the `problem`. `designs`, `least`,
+`violation` and `is_exact` have the tried designs, `cut_designs`, `constants` and `slopes` the cuts, and `cut_off` and
+`ways_out` the designs that cut a pair off. A search that resumes begins again, and finds those trials done.
+"""
+
+import math
+from bisect import insort
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core import archives
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.files import reporting_failure
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Iteration, Solution, Status
+from pyomo_splt.engine.checkpoint import of_another_problem
+from pyomo_splt.traffic.projects.rows import Rows
+
+_LAYOUT = archives.ArchiveLayout(
+    "pyomo_splt search", 1, ("problem",),
+    ("designs", "least", "violation", "is_exact", "cut_designs", "constants", "slopes", "cut_off", "ways_out"),
+)  # fmt: skip
+_LOG_EVERY = 1.0  # Seconds, unless the best design changes.
+
+
+class Tried(NamedTuple):
+    violation: float  # Of the rows that are not linear in the design alone.
+    least: float  # A lower bound on its objective; infinite if it has no equilibrium.
+    is_exact: bool
+
+
+class Record:
+    def __init__(
+        self,
+        rows: Rows,
+        names: list[str],
+        digest: str,
+        options: Options,
+        write: Callable[[str], None],
+        sense: float = 1.0,
+    ) -> None:
+        """`names` are those of the choices, and `digest` tells the problem from others."""
+        self.rows, self.names, self.options, self.write = rows, names, options, write
+        self.budget, self._digest, self._sense = Budget(options.time_limit), digest, sense
+        self.tried: dict[bytes, Tried] = {}
+        self._exact: list[tuple[float, float, bytes]] = []  # In order of merit.
+        self.cut_at: dict[bytes, None] = {}  # The design of each cut.
+        self.constants, self.slopes = np.zeros(0), np.zeros((0, len(names)))
+        self._cut_off: list[tuple[Ints, Ints]] = []
+        self.bound, self.history = -math.inf, list[Iteration]()
+        self._saved, self._logged, self._count_saved = 0.0, (-math.inf, b""), 0
+        if options.checkpoint and Path(options.checkpoint).exists():
+            self._load(Path(options.checkpoint))
+
+    @property
+    def count(self) -> int:
+        return len(self.tried) + len(self.cut_at)
+
+    def add(self, design: Ints, tried: Tried) -> None:
+        self.tried[design.tobytes()] = tried
+        if tried.is_exact and tried.least < math.inf:
+            insort(self._exact, (tried.violation, tried.least, design.tobytes()))
+
+    def add_cut(self, design: Ints, constant: float, slopes: Floats) -> None:
+        if design.tobytes() not in self.cut_at:
+            self.cut_at[design.tobytes()] = None
+            self.constants, self.slopes = (
+                np.append(self.constants, constant),
+                np.vstack([self.slopes, slopes]),
+            )
+
+    def add_cut_off(self, design: Ints, ways_out: list[int]) -> None:
+        self._cut_off.append((design, np.isin(np.arange(len(design)), ways_out)))
+        self.rows.require_change(design, ways_out)
+
+    def ranked(self, count: int) -> list[tuple[Ints, Tried]]:
+        return [
+            (np.frombuffer(key, bool).copy(), self.tried[key]) for *_, key in self._exact[:count]
+        ]
+
+    def value(self, place: int = 1) -> float:
+        """Of the best design that keeps the rows, or of the one in that place."""
+        known = len(self._exact) >= place and not self._exact[place - 1][0]
+        return self._exact[place - 1][1] if known else math.inf
+
+    def gap(self) -> float:
+        best = self.value()
+        return (best - min(self.bound, best)) / (abs(best) or 1.0) if best < math.inf else math.inf
+
+    def report(self) -> None:
+        """After some trials. Raises a `Stop` if the search must end."""
+        best, now, options = self.value(), self.budget.elapsed, self.options
+        bound = self._sense * min(self.bound, best) if self.bound > -math.inf else None
+        row = Iteration(
+            self.count,
+            now,
+            self._sense * best,
+            bound,
+            self.gap(),
+            bound is not None,
+            0.0,
+            0.0,
+            0.0,
+            0,
+            0.0,
+            0.0,
+            0,
+            {},
+        )
+        self.history.append(row)
+        leader = self._exact[0][2] if self._exact else b""
+        if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
+            self._logged, shown = (now, leader), "-" if bound is None else f"{bound:.12g}"
+            chosen = ", ".join(name for name, flag in zip(self.names, leader, strict=False) if flag)
+            self.write(
+                f"{self.count:>7} {row.objective:>18.12g} {shown:>18} {row.gap:>8.1e} {now:>8.2f}  {chosen}"
+            )
+        if now >= self._saved + options.checkpoint_interval:
+            self.save()
+        if options.callback and options.callback(row):
+            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+        self.budget.check()
+        if options.iteration_limit is not None and self.count >= options.iteration_limit:
+            raise Stop(Status.ITERATION_LIMIT, "the limit on trials was reached")
+
+    def run(self, search: Callable[[], Stop], what: str) -> Solution:
+        self.write(f"{what} over {len(self.names):,} choices")
+        self.write(f"{'trials':>7} {'best':>18} {'bound':>18} {'gap':>8} {'seconds':>8}  design")
+        with self.budget.catching_interrupts():
+            try:
+                stop = search()
+            except Stop as cut_short:
+                stop = cut_short
+            finally:
+                self.save()
+        best, solution = self.value(), stop.as_solution()
+        solution.algorithm, solution.subsolver, solution.history = what, "network", self.history
+        solution.iterations, solution.seconds, solution.feasible = (
+            self.count,
+            self.budget.elapsed,
+            best < math.inf,
+        )
+        solution.objective = self._exact[0][1] if self._exact else None
+        if self.bound > -math.inf and stop.status != Status.INFEASIBLE:
+            solution.bound, solution.gap = (
+                min(self.bound, best),
+                self.gap() if solution.feasible else None,
+            )
+        why = f" ({stop.message})" if stop.message else ""
+        self.write(f"{stop.status}{why} after {self.count:,} trials and {solution.seconds:.2f} s")
+        return solution
+
+    def save(self) -> None:
+        if not self.options.checkpoint or self.count == self._count_saved:
+            return
+
+        def flags(designs: Any) -> Ints:
+            return np.array([np.frombuffer(bytes(own), bool) for own in designs], bool).reshape(
+                -1, len(self.names)
+            )
+
+        violation, least, is_exact = np.array(list(self.tried.values()), float).reshape(-1, 3).T
+        arrays = (
+            flags(self.tried), least, violation, is_exact > 0, flags(self.cut_at), self.constants, self.slopes,
+            *(flags(own[i] for own in self._cut_off) for i in (0, 1)),
+        )  # fmt: skip
+        with reporting_failure(self.options.checkpoint):
+            archives.save(
+                self.options.checkpoint,
+                _LAYOUT,
+                {"problem": self._digest},
+                dict(zip(_LAYOUT.arrays, arrays, strict=True)),
+            )
+        self._saved, self._count_saved = self.budget.elapsed, self.count
+
+    def _load(self, path: Path) -> None:
+        header, own = archives.load(path, _LAYOUT)
+        if header["problem"] != self._digest:
+            raise of_another_problem(path)
+        for design, *figures in zip(
+            own["designs"], *(own[name].tolist() for name in Tried._fields), strict=True
+        ):
+            self.add(design, Tried(*figures))
+        self.cut_at = dict.fromkeys(design.tobytes() for design in own["cut_designs"])
+        self.constants, self.slopes = own["constants"], own["slopes"]
+        for design, ways_out in zip(own["cut_off"], own["ways_out"], strict=True):
+            self.add_cut_off(design, np.flatnonzero(ways_out).tolist())
+        self._count_saved = self.count
+        self.write(f"resuming from {path}, with {self.count:,} trials done")

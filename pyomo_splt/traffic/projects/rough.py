@@ -1,0 +1,63 @@
+"""Rough flows at the least cost in Python: the kernel's passes alone, with no master and no sweep.
+
+A cut and an error bound hold for any flows, and most designs need no more than these.
+"""
+
+import numpy as np
+
+from pyomo_splt.blocks.batch import Batch
+from pyomo_splt.blocks.messages import Request
+from pyomo_splt.blocks.network.bundles import Bundles
+from pyomo_splt.core.arrays import Ints, Sparse, dot
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.evaluate import totals_at
+from pyomo_splt.core.problem import Problem
+from pyomo_splt.solvers.master.batching import deal, prices_at_zero
+
+_PASSES = 25  # They converge linearly, so a gap that needs more is the engine's job.
+
+
+def bundle_places(problem: Problem) -> list[Ints]:
+    """The blocks of each bundle, which serve every design."""
+    count = len(problem.blocks)
+    (batch,), (places,) = deal(problem, np.ones(count, bool), np.ones(count), 1, False)
+    return np.split(places, np.cumsum([len(own) for own in batch.groups])[:-1])
+
+
+class Rough:
+    def __init__(
+        self, problem: Problem, places: list[Ints], guess: Sparse | None, deadline: Deadline
+    ) -> None:
+        groups = [[problem.blocks[q] for q in own.tolist()] for own in places]
+        self._order, self._terms, self._deadline = np.concatenate(places), problem.terms, deadline
+        self._resident = own = Bundles(Batch(groups, problem.terms.size, True, True))
+        own.use_terms(problem.terms)
+        parts = guess.take(self._order).apart() if guess else None
+        self.is_cut_off = bool(
+            own.start(prices_at_zero(problem.terms), parts, deadline, np.zeros(0))
+        )
+        self.flow, self.linear, _ = own.count()
+
+    def improve(self, gap: float) -> bool:
+        """Returns whether the passes' own estimate of the relative gap got so low."""
+        size = dot(totals_at(self._terms, self.flow).g, self.flow) + self.linear
+        for _ in range(_PASSES):
+            request = Request(
+                self.flow, radius=np.inf, chained=True, checked=False, deadline=self._deadline
+            )
+            reply = self._resident.solve(request)
+            self.flow, self.linear = (
+                np.maximum(self.flow + reply.change, 0.0),
+                self.linear + reply.linear,
+            )
+            if reply.gap <= gap * size:
+                return True
+        return False
+
+    def gap(self) -> float:
+        """Σ flow × reduced cost, measured at the flows as they are."""
+        prices = totals_at(self._terms, self.flow).g
+        return self._resident.solve(Request(self.flow, prices)).gap
+
+    def point(self) -> Sparse:
+        return Sparse.join(self._resident.export()).take(np.argsort(self._order))

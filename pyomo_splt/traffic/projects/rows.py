@@ -1,0 +1,92 @@
+"""The linear rows on a design, each as weights·y ≤ limit. A node of the search has the designs from `low` to `high`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+
+_TOLERANCE = 1e-9  # Of a row's size.
+_KNAPSACKS = 4  # The rows with the most entries bound a node. The others only fix its choices.
+
+
+class Rows:
+    def __init__(self, weights: Floats, lower: Floats, upper: Floats) -> None:
+        both, limit = np.vstack([weights, -weights]), np.append(upper, -lower)
+        self.weights, limit = both[limit < np.inf], limit[limit < np.inf]
+        self.limit = limit + _TOLERANCE * (np.abs(self.weights).sum(axis=1) + np.abs(limit))
+        self._knapsacks = np.argsort(-np.count_nonzero(self.weights, axis=1), kind="stable")[
+            :_KNAPSACKS
+        ]
+
+    def require_change(self, design: Ints, choices: list[int]) -> None:
+        """One of these choices must differ from the design's."""
+        row = np.zeros(len(design))
+        row[choices] = np.where(design[choices], 1.0, -1.0)
+        self.weights, self.limit = (
+            np.vstack([self.weights, row]),
+            np.append(self.limit, row @ design - 0.5),
+        )
+
+    def hold(self, design: Ints) -> bool:
+        return bool((self.weights @ design <= self.limit).all())
+
+    def narrowed(self, low: Ints, high: Ints) -> tuple[Ints, Ints] | None:
+        """With every choice fixed that a single row forces; or None if a row cannot hold."""
+        weights = self.weights
+        while True:
+            slack = self.limit - np.where(weights > 0, weights * low, weights * high).sum(axis=1)
+            if (slack < 0).any():
+                return None
+            forced = (np.abs(weights) > slack[:, None]) & (low != high)
+            if not forced.any():
+                return low, high
+            off, on = (forced & (weights > 0)).any(axis=0), (forced & (weights < 0)).any(axis=0)
+            if (off & on).any():
+                return None
+            low, high = low | on, high & ~off
+
+    def designs(self, low: Ints, high: Ints, order: Ints, wanted: Ints) -> Iterator[Ints]:
+        """All that satisfy the rows, by deciding the choices in this order, and each first as is `wanted`."""
+        stack = [(low, high)]
+        while stack:
+            if (node := self.narrowed(*stack.pop())) is None:
+                continue
+            if len(free := order[(node[0] != node[1])[order]]):
+                stack += children(*node, free[0])[:: 1 if wanted[free[0]] else -1]
+            else:
+                yield node[0]
+
+    def least(
+        self, constants: Floats, slopes: Floats, low: Ints, high: Ints
+    ) -> tuple[float, Ints, Ints]:
+        """The node's best bound by any of these cuts, each under one row at a time, with fractions allowed.
+
+        Also returns the free choices, in the order of that cut's gain for their weight, and the flags that it favours.
+        """
+        free, best = np.flatnonzero(low != high), (-np.inf, np.flatnonzero(low != high), high)
+        at_low, slopes = constants + slopes @ low, slopes[:, free]
+        knapsacks = [
+            (self.weights[r, free], self.limit[r] - self.weights[r] @ low) for r in self._knapsacks
+        ]
+        for weight, room in (knapsacks or [(np.zeros(len(free)), 0.0)]) if len(constants) else ():
+            # A choice of negative weight starts at one, and is then one to take away.
+            flipped, size = weight < 0, np.maximum(np.abs(weight), 1e-200)
+            gain = np.maximum(np.where(flipped, slopes, -slopes), 0.0)
+            order = np.argsort(-gain / size, axis=1)
+            spent = np.cumsum(np.abs(weight)[order], axis=1)
+            share = np.clip((room - weight[flipped].sum() - spent) / size[order] + 1, 0.0, 1.0)
+            bounds = (
+                at_low + slopes @ flipped - (share * np.take_along_axis(gain, order, 1)).sum(axis=1)
+            )
+            if bounds[cut := int(bounds.argmax())] > best[0]:
+                wanted = high.copy()
+                wanted[free] = slopes[cut] <= 0
+                best = float(bounds[cut]), free[order[cut]], wanted
+        return best
+
+
+def children(low: Ints, high: Ints, choice: int) -> list[tuple[Ints, Ints]]:
+    """Without the choice, and with it."""
+    flag = np.arange(len(low)) == choice
+    return [(low, high & ~flag), (low | flag, high)]

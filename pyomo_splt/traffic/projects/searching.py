@@ -1,0 +1,80 @@
+"""The search for the design of least total time and linear cost, by whichever method applies."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.cluster.jobs import Runner
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.digests import digest
+from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.traffic.projects import bounds, local_search
+from pyomo_splt.traffic.projects.alternatives import Alternatives
+from pyomo_splt.traffic.projects.branching import BranchAndBound
+from pyomo_splt.traffic.projects.record import Record, Tried
+from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
+from pyomo_splt.traffic.scenario.problem import as_problem
+
+
+class Choices(NamedTuple):
+    low: Ints
+    high: Ints
+    start: Ints
+
+
+def check_options(options: Options) -> None:
+    for name in ("algorithm", "subsolver", "accelerate"):
+        if getattr(options, name) != getattr(Options(), name):
+            raise OptionError(f"option {name!r} does not apply to a search over designs")
+
+
+def digest_of(periods: list[Alternatives], *more: object) -> str:
+    problems = [as_problem(own.base) for own in periods]
+    blocks = [
+        [(b.source, b.sinks, b.demand, b.trips) for b in own.blocks]  # type: ignore[union-attr]
+        for own in problems
+    ]
+    graphs = [[(layer.pce, layer.graph) for layer in own.base.layers] for own in periods]
+    return digest(
+        [own.terms for own in problems],
+        blocks,
+        graphs,
+        [(own.variants, own.weight) for own in periods],
+        more,
+    )
+
+
+def least_time(
+    record: Record, trials: Trials, runner: Runner, choices: Choices, cost: Floats, constant: float, places: int = 1
+) -> Solution:  # fmt: skip
+    if not all(map(bounds.has_cuts, trials.periods)):
+        return by_values(
+            record,
+            runner,
+            choices,
+            lambda y, found: Tried(0.0, found.least + constant + float(cost @ y), True),
+        )
+    method = BranchAndBound(record, trials, runner, cost, constant, places)
+    return record.run(lambda: method.run(choices.low, choices.high), "branch and bound")
+
+
+def by_values(
+    record: Record, runner: Runner, choices: Choices, judge: Callable[[Ints, Finding], Tried]
+) -> Solution:
+    """For any objective, which `judge` finds from a design's equilibria."""
+
+    def attempt(designs: list[Ints]) -> None:
+        for job, found in runner.map([Job(own, False) for own in designs], record.budget):
+            if found.ways_out is not None:
+                record.add_cut_off(job.design, found.ways_out)
+            has_answer = found.least < np.inf
+            record.add(
+                job.design, judge(job.design, found) if has_answer else Tried(0.0, np.inf, True)
+            )
+
+    return record.run(
+        lambda: local_search.search(record, *choices, attempt, runner.width, True), "local search"
+    )
