@@ -14,7 +14,7 @@ from pyomo_splt.traffic.data.settings import SETTINGS, Settings
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.problem import as_problem
-from pyomo_splt.traffic.scenario.scenario import Scenario, with_notes
+from pyomo_splt.traffic.scenario.instance import Instance, with_notes
 
 
 def assign(
@@ -34,7 +34,7 @@ def assign(
     `ban_u_turns`, `listed_turns_only`, `delays`, `demand_model` and `route_choice`.
     """
     settings, options = parse_keywords(gap, keywords)
-    scenario, guess = Scenario(network, demand, settings), None
+    scenario, guess = Instance(network, demand, settings), None
     if warm_start is not None:
         earlier = (
             warm_start._stored(brief=True)
@@ -66,7 +66,7 @@ def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Opti
 
 
 def solve(
-    scenario: Scenario, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
+    scenario: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
     from pyomo_splt.engine import solving  # numba loads only when work begins.
     from pyomo_splt.solvers.protocol import Snapshot
@@ -99,14 +99,14 @@ def solve(
     return Result(scenario, solution)
 
 
-def solve_from(last: Result | None, scenario: Scenario, options: Options) -> Result:
+def solve_from(last: Result | None, scenario: Instance, options: Options) -> Result:
     """`last` is of a scenario with the same layout and origins."""
     point = Sparse.join(last._solution.point or []) if last else None
     guess = carried_over(last._scenario, point, scenario) if last and point else None
     return solve(scenario, options, None, guess)
 
 
-def carried_over(old: Scenario, point: Sparse, new: Scenario) -> Sparse:
+def carried_over(old: Instance, point: Sparse, new: Instance) -> Sparse:
     """The point on the graphs of a varied scenario, less any flow on the links that it closes."""
     idx = point.idx.astype(int)
     for before, after in zip(old.layers, new.layers, strict=True):

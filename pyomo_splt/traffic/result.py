@@ -21,7 +21,7 @@ from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows
@@ -63,7 +63,7 @@ class Result:
     """
 
     def __init__(
-        self, scenario: Scenario, solution: Solution, pricing: Pricing | None = None
+        self, scenario: Instance, solution: Solution, pricing: Pricing | None = None
     ) -> None:
         """Without `pricing`, the costs are those that `assign` minimises."""
         self._scenario, self._solution = scenario, solution

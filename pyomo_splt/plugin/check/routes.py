@@ -15,7 +15,7 @@ from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
 
@@ -118,7 +118,7 @@ def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
 
 
 def _with_model(
-    scenario: Scenario, result: Result, q: int, route_costs: Floats, weight: float, unseen: Ints
+    scenario: Instance, result: Result, q: int, route_costs: Floats, weight: float, unseen: Ints
 ) -> tuple[Floats, float, float]:
     """One more trip's cost under the origin's demand model; what the `unseen` pairs could gain; and the bend."""
     origin, balance = scenario.origins[q], result._solution.balance
@@ -147,7 +147,7 @@ def _with_logit(
     return total / layer.theta, logsums
 
 
-def _broken_totals(scenario: Scenario, trips: list[Floats], feasibility: float) -> str:
+def _broken_totals(scenario: Instance, trips: list[Floats], feasibility: float) -> str:
     arriving = {layer.name: np.zeros((2, len(scenario.zones))) for layer in scenario.layers}
     for origin, own in zip(scenario.origins, trips, strict=True):
         kept = origin.terms.utility.totals if origin.terms else ""
@@ -192,7 +192,7 @@ def _class_flows(
 
 
 def _without_bargains(
-    scenario: Scenario, layer: Layer, cost: Floats, lifts: Floats
+    scenario: Instance, layer: Layer, cost: Floats, lifts: Floats
 ) -> tuple[Floats, Floats]:
     """The costs, and potentials under which none is negative, by Bellman and Ford's method.
 
@@ -220,7 +220,7 @@ def _potentials(nodes: int, tail: Ints, head: Ints, cost: Floats) -> Floats | No
 
 
 def _least_costs(
-    scenario: Scenario, layer: Layer, cost: Floats, potential: Floats
+    scenario: Instance, layer: Layer, cost: Floats, potential: Floats
 ) -> dict[int, Floats]:
     """By origin, the least cost of a vehicle's trip to each of its destinations."""
     layout = scenario.layout

@@ -13,7 +13,7 @@ from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.counts import read as read_counts
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
 from pyomo_splt.traffic.scenario.problem import as_problem
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 
 @dataclass
@@ -67,7 +67,7 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
             classes.append(replace(own, demand=demand))
             found.columns |= {demand._source: demand._columns} if demand._columns else {}
             found.facts += [] if given is None else [_describe_demand(demand)]
-        scenario = Scenario(network, classes, settings)
+        scenario = Instance(network, classes, settings)
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
         if counts is not None:
             read_counts(counts, scenario.network, [own.name for own in classes], found.notes)
@@ -100,7 +100,7 @@ def _describe_demand(demand: Demand) -> str:
     )
 
 
-def _describe_turns(scenario: Scenario) -> list[str]:
+def _describe_turns(scenario: Instance) -> list[str]:
     penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
     banned, junctions = int(np.isinf(penalty).sum()), len(scenario.junctions)
     penalties = np.count_nonzero(penalty) - banned

@@ -26,7 +26,7 @@ from pyomo_splt.traffic.formats import counts as count_files
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _SMALL_COUNT = 10.0  # Keeps a count of zero from weighing infinitely.
 _MOST_GROWTH = 10.0  # Of log(q/p).
@@ -101,7 +101,7 @@ class Estimate:
             write_text(scratch / "estimate.json", json.dumps(self.summary(), indent=2) + "\n")
 
 
-def _trips(scenario: Scenario) -> Floats:
+def _trips(scenario: Instance) -> Floats:
     return np.concatenate([own.trips for own in scenario.origins])
 
 
@@ -122,7 +122,7 @@ def estimate_demand(
         raise OptionError(f"steps must be a whole number above 0, not {steps!r}")
     settings, options = parse_keywords(gap, keywords)
     budget = Budget(options.time_limit)
-    base, write = Scenario(network, prior, settings), writer(tee) or (lambda line: None)
+    base, write = Instance(network, prior, settings), writer(tee) or (lambda line: None)
     found = count_files.read(counts, base.network, [own.name for own in base.layers], [])
     _check(base, options.checkpoint)
     for note in base.notes:
@@ -193,7 +193,7 @@ def estimate_demand(
     return Estimate(first, result, *fits, prior_weight, solves + 1)
 
 
-def _leaning_to_counts(base: Scenario, counts: list[count_files.Count]) -> Scenario:
+def _leaning_to_counts(base: Instance, counts: list[count_files.Count]) -> Instance:
     """Where routes of constant time tie, any split is an equilibrium, and no trips could mend the wrong one.
 
     So during the search a counted link of constant time gets a slight slope, which leaves its time at the count.
@@ -214,7 +214,7 @@ def _leaning_to_counts(base: Scenario, counts: list[count_files.Count]) -> Scena
     return base if len(base.capped) else base.varied(None, columns, None)
 
 
-def _check(base: Scenario, checkpoint: str | None) -> None:
+def _check(base: Instance, checkpoint: str | None) -> None:
     if base.has_models or checkpoint:
         raise OptionError(f"an estimate takes no {'checkpoint' if checkpoint else 'demand model'}")
     if not base.origins:

@@ -18,7 +18,7 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.verdicts import allowed_residual
 from pyomo_splt.traffic.analysis.skims import skims
 from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _MARGIN = 2.0  # The check sums in another order than the engine, and must not fail a gap that is only just met.
 _ROUNDING = 1e-12  # Of the travel cost, and of that cost's answer to the rounding of the flows.
@@ -30,7 +30,7 @@ class Findings(NamedTuple):
     objection: str = ""  # Why the solution is no equilibrium to the gap that was asked for.
 
 
-def examine(scenario: Scenario, solution: Solution, options: Options) -> Findings:
+def examine(scenario: Instance, solution: Solution, options: Options) -> Findings:
     assert solution.totals is not None and solution.prices is not None
     layout, links = scenario.layout, scenario.layout.links
     flow, toll = np.maximum(solution.totals[:links], 0.0), np.zeros(links)
@@ -94,7 +94,7 @@ def _add_flows(own: Sparse, head: Ints, nodes: int, with_entropy: bool, total: F
     return entropy
 
 
-def _summed(scenario: Scenario, layer: Layer, point: list[Sparse]) -> tuple[Floats, float]:
+def _summed(scenario: Instance, layer: Layer, point: list[Sparse]) -> tuple[Floats, float]:
     """The class's flows on its graph, and the term that logit adds to their cost."""
     graph, total, entropy = layer.graph, np.zeros(len(layer.arc)), 0.0
     for origin, own in zip(scenario.origins, point, strict=False):
@@ -104,7 +104,7 @@ def _summed(scenario: Scenario, layer: Layer, point: list[Sparse]) -> tuple[Floa
 
 
 def _pair_costs(
-    scenario: Scenario, layer: Layer, on_links: Floats, on_arcs: Floats
+    scenario: Instance, layer: Layer, on_links: Floats, on_arcs: Floats
 ) -> Iterator[tuple[int, Floats]]:
     """Each of the class's origins by its place, with the least cost or the logsum of each of its pairs."""
     origins, layout = scenario.origins, scenario.layout

@@ -12,12 +12,12 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.problem import RouteChoice
 from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.layout import Layout
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 Measure = tuple[Floats, float]  # Its value on each link, and the weight of turn penalties in it.
 
 
-def skims(scenario: Scenario, layer: Layer, choice: Measure, quantities: list[Measure]) -> Floats:
+def skims(scenario: Instance, layer: Layer, choice: Measure, quantities: list[Measure]) -> Floats:
     """One matrix for each quantity, on the routes that `choice` leads to. Under logit, the logsum follows."""
     members = {zone: scenario.members[zone] for zone in scenario.all_zones}
     layout = Layout(scenario.network, members, scenario.junctions)

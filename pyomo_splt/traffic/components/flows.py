@@ -29,7 +29,7 @@ from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.scenario.scenario import GROWTH
+from pyomo_splt.traffic.scenario.instance import GROWTH
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
 _GUARDS = {

@@ -14,7 +14,7 @@ from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 BY_LINK = ("extra_cost", "capacity", "free_flow_time")
 # Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
@@ -56,7 +56,7 @@ class Inputs:
                 classes[i] = replace(
                     own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
                 )
-        self.base = Scenario(network, classes, settings)
+        self.base = Instance(network, classes, settings)
         for link in self.buildable[self.base.delays.closed[self.buildable]][:1]:
             raise InputError(
                 f"{describe(network, link)} is closed in the network, so it needs a time and a capacity to be built"
@@ -105,7 +105,7 @@ class Inputs:
         ends = np.cumsum([len(own) for own in self.links.values()])
         return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
 
-    def scenario(self, values: Floats, built: Floats | None = None) -> Scenario:
+    def scenario(self, values: Floats, built: Floats | None = None) -> Instance:
         """With the expressions at these values."""
         base, parts, columns, extra = self.base, self.split(values), {}, None
         for name, links in self.links.items():

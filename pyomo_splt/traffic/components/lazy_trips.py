@@ -9,13 +9,13 @@ from pyomo.core.base.var import IndexedVar
 
 from pyomo_splt.core.arrays import offsets
 from pyomo_splt.traffic.components.model import commodities, label
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 
 class PairIndex:
     """Finds a pair's place among all the pairs of a scenario's origins."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Instance) -> None:
         self._origins = scenario.origins
         self._places = {key: q for q, key in enumerate(commodities(scenario))}
         self._zones = {label(zone): i for i, zone in enumerate(scenario.zones)}

@@ -16,7 +16,7 @@ from pyomo_splt.core.problem import LOGIT, POWER, Utility
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.settings import Settings
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _GAUSS_POINTS = 32  # Pyomo has no integral, so that of a user's formula is a sum.
 
@@ -31,7 +31,7 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     """
     import pyomo.environ  # noqa: F401  # It registers the solvers, and is slow to import.
 
-    s = Scenario(network, demand, Settings.parse(settings))
+    s = Instance(network, demand, Settings.parse(settings))
     if s.is_logit:
         raise OptionError("a model with route_choice cannot be written out; use traffic.Flows")
     for note in s.notes:
@@ -49,7 +49,7 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     return m
 
 
-def _paid(m: Any, s: Scenario, cost_of: Callable[[Layer], Floats]) -> Any:
+def _paid(m: Any, s: Instance, cost_of: Callable[[Layer], Floats]) -> Any:
     """Σ x × its class's cost on its arc, in passenger-car equivalents."""
     costs = {own.name: own.pce * np.nan_to_num(cost_of(own), posinf=0.0) for own in s.layers}
     return sum(
@@ -59,15 +59,15 @@ def _paid(m: Any, s: Scenario, cost_of: Callable[[Layer], Floats]) -> Any:
     )
 
 
-def turn_time(m: Any, s: Scenario) -> Any:
+def turn_time(m: Any, s: Instance) -> Any:
     return _paid(m, s, lambda layer: s.layout.by_arc(0.0, layer.penalty))
 
 
-def commodities(s: Scenario) -> dict[tuple[str, Any], Origin]:
+def commodities(s: Instance) -> dict[tuple[str, Any], Origin]:
     return {(o.layer.name, label(s.zones[o.zone])): o for o in s.origins}
 
 
-def listed_trips(s: Scenario, every: bool) -> dict[tuple[Any, ...], float]:
+def listed_trips(s: Instance, every: bool) -> dict[tuple[Any, ...], float]:
     """By class, origin and destination: `every` pair's, or those of the demand models."""
     labels = list(map(label, s.zones))
     return {
@@ -78,7 +78,7 @@ def listed_trips(s: Scenario, every: bool) -> dict[tuple[Any, ...], float]:
     }
 
 
-def add_flows_by_origin(m: Any, s: Scenario, every: bool) -> None:
+def add_flows_by_origin(m: Any, s: Instance, every: bool) -> None:
     """Add `x`, and the rows that tie it to `m.flow` and to the demand.
 
     That is `m.trips` for `every` origin, or else for those with a demand model.
@@ -117,11 +117,11 @@ def add_flows_by_origin(m: Any, s: Scenario, every: bool) -> None:
     _add_totals(m, s)
 
 
-def _trips_of(m: Any, s: Scenario, key: tuple[str, Any], origin: Origin) -> list[Any]:
+def _trips_of(m: Any, s: Instance, key: tuple[str, Any], origin: Origin) -> list[Any]:
     return [m.trips[(*key, label(s.zones[d]))] for d in origin.destinations]
 
 
-def _add_totals(m: Any, s: Scenario) -> None:
+def _add_totals(m: Any, s: Instance) -> None:
     ends: dict[Any, list[tuple[Any, float]]] = {}
     for key, origin in commodities(s).items():
         if kept := origin.terms and origin.terms.utility.totals:
@@ -136,7 +136,7 @@ def _add_totals(m: Any, s: Scenario) -> None:
         )
 
 
-def demand_cost(m: Any, s: Scenario) -> Any:
+def demand_cost(m: Any, s: Instance) -> Any:
     """The demand models' terms, over `m.trips`."""
     parts = []
     for key, origin in commodities(s).items():
@@ -168,7 +168,7 @@ def _pair_term(utility: Utility, q: Any, size: float) -> Any:
     return q * pyo.log(q / size) + rest
 
 
-def delay_cost(s: Scenario, flow: Any) -> Any:
+def delay_cost(s: Instance, flow: Any) -> Any:
     """Beckmann's function, or for the system optimum the total time."""
     d, links = s.delays, range(len(s.network.tail))
     if s.settings.objective == "so":

@@ -29,7 +29,7 @@ from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.outputs import pairs
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario.layout import even_turns
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 FILE = pairs.FILE
 _VERSION_1 = archives.ArchiveLayout(
@@ -70,7 +70,7 @@ class Stored(NamedTuple):
     labels: dict[str, list[str]] | None
 
 
-def keys_of(scenario: Scenario) -> tuple[list[str], list[str]]:
+def keys_of(scenario: Instance) -> tuple[list[str], list[str]]:
     """Names of the arcs and of the origins that hold across scenarios."""
     origins = [json.dumps([o.layer.name, repr(scenario.zones[o.zone])]) for o in scenario.origins]
     return link_keys(scenario.network) + scenario.layout.connector_keys, origins
@@ -102,7 +102,7 @@ def match(old: Stored, links: list[str], ids: list[str] | None) -> list[int]:
     return found
 
 
-def pairs_of(scenario: Scenario, cost: Floats) -> Pairs:
+def pairs_of(scenario: Instance, cost: Floats) -> Pairs:
     origins, names = scenario.origins, [layer.name for layer in scenario.layers]
     destination = np.concatenate([indices([]), *(own.destinations for own in origins)])
     return Pairs(
@@ -125,7 +125,7 @@ def _nodes(tail: Ints, head: Ints, sink: Ints) -> int:
     return 1 + max(int(own.max(initial=0)) for own in (tail, head, sink))
 
 
-def save(path: PathLike, stored: Stored, scenario: Scenario) -> None:
+def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
     from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
 
     assert stored.pairs is not None
@@ -179,7 +179,7 @@ def load(source: PathLike) -> Stored:
     )
 
 
-def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
+def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     """The stored flows on the scenario's arcs. The engine makes up for what no longer fits."""
     links, origins = keys_of(scenario)
     row = {key: i for i, key in enumerate(stored.origins)}
@@ -204,7 +204,7 @@ def as_guess(stored: Stored, scenario: Scenario) -> Sparse | None:
     return Sparse.join(parts) if parts else None
 
 
-def _trips(stored: Stored, scenario: Scenario) -> list[Floats]:
+def _trips(stored: Stored, scenario: Instance) -> list[Floats]:
     """By origin, where a demand model has its trips vary: the stored ones, or else those listed."""
     if not scenario.has_models:
         return [np.zeros(0)] * len(scenario.origins)
@@ -217,7 +217,7 @@ def _trips(stored: Stored, scenario: Scenario) -> list[Floats]:
     ]
 
 
-def _match_turns(stored: Stored, links: Ints, scenario: Scenario) -> tuple[Ints, Ints]:
+def _match_turns(stored: Stored, links: Ints, scenario: Instance) -> tuple[Ints, Ints]:
     """Each stored turn's arc, or -1; and the turns at junctions of which nothing was stored."""
     layout, n = scenario.layout, scenario.network
     pairs = zip(layout.before.tolist(), layout.after.tolist(), strict=True)

@@ -23,7 +23,7 @@ from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.outputs.layers import with_inputs
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _DUST = 1e-12  # Of the flow through a node.
 
@@ -68,7 +68,7 @@ def _touching(network: Network, polygons: list[Any]) -> Ints:
 
 
 def cordon_trips(
-    scenario: Scenario, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
+    scenario: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
 ) -> dict[str, Demand]:
     """By class, between the network's nodes. A bush lists its arcs with their heads in topological order."""
     n, layout = scenario.network, scenario.layout
@@ -115,7 +115,7 @@ def cordon_trips(
 
 def write(
     folder: Path,
-    scenario: Scenario,
+    scenario: Instance,
     table: dict[str, list[Any]],
     chosen: Ints,
     trips: dict[str, Demand],
@@ -200,7 +200,7 @@ def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
 
 
 def omissions(
-    scenario: Scenario, chosen: Ints, trips: dict[str, Demand], steered: bool
+    scenario: Instance, chosen: Ints, trips: dict[str, Demand], steered: bool
 ) -> list[str]:
     """Notes on whatever shaped the flows, and is not in the subarea's files."""
     n, notes = scenario.network, []

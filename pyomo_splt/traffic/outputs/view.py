@@ -10,7 +10,7 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.stored import Stored
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 
 class ResultView(Protocol):
@@ -26,7 +26,7 @@ class ResultView(Protocol):
     flow: Floats
     time: Floats
     volume_capacity: Floats
-    _scenario: Scenario
+    _scenario: Instance
     _pricing: Any
 
     @property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 MOST_CHOICES_A_LINK = 10  # A link's figures are listed for every state of its choices.
 
@@ -34,11 +34,11 @@ def states(choices: Sequence[int], count: int) -> Iterator[Ints]:
 
 @dataclass(eq=False)
 class Alternatives:
-    base: Scenario  # With every link open that any design opens.
+    base: Instance  # With every link open that any design opens.
     variants: list[Variants]
     weight: float = 1.0  # Of its total time in the objective.
 
-    def scenario(self, design: Ints, for_least_time: bool = False) -> Scenario:
+    def scenario(self, design: Ints, for_least_time: bool = False) -> Instance:
         network, figures = self.base.network, dict[str, Floats]()
         closed = np.zeros(len(network.tail), bool)
         for own in self.variants:

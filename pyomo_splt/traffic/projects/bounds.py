@@ -20,7 +20,7 @@ from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.network import COLUMNS
 from pyomo_splt.traffic.projects.alternatives import Alternatives
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _HALVINGS = 16
 _ROUNDING = 1e-11  # Of a cut's parts.
@@ -51,7 +51,7 @@ def _marginal(terms: Terms, flow: Floats) -> tuple[Floats, Floats]:
 
 
 def _least_cost(
-    scenario: Scenario, prices: Floats, shut: list[Ints], watched: Ints
+    scenario: Instance, prices: Floats, shut: list[Ints], watched: Ints
 ) -> tuple[float, Floats]:
     """Σ trips × shortest path, in cars' equivalents; and the most that an origin gains along each watched link."""
     layout, total, rise = scenario.layout, 0.0, np.zeros(len(watched))
@@ -114,7 +114,7 @@ class Cuts:
             self._conjugates(2 * (free_time + usual)), np.zeros(self._choices, bool)
         ).slopes
 
-    def at(self, design: Ints, scenario: Scenario, flow: Floats) -> Cut:
+    def at(self, design: Ints, scenario: Instance, flow: Floats) -> Cut:
         """From flows of that design, the nearer its system optimum the better."""
         base, layout = self.own.base, scenario.layout
         time, prices = _marginal(scenario.delays.terms(False), flow)
@@ -150,7 +150,7 @@ class Cuts:
         )
 
 
-def has_error_bound(scenario: Scenario) -> bool:
+def has_error_bound(scenario: Instance) -> bool:
     """Whether drivers weigh nothing but a time that is a power or a hyperbola, and all count alike."""
     layers = scenario.layers
     plain = not (
@@ -161,7 +161,7 @@ def has_error_bound(scenario: Scenario) -> bool:
 
 
 def error_bound(
-    scenario: Scenario, flow: Floats, in_turns: float, gap: float
+    scenario: Instance, flow: Floats, in_turns: float, gap: float
 ) -> tuple[float, float]:
     """The total time of these flows, and how far the exact equilibrium's can be below it.
 
@@ -173,7 +173,7 @@ def error_bound(
     return paid / pce, (gap + float(np.sqrt(gap * dot(steepness, flow**2)))) / pce
 
 
-def ways_out(own: Alternatives, scenario: Scenario) -> list[int] | None:
+def ways_out(own: Alternatives, scenario: Instance) -> list[int] | None:
     """If the design cuts a pair off, the choices of which one must change to mend that."""
     layout = scenario.layout
     for layer in scenario.layers:

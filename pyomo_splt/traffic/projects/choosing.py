@@ -24,7 +24,7 @@ from pyomo_splt.traffic.projects import tables
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rows import Rows
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def choose_projects(
         network if isinstance(network, Network) else read_network(network, delays=settings.delays)
     )
     found, write = tables.read(network, projects), writer(tee) or (lambda line: None)
-    roads = Alternatives(Scenario(found.network, demand, settings), found.variants)
+    roads = Alternatives(Instance(found.network, demand, settings), found.variants)
     for note in (notes := roads.base.notes + found.notes):
         write(f"warning: {note}")
     count, trials = len(found.names), Trials([roads], len(found.names), False)

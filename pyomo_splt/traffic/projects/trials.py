@@ -19,7 +19,7 @@ from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.problem import as_problem
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 EXACT = 1e-12  # The gap at which an equilibrium's total time is taken for the design's.
 _STALLED = 1e-9  # Or this, where rounding allows no less.
@@ -48,7 +48,7 @@ class Finding(NamedTuple):
 
 class _Solved(NamedTuple):
     design: Ints
-    scenario: Scenario
+    scenario: Instance
     point: Sparse
 
 
@@ -105,7 +105,7 @@ class Trials:
         )
         return Finding(total, True, answers=answers(results) if self._with_answers else None)
 
-    def _cut(self, job: Job, scenarios: list[Scenario], roughs: list[Rough]) -> Finding:
+    def _cut(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding:
         constant, slopes = 0.0, np.zeros(self._choices)
         for cuts, scenario, rough in zip(self.cuts, scenarios, roughs, strict=True):
             rough.improve(_CUT_GAP)
@@ -113,7 +113,7 @@ class Trials:
             constant, slopes = constant + cut.constant, slopes + cut.slopes
         return Finding(cut=bounds.Cut(constant, slopes))
 
-    def _refuted(self, job: Job, scenarios: list[Scenario], roughs: list[Rough]) -> Finding | None:
+    def _refuted(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding | None:
         """A lower bound that is past the cutoff, if rough flows can show one."""
         gap, weights = _FIRST_GAP, np.array([own.weight for own in self.periods])
         while gap > _STALLED:
@@ -131,7 +131,7 @@ class Trials:
             )  # The error falls as its root.
         return None
 
-    def _guess(self, period: int, job: Job, scenario: Scenario) -> Sparse | None:
+    def _guess(self, period: int, job: Job, scenario: Instance) -> Sparse | None:
         """The flows of the recent design that differs least."""
         recent = self._recent.setdefault((period, job.for_cut), deque(maxlen=_REMEMBERED))
         if not recent:
@@ -139,13 +139,13 @@ class Trials:
         near = min(reversed(recent), key=lambda own: np.count_nonzero(own.design != job.design))
         return carried_over(near.scenario, near.point, scenario)
 
-    def _rough(self, period: int, job: Job, scenario: Scenario, deadline: Deadline) -> Rough:
+    def _rough(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Rough:
         problem = as_problem(scenario)
         if period not in self._places:
             self._places[period] = bundle_places(problem)
         return Rough(problem, self._places[period], self._guess(period, job, scenario), deadline)
 
-    def _exact(self, period: int, job: Job, scenario: Scenario, deadline: Deadline) -> Solution:
+    def _exact(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Solution:
         deadline.check()
         options = Options(
             rel_gap=EXACT, time_limit=deadline.left if deadline.left < math.inf else None

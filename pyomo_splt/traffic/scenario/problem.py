@@ -8,10 +8,10 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
 from pyomo_splt.traffic.data import network as networks
 from pyomo_splt.traffic.scenario.layers import Origin
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 
-def as_problem(scenario: Scenario) -> Problem:
+def as_problem(scenario: Instance) -> Problem:
     """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
     from pyomo_splt.core.evaluate import evaluate
 
@@ -38,7 +38,7 @@ def as_problem(scenario: Scenario) -> Problem:
     return Problem(terms, blocks or [nothing], constant, network.name, coupling=names, routed=True)
 
 
-def block_of(scenario: Scenario, origin: Origin, name: str) -> NetworkBlock:
+def block_of(scenario: Instance, origin: Origin, name: str) -> NetworkBlock:
     """With a demand model, the trips are its variables."""
     source = int(scenario.layout.source[origin.zone])
     sinks = indices(scenario.layout.sink[origin.destinations])

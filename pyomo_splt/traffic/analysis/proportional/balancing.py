@@ -19,7 +19,7 @@ from pyomo_splt.traffic.analysis.proportional import weights
 from pyomo_splt.traffic.analysis.proportional.bushes import Bush, find_cycles, order_arcs, reload
 from pyomo_splt.traffic.analysis.proportional.logit import Cores
 from pyomo_splt.traffic.scenario.layers import Origin
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 # An arc ties if its reduced cost is within a few times the largest on any used arc,
 _TIE = 4.0
@@ -41,7 +41,7 @@ class Balancing:
     """`choice` has each class's costs by arc. With `by_class`, each class keeps its own link flows."""
 
     def __init__(
-        self, scenario: Scenario, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
+        self, scenario: Instance, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
     ) -> None:  # fmt: skip
         self.layout, self.origins = scenario.layout, scenario.origins[: len(flows)]
         self._flows, self._choice, arcs = flows, choice, len(scenario.layout.tail)
@@ -62,7 +62,7 @@ class Balancing:
         self._mean_cost = paid / on_links if paid > 0 else 1.0
         self._fixed, self._is_logit = self._own_costs(scenario), scenario.is_logit
 
-    def _own_costs(self, scenario: Scenario) -> dict[str, Floats]:
+    def _own_costs(self, scenario: Instance) -> dict[str, Floats]:
         """By class and arc, the costs whose sum the link totals do not settle, in units of a usual one."""
         costs = {}
         for layer in scenario.layers:

@@ -13,13 +13,13 @@ from pyomo_splt.traffic.analysis.proportional.balancing import Balancing
 from pyomo_splt.traffic.analysis.proportional.selection import select
 from pyomo_splt.traffic.scenario.layers import Origin
 from pyomo_splt.traffic.scenario.layout import even_turns
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.turns import all_turns
 
 
 class ProportionalFlows:
     def __init__(
-        self, scenario: Scenario, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
+        self, scenario: Instance, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
     ) -> None:  # fmt: skip
         self.scenario, self.layout = scenario, scenario.layout
         self._balancing = Balancing(scenario, flows, choice, by_class)

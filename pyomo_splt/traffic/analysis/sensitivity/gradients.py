@@ -17,7 +17,7 @@ from pyomo_splt.traffic.analysis.skims import skims
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import listed
 from pyomo_splt.traffic.scenario.problem import as_problem
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's slope in it.
 
@@ -30,7 +30,7 @@ class Sensitivity:
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: Instance,
         point: Sequence[Sparse],
         flow: Floats,
         choice: dict[str, Floats],

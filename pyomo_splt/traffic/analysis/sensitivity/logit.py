@@ -19,7 +19,7 @@ from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
 from pyomo_splt.traffic.scenario.problem import block_of
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _ITERATIONS = 3000
 
@@ -28,7 +28,7 @@ class LogitResponse:
     ties = np.zeros(0, int)
 
     def __init__(
-        self, scenario: Scenario, choice: dict[str, Floats], flow: Floats, curvature: Floats
+        self, scenario: Instance, choice: dict[str, Floats], flow: Floats, curvature: Floats
     ) -> None:
         self._h, self._classes, self._count = np.append(curvature, 0.0), {}, len(scenario.layers)
         self._size = max(own.theta or 0.0 for own in scenario.layers) * np.append(flow, 0.0)

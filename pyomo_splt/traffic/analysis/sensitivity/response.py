@@ -29,7 +29,7 @@ from pyomo_splt.solvers.master.demand import utilities as U
 from pyomo_splt.solvers.master.demand.rows import Metric
 from pyomo_splt.solvers.master.demand.separation import Separation
 from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.scenario import Scenario
+from pyomo_splt.traffic.scenario.instance import Instance
 
 _ITERATIONS = 3000
 _ROUNDING = 1e-15
@@ -46,7 +46,7 @@ class Adjoint(NamedTuple):
         return np.broadcast_to(self.costs, (classes, len(self.flows)))
 
 
-def totals_by_arc(scenario: Scenario, layer: Layer) -> Sparse:
+def totals_by_arc(scenario: Instance, layer: Layer) -> Sparse:
     layout = scenario.layout
     penalty = np.nan_to_num(layer.penalty, posinf=0.0)
     turns = np.flatnonzero(penalty)
@@ -57,7 +57,7 @@ def totals_by_arc(scenario: Scenario, layer: Layer) -> Sparse:
 
 class Response:
     def __init__(
-        self, scenario: Scenario, point: Sequence[Sparse], choice: dict[str, Floats], curvature: Floats,
+        self, scenario: Instance, point: Sequence[Sparse], choice: dict[str, Floats], curvature: Floats,
         demand: Separation | None,
     ) -> None:  # fmt: skip
         """`choice` has each class's costs by arc of the layout."""
@@ -144,7 +144,7 @@ class Response:
 class _Trips:
     """The demand models' trips: P, φ″ and the rows."""
 
-    def __init__(self, scenario: Scenario, demand: Separation) -> None:
+    def __init__(self, scenario: Instance, demand: Separation) -> None:
         self._scenario, self._ends, side = scenario, demand.side.ends, demand.side
         q = np.concatenate([own.layer.pce * own.trips for own in scenario.origins if own.terms])
         self.curvature, v = U.derivatives(side.variables, q)[1], side.variables

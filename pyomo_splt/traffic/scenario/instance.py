@@ -41,7 +41,7 @@ def with_notes(notes: list[str]) -> Iterator[None]:
         raise InputError("\nnote: ".join([str(error), *notes])) from None
 
 
-class Scenario:
+class Instance:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
         if not isinstance(network, Network):
             network = read_network(network, delays=settings.delays)
@@ -121,7 +121,7 @@ class Scenario:
     def has_models(self) -> bool:
         return any(origin.terms for origin in self.origins)
 
-    def with_trips(self, point: Sequence[Sparse]) -> "Scenario":
+    def with_trips(self, point: Sequence[Sparse]) -> "Instance":
         """A copy with the trips that the demand models have at this point of the blocks."""
         solved = copy.copy(self)
         solved.origins = [
@@ -139,7 +139,7 @@ class Scenario:
     def varied(
         self, extra_cost: Floats | None, columns: dict[str, Floats], trips: Sequence[Floats] | None,
         closed: Ints | None = None, for_least_time: bool = False,
-    ) -> "Scenario":  # fmt: skip
+    ) -> "Instance":  # fmt: skip
         """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
 
         It has the same layout, and is quick to make. The columns must close no link, and nothing checks that each
