@@ -13,8 +13,8 @@ from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.problem import as_problem
 from pyomo_splt.traffic.scenario.instance import Instance, with_notes
+from pyomo_splt.traffic.scenario.problem import as_problem
 
 
 def assign(

@@ -20,8 +20,8 @@ from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.outputs import stored, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows

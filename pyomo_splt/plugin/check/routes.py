@@ -14,8 +14,8 @@ from pyomo_splt.plugin.check.audits import imbalance, shortcuts
 from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer
 
 _CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
 

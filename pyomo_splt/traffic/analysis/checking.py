@@ -12,8 +12,8 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.counts import read as read_counts
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
-from pyomo_splt.traffic.scenario.problem import as_problem
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.problem import as_problem
 
 
 @dataclass

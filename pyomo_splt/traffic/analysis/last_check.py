@@ -17,8 +17,8 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.verdicts import allowed_residual
 from pyomo_splt.traffic.analysis.skims import skims
-from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer
 
 _MARGIN = 2.0  # The check sums in another order than the engine, and must not fail a gap that is only just met.
 _ROUNDING = 1e-12  # Of the travel cost, and of that cost's answer to the rounding of the flows.

@@ -10,9 +10,9 @@ from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.problem import RouteChoice
+from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.layout import Layout
-from pyomo_splt.traffic.scenario.instance import Instance
 
 Measure = tuple[Floats, float]  # Its value on each link, and the weight of turn penalties in it.
 

@@ -28,8 +28,8 @@ from pyomo_splt.traffic.data.network import Network, link_keys
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.outputs import pairs
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario.layout import even_turns
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layout import even_turns
 
 FILE = pairs.FILE
 _VERSION_1 = archives.ArchiveLayout(

@@ -22,8 +22,8 @@ from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.outputs.layers import with_inputs
-from pyomo_splt.traffic.scenario.layers import Layer, Origin
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer, Origin
 
 _DUST = 1e-12  # Of the flow through a node.
 

@@ -96,7 +96,9 @@ class BranchAndBound:
         node = node._replace(bound=max(bound, node.bound), low=low, high=high)
         known = None if len(order) else self._settled(low)
         if node.bound >= self._cutoff or known is not None:
-            self._dropped = min(self._dropped, node.bound if known is None else max(node.bound, known))
+            self._dropped = min(
+                self._dropped, node.bound if known is None else max(node.bound, known)
+            )
             return None
         if not len(order):
             return node, self._trial_of(low)

@@ -18,8 +18,8 @@ from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.problem import as_problem
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.problem import as_problem
 
 EXACT = 1e-12  # The gap at which an equilibrium's total time is taken for the design's.
 _STALLED = 1e-9  # Or this, where rounding allows no less.

@@ -7,8 +7,8 @@ from pyomo_splt.core.arrays import Sparse, indices
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
 from pyomo_splt.traffic.data import network as networks
-from pyomo_splt.traffic.scenario.layers import Origin
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Origin
 
 
 def as_problem(scenario: Instance) -> Problem:

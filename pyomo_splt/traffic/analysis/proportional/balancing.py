@@ -18,8 +18,8 @@ from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.traffic.analysis.proportional import weights
 from pyomo_splt.traffic.analysis.proportional.bushes import Bush, find_cycles, order_arcs, reload
 from pyomo_splt.traffic.analysis.proportional.logit import Cores
-from pyomo_splt.traffic.scenario.layers import Origin
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Origin
 
 # An arc ties if its reduced cost is within a few times the largest on any used arc,
 _TIE = 4.0

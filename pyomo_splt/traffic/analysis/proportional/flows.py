@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
 from pyomo_splt.traffic.analysis.proportional.balancing import Balancing
 from pyomo_splt.traffic.analysis.proportional.selection import select
+from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Origin
 from pyomo_splt.traffic.scenario.layout import even_turns
-from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.turns import all_turns
 
 

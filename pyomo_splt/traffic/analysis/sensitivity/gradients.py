@@ -16,8 +16,8 @@ from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, Response, 
 from pyomo_splt.traffic.analysis.skims import skims
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.scenario.problem import as_problem
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.problem import as_problem
 
 _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's slope in it.
 

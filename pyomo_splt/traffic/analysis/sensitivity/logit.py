@@ -18,8 +18,8 @@ from pyomo_splt.core.arrays import Floats, largest
 from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
-from pyomo_splt.traffic.scenario.problem import block_of
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.problem import block_of
 
 _ITERATIONS = 3000
 

@@ -28,8 +28,8 @@ from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.solvers.master.demand import utilities as U
 from pyomo_splt.solvers.master.demand.rows import Metric
 from pyomo_splt.solvers.master.demand.separation import Separation
-from pyomo_splt.traffic.scenario.layers import Layer
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer
 
 _ITERATIONS = 3000
 _ROUNDING = 1e-15
