@@ -13,13 +13,14 @@ from typing import Any
 
 from pyomo_splt import flags, traffic
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
-from pyomo_splt.traffic.analysis.checking import examine
+from pyomo_splt.traffic.analysis.checking import Check, examine
 from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.formats.hints import by_file
 from pyomo_splt.traffic.formats.reading import default_demand, read_classes
 from pyomo_splt.traffic.outputs import writing
 from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.studies.study_file import StudyFile
 
 
 def _tell(line: str) -> None:
@@ -49,7 +50,33 @@ def _demand(given: argparse.Namespace) -> Any:
     return default_demand(Path(given.network), **reading) if Path(given.network).is_dir() else None
 
 
+def _check_study(given: argparse.Namespace) -> int:
+    if vars(given) != vars(flags.parse(["check", given.network])) | {"route_choice": None}:
+        raise InputError(
+            f"{given.network} holds all of a study's inputs and settings, so give no others"
+        )
+    file = StudyFile(Path(given.network))
+    found = file.study.check() if file.study else Check()
+    found.error = "\nerror: ".join(filter(None, [*file.faults, found.error])) or None
+    print(found)
+    return 0 if found.ok else 2
+
+
+def _study(given: argparse.Namespace) -> int:
+    file = StudyFile(Path(given.file))
+    if file.faults or file.study is None:
+        raise InputError("\n".join(file.faults))
+    _check_writable(given.out)
+    cluster = {name: getattr(given, name) for name in flags.CLUSTER_FLAGS}
+    results = file.study.run(given.out, tee=_log(given), progress=not given.quiet, **cluster)
+    if not given.quiet:
+        print(f"{results}\n\nresults are in {given.out}; open {Path(given.out, 'study.html')}")
+    return 0 if results.ok else 1
+
+
 def _check(given: argparse.Namespace) -> int:
+    if Path(given.network).suffix.lower() == ".toml":
+        return _check_study(given)
     settings = Settings(**{name: getattr(given, name) for name in SETTINGS})
     found = examine(partial(_network, given), partial(_demand, given), settings, given.counts)
     print(found)
@@ -166,6 +193,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "fetch": _fetch,
         "estimate": _estimate,
         "projects": _projects,
+        "study": _study,
     }
     try:
         if getattr(given, "demand_model", None):

@@ -273,7 +273,18 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_assign(command("assign", help="assign a demand to a network"))
     _add_estimate(command("estimate", help="adjust a demand to traffic counts"))
     _add_projects(command("projects", help="choose the projects to build within a budget"))
-    _add_inputs(command("check", help="show how the files are read, and what looks wrong"))
+    study = command("study", help="assign every period under every scenario")
+    study.add_argument("file", help="a TOML file that describes the study")
+    study.add_argument(
+        "--out", default="results", metavar="FOLDER", help="where to write (default results)"
+    )
+    _add_running(study, CLUSTER_FLAGS)
+    _add_inputs(
+        command(
+            "check",
+            help="show how the files, or those of a study.toml, are read, and what looks wrong",
+        )
+    )
     compare = command("compare", help="show what changed between two results")
     compare.add_argument("before", help="a folder that assign wrote")
     compare.add_argument("after", help="another")

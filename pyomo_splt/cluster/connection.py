@@ -13,7 +13,7 @@ from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
 
-from pyomo_splt.core.errors import ClusterError
+from pyomo_splt.core.errors import ClusterError, OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.version import VERSION
 
@@ -60,14 +60,21 @@ def _start(options: Options, stack: ExitStack) -> Any:
     stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("ignore", "Sending large graph")
     warnings.filterwarnings("ignore", "Port .* is already in use")
-    cluster = LocalCluster(
-        n_workers=0,
-        host="127.0.0.1",
-        protocol="tcp://",
-        processes=False,
-        dashboard_address=options.dashboard_address,
-        silence_logs=logging.CRITICAL,
-    )
+    try:
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            protocol="tcp://",
+            processes=False,
+            dashboard_address=options.dashboard_address,
+            silence_logs=logging.CRITICAL,
+        )
+    except (
+        RuntimeError
+    ) as error:  # The scheduler's own port is any free one, so only this address can fail.
+        raise OptionError(
+            f"no dashboard can be served at {options.dashboard_address!r}: {error}"
+        ) from None
     stack.enter_context(cluster)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
     processes: list[subprocess.Popen[bytes]] = []
@@ -119,34 +126,35 @@ class WorkerList:
         # The scheduler's last sight of each, and when that was new.
         self._heard: dict[str, tuple[Any, float]] = {}
         self.given_up: set[str] = set()
-        self.count, self.threads = (
-            0,
-            1,
-        )  # At the last look: how many there were, and the most threads of one.
+        # At the last look that found any: how many there were, and the most threads of one.
+        self.count, self.threads = 0, 1
 
     def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
         """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""
         deadline = time.monotonic() + self._timeout
         while True:
-            workers = self._workers()
-            present = [
-                a
-                for a, own in workers.items()
-                if self._is_heard(a, own) and own["status"] == "running"
-            ]
-            if new := [address for address in present if address not in self._checked]:
-                self._checked.update(_check_workers(self._client, new))
-            usable = self._checked.intersection(present) - self.given_up
-            if usable:
-                self.count = len(usable)
-                self.threads = max(workers[address]["nthreads"] for address in usable)
-                return {address: str(workers[address]["name"]) for address in sorted(usable)}
+            if usable := self.present():
+                return usable
             if time.monotonic() > deadline or is_late():
+                workers = self._workers()
                 paused = f"; its {len(workers)} are paused for lack of memory, or silent"
                 why = paused if workers else ""
                 when = "when the solve had to end" if is_late() else f"for {self._timeout:g} s"
                 raise ClusterError(f"the cluster has had no workers {when}{why}")
             time.sleep(0.1)
+
+    def present(self) -> dict[str, str]:
+        """The same, with no waiting."""
+        workers = self._workers()
+        heard = [
+            a for a, own in workers.items() if self._is_heard(a, own) and own["status"] == "running"
+        ]
+        if new := [address for address in heard if address not in self._checked]:
+            self._checked.update(_check_workers(self._client, new))
+        if usable := self._checked.intersection(heard) - self.given_up:
+            self.count = len(usable)
+            self.threads = max(workers[address]["nthreads"] for address in usable)
+        return {address: str(workers[address]["name"]) for address in sorted(usable)}
 
     def _workers(self) -> dict[str, Any]:
         try:

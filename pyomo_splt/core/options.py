@@ -60,6 +60,15 @@ def _scheduler(value: Any) -> Any:
     return value
 
 
+def _address(value: Any) -> str:
+    for own in str(value).split(","):
+        host, colon, port = own.rpartition("://")[2].partition("/")[0].rpartition(":")
+        has_port = (colon and not port.endswith("]")) or port.isdigit()
+        if " " in host + port or (has_port and not (port.isdecimal() and int(port) < 2**16)):
+            raise ValueError("HOST:PORT, such as 127.0.0.1:8787")
+    return str(value)
+
+
 def _function(value: Any) -> Any:
     if not callable(value):
         raise ValueError("a function")
@@ -102,7 +111,7 @@ class Options:
         None, _scheduler, "The address of a running dask scheduler, or a distributed.Client"
     )
     dashboard_address: str = _option(
-        "127.0.0.1:8787", str, "Where a cluster started by `workers` serves its dashboard"
+        "127.0.0.1:8787", _address, "Where a cluster started by `workers` serves its dashboard"
     )
     cluster_timeout: float = _option(
         10.0, _POSITIVE, "Seconds to wait for the scheduler, or for a worker when there is none"

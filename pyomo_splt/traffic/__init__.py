@@ -15,6 +15,8 @@ from pyomo_splt.traffic.formats.download import fetch
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
 from pyomo_splt.traffic.projects.choosing import choose_projects
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.studies.definitions import Period, Scenario
+from pyomo_splt.traffic.studies.study import Study
 
 __all__ = [
     "Demand",
@@ -25,7 +27,10 @@ __all__ = [
     "Logit",
     "ModeChoice",
     "Network",
+    "Period",
     "Result",
+    "Scenario",
+    "Study",
     "TrafficClass",
     "assign",
     "build_model",

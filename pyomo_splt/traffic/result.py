@@ -530,10 +530,9 @@ class Result:
         `capacity_value` adds the total time that one more unit of each link's capacity would save.
         `skim_columns` are further skims, as `skims` takes them.
         """
-        if isinstance(select_link, str | int):
-            select_link = [select_link]
+        single = select_link if isinstance(select_link, str | int) else list(select_link)
         wanted = writing.Wanted(
-            skims, routes, list(select_link), geojson, tntp, report,
+            skims, routes, single, geojson, tntp, report,
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
             by, select_matrices, subarea, capacity_value, skim_columns,
         )  # fmt: skip

@@ -60,7 +60,7 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
     try:
         network = get_network()
         found.columns, found.notes = dict(network._extra.columns), list(network._notes)
-        found.facts, remarks = _describe(network), _oddities(network)
+        found.facts, remarks = describe_network(network), _oddities(network)
         given, classes = get_demand(), []
         for own in as_classes({} if given is None else given):
             demand = read_demand(own.demand)
@@ -81,7 +81,7 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
     return found
 
 
-def _describe(network: Network) -> list[str]:
+def describe_network(network: Network) -> list[str]:
     declared = network._extra.declared
     own = list(network.zones or ()) if declared is None else declared
     return [

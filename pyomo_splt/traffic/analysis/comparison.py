@@ -1,15 +1,16 @@
 """What changed between two assignments."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
-from pyomo_splt.traffic.outputs import report as reports
-from pyomo_splt.traffic.outputs import stored, travel
+from pyomo_splt.traffic.outputs import differences, maps, stored, travel
 from pyomo_splt.traffic.result import Result
 
 
@@ -30,8 +31,8 @@ class Comparison:
     before: dict[str, Any]  # The two summaries.
     after: dict[str, Any]
     links: list[LinkChange]  # The largest change of flow first.
-    _shapes: Any = field(default=None, repr=False, compare=False)  # Of those links.
-    _crs: str = field(default="", repr=False, compare=False)
+    _drawn: Any = field(default=None, repr=False, compare=False)  # Those links, for a map.
+    _names: Sequence[str] = field(default=("before", "after"), repr=False, compare=False)
     # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None if it is unknown.
     users_benefit: float | None = None
     # For each value of the column `by`, and each measure of travel, its totals before and after.
@@ -84,11 +85,14 @@ class Comparison:
         rows = (["" if cell is None else cell for cell in link] for link in self.links)
         write_table(path, ["from", "to", *LinkChange._fields[2:]], rows)
 
-    def report(self, path: PathLike) -> None:
-        """Write one offline page that maps the changes of flow."""
+    def report(self, path: PathLike, names: Sequence[str] | None = None) -> None:
+        """Write one offline page that maps the changes of flow. The runs' two `names` are their folders by default."""
+        if names is not None and (isinstance(names, str) or len(names) != 2):
+            raise OptionError(
+                f"names must be two, for the run before and the run after, not {names!r}"
+            )
         write_text(
-            path,
-            reports.difference_page(self.before, self.after, self.links, self._shapes, self._crs),
+            path, differences.of_comparison(self, self._drawn, list(map(str, names or self._names)))
         )
 
 
@@ -104,9 +108,10 @@ def compare(
         for side in (before, after)
     ]
     old, new = sides
-    place = stored.match(old, new.links, new.link_ids)[: len(old.flow)]
+    place = stored.match((old.links, old.link_ids), new.links, new.link_ids)[: len(old.flow)]
     added = sorted(set(range(len(new.flow))) - set(place))
-    links, lines = [], []
+    links, lines, labels = [], [], []
+    streets = [maps.streets(side.labels or {}, len(side.flow)) for side in sides]
     drawn = [side.shapes.lines() if side.shapes else [None] * len(side.flow) for side in sides]
     if old.crs != new.crs and any(line is not None for line in drawn[1]):
         drawn[0] = [None] * len(old.flow)
@@ -118,17 +123,30 @@ def compare(
         tail, head = old.ends[i] if i >= 0 else new.ends[j]
         change = (flow_b or 0.0) - (flow_a or 0.0)
         links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
+        side, k = (1, j) if j >= 0 else (0, i)
+        ids = sides[side].link_ids
+        labels.append((ids[k].strip("'\"") if ids else k + 1, streets[side][k]))
         line = drawn[1][j] if j >= 0 else None
         lines.append(drawn[0][i] if line is None and i >= 0 else line)
     order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
-    shapes, crs = Shapes.of([lines[k] for k in order]), new.crs or old.crs or ""
+    shown = maps.MapLinks(
+        [links[k][:2] for k in order],
+        [labels[k][0] for k in order],
+        [labels[k][1] for k in order],
+        Shapes.of([lines[k] for k in order]),
+        new.crs or old.crs or "",
+    )
+    names = [
+        f"{own.network.name} {role}" if isinstance(own, Result) else os.fspath(own)
+        for role, own in (("before", before), ("after", after))
+    ]
     benefit = benefits(old.pairs, new.pairs)
     return Comparison(
         old.summary,
         new.summary,
         [links[k] for k in order],
-        shapes,
-        crs,
+        shown,
+        names,
         benefit.total,
         {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by)),
         *benefit[1:],

@@ -70,6 +70,11 @@ class Delays:
             flags[own.links] = True
         return flags
 
+    def rising(self, most: float) -> Ints:
+        """Flags for the links whose time is longer with the flow `most` than with none."""
+        empty = np.zeros(len(self.base))
+        return self.congestible & (self.time(empty + most) > self.time(empty))
+
     @staticmethod
     def _built_in(n: Network) -> "Delays":
         conical, akcelik, bpr = n.delay == "conical", n.delay == "akcelik", n.delay == "bpr"

@@ -14,6 +14,7 @@ from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.traffic.data.ids import listed
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.text import read_text
 
 _NAMES = {
@@ -144,6 +145,8 @@ def _is_link(index: LinkIndex, link: Any) -> bool:
 
 
 def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]) -> list[Count]:
+    if isinstance(source, Parsed):
+        return source.give(notes)  # type: ignore[no-any-return]
     index, found = LinkIndex(network, notes), []
     if not isinstance(source, Mapping | str | os.PathLike):
         raise OptionError(f"counts must be a file or a mapping, not {source!r}")

@@ -13,6 +13,7 @@ from pyomo_splt.traffic.data.ids import as_id, listed
 from pyomo_splt.traffic.data.network import LinkIndex, Movement, Network
 from pyomo_splt.traffic.data.uses import is_open
 from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 
@@ -69,6 +70,8 @@ def _checked(penalty: Any, where: str) -> float:
 
 
 def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
+    if isinstance(source, Parsed):
+        return source.give(notes)  # type: ignore[no-any-return]
     if isinstance(source, Mapping):
         return _from_mapping(source, network, notes)
     try:

@@ -290,3 +290,7 @@ def write_table(path: PathLike, header: Sequence[Any], rows: Iterable[Sequence[A
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_as_text, header))
         writer.writerows(map(_as_text, row) for row in rows)
+
+
+def write_columns(path: PathLike, table: Mapping[str, Sequence[Any]]) -> None:
+    write_table(path, list(table), zip(*table.values(), strict=True))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,24 @@ from pyomo_splt.traffic.data.ids import printable
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 
-def convergence(history: Sequence[Iteration]) -> str:
-    rows = [row for row in history if math.isfinite(row.gap)]
+class _Point(NamedTuple):
+    iteration: int
+    gap: float
+    certified: bool
+
+
+def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | None = None) -> str:
+    """A row describes an iteration's start, so a run that stopped early also gives its `end`: iterations and gap."""
+    rows = [
+        _Point(row.iteration, row.gap, row.certified) for row in history if math.isfinite(row.gap)
+    ]
+    if end and end[1] is not None and math.isfinite(end[1]):
+        rows = [*(row for row in rows if row.iteration < end[0]), _Point(end[0], end[1], True)]
     if not rows:
         return "<p>No iteration was completed.</p>"
     logs = np.log10([max(row.gap, 1e-16) for row in rows])
     low, high = math.floor(logs.min()), math.floor(logs.max()) + 1
-    first, last = rows[0].iteration, max(rows[-1].iteration, rows[0].iteration + 1)
+    first, last = rows[0].iteration, rows[-1].iteration
 
     def y(level: Any) -> Any:
         return 10 + 190 * (high - level) / (high - low)
@@ -29,7 +40,7 @@ def convergence(history: Sequence[Iteration]) -> str:
         for level in range(high, low - 1, -math.ceil((high - low) / 8))
     ]
     points = [
-        (45 + 445 * (row.iteration - first) / (last - first), y(level))
+        (45 + 445 * (row.iteration - first) / (last - first or 1), y(level))
         for row, level in zip(rows, logs, strict=True)
     ]
     parts.append(

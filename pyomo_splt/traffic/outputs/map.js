@@ -1,14 +1,10 @@
-// The report's map. Links are drawn on a canvas in a few long paths, one for each colour and width.
-(() => {
-  const source = document.getElementById("links");
-  if (!source) return;
-  const { ptr, points, views, names, figures, metres, counted } = JSON.parse(source.textContent);
-  let { size, colour, colours } = views[0];
-  const canvas = document.getElementById("map"), tip = document.getElementById("tip");
+// Draws the links on a canvas, in a few long paths: one for each colour and width.
+// `onSettled` is called when the picture has caught up with a move.
+function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
   const pen = canvas.getContext("2d"), picture = document.createElement("canvas");
-  const MARGIN = 16, REACH = 6, DEEPEST = 5000, REDRAW_MS = 120, BAR = 140;
-  const links = names.map((_, i) => i).filter(i => ptr[i + 1] > ptr[i]);
-  const boxes = new Int32Array(4 * names.length), extent = [1, 1];
+  const MARGIN = 16, DEEPEST = 5000, REDRAW_MS = 120, BAR = 140;
+  const links = beside.map((_, i) => i).filter(i => ptr[i + 1] > ptr[i]);
+  const boxes = new Int32Array(4 * beside.length), extent = [1, 1];
   for (const i of links) {
     const box = [Infinity, Infinity, 0, 0];
     for (let p = 2 * ptr[i]; p < 2 * ptr[i + 1]; p++) {
@@ -18,22 +14,37 @@
     }
     boxes.set(box, 4 * i);
   }
-  let view, whole, drawn, hovered = -1, pending, grip;
+  // The place is the point at the canvas's middle, and the zoom from the whole network. A resize changes neither.
+  const whole = () => ({ x: extent[0] / 2, y: extent[1] / 2, zoom: 1 });
+  let place = whole(), wholeScale, view, widest, drawn, style, marked = [], pending;
 
-  function width(i) {
-    const widest = Math.min(Math.max(280 / Math.sqrt(links.length), 3) * Math.sqrt(view.scale / whole.scale), 14);
-    return 0.5 + Math.round(2 * widest * size[i]) / 2;
+  function project() {
+    const [w, h] = [canvas.clientWidth, canvas.clientHeight];
+    wholeScale = Math.min((w - 2 * MARGIN) / extent[0], (h - 2 * MARGIN) / extent[1]);
+    const scale = wholeScale * place.zoom;
+    view = { scale, x: w / 2 - scale * place.x, y: h / 2 - scale * place.y };
+    widest = Math.min(Math.max(280 / Math.sqrt(links.length), 3) * Math.sqrt(place.zoom), 14);
+  }
+
+  const width = i => Math.max(0.5 + Math.round(2 * widest * style.size[i]) / 2, Math.floor(widest / 3.5) / 2);
+
+  // Each direction keeps to its right, and a parallel link lies outside the one before it.
+  function offset(i) {
+    const space = widest * widest / 50;
+    let side = width(i) / 2 + space / 2;
+    for (let k = beside[i]; k >= 0; k = beside[k]) side += width(k) + space;
+    return side;
   }
 
   function touches(i, left, top, right, bottom) {
-    const { scale, x, y } = view;
-    return boxes[4 * i] * scale + x <= right && boxes[4 * i + 2] * scale + x >= left &&
-      boxes[4 * i + 1] * scale + y <= bottom && boxes[4 * i + 3] * scale + y >= top;
+    const { scale, x, y } = view, pad = MARGIN + (beside[i] < 0 ? 0 : offset(i));
+    return boxes[4 * i] * scale + x <= right + pad && boxes[4 * i + 2] * scale + x >= left - pad &&
+      boxes[4 * i + 1] * scale + y <= bottom + pad && boxes[4 * i + 3] * scale + y >= top - pad;
   }
 
-  // Calls visit with each segment on the screen. Each direction keeps to its right.
+  // Calls visit with each segment, in the canvas's pixels.
   function segments(i, visit) {
-    const { scale, x, y } = view, side = width(i) / 2 + 0.2;
+    const { scale, x, y } = view, side = offset(i);
     for (let p = 2 * ptr[i]; p < 2 * ptr[i + 1] - 2; p += 2) {
       const dx = (points[p + 2] - points[p]) * scale, dy = (points[p + 3] - points[p + 1]) * scale;
       const shift = side / (Math.hypot(dx, dy) || 1);
@@ -49,33 +60,37 @@
   }
 
   function draw() {
-    const paths = colours.map(() => new Map()), ink = picture.getContext("2d");
+    const [w, h] = [canvas.clientWidth, canvas.clientHeight];
+    [picture.width, picture.height] = [canvas.width, canvas.height] = [w * devicePixelRatio, h * devicePixelRatio];
+    project();
+    const paths = style.key.map(() => new Map()), ink = picture.getContext("2d");
     for (const i of links) {
-      if (!touches(i, -MARGIN, -MARGIN, canvas.clientWidth + MARGIN, canvas.clientHeight + MARGIN)) continue;
-      const own = paths[colour[i]], w = width(i);
-      if (!own.has(w)) own.set(w, new Path2D());
-      trace(own.get(w), i);
+      if (!touches(i, 0, 0, w, h)) continue;
+      const own = paths[style.colour[i]], thickness = width(i);
+      if (!own.has(thickness)) own.set(thickness, new Path2D());
+      trace(own.get(thickness), i);
     }
-    [picture.width, picture.height] = [canvas.width, canvas.height];
     ink.scale(devicePixelRatio, devicePixelRatio);
     ink.lineJoin = "round";
-    paths.forEach((own, c) => own.forEach((path, w) => {
-      [ink.strokeStyle, ink.lineWidth] = [colours[c], w];
+    paths.forEach((own, c) => own.forEach((path, thickness) => {
+      [ink.strokeStyle, ink.lineWidth] = [style.key[c][1], thickness];
       ink.stroke(path);
     }));
-    for (const [i, fits] of counted) {
-      const parts = [];
-      segments(i, (...part) => parts.push(part));
-      if (!parts.length) continue;
-      const [x, y, dx, dy] = parts[parts.length >> 1];
-      ink.beginPath();
-      ink.arc(x + dx / 2, y + dy / 2, 3.5, 0, 2 * Math.PI);
-      [ink.fillStyle, ink.strokeStyle, ink.lineWidth] = [fits ? "#fff" : "#000", "#000", 1];
-      ink.fill();
-      ink.stroke();
-    }
-    drawn = { ...view };
+    for (const [i, fits] of counted) drawCount(ink, i, fits);
+    drawn = view;
     show();
+  }
+
+  function drawCount(ink, i, fits) {
+    const parts = [];
+    segments(i, (...part) => parts.push(part));
+    if (!parts.length) return;
+    const [x, y, dx, dy] = parts[parts.length >> 1];
+    ink.beginPath();
+    ink.arc(x + dx / 2, y + dy / 2, 3.5, 0, 2 * Math.PI);
+    [ink.fillStyle, ink.strokeStyle, ink.lineWidth] = [fits ? "#fff" : "#000", "#000", 1];
+    ink.fill();
+    ink.stroke();
   }
 
   // While the view moves, the last picture is stretched to it, which costs nothing however many links there are.
@@ -84,13 +99,15 @@
     pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     pen.clearRect(0, 0, w, h);
     pen.drawImage(picture, view.x - ratio * drawn.x, view.y - ratio * drawn.y, ratio * w, ratio * h);
-    if (hovered >= 0) {
+    for (const i of marked) {
       const path = new Path2D();
-      trace(path, hovered);
-      [pen.strokeStyle, pen.lineWidth] = ["#000", width(hovered) + 1.5];
-      pen.stroke(path);
+      trace(path, i);
+      for (const [colour, extra] of [["#000", 4], [style.key[style.colour[i]][1], 0]]) {
+        [pen.strokeStyle, pen.lineWidth] = [colour, width(i) + extra];
+        pen.stroke(path);
+      }
     }
-    canvas.dataset.zoom = (view.scale / whole.scale).toFixed(2);
+    canvas.dataset.zoom = place.zoom.toFixed(2);
     if (metres) showScale(document.getElementById("scale"));
   }
 
@@ -101,70 +118,52 @@
     [bar.textContent, bar.hidden] = [span < 1000 ? `${+span.toPrecision(1)} m` : `${span / 1000} km`, false];
   }
 
-  function move(next) {
-    [view, hovered, tip.hidden] = [next, -1, true];
+  const allowed = zoom => Math.min(Math.max(zoom, 0.5), DEEPEST);
+
+  function moveTo({ x, y, zoom }) {
+    place = { x, y, zoom: allowed(zoom) };
+    project();
     show();
     clearTimeout(pending);
-    pending = setTimeout(draw, REDRAW_MS);
+    pending = setTimeout(() => { draw(); onSettled(); }, REDRAW_MS);
   }
 
-  function zoom(factor, x = canvas.clientWidth / 2, y = canvas.clientHeight / 2) {
-    const scale = Math.min(Math.max(view.scale * factor, whole.scale / 2), DEEPEST * whole.scale), k = scale / view.scale;
-    move({ scale, x: x - k * (x - view.x), y: y - k * (y - view.y) });
-  }
+  addEventListener("resize", draw);
+  return {
+    canvas, moveTo,
+    place: () => place,
+    showAll: () => moveTo(whole()),
+    setStyle(own) { style = own; draw(); },
+    mark(own) { marked = own; show(); },
+    pan: (dx, dy) => moveTo({ x: place.x - dx / view.scale, y: place.y - dy / view.scale, zoom: place.zoom }),
 
-  function hover(px, py) {
-    let nearest = REACH;
-    hovered = -1;
-    for (const i of links) {
-      if (!touches(i, px - 2 * MARGIN, py - 2 * MARGIN, px + 2 * MARGIN, py + 2 * MARGIN)) continue;
-      segments(i, (x, y, dx, dy) => {
-        const along = Math.min(Math.max(((px - x) * dx + (py - y) * dy) / (dx * dx + dy * dy || 1), 0), 1);
-        const distance = Math.hypot(x + along * dx - px, y + along * dy - py) - width(i) / 2;
-        if (distance < nearest) [nearest, hovered] = [distance, i];
-      });
-    }
-    tip.hidden = hovered < 0;
-    if (hovered >= 0) {
-      const text = x => x === null ? "-" : x.toLocaleString("en", { maximumFractionDigits: Math.abs(x) < 100 ? 2 : 0 });
-      tip.textContent = [names[hovered], ...Object.entries(figures).map(([name, x]) => `${name} ${text(x[hovered])}`)].join("\n");
-      tip.style.left = `${Math.max(Math.min(px + 14, canvas.clientWidth - tip.offsetWidth), 0)}px`;
-      tip.style.top = `${py + 14 + tip.offsetHeight > canvas.clientHeight ? py - 14 - tip.offsetHeight : py + 14}px`;
-    }
-    show();
-  }
+    // The point under the pixel (px, py) stays there.
+    zoom(factor, px = canvas.clientWidth / 2, py = canvas.clientHeight / 2) {
+      const zoom = allowed(place.zoom * factor), k = (1 - place.zoom / zoom) / view.scale;
+      moveTo({ x: place.x + k * (px - canvas.clientWidth / 2), y: place.y + k * (py - canvas.clientHeight / 2), zoom });
+    },
 
-  function fit() {
-    const [w, h] = [canvas.clientWidth, canvas.clientHeight];
-    [canvas.width, canvas.height] = [w * devicePixelRatio, h * devicePixelRatio];
-    const scale = Math.min((w - 2 * MARGIN) / extent[0], (h - 2 * MARGIN) / extent[1]);
-    view = whole = { scale, x: (w - scale * extent[0]) / 2, y: (h - scale * extent[1]) / 2 };
-    draw();
-  }
+    // The links come to fill about a third of the canvas.
+    zoomTo(chosen) {
+      const own = chosen.filter(i => ptr[i + 1] > ptr[i]);
+      if (!own.length) return;
+      const [left, top, right, bottom] = [0, 1, 2, 3].map(k => Math[k < 2 ? "min" : "max"](...own.map(i => boxes[4 * i + k])));
+      const scale = Math.min(canvas.clientWidth / (right - left || 1), canvas.clientHeight / (bottom - top || 1)) / 3;
+      moveTo({ x: (left + right) / 2, y: (top + bottom) / 2, zoom: Math.max(scale / wholeScale, 1) });
+    },
 
-  canvas.addEventListener("wheel", event => {
-    event.preventDefault();
-    zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), event.offsetX, event.offsetY);
-  }, { passive: false });
-  canvas.addEventListener("dblclick", event => zoom(2, event.offsetX, event.offsetY));
-  canvas.addEventListener("pointerdown", event => {
-    grip = { x: event.offsetX - view.x, y: event.offsetY - view.y };
-    canvas.setPointerCapture(event.pointerId);
-    hover(event.offsetX, event.offsetY);
-  });
-  canvas.addEventListener("pointermove", event => {
-    if (grip) move({ scale: view.scale, x: event.offsetX - grip.x, y: event.offsetY - grip.y });
-    else hover(event.offsetX, event.offsetY);
-  });
-  canvas.addEventListener("lostpointercapture", () => { grip = undefined; });
-  canvas.addEventListener("mouseleave", () => hover(-Infinity, -Infinity));
-  const [closer, further, all] = document.querySelectorAll("#zoom button");
-  [closer.onclick, further.onclick, all.onclick] = [() => zoom(2), () => zoom(0.5), () => move(whole)];
-  document.getElementsByName("view").forEach((button, i) => button.onchange = () => {
-    ({ size, colour, colours } = views[i]);
-    document.getElementById("caption").textContent = button.value;
-    draw();
-  });
-  addEventListener("resize", fit);
-  fit();
-})();
+    // The link within `reach` pixels whose edge is nearest, or -1.
+    nearest(px, py, reach) {
+      let found = -1;
+      for (const i of links) {
+        if (!touches(i, px - MARGIN, py - MARGIN, px + MARGIN, py + MARGIN)) continue;
+        segments(i, (x, y, dx, dy) => {
+          const along = Math.min(Math.max(((px - x) * dx + (py - y) * dy) / (dx * dx + dy * dy || 1), 0), 1);
+          const distance = Math.hypot(x + along * dx - px, y + along * dy - py) - width(i) / 2;
+          if (distance < reach) [reach, found] = [distance, i];
+        });
+      }
+      return found;
+    },
+  };
+}

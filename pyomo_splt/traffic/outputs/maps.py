@@ -1,4 +1,4 @@
-"""The report's map: its lines and their figures, as data for `map.js`."""
+"""The report's map: its lines and their figures, as data for the page's scripts."""
 
 import json
 import math
@@ -9,25 +9,65 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.gis import metres_in_a_unit
+from pyomo_splt.traffic.formats.table import simplify
 
 _GRID = 1_000_000  # Points are whole numbers up to this, which keeps the page small.
 _SKETCH = "sketch"  # In place of a reference system.
 _SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
 
 
-class Drawing(NamedTuple):
-    """Arrays follow the links. Later colours are drawn over earlier ones."""
+GREY, BLUE, ORANGE = "#c3c9cf", "#1f6fb2", "#e8771f"
+_STREET = ("name", "streetname", "street", "roadname", "road", "stname")
 
-    names: Sequence[str]
-    figures: Mapping[str, Any]  # Shown on hover.
+
+class MapLinks(NamedTuple):
+    """The links that a page can show."""
+
+    ends: Sequence[Any]
+    ids: Sequence[Any]
+    streets: Sequence[str]
+    shapes: Shapes | None
+    crs: str
+
+    @staticmethod
+    def of(network: Network) -> "MapLinks":
+        names = streets(network._extra.labels, len(network.tail))
+        return MapLinks(
+            network.links, network.link_ids, names, Shapes.on_map(network), network._extra.crs
+        )
+
+    def name(self, i: int) -> str:
+        street = f"{self.streets[i]}: " if self.streets[i] else ""
+        return f"{street}{self.ends[i][0]} → {self.ends[i][1]}"
+
+
+class View(NamedTuple):
+    """One way to draw the links. Later colours are drawn over earlier ones."""
+
+    title: str
     size: Floats  # From 0 to 1.
     colour: Ints
     key: Mapping[str, str]  # The colours, by their meanings.
-    title: str
     caption: str
-    counted: Sequence[tuple[int, bool]] = ()  # Links with a count, and whether it fits.
+
+
+def streets(labels: Mapping[str, list[str]], count: int) -> list[str]:
+    return next(
+        (cells for name, cells in labels.items() if simplify(name) in _STREET), [""] * count
+    )
+
+
+def flow_view(title: str, flow: Floats, congestible: Ints, unit: str) -> View:
+    """Connectors often carry the most, so only links whose time depends on their flow set the scale."""
+    most = float(flow[congestible].max(initial=0.0) or flow.max()) or 1.0
+    key, caption = (
+        {"fixed time": GREY, "other links": BLUE},
+        f"Width shows {unit}, up to {most:,.0f}.",
+    )
+    return View(title, np.minimum(flow / most, 1.0), congestible.astype(int), key, caption)
 
 
 def _sketch(ends: Sequence[Any]) -> Shapes | None:
@@ -56,58 +96,87 @@ def _rounded(values: Any) -> list[Any]:
     ]
 
 
-def _key(drawing: Drawing, number: int, choice: bool) -> str:
-    colours = "".join(
-        f'<span><i style="background:{colour}"></i>{escape(label)}</span>'
-        for label, colour in drawing.key.items()
-    )
-    button = (
-        f'<input type="radio" name="view" value="{drawing.caption}"{" checked" * (not number)}> '
-    )
-    return f'<p class="key"><label>{button * choice}{drawing.title}:</label> {colours}</p>'
+def _beside(ends: Sequence[Any], shapes: Shapes) -> list[int]:
+    """For each link, the last one before it with the same nodes and the same line, or -1."""
+    last: dict[Any, int] = {}
+    found = []
+    for i, (pair, line) in enumerate(zip(ends, shapes.lines(), strict=True)):
+        key = str(pair[0]), str(pair[1]), None if line is None else line.tobytes()
+        found.append(last.get(key, -1))
+        last[key] = i
+    return found
+
+
+_SEARCH = (
+    '<input id="search" type="search" aria-label="Find a link" autocomplete="off" '
+    'placeholder="Find a link by its id, its nodes (12>13) or its name"><ul id="found"></ul>'
+)
+_PANEL = '<div id="picked" role="status" tabindex="-1" hidden></div>'
+_CANVAS = (
+    '<canvas id="map" tabindex="0" role="application" aria-label="Map of the links" aria-describedby="help"></canvas>'
+    f'{_PANEL}<div id="tip" hidden></div><div id="scale" hidden></div>'
+    '<div id="zoom"><button aria-label="Zoom in">+</button><button aria-label="Zoom out">−</button>'
+    '<button aria-label="Show all">□</button></div>'
+)
+_HELP = (
+    "Scroll or pinch to zoom, drag to pan, and click or tap a link for its figures. On the keyboard, the arrows pan, "
+    "+ and − zoom, 0 shows all, and Enter picks the link in the middle. The page's address holds the view."
+)
 
 
 def draw(
-    shapes: Shapes | None, crs: str, ends: Sequence[Any], drawing: Drawing, *more: Drawing
-) -> str:
-    """The reader can switch to the widths and colours of `more`."""
-    remark = ""
+    links: MapLinks, figures: Mapping[str, Any], views: Sequence[View], counted: Sequence[tuple[int, bool]] = ()
+) -> str:  # fmt: skip
+    """The search, the choice of view and the map. `counted` has the links with a count, and whether it fits."""
+    data: dict[str, Any] = {
+        "ids": list(map(str, links.ids)),
+        "tails": [str(pair[0]) for pair in links.ends],
+        "heads": [str(pair[1]) for pair in links.ends],
+        "streets": list(links.streets),
+        "figures": [(name, _rounded(values)) for name, values in figures.items()],
+    }
+    shapes, crs, remark = links.shapes, links.crs, ""
     if shapes is None or not len(shapes.points):
-        shapes = _sketch(ends)
-        crs = _SKETCH
+        shapes, crs = _sketch(links.ends), _SKETCH
         remark = " The nodes have no coordinates, so this layout is a sketch."
     if shapes is None:
-        return "<p>There is no map, as the nodes have no coordinates. Give them with --nodes.</p>"
+        remark = "There is no map, as the nodes have no coordinates. Give them with --nodes."
+        return f'{_SEARCH}<div id="frame">{_PANEL}</div><p>{remark}</p>{_embedded(data)}'
     if missing := int((np.diff(shapes.ptr) == 0).sum()):
         remark = f" {missing:,} links have no coordinates, and are not drawn."
+    if counted:
+        remark += " A dot marks a count: white where GEH is under 5, and else black."
     points, metres = _on_grid(shapes.points, crs)
-    data = {
+    data |= {
         "metres": metres,
-        "counted": list(drawing.counted),
+        "counted": list(counted),
         "ptr": shapes.ptr.tolist(),
         "points": points.ravel().tolist(),
+        "beside": _beside(links.ends, shapes),
         "views": [
-            {
+            own._asdict()
+            | {
                 "size": np.round(own.size, 3).tolist(),
                 "colour": own.colour.tolist(),
-                "colours": list(own.key.values()),
+                "key": list(own.key.items()),
             }
-            for own in (drawing, *more)
+            for own in views
         ],
-        "names": list(drawing.names),
-        "figures": {name: _rounded(values) for name, values in drawing.figures.items()},
     }
-    text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    keys = "".join(_key(own, i, bool(more)) for i, own in enumerate((drawing, *more)))
-    if drawing.counted:
-        remark += " A dot marks a count: white where GEH is under 5, and else black."
-    return (
-        f'{keys}<div id="frame">'
-        '<canvas id="map" role="img" aria-label="Map of the links"></canvas><div id="tip" hidden></div>'
-        '<div id="scale" hidden></div>'
-        '<div id="zoom"><button aria-label="Zoom in">+</button><button aria-label="Zoom out">−</button>'
-        '<button aria-label="Show all">□</button></div></div>'
-        f'<p><span id="caption">{drawing.caption}</span> '
-        f"Scroll to zoom, drag to pan, and point at a link for its figures.{remark}</p>"
-        f'<script id="links" type="application/json">{text}</script>'
+    radios = "".join(
+        f'<label><input type="radio" name="view"> {escape(own.title)}</label>' for own in views
     )
+    choice = (
+        f'<fieldset id="views" aria-label="What is drawn">{radios}</fieldset>'
+        if len(views) > 1
+        else ""
+    )
+    return (
+        f'{_SEARCH}{choice}<p class="key"></p><div id="frame">{_CANVAS}</div>'
+        f'<p><span id="caption"></span>{remark}</p><p id="help">{_HELP}</p>{_embedded(data)}'
+    )
+
+
+def _embedded(data: dict[str, Any]) -> str:
+    text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<script id="links" type="application/json">{text}</script>'

@@ -64,6 +64,8 @@ class Pairs(NamedTuple):
 
     def matched(self, other: "Pairs", values: Floats) -> Floats:
         """The other's values for these pairs, with NaN where it lacks one."""
+        if self[:2] == other[:2] and all(map(np.array_equal, self[2:6], other[2:6])):
+            return values
         return look_up(
             other.keys(self.classes, self.zones), values, self.keys(self.classes, self.zones)
         )

@@ -80,17 +80,19 @@ def ids_of(network: Network) -> list[str] | None:
     return list(map(repr, network.link_ids)) if network._extra.has_ids else None
 
 
-def match(old: Stored, links: list[str], ids: list[str] | None) -> list[int]:
-    """For each of the stored arcs, its place among these, or -1.
+def match(
+    old: tuple[list[str], list[str] | None], links: list[str], ids: list[str] | None
+) -> list[int]:
+    """For each of the `old` arcs, given by keys and ids too, its place among these, or -1.
 
     Links match by their ends. Parallel ones match by id if any of them can, and else in their order.
     """
     place = {key: i for i, key in enumerate(links)}
-    found = [place.get(key, -1) for key in old.links]
-    if ids and old.link_ids:
+    found = [place.get(key, -1) for key in old[0]]
+    if ids and old[1]:
         before, after = (
             [(key.rpartition("#")[0], own) for key, own in zip(*side, strict=False)]
-            for side in ((old.links, old.link_ids), (links, ids))
+            for side in ((old[0], old[1]), (links, ids))
         )
         free: dict[tuple[str, str], list[int]] = {}
         for i, key in enumerate(after):
@@ -183,7 +185,7 @@ def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     """The stored flows on the scenario's arcs. The engine makes up for what no longer fits."""
     links, origins = keys_of(scenario)
     row = {key: i for i, key in enumerate(stored.origins)}
-    now = np.array(match(stored, links, ids_of(scenario.network)))
+    now = np.array(match((stored.links, stored.link_ids), links, ids_of(scenario.network)))
     if origins and not ((now >= 0).any() and row.keys() & origins):
         raise InputError(
             "the warm start shares no links, or no classes and origins, with this scenario"

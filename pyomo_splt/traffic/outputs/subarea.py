@@ -19,6 +19,7 @@ from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.matrices import write_trips
+from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.outputs.layers import with_inputs
@@ -30,6 +31,8 @@ _DUST = 1e-12  # Of the flow through a node.
 
 def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
     """Flags. `area` is a list of links, a table of them, a layer of polygons, or a shapely polygon."""
+    if isinstance(area, Parsed):
+        return area.give(notes)  # type: ignore[no-any-return]
     chosen, index = np.zeros(len(network.tail), bool), LinkIndex(network, notes)
     if isinstance(area, str | os.PathLike) and gis.recognise(Path(area)):
         layer = gis.read_layer(Path(area), None, network._extra.encoding, "Polygon")

@@ -15,7 +15,7 @@ from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
-from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.formats.table import write_columns, write_table
 from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea
 from pyomo_splt.traffic.outputs.view import ResultView
 
@@ -23,30 +23,33 @@ _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a 
 
 
 class Wanted(NamedTuple):
-    skims: str | None
-    routes: bool
-    select_link: Sequence[Any]
-    geojson: bool
-    tntp: bool
-    report: bool
-    select_any: Sequence[Sequence[Any]]
-    select_all: Sequence[Sequence[Any]]
-    turn_flows: bool
-    counts: Any
-    geopackage: bool
-    parquet: bool
-    demand: str | None
-    intrazonal: float
-    by: str | None
-    select_matrices: bool
-    subarea: Any
-    capacity_value: bool
+    """The keywords of `Result.write`."""
+
+    skims: str | None = None
+    routes: bool = False
+    select_link: Sequence[Any] | int = ()
+    geojson: bool = False
+    tntp: bool = False
+    report: bool = False
+    select_any: Sequence[Sequence[Any]] = ()
+    select_all: Sequence[Sequence[Any]] = ()
+    turn_flows: bool = False
+    counts: Any = None
+    geopackage: bool = False
+    parquet: bool = False
+    demand: str | None = None
+    intrazonal: float = 0.0
+    by: str | None = None
+    select_matrices: bool = False
+    subarea: Any = None
+    capacity_value: bool = False
     skim_columns: Sequence[str] = ()
 
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
         """The links and the match of each, by its name in the files."""
-        found: dict[Any, Any] = {_name(link): ([link], "any") for link in self.select_link}
+        single = [self.select_link] if isinstance(self.select_link, str | int) else self.select_link
+        found: dict[Any, Any] = {_name(link): ([link], "any") for link in single}
         for sets, match, sign in ((self.select_any, "any", "|"), (self.select_all, "all", "&")):
             for links in sets:
                 if not isinstance(links, list | set) or not links:
@@ -119,7 +122,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
         table["capacity_value"] = (worth := 0.0 - result.gradient()["capacity"]).tolist()
     elif wanted.capacity_value:
         notes.append("the value of capacity needs an equilibrium, and is left out")
-    _write_columns(path("links.csv"), table)
+    write_columns(path("links.csv"), table)
     stored.save(path(stored.FILE), result._stored(), result._scenario)
     if wanted.skims:
         _write_skims(result, path(f"skims.{wanted.skims}"), wanted)
@@ -137,7 +140,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
         subarea.write(path("subarea"), result._scenario, table, chosen, trips)
         notes += subarea.omissions(result._scenario, chosen, trips, result._pricing.steered)
     if wanted.turn_flows:
-        _write_columns(path("turns.csv"), result.turn_flows())
+        write_columns(path("turns.csv"), result.turn_flows())
     derived = wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None
     if derived or len(result.class_flow) > 1:
         summary["proportionality"] = misfit = result.proportionality()
@@ -149,7 +152,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     summary["notes"] = [*result.notes, *notes, *(fit.notes if fit else ())]
     if fit is not None:
         summary["counts"] = fit.summary()
-        _write_columns(path("counts.csv"), fit.table())
+        write_columns(path("counts.csv"), fit.table())
         write_text(path("counts.svg"), charts.scatter(fit))
     if wanted.geojson:
         layers.write_geojson(path("links.geojson"), network, table)
@@ -160,13 +163,9 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     if wanted.tntp:
         tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
     if wanted.report:
-        write_text(path("report.html"), report.page(result, summary, fit, worth))
+        write_text(path("report.html"), report.of_result(result, summary, fit, worth))
     write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
     return list(summary["notes"])
-
-
-def _write_columns(path: Path, table: dict[str, list[Any]]) -> None:
-    write_table(path, list(table), zip(*table.values(), strict=True))
 
 
 def _write_skims(result: ResultView, path: Path, wanted: Wanted) -> None:

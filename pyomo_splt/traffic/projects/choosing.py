@@ -19,7 +19,7 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.projects import tables
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rows import Rows
@@ -103,7 +103,7 @@ class ProjectChoice:
         table = self.table()
         with reporting_failure(folder), staged(folder, "summary.json", "projects.json") as scratch:
             self.result.write(scratch)
-            write_table(scratch / "projects.csv", list(table), zip(*table.values(), strict=True))
+            write_columns(scratch / "projects.csv", table)
             write_text(
                 scratch / "projects.json", json.dumps(self.summary(), indent=2, default=str) + "\n"
             )

@@ -59,16 +59,17 @@ def _entries(
     if hasattr(source, "_pivot_costs"):
         classes = list(source.class_cost)
         return _of_matrix(source.zones, source._pivot_costs(_class_in(classes, name, whose)))
-    if isinstance(source, str | os.PathLike) and Path(source, stored_pairs.FILE).exists():
-        found = stored_pairs.load(Path(source, stored_pairs.FILE))
+    is_folder = isinstance(source, str | os.PathLike) and Path(source, stored_pairs.FILE).exists()
+    if is_folder or isinstance(source, stored_pairs.Pairs):
+        found = stored_pairs.load(Path(source, stored_pairs.FILE)) if is_folder else source
         if found is None:
             raise InputError(
                 f"{whose}: {source} was written before results kept their costs; assign it again"
             )
         if found.pivot_cost is None:
             notes.append(
-                f"{whose}: {source} was written before results kept logit's mean costs and the system "
-                "optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
+                f"{whose}: {source if is_folder else 'it'} was written before results kept logit's mean costs and "
+                "the system optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
             )
         costs = (
             found.pivot_cost

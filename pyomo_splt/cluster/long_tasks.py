@@ -1,0 +1,110 @@
+"""Long, independent tasks on dask workers, whose large inputs travel to each worker once."""
+
+import queue
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from distributed import CancelledError, KilledWorker
+
+from pyomo_splt.cluster import connection
+from pyomo_splt.core.errors import ClusterError
+from pyomo_splt.core.options import Options
+
+_LOOK_EVERY = 0.5  # Seconds between looks at which workers there are.
+
+
+class LongTasks:
+    """Dask does not know how long a task will take, and would queue it where its inputs are. So each is offered to
+    a worker that is free. Dask moves it if that one is lost."""
+
+    def __init__(self, options: Options, patience: float, stack: ExitStack) -> None:
+        """A cluster that was joined may be without workers for `patience` seconds."""
+        self._client, self._is_ours = connection.connect(options, stack), bool(options.workers)
+        self._workers = connection.WorkerList(self._client, options.cluster_timeout)
+        self._patience, self._seen = 0.0 if self._is_ours else patience, time.monotonic()
+        self._token, self._present = uuid.uuid4().hex, self._workers.present()
+        self._shared: dict[str, Any] = {}
+        self._running: dict[
+            Any, tuple[Any, str | None]
+        ] = {}  # By future: its tag, and the worker offered it.
+        self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.dashboard: str = self._client.dashboard_link or ""
+        stack.callback(lambda: [own.release() for own in (*self._running, *self._shared.values())])
+
+    @property
+    def has_workers(self) -> bool:
+        return bool(self._present)
+
+    @property
+    def has_room(self) -> bool:
+        """A cluster that was joined gets twice as many tasks as it can run, so that an adaptive one grows."""
+        slots = max(len(self._present), 1) * self._workers.threads
+        return len(self._running) < slots * (1 if self._is_ours else 2)
+
+    def submit(
+        self, tag: Any, name: str, function: Callable[..., Any], arguments: Iterable[Any], inputs: Mapping[str, bytes]
+    ) -> None:  # fmt: skip
+        """The function gets the `arguments` and then the `inputs`, which tasks share by name."""
+        load = Counter(worker for _, worker in self._running.values())
+        free = min(
+            (own for own in self._present if load[own] < self._workers.threads),
+            key=load.__getitem__,
+            default=None,
+        )
+        where = {"workers": [free], "allow_other_workers": True} if free else {}
+        for key in inputs.keys() - self._shared.keys():
+            self._shared[key] = self._client.submit(
+                bytes, inputs[key], key=f"input-{uuid.uuid4().hex}", **where
+            )
+        shared = [self._shared[key] for key in inputs]
+        future = self._client.submit(
+            function, *arguments, *shared, key=f"{name}-{self._token}", **where
+        )
+        self._running[future] = tag, free
+        future.add_done_callback(self._done.put)
+
+    def keep_only(self, needed: Iterable[str]) -> None:
+        """Let go of the other inputs."""
+        for key in self._shared.keys() - set(needed):
+            self._shared.pop(key).release()
+
+    def finished(self) -> tuple[Any, Any] | None:
+        """A task's tag, and its reply or the words of its failure. None if no task ends within a moment."""
+        try:
+            future = self._done.get(timeout=_LOOK_EVERY)
+        except queue.Empty:
+            future = None
+        self._look()
+        if future is None:
+            return None
+        reply = self._reply(future)
+        tag, _ = self._running.pop(future)
+        future.release()
+        return tag, reply
+
+    def _reply(self, future: Any) -> Any:
+        wait = 10.0
+        while True:  # Its worker may just have been lost, and a slow network needs time.
+            try:
+                return future.result(wait := 2 * wait)
+            except TimeoutError:
+                self._look()
+            except KilledWorker:
+                return "it kept killing its workers; they may be out of memory"
+            except CancelledError as error:
+                raise ClusterError(f"the cluster gave up a task: {error}") from None
+            except Exception as error:
+                return f"{type(error).__name__}: {error}"
+
+    def _look(self) -> None:
+        self._present = self._workers.present()
+        if self._present:
+            self._seen = time.monotonic()
+        elif time.monotonic() > self._seen + self._patience:
+            raise ClusterError(
+                f"the cluster has had no workers for {time.monotonic() - self._seen:.0f} s"
+            )

@@ -1,0 +1,72 @@
+"""What the HTML pages share: the frame, the tables and the wording of figures."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from importlib import resources
+from string import Template
+from typing import NamedTuple
+
+LISTED = 15  # Rows in a table of the largest or the worst.
+
+
+class LinkRow(NamedTuple):
+    """A row that leads to its links on the map. The first link's figures are shown."""
+
+    links: Sequence[int]
+    cells: Sequence[str]
+    view: str = ""  # The title of a view to switch to.
+
+
+def fill(
+    title: str, facts: Mapping[str, str], notes: Iterable[str], left: str, right: str,
+    top: str = "", warnings: Iterable[str] = (),
+) -> str:  # fmt: skip
+    """`left`, `right` and `top` are HTML, and the rest is text."""
+    template, *scripts = (
+        resources.files(__package__).joinpath(name).read_text("utf-8")
+        for name in ("report.html", "map.js", "gestures.js", "finder.js")
+    )
+    return Template(template).substitute(
+        title=escape(title),
+        warnings="".join(f'<p class="warning" role="alert">{escape(own)}</p>' for own in warnings),
+        facts="".join(
+            f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>"
+            for name, value in facts.items()
+        ),
+        notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        top=top,
+        left=left,
+        right=right,
+        script="\n".join(scripts),
+    )
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def table(name: str, header: Sequence[str], *rows: Sequence[str] | LinkRow) -> str:
+    def line(row: Sequence[str] | LinkRow) -> str:
+        if not isinstance(row, LinkRow):
+            return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>"
+        first, *cells = map(escape, row.cells)
+        return (
+            f'<tr data-links="{" ".join(map(str, row.links))}" data-view="{escape(row.view)}">'
+            f"<td><button>{first}</button></td>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        )
+
+    head = "".join(f"<th>{escape(cell)}</th>" for cell in header)
+    return f'<div class="wide"><table id="{name}"><tr>{head}</tr>{"".join(map(line, rows))}</table></div>'
+
+
+def number(value: float | None, form: str = ",.0f") -> str:
+    return "-" if value is None or math.isnan(value) else format(value, form)
+
+
+def gap(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.1e}"
+
+
+def status(value: str) -> str:
+    return value.replace("_", " ")

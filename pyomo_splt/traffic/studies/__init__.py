@@ -1,0 +1,1 @@
+"""Studies: several periods under several scenarios, each an assignment of its own."""

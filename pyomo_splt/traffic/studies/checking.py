@@ -1,0 +1,45 @@
+"""Finding the faults of a study's inputs before anything is solved."""
+
+from pyomo_splt.core.errors import SpltError
+from pyomo_splt.traffic.analysis.checking import Check, describe_network
+from pyomo_splt.traffic.formats import counts
+from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.studies.plan import Plan
+from pyomo_splt.traffic.studies.runs import by_run, label
+
+
+def check_day_counts(plan: Plan) -> None:
+    runs = [run for key, run in plan.runs.items() if key[0] == plan.base]
+    if plan.day_counts is not None and len(runs) == len(plan.periods):
+        network = min((plan.network_of(run.roads) for run in runs), key=lambda own: len(own.tail))
+        counts.read(plan.day_counts, network, [own.name for run in runs for own in run.classes], [])
+
+
+def examine(plan: Plan) -> Check:
+    """A demand model that pivots on the base is left out, since the base has no costs yet."""
+    found, faults, notes = Check(), dict(plan.faults), {}
+    for key, run in plan.runs.items():
+        try:
+            instance = run.instance(plan.inputs, None)
+            notes[key] = instance.notes
+            found.columns |= instance.network._extra.columns
+            found.facts += describe_network(instance.network)
+            found.facts.append(
+                f"{label(key)}: {sum(own.trips.sum() for own in instance.origins):,.10g} trips"
+            )
+            as_problem(instance)
+            run.outputs.check(instance.network, [own.name for own in run.classes])
+        except SpltError as error:
+            faults[key] = [str(error).split("\nnote: ")[0]]
+    total = len(plan.runs) + len(plan.faults)
+    found.facts, found.notes, errors = (
+        list(dict.fromkeys(found.facts)),
+        by_run(notes, total),
+        by_run(faults, total),
+    )
+    try:
+        check_day_counts(plan)
+    except SpltError as error:
+        errors.append(str(error))
+    found.error = "\nerror: ".join(errors) or None
+    return found

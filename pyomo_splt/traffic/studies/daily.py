@@ -1,0 +1,145 @@
+"""A scenario's flows, added over the periods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.network import Network, link_keys
+from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.outputs import stored, travel
+from pyomo_splt.traffic.outputs.counts import Validation, validate
+from pyomo_splt.traffic.outputs.maps import MapLinks
+from pyomo_splt.traffic.studies.records import Record
+
+TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
+
+
+@dataclass(eq=False)
+class LinkList:
+    """Links, with what matches them to those of another network. `own_ids` is None where ids are row numbers."""
+
+    keys: list[str]
+    own_ids: list[str] | None
+    drawn: MapLinks
+
+    @staticmethod
+    def of(network: Network) -> "LinkList":
+        return LinkList(link_keys(network), stored.ids_of(network), MapLinks.of(network))
+
+    def join(self, other: "LinkList") -> Ints:
+        """Add the other's links that this list lacks. Returns the place of each of the other's."""
+        if (other.keys, other.own_ids) == (self.keys, self.own_ids):
+            return np.arange(len(self.keys))
+        place = np.array(stored.match((other.keys, other.own_ids), self.keys, self.own_ids))
+        if new := np.flatnonzero(place < 0).tolist():
+            place[new] = len(self.keys) + np.arange(len(new))
+
+            def longer(mine: Sequence[Any], theirs: Sequence[Any]) -> list[Any]:
+                return [*mine, *(theirs[i] for i in new)]
+
+            a, b = self.drawn, other.drawn
+            assert a.shapes and b.shapes
+            shapes = Shapes.of(longer(a.shapes.lines(), b.shapes.lines()))
+            self.drawn = MapLinks(
+                longer(a.ends, b.ends),
+                longer(a.ids, b.ids),
+                longer(a.streets, b.streets),
+                shapes,
+                a.crs,
+            )
+            self.own_ids = self.own_ids and other.own_ids and longer(self.own_ids, other.own_ids)
+            self.keys = longer(self.keys, other.keys)
+        return place
+
+
+def spread(values: Floats, place: Ints, count: int, missing: float = 0.0) -> Floats:
+    found = np.full(count, missing)
+    found[place] = values
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Daily:
+    """Arrays follow `links` and `link_ids`, and count vehicles, without preloads.
+
+    The links are those of the period that has the fewest, and then those that only other periods have. `flow` is the
+    day's. `period_flow` and `class_flow` divide it, and `totals` has the day's trips, time, distance and tolls.
+    """
+
+    links: list[tuple[Id, Id]]
+    link_ids: list[Id]
+    flow: Floats
+    period_flow: dict[str, Floats]
+    class_flow: dict[str, Floats]
+    totals: dict[str, float]
+    _columns: dict[str, Floats] = field(repr=False)  # Of daily.csv, after the flows above.
+    _list: LinkList = field(repr=False)
+    _network: Network = field(repr=False)  # Of the first links, with the day's preloads.
+
+    def table(self) -> dict[str, list[Any]]:
+        """The columns of daily.csv."""
+        columns = {"flow": self.flow} | {
+            f"flow_{name}": own for name, own in self.period_flow.items()
+        }
+        return {
+            "from": [u for u, _ in self.links],
+            "to": [v for _, v in self.links],
+            **{name: own.tolist() for name, own in (columns | self._columns).items()},
+            "link_id": self.link_ids,
+        }
+
+    def compare_counts(self, counts: Any, by: str | None = None) -> Validation:
+        """How the day's vehicles fit counts of the whole day."""
+        count = len(self._network.tail)
+        return validate(
+            self._network, {name: own[:count] for name, own in self.class_flow.items()}, counts, by
+        )
+
+
+def add_up(periods: Mapping[str, tuple[Network, Record]]) -> Daily:
+    first = min((network for network, _ in periods.values()), key=lambda own: len(own.tail))
+    links = LinkList.of(first)
+    places = {
+        name: np.arange(len(first.tail)) if network is first else links.join(LinkList.of(network))
+        for name, (network, _) in periods.items()
+    }
+    count = len(links.keys)
+    flows = {
+        (period, name): spread(own, places[period], count)
+        for period, (_, record) in periods.items()
+        for name, own in record.class_flow.items()
+    }
+    by_period, by_class = (
+        {
+            name: np.sum([own for key, own in flows.items() if key[k] == name], 0)
+            for name in dict.fromkeys(key[k] for key in flows)
+        }
+        for k in (0, 1)
+    )
+    columns = {}
+    if len(by_class) > 1:
+        columns = {
+            f"flow_{'class_' * (name in periods)}{name}": own for name, own in by_class.items()
+        }
+        columns |= {f"flow_{period}_{name}": own for (period, name), own in flows.items()}
+    moved = [(places[name], record.arrays["travel"]) for name, (_, record) in periods.items()]
+    for k, measure in enumerate(travel.MEASURES):
+        columns[measure] = np.sum([spread(own[k], place, count) for place, own in moved], 0)
+    preload = np.sum(
+        [spread(network.preload, places[name], count) for name, (network, _) in periods.items()], 0
+    )
+    return Daily(
+        list(links.drawn.ends),
+        list(links.drawn.ids),
+        np.sum(list(by_period.values()), 0),
+        by_period,
+        by_class,
+        {name: sum(record.summary[name] for _, record in periods.values()) for name in TOTALS},
+        columns,
+        links,
+        replace(first, preload=preload[: len(first.tail)]),
+    )

@@ -1,0 +1,111 @@
+"""Where a study's runs are carried out: in this thread, on threads, or on dask workers."""
+
+import pickle
+import queue
+import threading
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from pyomo_splt.core.errors import SpltError
+from pyomo_splt.core.options import Options
+from pyomo_splt.traffic.studies import runs
+from pyomo_splt.traffic.studies.runs import Inputs, Key, Run, label
+
+Outcome = tuple[Key, str | None]  # With the reason for a failure.
+
+
+class Task(NamedTuple):
+    key: Key
+    run: Run
+    base: (
+        Path | None
+    )  # The state file of the base's run, if this one pivots on it or starts from it.
+    warm: bool
+    folder: Path
+
+
+class Executor(Protocol):
+    @property
+    def has_room(self) -> bool: ...
+    def submit(self, task: Task) -> None: ...
+    def finished(self, waiting: Iterable[Run]) -> Outcome | None:
+        """The next run to end, or None after a moment. `waiting` has those that are still to be submitted."""
+
+
+class InThisThread:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._tasks: list[Task] = []
+
+    @property
+    def has_room(self) -> bool:
+        return not self._tasks
+
+    def submit(self, task: Task) -> None:
+        self._tasks.append(task)
+
+    def finished(self, waiting: Iterable[Run]) -> Outcome:
+        task = self._tasks.pop()
+        return task.key, runs.carry_out(task.run, self._inputs, *task[2:])
+
+
+class OnThreads:
+    def __init__(self, inputs: Inputs, threads: int, stack: ExitStack) -> None:
+        self._inputs, self._threads, self._closing = inputs, threads, threading.Event()
+        self._running: dict[Future[str | None], Key] = {}
+        self._done: queue.SimpleQueue[Future[str | None]] = queue.SimpleQueue()
+        self._pool = stack.enter_context(ThreadPoolExecutor(threads, "splt"))
+        stack.callback(self._closing.set)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._running) < self._threads
+
+    def submit(self, task: Task) -> None:
+        future = self._pool.submit(
+            runs.carry_out, task.run, self._inputs, *task[2:], lambda _: self._closing.is_set()
+        )
+        self._running[future] = task.key
+        future.add_done_callback(self._done.put)
+
+    def finished(self, waiting: Iterable[Run]) -> Outcome:
+        future = self._done.get()
+        return self._running.pop(future), future.result()
+
+
+class OnDask:
+    def __init__(
+        self, inputs: Inputs, options: Options, patience: float, tell: Any, stack: ExitStack
+    ) -> None:
+        from pyomo_splt.cluster.long_tasks import LongTasks  # dask loads only if needed.
+
+        self._inputs, self._tasks = inputs, LongTasks(options, patience, stack)
+        if self._tasks.dashboard:
+            tell(f"dashboard: {self._tasks.dashboard}")
+        if not self._tasks.has_workers:
+            tell(f"the cluster has no workers yet; the runs wait up to {patience:g} s for one")
+
+    @property
+    def has_room(self) -> bool:
+        return self._tasks.has_room
+
+    def submit(self, task: Task) -> None:
+        arguments = pickle.dumps((task.run, task.warm)), task.base and task.base.read_bytes()
+        inputs = {name: self._inputs[name] for name in task.run.needs}
+        self._tasks.submit(task, label(task.key), runs.carry_out_remotely, arguments, inputs)
+
+    def finished(self, waiting: Iterable[Run]) -> Outcome | None:
+        self._tasks.keep_only(name for run in waiting for name in run.needs)
+        if (found := self._tasks.finished()) is None:
+            return None
+        task, reply = found
+        if isinstance(reply, str):
+            return task.key, reply
+        try:
+            runs.keep(reply, task.folder)
+        except SpltError as error:
+            return task.key, str(error)
+        return task.key, None

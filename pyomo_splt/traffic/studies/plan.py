@@ -1,0 +1,182 @@
+"""A study's runs, with every input read. A fault in one run's inputs leaves the others."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.core.digests import digest
+from pyomo_splt.core.errors import OptionError, SpltError
+from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.settings import as_classes
+from pyomo_splt.traffic.formats import counts, movements
+from pyomo_splt.traffic.formats.parsed import Parsed
+from pyomo_splt.traffic.outputs import pairs, subarea
+from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.studies.definitions import Period, Scenario
+from pyomo_splt.traffic.studies.reading import DemandFile, Reader
+from pyomo_splt.traffic.studies.runs import BASE, Key, Roads, Run
+
+# Some system refuses these in a folder's name. Dots go too, so that no folder takes the name of a file.
+_UNSAFE = re.compile(
+    r'[\x00-\x1f<>:"/\\|?*%]|^[. ]|[. ]$|\.(?=(?:json|html|csv|svg)$)', re.IGNORECASE
+)
+
+
+def folder_name(name: str) -> str:
+    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)
+
+
+def _names_the_base(source: Any) -> bool:
+    """A file's demand model has the word as a path, beside the file."""
+    if isinstance(source, Path):
+        return source.name == BASE and not (source / pairs.FILE).exists()
+    return isinstance(source, str) and source == BASE
+
+
+class Plan:
+    """`runs` has the base's first. Each scenario and period is in `runs` or in `faults`."""
+
+    def __init__(
+        self, network: Any, periods: Mapping[str, Period], scenarios: Mapping[str, Scenario],
+        settings: Mapping[str, Any], day_counts: Any,
+    ) -> None:  # fmt: skip
+        self.periods, self.scenarios, self.base = (
+            list(periods),
+            list(scenarios),
+            next(iter(scenarios)),
+        )
+        self._reader = Reader(network, settings.get("delays"))
+        self.inputs = self._reader.inputs
+        # The last few networks, with their changes. They are only to be read.
+        self.network_of = lru_cache(2)(partial(Roads.load, inputs=self.inputs))
+        self.runs: dict[Key, Run] = {}
+        self.faults: dict[Key, list[str]] = {}
+        for name, scenario in scenarios.items():
+            for part, period in periods.items():
+                self._faults: list[str] = []
+                run = self._run((name, part), period, scenario, settings)
+                if self._faults:
+                    self.faults[name, part] = list(dict.fromkeys(self._faults))
+                else:
+                    self.runs[name, part] = run
+        self.name, self.day_counts = self._reader.name, day_counts
+        del self._reader
+
+    def _try(self, read: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return read(*arguments)
+        except (SpltError, OSError) as error:
+            self._faults.append(str(error))
+            return None
+
+    def _run(
+        self, key: Key, period: Period, scenario: Scenario, settings: Mapping[str, Any]
+    ) -> Any:
+        reader, own, is_base = self._reader, dict(scenario.settings), key[0] == self.base
+        growth, levels = own.pop("demand_multiplier", None), (settings, period.settings, own)
+        keywords = {
+            name: value for level in levels for name, value in level.items() if name != "outputs"
+        }
+        outputs = {
+            name: value for level in levels for name, value in level.get("outputs", {}).items()
+        }
+        outputs |= {"counts": period.counts} if is_base and period.counts is not None else {}
+        changes = tuple(
+            self._try(reader.changes, table) for table in (*period.changes, *scenario.changes)
+        )
+        roads = Roads(reader.network, tuple(filter(None, changes)))
+        has_roads = all(changes) and (not changes or self._try(self.network_of, roads))
+        model = keywords.pop("demand_model", None)
+        given = (
+            [TrafficClass("all", period.demand)]
+            if isinstance(period.demand, DemandFile)
+            else period.demand
+        )
+        classes = [self._class(own, model, is_base) for own in self._try(as_classes, given) or ()]
+        if has_roads:
+            self._read_against_links(roads, [own.name for own in classes], keywords, outputs)
+        run = Run(
+            roads,
+            period.capacity_factor,
+            classes,
+            1.0 if growth is None else growth,
+            keywords,
+            Wanted(**outputs),
+        )
+        base = self.runs.get((self.base, key[1])) if run.pivots_on_base else None
+        if run.pivots_on_base and not (base or self._faults):
+            self._faults.append("its demand model pivots on the base's run, which has a fault")
+        return None if self._faults else replace(run, digest=_digest(run, base))
+
+    def _class(self, own: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
+        """In the base's run, a model that pivots on the base would give back the listed trips, so it is left out."""
+        model = own.demand_model or model
+        what, source = model._costs if model else ("", None)
+        if what == "base" and _names_the_base(source):
+            model = None if is_base else replace(model, base=BASE)
+        elif source is not None and (costs := self._try(self._reader.costs, source)):
+            model = replace(model, **{what: costs})
+        return replace(own, demand=self._try(self._reader.demand, own.demand), demand_model=model)
+
+    def _read_against_links(
+        self, roads: Roads, classes: list[str], keywords: dict[str, Any], outputs: dict[str, Any]
+    ) -> None:  # fmt: skip
+        """Put their rows in the place of the tables that name links."""
+        readers: Iterable[tuple[dict[str, Any], str, Any]] = (
+            (keywords, "turns", movements.read),
+            (
+                outputs,
+                "counts",
+                lambda source, network, notes: counts.read(source, network, classes, notes),
+            ),
+            (
+                outputs,
+                "subarea",
+                lambda source, network, notes: subarea.chosen_links(network, source, notes),
+            ),
+        )
+
+        def parse(read: Any, source: Any) -> Parsed:
+            notes: list[str] = []
+            return Parsed(read(source, self.network_of(roads), notes), notes)
+
+        for holder, name, read in readers:
+            if (source := holder.get(name)) is not None and source is not False:
+                kind = name, roads, tuple(classes) if name == "counts" else ()
+                holder[name] = self._try(
+                    self._reader.once, kind, source, partial(parse, read, source)
+                )
+
+    def find(self, scenario: Any, period: Any = None) -> Key:
+        """The names as the study has them."""
+        for name, known, kind in (
+            (scenario, self.scenarios, "scenario"),
+            (period, self.periods, "period"),
+        ):
+            if name is not None and str(name) not in known:
+                raise OptionError(f"the study has no {kind} {name!r}, only {', '.join(known)}")
+        return str(scenario), str(period)
+
+
+def _digest(run: Run, base: Run | None) -> str:
+    """Notes and the places of rows hold the names of files, which must not count."""
+    keywords, outputs = dict(run.keywords), run.outputs._asdict()
+    if isinstance(turns := keywords.get("turns"), Parsed):
+        keywords["turns"] = [row._replace(where="") for row in turns.rows]
+    wanted = {
+        name: own.rows if isinstance(own, Parsed) else own
+        for name, own in outputs.items()
+        if own is not Wanted._field_defaults[name]
+    }
+    return digest(
+        run.roads,
+        run.capacity_factor,
+        run.classes,
+        float(run.growth),
+        keywords,
+        wanted,
+        base and base.digest,
+    )

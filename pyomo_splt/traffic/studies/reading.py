@@ -1,0 +1,127 @@
+"""Reading each of a study's inputs once, and knowing it by its content and not by its name."""
+
+import os
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.digests import digest
+from pyomo_splt.core.errors import InputError, SpltError
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.formats import change_rows
+from pyomo_splt.traffic.formats.reading import read_demand, read_network
+from pyomo_splt.traffic.outputs import pairs
+from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.studies.runs import Input
+
+# The fields of a network that only say where its figures came from.
+_SOURCES = {
+    "_notes",
+    "_source",
+    "_lines",
+    "_extra",
+    "movement_notes",
+    "unread",
+    "changed",
+    "idle_changes",
+    "columns",
+}
+
+
+class DemandFile(NamedTuple):
+    """A file, with keywords of `read_demand`."""
+
+    path: Path
+    keywords: tuple[tuple[str, Any], ...]
+
+
+def _content(network: Network) -> dict[str, Any]:
+    extra = network._extra
+    found = {own.name: getattr(part, own.name) for part in (network, extra) for own in fields(part)}
+    return {name: own for name, own in found.items() if name not in _SOURCES} | {
+        "blanks": sorted(extra.blanks),
+        "movements": [row._replace(where="") for row in extra.movements],
+        "formulas": {name: own.text for name, own in extra.formulas.items()},
+    }
+
+
+class Reader:
+    def __init__(self, network: Any, delays: Any) -> None:
+        self.inputs: dict[str, bytes] = {}
+        self._known: dict[Any, tuple[Any, Any]] = {}
+        self._base = (
+            network if isinstance(network, Network) else read_network(network, delays=delays)
+        )
+        self.name, self.network = self._base.name, self._add(self._base, _content(self._base))
+
+    def _add(self, value: Any, content: Any) -> Input:
+        if (key := digest(content)) not in self.inputs:
+            self.inputs[key] = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        return Input(key)
+
+    def once(self, kind: Any, source: Any, read: Callable[[], Any]) -> Any:
+        """What `read` gives, or its error, is remembered for this kind of use of the source."""
+        is_path = isinstance(source, str | os.PathLike)
+        key = (
+            kind,
+            os.path.abspath(source)
+            if is_path
+            else source
+            if isinstance(source, DemandFile)
+            else id(source),
+        )
+        if key not in self._known:
+            try:
+                self._known[key] = (
+                    source,
+                    read(),
+                )  # The source is kept, so that nothing else gets its id.
+            except (SpltError, OSError) as error:
+                self._known[key] = source, InputError(str(error))
+        if isinstance(found := self._known[key][1], InputError):
+            raise found
+        return found
+
+    def demand(self, source: Any) -> Input:
+        def read() -> Input:
+            is_file = isinstance(source, DemandFile)
+            own = (
+                read_demand(source.path, **dict(source.keywords))
+                if is_file
+                else read_demand(source)
+            )
+            return self._add(
+                own, ("demand", own.zones, own.origin, own.destination, own.trips, own._settings)
+            )
+
+        return self.once("demand", source, read)  # type: ignore[no-any-return]
+
+    def changes(self, source: Any) -> Input:
+        def read() -> Input:
+            table = change_rows.load(self._base, source)
+            return self._add(table, ("changes", table.header, table.rows, table.delimiter))
+
+        return self.once("changes", source, read)  # type: ignore[no-any-return]
+
+    def costs(self, source: Any) -> Input:
+        """Those of a demand model: a result, its folder, a matrix or a table."""
+
+        def read() -> Input:
+            if isinstance(source, Result):
+                found: Any = source._pairs()
+            elif isinstance(source, str | os.PathLike) and Path(source, pairs.FILE).exists():
+                if (found := pairs.load(Path(source, pairs.FILE))) is None:
+                    raise InputError(
+                        f"{source} was written before results kept their costs; assign it again"
+                    )
+            elif isinstance(source, Mapping | np.ndarray | list):
+                found = source
+            else:
+                return self.demand(source)
+            return self._add(found, ("costs", found))
+
+        return self.once("costs", source, read)  # type: ignore[no-any-return]

@@ -1,0 +1,102 @@
+"""study.html: the scenarios side by side, each run's status, and a map of each scenario's daily change."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_splt.traffic.data.delays import Delays
+from pyomo_splt.traffic.outputs import charts, differences, maps, page
+from pyomo_splt.traffic.outputs.counts import Validation
+from pyomo_splt.traffic.outputs.page import heading, number, table
+from pyomo_splt.traffic.studies.daily import Daily, spread
+from pyomo_splt.traffic.studies.runs import by_run, label
+
+
+def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validation | None) -> str:
+    runs, scenarios = summary["runs"], summary["scenarios"]
+    measures = differences.MEASURES | {"users_benefit": f"Users' benefit over {summary['base']}"}
+    totals = (
+        (name, *(number(own and own[key]) for own in scenarios.values()))
+        for key, name in measures.items()
+    )
+    rows = (
+        (
+            _label(own), page.status(own["status"]), page.gap(own["relative_gap"]),
+            *(number(own[key]) for key in ("iterations", "total_time", "users_benefit")),
+        )
+        for own in runs
+    )  # fmt: skip
+    top = (
+        heading("The day, by scenario")
+        + table("scenarios", ("", *scenarios), *totals)
+        + heading("Runs")
+    )
+    top += table(
+        "runs",
+        ("Run", "Status", "Relative gap", "Iterations", "Total time", "Users' benefit"),
+        *rows,
+    )
+    warnings = [
+        f"{_label(own)} failed: {own['error']}"
+        if own["error"]
+        else f"{_label(own)}: {page.status(own['status'])}"
+        for own in runs
+        if own["status"] != "converged"
+    ]
+    facts = {
+        "Periods": ", ".join(summary["periods"]),
+        "Runs converged": f"{len(runs) - len(warnings)} of {len(runs)}",
+    }
+    left, right = _maps(summary, days) if days else ("", "")
+    if fit:
+        right += (
+            heading("The day's counts")
+            + charts.scatter(fit)
+            + table("groups", *fit._tables()["Count"])
+        )
+    notes = summary["notes"] + by_run(
+        {(own["scenario"], own["period"]): own["notes"] or [] for own in runs}, len(runs)
+    )
+    return page.fill(f"{summary['network']}: study", facts, notes, left, right, top, warnings)
+
+
+def _label(run: Mapping[str, Any]) -> str:
+    return label((run["scenario"], run["period"]))
+
+
+def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, str]:
+    first, base = next(iter(days.values())), summary["base"]
+    links = replace(first._list)
+    places = {name: links.join(day._list) for name, day in days.items()}
+    count, gaps = (
+        len(links.keys),
+        {(own["scenario"], own["period"]): own["relative_gap"] for own in summary["runs"]},
+    )
+    flows = {name: spread(day.flow, places[name], count, np.nan) for name, day in days.items()}
+    accuracy = {
+        name: sum(
+            differences.flow_accuracy(own, gaps[name, period])
+            for period, own in day.period_flow.items()
+        )
+        for name, day in days.items()
+    }
+    figures, views, right = {}, [], ""
+    for k, name in enumerate(days):
+        figures[f"{name}: vehicles a day"] = flows[name]
+        if name != base and base in days:
+            own = differences.Difference(flows[base], flows[name], accuracy[base] + accuracy[name])
+            figures[f"{name}: change"] = own.change
+            views.append(own.view(title := f"Change in {name}"))
+            right += heading(f"Largest changes in {name}") + own.largest(
+                f"changes{k}", links.drawn, title
+            )
+            right += own.altered(f"altered{k}", links.drawn, title)
+    congestible = np.ones(count, bool)
+    congestible[: len(first._network.tail)] = Delays.of(first._network).congestible
+    for name, flow in flows.items():
+        views.append(
+            maps.flow_view(f"Flow in {name}", np.nan_to_num(flow), congestible, "vehicles a day")
+        )
+    return heading("Daily flows") + maps.draw(links.drawn, figures, views), right

@@ -1,0 +1,144 @@
+"""Carrying out the runs that a study's folder lacks, the base's first."""
+
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.options import Options
+from pyomo_splt.traffic.outputs import page, stored
+from pyomo_splt.traffic.studies import executors
+from pyomo_splt.traffic.studies.executors import Executor, Task
+from pyomo_splt.traffic.studies.results import StudyResults
+from pyomo_splt.traffic.studies.runs import Key, label
+
+# A base that took fewer seconds is solved afresh about as quickly as its flows are read back.
+_WORTH_A_WARM_START = 1.0
+_BAR = 30  # Characters.
+
+
+class Progress:
+    """Lines of the log, and under them a bar if standard error is a terminal."""
+
+    def __init__(self, write: Callable[[str], None], has_bar: bool, total: int) -> None:
+        self._write, self._has_bar, self._total = write, has_bar and sys.stderr.isatty(), total
+        self._started, self._done, self._width = time.monotonic(), 0, 0
+
+    def tell(self, line: str) -> None:
+        self.clear()
+        self._write(line)
+        self.show(self._done)
+
+    def show(self, done: int) -> None:
+        self._done, seconds = done, time.monotonic() - self._started
+        if self._has_bar:
+            bar = f"[{'#' * (_BAR * done // self._total):<{_BAR}}] {done}/{self._total} runs, {seconds:.0f} s"
+            self._width = len(bar)
+            print(f"\r{bar}", end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._width:
+            print(f"\r{'':<{self._width}}\r", end="", file=sys.stderr, flush=True)
+
+
+def keep_finished(results: StudyResults, progress: Progress) -> list[Key]:
+    """Take in the runs that the folder has, and name those whose inputs have a fault. Returns the rest."""
+    plan, waiting = results._plan, []
+    for key, faults in plan.faults.items():
+        _fail(results, key, "; ".join(faults), progress)
+    for key in plan.runs:
+        for scratch in results._folder(key).glob(
+            ".*.tmp"
+        ):  # A master that was killed leaves these.
+            shutil.rmtree(scratch, ignore_errors=True)
+        try:
+            results._summaries[key] = results._record(key).summary
+            progress.tell(f"{label(key)}: kept, as its inputs are unchanged")
+        except InputError:
+            waiting.append(key)
+    return waiting
+
+
+def carry_out(
+    results: StudyResults, waiting: list[Key], options: Options, patience: float, progress: Progress
+) -> None:
+    plan, running = results._plan, 0
+    with ExitStack() as stack:
+        executor = _open(results, options, patience, progress, stack)
+        while waiting or running:
+            for key in list(waiting):
+                base = plan.base, key[1]
+                if plan.runs[key].pivots_on_base and base in results.failed:
+                    _fail(
+                        results,
+                        key,
+                        "its demand model pivots on the base's run, which failed",
+                        progress,
+                    )
+                elif executor.has_room and (
+                    base in results._summaries or not plan.runs[key].pivots_on_base
+                ):
+                    executor.submit(_task(results, key, options))
+                    running += 1
+                else:
+                    continue
+                waiting.remove(key)
+            if running and (outcome := executor.finished(plan.runs[key] for key in waiting)):
+                running -= 1
+                _take_in(results, *outcome, progress)
+            progress.show(len(results._summaries) + len(results.failed))
+
+
+def _open(
+    results: StudyResults, options: Options, patience: float, progress: Progress, stack: ExitStack
+) -> Executor:
+    from pyomo_splt.cluster.threads import cores  # It loads numba.
+
+    inputs = results._plan.inputs
+    if options.workers or options.scheduler is not None:
+        return executors.OnDask(inputs, options, patience, progress.tell, stack)
+    threads = options.threads or cores()
+    return (
+        executors.OnThreads(inputs, threads, stack)
+        if threads > 1
+        else executors.InThisThread(inputs)
+    )
+
+
+def _task(results: StudyResults, key: Key, options: Options) -> Task:
+    """No run waits for the base only to start from its flows."""
+    run, base = results._plan.runs[key], (results._plan.base, key[1])
+    summary = results._summaries.get(base)
+    warm = bool(
+        summary
+        and summary["status"] == "converged"
+        and summary["solve_seconds"] > _WORTH_A_WARM_START
+    )
+    if summary and run.pivots_on_base and summary["status"] != "converged":
+        run = replace(
+            run,
+            notes=[f"its demand model pivots on a base that stopped early ({summary['status']})"],
+        )
+    if options.threads != 1 and (options.workers or options.scheduler is not None):
+        run = replace(run, keywords={"threads": options.threads} | run.keywords)
+    state = results._folder(base) / stored.FILE if warm or run.pivots_on_base else None
+    return Task(key, run, state, warm, results._folder(key))
+
+
+def _take_in(results: StudyResults, key: Key, failure: str | None, progress: Progress) -> None:
+    if failure is not None:
+        return _fail(results, key, failure, progress)
+    summary = results._summaries[key] = results._record(key).summary
+    results.solved.append(key)
+    progress.tell(
+        f"{'' if summary['status'] == 'converged' else 'warning: '}{label(key)}: {page.status(summary['status'])}, "
+        f"gap {page.gap(summary['relative_gap'])}, {summary['iterations']} iterations, {summary['solve_seconds']:.1f} s"
+    )
+
+
+def _fail(results: StudyResults, key: Key, why: str, progress: Progress) -> None:
+    results.failed[key] = why
+    progress.tell(f"warning: {label(key)} failed: {why}")

@@ -1,0 +1,168 @@
+"""One run of a study: what it is made from, and how it is carried out in any process."""
+
+import pickle
+import tempfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.core.errors import SpltError
+from pyomo_splt.core.files import reporting_failure, staged
+from pyomo_splt.traffic.assignment import parse_keywords, solve
+from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.formats.changes import apply_table
+from pyomo_splt.traffic.outputs import pairs, stored, writing
+from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.studies import records
+
+Inputs = Mapping[
+    str, bytes
+]  # Pickles, by the digests of their contents. Each use gets a copy of its own.
+Key = tuple[str, str]  # A scenario and a period.
+BASE = "base"  # In place of a demand model's base: the base scenario's result for the same period.
+LAST_FILES = ("summary.json", records.FILE)
+
+
+def label(key: Key) -> str:
+    return " / ".join(key)
+
+
+def by_run(said: Mapping[Key, list[str]], total: int) -> list[str]:
+    """Each line once, after the runs that it is of, unless it is of all."""
+    holders: dict[str, list[str]] = {}
+    for key, lines in said.items():
+        for line in dict.fromkeys(lines):
+            holders.setdefault(line, []).append(label(key))
+    return [
+        line if len(own) == total else f"{', '.join(own)}: {line}" for line, own in holders.items()
+    ]
+
+
+@dataclass(frozen=True)
+class Input:
+    """Stands for something large that several runs may share."""
+
+    digest: str
+
+    def load(self, inputs: Inputs) -> Any:
+        return pickle.loads(inputs[self.digest])
+
+
+@dataclass(frozen=True)
+class Roads:
+    """A network, and the tables of changes to apply to it."""
+
+    network: Input
+    changes: tuple[Input, ...]
+
+    def load(self, inputs: Inputs) -> Network:
+        network: Network = self.network.load(inputs)
+        for table in self.changes:
+            apply_table(network, table.load(inputs))
+        return network
+
+
+@dataclass(frozen=True)
+class Run:
+    """It names no file, so a worker needs none of the master's folders."""
+
+    roads: Roads
+    capacity_factor: float
+    classes: list[
+        TrafficClass
+    ]  # Each has an Input for its demand, and for any costs of its demand model.
+    growth: float  # The scenario's demand multiplier.
+    keywords: dict[str, Any]  # Of `assign`.
+    outputs: writing.Wanted
+    digest: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def _model_costs(self) -> list[Any]:
+        return [own.demand_model._costs[1] for own in self.classes if own.demand_model]
+
+    @property
+    def pivots_on_base(self) -> bool:
+        return any(isinstance(own, str) and own == BASE for own in self._model_costs())
+
+    @property
+    def needs(self) -> list[str]:
+        parts = [
+            self.roads.network,
+            *self.roads.changes,
+            *(own.demand for own in self.classes),
+            *self._model_costs(),
+        ]
+        return list(dict.fromkeys(own.digest for own in parts if isinstance(own, Input)))
+
+    def instance(self, inputs: Inputs, base: Path | None) -> Instance:
+        """`base` is the state file of the base's run, if this one pivots on it."""
+        network = self.roads.load(inputs)
+        network.capacity = network.capacity * self.capacity_factor
+        network.max_flow = network.max_flow * self.capacity_factor
+        network._notes += self.notes
+        keywords, classes = dict(self.keywords), []
+        multiplier = keywords.pop("demand_multiplier", None)
+        for own in self.classes:
+            demand, model = own.demand.load(inputs), own.demand_model
+            given = (
+                multiplier,
+                *(side._settings.get("demand_multiplier") for side in (demand, network)),
+                1.0,
+            )
+            demand._settings["demand_multiplier"] = self.growth * next(
+                x for x in given if x is not None
+            )
+            if model and (costs := model._costs[1]) is not None:
+                found = (
+                    costs.load(inputs) if isinstance(costs, Input) else base and pairs.load(base)
+                )
+                model = replace(model, **{model._costs[0]: found}) if found is not None else None
+            classes.append(replace(own, demand=demand, demand_model=model))
+        return Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
+
+
+def carry_out(
+    run: Run, inputs: Inputs, base: Path | None, warm: bool, folder: Path,
+    must_stop: Callable[[Any], bool] | None = None
+) -> str | None:  # fmt: skip
+    """Solve, and write the folder. A `warm` run starts from the flows in `base`. Returns why it failed, if it did."""
+    try:
+        keywords: dict[str, Any] = run.keywords | {"callback": must_stop}
+        instance = run.instance(inputs, base)
+        run.outputs.check(instance.network, [own.name for own in run.classes])
+        guess = stored.as_guess(stored.load(base), instance) if base and warm else None
+        result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        with reporting_failure(folder), staged(folder, *LAST_FILES) as scratch:
+            writing.write(result, scratch, run.outputs)
+            records.save(scratch / records.FILE, run.digest, result)
+    except SpltError as error:
+        return str(error)
+    except (
+        Exception
+    ) as error:  # Even a lack of memory, or a fault of ours, must leave the other runs.
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def carry_out_remotely(packed: bytes, base: bytes | None, *inputs: bytes) -> dict[str, bytes] | str:
+    """The files of the run's folder, or why it failed. `inputs` follow the run's `needs`."""
+    run, warm = pickle.loads(packed)
+    with tempfile.TemporaryDirectory(prefix="splt-") as scratch:
+        state, folder = Path(scratch, stored.FILE), Path(scratch, "run")
+        state.write_bytes(base or b"")
+        failure = carry_out(
+            run, dict(zip(run.needs, inputs, strict=True)), state if base else None, warm, folder
+        )
+        files = (path for path in folder.rglob("*") if path.is_file())
+        return failure or {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def keep(files: Mapping[str, bytes], folder: Path) -> None:
+    with reporting_failure(folder), staged(folder, *LAST_FILES) as scratch:
+        for name, content in files.items():
+            (scratch / name).parent.mkdir(exist_ok=True)
+            (scratch / name).write_bytes(content)

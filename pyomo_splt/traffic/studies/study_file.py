@@ -1,0 +1,163 @@
+"""A study from a TOML file, whose keys are the keywords of Study, Period and Scenario."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from pyomo_splt.core.errors import InputError, OptionError, SpltError
+from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic.data import demand_models
+from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.route_choice import Logit
+from pyomo_splt.traffic.formats.reading import read_classes, read_demand, read_network
+from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.studies.definitions import Period, Scenario, keyword_faults
+from pyomo_splt.traffic.studies.reading import DemandFile
+from pyomo_splt.traffic.studies.study import Study
+
+_OF_NETWORK = [name for name in inspect.signature(read_network).parameters if name != "source"]
+_OF_DEMAND = [
+    name for name in inspect.signature(read_demand).parameters if name not in ("source", "zones")
+]
+_OF_CLASS = [own.name for own in fields(TrafficClass)]
+
+
+def _take(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    return {name: table.pop(name) for name in names if name in table}
+
+
+class StudyFile:
+    """`faults` has all that is wrong with the file. `study` has the parts that could be read, if there are any."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._where = path, ""
+        self.faults: list[str] = []
+        self.study: Study | None = None
+        try:
+            given = tomllib.loads(read_text(path, None))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: {error}") from None
+        reading, source, network = _take(given, _OF_NETWORK), given.pop("network", None), None
+        given |= {"delays": reading["delays"]} if "delays" in reading else {}
+        self._reading = _take(given, _OF_DEMAND) | _take(dict(reading), ["encoding"])
+        with self._at("network"):
+            files = {
+                name: self._files(reading[name])
+                for name in ("nodes", "zones", "changes")
+                if name in reading
+            }
+            network = read_network(self._file(source), **reading | files)
+        periods = self._parts("periods", given.pop("periods", None), self._period)
+        scenarios = self._parts("scenarios", given.pop("scenarios", {"base": ""}), self._scenario)
+        with self._at(""):
+            counts = self._file(given.pop("counts")) if "counts" in given else None
+            settings = self._settings(
+                given, "network", "periods", "scenarios", "counts", *_OF_NETWORK, *_OF_DEMAND
+            )
+            if network is not None and periods:
+                self.study = Study(network, periods, scenarios or None, counts=counts, **settings)
+
+    def _fault(self, text: str) -> None:
+        self.faults.append(": ".join(filter(None, [str(self._path), self._where, text])))
+
+    @contextmanager
+    def _at(self, where: str) -> Iterator[None]:
+        """A fault ends the block, and is noted with this place."""
+        outer, self._where = self._where, where
+        try:
+            yield
+        except (SpltError, OSError) as error:
+            self._fault(str(error))
+        except (TypeError, ValueError, AttributeError) as error:
+            self._fault(f"a value is of the wrong kind: {error}")
+        self._where = outer
+
+    def _file(self, name: Any) -> Path:
+        if not isinstance(name, str) or not name:
+            raise OptionError(
+                "it needs the name of a file" + ("" if name is None else f", not {name!r}")
+            )
+        return self._path.parent / name
+
+    def _files(self, names: Any) -> Any:
+        return list(map(self._file, names)) if isinstance(names, list) else self._file(names)
+
+    def _parts(self, kind: str, tables: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
+        if not isinstance(tables, dict) or not tables:
+            self._fault(f"it needs one or more {kind}, each as [{kind}.NAME]")
+            return {}
+        found = {}
+        for name, table in tables.items():
+            with self._at(f"{kind}.{name}"):
+                found[name] = read(table)
+        return found
+
+    def _choices(self, table: dict[str, Any]) -> dict[str, Any]:
+        """With objects for a demand model's words, and for logit's θ."""
+        found = dict(table)
+        if "demand_model" in table:
+            with self._at(self._where):
+                model = demand_models.parse(str(found.pop("demand_model")), self._path.parent)
+                found["demand_model"] = model
+        if "route_choice" in table:
+            with self._at(self._where):
+                found["route_choice"] = Logit(found.pop("route_choice"))
+        return found
+
+    def _settings(self, table: dict[str, Any], *others: str) -> dict[str, Any]:
+        """Those that have no fault."""
+        found = self._choices(table)
+        if isinstance(found.get("turns"), str):
+            found["turns"] = self._file(found["turns"])
+        outputs = found["outputs"] if isinstance(found.get("outputs"), dict) else {}
+        outputs |= {
+            own: self._file(outputs[own])
+            for own in ("counts", "subarea")
+            if isinstance(outputs.get(own), str)
+        }
+        for name in list(found):
+            for fault in keyword_faults({name: found[name]}, *others):
+                self._fault(fault)
+                found.pop(name, None)
+        return found
+
+    def _period(self, table: Any) -> Period:
+        table = dict(table) if isinstance(table, dict) else {"demand": table}
+        reading, sources = (
+            self._reading | _take(table, _OF_DEMAND),
+            _take(table, ["demand", "classes"]),
+        )
+        own = _take(table, ["capacity_factor", "changes", "counts"])
+        settings = self._settings(
+            table, "demand", "classes", "capacity_factor", "changes", "counts", *_OF_DEMAND
+        )
+        own |= {name: self._files(own[name]) for name in ("changes", "counts") if name in own}
+        if len(sources) != 1:
+            raise OptionError("give either demand or classes")
+        ((kind, source),) = sources.items()
+        if isinstance(source, list):
+            demand: Any = [self._class(dict(row), reading) for row in source]
+        elif kind == "classes":
+            demand = read_classes(self._file(source), **reading)
+        else:
+            demand = DemandFile(self._file(source), tuple(reading.items()))
+        return Period(demand, **own, **settings)
+
+    def _class(self, table: dict[str, Any], reading: dict[str, Any]) -> TrafficClass:
+        reading, own = reading | _take(table, _OF_DEMAND), self._choices(_take(table, _OF_CLASS))
+        for name in table:
+            self._fault(f"a class has no key {name!r}{suggestion(name, [*_OF_CLASS, *_OF_DEMAND])}")
+        if not {"name", "demand"} <= own.keys():
+            raise OptionError("each class needs a name and a demand")
+        demand = DemandFile(self._file(own.pop("demand")), tuple(reading.items()))
+        return TrafficClass(str(own.pop("name")), demand, **own)
+
+    def _scenario(self, table: Any) -> Scenario:
+        table = dict(table) if isinstance(table, dict) else {"changes": table}
+        changes = table.pop("changes", "")
+        settings = self._settings(table, "changes")
+        return Scenario(None if changes == "" else self._files(changes), **settings)
