@@ -38,8 +38,8 @@ class ByHand:
             command, cwd=self.folder, env=environment, stderr=subprocess.DEVNULL
         )
 
-    def add(self, *names, python_path=None):
-        flags = ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+    def add(self, *names, python_path=None, threads=1):
+        flags = ["--no-nanny", "--nthreads", str(threads), "--host", "127.0.0.1", "--no-dashboard"]
         for name in names:
             self.workers[name] = self._start(
                 "worker", self.address, "--name", name, *flags, python_path=python_path

@@ -245,6 +245,35 @@ def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared
     eventually(lambda: shown() == [row.objective for row in result.history])
 
 
+def test_a_short_solve_is_one_task_and_the_page_shows_its_end(shared, page, monkeypatch):
+    monkeypatch.undo()
+    lines = []
+    with get_task_stream(shared.client) as stream:
+        result = assign(scheduler=shared.address, tee=lines.append)
+    assert len(stream.data) == 1 and any("one task on one worker, since" in line for line in lines)
+    page.goto(shared.client.dashboard_link.replace("/status", "/splt"))
+    assert page.locator(".ending").first.inner_text() == "Ended: converged"
+    assert (
+        f"iteration {result.history[-1].iteration}," in page.locator(".summary").first.inner_text()
+    )
+
+
+def test_the_page_names_a_lost_worker(own, page):
+    own.add("stays", "goes")
+    assign(
+        scheduler=own.address,
+        algorithm="pbgs",
+        callback=lambda row: row.iteration == 1 and own.kill("goes"),
+    )
+    page.goto(own.client.dashboard_link.replace("/status", "/splt"))
+    assert page.locator(".lost").inner_text() == "Workers lost: goes"
+
+
+def test_a_worker_with_several_threads(own):
+    own.add("host", threads=3)
+    assert assign(scheduler=own.address, algorithm="pbgs").summary()["workers"] == 1
+
+
 def test_a_worker_that_spills_in_mid_task(shared):
     def spill(dask_worker):
         """Each order then begins with everything in dask's store going to disk."""

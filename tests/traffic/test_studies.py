@@ -52,20 +52,18 @@ def test_every_run_equals_the_assignment_made_by_hand(threads, warm, monkeypatch
     for key in results.solved:
         found, expected = results[key], by_hand(*key)
         assert found.flow == pytest.approx(expected.flow, **SAME) and found.status == "converged"
+        written = json.loads(Path("out", *key, "summary.json").read_text())
+        assert found.summary() | {"files": written["files"]} == written
         assert found.skims()["time"] == pytest.approx(expected.skims()["time"], **SAME)
         assert found.select_link(3)["flow"] == pytest.approx(
             expected.select_link(3)["flow"], **SAME
         )
         trips = traffic.read_demand(f"{key[1]}.csv").to_dict()
         assert relative_gap(found.network.links, found.flow, found.cost, trips) < 2 * GAP
-        assert (
-            found.summary().items()
-            <= json.loads(Path("out", *key, "summary.json").read_text()).items()
-        )
 
 
 def test_the_day_adds_vehicles_over_periods_with_other_links_and_classes():
-    Path("lane.csv").write_text("from,to,free_flow_time,capacity\n24,0,1,50\n")
+    Path("lane.csv").write_text("from,to,free_flow_time,capacity,length\n24,0,1,50,1\n")
     classes = [
         TrafficClass("car", "am.csv"),
         TrafficClass("lorry", "pm.csv", pce=2.5, distance_weight=1),
@@ -198,7 +196,7 @@ def test_only_runs_whose_inputs_changed_are_solved_again(tmp_path, monkeypatch):
     Path("out/bypass/am/links.csv").unlink()
     Path("out/base/pm/run.npz").write_bytes(b"PK")
     assert again() == [("base", "pm"), ("bypass", "am")]
-    Path("turns.csv").write_text(Path("turns.csv").read_text().replace(",5", ",6"))
+    Path("turns.csv").write_text(Path("turns.csv").read_text().replace("2,5", "2,6"))
     assert len(again()) == 6
 
 

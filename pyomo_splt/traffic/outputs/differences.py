@@ -19,6 +19,7 @@ _KEY = {
     "link added": "#111111",
 }
 _HARDLY = 0.01  # Of the largest change.
+_WORST_OVER_TYPICAL = 10  # Flow is least settled on the links whose time hardly rises.
 _LEAST_SIZE = 0.2  # Of a link that was added or removed, so that it shows even if it is empty.
 _MOST_ALTERED = 200  # Rows in the table of those links.
 MEASURES = {
@@ -31,9 +32,12 @@ MEASURES = {
 
 
 def flow_accuracy(flow: Floats, gap: float | None) -> float:
-    """A typical link's error, and no bound. The objective is about quadratic, so errors go as the gap's root."""
+    """About the largest error of a link's flow, and no bound. The objective is nearly quadratic at its least, so a
+    typical link's relative error is the root of the gap."""
     rounding = np.finfo(float).eps
-    return math.sqrt(max(gap or 0.0, rounding) * float(np.mean(np.nan_to_num(flow) ** 2)))
+    return _WORST_OVER_TYPICAL * math.sqrt(
+        max(gap or 0.0, rounding) * float(np.mean(np.nan_to_num(flow) ** 2))
+    )
 
 
 class Difference(NamedTuple):
