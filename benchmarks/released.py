@@ -1,6 +1,7 @@
-"""One thread, in turn with a checkout of version 0.3.0. Prints Markdown.
+"""One thread, in turn with a checkout of version 0.4.0. Prints Markdown.
 
-Each solve is a process of its own, with its kernels compiled beforehand. A quick solve counts at its best of five.
+Each solve is a process of its own, with its kernels compiled beforehand. A quick solve counts at its best of five,
+and each row has the median of such processes.
 """
 
 import json
@@ -18,14 +19,9 @@ from generator import generate
 
 HERE = Path(__file__).parent.parent
 REGION = {"toll_weight": 0.1, "distance_weight": 0.25}
-TARGETS = {
-    "Barcelona": 1.5,
-    "Winnipeg": 1.5,
-    "ChicagoSketch": 1.5,
-    "Terrassa": 1,
-    "BerlinCenter": 2,
-    "Austin": 2,
-}
+NO_SLOWER = 1 / 1.1
+TARGETS = dict.fromkeys(["Barcelona", "Winnipeg", "ChicagoSketch"], 1.2)
+TARGETS |= dict.fromkeys(["Terrassa", "BerlinCenter", "Austin"], NO_SLOWER)
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt",
@@ -92,7 +88,10 @@ def row(name: str, old: float, new: float, target: float, memory: Any = "") -> t
 
 
 def compared(name: str, paths: list[Path], target: float, **keywords: Any) -> tuple[Any, ...]:
-    old, new = (solved(checkout, paths, **keywords) for checkout in both)
+    rounds = [
+        [solved(checkout, paths, **keywords) for checkout in both] for _ in range(given.repeats)
+    ]
+    old, new = (sorted(own)[given.repeats // 2] for own in zip(*rounds, strict=True))
     return row(name, old[0], new[0], target, f"{old[1]:,.0f} to {new[1]:,.0f}")
 
 
@@ -102,21 +101,22 @@ def cities() -> Iterator[tuple[Any, ...]]:
         with tempfile.TemporaryDirectory() as empty:
             times.append(python(checkout, "examples/equilibrium.py", NUMBA_CACHE_DIR=empty)[1])
         solved(checkout, files(given.networks, "Winnipeg"))
-    yield row("The demo, with compilation", *times, 1)
+    yield row("The demo, with compilation", *times, NO_SLOWER)
     for name, target in TARGETS.items():
-        for gap in (1e-4, 1e-12):
-            yield compared(f"{name} to {gap:.0e}", files(given.networks, name), target, gap=gap)
+        yield compared(f"{name} to 1e-12", files(given.networks, name), target, gap=1e-12)
     for change in ("capacities", "turns", "written out"):
-        yield compared(f"Winnipeg, {change}", files(given.networks, "Winnipeg"), 1, change=change)
-    for kind, target in (("elastic", 5), ("distribution", 10)):
+        yield compared(
+            f"Winnipeg, {change}", files(given.networks, "Winnipeg"), NO_SLOWER, change=change
+        )
+    for kind in ("elastic", "distribution"):
         command = "-c", TYPED, HERE.resolve() / "benchmarks", given.networks.resolve(), kind
         times = [float(python(checkout, *command)[0]) for checkout in both]
-        yield row(f"ChicagoSketch, {kind}, typed in Flows", times[0], times[1], target)
+        yield row(f"ChicagoSketch, {kind}, typed in Flows", times[0], times[1], NO_SLOWER)
 
 
 def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:
-    for gap in (1e-4, 1e-12):
-        yield compared(f"The region to {gap:.0e}", paths, 4, gap=gap, **REGION)
+    for gap in (1e-6, 1e-12):
+        yield compared(f"The region to {gap:.0e}", paths, 1.2, gap=gap, **REGION)
     with tempfile.TemporaryDirectory() as out:
         flags = [
             "--gap=1e-4",
@@ -130,7 +130,9 @@ def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:
         for checkout in both:
             python(checkout, *command, *files(given.networks, "Winnipeg"), *flags, out)
         yield row(
-            "Its whole command", *(python(own, *command, *paths, *flags, out)[1] for own in both), 4
+            "Its whole command",
+            *(python(own, *command, *paths, *flags, out)[1] for own in both),
+            NO_SLOWER,
         )
     solved(HERE, files(given.networks, "Winnipeg"), AVX2)
     old, new, narrow = (
@@ -141,7 +143,7 @@ def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:
         f"On AVX2 alone, with {'the same' if new[2] == narrow[2] else '**other**'} flows",
         old[0],
         narrow[0],
-        3,
+        NO_SLOWER,
     )
 
 
@@ -156,6 +158,7 @@ if __name__ == "__main__":
     arguments.add_argument("checkout", type=Path, help="of the earlier release")
     arguments.add_argument("--region", type=Path, nargs=2, help="its network and its trips")
     arguments.add_argument("--largest", action="store_true", help="also solve 5,000 zones")
+    arguments.add_argument("--repeats", type=int, default=3)
     given = arguments.parse_args()
     both = given.checkout, HERE
     print(machine())

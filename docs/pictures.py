@@ -12,6 +12,7 @@ DOCS = Path(__file__).resolve().parent
 PAGES = {
     "base": "base/report.html",
     **{name: f"{name}.html" for name in ("widened", "school", "tolls")},
+    "study": "study/study.html#view=Change in both ways",
 }
 
 
@@ -28,7 +29,8 @@ def main() -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         tab = browser.new_page(viewport={"width": 760, "height": 620})
         for name, page in PAGES.items():
-            tab.goto(Path(page).resolve().as_uri())
+            file, _, view = page.partition("#")
+            tab.goto(f"{Path(file).resolve().as_uri()}#{view}")
             key, frame = (tab.locator(part).first.bounding_box() for part in (".key", "#frame"))
             both = key | {"height": frame["y"] + frame["height"] - key["y"]}
             tab.screenshot(path=DOCS / "pictures" / f"{name}.png", clip=both, full_page=True)

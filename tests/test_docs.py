@@ -10,6 +10,7 @@ import pytest
 
 from pyomo_splt.cli import main
 from pyomo_splt.core.options import DECLARED
+from pyomo_splt.traffic.studies.study_file import StudyFile
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,10 +39,18 @@ def test_the_tutorial_quotes_what_it_computes(tmp_path, monkeypatch):
         draws {change.trips_change:.0f} new trips
         benefit is {change.users_benefit:,.0f} minutes
         toll of {d.toll[middle].value:.2f} minutes
-        saves {base.summary()['total_time'] - d.roads.total_time.value:,.0f} minutes"""
+        saves {base.summary()['total_time'] - d.roads.total_time.value:,.0f} minutes
+        saves {day.users_benefit:,.0f} minutes a day"""
     text = " ".join(page.read_text(encoding="utf-8").split())
     for figure in figures.splitlines():
         assert eval(f'f"{figure.strip()}"', names) in text
+
+
+def test_the_manuals_study_file_has_no_unknown_key(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("study.toml").write_text(blocks(ROOT / "docs" / "studies.md", "toml")[0])
+    faults = StudyFile(Path("study.toml")).faults
+    assert len(faults) == 2 and "links.csv" in faults[0] and "pm_classes.csv" in faults[1]
 
 
 def test_the_reference_follows_the_docstrings():

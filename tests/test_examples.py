@@ -13,6 +13,7 @@ import numpy as np
 import packet_routing
 import peak_utilisation
 import pytest
+import road_projects
 import toll_design
 from checks import kkt_residual, objective, reference
 from equilibrium import read
@@ -72,6 +73,12 @@ def test_counts_pull_the_demand_towards_the_truth():
 def test_toll_design_saves_time():
     times = toll_design.main()
     assert min(times) < times[0] - 1
+
+
+def test_the_chosen_projects_keep_the_budget_and_meet_their_bound():
+    chosen, time, bound = road_projects.main()
+    assert 0 < sum(road_projects.COSTS[link] for link in chosen) <= road_projects.BUDGET
+    assert time == pytest.approx(bound, rel=1e-7)
 
 
 def test_a_widened_road_induces_traffic():
