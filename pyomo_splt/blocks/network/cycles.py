@@ -1,6 +1,6 @@
 """The scaled separable subproblem of a bundle of network blocks (§3.3), compiled.
 
-Take an arc that has flow and is off some lane's tree. In that lane, walk back along the largest inflows until the
+Take an arc that has flow and is off some lane's tree. In that lane, walk back along arcs with much flow until the
 walk meets the tree path to the arc's head. The two segments form a cycle. It is offered to every lane: each one's
 room is its least flow on the losing segment, and one Newton iteration finds the shift for their sum. The cycle
 is then kept as a move.
@@ -148,11 +148,18 @@ def _walk(
         if work.mark[node] == on_walk:
             return np.int64(work.depth[node]), lost, 0  # type: ignore[return-value]
         work.mark[node], work.depth[node], most = on_walk, lost, 0.0
+        # A tree arc with as much flow as the last arc leaves the cycle's room as it is, and spares the search.
+        parent = labels.parent[node, lane]
+        row = 0 if parent == NO_ARC or signed else np.int64(flows.row[parent])
+        if flows.x[row, lane] >= flows.x[flows.row[arc], lane]:
+            arc = parent
+            continue
         while most == 0.0:
             for e in range(star.in_ptr[node], star.in_ptr[node + 1]):
                 flow = flows.x[flows.row[star.in_arc[e]], lane]
-                if flow > most and not (signed and work.mark[star.tail[star.in_arc[e]]] == on_walk):
-                    arc, most = star.in_arc[e], flow
+                if signed and work.mark[star.tail[star.in_arc[e]]] == on_walk:
+                    flow = 0.0
+                arc, most = star.in_arc[e] if flow > most else arc, max(flow, most)
             if most == 0.0:
                 if lost == 1 or not signed:
                     return lost - 1, lost, -1
