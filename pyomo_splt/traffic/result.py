@@ -132,7 +132,9 @@ class Result:
         """Each origin's proportional flows; or the solver's own, where those would take minutes to find."""
         scenario = self._scenario
         is_small = len(scenario.origins) * scenario.layout.nodes <= _QUICKLY_PROPORTIONAL
-        if is_small or "_proportional" in self.__dict__ or scenario.is_logit:
+        if scenario.is_logit:  # Its flows are proportional already.
+            return self._origins()
+        if is_small or "_proportional" in self.__dict__:
             return self._proportional.bushes
         note = (
             "the model is large, so skims and toll revenue take the solver's own split of the flows among origins "

@@ -347,3 +347,8 @@ def test_a_subarea_carries_hard_capacities_and_one_closed_parallel_link(tmp_path
 def test_generated_assignments_agree_with_their_flows(first):
     verdicts = {random_assignments.verdict(seed) for seed in range(first, first + 30)}
     assert verdicts <= {"converged", "refused"} and "converged" in verdicts
+
+
+@pytest.mark.parametrize("seed", [1890, 2356, 4363])
+def test_logit_skims_agree_with_the_flows_beside_huge_costs(seed):
+    assert random_assignments.verdict(seed) == "converged"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.traffic.analysis.skims import Measure, skims
 from pyomo_splt.traffic.data.network import numeric_column
@@ -19,37 +20,44 @@ _BY_TIME, _BY_LENGTH = 1e-5, 1e-6
 def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, Floats]:
     scenario, pricing, network = result._scenario, result._pricing, result.network
     choice = pricing.choice[layer.name], pricing.turn_weight
+    cost = result.class_cost[layer.name] + pricing.tolls[layer.name], pricing.turn_weight
     measures: dict[str, Measure] = {
         "time": (result.time + layer.extra_time, 1.0),
         "distance": (network.length, 0.0),
     }
     for name in columns:
+        if name in ("cost", "logsum"):
+            raise OptionError(f"a skim of a link column cannot be named {name!r}; rename it")
         values = layer.toll if name == "toll" else numeric_column(network, name)
         measures.setdefault(name, (values, 0.0))
-    cost = result.class_cost[layer.name] + pricing.tolls[layer.name], pricing.turn_weight
     if layer.theta:
-        matrices = skims(scenario, layer, choice, [cost, *measures.values()])
-        return dict(zip(["cost", *measures, "logsum"], matrices, strict=True))
-    lean = sum(
-        weight * _in_units_of(measures[name][0], choice[0], ~layer.shut)
-        for name, weight in (("time", _BY_TIME), ("distance", _BY_LENGTH))
-    )
-    matrices = skims(scenario, layer, (choice[0] + lean, choice[1]), list(measures.values()))
+        measures = {"cost": cost} | measures
+        matrices = skims(scenario, layer, choice, list(measures.values()))
+        found = dict(zip([*measures, "logsum"], matrices, strict=True))
+    else:
+        tie_break = sum(
+            weight * _in_units_of(measures[name][0], choice[0], ~layer.shut)
+            for name, weight in (("time", _BY_TIME), ("distance", _BY_LENGTH))
+        )
+        ranking = choice[0] + tie_break, choice[1]
+        matrices = skims(scenario, layer, ranking, list(measures.values()))
+        found = {"cost": skims(scenario, layer, choice, [cost])[0]}
+        found |= zip(measures, matrices, strict=True)
+    _take_from_flows(result, layer, list(measures.values()), matrices[: len(measures)])
+    return found
+
+
+def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:
+    """Give each pair with trips the means over its flows, so that trips × skim adds up to the links' totals."""
+    layout, number = result._scenario.layout, result._scenario.zone_numbers
     penalty = np.nan_to_num(layer.penalty, posinf=0.0)
-    by_arc = [
-        scenario.layout.by_arc(values, weight * penalty) for values, weight in measures.values()
-    ]
-    layout, number, values = scenario.layout, scenario.zone_numbers, np.column_stack(by_arc)
-    for origin, own in result._routed():
+    values = np.column_stack([layout.by_arc(v, weight * penalty) for v, weight in measures])
+    for origin, flows in result._routed():
         if origin.layer is layer:
             source, sinks = int(layout.source[origin.zone]), layout.sink[origin.destinations]
-            found = _means(layout.tail, layout.head, own, values, source, layout.nodes)[sinks]
-            used = ~np.isnan(found[:, 0])
-            matrices[:, number[origin.zone], number[origin.destinations[used]]] = found[used].T
-    return {
-        "cost": skims(scenario, layer, choice, [cost])[0],
-        **dict(zip(measures, matrices, strict=True)),
-    }
+            means = _means(layout.tail, layout.head, flows, values, source, layout.nodes)[sinks]
+            used = ~np.isnan(means[:, 0])
+            matrices[:, number[origin.zone], number[origin.destinations[used]]] = means[used].T
 
 
 @kernel
