@@ -21,17 +21,18 @@ def timed(make: Callable[[], Any], solver: str) -> tuple[float, float, float, An
     return built - began, time.perf_counter() - built, pyo.value(model.o), results
 
 
-def beside_peers() -> Iterator[tuple[Any, ...]]:
+def beside_peers(models: Any, most: float, least_mean: float) -> Iterator[tuple[Any, ...]]:
+    """Each model may take `most` times its peer's time."""
     gains = []
-    for make in typed_models.MODELS:
-        peer = "highs" if make is typed_models.least_cost else "pounce"
+    for make in models:
+        peer = "highs" if make in typed_models.LINEAR else "pounce"
         runs = [[timed(make, own) for own in ("splt", peer)] for _ in range(given.repeats)]
         ours, theirs = (statistics.median(run[i][1] for run in runs) for i in (0, 1))
         gains.append(theirs / ours)
-        met = verdict(ours <= 1.5 * theirs and abs(runs[0][0][2] / runs[0][1][2] - 1) < 1e-6)
+        met = verdict(ours <= most * theirs and abs(runs[0][0][2] / runs[0][1][2] - 1) < 1e-6)
         yield make.__name__, ours, peer, theirs, gains[-1], met
     mean = statistics.geometric_mean(gains)
-    yield "geometric mean", "", "", "", mean, verdict(mean >= 1.5)
+    yield "geometric mean", "", "", "", mean, verdict(mean >= least_mean)
 
 
 def beside_building() -> Iterator[tuple[Any, ...]]:
@@ -54,11 +55,9 @@ if __name__ == "__main__":
     arguments.add_argument("--repeats", type=int, default=3)
     given = arguments.parse_args()
     print(machine())
-    table(
-        "Seconds of solve()",
-        ["model", "splt", "peer", "its s", "speed-up", "target"],
-        beside_peers(),
-    )
+    header = ["model", "splt", "peer", "its s", "speed-up", "target"]
+    table("Seconds of solve()", header, beside_peers(typed_models.MODELS, 1.5, 1.5))
+    table("Other models of these kinds", header, beside_peers(typed_models.OTHERS, 2.0, 0.5))
     table(
         "Over Flows on ChicagoSketch",
         ["model", "build, s", "solve, s", "ratio", "target"],

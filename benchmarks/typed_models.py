@@ -4,6 +4,7 @@ Each docstring has the optimum at the default arguments, from HiGHS or POUNCE.
 """
 
 import itertools
+from collections import Counter
 
 import networkx as nx
 import numpy as np
@@ -147,6 +148,46 @@ def lane_reversal(name="SiouxFalls"):
     return m
 
 
+def concurrent_flow(routers=40, seed=2):
+    """The largest rate that every pair can have at once: 1.14754098."""
+    graph, pairs = backbone(routers, seed)
+
+    def supply(m):
+        m.rate = pyo.Var(bounds=(0, None))
+        count, wanted = Counter(source for source, _ in pairs), set(pairs)
+        return lambda k, i: count[k] * m.rate if i == k else -m.rate if (k, i) in wanted else 0
+
+    m = routed(graph, sorted({s for s, _ in pairs}), supply)
+    m.room = pyo.Constraint(m.A, rule=lambda m, *a: m.v[a] <= graph.edges[a]["c"])
+    m.o = pyo.Objective(expr=m.rate, sense=pyo.maximize)
+    return m
+
+
+def least_peak(name="SiouxFalls"):
+    """The least share of its capacity that the fullest link must carry: 1.91094686."""
+    graph, demand, thru = roads(name)
+    m = assigned(graph, demand, thru)
+    m.peak = pyo.Var()
+    m.room = pyo.Constraint(m.A, rule=lambda m, *a: m.v[a] <= m.peak * graph.edges[a]["c"])
+    m.o = pyo.Objective(expr=m.peak)
+    return m
+
+
+def bought_capacity(name="Anaheim"):
+    """The linear multicommodity problem, where more capacity has a price: 1363139.57."""
+    graph, demand, thru = roads(name)
+    m = assigned(graph, demand, thru)
+    m.more = pyo.Var(m.A, bounds=(0, None))
+    m.room = pyo.Constraint(m.A, rule=lambda m, *a: m.v[a] <= graph.edges[a]["c"] + m.more[a])
+    m.o = pyo.Objective(expr=sum(graph.edges[a]["t"] * (m.v[a] + 3 * m.more[a]) for a in m.A))
+    return m
+
+
+def evacuation_in_two_parts():
+    """With these exits the rows fall into two networks that share no arc: 439364.455."""
+    return evacuation(60, (0, 5, 12, 19, 23))
+
+
 def over_flows(name):
     m = pyo.ConcreteModel()
     m.roads = traffic.Flows(*files(NETWORKS, name), variable_demand=True)
@@ -182,3 +223,5 @@ def elastic(name="ChicagoSketch"):
 
 
 MODELS = least_cost, fair, fair_paths, evacuation, lane_reversal
+OTHERS = concurrent_flow, least_peak, bought_capacity, evacuation_in_two_parts
+LINEAR = least_cost, concurrent_flow, least_peak, bought_capacity

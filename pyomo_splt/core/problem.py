@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
-from pyomo_splt.core.terms import Terms
+from pyomo_splt.core.terms import Terms, curved
 
 
 @dataclass(eq=False)
@@ -215,6 +215,15 @@ class Problem:
     @cached_property
     def is_logit(self) -> bool:
         return any(isinstance(own, NetworkBlock) and own.graph.choice for own in self.blocks)
+
+    @property
+    def has_trips(self) -> bool:
+        """Whether some network's demand is variable."""
+        return any(isinstance(block, NetworkBlock) and block.trips for block in self.blocks)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.joint is None and not curved(self.terms).any()
 
     @property
     def is_explicit(self) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.engine import facts
-from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton
+from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton, simplex
 from pyomo_splt.solvers.master.plan import block_work
 from pyomo_splt.solvers.protocol import SolverKind, Task
 
@@ -16,6 +16,7 @@ SOLVERS: dict[str, SolverKind] = {
     "columns": columns,
     "barrier": barrier,
     "newton": newton,
+    "simplex": simplex,
 }
 
 
@@ -28,11 +29,13 @@ class Candidate(NamedTuple):
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
 
 
+_SMALL = 200  # With so few variables, every solver takes milliseconds.
 # A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
 _CHEAP_FACTOR = 3e9
+# Coupling rows for each variable. A capacity on every arc is within this if ten commodities share it.
+_FEW_ROWS = 0.1
 # An iteration on workers takes about ten round trips, and each costs as much as three million arcs.
 _LEAST_REMOTE_PASS = 3e7
-_AFTER_BARRIER = Candidate("newton", "its active sets give exact multipliers")
 
 
 def choose(task: Task, first: str | None = None) -> list[Candidate]:
@@ -50,7 +53,7 @@ def one_task_reason(task: Task) -> str:
         return ""
     if options.callback or options.checkpoint:  # These need the loop in this process.
         return ""
-    if problem.is_logit or any(getattr(block, "trips", None) for block in problem.blocks):
+    if problem.is_logit or problem.has_trips:
         return "variable demand and logit need many small exchanges in each iteration"
     if block_work(problem, options.subsolver).sum() < _LEAST_REMOTE_PASS:
         return "a pass over its blocks is too short to pay for the tasks"
@@ -83,17 +86,27 @@ def _suits_active_sets(problem: Problem) -> bool:
     last step is also evidence of a stationary point, where no bound can be proved.
     """
     unproved = problem.joint is not None and not problem.joint.convex
-    return problem.size <= 200 or unproved or facts.is_quadratic(problem)
+    is_quadratic = facts.is_quadratic(problem) and not problem.is_linear
+    return problem.size <= _SMALL or unproved or is_quadratic
+
+
+def _on_the_whole(problem: Problem, why: str) -> list[Candidate]:
+    if _suits_active_sets(problem):
+        return [Candidate("newton", why)]
+    exact = Candidate("newton", "its active sets give exact multipliers")
+    if problem.is_linear:
+        interior = Candidate("barrier", "degenerate vertices do not slow it")
+        return [Candidate("simplex", why), interior, exact]
+    return [Candidate("barrier", why), exact]
 
 
 def _without_blocks(task: Task) -> list[Candidate]:
     """The last resorts. The blocks start from vertices, which slack bounds make remote, so these take their own
     starts; except that only the blocks' point is known to lie in a joint function's domain."""
-    problem = task.problem
-    newton = Candidate("newton", "it needs no blocks", warm=problem.joint is not None)
-    if _suits_active_sets(problem) or problem.joint is not None:
-        return [newton]
-    return [newton._replace(solver="barrier"), _AFTER_BARRIER]
+    if task.problem.joint is not None:
+        return [Candidate("newton", "it needs no blocks")]
+    first, *others = _on_the_whole(task.problem, "it needs no blocks")
+    return [first._replace(warm=False), *others]
 
 
 def _logit(task: Task) -> list[Candidate]:
@@ -130,24 +143,22 @@ def _one_system(task: Task) -> list[Candidate]:
         why = "it is a quadratic program with a sparse factor"
     else:
         return []
-    if _suits_active_sets(problem):
-        return [Candidate("newton", why)]
-    return [Candidate("barrier", why), _AFTER_BARRIER]
+    return _on_the_whole(problem, why)
 
 
 def _heavy_coupling(task: Task) -> list[Candidate]:
-    """Multipliers settle slowly, unless curved flows on networks let the sweep find them."""
+    """Multipliers settle slowly, unless they are few, and the sweep finds them from curved flows of fixed trips."""
     problem = task.problem
     if not (_may_be_whole(task) and problem.coupling) or problem.routed:
         return []
-    if facts.has_curved_flows(problem, with_trips=False) and facts.all_networks(problem):
+    is_light = len(problem.coupling) <= _FEW_ROWS * problem.size and not problem.has_trips
+    is_curved = facts.has_curved_flows(problem, with_trips=False) and facts.all_networks(problem)
+    if is_curved and (is_light or problem.size <= _SMALL):
         return []
     if task.options.threads > 1 or facts.factor_work(problem) > _CHEAP_FACTOR:
         return []
     why = "coupling rows tie the blocks, and the factor is cheap"
-    if _suits_active_sets(problem):
-        return [Candidate("newton", why), Candidate("decomposition", "the rows fall into blocks")]
-    return [Candidate("barrier", why), _AFTER_BARRIER]
+    return [*_on_the_whole(problem, why), Candidate("decomposition", "the rows fall into blocks")]
 
 
 def _blocks(task: Task) -> list[Candidate]:

@@ -119,7 +119,7 @@ class Attempts:
             start = None if doubted.solution.feasible else doubted.x
             yield self._unreduced(linear, doubted.doubt, start)
         if (
-            doubted.solution.algorithm in ("newton", "barrier")
+            doubted.solution.algorithm in ("newton", "barrier", "simplex")
             and doubted.structure.problem.joint is None
         ):
             self.write(f"{doubted.doubt}, so the model is solved again by blocks")

@@ -34,11 +34,48 @@ def test_fair_rates(make):
         (typed_models.least_cost, 1249219.15388),
         (typed_models.evacuation, 543535.363),
         (typed_models.lane_reversal, 7194163.25),
+        (typed_models.evacuation_in_two_parts, 439364.4555),
     ],
 )
 def test_textbook_models_on_real_networks(networks, make, optimum):
     solve(m := with_duals(make()))
     assert objective(m) == pytest.approx(optimum, rel=1e-8) and kkt_residual(m) < 1e-3
+
+
+def test_networks_with_a_row_for_most_arcs_go_to_the_barrier(networks):
+    found = pyomo_splt.analyze(typed_models.evacuation_in_two_parts(), quiet=True)
+    assert found.solvers[0][0] == "barrier"
+
+
+def test_an_objective_that_is_one_free_variable(networks, monkeypatch):
+    monkeypatch.setattr(choice, "RULES", [lambda task: [choice.Candidate("barrier", "")]])
+    solve(m := typed_models.least_peak())
+    assert objective(m) == pytest.approx(1.91094686, rel=1e-8)
+
+
+def over_time(steps=12):
+    """Two commodities go down a chain of 20 nodes, and may wait. No flow can reach a node before its time."""
+    m, nodes = with_duals(pyo.ConcreteModel()), range(20)
+    m.go, m.wait = (pyo.Var(range(2), nodes, range(steps + 20), bounds=(0, None)) for _ in range(2))
+
+    def balance(m, k, i, s):
+        out = m.go[k, i, s] + (m.wait[k, i, s] if s < steps + 19 else 0)
+        into = (m.wait[k, i, s - 1] + (m.go[k, i - 1, s - 1] if i else 0)) if s else 0
+        return out - into == (5.0 + k if (i, s) == (0, 0) else 0)
+
+    m.balance = pyo.Constraint(m.go.index_set(), rule=balance)
+    totals = [m.go[0, i, s] + m.go[1, i, s] for i in nodes for s in range(steps + 20)]
+    m.room = pyo.Constraint(range(len(totals)), rule=lambda m, a: totals[a] <= 2)
+    m.o = pyo.Objective(expr=sum(m.wait.values()) + sum(t**4 for t in totals))
+    return m
+
+
+def test_rows_that_leave_no_interior(monkeypatch):
+    best = reference(over_time())
+    monkeypatch.setattr(choice, "RULES", [lambda task: [choice.Candidate("barrier", "")]])
+    results = solve(m := over_time())
+    assert objective(m) == pytest.approx(best, rel=1e-7) and kkt_residual(m) < 1e-5
+    assert results.problem.lower_bound == pytest.approx(best, rel=1e-7)
 
 
 def shares(total, upper=None, count=300):

@@ -31,6 +31,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     },
     "wide": {"solver": "ipm"},  # The dual simplex is quadratic in the columns of a very long row.
     "dual": {},
+    "presolved": {"presolve": "on"},
     "primal": {"simplex_strategy": 4},
 }
 _solvers = threading.local()
@@ -96,18 +97,31 @@ def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
     return outcome
 
 
+def _loaded(attempt: str, program: Program) -> Any:
+    highs, matrix = _highs(attempt), program.matrix
+    sizes = matrix.size, len(program.row_lower), len(matrix.idx)
+    entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
+    continuous = np.zeros(matrix.size, np.int32)
+    check(highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model")
+    return highs
+
+
+def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:
+    """Solve with presolve, for a program that is posed only once. The answer has no basis and no ray."""
+    highs, none = _loaded("presolved", program), np.zeros(0)
+    try:
+        outcome, found = run(highs, deadline), highs.getSolution()
+        return LpAnswer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
+    finally:
+        highs.clearModel()
+
+
 def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> LpAnswer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
     matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
-    sizes = matrix.size, rows, len(matrix.idx)
-    entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
-    continuous = np.zeros(matrix.size, np.int32)
     first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
     for attempt in [*first, "dual", "primal"]:
-        highs = _highs(attempt)
-        check(
-            highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model"
-        )
+        highs = _loaded(attempt, program)
         if attempt == "warm" and basis:
             start = highspy.HighsBasis()
             start.col_status, start.row_status = (

@@ -58,7 +58,7 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
         if splits and burden <= max(0.5 * kept.sum(), 2) and cost < least:
             best, least = linking, cost
     # A capacity that binds only one block joins the others, if that leaves the block a network.
-    capacities = term_like & ~equality & live
+    capacities = (term_like | np.isin(family, family[best])) & ~equality & live
     if (
         best.any()
         and np.bincount(keep_rows(a, ~best & ~capacities).indices, minlength=1).max() <= 2

@@ -18,6 +18,8 @@ from pyomo_splt.plugin.reductions.networks import Part
 
 _ROUNDS = 6  # Of matching. Each reaches one arc further into a district whose arcs are in no total.
 _TRIES = 64  # At a union. One that fails is split in two, as classes with different tolls must be.
+# Commodities on an arc of their union, on average. With fewer, the union only makes each of them larger.
+_LEAST_OVERLAP = 1.5
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -76,6 +78,8 @@ def on_shared_graphs(parts: list[Part], defines: sp.csr_array | None) -> list[Pa
             break
         members = waiting.pop(0)
         if (has_it := union.first_difference(members)) is None:
+            if union.overlap(members) < _LEAST_OVERLAP:
+                continue
             places = [chosen[q] for q in members]
             moved = union.parts(members, [parts[i] for i in places])
             for i, part in zip(places, moved, strict=True):
@@ -159,6 +163,9 @@ class _Union:
 
     def _used(self, members: Ints) -> Ints:
         return np.flatnonzero(np.bincount(np.concatenate([self.arcs[q] for q in members])))
+
+    def overlap(self, members: Ints) -> float:
+        return sum(len(self.arcs[q]) for q in members) / len(self._used(members))
 
     def first_difference(self, members: Ints) -> Ints | None:
         """If a member could use an arc that is not its own, flags for the members that do have it."""

@@ -64,9 +64,8 @@ class BarrierSolver:
         tolerance = self._tolerance(objective)
         is_time = distance <= _SPARE * tolerance or (distance <= tolerance and self._idle > 0)
         if self._iterations and distance <= tolerance and not is_time:
-            self._examine(
-                barrier.point(barrier.x)
-            )  # Later multipliers may be too rough for a bound.
+            # Later multipliers may be too rough for a bound.
+            self._examine(barrier.point(barrier.x))
         if self._iterations and is_time and (stop := self._verdict()):
             assert self._best is not None
             now = self._best.evidence
@@ -76,7 +75,7 @@ class BarrierSolver:
 
     def _examine(self, v: Floats) -> _Examined | None:
         """Raise the bound by what the point shows. Returns it with its evidence, if it is feasible."""
-        whole, y = self.whole, self._barrier.multipliers
+        whole, y = self.whole, self._barrier.multipliers(v)
         with np.errstate(all="ignore"):
             now = examine(whole, self._rows, v, y, self._box)
         if whole.joint is None or whole.joint.convex:

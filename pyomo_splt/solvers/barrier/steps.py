@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.scaling import equilibrate, scaled
+from pyomo_splt.solvers.barrier.forcing import Forcing
 from pyomo_splt.solvers.barrier.kkt import KktSystem
 from pyomo_splt.solvers.whole.system import Whole
 
@@ -43,8 +44,9 @@ def _longest(value: Floats, change: Floats) -> float:
 
 class Barrier:
     def __init__(self, whole: Whole) -> None:
-        self.whole, self.moving = whole, np.flatnonzero(whole.lower < whole.upper)
-        self._fixed = np.where(whole.lower < whole.upper, 0.0, whole.lower)
+        self._forcing = forcing = Forcing(whole)
+        self.whole, self.moving = whole, np.flatnonzero(forcing.lower < forcing.upper)
+        self._fixed = np.where(forcing.lower < forcing.upper, 0.0, forcing.lower)
         matrix = whole.matrix[:, self.moving]
         self._used = np.flatnonzero(np.diff(matrix.indptr))
         self._row_scale, self._unit = equilibrate(matrix[self._used])
@@ -69,11 +71,11 @@ class Barrier:
         v[self.moving] = x * self._unit
         return v
 
-    @property
-    def multipliers(self) -> Floats:
+    def multipliers(self, v: Floats) -> Floats:
+        """Of all rows, for this point."""
         y = np.zeros(len(self.whole.rhs))
         y[self._used] = self.y * self._row_scale
-        return y
+        return self._forcing.multipliers(y, v)
 
     def _by_variable(self, by_bound: Floats) -> Floats:
         return np.bincount(self._bounded, by_bound, len(self.moving))
@@ -108,7 +110,10 @@ class Barrier:
                 break
             self.x = 0.5 * (self.x + inside[self.moving] / self._unit)
         self.s, self.y = self._sign * (self.x[self._bounded] - self._bound), np.zeros(len(self._b))
-        usual = dot(np.abs(self.g), np.abs(self.x)) / max(len(self.s), 1) or 1.0
+        extent = np.maximum(
+            np.abs(self.x), margin / _FIRST_SLACK
+        )  # A free variable may be at zero.
+        usual = dot(np.abs(self.g), extent) / max(len(self.s), 1) or 1.0
         self.z = _FIRST_PRICE * usual / self.s
         self._measure()
 
@@ -146,7 +151,7 @@ class Barrier:
         if len(s):
             primal, dual, gap = _longest(s, d.s), _longest(z, d.z), self.complementarity
             ratio = dot(s + primal * d.s, z + dual * d.z) / gap
-            centring = max(ratio**3, min(1.0, _CENTRING * self.infeasibility / gap))
+            centring = min(1.0, max(ratio**3, _CENTRING * self.infeasibility / gap))
             d = self._direction(centring * gap / len(s) - d.s * d.z * primal * dual, _ACCURACY)
         else:
             d = self._direction(0.0, _ACCURACY)

@@ -83,7 +83,7 @@ class ColumnSolver:
             FixedTrips(networks.for_pricing), pool, plan, context.budget, task.options.eta0
         )
         self.recovery = Recovery(state)
-        self.is_linear = problem.joint is None and not T.curved(problem.terms).any()
+        self.is_linear = problem.is_linear
         self._bound = -math.inf
         self._feasible: MasterSolution | None = (
             None  # The last solution of a master that keeps the rows,

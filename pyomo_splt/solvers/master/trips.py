@@ -139,5 +139,4 @@ class VariableTrips(FixedTrips):
 
 
 def trips_of(problem: Problem) -> FixedTrips:
-    vary = any(getattr(block, "trips", None) for block in problem.blocks)
-    return VariableTrips(problem) if vary else FixedTrips(problem)
+    return VariableTrips(problem) if problem.has_trips else FixedTrips(problem)

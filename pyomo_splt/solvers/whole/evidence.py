@@ -22,7 +22,9 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.whole.quadratic import Rows
 from pyomo_splt.solvers.whole.system import Whole
 
-_IMPLICATIONS = 3  # Enough to get from a capacity, through its total, to the flows.
+_IMPLICATIONS = (
+    100  # Each follows a chain of rows one further, as from one time step's stock to the next.
+)
 _DOUBLINGS = 700
 _ENDLESS = 1e100
 # Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
@@ -66,10 +68,10 @@ def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
             )
             known = np.bincount(a.row, endless, a.shape[0])[a.row] == endless
             np.minimum.at(found, (1 * (c < 0)[known], a.col[known]), (rest / np.abs(c))[known])
-        upper, lower = (
-            np.where(np.isinf(upper), found[0], upper),
-            np.where(np.isinf(lower), -found[1], lower),
-        )
+        is_new = np.isinf([upper, lower]) & np.isfinite(found)
+        if not is_new.any():
+            break
+        upper, lower = np.where(is_new, [found[0], -found[1]], [upper, lower])
     return lower, upper
 
 

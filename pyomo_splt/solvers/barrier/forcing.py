@@ -1,0 +1,60 @@
+"""Forcing rows: those that hold only with each of their variables at a bound.
+
+The rows of a node that no flow can reach are such, as in the first and last steps of a network over time. They leave
+the problem no interior, and a barrier's multipliers would grow without limit. So their variables are fixed beforehand.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.solvers.whole.system import Whole
+
+_ROUNDS = 300  # Each looks at the whole matrix, and follows a chain of such rows one row further.
+
+
+class _Round(NamedTuple):
+    """The entries whose variables it fixed. Their rows are at their least if `sign` is 1, and else at their most."""
+
+    sign: float
+    row: Ints
+    column: Ints
+    value: Floats
+
+
+class Forcing:
+    """`lower` and `upper` are the bounds with those variables fixed."""
+
+    def __init__(self, whole: Whole) -> None:
+        self._whole, self._rounds = whole, list[_Round]()
+        self.lower, self.upper = whole.lower.copy(), whole.upper.copy()
+        self._entries = a = whole.matrix.tocoo()
+        # A variable must not be fixed where its slope is infinite.
+        steep = np.isin(a.col, np.append(whole.carrier[whole.pole_term], whole.joint_columns))
+        self._may_force = np.bincount(a.row, steep, a.shape[0]) == 0
+        for _ in range(_ROUNDS):
+            if not any([self._fix(1.0), self._fix(-1.0)]):
+                break
+
+    def _fix(self, sign: float) -> bool:
+        """Returns whether any variable was fixed."""
+        a, lower, upper = self._entries, self.lower, self.upper
+        end = np.where(sign * a.data > 0, lower[a.col], upper[a.col])
+        is_forcing = np.bincount(a.row, a.data * end, a.shape[0]) == self._whole.rhs
+        at = np.flatnonzero((is_forcing & self._may_force)[a.row] & (lower < upper)[a.col])
+        if len(at):
+            lower[a.col[at]] = upper[a.col[at]] = end[at]
+            self._rounds.append(_Round(sign, a.row[at], a.col[at], a.data[at]))
+        return bool(len(at))
+
+    def multipliers(self, y: Floats, v: Floats) -> Floats:
+        """y, with those of the forcing rows moved until each fixed variable presses on its bound."""
+        if not self._rounds:
+            return y
+        gradient, y = self._whole.slopes(v)[0], y.copy()
+        for sign, row, column, value in reversed(self._rounds):
+            reduced, shift = gradient - y @ self._whole.matrix, np.zeros(len(y))
+            np.maximum.at(shift, row, -reduced[column] / (sign * value))
+            y -= sign * shift
+        return y
