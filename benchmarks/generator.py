@@ -41,9 +41,8 @@ def generate(folder: Path, zones: int, links: int, seed: int = 0, load: float = 
     xy, ends, grade = streets(random, (links - 4 * zones) // 2)
     length = np.hypot(*(xy[ends[:, 0]] - xy[ends[:, 1]]).T)
     capacity = CAPACITY[grade] * random.uniform(0.8, 1.2, len(grade))
-    home = ends[
-        random.choice(len(ends), zones, replace=False)
-    ]  # A zone joins both ends of a street.
+    # A zone joins both ends of a street.
+    home = ends[random.choice(len(ends), zones, replace=False)]
     rows = [
         (u + zones + 1, v + zones + 1, c, km, 60 * km / speed, 0.15)
         for (a, b), c, km, speed in zip(ends, capacity, length, SPEED[grade], strict=True)

@@ -97,27 +97,27 @@ class Program(NamedTuple):
 
 
 def attempt(program: Program, seconds: float) -> tuple[str, str, float]:
-    """The status or what is false, the route, and the seconds that `solve` took."""
+    """The status or what is false, the method, and the seconds that `solve` took."""
     model, began = program.typed(), time.perf_counter()
     try:
         results = pyo.SolverFactory("splt").solve(model, timelimit=seconds)
     except ModelError:
         return "refused", "", time.perf_counter() - began
     status, took = str(results.solver.termination_condition), time.perf_counter() - began
-    route = "newton" if results.history and np.isinf(results.history[-1].alpha) else "blocks"
+    method = "whole" if results.history and np.isinf(results.history[-1].alpha) else "blocks"
     if status in ("infeasible", "unbounded"):
-        return f"false {status}", route, took
+        return f"false {status}", method, took
     bound = results.problem.lower_bound
     if status != "optimal" and bound is None:
-        return status, route, took
+        return status, method, took
     x = np.array([np.clip(0, v.lb, v.ub) if v.value is None else v.value for v in model.x.values()])
     feasible = [z for z in program.peers() if program.violation(z, 1e-3) < 1e-12]
     best = min(map(program.value, feasible), default=np.inf)
     slack = 1e-13 * (abs(x) @ (abs(program.p) @ abs(x)) + abs(program.q) @ abs(x) + abs(program.r))
     if bound is not None and bound > best + 1e-9 * abs(best) + slack:
-        return "false bound", route, took
+        return "false bound", method, took
     wrong = program.violation(x) > 1e-7 or program.value(x) > best + 2e-8 * abs(best) + slack
-    return "false optimal" if status == "optimal" and wrong else status, route, took
+    return "false optimal" if status == "optimal" and wrong else status, method, took
 
 
 def main() -> None:
@@ -133,18 +133,19 @@ def main() -> None:
             program = Program.read(path)
             size = "small" if len(program.q) <= 1000 and program.entries <= 20_000 else "large"
             if path.stem in (given.names or [path.stem]) and given.size in (size, "all"):
-                status, route, took = attempt(program, given.seconds)
+                status, method, took = attempt(program, given.seconds)
                 counts[size][
                     "late" if status == "optimal" and took > given.seconds else status
                 ] += 1
-                yield path.stem, size, len(program.q), program.entries, status, route, took
+                yield path.stem, size, len(program.q), program.entries, status, method, took
 
-    for name in ("HS21", "QSCSD1"):  # These load the kernels of both routes.
+    for name in ("HS21", "QSCSD1"):  # These load the kernels of both methods.
         attempt(Program.read(given.folder / f"{name}.mat"), 200)
-    table(machine(), ["problem", "size", "variables", "entries", "status", "route", "s"], rows())
+    table(machine(), ["problem", "size", "variables", "entries", "status", "method", "s"], rows())
     false = sum(n for own in counts.values() for status, n in own.items() if "false" in status)
     print(f"\n{counts}\nno false status: {verdict(not false)}")
-    print(f"69 small ones solved: {verdict(counts['small']['optimal'] >= 69)}")
+    for size, least in (("small", 71), ("large", 47)):
+        print(f"{least} {size} ones solved: {verdict(counts[size]['optimal'] >= least)}")
 
 
 if __name__ == "__main__":

@@ -22,12 +22,13 @@ from common import machine, table, verdict
 
 from pyomo_splt import traffic
 
+# Trips and capacity.
 PERIODS = {
     "am": (1.0, 1.0),
     "midday": (1.6, 2.0),
     "pm": (1.1, 1.0),
     "night": (1.2, 2.0),
-}  # Trips and capacity.
+}
 BANDWIDTH = 1.25e8  # Bytes a second: gigabit Ethernet.
 
 

@@ -39,11 +39,12 @@ TABLE_7_1 = {
     "C": (35, "3.4 on 6"),
     "Sioux Falls": (100, "1.9 on 3"),
 }
+# Winnipeg after 20 iterations, by machines.
 SECTION_7_4 = {
     1: 623103.62,
     10: 623278.96,
     16: 623371.54,
-}  # Winnipeg after 20 iterations, by machines.
+}
 
 
 def gen() -> tuple[Any, dict[Any, float]]:

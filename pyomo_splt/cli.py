@@ -18,7 +18,7 @@ from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.formats.hints import by_file
 from pyomo_splt.traffic.formats.reading import default_demand, read_classes
-from pyomo_splt.traffic.outputs import writing
+from pyomo_splt.traffic.outputs import summaries, writing
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
@@ -102,7 +102,7 @@ def _assign(given: argparse.Namespace) -> int:
     wanted = Wanted(
         **{name: getattr(given, name) for name in Wanted._fields} | {"demand": given.write_demand}
     )
-    wanted.check(network, [own.name for own in as_classes(demand)])
+    wanted.check(network, [traffic_class.name for traffic_class in as_classes(demand)])
     _check_writable(given.out)
     keywords = {
         name: getattr(given, name) for name in (*SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
@@ -114,7 +114,7 @@ def _assign(given: argparse.Namespace) -> int:
         if given.counts:
             print(replace(result.compare_counts(given.counts, given.by), notes=[]))
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
-        if (residual := result._demand_figures().get("demand_residual")) is not None:
+        if (residual := summaries.demand_figures(result).get("demand_residual")) is not None:
             gap += f", demand residual {residual:.1e}"
         print(
             f"{result.status}: objective {result.objective}, relative gap {gap}, "

@@ -310,8 +310,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     given, unknown = parser.parse_known_args(arguments)
     if unknown:  # A flag may stand between two files.
         words = list(sys.argv[1:] if arguments is None else arguments)
-        own, named = commands.choices[given.command], argparse.Namespace(command=given.command)
-        given, unknown = own.parse_known_intermixed_args(
+        subparser, named = (
+            commands.choices[given.command],
+            argparse.Namespace(command=given.command),
+        )
+        given, unknown = subparser.parse_known_intermixed_args(
             words[words.index(given.command) + 1 :], named
         )
     if unknown:

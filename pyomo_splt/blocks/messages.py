@@ -25,9 +25,8 @@ class Request:
     in_team: bool = False  # It also sees those of the batches that run with this one.
     checked: bool = True  # The master checks the step, and so needs its predicted value.
     moves: bool = False
-    survey: tuple[float, bool] | None = (
-        None  # Take the step, and add a survey with these arguments.
-    )
+    # Take the step, and add a survey with these arguments.
+    survey: tuple[float, bool] | None = None
     stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
     eta0: float = 0.01
@@ -52,7 +51,7 @@ class Proposal:
     survey: Any = None
 
 
-class Chain(NamedTuple):
+class Chaining(NamedTuple):
     """How a batch's blocks step, one after another."""
 
     sigma: float

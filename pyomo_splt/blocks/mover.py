@@ -100,14 +100,14 @@ class Mover(Resident[Saved]):
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
         """Of the routes to the chosen nodes, in the shares that the last measure found."""
-        return [own for group in self.by_graph for own in group.mean_costs(prices, with_cost)]
+        return [costs for group in self.by_graph for costs in group.mean_costs(prices, with_cost)]
 
     def spread(self, change: Floats) -> tuple[Floats, float]:
         """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
         self._spread = np.split(change, offsets([group.trips for group in self.by_graph])[1:-1])
         t, linear = np.zeros(self.batch.terms), 0.0
-        for group, own in zip(self.by_graph, self._spread, strict=True):
-            flow = group.spread(own, apply=False)
+        for group, part in zip(self.by_graph, self._spread, strict=True):
+            flow = group.spread(part, apply=False)
             t, linear = t + group.totals(flow), linear + dot(flow, group.net.cost)
         return t, linear
 
@@ -115,11 +115,11 @@ class Mover(Resident[Saved]):
         """Routes for a master that lists them. It needs no point."""
         parts, pair, block = [], 0, 0
         for group in self.by_graph:
-            blocks = [own for bundle in group.bundles for own in bundle.blocks]
+            blocks = [block for bundle in group.bundles for block in bundle.blocks]
             found = group.offers(prices, weight, paid[pair:], deadline)
             circuits = [(block, arcs) for _, arcs in found.circuits]
             parts.append(Offers(pair + found.pairs, found.routes, pair + found.stranded, circuits))
-            pair, block = pair + sum(len(own.sinks) for own in blocks), block + len(blocks)
+            pair, block = pair + sum(len(block.sinks) for block in blocks), block + len(blocks)
         pairs, routes, stranded, each = zip(*parts, strict=True)
         return Offers(
             np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), sum(each, [])

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Chain, Proposal, Request
+from pyomo_splt.blocks.messages import Chaining, Proposal, Request
 from pyomo_splt.blocks.team import Member
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.budget import Deadline
@@ -118,15 +118,15 @@ class Resident(ABC, Generic[Saved]):
             reply.predicted = reply.linear + curved / request.sigma
         return reply
 
-    def _chain(self, request: Request, base: Totals) -> Chain:
+    def _chain(self, request: Request, base: Totals) -> Chaining:
         member = self.member if request.in_team else None
         if member is None:
-            return Chain(request.sigma, lambda at, change: None)
+            return Chaining(request.sigma, lambda at, change: None)
 
         def keep_up(at: Totals, change: Floats) -> None:
             follow(self.terms, at, base.t + request.sigma * member.exchange(change))
 
-        return Chain(request.sigma * member.team.sigma, keep_up)
+        return Chaining(request.sigma * member.team.sigma, keep_up)
 
     @abstractmethod
     def count(self) -> BatchTotals: ...

@@ -35,18 +35,18 @@ class Member:
 
     def exchange(self, change: Floats) -> Floats:
         """Post the present batch's change so far. Returns the whole change that it now knows of."""
-        own, team = self._earlier + change, self.team
+        posted, team = self._earlier + change, self.team
         others = [member for member in team.members if member is not self]
         with team._news:
             self._count += 1
-            self._posts[self._count] = own
+            self._posts[self._count] = posted
             self._posts.pop(self._count - 4, None)
             team._news.notify_all()
             wanted = self._count - 1
             team._news.wait_for(lambda: all(m.has_left or m._count >= wanted for m in others))
             posts = [member._posts[min(wanted, member._count)] for member in others]
         self._others = sum(posts)
-        return own + self._others
+        return posted + self._others
 
     def end_batch(self) -> None:
         self._earlier = self._posts[self._count]

@@ -147,7 +147,9 @@ class WorkerList:
         """The same, with no waiting."""
         workers = self._workers()
         heard = [
-            a for a, own in workers.items() if self._is_heard(a, own) and own["status"] == "running"
+            a
+            for a, worker in workers.items()
+            if self._is_heard(a, worker) and worker["status"] == "running"
         ]
         if new := [address for address in heard if address not in self._checked]:
             self._checked.update(_check_workers(self._client, new))

@@ -40,7 +40,7 @@ class _Data(web.RequestHandler):
                 break
         for event in reversed(events):
             solves.setdefault(event["token"], {"name": event["name"], "rows": []})
-        for event in sorted(events, key=lambda own: own["part"]):
+        for event in sorted(events, key=lambda event: event["part"]):
             solves[event["token"]]["rows"] += event["rows"]
             solves[event["token"]] |= {"ending": event["ending"], "lost": event["lost"]}
         self.set_header("Cache-Control", "no-store")
@@ -95,7 +95,7 @@ class Feed:
                 call = self._sender.log_event(_TOPIC, {"json": json.dumps(self._solve | news)})
                 if inspect.isawaitable(call):
                     asyncio.ensure_future(call).add_done_callback(
-                        lambda own: own.cancelled() or own.exception()
+                        lambda future: future.cancelled() or future.exception()
                     )
 
 

@@ -13,9 +13,8 @@ from pyomo_splt.cluster.threads import cores
 from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.options import Options
 
-_JOBS_A_TASK = (
-    8  # A task costs about as much as one short job, and a long one leaves others waiting.
-)
+# A task costs about as much as one short job, and a long one leaves others waiting.
+_JOBS_A_TASK = 8
 
 
 class Worker(Protocol):
@@ -44,7 +43,9 @@ class Runner:
         ]
         replies = self._run(parts, budget)
         return [
-            pair for own in zip(parts, replies, strict=True) for pair in zip(*own, strict=False)
+            pair
+            for answered in zip(parts, replies, strict=True)
+            for pair in zip(*answered, strict=False)
         ]
 
     def _run(self, parts: list[list[Any]], budget: Budget) -> list[list[Any]]:
@@ -59,7 +60,7 @@ class _OnThreads(Runner):
     def _run(self, parts: list[list[Any]], budget: Budget) -> list[list[Any]]:
         return list(
             self._executor.map(
-                lambda own, part: own.run(part, budget.deadline), self._workers, parts
+                lambda worker, part: worker.run(part, budget.deadline), self._workers, parts
             )
         )
 
@@ -77,8 +78,8 @@ class _OnDask(Runner):
         )
         stack.callback(self._packed.release)
         warming = [
-            self._submit([], Deadline(), workers=[own], allow_other_workers=True)
-            for own in self._present.call(lambda: False)
+            self._submit([], Deadline(), workers=[address], allow_other_workers=True)
+            for address in self._present.call(lambda: False)
         ]
         connection.results(warming, self._present, lambda: False)
 

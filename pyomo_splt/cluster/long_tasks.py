@@ -33,7 +33,9 @@ class LongTasks:
         ] = {}  # By future: its tag, and the worker offered it.
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.dashboard: str = self._client.dashboard_link or ""
-        stack.callback(lambda: [own.release() for own in (*self._running, *self._shared.values())])
+        stack.callback(
+            lambda: [future.release() for future in (*self._running, *self._shared.values())]
+        )
 
     @property
     def has_workers(self) -> bool:
@@ -51,7 +53,7 @@ class LongTasks:
         """The function gets the `arguments` and then the `inputs`, which tasks share by name."""
         load = Counter(worker for _, worker in self._running.values())
         free = min(
-            (own for own in self._present if load[own] < self._workers.threads),
+            (address for address in self._present if load[address] < self._workers.threads),
             key=load.__getitem__,
             default=None,
         )

@@ -126,7 +126,8 @@ class DaskPool(Pool):
             home.lost = True
             raise BatchesLost
         reply, seconds = pickle.loads(packed)
-        self.bytes += len(packed) * (name != "snapshot")
+        if name != "snapshot":
+            self.bytes += len(packed)
         if name == "subproblems":
             self._seconds[batch] = 0.5 * (self._seconds.get(batch, seconds) + seconds)
         return batch, self._credit(self._names.get(home.address, "lost"), reply, seconds)
@@ -149,8 +150,8 @@ class DaskPool(Pool):
         """From the slowest worker to the quickest, by the batches' measured times."""
         loads = self._loads()
         slow, quick = max(loads, key=loads.__getitem__), min(loads.values())
-        own = {b: s for b, s in self._seconds.items() if self._placements[b].address == slow}
-        gains = {b: min(seconds, loads[slow] - quick - seconds) for b, seconds in own.items()}
+        on_slow = {b: s for b, s in self._seconds.items() if self._placements[b].address == slow}
+        gains = {b: min(seconds, loads[slow] - quick - seconds) for b, seconds in on_slow.items()}
         best = max(gains, key=gains.__getitem__, default=None)
         least = _IMBALANCE * loads[slow] + _WORTH_MOVING if quick else 1e-9
         return best if best is not None and gains[best] > least else None

@@ -21,7 +21,9 @@ def start_team(
     """For each order, the future of its thread's replies, and its place among them."""
     size = min(threads, len(work))
     members = Team(size).members if len(work) > 1 else [None] * size
-    futures = [executor.submit(carry_out_all, work[i::size], own) for i, own in enumerate(members)]
+    futures = [
+        executor.submit(carry_out_all, work[i::size], member) for i, member in enumerate(members)
+    ]
     return [(futures[i % size], i // size) for i in range(len(work))]
 
 
@@ -42,7 +44,7 @@ class ThreadPool(Pool):
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         if batch is None:
             done = wait(
-                {own for own, _ in self._under_way.values()}, return_when=FIRST_COMPLETED
+                {future for future, _ in self._under_way.values()}, return_when=FIRST_COMPLETED
             ).done
             batch = next(b for b, (future, _) in self._under_way.items() if future in done)
         future, place = self._under_way.pop(batch)

@@ -47,10 +47,10 @@ def load(
             header = json.loads(archive["header"].tobytes())
             if header["format"] != layout.format:
                 raise ValueError
-            for own in (layout, *earlier):
-                if header["version"] == own.version:
-                    fields = {key: header[key] for key in ("version", *own.header)}
-                    return fields, {key: archive[key] for key in own.arrays}
+            for known in (layout, *earlier):
+                if header["version"] == known.version:
+                    fields = {key: header[key] for key in ("version", *known.header)}
+                    return fields, {key: archive[key] for key in known.arrays}
     except _DAMAGE:
         raise InputError(f"{path} is truncated, damaged, or no {layout.format}") from None
     raise InputError(

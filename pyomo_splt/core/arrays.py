@@ -99,7 +99,7 @@ class Sparse(NamedTuple):
         ends = self.ptr.tolist()
         ptr = indices(np.column_stack([np.zeros(self.size), np.diff(self.ptr)]))
         spans = zip(ptr, ends, ends[1:], strict=False)
-        return [Sparse(own, self.idx[a:b], self.value[a:b]) for own, a, b in spans]
+        return [Sparse(vectors, self.idx[a:b], self.value[a:b]) for vectors, a, b in spans]
 
     def take(self, which: Ints) -> "Sparse":
         counts = self.ptr[which + 1] - self.ptr[which]

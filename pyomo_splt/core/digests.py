@@ -14,26 +14,29 @@ def digest(*parts: Any) -> str:
     return sha.hexdigest()
 
 
-def _feed(sha: Any, own: Any) -> None:
-    if isinstance(own, np.ndarray) and own.dtype.kind in "biuf":
-        sha.update(f"array {own.shape}".encode())
-        sha.update(np.ascontiguousarray(own, "<f8").data)
-    elif dataclasses.is_dataclass(own):
+def _feed(sha: Any, content: Any) -> None:
+    if isinstance(content, np.ndarray) and content.dtype.kind in "biuf":
+        sha.update(f"array {content.shape}".encode())
+        sha.update(np.ascontiguousarray(content, "<f8").data)
+    elif dataclasses.is_dataclass(content):
         _feed(
             sha,
-            [type(own).__name__, *(getattr(own, field.name) for field in dataclasses.fields(own))],
+            [
+                type(content).__name__,
+                *(getattr(content, field.name) for field in dataclasses.fields(content)),
+            ],
         )
-    elif isinstance(own, Mapping):
-        _feed(sha, sorted(own.items(), key=lambda item: repr(item[0])))
-    elif isinstance(own, set | frozenset):
-        _feed(sha, sorted(own, key=repr))
-    elif isinstance(own, list | tuple | np.ndarray):
-        sha.update(f"list {len(own)}".encode())
-        for part in own.tolist() if isinstance(own, np.ndarray) else own:
+    elif isinstance(content, Mapping):
+        _feed(sha, sorted(content.items(), key=lambda item: repr(item[0])))
+    elif isinstance(content, set | frozenset):
+        _feed(sha, sorted(content, key=repr))
+    elif isinstance(content, list | tuple | np.ndarray):
+        sha.update(f"list {len(content)}".encode())
+        for part in content.tolist() if isinstance(content, np.ndarray) else content:
             _feed(sha, part)
     else:
         sha.update(
-            f"{own.item() if isinstance(own, np.generic) else own!r};".encode(
+            f"{content.item() if isinstance(content, np.generic) else content!r};".encode(
                 errors="backslashreplace"
             )
         )

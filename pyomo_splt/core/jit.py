@@ -40,7 +40,7 @@ def _source(module: str) -> tuple[bytes, list[str]]:
     text = path.read_bytes() if path.is_file() else b""
     found = [(name.decode(), rest.decode()) for name, rest in _IMPORT.findall(text)]
     members = [f"{name}.{word}" for name, rest in found for word in re.findall(r"\w+", rest)]
-    return hashlib.sha256(text).digest(), [name for name, _ in found] + members * bool(text)
+    return hashlib.sha256(text).digest(), [name for name, _ in found] + (members if text else [])
 
 
 def _digest(module: str) -> str:

@@ -61,8 +61,8 @@ def _scheduler(value: Any) -> Any:
 
 
 def _address(value: Any) -> str:
-    for own in str(value).split(","):
-        host, colon, port = own.rpartition("://")[2].partition("/")[0].rpartition(":")
+    for word in str(value).split(","):
+        host, colon, port = word.rpartition("://")[2].partition("/")[0].rpartition(":")
         has_port = (colon and not port.endswith("]")) or port.isdigit()
         if " " in host + port or (has_port and not (port.isdecimal() and int(port) < 2**16)):
             raise ValueError("HOST:PORT, such as 127.0.0.1:8787")

@@ -214,7 +214,7 @@ class Problem:
 
     @cached_property
     def is_logit(self) -> bool:
-        return any(isinstance(own, NetworkBlock) and own.graph.choice for own in self.blocks)
+        return any(isinstance(block, NetworkBlock) and block.graph.choice for block in self.blocks)
 
     @property
     def has_trips(self) -> bool:
@@ -229,7 +229,7 @@ class Problem:
     def is_explicit(self) -> bool:
         """Whether the terms and the blocks' rows say all, as they must for a master that is no sweep."""
         trips = (block.trips for block in self.blocks if isinstance(block, NetworkBlock))
-        return not (self.is_logit or any(own and own.utility for own in trips))
+        return not (self.is_logit or any(variables and variables.utility for variables in trips))
 
     @property
     def suits_newton(self) -> bool:

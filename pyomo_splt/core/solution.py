@@ -56,13 +56,13 @@ class Balance(NamedTuple):
         known, multipliers = self.destinations[block]
         return self.origins[block] + multipliers[np.searchsorted(known, nodes)]
 
-    def section(self, own: slice) -> "Balance":
+    def section(self, span: slice) -> "Balance":
         kept = {
-            q - own.start: found
+            q - span.start: found
             for q, found in self.destinations.items()
-            if own.start <= q < own.stop
+            if span.start <= q < span.stop
         }
-        return self._replace(origins=self.origins[own], destinations=kept)
+        return self._replace(origins=self.origins[span], destinations=kept)
 
 
 @dataclass(eq=False)

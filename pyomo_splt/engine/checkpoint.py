@@ -64,8 +64,15 @@ def fingerprint(problem: Problem, version: int) -> str:
                 trips.hub,
                 trips.total,
             )
-            if own := trips.utility:
-                add(own.family, own.size, own.weight, own.power, len(own.totals), block.listed)
+            if utility := trips.utility:
+                add(
+                    utility.family,
+                    utility.size,
+                    utility.weight,
+                    utility.power,
+                    len(utility.totals),
+                    block.listed,
+                )
     return digest.hexdigest()
 
 

@@ -14,7 +14,7 @@ def all_networks(problem: Problem) -> bool:
 def has_curved_flows(problem: Problem, with_trips: bool) -> bool:
     """Whether a curved term depends on the flow of a network's arc."""
     networks = [block for block in problem.blocks if isinstance(block, NetworkBlock)]
-    parts = {id(own): own for b in networks for own in (b.graph, with_trips and b.trips) if own}
+    parts = {id(part): part for b in networks for part in (b.graph, with_trips and b.trips) if part}
     curved = T.curved(problem.terms)
     return any(curved[part.totals.idx].any() for part in parts.values())
 
@@ -45,7 +45,7 @@ def factor_work(problem: Problem) -> float:
     rows = np.array(
         [b.graph.nodes if isinstance(b, NetworkBlock) else len(b.rhs) for b in problem.blocks]
     )
-    front = np.array([shared[own].sum() for own in totals]) + np.sqrt(rows)
+    front = np.array([shared[terms].sum() for terms in totals]) + np.sqrt(rows)
     return float((rows * front**2).sum() + float(shared.sum()) ** 3) / 3
 
 

@@ -128,7 +128,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         other_blocks=dict(others),
         subproblems=len(found.problem.blocks),
         coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
-        terms=terms.split.count + sum(len(own.flow) for own in flat.hidden if own.weight),
+        terms=terms.split.count + sum(len(hidden.flow) for hidden in flat.hidden if hidden.weight),
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
@@ -140,7 +140,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         + sum(b.trips is not None and b.trips.hub != b.source for b in routed),
         coupled_bounds=len(found.cut.capped),
         convex_rows=convex_rows,
-        solvers=tuple(own[:2] for own in choose(Task(found.problem, Options()))),
+        solvers=tuple(candidate[:2] for candidate in choose(Task(found.problem, Options()))),
     )
     if not quiet:
         print(analysis)

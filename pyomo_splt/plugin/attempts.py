@@ -221,7 +221,7 @@ def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:
     solution, sense = outcome.solution, check.typed.sense
     assert outcome.duals is not None and solution.objective is not None
     tolerance = max(options.rel_gap * abs(solution.objective), options.abs_gap)
-    duals, reduced = (sense * own for own in outcome.duals)
+    duals, reduced = (sense * values for values in outcome.duals)
     results = [solved.result for solved in outcome.flows]
     why = check.objection(
         Claim(solution.objective, solution.bound, tolerance, duals, reduced, results)

@@ -46,9 +46,8 @@ class Multipliers(NamedTuple):
     """What the last link knows of the duals, for an objective that is minimised."""
 
     rows: Floats
-    beyond: (
-        Floats  # By variable: the part of its reduced cost that no row or term of the model shows.
-    )
+    # By variable: the part of its reduced cost that no row or term of the model shows.
+    beyond: Floats
     whole: Ints  # Flags for the variables whose reduced cost is that part alone.
 
 

@@ -122,9 +122,11 @@ class ByName:
         problem, size = self.found.problem, self._row_size
         multiplier, rho = np.zeros((2, len(size)))
         place = {name: i for i, name in enumerate(problem.coupling if named.rows else ())}
-        for name, own, weight in zip(named.rows, named.multiplier, named.rho, strict=True):
+        for name, stored_multiplier, weight in zip(
+            named.rows, named.multiplier, named.rho, strict=True
+        ):
             if name in place:
-                multiplier[place[name]], rho[place[name]] = own, weight
+                multiplier[place[name]], rho[place[name]] = stored_multiplier, weight
         margin = (
             named.margin
             if len(named.margin) == len(problem.poles)

@@ -105,9 +105,11 @@ class ConvexRows:
         typed, tangents, numbers = self.typed, self._tangents, [row.number for row in self.rows]
         p = typed.polyhedron.only_rows(~np.isin(np.arange(len(typed.constraints)), numbers))
         if tangents:
-            sides = np.array([own.side for own in tangents])
+            sides = np.array([tangent.side for tangent in tangents])
             p = p.with_rows(
-                sp.vstack([own.slope for own in tangents]), np.full(len(sides), -np.inf), sides
+                sp.vstack([tangent.slope for tangent in tangents]),
+                np.full(len(sides), -np.inf),
+                sides,
             )
         weights = self.weight if proximal is None else np.where(self.weight > 0, self.weight, 1.0)
         added = (
@@ -125,23 +127,23 @@ class ConvexRows:
         return replace(
             typed, polyhedron=p, tree=("sum", 0.0, tuple(parts)),
             objective=typed.constraints[numbers[0]] if typed.objective is None else typed.objective,
-            constraints=[*typed.constraints, *(typed.constraints[numbers[own.row]] for own in tangents)],
-            constants=np.append(typed.constants, [abs(own.side) for own in tangents]),
-            nonlinear={r: own for r, own in typed.nonlinear.items() if r not in set(numbers)},
+            constraints=[*typed.constraints, *(typed.constraints[numbers[tangent.row]] for tangent in tangents)],
+            constants=np.append(typed.constants, [abs(tangent.side) for tangent in tangents]),
+            nonlinear={r: parts for r, parts in typed.nonlinear.items() if r not in set(numbers)},
         )  # fmt: skip
 
     def multipliers(self, duals: Floats) -> Floats:
         """From the duals of the last relaxed model, which have Pyomo's signs."""
-        own = np.maximum(
+        of_tangents = np.maximum(
             -self.typed.sense * np.nan_to_num(duals[len(self.typed.constraints) :]), 0.0
         )
-        rows = np.array([own.row for own in self._tangents[: len(own)]], int)
-        return self.weight + np.bincount(rows, own, len(self.rows))
+        rows = np.array([tangent.row for tangent in self._tangents[: len(of_tangents)]], int)
+        return self.weight + np.bincount(rows, of_tangents, len(self.rows))
 
     def typed_duals(self, duals: Floats) -> Floats:
         y = duals[: len(self.typed.constraints)].copy()
-        for row, own in zip(self.rows, self.multipliers(duals), strict=True):
-            y[row.number] = -self.typed.sense * row.sign * own + 0.0
+        for row, multiplier in zip(self.rows, self.multipliers(duals), strict=True):
+            y[row.number] = -self.typed.sense * row.sign * multiplier + 0.0
         return y
 
     def update(self, multipliers: Floats) -> None:

@@ -43,7 +43,7 @@ class Coupled(NamedTuple):
         return self._replace(terms=T.with_penalties(self.terms, lower, upper), totals=totals)
 
 
-class Cut(NamedTuple):
+class Blocking(NamedTuple):
     coupled: Coupled
     terms: T.Terms  # With a penalty for each of the `capped`,
     capped: list[int]  # the variables whose upper bounds follow the coupling rows.
@@ -58,16 +58,20 @@ class Cut(NamedTuple):
         return all(isinstance(p.block, NetworkBlock) or not len(p.rows) for p in self.parts)
 
 
-def cut(own: ModelTerms, coupled: Coupled, allowed: Allowed, outside: Ints | bool = False) -> Cut:
+def cut(
+    model_terms: ModelTerms, coupled: Coupled, allowed: Allowed, outside: Ints | bool = False
+) -> Blocking:
     """`outside` flags the variables that are to be in none of these blocks."""
-    p, slopes = coupled.p, _least_slopes(own, coupled)
-    partition = Partition(p, own.cost, coupled.totals, slopes, coupled.curved, np.asarray(outside))
+    p, slopes = coupled.p, _least_slopes(model_terms, coupled)
+    partition = Partition(
+        p, model_terms.cost, coupled.totals, slopes, coupled.curved, np.asarray(outside)
+    )
     parts, capped = partition.parts(allowed), partition.builder.capped
     terms = T.with_penalties(coupled.terms, np.full(len(capped), -np.inf), p.upper[capped])
-    return Cut(coupled, terms, capped, parts, slopes, partition.builder)
+    return Blocking(coupled, terms, capped, parts, slopes, partition.builder)
 
 
-def _least_slopes(own: ModelTerms, coupled: Coupled) -> Floats:
+def _least_slopes(model_terms: ModelTerms, coupled: Coupled) -> Floats:
     p, terms, totals, ends = coupled.p, coupled.terms, coupled.totals, []
     for side, (reach, edge) in enumerate(zip(p.activity(totals), (T.LOW, T.HIGH), strict=True)):
         steep = np.inf if side else -np.inf
@@ -75,10 +79,10 @@ def _least_slopes(own: ModelTerms, coupled: Coupled) -> Floats:
         slope[~np.isfinite(reach) | np.isnan(slope)] = steep
         penalty = terms.table[:, T.KIND] == T.PENALTY
         slope[penalty] = np.where(np.isfinite(terms.table[penalty, edge]), steep, 0.0)
-        slope[[term for term, end, _ in own.poles if end == side]] = steep
-        slope[: own.joint.size if own.joint else 0] = steep
+        slope[[term for term, end, _ in model_terms.poles if end == side]] = steep
+        slope[: model_terms.joint.size if model_terms.joint else 0] = steep
         ends.append(slope)
     entries = totals.tocoo()
     least = entries.data * np.where(entries.data > 0, ends[0][entries.row], ends[1][entries.row])
-    total = own.cost + np.bincount(entries.col, least, len(p.lower))
-    return total + 1e-14 * np.abs(own.cost)
+    total = model_terms.cost + np.bincount(entries.col, least, len(p.lower))
+    return total + 1e-14 * np.abs(model_terms.cost)

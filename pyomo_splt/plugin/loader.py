@@ -37,7 +37,7 @@ class Loader(SolutionLoader):
         if wanted is not None:
             return pairs
         solved = zip(self._flat.components, self._outcome.flows, strict=True)
-        return chain(pairs, (component._offer(own) for component, own in solved))
+        return chain(pairs, (component._offer(found) for component, found in solved))
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         for variable, number in self._values(vars_to_load):

@@ -88,13 +88,13 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
     bound, history, best = -np.inf, list[Any](), None
 
     def solved(relaxed: FlatModel) -> Outcome:
-        own = replace(attempts, as_read=Chain.of(relaxed).then(recipes.define))
+        relaxation = replace(attempts, as_read=Chain.of(relaxed).then(recipes.define))
         allowed = options.iteration_limit and max(options.iteration_limit - len(history), 0)
-        own.options = replace(
-            own.options, iteration_limit=allowed, abs_gap=0.5 * options.abs_gap,
+        relaxation.options = replace(
+            relaxation.options, iteration_limit=allowed, abs_gap=0.5 * options.abs_gap,
             rel_gap=max(slack, 0.5 * options.rel_gap), feasibility_tol=max(slack, 0.5 * options.feasibility_tol),
         )  # fmt: skip
-        found = own.solve()
+        found = relaxation.solve()
         history.extend(found.solution.history)
         return found
 
@@ -135,7 +135,7 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
             rows.update(multipliers)
             off = np.where(multipliers > 0, np.abs(excess), excess) / np.maximum(size, 1e-300)
             slack = min(slack, _AHEAD * float(np.nan_to_num(off, nan=1.0).max(initial=0.0)))
-            slack *= slack > options.rel_gap
+            slack = slack if slack > options.rel_gap else 0.0
     except OutOfTime:
         stop = Solution(Status.TIME_LIMIT, "the time limit was reached")
     outcome = best if best and stop.status != Status.INFEASIBLE else Outcome(typed, stop)

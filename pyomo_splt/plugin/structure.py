@@ -12,7 +12,7 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.chain import Chain, Multipliers
-from pyomo_splt.plugin.cutting import Coupled, Cut, cut
+from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
@@ -44,14 +44,18 @@ class Structure:
         p = chain.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
-        self.cut = own = self._cut(p)
-        self.p, self.linking, self.row_size = own.coupled.p, own.coupled.linking, own.coupled.size
+        self.cut = chosen = self._cut(p)
+        self.p, self.linking, self.row_size = (
+            chosen.coupled.p,
+            chosen.coupled.linking,
+            chosen.coupled.size,
+        )
         # A network with no demand and no negative slope is solved by x = 0 and y = 0.
         self.parts = [
-            p for p in own.parts if not is_plain(p.block) or len(getattr(p.block, "sinks", ()))
+            p for p in chosen.parts if not is_plain(p.block) or len(getattr(p.block, "sinks", ()))
         ]
-        self.idle = len(own.parts) - len(self.parts)
-        self.parts = self.parts or ([] if own.further else [_empty_part()])
+        self.idle = len(chosen.parts) - len(self.parts)
+        self.parts = self.parts or ([] if chosen.further else [_empty_part()])
         if splitting.allowed.shared:
             defined = list(chain.defined.values())
             defines = None if chain.forward is None else chain.forward[defined]
@@ -59,9 +63,9 @@ class Structure:
         for part in self.parts:
             part.block.name = self._name(part)
         self.problem = Problem(
-            own.terms,
-            [*(part.block for part in self.parts), *own.further],
-            self.terms.constant + own.constant,
+            chosen.terms,
+            [*(part.block for part in self.parts), *chosen.further],
+            self.terms.constant + chosen.constant,
             self.flat.name,
             self.flat.sense,
             _CouplingNames(self),
@@ -69,13 +73,13 @@ class Structure:
             self.terms.joint,
         )
 
-    def _cut(self, p: Polyhedron) -> Cut:
+    def _cut(self, p: Polyhedron) -> Blocking:
         terms, (sought, always, allowed) = self.terms, self._splitting
 
-        def along(linking: Ints, allowed: Allowed) -> Cut:
+        def along(linking: Ints, allowed: Allowed) -> Blocking:
             return cut(terms, Coupled.of(p, linking, terms.table, terms.totals), allowed)
 
-        def whole() -> Cut:
+        def whole() -> Blocking:
             return along(np.zeros(len(p.row_lower), bool), Allowed(tiny=allowed.tiny))
 
         any_blocks = always or terms.table.size > 0 or len(p.lower) > _WHOLE_LP
@@ -143,8 +147,8 @@ class Structure:
         p, n = self.p, len(self.p.lower)
         x = np.zeros(n + len(p.row_lower))
         x[:n] = np.where(p.lower == p.upper, p.lower, 0.0)
-        for part, own in zip(self.parts, blocks, strict=False):
-            x[part.columns] = part.out_of_block(own)
+        for part, block in zip(self.parts, blocks, strict=False):
+            x[part.columns] = part.out_of_block(block)
         return x[:n]
 
     def flow_sizes(self, x: Floats) -> Floats:
@@ -152,17 +156,17 @@ class Structure:
         size = np.full(len(x), np.nan)
         for part in self.parts:
             if isinstance(part.block, NetworkBlock) and len(part.columns):
-                own = part.columns < len(x)
-                unit = np.abs(part.scale * np.ones(len(own)))[own]
-                flows = 0.0 if part.block.plain else np.abs(x[part.columns[own]]) * unit
-                size[part.columns[own]] = 10 * (part.block.demand.sum() + np.max(flows)) / unit
+                is_typed = part.columns < len(x)
+                unit = np.abs(part.scale * np.ones(len(is_typed)))[is_typed]
+                flows = 0.0 if part.block.plain else np.abs(x[part.columns[is_typed]]) * unit
+                size[part.columns[is_typed]] = 10 * (part.block.demand.sum() + np.max(flows)) / unit
         return size
 
     def multipliers(self, solution: Solution) -> Multipliers:
         assert solution.prices is not None
         y, n = np.zeros(len(self.linking)), len(self.p.lower)
-        for part, own in zip(self.parts, solution.duals or (), strict=False):
-            y[part.rows] = part.row_duals(own, solution.prices)
+        for part, duals in zip(self.parts, solution.duals or (), strict=False):
+            y[part.rows] = part.row_duals(duals, solution.prices)
         prices = solution.prices[len(solution.prices) - len(self.problem.coupling) :]
         y[self.linking] = -prices[: len(self.row_size)] / self.row_size
         return Multipliers(y[: len(self.flat.constraints)], np.zeros(n), np.zeros(n, bool))

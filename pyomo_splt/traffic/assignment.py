@@ -114,7 +114,9 @@ def carried_over(old: Instance, point: Sparse, new: Instance) -> Sparse:
             place = np.full(len(new.layout.tail), -1)
             place[after.arc] = np.arange(len(after.arc))
             place = np.append(place[before.arc], len(after.arc) + np.arange(len(new.zones)))
-            own = np.repeat([origin.layer is after for origin in new.origins], np.diff(point.ptr))
-            idx[own] = place[idx[own]]
+            in_layer = np.repeat(
+                [origin.layer is after for origin in new.origins], np.diff(point.ptr)
+            )
+            idx[in_layer] = place[idx[in_layer]]
     kept = idx >= 0
     return Sparse.of(offsets(kept)[point.ptr], idx[kept], point.value[kept])

@@ -11,15 +11,17 @@ from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.traffic.analysis import derivatives
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import LinkIndex, link_column, other_columns
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import graphs
-from pyomo_splt.traffic.outputs import stored, travel, writing
+from pyomo_splt.traffic.outputs import stored, summaries, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.pairs import Pairs
+from pyomo_splt.traffic.scenario.input_notes import crossing_note
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer
 
@@ -76,16 +78,16 @@ class Result:
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
         self.time = scenario.delays.time(self.flow)
-        self.notes = self.notes + scenario.crossing_note(self.flow)
+        self.notes = self.notes + crossing_note(scenario, self.flow)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.volume_capacity = np.nan_to_num(
                 (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
             )
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
         self._pricing = pricing or self._own_pricing()
-        for name, own in pricing.choice.items() if pricing else ():
-            borne = own - self._pricing.tolls[name] - self._pricing.external
-            self.class_cost[name] = np.where(np.isinf(own), self.class_cost[name], borne)
+        for name, choice in pricing.choice.items() if pricing else ():
+            borne = choice - self._pricing.tolls[name] - self._pricing.external
+            self.class_cost[name] = np.where(np.isinf(choice), self.class_cost[name], borne)
         first = scenario.layers[0].name
         self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
 
@@ -125,7 +127,7 @@ class Result:
             ProportionalFlows,  # It loads SciPy.
         )
 
-        flows = [own for _, own in self._origins()]
+        flows = [flows for _, flows in self._origins()]
         return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
 
     def _routed(self) -> Iterable[tuple[Any, Sparse]]:
@@ -147,8 +149,10 @@ class Result:
         """Each class's costs by arc of the layout."""
         pricing, by_arc = self._pricing, self._scenario.layout.by_arc
         return {
-            own.name: by_arc(pricing.choice[own.name], pricing.turn_weight * _finite(own.penalty))
-            for own in self._scenario.layers
+            layer.name: by_arc(
+                pricing.choice[layer.name], pricing.turn_weight * layer.finite_penalty
+            )
+            for layer in self._scenario.layers
         }
 
     @cached_property
@@ -172,7 +176,9 @@ class Result:
 
     def _split(self) -> Floats:
         """Each class's flow on the links, in passenger-car equivalents."""
-        return np.array([own.pce * self.class_flow[own.name] for own in self._scenario.layers])
+        return np.array(
+            [layer.pce * self.class_flow[layer.name] for layer in self._scenario.layers]
+        )
 
     def gradient(self, of: Any = "total_time") -> dict[str, Any]:
         """Derivatives of "total_time", or of a sum of the link flows with these weights, as drivers reroute.
@@ -180,41 +186,7 @@ class Result:
         Arrays by link stand under "cost", "capacity" and "free_flow_time". Under "trips", each class has a matrix
         over `zones`, for its listed trips.
         """
-        own, links = self._sensitivity, len(self.flow)
-        if isinstance(of, str) and of == "total_time":
-            by_total, by_time = own.of_total_time()
-        elif isinstance(of, str) or np.shape(of) != (links,) or not np.isfinite(of).all():
-            raise OptionError(
-                f"of must be 'total_time', or {links} finite weights, one for each link"
-            )
-        else:
-            by_total, by_time = np.append(of, 0.0), np.zeros(links)
-        found = own.adjoint(by_total, by_time)
-        self.notes += [note for note in own.notes() if note not in self.notes]
-        columns = {
-            name: own.in_column(name, found, by_time) for name in ("capacity", "free_flow_time")
-        }
-        return {"cost": found.flows[:-1], **columns, "trips": self._by_trips(found)}
-
-    def _by_trips(self, found: Any) -> dict[str, Floats]:
-        """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-        from pyomo_splt.traffic.analysis.skims import skims
-
-        s = self._scenario
-        pricing = self._pricing
-        matrices = {}
-        number = self._scenario.zone_numbers
-        for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-            choice = (pricing.choice[layer.name], pricing.turn_weight)
-            along = (costs[:-1], costs[-1])
-            matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
-            if any(origin.terms for origin in s.origins if origin.layer is layer):
-                matrices[layer.name][:] = np.nan
-        for origin, own in (
-            zip(s.origins, self._sensitivity.in_trips(found), strict=True) if s.has_models else ()
-        ):
-            matrices[origin.layer.name][number[origin.zone], number[origin.destinations]] = own
-        return {layer.name: layer.multiplier * matrices[layer.name] for layer in s.layers}
+        return derivatives.gradient(self, of)
 
     def proportionality(self) -> float:
         """How far from proportional: the most that the proportional routes miss a link's flow by."""
@@ -227,8 +199,8 @@ class Result:
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the layout's arcs."""
-        for origin, own in zip(self._scenario.origins, self._solution.point or (), strict=False):
-            idx, value, arcs = own.idx, own.value, indices(origin.layer.arc)
+        for origin, flows in zip(self._scenario.origins, self._solution.point or (), strict=False):
+            idx, value, arcs = flows.idx, flows.value, indices(origin.layer.arc)
             if not (used := (value > 0) & (idx < len(arcs))).all():
                 idx, value = idx[used], value[used]
             yield origin, Sparse.of([0, len(idx)], arcs.take(idx), value)
@@ -243,14 +215,14 @@ class Result:
             origins,
             {} if brief else self.summary(),
             stored.ids_of(self.network),
-            lambda: (own for _, own in self._origins()),
+            lambda: (flows for _, flows in self._origins()),
             self.flow,
             self.time,
             np.column_stack([layout.before, layout.after]),
             None if brief else Shapes.on_map(self.network),
             self.network._extra.crs,
             stored.pairs_of(self._scenario, np.zeros(0)) if brief else self._pairs(),
-            None if brief else self._travel(),
+            None if brief else summaries.travel_on_links(self),
             {}
             if brief
             else {name: link_column(self.network, name) for name in other_columns(self.network)},
@@ -275,8 +247,8 @@ class Result:
         number = scenario.zone_numbers
         for layer in scenario.layers:
             cost = matrix_of(layer)
-            own = (origin for origin in scenario.origins if origin.layer is layer)
-            found += [cost[number[origin.zone]][number[origin.destinations]] for origin in own]
+            origins = (origin for origin in scenario.origins if origin.layer is layer)
+            found += [cost[number[origin.zone]][number[origin.destinations]] for origin in origins]
         return np.concatenate(found)
 
     def _pairs(self) -> Pairs:
@@ -284,94 +256,22 @@ class Result:
         pairs = stored.pairs_of(scenario, self._pair_costs())
         if scenario.is_logit or scenario.settings.objective == "so":
             return pairs._replace(
-                pivot_cost=self._of_pairs(lambda own: self._pivot_costs(own.name))
+                pivot_cost=self._of_pairs(lambda layer: self._pivot_costs(layer.name))
             )
         return pairs
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
-        solution, scenario = self._solution, self._scenario
-        own = (
-            "status",
-            "objective",
-            "lower_bound",
-            "relative_gap",
-            "iterations",
-            "solve_seconds",
-            "notes",
-        )
-        return {
-            "format_version": 1,
-            **{name: getattr(self, name) for name in own},
-            **{
-                name: getattr(solution, name)
-                for name in ("algorithm", "subsolver", "workers", "feasible")
-            },
-            "network": self.network.name,
-            "model": scenario.settings.objective,
-            "trips": sum(float(origin.trips.sum()) for origin in scenario.origins),
-            "intrazonal_trips": scenario.intrazonal,
-            "dropped_pairs": scenario.dropped[0],
-            "dropped_trips": scenario.dropped[1],
-            "total_time": self._total_time(),
-            **self.totals(),
-            "toll_revenue": self._toll_revenue(),
-            **self._demand_figures(),
-            **(
-                {"theta": {own.name: own.theta for own in scenario.layers}}
-                if scenario.is_logit
-                else {}
-            ),
-        }
-
-    def _demand_figures(self) -> dict[str, float | None]:
-        """The relative gap is the routes' and the trips' together."""
-        if (balance := self._solution.balance) is None:
-            return {}
-        known = self.relative_gap is not None and balance.gap is not None
-        route_gap = max((self.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
-        return {"route_gap": route_gap, "demand_residual": balance.residual}
-
-    def _travel(self) -> Floats:
-        """It needs the classes' split only if their sizes differ."""
-        layers, n = self._scenario.layers, self.network
-        alike = len({layer.pce for layer in layers}) == 1
-        vehicles = self.flow / layers[0].pce if alike else np.sum(list(self.class_flow.values()), 0)
-        own = travel.on_links(vehicles, n.length, self.time, n.free_flow_time)
-        for layer in (layer for layer in layers if layer.extra_time.any()):
-            own[1] += self.class_flow[layer.name] * layer.extra_time
-        return own
-
-    def _toll_revenue(self) -> float:
-        layers = self._scenario.layers
-        if all(
-            own.pce == layers[0].pce and np.array_equal(own.toll, layers[0].toll) for own in layers
-        ):
-            return float(self.flow @ layers[0].toll) / layers[0].pce
-        if not any(own.toll.any() for own in layers):
-            return 0.0
-        flows = self._scenario.by_class(self._routed())
-        return sum(float(flows[own.name][: len(self.flow)] @ own.toll) / own.pce for own in layers)
+        return summaries.summary(self)
 
     def totals(self, by: str | None = None) -> dict[str, Any]:
         """Vehicle distance, time and delay on the links: in all, or for each value of the column `by`."""
-        own = self._travel()
+        on_links = summaries.travel_on_links(self)
         return (
-            travel.in_all(own) if by is None else travel.grouped(own, link_column(self.network, by))
+            travel.in_all(on_links)
+            if by is None
+            else travel.grouped(on_links, link_column(self.network, by))
         )
-
-    def _total_time(self) -> float:
-        """Of vehicles, on links and in turns."""
-        layers, first = self._scenario.layers, self._scenario.layout.first_turn
-        alike, total = len({layer.pce for layer in layers}) == 1, float(self._travel()[1].sum())
-        for layer in layers if len(self._scenario.junctions) else ():
-            flows = (
-                self._solved_flows
-                if alike or self._pricing.classes_held
-                else self._proportional.by_class
-            )
-            total += float(flows[layer.name][first:] @ _finite(layer.penalty)) / layer.pce
-        return total
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
@@ -428,12 +328,12 @@ class Result:
 
         check_amount(intrazonal, "intrazonal")
         found = mean_skims(self, self._layer(traffic_class), [of] if isinstance(of, str) else of)
-        own = np.arange(len(self.zones))
-        if intrazonal and len(own) > 1:
-            nearest = np.where(own == own[:, None], np.inf, found["cost"]).argmin(axis=1)
+        zones = np.arange(len(self.zones))
+        if intrazonal and len(zones) > 1:
+            nearest = np.where(zones == zones[:, None], np.inf, found["cost"]).argmin(axis=1)
             for matrix in found.values():
-                matrix[own, own] = intrazonal * np.where(
-                    nearest == own, np.inf, matrix[own, nearest]
+                matrix[zones, zones] = intrazonal * np.where(
+                    nearest == zones, np.inf, matrix[zones, nearest]
                 )
         return found
 
@@ -454,7 +354,7 @@ class Result:
         costs = {
             layer.name: s.layout.by_arc(
                 self.class_cost[layer.name] + self._pricing.tolls[layer.name],
-                self._pricing.turn_weight * _finite(layer.penalty),
+                self._pricing.turn_weight * layer.finite_penalty,
             ).tolist()
             for layer in s.layers
         }
@@ -472,19 +372,21 @@ class Result:
         if match not in ("any", "all"):
             raise OptionError(f"match must be 'any' or 'all', not {match!r}")
         index = LinkIndex(self.network, self.notes)
-        groups = [index.find(own, "the selected links") for own in (link, *more)]
+        groups = [index.find(selected, "the selected links") for selected in (link, *more)]
         return self._proportional.select(groups, every=match == "all")
 
     def turn_flows(self) -> dict[str, list[Any]]:
         """The columns of turns.csv, with a row for every turn."""
         (before, after, flows), n = self._proportional.turns(), self.network
         nodes = {"from": n.tail[before], "via": n.head[before], "to": n.head[after]}
-        table = {name: [n.nodes[v] for v in own.tolist()] for name, own in nodes.items()}
+        table = {name: [n.nodes[v] for v in ends.tolist()] for name, ends in nodes.items()}
         table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
         for layer in self._scenario.layers if self._lists_classes else ():
             table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
         links = {"from_link": before, "to_link": after}
-        return table | {name: [n.link_ids[i] for i in own.tolist()] for name, own in links.items()}
+        return table | {
+            name: [n.link_ids[i] for i in positions.tolist()] for name, positions in links.items()
+        }
 
     @property
     def _lists_classes(self) -> bool:
@@ -540,8 +442,3 @@ class Result:
         )  # fmt: skip
         wanted.check(self.network, [layer.name for layer in self._scenario.layers])
         writing.write(self, folder, wanted)
-
-
-def _finite(penalty: Floats) -> Floats:
-    """No flow takes a banned turn, so its penalty may as well be zero."""
-    return np.nan_to_num(penalty, posinf=0.0)

@@ -249,3 +249,37 @@ def test_trips_times_the_time_skim_is_each_classs_time_on_winnipeg(tntp):
         trips, time = result.demand(name), result.skims(name)["time"]
         total = trips.trips @ time[trips.origin, trips.destination]
         assert total == pytest.approx(result.class_flow[name] @ result.time, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("", "classes.csv: there are no classes"),
+        ("car,od.csv,1,\nhgv,od.csv,inf,", "line 3: pce is inf"),
+        ("car,od.csv,1,0", "line 2: max_speed is 0"),
+    ],
+)
+def test_a_bad_class_is_named_by_its_line(rows, message, capsys):
+    Path("net.csv").write_text(LINKS)
+    Path("od.csv").write_text("origin,destination,trips\n1,2,10")
+    Path("classes.csv").write_text(f"name,demand,pce,max_speed\n{rows}")
+    assert main(["assign", "net.csv", "--classes", "classes.csv"]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_row_of_totals_among_the_changes_is_named():
+    Path("net.csv").write_text(LINKS)
+    Path("new.csv").write_text("link_id,from,to,free_flow_time,capacity\n3,2,3,5,9\nTotal,2,3,5,9")
+    notes = traffic.assign(traffic.read_network("net.csv", changes="new.csv"), {(1, 3): 1}).notes
+    assert any("line 3 looks like a row of totals" in note for note in notes)
+
+
+def test_a_comparison_gives_a_new_link_the_id_that_its_result_does():
+    Path("net.csv").write_text("from,to,free_flow_time,capacity\n1,2,10,10")
+    Path("new.csv").write_text("from,to,free_flow_time,capacity\n2,3,5,9")
+    before, after = (
+        traffic.assign(traffic.read_network("net.csv", changes=changes), {(1, 2): 5})
+        for changes in (None, "new.csv")
+    )
+    traffic.compare(before, after).report("change.html")
+    assert f"<td>{after.network.link_ids[1]}<" in Path("change.html").read_text(encoding="utf-8")

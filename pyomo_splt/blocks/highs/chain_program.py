@@ -132,14 +132,14 @@ def _price_links(
     for m in range(start, stop):
         price -= _lean(members, m, side) * _slope(members, m, _lean(members, m, side), given)
     for m in range(stop - 1, start, -1):
-        v, lean, own = members.idx[m], _lean(members, m, side), 1.0
+        v, lean, pivot = members.idx[m], _lean(members, m, side), 1.0
         rest = (lean * _slope(members, m, lean, given) if lean else price) / members.value[m]
         for e in range(scaled.ptr[v], scaled.ptr[v + 1]):
             if scaled.idx[e] == chains.link[m]:
-                own = scaled.value[e]
+                pivot = scaled.value[e]
             else:
                 rest -= scaled.value[e] * y[scaled.idx[e]]
-        y[chains.link[m]] = rest / own
+        y[chains.link[m]] = rest / pivot
 
 
 @kernel

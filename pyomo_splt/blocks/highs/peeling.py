@@ -54,10 +54,10 @@ def substitute(matrix: Sparse, pairs: Ints, side: Ints, slope: Floats, y: Floats
     """Set y on the peeled rows so that each peeled column's segment on `side` is priced at par."""
     for i in range(len(pairs) - 1, -1, -1):
         v, row = pairs[i, 0], pairs[i, 1]
-        rest, own = (-slope[len(side) + v] if side[v] < 0 else slope[v]), 1.0
+        rest, pivot = (-slope[len(side) + v] if side[v] < 0 else slope[v]), 1.0
         for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
             if matrix.idx[e] == row:
-                own = matrix.value[e]
+                pivot = matrix.value[e]
             else:
                 rest -= matrix.value[e] * y[matrix.idx[e]]
-        y[row] = rest / own
+        y[row] = rest / pivot

@@ -26,7 +26,7 @@ class Programs(Mover[Sparse]):
         super().__init__(batch)
         self._blocks: list[Any] = [block for group in batch.groups for block in group]
         self._solvers = [HighsSolver(block, batch.terms) for block in self._blocks]
-        self.by_graph = [own.twin for own in self._solvers if own.twin]
+        self.by_graph = [solver.twin for solver in self._solvers if solver.twin]
         self._point = Sparse.join([])
         self._stride: Stride | None = None  # The step that awaits the master's decision.
         self._moves: Any = None
@@ -72,8 +72,8 @@ class Programs(Mover[Sparse]):
 
     def count(self) -> BatchTotals:
         t, linear = np.zeros(self.batch.terms), 0.0
-        for block, own in zip(self._blocks, self.point.apart(), strict=True):
-            x = own.dense(0, len(block.cost))
+        for block, guess in zip(self._blocks, self.point.apart(), strict=True):
+            x = guess.dense(0, len(block.cost))
             add_combination(block.totals, x, t)
             linear += dot(block.cost, x)
         return BatchTotals(t, linear, largest(self.point.value))
@@ -91,14 +91,24 @@ class Programs(Mover[Sparse]):
             gap=math.fsum(p.gap for p, _ in parts),
             bounded=all(p.bounded for p, _ in parts),
             duals=[y for p, _ in parts for y in p.duals],
-            distances=[own for p, _ in parts for own in p.distances],
+            distances=[distances for p, _ in parts for distances in p.distances],
             lifts=[lift for p, _ in parts for lift in p.lifts],
         )
         if not request.radius:
             return reply
-        self._stride = own = _joined([stride for _, stride in parts if stride], len(change))
-        length = np.inf if request.chained else largest(own.point.value[own.changed] - own.before)
-        return replace(reply, length=length, count=0 if own.moves is None else len(own.moves.sign))
+        self._stride = stride_of_all = _joined(
+            [stride for _, stride in parts if stride], len(change)
+        )
+        length = (
+            np.inf
+            if request.chained
+            else largest(stride_of_all.point.value[stride_of_all.changed] - stride_of_all.before)
+        )
+        return replace(
+            reply,
+            length=length,
+            count=0 if stride_of_all.moves is None else len(stride_of_all.moves.sign),
+        )
 
     def take(self, fraction: float) -> None:
         assert self._stride is not None
@@ -113,7 +123,7 @@ class Programs(Mover[Sparse]):
         super().commit(fraction)
         pairs = zip(self._solvers, self.point.apart(), strict=True)
         self.load(
-            [solver.twin.bundles[0].export() if solver.twin else own for solver, own in pairs]
+            [solver.twin.bundles[0].export() if solver.twin else stride for solver, stride in pairs]
         )
 
     def _drop_step(self) -> None:
@@ -131,9 +141,9 @@ class Programs(Mover[Sparse]):
         return achieved
 
     def retreat(self, fraction: float) -> None:
-        own = self._moves
-        change = combine(own.direction, self._amounts * own.sign, len(own.box))
-        move_kernel.advance(own.box, change, fraction - 1.0)
+        kept = self._moves
+        change = combine(kept.direction, self._amounts * kept.sign, len(kept.box))
+        move_kernel.advance(kept.box, change, fraction - 1.0)
         self._stale = True
 
     def _refine(self, procedure: Procedure, at: Totals) -> float:

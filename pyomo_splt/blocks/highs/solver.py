@@ -176,14 +176,14 @@ class HighsSolver:
             core = peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
             free[core] = True
         support = np.flatnonzero(free | (new != 0))
-        changed, own = nonzero(d[support]), None
+        changed, found = nonzero(d[support]), None
         if request.moves:
             direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)
             effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)
             direction = direction._replace(idx=indices(np.searchsorted(support, direction.idx)))
-            own = moves.collect(direction, effect, linear, len(support), self.terms)
-            own.box[:, moves.LOWER] = block.lower[support[own.slot]]
-            own.box[:, moves.UPPER] = block.upper[support[own.slot]]
+            found = moves.collect(direction, effect, linear, len(support), self.terms)
+            found.box[:, moves.LOWER] = block.lower[support[found.slot]]
+            found.box[:, moves.UPPER] = block.upper[support[found.slot]]
         return Stride(
-            Sparse.of([0, len(support)], support, new[support]), changed, x[support[changed]], own
+            Sparse.of([0, len(support)], support, new[support]), changed, x[support[changed]], found
         )

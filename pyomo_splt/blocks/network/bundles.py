@@ -35,7 +35,7 @@ class _Swept(NamedTuple):
 class Bundles(Mover[list[LaneFlows]]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        runs = groupby(batch.groups, lambda own: (own[0].graph, own[0].one_signed is None))  # type: ignore[union-attr]
+        runs = groupby(batch.groups, lambda bundle: (bundle[0].graph, bundle[0].one_signed is None))  # type: ignore[union-attr]
         self.by_graph = [GraphBundles(list(run), batch.terms) for _, run in runs]  # type: ignore[arg-type]
         self._swept: _Swept | None = None
         self._amounts: list[Floats] = []
@@ -62,8 +62,8 @@ class Bundles(Mover[list[LaneFlows]]):
             bundle.flows = flows.resumed()
 
     def load(self, point: list[Sparse]) -> None:
-        for _, bundle, own in self._each():
-            bundle.load(Sparse.join(point[own]))
+        for _, bundle, places in self._each():
+            bundle.load(Sparse.join(point[places]))
 
     def start(
         self,
@@ -76,13 +76,13 @@ class Bundles(Mover[list[LaneFlows]]):
         # The totals of the blocks that have loaded, and in the last place their share of all blocks.
         loaded = np.zeros(self.batch.terms + 1)
         known = loaded + (self.member.elsewhere if self.member else 0.0)
-        for group, bundle, own in self._each():
+        for group, bundle, places in self._each():
             mine, trips = np.split(trips, [len(bundle.chosen.idx)])
             if of_blocks:
                 prices = totals_at(self.terms, known[:-1] / (known[-1] or 1.0) ** _FORESIGHT).g
-            point = Sparse.join(guess[own]) if guess else None
+            point = Sparse.join(guess[places]) if guess else None
             if conflict := group.start(bundle, prices, point, mine):
-                return own.start + conflict[0], conflict[1]
+                return places.start + conflict[0], conflict[1]
             if of_blocks:
                 loaded[:-1] += group.totals(group.on_arcs([bundle])[0])
                 loaded[-1] += len(bundle.sources) / of_blocks
@@ -92,9 +92,9 @@ class Bundles(Mover[list[LaneFlows]]):
     def count(self) -> BatchTotals:
         t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
         for group in self.by_graph:
-            flow, own = group.on_arcs(group.bundles)
+            flow, greatest = group.on_arcs(group.bundles)
             t += group.totals(flow)
-            linear, top = linear + dot(flow, group.net.cost), max(top, own)
+            linear, top = linear + dot(flow, group.net.cost), max(top, greatest)
         return BatchTotals(t, linear, top)
 
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
@@ -120,8 +120,8 @@ class Bundles(Mover[list[LaneFlows]]):
     def _gather(self) -> _Swept:
         """Cycles on different graphs, as those of two classes are, may have one effect."""
         parts = [
-            sharing.effects(own.net, own.cycles, C.Scratch.of(0, self.batch.terms))
-            for own in self.by_graph
+            sharing.effects(group.net, group.cycles, C.Scratch.of(0, self.batch.terms))
+            for group in self.by_graph
         ]
         effect = Sparse.join([Sparse(*part[:3]) for part in parts])
         linear = np.concatenate([part[3] for part in parts])
@@ -130,15 +130,15 @@ class Bundles(Mover[list[LaneFlows]]):
             group, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
         first, members = offsets([len(part[3]) for part in parts]), []
         for graph, a, b in zip(self.by_graph, first, first[1:], strict=False):
-            own = sharing.Members(*graph.cycles[:3], group[a:b], sign[a:b])
-            members += [(bundle, own) for bundle in graph.bundles if len(bundle.moves)]
+            membership = sharing.Members(*graph.cycles[:3], group[a:b], sign[a:b])
+            members += [(bundle, membership) for bundle in graph.bundles if len(bundle.moves)]
         return _Swept(effect, linear, members)
 
     def room(self, reach: float) -> Floats:
         assert self._swept is not None
         room = np.zeros((2, len(self._swept.linear)))
-        for bundle, own in self._swept.members:
-            sharing.add_room(bundle.flows, own, bundle.moves, reach, room)
+        for bundle, members in self._swept.members:
+            sharing.add_room(bundle.flows, members, bundle.moves, reach, room)
         return room
 
     def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
@@ -149,9 +149,9 @@ class Bundles(Mover[list[LaneFlows]]):
             rows = V.rows(ends[-1])
             self._amounts = [rows[a:b] for a, b in zip(ends, ends[1:], strict=False)]
         for _ in range(SHARING_ROUNDS):
-            for (bundle, own), amounts in zip(members, self._amounts, strict=True):
+            for (bundle, membership), amounts in zip(members, self._amounts, strict=True):
                 sharing.share_out(
-                    bundle.flows, own, bundle.moves, wanted, reach, left, achieved, amounts
+                    bundle.flows, membership, bundle.moves, wanted, reach, left, achieved, amounts
                 )
             if not left.any():
                 break
@@ -159,14 +159,14 @@ class Bundles(Mover[list[LaneFlows]]):
 
     def retreat(self, fraction: float) -> None:
         assert self._swept is not None
-        for (bundle, own), amounts in zip(self._swept.members, self._amounts, strict=True):
-            sharing.take_back(bundle.flows, own, bundle.moves, amounts, 1.0 - fraction)
+        for (bundle, members), amounts in zip(self._swept.members, self._amounts, strict=True):
+            sharing.take_back(bundle.flows, members, bundle.moves, amounts, 1.0 - fraction)
 
     def _refine(self, procedure: Procedure, at: Totals) -> float:
         effect, linear = self._effects()
         assert self._swept is not None
         singles = SingleMoves(
-            [(b.flows, own, b.moves) for b, own in self._swept.members], effect, linear
+            [(b.flows, members, b.moves) for b, members in self._swept.members], effect, linear
         )
         paid = procedure(singles.moves, self.terms, at)
         singles.write_back()

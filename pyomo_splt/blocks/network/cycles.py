@@ -82,10 +82,10 @@ class Scratch(NamedTuple):
 def arc_slopes(net: PricedGraph, prices: Floats, least: float) -> Floats:
     slope = np.empty(len(net.cost))
     for a in range(len(slope)):
-        own = net.cost[a]
+        total = net.cost[a]
         for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
-            own += net.totals.value[e] * prices[net.totals.idx[e]]
-        slope[a] = max(own, least)
+            total += net.totals.value[e] * prices[net.totals.idx[e]]
+        slope[a] = max(total, least)
     return slope
 
 
@@ -296,9 +296,9 @@ def improve(
                     change[term[k]] += step * weight[k]
             emptied = step == limit and not V.below(allowed, room) & leader
             if not emptied:
-                own = V.total(V.where(leader, reduced, zero))
-                own = _AS_GOOD * own + 1e-15 * labels.distance[star.tail[a], lane] + 1e-300
-                waiting &= ~(V.below(zero, room) & V.below(reduced, V.splat(own)) | leader)
+                leading = V.total(V.where(leader, reduced, zero))
+                leading = _AS_GOOD * leading + 1e-15 * labels.distance[star.tail[a], lane] + 1e-300
+                waiting &= ~(V.below(zero, room) & V.below(reduced, V.splat(leading)) | leader)
             if settings.moves and (settings.emptied or not emptied):
                 keep(kept, arcs, start, mid, stop)
     return paid
@@ -306,17 +306,17 @@ def improve(
 
 @kernel
 def close_block(
-    terms: Terms, base: Totals, at: Totals, sigma: float, own: Floats, change: Floats
+    terms: Terms, base: Totals, at: Totals, sigma: float, step: Floats, change: Floats
 ) -> float:
     """Move a block's step from `own` to `change`, and put `at` back. Returns its part of h^S."""
     predicted = 0.0
-    for j in range(len(own)):
-        if own[j] != 0.0:
+    for j in range(len(step)):
+        if step[j] != 0.0:
             rise = (
-                increment(terms, j, base.t[j], sigma * own[j]) / sigma
+                increment(terms, j, base.t[j], sigma * step[j]) / sigma
                 if sigma
-                else base.g[j] * own[j]
+                else base.g[j] * step[j]
             )
-            predicted, change[j], own[j] = predicted + rise, change[j] + own[j], 0.0
+            predicted, change[j], step[j] = predicted + rise, change[j] + step[j], 0.0
             at.t[j], at.g[j], at.h[j] = base.t[j], base.g[j], base.h[j]
     return predicted

@@ -44,7 +44,7 @@ class Loading:
         """By sink and lane; infinite where there is no route. With `keep`, `load` may follow."""
         routes, (least, w, _) = self.routes, self._scratch
         _find_least(routes, cost, least)
-        while _weigh(routes, cost, least, w, self._share[: len(self._share) * keep]) >= _MOST:
+        while _weigh(routes, cost, least, w, self._share if keep else self._share[:0]) >= _MOST:
             least[: routes.nodes] -= np.log(np.maximum(w[: routes.nodes], 1e-300))
         return least[routes.sink] - np.log(np.maximum(w[routes.sink], 1e-300))
 
@@ -143,9 +143,11 @@ def _load(
     zero, summed = V.splat(0.0), V.splat(0.0)
     _demand(routes, trips, through)
     for i in range(len(routes.arc) - 1, -1, -1):
-        own = V.where(routes.lanes[i], V.div(V.load(share, i), V.load(w, routes.head[i])), zero)
-        x = V.mul(own, V.load(through, routes.head[i]))
-        V.store(share, i, own)
+        fraction = V.where(
+            routes.lanes[i], V.div(V.load(share, i), V.load(w, routes.head[i])), zero
+        )
+        x = V.mul(fraction, V.load(through, routes.head[i]))
+        V.store(share, i, fraction)
         _add(through, routes.tail[i], x)
         flow[routes.arc[i]] += V.total(x)
         summed = V.add(summed, V.mul(x, _exponent(routes, i, cost, least)))
@@ -170,9 +172,9 @@ def _respond(
     for v in range(routes.nodes):
         V.store(onward, v, V.mul(V.load(through, v), V.sub(V.splat(0.0), V.load(mean, v))))
     for i in range(len(routes.arc) - 1, -1, -1):
-        u, v, own = routes.tail[i], routes.head[i], V.load(share, i)
-        x = V.mul(own, V.load(through, v))
-        beyond = V.add(V.mul(own, V.load(onward, v)), V.mul(x, V.splat(rise[routes.arc[i]])))
+        u, v, fraction = routes.tail[i], routes.head[i], V.load(share, i)
+        x = V.mul(fraction, V.load(through, v))
+        beyond = V.add(V.mul(fraction, V.load(onward, v)), V.mul(x, V.splat(rise[routes.arc[i]])))
         _add(through, u, x)
         _add(onward, u, beyond)
         fall[routes.arc[i]] += V.total(V.add(beyond, V.mul(x, V.load(mean, u))))

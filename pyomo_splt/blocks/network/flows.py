@@ -131,9 +131,9 @@ def by_lane(flows: LaneFlows, lanes: int) -> tuple[Ints, Ints, Floats]:
         r = flows.row[a]
         some = V.below(zero, V.load(flows.x, r))
         while some:
-            own, some = np.uint64(V.lowest(some)), some & (some - 1)
-            e = np.uint64(place[own])
-            idx[e], value[e], place[own] = a, flows.x[r, own], place[own] + 1
+            lowest, some = np.uint64(V.lowest(some)), some & (some - 1)
+            e = np.uint64(place[lowest])
+            idx[e], value[e], place[lowest] = a, flows.x[r, lowest], place[lowest] + 1
     return ptr, idx, value
 
 

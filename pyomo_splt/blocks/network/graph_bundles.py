@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_splt.blocks.messages import Chain, Proposal, Request
+from pyomo_splt.blocks.messages import Chaining, Proposal, Request
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network import shares as S
@@ -54,10 +54,14 @@ class Bundle:
 
     def demand(self, trips: Floats) -> Sparse:
         """By lane. The `trips` are those of the chosen nodes."""
-        parts = [Sparse.of([0, len(own.sinks)], own.sinks, own.demand) for own in self.blocks]
-        for lane, own in enumerate(self.chosen._replace(value=trips).apart() if len(trips) else ()):
+        parts = [
+            Sparse.of([0, len(block.sinks)], block.sinks, block.demand) for block in self.blocks
+        ]
+        for lane, wanted in enumerate(
+            self.chosen._replace(value=trips).apart() if len(trips) else ()
+        ):
             due = np.bincount(
-                np.append(parts[lane].idx, own.idx), np.append(parts[lane].value, own.value)
+                np.append(parts[lane].idx, wanted.idx), np.append(parts[lane].value, wanted.value)
             )
             parts[lane] = Sparse.from_dense(np.maximum(due, 0.0))
         return Sparse.join(parts)
@@ -85,8 +89,8 @@ class GraphBundles:
         self.nodes, self.arcs, self._terms = first.graph.nodes, len(first.graph.cost), terms
         self.grower = Grower(self.net.star)
         self.bundles = [
-            Bundle(own, indices([block.source for block in own]), F.LaneFlows.empty(self.arcs))
-            for own in groups
+            Bundle(group, indices([block.source for block in group]), F.LaneFlows.empty(self.arcs))
+            for group in groups
         ]
         self.trips = sum(len(bundle.chosen.idx) for bundle in self.bundles)
         self.cycles = C.Cycles.empty(0, 0, 0)
@@ -146,7 +150,7 @@ class GraphBundles:
         base: Totals,
         at: Totals,
         reply: Proposal,
-        chain: Chain | None = None,
+        chain: Chaining | None = None,
     ) -> None:
         """Measure each bundle's gap and take its step, adding the figures to `reply`."""
         net = self.net if request.with_cost else self.net._replace(cost=np.zeros(self.arcs))
@@ -242,15 +246,15 @@ class GraphBundles:
             cost = (
                 levelled := level(net._replace(cost=net.cost + _TIE * size), none, prices, none)
             ).cost
-        cost, first = np.maximum(cost, 0.0) + _TIE * size * (levelled is None), 0
+        cost, first = np.maximum(cost, 0.0) + (0.0 if levelled else _TIE * size), 0
         pairs, routes, stranded = [], [], []
         with borrowed_labels(self.nodes) as labels:
             for bundle in self.bundles:
                 deadline.check()
                 self.grower.grow(cost, bundle.sources, labels, bundle.scan_order)
                 ends = Sparse.of(
-                    offsets([len(own.sinks) for own in bundle.blocks]),
-                    np.concatenate([own.sinks for own in bundle.blocks]),
+                    offsets([len(block.sinks) for block in bundle.blocks]),
+                    np.concatenate([block.sinks for block in bundle.blocks]),
                     [],
                 )
                 distance = self._distances(bundle, ends, labels, levelled)
@@ -262,7 +266,9 @@ class GraphBundles:
                 routes.append(Sparse(ptr, arcs, np.zeros(0)))
                 stranded.append(first + np.flatnonzero(np.isinf(distance)))
                 first += len(distance)
-        circuits = [(0, own.idx.copy()) for own in levelled.circuits.apart()] if levelled else []
+        circuits = (
+            [(0, circuit.idx.copy()) for circuit in levelled.circuits.apart()] if levelled else []
+        )
         return Offers(
             np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), circuits
         )
@@ -272,7 +278,7 @@ class GraphBundles:
         net = self.net if with_cost else self.net._replace(cost=np.zeros(self.arcs))
         cost, found = C.arc_slopes(net, prices, -np.inf), []
         with borrowed_labels(self.nodes) as labels:
-            for bundle in (own for own in self.bundles if own.shares):
+            for bundle in (bundle for bundle in self.bundles if bundle.shares):
                 found.append(np.empty(len(bundle.chosen.idx)))
                 S.mean_costs(net.star, bundle.shares, cost, bundle.chosen, labels, found[-1])
         return found
@@ -281,11 +287,11 @@ class GraphBundles:
         """What a change of the chosen nodes' demand puts on each arc."""
         flow, first = np.zeros(self.arcs), 0
         with borrowed_labels(self.nodes) as labels:
-            for bundle in (own for own in self.bundles if own.shares):
-                own = bundle.chosen._replace(
+            for bundle in (bundle for bundle in self.bundles if bundle.shares):
+                due = bundle.chosen._replace(
                     value=change[first : (first := first + len(bundle.chosen.idx))]
                 )
-                S.spread(self.net.star, bundle.shares, own, labels, flow, bundle.flows, apply)
+                S.spread(self.net.star, bundle.shares, due, labels, flow, bundle.flows, apply)
         return flow
 
     def _potentials(
@@ -325,7 +331,7 @@ class GraphBundles:
             reply.linear += C.improve(
                 *given, before, EVERY_LANE, circuits, off_tree, work, kept, reply.change
             )
-        own = np.zeros(0 if request.chained else self._terms)
+        lane_change = np.zeros(0 if request.chained else self._terms)
         for lane in range(0 if request.chained else len(bundle.sources)):
             arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
             head, tail = (
@@ -335,8 +341,12 @@ class GraphBundles:
             # their cycles follow the flows as they were.
             urgency = tail + cost[arcs] - head if request.radius < np.inf else head
             arcs = arcs[np.argsort(-urgency, kind="stable")]
-            reply.linear += C.improve(*given, before, 1 << lane, circuits, arcs, work, kept, own)
-            reply.predicted += C.close_block(terms, base, at, request.sigma, own, reply.change)
+            reply.linear += C.improve(
+                *given, before, 1 << lane, circuits, arcs, work, kept, lane_change
+            )
+            reply.predicted += C.close_block(
+                terms, base, at, request.sigma, lane_change, reply.change
+            )
         bundle.moves = kept.move[first : kept.counts[C.MOVES]]
         reply.count += len(bundle.moves)
         if not request.chained:

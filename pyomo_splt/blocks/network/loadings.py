@@ -39,12 +39,12 @@ class LogitBundles:
         self.bundles: list[Loading] = []
         self.sinks = []
         for blocks in groups:
-            sinks = np.flatnonzero(np.bincount(np.concatenate([own.sinks for own in blocks])))
+            sinks = np.flatnonzero(np.bincount(np.concatenate([block.sinks for block in blocks])))
             trips, wanted = V.rows(len(sinks)), np.zeros(len(sinks), int)
-            for lane, own in enumerate(blocks):
-                trips[at := np.searchsorted(sinks, own.sinks), lane] = own.demand
+            for lane, block in enumerate(blocks):
+                trips[at := np.searchsorted(sinks, block.sinks), lane] = block.demand
                 wanted[at] |= 1 << lane
-            routes = efficient.routes(np.array([own.source for own in blocks]), sinks, wanted)
+            routes = efficient.routes(np.array([block.source for block in blocks]), sinks, wanted)
             self.bundles.append(Loading(routes, trips, scratch))
             self.sinks.append(sinks)
         self.flow, self.cost = np.zeros((2, len(graph.cost)))
@@ -53,12 +53,14 @@ class LogitBundles:
     def load(self, cost: Floats, limit: float = np.inf) -> None:
         self.cost, self.flow, self._theta_now = cost, np.zeros(len(cost)), min(self.theta, limit)
         scaled = self._theta_now * cost
-        self.entropy_term = sum(own.load(scaled, self.flow) for own in self.bundles) / self.theta
+        self.entropy_term = (
+            sum(bundle.load(scaled, self.flow) for bundle in self.bundles) / self.theta
+        )
 
     def respond(self, rise: Floats) -> Floats:
         fall = np.zeros(len(rise))
-        for own in self.bundles:
-            own.respond(rise, fall)
+        for bundle in self.bundles:
+            bundle.respond(rise, fall)
         return self._theta_now * fall
 
     def gap(self, cost: Floats, deadline: Deadline) -> float:
@@ -68,14 +70,16 @@ class LogitBundles:
         would change by, which leaves it a true bound, and gives it the meaning that it has without logit.
         """
         least, scaled = 0.0, self.theta * cost
-        for own in self.bundles:
+        for bundle in self.bundles:
             deadline.check()
-            least += own.paid(own.logsums(scaled)) / self.theta
+            least += bundle.paid(bundle.logsums(scaled)) / self.theta
         saving = dot(cost, self.flow) + self.entropy_term - least
         return max(saving, dot(np.abs(cost - self.cost), self.flow))
 
     def linear_gap(self, cost: Floats) -> float:
-        return dot(cost, self.flow) - sum(own.paid(own.least(cost)) for own in self.bundles)
+        return dot(cost, self.flow) - sum(
+            bundle.paid(bundle.least(cost)) for bundle in self.bundles
+        )
 
 
 class Loadings(Resident[LoadingPoint]):
@@ -86,7 +90,9 @@ class Loadings(Resident[LoadingPoint]):
     @cached_property
     def _classes(self) -> list[LogitBundles]:
         groups: Any = self.batch.groups
-        return [LogitBundles(list(run)) for _, run in groupby(groups, lambda own: id(own[0].graph))]
+        return [
+            LogitBundles(list(run)) for _, run in groupby(groups, lambda group: id(group[0].graph))
+        ]
 
     def start(
         self, prices: Floats, guess: list[Sparse] | None, deadline: Deadline, trips: Floats,
@@ -94,9 +100,11 @@ class Loadings(Resident[LoadingPoint]):
     ) -> Conflict | None:  # fmt: skip
         """A guess counts through the prices that it has led to."""
         first = 0
-        for own in self._classes:
-            for bundle, sinks in zip(own.bundles, own.sinks, strict=True):
-                stranded = np.isinf(bundle.least(np.zeros(len(own.cost)))) & (bundle.trips > 0)
+        for traffic_class in self._classes:
+            for bundle, sinks in zip(traffic_class.bundles, traffic_class.sinks, strict=True):
+                stranded = np.isinf(bundle.least(np.zeros(len(traffic_class.cost)))) & (
+                    bundle.trips > 0
+                )
                 for lane in np.flatnonzero(stranded.any(axis=0)).tolist():
                     return first + lane, sinks[stranded[:, lane]]
                 first += len(bundle.routes.source)
@@ -110,46 +118,60 @@ class Loadings(Resident[LoadingPoint]):
         """Also returns what the entropy's term gains if θ is as limited."""
         self._resume(standing)
         return self.count(), sum(
-            own.entropy_term * max(own.theta / standing.limit - 1, 0.0) for own in self._classes
+            traffic_class.entropy_term * max(traffic_class.theta / standing.limit - 1, 0.0)
+            for traffic_class in self._classes
         )
 
     def respond(self, rise: Floats) -> Floats:
         """The rate at which the totals fall as their prices rise so."""
-        falls = (own.respond(products(own.graph.totals, rise)) for own in self._classes)
+        falls = (
+            traffic_class.respond(products(traffic_class.graph.totals, rise))
+            for traffic_class in self._classes
+        )
         return self._totals(list(falls))
 
     def count(self) -> BatchTotals:
         """The linear cost includes the entropy's term, which the master has no other use for."""
-        linear = sum(dot(own.flow, own.graph.cost) + own.entropy_term for own in self._classes)
-        top = max(
-            float(bundle.trips.sum(axis=0).max()) for own in self._classes for bundle in own.bundles
+        linear = sum(
+            dot(traffic_class.flow, traffic_class.graph.cost) + traffic_class.entropy_term
+            for traffic_class in self._classes
         )
-        return BatchTotals(self._totals([own.flow for own in self._classes]), linear, top)
+        top = max(
+            float(bundle.trips.sum(axis=0).max())
+            for traffic_class in self._classes
+            for bundle in traffic_class.bundles
+        )
+        return BatchTotals(
+            self._totals([traffic_class.flow for traffic_class in self._classes]), linear, top
+        )
 
     def _totals(self, by_class: list[Floats]) -> Floats:
         pairs = zip(self._classes, by_class, strict=True)
         return np.sum(
-            [combine(own.graph.totals, flow, self.batch.terms) for own, flow in pairs], axis=0
+            [combine(loading.graph.totals, flow, self.batch.terms) for loading, flow in pairs],
+            axis=0,
         )
 
     def export(self, last: bool = False) -> list[Sparse]:
         found: list[Sparse] = []
-        for own in self._classes:
-            for i in range(len(own.bundles)):
-                bundle = own.bundles.pop(0) if last else own.bundles[i]
-                found += Sparse(*bundle.by_lane(len(own.cost))).apart()
+        for traffic_class in self._classes:
+            for i in range(len(traffic_class.bundles)):
+                bundle = traffic_class.bundles.pop(0) if last else traffic_class.bundles[i]
+                found += Sparse(*bundle.by_lane(len(traffic_class.cost))).apart()
         return found
 
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
         """Only measures the gap."""
         reply = Proposal(np.zeros(self.batch.terms))
-        for own in self._classes:
-            priced = products(own.graph.totals, request.prices)
+        for traffic_class in self._classes:
+            priced = products(traffic_class.graph.totals, request.prices)
             if request.with_cost:
-                reply.gap += own.gap(own.graph.cost + priced, request.deadline)
+                reply.gap += traffic_class.gap(traffic_class.graph.cost + priced, request.deadline)
             else:
-                reply.gap += own.linear_gap(priced)
-            reply.duals += [np.zeros(0) for bundle in own.bundles for _ in bundle.routes.source]
+                reply.gap += traffic_class.linear_gap(priced)
+            reply.duals += [
+                np.zeros(0) for bundle in traffic_class.bundles for _ in bundle.routes.source
+            ]
         return reply
 
     def _saved(self) -> LoadingPoint:
@@ -160,5 +182,8 @@ class Loadings(Resident[LoadingPoint]):
             saved.prices, self._standing.prices
         ):
             self._standing = saved
-            for own in self._classes:
-                own.load(own.graph.cost + products(own.graph.totals, saved.prices), saved.limit)
+            for traffic_class in self._classes:
+                traffic_class.load(
+                    traffic_class.graph.cost + products(traffic_class.graph.totals, saved.prices),
+                    saved.limit,
+                )

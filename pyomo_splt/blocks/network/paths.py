@@ -44,10 +44,10 @@ class Paths:
         matrices, sums = np.empty((len(by_arc), len(sources), len(targets))), V.rows(star.nodes)
         with borrowed_labels(star.nodes) as labels:
             for which in neighbours(star, self._cost, sources):
-                own = indices(sources[which])
-                order = self._grower.grow_in_order(self._cost, own, labels)
+                roots = indices(sources[which])
+                order = self._grower.grow_in_order(self._cost, roots, labels)
                 for matrix, values in zip(matrices, by_arc, strict=True):
-                    _sum_along(star, labels, own, order, values, sums)
+                    _sum_along(star, labels, roots, order, values, sums)
                     matrix[which] = sums[targets, : len(which)].T
         return matrices
 

@@ -28,17 +28,17 @@ class Shares(NamedTuple):
 
 def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: LaneFlows) -> Shares:
     """`order` is that of the trees' scans. Circuits carry no trips, so they are taken out of a copy."""
-    own, size = flows, 2 * len(star.tail) + 16
+    acyclic, size = flows, 2 * len(star.tail) + 16
     uses, done = np.empty(len(star.tail), INDEX), np.empty(star.nodes, INDEX)
     while True:
         arc, lanes, row = np.empty((3, size), INDEX)
         out = Shares(arc, lanes, row, np.empty((size, V.LANES)))
-        count, rows, waiting = _schedule(star, labels, order, sources, own, uses, done, out)
+        count, rows, waiting = _schedule(star, labels, order, sources, acyclic, uses, done, out)
         if count < 0:
             size *= 2
         elif waiting:
-            own = flows.saved().resumed() if own is flows else own
-            _cancel_circuits(star, own, uses, done)
+            acyclic = flows.saved().resumed() if acyclic is flows else acyclic
+            _cancel_circuits(star, acyclic, uses, done)
         else:
             return Shares(
                 arc[:count].copy(),

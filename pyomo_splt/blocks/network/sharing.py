@@ -50,55 +50,67 @@ def _room(flows: LaneFlows, arcs: Ints, start: int, stop: int, reach: float) -> 
 
 
 @kernel
-def add_room(flows: LaneFlows, own: Members, moves: Ints, reach: float, room: Floats) -> None:
+def add_room(flows: LaneFlows, members: Members, moves: Ints, reach: float, room: Floats) -> None:
     """To each effect's: backward in row 0, and forward in row 1."""
     for k in moves:
-        forth = int(own.sign[k] > 0.0)
-        room[forth, own.effect[k]] += V.total(_room(flows, own.arc, own.ptr[k], own.mid[k], reach))
-        room[1 - forth, own.effect[k]] += V.total(
-            _room(flows, own.arc, own.mid[k], own.ptr[k + 1], reach)
+        forth = int(members.sign[k] > 0.0)
+        room[forth, members.effect[k]] += V.total(
+            _room(flows, members.arc, members.ptr[k], members.mid[k], reach)
+        )
+        room[1 - forth, members.effect[k]] += V.total(
+            _room(flows, members.arc, members.mid[k], members.ptr[k + 1], reach)
         )
 
 
 @kernel
 def share_out(
-    flows: LaneFlows, own: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
+    flows: LaneFlows, members: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
     achieved: Floats, amounts: Floats,
 ) -> None:  # fmt: skip
     """Go as far as there is room for what is `left` of each effect's step. `amounts` sums each move's."""
     for m in range(len(moves)):
         k = moves[m]
-        e = own.effect[k]
+        e = members.effect[k]
         if left[e] == 0.0:
             continue
-        losing, gaining, way = (own.ptr[k], own.mid[k]), (own.mid[k], own.ptr[k + 1]), 1.0
-        if left[e] * own.sign[k] < 0.0:
+        losing, gaining, way = (
+            (members.ptr[k], members.mid[k]),
+            (members.mid[k], members.ptr[k + 1]),
+            1.0,
+        )
+        if left[e] * members.sign[k] < 0.0:
             losing, gaining, way = gaining, losing, -1.0
-        room, dust = _room(flows, own.arc, losing[0], losing[1], reach), F.DUST * abs(wanted[e])
+        room, dust = _room(flows, members.arc, losing[0], losing[1], reach), F.DUST * abs(wanted[e])
         limit = V.total(room)
         if limit > 0.0:
             step = limit if limit <= abs(left[e]) + dust else abs(left[e])
             amount = V.mul(room, V.splat(step / limit))
-            F.take_off(flows, own.arc, losing[0], losing[1], amount)
-            F.put_on(flows, own.arc, gaining[0], gaining[1], amount)
+            F.take_off(flows, members.arc, losing[0], losing[1], amount)
+            F.put_on(flows, members.arc, gaining[0], gaining[1], amount)
             V.store(amounts, m, V.add(V.load(amounts, m), V.mul(amount, V.splat(way))))
-            step *= way * own.sign[k]
+            step *= way * members.sign[k]
             achieved[e] += step
             left[e] = left[e] - step if abs(left[e] - step) > dust else 0.0
 
 
 @kernel
-def take_back(flows: LaneFlows, own: Members, moves: Ints, amounts: Floats, share: float) -> None:
+def take_back(
+    flows: LaneFlows, members: Members, moves: Ints, amounts: Floats, share: float
+) -> None:
     """Undo a share of these amounts. Every gain comes first, so that no flow is ever short."""
     zero = V.splat(0.0)
     for turn in range(4):
         for m in range(len(moves)):
             k = moves[m]
-            start, stop = (own.ptr[k], own.mid[k]) if turn % 2 else (own.mid[k], own.ptr[k + 1])
+            start, stop = (
+                (members.ptr[k], members.mid[k])
+                if turn % 2
+                else (members.mid[k], members.ptr[k + 1])
+            )
             amount = V.most(
                 V.mul(V.load(amounts, m), V.splat(share if 0 < turn < 3 else -share)), zero
             )
             if V.below(zero, amount) and turn < 2:
-                F.put_on(flows, own.arc, start, stop, amount)
+                F.put_on(flows, members.arc, start, stop, amount)
             elif V.below(zero, amount):
-                F.take_off(flows, own.arc, start, stop, amount)
+                F.take_off(flows, members.arc, start, stop, amount)

@@ -22,12 +22,12 @@ class SingleMoves:
     ) -> None:
         self._slots: list[tuple[Floats, Ints]] = []
         directions, cycles = [], []
-        for flows, own, moves in members:
-            direction, cycle = _by_lane(flows, own, moves)
+        for flows, membership, moves in members:
+            direction, cycle = _by_lane(flows, membership, moves)
             slot, place = np.unique(direction.idx, return_inverse=True)
             self._slots.append((flows.x.reshape(-1), slot))
             directions.append(direction._replace(idx=indices(place)))
-            cycles.append((own.effect[cycle], own.sign[cycle]))
+            cycles.append((membership.effect[cycle], membership.sign[cycle]))
         self._first = offsets([len(slot) for _, slot in self._slots])
         box = np.zeros((self._first[-1], 3))
         box[:, VALUE], box[:, UPPER] = np.concatenate([x[slot] for x, slot in self._slots]), np.inf
@@ -40,15 +40,15 @@ class SingleMoves:
             x[slot] = self.moves.box[first : first + len(slot), VALUE]
 
 
-def _by_lane(flows: LaneFlows, own: Members, moves: Ints) -> tuple[Sparse, Ints]:
+def _by_lane(flows: LaneFlows, members: Members, moves: Ints) -> tuple[Sparse, Ints]:
     """A direction over the flat rows for each lane that has room round a cycle, and that cycle."""
-    arcs = Sparse(own.ptr, own.arc, own.arc).take(moves)
+    arcs = Sparse(members.ptr, members.arc, members.arc).take(moves)
     _rows_for(flows, arcs.idx)
     owner = arcs.owners()
-    gains = np.arange(len(owner)) - arcs.ptr[owner] >= (own.mid - own.ptr)[moves][owner]
+    gains = np.arange(len(owner)) - arcs.ptr[owner] >= (members.mid - members.ptr)[moves][owner]
     full = np.ones((2, len(moves), LANES), bool)
     np.logical_and.at(full, (1 * gains, owner), flows.x[flows.row[arcs.idx]] > 0)
-    for side, empty in enumerate((own.mid == own.ptr, own.mid[:-1] == own.ptr[1:])):
+    for side, empty in enumerate((members.mid == members.ptr, members.mid[:-1] == members.ptr[1:])):
         full[side, empty[moves], 1:] = False
     move, lane = np.nonzero(full.any(axis=0))
     found = Sparse(arcs.ptr, flows.row[arcs.idx], np.where(gains, 1.0, -1.0)).take(move)

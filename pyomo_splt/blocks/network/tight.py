@@ -30,8 +30,8 @@ def tight_effects(
     kept, parts = C.Cycles.empty(2 * size, 64 * size + 4 * star.nodes, 2 * size), []
     with borrowed_labels(star.nodes) as labels:
         for which in neighbours(star, net.cost, sources):
-            own = indices(sources[which])
-            order = grower.grow_in_order(net.cost, own, labels)
+            roots = indices(sources[which])
+            order = grower.grow_in_order(net.cost, roots, labels)
             for lane, q in enumerate(which.tolist()):
                 first = 0
                 while (
@@ -41,7 +41,7 @@ def tight_effects(
                     kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
             if trees is not None:
                 trees.append(
-                    (which, shares_of(star, labels, order, own, LaneFlows.empty(len(net.cost))))
+                    (which, shares_of(star, labels, order, roots, LaneFlows.empty(len(net.cost))))
                 )
     return Sparse.join([*parts, Sparse(*sharing.effects(net, kept, work)[:3])])
 

@@ -142,8 +142,10 @@ def _grow(
                     V.put(parent, v, better, a)
                     if star.out_ptr[v] != star.out_ptr[v + 1]:
                         _unlink(links, v)
-                        own = first + np.uint64(min(V.smallest(V.least(offer, held)) * rate, last))
-                        _append(links, v, max(bucket, own))
+                        nearest = first + np.uint64(
+                            min(V.smallest(V.least(offer, held)) * rate, last)
+                        )
+                        _append(links, v, max(bucket, nearest))
     finite, summed = 0, 0.0
     for v in range(0, nodes, nodes // 256 + 1):
         if distance[v, 0] < np.inf:
@@ -159,7 +161,8 @@ class ScanOrder:
 
     def note(self, scanned: Ints) -> None:
         self._fresh = self._fresh if len(self.order) else len(scanned)
-        self.order = scanned[: len(scanned) * (len(scanned) <= _STALE * self._fresh)].copy()
+        is_stale = len(scanned) > _STALE * self._fresh
+        self.order = indices([]) if is_stale else scanned.copy()
 
 
 class Grower:

@@ -8,14 +8,14 @@ from pyomo_splt.core.jit import kernel
 
 @kernel
 def imbalance(
-    tail: Ints, head: Ints, arcs: Ints, own: Sparse, source: int, sinks: Ints, trips: Floats,
+    tail: Ints, head: Ints, arcs: Ints, flows: Sparse, source: int, sinks: Ints, trips: Floats,
     balance: Floats, flow: Floats,
 ) -> float:  # fmt: skip
     """The most that one origin's flow misses a node's demand by. Adds that flow, over `arcs`, to `flow`."""
     balance[:], worst = 0.0, 0.0
-    for e in range(len(own.idx)):
-        if own.idx[e] < len(arcs):
-            a, amount = arcs[own.idx[e]], own.value[e]
+    for e in range(len(flows.idx)):
+        if flows.idx[e] < len(arcs):
+            a, amount = arcs[flows.idx[e]], flows.value[e]
             balance[head[a]] += amount
             balance[tail[a]] -= amount
             flow[a] += amount

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 
 
-class Members(NamedTuple):
+class MemberFigures(NamedTuple):
     """The first four are those of `Figures`."""
 
     value: Any
@@ -22,21 +22,21 @@ def _times(a: Any, b: Any) -> Any:
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
-def _sum(a: Members, b: Members) -> Members:
-    return Members(*(left + right for left, right in zip(a, b, strict=True)))
+def _sum(a: MemberFigures, b: MemberFigures) -> MemberFigures:
+    return MemberFigures(*(left + right for left, right in zip(a, b, strict=True)))
 
 
-def _product(a: Members, b: Members) -> Members:
+def _product(a: MemberFigures, b: MemberFigures) -> MemberFigures:
     size, spread, bend = (
         _times(np.abs(a.value), b[i]) + _times(np.abs(b.value), a[i]) for i in (1, 2, 3)
     )
     slope = _times(a.value, b.slope) + _times(b.value, a.slope)
-    return Members(
+    return MemberFigures(
         _times(a.value, b.value), size, spread, bend + 2 * _times(a.spread, b.spread), slope
     )
 
 
-def _outer(inner: Members, p: float | None) -> Members:
+def _outer(inner: MemberFigures, p: float | None) -> MemberFigures:
     """A power, or with no exponent the logarithm."""
     u, size, spread, bend, slope = inner
     if p is None:
@@ -47,13 +47,13 @@ def _outer(inner: Members, p: float | None) -> Members:
         size, spread = np.minimum(size, 1e16 * np.abs(u)), np.minimum(spread, np.abs(u))
     bend = _times(np.abs(g), bend) + _times(np.abs(h), spread * spread)
     size, spread = np.abs(f) + _times(np.abs(g), size), _times(np.abs(g), spread)
-    return Members(f, size, spread, bend, _times(g, slope))
+    return MemberFigures(f, size, spread, bend, _times(g, slope))
 
 
-def _forward(template: tuple[Any, ...], x: Members) -> Members:
+def _forward(template: tuple[Any, ...], x: MemberFigures) -> MemberFigures:
     kind = template[0]
     if kind in ("x", "number"):
-        return x if kind == "x" else Members(template[1], np.abs(template[1]), 0.0, 0.0, 0.0)
+        return x if kind == "x" else MemberFigures(template[1], np.abs(template[1]), 0.0, 0.0, 0.0)
     first, *others = (_forward(part, x) for part in template[1:] if isinstance(part, tuple))
     if kind == "neg":
         return first._replace(value=-first.value, slope=-first.slope)
@@ -64,8 +64,8 @@ def _forward(template: tuple[Any, ...], x: Members) -> Members:
     return reduce(_sum if kind == "sum" else _product, others, first)
 
 
-def members(template: tuple[Any, ...], weights: Floats, x: Floats, scale: Floats) -> Members:
+def members(template: tuple[Any, ...], weights: Floats, x: Floats, scale: Floats) -> MemberFigures:
     with np.errstate(all="ignore"):
-        own = _forward(template, Members(x, np.abs(x), scale, 0.0, 1.0))
-        sizes = (np.abs(weights) * figure for figure in own[1:4])
-        return Members(weights * own.value, *sizes, weights * own.slope)  # type: ignore[call-arg]
+        typed = _forward(template, MemberFigures(x, np.abs(x), scale, 0.0, 1.0))
+        sizes = (np.abs(weights) * figure for figure in typed[1:4])
+        return MemberFigures(weights * typed.value, *sizes, weights * typed.slope)  # type: ignore[call-arg]

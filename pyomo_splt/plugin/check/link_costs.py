@@ -30,9 +30,8 @@ def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
     u = v + d.offset
     with np.errstate(invalid="ignore", divide="ignore"):
         cone = v * (1 + u / np.sqrt(u * u + d.k))
-    external = d.rise * np.where(
-        d.hyperbolic, cone, d.power * v**d.power
-    )  # load × d(time)/d(flow).
+    # load × d(time)/d(flow).
+    external = d.rise * np.where(d.hyperbolic, cone, d.power * v**d.power)
     if formula.any():
         low, high = np.maximum(flow - _STEP * load, 0.0), flow + _STEP * load
         external[formula] = (load * (time(high) - time(low)) / (high - low + 1e-300))[formula]

@@ -20,7 +20,7 @@ def audit_choice(
     `cost` is by arc of the layout. The sum is NaN if an origin has flow on an arc that is not efficient.
     """
     scenario, point = result._scenario, result._solution.point or []
-    layer, layout = next(own for own in scenario.layers if own.name == name), scenario.layout
+    layer, layout = next(layer for layer in scenario.layers if layer.name == name), scenario.layout
     graph, scaled, total, logsums = layer.graph, theta * cost[layer.arc], 0.0, {}
     assert graph.choice is not None
     efficient = Efficient(star := Star.of(graph.nodes, graph.tail, graph.head), graph.choice)
@@ -30,8 +30,8 @@ def audit_choice(
         routes = efficient.routes(sources, layout.sink, np.full(len(layout.sink), EVERY_LANE))
         for lane, q in enumerate(places[first : first + LANES]):
             arcs = routes.arc[routes.lanes >> lane & 1 > 0]
-            own, by_node = _follow(star, arcs, scaled, int(sources[lane]), point[q])
-            total = total + own
+            followed, by_node = _follow(star, arcs, scaled, int(sources[lane]), point[q])
+            total = total + followed
             logsums[q] = layer.pce * by_node[layout.sink[scenario.origins[q].destinations]] / theta
     return total, logsums
 

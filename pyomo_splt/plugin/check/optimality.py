@@ -53,9 +53,9 @@ class LastCheck:
         self._rows, self._row_size = p.matrix @ self.x, self._magnitudes @ self._size
         self._curved = {row: ("sum", 0.0, parts) for row, parts in typed.nonlinear.items()}
         for row, tree in self._curved.items():
-            own = self.slopes.figures(tree)
-            self._rows[row] += own.value
-            self._row_size[row] += own.size
+            figures = self.slopes.figures(tree)
+            self._rows[row] += figures.value
+            self._row_size[row] += figures.size
         self._excused = answer.excused + _ROUNDING * typed.constants
 
     @property
@@ -80,10 +80,10 @@ class LastCheck:
 
     def objection(self, claim: Claim) -> str:
         """Why the claim of an optimum cannot stand, if it cannot."""
-        typed, own = self.typed, self.slopes.figures(self.typed.tree)
-        reduced, bend = self._reduced(self._off_zero(), claim.duals), own.bend
+        typed, figures = self.typed, self.slopes.figures(self.typed.tree)
+        reduced, bend = self._reduced(self._off_zero(), claim.duals), figures.bend
         tolerance = claim.tolerance + _ROUNDING * (
-            own.size + _finite_dot(claim.duals, self._row_size)
+            figures.size + _finite_dot(claim.duals, self._row_size)
         )
         audits = [
             audit(hidden, result, self.x, reduced, claim.reduced_costs, tolerance, self.feasibility)
@@ -108,9 +108,9 @@ class LastCheck:
     def _off_zero(self) -> Slopes:
         """The slopes with each flow and trip just above zero, where they are finite."""
         x = self.x.copy()
-        for own in self.typed.hidden:
-            columns = np.append(own.on_links, own.trips)
-            x[columns] = np.maximum(x[columns], _INSIDE * x[own.flow].max())
+        for hidden in self.typed.hidden:
+            columns = np.append(hidden.on_links, hidden.trips)
+            x[columns] = np.maximum(x[columns], _INSIDE * x[hidden.flow].max())
         matters = np.frombuffer(self.slopes.read, bool) & (x > self.x)
         return Slopes(self.typed.column, x, self.scale) if matters.any() else self.slopes
 

@@ -57,9 +57,13 @@ def audit(
             fixed = np.nan_to_num(
                 scenario.layout.by_arc(layer.fixed_cost, layer.penalty), posinf=0.0
             )
-            own = price[hidden.class_flow[layer.name]] / layer.pce if hidden.class_flow else 0.0
+            of_origin = (
+                price[hidden.class_flow[layer.name]] / layer.pce if hidden.class_flow else 0.0
+            )
             on_turns = price[hidden.turn_time].sum() * np.nan_to_num(layer.penalty, posinf=0.0)
-            slopes = (weight * fixed + scenario.layout.by_arc(shared + own, on_turns))[layer.arc]
+            slopes = (weight * fixed + scenario.layout.by_arc(shared + of_origin, on_turns))[
+                layer.arc
+            ]
             flows, cost = by_class[layer.name][layer.arc], cost + dot(fixed, by_class[layer.name])
             size += dot(np.abs(slopes), flows)
             if layer.theta:
@@ -81,17 +85,17 @@ def audit(
     except _Fault as fault:
         return Audit(f"the flows of '{hidden.flows.name}' {fault}")
     costs = [least[q] for q in range(len(trips))]
-    gap -= sum(dot(own, q) for own, q in zip(costs, trips, strict=True))
-    bend = weight * links.bend + size * any(own is not None for own in columns)
+    gap -= sum(dot(cost, q) for cost, q in zip(costs, trips, strict=True))
+    bend = weight * links.bend + size * any(column is not None for column in columns)
     by_column = np.zeros(len(x))
-    for q, (origin, own) in enumerate(zip(scenario.origins, columns, strict=True)):
-        if origin.terms and own is not None:
+    for q, (origin, of_origin) in enumerate(zip(scenario.origins, columns, strict=True)):
+        if origin.terms and of_origin is not None:
             costs[q], gain, bent = _with_model(
-                scenario, result, q, costs[q], choice_weight, own < 0
+                scenario, result, q, costs[q], choice_weight, of_origin < 0
             )
             gap, bend = gap + gain, bend + bent
-        if own is not None:
-            by_column[own[own >= 0]] = costs[q][own >= 0]
+        if of_origin is not None:
+            by_column[of_origin[of_origin >= 0]] = costs[q][of_origin >= 0]
     broken = _broken_totals(scenario, trips, feasibility)
     cost += x[hidden.choice_cost].sum()
     size += abs(choice_weight * x[hidden.choice_cost].sum())
@@ -112,8 +116,8 @@ def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
         hidden.flows._scenario.origins, result._scenario.origins, hidden.by_origin(), strict=True
     )
     return [
-        listed.trips if own is None else np.where(own >= 0, x[own], solved.trips)
-        for listed, solved, own in origins
+        listed.trips if columns is None else np.where(columns >= 0, x[columns], solved.trips)
+        for listed, solved, columns in origins
     ]
 
 
@@ -149,12 +153,12 @@ def _with_logit(
 
 def _broken_totals(scenario: Instance, trips: list[Floats], feasibility: float) -> str:
     arriving = {layer.name: np.zeros((2, len(scenario.zones))) for layer in scenario.layers}
-    for origin, own in zip(scenario.origins, trips, strict=True):
+    for origin, demand in zip(scenario.origins, trips, strict=True):
         kept = origin.terms.utility.totals if origin.terms else ""
-        if kept and abs(own.sum() - origin.trips.sum()) > feasibility * origin.trips.sum():
+        if kept and abs(demand.sum() - origin.trips.sum()) > feasibility * origin.trips.sum():
             return f"miss the listed total from {scenario.zones[origin.zone]}"
         if kept == "both":
-            arriving[origin.layer.name][:, origin.destinations] += own, origin.trips
+            arriving[origin.layer.name][:, origin.destinations] += demand, origin.trips
     for found, listed in arriving.values():
         for zone in np.flatnonzero(np.abs(found - listed) > feasibility * listed)[:1]:
             return f"miss the listed total to {scenario.zones[zone]}"
@@ -171,10 +175,10 @@ def _class_flows(
     tail, head, balance = indices(layout.tail), indices(layout.head), np.zeros(layout.nodes)
     allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * scenario.most_flow)
     solved = zip(result._scenario.origins, result._solution.point or (), strict=True)
-    for origin, due, (laid, own) in zip(scenario.origins, trips, solved, strict=True):
+    for origin, due, (laid, flows) in zip(scenario.origins, trips, solved, strict=True):
         ends = layout.source[origin.zone], layout.sink[origin.destinations], origin.layer.pce * due
         if (
-            imbalance(tail, head, laid.layer.arc, own, *ends, balance, sums[origin.layer.name])
+            imbalance(tail, head, laid.layer.arc, flows, *ends, balance, sums[origin.layer.name])
             > allowed
         ):
             raise _Fault(f"do not carry the trips from {scenario.zones[origin.zone]}")
@@ -226,8 +230,8 @@ def _least_costs(
     layout = scenario.layout
     tail, head = indices(layout.tail[layer.arc]), indices(layout.head[layer.arc])
     cost = np.maximum(cost + potential[tail] - potential[head], 0.0)
-    own = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
-    sources, least = layout.source[[scenario.origins[q].zone for q in own]], {}
+    places = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
+    sources, least = layout.source[[scenario.origins[q].zone for q in places]], {}
     for which, distance in Paths(layout.nodes, tail, head, cost).distances(sources):
         distance = np.ascontiguousarray(distance)
         if shortcuts(tail, head, cost, distance) or distance[sources[which]].diagonal().any():
@@ -236,5 +240,5 @@ def _least_costs(
             distance[layout.sink].T + potential[layout.sink] - potential[sources[which], None]
         )
         for i, row in zip(which.tolist(), layer.pce * to_zones, strict=True):
-            least[own[i]] = row[scenario.origins[own[i]].destinations]
+            least[places[i]] = row[scenario.origins[places[i]].destinations]
     return least

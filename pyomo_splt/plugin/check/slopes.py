@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.plugin.check.families import Members, members
+from pyomo_splt.plugin.check.families import MemberFigures, members
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 
 
@@ -47,7 +47,7 @@ class Slopes:
         self._column, self._x, self._scale = column, x.tolist(), scale.tolist()
         self._known: dict[int, tuple[float, float, float, float, float]] = {}
         self._gradient, self._of_families = [0.0] * len(x), np.zeros(len(x))
-        self._arrays, self._members = (x, scale), dict[int, Members]()
+        self._arrays, self._members = (x, scale), dict[int, MemberFigures]()
         self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
 
     @property
@@ -73,14 +73,14 @@ class Slopes:
         elif node[0] == "sum":
             value, size, spread = node[1], abs(node[1]), 0.0
             for c, child in node[2]:
-                own, weight = self._forward(child), abs(c)
-                value, size = value + c * own[0], size + weight * own[1]
-                spread, bend = spread + weight * own[2], bend + weight * own[3]
+                inner, weight = self._forward(child), abs(c)
+                value, size = value + c * inner[0], size + weight * inner[1]
+                spread, bend = spread + weight * inner[2], bend + weight * inner[3]
         elif node[0] == "family":
             family, at = node[1], node[1].columns
-            found = members(family.template, family.weights, *(own[at] for own in self._arrays))
+            found = members(family.template, family.weights, *(array[at] for array in self._arrays))
             self._members[id(node)], np.frombuffer(self.read, bool)[at] = found, True
-            value, size, spread, bend = (float(own.sum()) for own in found[:4])
+            value, size, spread, bend = (float(figure.sum()) for figure in found[:4])
         elif node[0] == "mul":
             a, b = self._forward(node[1]), self._forward(node[2])
             value = _times(a[0], b[0])

@@ -27,7 +27,7 @@ from pyomo_splt.traffic.projects.alternatives import (
     states,
 )
 from pyomo_splt.traffic.projects.record import Record, Tried
-from pyomo_splt.traffic.projects.rows import Rows
+from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, answers
 
 
@@ -54,19 +54,21 @@ class _Discrete:
             np.ceil(model.lower[model.is_binary]) > 0,
             np.floor(model.upper[model.is_binary]) > 0,
         )
-        self.choices = searching.Choices(low, high, np.rint(model.start[model.is_binary]) > 0)
+        self.choices = searching.SearchSpace(low, high, np.rint(model.start[model.is_binary]) > 0)
         linear = [self._linear(getattr(row, "body", row)) for row in model.rows]
         plain = [
             i
-            for i, own in enumerate(linear)
-            if own is not None and not np.delete(own.weights, self.columns).any()
+            for i, form in enumerate(linear)
+            if form is not None and not np.delete(form.weights, self.columns).any()
         ]
         forms: Any = [linear[i] for i in plain]
-        shift = np.array([own.constant for own in forms])
-        weights = np.array([own.weights[self.columns] for own in forms]).reshape(
+        shift = np.array([form.constant for form in forms])
+        weights = np.array([form.weights[self.columns] for form in forms]).reshape(
             len(plain), len(self.columns)
         )
-        self.rows = Rows(weights, model.row_lower[plain] - shift, model.row_upper[plain] - shift)
+        self.rows = DesignRows(
+            weights, model.row_lower[plain] - shift, model.row_upper[plain] - shift
+        )
         self._has_other_rows = len(plain) < len(linear)
 
     def _linear(self, expression: Any) -> _Linear | None:
@@ -86,9 +88,9 @@ class _Discrete:
         model, key = self.model, ""
         if self.options.checkpoint:
             texts = [
-                own.expr.to_string(compute_values=True)
-                for own in (model.objective, *model.constraints)
-                if own is not None
+                component.expr.to_string(compute_values=True)
+                for component in (model.objective, *model.constraints)
+                if component is not None
             ]
             key = digest(searching.digest_of(periods), texts, model.sense, model.lower, model.upper)
         names = [model.variables[k].name for k in self.columns]
@@ -98,16 +100,16 @@ class _Discrete:
         periods = [self._alternatives(i) for i in range(len(self.model.equilibria))]
         if not self.model.is_binary.all() or None in periods:
             return self._with_inner_searches()
-        return self._by_equilibria([own for own in periods if own])
+        return self._by_equilibria([period for period in periods if period])
 
     def _alternatives(self, i: int) -> Alternatives | None:
         """None if the links' figures cannot be listed for every design, or the trips depend on it."""
-        model, own = self.model, self.model.equilibria[i]._inputs
+        model, inputs = self.model, self.model.equilibria[i]._inputs
         if not model.is_binary.all():
             return None
         (in_inputs, in_built), by_link = model.used_by(i), dict[int, set[int]]()
-        links = np.concatenate([*own.links.values(), own.buildable]).tolist()
-        on_links = len(links) - len(own.buildable)
+        links = np.concatenate([*inputs.links.values(), inputs.buildable]).tolist()
+        on_links = len(links) - len(inputs.buildable)
         for link, used in zip(links, in_inputs[:on_links] + in_built, strict=True):
             by_link.setdefault(link, set()).update(used)
         if any(in_inputs[on_links:]) or any(
@@ -119,7 +121,7 @@ class _Discrete:
         def figures(design: Ints) -> tuple[dict[str, Floats], Floats]:
             if design.tobytes() not in known:
                 x = self._x(design)
-                known[design.tobytes()] = own.split(model.inputs(i, x)), model.built(i, x)
+                known[design.tobytes()] = inputs.split(model.inputs(i, x)), model.built(i, x)
             return known[design.tobytes()]
 
         variants = []
@@ -127,10 +129,10 @@ class _Discrete:
             found = [figures(design) for design in states(sorted(used), len(self.columns))]
             by_name = {
                 name: np.array([parts[name][at == link][0] for parts, _ in found])
-                for name, at in own.links.items() if link in at
+                for name, at in inputs.links.items() if link in at
             }  # fmt: skip
-            own.refuse_bad(link, by_name)
-            is_open = np.array([built[own.buildable == link].all() for _, built in found])
+            inputs.refuse_bad(link, by_name)
+            is_open = np.array([built[inputs.buildable == link].all() for _, built in found])
             variants.append(
                 Variants(
                     link,
@@ -140,23 +142,22 @@ class _Discrete:
                 )
             )
         trips = figures(self.choices.start)[0]["trips"]
-        return Alternatives(own.base.varied(None, {}, own.trips_at(trips)), variants)
+        return Alternatives(inputs.base.varied(None, {}, inputs.trips_at(trips)), variants)
 
     def _by_equilibria(self, periods: list[Alternatives]) -> Design:
         model = self.model
         goal = self._linear(
             model.sense * model.objective.expr if model.objective is not None else 0.0
         )
-        ends = (
-            np.cumsum([2 * own.base.layout.links + 1 for own in periods]) - 1
-        )  # Of the total times.
+        # Of the total times.
+        ends = np.cumsum([2 * period.base.layout.links + 1 for period in periods]) - 1
         is_time = goal is not None and not self._has_other_rows and (goal.weights[ends] >= 0).all()
         if goal is not None and (
             is_time := is_time and not np.delete(goal.weights[: model.first], ends).any()
         ):
             periods = [
-                replace(own, weight=float(weight))
-                for own, weight in zip(periods, goal.weights[ends], strict=True)
+                replace(period, weight=float(weight))
+                for period, weight in zip(periods, goal.weights[ends], strict=True)
             ]
         trials = Trials(periods, len(self.columns), not is_time)
 
@@ -175,13 +176,14 @@ class _Discrete:
             solution.workers = runner.workers
         for design, _ in record.ranked(1):
             results = [
-                solve_from(None, own.scenario(design), Options(rel_gap=EXACT)) for own in periods
+                solve_from(None, period.scenario(design), Options(rel_gap=EXACT))
+                for period in periods
             ]
             return Design(
                 model,
                 solution,
                 self._x(design, answers(results)),
-                tuple(Solved(own, {}) for own in results),
+                tuple(Solved(result, {}) for result in results),
             )
         return Design(model, solution)
 
@@ -191,7 +193,9 @@ class _Discrete:
         inner = Options(rel_gap=self.options.rel_gap, threads=self.options.threads)
         if self.options.workers or self.options.scheduler is not None:
             self.write("the inner searches need the Pyomo model, so they run in this process")
-        record = self._record([Alternatives(own._inputs.base, []) for own in model.equilibria])
+        record = self._record(
+            [Alternatives(equilibrium._inputs.base, []) for equilibrium in model.equilibria]
+        )
 
         def solved(design: Ints, budget: Budget) -> Design | None:
             fixed, x = copy.copy(model), self._x(design)
@@ -199,21 +203,21 @@ class _Discrete:
                 np.where(model.is_binary, x[model.first :], end)
                 for end in (model.lower, model.upper)
             )
-            for i, own in enumerate(model.equilibria):
-                scenario = own._inputs.scenario(model.inputs(i, x), model.built(i, x))
+            for i, equilibrium in enumerate(model.equilibria):
+                scenario = equilibrium._inputs.scenario(model.inputs(i, x), model.built(i, x))
                 if bounds.ways_out(Alternatives(scenario, []), scenario) is not None:
                     return None
             return search_continuous(fixed, budget.limiting(inner), lambda line: None)
 
         def attempt(designs: list[Ints]) -> None:
             for design in designs:
-                own = solved(design, record.budget)
-                if own is None or own.x is None:
+                searched = solved(design, record.budget)
+                if searched is None or searched.x is None:
                     record.add(design, Tried(0.0, math.inf, True))
                     continue
-                value, violation = model.judged(own.x)
+                value, violation = model.judged(searched.x)
                 record.add(design, Tried(violation if violation > FEASIBLE else 0.0, value, True))
-                found[design.tobytes()] = own
+                found[design.tobytes()] = searched
                 for key in found.keys() - {record.ranked(1)[0][0].tobytes()}:
                     del found[key]
 

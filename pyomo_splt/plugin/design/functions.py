@@ -78,10 +78,10 @@ class Functions:
             try:
                 for operation, argument in tape:
                     if isinstance(operation, str):
-                        own, slope = point[argument] if operation == "column" else argument, ()
+                        result, slope = point[argument] if operation == "column" else argument, ()
                     else:
-                        own, slope = operation(*(results[i] for i in argument))
-                    results.append(own)
+                        result, slope = operation(*(results[i] for i in argument))
+                    results.append(result)
                     slopes.append(slope)
             except (ArithmeticError, ValueError):
                 raise ModelError(

@@ -25,6 +25,7 @@ from pyomo_splt.traffic.assignment import solve_from
 from pyomo_splt.traffic.components.component import Traffic
 from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium
 from pyomo_splt.traffic.components.flows import unexpanded
+from pyomo_splt.traffic.outputs import summaries
 from pyomo_splt.traffic.result import Result
 
 _GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
@@ -47,13 +48,17 @@ class DesignModel:
         check_components(model, DriversAnswer)
         for flows in unexpanded(model):
             raise ModelError(f"Flows '{flows.name}' stands beside an Equilibrium; make it one too")
-        for own in equilibria:
-            own._check_intact()
+        for block in equilibria:
+            block._check_intact()
         self.equilibria = equilibria
         self.variables = [
             v
-            for own in equilibria
-            for v in (*own.flow.values(), *own.time.values(), own.total_time)
+            for equilibrium in equilibria
+            for v in (
+                *equilibrium.flow.values(),
+                *equilibrium.time.values(),
+                equilibrium.total_time,
+            )
         ]
         self.column = {id(v): i for i, v in enumerate(self.variables)}
         self.first = len(self.variables)  # Of the design.
@@ -62,7 +67,7 @@ class DesignModel:
             raise ModelError(f"Objectives '{goals[0].name}' and '{goals[1].name}' are both active")
         self.objective = goals[0] if goals else None
         self.sense = 1.0 if not goals or goals[0].sense == minimize else -1.0
-        guards = {id(own.needs_splt) for own in equilibria}
+        guards = {id(equilibrium.needs_splt) for equilibrium in equilibria}
         self.constraints = [
             c for c in model.component_data_objects(Constraint, active=True) if id(c) not in guards
         ]
@@ -80,16 +85,21 @@ class DesignModel:
         self.rows = [*self.constraints, *limited]
         self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
         self.row_lower, self.row_upper = _ends(self.rows)
-        self._inputs = [self._inputs_of(own, own._inputs.expressions) for own in equilibria]
-        self._built = [self._inputs_of(own, own._inputs.built) for own in equilibria]
+        self._inputs = [
+            self._inputs_of(equilibrium, equilibrium._inputs.expressions)
+            for equilibrium in equilibria
+        ]
+        self._built = [
+            self._inputs_of(equilibrium, equilibrium._inputs.built) for equilibrium in equilibria
+        ]
         self.lower, self.upper = _ends(self.variables[self.first :])
         self.is_binary = np.array(
             [not v.is_continuous() for v in self.variables[self.first :]], bool
         )
-        for own, built in zip(equilibria, self._built, strict=True):
-            for i in range(len(own._inputs.built)):
+        for block, built in zip(equilibria, self._built, strict=True):
+            for i in range(len(block._inputs.built)):
                 if not all(self.is_binary[k - self.first] for k in built.columns(i)):
-                    raise ModelError(f"`built` of '{own.name}' uses a Var that is not binary")
+                    raise ModelError(f"`built` of '{block.name}' uses a Var that is not binary")
         self.fixed = np.zeros(len(self.variables), bool)
 
     def _column_of(self, variable: Any) -> int:
@@ -114,8 +124,8 @@ class DesignModel:
             self.variables.append(variable)
         return self.column[id(variable)]
 
-    def _inputs_of(self, own: Equilibrium, expressions: list[Any]) -> Functions:
-        owner = f"an input of '{own.name}'"
+    def _inputs_of(self, equilibrium: Equilibrium, expressions: list[Any]) -> Functions:
+        owner = f"an input of '{equilibrium.name}'"
         functions = Functions([(expression, owner) for expression in expressions], self._column_of)
         for k in (
             k for i in range(len(expressions)) for k in functions.columns(i) if k < self.first
@@ -147,12 +157,12 @@ class DesignModel:
 
     def used_by(self, i: int) -> tuple[list[set[int]], list[set[int]]]:
         """For each of an equilibrium's inputs, and each link to build, the places in the design that it uses."""
-        own = self.equilibria[i]._inputs
+        given = self.equilibria[i]._inputs
         inputs, built = (
             [{k - self.first for k in functions.columns(j)} for j in range(len(expressions))]
             for functions, expressions in (
-                (self._inputs[i], own.expressions),
-                (self._built[i], own.built),
+                (self._inputs[i], given.expressions),
+                (self._built[i], given.built),
             )
         )
         return inputs, built
@@ -170,16 +180,16 @@ class DesignModel:
     def trial(self, design: Floats, last: Trial | None, options: Options, budget: Budget) -> Trial:
         """Raises a `Stop` if an equilibrium is not reached."""
         x, results, inputs, first = np.append(np.zeros(self.first), design), [], [], 0
-        for i, own in enumerate(self.equilibria):
+        for i, equilibrium in enumerate(self.equilibria):
             values, slopes = self._inputs[i].at(x)
             inner = _inner(options, budget if last else Budget(None))
-            scenario = own._inputs.scenario(values, self.built(i, x))
+            scenario = equilibrium._inputs.scenario(values, self.built(i, x))
             result = solve_from(last.results[i] if last else None, scenario, inner)
             if result.status != Status.CONVERGED:
                 raise budget.stop or Stop(
-                    Status.STALLED, f"the equilibrium '{own.name}' ended as {result.status}"
+                    Status.STALLED, f"the equilibrium '{equilibrium.name}' ended as {result.status}"
                 )
-            answer = np.concatenate([result.flow, result.time, [result._total_time()]])
+            answer = np.concatenate([result.flow, result.time, [summaries.total_time(result)]])
             x[first : (first := first + len(answer))] = answer
             results.append(result)
             inputs.append(slopes)
@@ -191,8 +201,10 @@ class DesignModel:
         No gradient sees a route that nobody uses yet, and these tolls open the right ones.
         """
         rows, wanted = [], []
-        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
-            links, scenario = own._inputs.links["extra_cost"], copy.copy(result._scenario)
+        for equilibrium, result, slopes in zip(
+            self.equilibria, trial.results, trial.inputs, strict=True
+        ):
+            links, scenario = equilibrium._inputs.links["extra_cost"], copy.copy(result._scenario)
             if slopes[: len(links)].nnz and not (
                 scenario.has_models or scenario.settings.objective == "so"
             ):
@@ -211,8 +223,8 @@ class DesignModel:
     def natural_units(self, trial: Trial) -> Floats:
         """For each design variable, the change that doubles a trip's cost, a capacity or a pair's trips."""
         rate = np.zeros(len(self.variables))
-        for i, (own, result) in enumerate(zip(self.equilibria, trial.results, strict=True)):
-            parts = own._inputs.split(np.abs(self._inputs[i].at(trial.x)[0]))
+        for i, (equilibrium, result) in enumerate(zip(self.equilibria, trial.results, strict=True)):
+            parts = equilibrium._inputs.split(np.abs(self._inputs[i].at(trial.x)[0]))
             parts["extra_cost"][:] = parts["free_flow_time"][:] = _trip_cost(result)
             usual = result.flow[result.flow > 0].mean() if result.flow.any() else 1.0
             for name in ("capacity", "trips"):
@@ -229,11 +241,13 @@ class DesignModel:
         While a link is empty, every derivative in its cost is zero, so no gradient leads there.
         """
         design, step = trial.x[self.first :], np.zeros(len(self.lower))
-        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
+        for equilibrium, result, slopes in zip(
+            self.equilibria, trial.results, trial.inputs, strict=True
+        ):
             links = np.concatenate(
-                [*own._inputs.links.values(), np.full(len(own._inputs.pairs), -1)]
+                [*equilibrium._inputs.links.values(), np.full(len(equilibrium._inputs.pairs), -1)]
             )
-            is_cost = own._inputs.split(np.ones(len(links), bool))
+            is_cost = equilibrium._inputs.split(np.ones(len(links), bool))
             is_cost["capacity"][:] = is_cost["trips"][:] = False
             empty = np.concatenate(list(is_cost.values()))
             empty &= result.flow[links] <= _EMPTY * result.flow.max()
@@ -252,11 +266,15 @@ class DesignModel:
         """Of one of the trial's values, in the design."""
         direct, first = trial.slopes[[row]].toarray()[0], 0
         gradient = direct.copy()
-        for own, result, slopes in zip(self.equilibria, trial.results, trial.inputs, strict=True):
+        for equilibrium, result, slopes in zip(
+            self.equilibria, trial.results, trial.inputs, strict=True
+        ):
             links = len(result.flow)
             part = direct[first : (first := first + 2 * links + 1)]
             if part.any() and slopes.nnz:
-                gradient += _in_inputs(own, result, part[:links], part[links:-1], part[-1]) @ slopes
+                gradient += (
+                    _in_inputs(equilibrium, result, part[:links], part[links:-1], part[-1]) @ slopes
+                )
         return gradient[self.first :]
 
 
@@ -273,9 +291,13 @@ def _inner(options: Options, budget: Budget) -> Options:
 
 
 def _in_inputs(
-    own: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
+    equilibrium: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
 ) -> Floats:
-    sensitivity, inputs, by_total = result._sensitivity, own._inputs, np.append(by_flow, 0.0)
+    sensitivity, inputs, by_total = (
+        result._sensitivity,
+        equilibrium._inputs,
+        np.append(by_flow, 0.0),
+    )
     if by_total_time:
         totals, times = sensitivity.of_total_time()
         by_total, by_time = by_total + by_total_time * totals, by_time + by_total_time * times
@@ -297,8 +319,8 @@ def _in_inputs(
 
 
 def _ends(items: list[Any]) -> tuple[Floats, Floats]:
-    lower = np.array([-np.inf if own.lb is None else own.lb for own in items], float)
-    upper = np.array([np.inf if own.ub is None else own.ub for own in items], float)
+    lower = np.array([-np.inf if item.lb is None else item.lb for item in items], float)
+    upper = np.array([np.inf if item.ub is None else item.ub for item in items], float)
     return np.where(lower <= -_NO_BOUND, -np.inf, lower), np.where(
         upper >= _NO_BOUND, np.inf, upper
     )

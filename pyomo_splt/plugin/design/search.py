@@ -60,7 +60,7 @@ class _Point(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        return self.violation * (self.violation > FEASIBLE), self.trial.values[0]
+        return self.violation if self.violation > FEASIBLE else 0.0, self.trial.values[0]
 
 
 def search_continuous(model: DesignModel, options: Options, write: Callable[[str], None]) -> Design:
@@ -231,9 +231,9 @@ class _Search:
             ("ineq", np.isfinite(model.row_upper) & ~equal, -1.0, model.row_upper),
         ]
         rows = [
-            self._rows(z, kind, np.flatnonzero(own), sign, side)
-            for kind, own, sign, side in sides
-            if own.any()
+            self._rows(z, kind, np.flatnonzero(rows), sign, side)
+            for kind, rows, sign, side in sides
+            if rows.any()
         ]
         found = minimize(
             objective,
@@ -334,7 +334,7 @@ class _Search:
         solution.objective = float(best.trial.values[0])
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
-            y, reduced = (model.sense * own for own in self._multipliers)
+            y, reduced = (model.sense * multipliers for multipliers in self._multipliers)
             on_answers = np.zeros(model.first)
             on_answers[[model.column[id(v)] for v in model.rows[len(model.constraints) :]]] = y[
                 len(model.constraints) :
@@ -344,6 +344,6 @@ class _Search:
             model,
             solution,
             best.trial.x,
-            tuple(Solved(own, {}) for own in best.trial.results),
+            tuple(Solved(result, {}) for result in best.trial.results),
             duals,
         )

@@ -31,23 +31,23 @@ def closure_prices(roads: Roads, solution: Solution) -> Floats:
 def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
     assert solution.prices is not None
     layout, laid = roads.scenario.layout, roads.laid[layer.name]
-    own = [(q, o) for q, o in enumerate(roads.scenario.origins) if o.layer is layer]
+    origins = [(q, o) for q, o in enumerate(roads.scenario.origins) if o.layer is layer]
     prices, shut = np.zeros(len(layout.tail)), np.setdiff1d(layer.arc, laid.arcs)
-    if not (own and len(shut)):
+    if not (origins and len(shut)):
         return prices
     cost = np.full(len(prices), np.inf)
     cost[layer.arc] = laid.slopes(solution.prices)[layer.arc]
     if laid.signed and solution.duals:  # Any origin's potentials make the open arcs' costs ≥ 0.
-        potential = solution.duals[roads.own][own[0][0]]
+        potential = solution.duals[roads.span][origins[0][0]]
         cost += potential[layout.tail] - potential[layout.head]
     prices[shut], cost = np.maximum(-cost[shut], 0.0), np.maximum(cost, 0.0)
     open_cost = np.where(np.isin(np.arange(len(cost)), shut), np.inf, cost)
     forward = Paths(layout.nodes, layout.tail, layout.head, open_cost)
     backward, saving = Paths(layout.nodes, layout.head, layout.tail, cost), np.zeros(len(shut))
-    for which, distance in forward.distances(layout.source[[o.zone for _, o in own]]):
+    for which, distance in forward.distances(layout.source[[o.zone for _, o in origins]]):
         start, top = np.full(distance.shape, np.inf), distance[np.isfinite(distance)].max()
         for lane, i in enumerate(which):
-            sinks = layout.sink[own[i][1].destinations]
+            sinks = layout.sink[origins[i][1].destinations]
             start[sinks, lane] = top - distance[sinks, lane]
         latest = top - backward.lowered(start)[layout.head[shut]]  # max_k d(k) − D(head, k).
         gain = latest - distance[layout.tail[shut]] - cost[shut, None]

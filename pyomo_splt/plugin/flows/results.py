@@ -26,12 +26,12 @@ def result_of(
     objective = solution.objective
     bound = solution.bound
     part = replace(
-        solution, point=solution.point[roads.own], totals=flow, prices=None, duals=None,
-        balance=solution.balance.section(roads.own) if solution.balance and roads.varies else None,
+        solution, point=solution.point[roads.span], totals=flow, prices=None, duals=None,
+        balance=solution.balance.section(roads.span) if solution.balance and roads.varies else None,
         objective=objective and sense * objective, bound=bound and sense * bound,
     )  # fmt: skip
     return Result(
-        roads.as_solved(x, solution.point[roads.own]),
+        roads.as_solved(x, solution.point[roads.span]),
         part,
         _pricing(roads, flow, solution.prices, curved, closures)._replace(steered=steered),
     )

@@ -15,7 +15,7 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.problem import Graph, NetworkBlock
+from pyomo_splt.core.problem import NO_TERM, Graph, NetworkBlock
 from pyomo_splt.core.products import add_to
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import scaled
@@ -66,14 +66,14 @@ class Roads:
         values, self.free_slope, _ = evaluate(self.terms, np.zeros(self.terms.size), True)
         self.constant = -float(values.sum())
         self.first_term = self.first_row = 0  # Among the problem's terms.
-        self.own = slice(0)  # Its blocks among the problem's.
+        self.span = slice(0)  # Its blocks among the problem's.
         self.trips = hidden.by_origin()
-        self.varies, self.choice_weight = any(own is not None for own in self.trips), 0.0
+        self.varies, self.choice_weight = any(columns is not None for columns in self.trips), 0.0
         # Without a demand model, a fixed variable's trips are an ordinary demand.
         self.free_trips = {
-            q: own[p.lower[own] < p.upper[own]]
-            for q, own in enumerate(self.trips)
-            if own is not None and not self.scenario.origins[q].terms
+            q: columns[p.lower[columns] < p.upper[columns]]
+            for q, columns in enumerate(self.trips)
+            if columns is not None and not self.scenario.origins[q].terms
         }
         # By origin: a row, its coefficient and Σ trips.
         self.totals: dict[int, tuple[int, float, float]] = {}
@@ -121,9 +121,9 @@ class Roads:
             laid = self.laid[origin.layer.name]
             block = replace(block_of(self.scenario, origin, name), graph=laid.graph)
             block.one_signed = columns.one_signed if laid.signed else None
-            if (own := self.trips[q]) is not None:
+            if (of_origin := self.trips[q]) is not None:
                 block = (self._with_model if origin.terms else self._with_trips)(
-                    block, q, own, columns
+                    block, q, of_origin, columns
                 )
             blocks.append(block)
         return blocks
@@ -154,12 +154,12 @@ class Roads:
         layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
         arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
         share = sp.csc_array(shape)  # Of each variable in one passenger-car equivalent on each arc.
-        for own, unit in (
+        for variables, unit in (
             (hidden.flow, 1.0),
             (hidden.class_flow.get(layer.name, np.zeros(0, int)), 1 / layer.pce),
         ):
             share = share + sp.csc_array(
-                (np.full(len(own), unit), (own, np.arange(len(own)))), shape
+                (np.full(len(variables), unit), (variables, np.arange(len(variables)))), shape
             )
         penalty = layout.by_arc(0.0, np.nan_to_num(layer.penalty, posinf=0.0))
         for column in hidden.turn_time:
@@ -188,11 +188,11 @@ class Roads:
         return Laid(sp.csr_array(share), cost, totals, graph, kept[order], signed)
 
     def _with_trips(
-        self, block: NetworkBlock, q: int, own: Ints, columns: FlowColumns
+        self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
         pce = self.scenario.origins[q].layer.pce
-        lower, upper = pce * self.p.lower[own], pce * self.p.upper[own]
-        free, given = own[lower < upper], (lower == upper) & (lower > 0)
+        lower, upper = pce * self.p.lower[variables], pce * self.p.upper[variables]
+        free, given = variables[lower < upper], (lower == upper) & (lower > 0)
         hub, total = (
             (block.graph.nodes - 1, pce * self.totals[q][2])
             if q in self.totals
@@ -211,62 +211,63 @@ class Roads:
         )
 
     def _with_model(
-        self, block: NetworkBlock, q: int, own: Ints, columns: FlowColumns
+        self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
         """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
         trips, weight, pce = block.trips, self.choice_weight, self.scenario.origins[q].layer.pce
         assert trips is not None and trips.utility is not None
         utility = trips.utility._replace(
             group=f"{self.hidden.flows.name} {trips.utility.group}",
-            family=trips.utility.family * (weight > 0),
+            family=trips.utility.family if weight > 0 else NO_TERM,
             weight=weight * trips.utility.weight,
         )
         trips = trips._replace(
             cost=trips.cost if weight == 1 else weight * trips.cost, utility=utility
         )
-        if len(pairs := np.flatnonzero(own >= 0)):
+        if len(pairs := np.flatnonzero(variables >= 0)):
             lower = trips.lower.copy()
             upper = trips.upper.copy()
             cost = trips.cost.copy()
-            own = own[pairs]
-            lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[own])
-            upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[own])
-            for column in own[lower[pairs] > upper[pairs]][:1]:
+            variables = variables[pairs]
+            lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[variables])
+            upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[variables])
+            for column in variables[lower[pairs] > upper[pairs]][:1]:
                 raise Infeasible([], int(column))
-            cost[pairs] += columns.cost[own] / pce
-            entries = by_column(columns.totals[:, own])
+            cost[pairs] += columns.cost[variables] / pce
+            entries = by_column(columns.totals[:, variables])
             totals = Sparse.from_entries(
                 pairs[entries.owners()], entries.idx, entries.value / pce, len(cost)
             )
             trips = trips._replace(lower=lower, upper=upper, cost=cost, totals=totals)
         return replace(block, trips=trips)
 
-    def _solved_trips(self, q: int, own: Sparse) -> Floats:
+    def _solved_trips(self, q: int, flows: Sparse) -> Floats:
         """In vehicles: those that are variables of the origin's block."""
         origin = self.scenario.origins[q]
         first = len(self.laid[origin.layer.name].arcs)
         count = len(self.free_trips.get(q, origin.trips))
-        return own.dense(0, first + count)[first:] / origin.layer.pce
+        return flows.dense(0, first + count)[first:] / origin.layer.pce
 
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
         """Write the values of the variables."""
         scenario, hidden, layout = self.scenario, self.hidden, self.scenario.layout
         sums = {
-            name: np.zeros(len(own.arcs) + len(scenario.zones)) for name, own in self.laid.items()
+            name: np.zeros(len(flows.arcs) + len(scenario.zones))
+            for name, flows in self.laid.items()
         }
         x[hidden.on_links] = x[hidden.choice_cost] = 0.0
-        for q, (origin, own, columns) in enumerate(
+        for q, (origin, flows, columns) in enumerate(
             zip(scenario.origins, point, self.trips, strict=True)
         ):
-            add_to(sums[origin.layer.name], own)
+            add_to(sums[origin.layer.name], flows)
             if origin.layer.theta:
                 x[hidden.choice_cost] += (
-                    _log_shares(own, self.laid[origin.layer.name].graph) / origin.layer.theta
+                    _log_shares(flows, self.laid[origin.layer.name].graph) / origin.layer.theta
                 )
             if q in self.free_trips:
-                x[self.free_trips[q]] = self._solved_trips(q, own)
+                x[self.free_trips[q]] = self._solved_trips(q, flows)
             elif origin.terms and columns is not None:
-                trips = self._solved_trips(q, own)
+                trips = self._solved_trips(q, flows)
                 x[columns[columns >= 0]] = trips[columns >= 0]
                 x[hidden.choice_cost] += origin.terms.value(origin.layer.pce * trips)
         for layer in scenario.layers:
@@ -281,9 +282,9 @@ class Roads:
 
     def price_trips(self, solution: Solution, y: Floats, beyond: Floats) -> None:
         """Write the duals of the origin totals, and what the trips' reduced costs have beyond the model's part."""
-        layout, first = self.scenario.layout, self.own.start
-        for q, (origin, own) in enumerate(zip(self.scenario.origins, self.trips, strict=True)):
-            if own is None or not (own >= 0).any():
+        layout, first = self.scenario.layout, self.span.start
+        for q, (origin, columns) in enumerate(zip(self.scenario.origins, self.trips, strict=True)):
+            if columns is None or not (columns >= 0).any():
                 continue
             assert solution.duals and solution.point
             potential, sinks = solution.duals[first + q], layout.sink[origin.destinations]
@@ -293,7 +294,7 @@ class Roads:
                 cost += self.choice_weight * origin.terms.slope(trips) - solution.balance.of_pairs(
                     first + q, sinks
                 )
-            beyond[own[own >= 0]] = origin.layer.pce * cost[own >= 0]
+            beyond[columns[columns >= 0]] = origin.layer.pce * cost[columns >= 0]
             if q in self.totals:
                 row, entry, _ = self.totals[q]
                 y[row] = (
@@ -310,16 +311,16 @@ class Roads:
         last = (
             {}
             if solved is None
-            else {(o.layer.name, o.zone): own for o, own in solved.result._origins()}
+            else {(o.layer.name, o.zone): flows for o, flows in solved.result._origins()}
         )
         place = {
-            name: np.bincount(own.arcs, np.arange(1, len(own.arcs) + 1), size).astype(int) - 1
-            for name, own in self.laid.items()
+            name: np.bincount(flows.arcs, np.arange(1, len(flows.arcs) + 1), size).astype(int) - 1
+            for name, flows in self.laid.items()
         }
         for q, origin in enumerate(self.scenario.origins):
-            own = last.get((origin.layer.name, origin.zone), Sparse.join([]))
-            arc = place[origin.layer.name][own.idx]
-            idx, value = arc[arc >= 0], own.value[arc >= 0]
+            earlier = last.get((origin.layer.name, origin.zone), Sparse.join([]))
+            arc = place[origin.layer.name][earlier.idx]
+            idx, value = arc[arc >= 0], earlier.value[arc >= 0]
             if (columns := self.trips[q]) is not None:
                 trips = (solved.result._scenario if solved else self.scenario).origins[q].trips
                 trips = (
@@ -334,7 +335,8 @@ class Roads:
 
     def _has_graphs_of(self, result: Result) -> bool:
         return all(
-            np.array_equal(own.arc, self.laid[own.name].arcs) for own in result._scenario.layers
+            np.array_equal(layer.arc, self.laid[layer.name].arcs)
+            for layer in result._scenario.layers
         )
 
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
@@ -342,22 +344,22 @@ class Roads:
         scenario = self.scenario.with_trips(point)
         unit = self.hidden.weight or 1.0  # Of the result's costs.
         layers = {
-            own.name: replace(
-                own,
-                graph=self.laid[own.name].graph,
-                arc=self.laid[own.name].arcs,
-                theta=own.theta and own.theta * unit / self.choice_weight,
+            layer.name: replace(
+                layer,
+                graph=self.laid[layer.name].graph,
+                arc=self.laid[layer.name].arcs,
+                theta=layer.theta and layer.theta * unit / self.choice_weight,
             )
-            for own in scenario.layers
+            for layer in scenario.layers
         }
         scenario.layers = list(layers.values())
         scenario.origins = [
             replace(
-                own,
-                layer=layers[own.layer.name],
-                trips=x[self.trips[q]] if q in self.free_trips else own.trips,
+                origin,
+                layer=layers[origin.layer.name],
+                trips=x[self.trips[q]] if q in self.free_trips else origin.trips,
             )
-            for q, own in enumerate(scenario.origins)
+            for q, origin in enumerate(scenario.origins)
         ]
         return scenario
 

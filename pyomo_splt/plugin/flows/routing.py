@@ -15,7 +15,7 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
 from pyomo_splt.plugin.chain import Chain, Multipliers
-from pyomo_splt.plugin.cutting import Coupled, Cut, cut
+from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
 from pyomo_splt.plugin.flows.closures import closure_prices
 from pyomo_splt.plugin.flows.results import result_of
 from pyomo_splt.plugin.flows.roads import FlowColumns, Roads
@@ -35,15 +35,17 @@ class Routing(Structure):
         self._closures: Floats | None = None  # A structure serves one solve.
         first = len(self.parts)
         for roads in self.roads:
-            roads.own = slice(first, first := first + len(roads.scenario.origins))
+            roads.span = slice(first, first := first + len(roads.scenario.origins))
 
-    def _cut(self, p: Polyhedron) -> Cut:
+    def _cut(self, p: Polyhedron) -> Blocking:
         hidden, n = self.flat.hidden_variables(), len(p.lower)
-        positive = np.concatenate([np.append(own.on_links, own.trips) for own in self.flat.hidden])
+        positive = np.concatenate(
+            [np.append(hidden.on_links, hidden.trips) for hidden in self.flat.hidden]
+        )
         for column in positive[p.lower[positive] < 0][:1]:
             name = self.flat.variables[column].name
             raise ModelError(f"Var '{name}' of a Flows may not be negative")
-        self.roads = [Roads(own, p) for own in self.flat.hidden]
+        self.roads = [Roads(hidden, p) for hidden in self.flat.hidden]
         self.origin_totals = [row for roads in self.roads for row in roads.take_origin_totals()]
         self._limited = np.sort(np.concatenate([roads.limited() for roads in self.roads]))
         terms = self.terms.table
@@ -74,12 +76,12 @@ class Routing(Structure):
 
     def _check_logit(self, hidden: Floats) -> None:
         """Its method knows nothing but loadings and terms of their totals."""
-        for roads in [own for own in self.roads if own.scenario.is_logit][:1]:
+        for roads in [roads for roads in self.roads if roads.scenario.is_logit][:1]:
             others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
             others += [
-                f"Flows '{own.hidden.flows.name}', which has none"
-                for own in self.roads
-                if not own.scenario.is_logit
+                f"Flows '{roads.hidden.flows.name}', which has none"
+                for roads in self.roads
+                if not roads.scenario.is_logit
             ]
             if self.terms.joint is not None:
                 others.append("a term that is no function of one sum of flows")
@@ -106,7 +108,7 @@ class Routing(Structure):
     def limit_name(self, i: int) -> str:
         if i < len(self._limited):
             return f"the bounds of {self.flat.variables[self._limited[i]].name}"
-        capped = np.concatenate([own.hidden.flow[own.scenario.capped] for own in self.roads])
+        capped = np.concatenate([roads.hidden.flow[roads.scenario.capped] for roads in self.roads])
         return f"the capacity of {self.flat.variables[capped[i - len(self._limited)]].name}"
 
     @property
@@ -116,7 +118,7 @@ class Routing(Structure):
     def start(self, values: Floats | None) -> Snapshot:
         if values is None:
             return Snapshot()
-        last = [own.flows._solved for own in self.flat.hidden if own.flows._solved]
+        last = [hidden.flows._solved for hidden in self.flat.hidden if hidden.flows._solved]
         known = last[0].multipliers if last else {}
         names = self.problem.coupling if known else ()
         multipliers = np.array([known.get(name, 0.0) for name in names]) if known else None
@@ -134,7 +136,7 @@ class Routing(Structure):
     def point(self, blocks: Sequence[Sparse]) -> Floats:
         x = super().point(blocks)
         for roads in self.roads:
-            roads.fill(x, blocks[roads.own])
+            roads.fill(x, blocks[roads.span])
         return x
 
     def flow_sizes(self, x: Floats) -> Floats:
@@ -156,7 +158,9 @@ class Routing(Structure):
 
     def _closure_prices(self, solution: Solution) -> Floats:
         if self._closures is None:
-            self._closures = np.sum([closure_prices(own, solution) for own in self.roads], axis=0)
+            self._closures = np.sum(
+                [closure_prices(roads, solution) for roads in self.roads], axis=0
+            )
         return self._closures
 
     def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:

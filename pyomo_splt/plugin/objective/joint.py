@@ -81,9 +81,9 @@ class JointFunction:
         if node[0] == "sum":
             constant, entries = node[1], []
             for c, child in node[2]:
-                shift, own = self._affine(child)
+                shift, linear = self._affine(child)
                 constant += c * shift
-                entries += [(at, c * weight) for at, weight in own]
+                entries += [(at, c * weight) for at, weight in linear]
             return constant, entries
         kind, inner = node[0], node[1]
         if kind == "log" and _is_sum_of_exponentials(inner):
@@ -105,8 +105,8 @@ class JointFunction:
 
     def _layer(self, key: Any) -> _Layer:
         powers, arguments = zip(*self._operations[key], strict=True)
-        matrix, constant = self._matrix([one for own in arguments for one in own])
-        owner = np.repeat(np.arange(len(powers)), [len(own) for own in arguments])
+        matrix, constant = self._matrix([one for argument in arguments for one in argument])
+        owner = np.repeat(np.arange(len(powers)), [len(argument) for argument in arguments])
         self._first[key], self._count = self._count, self._count + len(powers)
         return _Layer(key[1], self._first[key], matrix, constant, owner, np.array(powers))
 

@@ -32,11 +32,11 @@ def squares(q: sp.csr_array, check: Callable[[], None]) -> list[tuple[Ints, Floa
     parts = [(members, _by_pairs(q[members][:, members], spare[members]))] if len(members) else []
     for group in np.flatnonzero(~dominant & (np.diff(q.indptr[ptr]) > 0)):
         check()
-        own = slice(ptr[group], ptr[group + 1])
-        factor = _factor(q[own, own])
+        span = slice(ptr[group], ptr[group + 1])
+        factor = _factor(q[span, span])
         if factor is None:
-            raise Indefinite(order[own])
-        parts.append((np.arange(own.start, own.stop), factor))
+            raise Indefinite(order[span])
+        parts.append((np.arange(span.start, span.stop), factor))
     found = [
         (members[factor.indices[a:b]], factor.data[a:b])
         for members, factor in parts

@@ -67,7 +67,7 @@ class Split:
             return
         forms = self.forms
         self._keep_members(forms.remains)
-        columns = [own.columns for own in self.families]
+        columns = [family.columns for family in self.families]
         columns.append(forms.matrix(list(range(len(forms.entries)))).indices)
         self._keep_members(np.bincount(np.concatenate(columns), minlength=len(forms.remains)) == 1)
 
@@ -80,7 +80,7 @@ class Split:
     @property
     def count(self) -> int:
         """Of the terms f(c·x)."""
-        return len(self.shapes) + sum(len(own.columns) for own in self.families)
+        return len(self.shapes) + sum(len(family.columns) for family in self.families)
 
     def unproved_joint(self) -> list[Any]:
         """The sources of the joint parts that the rules do not show to be convex."""
@@ -190,7 +190,7 @@ class Split:
                 and all(self.forms.variable(v) in self.shapes for v in columns)
             ):
                 self.joint += [(c, node, shape.source) for c, node in concave]
-                shape.rest = [own for own in shape.rest if own not in concave]
+                shape.rest = [part for part in shape.rest if part not in concave]
                 shape.written = [("t", number, 1.0, 0.0)]
 
     def _factor_quadratics(self) -> None:

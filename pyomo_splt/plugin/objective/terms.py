@@ -74,14 +74,14 @@ class ModelTerms:
         self.limits = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
 
     def _add_family(self, family: Family) -> None:
-        own, at, first = family.expansion, family.columns, self.table.size
+        expansion, at, first = family.expansion, family.columns, self.table.size
         bounds = self.p.lower[at], self.p.upper[at]
-        terms, constant = own.terms(self.split.flat.sense, *bounds)
+        terms, constant = expansion.terms(self.split.flat.sense, *bounds)
         self.table, self.constant = joined(self.table, terms), self.constant + constant
         pick = sp.eye_array(len(self.p.lower), format="csr")[at]
         self.totals = sp.vstack([self.totals, pick], format="csr")
-        steep = np.flatnonzero(own.poles(*bounds))
-        sides = (own.scale[steep] < 0).astype(int).tolist()
+        steep = np.flatnonzero(expansion.poles(*bounds))
+        sides = (expansion.scale[steep] < 0).astype(int).tolist()
         names = (_Name(self.split, source) for source in family.sources[steep])
         self.poles += zip((first + steep).tolist(), sides, names, strict=True)
 
@@ -126,9 +126,9 @@ class ModelTerms:
         columns, weights = forms.entries[number]
         rows = self._by_column.indices[ptr[columns[0]] : ptr[columns[0] + 1]]
         for row in rows if self.split.flat.conventions.parallel_rows else ():
-            own = slice(a.indptr[row], a.indptr[row + 1])
-            if np.array_equal(a.indices[own], columns):
-                ratio = a.data[own] / weights
+            span = slice(a.indptr[row], a.indptr[row + 1])
+            if np.array_equal(a.indices[span], columns):
+                ratio = a.data[span] / weights
                 if np.ptp(ratio) <= 4 * EPSILON * abs(ratio[0]):
                     sides = self.p.row_lower[row] / ratio[0], self.p.row_upper[row] / ratio[0]
                     forms.narrow(number, *sorted(sides))

@@ -80,8 +80,8 @@ class Expansion(NamedTuple):
         tape: list[tuple[Any, ...]] = []
         for key, operation in ((ENTROPY, T.XLOGX), (LOG, T.LOG)):
             if key in self.atoms:
-                own = [(T.AFFINE, a, b), (operation,), (T.TIMES, sense * self.atoms[key])]
-                tape += [*own, (T.ADD,)] if tape else own
+                operations = [(T.AFFINE, a, b), (operation,), (T.TIMES, sense * self.atoms[key])]
+                tape += [*operations, (T.ADD,)] if tape else operations
         tape += [(T.ADD_POWER, c, p, a, b) for c, p in powers[1:]]
         table = T.power_terms(linear, *(powers or [(0.0, 2.0)])[0], a, b, lower, upper).table
         program = np.zeros((count, len(tape), 5))
@@ -114,7 +114,7 @@ def expand(template: tuple[Any, ...], weights: Floats) -> Expansion:
 def _arguments(template: tuple[Any, ...]) -> list[tuple[Any, float]]:
     """Those that hold x, innermost first, each with its exponent; zero stands for a logarithm."""
     kind, parts = template[0], [part for part in template[1:] if isinstance(part, tuple)]
-    found = [own for part in parts for own in _arguments(part)]
+    found = [argument for part in parts for argument in _arguments(part)]
     if kind in ("pow", "log", "div") and _holds_x(parts[-1]):
         found.append((parts[-1], template[2] if kind == "pow" else 0.0 if kind == "log" else -1.0))
     return found

@@ -123,12 +123,12 @@ def read_objective(reader: Reader, objective: Any) -> Node:
             continue
         template = _filled(shape, iter(np.array(numbers, float).reshape(len(places), -1).T))
         try:
-            expansion = expand(template, own := np.array(weights)[places])
+            expansion = expand(template, member_weights := np.array(weights)[places])
         except NoExpansion:
             continue
         reader.variables.update(zip(map(id, owners), owners, strict=True))
         keys, alone[places] = np.fromiter(map(id, owners), np.int64), False
-        family = Family(template, own, keys, keys, sources[places], expansion, read)
+        family = Family(template, member_weights, keys, keys, sources[places], expansion, read)
         families.append((1.0, ("family", family)))
     singles = [(weights[i], read(summands[i])) for i in np.flatnonzero(alone).tolist()]
     return ("sum", 0.0, (*singles, *families, (1.0, rest)))

@@ -35,7 +35,7 @@ from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.traffic.components.flows import VARIABLES, members, owners, unexpanded
 
-# Below, `_lb` and `_ub` are read directly: the public routes cost several times more.
+# Below, `_lb` and `_ub` are read directly: the public properties cost several times more.
 _NUMBERS: set[Any] = {int, float, np.float64}
 _PLAIN = {type(None), *_NUMBERS}
 _ITEMS = {VarData, ScalarVar, E.MonomialTermExpression, *_NUMBERS}
@@ -63,18 +63,18 @@ class FlatModel:
 
     @property
     def components(self) -> list[Any]:
-        return [own.flows for own in self.hidden]
+        return [hidden.flows for hidden in self.hidden]
 
     @property
     def is_whole(self) -> bool:
         """Whether `tree` is all of the objective, and lacks no Flows' cost."""
-        return not any(own.weight for own in self.hidden)
+        return not any(hidden.weight for hidden in self.hidden)
 
     def hidden_variables(self) -> Ints:
         """Flags for the variables that the blocks of a Flows determine."""
         flags = np.zeros(len(self.variables), bool)
-        for own in self.hidden:
-            flags[own.on_links] = flags[own.trips] = flags[own.choice_cost] = True
+        for hidden in self.hidden:
+            flags[hidden.on_links] = flags[hidden.trips] = flags[hidden.choice_cost] = True
         return flags
 
     def curved_variables(self) -> Ints:
@@ -128,19 +128,19 @@ def flatten(
     rows = _Rows(reader, constraints, conventions)
     variables, matrix = rows.matrix()
     if further := [
-        own for own in owners([*variables, *reader.fixed.values()]) if own not in hiding
+        flows for flows in owners([*variables, *reader.fixed.values()]) if flows not in hiding
     ]:
         return flatten(model, clock, conventions, in_full, [*outside, *further])
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = [
-        f"the turn penalties of '{own.name}' have no effect, as the model uses neither its "
+        f"the turn penalties of '{flows.name}' have no effect, as the model uses neither its "
         "cost nor its turn_time"
-        for own, weight in zip(hiding, weights, strict=True)
-        if not weight and any(id(v) not in column for v in members(own, "turn_time"))
+        for flows, weight in zip(hiding, weights, strict=True)
+        if not weight and any(id(v) not in column for v in members(flows, "turn_time"))
     ]
-    for own in hiding:
-        own._check_intact(cost_is_used=id(own.component("_own_cost")) in reader.entered)
-        unused = [v for v in members(own, *VARIABLES) if id(v) not in column]
+    for flows in hiding:
+        flows._check_intact(cost_is_used=id(flows.component("_own_cost")) in reader.entered)
+        unused = [v for v in members(flows, *VARIABLES) if id(v) not in column]
         column.update(zip(map(id, unused), count(len(variables))))
         variables += unused
     matrix.resize((len(constraints), len(variables)))
@@ -154,9 +154,9 @@ def flatten(
     tree = with_proved_families(tree, column, sense, lower, upper)
     logarithms = [column[key] for key in reader.logarithms]
     for family in families_of(tree):
-        own = family.expansion
+        expansion = family.expansion
         logarithms += family.columns[
-            own.has_logarithm & (own.shift == 0) & (own.scale > 0)
+            expansion.has_logarithm & (expansion.shift == 0) & (expansion.scale > 0)
         ].tolist()
     return FlatModel(
         model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
@@ -349,14 +349,14 @@ def _bounds(
     for side, (slot, tighter, endless) in enumerate(
         (("_lb", np.fmax, -np.inf), ("_ub", np.fmin, np.inf))
     ):
-        own = list(map(attrgetter(slot), variables))
-        if not set(map(type, own)) <= _PLAIN:
-            pairs = zip(own, variables, strict=True)
-            own = [b if b.__class__ in _PLAIN else reader.number(b, v) for b, v in pairs]
+        given = list(map(attrgetter(slot), variables))
+        if not set(map(type, given)) <= _PLAIN:
+            pairs = zip(given, variables, strict=True)
+            given = [b if b.__class__ in _PLAIN else reader.number(b, v) for b, v in pairs]
         by_domain = np.array([interval[side] for interval in intervals], dtype=float)[which]
-        numbers = np.array(own, dtype=float)
-        if np.isnan(numbers).sum() > own.count(None):
-            name = next(v.name for v, b in zip(variables, own, strict=True) if b != b)
+        numbers = np.array(given, dtype=float)
+        if np.isnan(numbers).sum() > given.count(None):
+            name = next(v.name for v, b in zip(variables, given, strict=True) if b != b)
             raise ModelError(f"Var '{name}' has a bound that is NaN; use None for no bound")
         ends.append(tighter(tighter(numbers, by_domain), endless))
     ends[:] = _open_ended(ends[0], ends[1], infinity)

@@ -28,7 +28,7 @@ class Hidden(NamedTuple):
         by_class = places("class_flow").reshape(-1, len(flows.links))
         pairs = np.arange(len(flows.trips) if flows._variable_demand else 0)
         if index := flows.__dict__.get("_pairs"):
-            found = (index.find(own.index()) for own in members(flows, "trips"))
+            found = (index.find(trips.index()) for trips in members(flows, "trips"))
             pairs = np.array([index.first[q] + k for q, k in found], int)
         return Hidden(
             flows,
@@ -46,12 +46,12 @@ class Hidden(NamedTuple):
         origins, every = self.flows._scenario.origins, self.flows._variable_demand
         if not (every or self.flows._scenario.has_models):
             return [None] * len(origins)
-        first = offsets([len(own.trips) for own in origins])
+        first = offsets([len(origin.trips) for origin in origins])
         columns = np.full(first[-1], -1, np.int32)
         columns[self.pairs] = self.trips
         return [
-            columns[a:b] if every or own.terms else None
-            for own, a, b in zip(origins, first, first[1:], strict=False)
+            columns[a:b] if every or origin.terms else None
+            for origin, a, b in zip(origins, first, first[1:], strict=False)
         ]
 
     @property

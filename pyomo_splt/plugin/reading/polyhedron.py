@@ -101,5 +101,5 @@ def components(matrix: sp.csr_array) -> tuple[Ints, Ints]:
 
 def spans(matrix: sp.csr_array, label: Ints) -> Ints:
     """Flags for the rows whose columns have more than one label."""
-    row, own = entry_rows(matrix), label[matrix.indices]
-    return np.bincount(row, own != own[matrix.indptr[row]], matrix.shape[0]) > 0
+    row, labels = entry_rows(matrix), label[matrix.indices]
+    return np.bincount(row, labels != labels[matrix.indptr[row]], matrix.shape[0]) > 0

@@ -51,11 +51,11 @@ class Nesting(Unchanged):
         inner, outer = inner[first], outer[first]
         if not len(inner):
             return None
-        own = a[inner]
-        ratio = a[outer[entry_rows(own)], own.indices] / own.data
-        factor = ratio[own.indptr[:-1]]
-        uneven = np.abs(ratio / factor[entry_rows(own)] - 1) > 4 * EPSILON
-        even = np.bincount(entry_rows(own), uneven) == 0
+        contained = a[inner]
+        ratio = a[outer[entry_rows(contained)], contained.indices] / contained.data
+        factor = ratio[contained.indptr[:-1]]
+        uneven = np.abs(ratio / factor[entry_rows(contained)] - 1) > 4 * EPSILON
+        even = np.bincount(entry_rows(contained), uneven) == 0
         return Nesting(p, inner[even], outer[even], factor[even]) if even.any() else None
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:

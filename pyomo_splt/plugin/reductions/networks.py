@@ -28,14 +28,14 @@ class Part:
 
     def into_block(self, x: Floats) -> Sparse:
         """From the values of all columns."""
-        own = np.zeros(self.block.size)
-        own[slice(None) if self.places is None else self.places] = x[self.columns] * self.scale
-        return Sparse.from_dense(own)
+        values = np.zeros(self.block.size)
+        values[slice(None) if self.places is None else self.places] = x[self.columns] * self.scale
+        return Sparse.from_dense(values)
 
     def out_of_block(self, point: Sparse) -> Floats:
         """The values of its columns."""
-        own = point.dense(0, self.block.size)
-        return (own if self.places is None else own[self.places]) / self.scale
+        values = point.dense(0, self.block.size)
+        return (values if self.places is None else values[self.places]) / self.scale
 
     def row_duals(self, duals: Floats, prices: Floats) -> Floats:
         if trips := getattr(self.block, "trips", None):
@@ -50,8 +50,10 @@ class Part:
         return duals * self.row_scale
 
     def model_rows(self, block_rows: Ints) -> Ints:
-        own = block_rows if self.nodes is None else np.flatnonzero(np.isin(self.nodes, block_rows))
-        return self.rows[own[own < len(self.rows)]]
+        places = (
+            block_rows if self.nodes is None else np.flatnonzero(np.isin(self.nodes, block_rows))
+        )
+        return self.rows[places[places < len(self.rows)]]
 
 
 @dataclass(eq=False)
@@ -74,42 +76,45 @@ class NetworkBuilder:
         self.graphs: dict[Any, Graph] = {}
         self.capped: list[int] = []  # The variables whose upper bounds did, in order.
 
-    def plain(self, own: Component) -> Part:
-        demand = own.arcs.demand
-        graph, order = self._graph(own.arcs, own.cost, own.totals)
+    def plain(self, component: Component) -> Part:
+        demand = component.arcs.demand
+        graph, order = self._graph(component.arcs, component.cost, component.totals)
         sinks = np.flatnonzero(demand > 0)
         return self._part(
-            own,
+            component,
             NetworkBlock("", graph, int(demand.argmin()), indices(sinks), demand[sinks]),
             order,
             1.0,
         )
 
-    def flexible(self, own: Component, found: Reading) -> Part:
-        arcs, totals = found.arcs, self._with_caps(own, found.capped)
-        roads = np.setdiff1d(np.arange(len(own.cost)), found.trips)
+    def flexible(self, component: Component, found: Reading) -> Part:
+        arcs, totals = found.arcs, self._with_caps(component, found.capped)
+        roads = np.setdiff1d(np.arange(len(component.cost)), found.trips)
         ends = arcs._replace(tail=arcs.tail[roads], head=arcs.head[roads])
-        graph, order = self._graph(ends, own.cost[roads], totals.take(roads))
+        graph, order = self._graph(ends, component.cost[roads], totals.take(roads))
         sinks = np.setdiff1d(np.flatnonzero(arcs.demand > 0), found.hub)
         block = NetworkBlock("", graph, found.source, indices(sinks), arcs.demand[sinks])
-        block.trips = self._trips(own, found) if len(found.trips) else None
+        block.trips = self._trips(component, found) if len(found.trips) else None
         block.one_signed = self.one_signed if found.falling else None
         sign = np.append(np.ones(len(roads)), found.sign)
-        part = self._part(own, block, np.append(roads[order], found.trips), sign)
-        part.row_scale = own.row_scale * (1.0 if arcs is own.arcs else -1.0)
+        part = self._part(component, block, np.append(roads[order], found.trips), sign)
+        part.row_scale = component.row_scale * (1.0 if arcs is component.arcs else -1.0)
         return part
 
-    def _with_caps(self, own: Component, capped: Ints) -> Sparse:
-        totals, terms = own.totals, len(self.private) + len(self.capped) + np.arange(len(capped))
-        self.capped += own.columns[capped].tolist()
+    def _with_caps(self, component: Component, capped: Ints) -> Sparse:
+        totals, terms = (
+            component.totals,
+            len(self.private) + len(self.capped) + np.arange(len(capped)),
+        )
+        self.capped += component.columns[capped].tolist()
         owner, term = np.append(totals.owners(), capped), np.append(totals.idx, terms)
         return Sparse.from_entries(
-            owner, term, np.append(totals.value, 1 / own.scale[capped]), totals.size
+            owner, term, np.append(totals.value, 1 / component.scale[capped]), totals.size
         )
 
-    def _trips(self, own: Component, found: Reading) -> Trips:
+    def _trips(self, component: Component, found: Reading) -> Trips:
         total = float(found.arcs.demand[found.hub]) if found.hub != found.source else 0.0
-        columns = own.cost[found.trips], own.totals.take(found.trips), found.sign
+        columns = component.cost[found.trips], component.totals.take(found.trips), found.sign
         trips = trips_of(found.node, (found.lower, found.upper), *columns, found.hub, total)
         return trips._replace(dead_end=found.dead_end)
 
@@ -119,14 +124,16 @@ class NetworkBuilder:
         return self.graphs.setdefault((graph.nodes, *(a.tobytes() for a in arrays)), graph), order
 
     @staticmethod
-    def _part(own: Component, block: NetworkBlock, order: Ints, sign: Floats | float) -> Part:
-        rooted = len(own.rows) in own.arcs.tail or len(own.rows) in own.arcs.head
+    def _part(component: Component, block: NetworkBlock, order: Ints, sign: Floats | float) -> Part:
+        rooted = (
+            len(component.rows) in component.arcs.tail or len(component.rows) in component.arcs.head
+        )
         return Part(
             block,
-            own.rows,
-            own.columns[order],
-            own.scale[order] * sign,
-            own.row_scale,
+            component.rows,
+            component.columns[order],
+            component.scale[order] * sign,
+            component.row_scale,
             rooted=rooted,
         )
 

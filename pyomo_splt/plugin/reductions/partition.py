@@ -96,10 +96,10 @@ class Partition:
         ]
         hopeful = ~np.isin(reasons, ["", _NO_NETWORK, _UNBALANCED]) & (np.diff(self.row_ptr) > 1)
         for c in np.flatnonzero(hopeful & allowed.trips).tolist():
-            own = self._component(c)
-            found = recognise(own.arcs)
-            if found and (own.columns[found.capped] < self._variables * allowed.caps).all():
-                networks.append(self.builder.flexible(own, found))
+            component = self._component(c)
+            found = recognise(component.arcs)
+            if found and (component.columns[found.capped] < self._variables * allowed.caps).all():
+                networks.append(self.builder.flexible(component, found))
                 reasons[c] = ""
         rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]

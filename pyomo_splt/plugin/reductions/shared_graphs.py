@@ -35,8 +35,8 @@ class _Arcs(NamedTuple):
 
 def _hash(*arrays: Any) -> Ints:
     key = np.zeros(len(arrays[0]), np.uint64)
-    for own in arrays:
-        key ^= (own + 0.0).view(np.uint64)
+    for array in arrays:
+        key ^= (array + 0.0).view(np.uint64)
         for _ in range(2):
             key = (key ^ key >> np.uint64(32)) * _MIXER
     return key >> np.uint64(12)  # So that a float holds it.
@@ -86,19 +86,20 @@ def on_shared_graphs(parts: list[Part], defines: sp.csr_array | None) -> list[Pa
                 parts[i] = part
         else:
             waiting += [
-                own for own in (members[has_it], members[~has_it]) if 1 < len(own) < len(members)
+                half for half in (members[has_it], members[~has_it]) if 1 < len(half) < len(members)
             ]
     return parts
 
 
 def _arcs_of(blocks: list[NetworkBlock], first: Ints) -> tuple[_Arcs, Sparse]:
     graphs = [block.graph for block in blocks]
-    owner = np.repeat(np.arange(len(graphs)), [len(own.cost) for own in graphs])
+    owner = np.repeat(np.arange(len(graphs)), [len(graph.cost) for graph in graphs])
     tail, head, cost = (
-        np.concatenate([getattr(own, name) for own in graphs]) for name in ("tail", "head", "cost")
+        np.concatenate([getattr(graph, name) for graph in graphs])
+        for name in ("tail", "head", "cost")
     )
-    totals = Sparse.join([own.totals for own in graphs])
-    content, source = _hash(cost, _hash_each(totals)), np.array([own.source for own in blocks])
+    totals = Sparse.join([graph.totals for graph in graphs])
+    content, source = _hash(cost, _hash_each(totals)), np.array([block.source for block in blocks])
     return _Arcs(
         owner, first[owner] + tail, first[owner] + head, content, tail == source[owner]
     ), totals

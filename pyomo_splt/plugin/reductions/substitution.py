@@ -29,14 +29,14 @@ def _candidates(p: Polyhedron, nonlinear: Ints, kept: Ints) -> Ints:
     entry = np.flatnonzero(
         in_equality & (equalities[a.indices] == 1) & (count[row] > 1) & ~kept[a.indices]
     )
-    own, column = row[entry], a.indices[entry]
-    positive = np.bincount(row, a.data > 0, len(count))[own]
-    alone_on_its_side = np.where(a.data[entry] > 0, positive, count[own] - positive) == 1
+    entry_row, column = row[entry], a.indices[entry]
+    positive = np.bincount(row, a.data > 0, len(count))[entry_row]
+    alone_on_its_side = np.where(a.data[entry] > 0, positive, count[entry_row] - positive) == 1
     elsewhere = np.minimum(np.bincount(a.indices, minlength=a.shape[1])[column], 9)
     merit = 20 * nonlinear[column] + 40 * alone_on_its_side - elsewhere
     best = np.full(len(count), -100)
-    np.maximum.at(best, own, merit)
-    entry = entry[merit == best[own]]
+    np.maximum.at(best, entry_row, merit)
+    entry = entry[merit == best[entry_row]]
     return entry[np.bincount(row[entry], minlength=len(count))[row[entry]] == 1]
 
 

@@ -110,9 +110,8 @@ class Barrier:
                 break
             self.x = 0.5 * (self.x + inside[self.moving] / self._unit)
         self.s, self.y = self._sign * (self.x[self._bounded] - self._bound), np.zeros(len(self._b))
-        extent = np.maximum(
-            np.abs(self.x), margin / _FIRST_SLACK
-        )  # A free variable may be at zero.
+        # A free variable may be at zero.
+        extent = np.maximum(np.abs(self.x), margin / _FIRST_SLACK)
         usual = dot(np.abs(self.g), extent) / max(len(self.s), 1) or 1.0
         self.z = _FIRST_PRICE * usual / self.s
         self._measure()

@@ -34,29 +34,36 @@ class Networks:
         self.blocks: list[NetworkBlock] = [problem.blocks[q] for q in self.places]  # type: ignore[misc]
         self.others: list[LinearBlock] = [
             b.as_linear() if isinstance(b, NetworkBlock) else b
-            for b, own in zip(problem.blocks, routed, strict=True)
-            if not own
+            for b, is_routed in zip(problem.blocks, routed, strict=True)
+            if not is_routed
         ]
         graphs = {id(block.graph): block.graph for block in self.blocks}
         first = dict(
-            zip(graphs, offsets([len(own.cost) for own in graphs.values()]).tolist(), strict=False)
+            zip(
+                graphs,
+                offsets([len(graph.cost) for graph in graphs.values()]).tolist(),
+                strict=False,
+            )
         )
         self.first_arc = np.array([first[id(block.graph)] for block in self.blocks])
-        self.cost = np.concatenate([own.cost for own in graphs.values()])
+        self.cost = np.concatenate([graph.cost for graph in graphs.values()])
         self.totals = sp.csr_array(
-            Sparse.join([own.totals for own in graphs.values()]).as_columns(terms).T
+            Sparse.join([graph.totals for graph in graphs.values()]).as_columns(terms).T
         )
         sinks = [np.append(b.sinks, b.trips.node) if b.trips else b.sinks for b in self.blocks]
         self.first_pair = offsets(list(map(len, sinks))).astype(int)
         self.block = np.repeat(np.arange(len(sinks)), np.diff(self.first_pair))  # By pair.
         self.varies = np.concatenate(
-            [np.arange(len(own)) >= len(b.sinks) for b, own in zip(self.blocks, sinks, strict=True)]
+            [
+                np.arange(len(nodes)) >= len(b.sinks)
+                for b, nodes in zip(self.blocks, sinks, strict=True)
+            ]
         )
         self.demand = np.zeros(len(self.block))
         self.demand[~self.varies] = np.concatenate([block.demand for block in self.blocks])
         priced = [
-            replace(b, sinks=indices(own), demand=np.zeros(len(own)), trips=None)
-            for b, own in zip(self.blocks, sinks, strict=True)
+            replace(b, sinks=indices(nodes), demand=np.zeros(len(nodes)), trips=None)
+            for b, nodes in zip(self.blocks, sinks, strict=True)
         ]
         self.sinks = np.concatenate(sinks)
         self.for_pricing = replace(problem, blocks=list(priced), joint=None)
@@ -115,8 +122,8 @@ class Listing:
 
     def paid(self, cost: Floats) -> Floats:
         """By part, the cost of its cheapest known route."""
-        least, own = np.zeros(len(self.pair) + 1), self.columns
-        np.minimum.at(least, own.part, own.arcs @ cost)
+        least, listed = np.zeros(len(self.pair) + 1), self.columns
+        np.minimum.at(least, listed.part, listed.arcs @ cost)
         return self.key @ cost + least[:-1]
 
     def add(self, new: Columns) -> None:
@@ -132,18 +139,18 @@ class Listing:
 
     def flows(self, trips: Floats, z: Floats) -> list[Sparse]:
         """Each network's point. The master may overfill a part by its tolerance, which is taken back here."""
-        n, own, amounts = self.networks, self.columns, self.amounts(np.maximum(trips, 0.0))
-        z, routed = np.pad(np.maximum(z, 0.0), (0, len(own.part) - len(z))), own.part >= 0
-        moved = np.bincount(own.part[routed], z[routed], len(amounts))
-        z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[own.part[routed]]
+        n, listed, amounts = self.networks, self.columns, self.amounts(np.maximum(trips, 0.0))
+        z, routed = np.pad(np.maximum(z, 0.0), (0, len(listed.part) - len(z))), listed.part >= 0
+        moved = np.bincount(listed.part[routed], z[routed], len(amounts))
+        z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[listed.part[routed]]
         used, keys = np.flatnonzero(z), np.maximum(amounts - moved, 0.0)
-        whole = own.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[own.part[used]]
+        whole = listed.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[listed.part[used]]
         flows: Any = sum(
             sp.csr_array((amount, (block, np.arange(len(block)))), (len(n.blocks), len(block)))
             @ routes
             for amount, block, routes in (
                 (keys, n.block[self.pair], self.key),
-                (z[used], own.block[used], whole),
+                (z[used], listed.block[used], whole),
             )
         )
         flows.sum_duplicates()

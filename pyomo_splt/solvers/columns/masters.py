@@ -46,25 +46,27 @@ def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
     parts = n.others + [
         LinearBlock(
             "",
-            _by_column(sp.csc_array(np.ones((held, len(own.node))))),
-            np.full(held, own.total),
-            own.lower,
-            own.upper,
-            own.cost,
-            own.totals,
+            _by_column(sp.csc_array(np.ones((held, len(trips.node))))),
+            np.full(held, trips.total),
+            trips.lower,
+            trips.upper,
+            trips.cost,
+            trips.totals,
         )
-        for own, held in varying
+        for trips, held in varying
     ]
     rhs, lower, upper, cost = (
-        np.concatenate([np.zeros(0), *(getattr(own, name) for own in parts)])
+        np.concatenate([np.zeros(0), *(getattr(part, name) for part in parts)])
         for name in ("rhs", "lower", "upper", "cost")
     )
     keys = sp.vstack(
         [sp.csr_array((len(cost) - len(listing.trips), len(n.cost))), listing.key[listing.trips]],
         format="csr",
     )
-    totals = Sparse.join([own.totals for own in parts]).as_columns(terms) + (keys @ n.totals).T
-    matrix = Sparse.join([own.matrix for own in parts], offsets([len(own.rhs) for own in parts]))
+    totals = Sparse.join([part.totals for part in parts]).as_columns(terms) + (keys @ n.totals).T
+    matrix = Sparse.join(
+        [part.matrix for part in parts], offsets([len(part.rhs) for part in parts])
+    )
     return LinearBlock(
         "beside the routes", matrix, rhs, lower, upper, cost + keys @ n.cost, _by_column(totals)
     )
@@ -120,14 +122,15 @@ class LinearMaster:
             sign * sp.eye_array(len(self.rows), format="csr")[np.isfinite(end)]
             for sign, end in zip((1, -1), ends, strict=True)
         ]
-        self._excess = self._first_excess + np.arange(sum(own.shape[0] for own in over))
+        self._excess = self._first_excess + np.arange(sum(entries.shape[0] for entries in over))
         none = np.zeros(len(self._excess))
         self._program.add_columns(none, none, none, sp.csr_array(sp.vstack(over, format="csr")))
+        # The columns' own, in their units.
         self._costs, self.weight, self._price = (
             np.zeros(0),
             1.0,
             0.0,
-        )  # The columns' own, in their units.
+        )
 
     def _share_totals(self) -> sp.csr_array:
         """Rows with the same sum of flows, as the pieces of a link's cost have, get it through one variable.
@@ -181,9 +184,12 @@ class LinearMaster:
         self._row_of[new], self._count = self._count + np.arange(len(new)), self._count + len(new)
         trips = -_trips_of(listing, new, len(self._cost))
         self._program.add_rows(np.full(len(new), -np.inf), listing.demand[new] / self.unit, trips)
-        own = np.flatnonzero(part >= 0)
+        of_parts = np.flatnonzero(part >= 0)
         shares = sp.csr_array(
-            (np.ones(len(own)), (own, self._row_of[part[own]] - self._on_rows.shape[1])),
+            (
+                np.ones(len(of_parts)),
+                (of_parts, self._row_of[part[of_parts]] - self._on_rows.shape[1]),
+            ),
             (len(part), self._count - self._on_rows.shape[1]),
         )
         entries = sp.csr_array(sp.hstack([arcs @ self._on_rows, shares], format="csr"))
@@ -229,9 +235,12 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
     The first rows have these sizes through their `flows`, if any. The last variables are `trips`, in this `unit`.
     """
     flows = np.pad(flows, (0, matrix.shape[0] - len(flows)))
-    others, own = matrix[:, : matrix.shape[1] - trips], abs(matrix[:, matrix.shape[1] - trips :])
+    others, of_trips = (
+        matrix[:, : matrix.shape[1] - trips],
+        abs(matrix[:, matrix.shape[1] - trips :]),
+    )
     if trips and matrix.shape[0]:
-        flows = np.where(flows > 0, flows, unit * own.max(axis=1).toarray())
+        flows = np.where(flows > 0, flows, unit * of_trips.max(axis=1).toarray())
     row, column = equilibrate(sp.hstack([others, sp.csr_array(flows[:, None])]))
     row, column = row * column[-1], column[:-1] / column[-1]
     row[flows > 0] = 1 / flows[flows > 0]
@@ -240,9 +249,9 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
 
 def _trips_of(listing: Listing, parts: Ints, width: int) -> sp.csr_array:
     """A row for each part, with a 1 for its variable in x if it has one."""
-    own = np.flatnonzero(listing.networks.varies[listing.pair[parts]])
-    column = width - len(listing.trips) + np.searchsorted(listing.trips, parts[own])
-    return sp.csr_array((np.ones(len(own)), (own, column)), (len(parts), width))
+    varying = np.flatnonzero(listing.networks.varies[listing.pair[parts]])
+    column = width - len(listing.trips) + np.searchsorted(listing.trips, parts[varying])
+    return sp.csr_array((np.ones(len(varying)), (varying, column)), (len(parts), width))
 
 
 class CurvedMaster:
@@ -264,14 +273,14 @@ class CurvedMaster:
         listing = self.listing
         beside = self.beside
         n = self.listing.networks
-        own = self.listing.columns
-        count = np.bincount(own.part[own.part >= 0], minlength=len(listing.pair))
+        listed = self.listing.columns
+        count = np.bincount(listed.part[listed.part >= 0], minlength=len(listing.pair))
         parts = np.flatnonzero((count > 1) | ((count > 0) & n.varies[listing.pair]))
-        shared = np.flatnonzero(np.isin(own.part, parts))
+        shared = np.flatnonzero(np.isin(listed.part, parts))
         width = len(beside.cost)
-        columns = len(own.part)
+        columns = len(listed.part)
         shares = sp.csr_array(
-            (np.ones(len(shared)), (np.searchsorted(parts, own.part[shared]), shared)),
+            (np.ones(len(shared)), (np.searchsorted(parts, listed.part[shared]), shared)),
             (len(parts), columns),
         )
         trips = _trips_of(listing, parts, width)
@@ -279,7 +288,7 @@ class CurvedMaster:
             [beside.matrix.as_columns(len(beside.rhs)), None, None, sp.csr_array((len(beside.rhs), 1))],
             [-trips, shares, sp.eye_array(len(parts)), None],
         ])  # fmt: skip
-        effects = own.arcs @ n.totals
+        effects = listed.arcs @ n.totals
         effects.eliminate_zeros()
         totals = [
             beside.totals,
@@ -287,13 +296,13 @@ class CurvedMaster:
             Sparse.of(np.zeros(len(parts) + 1), [], []),
             Sparse.from_dense(listing.base @ n.totals),
         ]
-        upper = np.where(own.part >= 0, listing.demand[own.part], np.inf)
+        upper = np.where(listed.part >= 0, listing.demand[listed.part], np.inf)
         upper[shared] = np.inf
         block = LinearBlock(
             "the routes", _by_column(matrix), np.append(beside.rhs, listing.demand[parts]),
             np.concatenate([beside.lower, np.zeros(columns + len(parts)), [1.0]]),
             np.concatenate([beside.upper, upper, np.full(len(parts), np.inf), [1.0]]),
-            np.concatenate([beside.cost, own.arcs @ n.cost, np.zeros(len(parts)), [dot(listing.base, n.cost)]]),
+            np.concatenate([beside.cost, listed.arcs @ n.cost, np.zeros(len(parts)), [dot(listing.base, n.cost)]]),
             Sparse.join(totals),
         )  # fmt: skip
         z = np.pad(last.z, (0, columns - len(last.z)))

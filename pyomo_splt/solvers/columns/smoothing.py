@@ -45,10 +45,10 @@ def smoothed(
         Problem(_soft_rows(problem, networks), list(blocks)), replace(options, rel_gap=1e-3), None
     )
     point = [Sparse.from_dense(np.zeros(0))] * len(problem.blocks)
-    for q, block, own in zip(networks.places, networks.blocks, found.point or (), strict=False):
+    for q, block, flows in zip(networks.places, networks.blocks, found.point or (), strict=False):
         trips = Sparse.from_dense(np.zeros(0) if block.listed is None else block.listed)
-        idx = np.append(own.idx, len(block.graph.cost) + trips.idx)
-        point[q] = Sparse.of([0, len(idx)], idx, np.append(own.value, trips.value))
+        idx = np.append(flows.idx, len(block.graph.cost) + trips.idx)
+        point[q] = Sparse.of([0, len(idx)], idx, np.append(flows.value, trips.value))
     return Sparse.join(point) if found.point else None
 
 
@@ -72,10 +72,12 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
         & (totals.count_nonzero(axis=0) > 0)
     )
     limit = np.where(rows & np.isfinite(table[:, T.HIGH]), table[:, T.HIGH], np.nan)
-    beside = Sparse.join([own.totals for own in networks.others])
+    beside = Sparse.join([block.totals for block in networks.others])
     price_response: Floats = np.bincount(beside.idx, np.maximum(-beside.value, 0.0), len(table))
     roomless = (abs(totals) @ (limit > 0) == 0) @ abs(totals) > 0
-    costs = np.concatenate([np.zeros(0), *(own.cost for own in networks.others)])[beside.owners()]
+    costs = np.concatenate([np.zeros(0), *(block.cost for block in networks.others)])[
+        beside.owners()
+    ]
     price = np.full(len(table), np.inf)
     np.minimum.at(
         price, beside.idx, np.where((beside.value < 0) & (costs > 0), costs / -beside.value, np.inf)

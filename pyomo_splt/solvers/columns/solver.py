@@ -85,20 +85,18 @@ class ColumnSolver:
         self.recovery = Recovery(state)
         self.is_linear = problem.is_linear
         self._bound = -math.inf
-        self._feasible: MasterSolution | None = (
-            None  # The last solution of a master that keeps the rows,
-        )
-        self._best: MasterSolution | None = (
-            None  # and the last that was also of the true objective.
-        )
+        # The last solution of a master that keeps the rows,
+        self._feasible: MasterSolution | None = None
+        # and the last that was also of the true objective.
+        self._best: MasterSolution | None = None
         # Sums of these tell columns apart. Many parts may gain by the same one, and a few can carry the change.
         self._names = (
             np.random.default_rng(0).integers(2**40, size=len(networks.cost)).astype(float)
         )
         first = networks.first_pair
         self._pairs = [
-            np.concatenate([np.arange(first[q], first[q + 1]) for q in own])
-            for own in state.dispatch.places
+            np.concatenate([np.arange(first[q], first[q + 1]) for q in places])
+            for places in state.dispatch.places
         ]
 
     def start(self, start: Snapshot) -> None:
@@ -218,16 +216,16 @@ class ColumnSolver:
         """The pairs that have a cheaper route, those routes, and any circuits of negative cost with their blocks."""
         state, n = self.state, self.networks
         work = {
-            b: Call(Mover.offers, prices, weight, paid[own], state.budget.deadline)
-            for b, own in enumerate(self._pairs)
+            b: Call(Mover.offers, prices, weight, paid[pairs], state.budget.deadline)
+            for b, pairs in enumerate(self._pairs)
         }
         found: list[Offers] = self.recovery.despite_losses(lambda: state.dispatch.exchange(work))
         self.recovery.note_iteration()
-        for own, offers in zip(self._pairs, found, strict=True):
-            for q in n.block[own[offers.stranded[:1]]].tolist():
+        for of_batch, offers in zip(self._pairs, found, strict=True):
+            for q in n.block[of_batch[offers.stranded[:1]]].tolist():
                 raise Stop(Status.INFEASIBLE, f"block {n.blocks[q].name} has no feasible point")
         pairs = np.concatenate(
-            [own[offers.pairs] for own, offers in zip(self._pairs, found, strict=True)]
+            [of_batch[offers.pairs] for of_batch, offers in zip(self._pairs, found, strict=True)]
         )
         circuits = [
             (int(places[q]), arcs)
@@ -278,7 +276,7 @@ class ColumnSolver:
         parts, arcs = parts[best], routes[route[best]] - listing.key[parts[best]]
         block = np.array([q for q, _ in circuits], int)
         rounds = n.as_rows(
-            Sparse.join([Sparse.of([0, len(own)], own, []) for _, own in circuits]), block
+            Sparse.join([Sparse.of([0, len(arcs)], arcs, []) for _, arcs in circuits]), block
         )
         # The master has priced the listed circuits, so what one of those seems to gain is only its tolerance.
         listed = (listing.columns.arcs @ self._names)[listing.columns.part < 0]
@@ -297,7 +295,9 @@ class ColumnSolver:
         return [next(sources[q in routed]) for q in range(len(self.problem.blocks))]
 
     def _point(self, now: MasterSolution) -> list[Sparse]:
-        *others, trips = np.split(now.x, offsets([own.size for own in self.networks.others])[1:])
+        *others, trips = np.split(
+            now.x, offsets([block.size for block in self.networks.others])[1:]
+        )
         return self._in_order(
             list(map(Sparse.from_dense, others)), self.listing.flows(trips, now.z)
         )
@@ -325,15 +325,15 @@ class ColumnSolver:
         ):
             if self.task.duals:
                 found = state.measure(now.prices, duals=True).proposals.values()
-                potentials = state.dispatch.in_order([own.duals for own in found])
+                potentials = state.dispatch.in_order([proposal.duals for proposal in found])
                 *others, totals = np.split(
-                    now.duals, offsets([len(own.rhs) for own in n.others])[1:]
+                    now.duals, offsets([len(block.rhs) for block in n.others])[1:]
                 )
                 held = (
-                    (own, b.trips.hub)
-                    for own, b in zip(potentials, n.blocks, strict=True)
+                    (potential, b.trips.hub)
+                    for potential, b in zip(potentials, n.blocks, strict=True)
                     if b.trips and b.trips.hub != b.source
                 )
-                for (own, hub), dual in zip(held, totals, strict=True):
-                    own[hub] = dual
+                for (potential, hub), dual in zip(held, totals, strict=True):
+                    potential[hub] = dual
                 solution.duals = self._in_order(others, potentials)

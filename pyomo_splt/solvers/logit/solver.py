@@ -86,8 +86,8 @@ class LogitSolver(BlockSolver):
         counts, gains = zip(
             *state.dispatch.from_each(state.batches, Call(Loadings.stand_at, standing)), strict=True
         )
-        state.t = np.sum([own.totals for own in counts], axis=0)
-        state.linear, self._standing = math.fsum(own.linear for own in counts), standing
+        state.t = np.sum([count.totals for count in counts], axis=0)
+        state.linear, self._standing = math.fsum(count.linear for count in counts), standing
         self._entropy = math.fsum(gains)
 
     def _respond(self, rise: Floats) -> Floats:

@@ -46,17 +46,16 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
     for run in graphs.values():
         bundles = _bundles(problem, run, prices, width)
         lightest = np.argsort(
-            [sum(work[own].sum() for own in batch) for batch in runs], kind="stable"
+            [sum(work[bundle].sum() for bundle in batch) for batch in runs], kind="stable"
         )
-        order = np.argsort(
-            np.arange(len(bundles)) * _GOLDEN % 1.0
-        )  # Far apart, and the same each time.
+        # Far apart, and the same each time.
+        order = np.argsort(np.arange(len(bundles)) * _GOLDEN % 1.0)
         for turn, i in enumerate(order.tolist()):
             by_district = districts and len(bundles) >= count
             runs[i * count // len(bundles) if by_district else lightest[turn % count]].append(
                 bundles[i]
             )
-    load = np.array([work[own].sum() for own in singles])
+    load = np.array([work[single].sum() for single in singles])
     part = ((np.cumsum(load) - 0.5 * load) * count / work.sum()).astype(int)
     part = np.arange(len(singles)) if count >= len(blocks) else part
     runs = [run for run in runs if run] + [
@@ -65,7 +64,7 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
     ]
     batches = [
         Batch(
-            [[blocks[q] for q in own] for own in run],
+            [[blocks[q] for q in group] for group in run],
             problem.terms.size,
             bool(on_kernel[run[0][0]]),
             len(runs) == 1,
@@ -82,4 +81,4 @@ def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> li
     blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
     net, sources = network_of(blocks[0].graph), np.array([block.source for block in blocks])
     found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
-    return [np.array(run)[own].tolist() for own in found]
+    return [np.array(run)[bundle].tolist() for bundle in found]

@@ -65,8 +65,8 @@ class Coupling:
 
     def adopt(self, terms: Ints, shifts: Floats) -> None:
         """Take λ/ρ for these terms from the sweep. The other rows get one update, λ ← y."""
-        multiplier, own = self.state.prices()[self.rows], terms - self.rows[0]
-        multiplier[own] = shifts * self.rho[own]
+        multiplier, places = self.state.prices()[self.rows], terms - self.rows[0]
+        multiplier[places] = shifts * self.rho[places]
         self.set(multiplier, self.rho)
 
     def stiffen(self, prices: Floats, gap: float, enough: float) -> None:

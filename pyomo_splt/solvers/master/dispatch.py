@@ -31,7 +31,7 @@ class Dispatch:
         self.pool.submit(batch, self._with_updates(batch, work))
 
     def order_together(self, work: Mapping[int, Call[Any]]) -> None:
-        self.pool.submit_together({b: self._with_updates(b, own) for b, own in work.items()})
+        self.pool.submit_together({b: self._with_updates(b, call) for b, call in work.items()})
 
     def _with_updates(self, batch: int, work: Call[Any]) -> Order:
         if work.method in _NEED_TERMS and self._terms_of.get(batch) is not self.terms:
@@ -66,7 +66,7 @@ class Dispatch:
 
     def in_order(self, by_batch: list[list[Reply]]) -> list[Reply]:
         """Something of each block, from the batches' order into the problem's."""
-        found = [own for part in by_batch for own in part]
+        found = [reply for part in by_batch for reply in part]
         return [found[i] for i in np.argsort(np.concatenate(self.places)).tolist()] if found else []
 
     def of_batch(self, batch: int, point: Sequence[Sparse]) -> list[Sparse]:

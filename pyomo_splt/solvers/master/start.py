@@ -40,11 +40,11 @@ def find_points(
     state.budget.check()
     work, of_blocks = {}, len(state.problem.blocks) if in_turn else 0
     for batch in batches:
-        own, trips = (
+        part, trips = (
             state.dispatch.of_batch(batch, guess) if guess else None,
             state.trips.of_batch(batch),
         )
-        work[batch] = Call(Resident.start, prices, own, state.budget.deadline, trips, of_blocks)
+        work[batch] = Call(Resident.start, prices, part, state.budget.deadline, trips, of_blocks)
     for batch, conflict in zip(batches, state.dispatch.exchange(work), strict=True):
         if conflict:
             q = int(state.dispatch.places[batch][conflict[0]])
@@ -57,10 +57,10 @@ def find_points(
 def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
     """Blocks on one graph are summed first."""
     sums: dict[int, tuple[Sparse, Floats]] = {}
-    for block, own in zip(problem.blocks, point, strict=True):
+    for block, x_block in zip(problem.blocks, point, strict=True):
         if id(block.totals) not in sums:
             sums[id(block.totals)] = block.totals, np.zeros(len(block.cost))
-        add_to(sums[id(block.totals)][1], own)
+        add_to(sums[id(block.totals)][1], x_block)
     t = np.zeros(problem.terms.size)
     for totals, x in sums.values():
         add_combination(totals, x, t)

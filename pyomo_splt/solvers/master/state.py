@@ -134,7 +134,8 @@ class State:
             each = min(allowed - self.gap, _UNEVEN * limit / min(count, width))
             orders = {batch: self._request(give_up=each) for batch in wave}
             if (
-                max(self._count_in(own).gap for own in self.dispatch.exchange(orders)) > each
+                max(self._count_in(proposal).gap for proposal in self.dispatch.exchange(orders))
+                > each
                 or self.gap > allowed
             ):
                 return False

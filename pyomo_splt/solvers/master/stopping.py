@@ -130,7 +130,7 @@ class StoppingRule:
 
     def record(self, now: Assessment, gap: float, bounded: bool) -> tuple[float, bool]:
         """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
-        own, proved = now.objective - now.lagrangian + gap, bounded and now.convex
+        distance, proved = now.objective - now.lagrangian + gap, bounded and now.convex
         if proved:
             self.bound = max(self.bound, least := now.lagrangian - gap - now.rounding)
             if self._proof is None or least > self._proof[0]:
@@ -138,7 +138,7 @@ class StoppingRule:
         if self._optimum is not None:
             return abs(now.objective - self._optimum[0]), True
         if self.planners or not (proved or now.objective - self.bound <= self.tolerance(now)):
-            return max(own, 0.0), proved
+            return max(distance, 0.0), proved
         return max(now.objective - self.bound, 0.0), True
 
     def proving_prices(self, now: Assessment, rows: Ints) -> Floats:
@@ -157,7 +157,7 @@ class StoppingRule:
 
     def converged(self, now: Assessment, distance: float) -> bool:
         """For a distance that is proved."""
-        floor = self._optimum[1] if self._optimum else self._floor(now) * self.networks
+        floor = self._optimum[1] if self._optimum else self._floor(now) if self.networks else 0.0
         # An objective below the bound shows that the point only seems feasible.
         within = self._within(now, max(distance, self.bound - now.objective), floor)
         return within and (not self.planners or self.residual <= allowed_residual(self.options))
@@ -173,7 +173,7 @@ class StoppingRule:
         # The planners' gap is summed apart from the objective, so a large constant there excuses nothing.
         floor = now.travel_noise if self.planners else now.noise + 4 * now.rounding
         askable = self.options.rel_gap >= FINEST_GAP or self.unit(now) <= 1e8 * floor
-        return floor * askable
+        return floor if askable else 0.0
 
     def _within(self, now: Assessment, distance: float, floor: float) -> bool:
         worst = max(distance, now.priced_violation)

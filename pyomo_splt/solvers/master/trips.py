@@ -124,7 +124,9 @@ class VariableTrips(FixedTrips):
         now = self.choice
         priced = abs(sum(map(dot, now.mu, now.residuals)))
         violation = self.side.rows.violation(now.residuals)
-        return TripFigures(now.value, now.size, float(np.abs(now.own).sum()), violation, priced)
+        return TripFigures(
+            now.value, now.size, float(np.abs(now.utilities).sum()), violation, priced
+        )
 
     def measure(
         self, distances: list[list[Floats]], prices: Floats, unit: float | None

@@ -21,11 +21,12 @@ _SPARE = 1e-6  # The gap is the square of the error in x, so one step more is ta
 _CUT_SHORT = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED)
 _SUSPECT = 1e-14  # A violation beyond rounding.
 _PATIENCE = 8  # Iterations without a gain that count as a stall.
+# Of x's growth. A bounded objective gains less from each to the next.
 _MILESTONES = (
     1e20,
     1e40,
     1e60,
-)  # Of x's growth. A bounded objective gains less from each to the next.
+)
 
 
 class NewtonSolver:

@@ -82,9 +82,9 @@ class _System:
         side = np.concatenate([-reduced[self.free] * self.unit / self.force, residual * self.row])
         step = self._solve(side)
         step += self._solve(side - self.matrix @ step)
-        own, dual = np.split(step, [len(self.unit)])
+        primal, dual = np.split(step, [len(self.unit)])
         d, dust = np.zeros((2, len(reduced)))
-        d[self.free], dust[self.free] = own * self.unit, _DUST * largest(step) * self.unit
+        d[self.free], dust[self.free] = primal * self.unit, _DUST * largest(step) * self.unit
         price = self.row * self.force
         return d, -dual * price, dust, _DUST * largest(step) * price
 

@@ -22,9 +22,8 @@ from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.whole.quadratic import Rows
 from pyomo_splt.solvers.whole.system import Whole
 
-_IMPLICATIONS = (
-    100  # Each follows a chain of rows one further, as from one time step's stock to the next.
-)
+# Each follows a chain of rows one further, as from one time step's stock to the next.
+_IMPLICATIONS = 100
 _DOUBLINGS = 700
 _ENDLESS = 1e100
 # Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
@@ -87,12 +86,12 @@ def examine(
     room = np.maximum(np.where(reduced > 0, v - lower, upper - v), 0.0)
     wrong = np.abs(reduced) > noise
     gain = np.abs(reduced) * np.where(wrong, room, 0.0)
-    own = np.flatnonzero((wrong & (room > 0))[whole.carrier])
-    at = whole.carrier[own]
+    gaining = np.flatnonzero((wrong & (room > 0))[whole.carrier])
+    at = whole.carrier[gaining]
     others = whole.cost - rows.transposed @ y
     if whole.joint is not None:
         others[whole.joint_columns] += whole.joint.tangent(v[whole.joint_columns])[1]
-    gain[at] = _gain_with_term(whole, own, v[at], others[at], room[at])
+    gain[at] = _gain_with_term(whole, gaining, v[at], others[at], room[at])
     # A total is known only to the rounding of the sum that defines it.
     blur = EPSILON * np.abs(v)
     blur[whole.n :] = EPSILON * row_size[whole.first_row[-1] :]
@@ -135,8 +134,8 @@ def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room:
     `others` is the part of the slope that is not the term's.
     """
     table = whole.terms.table[term]
-    _, own, curvature = evaluate(T.Terms(table, whole.terms.program), t, True)
-    reduced = own + others
+    _, derivative, curvature = evaluate(T.Terms(table, whole.terms.program), t, True)
+    reduced = derivative + others
     way = -np.sign(reduced)
     own_scale = np.abs(t - whole.centre[term])
     own_scale = np.where(own_scale > 0, own_scale, 1e-30 * whole.width[term])
@@ -154,8 +153,8 @@ def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room:
         gone[live], length[live] = stop, stop
         live = live[stop < np.minimum(room[live], _ENDLESS)]
         there = t[live] + way[live] * gone[live]
-        own = evaluate(T.Terms(table[live], whole.terms.program), there, True)[1]
-        slope[live] = -way[live] * (own + others[live])
+        derivative = evaluate(T.Terms(table[live], whole.terms.program), there, True)[1]
+        slope[live] = -way[live] * (derivative + others[live])
         live = live[slope[live] > 8 * EPSILON * np.abs(others[live])]
         if not len(live):
             break

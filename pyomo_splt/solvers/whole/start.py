@@ -53,16 +53,16 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     weights = proofs.contradiction(whole.system, budget.deadline, tolerance)
     if weights is None:
         return
-    own, ties = np.split(weights, whole.first_row[-1:])
+    of_blocks, ties = np.split(weights, whole.first_row[-1:])
     problem, tied = whole.problem, set(whole.lifted[ties != 0].tolist())
     first = problem.terms.size - len(problem.coupling)
     names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
     pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0
     names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
-    if names or not own.any():
+    if names or not of_blocks.any():
         raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(names[:8])}")
-    q = int(np.searchsorted(whole.first_row, np.flatnonzero(own)[0], "right") - 1)
-    rows = np.flatnonzero(own[whole.first_row[q] : whole.first_row[q + 1]])
+    q = int(np.searchsorted(whole.first_row, np.flatnonzero(of_blocks)[0], "right") - 1)
+    rows = np.flatnonzero(of_blocks[whole.first_row[q] : whole.first_row[q + 1]])
     raise Stop(
         Status.INFEASIBLE, f"block {problem.blocks[q].name} has no feasible point", (q, rows)
     )

@@ -26,7 +26,7 @@ class Whole:
         self.first_column = offsets([len(b.cost) for b in blocks]).astype(int)
         self.first_row = offsets([len(b.rhs) for b in blocks]).astype(int)
         self.n, rows = self.first_column[-1], self.first_row[-1]
-        own = Sparse.join([b.matrix for b in blocks], self.first_row).as_columns(rows)
+        of_blocks = Sparse.join([b.matrix for b in blocks], self.first_row).as_columns(rows)
         self.totals = sp.csr_array(Sparse.join([b.totals for b in blocks]).as_columns(len(table)))
         penalty = table[:, T.KIND] == T.PENALTY
         alone = np.flatnonzero((np.diff(self.totals.indptr) == 1) & ~penalty)
@@ -41,7 +41,7 @@ class Whole:
         place[alone] = self.totals.indices[self.totals.indptr[alone]]
         place[self.lifted] = self.n + np.arange(count)
         ties = [self.totals[self.lifted], -sp.eye_array(count)]
-        self.matrix = sp.csr_array(sp.block_array([[own, None], ties]))
+        self.matrix = sp.csr_array(sp.block_array([[of_blocks, None], ties]))
         self.matrix.eliminate_zeros()
         self.rhs, self.cost, self.lower, self.upper = (
             np.concatenate([*(getattr(b, name) for b in blocks), np.full(count, fill)])

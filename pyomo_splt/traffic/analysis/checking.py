@@ -62,15 +62,20 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
         found.columns, found.notes = dict(network._extra.columns), list(network._notes)
         found.facts, remarks = describe_network(network), _oddities(network)
         given, classes = get_demand(), []
-        for own in as_classes({} if given is None else given):
-            demand = read_demand(own.demand)
-            classes.append(replace(own, demand=demand))
+        for given_class in as_classes({} if given is None else given):
+            demand = read_demand(given_class.demand)
+            classes.append(replace(given_class, demand=demand))
             found.columns |= {demand._source: demand._columns} if demand._columns else {}
             found.facts += [] if given is None else [_describe_demand(demand)]
         scenario = Instance(network, classes, settings)
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
         if counts is not None:
-            read_counts(counts, scenario.network, [own.name for own in classes], found.notes)
+            read_counts(
+                counts,
+                scenario.network,
+                [traffic_class.name for traffic_class in classes],
+                found.notes,
+            )
         found.columns |= scenario.network._extra.columns
         found.facts += _describe_turns(scenario)
         as_problem(scenario)
@@ -83,10 +88,10 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
 
 def describe_network(network: Network) -> list[str]:
     declared = network._extra.declared
-    own = list(network.zones or ()) if declared is None else declared
+    zones = list(network.zones or ()) if declared is None else declared
     return [
         f"network {network.name}: {len(network.nodes):,} nodes and {len(network.tail):,} links",
-        f"zones: {f'{len(own):,} ({listed(own)})' if own else 'any node'}; "
+        f"zones: {f'{len(zones):,} ({listed(zones)})' if zones else 'any node'}; "
         f"{len(network.no_through):,} nodes are marked for no through traffic",
         f"units: {network._extra.units or 'as given, with no conversion'}",
         *network._extra.changed,

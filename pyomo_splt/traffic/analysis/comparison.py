@@ -61,18 +61,22 @@ class Comparison:
         rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
         rows |= {
             f"{value}: {name}": pair
-            for value, own in self.totals_by.items()
-            for name, pair in own.items()
+            for value, totals in self.totals_by.items()
+            for name, pair in totals.items()
         }
         for name, (a, b) in rows.items():
             lines.append(
                 f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
             )
         lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
-        for name, own in self.benefit_by_class.items() if len(self.benefit_by_class) > 1 else ():
-            lines.append(f"{f'  of class {name}':<52}{cell(own)}")
-        for zone, own in sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))[:5]:
-            lines.append(f"{f'  from zone {zone}':<52}{cell(own)}")
+        for name, benefit in (
+            self.benefit_by_class.items() if len(self.benefit_by_class) > 1 else ()
+        ):
+            lines.append(f"{f'  of class {name}':<52}{cell(benefit)}")
+        for zone, benefit in sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))[
+            :5
+        ]:
+            lines.append(f"{f'  from zone {zone}':<52}{cell(benefit)}")
         lines += [f"warning: {note}" for note in self.notes]
         added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
@@ -137,8 +141,8 @@ def compare(
         new.crs or old.crs or "",
     )
     names = [
-        f"{own.network.name} {role}" if isinstance(own, Result) else os.fspath(own)
-        for role, own in (("before", before), ("after", after))
+        f"{run.network.name} {role}" if isinstance(run, Result) else os.fspath(run)
+        for role, run in (("before", before), ("after", after))
     ]
     benefit = benefits(old.pairs, new.pairs)
     return Comparison(

@@ -53,8 +53,8 @@ class Estimate:
         cost = self.prior._pair_costs()
         ends = np.linspace(0.0, cost.max() or 1.0, _BANDS + 1)
         before, after = (
-            np.histogram(cost, ends, weights=_trips(own._scenario))[0]
-            for own in (self.prior, self.result)
+            np.histogram(cost, ends, weights=_trips(result._scenario))[0]
+            for result in (self.prior, self.result)
         )
         return {
             "from": ends[:-1].tolist(),
@@ -66,15 +66,15 @@ class Estimate:
     def summary(self) -> dict[str, Any]:
         """The contents of estimate.json. Both mean costs are at the prior's equilibrium."""
         cost, sides = self.prior._pair_costs(), {}
-        for name, own, fit in (
+        for name, run, fit in (
             ("before", self.prior, self.fit_before),
             ("after", self.result, self.fit_after),
         ):
-            trips = _trips(own._scenario)
+            trips = _trips(run._scenario)
             sides[name] = {
                 "trips": float(trips.sum()),
                 "mean_cost": dot(trips, cost) / float(trips.sum()),
-                "mean_distance": own.totals()["vehicle_distance"] / float(trips.sum()),
+                "mean_distance": run.totals()["vehicle_distance"] / float(trips.sum()),
                 "counts": fit.summary(),
             }
         return {
@@ -102,7 +102,7 @@ class Estimate:
 
 
 def _trips(scenario: Instance) -> Floats:
-    return np.concatenate([own.trips for own in scenario.origins])
+    return np.concatenate([origin.trips for origin in scenario.origins])
 
 
 def estimate_demand(
@@ -123,19 +123,21 @@ def estimate_demand(
     settings, options = parse_keywords(gap, keywords)
     budget = Budget(options.time_limit)
     base, write = Instance(network, prior, settings), writer(tee) or (lambda line: None)
-    found = count_files.read(counts, base.network, [own.name for own in base.layers], [])
+    found = count_files.read(counts, base.network, [layer.name for layer in base.layers], [])
     _check(base, options.checkpoint)
     for note in base.notes:
         write(f"warning: {note}")
-    count, listed = np.array([own.vehicles for own in found]), _trips(base)
-    link, owner = np.array([(i, k) for k, own in enumerate(found) for i in own.links]).T
+    count, listed = np.array([count.vehicles for count in found]), _trips(base)
+    link, owner = np.array([(i, k) for k, count in enumerate(found) for i in count.links]).T
     # By class and counted link: the vehicles that are counted for each unit of flow.
     seen = np.array(
-        [[(own.traffic_class in ("", c.name)) / c.pce for own in found] for c in base.layers]
+        [[(count.traffic_class in ("", c.name)) / c.pce for count in found] for c in base.layers]
     )[:, owner]
     alike = (seen == seen[0]).all()
-    preload = base.network.preload[link] * np.array([not own.traffic_class for own in found])[owner]
-    scale, cuts = np.sqrt(listed), offsets([len(own.trips) for own in base.origins])[1:-1]
+    preload = (
+        base.network.preload[link] * np.array([not count.traffic_class for count in found])[owner]
+    )
+    scale, cuts = np.sqrt(listed), offsets([len(origin.trips) for origin in base.origins])[1:-1]
     first = last = solve_from(None, base, budget.limiting(options))
     final_solve = first.solve_seconds  # The time to keep for the last equilibrium.
     best, solves, leaning = (np.inf, first), 1, _leaning_to_counts(base, found)
@@ -161,7 +163,7 @@ def estimate_demand(
         write(f"{solves:>5} {value:>21.15g}")
         best = (value, last) if value < best[0] else best
         pull = (miss / (count + _SMALL_COUNT))[owner]
-        weights = np.array([np.bincount(link, pull * own, len(last.flow) + 1) for own in seen])
+        weights = np.array([np.bincount(link, pull * count, len(last.flow) + 1) for count in seen])
         adjoint = last._sensitivity.adjoint(
             weights[0] if alike else weights, np.zeros(len(last.flow)), 1e-5
         )
@@ -186,7 +188,7 @@ def estimate_demand(
         )
     except (StopIteration, KeyboardInterrupt):
         notes.append("the estimate was cut short, and has the best trips until then")
-    trips = [own.trips for own in best[1]._scenario.origins]
+    trips = [origin.trips for origin in best[1]._scenario.origins]
     result = solve_from(best[1], base.varied(None, {}, trips), budget.limiting(options))
     result.notes += notes
     fits = first.compare_counts(counts), result.compare_counts(counts)
@@ -204,8 +206,10 @@ def _leaning_to_counts(base: Instance, counts: list[count_files.Count]) -> Insta
         name: getattr(n, name).copy() for name in ("free_flow_time", "alpha", "beta", "capacity")
     }
     usual = float(np.median(time[np.isfinite(time)]))
-    for own in (own for own in counts if len(own.links) == 1 and constant[own.links[0]]):
-        a, flow = own.links[0], own.vehicles * base.layers[0].pce + _SMALL_COUNT
+    for on_constant in (
+        count for count in counts if len(count.links) == 1 and constant[count.links[0]]
+    ):
+        a, flow = on_constant.links[0], on_constant.vehicles * base.layers[0].pce + _SMALL_COUNT
         rise = min(_LEAN * usual, 0.5 * time[a])
         for column, value in zip(
             columns.values(), (time[a] - rise, rise / (time[a] - rise), 1.0, flow), strict=True

@@ -80,26 +80,28 @@ def examine(scenario: Instance, solution: Solution, options: Options) -> Finding
 
 
 @kernel
-def _add_flows(own: Sparse, head: Ints, nodes: int, with_entropy: bool, total: Floats) -> float:
+def _add_flows(flows: Sparse, head: Ints, nodes: int, with_entropy: bool, total: Floats) -> float:
     """Add one origin's flows to the total. Returns Σ flow × log(its share of its head's inflow), if asked."""
     inflow, entropy = np.zeros(nodes if with_entropy else 0), 0.0
-    for e in range(len(own.idx)):
-        if own.idx[e] < len(total):
-            total[own.idx[e]] += own.value[e]
+    for e in range(len(flows.idx)):
+        if flows.idx[e] < len(total):
+            total[flows.idx[e]] += flows.value[e]
             if with_entropy:
-                inflow[head[own.idx[e]]] += own.value[e]
-    for e in range(len(own.idx) if with_entropy else 0):
-        if 0.0 < own.value[e] < inflow[head[own.idx[e]]]:
-            entropy += own.value[e] * (np.log(own.value[e]) - np.log(inflow[head[own.idx[e]]]))
+                inflow[head[flows.idx[e]]] += flows.value[e]
+    for e in range(len(flows.idx) if with_entropy else 0):
+        if 0.0 < flows.value[e] < inflow[head[flows.idx[e]]]:
+            entropy += flows.value[e] * (
+                np.log(flows.value[e]) - np.log(inflow[head[flows.idx[e]]])
+            )
     return entropy
 
 
 def _summed(scenario: Instance, layer: Layer, point: list[Sparse]) -> tuple[Floats, float]:
     """The class's flows on its graph, and the term that logit adds to their cost."""
     graph, total, entropy = layer.graph, np.zeros(len(layer.arc)), 0.0
-    for origin, own in zip(scenario.origins, point, strict=False):
+    for origin, flows in zip(scenario.origins, point, strict=False):
         if origin.layer is layer:
-            entropy += _add_flows(own, graph.head, graph.nodes, bool(layer.theta), total)
+            entropy += _add_flows(flows, graph.head, graph.nodes, bool(layer.theta), total)
     return total, entropy / (layer.theta or 1.0)
 
 

@@ -50,7 +50,7 @@ def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, F
 def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:
     """Give each pair with trips the means over its flows, so that trips × skim adds up to the links' totals."""
     layout, number = result._scenario.layout, result._scenario.zone_numbers
-    penalty = np.nan_to_num(layer.penalty, posinf=0.0)
+    penalty = layer.finite_penalty
     values = np.column_stack([layout.by_arc(v, weight * penalty) for v, weight in measures])
     for origin, flows in result._routed():
         if origin.layer is layer:
@@ -61,15 +61,17 @@ def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrice
 
 
 @kernel
-def _means(tail: Ints, head: Ints, own: Sparse, values: Floats, source: int, nodes: int) -> Floats:
+def _means(
+    tail: Ints, head: Ints, flows: Sparse, values: Floats, source: int, nodes: int
+) -> Floats:
     """By node, the means of the routes' sums of each column of values; NaN where no flow arrives."""
     inflow, mean = np.zeros(nodes), np.zeros((nodes, values.shape[1]))
     waiting, first = np.zeros(nodes, np.int64), np.full(nodes, -1)
-    after, ready = np.empty(len(own.idx), np.int64), np.empty(nodes + 1, np.int64)
-    for e in range(len(own.idx)):
-        a = own.idx[e]
+    after, ready = np.empty(len(flows.idx), np.int64), np.empty(nodes + 1, np.int64)
+    for e in range(len(flows.idx)):
+        a = flows.idx[e]
         after[e], first[tail[a]] = first[tail[a]], e
-        inflow[head[a]] += own.value[e]
+        inflow[head[a]] += flows.value[e]
         waiting[head[a]] += 1
     count = done = 0
     for v in range(nodes):
@@ -78,9 +80,9 @@ def _means(tail: Ints, head: Ints, own: Sparse, values: Floats, source: int, nod
     while done < count:  # Kahn's order.
         u, e, done = ready[done], first[ready[done]], done + 1
         while e >= 0:
-            a, v = own.idx[e], head[own.idx[e]]
+            a, v = flows.idx[e], head[flows.idx[e]]
             for k in range(values.shape[1]):
-                mean[v, k] += (mean[u, k] + values[a, k]) * (own.value[e] / inflow[v])
+                mean[v, k] += (mean[u, k] + values[a, k]) * (flows.value[e] / inflow[v])
             waiting[v] -= 1
             ready[count] = v
             count, e = count + (waiting[v] == 0), after[e]

@@ -52,7 +52,7 @@ def _means(layout: Layout, choice: RouteChoice, cost: Floats, quantities: list[F
         loading = Loading(routes, V.rows(zones), scratch)
         logsums = loading.logsums(scaled) / choice.theta
         loading.load(scaled, np.zeros(len(arcs)))
-        found = [*(loading.means(own[arcs]) for own in quantities), logsums]
+        found = [*(loading.means(quantity[arcs]) for quantity in quantities), logsums]
         matrices[:, which] = np.where(np.isinf(logsums), np.inf, found)[
             ..., : len(which)
         ].transpose(0, 2, 1)

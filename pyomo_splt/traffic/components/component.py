@@ -44,7 +44,7 @@ class _Ticket(ScalarVar):
 def _by_position(component: Any, index: Any) -> Any:
     """Two nodes stand for the link between them."""
     names_nodes = isinstance(index, tuple) and len(index) == 2
-    if names_nodes and not any(isinstance(own, slice | EllipsisType) for own in index):
+    if names_nodes and not any(isinstance(part, slice | EllipsisType) for part in index):
         return component.parent_block().link(*index)
     return index
 
@@ -124,7 +124,7 @@ def guarded(body: Any, name: str = UNKNOWN_FUNCTION) -> list[Any]:
     """What the unknown function in a row is applied to. A factor or a slack beside it does no harm."""
     if isinstance(body, UnaryFunctionExpression) and body.getname() == name:
         return list(getattr(body.arg(0), "args", ()))
-    return [own for arg in getattr(body, "args", ()) for own in guarded(arg, name)]
+    return [inner for arg in getattr(body, "args", ()) for inner in guarded(arg, name)]
 
 
 def supersede(model: Any, what: str, outside: Iterable[Any] = ()) -> None:

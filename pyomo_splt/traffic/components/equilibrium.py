@@ -45,11 +45,11 @@ class Equilibrium(Traffic):
     def _linked(self) -> list[Any]:
         """The variables that the equilibrium ties together, out of Pyomo's sight."""
         inputs = (
-            own
-            for own in (*self._inputs.expressions, *self._inputs.built)
-            if hasattr(own, "is_constant")
+            expression
+            for expression in (*self._inputs.expressions, *self._inputs.built)
+            if hasattr(expression, "is_constant")
         )
-        design = {id(v): v for own in inputs for v in identify_variables(own)}
+        design = {id(v): v for expression in inputs for v in identify_variables(expression)}
         answers = [self.total_time, *self.flow.values(), *self.time.values()]
         return [self._ticket, *answers, *design.values()]
 
@@ -66,8 +66,8 @@ class Equilibrium(Traffic):
         )
 
 
-def _guard(own: Any) -> Any:
-    return unwritable(own._linked(), _FUNCTION)
+def _guard(expression: Any) -> Any:
+    return unwritable(expression._linked(), _FUNCTION)
 
 
 def equilibria(model: Any) -> list[Equilibrium]:

@@ -29,7 +29,7 @@ from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.scenario.instance import GROWTH
+from pyomo_splt.traffic.scenario.origins import GROWTH
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
 _GUARDS = {
@@ -143,12 +143,14 @@ class Flows(Traffic):
 
     def _refresh(self) -> None:
         """Bring the scenario, `cost` and `time` up to the Params' values, where those have changed."""
-        for expression in (own for own in self._inputs.expressions if not is_fixed(own)):
+        for expression in (
+            expression for expression in self._inputs.expressions if not is_fixed(expression)
+        ):
             raise ModelError(
                 f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
                 "steer the drivers; use traffic.Equilibrium"
             )
-        values = np.array([value(own) for own in self._inputs.expressions], float)
+        values = np.array([value(expression) for expression in self._inputs.expressions], float)
         if np.array_equal(values, self._values):
             return
         self._scenario, self._values = self._inputs.scenario(values), values
@@ -179,7 +181,7 @@ class Flows(Traffic):
         return (
             algebra.delay_cost(scenario, self.flow)
             + sum(fixed)
-            + sum(own for own in others if own is not None)
+            + sum(other for other in others if other is not None)
         )
 
     def _adopt(self, key: Any, trips: Any, q: int, k: int) -> None:
@@ -195,11 +197,11 @@ class Flows(Traffic):
     def _check_intact(self, cost_is_used: bool) -> None:
         """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
         for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
-            own, rows = list(members(self, *covered)), list(members(self, name))
+            variables, rows = list(members(self, *covered)), list(members(self, name))
             found = [v for row in rows for v in guarded(row.body)[1:]]
             if (
-                len(found) != len(own)
-                or not all(map(is_, found, own))
+                len(found) != len(variables)
+                or not all(map(is_, found, variables))
                 or self.component("flow") is None
             ):
                 raise ModelError(
@@ -214,7 +216,7 @@ class Flows(Traffic):
 
     def _edited_time(self) -> str:
         pairs = zip(members(self, "time"), self._times, strict=False)
-        return next((own.name for own, built in pairs if not _is_same(own.arg(0), built)), "")
+        return next((now.name for now, built in pairs if not _is_same(now.arg(0), built)), "")
 
     def _load_class_flows(self) -> None:
         for name, flow in self._solved.result.class_flow.items() if self._solved else ():
@@ -243,10 +245,12 @@ class Flows(Traffic):
             self._own_cost._build()
             if self._scenario.has_models:
                 self._own_cost.set_value(self._cost_terms() + terms)
-        own = {name: [key for key in self.commodities if key[0] == name] for name in self.classes}
+        by_class = {
+            name: [key for key in self.commodities if key[0] == name] for name in self.classes
+        }
         self.class_total = Constraint(
             self.classes, self.links,
-            rule=lambda b, name, a: b.class_flow[name, a] == sum(b.x[(*key, a)] for key in own[name]),
+            rule=lambda b, name, a: b.class_flow[name, a] == sum(b.x[(*key, a)] for key in by_class[name]),
         )  # fmt: skip
         if "turn_time" in self.__dict__:
             self.turn_total = Constraint(
@@ -259,8 +263,8 @@ class Flows(Traffic):
 
 def members(flows: Any, *names: str) -> Iterable[Any]:
     """Of those components that are built, in the order of their index. `values()` would walk that set."""
-    built = (own for own in map(flows.component, names) if own is not None)
-    return chain.from_iterable(own._data.values() for own in built)
+    built = (component for component in map(flows.component, names) if component is not None)
+    return chain.from_iterable(component._data.values() for component in built)
 
 
 def _guard(flows: Any) -> Any:
@@ -313,8 +317,12 @@ def unexpanded(model: Any) -> list[Any]:
 
 def owners(variables: Iterable[Any]) -> list[Any]:
     """The Flows that hide flows behind any of these variables."""
-    components = {id(own): own for own in map(methodcaller("parent_component"), variables)}
-    blocks = (own.parent_block() for own in components.values() if own is not None)
+    components = {
+        id(component): component for component in map(methodcaller("parent_component"), variables)
+    }
+    blocks = (
+        component.parent_block() for component in components.values() if component is not None
+    )
     found = {id(b): b for b in blocks if isinstance(b, Flows) and not b._is_expanded}
     return [flows for flows in found.values() if _is_active(flows)]
 

@@ -31,11 +31,14 @@ class Inputs:
         if not isinstance(network, Network):
             network = read_network(network, delays=settings.delays)
         self.buildable = self._on_links(network, "built", built)
+        # For each of those links, what is 1 if it is open.
         self.built, self.expressions = (
             self.expressions,
             [],
-        )  # For each of those links, what is 1 if it is open.
-        self.links = {name: self._on_links(network, name, own) for name, own in given.items()}
+        )
+        self.links = {
+            name: self._on_links(network, name, mapping) for name, mapping in given.items()
+        }
         for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
             column = getattr(network, name).copy()
             usable = np.isfinite(column) & ((column > 0) | (name != "capacity"))
@@ -43,18 +46,23 @@ class Inputs:
             lacks_times = len(shut) > 0  # That of the last column.
             network = replace(network, **{name: column})
         classes, varying = as_classes(demand), {}
-        for i, own in enumerate(classes):
-            if isinstance(own.demand, Mapping) or hasattr(own.demand, "is_indexed"):
-                varying[own.name] = {
-                    pair: q for pair, q in own.demand.items() if _varies(q) and pair[0] != pair[1]
+        for i, traffic_class in enumerate(classes):
+            if isinstance(traffic_class.demand, Mapping) or hasattr(
+                traffic_class.demand, "is_indexed"
+            ):
+                varying[traffic_class.name] = {
+                    pair: q
+                    for pair, q in traffic_class.demand.items()
+                    if _varies(q) and pair[0] != pair[1]
                 }
                 stand_ins = {
                     pair: value(q) if _varies(q) else q
-                    for pair, q in own.demand.items()
-                    if pair not in varying[own.name]
+                    for pair, q in traffic_class.demand.items()
+                    if pair not in varying[traffic_class.name]
                 }
                 classes[i] = replace(
-                    own, demand={pair: stand_ins.get(pair, 1.0) for pair in own.demand}
+                    traffic_class,
+                    demand={pair: stand_ins.get(pair, 1.0) for pair in traffic_class.demand},
                 )
         self.base = Instance(network, classes, settings)
         for link in self.buildable[self.base.delays.closed[self.buildable]][:1]:
@@ -87,8 +95,8 @@ class Inputs:
     def _on_pairs(self, varying: dict[str, dict[Any, Any]]) -> Iterator[tuple[int, int]]:
         named = {
             (name, as_id(o), as_id(d)): q
-            for name, own in varying.items()
-            for (o, d), q in own.items()
+            for name, mapping in varying.items()
+            for (o, d), q in mapping.items()
         }
         for q, origin in enumerate(self.base.origins if named else ()):
             for k, d in enumerate(origin.destinations.tolist()):
@@ -102,23 +110,23 @@ class Inputs:
                     yield q, k
 
     def split(self, values: Floats) -> dict[str, Floats]:
-        ends = np.cumsum([len(own) for own in self.links.values()])
+        ends = np.cumsum([len(positions) for positions in self.links.values()])
         return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
 
     def scenario(self, values: Floats, built: Floats | None = None) -> Instance:
         """With the expressions at these values."""
         base, parts, columns, extra = self.base, self.split(values), {}, None
         for name, links in self.links.items():
-            own, is_column = parts[name], name != "extra_cost"
-            for i in np.flatnonzero(_is_bad(name, own))[:1]:
-                self.refuse_bad(links[i], {name: own[i : i + 1]})
+            figures, is_column = parts[name], name != "extra_cost"
+            for i in np.flatnonzero(_is_bad(name, figures))[:1]:
+                self.refuse_bad(links[i], {name: figures[i : i + 1]})
             if name == "capacity":
-                own = np.maximum(own, _LEAST_CAPACITY * (base.most_flow or 1.0))
+                figures = np.maximum(figures, _LEAST_CAPACITY * (base.most_flow or 1.0))
             if len(links) and is_column:
                 columns[name] = getattr(base.network, name).copy()
-                columns[name][links] = own
+                columns[name][links] = figures
             elif len(links):
-                extra = np.bincount(links, own, len(base.network.tail))
+                extra = np.bincount(links, figures, len(base.network.tail))
         trips = self.trips_at(parts["trips"])
         closed = None
         if built is not None and len(built):
@@ -141,15 +149,15 @@ class Inputs:
         """By origin, or None if all trips are numbers."""
         base = self.base
         trips = [origin.trips.copy() for origin in base.origins] if len(self.pairs) else []
-        for (q, k), own in zip(self.pairs.tolist(), values.tolist(), strict=True):
-            if not 0 <= own < np.inf:
+        for (q, k), amount in zip(self.pairs.tolist(), values.tolist(), strict=True):
+            if not 0 <= amount < np.inf:
                 ends = base.zones[base.origins[q].zone], base.zones[base.origins[q].destinations[k]]
                 raise InputError(
                     "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
-                        *ends, own
+                        *ends, amount
                     )
                 )
-            trips[q][k] *= own  # By any demand multiplier.
+            trips[q][k] *= amount  # By any demand multiplier.
         return trips or None
 
 

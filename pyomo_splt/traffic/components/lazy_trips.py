@@ -19,7 +19,7 @@ class PairIndex:
         self._origins = scenario.origins
         self._places = {key: q for q, key in enumerate(commodities(scenario))}
         self._zones = {label(zone): i for i, zone in enumerate(scenario.zones)}
-        self.first = offsets([len(own.trips) for own in scenario.origins]).tolist()
+        self.first = offsets([len(origin.trips) for origin in scenario.origins]).tolist()
 
     def find(self, key: Any) -> tuple[int, int]:
         """The origin, and the place among its destinations."""
@@ -46,13 +46,13 @@ class PairIndex:
             if self._origins[q].terms and all(
                 isinstance(p, slice) or p == k for p, k in zip(pattern, key, strict=False)
             ):
-                own = self._origins[q].destinations
-                own = (
-                    own
+                destinations = self._origins[q].destinations
+                destinations = (
+                    destinations
                     if isinstance(pattern[2], slice)
-                    else own[own == self._zones.get(pattern[2], -1)]
+                    else destinations[destinations == self._zones.get(pattern[2], -1)]
                 )
-                found += [(*key, labels[d]) for d in own.tolist()]
+                found += [(*key, labels[d]) for d in destinations.tolist()]
         return found
 
 

@@ -51,7 +51,9 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
 
 def _paid(m: Any, s: Instance, cost_of: Callable[[Layer], Floats]) -> Any:
     """Σ x × its class's cost on its arc, in passenger-car equivalents."""
-    costs = {own.name: own.pce * np.nan_to_num(cost_of(own), posinf=0.0) for own in s.layers}
+    costs = {
+        layer.name: layer.pce * np.nan_to_num(cost_of(layer), posinf=0.0) for layer in s.layers
+    }
     return sum(
         float(costs[key[0]][a]) * m.x[(*key, a)]
         for key in commodities(s)
@@ -140,9 +142,9 @@ def demand_cost(m: Any, s: Instance) -> Any:
     """The demand models' terms, over `m.trips`."""
     parts = []
     for key, origin in commodities(s).items():
-        if own := origin.terms:
+        if terms := origin.terms:
             figures = np.broadcast_arrays(
-                own.utility.size, own.utility.weight, own.cost, own.lower, own.upper
+                terms.utility.size, terms.utility.weight, terms.cost, terms.lower, terms.upper
             )
             for trips, (size, weight, cost, lower, upper) in zip(
                 _trips_of(m, s, key, origin), np.transpose(figures).tolist(), strict=True
@@ -155,8 +157,8 @@ def demand_cost(m: Any, s: Instance) -> Any:
                     trips.setub(
                         min(upper / origin.layer.pce, math.inf if trips.ub is None else trips.ub)
                     )
-                parts.append(weight * _pair_term(own.utility, q, size) + cost * q)
-            parts.append(own.constant)
+                parts.append(weight * _pair_term(terms.utility, q, size) + cost * q)
+            parts.append(terms.constant)
     return sum(parts)
 
 

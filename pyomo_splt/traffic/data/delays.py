@@ -49,25 +49,25 @@ class Delays:
                 delays._adopt(OwnDelay.of(formula, n, np.flatnonzero(chosen & ~closed)), n.preload)
         return delays
 
-    def _adopt(self, own: OwnDelay, preload: Floats) -> None:
-        fits, *parts = own.as_power()
+    def _adopt(self, delay: OwnDelay, preload: Floats) -> None:
+        fits, *parts = delay.as_power()
         for array, part in zip(
             (self.base, self.rise, self.capacity, self.power), parts, strict=True
         ):
-            array[own.links[fits]] = part[fits]
-        self.preload[own.links] = preload[own.links] * (~fits | (self.rise[own.links] > 0))
-        self.taped += [] if fits.all() else [own.only(~fits)]
+            array[delay.links[fits]] = part[fits]
+        self.preload[delay.links] = preload[delay.links] * (~fits | (self.rise[delay.links] > 0))
+        self.taped += [] if fits.all() else [delay.only(~fits)]
 
     @cached_property
     def tapes(self) -> dict[int, list[Any]]:
         """The time of each link that has a tape."""
-        return {link: tape for own in self.taped for link, tape in own.tapes().items()}
+        return {link: tape for delay in self.taped for link, tape in delay.tapes().items()}
 
     @property
     def congestible(self) -> Ints:
         flags = self.rise > 0
-        for own in self.taped:
-            flags[own.links] = True
+        for delay in self.taped:
+            flags[delay.links] = True
         return flags
 
     def rising(self, most: float) -> Ints:
@@ -111,8 +111,8 @@ class Delays:
         u, k = (v + self.offset)[self.hyperbolic], self.k[self.hyperbolic]
         growth[self.hyperbolic] = u + np.sqrt(u * u + k)
         time = self.base + self.rise * growth
-        for own in self.taped:
-            time[own.links] = own.time(flow)
+        for delay in self.taped:
+            time[delay.links] = delay.time(flow)
         return np.where(self.closed, np.inf, time)
 
     def terms(self, system: bool) -> T.Terms:

@@ -34,10 +34,12 @@ class PairTerms(NamedTuple):
         family, size, weight, power = self.utility[:4]
         if family == POWER:
             growth = np.log(q / size)
-            own = -size * (np.expm1((power + 1) * growth) / (power + 1) if power != -1 else growth)
+            utility = -size * (
+                np.expm1((power + 1) * growth) / (power + 1) if power != -1 else growth
+            )
         else:
-            own = _x_log(q, size) + (_x_log(size - q, size) if family == LOGIT else -q)
-        return float((weight * own + self.cost * q).sum()) + self.constant
+            utility = _x_log(q, size) + (_x_log(size - q, size) if family == LOGIT else -q)
+        return float((weight * utility + self.cost * q).sum()) + self.constant
 
     def slope(self, q: Floats) -> Floats:
         family, size, weight, power = self.utility[:4]
@@ -177,7 +179,7 @@ def parse(text: str, folder: Path) -> DemandModel:
         key, equals, value = setting.partition("=")
         if (key := key.replace("-", "_")) not in names or not (equals and value):
             raise OptionError(
-                f"{name} takes {', '.join(f'{own}=...' for own in names)}, not {setting!r}"
+                f"{name} takes {', '.join(f'{name}=...' for name in names)}, not {setting!r}"
             )
         given[key] = folder / value if key in ("base", "other_cost") else _as_number(value)
     return kind(**given)  # type: ignore[no-any-return]

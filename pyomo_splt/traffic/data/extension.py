@@ -30,9 +30,9 @@ def add_links(network: Network, ends: Sequence[tuple[Id, Id]], ids: Sequence[Id]
     extra.tolls = {use: (name, longer(tolls)) for use, (name, tolls) in extra.tolls.items()}
     extra.defaulted = {name: longer(flags, True) for name, flags in extra.defaulted.items()}
     extra.backward = None if extra.backward is None else longer(extra.backward, False)
-    if own := extra.geometry:
-        own.lanes, own.lane_capacity, own.speed = map(
-            longer, (own.lanes, own.lane_capacity, own.speed)
+    if geometry := extra.geometry:
+        geometry.lanes, geometry.lane_capacity, geometry.speed = map(
+            longer, (geometry.lanes, geometry.lane_capacity, geometry.speed)
         )
-        own.timed = longer(own.timed, False)
+        geometry.timed = longer(geometry.timed, False)
     return first + np.arange(count)

@@ -154,7 +154,12 @@ def link_column(network: Network, name: str) -> list[str]:
     numbers = network._extra.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
     known: dict[str, Any] = numbers | network._extra.labels
     key = next(
-        (own for own in (name, *known) if own in known and own.lower() == name.lower()), None
+        (
+            spelling
+            for spelling in (name, *known)
+            if spelling in known and spelling.lower() == name.lower()
+        ),
+        None,
     )
     if key is None:
         raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
@@ -166,11 +171,15 @@ def numeric_column(network: Network, name: str) -> Floats:
     """Any column of numbers, whatever its case. A blank is zero."""
     extra = network._extra
     known = (
-        {own: getattr(network, own) for own in COLUMNS}
+        {column: getattr(network, column) for column in COLUMNS}
         | dict(extra.tolls.values())
         | extra.attributes
     )
-    for key in (own for own in (name, *known) if own in known and own.lower() == str(name).lower()):
+    for key in (
+        spelling
+        for spelling in (name, *known)
+        if spelling in known and spelling.lower() == str(name).lower()
+    ):
         cells = extra.labels.get(key, [""] * len(network.tail))
         for link in (i for i in np.flatnonzero(np.isnan(known[key])).tolist() if cells[i]):
             raise InputError(

@@ -21,9 +21,9 @@ _BUILT_IN = {alias: name for name in COLUMNS for alias in LINK_NAMES[name]} | {
 
 def column_of(network: Network, name: str) -> Floats | None:
     """A column of the file that was not read comes before another name for one that was."""
-    own = {simplify(key): values for key, values in network._extra.attributes.items()}
-    if name not in COLUMNS and simplify(name) in own:
-        return own[simplify(name)]
+    attributes = {simplify(key): values for key, values in network._extra.attributes.items()}
+    if name not in COLUMNS and simplify(name) in attributes:
+        return attributes[simplify(name)]
     return getattr(network, _BUILT_IN[simplify(name)]) if simplify(name) in _BUILT_IN else None
 
 

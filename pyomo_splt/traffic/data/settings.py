@@ -75,15 +75,18 @@ def as_classes(demand: Any) -> list[TrafficClass]:
         raise InputError("a list of demands must hold one or more TrafficClass objects")
     single = demand if isinstance(demand, TrafficClass) else TrafficClass("all", demand)
     classes = list(demand) if isinstance(demand, list | tuple) else [single]
-    for i, own in enumerate(classes):
-        if own.name in [other.name for other in classes[:i]]:
-            raise InputError(f"two classes are named {own.name!r}")
+    for i, traffic_class in enumerate(classes):
+        if traffic_class.name in [other.name for other in classes[:i]]:
+            raise InputError(f"two classes are named {traffic_class.name!r}")
         for name in ("pce", "toll_weight", "distance_weight", "max_speed"):
-            check_amount(getattr(own, name), f"{name} of class {own.name}")
-        demand_models.check(own.demand_model, f"demand_model of class {own.name}")
-        route_choice.check(own.route_choice, f"route_choice of class {own.name}")
-        for name in (
-            name for name in ("pce", "max_speed") if getattr(own, name) == 0 or not own.pce
-        ):
-            raise OptionError(f"{name} of class {own.name} must be above 0")
+            check_amount(getattr(traffic_class, name), f"{name} of class {traffic_class.name}")
+        demand_models.check(
+            traffic_class.demand_model, f"demand_model of class {traffic_class.name}"
+        )
+        route_choice.check(
+            traffic_class.route_choice, f"route_choice of class {traffic_class.name}"
+        )
+        if not traffic_class.pce or traffic_class.max_speed == 0:
+            name = "max_speed" if traffic_class.pce else "pce"
+            raise OptionError(f"{name} of class {traffic_class.name} must be above 0")
     return classes

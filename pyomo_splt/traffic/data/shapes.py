@@ -42,7 +42,7 @@ class Shapes(NamedTuple):
         if network._extra.shapes is None:
             return straight
         pairs = zip(network._extra.shapes, straight.lines(), strict=True)
-        return Shapes.of([plain if own is None else own for own, plain in pairs])
+        return Shapes.of([plain if shape is None else shape for shape, plain in pairs])
 
     def lines(self) -> list[Line]:
         ends = self.ptr.tolist()

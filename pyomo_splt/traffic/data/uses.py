@@ -45,10 +45,10 @@ class Uses:
         allowed = self.members(text)
         return bool(allowed) and allowed.isdisjoint(self.names(use) | {"all"})
 
-    def of(self, own: TrafficClass) -> str:
+    def of(self, traffic_class: TrafficClass) -> str:
         """A class that names no use has its own name for one, if the network knows that name."""
-        name, use = (self._as_known(str(word)) for word in (own.name, own.use))
-        unnamed = type(own.use) is type(DEFAULT_USE) and name != "all"
+        name, use = (self._as_known(str(word)) for word in (traffic_class.name, traffic_class.use))
+        unnamed = type(traffic_class.use) is type(DEFAULT_USE) and name != "all"
         return name if unnamed and name in self.known else use
 
     def _as_known(self, use: str) -> str:

@@ -24,14 +24,18 @@ def loading_nodes(network: Network, choice: str) -> dict[Id, list[Id]]:
 
 def declared(network: Network, members: dict[Id, list[Id]]) -> list[Id]:
     """The zones that the network lists, in its order."""
-    own = network._extra.declared
-    return [zone for zone in (network.zones or () if own is None else own) if zone in members]
+    listed_zones = network._extra.declared
+    return [
+        zone
+        for zone in (network.zones or () if listed_zones is None else listed_zones)
+        if zone in members
+    ]
 
 
 def describe_loading(network: Network, members: dict[Id, list[Id]]) -> list[str]:
-    extra, own = network._extra, declared(network, members)
-    narrowed = sum(len(members[zone]) < len(extra.members.get(zone, ())) for zone in own)
-    spread = [z for z in own if extra.members and extra.centroids.isdisjoint(members[z])]
+    extra, zones = network._extra, declared(network, members)
+    narrowed = sum(len(members[zone]) < len(extra.members.get(zone, ())) for zone in zones)
+    spread = [z for z in zones if extra.members and extra.centroids.isdisjoint(members[z])]
     notes = []
     if narrowed:
         notes.append(
@@ -51,11 +55,11 @@ def no_through(
     """The nodes that carry no through traffic, as far as the files and the user say; and a note."""
     centroids, barred = network._extra.centroids, set(network.no_through)
     if through is not None:
-        own = {*zone_nodes, *centroids}
-        barred = barred - own if through else barred | own
+        of_zones = {*zone_nodes, *centroids}
+        barred = barred - of_zones if through else barred | of_zones
         note = f"zones carry {'' if through else 'no '}through traffic, as was asked"
         if not (through or network.zones or network._extra.declared):
-            note += f"; that bars only the {len(own):,} nodes in the demand, so {_NAME_THEM}"
+            note += f"; that bars only the {len(of_zones):,} nodes in the demand, so {_NAME_THEM}"
         return barred, [note]
     if len(centroids) == len(network.nodes) and not barred:
         return barred, [
@@ -67,16 +71,16 @@ def no_through(
 
 
 def crossing_note(
-    network: Network, flow: Floats, own: Mapping[Id, int], arriving: Callable[[], Floats]
+    network: Network, flow: Floats, whole: Mapping[Id, int], arriving: Callable[[], Floats]
 ) -> list[str]:
     """How many trips pass through zones. `own` has each node that is a whole zone, and its place in `arriving`."""
     place = {node: i for i, node in enumerate(network.nodes)}
-    nodes = [node for node in own if node not in network.no_through]
-    if not nodes or len(own) == len(place):
+    nodes = [node for node in whole if node not in network.no_through]
+    if not nodes or len(whole) == len(place):
         return []
     ending = arriving()
     passing = np.bincount(network.head, flow, len(place))[[place[node] for node in nodes]]
-    passing -= ending[[own[node] for node in nodes]]
+    passing -= ending[[whole[node] for node in nodes]]
     crossed = [nodes[i] for i in np.argsort(-passing) if passing[i] > _TRACE * ending.sum()]
     if not crossed:
         return []

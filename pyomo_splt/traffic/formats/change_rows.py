@@ -22,7 +22,7 @@ def _names(network: Network, more: Names) -> Names:
     names = {**links.NAMES, **columns.GMNS_NAMES, **columns.ROAD_NAMES, **more}
     mapping = {k: v for k, v in network._extra.mappings.get("links", {}).items() if k in names}
     taken = {simplify(theirs) for theirs in mapping.values() if theirs}
-    found = {name: [n for n in own if n not in taken] for name, own in names.items()}
+    found = {name: [n for n in spellings if n not in taken] for name, spellings in names.items()}
     for name, theirs in mapping.items():
         found[name] = [simplify(theirs), str(theirs), *found[name]] if theirs else []
     return found
@@ -75,6 +75,9 @@ def match(network: Network, table: Table) -> list[tuple[int, int]]:
     for row, link_id in enumerate(table.ids("link_id", True)):
         if ends[row].count("") == 1:
             raise InputError(f"{table.where(row)}: give both of the link's nodes, or neither")
+        if any(simplify(str(cell)) in links.SUMS for cell in (link_id, *ends[row])):
+            note = f"{table.where(row)} looks like a row of totals, but was read as a link"
+            network._notes.append(note)
         try:
             found = index.find(ends[row] if link_id == "" else link_id, table.where(row))
         except InputError as error:
@@ -99,8 +102,10 @@ def match(network: Network, table: Table) -> list[tuple[int, int]]:
     both |= (table.numbers("dir_flag") == 0) | (table.numbers("direction") == 0)
     both |= (np.array(table.texts("one_way")) != "") & ~np.array(table.flags("one_way"))
     against = table.numbers("direction") == -1
-    ways = [(row, own[::-1] if against[row] else own, name, against[row]) for row, own, name in new]
-    ways += [(row, own[::-1], name, True) for row, own, name in new if both[row]]
+    ways = [
+        (row, pair[::-1] if against[row] else pair, name, against[row]) for row, pair, name in new
+    ]
+    ways += [(row, pair[::-1], name, True) for row, pair, name in new if both[row]]
     rows, added, ids, backward = zip(*ways, strict=True)
     places = add_links(network, added, ids)
     if network._extra.backward is not None:

@@ -30,8 +30,8 @@ _SAID_BY = {
 
 def apply_changes(network: Network, source: Any) -> None:
     """From a file, a frame, or a list of those in turn."""
-    for own in source if isinstance(source, list | tuple) else [source]:
-        apply_table(network, change_rows.load(network, own))
+    for table in source if isinstance(source, list | tuple) else [source]:
+        apply_table(network, change_rows.load(network, table))
 
 
 def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> None:
@@ -41,13 +41,13 @@ def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> No
     link, row = np.array(pairs, int).reshape(-1, 2).T
     twins = change_rows.back_columns(table)
     backward = extra.backward[link] if twins and extra.backward is not None else link < 0
-    for own, renamed in (
+    for chosen, renamed in (
         (~backward, {}),
         (backward, {name: names[f"{name}_ba"] for name in twins}),
     ):
-        if own.any() or not renamed and not backward.any():
+        if chosen.any() or not renamed and not backward.any():
             table.names = {**table.names, **renamed}
-            change = _Change(network, table, link[own], row[own], effective)
+            change = _Change(network, table, link[chosen], row[chosen], effective)
             for step in (
                 change.delays,
                 change.capacities,
@@ -82,11 +82,13 @@ def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> No
 
 
 def link_figures(network: Network) -> dict[str, Any]:
-    own = {name: getattr(network, name) for name in (*COLUMNS, "delay")} | dict(
+    figures = {name: getattr(network, name) for name in (*COLUMNS, "delay")} | dict(
         network._extra.tolls.values()
     )
-    own |= network._extra.attributes | {"allowed_uses": network.uses or [""] * len(network.tail)}
-    return {name: np.array(values) for name, values in own.items()}
+    figures |= network._extra.attributes | {
+        "allowed_uses": network.uses or [""] * len(network.tail)
+    }
+    return {name: np.array(values) for name, values in figures.items()}
 
 
 def _described(
@@ -225,8 +227,8 @@ class _Change:
         for name in ("toll", "preload", "max_flow"):
             self._set(name, dialects.value(table, name)[self.row])
         for use, (name, tolls) in dialects.class_tolls(table).items():
-            own = network._extra.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
-            self._put(own, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
+            of_use = network._extra.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
+            self._put(of_use, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
         texts = table.texts("allowed_uses")
         for car in (
             self._car_letter() if table.has("modes") and not table.has("allowed_uses") else ()
@@ -245,14 +247,14 @@ class _Change:
     def _car_letter(self) -> list[str]:
         """That of a network whose uses came from mode letters."""
         words = next(
-            (own.split(",") for own in self.network.uses or () if ",auto" in own), ["auto"]
+            (uses.split(",") for uses in self.network.uses or () if ",auto" in uses), ["auto"]
         )
-        return [own for own in words[: words.index("auto")][-1:] if len(own) == 1]
+        return [word for word in words[: words.index("auto")][-1:] if len(word) == 1]
 
     def attributes(self) -> None:
         """The network's other columns of numbers. They count as a change only where something reads them."""
         extra, table = self.network._extra, self.table
-        used = {simplify(name) for own in extra.formulas.values() for name in own.variables}
+        used = {simplify(name) for formula in extra.formulas.values() for name in formula.variables}
         for name, values in extra.attributes.items():
             if (key := simplify(name)) not in map(simplify, table.header):
                 continue

@@ -145,12 +145,14 @@ def renamed(names: Names, mapping: Mapping[str, Any], what: str = "a link") -> N
     """The names, with the user's mapping {our name: the file's} in force. A blank sets a column aside."""
     for name in mapping.keys() - names.keys():
         raise OptionError(f"columns: {what} has no {name!r}{suggestion(name, names)}")
-    own = {
+    spellings = {
         name: ((simplify(theirs), str(theirs)) if theirs else ())
         for name, theirs in mapping.items()
     }
-    taken = {alias for aliases in own.values() for alias in aliases}
-    return {name: [n for n in aliases if n not in taken] for name, aliases in names.items()} | own
+    taken = {alias for aliases in spellings.values() for alias in aliases}
+    return {
+        name: [n for n in aliases if n not in taken] for name, aliases in names.items()
+    } | spellings
 
 
 def check_mapped(table: Table, mapping: Mapping[str, Any]) -> None:

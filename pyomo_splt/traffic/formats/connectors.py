@@ -29,20 +29,20 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
     places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
     scale = gis.metres_in_a_unit(places, network._extra.crs)
     stretch, ends, spans = np.ones(2) if scale is None else scale, [], []
-    own = _on_nodes(network, ids, zones, stretch, 0.0 if scale is None else snap)
-    if own:
+    placed = _on_nodes(network, ids, zones, stretch, 0.0 if scale is None else snap)
+    if placed:
         network._notes.append(
-            f"{path}: {len(own):,} zones lie on nodes, which are taken for their centroids"
+            f"{path}: {len(placed):,} zones lie on nodes, which are taken for their centroids"
         )
-        network._extra.centroids |= set(own.values())
-    network.zones = {zone: [own.get(zone, f"zone {zone}")] for zone in ids}
+        network._extra.centroids |= set(placed.values())
+    network.zones = {zone: [placed.get(zone, f"zone {zone}")] for zone in ids}
     network._extra.declared = None
     network.no_through |= {node for (node,) in network.zones.values()}
-    if len(own) == len(ids):
+    if len(placed) == len(ids):
         return
     free = np.array([network.nodes[v] not in network.no_through for v in nodes])
     nodes, places = (nodes[free], places[free]) if free.any() else (nodes, places)
-    for zone, shape in ((z, s) for z, s in zip(ids, zones, strict=True) if z not in own):
+    for zone, shape in ((z, s) for z, s in zip(ids, zones, strict=True) if z not in placed):
         centre = shape.centroid if shape.covers(shape.centroid) else shape.point_on_surface()
         network.coordinates[f"zone {zone}"] = centre.coords[0][:2]
         distance = np.hypot(*((places - centre.coords[0][:2]) * stretch).T)
@@ -61,7 +61,7 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
     network.free_flow_time[new], network.length[new] = np.outer([pace, length], spans)
     network.capacity[new], network._extra.defaulted["length"][new] = np.inf, not length
     fill_defaults(network)
-    joined = len(ids) - len(own)
+    joined = len(ids) - len(placed)
     network._notes.append(
         f"{path}: each of {joined:,} zones is joined to {len(ends) // (2 * joined)} of the nearest nodes, at "
         f"the median link's speed; the longest connector spans {max(spans):,.0f}{' m' * (scale is not None)}"

@@ -125,14 +125,14 @@ def _from_mapping(counts: Mapping[Any, Any], index: LinkIndex) -> Iterator[tuple
     for link, count in counts.items():
         several = isinstance(link, frozenset) or (
             isinstance(link, tuple)
-            and all(isinstance(own, tuple) for own in link)
+            and all(isinstance(part, tuple) for part in link)
             and not _is_link(index, link)
         )
         parts = sorted(link, key=str) if several else [link]
         text = "+".join(
-            ">".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in parts
+            ">".join(map(str, part)) if isinstance(part, tuple) else str(part) for part in parts
         )
-        links = list(dict.fromkeys(i for own in parts for i in index.find(own, "the counts")))
+        links = list(dict.fromkeys(i for part in parts for i in index.find(part, "the counts")))
         yield Count(text, links, "", count), f"the count of {link!r}"
 
 
@@ -155,25 +155,31 @@ def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]
         if isinstance(source, Mapping)
         else _from_file(Path(source), index, network, notes)
     )
-    for own, where in rows:
-        if not (isinstance(own.vehicles, int | float | np.number) and 0 <= own.vehicles < math.inf):
+    for count, where in rows:
+        if not (
+            isinstance(count.vehicles, int | float | np.number) and 0 <= count.vehicles < math.inf
+        ):
             raise InputError(
-                f"{where}: the count is {own.vehicles!r}; it must be a finite number ≥ 0"
+                f"{where}: the count is {count.vehicles!r}; it must be a finite number ≥ 0"
             )
-        if own.traffic_class not in ("", *classes):
-            raise InputError(f"{where}: there is no class {own.traffic_class!r}")
-        found.append(own)
+        if count.traffic_class not in ("", *classes):
+            raise InputError(f"{where}: there is no class {count.traffic_class!r}")
+        found.append(count)
     if not found:
         raise InputError(
             f"{'the mapping' if isinstance(source, Mapping) else source}: there are no counts"
         )
-    if summed := sum(len(own.links) > 1 and not own.name.endswith("both ways") for own in found):
+    if summed := sum(
+        len(count.links) > 1 and not count.name.endswith("both ways") for count in found
+    ):
         notes.append(
             f"{summed:,} counts name a two-way link or parallel ones, whose flows are summed"
         )
-    seen = Counter((tuple(own.links), own.traffic_class, own.screenline) for own in found)
+    seen = Counter((tuple(count.links), count.traffic_class, count.screenline) for count in found)
     if twice := dict.fromkeys(
-        own.name for own in found if seen[tuple(own.links), own.traffic_class, own.screenline] > 1
+        count.name
+        for count in found
+        if seen[tuple(count.links), count.traffic_class, count.screenline] > 1
     ):
         notes.append(
             "these links are counted more than once, and each count is compared with the whole flow: "

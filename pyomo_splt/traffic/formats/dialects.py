@@ -16,11 +16,12 @@ from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.units import MILE, Units
 
 _TYPES = {"0": "bpr", "1": "conical", "conic": "conical", "": "", **{name: name for name in DELAYS}}
+# TAPLite's QVDF, BPR2 and signal delays, whose alpha and beta are BPR's.
 _NEAR_BPR = (
     "2",
     "3",
     "6",
-)  # TAPLite's QVDF, BPR2 and signal delays, whose alpha and beta are BPR's.
+)
 _CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)([a-z].*)")
 
 
@@ -46,8 +47,8 @@ def either(first: Floats, second: Floats) -> Floats:
 
 def value(table: Table, name: str) -> Floats:
     """A column of the network, where its VDF_ twin comes first."""
-    own = table.numbers(name)
-    return either(table.numbers(f"VDF_{VDF[name]}"), own) if name in VDF else own
+    numbers = table.numbers(name)
+    return either(table.numbers(f"VDF_{VDF[name]}"), numbers) if name in VDF else numbers
 
 
 def in_miles(table: Table) -> bool:
@@ -78,12 +79,12 @@ def delays(
     alpha, beta = value(table, "alpha"), value(table, "beta")
     types = np.array([str(kind).lower() for kind in table.ids("VDF_type", True)], str)
     for kind in sorted(set(types.tolist()) - {*_TYPES, *formulas}):
-        own = "own" if kind in _NEAR_BPR else "the default"
+        whose = "own" if kind in _NEAR_BPR else "the default"
         if kind not in _NEAR_BPR:
             alpha[types == kind] = beta[types == kind] = np.nan
         notes.append(
             f"{table.path}: vdf_type {kind} is a delay that is not implemented, so its "
-            f"{(types == kind).sum():,} links have BPR's, with {own} alpha and beta"
+            f"{(types == kind).sum():,} links have BPR's, with {whose} alpha and beta"
         )
     pairs = zip(table.ids("delay", True), types.tolist(), strict=True)
     kinds = [

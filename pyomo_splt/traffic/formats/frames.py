@@ -7,7 +7,7 @@ from pyomo_splt.traffic.formats.gis import GisLayer
 from pyomo_splt.traffic.formats.table import Features
 
 
-class _Rows(Features):
+class _FrameRows(Features):
     row_word = "row"
 
 
@@ -17,16 +17,16 @@ def is_frame(source: Any) -> bool:
 
 def as_layer(frame: Any, name: str) -> GisLayer:
     """An index that has a name is a column too, as OSMnx's `u` and `v` are."""
-    named = [own for own in frame.index.names if own is not None and own not in frame.columns]
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     crs = getattr(frame, "crs", None) if getattr(frame, "active_geometry_name", None) else None
     shapes_in = getattr(frame, "active_geometry_name", None) or "geometry"
     frame, cells = frame.reset_index(named) if named else frame, dict[str, list[Any]]()
-    for i, own in enumerate(frame.columns):
-        column, key = frame.iloc[:, i], str(own)
+    for i, heading in enumerate(frame.columns):
+        column, key = frame.iloc[:, i], str(heading)
         while key in cells:  # The table then refuses the two, if it needs either.
             key += " "
         cells[key] = [
             None if blank else x for x, blank in zip(column.tolist(), column.isna(), strict=True)
         ]
-    shapes = [getattr(own, "wkb", own) for own in cells.pop(shapes_in, [None] * len(frame))]
-    return GisLayer(_Rows(Path(name), cells), shapes, "" if crs is None else crs.to_string())
+    shapes = [getattr(shape, "wkb", shape) for shape in cells.pop(shapes_in, [None] * len(frame))]
+    return GisLayer(_FrameRows(Path(name), cells), shapes, "" if crs is None else crs.to_string())

@@ -23,9 +23,8 @@ from pyomo_splt.traffic.formats.text import read_bytes
 
 WGS84 = "OGC:CRS84"
 _DEGREES = re.compile("^(EPSG:4326|OGC:CRS84)$", re.IGNORECASE)
-_UNDEFINED = re.compile(
-    r'^\w+\["Undefined', re.IGNORECASE
-)  # As a GeoPackage says that it has none.
+# As a GeoPackage says that it has none.
+_UNDEFINED = re.compile(r'^\w+\["Undefined', re.IGNORECASE)
 _RADIUS = 6_378_137.0  # The Earth's, in metres.
 _REGION = 5  # Degrees across.
 # Each kind has one driver, since GDAL's others can reach for more files, or for the network.
@@ -52,18 +51,18 @@ class GisLayer(NamedTuple):
     @property
     def lines(self) -> list[Line]:
         return [
-            shapes.from_text(own) if isinstance(own, str) else shapes.from_binary(own)
-            for own in self.shapes
+            shapes.from_text(shape) if isinstance(shape, str) else shapes.from_binary(shape)
+            for shape in self.shapes
         ]
 
     def geometries(self) -> list[Any]:
         """As shapely's objects, with None for one that is missing, empty or damaged."""
         shapely = need("shapely", f"reading the shapes of {self.table.path}")
         found = (
-            (shapely.from_wkt if isinstance(own, str) else shapely.from_wkb)(own, "ignore")
-            for own in self.shapes
+            (shapely.from_wkt if isinstance(shape, str) else shapely.from_wkb)(shape, "ignore")
+            for shape in self.shapes
         )
-        return [None if own is None or own.is_empty else own for own in found]
+        return [None if shape is None or shape.is_empty else shape for shape in found]
 
 
 def need(module: str, purpose: str) -> Any:
@@ -115,11 +114,13 @@ def read_layer(
             about, ids, found, fields = pyogrio.raw.read(
                 plain, layer=layer, encoding=encoding, return_fids=True
             )
-            cells = {name: own.tolist() for name, own in zip(about["fields"], fields, strict=True)}
+            cells = {
+                name: cells.tolist() for name, cells in zip(about["fields"], fields, strict=True)
+            }
             # Integers with a null among them come as floats, which cannot hold a long id.
             kinds = zip(about["fields"], info["dtypes"], fields, strict=True)
             if whole := [
-                name for name, dtype, own in kinds if "int" in dtype and own.dtype.kind == "f"
+                name for name, dtype, cells in kinds if "int" in dtype and cells.dtype.kind == "f"
             ]:
                 need("pyarrow", f"reading {path}")
                 exact = pyogrio.raw.read_arrow(
@@ -142,10 +143,12 @@ def _without_marks(path: Path) -> Iterator[Path]:
         yield path.absolute()
         return
     with tempfile.TemporaryDirectory() as folder:
-        for own in (own for own in path.absolute().parent.iterdir() if own.stem == path.stem):
-            copy = shutil.copytree if own.is_dir() else shutil.copyfile
-            if own == path.absolute() or path.suffix.lower() in (".shp", ".dbf"):
-                copy(own, Path(folder, own.name.replace("!", "_")))
+        for sibling in (
+            sibling for sibling in path.absolute().parent.iterdir() if sibling.stem == path.stem
+        ):
+            copy = shutil.copytree if sibling.is_dir() else shutil.copyfile
+            if sibling == path.absolute() or path.suffix.lower() in (".shp", ".dbf"):
+                copy(sibling, Path(folder, sibling.name.replace("!", "_")))
         yield Path(folder, path.name.replace("!", "_"))
 
 
@@ -166,7 +169,7 @@ def check_degrees(network: Network) -> None:
 
 def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str:
     names = [name for name, _ in layers]
-    fitting = [name for name, own in layers if re.search(kind, str(own))] or names
+    fitting = [name for name, geometry in layers if re.search(kind, str(geometry))] or names
     usual = [name for name in fitting if name in ("links", "nodes", "zones")]
     if wanted in names or (wanted is None and 1 in (len(fitting), len(usual))):
         return wanted or (usual or fitting)[0]

@@ -26,8 +26,8 @@ def by_file(columns: Any) -> dict[str, dict[str, Any]]:
         raise OptionError(f"columns must map our names to those of the file, not be {columns!r}")
     found: dict[str, dict[str, Any]] = {file: {} for file in ("links", *OTHER_FILES)}
     for name, theirs in (columns or {}).items():
-        file, _, own = str(name).rpartition(".")
+        file, _, part = str(name).rpartition(".")
         if (file or "links") not in found:
             raise OptionError(f"columns: {name!r} names no file{suggestion(file, OTHER_FILES)}")
-        found[file or "links"][own] = theirs
+        found[file or "links"][part] = theirs
     return found

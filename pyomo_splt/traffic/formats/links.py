@@ -34,7 +34,7 @@ NAMES: Names = {
 }
 _BY_LETTERS = {**NAMES, "from": ("a",), "to": ("b",)}
 _NEEDS = {"free_flow_time": "length and free_speed", "capacity": "lanes and --lane-capacity"}
-_SUMS = {"total", "totals", "grandtotal", "sum"}
+SUMS = {"total", "totals", "grandtotal", "sum"}
 _WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk|transit|rail)$")
 
 
@@ -141,7 +141,9 @@ def read(
     extra.tolls = {use: (n, v[links.rows]) for use, (n, v) in dialects.class_tolls(table).items()}
     shapes.attach(network, links.each(lines), links.backward)
     _read_zones(table, network, ends, hints)
-    in_formulas = {simplify(name) for own in hints.formulas.values() for name in own.variables}
+    in_formulas = {
+        simplify(name) for formula in hints.formulas.values() for name in formula.variables
+    }
     for name in (
         n for n in ("lanes", "free_speed") if n in hints.mapping and simplify(n) in in_formulas
     ):
@@ -200,8 +202,8 @@ def spelled_out(letters: str, car: str) -> str:
 
 def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> None:
     if "volume_capacity" in table.header:
-        own = {name: (simplify(name),) for name in _OURS if name not in hints.mapping}
-        table.names = {**table.names, **own}
+        ours = {name: (simplify(name),) for name in _OURS if name not in hints.mapping}
+        table.names = {**table.names, **ours}
         results = (
             i for i, name in enumerate(table.header) if columns.RESULTS.match(simplify(name))
         )
@@ -221,15 +223,17 @@ def oddities(network: Network, two_way: bool) -> list[str]:
     ends, backward, notes = network.links, network._extra.backward, []
     if two_way and backward is not None:
         forth = {
-            own for own, back in zip(ends, backward, strict=True) if not back and own[0] != own[1]
+            pair
+            for pair, back in zip(ends, backward, strict=True)
+            if not back and pair[0] != pair[1]
         }
         if twice := [f"{u}>{v}" for u, v in sorted(forth, key=str) if (v, u) in forth]:
             notes.append(
                 f"{len(twice):,} links are there twice, since the table lists both directions and --two-way "
                 f"doubles each row: {listed(twice)}"
             )
-    for link, own in enumerate(ends):
-        if any(isinstance(node, str) and simplify(node) in _SUMS for node in own):
+    for link, pair in enumerate(ends):
+        if any(isinstance(node, str) and simplify(node) in SUMS for node in pair):
             notes.append(
                 f"{describe(network, link)} looks like a row of totals, but was read as a link"
             )

@@ -51,23 +51,23 @@ def write_trips(path: Path, demands: Mapping[str, TripTable]) -> None:
         raise OptionError(f"trips are written as .omx or .csv, not as {path.name!r}")
     zones = next(iter(demands.values())).zones
     keys = {
-        name: own.origin.astype(np.int64) * len(zones) + own.destination
-        for name, own in demands.items()
+        name: demand.origin.astype(np.int64) * len(zones) + demand.destination
+        for name, demand in demands.items()
     }
     with reporting_failure(path):
         if kind == ".omx":
             flat = {
-                name: np.bincount(keys[name], own.trips, len(zones) ** 2)
-                for name, own in demands.items()
+                name: np.bincount(keys[name], demand.trips, len(zones) ** 2)
+                for name, demand in demands.items()
             }
             write_omx(
-                path, zones, {name: own.reshape(len(zones), -1) for name, own in flat.items()}
+                path, zones, {name: cells.reshape(len(zones), -1) for name, cells in flat.items()}
             )
             return
         pairs = np.unique(np.concatenate(list(keys.values())))
         ends = ([zones[i] for i in end.tolist()] for end in np.divmod(pairs, max(len(zones), 1)))
         columns = (
-            np.bincount(np.searchsorted(pairs, keys[name]), own.trips, len(pairs)).tolist()
-            for name, own in demands.items()
+            np.bincount(np.searchsorted(pairs, keys[name]), demand.trips, len(pairs)).tolist()
+            for name, demand in demands.items()
         )
         write_table(path, ["origin", "destination", *demands], zip(*ends, *columns, strict=True))

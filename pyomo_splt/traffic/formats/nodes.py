@@ -46,11 +46,11 @@ def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
             members.setdefault(zone, []).append(node)
     zones, extra = {}, network._extra
     for zone, nodes in members.items():
-        own = [node for node in nodes if node in centroids] or [
+        loading = [node for node in nodes if node in centroids] or [
             node for node in nodes if node == zone
         ]
-        zones[zone] = own or nodes
-        centroids.update(own)
+        zones[zone] = loading or nodes
+        centroids.update(loading)
     # TAPLite gives zone 0 to the nodes that are in none.
     extra.declared = [zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids]
     extra.declared = extra.declared if members else [n for n in network.nodes if n in centroids]
@@ -117,7 +117,9 @@ def _with_tabs(path: Path, text: str) -> str:
 
 
 def _with_places(path: Path, cells: dict[str, Any], points: list[Any], crs: str = "") -> Features:
-    kept = {name: own for name, own in cells.items() if simplify(name) not in ("xcoord", "ycoord")}
+    kept = {
+        name: values for name, values in cells.items() if simplify(name) not in ("xcoord", "ycoord")
+    }
     table = _Points(
         path, kept | {"x_coord": [p[0] for p in points], "y_coord": [p[1] for p in points]}
     )
@@ -129,7 +131,9 @@ def _from_layer(layer: gis.GisLayer) -> Table:
     table = layer.table
     if not any(layer.shapes):
         return table
-    points = [(None, None) if own is None else own.centroid.coords[0] for own in layer.geometries()]
+    points = [
+        (None, None) if shape is None else shape.centroid.coords[0] for shape in layer.geometries()
+    ]
     cells = {name: [row[i] for row in table.rows] for i, name in enumerate(table.header)}
     return _with_places(table.path, cells, points, layer.crs)
 

@@ -31,12 +31,14 @@ def _lookups(file: Any, wanted: str | None, path: Path) -> list[Any]:
     """Those of the rows and of the columns. One whose DIM is 0 serves only the rows, and 1 only the columns."""
 
     def serves(lookup: Any, side: int) -> bool:
-        dim = next((own for name, own in lookup.attrs.items() if name.lower() == "dim"), side)
+        dim = next(
+            (attribute for name, attribute in lookup.attrs.items() if name.lower() == "dim"), side
+        )
         return str(as_id(np.ravel(dim)[0])) == str(side)
 
     every, found = dict(file.get("lookup", {})), []
     for side, word in enumerate(("rows", "columns")):
-        fitting = {name: own for name, own in every.items() if serves(own, side)}
+        fitting = {name: lookup for name, lookup in every.items() if serves(lookup, side)}
         if every and not fitting:
             raise InputError(f"{path}: by their DIM, no lookup gives the zones of the {word}")
         is_other_side = wanted in every and wanted not in fitting
@@ -80,11 +82,11 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
             _check_pairs(data, path)
             numbered = lookup is None and not len(file.get("lookup", ()))
             sides = [np.arange(1, len(data) + 1)] * 2 if numbered else _lookups(file, lookup, path)
-            for ids in (own for own in sides if len(own) != len(data)):
+            for ids in (side for side in sides if len(side) != len(data)):
                 raise InputError(
                     f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}"
                 )
-            zones, across = ([as_id(zone) for zone in own[:]] for own in sides)
+            zones, across = ([as_id(zone) for zone in side[:]] for side in sides)
             chunk: list[Floats] = []
             marker, blanks = _missing_value(data, path), list[int]()
 

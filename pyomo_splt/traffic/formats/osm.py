@@ -98,7 +98,7 @@ def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
     data = {
         key: value for key, value in tags.items() if not isinstance(value, float) or value == value
     }
-    own = {}
+    attributes = {}
     for name in OWN:
         aliases = [simplify(hints.mapping[name])] if name in hints.mapping else LINK_NAMES[name]
         for key in [
@@ -106,7 +106,7 @@ def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
             for k in data
             if simplify(k) in aliases and (k != "travel_time" or name in hints.mapping)
         ]:
-            own[name] = data.pop(key)
+            attributes[name] = data.pop(key)
     kinds = _values(data.get("highway")) or (
         ["ferry"] if ("ferry" in _values(data.get("route"))) else []
     )
@@ -117,17 +117,22 @@ def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
     count = max(tagged, 1) if tagged else 1 if kind.endswith("_link") else lanes
     speeds = _numbers(data.get("speed_kph")) or _numbers(data.get("maxspeed"))
     seconds = _numbers(data.get("travel_time"))
-    if "length" not in data and not (seconds or "free_flow_time" in own):
+    if "length" not in data and not (seconds or "free_flow_time" in attributes):
         raise InputError(f"the graph's edge {u}>{v} needs a number for length, in metres")
     metres = sum(_numbers(data.get("length")))
     minutes = (sum(seconds) or 3.6 * metres / min(speeds, default=speed)) / 60
-    link = {"capacity": (hints.lane_capacity or per_lane) * count, "free_flow_time": minutes} | own
+    link = {
+        "capacity": (hints.lane_capacity or per_lane) * count,
+        "free_flow_time": minutes,
+    } | attributes
     if why := _why_closed(data, kinds):
         tally[why], link["free_flow_time"] = tally[why] + 1, math.inf
     else:
         tally["have a class that is taken for unclassified"] += not figures
-        tally["have their class's lanes"] += not (tagged or "capacity" in own)
-        tally["have their class's speed"] += not (speeds or seconds or "free_flow_time" in own)
+        tally["have their class's lanes"] += not (tagged or "capacity" in attributes)
+        tally["have their class's speed"] += not (
+            speeds or seconds or "free_flow_time" in attributes
+        )
     if not re.match(r"[-+.\d]", str(data.get("toll", 0))):
         tally["have a toll tag, which holds no amount"] += "yes" in _values(data.pop("toll"))
     kept = {key for key in data if key not in _READ or key in hints.mapping.values()}
@@ -150,7 +155,7 @@ def as_links(edges: list[Any], directed: bool, hints: Hints, notes: list[str]) -
         if hints.mapping.get(name) and not any(hints.mapping[name] in data for *_, data in edges):
             raise InputError(f"the graph: there is no column {hints.mapping[name]!r}")
     tally: Counter[str] = Counter()
-    edges = edges if directed else [own for edge in edges for own in _directed(*edge)]
+    edges = edges if directed else [link for edge in edges for link in _directed(*edge)]
     links = [(edge[0], edge[1], _link(edge, hints, tally)) for edge in edges]
     found = "".join(f"; {count:,} links {what}" for what, count in tally.items() if count)
     notes.append(

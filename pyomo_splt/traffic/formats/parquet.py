@@ -31,7 +31,7 @@ def read_demand(path: Path, choices: Choices) -> Demand:
         found.append(whole.column(at))
     place: dict[Id, int] = {}
     ends = [
-        _zones(path, name, own, place) for name, own in zip(sample.names, found[:2], strict=False)
+        _zones(path, name, ids, place) for name, ids in zip(sample.names, found[:2], strict=False)
     ]
     try:
         trips = np.array(found[2].cast("float64").to_numpy(zero_copy_only=False))

@@ -233,8 +233,8 @@ def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[Tr
     (rows, notes) = tables.read_classes(Path(path), reading.get("encoding"), columns or {})
     classes = []
     for row in rows:
-        own: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
-        demand = read_demand(row.pop("demand"), **own)
+        keywords: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
+        demand = read_demand(row.pop("demand"), **keywords)
         demand._notes += notes
         classes.append(TrafficClass(demand=demand, **row))
     return classes

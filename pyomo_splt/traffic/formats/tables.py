@@ -66,8 +66,8 @@ class Choices(NamedTuple):
     def names(self) -> Names:
         chosen = self.origin_column, self.destination_column, self.matrix
         return {
-            key: (simplify(own),) if own else PAIR_NAMES[key]
-            for key, own in zip(PAIR_NAMES, chosen, strict=True)
+            key: (simplify(column),) if column else PAIR_NAMES[key]
+            for key, column in zip(PAIR_NAMES, chosen, strict=True)
         }
 
 
@@ -86,6 +86,16 @@ def read_classes(
         raise InputError(f"{table.where(int((hourly <= 0).argmax()))}: vot must be above 0")
     for name, money in (("toll_weight", 1.0), ("distance_weight", table.numbers("operating cost"))):
         numbers[name] = np.where(np.isnan(numbers[name]), 60 * money / hourly, numbers[name])
+    if not table.rows:
+        raise InputError(f"{path}: there are no classes")
+    for name, values in numbers.items():
+        may_be_zero = name not in ("pce", "max_speed")
+        bad = np.isinf(values) | (values < 0 if may_be_zero else values <= 0)
+        if bad.any():
+            raise InputError(
+                f"{table.where(int(bad.argmax()))}: {name} is {values[bad.argmax()]:g}; "
+                f"it must be a finite number {'≥ 0' if may_be_zero else 'above 0'}"
+            )
     texts = {
         name: table.texts(name) for name in ("demand", "matrix", "closed", "use", "toll_column")
     }
@@ -99,7 +109,11 @@ def read_classes(
             "toll_column": texts["toll_column"][row] or None,
             "closed": texts["closed"][row].split(),
             "use": texts["use"][row] or demands.DEFAULT_USE,
-            **{key: float(own[row]) for key, own in numbers.items() if not np.isnan(own[row])},
+            **{
+                key: float(values[row])
+                for key, values in numbers.items()
+                if not np.isnan(values[row])
+            },
         }
         for row, (name, _) in enumerate(zip(table.ids("name"), table.ids("demand"), strict=True))
     ]
@@ -131,7 +145,9 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
         if table.has("trips"):
             return read_long(table, choices)
     if table is None and any(chosen):
-        wanted = " and ".join(own or key for key, own in zip(PAIR_NAMES, chosen, strict=False))
+        wanted = " and ".join(
+            column or key for key, column in zip(PAIR_NAMES, chosen, strict=False)
+        )
         raise InputError(f"{path}, line 1: found no header with the columns {wanted}")
     demand = _read_square(path, text, table, names["trips"][0], choices.blank_as_zero)
     if choices.matrix:

@@ -12,7 +12,7 @@ from pyomo_splt.traffic.data.ids import printable
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 
-class _Point(NamedTuple):
+class _ChartPoint(NamedTuple):
     iteration: int
     gap: float
     certified: bool
@@ -21,10 +21,12 @@ class _Point(NamedTuple):
 def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | None = None) -> str:
     """A row describes an iteration's start, so a run that stopped early also gives its `end`: iterations and gap."""
     rows = [
-        _Point(row.iteration, row.gap, row.certified) for row in history if math.isfinite(row.gap)
+        _ChartPoint(row.iteration, row.gap, row.certified)
+        for row in history
+        if math.isfinite(row.gap)
     ]
     if end and end[1] is not None and math.isfinite(end[1]):
-        rows = [*(row for row in rows if row.iteration < end[0]), _Point(end[0], end[1], True)]
+        rows = [*(row for row in rows if row.iteration < end[0]), _ChartPoint(end[0], end[1], True)]
     if not rows:
         return "<p>No iteration was completed.</p>"
     logs = np.log10([max(row.gap, 1e-16) for row in rows])

@@ -129,16 +129,16 @@ def validate(
     notes: list[str] = []
     found = read(source, network, list(class_flow), notes)
     flows = {**class_flow, "": sum(class_flow.values()) + network.preload}
-    groups = {"screenline": lines} if any(lines := [own.screenline for own in found]) else {}
+    groups = {"screenline": lines} if any(lines := [count.screenline for count in found]) else {}
     if by is not None:
         values = link_column(network, by)
-        groups[by] = [values[own.links[0]] for own in found]
+        groups[by] = [values[count.links[0]] for count in found]
     return Validation(
-        [own.name for own in found],
-        [own.traffic_class for own in found],
-        np.array([own.vehicles for own in found], float),
-        np.array([flows[own.traffic_class][own.links].sum() for own in found]),
+        [count.name for count in found],
+        [count.traffic_class for count in found],
+        np.array([count.vehicles for count in found], float),
+        np.array([flows[count.traffic_class][count.links].sum() for count in found]),
         notes,
-        [own.links for own in found],
+        [count.links for count in found],
         groups,
     )

@@ -154,17 +154,17 @@ def draw(
         "points": points.ravel().tolist(),
         "beside": _beside(links.ends, shapes),
         "views": [
-            own._asdict()
+            view._asdict()
             | {
-                "size": np.round(own.size, 3).tolist(),
-                "colour": own.colour.tolist(),
-                "key": list(own.key.items()),
+                "size": np.round(view.size, 3).tolist(),
+                "colour": view.colour.tolist(),
+                "key": list(view.key.items()),
             }
-            for own in views
+            for view in views
         ],
     }
     radios = "".join(
-        f'<label><input type="radio" name="view"> {escape(own.title)}</label>' for own in views
+        f'<label><input type="radio" name="view"> {escape(view.title)}</label>' for view in views
     )
     choice = (
         f'<fieldset id="views" aria-label="What is drawn">{radios}</fieldset>'

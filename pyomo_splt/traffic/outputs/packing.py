@@ -42,36 +42,36 @@ def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> No
 
 
 @kernel
-def _needed(tail: Ints, head: Ints, own: Sparse, due: Floats) -> Ints:
-    inflows, flow = np.zeros(len(due), INDEX), np.empty(len(own.idx))
-    for a in own.idx:
+def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Ints:
+    inflows, flow = np.zeros(len(due), INDEX), np.empty(len(flows.idx))
+    for a in flows.idx:
         inflows[head[a]] += 1
     for e in range(len(flow)):
-        flow[e] = own.value[e] if inflows[head[own.idx[e]]] > 1 else np.nan
-    _follow(tail, head, own.idx, flow, due)
+        flow[e] = flows.value[e] if inflows[head[flows.idx[e]]] > 1 else np.nan
+    _follow(tail, head, flows.idx, flow, due)
     needed = np.empty(len(flow), np.bool_)
     for e in range(len(flow)):
-        needed[e] = inflows[head[own.idx[e]]] > 1 or flow[e] != flow[e]
+        needed[e] = inflows[head[flows.idx[e]]] > 1 or flow[e] != flow[e]
     return needed
 
 
 def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Packed:
     """Each origin comes as its flows, and its demand by node."""
     tail, head, bits, given = indices(tail), indices(head), [], []
-    for own, due in origins:
-        used, needed = np.zeros(len(tail), bool), _needed(tail, head, own, due)
-        used[own.idx] = True
+    for flows, due in origins:
+        used, needed = np.zeros(len(tail), bool), _needed(tail, head, flows, due)
+        used[flows.idx] = True
         bits.append(np.packbits(used))
-        given.append(Sparse(offsets([needed.sum()]), own.idx[needed], own.value[needed]))
+        given.append(Sparse(offsets([needed.sum()]), flows.idx[needed], flows.value[needed]))
     rows = np.array(bits, np.uint8).reshape(len(bits), (len(tail) + 7) // 8)
     return Packed(tail, head, rows, *Sparse.join(given))
 
 
 def unpack(packed: Packed, demands: Iterable[Floats]) -> Iterator[Sparse]:
     given = Sparse.of(packed.given_ptr, packed.given_arc, packed.given_flow).apart()
-    for bits, own, due in zip(packed.used, given, demands, strict=True):
+    for bits, values, due in zip(packed.used, given, demands, strict=True):
         arcs = indices(np.flatnonzero(np.unpackbits(bits)))
         flow = np.full(len(arcs), np.nan)
-        flow[np.searchsorted(arcs, own.idx)] = own.value
+        flow[np.searchsorted(arcs, values.idx)] = values.value
         _follow(packed.tail, packed.head, arcs, flow, due)
         yield Sparse.of([0, len(arcs)], arcs, flow)

@@ -29,7 +29,9 @@ def fill(
     )
     return Template(template).substitute(
         title=escape(title),
-        warnings="".join(f'<p class="warning" role="alert">{escape(own)}</p>' for own in warnings),
+        warnings="".join(
+            f'<p class="warning" role="alert">{escape(warning)}</p>' for warning in warnings
+        ),
         facts="".join(
             f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>"
             for name, value in facts.items()

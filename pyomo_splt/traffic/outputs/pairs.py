@@ -38,19 +38,24 @@ class Pairs(NamedTuple):
     def of_class(self, name: str, values: Floats) -> tuple[list[Id], Ints, Ints, Floats]:
         """The zones, and each of the class's pairs' two ends and its value."""
         count = np.diff(self.pair_ptr)
-        own = np.repeat(self.origin_class == self.classes.index(name), count)
+        in_class = np.repeat(self.origin_class == self.classes.index(name), count)
         return (
             self.zones,
-            np.repeat(self.origin_zone, count)[own],
-            self.destination[own],
-            values[own],
+            np.repeat(self.origin_zone, count)[in_class],
+            self.destination[in_class],
+            values[in_class],
         )
 
     def keys(self, classes: list[str], zones: list[Id]) -> Ints:
         """A number for each pair among those of these classes and zones, or -1."""
         place, count = {zone: i for i, zone in enumerate(zones)}, np.diff(self.pair_ptr)
-        zone = np.array([place.get(own, -1) for own in self.zones], np.int64)
-        layer = np.array([classes.index(own) if own in classes else -1 for own in self.classes])
+        zone = np.array([place.get(zone, -1) for zone in self.zones], np.int64)
+        layer = np.array(
+            [
+                classes.index(traffic_class) if traffic_class in classes else -1
+                for traffic_class in self.classes
+            ]
+        )
         parts = (
             np.repeat(layer[self.origin_class], count),
             np.repeat(zone[self.origin_zone], count),

@@ -46,13 +46,18 @@ def of_result(
         right += heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
         right += heading("Counts that fit worst") + _worst_counts(fit, links)
     for name, groups in summary.get("totals_by", {}).items():
-        rows = ((value, *(f"{x:,.0f}" for x in own.values())) for value, own in groups.items())
+        rows = (
+            (value, *(f"{x:,.0f}" for x in totals.values())) for value, totals in groups.items()
+        )
         right += heading("Travel") + table("travel", (name, "Distance", "Time", "Delay"), *rows)
     right += heading("Most congested links") + _congested(result, links, congestible)
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     model += " with logit route choice" if "theta" in summary else ""
     counted = (
-        [(own[0], bool(geh < GOOD_GEH)) for own, geh in zip(fit._positions, fit.geh, strict=True)]
+        [
+            (positions[0], bool(geh < GOOD_GEH))
+            for positions, geh in zip(fit._positions, fit.geh, strict=True)
+        ]
         if fit
         else []
     )
@@ -80,10 +85,10 @@ def _unit(name: str) -> str:
 def _figures(result: ResultView, fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
     network, layers = result.network, result._scenario.layers
-    figures = {"flow (PCE)" if any(own.pce != 1 for own in layers) else "flow": result.flow}
-    for own in layers if len(layers) > 1 or layers[0].pce != 1 else ():
-        each = f", at {own.pce:g} PCE each" if own.pce != 1 else ""
-        figures[f"  {own.name} (vehicles{each})"] = result.class_flow[own.name]
+    figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
+    for class_layer in layers if len(layers) > 1 or layers[0].pce != 1 else ():
+        each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
+        figures[f"  {class_layer.name} (vehicles{each})"] = result.class_flow[class_layer.name]
     if network.preload.any():
         figures |= {
             "preload": network.preload,
@@ -134,9 +139,9 @@ def _views(result: ResultView, congestible: Ints, worth: Floats | None) -> list[
             f"Width shows a vehicle's delay, up to {longest:,.3g}, and colour its share of the free-flow time.",
         ),
     ]  # fmt: skip
-    for name, own in result.class_flow.items() if len(result.class_flow) > 1 else ():
+    for name, vehicles in result.class_flow.items() if len(result.class_flow) > 1 else ():
         views.append(
-            maps.flow_view(f"Class {name}", own, congestible, f"the vehicles of class {name}")
+            maps.flow_view(f"Class {name}", vehicles, congestible, f"the vehicles of class {name}")
         )
     if worth is not None:
         top = float(np.abs(worth).max()) or 1.0
@@ -149,11 +154,16 @@ def _views(result: ResultView, congestible: Ints, worth: Floats | None) -> list[
 def _worst_counts(fit: Validation, links: MapLinks) -> str:
     rows = []
     for k in np.argsort(-fit.geh, kind="stable")[:LISTED].tolist():
-        own = fit._positions[k]
-        name = links.name(own[0]) + (f" (sum of {len(own)} links)" if len(own) > 1 else "")
+        positions = fit._positions[k]
+        name = links.name(positions[0]) + (
+            f" (sum of {len(positions)} links)" if len(positions) > 1 else ""
+        )
         name += f", {fit.classes[k]}" if fit.classes[k] else ""
         rows.append(
-            LinkRow(own, (name, f"{fit.count[k]:,.0f}", f"{fit.flow[k]:,.0f}", f"{fit.geh[k]:.1f}"))
+            LinkRow(
+                positions,
+                (name, f"{fit.count[k]:,.0f}", f"{fit.flow[k]:,.0f}", f"{fit.geh[k]:.1f}"),
+            )
         )
     return table("worst", ("Link", "Count", "Vehicles", "GEH"), *rows)
 
@@ -201,7 +211,7 @@ def _congested(result: ResultView, shown: MapLinks, congestible: Ints) -> str:
         rows.append(LinkRow([i, *(k for k in links if k != i)], cells))
     unit = f", {n._extra.time_unit}" if n._extra.time_unit else ""
     volume = "Flow + preload" if n.preload.any() else "Flow"
-    volume += ", PCE" if any(own.pce != 1 for own in result._scenario.layers) else ""
+    volume += ", PCE" if any(layer.pce != 1 for layer in result._scenario.layers) else ""
     merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
     header = ("Link", volume, "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}")
     return table("congested", header, *rows) + merged * any(len(row.links) > 1 for row in rows)

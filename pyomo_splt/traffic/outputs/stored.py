@@ -77,7 +77,9 @@ def keys_of(scenario: Instance) -> tuple[list[str], list[str]]:
 
 
 def ids_of(network: Network) -> list[str] | None:
-    return list(map(repr, network.link_ids)) if network._extra.has_ids else None
+    """None if they are only the links' row numbers."""
+    is_named = network._extra.has_ids or any(isinstance(name, str) for name in network.link_ids)
+    return list(map(repr, network.link_ids)) if is_named else None
 
 
 def match(
@@ -91,7 +93,7 @@ def match(
     found = [place.get(key, -1) for key in old[0]]
     if ids and old[1]:
         before, after = (
-            [(key.rpartition("#")[0], own) for key, own in zip(*side, strict=False)]
+            [(key.rpartition("#")[0], flows) for key, flows in zip(*side, strict=False)]
             for side in ((old[0], old[1]), (links, ids))
         )
         free: dict[tuple[str, str], list[int]] = {}
@@ -106,25 +108,25 @@ def match(
 
 def pairs_of(scenario: Instance, cost: Floats) -> Pairs:
     origins, names = scenario.origins, [layer.name for layer in scenario.layers]
-    destination = np.concatenate([indices([]), *(own.destinations for own in origins)])
+    destination = np.concatenate([indices([]), *(origin.destinations for origin in origins)])
     return Pairs(
-        names, scenario.zones, offsets([len(own.trips) for own in origins]),
-        np.array([names.index(own.layer.name) for own in origins], int),
-        np.array([own.zone for own in origins], int),
+        names, scenario.zones, offsets([len(origin.trips) for origin in origins]),
+        np.array([names.index(origin.layer.name) for origin in origins], int),
+        np.array([origin.zone for origin in origins], int),
         destination.astype(np.min_scalar_type(len(scenario.zones))),
-        np.concatenate([np.zeros(0), *(own.trips for own in origins)]), cost,
+        np.concatenate([np.zeros(0), *(origin.trips for origin in origins)]), cost,
     )  # fmt: skip
 
 
-def _demands(own: Pairs, pce: list[float], sink: Ints, nodes: int) -> Iterator[Floats]:
-    for q, (a, b) in enumerate(zip(own.pair_ptr, own.pair_ptr[1:], strict=False)):
+def _demands(pairs: Pairs, pce: list[float], sink: Ints, nodes: int) -> Iterator[Floats]:
+    for q, (a, b) in enumerate(zip(pairs.pair_ptr, pairs.pair_ptr[1:], strict=False)):
         yield np.bincount(
-            sink[own.destination[a:b]], pce[own.origin_class[q]] * own.trips[a:b], nodes
+            sink[pairs.destination[a:b]], pce[pairs.origin_class[q]] * pairs.trips[a:b], nodes
         )
 
 
 def _nodes(tail: Ints, head: Ints, sink: Ints) -> int:
-    return 1 + max(int(own.max(initial=0)) for own in (tail, head, sink))
+    return 1 + max(int(nodes.max(initial=0)) for nodes in (tail, head, sink))
 
 
 def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
@@ -155,15 +157,15 @@ def load(source: PathLike) -> Stored:
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
     header, arrays = archives.load(path, _LAYOUT, _VERSION_4, _VERSION_3, _VERSION_2, _VERSION_1)
-    own = Pairs.of(header, arrays) if "trips" in arrays else None
+    of_pairs = Pairs.of(header, arrays) if "trips" in arrays else None
 
     def by_origin() -> Iterable[Sparse]:
-        if own is None:
+        if of_pairs is None:
             return Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]).apart()
         from pyomo_splt.traffic.outputs.packing import Packed, unpack
 
         nodes = _nodes(arrays["tail"], arrays["head"], arrays["sink"])
-        demands = _demands(own, header["pce"], arrays["sink"], nodes)
+        demands = _demands(of_pairs, header["pce"], arrays["sink"], nodes)
         return unpack(Packed(*(arrays[name] for name in _PACKED)), demands)
 
     fields: dict[str, Any] = {name: header.get(name) for name in _VERSION_3.header}
@@ -175,7 +177,7 @@ def load(source: PathLike) -> Stored:
         by_origin=by_origin,
         turns=turns,
         shapes=shapes,
-        pairs=own,
+        pairs=of_pairs,
         travel=arrays.get("travel"),
         labels=header.get("labels"),
     )
@@ -197,8 +199,8 @@ def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     for origin, key, last in zip(scenario.origins, origins, trips, strict=True):
         flow = np.zeros(len(layout.tail) + 1)  # The last place is for arcs that are gone.
         if key in row:
-            own = flows[row[key]]
-            flow[now[own.idx]] = own.value
+            earlier_flows = flows[row[key]]
+            flow[now[earlier_flows.idx]] = earlier_flows.value
         if len(new):
             ends = layout.before[new], layout.after[new]
             flow[layout.first_turn + new] = even_turns(network, flow[: layout.links], *ends)
@@ -214,8 +216,8 @@ def _trips(stored: Stored, scenario: Instance) -> list[Floats]:
     trips = listed.matched(stored.pairs, stored.pairs.trips) if stored.pairs else listed.trips
     parts = np.split(np.where(np.isnan(trips), listed.trips, trips), listed.pair_ptr[1:-1])
     return [
-        own if origin.terms else own[:0]
-        for origin, own in zip(scenario.origins, parts, strict=True)
+        part if origin.terms else part[:0]
+        for origin, part in zip(scenario.origins, parts, strict=True)
     ]
 
 

@@ -80,12 +80,12 @@ def cordon_trips(
     node = np.zeros(layout.nodes, int)
     node[layout.tail[: layout.links]], node[layout.head[: layout.links]] = n.tail, n.head
     trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in scenario.layers}
-    for origin, own in bushes:
-        tail = layout.tail[own.idx]
-        head = layout.head[own.idx]
-        within = inside[own.idx] & (own.value > 0)
-        through = np.fmax(*(np.bincount(end, own.value, layout.nodes) for end in (tail, head)))
-        tail, head, flow = tail[within], head[within], own.value[within]
+    for origin, flows in bushes:
+        tail = layout.tail[flows.idx]
+        head = layout.head[flows.idx]
+        within = inside[flows.idx] & (flows.value > 0)
+        through = np.fmax(*(np.bincount(end, flows.value, layout.nodes) for end in (tail, head)))
+        tail, head, flow = tail[within], head[within], flows.value[within]
         arriving, leaving = (np.bincount(end, flow, layout.nodes) for end in (head, tail))
         came: dict[int, dict[int, float]] = {}  # By node: the flow from each place of entry.
         for u, v, share in zip(
@@ -126,7 +126,9 @@ def write(
     """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
     n, links = scenario.network, np.flatnonzero(chosen)
     cells = {name: values[links].tolist() for name, values in with_inputs(n, table).items()}
-    cells = {name: own for name, own in cells.items() if name not in ("from_zone", "to_zone")}
+    cells = {
+        name: entries for name, entries in cells.items() if name not in ("from_zone", "to_zone")
+    }
     lines = Shapes.on_map(n).lines()
     cells["geometry"] = [
         ""
@@ -138,13 +140,15 @@ def write(
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
         for column, tolls in n._extra.tolls.values()
     }
-    tolled = {own.name: own for own in scenario.layers if not np.array_equal(own.toll, n.toll)}
+    tolled = {
+        layer.name: layer for layer in scenario.layers if not np.array_equal(layer.toll, n.toll)
+    }
     toll_columns = {name: f"class_{i + 1}_toll" for i, name in enumerate(trips) if name in tolled}
     cells |= {column: tolled[name].toll[links].tolist() for name, column in toll_columns.items()}
     cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
     write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
     names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
-    write_trips(folder / "trips.csv", {names[name]: own for name, own in trips.items()})
+    write_trips(folder / "trips.csv", {names[name]: demand for name, demand in trips.items()})
     header = [
         "name",
         "demand",
@@ -159,17 +163,17 @@ def write(
     ]
     rows = (
         (
-            own.name,
+            layer.name,
             "trips.csv",
-            names[own.name],
-            own.pce,
-            *own.weights,
-            own.use,
-            _closed(n, own, chosen),
-            own.theta,
-            toll_columns.get(own.name),
+            names[layer.name],
+            layer.pce,
+            *layer.weights,
+            layer.use,
+            _closed(n, layer, chosen),
+            layer.theta,
+            toll_columns.get(layer.name),
         )
-        for own in scenario.layers
+        for layer in scenario.layers
     )
     write_table(folder / "classes.csv", header, rows)
     layout, kept = scenario.layout, np.append(chosen, False)
@@ -179,10 +183,10 @@ def write(
             n.link_ids[j],
             n.nodes[n.head[i]],
             "ban" if penalty == np.inf else penalty,
-            own.name,
+            layer.name,
         )
-        for own in scenario.layers
-        for i, j, penalty in zip(layout.before, layout.after, own.penalty.tolist(), strict=True)
+        for layer in scenario.layers
+        for i, j, penalty in zip(layout.before, layout.after, layer.penalty.tolist(), strict=True)
         if penalty and kept[i] and kept[j]
     ]
     if turns:

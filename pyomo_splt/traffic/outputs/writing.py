@@ -219,14 +219,27 @@ def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], 
     every = list(zip(network.links, network.link_ids, strict=True))
     classes = list(result.class_flow) if len(result.class_flow) > 1 else []
     rows = (
-        (name, *ends, flow, link_id, *(float(selection["class_flow"][own][i]) for own in classes))
+        (
+            name,
+            *ends,
+            flow,
+            link_id,
+            *(float(selection["class_flow"][traffic_class][i]) for traffic_class in classes),
+        )
         for name, selection in found.items()
         for i, ((ends, link_id), flow) in enumerate(
             zip(every, selection["flow"].tolist(), strict=True)
         )
         if flow > 0
     )
-    header = ["selected", "from", "to", "flow", "link_id", *(f"flow_{own}" for own in classes)]
+    header = [
+        "selected",
+        "from",
+        "to",
+        "flow",
+        "link_id",
+        *(f"flow_{traffic_class}" for traffic_class in classes),
+    ]
     write_table(path("select_link.csv"), header, rows)
     trips = (
         (name, *pair, flow)
@@ -238,11 +251,13 @@ def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], 
     )
     if wanted.select_matrices:
         place, matrices = {zone: i for i, zone in enumerate(result.zones)}, {}
-        for (name, selection), own in product(found.items(), result.class_flow):
+        for (name, selection), class_name in product(found.items(), result.class_flow):
             cells = [
-                (place[o], place[d], q) for (c, o, d), q in selection["pairs"].items() if c == own
+                (place[o], place[d], q)
+                for (c, o, d), q in selection["pairs"].items()
+                if c == class_name
             ]
             o, d, q = np.array(cells).reshape(-1, 3).T
-            key = f"{name}_{own}" if len(result.class_flow) > 1 else str(name)
+            key = f"{name}_{class_name}" if len(result.class_flow) > 1 else str(name)
             matrices[key] = Demand(result.zones, o.astype(int), d.astype(int), q)
         write_trips(path("select_link.omx"), matrices)

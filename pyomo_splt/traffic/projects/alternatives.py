@@ -41,18 +41,25 @@ class Alternatives:
     def scenario(self, design: Ints, for_least_time: bool = False) -> Instance:
         network, figures = self.base.network, dict[str, Floats]()
         closed = np.zeros(len(network.tail), bool)
-        for own in self.variants:
-            state = own.state(design)
-            closed[own.link] = not own.is_open[state]
-            for name, values in own.figures.items() if own.is_open[state] else ():
+        for variant in self.variants:
+            state = variant.state(design)
+            closed[variant.link] = not variant.is_open[state]
+            for name, values in variant.figures.items() if variant.is_open[state] else ():
                 if name not in figures:
                     figures[name] = np.array(getattr(network, name, np.zeros(len(closed))))
-                figures[name][own.link] = values[state]
+                figures[name][variant.link] = values[state]
         if for_least_time:
-            of_delays = {name: own for name, own in figures.items() if name != "extra_cost"}
+            of_delays = {name: values for name, values in figures.items() if name != "extra_cost"}
             return self.base.varied(None, of_delays, None, closed, for_least_time)
         return self.base.varied(figures.pop("extra_cost", None), figures, None, closed)
 
     def deciding(self, links: Ints) -> list[int]:
         """The choices that any of these flagged links depends on."""
-        return sorted({k for own in self.variants if links[own.link] for k in own.choices.tolist()})
+        return sorted(
+            {
+                k
+                for variant in self.variants
+                if links[variant.link]
+                for k in variant.choices.tolist()
+            }
+        )

@@ -33,9 +33,9 @@ class Cut(NamedTuple):
     slopes: Floats
 
 
-def has_cuts(own: Alternatives) -> bool:
+def has_cuts(alternatives: Alternatives) -> bool:
     """They need fixed trips on their cheapest routes, and v·time(v) to be convex."""
-    base = own.base
+    base = alternatives.base
     if base.has_models or base.is_logit:
         return False
     terms, links = base.delays.terms(False), base.layout.links
@@ -56,10 +56,10 @@ def _least_cost(
     """Σ trips × shortest path, in cars' equivalents; and the most that an origin gains along each watched link."""
     layout, total, rise = scenario.layout, 0.0, np.zeros(len(watched))
     for layer, closed in zip(scenario.layers, shut, strict=True):
-        origins = [own for own in scenario.origins if own.layer is layer]
+        origins = [origin for origin in scenario.origins if origin.layer is layer]
         cost = layout.by_arc(np.where(closed, np.inf, prices), layer.penalty)
         paths = Paths(layout.nodes, layout.tail, layout.head, cost)
-        for which, distance in paths.distances(layout.source[[own.zone for own in origins]]):
+        for which, distance in paths.distances(layout.source[[origin.zone for origin in origins]]):
             for q, to_zones in zip(which.tolist(), distance[layout.sink].T, strict=True):
                 total += layer.pce * float(origins[q].trips @ to_zones[origins[q].destinations])
             with np.errstate(invalid="ignore"):
@@ -69,17 +69,16 @@ def _least_cost(
 
 
 class Cuts:
-    def __init__(self, own: Alternatives, choices: int) -> None:
-        self.own, self._choices, network = own, choices, own.base.network
-        self._first = np.cumsum([0, *(len(v.is_open) for v in own.variants)])
-        self._links = np.array([v.link for v in own.variants], int)
-        each = np.repeat(
-            self._links, np.diff(self._first)
-        )  # The link of each variant's each state.
+    def __init__(self, alternatives: Alternatives, choices: int) -> None:
+        self.alternatives, self._choices, network = alternatives, choices, alternatives.base.network
+        self._first = np.cumsum([0, *(len(v.is_open) for v in alternatives.variants)])
+        self._links = np.array([v.link for v in alternatives.variants], int)
+        # The link of each variant's each state.
+        each = np.repeat(self._links, np.diff(self._first))
         columns = {
             name: getattr(network, name)[each] for name in (*COLUMNS, "delay", "tail", "head")
         }
-        for variants, first in zip(own.variants, self._first, strict=False):
+        for variants, first in zip(alternatives.variants, self._first, strict=False):
             for name in variants.figures.keys() & columns.keys():
                 at = np.flatnonzero(variants.is_open)
                 columns[name][first + at] = variants.figures[name][at]
@@ -87,10 +86,12 @@ class Cuts:
         defaulted = {name: flags[each] for name, flags in network._extra.defaulted.items()}
         extra = replace(network._extra, attributes=attributes, defaulted=defaulted)
         self._terms = Delays.of(replace(network, _extra=extra, **columns)).terms(False)
-        self._each, self._most = each, own.base.most_flow
-        self._open = np.concatenate([np.zeros(0, bool), *(v.is_open for v in own.variants)])
+        self._each, self._most = each, alternatives.base.most_flow
+        self._open = np.concatenate(
+            [np.zeros(0, bool), *(v.is_open for v in alternatives.variants)]
+        )
         # A vehicle's time counts once, however many cars it equals.
-        self._scale = own.weight / max(layer.pce for layer in own.base.layers)
+        self._scale = alternatives.weight / max(layer.pce for layer in alternatives.base.layers)
 
     def _conjugates(self, prices: Floats) -> list[Floats]:
         """For each variant and state, at least f*(p). No link carries more than all trips."""
@@ -108,7 +109,9 @@ class Cuts:
 
     def helps(self) -> Floats:
         """For each choice, a figure that is positive if its flag tends to add room for traffic."""
-        free_time = self.own.base.delays.time(np.zeros(self.own.base.layout.links))
+        free_time = self.alternatives.base.delays.time(
+            np.zeros(self.alternatives.base.layout.links)
+        )
         usual = np.median(free_time[np.isfinite(free_time)])
         return -self._linear(
             self._conjugates(2 * (free_time + usual)), np.zeros(self._choices, bool)
@@ -116,10 +119,10 @@ class Cuts:
 
     def at(self, design: Ints, scenario: Instance, flow: Floats) -> Cut:
         """From flows of that design, the nearer its system optimum the better."""
-        base, layout = self.own.base, scenario.layout
+        base, layout = self.alternatives.base, scenario.layout
         time, prices = _marginal(scenario.delays.terms(False), flow)
         closed = np.array(
-            [v.link for v in self.own.variants if not v.is_open[v.state(design)]], int
+            [v.link for v in self.alternatives.variants if not v.is_open[v.state(design)]], int
         )
         # A closed link gets the least price at which nobody wants it, unless it is the only way into its node.
         is_open = np.ones(len(layout.tail), bool)
@@ -139,10 +142,10 @@ class Cuts:
     def _linear(self, gains: list[Floats], design: Ints) -> Cut:
         """At most −Σ gain for every design, and exact for this one."""
         constant, by_change = 0.0, np.zeros(self._choices)
-        for own, gain in zip(self.own.variants, gains, strict=False):
-            state, every = own.state(design), np.arange(len(gain))
+        for variant, gain in zip(self.alternatives.variants, gains, strict=False):
+            state, every = variant.state(design), np.arange(len(gain))
             constant -= gain[state]
-            for i, k in enumerate(own.choices.tolist()):
+            for i, k in enumerate(variant.choices.tolist()):
                 unchanged = every[(every ^ state) >> i & 1 == 0]
                 by_change[k] -= (gain[unchanged ^ 1 << i] - gain[unchanged]).max()
         return Cut(
@@ -156,7 +159,7 @@ def has_error_bound(scenario: Instance) -> bool:
     plain = not (
         scenario.has_models or scenario.is_logit or scenario.delays.taped or len(scenario.capped)
     )
-    alike = all(own.pce == layers[0].pce and not own.fixed_cost.any() for own in layers)
+    alike = all(layer.pce == layers[0].pce and not layer.fixed_cost.any() for layer in layers)
     return plain and alike and scenario.settings.objective == "ue"
 
 
@@ -173,7 +176,7 @@ def error_bound(
     return paid / pce, (gap + float(np.sqrt(gap * dot(steepness, flow**2)))) / pce
 
 
-def ways_out(own: Alternatives, scenario: Instance) -> list[int] | None:
+def ways_out(alternatives: Alternatives, scenario: Instance) -> list[int] | None:
     """If the design cuts a pair off, the choices of which one must change to mend that."""
     layout = scenario.layout
     for layer in scenario.layers:
@@ -182,5 +185,5 @@ def ways_out(own: Alternatives, scenario: Instance) -> list[int] | None:
         for which, distance in paths.distances(layout.source[[origin.zone for origin in origins]]):
             for q, reached in zip(which.tolist(), np.isfinite(distance).T, strict=True):
                 if not reached[layout.sink[origins[q].destinations]].all():
-                    return own.deciding(reached[layout.tail] & ~reached[layout.head])
+                    return alternatives.deciding(reached[layout.tail] & ~reached[layout.head])
     return None

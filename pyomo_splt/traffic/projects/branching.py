@@ -43,7 +43,7 @@ class BranchAndBound:
         """It proves the best so many `places`."""
         self.record, self._runner, self._places = record, runner, places
         self._cost, self._constant, self._serial = cost, constant, itertools.count(0, -1)
-        self._generous = sum(own.helps() for own in trials.cuts) > 0
+        self._generous = sum(cut.helps() for cut in trials.cuts) > 0
         self._heap: list[_Node] = []
         self._dropped = math.inf  # The least bound of all that was set aside.
 

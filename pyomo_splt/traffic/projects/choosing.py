@@ -22,7 +22,7 @@ from pyomo_splt.traffic.formats.reading import read_network
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.projects import tables
 from pyomo_splt.traffic.projects.alternatives import Alternatives
-from pyomo_splt.traffic.projects.rows import Rows
+from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import Instance
 
@@ -55,10 +55,10 @@ class ProjectChoice:
 
     def summary(self) -> dict[str, Any]:
         """The contents of projects.json."""
-        table, own = self.table(), ("project_cost", "benefit_alone", "benefit_within", "result")
+        table, apart = self.table(), ("project_cost", "benefit_alone", "benefit_within", "result")
         return {
             "format_version": 1,
-            **{name: value for name, value in vars(self).items() if name not in own},
+            **{name: value for name, value in vars(self).items() if name not in apart},
             "next_best": [
                 {"projects": names, "total_time": time} for names, time in self.next_best
             ],
@@ -137,7 +137,7 @@ def choose_projects(
         write(f"warning: {note}")
     count, trials = len(found.names), Trials([roads], len(found.names), False)
     nothing, single = np.zeros(count, bool), np.eye(count, dtype=bool)
-    rows = Rows(found.cost[None], np.array([-np.inf]), np.array([float(budget)]))
+    rows = DesignRows(found.cost[None], np.array([-np.inf]), np.array([float(budget)]))
     digest = (
         searching.digest_of([roads], found.cost, float(budget), next_best)
         if options.checkpoint
@@ -145,7 +145,7 @@ def choose_projects(
     )
     with open_runner(trials, options) as runner:
         record = Record(rows, list(map(str, found.names)), digest, options, write)
-        choices = searching.Choices(nothing, ~nothing, nothing)
+        choices = searching.SearchSpace(nothing, ~nothing, nothing)
         solution = searching.least_time(
             record, trials, runner, choices, np.zeros(count), 0.0, 1 + next_best
         )
@@ -153,8 +153,8 @@ def choose_projects(
             raise InputError("no set of projects within the budget carries every trip")
         ranked = record.ranked(1 + next_best)
         best = ranked[0][0] if ranked else nothing  # A limit may have come before any trial ended.
-        jobs = [Job(own, False) for own in (nothing, best, *single, *(best ^ single))]
-        (start, least, *times) = (own.least for _, own in runner.map(jobs, Budget(None)))
+        jobs = [Job(design, False) for design in (nothing, best, *single, *(best ^ single))]
+        (start, least, *times) = (finding.least for _, finding in runner.map(jobs, Budget(None)))
     if least == math.inf:
         raise InputError(
             f"{solution.message} before any set of projects was found that carries every trip"
@@ -167,8 +167,8 @@ def choose_projects(
         return without - with_it if max(without, with_it) < math.inf else None
 
     within = (
-        saving(own, least) if flag else saving(least, own)
-        for own, flag in zip(times[count:], best, strict=True)
+        saving(other, least) if flag else saving(least, other)
+        for other, flag in zip(times[count:], best, strict=True)
     )
     bound = None if solution.bound is None else min(solution.bound, least)
     return ProjectChoice(
@@ -180,9 +180,9 @@ def choose_projects(
         least,
         bound,
         None if bound is None else (least - bound) / (least or 1.0),
-        [(named(design), own.least) for design, own in ranked[1:]],
+        [(named(design), tried.least) for design, tried in ranked[1:]],
         dict(zip(found.names, found.cost.tolist(), strict=True)),
-        {name: saving(start, own) for name, own in zip(found.names, times, strict=False)},
+        {name: saving(start, time) for name, time in zip(found.names, times, strict=False)},
         dict(zip(found.names, within, strict=True)),
         solution.iterations,
         solution.seconds,

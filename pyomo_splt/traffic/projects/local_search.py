@@ -28,7 +28,9 @@ def search(
 
     def try_all(designs: Iterator[Ints]) -> None:
         new = (
-            own for own in designs if own.tobytes() not in record.tried and record.rows.hold(own)
+            design
+            for design in designs
+            if design.tobytes() not in record.tried and record.rows.hold(design)
         )
         while batch := list(itertools.islice(new, width)):
             attempt(batch)
@@ -41,9 +43,9 @@ def search(
         record.bound = record.value()
     while not (is_whole or record.ranked(1)):  # A design that cuts a pair off adds a row.
         untried = (
-            own
-            for own in record.rows.designs(low, high, order, start)
-            if own.tobytes() not in record.tried
+            design
+            for design in record.rows.designs(low, high, order, start)
+            if design.tobytes() not in record.tried
         )
         if (first := next(untried, None)) is None:
             break

@@ -20,7 +20,7 @@ from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
 from pyomo_splt.engine.checkpoint import of_another_problem
-from pyomo_splt.traffic.projects.rows import Rows
+from pyomo_splt.traffic.projects.rows import DesignRows
 
 _LAYOUT = archives.ArchiveLayout(
     "pyomo_splt search", 1, ("problem",),
@@ -38,7 +38,7 @@ class Tried(NamedTuple):
 class Record:
     def __init__(
         self,
-        rows: Rows,
+        rows: DesignRows,
         names: list[str],
         digest: str,
         options: Options,
@@ -161,14 +161,14 @@ class Record:
             return
 
         def flags(designs: Any) -> Ints:
-            return np.array([np.frombuffer(bytes(own), bool) for own in designs], bool).reshape(
-                -1, len(self.names)
-            )
+            return np.array(
+                [np.frombuffer(bytes(design), bool) for design in designs], bool
+            ).reshape(-1, len(self.names))
 
         violation, least, is_exact = np.array(list(self.tried.values()), float).reshape(-1, 3).T
         arrays = (
             flags(self.tried), least, violation, is_exact > 0, flags(self.cut_at), self.constants, self.slopes,
-            *(flags(own[i] for own in self._cut_off) for i in (0, 1)),
+            *(flags(entry[i] for entry in self._cut_off) for i in (0, 1)),
         )  # fmt: skip
         with reporting_failure(self.options.checkpoint):
             archives.save(
@@ -180,16 +180,16 @@ class Record:
         self._saved, self._count_saved = self.budget.elapsed, self.count
 
     def _load(self, path: Path) -> None:
-        header, own = archives.load(path, _LAYOUT)
+        header, arrays = archives.load(path, _LAYOUT)
         if header["problem"] != self._digest:
             raise of_another_problem(path)
         for design, *figures in zip(
-            own["designs"], *(own[name].tolist() for name in Tried._fields), strict=True
+            arrays["designs"], *(arrays[name].tolist() for name in Tried._fields), strict=True
         ):
             self.add(design, Tried(*figures))
-        self.cut_at = dict.fromkeys(design.tobytes() for design in own["cut_designs"])
-        self.constants, self.slopes = own["constants"], own["slopes"]
-        for design, ways_out in zip(own["cut_off"], own["ways_out"], strict=True):
+        self.cut_at = dict.fromkeys(design.tobytes() for design in arrays["cut_designs"])
+        self.constants, self.slopes = arrays["constants"], arrays["slopes"]
+        for design, ways_out in zip(arrays["cut_off"], arrays["ways_out"], strict=True):
             self.add_cut_off(design, np.flatnonzero(ways_out).tolist())
         self._count_saved = self.count
         self.write(f"resuming from {path}, with {self.count:,} trials done")

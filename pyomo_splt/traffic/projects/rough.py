@@ -21,22 +21,22 @@ def bundle_places(problem: Problem) -> list[Ints]:
     """The blocks of each bundle, which serve every design."""
     count = len(problem.blocks)
     (batch,), (places,) = deal(problem, np.ones(count, bool), np.ones(count), 1, False)
-    return np.split(places, np.cumsum([len(own) for own in batch.groups])[:-1])
+    return np.split(places, np.cumsum([len(group) for group in batch.groups])[:-1])
 
 
 class Rough:
     def __init__(
         self, problem: Problem, places: list[Ints], guess: Sparse | None, deadline: Deadline
     ) -> None:
-        groups = [[problem.blocks[q] for q in own.tolist()] for own in places]
+        groups = [[problem.blocks[q] for q in bundle.tolist()] for bundle in places]
         self._order, self._terms, self._deadline = np.concatenate(places), problem.terms, deadline
-        self._resident = own = Bundles(Batch(groups, problem.terms.size, True, True))
-        own.use_terms(problem.terms)
+        self._resident = bundles = Bundles(Batch(groups, problem.terms.size, True, True))
+        bundles.use_terms(problem.terms)
         parts = guess.take(self._order).apart() if guess else None
         self.is_cut_off = bool(
-            own.start(prices_at_zero(problem.terms), parts, deadline, np.zeros(0))
+            bundles.start(prices_at_zero(problem.terms), parts, deadline, np.zeros(0))
         )
-        self.flow, self.linear, _ = own.count()
+        self.flow, self.linear, _ = bundles.count()
 
     def improve(self, gap: float) -> bool:
         """Returns whether the passes' own estimate of the relative gap got so low."""

@@ -10,7 +10,7 @@ _TOLERANCE = 1e-9  # Of a row's size.
 _KNAPSACKS = 4  # The rows with the most entries bound a node. The others only fix its choices.
 
 
-class Rows:
+class DesignRows:
     def __init__(self, weights: Floats, lower: Floats, upper: Floats) -> None:
         both, limit = np.vstack([weights, -weights]), np.append(upper, -lower)
         self.weights, limit = both[limit < np.inf], limit[limit < np.inf]

@@ -19,7 +19,7 @@ from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 from pyomo_splt.traffic.scenario.problem import as_problem
 
 
-class Choices(NamedTuple):
+class SearchSpace(NamedTuple):
     low: Ints
     high: Ints
     start: Ints
@@ -32,23 +32,23 @@ def check_options(options: Options) -> None:
 
 
 def digest_of(periods: list[Alternatives], *more: object) -> str:
-    problems = [as_problem(own.base) for own in periods]
+    problems = [as_problem(period.base) for period in periods]
     blocks = [
-        [(b.source, b.sinks, b.demand, b.trips) for b in own.blocks]  # type: ignore[union-attr]
-        for own in problems
+        [(b.source, b.sinks, b.demand, b.trips) for b in problem.blocks]  # type: ignore[union-attr]
+        for problem in problems
     ]
-    graphs = [[(layer.pce, layer.graph) for layer in own.base.layers] for own in periods]
+    graphs = [[(layer.pce, layer.graph) for layer in period.base.layers] for period in periods]
     return digest(
-        [own.terms for own in problems],
+        [problem.terms for problem in problems],
         blocks,
         graphs,
-        [(own.variants, own.weight) for own in periods],
+        [(period.variants, period.weight) for period in periods],
         more,
     )
 
 
 def least_time(
-    record: Record, trials: Trials, runner: Runner, choices: Choices, cost: Floats, constant: float, places: int = 1
+    record: Record, trials: Trials, runner: Runner, choices: SearchSpace, cost: Floats, constant: float, places: int = 1
 ) -> Solution:  # fmt: skip
     if not all(map(bounds.has_cuts, trials.periods)):
         return by_values(
@@ -62,12 +62,12 @@ def least_time(
 
 
 def by_values(
-    record: Record, runner: Runner, choices: Choices, judge: Callable[[Ints, Finding], Tried]
+    record: Record, runner: Runner, choices: SearchSpace, judge: Callable[[Ints, Finding], Tried]
 ) -> Solution:
     """For any objective, which `judge` finds from a design's equilibria."""
 
     def attempt(designs: list[Ints]) -> None:
-        for job, found in runner.map([Job(own, False) for own in designs], record.budget):
+        for job, found in runner.map([Job(design, False) for design in designs], record.budget):
             if found.ways_out is not None:
                 record.add_cut_off(job.design, found.ways_out)
             has_answer = found.least < np.inf

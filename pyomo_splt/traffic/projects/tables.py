@@ -38,15 +38,17 @@ def read(network: Network, source: Any) -> Projects:
     if not rows:
         raise InputError(f"{table.path}: there are no projects")
     notes, given = list[str](), table.numbers("cost")
-    cost = np.array([_cost(table, name, own, given[own], notes) for name, own in rows.items()])
+    cost = np.array(
+        [_cost(table, name, its_rows, given[its_rows], notes) for name, its_rows in rows.items()]
+    )
     union, before, count = copy.deepcopy(network), link_figures(network), len(network.tail)
     edits: dict[
         int, dict[int, dict[str, Any]]
     ] = {}  # By link and project, the figures that change.
     idle = set(table.header)
-    for k, (name, own) in enumerate(rows.items()):
+    for k, (name, its_rows) in enumerate(rows.items()):
         changed = copy.deepcopy(network)
-        apply_table(changed, table.only(own), ("project", "cost"))
+        apply_table(changed, table.only(its_rows), ("project", "cost"))
         idle &= set(changed._extra.idle_changes[-1][1])
         notes += [
             n
@@ -60,7 +62,7 @@ def read(network: Network, source: Any) -> Projects:
             ).tolist():
                 if column not in _MAY_VARY:
                     raise InputError(
-                        f"{table.where(own[0])}: a project cannot change {column} on a link that exists"
+                        f"{table.where(its_rows[0])}: a project cannot change {column} on a link that exists"
                     )
                 edits.setdefault(link, {}).setdefault(k, {})[column] = values[link]
         for link in _add_new(union, changed, count).tolist():
@@ -71,8 +73,8 @@ def read(network: Network, source: Any) -> Projects:
         [f"{table.path}: these columns change nothing: {', '.join(sorted(idle))}"] if idle else []
     )
     variants = [
-        _variants(union, link, own, link >= count, list(rows), notes)
-        for link, own in sorted(edits.items())
+        _variants(union, link, by_project, link >= count, list(rows), notes)
+        for link, by_project in sorted(edits.items())
     ]
     return Projects(list(rows), cost, union, variants, list(dict.fromkeys(notes)))
 
@@ -116,7 +118,7 @@ def _variants(
     union: Network, link: int, edits: dict[int, dict[str, Any]], is_new: bool, names: list[Id], notes: list[str]
 ) -> Variants:  # fmt: skip
     """Where two projects change one figure, the later counts. The union gets the figures of an open state."""
-    choices, columns = list(edits), [name for own in edits.values() for name in own]
+    choices, columns = list(edits), [name for figures in edits.values() for name in figures]
     if len(choices) > MOST_CHOICES_A_LINK:
         raise InputError(
             f"{describe(union, link)} is changed by more than {MOST_CHOICES_A_LINK} projects"
@@ -137,5 +139,5 @@ def _variants(
         is_open.append(bool(design.any()) if is_new else not Delays.of(union).closed[link])
     for name, value in by_state[is_open.index(True) if any(is_open) else 0].items():
         getattr(union, name)[link] = value
-    figures = {name: np.array([own[name] for own in by_state]) for name in listed}
+    figures = {name: np.array([figures[name] for figures in by_state]) for name in listed}
     return Variants(link, np.array(choices), np.array(is_open), figures)

@@ -14,6 +14,7 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
 from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.traffic.assignment import carried_over
+from pyomo_splt.traffic.outputs import summaries
 from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
@@ -41,9 +42,8 @@ class Finding(NamedTuple):
     is_exact: bool = False
     cut: bounds.Cut | None = None
     ways_out: list[int] | None = None
-    answers: Floats | None = (
-        None  # Each equilibrium's flows, times and total time, where those are wanted.
-    )
+    # Each equilibrium's flows, times and total time, where those are wanted.
+    answers: Floats | None = None
 
 
 class _Solved(NamedTuple):
@@ -61,7 +61,7 @@ class Trials:
 
     @property
     def cuts(self) -> list[bounds.Cuts]:
-        self._cuts = self._cuts or [bounds.Cuts(own, self._choices) for own in self.periods]
+        self._cuts = self._cuts or [bounds.Cuts(period, self._choices) for period in self.periods]
         return self._cuts
 
     def run(self, jobs: list[Job], deadline: Deadline) -> list[Finding]:
@@ -79,10 +79,12 @@ class Trials:
         return found
 
     def _try(self, job: Job, deadline: Deadline) -> Finding:
-        scenarios = [own.scenario(job.design, job.for_cut) for own in self.periods]
+        scenarios = [period.scenario(job.design, job.for_cut) for period in self.periods]
         if job.for_cut or (job.cutoff < math.inf and all(map(bounds.has_error_bound, scenarios))):
-            roughs = [self._rough(i, job, own, deadline) for i, own in enumerate(scenarios)]
-            for i in (i for i, own in enumerate(roughs) if own.is_cut_off):
+            roughs = [
+                self._rough(i, job, scenario, deadline) for i, scenario in enumerate(scenarios)
+            ]
+            for i in (i for i, rough in enumerate(roughs) if rough.is_cut_off):
                 return Finding(
                     math.inf, True, ways_out=bounds.ways_out(self.periods[i], scenarios[i])
                 )
@@ -91,8 +93,10 @@ class Trials:
                 if job.for_cut
                 else self._refuted(job, scenarios, roughs)
             )
-            for i, own in enumerate(roughs):
-                self._recent[i, job.for_cut].append(_Solved(job.design, scenarios[i], own.point()))
+            for i, rough in enumerate(roughs):
+                self._recent[i, job.for_cut].append(
+                    _Solved(job.design, scenarios[i], rough.point())
+                )
             if found:
                 return found
         results = []
@@ -101,7 +105,8 @@ class Trials:
                 return Finding(math.inf, True, ways_out=bounds.ways_out(self.periods[i], scenario))
             results.append(Result(scenario, solution))
         total = sum(
-            own.weight * r._total_time() for own, r in zip(self.periods, results, strict=True)
+            period.weight * summaries.total_time(r)
+            for period, r in zip(self.periods, results, strict=True)
         )
         return Finding(total, True, answers=answers(results) if self._with_answers else None)
 
@@ -115,20 +120,19 @@ class Trials:
 
     def _refuted(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding | None:
         """A lower bound that is past the cutoff, if rough flows can show one."""
-        gap, weights = _FIRST_GAP, np.array([own.weight for own in self.periods])
+        gap, weights = _FIRST_GAP, np.array([period.weight for period in self.periods])
         while gap > _STALLED:
-            reached = [own.improve(gap) for own in roughs]
+            reached = [rough.improve(gap) for rough in roughs]
             total, error = weights @ [
-                bounds.error_bound(scenario, own.flow, own.linear, own.gap())
-                for scenario, own in zip(scenarios, roughs, strict=True)
+                bounds.error_bound(scenario, rough.flow, rough.linear, rough.gap())
+                for scenario, rough in zip(scenarios, roughs, strict=True)
             ]
             if total - error >= job.cutoff:
                 return Finding(float(total - error))
             if total + error <= job.cutoff or not all(reached):
                 break
-            gap *= np.clip(
-                0.5 * ((total - job.cutoff) / error) ** 2, 0.03, 0.5
-            )  # The error falls as its root.
+            # The error falls as its root.
+            gap *= np.clip(0.5 * ((total - job.cutoff) / error) ** 2, 0.03, 0.5)
         return None
 
     def _guess(self, period: int, job: Job, scenario: Instance) -> Sparse | None:
@@ -136,7 +140,9 @@ class Trials:
         recent = self._recent.setdefault((period, job.for_cut), deque(maxlen=_REMEMBERED))
         if not recent:
             return None
-        near = min(reversed(recent), key=lambda own: np.count_nonzero(own.design != job.design))
+        near = min(
+            reversed(recent), key=lambda solved: np.count_nonzero(solved.design != job.design)
+        )
         return carried_over(near.scenario, near.point, scenario)
 
     def _rough(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Rough:
@@ -169,5 +175,9 @@ class Trials:
 
 def answers(results: list[Result]) -> Floats:
     return np.concatenate(
-        [part for own in results for part in (own.flow, own.time, [own._total_time()])]
+        [
+            part
+            for result in results
+            for part in (result.flow, result.time, [summaries.total_time(result)])
+        ]
     )

@@ -17,13 +17,13 @@ from pyomo_splt.core.solution import Solution
 
 
 @kernel
-def _has_circuit(tail: Ints, head: Ints, nodes: int, own: Sparse) -> bool:
+def _has_circuit(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> bool:
     """By Kahn's method: some arc is left once all nodes that await no flow have been taken away."""
     waiting, first = np.zeros(nodes, np.int32), np.full(nodes, -1, np.int32)
-    after, ready, left = np.empty(len(own.idx), np.int32), np.empty(nodes + 1, np.int32), 0
-    for e in range(len(own.idx)):
-        a = own.idx[e]
-        if a < len(tail) and own.value[e] > 0.0:
+    after, ready, left = np.empty(len(flows.idx), np.int32), np.empty(nodes + 1, np.int32), 0
+    for e in range(len(flows.idx)):
+        a = flows.idx[e]
+        if a < len(tail) and flows.value[e] > 0.0:
             after[e], first[tail[a]] = first[tail[a]], e
             waiting[head[a]] += 1
             left += 1
@@ -36,7 +36,7 @@ def _has_circuit(tail: Ints, head: Ints, nodes: int, own: Sparse) -> bool:
         e = first[ready[done]]
         done += 1
         while e >= 0:
-            v = head[own.idx[e]]
+            v = head[flows.idx[e]]
             waiting[v] -= 1
             ready[count] = v
             count += waiting[v] == 0
@@ -81,15 +81,15 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
     if not solution.point or solution.totals is None or solution.objective is None:
         return solution
     point, change, linear = list(solution.point), np.zeros(problem.terms.size), 0.0
-    for q, (block, own) in enumerate(zip(problem.blocks, point, strict=True)):
+    for q, (block, flows) in enumerate(zip(problem.blocks, point, strict=True)):
         assert isinstance(block, NetworkBlock)
         graph = block.graph
-        if not _has_circuit(graph.tail, graph.head, graph.nodes, own):
+        if not _has_circuit(graph.tail, graph.head, graph.nodes, flows):
             continue
-        x = own.dense(0, block.size)
+        x = flows.dense(0, block.size)
         before = (flow := x[: len(graph.cost)]).copy()
         _cancel(graph.tail, graph.head, graph.nodes, flow)
-        point[q] = own._replace(value=x[own.idx])
+        point[q] = flows._replace(value=x[flows.idx])
         change += combine(graph.totals, flow - before, len(change))
         linear += dot(graph.cost, flow - before)
     if not change.any():

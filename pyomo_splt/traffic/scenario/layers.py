@@ -32,6 +32,11 @@ class Layer:
     graph: Graph = None  # type: ignore[assignment]
     arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
 
+    @property
+    def finite_penalty(self) -> Floats:
+        """No flow takes a banned turn, so its penalty may as well be zero."""
+        return np.nan_to_num(self.penalty, posinf=0.0)
+
     def slowing(self, n: Network) -> Floats:
         with np.errstate(invalid="ignore"):
             return np.where(self.shut, 0.0, np.fmax(self.pace * n.length - n.free_flow_time, 0.0))
@@ -40,9 +45,8 @@ class Layer:
         self, old: Network, new: Network, extra_cost: Floats | None, closed: Ints | None
     ) -> "Layer":
         """For other columns, a further cost and further closures. It has no graph, unless none of these affects it."""
-        toll = np.where(
-            self.toll == old.toll, new.toll, self.toll
-        )  # Where the class has none of its own.
+        # The network's toll counts where the class has none of its own.
+        toll = np.where(self.toll == old.toll, new.toll, self.toll)
         slower = self.slowing(new) if self.pace else self.extra_time
         rise = slower - self.extra_time + (0.0 if extra_cost is None else extra_cost)
         for weight, before, after in zip(

@@ -22,18 +22,20 @@ class Layout:
         """`members` has the nodes of each zone to lay out, and `junctions` the nodes to expand."""
         place = {node: i for i, node in enumerate(n.nodes)}
         self.links, arrival = len(n.tail), np.arange(len(n.nodes))
-        loading = np.intersect1d(junctions, [place[v] for own in members.values() for v in own])
+        loading = np.intersect1d(junctions, [place[v] for nodes in members.values() for v in nodes])
         split = np.union1d([place[v] for v in n.no_through if v in place], loading).astype(int)
         arrival[split] = len(n.nodes) + np.arange(len(split))
         self.nodes = len(n.nodes) + len(split)
         ends, connectors, self.connector_keys = [], [], []
         for zone, nodes in members.items():
-            own = [place[node] for node in nodes]
-            if len(own) == 1:
-                ends.append((own[0], arrival[own[0]]))
+            places = [place[node] for node in nodes]
+            if len(places) == 1:
+                ends.append((places[0], arrival[places[0]]))
                 continue
             ends.append((self.nodes, self.nodes + 1))
-            connectors += [a for v in own for a in ((self.nodes, v), (arrival[v], self.nodes + 1))]
+            connectors += [
+                a for v in places for a in ((self.nodes, v), (arrival[v], self.nodes + 1))
+            ]
             self.connector_keys += [f"{zone!r}{way}{v!r}" for v in nodes for way in (">>", "<<")]
             self.nodes += 2
         self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
@@ -52,9 +54,12 @@ class Layout:
         self.before = np.concatenate([before[kept], np.full(len(starts), -1), ends])
         self.after = np.concatenate([after[kept], starts, np.full(len(ends), -1)])
         tail, head = self.tail.copy(), self.head.copy()
-        for own, end in ((head, n.head), (tail, n.tail)):
+        for renumbered, end in ((head, n.head), (tail, n.tail)):
             links = np.flatnonzero(np.isin(end, junctions))
-            own[links], self.nodes = self.nodes + np.arange(len(links)), self.nodes + len(links)
+            renumbered[links], self.nodes = (
+                self.nodes + np.arange(len(links)),
+                self.nodes + len(links),
+            )
         turn_tail = np.where(self.before < 0, self.tail[self.after], head[self.before])
         turn_head = np.where(self.after < 0, self.head[self.before], tail[self.after])
         self.tail, self.head = np.append(tail, turn_tail), np.append(head, turn_head)

@@ -105,6 +105,8 @@ def _of_mapping(costs: Mapping[Any, Any], whose: str) -> tuple[Any, Ints, Ints, 
         entries = [(as_id(o), as_id(d), float(cost)) for (o, d), cost in costs.items()]
     except (TypeError, ValueError):
         raise InputError(f"{whose} must map (origin, destination) to a number") from None
-    place = {zone: i for i, zone in enumerate(dict.fromkeys(z for own in entries for z in own[:2]))}
-    rows, columns = (np.array([place[own[end]] for own in entries], int) for end in (0, 1))
-    return list(place), rows, columns, np.array([own[2] for own in entries])
+    place = {
+        zone: i for i, zone in enumerate(dict.fromkeys(z for entry in entries for z in entry[:2]))
+    }
+    rows, columns = (np.array([place[entry[end]] for entry in entries], int) for end in (0, 1))
+    return list(place), rows, columns, np.array([entry[2] for entry in entries])

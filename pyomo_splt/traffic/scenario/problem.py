@@ -42,10 +42,12 @@ def block_of(scenario: Instance, origin: Origin, name: str) -> NetworkBlock:
     """With a demand model, the trips are its variables."""
     source = int(scenario.layout.source[origin.zone])
     sinks = indices(scenario.layout.sink[origin.destinations])
-    listed, graph, own = origin.listed * origin.layer.pce, origin.layer.graph, origin.terms
-    if own is None:
+    listed, graph, terms = origin.listed * origin.layer.pce, origin.layer.graph, origin.terms
+    if terms is None:
         return NetworkBlock(name, graph, source, sinks, listed)
     no_totals = Sparse.of(np.zeros(len(sinks) + 1), [], [])
     never = np.broadcast_to(False, len(sinks))
-    trips = Trips(sinks, own.lower, own.upper, own.cost, no_totals, never, source, 0.0, own.utility)
+    trips = Trips(
+        sinks, terms.lower, terms.upper, terms.cost, no_totals, never, source, 0.0, terms.utility
+    )
     return NetworkBlock(name, graph, source, sinks[:0], listed[:0], trips, listed=listed)

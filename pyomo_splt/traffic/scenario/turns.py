@@ -41,7 +41,7 @@ class Turns:
             self._given = movements.read(settings.turns, network, self.notes)
         if settings.listed_turns_only and not (self._own or self._given):
             raise OptionError("listed_turns_only needs turns, or a GMNS movement.csv")
-        names = [own.name for own in classes]
+        names = [traffic_class.name for traffic_class in classes]
         for row in (row for row in self._given if row.traffic_class not in ("", *names)):
             unknown = f"{row.traffic_class!r}{suggestion(row.traffic_class, names)}"
             raise InputError(f"{row.where}: there is no class {unknown}")
@@ -49,13 +49,15 @@ class Turns:
             self.notes.append(
                 f"movement.csv has turns for classes that are not assigned: {listed(others)}"
             )
-        self._listed = {own.name: self._listed_for(own) for own in classes}
+        self._listed = {
+            traffic_class.name: self._listed_for(traffic_class) for traffic_class in classes
+        }
 
-    def _listed_for(self, own: TrafficClass) -> dict[tuple[int, int], float]:
+    def _listed_for(self, traffic_class: TrafficClass) -> dict[tuple[int, int], float]:
         """Rows for one turn are its lanes, and the best counts. A row for the class comes first."""
         uses, found = Uses(self._network), dict[tuple[int, int], float]()
-        use = uses.of(own)
-        for rows, name in product((self._own, self._given), ("", own.name)):
+        use = uses.of(traffic_class)
+        for rows, name in product((self._own, self._given), ("", traffic_class.name)):
             least: dict[tuple[int, int], float] = {}
             for row in rows:
                 if row.traffic_class == name:
@@ -85,5 +87,8 @@ class Turns:
         if not (self._own or self._given or self._settings.ban_u_turns):
             return np.zeros(0, int)
         before, after = all_turns(self._network)
-        special = np.any([self.penalty(own.name, before, after) for own in self._classes], axis=0)
+        special = np.any(
+            [self.penalty(traffic_class.name, before, after) for traffic_class in self._classes],
+            axis=0,
+        )
         return np.unique(self._network.head[before[special]])

@@ -4,18 +4,25 @@ from pyomo_splt.core.errors import SpltError
 from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
 from pyomo_splt.traffic.scenario.problem import as_problem
-from pyomo_splt.traffic.studies.plan import Plan
+from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import by_run, label
 
 
-def check_day_counts(plan: Plan) -> None:
+def check_day_counts(plan: RunPlan) -> None:
     runs = [run for key, run in plan.runs.items() if key[0] == plan.base]
     if plan.day_counts is not None and len(runs) == len(plan.periods):
-        network = min((plan.network_of(run.roads) for run in runs), key=lambda own: len(own.tail))
-        counts.read(plan.day_counts, network, [own.name for run in runs for own in run.classes], [])
+        network = min(
+            (plan.network_of(run.roads) for run in runs), key=lambda network: len(network.tail)
+        )
+        counts.read(
+            plan.day_counts,
+            network,
+            [traffic_class.name for run in runs for traffic_class in run.classes],
+            [],
+        )
 
 
-def examine(plan: Plan) -> Check:
+def examine(plan: RunPlan) -> Check:
     """A demand model that pivots on the base is left out, since the base has no costs yet."""
     found, faults, notes = Check(), dict(plan.faults), {}
     for key, run in plan.runs.items():
@@ -25,10 +32,12 @@ def examine(plan: Plan) -> Check:
             found.columns |= instance.network._extra.columns
             found.facts += describe_network(instance.network)
             found.facts.append(
-                f"{label(key)}: {sum(own.trips.sum() for own in instance.origins):,.10g} trips"
+                f"{label(key)}: {sum(origin.trips.sum() for origin in instance.origins):,.10g} trips"
             )
             as_problem(instance)
-            run.outputs.check(instance.network, [own.name for own in run.classes])
+            run.outputs.check(
+                instance.network, [traffic_class.name for traffic_class in run.classes]
+            )
         except SpltError as error:
             faults[key] = [str(error).split("\nnote: ")[0]]
     total = len(plan.runs) + len(plan.faults)

@@ -13,7 +13,7 @@ from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.outputs import stored, travel
 from pyomo_splt.traffic.outputs.counts import Validation, validate
 from pyomo_splt.traffic.outputs.maps import MapLinks
-from pyomo_splt.traffic.studies.records import Record
+from pyomo_splt.traffic.studies.records import RunRecord
 
 TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
 
@@ -83,12 +83,12 @@ class Daily:
     def table(self) -> dict[str, list[Any]]:
         """The columns of daily.csv."""
         columns = {"flow": self.flow} | {
-            f"flow_{name}": own for name, own in self.period_flow.items()
+            f"flow_{name}": flow for name, flow in self.period_flow.items()
         }
         return {
             "from": [u for u, _ in self.links],
             "to": [v for _, v in self.links],
-            **{name: own.tolist() for name, own in (columns | self._columns).items()},
+            **{name: values.tolist() for name, values in (columns | self._columns).items()},
             "link_id": self.link_ids,
         }
 
@@ -96,12 +96,15 @@ class Daily:
         """How the day's vehicles fit counts of the whole day."""
         count = len(self._network.tail)
         return validate(
-            self._network, {name: own[:count] for name, own in self.class_flow.items()}, counts, by
+            self._network,
+            {name: flow[:count] for name, flow in self.class_flow.items()},
+            counts,
+            by,
         )
 
 
-def add_up(periods: Mapping[str, tuple[Network, Record]]) -> Daily:
-    first = min((network for network, _ in periods.values()), key=lambda own: len(own.tail))
+def add_up(periods: Mapping[str, tuple[Network, RunRecord]]) -> Daily:
+    first = min((network for network, _ in periods.values()), key=lambda network: len(network.tail))
     links = LinkList.of(first)
     places = {
         name: np.arange(len(first.tail)) if network is first else links.join(LinkList.of(network))
@@ -109,13 +112,13 @@ def add_up(periods: Mapping[str, tuple[Network, Record]]) -> Daily:
     }
     count = len(links.keys)
     flows = {
-        (period, name): spread(own, places[period], count)
+        (period, name): spread(flow, places[period], count)
         for period, (_, record) in periods.items()
-        for name, own in record.class_flow.items()
+        for name, flow in record.class_flow.items()
     }
     by_period, by_class = (
         {
-            name: np.sum([own for key, own in flows.items() if key[k] == name], 0)
+            name: np.sum([flow for key, flow in flows.items() if key[k] == name], 0)
             for name in dict.fromkeys(key[k] for key in flows)
         }
         for k in (0, 1)
@@ -123,12 +126,12 @@ def add_up(periods: Mapping[str, tuple[Network, Record]]) -> Daily:
     columns = {}
     if len(by_class) > 1:
         columns = {
-            f"flow_{'class_' * (name in periods)}{name}": own for name, own in by_class.items()
+            f"flow_{'class_' * (name in periods)}{name}": flow for name, flow in by_class.items()
         }
-        columns |= {f"flow_{period}_{name}": own for (period, name), own in flows.items()}
+        columns |= {f"flow_{period}_{name}": flow for (period, name), flow in flows.items()}
     moved = [(places[name], record.arrays["travel"]) for name, (_, record) in periods.items()]
     for k, measure in enumerate(travel.MEASURES):
-        columns[measure] = np.sum([spread(own[k], place, count) for place, own in moved], 0)
+        columns[measure] = np.sum([spread(values[k], place, count) for place, values in moved], 0)
     preload = np.sum(
         [spread(network.preload, places[name], count) for name, (network, _) in periods.items()], 0
     )

@@ -28,9 +28,9 @@ def keyword_faults(keywords: Mapping[str, Any], *others: str) -> Iterator[str]:
         elif name == "outputs" and not isinstance(value, Mapping):
             yield f"outputs must hold keywords of Result.write, not {value!r}"
         elif name == "outputs":
-            unknown = (own for own in value if own not in Wanted._fields)
+            unknown = (entry for entry in value if entry not in Wanted._fields)
             yield from (
-                f"unknown output {own!r}{suggestion(own, Wanted._fields)}" for own in unknown
+                f"unknown output {name!r}{suggestion(name, Wanted._fields)}" for name in unknown
             )
         else:
             try:

@@ -17,12 +17,11 @@ from pyomo_splt.traffic.studies.runs import Inputs, Key, Run, label
 Outcome = tuple[Key, str | None]  # With the reason for a failure.
 
 
-class Task(NamedTuple):
+class RunTask(NamedTuple):
     key: Key
     run: Run
-    base: (
-        Path | None
-    )  # The state file of the base's run, if this one pivots on it or starts from it.
+    # The state file of the base's run, if this one pivots on it or starts from it.
+    base: Path | None
     warm: bool
     folder: Path
 
@@ -30,7 +29,7 @@ class Task(NamedTuple):
 class Executor(Protocol):
     @property
     def has_room(self) -> bool: ...
-    def submit(self, task: Task) -> None: ...
+    def submit(self, task: RunTask) -> None: ...
     def finished(self, waiting: Iterable[Run]) -> Outcome | None:
         """The next run to end, or None after a moment. `waiting` has those that are still to be submitted."""
 
@@ -38,13 +37,13 @@ class Executor(Protocol):
 class InThisThread:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._tasks: list[Task] = []
+        self._tasks: list[RunTask] = []
 
     @property
     def has_room(self) -> bool:
         return not self._tasks
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: RunTask) -> None:
         self._tasks.append(task)
 
     def finished(self, waiting: Iterable[Run]) -> Outcome:
@@ -64,7 +63,7 @@ class OnThreads:
     def has_room(self) -> bool:
         return len(self._running) < self._threads
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: RunTask) -> None:
         future = self._pool.submit(
             runs.carry_out, task.run, self._inputs, *task[2:], lambda _: self._closing.is_set()
         )
@@ -92,7 +91,7 @@ class OnDask:
     def has_room(self) -> bool:
         return self._tasks.has_room
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: RunTask) -> None:
         arguments = pickle.dumps((task.run, task.warm)), task.base and task.base.read_bytes()
         inputs = {name: self._inputs[name] for name in task.run.needs}
         self._tasks.submit(task, label(task.key), runs.carry_out_remotely, arguments, inputs)

@@ -16,8 +16,8 @@ from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.outputs import pairs, subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.studies.definitions import Period, Scenario
-from pyomo_splt.traffic.studies.reading import DemandFile, Reader
-from pyomo_splt.traffic.studies.runs import BASE, Key, Roads, Run
+from pyomo_splt.traffic.studies.reading import DemandFile, InputReader
+from pyomo_splt.traffic.studies.runs import BASE, ChangedNetwork, Key, Run
 
 # Some system refuses these in a folder's name. Dots go too, so that no folder takes the name of a file.
 _UNSAFE = re.compile(
@@ -36,7 +36,7 @@ def _names_the_base(source: Any) -> bool:
     return isinstance(source, str) and source == BASE
 
 
-class Plan:
+class RunPlan:
     """`runs` has the base's first. Each scenario and period is in `runs` or in `faults`."""
 
     def __init__(
@@ -48,10 +48,10 @@ class Plan:
             list(scenarios),
             next(iter(scenarios)),
         )
-        self._reader = Reader(network, settings.get("delays"))
+        self._reader = InputReader(network, settings.get("delays"))
         self.inputs = self._reader.inputs
         # The last few networks, with their changes. They are only to be read.
-        self.network_of = lru_cache(2)(partial(Roads.load, inputs=self.inputs))
+        self.network_of = lru_cache(2)(partial(ChangedNetwork.load, inputs=self.inputs))
         self.runs: dict[Key, Run] = {}
         self.faults: dict[Key, list[str]] = {}
         for name, scenario in scenarios.items():
@@ -75,8 +75,11 @@ class Plan:
     def _run(
         self, key: Key, period: Period, scenario: Scenario, settings: Mapping[str, Any]
     ) -> Any:
-        reader, own, is_base = self._reader, dict(scenario.settings), key[0] == self.base
-        growth, levels = own.pop("demand_multiplier", None), (settings, period.settings, own)
+        reader, of_scenario, is_base = self._reader, dict(scenario.settings), key[0] == self.base
+        growth, levels = (
+            of_scenario.pop("demand_multiplier", None),
+            (settings, period.settings, of_scenario),
+        )
         keywords = {
             name: value for level in levels for name, value in level.items() if name != "outputs"
         }
@@ -87,7 +90,7 @@ class Plan:
         changes = tuple(
             self._try(reader.changes, table) for table in (*period.changes, *scenario.changes)
         )
-        roads = Roads(reader.network, tuple(filter(None, changes)))
+        roads = ChangedNetwork(reader.network, tuple(filter(None, changes)))
         has_roads = all(changes) and (not changes or self._try(self.network_of, roads))
         model = keywords.pop("demand_model", None)
         given = (
@@ -95,9 +98,14 @@ class Plan:
             if isinstance(period.demand, DemandFile)
             else period.demand
         )
-        classes = [self._class(own, model, is_base) for own in self._try(as_classes, given) or ()]
+        classes = [
+            self._class(traffic_class, model, is_base)
+            for traffic_class in self._try(as_classes, given) or ()
+        ]
         if has_roads:
-            self._read_against_links(roads, [own.name for own in classes], keywords, outputs)
+            self._read_against_links(
+                roads, [traffic_class.name for traffic_class in classes], keywords, outputs
+            )
         run = Run(
             roads,
             period.capacity_factor,
@@ -111,18 +119,22 @@ class Plan:
             self._faults.append("its demand model pivots on the base's run, which has a fault")
         return None if self._faults else replace(run, digest=_digest(run, base))
 
-    def _class(self, own: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
+    def _class(self, traffic_class: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
         """In the base's run, a model that pivots on the base would give back the listed trips, so it is left out."""
-        model = own.demand_model or model
+        model = traffic_class.demand_model or model
         what, source = model._costs if model else ("", None)
         if what == "base" and _names_the_base(source):
             model = None if is_base else replace(model, base=BASE)
         elif source is not None and (costs := self._try(self._reader.costs, source)):
             model = replace(model, **{what: costs})
-        return replace(own, demand=self._try(self._reader.demand, own.demand), demand_model=model)
+        return replace(
+            traffic_class,
+            demand=self._try(self._reader.demand, traffic_class.demand),
+            demand_model=model,
+        )
 
     def _read_against_links(
-        self, roads: Roads, classes: list[str], keywords: dict[str, Any], outputs: dict[str, Any]
+        self, roads: ChangedNetwork, classes: list[str], keywords: dict[str, Any], outputs: dict[str, Any]
     ) -> None:  # fmt: skip
         """Put their rows in the place of the tables that name links."""
         readers: Iterable[tuple[dict[str, Any], str, Any]] = (
@@ -167,9 +179,9 @@ def _digest(run: Run, base: Run | None) -> str:
     if isinstance(turns := keywords.get("turns"), Parsed):
         keywords["turns"] = [row._replace(where="") for row in turns.rows]
     wanted = {
-        name: own.rows if isinstance(own, Parsed) else own
-        for name, own in outputs.items()
-        if own is not Wanted._field_defaults[name]
+        name: value.rows if isinstance(value, Parsed) else value
+        for name, value in outputs.items()
+        if value is not Wanted._field_defaults[name]
     }
     return digest(
         run.roads,

@@ -41,15 +41,19 @@ class DemandFile(NamedTuple):
 
 def _content(network: Network) -> dict[str, Any]:
     extra = network._extra
-    found = {own.name: getattr(part, own.name) for part in (network, extra) for own in fields(part)}
-    return {name: own for name, own in found.items() if name not in _SOURCES} | {
+    found = {
+        member.name: getattr(part, member.name)
+        for part in (network, extra)
+        for member in fields(part)
+    }
+    return {name: value for name, value in found.items() if name not in _SOURCES} | {
         "blanks": sorted(extra.blanks),
         "movements": [row._replace(where="") for row in extra.movements],
-        "formulas": {name: own.text for name, own in extra.formulas.items()},
+        "formulas": {name: formula.text for name, formula in extra.formulas.items()},
     }
 
 
-class Reader:
+class InputReader:
     def __init__(self, network: Any, delays: Any) -> None:
         self.inputs: dict[str, bytes] = {}
         self._known: dict[Any, tuple[Any, Any]] = {}
@@ -76,10 +80,11 @@ class Reader:
         )
         if key not in self._known:
             try:
+                # The source is kept, so that nothing else gets its id.
                 self._known[key] = (
                     source,
                     read(),
-                )  # The source is kept, so that nothing else gets its id.
+                )
             except (SpltError, OSError) as error:
                 self._known[key] = source, InputError(str(error))
         if isinstance(found := self._known[key][1], InputError):
@@ -89,13 +94,21 @@ class Reader:
     def demand(self, source: Any) -> Input:
         def read() -> Input:
             is_file = isinstance(source, DemandFile)
-            own = (
+            demand = (
                 read_demand(source.path, **dict(source.keywords))
                 if is_file
                 else read_demand(source)
             )
             return self._add(
-                own, ("demand", own.zones, own.origin, own.destination, own.trips, own._settings)
+                demand,
+                (
+                    "demand",
+                    demand.zones,
+                    demand.origin,
+                    demand.destination,
+                    demand.trips,
+                    demand._settings,
+                ),
             )
 
         return self.once("demand", source, read)  # type: ignore[no-any-return]

@@ -17,7 +17,7 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
-from pyomo_splt.traffic.outputs import stored
+from pyomo_splt.traffic.outputs import stored, summaries
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import Instance
 
@@ -30,7 +30,7 @@ _LAYOUT = archives.ArchiveLayout(
 )
 
 
-class Record(NamedTuple):
+class RunRecord(NamedTuple):
     summary: dict[str, Any]
     header: dict[str, Any]
     arrays: dict[str, Any]
@@ -50,12 +50,15 @@ def save(path: Path, digest: str, result: Result) -> None:
         "classes": list(result.class_flow),
     }
     vectors = {name: getattr(solution, name) for name in ("totals", "prices")}
-    arrays = {name: np.zeros(0) if own is None else own for name, own in vectors.items()}
-    arrays |= {"class_flow": np.array(list(result.class_flow.values())), "travel": result._travel()}
+    arrays = {name: np.zeros(0) if vector is None else vector for name, vector in vectors.items()}
+    arrays |= {
+        "class_flow": np.array(list(result.class_flow.values())),
+        "travel": summaries.travel_on_links(result),
+    }
     archives.save(path, _LAYOUT, header, arrays)
 
 
-def load(folder: Path, digest: str) -> Record:
+def load(folder: Path, digest: str) -> RunRecord:
     """Raises unless the folder holds the whole of the run with this digest."""
     header, arrays = archives.load(folder / FILE, _LAYOUT)
     if header["digest"] != digest:
@@ -66,13 +69,13 @@ def load(folder: Path, digest: str) -> Record:
             (folder / name).stat()
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder} is not whole ({error}); run the study again") from None
-    return Record(summary, header, arrays)
+    return RunRecord(summary, header, arrays)
 
 
-def as_result(record: Record, state: stored.Stored, instance: Instance) -> Result:
+def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Result:
     summary, header = record.summary, record.header
     totals, prices = (
-        own if len(own := record.arrays[name]) else None for name in ("totals", "prices")
+        array if len(array := record.arrays[name]) else None for name in ("totals", "prices")
     )
     solution = Solution(
         Status(summary["status"]),
@@ -100,7 +103,7 @@ def as_result(record: Record, state: stored.Stored, instance: Instance) -> Resul
 def _point(state: stored.Stored, instance: Instance) -> list[Sparse]:
     """Each origin's flows on the arcs of its class, and after them any trips that vary."""
     assert state.pairs is not None
-    places = {own.name: np.zeros(len(instance.layout.tail), int) for own in instance.layers}
+    places = {layer.name: np.zeros(len(instance.layout.tail), int) for layer in instance.layers}
     for layer in instance.layers:
         places[layer.name][layer.arc] = np.arange(len(layer.arc))
     point, by_origin = [], np.split(state.pairs.trips, state.pairs.pair_ptr[1:-1])

@@ -18,15 +18,15 @@ def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validat
     runs, scenarios = summary["runs"], summary["scenarios"]
     measures = differences.MEASURES | {"users_benefit": f"Users' benefit over {summary['base']}"}
     totals = (
-        (name, *(number(own and own[key]) for own in scenarios.values()))
+        (name, *(number(scenario and scenario[key]) for scenario in scenarios.values()))
         for key, name in measures.items()
     )
     rows = (
         (
-            _label(own), page.status(own["status"]), page.gap(own["relative_gap"]),
-            *(number(own[key]) for key in ("iterations", "total_time", "users_benefit")),
+            _label(run), page.status(run["status"]), page.gap(run["relative_gap"]),
+            *(number(run[key]) for key in ("iterations", "total_time", "users_benefit")),
         )
-        for own in runs
+        for run in runs
     )  # fmt: skip
     top = (
         heading("The day, by scenario")
@@ -39,11 +39,11 @@ def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validat
         *rows,
     )
     warnings = [
-        f"{_label(own)} failed: {own['error']}"
-        if own["error"]
-        else f"{_label(own)}: {page.status(own['status'])}"
-        for own in runs
-        if own["status"] != "converged"
+        f"{_label(run)} failed: {run['error']}"
+        if run["error"]
+        else f"{_label(run)}: {page.status(run['status'])}"
+        for run in runs
+        if run["status"] != "converged"
     ]
     facts = {
         "Periods": ", ".join(summary["periods"]),
@@ -57,7 +57,7 @@ def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validat
             + table("groups", *fit._tables()["Count"])
         )
     notes = summary["notes"] + by_run(
-        {(own["scenario"], own["period"]): own["notes"] or [] for own in runs}, len(runs)
+        {(run["scenario"], run["period"]): run["notes"] or [] for run in runs}, len(runs)
     )
     return page.fill(f"{summary['network']}: study", facts, notes, left, right, top, warnings)
 
@@ -72,13 +72,13 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
     places = {name: links.join(day._list) for name, day in days.items()}
     count, gaps = (
         len(links.keys),
-        {(own["scenario"], own["period"]): own["relative_gap"] for own in summary["runs"]},
+        {(run["scenario"], run["period"]): run["relative_gap"] for run in summary["runs"]},
     )
     flows = {name: spread(day.flow, places[name], count, np.nan) for name, day in days.items()}
     accuracy = {
         name: sum(
-            differences.flow_accuracy(own, gaps[name, period])
-            for period, own in day.period_flow.items()
+            differences.flow_accuracy(flow, gaps[name, period])
+            for period, flow in day.period_flow.items()
         )
         for name, day in days.items()
     }
@@ -86,13 +86,15 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
     for k, name in enumerate(days):
         figures[f"{name}: vehicles a day"] = flows[name]
         if name != base and base in days:
-            own = differences.Difference(flows[base], flows[name], accuracy[base] + accuracy[name])
-            figures[f"{name}: change"] = own.change
-            views.append(own.view(title := f"Change in {name}"))
-            right += heading(f"Largest changes in {name}") + own.largest(
+            difference = differences.Difference(
+                flows[base], flows[name], accuracy[base] + accuracy[name]
+            )
+            figures[f"{name}: change"] = difference.change
+            views.append(difference.view(title := f"Change in {name}"))
+            right += heading(f"Largest changes in {name}") + difference.largest(
                 f"changes{k}", links.drawn, title
             )
-            right += own.altered(f"altered{k}", links.drawn, title)
+            right += difference.altered(f"altered{k}", links.drawn, title)
     congestible = np.ones(count, bool)
     congestible[: len(first._network.tail)] = Delays.of(first._network).congestible
     for name, flow in flows.items():

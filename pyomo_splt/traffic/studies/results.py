@@ -13,7 +13,7 @@ from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.studies import daily, records
 from pyomo_splt.traffic.studies.daily import Daily
-from pyomo_splt.traffic.studies.plan import Plan, folder_name
+from pyomo_splt.traffic.studies.plan import RunPlan, folder_name
 from pyomo_splt.traffic.studies.runs import Key, label
 
 
@@ -36,29 +36,33 @@ class StudyComparison:
     @property
     def users_benefit(self) -> float | None:
         """The sum over the periods, or None if one's is unknown."""
-        parts = [own.users_benefit for own in self.periods.values()]
+        parts = [comparison.users_benefit for comparison in self.periods.values()]
         return None if None in parts else float(sum(filter(None, parts)))
 
     def __str__(self) -> str:
         lines = [f"{'':<16}{'time before':>16}{'time after':>16}{'users_benefit':>16}"]
         rows = {
-            name: (own.before, own.after, own.users_benefit) for name, own in self.periods.items()
+            name: (comparison.before, comparison.after, comparison.users_benefit)
+            for name, comparison in self.periods.items()
         }
         for name, (old, new, benefit) in (
             *rows.items(),
             ("day", (self.before.totals, self.after.totals, self.users_benefit)),
         ):
             cells = (
-                page.number(own, ",.1f") for own in (old["total_time"], new["total_time"], benefit)
+                page.number(figure, ",.1f")
+                for figure in (old["total_time"], new["total_time"], benefit)
             )
             lines.append(f"{name:<16}" + "".join(f"{cell:>16}" for cell in cells))
-        for name, own in self.periods.items():
+        for name, comparison in self.periods.items():
             stopped = (
-                side["status"] for side in (own.before, own.after) if side["status"] != "converged"
+                side["status"]
+                for side in (comparison.before, comparison.after)
+                if side["status"] != "converged"
             )
             lines += [
                 f"warning: {name}: {note}"
-                for note in (*own.notes, *(f"a run ended {end}" for end in stopped))
+                for note in (*comparison.notes, *(f"a run ended {end}" for end in stopped))
             ]
         return "\n".join(lines)
 
@@ -70,7 +74,7 @@ class StudyResults:
     every run converged.
     """
 
-    def __init__(self, plan: Plan, folder: Path) -> None:
+    def __init__(self, plan: RunPlan, folder: Path) -> None:
         self._plan, self.folder = plan, folder
         self.scenarios, self.periods = plan.scenarios, plan.periods
         self.solved: list[Key] = []
@@ -95,7 +99,7 @@ class StudyResults:
     def _folder(self, key: Key) -> Path:
         return self.folder.joinpath(*map(folder_name, key))
 
-    def _record(self, key: Key) -> records.Record:
+    def _record(self, key: Key) -> records.RunRecord:
         if key in self.failed:
             raise InputError(f"scenario {key[0]}, period {key[1]} failed: {self.failed[key]}")
         return records.load(self._folder(key), self._plan.runs[key].digest)
@@ -121,7 +125,7 @@ class StudyResults:
         """Two scenarios, by period and by day. Each period's travel is also totalled `by` a link column."""
         old, new, periods = self.daily(before), self.daily(after), {}
         for period in self.periods:
-            keys = [self._plan.find(own, period) for own in (before, after)]
+            keys = [self._plan.find(scenario, period) for scenario in (before, after)]
             found = compare(self._folder(keys[0]), self._folder(keys[1]), by)
             periods[period] = replace(found, _names=[label(key) for key in keys])
         links = replace(old._list)
@@ -134,10 +138,10 @@ class StudyResults:
         width = max(len(label(key)) for key in self._keys) + 2
         lines = [f"{'run':<{width}}{'status':<16}{'gap':>10}{'total time':>18}"]
         for key in self._keys:
-            own = self._summaries.get(key)
+            summary = self._summaries.get(key)
             rest = (
-                f"{page.gap(own['relative_gap']):>10}{own['total_time']:>18,.1f}"
-                if own
+                f"{page.gap(summary['relative_gap']):>10}{summary['total_time']:>18,.1f}"
+                if summary
                 else self.failed.get(key, "")
             )
             lines.append(f"{label(key):<{width}}{page.status(self._status(key)):<16}{rest}")

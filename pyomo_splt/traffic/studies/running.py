@@ -11,7 +11,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.studies import executors
-from pyomo_splt.traffic.studies.executors import Executor, Task
+from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Key, label
 
@@ -20,7 +20,7 @@ _WORTH_A_WARM_START = 1.0
 _BAR = 30  # Characters.
 
 
-class Progress:
+class ProgressBar:
     """Lines of the log, and under them a bar if standard error is a terminal."""
 
     def __init__(self, write: Callable[[str], None], has_bar: bool, total: int) -> None:
@@ -44,7 +44,7 @@ class Progress:
             print(f"\r{'':<{self._width}}\r", end="", file=sys.stderr, flush=True)
 
 
-def keep_finished(results: StudyResults, progress: Progress) -> list[Key]:
+def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
     """Take in the runs that the folder has, and name those whose inputs have a fault. Returns the rest."""
     plan, waiting = results._plan, []
     for key, faults in plan.faults.items():
@@ -63,7 +63,11 @@ def keep_finished(results: StudyResults, progress: Progress) -> list[Key]:
 
 
 def carry_out(
-    results: StudyResults, waiting: list[Key], options: Options, patience: float, progress: Progress
+    results: StudyResults,
+    waiting: list[Key],
+    options: Options,
+    patience: float,
+    progress: ProgressBar,
 ) -> None:
     plan, running = results._plan, 0
     with ExitStack() as stack:
@@ -93,7 +97,11 @@ def carry_out(
 
 
 def _open(
-    results: StudyResults, options: Options, patience: float, progress: Progress, stack: ExitStack
+    results: StudyResults,
+    options: Options,
+    patience: float,
+    progress: ProgressBar,
+    stack: ExitStack,
 ) -> Executor:
     from pyomo_splt.cluster.threads import cores  # It loads numba.
 
@@ -108,7 +116,7 @@ def _open(
     )
 
 
-def _task(results: StudyResults, key: Key, options: Options) -> Task:
+def _task(results: StudyResults, key: Key, options: Options) -> RunTask:
     """No run waits for the base only to start from its flows."""
     run, base = results._plan.runs[key], (results._plan.base, key[1])
     summary = results._summaries.get(base)
@@ -125,10 +133,10 @@ def _task(results: StudyResults, key: Key, options: Options) -> Task:
     if options.threads != 1 and (options.workers or options.scheduler is not None):
         run = replace(run, keywords={"threads": options.threads} | run.keywords)
     state = results._folder(base) / stored.FILE if warm or run.pivots_on_base else None
-    return Task(key, run, state, warm, results._folder(key))
+    return RunTask(key, run, state, warm, results._folder(key))
 
 
-def _take_in(results: StudyResults, key: Key, failure: str | None, progress: Progress) -> None:
+def _take_in(results: StudyResults, key: Key, failure: str | None, progress: ProgressBar) -> None:
     if failure is not None:
         return _fail(results, key, failure, progress)
     summary = results._summaries[key] = results._record(key).summary
@@ -139,6 +147,6 @@ def _take_in(results: StudyResults, key: Key, failure: str | None, progress: Pro
     )
 
 
-def _fail(results: StudyResults, key: Key, why: str, progress: Progress) -> None:
+def _fail(results: StudyResults, key: Key, why: str, progress: ProgressBar) -> None:
     results.failed[key] = why
     progress.tell(f"warning: {label(key)} failed: {why}")

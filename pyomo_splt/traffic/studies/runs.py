@@ -17,9 +17,8 @@ from pyomo_splt.traffic.outputs import pairs, stored, writing
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.studies import records
 
-Inputs = Mapping[
-    str, bytes
-]  # Pickles, by the digests of their contents. Each use gets a copy of its own.
+# Pickles, by the digests of their contents. Each use gets a copy of its own.
+Inputs = Mapping[str, bytes]
 Key = tuple[str, str]  # A scenario and a period.
 BASE = "base"  # In place of a demand model's base: the base scenario's result for the same period.
 LAST_FILES = ("summary.json", records.FILE)
@@ -36,7 +35,8 @@ def by_run(said: Mapping[Key, list[str]], total: int) -> list[str]:
         for line in dict.fromkeys(lines):
             holders.setdefault(line, []).append(label(key))
     return [
-        line if len(own) == total else f"{', '.join(own)}: {line}" for line, own in holders.items()
+        line if len(runs) == total else f"{', '.join(runs)}: {line}"
+        for line, runs in holders.items()
     ]
 
 
@@ -51,7 +51,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Roads:
+class ChangedNetwork:
     """A network, and the tables of changes to apply to it."""
 
     network: Input
@@ -68,11 +68,10 @@ class Roads:
 class Run:
     """It names no file, so a worker needs none of the master's folders."""
 
-    roads: Roads
+    roads: ChangedNetwork
     capacity_factor: float
-    classes: list[
-        TrafficClass
-    ]  # Each has an Input for its demand, and for any costs of its demand model.
+    # Each has an Input for its demand, and for any costs of its demand model.
+    classes: list[TrafficClass]
     growth: float  # The scenario's demand multiplier.
     keywords: dict[str, Any]  # Of `assign`.
     outputs: writing.Wanted
@@ -80,21 +79,25 @@ class Run:
     notes: list[str] = field(default_factory=list)
 
     def _model_costs(self) -> list[Any]:
-        return [own.demand_model._costs[1] for own in self.classes if own.demand_model]
+        return [
+            traffic_class.demand_model._costs[1]
+            for traffic_class in self.classes
+            if traffic_class.demand_model
+        ]
 
     @property
     def pivots_on_base(self) -> bool:
-        return any(isinstance(own, str) and own == BASE for own in self._model_costs())
+        return any(isinstance(costs, str) and costs == BASE for costs in self._model_costs())
 
     @property
     def needs(self) -> list[str]:
         parts = [
             self.roads.network,
             *self.roads.changes,
-            *(own.demand for own in self.classes),
+            *(traffic_class.demand for traffic_class in self.classes),
             *self._model_costs(),
         ]
-        return list(dict.fromkeys(own.digest for own in parts if isinstance(own, Input)))
+        return list(dict.fromkeys(part.digest for part in parts if isinstance(part, Input)))
 
     def instance(self, inputs: Inputs, base: Path | None) -> Instance:
         """`base` is the state file of the base's run, if this one pivots on it."""
@@ -104,8 +107,8 @@ class Run:
         network._notes += self.notes
         keywords, classes = dict(self.keywords), []
         multiplier = keywords.pop("demand_multiplier", None)
-        for own in self.classes:
-            demand, model = own.demand.load(inputs), own.demand_model
+        for traffic_class in self.classes:
+            demand, model = traffic_class.demand.load(inputs), traffic_class.demand_model
             given = (
                 multiplier,
                 *(side._settings.get("demand_multiplier") for side in (demand, network)),
@@ -119,7 +122,7 @@ class Run:
                     costs.load(inputs) if isinstance(costs, Input) else base and pairs.load(base)
                 )
                 model = replace(model, **{model._costs[0]: found}) if found is not None else None
-            classes.append(replace(own, demand=demand, demand_model=model))
+            classes.append(replace(traffic_class, demand=demand, demand_model=model))
         return Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
 
 
@@ -131,7 +134,7 @@ def carry_out(
     try:
         keywords: dict[str, Any] = run.keywords | {"callback": must_stop}
         instance = run.instance(inputs, base)
-        run.outputs.check(instance.network, [own.name for own in run.classes])
+        run.outputs.check(instance.network, [traffic_class.name for traffic_class in run.classes])
         guess = stored.as_guess(stored.load(base), instance) if base and warm else None
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":

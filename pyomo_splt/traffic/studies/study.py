@@ -12,7 +12,7 @@ from pyomo_splt.traffic.analysis.checking import Check
 from pyomo_splt.traffic.assignment import writer
 from pyomo_splt.traffic.studies import checking, running, writing
 from pyomo_splt.traffic.studies.definitions import Period, Scenario, checked
-from pyomo_splt.traffic.studies.plan import Plan
+from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.results import StudyResults
 
 _PATIENCE = 900.0  # Seconds without a worker. A batch system's queue may take many minutes to give the first.
@@ -28,7 +28,10 @@ def _named(given: Any, kind: type, what: str) -> dict[str, Any]:
                 f"the {what} need names that differ in more than case, and {name!r} does not"
             )
         seen[name.casefold()] = name
-    return {str(name): own if isinstance(own, kind) else kind(own) for name, own in given.items()}
+    return {
+        str(name): definition if isinstance(definition, kind) else kind(definition)
+        for name, definition in given.items()
+    }
 
 
 class Study:
@@ -52,8 +55,8 @@ class Study:
             settings | {"gap": gap, "outputs": outputs or {}}, "periods", "scenarios", "counts"
         )
 
-    def _plan(self) -> Plan:
-        return Plan(self._network, self._periods, self._scenarios, self._settings, self._counts)
+    def _plan(self) -> RunPlan:
+        return RunPlan(self._network, self._periods, self._scenarios, self._settings, self._counts)
 
     def check(self) -> Check:
         """Read every input and lay out every run, without solving. Every fault is reported, and none is raised."""
@@ -79,7 +82,7 @@ class Study:
         )
         results = StudyResults(plan := self._plan(), Path(folder).absolute())
         checking.check_day_counts(plan)
-        shown = running.Progress(writer(tee) or _log_warnings, progress, len(results._keys))
+        shown = running.ProgressBar(writer(tee) or _log_warnings, progress, len(results._keys))
         waiting = running.keep_finished(results, shown)
         writing.remove_outdated(results)
         try:

@@ -23,7 +23,7 @@ _OF_NETWORK = [name for name in inspect.signature(read_network).parameters if na
 _OF_DEMAND = [
     name for name in inspect.signature(read_demand).parameters if name not in ("source", "zones")
 ]
-_OF_CLASS = [own.name for own in fields(TrafficClass)]
+_OF_CLASS = [member.name for member in fields(TrafficClass)]
 
 
 def _take(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
@@ -115,9 +115,9 @@ class StudyFile:
             found["turns"] = self._file(found["turns"])
         outputs = found["outputs"] if isinstance(found.get("outputs"), dict) else {}
         outputs |= {
-            own: self._file(outputs[own])
-            for own in ("counts", "subarea")
-            if isinstance(outputs.get(own), str)
+            key: self._file(outputs[key])
+            for key in ("counts", "subarea")
+            if isinstance(outputs.get(key), str)
         }
         for name in list(found):
             for fault in keyword_faults({name: found[name]}, *others):
@@ -131,11 +131,13 @@ class StudyFile:
             self._reading | _take(table, _OF_DEMAND),
             _take(table, ["demand", "classes"]),
         )
-        own = _take(table, ["capacity_factor", "changes", "counts"])
+        keywords = _take(table, ["capacity_factor", "changes", "counts"])
         settings = self._settings(
             table, "demand", "classes", "capacity_factor", "changes", "counts", *_OF_DEMAND
         )
-        own |= {name: self._files(own[name]) for name in ("changes", "counts") if name in own}
+        keywords |= {
+            name: self._files(keywords[name]) for name in ("changes", "counts") if name in keywords
+        }
         if len(sources) != 1:
             raise OptionError("give either demand or classes")
         ((kind, source),) = sources.items()
@@ -145,16 +147,19 @@ class StudyFile:
             demand = read_classes(self._file(source), **reading)
         else:
             demand = DemandFile(self._file(source), tuple(reading.items()))
-        return Period(demand, **own, **settings)
+        return Period(demand, **keywords, **settings)
 
     def _class(self, table: dict[str, Any], reading: dict[str, Any]) -> TrafficClass:
-        reading, own = reading | _take(table, _OF_DEMAND), self._choices(_take(table, _OF_CLASS))
+        reading, of_class = (
+            reading | _take(table, _OF_DEMAND),
+            self._choices(_take(table, _OF_CLASS)),
+        )
         for name in table:
             self._fault(f"a class has no key {name!r}{suggestion(name, [*_OF_CLASS, *_OF_DEMAND])}")
-        if not {"name", "demand"} <= own.keys():
+        if not {"name", "demand"} <= of_class.keys():
             raise OptionError("each class needs a name and a demand")
-        demand = DemandFile(self._file(own.pop("demand")), tuple(reading.items()))
-        return TrafficClass(str(own.pop("name")), demand, **own)
+        demand = DemandFile(self._file(of_class.pop("demand")), tuple(reading.items()))
+        return TrafficClass(str(of_class.pop("name")), demand, **of_class)
 
     def _scenario(self, table: Any) -> Scenario:
         table = dict(table) if isinstance(table, dict) else {"changes": table}

@@ -47,9 +47,9 @@ def write(results: StudyResults) -> list[str]:
     """A scenario that lacks a run has no day. Returns the notes on the study as a whole."""
     plan, notes = results._plan, list[str]()
     whole = [
-        own
-        for own in plan.scenarios
-        if all((own, period) in results._summaries for period in plan.periods)
+        scenario
+        for scenario in plan.scenarios
+        if all((scenario, period) in results._summaries for period in plan.periods)
     ]
     days = {name: results.daily(name) for name in whole}
     fit = (
@@ -60,7 +60,7 @@ def write(results: StudyResults) -> list[str]:
     runs = [_of_run(results, key) for key in results._keys]
     scenarios: dict[str, Any] = dict.fromkeys(plan.scenarios)
     for name, day in days.items():
-        parts = [own["users_benefit"] for own in runs if own["scenario"] == name]
+        parts = [run["users_benefit"] for run in runs if run["scenario"] == name]
         scenarios[name] = day.totals | {"users_benefit": None if None in parts else sum(parts)}
     summary = {
         "format_version": 1,
@@ -106,6 +106,6 @@ def _of_run(results: StudyResults, key: Key) -> dict[str, Any]:
         "users_benefit": None,
     }
     if summary and key != base and base in results._summaries:
-        gain = benefits(*(pairs.load(results._folder(own) / pairs.FILE) for own in (base, key)))
+        gain = benefits(*(pairs.load(results._folder(run) / pairs.FILE) for run in (base, key)))
         found |= {"users_benefit": gain.total, "notes": summary["notes"] + gain.notes}
     return found

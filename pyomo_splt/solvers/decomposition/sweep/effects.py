@@ -34,8 +34,10 @@ class Effects(NamedTuple):
         chosen = [
             source[(source >= a) & (source < b)] - a for a, b in zip(ends, ends[1:], strict=False)
         ]
-        effect = _picked([own.effect for own in sources], chosen)
-        linear = np.concatenate([own.linear[at] for own, at in zip(sources, chosen, strict=True)])
+        effect = _picked([origin.effect for origin in sources], chosen)
+        linear = np.concatenate(
+            [origin.linear[at] for origin, at in zip(sources, chosen, strict=True)]
+        )
         return Effects(np.concatenate(described)[source], effect, linear, group, first)
 
     def total(self, by_batch: Floats) -> Floats:
@@ -50,10 +52,10 @@ class Effects(NamedTuple):
 def _picked(parts: list[Sparse], chosen: list[Ints]) -> Sparse:
     """The chosen vectors of all parts, copied once, since every processor waits for this."""
     pairs = list(zip(parts, chosen, strict=True))
-    ptr = offsets(np.concatenate([own.ptr[at + 1] - own.ptr[at] for own, at in pairs]))
+    ptr = offsets(np.concatenate([part.ptr[at + 1] - part.ptr[at] for part, at in pairs]))
     picked, first = Sparse(ptr, np.empty(ptr[-1], INDEX), np.empty(ptr[-1])), 0
-    for own, at in pairs:
-        first = _copy(own, at, picked, first)
+    for part, at in pairs:
+        first = _copy(part, at, picked, first)
     return picked
 
 

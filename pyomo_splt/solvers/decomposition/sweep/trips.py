@@ -101,9 +101,9 @@ class _Step:
             Metric(side.rows, free / np.maximum(diagonal, 1e-200)), downhill, curvature
         )
         foretold = cost + rise, q + dq, (mu[0] - change[0], mu[1] - change[1])
-        for own, centre, start in (foretold, (cost, q, mu)):  # The second always leads downhill.
+        for price, centre, start in (foretold, (cost, q, mu)):  # The second always leads downhill.
             pull = U.Pull(stiffness / damping, centre[: len(stiffness)])
-            found = side.rows.balance(v, own / damping, pull, q, _times(start, 1 / damping))
+            found = side.rows.balance(v, price / damping, pull, q, _times(start, 1 / damping))
             if found and (promise := self._search(found[0], _times(found[1], damping), slope)):
                 return promise
         return 0.0
@@ -142,11 +142,11 @@ class _Step:
         """About the diagonal of PᵀHP; and enough that no step goes beyond the reach."""
         shared, h = self.side.shared, self.at.h
         routes = self.state.dispatch.from_each(self.trips.batches, Call(Mover.mean_costs, h, False))
-        own = np.abs(self.trips.by_variable(routes)) + products(
+        diagonal = np.abs(self.trips.by_variable(routes)) + products(
             shared._replace(value=shared.value**2), h
         )
         typical = float(np.median(np.abs(slope))) or 1.0
-        return np.maximum(own, typical / max(self.state.reach, self.side.scale))
+        return np.maximum(diagonal, typical / max(self.state.reach, self.side.scale))
 
     def _newton(
         self, metric: Metric, r: Floats, curvature: Floats
@@ -208,8 +208,8 @@ class _Step:
         step, low, high = 1.0, 0.0, 1.0
         for _ in range(self.ITERATIONS):
             there = totals_at(terms, t + step * change)
-            (own, bend) = U.along(self.side.variables, self.now.q, d, step)
-            now, bend = own + linear + dot(there.g, change), bend + dot(there.h, change**2)
+            (slope, bend) = U.along(self.side.variables, self.now.q, d, step)
+            now, bend = slope + linear + dot(there.g, change), bend + dot(there.h, change**2)
             if abs(now) <= -self.LEVEL * first or (now < 0 and step == 1):
                 return step
             low, high = (step, high) if now < 0 else (low, step)

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.problem import Problem
-from pyomo_splt.solvers.master.demand.rows import Family, Multipliers
+from pyomo_splt.solvers.master.demand.rows import Multipliers, RowFamily
 
 
 class _Builder:
@@ -22,9 +22,11 @@ class _Builder:
         self.rhs += list(rhs)
         return first
 
-    def family(self) -> Family:
+    def family(self) -> RowFamily:
         return (
-            Family(self.row, self.coefficient, np.array(self.rhs)) if self.rhs else Family.empty()
+            RowFamily(self.row, self.coefficient, np.array(self.rhs))
+            if self.rhs
+            else RowFamily.empty()
         )
 
 
@@ -52,11 +54,11 @@ class Holder:
         blocks: Any = problem.blocks
         for q, block in enumerate(blocks):
             if trips := getattr(block, "trips", None):
-                own = slice(ends[q], ends[q + 1])
+                span = slice(ends[q], ends[q + 1])
                 kept = trips.utility.totals if trips.utility else ""
                 if kept or trips.hub != block.source:
                     total = float(block.listed.sum()) if kept else trips.total
-                    self._origin[q] = origins.add(own, 0, 1.0, [total])
+                    self._origin[q] = origins.add(span, 0, 1.0, [total])
                 if kept == "both":
                     groups.setdefault(trips.utility.group, []).append(q)
         for members in groups.values():
@@ -88,17 +90,20 @@ class Holder:
 
     def ceiling(self, lower: Floats, upper: Floats) -> Floats:
         """In a row of positive coefficients, no variable can pass what the others' lower bounds leave."""
-        for own in (own for own in self.families if len(own.rhs)):
+        for nonempty in (family for family in self.families if len(family.rhs)):
             mixed = (
                 np.bincount(
-                    own.row, (own.coefficient < 0) | (np.isinf(lower) & (own.coefficient > 0))
+                    nonempty.row,
+                    (nonempty.coefficient < 0) | (np.isinf(lower) & (nonempty.coefficient > 0)),
                 )
                 > 0
             )
-            spare = np.where(mixed, np.inf, own.rhs - own.sums(np.nan_to_num(lower, neginf=0.0)))
+            spare = np.where(
+                mixed, np.inf, nonempty.rhs - nonempty.sums(np.nan_to_num(lower, neginf=0.0))
+            )
             with np.errstate(all="ignore"):
-                implied = lower + spare[own.row] / own.coefficient
-            upper = np.where(own.coefficient > 0, np.fmin(upper, implied), upper)
+                implied = lower + spare[nonempty.row] / nonempty.coefficient
+            upper = np.where(nonempty.coefficient > 0, np.fmin(upper, implied), upper)
         return upper
 
     def of_terms(self, mu: Multipliers) -> Floats:

@@ -20,21 +20,21 @@ _LINEAR = 1e-7  # A residual of this relative size is closed by one linear step.
 _ITERATIONS = 200
 
 
-class Family(NamedTuple):
+class RowFamily(NamedTuple):
     row: Ints  # By variable. One that is in no row has a coefficient of zero.
     coefficient: Floats
     rhs: Floats
 
     @staticmethod
-    def empty() -> "Family":
-        return Family(indices([]), np.zeros(0), np.zeros(0))
+    def empty() -> "RowFamily":
+        return RowFamily(indices([]), np.zeros(0), np.zeros(0))
 
     def sums(self, x: Floats) -> Floats:
         return _sums(self, x)
 
 
 @kernel
-def _sums(rows: Family, x: Floats) -> Floats:
+def _sums(rows: RowFamily, x: Floats) -> Floats:
     out = np.zeros(len(rows.rhs))
     for k in range(len(rows.row)):
         out[rows.row[k]] += rows.coefficient[k] * x[k]
@@ -42,11 +42,11 @@ def _sums(rows: Family, x: Floats) -> Floats:
 
 
 @kernel
-def _less(x: Floats, first: Family, a: Floats, second: Family, b: Floats) -> Floats:
+def _less(x: Floats, first: RowFamily, a: Floats, second: RowFamily, b: Floats) -> Floats:
     out = np.empty(len(x))
     for k in range(len(x)):
-        own = x[k] - first.coefficient[k] * a[first.row[k]] if len(a) else x[k]
-        out[k] = own - second.coefficient[k] * b[second.row[k]] if len(b) else own
+        reduced = x[k] - first.coefficient[k] * a[first.row[k]] if len(a) else x[k]
+        out[k] = reduced - second.coefficient[k] * b[second.row[k]] if len(b) else reduced
     return out
 
 
@@ -54,11 +54,13 @@ Multipliers = tuple[Floats, Floats]
 
 
 class TripRows:
-    def __init__(self, first: Family, second: Family, variables: int, scale: float) -> None:
+    def __init__(self, first: RowFamily, second: RowFamily, variables: int, scale: float) -> None:
         """A row whose side is smaller than a millionth of `scale` is held to that size."""
         self.first, self.second = first, second
         self.count = len(first.rhs) + len(second.rhs)
-        self.size = tuple(np.maximum(np.abs(own.rhs), 1e-6 * scale) for own in (first, second))
+        self.size = tuple(
+            np.maximum(np.abs(family.rhs), 1e-6 * scale) for family in (first, second)
+        )
         held = first.coefficient != 0 if len(first.rhs) else np.zeros(variables, bool)
         order = np.flatnonzero(held)
         order = order[np.argsort(first.row[order], kind="stable")]
@@ -80,8 +82,10 @@ class TripRows:
         return self.first.rhs - self.first.sums(q), self.second.rhs - self.second.sums(q)
 
     def violation(self, residuals: Multipliers) -> float:
-        relative = (np.abs(own) / size for own, size in zip(residuals, self.size, strict=True))
-        return float(np.max([own.max(initial=0.0) for own in relative]))
+        relative = (
+            np.abs(residual) / size for residual, size in zip(residuals, self.size, strict=True)
+        )
+        return float(np.max([residual.max(initial=0.0) for residual in relative]))
 
     def balance(
         self, v: Variables, cost: Floats, pull: Pull, start: Floats, mu: Multipliers
@@ -90,9 +94,18 @@ class TripRows:
 
         def at(a: Floats, b: Floats, q: Floats) -> tuple[Floats, Floats, Floats, Multipliers]:
             a, q, give = a.copy(), q.copy(), np.empty(len(q))
-            own = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
+            reduced = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
             _respond_all(
-                v, own, pull, self.members, self.first.rhs, self.size[0], self._loose, a, q, give
+                v,
+                reduced,
+                pull,
+                self.members,
+                self.first.rhs,
+                self.size[0],
+                self._loose,
+                a,
+                q,
+                give,
             )
             return a, q, give, self.residuals(q)
 
@@ -132,9 +145,9 @@ class Metric:
         self._cross: Any = None
         if len(second.rhs):
             self._cross = _cross(rows, weighted := give * second.coefficient)
-            own = second.sums(weighted)
+            sums = second.sums(weighted)
             # The totals of both ends repeat one another, and a row may have no variable that can move.
-            self._diagonal = own * (1 + 1e-13) + 1e-9 * (own.mean() or 1.0) * (own == 0)
+            self._diagonal = sums * (1 + 1e-13) + 1e-9 * (sums.mean() or 1.0) * (sums == 0)
 
     def solve(self, r: Multipliers, tolerance: float) -> Multipliers:
         if self._cross is None:
@@ -169,7 +182,7 @@ def _cross(rows: TripRows, weighted: Floats) -> Any:
 
 
 @kernel
-def _dense_cross(first: Family, second: Family, weighted: Floats) -> Floats:
+def _dense_cross(first: RowFamily, second: RowFamily, weighted: Floats) -> Floats:
     out = np.zeros((len(first.rhs), len(second.rhs)))
     for k in range(len(first.row)):
         out[first.row[k], second.row[k]] += first.coefficient[k] * weighted[k]
@@ -195,14 +208,14 @@ def _respond_all(
                     if i < 0
                     else (np.int64(members.idx[e]), members.value[e])
                 )
-                own = cost[k] - c * mu[i] if c else cost[k]
+                reduced = cost[k] - c * mu[i] if c else cost[k]
                 held = (pull.stiffness[k], pull.centre[k]) if len(pull.centre) else (0.0, 0.0)
                 q[k], give[k] = respond(
-                    v, k, own, held[0], held[1], q[k] if abs(q[k]) < np.inf else 0.0
+                    v, k, reduced, held[0], held[1], q[k] if abs(q[k]) < np.inf else 0.0
                 )
                 total = total + c * q[k]
                 rate = rate + c * c * give[k]
-                typical = typical + abs(own / c)
+                typical = typical + abs(reduced / c)
             if i < 0 or abs(rhs[i] - total) <= 0.01 * _EXACT * size[i]:
                 break
             short = rhs[i] - total

@@ -50,21 +50,23 @@ class Separation:
     def _gather(self, rows: Ints, families: int) -> None:
         whole = self.whole
         self._owners = [_variables_of(block, rows) for block in whole.blocks]
-        parts = [own for own in self._owners if own is not None]
-        ends = offsets([0 if own is None else len(own.cost) for own in self._owners]).astype(int)
+        parts = [owner for owner in self._owners if owner is not None]
+        ends = offsets([0 if owner is None else len(owner.cost) for owner in self._owners]).astype(
+            int
+        )
         lower, upper, cost = (
             np.concatenate([getattr(p, name) for p in parts]) for name in ("lower", "upper", "cost")
         )
-        totals = Sparse.join([own.totals for own in parts])
+        totals = Sparse.join([part.totals for part in parts])
         self._private = (self._entries == 1) & (np.bincount(totals.idx, minlength=len(rows)) == 1)
         self._private &= whole.terms.table[:, T.KIND] != T.PENALTY
         self._holder = holder = Holder(whole, ends, totals, rows, families)
-        own, shared = (
+        private, shared = (
             _only(totals, kept[totals.idx])
             for kept in (self._private, ~self._private & ~holder.held)
         )
         variables = _with_poles(
-            U.Variables(lower, upper, *_utilities(parts, lower, upper), own, whole.terms), whole
+            U.Variables(lower, upper, *_utilities(parts, lower, upper), private, whole.terms), whole
         )
         scale = _scale(whole, holder, lower, upper)
         projected = TripRows(*holder.families, len(cost), scale)
@@ -76,14 +78,14 @@ class Separation:
         known = [getattr(block, "listed", None) for block in self.whole.blocks]
         self.has_start = all(
             q is not None
-            for q, own in zip(known, self._owners, strict=True)
-            if isinstance(own, Trips)
+            for q, owner in zip(known, self._owners, strict=True)
+            if isinstance(owner, Trips)
         )
         listed = np.concatenate(
             [
-                np.full(len(own.cost), np.nan) if q is None else q
-                for q, own in zip(known, self._owners, strict=True)
-                if own
+                np.full(len(owner.cost), np.nan) if q is None else q
+                for q, owner in zip(known, self._owners, strict=True)
+                if owner
             ]
         )
         v = self.side.variables
@@ -98,10 +100,10 @@ class Separation:
             np.inf,
         )
         blocks = [
-            block if own is None
-            else replace(block, trips=None, chosen=own.node) if isinstance(block, NetworkBlock)
+            block if owner is None
+            else replace(block, trips=None, chosen=owner.node) if isinstance(block, NetworkBlock)
             else NetworkBlock(block.name, _NOTHING, 0, indices([]), np.zeros(0))
-            for block, own in zip(whole.blocks, self._owners, strict=True)
+            for block, owner in zip(whole.blocks, self._owners, strict=True)
         ]  # fmt: skip
         poles = [pole for pole in whole.poles if not self._private[pole[0]]]
         return replace(whole, terms=terms, blocks=blocks, poles=poles)
@@ -109,20 +111,20 @@ class Separation:
     def split(self, guess: Sequence[Sparse]) -> tuple[list[Sparse], Choice]:
         """A point of the whole problem as one of the rest, and the choice that is nearest its trips."""
         q, rest = np.zeros(len(self.side.cost)), []
-        for block, own, start in zip(
+        for block, flows, start in zip(
             self.problem.blocks, guess, self.side.ends.tolist(), strict=False
         ):
-            theirs = own.idx >= len(block.cost)
-            q[start + own.idx[theirs].astype(int) - len(block.cost)] = own.value[theirs]
-            rest.append(_only(own, ~theirs))
+            theirs = flows.idx >= len(block.cost)
+            q[start + flows.idx[theirs].astype(int) - len(block.cost)] = flows.value[theirs]
+            rest.append(_only(flows, ~theirs))
         return rest, self.side.nearest(q) or self.first
 
     def join(self, point: Sequence[Sparse], q: Floats) -> list[Sparse]:
         whole, ends = [], self.side.ends.tolist()
-        for block, own, a, b in zip(self.problem.blocks, point, ends, ends[1:], strict=False):
-            idx = np.append(own.idx, len(block.cost) + np.arange(b - a))
+        for block, flows, a, b in zip(self.problem.blocks, point, ends, ends[1:], strict=False):
+            idx = np.append(flows.idx, len(block.cost) + np.arange(b - a))
             whole.append(
-                Sparse.of([0, len(idx)], idx, np.append(own.value, q[a:b])) if b > a else own
+                Sparse.of([0, len(idx)], idx, np.append(flows.value, q[a:b])) if b > a else flows
             )
         return whole
 
@@ -135,7 +137,7 @@ class Separation:
         )
         mu, table = gap.mu if gap else now.mu, self.whole.terms.table
         t, prices, held = solution.totals.copy(), solution.prices.copy(), self._holder.held
-        add_combination(self.side.variables.own, now.q, t)
+        add_combination(self.side.variables.private, now.q, t)
         prices[self._private] = totals_at(self.whole.terms, t).g[self._private]
         t[held], prices[held] = table[held, T.LOW], -self._holder.of_terms(mu)
         origins, destinations = self._holder.of_blocks(mu)
@@ -147,11 +149,12 @@ class Separation:
         return replace(solution, point=point, totals=t, prices=prices, duals=duals, balance=balance)
 
     def _duals(self, duals: list[Floats], origins: Floats) -> list[Floats]:
-        for q, own in enumerate(self._owners):
-            if isinstance(own, LinearBlock):
+        for q, owner in enumerate(self._owners):
+            if isinstance(owner, LinearBlock):
                 duals[q] = np.zeros(0)
-            elif own is not None:
-                duals[q][own.hub] = origins[q] if own.hub != self.whole.blocks[q].source else 0.0  # type: ignore[union-attr]
+            elif owner is not None:
+                source = self.whole.blocks[q].source  # type: ignore[union-attr]
+                duals[q][owner.hub] = origins[q] if owner.hub != source else 0.0
         return duals
 
 
@@ -164,19 +167,23 @@ def _variables_of(block: Any, rows: Ints) -> Any:
 
 def _touched(problem: Problem, part: Any) -> Ints:
     flags = np.zeros(problem.terms.size, bool)
-    for own in filter(None, map(part, problem.blocks)):
-        flags[own.totals.idx] = True
+    for found in filter(None, map(part, problem.blocks)):
+        flags[found.totals.idx] = True
     return flags
 
 
 def _uses(problem: Problem) -> tuple[Ints, Ints]:
     """Flags for the terms that an arc, or a block with rows, is in; and each term's entries, or more if so."""
     blocks: Any = problem.blocks
-    bound = {id(own): own for b in blocks if (own := getattr(b, "graph", b)) is not b or len(b.rhs)}
+    bound = {
+        id(holder): holder
+        for b in blocks
+        if (holder := getattr(b, "graph", b)) is not b or len(b.rhs)
+    }
     free = [getattr(b, "trips", b) for b in problem.blocks if id(b) not in bound]
     routed, loose = (
         np.bincount(
-            np.concatenate([indices([]), *(own.totals.idx for own in parts if own)]),
+            np.concatenate([indices([]), *(part.totals.idx for part in parts if part)]),
             minlength=problem.terms.size,
         )
         for parts in (bound.values(), free)
@@ -192,10 +199,10 @@ def _utilities(
     parts: list[Any], lower: Floats, upper: Floats
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """`steep`, and the four arrays of the demand models' terms."""
-    models = [(getattr(own, "utility", None), len(own.cost)) for own in parts]
+    models = [(getattr(part, "utility", None), len(part.cost)) for part in parts]
     family, size, weight, power = (
         np.concatenate(
-            [np.broadcast_to(getattr(own, name, 0), count) for own, count in models],
+            [np.broadcast_to(getattr(utility, name, 0), count) for utility, count in models],
             dtype=kind,
             casting="unsafe",
         )
@@ -215,10 +222,13 @@ def _utilities(
 def _with_poles(v: U.Variables, problem: Problem) -> U.Variables:
     """A pole of a variable's own term is a steep bound, unless a bound comes before it."""
     entry = np.full(problem.terms.size, -1)
-    entry[v.own.idx] = np.arange(len(v.own.idx))
+    entry[v.private.idx] = np.arange(len(v.private.idx))
     term, side = (np.array([pole[i] for pole in problem.poles], int) for i in (0, 1))
     term, side = term[entry[term] >= 0], side[entry[term] >= 0]
-    k, weight = np.searchsorted(v.own.ptr, entry[term], "right") - 1, v.own.value[entry[term]]
+    k, weight = (
+        np.searchsorted(v.private.ptr, entry[term], "right") - 1,
+        v.private.value[entry[term]],
+    )
     place, high = problem.terms.table[term, T.LOW + side] / weight, (side == 1) == (weight > 0)
     np.maximum.at(v.lower, k[~high], place[~high])
     np.minimum.at(v.upper, k[high], place[high])
@@ -230,10 +240,10 @@ def _with_poles(v: U.Variables, problem: Problem) -> U.Variables:
 def _scale(problem: Problem, holder: Holder, lower: Floats, upper: Floats) -> float:
     """A typical size of the variables, from whatever says most about it."""
     listed = [
-        own for block in problem.blocks if (own := getattr(block, "listed", None)) is not None
+        given for block in problem.blocks if (given := getattr(block, "listed", None)) is not None
     ]
     fixed = [block.demand for block in problem.blocks if isinstance(block, NetworkBlock)]
-    for parts in (listed, [own.rhs for own in holder.families], fixed, [lower, upper]):
+    for parts in (listed, [family.rhs for family in holder.families], fixed, [lower, upper]):
         known = np.concatenate([np.zeros(0), *parts])
         if (known := np.abs(known[np.isfinite(known)])).any():
             return dot(known, known) / float(known.sum())

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 
     q: Floats
     mu: Multipliers
-    own: Floats  # Each φ.
+    utilities: Floats  # Each φ.
     value: float  # Of the objective,
     size: float  # and the sum of its parts' magnitudes.
     residuals: Multipliers
@@ -50,9 +50,11 @@ class DemandSide:
     scale: float  # Of the variables.
 
     def choice(self, q: Floats, mu: Multipliers) -> Choice:
-        own, linear = U.values(self.variables, q), self.cost * q
-        size = float(np.abs(own).sum() + np.abs(linear).sum())
-        return Choice(q, mu, own, float(own.sum() + linear.sum()), size, self.rows.residuals(q))
+        utilities, linear = U.values(self.variables, q), self.cost * q
+        size = float(np.abs(utilities).sum() + np.abs(linear).sum())
+        return Choice(
+            q, mu, utilities, float(utilities.sum() + linear.sum()), size, self.rows.residuals(q)
+        )
 
     def totals(self, q: Floats, terms: int) -> Floats:
         return combine(self.shared, q, terms) if len(self.shared.idx) else np.zeros(terms)
@@ -104,7 +106,10 @@ class DemandSide:
                 (self.rows.less(cost, change), (mu[0] + change[0], mu[1] + change[1])),
             ]
             return min(
-                (self._gap_at(now, slope, *own) for own in tried[0 if self.soft.any() else 1 :]),
+                (
+                    self._gap_at(now, slope, *attempt)
+                    for attempt in tried[0 if self.soft.any() else 1 :]
+                ),
                 key=_weakness,
             )
         return self._gap_at(now, slope, cost, mu)
@@ -119,7 +124,7 @@ class DemandSide:
 
     def _gap_at(self, now: Choice, slope: Floats, cost: Floats, mu: Multipliers) -> Gap:
         gain, change, bounded = U.gains(
-            self.variables, now.q, now.own, cost, self._loose_ceiling, self.scale
+            self.variables, now.q, now.utilities, cost, self._loose_ceiling, self.scale
         )
         gain += abs(sum(map(dot, mu, now.residuals)))
         return Gap(gain, bounded, mu, change / (float(np.abs(now.q).sum()) or 1.0), cost + slope)
@@ -135,5 +140,5 @@ class DemandSide:
         return (gap, True) if np.isfinite(gap) else (0.0, False)
 
 
-def _weakness(own: Gap) -> tuple[bool, float]:
-    return not own.bounded, own.gap
+def _weakness(gap: Gap) -> tuple[bool, float]:
+    return not gap.bounded, gap.gap

@@ -30,7 +30,7 @@ class Variables(NamedTuple):
     size: Floats
     weight: Floats
     power: Floats
-    own: Sparse  # Each one's terms.
+    private: Sparse  # The terms that each is alone in.
     terms: Terms
 
 
@@ -63,10 +63,10 @@ def _slope(v: Variables, k: int, q: float) -> tuple[float, float]:
         else:
             g = -w * min((s / v.size[k]) ** v.power[k], _ENDLESS)
             h = g * v.power[k] / s
-    for e in range(v.own.ptr[k], v.own.ptr[k + 1]):
-        c = v.own.value[e]
-        own_g, own_h = slopes(v.terms, v.own.idx[e], c * q)
-        g, h = g + c * own_g, h + c * c * own_h
+    for e in range(v.private.ptr[k], v.private.ptr[k + 1]):
+        c = v.private.value[e]
+        term_g, term_h = slopes(v.terms, v.private.idx[e], c * q)
+        g, h = g + c * term_g, h + c * c * term_h
     return g, h
 
 
@@ -85,8 +85,8 @@ def _value(v: Variables, k: int, q: float) -> float:
     elif v.family[k] == POWER:
         p, logarithm = v.power[k] + 1.0, np.log(q / size)
         f = -v.weight[k] * size * (math.expm1(p * logarithm) / p if p else logarithm)
-    for e in range(v.own.ptr[k], v.own.ptr[k + 1]):
-        f += continued(v.terms, np.int64(v.own.idx[e]), v.own.value[e] * q, np.int64(1))[0]
+    for e in range(v.private.ptr[k], v.private.ptr[k + 1]):
+        f += continued(v.terms, np.int64(v.private.idx[e]), v.private.value[e] * q, np.int64(1))[0]
     return f
 
 
@@ -95,7 +95,7 @@ def respond(
     v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
 ) -> tuple[float, float]:
     """The q that minimises φ(q) + cost·q and the pull, and −dq/d(cost). It is infinite if there is none."""
-    if stiffness or not v.family[k] or v.own.ptr[k] != v.own.ptr[k + 1]:
+    if stiffness or not v.family[k] or v.private.ptr[k] != v.private.ptr[k + 1]:
         return _search(v, k, cost, stiffness, centre, start)
     w, size = v.weight[k], v.size[k]
     if v.family[k] == ENTROPY:
@@ -118,9 +118,9 @@ def _search(
     """Newton's method in a bracket. Near a steep bound it works on the logarithm, which is exact for entropy."""
     q, below, above = _inside(v, k, start), -np.inf, np.inf
     for _ in range(_ITERATIONS):
-        own, h = _slope(v, k, q)
-        g, h = own + cost + stiffness * (q - centre), h + stiffness
-        if abs(g) <= 4 * EPSILON * (abs(own) + abs(cost)):
+        derivative, h = _slope(v, k, q)
+        g, h = derivative + cost + stiffness * (q - centre), h + stiffness
+        if abs(g) <= 4 * EPSILON * (abs(derivative) + abs(cost)):
             break
         below, above = (below, q) if g > 0.0 else (q, above)
         up, down = v.upper[k] - q, q - v.lower[k]

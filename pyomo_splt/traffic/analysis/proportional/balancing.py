@@ -50,14 +50,15 @@ class Balancing:
             for layer in scenario.layers
         }
         self._first_weight = {
-            layer.name: i * self.layout.links * by_class for i, layer in enumerate(scenario.layers)
+            layer.name: i * self.layout.links if by_class else 0
+            for i, layer in enumerate(scenario.layers)
         }
         self._weights = max(self._first_weight.values()) + self.layout.links
         self._total = {first: np.zeros(arcs) for first in self._first_weight.values()}
         paid = 0.0
-        for origin, own in zip(self.origins, flows, strict=True):
-            self._total[self._first_weight[origin.layer.name]][own.idx] += own.value
-            paid += dot(own.value, np.abs(choice[origin.layer.name][own.idx]))
+        for origin, given in zip(self.origins, flows, strict=True):
+            self._total[self._first_weight[origin.layer.name]][given.idx] += given.value
+            paid += dot(given.value, np.abs(choice[origin.layer.name][given.idx]))
         on_links = sum(float(total[: self.layout.links].sum()) for total in self._total.values())
         self._mean_cost = paid / on_links if paid > 0 else 1.0
         self._fixed, self._is_logit = self._own_costs(scenario), scenario.is_logit
@@ -69,9 +70,9 @@ class Balancing:
             costs[layer.name] = np.zeros(len(self.layout.tail))
             costs[layer.name][layer.arc] = layer.graph.cost
         shared = self.layout.by_arc(costs[scenario.layers[0].name][: self.layout.links])
-        sizes = np.abs([own - shared for own in costs.values()])
+        sizes = np.abs([cost - shared for cost in costs.values()])
         unit = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-        return {name: (own - shared) / unit for name, own in costs.items()}
+        return {name: (cost - shared) / unit for name, cost in costs.items()}
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
@@ -83,7 +84,7 @@ class Balancing:
             return [ordered[q] for q in range(len(ordered))]
         worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
-        by_origin = {own[0]: self._bush(*own[1:], slack) for own in self._priced()}
+        by_origin = {priced[0]: self._bush(*priced[1:], slack) for priced in self._priced()}
         bushes = [by_origin[q] for q in range(len(by_origin))]
         cores, places, cycles = self._cores(bushes)
         if len(cores.tail):
@@ -118,8 +119,8 @@ class Balancing:
         sinks = self.layout.sink[origin.destinations]
         return np.bincount(sinks, origin.trips * origin.layer.pce, self.layout.nodes)
 
-    def view(self, own: Sparse) -> Bush:
-        return Bush(self.layout.tail[own.idx], self.layout.head[own.idx], own.value)
+    def view(self, flows: Sparse) -> Bush:
+        return Bush(self.layout.tail[flows.idx], self.layout.head[flows.idx], flows.value)
 
     def _bush(
         self, origin: Origin, flow: Floats, distance: Floats, reduced: Floats, slack: float
@@ -128,19 +129,19 @@ class Balancing:
         empty = (self._total[self._first_weight[name]][arc] == 0) & (arc < self.layout.links)
         usable, source = (flow > 0) | ((reduced <= slack) & ~empty), self.layout.source[origin.zone]
         order = order_arcs(self._stars[name], int(source), distance, flow, usable)
-        own = Sparse.of([0, len(order)], arc[order], flow[order])
-        return _kept(own, reload(self.view(own), self.due(origin)))
+        flows = Sparse.of([0, len(order)], arc[order], flow[order])
+        return _kept(flows, reload(self.view(flows), self.due(origin)))
 
-    def _without_dust(self, origin: Origin, own: Sparse, dust: float) -> Sparse:
-        bush = self.view(own)
+    def _without_dust(self, origin: Origin, flows: Sparse, dust: float) -> Sparse:
+        bush = self.view(flows)
         inflow = np.bincount(bush.head, bush.flow)[bush.head]
         bush.flow[(bush.flow < dust) & (bush.flow < _DUST * inflow)] = 0.0
         reload(bush, self.due(origin))
-        return _kept(own, own.value > 0)
+        return _kept(flows, flows.value > 0)
 
-    def _core(self, own: Sparse) -> tuple[_Core, Sparse]:
+    def _core(self, flows: Sparse) -> tuple[_Core, Sparse]:
         """Also returns the cycles, over the bush's arcs."""
-        bush = self.view(own)
+        bush = self.view(flows)
         closing, *cycles = find_cycles(bush, self.layout.nodes)
         place = np.flatnonzero(np.bincount(cycles[1]))
         tail, head, flow = (part[place] for part in bush)
@@ -161,11 +162,11 @@ class Balancing:
     def _cores(self, bushes: list[Sparse]) -> tuple[Cores, list[Ints], Any]:
         """All cores as one, the places of their arcs in each bush, and their distinct cycles."""
         parts, link, cost, known = [], [], [], _Cycles(self._weights)
-        for origin, own in zip(self.origins, bushes, strict=True):
-            (core, cycles), name = self._core(own), origin.layer.name
-            weight = own.idx.astype(int) + self._first_weight[name]
-            weight[own.idx >= self.layout.links] = self._weights
-            known.add(cycles, weight, fixed := self._fixed[name][own.idx])
+        for origin, bush in zip(self.origins, bushes, strict=True):
+            (core, cycles), name = self._core(bush), origin.layer.name
+            weight = bush.idx.astype(int) + self._first_weight[name]
+            weight[bush.idx >= self.layout.links] = self._weights
+            known.add(cycles, weight, fixed := self._fixed[name][bush.idx])
             parts.append(core)
             link.append(weight[core.place])
             cost.append(fixed[core.place])
@@ -231,5 +232,5 @@ class _Cycles:
         return sp.csc_array(sp.vstack([folded.effect.as_columns(folded.rows + 1), costs])), place
 
 
-def _kept(own: Sparse, flags: Ints) -> Sparse:
-    return Sparse.of([0, flags.sum()], own.idx[flags], own.value[flags])
+def _kept(flows: Sparse, flags: Ints) -> Sparse:
+    return Sparse.of([0, flags.sum()], flows.idx[flags], flows.value[flags])

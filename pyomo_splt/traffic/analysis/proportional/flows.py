@@ -33,11 +33,11 @@ class ProportionalFlows:
 
     def routes(self) -> Iterator[tuple[Origin, int, list[int], float]]:
         """Each route's origin, destination, arcs and vehicles."""
-        for origin, own in self.bushes:
-            bush, into = self._balancing.view(own), dict[int, list[Any]]()
+        for origin, flows in self.bushes:
+            bush, into = self._balancing.view(flows), dict[int, list[Any]]()
             share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
             for v, *arc in zip(
-                *(x.tolist() for x in (bush.head, bush.tail, own.idx, share)), strict=True
+                *(x.tolist() for x in (bush.head, bush.tail, flows.idx, share)), strict=True
             ):
                 into.setdefault(v, []).append(arc)
             source = self.layout.source[origin.zone]
@@ -56,11 +56,11 @@ class ProportionalFlows:
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
         zones, pairs, flow = self.scenario.zones, {}, np.zeros(len(self.layout.tail))
         vehicles = {layer.name: np.zeros(len(flow)) for layer in self.scenario.layers}
-        for origin, own in self.bushes:
-            bush, due = self._balancing.view(own), self._balancing.due(origin)
-            if found := select(bush, own.idx, due, groups, every):
-                flow[own.idx] += found[0]
-                vehicles[origin.layer.name][own.idx] += found[0] / origin.layer.pce
+        for origin, flows in self.bushes:
+            bush, due = self._balancing.view(flows), self._balancing.due(origin)
+            if found := select(bush, flows.idx, due, groups, every):
+                flow[flows.idx] += found[0]
+                vehicles[origin.layer.name][flows.idx] += found[0] / origin.layer.pce
                 trips = found[1][self.layout.sink[origin.destinations]] / origin.layer.pce
                 for d, part in zip(
                     origin.destinations[trips > 0], trips[trips > 0].tolist(), strict=True
@@ -70,7 +70,7 @@ class ProportionalFlows:
         return {
             "pairs": pairs,
             "flow": flow[:links],
-            "class_flow": {name: own[:links] for name, own in vehicles.items()},
+            "class_flow": {name: by_arc[:links] for name, by_arc in vehicles.items()},
         }
 
     def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
@@ -80,8 +80,8 @@ class ProportionalFlows:
         expanded = np.isin(network.head[before], self.scenario.junctions)
         plain = before[~expanded], after[~expanded]
         even = {name: np.zeros(len(plain[0])) for name in self.by_class}
-        for origin, own in self.bushes:
-            on_links = own.dense(0, len(layout.tail))[: layout.links]
+        for origin, bush in self.bushes:
+            on_links = bush.dense(0, len(layout.tail))[: layout.links]
             even[origin.layer.name] += even_turns(network, on_links, *plain)
         flows = {name: np.empty(len(before)) for name in even}
         for name, flow in flows.items():

@@ -77,5 +77,5 @@ def _newton_step(
         rate = logit.response(cores, share, flow, change)
         return (diagonal > 0) * logit.totals(cores, rate, len(change)) + damping * change
 
-    operators = (LinearOperator(shape, own, dtype=float) for own in (hessian, factor.solve))
+    operators = (LinearOperator(shape, product, dtype=float) for product in (hessian, factor.solve))
     return cg(next(operators), -misfit * (diagonal > 0), M=next(operators), **_INNER)[0]

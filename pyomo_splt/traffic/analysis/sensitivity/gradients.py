@@ -71,15 +71,15 @@ class Sensitivity:
         s, layout = self.scenario, self.scenario.layout
         excess = np.full(len(layout.tail), np.inf)
         for layer in s.layers:
-            own = [origin for origin in s.origins if origin.layer is layer]
+            origins = [origin for origin in s.origins if origin.layer is layer]
             tail, head = layer.graph.tail, layer.graph.head
             cost = np.maximum(self._choice[layer.name][layer.arc], 0.0)
             backward = Paths(layout.nodes, head, tail, cost)
-            sources = layout.source[[origin.zone for origin in own]]
+            sources = layout.source[[origin.zone for origin in origins]]
             for which, distance in Paths(layout.nodes, tail, head, cost).distances(sources):
                 start, top = np.full(distance.shape, np.inf), largest(distance)
                 for lane, q in enumerate(which):
-                    sinks = layout.sink[own[q].destinations]
+                    sinks = layout.sink[origins[q].destinations]
                     start[sinks, lane] = top - distance[sinks, lane]
                 through = (distance[tail] + backward.lowered(start)[head]).min(axis=1) + cost - top
                 excess[layer.arc] = np.minimum(excess[layer.arc], through)
@@ -90,11 +90,11 @@ class Sensitivity:
         s = self.scenario
         times = np.append(np.where(self._open, s.delays.time(self.flow), 0.0), 1.0)
         if len({layer.pce for layer in s.layers}) == 1 and not any(
-            own.extra_time.any() for own in s.layers
+            layer.extra_time.any() for layer in s.layers
         ):
             return times / s.layers[0].pce, self.flow / s.layers[0].pce
-        pce = np.array([[own.pce] for own in s.layers])
-        by_class = np.array([times + np.append(own.extra_time, 0.0) for own in s.layers])
+        pce = np.array([[layer.pce] for layer in s.layers])
+        by_class = np.array([times + np.append(layer.extra_time, 0.0) for layer in s.layers])
         return by_class / pce, (self._split() / pce).sum(axis=0)
 
     def adjoint(self, by_total: Floats, by_time: Floats, accuracy: float = 1e-7) -> Adjoint:
@@ -119,15 +119,17 @@ class Sensitivity:
             total > 0, total, total[-1] or 1.0
         )
         mean = share[:, -1] @ w
-        own = w - mean
+        deviation = w - mean
         for c, layer in enumerate(() if s.has_models else s.layers):
             cost = np.append(
                 np.where(layer.shut, 0.0, self._choice[layer.name][: len(self.flow)]), 1.0
             )
             weighted = split[c, :-1] * cost[:-1]
-            own[c] -= cost * dot(weighted, own[c, :-1]) / (dot(weighted, cost[:-1]) or 1.0)
+            deviation[c] -= (
+                cost * dot(weighted, deviation[c, :-1]) / (dot(weighted, cost[:-1]) or 1.0)
+            )
         self._has_mixed = len(s.layers) > 1
-        return mean + (share * own).sum(axis=0)
+        return mean + (share * deviation).sum(axis=0)
 
     def in_column(self, name: str, found: Adjoint, by_time: Floats) -> Floats:
         """The column acts on the cost by which routes are chosen, and on the time itself."""
@@ -153,7 +155,7 @@ class Sensitivity:
         if s.is_logit:
             return self._in_logit_trips(found)
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-            own = [(q, origin) for q, origin in enumerate(s.origins) if origin.layer is layer]
+            origins = [(q, origin) for q, origin in enumerate(s.origins) if origin.layer is layer]
             paths = Paths(
                 s.layout.nodes,
                 s.layout.tail[layer.arc],
@@ -164,11 +166,13 @@ class Sensitivity:
                 layer.arc
             ]
             rows = (
-                paths.skims(s.layout.source[[o.zone for _, o in own]], s.layout.sink, [by_arc])[0]
-                if own
+                paths.skims(s.layout.source[[o.zone for _, o in origins]], s.layout.sink, [by_arc])[
+                    0
+                ]
+                if origins
                 else ()
             )
-            for (q, origin), row in zip(own, rows, strict=True):
+            for (q, origin), row in zip(origins, rows, strict=True):
                 slope = row[origin.destinations]
                 # A term's size is the listed trips, except in a gravity model with no base.
                 if origin.terms:

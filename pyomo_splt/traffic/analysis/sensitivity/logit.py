@@ -31,7 +31,7 @@ class LogitResponse:
         self, scenario: Instance, choice: dict[str, Floats], flow: Floats, curvature: Floats
     ) -> None:
         self._h, self._classes, self._count = np.append(curvature, 0.0), {}, len(scenario.layers)
-        self._size = max(own.theta or 0.0 for own in scenario.layers) * np.append(flow, 0.0)
+        self._size = max(layer.theta or 0.0 for layer in scenario.layers) * np.append(flow, 0.0)
         for k, layer in enumerate(scenario.layers):
             assert layer.graph.choice is not None and layer.theta
             routes = layer.graph.choice._replace(theta=layer.theta)
@@ -39,12 +39,12 @@ class LogitResponse:
                 layer.graph, totals=totals_by_arc(scenario, layer).take(layer.arc), choice=routes
             )
             blocks = [
-                replace(block_of(scenario, own, ""), graph=graph)
-                for own in scenario.origins
-                if own.layer is layer
+                replace(block_of(scenario, origin, ""), graph=graph)
+                for origin in scenario.origins
+                if origin.layer is layer
             ]
             star = Star.of(graph.nodes, graph.tail, graph.head)
-            sources = np.array([own.source for own in blocks])
+            sources = np.array([block.source for block in blocks])
             if groups := [
                 [blocks[i] for i in which] for which in neighbours(star, routes.free_cost, sources)
             ]:
@@ -53,9 +53,11 @@ class LogitResponse:
 
     def _fall(self, rise: Floats) -> Floats:
         rise, fall = np.broadcast_to(rise, (self._count, len(self._h))), np.zeros(len(self._h))
-        for k, own in self._classes.items():
+        for k, loadings in self._classes.items():
             fall += combine(
-                own.graph.totals, own.respond(products(own.graph.totals, rise[k].copy())), len(fall)
+                loadings.graph.totals,
+                loadings.respond(products(loadings.graph.totals, rise[k].copy())),
+                len(fall),
             )
         return fall
 

@@ -64,21 +64,21 @@ class Response:
         self._size, self._trips = len(curvature) + 1, _Trips(scenario, demand) if demand else None
         parts = []
         for layer in scenario.layers:
-            own = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
+            places = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
             cost = np.maximum(choice[layer.name][layer.arc], 0.0)
             totals = totals_by_arc(scenario, layer)
             net = PricedGraph(
                 network_of(layer.graph).star, cost, totals.take(layer.arc), len(layer.penalty) > 0
             )
-            sources = scenario.layout.source[[scenario.origins[q].zone for q in own]]
-            trees: Trees | None = [] if own and scenario.origins[own[0]].terms else None
+            sources = scenario.layout.source[[scenario.origins[q].zone for q in places]]
+            trees: Trees | None = [] if places and scenario.origins[places[0]].terms else None
             parts += (
-                [tight_effects(net, sources, [point[q] for q in own], self._size, trees)]
-                if own
+                [tight_effects(net, sources, [point[q] for q in places], self._size, trees)]
+                if places
                 else []
             )
             if self._trips and trees:
-                self._trips.add(net, np.array(own), trees)
+                self._trips.add(net, np.array(places), trees)
         effect = Sparse.join(parts)
         effect = (
             moves.distinct(effect, np.zeros(effect.size), self._size)[2]
@@ -117,7 +117,7 @@ class Response:
         )
 
         def enough(now: cg.Approximation, first: cg.Approximation) -> bool:
-            left, given = (dot(own.residual, own.residual) for own in (now, first))
+            left, given = (dot(point.residual, point.residual) for point in (now, first))
             has_fallen = left <= accuracy**2 * given and now.norm <= accuracy**2 * first.norm
             return has_fallen or left <= dot(rounding, rounding)
 
@@ -137,8 +137,8 @@ class Response:
             folded = self._folded
             return products(folded.effect, combine(folded.effect, d, folded.rows))
         rise, trips = self._h * self._change(d), self._trips
-        own = trips.costs(rise) + trips.curvature * d[self._effect.size :]
-        return np.append(products(self._effect, rise), own)
+        of_trips = trips.costs(rise) + trips.curvature * d[self._effect.size :]
+        return np.append(products(self._effect, rise), of_trips)
 
 
 class _Trips:
@@ -146,7 +146,9 @@ class _Trips:
 
     def __init__(self, scenario: Instance, demand: Separation) -> None:
         self._scenario, self._ends, side = scenario, demand.side.ends, demand.side
-        q = np.concatenate([own.layer.pce * own.trips for own in scenario.origins if own.terms])
+        q = np.concatenate(
+            [origin.layer.pce * origin.trips for origin in scenario.origins if origin.terms]
+        )
         self.curvature, v = U.derivatives(side.variables, q)[1], side.variables
         self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
         self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
@@ -169,9 +171,9 @@ class _Trips:
                     products(net.totals, w),
                     chosen,
                     labels,
-                    own := np.empty(len(places)),
+                    to_nodes := np.empty(len(places)),
                 )
-            found[places] = own
+            found[places] = to_nodes
         return found
 
     def spread(self, dq: Floats) -> Floats:
@@ -188,4 +190,4 @@ class _Trips:
     def borne(self, w: Floats, accuracy: float) -> dict[int, Floats]:
         costs = self.costs(w)
         parts = np.split(costs - self.metric.project(costs, accuracy)[0], self._ends[1:-1])
-        return {q: own for q, own in enumerate(parts) if len(own)}
+        return {q: part for q, part in enumerate(parts) if len(part)}

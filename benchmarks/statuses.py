@@ -1,4 +1,4 @@
-"""Seeded models over `Flows`, solved by every route: is any value, dual or status false?
+"""Seeded models over `Flows`, solved by every method: is any value, dual or status false?
 
 The models, and the independent solver's twins of them, are those of tests/random_flows.py.
 """
@@ -31,13 +31,13 @@ def main() -> None:
     seeds = range(given.first, given.first + given.count)
     with ProcessPoolExecutor(given.processes) as pool:
         ends = dict(zip(seeds, pool.map(_one, seeds, chunksize=5), strict=True))
-    routes = dict.fromkeys(route for own in ends.values() for route in own)
-    counts = ((r, dict(Counter(own[r] for own in ends.values() if r in own))) for r in routes)
-    table(f"{len(seeds):,} models", ["route", "ends"], counts)
+    methods = dict.fromkeys(method for own in ends.values() for method in own)
+    counts = ((r, dict(Counter(own[r] for own in ends.values() if r in own))) for r in methods)
+    table(f"{len(seeds):,} models", ["method", "ends"], counts)
     others = [
-        (seed, route, end)
+        (seed, method, end)
         for seed, own in ends.items()
-        for route, end in own.items()
+        for method, end in own.items()
         if end not in ("optimal", "infeasible")
     ]
     false = [other for other in others if other[2].startswith("false")]

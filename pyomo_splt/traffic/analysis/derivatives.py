@@ -1,0 +1,48 @@
+"""A result's derivatives in the form that the user gets: by link, and as a matrix for each class."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.errors import OptionError
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.result import Result
+
+
+def gradient(result: "Result", of: Any) -> dict[str, Any]:
+    sensitivity, links = result._sensitivity, len(result.flow)
+    if isinstance(of, str) and of == "total_time":
+        by_total, by_time = sensitivity.of_total_time()
+    elif isinstance(of, str) or np.shape(of) != (links,) or not np.isfinite(of).all():
+        raise OptionError(f"of must be 'total_time', or {links} finite weights, one for each link")
+    else:
+        by_total, by_time = np.append(of, 0.0), np.zeros(links)
+    found = sensitivity.adjoint(by_total, by_time)
+    result.notes += [note for note in sensitivity.notes() if note not in result.notes]
+    columns = {
+        name: sensitivity.in_column(name, found, by_time) for name in ("capacity", "free_flow_time")
+    }
+    return {"cost": found.flows[:-1], **columns, "trips": _by_trips(result, found)}
+
+
+def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:
+    """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
+    from pyomo_splt.traffic.analysis.skims import skims
+
+    s = result._scenario
+    pricing = result._pricing
+    matrices = {}
+    number = result._scenario.zone_numbers
+    for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
+        choice = (pricing.choice[layer.name], pricing.turn_weight)
+        along = (costs[:-1], costs[-1])
+        matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
+        if any(origin.terms for origin in s.origins if origin.layer is layer):
+            matrices[layer.name][:] = np.nan
+    for origin, derivatives in (
+        zip(s.origins, result._sensitivity.in_trips(found), strict=True) if s.has_models else ()
+    ):
+        matrices[origin.layer.name][number[origin.zone], number[origin.destinations]] = derivatives
+    return {layer.name: layer.multiplier * matrices[layer.name] for layer in s.layers}

@@ -1,0 +1,99 @@
+"""A result's figures for the whole network, as summary.json has them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.outputs import travel
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.result import Result
+
+
+def summary(result: "Result") -> dict[str, Any]:
+    solution, scenario = result._solution, result._scenario
+    attributes = (
+        "status",
+        "objective",
+        "lower_bound",
+        "relative_gap",
+        "iterations",
+        "solve_seconds",
+        "notes",
+    )
+    return {
+        "format_version": 1,
+        **{name: getattr(result, name) for name in attributes},
+        **{
+            name: getattr(solution, name)
+            for name in ("algorithm", "subsolver", "workers", "feasible")
+        },
+        "network": result.network.name,
+        "model": scenario.settings.objective,
+        "trips": sum(float(origin.trips.sum()) for origin in scenario.origins),
+        "intrazonal_trips": scenario.intrazonal,
+        "dropped_pairs": scenario.dropped[0],
+        "dropped_trips": scenario.dropped[1],
+        "total_time": total_time(result),
+        **result.totals(),
+        "toll_revenue": _toll_revenue(result),
+        **demand_figures(result),
+        **(
+            {"theta": {layer.name: layer.theta for layer in scenario.layers}}
+            if scenario.is_logit
+            else {}
+        ),
+    }
+
+
+def demand_figures(result: "Result") -> dict[str, float | None]:
+    """The relative gap is the routes' and the trips' together."""
+    if (balance := result._solution.balance) is None:
+        return {}
+    known = result.relative_gap is not None and balance.gap is not None
+    route_gap = max((result.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
+    return {"route_gap": route_gap, "demand_residual": balance.residual}
+
+
+def travel_on_links(result: "Result") -> Floats:
+    """It needs the classes' split only if their sizes differ."""
+    layers, n = result._scenario.layers, result.network
+    alike = len({layer.pce for layer in layers}) == 1
+    vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
+    on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
+    for layer in (layer for layer in layers if layer.extra_time.any()):
+        on_links[1] += result.class_flow[layer.name] * layer.extra_time
+    return on_links
+
+
+def _toll_revenue(result: "Result") -> float:
+    layers = result._scenario.layers
+    if all(
+        layer.pce == layers[0].pce and np.array_equal(layer.toll, layers[0].toll)
+        for layer in layers
+    ):
+        return float(result.flow @ layers[0].toll) / layers[0].pce
+    if not any(layer.toll.any() for layer in layers):
+        return 0.0
+    flows = result._scenario.by_class(result._routed())
+    return sum(
+        float(flows[layer.name][: len(result.flow)] @ layer.toll) / layer.pce for layer in layers
+    )
+
+
+def total_time(result: "Result") -> float:
+    """Of vehicles, on links and in turns."""
+    layers, first = result._scenario.layers, result._scenario.layout.first_turn
+    alike, total = (
+        len({layer.pce for layer in layers}) == 1,
+        float(travel_on_links(result)[1].sum()),
+    )
+    for layer in layers if len(result._scenario.junctions) else ():
+        flows = (
+            result._solved_flows
+            if alike or result._pricing.classes_held
+            else result._proportional.by_class
+        )
+        total += float(flows[layer.name][first:] @ layer.finite_penalty) / layer.pce
+    return total

@@ -1,0 +1,145 @@
+"""Each class's view of the links: its tolls, weights, top speed and closures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data import network as networks
+from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.network import LinkIndex
+from pyomo_splt.traffic.data.uses import Uses
+from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.scenario.layers import Layer
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.scenario.instance import Instance
+
+
+def layers_of(
+    scenario: "Instance", classes: list[TrafficClass], demands: list[Demand]
+) -> list[Layer]:
+    n, uses, layers = scenario.network, Uses(scenario.network), []
+    unclaimed = {use for use, (_, tolls) in n._extra.tolls.items() if np.nan_to_num(tolls).any()}
+    for traffic_class, demand in zip(classes, demands, strict=True):
+        use, toll = uses.of(traffic_class), n.toll
+        names = [simplify(name) for name in (traffic_class.name, use, *sorted(uses.names(use)))]
+        if traffic_class.toll_column is not None:
+            toll = networks.numeric_column(n, traffic_class.toll_column)
+            unclaimed -= {
+                k
+                for k, (name, _) in n._extra.tolls.items()
+                if simplify(name) == simplify(traffic_class.toll_column)
+            }
+        elif key := next((name for name in names if name in n._extra.tolls), None):
+            toll = np.where(np.isnan(n._extra.tolls[key][1]), toll, n._extra.tolls[key][1])
+            unclaimed.discard(key)
+        barred = uses.barred(use)
+        if barred.any() and uses.known.isdisjoint(uses.names(use)):
+            scenario.notes.append(
+                f"no link's allowed_uses names {use!r}, the use of class {traffic_class.name}, so "
+                f"{barred.sum():,} links for {listed(sorted(uses.known))} are closed to it"
+            )
+        layers.append(_layer(scenario, traffic_class, demand, toll, use, barred))
+    if unclaimed:
+        columns = sorted(n._extra.tolls[use][0] for use in unclaimed)
+        scenario.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
+    return layers
+
+
+def _layer(
+    scenario: "Instance",
+    traffic_class: TrafficClass,
+    demand: Demand,
+    toll: Floats,
+    use: str,
+    shut: Ints,
+) -> Layer:
+    n, fixed, weights, closed = scenario.network, np.zeros(len(toll)), [], []
+    for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
+        weight = setting(scenario, name, getattr(traffic_class, name), demand)
+        weights.append(weight)
+        fixed += weight * values if weight else 0.0
+        if weight and name == "distance_weight":
+            networks.refuse_defaulted(
+                n, "length", np.flatnonzero(~(shut | scenario.delays.closed)), "the distance weight"
+            )
+        elif weight and "toll" in n._extra.defaulted and not values.any():
+            note = f"network {n.name} has no tolls, so the toll weight has no effect"
+            if note not in scenario.notes:
+                scenario.notes.append(note)
+    if (
+        toll[~shut].any()
+        and setting(scenario, "toll_weight", traffic_class.toll_weight, demand) is None
+    ):
+        scenario.notes.append(
+            f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
+            + (f" on class {traffic_class.name}" if traffic_class.name != "all" else "")
+            + " since there is no toll weight; give --toll-weight"
+        )
+    if len(traffic_class.closed):
+        index = LinkIndex(n, scenario.notes)
+        closed = [
+            i
+            for link in traffic_class.closed
+            for i in index.find(link, f"class {traffic_class.name}")
+        ]
+        shut[closed] = True
+    for i, refusal in n._extra.blanks.items():
+        if not shut[i] and scenario.delays.closed[i]:
+            raise InputError(refusal)
+    shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
+    refuse_negative(scenario, fixed, shut)
+    layer = Layer(
+        traffic_class.name,
+        float(traffic_class.pce),
+        fixed,
+        shut,
+        tuple(weights),
+        use,
+        closed,
+        toll,
+        np.zeros(len(shut)),
+    )
+    if traffic_class.max_speed is not None:
+        _cap_speed(scenario, layer, traffic_class.max_speed)
+    return layer
+
+
+def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
+    n, geometry = scenario.network, scenario.network._extra.geometry
+    networks.refuse_defaulted(
+        n, "length", np.flatnonzero(~layer.shut), f"the max_speed of class {layer.name}"
+    )
+    if geometry and geometry.units.speed:
+        lengths, unit = geometry.units.sizes[1] / geometry.metres, geometry.units.speed
+    else:
+        lengths, unit = (
+            (1e3, "kph") if n._extra.length_unit == "m" else (1.0, "units of length an hour")
+        )
+    layer.pace = 60 / (speed * lengths)
+    layer.extra_time = layer.slowing(n)
+    layer.fixed_cost = layer.fixed_cost + layer.extra_time
+    scenario.notes.append(
+        f"class {layer.name}: a max_speed of {speed:g} {unit}, with times in minutes, "
+        f"slows it on {np.count_nonzero(layer.extra_time):,} links"
+    )
+
+
+def setting(
+    scenario: "Instance", name: str, of_class: float | None, demand: Demand
+) -> float | None:
+    files = demand._settings.get(name), scenario.network._settings.get(name)
+    return next(
+        (v for v in (of_class, getattr(scenario.settings, name), *files) if v is not None), None
+    )
+
+
+def refuse_negative(scenario: "Instance", fixed: Floats, shut: Ints) -> None:
+    negative = (scenario.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
+    if negative.any():
+        link = networks.describe(scenario.network, int(negative.argmax()))
+        why = "toll" if fixed[negative.argmax()] < 0 else "delay"
+        raise InputError(f"{link} has a negative cost, through its {why}")

@@ -1,0 +1,106 @@
+"""A class's trips by origin, less the pairs that the network cannot serve."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.demand import Demand, locate
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic
+from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.scenario import class_costs
+from pyomo_splt.traffic.scenario.layers import Layer, Origin
+from pyomo_splt.traffic.scenario.pair_costs import pair_costs
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.scenario.instance import Instance
+
+GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
+
+
+def origins_of(scenario: "Instance", layer: Layer, demand: Demand) -> list[Origin]:
+    place = {zone: i for i, zone in enumerate(scenario.zones)}
+    number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
+    multiplier = class_costs.setting(scenario, "demand_multiplier", None, demand)
+    layer.multiplier = 1.0 if multiplier is None else multiplier
+    trips: Floats = demand.trips * layer.multiplier
+    origin, destination = number[demand.origin], number[demand.destination]
+    known = (origin >= 0) & (destination >= 0)
+    _drop_unknown(scenario, demand, np.flatnonzero(~known & (demand.trips > 0)), trips)
+    inside = known & (origin == destination)
+    layer.intrazonal = np.bincount(origin[inside], trips[inside], len(place))
+    scenario.intrazonal += float(trips[inside].sum())
+    keep = known & (trips > 0) & (origin != destination)
+    pairs, trips = origin[keep] * len(place) + destination[keep], trips[keep]
+    if not (pairs[1:] > pairs[:-1]).all():  # Most files are in order, with no repeats.
+        pairs, which = np.unique(pairs, return_inverse=True)
+        trips = np.bincount(which, trips)
+        if repeats := len(which) - len(pairs):
+            scenario.notes.append(f"{demand._source} repeats {repeats} pairs, which were added up")
+    origin, destination = np.divmod(pairs, max(len(place), 1))
+    cuts = np.flatnonzero(np.diff(origin, prepend=-1, append=-1))
+    return [
+        Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b])
+        for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+    ]
+
+
+def _drop_unknown(scenario: "Instance", demand: Demand, entries: Ints, trips: Floats) -> None:
+    if not len(entries):
+        return
+    ends = np.column_stack([demand.origin[entries], demand.destination[entries]])
+    used = (demand.zones[i] for i in dict.fromkeys(ends.ravel().tolist()))
+    lacking = [zone for zone in used if zone not in scenario.members]
+    lost = float(trips[entries].sum())
+    if not scenario.settings.drop_unreachable:
+        as_nodes = set(lacking) <= set(scenario.network.nodes)
+        by_ids = ", and --zone-nodes ids takes each zone for the node with its id"
+        raise InputError(
+            f"{locate(demand, entries[0])}: zone {lacking[0]!r} is not in network "
+            f"{scenario.network.name}; --drop-unreachable leaves out the {lost:g} trips of such zones"
+            + (by_ids if as_nodes else "")
+        )
+    pairs = len(np.unique(ends, axis=0))
+    scenario.dropped = scenario.dropped[0] + pairs, scenario.dropped[1] + lost
+    scenario.notes.append(
+        f"dropped {pairs:,} pairs with {lost:g} trips, whose zones the network lacks: {listed(lacking)}"
+    )
+
+
+def drop_unreachable(scenario: "Instance", cut_off: list[tuple[Origin, Ints]]) -> None:
+    """Refuse the pairs that have no route, or leave them out."""
+    count, trips, examples = 0, 0.0, []
+    for origin, lost in cut_off:
+        count, trips = count + int(lost.sum()), trips + float(origin.trips[lost].sum())
+        name = f" ({origin.layer.name})" if len(scenario.layers) > 1 else ""
+        start = scenario.zones[origin.zone]
+        examples += [f"{start} to {scenario.zones[d]}{name}" for d in origin.destinations[lost][:5]]
+        origin.destinations, origin.trips = origin.destinations[~lost], origin.trips[~lost]
+    scenario.origins = [origin for origin in scenario.origins if len(origin.trips)]
+    if count:
+        text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips"
+        text += f", such as {', '.join(examples[:5])}"
+        if not scenario.settings.drop_unreachable:
+            raise InputError(f"the demand has {text}; mend the network, or use --drop-unreachable")
+        scenario.notes.append(f"dropped {text}")
+        scenario.dropped = scenario.dropped[0] + count, scenario.dropped[1] + trips
+
+
+def apply_model(scenario: "Instance", model: DemandModel | None, layer: Layer) -> None:
+    origins = [origin for origin in scenario.origins if origin.layer is layer]
+    if model is None or not origins:
+        return
+    ends = offsets([len(origin.trips) for origin in origins])
+    origin = np.repeat([origin.zone for origin in origins], np.diff(ends))
+    destination = np.concatenate([origin.destinations for origin in origins])
+    costs = pair_costs(
+        model, layer.name, scenario.zones, scenario.all_zones, origin, destination, scenario.notes
+    )
+    for of_origin, a, b in zip(origins, ends, ends[1:], strict=False):
+        terms = model._terms(
+            layer.pce * of_origin.trips, layer.pce, None if costs is None else costs[a:b]
+        )
+        of_origin.terms = terms._replace(utility=terms.utility._replace(group=layer.name))
+    if isinstance(model, Elastic):
+        scenario.check_delays(GROWTH * scenario.most_flow)
