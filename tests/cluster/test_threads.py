@@ -67,6 +67,7 @@ def test_a_failing_member_does_not_leave_the_others_waiting(team):
         assign(*LARGER, threads=3)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # The start is misled too.
 def test_a_team_that_is_misled_still_converges_and_never_rises(team):
     team(lambda _, change, known: -3 * known)
     result = assign(*LARGER, threads=4, gap=1e-8)

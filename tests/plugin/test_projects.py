@@ -241,7 +241,7 @@ def test_a_planners_table_of_projects(tmp_path, monkeypatch, capsys):
 
     sets = [(), ("bypass",), ("wider",), ("link",), ("bypass", "link"), ("wider", "link")]
     order, found = (
-        sorted(sets, key=lambda own: time(*own)),
+        sorted(sets, key=lambda own: (round(time(*own), 4), len(own))),  # Of ties, the smaller.
         traffic.choose_projects("links.csv", "am.csv", "projects.csv", 10),
     )
     assert [tuple(found.chosen), *(tuple(own) for own, _ in found.next_best)] == order[
@@ -261,6 +261,9 @@ def test_a_planners_table_of_projects(tmp_path, monkeypatch, capsys):
         "optimal: build" in capsys.readouterr().out and len(read_csv("results/projects.csv")) == 3
     )
     assert json.loads(Path("results/projects.json").read_text())["chosen"] == found.chosen
+    Path("projects.csv").write_text(f"{PROJECTS}Total,21,0,24,9,9")
+    notes = traffic.choose_projects("links.csv", "am.csv", "projects.csv", 10).notes
+    assert any("line 7 looks like a row of totals" in note for note in notes)
     Path("projects.csv").write_text(PROJECTS.replace("link,4", "link,"))
     with pytest.raises(InputError, match="line 6: project link needs a cost"):
         traffic.choose_projects("links.csv", "am.csv", "projects.csv", 10)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
@@ -25,6 +25,8 @@ from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import Instance
+
+_TIE = 1e-9  # Total times that differ by this share are equal, to the accuracy of their equilibria.
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +155,18 @@ def choose_projects(
             raise InputError("no set of projects within the budget carries every trip")
         ranked = record.ranked(1 + next_best)
         best = ranked[0][0] if ranked else nothing  # A limit may have come before any trial ended.
-        jobs = [Job(design, False) for design in (nothing, best, *single, *(best ^ single))]
-        (start, least, *times) = (finding.least for _, finding in runner.map(jobs, Budget(None)))
+
+        def total_times(*designs: Ints) -> Floats:
+            jobs = [Job(design, False) for design in designs]
+            return np.array([finding.least for _, finding in runner.map(jobs, Budget(None))])
+
+        start, least = total_times(nothing, best)
+        enough, alone = least * (1 + min(gap, _TIE)), total_times(*single)
+        # A project that saves nothing is left out, the dearest first.
+        while (idle := best & ((toggled := total_times(*best ^ single)) <= enough)).any():
+            dearest = np.where(idle, found.cost, -1.0).argmax()
+            best, least = best ^ single[dearest], toggled[dearest]
+    start, least = float(start), float(least)
     if least == math.inf:
         raise InputError(
             f"{solution.message} before any set of projects was found that carries every trip"
@@ -168,7 +180,7 @@ def choose_projects(
 
     within = (
         saving(other, least) if flag else saving(least, other)
-        for other, flag in zip(times[count:], best, strict=True)
+        for other, flag in zip(toggled.tolist(), best, strict=True)
     )
     bound = None if solution.bound is None else min(solution.bound, least)
     return ProjectChoice(
@@ -180,9 +192,9 @@ def choose_projects(
         least,
         bound,
         None if bound is None else (least - bound) / (least or 1.0),
-        [(named(design), tried.least) for design, tried in ranked[1:]],
+        [(named(y), tried.least) for y, tried in ranked if (y != best).any()][:next_best],
         dict(zip(found.names, found.cost.tolist(), strict=True)),
-        {name: saving(start, time) for name, time in zip(found.names, times, strict=False)},
+        {name: saving(start, time) for name, time in zip(found.names, alone.tolist(), strict=True)},
         dict(zip(found.names, within, strict=True)),
         solution.iterations,
         solution.seconds,

@@ -13,7 +13,8 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network, describe, fill_defaults
 from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.changes import apply_table, link_figures
-from pyomo_splt.traffic.formats.table import Table
+from pyomo_splt.traffic.formats.links import SUMS
+from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.projects.alternatives import MOST_CHOICES_A_LINK, Variants, states
 
 _NAMES = {"project": ("project", "projectid"), "cost": ("cost", "projectcost")}
@@ -37,7 +38,12 @@ def read(network: Network, source: Any) -> Projects:
         rows.setdefault(name, []).append(row)
     if not rows:
         raise InputError(f"{table.path}: there are no projects")
-    notes, given = list[str](), table.numbers("cost")
+    given = table.numbers("cost")
+    notes = [
+        f"{table.where(rows[name][0])} looks like a row of totals, but was read as a project"
+        for name in rows
+        if simplify(str(name)) in SUMS
+    ]
     cost = np.array(
         [_cost(table, name, its_rows, given[its_rows], notes) for name, its_rows in rows.items()]
     )
