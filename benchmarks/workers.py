@@ -10,6 +10,7 @@ with the times of one thread. The iterations are counted on W real threads or wo
 
 import multiprocessing
 import statistics
+import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common import files, machine, parser, table, verdict
+from distributed import Client, LocalCluster
 
 from pyomo_splt import traffic
 
@@ -33,6 +35,7 @@ class Run(NamedTuple):
     seconds: float
     iterations: int
     block_seconds: float
+    whole_call: float
 
 
 def run(case: Case, together: Any = None, **options: Any) -> Run:
@@ -45,11 +48,11 @@ def run(case: Case, together: Any = None, **options: Any) -> Run:
     ]
     if together:
         together.wait()
+    began = time.perf_counter()
     result = traffic.assign(network, classes, gap=1e-6, **case.settings, **options)
     assert result.status == "converged"
-    return Run(
-        result.solve_seconds, result.iterations, sum(row.block_seconds for row in result.history)
-    )
+    on_blocks = sum(row.block_seconds for row in result.history)
+    return Run(result.solve_seconds, result.iterations, on_blocks, time.perf_counter() - began)
 
 
 def two_at_once(case: Case) -> Run:
@@ -87,6 +90,30 @@ def measured() -> Iterator[tuple[Any, ...]]:
         )
 
 
+def on_a_scheduler() -> Iterator[tuple[Any, ...]]:
+    """Short solves, on a cluster that is already running."""
+    city = files(given.networks, "ChicagoSketch")
+    kinds: dict[str, Any] = {
+        "fixed trips": {},
+        "Gravity(0.1)": {"demand_model": traffic.Gravity(0.1)},
+        "Logit(0.5)": {"route_choice": traffic.Logit(0.5)},
+        "hard capacities": {"hard_capacity": 2.4},
+    }
+    short = {f"ChicagoSketch, {name}": Case(city, 1, settings) for name, settings in kinds.items()}
+    short["Austin"] = Case(files(given.networks, "Austin"), 1, {})
+    with (
+        LocalCluster(2, 1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        for name, case in short.items():
+            rounds = [
+                [run(case, **where).whole_call for where in ({}, {"scheduler": client})]
+                for _ in range(given.repeats)
+            ]
+            here, there = map(statistics.median, zip(*rounds, strict=True))
+            yield name, here, there, verdict(there <= 1.3 * here + 1)
+
+
 def projected() -> Iterator[tuple[Any, ...]]:
     one = alone.get("The region") or run(cases["The region"])
     for count in given.counts:
@@ -122,6 +149,7 @@ if __name__ == "__main__":
         ["what", "one thread, s", "ceiling", "two threads", "", "two workers", ""],
         measured(),
     )
+    table("With scheduler=", ["what", "in process, s", "on it, s", ""], on_a_scheduler())
     header = [
         "processors",
         "iterations on one",

@@ -72,8 +72,8 @@ class Programs(Mover[Sparse]):
 
     def count(self) -> BatchTotals:
         t, linear = np.zeros(self.batch.terms), 0.0
-        for block, guess in zip(self._blocks, self.point.apart(), strict=True):
-            x = guess.dense(0, len(block.cost))
+        for block, point in zip(self._blocks, self.point.apart(), strict=True):
+            x = point.dense(0, len(block.cost))
             add_combination(block.totals, x, t)
             linear += dot(block.cost, x)
         return BatchTotals(t, linear, largest(self.point.value))
@@ -96,18 +96,16 @@ class Programs(Mover[Sparse]):
         )
         if not request.radius:
             return reply
-        self._stride = stride_of_all = _joined(
-            [stride for _, stride in parts if stride], len(change)
-        )
+        self._stride = joined = _joined([stride for _, stride in parts if stride], len(change))
         length = (
             np.inf
             if request.chained
-            else largest(stride_of_all.point.value[stride_of_all.changed] - stride_of_all.before)
+            else largest(joined.point.value[joined.changed] - joined.before)
         )
         return replace(
             reply,
             length=length,
-            count=0 if stride_of_all.moves is None else len(stride_of_all.moves.sign),
+            count=0 if joined.moves is None else len(joined.moves.sign),
         )
 
     def take(self, fraction: float) -> None:
@@ -122,9 +120,7 @@ class Programs(Mover[Sparse]):
     def commit(self, fraction: float) -> None:
         super().commit(fraction)
         pairs = zip(self._solvers, self.point.apart(), strict=True)
-        self.load(
-            [solver.twin.bundles[0].export() if solver.twin else stride for solver, stride in pairs]
-        )
+        self.load([solver.twin.bundles[0].export() if solver.twin else x for solver, x in pairs])
 
     def _drop_step(self) -> None:
         self._stride = None

@@ -18,6 +18,8 @@ _HIGHS_WEIGHT = 50  # HiGHS takes up to this many times longer than the kernel o
 _BLOCK_WORK = 20  # What even an empty block costs.
 _BATCH_WORK = 1_500_000  # The most in one batch on HiGHS, where the master checks each.
 _THREADED_WORK = 3_000_000  # With less, cutting a network up costs more than threads gain.
+# In a block of fewer variables HiGHS has the lesser part of the time, and threads queue for Python's lock.
+_THREADED_BLOCK = 10_000
 _SMALL_WORK = 500_000  # Below this a pass on HiGHS is too quick for the bound's cost to matter.
 _SETTLED_BASES = 1e-6  # A gap below which fixed prices no longer slow a pass on HiGHS.
 
@@ -34,10 +36,7 @@ class Plan:
     networks: bool  # Every block is a road-like network, whatever solves it.
     plain: bool  # And has fixed demand and no negative slope.
     stiff: bool  # Their terms may be far steeper than delays, as penalties and counts are.
-
-    @property
-    def gains_from_threads(self) -> bool:
-        return self.subsolver != "network" or self.work > _THREADED_WORK
+    gains_from_threads: bool
 
     @property
     def measures_apart(self) -> bool:
@@ -86,6 +85,9 @@ def make_plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     signed = any(getattr(block, "one_signed", None) is not None for block in problem.blocks)
     ends = problem.terms.table[problem.terms.size - len(problem.coupling) :, [T.LOW, T.HIGH]]
     stiff = bool(np.isfinite(ends).any()) or signed
+    is_large = work > _THREADED_BLOCK * _HIGHS_WEIGHT
+    unlocked = float(work[on_kernel | is_large].sum())  # It runs without Python's lock.
+    threaded = unlocked > (_THREADED_WORK if on_kernel.all() else 0.5 * total)
     return Plan(
-        algorithm, subsolver, accelerate, batches, places, total, always, networks, plain, stiff
-    )
+        algorithm, subsolver, accelerate, batches, places, total, always, networks, plain, stiff, threaded
+    )  # fmt: skip
