@@ -91,11 +91,12 @@ def _suits_active_sets(problem: Problem) -> bool:
 
 
 def _on_the_whole(problem: Problem, why: str) -> list[Candidate]:
-    if _suits_active_sets(problem):
-        return [Candidate("newton", why)]
     exact = Candidate("newton", "its active sets give exact multipliers")
+    interior = Candidate("barrier", "degenerate vertices do not slow it")
+    if _suits_active_sets(problem):
+        is_alone = problem.size <= _SMALL or problem.joint is not None
+        return [Candidate("newton", why), *([] if is_alone else [interior])]
     if problem.is_linear:
-        interior = Candidate("barrier", "degenerate vertices do not slow it")
         return [Candidate("simplex", why), interior, exact]
     return [Candidate("barrier", why), exact]
 
