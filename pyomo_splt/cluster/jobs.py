@@ -2,11 +2,12 @@
 
 import copy
 import pickle
+import queue
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Protocol
 
 from pyomo_splt.cluster.threads import cores
@@ -14,7 +15,9 @@ from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.options import Options
 
 # A task costs about as much as one short job, and a long one leaves others waiting.
-_JOBS_A_TASK = 8
+_JOBS_A_TASK = 6
+_TASKS_A_WORKER = 2  # The second is at hand when the first ends.
+_LOOK_EVERY = 2.0  # Seconds between looks at whether any worker is left.
 
 
 class Worker(Protocol):
@@ -23,76 +26,110 @@ class Worker(Protocol):
 
 
 class Runner:
-    """This class runs them in the caller's thread."""
+    """A task is a few jobs. This class runs each in the caller's thread."""
 
-    processors, workers = 1, 0
+    workers, jobs_a_task, most_tasks = 0, 1, 1
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
+        self._under_way: dict[Any, list[Any]] = {}  # Each task's jobs, by its future.
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._under_way) < self.most_tasks
 
     @property
     def width(self) -> int:
-        """How many jobs are best given at once."""
-        return self.processors * _JOBS_A_TASK if self.processors > 1 or self.workers else 1
+        """How many jobs keep every processor busy."""
+        return self.jobs_a_task * self.most_tasks
+
+    def submit(self, jobs: list[Any], budget: Budget) -> None:
+        self._under_way[None] = jobs
+
+    def collect(self, budget: Budget) -> tuple[list[Any], list[Any]]:
+        """The jobs of the next task to end, and the replies to those that there was time for."""
+        jobs = self._under_way.pop(None)
+        return jobs, self._worker.run(jobs, budget.deadline)
 
     def map(self, jobs: Sequence[Any], budget: Budget) -> list[tuple[Any, Any]]:
-        """Each job that there was time for, with its reply."""
-        count = min(self.processors, len(jobs))
-        parts = [
-            list(jobs[i * len(jobs) // count : (i + 1) * len(jobs) // count]) for i in range(count)
-        ]
-        replies = self._run(parts, budget)
-        return [
-            pair
-            for answered in zip(parts, replies, strict=True)
-            for pair in zip(*answered, strict=False)
-        ]
-
-    def _run(self, parts: list[list[Any]], budget: Budget) -> list[list[Any]]:
-        return [self._worker.run(part, budget.deadline) for part in parts]
+        """Each job that there was time for, in order and with its reply. Earlier tasks' replies are dropped."""
+        size = min(self.jobs_a_task, -(-len(jobs) // self.most_tasks)) or 1
+        waiting = [list(jobs[i : i + size]) for i in range(0, len(jobs), size)]
+        replies: dict[int, Any] = {}
+        while waiting or self._under_way:
+            while waiting and self.has_room:
+                self.submit(waiting.pop(0), budget)
+            ended, found = self.collect(budget)
+            replies |= zip(map(id, ended), found, strict=False)
+        return [(job, replies[id(job)]) for job in jobs if id(job) in replies]
 
 
 class _OnThreads(Runner):
-    def __init__(self, worker: Worker, threads: int, stack: ExitStack) -> None:
-        self.processors, self._workers = threads, [copy.deepcopy(worker) for _ in range(threads)]
-        self._executor = stack.enter_context(ThreadPoolExecutor(threads, "splt"))
+    """Replies are taken in the order of their tasks, and each thread has its own worker, so runs repeat exactly."""
 
-    def _run(self, parts: list[list[Any]], budget: Budget) -> list[list[Any]]:
-        return list(
-            self._executor.map(
-                lambda worker, part: worker.run(part, budget.deadline), self._workers, parts
-            )
-        )
+    jobs_a_task = _JOBS_A_TASK
+
+    def __init__(self, worker: Worker, threads: int, stack: ExitStack) -> None:
+        super().__init__(worker)
+        self.most_tasks, self._turn = threads * _TASKS_A_WORKER, 0
+        self._threads = [
+            (stack.enter_context(ThreadPoolExecutor(1, "splt")), copy.deepcopy(worker))
+            for _ in range(threads)
+        ]
+
+    def submit(self, jobs: list[Any], budget: Budget) -> None:
+        thread, worker = self._threads[self._turn % len(self._threads)]
+        self._under_way[thread.submit(worker.run, jobs, budget.deadline)] = jobs
+        self._turn += 1
+
+    def collect(self, budget: Budget) -> tuple[list[Any], list[Any]]:
+        future = next(iter(self._under_way))
+        return self._under_way.pop(future), future.result()
 
 
 class _OnDask(Runner):
+    jobs_a_task = _JOBS_A_TASK
+
     def __init__(self, worker: Worker, options: Options, stack: ExitStack) -> None:
         from pyomo_splt.cluster import connection  # dask loads only if needed.
 
+        super().__init__(worker)
         self._connection, self._client = connection, connection.connect(options, stack)
         self._present = connection.WorkerList(self._client, options.cluster_timeout)
-        self.processors = self.workers = len(self._present.call(lambda: False))
-        self._token = uuid.uuid4().hex
+        self._token, self._ended = uuid.uuid4().hex, queue.SimpleQueue[Any]()
         self._packed = self._client.submit(
             bytes, pickle.dumps(worker), key=f"splt-load-{self._token}"
         )
-        stack.callback(self._packed.release)
+        stack.callback(lambda: [future.release() for future in (*self._under_way, self._packed)])
         warming = [
-            self._submit([], Deadline(), workers=[address], allow_other_workers=True)
+            self._task([], Deadline(), workers=[address], allow_other_workers=True)
             for address in self._present.call(lambda: False)
         ]
         connection.results(warming, self._present, lambda: False)
+        self._count_workers()
 
-    def _submit(self, part: list[Any], deadline: Deadline, **where: Any) -> Any:
-        given, key = pickle.dumps((self._token, part, deadline)), f"splt-trials-{uuid.uuid4().hex}"
+    def _count_workers(self) -> None:
+        self.workers = max(self.workers, self._present.count)
+        self.most_tasks = self._present.count * self._present.threads * _TASKS_A_WORKER
+
+    def _task(self, jobs: list[Any], deadline: Deadline, **where: Any) -> Any:
+        given, key = pickle.dumps((self._token, jobs, deadline)), f"splt-trials-{uuid.uuid4().hex}"
         return self._client.submit(_run_there, self._packed, given, key=key, **where)
 
-    def _run(self, parts: list[list[Any]], budget: Budget) -> list[list[Any]]:
-        futures = [self._submit(part, budget.deadline) for part in parts]
-        found = self._connection.results(futures, self._present, lambda: budget.ran_out)
-        self.processors = self._present.count
-        self.workers = max(self.workers, self.processors)
-        return list(map(pickle.loads, found))
+    def submit(self, jobs: list[Any], budget: Budget) -> None:
+        self._under_way[future := self._task(jobs, budget.deadline)] = jobs
+        future.add_done_callback(self._ended.put)
+
+    def collect(self, budget: Budget) -> tuple[list[Any], list[Any]]:
+        while True:
+            self._present.call(lambda: budget.ran_out)  # It raises if none is left.
+            self._count_workers()
+            with suppress(queue.Empty):
+                future = self._ended.get(timeout=_LOOK_EVERY)
+                (packed,) = self._connection.results(
+                    [future], self._present, lambda: budget.ran_out
+                )
+                return self._under_way.pop(future), pickle.loads(packed)
 
 
 # Each of a worker's threads keeps its own copy between tasks. Losing that costs only time.

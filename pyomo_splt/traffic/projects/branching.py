@@ -1,7 +1,7 @@
 """Branch and bound, for an objective that is a positive sum of total times and a linear cost.
 
 A node's bound is the best that any cut so far gives. The node then gets the cut of its most generous design, tries
-the design that its best cut favours, and is split in two. Several nodes wait for their trials together.
+the design that its best cut favours, and is split in two. While some nodes wait for their trials, others go on.
 """
 
 import heapq
@@ -45,6 +45,7 @@ class BranchAndBound:
         self._cost, self._constant, self._serial = cost, constant, itertools.count(0, -1)
         self._generous = sum(cut.helps() for cut in trials.cuts) > 0
         self._heap: list[_Node] = []
+        self._waiting: dict[tuple[bytes, bool], list[_Node]] = {}  # By the trial under way.
         self._dropped = math.inf  # The least bound of all that was set aside.
 
     @property
@@ -61,30 +62,40 @@ class BranchAndBound:
         self._heap = [
             _Node(self._constant + float(np.minimum(self._cost, 0.0).sum()), 0, low, high)
         ]
-        while self._heap:
-            jobs, waiting = dict[tuple[bytes, bool], Job](), []
-            while self._heap and len(jobs) < self._runner.width:
-                if step := self._advance(heapq.heappop(self._heap)):
-                    jobs[step[1].design.tobytes(), step[1].for_cut] = step[1]
-                    waiting.append(step[0])
-                if not jobs and (
-                    record.budget.stop or self._heap and self._heap[0].bound >= self._cutoff
-                ):
-                    break
-            for node in waiting:
-                heapq.heappush(self._heap, node)
-            if not jobs and self._heap and self._heap[0].bound >= self._cutoff:
+        while self._heap or self._waiting:
+            while self._runner.has_room and (jobs := self._next_jobs()):
+                self._runner.submit(jobs, record.budget)
+            if self._waiting:
+                self._take_in(*self._runner.collect(record.budget))
+            elif self._heap and self._heap[0].bound >= self._cutoff:
                 self._dropped, self._heap = min(self._dropped, self._heap[0].bound), []
-            for job, found in self._runner.map(list(jobs.values()), record.budget):
-                self._note(job, found)
-            record.bound = min(
-                [self._dropped, record.value(), *(node.bound for node in self._heap[:1])]
-            )
-            if self._heap:
+            open_nodes = itertools.chain(self._heap[:1], *self._waiting.values())
+            record.bound = min(self._dropped, record.value(), *(node.bound for node in open_nodes))
+            if self._heap or self._waiting:
                 record.report()
         if record.value() == math.inf:
             return Stop(Status.INFEASIBLE, "no design satisfies the rows and carries every trip")
         return Stop(Status.CONVERGED, "")
+
+    def _next_jobs(self) -> list[Job]:
+        """One task's trials, for the nodes of least bound. Nodes that need the same trial wait for it together."""
+        jobs: list[Job] = []
+        while self._heap and self._heap[0].bound < self._cutoff and not self.record.budget.stop:
+            if step := self._advance(heapq.heappop(self._heap)):
+                node, job = step
+                if job.key not in self._waiting:
+                    jobs.append(job)
+                self._waiting.setdefault(job.key, []).append(node)
+            if len(jobs) == self._runner.jobs_a_task:
+                break
+        return jobs
+
+    def _take_in(self, jobs: list[Job], findings: list[Finding]) -> None:
+        for job, found in zip(jobs, findings, strict=False):
+            self._note(job, found)
+        for job in jobs:
+            for node in self._waiting.pop(job.key):
+                heapq.heappush(self._heap, node)
 
     def _advance(self, node: _Node) -> tuple[_Node, Job] | None:
         """Drop the node or split it; or else return it with the trial that it needs first."""

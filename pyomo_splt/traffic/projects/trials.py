@@ -34,6 +34,10 @@ class Job(NamedTuple):
     for_cut: bool
     cutoff: float = math.inf  # The trial may end once the time is proved to be no less.
 
+    @property
+    def key(self) -> tuple[bytes, bool]:
+        return self.design.tobytes(), self.for_cut
+
 
 class Finding(NamedTuple):
     """Times are the sum of the weighted total times."""
