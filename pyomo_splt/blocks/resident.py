@@ -4,6 +4,7 @@ The master never sees x or the moves while it iterates. It sends an `Order`: som
 what it has decided since the last one, and then one piece of work. Both are calls of a `Resident`'s methods.
 """
 
+import itertools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -18,6 +19,9 @@ from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.evaluate import Totals, follow, rise, totals_twice
 from pyomo_splt.core.terms import Terms
 
+# With a team, in one pass over a batch. An exchange costs about a third of a bundle's work, and with this many the
+# changes that a member has yet to learn of are a few percent of the pass's.
+_EXCHANGES = 25
 Conflict = tuple[int, Ints]  # A block that has no point, and its rows that show it.
 Reply = TypeVar("Reply")
 Saved = TypeVar("Saved")
@@ -123,8 +127,12 @@ class Resident(ABC, Generic[Saved]):
         if member is None:
             return Chaining(request.sigma, lambda at, change: None)
 
+        groups, done = len(self.batch.groups), itertools.count(1)
+        stride = max(1, groups // _EXCHANGES)
+
         def keep_up(at: Totals, change: Floats) -> None:
-            follow(self.terms, at, base.t + request.sigma * member.exchange(change))
+            if (groups - next(done)) % stride == 0:
+                follow(self.terms, at, base.t + request.sigma * member.exchange(change))
 
         return Chaining(request.sigma * member.team.sigma, keep_up)
 

@@ -1,6 +1,6 @@
 """Threads that step together, each through its own batches, and share their changes as they go.
 
-After its bundle i a member learns what the others had changed after their bundle i − 1. So it seldom has to wait,
+At its exchange i a member learns what the others had changed by their exchange i − 1. So it seldom has to wait,
 and what it learns does not depend on timing.
 """
 
@@ -22,7 +22,7 @@ class Team:
 class Member:
     def __init__(self, team: Team) -> None:
         self.team, self.has_left = team, False
-        # Its change in all, by the number of bundles done. It keeps those that another member may yet ask for.
+        # Its change in all, by the number of exchanges. It keeps those that another member may yet ask for.
         self._posts: dict[int, Floats | float] = {0: 0.0}
         self._count = 0
         self._earlier: Floats | float = 0.0  # That of its batches before the present one.

@@ -100,9 +100,10 @@ class Bundles(Mover[list[LaneFlows]]):
     def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
         reply = Proposal(np.zeros(self.batch.terms), length=np.inf if request.chained else 0.0)
         self._swept = None if request.radius else self._swept
+        chain = self._chain(request, base)
         for group in self.by_graph:
             if reply.gap <= request.give_up:
-                group.solve(request, self.terms, base, at, reply, self._chain(request, base))
+                group.solve(request, self.terms, base, at, reply, chain)
         reply.predicted += reply.linear
         return reply
 
