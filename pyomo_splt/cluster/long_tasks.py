@@ -5,8 +5,9 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from typing import Any
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from distributed import CancelledError, KilledWorker
 
@@ -15,6 +16,17 @@ from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 
 _LOOK_EVERY = 0.5  # Seconds between looks at which workers there are.
+
+
+class LongTask(NamedTuple):
+    """The call function(given, the file's bytes or None, *inputs)."""
+
+    tag: Any
+    name: str
+    function: Callable[..., Any]
+    given: bytes
+    file: Path | None  # On the master.
+    inputs: Mapping[str, bytes]  # Tasks share these by name.
 
 
 class LongTasks:
@@ -26,15 +38,19 @@ class LongTasks:
         self._client, self._is_ours = connection.connect(options, stack), bool(options.workers)
         self._workers = connection.WorkerList(self._client, options.cluster_timeout)
         self._patience, self._seen = 0.0 if self._is_ours else patience, time.monotonic()
-        self._token, self._present = uuid.uuid4().hex, self._workers.present()
+        self._present = self._workers.present()
         self._shared: dict[str, Any] = {}
-        self._running: dict[
-            Any, tuple[Any, str | None]
-        ] = {}  # By future: its tag, and the worker offered it.
+        # Each of these is by a task's future.
+        self._running: dict[Any, tuple[LongTask, str | None]] = {}  # With the worker offered it.
+        self._ended: dict[Any, LongTask] = {}  # Its reply is still to be fetched.
+        self._scattered: dict[Any, Any] = {}  # Its file, on a worker.
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.dashboard: str = self._client.dashboard_link or ""
         stack.callback(
-            lambda: [future.release() for future in (*self._running, *self._shared.values())]
+            lambda: [
+                future.release()
+                for future in (*self._running, *self._ended, *self._shared.values())
+            ]
         )
 
     @property
@@ -47,10 +63,7 @@ class LongTasks:
         slots = max(len(self._present), 1) * self._workers.threads
         return len(self._running) < slots * (1 if self._is_ours else 2)
 
-    def submit(
-        self, tag: Any, name: str, function: Callable[..., Any], arguments: Iterable[Any], inputs: Mapping[str, bytes]
-    ) -> None:  # fmt: skip
-        """The function gets the `arguments` and then the `inputs`, which tasks share by name."""
+    def submit(self, task: LongTask, may_scatter: bool = True) -> None:
         load = Counter(worker for _, worker in self._running.values())
         free = min(
             (address for address in self._present if load[address] < self._workers.threads),
@@ -58,15 +71,20 @@ class LongTasks:
             default=None,
         )
         where = {"workers": [free], "allow_other_workers": True} if free else {}
-        for key in inputs.keys() - self._shared.keys():
+        for key in task.inputs.keys() - self._shared.keys():
             self._shared[key] = self._client.submit(
-                bytes, inputs[key], key=f"input-{uuid.uuid4().hex}", **where
+                bytes, task.inputs[key], key=f"input-{uuid.uuid4().hex}", **where
             )
-        shared = [self._shared[key] for key in inputs]
-        future = self._client.submit(
-            function, *arguments, *shared, key=f"{name}-{self._token}", **where
-        )
-        self._running[future] = tag, free
+        content, key = task.file and task.file.read_bytes(), f"{task.name}-{uuid.uuid4().hex}"
+        # The scheduler keeps a task's arguments, but nothing of what is scattered.
+        if is_scattered := bool(content and free and may_scatter):
+            with suppress(OSError, KeyError, TimeoutError):  # That worker has just gone.
+                (content,) = self._client.scatter([content], [free], hash=False, timeout=1)
+        shared = [self._shared[key] for key in task.inputs]
+        future = self._client.submit(task.function, task.given, content, *shared, key=key, **where)
+        self._running[future] = task, free
+        if is_scattered:
+            self._scattered[future] = content
         future.add_done_callback(self._done.put)
 
     def keep_only(self, needed: Iterable[str]) -> None:
@@ -75,18 +93,30 @@ class LongTasks:
             self._shared.pop(key).release()
 
     def finished(self) -> tuple[Any, Any] | None:
-        """A task's tag, and its reply or the words of its failure. None if no task ends within a moment."""
-        try:
+        """A task's tag, and its reply or the words of its failure; or else None, after a moment.
+
+        A task's end first gives None, so that the caller can give its worker the next while the reply travels.
+        """
+        if self._ended:
+            return self._fetch(*self._ended.popitem())
+        with suppress(queue.Empty):
             future = self._done.get(timeout=_LOOK_EVERY)
-        except queue.Empty:
-            future = None
+            self._ended[future] = self._running.pop(future)[0]
         self._look()
-        if future is None:
+        return None
+
+    def _fetch(self, future: Any, task: LongTask) -> tuple[Any, Any] | None:
+        try:
+            return task.tag, self._reply(future)
+        except CancelledError as error:
+            if future not in self._scattered:
+                raise ClusterError(f"the cluster gave up a task: {error}") from None
+            self._look()
+            self.submit(task, may_scatter=False)  # Its file was lost with a worker.
             return None
-        reply = self._reply(future)
-        tag, _ = self._running.pop(future)
-        future.release()
-        return tag, reply
+        finally:
+            self._scattered.pop(future, None)
+            future.release()
 
     def _reply(self, future: Any) -> Any:
         wait = 10.0
@@ -97,8 +127,8 @@ class LongTasks:
                 self._look()
             except KilledWorker:
                 return "it kept killing its workers; they may be out of memory"
-            except CancelledError as error:
-                raise ClusterError(f"the cluster gave up a task: {error}") from None
+            except CancelledError:
+                raise
             except Exception as error:
                 return f"{type(error).__name__}: {error}"
 

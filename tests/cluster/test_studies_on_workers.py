@@ -76,6 +76,24 @@ def test_workers_need_no_folder_and_one_may_be_lost(tmp_path):
     check(results)
 
 
+def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkeypatch):
+    scatter, lost = Client.scatter, []
+
+    def scatter_and_lose(client, data, workers, **keywords):
+        futures = scatter(client, data, workers, **keywords)
+        if not lost:
+            lost.append(client.scheduler_info(n_workers=-1)["workers"][workers[0]]["name"])
+            cluster.kill(lost[0])
+        return futures
+
+    monkeypatch.setattr(Client, "scatter", scatter_and_lose)
+    with ByHand(tmp_path) as cluster:
+        cluster.add("a", "b")
+        results = study().run("out", scheduler=cluster.address)
+    assert lost
+    check(results)
+
+
 def test_an_adaptive_cluster_with_no_workers_grows():
     where = {
         "host": "127.0.0.1",

@@ -92,9 +92,13 @@ class OnDask:
         return self._tasks.has_room
 
     def submit(self, task: RunTask) -> None:
-        arguments = pickle.dumps((task.run, task.warm)), task.base and task.base.read_bytes()
+        from pyomo_splt.cluster.long_tasks import LongTask
+
+        given = pickle.dumps((task.run, task.warm))
         inputs = {name: self._inputs[name] for name in task.run.needs}
-        self._tasks.submit(task, label(task.key), runs.carry_out_remotely, arguments, inputs)
+        self._tasks.submit(
+            LongTask(task, label(task.key), runs.carry_out_remotely, given, task.base, inputs)
+        )
 
     def finished(self, waiting: Iterable[Run]) -> Outcome | None:
         self._tasks.keep_only(name for run in waiting for name in run.needs)
