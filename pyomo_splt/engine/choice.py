@@ -32,6 +32,9 @@ class Candidate(NamedTuple):
 _SMALL = 200  # With so few variables, every solver takes milliseconds.
 # A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
 _CHEAP_FACTOR = 3e9
+_BEARABLE_FACTOR = (
+    10 * _CHEAP_FACTOR
+)  # After a stall, minutes of a sure method beat a doubtful one.
 # Coupling rows for each variable. A capacity on every arc is within this if ten commodities share it.
 _FEW_ROWS = 0.1
 # An iteration on workers takes about ten round trips, and each costs as much as three million arcs.
@@ -188,7 +191,7 @@ def _blocks(task: Task) -> list[Candidate]:
         return [first, *_without_blocks(task)]
     if problem.routed:
         return [first, by_routes]
-    is_dear = networks and facts.factor_work(problem) > _CHEAP_FACTOR
+    is_dear = networks and facts.factor_work(problem) > _BEARABLE_FACTOR
     return [first, *([by_routes] if is_dear else []), *_without_blocks(task)]
 
 

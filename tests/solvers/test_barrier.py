@@ -2,6 +2,7 @@
 
 import math
 
+import large_models
 import pyomo.environ as pyo
 import pytest
 import typed_models
@@ -45,6 +46,11 @@ def test_textbook_models_on_real_networks(networks, make, optimum):
 def test_networks_with_a_row_for_most_arcs_go_to_the_barrier(networks):
     found = pyomo_splt.analyze(typed_models.evacuation_in_two_parts(), quiet=True)
     assert found.solvers[0][0] == "barrier"
+
+
+def test_stalled_capacities_on_a_small_city_go_to_the_barrier(networks):
+    found = pyomo_splt.analyze(large_models.capacities("Anaheim"), quiet=True)
+    assert [name for name, _ in found.solvers][:2] == ["decomposition", "barrier"]
 
 
 def test_an_objective_that_is_one_free_variable(networks, monkeypatch):

@@ -75,6 +75,10 @@ class Decomposition(BlockSolver):
         self.description = f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}"
         self.patience *= 1 if plan.accelerate else 10
         self.sweeps_multipliers = self.coupling.binding and plan.accelerate and plan.networks
+        if (
+            self.sweeps_multipliers
+        ):  # Those of nearly dependent rows wander for a while, and then settle.
+            self.patience *= 3
         on_highs = NETWORKS_ON_HIGHS if plan.networks else GENERAL
         effort = Effort(
             plan.work, KERNEL if plan.subsolver == "network" else on_highs, self.coupling.binding
