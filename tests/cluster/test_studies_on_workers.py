@@ -77,6 +77,9 @@ def test_workers_need_no_folder_and_one_may_be_lost(tmp_path):
 
 
 def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkeypatch):
+    """The second run waits for the first, so a worker is free to take the base."""
+    bypass = Scenario("bypass.csv", demand_model=traffic.Elastic(-0.5, "base"))
+    pivoting = Study("links.csv", {"am": "am.csv"}, {"base": None, "bypass": bypass}, gap=1e-11)
     scatter, lost = Client.scatter, []
 
     def scatter_and_lose(client, data, workers, **keywords):
@@ -89,9 +92,10 @@ def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkey
     monkeypatch.setattr(Client, "scatter", scatter_and_lose)
     with ByHand(tmp_path) as cluster:
         cluster.add("a", "b")
-        results = study().run("out", scheduler=cluster.address)
-    assert lost
-    check(results)
+        results = pivoting.run("out", scheduler=cluster.address)
+    assert lost and results.ok
+    here = pivoting.run("here")["bypass", "am"]
+    assert results["bypass", "am"].flow == pytest.approx(here.flow, abs=1e-2)
 
 
 def test_an_adaptive_cluster_with_no_workers_grows():
