@@ -32,9 +32,8 @@ class Candidate(NamedTuple):
 _SMALL = 200  # With so few variables, every solver takes milliseconds.
 # A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
 _CHEAP_FACTOR = 3e9
-_BEARABLE_FACTOR = (
-    10 * _CHEAP_FACTOR
-)  # After a stall, minutes of a sure method beat a doubtful one.
+# After a stall, minutes of a sure method beat a doubtful one.
+_BEARABLE_FACTOR = 10 * _CHEAP_FACTOR
 # Coupling rows for each variable. A capacity on every arc is within this if ten commodities share it.
 _FEW_ROWS = 0.1
 # An iteration on workers takes about ten round trips, and each costs as much as three million arcs.

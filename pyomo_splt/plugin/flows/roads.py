@@ -161,7 +161,7 @@ class Roads:
             share = share + sp.csc_array(
                 (np.full(len(variables), unit), (variables, np.arange(len(variables)))), shape
             )
-        penalty = layout.by_arc(0.0, np.nan_to_num(layer.penalty, posinf=0.0))
+        penalty = layout.by_arc(0.0, layer.finite_penalty)
         for column in hidden.turn_time:
             used = np.flatnonzero(penalty)
             share = share + sp.csc_array((penalty[used], (np.full(len(used), column), used)), shape)
@@ -274,9 +274,7 @@ class Roads:
             arcs = self.laid[layer.name].arcs
             flow = np.bincount(arcs, sums[layer.name][: len(arcs)], len(layout.tail))
             x[hidden.flow] += flow[: self.links]
-            x[hidden.turn_time] += dot(
-                flow[layout.first_turn :], np.nan_to_num(layer.penalty, posinf=0.0)
-            )
+            x[hidden.turn_time] += dot(flow[layout.first_turn :], layer.finite_penalty)
             if hidden.class_flow:
                 x[hidden.class_flow[layer.name]] = flow[: self.links] / layer.pce
 

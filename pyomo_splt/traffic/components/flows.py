@@ -96,7 +96,7 @@ class Flows(Traffic):
         scenario = self._scenario
         if variable_demand and scenario.is_logit:
             raise OptionError("route_choice cannot be combined with variable_demand")
-        if any(np.nan_to_num(layer.penalty, posinf=0.0).any() for layer in scenario.layers):
+        if any(layer.finite_penalty.any() for layer in scenario.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
             # `objective.expr += term` would alter a named expression, so the lazy one stands behind it.

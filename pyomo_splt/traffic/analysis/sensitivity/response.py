@@ -48,7 +48,7 @@ class Adjoint(NamedTuple):
 
 def totals_by_arc(scenario: Instance, layer: Layer) -> Sparse:
     layout = scenario.layout
-    penalty = np.nan_to_num(layer.penalty, posinf=0.0)
+    penalty = layer.finite_penalty
     turns = np.flatnonzero(penalty)
     arcs = np.append(np.arange(layout.links), layout.first_turn + turns)
     value = np.append(np.ones(layout.links), penalty[turns])
