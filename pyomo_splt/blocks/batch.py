@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyomo_splt.core.problem import Block, NetworkBlock
+from pyomo_splt.core.problem import Block, NetworkBlock, RouteChoice
 
 _MOST_ARCS_A_NODE = 50
 
@@ -15,9 +15,10 @@ class Batch(NamedTuple):
     alone: bool = False  # Whether it is the only batch.
 
     @property
-    def is_logit(self) -> bool:
+    def choice(self) -> RouteChoice | None:
+        """How its blocks choose their routes, unless they take the cheapest."""
         first = self.groups[0][0]
-        return isinstance(first, NetworkBlock) and first.graph.choice is not None
+        return first.graph.choice if isinstance(first, NetworkBlock) else None
 
     @property
     def size(self) -> int:

@@ -8,7 +8,7 @@ from pyomo_splt.blocks.resident import Resident
 
 
 def resident_for(batch: Batch) -> Resident[Any]:
-    if batch.is_logit:
+    if batch.choice:
         from pyomo_splt.blocks.network.loadings import Loadings
 
         return Loadings(batch)

@@ -11,28 +11,46 @@ from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.moves import Moves
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    totals: Floats
-    prices: Floats | None = None  # Measure the gap of the problem linearised with these slopes.
+class GapRequest(NamedTuple):
+    """Measure the gap of the problem linearised with these slopes."""
+
+    prices: Floats
     with_cost: bool = True  # Whether that linearisation includes the blocks' linear costs.
     give_up: float = math.inf  # A pass that takes no step may end once its gap is past this.
     shares: bool = False  # Get ready for a step in the trips.
-    duals: bool = False  # Return its row multipliers.
-    sigma: float = 1.0  # σ of §3.1; zero gives the linear approximation.
-    radius: float = 0.0  # α; zero asks for no step.
-    chained: bool = False  # Each block sees the steps of those before it in the batch.
-    in_team: bool = False  # It also sees those of the batches that run with this one.
+    duals: bool = False  # Return the multipliers of the blocks' rows.
+
+
+class StepRequest(NamedTuple):
+    """Solve each block's subproblem, and keep its step until the master has decided on it."""
+
+    radius: float  # α of §3.1,
+    sigma: float = 1.0  # and σ. Zero gives the linear approximation.
+    chained: bool = False  # Each block sees the steps of those before it in the batch,
+    in_team: bool = False  # and those of the batches that run with this one.
     checked: bool = True  # The master checks the step, and so needs its predicted value.
-    moves: bool = False
-    # Take the step, and add a survey with these arguments.
-    survey: tuple[float, bool] | None = None
-    stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
     eta0: float = 0.01
+
+
+class MoveRequest(NamedTuple):
+    """Keep the moves that the step has found, for a descent along all of them."""
+
+    # Take an unchecked step at once, and add a survey with these arguments.
+    survey: tuple[float, bool] | None = None
+    stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     negligible: float = 0.0  # A block whose gap is below this may stay where it is.
     sweepable: float = 0.0  # So may a network on HiGHS that has just measured a gap below this.
-    deadline: Deadline = field(default_factory=Deadline)
+
+
+class Request(NamedTuple):
+    """A visit to each block at these totals. It does the parts that are given."""
+
+    totals: Floats
+    gap: GapRequest | None = None
+    step: StepRequest | None = None
+    moves: MoveRequest | None = None
+    deadline: Deadline = Deadline()
 
 
 @dataclass(eq=False)
@@ -51,12 +69,8 @@ class Proposal:
     survey: Any = None
 
 
-class Chaining(NamedTuple):
-    """How a batch's blocks step, one after another."""
-
-    sigma: float
-    # Called after each, with the totals and the batch's change so far. It brings in what other threads have done.
-    keep_up: Callable[[Totals, Floats], None]
+# Called after each block, with the totals and the batch's change so far, to bring in other threads' steps.
+KeepUp = Callable[[Totals, Floats], None]
 
 
 class Stride(NamedTuple):

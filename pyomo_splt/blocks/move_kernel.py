@@ -26,10 +26,8 @@ def effect_keys(effect: Sparse, linear: Floats) -> Ints:
         key = _digest(linear[k])
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
             weight = effect.value[e]
-            key_of_weight = (
-                one if weight == 1.0 else minus_one if weight == -1.0 else _digest(weight)
-            )
-            key += scramble(effect.idx[e]) * key_of_weight
+            named = one if weight == 1.0 else minus_one if weight == -1.0 else _digest(weight)
+            key += scramble(effect.idx[e]) * named
         keys[k] = key
     return keys
 

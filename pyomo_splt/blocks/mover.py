@@ -73,9 +73,10 @@ class Mover(Resident[Saved]):
 
     def solve(self, request: Request) -> Proposal:
         reply = super().solve(request)
-        if request.survey and reply.count and not request.checked:
+        step, moves = request.step, request.moves
+        if step and moves and moves.survey and reply.count and not step.checked:
             self.take(1.0)
-            reply.survey = self.survey(*request.survey)
+            reply.survey = self.survey(*moves.survey)
         return reply
 
     def survey(self, reach: float, brief: bool) -> Survey:
@@ -113,17 +114,12 @@ class Mover(Resident[Saved]):
 
     def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
         """Routes for a master that lists them. It needs no point."""
-        parts, pair, block = [], 0, 0
+        found, pair, block = Offers([], [], [], []), 0, 0
         for group in self.by_graph:
-            blocks = [block for bundle in group.bundles for block in bundle.blocks]
-            found = group.offers(prices, weight, paid[pair:], deadline)
-            circuits = [(block, arcs) for _, arcs in found.circuits]
-            parts.append(Offers(pair + found.pairs, found.routes, pair + found.stranded, circuits))
-            pair, block = pair + sum(len(block.sinks) for block in blocks), block + len(blocks)
-        pairs, routes, stranded, each = zip(*parts, strict=True)
-        return Offers(
-            np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), sum(each, [])
-        )
+            circuits, pair = group.offer(prices, weight, paid, pair, deadline, found)
+            found.circuits.extend((block, arcs) for arcs in circuits)
+            block += sum(len(bundle.blocks) for bundle in group.bundles)
+        return found
 
     def refine(self, procedure: Procedure, t: Floats) -> tuple[Floats, float]:
         """Run a descent that needs each single move. Returns the new totals, and the cost's change."""

@@ -10,8 +10,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
+import numpy as np
+
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Chaining, Proposal, Request
+from pyomo_splt.blocks.messages import KeepUp, Proposal, Request
 from pyomo_splt.blocks.team import Member
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.budget import Deadline
@@ -44,6 +46,15 @@ class Call(Generic[Reply]):
 class Order(NamedTuple):
     updates: list[Call[None]]
     work: Call[Any]
+
+
+class Start(NamedTuple):
+    prices: Floats
+    guess: list[Sparse] | None = None
+    deadline: Deadline = Deadline()
+    trips: Floats = np.zeros(0)  # The demands of the networks' chosen nodes.
+    # Given the number of blocks in the problem, networks load in turn, each at the slopes left to it.
+    of_blocks: int = 0
 
 
 class BatchTotals(NamedTuple):
@@ -96,45 +107,35 @@ class Resident(ABC, Generic[Saved]):
         """Only do the updates."""
 
     @abstractmethod
-    def start(
-        self,
-        prices: Floats,
-        guess: list[Sparse] | None,
-        deadline: Deadline,
-        trips: Floats,
-        of_blocks: int = 0,
-    ) -> Conflict | None:
-        """Find a point: the guess repaired, or else the cheapest at these prices.
-
-        `trips` are the demands of the networks' chosen nodes. Given the number `of_blocks` in the problem,
-        networks load one after another, each at the slopes that are left to it.
-        """
+    def start(self, given: Start) -> Conflict | None:
+        """Find a point: the guess repaired, or else the cheapest at the prices."""
 
     def solve(self, request: Request) -> Proposal:
         """The reply leaves the step and the moves here."""
-        base, at = totals_twice(self.terms, request.totals)
-        if request.in_team and self.member:
-            follow(self.terms, at, base.t + request.sigma * self.member.elsewhere)
-        reply = self._solve(request, base, at)
-        if request.chained and request.checked and request.sigma > 0:
+        step, (base, at) = request.step, totals_twice(self.terms, request.totals)
+        if step and step.in_team and self.member:
+            follow(self.terms, at, base.t + step.sigma * self.member.elsewhere)
+            shorter = request._replace(
+                step=step._replace(sigma=step.sigma * self.member.team.sigma)
+            )
+            reply = self._solve(shorter, base, at, self._exchanging(self.member, base, step.sigma))
+        else:
+            reply = self._solve(request, base, at, lambda at, change: None)
+        if step and step.chained and step.checked and step.sigma > 0:
             # A chain acts as one block of the scaled separable approximation.
-            curved = rise(self.terms, base.t, reply.change, request.sigma, 0)
-            reply.predicted = reply.linear + curved / request.sigma
+            curved = rise(self.terms, base.t, reply.change, step.sigma, 0)
+            reply.predicted = reply.linear + curved / step.sigma
         return reply
 
-    def _chain(self, request: Request, base: Totals) -> Chaining:
-        member = self.member if request.in_team else None
-        if member is None:
-            return Chaining(request.sigma, lambda at, change: None)
-
+    def _exchanging(self, member: Member, base: Totals, sigma: float) -> KeepUp:
         groups, done = len(self.batch.groups), itertools.count(1)
         stride = max(1, groups // _EXCHANGES)
 
         def keep_up(at: Totals, change: Floats) -> None:
             if (groups - next(done)) % stride == 0:
-                follow(self.terms, at, base.t + request.sigma * member.exchange(change))
+                follow(self.terms, at, base.t + sigma * member.exchange(change))
 
-        return Chaining(request.sigma * member.team.sigma, keep_up)
+        return keep_up
 
     @abstractmethod
     def count(self) -> BatchTotals: ...
@@ -150,7 +151,7 @@ class Resident(ABC, Generic[Saved]):
     # What each kind of resident does in its own way.
 
     @abstractmethod
-    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal: ...
+    def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal: ...
 
     def _drop_step(self) -> None:
         """Forget a step that the master has not taken."""

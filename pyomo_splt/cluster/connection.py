@@ -1,18 +1,19 @@
 """Starting a local cluster, or joining one, and checking that it can run the blocks."""
 
 import logging
-import os
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
+from subprocess import PIPE
 from typing import Any
 
 from distributed import Client, KilledWorker, LocalCluster
 
+from pyomo_splt.cluster.threads import start_module
 from pyomo_splt.core.errors import ClusterError, OptionError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.version import VERSION
@@ -23,15 +24,15 @@ _VERSION_THERE = (
     "(__import__('importlib.util').util)"
 )
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-_LOOK_EVERY = 2.0  # Seconds.
+_LOOK_EVERY = 0.5  # Seconds.
 _START_SECONDS = 120.0
 _LEAST_SILENCE = 10.0  # Seconds. A large cluster's heartbeats are five apart.
 # In a group of its own a worker does not get the terminal's Ctrl-C, which is the master's.
-_OWN_GROUP: dict[str, Any]
+_NEW_GROUP: dict[str, Any]
 if sys.platform == "win32":
-    _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    _NEW_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 else:
-    _OWN_GROUP = {"process_group": 0}
+    _NEW_GROUP = {"process_group": 0}
 
 
 def connect(options: Options, stack: ExitStack) -> Any:
@@ -43,9 +44,7 @@ def connect(options: Options, stack: ExitStack) -> Any:
         try:
             client = Client(client, timeout=options.cluster_timeout, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise ClusterError(
-                f"cannot reach the scheduler at {options.scheduler}: {error}"
-            ) from None
+            raise ClusterError(f"cannot reach the scheduler at {client}: {error}") from None
         stack.enter_context(client)
     elif client.status != "running" or client.asynchronous:
         raise ClusterError("the Client given as 'scheduler' must be running and not asynchronous")
@@ -69,17 +68,17 @@ def _start(options: Options, stack: ExitStack) -> Any:
             dashboard_address=options.dashboard_address,
             silence_logs=logging.CRITICAL,
         )
-    except (
-        RuntimeError
-    ) as error:  # The scheduler's own port is any free one, so only this address can fail.
-        raise OptionError(
-            f"no dashboard can be served at {options.dashboard_address!r}: {error}"
-        ) from None
+    except RuntimeError as error:
+        # The scheduler's own port is any free one, so only this address can fail.
+        address = options.dashboard_address
+        raise OptionError(f"no dashboard can be served at {address!r}: {error}") from None
     stack.enter_context(cluster)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="splt-"))
     processes: list[subprocess.Popen[bytes]] = []
     stack.callback(_stop, processes)
-    processes.extend(_launch(options.workers, cluster.scheduler_address, folder))
+    for i in range(options.workers):
+        words = "pyomo_splt.cluster.worker", cluster.scheduler_address, f"worker {i}", folder
+        processes.append(start_module(*words, settings=_ONE_THREAD, stdin=PIPE, **_NEW_GROUP))
     client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
     deadline = time.monotonic() + _START_SECONDS + options.workers
     while len(cluster.scheduler.running) < options.workers:  # One that has joined may not run yet.
@@ -87,21 +86,6 @@ def _start(options: Options, stack: ExitStack) -> Any:
             raise ClusterError("a local worker failed to start")
         time.sleep(0.02)
     return client
-
-
-def _launch(count: int, scheduler: str, folder: str) -> Iterator[subprocess.Popen[bytes]]:
-    environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    for i in range(count):
-        command = [
-            sys.executable,
-            "-P",  # Or a folder of that name in the working directory would be imported.
-            "-m",
-            "pyomo_splt.cluster.worker",
-            scheduler,
-            f"worker {i}",
-            folder,
-        ]
-        yield subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, **_OWN_GROUP)
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
@@ -146,11 +130,7 @@ class WorkerList:
     def present(self) -> dict[str, str]:
         """The same, with no waiting."""
         workers = self._workers()
-        heard = [
-            a
-            for a, worker in workers.items()
-            if self._is_heard(a, worker) and worker["status"] == "running"
-        ]
+        heard = [address for address in workers if self._is_alive(address, workers[address])]
         if new := [address for address in heard if address not in self._checked]:
             self._checked.update(_check_workers(self._client, new))
         if usable := self._checked.intersection(heard) - self.given_up:
@@ -167,27 +147,28 @@ class WorkerList:
             raise ClusterError("the connection to the scheduler was lost")
         return dict(workers)
 
-    def _is_heard(self, address: str, worker: dict[str, Any]) -> bool:
+    def _is_alive(self, address: str, worker: dict[str, Any]) -> bool:
         """Dask itself waits five minutes for a heartbeat."""
         if self._heard.get(address, (None,))[0] != worker["last_seen"]:
             self._heard[address] = worker["last_seen"], time.monotonic()
-        return time.monotonic() - self._heard[address][1] <= max(self._timeout, _LEAST_SILENCE)
+        silence = time.monotonic() - self._heard[address][1]
+        return worker["status"] == "running" and silence <= max(self._timeout, _LEAST_SILENCE)
 
 
-def results(futures: list[Any], workers: WorkerList, is_late: Callable[[], bool]) -> list[Any]:
-    """Of tasks that dask may move to another worker. It raises if the cluster is left with none."""
-    found: list[Any] = []
-    for future in futures:
-        while len(found) <= futures.index(future):
-            try:
-                found.append(future.result(_LOOK_EVERY))
-            except TimeoutError:
-                workers.call(is_late)
-            except KilledWorker:
-                raise ClusterError(
-                    "a task kept killing its workers; they may be out of memory"
-                ) from None
-    return found
+def result(future: Any, waiting: Callable[[], Any], what: str = "a task") -> Any:
+    """Of a task that dask may move to another worker. `waiting` is called meanwhile, and raises if none is left."""
+    patience = (
+        10.0  # For the reply to travel. Its worker may just have been lost, or the network be slow.
+    )
+    while True:
+        try:
+            future.exception(_LOOK_EVERY)
+            return future.result(patience := 2 * patience)
+        except TimeoutError:
+            waiting()
+        except KilledWorker:
+            why = f"{what} kept killing its workers; they may be out of memory"
+            raise ClusterError(why) from None
 
 
 def _check_workers(client: Any, addresses: list[str]) -> list[str]:

@@ -89,14 +89,11 @@ class Feed:
             self._sent += 1
             news = {"rows": rows, "part": self._sent, "ending": ending, "lost": list(self.lost)}
         if rows or ending:
-            with suppress(
-                OSError, RuntimeError
-            ):  # On the event loop a client only starts the call.
+            with suppress(OSError, RuntimeError):
                 call = self._sender.log_event(_TOPIC, {"json": json.dumps(self._solve | news)})
-                if inspect.isawaitable(call):
-                    asyncio.ensure_future(call).add_done_callback(
-                        lambda future: future.cancelled() or future.exception()
-                    )
+                if inspect.isawaitable(call):  # On the event loop a client only starts the call.
+                    sending = asyncio.ensure_future(call)
+                    sending.add_done_callback(lambda done: done.cancelled() or done.exception())
 
 
 def _plain(row: Iteration) -> dict[str, Any]:

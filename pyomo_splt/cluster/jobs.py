@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any, Protocol
 
 from pyomo_splt.cluster.threads import cores
@@ -105,7 +106,8 @@ class _OnDask(Runner):
             self._task([], Deadline(), workers=[address], allow_other_workers=True)
             for address in self._present.call(lambda: False)
         ]
-        connection.results(warming, self._present, lambda: False)
+        for future in warming:
+            connection.result(future, partial(self._present.call, lambda: False))
         self._count_workers()
 
     def _count_workers(self) -> None:
@@ -121,15 +123,15 @@ class _OnDask(Runner):
         future.add_done_callback(self._ended.put)
 
     def collect(self, budget: Budget) -> tuple[list[Any], list[Any]]:
+        look = partial(self._present.call, lambda: budget.ran_out)  # It raises if none is left.
         while True:
-            self._present.call(lambda: budget.ran_out)  # It raises if none is left.
+            look()
             self._count_workers()
             with suppress(queue.Empty):
                 future = self._ended.get(timeout=_LOOK_EVERY)
-                (packed,) = self._connection.results(
-                    [future], self._present, lambda: budget.ran_out
+                return self._under_way.pop(future), pickle.loads(
+                    self._connection.result(future, look)
                 )
-                return self._under_way.pop(future), pickle.loads(packed)
 
 
 # Each of a worker's threads keeps its own copy between tasks. Losing that costs only time.
@@ -146,7 +148,7 @@ def _run_there(packed: bytes, given: bytes) -> bytes:
 @contextmanager
 def open_runner(worker: Worker, options: Options) -> Iterator[Runner]:
     with ExitStack() as stack:
-        if options.workers or options.scheduler is not None:
+        if options.has_cluster:
             yield _OnDask(worker, options, stack)
         elif (threads := options.threads or cores()) > 1:
             yield _OnThreads(worker, threads, stack)

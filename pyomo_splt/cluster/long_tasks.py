@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distributed import CancelledError, KilledWorker
+from distributed import CancelledError
 
 from pyomo_splt.cluster import connection
 from pyomo_splt.core.errors import ClusterError
@@ -107,30 +107,20 @@ class LongTasks:
 
     def _fetch(self, future: Any, task: LongTask) -> tuple[Any, Any] | None:
         try:
-            return task.tag, self._reply(future)
+            return task.tag, connection.result(future, self._look, "it")
         except CancelledError as error:
             if future not in self._scattered:
                 raise ClusterError(f"the cluster gave up a task: {error}") from None
             self._look()
             self.submit(task, may_scatter=False)  # Its file was lost with a worker.
             return None
+        except Exception as error:
+            if isinstance(error, ClusterError) and not self._present:
+                raise
+            return task.tag, f"{type(error).__name__}: {error}"
         finally:
             self._scattered.pop(future, None)
             future.release()
-
-    def _reply(self, future: Any) -> Any:
-        wait = 10.0
-        while True:  # Its worker may just have been lost, and a slow network needs time.
-            try:
-                return future.result(wait := 2 * wait)
-            except TimeoutError:
-                self._look()
-            except KilledWorker:
-                return "it kept killing its workers; they may be out of memory"
-            except CancelledError:
-                raise
-            except Exception as error:
-                return f"{type(error).__name__}: {error}"
 
     def _look(self) -> None:
         self._present = self._workers.present()

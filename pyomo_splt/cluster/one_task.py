@@ -4,15 +4,14 @@ import pickle
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from distributed import Event, KilledWorker, get_worker
+from distributed import Event, get_worker
 
 from pyomo_splt.cluster import connection, dashboard, tasks
 from pyomo_splt.core.budget import Budget
-from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution
 
@@ -39,26 +38,20 @@ def solve_on_a_worker(
             workers=usable, allow_other_workers=True,
         )  # fmt: skip
         stack.callback(future.release)
-        shown, stop = 0, Event(f"splt-{token}", client)
+        shown, stop = list[Any](), Event(f"splt-{token}", client)
+
+        def waiting() -> None:
+            workers.call(lambda: budget.interrupted)  # It raises if none is left.
+            for _, line in client.get_events(f"splt-log-{token}")[len(shown) :]:
+                shown.append(line)
+                write(line["text"])
+            if budget.interrupted:
+                stop.set()
+                stack.callback(stop.clear)
+
         with budget.catching_interrupts():
-            while not future.done():
-                with suppress(TimeoutError):
-                    future.exception(_LOOK_EVERY)
-                if not future.done():
-                    workers.call(lambda: budget.interrupted)  # It raises if none is left.
-                    for _, line in client.get_events(f"splt-log-{token}")[shown:]:
-                        write(line["text"])
-                        shown += 1
-                    if budget.interrupted:
-                        stop.set()
-                        stack.callback(stop.clear)
-        try:
-            solution, lines = pickle.loads(future.result())
-        except KilledWorker:
-            raise ClusterError(
-                "the solve's workers kept dying; they may be out of memory"
-            ) from None
-    for line in lines[shown:]:
+            solution, lines = pickle.loads(connection.result(future, waiting, "the solve"))
+    for line in lines[len(shown) :]:
         write(line)
     if budget.interrupted and solution.message == "the callback asked to stop":
         solution.message = "interrupted"

@@ -7,7 +7,7 @@ from pyomo_splt.core.options import Options
 
 def open_pool(options: Options, name: str, threads_pay: bool) -> Pool:
     """A named algorithm gets its threads, whether or not they pay."""
-    if options.workers or options.scheduler is not None:
+    if options.has_cluster:
         from pyomo_splt.cluster.remote import DaskPool  # dask loads only if needed.
 
         return DaskPool(options, name)

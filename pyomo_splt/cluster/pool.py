@@ -60,9 +60,8 @@ class Pool:
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         """The reply of that batch; or, given none, of whichever finishes first."""
         batch = next(iter(self._under_way)) if batch is None else batch
-        reply = self._replies.pop(batch, None) or self._residents[batch].carry_out(
-            self._under_way.pop(batch)
-        )
+        resident = self._residents[batch]
+        reply = self._replies.pop(batch, None) or resident.carry_out(self._under_way.pop(batch))
         return batch, self._credit("master", *reply)
 
     def drain(self) -> None:

@@ -51,7 +51,7 @@ def _name_of(order: Order) -> str:
     method = order.work.method
     if method is Resident.solve:
         request: Any = order.work.arguments[0]
-        return "subproblems" if request.radius else "bound"
+        return "subproblems" if request.step else "bound"
     return _TASK_NAMES.get(method, method.__name__)
 
 
@@ -98,14 +98,8 @@ class DaskPool(Pool):
             batches = list(group)
             homes, name = [self._placements[b] for b in batches], _name_of(orders[batches[0]])
             packed = [(self._placements[b].orders, tasks.pack(orders[b])) for b in batches]
-            task = self._task(
-                self._key(name),
-                address,
-                tasks.carry_out,
-                self._plugin,
-                packed,
-                *(h.resident for h in homes),
-            )
+            call = tasks.carry_out, self._plugin, packed, *(home.resident for home in homes)
+            task = self._task(self._key(name), address, *call)
             fetch = self._fetcher.submit(task.result)
             for place, (batch, home) in enumerate(zip(batches, homes, strict=True)):
                 home.task, home.orders = task, home.orders + 1
@@ -174,10 +168,8 @@ class DaskPool(Pool):
                 # This cancels the tasks that need them, too.
                 self._client.cancel([home.resident for home in self._placements.values()])
                 # That asks every worker, and one that is out of reach must not hold up the answer.
-                wait(
-                    [self._fetcher.submit(self._client.unregister_worker_plugin, self._plugin)],
-                    _CLOSING,
-                )
+                leaving = self._fetcher.submit(self._client.unregister_worker_plugin, self._plugin)
+                wait([leaving], _CLOSING)
             self._placements.clear()
 
     def _key(self, name: str) -> str:
@@ -190,9 +182,8 @@ class DaskPool(Pool):
 
     def _place(self, batch: int, address: str) -> None:
         packed, key = tasks.pack(self.batches[batch]), self._key("load")
-        self._placements[batch] = _Placement(
-            address, self._task(key, address, tasks.load, self._plugin, key.encode(), packed)
-        )
+        resident = self._task(key, address, tasks.load, self._plugin, key.encode(), packed)
+        self._placements[batch] = _Placement(address, resident)
 
     def _await(self, batches: list[int]) -> int:
         """One of these whose reply has come, or whose worker has gone; its task would wait for ever.

@@ -1,6 +1,8 @@
 """The pool whose processors are threads. The kernels and HiGHS release the interpreter's lock."""
 
 import os
+import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -13,6 +15,14 @@ from pyomo_splt.cluster.pool import Pool
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def start_module(name: str, *words: str, settings: Any = (), **keywords: Any) -> Any:
+    """A process that runs this module, with this one's import path and these further environment variables."""
+    path = os.pathsep.join(filter(None, sys.path))
+    # Without -P, a folder of the package's name in the working directory would be imported.
+    command = [sys.executable, "-P", "-m", name, *words]
+    return subprocess.Popen(command, env=os.environ | dict(settings, PYTHONPATH=path), **keywords)
 
 
 def start_team(
@@ -37,15 +47,13 @@ class ThreadPool(Pool):
 
     def submit_together(self, orders: Mapping[int, Order]) -> None:
         work = [(self._residents[batch], order) for batch, order in orders.items()]
-        self._under_way |= zip(
-            orders, start_team(work, self._executor, self.processors), strict=True
-        )
+        started = start_team(work, self._executor, self.processors)
+        self._under_way |= zip(orders, started, strict=True)
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         if batch is None:
-            done = wait(
-                {future for future, _ in self._under_way.values()}, return_when=FIRST_COMPLETED
-            ).done
+            futures = {future for future, _ in self._under_way.values()}
+            done = wait(futures, return_when=FIRST_COMPLETED).done
             batch = next(b for b, (future, _) in self._under_way.items() if future in done)
         future, place = self._under_way.pop(batch)
         return batch, self._credit(f"thread {batch % self.processors}", *future.result()[place])

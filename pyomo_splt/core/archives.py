@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,16 +12,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 
-_DAMAGE = (
-    OSError,
-    ValueError,
-    KeyError,
-    TypeError,
-    EOFError,
-    NotImplementedError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError)
 
 
 class ArchiveLayout(NamedTuple):
@@ -30,10 +22,11 @@ class ArchiveLayout(NamedTuple):
     arrays: tuple[str, ...]
 
 
-def save(
-    path: PathLike, layout: ArchiveLayout, header: dict[str, Any], arrays: dict[str, Any]
-) -> None:
-    text = json.dumps({"format": layout.format, "version": layout.version} | header, default=str)
+def save(path: PathLike, layout: ArchiveLayout, parts: Mapping[str, Any]) -> None:
+    """Of the `parts`, those that the layout names."""
+    header = {"format": layout.format, "version": layout.version}
+    text = json.dumps(header | {name: parts[name] for name in layout.header}, default=str)
+    arrays = {name: parts[name] for name in layout.arrays}
     with atomic(path) as scratch, open(scratch, "wb") as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -51,7 +44,7 @@ def load(
                 if header["version"] == known.version:
                     fields = {key: header[key] for key in ("version", *known.header)}
                     return fields, {key: archive[key] for key in known.arrays}
-    except _DAMAGE:
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is truncated, damaged, or no {layout.format}") from None
     raise InputError(
         f"{path} has format version {header['version']}, which needs a newer pyomo_splt"

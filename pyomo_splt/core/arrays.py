@@ -1,6 +1,6 @@
 """Array types and the sparse layout shared by every layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,18 @@ def offsets(counts: Any) -> Ints:
     return ptr
 
 
+def stacked(parts: Iterable[Any], dtype: Any = float) -> NDArray[Any]:
+    """The parts end to end. There may be none."""
+    return np.concatenate([np.zeros(0, dtype), *parts])
+
+
+def places_of(chosen: Ints, size: int) -> Ints:
+    """For each number below `size`, its place among those chosen, or -1."""
+    place = np.full(size, -1)
+    place[chosen] = np.arange(len(chosen))
+    return place
+
+
 def dot(a: Floats, b: Floats) -> float:
     """a·b by pairwise summation, which neither wakes BLAS threads nor depends on them."""
     return float((a * b).sum())
@@ -61,26 +73,43 @@ class Sparse(NamedTuple):
         return Sparse.of(offsets(np.bincount(owner, minlength=size)), idx[order], value[order])
 
     @staticmethod
+    def single(idx: Any, value: Any) -> "Sparse":
+        return Sparse.of([0, len(idx)], idx, value)
+
+    @staticmethod
+    def empty(size: int = 0) -> "Sparse":
+        """So many vectors with no entries."""
+        return Sparse.of(np.zeros(size + 1), [], [])
+
+    @staticmethod
     def from_dense(x: Floats) -> "Sparse":
         support = nonzero(x)
-        return Sparse.of([0, len(support)], support, x[support])
+        return Sparse.single(support, x[support])
+
+    @staticmethod
+    def of_columns(matrix: Any) -> "Sparse":
+        """From a SciPy matrix."""
+        columns = matrix.tocsc()
+        return Sparse.of(columns.indptr, columns.indices, columns.data)
+
+    @staticmethod
+    def of_lists(lists: Sequence[Ints]) -> "Sparse":
+        """Vectors that have only indices."""
+        return Sparse.of(offsets(list(map(len, lists))), stacked(lists, INDEX), [])
 
     @staticmethod
     def join(parts: Sequence["Sparse"], shifts: Any = None) -> "Sparse":
         """The vectors of all parts in turn; `shifts[i]` is added to the indices of part i."""
         if not parts:
-            return Sparse.of([0], [], [])
+            return Sparse.empty()
         if len(parts) == 1:
             return parts[0]
         idx, first = np.concatenate([p.idx for p in parts]), 0
         for part, shift in zip(parts, () if shifts is None else shifts, strict=False):
             idx[first : first + len(part.idx)] += INDEX(shift)
             first += len(part.idx)
-        return Sparse(
-            offsets(np.concatenate([np.diff(p.ptr) for p in parts])),
-            idx,
-            np.concatenate([p.value for p in parts]),
-        )
+        ptr = offsets(stacked((np.diff(p.ptr) for p in parts), INDEX))
+        return Sparse(ptr, idx, stacked(p.value for p in parts))
 
     @property
     def size(self) -> int:
@@ -107,6 +136,15 @@ class Sparse(NamedTuple):
         shift = self.ptr[which].astype(np.int64) - ptr[:-1]
         at = np.repeat(shift, counts) + np.arange(ptr[-1])
         return Sparse(ptr, self.idx[at], self.value[at])
+
+    def only(self, kept: Ints) -> "Sparse":
+        """With only the flagged entries."""
+        return Sparse(offsets(kept)[self.ptr], self.idx[kept], self.value[kept])
+
+    def followed_by(self, first: int, values: Floats) -> "Sparse":
+        """A single vector, with these further values from index `first` on."""
+        idx = np.append(self.idx, first + np.arange(len(values)))
+        return Sparse.single(idx, np.append(self.value, values))
 
     def dense(self, i: int, length: int) -> Floats:
         x = np.zeros(length)

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_splt.core.arrays import Ints
@@ -17,22 +17,21 @@ from pyomo_splt.core.solution import Solution, Status
 _OVERRUN = 0.5  # Seconds.
 
 
+@dataclass(eq=False)
 class Stop(Exception):
     """How a solve ends. A step returns one; it is raised only to cut short a pass or a step."""
 
-    def __init__(
-        self,
-        status: Status,
-        message: str,
-        conflict: tuple[int, Ints] | None = None,
-        by_rounding: bool = False,
-    ) -> None:
-        super().__init__(message)
-        self.status, self.message, self.conflict = status, message, conflict
-        self.by_rounding = by_rounding
+    status: Status
+    message: str = ""
+    conflict: tuple[int, Ints] | None = None
+    by_rounding: bool = False
 
     def as_solution(self) -> Solution:
         return Solution(self.status, self.message, self.by_rounding, self.conflict)
+
+
+def out_of_time() -> Stop:
+    return Stop(Status.TIME_LIMIT, "the time limit was reached")
 
 
 class Deadline:
@@ -63,7 +62,7 @@ class Budget:
         self.began = time.perf_counter()
         self.limit = math.inf if seconds is None else seconds
         self.interrupted = False
-        self._end = self.limit  # Grace and waivers do not move it.
+        self._end = self.limit  # `allowing` does not move it.
         self.factorisation = 0.0  # Its expected seconds.
 
     @property
@@ -91,7 +90,7 @@ class Budget:
     def stop(self) -> Stop | None:
         if self.interrupted:
             return Stop(Status.INTERRUPTED, "interrupted")
-        return Stop(Status.TIME_LIMIT, "the time limit was reached") if self.left <= 0 else None
+        return out_of_time() if self.left <= 0 else None
 
     def check(self) -> None:
         if stop := self.stop:
@@ -113,17 +112,17 @@ class Budget:
     @contextmanager
     def grace(self, unlimited: bool) -> Iterator[None]:
         """Allow one last pass, to bound the point that is returned."""
-        interrupted, limit = self.interrupted, self.limit
-        self.interrupted, self.limit = False, math.inf if unlimited else 1.25 * self.elapsed + 2.0
+        interrupted, self.interrupted = self.interrupted, False
         try:
-            yield
+            with self.allowing(math.inf if unlimited else 0.25 * self.elapsed + 2.0):
+                yield
         finally:
-            self.interrupted, self.limit = self.interrupted or interrupted, limit
+            self.interrupted |= interrupted
 
     @contextmanager
-    def waived(self, waive: bool) -> Iterator[None]:
-        """Let the work inside finish, whatever the clock says."""
-        limit, self.limit = self.limit, math.inf if waive else self.limit
+    def allowing(self, seconds: float) -> Iterator[None]:
+        """The work inside has so long, whatever the time limit is."""
+        limit, self.limit = self.limit, self.elapsed + seconds
         try:
             yield
         finally:

@@ -19,13 +19,8 @@ def _feed(sha: Any, content: Any) -> None:
         sha.update(f"array {content.shape}".encode())
         sha.update(np.ascontiguousarray(content, "<f8").data)
     elif dataclasses.is_dataclass(content):
-        _feed(
-            sha,
-            [
-                type(content).__name__,
-                *(getattr(content, field.name) for field in dataclasses.fields(content)),
-            ],
-        )
+        values = (getattr(content, field.name) for field in dataclasses.fields(content))
+        _feed(sha, [type(content).__name__, *values])
     elif isinstance(content, Mapping):
         _feed(sha, sorted(content.items(), key=lambda item: repr(item[0])))
     elif isinstance(content, set | frozenset):
@@ -35,8 +30,5 @@ def _feed(sha: Any, content: Any) -> None:
         for part in content.tolist() if isinstance(content, np.ndarray) else content:
             _feed(sha, part)
     else:
-        sha.update(
-            f"{content.item() if isinstance(content, np.generic) else content!r};".encode(
-                errors="backslashreplace"
-            )
-        )
+        plain = content.item() if isinstance(content, np.generic) else content
+        sha.update(f"{plain!r};".encode(errors="backslashreplace"))

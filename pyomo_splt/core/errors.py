@@ -1,5 +1,7 @@
 """The errors that the package raises on purpose."""
 
+import logging
+
 
 class SpltError(Exception):
     """Base class of the package's errors."""
@@ -27,3 +29,9 @@ class SubsolverError(SpltError, RuntimeError):
 
 class OutOfTime(SpltError):
     """A subsolver reached the deadline of its request."""
+
+
+def warn(*notes: str) -> None:
+    """Log what was assumed or left out."""
+    for note in notes:
+        logging.getLogger("pyomo_splt").warning(note)

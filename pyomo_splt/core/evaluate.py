@@ -133,9 +133,8 @@ def _integral(program: Floats, start: int, stop: int, t: float) -> float:
             at = (done + width * _COARSE[0, i]) * t
             coarse += _COARSE[1, i] * _run_tape(program, start, stop, at)[0]
         for i in range(_FINE.shape[1]):
-            fine += (
-                _FINE[1, i] * _run_tape(program, start, stop, (done + width * _FINE[0, i]) * t)[0]
-            )
+            at = (done + width * _FINE[0, i]) * t
+            fine += _FINE[1, i] * _run_tape(program, start, stop, at)[0]
         if abs(fine - coarse) > _QUADRATURE * abs(fine) and width > _NARROWEST:
             width *= 0.5
         else:
@@ -310,7 +309,7 @@ def follow(terms: Terms, at: Totals, t: Floats) -> None:
 
 
 def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
-    """Two such copies, for the price of one."""
+    """Two private copies, for the price of one."""
     first, second = _slopes_at(terms, t, 2)
     return Totals(*first), Totals(*second)
 
@@ -326,8 +325,7 @@ def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: flo
     for j in term[:count]:
         at.t[j] = t[j]
         at.g[j], at.h[j] = slopes(terms, j, t[j])
-    step = line_search(terms, at, term[:count], weight[:count], linear, 1.0, limit)
-    return step
+    return line_search(terms, at, term[:count], weight[:count], linear, 1.0, limit)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Writing a file, or a folder of them, so that readers see all of it or none of it."""
 
 import errno
+import json
 import os
 import shutil
 import time
@@ -8,6 +9,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from pyomo_splt.core.errors import InputError
 
@@ -40,10 +42,8 @@ def staged(folder: PathLike, *last: str) -> Iterator[Path]:
     scratch.mkdir(parents=True)
     try:
         yield scratch
-        files = sorted(
-            (path for path in scratch.rglob("*") if path.is_file()),
-            key=lambda path: path.name in last,
-        )
+        files = [path for path in scratch.rglob("*") if path.is_file()]
+        files.sort(key=lambda path: path.name in last)
         targets = [Path(folder, path.relative_to(scratch)) for path in files]
         for target in targets:
             target.parent.mkdir(exist_ok=True)
@@ -83,3 +83,7 @@ def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2, default=str) + "\n")

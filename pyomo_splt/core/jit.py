@@ -30,6 +30,7 @@ _PACKAGE = Path(__file__).parent.parent
 _TRIED_NUMBA = {(0, 68)}
 _IMPORT = re.compile(rb"^from (pyomo_splt[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _PROGRESS_SECONDS = 5.0
+_ALWAYS = {"no_rewrites": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LONGEST_ROOT = 100  # Windows allows 260 characters, and the names below the root take about 150.
 
 
@@ -96,6 +97,10 @@ def awaits_compiling(compiled: Any) -> bool:
     return folder is not None and not any(Path(folder).glob(name))
 
 
+def _say(text: str) -> None:
+    print(f"splt: {text}", file=sys.stderr, flush=True)
+
+
 class _Progress(event.Listener):
     """Explains the wait when kernels are not in the cache, and spares it the garbage collector."""
 
@@ -109,19 +114,17 @@ class _Progress(event.Listener):
             self._depth, self._began, self._collecting = 1, time.perf_counter(), gc.isenabled()
             gc.disable()
             self._disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
+            kept = "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
             if self.count == 0:
-                kept = (
-                    "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
-                )
-                print(f"splt: compiling kernels ({kept})", file=sys.stderr, flush=True)
+                _say(f"compiling kernels ({kept})")
         elif self._depth:
             self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
         if self._depth:
             now, self._depth = time.perf_counter(), self._depth - 1
-            self.count = self.count + 1
-            self.seconds = self.seconds + now - self._began
+            self.count += 1
+            self.seconds += now - self._began
             self._began = now
             if self._depth == 0:
                 _numba.config.DISABLE_JIT = self._disabled
@@ -129,11 +132,7 @@ class _Progress(event.Listener):
                 gc.enable()
             if self.seconds >= self.shown + _PROGRESS_SECONDS:
                 self.shown = self.seconds
-                print(
-                    f"splt: {self.count} functions compiled in {self.seconds:.0f} s",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                _say(f"{self.count} functions compiled in {self.seconds:.0f} s")
 
 
 _PROGRESS = _Progress()
@@ -171,13 +170,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _folder(function.__module__)
         disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
         try:
-            compiled = _numba.njit(
-                no_rewrites=True,
-                nogil=True,
-                error_model="numpy",
-                no_cfunc_wrapper=True,
-                **options,
-            )(function)
+            compiled = _numba.njit(**_ALWAYS, **options)(function)
             if _ROOT:
                 with suppress(RuntimeError):  # Numba found no folder that it can write to.
                     compiled.enable_caching()

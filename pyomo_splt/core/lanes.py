@@ -17,6 +17,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.jit import inline
 
 LANES = 16
 EVERY_LANE = (1 << LANES) - 1
@@ -99,9 +100,8 @@ def load(_: Any, array: Any, i: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, i: Any, value: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store_whole(
-            builder, arguments[2], _row(context, builder, signature, arguments, _DOUBLES), 8
-        )
+        place = _row(context, builder, signature, arguments, _DOUBLES)
+        _store_whole(builder, arguments[2], place, 8)
 
     return types.none(array, i, value), write
 
@@ -140,9 +140,8 @@ def exp(_: Any, x: Any) -> Any:
             r = b.fsub(r, b.fmul(n, all_of(part)))
         for k in range(12, -1, -1):
             series = b.fadd(b.fmul(series, r), all_of(1 / math.factorial(k)))
-        power = b.bitcast(
-            b.shl(b.bitcast(shifted, words), ir.Constant(words, [52] * LANES)), _DOUBLES
-        )
+        exponent = b.shl(b.bitcast(shifted, words), ir.Constant(words, [52] * LANES))
+        power = b.bitcast(exponent, _DOUBLES)
         return b.select(b.fcmp_ordered(">", x, all_of(-700.0)), b.fmul(series, power), all_of(0.0))
 
     return _lanes(x), build
@@ -168,13 +167,9 @@ def _by_halves(build: Callable[[Any, Any, Any], Any]) -> Any:
     def fold(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         v, width = arguments[0], LANES
         while width := width // 2:
-            low, high = (
-                ir.Constant(ir.VectorType(_I32, width), list(range(k, k + width)))
-                for k in (0, width)
-            )
-            v = build(
-                builder, builder.shuffle_vector(v, v, low), builder.shuffle_vector(v, v, high)
-            )
+            halves = (list(range(k, k + width)) for k in (0, width))
+            places = (ir.Constant(ir.VectorType(_I32, width), half) for half in halves)
+            v = build(builder, *(builder.shuffle_vector(v, v, half) for half in places))
         return builder.extract_element(v, _I32(0))
 
     @intrinsic
@@ -215,3 +210,15 @@ def put(_: Any, array: Any, i: Any, chosen: Any, value: Any) -> Any:
 def lowest(_: Any, chosen: Any) -> Any:
     """The first of some lanes."""
     return types.int64(types.int64), lambda c, b, s, args: b.cttz(args[0], ir.IntType(1)(1))
+
+
+@inline
+def add_to(array: Floats, i: int, value: Lanes) -> None:
+    store(array, i, add(load(array, i), value))
+
+
+@inline
+def fill(array: Floats, count: int, value: float) -> None:
+    """The first so many rows."""
+    for i in range(count):
+        store(array, i, splat(value))

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -17,6 +18,10 @@ Parser = Callable[[Any], Any]
 def suggestion(word: Any, known: Any) -> str:
     close = difflib.get_close_matches(str(word).lower(), list(known), n=1, cutoff=0.5)
     return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _one_of(choices: tuple[str, ...]) -> Parser:
@@ -132,6 +137,14 @@ class Options:
     eta0: float = _option(0.01, _FRACTION, "η₀, the least ratio that accepts a mesh", True)
     sigma0: float = _option(1.0, _POSITIVE, "σ⁰, the first scale factor", True)
     line_search_steps: int = _option(3, _COUNT, "L, the trials of a golden-section search", True)
+
+    @property
+    def has_cluster(self) -> bool:
+        return self.workers > 0 or self.scheduler is not None
+
+    def tolerance(self, objective: float) -> float:
+        """The distance from the optimum that the two gaps allow."""
+        return max(self.rel_gap * abs(objective), self.abs_gap)
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -33,6 +33,9 @@ class LinearBlock:
     def size(self) -> int:
         return len(self.cost)
 
+    def as_linear(self) -> "LinearBlock":
+        return self
+
 
 class RouteChoice(NamedTuple):
     """Logit choice among efficient routes, which adds Σ flow × log(its route's share) / θ to the objective.
@@ -44,9 +47,6 @@ class RouteChoice(NamedTuple):
     theta: float
     free_cost: Floats
     anchor: Ints
-
-    def take(self, arcs: Ints) -> "RouteChoice":
-        return RouteChoice(self.theta, self.free_cost[arcs], self.anchor[arcs])
 
 
 @dataclass(eq=False)
@@ -121,9 +121,10 @@ class Trips(NamedTuple):
 
     @staticmethod
     def none(source: int) -> "Trips":
-        empty, no_totals = np.zeros(0), Sparse.of([0], [], [])
-        nobody = indices([])
-        return Trips(nobody, empty, empty, empty, no_totals, np.zeros(0, bool), source, 0.0)
+        empty = np.zeros(0)
+        return Trips(
+            indices([]), empty, empty, empty, Sparse.empty(), np.zeros(0, bool), source, 0.0
+        )
 
 
 @dataclass(eq=False)
@@ -153,9 +154,7 @@ class NetworkBlock:
 
     @cached_property
     def cost(self) -> Floats:
-        return (
-            self.graph.cost if self.trips is None else np.append(self.graph.cost, self.trips.cost)
-        )
+        return np.append(self.graph.cost, self.trips.cost) if self.trips else self.graph.cost
 
     @cached_property
     def totals(self) -> Sparse:
@@ -212,14 +211,29 @@ class Problem:
         """The number of variables."""
         return sum(block.size for block in self.blocks)
 
+    @property
+    def first_row(self) -> int:
+        """The first term that is the penalty of a coupling row."""
+        return self.terms.size - len(self.coupling)
+
+    @property
+    def pole_ends(self) -> tuple[Ints, Ints]:
+        """Each pole's term and side."""
+        term, side = np.array([pole[:2] for pole in self.poles], int).reshape(-1, 2).T
+        return term, side
+
+    @property
+    def networks(self) -> list[NetworkBlock]:
+        return [block for block in self.blocks if isinstance(block, NetworkBlock)]
+
     @cached_property
     def is_logit(self) -> bool:
-        return any(isinstance(block, NetworkBlock) and block.graph.choice for block in self.blocks)
+        return any(block.graph.choice for block in self.networks)
 
     @property
     def has_trips(self) -> bool:
         """Whether some network's demand is variable."""
-        return any(isinstance(block, NetworkBlock) and block.trips for block in self.blocks)
+        return any(block.trips for block in self.networks)
 
     @property
     def is_linear(self) -> bool:
@@ -228,8 +242,7 @@ class Problem:
     @property
     def is_explicit(self) -> bool:
         """Whether the terms and the blocks' rows say all, as they must for a master that is no sweep."""
-        trips = (block.trips for block in self.blocks if isinstance(block, NetworkBlock))
-        return not (self.is_logit or any(variables and variables.utility for variables in trips))
+        return not (self.is_logit or any(b.trips and b.trips.utility for b in self.networks))
 
     @property
     def suits_newton(self) -> bool:

@@ -20,6 +20,11 @@ class Status(enum.StrEnum):
     UNBOUNDED = "unbounded"
 
 
+def relative(distance: float, objective: float) -> float:
+    """As a share of the objective, unless that is zero."""
+    return distance / (abs(objective) or 1.0)
+
+
 @dataclass(frozen=True)
 class Iteration:
     """One row of the history. It describes the point that the iteration started from."""
@@ -30,14 +35,14 @@ class Iteration:
     bound: float | None  # The best certified bound so far.
     gap: float  # Relative.
     certified: bool  # False where `gap` is an estimate.
-    violation: float  # Of the coupling rows, relative.
-    sigma: float
-    alpha: float
-    moves: int
-    master_seconds: float
-    block_seconds: float
-    bytes: int  # Sent to workers and back.
-    busy: dict[str, float]  # For each worker, its seconds on blocks since the start.
+    violation: float = 0.0  # Of the coupling rows, relative.
+    sigma: float = 0.0
+    alpha: float = 0.0
+    moves: int = 0
+    master_seconds: float = 0.0
+    block_seconds: float = 0.0
+    bytes: int = 0  # Sent to workers and back.
+    busy: dict[str, float] = field(default_factory=dict)  # Each worker's seconds on blocks so far.
 
 
 class Balance(NamedTuple):
@@ -57,11 +62,8 @@ class Balance(NamedTuple):
         return self.origins[block] + multipliers[np.searchsorted(known, nodes)]
 
     def section(self, span: slice) -> "Balance":
-        kept = {
-            q - span.start: found
-            for q, found in self.destinations.items()
-            if span.start <= q < span.stop
-        }
+        inside = range(span.start, span.stop)
+        kept = {q - span.start: found for q, found in self.destinations.items() if q in inside}
         return self._replace(origins=self.origins[span], destinations=kept)
 
 

@@ -74,6 +74,11 @@ def power_terms(
     return Terms(table, np.fromiter(numbers, float).reshape(-1, 5))
 
 
+def hypotenuse(u: Any, k: float) -> Tape:
+    """√(u² + k), where the row `u` pushes u."""
+    return [u, (RAISE, 2, 0, 0, 0), (TIMES, 1, k, 0, 0), (RAISE, 0.5, 0, 0, 0)]
+
+
 def with_penalties(terms: Terms, lower: Floats, upper: Floats) -> Terms:
     """Append a penalty, of weight zero so far, for each coupling row."""
     rows = power_terms(np.zeros(len(lower)), low=lower, high=upper).table

@@ -20,13 +20,9 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.solvers.protocol import Snapshot, Task
 
-BY_BLOCK = archives.ArchiveLayout(
-    "pyomo_splt checkpoint",
-    1,
-    ("problem", "iterations"),
-    ("ptr", "idx", "value", "multiplier", "rho", "margin"),
-)
-BY_BLOCK_1, BY_BLOCK = BY_BLOCK, BY_BLOCK._replace(version=3)  # They differ in their digests.
+_ARRAYS = ("ptr", "idx", "value", "multiplier", "rho", "margin")
+BY_BLOCK = archives.ArchiveLayout("pyomo_splt checkpoint", 3, ("problem", "iterations"), _ARRAYS)
+BY_BLOCK_1 = BY_BLOCK._replace(version=1)  # It differs in its digest.
 BY_NAME = archives.ArchiveLayout(
     BY_BLOCK.format, 2, ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
@@ -55,24 +51,11 @@ def fingerprint(problem: Problem, version: int) -> str:
             add(graph.tail, graph.head, graph.cost, *graph.totals, *(graph.choice or ()))
         add(block.source, block.sinks, block.demand)
         if version > 1 and (trips := block.trips):
-            add(
-                trips.node,
-                trips.lower,
-                trips.upper,
-                trips.cost,
-                *trips.totals,
-                trips.hub,
-                trips.total,
-            )
+            add(trips.node, trips.lower, trips.upper, trips.cost, *trips.totals)
+            add(trips.hub, trips.total)
             if utility := trips.utility:
-                add(
-                    utility.family,
-                    utility.size,
-                    utility.weight,
-                    utility.power,
-                    len(utility.totals),
-                    block.listed,
-                )
+                add(utility.family, utility.size, utility.weight, utility.power)
+                add(len(utility.totals), block.listed)
     return digest.hexdigest()
 
 
@@ -114,9 +97,9 @@ class ByBlock:
         return Saved(point, **arrays, iterations=int(header["iterations"]))
 
     def write(self, path: Path, saved: Saved) -> None:
-        arrays = saved._asdict()
-        header = {"problem": self._digest, "iterations": arrays.pop("iterations")}
-        archives.save(path, BY_BLOCK, header, arrays.pop("point")._asdict() | arrays)
+        archives.save(
+            path, BY_BLOCK, saved._asdict() | saved.point._asdict() | {"problem": self._digest}
+        )
 
 
 class Saver:
@@ -147,7 +130,6 @@ class Saver:
         except OSError as error:
             # On Windows, a reader that holds the last one open only delays the next.
             if final or not (isinstance(error, PermissionError) and self.path.exists()):
-                raise InputError(
-                    f"cannot write the checkpoint {self.path}: {error.strerror}"
-                ) from None
+                why = f"cannot write the checkpoint {self.path}: {error.strerror}"
+                raise InputError(why) from None
         self._last = elapsed

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.problem import Problem
 from pyomo_splt.engine import facts
 from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton, simplex
 from pyomo_splt.solvers.master.plan import block_work
@@ -27,8 +27,10 @@ class Candidate(NamedTuple):
     patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold,
     trial: int | None = None  # and in any case after so many.
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
+    time_share: float = 1.0  # It hands over if one iteration takes this share of the time left.
 
 
+_BY_BLOCKS = Candidate("decomposition", "the rows fall into blocks")
 _SMALL = 200  # With so few variables, every solver takes milliseconds.
 # A factor of so many multiplications takes about a second, and the barrier needs a few dozen.
 _CHEAP_FACTOR = 3e9
@@ -51,7 +53,7 @@ def choose(task: Task, first: str | None = None) -> list[Candidate]:
 def one_task_reason(task: Task) -> str:
     """Why the solve should be one task on the cluster that the options name; or nothing."""
     problem, options = task.problem, task.options
-    if not (options.workers or options.scheduler is not None) or options.algorithm != "auto":
+    if not options.has_cluster or options.algorithm != "auto":
         return ""
     if options.callback or options.checkpoint:  # These need the loop in this process.
         return ""
@@ -72,9 +74,7 @@ def _is_left_to_us(task: Task) -> bool:
 
 def asks_for_blocks(options: Options) -> bool:
     named = options.algorithm != "auto" or options.accelerate is not None
-    return (
-        named or options.subsolver != "auto" or options.workers > 0 or options.scheduler is not None
-    )
+    return named or options.subsolver != "auto" or options.has_cluster
 
 
 def _may_be_whole(task: Task) -> bool:
@@ -99,7 +99,8 @@ def _on_the_whole(problem: Problem, why: str) -> list[Candidate]:
         is_alone = problem.size <= _SMALL or problem.joint is not None
         return [Candidate("newton", why), *([] if is_alone else [interior])]
     if problem.is_linear:
-        return [Candidate("simplex", why), interior, exact]
+        # HiGHS shows no gap while it runs, so only the clock can tell that it is too slow.
+        return [Candidate("simplex", why, time_share=1 / 3), interior, exact]
     return [Candidate("barrier", why), exact]
 
 
@@ -128,9 +129,8 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
         return [Candidate("columns", why)] if problem.routed else []
     if facts.has_curved_flows(problem, with_trips=True) or not problem.coupling:
         return []
-    if problem.routed:
-        return [Candidate("columns", "the flows' cost is linear")]
-    return [Candidate("columns", "the flows' cost is linear"), *_without_blocks(task)]
+    first = Candidate("columns", "the flows' cost is linear")
+    return [first] if problem.routed else [first, *_without_blocks(task)]
 
 
 def _one_system(task: Task) -> list[Candidate]:
@@ -161,7 +161,7 @@ def _heavy_coupling(task: Task) -> list[Candidate]:
     if task.options.threads > 1 or facts.factor_work(problem) > _CHEAP_FACTOR:
         return []
     why = "coupling rows tie the blocks, and the factor is cheap"
-    return [*_on_the_whole(problem, why), Candidate("decomposition", "the rows fall into blocks")]
+    return [*_on_the_whole(problem, why), _BY_BLOCKS]
 
 
 def _blocks(task: Task) -> list[Candidate]:
@@ -170,20 +170,15 @@ def _blocks(task: Task) -> list[Candidate]:
         return [Candidate("decomposition", "the options ask for it")]
     # A pass over networks is cheap, and their multipliers may take many to settle.
     networks = facts.all_networks(problem)
-    first = Candidate(
-        "decomposition", "the rows fall into blocks", patience=100 if networks else 25
-    )
+    first = _BY_BLOCKS._replace(patience=100) if networks else _BY_BLOCKS
     by_routes = Candidate("columns", "its master can take coupling rows exactly")
     if task.planners_gap:
-        pairs = sum(len(b.sinks) for b in problem.blocks if isinstance(b, NetworkBlock))
+        pairs = sum(len(b.sinks) for b in problem.networks)
         # Each has a route in the master.
         if not (pairs <= 500_000 and _is_accepted(by_routes, task)):
             return [first]
-        return [
-            first,
-            by_routes._replace(prepares=True),
-            first._replace(reason="it measures the planners' gap"),
-        ]
+        again = first._replace(reason="it measures the planners' gap")
+        return [first, by_routes._replace(prepares=True), again]
     if problem.size <= 10_000:  # Even a dense factorisation of this size takes only seconds.
         first = first._replace(trial=25)
     if problem.joint is not None or not _is_accepted(by_routes, task):

@@ -13,10 +13,11 @@ def all_networks(problem: Problem) -> bool:
 
 def has_curved_flows(problem: Problem, with_trips: bool) -> bool:
     """Whether a curved term depends on the flow of a network's arc."""
-    networks = [block for block in problem.blocks if isinstance(block, NetworkBlock)]
-    parts = {id(part): part for b in networks for part in (b.graph, with_trips and b.trips) if part}
+    parts = {id(block.graph): block.graph.totals for block in problem.networks}
+    if with_trips:
+        parts |= {id(block): block.trips.totals for block in problem.networks if block.trips}
     curved = T.curved(problem.terms)
-    return any(curved[part.totals.idx].any() for part in parts.values())
+    return any(curved[totals.idx].any() for totals in parts.values())
 
 
 def is_quadratic(problem: Problem) -> bool:

@@ -19,7 +19,7 @@ class Log:
         problem = self.problem
         self.write(
             f"splt {VERSION}: {len(problem.blocks):,} blocks, {problem.size:,} variables, "
-            f"{problem.terms.size - len(problem.coupling):,} terms, "
+            f"{problem.first_row:,} terms, "
             f"{len(problem.coupling):,} coupling rows"
         )
         place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from pyomo_splt.cluster.opening import open_pool
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import Sparse
-from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.budget import Budget, Stop, out_of_time
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine.checkpoint import Format, Saver
@@ -53,10 +53,9 @@ class Loop:
 
     def open_pool(self, threads_pay: bool) -> Pool:
         """Only the first solver gets a cluster or threads. Its batches stay there while a later one tries."""
-        alone = self._pools or self._is_auxiliary
-        pool = (
-            Pool() if alone else open_pool(self.task.options, self.task.problem.name, threads_pay)
-        )
+        pool = Pool()
+        if not (self._pools or self._is_auxiliary):
+            pool = open_pool(self.task.options, self.task.problem.name, threads_pay)
         self._stack.callback(pool.close)
         self._pools.append(pool)
         return pool
@@ -92,7 +91,7 @@ class Loop:
             solver.start(start)
             stop = self._iterate(candidate, solver)
         except OutOfTime:
-            stop = self.budget.stop or Stop(Status.TIME_LIMIT, "the time limit was reached")
+            stop = self.budget.stop or out_of_time()
         except Stop as cut_short:
             stop = self._after(solver, cut_short) or cut_short
         later = stop.solution if isinstance(stop, _Finished) else None
@@ -109,7 +108,7 @@ class Loop:
         pace = Pace(candidate, self.task.options, self.budget.elapsed)
         first = len(self._history.rows)
         while not (stop := self._limit(solver, first)):
-            now = solver.evidence()
+            now = self._evidence(solver, candidate.time_share)
             asked_to_stop = self._report(now)
             if stop := self._after(solver, now.stop):
                 break
@@ -124,6 +123,14 @@ class Loop:
             self._saver.save(solver.snapshot, self._iterations)
         return stop
 
+    def _evidence(self, solver: Solver, time_share: float) -> Measurement:
+        if time_share == 1 or not self._untried:
+            return solver.evidence()
+        with self.budget.allowing(time_share * self.budget.left), suppress(OutOfTime):
+            return solver.evidence()
+        self.budget.check()
+        raise Stop(Status.STALLED, "that method has had its share of the time")
+
     def _limit(self, solver: Solver, first: int) -> Stop | None:
         """The solver's own default counts from its `first` row."""
         options, rows = self.task.options, len(self._history.rows)
@@ -132,10 +139,9 @@ class Loop:
             limit = first + solver.default_limit
         if limit is not None and rows >= limit:
             return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
-        if self._is_auxiliary and self.budget.elapsed - self._began > (
-            options.time_limit or math.inf
-        ):
-            return Stop(Status.TIME_LIMIT, "the time limit was reached")
+        seconds = self.budget.elapsed - self._began
+        if self._is_auxiliary and seconds > (options.time_limit or math.inf):
+            return out_of_time()
         return self.budget.stop
 
     def _report(self, now: Measurement) -> bool:

@@ -71,7 +71,7 @@ class ByName:
             key: np.frombuffer(json.dumps(arrays[key]).encode(), np.uint8)
             for key in ("variables", "rows")
         }
-        archives.save(path, BY_NAME, header, arrays)
+        archives.save(path, BY_NAME, header | arrays)
 
     @cached_property
     def _names(self) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_splt.core.arrays import EPSILON, Floats
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Status
@@ -30,6 +30,18 @@ def unsettled() -> Stop:
     return Stop(Status.STALLED, UNSETTLED, by_rounding=True)
 
 
+def no_progress() -> Stop:
+    return Stop(Status.STALLED, "no further progress was possible")
+
+
+def along_a_ray() -> Stop:
+    return Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")
+
+
+def empty_block(name: str, conflict: tuple[int, Ints] | None = None) -> Stop:
+    return Stop(Status.INFEASIBLE, f"block {name} has no feasible point", conflict)
+
+
 def by_newton_step(bound: float) -> str:
     beside = "there is no bound" if bound == -math.inf else "the bound is looser"
     return f"a Newton step gains less than the gap; {beside}"
@@ -40,6 +52,5 @@ def in_conflict(weights: Floats, name_of: Callable[[int], str]) -> Stop:
     weights = np.abs(weights)
     rows = np.argsort(-weights, kind="stable")[: (weights > 1e-3 * weights.max()).sum()].tolist()
     more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
-    return Stop(
-        Status.INFEASIBLE, f"no point satisfies {', '.join(map(name_of, rows[:_NAMED]))}{more}"
-    )
+    names = ", ".join(map(name_of, rows[:_NAMED]))
+    return Stop(Status.INFEASIBLE, f"no point satisfies {names}{more}")

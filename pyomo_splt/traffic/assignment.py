@@ -1,12 +1,12 @@
 """`assign`: a scenario, solved to the planners' relative gap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Sparse, offsets
+from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.solution import Status
@@ -35,24 +35,24 @@ def assign(
     """
     settings, options = parse_keywords(gap, keywords)
     scenario, guess = Instance(network, demand, settings), None
-    if warm_start is not None:
-        earlier = (
-            warm_start._stored(brief=True)
-            if isinstance(warm_start, Result)
-            else stored.load(warm_start)
-        )
-        guess = stored.as_guess(earlier, scenario)
+    if isinstance(warm_start, Result):
+        guess = stored.as_guess(stored.for_warm_start(warm_start), scenario)
+    elif warm_start is not None:
+        guess = stored.as_guess(stored.load(warm_start), scenario)
     write = writer(tee)
-    for note in scenario.notes if write else ():
-        write(f"warning: {note}")  # type: ignore[misc]
+    write_warnings(write, scenario.notes)
     result = solve(scenario, options, write, guess)
-    for note in result.notes[len(scenario.notes) :] if write else ():
-        write(f"warning: {note}")  # type: ignore[misc]
+    write_warnings(write, result.notes[len(scenario.notes) :])
     return result
 
 
-def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None] | None:
-    return tee if callable(tee) else partial(print, flush=True) if tee else None
+def write_warnings(write: Callable[[str], None], notes: Iterable[str]) -> None:
+    for note in notes:
+        write(f"warning: {note}")
+
+
+def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None]:
+    return tee if callable(tee) else partial(print, flush=True) if tee else lambda line: None
 
 
 def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Options]:
@@ -78,11 +78,8 @@ def solve(
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    totals = solution.totals
-    if not scenario.is_logit:
-        solution = circuits.without_circuits(problem, solution)
-    if scenario.has_models:
-        scenario = scenario.with_trips(solution.point or ())
+    totals, solution = solution.totals, circuits.without_circuits(problem, solution)
+    scenario = scenario.with_trips(solution.point or ())
     converged = solution.status == Status.CONVERGED
     is_outdated = solution.totals is not totals and solution.gap is not None
     if not (converged or is_outdated):
@@ -111,12 +108,8 @@ def carried_over(old: Instance, point: Sparse, new: Instance) -> Sparse:
     idx = point.idx.astype(int)
     for before, after in zip(old.layers, new.layers, strict=True):
         if new.origins and not np.array_equal(before.arc, after.arc):
-            place = np.full(len(new.layout.tail), -1)
-            place[after.arc] = np.arange(len(after.arc))
+            place = places_of(after.arc, len(new.layout.tail))
             place = np.append(place[before.arc], len(after.arc) + np.arange(len(new.zones)))
-            in_layer = np.repeat(
-                [origin.layer is after for origin in new.origins], np.diff(point.ptr)
-            )
+            in_layer = np.repeat([o.layer is after for o in new.origins], np.diff(point.ptr))
             idx[in_layer] = place[idx[in_layer]]
-    kept = idx >= 0
-    return Sparse.of(offsets(kept)[point.ptr], idx[kept], point.value[kept])
+    return Sparse.of(*point._replace(idx=idx).only(idx >= 0))

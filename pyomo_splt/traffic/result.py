@@ -1,7 +1,7 @@
 """What an assignment found."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,15 +12,15 @@ from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.analysis import derivatives
+from pyomo_splt.traffic.analysis.skims import Measure, of_pairs, skims
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.network import LinkIndex, link_column, other_columns
+from pyomo_splt.traffic.data.network import LinkIndex, link_column
 from pyomo_splt.traffic.data.settings import check_amount
-from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import graphs
+from pyomo_splt.traffic.formats.table import as_rows
 from pyomo_splt.traffic.outputs import stored, summaries, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
-from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario.input_notes import crossing_note
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer
@@ -54,6 +54,9 @@ class Pricing(NamedTuple):
     classes_held: bool = False
     steered: bool = False  # Whether it has rows, curved terms or trips of its own.
 
+    def measure(self, layer: Layer) -> Measure:
+        return self.choice[layer.name], self.turn_weight
+
 
 class Result:
     """A solved assignment.
@@ -80,31 +83,25 @@ class Result:
         self.time = scenario.delays.time(self.flow)
         self.notes = self.notes + crossing_note(scenario, self.flow)
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.volume_capacity = np.nan_to_num(
-                (self.flow + self.network.preload) / self.network.capacity, posinf=np.inf
-            )
+            ratio = (self.flow + self.network.preload) / self.network.capacity
+        self.volume_capacity = np.nan_to_num(ratio, posinf=np.inf)
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
-        self._pricing = pricing or self._own_pricing()
+        self._pricing = pricing or self._as_assigned()
         for name, choice in pricing.choice.items() if pricing else ():
             borne = choice - self._pricing.tolls[name] - self._pricing.external
             self.class_cost[name] = np.where(np.isinf(choice), self.class_cost[name], borne)
         first = scenario.layers[0].name
         self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
 
-    def _own_pricing(self) -> Pricing:
+    def _as_assigned(self) -> Pricing:
         scenario, prices, links = self._scenario, self._solution.prices, len(self.flow)
         toll, slope = np.zeros(links), self.time
         if prices is not None:
             toll[scenario.capped] = prices[links:]
             slope = prices[:links] + toll
         choice = {layer.name: slope + layer.fixed_cost for layer in scenario.layers}
-        return Pricing(
-            choice,
-            dict.fromkeys(choice, toll),
-            0.0,
-            toll[scenario.capped],
-            classes_held=scenario.is_logit,
-        )
+        tolls, held = dict.fromkeys(choice, toll), scenario.rule.spreads_trips
+        return Pricing(choice, tolls, 0.0, toll[scenario.capped], classes_held=held)
 
     @cached_property
     def class_flow(self) -> dict[str, Floats]:
@@ -123,9 +120,7 @@ class Result:
 
     @cached_property
     def _proportional(self) -> "ProportionalFlows":
-        from pyomo_splt.traffic.analysis.proportional.flows import (
-            ProportionalFlows,  # It loads SciPy.
-        )
+        from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows  # Slow.
 
         flows = [flows for _, flows in self._origins()]
         return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
@@ -134,7 +129,7 @@ class Result:
         """Each origin's proportional flows; or the solver's own, where those would take minutes to find."""
         scenario = self._scenario
         is_small = len(scenario.origins) * scenario.layout.nodes <= _QUICKLY_PROPORTIONAL
-        if scenario.is_logit:  # Its flows are proportional already.
+        if scenario.rule.spreads_trips:  # Its flows are proportional already.
             return self._origins()
         if is_small or "_proportional" in self.__dict__:
             return self._proportional.bushes
@@ -147,38 +142,35 @@ class Result:
 
     def _choice(self) -> dict[str, Floats]:
         """Each class's costs by arc of the layout."""
-        pricing, by_arc = self._pricing, self._scenario.layout.by_arc
-        return {
-            layer.name: by_arc(
-                pricing.choice[layer.name], pricing.turn_weight * layer.finite_penalty
-            )
-            for layer in self._scenario.layers
-        }
+        layers, choice = self._scenario.layers, self._pricing.choice
+        return {layer.name: self._by_arc(layer, choice[layer.name]) for layer in layers}
+
+    def _by_arc(self, layer: Layer, on_links: Floats) -> Floats:
+        on_turns = self._pricing.turn_weight * layer.finite_penalty
+        return self._scenario.layout.by_arc(on_links, on_turns)
+
+    def _paid(self, layer: Layer) -> Floats:
+        """The class's cost on each link, with the prices of any rows."""
+        return self.class_cost[layer.name] + self._pricing.tolls[layer.name]
 
     @cached_property
     def _sensitivity(self) -> "Sensitivity":
         from pyomo_splt.traffic.analysis.sensitivity.gradients import Sensitivity  # It loads numba.
 
-        if self._pricing.steered or self._pricing.capacity.any():
-            cause = (
-                "a model's own rows, curved terms or trips"
-                if self._pricing.steered
-                else "hard capacities that bind"
-            )
-            raise ModelError(f"there are no derivatives of an equilibrium with {cause}")
-        if self.status != "converged" and not (
-            self.status == "stalled" and (self.relative_gap or 1) < 1e-9
-        ):
+        refusal = "there are no derivatives of an equilibrium with"
+        if self._pricing.steered:
+            raise ModelError(f"{refusal} a model's own rows, curved terms or trips")
+        if self._pricing.capacity.any():
+            raise ModelError(f"{refusal} hard capacities that bind")
+        is_as_good = self.status == "stalled" and (self.relative_gap or 1) < 1e-9
+        if not (self.status == "converged" or is_as_good):
             raise ModelError(f"derivatives need an equilibrium, but this result is {self.status}")
-        return Sensitivity(
-            self._scenario, self._solution.point or [], self.flow, self._choice(), self._split
-        )
+        return Sensitivity(self)
 
     def _split(self) -> Floats:
         """Each class's flow on the links, in passenger-car equivalents."""
-        return np.array(
-            [layer.pce * self.class_flow[layer.name] for layer in self._scenario.layers]
-        )
+        layers = self._scenario.layers
+        return np.array([layer.pce * self.class_flow[layer.name] for layer in layers])
 
     def gradient(self, of: Any = "total_time") -> dict[str, Any]:
         """Derivatives of "total_time", or of a sum of the link flows with these weights, as drivers reroute.
@@ -203,62 +195,23 @@ class Result:
             idx, value, arcs = flows.idx, flows.value, indices(origin.layer.arc)
             if not (used := (value > 0) & (idx < len(arcs))).all():
                 idx, value = idx[used], value[used]
-            yield origin, Sparse.of([0, len(idx)], arcs.take(idx), value)
-
-    def _stored(self, brief: bool = False) -> stored.Stored:
-        """A `brief` one has only what a warm start needs."""
-        layout = self._scenario.layout
-        links, origins = stored.keys_of(self._scenario)
-        return stored.Stored(
-            links,
-            self.network.links,
-            origins,
-            {} if brief else self.summary(),
-            stored.ids_of(self.network),
-            lambda: (flows for _, flows in self._origins()),
-            self.flow,
-            self.time,
-            np.column_stack([layout.before, layout.after]),
-            None if brief else Shapes.on_map(self.network),
-            self.network._extra.crs,
-            stored.pairs_of(self._scenario, np.zeros(0)) if brief else self._pairs(),
-            None if brief else summaries.travel_on_links(self),
-            {}
-            if brief
-            else {name: link_column(self.network, name) for name in other_columns(self.network)},
-        )
+            yield origin, Sparse.single(arcs.take(idx), value)
 
     def _pair_costs(self) -> Floats:
         """What measures a benefit: each pair's least cost, or under logit its logsum."""
-        return self._of_pairs(lambda layer: self._least_costs(layer)[-1])
+        return of_pairs(
+            self._scenario, lambda layer: self._along_routes(layer, self._paid(layer))[-1]
+        )
 
     def _pivot_costs(self, traffic_class: str) -> Floats:
         """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
-        from pyomo_splt.traffic.analysis.skims import skims
+        layer, is_marginal = self._layer(traffic_class), self._scenario.is_system_optimum
+        cost = self._pricing.choice[layer.name] if is_marginal else self._paid(layer)
+        return self._along_routes(layer, cost)[0]
 
-        layer, pricing = self._layer(traffic_class), self._pricing
-        if self._scenario.settings.objective != "so":
-            return self._least_costs(layer)[0]
-        marginal = pricing.choice[layer.name], pricing.turn_weight
-        return skims(self._scenario, layer, marginal, [marginal])[0]
-
-    def _of_pairs(self, matrix_of: Callable[[Layer], Floats]) -> Floats:
-        scenario, found = self._scenario, [np.zeros(0)]
-        number = scenario.zone_numbers
-        for layer in scenario.layers:
-            cost = matrix_of(layer)
-            origins = (origin for origin in scenario.origins if origin.layer is layer)
-            found += [cost[number[origin.zone]][number[origin.destinations]] for origin in origins]
-        return np.concatenate(found)
-
-    def _pairs(self) -> Pairs:
-        scenario = self._scenario
-        pairs = stored.pairs_of(scenario, self._pair_costs())
-        if scenario.is_logit or scenario.settings.objective == "so":
-            return pairs._replace(
-                pivot_cost=self._of_pairs(lambda layer: self._pivot_costs(layer.name))
-            )
-        return pairs
+    def _along_routes(self, layer: Layer, cost: Floats) -> Floats:
+        choice = self._pricing.measure(layer)
+        return skims(self._scenario, layer, choice, [(cost, choice[1])])
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -267,36 +220,18 @@ class Result:
     def totals(self, by: str | None = None) -> dict[str, Any]:
         """Vehicle distance, time and delay on the links: in all, or for each value of the column `by`."""
         on_links = summaries.travel_on_links(self)
-        return (
-            travel.in_all(on_links)
-            if by is None
-            else travel.grouped(on_links, link_column(self.network, by))
-        )
+        if by is None:
+            return travel.in_all(on_links)
+        return travel.grouped(on_links, link_column(self.network, by))
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
-        ends = self.network.links
-        columns = {
-            "flow": self.flow,
-            "cost": self.cost,
-            "time": self.time,
-            "volume_capacity": self.volume_capacity,
-        }
-        if len(self._scenario.capped) or self.shadow_price.any():
-            columns["shadow_price"] = self.shadow_price
-        if self._lists_classes:
-            for name in self.class_flow:
-                columns |= {
-                    f"flow_{name}": self.class_flow[name],
-                    f"cost_{name}": self.class_cost[name],
-                }
-        numbers = {name: values.tolist() for name, values in columns.items()}
-        return {
-            "from": [u for u, _ in ends],
-            "to": [v for _, v in ends],
-            **numbers,
-            "link_id": self.network.link_ids,
-        }
+        names = ["flow", "cost", "time", "volume_capacity"]
+        names += ["shadow_price"] if len(self._scenario.capped) or self.shadow_price.any() else []
+        columns = {name: getattr(self, name) for name in names}
+        for name, flow in self.class_flow.items() if self._lists_classes else ():
+            columns |= {f"flow_{name}": flow, f"cost_{name}": self.class_cost[name]}
+        return travel.link_table(self.network.links, self.network.link_ids, columns)
 
     def _layer(self, traffic_class: str | None) -> Layer:
         layers = {layer.name: layer for layer in self._scenario.layers}
@@ -305,14 +240,6 @@ class Result:
                 f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}"
             )
         return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
-
-    def _least_costs(self, layer: Layer) -> Floats:
-        """The matrix of each pair's cost; and after it, under logit, that of its logsum."""
-        from pyomo_splt.traffic.analysis.skims import skims  # numba loads only when work begins.
-
-        pricing, weight = self._pricing, self._pricing.turn_weight
-        cost = self.class_cost[layer.name] + pricing.tolls[layer.name]
-        return skims(self._scenario, layer, (pricing.choice[layer.name], weight), [(cost, weight)])
 
     def skims(
         self, traffic_class: str | None = None, *, intrazonal: float = 0.0, of: Sequence[str] = ()
@@ -332,9 +259,8 @@ class Result:
         if intrazonal and len(zones) > 1:
             nearest = np.where(zones == zones[:, None], np.inf, found["cost"]).argmin(axis=1)
             for matrix in found.values():
-                matrix[zones, zones] = intrazonal * np.where(
-                    nearest == zones, np.inf, matrix[zones, nearest]
-                )
+                cheapest = np.where(nearest == zones, np.inf, matrix[zones, nearest])
+                matrix[zones, zones] = intrazonal * cheapest
         return found
 
     def demand(self, traffic_class: str | None = None) -> Demand:
@@ -343,21 +269,14 @@ class Result:
         number, inside = self._scenario.zone_numbers, np.flatnonzero(layer.intrazonal)
         pairs = stored.pairs_of(scenario, np.zeros(0))
         _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
-        ends = (number[np.append(end, inside)] for end in (origin, destination))
-        return Demand(
-            list(self.zones), next(ends), next(ends), np.append(trips, layer.intrazonal[inside])
-        )
+        origin, destination = (number[np.append(end, inside)] for end in (origin, destination))
+        trips = np.append(trips, layer.intrazonal[inside])
+        return Demand(list(self.zones), origin, destination, trips)
 
     def routes(self) -> Iterator[Route]:
         """The route flows of greatest entropy. A region may have many millions."""
         s, links = self._scenario, len(self.flow)
-        costs = {
-            layer.name: s.layout.by_arc(
-                self.class_cost[layer.name] + self._pricing.tolls[layer.name],
-                self._pricing.turn_weight * layer.finite_penalty,
-            ).tolist()
-            for layer in s.layers
-        }
+        costs = {layer.name: self._by_arc(layer, self._paid(layer)).tolist() for layer in s.layers}
         for origin, destination, arcs, flow in self._proportional.routes():
             name, pair = origin.layer.name, (s.zones[origin.zone], s.zones[destination])
             cost = sum(costs[name][a] for a in arcs)
@@ -383,10 +302,9 @@ class Result:
         table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
         for layer in self._scenario.layers if self._lists_classes else ():
             table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
-        links = {"from_link": before, "to_link": after}
-        return table | {
-            name: [n.link_ids[i] for i in positions.tolist()] for name, positions in links.items()
-        }
+        for name, links in (("from_link", before), ("to_link", after)):
+            table[name] = [n.link_ids[i] for i in links.tolist()]
+        return table
 
     @property
     def _lists_classes(self) -> bool:
@@ -398,9 +316,7 @@ class Result:
 
     def to_networkx(self) -> Any:
         """A MultiDiGraph whose edges carry the links' inputs and results."""
-        table = self.table()
-        rows = (dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True))
-        return graphs.to_graph(self.network, rows)
+        return graphs.to_graph(self.network, as_rows(self.table()))
 
     def write(
         self,
@@ -440,5 +356,5 @@ class Result:
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
             by, select_matrices, subarea, capacity_value, skim_columns,
         )  # fmt: skip
-        wanted.check(self.network, [layer.name for layer in self._scenario.layers])
+        wanted.check(self.network, self._scenario.class_names)
         writing.write(self, folder, wanted)

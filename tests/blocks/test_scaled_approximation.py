@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.kinds import resident_for
-from pyomo_splt.blocks.messages import Request
+from pyomo_splt.blocks.messages import Request, StepRequest
+from pyomo_splt.blocks.resident import Start
 from pyomo_splt.core.arrays import Sparse, floats, indices
-from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import rise, totals_at
 from pyomo_splt.core.problem import Graph, NetworkBlock
 from pyomo_splt.core.terms import power_terms
@@ -85,9 +85,9 @@ def test_subproblem_descends_within_its_radius(seed, subsolver, sigma):
     block = NetworkBlock("", graph, 0, indices([1]), floats([4.0]))
     resident = resident_for(Batch([[block]], arcs, subsolver == "network"))
     resident.use_terms(terms)
-    resident.start(random.random(arcs), None, Deadline(), np.zeros(0))
+    resident.start(Start(random.random(arcs)))
     t, radius = resident.count().totals, random.uniform(0.1, 2)
-    reply = resident.solve(Request(t, sigma=sigma, radius=radius, full_mesh=True))
+    reply = resident.solve(Request(t, step=StepRequest(radius, sigma, full_mesh=True)))
     resident.take(1.0)
     d = resident.export()[0].dense(0, arcs) - t
     assert d == pytest.approx(reply.change) and abs(d.sum()) < 1e-12

@@ -1,37 +1,19 @@
 """A linear program that gains rows and columns, and is solved again from its last basis."""
 
-from typing import Any
-
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.blocks.highs.lp import LpAnswer, Outcome, check, run
+from pyomo_splt.blocks.highs.lp import LpAnswer, Outcome, check, new_solver, run
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import SubsolverError
 
-_SETTINGS: dict[str, Any] = {
-    "output_flag": False,
-    "solver": "simplex",
-    "simplex_strategy": 4,  # Primal, since new columns leave the last basis feasible.
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
-}
-_VERDICTS = (
-    Outcome.kOptimal,
-    Outcome.kInfeasible,
-    Outcome.kUnbounded,
-    Outcome.kUnboundedOrInfeasible,
-)
+UNBOUNDED = Outcome.kUnbounded, Outcome.kUnboundedOrInfeasible
 
 
 class Growing:
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        for name, value in _SETTINGS.items():
-            check(self._highs.setOptionValue(name, value), f"set {name}")
+        self._highs = new_solver("growing")
 
     def add_rows(self, lower: Floats, upper: Floats, entries: sp.csr_array | None = None) -> None:
         entries = sp.csr_array((len(lower), 1)) if entries is None else entries
@@ -49,29 +31,19 @@ class Growing:
 
     def set_upper(self, columns: Ints, upper: float) -> None:
         ends = np.zeros(len(columns)), np.full(len(columns), upper)
-        check(
-            self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends),
-            "change bounds",
-        )
+        status = self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends)
+        check(status, "change bounds")
 
     def solve(self, deadline: Deadline) -> LpAnswer:
-        highs, none = self._highs, np.zeros(0)
         for _ in range(2):
-            if (outcome := run(highs, deadline)) == Outcome.kOptimal:
-                found = highs.getSolution()
-                return LpAnswer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
-            if outcome in _VERDICTS:
-                return LpAnswer(outcome, none, none, none)
-            highs.clearSolver()
-        raise SubsolverError(
-            f"HiGHS ended the master program as {highs.modelStatusToString(outcome)}"
-        )
+            outcome = run(self._highs, deadline)
+            if outcome in (Outcome.kOptimal, Outcome.kInfeasible, *UNBOUNDED):
+                return LpAnswer.of(self._highs, outcome)
+            self._highs.clearSolver()
+        ending = self._highs.modelStatusToString(outcome)
+        raise SubsolverError(f"HiGHS ended the master program as {ending}")
 
 
 def _parts(entries: sp.csr_array) -> tuple[int, Ints, Ints, Floats]:
-    return (
-        entries.nnz,
-        entries.indptr[:-1].astype(np.int32),
-        entries.indices.astype(np.int32),
-        entries.data,
-    )
+    starts, places = entries.indptr[:-1].astype(np.int32), entries.indices.astype(np.int32)
+    return entries.nnz, starts, places, entries.data

@@ -14,7 +14,7 @@ Outcome = highspy.HighsModelStatus
 _SETTLED = (Outcome.kOptimal, Outcome.kInfeasible, Outcome.kUnbounded, Outcome.kModelEmpty)
 _STATUSES = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object)
 # `threads` keeps its default: any other value clashes with other users of HiGHS in the process.
-_COMMON = {
+_COMMON: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
@@ -33,6 +33,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "dual": {},
     "presolved": {"presolve": "on"},
     "primal": {"simplex_strategy": 4},
+    # New columns leave the last basis feasible.
+    "growing": {"simplex_strategy": 4, "presolve": "choose", "primal_feasibility_tolerance": 1e-9},
 }
 _solvers = threading.local()
 
@@ -50,9 +52,18 @@ class Program(NamedTuple):
 
 class LpAnswer(NamedTuple):
     outcome: Any
-    values: Floats
-    multipliers: Floats  # Of the rows; for an infeasible program, a dual ray if HiGHS has one.
-    basic: Ints  # Columns, and -1 - i for the slack of row i.
+    values: Floats = np.zeros(0)
+    multipliers: Floats = np.zeros(0)  # Of the rows; or a dual ray, if there is no point.
+    basic: Ints = np.zeros(0)  # Columns, and -1 - i for the slack of row i.
+
+    @staticmethod
+    def of(highs: Any, outcome: Any) -> "LpAnswer":
+        if outcome != Outcome.kOptimal:
+            return LpAnswer(outcome)
+        found = highs.getSolution()
+        return LpAnswer(
+            outcome, np.fromiter(found.col_value, float), np.fromiter(found.row_dual, float)
+        )
 
 
 def check(status: Any, action: str) -> None:
@@ -61,14 +72,11 @@ def check(status: Any, action: str) -> None:
         raise SubsolverError(f"HiGHS could not {action}")
 
 
-def _highs(attempt: str) -> Any:
-    """This thread's solver with the settings of that attempt."""
-    made = _solvers.__dict__.setdefault("made", {})
-    if attempt not in made:
-        made[attempt] = highspy.Highs()
-        for name, value in (_COMMON | _SETTINGS[attempt]).items():
-            check(made[attempt].setOptionValue(name, value), f"set {name}")
-    return made[attempt]
+def new_solver(settings: str) -> Any:
+    highs = highspy.Highs()
+    for name, value in (_COMMON | _SETTINGS[settings]).items():
+        check(highs.setOptionValue(name, value), f"set {name}")
+    return highs
 
 
 def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
@@ -98,7 +106,10 @@ def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
 
 
 def _loaded(attempt: str, program: Program) -> Any:
-    highs, matrix = _highs(attempt), program.matrix
+    """This thread's solver with the settings of that attempt."""
+    if not hasattr(_solvers, attempt):
+        setattr(_solvers, attempt, new_solver(attempt))
+    highs, matrix = getattr(_solvers, attempt), program.matrix
     sizes = matrix.size, len(program.row_lower), len(matrix.idx)
     entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
     continuous = np.zeros(matrix.size, np.int32)
@@ -108,17 +119,16 @@ def _loaded(attempt: str, program: Program) -> Any:
 
 def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:
     """Solve with presolve, for a program that is posed only once. The answer has no basis and no ray."""
-    highs, none = _loaded("presolved", program), np.zeros(0)
+    highs = _loaded("presolved", program)
     try:
-        outcome, found = run(highs, deadline), highs.getSolution()
-        return LpAnswer(outcome, np.array(found.col_value), np.array(found.row_dual), none)
+        return LpAnswer.of(highs, run(highs, deadline))
     finally:
         highs.clearModel()
 
 
 def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> LpAnswer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
-    matrix, rows, none = program.matrix, len(program.row_lower), np.zeros(0)
+    matrix, rows = program.matrix, len(program.row_lower)
     first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
     for attempt in [*first, "dual", "primal"]:
         highs = _loaded(attempt, program)
@@ -135,20 +145,16 @@ def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline)
             break
     if outcome == Outcome.kInfeasible:
         _, exists, ray = highs.getDualRay()
-        return LpAnswer(outcome, none, ray if exists else np.zeros(rows), none)
+        return LpAnswer(outcome, multipliers=ray if exists else np.zeros(rows))
+    answer = LpAnswer.of(highs, outcome)
     if outcome != Outcome.kOptimal:
-        return LpAnswer(outcome, none, none, none)
-    found = highs.getSolution()
-    values = np.fromiter(found.col_value, float, matrix.size)
-    if attempt == "wide" or not len(matrix.idx):  # With no factor, getBasicVariables crashes.
-        final = highs.getBasis()
-        flags = (
-            np.array(side, object) == _STATUSES[1] for side in (final.col_status, final.row_status)
-        )
-        basic = np.concatenate([np.flatnonzero(next(flags)), -1 - np.flatnonzero(next(flags))])
-    else:
-        basic = highs.getBasicVariables()[1]
-    return LpAnswer(outcome, values, np.fromiter(found.row_dual, float, rows), basic)
+        return answer
+    if attempt != "wide" and len(matrix.idx):  # With no factor, getBasicVariables crashes.
+        return answer._replace(basic=highs.getBasicVariables()[1])
+    final = highs.getBasis()
+    sides = (np.array(side, object) for side in (final.col_status, final.row_status))
+    columns, slacks = (np.flatnonzero(side == _STATUSES[1]) for side in sides)
+    return answer._replace(basic=np.append(columns, -1 - slacks))
 
 
 def release_threads() -> None:

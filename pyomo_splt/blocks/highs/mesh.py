@@ -62,31 +62,26 @@ class Mesh:
         self.delta = math.inf
 
     def step(
-        self,
-        request: Request,
-        terms: Terms,
-        at: Totals,
-        room: Floats,
-        tangent: Floats,
-        extent: float,
+        self, request: Request, terms: Terms, at: Totals, room: Floats, tangent: Floats, size: float
     ) -> tuple[Floats, float]:
-        """d and h^PL(d). `extent` is the size of x."""
-        n = self.n
-        if request.sigma == 0:
-            width = np.minimum(room, min(request.radius, 1e2 * extent) * self.spacing)
-            z, _ = self.program.solve(tangent, width, min(request.radius, extent), request.deadline)
+        """d and h^PL(d), for an x of this `size`."""
+        assert request.step is not None
+        n, step = self.n, request.step
+        if step.sigma == 0:
+            width = np.minimum(room, min(step.radius, 1e2 * size) * self.spacing)
+            z, _ = self.program.solve(tangent, width, min(step.radius, size), request.deadline)
             return z[:n] - z[n:], dot(tangent, z)
-        self.delta = min(0.1 * extent if self.delta == math.inf else self.delta, request.radius)
+        self.delta = min(0.1 * size if self.delta == math.inf else self.delta, step.radius)
         # Where a sweep follows, it makes up for a coarse mesh and for an inexact solve.
         for _ in range(2 if request.moves else _REFINEMENTS):
             d, predicted, hoped = self._solve(request, terms, at, room, tangent)
-            if predicted <= request.eta0 * hoped or self.delta <= 1e-15 * extent:
+            if predicted <= step.eta0 * hoped or self.delta <= 1e-15 * size:
                 break
             self.delta *= 0.5 if predicted else 0.1
         length = float(np.abs(d / self.spacing[:n]).max(initial=0.0))
         if length > 0:
             self.delta = max(2 * length, 0.15 * self.delta)
-        self.delta = max(self.delta, 1e-15 * extent)
+        self.delta = max(self.delta, 1e-15 * size)
         return d, predicted
 
     def _solve(
@@ -95,17 +90,17 @@ class Mesh:
         """d, h^PL(d), and an estimate of min h^S, which is the η-ratio's denominator."""
         # One round of sifting is enough before a sweep. But a block that steps while the gap is
         # measured may be the last with anything to gain, and a round would then cost a whole pass.
-        rounds = 1 if request.moves and request.prices is None else None
-        block, n = self.block, self.n
+        rounds = 1 if request.moves and not request.gap else 0
+        assert request.step is not None
+        block, n, step = self.block, self.n, request.step
         d, predicted, hoped = np.zeros(n), 0.0, 0.0
-        for centre in range(_RECENTRINGS if request.full_mesh else 1):
+        for centre in range(_RECENTRINGS if step.full_mesh else 1):
             left = room
             if centre:
-                limit = np.minimum(room, request.radius * self.spacing)
+                limit = np.minimum(room, step.radius * self.spacing)
                 left = np.maximum(limit - np.concatenate([d, -d]), 0.0)
             width = np.minimum(left, self.delta * self.spacing)
-            sigma = request.sigma
-            slope = _segment_slopes(block.totals, block.cost, terms, at, sigma, d, width)
+            slope = _segment_slopes(block.totals, block.cost, terms, at, step.sigma, d, width)
             z, pricing = self.program.solve(slope, width, self.delta, request.deadline, rounds)
             if centre == 0:
                 hoped = _hidden_descent(pricing.reduced, pricing.noise, slope, tangent, width)

@@ -1,7 +1,5 @@
 """The resident whose blocks HiGHS solves, one after another. It holds x as sparse vectors."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +7,11 @@ import numpy as np
 from pyomo_splt.blocks import move_kernel
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.highs.solver import HighsSolver
-from pyomo_splt.blocks.messages import Proposal, Request, Stride
+from pyomo_splt.blocks.messages import KeepUp, Proposal, Request, Stride
 from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
-from pyomo_splt.blocks.resident import BatchTotals, Conflict
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Start
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, largest, offsets
-from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.products import add_combination, combine
 
@@ -41,7 +38,7 @@ class Programs(Mover[Sparse]):
         return self._point
 
     def export(self, last: bool = False) -> list[Sparse]:
-        return self.point._replace(value=self.point.value.copy()).apart()
+        return self._saved().apart()
 
     def _saved(self) -> Sparse:
         return self.point._replace(value=self.point.value.copy())
@@ -52,18 +49,13 @@ class Programs(Mover[Sparse]):
     def load(self, point: list[Sparse]) -> None:
         self._resume(Sparse.join(point))
 
-    def start(
-        self,
-        prices: Floats,
-        guess: list[Sparse] | None,
-        deadline: Deadline,
-        trips: Floats,
-        of_blocks: int = 0,
-    ) -> Conflict | None:
-        request, points = Request(prices, prices, deadline=deadline), []
+    def start(self, given: Start) -> Conflict | None:
+        trips, points = given.trips, []
         for q, solver in enumerate(self._solvers):
             mine, trips = np.split(trips, [solver.twin.trips if solver.twin else 0])
-            found = solver.start(request, guess[q] if guess else None, mine)
+            found = solver.start(
+                given._replace(trips=mine), given.guess[q] if given.guess else None
+            )
             if not isinstance(found, Sparse):
                 return q, found[1]
             points.append(found)
@@ -78,35 +70,17 @@ class Programs(Mover[Sparse]):
             linear += dot(block.cost, x)
         return BatchTotals(t, linear, largest(self.point.value))
 
-    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
-        change, chain, parts = np.zeros(self.batch.terms), self._chain(request, base), []
-        scaled = replace(request, sigma=chain.sigma)
+    def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
+        reply, strides = Proposal(np.zeros(self.batch.terms)), []
         for solver, point in zip(self._solvers, self.point.apart(), strict=True):
-            parts.append(solver.solve(scaled, self.terms, point, base, at, change))
-            chain.keep_up(at, change)
-        reply = Proposal(
-            change,
-            linear=math.fsum(p.linear for p, _ in parts),
-            predicted=math.fsum(p.predicted for p, _ in parts),
-            gap=math.fsum(p.gap for p, _ in parts),
-            bounded=all(p.bounded for p, _ in parts),
-            duals=[y for p, _ in parts for y in p.duals],
-            distances=[distances for p, _ in parts for distances in p.distances],
-            lifts=[lift for p, _ in parts for lift in p.lifts],
-        )
-        if not request.radius:
-            return reply
-        self._stride = joined = _joined([stride for _, stride in parts if stride], len(change))
-        length = (
-            np.inf
-            if request.chained
-            else largest(joined.point.value[joined.changed] - joined.before)
-        )
-        return replace(
-            reply,
-            length=length,
-            count=0 if joined.moves is None else len(joined.moves.sign),
-        )
+            strides.append(solver.solve(request, self.terms, point, base, at, reply))
+            keep_up(at, reply.change)
+        if request.step:
+            self._stride = joined = _joined(list(filter(None, strides)), self.batch.terms)
+            reply.count = 0 if joined.moves is None else len(joined.moves.sign)
+            if not request.step.chained:
+                reply.length = largest(joined.point.value[joined.changed] - joined.before)
+        return reply
 
     def take(self, fraction: float) -> None:
         assert self._stride is not None

@@ -45,16 +45,11 @@ class System(NamedTuple):
         row, unit = equilibrate(sp.hstack([self.matrix, sp.csr_array(missing[:, None])]))
         row, unit = row * unit[-1], unit[:-1] / unit[-1]
         bounds = (self.lower - origin) / unit, (self.upper - origin) / unit
-        return (
-            System(scaled(self.matrix, row, unit), low * row, high * row, *bounds),
-            row,
-            origin,
-            unit,
-        )
+        plain = System(scaled(self.matrix, row, unit), low * row, high * row, *bounds)
+        return plain, row, origin, unit
 
     def solve(self, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
-        columns = sp.csc_array(self.matrix)
-        matrix = Sparse.of(columns.indptr, columns.indices, columns.data)
+        matrix = Sparse.of_columns(self.matrix)
         program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
         return lp.solve(program, None, deadline)
 
@@ -142,9 +137,8 @@ def has_descent_ray(
     matrix, rates = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, able], rates[able]
     row, unit = equilibrate(sp.vstack([matrix, sp.csr_array(rates[None, :])]))
     low, high = (np.where(np.isfinite(side), 0.0, side) for side in system[1:3])
-    cone = System(
-        scaled(matrix, row[:-1], unit), low, high, np.zeros(len(unit)), np.ones(len(unit))
-    )
+    box = np.zeros(len(unit)), np.ones(len(unit))
+    cone = System(scaled(matrix, row[:-1], unit), low, high, *box)
     answer = cone.solve(rates * unit * row[-1], deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return False

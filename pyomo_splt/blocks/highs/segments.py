@@ -86,17 +86,13 @@ class SegmentProgram:
         if self._order is None:
             self._order = peel(self.matrix, self.side != 0, self.slack)[1]
         substitute(self.matrix, self._order, self.side, slope, self.y)
-        return SegmentPrices(
-            *_price(self.matrix, self.y, slope, width, np.zeros(2 * self.n), self.unit, wanted)
-        )
+        return self._prices(slope, width, np.zeros(2 * self.n), wanted)
+
+    def _prices(self, slope: Floats, width: Floats, z: Floats, wanted: Ints) -> SegmentPrices:
+        return SegmentPrices(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
 
     def solve(
-        self,
-        slope: Floats,
-        width: Floats,
-        mesh: float,
-        deadline: Deadline,
-        rounds: int | None = None,
+        self, slope: Floats, width: Floats, mesh: float, deadline: Deadline, rounds: int = 0
     ) -> tuple[Floats, SegmentPrices]:
         """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
         z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
@@ -119,9 +115,7 @@ class SegmentProgram:
             z = found
             self.y += answer.multipliers
             substitute(self.matrix, pairs, self.side, slope, self.y)
-            pricing = SegmentPrices(
-                *_price(self.matrix, self.y, slope, width, z, self.unit, wanted)
-            )
+            pricing = self._prices(slope, width, z, wanted)
         return z, pricing
 
     def reach(
@@ -140,9 +134,8 @@ class SegmentProgram:
         segment, basic, cost, upper, *matrix = build_program(chains, given, self.side)
         sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
-        answer = lp.solve(
-            program, (basic, self.slack[chains.row]) if rhs is None else None, deadline
-        )
+        basis = (basic, self.slack[chains.row]) if rhs is None else None
+        answer = lp.solve(program, basis, deadline)
         if answer.outcome != lp.Outcome.kOptimal:
             return answer, np.zeros(2 * self.n)
         self._order = None

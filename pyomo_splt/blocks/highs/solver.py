@@ -1,7 +1,5 @@
 """The HiGHS subsolver, for any block: its start, its gap, its step and its moves."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_splt.blocks.batch import is_flexible
@@ -11,10 +9,11 @@ from pyomo_splt.blocks.highs.mesh import Mesh
 from pyomo_splt.blocks.highs.peeling import peel
 from pyomo_splt.blocks.highs.segments import SegmentProgram
 from pyomo_splt.blocks.highs.vectors import closable, moved, room_of, survey_step, tangent_of
-from pyomo_splt.blocks.messages import Proposal, Request, Stride
+from pyomo_splt.blocks.messages import MoveRequest, Proposal, Request, Stride
 from pyomo_splt.blocks.network.graph_bundles import GraphBundles
+from pyomo_splt.blocks.resident import Conflict, Start
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, indices, largest, nonzero
+from pyomo_splt.core.arrays import EPSILON, Floats, Sparse, dot, indices, largest, nonzero
 from pyomo_splt.core.errors import SubsolverError
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.problem import Block, NetworkBlock
@@ -27,23 +26,20 @@ class HighsSolver:
         self.network = block if isinstance(block, NetworkBlock) and block.plain else None
         # The kernel keeps a copy of any other network, for its start, its gap and its trips.
         self.twin = GraphBundles([[block]], terms) if is_flexible(block) else None  # type: ignore[list-item]
-        self.block = block.as_linear() if isinstance(block, NetworkBlock) else block
+        self.block = block.as_linear()
         self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
         self.mesh = Mesh(self.block, self.program)
         self.sides = largest(self.block.rhs * self.program.row_scale)
 
-    def start(
-        self, request: Request, guess: Sparse | None, trips: Floats
-    ) -> Sparse | tuple[int, Ints]:
+    def start(self, given: Start, guess: Sparse | None) -> Sparse | Conflict:
         """The point nearest the guess, or else the cheapest; or rows that no point satisfies."""
-        assert request.prices is not None
         if self.twin is not None:
             (bundle,) = self.twin.bundles
-            return self.twin.start(bundle, request.prices, guess, trips) or bundle.export()
+            return self.twin.start(bundle, given.prices, guess, given.trips) or bundle.export()
         if self.network is not None:
-            return self._plant_tree(request.prices, guess)
-        block, cheapest = self.block, [self._tangent(request.prices)] if guess is None else []
+            return self._plant_tree(given.prices, guess)
+        block, cheapest = self.block, [self._tangent(given.prices)] if guess is None else []
         # Without a guess, begin near zero, so that no huge bound sets the scale.
         x = np.clip(0.0 if guess is None else guess.dense(0, self.n), block.lower, block.upper)
         for _ in range(4):  # Later rounds remove what HiGHS's tolerance left of Ax − b.
@@ -52,7 +48,7 @@ class HighsSolver:
             if not cheapest and (np.abs(residual) <= 1e-14 * size).all():
                 break
             for slope in [*cheapest, np.ones(2 * self.n)]:
-                answer, z = self.program.reach(slope, self._room(x), residual, request.deadline)
+                answer, z = self.program.reach(slope, self._room(x), residual, given.deadline)
                 if answer.outcome in (Outcome.kOptimal, Outcome.kInfeasible):
                     break
             if answer.outcome == Outcome.kOptimal:
@@ -66,7 +62,7 @@ class HighsSolver:
                 raise SubsolverError(f"HiGHS found no start for {block.name}: {answer.outcome}")
         return Sparse.from_dense(x)
 
-    def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | tuple[int, Ints]:
+    def _plant_tree(self, prices: Floats, guess: Sparse | None = None) -> Sparse | Conflict:
         """A network's starting basis is a shortest-path tree, and its point follows from that."""
         assert self.network is not None
         group = GraphBundles([[self.network]], self.terms)
@@ -86,45 +82,49 @@ class HighsSolver:
         point: Sparse,
         base: Totals,
         at: Totals,
-        change: Floats,
-    ) -> tuple[Proposal, Stride | None]:
-        block, x, proposal = self.block, point.dense(0, self.n), Proposal(change)
+        reply: Proposal,
+    ) -> Stride | None:
+        """Adds the block's figures to the `reply`."""
+        block, x, step = self.block, point.dense(0, self.n), request.step
         room, sizes = self._room(x), np.abs(x) / self.program.unit
         extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
         if self.network is not None and not self.program.side.any():
             self._plant_tree(at.g)
-        if request.prices is not None and self.twin is not None:
+        measured = Proposal(reply.change, duals=reply.duals, distances=reply.distances)
+        if request.gap and self.twin is not None:
             self.twin.bundles[0].load(point)
-            self.twin.solve(replace(request, radius=0.0), terms, base, at, proposal)
-        elif request.prices is not None:
-            self._measure(request, x, room, extent, proposal)
-        if request.radius == 0:
-            return proposal, None
-        tangent = self._tangent(at.g)
-        if request.prices is None:
+            self.twin.solve(request._replace(step=None), terms, base, at, measured, lambda *_: None)
+        elif request.gap:
+            self._measure(request, x, room, extent, measured)
+        if step:
+            tangent = self._tangent(at.g)
+        if not request.gap:
             reduced, noise, _ = self.program.price(tangent, room, np.zeros(self.n, bool))
             typical = (sizes.sum() / self.n or extent) * self.program.unit
-            proposal.gap, _ = closable(reduced, noise, room, x, typical)
+            measured.gap, _ = closable(reduced, noise, room, x, typical)
+        reply.gap += measured.gap
+        reply.bounded &= measured.bounded
+        reply.lifts += measured.lifts
+        if not step:
+            return None
         # A network whose gap was just measured holds its shortest-path tree. The sweep can use that tree's
         # cycles, so a small gap needs no step here.
-        settled = request.moves and request.prices is not None and self.network is not None
-        rests = proposal.gap <= request.negligible and not proposal.lifts
-        if rests or (settled and proposal.gap < request.sweepable):
-            d = np.zeros(self.n)
-        else:
-            d, proposal.predicted = self.mesh.step(request, terms, at, room, tangent, extent)
-        new = x
+        has_tree, moves = request.gap and self.network, request.moves or MoveRequest()
+        rests = measured.gap <= moves.negligible and not measured.lifts
+        d, new = np.zeros(self.n), x
+        if not (rests or (has_tree and measured.gap < moves.sweepable)):
+            d, predicted = self.mesh.step(request, terms, at, room, tangent, extent)
+            reply.predicted += predicted
         if d.any():
             shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
             term = nonzero(shift)
-            if (
-                request.chained and request.sigma > 0
-            ):  # Keep the part that lowers the true objective most.
-                part = line_search(terms, at, term, shift[term], linear, request.sigma, 1.0)
+            if step.chained and step.sigma > 0:  # Keep the part that lowers the objective most.
+                part = line_search(terms, at, term, shift[term], linear, step.sigma, 1.0)
                 tangent = self._tangent(at.g)
-            change[term] += part * shift[term]
-            proposal.linear, new = part * linear, moved(x, part * d, block.lower, block.upper)
-        return proposal, self._stride(request, x, new, d, tangent)
+            reply.change[term] += part * shift[term]
+            reply.linear += part * linear
+            new = moved(x, part * d, block.lower, block.upper)
+        return self._stride(request, x, new, d, tangent)
 
     def _row_sizes(self, x: Floats) -> Floats:
         magnitudes = self.block.matrix._replace(value=np.abs(self.block.matrix.value))
@@ -140,8 +140,8 @@ class HighsSolver:
         self, request: Request, x: Floats, room: Floats, extent: float, proposal: Proposal
     ) -> None:
         """−min h^L, read from the multipliers, so that it holds however well HiGHS did."""
-        assert request.prices is not None
-        program, slope = self.program, self._tangent(request.prices, request.with_cost)
+        assert request.gap is not None
+        program, slope = self.program, self._tangent(request.gap.prices, request.gap.with_cost)
         unit = np.concatenate([program.unit, program.unit])
         # Only in a network do all variables share a unit, and so the rounding of the largest slope.
         floor = 1e-15 * largest(slope * unit) / unit if self.network else 0.0
@@ -152,24 +152,24 @@ class HighsSolver:
             gap, proposal.bounded = closable(reduced, 8 * noise + floor, room, x, far)
             if proposal.bounded or stretch == 1e2:
                 proposal.gap = gap
-            if proposal.bounded or gap > 1e4 * request.negligible > 0:
+            if proposal.bounded or (request.moves and gap > 1e4 * request.moves.negligible > 0):
                 break
         residual = combine(self.block.matrix, x, self.rows) - self.block.rhs
         if self.network:
             proposal.gap += max(dot(program.y, residual), 0.0)
         else:  # A point that is off its rows may lie below the optimum, and their sums are rounded.
             proposal.gap += dot(np.abs(program.y), np.abs(residual) + EPSILON * self._row_sizes(x))
-        proposal.duals = [program.y.copy()] if request.duals else []
+        proposal.duals += [program.y.copy()] if request.gap.duals else []
 
     def _stride(
         self, request: Request, x: Floats, new: Floats, d: Floats, tangent: Floats
     ) -> Stride:
         """The new point, and the moves from it."""
         block, program = self.block, self.program
-        likely = new if request.chained else 0.5 * (x + new)  # The master may shorten the step.
-        looseness, free = survey_step(
-            likely, d, block.lower, block.upper, program.unit, program.side
-        )
+        # The master may shorten a step that is not chained.
+        likely = new if request.step and request.step.chained else 0.5 * (x + new)
+        limits = block.lower, block.upper
+        looseness, free = survey_step(likely, d, *limits, program.unit, program.side)
         if request.moves:  # The sweep may use attractive variables that the step left alone.
             wanted = free | (program.side != 0)
             program.price(tangent, self._room(new), wanted)
@@ -184,6 +184,4 @@ class HighsSolver:
             found = moves.collect(direction, effect, linear, len(support), self.terms)
             found.box[:, moves.LOWER] = block.lower[support[found.slot]]
             found.box[:, moves.UPPER] = block.upper[support[found.slot]]
-        return Stride(
-            Sparse.of([0, len(support)], support, new[support]), changed, x[support[changed]], found
-        )
+        return Stride(Sparse.single(support, new[support]), changed, x[support[changed]], found)

@@ -1,24 +1,23 @@
 """The resident whose blocks are networks, held in bundles."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import KeepUp, Proposal, Request
 from pyomo_splt.blocks.mover import SHARING_ROUNDS, Mover, Procedure
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import sharing
 from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.graph_bundles import Bundle, GraphBundles
 from pyomo_splt.blocks.network.singles import SingleMoves
-from pyomo_splt.blocks.resident import BatchTotals, Conflict
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Start
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
-from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import Totals, totals_at
 
 # A start sees the totals so far, scaled up by this power of their share. In full, their routes would seem far
@@ -65,14 +64,8 @@ class Bundles(Mover[list[LaneFlows]]):
         for _, bundle, places in self._each():
             bundle.load(Sparse.join(point[places]))
 
-    def start(
-        self,
-        prices: Floats,
-        guess: list[Sparse] | None,
-        deadline: Deadline,
-        trips: Floats,
-        of_blocks: int = 0,
-    ) -> Conflict | None:
+    def start(self, given: Start) -> Conflict | None:
+        prices, guess, _, trips, of_blocks = given
         # The totals of the blocks that have loaded, and in the last place their share of all blocks.
         loaded = np.zeros(self.batch.terms + 1)
         known = loaded + (self.member.elsewhere if self.member else 0.0)
@@ -97,13 +90,14 @@ class Bundles(Mover[list[LaneFlows]]):
             linear, top = linear + dot(flow, group.net.cost), max(top, greatest)
         return BatchTotals(t, linear, top)
 
-    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
-        reply = Proposal(np.zeros(self.batch.terms), length=np.inf if request.chained else 0.0)
-        self._swept = None if request.radius else self._swept
-        chain = self._chain(request, base)
+    def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
+        step = request.step
+        reply = Proposal(
+            np.zeros(self.batch.terms), length=np.inf if step and step.chained else 0.0
+        )
+        self._swept = None if step else self._swept
         for group in self.by_graph:
-            if reply.gap <= request.give_up:
-                group.solve(request, self.terms, base, at, reply, chain)
+            group.solve(request, self.terms, base, at, reply, keep_up)
         reply.predicted += reply.linear
         return reply
 
@@ -148,7 +142,7 @@ class Bundles(Mover[list[LaneFlows]]):
         if anew:
             ends = offsets([len(bundle.moves) for bundle, _ in members]).tolist()
             rows = V.rows(ends[-1])
-            self._amounts = [rows[a:b] for a, b in zip(ends, ends[1:], strict=False)]
+            self._amounts = [rows[a:b] for a, b in pairwise(ends)]
         for _ in range(SHARING_ROUNDS):
             for (bundle, membership), amounts in zip(members, self._amounts, strict=True):
                 sharing.share_out(
@@ -166,9 +160,8 @@ class Bundles(Mover[list[LaneFlows]]):
     def _refine(self, procedure: Procedure, at: Totals) -> float:
         effect, linear = self._effects()
         assert self._swept is not None
-        singles = SingleMoves(
-            [(b.flows, members, b.moves) for b, members in self._swept.members], effect, linear
-        )
+        parts = [(bundle.flows, members, bundle.moves) for bundle, members in self._swept.members]
+        singles = SingleMoves(parts, effect, linear)
         paid = procedure(singles.moves, self.terms, at)
         singles.write_back()
         return paid

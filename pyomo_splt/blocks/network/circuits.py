@@ -39,26 +39,21 @@ def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Float
         Sparse(ptr, arcs, np.zeros(0)),
         lift,
         float(lift[entry == _NO_TERM].sum()) + 1e-300 * (entry == _NO_TERM).any(),
-        [Sparse.of([0, len(term)], term, lift[known] / weight)] if len(term) else [],
+        [Sparse.single(term, lift[known] / weight)] if len(term) else [],
     )
 
 
 @leaf
 def _lift(
-    net: PricedGraph,
-    circuit: Ints,
-    one_signed: Floats,
-    curvature: Floats,
-    cost: Floats,
-    entry: Ints,
+    net: PricedGraph, arcs: Ints, one_signed: Floats, curvature: Floats, cost: Floats, entry: Ints
 ) -> bool:
-    """Raise the arc whose term is most curved. Returns whether the circuit's slope was negative.
+    """Raise that arc of a circuit whose term is most curved. Returns whether the circuit's slope was negative.
 
     `entry` notes that term's place in the totals.
     """
     slope = size = 0.0
-    arc, chosen, best = circuit[0], _NO_TERM, -1.0
-    for a in circuit:
+    arc, chosen, best = arcs[0], _NO_TERM, -1.0
+    for a in arcs:
         slope, size = slope + cost[a], size + abs(cost[a])
         for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
             j, weight = net.totals.idx[e], net.totals.value[e]

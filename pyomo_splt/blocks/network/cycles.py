@@ -19,7 +19,7 @@ from pyomo_splt.core.evaluate import Totals, descend, increment
 from pyomo_splt.core.jit import in_place, inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
-CYCLES, MOVES, FIRST_MOVE, WALKS = range(4)  # Counters in Cycles.counts.
+CYCLES, MOVES, FIRST_MOVE = range(3)  # Counters in Cycles.counts.
 # A lane whose reduced cost is over this multiple of the leading lane's has a better cycle of its own.
 _AS_GOOD = 1.5
 
@@ -64,6 +64,7 @@ class Cycles(NamedTuple):
 
 class Scratch(NamedTuple):
     mark: Ints  # By node. Marks only grow, so none needs clearing.
+    walks: Ints  # The last mark that was used.
     depth: Ints
     losing: Ints  # The cycle in hand. Its gaining arcs follow its losing ones.
     gaining: Ints
@@ -75,7 +76,8 @@ class Scratch(NamedTuple):
     def of(nodes: int, terms: int) -> "Scratch":
         depth, losing, gaining = np.empty((3, 2 * nodes + 2), INDEX)
         term, weight, place = np.empty(terms, INDEX), np.empty(terms), np.full(terms, -1, np.int32)
-        return Scratch(np.zeros(nodes, np.int64), depth, losing, gaining, term, weight, place)
+        mark, walks = np.zeros(nodes, np.int64), np.zeros(1, np.int64)
+        return Scratch(mark, walks, depth, losing, gaining, term, weight, place)
 
 
 @kernel
@@ -116,14 +118,7 @@ def find_off_tree(
 
 @inline
 def _walk(
-    star: Star,
-    labels: Labels,
-    flows: LaneFlows,
-    arc: int,
-    lane: int,
-    stamp: int,
-    signed: bool,
-    work: Scratch,
+    star: Star, labels: Labels, flows: LaneFlows, arc: int, lane: int, signed: bool, work: Scratch
 ) -> tuple[int, int, int]:
     """Find the cycle of `arc`: (start and stop in `losing`, length of `gaining`).
 
@@ -131,7 +126,8 @@ def _walk(
     node with no inflow has found rounding dust, which gives a length of -1. Where slopes are `signed`,
     a circuit may well belong there, so the walk goes round it, and backs out of any dead end.
     """
-    on_tree, on_walk, top, gained, lost = stamp, stamp + 1, star.head[arc], 0, 0
+    work.walks[0] += 2
+    on_tree, on_walk, top, gained, lost = work.walks[0], work.walks[0] + 1, star.head[arc], 0, 0
     work.mark[top], work.depth[top] = on_tree, 0
     while True:
         work.losing[lost], lost, node = arc, lost + 1, star.tail[arc]
@@ -263,10 +259,7 @@ def improve(
             lane = np.uint64(V.lowest(waiting))
             leader = waiting & -waiting
             if item >= 0:
-                kept.counts[WALKS] += 2
-                start, mid, gained = _walk(
-                    star, labels, flows, a, lane, kept.counts[WALKS], settings.signed, work
-                )
+                start, mid, gained = _walk(star, labels, flows, a, lane, settings.signed, work)
                 if gained < 0:
                     flows.x[flows.row[arcs[start]], lane] = 0.0
                     continue
@@ -308,15 +301,13 @@ def improve(
 def close_block(
     terms: Terms, base: Totals, at: Totals, sigma: float, step: Floats, change: Floats
 ) -> float:
-    """Move a block's step from `own` to `change`, and put `at` back. Returns its part of h^S."""
+    """Move a block's step from `step` to `change`, and put `at` back. Returns its part of h^S."""
     predicted = 0.0
     for j in range(len(step)):
         if step[j] != 0.0:
-            rise = (
-                increment(terms, j, base.t[j], sigma * step[j]) / sigma
-                if sigma
-                else base.g[j] * step[j]
-            )
+            rise = base.g[j] * step[j]
+            if sigma:
+                rise = increment(terms, j, base.t[j], sigma * step[j]) / sigma
             predicted, change[j], step[j] = predicted + rise, change[j] + step[j], 0.0
             at.t[j], at.g[j], at.h[j] = base.t[j], base.g[j], base.h[j]
     return predicted

@@ -74,29 +74,17 @@ class Loading:
 
     def by_lane(self, arcs: int) -> tuple[Ints, Ints, Floats]:
         """The parts of a `Sparse` with each lane's flows."""
-        flows = LaneFlows(
-            V.rows(arcs + 1), indices(np.arange(arcs) + 1), indices([]), np.array([arcs + 1, 0])
-        )
+        row = indices(np.arange(arcs) + 1)
+        flows = LaneFlows(V.rows(arcs + 1), row, indices([]), np.array([arcs + 1, 0]))
         _spread(self.routes, self._share, self.trips, self._scratch.first, flows.x[1:])
         return by_lane(flows, len(self.routes.source))
 
 
 @inline
-def _fill(rows: Floats, count: int, value: float) -> None:
-    for v in range(count):
-        V.store(rows, v, V.splat(value))
-
-
-@inline
-def _add(rows: Floats, v: int, value: V.Lanes) -> None:
-    V.store(rows, v, V.add(V.load(rows, v), value))
-
-
-@inline
 def _demand(routes: Routes, trips: Floats, through: Floats) -> None:
-    _fill(through, routes.nodes, 0.0)
+    V.fill(through, routes.nodes, 0.0)
     for k in range(len(routes.sink)):
-        _add(through, routes.sink[k], V.load(trips, k))
+        V.add_to(through, routes.sink[k], V.load(trips, k))
 
 
 @inline
@@ -107,7 +95,7 @@ def _exponent(routes: Routes, i: int, cost: Floats, least: Floats) -> V.Lanes:
 
 @kernel
 def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
-    _fill(least, routes.nodes, np.inf)
+    V.fill(least, routes.nodes, np.inf)
     for lane in range(len(routes.source)):
         least[routes.source[lane], lane] = 0.0
     for i in range(len(routes.arc)):
@@ -120,7 +108,7 @@ def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
 def _weigh(routes: Routes, cost: Floats, least: Floats, w: Floats, parts: Floats) -> float:
     """Returns the largest w."""
     zero, top = V.splat(0.0), V.splat(0.0)
-    _fill(w, routes.nodes, 0.0)
+    V.fill(w, routes.nodes, 0.0)
     for lane in range(len(routes.source)):
         w[routes.source[lane], lane] = 1.0
     for i in range(len(routes.arc)):
@@ -143,12 +131,11 @@ def _load(
     zero, summed = V.splat(0.0), V.splat(0.0)
     _demand(routes, trips, through)
     for i in range(len(routes.arc) - 1, -1, -1):
-        fraction = V.where(
-            routes.lanes[i], V.div(V.load(share, i), V.load(w, routes.head[i])), zero
-        )
+        fraction = V.div(V.load(share, i), V.load(w, routes.head[i]))
+        fraction = V.where(routes.lanes[i], fraction, zero)
         x = V.mul(fraction, V.load(through, routes.head[i]))
         V.store(share, i, fraction)
-        _add(through, routes.tail[i], x)
+        V.add_to(through, routes.tail[i], x)
         flow[routes.arc[i]] += V.total(x)
         summed = V.add(summed, V.mul(x, _exponent(routes, i, cost, least)))
     return V.total(summed)
@@ -156,10 +143,10 @@ def _load(
 
 @kernel
 def _average(routes: Routes, share: Floats, values: Floats, mean: Floats) -> None:
-    _fill(mean, routes.nodes, 0.0)
+    V.fill(mean, routes.nodes, 0.0)
     for i in range(len(routes.arc)):
         arriving = V.add(V.load(mean, routes.tail[i]), V.splat(values[routes.arc[i]]))
-        _add(mean, routes.head[i], V.mul(V.load(share, i), arriving))
+        V.add_to(mean, routes.head[i], V.mul(V.load(share, i), arriving))
 
 
 @kernel
@@ -175,8 +162,8 @@ def _respond(
         u, v, fraction = routes.tail[i], routes.head[i], V.load(share, i)
         x = V.mul(fraction, V.load(through, v))
         beyond = V.add(V.mul(fraction, V.load(onward, v)), V.mul(x, V.splat(rise[routes.arc[i]])))
-        _add(through, u, x)
-        _add(onward, u, beyond)
+        V.add_to(through, u, x)
+        V.add_to(onward, u, beyond)
         fall[routes.arc[i]] += V.total(V.add(beyond, V.mul(x, V.load(mean, u))))
 
 
@@ -185,5 +172,5 @@ def _spread(routes: Routes, share: Floats, trips: Floats, through: Floats, flow:
     _demand(routes, trips, through)
     for i in range(len(routes.arc) - 1, -1, -1):
         x = V.mul(V.load(share, i), V.load(through, routes.head[i]))
-        _add(through, routes.tail[i], x)
-        _add(flow, routes.arc[i], x)
+        V.add_to(through, routes.tail[i], x)
+        V.add_to(flow, routes.arc[i], x)

@@ -4,7 +4,6 @@ Distances that agree to nine digits are a tie, so that rounding and units decide
 given a trace of one. It is then efficient where it lies on a shortest path, and no circuit of such arcs is.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +46,9 @@ class Efficient:
         spanned = self.cost + np.where(choice.anchor == star.tail, 0.0, into[star.tail])
         self._rise = usual * np.where(spanned > 2 * _TIE * usual, _TIE, 0.5 * _TRACE)
 
-    def routes(self, sources: Ints, sinks: Ints, wanted: Ints | Sequence[int]) -> Routes:
-        """`wanted` has the set of lanes that go to each sink."""
+    def routes(self, sources: Ints, sinks: Ints, wanted: Ints | None = None) -> Routes:
+        """`wanted` has the set of lanes that go to each sink. By default all do."""
+        wanted = np.full(len(sinks), V.EVERY_LANE) if wanted is None else wanted
         star, sources, sinks = self.star, indices(sources), indices(sinks)
         with borrowed_labels(star.nodes) as labels:
             order = self._grower.grow_in_order(self.cost, sources, labels)

@@ -27,11 +27,9 @@ class LaneFlows(NamedTuple):
     def empty(arcs: int) -> "LaneFlows":
         row, free = np.zeros(arcs, INDEX), np.empty(arcs + 1, INDEX)
         size = (arcs + 1) * V.LANES * 8  # NumPy would clear a large array, or give it huge pages.
-        x = (
-            np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
-            if size > _MAPPED
-            else V.rows(arcs + 1)
-        )
+        if size <= _MAPPED:
+            return LaneFlows(V.rows(arcs + 1), row, free, np.array([1, 0]))
+        x = np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
         return LaneFlows(x.reshape(-1, V.LANES), row, free, np.array([1, 0]))
 
     @property
@@ -48,6 +46,9 @@ class LaneFlows(NamedTuple):
         for new, old in zip(flows, self, strict=True):
             new[: len(old)] = old
         return flows
+
+
+NO_FLOWS = LaneFlows.empty(0)
 
 
 @inline
@@ -89,8 +90,7 @@ def take_off(flows: LaneFlows, arcs: Ints, start: int, stop: int, amount: V.Lane
 @inline
 def put_on(flows: LaneFlows, arcs: Ints, start: int, stop: int, amount: V.Lanes) -> None:
     for i in range(start, stop):
-        r = row_for(flows, arcs[i])
-        V.store(flows.x, r, V.add(V.load(flows.x, r), amount))
+        V.add_to(flows.x, row_for(flows, arcs[i]), amount)
 
 
 @kernel
@@ -169,9 +169,7 @@ def picked(by_node: Floats, nodes: Sparse) -> Floats:
 def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: LaneFlows) -> None:
     """Add each lane's demand along its tree."""
     due, zero = labels.due, V.splat(0.0)
-    for lane in range(len(demand.ptr) - 1):
-        for e in range(demand.ptr[lane], demand.ptr[lane + 1]):
-            due[demand.idx[e], lane] += demand.value[e]
+    add_at(due, demand)
     nodes, moved = len(star.out_ptr) - 1, True
     while moved:  # A gain that rounding swallows can put a child before its parent.
         for i in range(-nodes, len(order)):  # First the dead ends, which are never scanned.
@@ -185,8 +183,16 @@ def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: L
                     mine = V.equal(labels.parent, v, a) & some
                     if mine:
                         part, r, u = V.where(mine, amount, zero), row_for(flows, a), star.tail[a]
-                        V.store(flows.x, r, V.add(V.load(flows.x, r), part))
-                        V.store(due, u, V.add(V.load(due, u), part))
+                        V.add_to(flows.x, r, part)
+                        V.add_to(due, u, part)
         moved = False
         for v in range(nodes):
             moved |= V.below(zero, V.load(due, v)) != 0
+
+
+@inline
+def add_at(rows: Floats, nodes: Sparse) -> None:
+    """Add each lane's values at its nodes."""
+    for lane in range(len(nodes.ptr) - 1):
+        for e in range(nodes.ptr[lane], nodes.ptr[lane + 1]):
+            rows[nodes.idx[e], lane] += nodes.value[e]

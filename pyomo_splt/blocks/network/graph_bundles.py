@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_splt.blocks.messages import Chaining, Proposal, Request
+from pyomo_splt.blocks.messages import GapRequest, KeepUp, Proposal, Request, StepRequest
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network import shares as S
 from pyomo_splt.blocks.network.circuits import Levelled, level
 from pyomo_splt.blocks.network.routes import Offers, on_trees
 from pyomo_splt.blocks.network.trees import NO_ARC, Grower, Labels, ScanOrder, Star, borrowed_labels
-from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest, offsets
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, largest
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import Totals
 from pyomo_splt.core.lanes import EVERY_LANE, LANES
@@ -23,7 +23,7 @@ from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 
 _networks: "weakref.WeakKeyDictionary[Graph, C.PricedGraph]" = weakref.WeakKeyDictionary()
-_NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.of([0], [], [])
+_NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.empty()
 _TIE = 1e-12  # Of the mean arc's cost.
 _ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
 
@@ -49,21 +49,15 @@ class Bundle:
     @cached_property
     def chosen(self) -> Sparse:
         """Each lane's nodes whose demand the master sets."""
-        nodes = [indices([]) if block.chosen is None else block.chosen for block in self.blocks]
-        return Sparse.of(offsets(list(map(len, nodes))), np.concatenate(nodes), [])
+        return Sparse.of_lists([indices([]) if b.chosen is None else b.chosen for b in self.blocks])
 
     def demand(self, trips: Floats) -> Sparse:
         """By lane. The `trips` are those of the chosen nodes."""
-        parts = [
-            Sparse.of([0, len(block.sinks)], block.sinks, block.demand) for block in self.blocks
-        ]
-        for lane, wanted in enumerate(
-            self.chosen._replace(value=trips).apart() if len(trips) else ()
-        ):
-            due = np.bincount(
-                np.append(parts[lane].idx, wanted.idx), np.append(parts[lane].value, wanted.value)
-            )
-            parts[lane] = Sparse.from_dense(np.maximum(due, 0.0))
+        parts = [Sparse.single(block.sinks, block.demand) for block in self.blocks]
+        if len(trips):
+            for lane, wanted in enumerate(self.chosen._replace(value=trips).apart()):
+                _, nodes, amounts = Sparse.join([parts[lane], wanted])
+                parts[lane] = Sparse.from_dense(np.maximum(np.bincount(nodes, amounts), 0.0))
         return Sparse.join(parts)
 
     def export(self) -> Sparse:
@@ -130,7 +124,7 @@ class GraphBundles:
                 F.load_trees(star, labels, order, demand, flows)
             else:
                 shares = S.shares_of(star, labels, order, bundle.sources, bundle.flows)
-                S.spread(star, shares, demand, labels, np.zeros(self.arcs), flows, True)
+                S.spread(star, shares, demand, labels, np.zeros(self.arcs), flows)
         bundle.flows = F.LaneFlows.empty(self.arcs)
         F.move_in_order(flows, bundle.flows)
         self._spare = None if bundle is self.bundles[-1] else flows
@@ -150,46 +144,46 @@ class GraphBundles:
         base: Totals,
         at: Totals,
         reply: Proposal,
-        chain: Chaining | None = None,
+        keep_up: KeepUp,
     ) -> None:
         """Measure each bundle's gap and take its step, adding the figures to `reply`."""
-        net = self.net if request.with_cost else self.net._replace(cost=np.zeros(self.arcs))
-        prices, signed = at.g if request.prices is None else request.prices, self._one_signed
-        levelled = None if signed is None else level(net, signed, prices, base.h)
-        live = request.prices is None and request.chained and levelled is None
-        cost = levelled.cost if levelled else C.arc_slopes(net, prices, 0.0)
+        asked, step, signed = request.gap or GapRequest(at.g), request.step, self._one_signed
+        net = self.net if asked.with_cost else self.net._replace(cost=np.zeros(self.arcs))
+        levelled = None if signed is None else level(net, signed, asked.prices, base.h)
+        follows_steps = step and step.chained and not (request.gap or levelled)
+        cost = levelled.cost if levelled else C.arc_slopes(net, asked.prices, 0.0)
         size = self._charge(levelled, reply) if levelled else np.inf
-        # Or a circuit has no end.
-        radius = request.radius if request.radius < np.inf else 10 * size
-        emptied = request.stiff or not request.chained
-        settings = C.ShiftSettings(
-            chain.sigma if chain else request.sigma,
-            radius,
-            signed is not None,
-            request.moves,
-            emptied,
-        )
-        if radius:
-            self._make_space(request.moves)
+        if step:
+            # A circuit needs some limit.
+            radius = step.radius if step.radius < np.inf else 10 * size
+            moves = request.moves is not None
+            emptied = not step.chained or bool(request.moves and request.moves.stiff)
+            settings = C.ShiftSettings(step.sigma, radius, signed is not None, moves, emptied)
+            circuits = levelled.circuits if levelled else _NO_CIRCUITS
+            self._make_space(moves)
             work = C.Scratch.of(self.nodes, self._terms)
         found = np.empty(self.arcs, INDEX)
         with borrowed_labels(self.nodes) as labels:
             for i, bundle in enumerate(self.bundles):
-                if reply.gap > request.give_up:
+                if reply.gap > asked.give_up:
                     return
                 request.deadline.check()
-                cost = C.arc_slopes(net, at.g, 0.0) if live and i else cost
-                off_tree = found[: self._measure(request, bundle, cost, labels, found, reply)]
-                if request.prices is not None and len(bundle.chosen.idx):
-                    reply.distances.append(self._distances(bundle, bundle.chosen, labels, levelled))
-                if request.duals:
+                cost = C.arc_slopes(net, at.g, 0.0) if follows_steps and i else cost
+                order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.scan_order)
+                if asked.shares and len(bundle.chosen.idx):
+                    bundle.shares = S.shares_of(
+                        net.star, labels, order, bundle.sources, bundle.flows
+                    )
+                count, gap = self._off_tree(bundle, cost, labels, step is not None, found)
+                reply.gap += gap
+                if request.gap and len(bundle.chosen.idx):
+                    reply.distances.append(_distances(bundle, bundle.chosen, labels, levelled))
+                if asked.duals:
                     reply.duals += self._potentials(bundle, labels, levelled)
-                if radius:
-                    circuits = levelled.circuits if levelled else _NO_CIRCUITS
+                if step:
                     given = net, terms, at, settings, cost, labels, bundle.flows
-                    self._step(request, given, bundle, circuits, off_tree, work, base, reply)
-                    if chain:
-                        chain.keep_up(at, reply.change)
+                    self._step(step, given, bundle, circuits, found[:count], work, base, reply)
+                    keep_up(at, reply.change)
 
     def _charge(self, levelled: Levelled, reply: Proposal) -> float:
         """Account for the lifts in the gap. Returns the size of the flows."""
@@ -200,98 +194,73 @@ class GraphBundles:
         reply.lifts += levelled.lifts
         return size
 
-    def _measure(
-        self,
-        request: Request,
-        bundle: Bundle,
-        cost: Floats,
-        labels: Labels,
-        found: Ints,
-        reply: Proposal,
-    ) -> int:
-        order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.scan_order)
-        tidy = request.radius > 0
-        if request.shares and len(bundle.chosen.idx):
-            bundle.shares = S.shares_of(self.net.star, labels, order, bundle.sources, bundle.flows)
-        if self._one_signed is not None:
-            self._cap(labels)
-        count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)
-        if not np.isfinite(gap):  # A guess has brought flow that the source cannot reach.
-            self._cap(labels)
-            count, gap = C.find_off_tree(self.net.star, cost, labels, bundle.flows, tidy, found)
-        reply.gap += gap
-        return int(count)
-
-    def _cap(self, labels: Labels) -> None:
-        """A circuit of flow may lie out of reach. Its nodes are then no nearer than any other."""
+    def _off_tree(
+        self, bundle: Bundle, cost: Floats, labels: Labels, tidy: bool, found: Ints
+    ) -> tuple[int, float]:
+        """As `find_off_tree`. A circuit of flow may lie out of reach, and is then no nearer than any node."""
+        given = self.net.star, cost, labels, bundle.flows, tidy, found
+        if self._one_signed is None and np.isfinite((counted := C.find_off_tree(*given))[1]):
+            return counted
         distance = labels.distance[: self.nodes]
         np.minimum(distance, largest(distance), out=distance)
+        return C.find_off_tree(*given)
 
-    def _distances(
-        self, bundle: Bundle, chosen: Sparse, labels: Labels, levelled: Levelled | None
-    ) -> Floats:
-        distance = F.picked(labels.distance, chosen)
-        if levelled:
-            distance += (
-                levelled.potential[chosen.idx] - levelled.potential[bundle.sources][chosen.owners()]
-            )
-        return distance
+    def offer(
+        self,
+        prices: Floats,
+        weight: float,
+        paid: Floats,
+        first: int,
+        deadline: Deadline,
+        found: Offers,
+    ) -> tuple[list[Ints], int]:
+        """Add the routes of the pairs from `first` on. Returns the circuits, and the next pair.
 
-    def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
-        """The arcs' own costs have this `weight`. Of routes that tie, the one with the fewest arcs is taken."""
+        The arcs' linear costs have this `weight`. Of routes that tie, the one with the fewest arcs is taken.
+        """
         net, none = self.net._replace(cost=weight * self.net.cost), np.zeros(self._terms)
         cost, levelled = C.arc_slopes(net, prices, -np.inf), None
-        size = float(np.abs(cost).mean()) if cost.any() else 1.0
-        if cost.min(initial=0.0) < -_TIE * size:
-            cost = (
-                levelled := level(net._replace(cost=net.cost + _TIE * size), none, prices, none)
-            ).cost
-        cost, first = np.maximum(cost, 0.0) + (0.0 if levelled else _TIE * size), 0
-        pairs, routes, stranded = [], [], []
+        tie = _TIE * (float(np.abs(cost).mean()) if cost.any() else 1.0)
+        if cost.min(initial=0.0) < -tie:
+            levelled = level(net._replace(cost=net.cost + tie), none, prices, none)
+        cost = levelled.cost if levelled else np.maximum(cost, 0.0) + tie
         with borrowed_labels(self.nodes) as labels:
             for bundle in self.bundles:
                 deadline.check()
                 self.grower.grow(cost, bundle.sources, labels, bundle.scan_order)
-                ends = Sparse.of(
-                    offsets([len(block.sinks) for block in bundle.blocks]),
-                    np.concatenate([block.sinks for block in bundle.blocks]),
-                    [],
-                )
-                distance = self._distances(bundle, ends, labels, levelled)
+                ends = Sparse.of_lists([block.sinks for block in bundle.blocks])
+                distance = _distances(bundle, ends, labels, levelled)
                 cheaper = np.flatnonzero(distance < paid[first : first + len(distance)])
-                ptr, arcs = on_trees(
-                    net.star, labels, indices(ends.owners()[cheaper]), ends.idx[cheaper]
-                )
-                pairs.append(first + cheaper)
-                routes.append(Sparse(ptr, arcs, np.zeros(0)))
-                stranded.append(first + np.flatnonzero(np.isinf(distance)))
+                lanes = indices(ends.owners()[cheaper])
+                ptr, arcs = on_trees(net.star, labels, lanes, ends.idx[cheaper])
+                found.pairs.append(first + cheaper)
+                found.routes.append(Sparse(ptr, arcs, np.zeros(0)))
+                found.stranded.append(first + np.flatnonzero(np.isinf(distance)))
                 first += len(distance)
-        circuits = (
-            [(0, circuit.idx.copy()) for circuit in levelled.circuits.apart()] if levelled else []
-        )
-        return Offers(
-            np.concatenate(pairs), Sparse.join(routes), np.concatenate(stranded), circuits
-        )
+        return [circuit.idx for circuit in levelled.circuits.apart()] if levelled else [], first
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
         """By bundle, of the routes to its chosen nodes."""
         net = self.net if with_cost else self.net._replace(cost=np.zeros(self.arcs))
-        cost, found = C.arc_slopes(net, prices, -np.inf), []
+        cost, sharing = C.arc_slopes(net, prices, -np.inf), (b for b in self.bundles if b.shares)
         with borrowed_labels(self.nodes) as labels:
-            for bundle in (bundle for bundle in self.bundles if bundle.shares):
-                found.append(np.empty(len(bundle.chosen.idx)))
-                S.mean_costs(net.star, bundle.shares, cost, bundle.chosen, labels, found[-1])
-        return found
+            return [S.mean_costs(net.star, b.shares, cost, b.chosen, labels) for b in sharing]
 
     def spread(self, change: Floats, apply: bool) -> Floats:
         """What a change of the chosen nodes' demand puts on each arc."""
-        flow, first = np.zeros(self.arcs), 0
+        flow = np.zeros(self.arcs)
         with borrowed_labels(self.nodes) as labels:
             for bundle in (bundle for bundle in self.bundles if bundle.shares):
-                due = bundle.chosen._replace(
-                    value=change[first : (first := first + len(bundle.chosen.idx))]
+                part, change = np.split(change, [len(bundle.chosen.idx)])
+                due = bundle.chosen._replace(value=part)
+                S.spread(
+                    self.net.star,
+                    bundle.shares,
+                    due,
+                    labels,
+                    flow,
+                    bundle.flows if apply else F.NO_FLOWS,
                 )
-                S.spread(self.net.star, bundle.shares, due, labels, flow, bundle.flows, apply)
         return flow
 
     def _potentials(
@@ -319,38 +288,40 @@ class GraphBundles:
         return bool(count == len(kept.key) or kept.ptr[count] + 2 * self.nodes > len(kept.arc))
 
     def _step(
-        self, request: Request, given: tuple, bundle: Bundle, circuits: Sparse, off_tree: Ints,
+        self, step: StepRequest, given: tuple, bundle: Bundle, circuits: Sparse, off_tree: Ints,
         work: C.Scratch, base: Totals, reply: Proposal,
     ) -> None:  # fmt: skip
         """A chained bundle steps as one block. Otherwise each lane does, from the same totals."""
         kept, (net, terms, at, _, cost, labels, flows) = self.cycles, given
-        bundle.before = flows.in_use.copy() if request.checked else None
+        bundle.before = flows.in_use.copy() if step.checked else None
         before = _NO_ROWS if bundle.before is None else bundle.before
         first = kept.counts[C.FIRST_MOVE] = kept.counts[C.MOVES]
-        if request.chained:
-            reply.linear += C.improve(
-                *given, before, EVERY_LANE, circuits, off_tree, work, kept, reply.change
-            )
-        lane_change = np.zeros(0 if request.chained else self._terms)
-        for lane in range(0 if request.chained else len(bundle.sources)):
-            arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
-            head, tail = (
-                labels.distance[end[arcs], lane] for end in (net.star.head, net.star.tail)
-            )
-            # A radius is best spent where it gains most. Otherwise the farthest arcs go first, so that
-            # their cycles follow the flows as they were.
-            urgency = tail + cost[arcs] - head if request.radius < np.inf else head
-            arcs = arcs[np.argsort(-urgency, kind="stable")]
-            reply.linear += C.improve(
-                *given, before, 1 << lane, circuits, arcs, work, kept, lane_change
-            )
-            reply.predicted += C.close_block(
-                terms, base, at, request.sigma, lane_change, reply.change
-            )
+
+        def improve(lanes: int, arcs: Ints, change: Floats) -> None:
+            reply.linear += C.improve(*given, before, lanes, circuits, arcs, work, kept, change)
+
+        if step.chained:
+            improve(EVERY_LANE, off_tree, reply.change)
+        else:
+            change = np.zeros(self._terms)
+            for lane in range(len(bundle.sources)):
+                arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
+                head = labels.distance[net.star.head[arcs], lane]
+                reduced = labels.distance[net.star.tail[arcs], lane] + cost[arcs] - head
+                # A radius is best spent where it gains most. Otherwise the farthest arcs go first, so that
+                # their cycles follow the flows as they were.
+                urgency = reduced if step.radius < np.inf else head
+                improve(1 << lane, arcs[np.argsort(-urgency, kind="stable")], change)
+                reply.predicted += C.close_block(terms, base, at, step.sigma, change, reply.change)
+            old, new = np.split(flows.in_use, [len(before)])
+            reply.length = max(reply.length, largest(old - before), largest(new))
         bundle.moves = kept.move[first : kept.counts[C.MOVES]]
         reply.count += len(bundle.moves)
-        if not request.chained:
-            x = flows.in_use
-            reply.length = max(
-                reply.length, largest(x[: len(before)] - before), largest(x[len(before) :])
-            )
+
+
+def _distances(bundle: Bundle, nodes: Sparse, labels: Labels, levelled: Levelled | None) -> Floats:
+    distance = F.picked(labels.distance, nodes)
+    if levelled:
+        potential = levelled.potential
+        distance += potential[nodes.idx] - potential[bundle.sources][nodes.owners()]
+    return distance

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Proposal, Request
+from pyomo_splt.blocks.messages import KeepUp, Proposal, Request
 from pyomo_splt.blocks.network.dial import Loading, NodeBuffers
 from pyomo_splt.blocks.network.efficient import Efficient
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.blocks.resident import BatchTotals, Conflict, Resident
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Resident, Start
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats, Sparse, dot
 from pyomo_splt.core.budget import Deadline
@@ -53,15 +53,15 @@ class LogitBundles:
     def load(self, cost: Floats, limit: float = np.inf) -> None:
         self.cost, self.flow, self._theta_now = cost, np.zeros(len(cost)), min(self.theta, limit)
         scaled = self._theta_now * cost
-        self.entropy_term = (
-            sum(bundle.load(scaled, self.flow) for bundle in self.bundles) / self.theta
-        )
+        terms = [bundle.load(scaled, self.flow) for bundle in self.bundles]
+        self.entropy_term = sum(terms) / self.theta
 
     def respond(self, rise: Floats) -> Floats:
-        fall = np.zeros(len(rise))
+        """The rate at which the totals fall as their prices rise so."""
+        on_arcs, fall = products(self.graph.totals, rise), np.zeros(len(self.cost))
         for bundle in self.bundles:
-            bundle.respond(rise, fall)
-        return self._theta_now * fall
+            bundle.respond(on_arcs, fall)
+        return combine(self.graph.totals, self._theta_now * fall, len(rise))
 
     def gap(self, cost: Floats, deadline: Deadline) -> float:
         """What the loading at these costs would save, entropy included.
@@ -77,113 +77,79 @@ class LogitBundles:
         return max(saving, dot(np.abs(cost - self.cost), self.flow))
 
     def linear_gap(self, cost: Floats) -> float:
-        return dot(cost, self.flow) - sum(
-            bundle.paid(bundle.least(cost)) for bundle in self.bundles
-        )
+        least = sum(bundle.paid(bundle.least(cost)) for bundle in self.bundles)
+        return dot(cost, self.flow) - least
 
 
 class Loadings(Resident[LoadingPoint]):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._standing = LoadingPoint(np.zeros(0))
+        self._point = LoadingPoint(np.zeros(0))
 
     @cached_property
-    def _classes(self) -> list[LogitBundles]:
+    def _graphs(self) -> list[LogitBundles]:
         groups: Any = self.batch.groups
-        return [
-            LogitBundles(list(run)) for _, run in groupby(groups, lambda group: id(group[0].graph))
-        ]
+        return [LogitBundles(list(run)) for _, run in groupby(groups, lambda g: id(g[0].graph))]
 
-    def start(
-        self, prices: Floats, guess: list[Sparse] | None, deadline: Deadline, trips: Floats,
-        of_blocks: int = 0
-    ) -> Conflict | None:  # fmt: skip
+    def start(self, given: Start) -> Conflict | None:
         """A guess counts through the prices that it has led to."""
         first = 0
-        for traffic_class in self._classes:
-            for bundle, sinks in zip(traffic_class.bundles, traffic_class.sinks, strict=True):
-                stranded = np.isinf(bundle.least(np.zeros(len(traffic_class.cost)))) & (
-                    bundle.trips > 0
-                )
+        for group in self._graphs:
+            for bundle, sinks in zip(group.bundles, group.sinks, strict=True):
+                stranded = np.isinf(bundle.least(np.zeros(len(group.cost)))) & (bundle.trips > 0)
                 for lane in np.flatnonzero(stranded.any(axis=0)).tolist():
                     return first + lane, sinks[stranded[:, lane]]
                 first += len(bundle.routes.source)
-        self._resume(LoadingPoint(prices))
+        self._resume(LoadingPoint(given.prices))
         return None
 
-    def standing(self) -> LoadingPoint:
-        return self._standing
+    def point(self) -> LoadingPoint:
+        return self._point
 
-    def stand_at(self, standing: LoadingPoint) -> tuple[BatchTotals, float]:
+    _saved = point
+
+    def load_at(self, point: LoadingPoint) -> tuple[BatchTotals, float]:
         """Also returns what the entropy's term gains if θ is as limited."""
-        self._resume(standing)
-        return self.count(), sum(
-            traffic_class.entropy_term * max(traffic_class.theta / standing.limit - 1, 0.0)
-            for traffic_class in self._classes
-        )
+        self._resume(point)
+        gains = (g.entropy_term * max(g.theta / point.limit - 1, 0.0) for g in self._graphs)
+        return self.count(), sum(gains)
 
     def respond(self, rise: Floats) -> Floats:
         """The rate at which the totals fall as their prices rise so."""
-        falls = (
-            traffic_class.respond(products(traffic_class.graph.totals, rise))
-            for traffic_class in self._classes
-        )
-        return self._totals(list(falls))
+        return np.sum([group.respond(rise) for group in self._graphs], axis=0)
 
     def count(self) -> BatchTotals:
         """The linear cost includes the entropy's term, which the master has no other use for."""
-        linear = sum(
-            dot(traffic_class.flow, traffic_class.graph.cost) + traffic_class.entropy_term
-            for traffic_class in self._classes
-        )
-        top = max(
-            float(bundle.trips.sum(axis=0).max())
-            for traffic_class in self._classes
-            for bundle in traffic_class.bundles
-        )
-        return BatchTotals(
-            self._totals([traffic_class.flow for traffic_class in self._classes]), linear, top
-        )
-
-    def _totals(self, by_class: list[Floats]) -> Floats:
-        pairs = zip(self._classes, by_class, strict=True)
-        return np.sum(
-            [combine(loading.graph.totals, flow, self.batch.terms) for loading, flow in pairs],
-            axis=0,
-        )
+        t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
+        for group in self._graphs:
+            t += combine(group.graph.totals, group.flow, len(t))
+            linear += dot(group.flow, group.graph.cost) + group.entropy_term
+            top = max(top, *(float(bundle.trips.sum(axis=0).max()) for bundle in group.bundles))
+        return BatchTotals(t, linear, top)
 
     def export(self, last: bool = False) -> list[Sparse]:
         found: list[Sparse] = []
-        for traffic_class in self._classes:
-            for i in range(len(traffic_class.bundles)):
-                bundle = traffic_class.bundles.pop(0) if last else traffic_class.bundles[i]
-                found += Sparse(*bundle.by_lane(len(traffic_class.cost))).apart()
+        for group in self._graphs:
+            for i in range(len(group.bundles)):
+                bundle = group.bundles.pop(0) if last else group.bundles[i]
+                found += Sparse(*bundle.by_lane(len(group.cost))).apart()
         return found
 
-    def _solve(self, request: Request, base: Totals, at: Totals) -> Proposal:
+    def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
         """Only measures the gap."""
-        reply = Proposal(np.zeros(self.batch.terms))
-        for traffic_class in self._classes:
-            priced = products(traffic_class.graph.totals, request.prices)
-            if request.with_cost:
-                reply.gap += traffic_class.gap(traffic_class.graph.cost + priced, request.deadline)
+        assert request.gap is not None
+        reply = Proposal(np.zeros(self.batch.terms), duals=[np.zeros(0)] * self.batch.size)
+        for group in self._graphs:
+            priced = products(group.graph.totals, request.gap.prices)
+            if request.gap.with_cost:
+                reply.gap += group.gap(group.graph.cost + priced, request.deadline)
             else:
-                reply.gap += traffic_class.linear_gap(priced)
-            reply.duals += [
-                np.zeros(0) for bundle in traffic_class.bundles for _ in bundle.routes.source
-            ]
+                reply.gap += group.linear_gap(priced)
         return reply
 
-    def _saved(self) -> LoadingPoint:
-        return self._standing
-
     def _resume(self, saved: LoadingPoint) -> None:
-        if saved.limit != self._standing.limit or not np.array_equal(
-            saved.prices, self._standing.prices
-        ):
-            self._standing = saved
-            for traffic_class in self._classes:
-                traffic_class.load(
-                    traffic_class.graph.cost + products(traffic_class.graph.totals, saved.prices),
-                    saved.limit,
-                )
+        if saved.limit != self._point.limit or not np.array_equal(saved.prices, self._point.prices):
+            self._point = saved
+            for group in self._graphs:
+                cost = group.graph.cost + products(group.graph.totals, saved.prices)
+                group.load(cost, saved.limit)

@@ -57,8 +57,7 @@ def _sum_along(
     star: Star, labels: Labels, sources: Ints, order: Ints, values: Floats, sums: Floats
 ) -> None:
     endless = V.splat(np.inf)
-    for v in range(len(sums)):
-        V.store(sums, v, endless)
+    V.fill(sums, len(sums), np.inf)
     for lane in range(len(sources)):
         sums[sources[lane], lane] = 0.0
     missing, before = len(sums), len(sums) + 1
@@ -72,6 +71,5 @@ def _sum_along(
                 V.store(sums, v, V.where(mine, V.add(here, V.splat(values[a])), V.load(sums, v)))
         missing, before = 0, missing
         for v in range(len(sums)):
-            missing += (
-                V.below(V.load(labels.distance, v), endless) & ~V.below(V.load(sums, v), endless)
-            ) != 0
+            reached = V.below(V.load(labels.distance, v), endless)
+            missing += (reached & ~V.below(V.load(sums, v), endless)) != 0

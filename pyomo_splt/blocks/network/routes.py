@@ -14,9 +14,9 @@ _DUST = 1e-9  # Of a pair's demand.
 class Offers(NamedTuple):
     """What a batch has found at some prices. Its pairs are each block's sinks in turn."""
 
-    pairs: Ints  # Those with a route that is cheaper than they pay,
-    routes: Sparse  # and its arcs, which have no values.
-    stranded: Ints  # Pairs that have no route.
+    pairs: list[Ints]  # By bundle: those with a route that is cheaper than they pay,
+    routes: list[Sparse]  # and its arcs, which have no values.
+    stranded: list[Ints]  # Pairs that have no route.
     circuits: list[tuple[int, Ints]]  # Of negative cost, each with a block that could take it.
 
 

@@ -40,12 +40,8 @@ def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: Lan
             acyclic = flows.saved().resumed() if acyclic is flows else acyclic
             _cancel_circuits(star, acyclic, uses, done)
         else:
-            return Shares(
-                arc[:count].copy(),
-                lanes[:count].copy(),
-                row[:count].copy(),
-                out.share[:rows].copy(),
-            )
+            entries = (column[:count].copy() for column in (arc, lanes, row))
+            return Shares._make([*entries, out.share[:rows].copy()])
 
 
 @inline
@@ -141,54 +137,38 @@ def _cancel_circuits(star: Star, flows: LaneFlows, uses: Ints, done: Ints) -> No
 
 
 @kernel
-def mean_costs(
-    star: Star, shares: Shares, cost: Floats, nodes: Sparse, labels: Labels, out: Floats
-) -> None:
+def mean_costs(star: Star, shares: Shares, cost: Floats, nodes: Sparse, labels: Labels) -> Floats:
     """To each lane's nodes."""
     zero, u = V.splat(0.0), labels.due
     for i in range(len(shares.arc)):
         a = shares.arc[i]
-        part = V.mul(
-            V.load(shares.share, shares.row[i]), V.add(V.load(u, star.tail[a]), V.splat(cost[a]))
-        )
-        V.store(
-            u, star.head[a], V.add(V.load(u, star.head[a]), V.where(shares.lanes[i], part, zero))
-        )
-    for lane in range(len(nodes.ptr) - 1):
-        for e in range(nodes.ptr[lane], nodes.ptr[lane + 1]):
-            out[e] = u[nodes.idx[e], lane]
-    for v in range(len(star.out_ptr) - 1):
-        V.store(u, v, zero)
+        arriving = V.add(V.load(u, star.tail[a]), V.splat(cost[a]))
+        part = V.mul(V.load(shares.share, shares.row[i]), arriving)
+        V.add_to(u, star.head[a], V.where(shares.lanes[i], part, zero))
+    found = F.picked(u, nodes)
+    V.fill(u, len(star.out_ptr) - 1, 0.0)
+    return found
 
 
 @kernel
 def spread(
-    star: Star,
-    shares: Shares,
-    change: Sparse,
-    labels: Labels,
-    on_arcs: Floats,
-    flows: LaneFlows,
-    apply: bool,
+    star: Star, shares: Shares, change: Sparse, labels: Labels, on_arcs: Floats, flows: LaneFlows
 ) -> None:
-    """Add what this change of each lane's demand puts on each arc; and, to `apply` it, to the flows."""
+    """Add what this change of each lane's demand puts on each arc; and to the `flows`, if they have arcs."""
     zero, u = V.splat(0.0), labels.due
-    for lane in range(len(change.ptr) - 1):
-        for e in range(change.ptr[lane], change.ptr[lane + 1]):
-            u[change.idx[e], lane] += change.value[e]
+    F.add_at(u, change)
     for i in range(len(shares.arc) - 1, -1, -1):
         a = shares.arc[i]
         part = V.mul(V.load(shares.share, shares.row[i]), V.load(u, star.head[a]))
         part = V.where(shares.lanes[i], part, zero)
-        V.store(u, star.tail[a], V.add(V.load(u, star.tail[a]), part))
+        V.add_to(u, star.tail[a], part)
         on_arcs[a] += V.total(part)
-        if apply and (flows.row[a] or V.below(zero, part)):
+        if len(flows.row) and (flows.row[a] or V.below(zero, part)):
             r = F.row_for(flows, a)
             old = V.load(flows.x, r)
             new = V.add(old, part)
             V.store(flows.x, r, V.where(V.below(V.mul(old, V.splat(F.DUST)), new), new, zero))
-    for v in range(len(star.out_ptr) - 1):
-        V.store(u, v, zero)
+    V.fill(u, len(star.out_ptr) - 1, 0.0)
 
 
 @kernel

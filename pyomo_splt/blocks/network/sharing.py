@@ -54,12 +54,9 @@ def add_room(flows: LaneFlows, members: Members, moves: Ints, reach: float, room
     """To each effect's: backward in row 0, and forward in row 1."""
     for k in moves:
         forth = int(members.sign[k] > 0.0)
-        room[forth, members.effect[k]] += V.total(
-            _room(flows, members.arc, members.ptr[k], members.mid[k], reach)
-        )
-        room[1 - forth, members.effect[k]] += V.total(
-            _room(flows, members.arc, members.mid[k], members.ptr[k + 1], reach)
-        )
+        e, start, mid, stop = members.effect[k], members.ptr[k], members.mid[k], members.ptr[k + 1]
+        room[forth, e] += V.total(_room(flows, members.arc, start, mid, reach))
+        room[1 - forth, e] += V.total(_room(flows, members.arc, mid, stop, reach))
 
 
 @kernel
@@ -73,11 +70,8 @@ def share_out(
         e = members.effect[k]
         if left[e] == 0.0:
             continue
-        losing, gaining, way = (
-            (members.ptr[k], members.mid[k]),
-            (members.mid[k], members.ptr[k + 1]),
-            1.0,
-        )
+        mid = members.mid[k]
+        losing, gaining, way = (members.ptr[k], mid), (mid, members.ptr[k + 1]), 1.0
         if left[e] * members.sign[k] < 0.0:
             losing, gaining, way = gaining, losing, -1.0
         room, dust = _room(flows, members.arc, losing[0], losing[1], reach), F.DUST * abs(wanted[e])
@@ -87,7 +81,7 @@ def share_out(
             amount = V.mul(room, V.splat(step / limit))
             F.take_off(flows, members.arc, losing[0], losing[1], amount)
             F.put_on(flows, members.arc, gaining[0], gaining[1], amount)
-            V.store(amounts, m, V.add(V.load(amounts, m), V.mul(amount, V.splat(way))))
+            V.add_to(amounts, m, V.mul(amount, V.splat(way)))
             step *= way * members.sign[k]
             achieved[e] += step
             left[e] = left[e] - step if abs(left[e] - step) > dust else 0.0
@@ -100,16 +94,11 @@ def take_back(
     """Undo a share of these amounts. Every gain comes first, so that no flow is ever short."""
     zero = V.splat(0.0)
     for turn in range(4):
+        factor = V.splat(share if 0 < turn < 3 else -share)
         for m in range(len(moves)):
-            k = moves[m]
-            start, stop = (
-                (members.ptr[k], members.mid[k])
-                if turn % 2
-                else (members.mid[k], members.ptr[k + 1])
-            )
-            amount = V.most(
-                V.mul(V.load(amounts, m), V.splat(share if 0 < turn < 3 else -share)), zero
-            )
+            k, mid = moves[m], members.mid[moves[m]]
+            start, stop = (members.ptr[k], mid) if turn % 2 else (mid, members.ptr[k + 1])
+            amount = V.most(V.mul(V.load(amounts, m), factor), zero)
             if V.below(zero, amount) and turn < 2:
                 F.put_on(flows, members.arc, start, stop, amount)
             elif V.below(zero, amount):

@@ -52,6 +52,5 @@ def _by_lane(flows: LaneFlows, members: Members, moves: Ints) -> tuple[Sparse, I
         full[side, empty[moves], 1:] = False
     move, lane = np.nonzero(full.any(axis=0))
     found = Sparse(arcs.ptr, flows.row[arcs.idx], np.where(gains, 1.0, -1.0)).take(move)
-    return found._replace(idx=found.idx.astype(np.int64) * LANES + lane[found.owners()]), moves[
-        move
-    ]
+    slots = found.idx.astype(np.int64) * LANES + lane[found.owners()]
+    return found._replace(idx=slots), moves[move]

@@ -40,9 +40,8 @@ def tight_effects(
                     parts.append(Sparse(*sharing.effects(net, kept, work)[:3]))
                     kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
             if trees is not None:
-                trees.append(
-                    (which, shares_of(star, labels, order, roots, LaneFlows.empty(len(net.cost))))
-                )
+                no_flows = LaneFlows.empty(len(net.cost))
+                trees.append((which, shares_of(star, labels, order, roots, no_flows)))
     return Sparse.join([*parts, Sparse(*sharing.effects(net, kept, work)[:3])])
 
 
@@ -66,8 +65,8 @@ def _gather(
         count = kept.counts[C.CYCLES]
         if count == len(kept.key) or kept.ptr[count] + 2 * len(star.out_ptr) > len(kept.arc):
             return e
-        kept.counts[C.WALKS] += 1
-        v, depth, stamp = star.head[a], 0, kept.counts[C.WALKS]
+        work.walks[0] += 1
+        v, depth, stamp = star.head[a], 0, work.walks[0]
         work.mark[v], work.depth[v] = stamp, 0
         while parent[v, lane] != NO_ARC:
             work.gaining[depth], depth, v = parent[v, lane], depth + 1, star.tail[parent[v, lane]]

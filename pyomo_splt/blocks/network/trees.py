@@ -142,10 +142,8 @@ def _grow(
                     V.put(parent, v, better, a)
                     if star.out_ptr[v] != star.out_ptr[v + 1]:
                         _unlink(links, v)
-                        nearest = first + np.uint64(
-                            min(V.smallest(V.least(offer, held)) * rate, last)
-                        )
-                        _append(links, v, max(bucket, nearest))
+                        nearest = min(V.smallest(V.least(offer, held)) * rate, last)
+                        _append(links, v, max(bucket, first + np.uint64(nearest)))
     finite, summed = 0, 0.0
     for v in range(0, nodes, nodes // 256 + 1):
         if distance[v, 0] < np.inf:
@@ -180,9 +178,8 @@ class Grower:
         """
         if not self._mean:
             some = np.sort(cost[:: len(cost) // 64 + 1])
-            self._mean = (
-                0.5 * float(some[len(some) // 2]) * self.star.nodes**0.5 if len(some) else 1.0
-            )
+            usual = float(some[len(some) // 2]) if len(some) else 0.0
+            self._mean = 0.5 * usual * self.star.nodes**0.5
         span = _SPAN * self._mean if 1e-280 < self._mean < 1e280 else 1.0
         order = scan_order.order if scan_order else sources[:0]
         scans, self._mean = _grow(self.star, cost, sources, order, labels, span)

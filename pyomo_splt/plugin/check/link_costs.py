@@ -42,14 +42,11 @@ def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
     area, doubt = _area(d, flow) - _area(d, 0 * flow), 0.0
     if formula.any():
         nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-        mean = sum(
-            0.5 * w * time(0.5 * (s + 1) * flow) for s, w in zip(nodes, weights, strict=True)
-        )
-        area[formula] = (flow * mean)[formula]
+        times = np.array([time(0.5 * (s + 1) * flow) for s in nodes])
+        area[formula] = (flow * (0.5 * weights @ times))[formula]
         doubt = _GAUSS_DOUBT * float(np.abs(area[formula]).sum())
-    return LinkCosts(
-        float(area.sum()), doubt + 1e-14 * float(np.abs(_area(d, flow)).sum()), now, bend
-    )
+    doubt += 1e-14 * float(np.abs(_area(d, flow)).sum())
+    return LinkCosts(float(area.sum()), doubt, now, bend)
 
 
 def _area(d: Delays, flow: Floats) -> Floats:
@@ -58,7 +55,6 @@ def _area(d: Delays, flow: Floats) -> Floats:
     growth = v ** (d.power + 1) / (d.power + 1)
     u, k = (v + d.offset)[d.hyperbolic], d.k[d.hyperbolic]
     root = np.sqrt(u * u + k)
-    growth[d.hyperbolic] = 0.5 * (
-        u * u + u * root + k * np.log(np.where(u > 0, u + root, k / (root - u)))
-    )
+    logarithm = np.log(np.where(u > 0, u + root, k / (root - u)))
+    growth[d.hyperbolic] = 0.5 * (u * u + u * root + k * logarithm)
     return d.base * flow + d.rise * d.capacity * growth

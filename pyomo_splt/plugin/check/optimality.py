@@ -6,7 +6,7 @@ With y the duals and r = ∇f − Σ y·∇row, the residual is what a first-ord
 
 A point within ε of the optimum can leave a residual of about √(ε × bend), where the bend is the objective's
 second-order change over those scales. So the check allows that much. It is no second certificate of the gap.
-It is there to catch a route that has solved another problem than the one that was typed.
+It is there to catch a solver that has solved another problem than the one that was typed.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.plugin.check.routes import Audit, audit
+from pyomo_splt.plugin.check.flows import Audit, audit
 from pyomo_splt.plugin.check.slopes import Slopes
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.traffic.result import Result
@@ -82,9 +82,8 @@ class LastCheck:
         """Why the claim of an optimum cannot stand, if it cannot."""
         typed, figures = self.typed, self.slopes.figures(self.typed.tree)
         reduced, bend = self._reduced(self._off_zero(), claim.duals), figures.bend
-        tolerance = claim.tolerance + _ROUNDING * (
-            figures.size + _finite_dot(claim.duals, self._row_size)
-        )
+        of_rows = dot(np.nan_to_num(np.abs(claim.duals), posinf=0.0), self._row_size)
+        tolerance = claim.tolerance + _ROUNDING * (figures.size + of_rows)
         audits = [
             audit(hidden, result, self.x, reduced, claim.reduced_costs, tolerance, self.feasibility)
             for hidden, result in zip(typed.hidden, claim.results, strict=True)
@@ -99,9 +98,8 @@ class LastCheck:
         if claim.bound is not None and claim.bound > objective + doubt:
             return "the bound is past the objective as typed"
         bend += sum(found.bend for found in audits)
-        bend += sum(
-            abs(claim.duals[r]) * self.slopes.figures(t).bend for r, t in self._curved.items()
-        )
+        for row, tree in self._curved.items():
+            bend += abs(claim.duals[row]) * self.slopes.figures(tree).bend
         allowed = _MARGIN * tolerance + 3 * math.sqrt(tolerance * bend)
         return self._residual(claim, reduced, audits, allowed)
 
@@ -140,9 +138,8 @@ class LastCheck:
         if gain.sum() > allowed:
             gain[self._soon_level(reduced, gain, room, beyond, y, allowed)] = 0.0
         if gain.sum() > allowed:
-            return (
-                f"the objective as typed can still improve in {typed.variables[gain.argmax()].name}"
-            )
+            name = typed.variables[gain.argmax()].name
+            return f"the objective as typed can still improve in {name}"
         return ""
 
     def _beside_poles(self, reduced: Floats) -> Floats:
@@ -157,13 +154,8 @@ class LastCheck:
     ) -> Floats:
         """Flags for the variables whose slope turns before they gain much, as it does near a pole."""
         suspect = gain > 0.5 * allowed / np.count_nonzero(gain)
-        step = np.where(
-            suspect, 0.5 * allowed / suspect.sum() / np.where(suspect, reduced, 1.0), 0.0
-        )
+        step = np.zeros(len(gain))
+        step[suspect] = 0.5 * allowed / suspect.sum() / reduced[suspect]
         there = self.x - np.clip(step, -room, room)
         further = self._reduced(Slopes(self.typed.column, there, self.scale), y) + beyond
         return suspect & ~(further * reduced > 0)
-
-
-def _finite_dot(a: Floats, b: Floats) -> float:
-    return dot(np.nan_to_num(np.abs(a), posinf=0.0), b)

@@ -11,17 +11,19 @@ Under logit an opening changes the set of routes, which no price describes, so t
 
 import numpy as np
 
-from pyomo_splt.blocks.network.paths import Paths
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.flows.roads import Roads
+from pyomo_splt.traffic.analysis.skims import detours
 from pyomo_splt.traffic.scenario.layers import Layer
 
 
 def closure_prices(roads: Roads, solution: Solution) -> Floats:
     """By variable of the model: what a unit of each closed one is worth."""
     prices, closed = np.zeros(len(roads.p.lower)), roads.closed()
-    for layer in roads.scenario.layers if len(closed) and not roads.scenario.is_logit else ():
+    if not len(closed) or roads.scenario.rule.spreads_trips:
+        return prices
+    for layer in roads.scenario.layers:
         share = roads.laid[layer.name].share[closed].tocoo()
         by_arc = _arc_prices(roads, layer, solution)
         np.maximum.at(prices, closed[share.row], by_arc[share.col] / share.data)
@@ -31,26 +33,16 @@ def closure_prices(roads: Roads, solution: Solution) -> Floats:
 def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
     assert solution.prices is not None
     layout, laid = roads.scenario.layout, roads.laid[layer.name]
-    origins = [(q, o) for q, o in enumerate(roads.scenario.origins) if o.layer is layer]
+    origins = list(roads.scenario.origins_of(layer))
     prices, shut = np.zeros(len(layout.tail)), np.setdiff1d(layer.arc, laid.arcs)
     if not (origins and len(shut)):
         return prices
     cost = np.full(len(prices), np.inf)
     cost[layer.arc] = laid.slopes(solution.prices)[layer.arc]
     if laid.signed and solution.duals:  # Any origin's potentials make the open arcs' costs ≥ 0.
-        potential = solution.duals[roads.span][origins[0][0]]
+        potential = solution.duals[roads.span][origins[0]]
         cost += potential[layout.tail] - potential[layout.head]
     prices[shut], cost = np.maximum(-cost[shut], 0.0), np.maximum(cost, 0.0)
     open_cost = np.where(np.isin(np.arange(len(cost)), shut), np.inf, cost)
-    forward = Paths(layout.nodes, layout.tail, layout.head, open_cost)
-    backward, saving = Paths(layout.nodes, layout.head, layout.tail, cost), np.zeros(len(shut))
-    for which, distance in forward.distances(layout.source[[o.zone for _, o in origins]]):
-        start, top = np.full(distance.shape, np.inf), distance[np.isfinite(distance)].max()
-        for lane, i in enumerate(which):
-            sinks = layout.sink[origins[i][1].destinations]
-            start[sinks, lane] = top - distance[sinks, lane]
-        latest = top - backward.lowered(start)[layout.head[shut]]  # max_k d(k) − D(head, k).
-        gain = latest - distance[layout.tail[shut]] - cost[shut, None]
-        saving = np.maximum(saving, gain.max(axis=1))
-    prices[shut] += saving
+    prices[shut] -= np.minimum(detours(roads.scenario, layer, open_cost, cost, shut), 0.0)
     return prices

@@ -9,9 +9,7 @@ from pyomo_splt.core.errors import OptionError
 
 class Expand(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> None:
-        from pyomo_splt.traffic.components.flows import (
-            unexpanded,  # Importing the package stays quick.
-        )
+        from pyomo_splt.traffic.components.flows import unexpanded  # It is slow to import.
 
         for name in options:
             raise OptionError(f"splt.expand takes no options, not {name!r}")
@@ -20,6 +18,5 @@ class Expand(Transformation):
 
 
 def register() -> None:
-    TransformationFactory.register(
-        "splt.expand", doc="Write out the variables and rows of each Flows"
-    )(Expand)
+    doc = "Write out the variables and rows of each Flows"
+    TransformationFactory.register("splt.expand", doc=doc)(Expand)

@@ -12,29 +12,19 @@ from pyomo_splt.traffic.result import Pricing, Result
 
 
 def result_of(
-    roads: Roads,
-    solution: Solution,
-    x: Floats,
-    curved: int,
-    closures: Floats,
-    sense: float,
-    steered: bool,
+    roads: Roads, solution: Solution, x: Floats, curved: int, closures: Floats, sense: float
 ) -> Result:
     """The first `curved` terms are the objective's, and `closures` has the prices of closed variables."""
     assert solution.point is not None and solution.prices is not None
     flow = np.maximum(x[roads.hidden.flow], 0.0)
-    objective = solution.objective
-    bound = solution.bound
+    objective, bound = solution.objective, solution.bound
     part = replace(
         solution, point=solution.point[roads.span], totals=flow, prices=None, duals=None,
         balance=solution.balance.section(roads.span) if solution.balance and roads.varies else None,
         objective=objective and sense * objective, bound=bound and sense * bound,
     )  # fmt: skip
-    return Result(
-        roads.as_solved(x, solution.point[roads.span]),
-        part,
-        _pricing(roads, flow, solution.prices, curved, closures)._replace(steered=steered),
-    )
+    pricing = _pricing(roads, flow, solution.prices, curved, closures)
+    return Result(roads.as_solved(x, solution.point[roads.span]), part, pricing)
 
 
 def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: Floats) -> Pricing:
@@ -53,7 +43,9 @@ def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: 
     external = np.zeros(links)
     if weight:
         external = evaluate(roads.terms, flow, True)[1] / weight - scenario.delays.time(flow)
-    held = bool(roads.hidden.class_flow) or scenario.is_logit
+    held = bool(roads.hidden.class_flow) or scenario.rule.spreads_trips
     capacity = prices[roads.first_row :][: len(scenario.capped)]
     held |= any(laid.signed for laid in roads.laid.values())  # Routes cannot share out a circuit.
-    return Pricing(choice, tolls, np.nan_to_num(external, neginf=0.0), capacity, turn_weight, held)
+    steered = roads.is_steered or bool(prices[curved:].any())
+    external = np.nan_to_num(external, neginf=0.0)
+    return Pricing(choice, tolls, external, capacity, turn_weight, held, steered)

@@ -12,15 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, places_of
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.problem import NO_TERM, Graph, NetworkBlock
-from pyomo_splt.core.products import add_to
+from pyomo_splt.core.products import add_to, products
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
-from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, by_column
+from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 from pyomo_splt.plugin.reductions.networks import trips_of
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.problem import block_of
@@ -46,23 +46,18 @@ class Laid(NamedTuple):
     signed: bool  # A slope may be negative.
 
     def slopes(self, prices: Floats) -> Floats:
-        totals = self.totals
-        return self.cost + np.bincount(
-            totals.owners(), totals.value * prices[totals.idx], totals.size
-        )
+        return self.cost + products(self.totals, prices)
 
 
 class Roads:
     """One Flows. Its own terms are those of `cost`, and its own rows are its hard capacities."""
 
-    def __init__(self, hidden: Hidden, p: Polyhedron) -> None:
+    def __init__(self, hidden: Hidden, p: Polyhedron, beside_terms: bool) -> None:
         self.hidden, self.scenario, self.p = hidden, hidden.flows._scenario, p
-        self.links, system = len(hidden.flow), self.scenario.settings.objective == "so"
-        self.terms = (
-            scaled(self.scenario.delays.terms(system), hidden.weight)
-            if hidden.weight
-            else T.power_terms([])
-        )
+        self.links, weight = len(hidden.flow), hidden.weight
+        self.terms = scaled(self.scenario.terms, weight) if weight else T.power_terms([])
+        # Whether the model makes more of it than `assign` would, even if no row binds.
+        self.is_steered = beside_terms or weight != 1 or len(hidden.trips) > 0
         values, self.free_slope, _ = evaluate(self.terms, np.zeros(self.terms.size), True)
         self.constant = -float(values.sum())
         self.first_term = self.first_row = 0  # Among the problem's terms.
@@ -79,23 +74,24 @@ class Roads:
         self.totals: dict[int, tuple[int, float, float]] = {}
         self.laid: dict[str, Laid] = {}  # By class.
 
-    def weigh_choices(self, cost: Floats, totals: sp.csr_array) -> None:
+    def weigh_choices(self, slope: Floats, totals: sp.csr_array) -> None:
         """The terms of demand models and of logit are held by the engine, which can only add them to the objective."""
         for column in self.hidden.choice_cost:
-            self.choice_weight = self.hidden.weight + float(cost[column])
-            if self.scenario.is_logit and (self.choice_weight <= 0 or column in totals.indices):
-                raise ModelError(
-                    f"'{self.hidden.flows.name}.cost' has the route_choice's term, so it must be added to the "
-                    "objective, with a positive factor, and can be used nowhere else"
+            self.choice_weight = self.hidden.weight + float(slope[column])
+            cost = f"'{self.hidden.flows.name}.cost'"
+            if self.choice_weight <= 0 or column in totals.indices:
+                refusal = ModelError(
+                    f"{cost} has the route_choice's term, so it must be added to the objective, with a positive "
+                    "factor, and can be used nowhere else"
                 )
+                self.scenario.needs_cheapest_routes(refusal)
             if self.choice_weight < 0 or column in totals.indices:
                 raise ModelError(
-                    f"'{self.hidden.flows.name}.cost' has a demand model's terms, so it can only be added to "
-                    "the objective, with a positive factor; apply 'splt.expand' for more"
+                    f"{cost} has a demand model's terms, so it can only be added to the objective, with a "
+                    "positive factor; apply 'splt.expand' for more"
                 )
-            self.constant += self.choice_weight * sum(
-                o.terms.constant for o in self.scenario.origins if o.terms
-            )
+            constants = (origin.terms.constant for origin in self.scenario.origins if origin.terms)
+            self.constant += self.choice_weight * sum(constants)
 
     def take_origin_totals(self) -> list[int]:
         """The rows that fix the sum of one origin's trips, which its block then keeps to."""
@@ -104,9 +100,8 @@ class Roads:
             origin_of[columns] = q
         rows = np.flatnonzero((p.row_lower == p.row_upper) & (np.diff(a.indptr) > 0))
         for row in rows[origin_of[a.indices[a.indptr[rows]]] >= 0].tolist():
-            columns, entry = (
-                part[a.indptr[row] : a.indptr[row + 1]] for part in (a.indices, a.data)
-            )
+            span = slice(*a.indptr[row : row + 2])
+            columns, entry = a.indices[span], a.data[span]
             q, total = int(origin_of[columns[0]]), p.row_lower[row] / entry[0]
             whole = np.array_equal(columns, np.sort(free[q])) and (entry == entry[0]).all()
             if whole and p.lower[columns].sum() <= total <= p.upper[columns].sum():
@@ -122,9 +117,8 @@ class Roads:
             block = replace(block_of(self.scenario, origin, name), graph=laid.graph)
             block.one_signed = columns.one_signed if laid.signed else None
             if (of_origin := self.trips[q]) is not None:
-                block = (self._with_model if origin.terms else self._with_trips)(
-                    block, q, of_origin, columns
-                )
+                varied = self._with_model if origin.terms else self._with_trips
+                block = varied(block, q, of_origin, columns)
             blocks.append(block)
         return blocks
 
@@ -139,11 +133,6 @@ class Roads:
         return columns[(self.p.lower[columns] > 0) | np.isfinite(self.p.upper[columns])]
 
     @property
-    def is_as_assigned(self) -> bool:
-        """Whether its own cost counts once, and the model has no variable for its trips."""
-        return self.hidden.weight == 1 and not len(self.hidden.trips)
-
-    @property
     def wants_potentials(self) -> bool:
         """Fixed demand has no rows in the model, so only a closure's price can need them."""
         signed = any(laid.signed for laid in self.laid.values())
@@ -153,62 +142,52 @@ class Roads:
         """The class's graph has a spare node for origin totals."""
         layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
         arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
-        share = sp.csc_array(shape)  # Of each variable in one passenger-car equivalent on each arc.
-        for variables, unit in (
-            (hidden.flow, 1.0),
-            (hidden.class_flow.get(layer.name, np.zeros(0, int)), 1 / layer.pce),
-        ):
-            share = share + sp.csc_array(
-                (np.full(len(variables), unit), (variables, np.arange(len(variables)))), shape
-            )
         penalty = layout.by_arc(0.0, layer.finite_penalty)
-        for column in hidden.turn_time:
-            used = np.flatnonzero(penalty)
-            share = share + sp.csc_array((penalty[used], (np.full(len(used), column), used)), shape)
-        link = np.append(np.arange(self.terms.size), capped)
-        term = np.append(
-            self.first_term + np.arange(self.terms.size), self.first_row + np.arange(len(capped))
-        )
+        turns, links = np.flatnonzero(penalty), np.arange(self.links)
+        entries = [(np.ones(self.links), hidden.flow, links)]
+        if hidden.class_flow:
+            entries.append(
+                (np.full(self.links, 1 / layer.pce), hidden.class_flow[layer.name], links)
+            )
+        entries += [(penalty[turns], np.full(len(turns), v), turns) for v in hidden.turn_time]
+        value, *places = map(np.concatenate, zip(*entries, strict=True))
+        share, curved = sp.csc_array((value, places), shape), links[: self.terms.size]
+        link = np.append(curved, capped)
+        term = np.append(self.first_term + curved, self.first_row + np.arange(len(capped)))
         builtin = sp.csc_array((np.ones(len(link)), (term, link)), (columns.totals.shape[0], arcs))
-        totals = by_column(columns.totals @ share + builtin)
-        fixed = hidden.weight * (
-            layout.by_arc(np.nan_to_num(layer.fixed_cost, posinf=0.0)) + penalty
-        )
+        totals = Sparse.of_columns(columns.totals @ share + builtin)
+        fixed = hidden.weight * layer.finite_cost(layout)
         cost, least = share.T @ columns.cost + fixed, share.T @ columns.least_slope + fixed
         least[: self.terms.size] += self.free_slope
         kept = layer.arc[(share.T @ np.isin(np.arange(shape[0]), self.closed()))[layer.arc] == 0]
-        graph, order = Graph.build(
-            layout.nodes + 1, layout.tail[kept], layout.head[kept], cost[kept], totals.take(kept)
-        )
-        if layer.theta:
-            graph.choice = layout.choice(
-                layer.theta / self.choice_weight, layer.free_cost, layer.penalty
-            ).take(kept[order])
-        signed = not (layer.theta or (least[kept] >= 0).all())  # Efficient routes have no circuits.
-        return Laid(sp.csr_array(share), cost, totals, graph, kept[order], signed)
+        graph, kept = layout.graph_of(kept, cost, totals, layout.nodes + 1)
+        rule = layer.rule.scaled(1 / (self.choice_weight or 1.0))
+        graph.choice = rule.on_graph(layout, layer.penalty, kept)
+        signed = not (
+            graph.choice or (least[kept] >= 0).all()
+        )  # Efficient routes have no circuits.
+        return Laid(sp.csr_array(share), cost, totals, graph, kept, signed)
 
     def _with_trips(
         self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
         pce = self.scenario.origins[q].layer.pce
         lower, upper = pce * self.p.lower[variables], pce * self.p.upper[variables]
-        free, given = variables[lower < upper], (lower == upper) & (lower > 0)
-        hub, total = (
-            (block.graph.nodes - 1, pce * self.totals[q][2])
-            if q in self.totals
-            else (block.source, 0.0)
+        varies, given = lower < upper, (lower == upper) & (lower > 0)
+        fixed, free = (
+            replace(block, sinks=block.sinks[given], demand=lower[given]),
+            variables[varies],
         )
+        if not len(free):
+            return fixed
+        hub, total = block.source, 0.0
+        if q in self.totals:
+            hub, total = block.graph.nodes - 1, pce * self.totals[q][2]
         trips = trips_of(
-            block.sinks[lower < upper], (lower[lower < upper], upper[lower < upper]), columns.cost[free],
-            by_column(columns.totals[:, free]), np.full(len(free), 1 / pce), hub, total,
+            block.sinks[varies], (lower[varies], upper[varies]), columns.cost[free],
+            Sparse.of_columns(columns.totals[:, free]), np.full(len(free), 1 / pce), hub, total,
         )  # fmt: skip
-        return replace(
-            block,
-            listed=block.demand[lower < upper] if len(free) else None,
-            sinks=block.sinks[given],
-            demand=lower[given],
-            trips=trips if len(free) else None,
-        )
+        return replace(fixed, trips=trips, listed=block.demand[varies])
 
     def _with_model(
         self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
@@ -221,23 +200,18 @@ class Roads:
             family=trips.utility.family if weight > 0 else NO_TERM,
             weight=weight * trips.utility.weight,
         )
-        trips = trips._replace(
-            cost=trips.cost if weight == 1 else weight * trips.cost, utility=utility
-        )
+        trips = trips._replace(cost=weight * trips.cost, utility=utility)
         if len(pairs := np.flatnonzero(variables >= 0)):
-            lower = trips.lower.copy()
-            upper = trips.upper.copy()
-            cost = trips.cost.copy()
+            lower, upper, cost = trips.lower.copy(), trips.upper.copy(), trips.cost
             variables = variables[pairs]
             lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[variables])
             upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[variables])
             for column in variables[lower[pairs] > upper[pairs]][:1]:
                 raise Infeasible([], int(column))
             cost[pairs] += columns.cost[variables] / pce
-            entries = by_column(columns.totals[:, variables])
-            totals = Sparse.from_entries(
-                pairs[entries.owners()], entries.idx, entries.value / pce, len(cost)
-            )
+            entries = Sparse.of_columns(columns.totals[:, variables])
+            owner = pairs[entries.owners()]
+            totals = Sparse.from_entries(owner, entries.idx, entries.value / pce, len(cost))
             trips = trips._replace(lower=lower, upper=upper, cost=cost, totals=totals)
         return replace(block, trips=trips)
 
@@ -251,19 +225,13 @@ class Roads:
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
         """Write the values of the variables."""
         scenario, hidden, layout = self.scenario, self.hidden, self.scenario.layout
-        sums = {
-            name: np.zeros(len(flows.arcs) + len(scenario.zones))
-            for name, flows in self.laid.items()
-        }
+        spare = len(scenario.zones)  # For the trips.
+        sums = {name: np.zeros(len(laid.arcs) + spare) for name, laid in self.laid.items()}
         x[hidden.on_links] = x[hidden.choice_cost] = 0.0
-        for q, (origin, flows, columns) in enumerate(
-            zip(scenario.origins, point, self.trips, strict=True)
-        ):
-            add_to(sums[origin.layer.name], flows)
-            if origin.layer.theta:
-                x[hidden.choice_cost] += (
-                    _log_shares(flows, self.laid[origin.layer.name].graph) / origin.layer.theta
-                )
+        for q, (origin, flows) in enumerate(zip(scenario.origins, point, strict=True)):
+            layer, columns = origin.layer, self.trips[q]
+            add_to(sums[layer.name], flows)
+            x[hidden.choice_cost] += layer.rule.term(self.laid[layer.name].graph, flows)
             if q in self.free_trips:
                 x[self.free_trips[q]] = self._solved_trips(q, flows)
             elif origin.terms and columns is not None:
@@ -289,36 +257,27 @@ class Roads:
             cost = potential[sinks] - potential[layout.source[origin.zone]]
             if origin.terms and solution.balance:
                 trips = origin.layer.pce * self._solved_trips(q, solution.point[first + q])
-                cost += self.choice_weight * origin.terms.slope(trips) - solution.balance.of_pairs(
-                    first + q, sinks
-                )
+                credit = solution.balance.of_pairs(first + q, sinks)
+                cost += self.choice_weight * origin.terms.slope(trips) - credit
             beyond[columns[columns >= 0]] = origin.layer.pce * cost[columns >= 0]
             if q in self.totals:
                 row, entry, _ = self.totals[q]
-                y[row] = (
-                    origin.layer.pce
-                    * (potential[-1] - potential[layout.source[origin.zone]])
-                    / entry
-                )
+                at_hub = potential[-1] - potential[layout.source[origin.zone]]
+                y[row] = origin.layer.pce * at_hub / entry
 
     def guess(self, x: Floats) -> Sparse:
         """The last solution's flows, and the trips of x."""
         solved, parts, size = self.hidden.flows._solved, [], len(self.scenario.layout.tail)
         if solved and not self.varies and self._has_graphs_of(solved.result):
             return Sparse.join(solved.result._solution.point or [])
-        last = (
-            {}
-            if solved is None
-            else {(o.layer.name, o.zone): flows for o, flows in solved.result._origins()}
-        )
-        place = {
-            name: np.bincount(flows.arcs, np.arange(1, len(flows.arcs) + 1), size).astype(int) - 1
-            for name, flows in self.laid.items()
-        }
+        origins = solved.result._origins() if solved else ()
+        last = {(origin.layer.name, origin.zone): flows for origin, flows in origins}
+        place = {name: places_of(laid.arcs, size) for name, laid in self.laid.items()}
         for q, origin in enumerate(self.scenario.origins):
-            earlier = last.get((origin.layer.name, origin.zone), Sparse.join([]))
-            arc = place[origin.layer.name][earlier.idx]
-            idx, value = arc[arc >= 0], earlier.value[arc >= 0]
+            name = origin.layer.name
+            earlier = last.get((name, origin.zone), Sparse.empty(1))
+            arc = place[name][earlier.idx]
+            flows = Sparse.single(arc[arc >= 0], earlier.value[arc >= 0])
             if (columns := self.trips[q]) is not None:
                 trips = (solved.result._scenario if solved else self.scenario).origins[q].trips
                 trips = (
@@ -326,43 +285,26 @@ class Roads:
                     if origin.terms
                     else x[self.free_trips[q]]
                 )
-                idx = np.append(idx, len(self.laid[origin.layer.name].arcs) + np.arange(len(trips)))
-                value = np.append(value, origin.layer.pce * trips)
-            parts.append(Sparse.of([0, len(idx)], idx, value))
+                flows = flows.followed_by(len(self.laid[name].arcs), origin.layer.pce * trips)
+            parts.append(flows)
         return Sparse.join(parts)
 
     def _has_graphs_of(self, result: Result) -> bool:
-        return all(
-            np.array_equal(layer.arc, self.laid[layer.name].arcs)
-            for layer in result._scenario.layers
-        )
+        layers = result._scenario.layers
+        return all(np.array_equal(layer.arc, self.laid[layer.name].arcs) for layer in layers)
 
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
         """The scenario with the graphs and the trips of this solve."""
         scenario = self.scenario.with_trips(point)
-        unit = self.hidden.weight or 1.0  # Of the result's costs.
-        layers = {
-            layer.name: replace(
-                layer,
-                graph=self.laid[layer.name].graph,
-                arc=self.laid[layer.name].arcs,
-                theta=layer.theta and layer.theta * unit / self.choice_weight,
+        unit, layers = self.hidden.weight or 1.0, {}  # Of the result's costs.
+        for layer in scenario.layers:
+            laid, rule = (
+                self.laid[layer.name],
+                layer.rule.scaled(unit / (self.choice_weight or 1.0)),
             )
-            for layer in scenario.layers
-        }
+            layers[layer.name] = replace(layer, graph=laid.graph, arc=laid.arcs, rule=rule)
         scenario.layers = list(layers.values())
-        scenario.origins = [
-            replace(
-                origin,
-                layer=layers[origin.layer.name],
-                trips=x[self.trips[q]] if q in self.free_trips else origin.trips,
-            )
-            for q, origin in enumerate(scenario.origins)
-        ]
+        for q, origin in enumerate(scenario.origins):
+            trips = x[self.trips[q]] if q in self.free_trips else origin.trips
+            scenario.origins[q] = replace(origin, layer=layers[origin.layer.name], trips=trips)
         return scenario
-
-
-def _log_shares(flow: Sparse, graph: Graph) -> float:
-    """Σ flow × log(its route's share), which is also the sum by arc with the arc's share of its head's inflow."""
-    head = graph.head[flow.idx]
-    return dot(flow.value, np.log(flow.value) - np.log(np.bincount(head, flow.value)[head]))

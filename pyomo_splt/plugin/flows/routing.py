@@ -6,11 +6,12 @@ terms are the model's, those of each `cost`, the model's coupling rows, the boun
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Sparse, stacked
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
@@ -39,33 +40,27 @@ class Routing(Structure):
 
     def _cut(self, p: Polyhedron) -> Blocking:
         hidden, n = self.flat.hidden_variables(), len(p.lower)
-        positive = np.concatenate(
-            [np.append(hidden.on_links, hidden.trips) for hidden in self.flat.hidden]
-        )
+        positive = stacked((np.append(h.on_links, h.trips) for h in self.flat.hidden), int)
         for column in positive[p.lower[positive] < 0][:1]:
             name = self.flat.variables[column].name
             raise ModelError(f"Var '{name}' of a Flows may not be negative")
-        self.roads = [Roads(hidden, p) for hidden in self.flat.hidden]
+        has_terms = bool(self.terms.table.size or self.terms.joint)
+        self.roads = [Roads(hidden, p, has_terms) for hidden in self.flat.hidden]
         self.origin_totals = [row for roads in self.roads for row in roads.take_origin_totals()]
         self._limited = np.sort(np.concatenate([roads.limited() for roads in self.roads]))
         terms = self.terms.table
         for roads in self.roads:
             roads.first_term, terms = terms.size, joined(terms, roads.terms)
-        totals = sp.vstack(
-            [self.terms.totals, sp.csr_array((terms.size - self.terms.table.size, n))]
-        )
+        none = sp.csr_array((terms.size - self.terms.table.size, n))
+        totals = sp.vstack([self.terms.totals, none])
         rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
         coupled = Coupled.of(replace(p, matrix=rows), abs(rows) @ hidden > 0, terms, totals)
         for roads in self.roads:
             roads.weigh_choices(self.terms.cost, coupled.totals)
         found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
         self._check_logit(hidden)
-        columns = FlowColumns(
-            self.terms.cost,
-            sp.csc_array(found.coupled.totals),
-            found.least_slope,
-            found.builder.one_signed,
-        )
+        totals = sp.csc_array(found.coupled.totals)
+        columns = FlowColumns(self.terms.cost, totals, found.least_slope, found.builder.one_signed)
         for roads in self.roads:
             columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
             columns.one_signed[roads.first_row :][: len(roads.scenario.capped)] = 1.0
@@ -76,19 +71,15 @@ class Routing(Structure):
 
     def _check_logit(self, hidden: Floats) -> None:
         """Its method knows nothing but loadings and terms of their totals."""
-        for roads in [roads for roads in self.roads if roads.scenario.is_logit][:1]:
-            others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
-            others += [
-                f"Flows '{roads.hidden.flows.name}', which has none"
-                for roads in self.roads
-                if not roads.scenario.is_logit
-            ]
-            if self.terms.joint is not None:
-                others.append("a term that is no function of one sum of flows")
-            for other in others:
-                raise ModelError(
-                    f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
-                )
+        others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
+        plain = (roads for roads in self.roads if not roads.scenario.rule.spreads_trips)
+        others += [f"Flows '{roads.hidden.flows.name}', which has none" for roads in plain]
+        others += ["a term that is no function of one sum of flows"] if self.terms.joint else []
+        for roads, other in product(self.roads, others):
+            refusal = (
+                f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
+            )
+            roads.scenario.needs_cheapest_routes(ModelError(refusal))
 
     def _with_limits(self, coupled: Coupled) -> Coupled:
         """The bounds of flows become coupling rows, and so hold only in the end."""
@@ -98,9 +89,8 @@ class Routing(Structure):
         coupled = coupled.with_rows(pick, np.where(low > 0, low, -np.inf), high)
         for roads in self.roads:
             room, roads.first_row = roads.scenario.room[roads.scenario.capped], coupled.terms.size
-            coupled = coupled.with_rows(
-                sp.csr_array((len(room), n)), np.full(len(room), -np.inf), room
-            )
+            no_entries = sp.csr_array((len(room), n))
+            coupled = coupled.with_rows(no_entries, np.full(len(room), -np.inf), room)
         lower, upper = p.lower.copy(), p.upper.copy()
         lower[limited], upper[limited] = 0.0, np.inf
         return coupled._replace(p=replace(p, lower=lower, upper=upper))
@@ -158,9 +148,7 @@ class Routing(Structure):
 
     def _closure_prices(self, solution: Solution) -> Floats:
         if self._closures is None:
-            self._closures = np.sum(
-                [closure_prices(roads, solution) for roads in self.roads], axis=0
-            )
+            self._closures = np.sum([closure_prices(roads, solution) for roads in self.roads], 0)
         return self._closures
 
     def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:
@@ -168,19 +156,5 @@ class Routing(Structure):
         names, curved = self.problem.coupling, self.cut.coupled.curved
         y, closures = solution.prices[curved:], self._closure_prices(solution)
         multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
-        steered = bool(self.terms.table.size or self.terms.joint or y.any())
-        return [
-            Solved(
-                result_of(
-                    roads,
-                    solution,
-                    x,
-                    curved,
-                    closures,
-                    self.flat.sense,
-                    steered or not roads.is_as_assigned,
-                ),
-                multipliers,
-            )
-            for roads in self.roads
-        ]
+        results = (result_of(r, solution, x, curved, closures, self.flat.sense) for r in self.roads)
+        return [Solved(result, multipliers) for result in results]

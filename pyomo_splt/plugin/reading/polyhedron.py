@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_splt.blocks.highs import proofs
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Floats, Ints
 
 
 class Infeasible(Exception):
@@ -83,11 +83,6 @@ def keep_entries(matrix: sp.csr_array, keep: Ints) -> sp.csr_array:
 
 def keep_rows(matrix: sp.csr_array, keep: Ints) -> sp.csr_array:
     return matrix if keep.all() else keep_entries(matrix, np.repeat(keep, np.diff(matrix.indptr)))
-
-
-def by_column(matrix: sp.sparray) -> Sparse:
-    columns = sp.csc_array(matrix)
-    return Sparse.of(columns.indptr, columns.indices, columns.data)
 
 
 def components(matrix: sp.csr_array) -> tuple[Ints, Ints]:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.problem import LinearBlock
-from pyomo_splt.plugin.reading.polyhedron import Polyhedron, by_column, components, entry_rows
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron, components, entry_rows
 from pyomo_splt.plugin.reductions.networks import Component, NetworkBuilder, Part
 from pyomo_splt.plugin.reductions.variable_demand import Arcs, recognise
 
@@ -68,7 +68,7 @@ class Partition:
         self.ptr = offsets(np.bincount(label, minlength=self.count)).astype(int)
         self.rows, self.rhs = rows[row_order], np.where(from_low, low, high)[row_order]
         self.columns = np.concatenate([free, len(p.lower) + np.arange(len(loose))])[order]
-        self.matrix = by_column(sp.csc_array(a[row_order])[:, order])
+        self.matrix = Sparse.of_columns(sp.csc_array(a[row_order])[:, order])
         self.lower = np.concatenate([p.lower[free], zeros])[order]
         self.upper = np.concatenate([p.upper[free], (high - low)[loose]])[order]
         self.cost = np.concatenate([cost[free], zeros])[order]
@@ -76,7 +76,7 @@ class Partition:
         padded = sp.hstack(
             [sp.csc_array(totals), sp.csc_array((totals.shape[0], len(loose)))], format="csc"
         )
-        self.totals = by_column(padded[:, self.columns])
+        self.totals = Sparse.of_columns(padded[:, self.columns])
         self.label, self.row_label = label[order], row_label[row_order]
         self._variables, self._curved = len(p.lower), curved
         private = (np.diff(totals.indptr) == 1) & (np.arange(totals.shape[0]) < curved)

@@ -53,9 +53,8 @@ class Barrier:
         self._a = scaled(matrix[self._used], self._row_scale, self._unit)
         self._transposed = sp.csr_array(self._a.T)
         self._b = (whole.rhs - whole.matrix @ self._fixed)[self._used] * self._row_scale
-        self._low, self._high = (
-            end[self.moving] / self._unit for end in (whole.lower, whole.upper)
-        )
+        self._low = whole.lower[self.moving] / self._unit
+        self._high = whole.upper[self.moving] / self._unit
         below, above = (np.flatnonzero(np.isfinite(end)) for end in (self._low, self._high))
         self._bounded = np.append(below, above)  # For each bound, its variable.
         self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
@@ -86,12 +85,9 @@ class Barrier:
         return gradient[self.moving] * self._unit, curvature[self.moving] * self._unit**2
 
     def _joint_hessian(self) -> sp.csr_array | None:
-        whole = self.whole
-        if whole.joint is None:
+        if self.whole.joint is None:
             return None
-        rows, weights = whole.joint.hessian(self.point(self.x)[whole.joint_columns])
-        shape = len(weights), len(whole.cost)
-        rows = sp.csr_array((rows.data, whole.joint_columns[rows.indices], rows.indptr), shape)
+        rows, weights = self.whole.joint_hessian(self.point(self.x))
         rows = rows[:, self.moving] @ sp.diags_array(self._unit)
         return sp.csr_array(rows.T @ sp.diags_array(weights) @ rows)
 

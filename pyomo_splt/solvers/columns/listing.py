@@ -6,15 +6,15 @@ A column with no part is a circuit.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.network.graph_bundles import network_of
 from pyomo_splt.blocks.network.routes import decompose
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
-from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets, stacked
+from pyomo_splt.core.problem import NetworkBlock, Problem
 
 _ARCS_A_ROUTE = 4  # Times the root of the nodes: the space that a guess's routes get.
 
@@ -25,6 +25,15 @@ class Columns(NamedTuple):
     arcs: sp.csr_array  # Each one's change of the flows.
 
 
+def rows_of(row: Ints, value: Floats, rows: int) -> sp.csr_array:
+    """A column for each value, which stands in the given row."""
+    return sp.csr_array((value, (row, np.arange(len(row)))), (rows, len(row)))
+
+
+def marks(row: Ints, column: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(row)), (row, column)), shape)
+
+
 class Networks:
     """The problem's networks, with their pairs and the arcs of their graphs numbered throughout."""
 
@@ -32,33 +41,17 @@ class Networks:
         routed = [isinstance(b, NetworkBlock) and len(b.graph.cost) > 0 for b in problem.blocks]
         self.places, terms = np.flatnonzero(routed), problem.terms.size
         self.blocks: list[NetworkBlock] = [problem.blocks[q] for q in self.places]  # type: ignore[misc]
-        self.others: list[LinearBlock] = [
-            b.as_linear() if isinstance(b, NetworkBlock) else b
-            for b, is_routed in zip(problem.blocks, routed, strict=True)
-            if not is_routed
-        ]
-        graphs = {id(block.graph): block.graph for block in self.blocks}
-        first = dict(
-            zip(
-                graphs,
-                offsets([len(graph.cost) for graph in graphs.values()]).tolist(),
-                strict=False,
-            )
-        )
-        self.first_arc = np.array([first[id(block.graph)] for block in self.blocks])
-        self.cost = np.concatenate([graph.cost for graph in graphs.values()])
-        self.totals = sp.csr_array(
-            Sparse.join([graph.totals for graph in graphs.values()]).as_columns(terms).T
-        )
+        self.others = [problem.blocks[q].as_linear() for q in np.flatnonzero(~np.array(routed))]
+        graphs = list(dict.fromkeys(block.graph for block in self.blocks))
+        first = dict(zip(graphs, offsets([len(g.cost) for g in graphs]).tolist(), strict=False))
+        self.first_arc = np.array([first[block.graph] for block in self.blocks])
+        self.cost = stacked(graph.cost for graph in graphs)
+        self.totals = Sparse.join([graph.totals for graph in graphs]).as_columns(terms).T
         sinks = [np.append(b.sinks, b.trips.node) if b.trips else b.sinks for b in self.blocks]
         self.first_pair = offsets(list(map(len, sinks))).astype(int)
         self.block = np.repeat(np.arange(len(sinks)), np.diff(self.first_pair))  # By pair.
-        self.varies = np.concatenate(
-            [
-                np.arange(len(nodes)) >= len(b.sinks)
-                for b, nodes in zip(self.blocks, sinks, strict=True)
-            ]
-        )
+        fixed = np.array([len(block.sinks) for block in self.blocks])
+        self.varies = np.arange(len(self.block)) >= (self.first_pair[:-1] + fixed)[self.block]
         self.demand = np.zeros(len(self.block))
         self.demand[~self.varies] = np.concatenate([block.demand for block in self.blocks])
         priced = [
@@ -70,9 +63,7 @@ class Networks:
 
     def as_rows(self, routes: Sparse, block: Ints) -> sp.csr_array:
         arcs = routes.idx + np.repeat(self.first_arc[block], np.diff(routes.ptr))
-        return sp.csr_array(
-            (np.ones(len(arcs)), arcs, routes.ptr.astype(np.int64)), (routes.size, len(self.cost))
-        )
+        return Sparse(routes.ptr, arcs, np.ones(len(arcs))).as_columns(len(self.cost)).T
 
     def routes_of(self, point: list[Sparse]) -> tuple[Ints, Floats, sp.csr_array]:
         """The pair, the amount and the arcs of the routes in these flows."""
@@ -82,9 +73,8 @@ class Networks:
             sinks = indices(self.sinks[slice(*self.first_pair[i : i + 2])])
             star = network_of(block.graph).star
             space = int(_ARCS_A_ROUTE * (len(sinks) + 10) * (block.graph.nodes**0.5 + 10))
-            ptr, arcs, owner, amount = decompose(
-                star, block.source, floats(flow), sinks, np.append(block.demand, trips), space
-            )
+            due = np.append(block.demand, trips)
+            ptr, arcs, owner, amount = decompose(star, block.source, flow, sinks, due, space)
             found.append((self.first_pair[i] + owner, amount, Sparse(ptr, arcs, np.zeros(0))))
         pairs, amounts, routes = zip(*found, strict=True)
         pair = np.concatenate(pairs)
@@ -110,15 +100,13 @@ class Listing:
         n, fixed, shortest = self.networks, ~self.networks.varies[pair], self.key
         carried = np.bincount(pair[fixed], amount[fixed], len(n.block))
         self.pair = np.append(rest := np.flatnonzero(carried == 0), pair[fixed])
-        self.demand = np.append(
-            n.demand[rest], (amount * n.demand[pair])[fixed] / carried[pair[fixed]]
-        )
+        parts = (amount * n.demand[pair])[fixed] / carried[pair[fixed]]
+        self.demand = np.append(n.demand[rest], parts)
         self.key = sp.csr_array(sp.vstack([shortest[rest], routes[fixed]], format="csr"))
         arcs, pair = routes[~fixed] - shortest[pair[~fixed]], pair[~fixed]
         other = np.diff(arcs.indptr) > 0
-        self.columns = Columns(
-            np.searchsorted(rest, pair[other]), n.block[pair[other]], arcs[other]
-        )
+        pair = pair[other]
+        self.columns = Columns(np.searchsorted(rest, pair), n.block[pair], arcs[other])
 
     def paid(self, cost: Floats) -> Floats:
         """By part, the cost of its cheapest known route."""
@@ -145,24 +133,14 @@ class Listing:
         z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[listed.part[routed]]
         used, keys = np.flatnonzero(z), np.maximum(amounts - moved, 0.0)
         whole = listed.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[listed.part[used]]
-        flows: Any = sum(
-            sp.csr_array((amount, (block, np.arange(len(block)))), (len(n.blocks), len(block)))
-            @ routes
-            for amount, block, routes in (
-                (keys, n.block[self.pair], self.key),
-                (z[used], listed.block[used], whole),
-            )
-        )
+        flows = rows_of(n.block[self.pair], keys, len(n.blocks)) @ self.key
+        flows += rows_of(listed.block[used], z[used], len(n.blocks)) @ whole
         flows.sum_duplicates()
-        rows, first, point = Sparse.of(flows.indptr, flows.indices, flows.data), 0, []
-        for block, start, row in zip(n.blocks, n.first_arc, rows.apart(), strict=True):
-            arcs, count = len(block.graph.cost), len(block.trips.node) if block.trips else 0
-            idx = np.append(row.idx - start, arcs + np.arange(count))
-            point.append(
-                Sparse.of(
-                    [0, len(idx)],
-                    idx,
-                    np.append(row.value, amounts[self.trips[first : (first := first + count)]]),
-                )
-            )
+        left, point = amounts[self.trips], []
+        for block, start, row in zip(
+            n.blocks, n.first_arc, Sparse.of_columns(flows.T).apart(), strict=True
+        ):
+            arcs = len(block.graph.cost)
+            trips, left = np.split(left, [block.size - arcs])
+            point.append(Sparse.single(row.idx - start, row.value).followed_by(arcs, trips))
         return point

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Sparse, indices
+from pyomo_splt.core.arrays import Floats, Sparse, indices, stacked
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
@@ -35,20 +35,15 @@ def smoothed(
         smooth = replace(problem, joint=None)  # The sweep's own penalties stand for the rows.
         found = solve(smooth, options, None)
         if problem.joint is not None and found.point and found.totals is not None:
-            smooth = replace(
-                smooth, terms=with_joint_model(problem.terms, problem.joint, found.totals)
-            )
+            smooth.terms = with_joint_model(problem.terms, problem.joint, found.totals)
             found = solve(smooth, options, Sparse.join(found.point))
         return Sparse.join(found.point) if found.point else None
-    blocks = list(map(_with_listed_trips, networks.blocks))
-    found = solve(
-        Problem(_soft_rows(problem, networks), list(blocks)), replace(options, rel_gap=1e-3), None
-    )
-    point = [Sparse.from_dense(np.zeros(0))] * len(problem.blocks)
+    soft = Problem(_soft_rows(problem, networks), list(map(_with_listed_trips, networks.blocks)))
+    found = solve(soft, replace(options, rel_gap=1e-3), None)
+    point = [Sparse.empty(1)] * len(problem.blocks)
     for q, block, flows in zip(networks.places, networks.blocks, found.point or (), strict=False):
-        trips = Sparse.from_dense(np.zeros(0) if block.listed is None else block.listed)
-        idx = np.append(flows.idx, len(block.graph.cost) + trips.idx)
-        point[q] = Sparse.of([0, len(idx)], idx, np.append(flows.value, trips.value))
+        trips = np.zeros(0) if block.listed is None else block.listed
+        point[q] = flows.followed_by(len(block.graph.cost), trips)
     return Sparse.join(point) if found.point else None
 
 
@@ -66,37 +61,26 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
     a row that one of them can relieve at a price becomes a rounded hinge with that slope.
     """
     table, totals = problem.terms.table, networks.totals
-    rows = (
-        (table[:, T.KIND] == T.PENALTY)
-        & (totals.min(axis=0).toarray() >= 0)
-        & (totals.count_nonzero(axis=0) > 0)
-    )
+    only_adds = (totals.min(axis=0).toarray() >= 0) & (totals.count_nonzero(axis=0) > 0)
+    rows = (table[:, T.KIND] == T.PENALTY) & only_adds
     limit = np.where(rows & np.isfinite(table[:, T.HIGH]), table[:, T.HIGH], np.nan)
     beside = Sparse.join([block.totals for block in networks.others])
-    price_response: Floats = np.bincount(beside.idx, np.maximum(-beside.value, 0.0), len(table))
+    relief: Floats = np.bincount(beside.idx, np.maximum(-beside.value, 0.0), len(table))
     roomless = (abs(totals) @ (limit > 0) == 0) @ abs(totals) > 0
-    costs = np.concatenate([np.zeros(0), *(block.cost for block in networks.others)])[
-        beside.owners()
-    ]
-    price = np.full(len(table), np.inf)
-    np.minimum.at(
-        price, beside.idx, np.where((beside.value < 0) & (costs > 0), costs / -beside.value, np.inf)
-    )
+    costs = stacked(block.cost for block in networks.others)[beside.owners()]
+    price, relieves = np.full(len(table), np.inf), (beside.value < 0) & (costs > 0)
+    np.minimum.at(price, beside.idx[relieves], (costs / -beside.value)[relieves])
     hinged = (limit >= 0) & ~roomless & np.isfinite(price)
-    limit = np.where((limit == 0) & roomless, price_response, limit)
+    limit = np.where((limit == 0) & roomless, relief, limit)
     steep, terms = (limit > 0) & ~hinged, table.copy()
     terms[table[:, T.KIND] == T.PENALTY] = T.power_terms([0.0]).table
     if steep.any():
         flow = limit[steep] / totals.max(axis=0).toarray()[steep]
         size = float(np.abs(networks.cost).mean() * np.median(flow)) or 1.0
-        terms[steep] = T.power_terms(
-            np.zeros(len(flow)), size / _POWER, _POWER, 1 / limit[steep], low=0.0
-        ).table
-    tapes = {
-        i: _root(side, 0.5 * slope)
-        for i, (side, slope) in enumerate(zip(limit[hinged], price[hinged], strict=True))
-        if side
-    }
+        shape = size / _POWER, _POWER, 1 / limit[steep]
+        terms[steep] = T.power_terms(np.zeros(len(flow)), *shape, low=0.0).table
+    sides = enumerate(zip(limit[hinged], price[hinged], strict=True))
+    tapes = {i: _root(side, 0.5 * slope) for i, (side, slope) in sides if side}
     hinges = T.power_terms(price[hinged] * np.where(limit[hinged] > 0, 0.5, 1.0), tapes=tapes)
     terms[hinged] = joined(problem.terms, hinges).table[len(table) :]
     return T.Terms(terms, joined(problem.terms, hinges).program)
@@ -104,11 +88,5 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
 
 def _root(side: float, factor: float) -> T.Tape:
     """factor × √((t − side)² + (a share of the side)²)."""
-    operations = (
-        (T.AFFINE, 1, -side),
-        (T.RAISE, 2, 0),
-        (T.TIMES, 1, (_ROUNDED * side) ** 2),
-        (T.RAISE, 0.5, 0),
-        (T.TIMES, factor, 0),
-    )
-    return [(kind, a, b, 0, 0) for kind, a, b in operations]
+    inner = T.hypotenuse((T.AFFINE, 1, -side, 0, 0), (_ROUNDED * side) ** 2)
+    return [*inner, (T.TIMES, factor, 0, 0, 0)]

@@ -8,22 +8,25 @@ rows' excess for an objective, a bound above zero proves that no flows satisfy t
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs import proofs
+from pyomo_splt.blocks.highs.growing import UNBOUNDED
 from pyomo_splt.blocks.highs.lp import Outcome
+from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.network.routes import Offers
 from pyomo_splt.blocks.resident import Call
-from pyomo_splt.cluster.pool import BatchesLost, Pool
+from pyomo_splt.cluster.pool import BatchesLost
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, dot, offsets
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
-from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.solvers.columns.listing import Columns, Listing, Networks
 from pyomo_splt.solvers.columns.masters import (
     CurvedMaster,
@@ -32,13 +35,21 @@ from pyomo_splt.solvers.columns.masters import (
     beside_routes,
 )
 from pyomo_splt.solvers.columns.smoothing import smoothed
+from pyomo_splt.solvers.master import gaps
 from pyomo_splt.solvers.master.batching import prices_at_zero
 from pyomo_splt.solvers.master.plan import make_plan
 from pyomo_splt.solvers.master.recovery import Recovery
 from pyomo_splt.solvers.master.state import State
 from pyomo_splt.solvers.master.trips import FixedTrips
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
-from pyomo_splt.solvers.verdicts import by_newton_step, in_conflict, to_rounding
+from pyomo_splt.solvers.verdicts import (
+    along_a_ray,
+    by_newton_step,
+    empty_block,
+    in_conflict,
+    no_progress,
+    to_rounding,
+)
 
 _ONLY_TO_ROUNDING = "the rows can be met only to within rounding, if at all"
 _DEAR = 1e3  # The first price of a row's excess, in units of a usual part's cost.
@@ -75,13 +86,8 @@ class ColumnSolver:
         self.problem = problem = task.problem
         self.networks = networks = Networks(problem)
         on_kernel = replace(task.options, subsolver="network", algorithm="bgs")
-        plan = make_plan(networks.for_pricing, on_kernel, Pool())
-        pool = context.open_pool(plan.gains_from_threads)
-        if pool.processors > 1:
-            plan = make_plan(networks.for_pricing, on_kernel, pool)
-        self.state = state = State(
-            FixedTrips(networks.for_pricing), pool, plan, context.budget, task.options.eta0
-        )
+        plan_for = partial(make_plan, networks.for_pricing, on_kernel)
+        self.state = state = State(FixedTrips(networks.for_pricing), context, plan_for)
         self.recovery = Recovery(state)
         self.is_linear = problem.is_linear
         self._bound = -math.inf
@@ -90,9 +96,7 @@ class ColumnSolver:
         # and the last that was also of the true objective.
         self._best: MasterSolution | None = None
         # Sums of these tell columns apart. Many parts may gain by the same one, and a few can carry the change.
-        self._names = (
-            np.random.default_rng(0).integers(2**40, size=len(networks.cost)).astype(float)
-        )
+        self._names = 1.0 * np.random.default_rng(0).integers(2**40, size=len(networks.cost))
         first = networks.first_pair
         self._pairs = [
             np.concatenate([np.arange(first[q], first[q + 1]) for q in places])
@@ -110,9 +114,8 @@ class ColumnSolver:
         self.beside = beside_routes(self.problem, self.listing)
         self._linear = LinearMaster(self.problem, self.listing, self.beside)
         self._curved = CurvedMaster(self.problem, self.listing, self.beside, self.options)
-        if self.is_linear and isinstance(
-            now := self._linear.solve(self.state.budget), MasterSolution
-        ):
+        now = self._linear.solve(self.state.budget) if self.is_linear else None
+        if isinstance(now, MasterSolution):
             self._feasible = now
         else:
             self._linear.price_excess(_DEAR, 1.0)
@@ -125,7 +128,7 @@ class ColumnSolver:
 
     def step(self) -> Stop | None:
         if not len(self._new.part):
-            return Stop(Status.STALLED, "no further progress was possible")
+            return no_progress()
         self.listing.add(self._new)
         return None
 
@@ -141,28 +144,22 @@ class ColumnSolver:
             least = now.bound - priced.gain
             apart = least > _DEAR * _FEASIBLE / master.gain + _NOISE * priced.size
             if not weight and apart and self._is_ray(master, now, priced):
-                raise in_conflict(
-                    now.prices[master.rows] / master.row_scale, self.problem.coupling.__getitem__
-                )
+                weights = now.prices[master.rows] / master.row_scale
+                raise in_conflict(weights, self.problem.coupling.__getitem__)
             if len(priced.new.part) and not (weight and least > 0.9 * now.bound and now.excess > 1):
                 self._new = priced.new
-                return Measurement(
-                    math.nan, violation=now.excess, moves=len(self.listing.columns.part)
-                )
+                moves = len(self.listing.columns.part)
+                return Measurement(math.nan, violation=now.excess, moves=moves)
         if weight:
             master.price_excess(_DEAR, 0.0)
             return None
-        x = self.beside
+        x, deadline = self.beside, self.state.budget.deadline
         rows = proofs.System(
-            sp.csr_array(x.matrix.as_columns(len(x.rhs))), x.rhs, x.rhs, x.lower, x.upper
+            x.matrix.as_columns(len(x.rhs)).tocsr(), x.rhs, x.rhs, x.lower, x.upper
         )
-        if (
-            now == Outcome.kInfeasible
-            and proofs.contradiction(rows, self.state.budget.deadline) is not None
-        ):
-            raise Stop(
-                Status.INFEASIBLE, "the rows and bounds beside the flows have no feasible point"
-            )
+        if now == Outcome.kInfeasible and proofs.contradiction(rows, deadline) is not None:
+            why = "the rows and bounds beside the flows have no feasible point"
+            raise Stop(Status.INFEASIBLE, why)
         raise Stop(Status.STALLED, _ONLY_TO_ROUNDING)
 
     def _is_ray(self, master: LinearMaster, now: MasterSolution, priced: _Priced) -> bool:
@@ -187,13 +184,10 @@ class ColumnSolver:
 
     def _optimise(self, last: MasterSolution) -> Measurement:
         options, joint, stop = self.options, self.problem.joint, None
-        now = (
-            self._linear.solve(self.state.budget)
-            if self.is_linear
-            else self._curved.solve(last, self.context)
-        )
-        if now in (Outcome.kUnbounded, Outcome.kUnboundedOrInfeasible):
-            raise Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")
+        budget, context = self.state.budget, self.context
+        now = self._linear.solve(budget) if self.is_linear else self._curved.solve(last, context)
+        if now in UNBOUNDED:
+            raise along_a_ray()
         if not isinstance(now, MasterSolution):
             raise Stop(Status.STALLED, _ONLY_TO_ROUNDING)
         self._best = self._feasible = now
@@ -201,13 +195,12 @@ class ColumnSolver:
         bound, self._new = max(self._bound, now.bound - priced.gain), priced.new
         self._bound = bound if joint is None or joint.convex else -math.inf
         gap, rounding = now.objective - bound, 64 * EPSILON * priced.size
-        if gap <= max(options.rel_gap * abs(now.objective), options.abs_gap):
-            stop = Stop(
-                Status.CONVERGED, "" if self._bound > -math.inf else by_newton_step(self._bound)
-            )
+        if gap <= options.tolerance(now.objective):
+            why = "" if self._bound > -math.inf else by_newton_step(self._bound)
+            stop = Stop(Status.CONVERGED, why)
         elif gap <= rounding:
             stop = to_rounding()
-        gap, moves = max(gap, 0.0) / (abs(now.objective) or 1.0), len(self.listing.columns.part)
+        gap, moves = relative(max(gap, 0.0), now.objective), len(self.listing.columns.part)
         return Measurement(now.objective, self._bound, gap, gap < math.inf, stop=stop, moves=moves)
 
     def _offers(
@@ -221,22 +214,15 @@ class ColumnSolver:
         }
         found: list[Offers] = self.recovery.despite_losses(lambda: state.dispatch.exchange(work))
         self.recovery.note_iteration()
-        for of_batch, offers in zip(self._pairs, found, strict=True):
-            for q in n.block[of_batch[offers.stranded[:1]]].tolist():
-                raise Stop(Status.INFEASIBLE, f"block {n.blocks[q].name} has no feasible point")
-        pairs = np.concatenate(
-            [of_batch[offers.pairs] for of_batch, offers in zip(self._pairs, found, strict=True)]
-        )
-        circuits = [
-            (int(places[q]), arcs)
-            for places, offers in zip(state.dispatch.places, found, strict=True)
-            for q, arcs in offers.circuits
-        ]
-        return (
-            pairs,
-            n.as_rows(Sparse.join([offers.routes for offers in found]), n.block[pairs]),
-            circuits,
-        )
+        pairs, routes, circuits = [], [], []
+        for of_batch, places, offers in zip(self._pairs, state.dispatch.places, found, strict=True):
+            if len(stranded := of_batch[np.concatenate(offers.stranded)]):
+                raise empty_block(n.blocks[n.block[stranded[0]]].name)
+            pairs.append(of_batch[np.concatenate(offers.pairs)])
+            routes += offers.routes
+            circuits += [(int(places[q]), arcs) for q, arcs in offers.circuits]
+        pair = np.concatenate(pairs)
+        return pair, n.as_rows(Sparse.join(routes), n.block[pair]), circuits
 
     def _price(self, now: MasterSolution, weight: float) -> _Priced:
         n, listing, count = self.networks, self.listing, len(self.listing.trips)
@@ -253,31 +239,16 @@ class ColumnSolver:
         shortest = paid - np.bincount(parts, saving, len(paid))
         real = saving > _NOISE * (np.abs(paid[parts]) + np.abs(cost).mean())
         ceiling = listing.amounts(self.beside.upper[len(now.x) - count :])[parts]
-        gain = dot(
-            saving,
-            np.where(saving > _DUAL_TOLERANCE * np.abs(paid).mean(), ceiling, amounts[parts]),
-        )
-        worth = (
-            saving
-            * real
-            * np.where(
-                n.varies[listing.pair[parts]],
-                np.maximum(amounts[parts], amounts.mean() or 1.0),
-                amounts[parts],
-            )
-        )
+        carried, is_clear = amounts[parts], saving > _DUAL_TOLERANCE * np.abs(paid).mean()
+        gain = dot(saving, np.where(is_clear, ceiling, carried))
+        may_grow = np.where(n.varies[listing.pair[parts]], amounts.mean() or 1.0, -np.inf)
+        worth = np.where(real, saving * np.maximum(carried, may_grow), 0.0)
         best = np.argsort(-worth)[: np.count_nonzero(worth > _WORTHWHILE * worth.max(initial=0.0))]
-        best = best[
-            _few_alike(
-                (routes @ self._names)[route[best]] - listing.key[parts[best]] @ self._names,
-                _ALIKE if self.is_linear else 1,
-            )
-        ][: len(cost)]
+        names = (routes @ self._names)[route[best]] - listing.key[parts[best]] @ self._names
+        best = best[_few_alike(names, _ALIKE if self.is_linear else 1)][: len(cost)]
         parts, arcs = parts[best], routes[route[best]] - listing.key[parts[best]]
         block = np.array([q for q, _ in circuits], int)
-        rounds = n.as_rows(
-            Sparse.join([Sparse.of([0, len(arcs)], arcs, []) for _, arcs in circuits]), block
-        )
+        rounds = n.as_rows(Sparse.of_lists([arcs for _, arcs in circuits]), block)
         # The master has priced the listed circuits, so what one of those seems to gain is only its tolerance.
         listed = (listing.columns.arcs @ self._names)[listing.columns.part < 0]
         gains = rounds @ cost < -_NOISE * (rounds @ np.abs(cost) + np.abs(cost).mean())
@@ -286,21 +257,18 @@ class ColumnSolver:
             np.append(parts, np.full(len(bargains), -1)), np.append(n.block[listing.pair[parts]], block[bargains]),
             sp.csr_array(sp.vstack([arcs, rounds[bargains]], format="csr")),
         )  # fmt: skip
-        return _Priced(
-            new, math.inf if len(bargains) else gain, dot(np.abs(paid), amounts), shortest
-        )
+        gain = math.inf if len(bargains) else gain
+        return _Priced(new, gain, dot(np.abs(paid), amounts), shortest)
 
     def _in_order(self, others: list, networks: list) -> list:
         routed, sources = set(self.networks.places.tolist()), (iter(others), iter(networks))
         return [next(sources[q in routed]) for q in range(len(self.problem.blocks))]
 
     def _point(self, now: MasterSolution) -> list[Sparse]:
-        *others, trips = np.split(
-            now.x, offsets([block.size for block in self.networks.others])[1:]
-        )
-        return self._in_order(
-            list(map(Sparse.from_dense, others)), self.listing.flows(trips, now.z)
-        )
+        ends = offsets([block.size for block in self.networks.others])
+        *others, trips = np.split(now.x, ends[1:])
+        flows = self.listing.flows(trips, now.z)
+        return self._in_order(list(map(Sparse.from_dense, others)), flows)
 
     def snapshot(self) -> Snapshot:
         return Snapshot(Sparse.join(self._point(self._best)) if self._best else None)
@@ -318,22 +286,14 @@ class ColumnSolver:
         solution.feasible, solution.objective, solution.prices = True, now.objective, now.prices
         if self._bound > -math.inf:
             solution.bound = min(self._bound, now.objective)
-            solution.gap = (now.objective - solution.bound) / (abs(now.objective) or 1.0)
-        with (
-            state.budget.grace(solution.status == Status.CONVERGED),
-            suppress(Stop, OutOfTime, BatchesLost),
-        ):
-            if self.task.duals:
-                found = state.measure(now.prices, duals=True).proposals.values()
-                potentials = state.dispatch.in_order([proposal.duals for proposal in found])
-                *others, totals = np.split(
-                    now.duals, offsets([len(block.rhs) for block in n.others])[1:]
-                )
-                held = (
-                    (potential, b.trips.hub)
-                    for potential, b in zip(potentials, n.blocks, strict=True)
-                    if b.trips and b.trips.hub != b.source
-                )
-                for (potential, hub), dual in zip(held, totals, strict=True):
-                    potential[hub] = dual
-                solution.duals = self._in_order(others, potentials)
+            solution.gap = relative(now.objective - solution.bound, now.objective)
+        if not self.task.duals:
+            return
+        grace = state.budget.grace(solution.status == Status.CONVERGED)
+        with grace, suppress(Stop, OutOfTime, BatchesLost):
+            potentials = gaps.measure(state, GapRequest(now.prices, duals=True))
+            *others, totals = np.split(now.duals, offsets([len(b.rhs) for b in n.others])[1:])
+            for potential, block in zip(potentials, n.blocks, strict=True):
+                if block.trips and block.trips.hub != block.source:
+                    potential[block.trips.hub], totals = totals[0], totals[1:]
+            solution.duals = self._in_order(others, potentials)

@@ -1,12 +1,12 @@
 """The thesis's methods as a solver: a pass over the blocks by the chosen method, and then the move sweep."""
 
 from dataclasses import replace
+from functools import partial
 
+from pyomo_splt.blocks.messages import GapRequest, MoveRequest
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.pool import Pool
-from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
-from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.solvers.decomposition.methods import (
     asynchronous,
@@ -20,10 +20,12 @@ from pyomo_splt.solvers.decomposition.methods import (
     rg,
 )
 from pyomo_splt.solvers.decomposition.methods.trust import Method
+from pyomo_splt.solvers.decomposition.steps import Steps
 from pyomo_splt.solvers.decomposition.sweep.effort import GENERAL, KERNEL, NETWORKS_ON_HIGHS, Effort
 from pyomo_splt.solvers.decomposition.sweep.rounds import Sweep
 from pyomo_splt.solvers.decomposition.sweep.trips import STIFF, THOROUGH, USUAL, step_trips
 from pyomo_splt.solvers.decomposition.warmup import compiling_ahead
+from pyomo_splt.solvers.master import gaps
 from pyomo_splt.solvers.master.plan import Plan, make_plan
 from pyomo_splt.solvers.master.solver import BlockSolver
 from pyomo_splt.solvers.master.stopping import Assessment
@@ -44,11 +46,9 @@ METHODS: dict[str, type[Method]] = {
 _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, may leave.
 
 
-def _plan(problem: Problem, options: Options, pool: Pool) -> Plan:
-    algorithm = options.algorithm
-    if problem.joint is not None and (
-        algorithm not in ("auto", "pltr", "ltr") or options.accelerate
-    ):
+def _plan(problem: Problem, task: Task, pool: Pool) -> Plan:
+    options, algorithm = task.options, task.options.algorithm
+    if problem.joint and (algorithm not in ("auto", "pltr", "ltr") or options.accelerate):
         raise OptionError(
             "the objective is no sum of terms f(c·x), so only 'pltr' and 'ltr' apply, without 'accelerate'"
         )
@@ -56,43 +56,36 @@ def _plan(problem: Problem, options: Options, pool: Pool) -> Plan:
         algorithm = "pltr"
     elif algorithm == "auto":
         algorithm = "bgs" if pool.processors == 1 and not pool.workers else "pbgs"
-    return make_plan(problem, replace(options, algorithm=algorithm), pool)
+    plan = make_plan(problem, replace(options, algorithm=algorithm), pool)
+    with compiling_ahead():
+        rehearse([] if pool.workers else plan.batches, task.start.point is not None)
+    return plan
 
 
 class Decomposition(BlockSolver):
     def __init__(self, task: Task, context: Context) -> None:
-        trips, options = trips_of(task.problem), task.options
-        with compiling_ahead():
-            # Refuses bad choices before a cluster starts.
-            plan = _plan(trips.problem, options, Pool())
-            rehearse(plan.batches, task.start.point is not None)
-        pool = context.open_pool(plan.gains_from_threads)
-        if pool.processors > 1 or pool.workers:
-            plan = _plan(trips.problem, options, pool)
-            rehearse([] if pool.workers else plan.batches)
-        super().__init__(task, context, trips, plan, pool)
+        trips = trips_of(task.problem)
+        super().__init__(task, context, trips, partial(_plan, trips.problem, task))
+        plan, self.steps = self.plan, Steps(self.state, task.options.eta0)
         sweep = " with the move sweep" if plan.accelerate else ""
         self.description = f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}"
         self.patience *= 1 if plan.accelerate else 10
         self.sweeps_multipliers = self.coupling.binding and plan.accelerate and plan.networks
-        if (
-            self.sweeps_multipliers
-        ):  # Those of nearly dependent rows wander for a while, and then settle.
-            self.patience *= 3
+        # The multipliers of nearly dependent rows wander for a while, and then settle.
+        self.patience *= 3 if self.sweeps_multipliers else 1
         on_highs = NETWORKS_ON_HIGHS if plan.networks else GENERAL
-        effort = Effort(
-            plan.work, KERNEL if plan.subsolver == "network" else on_highs, self.coupling.binding
-        )
-        self.sweep = Sweep(self.state, effort, self.coupling if self.sweeps_multipliers else None)
+        settings = KERNEL if plan.subsolver == "network" else on_highs
+        effort = Effort(plan.work, settings, self.coupling.binding)
+        self.sweep = Sweep(self.steps, effort, self.coupling if self.sweeps_multipliers else None)
 
     def _begin(self, from_guess: bool) -> None:
         state = self.state
         if isinstance(state.trips, VariableTrips) and not (from_guess or state.trips.has_start):
             state.recount()  # The flows need a size.
-            state.measure(state.prices(), shares=True)
+            gaps.measure(state, GapRequest(state.prices(), shares=True))
             step_trips(state, USUAL, None)
         self._measure_scale()
-        self.method = METHODS[self.plan.algorithm](state, self.options, self.plan.accelerate)
+        self.method = METHODS[self.plan.algorithm](self.steps, self.options, self.plan.accelerate)
         self.method.checked = self.plan.stiff or not self.plan.plain
 
     def _step_sizes(self) -> tuple[float, float]:
@@ -101,22 +94,17 @@ class Decomposition(BlockSolver):
     def _pass(self, now: Assessment, certify: bool) -> None:
         """With the sweep, one pass gives both the gap at `now` and the step from it, unless the trips step first."""
         if self.plan.accelerate and not self.state.trips.vary:
-            self._find_moves(now, now.prices if certify else None)
+            self._find_moves(now, GapRequest(now.prices) if certify else None)
         else:
-            self.state.measure(now.prices, shares=True)
+            gaps.measure(self.state, GapRequest(now.prices, shares=True))
 
-    def _find_moves(self, now: Assessment, prices: Floats | None) -> None:
+    def _find_moves(self, now: Assessment, gap: GapRequest | None) -> None:
         plan, blocks = self.plan, len(self.state.problem.blocks)
         # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
         sweepable = 0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
         negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
-        self.state.begin_pass(
-            prices=prices,
-            moves=True,
-            stiff=plan.stiff,
-            negligible=negligible,
-            sweepable=sweepable,
-            survey=self.sweep.survey,
+        self.steps.begin_pass(
+            gap, MoveRequest(self.sweep.survey, plan.stiff, negligible, sweepable)
         )
         self.method.iterate()
 
@@ -127,11 +115,11 @@ class Decomposition(BlockSolver):
             settings = THOROUGH if self.plan.work < Effort.LEAST_PASS else USUAL
             step_trips(state, STIFF if self.plan.stiff else settings, rerouting)
         if not self.plan.accelerate:
-            state.begin_pass()
+            self.steps.begin_pass(None, self.method.moves)
             self.method.iterate()
             return
         if state.trips.vary:
             self._find_moves(now, None)
-            gap = max(state.gap, 0.0)
+            gap = max(state.gap.total, 0.0)
         floor = 0.0 if self.coupling.binding else _NEGLIGIBLE * self.rule.tolerance(now)
         self.left = self.sweep.run(gap, max(now.magnitude, self.rule.unit(now)), floor)

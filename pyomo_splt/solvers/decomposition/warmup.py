@@ -4,7 +4,6 @@ On a first run, where there is a second core, another process compiles the sweep
 while this one compiles the blocks'. It runs this module.
 """
 
-import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ import numpy as np
 
 from pyomo_splt.blocks import move_kernel
 from pyomo_splt.blocks.mover import Survey
-from pyomo_splt.cluster.threads import cores
+from pyomo_splt.cluster.threads import cores, start_module
 from pyomo_splt.core import jit, moves
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.evaluate import best_step, evaluate, rise
@@ -28,34 +27,21 @@ from pyomo_splt.solvers.decomposition.sweep.effects import Effects
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """The caller loads the blocks' kernels inside, and the sweep's are loaded at the end."""
-    with _help_with_the_sweep():
-        yield
-    _rehearse_sweep()
-
-
-@contextmanager
-def _help_with_the_sweep() -> Iterator[None]:
-    """If the helper fails, this process compiles what it has left."""
+    """The caller loads the blocks' kernels inside. The sweep's are loaded at the end, even if the helper fails."""
     with ExitStack() as stack:
         is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
-        if (
-            not box_qp.minimise.signatures
-            and is_python
-            and cores() > 1
-            and jit.awaits_compiling(box_qp.minimise)
-        ):
-            environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        may_help = is_python and cores() > 1 and not box_qp.minimise.signatures
+        if may_help and jit.awaits_compiling(box_qp.minimise):
             with suppress(OSError):
-                command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-                stack.enter_context(subprocess.Popen(command, stderr=silent, env=environment))
+                stack.enter_context(start_module(__name__, stderr=subprocess.DEVNULL))
         yield
+    _rehearse_sweep()
 
 
 @cache
 def _rehearse_sweep() -> None:
     """One move between two variables, from the kernels that the blocks need first to the master's."""
-    terms, t, both = power_terms([1.0, 1.5], 1.0), np.ones(2), Sparse.of([0, 2], [0, 1], [1, -1])
+    terms, t, both = power_terms([1.0, 1.5], 1.0), np.ones(2), Sparse.single([0, 1], [1, -1])
     rise(terms, t, t, 1.0, 0)
     kept = moves.collect(both, both, np.zeros(1), 2, 2)
     moves.read_values(kept.box, kept.slot, t)

@@ -10,10 +10,12 @@ beside 1/θ. So while the prices miss by more than that, θ is held to a limit, 
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_splt.blocks.batch import is_flexible
+from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.blocks.network.loadings import LoadingPoint, Loadings
 from pyomo_splt.blocks.resident import Call
 from pyomo_splt.blocks.warmup import rehearse
@@ -24,6 +26,7 @@ from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.evaluate import rise, totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
+from pyomo_splt.solvers.master import gaps
 from pyomo_splt.solvers.master.plan import Plan, make_plan
 from pyomo_splt.solvers.master.solver import BlockSolver
 from pyomo_splt.solvers.master.stopping import Assessment
@@ -42,6 +45,7 @@ def _plan(problem: Problem, options: Options, pool: Pool) -> Plan:
             "logit route choice has a method of its own; leave out 'algorithm', 'subsolver' and 'accelerate'"
         )
     plan = make_plan(problem, replace(options, algorithm="logit", subsolver="network"), pool)
+    rehearse([] if pool.workers else plan.batches)
     return replace(plan, networks=True, plain=not any(map(is_flexible, problem.blocks)))
 
 
@@ -51,77 +55,65 @@ class LogitSolver(BlockSolver):
 
     def __init__(self, task: Task, context: Context) -> None:
         problem = task.problem
-        plan = _plan(problem, task.options, Pool())
-        rehearse(plan.batches)
-        pool = context.open_pool(plan.gains_from_threads)
-        if pool.processors > 1 or pool.workers:
-            plan = _plan(problem, task.options, pool)
-        super().__init__(task, context, FixedTrips(problem), plan, pool)
-        thetas = [block.graph.choice.theta for block in problem.blocks]  # type: ignore[union-attr]
-        self._theta, self._standing, self._entropy = max(thetas), LoadingPoint(np.zeros(0)), 0.0
+        super().__init__(task, context, FixedTrips(problem), partial(_plan, problem, task.options))
+        self._theta = max(
+            block.graph.choice.theta for block in problem.networks if block.graph.choice
+        )
+        self._point, self._entropy = LoadingPoint(np.zeros(0)), 0.0
 
     def _begin(self, from_guess: bool) -> None:
         self._measure_scale()
 
     def _pass(self, now: Assessment, certify: bool) -> None:
-        self.state.measure(now.prices)
+        gaps.measure(self.state, GapRequest(now.prices))
 
     def _descend(self, now: Assessment) -> None:
         state = self.state
-        if first := not len(self._standing.prices):
-            self._standing = state.dispatch.from_each([0], Call(Loadings.standing))[0]
-        self._stand_at(self._standing)  # A batch that was lost has started elsewhere.
-        (y, limit), at = self._standing, totals_at(state.terms, state.t)
+        if first := not len(self._point.prices):
+            self._point = state.dispatch.from_each([0], Call(Loadings.point))[0]
+        self._load_at(self._point)  # A batch that was lost has started elsewhere.
+        (y, limit), at = self._point, totals_at(state.terms, state.t)
         smooth = _per_unit(at.g - y, at.t)
-        limit = (
-            max(smooth, _per_unit(y, at.t)) if first else min(max(limit, smooth), _GROWTH * limit)
-        )
+        limit = _per_unit(y, at.t) if first else limit
+        limit = max(limit, smooth if first else min(smooth, _GROWTH * limit))
         limit = limit if limit < self._theta else math.inf
-        if limit != self._standing.limit:
-            self._stand_at(LoadingPoint(y, limit))
+        if limit != self._point.limit:
+            self._load_at(LoadingPoint(y, limit))
         self._search(self._newton_step())
 
-    def _stand_at(self, standing: LoadingPoint) -> None:
+    def _load_at(self, point: LoadingPoint) -> None:
         state = self.state
-        counts, gains = zip(
-            *state.dispatch.from_each(state.batches, Call(Loadings.stand_at, standing)), strict=True
-        )
+        replies = state.dispatch.from_each(state.batches, Call(Loadings.load_at, point))
+        counts, gains = zip(*replies, strict=True)
         state.t = np.sum([count.totals for count in counts], axis=0)
-        state.linear, self._standing = math.fsum(count.linear for count in counts), standing
+        state.linear, self._point = math.fsum(count.linear for count in counts), point
         self._entropy = math.fsum(gains)
 
     def _respond(self, rise: Floats) -> Floats:
         self.state.budget.check()
-        return np.sum(
-            self.state.dispatch.from_each(self.state.batches, Call(Loadings.respond, rise)), axis=0
-        )
+        falls = self.state.dispatch.from_each(self.state.batches, Call(Loadings.respond, rise))
+        return np.sum(falls, axis=0)
 
     def _newton_step(self) -> Floats:
         at = totals_at(self.state.terms, self.state.t)
-        miss, weight = at.g - self._standing.prices, np.abs(at.t)
+        miss, weight = at.g - self._point.prices, np.abs(at.t)
         off, size = dot(np.abs(miss), weight), dot(np.abs(at.g), weight) or 1.0
         # Eisenstat and Walker's rule, but no more exact than the gap that was asked for.
-        goal = min(
-            _FORCING * off, max(off * math.sqrt(off / size), 0.3 * self.options.rel_gap * size)
-        )
-        return miss - price_response(
-            self._respond,
-            at.h,
-            self._respond(miss),
-            lambda left: dot(np.abs(left), weight) <= goal,
-            _PRODUCTS,
-        )
+        goal = max(off * math.sqrt(off / size), 0.3 * self.options.rel_gap * size)
+
+        def is_enough(left: Floats) -> bool:
+            return dot(np.abs(left), weight) <= min(goal, _FORCING * off)
+
+        return miss - price_response(self._respond, at.h, self._respond(miss), is_enough, _PRODUCTS)
 
     def _search(self, step: Floats) -> None:
-        state, (y, limit) = self.state, self._standing
+        state, (y, limit) = self.state, self._point
         t, linear = state.t, state.linear + self._entropy
         noise = 64 * EPSILON * (dot(np.abs(y), np.abs(t)) + abs(linear))
         for k in range(_HALVINGS):
-            self._stand_at(LoadingPoint(y + 0.5**k * step, limit))
-            if (
-                rise(state.terms, t, state.t - t, 1.0, 0) + state.linear + self._entropy - linear
-                <= noise
-            ):
+            self._load_at(LoadingPoint(y + 0.5**k * step, limit))
+            curved = rise(state.terms, t, state.t - t, 1.0, 0)
+            if curved + state.linear + self._entropy - linear <= noise:
                 break
 
 

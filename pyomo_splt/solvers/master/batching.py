@@ -45,16 +45,16 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
     runs: list[list[Sequence[int]]] = [[] for _ in range(count if graphs else 0)]
     for run in graphs.values():
         bundles = _bundles(problem, run, prices, width)
-        lightest = np.argsort(
-            [sum(work[bundle].sum() for bundle in batch) for batch in runs], kind="stable"
+        loads = [sum(work[bundle].sum() for bundle in batch) for batch in runs]
+        lightest, by_district = (
+            np.argsort(loads, kind="stable"),
+            districts and len(bundles) >= count,
         )
         # Far apart, and the same each time.
         order = np.argsort(np.arange(len(bundles)) * _GOLDEN % 1.0)
         for turn, i in enumerate(order.tolist()):
-            by_district = districts and len(bundles) >= count
-            runs[i * count // len(bundles) if by_district else lightest[turn % count]].append(
-                bundles[i]
-            )
+            batch = i * count // len(bundles) if by_district else lightest[turn % count]
+            runs[batch].append(bundles[i])
     load = np.array([work[single].sum() for single in singles])
     part = ((np.cumsum(load) - 0.5 * load) * count / work.sum()).astype(int)
     part = np.arange(len(singles)) if count >= len(blocks) else part
@@ -62,15 +62,12 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
         [singles[g] for g in run]
         for _, run in groupby(range(len(singles)), lambda g: (part[g], on_kernel[singles[g][0]]))
     ]
-    batches = [
-        Batch(
-            [[blocks[q] for q in group] for group in run],
-            problem.terms.size,
-            bool(on_kernel[run[0][0]]),
-            len(runs) == 1,
+    batches = []
+    for dealt in runs:
+        groups = [[blocks[q] for q in group] for group in dealt]
+        batches.append(
+            Batch(groups, problem.terms.size, bool(on_kernel[dealt[0][0]]), len(runs) == 1)
         )
-        for run in runs
-    ]
     return Dealt(batches, [np.concatenate(run) for run in runs])
 
 

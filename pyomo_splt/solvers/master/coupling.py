@@ -22,7 +22,7 @@ _STIFFEN, _RELAX = 8.0, 0.5  # Factors of ρ for a row that then lags, and for o
 class Coupling:
     def __init__(self, state: State) -> None:
         self.state, count = state, len(state.problem.coupling)
-        self.rows = np.arange(state.terms.size - count, state.terms.size)
+        self.rows = state.problem.first_row + np.arange(count)
         self.lower, self.upper = state.terms.table[self.rows][:, [T.LOW, T.HIGH]].T
         # Others are held elsewhere.
         self.binding = bool(np.isfinite([self.lower, self.upper]).any())
@@ -73,16 +73,11 @@ class Coupling:
         """Raise ρ for the rows that lag behind the blocks, although the sweep updates their multipliers."""
         change = np.abs(prices[self.rows] - self.multiplier)
         residual = change / (self.rho * self.size)
-        slow = (residual > _LAGGING * self._last) & (
-            residual > max(_PROMINENT * residual.max(), 0.1 * enough)
-        )
-        self._last = residual
-        grow = np.where(
-            slow & (gap <= _SOLVED * dot(change, self.size)), _STIFFEN, np.where(slow, 1.0, _RELAX)
-        )
-        self.set(
-            self.multiplier, np.clip(grow * self.rho, self._first_rho, _RANGE * self._first_rho)
-        )
+        is_prominent = residual > max(_PROMINENT * residual.max(), 0.1 * enough)
+        slow, self._last = is_prominent & (residual > _LAGGING * self._last), residual
+        grow = np.where(slow, _STIFFEN if gap <= _SOLVED * dot(change, self.size) else 1.0, _RELAX)
+        rho = np.clip(grow * self.rho, self._first_rho, _RANGE * self._first_rho)
+        self.set(self.multiplier, rho)
 
     def excess(self) -> Floats:
         t = self.state.t[self.rows]
@@ -98,9 +93,8 @@ class Coupling:
         y = prices[self.rows]
         change = np.abs(y - self.multiplier)
         residual = change / (self.rho * self.size)
-        if not change.any() or (
-            gap > max(dot(change, self.size), 0.1 * tolerance) and residual.max() >= 1e-3 * enough
-        ):
+        is_early = gap > max(dot(change, self.size), 0.1 * tolerance)
+        if not change.any() or (is_early and residual.max() >= 1e-3 * enough):
             return
         # Rounding in t reaches y multiplied by ρ, so ρ grows only while a row is clearly off.
         slow = (residual > 0.25 * self._last) & (residual > max(1e-3 * residual.max(), enough))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.core.arrays import dot
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.solvers.master import gaps
 from pyomo_splt.solvers.master.coupling import Coupling
 from pyomo_splt.solvers.master.poles import Poles
 from pyomo_splt.solvers.master.state import State
@@ -27,20 +29,17 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
     if not w.any():
         return None
     w /= (unit := float(np.abs(w).max()))
-    state.measure(w, unit)
-    least = dot(w[rows], state.t[rows] - limit) - state.gap
-    size = dot(np.abs(w[rows]), np.maximum(np.abs(limit), np.abs(state.t[rows]))) + state.gap
+    gaps.measure(state, GapRequest(w), unit)
+    least = dot(w[rows], state.t[rows] - limit) - state.gap.total
+    size = dot(np.abs(w[rows]), np.maximum(np.abs(limit), np.abs(state.t[rows]))) + state.gap.total
     size += _DRIFT * state.scale  # Totals that should be zero keep the rounding of earlier flows.
     # Touching a pole is no better than crossing it if the term is infinite there.
     at_poles = state.t.copy()
     at_poles[poles.term] = poles.place
     infinite = ~np.isfinite(evaluate(state.problem.terms, at_poles, False)[0, poles.term[out]])
     strict = (np.abs(w[poles.term[out]][infinite]) > 1e-3).any()
-    if (
-        state.bounded
-        and not state.lifts
-        and least > (-1e-13 if strict else 1e-10) * size - (1e-300 if strict else 0)
-    ):
+    needed = -1e-13 * size - 1e-300 if strict else 1e-10 * size
+    if state.gap.bounded and not state.gap.lifts and least > needed:
         problem = state.problem
         domains = (f"the domain of {problem.poles[p][2]}" for p in out)
         names = dict(enumerate(domains, len(problem.coupling)))

@@ -8,12 +8,10 @@ from pyomo_splt.core.solution import Status
 from pyomo_splt.solvers.master import start
 from pyomo_splt.solvers.master.coupling import Coupling
 from pyomo_splt.solvers.master.infeasibility import refute
-from pyomo_splt.solvers.master.plan import Plan
 from pyomo_splt.solvers.master.poles import Poles
-from pyomo_splt.solvers.master.progress import Progress
 from pyomo_splt.solvers.master.second_opinion import SecondOpinion
 from pyomo_splt.solvers.master.stopping import Assessment
-from pyomo_splt.solvers.verdicts import unsettled
+from pyomo_splt.solvers.verdicts import no_progress, unsettled
 
 _RUNAWAY = 1e12  # A growth of x that suggests an unbounded problem.
 _REFUTE_EVERY = 4  # Iterations between tries at proving the coupling rows infeasible.
@@ -25,15 +23,13 @@ _UNBOUNDED_PASSES = 50
 
 class Monitor:
     def __init__(
-        self, plan: Plan, opinion: SecondOpinion, ask: Callable[[Assessment, str], Stop | None]
+        self, opinion: SecondOpinion, ask: Callable[[Assessment, str], Stop | None]
     ) -> None:
         """`ask` turns to another solver about a point."""
-        self.state = opinion.state
-        self.rule = opinion.rule
-        self.plan = plan
-        self.opinion = opinion
-        self.ask = ask
-        self._progress = Progress()
+        self.opinion, self.ask = opinion, ask
+        self.state, self.rule, self.plan = opinion.state, opinion.rule, opinion.state.plan
+        self._idle = 0  # Iterations since the last gain.
+        self._least = self._value = math.inf  # The gap and the objective at that gain.
         self._violation = math.inf  # When infeasibility was last considered.
         self._stuck = 0
         self._checked_rays = self._checked_rows = False
@@ -50,11 +46,9 @@ class Monitor:
         if size > _RUNAWAY * state.scale:
             return self.ask(now, "x is running away")
         overdue = iterations >= _UNBOUNDED_PASSES and self.opinion.has_columns
-        return (
-            self.ask(now, "the blocks give no bound")
-            if overdue and self.opinion.context.can_hand_over
-            else None
-        )
+        if overdue and self.opinion.context.can_hand_over:
+            return self.ask(now, "the blocks give no bound")
+        return None
 
     def rows(
         self, now: Assessment, iterations: int, coupling: Coupling, poles: Poles
@@ -67,13 +61,10 @@ class Monitor:
         if mending and not self.plan.always_certify:
             return None
         proof = refute(state, coupling, poles)
-        self._stuck = self._stuck + 1 if not mending and (state.lifts or not state.bounded) else 0
-        if (
-            not proof
-            and self._stuck == _STUCK
-            and self.opinion.has_columns
-            and not self._checked_rows
-        ):
+        is_spoilt = not mending and (state.gap.lifts or not state.gap.bounded)
+        self._stuck = self._stuck + 1 if is_spoilt else 0
+        may_ask = self.opinion.has_columns and not self._checked_rows
+        if not proof and self._stuck == _STUCK and may_ask:
             self._checked_rows = True
             return self.opinion.refute()
         if not proof or self.plan.networks:
@@ -86,15 +77,20 @@ class Monitor:
     def progress(
         self, now: Assessment, gap: float, margins_moved: bool, patience: int
     ) -> Stop | None:
-        """So many iterations without a gain count as a stall."""
-        progress, rule = self._progress, self.rule
+        """So many iterations count as a stall, with no new low of the gap and no real change of the objective."""
+        rule = self.rule
         breach = now.violation / rule.options.feasibility_tol * rule.tolerance(now)
-        progress.note(now, gap, max(now.priced_violation, breach), margins_moved)
-        if progress.idle == patience // 5 and (stop := start.mend(self.state)):
+        measure = max(gap, now.priced_violation, breach)
+        changed = abs(self._value - now.lagrangian) > max(1e-3 * gap, 100 * now.rounding)
+        self._idle += 1
+        if margins_moved or changed or measure < 0.9 * self._least:
+            self._least = math.inf if margins_moved else min(measure, self._least)
+            self._value, self._idle = now.lagrangian, 0
+        if self._idle == patience // 5 and (stop := start.mend(self.state)):
             return stop
-        if progress.idle <= patience:
+        if self._idle <= patience:
             return None
         if gap <= now.noise + 4 * now.rounding and rule.networks and not now.violation:
             return unsettled()
-        stalled = Stop(Status.STALLED, "no further progress was possible")
+        stalled = no_progress()
         return stalled if self.opinion.context.can_hand_over else self.ask(now, "") or stalled

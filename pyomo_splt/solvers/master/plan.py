@@ -82,8 +82,8 @@ def make_plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     irregular = (problem.coupling and networks) or problem.poles or flexible
     always = bool(not accelerate or irregular or small or len(problem.blocks) == 1)
     plain = networks and not flexible
-    signed = any(getattr(block, "one_signed", None) is not None for block in problem.blocks)
-    ends = problem.terms.table[problem.terms.size - len(problem.coupling) :, [T.LOW, T.HIGH]]
+    signed = any(block.one_signed is not None for block in problem.networks)
+    ends = problem.terms.table[problem.first_row :, [T.LOW, T.HIGH]]
     stiff = bool(np.isfinite(ends).any()) or signed
     is_large = work > _THREADED_BLOCK * _HIGHS_WEIGHT
     unlocked = float(work[on_kernel | is_large].sum())  # It runs without Python's lock.

@@ -15,8 +15,7 @@ from pyomo_splt.solvers.master.state import State
 class Poles:
     def __init__(self, state: State, scale: float) -> None:
         self.state, table = state, state.problem.terms.table
-        self.term = np.array([pole[0] for pole in state.problem.poles], dtype=int)
-        side = np.array([pole[1] for pole in state.problem.poles], dtype=int)
+        self.term, side = state.problem.pole_ends
         self.column, self.outward = T.LOW + side, 2.0 * side - 1.0
         self.place = table[self.term, self.column]
         span = table[self.term, T.HIGH] - table[self.term, T.LOW]

@@ -4,6 +4,7 @@ Blocks are independent, so any feasible point of a lost batch will do: its last 
 start. The other batches lose nothing.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -84,15 +85,14 @@ class Recovery:
             # The trips have moved on since any snapshot, so a start must repair it.
             whole = self._snapshot and batch not in state.trips.batches and self._snapshots
             state.moves.pop(batch, None)
-            state.dispatch.reassign(
-                batch,
-                Call(Mover.load, state.dispatch.of_batch(batch, self._snapshot)) if whole else None,
+            load = (
+                Call(Mover.load, state.dispatch.of_batch(batch, self._snapshot)) if whole else None
             )
+            state.dispatch.reassign(batch, load)
             self._empty.update([] if whole else [batch])
         if self.has_points:
-            with state.budget.waived(True):
-                start.find_points(
-                    state, sorted(self._empty), self._snapshot or None, prices=state.prices()
-                )
+            with state.budget.allowing(math.inf):
+                guess = self._snapshot or None
+                start.find_points(state, sorted(self._empty), guess, prices=state.prices())
             state.recount()
         self._empty, self._damaged = set(), False

@@ -2,16 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
+from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
-from pyomo_splt.solvers.master import start
+from pyomo_splt.solvers.master import gaps, start
 from pyomo_splt.solvers.master.coupling import Coupling
 from pyomo_splt.solvers.master.monitor import Monitor
 from pyomo_splt.solvers.master.plan import Plan
@@ -43,15 +47,15 @@ class BlockSolver(ABC):
     sweeps_multipliers = False  # Whether `_descend` updates those of the coupling rows.
 
     def __init__(
-        self, task: Task, context: Context, trips: FixedTrips, plan: Plan, pool: Pool
+        self, task: Task, context: Context, trips: FixedTrips, plan_for: Callable[[Pool], Plan]
     ) -> None:
-        self.task, self.options, self.plan = task, task.options, plan
-        self.state = state = State(trips, pool, plan, context.budget, task.options.eta0)
+        self.state = state = State(trips, context, plan_for)
+        self.task, self.options, self.plan = task, task.options, (plan := state.plan)
         self.rule = StoppingRule(task.options, task.planners_gap, plan.plain or task.planners_gap)
         self.coupling, self.poles = Coupling(state), Poles(state, trips.scale)
         self.recovery = Recovery(state, self._forget_marks, self.needs_snapshots)
         self.opinion = SecondOpinion(state, self.rule, context)
-        self.monitor = Monitor(plan, self.opinion, self._ask)
+        self.monitor = Monitor(self.opinion, self._ask)
         self.default_limit = None if plan.accelerate else 20_000
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.
@@ -83,18 +87,15 @@ class BlockSolver(ABC):
             self.coupling.multiplier = start.multiplier
         if start.rho is not None:
             self.coupling.rho = start.rho
-        if (
-            start.margin is not None
-            and start.margin.all()
-            and len(start.margin) == len(self.poles.term)
-        ):
+        if start.margin is not None and np.count_nonzero(start.margin) == len(self.poles.term):
             self.poles.set(start.margin)
         self.recovery.despite_losses(lambda: self._find_points(start.point))
 
     def _find_points(self, guess: Sparse | None) -> None:
         state, plan = self.state, self.plan
         in_turn = plan.accelerate and plan.subsolver == "network" and guess is None
-        with state.budget.waived(plan.networks):  # Quick, and any stop then has a point.
+        # Networks start quickly, so they may always finish that, and any stop then has a point.
+        with state.budget.allowing(math.inf if plan.networks else state.budget.left):
             point = state.trips.take_from(guess.apart()) if guess else None
             if stop := start.find_points(state, state.batches, point, in_turn=in_turn):
                 raise stop
@@ -137,7 +138,7 @@ class BlockSolver(ABC):
     def _measure_apart(self) -> Measurement | None:
         """A pass for the gap alone. It costs little unless it succeeds, as it gives up once the gap is too large."""
         now = self._assess(recount=True, mark=False)
-        if not self.state.measure_within(now.prices, self.rule.reach(now)):
+        if not gaps.is_within(self.state, now.prices, self.rule.reach(now)):
             return None
         distance, proved = self._record(now, *measured_gap(self.state, now, self.coupling))
         if not (proved and self.rule.converged(now, distance)):
@@ -193,9 +194,8 @@ class BlockSolver(ABC):
 
     def _ask(self, now: Assessment, why: str) -> Stop | None:
         """A point with no mark is gone by now, so the present one stands in for it."""
-        return self.opinion.ask(
-            self._assess(recount=True) if now.iterate.mark is None else now, why
-        )
+        marked = self._assess(recount=True) if now.iterate.mark is None else now
+        return self.opinion.ask(marked, why)
 
     def step(self) -> Stop | None:
         self.iterations += 1
@@ -211,11 +211,12 @@ class BlockSolver(ABC):
         if not self.bounded and (stop := self.monitor.growth(now, self.iterations)):
             return stop
         margins_moved = self._update_multipliers(now)
-        if not self.best and (
-            stop := self.monitor.rows(now, self.iterations, self.coupling, self.poles)
-        ):
-            return stop
-        return self.monitor.progress(now, self.gap, margins_moved, self.patience)
+        proof = (
+            None
+            if self.best
+            else self.monitor.rows(now, self.iterations, self.coupling, self.poles)
+        )
+        return proof or self.monitor.progress(now, self.gap, margins_moved, self.patience)
 
     def _update_multipliers(self, now: Assessment) -> bool:
         """Also narrows the poles' margins, and returns whether any moved."""
@@ -234,12 +235,10 @@ class BlockSolver(ABC):
         if not self.recovery.has_points:
             return Snapshot()
         point = self._solution and self._solution.point
-        point = point or self.state.trips.joined(
-            self.recovery.despite_losses(self.recovery.snapshot)
-        )
-        return Snapshot(
-            Sparse.join(point), self.coupling.multiplier, self.coupling.rho, self.poles.margin
-        )
+        if not point:
+            point = self.state.trips.joined(self.recovery.despite_losses(self.recovery.snapshot))
+        coupling = self.coupling
+        return Snapshot(Sparse.join(point), coupling.multiplier, coupling.rho, self.poles.margin)
 
     def finish(self, stop: Stop) -> Solution:
         self.state.pool.drain()
@@ -263,8 +262,7 @@ class BlockSolver(ABC):
         with state.budget.grace(unlimited=distance is not None), suppress(Stop, OutOfTime):
             if self.task.duals or distance is None:
                 state.trips.gap = None
-                proposals = state.measure(prices, duals=self.task.duals).proposals.values()
-                y = state.dispatch.in_order([proposal.duals for proposal in proposals])
+                y = gaps.measure(state, GapRequest(prices, duals=self.task.duals))
             if distance is None:
                 distance, proved = self._record(now, *measured_gap(state, now, self.coupling))
                 if proved and rule.converged(now, distance):

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_splt.blocks.resident import Call, Resident
+from pyomo_splt.blocks.resident import Call, Resident, Start
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.products import add_combination, add_to
-from pyomo_splt.core.solution import Status
 from pyomo_splt.solvers.master.batching import prices_at_zero
 from pyomo_splt.solvers.master.state import State
+from pyomo_splt.solvers.verdicts import empty_block
 
 
 def mend(state: State) -> Stop | None:
@@ -31,25 +31,19 @@ def find_points(
     `in_turn`, each network starts at the totals that those before it have left.
     Returns a stop if some block has no point.
     """
-    if prices is None:
-        prices = (
-            totals_at(state.terms, _totals_of(state.problem, guess)).g
-            if guess
-            else prices_at_zero(state.terms)
-        )
+    if prices is None and guess:
+        prices = totals_at(state.terms, _totals_of(state.problem, guess)).g
+    prices = prices_at_zero(state.terms) if prices is None else prices
     state.budget.check()
     work, of_blocks = {}, len(state.problem.blocks) if in_turn else 0
     for batch in batches:
-        part, trips = (
-            state.dispatch.of_batch(batch, guess) if guess else None,
-            state.trips.of_batch(batch),
-        )
-        work[batch] = Call(Resident.start, prices, part, state.budget.deadline, trips, of_blocks)
+        part = state.dispatch.of_batch(batch, guess) if guess else None
+        given = Start(prices, part, state.budget.deadline, state.trips.of_batch(batch), of_blocks)
+        work[batch] = Call(Resident.start, given)
     for batch, conflict in zip(batches, state.dispatch.exchange(work), strict=True):
         if conflict:
             q = int(state.dispatch.places[batch][conflict[0]])
-            message = f"block {state.problem.blocks[q].name} has no feasible point"
-            return Stop(Status.INFEASIBLE, message, (q, conflict[1]))
+            return empty_block(state.problem.blocks[q].name, (q, conflict[1]))
     state.budget.check()
     return None
 

@@ -89,9 +89,9 @@ def assess(
 
 def measured_gap(state: State, now: Assessment, coupling: Coupling) -> tuple[float, bool]:
     """The last pass's gap, with the cost of any prices that the blocks lifted; and whether it is finite."""
-    gap = state.gap
-    if state.lifts:
-        lifts, up, down = Sparse.join(state.lifts), *np.zeros((2, len(now.prices)))
+    gap = state.gap.total
+    if state.gap.lifts:
+        lifts, up, down = Sparse.join(state.gap.lifts), *np.zeros((2, len(now.prices)))
         np.maximum.at(up, lifts.idx, lifts.value)
         np.minimum.at(down, lifts.idx, lifts.value)
         lift, t, rows = up + down, now.iterate.t, coupling.rows
@@ -103,7 +103,7 @@ def measured_gap(state: State, now: Assessment, coupling: Coupling) -> tuple[flo
         if not math.isfinite(extra):
             return max(gap, 0.0), False
         gap += extra
-    return max(gap, 0.0), state.bounded
+    return max(gap, 0.0), state.gap.bounded
 
 
 class StoppingRule:
@@ -123,7 +123,7 @@ class StoppingRule:
         return now.magnitude if self.planners else abs(finite)
 
     def tolerance(self, now: Assessment) -> float:
-        return max(self.options.rel_gap * self.unit(now), self.options.abs_gap)
+        return self.options.tolerance(self.unit(now))
 
     def feasible(self, now: Assessment) -> bool:
         return math.isfinite(now.objective) and now.violation <= self.options.feasibility_tol
@@ -184,7 +184,7 @@ class StoppingRule:
         if max(distance, now.priced_violation) > self.tolerance(now):
             return to_rounding()
         if self.planners or now.objective - self.bound <= self.tolerance(now):
-            return Stop(Status.CONVERGED, "")
+            return Stop(Status.CONVERGED)
         return Stop(Status.CONVERGED, by_newton_step(self.bound))
 
     def relative(self, now: Assessment, distance: float) -> float:

@@ -68,7 +68,7 @@ class FixedTrips:
     def measure(
         self, distances: list[list[Floats]], prices: Floats, unit: float | None
     ) -> tuple[float, bool]:
-        """Their part of the gap, and whether it is finite. The arguments are as in `State.measure`."""
+        """Their part of the gap, and whether it is finite. The arguments are as in `gaps.measure`."""
         return 0.0, True
 
     def restore(self, solution: Solution, unit: float) -> Solution:
@@ -124,9 +124,8 @@ class VariableTrips(FixedTrips):
         now = self.choice
         priced = abs(sum(map(dot, now.mu, now.residuals)))
         violation = self.side.rows.violation(now.residuals)
-        return TripFigures(
-            now.value, now.size, float(np.abs(now.utilities).sum()), violation, priced
-        )
+        utilities = float(np.abs(now.utilities).sum())
+        return TripFigures(now.value, now.size, utilities, violation, priced)
 
     def measure(
         self, distances: list[list[Floats]], prices: Floats, unit: float | None

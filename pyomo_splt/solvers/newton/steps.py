@@ -30,9 +30,8 @@ _VANISHED = 1e-14  # A variable that has shrunk to this share of its peak is tri
 class Newton:
     """The iterate v with multipliers y."""
 
-    def __init__(self, whole: Whole, budget: Budget, tolerance: float) -> None:
-        self.whole, self.budget, self.tolerance = whole, budget, tolerance
-        self.rows = Rows(whole.matrix, whole.rhs)
+    def __init__(self, whole: Whole, rows: Rows, budget: Budget, tolerance: float) -> None:
+        self.whole, self.rows, self.budget, self.tolerance = whole, rows, budget, tolerance
         self.v, self.y = start.natural_point(whole), np.zeros(len(whole.rhs))
         self.decrement = np.inf  # What the last exact, unhindered step promised to gain.
         self._peak, self._warm = np.zeros(len(self.v)), False
@@ -110,10 +109,8 @@ class Newton:
         slope = np.abs(qp.gradient) + np.abs(qp.curvature * (z - qp.at))
         if dot(np.abs(y), qp.rows.residual(z)[1]) <= _INFLATED * dot(slope, np.abs(z)):
             return z, y
-        return settle(qp, z, np.zeros(len(y)), qp.sides(z), _CHANGES[-1], self.budget) or (
-            z,
-            y,
-        )
+        afresh = settle(qp, z, np.zeros(len(y)), qp.sides(z), _CHANGES[-1], self.budget)
+        return afresh or (z, y)
 
     def _model(self) -> Quadratic:
         whole, v = self.whole, self.v
@@ -129,11 +126,8 @@ class Newton:
         if whole.joint is None:
             return Quadratic(self.rows, lower, upper, v, gradient, curvature, size)
         # The Hessian is Σ weight·(direction·d)², so each direction becomes a variable as well.
-        directions, weights = whole.joint.hessian(v[at])
-        shape, zeros = (len(weights), len(v)), np.zeros(len(weights))
-        directions = sp.csr_array(
-            (directions.data, at[directions.indices], directions.indptr), shape
-        )
+        directions, weights = whole.joint_hessian(v)
+        zeros = np.zeros(len(weights))
         ties = [directions, -sp.eye_array(len(weights))]
         matrix = sp.csr_array(sp.block_array([[whole.matrix, None], ties]))
         fields = lower, upper, v, gradient, curvature, size

@@ -10,7 +10,6 @@ rounding of its own sum counts as zero: the bound is then exact for coefficients
 digit. Every figure is in the objective's units, so those of the variables and the rows cancel.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ import numpy as np
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import EPSILON, Floats, dot
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.whole.quadratic import Rows
 from pyomo_splt.solvers.whole.system import Whole
 
@@ -62,9 +60,8 @@ def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
             least = c * np.where(c > 0, lower[a.col], upper[a.col])
             endless, least = np.isinf(least), np.nan_to_num(least, neginf=0.0)
             rest = (sign * whole.rhs - np.bincount(a.row, least, a.shape[0]))[a.row] + least
-            rest += (
-                1e-9 * (np.abs(whole.rhs) + np.bincount(a.row, np.abs(least), a.shape[0]))[a.row]
-            )
+            size = np.abs(whole.rhs) + np.bincount(a.row, np.abs(least), a.shape[0])
+            rest += 1e-9 * size[a.row]
             known = np.bincount(a.row, endless, a.shape[0])[a.row] == endless
             np.minimum.at(found, (1 * (c < 0)[known], a.col[known]), (rest / np.abs(c))[known])
         is_new = np.isinf([upper, lower]) & np.isfinite(found)
@@ -74,11 +71,9 @@ def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def examine(
-    whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, Floats] | None = None
-) -> Evidence:
+def examine(whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, Floats]) -> Evidence:
     """A `box` round all feasible points gives a finite gap where a variable has no bound of its own."""
-    lower, upper = box or (whole.lower, whole.upper)
+    lower, upper = box
     objective, parts = whole.objective(v)
     gradient, curvature, size = whole.slopes(v)
     reduced, noise = rows.reduced(gradient, size, y)
@@ -102,30 +97,10 @@ def examine(
     rounding += dot(np.abs(reduced) * (room > 0), blur)
     unexplained = np.abs(residual) > rows.row_rounding * row_size
     gap = float(gain.sum()) + dot(np.abs(y), np.abs(residual) * unexplained)
-    of_terms = np.searchsorted(whole.lifted, whole.problem.terms.size - len(whole.problem.coupling))
-    summed = (
-        parts + np.delete(np.abs(y) * row_size, whole.first_row[-1] + np.arange(of_terms)).sum()
-    )
-    return Evidence(
-        objective, gap if gap >= 0 else np.inf, rounding, parts, summed, rows.violation(v)
-    )
-
-
-def with_point(
-    solution: Solution, whole: Whole, v: Floats, y: Floats, now: Evidence, gap: float, bound: float
-) -> Solution:
-    """The solution with this feasible point, whose objective is at most `gap` above the optimum."""
-    totals = whole.totals @ v[: whole.n]
-    *duals, ties = np.split(y, whole.first_row[1:])
-    prices = evaluate(whole.problem.terms, totals, True)[1]
-    if whole.joint is not None:
-        prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
-    prices[whole.lifted] = -ties
-    return replace(
-        solution, point=whole.unstack(v).apart(), totals=totals, prices=prices, duals=duals, feasible=True,
-        objective=now.objective, rounding=now.rounding, bound=min(bound, now.objective) if bound > -np.inf else None,
-        gap=gap / (abs(now.objective) or 1.0) if np.isfinite(gap) else None,
-    )  # fmt: skip
+    of_terms = np.searchsorted(whole.lifted, whole.problem.first_row)
+    priced = np.delete(np.abs(y) * row_size, whole.first_row[-1] + np.arange(of_terms))
+    gap = gap if gap >= 0 else np.inf
+    return Evidence(objective, gap, rounding, parts, parts + priced.sum(), rows.violation(v))
 
 
 def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room: Floats) -> Floats:
@@ -137,11 +112,11 @@ def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room:
     _, derivative, curvature = evaluate(T.Terms(table, whole.terms.program), t, True)
     reduced = derivative + others
     way = -np.sign(reduced)
-    own_scale = np.abs(t - whole.centre[term])
-    own_scale = np.where(own_scale > 0, own_scale, 1e-30 * whole.width[term])
+    from_centre = np.abs(t - whole.centre[term])
+    from_centre = np.where(from_centre > 0, from_centre, 1e-30 * whole.width[term])
     with np.errstate(divide="ignore", over="ignore"):
         length = np.abs(reduced) / curvature
-    length = np.where(whole.quadratic[term], length, np.minimum(length, own_scale))
+    length = np.where(whole.quadratic[term], length, np.minimum(length, from_centre))
     length = np.maximum(length, 2 * EPSILON * np.abs(t))
     gain, gone, slope = np.zeros(len(t)), np.zeros(len(t)), np.abs(reduced)
     live = np.arange(len(t))

@@ -4,9 +4,9 @@ import numpy as np
 
 from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.solution import Status
+from pyomo_splt.solvers.verdicts import along_a_ray
 from pyomo_splt.solvers.whole.system import Whole
 
 _NEAR, _FAR = 1e30, 1e60  # In widths of a term. A slope that is the same at both has its limit.
@@ -27,4 +27,4 @@ def check_for_ray(whole: Whole, budget: Budget) -> None:
         rates[side, whole.carrier] = np.where(settled & endless, limit, np.inf)
     rates[:, whole.joint_columns] = np.inf
     if proofs.has_descent_ray(whole.system, whole.cost, rates[0], rates[1], budget.deadline):
-        raise Stop(Status.UNBOUNDED, "the objective falls without limit along a feasible ray")
+        raise along_a_ray()

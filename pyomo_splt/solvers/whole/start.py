@@ -7,6 +7,7 @@ from pyomo_splt.blocks.highs import proofs
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.solution import Status
+from pyomo_splt.solvers.verdicts import empty_block
 from pyomo_splt.solvers.whole.quadratic import Quadratic, Rows
 from pyomo_splt.solvers.whole.system import Whole
 
@@ -55,7 +56,7 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
         return
     of_blocks, ties = np.split(weights, whole.first_row[-1:])
     problem, tied = whole.problem, set(whole.lifted[ties != 0].tolist())
-    first = problem.terms.size - len(problem.coupling)
+    first = problem.first_row
     names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
     pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0
     names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
@@ -63,6 +64,4 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
         raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(names[:8])}")
     q = int(np.searchsorted(whole.first_row, np.flatnonzero(of_blocks)[0], "right") - 1)
     rows = np.flatnonzero(of_blocks[whole.first_row[q] : whole.first_row[q + 1]])
-    raise Stop(
-        Status.INFEASIBLE, f"block {problem.blocks[q].name} has no feasible point", (q, rows)
-    )
+    raise empty_block(problem.blocks[q].name, (q, rows))

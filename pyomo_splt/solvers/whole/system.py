@@ -16,12 +16,12 @@ from pyomo_splt.blocks.highs.proofs import System
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, offsets
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.problem import Problem
 
 
 class Whole:
     def __init__(self, problem: Problem) -> None:
-        blocks = [b.as_linear() if isinstance(b, NetworkBlock) else b for b in problem.blocks]
+        blocks = [block.as_linear() for block in problem.blocks]
         self.problem, self.joint, table = problem, problem.joint, problem.terms.table
         self.first_column = offsets([len(b.cost) for b in blocks]).astype(int)
         self.first_row = offsets([len(b.rhs) for b in blocks]).astype(int)
@@ -34,7 +34,7 @@ class Whole:
         # A variable carries one term at most. Any further one on it gets a total of its own.
         first = self.joint.size if self.joint else 0
         curved = alone[alone >= first]
-        carrier = self.totals.indices[self.totals.indptr[alone[alone >= first]]]
+        carrier = self.totals.indices[self.totals.indptr[curved]]
         alone = np.append(alone[alone < first], curved[np.unique(carrier, return_index=True)[1]])
         self.lifted = np.setdiff1d(np.arange(len(table)), alone)
         place, count = np.empty(len(table), int), len(self.lifted)
@@ -47,16 +47,15 @@ class Whole:
             np.concatenate([*(getattr(b, name) for b in blocks), np.full(count, fill)])
             for name, fill in (("rhs", 0.0), ("cost", 0.0), ("lower", -np.inf), ("upper", np.inf))
         )
-        self.lower[place[penalty]], self.upper[place[penalty]] = table[penalty][
-            :, [T.LOW, T.HIGH]
-        ].T
+        self.lower[place[penalty]] = table[penalty, T.LOW]
+        self.upper[place[penalty]] = table[penalty, T.HIGH]
         self.joint_columns, self.carrier = place[:first], place[first:][~penalty[first:]]
         self.terms = T.Terms(table[first:][~penalty[first:]], problem.terms.program)
         self.quadratic = (self.terms.table[:, [T.KIND, T.POWER]] == (T.PLAIN, 2)).all(axis=1)
         self.centre, self.width = _natural_scales(self.terms)
         self.pinned = np.zeros(self.terms.size, bool)  # Terms that the rows hold at a pole.
-        self.pole_term = np.array([pole[0] - first for pole in problem.poles], int)
-        side = np.array([pole[1] for pole in problem.poles], int)
+        term, side = problem.pole_ends
+        self.pole_term = term - first
         self.pole, self.inward = self.terms.table[self.pole_term, T.LOW + side], 1.0 - 2.0 * side
         self.lower, self.upper = self.short_of_poles(0.0)
         self.origin = self._slacks_as_activities()
@@ -99,6 +98,13 @@ class Whole:
     def clearance(self, v: Floats) -> Floats:
         """How far each pole is from its total."""
         return self.inward * (v[self.carrier[self.pole_term]] - self.pole)
+
+    def joint_hessian(self, v: Floats) -> tuple[sp.csr_array, Floats]:
+        """Rows g over all variables, and weights w, with Σ w·g·gᵀ for the joint function's Hessian."""
+        assert self.joint is not None
+        rows, weights = self.joint.hessian(v[self.joint_columns])
+        entries = rows.data, self.joint_columns[rows.indices], rows.indptr
+        return sp.csr_array(entries, (len(weights), len(v))), weights
 
     def short_of_poles(self, margin: Floats | float) -> tuple[Floats, Floats]:
         """The bounds, with every total that can move kept this far from its poles."""

@@ -1,6 +1,7 @@
 """`check`: how the files are read and what looks wrong in them, without solving anything."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from pyomo_splt.traffic.data.ids import listed
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.counts import read as read_counts
-from pyomo_splt.traffic.formats.reading import read_demand, read_network
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.formats.reading import read_demand
+from pyomo_splt.traffic.scenario.instance import Instance, as_network
 from pyomo_splt.traffic.scenario.problem import as_problem
 
 
@@ -42,16 +43,8 @@ class Check:
 
 def check(network: Any, demand: Any = None, *, counts: Any = None, **settings: Any) -> Check:
     """Examine the inputs and model settings of `assign`, and any counts. Bad input is reported, and not raised."""
-    return examine(
-        lambda: (
-            network
-            if isinstance(network, Network)
-            else read_network(network, delays=settings.get("delays"))
-        ),
-        lambda: demand,
-        Settings.parse(settings),
-        counts,
-    )
+    get_network = partial(as_network, network, settings.get("delays"))
+    return examine(get_network, lambda: demand, Settings.parse(settings), counts)
 
 
 def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) -> Check:
@@ -70,12 +63,7 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
         scenario = Instance(network, classes, settings)
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
         if counts is not None:
-            read_counts(
-                counts,
-                scenario.network,
-                [traffic_class.name for traffic_class in classes],
-                found.notes,
-            )
+            read_counts(counts, scenario.network, scenario.class_names, found.notes)
         found.columns |= scenario.network._extra.columns
         found.facts += _describe_turns(scenario)
         as_problem(scenario)

@@ -11,6 +11,7 @@ from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import differences, maps, stored, travel
+from pyomo_splt.traffic.outputs.page import number
 from pyomo_splt.traffic.result import Result
 
 
@@ -54,7 +55,7 @@ class Comparison:
 
     def __str__(self) -> str:
         def cell(value: Any) -> str:
-            return f"{'-' if value is None else format(value, '.8g'):>14}"
+            return f"{number(value, '.8g'):>14}"
 
         lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
         names = "trips", "total_time", *travel.MEASURES, "toll_revenue", "objective", "relative_gap"
@@ -86,8 +87,7 @@ class Comparison:
 
     def write(self, path: PathLike) -> None:
         """Write every link's change as CSV."""
-        rows = (["" if cell is None else cell for cell in link] for link in self.links)
-        write_table(path, ["from", "to", *LinkChange._fields[2:]], rows)
+        write_table(path, ["from", "to", *LinkChange._fields[2:]], self.links)
 
     def report(self, path: PathLike, names: Sequence[str] | None = None) -> None:
         """Write one offline page that maps the changes of flow. The runs' two `names` are their folders by default."""
@@ -108,7 +108,7 @@ def compare(
     Links match by their ends, and parallel ones by their ids. Travel is also totalled `by` a link column.
     """
     sides = [
-        side._stored() if isinstance(side, Result) else stored.load(side)
+        stored.of_result(side) if isinstance(side, Result) else stored.load(side)
         for side in (before, after)
     ]
     old, new = sides
@@ -128,33 +128,23 @@ def compare(
         change = (flow_b or 0.0) - (flow_a or 0.0)
         links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
         side, k = (1, j) if j >= 0 else (0, i)
-        ids = sides[side].link_ids
-        labels.append((ids[k].strip("'\"") if ids else k + 1, streets[side][k]))
+        known = sides[side].link_ids
+        labels.append((known[k].strip("'\"") if known else k + 1, streets[side][k]))
         line = drawn[1][j] if j >= 0 else None
         lines.append(drawn[0][i] if line is None and i >= 0 else line)
     order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
+    ids, names = zip(*(labels[k] for k in order), strict=True)
+    links, shapes = [links[k] for k in order], Shapes.of([lines[k] for k in order])
     shown = maps.MapLinks(
-        [links[k][:2] for k in order],
-        [labels[k][0] for k in order],
-        [labels[k][1] for k in order],
-        Shapes.of([lines[k] for k in order]),
-        new.crs or old.crs or "",
+        [link[:2] for link in links], ids, names, shapes, new.crs or old.crs or ""
     )
-    names = [
+    runs = [
         f"{run.network.name} {role}" if isinstance(run, Result) else os.fspath(run)
         for role, run in (("before", before), ("after", after))
     ]
-    benefit = benefits(old.pairs, new.pairs)
-    return Comparison(
-        old.summary,
-        new.summary,
-        [links[k] for k in order],
-        shown,
-        names,
-        benefit.total,
-        {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by)),
-        *benefit[1:],
-    )
+    total, *parts = benefits(old.pairs, new.pairs)
+    totals = {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by))
+    return Comparison(old.summary, new.summary, links, shown, runs, total, totals, *parts)  # type: ignore[arg-type]
 
 
 def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
+from pyomo_splt.traffic.analysis.skims import skims
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.result import Result
@@ -21,28 +22,19 @@ def gradient(result: "Result", of: Any) -> dict[str, Any]:
         by_total, by_time = np.append(of, 0.0), np.zeros(links)
     found = sensitivity.adjoint(by_total, by_time)
     result.notes += [note for note in sensitivity.notes() if note not in result.notes]
-    columns = {
-        name: sensitivity.in_column(name, found, by_time) for name in ("capacity", "free_flow_time")
-    }
+    names = "capacity", "free_flow_time"
+    columns = {name: sensitivity.in_column(name, found, by_time) for name in names}
     return {"cost": found.flows[:-1], **columns, "trips": _by_trips(result, found)}
 
 
 def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:
     """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-    from pyomo_splt.traffic.analysis.skims import skims
-
-    s = result._scenario
-    pricing = result._pricing
-    matrices = {}
-    number = result._scenario.zone_numbers
+    s, matrices, number = result._scenario, {}, result._scenario.zone_numbers
     for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-        choice = (pricing.choice[layer.name], pricing.turn_weight)
-        along = (costs[:-1], costs[-1])
-        matrices[layer.name] = layer.pce * skims(s, layer, choice, [along])[0]
-        if any(origin.terms for origin in s.origins if origin.layer is layer):
-            matrices[layer.name][:] = np.nan
-    for origin, derivatives in (
-        zip(s.origins, result._sensitivity.in_trips(found), strict=True) if s.has_models else ()
-    ):
-        matrices[origin.layer.name][number[origin.zone], number[origin.destinations]] = derivatives
+        along = skims(s, layer, result._pricing.measure(layer), [(costs[:-1], costs[-1])])[0]
+        has_model = any(origin.terms for origin in s.origins_of(layer).values())
+        matrices[layer.name] = along * (np.nan if has_model else layer.pce)
+    if s.has_models:
+        for o, slopes in zip(s.origins, result._sensitivity.in_trips(found), strict=True):
+            matrices[o.layer.name][number[o.zone], number[o.destinations]] = slopes
     return {layer.name: layer.multiplier * matrices[layer.name] for layer in s.layers}

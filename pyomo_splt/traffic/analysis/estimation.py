@@ -8,7 +8,6 @@ The first sum is about half the squared GEH. The variables are √p·log(q/p), i
 sphere, and trips stay positive.
 """
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,12 +17,12 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, dot, offsets
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
-from pyomo_splt.traffic.assignment import parse_keywords, solve_from, writer
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
+from pyomo_splt.traffic.assignment import parse_keywords, solve_from, write_warnings, writer
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts as count_files
-from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import Instance
@@ -96,9 +95,9 @@ class Estimate:
         fit = self.fit_after.table() | {"flow_before": self.fit_before.flow.tolist()}
         with reporting_failure(folder), staged(folder, "summary.json", "estimate.json") as scratch:
             self.result.write(scratch, demand=demand)
-            for name, table in (("counts.csv", fit), ("trip_lengths.csv", self.trip_lengths())):
-                write_table(scratch / name, list(table), zip(*table.values(), strict=True))
-            write_text(scratch / "estimate.json", json.dumps(self.summary(), indent=2) + "\n")
+            write_columns(scratch / "counts.csv", fit)
+            write_columns(scratch / "trip_lengths.csv", self.trip_lengths())
+            write_json(scratch / "estimate.json", self.summary())
 
 
 def _trips(scenario: Instance) -> Floats:
@@ -122,11 +121,10 @@ def estimate_demand(
         raise OptionError(f"steps must be a whole number above 0, not {steps!r}")
     settings, options = parse_keywords(gap, keywords)
     budget = Budget(options.time_limit)
-    base, write = Instance(network, prior, settings), writer(tee) or (lambda line: None)
-    found = count_files.read(counts, base.network, [layer.name for layer in base.layers], [])
+    base, write = Instance(network, prior, settings), writer(tee)
+    found = count_files.read(counts, base.network, base.class_names, [])
     _check(base, options.checkpoint)
-    for note in base.notes:
-        write(f"warning: {note}")
+    write_warnings(write, base.notes)
     count, listed = np.array([count.vehicles for count in found]), _trips(base)
     link, owner = np.array([(i, k) for k, count in enumerate(found) for i in count.links]).T
     # By class and counted link: the vehicles that are counted for each unit of flow.

@@ -1,6 +1,5 @@
 """What `Flows` and `Equilibrium` share: links by position, and the result that was last loaded."""
 
-import logging
 import uuid
 import weakref
 from collections.abc import Iterable
@@ -14,7 +13,7 @@ from pyomo.core.base.expression import IndexedExpression
 from pyomo.core.base.var import IndexedVar, ScalarVar
 from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 
-from pyomo_splt.core.errors import InputError, ModelError
+from pyomo_splt.core.errors import InputError, ModelError, warn
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.data.network import LinkIndex
 from pyomo_splt.traffic.result import Result
@@ -66,10 +65,9 @@ class Traffic(ScalarBlock):
         self._solved: Solved | None = None
         self._superseded = ""  # What has happened since that was loaded.
         self._index_of_links: LinkIndex | None = None
-        for note in inputs.base.notes:
-            logging.getLogger("pyomo_splt").warning(note)
+        warn(*inputs.base.notes)
         self.links = RangeSet(0, len(inputs.base.network.tail) - 1)
-        self.classes = Set(initialize=[layer.name for layer in inputs.base.layers])
+        self.classes = Set(initialize=inputs.base.class_names)
         self.flow = LinkVar(self.links, within=NonNegativeReals)
         self._ticket = _Ticket(initialize=0)
 
@@ -127,8 +125,17 @@ def guarded(body: Any, name: str = UNKNOWN_FUNCTION) -> list[Any]:
     return [inner for arg in getattr(body, "args", ()) for inner in guarded(arg, name)]
 
 
+def are_same(found: list[Any], variables: list[Any]) -> bool:
+    return list(map(id, found)) == list(map(id, variables))
+
+
+def components_of(model: Any, kind: type) -> list[Any]:
+    """The active blocks of that kind."""
+    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
+    return [block for block in blocks if isinstance(block, kind)]
+
+
 def supersede(model: Any, what: str, outside: Iterable[Any] = ()) -> None:
     """Note on each component that a solve has given no optimum."""
-    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
-    for flows in (block for block in (*blocks, *outside) if isinstance(block, Traffic)):
+    for flows in (*components_of(model, Traffic), *outside):
         flows._superseded = f"a later solve {what}"

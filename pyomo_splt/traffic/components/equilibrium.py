@@ -1,6 +1,5 @@
 """`Equilibrium`: a Pyomo block whose flows are the drivers' answer to a design."""
 
-from operator import is_
 from typing import Any
 
 from pyomo.core import Constraint, Var
@@ -8,8 +7,15 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr import identify_variables
 
 from pyomo_splt.core.errors import ModelError, OptionError
-from pyomo_splt.traffic.components.component import LinkVar, Traffic, guarded, unwritable
-from pyomo_splt.traffic.components.inputs import Inputs
+from pyomo_splt.traffic.components.component import (
+    LinkVar,
+    Traffic,
+    are_same,
+    components_of,
+    guarded,
+    unwritable,
+)
+from pyomo_splt.traffic.components.inputs import Inputs, is_expression
 
 _FUNCTION = "traffic_Equilibrium"
 
@@ -44,11 +50,7 @@ class Equilibrium(Traffic):
 
     def _linked(self) -> list[Any]:
         """The variables that the equilibrium ties together, out of Pyomo's sight."""
-        inputs = (
-            expression
-            for expression in (*self._inputs.expressions, *self._inputs.built)
-            if hasattr(expression, "is_constant")
-        )
+        inputs = filter(is_expression, (*self._inputs.expressions, *self._inputs.built))
         design = {id(v): v for expression in inputs for v in identify_variables(expression)}
         answers = [self.total_time, *self.flow.values(), *self.time.values()]
         return [self._ticket, *answers, *design.values()]
@@ -56,10 +58,9 @@ class Equilibrium(Traffic):
     def _check_intact(self) -> None:
         """Whatever rewrites a model's rows leaves its mark on the row `needs_splt`, which lists those variables."""
         names = "needs_splt", "_ticket", "flow", "time", "total_time"
-        if all(self.component(name) is not None for name in names):
-            found, linked = guarded(self.needs_splt.body, _FUNCTION), self._linked()
-            if len(found) == len(linked) and all(map(is_, found, linked)):
-                return
+        is_whole = all(self.component(name) is not None for name in names)
+        if is_whole and are_same(guarded(self.needs_splt.body, _FUNCTION), self._linked()):
+            return
         raise ModelError(
             f"a transformation has scaled, renamed or replaced variables that Equilibrium '{self.name}' "
             "depends on, and cannot reach its inputs; solve the model without that transformation"
@@ -71,5 +72,4 @@ def _guard(expression: Any) -> Any:
 
 
 def equilibria(model: Any) -> list[Equilibrium]:
-    blocks = model.block_data_objects(active=True) if hasattr(model, "block_data_objects") else ()
-    return [block for block in blocks if isinstance(block, Equilibrium)]
+    return components_of(model, Equilibrium)

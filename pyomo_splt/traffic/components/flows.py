@@ -1,9 +1,7 @@
 """`Flows`: a Pyomo block that shows link totals and trips, and keeps each origin's flows out of Pyomo."""
 
-import logging
 from collections.abc import Iterable, Iterator
-from itertools import chain
-from operator import is_, methodcaller
+from itertools import chain, filterfalse
 from typing import Any
 
 import numpy as np
@@ -21,9 +19,15 @@ from pyomo.core import Expression as PyomoExpression
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
 
-from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.core.errors import ModelError, OptionError, warn
 from pyomo_splt.traffic.components import model as algebra
-from pyomo_splt.traffic.components.component import LinkExpression, Traffic, guarded, unwritable
+from pyomo_splt.traffic.components.component import (
+    LinkExpression,
+    Traffic,
+    are_same,
+    guarded,
+    unwritable,
+)
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.formats import graphs
@@ -51,14 +55,12 @@ class _Cost(ScalarExpression):
     _is_built = False
 
     def _build(self) -> None:
-        if (
-            self.is_constructed()
-            and isinstance(flows := self.parent_block(), Flows)
-            and not flows._is_expanded
-        ):
+        if not self.is_constructed():
+            return
+        if not (flows := _as_flows(self.parent_block()))._is_expanded:
             flows._refresh()
-        if not self._is_built and self.is_constructed():
-            self.set_value(_as_flows(self.parent_block())._cost_terms())
+        if not self._is_built:
+            self.set_value(flows._cost_terms())
             self._is_built = True
 
     @property
@@ -94,8 +96,6 @@ class Flows(Traffic):
         self._values = np.zeros(0)  # Of the inputs, in the scenario.
         self._refresh()
         scenario = self._scenario
-        if variable_demand and scenario.is_logit:
-            raise OptionError("route_choice cannot be combined with variable_demand")
         if any(layer.finite_penalty.any() for layer in scenario.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
@@ -103,6 +103,8 @@ class Flows(Traffic):
             self._own_cost = _Cost()
             self.cost = PyomoExpression(expr=self._own_cost)
         if variable_demand:
+            refusal = OptionError("route_choice cannot be combined with variable_demand")
+            scenario.needs_cheapest_routes(refusal)
             scenario.check_delays(GROWTH * scenario.most_flow)
             listed = algebra.listed_trips(scenario, every=True)
             self.pairs = Set(initialize=list(listed), dimen=3)
@@ -110,7 +112,7 @@ class Flows(Traffic):
         elif scenario.has_models:
             self._pairs, self.trips = PairIndex(scenario), LazyTrips()
         # It stands for the terms of all pairs, or of all routes.
-        if scenario.has_models or scenario.is_logit:
+        if scenario.has_choice_terms:
             self._choice_cost = Var()
         self.unexpanded = UnexpandedFlows()
         self.needs_splt_expand = Constraint(rule=_guard)
@@ -143,9 +145,7 @@ class Flows(Traffic):
 
     def _refresh(self) -> None:
         """Bring the scenario, `cost` and `time` up to the Params' values, where those have changed."""
-        for expression in (
-            expression for expression in self._inputs.expressions if not is_fixed(expression)
-        ):
+        for expression in filterfalse(is_fixed, self._inputs.expressions):
             raise ModelError(
                 f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
                 "steer the drivers; use traffic.Equilibrium"
@@ -199,11 +199,7 @@ class Flows(Traffic):
         for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
             variables, rows = list(members(self, *covered)), list(members(self, name))
             found = [v for row in rows for v in guarded(row.body)[1:]]
-            if (
-                len(found) != len(variables)
-                or not all(map(is_, found, variables))
-                or self.component("flow") is None
-            ):
+            if not are_same(found, variables) or self.component("flow") is None:
                 raise ModelError(
                     f"a transformation has scaled, renamed or replaced the variables of Flows "
                     f"'{self.name}', and cannot reach its hidden rows; apply 'splt.expand' first"
@@ -225,18 +221,16 @@ class Flows(Traffic):
                     self.class_flow[name, a].set_value(amount, True)
 
     def _expand(self) -> None:
-        if self._scenario.is_logit:
-            raise ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")
+        refusal = ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")
+        self._scenario.needs_cheapest_routes(refusal)
         self._check_intact(cost_is_used=False)
         self._refresh()
         if not all(map(is_constant, self._inputs.expressions)):
-            logging.getLogger("pyomo_splt").warning(
+            warn(
                 f"'{self.name}' is expanded at its Params' present values, and will not follow them"
             )
         if edited := self._edited_time():
-            logging.getLogger("pyomo_splt").warning(
-                f"'{edited}' was edited, which `cost` does not follow"
-            )
+            warn(f"'{edited}' was edited, which `cost` does not follow")
         self.del_component("unexpanded")
         algebra.add_flows_by_origin(self, self._scenario, every=self._variable_demand)
         terms = algebra.demand_cost(self, self._scenario)
@@ -317,12 +311,10 @@ def unexpanded(model: Any) -> list[Any]:
 
 def owners(variables: Iterable[Any]) -> list[Any]:
     """The Flows that hide flows behind any of these variables."""
-    components = {
-        id(component): component for component in map(methodcaller("parent_component"), variables)
+    parents = {
+        id(parent): parent for v in variables if (parent := v.parent_component()) is not None
     }
-    blocks = (
-        component.parent_block() for component in components.values() if component is not None
-    )
+    blocks = (component.parent_block() for component in parents.values())
     found = {id(b): b for b in blocks if isinstance(b, Flows) and not b._is_expanded}
     return [flows for flows in found.values() if _is_active(flows)]
 

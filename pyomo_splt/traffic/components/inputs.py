@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.core import value
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError, ModelError, OptionError
 from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
 from pyomo_splt.traffic.data.settings import Settings, as_classes
-from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.instance import Instance, as_network
 
 BY_LINK = ("extra_cost", "capacity", "free_flow_time")
 # Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
@@ -28,69 +27,40 @@ class Inputs:
         given = {name: keywords.pop(name, None) for name in BY_LINK}
         built = keywords.pop("built", None)
         settings, self.expressions = Settings.parse(keywords), list[Any]()
-        if not isinstance(network, Network):
-            network = read_network(network, delays=settings.delays)
-        self.buildable = self._on_links(network, "built", built)
-        # For each of those links, what is 1 if it is open.
-        self.built, self.expressions = (
-            self.expressions,
-            [],
-        )
-        self.links = {
-            name: self._on_links(network, name, mapping) for name, mapping in given.items()
-        }
+        network = as_network(network, settings.delays)
+        # The links to be built, and for each what is 1 if it is open.
+        self.buildable, self.built = _on_links(network, "built", built)
+        self.links = {}
+        for name, mapping in given.items():
+            self.links[name], expressions = _on_links(network, name, mapping)
+            self.expressions += expressions
         for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
             column = getattr(network, name).copy()
             usable = np.isfinite(column) & ((column > 0) | (name != "capacity"))
             column[shut := self.links[name][~usable[self.links[name]]]] = 1.0
             lacks_times = len(shut) > 0  # That of the last column.
             network = replace(network, **{name: column})
-        classes, varying = as_classes(demand), {}
-        for i, traffic_class in enumerate(classes):
-            if isinstance(traffic_class.demand, Mapping) or hasattr(
-                traffic_class.demand, "is_indexed"
-            ):
-                varying[traffic_class.name] = {
-                    pair: q
-                    for pair, q in traffic_class.demand.items()
-                    if _varies(q) and pair[0] != pair[1]
-                }
-                stand_ins = {
-                    pair: value(q) if _varies(q) else q
-                    for pair, q in traffic_class.demand.items()
-                    if pair not in varying[traffic_class.name]
-                }
-                classes[i] = replace(
-                    traffic_class,
-                    demand={pair: stand_ins.get(pair, 1.0) for pair in traffic_class.demand},
-                )
+        classes, varying = as_classes(demand), dict[str, dict[Any, Any]]()
+        for i, of_class in enumerate(classes):
+            if isinstance(of_class.demand, Mapping) or hasattr(of_class.demand, "is_indexed"):
+                trips = dict(of_class.demand.items())
+                varying[of_class.name] = {}
+                for pair, q in trips.items():
+                    if is_expression(q) and pair[0] != pair[1]:
+                        varying[of_class.name][pair], trips[pair] = q, 1.0
+                    elif is_expression(q):
+                        trips[pair] = value(q)
+                classes[i] = replace(of_class, demand=trips)
         self.base = Instance(network, classes, settings)
         for link in self.buildable[self.base.delays.closed[self.buildable]][:1]:
             raise InputError(
                 f"{describe(network, link)} is closed in the network, so it needs a time and a capacity to be built"
             )
-        if lacks_times and self.base.is_logit:
-            raise ModelError(
-                f"{describe(network, shut[0])} needs a free_flow_time in the network, by which logit's routes are set"
-            )
+        if lacks_times:
+            why = "needs a free_flow_time in the network, by which logit's routes are set"
+            self.base.needs_cheapest_routes(ModelError(f"{describe(network, shut[0])} {why}"))
         # Origins, and places in them.
-        self.pairs = np.array(list(self._on_pairs(varying)), int).reshape(-1, 2)
-
-    def _on_links(self, network: Network, name: str, given: Any) -> Floats:
-        if given is not None and not hasattr(given, "items"):
-            raise OptionError(f"{name} must map links to expressions, not be {given!r}")
-        links, index = list[int](), LinkIndex(network) if given is not None else None
-        for link, expression in () if index is None else given.items():
-            if isinstance(link, Integral) and not 0 <= int(link) < len(network.tail):
-                raise InputError(
-                    f"{name}: network {network.name} has no link at the position {link}"
-                )
-            found = [int(link)] if isinstance(link, Integral) else index.find(link, name)  # type: ignore[union-attr]
-            links += found
-            self.expressions += [expression] * len(found)
-        if len(set(links)) < len(links):
-            raise InputError(f"{name} names a link twice")
-        return np.array(links, int)
+        self.pairs: Ints = np.array(list(self._on_pairs(varying)), int).reshape(-1, 2)
 
     def _on_pairs(self, varying: dict[str, dict[Any, Any]]) -> Iterator[tuple[int, int]]:
         named = {
@@ -151,11 +121,9 @@ class Inputs:
         trips = [origin.trips.copy() for origin in base.origins] if len(self.pairs) else []
         for (q, k), amount in zip(self.pairs.tolist(), values.tolist(), strict=True):
             if not 0 <= amount < np.inf:
-                ends = base.zones[base.origins[q].zone], base.zones[base.origins[q].destinations[k]]
+                o, d = base.zones[base.origins[q].zone], base.zones[base.origins[q].destinations[k]]
                 raise InputError(
-                    "the demand from {} to {} is {}; it must be a finite number ≥ 0".format(
-                        *ends, amount
-                    )
+                    f"the demand from {o} to {d} is {amount}; it must be a finite number ≥ 0"
                 )
             trips[q][k] *= amount  # By any demand multiplier.
         return trips or None
@@ -165,5 +133,23 @@ def _is_bad(name: str, values: Floats) -> Floats:
     return ~np.isfinite(values) | ((values < 0) & (name != "extra_cost"))
 
 
-def _varies(trips: Any) -> bool:
-    return hasattr(trips, "is_constant")
+def is_expression(given: Any) -> bool:
+    return hasattr(given, "is_constant")
+
+
+def _on_links(network: Network, name: str, given: Any) -> tuple[Ints, list[Any]]:
+    """The links that a mapping names, and each one's expression."""
+    if given is None:
+        return np.zeros(0, int), []
+    if not hasattr(given, "items"):
+        raise OptionError(f"{name} must map links to expressions, not be {given!r}")
+    links, expressions, index = list[int](), [], LinkIndex(network)
+    for link, expression in given.items():
+        if isinstance(link, Integral) and not 0 <= int(link) < len(network.tail):
+            raise InputError(f"{name}: network {network.name} has no link at the position {link}")
+        found = [int(link)] if isinstance(link, Integral) else index.find(link, name)
+        links += found
+        expressions += [expression] * len(found)
+    if len(set(links)) < len(links):
+        raise InputError(f"{name} names a link twice")
+    return np.array(links, int), expressions

@@ -9,6 +9,7 @@ from pyomo.core.base.var import IndexedVar
 
 from pyomo_splt.core.arrays import offsets
 from pyomo_splt.traffic.components.model import commodities, label
+from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.scenario.instance import Instance
 
 
@@ -17,8 +18,8 @@ class PairIndex:
 
     def __init__(self, scenario: Instance) -> None:
         self._origins = scenario.origins
-        self._places = {key: q for q, key in enumerate(commodities(scenario))}
-        self._zones = {label(zone): i for i, zone in enumerate(scenario.zones)}
+        self._places = numbered(commodities(scenario))
+        self._zones = numbered(map(label, scenario.zones))
         self.first = offsets([len(origin.trips) for origin in scenario.origins]).tolist()
 
     def find(self, key: Any) -> tuple[int, int]:
@@ -47,11 +48,8 @@ class PairIndex:
                 isinstance(p, slice) or p == k for p, k in zip(pattern, key, strict=False)
             ):
                 destinations = self._origins[q].destinations
-                destinations = (
-                    destinations
-                    if isinstance(pattern[2], slice)
-                    else destinations[destinations == self._zones.get(pattern[2], -1)]
-                )
+                if not isinstance(pattern[2], slice):
+                    destinations = destinations[destinations == self._zones.get(pattern[2], -1)]
                 found += [(*key, labels[d]) for d in destinations.tolist()]
         return found
 

@@ -1,6 +1,5 @@
 """The plain Pyomo model of whatever `assign` solves, for users to extend."""
 
-import logging
 import math
 from collections.abc import Callable
 from functools import cache
@@ -11,7 +10,7 @@ import pyomo.core as pyo
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.errors import OptionError, warn
 from pyomo_splt.core.problem import LOGIT, POWER, Utility
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.settings import Settings
@@ -32,10 +31,9 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
     import pyomo.environ  # noqa: F401  # It registers the solvers, and is slow to import.
 
     s = Instance(network, demand, Settings.parse(settings))
-    if s.is_logit:
-        raise OptionError("a model with route_choice cannot be written out; use traffic.Flows")
-    for note in s.notes:
-        logging.getLogger("pyomo_splt").warning(note)
+    refusal = OptionError("a model with route_choice cannot be written out; use traffic.Flows")
+    s.needs_cheapest_routes(refusal)
+    warn(*s.notes)
     m = pyo.ConcreteModel(name=s.network.name)
     m.links = pyo.RangeSet(0, len(s.network.tail) - 1)
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
@@ -44,16 +42,14 @@ def build_model(network: Any, demand: Any, **settings: Any) -> Any:
         m.trips = pyo.Var(list(listed), within=pyo.NonNegativeReals, initialize=listed)
     add_flows_by_origin(m, s, every=False)
     m.time = pyo.Expression(m.links, rule=lambda m, a: link_time(s.delays, a, m.flow[a]))
-    fixed = _paid(m, s, lambda layer: s.layout.by_arc(layer.fixed_cost, layer.penalty))
+    fixed = _paid(m, s, lambda layer: layer.finite_cost(s.layout))
     m.cost = pyo.Objective(expr=delay_cost(s, m.flow) + fixed + demand_cost(m, s))
     return m
 
 
 def _paid(m: Any, s: Instance, cost_of: Callable[[Layer], Floats]) -> Any:
     """Σ x × its class's cost on its arc, in passenger-car equivalents."""
-    costs = {
-        layer.name: layer.pce * np.nan_to_num(cost_of(layer), posinf=0.0) for layer in s.layers
-    }
+    costs = {layer.name: layer.pce * cost_of(layer) for layer in s.layers}
     return sum(
         float(costs[key[0]][a]) * m.x[(*key, a)]
         for key in commodities(s)
@@ -62,7 +58,7 @@ def _paid(m: Any, s: Instance, cost_of: Callable[[Layer], Floats]) -> Any:
 
 
 def turn_time(m: Any, s: Instance) -> Any:
-    return _paid(m, s, lambda layer: s.layout.by_arc(0.0, layer.penalty))
+    return _paid(m, s, lambda layer: s.layout.by_arc(0.0, layer.finite_penalty))
 
 
 def commodities(s: Instance) -> dict[tuple[str, Any], Origin]:
@@ -173,12 +169,12 @@ def _pair_term(utility: Utility, q: Any, size: float) -> Any:
 def delay_cost(s: Instance, flow: Any) -> Any:
     """Beckmann's function, or for the system optimum the total time."""
     d, links = s.delays, range(len(s.network.tail))
-    if s.settings.objective == "so":
+    if s.is_system_optimum:
         before = np.nan_to_num(d.time(np.zeros(len(links))), posinf=0.0)
         total = sum((flow[a] + float(d.preload[a])) * link_time(d, a, flow[a]) for a in links)
         return total - float(before @ d.preload)
     if d.taped:
-        logging.getLogger("pyomo_splt").warning(
+        warn(
             f"the integral of the delay {d.taped[0].name!r} is written as a Gauss rule of "
             f"{_GAUSS_POINTS} points, which is exact only for a polynomial"
         )

@@ -18,8 +18,8 @@ import numpy as np
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.formula_delays import FormulaDelay, reads_capacity
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.data.own_delays import OwnDelay, reads_capacity
 
 
 @dataclass(eq=False)
@@ -35,7 +35,7 @@ class Delays:
     power: Floats
     offset: Floats
     k: Floats
-    taped: list[OwnDelay] = field(default_factory=list)
+    taped: list[FormulaDelay] = field(default_factory=list)
 
     @staticmethod
     def of(n: Network) -> "Delays":
@@ -46,10 +46,12 @@ class Delays:
             delays.closed[chosen], delays.hyperbolic[chosen] = closed[chosen], False
             delays.base[chosen] = delays.rise[chosen] = 0.0
             if (chosen & ~closed).any():
-                delays._adopt(OwnDelay.of(formula, n, np.flatnonzero(chosen & ~closed)), n.preload)
+                delays._adopt(
+                    FormulaDelay.of(formula, n, np.flatnonzero(chosen & ~closed)), n.preload
+                )
         return delays
 
-    def _adopt(self, delay: OwnDelay, preload: Floats) -> None:
+    def _adopt(self, delay: FormulaDelay, preload: Floats) -> None:
         fits, *parts = delay.as_power()
         for array, part in zip(
             (self.base, self.rise, self.capacity, self.power), parts, strict=True
@@ -127,17 +129,8 @@ class Delays:
             c, size = self.capacity[j], self.rise[j] * self.capacity[j]
             u = (T.AFFINE, 1 / c, self.preload[j] + self.offset[j] * c, 0, 0)
             if system:
-                root = [
-                    (T.RAISE, 2, 0, 0, 0),
-                    (T.TIMES, 1, self.k[j], 0, 0),
-                    (T.RAISE, 0.5, 0, 0, 0),
-                ]
-                tapes[j] = [
-                    u,
-                    *root,
-                    (T.AFFINE, size / c, self.preload[j], 0, 0),
-                    (T.MULTIPLY, 0, 0, 0, 0),
-                ]
+                load = T.AFFINE, size / c, self.preload[j], 0, 0
+                tapes[j] = [*T.hypotenuse(u, self.k[j]), load, (T.MULTIPLY, 0, 0, 0, 0)]
             else:
                 tapes[j] = [u, (T.HYPERBOLA, self.k[j], 0, 0, 0), (T.TIMES, size, 0, 0, 0)]
         linear = self.base + self.hyperbolic * self.rise * self.offset

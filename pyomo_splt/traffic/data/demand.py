@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
-from pyomo_splt.traffic.data.ids import Id, check_size
+from pyomo_splt.traffic.data.ids import Id, check_size, numbered
 from pyomo_splt.traffic.formats.matrices import write_trips
 
 
@@ -92,7 +92,7 @@ def validate(demand: Demand) -> Demand:
 def from_pairs(
     origins: Sequence[Id], destinations: Sequence[Id], trips: Any, source: str, lines: Any = None
 ) -> Demand:
-    place = {zone: i for i, zone in enumerate(dict.fromkeys([*origins, *destinations]))}
+    place = numbered([*origins, *destinations])
     ends = (np.array([place[zone] for zone in side], dtype=int) for side in (origins, destinations))
     return validate(
         Demand(list(place), next(ends), next(ends), np.array(trips, dtype=float), source, lines)
@@ -110,11 +110,11 @@ def from_rows(
     for side in (origins, destinations):
         check_size("zones", len(side), source)
         if len(set(side)) < len(side):
-            seen: set[Id] = set()
-            twice = next(i for i, zone in enumerate(side) if zone in seen or seen.add(zone))  # type: ignore[func-returns-value]
+            first = numbered(side)
+            twice = next(i for i, zone in enumerate(side) if first[zone] < i)
             line = f", line {lines[twice]}" if lines is not None and side is origins else ""
             raise InputError(f"{source}{line}: zone {side[twice]} is listed twice")
-    place = {zone: i for i, zone in enumerate(dict.fromkeys([*origins, *destinations]))}
+    place = numbered([*origins, *destinations])
     column = np.array([place[zone] for zone in destinations], dtype=np.int32)
     targets, trips, total = [column[:0]], [np.zeros(0)], 0
     for i in range(len(origins)):
@@ -123,9 +123,7 @@ def from_rows(
         trips.append(values[values != 0])
         check_size("pairs", total := total + len(trips[-1]), source)
     origin = np.repeat(np.arange(len(origins), dtype=np.int32), [len(part) for part in trips[1:]])
-    own_lines = None if lines is None else np.asarray(lines)[origin]
+    line_of = None if lines is None else np.asarray(lines)[origin]
     return validate(
-        Demand(
-            list(place), origin, np.concatenate(targets), np.concatenate(trips), source, own_lines
-        )
+        Demand(list(place), origin, np.concatenate(targets), np.concatenate(trips), source, line_of)
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
-from pyomo_splt.core.options import suggestion
+from pyomo_splt.core.options import is_number, suggestion
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER, Utility
 
 # Skims mark a mode that does not serve a pair with 1e20, often in single precision.
@@ -65,8 +65,7 @@ def _x_log(x: Floats, size: Floats | float) -> Floats:
 
 def _check_sign(model: Any, name: str, sign: int, why: str) -> None:
     value = getattr(model, name)
-    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not (is_number and 0 < sign * value < math.inf):
+    if not (is_number(value) and 0 < sign * value < math.inf):
         side = "above" if sign > 0 else "below"
         raise OptionError(
             f"{type(model).__name__}'s {name} must be a number {side} 0, not {value!r}: {why}"
@@ -152,13 +151,6 @@ class Elastic:
 
 DemandModel = Gravity | ModeChoice | Elastic
 _BY_NAME: dict[str, Any] = {"gravity": Gravity, "modechoice": ModeChoice, "elastic": Elastic}
-
-
-def check(model: Any, owner: str) -> None:
-    if model is not None and not isinstance(model, DemandModel):
-        raise OptionError(
-            f"{owner} must be a traffic.Gravity, ModeChoice or Elastic, not {model!r}"
-        )
 
 
 def parse(text: str, folder: Path) -> DemandModel:

@@ -1,19 +1,20 @@
 """Adding links to a network that has been read."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import COLUMNS, Network
 
 
 def add_links(network: Network, ends: Sequence[tuple[Id, Id]], ids: Sequence[Id]) -> Ints:
     """Returns their positions. They have BPR's delay, and no time, capacity, alpha or beta as yet."""
     n, extra, first, count = network, network._extra, len(network.tail), len(ends)
-    n.nodes = list(dict.fromkeys([*n.nodes, *(node for pair in ends for node in pair)]))
-    place = {node: i for i, node in enumerate(n.nodes)}
+    place = numbered(chain(n.nodes, *ends))
+    n.nodes = list(place)
 
     def longer(values: Floats, fill: object = np.nan) -> Floats:
         return np.append(values, np.full(count, fill))

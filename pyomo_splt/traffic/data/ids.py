@@ -26,11 +26,15 @@ def as_id(value: Any) -> Id:
         if not whole and _SCIENTIFIC.fullmatch(value.strip()) and float(value).is_integer():
             return int(float(value))
         return int(whole[1]) if whole else value.strip()
-    if isinstance(value, numbers.Integral) or (
-        isinstance(value, numbers.Real) and float(value).is_integer()
-    ):
-        return int(value)  # type: ignore[call-overload]
-    return str(value) if isinstance(value, numbers.Real) else value
+    if not isinstance(value, numbers.Real):
+        return value
+    is_whole = isinstance(value, numbers.Integral) or float(value).is_integer()
+    return int(value) if is_whole else str(value)  # type: ignore[call-overload]
+
+
+def numbered(ids: Iterable[Any]) -> dict[Any, int]:
+    """The place of each among the distinct ones."""
+    return {one: i for i, one in enumerate(dict.fromkeys(ids))}
 
 
 def check_size(kind: str, count: float, where: str) -> None:
@@ -51,9 +55,8 @@ def near_twins(ids: Iterable[Id]) -> list[str]:
             if isinstance(one, str | int):
                 key = re.sub(r"[\W_]", "", str(one).casefold()).lstrip("0")
                 groups.setdefault(key, []).append(one)
-    return [
-        " and ".join(map(repr, group)) for key, group in groups.items() if key and len(group) > 1
-    ]
+    twins = (group for key, group in groups.items() if key and len(group) > 1)
+    return [" and ".join(map(repr, group)) for group in twins]
 
 
 def printable(value: Any) -> str:

@@ -1,15 +1,16 @@
 """A road network, whichever file it came from."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.data.ids import Id, as_id, check_size
+from pyomo_splt.traffic.data.ids import Id, as_id, check_size, numbered
 
 DELAYS = ("bpr", "conical", "akcelik")
 ALPHA = {"bpr": 0.15, "conical": 4.0, "akcelik": 0.4}
@@ -149,19 +150,17 @@ def other_columns(network: Network) -> list[str]:
     return list({**network._extra.attributes, **network._extra.labels})
 
 
+def _spelling(name: Any, known: Collection[str]) -> str | None:
+    """That name as it is among those known, in any case."""
+    alike = (spelling for spelling in known if spelling.lower() == str(name).lower())
+    return name if name in known else next(alike, None)
+
+
 def link_column(network: Network, name: str) -> list[str]:
     """Any column of the links, as text."""
     numbers = network._extra.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
     known: dict[str, Any] = numbers | network._extra.labels
-    key = next(
-        (
-            spelling
-            for spelling in (name, *known)
-            if spelling in known and spelling.lower() == name.lower()
-        ),
-        None,
-    )
-    if key is None:
+    if (key := _spelling(name, known)) is None:
         raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
     texts = {cell: str(as_id(cell)) for cell in set(known[key]) if cell == cell}
     return [texts.get(cell, "") for cell in known[key]]
@@ -175,11 +174,7 @@ def numeric_column(network: Network, name: str) -> Floats:
         | dict(extra.tolls.values())
         | extra.attributes
     )
-    for key in (
-        spelling
-        for spelling in (name, *known)
-        if spelling in known and spelling.lower() == str(name).lower()
-    ):
+    if (key := _spelling(name, known)) is not None:
         cells = extra.labels.get(key, [""] * len(network.tail))
         for link in (i for i in np.flatnonzero(np.isnan(known[key])).tolist() if cells[i]):
             raise InputError(
@@ -187,11 +182,8 @@ def numeric_column(network: Network, name: str) -> Floats:
             )
         return np.where(np.isnan(known[key]), 0.0, known[key])
     for meanings in extra.columns.values():  # The file's own name for a column that was read.
-        for ours in (
-            ours for theirs, ours in meanings.items() if theirs.lower() == str(name).lower()
-        ):
-            if ours in known:
-                return numeric_column(network, ours)
+        if (ours := meanings.get(_spelling(name, meanings) or "")) in known:
+            return numeric_column(network, ours)
     raise InputError(
         f"network {network.name} has no column of numbers {name!r}, only {', '.join(known)}"
     )
@@ -227,7 +219,7 @@ def make_network(
     if count == 0:
         raise InputError(f"{source}: there are no links")
     check_size("links", count, source)
-    place = {node: i for i, node in enumerate(dict.fromkeys([*nodes, *ends[0], *ends[1]]))}
+    place = numbered(chain(nodes, *ends))
     check_size("nodes", len(place), source)
     tail, head = (np.array([place[node] for node in side]) for side in ends)
     delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U40")

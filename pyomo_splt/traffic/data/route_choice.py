@@ -1,11 +1,9 @@
 """Logit route choice, as the user asks for it."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.options import is_number
 
 
 @dataclass(frozen=True)
@@ -19,16 +17,8 @@ class Logit:
     theta: float
 
     def __post_init__(self) -> None:
-        is_number = isinstance(self.theta, int | float | np.number) and not isinstance(
-            self.theta, bool
-        )
-        if not (is_number and 1e-100 <= self.theta <= 1e100):
+        if not (is_number(self.theta) and 1e-100 <= self.theta <= 1e100):
             raise OptionError(
                 f"Logit's theta must be a number above 0, from 1e-100 to 1e100, not {self.theta!r}; "
                 "without route_choice every trip takes a cheapest route"
             )
-
-
-def check(choice: Any, owner: str) -> None:
-    if choice is not None and not isinstance(choice, Logit):
-        raise OptionError(f"{owner} must be a traffic.Logit, not {choice!r}")

@@ -8,8 +8,9 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic.data import demand_models, route_choice
 from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.demand_models import DemandModel
+from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.zones import ZONE_NODES
 
 
@@ -46,8 +47,7 @@ class Settings:
                 raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
         for name in ("toll_weight", "distance_weight", "demand_multiplier", "hard_capacity"):
             check_amount(getattr(self, name), name)
-        demand_models.check(self.demand_model, "demand_model")
-        route_choice.check(self.route_choice, "route_choice")
+        _check_models(self, "")
         if self.hard_capacity == 0:
             raise OptionError("hard_capacity must be above 0")
 
@@ -68,6 +68,15 @@ def check_amount(value: Any, name: str) -> None:
         raise OptionError(f"{name} must be a finite number ≥ 0, not {value!r}")
 
 
+def _check_models(owner: Settings | TrafficClass, whose: str) -> None:
+    for name, kind, wanted in (
+        ("demand_model", DemandModel, "Gravity, ModeChoice or Elastic"),
+        ("route_choice", Logit, "Logit"),
+    ):
+        if not isinstance(given := getattr(owner, name), kind | None):
+            raise OptionError(f"{name}{whose} must be a traffic.{wanted}, not {given!r}")
+
+
 def as_classes(demand: Any) -> list[TrafficClass]:
     if isinstance(demand, list | tuple) and not (
         demand and all(isinstance(c, TrafficClass) for c in demand)
@@ -80,12 +89,7 @@ def as_classes(demand: Any) -> list[TrafficClass]:
             raise InputError(f"two classes are named {traffic_class.name!r}")
         for name in ("pce", "toll_weight", "distance_weight", "max_speed"):
             check_amount(getattr(traffic_class, name), f"{name} of class {traffic_class.name}")
-        demand_models.check(
-            traffic_class.demand_model, f"demand_model of class {traffic_class.name}"
-        )
-        route_choice.check(
-            traffic_class.route_choice, f"route_choice of class {traffic_class.name}"
-        )
+        _check_models(traffic_class, f" of class {traffic_class.name}")
         if not traffic_class.pce or traffic_class.max_speed == 0:
             name = "max_speed" if traffic_class.pce else "pce"
             raise OptionError(f"{name} of class {traffic_class.name} must be above 0")

@@ -3,6 +3,7 @@
 import re
 import struct
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,7 @@ class Shapes(NamedTuple):
         return Shapes.of([plain if shape is None else shape for shape, plain in pairs])
 
     def lines(self) -> list[Line]:
-        ends = self.ptr.tolist()
-        return [self.points[a:b] if b > a else None for a, b in zip(ends, ends[1:], strict=False)]
+        return [self.points[a:b] if b > a else None for a, b in pairwise(self.ptr.tolist())]
 
 
 def attach(network: Network, lines: Sequence[Line], backward: Ints | None = None) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.data.ids import Id, listed, numbered
 from pyomo_splt.traffic.data.network import Network
 
 ZONE_NODES = ("centroids", "all", "ids")
@@ -73,8 +73,8 @@ def no_through(
 def crossing_note(
     network: Network, flow: Floats, whole: Mapping[Id, int], arriving: Callable[[], Floats]
 ) -> list[str]:
-    """How many trips pass through zones. `own` has each node that is a whole zone, and its place in `arriving`."""
-    place = {node: i for i, node in enumerate(network.nodes)}
+    """How many trips pass through zones. `whole` has each node that is a whole zone, and its place in `arriving`."""
+    place = numbered(network.nodes)
     nodes = [node for node in whole if node not in network.no_through]
     if not nodes or len(whole) == len(place):
         return []
@@ -102,7 +102,7 @@ def must_open(
     import scipy.sparse as sp  # SciPy is slow to import, and seldom needed.
     from scipy.sparse.csgraph import dijkstra
 
-    place, count = {node: i for i, node in enumerate(network.nodes)}, len(network.nodes)
+    place, count = numbered(network.nodes), len(network.nodes)
     closed = network._extra.centroids & network.no_through
     is_closed = np.isin(np.arange(count), [place[node] for node in closed])
     needed: set[int] = set()

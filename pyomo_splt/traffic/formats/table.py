@@ -294,3 +294,7 @@ def write_table(path: PathLike, header: Sequence[Any], rows: Iterable[Sequence[A
 
 def write_columns(path: PathLike, table: Mapping[str, Sequence[Any]]) -> None:
     write_table(path, list(table), zip(*table.values(), strict=True))
+
+
+def as_rows(table: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]

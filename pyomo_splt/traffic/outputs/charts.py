@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +12,12 @@ from pyomo_splt.traffic.data.ids import printable
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 
-class _ChartPoint(NamedTuple):
-    iteration: int
-    gap: float
-    certified: bool
-
-
 def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | None = None) -> str:
     """A row describes an iteration's start, so a run that stopped early also gives its `end`: iterations and gap."""
-    rows = [
-        _ChartPoint(row.iteration, row.gap, row.certified)
-        for row in history
-        if math.isfinite(row.gap)
-    ]
+    rows = [row for row in history if math.isfinite(row.gap)]
     if end and end[1] is not None and math.isfinite(end[1]):
-        rows = [*(row for row in rows if row.iteration < end[0]), _ChartPoint(end[0], end[1], True)]
+        rows = [row for row in rows if row.iteration < end[0]]
+        rows.append(Iteration(end[0], math.nan, math.nan, None, end[1], certified=True))
     if not rows:
         return "<p>No iteration was completed.</p>"
     logs = np.log10([max(row.gap, 1e-16) for row in rows])

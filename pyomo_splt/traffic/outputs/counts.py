@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,15 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.data.network import Network, link_column
 from pyomo_splt.traffic.formats.counts import read
+from pyomo_splt.traffic.outputs.page import number
 
 _GROUPS = (0, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, math.inf)
+_FORMATS = {
+    "counts": ",",
+    "percent_rmse": ".1f",
+    "flow_over_count": ".3f",
+    "share_geh_under_5": ".0%",
+}
 GOOD_GEH = 5
 
 
@@ -47,7 +55,7 @@ class Validation:
         """The fit of all counts, and of each volume group under `groups`. What is undefined is None."""
         groups = [
             {"from": low, "to": None if high == math.inf else high} | self._fit(chosen)
-            for low, high in zip(_GROUPS, _GROUPS[1:], strict=False)
+            for low, high in pairwise(_GROUPS)
             if (chosen := (low <= self.count) & (self.count < high)).any()
         ]
         spread = np.ptp(self.count) > 0 and np.ptp(self.flow) > 0
@@ -87,28 +95,13 @@ class Validation:
             f"{fit['from']:,} " + (f"to {fit['to']:,}" if fit["to"] else "and up"): fit
             for fit in whole["groups"]
         }
-        formats = {
-            "counts": ",",
-            "percent_rmse": ".1f",
-            "flow_over_count": ".3f",
-            "share_geh_under_5": ".0%",
-        }
-        return {
-            title: [
-                [title, "Links", "%RMSE", "Flow/count", f"GEH < {GOOD_GEH}"],
-                *(
-                    [
-                        name,
-                        *(
-                            "-" if fit[key] is None else format(fit[key], f)
-                            for key, f in formats.items()
-                        ),
-                    ]
-                    for name, fit in fits.items()
-                ),
-            ]
-            for title, fits in ({"Count": sizes | {"all": whole}} | whole.get("by", {})).items()
-        }
+        tables = {}
+        for title, fits in ({"Count": sizes | {"all": whole}} | whole.get("by", {})).items():
+            tables[title] = [[title, "Links", "%RMSE", "Flow/count", f"GEH < {GOOD_GEH}"]]
+            for name, fit in fits.items():
+                cells = (number(fit[key], form) for key, form in _FORMATS.items())
+                tables[title].append([name, *cells])
+        return tables
 
     def __str__(self) -> str:
         lines = [

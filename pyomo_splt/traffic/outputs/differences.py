@@ -98,7 +98,7 @@ class Difference(NamedTuple):
                 number(change[i]),
             )
             rows.append(LinkRow([i], cells, view))
-        more = f"<p>And {len(chosen) - len(rows):,} more.</p>" * (len(chosen) > len(rows))
+        more = f"<p>And {len(chosen) - len(rows):,} more.</p>" if len(chosen) > len(rows) else ""
         listing = table(name, ("Link", "Id", "Change", "Flow"), *rows)
         return heading("Links added or removed") + listing + more if rows else ""
 

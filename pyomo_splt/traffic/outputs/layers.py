@@ -16,7 +16,7 @@ from pyomo_splt.traffic.data.network import COLUMNS, Network
 from pyomo_splt.traffic.data.shapes import Shapes, to_binary
 from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats.gis import WGS84, need
-from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.formats.table import as_rows, simplify
 
 Columns = dict[str, list[Any]]
 
@@ -71,16 +71,10 @@ def write_geojson(path: Path, network: Network, table: Columns) -> None:
     def plain(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    features = [
-        {
-            "type": "Feature",
-            "geometry": None
-            if line is None
-            else {"type": "LineString", "coordinates": line.tolist()},
-            "properties": dict(zip(table, map(plain, row), strict=True)),
-        }
-        for line, row in zip(shapes.lines(), zip(*table.values(), strict=True), strict=True)
-    ]
+    features, values = [], {name: list(map(plain, cells)) for name, cells in table.items()}
+    for line, row in zip(shapes.lines(), as_rows(values), strict=True):
+        geometry = None if line is None else {"type": "LineString", "coordinates": line.tolist()}
+        features.append({"type": "Feature", "geometry": geometry, "properties": row})
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}, default=str))
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.gis import metres_in_a_unit
@@ -71,7 +72,7 @@ def flow_view(title: str, flow: Floats, congestible: Ints, unit: str) -> View:
 
 
 def _sketch(ends: Sequence[Any]) -> Shapes | None:
-    place = {node: i for i, node in enumerate(dict.fromkeys(str(v) for pair in ends for v in pair))}
+    place = numbered(str(v) for pair in ends for v in pair)
     if len(place) > _SKETCHED:
         return None
     import networkx  # It is slow to import, and seldom needed.

@@ -1,5 +1,6 @@
 """Each pair's trips and least cost, as a result keeps them for warm starts, comparisons and pivots."""
 
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic.data.ids import Id, numbered
 
 FILE, FORMAT = "state.npz", "pyomo_splt result"
 HEADER = ("classes", "zones")
@@ -39,41 +42,24 @@ class Pairs(NamedTuple):
         """The zones, and each of the class's pairs' two ends and its value."""
         count = np.diff(self.pair_ptr)
         in_class = np.repeat(self.origin_class == self.classes.index(name), count)
-        return (
-            self.zones,
-            np.repeat(self.origin_zone, count)[in_class],
-            self.destination[in_class],
-            values[in_class],
-        )
+        origin = np.repeat(self.origin_zone, count)[in_class]
+        return self.zones, origin, self.destination[in_class], values[in_class]
 
     def keys(self, classes: list[str], zones: list[Id]) -> Ints:
         """A number for each pair among those of these classes and zones, or -1."""
-        place, count = {zone: i for i, zone in enumerate(zones)}, np.diff(self.pair_ptr)
+        place, known, count = numbered(zones), numbered(classes), np.diff(self.pair_ptr)
         zone = np.array([place.get(zone, -1) for zone in self.zones], np.int64)
-        layer = np.array(
-            [
-                classes.index(traffic_class) if traffic_class in classes else -1
-                for traffic_class in self.classes
-            ]
-        )
-        parts = (
-            np.repeat(layer[self.origin_class], count),
-            np.repeat(zone[self.origin_zone], count),
-            zone[self.destination],
-        )
-        return np.where(
-            np.min(parts, axis=0) < 0,
-            -1,
-            (parts[0] * len(zones) + parts[1]) * len(zones) + parts[2],
-        )
+        layer = np.array([known.get(name, -1) for name in self.classes])
+        k, o = np.repeat([layer[self.origin_class], zone[self.origin_zone]], count, axis=1)
+        d = zone[self.destination]
+        return np.where((k < 0) | (o < 0) | (d < 0), -1, (k * len(zones) + o) * len(zones) + d)
 
     def matched(self, other: "Pairs", values: Floats) -> Floats:
         """The other's values for these pairs, with NaN where it lacks one."""
         if self[:2] == other[:2] and all(map(np.array_equal, self[2:6], other[2:6])):
             return values
-        return look_up(
-            other.keys(self.classes, self.zones), values, self.keys(self.classes, self.zones)
-        )
+        theirs, mine = (side.keys(self.classes, self.zones) for side in (other, self))
+        return look_up(theirs, values, mine)
 
 
 def _as_typed(zone: Any) -> Any:
@@ -85,12 +71,22 @@ def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
     if not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys, kind="stable")
         keys, values = keys[order], values[order]
+    if not len(keys):
+        return np.full(len(wanted), np.nan)
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    return (
-        np.where(keys[at] == wanted, values[at], np.nan)
-        if len(keys)
-        else np.full(len(wanted), np.nan)
-    )
+    return np.where(keys[at] == wanted, values[at], np.nan)
+
+
+def is_folder(source: Any) -> bool:
+    """Whether it names the folder of a result."""
+    return isinstance(source, str | os.PathLike) and Path(source, FILE).exists()
+
+
+def of_folder(folder: PathLike, whose: str = "") -> Pairs:
+    if (found := load(Path(folder, FILE))) is None:
+        why = "was written before results kept their costs; assign it again"
+        raise InputError(f"{whose}{folder} {why}")
+    return found
 
 
 def load(path: Path) -> Pairs | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from pyomo_splt.traffic.outputs import charts, maps, page
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, table
-from pyomo_splt.traffic.outputs.view import ResultView
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.result import Result
 
 _RATIO_BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
 _DELAY_BANDS = (0.1, 0.25, 0.5, 1.0)  # Of delay, as a share of the free-flow time.
@@ -22,7 +24,7 @@ _NEARLY = 0.9  # Of a stretch's worst volume/capacity.
 
 
 def of_result(
-    result: ResultView, summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
+    result: "Result", summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
 ) -> str:
     extra, links = result.network._extra, MapLinks.of(result.network)
     congestible = result._scenario.delays.rising(result._scenario.most_flow)
@@ -53,40 +55,26 @@ def of_result(
     right += heading("Most congested links") + _congested(result, links, congestible)
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     model += " with logit route choice" if "theta" in summary else ""
-    counted = (
-        [
-            (positions[0], bool(geh < GOOD_GEH))
-            for positions, geh in zip(fit._positions, fit.geh, strict=True)
-        ]
-        if fit
-        else []
-    )
-    drawn = maps.draw(
-        links, _figures(result, fit, worth), _views(result, congestible, worth), counted
-    )
-    warnings = [
+    fits = zip(fit._positions, (fit.geh < GOOD_GEH).tolist(), strict=True) if fit else ()
+    counted = [(positions[0], is_good) for positions, is_good in fits]
+    views = _views(result, congestible, worth)
+    left = heading("Flows") + maps.draw(links, _figures(result, fit, worth), views, counted)
+    warning = (
         f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
-    ] * stopped
-    return page.fill(
-        f"{result.network.name}: {model}",
-        facts,
-        summary["notes"],
-        heading("Flows") + drawn,
-        right,
-        "",
-        warnings,
     )
+    title, warnings = f"{result.network.name}: {model}", [warning] if stopped else []
+    return page.fill(title, facts, summary["notes"], left, right, "", warnings)
 
 
 def _unit(name: str) -> str:
     return f" vehicle-{name}" if name else " in the network's unit"
 
 
-def _figures(result: ResultView, fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
+def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
     network, layers = result.network, result._scenario.layers
     figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
-    for class_layer in layers if len(layers) > 1 or layers[0].pce != 1 else ():
+    for class_layer in layers if result._lists_classes else ():
         each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
         figures[f"  {class_layer.name} (vehicles{each})"] = result.class_flow[class_layer.name]
     if network.preload.any():
@@ -108,7 +96,7 @@ def _figures(result: ResultView, fit: Validation | None, worth: Floats | None) -
     return figures | ({} if worth is None else {"value of capacity": worth})
 
 
-def _delay(result: ResultView) -> Floats:
+def _delay(result: "Result") -> Floats:
     with np.errstate(invalid="ignore"):  # A closed link has no finite time.
         return np.nan_to_num(result.time - result.network.free_flow_time, posinf=0.0, neginf=0.0)
 
@@ -121,7 +109,7 @@ def _banded(
     return congestible * (1 + np.searchsorted(bands, values)), key
 
 
-def _views(result: ResultView, congestible: Ints, worth: Floats | None) -> list[View]:
+def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[View]:
     flow, delay = (
         maps.flow_view("Flow", result.flow, congestible, "flow"),
         np.maximum(_delay(result), 0.0),
@@ -168,9 +156,7 @@ def _worst_counts(fit: Validation, links: MapLinks) -> str:
     return table("worst", ("Link", "Count", "Vehicles", "GEH"), *rows)
 
 
-def _stretches(
-    result: ResultView, streets: Sequence[str], congestible: Ints
-) -> Iterator[list[int]]:
+def _stretches(result: "Result", streets: Sequence[str], congestible: Ints) -> Iterator[list[int]]:
     """From each worst link that is left, on along the same street while that is nearly as congested."""
     n, ratio = result.network, result.volume_capacity
     left = congestible.copy()
@@ -195,7 +181,7 @@ def _stretches(
         yield stretch
 
 
-def _congested(result: ResultView, shown: MapLinks, congestible: Ints) -> str:
+def _congested(result: "Result", shown: MapLinks, congestible: Ints) -> str:
     n, rows = result.network, []
     for links in islice(_stretches(result, shown.streets, congestible), LISTED):
         i = max(links, key=result.volume_capacity.__getitem__)
@@ -214,4 +200,6 @@ def _congested(result: ResultView, shown: MapLinks, congestible: Ints) -> str:
     volume += ", PCE" if any(layer.pce != 1 for layer in result._scenario.layers) else ""
     merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
     header = ("Link", volume, "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}")
-    return table("congested", header, *rows) + merged * any(len(row.links) > 1 for row in rows)
+    return table("congested", header, *rows) + (
+        merged if any(len(row.links) > 1 for row in rows) else ""
+    )

@@ -15,28 +15,29 @@ Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and list
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
-from pyomo_splt.traffic.data.network import Network, link_keys
+from pyomo_splt.traffic.analysis.skims import of_pairs
+from pyomo_splt.traffic.data.ids import numbered
+from pyomo_splt.traffic.data.network import Network, link_column, link_keys, other_columns
 from pyomo_splt.traffic.data.shapes import Shapes
-from pyomo_splt.traffic.outputs import pairs
+from pyomo_splt.traffic.outputs import pairs, summaries
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layout import even_turns
 
 FILE = pairs.FILE
+_FLOWS = ("ptr", "idx", "value", "flow", "time")
 _VERSION_1 = archives.ArchiveLayout(
-    pairs.FORMAT,
-    1,
-    ("links", "ends", "origins", "summary"),
-    ("ptr", "idx", "value", "flow", "time"),
+    pairs.FORMAT, 1, ("links", "ends", "origins", "summary"), _FLOWS
 )
 _VERSION_2 = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "link_ids"))
 _VERSION_3 = _VERSION_2._replace(
@@ -57,17 +58,48 @@ class Stored(NamedTuple):
     links: list[str]
     ends: list[Any]
     origins: list[str]
-    summary: dict[str, Any]
     link_ids: list[str] | None
     by_origin: Callable[[], Iterable[Sparse]]  # A region's are large, so they are made on request.
     flow: Floats
     time: Floats
     turns: Ints
-    shapes: Shapes | None
-    crs: str | None
     pairs: Pairs | None
-    travel: Floats | None
-    labels: dict[str, list[str]] | None
+    summary: dict[str, Any] = {}
+    shapes: Shapes | None = None
+    crs: str | None = None
+    travel: Floats | None = None
+    labels: dict[str, list[str]] | None = None
+
+
+def for_warm_start(result: Any) -> Stored:
+    scenario, layout, n = result._scenario, result._scenario.layout, result.network
+    (links, origins), turns = keys_of(scenario), np.column_stack([layout.before, layout.after])
+
+    def by_origin() -> Iterable[Sparse]:
+        return (flows for _, flows in result._origins())
+
+    figures = result.flow, result.time, turns, pairs_of(scenario, np.zeros(0))
+    return Stored(links, n.links, origins, ids_of(n), by_origin, *figures)
+
+
+def of_result(result: Any) -> Stored:
+    n = result.network
+    return for_warm_start(result)._replace(
+        summary=result.summary(),
+        pairs=priced_pairs(result),
+        shapes=Shapes.on_map(n),
+        crs=n._extra.crs,
+        travel=summaries.travel_on_links(result),
+        labels={name: link_column(n, name) for name in other_columns(n)},
+    )
+
+
+def priced_pairs(result: Any) -> Pairs:
+    scenario = result._scenario
+    found = pairs_of(scenario, result._pair_costs())
+    if not (scenario.rule.further_skims or scenario.is_system_optimum):
+        return found
+    return found._replace(pivot_cost=of_pairs(scenario, lambda c: result._pivot_costs(c.name)))
 
 
 def keys_of(scenario: Instance) -> tuple[list[str], list[str]]:
@@ -107,26 +139,23 @@ def match(
 
 
 def pairs_of(scenario: Instance, cost: Floats) -> Pairs:
-    origins, names = scenario.origins, [layer.name for layer in scenario.layers]
-    destination = np.concatenate([indices([]), *(origin.destinations for origin in origins)])
+    origins, names = scenario.origins, scenario.class_names
+    destination = stacked((origin.destinations for origin in origins), INDEX)
     return Pairs(
         names, scenario.zones, offsets([len(origin.trips) for origin in origins]),
         np.array([names.index(origin.layer.name) for origin in origins], int),
         np.array([origin.zone for origin in origins], int),
         destination.astype(np.min_scalar_type(len(scenario.zones))),
-        np.concatenate([np.zeros(0), *(origin.trips for origin in origins)]), cost,
+        stacked(origin.trips for origin in origins), cost,
     )  # fmt: skip
 
 
-def _demands(pairs: Pairs, pce: list[float], sink: Ints, nodes: int) -> Iterator[Floats]:
-    for q, (a, b) in enumerate(zip(pairs.pair_ptr, pairs.pair_ptr[1:], strict=False)):
-        yield np.bincount(
-            sink[pairs.destination[a:b]], pce[pairs.origin_class[q]] * pairs.trips[a:b], nodes
-        )
-
-
-def _nodes(tail: Ints, head: Ints, sink: Ints) -> int:
-    return 1 + max(int(nodes.max(initial=0)) for nodes in (tail, head, sink))
+def _demands(
+    pairs: Pairs, pce: list[float], tail: Ints, head: Ints, sink: Ints
+) -> Iterator[Floats]:
+    nodes = 1 + max(int(ends.max(initial=0)) for ends in (tail, head, sink))
+    for k, (a, b) in zip(pairs.origin_class, pairwise(pairs.pair_ptr), strict=True):
+        yield np.bincount(sink[pairs.destination[a:b]], pce[k] * pairs.trips[a:b], nodes)
 
 
 def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
@@ -134,22 +163,12 @@ def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
 
     assert stored.pairs is not None
     layout, pce = scenario.layout, [layer.pce for layer in scenario.layers]
-    demands = _demands(
-        stored.pairs, pce, layout.sink, _nodes(layout.tail, layout.head, layout.sink)
-    )
+    demands = _demands(stored.pairs, pce, layout.tail, layout.head, layout.sink)
     packed = pack(layout.tail, layout.head, zip(stored.by_origin(), demands, strict=False))
     shapes = stored.shapes or Shapes.of([None] * len(stored.flow))
     parts = stored._asdict() | stored.pairs._asdict() | packed._asdict()
-    parts |= {
-        "shape_ptr": shapes.ptr,
-        "shape_points": shapes.points,
-        "pce": pce,
-        "sink": layout.sink,
-    }
-    header, arrays = (
-        {name: parts[name] for name in names} for names in (_LAYOUT.header, _LAYOUT.arrays)
-    )
-    archives.save(path, _LAYOUT, header, arrays)
+    parts |= {"shape_ptr": shapes.ptr, "shape_points": shapes.points}
+    archives.save(path, _LAYOUT, parts | {"pce": pce, "sink": layout.sink})
 
 
 def load(source: PathLike) -> Stored:
@@ -157,41 +176,31 @@ def load(source: PathLike) -> Stored:
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
     header, arrays = archives.load(path, _LAYOUT, _VERSION_4, _VERSION_3, _VERSION_2, _VERSION_1)
-    of_pairs = Pairs.of(header, arrays) if "trips" in arrays else None
+    listed = Pairs.of(header, arrays) if "trips" in arrays else None
 
     def by_origin() -> Iterable[Sparse]:
-        if of_pairs is None:
+        if listed is None:
             return Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]).apart()
         from pyomo_splt.traffic.outputs.packing import Packed, unpack
 
-        nodes = _nodes(arrays["tail"], arrays["head"], arrays["sink"])
-        demands = _demands(of_pairs, header["pce"], arrays["sink"], nodes)
+        demands = _demands(listed, header["pce"], arrays["tail"], arrays["head"], arrays["sink"])
         return unpack(Packed(*(arrays[name] for name in _PACKED)), demands)
 
-    fields: dict[str, Any] = {name: header.get(name) for name in _VERSION_3.header}
-    fields |= {name: arrays[name] for name in ("flow", "time")}
-    shapes = Shapes(arrays["shape_ptr"], arrays["shape_points"]) if "shape_ptr" in arrays else None
-    turns = arrays.get("turns", np.zeros((0, 2), int))
-    return Stored(
-        **fields,
-        by_origin=by_origin,
-        turns=turns,
-        shapes=shapes,
-        pairs=of_pairs,
-        travel=arrays.get("travel"),
-        labels=header.get("labels"),
-    )
+    parts = {"turns": np.zeros((0, 2), int)} | header | arrays
+    if "shape_ptr" in arrays:
+        parts["shapes"] = Shapes(arrays["shape_ptr"], arrays["shape_points"])
+    parts |= {"by_origin": by_origin, "pairs": listed}
+    return Stored._make(map(parts.get, Stored._fields))
 
 
 def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     """The stored flows on the scenario's arcs. The engine makes up for what no longer fits."""
     links, origins = keys_of(scenario)
-    row = {key: i for i, key in enumerate(stored.origins)}
+    row = numbered(stored.origins)
     now = np.array(match((stored.links, stored.link_ids), links, ids_of(scenario.network)))
     if origins and not ((now >= 0).any() and row.keys() & origins):
-        raise InputError(
-            "the warm start shares no links, or no classes and origins, with this scenario"
-        )
+        why = "shares no links, or no classes and origins, with this scenario"
+        raise InputError(f"the warm start {why}")
     layout, network = scenario.layout, scenario.network
     turns, new = _match_turns(stored, now, scenario)
     now, parts, flows = np.append(now, turns), [], list(stored.by_origin())
@@ -215,10 +224,7 @@ def _trips(stored: Stored, scenario: Instance) -> list[Floats]:
     listed = pairs_of(scenario, np.zeros(0))
     trips = listed.matched(stored.pairs, stored.pairs.trips) if stored.pairs else listed.trips
     parts = np.split(np.where(np.isnan(trips), listed.trips, trips), listed.pair_ptr[1:-1])
-    return [
-        part if origin.terms else part[:0]
-        for origin, part in zip(scenario.origins, parts, strict=True)
-    ]
+    return [q if o.terms else q[:0] for o, q in zip(scenario.origins, parts, strict=True)]
 
 
 def _match_turns(stored: Stored, links: Ints, scenario: Instance) -> tuple[Ints, Ints]:

@@ -20,13 +20,15 @@ from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.parsed import Parsed
-from pyomo_splt.traffic.formats.table import write_table
+from pyomo_splt.traffic.formats.table import write_columns, write_table
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.outputs.layers import with_inputs
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
 
 _DUST = 1e-12  # Of the flow through a node.
+
+_OF_A_CLASS = "name demand matrix pce toll_weight distance_weight use closed theta toll_column"
 
 
 def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
@@ -125,10 +127,8 @@ def write(
 ) -> None:
     """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
     n, links = scenario.network, np.flatnonzero(chosen)
-    cells = {name: values[links].tolist() for name, values in with_inputs(n, table).items()}
-    cells = {
-        name: entries for name, entries in cells.items() if name not in ("from_zone", "to_zone")
-    }
+    every = with_inputs(n, table).items()
+    cells = {name: v[links].tolist() for name, v in every if name not in ("from_zone", "to_zone")}
     lines = Shapes.on_map(n).lines()
     cells["geometry"] = [
         ""
@@ -140,55 +140,23 @@ def write(
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
         for column, tolls in n._extra.tolls.values()
     }
-    tolled = {
-        layer.name: layer for layer in scenario.layers if not np.array_equal(layer.toll, n.toll)
-    }
-    toll_columns = {name: f"class_{i + 1}_toll" for i, name in enumerate(trips) if name in tolled}
-    cells |= {column: tolled[name].toll[links].tolist() for name, column in toll_columns.items()}
-    cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
-    write_table(folder / "links.csv", list(cells), zip(*cells.values(), strict=True))
-    names = {name: f"trips_{i + 1}" if len(trips) > 1 else "trips" for i, name in enumerate(trips)}
-    write_trips(folder / "trips.csv", {names[name]: demand for name, demand in trips.items()})
-    header = [
-        "name",
-        "demand",
-        "matrix",
-        "pce",
-        "toll_weight",
-        "distance_weight",
-        "use",
-        "closed",
-        "theta",
-        "toll_column",
-    ]
-    rows = (
-        (
-            layer.name,
-            "trips.csv",
-            names[layer.name],
-            layer.pce,
-            *layer.weights,
-            layer.use,
-            _closed(n, layer, chosen),
-            layer.theta,
-            toll_columns.get(layer.name),
-        )
-        for layer in scenario.layers
-    )
-    write_table(folder / "classes.csv", header, rows)
+    classes, demands, turns = [], {}, []
     layout, kept = scenario.layout, np.append(chosen, False)
-    turns = [
-        (
-            n.link_ids[i],
-            n.link_ids[j],
-            n.nodes[n.head[i]],
-            "ban" if penalty == np.inf else penalty,
-            layer.name,
-        )
-        for layer in scenario.layers
-        for i, j, penalty in zip(layout.before, layout.after, layer.penalty.tolist(), strict=True)
-        if penalty and kept[i] and kept[j]
-    ]
+    for k, layer in enumerate(scenario.layers, 1):
+        matrix, toll_column = f"trips_{k}" if len(trips) > 1 else "trips", None
+        if not np.array_equal(layer.toll, n.toll):
+            cells[toll_column := f"class_{k}_toll"] = layer.toll[links].tolist()
+        demands[matrix] = trips[layer.name]
+        rules = layer.use, _closed(n, layer, chosen), layer.rule.theta, toll_column
+        classes.append((layer.name, "trips.csv", matrix, layer.pce, *layer.weights, *rules))
+        for i, j, penalty in zip(layout.before, layout.after, layer.penalty.tolist(), strict=True):
+            if penalty and kept[i] and kept[j]:
+                cell = "ban" if penalty == np.inf else penalty
+                turns.append((n.link_ids[i], n.link_ids[j], n.nodes[n.head[i]], cell, layer.name))
+    cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
+    write_columns(folder / "links.csv", cells)
+    write_trips(folder / "trips.csv", demands)
+    write_table(folder / "classes.csv", _OF_A_CLASS.split(), classes)
     if turns:
         write_table(
             folder / "turns.csv", ["from_link", "to_link", "via", "penalty", "class"], turns
@@ -218,13 +186,13 @@ def omissions(
         )
     used = set(n.delay[chosen].tolist())
     flags = [f"--delay '{name}={f.text}'" for name, f in n._extra.formulas.items() if name in used]
-    if scenario.settings.objective == "so":
+    if scenario.is_system_optimum:
         flags.append("--objective so")
     if flags:
         notes.append(f"to assign the subarea, give {' '.join(flags)}")
     if slowed := [layer.name for layer in scenario.layers if layer.extra_time[chosen].any()]:
         notes.append(f"the subarea's files lack the max_speed of class {', '.join(slowed)}")
-    if scenario.is_logit:
+    if scenario.rule.spreads_trips:
         notes.append(
             "logit's efficient routes depend on where trips begin, so the subarea's flows may differ"
         )

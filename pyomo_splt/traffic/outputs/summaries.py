@@ -13,22 +13,13 @@ if TYPE_CHECKING:
 
 def summary(result: "Result") -> dict[str, Any]:
     solution, scenario = result._solution, result._scenario
-    attributes = (
-        "status",
-        "objective",
-        "lower_bound",
-        "relative_gap",
-        "iterations",
-        "solve_seconds",
-        "notes",
-    )
+    of_result = "status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds"
+    of_solver = "algorithm", "subsolver", "workers", "feasible"
+    thetas = {layer.name: layer.rule.theta for layer in scenario.layers if layer.rule.theta}
     return {
         "format_version": 1,
-        **{name: getattr(result, name) for name in attributes},
-        **{
-            name: getattr(solution, name)
-            for name in ("algorithm", "subsolver", "workers", "feasible")
-        },
+        **{name: getattr(result, name) for name in (*of_result, "notes")},
+        **{name: getattr(solution, name) for name in of_solver},
         "network": result.network.name,
         "model": scenario.settings.objective,
         "trips": sum(float(origin.trips.sum()) for origin in scenario.origins),
@@ -39,11 +30,7 @@ def summary(result: "Result") -> dict[str, Any]:
         **result.totals(),
         "toll_revenue": _toll_revenue(result),
         **demand_figures(result),
-        **(
-            {"theta": {layer.name: layer.theta for layer in scenario.layers}}
-            if scenario.is_logit
-            else {}
-        ),
+        **({"theta": thetas} if thetas else {}),
     }
 
 
@@ -59,7 +46,7 @@ def demand_figures(result: "Result") -> dict[str, float | None]:
 def travel_on_links(result: "Result") -> Floats:
     """It needs the classes' split only if their sizes differ."""
     layers, n = result._scenario.layers, result.network
-    alike = len({layer.pce for layer in layers}) == 1
+    alike = result._scenario.has_one_pce
     vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
     on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
     for layer in (layer for layer in layers if layer.extra_time.any()):
@@ -68,32 +55,22 @@ def travel_on_links(result: "Result") -> Floats:
 
 
 def _toll_revenue(result: "Result") -> float:
-    layers = result._scenario.layers
-    if all(
-        layer.pce == layers[0].pce and np.array_equal(layer.toll, layers[0].toll)
-        for layer in layers
-    ):
+    layers, links = result._scenario.layers, len(result.flow)
+    if result._scenario.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
         return float(result.flow @ layers[0].toll) / layers[0].pce
     if not any(layer.toll.any() for layer in layers):
         return 0.0
     flows = result._scenario.by_class(result._routed())
-    return sum(
-        float(flows[layer.name][: len(result.flow)] @ layer.toll) / layer.pce for layer in layers
-    )
+    return sum(float(flows[layer.name][:links] @ layer.toll) / layer.pce for layer in layers)
 
 
 def total_time(result: "Result") -> float:
     """Of vehicles, on links and in turns."""
-    layers, first = result._scenario.layers, result._scenario.layout.first_turn
-    alike, total = (
-        len({layer.pce for layer in layers}) == 1,
-        float(travel_on_links(result)[1].sum()),
-    )
-    for layer in layers if len(result._scenario.junctions) else ():
-        flows = (
-            result._solved_flows
-            if alike or result._pricing.classes_held
-            else result._proportional.by_class
-        )
-        total += float(flows[layer.name][first:] @ layer.finite_penalty) / layer.pce
+    scenario, total = result._scenario, float(travel_on_links(result)[1].sum())
+    if len(scenario.junctions):
+        is_settled = scenario.has_one_pce or result._pricing.classes_held
+        flows = result._solved_flows if is_settled else result._proportional.by_class
+        for layer in scenario.layers:
+            on_turns = flows[layer.name][scenario.layout.first_turn :]
+            total += float(on_turns @ layer.finite_penalty) / layer.pce
     return total

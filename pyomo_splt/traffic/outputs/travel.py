@@ -1,10 +1,12 @@
 """Vehicle distance, time and delay: in all, and by a column of the links."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.data.ids import numbered
 
 MEASURES = ("vehicle_distance", "vehicle_time", "vehicle_delay")
 Totals = dict[str, float]
@@ -23,12 +25,7 @@ def in_all(travel: Floats) -> Totals:
 
 def grouped(travel: Floats, values: Sequence[str]) -> dict[str, Totals]:
     """Numbers come in their order, and before words."""
-    place = {
-        value: i
-        for i, value in enumerate(
-            sorted(set(values), key=lambda v: (len(v) if v.isdigit() else 99, v))
-        )
-    }
+    place = numbered(sorted(set(values), key=lambda v: (len(v) if v.isdigit() else 99, v)))
     group = np.array([place[value] for value in values])
     sums = np.array([np.bincount(group, row) for row in travel])
     return {value: in_all(sums[:, [i]]) for value, i in place.items()}
@@ -38,10 +35,17 @@ def changes(
     before: Mapping[str, Totals], after: Mapping[str, Totals]
 ) -> dict[str, dict[str, tuple[float, float]]]:
     """For each value and measure, its totals before and after."""
-    return {
-        value: {
-            name: (before.get(value, {}).get(name, 0.0), after.get(value, {}).get(name, 0.0))
-            for name in MEASURES
-        }
-        for value in {**before, **after}
+    none = dict.fromkeys(MEASURES, 0.0)
+    both = {
+        value: (before.get(value, none), after.get(value, none)) for value in {**before, **after}
     }
+    return {
+        value: {name: (a[name], b[name]) for name in MEASURES} for value, (a, b) in both.items()
+    }
+
+
+def link_table(
+    ends: Sequence[Any], ids: list[Any], columns: Mapping[str, Floats]
+) -> dict[str, list[Any]]:
+    numbers = {name: values.tolist() for name, values in columns.items()}
+    return {"from": [u for u, _ in ends], "to": [v for _, v in ends], **numbers, "link_id": ids}

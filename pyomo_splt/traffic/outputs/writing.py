@@ -1,23 +1,25 @@
 """A result as a folder of files. A write that fails leaves the folder as it was."""
 
-import json
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json, write_text
 from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
 from pyomo_splt.traffic.formats.table import write_columns, write_table
 from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea
-from pyomo_splt.traffic.outputs.view import ResultView
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.result import Result
 
 _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
 
@@ -91,23 +93,18 @@ def _name(link: Any) -> Any:
     return ">".join(map(str, link)) if isinstance(link, tuple | list) else link
 
 
-def write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
+def write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
     """Returns the notes that the result did not have before."""
-    known = len(result.notes)
+    known, turns = len(result.notes), Path("subarea", "turns.csv")
     with reporting_failure(folder), staged(folder, "summary.json") as scratch:
         notes = _write(result, scratch, wanted)[known:]
-        had_turns = Path(folder, "subarea", "turns.csv").exists()
-        stale = (
-            had_turns
-            and wanted.subarea is not None
-            and not (scratch / "subarea/turns.csv").exists()
-        )
-    if stale:  # An earlier subarea's turns must not stay beside these links.
-        Path(folder, "subarea", "turns.csv").unlink()
+        has_turns = (scratch / turns).exists()
+    if wanted.subarea is not None and not has_turns:  # An earlier subarea's must not stay.
+        Path(folder, turns).unlink(missing_ok=True)
     return notes
 
 
-def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
+def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
     table, summary, network = result.table(), result.summary(), result.network
     summary["files"], notes = [], layers.geojson_notes(network) if wanted.geojson else []
     if wanted.by is not None:
@@ -123,7 +120,7 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
     elif wanted.capacity_value:
         notes.append("the value of capacity needs an equilibrium, and is left out")
     write_columns(path("links.csv"), table)
-    stored.save(path(stored.FILE), result._stored(), result._scenario)
+    stored.save(path(stored.FILE), stored.of_result(result), result._scenario)
     if wanted.skims:
         _write_skims(result, path(f"skims.{wanted.skims}"), wanted)
     if wanted.demand:
@@ -164,11 +161,11 @@ def _write(result: ResultView, folder: PathLike, wanted: Wanted) -> list[str]:
         tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
     if wanted.report:
         write_text(path("report.html"), report.of_result(result, summary, fit, worth))
-    write_text(Path(folder, "summary.json"), json.dumps(summary, indent=2) + "\n")
+    write_json(Path(folder, "summary.json"), summary)
     return list(summary["notes"])
 
 
-def _write_skims(result: ResultView, path: Path, wanted: Wanted) -> None:
+def _write_skims(result: "Result", path: Path, wanted: Wanted) -> None:
     several = len(result.class_flow) > 1
     matrices = {
         f"{kind}_{name}" if several else kind: matrix
@@ -190,67 +187,35 @@ def _write_skims(result: ResultView, path: Path, wanted: Wanted) -> None:
     write_table(path, ["origin", "destination", *matrices], rows)
 
 
-def _write_routes(result: ResultView, path: Path) -> None:
+def _write_routes(result: "Result", path: Path) -> None:
     ends, ids = result.network.links, result.network.link_ids
 
     def row(route: Any) -> tuple[Any, ...]:
         nodes = [ends[i][0] for i in route.links[:1]] + [ends[i][1] for i in route.links]
-        return (
-            *route[:3],
-            route.flow,
-            route.cost,
-            ">".join(map(str, nodes)),
-            " ".join(str(ids[i]) for i in route.links),
-        )
+        names = ">".join(map(str, nodes)), " ".join(str(ids[i]) for i in route.links)
+        return *route[:3], route.flow, route.cost, *names
 
-    write_table(
-        path,
-        ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"],
-        map(row, result.routes()),
-    )
+    header = ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"]
+    write_table(path, header, map(row, result.routes()))
 
 
-def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], Path]) -> None:
-    network = result.network
-    found = {
-        name: result.select_link(*links, match=match)
-        for name, (links, match) in wanted.selections.items()
-    }
-    every = list(zip(network.links, network.link_ids, strict=True))
+def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Path]) -> None:
+    ends, ids = result.network.links, result.network.link_ids
     classes = list(result.class_flow) if len(result.class_flow) > 1 else []
-    rows = (
-        (
-            name,
-            *ends,
-            flow,
-            link_id,
-            *(float(selection["class_flow"][traffic_class][i]) for traffic_class in classes),
-        )
-        for name, selection in found.items()
-        for i, ((ends, link_id), flow) in enumerate(
-            zip(every, selection["flow"].tolist(), strict=True)
-        )
-        if flow > 0
-    )
-    header = [
-        "selected",
-        "from",
-        "to",
-        "flow",
-        "link_id",
-        *(f"flow_{traffic_class}" for traffic_class in classes),
-    ]
+    found, rows, trips = {}, [], []
+    for name, (links, match) in wanted.selections.items():
+        found[name] = selection = result.select_link(*links, match=match)
+        flows = [selection["flow"], *map(selection["class_flow"].get, classes)]
+        for i, (flow, *by_class) in enumerate(np.transpose(flows).tolist()):
+            if flow > 0:
+                rows.append((name, *ends[i], flow, ids[i], *by_class))
+        trips += [(name, *pair, flow) for pair, flow in selection["pairs"].items()]
+    header = ["selected", "from", "to", "flow", "link_id", *(f"flow_{name}" for name in classes)]
     write_table(path("select_link.csv"), header, rows)
-    trips = (
-        (name, *pair, flow)
-        for name, selection in found.items()
-        for pair, flow in selection["pairs"].items()
-    )
-    write_table(
-        path("select_link_pairs.csv"), ["selected", "class", "origin", "destination", "flow"], trips
-    )
+    header = ["selected", "class", "origin", "destination", "flow"]
+    write_table(path("select_link_pairs.csv"), header, trips)
     if wanted.select_matrices:
-        place, matrices = {zone: i for i, zone in enumerate(result.zones)}, {}
+        place, matrices = numbered(result.zones), {}
         for (name, selection), class_name in product(found.items(), result.class_flow):
             cells = [
                 (place[o], place[d], q)
@@ -258,6 +223,6 @@ def _write_selections(result: ResultView, wanted: Wanted, path: Callable[[str], 
                 if c == class_name
             ]
             o, d, q = np.array(cells).reshape(-1, 3).T
-            key = f"{name}_{class_name}" if len(result.class_flow) > 1 else str(name)
+            key = f"{name}_{class_name}" if classes else str(name)
             matrices[key] = Demand(result.zones, o.astype(int), d.astype(int), q)
         write_trips(path("select_link.omx"), matrices)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.network.paths import Paths
-from pyomo_splt.core.arrays import Floats, Ints, dot
+from pyomo_splt.core.arrays import Floats, Ints, dot, stacked
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data.delays import Delays
@@ -36,7 +35,7 @@ class Cut(NamedTuple):
 def has_cuts(alternatives: Alternatives) -> bool:
     """They need fixed trips on their cheapest routes, and v·time(v) to be convex."""
     base = alternatives.base
-    if base.has_models or base.is_logit:
+    if base.has_choice_terms:
         return False
     terms, links = base.delays.terms(False), base.layout.links
     flows = np.geomspace(1e-6, 1.0, 200) * base.most_flow if base.delays.taped else ()
@@ -50,18 +49,13 @@ def _marginal(terms: Terms, flow: Floats) -> tuple[Floats, Floats]:
     return time, time + flow * steepness
 
 
-def _least_cost(
-    scenario: Instance, prices: Floats, shut: list[Ints], watched: Ints
-) -> tuple[float, Floats]:
+def _least_cost(base: Instance, prices: Floats, watched: Ints) -> tuple[float, Floats]:
     """Σ trips × shortest path, in cars' equivalents; and the most that an origin gains along each watched link."""
-    layout, total, rise = scenario.layout, 0.0, np.zeros(len(watched))
-    for layer, closed in zip(scenario.layers, shut, strict=True):
-        origins = [origin for origin in scenario.origins if origin.layer is layer]
-        cost = layout.by_arc(np.where(closed, np.inf, prices), layer.penalty)
-        paths = Paths(layout.nodes, layout.tail, layout.head, cost)
-        for which, distance in paths.distances(layout.source[[origin.zone for origin in origins]]):
-            for q, to_zones in zip(which.tolist(), distance[layout.sink].T, strict=True):
-                total += layer.pce * float(origins[q].trips @ to_zones[origins[q].destinations])
+    layout, total, rise = base.layout, 0.0, np.zeros(len(watched))
+    for layer in base.layers:
+        for origins, distance in base.distances(layer, layout.by_arc(prices, layer.penalty)):
+            for origin, to_zones in zip(origins.values(), distance[layout.sink].T, strict=True):
+                total += layer.pce * float(origin.trips @ to_zones[origin.destinations])
             with np.errstate(invalid="ignore"):
                 gains = distance[layout.head[watched]] - distance[layout.tail[watched]]
             rise = np.fmax(rise, np.fmax.reduce(gains, axis=1))
@@ -87,9 +81,7 @@ class Cuts:
         extra = replace(network._extra, attributes=attributes, defaulted=defaulted)
         self._terms = Delays.of(replace(network, _extra=extra, **columns)).terms(False)
         self._each, self._most = each, alternatives.base.most_flow
-        self._open = np.concatenate(
-            [np.zeros(0, bool), *(v.is_open for v in alternatives.variants)]
-        )
+        self._open = stacked((v.is_open for v in alternatives.variants), bool)
         # A vehicle's time counts once, however many cars it equals.
         self._scale = alternatives.weight / max(layer.pce for layer in alternatives.base.layers)
 
@@ -109,9 +101,8 @@ class Cuts:
 
     def helps(self) -> Floats:
         """For each choice, a figure that is positive if its flag tends to add room for traffic."""
-        free_time = self.alternatives.base.delays.time(
-            np.zeros(self.alternatives.base.layout.links)
-        )
+        base = self.alternatives.base
+        free_time = base.delays.time(np.zeros(base.layout.links))
         usual = np.median(free_time[np.isfinite(free_time)])
         return -self._linear(
             self._conjugates(2 * (free_time + usual)), np.zeros(self._choices, bool)
@@ -128,11 +119,11 @@ class Cuts:
         is_open = np.ones(len(layout.tail), bool)
         is_open[closed] = False
         closed = closed[np.isin(layout.head[closed], layout.head[is_open])]
-        prices[closed], shut = np.inf, [layer.shut for layer in base.layers]
-        total, prices[closed] = _least_cost(scenario, prices, shut, closed)
+        prices[closed] = np.inf
+        total, prices[closed] = _least_cost(base, prices, closed)
         if np.isinf(prices[closed]).any():
             prices[closed] = np.where(np.isinf(prices[closed]), time[closed], prices[closed])
-            total = _least_cost(scenario, prices, shut, closed)[0]
+            total = _least_cost(base, prices, closed)[0]
         gain = flow * (prices - time)
         gain[self._links] = 0.0
         constant, slopes = self._linear(self._conjugates(prices), design)
@@ -155,12 +146,9 @@ class Cuts:
 
 def has_error_bound(scenario: Instance) -> bool:
     """Whether drivers weigh nothing but a time that is a power or a hyperbola, and all count alike."""
-    layers = scenario.layers
-    plain = not (
-        scenario.has_models or scenario.is_logit or scenario.delays.taped or len(scenario.capped)
-    )
-    alike = all(layer.pce == layers[0].pce and not layer.fixed_cost.any() for layer in layers)
-    return plain and alike and scenario.settings.objective == "ue"
+    is_plain = not (scenario.has_choice_terms or scenario.delays.taped or len(scenario.capped))
+    is_timed = not (scenario.is_system_optimum or any(c.fixed_cost.any() for c in scenario.layers))
+    return is_plain and is_timed and scenario.has_one_pce
 
 
 def error_bound(
@@ -180,10 +168,7 @@ def ways_out(alternatives: Alternatives, scenario: Instance) -> list[int] | None
     """If the design cuts a pair off, the choices of which one must change to mend that."""
     layout = scenario.layout
     for layer in scenario.layers:
-        origins = [origin for origin in scenario.origins if origin.layer is layer]
-        paths = Paths(layout.nodes, layer.graph.tail, layer.graph.head, np.ones(len(layer.arc)))
-        for which, distance in paths.distances(layout.source[[origin.zone for origin in origins]]):
-            for q, reached in zip(which.tolist(), np.isfinite(distance).T, strict=True):
-                if not reached[layout.sink[origins[q].destinations]].all():
-                    return alternatives.deciding(reached[layout.tail] & ~reached[layout.head])
+        for _, origin, distance in scenario.trees(layer, np.ones(len(layout.tail))):
+            if not (reached := np.isfinite(distance))[layout.sink[origin.destinations]].all():
+                return alternatives.deciding(reached[layout.tail] & ~reached[layout.head])
     return None

@@ -50,12 +50,8 @@ class BranchAndBound:
 
     @property
     def _cutoff(self) -> float:
-        value, options = self.record.value(self._places), self.record.options
-        return (
-            value - max(options.rel_gap * abs(value), options.abs_gap)
-            if value < math.inf
-            else value
-        )
+        value = self.record.value(self._places)
+        return value - self.record.options.tolerance(value) if value < math.inf else value
 
     def run(self, low: Ints, high: Ints) -> Stop:
         record = self.record
@@ -75,7 +71,7 @@ class BranchAndBound:
                 record.report()
         if record.value() == math.inf:
             return Stop(Status.INFEASIBLE, "no design satisfies the rows and carries every trip")
-        return Stop(Status.CONVERGED, "")
+        return Stop(Status.CONVERGED)
 
     def _next_jobs(self) -> list[Job]:
         """One task's trials, for the nodes of least bound. Nodes that need the same trial wait for it together."""

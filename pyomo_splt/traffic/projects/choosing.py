@@ -1,9 +1,9 @@
 """`choose_projects`: the set of projects, within a budget, whose equilibrium has the least total time."""
 
-import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,19 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_text
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Status
-from pyomo_splt.traffic.assignment import parse_keywords, solve_from, writer
+from pyomo_splt.core.solution import Status, relative
+from pyomo_splt.traffic.assignment import parse_keywords, solve_from, write_warnings, writer
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import check_amount
-from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.formats.table import write_columns
+from pyomo_splt.traffic.formats.table import as_rows, write_columns
+from pyomo_splt.traffic.outputs import page
 from pyomo_splt.traffic.projects import tables
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.instance import Instance, as_network
 
 _TIE = 1e-9  # Total times that differ by this share are equal, to the accuracy of their equilibria.
 
@@ -57,16 +56,14 @@ class ProjectChoice:
 
     def summary(self) -> dict[str, Any]:
         """The contents of projects.json."""
-        table, apart = self.table(), ("project_cost", "benefit_alone", "benefit_within", "result")
+        apart = ("project_cost", "benefit_alone", "benefit_within", "result")
         return {
             "format_version": 1,
             **{name: value for name, value in vars(self).items() if name not in apart},
             "next_best": [
                 {"projects": names, "total_time": time} for names, time in self.next_best
             ],
-            "projects": [
-                dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)
-            ],
+            "projects": as_rows(self.table()),
         }
 
     def table(self) -> dict[str, list[Any]]:
@@ -83,8 +80,7 @@ class ProjectChoice:
         def listed(names: list[Id]) -> str:
             return ", ".join(map(str, names)) or "nothing"
 
-        def number(value: float | None) -> str:
-            return "-" if value is None else f"{value:,.1f}"
+        number = partial(page.number, form=",.1f")
 
         gap = "" if self.relative_gap is None else f", gap {self.relative_gap:.1e}"
         lines = [
@@ -106,9 +102,7 @@ class ProjectChoice:
         with reporting_failure(folder), staged(folder, "summary.json", "projects.json") as scratch:
             self.result.write(scratch)
             write_columns(scratch / "projects.csv", table)
-            write_text(
-                scratch / "projects.json", json.dumps(self.summary(), indent=2, default=str) + "\n"
-            )
+            write_json(scratch / "projects.json", self.summary())
 
 
 def choose_projects(
@@ -130,13 +124,9 @@ def choose_projects(
         raise OptionError(f"next_best must be a whole number ≥ 0, not {next_best!r}")
     settings, options = parse_keywords(gap, keywords)
     searching.check_options(options)
-    network = (
-        network if isinstance(network, Network) else read_network(network, delays=settings.delays)
-    )
-    found, write = tables.read(network, projects), writer(tee) or (lambda line: None)
+    found, write = tables.read(as_network(network, settings.delays), projects), writer(tee)
     roads = Alternatives(Instance(found.network, demand, settings), found.variants)
-    for note in (notes := roads.base.notes + found.notes):
-        write(f"warning: {note}")
+    write_warnings(write, notes := roads.base.notes + found.notes)
     count, trials = len(found.names), Trials([roads], len(found.names), False)
     nothing, single = np.zeros(count, bool), np.eye(count, dtype=bool)
     rows = DesignRows(found.cost[None], np.array([-np.inf]), np.array([float(budget)]))
@@ -191,7 +181,7 @@ def choose_projects(
         float(budget),
         least,
         bound,
-        None if bound is None else (least - bound) / (least or 1.0),
+        None if bound is None else relative(least - bound, least),
         [(named(y), tried.least) for y, tried in ranked if (y != best).any()][:next_best],
         dict(zip(found.names, found.cost.tolist(), strict=True)),
         {name: saving(start, time) for name, time in zip(found.names, alone.tolist(), strict=True)},

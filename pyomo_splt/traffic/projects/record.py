@@ -18,7 +18,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Iteration, Solution, Status
+from pyomo_splt.core.solution import Iteration, Solution, Status, relative
 from pyomo_splt.engine.checkpoint import of_another_problem
 from pyomo_splt.traffic.projects.rows import DesignRows
 
@@ -91,28 +91,13 @@ class Record:
 
     def gap(self) -> float:
         best = self.value()
-        return (best - min(self.bound, best)) / (abs(best) or 1.0) if best < math.inf else math.inf
+        return relative(best - min(self.bound, best), best) if best < math.inf else math.inf
 
     def report(self) -> None:
         """After some trials. Raises a `Stop` if the search must end."""
         best, now, options = self.value(), self.budget.elapsed, self.options
         bound = self._sense * min(self.bound, best) if self.bound > -math.inf else None
-        row = Iteration(
-            self.count,
-            now,
-            self._sense * best,
-            bound,
-            self.gap(),
-            bound is not None,
-            0.0,
-            0.0,
-            0.0,
-            0,
-            0.0,
-            0.0,
-            0,
-            {},
-        )
+        row = Iteration(self.count, now, self._sense * best, bound, self.gap(), bound is not None)
         self.history.append(row)
         leader = self._exact[0][2] if self._exact else b""
         if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
@@ -170,13 +155,9 @@ class Record:
             flags(self.tried), least, violation, is_exact > 0, flags(self.cut_at), self.constants, self.slopes,
             *(flags(entry[i] for entry in self._cut_off) for i in (0, 1)),
         )  # fmt: skip
+        parts = dict(zip(_LAYOUT.arrays, arrays, strict=True), problem=self._digest)
         with reporting_failure(self.options.checkpoint):
-            archives.save(
-                self.options.checkpoint,
-                _LAYOUT,
-                {"problem": self._digest},
-                dict(zip(_LAYOUT.arrays, arrays, strict=True)),
-            )
+            archives.save(self.options.checkpoint, _LAYOUT, parts)
         self._saved, self._count_saved = self.budget.elapsed, self.count
 
     def _load(self, path: Path) -> None:

@@ -6,8 +6,9 @@ A cut and an error bound hold for any flows, and most designs need no more than 
 import numpy as np
 
 from pyomo_splt.blocks.batch import Batch
-from pyomo_splt.blocks.messages import Request
+from pyomo_splt.blocks.messages import GapRequest, Request, StepRequest
 from pyomo_splt.blocks.network.bundles import Bundles
+from pyomo_splt.blocks.resident import Start
 from pyomo_splt.core.arrays import Ints, Sparse, dot
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.evaluate import totals_at
@@ -33,23 +34,17 @@ class Rough:
         self._resident = bundles = Bundles(Batch(groups, problem.terms.size, True, True))
         bundles.use_terms(problem.terms)
         parts = guess.take(self._order).apart() if guess else None
-        self.is_cut_off = bool(
-            bundles.start(prices_at_zero(problem.terms), parts, deadline, np.zeros(0))
-        )
+        self.is_cut_off = bool(bundles.start(Start(prices_at_zero(problem.terms), parts, deadline)))
         self.flow, self.linear, _ = bundles.count()
 
     def improve(self, gap: float) -> bool:
         """Returns whether the passes' own estimate of the relative gap got so low."""
         size = dot(totals_at(self._terms, self.flow).g, self.flow) + self.linear
+        step = StepRequest(np.inf, chained=True, checked=False)
         for _ in range(_PASSES):
-            request = Request(
-                self.flow, radius=np.inf, chained=True, checked=False, deadline=self._deadline
-            )
-            reply = self._resident.solve(request)
-            self.flow, self.linear = (
-                np.maximum(self.flow + reply.change, 0.0),
-                self.linear + reply.linear,
-            )
+            reply = self._resident.solve(Request(self.flow, step=step, deadline=self._deadline))
+            self.flow = np.maximum(self.flow + reply.change, 0.0)
+            self.linear += reply.linear
             if reply.gap <= gap * size:
                 return True
         return False
@@ -57,7 +52,7 @@ class Rough:
     def gap(self) -> float:
         """Σ flow × reduced cost, measured at the flows as they are."""
         prices = totals_at(self._terms, self.flow).g
-        return self._resident.solve(Request(self.flow, prices)).gap
+        return self._resident.solve(Request(self.flow, GapRequest(prices))).gap
 
     def point(self) -> Sparse:
         return Sparse.join(self._resident.export()).take(np.argsort(self._order))

@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, stacked
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.options import Options
@@ -59,14 +60,12 @@ class _Solved(NamedTuple):
 class Trials:
     def __init__(self, periods: list[Alternatives], choices: int, with_answers: bool) -> None:
         self.periods, self._choices, self._with_answers = periods, choices, with_answers
-        self._cuts: list[bounds.Cuts] = []
         self._places: dict[int, list[Ints]] = {}
         self._recent: dict[tuple[int, bool], deque[_Solved]] = {}
 
-    @property
+    @cached_property
     def cuts(self) -> list[bounds.Cuts]:
-        self._cuts = self._cuts or [bounds.Cuts(period, self._choices) for period in self.periods]
-        return self._cuts
+        return [bounds.Cuts(period, self._choices) for period in self.periods]
 
     def run(self, jobs: list[Job], deadline: Deadline) -> list[Finding]:
         """As many as there is time for."""
@@ -157,9 +156,7 @@ class Trials:
 
     def _exact(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Solution:
         deadline.check()
-        options = Options(
-            rel_gap=EXACT, time_limit=deadline.left if deadline.left < math.inf else None
-        )
+        options = Options(rel_gap=EXACT, time_limit=deadline.left)
         start = Snapshot(self._guess(period, job, scenario))
         found = solving.solve(as_problem(scenario), options, start=start, planners_gap=True)
         if found.status == Status.TIME_LIMIT:
@@ -178,10 +175,4 @@ class Trials:
 
 
 def answers(results: list[Result]) -> Floats:
-    return np.concatenate(
-        [
-            part
-            for result in results
-            for part in (result.flow, result.time, [summaries.total_time(result)])
-        ]
-    )
+    return stacked(np.hstack([r.flow, r.time, summaries.total_time(r)]) for r in results)

@@ -11,37 +11,36 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.evaluate import rise, totals_at
 from pyomo_splt.core.jit import kernel
-from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.products import combine
 from pyomo_splt.core.solution import Solution
 
 
 @kernel
-def _has_circuit(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> bool:
-    """By Kahn's method: some arc is left once all nodes that await no flow have been taken away."""
+def in_flow_order(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> tuple[Ints, int]:
+    """The entries with flow, each after all that enter its tail (Kahn); and how many a circuit holds back."""
     waiting, first = np.zeros(nodes, np.int32), np.full(nodes, -1, np.int32)
-    after, ready, left = np.empty(len(flows.idx), np.int32), np.empty(nodes + 1, np.int32), 0
+    after, order = np.empty(len(flows.idx), np.int32), np.empty(len(flows.idx), np.int32)
+    ready = np.empty(nodes + 1, np.int32)
+    used = count = done = listed = 0
     for e in range(len(flows.idx)):
         a = flows.idx[e]
         if a < len(tail) and flows.value[e] > 0.0:
             after[e], first[tail[a]] = first[tail[a]], e
             waiting[head[a]] += 1
-            left += 1
-    count = 0
+            used += 1
     for v in range(nodes):
         ready[count] = v
         count += (first[v] >= 0) & (waiting[v] == 0)
-    done = 0
     while done < count:
-        e = first[ready[done]]
-        done += 1
+        e, done = first[ready[done]], done + 1
         while e >= 0:
-            v = head[flows.idx[e]]
+            order[listed], v = e, head[flows.idx[e]]
             waiting[v] -= 1
             ready[count] = v
             count += waiting[v] == 0
-            e, left = after[e], left - 1
-    return left > 0
+            e, listed = after[e], listed + 1
+    return order[:listed], used - listed
 
 
 @kernel
@@ -81,10 +80,9 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
     if not solution.point or solution.totals is None or solution.objective is None:
         return solution
     point, change, linear = list(solution.point), np.zeros(problem.terms.size), 0.0
-    for q, (block, flows) in enumerate(zip(problem.blocks, point, strict=True)):
-        assert isinstance(block, NetworkBlock)
+    for q, (block, flows) in enumerate(zip(problem.networks, point, strict=True)):
         graph = block.graph
-        if not _has_circuit(graph.tail, graph.head, graph.nodes, flows):
+        if not in_flow_order(graph.tail, graph.head, graph.nodes, flows)[1]:
             continue
         x = flows.dense(0, block.size)
         before = (flow := x[: len(graph.cost)]).copy()
@@ -94,7 +92,7 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
         linear += dot(graph.cost, flow - before)
     if not change.any():
         return replace(solution, point=point)
-    totals, links = solution.totals + change, problem.terms.size - len(problem.coupling)
+    totals, links = solution.totals + change, problem.first_row
     change[links:] = 0.0
     assert solution.prices is not None
     prices = np.append(totals_at(problem.terms, totals).g[:links], solution.prices[links:])

@@ -28,11 +28,8 @@ def layers_of(
         names = [simplify(name) for name in (traffic_class.name, use, *sorted(uses.names(use)))]
         if traffic_class.toll_column is not None:
             toll = networks.numeric_column(n, traffic_class.toll_column)
-            unclaimed -= {
-                k
-                for k, (name, _) in n._extra.tolls.items()
-                if simplify(name) == simplify(traffic_class.toll_column)
-            }
+            column = simplify(traffic_class.toll_column)
+            unclaimed -= {k for k, (name, _) in n._extra.tolls.items() if simplify(name) == column}
         elif key := next((name for name in names if name in n._extra.tolls), None):
             toll = np.where(np.isnan(n._extra.tolls[key][1]), toll, n._extra.tolls[key][1])
             unclaimed.discard(key)
@@ -50,75 +47,51 @@ def layers_of(
 
 
 def _layer(
-    scenario: "Instance",
-    traffic_class: TrafficClass,
-    demand: Demand,
-    toll: Floats,
-    use: str,
-    shut: Ints,
+    scenario: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
 ) -> Layer:
     n, fixed, weights, closed = scenario.network, np.zeros(len(toll)), [], []
     for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
-        weight = setting(scenario, name, getattr(traffic_class, name), demand)
+        weight = setting(scenario, name, getattr(given, name), demand)
         weights.append(weight)
         fixed += weight * values if weight else 0.0
         if weight and name == "distance_weight":
-            networks.refuse_defaulted(
-                n, "length", np.flatnonzero(~(shut | scenario.delays.closed)), "the distance weight"
-            )
+            usable = np.flatnonzero(~(shut | scenario.delays.closed))
+            networks.refuse_defaulted(n, "length", usable, "the distance weight")
         elif weight and "toll" in n._extra.defaulted and not values.any():
             note = f"network {n.name} has no tolls, so the toll weight has no effect"
-            if note not in scenario.notes:
-                scenario.notes.append(note)
-    if (
-        toll[~shut].any()
-        and setting(scenario, "toll_weight", traffic_class.toll_weight, demand) is None
-    ):
+            scenario.notes += [] if note in scenario.notes else [note]
+    if toll[~shut].any() and weights[0] is None:
         scenario.notes.append(
             f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
-            + (f" on class {traffic_class.name}" if traffic_class.name != "all" else "")
+            + (f" on class {given.name}" if given.name != "all" else "")
             + " since there is no toll weight; give --toll-weight"
         )
-    if len(traffic_class.closed):
+    if len(given.closed):
         index = LinkIndex(n, scenario.notes)
-        closed = [
-            i
-            for link in traffic_class.closed
-            for i in index.find(link, f"class {traffic_class.name}")
-        ]
+        closed = [i for link in given.closed for i in index.find(link, f"class {given.name}")]
         shut[closed] = True
     for i, refusal in n._extra.blanks.items():
         if not shut[i] and scenario.delays.closed[i]:
             raise InputError(refusal)
     shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
     refuse_negative(scenario, fixed, shut)
-    layer = Layer(
-        traffic_class.name,
-        float(traffic_class.pce),
-        fixed,
-        shut,
-        tuple(weights),
-        use,
-        closed,
-        toll,
-        np.zeros(len(shut)),
-    )
-    if traffic_class.max_speed is not None:
-        _cap_speed(scenario, layer, traffic_class.max_speed)
+    pce, no_time = float(given.pce), np.zeros(len(shut))
+    layer = Layer(given.name, pce, fixed, shut, tuple(weights), use, closed, toll, no_time)
+    if given.max_speed is not None:
+        _cap_speed(scenario, layer, given.max_speed)
     return layer
 
 
 def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
     n, geometry = scenario.network, scenario.network._extra.geometry
-    networks.refuse_defaulted(
-        n, "length", np.flatnonzero(~layer.shut), f"the max_speed of class {layer.name}"
-    )
+    usable = np.flatnonzero(~layer.shut)
+    networks.refuse_defaulted(n, "length", usable, f"the max_speed of class {layer.name}")
     if geometry and geometry.units.speed:
         lengths, unit = geometry.units.sizes[1] / geometry.metres, geometry.units.speed
+    elif n._extra.length_unit == "m":
+        lengths, unit = 1e3, "kph"
     else:
-        lengths, unit = (
-            (1e3, "kph") if n._extra.length_unit == "m" else (1.0, "units of length an hour")
-        )
+        lengths, unit = 1.0, "units of length an hour"
     layer.pace = 60 / (speed * lengths)
     layer.extra_time = layer.slowing(n)
     layer.fixed_cost = layer.fixed_cost + layer.extra_time
@@ -132,9 +105,8 @@ def setting(
     scenario: "Instance", name: str, of_class: float | None, demand: Demand
 ) -> float | None:
     files = demand._settings.get(name), scenario.network._settings.get(name)
-    return next(
-        (v for v in (of_class, getattr(scenario.settings, name), *files) if v is not None), None
-    )
+    given = of_class, getattr(scenario.settings, name), *files
+    return next((value for value in given if value is not None), None)
 
 
 def refuse_negative(scenario: "Instance", fixed: Floats, shut: Ints) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
-from pyomo_splt.traffic.data.ids import listed, near_twins
+from pyomo_splt.traffic.data.ids import listed, near_twins, numbered
 from pyomo_splt.traffic.formats.columns import idle_changes_note, unread_link_note
 from pyomo_splt.traffic.formats.table import simplify
 
@@ -35,20 +35,13 @@ def note_formulas(scenario: "Instance", classes: list[TrafficClass]) -> None:
     if idle := [name for name, formula in n._extra.formulas.items() if formula not in chosen]:
         scenario.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
     used = {simplify(name) for formula in chosen for name in formula.variables}
-    used |= {
-        simplify(traffic_class.toll_column)
-        for traffic_class in classes
-        if traffic_class.toll_column
-    }
+    used |= {simplify(given.toll_column) for given in classes if given.toll_column}
     unread = [(unread_link_note, *n._extra.unread)]
-    for worded, source, names in unread + [
-        (idle_changes_note, *change) for change in n._extra.idle_changes
-    ]:
+    unread += [(idle_changes_note, *change) for change in n._extra.idle_changes]
+    for worded, source, names in unread:
         for note in set(worded(source, names)) & set(scenario.notes):
-            at = scenario.notes.index(note)
-            scenario.notes[at : at + 1] = worded(
-                source, [c for c in names if simplify(c) not in used]
-            )
+            at, left = scenario.notes.index(note), [c for c in names if simplify(c) not in used]
+            scenario.notes[at : at + 1] = worded(source, left)
 
 
 def crossing_note(scenario: "Instance", flow: Floats) -> list[str]:
@@ -60,7 +53,7 @@ def crossing_note(scenario: "Instance", flow: Floats) -> list[str]:
             total[origin.destinations] += origin.layer.pce * origin.trips
         return total
 
-    number = {zone: i for i, zone in enumerate(scenario.zones)}
+    number = numbered(scenario.zones)
     whole = {
         nodes[0]: number.get(z, -1)
         for z in scenario.all_zones

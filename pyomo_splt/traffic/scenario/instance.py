@@ -4,18 +4,20 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import InputError, OptionError, SpltError
+from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data import network as networks
 from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.formulas import parse_all
-from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
@@ -23,6 +25,9 @@ from pyomo_splt.traffic.scenario import class_costs, input_notes, origins
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
 from pyomo_splt.traffic.scenario.layout import Layout
 from pyomo_splt.traffic.scenario.turns import Turns
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.choice.cheapest import Cheapest
 
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 25 bytes.
 
@@ -38,16 +43,12 @@ def with_notes(notes: list[str]) -> Iterator[None]:
 
 class Instance:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
-        if not isinstance(network, Network):
-            network = read_network(network, delays=settings.delays)
-        self.network = _own_copy(network, settings.delays)
+        self.network = _private_copy(as_network(network, settings.delays), settings.delays)
         networks.validate(self.network)
         self.settings, self.delays = settings, Delays.of(self.network)
         classes = as_classes(demand)
         demands = [read_demand(c.demand) for c in classes]
-        self.notes = list(
-            dict.fromkeys(self.network._notes + [n for d in demands for n in d._notes])
-        )
+        self.notes = list(dict.fromkeys(chain(self.network._notes, *(d._notes for d in demands))))
         self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
         self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
         with with_notes(self.notes):
@@ -56,67 +57,105 @@ class Instance:
             self.turns = Turns(self.network, classes, settings)
             self.notes += self.turns.notes
             self.room = self._room()
-            self.capped = np.flatnonzero(
-                np.isfinite(self.room) & (self.room > 0) & ~self.delays.closed
-            )
+            is_limited = np.isfinite(self.room) & (self.room > 0)
+            self.capped = np.flatnonzero(is_limited & ~self.delays.closed)
             self.layers = class_costs.layers_of(self, classes, demands)
             self._apply_choice(classes)
             self.members = zones.loading_nodes(self.network, settings.zone_nodes)
             self.notes += zones.describe_loading(self.network, self.members)
             listed_zones = (zone for d in demands for zone in d.zones if zone in self.members)
             self.zones: list[Id] = list(dict.fromkeys(listed_zones))
-            pairs = zip(self.layers, demands, strict=True)
-            self.origins = [
-                origin for layer, d in pairs for origin in origins.origins_of(self, layer, d)
-            ]
+            self.origins: list[Origin] = []
+            for layer, of_class in zip(self.layers, demands, strict=True):
+                self.origins += origins.from_demand(self, layer, of_class)
             if not self.origins:
                 self.notes.append("the demand has no trips between different zones")
             self.check_delays(self.most_flow)
             origins.drop_unreachable(self, self._connect())
             for traffic_class, layer in zip(classes, self.layers, strict=True):
-                origins.apply_model(
-                    self, traffic_class.demand_model or settings.demand_model, layer
-                )
+                model = traffic_class.demand_model or settings.demand_model
+                origins.apply_model(self, model, layer)
 
     def _apply_choice(self, classes: list[TrafficClass]) -> None:
-        choices = [
-            traffic_class.route_choice or self.settings.route_choice for traffic_class in classes
-        ]
-        for given, layer, choice in (
-            zip(classes, self.layers, choices, strict=True) if any(choices) else ()
-        ):
-            if choice is None:
+        from pyomo_splt.traffic.choice import cheapest, logit  # numba loads only now.
+
+        choices = [given.route_choice or self.settings.route_choice for given in classes]
+        for given, layer, choice in zip(classes, self.layers, choices, strict=True):
+            if choice is None and any(choices):
                 raise OptionError(
                     f"class {given.name} has no route_choice, but another has; give each a Logit"
                 )
-            if given.demand_model or self.settings.demand_model:
+            if choice and (given.demand_model or self.settings.demand_model):
                 raise OptionError("route_choice cannot be combined with a demand_model")
-            layer.theta = float(choice.theta)
-            layer.free_cost = np.maximum(
-                self.delays.time(-self.delays.preload) + layer.fixed_cost, 0.0
-            )
+            layer.rule = cheapest.Cheapest()
+            if choice:
+                free_cost = self.delays.time(-self.delays.preload) + layer.fixed_cost
+                layer.rule = logit.ByLogit(np.maximum(free_cost, 0.0), float(choice.theta))
 
     @property
-    def is_logit(self) -> bool:
-        return self.layers[0].theta is not None
+    def rule(self) -> "Cheapest":
+        """By which routes are chosen. Every class has one of this kind."""
+        return self.layers[0].rule
+
+    def needs_cheapest_routes(self, refusal: SpltError) -> None:
+        if self.rule.spreads_trips:
+            raise refusal
+
+    @property
+    def is_system_optimum(self) -> bool:
+        return self.settings.objective == "so"
+
+    @property
+    def terms(self) -> Terms:
+        """The links' part of the objective."""
+        return self.delays.terms(self.is_system_optimum)
+
+    def origins_of(self, layer: Layer) -> dict[int, Origin]:
+        """The class's, by their places among all."""
+        return {q: o for q, o in enumerate(self.origins) if o.layer.name == layer.name}
+
+    def distances(self, layer: Layer, cost: Floats) -> Iterator[tuple[dict[int, Origin], Floats]]:
+        """A few of the class's origins at a time, with a column of distances to every node for each.
+
+        `cost` is by arc of the layout, and none is negative. The next step overwrites the distances.
+        """
+        from pyomo_splt.blocks.network.paths import Paths
+
+        layout, arcs, every = self.layout, layer.arc, list(self.origins_of(layer).items())
+        paths = Paths(layout.nodes, layout.tail[arcs], layout.head[arcs], cost[arcs])
+        for which, distance in paths.distances(layout.source[[o.zone for _, o in every]]):
+            yield dict(every[i] for i in which.tolist()), distance
+
+    def trees(self, layer: Layer, cost: Floats) -> Iterator[tuple[int, Origin, Floats]]:
+        """The same, an origin at a time and with its place."""
+        for some, distance in self.distances(layer, cost):
+            yield from zip(some, some.values(), distance.T, strict=True)
+
+    @property
+    def has_one_pce(self) -> bool:
+        return len({layer.pce for layer in self.layers}) == 1
+
+    @property
+    def class_names(self) -> list[str]:
+        return [layer.name for layer in self.layers]
 
     @property
     def has_models(self) -> bool:
         return any(origin.terms for origin in self.origins)
 
+    @property
+    def has_choice_terms(self) -> bool:
+        """Whether the objective has terms of the trips or of the routes, beside those of the links."""
+        return self.has_models or self.rule.spreads_trips
+
     def with_trips(self, point: Sequence[Sparse]) -> "Instance":
         """A copy with the trips that the demand models have at this point of the blocks."""
         solved = copy.copy(self)
-        solved.origins = [
-            replace(
-                origin,
-                trips=x.value[len(x.value) - len(origin.trips) :] / origin.layer.pce,
-                given=origin.listed,
-            )
-            if origin.terms
-            else origin
-            for origin, x in zip(self.origins, point, strict=False)
-        ]
+        solved.origins = list(self.origins)
+        for q, (origin, x) in enumerate(zip(self.origins, point, strict=False)):
+            if origin.terms:
+                trips = x.value[len(x.value) - len(origin.trips) :] / origin.layer.pce
+                solved.origins[q] = replace(origin, trips=trips, given=origin.listed)
         return solved
 
     def varied(
@@ -134,9 +173,8 @@ class Instance:
             other.delays = Delays.of(other.network)
             other.room = other._room()
         other.extra_cost = self.extra_cost if extra_cost is None else self.extra_cost + extra_cost
-        layers = [
-            layer.varied(self.network, other.network, extra_cost, closed) for layer in self.layers
-        ]
+        changes = self.network, other.network, extra_cost, closed
+        layers = [layer.varied(*changes) for layer in self.layers]
         if for_least_time:
             other.settings, other.capped = replace(self.settings, objective="so"), self.capped[:0]
             none = np.zeros(self.layout.links)
@@ -153,25 +191,17 @@ class Instance:
         for lacking in (layer for layer in layers if layer.graph is None):
             self._give_graph(lacking)
         self.layers, by_name = layers, {layer.name: layer for layer in layers}
+        trips = [origin.trips for origin in self.origins] if trips is None else trips
         self.origins = [
-            Origin(
-                by_name[origin.layer.name],
-                origin.zone,
-                origin.destinations,
-                origin.trips if trips is None else trips[q],
-                origin.terms,
-            )
-            for q, origin in enumerate(self.origins)
+            Origin(by_name[origin.layer.name], origin.zone, origin.destinations, due, origin.terms)
+            for origin, due in zip(self.origins, trips, strict=True)
         ]
 
     def _give_graph(self, layer: Layer) -> None:
         layout = self.layout
         cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
         layer.graph, layer.arc = layout.graph(cost, self.capped)
-        if layer.theta:
-            layer.graph.choice = layout.choice(layer.theta, layer.free_cost, layer.penalty).take(
-                layer.arc
-            )
+        layer.graph.choice = layer.rule.on_graph(layout, layer.penalty, layer.arc)
 
     @property
     def most_flow(self) -> float:
@@ -196,7 +226,7 @@ class Instance:
     @property
     def zone_numbers(self) -> Ints:
         """For each of `zones`, its place in `all_zones`."""
-        place = {zone: i for i, zone in enumerate(self.all_zones)}
+        place = numbered(self.all_zones)
         return np.array([place[zone] for zone in self.zones], int)
 
     def _room(self) -> Floats:
@@ -206,9 +236,8 @@ class Instance:
         over = limit < n.preload
         over[list(n._extra.blanks)] = False
         if over.any():
-            raise InputError(
-                f"{networks.describe(n, int(over.argmax()))} has a preload above its hard capacity"
-            )
+            link = networks.describe(n, int(over.argmax()))
+            raise InputError(f"{link} has a preload above its hard capacity")
         return limit - n.preload
 
     def _connect(self) -> list[tuple[Origin, Ints]]:
@@ -218,12 +247,9 @@ class Instance:
         n.no_through, notes = zones.no_through(n, zone_nodes, asked)
         cut_off = self._lay_out()
         if cut_off and asked is None and n._extra.centroids & n.no_through:
+            nodes = [members[zone] for zone in self.zones]
             ends = (
-                (
-                    o.layer.shut,
-                    members[self.zones[o.zone]],
-                    [members[self.zones[d]] for d in o.destinations[lost]],
-                )
+                (o.layer.shut, nodes[o.zone], [nodes[d] for d in o.destinations[lost]])
                 for o, lost in cut_off
             )
             opened, note = zones.must_open(n, ends)
@@ -234,9 +260,7 @@ class Instance:
         return cut_off
 
     def _lay_out(self) -> list[tuple[Origin, Ints]]:
-        from pyomo_splt.blocks.network.paths import Paths  # numba loads only now.
-
-        members, cut_off = {zone: self.members[zone] for zone in self.zones}, []
+        members, cut_off = {zone: self.members[zone] for zone in self.zones}, {}
         self.junctions = self.turns.junctions()
         self.layout = layout = Layout(self.network, members, self.junctions)
         if len(self.origins) * layout.nodes > _TREE_LIMIT:
@@ -246,25 +270,20 @@ class Instance:
         for layer in self.layers:
             layer.penalty = self.turns.penalty(layer.name, layout.before, layout.after)
             self._give_graph(layer)
-            origins = [origin for origin in self.origins if origin.layer is layer]
-            # Any costs would do.
-            time = layout.by_arc(np.maximum(self.delays.base, 0.0))[layer.arc]
-            paths = Paths(layout.nodes, layer.graph.tail, layer.graph.head, time)
-            lost: dict[int, Ints] = {}
-            for which, distance in paths.distances(layout.source[[o.zone for o in origins]]):
-                out_of_reach = np.isinf(distance[layout.sink]).T
-                lost |= {
-                    q: row[origins[q].destinations]
-                    for q, row in zip(which, out_of_reach, strict=True)
-                }
-            cut_off += [(o, lost[q]) for q, o in enumerate(origins) if lost[q].any()]
-        return cut_off
+            time = layout.by_arc(np.maximum(self.delays.base, 0.0))  # Any costs would do.
+            for q, origin, distance in self.trees(layer, time):
+                if (lost := np.isinf(distance[layout.sink])[origin.destinations]).any():
+                    cut_off[q] = origin, lost
+        return [cut_off[q] for q in sorted(cut_off)]
 
 
-def _own_copy(network: Network, delays: Any) -> Network:
+def as_network(source: Any, delays: Any) -> Network:
+    return source if isinstance(source, Network) else read_network(source, delays=delays)
+
+
+def _private_copy(network: Network, delays: Any) -> Network:
     """Editing the caller's network for the next scenario must not alter this one's result."""
-    arrays: dict[str, Any] = {
-        name: np.array(getattr(network, name)) for name in (*networks.COLUMNS, "delay")
-    }
+    names = *networks.COLUMNS, "delay"
+    arrays: dict[str, Any] = {name: np.array(getattr(network, name)) for name in names}
     extra = replace(network._extra, formulas=network._extra.formulas | parse_all(delays))
     return replace(network, _extra=extra, **arrays)

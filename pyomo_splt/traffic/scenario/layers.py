@@ -1,6 +1,7 @@
 """A scenario's classes, each with its own view of the links, and their origins."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,6 +9,10 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic.data.demand_models import PairTerms
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.scenario.layout import Layout
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.choice.cheapest import Cheapest
 
 
 @dataclass(eq=False)
@@ -25,8 +30,7 @@ class Layer:
     extra_time: Floats  # as is the part of `fixed_cost` that its top speed adds to the time.
     pace: float = 0.0  # The time for a unit of length at that speed.
     multiplier: float = 1.0  # Of its listed trips.
-    theta: float | None = None  # Of logit route choice,
-    free_cost: Floats = None  # type: ignore[assignment]  # and the links' costs that settle its routes.
+    rule: "Cheapest" = None  # type: ignore[assignment]  # By which it chooses routes.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
     intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
     graph: Graph = None  # type: ignore[assignment]
@@ -36,6 +40,10 @@ class Layer:
     def finite_penalty(self) -> Floats:
         """No flow takes a banned turn, so its penalty may as well be zero."""
         return np.nan_to_num(self.penalty, posinf=0.0)
+
+    def finite_cost(self, layout: Layout) -> Floats:
+        """All but the links' times, by arc. It is zero where no flow can go."""
+        return layout.by_arc(np.nan_to_num(self.fixed_cost, posinf=0.0), self.finite_penalty)
 
     def slowing(self, n: Network) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -49,13 +57,10 @@ class Layer:
         toll = np.where(self.toll == old.toll, new.toll, self.toll)
         slower = self.slowing(new) if self.pace else self.extra_time
         rise = slower - self.extra_time + (0.0 if extra_cost is None else extra_cost)
-        for weight, before, after in zip(
-            self.weights, (self.toll, old.length), (toll, new.length), strict=True
-        ):
-            if weight:
-                rise += weight * np.subtract(
-                    after, before, out=np.zeros(len(toll)), where=after != before
-                )
+        pairs = (self.toll, toll), (old.length, new.length)
+        for weight, (before, after) in zip(self.weights, pairs, strict=True):
+            changed = np.flatnonzero(after != before) if weight else np.zeros(0, int)
+            rise[changed] += (weight or 0.0) * (after[changed] - before[changed])
         shut = self.shut if closed is None else self.shut | closed
         graph = None if rise.any() or (shut != self.shut).any() else self.graph
         return replace(

@@ -11,8 +11,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
-from pyomo_splt.core.problem import Graph, RouteChoice
-from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.core.problem import Graph
+from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.scenario.turns import all_turns
 
@@ -20,7 +20,7 @@ from pyomo_splt.traffic.scenario.turns import all_turns
 class Layout:
     def __init__(self, n: Network, members: Mapping[Id, list[Id]], junctions: Ints) -> None:
         """`members` has the nodes of each zone to lay out, and `junctions` the nodes to expand."""
-        place = {node: i for i, node in enumerate(n.nodes)}
+        place = numbered(n.nodes)
         self.links, arrival = len(n.tail), np.arange(len(n.nodes))
         loading = np.intersect1d(junctions, [place[v] for nodes in members.values() for v in nodes])
         split = np.union1d([place[v] for v in n.no_through if v in place], loading).astype(int)
@@ -33,9 +33,8 @@ class Layout:
                 ends.append((places[0], arrival[places[0]]))
                 continue
             ends.append((self.nodes, self.nodes + 1))
-            connectors += [
-                a for v in places for a in ((self.nodes, v), (arrival[v], self.nodes + 1))
-            ]
+            for v in places:
+                connectors += [(self.nodes, v), (arrival[v], self.nodes + 1)]
             self.connector_keys += [f"{zone!r}{way}{v!r}" for v in nodes for way in (">>", "<<")]
             self.nodes += 2
         self.source, self.sink = np.array(ends, dtype=int).reshape(-1, 2).T
@@ -56,10 +55,8 @@ class Layout:
         tail, head = self.tail.copy(), self.head.copy()
         for renumbered, end in ((head, n.head), (tail, n.tail)):
             links = np.flatnonzero(np.isin(end, junctions))
-            renumbered[links], self.nodes = (
-                self.nodes + np.arange(len(links)),
-                self.nodes + len(links),
-            )
+            renumbered[links] = self.nodes + np.arange(len(links))
+            self.nodes += len(links)
         turn_tail = np.where(self.before < 0, self.tail[self.after], head[self.before])
         turn_head = np.where(self.after < 0, self.head[self.before], tail[self.after])
         self.tail, self.head = np.append(tail, turn_tail), np.append(head, turn_head)
@@ -69,15 +66,6 @@ class Layout:
         values[: self.links], values[self.first_turn :] = on_links, on_turns
         return values
 
-    def choice(self, theta: float, free_cost: Floats, penalty: Floats) -> RouteChoice:
-        """By arc. A turn is efficient if the link that it leads onto begins further out than the one that it leaves.
-
-        So a junction has the same routes whether or not it is expanded.
-        """
-        anchor, turns = self.tail.copy(), np.flatnonzero(self.before >= 0)
-        anchor[self.first_turn + turns] = self.tail[self.before[turns]]
-        return RouteChoice(theta, self.by_arc(free_cost, penalty), anchor)
-
     def graph(self, cost: Floats, capped: Ints) -> tuple[Graph, Ints]:
         """The graph of the arcs whose cost is finite; and for each of its arcs, the layout's arc.
 
@@ -86,9 +74,11 @@ class Layout:
         arcs, owners = np.flatnonzero(np.isfinite(cost)), np.append(np.arange(self.links), capped)
         each = np.arange(len(owners))
         totals = Sparse.from_entries(owners, each, np.ones(len(owners)), len(self.tail))
-        graph, order = Graph.build(
-            self.nodes, self.tail[arcs], self.head[arcs], cost[arcs], totals.take(arcs)
-        )
+        return self.graph_of(arcs, cost, totals, self.nodes)
+
+    def graph_of(self, arcs: Ints, cost: Floats, totals: Sparse, nodes: int) -> tuple[Graph, Ints]:
+        ends = self.tail[arcs], self.head[arcs]
+        graph, order = Graph.build(nodes, *ends, cost[arcs], totals.take(arcs))
         return graph, arcs[order]
 
 

@@ -1,5 +1,6 @@
 """A class's trips by origin, less the pairs that the network cannot serve."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import Demand, locate
 from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic
-from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.ids import listed, numbered
 from pyomo_splt.traffic.scenario import class_costs
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
 from pyomo_splt.traffic.scenario.pair_costs import pair_costs
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
 
 
-def origins_of(scenario: "Instance", layer: Layer, demand: Demand) -> list[Origin]:
-    place = {zone: i for i, zone in enumerate(scenario.zones)}
+def from_demand(scenario: "Instance", layer: Layer, demand: Demand) -> list[Origin]:
+    place = numbered(scenario.zones)
     number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
     multiplier = class_costs.setting(scenario, "demand_multiplier", None, demand)
     layer.multiplier = 1.0 if multiplier is None else multiplier
@@ -39,11 +40,8 @@ def origins_of(scenario: "Instance", layer: Layer, demand: Demand) -> list[Origi
         if repeats := len(which) - len(pairs):
             scenario.notes.append(f"{demand._source} repeats {repeats} pairs, which were added up")
     origin, destination = np.divmod(pairs, max(len(place), 1))
-    cuts = np.flatnonzero(np.diff(origin, prepend=-1, append=-1))
-    return [
-        Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b])
-        for a, b in zip(cuts[:-1], cuts[1:], strict=True)
-    ]
+    cuts = pairwise(np.flatnonzero(np.diff(origin, prepend=-1, append=-1)))
+    return [Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b]) for a, b in cuts]
 
 
 def _drop_unknown(scenario: "Instance", demand: Demand, entries: Ints, trips: Floats) -> None:
@@ -88,19 +86,16 @@ def drop_unreachable(scenario: "Instance", cut_off: list[tuple[Origin, Ints]]) -
 
 
 def apply_model(scenario: "Instance", model: DemandModel | None, layer: Layer) -> None:
-    origins = [origin for origin in scenario.origins if origin.layer is layer]
+    origins = list(scenario.origins_of(layer).values())
     if model is None or not origins:
         return
     ends = offsets([len(origin.trips) for origin in origins])
     origin = np.repeat([origin.zone for origin in origins], np.diff(ends))
     destination = np.concatenate([origin.destinations for origin in origins])
-    costs = pair_costs(
-        model, layer.name, scenario.zones, scenario.all_zones, origin, destination, scenario.notes
-    )
-    for of_origin, a, b in zip(origins, ends, ends[1:], strict=False):
-        terms = model._terms(
-            layer.pce * of_origin.trips, layer.pce, None if costs is None else costs[a:b]
-        )
+    costs = pair_costs(model, layer.name, scenario, origin, destination)
+    for of_origin, (a, b) in zip(origins, pairwise(ends), strict=True):
+        listed_trips = layer.pce * of_origin.trips
+        terms = model._terms(listed_trips, layer.pce, None if costs is None else costs[a:b])
         of_origin.terms = terms._replace(utility=terms.utility._replace(group=layer.name))
     if isinstance(model, Elastic):
         scenario.check_delays(GROWTH * scenario.most_flow)

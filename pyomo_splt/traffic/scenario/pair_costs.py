@@ -1,8 +1,6 @@
 """The costs that a demand model is given, looked up for the listed pairs."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,35 +8,27 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoice
-from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.ids import Id, as_id, numbered
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.outputs import pairs as stored_pairs
 
 
 def pair_costs(
-    model: DemandModel, name: str, zones: Sequence[Id], every_zone: Sequence[Id], origin: Ints, destination: Ints,
-    notes: list[str],
-) -> Floats | None:  # fmt: skip
-    """For class `name`. The pairs' ends are places in `zones`, and a bare matrix is over `every_zone`."""
+    model: DemandModel, name: str, scenario: Any, origin: Ints, destination: Ints
+) -> Floats | None:
+    """For class `name`. The pairs' ends are places in the scenario's `zones`."""
     what, source = model._costs
     if source is None:
         return None
-    whose = f"{type(model).__name__}'s {what}"
-    ids, rows, columns, values = _entries(source, name, every_zone, whose, notes)
-    place = {zone: i for i, zone in enumerate(zones)}
+    whose, zones = f"{type(model).__name__}'s {what}", scenario.zones
+    ids, rows, columns, values = _entries(source, name, scenario.all_zones, whose, scenario.notes)
+    place = numbered(zones)
     number = np.array([place.get(zone, -1) for zone in ids], np.int64)
     rows, columns = number[rows], number[columns]
     known = (rows >= 0) & (columns >= 0)
-    costs = stored_pairs.look_up(
-        (rows * len(zones) + columns)[known],
-        values[known],
-        origin.astype(np.int64) * len(zones) + destination,
-    )
-    wrong = (
-        np.isnan(costs)
-        | (costs == -np.inf)
-        | (np.isinf(costs) & (not isinstance(model, ModeChoice)))
-    )
+    keys, wanted = rows * len(zones) + columns, origin.astype(np.int64) * len(zones) + destination
+    costs = stored_pairs.look_up(keys[known], values[known], wanted)
+    wrong = ~(costs > -np.inf) if isinstance(model, ModeChoice) else ~np.isfinite(costs)
     if isinstance(model, Elastic):
         wrong |= costs <= 0
     if wrong.any():
@@ -59,31 +49,26 @@ def _entries(
     if hasattr(source, "_pivot_costs"):
         classes = list(source.class_cost)
         return _of_matrix(source.zones, source._pivot_costs(_class_in(classes, name, whose)))
-    is_folder = isinstance(source, str | os.PathLike) and Path(source, stored_pairs.FILE).exists()
+    is_folder = stored_pairs.is_folder(source)
     if is_folder or isinstance(source, stored_pairs.Pairs):
-        found = stored_pairs.load(Path(source, stored_pairs.FILE)) if is_folder else source
-        if found is None:
-            raise InputError(
-                f"{whose}: {source} was written before results kept their costs; assign it again"
-            )
+        found = stored_pairs.of_folder(source, f"{whose}: ") if is_folder else source
         if found.pivot_cost is None:
             notes.append(
                 f"{whose}: {source if is_folder else 'it'} was written before results kept logit's mean costs and "
                 "the system optimum's marginal ones, so its logsums or its users' costs stand in; assign it again"
             )
         costs = (
-            found.pivot_cost
-            if found.pivot_cost is not None and len(found.pivot_cost)
-            else found.cost
+            found.cost
+            if found.pivot_cost is None or not len(found.pivot_cost)
+            else found.pivot_cost
         )
         return found.of_class(_class_in(found.classes, name, whose), costs)
     if isinstance(source, Mapping):
         return _of_mapping(source, whose)
     if isinstance(source, np.ndarray | list):
         if np.shape(source) != (len(zones),) * 2:
-            raise InputError(
-                f"{whose} has the shape {np.shape(source)}, but there are {len(zones)} zones"
-            )
+            shape = np.shape(source)
+            raise InputError(f"{whose} has the shape {shape}, but there are {len(zones)} zones")
         return _of_matrix(zones, np.asarray(source, float))
     table = read_demand(source)
     return table.zones, table.origin, table.destination, table.trips
@@ -105,8 +90,6 @@ def _of_mapping(costs: Mapping[Any, Any], whose: str) -> tuple[Any, Ints, Ints, 
         entries = [(as_id(o), as_id(d), float(cost)) for (o, d), cost in costs.items()]
     except (TypeError, ValueError):
         raise InputError(f"{whose} must map (origin, destination) to a number") from None
-    place = {
-        zone: i for i, zone in enumerate(dict.fromkeys(z for entry in entries for z in entry[:2]))
-    }
+    place = numbered(zone for entry in entries for zone in entry[:2])
     rows, columns = (np.array([place[entry[end]] for entry in entries], int) for end in (0, 1))
     return list(place), rows, columns, np.array([entry[2] for entry in entries])

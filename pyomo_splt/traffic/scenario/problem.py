@@ -16,22 +16,18 @@ def as_problem(scenario: Instance) -> Problem:
     from pyomo_splt.core.evaluate import evaluate
 
     network, capped = scenario.network, scenario.capped
-    terms = scenario.delays.terms(scenario.settings.objective == "so")
+    terms = scenario.terms
     at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
     most = scenario.most_flow
-    if not (at_zero < 1e100).all() or not most < 1e100:
+    if not most < 1e100:
+        raise InputError("the demand is too large")
+    if not (at_zero < 1e100).all():
         link = networks.describe(network, int(at_zero.argmax()))
-        raise InputError(
-            f"{link} overflows at its preload" if most < 1e100 else "the demand is too large"
-        )
+        raise InputError(f"{link} overflows at its preload")
     terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
-    blocks: list[Block] = [
-        block_of(scenario, origin, f"origin {scenario.zones[origin.zone]}")
-        for origin in scenario.origins
-    ]
-    constant = sum(origin.terms.constant for origin in scenario.origins if origin.terms) - float(
-        at_zero.sum()
-    )
+    origins, zones = scenario.origins, scenario.zones
+    blocks: list[Block] = [block_of(scenario, o, f"origin {zones[o.zone]}") for o in origins]
+    constant = sum(o.terms.constant for o in origins if o.terms) - float(at_zero.sum())
     nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
     ends = network.links if len(capped) else []
     names = [f"the capacity of link {ends[i][0]}>{ends[i][1]}" for i in capped]
@@ -45,9 +41,7 @@ def block_of(scenario: Instance, origin: Origin, name: str) -> NetworkBlock:
     listed, graph, terms = origin.listed * origin.layer.pce, origin.layer.graph, origin.terms
     if terms is None:
         return NetworkBlock(name, graph, source, sinks, listed)
-    no_totals = Sparse.of(np.zeros(len(sinks) + 1), [], [])
-    never = np.broadcast_to(False, len(sinks))
-    trips = Trips(
-        sinks, terms.lower, terms.upper, terms.cost, no_totals, never, source, 0.0, terms.utility
-    )
+    no_totals, never = Sparse.empty(len(sinks)), np.broadcast_to(False, len(sinks))
+    figures = terms.lower, terms.upper, terms.cost
+    trips = Trips(sinks, *figures, no_totals, never, source, 0.0, terms.utility)
     return NetworkBlock(name, graph, source, sinks[:0], listed[:0], trips, listed=listed)

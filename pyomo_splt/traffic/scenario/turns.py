@@ -32,32 +32,31 @@ class Turns:
     def __init__(
         self, network: Network, classes: Sequence[TrafficClass], settings: Settings
     ) -> None:
-        self._network, self._settings, self._classes = network, settings, classes
+        self._network, self._settings = network, settings
         self.notes: list[str] = []
-        self._own = [] if settings.turns is False else network._extra.movements
+        self._of_network = [] if settings.turns is False else network._extra.movements
         self.notes += network._extra.movement_notes if settings.turns is not False else []
         self._given: list[Movement] = []
         if settings.turns is not None and settings.turns is not False:
             self._given = movements.read(settings.turns, network, self.notes)
-        if settings.listed_turns_only and not (self._own or self._given):
+        self._rows = [*self._of_network, *self._given]
+        if settings.listed_turns_only and not self._rows:
             raise OptionError("listed_turns_only needs turns, or a GMNS movement.csv")
         names = [traffic_class.name for traffic_class in classes]
         for row in (row for row in self._given if row.traffic_class not in ("", *names)):
             unknown = f"{row.traffic_class!r}{suggestion(row.traffic_class, names)}"
             raise InputError(f"{row.where}: there is no class {unknown}")
-        if others := sorted({row.traffic_class for row in self._own} - {"", *names}):
+        if others := sorted({row.traffic_class for row in self._of_network} - {"", *names}):
             self.notes.append(
                 f"movement.csv has turns for classes that are not assigned: {listed(others)}"
             )
-        self._listed = {
-            traffic_class.name: self._listed_for(traffic_class) for traffic_class in classes
-        }
+        self._listed = dict(zip(names, map(self._listed_for, classes), strict=True))
 
     def _listed_for(self, traffic_class: TrafficClass) -> dict[tuple[int, int], float]:
         """Rows for one turn are its lanes, and the best counts. A row for the class comes first."""
         uses, found = Uses(self._network), dict[tuple[int, int], float]()
         use = uses.of(traffic_class)
-        for rows, name in product((self._own, self._given), ("", traffic_class.name)):
+        for rows, name in product((self._of_network, self._given), ("", traffic_class.name)):
             least: dict[tuple[int, int], float] = {}
             for row in rows:
                 if row.traffic_class == name:
@@ -65,7 +64,7 @@ class Turns:
                     least[row[:2]] = min(penalty, least.get(row[:2], np.inf))
             found |= least
         if self._settings.ban_u_turns:
-            found |= {row[:2]: np.inf for row in (*self._own, *self._given) if row.u_turn}
+            found |= {row[:2]: np.inf for row in self._rows if row.u_turn}
         return found
 
     def penalty(self, name: str, before: Ints, after: Ints) -> Floats:
@@ -74,7 +73,7 @@ class Turns:
         pairs = zip(before.tolist(), after.tolist(), strict=True)
         penalty = np.array([known.get(pair, np.nan) for pair in pairs], float)
         if self._settings.listed_turns_only:
-            covered = [n.head[row.before] for row in (*self._own, *self._given)]
+            covered = [n.head[row.before] for row in self._rows]
             mentioned = {row[:2] for row in self._given}
             for k in np.flatnonzero(np.isnan(penalty) & np.isin(n.head[before], covered)).tolist():
                 penalty[k] = 0.0 if (before[k], after[k]) in mentioned else np.inf
@@ -84,11 +83,8 @@ class Turns:
 
     def junctions(self) -> Ints:
         """The nodes at which some turn is not free for all."""
-        if not (self._own or self._given or self._settings.ban_u_turns):
+        if not (self._rows or self._settings.ban_u_turns):
             return np.zeros(0, int)
         before, after = all_turns(self._network)
-        special = np.any(
-            [self.penalty(traffic_class.name, before, after) for traffic_class in self._classes],
-            axis=0,
-        )
+        special = np.any([self.penalty(name, before, after) for name in self._listed], axis=0)
         return np.unique(self._network.head[before[special]])

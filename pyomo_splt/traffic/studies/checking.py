@@ -35,9 +35,7 @@ def examine(plan: RunPlan) -> Check:
                 f"{label(key)}: {sum(origin.trips.sum() for origin in instance.origins):,.10g} trips"
             )
             as_problem(instance)
-            run.outputs.check(
-                instance.network, [traffic_class.name for traffic_class in run.classes]
-            )
+            run.outputs.check(instance.network, instance.class_names)
         except SpltError as error:
             faults[key] = [str(error).split("\nnote: ")[0]]
     total = len(plan.runs) + len(plan.faults)

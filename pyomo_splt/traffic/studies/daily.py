@@ -20,10 +20,10 @@ TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
 
 @dataclass(eq=False)
 class LinkList:
-    """Links, with what matches them to those of another network. `own_ids` is None where ids are row numbers."""
+    """Links, with what matches them to those of another network. `given_ids` is None where ids are row numbers."""
 
     keys: list[str]
-    own_ids: list[str] | None
+    given_ids: list[str] | None
     drawn: MapLinks
 
     @staticmethod
@@ -32,9 +32,9 @@ class LinkList:
 
     def join(self, other: "LinkList") -> Ints:
         """Add the other's links that this list lacks. Returns the place of each of the other's."""
-        if (other.keys, other.own_ids) == (self.keys, self.own_ids):
+        if (other.keys, other.given_ids) == (self.keys, self.given_ids):
             return np.arange(len(self.keys))
-        place = np.array(stored.match((other.keys, other.own_ids), self.keys, self.own_ids))
+        place = np.array(stored.match((other.keys, other.given_ids), self.keys, self.given_ids))
         if new := np.flatnonzero(place < 0).tolist():
             place[new] = len(self.keys) + np.arange(len(new))
 
@@ -51,7 +51,9 @@ class LinkList:
                 shapes,
                 a.crs,
             )
-            self.own_ids = self.own_ids and other.own_ids and longer(self.own_ids, other.own_ids)
+            self.given_ids = (
+                self.given_ids and other.given_ids and longer(self.given_ids, other.given_ids)
+            )
             self.keys = longer(self.keys, other.keys)
         return place
 
@@ -85,12 +87,7 @@ class Daily:
         columns = {"flow": self.flow} | {
             f"flow_{name}": flow for name, flow in self.period_flow.items()
         }
-        return {
-            "from": [u for u, _ in self.links],
-            "to": [v for _, v in self.links],
-            **{name: values.tolist() for name, values in (columns | self._columns).items()},
-            "link_id": self.link_ids,
-        }
+        return travel.link_table(self.links, self.link_ids, columns | self._columns)
 
     def compare_counts(self, counts: Any, by: str | None = None) -> Validation:
         """How the day's vehicles fit counts of the whole day."""

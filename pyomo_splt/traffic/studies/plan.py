@@ -32,7 +32,7 @@ def folder_name(name: str) -> str:
 def _names_the_base(source: Any) -> bool:
     """A file's demand model has the word as a path, beside the file."""
     if isinstance(source, Path):
-        return source.name == BASE and not (source / pairs.FILE).exists()
+        return source.name == BASE and not pairs.is_folder(source)
     return isinstance(source, str) and source == BASE
 
 

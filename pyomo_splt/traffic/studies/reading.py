@@ -13,9 +13,10 @@ from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import InputError, SpltError
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats import change_rows
-from pyomo_splt.traffic.formats.reading import read_demand, read_network
-from pyomo_splt.traffic.outputs import pairs
+from pyomo_splt.traffic.formats.reading import read_demand
+from pyomo_splt.traffic.outputs import pairs, stored
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.instance import as_network
 from pyomo_splt.traffic.studies.runs import Input
 
 # The fields of a network that only say where its figures came from.
@@ -57,9 +58,7 @@ class InputReader:
     def __init__(self, network: Any, delays: Any) -> None:
         self.inputs: dict[str, bytes] = {}
         self._known: dict[Any, tuple[Any, Any]] = {}
-        self._base = (
-            network if isinstance(network, Network) else read_network(network, delays=delays)
-        )
+        self._base = as_network(network, delays)
         self.name, self.network = self._base.name, self._add(self._base, _content(self._base))
 
     def _add(self, value: Any, content: Any) -> Input:
@@ -69,22 +68,16 @@ class InputReader:
 
     def once(self, kind: Any, source: Any, read: Callable[[], Any]) -> Any:
         """What `read` gives, or its error, is remembered for this kind of use of the source."""
-        is_path = isinstance(source, str | os.PathLike)
-        key = (
-            kind,
-            os.path.abspath(source)
-            if is_path
-            else source
-            if isinstance(source, DemandFile)
-            else id(source),
-        )
+        if isinstance(source, str | os.PathLike):
+            key: Any = kind, os.path.abspath(source)
+        else:
+            key = kind, source if isinstance(source, DemandFile) else id(source)
         if key not in self._known:
             try:
-                # The source is kept, so that nothing else gets its id.
                 self._known[key] = (
                     source,
                     read(),
-                )
+                )  # The source is kept, so nothing else gets its id.
             except (SpltError, OSError) as error:
                 self._known[key] = source, InputError(str(error))
         if isinstance(found := self._known[key][1], InputError):
@@ -93,23 +86,10 @@ class InputReader:
 
     def demand(self, source: Any) -> Input:
         def read() -> Input:
-            is_file = isinstance(source, DemandFile)
-            demand = (
-                read_demand(source.path, **dict(source.keywords))
-                if is_file
-                else read_demand(source)
-            )
-            return self._add(
-                demand,
-                (
-                    "demand",
-                    demand.zones,
-                    demand.origin,
-                    demand.destination,
-                    demand.trips,
-                    demand._settings,
-                ),
-            )
+            path, keywords = source if isinstance(source, DemandFile) else (source, ())
+            found = read_demand(path, **dict(keywords))
+            trips = found.zones, found.origin, found.destination, found.trips
+            return self._add(found, ("demand", *trips, found._settings))
 
         return self.once("demand", source, read)  # type: ignore[no-any-return]
 
@@ -125,12 +105,9 @@ class InputReader:
 
         def read() -> Input:
             if isinstance(source, Result):
-                found: Any = source._pairs()
-            elif isinstance(source, str | os.PathLike) and Path(source, pairs.FILE).exists():
-                if (found := pairs.load(Path(source, pairs.FILE))) is None:
-                    raise InputError(
-                        f"{source} was written before results kept their costs; assign it again"
-                    )
+                found: Any = stored.priced_pairs(source)
+            elif pairs.is_folder(source):
+                found = pairs.of_folder(source)
             elif isinstance(source, Mapping | np.ndarray | list):
                 found = source
             else:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Sparse, places_of
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
 from pyomo_splt.traffic.outputs import stored, summaries
@@ -55,7 +55,7 @@ def save(path: Path, digest: str, result: Result) -> None:
         "class_flow": np.array(list(result.class_flow.values())),
         "travel": summaries.travel_on_links(result),
     }
-    archives.save(path, _LAYOUT, header, arrays)
+    archives.save(path, _LAYOUT, header | arrays)
 
 
 def load(folder: Path, digest: str) -> RunRecord:
@@ -93,9 +93,7 @@ def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Re
             for name in ("objective", "iterations", "algorithm", "subsolver", "workers", "feasible")
         },
     )
-    result = Result(
-        instance.with_trips(solution.point or ()) if instance.has_models else instance, solution
-    )
+    result = Result(instance.with_trips(solution.point or ()), solution)
     result.notes, result.class_flow = list(summary["notes"]), record.class_flow
     return result
 
@@ -103,12 +101,11 @@ def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Re
 def _point(state: stored.Stored, instance: Instance) -> list[Sparse]:
     """Each origin's flows on the arcs of its class, and after them any trips that vary."""
     assert state.pairs is not None
-    places = {layer.name: np.zeros(len(instance.layout.tail), int) for layer in instance.layers}
-    for layer in instance.layers:
-        places[layer.name][layer.arc] = np.arange(len(layer.arc))
+    arcs = len(instance.layout.tail)
+    places = {layer.name: places_of(layer.arc, arcs) for layer in instance.layers}
     point, by_origin = [], np.split(state.pairs.trips, state.pairs.pair_ptr[1:-1])
     for origin, flows, trips in zip(instance.origins, state.by_origin(), by_origin, strict=False):
         layer, varying = origin.layer, trips[: len(trips) if origin.terms else 0]
-        idx = np.append(places[layer.name][flows.idx], len(layer.arc) + np.arange(len(varying)))
-        point.append(Sparse.of([0, len(idx)], idx, np.append(flows.value, layer.pce * varying)))
+        flows = Sparse.single(places[layer.name][flows.idx], flows.value)
+        point.append(flows.followed_by(len(layer.arc), layer.pce * varying))
     return point

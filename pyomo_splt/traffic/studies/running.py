@@ -50,9 +50,7 @@ def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
     for key, faults in plan.faults.items():
         _fail(results, key, "; ".join(faults), progress)
     for key in plan.runs:
-        for scratch in results._folder(key).glob(
-            ".*.tmp"
-        ):  # A master that was killed leaves these.
+        for scratch in results._folder(key).glob(".*.tmp"):  # A killed master leaves these.
             shutil.rmtree(scratch, ignore_errors=True)
         try:
             results._summaries[key] = results._record(key).summary
@@ -106,7 +104,7 @@ def _open(
     from pyomo_splt.cluster.threads import cores  # It loads numba.
 
     inputs = results._plan.inputs
-    if options.workers or options.scheduler is not None:
+    if options.has_cluster:
         return executors.OnDask(inputs, options, patience, progress.tell, stack)
     threads = options.threads or cores()
     return (
@@ -130,7 +128,7 @@ def _task(results: StudyResults, key: Key, options: Options) -> RunTask:
             run,
             notes=[f"its demand model pivots on a base that stopped early ({summary['status']})"],
         )
-    if options.threads != 1 and (options.workers or options.scheduler is not None):
+    if options.threads != 1 and options.has_cluster:
         run = replace(run, keywords={"threads": options.threads} | run.keywords)
     state = results._folder(base) / stored.FILE if warm or run.pivots_on_base else None
     return RunTask(key, run, state, warm, results._folder(key))

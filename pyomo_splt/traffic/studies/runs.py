@@ -134,7 +134,7 @@ def carry_out(
     try:
         keywords: dict[str, Any] = run.keywords | {"callback": must_stop}
         instance = run.instance(inputs, base)
-        run.outputs.check(instance.network, [traffic_class.name for traffic_class in run.classes])
+        run.outputs.check(instance.network, instance.class_names)
         guess = stored.as_guess(stored.load(base), instance) if base and warm else None
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":
@@ -144,9 +144,7 @@ def carry_out(
             records.save(scratch / records.FILE, run.digest, result)
     except SpltError as error:
         return str(error)
-    except (
-        Exception
-    ) as error:  # Even a lack of memory, or a fault of ours, must leave the other runs.
+    except Exception as error:  # Even a lack of memory, or a fault of ours, must leave the rest.
         return f"{type(error).__name__}: {error}"
     return None
 

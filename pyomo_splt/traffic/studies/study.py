@@ -1,11 +1,10 @@
 """`Study`: every period under every scenario, in one call."""
 
-import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pyomo_splt.core.errors import OptionError, SpltError
+from pyomo_splt.core.errors import OptionError, SpltError, warn
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.checking import Check
@@ -82,7 +81,7 @@ class Study:
         )
         results = StudyResults(plan := self._plan(), Path(folder).absolute())
         checking.check_day_counts(plan)
-        shown = running.ProgressBar(writer(tee) or _log_warnings, progress, len(results._keys))
+        shown = running.ProgressBar(writer(tee or _log_warnings), progress, len(results._keys))
         waiting = running.keep_finished(results, shown)
         writing.remove_outdated(results)
         try:
@@ -105,4 +104,4 @@ class Study:
 
 def _log_warnings(line: str) -> None:
     if line.startswith("warning: "):
-        logging.getLogger("pyomo_splt").warning(line.removeprefix("warning: "))
+        warn(line.removeprefix("warning: "))

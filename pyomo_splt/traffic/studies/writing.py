@@ -1,11 +1,10 @@
 """The files of a whole study: each scenario's daily.csv, study.json and study.html."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.errors import SpltError
-from pyomo_splt.core.files import reporting_failure, write_text
+from pyomo_splt.core.files import reporting_failure, write_json, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs import charts, pairs
@@ -80,7 +79,7 @@ def write(results: StudyResults) -> list[str]:
             write_columns(results.folder / folder_name(plan.base) / "counts.csv", fit.table())
             write_text(results.folder / folder_name(plan.base) / "counts.svg", charts.scatter(fit))
         write_text(results.folder / "study.html", report.of_study(summary, days, fit))
-        write_text(results.folder / "study.json", json.dumps(summary, indent=2) + "\n")
+        write_json(results.folder / "study.json", summary)
     return notes
 
 

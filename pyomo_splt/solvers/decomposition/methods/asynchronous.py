@@ -5,8 +5,8 @@ The queues drain once in a cycle, for the sweep and the bound.
 
 from collections import deque
 
+from pyomo_splt.blocks.messages import StepRequest
 from pyomo_splt.solvers.decomposition.methods import trust
-from pyomo_splt.solvers.master.state import combine
 
 # Lemma 3.1 asks for the number of processors, to be sure of descent. Here a line search sees to that.
 _LARGEST_SIGMA = 4.0
@@ -21,10 +21,9 @@ class Asynchronous(trust.Method):
         for queue in queues:
             self._feed(queue)
         for _ in state.batches:
-            batch, proposal = state.receive()
-            trust.search(self, combine({batch: proposal}))
-            self._feed(queue_of[batch])
+            trust.search(self, step := self.steps.gather([None]))
+            self._feed(queue_of[next(iter(step.proposals))])
 
     def _feed(self, queue: deque[int]) -> None:
         if queue:
-            self.state.ask(queue.popleft(), sigma=self.sigma, radius=self.alpha, chained=True)
+            self.steps.ask(queue.popleft(), StepRequest(self.alpha, self.sigma, chained=True))

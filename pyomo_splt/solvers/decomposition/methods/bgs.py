@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from pyomo_splt.blocks.messages import StepRequest
 from pyomo_splt.solvers.decomposition.methods import trust
 
 
@@ -11,15 +12,15 @@ class BlockGaussSeidel(trust.Method):
         return trust.Replacement(self, [[batch] for batch in self.state.batches])
 
     def iterate(self) -> None:
-        state = self.state
+        state, steps = self.state, self.steps
         if self.accelerate:
             # With σ = 1 a chained batch checks each block's step on the true objective itself.
             self.sigma, self.alpha = 1.0, state.reach
             for batch in state.batches:
-                state.ask(batch, radius=self.alpha, chained=True, checked=False)
-                state.accept(state.gather([batch]))
+                steps.ask(batch, StepRequest(self.alpha, chained=True, checked=False))
+                steps.accept(steps.gather([batch]))
             return
         self._replacement.begin_cycle()  # Step 2.
         for batch in state.batches:  # Step 3. Here a batch is one block.
-            state.ask(batch, sigma=self.sigma, radius=self._replacement.radii[batch])
-            self._replacement.replace(batch, state.gather([batch]))
+            steps.ask(batch, StepRequest(self._replacement.radii[batch], self.sigma))
+            self._replacement.replace(batch, steps.gather([batch]))

@@ -2,11 +2,11 @@
 
 import math
 
+from pyomo_splt.blocks.messages import StepRequest
 from pyomo_splt.solvers.decomposition.methods import trust
 
 
 class FrankWolfe(trust.Method):
     def iterate(self) -> None:
         self.sigma, self.alpha = 0.0, math.inf
-        step = self.state.ask_all(sigma=self.sigma, radius=self.alpha)
-        self.state.accept(step, self.state.best_fraction(step))
+        self.steps.accept_best(self.steps.ask_all(StepRequest(self.alpha, self.sigma)))

@@ -8,6 +8,7 @@ go (blocks/team.py). Workers cannot, so each has a district of neighbouring orig
 from functools import cached_property
 from itertools import zip_longest
 
+from pyomo_splt.blocks.messages import StepRequest
 from pyomo_splt.solvers.decomposition.methods import trust
 
 
@@ -24,24 +25,24 @@ class ParallelBlockGaussSeidel(trust.Method):
         if self.accelerate:
             self._all_together()
             return
-        state, replacement = self.state, self._replacement
+        steps, replacement = self.steps, self._replacement
         groups = replacement.groups
         replacement.begin_cycle()  # Step 2.
         for t in range(len(groups) + 1):  # Step 3: start group t, then check group t − 1.
             for batch in groups[t] if t < len(groups) else ():
-                state.ask(batch, sigma=self.sigma, radius=replacement.radii[t])
+                steps.ask(batch, StepRequest(replacement.radii[t], self.sigma))
             if t > 0:
-                replacement.replace(t - 1, state.gather(groups[t - 1]))
+                replacement.replace(t - 1, steps.gather(groups[t - 1]))
 
     def _all_together(self) -> None:
         """Nothing is checked until a pass raises the objective. From then on such a pass is cut to its best part."""
-        state = self.state
+        state, steps = self.state, self.steps
         hosts = state.pool.processors if state.pool.workers else 1
         # Lemma 3.1 asks for σ = hosts if they all share the same links. Districts share about half.
         self.sigma, self.alpha = max(1.0, 0.5 * hosts + 0.3), state.reach
-        step = state.ask_all(
-            sigma=self.sigma, radius=self.alpha, chained=True, in_team=True, checked=self.checked
+        step = steps.ask_all(
+            StepRequest(self.alpha, self.sigma, chained=True, in_team=True, checked=self.checked)
         )
-        has_risen = state.actual(step) > 0
-        state.accept(step, state.best_fraction(step) if has_risen and self.checked else 1.0)
+        has_risen = steps.actual(step) > 0
+        steps.accept(step, steps.best_fraction(step) if has_risen and self.checked else 1.0)
         self.checked |= has_risen

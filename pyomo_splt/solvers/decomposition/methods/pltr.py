@@ -5,7 +5,7 @@ It needs no sum of terms. For a joint function, `State.fit_joint` supplies the a
 
 from pyomo_splt.core.arrays import dot
 from pyomo_splt.solvers.decomposition.methods.ltr import LinearTrustRegion
-from pyomo_splt.solvers.master.state import Step
+from pyomo_splt.solvers.decomposition.steps import Step
 
 
 class PiecewiseLinearTrustRegion(LinearTrustRegion):
@@ -14,4 +14,4 @@ class PiecewiseLinearTrustRegion(LinearTrustRegion):
     def acceptable(self, step: Step, rho0: float) -> bool:
         """Step 4's second test: h(d) / h^L(d) ≥ ρ₀."""
         linear = step.linear + dot(self.state.prices(), step.change)
-        return self.state.actual(step) <= rho0 * linear
+        return self.steps.actual(step) <= rho0 * linear

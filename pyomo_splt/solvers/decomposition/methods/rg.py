@@ -8,7 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_splt.blocks.messages import MoveRequest, StepRequest
 from pyomo_splt.blocks.move_kernel import advance
+from pyomo_splt.blocks.mover import Mover
+from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core.arrays import Floats, dot, nonzero
 from pyomo_splt.core.evaluate import Totals, line_search
 from pyomo_splt.core.moves import LOWER, UPPER, VALUE, Moves
@@ -21,13 +24,16 @@ _LOOSE = 1e-3  # The reduced problem is solved until its gradient has fallen by 
 
 
 class ReducedGradient(trust.Method):
+    moves = MoveRequest()
+
     def iterate(self) -> None:
-        state = self.state
+        state, self.alpha = self.state, self.state.reach
         # Steps 3-6: price the nonbasic variables; a short step makes the attractive ones superbasic.
-        step = state.ask_all(sigma=self.sigma, radius=state.reach, moves=True)
-        state.accept(step, state.best_fraction(step))
-        self.alpha = state.reach
-        state.refine(partial(_reduced_problem, self.alpha))
+        self.steps.accept_best(self.steps.ask_all(StepRequest(self.alpha, self.sigma)))
+        for batch in sorted(state.moves):
+            work = Call(Mover.refine, partial(_reduced_problem, self.alpha), state.t)
+            ((state.t, linear),) = state.dispatch.from_each([batch], work)
+            state.linear += linear
 
 
 def _reduced_problem(alpha: float, moves: Moves, terms: Terms, at: Totals) -> float:

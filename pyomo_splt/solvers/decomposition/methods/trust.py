@@ -2,8 +2,9 @@
 
 import math
 
+from pyomo_splt.blocks.messages import MoveRequest, StepRequest
 from pyomo_splt.core.options import Options
-from pyomo_splt.solvers.master.state import State, Step
+from pyomo_splt.solvers.decomposition.steps import Step, Steps
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -11,8 +12,11 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class Method:
     """One major iteration of a method, with its radius α and its scale σ."""
 
-    def __init__(self, state: State, options: Options, accelerate: bool) -> None:
-        self.state, self.options, self.accelerate = state, options, accelerate
+    moves: MoveRequest | None = None  # Those that it needs even without the sweep.
+
+    def __init__(self, steps: Steps, options: Options, accelerate: bool) -> None:
+        self.steps, self.options, self.accelerate = steps, options, accelerate
+        self.state = state = steps.state
         self.alpha = state.reach if accelerate else state.scale
         self.sigma = options.sigma0
         self.checked = False  # Whether the master must be able to shorten a team's step.
@@ -21,16 +25,12 @@ class Method:
         raise NotImplementedError
 
 
-def ratio(state: State, step: Step, fraction: float = 1.0) -> float:
-    return state.actual(step, fraction) / step.predicted if step.predicted < 0 else -math.inf
-
-
-def golden_section(state: State, step: Step, options: Options) -> float:
+def golden_section(steps: Steps, step: Step, options: Options) -> float:
     """Step 5 of §5.3: the first of L trial fractions whose ratio reaches ρ₀, or zero."""
     far, best, best_ratio, near = 1.0, 0.0, -math.inf, 0.0
     trial = 1 - _GOLDEN
     for _ in range(options.line_search_steps):
-        rho = ratio(state, step, trial)
+        rho = steps.ratio(step, trial)
         if rho >= options.rho0:
             return trial
         if best == 0.0:
@@ -57,7 +57,7 @@ def next_sigma(sigma: float, rho: float, ceiling: float, options: Options) -> fl
 def settle(method: Method, step: Step, ceiling: float) -> None:
     """The check of PBJ with the sweep: take d, or else its best fraction. σ follows §5.3."""
     if step.predicted < 0:
-        rho = ratio(method.state, step)
+        rho = method.steps.ratio(step)
         method.sigma = next_sigma(method.sigma, rho, ceiling, method.options)
         if rho >= method.options.rho0:
             _take(method, step, 1.0)
@@ -67,23 +67,22 @@ def settle(method: Method, step: Step, ceiling: float) -> None:
 
 def search(method: Method, step: Step) -> None:
     """Take the best fraction of d; or all of a step that promised nothing and does no harm."""
-    state = method.state
+    steps = method.steps
     if step.predicted >= 0:
-        state.accept(step, 0.0 if state.actual(step) > 0 else 1.0)
+        steps.accept(step, 0.0 if steps.actual(step) > 0 else 1.0)
     else:
-        _take(method, step, state.best_fraction(step))
+        _take(method, step, steps.best_fraction(step))
 
 
 def _take(method: Method, step: Step, fraction: float) -> None:
     """α shrinks only when little of the step survives, and grows back otherwise."""
     state = method.state
     if 0 < fraction < 0.01:
-        method.alpha = max(
-            method.options.gamma2 * min(step.length, method.alpha), 1e-6 * state.reach
-        )
+        shorter = method.options.gamma2 * min(step.length, method.alpha)
+        method.alpha = max(shorter, 1e-6 * state.reach)
     else:
         method.alpha = min(2 * method.alpha, state.reach)
-    state.accept(step, fraction)
+    method.steps.accept(step, fraction)
 
 
 class Replacement:
@@ -100,21 +99,19 @@ class Replacement:
         self.theta, self.floor = 0.0, 0.0
 
     def begin_cycle(self) -> None:
-        state = self.method.state
+        steps = self.method.steps
         self.radii = [max(radius, self.floor) for radius in self.radii]
         self.method.alpha, self.floor = max(self.radii), 0.0
         for group, radius in zip(self.groups, self.radii, strict=True):
             for batch in group:
-                state.ask(batch, sigma=0.0, radius=radius)
-        self.theta = state.gather(state.batches).predicted
+                steps.ask(batch, StepRequest(radius, sigma=0.0))
+        self.theta = steps.gather(steps.state.batches).predicted
 
     def replace(self, g: int, step: Step) -> None:
-        state, options = self.method.state, self.method.options
-        if state.actual(step) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
-            cramped = (
-                step.length >= 0.99 * self.radii[g] and state.actual(step) < 0.75 * step.predicted
-            )
+        steps, options = self.method.steps, self.method.options
+        if (actual := steps.actual(step)) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
+            cramped = step.length >= 0.99 * self.radii[g] and actual < 0.75 * step.predicted
             self.floor = max(self.floor, self.radii[g] * (1.5 if cramped else 1.0))
-            state.accept(step)
+            steps.accept(step)
         else:
             self.radii[g] *= options.gamma1

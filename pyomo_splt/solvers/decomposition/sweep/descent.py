@@ -3,6 +3,8 @@
 minimise  linear·z + Σ_j f_j(t_j + (Ez)_j)    subject to  low ≤ z ≤ high
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pyomo_splt.core import terms as T
@@ -26,7 +28,10 @@ class Descent:
         self.effect, self.linear = effect._replace(idx=idx), linear
         self.terms = Terms(terms.table[self.term], terms.program)
         self.rows = np.flatnonzero(self.terms.table[:, T.KIND] == T.PENALTY)
-        self._folded: box_qp.Folded | None = None
+
+    @cached_property
+    def _folded(self) -> box_qp.Folded:
+        return box_qp.Folded.of(self.effect, len(self.term))
 
     def restart(self, t: Floats, room: Floats) -> None:
         """Begin again from z = 0, at these totals of all terms. The steps update `at`."""
@@ -45,7 +50,6 @@ class Descent:
 
     def newton_step(self, left: float, wanted: float, iterations: int) -> int:
         """One projected step over all effects, from the slopes of `left`. Returns the iterations used."""
-        self._folded = self._folded or box_qp.Folded.of(self.effect, len(self.at.t))
         low, high, d = self.low - self.z, self.high - self.z, np.zeros(len(self.z))
         quadratic = self._folded.quadratic(self.slope, self.at.h, low, high)
         used = box_qp.minimise(quadratic, d, max(0.5 * wanted, _NEWTON_SHARE * left), iterations)
@@ -60,7 +64,6 @@ class Descent:
 
         A `linear` answer uses only the effects that have room both ways, and as much of it as it likes.
         """
-        self._folded = self._folded or box_qp.Folded.of(self.effect, len(self.at.t))
         slope, z = products(self.effect, curvature * change), np.zeros(len(self.linear))
         reach = _ANSWER_REACH * largest(change)
         low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
@@ -68,9 +71,8 @@ class Descent:
             high = reach * (np.minimum(-self.low, self.high) > _TWO_WAYS * (self.high - self.low))
             low = -high
         goal = _ANSWER_ACCURACY * dot(curvature * change, change)
-        box_qp.minimise(
-            self._folded.quadratic(slope, curvature, low, high), z, goal, _ANSWER_ITERATIONS
-        )
+        quadratic = self._folded.quadratic(slope, curvature, low, high)
+        box_qp.minimise(quadratic, z, goal, _ANSWER_ITERATIONS)
         return z
 
     def rise_from(self, t: Floats, prices: Floats) -> float:

@@ -1,12 +1,13 @@
 """The distinct effects of all batches' moves, and how a step along them is split among the batches."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.blocks.move_kernel import DUST
 from pyomo_splt.blocks.mover import Survey
-from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets
+from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.core.jit import kernel
 
 
@@ -25,19 +26,14 @@ class Effects(NamedTuple):
             only = surveys[0]
             return Effects(only.keys, only.effect, only.linear, np.arange(first[1]), first)
         sources: list[Survey | Effects] = [*surveys, *([last] if last else [])]
-        described = [survey.keys[survey.described] for survey in surveys] + (
-            [last.keys] if last else []
-        )
+        described = [survey.keys[survey.described] for survey in surveys]
+        described += [last.keys] if last else []
         keys = np.concatenate([survey.keys for survey in surveys])
         group, source = _match(keys, np.concatenate(described))
         ends = offsets(list(map(len, described))).astype(int)
-        chosen = [
-            source[(source >= a) & (source < b)] - a for a, b in zip(ends, ends[1:], strict=False)
-        ]
+        chosen = [source[(source >= a) & (source < b)] - a for a, b in pairwise(ends)]
         effect = _picked([origin.effect for origin in sources], chosen)
-        linear = np.concatenate(
-            [origin.linear[at] for origin, at in zip(sources, chosen, strict=True)]
-        )
+        linear = stacked(origin.linear[at] for origin, at in zip(sources, chosen, strict=True))
         return Effects(np.concatenate(described)[source], effect, linear, group, first)
 
     def total(self, by_batch: Floats) -> Floats:

@@ -58,12 +58,8 @@ class Effort:
 
     @property
     def iterations(self) -> int:
-        return int(
-            min(
-                max((self._budget - self._spent) / self._entries, self.ITERATIONS[0]),
-                self.ITERATIONS[1],
-            )
-        )
+        fewest, most = self.ITERATIONS
+        return int(min(max((self._budget - self._spent) / self._entries, fewest), most))
 
     def spend_on_round(self) -> None:
         self._spent += self.ROUND * self._entries + 2 * self.CALL

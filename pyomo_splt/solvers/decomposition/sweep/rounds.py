@@ -16,6 +16,7 @@ from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.evaluate import best_step
 from pyomo_splt.core.products import combine
+from pyomo_splt.solvers.decomposition.steps import Steps
 from pyomo_splt.solvers.decomposition.sweep.descent import Descent
 from pyomo_splt.solvers.decomposition.sweep.effects import Effects
 from pyomo_splt.solvers.decomposition.sweep.effort import Effort
@@ -34,9 +35,9 @@ class _Position(NamedTuple):
 
 
 class Sweep:
-    def __init__(self, state: State, effort: Effort, coupling: CouplingRows | None) -> None:
+    def __init__(self, steps: Steps, effort: Effort, coupling: CouplingRows | None) -> None:
         """Given `coupling`, the sweep updates its multipliers too."""
-        self.state, self.effort, self.coupling = state, effort, coupling
+        self._steps, self.state, self.effort, self.coupling = steps, steps.state, effort, coupling
         self._effects: Effects | None = None  # Those that workers need not describe again.
         self._last: Exchanges | None = None
 
@@ -50,19 +51,17 @@ class Sweep:
         state, effort = self.state, self.effort
         if not state.moves:
             return 0.0
-        batches, sent, state.surveys = sorted(state.moves), state.surveys, {}
-        reach, brief = self.survey
-        surveys = (
-            [sent[batch] for batch in batches]
-            if sent.keys() >= state.moves.keys()
-            else state.dispatch.from_each(batches, Call(Mover.survey, reach, brief))
-        )
+        batches, sent, self._steps.surveys = sorted(state.moves), self._steps.surveys, {}
+        if sent.keys() >= state.moves.keys():
+            surveys = [sent[batch] for batch in batches]
+        else:
+            reach, brief = self.survey
+            surveys = state.dispatch.from_each(batches, Call(Mover.survey, reach, brief))
         effects = Effects.of(surveys, self._effects)
         # After a lost or a skipped survey, a batch may name effects that the master has never seen.
         self._effects = effects if state.pool.workers and (effects.group >= 0).all() else None
-        self._last = exchanges = Exchanges(
-            state, effects, np.hstack([survey.room for survey in surveys])
-        )
+        room = np.hstack([survey.room for survey in surveys])
+        self._last = exchanges = Exchanges(state, effects, room)
         effort.begin(gap, magnitude, floor, len(effects.effect.idx), sum(state.moves.values()))
         if self.coupling is not None:
             find_multipliers(exchanges.descent, self.coupling, effort.goal, not state.trips.vary)
@@ -91,9 +90,8 @@ class Sweep:
             effort.spend_on_round()
             if effort.is_enough(lefts):
                 return
-            effort.spend_on_iterations(
-                descent.newton_step(lefts[-1], effort.wanted, effort.iterations)
-            )
+            used = descent.newton_step(lefts[-1], effort.wanted, effort.iterations)
+            effort.spend_on_iterations(used)
 
 
 class Exchanges:
@@ -109,10 +107,8 @@ class Exchanges:
         """Have the batches take the descent's step. Returns whether they took all of it."""
         state, effects, descent = self.state, self.effects, self.descent
         parts = zip(self.batches, effects.split(descent.z, self._room), strict=True)
-        work = {
-            batch: Call(Mover.share, part, state.reach, self.fallback is None)
-            for batch, part in parts
-        }
+        anew = self.fallback is None
+        work = {batch: Call(Mover.share, part, state.reach, anew) for batch, part in parts}
         achieved, rooms = zip(*state.dispatch.exchange(work), strict=True)
         z, t = effects.total(np.concatenate(achieved)), descent.origin
         change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)

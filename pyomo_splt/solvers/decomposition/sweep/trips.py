@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.resident import Call
 from pyomo_splt.core import conjugate_gradients as cg
@@ -25,6 +26,7 @@ from pyomo_splt.core.problem import LOGIT
 from pyomo_splt.core.products import products
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.solvers.decomposition.sweep.rounds import Exchanges
+from pyomo_splt.solvers.master import gaps
 from pyomo_splt.solvers.master.demand import utilities as U
 from pyomo_splt.solvers.master.demand.rows import Metric, Multipliers
 from pyomo_splt.solvers.master.state import State
@@ -50,7 +52,7 @@ def step_trips(state: State, settings: StepSettings, rerouting: Exchanges | None
     first = 0.0
     for taken in range(settings.steps):
         if taken and rerouting:
-            state.measure(state.prices(), shares=True)
+            gaps.measure(state, GapRequest(state.prices(), shares=True))
         gain = _Step(state, settings, rerouting).take()
         if gain <= _WORTH_ANOTHER * (first := first or gain):
             return
@@ -87,19 +89,16 @@ class _Step:
         if damping > 1:
             # φ is stiffened about q; or about a small share of it, for trips that have died out and should return.
             margin = self.REVIVED * np.minimum(side.scale, v.upper - v.lower)
-            near = np.where(
-                downhill > 0, np.maximum(q, v.lower + margin), np.minimum(q, v.upper - margin)
-            )
-            own_slope, curvature = U.derivatives(v, near)
-            cost, curvature = cost + (1 - damping) * own_slope, damping * curvature
+            above, below = np.maximum(q, v.lower + margin), np.minimum(q, v.upper - margin)
+            of_phi, curvature = U.derivatives(v, np.where(downhill > 0, above, below))
+            cost, curvature = cost + (1 - damping) * of_phi, damping * curvature
         held = side.soft | (self.settings.held or damping > 1)
         stiffness = self._stiffness(slope) * held if held.any() else np.zeros(0)
         lowest, highest = side.extremes
         free = ((q > lowest) | (downhill > 0)) & ((q < highest) | (downhill < 0))
         diagonal = curvature + self.DIAGONAL * stiffness if len(stiffness) else curvature
-        dq, rise, change = self._newton(
-            Metric(side.rows, free / np.maximum(diagonal, 1e-200)), downhill, curvature
-        )
+        metric = Metric(side.rows, free / np.maximum(diagonal, 1e-200))
+        dq, rise, change = self._newton(metric, downhill, curvature)
         foretold = cost + rise, q + dq, (mu[0] - change[0], mu[1] - change[1])
         for price, centre, start in (foretold, (cost, q, mu)):  # The second always leads downhill.
             pull = U.Pull(stiffness / damping, centre[: len(stiffness)])
@@ -121,30 +120,24 @@ class _Step:
         each = np.where(v.family == LOGIT, v.weight * v.size, np.minimum(curvature * q, 1e100) * q)
         return max(1.0, self.DAMPING * gap.gap / each.sum())
 
+    def _along_routes(self, prices: Floats, with_cost: bool = False) -> Floats:
+        work = Call(Mover.mean_costs, prices, with_cost)
+        return self.trips.by_variable(self.state.dispatch.from_each(self.trips.batches, work))
+
     def _mean(self, prices: Floats, with_cost: bool = False) -> Floats:
         """Pᵀ·prices."""
-        routes = self.state.dispatch.from_each(
-            self.trips.batches, Call(Mover.mean_costs, prices, with_cost)
-        )
-        return self.side.priced(prices, self.trips.by_variable(routes))
+        return self.side.priced(prices, self._along_routes(prices, with_cost))
 
     def _spread(self, d: Floats) -> tuple[Floats, float]:
         """P·d, and the change of the arcs' linear cost."""
-        state = self.state
-        replies = state.dispatch.exchange(
-            {b: Call(Mover.spread, state.trips.of_batch(b, d)) for b in state.trips.batches}
-        )
-        return sum((t for t, _ in replies), self.side.totals(d, len(state.t))), sum(
-            c for _, c in replies
-        )
+        work = {b: Call(Mover.spread, self.trips.of_batch(b, d)) for b in self.trips.batches}
+        totals, costs = zip(*self.state.dispatch.exchange(work), strict=True)
+        return sum(totals, self.side.totals(d, len(self.state.t))), sum(costs)
 
     def _stiffness(self, slope: Floats) -> Floats:
         """About the diagonal of PᵀHP; and enough that no step goes beyond the reach."""
-        shared, h = self.side.shared, self.at.h
-        routes = self.state.dispatch.from_each(self.trips.batches, Call(Mover.mean_costs, h, False))
-        diagonal = np.abs(self.trips.by_variable(routes)) + products(
-            shared._replace(value=shared.value**2), h
-        )
+        squares = self.side.shared._replace(value=self.side.shared.value**2)
+        diagonal = np.abs(self._along_routes(self.at.h)) + products(squares, self.at.h)
         typical = float(np.median(np.abs(slope))) or 1.0
         return np.maximum(diagonal, typical / max(self.state.reach, self.side.scale))
 
@@ -195,9 +188,8 @@ class _Step:
         for batch in state.trips.batches:
             state.dispatch.tell(batch, Call(Mover.commit, step))
         state.t, state.linear = state.t + step * change, state.linear + step * linear
-        state.trips.choice = side.choice(
-            target if step == 1 else U.inside(side.variables, q + step * d), mu
-        )
+        reached = target if step == 1 else U.inside(side.variables, q + step * d)
+        state.trips.choice = side.choice(reached, mu)
         if self.rerouting and z is not None:
             self.rerouting.go(step * z)
         return -first

@@ -23,11 +23,8 @@ class _Builder:
         return first
 
     def family(self) -> RowFamily:
-        return (
-            RowFamily(self.row, self.coefficient, np.array(self.rhs))
-            if self.rhs
-            else RowFamily.empty()
-        )
+        count = len(self.row) if self.rhs else 0
+        return RowFamily(self.row[:count], self.coefficient[:count], np.array(self.rhs, float))
 
 
 class Holder:
@@ -83,27 +80,21 @@ class Holder:
                 np.minimum.at(earliest, owner[waiting], term[waiting])
                 taken = waiting & ~np.isin(term, term[waiting & (earliest[owner] != term)])
                 rows, row = np.unique(term[taken], return_inverse=True)
-                first = builder.add(
-                    owner[taken], row, totals.value[entry[taken]], problem.terms.table[rows, T.LOW]
-                )
+                sides = problem.terms.table[rows, T.LOW]
+                first = builder.add(owner[taken], row, totals.value[entry[taken]], sides)
                 self._place[rows, 0], self._place[rows, 1] = number, first + np.arange(len(rows))
 
     def ceiling(self, lower: Floats, upper: Floats) -> Floats:
         """In a row of positive coefficients, no variable can pass what the others' lower bounds leave."""
-        for nonempty in (family for family in self.families if len(family.rhs)):
-            mixed = (
-                np.bincount(
-                    nonempty.row,
-                    (nonempty.coefficient < 0) | (np.isinf(lower) & (nonempty.coefficient > 0)),
-                )
-                > 0
-            )
-            spare = np.where(
-                mixed, np.inf, nonempty.rhs - nonempty.sums(np.nan_to_num(lower, neginf=0.0))
-            )
+        for family in self.families:
+            if not len(family.rhs):
+                continue
+            is_open = (family.coefficient < 0) | (np.isinf(lower) & (family.coefficient > 0))
+            spare = family.rhs - family.sums(np.nan_to_num(lower, neginf=0.0))
+            spare[family.row[is_open]] = np.inf
             with np.errstate(all="ignore"):
-                implied = lower + spare[nonempty.row] / nonempty.coefficient
-            upper = np.where(nonempty.coefficient > 0, np.fmin(upper, implied), upper)
+                implied = lower + spare[family.row] / family.coefficient
+            upper = np.where(family.coefficient > 0, np.fmin(upper, implied), upper)
         return upper
 
     def of_terms(self, mu: Multipliers) -> Floats:

@@ -25,10 +25,6 @@ class RowFamily(NamedTuple):
     coefficient: Floats
     rhs: Floats
 
-    @staticmethod
-    def empty() -> "RowFamily":
-        return RowFamily(indices([]), np.zeros(0), np.zeros(0))
-
     def sums(self, x: Floats) -> Floats:
         return _sums(self, x)
 
@@ -58,9 +54,7 @@ class TripRows:
         """A row whose side is smaller than a millionth of `scale` is held to that size."""
         self.first, self.second = first, second
         self.count = len(first.rhs) + len(second.rhs)
-        self.size = tuple(
-            np.maximum(np.abs(family.rhs), 1e-6 * scale) for family in (first, second)
-        )
+        self.size = [np.maximum(np.abs(family.rhs), 1e-6 * scale) for family in (first, second)]
         held = first.coefficient != 0 if len(first.rhs) else np.zeros(variables, bool)
         order = np.flatnonzero(held)
         order = order[np.argsort(first.row[order], kind="stable")]
@@ -82,10 +76,9 @@ class TripRows:
         return self.first.rhs - self.first.sums(q), self.second.rhs - self.second.sums(q)
 
     def violation(self, residuals: Multipliers) -> float:
-        relative = (
-            np.abs(residual) / size for residual, size in zip(residuals, self.size, strict=True)
+        return float(
+            (np.abs(np.concatenate(residuals)) / np.concatenate(self.size)).max(initial=0.0)
         )
-        return float(np.max([residual.max(initial=0.0) for residual in relative]))
 
     def balance(
         self, v: Variables, cost: Floats, pull: Pull, start: Floats, mu: Multipliers
@@ -95,18 +88,8 @@ class TripRows:
         def at(a: Floats, b: Floats, q: Floats) -> tuple[Floats, Floats, Floats, Multipliers]:
             a, q, give = a.copy(), q.copy(), np.empty(len(q))
             reduced = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
-            _respond_all(
-                v,
-                reduced,
-                pull,
-                self.members,
-                self.first.rhs,
-                self.size[0],
-                self._loose,
-                a,
-                q,
-                give,
-            )
+            rows = self.members, self.first.rhs, self.size[0]
+            _respond_all(v, reduced, pull, *rows, self._loose, a, q, give)
             return a, q, give, self.residuals(q)
 
         b, (a, q, give, residuals) = mu[1], at(*mu, start)
@@ -197,22 +180,17 @@ def _respond_all(
     """Solve each row for its multiplier, by Newton's method in a bracket. `q` and `mu` are also the start."""
     for i in range(-1, len(rhs)):  # First the variables that are in no row.
         below, above, stride = -np.inf, np.inf, 0.0
-        start, stop = (
-            (INDEX(0), INDEX(len(loose))) if i < 0 else (members.ptr[i], members.ptr[i + 1])
-        )
+        start = INDEX(0) if i < 0 else members.ptr[i]
+        stop = INDEX(len(loose)) if i < 0 else members.ptr[i + 1]
         for _ in range(_ITERATIONS):
             total = rate = typical = 0.0
             for e in range(start, stop):
-                k, c = (
-                    (np.int64(loose[e]), 0.0)
-                    if i < 0
-                    else (np.int64(members.idx[e]), members.value[e])
-                )
+                k = np.int64(loose[e] if i < 0 else members.idx[e])
+                c = 0.0 if i < 0 else members.value[e]
                 reduced = cost[k] - c * mu[i] if c else cost[k]
                 held = (pull.stiffness[k], pull.centre[k]) if len(pull.centre) else (0.0, 0.0)
-                q[k], give[k] = respond(
-                    v, k, reduced, held[0], held[1], q[k] if abs(q[k]) < np.inf else 0.0
-                )
+                last = q[k] if abs(q[k]) < np.inf else 0.0
+                q[k], give[k] = respond(v, k, reduced, held[0], held[1], last)
                 total = total + c * q[k]
                 rate = rate + c * c * give[k]
                 typical = typical + abs(reduced / c)
@@ -232,11 +210,8 @@ def _respond_all(
             ratio = rhs[i] / total  # A sum of exponentials is best solved in its logarithm.
             step = math.log(ratio) * total / rate if 0.0 < ratio < np.inf else short / rate
             if not abs(step) < np.inf:
-                stride = (
-                    max(4.0 * stride, 1e-3 * typical / (stop - start), 1e-300)
-                    if typical < np.inf
-                    else 1.0
-                )
+                stride = max(4.0 * stride, 1e-3 * typical / (stop - start), 1e-300)
+                stride = stride if typical < np.inf else 1.0
                 step = math.copysign(stride, short)
             trial = mu[i] + step if below < mu[i] + step < above else 0.5 * (below + above)
             if not below < trial < above:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets, stacked
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import totals_at
-from pyomo_splt.core.problem import ENTROPY, LOGIT, Graph, LinearBlock, NetworkBlock, Problem, Trips
+from pyomo_splt.core.problem import ENTROPY, LOGIT, Graph, LinearBlock, NetworkBlock, Problem
 from pyomo_splt.core.products import add_combination
 from pyomo_splt.core.solution import Balance, Solution
 from pyomo_splt.solvers.master.demand import utilities as U
@@ -23,7 +23,7 @@ from pyomo_splt.solvers.master.demand.families import Holder
 from pyomo_splt.solvers.master.demand.rows import TripRows
 from pyomo_splt.solvers.master.demand.side import Choice, DemandSide, Gap
 
-_NOTHING = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.of([0], [], []))
+_NOTHING = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.empty())
 
 
 class Separation:
@@ -31,12 +31,9 @@ class Separation:
         self.whole, table = whole, whole.terms.table
         self._in_graphs, self._entries = _uses(whole)
         rows = (table[:, T.KIND] == T.PENALTY) & (table[:, T.LOW] == table[:, T.HIGH])
-        rows &= ~self._in_graphs & _touched(whole, lambda block: getattr(block, "trips", None))
-        for families in (
-            2,
-            1,
-            0,
-        ):  # Rows that cannot be kept stay coupling rows, which can prove that.
+        with_trips = (block.trips.totals.idx for block in whole.networks if block.trips)
+        rows &= ~self._in_graphs & (np.bincount(stacked(with_trips, int), minlength=len(rows)) > 0)
+        for families in (2, 1, 0):  # Rows that cannot be kept stay coupling rows, to be refuted.
             self._gather(rows & (families > 0), families)
             if (first := self.side.nearest(self._listed())) is not None:
                 self.first = first
@@ -51,43 +48,31 @@ class Separation:
         whole = self.whole
         self._owners = [_variables_of(block, rows) for block in whole.blocks]
         parts = [owner for owner in self._owners if owner is not None]
-        ends = offsets([0 if owner is None else len(owner.cost) for owner in self._owners]).astype(
-            int
-        )
-        lower, upper, cost = (
-            np.concatenate([getattr(p, name) for p in parts]) for name in ("lower", "upper", "cost")
-        )
+        ends = offsets([len(owner.cost) if owner else 0 for owner in self._owners]).astype(int)
+        lower, upper = stacked(part.lower for part in parts), stacked(part.upper for part in parts)
+        cost = stacked(part.cost for part in parts)
         totals = Sparse.join([part.totals for part in parts])
         self._private = (self._entries == 1) & (np.bincount(totals.idx, minlength=len(rows)) == 1)
         self._private &= whole.terms.table[:, T.KIND] != T.PENALTY
         self._holder = holder = Holder(whole, ends, totals, rows, families)
-        private, shared = (
-            _only(totals, kept[totals.idx])
-            for kept in (self._private, ~self._private & ~holder.held)
+        private = totals.only(self._private[totals.idx])
+        shared = totals.only((~self._private & ~holder.held)[totals.idx])
+        variables = U.Variables(
+            lower, upper, *_utilities(parts, lower, upper), private, whole.terms
         )
-        variables = _with_poles(
-            U.Variables(lower, upper, *_utilities(parts, lower, upper), private, whole.terms), whole
-        )
+        _mark_poles(variables, whole)
         scale = _scale(whole, holder, lower, upper)
         projected = TripRows(*holder.families, len(cost), scale)
-        self.side = DemandSide(
-            variables, cost, shared, projected, ends, holder.ceiling(lower, upper), scale
-        )
+        ceiling = holder.ceiling(lower, upper)
+        self.side = DemandSide(variables, cost, shared, projected, ends, ceiling, scale)
 
     def _listed(self) -> Floats:
-        known = [getattr(block, "listed", None) for block in self.whole.blocks]
-        self.has_start = all(
-            q is not None
-            for q, owner in zip(known, self._owners, strict=True)
-            if isinstance(owner, Trips)
-        )
-        listed = np.concatenate(
-            [
-                np.full(len(owner.cost), np.nan) if q is None else q
-                for q, owner in zip(known, self._owners, strict=True)
-                if owner
-            ]
-        )
+        listed, self.has_start = np.full(len(self.side.cost), np.nan), True
+        for block, first in zip(self.whole.blocks, self.side.ends, strict=False):
+            if isinstance(block, NetworkBlock) and block.trips:
+                self.has_start &= block.listed is not None
+                if block.listed is not None:
+                    listed[first : first + len(block.listed)] = block.listed
         v = self.side.variables
         margin = 0.1 * np.minimum(v.upper - v.lower, self.side.scale) * (v.steep != 0)
         return np.where(np.isnan(listed), np.clip(0.0, v.lower + margin, v.upper - margin), listed)
@@ -95,10 +80,7 @@ class Separation:
     def _rest(self) -> Problem:
         whole, terms = self.whole, self.whole.terms.copy()
         terms.table[self._private] = T.power_terms([0.0]).table
-        terms.table[self._holder.held, T.LOW], terms.table[self._holder.held, T.HIGH] = (
-            -np.inf,
-            np.inf,
-        )
+        terms.table[self._holder.held, T.LOW : T.HIGH + 1] = -np.inf, np.inf
         blocks = [
             block if owner is None
             else replace(block, trips=None, chosen=owner.node) if isinstance(block, NetworkBlock)
@@ -111,39 +93,26 @@ class Separation:
     def split(self, guess: Sequence[Sparse]) -> tuple[list[Sparse], Choice]:
         """A point of the whole problem as one of the rest, and the choice that is nearest its trips."""
         q, rest = np.zeros(len(self.side.cost)), []
-        for block, flows, start in zip(
-            self.problem.blocks, guess, self.side.ends.tolist(), strict=False
-        ):
+        for block, flows, start in zip(self.problem.blocks, guess, self.side.ends, strict=False):
             theirs = flows.idx >= len(block.cost)
             q[start + flows.idx[theirs].astype(int) - len(block.cost)] = flows.value[theirs]
-            rest.append(_only(flows, ~theirs))
+            rest.append(flows.only(~theirs))
         return rest, self.side.nearest(q) or self.first
 
     def join(self, point: Sequence[Sparse], q: Floats) -> list[Sparse]:
-        whole, ends = [], self.side.ends.tolist()
-        for block, flows, a, b in zip(self.problem.blocks, point, ends, ends[1:], strict=False):
-            idx = np.append(flows.idx, len(block.cost) + np.arange(b - a))
-            whole.append(
-                Sparse.of([0, len(idx)], idx, np.append(flows.value, q[a:b])) if b > a else flows
-            )
-        return whole
+        parts = zip(self.problem.blocks, point, np.split(q, self.side.ends[1:-1]), strict=False)
+        return [flows.followed_by(len(block.cost), trips) for block, flows, trips in parts]
 
     def restore(self, solution: Solution, now: Choice, gap: Gap | None, unit: float) -> Solution:
         """`gap` is that of the last measure, if it was of this choice, and `unit` that of a relative gap."""
-        assert (
-            solution.point is not None
-            and solution.totals is not None
-            and solution.prices is not None
-        )
+        assert solution.point and solution.totals is not None and solution.prices is not None
         mu, table = gap.mu if gap else now.mu, self.whole.terms.table
         t, prices, held = solution.totals.copy(), solution.prices.copy(), self._holder.held
         add_combination(self.side.variables.private, now.q, t)
         prices[self._private] = totals_at(self.whole.terms, t).g[self._private]
         t[held], prices[held] = table[held, T.LOW], -self._holder.of_terms(mu)
         origins, destinations = self._holder.of_blocks(mu)
-        balance = Balance(
-            origins, destinations, gap.residual if gap else None, gap.gap / unit if gap else None
-        )
+        balance = Balance(origins, destinations, gap and gap.residual, gap and gap.gap / unit)
         duals = self._duals(solution.duals, origins) if solution.duals and gap else None
         point = self.join(solution.point, now.q)
         return replace(solution, point=point, totals=t, prices=prices, duals=duals, balance=balance)
@@ -165,34 +134,16 @@ def _variables_of(block: Any, rows: Ints) -> Any:
     return block if not len(block.rhs) and rows[block.totals.idx].any() else None
 
 
-def _touched(problem: Problem, part: Any) -> Ints:
-    flags = np.zeros(problem.terms.size, bool)
-    for found in filter(None, map(part, problem.blocks)):
-        flags[found.totals.idx] = True
-    return flags
-
-
 def _uses(problem: Problem) -> tuple[Ints, Ints]:
     """Flags for the terms that an arc, or a block with rows, is in; and each term's entries, or more if so."""
-    blocks: Any = problem.blocks
-    bound = {
-        id(holder): holder
-        for b in blocks
-        if (holder := getattr(b, "graph", b)) is not b or len(b.rhs)
-    }
-    free = [getattr(b, "trips", b) for b in problem.blocks if id(b) not in bound]
-    routed, loose = (
-        np.bincount(
-            np.concatenate([indices([]), *(part.totals.idx for part in parts if part)]),
-            minlength=problem.terms.size,
-        )
-        for parts in (bound.values(), free)
-    )
+    general = [block for block in problem.blocks if isinstance(block, LinearBlock)]
+    bound = [graph.totals for graph in {block.graph for block in problem.networks}]
+    bound += [block.totals for block in general if len(block.rhs)]
+    free = [block.trips.totals for block in problem.networks if block.trips]
+    free += [block.totals for block in general if not len(block.rhs)]
+    size = problem.terms.size
+    routed, loose = (np.bincount(Sparse.join(part).idx, minlength=size) for part in (bound, free))
     return routed > 0, loose + 2 * routed
-
-
-def _only(vectors: Sparse, kept: Ints) -> Sparse:
-    return Sparse(offsets(kept)[vectors.ptr], vectors.idx[kept], vectors.value[kept])
 
 
 def _utilities(
@@ -201,50 +152,35 @@ def _utilities(
     """`steep`, and the four arrays of the demand models' terms."""
     models = [(getattr(part, "utility", None), len(part.cost)) for part in parts]
     family, size, weight, power = (
-        np.concatenate(
-            [np.broadcast_to(getattr(utility, name, 0), count) for utility, count in models],
-            dtype=kind,
-            casting="unsafe",
-        )
-        for name, kind in (
-            ("family", np.uint8),
-            ("size", float),
-            ("weight", float),
-            ("power", float),
-        )
+        stacked(np.broadcast_to(getattr(utility, name, 0), count) for utility, count in models)
+        for name in ("family", "size", "weight", "power")
     )
-    steep = U.STEEP_LOW * ((family >= ENTROPY) & (lower == 0)) + U.STEEP_HIGH * (
-        (family == LOGIT) & (upper == size)
-    )
-    return (steep * (lower < upper)).astype(np.uint8), family, size, weight, power
+    steep = np.where((family >= ENTROPY) & (lower == 0), U.STEEP_LOW, 0)
+    steep[(family == LOGIT) & (upper == size)] |= U.STEEP_HIGH
+    steep[lower >= upper] = 0
+    return steep.astype(np.uint8), family.astype(np.uint8), size, weight, power
 
 
-def _with_poles(v: U.Variables, problem: Problem) -> U.Variables:
+def _mark_poles(v: U.Variables, problem: Problem) -> None:
     """A pole of a variable's own term is a steep bound, unless a bound comes before it."""
     entry = np.full(problem.terms.size, -1)
     entry[v.private.idx] = np.arange(len(v.private.idx))
-    term, side = (np.array([pole[i] for pole in problem.poles], int) for i in (0, 1))
+    term, side = problem.pole_ends
     term, side = term[entry[term] >= 0], side[entry[term] >= 0]
-    k, weight = (
-        np.searchsorted(v.private.ptr, entry[term], "right") - 1,
-        v.private.value[entry[term]],
-    )
+    k, weight = v.private.owners()[entry[term]], v.private.value[entry[term]]
     place, high = problem.terms.table[term, T.LOW + side] / weight, (side == 1) == (weight > 0)
     np.maximum.at(v.lower, k[~high], place[~high])
     np.minimum.at(v.upper, k[high], place[high])
     v.steep[k[~high & (v.lower[k] == place)]] |= U.STEEP_LOW
     v.steep[k[high & (v.upper[k] == place)]] |= U.STEEP_HIGH
-    return v
 
 
 def _scale(problem: Problem, holder: Holder, lower: Floats, upper: Floats) -> float:
     """A typical size of the variables, from whatever says most about it."""
-    listed = [
-        given for block in problem.blocks if (given := getattr(block, "listed", None)) is not None
-    ]
-    fixed = [block.demand for block in problem.blocks if isinstance(block, NetworkBlock)]
+    listed = [block.listed for block in problem.networks if block.listed is not None]
+    fixed = [block.demand for block in problem.networks]
     for parts in (listed, [family.rhs for family in holder.families], fixed, [lower, upper]):
-        known = np.concatenate([np.zeros(0), *parts])
+        known = stacked(parts)
         if (known := np.abs(known[np.isfinite(known)])).any():
             return dot(known, known) / float(known.sum())
     return 1.0

@@ -52,9 +52,8 @@ class DemandSide:
     def choice(self, q: Floats, mu: Multipliers) -> Choice:
         utilities, linear = U.values(self.variables, q), self.cost * q
         size = float(np.abs(utilities).sum() + np.abs(linear).sum())
-        return Choice(
-            q, mu, utilities, float(utilities.sum() + linear.sum()), size, self.rows.residuals(q)
-        )
+        value = float(utilities.sum() + linear.sum())
+        return Choice(q, mu, utilities, value, size, self.rows.residuals(q))
 
     def totals(self, q: Floats, terms: int) -> Floats:
         return combine(self.shared, q, terms) if len(self.shared.idx) else np.zeros(terms)
@@ -71,9 +70,8 @@ class DemandSide:
     @cached_property
     def extremes(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of each variable, which stop just short of a steep bound."""
-        return U.inside(self.variables, self.variables.lower), U.inside(
-            self.variables, self.variables.upper
-        )
+        v = self.variables
+        return U.inside(v, v.lower), U.inside(v, v.upper)
 
     def nearest(self, guess: Floats) -> Choice | None:
         """A choice that keeps the bounds and the rows; or None if none is found."""
@@ -84,10 +82,8 @@ class DemandSide:
         margin = 1e-6 * np.minimum(v.upper - v.lower, self.scale) * (v.steep != 0)
         q = np.clip(q, v.lower + margin, v.upper - margin)
         slope, curvature = U.derivatives(v, q)
-        pull = U.Pull(
-            self.soft * np.maximum(curvature, (np.abs(slope).mean() or 1.0) / self.scale), q
-        )
-        found = rows.balance(v, -slope, pull, q, rows.zero())
+        stiffness = np.maximum(curvature, (np.abs(slope).mean() or 1.0) / self.scale)
+        found = rows.balance(v, -slope, U.Pull(stiffness * self.soft, q), q, rows.zero())
         return None if found is None else self.choice(found[0], rows.zero())
 
     def gap(self, now: Choice, distances: Floats, prices: Floats) -> Gap:
@@ -95,24 +91,18 @@ class DemandSide:
         v, q, mu = self.variables, now.q, now.mu
         cost = self.rows.less(self.cost + self.priced(prices, distances), mu)
         slope, curvature = U.derivatives(v, q)
-        if self.rows.count:
-            free = (q > v.lower) & (q < v.upper)
-            least = 1e-9 * (np.abs(cost).mean() or 1.0) / self.scale
-            change = Metric(self.rows, free / np.maximum(curvature, least)).project(
-                cost + slope, 1e-3
-            )[1]
-            tried = [
-                (cost, mu),
-                (self.rows.less(cost, change), (mu[0] + change[0], mu[1] + change[1])),
-            ]
-            return min(
-                (
-                    self._gap_at(now, slope, *attempt)
-                    for attempt in tried[0 if self.soft.any() else 1 :]
-                ),
-                key=_weakness,
-            )
-        return self._gap_at(now, slope, cost, mu)
+        if not self.rows.count:
+            return self._gap_at(now, slope, cost, mu)
+        free = (q > v.lower) & (q < v.upper)
+        least = 1e-9 * (np.abs(cost).mean() or 1.0) / self.scale
+        metric = Metric(self.rows, free / np.maximum(curvature, least))
+        a, b = metric.project(cost + slope, 1e-3)[1]
+        corrected = self._gap_at(now, slope, self.rows.less(cost, (a, b)), (mu[0] + a, mu[1] + b))
+        if not self.soft.any():
+            return corrected
+        return min(
+            self._gap_at(now, slope, cost, mu), corrected, key=lambda g: (not g.bounded, g.gap)
+        )
 
     @cached_property
     def _loose_ceiling(self) -> Floats:
@@ -123,9 +113,8 @@ class DemandSide:
         return np.minimum(ceiling, v.upper)
 
     def _gap_at(self, now: Choice, slope: Floats, cost: Floats, mu: Multipliers) -> Gap:
-        gain, change, bounded = U.gains(
-            self.variables, now.q, now.utilities, cost, self._loose_ceiling, self.scale
-        )
+        limits = self._loose_ceiling, self.scale
+        gain, change, bounded = U.gains(self.variables, now.q, now.utilities, cost, *limits)
         gain += abs(sum(map(dot, mu, now.residuals)))
         return Gap(gain, bounded, mu, change / (float(np.abs(now.q).sum()) or 1.0), cost + slope)
 
@@ -138,7 +127,3 @@ class DemandSide:
         room = np.where(cost > 0, now.q - self.variables.lower, self.ceiling - now.q)[cost != 0]
         gap = dot(np.abs(cost[cost != 0]), room) + abs(sum(map(dot, mu, now.residuals)))
         return (gap, True) if np.isfinite(gap) else (0.0, False)
-
-
-def _weakness(gap: Gap) -> tuple[bool, float]:
-    return not gap.bounded, gap.gap

@@ -132,9 +132,8 @@ def _search(
             trial = pole + reach * math.exp(min(step / reach, 20.0))
         else:
             reach = abs(q)
-            trial = q + (
-                step if abs(step) < _ENDLESS else math.copysign(max(1e3 * reach, 1.0), step)
-            )
+            far = math.copysign(max(1e3 * reach, 1.0), step)
+            trial = q + (step if abs(step) < _ENDLESS else far)
         inside = _inside(v, k, trial)
         if inside == q:
             return q, 1.0 / h if trial == q else 0.0

@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.move_kernel import effect_keys
-from pyomo_splt.blocks.network.paths import Paths
-from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, offsets
+from pyomo_splt.blocks.network.graph_bundles import network_of
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, largest, offsets, stacked
 from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.traffic.analysis.proportional import weights
 from pyomo_splt.traffic.analysis.proportional.bushes import Bush, find_cycles, order_arcs, reload
@@ -45,14 +44,8 @@ class Balancing:
     ) -> None:  # fmt: skip
         self.layout, self.origins = scenario.layout, scenario.origins[: len(flows)]
         self._flows, self._choice, arcs = flows, choice, len(scenario.layout.tail)
-        self._stars = {
-            layer.name: Star.of(layer.graph.nodes, layer.graph.tail, layer.graph.head)
-            for layer in scenario.layers
-        }
-        self._first_weight = {
-            layer.name: i * self.layout.links if by_class else 0
-            for i, layer in enumerate(scenario.layers)
-        }
+        self._scenario, stride = scenario, self.layout.links if by_class else 0
+        self._first_weight = {name: i * stride for i, name in enumerate(scenario.class_names)}
         self._weights = max(self._first_weight.values()) + self.layout.links
         self._total = {first: np.zeros(arcs) for first in self._first_weight.values()}
         paid = 0.0
@@ -61,9 +54,9 @@ class Balancing:
             paid += dot(given.value, np.abs(choice[origin.layer.name][given.idx]))
         on_links = sum(float(total[: self.layout.links].sum()) for total in self._total.values())
         self._mean_cost = paid / on_links if paid > 0 else 1.0
-        self._fixed, self._is_logit = self._own_costs(scenario), scenario.is_logit
+        self._fixed = self._unsettled_costs(scenario)
 
-    def _own_costs(self, scenario: Instance) -> dict[str, Floats]:
+    def _unsettled_costs(self, scenario: Instance) -> dict[str, Floats]:
         """By class and arc, the costs whose sum the link totals do not settle, in units of a usual one."""
         costs = {}
         for layer in scenario.layers:
@@ -76,16 +69,11 @@ class Balancing:
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
-        if self._is_logit:  # Its flows have the greatest entropy already.
-            ordered = {
-                q: self._bush(origin, flow, distance, reduced, -np.inf)
-                for q, origin, flow, distance, reduced in self._priced()
-            }
-            return [ordered[q] for q in range(len(ordered))]
+        if self._scenario.rule.spreads_trips:  # Its flows have the greatest entropy already.
+            return self._bushes(-np.inf)
         worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
-        by_origin = {priced[0]: self._bush(*priced[1:], slack) for priced in self._priced()}
-        bushes = [by_origin[q] for q in range(len(by_origin))]
+        bushes = self._bushes(slack)
         cores, places, cycles = self._cores(bushes)
         if len(cores.tail):
             given = np.concatenate([b.value[at] for b, at in zip(bushes, places, strict=True)])
@@ -99,21 +87,14 @@ class Balancing:
 
     def _priced(self) -> Iterator[tuple[int, Origin, Floats, Floats, Floats]]:
         """Each origin and its place, with its flows, distances and reduced costs on its class's graph."""
-        for name, star in self._stars.items():
-            places = [q for q, origin in enumerate(self.origins) if origin.layer.name == name]
-            if not places:
-                continue
-            arcs = self.origins[places[0]].layer.arc
-            tail = star.tail.astype(int)
-            head = star.head.astype(int)
-            cost = np.maximum(self._choice[name][arcs], 0.0)
-            sources = self.layout.source[[self.origins[q].zone for q in places]]
-            for which, distances in Paths(star.nodes, tail, head, cost).distances(sources):
-                for i, distance in zip(which, distances.T.copy(), strict=True):
-                    with np.errstate(invalid="ignore"):
-                        reduced = distance[tail] + cost - distance[head]
-                    flow = self._flows[places[i]].dense(0, len(self.layout.tail))[arcs]
-                    yield places[i], self.origins[places[i]], flow, distance, reduced
+        for layer in self._scenario.layers if self.origins else ():
+            cost, arcs = np.maximum(self._choice[layer.name], 0.0), layer.arc
+            tail, head, on_graph = self.layout.tail[arcs], self.layout.head[arcs], cost[arcs]
+            for q, origin, distance in self._scenario.trees(layer, cost):
+                distance, flow = distance.copy(), self._flows[q].dense(0, len(cost))[arcs]
+                with np.errstate(invalid="ignore"):
+                    reduced = distance[tail] + on_graph - distance[head]
+                yield q, origin, flow, distance, reduced
 
     def due(self, origin: Origin) -> Floats:
         sinks = self.layout.sink[origin.destinations]
@@ -122,22 +103,27 @@ class Balancing:
     def view(self, flows: Sparse) -> Bush:
         return Bush(self.layout.tail[flows.idx], self.layout.head[flows.idx], flows.value)
 
-    def _bush(
-        self, origin: Origin, flow: Floats, distance: Floats, reduced: Floats, slack: float
-    ) -> Sparse:
-        name, arc = origin.layer.name, origin.layer.arc
-        empty = (self._total[self._first_weight[name]][arc] == 0) & (arc < self.layout.links)
-        usable, source = (flow > 0) | ((reduced <= slack) & ~empty), self.layout.source[origin.zone]
-        order = order_arcs(self._stars[name], int(source), distance, flow, usable)
-        flows = Sparse.of([0, len(order)], arc[order], flow[order])
-        return _kept(flows, reload(self.view(flows), self.due(origin)))
+    def _bushes(self, slack: float) -> list[Sparse]:
+        found = {}
+        for q, origin, flow, distance, reduced in self._priced():
+            name, arc, star = (
+                origin.layer.name,
+                origin.layer.arc,
+                network_of(origin.layer.graph).star,
+            )
+            empty = (self._total[self._first_weight[name]][arc] == 0) & (arc < self.layout.links)
+            usable = (flow > 0) | ((reduced <= slack) & ~empty)
+            order = order_arcs(star, int(self.layout.source[origin.zone]), distance, flow, usable)
+            flows = Sparse.single(arc[order], flow[order])
+            found[q] = flows.only(reload(self.view(flows), self.due(origin)))
+        return [found[q] for q in range(len(found))]
 
     def _without_dust(self, origin: Origin, flows: Sparse, dust: float) -> Sparse:
         bush = self.view(flows)
         inflow = np.bincount(bush.head, bush.flow)[bush.head]
         bush.flow[(bush.flow < dust) & (bush.flow < _DUST * inflow)] = 0.0
         reload(bush, self.due(origin))
-        return _kept(flows, flows.value > 0)
+        return flows.only(flows.value > 0)
 
     def _core(self, flows: Sparse) -> tuple[_Core, Sparse]:
         """Also returns the cycles, over the bush's arcs."""
@@ -173,48 +159,37 @@ class Balancing:
         first_node, first_arc = (offsets([len(p[i]) for p in parts]).astype(int) for i in (1, 0))
         effect, place_of = known.by_weight()
 
-        def joined(arrays: Any) -> Any:
-            return np.concatenate([np.zeros(0, int), *arrays])
-
         cores = Cores(
-            offsets(joined(core.inflows for core in parts)),
-            indices(joined(core.tail + first_node[q] for q, core in enumerate(parts))),
-            indices(place_of[joined(link)]),
-            joined(cost).astype(float),
-            joined(core.due for core in parts).astype(float),
+            offsets(stacked((core.inflows for core in parts), int)),
+            indices(stacked(core.tail + first_node[q] for q, core in enumerate(parts))),
+            indices(place_of[stacked(link, int)]),
+            stacked(cost),
+            stacked(core.due for core in parts),
         )
-        closing = joined(core.closing + first_arc[q] for q, core in enumerate(parts))
-        return (
-            cores,
-            [core.place for core in parts],
-            weights.BushCycles(effect, closing, known.which),
-        )
+        closing = stacked((core.closing + first_arc[q] for q, core in enumerate(parts)), int)
+        distinct = weights.BushCycles(effect, closing, np.array(known.which, int))
+        return cores, [core.place for core in parts], distinct
 
 
 class _Cycles:
     """The distinct cycles of all bushes. `links` stands for any arc that is no link."""
 
     def __init__(self, links: int) -> None:
-        self._links, self._number, self._which = links, dict[int, int](), list[int]()
+        self._links, self._number, self.which = links, dict[int, int](), list[int]()
         self._effects, self._costs = list[Sparse](), [np.zeros(0)]
-
-    @property
-    def which(self) -> Ints:
-        return np.array(self._which, int)
 
     def add(self, cycles: Sparse, link: Ints, fixed: Floats) -> None:
         if not cycles.size:
             return
-        on_links = Sparse.of(
-            cycles.ptr, link[cycles.idx], cycles.value * (link[cycles.idx] < self._links)
-        )
+        met = link[cycles.idx]
+        on_links = Sparse.of(cycles.ptr, met, np.where(met < self._links, cycles.value, 0.0))
         cost = np.add.reduceat(cycles.value * fixed[cycles.idx], cycles.ptr[:-1]).round(12)
         new = []
         for k, key in enumerate(effect_keys(on_links, cost).tolist()):
             if key not in self._number:
                 self._number[key] = len(self._number)
                 new.append(k)
-            self._which.append(self._number[key])
+            self.which.append(self._number[key])
         if new:
             self._effects.append(on_links.take(np.array(new)))
             self._costs.append(cost[new])
@@ -230,7 +205,3 @@ class _Cycles:
         place[first[rows >= 0]] = rows[rows >= 0]
         costs = sp.csr_array(np.concatenate(self._costs)[None, :])
         return sp.csc_array(sp.vstack([folded.effect.as_columns(folded.rows + 1), costs])), place
-
-
-def _kept(flows: Sparse, flags: Ints) -> Sparse:
-    return Sparse.of([0, flags.sum()], flows.idx[flags], flows.value[flags])

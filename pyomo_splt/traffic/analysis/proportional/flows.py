@@ -27,23 +27,19 @@ class ProportionalFlows:
         self.by_class = scenario.by_class(self.bushes)
         given = scenario.by_class(zip(scenario.origins, flows, strict=False))
         change = np.array([self.by_class[name] - given[name] for name in given])
-        self.misfit = largest(
-            (change if by_class else change.sum(axis=0))[..., : self.layout.links]
-        )
+        change = change[:, : self.layout.links]
+        self.misfit = largest(change if by_class else change.sum(axis=0))
 
     def routes(self) -> Iterator[tuple[Origin, int, list[int], float]]:
         """Each route's origin, destination, arcs and vehicles."""
         for origin, flows in self.bushes:
             bush, into = self._balancing.view(flows), dict[int, list[Any]]()
             share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
-            for v, *arc in zip(
-                *(x.tolist() for x in (bush.head, bush.tail, flows.idx, share)), strict=True
-            ):
+            columns = (x.tolist() for x in (bush.head, bush.tail, flows.idx, share))
+            for v, *arc in zip(*columns, strict=True):
                 into.setdefault(v, []).append(arc)
-            source = self.layout.source[origin.zone]
-            for zone, trips in zip(
-                origin.destinations.tolist(), origin.trips.tolist(), strict=True
-            ):
+            source, zones = self.layout.source[origin.zone], origin.destinations.tolist()
+            for zone, trips in zip(zones, origin.trips.tolist(), strict=True):
                 path: list[int] = []
                 stack = [(int(self.layout.sink[zone]), -1, 0, trips)]
                 while stack:
@@ -62,16 +58,12 @@ class ProportionalFlows:
                 flow[flows.idx] += found[0]
                 vehicles[origin.layer.name][flows.idx] += found[0] / origin.layer.pce
                 trips = found[1][self.layout.sink[origin.destinations]] / origin.layer.pce
-                for d, part in zip(
-                    origin.destinations[trips > 0], trips[trips > 0].tolist(), strict=True
-                ):
-                    pairs[origin.layer.name, zones[origin.zone], zones[d]] = part
+                for k in np.flatnonzero(trips > 0).tolist():
+                    ends = zones[origin.zone], zones[origin.destinations[k]]
+                    pairs[origin.layer.name, *ends] = float(trips[k])
         links = self.layout.links
-        return {
-            "pairs": pairs,
-            "flow": flow[:links],
-            "class_flow": {name: by_arc[:links] for name, by_arc in vehicles.items()},
-        }
+        by_class = {name: by_arc[:links] for name, by_arc in vehicles.items()}
+        return {"pairs": pairs, "flow": flow[:links], "class_flow": by_class}
 
     def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
         """The two links of every turn, and each class's flow on it in passenger-car equivalents."""

@@ -30,9 +30,8 @@ def load(cores: Cores, weights: Floats) -> tuple[Floats, Floats]:
     for v in range(len(logsum)):
         start, stop, top = cores.ptr[v], cores.ptr[v + 1], -math.inf
         for e in range(start, stop):
-            share[e] = (
-                logsum[cores.tail[e]] + weights[cores.weight[e]] + weights[-1] * cores.cost[e]
-            )
+            share[e] = logsum[cores.tail[e]] + weights[cores.weight[e]]
+            share[e] += weights[-1] * cores.cost[e]
             top = max(top, share[e])
         if stop == start + 1:
             logsum[v], share[start] = top, 1.0

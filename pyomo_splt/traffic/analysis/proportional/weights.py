@@ -65,12 +65,8 @@ def _newton_step(
     apart = (effect * give) @ effect.T
     diagonal = apart.diagonal()
     damping = _DAMPING * largest(misfit) + _SINGULAR * diagonal
-    factor = splu(
-        sp.csc_array(apart + sp.diags_array(damping)),
-        "MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
+    matrix, options = sp.csc_array(apart + sp.diags_array(damping)), {"SymmetricMode": True}
+    factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
 
     def hessian(change: Floats) -> Floats:
         change = change * (diagonal > 0)

@@ -8,6 +8,7 @@ As without logit, r is the derivative in each link's cost, and one more trip add
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from pyomo_splt.blocks.network.loadings import LogitBundles
 from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core.arrays import Floats, largest
 from pyomo_splt.core.conjugate_gradients import price_response
-from pyomo_splt.core.products import combine, products
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.problem import block_of
@@ -25,47 +25,35 @@ _ITERATIONS = 3000
 
 
 class LogitResponse:
-    ties = np.zeros(0, int)
+    ties, takes_classes = np.zeros(0, int), True
 
-    def __init__(
-        self, scenario: Instance, choice: dict[str, Floats], flow: Floats, curvature: Floats
-    ) -> None:
+    def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
+        scenario: Instance = result._scenario
         self._h, self._classes, self._count = np.append(curvature, 0.0), {}, len(scenario.layers)
-        self._size = max(layer.theta or 0.0 for layer in scenario.layers) * np.append(flow, 0.0)
+        steepest = max(layer.rule.theta or 0.0 for layer in scenario.layers)
+        self._size = steepest * np.append(result.flow, 0.0)
         for k, layer in enumerate(scenario.layers):
-            assert layer.graph.choice is not None and layer.theta
-            routes = layer.graph.choice._replace(theta=layer.theta)
-            graph = replace(
-                layer.graph, totals=totals_by_arc(scenario, layer).take(layer.arc), choice=routes
+            routes = layer.rule.on_graph(scenario.layout, layer.penalty, layer.arc)
+            assert routes is not None
+            totals = totals_by_arc(scenario, layer).take(layer.arc)
+            graph, origins = (
+                replace(layer.graph, totals=totals, choice=routes),
+                scenario.origins_of(layer),
             )
-            blocks = [
-                replace(block_of(scenario, origin, ""), graph=graph)
-                for origin in scenario.origins
-                if origin.layer is layer
-            ]
+            blocks = [replace(block_of(scenario, o, ""), graph=graph) for o in origins.values()]
             star = Star.of(graph.nodes, graph.tail, graph.head)
-            sources = np.array([block.source for block in blocks])
-            if groups := [
-                [blocks[i] for i in which] for which in neighbours(star, routes.free_cost, sources)
-            ]:
-                self._classes[k] = LogitBundles(groups)
+            if bundles := neighbours(star, routes.free_cost, np.array([b.source for b in blocks])):
+                self._classes[k] = LogitBundles([[blocks[i] for i in some] for some in bundles])
                 self._classes[k].load(choice[layer.name][layer.arc])
 
     def _fall(self, rise: Floats) -> Floats:
-        rise, fall = np.broadcast_to(rise, (self._count, len(self._h))), np.zeros(len(self._h))
-        for k, loadings in self._classes.items():
-            fall += combine(
-                loadings.graph.totals,
-                loadings.respond(products(loadings.graph.totals, rise[k].copy())),
-                len(fall),
-            )
-        return fall
+        rise, none = np.broadcast_to(rise, (self._count, len(self._h))), np.zeros(len(self._h))
+        return sum((group.respond(rise[k].copy()) for k, group in self._classes.items()), none)
 
     def solve(self, w: Floats, accuracy: float) -> Adjoint:
         """What is left in H·r reaches r multiplied by M, which the goal allows for."""
         first = self._fall(w)
         goal = accuracy * largest(w) / max(1.0, largest(self._h * self._size))
-        costs = w - price_response(
-            self._fall, self._h, first, lambda left: largest(left) <= goal, _ITERATIONS
-        )
+        rise = price_response(self._fall, self._h, first, lambda r: largest(r) <= goal, _ITERATIONS)
+        costs = w - rise
         return Adjoint(-self._fall(costs), costs, {})

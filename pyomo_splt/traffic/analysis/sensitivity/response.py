@@ -9,20 +9,19 @@ That map from w to r is symmetric. So r is also the derivative of w·t in each l
 to w·t its route's sum of w + H·r.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.blocks.network import shares as S
 from pyomo_splt.blocks.network.cycles import PricedGraph
-from pyomo_splt.blocks.network.flows import LaneFlows
+from pyomo_splt.blocks.network.flows import NO_FLOWS
 from pyomo_splt.blocks.network.graph_bundles import network_of
 from pyomo_splt.blocks.network.tight import Trees, tight_effects
 from pyomo_splt.blocks.network.trees import borrowed_labels
 from pyomo_splt.core import conjugate_gradients as cg
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import Floats, Sparse, dot, offsets
+from pyomo_splt.core.arrays import Floats, Sparse, dot, stacked
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.solvers.master.demand import utilities as U
@@ -30,6 +29,7 @@ from pyomo_splt.solvers.master.demand.rows import Metric
 from pyomo_splt.solvers.master.demand.separation import Separation
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer
+from pyomo_splt.traffic.scenario.problem import as_problem
 
 _ITERATIONS = 3000
 _ROUNDING = 1e-15
@@ -56,35 +56,31 @@ def totals_by_arc(scenario: Instance, layer: Layer) -> Sparse:
 
 
 class Response:
-    def __init__(
-        self, scenario: Instance, point: Sequence[Sparse], choice: dict[str, Floats], curvature: Floats,
-        demand: Separation | None,
-    ) -> None:  # fmt: skip
+    takes_classes = False  # Whether `solve` takes a row of w for each class.
+
+    def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
         """`choice` has each class's costs by arc of the layout."""
-        self._size, self._trips = len(curvature) + 1, _Trips(scenario, demand) if demand else None
-        parts = []
+        scenario, point, parts = result._scenario, result._solution.point, []
+        self._size, self._trips = (
+            len(curvature) + 1,
+            _Trips(scenario) if scenario.has_models else None,
+        )
         for layer in scenario.layers:
-            places = [q for q, origin in enumerate(scenario.origins) if origin.layer is layer]
+            if not (origins := scenario.origins_of(layer)):
+                continue
             cost = np.maximum(choice[layer.name][layer.arc], 0.0)
-            totals = totals_by_arc(scenario, layer)
-            net = PricedGraph(
-                network_of(layer.graph).star, cost, totals.take(layer.arc), len(layer.penalty) > 0
-            )
-            sources = scenario.layout.source[[scenario.origins[q].zone for q in places]]
-            trees: Trees | None = [] if places and scenario.origins[places[0]].terms else None
-            parts += (
-                [tight_effects(net, sources, [point[q] for q in places], self._size, trees)]
-                if places
-                else []
+            totals = totals_by_arc(scenario, layer).take(layer.arc)
+            net = PricedGraph(network_of(layer.graph).star, cost, totals, len(layer.penalty) > 0)
+            sources = scenario.layout.source[[origin.zone for origin in origins.values()]]
+            trees: Trees | None = [] if origins[min(origins)].terms else None
+            parts.append(
+                tight_effects(net, sources, [point[q] for q in origins], self._size, trees)
             )
             if self._trips and trees:
-                self._trips.add(net, np.array(places), trees)
+                self._trips.add(net, np.array(list(origins)), trees)
         effect = Sparse.join(parts)
-        effect = (
-            moves.distinct(effect, np.zeros(effect.size), self._size)[2]
-            if len(parts) > 1
-            else effect
-        )
+        if len(parts) > 1:
+            effect = moves.distinct(effect, np.zeros(effect.size), self._size)[2]
         h = np.append(curvature, 0.0)
         diagonal = products(effect._replace(value=effect.value**2), h)
         flat = (diagonal == 0) & (np.diff(effect.ptr) > 0)
@@ -107,14 +103,12 @@ class Response:
             if not trips:
                 return residual, scaled
             projected = trips.metric.project(residual[cycles:], 0.1 * accuracy)[0]
-            return np.append(residual[:cycles], projected), np.append(
-                scaled, trips.metric.give * projected
-            )
+            scaled = np.append(scaled, trips.metric.give * projected)
+            return np.append(residual[:cycles], projected), scaled
 
         # Cycles depend on one another, so no step can explain the rounding of their sums.
-        rounding = _ROUNDING * products(
-            self._effect._replace(value=np.abs(self._effect.value)), np.abs(w)
-        )
+        sizes = self._effect._replace(value=np.abs(self._effect.value))
+        rounding = _ROUNDING * products(sizes, np.abs(w))
 
         def enough(now: cg.Approximation, first: cg.Approximation) -> bool:
             left, given = (dot(point.residual, point.residual) for point in (now, first))
@@ -122,9 +116,8 @@ class Response:
             return has_fallen or left <= dot(rounding, rounding)
 
         slopes = np.append(products(self._effect, w), trips.costs(w) if trips else [])
-        r = self._change(
-            cg.solve(cg.iterates(self._image, -slopes, precondition), enough, _ITERATIONS)
-        )
+        steps = cg.iterates(self._image, -slopes, precondition)
+        r = self._change(cg.solve(steps, enough, _ITERATIONS))
         costs = w + self._h * r
         return Adjoint(r, costs, trips.borne(costs, accuracy) if trips else {})
 
@@ -144,11 +137,10 @@ class Response:
 class _Trips:
     """The demand models' trips: P, φ″ and the rows."""
 
-    def __init__(self, scenario: Instance, demand: Separation) -> None:
-        self._scenario, self._ends, side = scenario, demand.side.ends, demand.side
-        q = np.concatenate(
-            [origin.layer.pce * origin.trips for origin in scenario.origins if origin.terms]
-        )
+    def __init__(self, scenario: Instance) -> None:
+        side = Separation(as_problem(scenario)).side
+        self._scenario, self._ends = scenario, side.ends
+        q = stacked(origin.layer.pce * origin.trips for origin in scenario.origins if origin.terms)
         self.curvature, v = U.derivatives(side.variables, q)[1], side.variables
         self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
         self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
@@ -158,32 +150,23 @@ class _Trips:
         for which, shares in trees:
             nodes = [sink[every[q].destinations] for q in origins[which]]
             places = np.concatenate([np.arange(*self._ends[q : q + 2]) for q in origins[which]])
-            chosen = Sparse.of(offsets(list(map(len, nodes))), np.concatenate(nodes), [])
-            self._bundles.append((net, shares, chosen, places))
+            self._bundles.append((net, shares, Sparse.of_lists(nodes), places))
 
     def costs(self, w: Floats) -> Floats:
         found = np.empty(self._ends[-1])
         for net, shares, chosen, places in self._bundles:
             with borrowed_labels(net.star.nodes) as labels:
-                S.mean_costs(
-                    net.star,
-                    shares,
-                    products(net.totals, w),
-                    chosen,
-                    labels,
-                    to_nodes := np.empty(len(places)),
-                )
-            found[places] = to_nodes
+                cost = products(net.totals, w)
+                found[places] = S.mean_costs(net.star, shares, cost, chosen, labels)
         return found
 
     def spread(self, dq: Floats) -> Floats:
-        change, none = np.zeros(self._scenario.layout.links + 1), LaneFlows.empty(0)
+        change = np.zeros(self._scenario.layout.links + 1)
         for net, shares, chosen, places in self._bundles:
             flow = np.zeros(len(net.cost))
             with borrowed_labels(net.star.nodes) as labels:
-                S.spread(
-                    net.star, shares, chosen._replace(value=dq[places]), labels, flow, none, False
-                )
+                due = chosen._replace(value=dq[places])
+                S.spread(net.star, shares, due, labels, flow, NO_FLOWS)
             change += combine(net.totals, flow, len(change))
         return change
 

@@ -31,13 +31,13 @@ def reads_capacity(formula: Formula) -> bool:
     return any(_BUILT_IN.get(simplify(name)) == "capacity" for name in formula.variables)
 
 
-class OwnDelay(NamedTuple):
+class FormulaDelay(NamedTuple):
     name: str
     links: Ints
     rows: list[Row]  # Their operands follow `links`.
 
     @staticmethod
-    def of(formula: Formula, network: Network, links: Ints) -> "OwnDelay":
+    def of(formula: Formula, network: Network, links: Ints) -> "FormulaDelay":
         def value_of(name: str) -> Any:
             if name == "flow":
                 return Curve(Row(T.AFFINE, 1.0, network.preload[links]))
@@ -63,7 +63,7 @@ class OwnDelay(NamedTuple):
             Row(row.operation, *(np.broadcast_to(x, len(links)) for x in row[1:]))
             for row in formula.curve(value_of).rows
         ]
-        return OwnDelay(formula.name, links, rows)
+        return FormulaDelay(formula.name, links, rows)
 
     def as_power(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:
         """Flags for links whose time is base + rise·(flow/capacity)^power, and those four arrays."""
@@ -82,9 +82,9 @@ class OwnDelay(NamedTuple):
         capacity, power = 1 / np.where(curved, inner.a, 1.0), np.where(curved, power, 1.0)
         return fits, base, np.where(curved, outer.a, 0.0), capacity, power
 
-    def only(self, kept: Ints) -> "OwnDelay":
+    def only(self, kept: Ints) -> "FormulaDelay":
         rows = [Row(operation, a[kept], b[kept]) for operation, a, b in self.rows]
-        return OwnDelay(self.name, self.links[kept], rows)
+        return FormulaDelay(self.name, self.links[kept], rows)
 
     def time(self, flow: Floats) -> Floats:
         """For its links, given the flows on all."""

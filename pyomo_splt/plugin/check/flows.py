@@ -1,0 +1,141 @@
+"""The last check's view of a `Flows`: do its flows carry the trips, and on the cheapest routes?
+
+An arc's cost is the slope of the model as typed, less the reduced costs that the user gets.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, dot
+from pyomo_splt.plugin.check.link_costs import link_costs
+from pyomo_splt.plugin.reading.hidden import Hidden
+from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
+from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.instance import Instance
+
+_CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
+
+
+class Audit(NamedTuple):
+    fault: str = ""
+    cost: float = 0.0  # The part of the objective that was not read term by term,
+    doubt: float = 0.0  # and how well it is known.
+    size: float = 0.0  # Σ |arc cost| × flow.
+    bend: float = 0.0
+    gap: float = 0.0  # The flows' cost over that of the cheapest routes for the same trips.
+    trip_costs: Floats = np.zeros(0)  # Of one more trip of each pair, where trips may vary.
+
+
+def audit(
+    hidden: Hidden, result: Result, x: Floats, slope: Floats, reduced_costs: Floats,
+    tolerance: float, feasibility: float,
+) -> Audit:  # fmt: skip
+    """`slope` is that of the model's own objective and rows, by variable."""
+    scenario, weight = hidden.flows._scenario, hidden.weight
+    columns, trips = hidden.by_origin(), _trips(hidden, result, x)
+    flow, price = np.maximum(x[hidden.flow], 0.0), np.nan_to_num(slope - reduced_costs)
+    links = link_costs(scenario.delays, flow, scenario.is_system_optimum)
+    shared, capped = weight * links.slope + price[hidden.flow], scenario.capped
+    toll, spare = result._pricing.capacity, (scenario.room - flow)[capped]
+    shared[capped] += toll
+    cost, gap, size = links.value, dot(np.abs(toll), np.abs(spare)), 0.0
+    least: dict[int, Floats] = {}
+    choice_weight, term = weight + slope[hidden.choice_cost].sum(), 0.0
+    layout, point = scenario.layout, result._solution.point or []
+    try:
+        if (spare < -feasibility * scenario.room[capped]).any():
+            raise FlowFault("break a hard capacity")
+        by_class = _class_flows(hidden, result, x, trips, feasibility)
+        for layer in scenario.layers:
+            fixed = layer.finite_cost(layout)
+            of_class = price[hidden.class_flow[layer.name]] / layer.pce if hidden.class_flow else 0
+            on_turns = price[hidden.turn_time].sum() * layer.finite_penalty
+            slopes = weight * fixed + layout.by_arc(shared + of_class, on_turns)
+            flows, cost = by_class[layer.name], cost + dot(fixed, by_class[layer.name])
+            size += dot(np.abs(slopes), flows)
+            most = (tolerance * (tolerance + size)) ** 0.5
+            lifts = np.geomspace(0.01 * tolerance or 1e-300, most or 1e-300, _CIRCUITS)
+            rule = layer.rule.scaled(1 / (choice_weight or 1.0))
+            found = rule.audit(result._scenario, layer, point, slopes, lifts / (flows.sum() or 1.0))
+            least |= {q: layer.pce * costs for q, costs in found.by_origin.items()}
+            gap, term = gap + dot(found.cost, flows) + found.term, term + found.term
+        stated = choice_weight * x[hidden.choice_cost].sum()
+        if not (scenario.has_models or abs(term - stated) <= 1e-11 * (size + abs(term))):
+            raise FlowFault("are not shared among efficient routes as its cost says")
+    except FlowFault as fault:
+        return Audit(f"the flows of '{hidden.flows.name}' {fault}")
+    costs = [least[q] for q in range(len(trips))]
+    gap -= sum(dot(cost, q) for cost, q in zip(costs, trips, strict=True))
+    bend = weight * links.bend + size * any(column is not None for column in columns)
+    by_column = np.zeros(len(x))
+    for q, (origin, of_origin) in enumerate(zip(scenario.origins, columns, strict=True)):
+        if origin.terms and of_origin is not None:
+            unseen = of_origin < 0
+            costs[q], gain, bent = _with_model(scenario, result, q, costs[q], choice_weight, unseen)
+            gap, bend = gap + gain, bend + bent
+        if of_origin is not None:
+            by_column[of_origin[of_origin >= 0]] = costs[q][of_origin >= 0]
+    if broken := _broken_totals(scenario, trips, feasibility):
+        return Audit(f"the trips of '{hidden.flows.name}' {broken}")
+    cost, size = weight * (cost + x[hidden.choice_cost].sum()), size + abs(stated)
+    return Audit("", cost, weight * links.doubt, size, bend, gap, by_column[hidden.trips])
+
+
+def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
+    """By origin: the listed ones; or where they vary, the variables' values and the result's for the rest."""
+    both = hidden.flows._scenario.origins, result._scenario.origins
+    return [
+        listed.trips if columns is None else np.where(columns >= 0, x[columns], solved.trips)
+        for listed, solved, columns in zip(*both, hidden.by_origin(), strict=True)
+    ]
+
+
+def _with_model(
+    scenario: Instance, result: Result, q: int, route_costs: Floats, weight: float, unseen: Ints
+) -> tuple[Floats, float, float]:
+    """One more trip's cost under the origin's demand model; what the `unseen` pairs could gain; and the bend."""
+    origin, balance = scenario.origins[q], result._solution.balance
+    terms, pce, sinks = origin.terms, origin.layer.pce, scenario.layout.sink[origin.destinations]
+    assert terms is not None and balance is not None
+    trips = pce * result._scenario.origins[q].trips
+    credit = balance.of_pairs(q, sinks) if terms.utility.totals else 0.0
+    slope = route_costs / pce + weight * terms.slope(trips) - credit
+    room = np.where(slope > 0, trips - terms.lower, terms.upper - trips)
+    room = np.minimum(room, trips + 1e-9 * pce * origin.trips)
+    bend = weight * float((terms.utility.weight * trips).sum()) * max(1.0, -terms.utility.power)
+    return pce * slope, dot(np.abs(slope), room * unseen), bend
+
+
+def _broken_totals(scenario: Instance, trips: list[Floats], feasibility: float) -> str:
+    arriving = {layer.name: np.zeros((2, len(scenario.zones))) for layer in scenario.layers}
+    for origin, demand in zip(scenario.origins, trips, strict=True):
+        kept = origin.terms.utility.totals if origin.terms else ""
+        if kept and abs(demand.sum() - origin.trips.sum()) > feasibility * origin.trips.sum():
+            return f"miss the listed total from {scenario.zones[origin.zone]}"
+        if kept == "both":
+            arriving[origin.layer.name][:, origin.destinations] += demand, origin.trips
+    for found, listed in arriving.values():
+        for zone in np.flatnonzero(np.abs(found - listed) > feasibility * listed)[:1]:
+            return f"miss the listed total to {scenario.zones[zone]}"
+    return ""
+
+
+def _class_flows(
+    hidden: Hidden, result: Result, x: Floats, trips: list[Floats], feasibility: float
+) -> dict[str, Floats]:
+    """Each class's flows by arc, once its origins' are seen to carry their trips and to add up to x."""
+    scenario = hidden.flows._scenario
+    layout, links = scenario.layout, len(hidden.flow)
+    allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * scenario.most_flow)
+    sums = class_flows(result._scenario, result._solution.point or [], trips, allowed)
+    errors, turn_time, most = [np.sum(list(sums.values()), 0)[:links] - x[hidden.flow]], 0.0, 1.0
+    for layer in scenario.layers:
+        turn_time += dot(layer.finite_penalty, sums[layer.name][layout.first_turn :])
+        most += layer.finite_penalty.sum()
+        errors.append(np.delete(sums[layer.name], layer.arc))
+        if hidden.class_flow:
+            errors.append(sums[layer.name][:links] - layer.pce * x[hidden.class_flow[layer.name]])
+    if np.abs(np.concatenate([*errors, (x[hidden.turn_time] - turn_time) / most])).max() > allowed:
+        raise FlowFault("do not add up to its variables")
+    return sums

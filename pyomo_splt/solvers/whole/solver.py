@@ -1,0 +1,74 @@
+"""What the solvers of the whole problem share: the best point, the best bound, and the solution."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.evaluate import evaluate
+from pyomo_splt.core.solution import Solution, Status, relative
+from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
+from pyomo_splt.solvers.whole.evidence import Evidence, examine
+from pyomo_splt.solvers.whole.quadratic import Rows
+from pyomo_splt.solvers.whole.system import Whole
+
+
+class Examined(NamedTuple):
+    """A point with its multipliers."""
+
+    v: Floats
+    y: Floats
+    evidence: Evidence
+    distance: float = math.inf  # From the optimum, where more is known than the bound shows.
+
+
+class WholeSolver:
+    algorithm: str
+    subsolver: str
+    default_limit: int | None = None
+
+    def __init__(self, task: Task, context: Context) -> None:
+        self.options, self.budget, self.whole = task.options, context.budget, Whole(task.problem)
+        self.rows = Rows(self.whole.matrix, self.whole.rhs)
+        self.box = self.whole.lower, self.whole.upper  # It holds every feasible point.
+        self.given, self.bound = task.start, -math.inf
+        self.best: Examined | None = None  # Of the feasible points.
+
+    def examine(self, v: Floats, y: Floats) -> Examined:
+        """Also raises the bound by what the point shows."""
+        now = examine(self.whole, self.rows, v, y, self.box)
+        if self.whole.joint is None or self.whole.joint.convex:
+            self.bound = max(self.bound, now.objective - now.gap - 4 * now.rounding)
+        return Examined(v, y, now)
+
+    def is_proved(self, now: Evidence) -> bool:
+        """An objective far below the bound shows that the point only seems feasible."""
+        return abs(now.objective - self.bound) <= self.options.tolerance(now.objective)
+
+    def measurement(self, now: Evidence, distance: float, stop: Stop | None) -> Measurement:
+        gap = relative(distance, now.objective)
+        return Measurement(now.objective, self.bound, gap, gap < math.inf, now.violation, stop)
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.whole.unstack(self.best.v)) if self.best else self.given
+
+    def finish(self, stop: Stop) -> Solution:
+        solution = replace(stop.as_solution(), algorithm=self.algorithm, subsolver=self.subsolver)
+        if self.best is None or stop.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return solution
+        whole, (v, y, now, distance) = self.whole, self.best
+        solution.point, solution.totals = whole.unstack(v).apart(), whole.totals @ v[: whole.n]
+        *solution.duals, ties = np.split(y, whole.first_row[1:])
+        solution.prices = prices = evaluate(whole.problem.terms, solution.totals, True)[1]
+        if whole.joint is not None:
+            prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
+        prices[whole.lifted] = -ties
+        solution.feasible, solution.objective, solution.rounding = True, now.objective, now.rounding
+        if self.bound > -math.inf:
+            solution.bound = min(self.bound, now.objective)
+            distance = min(distance, now.objective - solution.bound)
+        solution.gap = relative(distance, now.objective) if distance < math.inf else None
+        return solution

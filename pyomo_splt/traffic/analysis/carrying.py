@@ -1,0 +1,56 @@
+"""The first test of every last check: does each origin's flow carry its trips?"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
+from pyomo_splt.core.jit import kernel
+
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.scenario.instance import Instance
+
+
+class FlowFault(Exception):
+    """Its text completes a sentence that begins "the flows"."""
+
+
+def class_flows(
+    solved: "Instance", point: Sequence[Sparse], trips: Iterable[Floats], allowed: float
+) -> dict[str, Floats]:
+    """Each class's flows by arc of the layout, if no origin's miss a node's demand by more than is `allowed`."""
+    layout = solved.layout
+    sums = {layer.name: np.zeros(len(layout.tail)) for layer in solved.layers}
+    tail, head, balance = indices(layout.tail), indices(layout.head), np.zeros(layout.nodes)
+    for origin, due, flows in zip(solved.origins, trips, point, strict=False):
+        layer = origin.layer
+        ends = layout.source[origin.zone], layout.sink[origin.destinations], layer.pce * due
+        if (
+            not _imbalance(tail, head, layer.arc, flows, *ends, balance, sums[layer.name])
+            <= allowed
+        ):
+            raise FlowFault(f"do not carry the trips from {solved.zones[origin.zone]}")
+    return sums
+
+
+@kernel
+def _imbalance(
+    tail: Ints, head: Ints, arcs: Ints, flows: Sparse, source: int, sinks: Ints, trips: Floats,
+    balance: Floats, flow: Floats,
+) -> float:  # fmt: skip
+    """The most that one origin's flow misses a node's demand by. Adds that flow, over `arcs`, to `flow`."""
+    balance[:], worst = 0.0, 0.0
+    for e in range(len(flows.idx)):
+        if flows.idx[e] < len(arcs):
+            a, amount = arcs[flows.idx[e]], flows.value[e]
+            balance[head[a]] += amount
+            balance[tail[a]] -= amount
+            flow[a] += amount
+            worst = max(worst, -amount)
+    for k in range(len(sinks)):
+        balance[sinks[k]] -= trips[k]
+        balance[source] += trips[k]
+    for v in range(len(balance)):
+        worst = max(worst, abs(balance[v]))
+    return worst
