@@ -13,7 +13,6 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import ModelError
@@ -44,8 +43,7 @@ class _Definition(NamedTuple):
 
 class Definitions:
     def __init__(self, flat: FlatModel) -> None:
-        self.flat, p = flat, flat.polyhedron
-        self._by_column = sp.csc_array(p.matrix)
+        self.flat, self._rows_of = flat, flat.polyhedron.rows_of
         self._cause = {row: row for row in flat.nonlinear}  # The nonlinear row that drew each in.
         self._found: dict[int, _Definition] = {}
         limits, waiting = [], deque(flat.nonlinear)
@@ -66,10 +64,6 @@ class Definitions:
         self._limits = self._set_aside(limits, self._check_inequalities())
         self.reduced = self._substituted()
 
-    def _rows_of(self, column: int) -> list[int]:
-        ptr = self._by_column.indptr
-        return self._by_column.indices[ptr[column] : ptr[column + 1]].tolist()
-
     def _refusal(self, row: int, why: str) -> ModelError:
         name = self.flat.constraints[self._cause[row]].name
         return NoDefinition(f"Constraint '{name}' is nonlinear, and {why}. {_REWRITE}")
@@ -77,10 +71,7 @@ class Definitions:
     def _define(self, row: int) -> _Definition | None:
         """None for a linear inequality that only limits variables that are defined already."""
         flat, p = self.flat, self.flat.polyhedron
-        span, parts = slice(*p.matrix.indptr[row : row + 2]), flat.nonlinear.get(row, [])
-        entries = dict(
-            zip(p.matrix.indices[span].tolist(), p.matrix.data[span].tolist(), strict=True)
-        )
+        entries, parts = p.entries(row), flat.nonlinear.get(row, [])
         inner = {key for _, node in parts for leaf in leaves(node) for key in leaf.coefficients}
         ids = {v: id(flat.variables[v]) for v in entries}
         free = [v for v in entries if p.lower[v] != p.upper[v] and v not in self._found]
@@ -164,7 +155,7 @@ class Definitions:
     def point(self, x: Floats) -> Floats:
         values = Differentiator(self.flat.column, x)
         for d in self.order:
-            values.point[d.column] = float(values.value(d.tree))
+            values.point[d.column] = values.value(d.tree)
         return np.array(values.point)
 
     def gradient(self, gradient: Floats, x: Floats) -> Floats:

@@ -13,8 +13,9 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.terms import power_terms
-from pyomo_splt.plugin.objective.curvature import Curvature, curvature, is_power_of_abs, power
+from pyomo_splt.plugin.objective.curvature import curvature, is_power_of_abs
 from pyomo_splt.plugin.objective.shapes import Shape
+from pyomo_splt.plugin.objective.unary import FUNCTIONS, Curvature, power, tangent
 from pyomo_splt.plugin.reading.expressions import Node, children
 
 _STEPS = np.geomspace(1e-12, 1e15, 541)
@@ -63,8 +64,8 @@ def _guards(nodes: list[Node]) -> list[Node]:
     found, stack = [], list(nodes)
     while stack:
         node = stack.pop()
-        fractional = node[0] == "pow" and (node[2] < 0 or not node[2].is_integer())
-        if node[0] == "log" or (fractional and not (is_power_of_abs(node) and node[2] < 1)):
+        is_limited = node[0] in FUNCTIONS and FUNCTIONS[node[0]].is_limited(*node[2:])
+        if is_limited and not (is_power_of_abs(node) and node[2] < 1):
             found.append(node)
         stack += children(node)
     return found
@@ -139,7 +140,7 @@ def find_domain(shape: Shape, low: float, high: float) -> Domain | None:
         return Domain(low, high, True)
     cuts: dict[float, bool] = {}  # Whether the slope may be infinite there.
     for guard in guards:
-        steep = guard[0] == "log" or guard[2] < 1
+        steep = not math.isfinite(tangent(guard, 0.0)[1])
         if not shape.rest:  # Products may have raised the exponent, as in t·√t.
             steep = any(p < 1 for _, _, p, _ in shape.curved())
         for zero in _zeros(guard[1], low, high, shape.centres):
@@ -200,7 +201,7 @@ def _defined_pieces(
         arguments = [
             g[1][2] * (inside + g[1][3]) if g[1][0] == "t" else _values(g[1], np.array([inside]))[0]
             for g in guards
-            if g[0] == "log" or not g[2].is_integer()
+            if math.isnan(tangent(g, -1.0)[0])
         ]
         if all(u >= 0 for u in arguments):
             if pieces and pieces[-1][1] == a and not cuts[a]:  # Smooth across, as (t²)^1.5 is.

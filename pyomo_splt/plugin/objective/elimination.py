@@ -37,13 +37,8 @@ class Elimination(Unchanged):
         equalities = np.flatnonzero(p.row_lower == p.row_upper)
         for row in equalities[np.argsort(np.diff(p.matrix.indptr)[equalities], kind="stable")]:
             flat.clock.check()
-            span = slice(*p.matrix.indptr[row : row + 2])
-            entries = dict(
-                zip(p.matrix.indices[span].tolist(), p.matrix.data[span].tolist(), strict=True)
-            )
-            if self._work > 0 and self._pivot(
-                self._reduce(entries | {_CONSTANT: -p.row_lower[row]})
-            ):
+            entries = p.entries(row) | {_CONSTANT: -p.row_lower[row]}
+            if self._work > 0 and self._pivot(self._reduce(entries)):
                 self._rows.append(row)
         put = Replacer(flat.sources)
         for i in reversed(range(len(self._solved))):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, offsets
+from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, stacked
+from pyomo_splt.plugin.objective.unary import tangent
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
@@ -84,9 +85,9 @@ class Forms:
         if len(weights) == 1:
             ((number, weight),) = weights.items()
             return ("t", number, weight, constant / weight) if weight else constant
-        columns = np.concatenate([self.entries[number][0] for number in weights] or [[]])
+        columns = stacked((self.entries[number][0] for number in weights), int)
         scaled = [w * np.asarray(self.entries[number][1]) for number, w in weights.items()]
-        return self._intern(columns.astype(int), np.concatenate([*scaled, np.zeros(0)]), constant)
+        return self._intern(columns, stacked(scaled), constant)
 
     def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
         self.clock.check()
@@ -126,11 +127,8 @@ class Forms:
 
     def matrix(self, numbers: list[int]) -> sp.csr_array:
         chosen = [self.entries[number] for number in numbers]
-        columns, weights = (np.concatenate([e[i] for e in chosen] or [[]]) for i in range(2))
-        ptr = offsets([len(e[0]) for e in chosen]).astype(np.int64)
-        return sp.csr_array(
-            (weights, columns.astype(np.int64), ptr), (len(chosen), len(self.p.lower))
-        )
+        rows = Sparse.of_lists([columns for columns, _ in chosen])
+        return rows._replace(value=stacked(w for _, w in chosen)).as_columns(len(self.p.lower)).T
 
     def resolve(self, node: Node) -> Node:
         """The tree with its leaves interned and its constants folded; or a float."""
@@ -146,8 +144,7 @@ class Forms:
             return ("mul", a, b)
         if a.__class__ is tuple:
             return (node[0], a, *node[2:])
-        with np.errstate(all="ignore"):
-            return float(np.float64(a) ** node[2] if node[0] == "pow" else getattr(np, node[0])(a))
+        return tangent(node, a)[0]
 
     def add(self, constant: float, parts: list[tuple[float, Node]]) -> Node:
         """A flat sum whose leaves are merged into one. 0·∞ is 0, as in t·log t at zero."""

@@ -1,27 +1,10 @@
 """Values and gradients of trees as they were read, for the duals and for the variables that rows define."""
 
-import math
-from typing import Any
-
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.plugin.objective.unary import tangent
 from pyomo_splt.plugin.reading.expressions import Linear, Node
-
-
-def _outer(node: Node, u: Any, using: Any = math) -> tuple[float, float]:
-    """The value and the slope of a power, an exponential or a logarithm."""
-    try:
-        if node[0] == "exp":
-            return (using.exp(u),) * 2
-        if node[0] == "log":
-            return using.log(u), 1 / u
-        power = math.pow if using is math else np.power
-        return power(u, node[2]), node[2] * power(u, node[2] - 1)
-    except (ArithmeticError, ValueError):  # NumPy is slower, but gives the limits, or NaN.
-        with np.errstate(all="ignore"):
-            value, slope = _outer(node, np.float64(u), np)
-        return float(value), float(slope)
 
 
 class Differentiator:
@@ -31,10 +14,7 @@ class Differentiator:
         self.column, self.point, self.gradient = column, x.tolist(), [0.0] * len(x)
         self._values: dict[int, float] = {}
 
-    def value(self, node: Node) -> Any:
-        return np.float64(self._value(node))
-
-    def _value(self, node: Node) -> float:
+    def value(self, node: Node) -> float:
         if (f := self._values.get(id(node))) is not None:
             return f
         if node.__class__ is Linear:
@@ -43,14 +23,14 @@ class Differentiator:
                 f += c * self.point[self.column[key]]
             f += node.constant
         elif node[0] == "sum":
-            f = node[1] + sum(c * self._value(child) for c, child in node[2])
+            f = node[1] + sum(c * self.value(child) for c, child in node[2])
         elif node[0] == "family":
             f = float(node[1].expansion.values(np.take(self.point, node[1].columns)).sum())
         elif node[0] == "mul":
-            a, b = self._value(node[1]), self._value(node[2])
+            a, b = self.value(node[1]), self.value(node[2])
             f = a * b if a and b else 0.0
         else:
-            f = _outer(node, self._value(node[1]))[0]
+            f = tangent(node, self.value(node[1]))[0]
         self._values[id(node)] = f
         return f
 
@@ -73,7 +53,7 @@ class Differentiator:
                         np.bincount(at, slopes, len(self.point)) + self.gradient
                     ).tolist()
                 elif node[0] == "mul":
-                    stack.append((weight * self._value(node[2]), node[1]))
-                    stack.append((weight * self._value(node[1]), node[2]))
-                elif slope := _outer(node, self._value(node[1]))[1]:  # As in |0|^1.5.
+                    stack.append((weight * self.value(node[2]), node[1]))
+                    stack.append((weight * self.value(node[1]), node[2]))
+                elif slope := tangent(node, self.value(node[1]))[1]:  # As in |0|^1.5.
                     stack.append((weight * slope, node[1]))

@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats, Ints, dot
+from pyomo_splt.plugin.objective.curvature import positive_sum_of
 from pyomo_splt.plugin.objective.forms import Forms
-from pyomo_splt.plugin.reading.expressions import Node, leaves
+from pyomo_splt.plugin.objective.unary import FUNCTIONS
+from pyomo_splt.plugin.reading.expressions import Node, children, leaves
 
 Affine = tuple[float, list[tuple[Any, float]]]  # A constant, and weights on (layer, place) pairs.
 _FORMS = (0, "form")
@@ -25,21 +27,19 @@ class _Layer(NamedTuple):
     matrix: sp.csr_array  # Its arguments, from the values before it.
     constant: Floats
     owner: Ints  # For each argument, its operation.
-    power: Floats
+    constants: Floats  # A column for each operation, such as its exponent.
 
     def apply(self, u: Floats) -> tuple[Floats, Floats]:
         """The results, and their slopes by argument."""
         if self.kind == "mul":
             return u[::2] * u[1::2], u.reshape(-1, 2)[:, ::-1].ravel()
         if self.kind == "log-sum-exp":  # With the largest exponent taken out, against overflow.
-            top = np.full(len(self.power), -np.inf)
+            top = np.full(self.constants.shape[1], -np.inf)
             np.maximum.at(top, self.owner, u)
             parts = np.exp(u - top[self.owner])
             total = np.bincount(self.owner, parts)
             return top + np.log(total), parts / total[self.owner]
-        if self.kind == "pow":
-            return u**self.power, self.power * u ** (self.power - 1)
-        return (np.exp(u),) * 2 if self.kind == "exp" else (np.log(u), 1 / u)
+        return FUNCTIONS[self.kind].tangent(np, u, *self.constants)
 
     def bends(self, u: Floats, slope: Floats, du: sp.csr_array, weight: Floats) -> list[Any]:
         """Pairs (directions, weights): what these operations' own curvature adds to the Hessian."""
@@ -50,9 +50,7 @@ class _Layer(NamedTuple):
             return [(a + b, 0.5 * weight), (a - b, -0.5 * weight)]
         if self.kind == "log-sum-exp":
             return [(du, weight[self.owner] * slope), (self.chain(slope) @ du, -weight)]
-        if self.kind == "pow":
-            return [(du, weight * self.power * (self.power - 1) * u ** (self.power - 2))]
-        return [(du, weight * (slope if self.kind == "exp" else -(slope**2)))]
+        return [(du, weight * FUNCTIONS[self.kind].bend(u, *self.constants))]
 
     def chain(self, slope: Floats) -> sp.csr_array:
         return sp.csr_array((slope, (self.owner, np.arange(len(slope)))))
@@ -64,7 +62,7 @@ class JointFunction:
     def __init__(self, parts: list[tuple[float, Node]], forms: Forms, convex: bool) -> None:
         self.convex, self._parts, self._forms = convex, parts, forms
         self._place: dict[int, int] = {}  # Of each form.
-        self._operations: dict[Any, list[tuple[float, list[Affine]]]] = defaultdict(list)
+        self._operations: dict[Any, list[tuple[Any, list[Affine]]]] = defaultdict(list)
         total = self._affine(("sum", 0.0, parts))
         rows = forms.matrix(list(self._place))
         self.columns = np.unique(rows.indices)
@@ -86,14 +84,14 @@ class JointFunction:
                 entries += [(at, c * weight) for at, weight in linear]
             return constant, entries
         kind, inner = node[0], node[1]
-        if kind == "log" and _is_sum_of_exponentials(inner):
+        if kind == "log" and positive_sum_of(inner, "exp"):
             kind = "log-sum-exp"
             arguments = [self._affine(("sum", math.log(c), ((1.0, e[1]),))) for c, e in inner[2]]
             arguments += [(math.log(inner[1]), [])] if inner[1] else []
         else:
-            arguments = [self._affine(child) for child in node[1 : 3 if kind == "mul" else 2]]
+            arguments = [self._affine(child) for child in children(node)]
         key = 1 + max(at[0][0] for _, entries in arguments for at, _ in entries), kind
-        self._operations[key].append((node[2] if kind == "pow" else 0.0, arguments))
+        self._operations[key].append((node[2:] if kind in FUNCTIONS else (), arguments))
         return 0.0, [((key, len(self._operations[key]) - 1), 1.0)]
 
     def _matrix(self, sums: list[Affine]) -> tuple[sp.csr_array, Floats]:
@@ -104,11 +102,11 @@ class JointFunction:
         return matrix, np.array([constant for constant, _ in sums])
 
     def _layer(self, key: Any) -> _Layer:
-        powers, arguments = zip(*self._operations[key], strict=True)
+        numbers, arguments = zip(*self._operations[key], strict=True)
         matrix, constant = self._matrix([one for argument in arguments for one in argument])
-        owner = np.repeat(np.arange(len(powers)), [len(argument) for argument in arguments])
-        self._first[key], self._count = self._count, self._count + len(powers)
-        return _Layer(key[1], self._first[key], matrix, constant, owner, np.array(powers))
+        owner = np.repeat(np.arange(len(numbers)), [len(argument) for argument in arguments])
+        self._first[key], self._count = self._count, self._count + len(numbers)
+        return _Layer(key[1], self._first[key], matrix, constant, owner, np.array(numbers).T)
 
     def __repr__(self) -> str:
         """Version 1 of the checkpoint holds a digest of exactly this text."""
@@ -146,7 +144,9 @@ class JointFunction:
             _, weight, tape = self._sweep(t)
             for layer, (u, slope) in zip(self._layers, tape, strict=True):
                 du = layer.matrix @ jacobian
-                pairs += layer.bends(u, slope, du, weight[layer.first :][: len(layer.power)])
+                pairs += layer.bends(
+                    u, slope, du, weight[layer.first :][: layer.constants.shape[1]]
+                )
                 jacobian = sp.vstack([jacobian, layer.chain(slope) @ du], format="csr")
         directions = sp.csr_array(sp.vstack([pair[0] for pair in pairs], format="csr"))
         weights = np.concatenate([pair[1] for pair in pairs])
@@ -173,7 +173,3 @@ class JointFunction:
             ):
                 return True
         return False
-
-
-def _is_sum_of_exponentials(node: Node) -> bool:
-    return node[0] == "sum" and node[1] >= 0 and all(c > 0 and e[0] == "exp" for c, e in node[2])

@@ -1,11 +1,8 @@
 """Which way a tree moves with each variable, by interval arithmetic on the trees as they were read."""
 
-import math
 from collections import defaultdict
 
-import numpy as np
-
-from pyomo_splt.plugin.objective.curvature import Curvature, power
+from pyomo_splt.plugin.objective.unary import Curvature, composed, tangent
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 
 Interval = tuple[float, float]
@@ -49,12 +46,8 @@ class Monotonicity:
     def _operation(self, node: Node, low: float, high: float) -> Interval:
         if node[0] == "mul":
             return _product((low, high), self.interval(node[2]))
-        if node[0] == "pow":
-            result = power(Curvature(True, True, low, high), node[2])
-            return float(result.low), float(result.high)
-        with np.errstate(all="ignore"):
-            ends = np.exp([low, high]) if node[0] == "exp" else np.log(np.maximum([low, high], 0.0))
-        return float(ends[0]), float(ends[1])
+        found = composed(node, Curvature(True, True, low, high))
+        return float(found.low), float(found.high)
 
     def spread(self, ways: int, tree: Node) -> None:
         """Pass down to the variables the ways in which the objective moves with `tree`."""
@@ -72,5 +65,5 @@ class Monotonicity:
             elif node[0] == "pow" and node[2].is_integer() and self.interval(node[1])[0] < 0:
                 stack.append((ways if node[2] > 0 and node[2] % 2 else RISES | FALLS, node[1]))
             else:
-                sign = math.copysign(1.0, node[2]) if node[0] == "pow" else 1.0
+                sign = tangent(node, 1.0)[1]
                 stack.append((_times(ways, (sign, sign)), node[1]))

@@ -1,6 +1,7 @@
 """A convex quadratic with cross terms, rewritten as a sum of squares of linear forms."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +41,7 @@ def squares(q: sp.csr_array, check: Callable[[], None]) -> list[tuple[Ints, Floa
     found = [
         (members[factor.indices[a:b]], factor.data[a:b])
         for members, factor in parts
-        for a, b in zip(factor.indptr[:-1], factor.indptr[1:], strict=True)
+        for a, b in pairwise(factor.indptr)
     ]
     found.sort(key=lambda vector: label[vector[0][0]])
     return [(order[members], weights) for members, weights in found]
@@ -75,7 +76,7 @@ def _dense_cholesky(q: Floats) -> Floats:
     packed, pivots, rank, _ = lapack.dpstrf(q, tol=1e-13)
     r = np.zeros((rank, len(q)))
     r[:, pivots - 1] = np.triu(packed)[:rank]
-    return r * (np.abs(r) > 1e-15)
+    return np.where(np.abs(r) > 1e-15, r, 0.0)
 
 
 def _sparse_cholesky(q: sp.sparray) -> sp.csr_array | None:

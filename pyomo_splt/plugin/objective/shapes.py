@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pyomo_splt.core import terms as T
+from pyomo_splt.plugin.objective.unary import FUNCTIONS
 from pyomo_splt.plugin.reading.expressions import Node
 
 # (a, b, p) -> c stands for c·(a·(t + b))^p.
@@ -106,8 +107,7 @@ def tape_of(node: Node) -> list[Any]:
             tape += [*tape_of(child), (T.TIMES, weight, 0 if i else node[1], 0, 0)]
             tape += [(T.ADD, 0, 0, 0, 0)] if i else []
         return tape
-    operation = {"pow": T.RAISE, "exp": T.EXP, "log": T.LOG}[node[0]]
-    return [*tape_of(node[1]), (operation, node[2] if node[0] == "pow" else 0, 0, 0, 0)]
+    return [*tape_of(node[1]), (FUNCTIONS[node[0]].operation, *node[2:], 0, 0, 0, 0)[:5]]
 
 
 class Shape:

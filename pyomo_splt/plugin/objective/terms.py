@@ -1,7 +1,6 @@
 """The split objective as the engine's terms, each checked for convexity where t can reach."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -116,16 +115,11 @@ class ModelTerms:
             self._domains[key] = find_domain(shape, low, high)
         return self._domains[key]
 
-    @cached_property
-    def _by_column(self) -> sp.csc_array:
-        return sp.csc_array(self.p.matrix)
-
     def _by_parallel_rows(self, number: int) -> None:
         """Rows on the form itself, which spare a linear program for each term."""
-        forms, a, ptr = self.split.forms, self.p.matrix, self._by_column.indptr
+        forms, a = self.split.forms, self.p.matrix
         columns, weights = forms.entries[number]
-        rows = self._by_column.indices[ptr[columns[0]] : ptr[columns[0] + 1]]
-        for row in rows if self.split.flat.conventions.parallel_rows else ():
+        for row in self.p.rows_of(columns[0]) if self.split.flat.conventions.parallel_rows else ():
             span = slice(a.indptr[row], a.indptr[row + 1])
             if np.array_equal(a.indices[span], columns):
                 ratio = a.data[span] / weights

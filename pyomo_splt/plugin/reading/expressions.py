@@ -305,8 +305,5 @@ def children(node: Node) -> list[Node]:
 
 
 def leaves(node: Node) -> list[Node]:
-    if node.__class__ is Linear or node[0] == "t":
-        return [node]
-    if node[0] == "sum":
-        return [leaf for _, child in node[2] for leaf in leaves(child)]
-    return leaves(node[1]) + leaves(node[2]) if node[0] == "mul" else leaves(node[1])
+    parts = children(node)
+    return [leaf for child in parts for leaf in leaves(child)] if parts else [node]

@@ -1,5 +1,6 @@
 """What a `Flows` adds to the reading of a model: the variables that stand for its hidden flows."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Hidden(NamedTuple):
         columns[self.pairs] = self.trips
         return [
             columns[a:b] if every or origin.terms else None
-            for origin, a, b in zip(origins, first, first[1:], strict=False)
+            for origin, (a, b) in zip(origins, pairwise(first), strict=True)
         ]
 
     @property

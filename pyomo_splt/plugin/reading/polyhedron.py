@@ -1,6 +1,7 @@
 """The linear constraints, and the arithmetic that the reductions share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +35,17 @@ class Polyhedron:
     def __post_init__(self) -> None:
         # SciPy sorts the entries in place when it sees fit, which would upset masks over them.
         self.matrix.sum_duplicates()
+
+    def entries(self, row: int) -> dict[int, float]:
+        a, span = self.matrix, slice(*self.matrix.indptr[row : row + 2])
+        return dict(zip(a.indices[span].tolist(), a.data[span].tolist(), strict=True))
+
+    @cached_property
+    def _by_column(self) -> sp.csc_array:
+        return sp.csc_array(self.matrix)
+
+    def rows_of(self, column: int) -> list[int]:
+        return self._by_column.indices[slice(*self._by_column.indptr[column : column + 2])].tolist()
 
     def with_rows(self, matrix: sp.csr_array, lower: Floats, upper: Floats) -> "Polyhedron":
         return replace(
