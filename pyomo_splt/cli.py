@@ -27,20 +27,23 @@ def _tell(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
+def _values(given: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(given, name) for name in names}
+
+
 def _network(given: argparse.Namespace) -> traffic.Network:
     mapped = by_file(given.columns)
-    for name in (
-        name for name in ("counts", "turns", "classes") if mapped[name] and not getattr(given, name)
-    ):
-        raise InputError(f"--column has names for the {name}, but there is no --{name}")
+    for name in ("counts", "turns", "classes"):
+        if mapped[name] and not getattr(given, name):
+            raise InputError(f"--column has names for the {name}, but there is no --{name}")
     names = list(inspect.signature(traffic.read_network).parameters)[1:]
-    return traffic.read_network(given.network, **{name: getattr(given, name) for name in names})
+    return traffic.read_network(given.network, **_values(given, *names))
 
 
 def _demand(given: argparse.Namespace) -> Any:
     """None if there is none."""
     names = ("matrix", "lookup", "encoding", "origin_column", "destination_column", "blank_as_zero")
-    reading = {name: getattr(given, name) for name in names}
+    reading = _values(given, *names)
     if given.demand and given.classes:
         raise InputError("give either a demand or --classes")
     if given.classes:
@@ -67,7 +70,7 @@ def _study(given: argparse.Namespace) -> int:
     if file.faults or file.study is None:
         raise InputError("\n".join(file.faults))
     _check_writable(given.out)
-    cluster = {name: getattr(given, name) for name in flags.CLUSTER_FLAGS}
+    cluster = _values(given, *flags.CLUSTER_FLAGS)
     results = file.study.run(given.out, tee=_log(given), progress=not given.quiet, **cluster)
     if not given.quiet:
         print(f"{results}\n\nresults are in {given.out}; open {Path(given.out, 'study.html')}")
@@ -77,7 +80,7 @@ def _study(given: argparse.Namespace) -> int:
 def _check(given: argparse.Namespace) -> int:
     if Path(given.network).suffix.lower() == ".toml":
         return _check_study(given)
-    settings = Settings(**{name: getattr(given, name) for name in SETTINGS})
+    settings = Settings(**_values(given, *SETTINGS))
     found = examine(partial(_network, given), partial(_demand, given), settings, given.counts)
     print(found)
     return 0 if found.ok else 2
@@ -99,14 +102,10 @@ def _assign(given: argparse.Namespace) -> int:
     if demand is None:
         in_folder = f"; {given.network} has no demand.csv" if Path(given.network).is_dir() else ""
         raise InputError(f"give either a demand or --classes{in_folder}")
-    wanted = Wanted(
-        **{name: getattr(given, name) for name in Wanted._fields} | {"demand": given.write_demand}
-    )
+    wanted = Wanted(**_values(given, *Wanted._fields) | {"demand": given.write_demand})
     wanted.check(network, [traffic_class.name for traffic_class in as_classes(demand)])
     _check_writable(given.out)
-    keywords = {
-        name: getattr(given, name) for name in (*SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
-    }
+    keywords = _values(given, *SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
     result = traffic.assign(network, demand, tee=_log(given), **keywords)
     for note in writing.write(result, given.out, wanted):
         _tell(f"warning: {note}")
@@ -130,9 +129,7 @@ def _estimate(given: argparse.Namespace) -> int:
     network, prior = _network(given), _demand(given)
     if prior is None or given.counts is None:
         raise InputError("give a network, a prior demand and counts")
-    keywords = {
-        name: getattr(given, name) for name in (*SETTINGS, "prior_weight", "steps", "threads")
-    }
+    keywords = _values(given, *SETTINGS, "prior_weight", "steps", "threads")
     found = traffic.estimate_demand(
         network, prior, given.counts, tee=partial(_tell_briefly, True), **keywords
     )
@@ -150,9 +147,7 @@ def _projects(given: argparse.Namespace) -> int:
     if demand is None or given.projects is None:
         raise InputError("give a network, a demand and a table of projects")
     _check_writable(given.out)
-    keywords = {
-        name: getattr(given, name) for name in (*SETTINGS, *flags.SEARCH_FLAGS, "gap", "next_best")
-    }
+    keywords = _values(given, *SETTINGS, *flags.SEARCH_FLAGS, "gap", "next_best")
     found = traffic.choose_projects(
         network, demand, given.projects, given.budget, tee=_log(given), **keywords
     )
