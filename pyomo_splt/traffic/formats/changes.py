@@ -1,5 +1,6 @@
 """A table of changes to a network's links, in the columns of a link table or of GMNS."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from pyomo_splt.traffic.data.ids import listed
 from pyomo_splt.traffic.data.network import COLUMNS, DELAYS, Network, fill_defaults, validate
 from pyomo_splt.traffic.formats import change_rows, columns, dialects, links
 from pyomo_splt.traffic.formats.dialects import Geometry, either
-from pyomo_splt.traffic.formats.table import Table, simplify
+from pyomo_splt.traffic.formats.table import Table, simplify, variables_of
 
 # For each thing that can change, the columns that may say so.
 _SAID_BY = {
@@ -48,14 +49,11 @@ def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> No
         if chosen.any() or not renamed and not backward.any():
             table.names = {**table.names, **renamed}
             change = _Change(network, table, link[chosen], row[chosen], effective)
-            for step in (
-                change.delays,
-                change.capacities,
-                change.times,
-                change.others,
-                change.attributes,
-            ):
-                step()
+            change.delays()
+            change.capacities()
+            change.times()
+            change.others()
+            change.attributes()
             table.names = {**table.names, **names}
     table.refuse_misspelt()
     fill_defaults(network)
@@ -112,13 +110,9 @@ def _described(
 
 
 def _shown(cell: Any) -> str:
-    return (
-        (cell or "blank")
-        if isinstance(cell, str)
-        else "blank"
-        if np.isnan(cell)
-        else f"{cell:.10g}"
-    )
+    if isinstance(cell, str):
+        return cell or "blank"
+    return "blank" if np.isnan(cell) else f"{cell:.10g}"
 
 
 class _Change:
@@ -144,9 +138,7 @@ class _Change:
 
     def delays(self) -> None:
         network = self.network
-        (kinds, alpha, beta) = dialects.delays(
-            self.table, self.network._extra.formulas, self.network._notes
-        )
+        kinds, alpha, beta = dialects.delays(self.table, network._extra.formulas, network._notes)
         new = np.array(kinds, str)[self.row]
         other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]
         network.alpha[other] = network.beta[other] = np.nan  # They mean other things there.
@@ -155,21 +147,22 @@ class _Change:
         self._set("beta", beta[self.row])
 
     def capacities(self) -> None:
-        table, geometry, now = self.table, self.geometry, self.network.capacity[self.link]
+        table, geometry, capacity = self.table, self.geometry, self.network.capacity
+        now = capacity[self.link]
         lanes, given = (table.numbers(name)[self.row] for name in ("lanes", "capacity"))
         before = geometry.lanes[self.link] if geometry else np.full(len(now), np.nan)
         per_lane = table.numbers("lane_capacity")[self.row]
         if not np.isnan(per_lane).all():  # Then capacity is the link's, as it is in a link table.
             count = either(lanes, either(before, np.ones(1)))
             self._put(
-                self.network.capacity,
+                capacity,
                 per_lane * count,
                 ~np.isnan(per_lane) & np.isnan(given),
                 "lane_capacity",
             )
             self.effective.update({"lanes"} if "lane_capacity" in self.effective else ())
             lanes = np.where(np.isnan(per_lane), lanes, np.nan)
-            self._put(self.network.capacity, given, ~np.isnan(per_lane + given), "capacity")
+            self._put(capacity, given, ~np.isnan(per_lane + given), "capacity")
             given = np.where(np.isnan(per_lane), given, np.nan)
         if table.has("lanes"):
             # A row that repeats a link table's own capacity and lanes is a copy, and not a figure for each lane.
@@ -183,9 +176,7 @@ class _Change:
             total = either(given, per_lane) * either(lanes, either(before, np.ones(1)))
             if (np.isnan(total) & ~np.isnan(lanes)).any() and "lanes" not in self.effective:
                 self._note("lanes needs capacity beside it, where the network has no lanes")
-            self._put(
-                self.network.capacity, total, ~np.isnan(total + either(given, lanes)), "lanes"
-            )
+            self._put(capacity, total, ~np.isnan(total + either(given, lanes)), "lanes")
             if "lanes" in self.effective and (given != per_lane)[~np.isnan(given)].any():
                 self.effective.add("capacity")
             by_link = np.isnan(geometry.lane_capacity[self.link]) if geometry else True
@@ -230,9 +221,7 @@ class _Change:
             of_use = network._extra.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
             self._put(of_use, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
         texts = table.texts("allowed_uses")
-        for car in (
-            self._car_letter() if table.has("modes") and not table.has("allowed_uses") else ()
-        ):
+        if table.has("modes") and not table.has("allowed_uses") and (car := self._car_letter()):
             texts = [links.spelled_out(text, car) for text in table.texts("modes")]
             self.effective.add("modes")
         if table.has("open_to"):
@@ -244,17 +233,16 @@ class _Change:
             self._put(allowed, new, new != "", "allowed_uses")
             network.uses = allowed.tolist()
 
-    def _car_letter(self) -> list[str]:
-        """That of a network whose uses came from mode letters."""
-        words = next(
-            (uses.split(",") for uses in self.network.uses or () if ",auto" in uses), ["auto"]
-        )
-        return [word for word in words[: words.index("auto")][-1:] if len(word) == 1]
+    def _car_letter(self) -> str:
+        """That of a network whose uses came from mode letters; or else nothing."""
+        marked = next((uses for uses in self.network.uses or () if ",auto" in uses), "")
+        found = re.search(r"(?:^|,)([^,]),auto(?:,|$)", marked)
+        return found[1] if found else ""
 
     def attributes(self) -> None:
         """The network's other columns of numbers. They count as a change only where something reads them."""
         extra, table = self.network._extra, self.table
-        used = {simplify(name) for formula in extra.formulas.values() for name in formula.variables}
+        used = variables_of(extra.formulas)
         for name, values in extra.attributes.items():
             if (key := simplify(name)) not in map(simplify, table.header):
                 continue

@@ -162,6 +162,12 @@ def check_mapped(table: Table, mapping: Mapping[str, Any]) -> None:
             raise InputError(f"{table.path}: there is no column {theirs!r}{close}")
 
 
+def set_names(table: Table, names: Names, mapping: Mapping[str, Any], what: str = "a link") -> None:
+    """Give the table these names, with the user's mapping in force."""
+    table.names = renamed(names, mapping, what)
+    check_mapped(table, mapping)
+
+
 def check_effective(
     table: Table, mapping: Mapping[str, Any], overruled: Iterable[str] = ()
 ) -> None:
@@ -186,10 +192,8 @@ def load(
         if table := Table.with_columns(path, text, renamed(names, mapping, what), required):
             check_mapped(table, mapping)
             return table
-    for names, _ in forms[:1] if mapping else ():
-        if table := Table.find(path, text, lambda cells: len(cells) > 1):
-            table.names = renamed(names, mapping, what)
-            check_mapped(table, mapping)
+    if mapping and (table := Table.find(path, text, lambda cells: len(cells) > 1)):
+        set_names(table, forms[0][0], mapping, what)  # It raises if the mapping is at fault.
     wanted = ", or ".join(dict.fromkeys(", ".join(required) for _, required in forms))
     prefix = "" if what == "a link" else f"{what}."
     raise InputError(

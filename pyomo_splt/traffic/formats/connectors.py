@@ -47,10 +47,8 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
         network.coordinates[f"zone {zone}"] = centre.coords[0][:2]
         distance = np.hypot(*((places - centre.coords[0][:2]) * stretch).T)
         for v in np.lexsort((distance, ~shapely.intersects_xy(shape, places)))[:count]:
-            ends += [
-                (f"zone {zone}", network.nodes[nodes[v]]),
-                (network.nodes[nodes[v]], f"zone {zone}"),
-            ]
+            pair = f"zone {zone}", network.nodes[nodes[v]]
+            ends += [pair, pair[::-1]]
             spans += [distance[v]] * 2
     if max(spans) > 10 * np.hypot(*(np.ptp(places, axis=0) * stretch)):
         raise InputError(
@@ -64,7 +62,7 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
     joined = len(ids) - len(placed)
     network._notes.append(
         f"{path}: each of {joined:,} zones is joined to {len(ends) // (2 * joined)} of the nearest nodes, at "
-        f"the median link's speed; the longest connector spans {max(spans):,.0f}{' m' * (scale is not None)}"
+        f"the median link's speed; the longest connector spans {max(spans):,.0f}{'' if scale is None else ' m'}"
     )
 
 
@@ -87,8 +85,7 @@ def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:
         raise InputError(f"{path}: the zones must be a GIS layer of points or polygons")
     layer = gis.read_layer(path, None, network._extra.encoding, "Point|Polygon")
     table, mapping, shapes = layer.table, network._extra.mappings["zones"], layer.geometries()
-    table.names = columns.renamed(_NAMES, mapping, "zones")
-    columns.check_mapped(table, mapping)
+    columns.set_names(table, _NAMES, mapping, "zones")
     if not table.has("zone_id") or not table.rows:
         raise InputError(
             f"{path}: found no zone_id; give --column zones.zone_id=NAME, with one of {', '.join(table.header)}"

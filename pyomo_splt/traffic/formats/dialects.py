@@ -17,11 +17,7 @@ from pyomo_splt.traffic.formats.units import MILE, Units
 
 _TYPES = {"0": "bpr", "1": "conical", "conic": "conical", "": "", **{name: name for name in DELAYS}}
 # TAPLite's QVDF, BPR2 and signal delays, whose alpha and beta are BPR's.
-_NEAR_BPR = (
-    "2",
-    "3",
-    "6",
-)
+_NEAR_BPR = ("2", "3", "6")
 _CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)([a-z].*)")
 
 

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -143,11 +144,10 @@ def _without_marks(path: Path) -> Iterator[Path]:
         yield path.absolute()
         return
     with tempfile.TemporaryDirectory() as folder:
-        for sibling in (
-            sibling for sibling in path.absolute().parent.iterdir() if sibling.stem == path.stem
-        ):
-            copy = shutil.copytree if sibling.is_dir() else shutil.copyfile
-            if sibling == path.absolute() or path.suffix.lower() in (".shp", ".dbf"):
+        has_companions = path.suffix.lower() in (".shp", ".dbf")
+        for sibling in path.absolute().parent.iterdir():
+            if sibling == path.absolute() or (has_companions and sibling.stem == path.stem):
+                copy = shutil.copytree if sibling.is_dir() else shutil.copyfile
                 copy(sibling, Path(folder, sibling.name.replace("!", "_")))
         yield Path(folder, path.name.replace("!", "_"))
 
@@ -189,12 +189,9 @@ def _from_parquet(path: Path) -> GisLayer:
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path}: its GeoParquet metadata is damaged") from None
         crs = json.dumps(given) if isinstance(given, dict) else given or ""
+    as_text = partial(_as_text, kind=kind) if kind else str
     found = [
-        cell
-        if cell is None or isinstance(cell, bytes)
-        else _as_text(cell, kind)
-        if kind
-        else str(cell)
+        cell if cell is None or isinstance(cell, bytes) else as_text(cell)
         for cell in cells.pop(name, [None] * table.num_rows)
     ]
     return GisLayer(Features(path, cells), found, crs)

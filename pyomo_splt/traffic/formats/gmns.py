@@ -205,16 +205,10 @@ def _unread_files(folder: Path, encoding: str | None) -> list[str]:
     ]
     notes = columns.unread_note(folder, found)
     if _has_rows(path := member(folder, "settings.csv")):
-        names = {
-            name: (simplify(name),)
-            for name in (
-                "demand_period_starting_hours",
-                "demand_period_ending_hours",
-                "first_through_node_id",
-            )
-        }
+        hours = "demand_period_starting_hours", "demand_period_ending_hours"
+        names = {name: (simplify(name),) for name in (*hours, "first_through_node_id")}
         try:
-            table = _load(path, encoding, names, "demand_period_starting_hours")
+            table = _load(path, encoding, names, hours[0])
             start, end, first = (table.numbers(name)[0] for name in names)
         except (InputError, IndexError):
             return notes + columns.unread_note(folder, [path.name])

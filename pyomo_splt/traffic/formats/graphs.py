@@ -26,8 +26,9 @@ def without_delays(graph: Any) -> Any:
     for *_, data in filled.edges(data=True):
         capacity = _attribute(data, "capacity")
         defaults = {"capacity": math.inf, "free_flow_time": math.inf if capacity == 0 else 0.0}
-        for name in (name for name in defaults if _attribute(data, name) is None):
-            data[_key(data, name) or name] = defaults[name]
+        for name, default in defaults.items():
+            if _attribute(data, name) is None:
+                data[_key(data, name) or name] = default
     return filled
 
 
@@ -53,25 +54,16 @@ class _Edges(Features):
                 meanings[keys] = {_key(data, name): name for name in (*COLUMNS, "delay", "link_id")}
             for key, value in data.items():
                 meaning = meanings[keys].get(key)
-                if (
-                    meaning in COLUMNS
-                    and value is not None
-                    and math.isnan(number := _number(value))
-                ):
-                    raise InputError(
-                        f"{path}'s edge {u}>{v} needs a number for {meaning}, not {value!r}"
-                    )
                 name = str(first.setdefault(meaning, key) if meaning else key)
                 if name not in cells:
                     cells[name] = [None] * len(edges)
-                if value is not None and key != "geometry":
-                    cells[name][row] = (
-                        number
-                        if meaning in COLUMNS
-                        else int(value)
-                        if isinstance(value, bool)
-                        else value
+                cell = _number(value) if meaning in COLUMNS and value is not None else value
+                if meaning in COLUMNS and cell != cell:
+                    raise InputError(
+                        f"{path}'s edge {u}>{v} needs a number for {meaning}, not {value!r}"
                     )
+                if cell is not None:
+                    cells[name][row] = int(cell) if isinstance(cell, bool) else cell
         if None in cells.get(str(first.get("link_id")), ()):
             del cells[str(first["link_id"])]
         cells.pop("geometry", None)
@@ -107,8 +99,7 @@ def _from_edges(
     elif not directed:
         edges = [edge for u, v, data in edges for edge in ((u, v, data), (v, u, data))]
     table = _Edges(path, edges)
-    table.names = columns.renamed(links.NAMES, hints.mapping)
-    columns.check_mapped(table, hints.mapping)
+    columns.set_names(table, links.NAMES, hints.mapping)
     ends = [as_id(edge[0]) for edge in edges], [as_id(edge[1]) for edge in edges]
     network = links.read(
         table, ends, [None] * len(edges), hints._replace(two_way=hints.two_way and directed), nodes

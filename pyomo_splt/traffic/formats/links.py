@@ -15,7 +15,7 @@ from pyomo_splt.traffic.data.network import COLUMNS, Network, describe, make_net
 from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
 from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
-from pyomo_splt.traffic.formats.table import Names, Table, simplify
+from pyomo_splt.traffic.formats.table import Names, Table, simplify, variables_of
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import Units
 
@@ -54,8 +54,7 @@ def _lacks(table: Table, hints: Hints) -> list[str]:
 
 
 def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
-    table.names = columns.renamed(NAMES, hints.mapping)
-    columns.check_mapped(table, hints.mapping)
+    columns.set_names(table, NAMES, hints.mapping)
     lettered = {"a", "b"} <= set(map(simplify, table.header)) and not any(map(table.has, _ENDS))
     if lettered and not _lacks(table, hints):
         table.names = columns.renamed(_BY_LETTERS, hints.mapping)
@@ -109,10 +108,9 @@ class _Links:
         return [cells[row] for row in self.rows.tolist()]
 
     def ends(self, tails: Sequence[Id], heads: Sequence[Id]) -> Ends:
-        pairs = list(zip(self.each(tails), self.each(heads), self.backward.tolist(), strict=True))
-        return [b if flip else a for a, b, flip in pairs], [
-            a if flip else b for a, b, flip in pairs
-        ]
+        pairs = zip(self.each(tails), self.each(heads), self.backward.tolist(), strict=True)
+        ends = [(head, tail) if is_back else (tail, head) for tail, head, is_back in pairs]
+        return [tail for tail, _ in ends], [head for _, head in ends]
 
 
 def read(
@@ -141,13 +139,9 @@ def read(
     extra.tolls = {use: (n, v[links.rows]) for use, (n, v) in dialects.class_tolls(table).items()}
     shapes.attach(network, links.each(lines), links.backward)
     _read_zones(table, network, ends, hints)
-    in_formulas = {
-        simplify(name) for formula in hints.formulas.values() for name in formula.variables
-    }
-    for name in (
-        n for n in ("lanes", "free_speed") if n in hints.mapping and simplify(n) in in_formulas
-    ):
-        table.texts(name)
+    for name in ("lanes", "free_speed"):
+        if name in hints.mapping and simplify(name) in variables_of(hints.formulas):
+            table.texts(name)  # So that it counts as read.
     columns.check_effective(table, hints.mapping)
     extra.columns[str(table.path)] = table.meanings()
     columns.keep_unread(network, table, links.rows.tolist())

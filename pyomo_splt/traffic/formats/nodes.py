@@ -46,9 +46,8 @@ def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
             members.setdefault(zone, []).append(node)
     zones, extra = {}, network._extra
     for zone, nodes in members.items():
-        loading = [node for node in nodes if node in centroids] or [
-            node for node in nodes if node == zone
-        ]
+        marked = [node for node in nodes if node in centroids]
+        loading = marked or [node for node in nodes if node == zone]
         zones[zone] = loading or nodes
         centroids.update(loading)
     # TAPLite gives zone 0 to the nodes that are in none.
@@ -98,8 +97,7 @@ def read(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
         text = _with_tabs(path, read_text(path, encoding))
         forms = (NODE_NAMES, ("node_id", "x", "y")), (NODE_NAMES, ("node_id",))
         return columns.load(path, text, mapping, "nodes", *forms)
-    table.names = columns.renamed(NODE_NAMES, mapping, "nodes")
-    columns.check_mapped(table, mapping)
+    columns.set_names(table, NODE_NAMES, mapping, "nodes")
     if not table.has("node_id") or "" in (ids := table.texts("node_id")):
         row = ids.index("") if table.has("node_id") else 0
         raise InputError(f"{path}, feature {row + 1}: expected a point with an id")

@@ -78,12 +78,9 @@ def read_network(
     `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
     formulas that links name.
     """
-    for name, amount in (
-        ("snap", snap),
-        ("lane_capacity", lane_capacity),
-        ("first_through_node", first_through_node),
-    ):
-        check_amount(amount, name)
+    check_amount(snap, "snap")
+    check_amount(lane_capacity, "lane_capacity")
+    check_amount(first_through_node, "first_through_node")
     if not (isinstance(connectors, int) and connectors > 0):
         raise OptionError(f"connectors must be a whole number above 0, not {connectors!r}")
     units, mappings = Units(length_unit or "", speed_unit or ""), by_file(columns)
@@ -92,10 +89,9 @@ def read_network(
         encoding, units, mappings["links"], parse_all(delays), lane_capacity, bool(two_way),
         None if zones is None else snap,
     )  # fmt: skip
-    for name in (
-        name for name, file in (("nodes", nodes), ("zones", zones)) if mappings[name] and not file
-    ):
-        raise OptionError(f"columns has names for the {name}, but there is no such file")
+    for name, file in (("nodes", nodes), ("zones", zones)):
+        if mappings[name] and not file:
+            raise OptionError(f"columns has names for the {name}, but there is no such file")
     network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
     extra = network._extra
     extra.formulas, extra.encoding, extra.mappings = hints.formulas, encoding, mappings
@@ -230,7 +226,7 @@ def _from_array(source: Any, zones: Sequence[Any] | None, blank_as_zero: bool) -
 
 def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[TrafficClass]:
     """`reading` goes to `read_demand`, for each class's file."""
-    (rows, notes) = tables.read_classes(Path(path), reading.get("encoding"), columns or {})
+    rows, notes = tables.read_classes(Path(path), reading.get("encoding"), columns or {})
     classes = []
     for row in rows:
         keywords: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}

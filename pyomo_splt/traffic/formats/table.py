@@ -45,6 +45,11 @@ def simplify(name: Any) -> str:
     return re.sub(r"[^a-z0-9]", "", str(name).lower())
 
 
+def variables_of(formulas: Mapping[str, Any]) -> set[str]:
+    """The columns that these delay formulas read."""
+    return {simplify(name) for formula in formulas.values() for name in formula.variables}
+
+
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with the line that it starts on."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -139,12 +144,13 @@ class Table:
     def where(self, row: int) -> str:
         return f"{self.path}, {self.row_word} {self.lines[row]}"
 
-    def texts(self, column: str) -> list[str]:
-        at = self.place(column)
-        if at is None:
-            return [""] * len(self.rows)
-        self.used[at] = column
-        return [cells[at] for cells in self.rows]
+    def texts(self, column: str, blanks: bool = True) -> list[str]:
+        if (at := self.place(column)) is not None:
+            self.used[at] = column
+        texts = [""] * len(self.rows) if at is None else [cells[at] for cells in self.rows]
+        if not blanks and "" in texts:
+            raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        return texts
 
     def only(self, rows: Sequence[int]) -> "Table":
         """A table of these rows, which shares this one's record of the columns that were read."""
@@ -203,9 +209,7 @@ class Table:
         return as_id(unicodedata.normalize("NFC", text))
 
     def ids(self, column: str, blanks: bool = False) -> list[Id]:
-        texts = self.texts(column)
-        if not blanks and "" in texts:
-            raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        texts = self.texts(column, blanks)
         known = {text: self.identify(text) for text in set(texts)}
         return [known[text] for text in texts]
 
@@ -222,9 +226,7 @@ class Table:
 
     def numbers(self, column: str, blanks: bool = True) -> Floats:
         """A blank is NaN, where allowed. The text NaN is always refused."""
-        texts = self.texts(column)
-        if not blanks and "" in texts:
-            raise InputError(f"{self.where(texts.index(''))}: {column} is blank")
+        texts = self.texts(column, blanks)
         if not any(texts):
             return np.full(len(texts), np.nan)
         return np.array(

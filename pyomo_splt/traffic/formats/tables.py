@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.traffic.data import demand as demands
 from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.formats import columns
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
@@ -170,9 +172,8 @@ def read_long(table: Table, choices: Choices) -> Demand:
     demand = demands.from_pairs(*ends, np.where(blank, 0.0, trips), str(table.path), table.lines)
     demand._columns = table.meanings()
     demand._notes += [] if choices.matrix else columns.unread_columns(table)
-    demand._notes += [f"{table.path}: {blank.sum():,} blank cells were taken as zero"] * int(
-        blank.any()
-    )
+    if blank.any():
+        demand._notes.append(f"{table.path}: {blank.sum():,} blank cells were taken as zero")
     return demand
 
 
@@ -182,41 +183,19 @@ def _read_square(
     def is_header(cells: list[str]) -> bool:
         return len(cells) > 2 and all(cells[1:3])
 
-    table = Table.find(path, text, is_header) or Table.find(
-        path, text, lambda c: len(c) == 2 and bool(c[1])
-    )
-    if table is not None:
+    table = Table.find(path, text, is_header)
+    table = table or Table.find(path, text, lambda cells: len(cells) == 2 and bool(cells[1]))
+    # The corner of a square matrix is no zone's number.
+    if table and table.rows and not isinstance(table.identify(table.header[0]), int):
         origins = [table.identify(cells[0]) for cells in table.rows]
         destinations = [table.identify(cell) for cell in table.header[1:]]
-        if (
-            origins
-            and set(origins) <= set(destinations)
-            and not isinstance(table.identify(table.header[0]), int)
-        ):
-
-            def row(i: int) -> Any:
-                cells = np.array(
-                    [table.number(cell, i, "the demand") for cell in table.rows[i][1:]]
-                )
-                return np.where(np.isnan(cells) & blank_as_zero, 0.0, cells)
-
-            if blank_as_zero:
-                table.blank_out("nan")
-            if len(set(origins)) == len(destinations) or len(set(origins)) < len(origins):
-                return demands.from_rows(origins, destinations, row, str(path), table.lines)
-            missing = next((zone for zone in destinations if zone not in origins), destinations[-1])
-            raise InputError(
-                f"{table.where(-1)}: the matrix has no row, or two columns, for zone {missing}"
-            )
-        stray = [i for i, zone in enumerate(origins) if zone not in destinations]
-        if (
-            long is None
-            and 0 < len(stray) < len(origins)
-            and not isinstance(table.identify(table.header[0]), int)
-        ):
-            raise InputError(
-                f"{table.where(stray[0])}: zone {origins[stray[0]]!r} has a row but no column"
-            )
+        known = set(destinations)
+        stray = [i for i, zone in enumerate(origins) if zone not in known]
+        if not stray:
+            return _as_square(table, origins, destinations, blank_as_zero)
+        if long is None and len(stray) < len(origins):
+            zone = origins[stray[0]]
+            raise InputError(f"{table.where(stray[0])}: zone {zone!r} has a row but no column")
     if long is not None:
         raise InputError(
             f"{path}, line {long.header_line}: no column is named {trips}; name one with --matrix"
@@ -226,3 +205,20 @@ def _read_square(
         "and trips, or a square matrix with the same zones along its top and down its side, and no totals; "
         "--origin-column, --destination-column and --matrix name other columns"
     )
+
+
+def _as_square(
+    table: Table, origins: list[Id], destinations: list[Id], blank_as_zero: bool
+) -> Demand:
+    def row(i: int) -> Floats:
+        cells = np.array([table.number(cell, i, "the demand") for cell in table.rows[i][1:]])
+        return np.where(np.isnan(cells) & blank_as_zero, 0.0, cells)
+
+    if len(set(origins)) == len(origins) != len(destinations):
+        missing = next((zone for zone in destinations if zone not in origins), destinations[-1])
+        raise InputError(
+            f"{table.where(-1)}: the matrix has no row, or two columns, for zone {missing}"
+        )
+    if blank_as_zero:
+        table.blank_out("nan")
+    return demands.from_rows(origins, destinations, row, str(table.path), table.lines)

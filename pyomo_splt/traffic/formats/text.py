@@ -89,13 +89,9 @@ def _encoding_of(data: bytes) -> str | None:
         if data.startswith(mark):
             return name
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    return (
-        None
-        if max(even, odd) <= len(data[:400]) / 5
-        else "utf-16-le"
-        if odd > even
-        else "utf-16-be"
-    )
+    if max(even, odd) <= len(data[:400]) / 5:
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
 
 
 def glimpse(path: Path) -> str:
