@@ -26,11 +26,9 @@ def rehearse(batches: Iterable[Batch], guess: bool = False) -> None:
 @cache
 def _rehearse(by_logit: bool, on_kernel: bool, signed: bool, guess: bool, alone: bool) -> None:
     """Solve one subproblem of two parallel arcs."""
-    tails, prices, totals = (
-        indices([0, 0]),
-        floats([1.0, 1.5]),
-        Sparse.of([0, 1, 2], [0, 1], [1, 1]),
-    )
+    tails = indices([0, 0])
+    prices = floats([1.0, 1.5])
+    totals = Sparse.of([0, 1, 2], [0, 1], [1, 1])
     choice = RouteChoice(1.0, prices, tails) if by_logit else None
     graph = Graph(2, tails, indices([1, 1]), np.zeros(2), totals, choice)
     block = NetworkBlock("", graph, 0, indices([1]), floats([1.0]))

@@ -157,9 +157,8 @@ class WorkerList:
 
 def result(future: Any, waiting: Callable[[], Any], what: str = "a task") -> Any:
     """Of a task that dask may move to another worker. `waiting` is called meanwhile, and raises if none is left."""
-    patience = (
-        10.0  # For the reply to travel. Its worker may just have been lost, or the network be slow.
-    )
+    # Seconds for the reply to travel. Its worker may just have been lost, or the network be slow.
+    patience = 10.0
     while True:
         try:
             future.exception(_LOOK_EVERY)

@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Event, get_worker
 
 from pyomo_splt.cluster import connection, dashboard, tasks
-from pyomo_splt.core.budget import Budget
+from pyomo_splt.core.budget import Budget, by_callback
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution
 
@@ -53,7 +53,7 @@ def solve_on_a_worker(
             solution, lines = pickle.loads(connection.result(future, waiting, "the solve"))
     for line in lines[len(shown) :]:
         write(line)
-    if budget.interrupted and solution.message == "the callback asked to stop":
+    if budget.interrupted and solution.message == by_callback().message:
         solution.message = "interrupted"
     return solution
 

@@ -4,7 +4,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -32,6 +32,14 @@ class Stop(Exception):
 
 def out_of_time() -> Stop:
     return Stop(Status.TIME_LIMIT, "the time limit was reached")
+
+
+def out_of_iterations() -> Stop:
+    return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+
+
+def by_callback() -> Stop:
+    return Stop(Status.INTERRUPTED, "the callback asked to stop")
 
 
 class Deadline:
@@ -108,6 +116,14 @@ class Budget:
 
     def restart(self) -> None:
         self.began = time.perf_counter()
+
+    def run(self, search: Callable[[], Stop]) -> Stop:
+        """The stop that the search returns or raises, with Ctrl-C caught meanwhile."""
+        with self.catching_interrupts():
+            try:
+                return search()
+            except Stop as cut_short:
+                return cut_short
 
     @contextmanager
     def grace(self, unlimited: bool) -> Iterator[None]:

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -145,6 +145,12 @@ class Options:
     def tolerance(self, objective: float) -> float:
         """The distance from the optimum that the two gaps allow."""
         return max(self.rel_gap * abs(objective), self.abs_gap)
+
+    def refuse(self, names: Iterable[str], where: str) -> None:
+        """Raises if any of these options, which do not apply there, has been set."""
+        for name in names:
+            if getattr(self, name) != DECLARED[name].default:
+                raise OptionError(f"option {name!r} does not apply to {where}")
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -19,6 +19,15 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
 
+    @property
+    def denies_optimum(self) -> bool:
+        """Whether the problem is proved to have no optimum, so that no point is returned."""
+        return self in (Status.INFEASIBLE, Status.UNBOUNDED)
+
+    @property
+    def is_conclusive(self) -> bool:
+        return self == Status.CONVERGED or self.denies_optimum
+
 
 def relative(distance: float, objective: float) -> float:
     """As a share of the objective, unless that is zero."""

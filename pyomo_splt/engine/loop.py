@@ -8,7 +8,7 @@ from dataclasses import replace
 from pyomo_splt.cluster.opening import open_pool
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import Sparse
-from pyomo_splt.core.budget import Budget, Stop, out_of_time
+from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations, out_of_time
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine.checkpoint import Format, Saver
@@ -17,8 +17,6 @@ from pyomo_splt.engine.history import History
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.pace import Pace
 from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
-
-_CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 class _Finished(Stop):
@@ -95,7 +93,7 @@ class Loop:
         except Stop as cut_short:
             stop = self._after(solver, cut_short) or cut_short
         later = stop.solution if isinstance(stop, _Finished) else None
-        if later and (later.status in _CONCLUSIVE or later.by_rounding):
+        if later and (later.status.is_conclusive or later.by_rounding):
             return later
         solution = solver.finish(stop)
         if later and solution.status != Status.CONVERGED and _value(later) < _value(solution):
@@ -113,7 +111,7 @@ class Loop:
             if stop := self._after(solver, now.stop):
                 break
             if asked_to_stop:
-                return Stop(Status.INTERRUPTED, "the callback asked to stop")
+                return by_callback()
             self._iterations = self._history.count
             stop = solver.step()
             if not stop and pace.is_slow(now, self.budget.elapsed):
@@ -138,7 +136,7 @@ class Loop:
         if limit is None and solver.default_limit is not None:
             limit = first + solver.default_limit
         if limit is not None and rows >= limit:
-            return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+            return out_of_iterations()
         seconds = self.budget.elapsed - self._began
         if self._is_auxiliary and seconds > (options.time_limit or math.inf):
             return out_of_time()

@@ -111,9 +111,9 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
             others[part.reason] += part.members
     terms, joint = found.terms, found.terms.joint
     convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
-    elastic = [
-        (p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock) and p.block.trips
-    ]
+    networks = [(p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock)]
+    beyond_arcs = (p.columns[len(block.graph.cost) :] for p, block in networks if block.trips)
+    demands = sum(int((columns < len(flat.variables)).sum()) for columns in beyond_arcs)
     routed: list[Any] = found.problem.blocks[len(found.parts) :]
     analysis = Analysis(
         name=flat.name,
@@ -123,8 +123,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         + sum(len(link.order) for link in linear.find(Definitions)),
         blocks=sum(part.members for part in found.parts) + len(routed),
         idle_blocks=found.idle,
-        network_blocks=sum(p.members for p in found.parts if isinstance(p.block, NetworkBlock))
-        + len(routed),
+        network_blocks=sum(part.members for part, _ in networks) + len(routed),
         other_blocks=dict(others),
         subproblems=len(found.problem.blocks),
         coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
@@ -132,12 +131,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         convexity=convexity,
         tested_terms=terms.tested,
         joint_variables=joint.size if joint else 0,
-        variable_demands=sum(
-            int((p.columns[len(b.graph.cost) :] < len(flat.variables)).sum()) for p, b in elastic
-        )
-        + sum(len(b.trips.node) for b in routed if b.trips),
-        origin_totals=sum(b.trips is not None and b.trips.hub != b.source for _, b in elastic)
-        + sum(b.trips is not None and b.trips.hub != b.source for b in routed),
+        variable_demands=demands + sum(len(b.trips.node) for b in routed if b.trips),
+        origin_totals=sum(b.trips.hub != b.source for b in found.problem.networks if b.trips),
         coupled_bounds=len(found.cut.capped),
         convex_rows=convex_rows,
         solvers=tuple(candidate[:2] for candidate in choose(Task(found.problem, Options()))),

@@ -29,7 +29,6 @@ from pyomo_splt.plugin.structure import Structure
 from pyomo_splt.solvers.verdicts import UNSETTLED
 from pyomo_splt.traffic.components.component import Solved
 
-_CONCLUSIVE = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
 _REDUCTIONS = {
     "auto": Reduction.BEST,
     "network": Reduction.FOR_KERNEL,
@@ -66,8 +65,9 @@ class Outcome:
         """The rows' duals and the reduced costs."""
         if self.structure is None or self.x is None or not self.has_duals:
             return None
-        return self.given_duals or self.structure.chain.duals(
-            self.structure.multipliers(self.solution), self.x
+        structure = self.structure
+        return self.given_duals or structure.chain.duals(
+            structure.multipliers(self.solution), self.x
         )
 
 
@@ -110,18 +110,16 @@ class Attempts:
         if coupled and stalled and reduction is not Reduction.FOR_KERNEL and not options.checkpoint:
             self.write("the multipliers stalled, so the coupling rows join the blocks into one")
             whole = self._attempt(linear, Reduction.JOINED)
-            return whole if whole.solution.status in _CONCLUSIVE else outcome
+            return whole if whole.solution.status.is_conclusive else outcome
         return outcome
 
     def _other_methods(self, linear: Chain, doubted: Outcome) -> Iterator[Outcome]:
         assert doubted.structure is not None
-        if doubted.structure.problem.suits_newton:
+        problem = doubted.structure.problem
+        if problem.suits_newton:
             start = None if doubted.solution.feasible else doubted.x
             yield self._unreduced(linear, doubted.doubt, start)
-        if (
-            doubted.solution.algorithm in ("newton", "barrier", "simplex")
-            and doubted.structure.problem.joint is None
-        ):
+        if doubted.solution.algorithm in ("newton", "barrier", "simplex") and problem.joint is None:
             self.write(f"{doubted.doubt}, so the model is solved again by blocks")
             options = replace(self.options, checkpoint=None, algorithm="bgs")
             yield replace(self, options=options)._attempt(linear, _REDUCTIONS[options.subsolver])
@@ -155,7 +153,7 @@ class Attempts:
     def _check_definitions(self, outcome: Outcome) -> None:
         for link in self.as_read.find(Definitions):
             refusal = link.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
-            if refusal and outcome.solution.status in _CONCLUSIVE:
+            if refusal and outcome.solution.status.is_conclusive:
                 raise refusal
 
     def _attempt(
@@ -199,7 +197,7 @@ class Attempts:
         outcome = Outcome(typed, solution, structure, x := linear.point(x), scale=scale)
         self._check_definitions(outcome)
         excused = sum(link.shift for link in linear.find(verdicts.MovedSides))
-        check = LastCheck(typed, Answer(x, scale, excused), max(1e-7, 100 * tolerance))
+        check = LastCheck(typed, Answer(x, scale, excused), tolerance)
         # The engine's terms may cancel more than these.
         if solution.by_rounding and typed.is_whole:
             solution.objective = check.objective
@@ -220,7 +218,7 @@ class Attempts:
 def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:
     solution, sense = outcome.solution, check.typed.sense
     assert outcome.duals is not None and solution.objective is not None
-    tolerance = max(options.rel_gap * abs(solution.objective), options.abs_gap)
+    tolerance = options.tolerance(solution.objective)
     duals, reduced = (sense * values for values in outcome.duals)
     results = [solved.result for solved in outcome.flows]
     why = check.objection(

@@ -1,6 +1,5 @@
 """One solve of a Pyomo model: reading it, and choosing how its nonlinear rows are met."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,10 +8,11 @@ import numpy as np
 
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.budget import out_of_time
+from pyomo_splt.core.errors import OutOfTime, warn
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.plugin import recipes
 from pyomo_splt.plugin.attempts import Attempts, Outcome, objection, withheld
@@ -26,7 +26,6 @@ from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import TODAYS
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 
-_logger = logging.getLogger("pyomo_splt")
 _RELAXATIONS = 60
 # The first is solved to this gap, and each later one to this share of what the rows then miss.
 _LOOSEST, _AHEAD = 1e-3, 1e-2
@@ -60,7 +59,7 @@ def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], No
 
 
 def _warn(note: str, write: Callable[[str], None]) -> None:
-    _logger.warning(note)
+    warn(note)
     write(f"warning: {note}")
 
 
@@ -121,11 +120,8 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
             )
             now = _as_typed(found, typed, duals, bool(held))
             best = now if held or not (best and best.solution.feasible) else best
-            tolerance = max(
-                options.rel_gap * abs(now.solution.objective or 0.0),
-                options.abs_gap,
-                1e-14 * dot(multipliers, size),
-            )
+            rounding = 1e-14 * dot(multipliers, size)
+            tolerance = max(options.tolerance(now.solution.objective or 0.0), rounding)
             settled = dot(multipliers, np.abs(np.nan_to_num(excess))) <= tolerance
             if found.solution.status not in (Status.CONVERGED, Status.STALLED) or (
                 held and settled and not is_proximal
@@ -137,22 +133,16 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
             slack = min(slack, _AHEAD * float(np.nan_to_num(off, nan=1.0).max(initial=0.0)))
             slack = slack if slack > options.rel_gap else 0.0
     except OutOfTime:
-        stop = Solution(Status.TIME_LIMIT, "the time limit was reached")
+        stop = out_of_time().as_solution()
     outcome = best if best and stop.status != Status.INFEASIBLE else Outcome(typed, stop)
-    solution = outcome.solution = replace(
-        outcome.solution,
-        status=stop.status,
-        message=stop.message,
-        history=history,
-        iterations=len(history),
-    )
+    solution = outcome.solution
+    solution.status, solution.message = stop.status, stop.message
+    solution.history, solution.iterations = history, len(history)
     if solution.objective is not None and bound > -np.inf:
         solution.bound = min(bound, solution.objective) if solution.feasible else bound
-        solution.gap = abs(solution.objective - solution.bound) / (abs(solution.objective) or 1.0)
+        solution.gap = relative(abs(solution.objective - solution.bound), solution.objective)
     if solution.status == Status.CONVERGED and outcome.x is not None:
-        check = LastCheck(
-            typed, Answer(outcome.x, outcome.scale, 0.0), max(1e-7, 100 * options.feasibility_tol)
-        )
+        check = LastCheck(typed, Answer(outcome.x, outcome.scale, 0.0), options.feasibility_tol)
         if why := check.breach() or objection(check, outcome, options):
             return withheld(outcome, why, attempts.write)
     return outcome

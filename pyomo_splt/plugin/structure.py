@@ -45,11 +45,9 @@ class Structure:
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
         self.cut = chosen = self._cut(p)
-        self.p, self.linking, self.row_size = (
-            chosen.coupled.p,
-            chosen.coupled.linking,
-            chosen.coupled.size,
-        )
+        self.p = chosen.coupled.p
+        self.linking = chosen.coupled.linking
+        self.row_size = chosen.coupled.size
         # A network with no demand and no negative slope is solved by x = 0 and y = 0.
         self.parts = [
             p for p in chosen.parts if not is_plain(p.block) or len(getattr(p.block, "sinks", ()))
@@ -225,6 +223,6 @@ class _CouplingNames(Sequence[str]):
 
 def _empty_part() -> Part:
     """The engine wants one block, even where every variable is fixed."""
-    graph = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.of([0], [], []))
+    graph = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.empty(0))
     block = NetworkBlock("", graph, 0, indices([]), np.zeros(0))
     return Part(block, np.zeros(0, int), np.zeros(0, int), members=0)

@@ -62,7 +62,7 @@ def without_residues(chain: Chain, in_conflict: bool) -> tuple[Chain, Floats]:
         np.maximum.at(top, entry_rows(p.matrix), np.abs(p.matrix.data))
         tiny &= sides <= _RESIDUE * np.where(top > 0, top, 1.0)
     if tiny.any() and not in_conflict:
-        tiny &= sides <= 10 * _RESIDUE * _usual_sides(p, sides * ~tiny)
+        tiny &= sides <= 10 * _RESIDUE * _usual_sides(p, np.where(tiny, 0.0, sides))
     low, high = np.where(tiny, 0.0, [p.row_lower, p.row_upper])
     shift = np.where(tiny, sides, 0.0).max(axis=0)
     return _moved(chain, low, high, shift), shift
@@ -76,7 +76,9 @@ def _usual_sides(p: Polyhedron, sides: Floats) -> Floats:
     matrix = sp.csr_array(sp.vstack([p.matrix, sp.eye_array(len(p.lower))]))
     row, unit = equilibrate(sp.hstack([matrix, sp.csr_array(data[:, None])]))
     label = components(matrix)[0]
-    return ((np.bincount(label, data)[label] > 0) / (row * unit[-1]))[: sides.shape[1]]
+    return np.where(np.bincount(label, data)[label] > 0, 1 / (row * unit[-1]), 0.0)[
+        : sides.shape[1]
+    ]
 
 
 def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -93,7 +95,9 @@ def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Float
     swept = np.where(np.abs(x) <= _DUST * floor, 0.0, x)
     if (swept != x).any() and p.breach(swept, none)[0] < 1e-3 * p.breach(x, none)[0]:
         x = swept
-    x[flat.logarithms] += 1e-300 * (x[flat.logarithms] == 0)  # So that Pyomo can take x·log(x).
+    x[flat.logarithms] += np.where(
+        x[flat.logarithms], 0, 1e-300
+    )  # So that Pyomo can take x·log(x).
     return x, floor
 
 

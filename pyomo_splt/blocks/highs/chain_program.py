@@ -29,7 +29,7 @@ class Segments(NamedTuple):
 @inline
 def _along(members: Sparse, m: int, sign: int, n: int) -> int:
     """The segment that member m uses when its chain moves with this sign."""
-    return members.idx[m] + n * (sign * members.value[m] < 0.0)
+    return members.idx[m] + (n if sign * members.value[m] < 0.0 else 0)
 
 
 @inline

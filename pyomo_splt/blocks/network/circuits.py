@@ -33,12 +33,13 @@ def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Float
     potential, entry, ptr, arcs = _find_potentials(net, one_signed, curvature, cost)
     lift, known = cost - slope, entry >= 0
     term, weight = net.totals.idx[entry[known]], net.totals.value[entry[known]]
+    termless = lift[entry == _NO_TERM]
     return Levelled(
         np.maximum(cost + potential[net.star.tail] - potential[net.star.head], 0.0),
         potential,
         Sparse(ptr, arcs, np.zeros(0)),
         lift,
-        float(lift[entry == _NO_TERM].sum()) + 1e-300 * (entry == _NO_TERM).any(),
+        float(termless.sum()) + 1e-300 if len(termless) else 0.0,
         [Sparse.single(term, lift[known] / weight)] if len(term) else [],
     )
 

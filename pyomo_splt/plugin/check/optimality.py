@@ -45,8 +45,10 @@ class Claim(NamedTuple):
 
 
 class LastCheck:
-    def __init__(self, typed: FlatModel, answer: Answer, feasibility: float) -> None:
-        self.typed, self.x, self.feasibility = typed, answer.x, feasibility
+    def __init__(self, typed: FlatModel, answer: Answer, feasibility_tol: float) -> None:
+        self.typed, self.x = typed, answer.x
+        # The solve's tolerance is for its own scaled rows, so the typed ones get a margin.
+        self.feasibility = max(1e-7, 100 * feasibility_tol)
         self.scale, p = np.maximum(np.abs(answer.x), answer.scale), typed.polyhedron
         self.slopes, self._magnitudes = Slopes(typed.column, self.x, self.scale), abs(p.matrix)
         self._size = np.abs(self.x) + _DRIFT * answer.scale

@@ -17,7 +17,6 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.plugin.design.model import DesignModel
 from pyomo_splt.plugin.design.search import FEASIBLE, Design, search_continuous
 from pyomo_splt.traffic.assignment import solve_from
-from pyomo_splt.traffic.components.component import Solved
 from pyomo_splt.traffic.components.equilibrium import Equilibrium
 from pyomo_splt.traffic.projects import bounds, local_search, searching
 from pyomo_splt.traffic.projects.alternatives import (
@@ -42,7 +41,7 @@ def solve_design(
     flat = DesignModel(model, equilibria)
     if not flat.is_binary.any():
         return search_continuous(flat, options, write)
-    searching.check_options(options)
+    options.refuse(searching.IGNORED, "a search over designs")
     return _Discrete(flat, options, write).solve()
 
 
@@ -50,10 +49,8 @@ class _Discrete:
     def __init__(self, model: DesignModel, options: Options, write: Callable[[str], None]) -> None:
         self.model, self.options, self.write = model, options, write
         self.columns = model.first + np.flatnonzero(model.is_binary)
-        low, high = (
-            np.ceil(model.lower[model.is_binary]) > 0,
-            np.floor(model.upper[model.is_binary]) > 0,
-        )
+        low = np.ceil(model.lower[model.is_binary]) > 0
+        high = np.floor(model.upper[model.is_binary]) > 0
         self.choices = searching.SearchSpace(low, high, np.rint(model.start[model.is_binary]) > 0)
         linear = [self._linear(getattr(row, "body", row)) for row in model.rows]
         plain = [
@@ -83,6 +80,10 @@ class _Discrete:
         x = np.append(np.zeros(self.model.first) if answers is None else answers, self.model.start)
         x[self.columns] = design
         return x
+
+    def _judged(self, x: Floats) -> Tried:
+        value, violation = self.model.judged(x)
+        return Tried(violation if violation > FEASIBLE else 0.0, value, True)
 
     def _record(self, periods: list[Alternatives]) -> Record:
         model, key = self.model, ""
@@ -162,8 +163,7 @@ class _Discrete:
         trials = Trials(periods, len(self.columns), not is_time)
 
         def judge(design: Ints, found: Finding) -> Tried:
-            value, violation = model.judged(self._x(design, found.answers))
-            return Tried(violation if violation > FEASIBLE else 0.0, value, True)
+            return self._judged(self._x(design, found.answers))
 
         with open_runner(trials, self.options) as runner:
             record = self._record(periods)
@@ -183,7 +183,7 @@ class _Discrete:
                 model,
                 solution,
                 self._x(design, answers(results)),
-                tuple(Solved(result, {}) for result in results),
+                results,
             )
         return Design(model, solution)
 
@@ -191,7 +191,7 @@ class _Discrete:
         """Each design gets a search over the continuous Vars, in this process."""
         model, found = self.model, dict[bytes, Design]()
         inner = Options(rel_gap=self.options.rel_gap, threads=self.options.threads)
-        if self.options.workers or self.options.scheduler is not None:
+        if self.options.has_cluster:
             self.write("the inner searches need the Pyomo model, so they run in this process")
         record = self._record(
             [Alternatives(equilibrium._inputs.base, []) for equilibrium in model.equilibria]
@@ -215,8 +215,7 @@ class _Discrete:
                 if searched is None or searched.x is None:
                     record.add(design, Tried(0.0, math.inf, True))
                     continue
-                value, violation = model.judged(searched.x)
-                record.add(design, Tried(violation if violation > FEASIBLE else 0.0, value, True))
+                record.add(design, self._judged(searched.x))
                 found[design.tobytes()] = searched
                 for key in found.keys() - {record.ranked(1)[0][0].tobytes()}:
                     del found[key]
@@ -227,5 +226,5 @@ class _Discrete:
         )
         for design, _ in record.ranked(1):
             if best := found.get(design.tobytes()) or solved(design, Budget(None)):
-                return Design(model, solution, best.x, best.flows)
+                return Design(model, solution, best.x, best.results)
         return Design(model, solution)

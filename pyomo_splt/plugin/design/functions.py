@@ -37,7 +37,8 @@ Operation = Callable[..., tuple[float, Sequence[float]]]
 
 def _power(u: float, p: float) -> tuple[float, Sequence[float]]:
     f = math.pow(u, p)
-    return f, (p * math.pow(u or 1e-100 * (p < 1), p - 1), f * math.log(u) if u > 0 else 0.0)
+    base = 1e-100 if u == 0 and p < 1 else u  # The slope at zero would be infinite.
+    return f, (p * math.pow(base, p - 1), f * math.log(u) if u > 0 else 0.0)
 
 
 _OPERATIONS: dict[Any, Operation] = {
@@ -62,12 +63,10 @@ def _operation(node: Any, owner: str) -> Operation:
 class Functions:
     def __init__(self, owned: Sequence[tuple[Any, str]], column_of: Callable[[Any], int]) -> None:
         """Each expression comes with its owner's name, for errors."""
-        self._owners, self._tapes = [owner for _, owner in owned], list[list[tuple[Any, Any]]]()
-        for expression, owner in owned:
-            self._tapes.append(_tape(expression, owner, column_of))
-
-    def columns(self, i: int) -> set[int]:
-        return {argument for operation, argument in self._tapes[i] if operation == "column"}
+        self._owners = [owner for _, owner in owned]
+        self._tapes = [_tape(expression, owner, column_of) for expression, owner in owned]
+        # For each function, those that it uses.
+        self.columns = [{k for step, k in tape if step == "column"} for tape in self._tapes]
 
     def at(self, x: Floats) -> tuple[Floats, sp.csr_array]:
         """The values, and a row of slopes for each."""

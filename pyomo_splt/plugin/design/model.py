@@ -5,6 +5,7 @@ the design takes one adjoint solve for each equilibrium that it uses.
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from pyomo_splt.traffic.assignment import solve_from
 from pyomo_splt.traffic.components.component import Traffic
 from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium
 from pyomo_splt.traffic.components.flows import unexpanded
-from pyomo_splt.traffic.outputs import summaries
+from pyomo_splt.traffic.projects.trials import answers
 from pyomo_splt.traffic.result import Result
 
 _GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
@@ -52,13 +53,7 @@ class DesignModel:
             block._check_intact()
         self.equilibria = equilibria
         self.variables = [
-            v
-            for equilibrium in equilibria
-            for v in (
-                *equilibrium.flow.values(),
-                *equilibrium.time.values(),
-                equilibrium.total_time,
-            )
+            v for e in equilibria for v in (*e.flow.values(), *e.time.values(), e.total_time)
         ]
         self.column = {id(v): i for i, v in enumerate(self.variables)}
         self.first = len(self.variables)  # Of the design.
@@ -85,37 +80,26 @@ class DesignModel:
         self.rows = [*self.constraints, *limited]
         self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
         self.row_lower, self.row_upper = _ends(self.rows)
-        self._inputs = [
-            self._inputs_of(equilibrium, equilibrium._inputs.expressions)
-            for equilibrium in equilibria
-        ]
-        self._built = [
-            self._inputs_of(equilibrium, equilibrium._inputs.built) for equilibrium in equilibria
-        ]
+        self._inputs = [self._inputs_of(e, e._inputs.expressions) for e in equilibria]
+        self._built = [self._inputs_of(e, e._inputs.built) for e in equilibria]
         self.lower, self.upper = _ends(self.variables[self.first :])
         self.is_binary = np.array(
             [not v.is_continuous() for v in self.variables[self.first :]], bool
         )
         for block, built in zip(equilibria, self._built, strict=True):
-            for i in range(len(block._inputs.built)):
-                if not all(self.is_binary[k - self.first] for k in built.columns(i)):
-                    raise ModelError(f"`built` of '{block.name}' uses a Var that is not binary")
+            if not all(self.is_binary[k - self.first] for used in built.columns for k in used):
+                raise ModelError(f"`built` of '{block.name}' uses a Var that is not binary")
         self.fixed = np.zeros(len(self.variables), bool)
 
     def _column_of(self, variable: Any) -> int:
         if id(variable) not in self.column:
-            if isinstance(variable.parent_block(), Traffic) and not getattr(
-                variable.parent_block(), "_is_expanded", 0
-            ):
+            block = variable.parent_block()
+            if isinstance(block, Traffic) and not getattr(block, "_is_expanded", False):
                 raise ModelError(
                     f"Var '{variable.name}' belongs to traffic that is not active in this model"
                 )
-            is_binary = (
-                variable.is_integer()
-                and variable.has_lb()
-                and variable.has_ub()
-                and 0 <= variable.lb <= variable.ub <= 1
-            )
+            (lower,), (upper,) = _ends([variable])
+            is_binary = variable.is_integer() and 0 <= lower <= upper <= 1
             if not (variable.is_continuous() or is_binary):
                 raise ModelError(
                     f"Var '{variable.name}' is not continuous or binary, and a design's must be"
@@ -127,11 +111,10 @@ class DesignModel:
     def _inputs_of(self, equilibrium: Equilibrium, expressions: list[Any]) -> Functions:
         owner = f"an input of '{equilibrium.name}'"
         functions = Functions([(expression, owner) for expression in expressions], self._column_of)
-        for k in (
-            k for i in range(len(expressions)) for k in functions.columns(i) if k < self.first
-        ):
+        if answered := [k for used in functions.columns for k in used if k < self.first]:
+            name = self.variables[answered[0]].name
             raise ModelError(
-                f"{owner} uses '{self.variables[k].name}'; a cost that rises with flow belongs in a delay"
+                f"{owner} uses '{name}'; a cost that rises with flow belongs in a delay"
             )
         return functions
 
@@ -157,13 +140,9 @@ class DesignModel:
 
     def used_by(self, i: int) -> tuple[list[set[int]], list[set[int]]]:
         """For each of an equilibrium's inputs, and each link to build, the places in the design that it uses."""
-        given = self.equilibria[i]._inputs
         inputs, built = (
-            [{k - self.first for k in functions.columns(j)} for j in range(len(expressions))]
-            for functions, expressions in (
-                (self._inputs[i], given.expressions),
-                (self._built[i], given.built),
-            )
+            [{k - self.first for k in used} for used in functions[i].columns]
+            for functions in (self._inputs, self._built)
         )
         return inputs, built
 
@@ -173,7 +152,7 @@ class DesignModel:
         return float(values[0]), self.violation(x, values, slopes)
 
     def violation(self, x: Floats, values: Floats, slopes: sp.csr_array) -> float:
-        size = abs(slopes[1:]) @ np.nan_to_num(np.abs(x), posinf=0.0)
+        size = row_sizes(x, slopes)
         over = np.maximum(self.row_lower - values[1:], values[1:] - self.row_upper).clip(0.0)
         return float((over / np.maximum(size + over, 1e-300)).max(initial=0.0))
 
@@ -189,11 +168,14 @@ class DesignModel:
                 raise budget.stop or Stop(
                     Status.STALLED, f"the equilibrium '{equilibrium.name}' ended as {result.status}"
                 )
-            answer = np.concatenate([result.flow, result.time, [summaries.total_time(result)]])
+            answer = answers([result])
             x[first : (first := first + len(answer))] = answer
             results.append(result)
             inputs.append(slopes)
         return Trial(x, *self._functions.at(x), results, inputs)
+
+    def _each(self, trial: Trial) -> Iterator[tuple[Equilibrium, Result, sp.csr_array]]:
+        return zip(self.equilibria, trial.results, trial.inputs, strict=True)
 
     def marginal_tolls(self, trial: Trial, options: Options, budget: Budget) -> Floats | None:
         """The design whose extra costs are nearest the tolls of the system optimum, if it has any to set.
@@ -201,13 +183,9 @@ class DesignModel:
         No gradient sees a route that nobody uses yet, and these tolls open the right ones.
         """
         rows, wanted = [], []
-        for equilibrium, result, slopes in zip(
-            self.equilibria, trial.results, trial.inputs, strict=True
-        ):
+        for equilibrium, result, slopes in self._each(trial):
             links, scenario = equilibrium._inputs.links["extra_cost"], copy.copy(result._scenario)
-            if slopes[: len(links)].nnz and not (
-                scenario.has_models or scenario.settings.objective == "so"
-            ):
+            if slopes[: len(links)].nnz and not (scenario.has_models or scenario.is_system_optimum):
                 scenario.settings = replace(scenario.settings, objective="so")
                 untolled = scenario.varied(-scenario.extra_cost, {}, None)
                 best = solve_from(result, untolled, _inner(options, budget))
@@ -241,9 +219,7 @@ class DesignModel:
         While a link is empty, every derivative in its cost is zero, so no gradient leads there.
         """
         design, step = trial.x[self.first :], np.zeros(len(self.lower))
-        for equilibrium, result, slopes in zip(
-            self.equilibria, trial.results, trial.inputs, strict=True
-        ):
+        for equilibrium, result, slopes in self._each(trial):
             links = np.concatenate(
                 [*equilibrium._inputs.links.values(), np.full(len(equilibrium._inputs.pairs), -1)]
             )
@@ -266,9 +242,7 @@ class DesignModel:
         """Of one of the trial's values, in the design."""
         direct, first = trial.slopes[[row]].toarray()[0], 0
         gradient = direct.copy()
-        for equilibrium, result, slopes in zip(
-            self.equilibria, trial.results, trial.inputs, strict=True
-        ):
+        for equilibrium, result, slopes in self._each(trial):
             links = len(result.flow)
             part = direct[first : (first := first + 2 * links + 1)]
             if part.any() and slopes.nnz:
@@ -276,6 +250,11 @@ class DesignModel:
                     _in_inputs(equilibrium, result, part[:links], part[links:-1], part[-1]) @ slopes
                 )
         return gradient[self.first :]
+
+
+def row_sizes(x: Floats, slopes: sp.csr_array) -> Floats:
+    """The first of the `slopes` is the objective's."""
+    return abs(slopes[1:]) @ np.nan_to_num(np.abs(x), posinf=0.0)
 
 
 def _trip_cost(result: Result) -> float:
@@ -293,11 +272,9 @@ def _inner(options: Options, budget: Budget) -> Options:
 def _in_inputs(
     equilibrium: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
 ) -> Floats:
-    sensitivity, inputs, by_total = (
-        result._sensitivity,
-        equilibrium._inputs,
-        np.append(by_flow, 0.0),
-    )
+    sensitivity = result._sensitivity
+    inputs = equilibrium._inputs
+    by_total = np.append(by_flow, 0.0)
     if by_total_time:
         totals, times = sensitivity.of_total_time()
         by_total, by_time = by_total + by_total_time * totals, by_time + by_total_time * times
@@ -321,6 +298,5 @@ def _in_inputs(
 def _ends(items: list[Any]) -> tuple[Floats, Floats]:
     lower = np.array([-np.inf if item.lb is None else item.lb for item in items], float)
     upper = np.array([np.inf if item.ub is None else item.ub for item in items], float)
-    return np.where(lower <= -_NO_BOUND, -np.inf, lower), np.where(
-        upper >= _NO_BOUND, np.inf, upper
-    )
+    lower[lower <= -_NO_BOUND], upper[upper >= _NO_BOUND] = -np.inf, np.inf
+    return lower, upper

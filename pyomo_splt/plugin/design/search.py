@@ -6,21 +6,23 @@ which of two things was then shown: that the first-order conditions hold, or tha
 along the projected gradient do not help.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import Bounds, lsq_linear, minimize
 
-from pyomo_splt.core.arrays import Floats, largest
-from pyomo_splt.core.budget import Budget, Stop
-from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.core.arrays import Floats, Ints, largest
+from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations
+from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
-from pyomo_splt.plugin.design.model import DesignModel, Trial
+from pyomo_splt.plugin.design.model import DesignModel, Trial, row_sizes
 from pyomo_splt.traffic.components.component import Solved
+from pyomo_splt.traffic.result import Result
 
 FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
 _STATIONARY = 1e-6  # Of the first gradient.
@@ -45,8 +47,12 @@ class Design:
     flat: DesignModel
     solution: Solution
     x: Floats | None = None
-    flows: tuple[Solved, ...] = ()
+    results: Sequence[Result] = ()  # Of the equilibria.
     duals: tuple[Floats, Floats] | None = None
+
+    @cached_property
+    def flows(self) -> list[Solved]:
+        return [Solved(result, {}) for result in self.results]
 
     @property
     def has_duals(self) -> bool:
@@ -64,15 +70,9 @@ class _Point(NamedTuple):
 
 
 def search_continuous(model: DesignModel, options: Options, write: Callable[[str], None]) -> Design:
-    for name in (name for name in _IGNORED if getattr(options, name) != getattr(Options(), name)):
-        raise OptionError(f"option {name!r} does not apply to a model with an Equilibrium")
+    options.refuse(_IGNORED, "a model with an Equilibrium")
     search = _Search(model, options, write)
-    with search.budget.catching_interrupts():
-        try:
-            stop = search.run()
-        except Stop as cut_short:
-            stop = cut_short
-    return search.outcome(stop)
+    return search.outcome(search.budget.run(search.run))
 
 
 class _Search:
@@ -114,7 +114,7 @@ class _Search:
         if self.best and (stop := self.budget.stop):
             raise stop
         if self.best and limit is not None and len(self.history) > limit:
-            raise Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
+            raise out_of_iterations()
         design = np.clip(z * self.unit, model.lower, model.upper)
         trial = model.trial(
             design, self._last.trial if self._last else None, self.options, self.budget
@@ -126,22 +126,24 @@ class _Search:
         return point
 
     def _report(self, point: _Point) -> None:
-        row = Iteration(
-            len(self.history), self.budget.elapsed, self.model.sense * float(point.trial.values[0]), None, np.inf,
-            False, point.violation, 0.0, 0.0, 0, 0.0, 0.0, 0, {},
-        )  # fmt: skip
+        objective, seconds = self.model.sense * float(point.trial.values[0]), self.budget.elapsed
+        row = Iteration(len(self.history), seconds, objective, None, np.inf, False, point.violation)
         self.history.append(row)
         self.write(
             f"{row.iteration:>5} {row.objective:>21.15g} {row.violation:>9.1e} {row.seconds:>8.3f}"
         )
         if self.options.callback and self.options.callback(row):
-            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+            raise by_callback()
 
     def gradient(self, z: Floats, row: int = 0) -> Floats:
         point = self.at(z)
         if row not in self._gradients:
             self._gradients[row] = self.model.gradient(point.trial, row) * self.unit
         return self._gradients[row]
+
+    def _normals(self, z: Floats, rows: Ints) -> Floats:
+        """The gradients of these rows."""
+        return np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
 
     def run(self) -> Stop:
         model = self.model
@@ -203,26 +205,17 @@ class _Search:
         steepness = max(self._steepness(start), self._negligible) / _FIRST_STEP
 
         def objective(z: Floats) -> tuple[float, Floats]:
-            return (self.at(z).trial.values[0] - self._origin) / steepness, self.gradient(
-                z
-            ) / steepness
+            value = self.at(z).trial.values[0] - self._origin
+            return value / steepness, self.gradient(z) / steepness
 
         def watch(intermediate_result: Any) -> None:
             trace.append(intermediate_result.fun * steepness)
             if len(trace) > _STEPS and trace[-1 - _STEPS] - trace[-1] <= _SPARE * self._negligible:
                 raise StopIteration
 
+        run = partial(minimize, objective, z, jac=True, bounds=self.bounds)
         if not model.rows:
-            options = {"ftol": 0.0, "gtol": 0.1 * _STATIONARY}
-            minimize(
-                objective,
-                z,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=self.bounds,
-                callback=watch,
-                options=options,
-            )
+            run(method="L-BFGS-B", callback=watch, options={"ftol": 0.0, "gtol": 0.1 * _STATIONARY})
             return True
         equal = model.row_lower == model.row_upper
         sides = [
@@ -235,22 +228,14 @@ class _Search:
             for kind, rows, sign, side in sides
             if rows.any()
         ]
-        found = minimize(
-            objective,
-            z,
-            jac=True,
-            method="SLSQP",
-            bounds=self.bounds,
-            constraints=rows,
-            options={"ftol": 1e-9, "maxiter": 100},
-        )
+        found = run(method="SLSQP", constraints=rows, options={"ftol": 1e-9, "maxiter": 100})
         return found.status not in _SUBPROBLEM_FAILURES
 
     def _independent(self, z: Floats, equal: Floats) -> Floats:
         """Flags for as many of these rows as are linearly independent at z, which SLSQP needs them to be."""
         rows, kept = np.flatnonzero(equal), np.zeros(len(equal), bool)
         if len(rows):
-            normals = np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
+            normals = self._normals(z, rows)
             normals /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
             triangle, order = qr(normals.T, mode="r", pivoting=True)
             kept[rows[order[: (np.abs(triangle.diagonal()) > _DEPENDENT).sum()]]] = True
@@ -259,15 +244,12 @@ class _Search:
     def _rows(
         self, z: Floats, kind: str, rows: Floats, sign: float, side: Floats
     ) -> dict[str, Any]:
-        def jacobian(z: Floats) -> Floats:
-            return np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
-
-        sizes = np.abs(jacobian(z)).max(axis=1)
+        sizes = np.abs(self._normals(z, rows)).max(axis=1)
         scale = sign / np.where(sizes > 0, sizes, np.maximum(np.abs(side[rows]), 1.0))
         return {
             "type": kind,
             "fun": lambda z: scale * (self.at(z).trial.values[1 + rows] - side[rows]),
-            "jac": lambda z: scale[:, None] * jacobian(z),
+            "jac": lambda z: scale[:, None] * self._normals(z, rows),
         }
 
     def _verdict(self, point: _Point, steepness: float, solved: bool) -> Stop | None:
@@ -297,14 +279,10 @@ class _Search:
         model, z, gradient = self.model, point.z, self.gradient(point.z)
         low, high = z <= self.bounds.lb + 1e-9, z >= self.bounds.ub - 1e-9
         values, y = point.trial.values[1:], np.zeros(len(model.rows))
-        near = (
-            100
-            * FEASIBLE
-            * (abs(point.trial.slopes[1:]) @ np.nan_to_num(np.abs(point.trial.x), posinf=0.0))
-        )
+        near = 100 * FEASIBLE * row_sizes(point.trial.x, point.trial.slopes)
         below, above = values <= model.row_lower + near, values >= model.row_upper - near
         if len(rows := np.flatnonzero(below | above)) and len(z):
-            normals = np.array([self.gradient(z, 1 + row) for row in rows.tolist()]).T
+            normals = self._normals(z, rows).T
             columns = np.hstack([normals, np.eye(len(z))[:, low | high]])
             up = np.append(below[rows], low[low | high])
             down = np.append(above[rows], high[low | high])
@@ -335,15 +313,7 @@ class _Search:
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
             y, reduced = (model.sense * multipliers for multipliers in self._multipliers)
-            on_answers = np.zeros(model.first)
-            on_answers[[model.column[id(v)] for v in model.rows[len(model.constraints) :]]] = y[
-                len(model.constraints) :
-            ]
-            duals = y[: len(model.constraints)], np.append(on_answers, reduced)
-        return Design(
-            model,
-            solution,
-            best.trial.x,
-            tuple(Solved(result, {}) for result in best.trial.results),
-            duals,
-        )
+            on_answers, typed = np.zeros(model.first), len(model.constraints)
+            on_answers[[model.column[id(v)] for v in model.rows[typed:]]] = y[typed:]
+            duals = y[:typed], np.append(on_answers, reduced)
+        return Design(model, solution, best.trial.x, best.trial.results, duals)

@@ -174,10 +174,8 @@ class Roads:
         pce = self.scenario.origins[q].layer.pce
         lower, upper = pce * self.p.lower[variables], pce * self.p.upper[variables]
         varies, given = lower < upper, (lower == upper) & (lower > 0)
-        fixed, free = (
-            replace(block, sinks=block.sinks[given], demand=lower[given]),
-            variables[varies],
-        )
+        fixed = replace(block, sinks=block.sinks[given], demand=lower[given])
+        free = variables[varies]
         if not len(free):
             return fixed
         hub, total = block.source, 0.0
@@ -298,10 +296,8 @@ class Roads:
         scenario = self.scenario.with_trips(point)
         unit, layers = self.hidden.weight or 1.0, {}  # Of the result's costs.
         for layer in scenario.layers:
-            laid, rule = (
-                self.laid[layer.name],
-                layer.rule.scaled(unit / (self.choice_weight or 1.0)),
-            )
+            laid = self.laid[layer.name]
+            rule = layer.rule.scaled(unit / (self.choice_weight or 1.0))
             layers[layer.name] = replace(layer, graph=laid.graph, arc=laid.arcs, rule=rule)
         scenario.layers = list(layers.values())
         for q, origin in enumerate(scenario.origins):

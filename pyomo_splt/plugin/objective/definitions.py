@@ -89,7 +89,7 @@ class Definitions:
         def drawback(v: int) -> tuple[int, bool, int]:
             linear_rows = sum(r not in self._cause for r in self._rows_of(v)[:3])
             bounds = int(np.isfinite(p.lower[v])) + int(np.isfinite(p.upper[v]))
-            return linear_rows * (ids[v] not in alone), ids[v] not in alone, bounds
+            return (0, False, bounds) if ids[v] in alone else (linear_rows, True, bounds)
 
         column = min(free, key=drawback)
         pivot = entries.pop(column)

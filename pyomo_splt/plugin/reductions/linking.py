@@ -94,7 +94,9 @@ def _term_like(a: sp.csr_array, forms: sp.csr_array) -> Ints:
     term_of[forms[order].indices] = entry_rows(forms[order])
     row, term = entry_rows(a), term_of[a.indices]
     pairs, repeats = np.unique((row * forms.shape[0] + term)[term >= 0], return_counts=True)
-    shared = np.bincount(pairs // max(forms.shape[0], 1), repeats * (repeats > 1), a.shape[0])
+    shared = np.bincount(
+        pairs // max(forms.shape[0], 1), np.where(repeats > 1, repeats, 0), a.shape[0]
+    )
     return shared > 0.5 * np.diff(a.indptr)
 
 

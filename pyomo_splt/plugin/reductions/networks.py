@@ -102,10 +102,8 @@ class NetworkBuilder:
         return part
 
     def _with_caps(self, component: Component, capped: Ints) -> Sparse:
-        totals, terms = (
-            component.totals,
-            len(self.private) + len(self.capped) + np.arange(len(capped)),
-        )
+        totals = component.totals
+        terms = len(self.private) + len(self.capped) + np.arange(len(capped))
         self.capped += component.columns[capped].tolist()
         owner, term = np.append(totals.owners(), capped), np.append(totals.idx, terms)
         return Sparse.from_entries(

@@ -115,10 +115,8 @@ class LinearMaster:
         shared = (count[group] > 1) & (name != 0) & is_alike
         leaders, total = np.unique(first[group][shared], return_inverse=True)
         members = marks(total, np.flatnonzero(shared), (len(leaders), len(name) + others))
-        apart, none = (
-            sp.diags_array(1.0 * ~shared) @ by_row,
-            sp.csr_array((others, by_row.shape[1])),
-        )
+        apart = sp.diags_array(1.0 * ~shared) @ by_row
+        none = sp.csr_array((others, by_row.shape[1]))
         self._on_rows = sp.csr_array(sp.vstack([apart, none, by_row[leaders]]).T)
         return sp.csr_array(sp.hstack([members, -sp.eye_array(len(leaders))]))
 

@@ -276,7 +276,7 @@ class ColumnSolver:
     def finish(self, stop: Stop) -> Solution:
         self.state.pool.drain()
         solution = replace(stop.as_solution(), algorithm="columns", subsolver="network")
-        if self._best and stop.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        if self._best and not stop.status.denies_optimum:
             self._conclude(solution, self._best)
         return solution
 

@@ -46,10 +46,8 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
     for run in graphs.values():
         bundles = _bundles(problem, run, prices, width)
         loads = [sum(work[bundle].sum() for bundle in batch) for batch in runs]
-        lightest, by_district = (
-            np.argsort(loads, kind="stable"),
-            districts and len(bundles) >= count,
-        )
+        lightest = np.argsort(loads, kind="stable")
+        by_district = districts and len(bundles) >= count
         # Far apart, and the same each time.
         order = np.argsort(np.arange(len(bundles)) * _GOLDEN % 1.0)
         for turn, i in enumerate(order.tolist()):

@@ -14,7 +14,7 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
-from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.solution import Solution
 from pyomo_splt.solvers.master import gaps, start
 from pyomo_splt.solvers.master.coupling import Coupling
 from pyomo_splt.solvers.master.monitor import Monitor
@@ -33,7 +33,6 @@ from pyomo_splt.solvers.master.stopping import (
 from pyomo_splt.solvers.master.trips import FixedTrips
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
 
-_NO_POINT = (Status.INFEASIBLE, Status.UNBOUNDED)
 _BOUND_EVERY = 20  # Iterations, however far off the estimate is.
 _BOXED = 30.0  # A gap over a box around x may overstate the true one by this factor.
 _LEAST_LEFT = 0.01  # The share of its gap that the next pass finds, however well the sweep did.
@@ -242,7 +241,7 @@ class BlockSolver(ABC):
 
     def finish(self, stop: Stop) -> Solution:
         self.state.pool.drain()
-        if self._solution is None and self.recovery.has_points and stop.status not in _NO_POINT:
+        if self._solution is None and self.recovery.has_points and not stop.status.denies_optimum:
             with self.state.budget.grace(unlimited=False):
                 self._solution = self.recovery.despite_losses(lambda: self._with_point(stop))
         solution = self._solution or stop.as_solution()

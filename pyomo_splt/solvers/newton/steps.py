@@ -70,7 +70,8 @@ class Newton:
     def step(self) -> bool:
         """Returns whether the quadratic program had a solution."""
         qp, v, count = self._model(), self.v, len(self.y)
-        y = np.concatenate([self.y * self._warm, np.zeros(len(qp.rows.rhs) - count)])
+        y = np.zeros(len(qp.rows.rhs))
+        y[:count] = self.y if self._warm else 0.0
         found, self.decrement = self._solve(qp, y, self._warm), np.inf
         if found is None:
             self._warm = False

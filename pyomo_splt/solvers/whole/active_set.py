@@ -104,7 +104,7 @@ def settle(
         z = np.where(held < 0, qp.lower, np.where(held > 0, qp.upper, z))
         (reduced, noise), (residual, size) = qp.reduced(z, y), qp.rows.residual(z)
         rounding = slack * qp.rows.row_rounding * size
-        wrong = np.where(held == 0, np.abs(reduced), held * reduced * movable) > noise
+        wrong = movable & (np.where(held == 0, np.abs(reduced), held * reduced) > noise)
         if not wrong.any() and (np.abs(residual) <= rounding).all():
             return z, y
         if system is None:
@@ -114,8 +114,8 @@ def settle(
             except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
                 return None
         d, dy, dust, dual_dust = system.solve(
-            reduced * (np.abs(reduced) > 0.5 * noise),
-            residual * (np.abs(residual) > 0.5 * rounding),
+            np.where(np.abs(reduced) > 0.5 * noise, reduced, 0.0),
+            np.where(np.abs(residual) > 0.5 * rounding, residual, 0.0),
         )
         if not np.isfinite(d.sum() + dy.sum()):
             return None
@@ -125,7 +125,7 @@ def settle(
             continue
         moved = np.where(np.abs(y + dy) < dual_dust, 0.0, y + dy)
         reduced, noise = qp.reduced(z, moved)
-        if (pulling := held * reduced * movable > noise).any():
+        if (pulling := movable & (held * reduced > noise)).any():
             held, system, changes = np.where(pulling, 0.0, held), None, changes - 1
             continue
         length = max(largest(dust / qp.scales[1]), largest(dual_dust / system.row / system.force))

@@ -63,7 +63,9 @@ def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
             size = np.abs(whole.rhs) + np.bincount(a.row, np.abs(least), a.shape[0])
             rest += 1e-9 * size[a.row]
             known = np.bincount(a.row, endless, a.shape[0])[a.row] == endless
-            np.minimum.at(found, (1 * (c < 0)[known], a.col[known]), (rest / np.abs(c))[known])
+            np.minimum.at(
+                found, (np.where(c < 0, 1, 0)[known], a.col[known]), (rest / np.abs(c))[known]
+            )
         is_new = np.isinf([upper, lower]) & np.isfinite(found)
         if not is_new.any():
             break
@@ -94,9 +96,9 @@ def examine(whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, F
         directions, weights = whole.joint.hessian(v[whole.joint_columns])
         curvature[whole.joint_columns] += np.abs(weights) @ directions.power(2)
     rounding = EPSILON * (parts + dot(np.abs(y), row_size)) + 16 * dot(curvature, blur**2)
-    rounding += dot(np.abs(reduced) * (room > 0), blur)
+    rounding += dot(np.where(room > 0, np.abs(reduced), 0.0), blur)
     unexplained = np.abs(residual) > rows.row_rounding * row_size
-    gap = float(gain.sum()) + dot(np.abs(y), np.abs(residual) * unexplained)
+    gap = float(gain.sum()) + dot(np.abs(y), np.where(unexplained, np.abs(residual), 0.0))
     of_terms = np.searchsorted(whole.lifted, whole.problem.first_row)
     priced = np.delete(np.abs(y) * row_size, whole.first_row[-1] + np.arange(of_terms))
     gap = gap if gap >= 0 else np.inf

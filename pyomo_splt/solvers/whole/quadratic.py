@@ -156,7 +156,7 @@ def _held(force: Floats, distance: Floats) -> Floats:
     pull, some = np.abs(force), (force != 0) & np.isfinite(distance)
     pressed, loose = pull[some & (pull > distance)], distance[some & (pull <= distance)]
     rate = np.median(pressed) / np.median(loose) if len(pressed) and len(loose) else 1.0
-    return -np.sign(force) * (pull > np.clip(rate, 1e-6, 1e6) * distance)
+    return np.where(pull > np.clip(rate, 1e-6, 1e6) * distance, -np.sign(force), 0.0)
 
 
 def _stride(

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.solution import Solution, Status, relative
+from pyomo_splt.core.solution import Solution, relative
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
 from pyomo_splt.solvers.whole.evidence import Evidence, examine
 from pyomo_splt.solvers.whole.quadratic import Rows
@@ -57,7 +57,7 @@ class WholeSolver:
 
     def finish(self, stop: Stop) -> Solution:
         solution = replace(stop.as_solution(), algorithm=self.algorithm, subsolver=self.subsolver)
-        if self.best is None or stop.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        if self.best is None or stop.status.denies_optimum:
             return solution
         whole, (v, y, now, distance) = self.whole, self.best
         solution.point, solution.totals = whole.unstack(v).apart(), whole.totals @ v[: whole.n]

@@ -109,7 +109,8 @@ class Whole:
     def short_of_poles(self, margin: Floats | float) -> tuple[Floats, Floats]:
         """The bounds, with every total that can move kept this far from its poles."""
         lower, upper, at = self.lower.copy(), self.upper.copy(), self.carrier[self.pole_term]
-        edge, low = self.pole + self.inward * margin * ~self.pinned[self.pole_term], self.inward > 0
+        margin = np.where(self.pinned[self.pole_term], 0.0, margin)
+        edge, low = self.pole + self.inward * margin, self.inward > 0
         lower[at[low]] = np.maximum(lower[at[low]], edge[low])
         upper[at[~low]] = np.minimum(upper[at[~low]], edge[~low])
         return np.minimum(lower, upper), upper

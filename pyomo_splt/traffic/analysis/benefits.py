@@ -41,10 +41,8 @@ def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
             )
     origin = np.repeat(np.arange(len(new.origin_zone)), np.diff(new.pair_ptr))
     sums = np.bincount(origin, np.where(np.isnan(gain), 0.0, gain), len(new.origin_zone))
-    by_class, by_zone = (
-        np.bincount(new.origin_class, sums, len(new.classes)),
-        np.bincount(new.origin_zone, sums),
-    )
+    by_class = np.bincount(new.origin_class, sums, len(new.classes))
+    by_zone = np.bincount(new.origin_zone, sums)
     return Benefits(
         float(sums.sum()),
         dict(zip(new.classes, by_class.astype(float).tolist(), strict=True)),

@@ -57,7 +57,8 @@ class Delays:
             (self.base, self.rise, self.capacity, self.power), parts, strict=True
         ):
             array[delay.links[fits]] = part[fits]
-        self.preload[delay.links] = preload[delay.links] * (~fits | (self.rise[delay.links] > 0))
+        varies = ~fits | (self.rise[delay.links] > 0)
+        self.preload[delay.links] = np.where(varies, preload[delay.links], 0.0)
         self.taped += [] if fits.all() else [delay.only(~fits)]
 
     @cached_property

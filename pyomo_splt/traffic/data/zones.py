@@ -108,7 +108,8 @@ def must_open(
     needed: set[int] = set()
     for shut, starts, destinations in cut_off:
         tail, head = np.unique([network.tail[~shut], network.head[~shut]], axis=1).astype(np.int32)
-        graph = sp.csr_array((1.0 + count * is_closed[tail], (tail, head)), (count, count))
+        length = np.where(is_closed[tail], 1.0 + count, 1.0)
+        graph = sp.csr_array((length, (tail, head)), (count, count))
         sources = [place[node] for node in starts]
         distance, parent, _ = dijkstra(
             graph, indices=sources, return_predecessors=True, min_only=True

@@ -58,7 +58,8 @@ class Difference(NamedTuple):
         kinds = np.select(
             [lacked & ~lacks, lacks & ~lacked, change > least, change < -least], [4, 3, 2, 1]
         )
-        size = np.maximum((kinds > 0) * np.abs(change) / (most or 1.0), _LEAST_SIZE * (kinds > 2))
+        size = np.where(kinds > 0, np.abs(change) / (most or 1.0), 0.0)
+        size[kinds > 2] = np.maximum(size[kinds > 2], _LEAST_SIZE)
         why = "the runs' accuracy" if least == self.accuracy else f"{_HARDLY:.0%} of that"
         caption = f"Width shows the change, up to {most:,.0f}. One under {least:,.3g}, {why}, is drawn as none."
         return View(title, size, kinds, _KEY, caption)
@@ -86,10 +87,8 @@ class Difference(NamedTuple):
     def altered(self, name: str, links: MapLinks, view: str = "") -> str:
         """The links that were added or removed, under a heading; or nothing."""
         lacked, rows = np.isnan(self.before), []
-        chosen, change = (
-            np.flatnonzero(lacked != np.isnan(self.after)).tolist(),
-            np.abs(self.change),
-        )
+        chosen = np.flatnonzero(lacked != np.isnan(self.after)).tolist()
+        change = np.abs(self.change)
         for i in chosen[:_MOST_ALTERED]:
             cells = (
                 links.name(i),

@@ -64,10 +64,8 @@ def streets(labels: Mapping[str, list[str]], count: int) -> list[str]:
 def flow_view(title: str, flow: Floats, congestible: Ints, unit: str) -> View:
     """Connectors often carry the most, so only links whose time depends on their flow set the scale."""
     most = float(flow[congestible].max(initial=0.0) or flow.max()) or 1.0
-    key, caption = (
-        {"fixed time": GREY, "other links": BLUE},
-        f"Width shows {unit}, up to {most:,.0f}.",
-    )
+    key = {"fixed time": GREY, "other links": BLUE}
+    caption = f"Width shows {unit}, up to {most:,.0f}."
     return View(title, np.minimum(flow / most, 1.0), congestible.astype(int), key, caption)
 
 

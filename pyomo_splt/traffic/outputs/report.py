@@ -110,10 +110,8 @@ def _banded(
 
 
 def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[View]:
-    flow, delay = (
-        maps.flow_view("Flow", result.flow, congestible, "flow"),
-        np.maximum(_delay(result), 0.0),
-    )
+    flow = maps.flow_view("Flow", result.flow, congestible, "flow")
+    delay = np.maximum(_delay(result), 0.0)
     share = delay / np.maximum(result.network.free_flow_time, 1e-100)
     longest = float(delay.max())
     views = [

@@ -87,11 +87,9 @@ class Cuts:
 
     def _conjugates(self, prices: Floats) -> list[Floats]:
         """For each variant and state, at least f*(p). No link carries more than all trips."""
-        p, low, high = (
-            prices[self._each],
-            np.zeros(len(self._each)),
-            np.full(len(self._each), self._most),
-        )
+        p = prices[self._each]
+        low = np.zeros(len(self._each))
+        high = np.full(len(self._each), self._most)
         for _ in range(_HALVINGS):
             is_short = _marginal(self._terms, middle := 0.5 * (low + high))[1] < p
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
@@ -103,10 +101,8 @@ class Cuts:
         """For each choice, a figure that is positive if its flag tends to add room for traffic."""
         base = self.alternatives.base
         free_time = base.delays.time(np.zeros(base.layout.links))
-        usual = np.median(free_time[np.isfinite(free_time)])
-        return -self._linear(
-            self._conjugates(2 * (free_time + usual)), np.zeros(self._choices, bool)
-        ).slopes
+        gains = self._conjugates(2 * (free_time + np.median(free_time[np.isfinite(free_time)])))
+        return -self._linear(gains, np.zeros(self._choices, bool)).slopes
 
     def at(self, design: Ints, scenario: Instance, flow: Floats) -> Cut:
         """From flows of that design, the nearer its system optimum the better."""

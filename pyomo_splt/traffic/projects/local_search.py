@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -26,12 +26,11 @@ def search(
 ) -> Stop:
     """`attempt` records so many designs at a time. `is_exact` says that it finds each one's true objective."""
 
-    def try_all(designs: Iterator[Ints]) -> None:
-        new = (
-            design
-            for design in designs
-            if design.tobytes() not in record.tried and record.rows.hold(design)
-        )
+    def untried(designs: Iterable[Ints]) -> Iterator[Ints]:
+        return (design for design in designs if design.tobytes() not in record.tried)
+
+    def try_all(designs: Iterable[Ints]) -> None:
+        new = filter(record.rows.hold, untried(designs))
         while batch := list(itertools.islice(new, width)):
             attempt(batch)
             record.report()
@@ -39,17 +38,12 @@ def search(
     order = np.arange(len(low))
     few = list(itertools.islice(record.rows.designs(low, high, order, start), _ALL_TRIED + 1))
     if is_whole := is_exact and len(few) <= _ALL_TRIED:
-        try_all(iter(few))
+        try_all(few)
         record.bound = record.value()
     while not (is_whole or record.ranked(1)):  # A design that cuts a pair off adds a row.
-        untried = (
-            design
-            for design in record.rows.designs(low, high, order, start)
-            if design.tobytes() not in record.tried
-        )
-        if (first := next(untried, None)) is None:
+        if (first := next(untried(record.rows.designs(low, high, order, start)), None)) is None:
             break
-        try_all(iter([first]))
+        try_all([first])
     best = np.zeros(0, bool)
     while not is_whole and (ranked := record.ranked(1)) and not np.array_equal(best, ranked[0][0]):
         best = ranked[0][0]

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.budget import Budget, Stop, by_callback
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status, relative
@@ -70,10 +70,8 @@ class Record:
     def add_cut(self, design: Ints, constant: float, slopes: Floats) -> None:
         if design.tobytes() not in self.cut_at:
             self.cut_at[design.tobytes()] = None
-            self.constants, self.slopes = (
-                np.append(self.constants, constant),
-                np.vstack([self.slopes, slopes]),
-            )
+            self.constants = np.append(self.constants, constant)
+            self.slopes = np.vstack([self.slopes, slopes])
 
     def add_cut_off(self, design: Ints, ways_out: list[int]) -> None:
         self._cut_off.append((design, np.isin(np.arange(len(design)), ways_out)))
@@ -109,7 +107,7 @@ class Record:
         if now >= self._saved + options.checkpoint_interval:
             self.save()
         if options.callback and options.callback(row):
-            raise Stop(Status.INTERRUPTED, "the callback asked to stop")
+            raise by_callback()
         self.budget.check()
         if options.iteration_limit is not None and self.count >= options.iteration_limit:
             raise Stop(Status.ITERATION_LIMIT, "the limit on trials was reached")
@@ -117,26 +115,19 @@ class Record:
     def run(self, search: Callable[[], Stop], what: str) -> Solution:
         self.write(f"{what} over {len(self.names):,} choices")
         self.write(f"{'trials':>7} {'best':>18} {'bound':>18} {'gap':>8} {'seconds':>8}  design")
-        with self.budget.catching_interrupts():
-            try:
-                stop = search()
-            except Stop as cut_short:
-                stop = cut_short
-            finally:
-                self.save()
+        try:
+            stop = self.budget.run(search)
+        finally:
+            self.save()
         best, solution = self.value(), stop.as_solution()
         solution.algorithm, solution.subsolver, solution.history = what, "network", self.history
-        solution.iterations, solution.seconds, solution.feasible = (
-            self.count,
-            self.budget.elapsed,
-            best < math.inf,
-        )
+        solution.iterations = self.count
+        solution.seconds = self.budget.elapsed
+        solution.feasible = best < math.inf
         solution.objective = self._exact[0][1] if self._exact else None
         if self.bound > -math.inf and stop.status != Status.INFEASIBLE:
-            solution.bound, solution.gap = (
-                min(self.bound, best),
-                self.gap() if solution.feasible else None,
-            )
+            solution.bound = min(self.bound, best)
+            solution.gap = self.gap() if solution.feasible else None
         why = f" ({stop.message})" if stop.message else ""
         self.write(f"{stop.status}{why} after {self.count:,} trials and {solution.seconds:.2f} s")
         return solution

@@ -23,10 +23,8 @@ class DesignRows:
         """One of these choices must differ from the design's."""
         row = np.zeros(len(design))
         row[choices] = np.where(design[choices], 1.0, -1.0)
-        self.weights, self.limit = (
-            np.vstack([self.weights, row]),
-            np.append(self.limit, row @ design - 0.5),
-        )
+        self.weights = np.vstack([self.weights, row])
+        self.limit = np.append(self.limit, row @ design - 0.5)
 
     def hold(self, design: Ints) -> bool:
         return bool((self.weights @ design <= self.limit).all())

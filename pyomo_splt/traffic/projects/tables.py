@@ -13,6 +13,7 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network, describe, fill_defaults
 from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.changes import apply_table, link_figures
+from pyomo_splt.traffic.formats.columns import idle_changes_note
 from pyomo_splt.traffic.formats.links import SUMS
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.projects.alternatives import MOST_CHOICES_A_LINK, Variants, states
@@ -48,9 +49,8 @@ def read(network: Network, source: Any) -> Projects:
         [_cost(table, name, its_rows, given[its_rows], notes) for name, its_rows in rows.items()]
     )
     union, before, count = copy.deepcopy(network), link_figures(network), len(network.tail)
-    edits: dict[
-        int, dict[int, dict[str, Any]]
-    ] = {}  # By link and project, the figures that change.
+    # By link and project, the figures that change.
+    edits: dict[int, dict[int, dict[str, Any]]] = {}
     idle = set(table.header)
     for k, (name, its_rows) in enumerate(rows.items()):
         changed = copy.deepcopy(network)
@@ -75,9 +75,7 @@ def read(network: Network, source: Any) -> Projects:
             edits[link] = {k: {}}
         if not any(k in by_project for by_project in edits.values()):
             notes.append(f"{table.path}: project {name} changes nothing")
-    notes += (
-        [f"{table.path}: these columns change nothing: {', '.join(sorted(idle))}"] if idle else []
-    )
+    notes += idle_changes_note(table.path, sorted(idle))
     variants = [
         _variants(union, link, by_project, link >= count, list(rows), notes)
         for link, by_project in sorted(edits.items())

@@ -77,7 +77,7 @@ def drop_unreachable(scenario: "Instance", cut_off: list[tuple[Origin, Ints]]) -
         origin.destinations, origin.trips = origin.destinations[~lost], origin.trips[~lost]
     scenario.origins = [origin for origin in scenario.origins if len(origin.trips)]
     if count:
-        text = f"{count:,} unreachable pair{'s' * (count > 1)} with {trips:g} trips"
+        text = f"{count:,} unreachable pair{'s' if count > 1 else ''} with {trips:g} trips"
         text += f", such as {', '.join(examples[:5])}"
         if not scenario.settings.drop_unreachable:
             raise InputError(f"the demand has {text}; mend the network, or use --drop-unreachable")

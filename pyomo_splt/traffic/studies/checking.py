@@ -39,11 +39,9 @@ def examine(plan: RunPlan) -> Check:
         except SpltError as error:
             faults[key] = [str(error).split("\nnote: ")[0]]
     total = len(plan.runs) + len(plan.faults)
-    found.facts, found.notes, errors = (
-        list(dict.fromkeys(found.facts)),
-        by_run(notes, total),
-        by_run(faults, total),
-    )
+    found.facts = list(dict.fromkeys(found.facts))
+    found.notes = by_run(notes, total)
+    errors = by_run(faults, total)
     try:
         check_day_counts(plan)
     except SpltError as error:

@@ -122,9 +122,8 @@ def add_up(periods: Mapping[str, tuple[Network, RunRecord]]) -> Daily:
     )
     columns = {}
     if len(by_class) > 1:
-        columns = {
-            f"flow_{'class_' * (name in periods)}{name}": flow for name, flow in by_class.items()
-        }
+        for name, flow in by_class.items():
+            columns[f"flow_class_{name}" if name in periods else f"flow_{name}"] = flow
         columns |= {f"flow_{period}_{name}": flow for (period, name), flow in flows.items()}
     moved = [(places[name], record.arrays["travel"]) for name, (_, record) in periods.items()]
     for k, measure in enumerate(travel.MEASURES):

@@ -3,7 +3,7 @@
 import pickle
 import queue
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -24,6 +24,11 @@ class RunTask(NamedTuple):
     base: Path | None
     warm: bool
     folder: Path
+
+    def carry_out(self, inputs: Inputs, must_stop: Callable[[Any], bool] | None = None) -> Outcome:
+        return self.key, runs.carry_out(
+            self.run, inputs, self.base, self.warm, self.folder, must_stop
+        )
 
 
 class Executor(Protocol):
@@ -47,32 +52,28 @@ class InThisThread:
         self._tasks.append(task)
 
     def finished(self, waiting: Iterable[Run]) -> Outcome:
-        task = self._tasks.pop()
-        return task.key, runs.carry_out(task.run, self._inputs, *task[2:])
+        return self._tasks.pop().carry_out(self._inputs)
 
 
 class OnThreads:
     def __init__(self, inputs: Inputs, threads: int, stack: ExitStack) -> None:
-        self._inputs, self._threads, self._closing = inputs, threads, threading.Event()
-        self._running: dict[Future[str | None], Key] = {}
-        self._done: queue.SimpleQueue[Future[str | None]] = queue.SimpleQueue()
+        self._inputs, self._free, self._closing = inputs, threads, threading.Event()
+        self._done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
         self._pool = stack.enter_context(ThreadPoolExecutor(threads, "splt"))
         stack.callback(self._closing.set)
 
     @property
     def has_room(self) -> bool:
-        return len(self._running) < self._threads
+        return self._free > 0
 
     def submit(self, task: RunTask) -> None:
-        future = self._pool.submit(
-            runs.carry_out, task.run, self._inputs, *task[2:], lambda _: self._closing.is_set()
-        )
-        self._running[future] = task.key
+        self._free -= 1
+        future = self._pool.submit(task.carry_out, self._inputs, lambda _: self._closing.is_set())
         future.add_done_callback(self._done.put)
 
     def finished(self, waiting: Iterable[Run]) -> Outcome:
-        future = self._done.get()
-        return self._running.pop(future), future.result()
+        self._free += 1
+        return self._done.get().result()
 
 
 class OnDask:

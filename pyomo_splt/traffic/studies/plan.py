@@ -43,11 +43,9 @@ class RunPlan:
         self, network: Any, periods: Mapping[str, Period], scenarios: Mapping[str, Scenario],
         settings: Mapping[str, Any], day_counts: Any,
     ) -> None:  # fmt: skip
-        self.periods, self.scenarios, self.base = (
-            list(periods),
-            list(scenarios),
-            next(iter(scenarios)),
-        )
+        self.periods = list(periods)
+        self.scenarios = list(scenarios)
+        self.base = next(iter(scenarios))
         self._reader = InputReader(network, settings.get("delays"))
         self.inputs = self._reader.inputs
         # The last few networks, with their changes. They are only to be read.
@@ -76,10 +74,8 @@ class RunPlan:
         self, key: Key, period: Period, scenario: Scenario, settings: Mapping[str, Any]
     ) -> Any:
         reader, of_scenario, is_base = self._reader, dict(scenario.settings), key[0] == self.base
-        growth, levels = (
-            of_scenario.pop("demand_multiplier", None),
-            (settings, period.settings, of_scenario),
-        )
+        growth = of_scenario.pop("demand_multiplier", None)
+        levels = (settings, period.settings, of_scenario)
         keywords = {
             name: value for level in levels for name, value in level.items() if name != "outputs"
         }

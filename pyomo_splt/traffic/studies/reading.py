@@ -74,10 +74,8 @@ class InputReader:
             key = kind, source if isinstance(source, DemandFile) else id(source)
         if key not in self._known:
             try:
-                self._known[key] = (
-                    source,
-                    read(),
-                )  # The source is kept, so nothing else gets its id.
+                # The source is kept, so that nothing else gets its id.
+                self._known[key] = source, read()
             except (SpltError, OSError) as error:
                 self._known[key] = source, InputError(str(error))
         if isinstance(found := self._known[key][1], InputError):

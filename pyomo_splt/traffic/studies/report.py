@@ -70,10 +70,8 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
     first, base = next(iter(days.values())), summary["base"]
     links = replace(first._list)
     places = {name: links.join(day._list) for name, day in days.items()}
-    count, gaps = (
-        len(links.keys),
-        {(run["scenario"], run["period"]): run["relative_gap"] for run in summary["runs"]},
-    )
+    count = len(links.keys)
+    gaps = {(run["scenario"], run["period"]): run["relative_gap"] for run in summary["runs"]}
     flows = {name: spread(day.flow, places[name], count, np.nan) for name, day in days.items()}
     accuracy = {
         name: sum(

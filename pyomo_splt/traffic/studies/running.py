@@ -13,7 +13,7 @@ from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.studies import executors
 from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
-from pyomo_splt.traffic.studies.runs import Key, label
+from pyomo_splt.traffic.studies.runs import Inputs, Key, label
 
 # A base that took fewer seconds is solved afresh about as quickly as its flows are read back.
 _WORTH_A_WARM_START = 1.0
@@ -69,20 +69,14 @@ def carry_out(
 ) -> None:
     plan, running = results._plan, 0
     with ExitStack() as stack:
-        executor = _open(results, options, patience, progress, stack)
+        executor = _open(plan.inputs, options, patience, progress, stack)
         while waiting or running:
             for key in list(waiting):
-                base = plan.base, key[1]
-                if plan.runs[key].pivots_on_base and base in results.failed:
-                    _fail(
-                        results,
-                        key,
-                        "its demand model pivots on the base's run, which failed",
-                        progress,
-                    )
-                elif executor.has_room and (
-                    base in results._summaries or not plan.runs[key].pivots_on_base
-                ):
+                base = (plan.base, key[1]) if plan.runs[key].pivots_on_base else None
+                if base in results.failed:
+                    why = "its demand model pivots on the base's run, which failed"
+                    _fail(results, key, why, progress)
+                elif executor.has_room and (base is None or base in results._summaries):
                     executor.submit(_task(results, key, options))
                     running += 1
                 else:
@@ -95,23 +89,15 @@ def carry_out(
 
 
 def _open(
-    results: StudyResults,
-    options: Options,
-    patience: float,
-    progress: ProgressBar,
-    stack: ExitStack,
+    inputs: Inputs, options: Options, patience: float, progress: ProgressBar, stack: ExitStack
 ) -> Executor:
     from pyomo_splt.cluster.threads import cores  # It loads numba.
 
-    inputs = results._plan.inputs
     if options.has_cluster:
         return executors.OnDask(inputs, options, patience, progress.tell, stack)
-    threads = options.threads or cores()
-    return (
-        executors.OnThreads(inputs, threads, stack)
-        if threads > 1
-        else executors.InThisThread(inputs)
-    )
+    if (threads := options.threads or cores()) > 1:
+        return executors.OnThreads(inputs, threads, stack)
+    return executors.InThisThread(inputs)
 
 
 def _task(results: StudyResults, key: Key, options: Options) -> RunTask:

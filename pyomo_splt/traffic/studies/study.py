@@ -8,7 +8,7 @@ from pyomo_splt.core.errors import OptionError, SpltError, warn
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.checking import Check
-from pyomo_splt.traffic.assignment import writer
+from pyomo_splt.traffic.assignment import write_warnings, writer
 from pyomo_splt.traffic.studies import checking, running, writing
 from pyomo_splt.traffic.studies.definitions import Period, Scenario, checked
 from pyomo_splt.traffic.studies.plan import RunPlan
@@ -86,18 +86,13 @@ class Study:
         writing.remove_outdated(results)
         try:
             if waiting:
-                running.carry_out(
-                    results,
-                    waiting,
-                    options,
-                    options.cluster_timeout if cluster_timeout else _PATIENCE,
-                    shown,
-                )
+                patience = options.cluster_timeout if cluster_timeout else _PATIENCE
+                running.carry_out(results, waiting, options, patience, shown)
         finally:
             notes = writing.write(results)
             of_runs = (note for key in results.solved for note in results._summaries[key]["notes"])
-            for note in dict.fromkeys([*of_runs, *notes]) if tee else ():
-                shown.tell(f"warning: {note}")
+            if tee:
+                write_warnings(shown.tell, dict.fromkeys([*of_runs, *notes]))
             shown.clear()
         return results
 

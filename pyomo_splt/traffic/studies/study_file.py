@@ -127,10 +127,8 @@ class StudyFile:
 
     def _period(self, table: Any) -> Period:
         table = dict(table) if isinstance(table, dict) else {"demand": table}
-        reading, sources = (
-            self._reading | _take(table, _OF_DEMAND),
-            _take(table, ["demand", "classes"]),
-        )
+        reading = self._reading | _take(table, _OF_DEMAND)
+        sources = _take(table, ["demand", "classes"])
         keywords = _take(table, ["capacity_factor", "changes", "counts"])
         settings = self._settings(
             table, "demand", "classes", "capacity_factor", "changes", "counts", *_OF_DEMAND
@@ -150,10 +148,8 @@ class StudyFile:
         return Period(demand, **keywords, **settings)
 
     def _class(self, table: dict[str, Any], reading: dict[str, Any]) -> TrafficClass:
-        reading, of_class = (
-            reading | _take(table, _OF_DEMAND),
-            self._choices(_take(table, _OF_CLASS)),
-        )
+        reading = reading | _take(table, _OF_DEMAND)
+        of_class = self._choices(_take(table, _OF_CLASS))
         for name in table:
             self._fault(f"a class has no key {name!r}{suggestion(name, [*_OF_CLASS, *_OF_DEMAND])}")
         if not {"name", "demand"} <= of_class.keys():

@@ -68,7 +68,8 @@ class Descent:
         reach = _ANSWER_REACH * largest(change)
         low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
         if linear:
-            high = reach * (np.minimum(-self.low, self.high) > _TWO_WAYS * (self.high - self.low))
+            goes_both_ways = np.minimum(-self.low, self.high) > _TWO_WAYS * (self.high - self.low)
+            high = np.where(goes_both_ways, reach, 0.0)
             low = -high
         goal = _ANSWER_ACCURACY * dot(curvature * change, change)
         quadratic = self._folded.quadratic(slope, curvature, low, high)

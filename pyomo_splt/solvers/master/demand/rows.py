@@ -130,7 +130,7 @@ class Metric:
             self._cross = _cross(rows, weighted := give * second.coefficient)
             sums = second.sums(weighted)
             # The totals of both ends repeat one another, and a row may have no variable that can move.
-            self._diagonal = sums * (1 + 1e-13) + 1e-9 * (sums.mean() or 1.0) * (sums == 0)
+            self._diagonal = np.where(sums == 0, 1e-9 * (sums.mean() or 1.0), sums * (1 + 1e-13))
 
     def solve(self, r: Multipliers, tolerance: float) -> Multipliers:
         if self._cross is None:

@@ -74,7 +74,7 @@ class Separation:
                 if block.listed is not None:
                     listed[first : first + len(block.listed)] = block.listed
         v = self.side.variables
-        margin = 0.1 * np.minimum(v.upper - v.lower, self.side.scale) * (v.steep != 0)
+        margin = np.where(v.steep, 0.1 * np.minimum(v.upper - v.lower, self.side.scale), 0.0)
         return np.where(np.isnan(listed), np.clip(0.0, v.lower + margin, v.upper - margin), listed)
 
     def _rest(self) -> Problem:

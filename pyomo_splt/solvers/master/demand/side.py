@@ -79,7 +79,7 @@ class DemandSide:
         q = U.inside(v, np.clip(guess, v.lower, v.upper))
         if rows.violation(rows.residuals(q)) <= 1e-12:
             return self.choice(q, rows.zero())
-        margin = 1e-6 * np.minimum(v.upper - v.lower, self.scale) * (v.steep != 0)
+        margin = np.where(v.steep, 1e-6 * np.minimum(v.upper - v.lower, self.scale), 0.0)
         q = np.clip(q, v.lower + margin, v.upper - margin)
         slope, curvature = U.derivatives(v, q)
         stiffness = np.maximum(curvature, (np.abs(slope).mean() or 1.0) / self.scale)

@@ -106,11 +106,9 @@ class Balancing:
     def _bushes(self, slack: float) -> list[Sparse]:
         found = {}
         for q, origin, flow, distance, reduced in self._priced():
-            name, arc, star = (
-                origin.layer.name,
-                origin.layer.arc,
-                network_of(origin.layer.graph).star,
-            )
+            name = origin.layer.name
+            arc = origin.layer.arc
+            star = network_of(origin.layer.graph).star
             empty = (self._total[self._first_weight[name]][arc] == 0) & (arc < self.layout.links)
             usable = (flow > 0) | ((reduced <= slack) & ~empty)
             order = order_arcs(star, int(self.layout.source[origin.zone]), distance, flow, usable)

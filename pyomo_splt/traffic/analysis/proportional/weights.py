@@ -68,10 +68,12 @@ def _newton_step(
     matrix, options = sp.csc_array(apart + sp.diags_array(damping)), {"SymmetricMode": True}
     factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
 
+    def in_use(values: Floats) -> Floats:
+        return np.where(diagonal > 0, values, 0.0)
+
     def hessian(change: Floats) -> Floats:
-        change = change * (diagonal > 0)
-        rate = logit.response(cores, share, flow, change)
-        return (diagonal > 0) * logit.totals(cores, rate, len(change)) + damping * change
+        rate = logit.response(cores, share, flow, in_use(change))
+        return in_use(logit.totals(cores, rate, len(change)) + damping * change)
 
     operators = (LinearOperator(shape, product, dtype=float) for product in (hessian, factor.solve))
-    return cg(next(operators), -misfit * (diagonal > 0), M=next(operators), **_INNER)[0]
+    return cg(next(operators), in_use(-misfit), M=next(operators), **_INNER)[0]

@@ -36,10 +36,8 @@ class LogitResponse:
             routes = layer.rule.on_graph(scenario.layout, layer.penalty, layer.arc)
             assert routes is not None
             totals = totals_by_arc(scenario, layer).take(layer.arc)
-            graph, origins = (
-                replace(layer.graph, totals=totals, choice=routes),
-                scenario.origins_of(layer),
-            )
+            graph = replace(layer.graph, totals=totals, choice=routes)
+            origins = scenario.origins_of(layer)
             blocks = [replace(block_of(scenario, o, ""), graph=graph) for o in origins.values()]
             star = Star.of(graph.nodes, graph.tail, graph.head)
             if bundles := neighbours(star, routes.free_cost, np.array([b.source for b in blocks])):

@@ -61,10 +61,8 @@ class Response:
     def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
         """`choice` has each class's costs by arc of the layout."""
         scenario, point, parts = result._scenario, result._solution.point, []
-        self._size, self._trips = (
-            len(curvature) + 1,
-            _Trips(scenario) if scenario.has_models else None,
-        )
+        self._size = len(curvature) + 1
+        self._trips = _Trips(scenario) if scenario.has_models else None
         for layer in scenario.layers:
             if not (origins := scenario.origins_of(layer)):
                 continue
