@@ -87,9 +87,10 @@ class Result:
         self.volume_capacity = np.nan_to_num(ratio, posinf=np.inf)
         self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
         self._pricing = pricing or self._as_assigned()
-        for name, choice in pricing.choice.items() if pricing else ():
-            borne = choice - self._pricing.tolls[name] - self._pricing.external
-            self.class_cost[name] = np.where(np.isinf(choice), self.class_cost[name], borne)
+        if pricing:
+            for name, choice in pricing.choice.items():
+                borne = choice - self._pricing.tolls[name] - self._pricing.external
+                self.class_cost[name] = np.where(np.isinf(choice), self.class_cost[name], borne)
         first = scenario.layers[0].name
         self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
 
@@ -229,8 +230,9 @@ class Result:
         names = ["flow", "cost", "time", "volume_capacity"]
         names += ["shadow_price"] if len(self._scenario.capped) or self.shadow_price.any() else []
         columns = {name: getattr(self, name) for name in names}
-        for name, flow in self.class_flow.items() if self._lists_classes else ():
-            columns |= {f"flow_{name}": flow, f"cost_{name}": self.class_cost[name]}
+        if self._lists_classes:
+            for name, flow in self.class_flow.items():
+                columns |= {f"flow_{name}": flow, f"cost_{name}": self.class_cost[name]}
         return travel.link_table(self.network.links, self.network.link_ids, columns)
 
     def _layer(self, traffic_class: str | None) -> Layer:
@@ -300,8 +302,9 @@ class Result:
         nodes = {"from": n.tail[before], "via": n.head[before], "to": n.head[after]}
         table = {name: [n.nodes[v] for v in ends.tolist()] for name, ends in nodes.items()}
         table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
-        for layer in self._scenario.layers if self._lists_classes else ():
-            table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
+        if self._lists_classes:
+            for layer in self._scenario.layers:
+                table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
         for name, links in (("from_link", before), ("to_link", after)):
             table[name] = [n.link_ids[i] for i in links.tolist()]
         return table

@@ -250,17 +250,12 @@ class GraphBundles:
         """What a change of the chosen nodes' demand puts on each arc."""
         flow = np.zeros(self.arcs)
         with borrowed_labels(self.nodes) as labels:
-            for bundle in (bundle for bundle in self.bundles if bundle.shares):
-                part, change = np.split(change, [len(bundle.chosen.idx)])
-                due = bundle.chosen._replace(value=part)
-                S.spread(
-                    self.net.star,
-                    bundle.shares,
-                    due,
-                    labels,
-                    flow,
-                    bundle.flows if apply else F.NO_FLOWS,
-                )
+            for bundle in self.bundles:
+                if bundle.shares:
+                    part, change = np.split(change, [len(bundle.chosen.idx)])
+                    due = bundle.chosen._replace(value=part)
+                    changed = bundle.flows if apply else F.NO_FLOWS
+                    S.spread(self.net.star, bundle.shares, due, labels, flow, changed)
         return flow
 
     def _potentials(

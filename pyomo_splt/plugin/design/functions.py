@@ -91,8 +91,9 @@ class Functions:
                 if tape[k][0] == "column":
                     columns.append(tape[k][1])
                     entries.append(weight[k])
-                for i, part in zip(tape[k][1], slopes[k], strict=True) if slopes[k] else ():
-                    weight[i] += weight[k] * part
+                if slopes[k]:
+                    for i, part in zip(tape[k][1], slopes[k], strict=True):
+                        weight[i] += weight[k] * part
             values.append(results[-1])
             ptr.append(len(columns))
         return np.array(values), sp.csr_array(

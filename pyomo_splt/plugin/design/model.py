@@ -73,10 +73,11 @@ class DesignModel:
         lower, upper = _ends(self.variables)
         bounded = ((lower > -np.inf) & (lower != 0)) | (upper < np.inf)
         limited = [v for v, has in zip(self.variables, bounded, strict=True) if has or v.fixed]
-        for v in (v for v in limited if v.fixed):
-            raise ModelError(
-                f"Var '{v.name}' is the drivers' answer, and cannot be fixed; write a Constraint"
-            )
+        for v in limited:
+            if v.fixed:
+                raise ModelError(
+                    f"Var '{v.name}' is the drivers' answer, and cannot be fixed; write a Constraint"
+                )
         self.rows = [*self.constraints, *limited]
         self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
         self.row_lower, self.row_upper = _ends(self.rows)

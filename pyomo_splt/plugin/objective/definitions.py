@@ -58,9 +58,10 @@ class Definitions:
             else:
                 limits.append(row)
         self.order, hidden = self._sorted(), flat.hidden_variables()
-        for d in (d for d in self.order if hidden[d.column]):
-            name, variable = flat.constraints[d.row].name, flat.variables[d.column].name
-            raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
+        for d in self.order:
+            if hidden[d.column]:
+                name, variable = flat.constraints[d.row].name, flat.variables[d.column].name
+                raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
         self._limits = self._set_aside(limits, self._check_inequalities())
         self.reduced = self._substituted()
 

@@ -57,11 +57,12 @@ class Elimination(Unchanged):
             column, others = self._solved[heapq.heappop(waiting)]
             factor = row.pop(column, 0.0)
             self._work -= len(others)
-            for v, c in others.items() if factor else ():
-                if v not in row and v in self._place:
-                    heapq.heappush(waiting, self._place[v])
-                total = row.get(v, 0.0) + factor * c
-                row[v] = total if abs(total) > _CANCELLED * abs(factor * c) else 0.0
+            if factor:
+                for v, c in others.items():
+                    if v not in row and v in self._place:
+                        heapq.heappush(waiting, self._place[v])
+                    total = row.get(v, 0.0) + factor * c
+                    row[v] = total if abs(total) > _CANCELLED * abs(factor * c) else 0.0
         return {v: c for v, c in row.items() if c}
 
     def _pivot(self, row: Row) -> bool:

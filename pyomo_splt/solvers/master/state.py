@@ -103,8 +103,9 @@ class State:
     def restore(self, iterate: Iterate) -> None:
         """An iterate with no mark must be the present one."""
         mark, self.t, self.linear, self.trips.choice = iterate
-        for batch in self.batches if mark is not None else ():
-            self.dispatch.tell(batch, Call(Resident.restore, mark or 0))
+        if mark is not None:
+            for batch in self.batches:
+                self.dispatch.tell(batch, Call(Resident.restore, mark))
 
     def fit_joint(self) -> None:
         if self.problem.joint is not None:

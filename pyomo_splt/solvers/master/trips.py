@@ -36,8 +36,10 @@ class FixedTrips:
     @property
     def scale(self) -> float:
         """A guess at the size of x, from the right-hand sides or else from the bounds."""
+        if not self.problem.poles:
+            return 1.0
         sides = bounds = 0.0
-        for block in self.problem.blocks if self.problem.poles else ():
+        for block in self.problem.blocks:
             if isinstance(block, NetworkBlock):
                 sides = max(sides, largest(block.demand))
             else:

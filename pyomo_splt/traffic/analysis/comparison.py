@@ -70,13 +70,11 @@ class Comparison:
                 f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
             )
         lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
-        for name, benefit in (
-            self.benefit_by_class.items() if len(self.benefit_by_class) > 1 else ()
-        ):
-            lines.append(f"{f'  of class {name}':<52}{cell(benefit)}")
-        for zone, benefit in sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))[
-            :5
-        ]:
+        if len(self.benefit_by_class) > 1:
+            for name, benefit in self.benefit_by_class.items():
+                lines.append(f"{f'  of class {name}':<52}{cell(benefit)}")
+        by_size = sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))
+        for zone, benefit in by_size[:5]:
             lines.append(f"{f'  from zone {zone}':<52}{cell(benefit)}")
         lines += [f"warning: {note}" for note in self.notes]
         added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
@@ -154,8 +152,9 @@ def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
         raise InputError(
             f"{source} was written before results kept the links' columns; assign it again"
         )
-    for name in (name for name in side.labels if name.lower() == by.lower()):
-        return travel.grouped(side.travel, side.labels[name])
+    for name in side.labels:
+        if name.lower() == by.lower():
+            return travel.grouped(side.travel, side.labels[name])
     raise InputError(
         f"{source} has no link column {by!r}, only {', '.join(side.labels) or 'those of the model'}"
     )

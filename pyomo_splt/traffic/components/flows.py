@@ -157,12 +157,11 @@ class Flows(Traffic):
         if "_own_cost" in self.__dict__:
             self._own_cost._is_built = False
         links = self._inputs.links
-        for a in (
-            np.union1d(links["capacity"], links["free_flow_time"]).tolist() if self._times else ()
-        ):
-            if _is_same(self.time[a].arg(0), self._times[a]):
-                self._times[a] = algebra.link_time(self._scenario.delays, a, self.flow[a])
-                self.time[a].set_value(self._times[a])
+        if self._times:
+            for a in np.union1d(links["capacity"], links["free_flow_time"]).tolist():
+                if _is_same(self.time[a].arg(0), self._times[a]):
+                    self._times[a] = algebra.link_time(self._scenario.delays, a, self.flow[a])
+                    self.time[a].set_value(self._times[a])
 
     @property
     def _is_expanded(self) -> bool:
@@ -215,10 +214,11 @@ class Flows(Traffic):
         return next((now.name for now, built in pairs if not _is_same(now.arg(0), built)), "")
 
     def _load_class_flows(self) -> None:
-        for name, flow in self._solved.result.class_flow.items() if self._solved else ():
-            for a, amount in enumerate(flow.tolist()):
-                if not self.class_flow[name, a].fixed:
-                    self.class_flow[name, a].set_value(amount, True)
+        if self._solved:
+            for name, flow in self._solved.result.class_flow.items():
+                for a, amount in enumerate(flow.tolist()):
+                    if not self.class_flow[name, a].fixed:
+                        self.class_flow[name, a].set_value(amount, True)
 
     def _expand(self) -> None:
         refusal = ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")

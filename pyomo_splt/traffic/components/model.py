@@ -125,8 +125,9 @@ def _add_totals(m: Any, s: Instance) -> None:
         if kept := origin.terms and origin.terms.utility.totals:
             pairs = list(zip(_trips_of(m, s, key, origin), origin.trips.tolist(), strict=True))
             ends[key[0], "from", key[1]] = pairs
-            for d, pair in zip(origin.destinations, pairs, strict=True) if kept == "both" else ():
-                ends.setdefault((key[0], "to", label(s.zones[d])), []).append(pair)
+            if kept == "both":
+                for d, pair in zip(origin.destinations, pairs, strict=True):
+                    ends.setdefault((key[0], "to", label(s.zones[d])), []).append(pair)
     if ends:
         m.totals = pyo.Constraint(
             list(ends),

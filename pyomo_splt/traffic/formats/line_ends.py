@@ -19,8 +19,9 @@ def nodes(
     from scipy.sparse.csgraph import connected_components
 
     shapely = need("shapely", "making nodes from the lines' ends")
-    for row in (row for row, line in enumerate(lines) if line is None):
-        raise InputError(f"{table.where(row)}: there is no line to make the link's nodes from")
+    for row, line in enumerate(lines):
+        if line is None:
+            raise InputError(f"{table.where(row)}: there is no line to make the link's nodes from")
     drawn = shapes.Shapes.of(lines)
     scale = metres_in_a_unit(drawn.points, crs)
     places = drawn.points * (1.0 if scale is None else scale)

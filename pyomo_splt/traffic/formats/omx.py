@@ -62,10 +62,11 @@ def _missing_value(data: Any, path: Path) -> Any:
 def _check_pairs(data: Any, path: Path) -> None:
     """A few compressed bytes can declare more trips than memory holds, so count them before keeping any."""
     count, marker = 0, _missing_value(data, path)
-    for i in range(0, len(data), _ROWS) if data.size > LIMITS["pairs"] else ():
-        cells = data[i : i + _ROWS]
-        count += int(np.count_nonzero((cells > 0) & (cells != marker)))
-        check_size("pairs", count, f"{path}, in its first {i + len(cells):,} rows")
+    if data.size > LIMITS["pairs"]:
+        for i in range(0, len(data), _ROWS):
+            cells = data[i : i + _ROWS]
+            count += int(np.count_nonzero((cells > 0) & (cells != marker)))
+            check_size("pairs", count, f"{path}, in its first {i + len(cells):,} rows")
 
 
 def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zero: bool) -> Demand:

@@ -173,11 +173,12 @@ def read_demand(
     if frames.is_frame(source):
         table = frames.as_layer(source, "the demand").table
         table.names = choices.names
-        for name in (name for name in table.names if not table.has(name)):
-            raise InputError(
-                f"the demand has no column {table.names[name][0]}; for a square frame, "
-                "give read_demand(frame.to_numpy(), zones=frame.index)"
-            )
+        for name in table.names:
+            if not table.has(name):
+                raise InputError(
+                    f"the demand has no column {table.names[name][0]}; for a square frame, "
+                    "give read_demand(frame.to_numpy(), zones=frame.index)"
+                )
         return tables.read_long(table, choices)
     if isinstance(source, Demand):
         return demands.validate(source)

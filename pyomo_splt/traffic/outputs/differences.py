@@ -111,10 +111,9 @@ def of_comparison(comparison: Any, links: MapLinks, names: Sequence[str]) -> str
     )
     difference = Difference(numbers[0], numbers[1], accuracy)
     facts = {"Users' benefit": number(comparison.users_benefit)}
-    for name, benefit in (
-        comparison.benefit_by_class.items() if len(comparison.benefit_by_class) > 1 else ()
-    ):
-        facts[f"Of class {name}"] = number(benefit)
+    if len(comparison.benefit_by_class) > 1:
+        for name, benefit in comparison.benefit_by_class.items():
+            facts[f"Of class {name}"] = number(benefit)
     for key, label in MEASURES.items():
         if any(values := [side.get(key) for side in sides]) and None not in values:
             old, new = (side[key] for side in sides)

@@ -74,9 +74,10 @@ def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> 
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
     network, layers = result.network, result._scenario.layers
     figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
-    for class_layer in layers if result._lists_classes else ():
-        each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
-        figures[f"  {class_layer.name} (vehicles{each})"] = result.class_flow[class_layer.name]
+    if result._lists_classes:
+        for class_layer in layers:
+            each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
+            figures[f"  {class_layer.name} (vehicles{each})"] = result.class_flow[class_layer.name]
     if network.preload.any():
         figures |= {
             "preload": network.preload,
@@ -90,9 +91,10 @@ def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> 
         f"free-flow time{unit}": network.free_flow_time,
         f"delay{unit}": _delay(result),
     }
-    for links, count, geh in zip(fit._positions, fit.count, fit.geh, strict=True) if fit else ():
-        for name, value in (("count", count), ("GEH", geh)):
-            figures.setdefault(name, np.full(len(result.flow), np.nan))[links] = value
+    if fit:
+        for links, count, geh in zip(fit._positions, fit.count, fit.geh, strict=True):
+            for name, value in (("count", count), ("GEH", geh)):
+                figures.setdefault(name, np.full(len(result.flow), np.nan))[links] = value
     return figures | ({} if worth is None else {"value of capacity": worth})
 
 
@@ -125,10 +127,13 @@ def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[Vi
             f"Width shows a vehicle's delay, up to {longest:,.3g}, and colour its share of the free-flow time.",
         ),
     ]  # fmt: skip
-    for name, vehicles in result.class_flow.items() if len(result.class_flow) > 1 else ():
-        views.append(
-            maps.flow_view(f"Class {name}", vehicles, congestible, f"the vehicles of class {name}")
-        )
+    if len(result.class_flow) > 1:
+        for name, vehicles in result.class_flow.items():
+            views.append(
+                maps.flow_view(
+                    f"Class {name}", vehicles, congestible, f"the vehicles of class {name}"
+                )
+            )
     if worth is not None:
         top = float(np.abs(worth).max()) or 1.0
         kinds = np.select([worth > _HARDLY * top, worth < -_HARDLY * top], [1, 2])

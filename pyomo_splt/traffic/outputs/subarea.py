@@ -99,12 +99,11 @@ def cordon_trips(
                     mix[entry] = mix.get(entry, 0.0) + share * amount
         found = trips[origin.layer.name]
         for v, mix in came.items():
-            for entry, amount in (
-                mix.items() if (exits := 1 - leaving[v] / through[v]) > _DUST else ()
-            ):
-                found[entry, node[v]] = (
-                    found.get((entry, node[v]), 0.0) + exits * amount / origin.layer.pce
-                )
+            if (exits := 1 - leaving[v] / through[v]) > _DUST:
+                for entry, amount in mix.items():
+                    found[entry, node[v]] = (
+                        found.get((entry, node[v]), 0.0) + exits * amount / origin.layer.pce
+                    )
     used = np.unique([end for found in trips.values() for pair in found for end in pair]).astype(
         int
     )

@@ -49,8 +49,9 @@ def travel_on_links(result: "Result") -> Floats:
     alike = result._scenario.has_one_pce
     vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
     on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
-    for layer in (layer for layer in layers if layer.extra_time.any()):
-        on_links[1] += result.class_flow[layer.name] * layer.extra_time
+    for layer in layers:
+        if layer.extra_time.any():
+            on_links[1] += result.class_flow[layer.name] * layer.extra_time
     return on_links
 
 

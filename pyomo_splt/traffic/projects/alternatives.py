@@ -44,10 +44,11 @@ class Alternatives:
         for variant in self.variants:
             state = variant.state(design)
             closed[variant.link] = not variant.is_open[state]
-            for name, values in variant.figures.items() if variant.is_open[state] else ():
-                if name not in figures:
-                    figures[name] = np.array(getattr(network, name, np.zeros(len(closed))))
-                figures[name][variant.link] = values[state]
+            if variant.is_open[state]:
+                for name, values in variant.figures.items():
+                    if name not in figures:
+                        figures[name] = np.array(getattr(network, name, np.zeros(len(closed))))
+                    figures[name][variant.link] = values[state]
         if for_least_time:
             of_delays = {name: values for name, values in figures.items() if name != "extra_cost"}
             return self.base.varied(None, of_delays, None, closed, for_least_time)

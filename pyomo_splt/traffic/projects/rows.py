@@ -63,20 +63,21 @@ class DesignRows:
         Also returns the free choices, in the order of that cut's gain for their weight, and the flags that it favours.
         """
         free, best = np.flatnonzero(low != high), (-np.inf, np.flatnonzero(low != high), high)
+        if not len(constants):
+            return best
         at_low, slopes = constants + slopes @ low, slopes[:, free]
         knapsacks = [
             (self.weights[r, free], self.limit[r] - self.weights[r] @ low) for r in self._knapsacks
         ]
-        for weight, room in (knapsacks or [(np.zeros(len(free)), 0.0)]) if len(constants) else ():
+        for weight, room in knapsacks or [(np.zeros(len(free)), 0.0)]:
             # A choice of negative weight starts at one, and is then one to take away.
             flipped, size = weight < 0, np.maximum(np.abs(weight), 1e-200)
             gain = np.maximum(np.where(flipped, slopes, -slopes), 0.0)
             order = np.argsort(-gain / size, axis=1)
             spent = np.cumsum(np.abs(weight)[order], axis=1)
             share = np.clip((room - weight[flipped].sum() - spent) / size[order] + 1, 0.0, 1.0)
-            bounds = (
-                at_low + slopes @ flipped - (share * np.take_along_axis(gain, order, 1)).sum(axis=1)
-            )
+            gained = (share * np.take_along_axis(gain, order, 1)).sum(axis=1)
+            bounds = at_low + slopes @ flipped - gained
             if bounds[cut := int(bounds.argmax())] > best[0]:
                 wanted = high.copy()
                 wanted[free] = slopes[cut] <= 0

@@ -32,8 +32,9 @@ class Projects(NamedTuple):
 
 def read(network: Network, source: Any) -> Projects:
     table = change_rows.load(network, source, _NAMES)
-    for key in (key for key in _NAMES if not table.has(key)):
-        raise InputError(f"{table.path}, line {table.header_line}: no column is named {key}")
+    for key in _NAMES:
+        if not table.has(key):
+            raise InputError(f"{table.path}, line {table.header_line}: no column is named {key}")
     rows: dict[Id, list[int]] = {}
     for row, name in enumerate(table.ids("project")):
         rows.setdefault(name, []).append(row)

@@ -87,10 +87,9 @@ class Trials:
             roughs = [
                 self._rough(i, job, scenario, deadline) for i, scenario in enumerate(scenarios)
             ]
-            for i in (i for i, rough in enumerate(roughs) if rough.is_cut_off):
-                return Finding(
-                    math.inf, True, ways_out=bounds.ways_out(self.periods[i], scenarios[i])
-                )
+            for i, rough in enumerate(roughs):
+                if rough.is_cut_off:
+                    return self._cut_off(i, scenarios[i])
             found = (
                 self._cut(job, scenarios, roughs)
                 if job.for_cut
@@ -105,13 +104,16 @@ class Trials:
         results = []
         for i, scenario in enumerate(scenarios):
             if (solution := self._exact(i, job, scenario, deadline)).status == Status.INFEASIBLE:
-                return Finding(math.inf, True, ways_out=bounds.ways_out(self.periods[i], scenario))
+                return self._cut_off(i, scenario)
             results.append(Result(scenario, solution))
         total = sum(
             period.weight * summaries.total_time(r)
             for period, r in zip(self.periods, results, strict=True)
         )
         return Finding(total, True, answers=answers(results) if self._with_answers else None)
+
+    def _cut_off(self, period: int, scenario: Instance) -> Finding:
+        return Finding(math.inf, True, ways_out=bounds.ways_out(self.periods[period], scenario))
 
     def _cut(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding:
         constant, slopes = 0.0, np.zeros(self._choices)

@@ -43,9 +43,10 @@ class Turns:
         if settings.listed_turns_only and not self._rows:
             raise OptionError("listed_turns_only needs turns, or a GMNS movement.csv")
         names = [traffic_class.name for traffic_class in classes]
-        for row in (row for row in self._given if row.traffic_class not in ("", *names)):
-            unknown = f"{row.traffic_class!r}{suggestion(row.traffic_class, names)}"
-            raise InputError(f"{row.where}: there is no class {unknown}")
+        for row in self._given:
+            if row.traffic_class not in ("", *names):
+                unknown = f"{row.traffic_class!r}{suggestion(row.traffic_class, names)}"
+                raise InputError(f"{row.where}: there is no class {unknown}")
         if others := sorted({row.traffic_class for row in self._of_network} - {"", *names}):
             self.notes.append(
                 f"movement.csv has turns for classes that are not assigned: {listed(others)}"

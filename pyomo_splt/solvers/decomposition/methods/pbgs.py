@@ -29,8 +29,9 @@ class ParallelBlockGaussSeidel(trust.Method):
         groups = replacement.groups
         replacement.begin_cycle()  # Step 2.
         for t in range(len(groups) + 1):  # Step 3: start group t, then check group t − 1.
-            for batch in groups[t] if t < len(groups) else ():
-                steps.ask(batch, StepRequest(replacement.radii[t], self.sigma))
+            if t < len(groups):
+                for batch in groups[t]:
+                    steps.ask(batch, StepRequest(replacement.radii[t], self.sigma))
             if t > 0:
                 replacement.replace(t - 1, steps.gather(groups[t - 1]))
 

@@ -87,14 +87,15 @@ class Balancing:
 
     def _priced(self) -> Iterator[tuple[int, Origin, Floats, Floats, Floats]]:
         """Each origin and its place, with its flows, distances and reduced costs on its class's graph."""
-        for layer in self._scenario.layers if self.origins else ():
-            cost, arcs = np.maximum(self._choice[layer.name], 0.0), layer.arc
-            tail, head, on_graph = self.layout.tail[arcs], self.layout.head[arcs], cost[arcs]
-            for q, origin, distance in self._scenario.trees(layer, cost):
-                distance, flow = distance.copy(), self._flows[q].dense(0, len(cost))[arcs]
-                with np.errstate(invalid="ignore"):
-                    reduced = distance[tail] + on_graph - distance[head]
-                yield q, origin, flow, distance, reduced
+        if self.origins:
+            for layer in self._scenario.layers:
+                cost, arcs = np.maximum(self._choice[layer.name], 0.0), layer.arc
+                tail, head, on_graph = self.layout.tail[arcs], self.layout.head[arcs], cost[arcs]
+                for q, origin, distance in self._scenario.trees(layer, cost):
+                    distance, flow = distance.copy(), self._flows[q].dense(0, len(cost))[arcs]
+                    with np.errstate(invalid="ignore"):
+                        reduced = distance[tail] + on_graph - distance[head]
+                    yield q, origin, flow, distance, reduced
 
     def due(self, origin: Origin) -> Floats:
         sinks = self.layout.sink[origin.destinations]
