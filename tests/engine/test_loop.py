@@ -80,3 +80,23 @@ def test_an_idle_solver_gets_at_most_a_third_of_the_limit(monkeypatch):
     monkeypatch.setattr(budget, "time", clock)
     monkeypatch.setattr(Toy, "on_step", lambda _: setattr(clock, "now", clock.now + 5))
     assert solve(build(), time_limit=120).history[-1].seconds <= 40
+
+
+def test_one_long_measurement_gets_only_its_share_of_the_limit(monkeypatch):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(budget, "time", clock)
+
+    class Endless(Toy):
+        def __init__(self, task, context):
+            self.budget = context.budget
+
+        def evidence(self):
+            while True:
+                clock.now += 1
+                self.budget.deadline.check()
+
+    monkeypatch.setattr(choice.SOLVERS["toy"], "create", Endless)
+    toy, other = choice.RULES[0](None)
+    monkeypatch.setattr(choice, "RULES", [lambda task: [toy._replace(time_share=0.25), other]])
+    assert solve(m := build(), time_limit=120).history[0].seconds == 30
+    assert objective(m) == pytest.approx(85028.0717351)
