@@ -78,7 +78,9 @@ def solve(
     if solution.status == Status.INFEASIBLE:
         with with_notes(scenario.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    totals, solution = solution.totals, circuits.without_circuits(problem, solution)
+    totals = solution.totals
+    if not scenario.rule.spreads_trips:  # Efficient routes have no circuits.
+        solution = circuits.without_circuits(problem, solution)
     scenario = scenario.with_trips(solution.point or ())
     converged = solution.status == Status.CONVERGED
     is_outdated = solution.totals is not totals and solution.gap is not None

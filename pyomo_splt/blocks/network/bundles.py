@@ -97,6 +97,8 @@ class Bundles(Mover[list[LaneFlows]]):
         )
         self._swept = None if step else self._swept
         for group in self.by_graph:
+            if request.gap and reply.gap > request.gap.give_up:
+                break
             group.solve(request, self.terms, base, at, reply, keep_up)
         reply.predicted += reply.linear
         return reply

@@ -30,18 +30,17 @@ def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, F
             raise OptionError(f"a skim of a link column cannot be named {name!r}; rename it")
         values = layer.toll if name == "toll" else numeric_column(network, name)
         measures.setdefault(name, (values, 0.0))
-    of_cost = skims(scenario, layer, choice, [cost])
-    found = dict(zip(["cost", *layer.rule.further_skims], of_cost, strict=True))
+    found = {}
     if layer.rule.spreads_trips:  # The cost is then a mean too, and no routes tie.
-        measures["cost"] = cost
+        measures = {"cost": cost} | measures
     else:
+        found["cost"] = skims(scenario, layer, choice, [cost])[0]
         ties = (measures["time"][0], _BY_TIME), (network.length, _BY_LENGTH)
         small = sum(w * _in_units_of(values, choice[0], ~layer.shut) for values, w in ties)
         choice = choice[0] + small, choice[1]
-    matrices = skims(scenario, layer, choice, list(measures.values()))[: len(measures)]
-    _take_from_flows(result, layer, list(measures.values()), matrices)
-    found |= zip(measures, matrices, strict=True)
-    return {name: found[name] for name in ("cost", *measures, *found)}
+    matrices = skims(scenario, layer, choice, list(measures.values()))
+    _take_from_flows(result, layer, list(measures.values()), matrices[: len(measures)])
+    return found | dict(zip([*measures, *layer.rule.further_skims], matrices, strict=True))
 
 
 def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:

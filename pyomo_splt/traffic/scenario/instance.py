@@ -77,7 +77,7 @@ class Instance:
                 origins.apply_model(self, model, layer)
 
     def _apply_choice(self, classes: list[TrafficClass]) -> None:
-        from pyomo_splt.traffic.choice import cheapest, logit  # numba loads only now.
+        from pyomo_splt.traffic.choice.cheapest import Cheapest  # numba loads only now.
 
         choices = [given.route_choice or self.settings.route_choice for given in classes]
         for given, layer, choice in zip(classes, self.layers, choices, strict=True):
@@ -87,10 +87,12 @@ class Instance:
                 )
             if choice and (given.demand_model or self.settings.demand_model):
                 raise OptionError("route_choice cannot be combined with a demand_model")
-            layer.rule = cheapest.Cheapest()
+            layer.rule = Cheapest()
             if choice:
+                from pyomo_splt.traffic.choice.logit import ByLogit
+
                 free_cost = self.delays.time(-self.delays.preload) + layer.fixed_cost
-                layer.rule = logit.ByLogit(np.maximum(free_cost, 0.0), float(choice.theta))
+                layer.rule = ByLogit(np.maximum(free_cost, 0.0), float(choice.theta))
 
     @property
     def rule(self) -> "Cheapest":
