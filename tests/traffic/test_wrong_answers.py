@@ -16,8 +16,9 @@ import random_assignments
 
 from pyomo_splt import SpltError, traffic
 from pyomo_splt.core import budget
+from pyomo_splt.core.options import Options
 from pyomo_splt.traffic import assignment
-from pyomo_splt.traffic.analysis import estimation
+from pyomo_splt.traffic.analysis import estimation, last_check
 from pyomo_splt.traffic.formats.reading import read_classes
 
 TRIPS = {("a", "b"): 1800}
@@ -352,3 +353,18 @@ def test_generated_assignments_agree_with_their_flows(first):
 @pytest.mark.parametrize("seed", [1890, 2356, 4363])
 def test_logit_skims_agree_with_the_flows_beside_huge_costs(seed):
     assert random_assignments.verdict(seed) == "converged"
+
+
+def test_small_misses_of_many_origins_do_not_pass_the_last_check():
+    graph, trips = grid()
+    result = traffic.assign(graph, trips, gap=1e-12)
+    scenario, solution = result._scenario, result._solution
+    assert not last_check.examine(scenario, solution, Options()).objection
+    # Each origin misses one destination by less than is allowed.
+    extra = 0.9e-8 * scenario.most_flow
+    zone = scenario.origins[0].destinations[0]
+    scenario.origins = [
+        replace(origin, trips=origin.trips + extra * (origin.destinations == zone))
+        for origin in scenario.origins
+    ]
+    assert "miss its trips" in last_check.examine(scenario, solution, Options()).objection

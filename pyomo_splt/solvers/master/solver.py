@@ -6,8 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from pyomo_splt.blocks.messages import GapRequest
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.core import terms as T
@@ -86,8 +84,9 @@ class BlockSolver(ABC):
             self.coupling.multiplier = start.multiplier
         if start.rho is not None:
             self.coupling.rho = start.rho
-        if start.margin is not None and np.count_nonzero(start.margin) == len(self.poles.term):
-            self.poles.set(start.margin)
+        margin = start.margin
+        if margin is not None and margin.all() and len(margin) == len(self.poles.term):
+            self.poles.set(margin)
         self.recovery.despite_losses(lambda: self._find_points(start.point))
 
     def _find_points(self, guess: Sparse | None) -> None:

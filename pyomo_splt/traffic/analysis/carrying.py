@@ -23,13 +23,12 @@ def class_flows(
     layout = solved.layout
     sums = {layer.name: np.zeros(len(layout.tail)) for layer in solved.layers}
     tail, head, balance = indices(layout.tail), indices(layout.head), np.zeros(layout.nodes)
-    for origin, due, flows in zip(solved.origins, trips, point, strict=False):
+    point = point[: len(solved.origins)]  # A demand with no trips still has one block.
+    for origin, due, flows in zip(solved.origins, trips, point, strict=True):
         layer = origin.layer
         ends = layout.source[origin.zone], layout.sink[origin.destinations], layer.pce * due
-        if (
-            not _imbalance(tail, head, layer.arc, flows, *ends, balance, sums[layer.name])
-            <= allowed
-        ):
+        miss = _imbalance(tail, head, layer.arc, flows, *ends, balance, sums[layer.name])
+        if not miss <= allowed:
             raise FlowFault(f"do not carry the trips from {solved.zones[origin.zone]}")
     return sums
 

@@ -107,7 +107,8 @@ def _follow(
     for a in arcs:
         held, offer = logsum[star.head[a]], logsum[star.tail[a]] + cost[a]
         low, allowed[a] = min(held, offer), 1.0
-        logsum[star.head[a]] = low - math.log1p(math.exp(-abs(held - offer)))
+        gain = 0.0 if held == np.inf else math.log1p(math.exp(-abs(held - offer)))
+        logsum[star.head[a]] = low - gain
     for e in range(len(flow.idx)):
         inflow[star.head[flow.idx[e]]] += flow.value[e]
     for e in range(len(flow.idx)):
