@@ -14,6 +14,7 @@ from typing import Any
 from pyomo_splt import flags, traffic
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
 from pyomo_splt.traffic.analysis.checking import Check, examine
+from pyomo_splt.traffic.assignment import write_warnings
 from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.formats.hints import by_file
@@ -107,8 +108,7 @@ def _assign(given: argparse.Namespace) -> int:
     _check_writable(given.out)
     keywords = _values(given, *SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
     result = traffic.assign(network, demand, tee=_log(given), **keywords)
-    for note in writing.write(result, given.out, wanted):
-        _tell(f"warning: {note}")
+    write_warnings(_tell, writing.write(result, given.out, wanted))
     if not given.quiet:
         if given.counts:
             print(replace(result.compare_counts(given.counts, given.by), notes=[]))
@@ -134,8 +134,7 @@ def _estimate(given: argparse.Namespace) -> int:
         network, prior, given.counts, tee=partial(_tell_briefly, True), **keywords
     )
     found.write(given.out, given.write_demand)
-    for note in found.fit_after.notes:
-        _tell(f"warning: {note}")
+    write_warnings(_tell, found.fit_after.notes)
     print(f"{found}; the trips are in {Path(given.out, f'trips.{given.write_demand}')}")
     return 0 if found.result.status == "converged" else 1
 

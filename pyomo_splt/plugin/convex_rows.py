@@ -164,12 +164,8 @@ def _examined(typed: FlatModel, numbers: list[int]) -> Iterator[_Row]:
         sign, side = (
             (1.0, p.row_upper[r]) if np.isfinite(p.row_upper[r]) else (-1.0, p.row_lower[r])
         )
-        span = slice(*p.matrix.indptr[r : r + 2])
-        keys = (id(typed.variables[v]) for v in p.matrix.indices[span])
-        parts = [
-            *typed.nonlinear[r],
-            (1.0, Linear(0.0, dict(zip(keys, p.matrix.data[span].tolist(), strict=True)))),
-        ]
+        coefficients = {id(typed.variables[v]): c for v, c in p.entries(r).items()}
+        parts = [*typed.nonlinear[r], (1.0, Linear(0.0, coefficients))]
         excess = ("sum", -sign * float(side), tuple((sign * c, node) for c, node in parts))
         alone = replace(typed, tree=excess, sense=1.0, objective=typed.constraints[r])
         terms = ModelTerms(Split(alone, forms), linear)

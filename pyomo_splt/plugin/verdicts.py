@@ -76,9 +76,8 @@ def _usual_sides(p: Polyhedron, sides: Floats) -> Floats:
     matrix = sp.csr_array(sp.vstack([p.matrix, sp.eye_array(len(p.lower))]))
     row, unit = equilibrate(sp.hstack([matrix, sp.csr_array(data[:, None])]))
     label = components(matrix)[0]
-    return np.where(np.bincount(label, data)[label] > 0, 1 / (row * unit[-1]), 0.0)[
-        : sides.shape[1]
-    ]
+    usual = np.where(np.bincount(label, data)[label] > 0, 1 / (row * unit[-1]), 0.0)
+    return usual[: sides.shape[1]]
 
 
 def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -95,9 +94,8 @@ def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Float
     swept = np.where(np.abs(x) <= _DUST * floor, 0.0, x)
     if (swept != x).any() and p.breach(swept, none)[0] < 1e-3 * p.breach(x, none)[0]:
         x = swept
-    x[flat.logarithms] += np.where(
-        x[flat.logarithms], 0, 1e-300
-    )  # So that Pyomo can take x·log(x).
+    # So that Pyomo can take x·log(x).
+    x[flat.logarithms] = np.where(x[flat.logarithms] == 0, 1e-300, x[flat.logarithms])
     return x, floor
 
 

@@ -41,7 +41,7 @@ def solve_design(
     flat = DesignModel(model, equilibria)
     if not flat.is_binary.any():
         return search_continuous(flat, options, write)
-    options.refuse(searching.IGNORED, "a search over designs")
+    searching.check_options(options)
     return _Discrete(flat, options, write).solve()
 
 

@@ -163,9 +163,8 @@ class Roads:
         graph, kept = layout.graph_of(kept, cost, totals, layout.nodes + 1)
         rule = layer.rule.scaled(1 / (self.choice_weight or 1.0))
         graph.choice = rule.on_graph(layout, layer.penalty, kept)
-        signed = not (
-            graph.choice or (least[kept] >= 0).all()
-        )  # Efficient routes have no circuits.
+        # Efficient routes have no circuits.
+        signed = not (graph.choice or (least[kept] >= 0).all())
         return Laid(sp.csr_array(share), cost, totals, graph, kept, signed)
 
     def _with_trips(

@@ -119,14 +119,15 @@ class ModelTerms:
         """Rows on the form itself, which spare a linear program for each term."""
         forms, a = self.split.forms, self.p.matrix
         columns, weights = forms.entries[number]
-        if self.split.flat.conventions.parallel_rows:
-            for row in self.p.rows_of(columns[0]):
-                span = slice(a.indptr[row], a.indptr[row + 1])
-                if np.array_equal(a.indices[span], columns):
-                    ratio = a.data[span] / weights
-                    if np.ptp(ratio) <= 4 * EPSILON * abs(ratio[0]):
-                        sides = self.p.row_lower[row] / ratio[0], self.p.row_upper[row] / ratio[0]
-                        forms.narrow(number, *sorted(sides))
+        if not self.split.flat.conventions.parallel_rows:
+            return
+        for row in self.p.rows_of(columns[0]):
+            span = slice(a.indptr[row], a.indptr[row + 1])
+            if np.array_equal(a.indices[span], columns):
+                ratio = a.data[span] / weights
+                if np.ptp(ratio) <= 4 * EPSILON * abs(ratio[0]):
+                    sides = self.p.row_lower[row] / ratio[0], self.p.row_upper[row] / ratio[0]
+                    forms.narrow(number, *sorted(sides))
 
     def _by_all_rows(self, number: int) -> None:
         form = self.split.forms.matrix([number]).toarray()[0]

@@ -242,7 +242,7 @@ class _Change:
     def attributes(self) -> None:
         """The network's other columns of numbers. They count as a change only where something reads them."""
         extra, table = self.network._extra, self.table
-        used = variables_of(extra.formulas)
+        used = variables_of(extra.formulas.values())
         for name, values in extra.attributes.items():
             if (key := simplify(name)) not in map(simplify, table.header):
                 continue

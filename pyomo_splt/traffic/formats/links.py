@@ -140,7 +140,7 @@ def read(
     shapes.attach(network, links.each(lines), links.backward)
     _read_zones(table, network, ends, hints)
     for name in ("lanes", "free_speed"):
-        if name in hints.mapping and simplify(name) in variables_of(hints.formulas):
+        if name in hints.mapping and simplify(name) in variables_of(hints.formulas.values()):
             table.texts(name)  # So that it counts as read.
     columns.check_effective(table, hints.mapping)
     extra.columns[str(table.path)] = table.meanings()

@@ -45,9 +45,9 @@ def simplify(name: Any) -> str:
     return re.sub(r"[^a-z0-9]", "", str(name).lower())
 
 
-def variables_of(formulas: Mapping[str, Any]) -> set[str]:
+def variables_of(formulas: Iterable[Any]) -> set[str]:
     """The columns that these delay formulas read."""
-    return {simplify(name) for formula in formulas.values() for name in formula.variables}
+    return {simplify(name) for formula in formulas for name in formula.variables}
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -123,7 +123,7 @@ def choose_projects(
     if not (isinstance(next_best, int) and next_best >= 0):
         raise OptionError(f"next_best must be a whole number ≥ 0, not {next_best!r}")
     settings, options = parse_keywords(gap, keywords)
-    options.refuse(searching.IGNORED, "a search over designs")
+    searching.check_options(options)
     found, write = tables.read(as_network(network, settings.delays), projects), writer(tee)
     roads = Alternatives(Instance(found.network, demand, settings), found.variants)
     write_warnings(write, notes := roads.base.notes + found.notes)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_splt.cluster.jobs import Runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.digests import digest
+from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.projects import bounds, local_search
 from pyomo_splt.traffic.projects.alternatives import Alternatives
@@ -16,13 +17,15 @@ from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 from pyomo_splt.traffic.scenario.problem import as_problem
 
-IGNORED = ("algorithm", "subsolver", "accelerate")  # These options are refused.
-
 
 class SearchSpace(NamedTuple):
     low: Ints
     high: Ints
     start: Ints
+
+
+def check_options(options: Options) -> None:
+    options.refuse(("algorithm", "subsolver", "accelerate"), "a search over designs")
 
 
 def digest_of(periods: list[Alternatives], *more: object) -> str:

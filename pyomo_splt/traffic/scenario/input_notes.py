@@ -9,7 +9,7 @@ from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
 from pyomo_splt.traffic.data.ids import listed, near_twins, numbered
 from pyomo_splt.traffic.formats.columns import idle_changes_note, unread_link_note
-from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.formats.table import simplify, variables_of
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.scenario.instance import Instance
@@ -34,7 +34,7 @@ def note_formulas(scenario: "Instance", classes: list[TrafficClass]) -> None:
     chosen = [formula for name, formula in n._extra.formulas.items() if (n.delay == name).any()]
     if idle := [name for name, formula in n._extra.formulas.items() if formula not in chosen]:
         scenario.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
-    used = {simplify(name) for formula in chosen for name in formula.variables}
+    used = variables_of(chosen)
     used |= {simplify(given.toll_column) for given in classes if given.toll_column}
     unread = [(unread_link_note, *n._extra.unread)]
     unread += [(idle_changes_note, *change) for change in n._extra.idle_changes]
