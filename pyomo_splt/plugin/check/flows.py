@@ -128,7 +128,7 @@ def _class_flows(
     scenario = hidden.flows._scenario
     layout, links = scenario.layout, len(hidden.flow)
     allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * scenario.most_flow)
-    sums = class_flows(result._scenario, result._solution.point or [], trips, allowed)
+    sums, _ = class_flows(result._scenario, result._solution.point or [], trips, allowed)
     errors, turn_time, most = [np.sum(list(sums.values()), 0)[:links] - x[hidden.flow]], 0.0, 1.0
     for layer in scenario.layers:
         turn_time += dot(layer.finite_penalty, sums[layer.name][layout.first_turn :])

@@ -18,10 +18,14 @@ class FlowFault(Exception):
 
 def class_flows(
     solved: "Instance", point: Sequence[Sparse], trips: Iterable[Floats], allowed: float
-) -> dict[str, Floats]:
-    """Each class's flows by arc of the layout, if no origin's miss a node's demand by more than is `allowed`."""
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Each class's flows by arc of the layout, if no origin's miss a node's demand by more than is `allowed`.
+
+    Also returns each class's misses by node, since those of its origins may add up.
+    """
     layout = solved.layout
     sums = {layer.name: np.zeros(len(layout.tail)) for layer in solved.layers}
+    misses = {layer.name: np.zeros(layout.nodes) for layer in solved.layers}
     tail, head, balance = indices(layout.tail), indices(layout.head), np.zeros(layout.nodes)
     point = point[: len(solved.origins)]  # A demand with no trips still has one block.
     for origin, due, flows in zip(solved.origins, trips, point, strict=True):
@@ -30,7 +34,8 @@ def class_flows(
         miss = _imbalance(tail, head, layer.arc, flows, *ends, balance, sums[layer.name])
         if not miss <= allowed:
             raise FlowFault(f"do not carry the trips from {solved.zones[origin.zone]}")
-    return sums
+        misses[layer.name] += balance
+    return sums, misses
 
 
 @kernel
@@ -38,7 +43,10 @@ def _imbalance(
     tail: Ints, head: Ints, arcs: Ints, flows: Sparse, source: int, sinks: Ints, trips: Floats,
     balance: Floats, flow: Floats,
 ) -> float:  # fmt: skip
-    """The most that one origin's flow misses a node's demand by. Adds that flow, over `arcs`, to `flow`."""
+    """The most that one origin's flow misses a node's demand by.
+
+    Leaves each node's miss in `balance`, and adds that flow, over `arcs`, to `flow`.
+    """
     balance[:], worst = 0.0, 0.0
     for e in range(len(flows.idx)):
         if flows.idx[e] < len(arcs):

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, dot, largest
+from pyomo_splt.core.arrays import dot, largest
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, relative
 from pyomo_splt.solvers.verdicts import allowed_residual
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
 from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer
 
 _MARGIN = 2.0  # The check sums in another order than the engine, and must not fail a gap that is only just met.
 _ROUNDING = 1e-12  # Of the travel cost, and of that cost's answer to the rounding of the flows.
@@ -40,7 +39,7 @@ def _examine(scenario: Instance, solution: Solution, options: Options) -> Findin
     flow, toll = np.maximum(solution.totals[:links], 0.0), np.zeros(links)
     toll[scenario.capped] = solution.prices[links:]
     trips = (origin.trips for origin in scenario.origins)
-    by_class = class_flows(scenario, solution.point, trips, _BALANCE * volume)
+    by_class, misses = class_flows(scenario, solution.point, trips, _BALANCE * volume)
     miss = largest(np.sum(list(by_class.values()), 0)[:links] - flow)
     if not miss <= _BALANCE * volume:
         raise FlowFault(f"of the origins miss a link's flow by {miss:.3g}")
@@ -48,7 +47,7 @@ def _examine(scenario: Instance, solution: Solution, options: Options) -> Findin
     slope = at.g if scenario.is_system_optimum else scenario.delays.time(flow)
     paid = least = missed = modelled = 0.0
     for layer in scenario.layers:
-        if not (miss := _imbalance(scenario, layer, by_class[layer.name])) <= _BALANCE * volume:
+        if not (miss := largest(misses[layer.name])) <= _BALANCE * volume:
             raise FlowFault(f"of class {layer.name} miss its trips by {miss:.3g}")
         cost = np.maximum(layout.by_arc(slope + toll + layer.fixed_cost, layer.penalty), 0.0)
         _, term, by_origin = layer.rule.audit(scenario, layer, solution.point, cost)
@@ -70,14 +69,3 @@ def _examine(scenario: Instance, solution: Solution, options: Options) -> Findin
         share = relative(missed, modelled)
         return Findings(gap, f"the trips miss their demand model by {share:.1e} of their total")
     return Findings(gap)
-
-
-def _imbalance(scenario: Instance, layer: Layer, flows: Floats) -> float:
-    """The most that a class misses a node's demand by. Its origins' small misses may add up."""
-    layout = scenario.layout
-    arriving = np.bincount(layout.head, flows, layout.nodes)
-    arriving -= np.bincount(layout.tail, flows, layout.nodes)
-    for origin in scenario.origins_of(layer).values():
-        arriving[layout.sink[origin.destinations]] -= layer.pce * origin.trips
-        arriving[layout.source[origin.zone]] += layer.pce * origin.trips.sum()
-    return largest(arriving)
