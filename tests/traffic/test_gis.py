@@ -83,7 +83,7 @@ def test_a_projected_network_goes_there_and_back(name):
             0.002714, abs=1e-6
         )
         assert back.tolist() == there[::-1].tolist()
-    assert traffic.read_network(f"first/{name}")._extra.attributes["grade"].tolist() == [
+    assert traffic.read_network(f"first/{name}").data.attributes["grade"].tolist() == [
         1,
         1,
         2,
@@ -125,12 +125,12 @@ def test_columns_are_mapped_and_directions_read(name, capsys):
         and "give --column from=NAME, with one of A, B" in capsys.readouterr().out
     )
     columns = {"from": "A", "to": "B", "free_flow_time": "MINUTES", "capacity": "AB_CAP"}
-    assert "BA_CAP, DIR" in traffic.read_network(name, columns=columns)._notes[0]
+    assert "BA_CAP, DIR" in traffic.read_network(name, columns=columns).provenance.notes[0]
     network = traffic.read_network(
         name, columns=columns | {"direction": "DIR", "capacity_ba": "BA_CAP"}
     )
     assert network.links == [(1, 2), (2, 1), (2, 1)] and network.capacity.tolist() == [100, 50, 80]
-    assert network.coordinates == {1: (500000, 0), 2: (501000, 0)} and not network._notes
+    assert network.coordinates == {1: (500000, 0), 2: (501000, 0)} and not network.provenance.notes
     with pytest.raises(InputError, match="no column 'AB_CAPS'"):
         traffic.read_network(name, columns=columns | {"capacity": "AB_CAPS"})
 

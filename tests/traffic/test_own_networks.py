@@ -270,9 +270,7 @@ def test_other_gis_files(case, capsys):
     Path("net.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     for kind in "dbf", "fgb", "gdb", "parquet", "geojson":
         assert sorted(assign(f"net.{kind} od.csv")[0]) == [300, 1000]
-    assert traffic.read_network("net.parquet")._extra.shapes[0].tolist() == list(
-        map(list, points[0])
-    )
+    assert traffic.read_network("net.parquet").data.shapes[0].tolist() == list(map(list, points[0]))
     Path("net.kml").write_text("<kml/>")
     assert main(["assign", "net.kml", "od.csv"]) == 2 and "is KML" in capsys.readouterr().err
 

@@ -83,8 +83,10 @@ def test_a_layer_in_metres_with_no_system(name):
         "plain" + Path(name).suffix
     )
     network = traffic.read_network(Path("plain" + Path(name).suffix).rename(name))
-    assert network.coordinates[3] == (502_000, 4_000_000) and network._extra.crs == ""
-    assert ("too large for the degrees" in " ".join(network._notes)) == name.endswith("geojson")
+    assert network.coordinates[3] == (502_000, 4_000_000) and network.data.crs == ""
+    assert ("too large for the degrees" in " ".join(network.provenance.notes)) == name.endswith(
+        "geojson"
+    )
     assert list(traffic.assign(network, {(1, 3): 1}).totals("way"))[0] == str(2**53 + 1)
 
 

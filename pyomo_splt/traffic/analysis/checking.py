@@ -52,7 +52,10 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
     found, remarks = Check(), []
     try:
         network = get_network()
-        found.columns, found.notes = dict(network._extra.columns), list(network._notes)
+        found.columns, found.notes = (
+            dict(network.provenance.columns),
+            list(network.provenance.notes),
+        )
         found.facts, remarks = describe_network(network), _oddities(network)
         given, classes = get_demand(), []
         for given_class in as_classes({} if given is None else given):
@@ -64,7 +67,7 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
         found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
         if counts is not None:
             read_counts(counts, scenario.network, scenario.class_names, found.notes)
-        found.columns |= scenario.network._extra.columns
+        found.columns |= scenario.network.provenance.columns
         found.facts += _describe_turns(scenario)
         as_problem(scenario)
     except InputError as error:
@@ -75,14 +78,14 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
 
 
 def describe_network(network: Network) -> list[str]:
-    declared = network._extra.declared
+    declared = network.data.declared
     zones = list(network.zones or ()) if declared is None else declared
     return [
         f"network {network.name}: {len(network.nodes):,} nodes and {len(network.tail):,} links",
         f"zones: {f'{len(zones):,} ({listed(zones)})' if zones else 'any node'}; "
         f"{len(network.no_through):,} nodes are marked for no through traffic",
-        f"units: {network._extra.units or 'as given, with no conversion'}",
-        *network._extra.changed,
+        f"units: {network.data.units or 'as given, with no conversion'}",
+        *network.provenance.changed,
     ]
 
 
@@ -120,7 +123,7 @@ def _oddities(n: Network) -> list[str]:
         for kind, flags in kinds.items()
         if flags.any()
     ]
-    empty = [n.link_ids[i] for i in np.flatnonzero(n.capacity == 0) if i not in n._extra.blanks]
+    empty = [n.link_ids[i] for i in np.flatnonzero(n.capacity == 0) if i not in n.data.blanks]
     if empty:
         remarks.append(f"{len(empty):,} links have zero capacity: {listed(empty)}")
     return remarks

@@ -40,7 +40,7 @@ class Delays:
     @staticmethod
     def of(n: Network) -> "Delays":
         delays = Delays._built_in(n)
-        for name, formula in n._extra.formulas.items():
+        for name, formula in n.data.formulas.items():
             chosen = n.delay == name
             closed = np.isinf(n.free_flow_time) | ((n.capacity == 0) & reads_capacity(formula))
             delays.closed[chosen], delays.hyperbolic[chosen] = closed[chosen], False

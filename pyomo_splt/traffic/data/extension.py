@@ -12,7 +12,7 @@ from pyomo_splt.traffic.data.network import COLUMNS, Network
 
 def add_links(network: Network, ends: Sequence[tuple[Id, Id]], ids: Sequence[Id]) -> Ints:
     """Returns their positions. They have BPR's delay, and no time, capacity, alpha or beta as yet."""
-    n, extra, first, count = network, network._extra, len(network.tail), len(ends)
+    n, extra, first, count = network, network.data, len(network.tail), len(ends)
     place = numbered(chain(n.nodes, *ends))
     n.nodes = list(place)
 

@@ -21,7 +21,7 @@ _BUILT_IN = {alias: name for name in COLUMNS for alias in LINK_NAMES[name]} | {
 
 def column_of(network: Network, name: str) -> Floats | None:
     """A column of the file that was not read comes before another name for one that was."""
-    attributes = {simplify(key): values for key, values in network._extra.attributes.items()}
+    attributes = {simplify(key): values for key, values in network.data.attributes.items()}
     if name not in COLUMNS and simplify(name) in attributes:
         return attributes[simplify(name)]
     return getattr(network, _BUILT_IN[simplify(name)]) if simplify(name) in _BUILT_IN else None
@@ -43,12 +43,12 @@ class FormulaDelay(NamedTuple):
                 return Curve(Row(T.AFFINE, 1.0, network.preload[links]))
             values = column_of(network, name)
             if values is None:
-                known = [*COLUMNS, "flow", *map(str.lower, network._extra.attributes)]
+                known = [*COLUMNS, "flow", *map(str.lower, network.data.attributes)]
                 raise InputError(
                     f"the formula of the delay {formula.name!r} uses {name!r}, which is no column "
                     f"of numbers in network {network.name}{suggestion(name, known)}"
                 )
-            if name in COLUMNS or simplify(name) not in map(simplify, network._extra.attributes):
+            if name in COLUMNS or simplify(name) not in map(simplify, network.data.attributes):
                 refuse_defaulted(
                     network, _BUILT_IN[simplify(name)], links, f"its delay {formula.name!r}"
                 )

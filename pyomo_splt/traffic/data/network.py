@@ -41,8 +41,8 @@ class Movement(NamedTuple):
 
 
 @dataclass(eq=False)
-class Extra:
-    """What a network's files said beyond its public fields."""
+class NetworkData:
+    """What a network's files said beyond its public fields. All of it can change a result."""
 
     has_ids: bool = False  # Otherwise the links' ids are row numbers.
     declared: list[Id] | None = None  # The zones, in order, where they are not those of `zones`.
@@ -57,22 +57,32 @@ class Extra:
     length_unit: str = ""
     defaulted: dict[str, Ints] = field(default_factory=dict)  # Flags for zeros that no file gave.
     labels: dict[str, list[str]] = field(default_factory=dict)  # Other columns, as text.
-    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # The user's, by file.
     shapes: list[Floats | None] | None = None  # Each link's points, from its tail.
     crs: str = ""  # The reference system of those, and of the coordinates.
     movements: list[Movement] = field(default_factory=list)
-    movement_notes: list[str] = field(default_factory=list)
     formulas: dict[str, Any] = field(default_factory=dict)  # The user's delays, by name.
     attributes: dict[str, Floats] = field(default_factory=dict)  # Unread columns of numbers.
-    unread: tuple[str, list[str]] = ("", [])  # The source and the columns of the note on those.
     backward: Ints | None = None  # Flags for the links that run against their row of the table.
-    changed: list[str] = field(default_factory=list)  # What tables of changes did to each link.
-    # For each of those tables, its columns that nothing reads so far.
-    idle_changes: list[tuple[str, list[str]]] = field(default_factory=list)
-    encoding: str | None = None
+
+
+@dataclass(eq=False)
+class Provenance:
+    """Where a network's data came from. It serves messages, and the reading of further files."""
+
+    source: str = ""
+    lines: Sequence[int] | None = None  # Each link's line in the source.
     row_word: str = "line"
-    # As each file was read.
+    encoding: str | None = None
+    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # The user's, by file.
+    # For each file, what each of its columns was read as.
     columns: dict[str, dict[str, str | None]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    movement_notes: list[str] = field(default_factory=list)
+    # The link table, and those of its unread columns that could change the answer.
+    unread: tuple[str, list[str]] = ("", [])
+    changed: list[str] = field(default_factory=list)  # What tables of changes did to each link.
+    # For each table of changes, its columns that nothing reads so far.
+    idle_changes: list[tuple[str, list[str]]] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -98,10 +108,9 @@ class Network:
     coordinates: dict[Id, tuple[float, float]] = field(default_factory=dict)
     uses: list[str] | None = None  # GMNS's allowed_uses.
     _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
-    _notes: list[str] = field(default_factory=list)
-    _source: str = ""
-    _lines: Sequence[int] | None = None
-    _extra: Extra = field(default_factory=Extra)
+    # These two are internal.
+    data: NetworkData = field(default_factory=NetworkData, repr=False)
+    provenance: Provenance = field(default_factory=Provenance, repr=False, compare=False)
 
     @property
     def links(self) -> list[tuple[Id, Id]]:
@@ -134,12 +143,12 @@ class LinkIndex:
             raise InputError(
                 f"{where}{': ' if where else ''}network {self.name} has no link {link!r}"
             )
-        if self._notes is not None and not (self._network._extra.has_ids or pair in self._by_ends):
+        if self._notes is not None and not (self._network.data.has_ids or pair in self._by_ends):
             self._note_row_numbers(where.partition(", line ")[0], self._notes)
         return found
 
     def _note_row_numbers(self, source: str, notes: list[str]) -> None:
-        likely = [name for name in self._network._extra.labels if name.lower().endswith("id")]
+        likely = [name for name in self._network.data.labels if name.lower().endswith("id")]
         note = f"{source}: ids are matched to row numbers, as network {self.name} has no link_id"
         note += "".join(f"; if {n} holds the ids, give --column link_id={n}" for n in likely[:1])
         if note not in notes:
@@ -147,7 +156,7 @@ class LinkIndex:
 
 
 def other_columns(network: Network) -> list[str]:
-    return list({**network._extra.attributes, **network._extra.labels})
+    return list({**network.data.attributes, **network.data.labels})
 
 
 def _spelling(name: Any, known: Collection[str]) -> str | None:
@@ -158,8 +167,8 @@ def _spelling(name: Any, known: Collection[str]) -> str | None:
 
 def link_column(network: Network, name: str) -> list[str]:
     """Any column of the links, as text."""
-    numbers = network._extra.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
-    known: dict[str, Any] = numbers | network._extra.labels
+    numbers = network.data.attributes | {n: getattr(network, n) for n in (*COLUMNS, "delay")}
+    known: dict[str, Any] = numbers | network.data.labels
     if (key := _spelling(name, known)) is None:
         raise InputError(f"network {network.name} has no column {name!r}, only {', '.join(known)}")
     texts = {cell: str(as_id(cell)) for cell in set(known[key]) if cell == cell}
@@ -168,7 +177,7 @@ def link_column(network: Network, name: str) -> list[str]:
 
 def numeric_column(network: Network, name: str) -> Floats:
     """Any column of numbers, whatever its case. A blank is zero."""
-    extra = network._extra
+    extra = network.data
     known = (
         {column: getattr(network, column) for column in COLUMNS}
         | dict(extra.tolls.values())
@@ -181,7 +190,9 @@ def numeric_column(network: Network, name: str) -> Floats:
                 f"{describe(network, link)} has {key} {cells[link]!r}, which is not a number"
             )
         return np.where(np.isnan(known[key]), 0.0, known[key])
-    for meanings in extra.columns.values():  # The file's own name for a column that was read.
+    for (
+        meanings
+    ) in network.provenance.columns.values():  # The file's own name for a column that was read.
         if (ours := meanings.get(_spelling(name, meanings) or "")) in known:
             return numeric_column(network, ours)
     raise InputError(
@@ -191,7 +202,7 @@ def numeric_column(network: Network, name: str) -> Floats:
 
 def refuse_defaulted(network: Network, column: str, links: Ints, user: str) -> None:
     """A formula or a weight must not get a zero that only stands for a blank."""
-    blank = network._extra.defaulted.get(column, False) & (getattr(network, column) == 0)
+    blank = network.data.defaulted.get(column, False) & (getattr(network, column) == 0)
     for link in links[blank[links]][:1]:
         raise InputError(f"{describe(network, link)} has no {column}, which {user} needs")
 
@@ -231,11 +242,18 @@ def make_network(
         values[column] = np.where(np.isnan(given), default, given)
     link_ids = list(columns.get("link_id", range(1, count + 1)))
     network = Network(
-        name, list(place), tail, head, link_ids, delay, _source=source, _lines=lines, **values
+        name,
+        list(place),
+        tail,
+        head,
+        link_ids,
+        delay,
+        provenance=Provenance(source, lines),
+        **values,
     )
-    network._extra.has_ids = "link_id" in columns
+    network.data.has_ids = "link_id" in columns
     # A blank among tolls or preloads means none.
-    network._extra.defaulted = {"length": blank["length"]} | {
+    network.data.defaulted = {"length": blank["length"]} | {
         column: blank[column] for column in ("toll", "preload") if blank[column].all()
     }
     fill_defaults(network)
@@ -250,16 +268,16 @@ def fill_defaults(network: Network) -> None:
 
 
 def describe(network: Network, link: int) -> str:
-    listed = network._lines is not None and link < len(network._lines)
-    line = f", {network._extra.row_word} {network._lines[link]}" if listed else ""  # type: ignore[index]
+    listed = network.provenance.lines is not None and link < len(network.provenance.lines)
+    line = f", {network.provenance.row_word} {network.provenance.lines[link]}" if listed else ""  # type: ignore[index]
     ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
-    return f"{network._source or network.name}{line}: link {ends[0]}>{ends[1]}"
+    return f"{network.provenance.source or network.name}{line}: link {ends[0]}>{ends[1]}"
 
 
 def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
     """Refuse the first link with a value that no assignment can use."""
     n = network
-    known = list(dict.fromkeys([*DELAYS, *n._extra.formulas]))
+    known = list(dict.fromkeys([*DELAYS, *n.data.formulas]))
     wanted = f"one of {', '.join(known)}, or a formula that --delay (or `delays`) names"
     wanted += "; --column delay= sets the column aside"
     faults = [(~np.isin(n.delay, known), "delay", wanted)]

@@ -40,9 +40,9 @@ class Shapes(NamedTuple):
         at, nowhere = network.coordinates, (np.nan, np.nan)
         places = np.array([at.get(node, nowhere) for node in network.nodes], float)
         straight = Shapes.straight(places, network.tail, network.head)
-        if network._extra.shapes is None:
+        if network.data.shapes is None:
             return straight
-        pairs = zip(network._extra.shapes, straight.lines(), strict=True)
+        pairs = zip(network.data.shapes, straight.lines(), strict=True)
         return Shapes.of([plain if shape is None else shape for shape, plain in pairs])
 
     def lines(self) -> list[Line]:
@@ -60,7 +60,7 @@ def attach(network: Network, lines: Sequence[Line], backward: Ints | None = None
             if tail in at and head in at and at[tail] != at[head]:
                 reverse = (line[-1] - line[0]) @ np.subtract(at[head], at[tail]) < 0
             shapes[i] = line[::-1] if reverse else line
-    network._extra.shapes = shapes
+    network.data.shapes = shapes
 
 
 def _checked(points: Floats) -> Line:

@@ -27,7 +27,7 @@ def is_open(text: str) -> bool:
 
 class Uses:
     def __init__(self, network: Network) -> None:
-        self.network, groups = network, network._extra.groups
+        self.network, groups = network, network.data.groups
         self._allowed: dict[str, set[str]] = {}
         named = map(self.members, set(network.uses or ()))
         self.known: set[str] = set().union(*named, *groups.values(), groups)
@@ -35,7 +35,7 @@ class Uses:
     def members(self, text: str) -> set[str]:
         if text not in self._allowed:
             allowed = self._allowed.setdefault(text, split(text))
-            groups = self.network._extra.groups
+            groups = self.network.data.groups
             while more := {use for name in allowed for use in groups.get(name, ())} - allowed:
                 allowed |= more
         return self._allowed[text]

@@ -19,12 +19,12 @@ _OVERRULE = "--through-zones overrules this"
 def loading_nodes(network: Network, choice: str) -> dict[Id, list[Id]]:
     if network.zones is None or choice == "ids":
         return {node: [node] for node in network.nodes}
-    return network.zones | (network._extra.members if choice == "all" else {})
+    return network.zones | (network.data.members if choice == "all" else {})
 
 
 def declared(network: Network, members: dict[Id, list[Id]]) -> list[Id]:
     """The zones that the network lists, in its order."""
-    listed_zones = network._extra.declared
+    listed_zones = network.data.declared
     return [
         zone
         for zone in (network.zones or () if listed_zones is None else listed_zones)
@@ -33,7 +33,7 @@ def declared(network: Network, members: dict[Id, list[Id]]) -> list[Id]:
 
 
 def describe_loading(network: Network, members: dict[Id, list[Id]]) -> list[str]:
-    extra, zones = network._extra, declared(network, members)
+    extra, zones = network.data, declared(network, members)
     narrowed = sum(len(members[zone]) < len(extra.members.get(zone, ())) for zone in zones)
     spread = [z for z in zones if extra.members and extra.centroids.isdisjoint(members[z])]
     notes = []
@@ -53,12 +53,12 @@ def no_through(
     network: Network, zone_nodes: Iterable[Id], through: bool | None
 ) -> tuple[set[Id], list[str]]:
     """The nodes that carry no through traffic, as far as the files and the user say; and a note."""
-    centroids, barred = network._extra.centroids, set(network.no_through)
+    centroids, barred = network.data.centroids, set(network.no_through)
     if through is not None:
         of_zones = {*zone_nodes, *centroids}
         barred = barred - of_zones if through else barred | of_zones
         note = f"zones carry {'' if through else 'no '}through traffic, as was asked"
-        if not (through or network.zones or network._extra.declared):
+        if not (through or network.zones or network.data.declared):
             note += f"; that bars only the {len(of_zones):,} nodes in the demand, so {_NAME_THEM}"
         return barred, [note]
     if len(centroids) == len(network.nodes) and not barred:
@@ -85,7 +85,7 @@ def crossing_note(
     if not crossed:
         return []
     zones = "zones" if len(crossed) > 1 else "zone"
-    remedy = "" if network.zones or network._extra.declared else f", or {_NAME_THEM}"
+    remedy = "" if network.zones or network.data.declared else f", or {_NAME_THEM}"
     return [
         f"{passing.sum():,.6g} trips pass through the {zones} at {listed(crossed)}, counted at "
         f"each; --no-through-zones bars this{remedy}"
@@ -103,7 +103,7 @@ def must_open(
     from scipy.sparse.csgraph import dijkstra
 
     place, count = numbered(network.nodes), len(network.nodes)
-    closed = network._extra.centroids & network.no_through
+    closed = network.data.centroids & network.no_through
     is_closed = np.isin(np.arange(count), [place[node] for node in closed])
     needed: set[int] = set()
     for shut, starts, destinations in cut_off:

@@ -20,7 +20,7 @@ _SIZED = ("capacity", "VDF_cap", "lane_capacity")
 def _names(network: Network, more: Names) -> Names:
     """Ours, and before them those that the network was read with."""
     names = {**links.NAMES, **columns.GMNS_NAMES, **columns.ROAD_NAMES, **more}
-    mapping = {k: v for k, v in network._extra.mappings.get("links", {}).items() if k in names}
+    mapping = {k: v for k, v in network.provenance.mappings.get("links", {}).items() if k in names}
     taken = {simplify(theirs) for theirs in mapping.values() if theirs}
     found = {name: [n for n in spellings if n not in taken] for name, spellings in names.items()}
     for name, theirs in mapping.items():
@@ -36,7 +36,7 @@ def load(network: Network, source: Any, more: Names | None = None) -> Table:
         table: Table = frames.as_layer(source, "the table of changes").table
     else:
         path = Path(source)
-        text = read_text(path, network._extra.encoding)
+        text = read_text(path, network.provenance.encoding)
         table = (
             Table.with_columns(path, text, names, ("link_id",))
             or Table.with_columns(path, text, lettered, ("from", "to"))
@@ -52,7 +52,7 @@ def load(network: Network, source: Any, more: Names | None = None) -> Table:
             f"{table.path}, line {table.header_line}: it needs link_id, or both from and to"
         )
     table.names = columns.without_stray_b(table.names, table.header)
-    if network._extra.geometry:
+    if network.data.geometry:
         table.blank_out("nan")
     return table
 
@@ -66,7 +66,7 @@ def back_columns(table: Table) -> list[str]:
 
 def match(network: Network, table: Table) -> list[tuple[int, int]]:
     """Each link with its row. A row that names no link adds one, if it gives the ends, a time and a capacity."""
-    index, pairs, new = LinkIndex(network, network._notes), [], []
+    index, pairs, new = LinkIndex(network, network.provenance.notes), [], []
     ends = list(zip(table.ids("from", True), table.ids("to", True), strict=True))
     timed, sized = (
         [any(cells) for cells in zip(*map(table.texts, names), strict=True)]
@@ -77,7 +77,7 @@ def match(network: Network, table: Table) -> list[tuple[int, int]]:
             raise InputError(f"{table.where(row)}: give both of the link's nodes, or neither")
         if any(simplify(str(cell)) in links.SUMS for cell in (link_id, *ends[row])):
             note = f"{table.where(row)} looks like a row of totals, but was read as a link"
-            network._notes.append(note)
+            network.provenance.notes.append(note)
         try:
             found = index.find(ends[row] if link_id == "" else link_id, table.where(row))
         except InputError as error:
@@ -108,8 +108,8 @@ def match(network: Network, table: Table) -> list[tuple[int, int]]:
     ways += [(row, pair[::-1], name, True) for row, pair, name in new if both[row]]
     rows, added, ids, backward = zip(*ways, strict=True)
     places = add_links(network, added, ids)
-    if network._extra.backward is not None:
-        network._extra.backward[places] = backward
+    if network.data.backward is not None:
+        network.data.backward[places] = backward
     return pairs + list(zip(places.tolist(), rows, strict=True))
 
 
@@ -118,7 +118,7 @@ def _agreeing(
 ) -> list[int]:
     """Of the links with the row's id, those that its nodes mean."""
     runs = {i: (network.nodes[network.tail[i]], network.nodes[network.head[i]]) for i in found}
-    backward = network._extra.backward
+    backward = network.data.backward
     as_listed = [i for i in found if backward is not None and backward[i] and runs[i][::-1] == ends]
     ahead = [i for i in found if runs[i] == ends]
     if not (ahead or as_listed):

@@ -37,7 +37,7 @@ def apply_changes(network: Network, source: Any) -> None:
 
 def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> None:
     """Overwrite links' values with the cells that are not blank. The columns `aside` are for the caller."""
-    before, extra, path = link_figures(network), network._extra, table.path
+    before, extra, path = link_figures(network), network.data, table.path
     pairs, names, effective = change_rows.match(network, table), table.names, set[str]()
     link, row = np.array(pairs, int).reshape(-1, 2).T
     twins = change_rows.back_columns(table)
@@ -59,33 +59,31 @@ def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> No
     fill_defaults(network)
     count = len(before["capacity"])
     if added := [f"{u}>{v}" for u, v in network.links[count:]]:
-        network._notes.append(f"{path} adds {len(added):,} links: {listed(added)}")
+        network.provenance.notes.append(f"{path} adds {len(added):,} links: {listed(added)}")
         effective |= {"directed", "dir_flag", "direction", "one_way"}
     validate(network, {i: f"{table.where(row)}: the link" for i, row in pairs})
     # A capacity of zero closes a link of constant time only here, where it can mean nothing else.
     emptied = np.flatnonzero((network.capacity[:count] == 0) & (before["capacity"] > 0))
     network.free_flow_time[emptied[~Delays.of(network).closed[emptied]]] = np.inf
-    extra.changed += _described(network, before, np.unique(link).tolist(), str(path))
+    network.provenance.changed += _described(network, before, np.unique(link).tolist(), str(path))
     if twice := [network.link_ids[i] for i, rows in Counter(link.tolist()).items() if rows > 1]:
-        network._notes.append(
+        network.provenance.notes.append(
             f"{path}: several rows change link {listed(twice)}, and the last counts"
         )
-    meanings = extra.columns[str(path)] = table.meanings()
+    meanings = network.provenance.columns[str(path)] = table.meanings()
     keys = {table.place(name) for name in ("link_id", "from", "to", *aside)}
     named = (name for i, name in enumerate(table.header) if i not in keys)
-    extra.idle_changes.append(
+    network.provenance.idle_changes.append(
         (str(path), [name for name in named if meanings[name] not in effective])
     )
-    network._notes += columns.idle_changes_note(*extra.idle_changes[-1])
+    network.provenance.notes += columns.idle_changes_note(*network.provenance.idle_changes[-1])
 
 
 def link_figures(network: Network) -> dict[str, Any]:
     figures = {name: getattr(network, name) for name in (*COLUMNS, "delay")} | dict(
-        network._extra.tolls.values()
+        network.data.tolls.values()
     )
-    figures |= network._extra.attributes | {
-        "allowed_uses": network.uses or [""] * len(network.tail)
-    }
+    figures |= network.data.attributes | {"allowed_uses": network.uses or [""] * len(network.tail)}
     return {name: np.array(values) for name, values in figures.items()}
 
 
@@ -122,7 +120,7 @@ class _Change:
         self, network: Network, table: Table, link: Floats, row: Floats, effective: set[str]
     ) -> None:
         self.network, self.table, self.link, self.row = network, table, link, row
-        self.geometry: Geometry | None = network._extra.geometry
+        self.geometry: Geometry | None = network.data.geometry
         self.effective = effective  # The columns that changed something.
 
     def _put(self, target: Any, new: Any, given: Any, name: str) -> None:
@@ -134,11 +132,13 @@ class _Change:
         self._put(getattr(self.network, name), new, ~np.isnan(new), name)
 
     def _note(self, text: str) -> None:
-        self.network._notes.append(f"{self.table.path}: {text}")
+        self.network.provenance.notes.append(f"{self.table.path}: {text}")
 
     def delays(self) -> None:
         network = self.network
-        kinds, alpha, beta = dialects.delays(self.table, network._extra.formulas, network._notes)
+        kinds, alpha, beta = dialects.delays(
+            self.table, network.data.formulas, network.provenance.notes
+        )
         new = np.array(kinds, str)[self.row]
         other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]
         network.alpha[other] = network.beta[other] = np.nan  # They mean other things there.
@@ -166,7 +166,7 @@ class _Change:
             given = np.where(np.isnan(per_lane), given, np.nan)
         if table.has("lanes"):
             # A row that repeats a link table's own capacity and lanes is a copy, and not a figure for each lane.
-            listed_lanes = self.network._extra.attributes.get(
+            listed_lanes = self.network.data.attributes.get(
                 "lanes", np.full(len(self.network.tail), np.nan)
             )
             is_copy = (given == now) & (lanes == listed_lanes[self.link])
@@ -218,7 +218,7 @@ class _Change:
         for name in ("toll", "preload", "max_flow"):
             self._set(name, dialects.value(table, name)[self.row])
         for use, (name, tolls) in dialects.class_tolls(table).items():
-            of_use = network._extra.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
+            of_use = network.data.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
             self._put(of_use, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
         texts = table.texts("allowed_uses")
         if table.has("modes") and not table.has("allowed_uses") and (car := self._car_letter()):
@@ -241,7 +241,7 @@ class _Change:
 
     def attributes(self) -> None:
         """The network's other columns of numbers. They count as a change only where something reads them."""
-        extra, table = self.network._extra, self.table
+        extra, table = self.network.data, self.table
         used = variables_of(extra.formulas.values())
         for name, values in extra.attributes.items():
             if (key := simplify(name)) not in map(simplify, table.header):

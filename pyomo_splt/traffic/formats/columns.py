@@ -128,7 +128,7 @@ def unread_columns(table: Table) -> list[str]:
 
 def keep_unread(network: Network, table: Table, rows: Sequence[int]) -> None:
     """Keep a link table's other columns, for formulas and for totals, and note those that could matter."""
-    extra = network._extra
+    extra = network.data
     extra.attributes = {name: values[rows] for name, values in table.unread_numbers().items()}
     extra.labels = {
         name: [table.rows[row][i] for row in rows]
@@ -137,8 +137,8 @@ def keep_unread(network: Network, table: Table, rows: Sequence[int]) -> None:
     }
     for name in {"lanes", "free_speed"}.intersection(table.used.values()):
         extra.attributes[name] = table.numbers(name)[rows]
-    extra.unread = str(table.path), doubtful_columns(table)
-    network._notes += doubtful_names(table) + unread_link_note(*extra.unread)
+    network.provenance.unread = str(table.path), doubtful_columns(table)
+    network.provenance.notes += doubtful_names(table) + unread_link_note(*network.provenance.unread)
 
 
 def renamed(names: Names, mapping: Mapping[str, Any], what: str = "a link") -> Names:

@@ -27,16 +27,16 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
     shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, path)
     nodes = _well_joined(network)
     places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
-    scale = gis.metres_in_a_unit(places, network._extra.crs)
+    scale = gis.metres_in_a_unit(places, network.data.crs)
     stretch, ends, spans = np.ones(2) if scale is None else scale, [], []
     placed = _on_nodes(network, ids, zones, stretch, 0.0 if scale is None else snap)
     if placed:
-        network._notes.append(
+        network.provenance.notes.append(
             f"{path}: {len(placed):,} zones lie on nodes, which are taken for their centroids"
         )
-        network._extra.centroids |= set(placed.values())
+        network.data.centroids |= set(placed.values())
     network.zones = {zone: [placed.get(zone, f"zone {zone}")] for zone in ids}
-    network._extra.declared = None
+    network.data.declared = None
     network.no_through |= {node for (node,) in network.zones.values()}
     if len(placed) == len(ids):
         return
@@ -57,10 +57,10 @@ def connect(network: Network, path: Path, count: int, snap: float) -> None:
     pace, length = _typical(network, stretch)
     new = add_links(network, ends, [f"connector {i + 1}" for i in range(len(ends))])
     network.free_flow_time[new], network.length[new] = np.outer([pace, length], spans)
-    network.capacity[new], network._extra.defaulted["length"][new] = np.inf, not length
+    network.capacity[new], network.data.defaulted["length"][new] = np.inf, not length
     fill_defaults(network)
     joined = len(ids) - len(placed)
-    network._notes.append(
+    network.provenance.notes.append(
         f"{path}: each of {joined:,} zones is joined to {len(ends) // (2 * joined)} of the nearest nodes, at "
         f"the median link's speed; the longest connector spans {max(spans):,.0f}{'' if scale is None else ' m'}"
     )
@@ -83,8 +83,8 @@ def _on_nodes(
 def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:
     if not gis.recognise(path):
         raise InputError(f"{path}: the zones must be a GIS layer of points or polygons")
-    layer = gis.read_layer(path, None, network._extra.encoding, "Point|Polygon")
-    table, mapping, shapes = layer.table, network._extra.mappings["zones"], layer.geometries()
+    layer = gis.read_layer(path, None, network.provenance.encoding, "Point|Polygon")
+    table, mapping, shapes = layer.table, network.provenance.mappings["zones"], layer.geometries()
     columns.set_names(table, _NAMES, mapping, "zones")
     if not table.has("zone_id") or not table.rows:
         raise InputError(
@@ -97,8 +97,8 @@ def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:
                 f"{table.where(row)}: zone {zone} {'is listed twice' if shape else 'has no shape'}"
             )
         seen.add(zone)
-    network._extra.columns[str(path)] = table.meanings()
-    return ids, gis.in_system(shapes, layer.crs, network._extra.crs, path)
+    network.provenance.columns[str(path)] = table.meanings()
+    return ids, gis.in_system(shapes, layer.crs, network.data.crs, path)
 
 
 def _well_joined(n: Network) -> Ints:

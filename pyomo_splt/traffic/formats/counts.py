@@ -54,12 +54,14 @@ def _by_ids(index: LinkIndex, cell: Any, where: str) -> list[int]:
 def _from_file(
     path: Path, index: LinkIndex, network: Network, notes: list[str]
 ) -> Iterator[tuple[Count, str]]:
-    mapping, by_ends = network._extra.mappings.get("counts", {}), ("from", "to", "count")
+    mapping, by_ends = network.provenance.mappings.get("counts", {}), ("from", "to", "count")
     forms = (_NAMES, by_ends), (_NAMES, ("link_id", "count")), (_BY_LETTERS, by_ends)
-    table = columns.load(path, read_text(path, network._extra.encoding), mapping, "counts", *forms)
+    table = columns.load(
+        path, read_text(path, network.provenance.encoding), mapping, "counts", *forms
+    )
     table.blank_out("nan")
     paired, ends = table.has("from") and table.has("to"), network.links
-    backward = network._extra.backward
+    backward = network.data.backward
     pairs = (
         zip(table.ids("from"), table.ids("to"), strict=True) if paired else [None] * len(table.rows)
     )
@@ -112,7 +114,7 @@ def _from_file(
     if blank := int(np.isnan(counts).sum()):
         notes.append(f"{path}: {blank:,} rows have no count, and are left out")
     columns.check_effective(table, mapping)
-    network._extra.columns = network._extra.columns | {str(path): table.meanings()}
+    network.provenance.columns = network.provenance.columns | {str(path): table.meanings()}
     unread = [
         name
         for i, name in enumerate(table.header)

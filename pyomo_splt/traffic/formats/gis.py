@@ -159,9 +159,9 @@ def _could_be_degrees(points: Floats) -> bool:
 def check_degrees(network: Network) -> None:
     """GeoJSON counts as degrees whatever it holds, but many programs write it in their own system."""
     points = np.array(list(network.coordinates.values())).reshape(-1, 2)
-    if _DEGREES.search(network._extra.crs) and not _could_be_degrees(points):
-        network._extra.crs = ""
-        network._notes.append(
+    if _DEGREES.search(network.data.crs) and not _could_be_degrees(points):
+        network.data.crs = ""
+        network.provenance.notes.append(
             f"the coordinates of {network.name} are too large for the degrees that are stated or implied, so their "
             "system is unknown; give --crs"
         )

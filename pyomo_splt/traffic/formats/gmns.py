@@ -78,24 +78,28 @@ def read_network(folder: Path, hints: Hints) -> Network:
     lines = [links.lines[row] for row in rows]
     network = make_network(folder.resolve().name, ends, by_link, str(links.path), lines, nodes)
     network.uses = [allowed[row] for row in rows] if any(allowed) else None
-    network.coordinates, extra = places(node_table), network._extra
+    network.coordinates, extra = places(node_table), network.data
     extra.has_ids, extra.groups = links.has("link_id"), _groups(folder, encoding)
     extra.blanks = {i: lacking[row] for i, row in enumerate(rows) if row in lacking}
     extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
     extra.geometry, extra.backward = geometry.take(rows), np.diff(rows, prepend=-1) == 0
     set_zones(network, node_table, nodes)
     _set_shapes(network, links, rows, folder, encoding)
-    extra.columns = {str(table.path): table.meanings() for table in (node_table, links)}
+    network.provenance.columns = {
+        str(table.path): table.meanings() for table in (node_table, links)
+    }
     extra.units = f"{units}; times in minutes" + ("; distances in miles" if taplite else "")
     extra.time_unit, extra.length_unit = "min", "mi" if taplite else units.length
-    network._notes += notes
+    network.provenance.notes += notes
     twins = {name: links.numbers(f"VDF_{short}") for name, short in columns.VDF.items()}
     overruled = [name for name, twin in twins.items() if not np.isnan(twin).any()]
     columns.check_effective(links, mapping, overruled)
     columns.keep_unread(network, links, rows)
-    network._notes += _unread_files(folder, encoding)
+    network.provenance.notes += _unread_files(folder, encoding)
     if _has_rows(path := member(folder, "movement.csv")):
-        extra.movements = movements.read_table(path, network, encoding, extra.movement_notes, False)
+        extra.movements = movements.read_table(
+            path, network, encoding, network.provenance.movement_notes, False
+        )
     return network
 
 
@@ -108,7 +112,7 @@ def _set_shapes(
         if config.exists():
             table = Table.with_columns(config, read_text(config, encoding), _SHAPE_NAMES, ["crs"])
             crs = str([*table.ids("crs", True), ""][0]) if table else ""
-            network._extra.crs = (
+            network.data.crs = (
                 f"EPSG:{crs}" if crs.isdigit() else "" if crs.lower() == "nan" else crs
             )
         if _has_rows(path := member(folder, "geometry.csv")) and links.has("geometry_id"):
@@ -117,8 +121,8 @@ def _set_shapes(
             ids = links.ids("geometry_id", True)
             texts = [text or known.get(key, "") for text, key in zip(texts, ids, strict=True)]
     except InputError as error:
-        network._notes.append(f"some of the geometry was not read: {error}")
-    lines = shapes.from_texts(texts, links.where, network._notes)
+        network.provenance.notes.append(f"some of the geometry was not read: {error}")
+    lines = shapes.from_texts(texts, links.where, network.provenance.notes)
     backward = (links.numbers("dir_flag") == -1)[rows] != (np.diff(rows, prepend=-1) == 0)
     shapes.attach(network, [lines[row] for row in rows], backward)
 

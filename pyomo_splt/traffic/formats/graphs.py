@@ -107,15 +107,15 @@ def _from_edges(
     if table.has("link_id") and len(network.tail) == len(edges) and "link_id" not in hints.mapping:
         network.link_ids = [as_id(_attribute(data, "link_id")) for *_, data in edges]
     if len(network.tail) == len(edges):
-        network._extra.shapes = [_line(data.get("geometry")) for *_, data in edges]
+        network.data.shapes = [_line(data.get("geometry")) for *_, data in edges]
     if from_osm:
-        network._extra.time_unit, network._extra.length_unit = "min", "m"
-    network._notes[:0] = notes
+        network.data.time_unit, network.data.length_unit = "min", "m"
+    network.provenance.notes[:0] = notes
     return network
 
 
 def _turn_shapes(network: Network) -> None:
-    lines, network._extra.shapes = network._extra.shapes, None
+    lines, network.data.shapes = network.data.shapes, None
     shapes.attach(network, lines or [])
 
 
@@ -127,7 +127,7 @@ def read_network(graph: Any, hints: Hints) -> Network:
     network = _from_edges(
         _PATH, list(graph.edges(data=True)), graph.is_directed(), hints, list(nodes)
     )
-    network.name, network._extra.crs = graph.name or "graph", str(graph.graph.get("crs") or "")
+    network.name, network.data.crs = graph.name or "graph", str(graph.graph.get("crs") or "")
     marks = {
         name: [data.get(name) for data in nodes.values()]
         for name in ("zone_id", "node_type", "is_centroid")
@@ -166,7 +166,7 @@ def from_osmnx_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints
             first, last = (v, u) if as_id(data.get("from", u)) == v else (u, v)
             places |= {first: tuple(line[0].tolist()), last: tuple(line[-1].tolist())}
     network = _from_edges(table.path, edges, "from" not in table.header, hints, ())
-    network.coordinates, network._extra.crs = places, crs
+    network.coordinates, network.data.crs = places, crs
     _turn_shapes(network)
     return network
 
@@ -176,7 +176,7 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
     import networkx  # It is slow to import, and seldom needed.
 
     graph = networkx.MultiDiGraph(name=network.name)
-    graph.graph |= {"crs": network._extra.crs} if network._extra.crs else {}
+    graph.graph |= {"crs": network.data.crs} if network.data.crs else {}
     graph.add_nodes_from(
         (node, {"through": node not in network.no_through}) for node in network.nodes
     )
@@ -186,7 +186,7 @@ def to_graph(network: Network, rows: Iterable[dict[str, Any]]) -> Any:
         graph.add_nodes_from(members, zone=zone)
     for i, row in enumerate(rows):
         inputs = {name: getattr(network, name)[i].item() for name in (*COLUMNS, "delay")}
-        inputs |= {name: values[i].item() for name, values in network._extra.attributes.items()}
+        inputs |= {name: values[i].item() for name, values in network.data.attributes.items()}
         inputs |= {"allowed_uses": network.uses[i]} if network.uses else {}
         graph.add_edges_from([(row.pop("from"), row.pop("to"), inputs | row)])
     return graph

@@ -77,10 +77,10 @@ def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hint
         notes.append(
             "each line is one-way, as it was drawn; give --two-way, or --column one_way=NAME"
         )
-    for line, (tail, head) in zip(network._extra.shapes or (), network.links, strict=False):
+    for line, (tail, head) in zip(network.data.shapes or (), network.links, strict=False):
         if line is not None:
             network.coordinates |= {tail: tuple(line[0].tolist()), head: tuple(line[-1].tolist())}
-    network._extra.crs, network._notes = crs, network._notes + notes
+    network.data.crs, network.provenance.notes = crs, network.provenance.notes + notes
     return network
 
 
@@ -130,8 +130,16 @@ def read(
     network = make_network(
         table.path.stem, links.ends(*ends), values, str(table.path), places, nodes
     )
-    extra, network.uses, network._notes = network._extra, allowed if any(allowed) else None, notes
-    extra.row_word, extra.blanks, extra.has_ids = table.row_word, lacking, table.has("link_id")
+    extra, network.uses, network.provenance.notes = (
+        network.data,
+        allowed if any(allowed) else None,
+        notes,
+    )
+    network.provenance.row_word, extra.blanks, extra.has_ids = (
+        table.row_word,
+        lacking,
+        table.has("link_id"),
+    )
     extra.geometry, extra.backward = geometry, links.backward
     if geometry and not geometry.timed.all():
         extra.units = f"{geometry.units}; times in minutes"
@@ -143,7 +151,7 @@ def read(
         if name in hints.mapping and simplify(name) in variables_of(hints.formulas.values()):
             table.texts(name)  # So that it counts as read.
     columns.check_effective(table, hints.mapping)
-    extra.columns[str(table.path)] = table.meanings()
+    network.provenance.columns[str(table.path)] = table.meanings()
     columns.keep_unread(network, table, links.rows.tolist())
     return network
 
@@ -214,7 +222,7 @@ def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> Non
 
 def oddities(network: Network, two_way: bool) -> list[str]:
     """Notes on rows that are probably no roads of their own."""
-    ends, backward, notes = network.links, network._extra.backward, []
+    ends, backward, notes = network.links, network.data.backward, []
     if two_way and backward is not None:
         forth = {
             pair

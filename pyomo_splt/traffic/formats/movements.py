@@ -78,7 +78,7 @@ def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
         path = Path(source)
     except TypeError:
         raise OptionError(f"turns must be a file, a mapping or False, not {source!r}") from None
-    return read_table(path, network, network._extra.encoding, notes)
+    return read_table(path, network, network.provenance.encoding, notes)
 
 
 def _from_mapping(turns: Mapping[Any, Any], network: Network, notes: list[str]) -> list[Movement]:
@@ -146,7 +146,7 @@ def read_table(
     path: Path, network: Network, encoding: str | None, notes: list[str], asked: bool = True
 ) -> list[Movement]:
     """Unless the file was `asked` for, a row that fits no turn and restricts nothing gets only a note."""
-    mapping = network._extra.mappings.get("turns", {}) if asked else {}
+    mapping = network.provenance.mappings.get("turns", {}) if asked else {}
     table, junctions = _load(path, encoding, mapping), _Junctions(network, notes)
     header = list(map(simplify, table.header))
     gmns, via = "iblinkid" in header, table.ids("via", True)
@@ -175,7 +175,7 @@ def read_table(
         u_turn = simplify(kind) == "uturn"
         rows += [Movement(*pair, penalty, where, str(name), uses, u_turn) for pair in pairs]
     table.used |= {i: "a lane" for i, name in enumerate(header) if name in _LANES}
-    network._extra.columns = network._extra.columns | {str(path): table.meanings()}
+    network.provenance.columns = network.provenance.columns | {str(path): table.meanings()}
     columns.check_effective(table, mapping)
     notes += columns.unread_columns(table) + _conflicts(rows)
     if stray:

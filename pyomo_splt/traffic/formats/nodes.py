@@ -44,7 +44,7 @@ def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
             centroids.add(node)
         if node in known and zone != "":
             members.setdefault(zone, []).append(node)
-    zones, extra = {}, network._extra
+    zones, extra = {}, network.data
     for zone, nodes in members.items():
         marked = [node for node in nodes if node in centroids]
         loading = marked or [node for node in nodes if node == zone]
@@ -63,13 +63,13 @@ def set_first_through(network: Network, first: int) -> None:
         raise InputError(f"network {network.name} has no node with a number below {first}")
     network.no_through |= set(centroids)
     if network.zones is None:
-        network._extra.declared = list(centroids)
+        network.data.declared = list(centroids)
 
 
 def apply(network: Network, path: Path) -> None:
     """The file's places, which replace any shapes, and its centroids and zones."""
-    extra, mapping = network._extra, network._extra.mappings["nodes"]
-    table = read(path, extra.encoding, mapping)
+    extra, mapping = network.data, network.provenance.mappings["nodes"]
+    table = read(path, network.provenance.encoding, mapping)
     crs = table.crs if isinstance(table, _Points) else ""
     zoned = any(any(table.texts(name)) for name in ("zone_id", "is_centroid"))
     zoned |= "centroid" in map(str.lower, table.texts("node_type"))
@@ -78,14 +78,16 @@ def apply(network: Network, path: Path) -> None:
     elif not zoned:
         raise InputError(f"{path}: the nodes need the columns x and y, or zone_id or is_centroid")
     if zoned and network.zones is not None:
-        network._notes.append(f"{path}: its zones are not read, as the network has its own")
+        network.provenance.notes.append(
+            f"{path}: its zones are not read, as the network has its own"
+        )
     elif zoned:
         set_zones(network, table, table.ids("node_id"))
         if stray := sorted(set(table.ids("node_id")) - set(network.nodes), key=str):
-            network._notes.append(f"{path}: no link touches {listed(stray)}")
+            network.provenance.notes.append(f"{path}: no link touches {listed(stray)}")
     columns.check_effective(table, mapping)
-    extra.columns[str(path)] = table.meanings()
-    network._notes += columns.unread_columns(table)
+    network.provenance.columns[str(path)] = table.meanings()
+    network.provenance.notes += columns.unread_columns(table)
 
 
 def read(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:

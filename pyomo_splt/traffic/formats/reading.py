@@ -93,16 +93,22 @@ def read_network(
         if mappings[name] and not file:
             raise OptionError(f"columns has names for the {name}, but there is no such file")
     network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
-    extra = network._extra
-    extra.formulas, extra.encoding, extra.mappings = hints.formulas, encoding, mappings
+    extra = network.data
+    extra.formulas, network.provenance.encoding, network.provenance.mappings = (
+        hints.formulas,
+        encoding,
+        mappings,
+    )
     validate(network)
-    network._notes += links.oddities(network, hints.two_way)
+    network.provenance.notes += links.oddities(network, hints.two_way)
     if any(units) and not extra.units:
-        network._notes.append(
+        network.provenance.notes.append(
             "the units that were given are not used, as no time follows from a speed"
         )
     if lane_capacity and not (extra.geometry or extra.time_unit):
-        network._notes.append("the lane capacity is not used, as every link has a capacity")
+        network.provenance.notes.append(
+            "the lane capacity is not used, as every link has a capacity"
+        )
     if nodes is not None:
         node_files.apply(network, Path(nodes))
     if first_through_node is not None:
@@ -147,7 +153,7 @@ def _read_links(
         try:
             network.coordinates = node_files.places(node_files.read(sibling, hints.encoding, {}))
         except InputError as error:  # Nobody asked for this file, so it stops nothing.
-            network._notes.append(f"no coordinates were read: {error}")
+            network.provenance.notes.append(f"no coordinates were read: {error}")
     return network
 
 

@@ -137,13 +137,13 @@ def read_network(path: Path) -> Network:
     name = re.sub(r"[_-]?net$", "", path.stem, flags=re.IGNORECASE) or path.stem
     network = make_network(name, (tail, head), columns, str(path), lines, nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
-    network._settings, network._notes = _settings(tags), notes
-    network._notes += unread_link_note(path, (["lanes"] if "lane" in header else []))
-    network._extra.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
+    network._settings, network.provenance.notes = _settings(tags), notes
+    network.provenance.notes += unread_link_note(path, (["lanes"] if "lane" in header else []))
+    network.data.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
     if "toll" in columns:
-        network._extra.attributes = {"speed": table[:, 8].copy(), "type": table[:, 9].copy()}
+        network.data.attributes = {"speed": table[:, 8].copy(), "type": table[:, 9].copy()}
     read = {"from", "to", *columns}
-    network._extra.columns[str(path)] = {
+    network.provenance.columns[str(path)] = {
         f"field {i} ({name})": name if name in read else None for i, name in enumerate(_FIELDS, 1)
     }
     return network

@@ -22,16 +22,16 @@ Columns = dict[str, list[Any]]
 
 
 def _is_wgs84(network: Network) -> bool:
-    return simplify(network._extra.crs) in ("epsg4326", "ogccrs84", "wgs84")
+    return simplify(network.data.crs) in ("epsg4326", "ogccrs84", "wgs84")
 
 
 def _crs(network: Network) -> Any:
     pyproj = need("pyproj", "a reference system")
     try:
-        return pyproj.CRS(network._extra.crs)
+        return pyproj.CRS(network.data.crs)
     except pyproj.exceptions.CRSError:
         raise InputError(
-            f"the reference system {network._extra.crs[:60]!r} is not known; give --crs"
+            f"the reference system {network.data.crs[:60]!r} is not known; give --crs"
         ) from None
 
 
@@ -42,7 +42,7 @@ def check(network: Network, geopackage: bool, parquet: bool) -> None:
     ):
         if wanted:
             need(module, f"writing {what}")
-    if (geopackage or parquet) and network._extra.crs:
+    if (geopackage or parquet) and network.data.crs:
         _crs(network)
 
 
@@ -50,7 +50,7 @@ def geojson_notes(network: Network) -> list[str]:
     """Why the GeoJSON cannot be in WGS 84, if it cannot."""
     why = "their reference system is not known; give --crs"
     try:
-        if _is_wgs84(network) or (network._extra.crs and _crs(network)):
+        if _is_wgs84(network) or (network.data.crs and _crs(network)):
             return []
     except InputError as error:
         why = str(error)
@@ -91,8 +91,8 @@ def with_inputs(network: Network, table: Columns) -> dict[str, Any]:
         members = Uses(network).members
         table["open_to"] = [",".join(sorted(members(text))) for text in network.uses]
     taken = {*map(simplify, table), "fid", "geom", "geometry", "alloweduses", "alloweduse"}
-    others = {n: v.tolist() for n, v in network._extra.attributes.items()}
-    for name, cells in (*others.items(), *network._extra.labels.items()):
+    others = {n: v.tolist() for n, v in network.data.attributes.items()}
+    for name, cells in (*others.items(), *network.data.labels.items()):
         if simplify(name) not in taken:
             table[name] = cells
             taken.add(simplify(name))
@@ -112,7 +112,7 @@ def _geometry(network: Network) -> Any:
 
 def write_geopackage(path: Path, network: Network, table: Columns) -> None:
     raw, arrays = need("pyogrio.raw", "writing GeoPackage"), with_inputs(network, table)
-    crs = _crs(network).to_wkt() if network._extra.crs else None
+    crs = _crs(network).to_wkt() if network.data.crs else None
     content = io.BytesIO()  # GDAL reports a full disk in many ways, and leaves its journal behind.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
@@ -128,7 +128,7 @@ def write_parquet(path: Path, network: Network, table: Columns) -> None:
     arrays = with_inputs(network, table) | {
         "geometry": arrow.array(_geometry(network), arrow.binary())
     }
-    crs = _crs(network).to_json_dict() if network._extra.crs else None
+    crs = _crs(network).to_json_dict() if network.data.crs else None
     column = {"encoding": "WKB", "geometry_types": ["LineString"], "crs": crs}
     geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
     with atomic(path) as scratch, open(scratch, "wb") as file:

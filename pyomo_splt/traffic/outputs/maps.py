@@ -35,9 +35,9 @@ class MapLinks(NamedTuple):
 
     @staticmethod
     def of(network: Network) -> "MapLinks":
-        names = streets(network._extra.labels, len(network.tail))
+        names = streets(network.data.labels, len(network.tail))
         return MapLinks(
-            network.links, network.link_ids, names, Shapes.on_map(network), network._extra.crs
+            network.links, network.link_ids, names, Shapes.on_map(network), network.data.crs
         )
 
     def name(self, i: int) -> str:

@@ -26,7 +26,7 @@ _NEARLY = 0.9  # Of a stretch's worst volume/capacity.
 def of_result(
     result: "Result", summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
 ) -> str:
-    extra, links = result.network._extra, MapLinks.of(result.network)
+    extra, links = result.network.data, MapLinks.of(result.network)
     congestible = result._scenario.delays.rising(result._scenario.most_flow)
     facts = {
         "Status": page.status(result.status),
@@ -83,7 +83,7 @@ def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> 
             "preload": network.preload,
             "volume (flow + preload)": result.flow + network.preload,
         }
-    unit = f" ({network._extra.time_unit})" if network._extra.time_unit else ""
+    unit = f" ({network.data.time_unit})" if network.data.time_unit else ""
     figures |= {
         "capacity": network.capacity,
         "volume/capacity": result.volume_capacity,
@@ -198,7 +198,7 @@ def _congested(result: "Result", shown: MapLinks, congestible: Ints) -> str:
             *(f"{values[links].sum():.2f}" for values in (result.time, n.free_flow_time)),
         )
         rows.append(LinkRow([i, *(k for k in links if k != i)], cells))
-    unit = f", {n._extra.time_unit}" if n._extra.time_unit else ""
+    unit = f", {n.data.time_unit}" if n.data.time_unit else ""
     volume = "Flow + preload" if n.preload.any() else "Flow"
     volume += ", PCE" if any(layer.pce != 1 for layer in result._scenario.layers) else ""
     merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"

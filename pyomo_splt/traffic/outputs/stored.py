@@ -88,7 +88,7 @@ def of_result(result: Any) -> Stored:
         summary=result.summary(),
         pairs=priced_pairs(result),
         shapes=Shapes.on_map(n),
-        crs=n._extra.crs,
+        crs=n.data.crs,
         travel=summaries.travel_on_links(result),
         labels={name: link_column(n, name) for name in other_columns(n)},
     )
@@ -110,7 +110,7 @@ def keys_of(scenario: Instance) -> tuple[list[str], list[str]]:
 
 def ids_of(network: Network) -> list[str] | None:
     """None if they are only the links' row numbers."""
-    is_named = network._extra.has_ids or any(isinstance(name, str) for name in network.link_ids)
+    is_named = network.data.has_ids or any(isinstance(name, str) for name in network.link_ids)
     return list(map(repr, network.link_ids)) if is_named else None
 
 

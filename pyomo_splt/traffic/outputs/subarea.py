@@ -37,14 +37,14 @@ def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
         return area.give(notes)  # type: ignore[no-any-return]
     chosen, index = np.zeros(len(network.tail), bool), LinkIndex(network, notes)
     if isinstance(area, str | os.PathLike) and gis.recognise(Path(area)):
-        layer = gis.read_layer(Path(area), None, network._extra.encoding, "Polygon")
+        layer = gis.read_layer(Path(area), None, network.provenance.encoding, "Polygon")
         chosen = _touching(
-            network, gis.in_system(layer.geometries(), layer.crs, network._extra.crs, Path(area))
+            network, gis.in_system(layer.geometries(), layer.crs, network.data.crs, Path(area))
         )
     elif isinstance(area, str | os.PathLike):
         forms = ((columns.LINK_NAMES, key) for key in (("from", "to"), ("link_id",)))
         table = columns.load(
-            Path(area), read_text(Path(area), network._extra.encoding), {}, "a link", *forms
+            Path(area), read_text(Path(area), network.provenance.encoding), {}, "a link", *forms
         )
         paired = table.has("from") and table.has("to")
         links: Any = (
@@ -137,7 +137,7 @@ def write(
     ]
     cells |= {
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
-        for column, tolls in n._extra.tolls.values()
+        for column, tolls in n.data.tolls.values()
     }
     classes, demands, turns = [], {}, []
     layout, kept = scenario.layout, np.append(chosen, False)
@@ -184,7 +184,7 @@ def omissions(
             "as intrazonal; include a link before or after that node"
         )
     used = set(n.delay[chosen].tolist())
-    flags = [f"--delay '{name}={f.text}'" for name, f in n._extra.formulas.items() if name in used]
+    flags = [f"--delay '{name}={f.text}'" for name, f in n.data.formulas.items() if name in used]
     if scenario.is_system_optimum:
         flags.append("--objective so")
     if flags:

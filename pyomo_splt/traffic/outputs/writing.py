@@ -65,7 +65,7 @@ class Wanted(NamedTuple):
             if getattr(self, name) not in (None, "omx", "csv"):
                 raise OptionError(f"{name} must be 'omx' or 'csv', not {getattr(self, name)!r}")
         check_amount(self.intrazonal, "intrazonal")
-        if self.geojson and not (network.coordinates or network._extra.shapes):
+        if self.geojson and not (network.coordinates or network.data.shapes):
             raise InputError(
                 f"GeoJSON needs coordinates, and {network.name} has none; give --nodes"
             )

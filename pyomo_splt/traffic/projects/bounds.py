@@ -76,10 +76,10 @@ class Cuts:
             for name in variants.figures.keys() & columns.keys():
                 at = np.flatnonzero(variants.is_open)
                 columns[name][first + at] = variants.figures[name][at]
-        attributes = {name: values[each] for name, values in network._extra.attributes.items()}
-        defaulted = {name: flags[each] for name, flags in network._extra.defaulted.items()}
-        extra = replace(network._extra, attributes=attributes, defaulted=defaulted)
-        self._terms = Delays.of(replace(network, _extra=extra, **columns)).terms(False)
+        attributes = {name: values[each] for name, values in network.data.attributes.items()}
+        defaulted = {name: flags[each] for name, flags in network.data.defaulted.items()}
+        extra = replace(network.data, attributes=attributes, defaulted=defaulted)
+        self._terms = Delays.of(replace(network, data=extra, **columns)).terms(False)
         self._each, self._most = each, alternatives.base.most_flow
         self._open = stacked((v.is_open for v in alternatives.variants), bool)
         # A vehicle's time counts once, however many cars it equals.

@@ -56,10 +56,10 @@ def read(network: Network, source: Any) -> Projects:
     for k, (name, its_rows) in enumerate(rows.items()):
         changed = copy.deepcopy(network)
         apply_table(changed, table.only(its_rows), ("project", "cost"))
-        idle &= set(changed._extra.idle_changes[-1][1])
+        idle &= set(changed.provenance.idle_changes[-1][1])
         notes += [
             n
-            for n in changed._notes[len(network._notes) :]
+            for n in changed.provenance.notes[len(network.provenance.notes) :]
             if " adds " not in n and "change nothing" not in n
         ]
         for column, values in link_figures(changed).items():
@@ -104,15 +104,15 @@ def _add_new(union: Network, changed: Network, count: int) -> Ints:
     """Copy the links that a project adds. Returns their places."""
     if len(changed.tail) == count:
         return np.zeros(0, int)
-    new, extra = add_links(union, changed.links[count:], changed.link_ids[count:]), changed._extra
+    new, extra = add_links(union, changed.links[count:], changed.link_ids[count:]), changed.data
     for column in (*_MAY_VARY, "max_flow"):
         getattr(union, column)[new] = getattr(changed, column)[count:]
     for name, values in extra.attributes.items():
-        union._extra.attributes[name][new] = values[count:]
+        union.data.attributes[name][new] = values[count:]
     for use, (name, values) in extra.tolls.items():
-        union._extra.tolls.setdefault(use, (name, np.full(len(union.tail), np.nan)))[1][new] = (
-            values[count:]
-        )
+        union.data.tolls.setdefault(use, (name, np.full(len(union.tail), np.nan)))[1][new] = values[
+            count:
+        ]
     if changed.uses:
         union.uses = (union.uses or [""] * new[0])[: new[0]] + changed.uses[count:]
     fill_defaults(union)

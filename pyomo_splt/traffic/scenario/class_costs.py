@@ -22,16 +22,16 @@ def layers_of(
     scenario: "Instance", classes: list[TrafficClass], demands: list[Demand]
 ) -> list[Layer]:
     n, uses, layers = scenario.network, Uses(scenario.network), []
-    unclaimed = {use for use, (_, tolls) in n._extra.tolls.items() if np.nan_to_num(tolls).any()}
+    unclaimed = {use for use, (_, tolls) in n.data.tolls.items() if np.nan_to_num(tolls).any()}
     for traffic_class, demand in zip(classes, demands, strict=True):
         use, toll = uses.of(traffic_class), n.toll
         names = [simplify(name) for name in (traffic_class.name, use, *sorted(uses.names(use)))]
         if traffic_class.toll_column is not None:
             toll = networks.numeric_column(n, traffic_class.toll_column)
             column = simplify(traffic_class.toll_column)
-            unclaimed -= {k for k, (name, _) in n._extra.tolls.items() if simplify(name) == column}
-        elif key := next((name for name in names if name in n._extra.tolls), None):
-            toll = np.where(np.isnan(n._extra.tolls[key][1]), toll, n._extra.tolls[key][1])
+            unclaimed -= {k for k, (name, _) in n.data.tolls.items() if simplify(name) == column}
+        elif key := next((name for name in names if name in n.data.tolls), None):
+            toll = np.where(np.isnan(n.data.tolls[key][1]), toll, n.data.tolls[key][1])
             unclaimed.discard(key)
         barred = uses.barred(use)
         if barred.any() and uses.known.isdisjoint(uses.names(use)):
@@ -41,7 +41,7 @@ def layers_of(
             )
         layers.append(_layer(scenario, traffic_class, demand, toll, use, barred))
     if unclaimed:
-        columns = sorted(n._extra.tolls[use][0] for use in unclaimed)
+        columns = sorted(n.data.tolls[use][0] for use in unclaimed)
         scenario.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
     return layers
 
@@ -57,7 +57,7 @@ def _layer(
         if weight and name == "distance_weight":
             usable = np.flatnonzero(~(shut | scenario.delays.closed))
             networks.refuse_defaulted(n, "length", usable, "the distance weight")
-        elif weight and "toll" in n._extra.defaulted and not values.any():
+        elif weight and "toll" in n.data.defaulted and not values.any():
             note = f"network {n.name} has no tolls, so the toll weight has no effect"
             scenario.notes += [] if note in scenario.notes else [note]
     if toll[~shut].any() and weights[0] is None:
@@ -70,7 +70,7 @@ def _layer(
         index = LinkIndex(n, scenario.notes)
         closed = [i for link in given.closed for i in index.find(link, f"class {given.name}")]
         shut[closed] = True
-    for i, refusal in n._extra.blanks.items():
+    for i, refusal in n.data.blanks.items():
         if not shut[i] and scenario.delays.closed[i]:
             raise InputError(refusal)
     shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
@@ -83,12 +83,12 @@ def _layer(
 
 
 def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
-    n, geometry = scenario.network, scenario.network._extra.geometry
+    n, geometry = scenario.network, scenario.network.data.geometry
     usable = np.flatnonzero(~layer.shut)
     networks.refuse_defaulted(n, "length", usable, f"the max_speed of class {layer.name}")
     if geometry and geometry.units.speed:
         lengths, unit = geometry.units.sizes[1] / geometry.metres, geometry.units.speed
-    elif n._extra.length_unit == "m":
+    elif n.data.length_unit == "m":
         lengths, unit = 1e3, "kph"
     else:
         lengths, unit = 1.0, "units of length an hour"

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def note_links(scenario: "Instance", demands: list[Demand]) -> None:
     n, closed = scenario.network, scenario.delays.closed.copy()
-    closed[list(n._extra.blanks)] = False
+    closed[list(n.data.blanks)] = False
     if closed.any():
         ends = [f"{n.nodes[n.tail[i]]}>{n.nodes[n.head[i]]}" for i in np.flatnonzero(closed)]
         scenario.notes.append(
@@ -31,13 +31,13 @@ def note_links(scenario: "Instance", demands: list[Demand]) -> None:
 
 def note_formulas(scenario: "Instance", classes: list[TrafficClass]) -> None:
     n = scenario.network
-    chosen = [formula for name, formula in n._extra.formulas.items() if (n.delay == name).any()]
-    if idle := [name for name, formula in n._extra.formulas.items() if formula not in chosen]:
+    chosen = [formula for name, formula in n.data.formulas.items() if (n.delay == name).any()]
+    if idle := [name for name, formula in n.data.formulas.items() if formula not in chosen]:
         scenario.notes.append(f"no link has the delay {listed(idle)}, so its formula is not used")
     used = variables_of(chosen)
     used |= {simplify(given.toll_column) for given in classes if given.toll_column}
-    unread = [(unread_link_note, *n._extra.unread)]
-    unread += [(idle_changes_note, *change) for change in n._extra.idle_changes]
+    unread = [(unread_link_note, *n.provenance.unread)]
+    unread += [(idle_changes_note, *change) for change in n.provenance.idle_changes]
     for worded, source, names in unread:
         for note in set(worded(source, names)) & set(scenario.notes):
             at, left = scenario.notes.index(note), [c for c in names if simplify(c) not in used]

@@ -48,7 +48,9 @@ class Instance:
         self.settings, self.delays = settings, Delays.of(self.network)
         classes = as_classes(demand)
         demands = [read_demand(c.demand) for c in classes]
-        self.notes = list(dict.fromkeys(chain(self.network._notes, *(d._notes for d in demands))))
+        self.notes = list(
+            dict.fromkeys(chain(self.network.provenance.notes, *(d._notes for d in demands)))
+        )
         self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
         self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
         with with_notes(self.notes):
@@ -236,7 +238,7 @@ class Instance:
         n, factor = self.network, self.settings.hard_capacity
         limit = np.minimum(n.max_flow, factor * n.capacity) if factor else n.max_flow
         over = limit < n.preload
-        over[list(n._extra.blanks)] = False
+        over[list(n.data.blanks)] = False
         if over.any():
             link = networks.describe(n, int(over.argmax()))
             raise InputError(f"{link} has a preload above its hard capacity")
@@ -248,7 +250,7 @@ class Instance:
         zone_nodes = (node for zone in self.all_zones for node in members[zone])
         n.no_through, notes = zones.no_through(n, zone_nodes, asked)
         cut_off = self._lay_out()
-        if cut_off and asked is None and n._extra.centroids & n.no_through:
+        if cut_off and asked is None and n.data.centroids & n.no_through:
             nodes = [members[zone] for zone in self.zones]
             ends = (
                 (o.layer.shut, nodes[o.zone], [nodes[d] for d in o.destinations[lost]])
@@ -287,5 +289,5 @@ def _private_copy(network: Network, delays: Any) -> Network:
     """Editing the caller's network for the next scenario must not alter this one's result."""
     names = *networks.COLUMNS, "delay"
     arrays: dict[str, Any] = {name: np.array(getattr(network, name)) for name in names}
-    extra = replace(network._extra, formulas=network._extra.formulas | parse_all(delays))
-    return replace(network, _extra=extra, **arrays)
+    extra = replace(network.data, formulas=network.data.formulas | parse_all(delays))
+    return replace(network, data=extra, **arrays)

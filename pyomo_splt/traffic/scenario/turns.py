@@ -34,8 +34,8 @@ class Turns:
     ) -> None:
         self._network, self._settings = network, settings
         self.notes: list[str] = []
-        self._of_network = [] if settings.turns is False else network._extra.movements
-        self.notes += network._extra.movement_notes if settings.turns is not False else []
+        self._of_network = [] if settings.turns is False else network.data.movements
+        self.notes += network.provenance.movement_notes if settings.turns is not False else []
         self._given: list[Movement] = []
         if settings.turns is not None and settings.turns is not False:
             self._given = movements.read(settings.turns, network, self.notes)

@@ -29,7 +29,7 @@ def examine(plan: RunPlan) -> Check:
         try:
             instance = run.instance(plan.inputs, None)
             notes[key] = instance.notes
-            found.columns |= instance.network._extra.columns
+            found.columns |= instance.network.provenance.columns
             found.facts += describe_network(instance.network)
             found.facts.append(
                 f"{label(key)}: {sum(origin.trips.sum() for origin in instance.origins):,.10g} trips"

@@ -19,19 +19,6 @@ from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import as_network
 from pyomo_splt.traffic.studies.runs import Input
 
-# The fields of a network that only say where its figures came from.
-_SOURCES = {
-    "_notes",
-    "_source",
-    "_lines",
-    "_extra",
-    "movement_notes",
-    "unread",
-    "changed",
-    "idle_changes",
-    "columns",
-}
-
 
 class DemandFile(NamedTuple):
     """A file, with keywords of `read_demand`."""
@@ -41,13 +28,17 @@ class DemandFile(NamedTuple):
 
 
 def _content(network: Network) -> dict[str, Any]:
-    extra = network._extra
+    extra = network.data
     found = {
         member.name: getattr(part, member.name)
         for part in (network, extra)
         for member in fields(part)
     }
-    return {name: value for name, value in found.items() if name not in _SOURCES} | {
+    del found["data"], found["provenance"]
+    return found | {
+        "mappings": network.provenance.mappings,
+        "encoding": network.provenance.encoding,
+        "row_word": network.provenance.row_word,
         "blanks": sorted(extra.blanks),
         "movements": [row._replace(where="") for row in extra.movements],
         "formulas": {name: formula.text for name, formula in extra.formulas.items()},

@@ -104,7 +104,7 @@ class Run:
         network = self.roads.load(inputs)
         network.capacity = network.capacity * self.capacity_factor
         network.max_flow = network.max_flow * self.capacity_factor
-        network._notes += self.notes
+        network.provenance.notes += self.notes
         keywords, classes = dict(self.keywords), []
         multiplier = keywords.pop("demand_multiplier", None)
         for traffic_class in self.classes:
