@@ -7,7 +7,6 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.settings import as_classes
@@ -15,8 +14,10 @@ from pyomo_splt.traffic.formats import counts, movements
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.outputs import pairs, subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.studies import contents
 from pyomo_splt.traffic.studies.definitions import Period, Scenario
 from pyomo_splt.traffic.studies.reading import DemandFile, InputReader
+from pyomo_splt.traffic.studies.released import ReleasedDigests
 from pyomo_splt.traffic.studies.runs import BASE, ChangedNetwork, Key, Run
 
 # Some system refuses these in a folder's name. Dots go too, so that no folder takes the name of a file.
@@ -50,6 +51,7 @@ class RunPlan:
         self.inputs = self._reader.inputs
         # The last few networks, with their changes. They are only to be read.
         self.network_of = lru_cache(2)(partial(ChangedNetwork.load, inputs=self.inputs))
+        self._released = ReleasedDigests(self.inputs)
         self.runs: dict[Key, Run] = {}
         self.faults: dict[Key, list[str]] = {}
         for name, scenario in scenarios.items():
@@ -103,6 +105,7 @@ class RunPlan:
                 roads, [traffic_class.name for traffic_class in classes], keywords, outputs
             )
         run = Run(
+            key,
             roads,
             period.capacity_factor,
             classes,
@@ -113,7 +116,16 @@ class RunPlan:
         base = self.runs.get((self.base, key[1])) if run.pivots_on_base else None
         if run.pivots_on_base and not (base or self._faults):
             self._faults.append("its demand model pivots on the base's run, which has a fault")
-        return None if self._faults else replace(run, digest=_digest(run, base))
+        digest = None if self._faults else self._try(contents.run_digest, run, base)
+        return digest and replace(run, digest=digest)
+
+    def digest_of(self, key: Key, version: int) -> str | None:
+        """What a `run.npz` of this version holds if it is the run's. None if no such file can be."""
+        run = self.runs[key]
+        if version > 1:
+            return run.digest
+        base_digest = self.digest_of((self.base, key[1]), version) if run.pivots_on_base else None
+        return self._released.of_run(run, base_digest)
 
     def _class(self, traffic_class: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
         """In the base's run, a model that pivots on the base would give back the listed trips, so it is left out."""
@@ -167,24 +179,3 @@ class RunPlan:
             if name is not None and str(name) not in known:
                 raise OptionError(f"the study has no {kind} {name!r}, only {', '.join(known)}")
         return str(scenario), str(period)
-
-
-def _digest(run: Run, base: Run | None) -> str:
-    """Notes and the places of rows hold the names of files, which must not count."""
-    keywords, outputs = dict(run.keywords), run.outputs._asdict()
-    if isinstance(turns := keywords.get("turns"), Parsed):
-        keywords["turns"] = [row._replace(where="") for row in turns.rows]
-    wanted = {
-        name: value.rows if isinstance(value, Parsed) else value
-        for name, value in outputs.items()
-        if value is not Wanted._field_defaults[name]
-    }
-    return digest(
-        run.roads,
-        run.capacity_factor,
-        run.classes,
-        float(run.growth),
-        keywords,
-        wanted,
-        base and base.digest,
-    )

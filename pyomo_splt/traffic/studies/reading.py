@@ -3,7 +3,6 @@
 import os
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +10,12 @@ import numpy as np
 
 from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import InputError, SpltError
-from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.outputs import pairs, stored
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import as_network
+from pyomo_splt.traffic.studies import contents
 from pyomo_splt.traffic.studies.runs import Input
 
 
@@ -27,30 +26,13 @@ class DemandFile(NamedTuple):
     keywords: tuple[tuple[str, Any], ...]
 
 
-def _content(network: Network) -> dict[str, Any]:
-    extra = network.data
-    found = {
-        member.name: getattr(part, member.name)
-        for part in (network, extra)
-        for member in fields(part)
-    }
-    del found["data"], found["provenance"]
-    return found | {
-        "mappings": network.provenance.mappings,
-        "encoding": network.provenance.encoding,
-        "row_word": network.provenance.row_word,
-        "blanks": sorted(extra.blanks),
-        "movements": [row._replace(where="") for row in extra.movements],
-        "formulas": {name: formula.text for name, formula in extra.formulas.items()},
-    }
-
-
 class InputReader:
     def __init__(self, network: Any, delays: Any) -> None:
         self.inputs: dict[str, bytes] = {}
         self._known: dict[Any, tuple[Any, Any]] = {}
         self._base = as_network(network, delays)
-        self.name, self.network = self._base.name, self._add(self._base, _content(self._base))
+        self.name = self._base.name
+        self.network = self._add(self._base, contents.of_network(self._base))
 
     def _add(self, value: Any, content: Any) -> Input:
         if (key := digest(content)) not in self.inputs:
@@ -77,15 +59,14 @@ class InputReader:
         def read() -> Input:
             path, keywords = source if isinstance(source, DemandFile) else (source, ())
             found = read_demand(path, **dict(keywords))
-            trips = found.zones, found.origin, found.destination, found.trips
-            return self._add(found, ("demand", *trips, found._settings))
+            return self._add(found, contents.of_demand(found))
 
         return self.once("demand", source, read)  # type: ignore[no-any-return]
 
     def changes(self, source: Any) -> Input:
         def read() -> Input:
             table = change_rows.load(self._base, source)
-            return self._add(table, ("changes", table.header, table.rows, table.delimiter))
+            return self._add(table, contents.of_changes(table))
 
         return self.once("changes", source, read)  # type: ignore[no-any-return]
 

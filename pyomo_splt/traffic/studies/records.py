@@ -1,12 +1,17 @@
 """`run.npz`: what a study keeps of a run beside the usual files, to know it again and to open it as a Result.
 
-Version 1 is a NumPy archive. Its `header` has the `digest` of the run's inputs, the solver's `message`, `history`
+It is a NumPy archive. Its `header` has the `digest` of the run's inputs, the solver's `message`, `history`
 and demand `balance` (residual and gap), and the names of the `classes`. The arrays are the solver's `totals` and
 `prices` (empty if it had none), `class_flow`, with a row of vehicles for each class, and `travel` as in
 `state.npz`.
+
+In version 2 the header also has the `run`'s scenario and period, and `files`, the SHA-256 of each other file of the
+run. Version 1 is tied to its folder only by `travel`, and its digest is that of `released.py`.
 """
 
+import hashlib
 import json
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,17 +22,20 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Sparse, places_of
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
-from pyomo_splt.traffic.outputs import stored, summaries
+from pyomo_splt.traffic.outputs import pairs, stored, summaries
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.scenario.instance import Instance
 
 FILE = "run.npz"
-_LAYOUT = archives.ArchiveLayout(
+_SUMMARY = "summary.json"
+_VERSION_1 = archives.ArchiveLayout(
     "pyomo_splt run",
     1,
     ("digest", "message", "history", "balance", "classes"),
     ("totals", "prices", "class_flow", "travel"),
 )
+_LAYOUT = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "run", "files"))
+_TRAVEL_OF_STATE = archives.ArchiveLayout(pairs.FORMAT, 5, (), ("travel",))
 
 
 class RunRecord(NamedTuple):
@@ -39,10 +47,32 @@ class RunRecord(NamedTuple):
     def class_flow(self) -> dict[str, Floats]:
         return dict(zip(self.header["classes"], self.arrays["class_flow"], strict=True))
 
+    @property
+    def files(self) -> dict[str, str]:
+        """The SHA-256 of each of the run's other files, by name. Version 1 has no such sums."""
+        return dict(self.header.get("files", {}))
 
-def save(path: Path, digest: str, result: Result) -> None:
+
+def files_in(folder: Path) -> list[str]:
+    """The names of the files in the folder and in its folders, relative to it."""
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def _checksum(path: Path) -> str | None:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> None:
+    """Add the record to a folder that holds the run's other files, and nothing else."""
     solution = result._solution
     header = {
+        "run": key,
+        "files": {name: _checksum(folder / name) for name in files_in(folder)},
         "digest": digest,
         "message": solution.message,
         "history": [asdict(row) for row in solution.history],
@@ -55,21 +85,48 @@ def save(path: Path, digest: str, result: Result) -> None:
         "class_flow": np.array(list(result.class_flow.values())),
         "travel": summaries.travel_on_links(result),
     }
-    archives.save(path, _LAYOUT, header | arrays)
+    archives.save(folder / FILE, _LAYOUT, header | arrays)
 
 
-def load(folder: Path, digest: str) -> RunRecord:
-    """Raises unless the folder holds the whole of the run with this digest."""
-    header, arrays = archives.load(folder / FILE, _LAYOUT)
-    if header["digest"] != digest:
+def load(folder: Path, digest_of: Callable[[int], str | None]) -> RunRecord:
+    """Raises unless the folder holds the run, whose digest `digest_of` gives for each version."""
+    header, arrays = archives.load(folder / FILE, _LAYOUT, _VERSION_1)
+    if header["digest"] != digest_of(header["version"]):
         raise InputError(f"{folder} now holds a run with other inputs; run the study again")
+    record = RunRecord(_read_summary(folder), header, arrays)
+    if header["version"] > 1:
+        check_files(folder, record, [_SUMMARY, stored.FILE])
+    elif not _has_travel(folder, arrays["travel"]):
+        raise _written_over(folder / stored.FILE)
+    return record
+
+
+def check_files(folder: Path, record: RunRecord, names: Iterable[str]) -> None:
+    """Raises unless these files are as the run wrote them."""
+    for name in names:
+        if _checksum(folder / name) != record.files[name]:
+            raise _written_over(folder / name)
+
+
+def _written_over(path: Path) -> InputError:
+    return InputError(f"{path} is no longer the file that the study wrote; run the study again")
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    """Raises unless all the files that the summary lists are there."""
     try:
-        summary = json.loads((folder / "summary.json").read_text("utf-8"))
+        summary: dict[str, Any] = json.loads((folder / _SUMMARY).read_text("utf-8"))
         for name in summary["files"]:
             (folder / name).stat()
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder} is not whole ({error}); run the study again") from None
-    return RunRecord(summary, header, arrays)
+    return summary
+
+
+def _has_travel(folder: Path, travel: Floats) -> bool:
+    """Whether the folder's state is the one that was written beside a record of version 1."""
+    _, arrays = archives.load(folder / stored.FILE, _TRAVEL_OF_STATE)
+    return np.array_equal(arrays["travel"], travel, equal_nan=True)
 
 
 def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Result:

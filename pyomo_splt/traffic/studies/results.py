@@ -1,7 +1,7 @@
 """What a study found. The runs stay in their folders, and are opened on request."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +102,7 @@ class StudyResults:
     def _record(self, key: Key) -> records.RunRecord:
         if key in self.failed:
             raise InputError(f"scenario {key[0]}, period {key[1]} failed: {self.failed[key]}")
-        return records.load(self._folder(key), self._plan.runs[key].digest)
+        return records.load(self._folder(key), partial(self._plan.digest_of, key))
 
     def __getitem__(self, key: tuple[Any, Any]) -> Result:
         if not (isinstance(key, tuple) and len(key) == 2 and None not in key):

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.studies import executors
+from pyomo_splt.traffic.studies import executors, records
 from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Inputs, Key, label
@@ -53,7 +53,9 @@ def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
         for scratch in results._folder(key).glob(".*.tmp"):  # A killed master leaves these.
             shutil.rmtree(scratch, ignore_errors=True)
         try:
-            results._summaries[key] = results._record(key).summary
+            record = results._record(key)
+            records.check_files(results._folder(key), record, record.files)
+            results._summaries[key] = record.summary
             progress.tell(f"{label(key)}: kept, as its inputs are unchanged")
         except InputError:
             waiting.append(key)

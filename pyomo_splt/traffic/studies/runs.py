@@ -68,6 +68,7 @@ class ChangedNetwork:
 class Run:
     """It names no file, so a worker needs none of the master's folders."""
 
+    key: Key
     roads: ChangedNetwork
     capacity_factor: float
     # Each has an Input for its demand, and for any costs of its demand model.
@@ -141,7 +142,7 @@ def carry_out(
             raise KeyboardInterrupt
         with reporting_failure(folder), staged(folder, *LAST_FILES) as scratch:
             writing.write(result, scratch, run.outputs)
-            records.save(scratch / records.FILE, run.digest, result)
+            records.save(scratch, run.key, run.digest, result)
     except SpltError as error:
         return str(error)
     except Exception as error:  # Even a lack of memory, or a fault of ours, must leave the rest.

@@ -1,0 +1,175 @@
+"""The digests that version 1 of `run.npz` holds, by which a study knows such a run again.
+
+This module is frozen: for given inputs, what it returns must never change. It therefore spells out
+every field, in the form that the field had in version 1. A dataclass is written as `digest` reads
+it, as a list of its name and its fields. When the data's classes change, adapt this module so that
+the literal digests in `tests/traffic/test_stored_studies.py` still hold.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_splt.core.digests import digest
+from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, Gravity
+from pyomo_splt.traffic.data.network import Movement, Network
+from pyomo_splt.traffic.data.route_choice import Logit
+from pyomo_splt.traffic.formats.parsed import Parsed
+from pyomo_splt.traffic.formats.table import Table
+from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.studies.runs import Input, Inputs, Run
+
+_OF_NETWORK = [
+    "name",
+    "nodes",
+    "tail",
+    "head",
+    "link_ids",
+    "delay",
+    "free_flow_time",
+    "capacity",
+    "alpha",
+    "beta",
+    "length",
+    "toll",
+    "preload",
+    "max_flow",
+    "zones",
+    "no_through",
+    "coordinates",
+    "uses",
+    "_settings",
+]
+_OF_DATA = [
+    "has_ids",
+    "declared",
+    "members",
+    "centroids",
+    "groups",
+    "tolls",
+    "units",
+    "time_unit",
+    "length_unit",
+    "defaulted",
+    "labels",
+    "shapes",
+    "crs",
+    "attributes",
+    "backward",
+]
+_OF_PROVENANCE = ("mappings", "encoding", "row_word")
+
+
+def network_digest(network: Network) -> str:
+    data = network.data
+    content = {name: getattr(network, name) for name in _OF_NETWORK}
+    content |= {name: getattr(data, name) for name in _OF_DATA}
+    content |= {name: getattr(network.provenance, name) for name in _OF_PROVENANCE}
+    content["blanks"] = sorted(data.blanks)
+    content["geometry"] = _geometry(network)
+    content["movements"] = [_movement(row) for row in data.movements]
+    content["formulas"] = {name: formula.text for name, formula in data.formulas.items()}
+    return digest(content)
+
+
+def _geometry(network: Network) -> list[object] | None:
+    """None unless times followed from speeds, or capacities from lanes."""
+    geometry = network.data.geometry
+    if geometry is None:
+        return None
+    units = [geometry.units.length, geometry.units.speed]
+    arrays = [geometry.lanes, geometry.lane_capacity, geometry.speed, geometry.timed]
+    return ["Geometry", units, geometry.metres, *arrays]
+
+
+def _movement(row: Movement) -> list[object]:
+    return [row.before, row.after, row.penalty, "", row.traffic_class, row.uses, row.u_turn]
+
+
+def _changes_digest(table: Table) -> str:
+    return digest(("changes", table.header, table.rows, table.delimiter))
+
+
+def _demand_digest(demand: Demand) -> str:
+    trips = [demand.zones, demand.origin, demand.destination, demand.trips]
+    return digest(("demand", *trips, demand._settings))
+
+
+def _costs_digest(costs: object) -> str:
+    return _demand_digest(costs) if isinstance(costs, Demand) else digest(("costs", costs))
+
+
+def _route_choice(choice: Logit | None) -> list[object] | None:
+    return None if choice is None else ["Logit", choice.theta]
+
+
+def _keywords(run: Run) -> dict[str, object]:
+    keywords = dict(run.keywords)
+    if isinstance(keywords.get("turns"), Parsed):
+        keywords["turns"] = [_movement(row) for row in keywords["turns"].rows]
+    if "route_choice" in keywords:
+        keywords["route_choice"] = _route_choice(keywords["route_choice"])
+    return keywords
+
+
+def _outputs(run: Run) -> dict[str, object]:
+    return {
+        name: value.rows if isinstance(value, Parsed) else value
+        for name, value in run.outputs._asdict().items()
+        if value is not Wanted._field_defaults[name]
+    }
+
+
+class ReleasedDigests:
+    """The digests of one study's runs. Each large input is digested once."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._known: dict[Input, str] = {}
+
+    def of_run(self, run: Run, base_digest: str | None) -> str:
+        """`base_digest` is that of the run on which this one pivots, if it does."""
+        network = self._input(run.roads.network, network_digest)
+        changes = [self._input(table, _changes_digest) for table in run.roads.changes]
+        return digest(
+            ["ChangedNetwork", network, changes],
+            run.capacity_factor,
+            [self._class(traffic_class) for traffic_class in run.classes],
+            float(run.growth),
+            _keywords(run),
+            _outputs(run),
+            base_digest,
+        )
+
+    def _input(self, given: Input, digest_of: Callable[[Any], str]) -> list[str]:
+        if given not in self._known:
+            self._known[given] = digest_of(given.load(self._inputs))
+        return ["Input", self._known[given]]
+
+    def _class(self, traffic_class: TrafficClass) -> list[object]:
+        return [
+            "TrafficClass",
+            traffic_class.name,
+            self._input(traffic_class.demand, _demand_digest),
+            traffic_class.pce,
+            traffic_class.toll_weight,
+            traffic_class.distance_weight,
+            traffic_class.closed,
+            traffic_class.use,
+            self._demand_model(traffic_class.demand_model),
+            _route_choice(traffic_class.route_choice),
+            traffic_class.toll_column,
+            traffic_class.max_speed,
+        ]
+
+    def _demand_model(self, model: DemandModel | None) -> list[object] | None:
+        if model is None:
+            return None
+        costs = model._costs[1]
+        if isinstance(costs, Input):
+            costs = self._input(costs, _costs_digest)
+        if isinstance(model, Gravity):
+            return ["Gravity", model.beta, model.totals, costs]
+        if isinstance(model, Elastic):
+            return ["Elastic", model.elasticity, costs]
+        return ["ModeChoice", model.beta, costs]
