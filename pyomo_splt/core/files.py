@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -19,7 +20,7 @@ PathLike = str | os.PathLike[str]
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` if the block succeeds."""
-    target = Path(path)
+    target = values.path(path, "path")
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -38,7 +39,7 @@ def staged(folder: PathLike, *last: str) -> Iterator[Path]:
     The files `last` describe the others. Their old versions go before anything is replaced, and their new ones come
     at the end, so they never stand beside files of another run.
     """
-    scratch = Path(folder, f".{uuid.uuid4().hex[:8]}.tmp")
+    scratch = values.path(folder, "folder") / f".{uuid.uuid4().hex[:8]}.tmp"
     scratch.mkdir(parents=True)
     try:
         yield scratch
@@ -86,4 +87,10 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_json(path: PathLike, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=2, default=str) + "\n")
+    write_text(path, json.dumps(content, indent=2, default=_for_json) + "\n")
+
+
+def _for_json(value: object) -> object:
+    """A NumPy scalar is written as its number, and any other unknown object as its text."""
+    given = values.plain(value)
+    return given if isinstance(given, int | float) else str(given)

@@ -2,13 +2,13 @@
 
 import difflib
 import math
-import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.values import plain
 
 ALGORITHMS = ("auto", "pbj", "bgs", "pbgs", "async", "pltr", "ltr", "pl", "fw", "rg")
 SUBSOLVERS = ("auto", "highs", "network")
@@ -18,10 +18,6 @@ Parser = Callable[[Any], Any]
 def suggestion(word: Any, known: Any) -> str:
     close = difflib.get_close_matches(str(word).lower(), list(known), n=1, cutoff=0.5)
     return f" (did you mean {close[0]!r}?)" if close else ""
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _one_of(choices: tuple[str, ...]) -> Parser:
@@ -36,8 +32,8 @@ def _one_of(choices: tuple[str, ...]) -> Parser:
 def _number(wanted: str, allowed: Callable[[float], bool], kind: type = float) -> Parser:
     def parse(value: Any) -> Any:
         try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError):
+            number = math.nan if isinstance(value, bool | bytes) else float(value)
+        except (TypeError, ValueError, OverflowError):
             number = math.nan
         if not allowed(number) or (kind is int and not number.is_integer()):
             raise ValueError(wanted)
@@ -66,6 +62,8 @@ def _scheduler(value: Any) -> Any:
 
 
 def _address(value: Any) -> str:
+    if type(value) not in (str, int):
+        raise ValueError("HOST:PORT, such as 127.0.0.1:8787")
     for word in str(value).split(","):
         host, colon, port = word.rpartition("://")[2].partition("/")[0].rpartition(":")
         has_port = (colon and not port.endswith("]")) or port.isdigit()
@@ -172,6 +170,6 @@ def parse_option(name: str, value: Any) -> Any:
     if name not in DECLARED:
         raise OptionError(f"unknown option {name!r}{suggestion(name, DECLARED)}")
     try:
-        return None if value is None else DECLARED[name].metadata["parse"](value)
+        return None if value is None else DECLARED[name].metadata["parse"](plain(value))
     except ValueError as error:
         raise OptionError(f"option {name!r} must be {error}, not {value!r}") from None

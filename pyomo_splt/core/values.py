@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_splt.core.errors import OptionError
 
@@ -41,7 +42,9 @@ def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def optional(check: Callable[..., Checked], value: object, name: str, **rules: Any) -> Checked | None:
+def optional(
+    check: Callable[..., Checked], value: object, name: str, **rules: Any
+) -> Checked | None:
     """None, or else what `check` makes of the value."""
     return None if value is None else check(value, name, **rules)
 
@@ -52,6 +55,11 @@ def flag(value: object, name: str) -> bool:
     if not (isinstance(given, int | float) and given in (0, 1)):
         raise refusal(value, name, "True or False")
     return bool(given)
+
+
+def switch(value: object, name: str) -> bool:
+    """A flag that is off by default, so that None is False."""
+    return value is not None and flag(value, name)
 
 
 def number(value: object, name: str) -> float:
@@ -88,6 +96,12 @@ def text(value: object, name: str) -> str:
     return given
 
 
+def label(value: object, name: str) -> str:
+    """The name of a column or a matrix, which may be an integer such as a year."""
+    given = plain(value)
+    return str(given) if type(given) is int else text(given, name)
+
+
 def one_of(value: object, name: str, choices: Sequence[str]) -> str:
     given = plain(value)
     if not (isinstance(given, str) and given in choices):
@@ -120,6 +134,18 @@ def items(value: object, name: str, wanted: str = "a list") -> list[Any]:
     if isinstance(given, str | bytes) or is_frame or not isinstance(given, Iterable):
         raise refusal(value, name, wanted)
     return [plain(item) for item in given]
+
+
+def vector(value: object, name: str, *, whole: bool = False) -> NDArray[Any]:
+    """A one-dimensional array of numbers, or of `whole` numbers."""
+    wanted = "a list of whole numbers" if whole else "a list of numbers"
+    try:
+        array = np.asarray(value)
+    except ValueError:  # Its rows differ in length.
+        raise refusal(value, name, wanted) from None
+    if array.ndim != 1 or (len(array) and array.dtype.kind not in ("iu" if whole else "biuf")):
+        raise refusal(value, name, wanted)
+    return array
 
 
 def names(value: object, name: str) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock
+from pyomo_splt.core.values import switch
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     from pyomo_splt.plugin.verdicts import explain, is_infeasible, without_residues
     from pyomo_splt.solvers.protocol import Task
 
+    quiet = switch(quiet, "quiet")
     convex_rows = 0
     try:
         linear = recipes.read(model, Clock())

@@ -14,6 +14,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, Options, parse_option, suggestion
 from pyomo_splt.core.solution import Status
@@ -85,6 +86,10 @@ class Splt(SolverBase):
         for name, given in keywords.items():
             if name in DECLARED:
                 keywords[name] = parse_option(name, given)
+            elif name == "logfile" and given:
+                values.path(given, "logfile")
+            elif name == "solver_options" and isinstance(given, str | int | float):
+                raise values.refusal(given, "options", "a mapping")
             elif name not in self.CONFIG:
                 raise OptionError(f"unknown option {name!r}{suggestion(name, self.CONFIG)}")
         return keywords

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
@@ -34,12 +35,13 @@ def assign(
     `ban_u_turns`, `listed_turns_only`, `delays`, `demand_model` and `route_choice`.
     """
     settings, options = parse_keywords(gap, keywords)
-    scenario, guess = Instance(network, demand, settings), None
+    write = writer(tee)
+    scenario = Instance(network, demand, settings)
+    guess = None
     if isinstance(warm_start, Result):
         guess = stored.as_guess(stored.for_warm_start(warm_start), scenario)
     elif warm_start is not None:
-        guess = stored.as_guess(stored.load(warm_start), scenario)
-    write = writer(tee)
+        guess = stored.as_guess(stored.load(warm_start, "warm_start"), scenario)
     write_warnings(write, scenario.notes)
     result = solve(scenario, options, write, guess)
     write_warnings(write, result.notes[len(scenario.notes) :])
@@ -52,15 +54,18 @@ def write_warnings(write: Callable[[str], None], notes: Iterable[str]) -> None:
 
 
 def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None]:
-    return tee if callable(tee) else partial(print, flush=True) if tee else lambda line: None
+    if callable(tee):
+        return tee
+    if hasattr(tee, "write"):
+        return partial(print, file=tee, flush=True)
+    return partial(print, flush=True) if values.switch(tee, "tee") else lambda line: None
 
 
 def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Options]:
     for name in keywords.keys() - {*SETTINGS, *DECLARED} | keywords.keys() & {"rel_gap"}:
         known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
         raise OptionError(f"unknown option {name!r}{suggestion(name, known)}")
-    if not (isinstance(gap, int | float) and gap >= 0):
-        raise OptionError(f"gap must be a number ≥ 0, not {gap!r}")
+    gap = values.amount(gap, "gap", finite=False)
     settings = Settings(**{name: keywords.pop(name) for name in SETTINGS if name in keywords})
     return settings, Options.parse(keywords | {"rel_gap": gap})
 

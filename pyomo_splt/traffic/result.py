@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.files import PathLike
@@ -16,7 +17,6 @@ from pyomo_splt.traffic.analysis.skims import Measure, of_pairs, skims
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import LinkIndex, link_column
-from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.table import as_rows
 from pyomo_splt.traffic.outputs import stored, summaries, travel, writing
@@ -223,7 +223,7 @@ class Result:
         on_links = summaries.travel_on_links(self)
         if by is None:
             return travel.in_all(on_links)
-        return travel.grouped(on_links, link_column(self.network, by))
+        return travel.grouped(on_links, link_column(self.network, values.label(by, "by")))
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
@@ -236,10 +236,11 @@ class Result:
         return travel.link_table(self.network.links, self.network.link_ids, columns)
 
     def _layer(self, traffic_class: str | None) -> Layer:
+        values.optional(values.label, traffic_class, "traffic_class")
         layers = {layer.name: layer for layer in self._scenario.layers}
         if traffic_class not in layers and (traffic_class is not None or len(layers) > 1):
             raise OptionError(
-                f"traffic_class must be one of {', '.join(layers)}, not {traffic_class!r}"
+                f"traffic_class must be one of {', '.join(map(str, layers))}, not {traffic_class!r}"
             )
         return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
 
@@ -255,8 +256,8 @@ class Result:
         """
         from pyomo_splt.traffic.analysis.mean_skims import mean_skims
 
-        check_amount(intrazonal, "intrazonal")
-        found = mean_skims(self, self._layer(traffic_class), [of] if isinstance(of, str) else of)
+        intrazonal = values.optional(values.amount, intrazonal, "intrazonal") or 0.0
+        found = mean_skims(self, self._layer(traffic_class), writing.column_names(of, "of"))
         zones = np.arange(len(self.zones))
         if intrazonal and len(zones) > 1:
             nearest = np.where(zones == zones[:, None], np.inf, found["cost"]).argmin(axis=1)
@@ -290,10 +291,10 @@ class Result:
         `pairs` maps (class, origin, destination) to trips, and `flow` is counted as `self.flow` is.
         `class_flow` has each class's vehicles.
         """
-        if match not in ("any", "all"):
-            raise OptionError(f"match must be 'any' or 'all', not {match!r}")
+        values.one_of(match, "match", ("any", "all"))
+        links = [values.link(selected, "a selected link") for selected in (link, *more)]
         index = LinkIndex(self.network, self.notes)
-        groups = [index.find(selected, "the selected links") for selected in (link, *more)]
+        groups = [index.find(selected, "the selected links") for selected in links]
         return self._proportional.select(groups, every=match == "all")
 
     def turn_flows(self) -> dict[str, list[Any]]:
@@ -314,7 +315,8 @@ class Result:
         return len(self._scenario.layers) > 1 or self._scenario.layers[0].pce != 1
 
     def compare_counts(self, counts: Any, by: str | None = None) -> Validation:
-        """How the vehicles fit the counts of a CSV file, or of a mapping {link: count}; also `by` a link column."""
+        """How the vehicles fit the counts of a table, or of a mapping {link: count}; also `by` a link column."""
+        by = values.optional(values.label, by, "by")
         return validate(self.network, self.class_flow, counts, by)
 
     def to_networkx(self) -> Any:
@@ -353,7 +355,11 @@ class Result:
         `capacity_value` adds the total time that one more unit of each link's capacity would save.
         `skim_columns` are further skims, as `skims` takes them.
         """
-        single = select_link if isinstance(select_link, str | int) else list(select_link)
+        single = writing.single_links(select_link)
+        select_any = writing.link_sets(select_any, "select_any")
+        select_all = writing.link_sets(select_all, "select_all")
+        skim_columns = writing.column_names(skim_columns, "skim_columns")
+        by = values.optional(values.label, by, "by")
         wanted = writing.Wanted(
             skims, routes, single, geojson, tntp, report,
             select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,

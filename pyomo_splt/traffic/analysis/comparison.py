@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
@@ -89,7 +90,7 @@ class Comparison:
 
     def report(self, path: PathLike, names: Sequence[str] | None = None) -> None:
         """Write one offline page that maps the changes of flow. The runs' two `names` are their folders by default."""
-        if names is not None and (isinstance(names, str) or len(names) != 2):
+        if names is not None and len(values.items(names, "names", "two texts")) != 2:
             raise OptionError(
                 f"names must be two, for the run before and the run after, not {names!r}"
             )
@@ -105,9 +106,10 @@ def compare(
 
     Links match by their ends, and parallel ones by their ids. Travel is also totalled `by` a link column.
     """
+    by = values.optional(values.label, by, "by")
     sides = [
-        stored.of_result(side) if isinstance(side, Result) else stored.load(side)
-        for side in (before, after)
+        stored.of_result(side) if isinstance(side, Result) else stored.load(side, keyword)
+        for keyword, side in (("before", before), ("after", after))
     ]
     old, new = sides
     place = stored.match((old.links, old.link_ids), new.links, new.link_ids)[: len(old.flow)]

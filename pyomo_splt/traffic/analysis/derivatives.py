@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.analysis.skims import skims
@@ -16,7 +17,7 @@ def gradient(result: "Result", of: Any) -> dict[str, Any]:
     sensitivity, links = result._sensitivity, len(result.flow)
     if isinstance(of, str) and of == "total_time":
         by_total, by_time = sensitivity.of_total_time()
-    elif isinstance(of, str) or np.shape(of) != (links,) or not np.isfinite(of).all():
+    elif isinstance(of, str) or not _are_weights(of, links):
         raise OptionError(f"of must be 'total_time', or {links} finite weights, one for each link")
     else:
         by_total, by_time = np.append(of, 0.0), np.zeros(links)
@@ -25,6 +26,14 @@ def gradient(result: "Result", of: Any) -> dict[str, Any]:
     names = "capacity", "free_flow_time"
     columns = {name: sensitivity.in_column(name, found, by_time) for name in names}
     return {"cost": found.flows[:-1], **columns, "trips": _by_trips(result, found)}
+
+
+def _are_weights(given: object, links: int) -> bool:
+    try:
+        weights = values.vector(given, "of")
+    except OptionError:
+        return False
+    return len(weights) == links and bool(np.isfinite(weights).all())
 
 
 def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, dot, offsets
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
 from pyomo_splt.traffic.assignment import parse_keywords, solve_from, write_warnings, writer
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts as count_files
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs.counts import Validation
@@ -116,9 +116,8 @@ def estimate_demand(
     """
     from scipy.optimize import minimize  # SciPy is slow to import.
 
-    check_amount(prior_weight, "prior_weight")
-    if not (isinstance(steps, int) and steps > 0):
-        raise OptionError(f"steps must be a whole number above 0, not {steps!r}")
+    prior_weight = values.amount(prior_weight, "prior_weight")
+    steps = values.whole_number(steps, "steps", least=1)
     settings, options = parse_keywords(gap, keywords)
     budget = Budget(options.time_limit)
     base, write = Instance(network, prior, settings), writer(tee)

@@ -13,6 +13,7 @@ from pyomo.core.base.expression import IndexedExpression
 from pyomo.core.base.var import IndexedVar, ScalarVar
 from pyomo.core.expr import LinearExpression, UnaryFunctionExpression
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, ModelError, warn
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.data.network import LinkIndex
@@ -78,7 +79,7 @@ class Traffic(ScalarBlock):
     def link(self, *link: Any) -> int:
         """The position of the link with this id, or with these two ends."""
         index = self._index_of_links = self._index_of_links or LinkIndex(self._scenario.network)
-        found = index.find(link[0] if len(link) == 1 else link)
+        found = index.find(values.link(link[0] if len(link) == 1 else link, "link"))
         if len(found) > 1:
             raise InputError(
                 f"{self.name} has {len(found)} links {link!r}, at the positions {found}"

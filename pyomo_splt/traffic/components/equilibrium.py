@@ -7,6 +7,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr import identify_variables
 
 from pyomo_splt.core.errors import ModelError, OptionError
+from pyomo_splt.core.values import switch
 from pyomo_splt.traffic.components.component import (
     LinkVar,
     Traffic,
@@ -39,7 +40,7 @@ class Equilibrium(Traffic):
     def __init__(
         self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
     ) -> None:
-        if variable_demand:
+        if switch(variable_demand, "variable_demand"):
             raise OptionError(
                 "an Equilibrium has no variable_demand; give it a demand_model, or expressions for trips"
             )

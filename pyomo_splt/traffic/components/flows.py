@@ -20,6 +20,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.expression import ScalarExpression
 
 from pyomo_splt.core.errors import ModelError, OptionError, warn
+from pyomo_splt.core.values import switch
 from pyomo_splt.traffic.components import model as algebra
 from pyomo_splt.traffic.components.component import (
     LinkExpression,
@@ -87,11 +88,12 @@ class Flows(Traffic):
     def __init__(
         self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
     ) -> None:
+        variable_demand = switch(variable_demand, "variable_demand")
         network, no_delays = _with_any_delays(network, settings.get("delays"))
         if settings.get("built") is not None:
             raise OptionError("a Flows is convex, and has no links to be built; use an Equilibrium")
         super().__init__(Inputs(network, demand, settings))
-        self._no_delays, self._variable_demand = no_delays, bool(variable_demand)
+        self._no_delays, self._variable_demand = no_delays, variable_demand
         self._times: list[Any] = []  # As they were built.
         self._values = np.zeros(0)  # Of the inputs, in the scenario.
         self._refresh()

@@ -10,6 +10,7 @@ from pyomo.core import value
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError, ModelError, OptionError
+from pyomo_splt.core.values import is_number, plain, refusal
 from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
 from pyomo_splt.traffic.data.settings import Settings, as_classes
@@ -145,11 +146,15 @@ def _on_links(network: Network, name: str, given: Any) -> tuple[Ints, list[Any]]
         raise OptionError(f"{name} must map links to expressions, not be {given!r}")
     links, expressions, index = list[int](), [], LinkIndex(network)
     for link, expression in given.items():
+        if not (
+            is_expression(expression) or is_number(expression) or isinstance(plain(expression), int)
+        ):
+            raise refusal(expression, f"{name} of link {link!r}", "a number or an expression")
         if isinstance(link, Integral) and not 0 <= int(link) < len(network.tail):
             raise InputError(f"{name}: network {network.name} has no link at the position {link}")
         found = [int(link)] if isinstance(link, Integral) else index.find(link, name)
         links += found
-        expressions += [expression] * len(found)
+        expressions += [plain(expression)] * len(found)
     if len(set(links)) < len(links):
         raise InputError(f"{name} names a link twice")
     return np.array(links, int), expressions

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
@@ -36,6 +36,12 @@ class Demand:
     _notes: list[str] = field(default_factory=list)
     _columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
 
+    def __post_init__(self) -> None:
+        self.zones = values.items(self.zones, "zones", "a list of ids")
+        self.origin = values.vector(self.origin, "origin", whole=True)
+        self.destination = values.vector(self.destination, "destination", whole=True)
+        self.trips = values.vector(self.trips, "trips")
+
     def to_dict(self) -> dict[tuple[Id, Id], float]:
         """The trips by (origin, destination)."""
         pairs: dict[tuple[Id, Id], float] = {}
@@ -46,7 +52,7 @@ class Demand:
 
     def write(self, path: PathLike) -> None:
         """Write the trips as OMX, or as CSV with a row for each pair. The name's ending says which."""
-        write_trips(Path(path), {"trips": self})
+        write_trips(values.path(path, "path"), {"trips": self})
 
 
 @dataclass(frozen=True)
@@ -118,9 +124,9 @@ def from_rows(
     column = np.array([place[zone] for zone in destinations], dtype=np.int32)
     targets, trips, total = [column[:0]], [np.zeros(0)], 0
     for i in range(len(origins)):
-        values = row(i)
-        targets.append(column[values != 0])
-        trips.append(values[values != 0])
+        cells = row(i)
+        targets.append(column[cells != 0])
+        trips.append(cells[cells != 0])
         check_size("pairs", total := total + len(trips[-1]), source)
     origin = np.repeat(np.arange(len(origins), dtype=np.int32), [len(part) for part in trips[1:]])
     line_of = None if lines is None else np.asarray(lines)[origin]

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
-from pyomo_splt.core.options import is_number, suggestion
+from pyomo_splt.core.options import suggestion
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER, Utility
 
 # Skims mark a mode that does not serve a pair with 1e20, often in single precision.
@@ -64,12 +65,20 @@ def _x_log(x: Floats, size: Floats | float) -> Floats:
 
 
 def _check_sign(model: Any, name: str, sign: int, why: str) -> None:
-    value = getattr(model, name)
-    if not (is_number(value) and 0 < sign * value < math.inf):
+    value = values.plain(getattr(model, name))
+    object.__setattr__(model, name, value)
+    if not (values.is_number(value) and 0 < sign * value < math.inf):
         side = "above" if sign > 0 else "below"
         raise OptionError(
             f"{type(model).__name__}'s {name} must be a number {side} 0, not {value!r}: {why}"
         )
+
+
+def _check_costs(model: "DemandModel") -> None:
+    name, source = model._costs
+    if isinstance(values.plain(source), int | float | bytes | set) or callable(source):
+        wanted = "a result, its folder, or a cost for each pair"
+        raise values.refusal(source, f"{type(model).__name__}'s {name}", wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +94,8 @@ class Gravity:
 
     def __post_init__(self) -> None:
         _check_sign(self, "beta", 1, "trips fall as exp(-beta * cost)")
-        if self.totals not in ("both", "origins"):
-            raise OptionError(f"Gravity's totals must be 'both' or 'origins', not {self.totals!r}")
+        values.one_of(self.totals, "Gravity's totals", ("both", "origins"))
+        _check_costs(self)
 
     @property
     def _costs(self) -> tuple[str, Any]:
@@ -112,6 +121,7 @@ class ModeChoice:
 
     def __post_init__(self) -> None:
         _check_sign(self, "beta", 1, "a mode's share falls as exp(-beta * cost)")
+        _check_costs(self)
         if self.other_cost is None:
             raise OptionError("ModeChoice needs other_cost, the other mode's cost for each pair")
 
@@ -135,6 +145,7 @@ class Elastic:
 
     def __post_init__(self) -> None:
         _check_sign(self, "elasticity", -1, "trips fall as their cost rises")
+        _check_costs(self)
         if self.base is None:
             raise OptionError(
                 "Elastic needs base, the result at whose costs the listed trips are made"

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.values import plain
 
 Id = Hashable
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0*)?")
@@ -27,7 +28,7 @@ def as_id(value: Any) -> Id:
             return int(float(value))
         return int(whole[1]) if whole else value.strip()
     if not isinstance(value, numbers.Real):
-        return value
+        return plain(value)  # type: ignore[no-any-return]
     is_whole = isinstance(value, numbers.Integral) or float(value).is_integer()
     return int(value) if is_whole else str(value)  # type: ignore[call-overload]
 

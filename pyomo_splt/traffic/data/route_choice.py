@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pyomo_splt.core.errors import OptionError
-from pyomo_splt.core.options import is_number
+from pyomo_splt.core.values import is_number, plain
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Logit:
     theta: float
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "theta", plain(self.theta))
         if not (is_number(self.theta) and 1e-100 <= self.theta <= 1e100):
             raise OptionError(
                 f"Logit's theta must be a number above 0, from 1e-100 to 1e100, not {self.theta!r}; "

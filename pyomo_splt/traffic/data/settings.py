@@ -1,14 +1,13 @@
 """What shapes a traffic model, beside its network and its demand."""
 
-import math
-from dataclasses import dataclass, fields
+from collections.abc import Collection
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import numpy as np
-
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.demand import DEFAULT_USE, TrafficClass
 from pyomo_splt.traffic.data.demand_models import DemandModel
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.zones import ZONE_NODES
@@ -26,7 +25,7 @@ class Settings:
     drop_unreachable: bool = False
     through_zones: bool | None = None
     zone_nodes: str = "centroids"
-    turns: Any = None  # A file or a mapping; or False, to ignore a GMNS folder's movements.
+    turns: Any = None  # A table or a mapping; or False, to ignore a GMNS folder's movements.
     ban_u_turns: bool = False
     listed_turns_only: bool = False
     delays: Any = None  # Formulas, by name.
@@ -34,22 +33,22 @@ class Settings:
     route_choice: Any = None
 
     def __post_init__(self) -> None:
-        choices = {
-            "objective": ("ue", "so"),
-            "through_zones": (True, False, None),
-            "zone_nodes": ZONE_NODES,
-            "ban_u_turns": (True, False),
-            "listed_turns_only": (True, False),
+        checked = {
+            "objective": values.one_of(self.objective, "objective", ("ue", "so")),
+            "zone_nodes": values.one_of(self.zone_nodes, "zone_nodes", ZONE_NODES),
+            "through_zones": values.optional(values.flag, self.through_zones, "through_zones"),
+            "turns": values.plain(self.turns),
         }
-        for name, allowed in choices.items():
-            if getattr(self, name) not in allowed:
-                wanted = " or ".join(map(repr, allowed))
-                raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
+        for name in ("drop_unreachable", "ban_u_turns", "listed_turns_only"):
+            checked[name] = values.switch(getattr(self, name), name)
         for name in ("toll_weight", "distance_weight", "demand_multiplier", "hard_capacity"):
-            check_amount(getattr(self, name), name)
+            positive = name == "hard_capacity"
+            checked[name] = values.optional(
+                values.amount, getattr(self, name), name, positive=positive
+            )
         _check_models(self, "")
-        if self.hard_capacity == 0:
-            raise OptionError("hard_capacity must be above 0")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     @staticmethod
     def parse(given: dict[str, Any]) -> "Settings":
@@ -59,13 +58,6 @@ class Settings:
 
 
 SETTINGS = [field.name for field in fields(Settings)]
-
-
-def check_amount(value: Any, name: str) -> None:
-    if value is not None and not (
-        isinstance(value, int | float | np.number) and 0 <= value < math.inf
-    ):
-        raise OptionError(f"{name} must be a finite number ≥ 0, not {value!r}")
 
 
 def _check_models(owner: Settings | TrafficClass, whose: str) -> None:
@@ -84,13 +76,31 @@ def as_classes(demand: Any) -> list[TrafficClass]:
         raise InputError("a list of demands must hold one or more TrafficClass objects")
     single = demand if isinstance(demand, TrafficClass) else TrafficClass("all", demand)
     classes = list(demand) if isinstance(demand, list | tuple) else [single]
+    classes = [_checked_class(given) for given in classes]
     for i, traffic_class in enumerate(classes):
         if traffic_class.name in [other.name for other in classes[:i]]:
             raise InputError(f"two classes are named {traffic_class.name!r}")
-        for name in ("pce", "toll_weight", "distance_weight", "max_speed"):
-            check_amount(getattr(traffic_class, name), f"{name} of class {traffic_class.name}")
-        _check_models(traffic_class, f" of class {traffic_class.name}")
-        if not traffic_class.pce or traffic_class.max_speed == 0:
-            name = "max_speed" if traffic_class.pce else "pce"
-            raise OptionError(f"{name} of class {traffic_class.name} must be above 0")
     return classes
+
+
+def _checked_class(given: TrafficClass) -> TrafficClass:
+    """The class with plain Python values in its fields."""
+    values.label(given.name, "the name of a class")
+    whose = f" of class {given.name}"
+    _check_models(given, whose)
+    checked = {
+        "name": values.plain(given.name),
+        "pce": values.amount(given.pce, f"pce{whose}", positive=True),
+        "use": DEFAULT_USE if given.use is None else values.text(given.use, f"use{whose}"),
+        "toll_column": values.optional(values.label, given.toll_column, f"toll_column{whose}"),
+    }
+    for name in ("toll_weight", "distance_weight", "max_speed"):
+        positive = name == "max_speed"
+        checked[name] = values.optional(
+            values.amount, getattr(given, name), name + whose, positive=positive
+        )
+    if not isinstance(given.closed, Collection):  # An iterator would serve only one assignment.
+        raise values.refusal(given.closed, f"closed{whose}", "a list of links")
+    closed = values.links(given.closed, f"closed{whose}")
+    checked["closed"] = tuple(closed) if isinstance(given.closed, tuple) else closed
+    return replace(given, **checked)

@@ -1,6 +1,5 @@
 """Centroids and their connectors, from a layer of zones."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,20 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network, fill_defaults
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.data.uses import Uses
-from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats import columns, gis, sources
 
 _NAMES = {"zone_id": ("zoneid", "zone", "taz", "tazid", "id", "no")}
 
 
-def connect(network: Network, path: Path, count: int, snap: float) -> None:
+def connect(network: Network, source: object, count: int, snap: float) -> None:
     """Join each zone both ways to its nearest nodes. A polygon's own nodes come first.
 
     A point within `snap` metres of a node is that node, as where the roads' layer has connectors of its own.
     """
+    path = sources.name_of(source, "zones")
     if network.zones is not None:
         raise InputError(f"network {network.name} has zones of its own, so {path} cannot add them")
-    shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, path)
+    shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, source)
     nodes = _well_joined(network)
     places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
     scale = gis.metres_in_a_unit(places, network.data.crs)
@@ -80,10 +80,11 @@ def _on_nodes(
     return found
 
 
-def _read(network: Network, path: Path) -> tuple[list[Id], list[Any]]:
-    if not gis.recognise(path):
+def _read(network: Network, source: object) -> tuple[list[Id], list[Any]]:
+    path = sources.name_of(source, "zones")
+    layer = sources.open_layer(source, "zones", network.provenance.encoding, "Point|Polygon")
+    if layer is None:
         raise InputError(f"{path}: the zones must be a GIS layer of points or polygons")
-    layer = gis.read_layer(path, None, network.provenance.encoding, "Point|Polygon")
     table, mapping, shapes = layer.table, network.provenance.mappings["zones"], layer.geometries()
     columns.set_names(table, _NAMES, mapping, "zones")
     if not table.has("zone_id") or not table.rows:

@@ -1,21 +1,19 @@
 """Traffic counts, from a table or a mapping."""
 
 import math
-import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core import values
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import listed
 from pyomo_splt.traffic.data.network import LinkIndex, Network
-from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats import columns, sources
 from pyomo_splt.traffic.formats.parsed import Parsed
-from pyomo_splt.traffic.formats.text import read_text
 
 _NAMES = {
     **{name: columns.LINK_NAMES[name] for name in ("from", "to")},
@@ -51,14 +49,13 @@ def _by_ids(index: LinkIndex, cell: Any, where: str) -> list[int]:
     return list(dict.fromkeys(i for part in parts for i in index.find(part, where)))
 
 
-def _from_file(
-    path: Path, index: LinkIndex, network: Network, notes: list[str]
+def _from_table(
+    source: object, index: LinkIndex, network: Network, notes: list[str]
 ) -> Iterator[tuple[Count, str]]:
     mapping, by_ends = network.provenance.mappings.get("counts", {}), ("from", "to", "count")
     forms = (_NAMES, by_ends), (_NAMES, ("link_id", "count")), (_BY_LETTERS, by_ends)
-    table = columns.load(
-        path, read_text(path, network.provenance.encoding), mapping, "counts", *forms
-    )
+    table = sources.open_table(source, "counts", network.provenance.encoding, mapping, *forms)
+    path = table.path
     table.blank_out("nan")
     paired, ends = table.has("from") and table.has("to"), network.links
     backward = network.data.backward
@@ -135,7 +132,7 @@ def _from_mapping(counts: Mapping[Any, Any], index: LinkIndex) -> Iterator[tuple
             ">".join(map(str, part)) if isinstance(part, tuple) else str(part) for part in parts
         )
         links = list(dict.fromkeys(i for part in parts for i in index.find(part, "the counts")))
-        yield Count(text, links, "", count), f"the count of {link!r}"
+        yield Count(text, links, "", values.plain(count)), f"the count of {link!r}"
 
 
 def _is_link(index: LinkIndex, link: Any) -> bool:
@@ -150,17 +147,15 @@ def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]
     if isinstance(source, Parsed):
         return source.give(notes)  # type: ignore[no-any-return]
     index, found = LinkIndex(network, notes), []
-    if not isinstance(source, Mapping | str | os.PathLike):
-        raise OptionError(f"counts must be a file or a mapping, not {source!r}")
+    if not (isinstance(source, Mapping) or sources.is_table(source)):
+        raise values.refusal(source, "counts", "a file, a frame or a mapping")
     rows = (
         _from_mapping(source, index)
         if isinstance(source, Mapping)
-        else _from_file(Path(source), index, network, notes)
+        else _from_table(source, index, network, notes)
     )
     for count, where in rows:
-        if not (
-            isinstance(count.vehicles, int | float | np.number) and 0 <= count.vehicles < math.inf
-        ):
+        if not (values.is_number(count.vehicles) and 0 <= count.vehicles < math.inf):
             raise InputError(
                 f"{where}: the count is {count.vehicles!r}; it must be a finite number ≥ 0"
             )
@@ -168,9 +163,8 @@ def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]
             raise InputError(f"{where}: there is no class {count.traffic_class!r}")
         found.append(count)
     if not found:
-        raise InputError(
-            f"{'the mapping' if isinstance(source, Mapping) else source}: there are no counts"
-        )
+        whole = "the mapping" if isinstance(source, Mapping) else sources.name_of(source, "counts")
+        raise InputError(f"{whole}: there are no counts")
     if summed := sum(
         len(count.links) > 1 and not count.name.endswith("both ways") for count in found
     ):

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_bytes
 from pyomo_splt.core.options import suggestion
@@ -31,6 +32,9 @@ _LARGEST = 256 << 20
 
 def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Path]:
     """Print the data's terms and download the network into folder/NAME. Returns the files."""
+    name = values.text(name, "name")
+    folder = values.path(folder, "folder")
+    source = values.text(source, "source")
     known = {key.lower(): key for key in CATALOGUE}
     key = known.get(name.lower().replace("-", ""))
     if key is None:

@@ -97,9 +97,13 @@ def read_arrow(path: Path, rows_are: str) -> Any:
 
 
 def read_layer(
-    path: Path, layer: str | None, encoding: str | None, kind: str = "LineString"
+    path: Path,
+    layer: str | None,
+    encoding: str | None,
+    kind: str = "LineString",
+    preferred: str = "",
 ) -> GisLayer:
-    """With no `layer`, the one whose shapes are of this kind, which is a pattern."""
+    """With no `layer`, the `preferred` one, or else the one whose shapes are of this kind, which is a pattern."""
     if path.is_file() and is_parquet(path):
         return _from_parquet(path)
     pyogrio = need("pyogrio", f"reading {path}")
@@ -109,7 +113,10 @@ def read_layer(
             raise InputError(f"{path}: this is no {name} file, or a damaged one")
     try:
         with _without_marks(path) as plain:
-            layer = _choose(path, layer, pyogrio.list_layers(plain).tolist(), kind)
+            layers = pyogrio.list_layers(plain).tolist()
+            if layer is None and preferred in dict(layers):
+                layer = preferred
+            layer = _choose(path, layer, layers, kind)
             info = pyogrio.read_info(plain, layer=layer)
             check_size("links", info["features"], str(path))
             about, ids, found, fields = pyogrio.raw.read(

@@ -3,19 +3,16 @@
 import math
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core import values
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import as_id, listed
 from pyomo_splt.traffic.data.network import LinkIndex, Movement, Network
 from pyomo_splt.traffic.data.uses import is_open
-from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats import columns, sources
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify
-from pyomo_splt.traffic.formats.text import read_text
 
 _NAMES = {
     "from_link": ("fromlink", "fromlinkid", "iblinkid"),
@@ -62,7 +59,7 @@ class _Junctions:
 def _checked(penalty: Any, where: str) -> float:
     if isinstance(penalty, str) and penalty.lower() in _BANS:
         return math.inf
-    if isinstance(penalty, bool) or not isinstance(penalty, int | float | np.number):
+    if not values.is_number(penalty):
         raise InputError(f"{where}: the penalty must be a number or 'ban', not {penalty!r}")
     if not penalty >= 0:
         raise InputError(f"{where}: the penalty is {penalty}; it must be ≥ 0, or 'ban'")
@@ -74,11 +71,9 @@ def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
         return source.give(notes)  # type: ignore[no-any-return]
     if isinstance(source, Mapping):
         return _from_mapping(source, network, notes)
-    try:
-        path = Path(source)
-    except TypeError:
-        raise OptionError(f"turns must be a file, a mapping or False, not {source!r}") from None
-    return read_table(path, network, network.provenance.encoding, notes)
+    if not sources.is_table(source):
+        raise values.refusal(source, "turns", "a file, a frame, a mapping or False")
+    return read_table(source, network, network.provenance.encoding, notes)
 
 
 def _from_mapping(turns: Mapping[Any, Any], network: Network, notes: list[str]) -> list[Movement]:
@@ -97,10 +92,10 @@ def _from_mapping(turns: Mapping[Any, Any], network: Network, notes: list[str]) 
     return rows
 
 
-def _load(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
+def _load(source: object, encoding: str | None, mapping: dict[str, Any]) -> Table:
     by_nodes = "from", "via", "to"
     forms = (_NAMES, ("from_link", "to_link")), (_NAMES, by_nodes), (_BY_LETTERS, by_nodes)
-    table = columns.load(path, read_text(path, encoding), mapping, "turns", *forms)
+    table = sources.open_table(source, "turns", encoding, mapping, *forms)
     table.blank_out("nan")
     return table
 
@@ -143,11 +138,13 @@ def _conflicts(rows: list[Movement]) -> list[str]:
 
 
 def read_table(
-    path: Path, network: Network, encoding: str | None, notes: list[str], asked: bool = True
+    source: object, network: Network, encoding: str | None, notes: list[str], asked: bool = True
 ) -> list[Movement]:
     """Unless the file was `asked` for, a row that fits no turn and restricts nothing gets only a note."""
     mapping = network.provenance.mappings.get("turns", {}) if asked else {}
-    table, junctions = _load(path, encoding, mapping), _Junctions(network, notes)
+    table = _load(source, encoding, mapping)
+    path = table.path
+    junctions = _Junctions(network, notes)
     header = list(map(simplify, table.header))
     gmns, via = "iblinkid" in header, table.ids("via", True)
     links: Any = (

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats import columns, frames, gis, sources
 from pyomo_splt.traffic.formats.table import Features, Table, simplify
 from pyomo_splt.traffic.formats.text import glimpse, read_text
 
@@ -66,10 +66,11 @@ def set_first_through(network: Network, first: int) -> None:
         network.data.declared = list(centroids)
 
 
-def apply(network: Network, path: Path) -> None:
+def apply(network: Network, source: object) -> None:
     """The file's places, which replace any shapes, and its centroids and zones."""
     extra, mapping = network.data, network.provenance.mappings["nodes"]
-    table = read(path, network.provenance.encoding, mapping)
+    table = read(source, network.provenance.encoding, mapping)
+    path = table.path
     crs = table.crs if isinstance(table, _Points) else ""
     zoned = any(any(table.texts(name)) for name in ("zone_id", "is_centroid"))
     zoned |= "centroid" in map(str.lower, table.texts("node_type"))
@@ -90,11 +91,13 @@ def apply(network: Network, path: Path) -> None:
     network.provenance.notes += columns.unread_columns(table)
 
 
-def read(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
-    if path.is_file() and glimpse(path).lstrip("ï»¿ \t\r\n").startswith("{"):
+def read(source: object, encoding: str | None, mapping: dict[str, Any]) -> Table:
+    path = sources.name_of(source, "nodes")
+    is_file = not frames.is_frame(source) and path.is_file()
+    if is_file and glimpse(path).lstrip("ï»¿ \t\r\n").startswith("{"):
         table = _from_geojson(path, read_text(path, encoding))
-    elif gis.recognise(path):
-        table = _from_layer(gis.read_layer(path, None, encoding, "Point"))
+    elif layer := sources.open_layer(source, "nodes", encoding, "Point"):
+        table = _from_layer(layer)
     else:
         text = _with_tabs(path, read_text(path, encoding))
         forms = (NODE_NAMES, ("node_id", "x", "y")), (NODE_NAMES, ("node_id",))
@@ -102,7 +105,7 @@ def read(path: Path, encoding: str | None, mapping: dict[str, Any]) -> Table:
     columns.set_names(table, NODE_NAMES, mapping, "nodes")
     if not table.has("node_id") or "" in (ids := table.texts("node_id")):
         row = ids.index("") if table.has("node_id") else 0
-        raise InputError(f"{path}, feature {row + 1}: expected a point with an id")
+        raise InputError(f"{path}, {table.row_word} {row + 1}: expected a point with an id")
     return table
 
 
@@ -135,7 +138,9 @@ def _from_layer(layer: gis.GisLayer) -> Table:
         (None, None) if shape is None else shape.centroid.coords[0] for shape in layer.geometries()
     ]
     cells = {name: [row[i] for row in table.rows] for i, name in enumerate(table.header)}
-    return _with_places(table.path, cells, points, layer.crs)
+    placed = _with_places(table.path, cells, points, layer.crs)
+    placed.row_word = table.row_word
+    return placed
 
 
 def _from_geojson(path: Path, text: str) -> Table:

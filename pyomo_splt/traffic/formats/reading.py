@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.data import demand as demands
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
 from pyomo_splt.traffic.data.formulas import parse_all
 from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import Network, validate
-from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import (
     frames,
     gis,
@@ -23,8 +22,10 @@ from pyomo_splt.traffic.formats import (
     links,
     parquet,
     recognition,
+    sources,
     tables,
     tntp,
+    trip_frames,
 )
 from pyomo_splt.traffic.formats import nodes as node_files
 from pyomo_splt.traffic.formats.changes import apply_changes
@@ -51,7 +52,7 @@ def _expecting(kind: str, path: Path) -> Iterator[None]:
 def read_network(
     source: Any,
     *,
-    nodes: PathLike | None = None,
+    nodes: Any = None,
     changes: Any = None,
     encoding: str | None = None,
     length_unit: str | None = None,
@@ -61,7 +62,7 @@ def read_network(
     crs: Any = None,
     delays: Mapping[str, str] | None = None,
     first_through_node: int | None = None,
-    zones: PathLike | None = None,
+    zones: Any = None,
     connectors: int = 1,
     snap: float = 1.0,
     two_way: bool = False,
@@ -69,7 +70,7 @@ def read_network(
 ) -> Network:
     """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, a frame, or a networkx graph.
 
-    `nodes` is a file of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
+    `nodes` is a table of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
     `zones` is a layer of points or polygons, each of which gets so many `connectors`; lines that name no nodes
     then meet where their ends are within `snap` metres. `changes` is a link table whose cells replace the
     network's, or a list of such tables.
@@ -78,19 +79,28 @@ def read_network(
     `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
     formulas that links name.
     """
-    check_amount(snap, "snap")
-    check_amount(lane_capacity, "lane_capacity")
-    check_amount(first_through_node, "first_through_node")
-    if not (isinstance(connectors, int) and connectors > 0):
-        raise OptionError(f"connectors must be a whole number above 0, not {connectors!r}")
-    units, mappings = Units(length_unit or "", speed_unit or ""), by_file(columns)
-    crs = "" if crs is None else f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
+    encoding = values.optional(values.text, encoding, "encoding")
+    layer = values.optional(values.text, layer, "layer")
+    first_through_node = values.optional(
+        values.whole_number, first_through_node, "first_through_node"
+    )
+    connectors = values.whole_number(connectors, "connectors", least=1)
+    snap = 1.0 if snap is None else values.amount(snap, "snap")
+    two_way = values.switch(two_way, "two_way")
+    lane_capacity = values.optional(values.amount, lane_capacity, "lane_capacity")
+    units = Units(
+        values.optional(values.text, length_unit, "length_unit") or "",
+        values.optional(values.text, speed_unit, "speed_unit") or "",
+    )
+    mappings = by_file(columns)
+    crs = _reference_system(crs)
+    _check_changes(changes)
     hints = Hints(
-        encoding, units, mappings["links"], parse_all(delays), lane_capacity, bool(two_way),
+        encoding, units, mappings["links"], parse_all(delays), lane_capacity, two_way,
         None if zones is None else snap,
     )  # fmt: skip
     for name, file in (("nodes", nodes), ("zones", zones)):
-        if mappings[name] and not file:
+        if mappings[name] and file is None:
             raise OptionError(f"columns has names for the {name}, but there is no such file")
     network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
     extra = network.data
@@ -110,16 +120,35 @@ def read_network(
             "the lane capacity is not used, as every link has a capacity"
         )
     if nodes is not None:
-        node_files.apply(network, Path(nodes))
+        node_files.apply(network, nodes)
     if first_through_node is not None:
         node_files.set_first_through(network, first_through_node)
     extra.crs = crs or extra.crs
     gis.check_degrees(network)
     if zones is not None:
-        connect(network, Path(zones), connectors, snap)
+        connect(network, zones, connectors, snap)
     if changes is not None:
         apply_changes(network, changes)
     return network
+
+
+def _reference_system(crs: object) -> str:
+    """From an EPSG code, from text, or from an object such as pyproj's CRS."""
+    if crs is None:
+        return ""
+    if values.is_number(crs):
+        return f"EPSG:{values.whole_number(crs, 'crs')}"
+    if not (isinstance(crs, str) or hasattr(crs, "to_wkt")):
+        raise values.refusal(crs, "crs", "an EPSG code, or a reference system's name")
+    return f"EPSG:{crs}" if str(crs).isdigit() else str(crs)
+
+
+def _check_changes(changes: object) -> None:
+    if changes is None:
+        return
+    listed = changes if isinstance(changes, list | tuple) else [changes]
+    if not all(map(sources.is_table, listed)):
+        raise values.refusal(changes, "changes", "a file, a frame, or a list of them")
 
 
 def _read_links(
@@ -168,27 +197,28 @@ def read_demand(
     blank_as_zero: bool = False,
     zones: Sequence[Any] | None = None,
 ) -> Demand:
-    """Read TNTP trips, long or square CSV, OMX, Parquet, a frame, an array, or {(origin, destination): trips}.
+    """Read TNTP trips, long or square CSV, OMX, Parquet, a layer, a frame, an array, or {(origin, destination): trips}.
 
     `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup. A square NumPy array
-    needs its `zones`.
+    needs its `zones`. A square frame has its origins for its index, and its destinations for its columns.
     """
+    matrix = values.optional(values.label, matrix, "matrix")
+    lookup = values.optional(values.label, lookup, "lookup")
+    encoding = values.optional(values.text, encoding, "encoding")
+    origin_column = values.optional(values.label, origin_column, "origin_column")
+    destination_column = values.optional(values.label, destination_column, "destination_column")
+    blank_as_zero = values.switch(blank_as_zero, "blank_as_zero")
+    zones = values.optional(values.items, zones, "zones", wanted="a list of ids")
     choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
     if isinstance(source, np.ndarray) or zones is not None:
         return _from_array(source, zones, blank_as_zero)
     if frames.is_frame(source):
-        table = frames.as_layer(source, "the demand").table
-        table.names = choices.names
-        for name in table.names:
-            if not table.has(name):
-                raise InputError(
-                    f"the demand has no column {table.names[name][0]}; for a square frame, "
-                    "give read_demand(frame.to_numpy(), zones=frame.index)"
-                )
-        return tables.read_long(table, choices)
+        return trip_frames.from_frame(source, choices)
     if isinstance(source, Demand):
         return demands.validate(source)
     if isinstance(source, Mapping):
+        if any(isinstance(pair, str | bytes) for pair in source):
+            raise InputError("the demand must map (origin, destination) to a number, and not text")
         try:
             pairs = [(as_id(o), as_id(d), float(trips)) for (o, d), trips in source.items()]
         except (TypeError, ValueError):
@@ -198,13 +228,15 @@ def read_demand(
         )
     path = _path(source, "a demand")
     notes = []
-    if path.is_dir():
+    if path.is_dir() and not gis.recognise(path):
         if (modes := gmns.member(path, "mode_type.csv")).exists():
             notes.append(f"{modes} is not read; give it as --classes to assign its modes")
         path = gmns.member(path, "demand.csv")
     with _expecting("demand", path):
-        if gis.is_parquet(path):
+        if not path.is_dir() and gis.is_parquet(path):
             demand = parquet.read_demand(path, choices)
+        elif layer := sources.open_layer(path, "demand", encoding):
+            demand = trip_frames.from_table(layer.table, choices)
         elif recognition.is_omx(path):
             from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
 
@@ -231,9 +263,9 @@ def _from_array(source: Any, zones: Sequence[Any] | None, blank_as_zero: bool) -
     return demands.from_rows(ids, ids, cells.__getitem__, "the demand")
 
 
-def read_classes(path: PathLike, columns: Any = None, **reading: Any) -> list[TrafficClass]:
+def read_classes(source: object, columns: Any = None, **reading: Any) -> list[TrafficClass]:
     """`reading` goes to `read_demand`, for each class's file."""
-    rows, notes = tables.read_classes(Path(path), reading.get("encoding"), columns or {})
+    rows, notes = tables.read_classes(source, reading.get("encoding"), columns or {})
     classes = []
     for row in rows:
         keywords: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}

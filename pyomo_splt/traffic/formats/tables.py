@@ -1,4 +1,4 @@
-"""Demand and classes as CSV tables."""
+"""Demand and classes as tables."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.route_choice import Logit
-from pyomo_splt.traffic.formats import columns
+from pyomo_splt.traffic.formats import columns, sources
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 
@@ -74,12 +74,13 @@ class Choices(NamedTuple):
 
 
 def read_classes(
-    path: Path, encoding: str | None, mapping: dict[str, Any]
+    source: object, encoding: str | None, mapping: dict[str, Any]
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """For each row: TrafficClass's fields, with `demand` a path, and `matrix`. Then any notes."""
-    table = columns.load(
-        path, read_text(path, encoding), mapping, "classes", (_CLASS_NAMES, ("name", "demand"))
+    table = sources.open_table(
+        source, "classes", encoding, mapping, (_CLASS_NAMES, ("name", "demand"))
     )
+    path = table.path
     if "modetype" not in map(simplify, table.header):
         table.refuse_misspelt()
     numbers = {name: table.numbers(name) for name in _CLASS_NUMBERS}

@@ -14,6 +14,7 @@ Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and list
 """
 
 import json
+import os
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -25,6 +26,7 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
+from pyomo_splt.core.values import refusal
 from pyomo_splt.traffic.analysis.skims import of_pairs
 from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network, link_column, link_keys, other_columns
@@ -171,7 +173,9 @@ def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
     archives.save(path, _LAYOUT, parts | {"pce": pce, "sink": layout.sink})
 
 
-def load(source: PathLike) -> Stored:
+def load(source: PathLike, keyword: str = "a stored result") -> Stored:
+    if not isinstance(source, str | os.PathLike):
+        raise refusal(source, keyword, "a Result, or the folder that one was written to")
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")

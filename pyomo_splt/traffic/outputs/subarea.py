@@ -4,7 +4,6 @@ Each stretch of a route on the chosen links is one trip, from the node where it 
 it leaves them or ends. Those stretches are cheapest routes too, so the part has the same equilibrium.
 """
 
-import os
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,22 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Ints, Sparse
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.shapes import Shapes
-from pyomo_splt.traffic.formats import columns, gis
+from pyomo_splt.traffic.formats import columns, gis, sources
 from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.parsed import Parsed
-from pyomo_splt.traffic.formats.table import write_columns, write_table
-from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.formats.table import Table, simplify, write_columns, write_table
 from pyomo_splt.traffic.outputs.layers import with_inputs
 from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.scenario.layers import Layer, Origin
 
 _DUST = 1e-12  # Of the flow through a node.
 
+_FORMS = (columns.LINK_NAMES, ("from", "to")), (columns.LINK_NAMES, ("link_id",))
 _OF_A_CLASS = "name demand matrix pce toll_weight distance_weight use closed theta toll_column"
 
 
@@ -35,32 +35,52 @@ def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
     """Flags. `area` is a list of links, a table of them, a layer of polygons, or a shapely polygon."""
     if isinstance(area, Parsed):
         return area.give(notes)  # type: ignore[no-any-return]
-    chosen, index = np.zeros(len(network.tail), bool), LinkIndex(network, notes)
-    if isinstance(area, str | os.PathLike) and gis.recognise(Path(area)):
-        layer = gis.read_layer(Path(area), None, network.provenance.encoding, "Polygon")
-        chosen = _touching(
-            network, gis.in_system(layer.geometries(), layer.crs, network.data.crs, Path(area))
-        )
-    elif isinstance(area, str | os.PathLike):
-        forms = ((columns.LINK_NAMES, key) for key in (("from", "to"), ("link_id",)))
-        table = columns.load(
-            Path(area), read_text(Path(area), network.provenance.encoding), {}, "a link", *forms
-        )
-        paired = table.has("from") and table.has("to")
-        links: Any = (
-            zip(table.ids("from"), table.ids("to"), strict=True) if paired else table.ids("link_id")
-        )
-        chosen[
-            [i for row, link in enumerate(links) for i in index.find(link, table.where(row))]
-        ] = True
+    if sources.is_table(area):
+        chosen = _from_source(network, area, notes)
     elif hasattr(area, "geom_type"):
         chosen = _touching(network, [area])
     elif isinstance(area, Iterable):
-        chosen[[i for link in area for i in index.find(link, "the subarea")]] = True
+        index = LinkIndex(network, notes)
+        chosen = np.zeros(len(network.tail), bool)
+        for link in values.links(area, "subarea"):
+            chosen[index.find(link, "the subarea")] = True
     else:
-        raise OptionError(f"subarea must be a file, a list of links or a polygon, not {area!r}")
+        raise values.refusal(area, "subarea", "a file, a frame, a list of links or a polygon")
     if not chosen.any():
         raise InputError(f"the subarea holds no link of network {network.name}")
+    return chosen
+
+
+def _from_source(network: Network, source: object, notes: list[str]) -> Ints:
+    """The links that a table lists, or that a layer's shapes touch."""
+    encoding = network.provenance.encoding
+    layer = sources.open_layer(source, "subarea", encoding, "Polygon")
+    if layer is None:
+        return _listed(network, sources.open_table(source, "subarea", encoding, {}, *_FORMS), notes)
+    if any(layer.shapes) and not _lists_links(layer):
+        shapes = gis.in_system(layer.geometries(), layer.crs, network.data.crs, layer.table.path)
+        return _touching(network, shapes)
+    return _listed(network, sources.in_form(layer.table, "subarea", {}, *_FORMS), notes)
+
+
+def _lists_links(layer: gis.GisLayer) -> bool:
+    """Whether a layer holds lines that name links. A plain `id` may number any drawing."""
+    headings = set(map(simplify, layer.table.header))
+    has_ends = all(headings.intersection(columns.LINK_NAMES[end]) for end in ("from", "to"))
+    kinds = {shape.geom_type for shape in layer.geometries() if shape is not None}
+    return (has_ends or "linkid" in headings) and kinds <= {"LineString", "MultiLineString"}
+
+
+def _listed(network: Network, table: Table, notes: list[str]) -> Ints:
+    index = LinkIndex(network, notes)
+    chosen = np.zeros(len(network.tail), bool)
+    links: Iterable[object]
+    if table.has("from") and table.has("to"):
+        links = zip(table.ids("from"), table.ids("to"), strict=True)
+    else:
+        links = table.ids("link_id")
+    for row, link in enumerate(links):
+        chosen[index.find(link, table.where(row))] = True
     return chosen
 
 

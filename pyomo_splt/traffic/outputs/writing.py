@@ -1,18 +1,18 @@
 """A result as a folder of files. A write that fails leaves the folder as it was."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json, write_text
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.ids import numbered
+from pyomo_splt.traffic.data.ids import as_id, numbered
 from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
-from pyomo_splt.traffic.data.settings import check_amount
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
 from pyomo_splt.traffic.formats.table import write_columns, write_table
@@ -50,21 +50,22 @@ class Wanted(NamedTuple):
     @property
     def selections(self) -> dict[Any, tuple[Sequence[Any], str]]:
         """The links and the match of each, by its name in the files."""
-        single = [self.select_link] if isinstance(self.select_link, str | int) else self.select_link
-        found: dict[Any, Any] = {_name(link): ([link], "any") for link in single}
+        found: dict[Any, Any] = {
+            _name(link): ([link], "any") for link in single_links(self.select_link)
+        }
         for sets, match, sign in ((self.select_any, "any", "|"), (self.select_all, "all", "&")):
-            for links in sets:
-                if not isinstance(links, list | set) or not links:
-                    raise OptionError(f"select_{match} must hold lists of links, not {links!r}")
-                found[sign.join(str(_name(link)) for link in links)] = list(links), match
+            for links in link_sets(sets, f"select_{match}"):
+                found[sign.join(str(_name(link)) for link in links)] = links, match
         return found
 
     def check(self, network: Network, classes: Sequence[str]) -> None:
         """Refuse what cannot be written. The command does this before it solves."""
         for name in ("skims", "demand"):
-            if getattr(self, name) not in (None, "omx", "csv"):
-                raise OptionError(f"{name} must be 'omx' or 'csv', not {getattr(self, name)!r}")
-        check_amount(self.intrazonal, "intrazonal")
+            values.optional(values.one_of, getattr(self, name), name, choices=("omx", "csv"))
+        for name, default in self._field_defaults.items():
+            if default is False:
+                values.switch(getattr(self, name), name)
+        values.optional(values.amount, self.intrazonal, "intrazonal")
         if self.geojson and not (network.coordinates or network.data.shapes):
             raise InputError(
                 f"GeoJSON needs coordinates, and {network.name} has none; give --nodes"
@@ -74,14 +75,12 @@ class Wanted(NamedTuple):
                 network.find(link)
         if self.counts is not None:
             counts.read(self.counts, network, classes, [])
-        for name in (
-            [self.skim_columns] if isinstance(self.skim_columns, str) else self.skim_columns
-        ):
+        for name in column_names(self.skim_columns, "skim_columns"):
             if not self.skims:
                 raise OptionError("a skim column needs skims, as omx or csv")
             numeric_column(network, name)
         if self.by is not None:
-            link_column(network, self.by)
+            link_column(network, values.label(self.by, "by"))
         if self.subarea is not None:
             subarea.chosen_links(network, self.subarea, [])
         if self.select_matrices and not self.selections:
@@ -89,8 +88,37 @@ class Wanted(NamedTuple):
         layers.check(network, self.geopackage, self.parquet)
 
 
+def single_links(given: object) -> list[Hashable]:
+    """The links of `select_link`, which is one link's id or a list of links."""
+    if isinstance(given, str) or values.is_number(given):
+        return [values.link(given, "select_link")]
+    return values.optional(values.links, given, "select_link") or []
+
+
+def link_sets(given: object, keyword: str) -> list[list[Hashable]]:
+    """The lists of links in `select_any` or `select_all`."""
+    sets = []
+    for entry in values.optional(values.items, given, keyword, wanted="lists of links") or []:
+        is_one_link = isinstance(entry, tuple | str) or values.is_number(entry)
+        links = [] if is_one_link else values.links(entry, keyword)
+        if not links:
+            raise OptionError(f"{keyword} must hold lists of links, not {entry!r}")
+        sets.append(links)
+    return sets
+
+
+def column_names(given: object, keyword: str) -> list[str]:
+    """One name, or a list of them."""
+    if isinstance(given, str):
+        return [given]
+    names = values.optional(values.items, given, keyword, wanted="a list of names") or []
+    return [values.label(name, f"each of {keyword}") for name in names]
+
+
 def _name(link: Any) -> Any:
-    return ">".join(map(str, link)) if isinstance(link, tuple | list) else link
+    if isinstance(link, tuple):
+        return ">".join(str(as_id(node) if isinstance(node, float) else node) for node in link)
+    return as_id(link) if isinstance(link, float) else link
 
 
 def write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:

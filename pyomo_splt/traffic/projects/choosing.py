@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Status, relative
 from pyomo_splt.traffic.assignment import parse_keywords, solve_from, write_warnings, writer
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.settings import check_amount
+from pyomo_splt.traffic.formats import sources
 from pyomo_splt.traffic.formats.table import as_rows, write_columns
 from pyomo_splt.traffic.outputs import page
 from pyomo_splt.traffic.projects import tables
@@ -119,9 +120,10 @@ def choose_projects(
     from pyomo_splt.traffic.projects.record import Record
     from pyomo_splt.traffic.projects.trials import EXACT, Job, Trials
 
-    check_amount(budget if budget is not None else "none", "budget")
-    if not (isinstance(next_best, int) and next_best >= 0):
-        raise OptionError(f"next_best must be a whole number ≥ 0, not {next_best!r}")
+    if not sources.is_table(projects):
+        raise values.refusal(projects, "projects", "a file or a frame")
+    budget = values.amount(budget, "budget")
+    next_best = values.whole_number(next_best, "next_best")
     settings, options = parse_keywords(gap, keywords)
     searching.check_options(options)
     found, write = tables.read(as_network(network, settings.delays), projects), writer(tee)

@@ -5,8 +5,9 @@ from typing import Any
 
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import DECLARED, parse_option, suggestion
+from pyomo_splt.core.values import amount
 from pyomo_splt.traffic.assignment import parse_keywords
-from pyomo_splt.traffic.data.settings import SETTINGS, check_amount
+from pyomo_splt.traffic.data.settings import SETTINGS
 from pyomo_splt.traffic.outputs.writing import Wanted
 
 CLUSTER_OPTIONS = ("workers", "scheduler", "dashboard_address", "cluster_timeout")
@@ -69,7 +70,7 @@ class Period:
     def __init__(
         self, demand: Any, capacity_factor: float = 1.0, *, changes: Any = None, counts: Any = None, **settings: Any
     ) -> None:  # fmt: skip
-        check_amount(capacity_factor, "capacity_factor")
+        amount(capacity_factor, "capacity_factor")
         if not capacity_factor:
             raise OptionError("capacity_factor must be above 0")
         self.demand, self.capacity_factor, self.counts = demand, float(capacity_factor), counts
