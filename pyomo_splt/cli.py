@@ -145,12 +145,18 @@ def _projects(given: argparse.Namespace) -> int:
     network, demand = _network(given), _demand(given)
     if demand is None or given.projects is None:
         raise InputError("give a network, a demand and a table of projects")
+    Wanted(counts=given.counts).check(network, [each.name for each in as_classes(demand)])
     _check_writable(given.out)
     keywords = _values(given, *SETTINGS, *flags.SEARCH_FLAGS, "gap", "next_best")
     found = traffic.choose_projects(
         network, demand, given.projects, given.budget, tee=_log(given), **keywords
     )
-    found.write(given.out)
+    found.write(given.out, counts=given.counts)
+    if given.counts:
+        fit = found.result.compare_counts(given.counts)
+        write_warnings(_tell, fit.notes)
+        if not given.quiet:
+            print(replace(fit, notes=[]))
     if not given.quiet:
         print(f"{found}\n\nresults are in {given.out}")
     return 0 if found.status in ("optimal", "locally_optimal") else 1

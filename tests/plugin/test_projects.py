@@ -158,6 +158,24 @@ def test_other_models_get_a_local_search(kind, all_tried, monkeypatch):
     assert pyo.value(m.goal) == pytest.approx(min(near), rel=1e-6) == values[chosen(m)]
 
 
+@pytest.mark.parametrize(("now", "built"), [(12, 6), (6, 12)])
+def test_under_logit_each_design_has_its_own_efficient_routes(now, built):
+    def roads(time):
+        return graph((1, 2, 10, 0.01), (1, 3, time, 0.001), (3, 2, 2, 0.001))
+
+    trips, logit = {(1, 2): 2000}, traffic.Logit(0.5)
+    m = pyo.ConcreteModel()
+    m.build = pyo.Var(within=pyo.Binary, initialize=0)
+    time = {(1, 3): now + (built - now) * m.build}
+    m.roads = traffic.Equilibrium(roads(now), trips, free_flow_time=time, route_choice=logit)
+    m.goal = pyo.Objective(expr=m.roads.total_time)
+    solve(m, threads=1)
+    network = traffic.read_network(roads(now))
+    network.free_flow_time[network.find((1, 3))] = 6
+    wanted = traffic.assign(network, trips, route_choice=logit, gap=1e-12).summary()["total_time"]
+    assert pyo.value(m.goal) == pytest.approx(wanted, rel=1e-6)
+
+
 def test_a_toll_beside_a_project():
     """With the second road, the best toll gives the system optimum: 1 + 2x = 3 + 2(10 − x)."""
     m = pyo.ConcreteModel()

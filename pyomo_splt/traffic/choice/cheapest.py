@@ -35,6 +35,10 @@ class Cheapest:
         """The same rule for costs that are smaller by this factor."""
         return self
 
+    def at(self, free_cost: Floats) -> "Cheapest":
+        """The same rule for links that have these costs when they are empty."""
+        return self
+
     def on_graph(self, layout: Layout, penalty: Floats, arcs: Ints) -> RouteChoice | None:
         """What the engine needs beside the costs of these arcs."""
         return None

@@ -33,6 +33,9 @@ class ByLogit(Cheapest):
     def scaled(self, factor: float) -> "ByLogit":
         return ByLogit(self.free_cost, self.theta * factor)
 
+    def at(self, free_cost: Floats) -> "ByLogit":
+        return ByLogit(free_cost, self.theta)
+
     def on_graph(self, layout: Layout, penalty: Floats, arcs: Ints) -> RouteChoice:
         """A turn is efficient if the link that it leads onto begins further out than the one that it leaves.
 

@@ -52,7 +52,8 @@ class Alternatives:
         if for_least_time:
             of_delays = {name: values for name, values in figures.items() if name != "extra_cost"}
             return self.base.varied(None, of_delays, None, closed, for_least_time)
-        return self.base.varied(figures.pop("extra_cost", None), figures, None, closed)
+        extra_cost = figures.pop("extra_cost", None)
+        return self.base.varied(extra_cost, figures, None, closed).with_own_routes()
 
     def deciding(self, links: Ints) -> list[int]:
         """The choices that any of these flagged links depends on."""

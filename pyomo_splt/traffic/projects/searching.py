@@ -10,7 +10,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.digests import digest
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
-from pyomo_splt.traffic.projects import bounds, local_search
+from pyomo_splt.traffic.projects import local_search
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.branching import BranchAndBound
 from pyomo_splt.traffic.projects.record import Record, Tried
@@ -47,7 +47,7 @@ def digest_of(periods: list[Alternatives], *more: object) -> str:
 def least_time(
     record: Record, trials: Trials, runner: Runner, choices: SearchSpace, cost: Floats, constant: float, places: int = 1
 ) -> Solution:  # fmt: skip
-    if not all(map(bounds.has_cuts, trials.periods)):
+    if not trials.has_cuts:
         return by_values(
             record,
             runner,

@@ -1,36 +1,89 @@
 """A table of projects: changes to a network, each row with its project, and each project with its cost."""
 
 import copy
-from typing import Any, NamedTuple
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.data.delays import Delays
-from pyomo_splt.traffic.data.extension import add_links
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.network import Network, describe, fill_defaults
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.changes import apply_table, link_figures
 from pyomo_splt.traffic.formats.columns import idle_changes_note
 from pyomo_splt.traffic.formats.links import SUMS
 from pyomo_splt.traffic.formats.table import Table, simplify
-from pyomo_splt.traffic.projects.alternatives import MOST_CHOICES_A_LINK, Variants, states
+from pyomo_splt.traffic.projects.alternatives import MOST_CHOICES_A_LINK, states
 
 _NAMES = {"project": ("project", "projectid"), "cost": ("cost", "projectcost")}
-_MAY_VARY = ("free_flow_time", "capacity", "alpha", "beta", "delay", "length", "toll", "preload")
+
+# The two nodes of a road, whichever way it runs.
+Road = frozenset[Id]
 
 
-class Projects(NamedTuple):
+@dataclass(eq=False)
+class Projects:
+    """A network and its projects. A design has a flag for each project, in the order of their first rows."""
+
+    network: Network  # With no project built.
     names: list[Id]
     cost: Floats
-    network: Network  # With every link that any project adds or opens.
-    variants: list[Variants]
+    tables: list[Table]  # Each project's rows.
     notes: list[str]
+    # For each road, or link id, the projects whose rows name it.
+    sharing: dict[Road | Id, list[int]] = field(default_factory=dict)
+
+    def applied(self, design: Ints) -> Network:
+        """A copy of the network, with the tables of the design's projects applied in turn."""
+        network = copy.deepcopy(self.network)
+        for project in np.flatnonzero(design).tolist():
+            apply_table(network, copy.copy(self.tables[project]), tuple(_NAMES))
+        return network
+
+    def design(self, *built: int) -> Ints:
+        """The design that has just these projects."""
+        return np.isin(np.arange(len(self.names)), built)
+
+    def named(self, design: Ints) -> list[Id]:
+        return [self.names[project] for project in np.flatnonzero(design)]
+
+    def fullest(self) -> Ints:
+        """The design with every project, less those whose tables cannot follow the earlier ones."""
+        design = np.ones(len(self.names), bool)
+        if self.refusal(design):
+            design[:] = False
+            for project in range(len(design)):
+                design[project] = True
+                design[project] = self.refusal(design) is None
+        return design
+
+    def refusal(self, design: Ints) -> InputError | None:
+        """Why the design's tables cannot be applied, if they cannot."""
+        try:
+            self.applied(design)
+        except InputError as error:
+            return error
+        return None
+
+    def samples(self) -> list[Ints]:
+        """Designs that show all that the projects do to any one road.
+
+        They are: no project, each alone, each mix of those that share a road, and all together.
+        """
+        count = len(self.names)
+        designs = [self.design(), *np.eye(count, dtype=bool)]
+        for group in self.sharing.values():
+            if 1 < len(group) <= MOST_CHOICES_A_LINK:
+                designs += states(group, count)
+        designs.append(self.fullest())
+        return list({design.tobytes(): design for design in designs}.values())
 
 
 def read(network: Network, source: Any) -> Projects:
+    """From a file or a frame."""
     table = change_rows.load(network, source, _NAMES)
     for key in _NAMES:
         if not table.has(key):
@@ -49,39 +102,12 @@ def read(network: Network, source: Any) -> Projects:
     cost = np.array(
         [_cost(table, name, its_rows, given[its_rows], notes) for name, its_rows in rows.items()]
     )
-    union, before, count = copy.deepcopy(network), link_figures(network), len(network.tail)
-    # By link and project, the figures that change.
-    edits: dict[int, dict[int, dict[str, Any]]] = {}
-    idle = set(table.header)
-    for k, (name, its_rows) in enumerate(rows.items()):
-        changed = copy.deepcopy(network)
-        apply_table(changed, table.only(its_rows), ("project", "cost"))
-        idle &= set(changed.provenance.idle_changes[-1][1])
-        notes += [
-            n
-            for n in changed.provenance.notes[len(network.provenance.notes) :]
-            if " adds " not in n and "change nothing" not in n
-        ]
-        for column, values in link_figures(changed).items():
-            old = before.get(column, np.full(count, np.nan))
-            for link in np.flatnonzero(
-                (values[:count] != old) & (values[:count] == values[:count])
-            ).tolist():
-                if column not in _MAY_VARY:
-                    raise InputError(
-                        f"{table.where(its_rows[0])}: a project cannot change {column} on a link that exists"
-                    )
-                edits.setdefault(link, {}).setdefault(k, {})[column] = values[link]
-        for link in _add_new(union, changed, count).tolist():
-            edits[link] = {k: {}}
-        if not any(k in by_project for by_project in edits.values()):
-            notes.append(f"{table.path}: project {name} changes nothing")
-    notes += idle_changes_note(table.path, sorted(idle))
-    variants = [
-        _variants(union, link, by_project, link >= count, list(rows), notes)
-        for link, by_project in sorted(edits.items())
-    ]
-    return Projects(list(rows), cost, union, variants, list(dict.fromkeys(notes)))
+    tables = [table.only(its_rows) for its_rows in rows.values()]
+    projects = Projects(network, list(rows), cost, tables, notes)
+    _try_each(projects, table)
+    _note_shared_roads(projects)
+    projects.notes = list(dict.fromkeys(notes))
+    return projects
 
 
 def _cost(table: Table, name: Id, rows: list[int], given: Floats, notes: list[str]) -> float:
@@ -100,49 +126,71 @@ def _cost(table: Table, name: Id, rows: list[int], given: Floats, notes: list[st
     return float(known[0])
 
 
-def _add_new(union: Network, changed: Network, count: int) -> Ints:
-    """Copy the links that a project adds. Returns their places."""
-    if len(changed.tail) == count:
-        return np.zeros(0, int)
-    new, extra = add_links(union, changed.links[count:], changed.link_ids[count:]), changed.data
-    for column in (*_MAY_VARY, "max_flow"):
-        getattr(union, column)[new] = getattr(changed, column)[count:]
-    for name, values in extra.attributes.items():
-        union.data.attributes[name][new] = values[count:]
-    for use, (name, values) in extra.tolls.items():
-        union.data.tolls.setdefault(use, (name, np.full(len(union.tail), np.nan)))[1][new] = values[
-            count:
+def _try_each(projects: Projects, table: Table) -> None:
+    """Refuse a project whose rows are faulty, note what is odd in the others, and fill in `sharing`."""
+    before = link_figures(projects.network)
+    known_notes = len(projects.network.provenance.notes)
+    idle = set(table.header)
+    sharing: dict[Road | Id, list[int]] = defaultdict(list)
+    for project, name in enumerate(projects.names):
+        changed = _first_built(projects, project)
+        idle &= set(changed.provenance.idle_changes[-1][1])
+        projects.notes += [
+            note
+            for note in changed.provenance.notes[known_notes:]
+            if " adds " not in note and "change nothing" not in note
         ]
-    if changed.uses:
-        union.uses = (union.uses or [""] * new[0])[: new[0]] + changed.uses[count:]
-    fill_defaults(union)
-    return new
+        if _are_alike(before, link_figures(changed)):
+            projects.notes.append(f"{table.path}: project {name} changes nothing")
+        for road in _roads_named(projects.tables[project], changed):
+            sharing[road].append(project)
+    projects.notes += idle_changes_note(table.path, sorted(idle))
+    projects.sharing = dict(sharing)
 
 
-def _variants(
-    union: Network, link: int, edits: dict[int, dict[str, Any]], is_new: bool, names: list[Id], notes: list[str]
-) -> Variants:  # fmt: skip
-    """Where two projects change one figure, the later counts. The union gets the figures of an open state."""
-    choices, columns = list(edits), [name for figures in edits.values() for name in figures]
-    if len(choices) > MOST_CHOICES_A_LINK:
-        raise InputError(
-            f"{describe(union, link)} is changed by more than {MOST_CHOICES_A_LINK} projects"
-        )
-    if len(set(columns)) < len(columns):
-        both = " and ".join(str(names[k]) for k in choices)
-        notes.append(
-            f"projects {both} change one figure of a link; with several built, the last in the table counts"
-        )
-    listed = {name: getattr(union, name)[link] for name in columns}
-    by_state, is_open = [], []
-    for design in states(choices, len(names)):
-        by_state.append(
-            listed | {name: x for k in choices if design[k] for name, x in edits[k].items()}
-        )
-        for name, value in by_state[-1].items():
-            getattr(union, name)[link] = value
-        is_open.append(bool(design.any()) if is_new else not Delays.of(union).closed[link])
-    for name, value in by_state[is_open.index(True) if any(is_open) else 0].items():
-        getattr(union, name)[link] = value
-    figures = {name: np.array([figures[name] for figures in by_state]) for name in listed}
-    return Variants(link, np.array(choices), np.array(is_open), figures)
+def _first_built(projects: Projects, project: int) -> Network:
+    """The network with this project alone; or after the earlier ones, if it changes a link that they add."""
+    try:
+        return projects.applied(projects.design(project))
+    except InputError as error:
+        earlier = projects.fullest() & (np.arange(len(projects.names)) < project)
+        for others in (earlier, *map(projects.design, range(project))):
+            design = others | projects.design(project)
+            if projects.refusal(design) is None:
+                projects.notes.append(
+                    f"project {projects.names[project]} can be built only with an earlier one: {error}"
+                )
+                return projects.applied(design)
+        raise
+
+
+def _are_alike(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    return before.keys() == after.keys() and all(
+        np.array_equal(values, after[name], equal_nan=values.dtype.kind == "f")
+        for name, values in before.items()
+    )
+
+
+def _roads_named(table: Table, changed: Network) -> list[Road | Id]:
+    """The roads and the link ids that a project's rows name. `changed` has the project built."""
+    ids = [link_id for link_id in table.ids("link_id", True) if link_id != ""]
+    ends = zip(table.ids("from", True), table.ids("to", True), strict=True)
+    roads = [frozenset(pair) for pair in ends if "" not in pair]
+    links = dict(enumerate(changed.links)) if ids else {}
+    wanted = set(ids)
+    roads += [frozenset(pair) for i, pair in links.items() if changed.link_ids[i] in wanted]
+    return list(dict.fromkeys([*roads, *ids]))
+
+
+def _note_shared_roads(projects: Projects) -> None:
+    for group in dict.fromkeys(tuple(group) for group in projects.sharing.values()):
+        if len(group) == 1:
+            continue
+        names = " and ".join(str(projects.names[project]) for project in group)
+        if error := projects.refusal(projects.design(*group)):
+            projects.notes.append(f"projects {names} cannot be built as a set: {error}")
+        else:
+            projects.notes.append(
+                f"projects {names} name one road; with several built, their rows apply in the "
+                "table's order, so the last figure counts"
+            )

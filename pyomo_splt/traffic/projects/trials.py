@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,16 +12,21 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, stacked
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.solution import Status
 from pyomo_splt.engine import solving
 from pyomo_splt.solvers.protocol import Snapshot
+from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.assignment import carried_over
-from pyomo_splt.traffic.outputs import summaries
+from pyomo_splt.traffic.outputs import stored, summaries
+from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import Alternatives
+from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.circuits import without_circuits
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.origins import UnservedTrips
 from pyomo_splt.traffic.scenario.problem import as_problem
 
 EXACT = 1e-12  # The gap at which an equilibrium's total time is taken for the design's.
@@ -49,6 +55,7 @@ class Finding(NamedTuple):
     ways_out: list[int] | None = None
     # Each equilibrium's flows, times and total time, where those are wanted.
     answers: Floats | None = None
+    benefit: float | None = None  # The users', weighted as the times are, where that is wanted.
 
 
 class _Solved(NamedTuple):
@@ -58,14 +65,47 @@ class _Solved(NamedTuple):
 
 
 class Trials:
-    def __init__(self, periods: list[Alternatives], choices: int, with_answers: bool) -> None:
-        self.periods, self._choices, self._with_answers = periods, choices, with_answers
+    """Tries designs on some periods. A design's value is a sum over the periods, each with its weight.
+
+    Parameters
+    ----------
+    periods
+        Each gives a design's scenario. Cuts and cutoffs need them all to be `Alternatives`.
+    choices
+        How many flags a design has.
+    with_answers
+        Whether a finding has the equilibria's flows and times.
+    baselines
+        For each period, the trips and costs against which to measure the users' benefit, if that is wanted.
+    """
+
+    def __init__(
+        self,
+        periods: Sequence[Alternatives | Rebuilt],
+        choices: int,
+        with_answers: bool,
+        baselines: Sequence[Pairs] = (),
+    ) -> None:
+        self.periods = periods
+        self._choices = choices
+        self._with_answers = with_answers
+        self._baselines = baselines
+        self._last: dict[int, Result] = {}  # For each rebuilt period, an equilibrium to start from.
         self._places: dict[int, list[Ints]] = {}
         self._recent: dict[tuple[int, bool], deque[_Solved]] = {}
 
+    @property
+    def _listed(self) -> list[Alternatives]:
+        return [period for period in self.periods if isinstance(period, Alternatives)]
+
+    @property
+    def has_cuts(self) -> bool:
+        """Whether the total time has bounds that hold for designs which were not tried."""
+        return len(self._listed) == len(self.periods) and all(map(bounds.has_cuts, self._listed))
+
     @cached_property
     def cuts(self) -> list[bounds.Cuts]:
-        return [bounds.Cuts(period, self._choices) for period in self.periods]
+        return [bounds.Cuts(period, self._choices) for period in self._listed]
 
     def run(self, jobs: list[Job], deadline: Deadline) -> list[Finding]:
         """As many as there is time for."""
@@ -82,7 +122,16 @@ class Trials:
         return found
 
     def _try(self, job: Job, deadline: Deadline) -> Finding:
-        scenarios = [period.scenario(job.design, job.for_cut) for period in self.periods]
+        deadline.check()
+        try:
+            scenarios = [
+                period.scenario(job.design, job.for_cut)
+                if isinstance(period, Alternatives)
+                else period.scenario(job.design)
+                for period in self.periods
+            ]
+        except UnservedTrips:
+            return Finding(math.inf, True)
         if job.for_cut or (job.cutoff < math.inf and all(map(bounds.has_error_bound, scenarios))):
             roughs = [
                 self._rough(i, job, scenario, deadline) for i, scenario in enumerate(scenarios)
@@ -103,17 +152,31 @@ class Trials:
                 return found
         results = []
         for i, scenario in enumerate(scenarios):
-            if (solution := self._exact(i, job, scenario, deadline)).status == Status.INFEASIBLE:
+            result = self._exact(i, job, scenario, deadline)
+            if result is None:
                 return self._cut_off(i, scenario)
-            results.append(Result(scenario, solution))
+            results.append(result)
         total = sum(
             period.weight * summaries.total_time(r)
             for period, r in zip(self.periods, results, strict=True)
         )
-        return Finding(total, True, answers=answers(results) if self._with_answers else None)
+        return Finding(
+            total,
+            True,
+            answers=answers(results) if self._with_answers else None,
+            benefit=self._benefit(results) if self._baselines else None,
+        )
+
+    def _benefit(self, results: list[Result]) -> float:
+        return sum(
+            period.weight * users_benefit(baseline, result)
+            for period, baseline, result in zip(self.periods, self._baselines, results, strict=True)
+        )
 
     def _cut_off(self, period: int, scenario: Instance) -> Finding:
-        return Finding(math.inf, True, ways_out=bounds.ways_out(self.periods[period], scenario))
+        listed = self.periods[period]
+        ways_out = bounds.ways_out(listed, scenario) if isinstance(listed, Alternatives) else None
+        return Finding(math.inf, True, ways_out=ways_out)
 
     def _cut(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding:
         constant, slopes = 0.0, np.zeros(self._choices)
@@ -142,6 +205,9 @@ class Trials:
 
     def _guess(self, period: int, job: Job, scenario: Instance) -> Sparse | None:
         """The flows of the recent design that differs least."""
+        if isinstance(self.periods[period], Rebuilt):  # Its designs have layouts of their own.
+            last = self._last.get(period)
+            return stored.as_guess(stored.for_warm_start(last), scenario) if last else None
         recent = self._recent.setdefault((period, job.for_cut), deque(maxlen=_REMEMBERED))
         if not recent:
             return None
@@ -156,24 +222,39 @@ class Trials:
             self._places[period] = bundle_places(problem)
         return Rough(problem, self._places[period], self._guess(period, job, scenario), deadline)
 
-    def _exact(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Solution:
+    def _exact(
+        self, period: int, job: Job, scenario: Instance, deadline: Deadline
+    ) -> Result | None:
+        """The equilibrium, or None if the scenario cannot carry its trips."""
         deadline.check()
         options = Options(rel_gap=EXACT, time_limit=deadline.left)
         start = Snapshot(self._guess(period, job, scenario))
-        found = solving.solve(as_problem(scenario), options, start=start, planners_gap=True)
+        problem = as_problem(scenario)
+        found = solving.solve(problem, options, start=start, planners_gap=True)
         if found.status == Status.TIME_LIMIT:
             raise OutOfTime
         if found.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if found.status != Status.INFEASIBLE:
-            if found.point is None or not found.feasible or (found.gap or 0.0) > _STALLED:
-                raise SubsolverError(
-                    f"a design's equilibrium ended as {found.status}: {found.message}"
-                )
-            self._recent[period, False].append(
-                _Solved(job.design, scenario, Sparse.join(found.point))
-            )
-        return found
+        if found.status == Status.INFEASIBLE:
+            return None
+        if found.point is None or not found.feasible or (found.gap or 0.0) > _STALLED:
+            raise SubsolverError(f"a design's equilibrium ended as {found.status}: {found.message}")
+        point = found.point
+        if not scenario.rule.spreads_trips:
+            found = without_circuits(problem, found)
+        result = Result(scenario.with_trips(point), found)
+        if isinstance(self.periods[period], Rebuilt):
+            self._last[period] = result
+        else:
+            self._recent[period, False].append(_Solved(job.design, scenario, Sparse.join(point)))
+        return result
+
+
+def users_benefit(baseline: Pairs, result: Result) -> float:
+    """By the rule of a half, as `compare` gives it."""
+    total = benefits(baseline, stored.priced_pairs(result)).total
+    assert total is not None  # Both have costs, for the same classes.
+    return total
 
 
 def answers(results: list[Result]) -> Floats:

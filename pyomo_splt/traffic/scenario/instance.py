@@ -38,7 +38,7 @@ def with_notes(notes: list[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError("\nnote: ".join([str(error), *notes])) from None
+        raise type(error)("\nnote: ".join([str(error), *notes])) from None
 
 
 class Instance:
@@ -93,8 +93,23 @@ class Instance:
             if choice:
                 from pyomo_splt.traffic.choice.logit import ByLogit
 
-                free_cost = self.delays.time(-self.delays.preload) + layer.fixed_cost
-                layer.rule = ByLogit(np.maximum(free_cost, 0.0), float(choice.theta))
+                layer.rule = ByLogit(self.free_cost(layer), float(choice.theta))
+
+    def free_cost(self, layer: Layer) -> Floats:
+        """The class's cost on each link when the link is empty."""
+        return np.maximum(self.delays.time(-self.delays.preload) + layer.fixed_cost, 0.0)
+
+    def with_own_routes(self) -> "Instance":
+        """A varied scenario with the efficient routes of its own costs, as `assign` would find them."""
+        if not self.rule.spreads_trips:
+            return self
+        other = copy.copy(self)
+        layers = [
+            replace(layer, rule=layer.rule.at(self.free_cost(layer)), graph=None)  # type: ignore[arg-type]
+            for layer in self.layers
+        ]
+        other._take(layers, None)
+        return other
 
     @property
     def rule(self) -> "Cheapest":
@@ -169,7 +184,8 @@ class Instance:
         """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
 
         It has the same layout, and is quick to make. The columns must close no link, and nothing checks that each
-        pair still has a route. A copy `for_least_time` is the system optimum with no costs but time, and no limits.
+        pair still has a route. Under logit it keeps this scenario's efficient routes, so that flows vary smoothly.
+        A copy `for_least_time` is the system optimum with no costs but time, and no limits.
         """
         other = copy.copy(self)
         if columns:

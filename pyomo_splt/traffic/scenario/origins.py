@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 GROWTH = 100.0  # A formula is checked up to this multiple of a demand that may vary.
 
 
+class UnservedTrips(InputError):
+    """The network cannot carry some trips, which a search over designs takes for a verdict on one design."""
+
+
 def from_demand(scenario: "Instance", layer: Layer, demand: Demand) -> list[Origin]:
     place = numbered(scenario.zones)
     number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
@@ -54,7 +58,7 @@ def _drop_unknown(scenario: "Instance", demand: Demand, entries: Ints, trips: Fl
     if not scenario.settings.drop_unreachable:
         as_nodes = set(lacking) <= set(scenario.network.nodes)
         by_ids = ", and --zone-nodes ids takes each zone for the node with its id"
-        raise InputError(
+        raise UnservedTrips(
             f"{locate(demand, entries[0])}: zone {lacking[0]!r} is not in network "
             f"{scenario.network.name}; --drop-unreachable leaves out the {lost:g} trips of such zones"
             + (by_ids if as_nodes else "")
@@ -80,7 +84,9 @@ def drop_unreachable(scenario: "Instance", cut_off: list[tuple[Origin, Ints]]) -
         text = f"{count:,} unreachable pair{'s' if count > 1 else ''} with {trips:g} trips"
         text += f", such as {', '.join(examples[:5])}"
         if not scenario.settings.drop_unreachable:
-            raise InputError(f"the demand has {text}; mend the network, or use --drop-unreachable")
+            raise UnservedTrips(
+                f"the demand has {text}; mend the network, or use --drop-unreachable"
+            )
         scenario.notes.append(f"dropped {text}")
         scenario.dropped = scenario.dropped[0] + count, scenario.dropped[1] + trips
 

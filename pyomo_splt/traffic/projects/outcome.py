@@ -1,0 +1,125 @@
+"""What `choose_projects` found, and its files."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.formats.table import as_rows, write_columns
+from pyomo_splt.traffic.outputs import page
+from pyomo_splt.traffic.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectChoice:
+    """The `chosen` projects, their `cost`, and their equilibrium, `result`, with its `total_time`.
+
+    `criterion` is what the sets were ranked by: "total_time", or with a demand model "users_benefit". `status` is
+    "optimal" if no set within the budget is better by more than the gap. No such set takes less time than
+    `lower_bound`, which is None if the search proved no bound on the time.
+
+    `next_best` lists other sets, each with its total time. `benefit_alone` has the time that each project saves by
+    itself, and `benefit_within` what it saves beside the other chosen ones. Those are None where a set cuts a pair
+    off, or where the time limit came first.
+
+    With a demand model, `users_benefit` is the chosen set's, in units of cost. `next_best_users_benefit`,
+    `users_benefit_alone` and `users_benefit_within` then stand beside the three figures of time.
+    """
+
+    status: str
+    message: str
+    chosen: list[Id]
+    cost: float
+    budget: float
+    total_time: float
+    lower_bound: float | None
+    relative_gap: float | None
+    next_best: list[tuple[list[Id], float]]
+    project_cost: dict[Id, float]
+    benefit_alone: dict[Id, float | None]
+    benefit_within: dict[Id, float | None]
+    trials: int
+    solve_seconds: float
+    notes: list[str]
+    result: Result
+    criterion: str = "total_time"
+    users_benefit: float | None = None
+    next_best_users_benefit: list[float] = field(default_factory=list)
+    users_benefit_alone: dict[Id, float | None] = field(default_factory=dict)
+    users_benefit_within: dict[Id, float | None] = field(default_factory=dict)
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of projects.json."""
+        apart = ("project_cost", "result", "next_best_users_benefit", *self._benefit_columns())
+        others = [{"projects": names, "total_time": time} for names, time in self.next_best]
+        for other, benefit in zip(others, self.next_best_users_benefit, strict=False):
+            other["users_benefit"] = benefit
+        return {
+            "format_version": 1,
+            **{name: value for name, value in vars(self).items() if name not in apart},
+            "next_best": others,
+            "projects": as_rows(self.table()),
+        }
+
+    def _benefit_columns(self) -> dict[str, dict[Id, float | None]]:
+        names = "benefit_alone", "benefit_within", "users_benefit_alone", "users_benefit_within"
+        return {name: getattr(self, name) for name in names}
+
+    def table(self) -> dict[str, list[Any]]:
+        """The columns of projects.csv."""
+        return {
+            "project": list(self.project_cost),
+            "cost": list(self.project_cost.values()),
+            "chosen": [name in self.chosen for name in self.project_cost],
+            **{name: list(own.values()) for name, own in self._benefit_columns().items() if own},
+        }
+
+    def __str__(self) -> str:
+        def listed(names: list[Id]) -> str:
+            return ", ".join(map(str, names)) or "nothing"
+
+        number = partial(page.number, form=",.1f")
+        time = f"total time {number(self.total_time)}"
+        others = [f"next best: {listed(names)}, with {number(t)}" for names, t in self.next_best]
+        if self.criterion == "total_time":
+            figures = f"{time}, bound {number(self.lower_bound)}"
+            alone, within = self.benefit_alone, self.benefit_within
+        else:
+            figures = f"users' benefit {number(self.users_benefit)}, {time}"
+            alone, within = self.users_benefit_alone, self.users_benefit_within
+            others = [
+                f"next best: {listed(names)}, with a users' benefit of {number(benefit)}"
+                for (names, _), benefit in zip(
+                    self.next_best, self.next_best_users_benefit, strict=True
+                )
+            ]
+        gap = "" if self.relative_gap is None else f", gap {self.relative_gap:.1e}"
+        lines = [
+            f"{self.status}: build {listed(self.chosen)}, for {self.cost:,g} of {self.budget:,g}",
+            f"{figures}{gap}, {self.trials:,} trials",
+            *filter(None, [self.message]),
+            *others,
+            f"\n{'project':<20}{'cost':>14}{'chosen':>8}{'benefit alone':>18}{'within the set':>18}",
+        ]
+        for name, cost in self.project_cost.items():
+            chosen = "yes" if name in self.chosen else "no"
+            benefits = f"{number(alone[name]):>18}{number(within[name]):>18}"
+            lines.append(f"{name!s:<20}{cost:>14,g}{chosen:>8}{benefits}")
+        return "\n".join(lines)
+
+    def write(self, folder: PathLike, *, counts: Any = None) -> None:
+        """Write projects.json and projects.csv, beside the files of the chosen set's equilibrium.
+
+        Parameters
+        ----------
+        folder
+            Where to write.
+        counts
+            Traffic counts to compare that equilibrium with, as `Result.write` takes them.
+        """
+        table = self.table()
+        with reporting_failure(folder), staged(folder, "summary.json", "projects.json") as scratch:
+            self.result.write(scratch, counts=counts)
+            write_columns(scratch / "projects.csv", table)
+            write_json(scratch / "projects.json", self.summary())
