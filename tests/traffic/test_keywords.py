@@ -199,3 +199,9 @@ def test_a_select_link_may_come_from_a_frames_cell(result, tmp_path, link):
     (row,) = pd.read_csv(tmp_path / "select_link.csv", dtype={"selected": str}).to_dict("records")
     assert row["selected"] == "1"
     assert row["flow"] == pytest.approx(result.flow[0])
+
+
+@pytest.mark.parametrize("origin", [[-1], [2], [0, 1]])
+def test_a_demands_ends_must_be_positions_among_its_zones(origin):
+    with pytest.raises(InputError, match="origin must hold a position"):
+        traffic.assign(LINKS, traffic.Demand([1, 2], origin, [1], [5.0]))

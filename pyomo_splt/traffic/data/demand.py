@@ -83,6 +83,12 @@ def locate(demand: Demand, entry: int) -> str:
 
 def validate(demand: Demand) -> Demand:
     check_size("zones", len(demand.zones), demand._source)
+    for name, places in (("origin", demand.origin), ("destination", demand.destination)):
+        are_zones = ((places >= 0) & (places < len(demand.zones))).all()
+        if len(places) != len(demand.trips) or not are_zones:
+            raise InputError(
+                f"{demand._source}: {name} must hold a position in zones for each of trips"
+            )
     bad = ~(np.isfinite(demand.trips) & (demand.trips >= 0))
     if bad.any():
         i = int(bad.argmax())

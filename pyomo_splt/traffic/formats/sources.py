@@ -7,6 +7,7 @@ from pathlib import Path
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.formats import columns, frames, gis
+from pyomo_splt.traffic.formats.hints import OTHER_FILES
 from pyomo_splt.traffic.formats.table import Names, Table
 from pyomo_splt.traffic.formats.text import read_text
 
@@ -52,7 +53,8 @@ def open_table(
     if layer is not None:
         return in_form(layer.table, what, mapping, *forms)
     path = name_of(source, what)
-    return columns.load(path, read_text(path, encoding), mapping, what, *forms)
+    subject = what if what in OTHER_FILES else "a link"  # Other tables have a link's columns.
+    return columns.load(path, read_text(path, encoding), mapping, subject, *forms)
 
 
 def in_form(table: Table, what: str, mapping: Mapping[str, str], *forms: Form) -> Table:
