@@ -88,19 +88,20 @@ def _suits_active_sets(problem: Problem) -> bool:
     last step is also evidence of a stationary point, where no bound can be proved.
     """
     unproved = problem.joint is not None and not problem.joint.convex
-    is_quadratic = facts.is_quadratic(problem) and not problem.is_linear
-    return problem.size <= _SMALL or unproved or is_quadratic
+    return problem.size <= _SMALL or unproved or facts.is_quadratic(problem)
 
 
 def _on_the_whole(problem: Problem, why: str) -> list[Candidate]:
     exact = Candidate("newton", "its active sets give exact multipliers")
     interior = Candidate("barrier", "degenerate vertices do not slow it")
+    if problem.is_linear:
+        # A vertex stays finite where the optimal face has no end, as on a circuit that costs nothing. Interior
+        # points run away along it. HiGHS shows no gap while it runs, so only the clock can tell that it is too slow.
+        vertex = Candidate("simplex", why, time_share=1 / 3)
+        return [vertex, exact] if problem.size <= _SMALL else [vertex, interior, exact]
     if _suits_active_sets(problem):
         is_alone = problem.size <= _SMALL or problem.joint is not None
         return [Candidate("newton", why), *([] if is_alone else [interior])]
-    if problem.is_linear:
-        # HiGHS shows no gap while it runs, so only the clock can tell that it is too slow.
-        return [Candidate("simplex", why, time_share=1 / 3), interior, exact]
     return [Candidate("barrier", why), exact]
 
 
