@@ -15,6 +15,9 @@ class Log:
     def switch(self, why: str, description: str) -> None:
         self.write(f"{why}, so the solver is now {description}")
 
+    def failure(self, why: str) -> None:
+        self.write(f"{why}, so that solver is given up")
+
     def begin(self, description: str, reason: str, pool: Pool) -> None:
         problem = self.problem
         self.write(

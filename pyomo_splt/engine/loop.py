@@ -9,13 +9,14 @@ from pyomo_splt.cluster.opening import open_pool
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations, out_of_time
-from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine.checkpoint import Format, Saver
 from pyomo_splt.engine.choice import SOLVERS, Candidate
 from pyomo_splt.engine.history import History
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.pace import Pace
+from pyomo_splt.engine.unfinished import Unfinished
 from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
 
 
@@ -28,7 +29,7 @@ class _Finished(Stop):
 
 
 class Loop:
-    """It is also the solvers' `Context`."""
+    """Runs the candidate solvers in turn, and gives them the clock and the log as their `Context`."""
 
     def __init__(
         self,
@@ -44,6 +45,7 @@ class Loop:
         self._log, self._saver = Log(write, task.problem), Saver(layout, task, self.budget)
         self._pools, self._stack = list[Pool](), ExitStack()
         self._iterations = 0
+        self._unfinished = Unfinished(task.planners_gap)
 
     @property
     def can_hand_over(self) -> bool:
@@ -85,22 +87,29 @@ class Loop:
         return solution
 
     def _run(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Solution:
-        try:
-            solver.start(start)
-            stop = self._iterate(candidate, solver)
-        except OutOfTime:
-            stop = self.budget.stop or out_of_time()
-        except Stop as cut_short:
-            stop = self._after(solver, cut_short) or cut_short
+        """Run one solver to its end, and any that it hands over to. Returns the best that they found."""
+        stop = self._until_stopped(candidate, solver, start)
         later = stop.solution if isinstance(stop, _Finished) else None
         if later and (later.status.is_conclusive or later.by_rounding):
             return later
         solution = solver.finish(stop)
-        if later and solution.status != Status.CONVERGED and _value(later) < _value(solution):
-            return later
+        if not (solution.status.is_conclusive or solution.by_rounding):
+            best = self._unfinished.best_with(solution, candidate)
+            if best.point is not solution.point:
+                return best
+            solution = best
         if solution.point is not None:
             self._saver.save(solver.snapshot, self._iterations, final=True)
         return solution
+
+    def _until_stopped(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Stop:
+        try:
+            solver.start(start)
+            return self._iterate(candidate, solver)
+        except OutOfTime:
+            return self.budget.stop or out_of_time()
+        except Stop as cut_short:
+            return self._after(solver, cut_short) or cut_short
 
     def _iterate(self, candidate: Candidate, solver: Solver) -> Stop:
         pace = Pace(candidate, self.task.options, self.budget.elapsed)
@@ -161,19 +170,34 @@ class Loop:
         return None if isinstance(stop, Handover) else stop
 
     def _hand_over(self, solver: Solver, why: str) -> Solution:
-        start = solver.snapshot() if self._untried[0].warm else Snapshot()
+        """What the untried solvers find. If they are cut short or fail, the earlier solver's point still stands."""
+        try:
+            self.budget.check()
+            start = solver.snapshot() if self._untried[0].warm else Snapshot()
+            return self._run_untried(start, why)
+        except OutOfTime:
+            return (self.budget.stop or out_of_time()).as_solution()
+        except Stop as cut_short:
+            return cut_short.as_solution()
+        except SubsolverError as error:
+            self._log.failure(str(error))
+            return Solution(Status.STALLED, str(error))
+
+    def _run_untried(self, start: Snapshot, why: str) -> Solution:
         while True:
             candidate = self._untried.pop(0)
             solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
             self._log.switch(why, solver.description)
             found = self._run(candidate, solver, start)
-            if not (candidate.prepares and found.status == Status.CONVERGED and self._untried):
+            if not (candidate.prepares and self._untried and found.point):
                 return found
-            assert found.point is not None and found.prices is not None
+            if found.status == Status.CONVERGED:
+                why = "that has converged"
+            elif stop := self.budget.stop:
+                why = stop.message  # The next solver takes no step, but measures the point's gap.
+            else:
+                return found
+            self._unfinished.forget_point()
+            assert found.prices is not None
             rows = len(found.prices) - len(self.task.problem.coupling)
             start = Snapshot(Sparse.join(found.point), found.prices[rows:])
-            why = "that has converged"
-
-
-def _value(solution: Solution) -> float:
-    return solution.objective if solution.feasible and solution.objective is not None else math.inf

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.errors import SubsolverError
+from pyomo_splt.core.budget import out_of_time
+from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
@@ -96,6 +97,14 @@ class Attempts:
             if options.algorithm != "auto":
                 raise
             return self._unreduced(linear, str(error))
+        try:
+            return self._confirmed(linear, reduction, outcome)
+        except OutOfTime:
+            return _cut_short(outcome)
+
+    def _confirmed(self, linear: Chain, reduction: Reduction, outcome: Outcome) -> Outcome:
+        """The outcome; or if its verdict is in doubt, what another method makes of the model."""
+        options = self.options
         if outcome.suspects and not verdicts.is_infeasible(linear.flat, outcome.suspects):
             widened = verdicts.with_rounding(linear)
             return self._unreduced(widened, "the conflict may be one of rounding")
@@ -213,6 +222,13 @@ class Attempts:
         if why and converged:
             return replace(withheld(outcome, why, self.write), doubt=why)
         return replace(outcome, doubt=why) if why and solution.status == Status.STALLED else outcome
+
+
+def _cut_short(doubted: Outcome) -> Outcome:
+    """The time ran out before a verdict was confirmed. The point stands, but the verdict does not."""
+    stop = out_of_time()
+    solution = replace(doubted.solution, status=stop.status, message=stop.message, conflict=None)
+    return replace(doubted, solution=solution, suspects=[])
 
 
 def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:

@@ -149,8 +149,9 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
 
 
 def _without_point(solution: Solution) -> Solution:
+    """How a relaxation ended. Its point and its objective are not the model's, so they are left out."""
     if solution.status != Status.UNBOUNDED:
-        return solution
+        return replace(solution, point=None, feasible=False, objective=None, bound=None, gap=None)
     return Solution(
         Status.STALLED,
         "the model is unbounded within the tangents of its convex rows, and may be so itself",

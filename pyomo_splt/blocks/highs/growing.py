@@ -35,6 +35,8 @@ class Growing:
         check(status, "change bounds")
 
     def solve(self, deadline: Deadline) -> LpAnswer:
+        if not self._highs.getNumCol():
+            return self._without_columns()
         for _ in range(2):
             outcome = run(self._highs, deadline)
             if outcome in (Outcome.kOptimal, Outcome.kInfeasible, *UNBOUNDED):
@@ -42,6 +44,14 @@ class Growing:
             self._highs.clearSolver()
         ending = self._highs.modelStatusToString(outcome)
         raise SubsolverError(f"HiGHS ended the master program as {ending}")
+
+    def _without_columns(self) -> LpAnswer:
+        """HiGHS does not solve a program that has no columns yet. Every row of such a program sums to zero."""
+        program = self._highs.getLp()
+        lower, upper = np.array(program.row_lower_), np.array(program.row_upper_)
+        if (lower > 0).any() or (upper < 0).any():
+            return LpAnswer(Outcome.kInfeasible)
+        return LpAnswer(Outcome.kOptimal, multipliers=np.zeros(len(lower)))
 
 
 def _parts(entries: sp.csr_array) -> tuple[int, Ints, Ints, Floats]:
