@@ -4,12 +4,11 @@ Files are NumPy archives, which docs/architecture.md describes. None depends on 
 or the number of workers.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,46 +16,18 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.problem import NetworkBlock, Problem
+from pyomo_splt.core.problem import Problem
+from pyomo_splt.engine.fingerprints import fingerprint
 from pyomo_splt.solvers.protocol import Snapshot, Task
 
 _ARRAYS = ("ptr", "idx", "value", "multiplier", "rho", "margin")
-BY_BLOCK = archives.ArchiveLayout("pyomo_splt checkpoint", 3, ("problem", "iterations"), _ARRAYS)
-BY_BLOCK_1 = BY_BLOCK._replace(version=1)  # It differs in its digest.
+BY_BLOCK = archives.ArchiveLayout("pyomo_splt checkpoint", 4, ("problem", "iterations"), _ARRAYS)
+# The earlier versions differ only in their digests.
+EARLIER_BY_BLOCK = BY_BLOCK._replace(version=3), BY_BLOCK._replace(version=1)
 BY_NAME = archives.ArchiveLayout(
     BY_BLOCK.format, 2, ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
 )  # fmt: skip
-
-
-def fingerprint(problem: Problem, version: int) -> str:
-    """That of version 1 lacks the trips' bounds, costs and totals."""
-    digest = hashlib.sha256()
-
-    def add(*arrays: Any) -> None:
-        for array in arrays:
-            digest.update(np.asarray([np.size(array)], "<f8").tobytes())
-            digest.update((np.asarray(array, "<f8") + 0.0).tobytes())
-
-    add(*problem.terms, problem.constant)
-    if problem.joint is not None:
-        digest.update(repr(problem.joint).encode())
-    graph = None
-    for block in problem.blocks:
-        if not isinstance(block, NetworkBlock):
-            add(*block.matrix, block.rhs, block.lower, block.upper, block.cost, *block.totals)
-            continue
-        if block.graph is not graph:
-            graph = block.graph
-            add(graph.tail, graph.head, graph.cost, *graph.totals, *(graph.choice or ()))
-        add(block.source, block.sinks, block.demand)
-        if version > 1 and (trips := block.trips):
-            add(trips.node, trips.lower, trips.upper, trips.cost, *trips.totals)
-            add(trips.hub, trips.total)
-            if utility := trips.utility:
-                add(utility.family, utility.size, utility.weight, utility.power)
-                add(len(utility.totals), block.listed)
-    return digest.hexdigest()
 
 
 class Saved(NamedTuple):
@@ -90,7 +61,7 @@ class ByBlock:
         return fingerprint(self.problem, BY_BLOCK.version)
 
     def read(self, path: Path) -> Saved:
-        header, arrays = archives.load(path, BY_BLOCK, BY_BLOCK_1, BY_NAME)
+        header, arrays = archives.load(path, BY_BLOCK, *EARLIER_BY_BLOCK, BY_NAME)
         if header.get("problem") != fingerprint(self.problem, header["version"]):
             raise of_another_problem(path)
         point = Sparse.of(*(arrays.pop(name) for name in Sparse._fields))

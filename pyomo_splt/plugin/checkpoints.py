@@ -18,8 +18,8 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.engine.checkpoint import (
     BY_BLOCK,
-    BY_BLOCK_1,
     BY_NAME,
+    EARLIER_BY_BLOCK,
     ByBlock,
     Saved,
     of_another_problem,
@@ -46,7 +46,7 @@ class ByName:
         self.found, self._as_read, self._as_0_1_2 = found, as_read, as_0_1_2
 
     def read(self, path: Path) -> Saved:
-        header, arrays = archives.load(path, BY_NAME, BY_BLOCK_1, BY_BLOCK)
+        header, arrays = archives.load(path, BY_NAME, BY_BLOCK, *EARLIER_BY_BLOCK)
         if header["version"] != BY_NAME.version:
             earlier = ByName(self._as_0_1_2(), self._as_read, self._as_0_1_2)
             return self._placed(earlier._named(ByBlock(earlier.found.problem).read(path)))
@@ -79,7 +79,11 @@ class ByName:
 
     @cached_property
     def _digest(self) -> str:
-        """Of the numbers in the rows and bounds, in whatever order they were read."""
+        """Of the numbers in the rows and bounds, in whatever order they were read.
+
+        Two models may share a digest. That does no harm: the file gives only a start, which is repaired and
+        measured anew.
+        """
         p, digest = self._as_read.polyhedron, hashlib.sha256()
         for numbers in (
             p.matrix.data,
