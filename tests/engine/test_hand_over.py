@@ -73,10 +73,10 @@ def each_moment(clock):
 
 
 def one_pair(**options):
-    roads = nx.grid_2d_graph(6, 6)
+    roads = nx.grid_2d_graph(4, 4)
     nx.set_edge_attributes(roads, 1, "free_flow_time")
     nx.set_edge_attributes(roads, 100, "capacity")
-    return traffic.assign(roads, {((0, 0), (5, 5)): 50}, **options)
+    return traffic.assign(roads, {((0, 0), (3, 3)): 50}, **options)
 
 
 @pytest.mark.parametrize("assign", [one_pair, stored_models.assignment])
