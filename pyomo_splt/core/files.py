@@ -15,6 +15,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+SCRATCH_PATTERN = f".{'[0-9a-f]' * 8}.tmp"  # Matches the names of the folders of `staged`.
 
 
 @contextmanager
@@ -37,7 +38,8 @@ def staged(folder: PathLike, *last: str) -> Iterator[Path]:
     """Yield a scratch folder, whose entries replace those of their names in `folder` if the block succeeds.
 
     The files `last` describe the others. Their old versions go before anything is replaced, and their new ones come
-    at the end, so they never stand beside files of another run.
+    at the end, so they never stand beside files of another run. If a file cannot be replaced, all the old ones
+    are put back.
     """
     scratch = values.path(folder, "folder") / f".{uuid.uuid4().hex[:8]}.tmp"
     scratch.mkdir(parents=True)
@@ -50,10 +52,10 @@ def staged(folder: PathLike, *last: str) -> Iterator[Path]:
             target.parent.mkdir(exist_ok=True)
             if target.is_dir():
                 raise IsADirectoryError(errno.EISDIR, f"{target.name} is a folder")
-        for name in last:
-            Path(folder, name).unlink(missing_ok=True)
-        for path, target in zip(files, targets, strict=True):
-            _replace(path, target)
+        described = [target for target in targets if target.name not in last]
+        outgoing = [Path(folder, name) for name in last] + described
+        aside = [(path, scratch / f".old{i}") for i, path in enumerate(outgoing) if path.is_file()]
+        _move_all([*aside, *zip(files, targets, strict=True)])
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -65,6 +67,20 @@ def reporting_failure(path: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"cannot write to {path}: {error.strerror or error}") from None
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move from a source to its target, or else undo those that were made."""
+    made = []
+    try:
+        for source, target in moves:
+            _replace(source, target)
+            made.append((source, target))
+    except BaseException:
+        for source, target in reversed(made):
+            with suppress(OSError):
+                os.replace(target, source)
+        raise
 
 
 def _replace(scratch: Path, target: Path) -> None:

@@ -4,6 +4,7 @@ from pyomo_splt.core.errors import SpltError
 from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
 from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.studies.day_links import DayLinks
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import by_run, label
 
@@ -11,9 +12,7 @@ from pyomo_splt.traffic.studies.runs import by_run, label
 def check_day_counts(plan: RunPlan) -> None:
     runs = [run for key, run in plan.runs.items() if key[0] == plan.base]
     if plan.day_counts is not None and len(runs) == len(plan.periods):
-        network = min(
-            (plan.network_of(run.roads) for run in runs), key=lambda network: len(network.tail)
-        )
+        network = DayLinks([plan.network_of(run.roads) for run in runs]).for_counts()
         counts.read(
             plan.day_counts,
             network,
@@ -41,7 +40,7 @@ def examine(plan: RunPlan) -> Check:
     total = len(plan.runs) + len(plan.faults)
     found.facts = list(dict.fromkeys(found.facts))
     found.notes = by_run(notes, total)
-    errors = by_run(faults, total)
+    errors = plan.name_faults() + by_run(faults, total)
     try:
         check_day_counts(plan)
     except SpltError as error:

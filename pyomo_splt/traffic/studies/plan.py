@@ -1,6 +1,5 @@
 """A study's runs, with every input read. A fault in one run's inputs leaves the others."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -14,20 +13,11 @@ from pyomo_splt.traffic.formats import counts, movements
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.outputs import pairs, subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
-from pyomo_splt.traffic.studies import contents
+from pyomo_splt.traffic.studies import capacity_factor, contents, names
 from pyomo_splt.traffic.studies.definitions import Period, Scenario
 from pyomo_splt.traffic.studies.reading import DemandFile, InputReader
 from pyomo_splt.traffic.studies.released import ReleasedDigests
 from pyomo_splt.traffic.studies.runs import BASE, ChangedNetwork, Key, Run
-
-# Some system refuses these in a folder's name. Dots go too, so that no folder takes the name of a file.
-_UNSAFE = re.compile(
-    r'[\x00-\x1f<>:"/\\|?*%]|^[. ]|[. ]$|\.(?=(?:json|html|csv|svg)$)', re.IGNORECASE
-)
-
-
-def folder_name(name: str) -> str:
-    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
 def _names_the_base(source: Any) -> bool:
@@ -64,6 +54,20 @@ class RunPlan:
                     self.runs[name, part] = run
         self.name, self.day_counts = self._reader.name, day_counts
         del self._reader
+
+    def name_faults(self) -> list[str]:
+        """Why any name cannot have its folder, or its column of a scenario's day."""
+        faults = names.folder_faults(self.scenarios, "scenario")
+        faults += names.folder_faults(self.periods, "period")
+        classes = {
+            period: [traffic_class.name for traffic_class in run.classes]
+            for (_, period), run in self.runs.items()
+        }
+        try:
+            names.flow_columns(classes)
+        except OptionError as error:
+            faults.append(str(error))
+        return faults
 
     def _try(self, read: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -124,6 +128,11 @@ class RunPlan:
         run = self.runs[key]
         if version > 1:
             return run.digest
+        if run.capacity_factor != 1:
+            # Version 1 was solved with Akcelik's β for an hour, so such a run has wrong delays.
+            network = self.network_of(run.roads)
+            if capacity_factor.akcelik_links(network, run.keywords.get("delays")).any():
+                return None
         base_digest = self.digest_of((self.base, key[1]), version) if run.pivots_on_base else None
         return self._released.of_run(run, base_digest)
 

@@ -35,6 +35,7 @@ _VERSION_1 = archives.ArchiveLayout(
     ("totals", "prices", "class_flow", "travel"),
 )
 _LAYOUT = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "run", "files"))
+_OF_A_SUBAREA = ("links.csv", "trips.csv", "classes.csv", "turns.csv")  # In version 1.
 _TRAVEL_OF_STATE = archives.ArchiveLayout(pairs.FORMAT, 5, (), ("travel",))
 
 
@@ -106,6 +107,33 @@ def check_files(folder: Path, record: RunRecord, names: Iterable[str]) -> None:
     for name in names:
         if _checksum(folder / name) != record.files[name]:
             raise _written_over(folder / name)
+
+
+def key_of(folder: Path) -> list[str] | None:
+    """The scenario and the period for which the folder was written, if its record has them."""
+    try:
+        header, _ = archives.load(folder / FILE, _LAYOUT, _VERSION_1)
+    except InputError:
+        return None
+    return header.get("run")
+
+
+def own_files(folder: Path) -> list[str]:
+    """The files that a study wrote into a run's folder, less those that have been written over."""
+    try:
+        header, arrays = archives.load(folder / FILE, _LAYOUT, _VERSION_1)
+        if header["version"] > 1:
+            sums = header["files"]
+            present = [name for name in files_in(folder) if name in sums]
+            return [*(name for name in present if _checksum(folder / name) == sums[name]), FILE]
+        if not _has_travel(folder, arrays["travel"]):
+            return [FILE]
+        listed = [_SUMMARY, *_read_summary(folder)["files"]]
+    except InputError:
+        return []
+    if "subarea" in listed:
+        listed += [f"subarea/{name}" for name in _OF_A_SUBAREA]
+    return [*(name for name in files_in(folder) if name in listed), FILE]
 
 
 def _written_over(path: Path) -> InputError:

@@ -10,7 +10,8 @@ from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.outputs import charts, differences, maps, page
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.page import heading, number, table
-from pyomo_splt.traffic.studies.daily import Daily, spread
+from pyomo_splt.traffic.studies.daily import Daily
+from pyomo_splt.traffic.studies.day_links import spread
 from pyomo_splt.traffic.studies.runs import by_run, label
 
 
@@ -94,7 +95,8 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
             )
             right += difference.altered(f"altered{k}", links.drawn, title)
     congestible = np.ones(count, bool)
-    congestible[: len(first._network.tail)] = Delays.of(first._network).congestible
+    network = first._day_links.first
+    congestible[: len(network.tail)] = Delays.of(network).congestible
     for name, flow in flows.items():
         views.append(
             maps.flow_view(f"Flow in {name}", np.nan_to_num(flow), congestible, "vehicles a day")

@@ -13,7 +13,10 @@ from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.studies import daily, records
 from pyomo_splt.traffic.studies.daily import Daily
-from pyomo_splt.traffic.studies.plan import RunPlan, folder_name
+from pyomo_splt.traffic.studies.day_links import spread
+from pyomo_splt.traffic.studies.leftovers import LastReport
+from pyomo_splt.traffic.studies.names import run_folder
+from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import Key, label
 
 
@@ -80,6 +83,7 @@ class StudyResults:
         self.solved: list[Key] = []
         self.failed: dict[Key, str] = {}
         self._summaries: dict[Key, dict[str, Any]] = {}
+        self._last_report = LastReport.read(folder)
 
     @property
     def _keys(self) -> list[Key]:
@@ -97,7 +101,7 @@ class StudyResults:
         )
 
     def _folder(self, key: Key) -> Path:
-        return self.folder.joinpath(*map(folder_name, key))
+        return self.folder / run_folder(key)
 
     def _record(self, key: Key) -> records.RunRecord:
         if key in self.failed:
@@ -130,7 +134,7 @@ class StudyResults:
             periods[period] = replace(found, _names=[label(key) for key in keys])
         links = replace(old._list)
         place, count = links.join(new._list), len(links.keys)
-        change = daily.spread(new.flow, place, count)
+        change = spread(new.flow, place, count)
         change[: len(old.flow)] -= old.flow
         return StudyComparison(periods, old, new, list(links.drawn.ends), change)
 

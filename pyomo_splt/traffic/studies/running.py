@@ -1,6 +1,5 @@
 """Carrying out the runs that a study's folder lacks, the base's first."""
 
-import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -8,9 +7,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.studies import executors, records
+from pyomo_splt.traffic.studies import executors, leftovers, records
 from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Inputs, Key, label
@@ -50,8 +50,7 @@ def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
     for key, faults in plan.faults.items():
         _fail(results, key, "; ".join(faults), progress)
     for key in plan.runs:
-        for scratch in results._folder(key).glob(".*.tmp"):  # A killed master leaves these.
-            shutil.rmtree(scratch, ignore_errors=True)
+        leftovers.remove_scratch(results._folder(key))
         try:
             record = results._record(key)
             records.check_files(results._folder(key), record, record.files)
@@ -125,6 +124,9 @@ def _task(results: StudyResults, key: Key, options: Options) -> RunTask:
 def _take_in(results: StudyResults, key: Key, failure: str | None, progress: ProgressBar) -> None:
     if failure is not None:
         return _fail(results, key, failure, progress)
+    with reporting_failure(results.folder):
+        # A day's sums must not stand beside a run that they were not made from.
+        leftovers.remove_files(results.folder, results._last_report.day_files.get(key[0], []))
     summary = results._summaries[key] = results._record(key).summary
     results.solved.append(key)
     progress.tell(

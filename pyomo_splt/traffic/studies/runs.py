@@ -2,7 +2,8 @@
 
 import pickle
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.outputs import pairs, stored, writing
 from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.studies import records
+from pyomo_splt.traffic.studies import capacity_factor, leftovers, records
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.
 Inputs = Mapping[str, bytes]
@@ -103,8 +104,7 @@ class Run:
     def instance(self, inputs: Inputs, base: Path | None) -> Instance:
         """`base` is the state file of the base's run, if this one pivots on it."""
         network = self.roads.load(inputs)
-        network.capacity = network.capacity * self.capacity_factor
-        network.max_flow = network.max_flow * self.capacity_factor
+        capacity_factor.apply(network, self.capacity_factor, self.keywords.get("delays"))
         network.provenance.notes += self.notes
         keywords, classes = dict(self.keywords), []
         multiplier = keywords.pop("demand_multiplier", None)
@@ -124,7 +124,20 @@ class Run:
                 )
                 model = replace(model, **{model._costs[0]: found}) if found is not None else None
             classes.append(replace(traffic_class, demand=demand, demand_model=model))
-        return Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
+        instance = Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
+        instance.notes += capacity_factor.notes(instance.network, self.capacity_factor)
+        return instance
+
+
+@contextmanager
+def _replacing_run(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose files take the place of all the earlier run's."""
+    with reporting_failure(folder):
+        earlier = records.own_files(folder)
+        with staged(folder, *LAST_FILES) as scratch:
+            yield scratch
+            written = records.files_in(scratch)
+        leftovers.remove_files(folder, earlier, kept=written)
 
 
 def carry_out(
@@ -140,7 +153,7 @@ def carry_out(
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        with reporting_failure(folder), staged(folder, *LAST_FILES) as scratch:
+        with _replacing_run(folder) as scratch:
             writing.write(result, scratch, run.outputs)
             records.save(scratch, run.key, run.digest, result)
     except SpltError as error:
@@ -159,12 +172,11 @@ def carry_out_remotely(packed: bytes, base: bytes | None, *inputs: bytes) -> dic
         failure = carry_out(
             run, dict(zip(run.needs, inputs, strict=True)), state if base else None, warm, folder
         )
-        files = (path for path in folder.rglob("*") if path.is_file())
-        return failure or {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+        return failure or {name: (folder / name).read_bytes() for name in records.files_in(folder)}
 
 
 def keep(files: Mapping[str, bytes], folder: Path) -> None:
-    with reporting_failure(folder), staged(folder, *LAST_FILES) as scratch:
+    with _replacing_run(folder) as scratch:
         for name, content in files.items():
             (scratch / name).parent.mkdir(exist_ok=True)
             (scratch / name).write_bytes(content)

@@ -80,16 +80,18 @@ class Study:
             | {"dashboard_address": dashboard_address, "cluster_timeout": cluster_timeout}
         )
         results = StudyResults(plan := self._plan(), Path(folder).absolute())
+        if faults := plan.name_faults():
+            raise OptionError("; ".join(faults))
         checking.check_day_counts(plan)
         shown = running.ProgressBar(writer(tee or _log_warnings), progress, len(results._keys))
         waiting = running.keep_finished(results, shown)
-        writing.remove_outdated(results)
+        writing.prepare(results)
         try:
             if waiting:
                 patience = options.cluster_timeout if cluster_timeout else _PATIENCE
                 running.carry_out(results, waiting, options, patience, shown)
         finally:
-            notes = writing.write(results)
+            notes = writing.write(results, shown.tell)
             of_runs = (note for key in results.solved for note in results._summaries[key]["notes"])
             if tee:
                 write_warnings(shown.tell, dict.fromkeys([*of_runs, *notes]))

@@ -1,17 +1,17 @@
 """The files of a whole study: each scenario's daily.csv, study.json and study.html."""
 
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 from pyomo_splt.core.errors import SpltError
-from pyomo_splt.core.files import reporting_failure, write_json, write_text
+from pyomo_splt.core.files import reporting_failure, staged, write_json, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs import charts, pairs
 from pyomo_splt.traffic.outputs.counts import Validation
-from pyomo_splt.traffic.studies import report
+from pyomo_splt.traffic.studies import leftovers, records, report
 from pyomo_splt.traffic.studies.daily import Daily
-from pyomo_splt.traffic.studies.plan import folder_name
+from pyomo_splt.traffic.studies.names import folder_name, run_folder
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Key
 
@@ -26,24 +26,19 @@ _OF_A_RUN = (
 )
 
 
-def remove_outdated(results: StudyResults) -> None:
-    """The sums must never stand beside runs that they were not made from."""
-    changing = {
-        scenario
-        for scenario, period in results._keys
-        if (scenario, period) not in results._summaries
-    }
+def prepare(results: StudyResults) -> None:
+    """Make the study's folder, before anything is solved."""
     with reporting_failure(results.folder):
         results.folder.mkdir(parents=True, exist_ok=True)
-        for name in ("study.json", "study.html"):
-            (results.folder / name).unlink(missing_ok=True)
-        for scenario in changing:
-            for name in ("daily.csv", "counts.csv", "counts.svg"):
-                Path(results.folder, folder_name(scenario), name).unlink(missing_ok=True)
+    leftovers.remove_scratch(results.folder)
 
 
-def write(results: StudyResults) -> list[str]:
-    """A scenario that lacks a run has no day. Returns the notes on the study as a whole."""
+def write(results: StudyResults, tell: Callable[[str], None]) -> list[str]:
+    """Replace the last report, and return the notes on the study as a whole.
+
+    A scenario that lacks a run has no day. What an earlier definition left is removed only once
+    the new report is in place.
+    """
     plan, notes = results._plan, list[str]()
     whole = [
         scenario
@@ -73,14 +68,28 @@ def write(results: StudyResults) -> list[str]:
         "notes": notes,
     }
     with reporting_failure(results.folder):
-        for name, day in days.items():
-            write_columns(results.folder / folder_name(name) / "daily.csv", day.table())
-        if fit:
-            write_columns(results.folder / folder_name(plan.base) / "counts.csv", fit.table())
-            write_text(results.folder / folder_name(plan.base) / "counts.svg", charts.scatter(fit))
-        write_text(results.folder / "study.html", report.of_study(summary, days, fit))
-        write_json(results.folder / "study.json", summary)
+        with staged(results.folder, "study.json") as scratch:
+            for name, day in days.items():
+                write_columns(scratch / folder_name(name) / "daily.csv", day.table())
+            if fit:
+                write_columns(scratch / folder_name(plan.base) / "counts.csv", fit.table())
+                write_text(scratch / folder_name(plan.base) / "counts.svg", charts.scatter(fit))
+            write_text(scratch / "study.html", report.of_study(summary, days, fit))
+            write_json(scratch / "study.json", summary)
+            written = records.files_in(scratch)
+        _remove_leftovers(results, written, tell)
     return notes
+
+
+def _remove_leftovers(
+    results: StudyResults, written: list[str], tell: Callable[[str], None]
+) -> None:
+    last = results._last_report
+    for day_files in last.day_files.values():
+        leftovers.remove_files(results.folder, day_files, kept=written)
+    wanted = map(results._folder, results._keys)
+    for name in leftovers.remove_dropped_runs(results.folder, wanted, last):
+        tell(f"{name}: removed, as the study no longer has this run")
 
 
 def _fit(day: Daily, counts: Any, notes: list[str]) -> Validation | None:
@@ -98,7 +107,7 @@ def _of_run(results: StudyResults, key: Key) -> dict[str, Any]:
     found = {
         "scenario": key[0],
         "period": key[1],
-        "folder": "/".join(map(folder_name, key)),
+        "folder": run_folder(key),
         "status": results._status(key),
         "error": results.failed.get(key),
         **{name: summary.get(name) for name in _OF_A_RUN},
