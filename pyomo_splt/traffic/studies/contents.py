@@ -57,7 +57,7 @@ def run_digest(run: Run, base: Run | None) -> str:
     if isinstance(keywords.get("turns"), Parsed):
         keywords["turns"] = _without_places(keywords["turns"].rows)
     outputs = {
-        name: value.rows if isinstance(value, Parsed) else value
+        name: value.rows if isinstance(value, Parsed) else _listed(value)
         for name, value in run.outputs._asdict().items()
         if value is not Wanted._field_defaults[name]
     }
@@ -68,6 +68,13 @@ def run_digest(run: Run, base: Run | None) -> str:
         has_default_use,
         base and base.digest,
     )
+
+
+def _listed(value: object) -> object:
+    """The value with lists in place of pandas's series, whose repr leaves out rows."""
+    if isinstance(value, list | tuple):
+        return [_listed(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _without_places(movements: list[Movement]) -> list[Movement]:

@@ -1,16 +1,16 @@
 """`Study`: every period under every scenario, in one call."""
 
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError, SpltError, warn
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.checking import Check
 from pyomo_splt.traffic.assignment import write_warnings, writer
 from pyomo_splt.traffic.studies import checking, running, writing
-from pyomo_splt.traffic.studies.definitions import Period, Scenario, checked
+from pyomo_splt.traffic.studies.definitions import Period, Scenario, check_rows, checked
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.results import StudyResults
 
@@ -27,10 +27,13 @@ def _named(given: Any, kind: type, what: str) -> dict[str, Any]:
                 f"the {what} need names that differ in more than case, and {name!r} does not"
             )
         seen[name.casefold()] = name
-    return {
-        str(name): definition if isinstance(definition, kind) else kind(definition)
-        for name, definition in given.items()
-    }
+    found = {}
+    for name, definition in given.items():
+        try:
+            found[str(name)] = definition if isinstance(definition, kind) else kind(definition)
+        except OptionError as error:
+            raise OptionError(f"{what}[{name!r}]: {error}") from None
+    return found
 
 
 class Study:
@@ -45,13 +48,18 @@ class Study:
         self, network: Any, periods: Mapping[Any, Any], scenarios: Mapping[Any, Any] | None = None, *,
         gap: float = 1e-8, counts: Any = None, outputs: Mapping[str, Any] | None = None, **settings: Any,
     ) -> None:  # fmt: skip
-        self._network, self._counts = network, counts
+        check_rows(counts, "counts")
+        self._network = network
+        self._counts = counts
         self._periods = _named(periods, Period, "periods")
         self._scenarios = _named(
             {"base": None} if scenarios is None else scenarios, Scenario, "scenarios"
         )
         self._settings = checked(
-            settings | {"gap": gap, "outputs": outputs or {}}, "periods", "scenarios", "counts"
+            settings | {"gap": gap, "outputs": {} if outputs is None else outputs},
+            "periods",
+            "scenarios",
+            "counts",
         )
 
     def _plan(self) -> RunPlan:
@@ -79,11 +87,15 @@ class Study:
             {"workers": workers, "threads": threads, "scheduler": scheduler}
             | {"dashboard_address": dashboard_address, "cluster_timeout": cluster_timeout}
         )
-        results = StudyResults(plan := self._plan(), Path(folder).absolute())
+        place = values.path(folder, "folder").absolute()
+        has_bar = values.switch(progress, "progress")
+        log = writer(tee)
+        plan = self._plan()
+        results = StudyResults(plan, place)
         if faults := plan.name_faults():
             raise OptionError("; ".join(faults))
         checking.check_day_counts(plan)
-        shown = running.ProgressBar(writer(tee or _log_warnings), progress, len(results._keys))
+        shown = running.ProgressBar(log if tee else _log_warnings, has_bar, len(results._keys))
         waiting = running.keep_finished(results, shown)
         writing.prepare(results)
         try:

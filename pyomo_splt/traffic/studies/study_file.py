@@ -8,11 +8,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError, SpltError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.data import demand_models
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.route_choice import Logit
+from pyomo_splt.traffic.data.settings import as_classes
 from pyomo_splt.traffic.formats.reading import read_classes, read_demand, read_network
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.studies.definitions import Period, Scenario, keyword_faults
@@ -30,6 +32,11 @@ def _take(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
     return {name: table.pop(name) for name in names if name in table}
 
 
+def _check_reading(keywords: dict[str, Any]) -> None:
+    """Refuse faulty keywords of `read_demand` now, though their file is read only later."""
+    read_demand({}, **keywords)
+
+
 class StudyFile:
     """`faults` has all that is wrong with the file. `study` has the parts that could be read, if there are any."""
 
@@ -45,16 +52,18 @@ class StudyFile:
         given |= {"delays": reading["delays"]} if "delays" in reading else {}
         self._reading = _take(given, _OF_DEMAND) | _take(dict(reading), ["encoding"])
         with self._at("network"):
-            files = {
-                name: self._files(reading[name])
-                for name in ("nodes", "zones", "changes")
+            files: dict[str, Any] = {
+                name: self._file(reading[name], name)
+                for name in ("nodes", "zones")
                 if name in reading
             }
-            network = read_network(self._file(source), **reading | files)
+            if "changes" in reading:
+                files["changes"] = self._files(reading["changes"], "changes")
+            network = read_network(self._file(source, "network"), **reading | files)
         periods = self._parts("periods", given.pop("periods", None), self._period)
         scenarios = self._parts("scenarios", given.pop("scenarios", {"base": ""}), self._scenario)
         with self._at(""):
-            counts = self._file(given.pop("counts")) if "counts" in given else None
+            counts = self._file(given.pop("counts"), "counts") if "counts" in given else None
             settings = self._settings(
                 given, "network", "periods", "scenarios", "counts", *_OF_NETWORK, *_OF_DEMAND
             )
@@ -76,15 +85,15 @@ class StudyFile:
             self._fault(f"a value is of the wrong kind: {error}")
         self._where = outer
 
-    def _file(self, name: Any) -> Path:
-        if not isinstance(name, str) or not name:
-            raise OptionError(
-                "it needs the name of a file" + ("" if name is None else f", not {name!r}")
-            )
+    def _file(self, name: object, key: str) -> Path:
+        if name is None:
+            raise OptionError("it needs the name of a file")
+        if not isinstance(name, str) or not name or "\0" in name:
+            raise values.refusal(name, key, "the name of a file")
         return self._path.parent / name
 
-    def _files(self, names: Any) -> Any:
-        return list(map(self._file, names)) if isinstance(names, list) else self._file(names)
+    def _files(self, names: object, key: str) -> list[Path]:
+        return [self._file(name, key) for name in (names if isinstance(names, list) else [names])]
 
     def _parts(self, kind: str, tables: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
         if not isinstance(tables, dict) or not tables:
@@ -101,21 +110,22 @@ class StudyFile:
         found = dict(table)
         if "demand_model" in table:
             with self._at(self._where):
-                model = demand_models.parse(str(found.pop("demand_model")), self._path.parent)
-                found["demand_model"] = model
+                words = values.text(found.pop("demand_model"), "demand_model")
+                found["demand_model"] = demand_models.parse(words, self._path.parent)
         if "route_choice" in table:
             with self._at(self._where):
-                found["route_choice"] = Logit(found.pop("route_choice"))
+                theta = values.number(found.pop("route_choice"), "route_choice")
+                found["route_choice"] = Logit(theta)
         return found
 
     def _settings(self, table: dict[str, Any], *others: str) -> dict[str, Any]:
         """Those that have no fault."""
         found = self._choices(table)
         if isinstance(found.get("turns"), str):
-            found["turns"] = self._file(found["turns"])
+            found["turns"] = self._file(found["turns"], "turns")
         outputs = found["outputs"] if isinstance(found.get("outputs"), dict) else {}
         outputs |= {
-            key: self._file(outputs[key])
+            key: self._file(outputs[key], key)
             for key in ("counts", "subarea")
             if isinstance(outputs.get(key), str)
         }
@@ -133,18 +143,21 @@ class StudyFile:
         settings = self._settings(
             table, "demand", "classes", "capacity_factor", "changes", "counts", *_OF_DEMAND
         )
-        keywords |= {
-            name: self._files(keywords[name]) for name in ("changes", "counts") if name in keywords
-        }
+        if "changes" in keywords:
+            keywords["changes"] = self._files(keywords["changes"], "changes")
+        if "counts" in keywords:
+            keywords["counts"] = self._file(keywords["counts"], "counts")
+        _check_reading(reading)
         if len(sources) != 1:
             raise OptionError("give either demand or classes")
         ((kind, source),) = sources.items()
         if isinstance(source, list):
-            demand: Any = [self._class(dict(row), reading) for row in source]
+            rows = [values.mapping(row, f"each of {kind}", "a class's table") for row in source]
+            demand: Any = as_classes([self._class(dict(row), reading) for row in rows])
         elif kind == "classes":
-            demand = read_classes(self._file(source), **reading)
+            demand = read_classes(self._file(source, kind), **reading)
         else:
-            demand = DemandFile(self._file(source), tuple(reading.items()))
+            demand = DemandFile(self._file(source, kind), tuple(reading.items()))
         return Period(demand, **keywords, **settings)
 
     def _class(self, table: dict[str, Any], reading: dict[str, Any]) -> TrafficClass:
@@ -154,11 +167,13 @@ class StudyFile:
             self._fault(f"a class has no key {name!r}{suggestion(name, [*_OF_CLASS, *_OF_DEMAND])}")
         if not {"name", "demand"} <= of_class.keys():
             raise OptionError("each class needs a name and a demand")
-        demand = DemandFile(self._file(of_class.pop("demand")), tuple(reading.items()))
-        return TrafficClass(str(of_class.pop("name")), demand, **of_class)
+        _check_reading(reading)
+        demand = DemandFile(self._file(of_class.pop("demand"), "demand"), tuple(reading.items()))
+        name = values.label(of_class.pop("name"), "the name of a class")
+        return TrafficClass(name, demand, **of_class)
 
     def _scenario(self, table: Any) -> Scenario:
         table = dict(table) if isinstance(table, dict) else {"changes": table}
         changes = table.pop("changes", "")
         settings = self._settings(table, "changes")
-        return Scenario(None if changes == "" else self._files(changes), **settings)
+        return Scenario(None if changes == "" else self._files(changes, "changes"), **settings)
