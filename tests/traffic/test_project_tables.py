@@ -244,6 +244,14 @@ def test_no_benefit_is_worked_out_after_the_time_limit(monkeypatch):
     assert any("before every benefit was worked out" in note for note in found.notes)
 
 
+def test_with_no_time_nothing_is_built_and_nothing_is_claimed():
+    listed = table("project,cost,link_id,capacity", "a,1,1,2000", "b,1,1,3000")
+    found = choose(table(*ROADS), TRIPS, listed, 2, time_limit=0)
+    assert (found.status, found.chosen, found.lower_bound) == ("time_limit", [], None)
+    assert found.total_time == pytest.approx(total_time(table(*ROADS), TRIPS))
+    assert found.benefit_alone == {"a": None, "b": None}
+
+
 @pytest.mark.parametrize("model", [None, traffic.ModeChoice(0.1, {(1, 2): 30})])
 def test_rebuilt_trials_resume_from_their_own_checkpoint(model):
     def run(toll=3, **keywords):

@@ -10,6 +10,7 @@ from dataclasses import fields
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.network import Network
@@ -32,14 +33,19 @@ _MAY_VARY = ("free_flow_time", "capacity", "alpha", "beta", "delay", "length", "
 _ROUNDING = 1e-12
 
 
-def as_variants(period: Rebuilt) -> Alternatives | None:
-    """The period with its projects as variants of links, or None if that would not equal `assign`."""
+def as_variants(period: Rebuilt, deadline: Deadline) -> Alternatives | None:
+    """The period with its projects as variants of links, or None if that would not equal `assign`.
+
+    Raises `OutOfTime` if the deadline comes before that is known.
+    """
     projects = period.projects
     if any(len(group) > MOST_CHOICES_A_LINK for group in projects.sharing.values()):
         return None
+    if not projects.fullest.design.all():
+        return None
     try:
-        union = projects.applied(np.ones(len(projects.names), bool))
-        builder, variants = _list_links(projects)
+        union = copy.deepcopy(projects.fullest.network)
+        builder, variants = _list_links(projects, deadline)
         if len(builder) != len(union.tail) or not _keeps_uses(projects.network, union):
             return None
         _open_links(union, projects.network, variants)
@@ -48,6 +54,7 @@ def as_variants(period: Rebuilt) -> Alternatives | None:
         if _may_open_centroids(listed):
             return None
         for design in period.samples:
+            deadline.check()
             built = np.flatnonzero((builder < 0) | design[builder])
             if not _agrees(listed, period, design, built):
                 return None
@@ -56,31 +63,34 @@ def as_variants(period: Rebuilt) -> Alternatives | None:
     return listed
 
 
-def _list_links(projects: Projects) -> tuple[Ints, list[Variants]]:
+def _list_links(projects: Projects, deadline: Deadline) -> tuple[Ints, list[Variants]]:
     """For each link the project that adds it, or -1; and the variants of every link that a project affects."""
     count = len(projects.network.tail)
     groups: dict[tuple[int, ...], list[int]] = {}  # The links that each group of projects names.
     for link, ends in enumerate(projects.network.links):
         if group := projects.sharing.get(frozenset(ends)):
             groups.setdefault(tuple(group), []).append(link)
-    variants = [
-        variant for group, links in groups.items() for variant in _changed(projects, group, links)
-    ]
+    variants = []
+    for members, links in groups.items():
+        variants += _changed(projects, members, links, deadline)
     variants.sort(key=lambda variant: variant.link)
     builder = [-1] * count
-    for project in range(len(projects.names)):
-        for _ in projects.applied(projects.design(project)).tail[count:]:
+    for project, added in enumerate(projects.added):
+        for _ in range(added):
             is_open = np.array([False, True])
             variants.append(Variants(len(builder), np.array([project]), is_open, {}))
             builder.append(project)
     return np.array(builder), variants
 
 
-def _changed(projects: Projects, group: tuple[int, ...], links: list[int]) -> list[Variants]:
+def _changed(
+    projects: Projects, group: tuple[int, ...], links: list[int], deadline: Deadline
+) -> list[Variants]:
     """The variants of those of these links that the group's projects change."""
     open_by_state = []
     by_state: dict[str, list[Floats]] = {name: [] for name in _MAY_VARY}
     for design in states(group, len(projects.names)):
+        deadline.check()
         network = projects.applied(design) if design.any() else projects.network
         open_by_state.append(~Delays.of(network).closed[links])
         for name, values in by_state.items():

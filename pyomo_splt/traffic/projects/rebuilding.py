@@ -54,7 +54,7 @@ class Rebuilt:
         self.weight = weight
         self.classes = [replace(c, demand=read_demand(c.demand)) for c in as_classes(demand)]
         self.samples = projects.samples()
-        self._fullest = projects.applied(projects.fullest())
+        self._fullest = projects.fullest.network
         # Dropping trips saves time, so every design must serve the pairs that some sample serves.
         self._due_pairs = np.zeros(0, int)
         if settings.drop_unreachable:
@@ -65,7 +65,7 @@ class Rebuilt:
     def _first_that_serves(self) -> tuple[Ints, Instance]:
         """A design that carries every trip, with its scenario. If none is found, the demand is refused."""
         count = len(self.projects.names)
-        fullest = self.projects.fullest()
+        fullest = self.projects.fullest.design
         all_but_one = fullest & ~np.eye(count, dtype=bool)
         others = states(range(count), count) if count <= _ALL_LAID_OUT else all_but_one
         for design in chain(self.samples, others):

@@ -1,15 +1,16 @@
 """The steps of `choose_projects`: the search, the projects' benefits, and the chosen set's equilibrium."""
 
 import math
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_splt.cluster.jobs import Runner, open_runner
 from pyomo_splt.core.arrays import Ints
-from pyomo_splt.core.errors import InputError
+from pyomo_splt.core.budget import Budget, Deadline
+from pyomo_splt.core.errors import InputError, OutOfTime
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.traffic.assignment import solve, write_warnings
@@ -50,20 +51,32 @@ class Selection:
         self._write = write
         self._notes = list(dict.fromkeys(period.base.notes + self._projects.notes))
         self._by_benefit = period.base.has_models
-        self._listed = as_variants(period)
-        if self._listed is None:
-            self._check_samples()
+        self._listed: Alternatives | None = None
         self._results: dict[bytes, Result] = {}  # By design.
         self._baselines: list[Pairs] = []
 
-    def _check_samples(self) -> None:
-        """Lay out every sample, so that a project which `assign` would refuse is refused before the search."""
-        for _ in self._period.sample_scenarios():
-            pass
+    def _prepare(self) -> None:
+        """Settle how designs are tried. The time that this takes counts towards the limit.
 
-    def run(self) -> ProjectChoice:
+        With a checkpoint it does not: the digest needs the outcome, and each short run must get some trials done.
+        """
+        clock = Budget(None if self._options.checkpoint else self._options.time_limit)
+        with suppress(OutOfTime):  # The search will then end at once.
+            self._listed = as_variants(self._period, clock.deadline)
+            if self._listed is None:
+                self._check_samples(clock.deadline)
         if self._by_benefit:
             self._solve_baseline()
+        if not self._options.checkpoint:
+            self._options = clock.limiting(self._options)
+
+    def _check_samples(self, deadline: Deadline) -> None:
+        """Lay out every sample, so that a project which `assign` would refuse is refused before the search."""
+        for _ in self._period.sample_scenarios():
+            deadline.check()
+
+    def run(self) -> ProjectChoice:
+        self._prepare()
         write_warnings(self._write, self._notes)
         projects = self._projects
         trials = Trials([self._listed or self._period], len(projects.names), False, self._baselines)
@@ -85,13 +98,9 @@ class Selection:
         return self._outcome(best, ranked, solution, appraisal)
 
     def _solve_baseline(self) -> None:
-        """Find the equilibrium against which benefits are measured. Its time counts towards the limit."""
-        began = time.perf_counter()
+        """Find the equilibrium against which benefits are measured."""
         design = self._period.base_design
         self._baselines = [stored.priced_pairs(self._result(design))]
-        if (limit := self._options.time_limit) is not None:
-            left = max(limit - (time.perf_counter() - began), 0.0)
-            self._options = replace(self._options, time_limit=left)
         against = f"{listed(self._projects.named(design))} alone" if design.any() else "nothing"
         self._notes.append(
             "with a demand model, the least total time would reward driving trips off the road, so sets "

@@ -2,8 +2,10 @@
 
 import copy
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,11 @@ _NAMES = {"project": ("project", "projectid"), "cost": ("cost", "projectcost")}
 Road = frozenset[Id]
 
 
+class Built(NamedTuple):
+    design: Ints
+    network: Network
+
+
 @dataclass(eq=False)
 class Projects:
     """A network and its projects. A design has a flag for each project, in the order of their first rows."""
@@ -35,6 +42,8 @@ class Projects:
     notes: list[str]
     # For each road, or link id, the projects whose rows name it.
     sharing: dict[Road | Id, list[int]] = field(default_factory=dict)
+    # For each project, how many more links the network has once it is built.
+    added: list[int] = field(default_factory=list)
 
     def applied(self, design: Ints) -> Network:
         """A copy of the network, with the tables of the design's projects applied in turn."""
@@ -50,15 +59,17 @@ class Projects:
     def named(self, design: Ints) -> list[Id]:
         return [self.names[project] for project in np.flatnonzero(design)]
 
-    def fullest(self) -> Ints:
-        """The design with every project, less those whose tables cannot follow the earlier ones."""
+    @cached_property
+    def fullest(self) -> Built:
+        """Every project, less those whose tables cannot follow the earlier ones."""
         design = np.ones(len(self.names), bool)
-        if self.refusal(design):
-            design[:] = False
-            for project in range(len(design)):
-                design[project] = True
-                design[project] = self.refusal(design) is None
-        return design
+        with suppress(InputError):
+            return Built(design, self.applied(design))
+        design[:] = False
+        for project in range(len(design)):
+            design[project] = True
+            design[project] = self.refusal(design) is None
+        return Built(design, self.applied(design))
 
     def refusal(self, design: Ints) -> InputError | None:
         """Why the design's tables cannot be applied, if they cannot."""
@@ -78,7 +89,7 @@ class Projects:
         for group in self.sharing.values():
             if 1 < len(group) <= MOST_CHOICES_A_LINK:
                 designs += states(group, count)
-        designs.append(self.fullest())
+        designs.append(self.fullest.design)
         return list({design.tobytes(): design for design in designs}.values())
 
 
@@ -127,13 +138,14 @@ def _cost(table: Table, name: Id, rows: list[int], given: Floats, notes: list[st
 
 
 def _try_each(projects: Projects, table: Table) -> None:
-    """Refuse a project whose rows are faulty, note what is odd in the others, and fill in `sharing`."""
+    """Refuse a project whose rows are faulty, note what is odd in the others, and fill in `sharing` and `added`."""
     before = link_figures(projects.network)
     known_notes = len(projects.network.provenance.notes)
     idle = set(table.header)
     sharing: dict[Road | Id, list[int]] = defaultdict(list)
     for project, name in enumerate(projects.names):
         changed = _first_built(projects, project)
+        projects.added.append(len(changed.tail) - len(projects.network.tail))
         idle &= set(changed.provenance.idle_changes[-1][1])
         projects.notes += [
             note
@@ -153,7 +165,7 @@ def _first_built(projects: Projects, project: int) -> Network:
     try:
         return projects.applied(projects.design(project))
     except InputError as error:
-        earlier = projects.fullest() & (np.arange(len(projects.names)) < project)
+        earlier = projects.fullest.design & (np.arange(len(projects.names)) < project)
         for others in (earlier, *map(projects.design, range(project))):
             design = others | projects.design(project)
             if projects.refusal(design) is None:
