@@ -3,11 +3,14 @@
 import argparse
 import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo_splt import traffic
+
+End = TypeVar("End")
 
 
 def parser(doc: str | None) -> argparse.ArgumentParser:
@@ -16,6 +19,18 @@ def parser(doc: str | None) -> argparse.ArgumentParser:
     help_text = "a folder with NAME/NAME_net.tntp and NAME_trips.tntp (default $SPLT_NETWORKS)"
     made.add_argument("--networks", type=Path, default=folder, required=not folder, help=help_text)
     return made
+
+
+def by_seed(judge: Callable[[int], End], doc: str | None, count: int) -> dict[int, End]:
+    """How each seed that the command's arguments name ends. `count` is their number by default."""
+    made = argparse.ArgumentParser(description=doc)
+    made.add_argument("--count", type=int, default=count)
+    made.add_argument("--first", type=int, default=0, help="the first seed")
+    made.add_argument("--processes", type=int)
+    given = made.parse_args()
+    seeds = range(given.first, given.first + given.count)
+    with ProcessPoolExecutor(given.processes) as pool:
+        return dict(zip(seeds, pool.map(judge, seeds, chunksize=5), strict=True))
 
 
 def files(folder: Path, name: str) -> list[Path]:

@@ -3,13 +3,11 @@
 The models, and the independent solver's twins of them, are those of tests/random_flows.py.
 """
 
-import argparse
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from common import table, verdict
+from common import by_seed, table, verdict
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from random_flows import judge  # noqa: E402
@@ -23,17 +21,10 @@ def _one(seed: int) -> dict[str, str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=5000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--processes", type=int)
-    given = parser.parse_args()
-    seeds = range(given.first, given.first + given.count)
-    with ProcessPoolExecutor(given.processes) as pool:
-        ends = dict(zip(seeds, pool.map(_one, seeds, chunksize=5), strict=True))
+    ends = by_seed(_one, __doc__, 5000)
     methods = dict.fromkeys(method for own in ends.values() for method in own)
     counts = ((r, dict(Counter(own[r] for own in ends.values() if r in own))) for r in methods)
-    table(f"{len(seeds):,} models", ["method", "ends"], counts)
+    table(f"{len(ends):,} models", ["method", "ends"], counts)
     others = [
         (seed, method, end)
         for seed, own in ends.items()
