@@ -20,7 +20,6 @@ NETWORK_DIGESTS = {
     "changed lanes": "ad42f69ba5f51000",
     "timed": "749606c327fb1d92",
     "per lane": "b67e62acd60d417e",
-    "both ways": "99dc77cf43ba7120",
     "own columns": "d6bd7473d5e16c5a",
     "gmns": "8dd4a6a9ca9ea17d",
     "tntp": "5354237e51911a75",
@@ -60,9 +59,14 @@ def edit(name, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
-@pytest.mark.parametrize("kind", NETWORKS)
+@pytest.mark.parametrize("kind", NETWORK_DIGESTS)
 def test_a_network_keeps_its_released_digest(kind):
     assert released.network_digest(NETWORKS[kind]())[:16] == NETWORK_DIGESTS[kind]
+
+
+def test_a_network_whose_way_back_was_left_unread_has_another_digest():
+    """Its released runs had the wrong capacity, so they must be solved again."""
+    assert released.network_digest(NETWORKS["both ways"]())[:16] != "99dc77cf43ba7120"
 
 
 @pytest.mark.parametrize("kind", STUDIES)

@@ -1,16 +1,17 @@
 """A road network, whichever file it came from."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.data.ids import Id, as_id, check_size, numbered
+from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.network_data import NetworkData, Provenance
 
 DELAYS = ("bpr", "conical", "akcelik")
 ALPHA = {"bpr": 0.15, "conical": 4.0, "akcelik": 0.4}
@@ -26,63 +27,8 @@ COLUMNS = {
     "preload": 0.0,
     "max_flow": np.inf,
 }
-
-
-class Movement(NamedTuple):
-    """A row of a table of turns."""
-
-    before: int  # Positions of links.
-    after: int
-    penalty: float  # A time; infinite for a ban.
-    where: str
-    traffic_class: str = ""  # Blank for all.
-    uses: str = ""  # GMNS's allowed_uses.
-    u_turn: bool = False  # As the file calls it.
-
-
-@dataclass(eq=False)
-class NetworkData:
-    """What a network's files said beyond its public fields. All of it can change a result."""
-
-    has_ids: bool = False  # Otherwise the links' ids are row numbers.
-    declared: list[Id] | None = None  # The zones, in order, where they are not those of `zones`.
-    members: dict[Id, list[Id]] = field(default_factory=dict)  # All of each zone's nodes.
-    centroids: set[Id] = field(default_factory=set)
-    groups: dict[str, set[str]] = field(default_factory=dict)  # Of uses.
-    tolls: dict[str, tuple[str, Floats]] = field(default_factory=dict)  # By use: column and values.
-    blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and the error.
-    geometry: Any = None  # Where times follow from speeds, or capacities from lanes.
-    units: str = ""
-    time_unit: str = ""  # These two are blank where they are not known.
-    length_unit: str = ""
-    defaulted: dict[str, Ints] = field(default_factory=dict)  # Flags for zeros that no file gave.
-    labels: dict[str, list[str]] = field(default_factory=dict)  # Other columns, as text.
-    shapes: list[Floats | None] | None = None  # Each link's points, from its tail.
-    crs: str = ""  # The reference system of those, and of the coordinates.
-    movements: list[Movement] = field(default_factory=list)
-    formulas: dict[str, Any] = field(default_factory=dict)  # The user's delays, by name.
-    attributes: dict[str, Floats] = field(default_factory=dict)  # Unread columns of numbers.
-    backward: Ints | None = None  # Flags for the links that run against their row of the table.
-
-
-@dataclass(eq=False)
-class Provenance:
-    """Where a network's data came from. It serves messages, and the reading of further files."""
-
-    source: str = ""
-    lines: Sequence[int] | None = None  # Each link's line in the source.
-    row_word: str = "line"
-    encoding: str | None = None
-    mappings: dict[str, dict[str, Any]] = field(default_factory=dict)  # The user's, by file.
-    # For each file, what each of its columns was read as.
-    columns: dict[str, dict[str, str | None]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    movement_notes: list[str] = field(default_factory=list)
-    # The link table, and those of its unread columns that could change the answer.
-    unread: tuple[str, list[str]] = ("", [])
-    changed: list[str] = field(default_factory=list)  # What tables of changes did to each link.
-    # For each table of changes, its columns that nothing reads so far.
-    idle_changes: list[tuple[str, list[str]]] = field(default_factory=list)
+# The numeric columns of a link table: those above, and those that a time or a capacity follows from.
+CELLS = (*COLUMNS, "free_speed", "lanes", "lane_capacity")
 
 
 @dataclass(eq=False)
@@ -120,7 +66,7 @@ class Network:
 
     def find(self, link: Any) -> list[int]:
         """The positions of the links with this (from, to), this id, or this text "from>to"."""
-        return LinkIndex(self).find(link)
+        return LinkIndex(self).find(values.link(link, "link"))
 
 
 class LinkIndex:
@@ -217,61 +163,21 @@ def link_keys(network: Network) -> list[str]:
     return keys
 
 
-def make_network(
-    name: str,
-    ends: tuple[Sequence[Id], Sequence[Id]],
-    columns: Mapping[str, Any],
-    source: str,
-    lines: Sequence[int] | None = None,
-    nodes: Sequence[Id] = (),
-) -> Network:
-    """In `columns` NaN is a blank; "delay" and "link_id" are lists."""
-    count = len(ends[0])
-    if count == 0:
-        raise InputError(f"{source}: there are no links")
-    check_size("links", count, source)
-    place = numbered(chain(nodes, *ends))
-    check_size("nodes", len(place), source)
-    tail, head = (np.array([place[node] for node in side]) for side in ends)
-    delay = np.array([kind.lower() or "bpr" for kind in columns.get("delay", [""] * count)], "U40")
-    values: dict[str, Any] = {}
-    blank = {}
-    for column, default in COLUMNS.items():
-        given = np.array(columns.get(column, np.full(count, np.nan)), dtype=float)
-        blank[column] = np.isnan(given)
-        values[column] = np.where(np.isnan(given), default, given)
-    link_ids = list(columns.get("link_id", range(1, count + 1)))
-    network = Network(
-        name,
-        list(place),
-        tail,
-        head,
-        link_ids,
-        delay,
-        provenance=Provenance(source, lines),
-        **values,
-    )
-    network.data.has_ids = "link_id" in columns
-    # A blank among tolls or preloads means none.
-    network.data.defaulted = {"length": blank["length"]} | {
-        column: blank[column] for column in ("toll", "preload") if blank[column].all()
-    }
-    fill_defaults(network)
-    return network
-
-
-def fill_defaults(network: Network) -> None:
-    for values, defaults in ((network.alpha, ALPHA), (network.beta, BETA)):
-        for kind, default in defaults.items():
-            values[np.isnan(values) & (network.delay == kind)] = default
-        values[np.isnan(values)] = defaults["bpr"]  # For a user's formula.
+def place_of(network: Network, link: int) -> str:
+    """Return the file and the line of a link's row, or nothing if it has no line."""
+    provenance = network.provenance
+    if provenance.lines is None or network.data.road[link] >= len(provenance.lines):
+        return ""
+    line = provenance.lines[network.data.road[link]]
+    return f"{provenance.source}, {provenance.row_word} {line}"
 
 
 def describe(network: Network, link: int) -> str:
-    listed = network.provenance.lines is not None and link < len(network.provenance.lines)
-    line = f", {network.provenance.row_word} {network.provenance.lines[link]}" if listed else ""  # type: ignore[index]
-    ends = network.nodes[network.tail[link]], network.nodes[network.head[link]]
-    return f"{network.provenance.source or network.name}{line}: link {ends[0]}>{ends[1]}"
+    """Name a link for a message: where it was read, and its two nodes."""
+    place = place_of(network, link) or network.provenance.source or network.name
+    tail = network.nodes[network.tail[link]]
+    head = network.nodes[network.head[link]]
+    return f"{place}: link {tail}>{head}"
 
 
 def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
@@ -282,16 +188,16 @@ def validate(network: Network, where: Mapping[int, str] | None = None) -> None:
     wanted += "; --column delay= sets the column aside"
     faults = [(~np.isin(n.delay, known), "delay", wanted)]
     for column in COLUMNS:
-        values = getattr(n, column)
-        if np.shape(values) != n.tail.shape:
+        figures = getattr(n, column)
+        if np.shape(figures) != n.tail.shape:
             raise InputError(
                 f"network {n.name}: {column} must be an array with one value for each link"
             )
         endless = column in ("free_flow_time", "capacity", "max_flow", "length")
         bad = (
-            np.isnan(values)
-            | (np.isinf(values) & (not endless))
-            | ((values < 0) & (column != "toll"))
+            np.isnan(figures)
+            | (np.isinf(figures) & (not endless))
+            | ((figures < 0) & (column != "toll"))
         )
         faults.append((bad, column, "a number" if column == "toll" else "a number ≥ 0"))
     faults.append(((n.delay == "conical") & (n.alpha <= 1), "alpha", "above 1 for a conical delay"))

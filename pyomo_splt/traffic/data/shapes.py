@@ -49,18 +49,32 @@ class Shapes(NamedTuple):
         return [self.points[a:b] if b > a else None for a, b in pairwise(self.ptr.tolist())]
 
 
+def oriented(network: Network, link: int, line: Floats, backward: bool) -> Floats:
+    """Turn a shape to run from its link's tail. The nodes' places tell how, and else `backward` does."""
+    start = network.coordinates.get(network.nodes[network.tail[link]])
+    end = network.coordinates.get(network.nodes[network.head[link]])
+    if start is not None and end is not None and start != end:
+        backward = bool((line[-1] - line[0]) @ np.subtract(end, start) < 0)
+    return line[::-1] if backward else line
+
+
 def attach(network: Network, lines: Sequence[Line], backward: Ints | None = None) -> None:
-    """Give the links these shapes. The nodes' places tell which way one runs, and else `backward` does."""
+    """Give the links these shapes, each turned to run from its link's tail."""
     if all(line is None for line in lines):
         return
-    shapes, at = list(lines), network.coordinates
-    for i, (line, (tail, head)) in enumerate(zip(lines, network.links, strict=True)):
+    shapes = list(lines)
+    for link, line in enumerate(lines):
         if line is not None:
-            reverse = backward is not None and backward[i]
-            if tail in at and head in at and at[tail] != at[head]:
-                reverse = (line[-1] - line[0]) @ np.subtract(at[head], at[tail]) < 0
-            shapes[i] = line[::-1] if reverse else line
+            shapes[link] = oriented(network, link, line, backward is not None and backward[link])
     network.data.shapes = shapes
+
+
+def place_ends(network: Network) -> None:
+    """Put each node where the shapes of its links end."""
+    for line, (tail, head) in zip(network.data.shapes or (), network.links, strict=False):
+        if line is not None:
+            network.coordinates[tail] = tuple(line[0].tolist())
+            network.coordinates[head] = tuple(line[-1].tolist())
 
 
 def _checked(points: Floats) -> Line:
@@ -75,6 +89,14 @@ def from_text(text: str) -> Line:
     except ValueError:
         return None
     return _checked(points) if points.shape[1:] == (2,) else None
+
+
+def to_text(line: Line) -> str:
+    """Return a line's well-known text, or nothing if there is no line."""
+    if line is None:
+        return ""
+    points = ", ".join(f"{x!r} {y!r}" for x, y in line.tolist())
+    return f"LINESTRING ({points})"
 
 
 def from_texts(texts: Sequence[str], where: Callable[[int], str], notes: list[str]) -> list[Line]:

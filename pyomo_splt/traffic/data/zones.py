@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import Id, listed, numbered
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import Dialect, NodeMark
 
 ZONE_NODES = ("centroids", "all", "ids")
 # If routes need a larger share of the centroids, those are junctions, and all are opened.
@@ -14,6 +16,72 @@ _FEW = 0.1
 _NAME_THEM = "name the centroids with --first-through-node or --nodes"
 _TRACE = 1e-6  # Of all trips.
 _OVERRULE = "--through-zones overrules this"
+
+
+def mark_nodes(network: Network, marks: list[NodeMark]) -> None:
+    """Set the zones. A zone's centroids are its marked nodes, or else the node that has its id."""
+    known = set(network.nodes)
+    members: dict[Id, list[Id]] = {}
+    centroids = set[Id]()
+    has_spare_nodes = False
+    for node, zone, is_centroid in marks:
+        if node not in known:
+            has_spare_nodes |= is_centroid or zone != ""
+            continue
+        if is_centroid:
+            centroids.add(node)
+        if zone != "":
+            members.setdefault(zone, []).append(node)
+    zones = {}
+    for zone, nodes in members.items():
+        marked = [node for node in nodes if node in centroids]
+        loading = marked or [node for node in nodes if node == zone]
+        zones[zone] = loading or nodes
+        centroids.update(loading)
+    data = network.data
+    if members:  # TAPLite gives zone 0 to the nodes that are in none.
+        data.declared = [
+            zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids
+        ]
+    else:
+        data.declared = [node for node in network.nodes if node in centroids]
+    network.zones = zones or None
+    data.members = members
+    data.centroids = centroids
+    data.node_marks = marks if has_spare_nodes else []
+    if len(centroids) < len(network.nodes):
+        network.no_through |= centroids
+
+
+def set_first_through(network: Network, first: float) -> None:
+    """Make a centroid of every node whose number is below `first`, now or when it is added."""
+    centroids = _numbered_below(network.nodes, first)
+    if first > 1 and not centroids:
+        raise InputError(f"network {network.name} has no node with a number below {first}")
+    conventions = network.data.conventions
+    conventions.first_through = max(first, conventions.first_through or first)
+    network.no_through |= set(centroids)
+    if network.zones is None:
+        network.data.declared = centroids
+
+
+def admit_nodes(network: Network, new: list[Id]) -> None:
+    """Give nodes that have just been added the zones that the network's files meant for them."""
+    data = network.data
+    if not set(new).isdisjoint(mark.node for mark in data.node_marks):
+        mark_nodes(network, data.node_marks)
+    first = data.conventions.first_through
+    if first is None:
+        return
+    network.no_through = network.no_through | set(_numbered_below(new, first))
+    # A TNTP file's zones are those that it counts, whatever its first through node is.
+    if new and network.zones is None and data.conventions.dialect != Dialect.TNTP:
+        data.declared = _numbered_below(network.nodes, first)
+
+
+def _numbered_below(nodes: list[Id], first: float) -> list[Id]:
+    numbers = [node for node in nodes if isinstance(node, int)]
+    return [number for number in sorted(numbers) if number < first]
 
 
 def loading_nodes(network: Network, choice: str) -> dict[Id, list[Id]]:

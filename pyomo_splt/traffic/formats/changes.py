@@ -1,258 +1,202 @@
-"""A table of changes to a network's links, in the columns of a link table or of GMNS."""
+"""Applying a table of changes to a network: the one way in which a network that was read is edited.
 
-import re
+`change_rows` reads the rows, `change_targets` finds or adds their links, and `change_cells` writes
+their cells. The times and capacities are then derived from the cells, as they are after reading.
+"""
+
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pyomo_splt.core.arrays import Floats
-from pyomo_splt.traffic.data.delays import Delays
+from pyomo_splt.core.arrays import Ints
+from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.figures import adopt_edits, derive
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.data.network import COLUMNS, DELAYS, Network, fill_defaults, validate
-from pyomo_splt.traffic.formats import change_rows, columns, dialects, links
-from pyomo_splt.traffic.formats.dialects import Geometry, either
-from pyomo_splt.traffic.formats.table import Table, simplify, variables_of
+from pyomo_splt.traffic.data.network import COLUMNS, Network, validate
+from pyomo_splt.traffic.data.network_data import Dialect
+from pyomo_splt.traffic.formats import blanks, change_rows, columns, links
+from pyomo_splt.traffic.formats.change_cells import CellWriter
+from pyomo_splt.traffic.formats.change_targets import Targets, drop_directions, find_targets
+from pyomo_splt.traffic.formats.table import Table
 
-# For each thing that can change, the columns that may say so.
-_SAID_BY = {
-    "free_flow_time": ("free_flow_time", "VDF_fftt"),
-    "capacity": ("capacity", "VDF_cap"),
-    "length": ("length", "vdf_length_mi"),
-    "speed": ("free_speed", "vdf_free_speed_mph"),
-    "alpha": ("alpha", "VDF_alpha", "conic_a"),
-    "beta": ("beta", "VDF_beta"),
-    "delay": ("delay", "VDF_type"),
-    "toll": ("toll", "VDF_toll"),
-    "preload": ("preload", "VDF_preload"),
-}
+_DIRECTIONS = ("directed", "dir_flag", "direction", "one_way")
 
 
 def apply_changes(network: Network, source: Any) -> None:
-    """From a file, a frame, or a list of those in turn."""
+    """Apply a table of changes from a file or a frame, or a list of such tables in turn."""
     for table in source if isinstance(source, list | tuple) else [source]:
         apply_table(network, change_rows.load(network, table))
 
 
 def apply_table(network: Network, table: Table, aside: Sequence[str] = ()) -> None:
-    """Overwrite links' values with the cells that are not blank. The columns `aside` are for the caller."""
-    before, extra, path = link_figures(network), network.data, table.path
-    pairs, names, effective = change_rows.match(network, table), table.names, set[str]()
-    link, row = np.array(pairs, int).reshape(-1, 2).T
-    twins = change_rows.back_columns(table)
-    backward = extra.backward[link] if twins and extra.backward is not None else link < 0
-    for chosen, renamed in (
-        (~backward, {}),
-        (backward, {name: names[f"{name}_ba"] for name in twins}),
-    ):
-        if chosen.any() or not renamed and not backward.any():
-            table.names = {**table.names, **renamed}
-            change = _Change(network, table, link[chosen], row[chosen], effective)
-            change.delays()
-            change.capacities()
-            change.times()
-            change.others()
-            change.attributes()
-            table.names = {**table.names, **names}
-    table.refuse_misspelt()
-    fill_defaults(network)
-    count = len(before["capacity"])
-    if added := [f"{u}>{v}" for u, v in network.links[count:]]:
-        network.provenance.notes.append(f"{path} adds {len(added):,} links: {listed(added)}")
-        effective |= {"directed", "dir_flag", "direction", "one_way"}
-    validate(network, {i: f"{table.where(row)}: the link" for i, row in pairs})
-    # A capacity of zero closes a link of constant time only here, where it can mean nothing else.
-    emptied = np.flatnonzero((network.capacity[:count] == 0) & (before["capacity"] > 0))
-    network.free_flow_time[emptied[~Delays.of(network).closed[emptied]]] = np.inf
-    network.provenance.changed += _described(network, before, np.unique(link).tolist(), str(path))
-    if twice := [network.link_ids[i] for i, rows in Counter(link.tolist()).items() if rows > 1]:
-        network.provenance.notes.append(
-            f"{path}: several rows change link {listed(twice)}, and the last counts"
-        )
-    meanings = network.provenance.columns[str(path)] = table.meanings()
-    keys = {table.place(name) for name in ("link_id", "from", "to", *aside)}
-    named = (name for i, name in enumerate(table.header) if i not in keys)
-    network.provenance.idle_changes.append(
-        (str(path), [name for name in named if meanings[name] not in effective])
-    )
-    network.provenance.notes += columns.idle_changes_note(*network.provenance.idle_changes[-1])
+    """Replace the network's cells by those of the table that are not blank.
+
+    The columns `aside` are the caller's, and no part of the network.
+    """
+    adopt_edits(network)
+    before = link_figures(network)
+    old_ends = network.links
+    old_turns = len(network.data.movements)
+    changes = change_rows.read_changes(network, table, aside)
+    targets = find_targets(network, changes, change_rows.has_twins(table))
+    writer = CellWriter(network, table)
+    for change, its_targets in zip(changes, targets.of_row, strict=True):
+        for target in its_targets:
+            writer.write(change, target)
+    drop_directions(network, targets.kept)
+    source = targets.source[targets.kept]
+    rows = _rows_by_link(targets)
+    _derive_anew(network, source, before["capacity"])
+    _place_nodes(network, table, writer.effective)
+
+    places = {link: changes[its_rows[-1]].where for link, its_rows in rows.items()}
+    blanks.refuse_open(network, lambda link: places.get(link, ""))
+    validate(network, {link: f"{place}: the link" for link, place in places.items()})
+
+    notes = _on_directions(network, source, old_ends, old_turns)
+    if notes:
+        writer.effective.update(_DIRECTIONS)
+    notes += [f": {note}" for note in writer.notes()]
+    twice = Counter(network.link_ids[link] for link, its_rows in rows.items() if len(its_rows) > 1)
+    if twice:
+        notes.append(f": several rows change link {listed(list(twice))}, and the last counts")
+    network.provenance.notes += [f"{table.path}{note}" for note in notes]
+    _note_first_speeds(network, table)
+    network.provenance.changed += _described(network, before, source, sorted(rows), str(table.path))
+    _note_idle_columns(network, table, aside, writer.effective)
 
 
-def link_figures(network: Network) -> dict[str, Any]:
-    figures = {name: getattr(network, name) for name in (*COLUMNS, "delay")} | dict(
-        network.data.tolls.values()
-    )
-    figures |= network.data.attributes | {"allowed_uses": network.uses or [""] * len(network.tail)}
+def link_figures(network: Network) -> dict[str, NDArray]:
+    """Return a copy of each column of the links that can change a result."""
+    figures = {name: getattr(network, name) for name in (*COLUMNS, "delay")}
+    figures |= dict(network.data.tolls.values())
+    figures |= network.data.attributes
+    figures["allowed_uses"] = network.uses or [""] * len(network.tail)
     return {name: np.array(values) for name, values in figures.items()}
 
 
-def _described(
-    network: Network, before: dict[str, Any], changed: list[int], source: str
+def _rows_by_link(targets: Targets) -> dict[int, list[int]]:
+    """Return the rows that changed each link that stays, by the link's final position."""
+    final_position = (np.cumsum(targets.kept) - 1).tolist()
+    rows: dict[int, list[int]] = {}
+    for row, its_targets in enumerate(targets.of_row):
+        for target in its_targets:
+            if targets.kept[target.link]:
+                rows.setdefault(final_position[target.link], []).append(row)
+    return rows
+
+
+def _derive_anew(network: Network, source: Ints, old_capacity: NDArray) -> None:
+    """Derive the figures, and close the links whose whole capacity the table has taken."""
+    derive(network)
+    had_capacity = (source >= 0) & (old_capacity[source] > 0)
+    data = network.data
+    emptied = (network.capacity == 0) & (had_capacity | data.emptied)
+    if (emptied != data.emptied).any():
+        data.emptied = emptied
+        derive(network)
+
+
+def _place_nodes(network: Network, table: Table, effective: set[str]) -> None:
+    """Give the nodes the places and the zones that the rows say, as a link table's rows do."""
+    if "geometry" in effective:
+        known = dict(network.coordinates)
+        shapes.place_ends(network)
+        if network.data.conventions.dialect != Dialect.TABLE:  # There the nodes have their own.
+            network.coordinates |= known
+    if table.has("from") and any(map(table.has, links.ZONE_COLUMNS)):
+        rows = [row for row, node in enumerate(table.ids("from", True)) if node != ""]
+        with_nodes = table.only(rows)
+        links.read_zones(with_nodes, network, (with_nodes.ids("from"), with_nodes.ids("to")))
+        effective.update(links.ZONE_COLUMNS)
+
+
+def _on_directions(
+    network: Network, source: Ints, old_ends: list[tuple[Any, Any]], old_turns: int
 ) -> list[str]:
-    after, ends, lines = link_figures(network), network.links, []
-    for i in changed:
-        name = "{}: link {} ({}>{})".format(source, network.link_ids[i], *ends[i])
-        if i >= len(before["capacity"]):
+    """Return the ends of notes on the links that the table has added and removed."""
+    ends = network.links
+    added = np.flatnonzero(source < 0).tolist()
+    removed = np.setdiff1d(np.arange(len(old_ends)), source).tolist()
+    notes = []
+    for verb, pairs in (
+        ("adds", [ends[i] for i in added]),
+        ("removes", [old_ends[i] for i in removed]),
+    ):
+        if pairs:
+            names = [f"{tail}>{head}" for tail, head in pairs]
+            notes.append(f" {verb} {len(names):,} links: {listed(names)}")
+    lost_turns = old_turns - len(network.data.movements)
+    if lost_turns:
+        notes.append(f" removes {lost_turns:,} listed turns with those links, for good")
+    if network.data.conventions.two_way:
+        repeats = Counter(ends)
+        twice = sorted({"{}>{}".format(*ends[i]) for i in added if repeats[ends[i]] > 1})
+        if twice:
+            notes.append(
+                f": a new row is two-way, as the network's are, so {listed(twice)} is there twice"
+            )
+    return notes
+
+
+def _note_first_speeds(network: Network, table: Table) -> None:
+    """Say in which units a speed was taken, if no time of the network had followed from one."""
+    cells = network.data.cells
+    untimed = np.isnan(cells["free_flow_time"]) & ~np.isnan(cells["free_speed"])
+    if untimed.any() and not network.data.units:
+        minutes = network.free_flow_time[untimed]
+        links.note_speeds(network, table, minutes, cells["free_speed"][untimed])
+
+
+def _note_idle_columns(
+    network: Network, table: Table, aside: Sequence[str], effective: set[str]
+) -> None:
+    provenance = network.provenance
+    path = str(table.path)
+    meanings = table.meanings()
+    provenance.columns[path] = meanings
+    keys = {table.place(name) for name in ("link_id", "from", "to", *aside)}
+    idle = [
+        heading
+        for at, heading in enumerate(table.header)
+        if at not in keys and effective.isdisjoint({heading, meanings[heading]})
+    ]
+    provenance.idle_changes.append((path, idle))
+    provenance.notes += columns.idle_changes_note(path, idle)
+
+
+def _described(
+    network: Network, before: dict[str, NDArray], source: Ints, changed: list[int], path: str
+) -> list[str]:
+    """Return a line for each changed link, with its figures before and after."""
+    after = link_figures(network)
+    for column in network.data.attributes.keys() - before.keys():
+        del after[column]  # A column that the network did not have is no figure of its links.
+    ends = network.links
+    lines = []
+    for link in changed:
+        tail, head = ends[link]
+        name = f"{path}: link {network.link_ids[link]} ({tail}>{head})"
+        if source[link] < 0:
+            time = network.free_flow_time[link]
             lines.append(
-                f"{name} is new, with time {network.free_flow_time[i]:g} and capacity {network.capacity[i]:g}"
+                f"{name} is new, with time {time:g} and capacity {network.capacity[link]:g}"
             )
             continue
-        cells = (
-            (key, _shown(before[key][i]) if key in before else "blank", _shown(new[i]))
-            for key, new in after.items()
-        )
-        figures = ", ".join(f"{key} {old} becomes {new}" for key, old, new in cells if old != new)
-        lines.append(f"{name}: {figures or 'no change'}")
+        differences = []
+        for column, values in after.items():
+            old = _shown(before[column][source[link]]) if column in before else "blank"
+            new = _shown(values[link])
+            if old != new:
+                differences.append(f"{column} {old} becomes {new}")
+        lines.append(f"{name}: {', '.join(differences) or 'no change'}")
     return lines
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: str | float) -> str:
     if isinstance(cell, str):
         return cell or "blank"
     return "blank" if np.isnan(cell) else f"{cell:.10g}"
-
-
-class _Change:
-    """Row `row[k]` of the table applies to link `link[k]`."""
-
-    def __init__(
-        self, network: Network, table: Table, link: Floats, row: Floats, effective: set[str]
-    ) -> None:
-        self.network, self.table, self.link, self.row = network, table, link, row
-        self.geometry: Geometry | None = network.data.geometry
-        self.effective = effective  # The columns that changed something.
-
-    def _put(self, target: Any, new: Any, given: Any, name: str) -> None:
-        if (target[self.link[given]] != new[given]).any():
-            self.effective.update(_SAID_BY.get(name, (name,)))
-        target[self.link[given]] = new[given]
-
-    def _set(self, name: str, new: Floats) -> None:
-        self._put(getattr(self.network, name), new, ~np.isnan(new), name)
-
-    def _note(self, text: str) -> None:
-        self.network.provenance.notes.append(f"{self.table.path}: {text}")
-
-    def delays(self) -> None:
-        network = self.network
-        kinds, alpha, beta = dialects.delays(
-            self.table, network.data.formulas, network.provenance.notes
-        )
-        new = np.array(kinds, str)[self.row]
-        other = self.link[np.isin(new, DELAYS) & (new != network.delay[self.link])]
-        network.alpha[other] = network.beta[other] = np.nan  # They mean other things there.
-        self._put(network.delay, new, new != "", "delay")
-        self._set("alpha", alpha[self.row])
-        self._set("beta", beta[self.row])
-
-    def capacities(self) -> None:
-        table, geometry, capacity = self.table, self.geometry, self.network.capacity
-        now = capacity[self.link]
-        lanes, given = (table.numbers(name)[self.row] for name in ("lanes", "capacity"))
-        before = geometry.lanes[self.link] if geometry else np.full(len(now), np.nan)
-        per_lane = table.numbers("lane_capacity")[self.row]
-        if not np.isnan(per_lane).all():  # Then capacity is the link's, as it is in a link table.
-            count = either(lanes, either(before, np.ones(1)))
-            self._put(
-                capacity,
-                per_lane * count,
-                ~np.isnan(per_lane) & np.isnan(given),
-                "lane_capacity",
-            )
-            self.effective.update({"lanes"} if "lane_capacity" in self.effective else ())
-            lanes = np.where(np.isnan(per_lane), lanes, np.nan)
-            self._put(capacity, given, ~np.isnan(per_lane + given), "capacity")
-            given = np.where(np.isnan(per_lane), given, np.nan)
-        if table.has("lanes"):
-            # A row that repeats a link table's own capacity and lanes is a copy, and not a figure for each lane.
-            listed_lanes = self.network.data.attributes.get(
-                "lanes", np.full(len(self.network.tail), np.nan)
-            )
-            is_copy = (given == now) & (lanes == listed_lanes[self.link])
-            given, lanes = np.where(is_copy, np.nan, [given, lanes])
-            per_lane = now / np.where(before > 0, before, np.nan)
-            per_lane = either(per_lane, geometry.lane_capacity[self.link]) if geometry else per_lane
-            total = either(given, per_lane) * either(lanes, either(before, np.ones(1)))
-            if (np.isnan(total) & ~np.isnan(lanes)).any() and "lanes" not in self.effective:
-                self._note("lanes needs capacity beside it, where the network has no lanes")
-            self._put(capacity, total, ~np.isnan(total + either(given, lanes)), "lanes")
-            if "lanes" in self.effective and (given != per_lane)[~np.isnan(given)].any():
-                self.effective.add("capacity")
-            by_link = np.isnan(geometry.lane_capacity[self.link]) if geometry else True
-            for k in np.flatnonzero(by_link & (total != given) & ~np.isnan(given))[:1]:
-                self._note(
-                    f"beside lanes, capacity is for each lane, so that of link {self.network.link_ids[self.link[k]]} "
-                    f"is now {total[k]:,g}; leave lanes out to give the link's total"
-                )
-            if geometry:
-                geometry.lanes[self.link] = either(lanes, before)
-        else:
-            self._set("capacity", given)
-            if geometry and not np.isnan(given + geometry.lane_capacity[self.link]).all():
-                self._note(
-                    "capacity is taken as the link's total; beside lanes it is for each lane"
-                )
-        self._set("capacity", table.numbers("VDF_cap")[self.row])
-
-    def times(self) -> None:
-        table, geometry, network = self.table, self.geometry, self.network
-        given = dialects.value(table, "free_flow_time")[self.row]
-        if geometry is None:
-            self._set("length", table.numbers("length")[self.row])
-        else:
-            both = dialects.length_and_speed(table, geometry.units, geometry.metres)
-            length, speed = (column[self.row] for column in both)
-            faster = ~np.isnan(speed) & (speed != geometry.speed[self.link])
-            self._set("length", length)
-            self._put(geometry.speed, speed, faster, "speed")
-            derived = dialects.minutes(network.length, geometry.speed)[self.link]
-            timed = geometry.timed[self.link]
-            if (overruled := faster & timed & np.isnan(given)).any():
-                self._note(f"length / free_speed replaces VDF_fftt on {overruled.sum():,} links")
-            given = either(given, np.where(faster | (~np.isnan(length) & ~timed), derived, np.nan))
-        self._set("free_flow_time", given)
-
-    def others(self) -> None:
-        table, network, count = self.table, self.network, len(self.network.tail)
-        for name in ("toll", "preload", "max_flow"):
-            self._set(name, dialects.value(table, name)[self.row])
-        for use, (name, tolls) in dialects.class_tolls(table).items():
-            of_use = network.data.tolls.setdefault(use, (name, np.full(count, np.nan)))[1]
-            self._put(of_use, tolls[self.row], ~np.isnan(tolls[self.row]), f"the toll of {use}")
-        texts = table.texts("allowed_uses")
-        if table.has("modes") and not table.has("allowed_uses") and (car := self._car_letter()):
-            texts = [links.spelled_out(text, car) for text in table.texts("modes")]
-            self.effective.add("modes")
-        if table.has("open_to"):
-            texts = table.texts("open_to")
-            self.effective.add("open_to")
-        new = np.array(texts, object)[self.row]
-        if (new != "").any():
-            allowed = np.array(network.uses or [""] * count, object)
-            self._put(allowed, new, new != "", "allowed_uses")
-            network.uses = allowed.tolist()
-
-    def _car_letter(self) -> str:
-        """That of a network whose uses came from mode letters; or else nothing."""
-        marked = next((uses for uses in self.network.uses or () if ",auto" in uses), "")
-        found = re.search(r"(?:^|,)([^,]),auto(?:,|$)", marked)
-        return found[1] if found else ""
-
-    def attributes(self) -> None:
-        """The network's other columns of numbers. They count as a change only where something reads them."""
-        extra, table = self.network.data, self.table
-        used = variables_of(extra.formulas.values())
-        for name, values in extra.attributes.items():
-            if (key := simplify(name)) not in map(simplify, table.header):
-                continue
-            if key in used:
-                table.names = {**table.names, key: (key,)}
-                new = table.numbers(key)[self.row]
-                self._put(values, new, ~np.isnan(new), key)
-                continue
-            aside = table.only(range(len(table.rows)))
-            aside.used = {}
-            for theirs, new in aside.unread_numbers().items():
-                if simplify(theirs) == key:
-                    values[self.link] = either(new[self.row], values[self.link])

@@ -180,16 +180,43 @@ def check_effective(
             )
 
 
+Form = tuple[Names, Sequence[str]]  # A table's names for its columns, and those that it must have.
+
+
+def first_table(path: Path, text: str, forms: Sequence[Form]) -> Table | None:
+    """Return the table under the first row that is a header in any of these forms.
+
+    Trying one form after another could take a later row for the header, such as that of a link
+    between the nodes a and b.
+    """
+
+    def fitting(cells: list[str]) -> list[Names]:
+        present = set(map(simplify, cells))
+        return [
+            names
+            for names, required in forms
+            if all(present.intersection(names[column]) for column in required)
+        ]
+
+    table = Table.find(path, text, lambda cells: bool(fitting(cells)))
+    if table is not None:
+        table.names = fitting(table.header)[0]
+    return table
+
+
 def load(
     path: Path,
     text: str,
     mapping: Mapping[str, Any],
     what: str,
-    *forms: tuple[Names, Sequence[str]],
+    *forms: Form,
 ) -> Table:
     """The table in the first of these forms that fits: its names, and the columns that it must have."""
-    for names, required in forms:
-        if table := Table.with_columns(path, text, renamed(names, mapping, what), required):
+    mapped = [(renamed(names, mapping, what), required) for names, required in forms]
+    # A row of titles is soon taken for a header of one column, so such forms are tried last.
+    strict = [form for form in mapped if len(form[1]) > 1]
+    for tried in (strict, mapped):
+        if table := first_table(path, text, tried):
             check_mapped(table, mapping)
             return table
     if mapping and (table := Table.find(path, text, lambda cells: len(cells) > 1)):

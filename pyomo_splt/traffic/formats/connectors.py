@@ -7,8 +7,9 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.extension import add_links
+from pyomo_splt.traffic.data.figures import derive
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.data.network import Network, fill_defaults
+from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats import columns, gis, sources
@@ -56,9 +57,12 @@ def connect(network: Network, source: object, count: int, snap: float) -> None:
         )
     pace, length = _typical(network, stretch)
     new = add_links(network, ends, [f"connector {i + 1}" for i in range(len(ends))])
-    network.free_flow_time[new], network.length[new] = np.outer([pace, length], spans)
-    network.capacity[new], network.data.defaulted["length"][new] = np.inf, not length
-    fill_defaults(network)
+    cells = network.data.cells
+    cells["free_flow_time"][new] = pace * np.array(spans)
+    cells["capacity"][new] = np.inf
+    if length:
+        cells["length"][new] = length * np.array(spans)
+    derive(network)
     joined = len(ids) - len(placed)
     network.provenance.notes.append(
         f"{path}: each of {joined:,} zones is joined to {len(ends) // (2 * joined)} of the nearest nodes, at "

@@ -91,7 +91,7 @@ def _from_table(
         forth, sense = ends[links[0]], 0 if two_way else _WAYS[way]
         if sense is not None and len({frozenset(ends[i]) for i in links}) > 1:
             raise InputError(f"{where}: a count on several roads cannot have a direction")
-        if sense is not None and not pair and backward is not None and backward[links[0]]:
+        if sense is not None and not pair and len(backward) and backward[links[0]]:
             forth = forth[::-1]  # A direction is relative to the link's row in the network.
         if sense is not None:
             ahead = [i for i in links if ends[i] == forth]

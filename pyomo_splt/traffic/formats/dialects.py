@@ -5,40 +5,20 @@ The same columns serve a network and its changes. NaN is a blank throughout.
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.data.figures import either
 from pyomo_splt.traffic.data.network import DELAYS
+from pyomo_splt.traffic.data.units import MILE, Units
 from pyomo_splt.traffic.formats.columns import VDF
 from pyomo_splt.traffic.formats.table import Table, simplify
-from pyomo_splt.traffic.formats.units import MILE, Units
 
 _TYPES = {"0": "bpr", "1": "conical", "conic": "conical", "": "", **{name: name for name in DELAYS}}
 # TAPLite's QVDF, BPR2 and signal delays, whose alpha and beta are BPR's.
 _NEAR_BPR = ("2", "3", "6")
 _CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)([a-z].*)")
-
-
-@dataclass(eq=False)
-class Geometry:
-    """What a network's times and capacities were worked out from."""
-
-    units: Units
-    metres: float  # In one unit of `Network.length`.
-    lanes: Floats
-    lane_capacity: Floats
-    speed: Floats  # In units of `Network.length` an hour.
-    timed: Ints  # Flags for links whose time was given, and is not length / speed.
-
-    def take(self, rows: Ints | list[int]) -> "Geometry":
-        arrays = self.lanes, self.lane_capacity, self.speed, self.timed
-        return Geometry(self.units, self.metres, *(array[rows] for array in arrays))
-
-
-def either(first: Floats, second: Floats) -> Floats:
-    return np.where(np.isnan(first), second, first)
 
 
 def value(table: Table, name: str) -> Floats:
@@ -51,21 +31,25 @@ def in_miles(table: Table) -> bool:
     return any(any(table.texts(name)) for name in ("vdf_length_mi", "vdf_free_speed_mph"))
 
 
-def length_and_speed(table: Table, units: Units, metres: float) -> tuple[Floats, Floats]:
-    """In the unit of so many metres, and in that unit an hour."""
+def scales(units: Units, in_miles: bool) -> tuple[float, float]:
+    """Return the factors that turn the cells of `length` and `free_speed` into the network's units.
+
+    Its lengths are in miles, or else in the column's own unit. Its speeds are in that unit an hour.
+    """
     length, speed = units.sizes
-    miles, mph = (
-        table.numbers(n) * (MILE / metres) for n in ("vdf_length_mi", "vdf_free_speed_mph")
-    )
-    return (
-        either(np.where(miles < 0, np.nan, miles), table.numbers("length") * (length / metres)),
-        either(mph, table.numbers("free_speed") * (speed / metres)),
-    )
+    metres = MILE if in_miles else length
+    return length / metres, speed / metres
 
 
-def minutes(length: Floats, speed: Floats) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(length == 0, 0.0, 60 * length / speed)
+def length_and_speed(table: Table, units: Units, in_miles: bool) -> tuple[Floats, Floats]:
+    """Return the rows' lengths and speeds in the network's units. TAPLite's columns come first."""
+    to_length, to_speed = scales(units, in_miles)
+    mile = 1.0 if in_miles else MILE / units.sizes[0]
+    miles = table.numbers("vdf_length_mi") * mile
+    miles[miles < 0] = np.nan
+    length = either(miles, table.numbers("length") * to_length)
+    mph = table.numbers("vdf_free_speed_mph") * mile
+    return length, either(mph, table.numbers("free_speed") * to_speed)
 
 
 def delays(

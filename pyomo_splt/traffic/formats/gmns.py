@@ -1,21 +1,22 @@
 """The General Modeling Network Specification: a folder with node.csv, link.csv and their kin."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes, uses
+from pyomo_splt.traffic.data.figures import either, make_network
 from pyomo_splt.traffic.data.ids import Id, listed
-from pyomo_splt.traffic.data.network import Network, make_network
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import Conventions, Dialect, Provenance
 from pyomo_splt.traffic.formats import blanks, columns, dialects, movements
-from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.nodes import NODE_NAMES, places, set_zones
 from pyomo_splt.traffic.formats.table import Names, Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.formats.units import MILE, Units
+from pyomo_splt.traffic.formats.units import absurdities, find_units
 
 _ONE_WAY = dict.fromkeys(("", "true", "1", "yes", "t"), True) | dict.fromkeys(
     ("false", "0", "no", "f"), False
@@ -33,10 +34,6 @@ _UNREAD_FILES = {
     "settings.yml": "periods and agents",
 }
 _SHAPE_NAMES = {"geometry": ("geometry",), "geometry_id": ("geometryid",), "crs": ("crs",)}
-_NEEDS = {
-    "free_flow_time": "length and free_speed, or VDF_fftt1",
-    "capacity": "capacity or VDF_cap1",
-}
 
 
 def member(folder: Path, name: str) -> Path:
@@ -67,22 +64,42 @@ def read_network(folder: Path, hints: Hints) -> Network:
         if stray:
             notes.append(f"{node_table.path}: no link touches {listed(stray)}")
     taplite = dialects.in_miles(links)
-    units = Units.find(member(folder, "config.csv"), encoding, given, taplite)
+    units = find_units(given, member(folder, "config.csv"), encoding, taplite)
     if not units.length and member(folder, "config.csv").exists():
         notes.append(f"{member(folder, 'config.csv')} gives no units, so we take {units}")
-    values, geometry = _values(links, units, MILE if taplite else units.sizes[0], hints, notes)
+    conventions = Conventions(
+        Dialect.GMNS,
+        units,
+        in_miles=taplite,
+        two_way=hints.two_way,
+        lane_capacity=hints.lane_capacity,
+        has_lanes=links.has("lanes"),
+        has_lane_capacity=True,
+    )
+    delays, alpha, beta = dialects.delays(links, hints.formulas, notes)
+    cells = _cells(links, conventions) | {"alpha": alpha, "beta": beta}
+    ids = links.ids("link_id") if links.has("link_id") else None
+    network = make_network(
+        folder.resolve().name,
+        ends,
+        {name: column[rows] for name, column in cells.items()},
+        conventions,
+        Provenance(str(links.path), links.lines),
+        nodes=nodes,
+        link_ids=ids and [ids[row] for row in rows],
+        delays=[delays[row] for row in rows],
+        road=np.array(rows),
+        backward=np.diff(rows, prepend=-1) == 0,
+    )
+    speeds = cells["free_speed"] / dialects.scales(units, taplite)[1]
+    notes += absurdities(units, network.free_flow_time, speeds[np.isnan(cells["free_flow_time"])])
     allowed = links.texts("allowed_uses")
-    lacking = blanks.close(values, allowed, links.where, _NEEDS)
-    values["link_id"] = links.ids("link_id") if links.has("link_id") else range(1, len(allowed) + 1)
-    by_link = {name: [column[row] for row in rows] for name, column in values.items()}
-    lines = [links.lines[row] for row in rows]
-    network = make_network(folder.resolve().name, ends, by_link, str(links.path), lines, nodes)
     network.uses = [allowed[row] for row in rows] if any(allowed) else None
-    network.coordinates, extra = places(node_table), network.data
-    extra.has_ids, extra.groups = links.has("link_id"), _groups(folder, encoding)
-    extra.blanks = {i: lacking[row] for i, row in enumerate(rows) if row in lacking}
+    blanks.refuse_open(network, lambda link: links.where(rows[link]))
+    network.coordinates = places(node_table)
+    extra = network.data
+    extra.groups = _groups(folder, encoding)
     extra.tolls = {use: (n, v[rows]) for use, (n, v) in dialects.class_tolls(links).items()}
-    extra.geometry, extra.backward = geometry.take(rows), np.diff(rows, prepend=-1) == 0
     set_zones(network, node_table, nodes)
     _set_shapes(network, links, rows, folder, encoding)
     network.provenance.columns = {
@@ -172,22 +189,19 @@ def _directions(
     return rows, (tails, heads)
 
 
-def _values(
-    links: Table, units: Units, metres: float, hints: Hints, notes: list[str]
-) -> tuple[dict[str, Any], Geometry]:
-    values: dict[str, Any] = {
+def _cells(links: Table, conventions: Conventions) -> dict[str, Floats]:
+    """Return each row's numbers under our names. GMNS's `capacity` is that of one lane."""
+    cells = {
         name: dialects.value(links, name)
         for name in ("free_flow_time", "toll", "preload", "max_flow")
     }
-    values["delay"], values["alpha"], values["beta"] = dialects.delays(links, hints.formulas, notes)
-    values["length"], speed = dialects.length_and_speed(links, units, metres)
-    lanes, per_lane = links.numbers("lanes"), links.numbers("capacity")
-    per_lane = either(per_lane, np.array(hints.lane_capacity or np.nan))
-    values["capacity"] = either(links.numbers("VDF_cap"), per_lane * either(lanes, np.ones(1)))
-    timed, derived = ~np.isnan(values["free_flow_time"]), dialects.minutes(values["length"], speed)
-    values["free_flow_time"] = either(values["free_flow_time"], derived)
-    notes += units.absurdities(values["free_flow_time"], speed[~timed] * metres / units.sizes[1])
-    return values, Geometry(units, metres, lanes, per_lane, speed, timed)
+    cells["length"], cells["free_speed"] = dialects.length_and_speed(
+        links, conventions.units, conventions.in_miles
+    )
+    cells["lanes"] = links.numbers("lanes")
+    cells["lane_capacity"] = either(links.numbers("capacity"), conventions.lane_capacity or np.nan)
+    cells["capacity"] = links.numbers("VDF_cap")
+    return cells
 
 
 def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:

@@ -11,6 +11,8 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes
 from pyomo_splt.traffic.data.ids import Id, as_id
 from pyomo_splt.traffic.data.network import COLUMNS, Network
+from pyomo_splt.traffic.data.network_data import Dialect
+from pyomo_splt.traffic.data.units import Units
 from pyomo_splt.traffic.formats import columns, links, osm
 from pyomo_splt.traffic.formats.columns import LINK_NAMES, without_stray_b
 from pyomo_splt.traffic.formats.hints import Hints
@@ -102,14 +104,21 @@ def _from_edges(
     columns.set_names(table, links.NAMES, hints.mapping)
     ends = [as_id(edge[0]) for edge in edges], [as_id(edge[1]) for edge in edges]
     network = links.read(
-        table, ends, [None] * len(edges), hints._replace(two_way=hints.two_way and directed), nodes
+        table,
+        ends,
+        [None] * len(edges),
+        hints._replace(two_way=hints.two_way and directed),
+        nodes,
+        Dialect.GRAPH,
     )
     if table.has("link_id") and len(network.tail) == len(edges) and "link_id" not in hints.mapping:
         network.link_ids = [as_id(_attribute(data, "link_id")) for *_, data in edges]
     if len(network.tail) == len(edges):
         network.data.shapes = [_line(data.get("geometry")) for *_, data in edges]
     if from_osm:
-        network.data.time_unit, network.data.length_unit = "min", "m"
+        network.data.time_unit = "min"
+        network.data.length_unit = "m"
+        network.data.conventions.units = Units("m", "kph")
     network.provenance.notes[:0] = notes
     return network
 

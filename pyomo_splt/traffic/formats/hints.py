@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.options import suggestion
-from pyomo_splt.traffic.formats.units import Units
+from pyomo_splt.traffic.data.units import Units
 
 OTHER_FILES = ("nodes", "zones", "counts", "turns", "classes")
 

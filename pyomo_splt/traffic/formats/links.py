@@ -7,33 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes
+from pyomo_splt.traffic.data.figures import either, make_network
 from pyomo_splt.traffic.data.ids import Id, listed
-from pyomo_splt.traffic.data.network import COLUMNS, Network, describe, make_network
+from pyomo_splt.traffic.data.network import CELLS, COLUMNS, Network, describe
+from pyomo_splt.traffic.data.network_data import Conventions, Dialect, Provenance
 from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
-from pyomo_splt.traffic.formats.dialects import Geometry, either
 from pyomo_splt.traffic.formats.hints import Hints
 from pyomo_splt.traffic.formats.table import Names, Table, simplify, variables_of
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.formats.units import Units
+from pyomo_splt.traffic.formats.units import absurdities, find_units
 
 Ends = tuple[Sequence[Id], Sequence[Id]]
 _ENDS = ("from", "to")
 # These say what a link table cannot otherwise, so that a network that we wrote reads back whole.
-_OURS = ("from_zone", "to_zone", "from_through", "to_through")
-_BACK = [f"{name}_ba" for name in (*COLUMNS, "free_speed", "lanes", "lane_capacity")]
+ZONE_COLUMNS = ("from_zone", "to_zone", "from_through", "to_through")
+_SPELLINGS = {**columns.LINK_NAMES, **columns.ROAD_NAMES}
+# The columns for the way back, such as capacity_ba.
+_BACK = {
+    f"{name}_ba": tuple(f"{alias}ba" for alias in _SPELLINGS[name] if len(alias) > 1)
+    for name in CELLS
+}
+# In these columns a blank means none, for the way back too. In the others it means as the way there.
+BLANK_IS_NONE = ("toll", "preload", "max_flow")
 NAMES: Names = {
     **columns.LINK_NAMES,
     **columns.ROAD_NAMES,
     "geometry": ("geometry", "wkt"),
     "modes": ("modes",),
+    **_BACK,
     # These are read only where the user maps them, since their meanings vary.
-    **dict.fromkeys(("direction", "one_way", "open_to", *_OURS, *_BACK), ()),
+    **dict.fromkeys(("direction", "one_way", "open_to", *ZONE_COLUMNS), ()),
 }
 _BY_LETTERS = {**NAMES, "from": ("a",), "to": ("b",)}
-_NEEDS = {"free_flow_time": "length and free_speed", "capacity": "lanes and --lane-capacity"}
 SUMS = {"total", "totals", "grandtotal", "sum"}
 _WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk|transit|rail)$")
 
@@ -60,7 +68,7 @@ def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hint
         table.names = columns.renamed(_BY_LETTERS, hints.mapping)
     drawn = hints.snap is not None and not any(map(table.has, _ENDS))
     for name in [end for end in _ENDS if not (drawn or table.has(end))] + _lacks(table, hints):
-        other = _NEEDS.get(name, "--zones, to make nodes from the lines' ends")
+        other = blanks.IN_A_TABLE.get(name, "--zones, to make nodes from the lines' ends")
         raise InputError(
             f"{table.path}, line {table.header_line}: found no header with the columns of a link table, "
             f"as none is named {name}; give --column {name}=NAME, "
@@ -77,32 +85,53 @@ def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hint
         notes.append(
             "each line is one-way, as it was drawn; give --two-way, or --column one_way=NAME"
         )
-    for line, (tail, head) in zip(network.data.shapes or (), network.links, strict=False):
-        if line is not None:
-            network.coordinates |= {tail: tuple(line[0].tolist()), head: tuple(line[-1].tolist())}
+    shapes.place_ends(network)
     network.data.crs, network.provenance.notes = crs, network.provenance.notes + notes
     return network
+
+
+def directions(table: Table) -> Floats:
+    """Return 1 for a one-way row, -1 for a reversed one, 0 for both ways, and NaN for a blank."""
+    if not table.has("direction"):
+        is_blank = np.array(table.texts("one_way")) == ""
+        return np.where(is_blank, np.nan, table.flags("one_way"))
+    way = table.numbers("direction")
+    strange = np.flatnonzero(~(np.isin(way, (1, 0, -1)) | np.isnan(way)))
+    if len(strange):
+        raise InputError(f"{table.where(strange[0])}: direction must be 1, -1, or 0 for both ways")
+    return way
 
 
 class _Links:
     """The row behind each link, and whether the link runs against that row."""
 
-    def __init__(self, table: Table, two_way: bool) -> None:
-        way = np.full(len(table.rows), 0.0 if two_way else 1.0)
+    def __init__(self, table: Table, hints: Hints) -> None:
+        self.table = table
+        self._mapped = hints.mapping
         if table.has("direction"):
-            way = table.numbers("direction", False)
-        elif table.has("one_way"):
-            way = np.array(table.flags("one_way"), float)
-        for row in np.flatnonzero(~np.isin(way, (1, 0, -1)))[:1]:
-            raise InputError(f"{table.where(row)}: direction must be 1, -1, or 0 for both ways")
-        self.table, self.rows = table, np.repeat(np.arange(len(way)), np.where(way == 0, 2, 1))
+            table.texts("direction", blanks=False)
+        self.two_way = (hints.two_way or table.has("one_way")) and not table.has("direction")
+        self._is_directed = self.two_way or table.has("direction")
+        way = either(directions(table), 0.0 if self.two_way else 1.0)
+        self.rows = np.repeat(np.arange(len(way)), np.where(way == 0, 2, 1))
         self.backward = (way[self.rows] == -1) | (np.diff(self.rows, prepend=-1) == 0)
-        self.directed = two_way or table.has("direction") or table.has("one_way")
+        # These two become the fields of NetworkData that have the same names.
+        self.separate: dict[str, Ints] = {}
+        self.opposite: dict[str, Floats] = {}
 
-    def numbers(self, name: str) -> Floats:
-        table, forth = self.table, self.table.numbers(name)
-        back = table.numbers(f"{name}_ba") if self.directed and table.has(f"{name}_ba") else forth
-        return np.where(self.backward, back[self.rows], forth[self.rows])
+    def numbers(self, name: str, scale: float = 1.0) -> Floats:
+        """Return each link's cell in a column, or in that column's twin for the way back."""
+        table = self.table
+        forth = scale * table.numbers(name)[self.rows]
+        twin = f"{name}_ba"
+        is_meant = table.has(name) or twin in self._mapped
+        if not (self._is_directed and is_meant and table.has(twin)):
+            return forth
+        back = scale * table.numbers(twin)[self.rows]
+        self.separate[name] = ~np.isnan(back) | (name in BLANK_IS_NONE)
+        back = np.where(self.separate[name], back, forth)
+        self.opposite[name] = np.where(self.backward, forth, back)
+        return np.where(self.backward, back, forth)
 
     def each(self, cells: Sequence[Any]) -> list[Any]:
         return [cells[row] for row in self.rows.tolist()]
@@ -114,87 +143,114 @@ class _Links:
 
 
 def read(
-    table: Table, ends: Ends, lines: Sequence[shapes.Line], hints: Hints, nodes: Sequence[Id] = ()
+    table: Table,
+    ends: Ends,
+    lines: Sequence[shapes.Line],
+    hints: Hints,
+    nodes: Sequence[Id] = (),
+    dialect: Dialect = Dialect.TABLE,
 ) -> Network:
+    """Make a network of a link table's rows, given each row's two nodes and its shape."""
     table.names = columns.without_stray_b(table.names, table.header)
-    links, notes = _Links(table, hints.two_way), list[str]()
-    values: dict[str, Any] = {name: links.numbers(name) for name in COLUMNS}
-    allowed, geometry = links.each(_uses(table)), _derive(links, values, hints, notes)
-    needs = {name: f"it, or {other}" for name, other in _NEEDS.items()}
-    lacking = blanks.close(values, allowed, lambda i: table.where(links.rows[i]), needs)
-    values["delay"] = list(map(str, links.each(table.ids("delay", True))))
-    values["link_id"] = links.each(
-        table.ids("link_id") if table.has("link_id") else range(1, len(table.rows) + 1)
+    links = _Links(table, hints)
+    allowed, car_letter = read_uses(table)
+    conventions = Conventions(
+        dialect,
+        hints.units,
+        two_way=links.two_way,
+        lane_capacity=hints.lane_capacity,
+        has_lanes=_names_a_column(table, "lanes"),
+        has_lane_capacity=_names_a_column(table, "lane_capacity") or bool(hints.lane_capacity),
+        car_letter=car_letter,
     )
-    places = links.each(table.lines) if table.row_word else None
+    cells = {name: links.numbers(name) for name in COLUMNS}
+    untimed = np.isnan(cells["free_flow_time"])
+    uses_speeds = untimed.any() and table.has("free_speed")
+    if uses_speeds:
+        conventions.units = find_units(hints.units)
+        _, to_speed = dialects.scales(conventions.units, in_miles=False)
+        cells["free_speed"] = links.numbers("free_speed", to_speed)
+    uses_lanes = np.isnan(cells["capacity"]).any() and conventions.has_lane_capacity
+    if uses_lanes:
+        cells["lanes"] = links.numbers("lanes")
+        cells["lane_capacity"] = either(
+            links.numbers("lane_capacity"), hints.lane_capacity or np.nan
+        )
     network = make_network(
-        table.path.stem, links.ends(*ends), values, str(table.path), places, nodes
+        table.path.stem,
+        links.ends(*ends),
+        cells,
+        conventions,
+        Provenance(str(table.path), table.lines if table.row_word else None, table.row_word),
+        nodes=nodes,
+        link_ids=links.each(table.ids("link_id")) if table.has("link_id") else None,
+        delays=list(map(str, links.each(table.ids("delay", True)))),
+        road=links.rows,
+        backward=links.backward,
     )
-    extra, network.uses, network.provenance.notes = (
-        network.data,
-        allowed if any(allowed) else None,
-        notes,
-    )
-    network.provenance.row_word, extra.blanks, extra.has_ids = (
-        table.row_word,
-        lacking,
-        table.has("link_id"),
-    )
-    extra.geometry, extra.backward = geometry, links.backward
-    if geometry and not geometry.timed.all():
-        extra.units = f"{geometry.units}; times in minutes"
-        extra.time_unit, extra.length_unit = "min", geometry.units.length
+    network.uses = links.each(allowed) if any(allowed) else None
+    blanks.refuse_open(network, lambda link: table.where(links.rows[link]))
+    if uses_speeds:
+        note_speeds(network, table, network.free_flow_time, cells["free_speed"][untimed])
+    if uses_lanes and not conventions.has_lanes:
+        note = f"{table.path}: no column is named lanes, so each link has one"
+        network.provenance.notes.append(note)
+    extra = network.data
+    extra.separate = links.separate
+    extra.opposite = links.opposite
     extra.tolls = {use: (n, v[links.rows]) for use, (n, v) in dialects.class_tolls(table).items()}
     shapes.attach(network, links.each(lines), links.backward)
-    _read_zones(table, network, ends, hints)
+    _name_our_columns(table, hints)
+    read_zones(table, network, ends)
     for name in ("lanes", "free_speed"):
         if name in hints.mapping and simplify(name) in variables_of(hints.formulas.values()):
             table.texts(name)  # So that it counts as read.
     columns.check_effective(table, hints.mapping)
     network.provenance.columns[str(table.path)] = table.meanings()
     columns.keep_unread(network, table, links.rows.tolist())
+    if not uses_lanes:  # A change may yet give the capacity of a lane.
+        for name, values in extra.attributes.items():
+            if simplify(name) in table.names["lanes"]:
+                extra.cells["lanes"] = values.copy()
     return network
 
 
-def _derive(
-    links: _Links, values: dict[str, Any], hints: Hints, notes: list[str]
-) -> Geometry | None:
-    """Fill blank times from lengths and speeds, and blank capacities from lanes."""
-    table, units = links.table, Units()
-    timed, unknown = ~np.isnan(values["free_flow_time"]), np.full((3, len(links.rows)), np.nan)
-    lanes, per_lane, speed = unknown
-    if table.has("free_speed") and not timed.all():
-        units = Units.find(None, None, hints.units, False)
-        given = links.numbers("free_speed")
-        speed = given * (units.sizes[1] / units.sizes[0])
-        derived = dialects.minutes(values["length"], speed)
-        values["free_flow_time"] = either(values["free_flow_time"], derived)
-        notes.append(f"{table.path}: times are length / speed in minutes, with {units}")
-        notes += units.absurdities(values["free_flow_time"], given[~timed])
-    if np.isnan(values["capacity"]).any() and (table.has("lane_capacity") or hints.lane_capacity):
-        per_lane = either(links.numbers("lane_capacity"), np.array(hints.lane_capacity or np.nan))
-        lanes = links.numbers("lanes") if table.has("lanes") else np.ones(len(per_lane))
-        values["capacity"] = either(values["capacity"], lanes * per_lane)
-        if not table.has("lanes"):
-            notes.append(f"{table.path}: no column is named lanes, so each link has one")
-    if np.isnan([lanes, speed]).all():
-        return None
-    return Geometry(units, units.sizes[0], lanes, per_lane, speed, timed)
+def _names_a_column(table: Table, name: str) -> bool:
+    """Say whether the table has a column, with no complaint if it has two of that name."""
+    return not set(table.names[name]).isdisjoint(map(simplify, table.header))
 
 
-def _uses(table: Table) -> list[str]:
-    """A column of letters, as Emme and AequilibraE write, has c or else a for cars."""
+def note_speeds(network: Network, table: Table, minutes: Floats, speeds: Floats) -> None:
+    """Record that a table's times follow from its speeds, and note figures that look wrong."""
+    data = network.data
+    units = data.conventions.units
+    data.units = f"{units}; times in minutes"
+    data.time_unit = "min"
+    data.length_unit = units.length
+    _, to_speed = dialects.scales(units, in_miles=False)
+    notes = network.provenance.notes
+    notes.append(f"{table.path}: times are length / speed in minutes, with {units}")
+    notes += absurdities(units, minutes, speeds / to_speed)
+
+
+def read_uses(table: Table) -> tuple[list[str], str]:
+    """Return each row's allowed uses, and the letter of cars if the column has mode letters.
+
+    A column of letters, as Emme and AequilibraE write, has c or else a for cars.
+    """
     column = next((name for name in ("open_to", "allowed_uses") if table.has(name)), "modes")
     if (at := table.place(column)) is None:
-        return [""] * len(table.rows)
+        return [""] * len(table.rows), ""
     cells = {row[at] for row in table.rows} - {""}
     words = {cell.lower() for cell in cells}
     lettered = simplify(table.header[at]) == "modes" and not any(map(_WORDS.search, words))
     car = next((letter for letter in "caCA" if letter in "".join(cells)), "") if lettered else ""
     if column == "modes" and not car and not any(re.search("car|auto", cell) for cell in words):
-        return [""] * len(table.rows)
+        return [""] * len(table.rows), ""
     texts = table.texts(column)
-    return [spelled_out(text, car) for text in texts] if car else texts
+    if car:
+        texts = [spelled_out(text, car) for text in texts]
+    return texts, car
 
 
 def spelled_out(letters: str, car: str) -> str:
@@ -202,28 +258,34 @@ def spelled_out(letters: str, car: str) -> str:
     return ",".join(letters).replace(car, f"{car},auto")
 
 
-def _read_zones(table: Table, network: Network, ends: Ends, hints: Hints) -> None:
+def _name_our_columns(table: Table, hints: Hints) -> None:
+    """In a table that `assign` wrote, read the columns of zones and pass over the results."""
     if "volume_capacity" in table.header:
-        ours = {name: (simplify(name),) for name in _OURS if name not in hints.mapping}
+        ours = {name: (simplify(name),) for name in ZONE_COLUMNS if name not in hints.mapping}
         table.names = {**table.names, **ours}
         results = (
             i for i, name in enumerate(table.header) if columns.RESULTS.match(simplify(name))
         )
         table.used = dict.fromkeys(results, "a result") | table.used
-    zones: dict[Any, dict[Any, None]] = {}
+
+
+def read_zones(table: Table, network: Network, ends: Ends) -> None:
+    """Add the zones, and the bars on through traffic, that the rows give to their two nodes."""
+    zones = {zone: dict.fromkeys(nodes) for zone, nodes in (network.zones or {}).items()}
     for end, nodes in zip(_ENDS, ends, strict=True):
         cells = table.ids(f"{end}_zone", True), table.numbers(f"{end}_through")
         for node, zone, through in zip(nodes, *cells, strict=True):
             if zone != "":
                 zones.setdefault(zone, {})[node] = None
-            network.no_through.update([node] if through == 0 else [])
+            if through == 0:
+                network.no_through.add(node)
     network.zones = {zone: list(nodes) for zone, nodes in zones.items()} or None
 
 
 def oddities(network: Network, two_way: bool) -> list[str]:
     """Notes on rows that are probably no roads of their own."""
     ends, backward, notes = network.links, network.data.backward, []
-    if two_way and backward is not None:
+    if two_way:
         forth = {
             pair
             for pair, back in zip(ends, backward, strict=True)

@@ -8,7 +8,8 @@ from typing import Any
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import as_id, listed
-from pyomo_splt.traffic.data.network import LinkIndex, Movement, Network
+from pyomo_splt.traffic.data.network import LinkIndex, Network
+from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.data.uses import is_open
 from pyomo_splt.traffic.formats import columns, sources
 from pyomo_splt.traffic.formats.parsed import Parsed

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import NodeMark
 from pyomo_splt.traffic.formats import columns, frames, gis, sources
 from pyomo_splt.traffic.formats.table import Features, Table, simplify
 from pyomo_splt.traffic.formats.text import glimpse, read_text
@@ -35,35 +37,18 @@ def places(table: Table) -> Points:
 
 
 def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
-    """A zone's centroids are its nodes that are marked so, or else the node that has its id."""
-    members: dict[Id, list[Id]] = {}
-    marks = zip(table.texts("node_type"), table.flags("is_centroid"), strict=True)
-    known, centroids = set(network.nodes), set[Id]()
-    for node, zone, (kind, flag) in zip(ids, table.ids("zone_id", True), marks, strict=True):
-        if node in known and (flag or kind.lower() == "centroid"):
-            centroids.add(node)
-        if node in known and zone != "":
-            members.setdefault(zone, []).append(node)
-    zones, extra = {}, network.data
-    for zone, nodes in members.items():
-        marked = [node for node in nodes if node in centroids]
-        loading = marked or [node for node in nodes if node == zone]
-        zones[zone] = loading or nodes
-        centroids.update(loading)
-    # TAPLite gives zone 0 to the nodes that are in none.
-    extra.declared = [zone for zone, nodes in zones.items() if zone != 0 or nodes[0] in centroids]
-    extra.declared = extra.declared if members else [n for n in network.nodes if n in centroids]
-    network.zones, extra.members, extra.centroids = zones or None, members, centroids
-    network.no_through |= centroids if len(centroids) < len(network.nodes) else set()
-
-
-def set_first_through(network: Network, first: int) -> None:
-    centroids = sorted(node for node in network.nodes if isinstance(node, int) and node < first)
-    if first > 1 and not centroids:
-        raise InputError(f"network {network.name} has no node with a number below {first}")
-    network.no_through |= set(centroids)
-    if network.zones is None:
-        network.data.declared = list(centroids)
+    """Give the network the zones and centroids of a table, whose rows are about these nodes."""
+    rows = zip(
+        ids,
+        table.ids("zone_id", True),
+        table.texts("node_type"),
+        table.flags("is_centroid"),
+        strict=True,
+    )
+    marks = [
+        NodeMark(node, zone, flag or kind.lower() == "centroid") for node, zone, kind, flag in rows
+    ]
+    zones.mark_nodes(network, marks)
 
 
 def apply(network: Network, source: object) -> None:
@@ -76,6 +61,7 @@ def apply(network: Network, source: object) -> None:
     zoned |= "centroid" in map(str.lower, table.texts("node_type"))
     if table.has("x") and table.has("y"):
         network.coordinates, extra.shapes, extra.crs = places(table), None, crs
+        extra.conventions.has_node_places = True
     elif not zoned:
         raise InputError(f"{path}: the nodes need the columns x and y, or zone_id or is_centroid")
     if zoned and network.zones is not None:

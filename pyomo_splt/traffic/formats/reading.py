@@ -14,6 +14,9 @@ from pyomo_splt.traffic.data.demand import Demand, TrafficClass
 from pyomo_splt.traffic.data.formulas import parse_all
 from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import Network, validate
+from pyomo_splt.traffic.data.network_data import Dialect
+from pyomo_splt.traffic.data.units import Units
+from pyomo_splt.traffic.data.zones import set_first_through
 from pyomo_splt.traffic.formats import (
     frames,
     gis,
@@ -31,7 +34,6 @@ from pyomo_splt.traffic.formats import nodes as node_files
 from pyomo_splt.traffic.formats.changes import apply_changes
 from pyomo_splt.traffic.formats.connectors import connect
 from pyomo_splt.traffic.formats.hints import Hints, by_file
-from pyomo_splt.traffic.formats.units import Units
 
 
 def _path(source: Any, what: str) -> Path:
@@ -110,25 +112,21 @@ def read_network(
         mappings,
     )
     validate(network)
+    if extra.conventions.dialect == Dialect.TNTP:  # These can serve only its changes.
+        extra.conventions.units = units
+        extra.conventions.lane_capacity = lane_capacity
     network.provenance.notes += links.oddities(network, hints.two_way)
-    if any(units) and not extra.units:
-        network.provenance.notes.append(
-            "the units that were given are not used, as no time follows from a speed"
-        )
-    if lane_capacity and not (extra.geometry or extra.time_unit):
-        network.provenance.notes.append(
-            "the lane capacity is not used, as every link has a capacity"
-        )
     if nodes is not None:
         node_files.apply(network, nodes)
     if first_through_node is not None:
-        node_files.set_first_through(network, first_through_node)
+        set_first_through(network, first_through_node)
     extra.crs = crs or extra.crs
     gis.check_degrees(network)
     if zones is not None:
         connect(network, zones, connectors, snap)
     if changes is not None:
         apply_changes(network, changes)
+    _note_unused_hints(network, hints)
     return network
 
 
@@ -149,6 +147,16 @@ def _check_changes(changes: object) -> None:
     listed = changes if isinstance(changes, list | tuple) else [changes]
     if not all(map(sources.is_table, listed)):
         raise values.refusal(changes, "changes", "a file, a frame, or a list of them")
+
+
+def _note_unused_hints(network: Network, hints: Hints) -> None:
+    data = network.data
+    notes = network.provenance.notes
+    if any(hints.units) and not data.units:
+        notes.append("the units that were given are not used, as no time follows from a speed")
+    uses_lanes = data.time_unit or not np.isnan(data.cells["lane_capacity"]).all()
+    if hints.lane_capacity and not uses_lanes:
+        notes.append("the lane capacity is not used, as every link has a capacity")
 
 
 def _read_links(

@@ -1,17 +1,16 @@
 """Opening a table from any source: a CSV file, a frame, Parquet, a .dbf or a GIS layer."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.formats import columns, frames, gis
 from pyomo_splt.traffic.formats.hints import OTHER_FILES
-from pyomo_splt.traffic.formats.table import Names, Table
+from pyomo_splt.traffic.formats.columns import Form
+from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.formats.text import read_text
-
-Form = tuple[Names, Sequence[str]]  # The names of a table's columns, and those that it must have.
 
 
 def is_table(source: object) -> bool:

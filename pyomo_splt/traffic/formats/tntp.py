@@ -12,8 +12,10 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.data import demand as demands
 from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.figures import make_network
 from pyomo_splt.traffic.data.ids import as_id, check_size
-from pyomo_splt.traffic.data.network import Network, make_network
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import Conventions, Dialect, Provenance
 from pyomo_splt.traffic.formats.columns import could_matter, unread_link_note
 from pyomo_splt.traffic.formats.text import read_text
 
@@ -135,7 +137,9 @@ def read_network(path: Path) -> Network:
     tail, head = (list(map(int, side)) for side in table[:, :2].T.tolist())
     nodes = sorted({*tail, *head, *range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1)})
     name = re.sub(r"[_-]?net$", "", path.stem, flags=re.IGNORECASE) or path.stem
-    network = make_network(name, (tail, head), columns, str(path), lines, nodes)
+    conventions = Conventions(Dialect.TNTP, first_through=tags.get("FIRST THRU NODE"))
+    provenance = Provenance(str(path), lines)
+    network = make_network(name, (tail, head), columns, conventions, provenance, nodes=nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
     network._settings, network.provenance.notes = _settings(tags), notes
     network.provenance.notes += unread_link_note(path, (["lanes"] if "lane" in header else []))

@@ -1,66 +1,49 @@
-"""The units of a network's lengths and speeds, and whether the times that follow are sane."""
+"""Finding the units of a network's lengths and speeds, and whether the times that follow are sane."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
+from pyomo_splt.traffic.data.units import METRES, METRES_AN_HOUR, Units
 from pyomo_splt.traffic.formats.table import Table, simplify
 from pyomo_splt.traffic.formats.text import read_text
 
-MILE = 1609.344
-METRES = {"mile": MILE, "mi": MILE, "kilometer": 1e3, "kilometre": 1e3, "km": 1e3, "meter": 1.0,
-          "metre": 1.0, "m": 1.0, "foot": 0.3048, "feet": 0.3048, "ft": 0.3048}  # fmt: skip
-METRES_AN_HOUR = {"mph": MILE, "kph": 1e3, "kmh": 1e3, "kmph": 1e3, "ms": 3600.0, "mps": 3600.0}
 _SANE_MINUTES = (0.002, 60.0)  # For the median link.
 _SANE_KPH = (2.0, 250.0)
 
 
-class Units(NamedTuple):
-    """Those of the columns `length` and `free_speed`. With no names they are taken to agree."""
+def find_units(
+    given: Units, config: Path | None = None, encoding: str | None = None, taplite: bool = False
+) -> Units:
+    """The user's units come first, then config.csv's, then TAPLite's metres and km/h."""
+    stated = config and _read_config(config, encoding)
+    stated = stated or (Units("m", "kph") if taplite else Units())
+    length = _known(given.length, METRES, "length_unit") or stated.length
+    speed = _known(given.speed, METRES_AN_HOUR, "speed_unit") or stated.speed
+    if bool(length) != bool(speed):
+        raise InputError(
+            f"{config or 'the network'} gives no units, so name both length_unit and speed_unit"
+        )
+    return Units(length, speed)
 
-    length: str = ""
-    speed: str = ""
 
-    @staticmethod
-    def find(config: Path | None, encoding: str | None, given: "Units", taplite: bool) -> "Units":
-        """The user's units come first, then config.csv's, then TAPLite's metres and km/h."""
-        stated = config and _read_config(config, encoding)
-        stated = stated or (Units("m", "kph") if taplite else Units())
-        length = _known(given.length, METRES, "length_unit") or stated.length
-        speed = _known(given.speed, METRES_AN_HOUR, "speed_unit") or stated.speed
-        if bool(length) != bool(speed):
-            raise InputError(
-                f"{config or 'the network'} gives no units, so name both length_unit and speed_unit"
+def absurdities(units: Units, minutes: Floats, speed: Floats) -> list[str]:
+    """Return notes on the links' free-flow times, and on their speeds in these units."""
+    to_kph = units.sizes[1] / 1e3 if units.speed else 1.0
+    found = []
+    for values, scale, (low, high), what in (
+        (minutes, 1.0, _SANE_MINUTES, "link takes {:.3g} minutes"),
+        (speed, to_kph, _SANE_KPH, "free_speed is {:.3g}"),
+    ):
+        known = values[np.isfinite(values) & (values > 0)]
+        if len(known) and not low <= scale * np.median(known) <= high:
+            found.append(
+                f"the median {what.format(np.median(known))}, with {units}; if those units are "
+                "wrong, give --length-unit and --speed-unit, or mend config.csv"
             )
-        return Units(length, speed)
-
-    @property
-    def sizes(self) -> tuple[float, float]:
-        """In metres, and in metres an hour."""
-        return METRES.get(self.length, 1.0), METRES_AN_HOUR.get(self.speed, 1.0)
-
-    def __str__(self) -> str:
-        if not self.length:
-            return "length and free_speed in units that agree, such as miles and mph"
-        return f"length in {self.length} and free_speed in {self.speed}"
-
-    def absurdities(self, minutes: Floats, speed: Floats) -> list[str]:
-        """Notes on the links' free-flow times, and on their speeds in these units."""
-        found = []
-        for values, scale, (low, high), what in (
-            (minutes, 1.0, _SANE_MINUTES, "link takes {:.3g} minutes"),
-            (speed, self.sizes[1] / 1e3 if self.speed else 1.0, _SANE_KPH, "free_speed is {:.3g}"),
-        ):
-            known = values[np.isfinite(values) & (values > 0)]
-            if len(known) and not low <= scale * np.median(known) <= high:
-                found.append(
-                    f"the median {what.format(np.median(known))}, with {self}; if those units are "
-                    "wrong, give --length-unit and --speed-unit, or mend config.csv"
-                )
-        return found
+    return found
 
 
 def _known(text: str, units: dict[str, float], where: str) -> str:

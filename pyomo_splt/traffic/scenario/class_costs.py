@@ -8,9 +8,11 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import network as networks
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.figures import either
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.data.network import LinkIndex
+from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.uses import Uses
+from pyomo_splt.traffic.formats import blanks, dialects
 from pyomo_splt.traffic.formats.table import simplify
 from pyomo_splt.traffic.scenario.layers import Layer
 
@@ -30,9 +32,11 @@ def layers_of(
             toll = networks.numeric_column(n, traffic_class.toll_column)
             column = simplify(traffic_class.toll_column)
             unclaimed -= {k for k, (name, _) in n.data.tolls.items() if simplify(name) == column}
-        elif key := next((name for name in names if name in n.data.tolls), None):
-            toll = np.where(np.isnan(n.data.tolls[key][1]), toll, n.data.tolls[key][1])
-            unclaimed.discard(key)
+        else:  # A blank cell falls back on the next of the class's names, and lastly on `toll`.
+            for name in reversed(names):
+                if name in n.data.tolls:
+                    toll = either(n.data.tolls[name][1], toll)
+            unclaimed -= _columns_paid(n, names)
         barred = uses.barred(use)
         if barred.any() and uses.known.isdisjoint(uses.names(use)):
             scenario.notes.append(
@@ -46,6 +50,19 @@ def layers_of(
     return layers
 
 
+def _columns_paid(network: Network, names: list[str]) -> set[str]:
+    """Return those of a class's names whose column of tolls it pays on some link."""
+    paid = set()
+    undecided = np.ones(len(network.tail), bool)
+    for name in names:
+        if name in network.data.tolls:
+            is_given = ~np.isnan(network.data.tolls[name][1])
+            if (is_given & undecided).any():
+                paid.add(name)
+            undecided &= ~is_given
+    return paid
+
+
 def _layer(
     scenario: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
 ) -> Layer:
@@ -57,7 +74,7 @@ def _layer(
         if weight and name == "distance_weight":
             usable = np.flatnonzero(~(shut | scenario.delays.closed))
             networks.refuse_defaulted(n, "length", usable, "the distance weight")
-        elif weight and "toll" in n.data.defaulted and not values.any():
+        elif weight and _has_no_tolls(n) and not values.any():
             note = f"network {n.name} has no tolls, so the toll weight has no effect"
             scenario.notes += [] if note in scenario.notes else [note]
     if toll[~shut].any() and weights[0] is None:
@@ -70,9 +87,9 @@ def _layer(
         index = LinkIndex(n, scenario.notes)
         closed = [i for link in given.closed for i in index.find(link, f"class {given.name}")]
         shut[closed] = True
-    for i, refusal in n.data.blanks.items():
+    for i in n.data.blanks:
         if not shut[i] and scenario.delays.closed[i]:
-            raise InputError(refusal)
+            raise InputError(blanks.refusal(n, i))
     shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
     refuse_negative(scenario, fixed, shut)
     pce, no_time = float(given.pce), np.zeros(len(shut))
@@ -82,12 +99,19 @@ def _layer(
     return layer
 
 
+def _has_no_tolls(network: Network) -> bool:
+    by_class = (tolls for _, tolls in network.data.tolls.values())
+    return "toll" in network.data.defaulted and all(np.isnan(tolls).all() for tolls in by_class)
+
+
 def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
-    n, geometry = scenario.network, scenario.network.data.geometry
+    n = scenario.network
+    units = n.data.conventions.units
     usable = np.flatnonzero(~layer.shut)
     networks.refuse_defaulted(n, "length", usable, f"the max_speed of class {layer.name}")
-    if geometry and geometry.units.speed:
-        lengths, unit = geometry.units.sizes[1] / geometry.metres, geometry.units.speed
+    if n.data.units and units.speed:
+        _, lengths = dialects.scales(units, n.data.conventions.in_miles)
+        unit = units.speed
     elif n.data.length_unit == "m":
         lengths, unit = 1e3, "kph"
     else:

@@ -10,7 +10,8 @@ from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.data.network import Movement, Network
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.data.settings import Settings
 from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats import movements

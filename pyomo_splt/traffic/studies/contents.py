@@ -9,7 +9,8 @@ from dataclasses import replace
 
 from pyomo_splt.core.digests import digest
 from pyomo_splt.traffic.data.demand import DEFAULT_USE, Demand
-from pyomo_splt.traffic.data.network import COLUMNS, Movement, Network
+from pyomo_splt.traffic.data.network import COLUMNS, Network
+from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.outputs.writing import Wanted
@@ -19,7 +20,6 @@ from pyomo_splt.traffic.studies.runs import Run
 def of_network(network: Network) -> object:
     data = replace(
         network.data,
-        blanks=dict.fromkeys(network.data.blanks, ""),
         movements=_without_places(network.data.movements),
         formulas={name: formula.text for name, formula in network.data.formulas.items()},
     )

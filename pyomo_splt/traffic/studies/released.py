@@ -9,11 +9,16 @@ the literal digests in `tests/traffic/test_stored_studies.py` still hold.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.digests import digest
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
 from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, Gravity
-from pyomo_splt.traffic.data.network import Movement, Network
+from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.network_data import Dialect, Movement
 from pyomo_splt.traffic.data.route_choice import Logit
+from pyomo_splt.traffic.data.units import MILE, Units
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.outputs.writing import Wanted
@@ -50,12 +55,10 @@ _OF_DATA = [
     "units",
     "time_unit",
     "length_unit",
-    "defaulted",
     "labels",
     "shapes",
     "crs",
     "attributes",
-    "backward",
 ]
 _OF_PROVENANCE = ("mappings", "encoding", "row_word")
 
@@ -65,6 +68,8 @@ def network_digest(network: Network) -> str:
     content = {name: getattr(network, name) for name in _OF_NETWORK}
     content |= {name: getattr(data, name) for name in _OF_DATA}
     content |= {name: getattr(network.provenance, name) for name in _OF_PROVENANCE}
+    content["backward"] = None if data.conventions.dialect == Dialect.TNTP else data.backward
+    content["defaulted"] = _defaulted(network)
     content["blanks"] = sorted(data.blanks)
     content["geometry"] = _geometry(network)
     content["movements"] = [_movement(row) for row in data.movements]
@@ -72,14 +77,41 @@ def network_digest(network: Network) -> str:
     return digest(content)
 
 
+def _defaulted(network: Network) -> dict[str, Ints]:
+    """In version 1 a column that the link table lacked stayed flagged, whatever changes gave."""
+    provenance = network.provenance
+    defaulted = dict(network.data.defaulted)
+    if provenance.changed:
+        was_read = set(provenance.columns.get(provenance.source, {}).values())
+        for column in ("length", "toll", "preload"):
+            if was_read.isdisjoint({column, f"VDF_{column}", "vdf_length_mi"}):
+                defaulted[column] = np.ones(len(network.tail), bool)
+    return defaulted
+
+
 def _geometry(network: Network) -> list[object] | None:
     """None unless times followed from speeds, or capacities from lanes."""
-    geometry = network.data.geometry
-    if geometry is None:
+    data = network.data
+    conventions = data.conventions
+    if not data.cells:  # The network came from its constructor.
         return None
-    units = [geometry.units.length, geometry.units.speed]
-    arrays = [geometry.lanes, geometry.lane_capacity, geometry.speed, geometry.timed]
-    return ["Geometry", units, geometry.metres, *arrays]
+    lanes = data.cells["lanes"]
+    lane_capacity = data.cells["lane_capacity"]
+    # Connectors, and roads that changes added, had no lanes and counted as having no time.
+    rows = network.provenance.lines
+    is_added = data.road >= (np.inf if rows is None else len(rows))
+    if conventions.dialect != Dialect.GMNS:
+        if np.isnan(lane_capacity).all():
+            lanes = lane_capacity
+        elif not conventions.has_lanes:
+            lanes = np.ones(len(lanes))
+        lanes = np.where(is_added & np.isnan(lane_capacity), np.nan, lanes)
+        if np.isnan([lanes, data.cells["free_speed"]]).all():
+            return None
+    units = conventions.units if data.units else Units()
+    metres = MILE if conventions.in_miles else units.sizes[0]
+    timed = ~(np.isnan(data.cells["free_flow_time"]) | is_added)
+    return ["Geometry", list(units), metres, lanes, lane_capacity, data.cells["free_speed"], timed]
 
 
 def _movement(row: Movement) -> list[object]:
