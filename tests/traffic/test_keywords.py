@@ -84,6 +84,7 @@ def calls(result, folder):
     comparison = traffic.compare(result, result)
     return [
         (traffic.read_network, {"source": LINKS}, []),
+        (result.network.find, {"link": 1}, []),
         (traffic.read_demand, {"source": TRIPS}, []),
         (traffic.assign, inputs, SETTINGS),
         (traffic.check, inputs, SETTINGS),

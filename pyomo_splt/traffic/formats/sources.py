@@ -7,8 +7,8 @@ from pathlib import Path
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.formats import columns, frames, gis
-from pyomo_splt.traffic.formats.hints import OTHER_FILES
 from pyomo_splt.traffic.formats.columns import Form
+from pyomo_splt.traffic.formats.hints import OTHER_FILES
 from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.formats.text import read_text
 

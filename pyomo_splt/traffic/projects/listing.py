@@ -45,6 +45,7 @@ def as_variants(period: Rebuilt, deadline: Deadline) -> Alternatives | None:
         return None
     try:
         union = copy.deepcopy(projects.fullest.network)
+        _check_directions(projects.network, union)
         builder, variants = _list_links(projects, deadline)
         if len(builder) != len(union.tail) or not _keeps_uses(projects.network, union):
             return None
@@ -92,6 +93,7 @@ def _changed(
     for design in states(group, len(projects.names)):
         deadline.check()
         network = projects.applied(design) if design.any() else projects.network
+        _check_directions(projects.network, network)
         open_by_state.append(~Delays.of(network).closed[links])
         for name, values in by_state.items():
             values.append(getattr(network, name)[links])
@@ -112,6 +114,13 @@ def _changed(
             figures = {name: values[kept] for name, values in figures.items()}
             variants.append(Variants(link, np.array(group)[deciding], is_open, figures))
     return variants
+
+
+def _check_directions(network: Network, changed: Network) -> None:
+    """Refuse projects that change a road's direction, since the links then change their places."""
+    count = len(network.tail)
+    if changed.links[:count] != network.links:
+        raise InputError("a project changes the direction of a road")
 
 
 def _keeps_uses(network: Network, union: Network) -> bool:

@@ -15,7 +15,8 @@ from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.ids import Id, numbered
-from pyomo_splt.traffic.data.network import LinkIndex, Movement, Network
+from pyomo_splt.traffic.data.network import LinkIndex, Network
+from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats import movements
 from pyomo_splt.traffic.formats.parsed import Parsed
@@ -142,12 +143,16 @@ class Rebuilt:
 
     def _link_names(self, network: Network) -> list[Any]:
         """Names that hold in every design, as an added link's position and generated id do not."""
-        count = len(self.projects.network.tail)
-        added: list[tuple[tuple[Id, Id], Id]] = [
-            (ends, link_id if link_id in self.projects.sharing else "")
-            for ends, link_id in zip(network.links[count:], network.link_ids[count:], strict=True)
-        ]
-        return [*range(count), *added]
+        base_roads = set(self.projects.network.data.road.tolist())
+        names: list[tuple[tuple[Id, Id], str, Id]] = []
+        for road, ends, link_id in zip(
+            network.data.road.tolist(), network.links, network.link_ids, strict=True
+        ):
+            if road in base_roads:
+                names.append((ends, "road", road))
+            else:
+                names.append((ends, "id", link_id if link_id in self.projects.sharing else ""))
+        return names
 
 
 def _has(index: LinkIndex, link: Any) -> bool:
