@@ -16,7 +16,16 @@ from pyomo_splt import InputError, traffic
 SIDE = 3
 CLOSE = 2e-5  # Of the total time, whose error is the root of an equilibrium's gap.
 PLAIN_EDITS = ("widen", "lanes", "speed", "toll", "close", "road", "road")
-OTHER_EDITS = ("lane_capacity", "class_toll", "uses", "limit", "pool_lane", "same_road", "reopen")
+OTHER_EDITS = (
+    "lane_capacity",
+    "class_toll",
+    "uses",
+    "limit",
+    "pool_lane",
+    "same_road",
+    "reopen",
+    "two_way",
+)
 
 
 @dataclass
@@ -97,6 +106,7 @@ def _edit(random, kind, links, new_id):
         "reopen": {"link_id": links[-1]["link_id"], "lanes": 2},
         "class_toll": link | {"toll_truck": round(random.uniform(0, 6), 2)},
         "uses": link | {"allowed_uses": str(random.choice(["hov", "auto", "auto,truck"]))},
+        "two_way": link | {"directed": "false"},
         "limit": link | {"max_flow": int(random.integers(200, 600))},
         "road": _road(random, new_id, ends),
         "pool_lane": _road(random, new_id, ends) | {"allowed_uses": "hov"},

@@ -283,3 +283,18 @@ def test_rebuilt_trials_are_spread(where):
     model = traffic.ModeChoice(0.1, {(1, 2): 30})
     found = traffic.choose_projects(*given, demand_model=model, **where)
     assert found.users_benefit == pytest.approx(choose(*given, demand_model=model).users_benefit)
+
+
+def test_a_project_may_change_a_streets_direction():
+    links = table(f"{HEADER},dir", "1,1,2,10,1000,0", "2,2,3,2,1000,1", "3,3,1,2,1000,1")
+    trips = {(1, 2): 500, (2, 1): 500, (1, 3): 100}
+
+    def network(*changes):
+        return traffic.read_network(links, columns={"direction": "dir"}, changes=list(changes))
+
+    listed = table("project,cost,link_id,dir", "one way,1,1,1", "both ways,1,3,0")
+    found = choose(network(), trips, listed, 2)
+    built = traffic.assign(network(table("link_id,dir", "3,0")), trips, gap=1e-12)
+    assert found.chosen == ["both ways"]
+    assert found.result.network.links == built.network.links
+    assert found.total_time == pytest.approx(built.summary()["total_time"])
