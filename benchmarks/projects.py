@@ -1,19 +1,20 @@
 """The search over projects, on the instances of github.com/davidrey123/DNDP-path. Prints Markdown.
 
-FOLDER is that repository's `data`. In its network files, a link with a cost is a candidate.
+FOLDER is that repository's `data`. In its network files, a link with a cost is a candidate. Without a FOLDER, only
+the first bound is measured, on ChicagoSketch with lorries.
 """
 
-import argparse
 import re
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from common import machine, table, verdict
+from common import files, machine, parser, table, verdict
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_splt import traffic
@@ -99,12 +100,34 @@ def in_a_minute() -> Iterator[tuple[Any, ...]]:
         )
 
 
-if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("folder", type=Path, metavar="FOLDER")
-    arguments.add_argument("--seconds", type=float, default=60.0)
-    given = arguments.parse_args()
-    print(machine())
+def first_bound() -> Iterator[tuple[Any, ...]]:
+    """A tenth of the trips are lorries. Any four of the eight most delayed links may be widened by half."""
+    net, trips = files(given.networks, "ChicagoSketch")
+    network = traffic.read_network(net)
+    demand = traffic.read_demand(trips)
+    today = traffic.assign(network, demand, gap=1e-4)
+    candidates = np.argsort(today.flow * (today.time - network.free_flow_time))[-8:].tolist()
+    for pce in (1.0, 2.0):
+        classes = [
+            traffic.TrafficClass("car", share_of(demand, 0.9)),
+            traffic.TrafficClass("lorry", share_of(demand, 0.1), pce=pce),
+        ]
+        m = pyo.ConcreteModel()
+        m.build = pyo.Var(candidates, within=pyo.Binary)
+        wider = {a: network.capacity[a] * (1 + 0.5 * m.build[a]) for a in candidates}
+        m.roads = traffic.Equilibrium(network, classes, capacity=wider)
+        m.budget = pyo.Constraint(expr=sum(m.build.values()) <= 4)
+        m.time = pyo.Objective(expr=m.roads.total_time)
+        found, _ = solved(m, threads=1, callback=lambda row: row.gap < np.inf)
+        gap = found.extra_info.gap
+        yield f"{pce:g}", found.extra_info.iterations, f"{gap:.1%}", verdict(gap < 0.15)
+
+
+def share_of(demand: traffic.Demand, share: float) -> traffic.Demand:
+    return replace(demand, trips=share * demand.trips)
+
+
+def published_instances() -> None:
     solved(model(given.folder / "SiouxFalls/SF_DNDP_10_1.txt", 0.1))  # It loads the kernels.
     table(
         "Ten instances on Sioux Falls",
@@ -116,3 +139,18 @@ if __name__ == "__main__":
         ["instance", "workers", "best", "gap", "trials", "target"],
         in_a_minute(),
     )
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("folder", type=Path, metavar="FOLDER", nargs="?")
+    arguments.add_argument("--seconds", type=float, default=60.0)
+    given = arguments.parse_args()
+    print(machine())
+    table(
+        "The first bound on ChicagoSketch",
+        ["the lorries' PCE", "trials", "gap", "under 15%"],
+        first_bound(),
+    )
+    if given.folder:
+        published_instances()

@@ -34,6 +34,9 @@ _NO_BOUND = 1e20  # By the convention of solvers.
 _EMPTY = 1e-7  # Of the largest flow.
 _OPENING = 1e-3  # A link that is to draw traffic undercuts the cheapest route by this share of a usual trip's cost.
 _ACCURACY = 1e-5  # Of a gradient.
+_EXACT_SHARE = (
+    1e-7  # With a tolerance of 1e-7, this leaves an exact term room for its rounding alone.
+)
 
 
 class Trial(NamedTuple):
@@ -153,9 +156,25 @@ class DesignModel:
         return float(values[0]), self.violation(x, values, slopes)
 
     def violation(self, x: Floats, values: Floats, slopes: sp.csr_array) -> float:
-        size = row_sizes(x, slopes)
+        size = self.row_sizes(x, slopes)
         over = np.maximum(self.row_lower - values[1:], values[1:] - self.row_upper).clip(0.0)
         return float((over / np.maximum(size + over, 1e-300)).max(initial=0.0))
+
+    def row_sizes(self, x: Floats, slopes: sp.csr_array) -> Floats:
+        """What each row's tolerance is a share of. The first of the `slopes` is the objective's.
+
+        That is Σ|slope·x|. But a binary or pinned Var is exact, so its term counts for no more than the row's other
+        terms can. Otherwise the M of `toll ≤ M·(1 − y)` would leave room for a toll.
+        """
+        is_exact = np.append(
+            np.zeros(self.first, bool), self.is_binary | (self.lower == self.upper)
+        )
+        weights = abs(slopes[1:])
+        amounts = np.nan_to_num(np.abs(x), posinf=0.0)
+        exact = weights @ (amounts * is_exact)
+        inexact = weights @ (amounts * ~is_exact)
+        usual = weights @ (np.maximum(amounts, 1.0) * ~is_exact)
+        return inexact + np.minimum(exact, usual) + _EXACT_SHARE * exact
 
     def trial(self, design: Floats, last: Trial | None, options: Options, budget: Budget) -> Trial:
         """Raises a `Stop` if an equilibrium is not reached."""
@@ -251,11 +270,6 @@ class DesignModel:
                     _in_inputs(equilibrium, result, part[:links], part[links:-1], part[-1]) @ slopes
                 )
         return gradient[self.first :]
-
-
-def row_sizes(x: Floats, slopes: sp.csr_array) -> Floats:
-    """The first of the `slopes` is the objective's."""
-    return abs(slopes[1:]) @ np.nan_to_num(np.abs(x), posinf=0.0)
 
 
 def _trip_cost(result: Result) -> float:

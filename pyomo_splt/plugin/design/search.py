@@ -20,7 +20,7 @@ from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
-from pyomo_splt.plugin.design.model import DesignModel, Trial, row_sizes
+from pyomo_splt.plugin.design.model import DesignModel, Trial
 from pyomo_splt.traffic.components.component import Solved
 from pyomo_splt.traffic.result import Result
 
@@ -84,6 +84,7 @@ class _Search:
         span = model.upper - model.lower
         for k in np.flatnonzero(span < 0)[:1]:
             raise ModelError(f"the bounds of Var '{model.variables[model.first + k].name}' cross")
+        self._can_move = span > 0
         self._scale(np.ones(len(span)))
         self.history: list[Iteration] = []
         self.best: _Point | None = None
@@ -136,6 +137,10 @@ class _Search:
             raise by_callback()
 
     def gradient(self, z: Floats, row: int = 0) -> Floats:
+        """In the variables that can move. A huge cost on a pinned one must not set the scale of a row or a step."""
+        return np.where(self._can_move, self._whole_gradient(z, row), 0.0)
+
+    def _whole_gradient(self, z: Floats, row: int) -> Floats:
         point = self.at(z)
         if row not in self._gradients:
             self._gradients[row] = self.model.gradient(point.trial, row) * self.unit
@@ -279,7 +284,7 @@ class _Search:
         model, z, gradient = self.model, point.z, self.gradient(point.z)
         low, high = z <= self.bounds.lb + 1e-9, z >= self.bounds.ub - 1e-9
         values, y = point.trial.values[1:], np.zeros(len(model.rows))
-        near = 100 * FEASIBLE * row_sizes(point.trial.x, point.trial.slopes)
+        near = 100 * FEASIBLE * model.row_sizes(point.trial.x, point.trial.slopes)
         below, above = values <= model.row_lower + near, values >= model.row_upper - near
         if len(rows := np.flatnonzero(below | above)) and len(z):
             normals = self._normals(z, rows).T
@@ -290,7 +295,10 @@ class _Search:
                 columns, gradient, (np.where(down, -np.inf, 0.0), np.where(up, np.inf, 0.0)), "bvls"
             ).x[: len(rows)]
             gradient = gradient - normals @ y[rows]
-        self._multipliers = y, gradient / self.unit
+        reduced = self._whole_gradient(z, 0).copy()
+        for row in np.flatnonzero(y).tolist():
+            reduced -= y[row] * self._whole_gradient(z, 1 + row)
+        self._multipliers = y, reduced / self.unit
         return np.where((low & (gradient > 0)) | (high & (gradient < 0)), 0.0, gradient)
 
     def outcome(self, stop: Stop) -> Design:

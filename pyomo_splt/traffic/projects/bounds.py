@@ -6,6 +6,14 @@ No routes take less time than min Σ f(v), with f(v) = v·time(v). For any link 
 
 and f* is zero on a closed link. Only f* depends on the design. So any prices give a cut that holds for every design,
 however rough the solve that they came from. Nothing here assumes that building helps.
+
+With classes, v is in cars' equivalents, but a vehicle's time counts once. Each class then has prices of its own for a
+vehicle, and a link takes off the most of f*(p)/pce over the classes. On a link with the free-flow time t₀, whose
+largest vehicles equal P cars, a class gets the price
+
+    t₀ + (pce/P)·(f′(v) − t₀).
+
+So every vehicle pays its free-flow time in full, and only the delay is shared as if all vehicles were the largest.
 """
 
 from dataclasses import replace
@@ -20,6 +28,7 @@ from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.network import COLUMNS
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.scenario.layers import Layer
 
 _HALVINGS = 16
 _ROUNDING = 1e-11  # Of a cut's parts.
@@ -49,17 +58,33 @@ def _marginal(terms: Terms, flow: Floats) -> tuple[Floats, Floats]:
     return time, time + flow * steepness
 
 
-def _least_cost(base: Instance, prices: Floats, watched: Ints) -> tuple[float, Floats]:
-    """Σ trips × shortest path, in cars' equivalents; and the most that an origin gains along each watched link."""
-    layout, total, rise = base.layout, 0.0, np.zeros(len(watched))
-    for layer in base.layers:
-        for origins, distance in base.distances(layer, layout.by_arc(prices, layer.penalty)):
-            for origin, to_zones in zip(origins.values(), distance[layout.sink].T, strict=True):
-                total += layer.pce * float(origin.trips @ to_zones[origin.destinations])
-            with np.errstate(invalid="ignore"):
-                gains = distance[layout.head[watched]] - distance[layout.tail[watched]]
-            rise = np.fmax(rise, np.fmax.reduce(gains, axis=1))
+def _least_cost(
+    base: Instance, layer: Layer, prices: Floats, watched: Ints
+) -> tuple[float, Floats]:
+    """A class's Σ trips × shortest path; and the most that one of its origins gains along each watched link."""
+    layout = base.layout
+    total = 0.0
+    rise = np.zeros(len(watched))
+    for origins, distance in base.distances(layer, layout.by_arc(prices, layer.penalty)):
+        for origin, to_zones in zip(origins.values(), distance[layout.sink].T, strict=True):
+            total += float(origin.trips @ to_zones[origin.destinations])
+        with np.errstate(invalid="ignore"):
+            gains = distance[layout.head[watched]] - distance[layout.tail[watched]]
+        rise = np.fmax(rise, np.fmax.reduce(gains, axis=1))
     return total, rise
+
+
+def _travelling(scenario: Instance) -> list[Layer]:
+    """The classes that have trips."""
+    return [layer for layer in scenario.layers if scenario.origins_of(layer)]
+
+
+def _largest_pce(scenario: Instance) -> Floats:
+    """For each link, that of the largest vehicles that may use it."""
+    largest = np.full(scenario.layout.links, min(layer.pce for layer in scenario.layers))
+    for layer in _travelling(scenario):
+        largest[~layer.shut] = np.maximum(largest[~layer.shut], layer.pce)
+    return largest
 
 
 class Cuts:
@@ -82,11 +107,10 @@ class Cuts:
         self._terms = Delays.of(replace(network, data=extra, **columns)).terms(False)
         self._each, self._most = each, alternatives.base.most_flow
         self._open = stacked((v.is_open for v in alternatives.variants), bool)
-        # A vehicle's time counts once, however many cars it equals.
-        self._scale = alternatives.weight / max(layer.pce for layer in alternatives.base.layers)
+        self._largest_pce = _largest_pce(alternatives.base)
 
-    def _conjugates(self, prices: Floats) -> list[Floats]:
-        """For each variant and state, at least f*(p). No link carries more than all trips."""
+    def _conjugates(self, prices: Floats) -> Floats:
+        """For each variant's each state, at least f*(p). No link carries more than all trips."""
         p = prices[self._each]
         low = np.zeros(len(self._each))
         high = np.full(len(self._each), self._most)
@@ -95,7 +119,7 @@ class Cuts:
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         time, slope = _marginal(self._terms, low)
         gain = low * (p - time) + np.maximum(p - slope, 0.0) * (high - low)
-        return np.split(np.where(self._open, gain, 0.0), self._first[1:-1])
+        return np.where(self._open, gain, 0.0)
 
     def helps(self) -> Floats:
         """For each choice, a figure that is positive if its flag tends to add room for traffic."""
@@ -106,30 +130,58 @@ class Cuts:
 
     def at(self, design: Ints, scenario: Instance, flow: Floats) -> Cut:
         """From flows of that design, the nearer its system optimum the better."""
-        base, layout = self.alternatives.base, scenario.layout
-        time, prices = _marginal(scenario.delays.terms(False), flow)
+        terms = scenario.delays.terms(False)
+        time, marginal = _marginal(terms, flow)
+        free_time = _marginal(terms, np.zeros(len(flow)))[0]
+        closed = self._closed(design)
+        total = 0.0
+        gains = np.zeros(len(self._each))
+        for layer in _travelling(self.alternatives.base):
+            prices = free_time + layer.pce / self._largest_pce * (marginal - free_time)
+            paid, prices = self._paid(layer, prices, closed, time)
+            total += paid
+            gains = np.maximum(gains, self._conjugates(prices) / layer.pce)
+        # On a link that no design changes, the largest vehicles have the greatest f*(p)/pce.
+        fixed_gain = flow * (marginal - time) / self._largest_pce
+        fixed_gain[self._links] = 0.0
+        constant, slopes = self._linear(gains, design)
+        constant += total - float(fixed_gain.sum())
+        constant -= _ROUNDING * (total + float(np.abs(slopes).sum()))
+        weight = self.alternatives.weight
+        return Cut(weight * constant, weight * slopes)
+
+    def _closed(self, design: Ints) -> Ints:
+        """The links that the design closes, but for those that are the only way into their node."""
+        head = self.alternatives.base.layout.head
         closed = np.array(
             [v.link for v in self.alternatives.variants if not v.is_open[v.state(design)]], int
         )
-        # A closed link gets the least price at which nobody wants it, unless it is the only way into its node.
-        is_open = np.ones(len(layout.tail), bool)
-        is_open[closed] = False
-        closed = closed[np.isin(layout.head[closed], layout.head[is_open])]
-        prices[closed] = np.inf
-        total, prices[closed] = _least_cost(base, prices, closed)
-        if np.isinf(prices[closed]).any():
-            prices[closed] = np.where(np.isinf(prices[closed]), time[closed], prices[closed])
-            total = _least_cost(base, prices, closed)[0]
-        gain = flow * (prices - time)
-        gain[self._links] = 0.0
-        constant, slopes = self._linear(self._conjugates(prices), design)
-        constant += total - float(gain.sum()) - _ROUNDING * (total + float(np.abs(slopes).sum()))
-        return Cut(self._scale * constant, self._scale * slopes)
+        return closed[np.isin(head[closed], np.delete(head, closed))]
 
-    def _linear(self, gains: list[Floats], design: Ints) -> Cut:
+    def _paid(
+        self, layer: Layer, prices: Floats, closed: Ints, time: Floats
+    ) -> tuple[float, Floats]:
+        """What a class pays on its cheapest routes, and its prices with those of the `closed` links settled.
+
+        A closed link gets the least price at which the class does not want it, or its `time` if no price is so high.
+        """
+        base = self.alternatives.base
+        # The time that a top speed adds is known only on the links that no design changes.
+        slowing = layer.extra_time.copy()
+        slowing[self._links] = 0.0
+        prices = prices.copy()
+        prices[closed] = np.inf
+        paid, rise = _least_cost(base, layer, prices + slowing, closed)
+        prices[closed] = np.where(np.isinf(rise), time[closed], rise)
+        if np.isinf(rise).any():
+            paid = _least_cost(base, layer, prices + slowing, closed)[0]
+        return paid, np.where(layer.shut, 0.0, prices)
+
+    def _linear(self, gains: Floats, design: Ints) -> Cut:
         """At most −Σ gain for every design, and exact for this one."""
         constant, by_change = 0.0, np.zeros(self._choices)
-        for variant, gain in zip(self.alternatives.variants, gains, strict=False):
+        by_variant = np.split(gains, self._first[1:-1])
+        for variant, gain in zip(self.alternatives.variants, by_variant, strict=False):
             state, every = variant.state(design), np.arange(len(gain))
             constant -= gain[state]
             for i, k in enumerate(variant.choices.tolist()):

@@ -20,6 +20,7 @@ from pyomo_splt.traffic.projects.rows import children
 from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 
 _NEW, _HAS_CUT, _HAS_TRIED = range(3)
+_FEW = 256  # Up to so many designs are listed, so that the log can count those that are left.
 
 
 class _Node(NamedTuple):
@@ -50,11 +51,12 @@ class BranchAndBound:
 
     @property
     def _cutoff(self) -> float:
-        value = self.record.value(self._places)
-        return value - self.record.options.tolerance(value) if value < math.inf else value
+        return self.record.cutoff(self._places)
 
     def run(self, low: Ints, high: Ints) -> Stop:
         record = self.record
+        if few := record.rows.few_designs(low, high, _FEW):
+            record.count_down(few, self._places)
         self._heap = [
             _Node(self._constant + float(np.minimum(self._cost, 0.0).sum()), 0, low, high)
         ]
@@ -113,7 +115,7 @@ class BranchAndBound:
         if node.stage == _NEW and generous.tobytes() not in record.cut_at:
             return node._replace(stage=_HAS_CUT), Job(generous, True)
         if node.stage != _HAS_TRIED:
-            design = next(rows.designs(low, high, order, wanted), None)
+            design = next(rows.designs(low, high, order, wanted, record.budget), None)
             if design is None:
                 return None
             hopeful = (record.constants + record.slopes @ design).max(

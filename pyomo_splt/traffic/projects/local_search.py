@@ -27,21 +27,28 @@ def search(
     """`attempt` records so many designs at a time. `is_exact` says that it finds each one's true objective."""
 
     def untried(designs: Iterable[Ints]) -> Iterator[Ints]:
-        return (design for design in designs if design.tobytes() not in record.tried)
+        for design in designs:
+            if design.tobytes() not in record.tried and record.rows.hold(design):
+                yield design
+            else:
+                record.budget.check()
+
+    def allowed() -> Iterator[Ints]:
+        return record.rows.designs(low, high, np.arange(len(low)), start, record.budget)
 
     def try_all(designs: Iterable[Ints]) -> None:
-        new = filter(record.rows.hold, untried(designs))
+        new = untried(designs)
         while batch := list(itertools.islice(new, width)):
             attempt(batch)
             record.report()
 
-    order = np.arange(len(low))
-    few = list(itertools.islice(record.rows.designs(low, high, order, start), _ALL_TRIED + 1))
+    few = list(itertools.islice(allowed(), _ALL_TRIED + 1)) if is_exact else []
     if is_whole := is_exact and len(few) <= _ALL_TRIED:
+        record.count_down(few)
         try_all(few)
         record.bound = record.value()
     while not (is_whole or record.ranked(1)):  # A design that cuts a pair off adds a row.
-        if (first := next(untried(record.rows.designs(low, high, order, start)), None)) is None:
+        if (first := next(untried(allowed()), None)) is None:
             break
         try_all([first])
     best = np.zeros(0, bool)

@@ -54,6 +54,8 @@ class Record:
         self.constants, self.slopes = np.zeros(0), np.zeros((0, len(names)))
         self._cut_off: list[tuple[Ints, Ints]] = []
         self.bound, self.history = -math.inf, list[Iteration]()
+        self._listed: list[Ints] = []  # Every design that the rows allow, if those are few.
+        self._places = 1  # How many of the best designs are to be proved.
         self._saved, self._logged, self._count_saved = 0.0, (-math.inf, b""), 0
         if options.checkpoint and Path(options.checkpoint).exists():
             self._load(Path(options.checkpoint))
@@ -64,7 +66,7 @@ class Record:
 
     def add(self, design: Ints, tried: Tried) -> None:
         self.tried[design.tobytes()] = tried
-        if tried.is_exact and tried.least < math.inf:
+        if tried.is_exact and tried.least < math.inf and self.rows.hold(design):
             insort(self._exact, (tried.violation, tried.least, design.tobytes()))
 
     def add_cut(self, design: Ints, constant: float, slopes: Floats) -> None:
@@ -87,6 +89,26 @@ class Record:
         known = len(self._exact) >= place and not self._exact[place - 1][0]
         return self._exact[place - 1][1] if known else math.inf
 
+    def cutoff(self, places: int) -> float:
+        """The value that a design must beat to be among the best so many."""
+        value = self.value(places)
+        return value - self.options.tolerance(value) if value < math.inf else value
+
+    def count_down(self, designs: list[Ints], places: int = 1) -> None:
+        """Have the log say how many of these, which are all that the rows allow, are left to try."""
+        self._listed = designs
+        self._places = places
+
+    def _left_to_try(self) -> int:
+        """The count of listed designs that no trial, cut or row has settled."""
+        cutoff = self.cutoff(self._places)
+        return sum(
+            design.tobytes() not in self.tried
+            and self.rows.hold(design)
+            and bool((self.constants + self.slopes @ design < cutoff).all())
+            for design in self._listed
+        )
+
     def gap(self) -> float:
         best = self.value()
         return relative(best - min(self.bound, best), best) if best < math.inf else math.inf
@@ -101,6 +123,8 @@ class Record:
         if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
             self._logged, shown = (now, leader), "-" if bound is None else f"{bound:.12g}"
             chosen = ", ".join(name for name, flag in zip(self.names, leader, strict=False) if flag)
+            if self._listed:
+                chosen += f"  ({self._left_to_try():,} of {len(self._listed):,} sets left to try)"
             self.write(
                 f"{self.count:>7} {row.objective:>18.12g} {shown:>18} {row.gap:>8.1e} {now:>8.2f}  {chosen}"
             )

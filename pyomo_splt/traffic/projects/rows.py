@@ -1,20 +1,34 @@
-"""The linear rows on a design, each as weights·y ≤ limit. A node of the search has the designs from `low` to `high`."""
+"""The linear rows on a design, each as weights·y ≤ limit. A node of the search has the designs from `low` to `high`.
 
+A design may exceed a limit by a billionth of the row's smallest weight, and by the rounding of its own sum. So a huge
+cost, such as one that rules a project out, makes no room for the others.
+"""
+
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.budget import Budget
 
-_TOLERANCE = 1e-9  # Of a row's size.
+_TOLERANCE = 1e-9  # Of a row's smallest weight.
 _KNAPSACKS = 4  # The rows with the most entries bound a node. The others only fix its choices.
 
 
 class DesignRows:
     def __init__(self, weights: Floats, lower: Floats, upper: Floats) -> None:
-        both, limit = np.vstack([weights, -weights]), np.append(upper, -lower)
-        self.weights, limit = both[limit < np.inf], limit[limit < np.inf]
-        self.limit = limit + _TOLERANCE * (np.abs(self.weights).sum(axis=1) + np.abs(limit))
+        both = np.vstack([weights, -weights])
+        limit = np.append(upper, -lower)
+        both = both[limit < np.inf]
+        limit = limit[limit < np.inf]
+        sizes = np.abs(both)
+        smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1, initial=np.inf)
+        smallest[np.isinf(smallest)] = 0.0
+        # The most that a sum over the choices can be out by, as a share of its terms.
+        self._rounding = (weights.shape[1] + 2) * np.finfo(float).eps
+        self.weights = both - self._rounding * sizes
+        self.limit = limit + self._rounding * np.abs(limit) + _TOLERANCE * smallest
         self._knapsacks = np.argsort(-np.count_nonzero(self.weights, axis=1), kind="stable")[
             :_KNAPSACKS
         ]
@@ -36,7 +50,8 @@ class DesignRows:
             slack = self.limit - np.where(weights > 0, weights * low, weights * high).sum(axis=1)
             if (slack < 0).any():
                 return None
-            forced = (np.abs(weights) > slack[:, None]) & (low != high)
+            # The slack holds each free negative weight, and so that weight's rounding.
+            forced = ((1 - self._rounding) * np.abs(weights) > slack[:, None]) & (low != high)
             if not forced.any():
                 return low, high
             off, on = (forced & (weights > 0)).any(axis=0), (forced & (weights < 0)).any(axis=0)
@@ -44,14 +59,37 @@ class DesignRows:
                 return None
             low, high = low | on, high & ~off
 
-    def designs(self, low: Ints, high: Ints, order: Ints, wanted: Ints) -> Iterator[Ints]:
-        """All that satisfy the rows, by deciding the choices in this order, and each first as is `wanted`."""
+    def designs(
+        self, low: Ints, high: Ints, order: Ints, wanted: Ints, budget: Budget
+    ) -> Iterator[Ints]:
+        """All that satisfy the rows, by deciding the choices in this order, and each first as is `wanted`.
+
+        The dead ends between two designs can be exponentially many, so this raises a `Stop` once the `budget` ends.
+        """
+        for design in self._walk(low, high, order, wanted):
+            if design is None:
+                budget.check()
+            else:
+                yield design
+
+    def few_designs(self, low: Ints, high: Ints, most: int) -> list[Ints] | None:
+        """All designs that satisfy the rows; or None if they are more than `most`, or hidden among dead ends."""
+        walk = self._walk(low, high, np.arange(len(low)), low)
+        # A tree with no dead ends has fewer than two nodes for each design.
+        steps = list(itertools.islice(walk, 4 * most))
+        designs = [design for design in steps if design is not None]
+        return designs if len(steps) < 4 * most and len(designs) <= most else None
+
+    def _walk(self, low: Ints, high: Ints, order: Ints, wanted: Ints) -> Iterator[Ints | None]:
+        """For each node of a depth-first search, its design; or None for a fork or a dead end."""
         stack = [(low, high)]
         while stack:
-            if (node := self.narrowed(*stack.pop())) is None:
-                continue
-            if len(free := order[(node[0] != node[1])[order]]):
+            node = self.narrowed(*stack.pop())
+            if node is None:
+                yield None
+            elif len(free := order[(node[0] != node[1])[order]]):
                 stack += children(*node, free[0])[:: 1 if wanted[free[0]] else -1]
+                yield None
             else:
                 yield node[0]
 
