@@ -40,11 +40,23 @@ widen,4,h,w,1800
 north,3,r,w,2500
 south,2,s,w,1400
 """
+QUICKER = """project,cost,from,to,free_flow_time,capacity
+widen,4,h,w,,1800
+quicker,3,h,r,4,
+south,2,s,w,,1400
+"""
+TWO_WIDTHS = """project,cost,from,to,free_flow_time,capacity
+narrow,5,r,n,2,500
+wide,6,r,n,2,1500
+onward,1,n,w,2,2000
+widen,4,h,w,,1800
+"""
 TRIPS = {("h", "w"): 4000, ("r", "w"): 500}
 CLASSES = [
     traffic.TrafficClass("car", TRIPS),
     traffic.TrafficClass("lorry", {("h", "w"): 400}, pce=2.0),
 ]
+OTHER_MODE = dict.fromkeys(TRIPS, 15)
 TRIALS_DONE = 4
 
 
@@ -88,12 +100,22 @@ SEARCHES = {
     "search-1-lorries.npz": partial(projects, PROJECTS, CLASSES, {}),
     "search-1-tolls.npz": partial(projects, TOLLS, TRIPS, {"toll_weight": 2.0}),
     "search-1-logit.npz": partial(projects, WIDENINGS, TRIPS, {"route_choice": traffic.Logit(0.5)}),
+    "search-1-two-widths.npz": partial(projects, TWO_WIDTHS, TRIPS, {}),
     "search-1-design.npz": partial(design, False),
     "search-1-mixed-design.npz": partial(design, True),
 }
+# That commit gave every set the same logit routes, and ranked sets by their time under a demand model.
+JUDGED_OTHERWISE = {
+    "search-1-logit-times.npz": partial(
+        projects, QUICKER, TRIPS, {"route_choice": traffic.Logit(0.5)}
+    ),
+    "search-1-mode-choice.npz": partial(
+        projects, WIDENINGS, TRIPS, {"demand_model": traffic.ModeChoice(0.2, OTHER_MODE)}
+    ),
+}
 
 if __name__ == "__main__":
-    for name, search in SEARCHES.items():
+    for name, search in (SEARCHES | JUDGED_OTHERWISE).items():
         with tempfile.TemporaryDirectory() as inputs:
             checkpoint = Path(sys.argv[1], name)
             search(inputs, checkpoint=checkpoint, iteration_limit=TRIALS_DONE, threads=1)

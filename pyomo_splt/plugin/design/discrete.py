@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from pyomo.repn import generate_standard_repn
 from pyomo_splt.cluster.jobs import open_runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget
-from pyomo_splt.core.digests import digest
 from pyomo_splt.core.options import Options
+from pyomo_splt.plugin.design.fingerprints import fingerprint_of
 from pyomo_splt.plugin.design.model import DesignModel
 from pyomo_splt.plugin.design.search import FEASIBLE, Design, search_continuous
 from pyomo_splt.traffic.assignment import solve_from
@@ -86,16 +87,10 @@ class _Discrete:
         return Tried(violation if violation > FEASIBLE else 0.0, value, True)
 
     def _record(self, periods: list[Alternatives]) -> Record:
-        model, key = self.model, ""
-        if self.options.checkpoint:
-            texts = [
-                component.expr.to_string(compute_values=True)
-                for component in (model.objective, *model.constraints)
-                if component is not None
-            ]
-            key = digest(searching.digest_of(periods), texts, model.sense, model.lower, model.upper)
+        model = self.model
         names = [model.variables[k].name for k in self.columns]
-        return Record(self.rows, names, key, self.options, self.write, model.sense)
+        fingerprint = partial(fingerprint_of, model, periods)
+        return Record(self.rows, names, fingerprint, self.options, self.write, model.sense)
 
     def solve(self) -> Design:
         periods = [self._alternatives(i) for i in range(len(self.model.equilibria))]

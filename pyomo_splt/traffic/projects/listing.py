@@ -46,10 +46,10 @@ def as_variants(period: Rebuilt, deadline: Deadline) -> Alternatives | None:
     try:
         union = copy.deepcopy(projects.fullest.network)
         _check_directions(projects.network, union)
-        builder, variants = _list_links(projects, deadline)
+        builder, variants = list_links(projects, deadline)
         if len(builder) != len(union.tail) or not _keeps_uses(projects.network, union):
             return None
-        _open_links(union, projects.network, variants)
+        open_links(union, projects.network, variants)
         base = Instance(union, period.classes, period.settings)
         listed = Alternatives(base, variants, period.weight)
         if _may_open_centroids(listed):
@@ -57,14 +57,14 @@ def as_variants(period: Rebuilt, deadline: Deadline) -> Alternatives | None:
         for design in period.samples:
             deadline.check()
             built = np.flatnonzero((builder < 0) | design[builder])
-            if not _agrees(listed, period, design, built):
+            if not agrees(listed, period, design, built):
                 return None
     except InputError:  # If the fault is a design's own, its rebuilt scenario reports it.
         return None
     return listed
 
 
-def _list_links(projects: Projects, deadline: Deadline) -> tuple[Ints, list[Variants]]:
+def list_links(projects: Projects, deadline: Deadline) -> tuple[Ints, list[Variants]]:
     """For each link the project that adds it, or -1; and the variants of every link that a project affects."""
     count = len(projects.network.tail)
     groups: dict[tuple[int, ...], list[int]] = {}  # The links that each group of projects names.
@@ -129,7 +129,7 @@ def _keeps_uses(network: Network, union: Network) -> bool:
     return (union.uses or [""] * count)[:count] == (network.uses or [""] * count)
 
 
-def _open_links(union: Network, network: Network, variants: list[Variants]) -> None:
+def open_links(union: Network, network: Network, variants: list[Variants]) -> None:
     """Give each link of the union the figures of its first open state."""
     union.provenance = copy.deepcopy(network.provenance)
     for variant in variants:
@@ -148,7 +148,7 @@ def _may_open_centroids(listed: Alternatives) -> bool:
     return bounds.ways_out(listed, base.varied(None, {}, None, closed)) is not None
 
 
-def _agrees(listed: Alternatives, period: Rebuilt, design: Ints, built: Ints) -> bool:
+def agrees(listed: Alternatives, period: Rebuilt, design: Ints, built: Ints) -> bool:
     """Whether the design has one scenario either way. `built` has its links' places in the union."""
     quick = listed.scenario(design)
     try:

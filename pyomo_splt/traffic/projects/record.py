@@ -1,8 +1,10 @@
 """What a search over designs has found so far, with its limits, its log and its checkpoint.
 
-Version 1 of that checkpoint is a NumPy archive. Its header has a digest of the `problem`. `designs`, `least`,
+Version 2 of that checkpoint is a NumPy archive. Its header has a digest of the `problem`. `designs`, `least`,
 `violation` and `is_exact` have the tried designs, `cut_designs`, `constants` and `slopes` the cuts, and `cut_off` and
 `ways_out` the designs that cut a pair off. A search that resumes begins again, and finds those trials done.
+
+Version 1 has the same parts, and a digest of less of the input. `fingerprints.py` has both digests.
 """
 
 import math
@@ -20,12 +22,14 @@ from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status, relative
 from pyomo_splt.engine.checkpoint import of_another_problem
+from pyomo_splt.traffic.projects.fingerprints import Fingerprint
 from pyomo_splt.traffic.projects.rows import DesignRows
 
 _LAYOUT = archives.ArchiveLayout(
-    "pyomo_splt search", 1, ("problem",),
+    "pyomo_splt search", 2, ("problem",),
     ("designs", "least", "violation", "is_exact", "cut_designs", "constants", "slopes", "cut_off", "ways_out"),
 )  # fmt: skip
+_VERSION_ONE = _LAYOUT._replace(version=1)
 _LOG_EVERY = 1.0  # Seconds, unless the best design changes.
 
 
@@ -40,14 +44,16 @@ class Record:
         self,
         rows: DesignRows,
         names: list[str],
-        digest: str,
+        fingerprint: Callable[[], Fingerprint],
         options: Options,
         write: Callable[[str], None],
         sense: float = 1.0,
     ) -> None:
-        """`names` are those of the choices, and `digest` tells the problem from others."""
+        """`names` are those of the choices, and `fingerprint` is called only if there is to be a checkpoint."""
         self.rows, self.names, self.options, self.write = rows, names, options, write
-        self.budget, self._digest, self._sense = Budget(options.time_limit), digest, sense
+        self._fingerprint = fingerprint() if options.checkpoint else None
+        self.budget = Budget(options.time_limit)
+        self._sense = sense
         self.tried: dict[bytes, Tried] = {}
         self._exact: list[tuple[float, float, bytes]] = []  # In order of merit.
         self.cut_at: dict[bytes, None] = {}  # The design of each cut.
@@ -57,8 +63,8 @@ class Record:
         self._listed: list[Ints] = []  # Every design that the rows allow, if those are few.
         self._places = 1  # How many of the best designs are to be proved.
         self._saved, self._logged, self._count_saved = 0.0, (-math.inf, b""), 0
-        if options.checkpoint and Path(options.checkpoint).exists():
-            self._load(Path(options.checkpoint))
+        if self._fingerprint and options.checkpoint and Path(options.checkpoint).exists():
+            self._load(Path(options.checkpoint), self._fingerprint)
 
     @property
     def count(self) -> int:
@@ -157,7 +163,7 @@ class Record:
         return solution
 
     def save(self) -> None:
-        if not self.options.checkpoint or self.count == self._count_saved:
+        if not (self._fingerprint and self.options.checkpoint) or self.count == self._count_saved:
             return
 
         def flags(designs: Any) -> Ints:
@@ -170,14 +176,16 @@ class Record:
             flags(self.tried), least, violation, is_exact > 0, flags(self.cut_at), self.constants, self.slopes,
             *(flags(entry[i] for entry in self._cut_off) for i in (0, 1)),
         )  # fmt: skip
-        parts = dict(zip(_LAYOUT.arrays, arrays, strict=True), problem=self._digest)
+        parts = dict(zip(_LAYOUT.arrays, arrays, strict=True), problem=self._fingerprint.digest)
         with reporting_failure(self.options.checkpoint):
             archives.save(self.options.checkpoint, _LAYOUT, parts)
         self._saved, self._count_saved = self.budget.elapsed, self.count
 
-    def _load(self, path: Path) -> None:
-        header, arrays = archives.load(path, _LAYOUT)
-        if header["problem"] != self._digest:
+    def _load(self, path: Path, fingerprint: Fingerprint) -> None:
+        header, arrays = archives.load(path, _LAYOUT, _VERSION_ONE)
+        if header["version"] == _VERSION_ONE.version:
+            arrays = self._migrated(path, header["problem"], arrays, fingerprint)
+        elif header["problem"] != fingerprint.digest:
             raise of_another_problem(path)
         for design, *figures in zip(
             arrays["designs"], *(arrays[name].tolist() for name in Tried._fields), strict=True
@@ -189,3 +197,26 @@ class Record:
             self.add_cut_off(design, np.flatnonzero(ways_out).tolist())
         self._count_saved = self.count
         self.write(f"resuming from {path}, with {self.count:,} trials done")
+
+    def _migrated(
+        self, path: Path, digest: str, arrays: dict[str, Floats], fingerprint: Fingerprint
+    ) -> dict[str, Floats]:
+        """The arrays of a version 1 file, less the findings that a trial would not now repeat."""
+        known = fingerprint.version_one()
+        if known is None or known.digest != digest:
+            raise of_another_problem(path)
+        self.write(
+            f"{path} has format version 1, which cannot show every change to the inputs; "
+            "delete it if they have changed"
+        )
+        holds = np.array([known.trial_holds(design) for design in arrays["designs"]], bool)
+        if not holds.all():
+            self.write(
+                f"{np.count_nonzero(~holds):,} of its trials judged their designs by another rule, and do not count"
+            )
+        of_trials = ("designs", *Tried._fields)
+        bounds = slice(None) if known.bounds_hold else slice(0)
+        return {
+            name: array[holds] if name in of_trials else array[bounds]
+            for name, array in arrays.items()
+        }

@@ -7,15 +7,12 @@ import numpy as np
 
 from pyomo_splt.cluster.jobs import Runner
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.core.digests import digest
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.projects import local_search
-from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.branching import BranchAndBound
 from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
-from pyomo_splt.traffic.scenario.problem import as_problem
 
 
 class SearchSpace(NamedTuple):
@@ -26,22 +23,6 @@ class SearchSpace(NamedTuple):
 
 def check_options(options: Options) -> None:
     options.refuse(("algorithm", "subsolver", "accelerate"), "a search over designs")
-
-
-def digest_of(periods: list[Alternatives], *more: object) -> str:
-    problems = [as_problem(period.base) for period in periods]
-    blocks = [
-        [(b.source, b.sinks, b.demand, b.trips) for b in problem.blocks]  # type: ignore[union-attr]
-        for problem in problems
-    ]
-    graphs = [[(layer.pce, layer.graph) for layer in period.base.layers] for period in periods]
-    return digest(
-        [problem.terms for problem in problems],
-        blocks,
-        graphs,
-        [(period.variants, period.weight) for period in periods],
-        more,
-    )
 
 
 def least_time(

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_splt.cluster.jobs import Runner, open_runner
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.budget import Budget, Deadline
+from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import InputError, OutOfTime
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status, relative
@@ -17,9 +19,10 @@ from pyomo_splt.traffic.assignment import solve, write_warnings
 from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.outputs import stored, summaries
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.projects import searching
+from pyomo_splt.traffic.projects import fingerprints, released, searching
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.appraisal import Appraisal, Measure, benefit_lost, time_taken
+from pyomo_splt.traffic.projects.fingerprints import Fingerprint
 from pyomo_splt.traffic.projects.listing import as_variants
 from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
@@ -81,10 +84,9 @@ class Selection:
         projects = self._projects
         trials = Trials([self._listed or self._period], len(projects.names), False, self._baselines)
         rows = DesignRows(projects.cost[None], np.array([-np.inf]), np.array([self._budget]))
-        digest = self._digest() if self._options.checkpoint else ""
         with open_runner(trials, self._options) as runner:
             record = Record(
-                rows, list(map(str, projects.names)), digest, self._options, self._write
+                rows, list(map(str, projects.names)), self._fingerprint, self._options, self._write
             )
             appraisal = Appraisal(record, runner, benefit_lost if self._by_benefit else time_taken)
             solution = self._search(record, trials, runner, appraisal)
@@ -115,19 +117,17 @@ class Selection:
             self._results[key] = solve(self._period.scenario(design), options, None, None)
         return self._results[key]
 
-    def _digest(self) -> str:
+    def _fingerprint(self) -> Fingerprint:
         """What tells this search's checkpoint from another's."""
-        more: list[object] = [self._projects.cost, self._budget, self._next_best]
-        if self._by_benefit:
-            more.append("users_benefit")
-        if self._listed:
-            return searching.digest_of([self._listed], *more)
         samples = [
-            (design, searching.digest_of([Alternatives(scenario, [])]))
+            digest(design, fingerprints.scenario_content(scenario))
             for design, scenario in self._period.sample_scenarios()
         ]
         tables = [(table.header, table.rows) for table in self._projects.tables]
-        return searching.digest_of([], samples, tables, *more)
+        key = digest(samples, tables, self._projects.cost, self._budget, self._next_best)
+        has_variants = self._listed is not None
+        inputs = self._period, has_variants, self._budget, self._next_best
+        return Fingerprint(key, partial(released.version_one, *inputs))
 
     def _search(
         self, record: Record, trials: Trials, runner: Runner, appraisal: Appraisal
