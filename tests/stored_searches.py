@@ -45,6 +45,12 @@ widen,4,h,w,,1800
 quicker,3,h,r,4,
 south,2,s,w,,1400
 """
+LENGTHS = """project,cost,from,to,free_flow_time,capacity,length
+widen,4,h,w,,1800,
+bypass,5,h,n,4,900,3
+bypass,,n,w,5,900,4
+straighten,2,s,w,7,,5
+"""
 TWO_WIDTHS = """project,cost,from,to,free_flow_time,capacity
 narrow,5,r,n,2,500
 wide,6,r,n,2,1500
@@ -56,6 +62,7 @@ CLASSES = [
     traffic.TrafficClass("car", TRIPS),
     traffic.TrafficClass("lorry", {("h", "w"): 400}, pce=2.0),
 ]
+SLOW_CLASSES = [CLASSES[0], traffic.TrafficClass("lorry", {("h", "w"): 400}, max_speed=40)]
 OTHER_MODE = dict.fromkeys(TRIPS, 15)
 TRIALS_DONE = 4
 
@@ -101,6 +108,7 @@ SEARCHES = {
     "search-1-tolls.npz": partial(projects, TOLLS, TRIPS, {"toll_weight": 2.0}),
     "search-1-logit.npz": partial(projects, WIDENINGS, TRIPS, {"route_choice": traffic.Logit(0.5)}),
     "search-1-two-widths.npz": partial(projects, TWO_WIDTHS, TRIPS, {}),
+    "search-1-lengths.npz": partial(projects, LENGTHS, SLOW_CLASSES, {"distance_weight": 0.5}),
     "search-1-design.npz": partial(design, False),
     "search-1-mixed-design.npz": partial(design, True),
 }

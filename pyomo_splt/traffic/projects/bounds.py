@@ -16,7 +16,6 @@ largest vehicles equal P cars, a class gets the price
 So every vehicle pays its free-flow time in full, and only the delay is shared as if all vehicles were the largest.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from pyomo_splt.core.arrays import Floats, Ints, dot, stacked
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data.delays import Delays
+from pyomo_splt.traffic.data.extension import take_links
 from pyomo_splt.traffic.data.network import COLUMNS
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.scenario.instance import Instance
@@ -94,17 +94,12 @@ class Cuts:
         self._links = np.array([v.link for v in alternatives.variants], int)
         # The link of each variant's each state.
         each = np.repeat(self._links, np.diff(self._first))
-        columns = {
-            name: getattr(network, name)[each] for name in (*COLUMNS, "delay", "tail", "head")
-        }
+        by_state = take_links(network, each)
         for variants, first in zip(alternatives.variants, self._first, strict=False):
-            for name in variants.figures.keys() & columns.keys():
+            for name in variants.figures.keys() & {*COLUMNS, "delay"}:
                 at = np.flatnonzero(variants.is_open)
-                columns[name][first + at] = variants.figures[name][at]
-        attributes = {name: values[each] for name, values in network.data.attributes.items()}
-        defaulted = {name: flags[each] for name, flags in network.data.defaulted.items()}
-        extra = replace(network.data, attributes=attributes, defaulted=defaulted)
-        self._terms = Delays.of(replace(network, data=extra, **columns)).terms(False)
+                getattr(by_state, name)[first + at] = variants.figures[name][at]
+        self._terms = Delays.of(by_state).terms(False)
         self._each, self._most = each, alternatives.base.most_flow
         self._open = stacked((v.is_open for v in alternatives.variants), bool)
         self._largest_pce = _largest_pce(alternatives.base)

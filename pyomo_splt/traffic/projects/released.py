@@ -55,6 +55,10 @@ def _copy_added_links(union: Network, changed: Network, count: int) -> None:
     new = add_links(union, changed.links[count:], changed.link_ids[count:])
     for column in (*COLUMNS, "delay"):
         getattr(union, column)[new] = getattr(changed, column)[count:]
+    for name, flags in union.data.defaulted.items():
+        flags[new] = (
+            changed.data.defaulted[name][count:] if name in changed.data.defaulted else False
+        )
     blank = np.full(len(union.tail), np.nan)
     for name, values in changed.data.attributes.items():
         union.data.attributes.setdefault(name, blank.copy())[new] = values[count:]
