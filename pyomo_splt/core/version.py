@@ -1,3 +1,3 @@
 """The package's version, which the master and its workers must share."""
 
-VERSION = "0.5.1"
+VERSION = "0.6.0"

@@ -8,7 +8,8 @@ from roads import read_csv
 from stored_studies import NETWORKS, STORED, STUDIES, write_files
 
 from pyomo_splt import traffic
-from pyomo_splt.traffic.studies import released
+from pyomo_splt.traffic.formats.changes import apply_table
+from pyomo_splt.traffic.studies import released, runs
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
 # The first digits of what commit 71fb192 computes. They must never be brought up to date.
@@ -107,3 +108,16 @@ def test_a_changed_input_of_the_stored_study_is_noticed(name, old, new, solved):
 def test_a_stored_run_that_assign_wrote_over_is_solved_again():
     traffic.assign("inputs/links.csv", "inputs/lorries.csv").write("out/wider/pm")
     assert run_stored().solved == [("wider", "pm")]
+
+
+@pytest.mark.parametrize("column", ["capacity", "toll"])
+def test_a_stored_run_whose_changes_are_now_read_otherwise_is_solved_again(monkeypatch, column):
+    """The tables and their digests stay as they are, and only their effect is made to differ."""
+
+    def apply_otherwise(network, table):
+        apply_table(network, table)
+        if table.path.name == "wider.csv":
+            getattr(network, column)[:] += 100
+
+    monkeypatch.setattr(runs, "apply_table", apply_otherwise)
+    assert set(run_stored().solved) == {("wider", "am"), ("wider", "pm")}

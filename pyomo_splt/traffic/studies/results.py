@@ -11,6 +11,7 @@ from pyomo_splt.traffic.analysis.comparison import Comparison, compare
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.studies import daily, records
 from pyomo_splt.traffic.studies.daily import Daily
 from pyomo_splt.traffic.studies.day_links import spread
@@ -112,11 +113,15 @@ class StudyResults:
         if not (isinstance(key, tuple) and len(key) == 2 and None not in key):
             raise OptionError(f"a run is named by a scenario and a period, not by {key!r}")
         key = self._plan.find(*key)
-        record, run, base = self._record(key), self._plan.runs[key], (self._plan.base, key[1])
+        record = self._record(key)
+        return records.as_result(record, stored.load(self._folder(key)), self._instance(key))
+
+    def _instance(self, key: Key) -> Instance:
+        run = self._plan.runs[key]
+        base = (self._plan.base, key[1])
         if run.pivots_on_base:
             self._record(base)
-        instance = run.instance(self._plan.inputs, self._folder(base) / stored.FILE)
-        return records.as_result(record, stored.load(self._folder(key)), instance)
+        return run.instance(self._plan.inputs, self._folder(base) / stored.FILE)
 
     def daily(self, scenario: Any) -> Daily:
         """The scenario's flows and totals over all periods."""

@@ -10,7 +10,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.studies import executors, leftovers, records
+from pyomo_splt.traffic.studies import executors, leftovers, rechecking, records
 from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Inputs, Key, label
@@ -54,11 +54,24 @@ def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
         try:
             record = results._record(key)
             records.check_files(results._folder(key), record, record.files)
+            _check_version_1(results, key, record)
             results._summaries[key] = record.summary
             progress.tell(f"{label(key)}: kept, as its inputs are unchanged")
         except InputError:
             waiting.append(key)
     return waiting
+
+
+def _check_version_1(results: StudyResults, key: Key, record: records.RunRecord) -> None:
+    """Raise if a run of the first format rests on changes or tolls that are now read otherwise."""
+    roads = results._plan.runs[key].roads
+    if record.header["version"] > 1:
+        return
+    if not (roads.changes or results._plan.network_of(roads).data.tolls):
+        return
+    state = stored.load(results._folder(key))
+    if not rechecking.still_holds(record, state, results._instance(key)):
+        raise InputError(f"{label(key)} was solved on another network")
 
 
 def carry_out(
