@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -5,8 +6,28 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+PACKAGE = Path(__file__).parent.parent / "pyomo_splt"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+class _OurDeprecations(logging.Handler):
+    """Pyomo logs its deprecations, so the filters of `pyproject.toml` cannot see them."""
+
+    def emit(self, record):
+        message = "".join(record.getMessage().split())
+        caller = message.partition("calledfrom")[2]
+        if "DEPRECATED" in message and str(PACKAGE).replace(" ", "") in caller:
+            raise DeprecationWarning(record.getMessage())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def deprecations_of_pyomo_are_errors():
+    handler = _OurDeprecations()
+    logging.getLogger("pyomo").addHandler(handler)
+    yield
+    logging.getLogger("pyomo").removeHandler(handler)
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import threading
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,9 @@ from roads import read_csv
 from pyomo_splt import traffic
 from pyomo_splt.cli import main
 
-COMMAND = Path(sys.executable).with_name("pyomo-splt")
+SCRIPT = shutil.which("pyomo-splt", path=sysconfig.get_path("scripts"))
+# A checkout that is only on the path has no script.
+COMMAND = [SCRIPT] if SCRIPT else [sys.executable, "-m", "pyomo_splt.cli"]
 EVIL = "=<img src=x onerror=alert(1)>"
 FILES = {
     "net.csv": f"from,to,time,capacity,length\nA,{EVIL},1,10,2\n{EVIL},B,1,10,2\nA,B,3,10,5\nB,A,1,10,1\n",
@@ -122,7 +125,7 @@ def test_bad_input_exits_2_and_writes_nothing(arguments, message, capsys):
 
 
 def test_an_unknown_flag_gets_a_suggestion():
-    done = subprocess.run([COMMAND, *ASSIGN, "--timelimit", "1"], capture_output=True, text=True)
+    done = subprocess.run([*COMMAND, *ASSIGN, "--timelimit", "1"], capture_output=True, text=True)
     assert (
         done.returncode == 2 and "'--time-limit'" in done.stderr and "Traceback" not in done.stderr
     )

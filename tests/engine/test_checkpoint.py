@@ -25,12 +25,13 @@ OPTIMUM = 16957.6746644
 def test_a_killed_master_resumes(tmp_path):
     path, examples = tmp_path / "run.ckpt", Path(sys.modules["equilibrium"].__file__).parent
     code = (
-        "import os, signal, pyomo.environ as pyo, equilibrium\n"
-        "die = lambda row: row.iteration == 3 and os.kill(os.getpid(), signal.SIGKILL)\n"
+        "import psutil, pyomo.environ as pyo, equilibrium\n"
+        "die = lambda row: row.iteration == 3 and psutil.Process().kill()\n"
         f"options = dict(checkpoint={str(path)!r}, checkpoint_interval=0, callback=die)\n"
         "pyo.SolverFactory('splt').solve(equilibrium.build('steenbrink'), options=options)\n"
     )
-    assert subprocess.run([sys.executable, "-c", code], cwd=examples).returncode == -signal.SIGKILL
+    killed = signal.SIGTERM if sys.platform == "win32" else -signal.SIGKILL
+    assert subprocess.run([sys.executable, "-c", code], cwd=examples).returncode == killed
     model, fresh = build("steenbrink"), solve(build("steenbrink")).history
     resumed = solve(model, checkpoint=path, subsolver="highs", threads=2).history
     assert resumed[0].iteration == 3 and resumed[0].objective == pytest.approx(fresh[3].objective)

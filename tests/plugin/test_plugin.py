@@ -1,7 +1,6 @@
 """What a Pyomo user expects of any solver."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -86,7 +85,7 @@ def test_the_kernel_names_a_block_that_it_cannot_take():
 def test_an_early_stop_keeps_a_feasible_point_and_its_bound(how):
     def stop(row):
         if row.iteration == 1 and how == "interrupt":
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
         return row.iteration == 1 and how == "callback"
 
     m = build()

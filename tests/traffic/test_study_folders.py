@@ -92,7 +92,7 @@ def test_the_users_own_files_stay():
 
 @pytest.mark.parametrize("settings", [{}, {"demand_multiplier": 2}], ids=["unchanged", "changed"])
 def test_a_full_disk_leaves_the_report_of_an_unchanged_study(settings):
-    resource = pytest.importorskip("resource")
+    resource = pytest.importorskip("resource", reason="Windows has no limit on a file's size")
     run()
     before = contents()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import resource
 import subprocess
 import sys
 from dataclasses import replace
@@ -266,6 +265,7 @@ def test_a_failed_write_leaves_no_old_summary_beside_new_flows(tmp_path):
 @pytest.mark.parametrize("output", ["--geopackage", "--skims omx", "--skims csv", "--parquet"])
 def test_a_full_disk_is_a_message_and_leaves_the_last_result(tmp_path, output):
     """A limit on file size stands in for the disk. Only the output that is asked for exceeds it."""
+    resource = pytest.importorskip("resource", reason="Windows has no limit on a file's size")
     net, trips, out = tmp_path / "net.csv", tmp_path / "trips.csv", tmp_path / "out"
     net.write_text("from,to,time,capacity\n" + "".join(f"{i},{i + 1},1.1,9\n" for i in range(25)))
     trips.write_text("origin,destination,trips\n" + "".join(f"0,{i + 1},1\n" for i in range(25)))

@@ -81,7 +81,7 @@ class Partition:
         self._variables, self._curved = len(p.lower), curved
         private = (np.diff(totals.indptr) == 1) & (np.arange(totals.shape[0]) < curved)
         sign = np.sign(totals.data) * (1.0 * (p.lower >= 0) - (p.upper <= 0))[totals.indices]
-        one_signed = np.fix(
+        one_signed = np.trunc(
             np.bincount(entry_rows(totals), sign, len(private))
             / np.maximum(np.diff(totals.indptr), 1)
         )

@@ -16,6 +16,8 @@ from pyomo_splt.core.arrays import Floats, Ints, dot
 # Shares of each column's curvature, and of each row's diagonal in the normal equations.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-8, 1e-7
 _REFINEMENTS = 5
+# Rounding can still cancel a pivot. The shifts are then tried at these multiples of their size.
+_SHIFT_MULTIPLES = (1.0, 1e2, 1e4)
 
 
 class KktSystem:
@@ -40,8 +42,11 @@ class KktSystem:
         self._upper = sp.csc_matrix((self._constant, keys % self._size, starts), (self._size,) * 2)
         self._lower, self._ldl = self._upper.T, None
 
-    def factor(self, diagonal: Floats, hessian: sp.coo_array | None, usual: float) -> None:
-        """`hessian` is an upper triangle. Each column is shifted as if it had at least the `usual` curvature."""
+    def factor(self, diagonal: Floats, hessian: sp.coo_array | None, usual: float) -> bool:
+        """Factor the matrix, and return whether that succeeded.
+
+        `hessian` is an upper triangle. Each column is shifted as if it had at least the `usual` curvature.
+        """
         keys = np.zeros(0, int) if hessian is None else self._key(hessian.row, hessian.col)
         place = np.searchsorted(self._keys, keys)
         if self._ldl is None or (self._keys[place] != keys).any():
@@ -54,18 +59,37 @@ class KktSystem:
         curvature = np.maximum(values[first], usual)
         self._weight = np.append(curvature, np.maximum(self._squares @ (1 / curvature), 1e-300))
         shift = self._weight * np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], self._rows.shape[::-1])
-        # Each triangle has the diagonal, so a product with both counts it twice.
-        self._surplus = values[self._diagonal] + 2 * shift
-        values[self._diagonal] += shift
-        self._upper.data = self._lower.data = values
+        unshifted = values[self._diagonal]
+        for multiple in _SHIFT_MULTIPLES:
+            values[self._diagonal] = unshifted + multiple * shift
+            # Each triangle has the diagonal, so a product with both counts it twice.
+            self._surplus = unshifted + 2 * multiple * shift
+            self._upper.data = self._lower.data = values
+            if self._factor_stored_matrix():
+                return True
+        return False
+
+    def _factor_stored_matrix(self) -> bool:
+        """Run QDLDL. On a zero pivot its constructor raises, but `update` stops without a word."""
         if self._ldl is None:
-            self._ldl = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._ldl.update(self._upper, upper=True)
+            try:
+                self._ldl = qdldl.Solver(self._upper, upper=True)
+            except RuntimeError:
+                return False
+            return True
+        self._ldl.update(self._upper, upper=True)
+        _, pivots, _ = self._ldl.factors()
+        if not pivots.all():
+            self._ldl = None
+        return self._ldl is not None
 
     def solve(self, dual: Floats, primal: Floats, accuracy: float) -> tuple[Floats, Floats]:
-        """dx and dy, refined until the residual is this share of the right-hand side or stops falling."""
-        assert self._ldl is not None
+        """dx and dy, refined until the residual is this share of the right-hand side or stops falling.
+
+        After a factorisation that failed, they are zero.
+        """
+        if self._ldl is None:
+            return np.zeros_like(dual), np.zeros_like(primal)
         side = np.append(dual, primal)
         step, left = self._ldl.solve(side), np.inf
         goal = accuracy**2 * dot(side, side / self._weight)

@@ -140,7 +140,9 @@ class Barrier:
             return 0.0
         diagonal = self.h + self._by_variable(z / s)
         usual = float(np.abs(self.g).sum() / np.abs(self.x).sum()) or 1.0
-        self._kkt.factor(diagonal, None if joint is None else sp.triu(joint, format="coo"), usual)
+        hessian = None if joint is None else sp.triu(joint, format="coo")
+        if not self._kkt.factor(diagonal, hessian, usual):
+            return 0.0
         d = self._direction(0.0, 1.0)
         self._held = self._may_hold & (d.s * z < d.z * s)  # The slack falls faster than its price.
         if len(s):
