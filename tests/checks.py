@@ -1,7 +1,10 @@
 """Checks of a solved Pyomo model that use none of the package's code."""
 
+import sys
+
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.repn import generate_standard_repn
 
@@ -19,12 +22,21 @@ def objective(model):
     return pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
 
 
+def pounce():
+    """Return the independent solver. Only on Windows is a test skipped if it cannot be loaded."""
+    try:
+        import pyomo_pounce  # noqa: F401
+    except ImportError as error:
+        if sys.platform != "win32":
+            raise
+        pytest.skip(f"POUNCE needs bcryptprimitives.dll, which Wine 8 lacks: {error}")
+    return pyo.SolverFactory("pounce")
+
+
 def reference(model):
     """The optimum by an interior-point method, which also loads its point and duals."""
-    import pyomo_pounce  # noqa: F401
-
     options = {"tol": 1e-10, "bound_relax_factor": 0}
-    results = pyo.SolverFactory("pounce").solve(model, options=options)
+    results = pounce().solve(model, options=options)
     assert pyo.check_optimal_termination(results)
     return objective(model)
 

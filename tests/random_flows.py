@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
-import pyomo_pounce  # noqa: F401
+from checks import pounce
 
 from pyomo_splt import OptionError, traffic
 
@@ -259,7 +259,7 @@ def _minimum(m, **options):
         "max_iter": 300,
         "honor_original_bounds": "yes",
     }
-    results = pyo.SolverFactory("pounce").solve(m, options=options, load_solutions=False)
+    results = pounce().solve(m, options=options, load_solutions=False)
     if not pyo.check_optimal_termination(results):
         return None
     m.solutions.load_from(results)
