@@ -9,6 +9,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
+from pyomo_splt.traffic.data.names import caseless
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import differences, maps, stored, travel
@@ -155,7 +156,7 @@ def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
             f"{source} was written before results kept the links' columns; assign it again"
         )
     for name in side.labels:
-        if name.lower() == by.lower():
+        if caseless(name) == caseless(by):
             return travel.grouped(side.travel, side.labels[name])
     raise InputError(
         f"{source} has no link column {by!r}, only {', '.join(side.labels) or 'those of the model'}"

@@ -19,6 +19,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import Id, check_size, numbered
+from pyomo_splt.traffic.data.names import lowered
 from pyomo_splt.traffic.data.network import ALPHA, BETA, CELLS, COLUMNS, Network
 from pyomo_splt.traffic.data.network_data import Conventions, Dialect, NetworkData, Provenance
 
@@ -65,7 +66,7 @@ def make_network(
     )
     if link_ids is None:
         link_ids = (data.road + 1).tolist()
-    delay = np.array([kind.lower() or "bpr" for kind in delays or [""] * count], "U40")
+    delay = np.array([lowered(kind) or "bpr" for kind in delays or [""] * count], "U40")
     underived: dict[str, Any] = dict.fromkeys(COLUMNS, blank)
     network = Network(
         name,

@@ -5,7 +5,6 @@ Everything but `flow` is known for each link, so it folds into the tape's operan
 
 import ast
 import operator
-import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,9 +13,10 @@ import numpy as np
 
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.traffic.data.names import letters_and_digits, lowered
 
 _FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
-_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,31}")
+_LONGEST_NAME = 32
 _LONGEST = 2000  # Characters,
 _DEEPEST = 100  # and levels of nesting, which the kernel's stack must hold.
 _MOST_ROWS = 2 * _LONGEST  # Of a tape. Each abs repeats its argument, so nested ones double it.
@@ -172,6 +172,11 @@ class Formula:
             return Curve.of(value(self._tree))
 
 
+def _is_word(name: str) -> bool:
+    is_spelt = all(character in "_.-" or letters_and_digits(character) for character in name)
+    return name[:1].isalnum() and is_spelt and len(name) <= _LONGEST_NAME
+
+
 def parse_all(delays: Any) -> dict[str, Formula]:
     """The formulas of a mapping {name: text}, by their names in lower case."""
     if delays is None:
@@ -179,8 +184,8 @@ def parse_all(delays: Any) -> dict[str, Formula]:
     if not isinstance(delays, Mapping):
         raise OptionError(f"delays must map names to formulas, not be {delays!r}")
     for name in delays:
-        if not _NAME.fullmatch(str(name).lower()):
+        if not _is_word(lowered(name)):
             raise OptionError(
                 f"a delay's name must be a number or a word of at most 32 letters, not {name!r}"
             )
-    return {str(name).lower(): Formula(str(name).lower(), text) for name, text in delays.items()}
+    return {lowered(name): Formula(lowered(name), text) for name, text in delays.items()}

@@ -2,11 +2,13 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.values import plain
+from pyomo_splt.traffic.data.names import letters_and_digits
 
 Id = Hashable
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0*)?")
@@ -33,6 +35,12 @@ def as_id(value: Any) -> Id:
     return int(value) if is_whole else str(value)  # type: ignore[call-overload]
 
 
+def stored_id(value: object) -> Id:
+    """Return the id in a file's cell, with each accent joined to its letter as in every table."""
+    found = as_id(value)
+    return unicodedata.normalize("NFC", found) if isinstance(found, str) else found
+
+
 def numbered(ids: Iterable[Any]) -> dict[Any, int]:
     """The place of each among the distinct ones."""
     return {one: i for i, one in enumerate(dict.fromkeys(ids))}
@@ -54,7 +62,7 @@ def near_twins(ids: Iterable[Id]) -> list[str]:
     if any(isinstance(one, str) for one in distinct):
         for one in distinct:
             if isinstance(one, str | int):
-                key = re.sub(r"[\W_]", "", str(one).casefold()).lstrip("0")
+                key = letters_and_digits(one).lstrip("0")
                 groups.setdefault(key, []).append(one)
     twins = (group for key, group in groups.items() if key and len(group) > 1)
     return [" and ".join(map(repr, group)) for group in twins]

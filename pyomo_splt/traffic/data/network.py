@@ -11,6 +11,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.names import caseless
 from pyomo_splt.traffic.data.network_data import NetworkData, Provenance
 
 DELAYS = ("bpr", "conical", "akcelik")
@@ -107,7 +108,7 @@ def other_columns(network: Network) -> list[str]:
 
 def _spelling(name: Any, known: Collection[str]) -> str | None:
     """That name as it is among those known, in any case."""
-    alike = (spelling for spelling in known if spelling.lower() == str(name).lower())
+    alike = (spelling for spelling in known if caseless(spelling) == caseless(name))
     return name if name in known else next(alike, None)
 
 

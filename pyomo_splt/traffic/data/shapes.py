@@ -12,7 +12,9 @@ from pyomo_splt.core.arrays import Floats, Ints, offsets
 from pyomo_splt.traffic.data.network import Network
 
 Line = Floats | None  # Rows of x and y.
-_LINE_TEXT = re.compile(r"\s*(?:SRID=\d+;)?(?:MULTI)?LINESTRING\s*Z?M?\s*\((.*)\)\s*", re.I | re.S)
+_LINE_TEXT = re.compile(
+    r"\s*(?:SRID=\d+;)?(?:MULTI)?LINESTRING\s*(?:(?:ZM?|M)\s*)?\((.*)\)\s*", re.I | re.S
+)
 _LINE, _MULTILINE = 2, 5
 
 

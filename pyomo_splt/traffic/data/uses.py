@@ -1,11 +1,13 @@
 """Which classes a link is open to, by GMNS's allowed_uses and use groups."""
 
 import re
+import unicodedata
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.traffic.data.demand import DEFAULT_USE, TrafficClass
+from pyomo_splt.traffic.data.names import lowered
 from pyomo_splt.traffic.data.network import Network
 
 _CARS = {"auto", "car", "sov", "drive"}  # Names for one use.
@@ -17,7 +19,8 @@ def split(text: str) -> set[str]:
 
 def folded(use: str) -> str:
     """Case matters only in a mode's letter."""
-    return use if len(use) == 1 else use.lower()
+    use = unicodedata.normalize("NFC", use)
+    return use if len(use) == 1 else lowered(use)
 
 
 def is_open(text: str) -> bool:

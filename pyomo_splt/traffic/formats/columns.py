@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.formats.table import Names, Table, simplify
+from pyomo_splt.traffic.formats.table import Names, Table, keys_of, simplify
 
 LINK_NAMES = {
     "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
@@ -191,7 +191,7 @@ def first_table(path: Path, text: str, forms: Sequence[Form]) -> Table | None:
     """
 
     def fitting(cells: list[str]) -> list[Names]:
-        present = set(map(simplify, cells))
+        present = keys_of(cells)
         return [
             names
             for names, required in forms

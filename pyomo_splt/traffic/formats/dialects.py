@@ -13,12 +13,12 @@ from pyomo_splt.traffic.data.figures import either
 from pyomo_splt.traffic.data.network import DELAYS
 from pyomo_splt.traffic.data.units import MILE, Units
 from pyomo_splt.traffic.formats.columns import VDF
-from pyomo_splt.traffic.formats.table import Table, simplify
+from pyomo_splt.traffic.formats.table import Table, without_unit
 
 _TYPES = {"0": "bpr", "1": "conical", "conic": "conical", "": "", **{name: name for name in DELAYS}}
 # TAPLite's QVDF, BPR2 and signal delays, whose alpha and beta are BPR's.
 _NEAR_BPR = ("2", "3", "6")
-_CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)([a-z].*)")
+_CLASS_TOLL = re.compile(r"(?:vdf)?toll(?!grp|group|id|type|flag|weight|factor)(\D.*)")
 
 
 def value(table: Table, name: str) -> Floats:
@@ -90,7 +90,7 @@ def class_tolls(table: Table) -> dict[str, tuple[str, Floats]]:
     """For each use with a column such as toll_truck or VDF_toll_auto: that name, and its values."""
     found = {}
     for name in table.header:
-        if match := _CLASS_TOLL.fullmatch(simplify(name)):
+        if match := _CLASS_TOLL.fullmatch(without_unit(name)):
             use = match[1].removesuffix("1") if name.lower().startswith("vdf") else match[1]
             table.names = {**table.names, f"the toll of {use}": (match[0],)}
             if table.is_numeric(f"the toll of {use}"):

@@ -17,10 +17,11 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import shapes
 from pyomo_splt.traffic.data.ids import check_size
+from pyomo_splt.traffic.data.names import spelling_among
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Line
 from pyomo_splt.traffic.formats.table import Features
-from pyomo_splt.traffic.formats.text import read_bytes
+from pyomo_splt.traffic.formats.text import read_bytes, unless_utf8
 
 WGS84 = "OGC:CRS84"
 _DEGREES = re.compile("^(EPSG:4326|OGC:CRS84)$", re.IGNORECASE)
@@ -37,6 +38,8 @@ _DRIVERS = {
     **dict.fromkeys((".geojson", ".json"), ("GeoJSON", b"{")),
     **dict.fromkeys((".geojsonl", ".geojsons"), ("GeoJSONSeq", (b"{", b"\x1e"))),
 }
+_DBASE = (".shp", ".dbf")  # These keep their cells in a .dbf, in any code page.
+_URL_MARKS = re.compile("[!;?\t\r\n]")
 _GEOARROW = {
     kind.lower(): kind
     for one in ("Point", "LineString", "Polygon")
@@ -91,9 +94,37 @@ def read_arrow(path: Path, rows_are: str) -> Any:
     try:
         with arrow.OSFile(str(path)) as source, parquet.ParquetFile(source) as file:
             check_size(rows_are, file.metadata.num_rows, str(path))
-            return file.read()
+            table = file.read()
     except (arrow.ArrowException, OSError) as error:
         raise InputError(f"{path}: this is no Parquet file, or a damaged one: {error}") from None
+    return _with_range_index(table, path)
+
+
+def _with_range_index(table: Any, path: Path) -> Any:
+    """Add the column of a named index of evenly spaced ids, which pandas stores as metadata alone."""
+    arrow = need("pyarrow", f"reading {path}")
+    try:
+        for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+            if not isinstance(index, dict) or index["name"] in (None, *table.column_names):
+                continue
+            ids = range(index["start"], index["stop"], index["step"])
+            # Another program may have dropped rows and kept the metadata. Then the ids are lost.
+            if len(ids) == table.num_rows:
+                table = table.append_column(str(index["name"]), arrow.array(ids, arrow.int64()))
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
+        raise InputError(f"{path}: its pandas metadata is damaged") from None
+    return table
+
+
+def _encoding_for(path: Path, encoding: str | None) -> str | None:
+    """Return the user's encoding, unless the file's format or its .cpg file settles the matter."""
+    suffix = path.suffix.lower()
+    if suffix in _DBASE:
+        pages = (path.with_suffix(ending) for ending in (".cpg", ".CPG"))
+        is_stated = any(page.is_file() and read_bytes(page).strip() for page in pages)
+        return None if is_stated else encoding
+    is_json = path.is_file() and _DRIVERS[suffix][0].startswith("GeoJSON")
+    return unless_utf8(path, encoding) if is_json else None
 
 
 def read_layer(
@@ -111,13 +142,16 @@ def read_layer(
         name, start = _DRIVERS[path.suffix.lower()]
         if not read_bytes(path, 1024).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(start):  # type: ignore[arg-type]
             raise InputError(f"{path}: this is no {name} file, or a damaged one")
+    encoding = _encoding_for(path, encoding)
     try:
         with _without_marks(path) as plain:
             layers = pyogrio.list_layers(plain).tolist()
+            if layer == path.stem and plain.stem in dict(layers):  # It is named after its file.
+                layer = plain.stem
             if layer is None and preferred in dict(layers):
                 layer = preferred
             layer = _choose(path, layer, layers, kind)
-            info = pyogrio.read_info(plain, layer=layer)
+            info = pyogrio.read_info(plain, layer=layer, encoding=encoding)
             check_size("links", info["features"], str(path))
             about, ids, found, fields = pyogrio.raw.read(
                 plain, layer=layer, encoding=encoding, return_fids=True
@@ -131,11 +165,13 @@ def read_layer(
                 name for name, dtype, cells in kinds if "int" in dtype and cells.dtype.kind == "f"
             ]:
                 need("pyarrow", f"reading {path}")
+                # Through Arrow, pyogrio takes a code page for these formats alone.
+                code_page = encoding if path.suffix.lower() in _DBASE else None
                 exact = pyogrio.raw.read_arrow(
-                    plain, layer=layer, columns=whole, read_geometry=False
+                    plain, layer=layer, encoding=code_page, columns=whole, read_geometry=False
                 )[1]
                 cells |= {name: exact[name].to_pylist() for name in whole}
-    except (RuntimeError, UnicodeError, ValueError) as error:
+    except (RuntimeError, LookupError, ValueError) as error:
         raise InputError(f"{path}: {error}") from None
     key = info["fid_column"]
     cells |= {key: ids.tolist()} if key and key not in cells else {}  # It may be the link's id.
@@ -146,17 +182,17 @@ def read_layer(
 
 @contextmanager
 def _without_marks(path: Path) -> Iterator[Path]:
-    """pyogrio takes a `!` for the way into an archive, so such a layer's files are copied to a plain name."""
-    if "!" not in str(path.absolute()):
+    """pyogrio reads a path as a URL, so a layer with a URL's marks in its path is copied to a plain one."""
+    if not _URL_MARKS.search(str(path.absolute())):
         yield path.absolute()
         return
     with tempfile.TemporaryDirectory() as folder:
-        has_companions = path.suffix.lower() in (".shp", ".dbf")
+        has_companions = path.suffix.lower() in _DBASE
         for sibling in path.absolute().parent.iterdir():
             if sibling == path.absolute() or (has_companions and sibling.stem == path.stem):
                 copy = shutil.copytree if sibling.is_dir() else shutil.copyfile
-                copy(sibling, Path(folder, sibling.name.replace("!", "_")))
-        yield Path(folder, path.name.replace("!", "_"))
+                copy(sibling, Path(folder, _URL_MARKS.sub("_", sibling.name)))
+        yield Path(folder, _URL_MARKS.sub("_", path.name))
 
 
 def _could_be_degrees(points: Floats) -> bool:
@@ -176,6 +212,8 @@ def check_degrees(network: Network) -> None:
 
 def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str:
     names = [name for name, _ in layers]
+    if wanted is not None:
+        wanted = spelling_among(wanted, names)
     fitting = [name for name, geometry in layers if re.search(kind, str(geometry))] or names
     usual = [name for name in fitting if name in ("links", "nodes", "zones")]
     if wanted in names or (wanted is None and 1 in (len(fitting), len(usual))):

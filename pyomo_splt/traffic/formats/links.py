@@ -16,7 +16,7 @@ from pyomo_splt.traffic.data.network import CELLS, COLUMNS, Network, describe
 from pyomo_splt.traffic.data.network_data import Conventions, Dialect, Provenance
 from pyomo_splt.traffic.formats import blanks, columns, dialects, line_ends
 from pyomo_splt.traffic.formats.hints import Hints
-from pyomo_splt.traffic.formats.table import Names, Table, simplify, variables_of
+from pyomo_splt.traffic.formats.table import Names, Table, keys_of, simplify, variables_of
 from pyomo_splt.traffic.formats.text import read_text
 from pyomo_splt.traffic.formats.units import absurdities, find_units
 
@@ -217,7 +217,7 @@ def read(
 
 def _names_a_column(table: Table, name: str) -> bool:
     """Say whether the table has a column, with no complaint if it has two of that name."""
-    return not set(table.names[name]).isdisjoint(map(simplify, table.header))
+    return not set(table.names[name]).isdisjoint(keys_of(table.header))
 
 
 def note_speeds(network: Network, table: Table, minutes: Floats, speeds: Floats) -> None:
@@ -297,7 +297,8 @@ def oddities(network: Network, two_way: bool) -> list[str]:
                 f"doubles each row: {listed(twice)}"
             )
     for link, pair in enumerate(ends):
-        if any(isinstance(node, str) and simplify(node) in SUMS for node in pair):
+        names = (network.link_ids[link], *pair)
+        if any(isinstance(name, str) and simplify(name) in SUMS for name in names):
             notes.append(
                 f"{describe(network, link)} looks like a row of totals, but was read as a link"
             )

@@ -8,6 +8,7 @@ from typing import Any
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import as_id, listed
+from pyomo_splt.traffic.data.names import letters_and_digits
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.data.uses import is_open
@@ -110,7 +111,8 @@ def _penalties(table: Table, gmns: bool, notes: list[str]) -> list[float]:
             )
         notes.append(f"{table.path} has no penalties, so each turn in it is banned")
         return [math.inf] * len(table.rows)
-    found, kinds = [], list(map(simplify, table.texts("type")))
+    found = []
+    kinds = list(map(letters_and_digits, table.texts("type")))
     bans = {*_BANS, *(["-1"] if table.names["via"] == ["b"] else [])}
     for row, (text, banned) in enumerate(
         zip(table.texts("penalty"), table.flags("banned"), strict=True)

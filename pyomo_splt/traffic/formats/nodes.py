@@ -12,7 +12,7 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.network_data import NodeMark
 from pyomo_splt.traffic.formats import columns, frames, gis, sources
 from pyomo_splt.traffic.formats.table import Features, Table, simplify
-from pyomo_splt.traffic.formats.text import glimpse, read_text
+from pyomo_splt.traffic.formats.text import glimpse, read_text, unless_utf8
 
 Points = dict[Id, tuple[float, float]]
 NODE_NAMES = {
@@ -81,7 +81,7 @@ def read(source: object, encoding: str | None, mapping: dict[str, Any]) -> Table
     path = sources.name_of(source, "nodes")
     is_file = not frames.is_frame(source) and path.is_file()
     if is_file and glimpse(path).lstrip("ï»¿ \t\r\n").startswith("{"):
-        table = _from_geojson(path, read_text(path, encoding))
+        table = _from_geojson(path, read_text(path, unless_utf8(path, encoding)))
     elif layer := sources.open_layer(source, "nodes", encoding, "Point"):
         table = _from_layer(layer)
     else:

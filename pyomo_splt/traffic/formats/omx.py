@@ -10,7 +10,8 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import demand as demands
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.ids import LIMITS, as_id, check_size
+from pyomo_splt.traffic.data.ids import LIMITS, as_id, check_size, stored_id
+from pyomo_splt.traffic.data.names import spelling_among
 
 _ROWS = 256  # Read at a time.
 
@@ -19,6 +20,8 @@ def _choose(file: Any, group: str, wanted: str | None, flag: str, path: Path) ->
     names = list(file[group]) if group in file else []
     if wanted is None and len(names) == 1:
         wanted = names[0]
+    elif wanted is not None:
+        wanted = spelling_among(wanted, names)
     if wanted not in names:
         problem = (
             f"has no {flag} {wanted!r}" if wanted else f"needs one {flag} to be named with --{flag}"
@@ -37,6 +40,8 @@ def _lookups(file: Any, wanted: str | None, path: Path) -> list[Any]:
         return str(as_id(np.ravel(dim)[0])) == str(side)
 
     every, found = dict(file.get("lookup", {})), []
+    if wanted is not None:
+        wanted = spelling_among(wanted, every)
     for side, word in enumerate(("rows", "columns")):
         fitting = {name: lookup for name, lookup in every.items() if serves(lookup, side)}
         if every and not fitting:
@@ -87,7 +92,7 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
                 raise InputError(
                     f"{path}: the lookup has {len(ids)} zones and the matrix {len(data)}"
                 )
-            zones, across = ([as_id(zone) for zone in side[:]] for side in sides)
+            zones, across = ([stored_id(zone) for zone in side[:]] for side in sides)
             chunk: list[Floats] = []
             marker, blanks = _missing_value(data, path), list[int]()
 

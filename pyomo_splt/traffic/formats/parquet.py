@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import demand as demands
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.ids import Id, stored_id
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.table import Features
 from pyomo_splt.traffic.formats.tables import Choices
@@ -52,4 +52,6 @@ def _zones(path: Path, name: str, column: Any, place: dict[Id, int]) -> Any:
     ids, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
     for blank in (i for i, zone in enumerate(ids) if zone in (None, "") or zone != zone):
         raise InputError(f"{path}, row {(codes == blank).argmax() + 1}: {name} is blank")
-    return np.array([place.setdefault(as_id(zone), len(place)) for zone in ids], np.int32)[codes]
+    return np.array([place.setdefault(stored_id(zone), len(place)) for zone in ids], np.int32)[
+        codes
+    ]

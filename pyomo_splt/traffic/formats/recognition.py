@@ -25,7 +25,7 @@ def _kind(path: Path) -> str | None:
         return "demand"
     start = text.glimpse(path)
     if is_tntp(path):
-        if re.search(r"(?im)^\s*origin\s+\d", start):
+        if re.search(r"(?im)^[^\S\n]*origin\s+\d", start):
             return "demand"
         return "network" if re.search(r"(?i)<\s*NUMBER OF LINKS", start) else None
     for line in start.splitlines()[:50]:

@@ -4,8 +4,10 @@ import copy
 import csv
 import io
 import re
+import threading
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
@@ -19,12 +21,15 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.data.ids import Id, as_id
+from pyomo_splt.traffic.data.names import caseless, letters_and_digits
 
 Names = Mapping[str, Sequence[str]]  # A column's other names, as `simplify` leaves them.
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 50
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|\+?inf(inity)?", re.IGNORECASE)
+_PLAIN = re.compile(
+    r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|\+?inf(inity)?", re.IGNORECASE
+)
 # For each decimal mark: numbers that can be read only with it.
 _TELLING = {
     mark: re.compile(
@@ -39,15 +44,42 @@ _FLAGS = dict.fromkeys(("1", "true", "yes", "t", "y"), True) | dict.fromkeys(
 )
 _NUMERIC = re.compile(r"[-+−.,\d]")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FOREIGN_UNIT = re.compile(
+    r"[(\[（][^()\[\]（）A-Za-z0-9]*[)\]）]\s*$"
+)  # As in "capacity (авт/ч)".
+_LONGEST_CELL = 2**31 - 1  # The most that the csv module takes on Windows.
+_CELL_LIMIT_LOCK = threading.Lock()
 
 
 def simplify(name: Any) -> str:
-    return re.sub(r"[^a-z0-9]", "", str(name).lower())
+    """Return the key by which names are matched: their letters and digits, or else their symbols."""
+    return letters_and_digits(name) or caseless(name).strip()
+
+
+def without_unit(heading: str) -> str:
+    """Return the heading's key, less a last part in brackets that has no Latin letter or digit."""
+    return simplify(_FOREIGN_UNIT.sub("", heading))
+
+
+def keys_of(header: Sequence[str]) -> set[str]:
+    """Return every key under which `Table.place` finds a column of this header."""
+    return {*map(simplify, header), *map(without_unit, header)}
 
 
 def variables_of(formulas: Iterable[Any]) -> set[str]:
     """The columns that these delay formulas read."""
     return {simplify(name) for formula in formulas for name in formula.variables}
+
+
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    """Lift the csv module's limit on a cell, which the whole program shares, and then put it back."""
+    with _CELL_LIMIT_LOCK:
+        before = csv.field_size_limit(_LONGEST_CELL)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -69,7 +101,8 @@ class Table:
 
     def __init__(self, path: Path, text: str, delimiter: str, header_line: int) -> None:
         self.path, self.delimiter, self.header_line = path, delimiter, header_line
-        rows = [row for row in _rows(text, delimiter, path) if row[0] >= header_line]
+        with _long_cells():
+            rows = [row for row in _rows(text, delimiter, path) if row[0] >= header_line]
         self.header = rows[0][1]
         while not self.header[-1]:
             self.header.pop()
@@ -98,9 +131,9 @@ class Table:
         for delimiter in _DELIMITERS:
             try:
                 rows = islice(_rows(text[:4_000_000], delimiter, path), _TITLE_ROWS)
-                found += islice(
-                    ((n, -len(cells), delimiter) for n, cells in rows if is_header(cells)), 1
-                )
+                headers = ((n, -len(cells), delimiter) for n, cells in rows if is_header(cells))
+                with _long_cells():
+                    found += islice(headers, 1)
             except InputError:
                 continue
         return Table(path, text, min(found)[2], min(found)[0]) if found else None
@@ -110,7 +143,7 @@ class Table:
         path: Path, text: str, names: Names, required: Sequence[str]
     ) -> "Table | None":
         def is_header(cells: list[str]) -> bool:
-            return all(set(names[column]) & set(map(simplify, cells)) for column in required)
+            return all(set(names[column]) & keys_of(cells) for column in required)
 
         table = Table.find(path, text, is_header)
         if table is not None:
@@ -129,6 +162,8 @@ class Table:
     def place(self, column: str) -> int | None:
         """Where the column is, under the first of its names that the header has."""
         simple = [simplify(name) for name in self.header]
+        if set(simple).isdisjoint(self.names[column]):
+            simple = [without_unit(name) for name in self.header]
         name = next((name for name in self.names[column] if name in simple), None)
         if name is not None and simple.count(name) > 1:
             # The spelling that the user gave decides; and GMNS's link_id comes before a LINKID that it came with.
@@ -194,7 +229,7 @@ class Table:
         """Other columns are the user's own, but one that nearly has a known name would go unused."""
         known = {name for names in self.names.values() for name in names}
         for name in self.header:
-            simple = simplify(name)
+            simple = without_unit(name)
             if (
                 simple not in known
                 and not simple.startswith("vdf")

@@ -13,7 +13,7 @@ from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.formats import columns, sources
-from pyomo_splt.traffic.formats.table import Names, Table, simplify
+from pyomo_splt.traffic.formats.table import Names, Table, keys_of, simplify
 from pyomo_splt.traffic.formats.text import read_text
 
 PAIR_NAMES = {
@@ -139,7 +139,7 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     chosen, names = (choices.origin_column, choices.destination_column), choices.names
 
     def names_an_end(cells: list[str]) -> bool:
-        simple = set(map(simplify, cells))
+        simple = keys_of(cells)
         return all(simple & set(names[end]) for end in ("origin", "destination"))
 
     table = Table.find(path, text, names_an_end)

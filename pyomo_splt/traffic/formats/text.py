@@ -42,7 +42,7 @@ _BY_SUFFIX = {
 _MODELLING_PROGRAMS = {
     "Emme": (
         r"^emmebank$|\.(emx|nwp|mdf)$",
-        r"(?m)\A(\s*c.*\n|\s*\n)*t +(nodes|links|matrices|turns|modes)\b",
+        r"\A([^\S\n]*(c.*)?\n)*t +(nodes|links|matrices|turns|modes)\b",
         "export the network as a shapefile or its links as CSV, and matrices as OMX",
     ),
     "Cube": (
@@ -98,6 +98,17 @@ def glimpse(path: Path) -> str:
     """The start of the file, decoded well enough to tell its format."""
     data = read_bytes(path, 16384)
     return data.decode(_encoding_of(data) or "latin-1", "replace")
+
+
+def unless_utf8(path: Path, encoding: str | None) -> str | None:
+    """Return the encoding for a file whose format demands UTF-8: none, unless the file breaks that rule."""
+    if encoding is None:
+        return None
+    try:
+        read_bytes(path).decode("utf-8")
+    except UnicodeDecodeError:
+        return encoding
+    return None
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -32,7 +32,7 @@ _FIELDS = (
     "type",
 )
 _TAG = re.compile(r"^[ \t]*<([^>\n]*)>([^~\n]*)", re.MULTILINE)
-_PLAIN = re.compile(r"[0-9]+\.?[0-9]*")
+_PLAIN = re.compile(r"[0-9]+(\.[0-9]*)?")
 _END = re.compile(r"<\s*END\s+OF\s+METADATA\s*>.*", re.IGNORECASE)
 _SIZES = {"NUMBER OF ZONES": "zones", "NUMBER OF NODES": "nodes", "NUMBER OF LINKS": "links"}
 _WEIGHTS = {
@@ -195,7 +195,9 @@ def _read_sections(body: str, path: Path, first: int) -> tuple[Any, Any, Any, An
         raise InputError(f"{path}, line {line}: expected 'Origin' and a zone")
     line, origins, entries = first + before.count("\n"), [], [np.zeros((0, 2))]
     for section in sections:
-        zone, rest = re.match(r"(?s)[ \t]*([^\s;]*)(.*)", section).groups()  # type: ignore[union-attr]
+        words = section.lstrip(" \t")
+        zone = re.split(r"[\s;]", words, maxsplit=1)[0]
+        rest = words[len(zone) :]
         origins.append(_number(zone, f"{path}, line {line}", "the origin"))
         entries.append(_entries(rest, path, line))
         line += section.count("\n")
