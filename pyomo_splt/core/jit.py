@@ -5,6 +5,9 @@ So each file's cache folder is named after a digest of it and of all that it imp
 The digest covers the processor too, since hosts that share a home folder may have different instructions.
 
 Kernels are compiled even under NUMBA_DISABLE_JIT, since their vector operations have no form in Python.
+
+Some options and short cuts are private to numba, and are used only on the versions that were tried.
+Any other version gets the documented options alone, with the same results at less speed.
 """
 
 import gc
@@ -12,7 +15,6 @@ import hashlib
 import os
 import re
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,7 +25,8 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from numba.core import event
-from numba.core.runtime import rtsys
+
+from pyomo_splt.core import temporary
 
 _numba: Any = numba  # Its stubs lack the settings and the options that are used here.
 _PACKAGE = Path(__file__).parent.parent
@@ -31,6 +34,7 @@ _TRIED_NUMBA = {(0, 68)}
 _IMPORT = re.compile(rb"^from (pyomo_splt[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _PROGRESS_SECONDS = 5.0
 _ALWAYS = {"no_rewrites": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_DOCUMENTED_OPTIONS = {"nogil", "error_model", "forceinline"}
 _LONGEST_ROOT = 100  # Windows allows 260 characters, and the names below the root take about 150.
 
 
@@ -73,12 +77,10 @@ def _cache_root() -> Path | None:
         roots.insert(2, Path(os.environ.get("LOCALAPPDATA") or user_cache, "pyomo_splt"))
         roots = [root for root in roots if len(str(root)) <= _LONGEST_ROOT]
     for root in filter(None, roots):
-        try:
+        with suppress(OSError):
             Path(root).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root).close()
-        except OSError:
-            continue
-        return Path(root)
+            if temporary.is_writable(root):
+                return Path(root)
     return None
 
 
@@ -139,45 +141,83 @@ _PROGRESS = _Progress()
 event.register("numba:compile", _PROGRESS)
 
 
-def _guard_cache(kept: Any) -> None:
-    """Make a kernel's cache harmless when it is damaged, unreadable or full: the kernel is then compiled.
+def _is_tried_numba() -> bool:
+    return _numba.version_info.short in _TRIED_NUMBA
 
-    Before it reads its cache, numba imports its whole compiler and SciPy, which takes half a second. Cached kernels
-    need only its runtime. That short cut reaches into numba, so untried versions go the long way.
+
+def _skip_compiler_on_loading(kept: Any) -> None:
+    """Make a kernel's cache load with numba's runtime alone.
+
+    Numba would first import its whole compiler and SciPy, which takes half a second.
     """
-    load, save = kept.load_overload, kept.save_overload
+    from numba.core.runtime import rtsys  # An untried numba may not have it.
 
     def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return kept._load_overload(signature, context)
+
+    kept.load_overload = load_overload
+
+
+def _guard_cache(compiled: Any) -> None:
+    """Make a kernel's cache harmless when it is damaged, unreadable or full: the kernel is then compiled."""
+    try:
+        kept = compiled._cache
+        load = kept.load_overload
+        save = kept.save_overload
+        flush = kept.flush
+    except AttributeError:  # An untried numba may arrange its cache otherwise.
+        return
+
+    def load_overload(*arguments: Any, **keywords: Any) -> Any:
         try:
-            if _numba.version_info.short not in _TRIED_NUMBA:
-                return load(signature, context)
-            rtsys.initialize(context)
-            return kept._load_overload(signature, context)
+            return load(*arguments, **keywords)
         except Exception:  # Unpickling a damaged file can raise anything.
             with suppress(OSError):
-                kept.flush()
+                flush()
             return None
 
-    def save_overload(signature: Any, compiled: Any) -> None:
+    def save_overload(*arguments: Any, **keywords: Any) -> None:
         with suppress(Exception):  # Saving reads the index first.
-            save(signature, compiled)
+            save(*arguments, **keywords)
 
-    kept.load_overload, kept.save_overload = load_overload, save_overload
+    kept.load_overload = load_overload
+    kept.save_overload = save_overload
 
 
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def _with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """The kernel, cached in its module's folder. None if that folder cannot be written to."""
+    folder = _folder(function.__module__) if _ROOT else None
+    if folder is None:
+        return None
+    usual = _numba.config.CACHE_DIR
+    _numba.config.CACHE_DIR = folder
+    try:
+        with temporary.few_tries():  # Numba tests each of its folders with a temporary file.
+            compiled = _numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Numba found no folder that it can write to.
+        return None
+    finally:
+        _numba.config.CACHE_DIR = usual
+    if not Path(compiled.stats.cache_path).is_relative_to(folder):
+        return None  # Numba's own folders have no digest, so their kernels may be stale.
+    if _is_tried_numba():
+        _skip_compiler_on_loading(compiled._cache)
+    _guard_cache(compiled)
+    return compiled
+
+
+def _compiler(**own_options: bool) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        previous, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _folder(function.__module__)
-        disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
+        options = _ALWAYS | own_options
+        if not _is_tried_numba():
+            options = {name: options[name] for name in options.keys() & _DOCUMENTED_OPTIONS}
+        disabled = _numba.config.DISABLE_JIT
+        _numba.config.DISABLE_JIT = False
         try:
-            compiled = _numba.njit(**_ALWAYS, **options)(function)
-            if _ROOT:
-                with suppress(RuntimeError):  # Numba found no folder that it can write to.
-                    compiled.enable_caching()
-                    _guard_cache(compiled._cache)
+            return _with_cache(function, options) or _numba.njit(**options)(function)
         finally:
-            _numba.config.CACHE_DIR, _numba.config.DISABLE_JIT = previous, disabled
-        return compiled
+            _numba.config.DISABLE_JIT = disabled
 
     return decorate
 
