@@ -62,14 +62,16 @@ def generate(folder: Path, zones: int, links: int, seed: int = 0, load: float = 
         f"{tags}<FIRST THRU NODE> {zones + 1}\n<NUMBER OF LINKS> {len(rows)}\n<END OF METADATA>\n"
         + "".join(
             "\t{}\t{}\t{:.0f}\t{:.4f}\t{:.5f}\t{}\t4\t0\t0\t1\t;\n".format(*row) for row in rows
-        )
+        ),
+        encoding="utf-8",
     )
     paths[1].write_text(
         f"<NUMBER OF ZONES> {zones}\n<TOTAL OD FLOW> {trips.sum()}\n<END OF METADATA>\n"
         + "".join(
             f"Origin {o}\n" + "".join(f"{d + 1} : {row[d]};\n" for d in np.flatnonzero(row))
             for o, row in enumerate(trips, 1)
-        )
+        ),
+        encoding="utf-8",
     )
     return paths
 

@@ -20,7 +20,7 @@ NETWORKS = Path(os.environ.get("SPLT_NETWORKS", "."))
 def read(name: str) -> SimpleNamespace:
     """By code of its own, so that tests can rely on it. A link's time is a + b·t^p."""
     net, trips = files(NETWORKS, name)
-    tags, body = net.read_text().split("<END OF METADATA>")
+    tags, body = net.read_text("utf-8").split("<END OF METADATA>")
     zones, nodes, thru = (
         int(re.findall(tag + r">\s*(\d+)", tags)[0]) for tag in ("ZONES", "OF NODES", "THRU NODE")
     )
@@ -30,7 +30,7 @@ def read(name: str) -> SimpleNamespace:
         if line.strip()[:1].isdigit()
     ]
     links, demand = np.array(rows, float), np.zeros((zones, zones))
-    for block in trips.read_text().split("Origin")[1:]:
+    for block in trips.read_text("utf-8").split("Origin")[1:]:
         for zone, flow in re.findall(r"(\d+)\s*:\s*([-+.\deE]+)", block):
             demand[int(block.split()[0]) - 1, int(zone) - 1] += float(flow)
     np.fill_diagonal(demand, 0)

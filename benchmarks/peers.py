@@ -38,7 +38,7 @@ def _follow(
     program: Path, settings: str, folder: str, start: str, row: str, limit: float
 ) -> tuple[Trace, float]:
     """The trace, and the seconds of the whole process. A terminal keeps the output unbuffered."""
-    Path(folder, "settings").write_text(settings)
+    Path(folder, "settings").write_text(settings, encoding="utf-8")
     reader, writer = pty.openpty()
     trace: Trace = []
     began = zero = time.perf_counter()
@@ -48,7 +48,7 @@ def _follow(
         os.close(writer)
         timer = threading.Timer(limit + _READING, process.kill)  # One iteration may take very long.
         timer.start()
-        with open(reader, errors="replace") as output:
+        with open(reader, errors="replace", encoding="utf-8") as output:
             try:
                 for line in output:
                     now = time.perf_counter()
@@ -86,7 +86,9 @@ def tapas(program: Path, paths: list[Path], gap: float, limit: float) -> Trace:
         f"<{k}>: {{{v}}}\n" for k, v in (dict.fromkeys(TAPAS_BLANK.split(), "") | settings).items()
     )
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "net").write_text(re.sub(r"<ORIGINAL HEADER>.*\n", "", paths[0].read_text()))
+        Path(folder, "net").write_text(
+            re.sub(r"<ORIGINAL HEADER>.*\n", "", paths[0].read_text("utf-8")), encoding="utf-8"
+        )
         return _follow(program, text, folder, "Initialisation", r"[\d.e+-]+ ([\d.e+-]+)$", limit)[0]
 
 

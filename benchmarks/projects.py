@@ -21,7 +21,7 @@ from pyomo_splt import traffic
 
 
 def model(path: Path, share: float, multiplier: float = 1.0) -> Any:
-    head, body = path.read_text().split("<END OF METADATA>")
+    head, body = path.read_text("utf-8").split("<END OF METADATA>")
     rows = [
         line.replace(";", " ").split() for line in body.splitlines() if line.strip()[:1].isdigit()
     ]
@@ -33,7 +33,8 @@ def model(path: Path, share: float, multiplier: float = 1.0) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         net = Path(folder, "net.tntp")
         net.write_text(
-            head + "<END OF METADATA>\n" + "".join("\t".join(row[:10]) + "\t;\n" for row in rows)
+            head + "<END OF METADATA>\n" + "".join("\t".join(row[:10]) + "\t;\n" for row in rows),
+            encoding="utf-8",
         )
         network = traffic.read_network(net)
     cost, m = np.array([float(row[10]) for row in rows]), pyo.ConcreteModel()

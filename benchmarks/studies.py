@@ -49,7 +49,7 @@ def prepare(folder: Path) -> None:
             len(network.tail), len(network.tail) // 10, replace=False
         )
         rows = "".join(f"{i + 1},{1.3 * network.capacity[i]}\n" for i in chosen)
-        (folder / f"s{k}.csv").write_text(f"link_id,capacity\n{rows}")
+        (folder / f"s{k}.csv").write_text(f"link_id,capacity\n{rows}", encoding="utf-8")
 
 
 def run(folder: Path, parts: Sequence[Sequence[str]], scenarios: int, *flags: str) -> Measured:
@@ -68,7 +68,7 @@ def run(folder: Path, parts: Sequence[Sequence[str]], scenarios: int, *flags: st
                 'base = ""',
                 *(f's{s} = "s{s}.csv"' for s in range(1, scenarios)),
             ]
-            (folder / f"{k}.toml").write_text("\n".join(lines))
+            (folder / f"{k}.toml").write_text("\n".join(lines), encoding="utf-8")
             command = [
                 "-m",
                 "pyomo_splt.cli",

@@ -12,14 +12,14 @@ DATA = Path(__file__).parent.parent / "data"
 
 def read(problem):
     """Links as {(from, to): {power: coefficient}}, and demand as {(origin, destination): flow}."""
-    with open(DATA / problem / "links.csv") as file:
+    with open(DATA / problem / "links.csv", encoding="utf-8") as file:
         links = {
             (int(row.pop("from")), int(row.pop("to"))): {
                 int(k[1:]): float(c) for k, c in row.items()
             }
             for row in csv.DictReader(file)
         }
-    with open(DATA / problem / "demand.csv") as file:
+    with open(DATA / problem / "demand.csv", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     return links, {(int(r["origin"]), int(r["destination"])): float(r["flow"]) for r in rows}
 

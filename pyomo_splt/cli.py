@@ -3,7 +3,6 @@
 import argparse
 import gc
 import inspect
-import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_splt import flags, traffic
+from pyomo_splt.core import console, temporary
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
 from pyomo_splt.traffic.analysis.checking import Check, examine
 from pyomo_splt.traffic.assignment import write_warnings
@@ -25,7 +25,7 @@ from pyomo_splt.traffic.studies.study_file import StudyFile
 
 
 def _tell(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    console.show(line, sys.stderr)
 
 
 def _values(given: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def _check(given: argparse.Namespace) -> int:
 
 def _check_writable(folder: str) -> None:
     existing = next(path for path in (Path(folder).absolute() / "_").parents if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+    if not temporary.is_writable(existing):
         raise InputError(f"cannot write to {folder}: {existing} is not a writable folder")
 
 
@@ -183,8 +183,7 @@ def _fetch(given: argparse.Namespace) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if hasattr(sys.stdout, "reconfigure"):  # A name that the terminal cannot show is no error.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    console.escape_standard_streams()
     given = flags.parse(arguments)
     commands = {
         "assign": _assign,

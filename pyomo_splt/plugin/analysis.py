@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import console
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock
@@ -140,5 +141,5 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         solvers=tuple(candidate[:2] for candidate in choose(Task(found.problem, Options()))),
     )
     if not quiet:
-        print(analysis)
+        console.show(str(analysis))
     return analysis

@@ -14,7 +14,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_splt.core import values
+from pyomo_splt.core import console, values
 from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, Options, parse_option, suggestion
 from pyomo_splt.core.solution import Status
@@ -115,8 +115,7 @@ class Splt(SolverBase):
             def write(line: str) -> None:
                 lines.append(line + "\n")
                 for stream in streams:
-                    stream.write(lines[-1])
-                    stream.flush()
+                    console.show(line, stream)
 
             try:
                 outcome = _run(model, options, config.warmstart, write)

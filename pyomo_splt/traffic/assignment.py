@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TextIO, cast
 
 import numpy as np
 
-from pyomo_splt.core import values
+from pyomo_splt.core import console, values
 from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
@@ -55,10 +55,10 @@ def write_warnings(write: Callable[[str], None], notes: Iterable[str]) -> None:
 
 def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None]:
     if callable(tee):
-        return tee
+        return partial(console.send, write=tee)
     if hasattr(tee, "write"):
-        return partial(print, file=tee, flush=True)
-    return partial(print, flush=True) if values.switch(tee, "tee") else lambda line: None
+        return partial(console.show, stream=cast(TextIO, tee))
+    return console.show if values.switch(tee, "tee") else lambda line: None
 
 
 def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Options]:
