@@ -123,13 +123,11 @@ def _name(link: Any) -> Any:
 
 def write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
     """Returns the notes that the result did not have before."""
-    known, turns = len(result.notes), Path("subarea", "turns.csv")
-    with reporting_failure(folder), staged(folder, "summary.json") as scratch:
-        notes = _write(result, scratch, wanted)[known:]
-        has_turns = (scratch / turns).exists()
-    if wanted.subarea is not None and not has_turns:  # An earlier subarea's must not stay.
-        Path(folder, turns).unlink(missing_ok=True)
-    return notes
+    known = len(result.notes)
+    # An earlier subarea's turns must not stay beside a new subarea that has none.
+    stale = [] if wanted.subarea is None else ["subarea/turns.csv"]
+    with reporting_failure(folder), staged(folder, "summary.json", dropping=stale) as scratch:
+        return _write(result, scratch, wanted)[known:]
 
 
 def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from pyomo_splt.core.files import SCRATCH_PATTERN
 from pyomo_splt.traffic.studies import records
-from pyomo_splt.traffic.studies.names import folder_name, run_folder
+from pyomo_splt.traffic.studies.names import folder_in
 
 
 class LastReport(NamedTuple):
@@ -32,7 +32,7 @@ class LastReport(NamedTuple):
                 names = ["daily.csv"] if totals else []
                 if scenario == summary["base"] and summary["counts"]:
                     names += ["counts.csv", "counts.svg"]
-                day_files[scenario] = [f"{folder_name(scenario)}/{name}" for name in names]
+                day_files[scenario] = [f"{folder_in(folder, scenario)}/{name}" for name in names]
             return LastReport([run["folder"] for run in summary["runs"]], day_files)
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return LastReport([], {})
@@ -66,7 +66,7 @@ def remove_dropped_runs(folder: Path, wanted: Iterable[Path], last: LastReport) 
         if is_linked or any(map(place.samefile, wanted_folders)):
             continue
         key = records.key_of(place)
-        if name in last.run_folders or (key and run_folder(key) == name):
+        if name in last.run_folders or (key and folder_in(folder, *key) == name):
             remove_scratch(place)
             remove_files(folder, [f"{name}/{file}" for file in records.own_files(place)])
             removed.append(name)

@@ -1,10 +1,9 @@
 """The folders and columns that a study names after its scenarios, periods and classes."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import PureWindowsPath
+from pathlib import Path
 
 from pyomo_splt.core.errors import OptionError
 
@@ -12,6 +11,8 @@ from pyomo_splt.core.errors import OptionError
 _UNSAFE = re.compile(
     r'[\x00-\x1f<>:"/\\|?*%]|^[. ]|[. ]$|\.(?=(?:json|html|csv|svg)$)', re.IGNORECASE
 )
+# Windows keeps these names for devices, with any extension.
+_DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)", re.IGNORECASE)
 _LONGEST_NAME = 255  # Bytes in a folder's name, on the common file systems.
 
 # A period and a class, of which None stands for all.
@@ -19,12 +20,30 @@ FlowPart = tuple[str | None, str | None]
 
 
 def folder_name(name: str) -> str:
-    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)
+    """A name that Linux, macOS and Windows all accept, and that no other name is turned into."""
+    safe = _without_unsafe_characters(name)
+    return _escape(safe[0]) + safe[1:] if _DEVICE.match(safe) else safe
 
 
-def run_folder(key: Iterable[str]) -> str:
-    """The folder of a scenario's period, relative to the study's."""
-    return "/".join(map(folder_name, key))
+def _without_unsafe_characters(name: str) -> str:
+    return _UNSAFE.sub(lambda found: _escape(found[0]), name)
+
+
+def _escape(character: str) -> str:
+    return f"%{ord(character):02X}"
+
+
+def folder_in(study: Path, *names: str) -> str:
+    """The folder of a scenario, or of a scenario's period, relative to the study's.
+
+    Release 0.5.1 did not escape the names of devices. A folder that it wrote is used where it is.
+    """
+    parts: list[str] = []
+    for name in names:
+        released = _without_unsafe_characters(name)
+        is_kept = _DEVICE.match(released) and study.joinpath(*parts, released).is_dir()
+        parts.append(released if is_kept else folder_name(name))
+    return "/".join(parts)
 
 
 def folder_faults(names: Iterable[str], kind: str) -> list[str]:
@@ -34,12 +53,17 @@ def folder_faults(names: Iterable[str], kind: str) -> list[str]:
     for name in names:
         why = _why_no_folder(folder_name(name))
         # macOS takes a letter with an accent for the letter followed by the accent.
-        other = seen.setdefault(unicodedata.normalize("NFC", name).casefold(), name)
+        other = seen.setdefault(_caseless(name), name)
         if other != name:
             why = f"some systems take it for {other!r}"
         if why:
             faults.append(f"the {kind} {name!r} cannot name a folder: {why}")
     return faults
+
+
+def _caseless(name: str) -> str:
+    """Unicode's canonical caseless form. Folding the case can undo a normalisation."""
+    return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).casefold())
 
 
 def _why_no_folder(name: str) -> str | None:
@@ -49,8 +73,6 @@ def _why_no_folder(name: str) -> str | None:
         return "it is not valid Unicode"
     if size > _LONGEST_NAME:
         return f"it takes {size} bytes, and the most is {_LONGEST_NAME}"
-    if os.name == "nt" and PureWindowsPath(name).is_reserved():
-        return "Windows keeps it for a device"
     return None
 
 

@@ -16,7 +16,7 @@ from pyomo_splt.traffic.studies import daily, records
 from pyomo_splt.traffic.studies.daily import Daily
 from pyomo_splt.traffic.studies.day_links import spread
 from pyomo_splt.traffic.studies.leftovers import LastReport
-from pyomo_splt.traffic.studies.names import run_folder
+from pyomo_splt.traffic.studies.names import folder_in
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import Key, label
 
@@ -102,7 +102,7 @@ class StudyResults:
         )
 
     def _folder(self, key: Key) -> Path:
-        return self.folder / run_folder(key)
+        return self.folder / folder_in(self.folder, *key)
 
     def _record(self, key: Key) -> records.RunRecord:
         if key in self.failed:

@@ -16,7 +16,7 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.outputs import pairs, stored, writing
 from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.studies import capacity_factor, leftovers, records
+from pyomo_splt.traffic.studies import capacity_factor, records
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.
 Inputs = Mapping[str, bytes]
@@ -134,10 +134,8 @@ def _replacing_run(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder, whose files take the place of all the earlier run's."""
     with reporting_failure(folder):
         earlier = records.own_files(folder)
-        with staged(folder, *LAST_FILES) as scratch:
+        with staged(folder, *LAST_FILES, dropping=earlier) as scratch:
             yield scratch
-            written = records.files_in(scratch)
-        leftovers.remove_files(folder, earlier, kept=written)
 
 
 def carry_out(

@@ -4,14 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_splt.core.errors import SpltError
-from pyomo_splt.core.files import reporting_failure, staged, write_json, write_text
+from pyomo_splt.core.files import (
+    check_replaceable,
+    reporting_failure,
+    staged,
+    write_json,
+    write_text,
+)
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs import charts, pairs
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.studies import leftovers, records, report
 from pyomo_splt.traffic.studies.daily import Daily
-from pyomo_splt.traffic.studies.names import folder_name, run_folder
+from pyomo_splt.traffic.studies.names import folder_in
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Key
 
@@ -27,10 +33,24 @@ _OF_A_RUN = (
 
 
 def prepare(results: StudyResults) -> None:
-    """Make the study's folder, before anything is solved."""
+    """Make the study's folder, and see that its old files can be replaced, before anything is solved."""
     with reporting_failure(results.folder):
         results.folder.mkdir(parents=True, exist_ok=True)
+        check_replaceable(results.folder / name for name in _outgoing_files(results))
     leftovers.remove_scratch(results.folder)
+
+
+def _outgoing_files(results: StudyResults) -> list[str]:
+    """The last report's files, and those of its runs that are not kept."""
+    last = results._last_report
+    names = ["study.json", "study.html"]
+    for day_files in last.day_files.values():
+        names += day_files
+    kept = {folder_in(results.folder, *key) for key in results._summaries}
+    for run in last.run_folders:
+        if run not in kept:
+            names += [f"{run}/{name}" for name in records.own_files(results.folder / run)]
+    return names
 
 
 def write(results: StudyResults, tell: Callable[[str], None]) -> list[str]:
@@ -70,10 +90,11 @@ def write(results: StudyResults, tell: Callable[[str], None]) -> list[str]:
     with reporting_failure(results.folder):
         with staged(results.folder, "study.json") as scratch:
             for name, day in days.items():
-                write_columns(scratch / folder_name(name) / "daily.csv", day.table())
+                write_columns(scratch / folder_in(results.folder, name) / "daily.csv", day.table())
             if fit:
-                write_columns(scratch / folder_name(plan.base) / "counts.csv", fit.table())
-                write_text(scratch / folder_name(plan.base) / "counts.svg", charts.scatter(fit))
+                base = scratch / folder_in(results.folder, plan.base)
+                write_columns(base / "counts.csv", fit.table())
+                write_text(base / "counts.svg", charts.scatter(fit))
             write_text(scratch / "study.html", report.of_study(summary, days, fit))
             write_json(scratch / "study.json", summary)
             written = records.files_in(scratch)
@@ -107,7 +128,7 @@ def _of_run(results: StudyResults, key: Key) -> dict[str, Any]:
     found = {
         "scenario": key[0],
         "period": key[1],
-        "folder": run_folder(key),
+        "folder": folder_in(results.folder, *key),
         "status": results._status(key),
         "error": results.failed.get(key),
         **{name: summary.get(name) for name in _OF_A_RUN},
