@@ -16,11 +16,11 @@ _TRIES = 20  # The names are random, so a second try is already rare.
 def few_tries() -> Iterator[None]:
     """Make `tempfile` raise an OSError soon where it is refused, even inside another library."""
     usual = tempfile.TMP_MAX
-    tempfile.TMP_MAX = _TRIES
+    tempfile.TMP_MAX = _TRIES  # type: ignore[misc]
     try:
         yield
     finally:
-        tempfile.TMP_MAX = usual
+        tempfile.TMP_MAX = usual  # type: ignore[misc]
 
 
 def is_writable(folder: str | os.PathLike[str]) -> bool:
