@@ -42,7 +42,7 @@ def read_only(tmp_path, monkeypatch):
     folder = tmp_path / "closed"
     folder.mkdir()
     monkeypatch.setattr(tempfile, "_os", ReadOnlyOnWindows(folder))
-    monkeypatch.setattr(tempfile, "_O_TMPFILE_WORKS", False)
+    monkeypatch.setattr(tempfile, "_O_TMPFILE_WORKS", False, raising=False)
     monkeypatch.setattr(tempfile, "TMP_MAX", 2**31 - 1)
     return folder
 
@@ -65,6 +65,14 @@ def test_a_kernel_whose_own_folder_is_read_only_is_not_cached(read_only, monkeyp
     monkeypatch.setattr(jit, "_folder", lambda module: str(read_only))
     compiled = jit.kernel(double)
     assert compiled(4) == 8 and compiled.stats.cache_path is None
+
+
+def test_a_folder_that_becomes_read_only_before_the_kernel_is_saved(read_only, monkeypatch):
+    monkeypatch.setattr(jit, "_folder", lambda module: str(read_only))
+    with monkeypatch.context() as patch:
+        patch.setattr(tempfile, "_os", os)
+        compiled = jit.kernel(double)
+    assert compiled(4) == 8 and tempfile._os.tries > 0
 
 
 def test_the_command_refuses_a_read_only_folder_before_it_solves(read_only, tmp_path, capsys):

@@ -178,7 +178,8 @@ def _guard_cache(compiled: Any) -> None:
             return None
 
     def save_overload(*arguments: Any, **keywords: Any) -> None:
-        with suppress(Exception):  # Saving reads the index first.
+        # Saving tests the folder again, and reads the index, which may be damaged.
+        with suppress(Exception), temporary.few_tries():
             save(*arguments, **keywords)
 
     kept.load_overload = load_overload
