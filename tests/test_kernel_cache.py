@@ -115,3 +115,8 @@ print(round(traffic.assign("links.csv", {(1, 2): 900}, gap=1e-12).flow[0], 4))
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path)
     assert float(printed) == 600
+
+
+def test_importing_the_package_loads_no_kernel():
+    script = "import sys, pyomo_splt.traffic; print('numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"False"

@@ -10,7 +10,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.studies import executors, leftovers, rechecking, records
+from pyomo_splt.traffic.studies import executors, leftovers, records
 from pyomo_splt.traffic.studies.executors import Executor, RunTask
 from pyomo_splt.traffic.studies.results import StudyResults
 from pyomo_splt.traffic.studies.runs import Inputs, Key, label
@@ -69,6 +69,8 @@ def _check_version_1(results: StudyResults, key: Key, record: records.RunRecord)
         return
     if not (roads.changes or results._plan.network_of(roads).data.tolls):
         return
+    from pyomo_splt.traffic.studies import rechecking  # It loads numba.
+
     state = stored.load(results._folder(key))
     if not rechecking.still_holds(record, state, results._instance(key)):
         raise InputError(f"{label(key)} was solved on another network")
