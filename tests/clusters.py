@@ -1,15 +1,18 @@
 """A scheduler and workers started by hand with dask's own commands, on loopback."""
 
+import asyncio
 import os
 import socket
 import subprocess
 import sys
+import threading
 import time
-from pathlib import Path
 
-from distributed import Client
+from distributed import Client, Scheduler, Worker
 
-DASK = Path(sys.executable).with_name("dask")
+# Without -P, a worker would import from its working directory.
+DASK = [sys.executable, "-P", "-m", "dask"]
+ANY_PORT = "127.0.0.1:0"
 
 
 def free_port():
@@ -33,7 +36,7 @@ class ByHand:
 
     def _start(self, *arguments, python_path=None):
         environment = self.environment | ({"PYTHONPATH": str(python_path)} if python_path else {})
-        command = [DASK, *arguments, "--dashboard-address", "127.0.0.1:0"]
+        command = [*DASK, *arguments, "--dashboard-address", ANY_PORT]
         return subprocess.Popen(
             command, cwd=self.folder, env=environment, stderr=subprocess.DEVNULL
         )
@@ -63,7 +66,46 @@ class ByHand:
         return self
 
     def __exit__(self, *_):
-        self.client.close(timeout=2)
-        for process in [*self.workers.values(), self.scheduler]:
-            process.kill()
-            process.wait()
+        try:
+            self.client.close(timeout=10)
+        finally:
+            for process in [*self.workers.values(), self.scheduler]:
+                process.kill()
+                process.wait()
+
+
+class InThisProcess:
+    """A scheduler and one worker on a thread of the test. They start at once."""
+
+    def __enter__(self):
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._run(self._start())
+        return self
+
+    def __exit__(self, *_):
+        self.crash()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    def crash(self):
+        """Drop the scheduler's port and its connections with no goodbye, as a killed process does."""
+        self._run(self._drop())
+
+    def _run(self, coroutine):
+        asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
+
+    async def _start(self):
+        where = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": ANY_PORT}
+        self.scheduler = await Scheduler(port=0, **where)
+        self.address = self.scheduler.address
+        self._worker = await Worker(self.address, nthreads=1, **where)
+
+    async def _drop(self):
+        await self._worker.close()
+        self.scheduler.stop()
+        for stream in list(self.scheduler.client_comms.values()):
+            stream.abort()
+        await self.scheduler.close()

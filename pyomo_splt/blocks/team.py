@@ -10,6 +10,7 @@ from pyomo_splt.core.arrays import Floats
 
 # Each step is cut by this share of the members, since they all may be easing the same links.
 _SCALE_BY_MEMBER = 0.4
+_WAKE_EVERY = 0.5  # Seconds. On Windows, Ctrl-C cannot end a wait that has no timeout.
 
 
 class Team:
@@ -43,7 +44,8 @@ class Member:
             self._posts.pop(self._count - 4, None)
             team._news.notify_all()
             wanted = self._count - 1
-            team._news.wait_for(lambda: all(m.has_left or m._count >= wanted for m in others))
+            while not all(m.has_left or m._count >= wanted for m in others):
+                team._news.wait(_WAKE_EVERY)
             posts = [member._posts[min(wanted, member._count)] for member in others]
         self._others = sum(posts)
         return posted + self._others

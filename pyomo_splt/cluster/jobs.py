@@ -6,19 +6,19 @@ import queue
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Protocol
 
 from pyomo_splt.cluster.threads import cores
+from pyomo_splt.cluster.waiting import Threads, result_of
 from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.options import Options
 
 # A task costs about as much as one short job, and a long one leaves others waiting.
 _JOBS_A_TASK = 6
 _TASKS_A_WORKER = 2  # The second is at hand when the first ends.
-_LOOK_EVERY = 2.0  # Seconds between looks at whether any worker is left.
+_LOOK_EVERY = 0.5  # Seconds between looks at whether any worker is left.
 
 
 class Worker(Protocol):
@@ -74,8 +74,7 @@ class _OnThreads(Runner):
         super().__init__(worker)
         self.most_tasks, self._turn = threads * _TASKS_A_WORKER, 0
         self._threads = [
-            (stack.enter_context(ThreadPoolExecutor(1, "splt")), copy.deepcopy(worker))
-            for _ in range(threads)
+            (stack.enter_context(Threads(1)), copy.deepcopy(worker)) for _ in range(threads)
         ]
 
     def submit(self, jobs: list[Any], budget: Budget) -> None:
@@ -85,18 +84,18 @@ class _OnThreads(Runner):
 
     def collect(self, budget: Budget) -> tuple[list[Any], list[Any]]:
         future = next(iter(self._under_way))
-        return self._under_way.pop(future), future.result()
+        return self._under_way.pop(future), result_of(future)
 
 
 class _OnDask(Runner):
     jobs_a_task = _JOBS_A_TASK
 
     def __init__(self, worker: Worker, options: Options, stack: ExitStack) -> None:
-        from pyomo_splt.cluster import connection  # dask loads only if needed.
+        from pyomo_splt.cluster import connection, members  # dask loads only if needed.
 
         super().__init__(worker)
         self._connection, self._client = connection, connection.connect(options, stack)
-        self._present = connection.WorkerList(self._client, options.cluster_timeout)
+        self._present = members.WorkerList(self._client, options.cluster_timeout)
         self._token, self._ended = uuid.uuid4().hex, queue.SimpleQueue[Any]()
         self._packed = self._client.submit(
             bytes, pickle.dumps(worker), key=f"splt-load-{self._token}"

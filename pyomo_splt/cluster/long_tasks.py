@@ -9,9 +9,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dask.utils import key_split
 from distributed import CancelledError
 
-from pyomo_splt.cluster import connection
+from pyomo_splt.cluster import connection, members
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 
@@ -29,6 +30,19 @@ class LongTask(NamedTuple):
     inputs: Mapping[str, bytes]  # Tasks share these by name.
 
 
+def task_key(name: str) -> str:
+    """A new key, under which the dashboard shows the whole of this name.
+
+    Dask ends a key's name at an ASCII hyphen, unless a plain word follows. It also trims a name that does not
+    begin with a letter, at a comma or a bracket.
+    """
+    shown = name.replace("-", "\N{HYPHEN}")
+    suffix = uuid.uuid4().hex
+    if key_split(f"{shown}-{suffix}") != shown:
+        shown = f"run {shown}"
+    return f"{shown}-{suffix}"
+
+
 class LongTasks:
     """Dask does not know how long a task will take, and would queue it where its inputs are. So each is offered to
     a worker that is free. Dask moves it if that one is lost."""
@@ -36,7 +50,7 @@ class LongTasks:
     def __init__(self, options: Options, patience: float, stack: ExitStack) -> None:
         """A cluster that was joined may be without workers for `patience` seconds."""
         self._client, self._is_ours = connection.connect(options, stack), bool(options.workers)
-        self._workers = connection.WorkerList(self._client, options.cluster_timeout)
+        self._workers = members.WorkerList(self._client, options.cluster_timeout)
         self._patience, self._seen = 0.0 if self._is_ours else patience, time.monotonic()
         self._present = self._workers.present()
         self._shared: dict[str, Any] = {}
@@ -75,7 +89,8 @@ class LongTasks:
             self._shared[key] = self._client.submit(
                 bytes, task.inputs[key], key=f"input-{uuid.uuid4().hex}", **where
             )
-        content, key = task.file and task.file.read_bytes(), f"{task.name}-{uuid.uuid4().hex}"
+        content = task.file and task.file.read_bytes()
+        key = task_key(task.name)
         # The scheduler keeps a task's arguments, but nothing of what is scattered.
         if is_scattered := bool(content and free and may_scatter):
             with suppress(OSError, KeyError, TimeoutError):  # That worker has just gone.
@@ -109,14 +124,15 @@ class LongTasks:
         try:
             return task.tag, connection.result(future, self._look, "it")
         except CancelledError as error:
+            self._look()
             if future not in self._scattered:
                 raise ClusterError(f"the cluster gave up a task: {error}") from None
-            self._look()
             self.submit(task, may_scatter=False)  # Its file was lost with a worker.
             return None
         except Exception as error:
             if isinstance(error, ClusterError) and not self._present:
                 raise
+            self._look()  # It raises if the scheduler is lost, which is no failure of this task.
             return task.tag, f"{type(error).__name__}: {error}"
         finally:
             self._scattered.pop(future, None)

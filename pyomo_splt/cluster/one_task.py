@@ -4,14 +4,15 @@ import pickle
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 from distributed import Event, get_worker
 
-from pyomo_splt.cluster import connection, dashboard, tasks
+from pyomo_splt.cluster import connection, dashboard, members, tasks
 from pyomo_splt.core.budget import Budget, by_callback
+from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution
 
@@ -28,7 +29,7 @@ def solve_on_a_worker(
     here = replace(options, workers=0, scheduler=None)
     with ExitStack() as stack:
         client = connection.connect(options, stack)
-        workers = connection.WorkerList(client, options.cluster_timeout)
+        workers = members.WorkerList(client, options.cluster_timeout)
         usable = list(workers.call(lambda: False))
         write(f"the solve is one task on one worker, since {why}")
         if address := dashboard.attach(client):
@@ -47,7 +48,7 @@ def solve_on_a_worker(
                 write(line["text"])
             if budget.interrupted:
                 stop.set()
-                stack.callback(stop.clear)
+                stack.callback(_forget, stop)
 
         with budget.catching_interrupts():
             solution, lines = pickle.loads(connection.result(future, waiting, "the solve"))
@@ -56,6 +57,13 @@ def solve_on_a_worker(
     if budget.interrupted and solution.message == by_callback().message:
         solution.message = "interrupted"
     return solution
+
+
+def _forget(stop: Any) -> None:
+    """Free the event on the scheduler. A scheduler that is lost holds nothing, and must not cost the result."""
+    with suppress(ClusterError), members.reporting_loss(stop.client):
+        members.require_connection(stop.client)
+        stop.clear()
 
 
 def _solve(packed: bytes) -> bytes:

@@ -16,9 +16,9 @@ from distributed import KilledWorker
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.resident import Order, Resident
-from pyomo_splt.cluster import connection, dashboard, tasks
+from pyomo_splt.cluster import connection, dashboard, members, tasks
 from pyomo_splt.cluster.pool import BatchesLost, Pool
-from pyomo_splt.core.errors import ClusterError
+from pyomo_splt.cluster.waiting import result_of
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution
 
@@ -66,7 +66,7 @@ class DaskPool(Pool):
         self._serial, self._looked = itertools.count(), 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
-            self._workers = connection.WorkerList(self._client, self._timeout)
+            self._workers = members.WorkerList(self._client, self._timeout)
             self._feed = dashboard.Feed(self._client, self._token, name)
             self._look()
             self.dashboard = dashboard.attach(self._client)
@@ -112,11 +112,13 @@ class DaskPool(Pool):
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         batch = self._await(list(self._under_way) if batch is None else [batch])
         (fetch, name, place), home = self._under_way.pop(batch), self._placements[batch]
-        try:
-            packed = None if home.lost else fetch.result()[place]
-        except (KilledWorker, CancelledError, OSError):
-            packed = None
+        with members.reporting_loss(self._client):
+            try:
+                packed = None if home.lost else result_of(fetch)[place]
+            except (KilledWorker, CancelledError, OSError):
+                packed = None
         if packed is None:
+            members.require_connection(self._client)
             home.lost = True
             raise BatchesLost
         reply, seconds = pickle.loads(packed)
@@ -131,7 +133,7 @@ class DaskPool(Pool):
             batch = self._await(list(self._under_way))
             fetch, name, place = self._under_way.pop(batch)
             if name != "load" and fetch.done() and not fetch.exception():
-                self._placements[batch].lost |= fetch.result()[place] is None
+                self._placements[batch].lost |= result_of(fetch)[place] is None
 
     def replace_lost(self) -> list[int]:
         self._look()
@@ -153,7 +155,8 @@ class DaskPool(Pool):
     def move(self, batch: int) -> None:
         loads, old = self._loads(), self._placements[batch]
         self._place(batch, min(loads, key=loads.__getitem__))
-        self._client.cancel([old.resident])  # And so any task that still needs it.
+        with members.reporting_loss(self._client):
+            self._client.cancel([old.resident])  # And so any task that still needs it.
 
     def publish(self, row: Iteration) -> None:
         self._feed.add(row)
@@ -162,7 +165,8 @@ class DaskPool(Pool):
         self._solution = solution
 
     def close(self) -> None:
-        with self._stack, suppress(OSError, RuntimeError):
+        """A scheduler that is lost by now holds nothing to free, and must not cost the caller its result."""
+        with self._stack, suppress(OSError, RuntimeError), members.reporting_loss(self._client):
             if self._client.status == "running":
                 self._feed.end(self._solution)
                 # This cancels the tasks that need them, too.
@@ -176,9 +180,9 @@ class DaskPool(Pool):
         return f"splt-{name}-{self._token}{next(self._serial):020x}"
 
     def _task(self, key: str, address: str, *call: Any) -> Any:
-        if self._client.status != "running":
-            raise ClusterError("the connection to the scheduler was lost")
-        return self._client.submit(*call, key=key, workers=[address], allow_other_workers=False)
+        members.require_connection(self._client)
+        with members.reporting_loss(self._client):
+            return self._client.submit(*call, key=key, workers=[address], allow_other_workers=False)
 
     def _place(self, batch: int, address: str) -> None:
         packed, key = tasks.pack(self.batches[batch]), self._key("load")

@@ -6,7 +6,6 @@ here: left to dask, arrays would arrive as read-only views, for which numba woul
 """
 
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
@@ -16,6 +15,7 @@ from pyomo_splt.blocks.resident import Resident, carry_out_all
 from pyomo_splt.blocks.team import Team
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.threads import start_team
+from pyomo_splt.cluster.waiting import Threads, result_of
 
 
 class ResidentStore(WorkerPlugin):
@@ -57,9 +57,9 @@ def carry_out(plugin: str, packed: list[tuple[int, bytes]], *keys: bytes) -> lis
             work[i] = resident, pickle.loads(order)
     threads = get_worker().state.nthreads
     if min(threads, len(work)) > 1:
-        with ThreadPoolExecutor(threads, "splt") as executor:
+        with Threads(threads) as executor:
             started = start_team(list(work.values()), executor, threads)
-        done = [future.result()[place] for future, place in started]
+        done = [result_of(future)[place] for future, place in started]
     else:
         done = carry_out_all(list(work.values()), Team(1).members[0] if len(work) > 1 else None)
     replies = dict(zip(work, done, strict=True))

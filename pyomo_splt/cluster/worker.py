@@ -1,4 +1,4 @@
-"""A local dask worker: `python -m pyomo_splt.cluster.worker ADDRESS NAME FOLDER`.
+"""A local dask worker: this module, run with the scheduler's address, a name and a folder as its arguments.
 
 It is a plain subprocess, so the user's script needs no `__main__` guard. It exits when its
 standard input closes, which happens however the master ends.

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -312,7 +313,9 @@ def test_work_leaves_a_paused_worker(shared, subsolver):
         eventually(lambda: statuses() == {"paused"})
 
     def statuses():
-        return {own["status"] for own in shared.client.scheduler_info()["workers"].values()}
+        return shared.client.run_on_scheduler(
+            lambda dask_scheduler: {own.status.name for own in dask_scheduler.workers.values()}
+        )
 
     try:
         rows = assign(scheduler=shared.client, callback=disturb, subsolver=subsolver).history
@@ -389,12 +392,12 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
 ):
     path, seen = tmp_path / "run.ckpt", tmp_path / "objective"
     code = (
-        "import os, pathlib, signal, roads\n"
+        "import pathlib, psutil, roads\n"
         "from pyomo_splt import traffic\n"
         "def die(row):\n"
         "    if row.iteration == 3:\n"
         f"        pathlib.Path({str(seen)!r}).write_text(repr(row.objective))\n"
-        "        os.kill(os.getpid(), signal.SIGKILL)\n"
+        "        psutil.Process().kill()\n"
         f"options = dict(scheduler={shared.address!r}, checkpoint={str(path)!r}, callback=die)\n"
         "traffic.assign(*roads.grid(3, side=8, zones=24), checkpoint_interval=0, **options)\n"
     )
@@ -402,7 +405,8 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
     master = subprocess.run(
         [sys.executable, "-c", code], cwd=Path(__file__).parents[1], env=environment
     )
-    assert master.returncode == -signal.SIGKILL
+    # On Windows, psutil gives a process that it kills the number of SIGTERM as its exit code.
+    assert master.returncode == (signal.SIGTERM if psutil.WINDOWS else -signal.SIGKILL)
     eventually(lambda: is_clear(shared))
 
     resumed = assign(scheduler=direct, checkpoint=path, subsolver="highs")
@@ -492,12 +496,17 @@ def test_local_workers_listen_on_loopback_and_leave_nothing():
     log = []
     result = assign(workers=2, callback=look, tee=log.append)
     assert result.objective == pytest.approx(assign().objective, rel=1e-11)
-    assert len(seen["workers"]) == 2 and seen["hosts"] == {"127.0.0.1"}
+    assert len(seen["workers"]) == 2
     assert not any(process.is_running() for process in seen["workers"])
     assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
+    with socket.create_server(("127.0.0.1", 0)):
+        if not me.net_connections():
+            pytest.skip("this system does not list a process's sockets, as Wine does not")
+    assert seen["hosts"] == {"127.0.0.1"}
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(psutil.WINDOWS, reason="there Ctrl-C would reach the whole console, and pytest")
 def test_ctrl_c_in_a_terminal_stops_the_solve_and_spares_the_workers(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.append({str(Path(__file__).parents[1])!r})\n"

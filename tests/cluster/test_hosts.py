@@ -71,7 +71,7 @@ def test_a_link_is_cut_in_mid_solve(hosts, tmp_path):
         if cache := os.environ.get("NUMBA_CACHE_DIR"):
             shutil.copytree(cache, folder, dirs_exist_ok=True)
         return subprocess.Popen(
-            ["ip", "netns", "exec", hosts[i], DASK, *command, *quiet],
+            ["ip", "netns", "exec", hosts[i], *DASK, *command, *quiet],
             cwd=folder,
             env=own,
             stderr=subprocess.DEVNULL,

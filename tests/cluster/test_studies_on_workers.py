@@ -85,7 +85,7 @@ def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkey
     def scatter_and_lose(client, data, workers, **keywords):
         futures = scatter(client, data, workers, **keywords)
         if not lost:
-            lost.append(client.scheduler_info(n_workers=-1)["workers"][workers[0]]["name"])
+            lost.extend(name for name, address in cluster.names().items() if address == workers[0])
             cluster.kill(lost[0])
         return futures
 

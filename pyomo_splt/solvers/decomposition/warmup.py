@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_splt.blocks import move_kernel
 from pyomo_splt.blocks.mover import Survey
 from pyomo_splt.cluster.threads import cores, start_module
+from pyomo_splt.cluster.waiting import wait_for_exit
 from pyomo_splt.core import jit, moves
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.evaluate import best_step, evaluate, rise
@@ -28,13 +29,18 @@ from pyomo_splt.solvers.decomposition.sweep.effects import Effects
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
     """The caller loads the blocks' kernels inside. The sweep's are loaded at the end, even if the helper fails."""
+    helper = None
     with ExitStack() as stack:
         is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
         may_help = is_python and cores() > 1 and not box_qp.minimise.signatures
         if may_help and jit.awaits_compiling(box_qp.minimise):
             with suppress(OSError):
-                stack.enter_context(start_module(__name__, stderr=subprocess.DEVNULL))
+                helper = start_module(__name__, stderr=subprocess.DEVNULL)
+                stack.callback(wait_for_exit, helper)
+                stack.callback(helper.kill)  # It still runs only after an error or Ctrl-C.
         yield
+        if helper:
+            wait_for_exit(helper)
     _rehearse_sweep()
 
 

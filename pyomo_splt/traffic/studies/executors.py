@@ -4,11 +4,12 @@ import pickle
 import queue
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from pyomo_splt.cluster.waiting import WAKE_EVERY, Threads, result_of
 from pyomo_splt.core.errors import SpltError
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.studies import runs
@@ -59,7 +60,7 @@ class OnThreads:
     def __init__(self, inputs: Inputs, threads: int, stack: ExitStack) -> None:
         self._inputs, self._free, self._closing = inputs, threads, threading.Event()
         self._done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        self._pool = stack.enter_context(ThreadPoolExecutor(threads, "splt"))
+        self._pool = stack.enter_context(Threads(threads))
         stack.callback(self._closing.set)
 
     @property
@@ -71,9 +72,13 @@ class OnThreads:
         future = self._pool.submit(task.carry_out, self._inputs, lambda _: self._closing.is_set())
         future.add_done_callback(self._done.put)
 
-    def finished(self, waiting: Iterable[Run]) -> Outcome:
+    def finished(self, waiting: Iterable[Run]) -> Outcome | None:
+        try:
+            future = self._done.get(timeout=WAKE_EVERY)
+        except queue.Empty:
+            return None
         self._free += 1
-        return self._done.get().result()
+        return result_of(future)
 
 
 class OnDask:
