@@ -49,7 +49,8 @@ def crash_before(monkeypatch, cluster, method, prefix="", is_noticed=False):
     crashes = []
 
     def call(client, *arguments, **keywords):
-        if not crashes and keywords.get("key", "").startswith(prefix):
+        is_open = client.status == "running"  # The garbage collector closes old clients again.
+        if is_open and not crashes and keywords.get("key", "").startswith(prefix):
             crashes.append(method)
             cluster.crash()
             if is_noticed:
@@ -60,7 +61,7 @@ def crash_before(monkeypatch, cluster, method, prefix="", is_noticed=False):
     return crashes
 
 
-@pytest.mark.parametrize("is_noticed", [False, True])
+@pytest.mark.parametrize("is_noticed", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("work", "method", "prefix"),
     [
@@ -80,7 +81,7 @@ def test_a_lost_scheduler_is_a_cluster_error(monkeypatch, work, method, prefix, 
             work(scheduler=cluster.address, cluster_timeout=0.5)
 
 
-@pytest.mark.parametrize("is_noticed", [False, True])
+@pytest.mark.parametrize("is_noticed", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["cancel", "close"])
 def test_a_scheduler_lost_while_closing_down_costs_no_result(monkeypatch, method, is_noticed):
     with InThisProcess() as cluster:
