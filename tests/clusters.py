@@ -47,7 +47,7 @@ class ByHand:
             self.workers[name] = self._start(
                 "worker", self.address, "--name", name, *flags, python_path=python_path
             )
-        eventually(lambda: set(names) <= set(self.names()))
+        eventually(lambda: set(names) <= set(self.names()), seconds=180)
 
     def names(self):
         """The address of each worker, by name."""

@@ -453,6 +453,8 @@ def test_unusable_clusters_get_clear_errors(own, tmp_path):
 
 
 def test_tls(tmp_path):
+    why = "the certificate is made with cryptography, whose library does not load under Wine 8"
+    pytest.importorskip("cryptography.x509", reason=why, exc_type=ImportError)
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes
     from cryptography.hazmat.primitives import serialization as pem
