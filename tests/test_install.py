@@ -19,6 +19,7 @@ def test_a_read_only_install_caches_elsewhere(tmp_path, monkeypatch):
     (tmp_path / "file").touch()  # Nobody, root included, can make a folder inside a file.
     monkeypatch.setattr(jit, "_PACKAGE", tmp_path / "file")
     monkeypatch.setattr(jit._numba.config, "CACHE_DIR", "")
+    monkeypatch.delenv("LOCALAPPDATA", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert jit._cache_root() == tmp_path / "pyomo_splt"
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))

@@ -108,7 +108,8 @@ def test_a_full_disk_leaves_the_report_of_an_unchanged_study(settings):
 @pytest.mark.parametrize("name", ["daily.csv", "study.html", "study.json"])
 def test_a_file_that_cannot_be_replaced_leaves_the_whole_report(name, monkeypatch):
     def fail_once(source, target):
-        if Path(target).name == name and ".tmp" not in str(target) and not failures:
+        is_final = Path(target).name == name and ".tmp" not in str(target) and source != target
+        if is_final and not failures:
             failures.append(target)
             raise OSError("the disk is gone")
         replace(source, target)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pyomo_splt.core import values
+from pyomo_splt.core import console, values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_bytes
 from pyomo_splt.core.options import suggestion
@@ -41,7 +41,7 @@ def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Pa
         raise InputError(
             f"no network is named {name!r}{suggestion(name, known)}; there are {', '.join(CATALOGUE)}"
         )
-    print(TERMS)
+    console.show(TERMS)
     remote, stem, nodes = CATALOGUE[key]
     files = {f"{key}_{kind}.tntp": f"{stem}_{kind}.tntp" for kind in ("net", "trips")}
     # Everything arrives before anything is written, so a failure leaves no half of a network.
@@ -54,9 +54,9 @@ def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Pa
         try:
             contents[f"{key}_node{Path(nodes).suffix}"] = _download(f"{folder_there}/{nodes}")
         except InputError as error:
-            print(f"The network comes without coordinates, which only maps need: {error}")
+            console.show(f"The network comes without coordinates, which only maps need: {error}")
     if key in _WEIGHTS:
-        print(f"The published optimum of {key} needs {_WEIGHTS[key]}.")
+        console.show(f"The published optimum of {key} needs {_WEIGHTS[key]}.")
     for local, data in contents.items():
         write_bytes(Path(folder, key, local), data)
     return [Path(folder, key, local) for local in contents]

@@ -67,7 +67,7 @@
 
   // The best matches first: the id, the two nodes, one node, and then any part of the link's name.
   function matches(typed) {
-    const text = typed.trim().toLowerCase(), is = (value, word) => value.toLowerCase() === word;
+    const text = typed.trim().replace(/\s+/g, " ").toLowerCase(), is = (value, word) => value.toLowerCase() === word;
     if (!text) return [];
     const pairs = [/\s*(?:->|→|>|,)\s*/, /\s+to\s+|\s*-\s*/, /\s+/].map(sign => text.split(sign)).filter(own => own.length === 2);
     const tests = [

@@ -6,6 +6,7 @@ it, as a list of its name and its fields. When the data's classes change, adapt 
 the literal digests in `tests/traffic/test_stored_studies.py` still hold.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +52,6 @@ _OF_DATA = [
     "members",
     "centroids",
     "groups",
-    "tolls",
     "units",
     "time_unit",
     "length_unit",
@@ -70,11 +70,18 @@ def network_digest(network: Network) -> str:
     content |= {name: getattr(network.provenance, name) for name in _OF_PROVENANCE}
     content["backward"] = None if data.conventions.dialect == Dialect.TNTP else data.backward
     content["defaulted"] = _defaulted(network)
+    content["tolls"] = {_toll_key(name): (name, tolls) for name, tolls in data.tolls.values()}
     content["blanks"] = sorted(data.blanks)
     content["geometry"] = _geometry(network)
     content["movements"] = [_movement(row) for row in data.movements]
     content["formulas"] = {name: formula.text for name, formula in data.formulas.items()}
     return digest(content)
+
+
+def _toll_key(column: str) -> str:
+    """Version 1 knew a class's tolls by the Latin letters and the digits of their column."""
+    use = re.sub("[^a-z0-9]", "", column.lower()).partition("toll")[2]
+    return use.removesuffix("1") if column.lower().startswith("vdf") else use
 
 
 def _defaulted(network: Network) -> dict[str, Ints]:
