@@ -2,9 +2,18 @@
 
 import csv
 import json
+import shutil
+import sys
+import sysconfig
 from pathlib import Path
 
 from pyomo_splt.cli import main
+
+
+def program(name, module):
+    """Return the words that run an installed script, or its module where there is no script."""
+    script = shutil.which(name, path=sysconfig.get_path("scripts"))
+    return [script] if script else [sys.executable, "-m", module]
 
 
 def assign(arguments=".", column="flow"):

@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import threading
 from functools import partial
 from pathlib import Path
@@ -14,14 +13,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from commands import program
 from roads import read_csv
 
 from pyomo_splt import traffic
 from pyomo_splt.cli import main
 
-SCRIPT = shutil.which("pyomo-splt", path=sysconfig.get_path("scripts"))
-# A checkout that is only on the path has no script.
-COMMAND = [SCRIPT] if SCRIPT else [sys.executable, "-m", "pyomo_splt.cli"]
+COMMAND = program("pyomo-splt", "pyomo_splt.cli")
 EVIL = "=<img src=x onerror=alert(1)>"
 FILES = {
     "net.csv": f"from,to,time,capacity,length\nA,{EVIL},1,10,2\n{EVIL},B,1,10,2\nA,B,3,10,5\nB,A,1,10,1\n",

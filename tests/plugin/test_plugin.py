@@ -4,11 +4,11 @@ import json
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
 from checks import objective, solve
+from commands import program
 from equilibrium import build
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
@@ -17,7 +17,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo_splt import OptionError
 
 OPTIMUM = 85028.0717351
-BIN = Path(sys.executable).parent
+PYOMO = program("pyomo", "pyomo.scripting.pyomo_main")
 
 
 def test_importing_is_light_and_silent():
@@ -201,7 +201,7 @@ def test_pyomo_solve_with_an_abstract_model(tmp_path):
         "--stream-solver",
     ]
     command = [
-        BIN / "pyomo",
+        *PYOMO,
         "solve",
         "--solver=splt",
         *flags,
