@@ -21,4 +21,4 @@ def assign(arguments=".", column="flow"):
     assert main(["assign", *arguments.split(), "--quiet"]) == 0
     with open("results/links.csv") as file:
         values = [float(row[column]) for row in csv.DictReader(file)]
-    return values, " ".join(json.loads(Path("results/summary.json").read_text())["notes"])
+    return values, " ".join(json.loads(Path("results/summary.json").read_text("utf-8"))["notes"])

@@ -37,11 +37,11 @@ def read_csv(path):
 
 def read_tntp(net, trips):
     """The link table, the first through node and the demand."""
-    text = Path(net).read_text()
+    text = Path(net).read_text("utf-8")
     rows = [line.replace(";", " ").split() for line in text.splitlines()]
     links = np.array([row[:9] for row in rows if row and row[0].isdigit()], dtype=float)
     demand = {}
-    for part in Path(trips).read_text().split("Origin")[1:]:
+    for part in Path(trips).read_text("utf-8").split("Origin")[1:]:
         origin = int(part.split()[0])
         for d, flow in re.findall(r"(\d+)\s*:\s*([^;\s]+)", part):
             if int(d) != origin and float(flow) > 0:

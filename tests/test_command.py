@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def summary(folder="results"):
-    return json.loads(Path(folder, "summary.json").read_text())
+    return json.loads(Path(folder, "summary.json").read_text("utf-8"))
 
 
 def test_every_output():
@@ -65,7 +65,7 @@ def test_every_output():
     assert float(read_csv("results/select_link_pairs.csv")[0]["flow"]) == pytest.approx(
         result.flow[2]
     )
-    feature = json.loads(Path("results/links.geojson").read_text())["features"][0]
+    feature = json.loads(Path("results/links.geojson").read_text("utf-8"))["features"][0]
     assert (
         feature["geometry"]["coordinates"] == [[0, 0], [1, 1]]
         and feature["properties"]["to"] == EVIL
@@ -78,7 +78,7 @@ def test_names_stay_text_in_the_report(page):
     page.goto(Path("results/report.html").resolve().as_uri())
     assert page.locator("img").count() == 0 and EVIL in page.inner_text("#congested")
     assert len(json.loads(page.text_content("#links"))["ptr"]) == 5
-    assert "http" not in Path("results/report.html").read_text()
+    assert "http" not in Path("results/report.html").read_text("utf-8")
 
 
 def test_classes_and_csv_skims():

@@ -81,7 +81,7 @@ print(round(result.flow.max(), 6), "numba.np.arraymath" in sys.modules)
 def test_generated_networks_are_seeded_and_congested(tmp_path):
     generate = runpy.run_path(str(ROOT / "benchmarks" / "generator.py"))["generate"]
     first, same, other = (generate(tmp_path / str(i), 60, 1200, seed=i // 2) for i in range(3))
-    assert first[0].read_text() == same[0].read_text() != other[0].read_text()
+    assert first[0].read_text("utf-8") == same[0].read_text("utf-8") != other[0].read_text("utf-8")
     result = traffic.assign(*first, gap=1e-10)
     assert result.status == "converged" and (len(result.zones), len(result.flow)) == (60, 1200)
     assert (result.volume_capacity[result.network.alpha > 0] > 1).mean() > 0.1

@@ -411,7 +411,7 @@ def test_a_killed_master_resumes_on_its_workers_and_bad_checkpoints_are_refused(
 
     resumed = assign(scheduler=direct, checkpoint=path, subsolver="highs")
     assert resumed.history[0].iteration == 3
-    assert resumed.history[0].objective == pytest.approx(float(seen.read_text()), rel=1e-12)
+    assert resumed.history[0].objective == pytest.approx(float(seen.read_text("utf-8")), rel=1e-12)
     assert resumed.objective == pytest.approx(assign().objective, rel=1e-11)
 
     with pytest.raises(InputError, match="another problem"):

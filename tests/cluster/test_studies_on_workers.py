@@ -130,6 +130,6 @@ def test_a_killed_master_costs_only_the_runs_under_way():
         [sys.executable, *command.split()[:5]], capture_output=True, text=True, check=True
     ).stderr
     assert all(f"{line.split(':')[0]}: kept" in again for line in done) and "converged" in again
-    assert json.loads(Path("results/study.json").read_text())["ok"] and not list(
+    assert json.loads(Path("results/study.json").read_text("utf-8"))["ok"] and not list(
         Path("results").rglob("*.tmp")
     )

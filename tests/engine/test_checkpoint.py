@@ -148,7 +148,7 @@ def test_version_4_of_the_result_opens(name):
     folder, settings = STORED / name, stored_models_0_4_0.RESULTS.get(name, {})
     demand = stored_models.DEMAND if settings else folder / "trips.csv"
     result = traffic.assign(stored_models.ROADS, demand, warm_start=folder, gap=1e-11, **settings)
-    summary = json.loads((folder / "summary.json").read_text())
+    summary = json.loads((folder / "summary.json").read_text("utf-8"))
     assert result.history[0].objective == pytest.approx(summary["objective"], rel=1e-9)
     comparison = traffic.compare(folder, result)
     assert abs(comparison.links[0].flow_change) < 1e-2 and abs(comparison.users_benefit) < 1e-3

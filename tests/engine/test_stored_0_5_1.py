@@ -50,7 +50,7 @@ def test_a_result_is_a_warm_start_and_a_base_for_comparison(name):
     folder = STORED / name
     assert header_of(folder / "state.npz")["version"] == 5
     result = RESULTS[name](warm_start=folder, gap=1e-11)
-    summary = json.loads((folder / "summary.json").read_text())
+    summary = json.loads((folder / "summary.json").read_text("utf-8"))
     assert result.history[0].objective == pytest.approx(summary["objective"], rel=1e-9)
 
     with open(folder / "links.csv") as file:

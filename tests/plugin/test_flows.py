@@ -165,7 +165,7 @@ def test_the_result_is_at_the_costs_of_the_model(tmp_path):
         ends = result.zones.index(route.origin), result.zones.index(route.destination)
         assert route.cost == pytest.approx(skim[ends], rel=1e-6)
     result.write(tmp_path, report=True)
-    assert "shadow_price" in (tmp_path / "links.csv").read_text()
+    assert "shadow_price" in (tmp_path / "links.csv").read_text("utf-8")
     assert m.roads.class_flow["all", a].value == pytest.approx(m.roads.flow[a].value)
 
 

@@ -154,7 +154,7 @@ def test_warm_start(subsolver):
 def test_logfile_suffixes_and_late_loading(tmp_path):
     m, solver = build(), pyo.SolverFactory("splt")
     results = solver.solve(m, load_solutions=False, logfile=tmp_path / "log", keepfiles=True)
-    assert "converged" in (tmp_path / "log").read_text() and m.x[1, 2, 1, 5].value is None
+    assert "converged" in (tmp_path / "log").read_text("utf-8") and m.x[1, 2, 1, 5].value is None
     m.solutions.load_from(results)
     assert objective(m) == pytest.approx(OPTIMUM)
     solver.solve(m, suffixes=["dual"])
@@ -210,7 +210,7 @@ def test_pyomo_solve_with_an_abstract_model(tmp_path):
         "m.dat",
     ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
+    solution = json.loads((tmp_path / "results.json").read_text("utf-8"))["Solution"][1]
     assert "subsolver highs" in done.stdout
     assert solution["Variable"]["x[1]"]["Value"] == pytest.approx(3)
     assert solution["Objective"]["cost"]["Value"] == pytest.approx(12)

@@ -278,7 +278,7 @@ def test_a_planners_table_of_projects(tmp_path, monkeypatch, capsys):
     assert (
         "optimal: build" in capsys.readouterr().out and len(read_csv("results/projects.csv")) == 3
     )
-    assert json.loads(Path("results/projects.json").read_text())["chosen"] == found.chosen
+    assert json.loads(Path("results/projects.json").read_text("utf-8"))["chosen"] == found.chosen
     Path("projects.csv").write_text(f"{PROJECTS}Total,21,0,24,9,9")
     notes = traffic.choose_projects("links.csv", "am.csv", "projects.csv", 10).notes
     assert any("line 7 looks like a row of totals" in note for note in notes)

@@ -231,7 +231,7 @@ def test_the_command(tntp, tmp_path, monkeypatch, capsys):
     assert change.users_benefit == pytest.approx(
         saved @ [(omx[p] + listed[p]) / 2 for p in omx], rel=1e-3
     )
-    assert json.loads((tmp_path / "csv/summary.json").read_text())["demand_residual"] < 1e-3
+    assert json.loads((tmp_path / "csv/summary.json").read_text("utf-8"))["demand_residual"] < 1e-3
 
 
 def test_refusals_name_the_cause():

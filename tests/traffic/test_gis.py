@@ -43,7 +43,7 @@ def flows(folder):
 
 
 def lines(folder):
-    features = json.loads(Path(folder, "links.geojson").read_text())["features"]
+    features = json.loads(Path(folder, "links.geojson").read_text("utf-8"))["features"]
     return [np.array(feature["geometry"]["coordinates"]) for feature in features]
 
 
@@ -75,7 +75,7 @@ def test_a_projected_network_goes_there_and_back(name):
     )
     assert not any(
         "flow" in note or "open_to" in note
-        for note in json.loads(Path("second/summary.json").read_text())["notes"]
+        for note in json.loads(Path("second/summary.json").read_text("utf-8"))["notes"]
     )
     for folder in ("first", "second"):
         there, back = lines(folder)[:2]

@@ -177,9 +177,9 @@ def test_numpy_scalars_give_the_same_files_as_pythons(tmp_path):
         found.write(
             folder, select_any=[[whole(1), real(2)]], counts={whole(1): real(9)}, report=flag(True)
         )
-        summary = json.loads((folder / "summary.json").read_text())
+        summary = json.loads((folder / "summary.json").read_text("utf-8"))
         del summary["solve_seconds"]
-        return summary, {path.name: path.read_text() for path in folder.glob("*.csv")}
+        return summary, {path.name: path.read_text("utf-8") for path in folder.glob("*.csv")}
 
     assert written(np.int64, np.float32, np.str_, np.bool_) == written(int, float, str, bool)
 
@@ -187,7 +187,7 @@ def test_numpy_scalars_give_the_same_files_as_pythons(tmp_path):
 def test_searches_take_numpy_scalars_and_write_them_as_numbers(tmp_path):
     choice = traffic.choose_projects(LINKS, TRIPS, PROJECTS, np.int64(1), next_best=np.int64(1))
     choice.write(tmp_path)
-    assert json.loads((tmp_path / "projects.json").read_text())["budget"] == 1
+    assert json.loads((tmp_path / "projects.json").read_text("utf-8"))["budget"] == 1
     estimate = traffic.estimate_demand(
         LINKS, TRIPS, {1: 900}, prior_weight=np.float32(0.5), steps=np.int64(2)
     )

@@ -253,7 +253,9 @@ def test_the_flag(tmp_path, monkeypatch):
         10 * softmax([0.5, 0])
     )
     assert "logsum" in read_csv("results/skims.csv")[0]
-    assert json.loads((tmp_path / "results/summary.json").read_text())["algorithm"] == "logit"
+    assert (
+        json.loads((tmp_path / "results/summary.json").read_text("utf-8"))["algorithm"] == "logit"
+    )
 
 
 @pytest.mark.parametrize("theta", [0, -1, np.nan, np.inf, "1", True])

@@ -37,7 +37,7 @@ def test_assign_matches_the_published_solution(name, tntp, tmp_path):
     ]
     assert main(["assign", *map(str, tntp(name)), *flags]) == 0
     summary, rows = (
-        json.loads((tmp_path / "summary.json").read_text()),
+        json.loads((tmp_path / "summary.json").read_text("utf-8")),
         read_csv(tmp_path / "links.csv"),
     )
     links, first_through, demand = read_tntp(*tntp(name))

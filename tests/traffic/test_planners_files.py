@@ -49,7 +49,7 @@ def test_cases(case, capsys, name, arguments, column, right, noted):
     case(name)
     values, notes = assign(arguments + " --report", column)
     assert values == pytest.approx(right) and noted in notes and noted in capsys.readouterr().err
-    assert noted.replace("'", "&#x27;") in Path("results/report.html").read_text()
+    assert noted.replace("'", "&#x27;") in Path("results/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_parallel_links_match_by_id(case):
 def test_one_selected_link_is_not_spelt_out(case):
     case("unknown_zone", roads="link_id,from,to,time,capacity\n1,1,2,9,9\n2,1,2,9,9\n12,1,2,1,99\n")
     traffic.assign("roads.csv", {(1, 2): 5}).write("out", select_link="12")
-    assert Path("out/select_link.csv").read_text().splitlines()[1:] == ["12,1,2,5.0,12"]
+    assert Path("out/select_link.csv").read_text("utf-8").splitlines()[1:] == ["12,1,2,5.0,12"]
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_totals_counts_and_matrices(tmp_path, capsys):
         select_matrices=True,
         report=True,
     )
-    summary = json.loads((tmp_path / "a/summary.json").read_text())
+    summary = json.loads((tmp_path / "a/summary.json").read_text("utf-8"))
     main_roads = {"vehicle_distance": 500, "vehicle_time": 4000, "vehicle_delay": 2000}
     assert summary["totals_by"]["kind"]["main"] == pytest.approx(main_roads)
     assert (summary["vehicle_distance"], summary["vehicle_delay"]) == pytest.approx((540, 2016))
@@ -47,7 +47,7 @@ def test_totals_counts_and_matrices(tmp_path, capsys):
     assert by["screenline"]["river"]["flow"] == by["screenline"]["river"]["count"] == 140
     assert by["kind"]["side"]["flow_over_count"] == 0.8
     assert traffic.read_demand(tmp_path / "a/select_link.omx").to_dict() == {(1, 4): 40}
-    assert "High Street: 1 → 2 → 3" in (tmp_path / "a/report.html").read_text()
+    assert "High Street: 1 → 2 → 3" in (tmp_path / "a/report.html").read_text("utf-8")
     traffic.assign(corridor(0.05), trips).write(tmp_path / "b")
     assert main(["compare", str(tmp_path / "a"), str(tmp_path / "b"), "--by", "kind"]) == 0
     line = next(own for own in capsys.readouterr().out.splitlines() if "main: vehicle_delay" in own)
@@ -117,10 +117,10 @@ def test_outputs_are_well_formed_whatever_an_id_holds(tmp_path_factory, name):
     assert [row["flow"] for row in read_csv(folder / "links.csv")] == ["10.0"]
     assert (
         len(read_csv(folder / "routes.csv")) == 2
-        and len((folder / "flows.tntp").read_text().splitlines()) == 2
+        and len((folder / "flows.tntp").read_text("utf-8").splitlines()) == 2
     )
     assert ElementTree.parse(folder / "counts.svg") and json.loads(
-        (folder / "links.geojson").read_text()
+        (folder / "links.geojson").read_text("utf-8")
     )
     assert (
         len(pq.read_table(folder / "links.parquet"))
@@ -129,4 +129,4 @@ def test_outputs_are_well_formed_whatever_an_id_holds(tmp_path_factory, name):
     )
     with h5py.File(folder / "skims.omx") as file:
         assert len(file["data"]) == 6
-    assert (folder / "report.html").read_text().count("</script>") == 2
+    assert (folder / "report.html").read_text("utf-8").count("</script>") == 2

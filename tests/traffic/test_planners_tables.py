@@ -101,7 +101,7 @@ def test_a_node_layer_keeps_its_own_system():
     traffic.assign(traffic.read_network("r.gpkg", nodes="n.gpkg"), {(1, 3): 1}).write(
         "out", geojson=True
     )
-    first = json.loads(Path("out/links.geojson").read_text())["features"][0]["geometry"][
+    first = json.loads(Path("out/links.geojson").read_text("utf-8"))["features"][0]["geometry"][
         "coordinates"
     ][0]
     assert first == pytest.approx([-81, 36.1447], abs=1e-3)
@@ -187,9 +187,9 @@ def test_a_class_has_its_own_tolls_speed_skims_and_selections():
         "distance": 10 + 10 * share,
     }
     assert {name: float(row[name]) for name in due} == pytest.approx(due)
-    assert json.loads(Path("results/summary.json").read_text())["toll_revenue"] == pytest.approx(
-        8 * 11 / 2
-    )
+    assert json.loads(Path("results/summary.json").read_text("utf-8"))[
+        "toll_revenue"
+    ] == pytest.approx(8 * 11 / 2)
     classes = [TrafficClass("car", "od.csv"), TrafficClass("lorry", "half.csv", pce=2)]
     selected = traffic.assign("links.csv", classes, gap=1e-12).select_link(1)["class_flow"]
     assert (selected["car"][0], selected["lorry"][0]) == pytest.approx((17.5, 8.75))

@@ -202,7 +202,10 @@ def test_driving_people_off_the_road_is_no_benefit():
     assert found.benefit_alone["narrow"] > 0 > found.users_benefit_alone["narrow"]
     assert "users' benefit" in str(found) and any("users' benefit" in note for note in found.notes)
     found.write("out")
-    assert json.loads(Path("out/projects.json").read_text())["next_best"][1]["users_benefit"] < 0
+    assert (
+        json.loads(Path("out/projects.json").read_text("utf-8"))["next_best"][1]["users_benefit"]
+        < 0
+    )
     assert float(read_csv("out/projects.csv")[0]["users_benefit_within"]) > 0
 
 

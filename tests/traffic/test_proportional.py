@@ -35,7 +35,7 @@ def test_two_origins_share_two_roads_alike(tmp_path, monkeypatch):
         ("1|north", "b"): 500,
     }
     assert pairs == pytest.approx(expected, abs=0.01)
-    assert json.loads((tmp_path / "summary.json").read_text())["proportionality"] < 1e-6
+    assert json.loads((tmp_path / "summary.json").read_text("utf-8"))["proportionality"] < 1e-6
 
 
 def test_tied_classes_split_in_proportion_and_others_do_not():

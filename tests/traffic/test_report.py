@@ -21,7 +21,7 @@ def test_the_fit_to_counts(tmp_path):
     traffic.assign(CHAIN, TRIPS).write(
         tmp_path / "out", counts=tmp_path / "counts.csv", report=True
     )
-    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    summary = json.loads((tmp_path / "out/summary.json").read_text("utf-8"))
     fit = summary["counts"]
     assert fit["percent_rmse"] == pytest.approx(100 * math.sqrt(90_000 / 4) / 1000)
     assert fit["r_squared"] == pytest.approx(2_280_000**2 / (2_480_000 * 2_107_500))
@@ -32,7 +32,7 @@ def test_the_fit_to_counts(tmp_path):
         [math.sqrt(2e4 / 300), 0, math.sqrt(8e4 / 2200), math.sqrt(8e4 / 4200)]
     )
     assert fit["share_geh_under_5"] == 0.5 and "1 rows have no count" in summary["notes"][-1]
-    assert (tmp_path / "out/counts.svg").read_text().count("<circle") == 4
+    assert (tmp_path / "out/counts.svg").read_text("utf-8").count("<circle") == 4
 
 
 def test_counts_are_of_vehicles(tmp_path):
@@ -71,7 +71,7 @@ def test_the_maps_follow_the_geometry_and_zoom_pan_and_hover(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     header, arch = "from,to,time,capacity,geometry\n", '"LINESTRING (0 0, 0 400, 1000 400, 1000 0)"'
     Path("before.csv").write_text(f"{header}</script>,b,1,100,{arch}\n")
-    Path("after.csv").write_text(Path("before.csv").read_text() + "</script>,b,1,100,\n")
+    Path("after.csv").write_text(Path("before.csv").read_text("utf-8") + "</script>,b,1,100,\n")
     Path("od.csv").write_text("origin,destination,trips\n</script>,b,1234\n")
     for name in ("before", "after"):
         assert main(f"assign {name}.csv od.csv --report --out {name}".split()) == 0

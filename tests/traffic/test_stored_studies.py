@@ -56,8 +56,8 @@ def run_stored():
 
 def edit(name, old, new):
     path = Path("inputs", name)
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
+    assert old in path.read_text("utf-8")
+    path.write_text(path.read_text("utf-8").replace(old, new))
 
 
 @pytest.mark.parametrize("kind", NETWORK_DIGESTS)

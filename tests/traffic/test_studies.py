@@ -52,7 +52,7 @@ def test_every_run_equals_the_assignment_made_by_hand(threads, warm, monkeypatch
     for key in results.solved:
         found, expected = results[key], by_hand(*key)
         assert found.flow == pytest.approx(expected.flow, **SAME) and found.status == "converged"
-        written = json.loads(Path("out", *key, "summary.json").read_text())
+        written = json.loads(Path("out", *key, "summary.json").read_text("utf-8"))
         assert found.summary() | {"files": written["files"]} == written
         assert found.skims()["time"] == pytest.approx(expected.skims()["time"], **SAME)
         assert found.select_link(3)["flow"] == pytest.approx(
@@ -113,7 +113,7 @@ def test_benefits_and_counts_by_period_and_by_day():
     }
     change, summary = (
         results.compare("base", "bypass"),
-        json.loads(Path("out/study.json").read_text()),
+        json.loads(Path("out/study.json").read_text("utf-8")),
     )
     assert {p: change[p].users_benefit for p in periods} == pytest.approx(gains)
     assert change.users_benefit == pytest.approx(sum(gains.values())) and "day" in str(change)
@@ -187,16 +187,16 @@ def test_only_runs_whose_inputs_changed_are_solved_again(tmp_path, monkeypatch):
     assert len(again()) == 6 and again() == []
     shutil.copytree(tmp_path, moved := tmp_path.with_name(f"{tmp_path.name} moved"))
     monkeypatch.chdir(moved)
-    Path("am.csv").write_text(Path("am.csv").read_text() + "\n")
+    Path("am.csv").write_text(Path("am.csv").read_text("utf-8") + "\n")
     assert again() == []
-    Path("bypass.csv").write_text(Path("bypass.csv").read_text().replace("80", "90"))
+    Path("bypass.csv").write_text(Path("bypass.csv").read_text("utf-8").replace("80", "90"))
     assert again() == [("bypass", "am"), ("bypass", "pm")]
-    Path("toll.csv").write_text(Path("toll.csv").read_text().replace(",3", ",4"))
+    Path("toll.csv").write_text(Path("toll.csv").read_text("utf-8").replace(",3", ",4"))
     assert again() == [("base", "pm"), ("bypass", "pm"), ("pivot", "pm")]
     Path("out/bypass/am/links.csv").unlink()
     Path("out/base/pm/run.npz").write_bytes(b"PK")
     assert again() == [("base", "pm"), ("bypass", "am")]
-    Path("turns.csv").write_text(Path("turns.csv").read_text().replace("2,5", "2,6"))
+    Path("turns.csv").write_text(Path("turns.csv").read_text("utf-8").replace("2,5", "2,6"))
     assert len(again()) == 6
 
 
@@ -224,7 +224,7 @@ def test_a_run_that_fails_leaves_the_others(caplog):
         "bypass.csv, line 2" in results.failed["bypass", "am"]
         and "tight / pm failed" in caplog.text
     )
-    named = json.loads(Path("out/study.json").read_text())["runs"]
+    named = json.loads(Path("out/study.json").read_text("utf-8"))["runs"]
     assert [run["status"] for run in named] == ["converged"] * 2 + ["failed"] * 4 + [
         "converged"
     ] * 2
@@ -258,7 +258,7 @@ def test_an_interrupt_keeps_what_is_finished(monkeypatch):
     monkeypatch.setattr(runs, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         study().run("out")
-    assert json.loads(Path("out/study.json").read_text())["runs"][2]["status"] == "not_run"
+    assert json.loads(Path("out/study.json").read_text("utf-8"))["runs"][2]["status"] == "not_run"
     assert study().run("out").solved == [("bypass", "am"), ("bypass", "pm")]
 
 

@@ -55,7 +55,7 @@ def test_a_study_notices_that_assign_has_written_over_a_run():
 def test_a_run_with_an_altered_file_is_solved_again(name):
     run_larger()
     path = Path("out/other/pm", name)
-    path.write_text(path.read_text() + "\n")
+    path.write_text(path.read_text("utf-8") + "\n")
     assert run_larger().solved == [("other", "pm")]
 
 

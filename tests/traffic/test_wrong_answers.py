@@ -124,7 +124,7 @@ def test_a_subarea_keeps_the_traffic_that_goes_round_the_block(tmp_path):
     )
     part = traffic.assign(tmp_path / "subarea/links.csv", tmp_path / "subarea/trips.csv")
     assert part.flow == pytest.approx([100] * 3) or "subarea" in " ".join(
-        json.loads((tmp_path / "summary.json").read_text())["notes"]
+        json.loads((tmp_path / "summary.json").read_text("utf-8"))["notes"]
     )
 
 
@@ -255,10 +255,10 @@ def test_a_failed_write_leaves_no_old_summary_beside_new_flows(tmp_path):
     (tmp_path / "skims.csv").mkdir()
     with pytest.raises((OSError, SpltError)):
         traffic.assign(roads(), {("a", "b"): 50}).write(tmp_path, skims="csv")
-    new_flows = ",50.0," in (tmp_path / "links.csv").read_text()
+    new_flows = ",50.0," in (tmp_path / "links.csv").read_text("utf-8")
     summary = tmp_path / "summary.json"
     assert not (
-        new_flows and summary.exists() and json.loads(summary.read_text())["objective"] > 1e4
+        new_flows and summary.exists() and json.loads(summary.read_text("utf-8"))["objective"] > 1e4
     )
 
 

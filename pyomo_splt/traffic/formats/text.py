@@ -80,6 +80,8 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
             raise InputError(f"{path}: the file is past the limit of {_LARGEST >> 30} GiB")
         with open(path, "rb") as file:
             return file.read(most)
+    except FileNotFoundError:  # The systems' own words for this differ.
+        raise InputError(f"{path}: No such file or directory") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
