@@ -1,12 +1,18 @@
 import logging
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 PACKAGE = Path(__file__).parent.parent / "pyomo_splt"
+
+# Each dask process asks the system for its load twice a second. Under Wine that takes a whole core.
+if sys.platform == "win32":
+    os.environ.setdefault("DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL", "60s")
+    os.environ.setdefault("DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__DISK", "False")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

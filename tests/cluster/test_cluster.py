@@ -501,9 +501,10 @@ def test_local_workers_listen_on_loopback_and_leave_nothing():
     assert len(seen["workers"]) == 2
     assert not any(process.is_running() for process in seen["workers"])
     assert any(line.startswith("dashboard: http://127.0.0.1:") for line in log)
-    with socket.create_server(("127.0.0.1", 0)):
-        if not me.net_connections():
-            pytest.skip("this system does not list a process's sockets, as Wine does not")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        listening = [c.laddr.port for c in me.net_connections() if c.status == "LISTEN"]
+        if probe.getsockname()[1] not in listening:
+            pytest.skip("this system does not list a process's listening sockets, as Wine does not")
     assert seen["hosts"] == {"127.0.0.1"}
 
 
