@@ -23,10 +23,17 @@ Trace = list[tuple[float, float]]
 _READING = 15.0  # Seconds allowed for a peer to read its files.
 _ITERATION = r"Iteration \d+: gap ([-\d.]+)"
 TAPAS = {
-    "ShPathAlgo": "LC", "CONV_MEASURE": "RGAP", "ZERO_FLOW": 1e-15, "DIR_TOLERANCE": 1e-15,
-    "ALGORITHM": "TAPAS", "EQUILIBRATION": "EQI", "MU": 0.5, "V": 0.25, "MAX_ITER": 0,
+    "ShPathAlgo": "LC",
+    "CONV_MEASURE": "RGAP",
+    "ZERO_FLOW": 1e-15,
+    "DIR_TOLERANCE": 1e-15,
+    "ALGORITHM": "TAPAS",
+    "EQUILIBRATION": "EQI",
+    "MU": 0.5,
+    "V": 0.25,
+    "MAX_ITER": 0,
     "SHOW_CONVERGENCE": "yes",
-}  # fmt: skip
+}
 TAPAS_BLANK = """WRITE_RND_TOLLS_TO_FILE RND_TOLLS_PROBABILITY RND_TOLLS_MAX_TOLL INDIFF_CURVE_TYPE
     INDIFF_CURVE MAX_NB_POINTS_PER_CURVE MAX_TOLL MAX_TIME NODES UseP2PShPathWithRandomReturn
     FIXED_PROBABILITY LINE_SEARCH LS_PRECISION ARMIJO_DEC APPROACH ALPHA SLOPE ISP_SCALE NEWTON_STEPS
@@ -67,9 +74,13 @@ def _follow(
 
 def tap_b(program: Path, paths: list[Path], gap: float, limit: float) -> tuple[Trace, float]:
     settings = {
-        "NETWORK FILE": paths[0].name, "TRIPS FILE": paths[1].name, "FILE PATH": f"{paths[0].parent}/",
-        "CONVERGENCE GAP": gap, "MAX RUN TIME": limit, "NUMBER OF THREADS": 1,
-    }  # fmt: skip
+        "NETWORK FILE": paths[0].name,
+        "TRIPS FILE": paths[1].name,
+        "FILE PATH": f"{paths[0].parent}/",
+        "CONVERGENCE GAP": gap,
+        "MAX RUN TIME": limit,
+        "NUMBER OF THREADS": 1,
+    }
     text = "".join(f"<{name}> {value}\n" for name, value in settings.items())
     with tempfile.TemporaryDirectory() as folder:
         return _follow(program, text, folder, "Creating initial bushes", _ITERATION, limit)

@@ -99,7 +99,8 @@ def _log(given: argparse.Namespace) -> Callable[[str], None]:
 
 
 def _assign(given: argparse.Namespace) -> int:
-    network, demand = _network(given), _demand(given)
+    network = _network(given)
+    demand = _demand(given)
     if demand is None:
         in_folder = f"; {given.network} has no demand.csv" if Path(given.network).is_dir() else ""
         raise InputError(f"give either a demand or --classes{in_folder}")
@@ -126,7 +127,8 @@ def _estimate(given: argparse.Namespace) -> int:
     if given.classes and not (given.counted or given.counts):
         given.demand, given.counted = None, given.demand
     given.counts = given.counted or given.counts
-    network, prior = _network(given), _demand(given)
+    network = _network(given)
+    prior = _demand(given)
     if prior is None or given.counts is None:
         raise InputError("give a network, a prior demand and counts")
     keywords = _values(given, *SETTINGS, "prior_weight", "steps", "threads")
@@ -142,7 +144,8 @@ def _estimate(given: argparse.Namespace) -> int:
 def _projects(given: argparse.Namespace) -> int:
     if given.projects is None and (given.classes or Path(given.network).is_dir()):
         given.demand, given.projects = None, given.demand
-    network, demand = _network(given), _demand(given)
+    network = _network(given)
+    demand = _demand(given)
     if demand is None or given.projects is None:
         raise InputError("give a network, a demand and a table of projects")
     Wanted(counts=given.counts).check(network, [each.name for each in as_classes(demand)])

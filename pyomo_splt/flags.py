@@ -81,7 +81,8 @@ def _add_inputs(parser: Any) -> _Flags:
 
 
 def _add_files(flags: _Flags) -> None:
-    text, switch = flags.text, flags.switch
+    text = flags.text
+    switch = flags.switch
     text("--classes", "CSV", "a table of traffic classes, in place of the demand")
     text("--changes", "CSV", "a link table whose cells replace the network's")
     text("--nodes", "FILE", "coordinates or centroids, as TNTP, CSV or a GIS layer")
@@ -114,7 +115,10 @@ def _add_files(flags: _Flags) -> None:
 
 
 def _add_model(flags: _Flags) -> None:
-    add, text, number, switch = flags.add, flags.text, flags.number, flags.switch
+    add = flags.add
+    text = flags.text
+    number = flags.number
+    switch = flags.switch
     add(
         "--objective", choices=("ue", "so"), default="ue", help="user equilibrium or system optimum"
     )
@@ -153,7 +157,9 @@ def _add_model(flags: _Flags) -> None:
 
 
 def _add_outputs(flags: _Flags) -> None:
-    add, text, switch = flags.add, flags.text, flags.switch
+    add = flags.add
+    text = flags.text
+    switch = flags.switch
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add("--skims", choices=MATRICES, help="write cost, time and distance between zones")
     text(
@@ -193,7 +199,8 @@ def _add_assign(parser: Any) -> None:
     flags.text("--warm-start", "FOLDER", "begin from an earlier result")
     flags.running("iterations")
     _add_outputs(_Flags(parser, "output"))
-    solver, thesis = _Flags(parser, "solver"), _Flags(parser, "constants of the thesis")
+    solver = _Flags(parser, "solver")
+    thesis = _Flags(parser, "constants of the thesis")
     for name in SOLVER_FLAGS:
         group = thesis if DECLARED[name].metadata["thesis"] else solver
         group.option(name, **({"nargs": "?", "const": "on"} if name == "accelerate" else {}))

@@ -149,17 +149,26 @@ class Case:
         graph.add_nodes_from(range(self.nodes))
         for a, (u, v) in enumerate(self.ends):
             graph.add_edge(
-                u, v, free_flow_time=self.time[a], capacity=self.capacity[a], beta=self.power[a], toll=self.toll[a]
-            )  # fmt: skip
+                u,
+                v,
+                free_flow_time=self.time[a],
+                capacity=self.capacity[a],
+                beta=self.power[a],
+                toll=self.toll[a],
+            )
         classes = [
             traffic.TrafficClass(name, demand, pce=pce, toll_weight=weight)
             for name, (pce, weight, demand) in self.classes.items()
         ]
         m = pyo.ConcreteModel()
         m.r = traffic.Flows(
-            graph, classes, variable_demand=self.varies, turns=self.turns or None,
-            objective="so" if self.system else "ue", hard_capacity=self.hard,
-        )  # fmt: skip
+            graph,
+            classes,
+            variable_demand=self.varies,
+            turns=self.turns or None,
+            objective="so" if self.system else "ue",
+            hard_capacity=self.hard,
+        )
         return self.dress(m)
 
     def twin(self):

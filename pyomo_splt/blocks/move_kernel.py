@@ -21,7 +21,9 @@ def _digest(value: float) -> int:
 @kernel
 def effect_keys(effect: Sparse, linear: Floats) -> Ints:
     """A 64-bit name for each effect, which is the same in every batch and every pass."""
-    keys, one, minus_one = np.empty(len(linear), np.int64), _digest(1.0), _digest(-1.0)
+    keys = np.empty(len(linear), np.int64)
+    one = _digest(1.0)
+    minus_one = _digest(-1.0)
     for k in range(len(keys)):
         key = _digest(linear[k])
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
@@ -38,14 +40,18 @@ def find_room(moves: Moves, reach: float) -> Floats:
 
     Each move is measured as if the others stood still.
     """
-    box, direction, room = moves.box, moves.direction, np.zeros((2, len(moves.linear)))
+    box = moves.box
+    direction = moves.direction
+    room = np.zeros((2, len(moves.linear)))
     for m in range(len(moves.sign)):
         back = forth = reach
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
-            v, rate = direction.idx[e], 1.0 / (moves.sign[m] * direction.value[e])
+            v = direction.idx[e]
+            rate = 1.0 / (moves.sign[m] * direction.value[e])
             down = (box[v, LOWER] - box[v, VALUE]) * rate
             up = (box[v, UPPER] - box[v, VALUE]) * rate
-            back, forth = min(back, -min(down, up)), min(forth, max(down, up))
+            back = min(back, -min(down, up))
+            forth = min(forth, max(down, up))
         room[0, moves.effect_of[m]] += max(back, 0.0)
         room[1, moves.effect_of[m]] += max(forth, 0.0)
     return room
@@ -53,7 +59,8 @@ def find_room(moves: Moves, reach: float) -> Floats:
 
 @inline
 def _place(box: Floats, v: int, change: float) -> None:
-    value, dust = box[v, VALUE] + change, DUST * abs(change)
+    value = box[v, VALUE] + change
+    dust = DUST * abs(change)
     if value <= box[v, LOWER] + (dust if change < 0.0 else 0.0):
         value = box[v, LOWER]
     elif value >= box[v, UPPER] - (dust if change > 0.0 else 0.0):
@@ -67,17 +74,22 @@ def share_out(moves: Moves, wanted: Floats, reach: float, rounds: int) -> tuple[
 
     A further round uses room that later moves have made. Returns each move's amount, and each effect's.
     """
-    box, direction, left = moves.box, moves.direction, wanted.copy()
-    amount, achieved = np.zeros(len(moves.sign)), np.zeros(len(wanted))
+    box = moves.box
+    direction = moves.direction
+    left = wanted.copy()
+    amount = np.zeros(len(moves.sign))
+    achieved = np.zeros(len(wanted))
     for _ in range(rounds):
         for m in range(len(amount)):
             k = moves.effect_of[m]
             if left[k] == 0.0:
                 continue
-            way, dust = math.copysign(1.0, left[k]), DUST * abs(wanted[k])
+            way = math.copysign(1.0, left[k])
+            dust = DUST * abs(wanted[k])
             room = reach
             for e in range(direction.ptr[m], direction.ptr[m + 1]):
-                v, rate = direction.idx[e], way * moves.sign[m] * direction.value[e]
+                v = direction.idx[e]
+                rate = way * moves.sign[m] * direction.value[e]
                 room = min(room, (box[v, UPPER if rate > 0.0 else LOWER] - box[v, VALUE]) / rate)
             if room > 0.0:
                 step = way * (room if room <= abs(left[k]) + dust else abs(left[k]))

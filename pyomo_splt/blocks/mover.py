@@ -35,7 +35,8 @@ class Survey(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         """Effects are most of what workers send, so they travel in the narrowest types that hold them exactly."""
         ptr, idx, value = self.effect
-        idx, signs = idx.astype(np.min_scalar_type(idx.max(initial=0))), np.sign(value)
+        idx = idx.astype(np.min_scalar_type(idx.max(initial=0)))
+        signs = np.sign(value)
         value = signs.astype(np.int8) if np.array_equal(signs, value) else value
         return _widened, (self.keys, self.described, (ptr, idx, value), self.linear, self.room)
 
@@ -73,7 +74,8 @@ class Mover(Resident[Saved]):
 
     def solve(self, request: Request) -> Proposal:
         reply = super().solve(request)
-        step, moves = request.step, request.moves
+        step = request.step
+        moves = request.moves
         if step and moves and moves.survey and reply.count and not step.checked:
             self.take(1.0)
             reply.survey = self.survey(*moves.survey)
@@ -81,11 +83,13 @@ class Mover(Resident[Saved]):
 
     def survey(self, reach: float, brief: bool) -> Survey:
         """If `brief`, the effects that the last survey had too are given by their keys alone."""
-        (effect, linear), room = self._effects(), self.room(reach)
+        (effect, linear) = self._effects()
+        room = self.room(reach)
         every = np.arange(len(linear))
         if self.batch.alone:
             return Survey(every, every, effect, linear, room)
-        known, self._known = self._known, (keys := effect_keys(effect, linear))
+        known = self._known
+        self._known = (keys := effect_keys(effect, linear))
         if not brief:
             return Survey(keys, every, effect, linear, room)
         new = np.flatnonzero(~np.isin(keys, known))
@@ -106,15 +110,19 @@ class Mover(Resident[Saved]):
     def spread(self, change: Floats) -> tuple[Floats, float]:
         """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
         self._spread = np.split(change, offsets([group.trips for group in self.by_graph])[1:-1])
-        t, linear = np.zeros(self.batch.terms), 0.0
+        t = np.zeros(self.batch.terms)
+        linear = 0.0
         for group, part in zip(self.by_graph, self._spread, strict=True):
             flow = group.spread(part, apply=False)
-            t, linear = t + group.totals(flow), linear + dot(flow, group.net.cost)
+            t = t + group.totals(flow)
+            linear = linear + dot(flow, group.net.cost)
         return t, linear
 
     def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
         """Routes for a master that lists them. It needs no point."""
-        found, pair, block = Offers([], [], [], []), 0, 0
+        found = Offers([], [], [], [])
+        pair = 0
+        block = 0
         for group in self.by_graph:
             circuits, pair = group.offer(prices, weight, paid, pair, deadline, found)
             found.circuits.extend((block, arcs) for arcs in circuits)

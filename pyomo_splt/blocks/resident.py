@@ -34,10 +34,14 @@ class Call(Generic[Reply]):
     """A method of `Resident` with its arguments, which the type checker holds to its signature."""
 
     def __init__(
-        self, method: Callable[Concatenate[Any, _Arguments], Reply],
-        *arguments: _Arguments.args, **keywords: _Arguments.kwargs,
-    ) -> None:  # fmt: skip
-        self.method, self.arguments, self.keywords = method, arguments, keywords
+        self,
+        method: Callable[Concatenate[Any, _Arguments], Reply],
+        *arguments: _Arguments.args,
+        **keywords: _Arguments.kwargs,
+    ) -> None:
+        self.method = method
+        self.arguments = arguments
+        self.keywords = keywords
 
     def on(self, resident: "Resident[Any]") -> Reply:
         return getattr(resident, self.method.__name__)(*self.arguments, **self.keywords)
@@ -65,14 +69,17 @@ class BatchTotals(NamedTuple):
 
 class Resident(ABC, Generic[Saved]):
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.orders = batch, 0  # How many it has carried out.
+        # How many it has carried out.
+        self.batch = batch
+        self.orders = 0
         self.terms: Any = None
         self.member: Member | None = None  # While its order is one of several that run together.
         self._marks: dict[int, Saved] = {}  # Earlier points that the master may want back.
 
     def carry_out(self, order: Order) -> tuple[Any, float]:
         """The work's result, and the seconds that all of it took."""
-        began, self.orders = time.perf_counter(), self.orders + 1
+        began = time.perf_counter()
+        self.orders = self.orders + 1
         for update in order.updates:
             update.on(self)
         self._drop_step()
@@ -112,7 +119,8 @@ class Resident(ABC, Generic[Saved]):
 
     def solve(self, request: Request) -> Proposal:
         """The reply leaves the step and the moves here."""
-        step, (base, at) = request.step, totals_twice(self.terms, request.totals)
+        step = request.step
+        (base, at) = totals_twice(self.terms, request.totals)
         if step and step.in_team and self.member:
             follow(self.terms, at, base.t + step.sigma * self.member.elsewhere)
             shorter = request._replace(
@@ -128,7 +136,8 @@ class Resident(ABC, Generic[Saved]):
         return reply
 
     def _exchanging(self, member: Member, base: Totals, sigma: float) -> KeepUp:
-        groups, done = len(self.batch.groups), itertools.count(1)
+        groups = len(self.batch.groups)
+        done = itertools.count(1)
         stride = max(1, groups // _EXCHANGES)
 
         def keep_up(at: Totals, change: Floats) -> None:

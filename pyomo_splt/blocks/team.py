@@ -22,7 +22,8 @@ class Team:
 
 class Member:
     def __init__(self, team: Team) -> None:
-        self.team, self.has_left = team, False
+        self.team = team
+        self.has_left = False
         # Its change in all, by the number of exchanges. It keeps those that another member may yet ask for.
         self._posts: dict[int, Floats | float] = {0: 0.0}
         self._count = 0
@@ -36,7 +37,8 @@ class Member:
 
     def exchange(self, change: Floats) -> Floats:
         """Post the present batch's change so far. Returns the whole change that it now knows of."""
-        posted, team = self._earlier + change, self.team
+        posted = self._earlier + change
+        team = self.team
         others = [member for member in team.members if member is not self]
         with team._news:
             self._count += 1

@@ -32,7 +32,8 @@ class _Data(web.RequestHandler):
 
     def get(self) -> None:
         solves: dict[str, Any] = {}
-        events, count = [], 0
+        events = []
+        count = 0
         for _, event in reversed(self.scheduler.get_events(_TOPIC)):
             events.append(json.loads(event["json"]))
             count += len(events[-1]["rows"])
@@ -67,9 +68,11 @@ class Feed:
 
     def __init__(self, sender: Any, token: str, name: str) -> None:
         """The `sender` is a client or a worker."""
-        self._sender, self._solve = sender, {"token": token, "name": name}
+        self._sender = sender
+        self._solve = {"token": token, "name": name}
         self._rows: list[Iteration] = []
-        self._lock, self._sent = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._sent = 0
         self.lost: list[str] = []  # The names of workers that have gone.
 
     def add(self, row: Iteration) -> None:
@@ -85,7 +88,8 @@ class Feed:
 
     def _send(self, ending: str = "") -> None:
         with self._lock:
-            rows, self._rows = [_plain(row) for row in self._rows], []
+            rows = [_plain(row) for row in self._rows]
+            self._rows = []
             self._sent += 1
             news = {"rows": rows, "part": self._sent, "ending": ending, "lost": list(self.lost)}
         if rows or ending:

@@ -29,7 +29,9 @@ class Worker(Protocol):
 class Runner:
     """A task is a few jobs. This class runs each in the caller's thread."""
 
-    workers, jobs_a_task, most_tasks = 0, 1, 1
+    workers = 0
+    jobs_a_task = 1
+    most_tasks = 1
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
@@ -72,7 +74,8 @@ class _OnThreads(Runner):
 
     def __init__(self, worker: Worker, threads: int, stack: ExitStack) -> None:
         super().__init__(worker)
-        self.most_tasks, self._turn = threads * _TASKS_A_WORKER, 0
+        self.most_tasks = threads * _TASKS_A_WORKER
+        self._turn = 0
         self._threads = [
             (stack.enter_context(Threads(1)), copy.deepcopy(worker)) for _ in range(threads)
         ]
@@ -94,9 +97,11 @@ class _OnDask(Runner):
         from pyomo_splt.cluster import connection, members  # dask loads only if needed.
 
         super().__init__(worker)
-        self._connection, self._client = connection, connection.connect(options, stack)
+        self._connection = connection
+        self._client = connection.connect(options, stack)
         self._present = members.WorkerList(self._client, options.cluster_timeout)
-        self._token, self._ended = uuid.uuid4().hex, queue.SimpleQueue[Any]()
+        self._token = uuid.uuid4().hex
+        self._ended = queue.SimpleQueue[Any]()
         self._packed = self._client.submit(
             bytes, pickle.dumps(worker), key=f"splt-load-{self._token}"
         )
@@ -114,7 +119,8 @@ class _OnDask(Runner):
         self.most_tasks = self._present.count * self._present.threads * _TASKS_A_WORKER
 
     def _task(self, jobs: list[Any], deadline: Deadline, **where: Any) -> Any:
-        given, key = pickle.dumps((self._token, jobs, deadline)), f"splt-trials-{uuid.uuid4().hex}"
+        given = pickle.dumps((self._token, jobs, deadline))
+        key = f"splt-trials-{uuid.uuid4().hex}"
         return self._client.submit(_run_there, self._packed, given, key=key, **where)
 
     def submit(self, jobs: list[Any], budget: Budget) -> None:
@@ -140,7 +146,8 @@ _here = threading.local()
 def _run_there(packed: bytes, given: bytes) -> bytes:
     token, jobs, deadline = pickle.loads(given)
     if getattr(_here, "token", None) != token:
-        _here.token, _here.worker = token, pickle.loads(packed)
+        _here.token = token
+        _here.worker = pickle.loads(packed)
     return pickle.dumps(_here.worker.run(jobs, deadline))
 
 

@@ -49,9 +49,11 @@ class LongTasks:
 
     def __init__(self, options: Options, patience: float, stack: ExitStack) -> None:
         """A cluster that was joined may be without workers for `patience` seconds."""
-        self._client, self._is_ours = connection.connect(options, stack), bool(options.workers)
+        self._client = connection.connect(options, stack)
+        self._is_ours = bool(options.workers)
         self._workers = members.WorkerList(self._client, options.cluster_timeout)
-        self._patience, self._seen = 0.0 if self._is_ours else patience, time.monotonic()
+        self._patience = 0.0 if self._is_ours else patience
+        self._seen = time.monotonic()
         self._present = self._workers.present()
         self._shared: dict[str, Any] = {}
         # Each of these is by a task's future.

@@ -70,13 +70,15 @@ class WorkerList:
     """The workers that can take tasks: those that run, have this version, and are heard from."""
 
     def __init__(self, client: Any, timeout: float) -> None:
-        self._client, self._timeout = client, timeout
+        self._client = client
+        self._timeout = timeout
         self._checked: set[str] = set()
         # The scheduler's last sight of each, and when that was new.
         self._heard: dict[str, tuple[Any, float]] = {}
         self.given_up: set[str] = set()
         # At the last look that found any: how many there were, and the most threads of one.
-        self.count, self.threads = 0, 1
+        self.count = 0
+        self.threads = 1
 
     def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
         """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""

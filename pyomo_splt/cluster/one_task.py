@@ -25,7 +25,8 @@ def solve_on_a_worker(
     solve: Solve, options: Options, name: str, why: str, write: Write
 ) -> Solution:
     """`solve` must be one that pickle can send."""
-    token, budget = uuid.uuid4().hex[:12], Budget(None)
+    token = uuid.uuid4().hex[:12]
+    budget = Budget(None)
     here = replace(options, workers=0, scheduler=None)
     with ExitStack() as stack:
         client = connection.connect(options, stack)
@@ -35,9 +36,12 @@ def solve_on_a_worker(
         if address := dashboard.attach(client):
             write(f"dashboard: {address}/status and {address}/splt")
         future = client.submit(
-            _solve, tasks.pack((solve, here, token, name)), key=f"splt-solve-{token}{0:020x}",
-            workers=usable, allow_other_workers=True,
-        )  # fmt: skip
+            _solve,
+            tasks.pack((solve, here, token, name)),
+            key=f"splt-solve-{token}{0:020x}",
+            workers=usable,
+            allow_other_workers=True,
+        )
         stack.callback(future.release)
         shown, stop = list[Any](), Event(f"splt-{token}", client)
 
@@ -67,9 +71,12 @@ def _forget(stop: Any) -> None:
 
 
 def _solve(packed: bytes) -> bytes:
-    (solve, options, token, name), worker = pickle.loads(packed), get_worker()
+    (solve, options, token, name) = pickle.loads(packed)
+    worker = get_worker()
     lines: list[str] = []
-    feed, looked, sent = dashboard.Feed(worker, token, name), time.monotonic(), 0
+    feed = dashboard.Feed(worker, token, name)
+    looked = time.monotonic()
+    sent = 0
 
     def watch(row: Iteration) -> bool:
         nonlocal looked, sent

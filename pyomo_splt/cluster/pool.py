@@ -38,7 +38,8 @@ class Pool:
         self._replies: dict[int, tuple[Any, float]] = {}
 
     def load(self, batches: Sequence[Batch]) -> None:
-        self.batches, self._residents = batches, [resident_for(batch) for batch in batches]
+        self.batches = batches
+        self._residents = [resident_for(batch) for batch in batches]
 
     def is_late(self) -> bool:
         return self.budget is not None and self.budget.ran_out
@@ -53,7 +54,8 @@ class Pool:
     def submit_together(self, orders: Mapping[int, Order]) -> None:
         """Orders of one kind, all of whose replies are needed before any is used."""
         work = [(self._residents[batch], order) for batch, order in orders.items()]
-        began, member = time.perf_counter(), Team(1).members[0] if len(work) > 1 else None
+        began = time.perf_counter()
+        member = Team(1).members[0] if len(work) > 1 else None
         self._replies |= zip(orders, carry_out_all(work, member), strict=True)
         self.waited += time.perf_counter() - began
 

@@ -58,12 +58,14 @@ def _name_of(order: Order) -> str:
 class DaskPool(Pool):
     def __init__(self, options: Options, name: str) -> None:
         super().__init__()
-        self._timeout, self._token = options.cluster_timeout, uuid.uuid4().hex[:12]
+        self._timeout = options.cluster_timeout
+        self._token = uuid.uuid4().hex[:12]
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._placements: dict[int, _Placement] = {}
         self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
         self._solution: Solution | None = None
-        self._serial, self._looked = itertools.count(), 0.0
+        self._serial = itertools.count()
+        self._looked = 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
             self._workers = members.WorkerList(self._client, self._timeout)
@@ -96,13 +98,15 @@ class DaskPool(Pool):
         """One task for each worker, since a task may cost more than the sweep's work on a batch."""
         for address, group in itertools.groupby(sorted(orders, key=self._address), self._address):
             batches = list(group)
-            homes, name = [self._placements[b] for b in batches], _name_of(orders[batches[0]])
+            homes = [self._placements[b] for b in batches]
+            name = _name_of(orders[batches[0]])
             packed = [(self._placements[b].orders, tasks.pack(orders[b])) for b in batches]
             call = tasks.carry_out, self._plugin, packed, *(home.resident for home in homes)
             task = self._task(self._key(name), address, *call)
             fetch = self._fetcher.submit(task.result)
             for place, (batch, home) in enumerate(zip(batches, homes, strict=True)):
-                home.task, home.orders = task, home.orders + 1
+                home.task = task
+                home.orders = home.orders + 1
                 self._under_way[batch] = _Awaited(fetch, name, place)
             self.bytes += sum(len(order) for _, order in packed)
 
@@ -111,7 +115,8 @@ class DaskPool(Pool):
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
         batch = self._await(list(self._under_way) if batch is None else [batch])
-        (fetch, name, place), home = self._under_way.pop(batch), self._placements[batch]
+        (fetch, name, place) = self._under_way.pop(batch)
+        home = self._placements[batch]
         with members.reporting_loss(self._client):
             try:
                 packed = None if home.lost else result_of(fetch)[place]
@@ -145,7 +150,8 @@ class DaskPool(Pool):
     def wants_to_move(self) -> int | None:
         """From the slowest worker to the quickest, by the batches' measured times."""
         loads = self._loads()
-        slow, quick = max(loads, key=loads.__getitem__), min(loads.values())
+        slow = max(loads, key=loads.__getitem__)
+        quick = min(loads.values())
         on_slow = {b: s for b, s in self._seconds.items() if self._placements[b].address == slow}
         gains = {b: min(seconds, loads[slow] - quick - seconds) for b, seconds in on_slow.items()}
         best = max(gains, key=gains.__getitem__, default=None)
@@ -153,7 +159,8 @@ class DaskPool(Pool):
         return best if best is not None and gains[best] > least else None
 
     def move(self, batch: int) -> None:
-        loads, old = self._loads(), self._placements[batch]
+        loads = self._loads()
+        old = self._placements[batch]
         self._place(batch, min(loads, key=loads.__getitem__))
         with members.reporting_loss(self._client):
             self._client.cancel([old.resident])  # And so any task that still needs it.
@@ -185,7 +192,8 @@ class DaskPool(Pool):
             return self._client.submit(*call, key=key, workers=[address], allow_other_workers=False)
 
     def _place(self, batch: int, address: str) -> None:
-        packed, key = tasks.pack(self.batches[batch]), self._key("load")
+        packed = tasks.pack(self.batches[batch])
+        key = self._key("load")
         resident = self._task(key, address, tasks.load, self._plugin, key.encode(), packed)
         self._placements[batch] = _Placement(address, resident)
 
@@ -210,9 +218,11 @@ class DaskPool(Pool):
 
     def _look(self) -> None:
         """Take in new workers, and note the batches of lost ones. Waits a while if there is none."""
-        before, self._names = self._names, self._workers.call(self.is_late)
+        before = self._names
+        self._names = self._workers.call(self.is_late)
         self._feed.lost += [name for address, name in before.items() if address not in self._names]
-        self.processors, self._looked = len(self._names), time.monotonic()
+        self.processors = len(self._names)
+        self._looked = time.monotonic()
         self.workers, self.threads = max(self.workers, self.processors), self._workers.threads
         for home in self._placements.values():
             home.lost |= home.address not in self._names

@@ -51,7 +51,8 @@ def carry_out(plugin: str, packed: list[tuple[int, bytes]], *keys: bytes) -> lis
     The reply is None if the resident has not seen them all, as when dask has loaded it afresh.
     A worker with several threads runs the orders as a team.
     """
-    known, work = _residents(plugin), {}
+    known = _residents(plugin)
+    work = {}
     for i, (key, (earlier, order)) in enumerate(zip(keys, packed, strict=True)):
         if (resident := known.get(key.decode())) and resident.orders == earlier:
             work[i] = resident, pickle.loads(order)

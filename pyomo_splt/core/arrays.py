@@ -104,7 +104,8 @@ class Sparse(NamedTuple):
             return Sparse.empty()
         if len(parts) == 1:
             return parts[0]
-        idx, first = np.concatenate([p.idx for p in parts]), 0
+        idx = np.concatenate([p.idx for p in parts])
+        first = 0
         for part, shift in zip(parts, () if shifts is None else shifts, strict=False):
             idx[first : first + len(part.idx)] += INDEX(shift)
             first += len(part.idx)
@@ -120,7 +121,8 @@ class Sparse(NamedTuple):
         return np.repeat(np.arange(self.size), np.diff(self.ptr))
 
     def section(self, start: int, stop: int) -> "Sparse":
-        a, b = self.ptr[start], self.ptr[stop]
+        a = self.ptr[start]
+        b = self.ptr[stop]
         return Sparse(self.ptr[start : stop + 1] - a, self.idx[a:b], self.value[a:b])
 
     def apart(self) -> list["Sparse"]:
@@ -148,7 +150,8 @@ class Sparse(NamedTuple):
 
     def dense(self, i: int, length: int) -> Floats:
         x = np.zeros(length)
-        a, b = self.ptr[i], self.ptr[i + 1]
+        a = self.ptr[i]
+        b = self.ptr[i + 1]
         x[self.idx[a:b]] = self.value[a:b]
         return x
 

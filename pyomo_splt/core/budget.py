@@ -47,7 +47,8 @@ class Deadline:
 
     def __init__(self, seconds: float = math.inf, budget: "Budget | None" = None) -> None:
         """In the process of the `budget`, Ctrl-C ends the time too."""
-        self._end, self._budget = time.perf_counter() + seconds, budget
+        self._end = time.perf_counter() + seconds
+        self._budget = budget
 
     @property
     def left(self) -> float:
@@ -128,7 +129,8 @@ class Budget:
     @contextmanager
     def grace(self, unlimited: bool) -> Iterator[None]:
         """Allow one last pass, to bound the point that is returned."""
-        interrupted, self.interrupted = self.interrupted, False
+        interrupted = self.interrupted
+        self.interrupted = False
         try:
             with self.allowing(math.inf if unlimited else 0.25 * self.elapsed + 2.0):
                 yield
@@ -138,7 +140,8 @@ class Budget:
     @contextmanager
     def allowing(self, seconds: float) -> Iterator[None]:
         """The work inside has so long, whatever the time limit is."""
-        limit, self.limit = self.limit, self.elapsed + seconds
+        limit = self.limit
+        self.limit = self.elapsed + seconds
         try:
             yield
         finally:
@@ -149,7 +152,8 @@ class Budget:
         """The first Ctrl-C asks for a stop; a second raises KeyboardInterrupt at once."""
 
         def note(*_: Any) -> None:
-            self.interrupted, self._end = True, 0.0
+            self.interrupted = True
+            self._end = 0.0
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         main = threading.current_thread() is threading.main_thread()

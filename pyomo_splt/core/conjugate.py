@@ -17,7 +17,11 @@ _ENDLESS = 1e100
 @leaf
 def _gain(terms: Terms, j: int, t: float, price: float) -> float:
     """At least the most that f(s) − price·s falls from s = t. It is infinite if no minimum was found."""
-    s, below, above, stride, doubt = t, -math.inf, math.inf, 0.0, 0.0
+    s = t
+    below = -math.inf
+    above = math.inf
+    stride = 0.0
+    doubt = 0.0
     for iteration in range(_ITERATIONS):
         derivative, curvature = slopes(terms, j, s)
         slope = derivative - price
@@ -25,7 +29,8 @@ def _gain(terms: Terms, j: int, t: float, price: float) -> float:
             doubt = 0.0
             break
         below, above = (below, s) if slope > 0.0 else (s, above)
-        doubt, step = abs(slope) * (above - below), abs(slope) / curvature
+        doubt = abs(slope) * (above - below)
+        step = abs(slope) / curvature
         if above - below == math.inf:
             if step > _ENDLESS:
                 step = max(4.0 * stride, abs(s), 1.0)

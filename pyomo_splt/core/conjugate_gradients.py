@@ -27,20 +27,25 @@ def iterates(
     straight: float = 0.0,
 ) -> Iterator[Approximation]:
     """Ever better solutions of A·x = residual, from zero. They end where the curvature is at most `straight`."""
-    x, d, last, length = np.zeros(len(residual)), np.zeros(len(residual)), 1.0, 0.0
+    x = np.zeros(len(residual))
+    d = np.zeros(len(residual))
+    last = 1.0
+    length = 0.0
     while True:
         residual, scaled = precondition(residual)
         yield Approximation(x, residual, norm := dot(residual, scaled), length)
         if not norm > 0:
             return
-        d, last = scaled + norm / last * d, norm
+        d = scaled + norm / last * d
+        last = norm
         image = multiply(d)
         if not (bend := dot(d, image)) > straight * norm:
             if straight:
                 yield Approximation(x + d, residual, 0.0, np.inf)
             return
         length = norm / bend
-        x, residual = x + length * d, residual - length * image
+        x = x + length * d
+        residual = residual - length * image
 
 
 def solve(
@@ -51,7 +56,8 @@ def solve(
     """The first solution that is `enough` beside the start, or the one after so many steps."""
     first = now = next(steps)
     while not enough(now, first) and most and (following := next(steps, None)):
-        now, most = following, most - 1
+        now = following
+        most = most - 1
     return now.x
 
 

@@ -23,13 +23,15 @@ def _lobatto(points: int) -> Floats:
     """Rows of inner nodes on [0, 1] and their weights. Each end has the weight 1/(points·(points − 1))."""
     k = np.arange(1, points - 2)
     nodes = np.linalg.eigvalsh(np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1))
-    before, legendre = np.ones(len(nodes)), nodes
+    before = np.ones(len(nodes))
+    legendre = nodes
     for n in range(1, points - 1):
         before, legendre = legendre, ((2 * n + 1) * nodes * legendre - n * before) / (n + 1)
     return np.array([0.5 * (nodes + 1), 1 / (points * (points - 1) * legendre**2)])
 
 
-_COARSE, _FINE = _lobatto(8), _lobatto(12)
+_COARSE = _lobatto(8)
+_FINE = _lobatto(12)
 
 
 class Totals(NamedTuple):
@@ -82,25 +84,41 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
     depth = 0
     f = g = h = 0.0
     for i in range(start, stop):
-        op, a, b = program[i, 0], program[i, 1], program[i, 2]
+        op = program[i, 0]
+        a = program[i, 1]
+        b = program[i, 2]
         if op == T.AFFINE:
-            below[depth], below[depth + 1], below[depth + 2] = f, g, h
+            below[depth] = f
+            below[depth + 1] = g
+            below[depth + 2] = h
             depth += 3
-            f, g, h = a * (t + b), a, 0.0
+            f = a * (t + b)
+            g = a
+            h = 0.0
         elif op == T.ADD_POWER:
             c = program[i, 3]
             u, v, w = _power(c * (t + program[i, 4]), b)
-            f, g, h = f + a * u, g + a * c * v, h + a * c * c * w
+            f = f + a * u
+            g = g + a * c * v
+            h = h + a * c * c * w
         elif op == T.TIMES:
-            f, g, h = a * f + b, a * g, a * h
+            f = a * f + b
+            g = a * g
+            h = a * h
         elif op <= T.MULTIPLY or op == T.MAXIMUM:
             depth -= 3
-            u, v, w = below[depth], below[depth + 1], below[depth + 2]
+            u = below[depth]
+            v = below[depth + 1]
+            w = below[depth + 2]
             if op == T.ADD:
-                f, g, h = f + u, g + v, h + w
+                f = f + u
+                g = g + v
+                h = h + w
             elif op == T.MAXIMUM:
                 if u > f or (u == f and v > g):
-                    f, g, h = u, v, w
+                    f = u
+                    g = v
+                    h = w
             else:
                 h = _times(f, w) + 2.0 * _times(g, v) + _times(h, u)
                 f, g = _times(f, u), _times(f, v) + _times(g, u)
@@ -110,12 +128,17 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
             elif op == T.EXP:
                 u = v = w = math.exp(f)
             elif op == T.LOG:
-                u, v, w = np.log(f), 1.0 / f, -1.0 / (f * f)
+                u = np.log(f)
+                v = 1.0 / f
+                w = -1.0 / (f * f)
             elif op == T.HYPERBOLA:
                 v = math.sqrt(f * f + a)
-                u, w = 0.5 * (f * v + _times(a, np.log(f + v if f > 0.0 else a / (v - f)))), f / v
+                u = 0.5 * (f * v + _times(a, np.log(f + v if f > 0.0 else a / (v - f))))
+                w = f / v
             else:
-                u, v, w = _times(f, np.log(f)), np.log(f) + 1.0, 1.0 / f
+                u = _times(f, np.log(f))
+                v = np.log(f) + 1.0
+                w = 1.0 / f
             f, g, h = u, _times(v, g), _times(w, g * g) + _times(v, h)
     return f, g, h
 
@@ -123,12 +146,15 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
 @leaf
 def _integral(program: Floats, start: int, stop: int, t: float) -> float:
     """∫ tape from zero to t, by Lobatto's rules on panels that narrow where they disagree."""
-    total, done, width = 0.0, 0.0, 1.0
+    total = 0.0
+    done = 0.0
+    width = 1.0
     left = _run_tape(program, start, stop, 0.0)[0]
     while done < 1.0 and t != 0.0:
         width = min(width, 1.0 - done)
         right = _run_tape(program, start, stop, (done + width) * t)[0]
-        coarse, fine = (left + right) / 56, (left + right) / 132
+        coarse = (left + right) / 56
+        fine = (left + right) / 132
         for i in range(_COARSE.shape[1]):
             at = (done + width * _COARSE[0, i]) * t
             coarse += _COARSE[1, i] * _run_tape(program, start, stop, at)[0]
@@ -138,7 +164,10 @@ def _integral(program: Floats, start: int, stop: int, t: float) -> float:
         if abs(fine - coarse) > _QUADRATURE * abs(fine) and width > _NARROWEST:
             width *= 0.5
         else:
-            total, done, width, left = total + width * fine, done + width, 1.5 * width, right
+            total = total + width * fine
+            done = done + width
+            width = 1.5 * width
+            left = right
     return total * t
 
 
@@ -146,19 +175,27 @@ def _integral(program: Floats, start: int, stop: int, t: float) -> float:
 def _written(terms: Terms, j: int, t: float, with_value: int) -> Jet:
     """The term as it was written, whatever its interval. Without `with_value`, f may be wrong."""
     row = terms.table[j]
-    f, g, h = row[T.LINEAR] * t, row[T.LINEAR], 0.0
+    f = row[T.LINEAR] * t
+    g = row[T.LINEAR]
+    h = 0.0
     if row[T.COEF] != 0.0:
-        c, s = row[T.COEF], row[T.SCALE]
+        c = row[T.COEF]
+        s = row[T.SCALE]
         u, v, w = _power(s * (t + row[T.SHIFT]), row[T.POWER])
-        f, g, h = f + c * u, g + c * s * v, c * s * s * w
+        f = f + c * u
+        g = g + c * s * v
+        h = c * s * s * w
     if row[T.KIND] == T.TAPED:
-        start, stop = int(row[T.START]), int(row[T.STOP])
+        start = int(row[T.START])
+        stop = int(row[T.STOP])
         if terms.program[start, 0] == T.INTEGRATE:
             v, w, _ = _run_tape(terms.program, start + 1, stop, t)
             u = _integral(terms.program, start + 1, stop, t) if with_value else 0.0
         else:
             u, v, w = _run_tape(terms.program, start, stop, t)
-        f, g, h = f + u, g + v, h + w
+        f = f + u
+        g = g + v
+        h = h + w
     return f, g, h
 
 
@@ -167,7 +204,8 @@ def continued(terms: Terms, j: int, t: float, with_value: int) -> Jet:
     """The continued term. Infinite curvature counts as none: line searches guard the step."""
     row = terms.table[j]
     if row[T.KIND] == T.PENALTY:
-        under, over = (t - row[T.LOW]) + row[T.SHIFT], (t - row[T.HIGH]) + row[T.SHIFT]
+        under = (t - row[T.LOW]) + row[T.SHIFT]
+        over = (t - row[T.HIGH]) + row[T.SHIFT]
         if under > 0.0 > over:
             return 0.0, 0.0, 0.0
         excess = over if over >= 0.0 else under
@@ -188,7 +226,8 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
     """f′ and f″, with a short path for one power inside its interval."""
     table = terms.table
     if table[j, T.KIND] == T.PLAIN and table[j, T.LOW] <= t <= table[j, T.HIGH]:
-        s, p = table[j, T.SCALE], table[j, T.POWER]
+        s = table[j, T.SCALE]
+        p = table[j, T.POWER]
         u = s * (t + table[j, T.SHIFT])
         if p == 5.0:
             w = u * u * u
@@ -208,13 +247,16 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
 @leaf
 def increment(terms: Terms, j: int, t: float, d: float) -> float:
     """f(t + d) − f(t). Where the difference would cancel, Simpson's rule on f′ gives it."""
-    no, yes = np.int64(0), np.int64(1)
-    g0, g1 = continued(terms, j, t, no)[1], continued(terms, j, t + d, no)[1]
+    no = np.int64(0)
+    yes = np.int64(1)
+    g0 = continued(terms, j, t, no)[1]
+    g1 = continued(terms, j, t + d, no)[1]
     simpson = d * (g0 + 4.0 * continued(terms, j, t + 0.5 * d, no)[1] + g1) / 6.0
     # By convexity the value lies between g0·d and g1·d; a narrow range leaves no doubt.
     if abs(g1 - g0) <= 1e-5 * abs(g0):
         return simpson
-    f0, f1 = continued(terms, j, t, yes)[0], continued(terms, j, t + d, yes)[0]
+    f0 = continued(terms, j, t, yes)[0]
+    f1 = continued(terms, j, t + d, yes)[0]
     rounding = 1e-14 * (abs(f0) + abs(f1) + abs(t * g0))
     return simpson if abs(simpson - (f1 - f0)) <= rounding else f1 - f0
 
@@ -236,7 +278,9 @@ def descend(
     Newton iteration stops once it is within `tolerance` of zero, relative to its first value.
     """
     sign = 1.0 if scale > 0.0 else -1.0
-    slope, curvature, size = linear, 0.0, abs(linear)
+    slope = linear
+    curvature = 0.0
+    size = abs(linear)
     for i in range(len(term)):
         slope += weight[i] * at.g[term[i]]
         size += abs(weight[i] * at.g[term[i]])
@@ -245,7 +289,11 @@ def descend(
     if slope >= 0.0 or limit <= 0.0:
         return 0.0
     goal = max(-slope * tolerance, 4e-16 * size)
-    s, low, high, bracketed, last = 0.0, 0.0, limit, False, math.inf
+    s = 0.0
+    low = 0.0
+    high = limit
+    bracketed = False
+    last = math.inf
     for _ in range(100):
         trial = s - slope / (curvature * abs(scale))
         if not bracketed:
@@ -253,19 +301,25 @@ def descend(
         elif not low < trial < high or abs(trial - s) > 0.5 * last:
             trial = 0.5 * (low + high) if low > 0.0 else 0.1 * high
         last = abs(trial - s) if bracketed else math.inf
-        change, s = (trial - s) * scale, trial
-        slope, curvature, moved = linear, 0.0, False
+        change = (trial - s) * scale
+        s = trial
+        slope = linear
+        curvature = 0.0
+        moved = False
         for i in range(len(term)):
             j = term[i]
             t = at.t[j] + change * weight[i]
             moved |= t != at.t[j]
             g, h = slopes(terms, j, t)
-            at.t[j], at.g[j], at.h[j] = t, g, h
+            at.t[j] = t
+            at.g[j] = g
+            at.h[j] = h
             slope += weight[i] * g
             curvature += weight[i] * weight[i] * h
         slope *= sign
         if slope > 0.0:
-            high, bracketed = s, True
+            high = s
+            bracketed = True
         else:
             low = s
         if -5.0 * goal <= slope <= goal or low == limit or not moved:
@@ -276,7 +330,8 @@ def descend(
 @kernel
 def evaluate(terms: Terms, t: Floats, as_continued: bool) -> Floats:
     """Rows f, f′ and f″ of every term, as continued or as written."""
-    out, yes = np.empty((3, len(t))), np.int64(1)
+    out = np.empty((3, len(t)))
+    yes = np.int64(1)
     for j in range(len(t)):
         out[0, j], out[1, j], out[2, j] = (
             continued(terms, j, t[j], yes) if as_continued else _written(terms, j, t[j], yes)
@@ -290,7 +345,9 @@ def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
     for j in range(len(t)):
         g, h = slopes(terms, INDEX(j), t[j])
         for c in range(copies):
-            at[c, 0, j], at[c, 1, j], at[c, 2, j] = t[j], g, h
+            at[c, 0, j] = t[j]
+            at[c, 1, j] = g
+            at[c, 2, j] = h
     return at
 
 
@@ -318,7 +375,9 @@ def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
 def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: float) -> float:
     """`line_search` from t, which evaluates no term but those that change, and leaves t as it is."""
     at = Totals(np.empty(len(t)), np.empty(len(t)), np.empty(len(t)))
-    term, weight, count = np.empty(len(t), INDEX), np.empty(len(t)), 0
+    term = np.empty(len(t), INDEX)
+    weight = np.empty(len(t))
+    count = 0
     for j in range(len(t)):
         term[count], weight[count] = j, change[j]
         count += change[j] != 0.0

@@ -107,15 +107,23 @@ class _Progress(event.Listener):
     """Explains the wait when kernels are not in the cache, and spares it the garbage collector."""
 
     def __init__(self) -> None:
-        self.count, self.seconds, self.shown = 0, 0.0, 0.0
-        self._depth, self._began, self._collecting, self._disabled = 0, 0.0, False, False
+        self.count = 0
+        self.seconds = 0.0
+        self.shown = 0.0
+        self._depth = 0
+        self._began = 0.0
+        self._collecting = False
+        self._disabled = False
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if self._depth == 0 and module.startswith("pyomo_splt"):
-            self._depth, self._began, self._collecting = 1, time.perf_counter(), gc.isenabled()
+            self._depth = 1
+            self._began = time.perf_counter()
+            self._collecting = gc.isenabled()
             gc.disable()
-            self._disabled, _numba.config.DISABLE_JIT = _numba.config.DISABLE_JIT, False
+            self._disabled = _numba.config.DISABLE_JIT
+            _numba.config.DISABLE_JIT = False
             kept = "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
             if self.count == 0:
                 _say(f"compiling kernels ({kept})")
@@ -124,7 +132,8 @@ class _Progress(event.Listener):
 
     def on_end(self, compilation: Any) -> None:
         if self._depth:
-            now, self._depth = time.perf_counter(), self._depth - 1
+            now = time.perf_counter()
+            self._depth = self._depth - 1
             self.count += 1
             self.seconds += now - self._began
             self._began = now

@@ -23,7 +23,9 @@ LANES = 16
 EVERY_LANE = (1 << LANES) - 1
 Lanes = Any  # Such a vector, for the reader of a signature.
 
-_I32, _I64, _BITS = ir.IntType(32), ir.IntType(64), ir.IntType(LANES)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
+_BITS = ir.IntType(LANES)
 _DOUBLES, _INDICES, _FLAGS = (
     ir.VectorType(element, LANES) for element in (ir.DoubleType(), _I32, ir.IntType(1))
 )
@@ -120,9 +122,12 @@ def _lanewise(build: Callable[[Any, Any, Any], Any]) -> Any:
     return operation
 
 
-add, sub = _lanewise(ir.IRBuilder.fadd), _lanewise(ir.IRBuilder.fsub)
-mul, div = _lanewise(ir.IRBuilder.fmul), _lanewise(ir.IRBuilder.fdiv)
-least, most = _lanewise(_lesser), _lanewise(_greater)
+add = _lanewise(ir.IRBuilder.fadd)
+sub = _lanewise(ir.IRBuilder.fsub)
+mul = _lanewise(ir.IRBuilder.fmul)
+div = _lanewise(ir.IRBuilder.fdiv)
+least = _lanewise(_lesser)
+most = _lanewise(_greater)
 
 
 @intrinsic
@@ -133,7 +138,8 @@ def exp(_: Any, x: Any) -> Any:
         def all_of(value: float) -> Any:
             return ir.Constant(_DOUBLES, [value] * LANES)
 
-        (x,), words = arguments, ir.VectorType(_I64, LANES)
+        (x,) = arguments
+        words = ir.VectorType(_I64, LANES)
         shifted = b.fadd(b.fmul(x, all_of(1 / math.log(2))), all_of(_ROUNDER + 1023))
         n, r, series = b.fsub(shifted, all_of(_ROUNDER + 1023)), x, all_of(1 / math.factorial(13))
         for part in _LOG_2:
@@ -165,7 +171,8 @@ def where(_: Any, chosen: Any, x: Any, y: Any) -> Any:
 
 def _by_halves(build: Callable[[Any, Any, Any], Any]) -> Any:
     def fold(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        v, width = arguments[0], LANES
+        v = arguments[0]
+        width = LANES
         while width := width // 2:
             halves = (list(range(k, k + width)) for k in (0, width))
             places = (ir.Constant(ir.VectorType(_I32, width), half) for half in halves)

@@ -37,10 +37,12 @@ def scramble(j: int) -> int:
 @leaf
 def _orientation(effect: Sparse, linear: Floats, k: int) -> float:
     """The sign that makes the weight of the lowest term positive."""
-    lowest, weight = 1 << 62, linear[k]
+    lowest = 1 << 62
+    weight = linear[k]
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
         if effect.value[e] != 0.0 and effect.idx[e] < lowest:
-            lowest, weight = effect.idx[e], effect.value[e]
+            lowest = effect.idx[e]
+            weight = effect.value[e]
     return -1.0 if weight < 0.0 else 1.0
 
 
@@ -54,14 +56,19 @@ def _merge(
     while mask < 2 * count:
         mask = 2 * mask + 1
     table = np.full(mask + 1, -1, np.int32)
-    group, sign, keys = np.empty(count, INDEX), np.empty(count), np.empty(count, np.int64)
-    ptr, cost = np.zeros(count + 1, INDEX), np.empty(count)
-    idx, value = np.empty_like(effect.idx), np.empty_like(effect.value)
+    group = np.empty(count, INDEX)
+    sign = np.empty(count)
+    keys = np.empty(count, np.int64)
+    ptr = np.zeros(count + 1, INDEX)
+    cost = np.empty(count)
+    idx = np.empty_like(effect.idx)
+    value = np.empty_like(effect.value)
     dense = np.zeros(terms)
     found = 0
     for k in range(count):
         s = sign[k] = _orientation(effect, linear, k)
-        key, start = 0, np.int64(ptr[found])
+        key = 0
+        start = np.int64(ptr[found])
         stop = start
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
             if effect.value[e] != 0.0:
@@ -80,7 +87,8 @@ def _merge(
                     same &= dense[idx[e]] == value[e]
                 if same:
                     break
-            place, other = (place + 1) & mask, -1
+            place = (place + 1) & mask
+            other = -1
         for e in range(start, stop):
             dense[idx[e]] = 0.0
         if other < 0:
@@ -88,16 +96,20 @@ def _merge(
             keys[found], cost[found], ptr[found + 1] = key, s * linear[k], stop
             found += 1
         group[k] = other
-    ptr, cost = ptr[: found + 1].copy(), cost[:found].copy()
-    idx, value = idx[: ptr[-1]].copy(), value[: ptr[-1]].copy()
+    ptr = ptr[: found + 1].copy()
+    cost = cost[:found].copy()
+    idx = idx[: ptr[-1]].copy()
+    value = value[: ptr[-1]].copy()
     return group, sign, ptr, idx, value, cost
 
 
 @kernel
 def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, Floats]:
     """The slots that are used, in order of first use; their box; and the directions over them."""
-    entries, place = direction.idx, np.full(slots, -1, np.int32)
-    distinct, renumbered = np.empty(min(slots, len(entries)), INDEX), np.empty_like(entries)
+    entries = direction.idx
+    place = np.full(slots, -1, np.int32)
+    distinct = np.empty(min(slots, len(entries)), INDEX)
+    renumbered = np.empty_like(entries)
     count = 0
     for e in range(len(entries)):
         if place[entries[e]] < 0:
@@ -106,7 +118,9 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
         renumbered[e] = place[entries[e]]
     box = np.zeros((count, 3))
     box[:, UPPER] = np.inf
-    slot, ptr, value = distinct[:count].copy(), direction.ptr.copy(), direction.value.copy()
+    slot = distinct[:count].copy()
+    ptr = direction.ptr.copy()
+    value = direction.value.copy()
     return slot, box, ptr, renumbered, value
 
 

@@ -163,7 +163,8 @@ class NetworkBlock:
         )
 
     def as_linear(self) -> LinearBlock:
-        graph, trips = self.graph, self.trips or Trips.none(self.source)
+        graph = self.graph
+        trips = self.trips or Trips.none(self.source)
         rhs = floats(np.bincount(self.sinks, self.demand, graph.nodes))
         rhs[trips.hub] += trips.total
         rhs[self.source] -= self.demand.sum() + trips.total

@@ -39,8 +39,11 @@ def _fit(i: Ints, j: Ints, size: Floats, trust: Floats, nodes: int) -> Floats:
     """Reweighted least squares, each by conjugate gradients from the one before."""
     exponent = np.zeros(nodes)
     for attempt in range(_REWEIGHINGS):
-        weight, degree = np.empty(len(i)), np.full(nodes, 1e-300)
-        r, p, outliers = np.zeros(nodes), np.zeros(nodes), attempt == 0
+        weight = np.empty(len(i))
+        degree = np.full(nodes, 1e-300)
+        r = np.zeros(nodes)
+        p = np.zeros(nodes)
+        outliers = attempt == 0
         for e in range(len(i)):
             shortfall = -(size[e] + exponent[i[e]] + exponent[j[e]])
             outlier = attempt > 0 and shortfall > _SPREAD
@@ -51,7 +54,9 @@ def _fit(i: Ints, j: Ints, size: Floats, trust: Floats, nodes: int) -> Floats:
                 r[v] += weight[e] * shortfall
         previous = np.inf
         for _ in range(_ITERATIONS if outliers else 0):
-            norm, bend, image = 0.0, 0.0, np.zeros(nodes)
+            norm = 0.0
+            bend = 0.0
+            image = np.zeros(nodes)
             for v in range(nodes):
                 norm += r[v] * r[v] / degree[v]
             if norm < 1e-6:

@@ -68,7 +68,8 @@ def power_terms(
         table[:, column] = values
     table[table[:, COEF] == 0, POWER] = 2.0
     tapes = tapes or {}
-    taped, ends = list(tapes), offsets([len(tape) for tape in tapes.values()])
+    taped = list(tapes)
+    ends = offsets([len(tape) for tape in tapes.values()])
     table[taped, KIND], table[taped, START], table[taped, STOP] = TAPED, ends[:-1], ends[1:]
     numbers = chain.from_iterable(chain.from_iterable(tapes.values()))
     return Terms(table, np.fromiter(numbers, float).reshape(-1, 5))

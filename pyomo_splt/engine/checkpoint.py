@@ -25,9 +25,11 @@ BY_BLOCK = archives.ArchiveLayout("pyomo_splt checkpoint", 4, ("problem", "itera
 # The earlier versions differ only in their digests.
 EARLIER_BY_BLOCK = BY_BLOCK._replace(version=3), BY_BLOCK._replace(version=1)
 BY_NAME = archives.ArchiveLayout(
-    BY_BLOCK.format, 2, ("model", "objective", "iterations"),
+    BY_BLOCK.format,
+    2,
+    ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
-)  # fmt: skip
+)
 
 
 class Saved(NamedTuple):
@@ -75,10 +77,13 @@ class ByBlock:
 
 class Saver:
     def __init__(self, layout: Format | None, task: Task, budget: Budget) -> None:
-        self.problem, self.budget, options = task.problem, budget, task.options
+        self.problem = task.problem
+        self.budget = budget
+        options = task.options
         self.layout = layout or ByBlock(task.problem)
         self.path = Path(options.checkpoint) if options.checkpoint else None
-        self.interval, self._last = options.checkpoint_interval, -math.inf
+        self.interval = options.checkpoint_interval
+        self._last = -math.inf
 
     def load(self) -> Saved | None:
         return self.layout.read(self.path) if self.path and self.path.exists() else None

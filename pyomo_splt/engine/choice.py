@@ -52,7 +52,8 @@ def choose(task: Task, first: str | None = None) -> list[Candidate]:
 
 def one_task_reason(task: Task) -> str:
     """Why the solve should be one task on the cluster that the options name; or nothing."""
-    problem, options = task.problem, task.options
+    problem = task.problem
+    options = task.options
     if not options.has_cluster or options.algorithm != "auto":
         return ""
     if options.callback or options.checkpoint:  # These need the loop in this process.

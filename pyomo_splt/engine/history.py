@@ -11,7 +11,9 @@ from pyomo_splt.solvers.protocol import Measurement
 
 class History:
     def __init__(self, budget: Budget, sense: float) -> None:
-        self.budget, self.sense, self.rows = budget, sense, list[Iteration]()
+        self.budget = budget
+        self.sense = sense
+        self.rows = list[Iteration]()
         self.first = 0  # The iterations before a checkpoint that the solve resumes from.
         self._counters = (budget.elapsed, 0.0, 0.0, 0.0)
 
@@ -22,8 +24,10 @@ class History:
     def add(self, now: Measurement, pools: Sequence[Pool]) -> Iteration:
         busy = {name: seconds for pool in pools for name, seconds in pool.busy.items()}
         on_blocks = sum(sum(pool.busy.values()) for pool in pools)
-        waited, sent = sum(pool.waited for pool in pools), sum(float(pool.bytes) for pool in pools)
-        last, self._counters = self._counters, (self.budget.elapsed, waited, on_blocks, sent)
+        waited = sum(pool.waited for pool in pools)
+        sent = sum(float(pool.bytes) for pool in pools)
+        last = self._counters
+        self._counters = (self.budget.elapsed, waited, on_blocks, sent)
         seconds, waited, on_blocks, sent = (
             a - b for a, b in zip(self._counters, last, strict=True)
         )

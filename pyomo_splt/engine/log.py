@@ -10,7 +10,8 @@ from pyomo_splt.core.version import VERSION
 
 class Log:
     def __init__(self, write: Callable[[str], None] | None, problem: Problem) -> None:
-        self.write, self.problem = write or (lambda line: None), problem
+        self.write = write or (lambda line: None)
+        self.problem = problem
 
     def switch(self, why: str, description: str) -> None:
         self.write(f"{why}, so the solver is now {description}")

@@ -40,10 +40,14 @@ class Loop:
         budget: Budget | None = None,
     ) -> None:
         """An auxiliary solve runs on the `budget` of the one that it serves."""
-        self.task, self._untried, self._is_auxiliary = task, list(candidates), budget is not None
+        self.task = task
+        self._untried = list(candidates)
+        self._is_auxiliary = budget is not None
         self.budget = budget or Budget(task.options.time_limit)
-        self._log, self._saver = Log(write, task.problem), Saver(layout, task, self.budget)
-        self._pools, self._stack = list[Pool](), ExitStack()
+        self._log = Log(write, task.problem)
+        self._saver = Saver(layout, task, self.budget)
+        self._pools = list[Pool]()
+        self._stack = ExitStack()
         self._iterations = 0
         self._unfinished = Unfinished(task.planners_gap)
 
@@ -65,9 +69,11 @@ class Loop:
         return Loop(task, [Candidate(solver, "")], budget=self.budget).solve()
 
     def solve(self) -> Solution:
-        start, candidate = self.task.start, self._untried.pop(0)
+        start = self.task.start
+        candidate = self._untried.pop(0)
         if saved := self._saver.load():
-            start, self._iterations = Snapshot(*saved[:4]), saved.iterations
+            start = Snapshot(*saved[:4])
+            self._iterations = saved.iterations
         with self._stack:
             solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
             self._log.begin(solver.description, candidate.reason, (self._pools or [Pool()])[0])
@@ -78,7 +84,8 @@ class Loop:
             self._history.first = self._iterations
             with self.budget.catching_interrupts():
                 solution = self._run(candidate, solver, start)
-            solution.history, solution.iterations = self._history.rows, self._iterations
+            solution.history = self._history.rows
+            solution.iterations = self._iterations
             solution.seconds = self.budget.elapsed - self._began
             solution.workers = max((pool.workers for pool in self._pools), default=0)
             for pool in self._pools:
@@ -140,7 +147,8 @@ class Loop:
 
     def _limit(self, solver: Solver, first: int) -> Stop | None:
         """The solver's own default counts from its `first` row."""
-        options, rows = self.task.options, len(self._history.rows)
+        options = self.task.options
+        rows = len(self._history.rows)
         limit = options.iteration_limit
         if limit is None and solver.default_limit is not None:
             limit = first + solver.default_limit
@@ -154,7 +162,8 @@ class Loop:
     def _report(self, now: Measurement) -> bool:
         """Returns whether the callback asks to stop."""
         self._iterations = self._history.count
-        row, callback = self._history.add(now, self._pools), self.task.options.callback
+        row = self._history.add(now, self._pools)
+        callback = self.task.options.callback
         for pool in self._pools:
             pool.publish(row)
         self._log.row(row)

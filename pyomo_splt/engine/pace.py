@@ -15,18 +15,22 @@ class Pace:
     """Follows how many times its tolerance the gap or the violation is, at its best so far."""
 
     def __init__(self, candidate: Candidate, options: Options, now: float) -> None:
-        self._candidate, self._options = candidate, options
-        self._iterations, self._best = 0, math.inf
+        self._candidate = candidate
+        self._options = options
+        self._iterations = 0
+        self._best = math.inf
         self._reviewed = math.inf  # The best at the last review.
         self._halved = math.inf, now, 0  # The best, the time and the iteration at the last halving.
 
     def is_slow(self, measured: Measurement, now: float) -> bool:
-        options, candidate = self._options, self._candidate
+        options = self._options
+        candidate = self._candidate
         gap = measured.gap / max(options.rel_gap, 1e-16)
         self._best = min(self._best, max(gap, measured.violation / options.feasibility_tol))
         self._iterations += 1
         if self._iterations % candidate.patience == 0:
-            last, self._reviewed = self._reviewed, self._best
+            last = self._reviewed
+            self._reviewed = self._best
             if self._best > 0.1 * last:
                 return True
         if self._best < 0.5 * self._halved[0]:

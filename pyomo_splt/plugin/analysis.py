@@ -94,7 +94,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         if not (rows := ConvexRows.find(flatten(model, Clock(), TODAYS, False))):
             raise
         rows.cut(np.clip(1.0, rows.typed.polyhedron.lower, rows.typed.polyhedron.upper))
-        linear, convex_rows = Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows)
+        linear = Chain.of(rows.relaxed()).then(recipes.define)
+        convex_rows = len(rows.rows)
     flat = linear.typed
     try:
         try:
@@ -112,7 +113,8 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
     for part in found.parts:
         if part.reason:
             others[part.reason] += part.members
-    terms, joint = found.terms, found.terms.joint
+    terms = found.terms
+    joint = found.terms.joint
     convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
     networks = [(p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock)]
     beyond_arcs = (p.columns[len(block.graph.cost) :] for p, block in networks if block.trips)

@@ -90,7 +90,8 @@ class Attempts:
         return outcome
 
     def _verified(self, linear: Chain) -> Outcome:
-        options, reduction = self.options, _REDUCTIONS[self.options.subsolver]
+        options = self.options
+        reduction = _REDUCTIONS[self.options.subsolver]
         try:
             outcome = self._attempt(linear, reduction)
         except SubsolverError as error:
@@ -168,7 +169,8 @@ class Attempts:
     def _attempt(
         self, linear: Chain, reduction: Reduction, values: Floats | None = None
     ) -> Outcome:
-        typed, options = linear.typed, self.options
+        typed = linear.typed
+        options = self.options
         try:
             structure = recipes.reduce(linear, reduction, not asks_for_blocks(options))
         except Infeasible as failure:
@@ -185,10 +187,14 @@ class Attempts:
             start = structure.start(values)
         earlier = partial(recipes.as_0_1_2, self.model, typed.clock, reduction)
         solution = solving.solve(
-            structure.problem, options, self.write, start, structure.wants_duals,
+            structure.problem,
+            options,
+            self.write,
+            start,
+            structure.wants_duals,
             first="newton" if reduction is Reduction.UNREDUCED else None,
             layout=ByName(structure, self.as_read.flat, earlier) if structure.by_name else None,
-        )  # fmt: skip
+        )
         if solution.point is not None:
             with no_collection():
                 return self._checked(linear, structure, solution)
@@ -200,7 +206,8 @@ class Attempts:
     def _checked(self, linear: Chain, structure: Structure, solution: Solution) -> Outcome:
         """The point in the typed model's variables, and the status that the last check leaves it."""
         assert solution.point is not None
-        typed, tolerance = linear.typed, self.options.feasibility_tol
+        typed = linear.typed
+        tolerance = self.options.feasibility_tol
         x = structure.chain.point(structure.point(solution.point), up_to=linear)
         x, scale = verdicts.tidied(structure, x, tolerance)
         outcome = Outcome(typed, solution, structure, x := linear.point(x), scale=scale)
@@ -210,7 +217,8 @@ class Attempts:
         # The engine's terms may cancel more than these.
         if solution.by_rounding and typed.is_whole:
             solution.objective = check.objective
-        converged, why = solution.status == Status.CONVERGED, ""
+        converged = solution.status == Status.CONVERGED
+        why = ""
         if solution.feasible and (why := check.breach()):
             solution.feasible = False
         elif converged and structure.terms.split.forms.blurred:
@@ -232,7 +240,8 @@ def _cut_short(doubted: Outcome) -> Outcome:
 
 
 def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:
-    solution, sense = outcome.solution, check.typed.sense
+    solution = outcome.solution
+    sense = check.typed.sense
     assert outcome.duals is not None and solution.objective is not None
     tolerance = options.tolerance(solution.objective)
     duals, reduced = (sense * values for values in outcome.duals)

@@ -96,7 +96,8 @@ class Chain:
 
     def duals(self, last: Multipliers, x: Floats) -> tuple[Floats, Floats]:
         """The typed rows' duals and the reduced costs at the typed point x, with Pyomo's signs."""
-        typed, y = self.typed, last.rows
+        typed = self.typed
+        y = last.rows
         slopes = Differentiator(typed.column, x)
         slopes.add(typed.sense, typed.tree)
         gradients = [np.array(slopes.gradient, dtype=float)]

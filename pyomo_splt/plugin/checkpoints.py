@@ -43,7 +43,9 @@ class ByName:
     def __init__(
         self, found: Structure, as_read: FlatModel, as_0_1_2: Callable[[], Structure]
     ) -> None:
-        self.found, self._as_read, self._as_0_1_2 = found, as_read, as_0_1_2
+        self.found = found
+        self._as_read = as_read
+        self._as_0_1_2 = as_0_1_2
 
     def read(self, path: Path) -> Saved:
         header, arrays = archives.load(path, BY_NAME, BY_BLOCK, *EARLIER_BY_BLOCK)
@@ -54,7 +56,8 @@ class ByName:
         named = _Named(**arrays, iterations=int(header["iterations"]))
         if header["model"] != self._digest or not set(named.variables) <= set(self._names):
             raise of_another_problem(path)
-        then, now = header["objective"], self._objective(named)
+        then = header["objective"]
+        now = self._objective(named)
         if then != now and not (then and now and math.isclose(then, now, rel_tol=1e-10)):
             raise of_another_problem(path)
         return self._placed(named)
@@ -84,7 +87,8 @@ class ByName:
         Two models may share a digest. That does no harm: the file gives only a start, which is repaired and
         measured anew.
         """
-        p, digest = self._as_read.polyhedron, hashlib.sha256()
+        p = self._as_read.polyhedron
+        digest = hashlib.sha256()
         for numbers in (
             p.matrix.data,
             np.append(p.row_lower, p.row_upper),
@@ -115,22 +119,30 @@ class ByName:
 
     def _named(self, saved: Saved) -> _Named:
         x = self.found.chain.point(self.found.point(saved.point.apart()))
-        kept, rows = np.flatnonzero(x), np.flatnonzero(saved.multiplier)
+        kept = np.flatnonzero(x)
+        rows = np.flatnonzero(saved.multiplier)
         size = self._row_size[rows]
         return _Named(
-            _picked(self._names, kept), x[kept], _picked(self.found.problem.coupling, rows),
-            saved.multiplier[rows] / size, saved.rho[rows] / size**2, saved.margin, saved.iterations,
-        )  # fmt: skip
+            _picked(self._names, kept),
+            x[kept],
+            _picked(self.found.problem.coupling, rows),
+            saved.multiplier[rows] / size,
+            saved.rho[rows] / size**2,
+            saved.margin,
+            saved.iterations,
+        )
 
     def _placed(self, named: _Named) -> Saved:
-        problem, size = self.found.problem, self._row_size
+        problem = self.found.problem
+        size = self._row_size
         multiplier, rho = np.zeros((2, len(size)))
         place = {name: i for i, name in enumerate(problem.coupling if named.rows else ())}
         for name, stored_multiplier, weight in zip(
             named.rows, named.multiplier, named.rho, strict=True
         ):
             if name in place:
-                multiplier[place[name]], rho[place[name]] = stored_multiplier, weight
+                multiplier[place[name]] = stored_multiplier
+                rho[place[name]] = weight
         margin = (
             named.margin
             if len(named.margin) == len(problem.poles)

@@ -47,7 +47,8 @@ class _Tangent(NamedTuple):
 
 class ConvexRows:
     def __init__(self, typed: FlatModel, rows: list[_Row]) -> None:
-        self.typed, self.rows = typed, rows
+        self.typed = typed
+        self.rows = rows
         self.weight = np.array([float(row.guarded) for row in rows])
         self._tangents: list[_Tangent] = []
         self._slack = np.zeros(len(rows), int)  # For how many models in a row.
@@ -76,19 +77,22 @@ class ConvexRows:
 
     def cut_at_start(self, x: Floats) -> None:
         """Beside a Flows, only the rows with a linear part in some other variable get a first cut."""
-        typed, numbers = self.typed, [row.number for row in self.rows]
+        typed = self.typed
+        numbers = [row.number for row in self.rows]
         others = ~typed.hidden_variables()
         self.cut(x, not typed.hidden or abs(typed.polyhedron.matrix[numbers]) @ others > 0)
 
     def cut(self, x: Floats, wanted: Any = True) -> Floats:
         """Add the tangents at x of the `wanted` rows. Returns each row's size there."""
-        slopes, size = Differentiator(self.typed.column, x), np.zeros(len(self.rows))
+        slopes = Differentiator(self.typed.column, x)
+        size = np.zeros(len(self.rows))
         for i, (row, asked) in enumerate(
             zip(self.rows, np.broadcast_to(wanted, len(size)), strict=True)
         ):
             slopes.gradient = [0.0] * len(x)
             slopes.add(1.0, row.excess)
-            slope, excess = np.array(slopes.gradient, float), slopes.value(row.excess)
+            slope = np.array(slopes.gradient, float)
+            excess = slopes.value(row.excess)
             if np.isfinite(slope).all() and np.isfinite(excess):
                 size[i] = np.abs(slope) @ np.abs(x) + abs(row.excess[1])
                 if asked and (slope.any() or excess > 0):
@@ -102,7 +106,9 @@ class ConvexRows:
 
         That is no relaxation, but its curvature bounds a model that too few tangents leave unbounded.
         """
-        typed, tangents, numbers = self.typed, self._tangents, [row.number for row in self.rows]
+        typed = self.typed
+        tangents = self._tangents
+        numbers = [row.number for row in self.rows]
         p = typed.polyhedron.only_rows(~np.isin(np.arange(len(typed.constraints)), numbers))
         if tangents:
             sides = np.array([tangent.side for tangent in tangents])
@@ -125,12 +131,17 @@ class ConvexRows:
                 (-typed.sense, Linear(0.0, dict(zip(map(id, typed.variables), slope, strict=True))))
             )
         return replace(
-            typed, polyhedron=p, tree=("sum", 0.0, tuple(parts)),
+            typed,
+            polyhedron=p,
+            tree=("sum", 0.0, tuple(parts)),
             objective=typed.constraints[numbers[0]] if typed.objective is None else typed.objective,
-            constraints=[*typed.constraints, *(typed.constraints[numbers[tangent.row]] for tangent in tangents)],
+            constraints=[
+                *typed.constraints,
+                *(typed.constraints[numbers[tangent.row]] for tangent in tangents),
+            ],
             constants=np.append(typed.constants, [abs(tangent.side) for tangent in tangents]),
             nonlinear={r: parts for r, parts in typed.nonlinear.items() if r not in set(numbers)},
-        )  # fmt: skip
+        )
 
     def multipliers(self, duals: Floats) -> Floats:
         """From the duals of the last relaxed model, which have Pyomo's signs."""

@@ -62,17 +62,22 @@ def cut(
     model_terms: ModelTerms, coupled: Coupled, allowed: Allowed, outside: Ints | bool = False
 ) -> Blocking:
     """`outside` flags the variables that are to be in none of these blocks."""
-    p, slopes = coupled.p, _least_slopes(model_terms, coupled)
+    p = coupled.p
+    slopes = _least_slopes(model_terms, coupled)
     partition = Partition(
         p, model_terms.cost, coupled.totals, slopes, coupled.curved, np.asarray(outside)
     )
-    parts, capped = partition.parts(allowed), partition.builder.capped
+    parts = partition.parts(allowed)
+    capped = partition.builder.capped
     terms = T.with_penalties(coupled.terms, np.full(len(capped), -np.inf), p.upper[capped])
     return Blocking(coupled, terms, capped, parts, slopes, partition.builder)
 
 
 def _least_slopes(model_terms: ModelTerms, coupled: Coupled) -> Floats:
-    p, terms, totals, ends = coupled.p, coupled.terms, coupled.totals, []
+    p = coupled.p
+    terms = coupled.terms
+    totals = coupled.totals
+    ends = []
     for side, (reach, edge) in enumerate(zip(p.activity(totals), (T.LOW, T.HIGH), strict=True)):
         steep = np.inf if side else -np.inf
         slope = evaluate(terms, np.where(np.isfinite(reach), reach, 0.0), True)[1]

@@ -27,7 +27,8 @@ _NO_EFFECT = ("solnfile", "solver_io", "keepfiles", "file_determinism", "executa
 def _split(text: str) -> list[str]:
     """As a shell would; but unless one escapes a blank or a quote, backslashes are those of Windows' paths."""
     words = shlex.shlex(text, posix=True)
-    words.whitespace_split, words.commenters = True, ""
+    words.whitespace_split = True
+    words.commenters = ""
     words.escape = "\\" if re.search(r"\\[\s\"']", text) else ""
     return list(words)
 
@@ -64,7 +65,8 @@ class LegacySplt(LegacySolverWrapper, Splt):
     def solve(self, model: Any, **keywords: Any) -> Any:
         keywords = {k: v for k, v in keywords.items() if k not in _NO_EFFECT and v is not None}
         load = keywords.pop("load_solutions", self.config.load_solutions)
-        report_timing, suffixes = keywords.pop("report_timing", False), keywords.pop("suffixes", ())
+        report_timing = keywords.pop("report_timing", False)
+        suffixes = keywords.pop("suffixes", ())
         options = _as_options({"timelimit": keywords.pop("timelimit", None)})
         for name in ("options_string", "solver_options", "options"):
             options |= _as_options(keywords.pop(name, None))
@@ -74,7 +76,8 @@ class LegacySplt(LegacySolverWrapper, Splt):
         keywords.setdefault("raise_exception_on_nonoptimal_result", False)
         results = Splt.solve(self, model, load_solutions=False, solver_options=options, **keywords)
         legacy, solution = self._map_results(model, results)
-        info, loader = results.extra_info, results.solution_loader
+        info = results.extra_info
+        loader = results.solution_loader
         if info.locally_optimal:
             legacy.solver.termination_condition = TerminationCondition.locallyOptimal
             solution.status = SolutionStatus.locallyOptimal
@@ -119,7 +122,8 @@ def _load(model: Any, loader: Any, solution: Any, suffixes: Any, wanted: set[str
     loader.load_solution()
     if hasattr(model, "solutions"):
         record = ModelSolution()
-        record.status, record.gap = solution.status, solution.gap
+        record.status = solution.status
+        record.gap = solution.gap
         for kind, label, values in _suffix_values(loader, wanted):
             record._entry[kind] = {
                 id(item): (item, {label: number}) for item, number in values.items()
@@ -139,7 +143,8 @@ def _store(legacy: Any, loader: Any, solution: Any, wanted: set[str]) -> None:
         for item, number in values.items():
             entries.setdefault(symbols.getSymbol(item), {})[label] = number
     legacy.solution.insert(solution)
-    legacy._smap, legacy._smap_id = symbols, id(symbols)
+    legacy._smap = symbols
+    legacy._smap_id = id(symbols)
     legacy.__dict__["_solved_flows"] = loader.solved_flows()
 
 

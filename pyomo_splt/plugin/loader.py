@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 class Loader(SolutionLoader):
     def __init__(self, model: Any, outcome: "Outcome | Design") -> None:
-        self._pyomo_model, self._outcome = model, outcome
+        self._pyomo_model = model
+        self._outcome = outcome
         self._flat: Any = outcome.flat  # It is there whenever there is a point.
 
     def get_number_of_solutions(self) -> int:

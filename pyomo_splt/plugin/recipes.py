@@ -53,7 +53,9 @@ def _tighten(chain: Chain) -> Chain:
     """Fixing variables can leave further rows with just one, so repeat a few times."""
     for _ in range(_TIGHTENINGS):
         link = Tightening(chain.p)
-        chain, p, a = chain.reduced(link, link.reduced), link.reduced, link.reduced.matrix
+        chain = chain.reduced(link, link.reduced)
+        p = link.reduced
+        a = link.reduced.matrix
         single = np.flatnonzero(np.diff(a.indptr) == 1)
         alone = np.bincount(a.indices, minlength=a.shape[1])[a.indices[a.indptr[single]]] == 1
         if not (alone | (p.row_lower != p.row_upper)[single]).any():
@@ -62,11 +64,15 @@ def _tighten(chain: Chain) -> Chain:
 
 
 def _substitute(afterwards: Step, chain: Chain) -> Chain:
-    given, nonlinear, kept = chain.p, chain.flat.curved_variables(), chain.flat.hidden_variables()
+    given = chain.p
+    nonlinear = chain.flat.curved_variables()
+    kept = chain.flat.hidden_variables()
     for _ in range(_LEVELS):
         if (link := Substitution.find(chain.p, nonlinear, kept)) is None:
             break
-        forward, offset, nonlinear = link.forward, link.offset, link.nonlinear
+        forward = link.forward
+        offset = link.offset
+        nonlinear = link.nonlinear
         if chain.forward is not None:
             forward = sp.csr_array(chain.forward @ forward)
             offset = chain.forward @ offset + chain.offset

@@ -28,12 +28,14 @@ from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 
 _RELAXATIONS = 60
 # The first is solved to this gap, and each later one to this share of what the rows then miss.
-_LOOSEST, _AHEAD = 1e-3, 1e-2
+_LOOSEST = 1e-3
+_AHEAD = 1e-2
 
 
 def run(model: Any, options: Options, warmstart: bool, write: Callable[[str], None]) -> Outcome:
     evaluate(power_terms([0.0]), np.zeros(1), True)  # Loads numba before the clock starts.
-    clock, typed = Clock(options.time_limit), None
+    clock = Clock(options.time_limit)
+    typed = None
 
     def read(in_full: bool) -> FlatModel:
         with no_collection():
@@ -78,21 +80,29 @@ def _solve(attempts: Attempts) -> Outcome:
 
 
 def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
-    typed, options, p = rows.typed, attempts.options, rows.typed.polyhedron
+    typed = rows.typed
+    options = attempts.options
+    p = rows.typed.polyhedron
     if options.checkpoint:
         _warn("a model with convex rows keeps no checkpoint", attempts.write)
-    attempts, slack = replace(attempts, options=replace(options, checkpoint=None)), _LOOSEST
+    attempts = replace(attempts, options=replace(options, checkpoint=None))
+    slack = _LOOSEST
     x = np.clip(np.array([v.value or 0.0 for v in typed.variables], float), p.lower, p.upper)
     rows.cut_at_start(x)
-    bound, history, best = -np.inf, list[Any](), None
+    bound = -np.inf
+    history = list[Any]()
+    best = None
 
     def solved(relaxed: FlatModel) -> Outcome:
         relaxation = replace(attempts, as_read=Chain.of(relaxed).then(recipes.define))
         allowed = options.iteration_limit and max(options.iteration_limit - len(history), 0)
         relaxation.options = replace(
-            relaxation.options, iteration_limit=allowed, abs_gap=0.5 * options.abs_gap,
-            rel_gap=max(slack, 0.5 * options.rel_gap), feasibility_tol=max(slack, 0.5 * options.feasibility_tol),
-        )  # fmt: skip
+            relaxation.options,
+            iteration_limit=allowed,
+            abs_gap=0.5 * options.abs_gap,
+            rel_gap=max(slack, 0.5 * options.rel_gap),
+            feasibility_tol=max(slack, 0.5 * options.feasibility_tol),
+        )
         found = relaxation.solve()
         history.extend(found.solution.history)
         return found
@@ -109,8 +119,11 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
             if found.x is None or found.duals is None:
                 stop = _without_point(found.solution)
                 break
-            x, attempts.last, multipliers = found.x, found, rows.multipliers(found.duals[0])
-            excess, duals = rows.excess(x), (rows.typed_duals(found.duals[0]), found.duals[1])
+            x = found.x
+            attempts.last = found
+            multipliers = rows.multipliers(found.duals[0])
+            excess = rows.excess(x)
+            duals = (rows.typed_duals(found.duals[0]), found.duals[1])
             size = rows.cut(x, ~(excess <= 0) | (multipliers > 0) | is_proximal)
             exact = slack <= 0.5 * min(options.rel_gap, options.feasibility_tol)
             held = (
@@ -136,8 +149,10 @@ def _by_relaxations(rows: ConvexRows, attempts: Attempts) -> Outcome:
         stop = out_of_time().as_solution()
     outcome = best if best and stop.status != Status.INFEASIBLE else Outcome(typed, stop)
     solution = outcome.solution
-    solution.status, solution.message = stop.status, stop.message
-    solution.history, solution.iterations = history, len(history)
+    solution.status = stop.status
+    solution.message = stop.message
+    solution.history = history
+    solution.iterations = len(history)
     if solution.objective is not None and bound > -np.inf:
         solution.bound = min(bound, solution.objective) if solution.feasible else bound
         solution.gap = relative(abs(solution.objective - solution.bound), solution.objective)

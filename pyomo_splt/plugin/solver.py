@@ -58,7 +58,8 @@ class SpltConfig(SolverConfig):
         super().__init__(*arguments, **keywords)
         for name, option in DECLARED.items():
             if name not in self:
-                domain, doc = partial(parse_option, name), option.metadata["doc"]
+                domain = partial(parse_option, name)
+                doc = option.metadata["doc"]
                 self.declare(name, ConfigValue(option.default, domain, description=doc))
         self.declare("warmstart", ConfigValue(False, Bool, "Start from the variables' values"))
         self.declare("logfile", ConfigValue(None, str, "Also write the log to this file"))
@@ -97,7 +98,8 @@ class Splt(SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         from pyomo_splt.traffic.components.component import supersede
 
-        started, began = datetime.datetime.now(datetime.UTC), time.perf_counter()
+        started = datetime.datetime.now(datetime.UTC)
+        began = time.perf_counter()
         keywords = self._checked(keywords)
         given = dict(keywords.pop("solver_options", None) or {})
         config = self.config(value=keywords, preserve_implicit=True)
@@ -127,7 +129,8 @@ class Splt(SolverBase):
             supersede(model, f"ended as {outcome.solution.status}", outside)
         StaleFlagManager.mark_all_as_stale()
         results = self._results(model, outcome)
-        results.solver_config, results.solver_log = config, "".join(lines)
+        results.solver_config = config
+        results.solver_log = "".join(lines)
         results.timing_info.start_timestamp = started
         solution = outcome.solution
         why = f"splt ended as {solution.status}: {solution.message}."
@@ -143,8 +146,11 @@ class Splt(SolverBase):
         return results
 
     def _results(self, model: Any, outcome: "Outcome | Design") -> Results:
-        results, solution, flat = Results(), outcome.solution, outcome.flat
-        results.solver_name, results.solver_version = self.name, self.version()
+        results = Results()
+        solution = outcome.solution
+        flat = outcome.flat
+        results.solver_name = self.name
+        results.solver_version = self.version()
         results.termination_condition = _CONDITIONS[solution.status]
         results.solution_loader = Loader(model, outcome)
         if outcome.x is not None:

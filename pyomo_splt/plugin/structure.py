@@ -26,7 +26,8 @@ from pyomo_splt.traffic.components.component import Solved
 
 # A linear program with fewer variables is best left whole to the simplex method. The second is for one whose
 # blocks are all networks.
-_WHOLE_LP, _WHOLE_NETWORK_LP = 200_000, 5000
+_WHOLE_LP = 200_000
+_WHOLE_NETWORK_LP = 5000
 
 
 class Splitting(NamedTuple):
@@ -39,7 +40,9 @@ class Structure:
     by_name = True  # Whether the model's own variables make up a whole point, and so a checkpoint.
 
     def __init__(self, chain: Chain, splitting: Splitting, split: Split | None = None) -> None:
-        self.chain, self.flat, self._splitting = chain, chain.flat, splitting
+        self.chain = chain
+        self.flat = chain.flat
+        self._splitting = splitting
         self.terms = ModelTerms(split or Split(self.flat, forms_of(chain)), chain.p)
         p = chain.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
@@ -72,7 +75,8 @@ class Structure:
         )
 
     def _cut(self, p: Polyhedron) -> Blocking:
-        terms, (sought, always, allowed) = self.terms, self._splitting
+        terms = self.terms
+        (sought, always, allowed) = self._splitting
 
         def along(linking: Ints, allowed: Allowed) -> Blocking:
             return cut(terms, Coupled.of(p, linking, terms.table, terms.totals), allowed)
@@ -94,9 +98,12 @@ class Structure:
 
     def _single_limits_as_bounds(self, p: Polyhedron) -> Polyhedron:
         """A domain's limit on one variable is a bound, and would otherwise make a block of it."""
-        a, first = p.matrix, len(self.flat.constraints)
+        a = p.matrix
+        first = len(self.flat.constraints)
         single = np.flatnonzero(np.diff(a.indptr)[first:] == 1) + first
-        lower, upper, column = p.lower.copy(), p.upper.copy(), a.indices[a.indptr[single]]
+        lower = p.lower.copy()
+        upper = p.upper.copy()
+        column = a.indices[a.indptr[single]]
         lower[column] = np.maximum(lower[column], p.row_lower[single])
         upper[column] = np.minimum(upper[column], p.row_upper[single])
         matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
@@ -133,7 +140,8 @@ class Structure:
         x = np.clip(x, p.lower, p.upper)
         activity = p.matrix @ x
         loose = np.flatnonzero((np.diff(p.matrix.indptr) > 0) & (p.row_lower != p.row_upper))
-        low, high = p.row_lower[loose], p.row_upper[loose]
+        low = p.row_lower[loose]
+        high = p.row_upper[loose]
         slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
         x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
         return Sparse.join([part.into_block(x) for part in self.parts])
@@ -162,7 +170,8 @@ class Structure:
 
     def multipliers(self, solution: Solution) -> Multipliers:
         assert solution.prices is not None
-        y, n = np.zeros(len(self.linking)), len(self.p.lower)
+        y = np.zeros(len(self.linking))
+        n = len(self.p.lower)
         for part, duals in zip(self.parts, solution.duals or (), strict=False):
             y[part.rows] = part.row_duals(duals, solution.prices)
         prices = solution.prices[len(solution.prices) - len(self.problem.coupling) :]
@@ -194,7 +203,8 @@ class Structure:
 
 
 def forms_of(chain: Chain) -> Forms:
-    p, fixed = chain.p, chain.p.lower == chain.p.upper
+    p = chain.p
+    fixed = chain.p.lower == chain.p.upper
     forward = sp.eye_array(len(fixed), format="csr") if chain.forward is None else chain.forward
     offset = chain.offset + forward @ np.where(fixed, p.lower, 0.0)
     moving = keep_entries(forward, ~fixed[forward.indices])
@@ -205,7 +215,8 @@ class _CouplingNames(Sequence[str]):
     """Pyomo is slow to name a component, and few of these are ever asked for."""
 
     def __init__(self, found: Structure) -> None:
-        self._found, self._rows = found, np.flatnonzero(found.linking).tolist()
+        self._found = found
+        self._rows = np.flatnonzero(found.linking).tolist()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # The model itself stays at home.

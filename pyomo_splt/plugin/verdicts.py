@@ -86,8 +86,12 @@ def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Float
     Steps within a block leave rounding in variables that should be zero. In a network that is
     relative to its flows, and elsewhere to the rows that the variable is in.
     """
-    flat, p, none = found.flat, found.flat.polyhedron, np.zeros(len(x))
-    x, a, floor = _within_bounds(p, x, tolerance), abs(p.matrix), none.copy()
+    flat = found.flat
+    p = found.flat.polyhedron
+    none = np.zeros(len(x))
+    x = _within_bounds(p, x, tolerance)
+    a = abs(p.matrix)
+    floor = none.copy()
     np.maximum.at(floor, a.indices, (a @ np.abs(x))[entry_rows(a)] / a.data)
     flows = found.flow_sizes(x)
     floor = np.where(np.isnan(flows), np.minimum(floor, largest(x)), flows)
@@ -117,7 +121,8 @@ def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
     """An infeasible solution's message, naming the rows to blame; and those that HiGHS only suspects."""
     if solution.conflict is None or solution.conflict[0] >= len(found.parts):
         return solution.message, []
-    part, local = found.parts[solution.conflict[0]], solution.conflict[1]
+    part = found.parts[solution.conflict[0]]
+    local = solution.conflict[1]
     rows = part.model_rows(local).tolist()
     blame = f": {explain(found.flat, Infeasible(rows), found.row_name)}" if rows else ""
     return solution.message + blame, [] if isinstance(part.block, NetworkBlock) else rows

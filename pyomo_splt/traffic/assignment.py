@@ -95,7 +95,8 @@ def solve(
     if is_outdated:  # The engine measured its gap with the circuits.
         solution.gap = route_gap + ((solution.balance and solution.balance.gap) or 0.0)
     if converged and why:
-        solution.status, solution.message = Status.STALLED, f"the last check failed: {why}"
+        solution.status = Status.STALLED
+        solution.message = f"the last check failed: {why}"
         solution.gap = solution.bound = None
         result = Result(scenario, solution)
         result.notes.append(solution.message)

@@ -71,11 +71,17 @@ class Result:
         self, scenario: Instance, solution: Solution, pricing: Pricing | None = None
     ) -> None:
         """Without `pricing`, the costs are those that `assign` minimises."""
-        self._scenario, self._solution = scenario, solution
-        self.network, self.zones, self.notes = scenario.network, scenario.all_zones, scenario.notes
-        self.status, self.history = str(solution.status), solution.history
-        self.objective, self.lower_bound = solution.objective, solution.bound
-        self.relative_gap, self.iterations = solution.gap, solution.iterations
+        self._scenario = scenario
+        self._solution = solution
+        self.network = scenario.network
+        self.zones = scenario.all_zones
+        self.notes = scenario.notes
+        self.status = str(solution.status)
+        self.history = solution.history
+        self.objective = solution.objective
+        self.lower_bound = solution.bound
+        self.relative_gap = solution.gap
+        self.iterations = solution.iterations
         self.solve_seconds = solution.seconds
         links = len(self.network.tail)
         totals = np.zeros(links) if solution.totals is None else solution.totals
@@ -95,19 +101,24 @@ class Result:
         self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
 
     def _as_assigned(self) -> Pricing:
-        scenario, prices, links = self._scenario, self._solution.prices, len(self.flow)
-        toll, slope = np.zeros(links), self.time
+        scenario = self._scenario
+        prices = self._solution.prices
+        links = len(self.flow)
+        toll = np.zeros(links)
+        slope = self.time
         if prices is not None:
             toll[scenario.capped] = prices[links:]
             slope = prices[:links] + toll
         choice = {layer.name: slope + layer.fixed_cost for layer in scenario.layers}
-        tolls, held = dict.fromkeys(choice, toll), scenario.rule.spreads_trips
+        tolls = dict.fromkeys(choice, toll)
+        held = scenario.rule.spreads_trips
         return Pricing(choice, tolls, 0.0, toll[scenario.capped], classes_held=held)
 
     @cached_property
     def class_flow(self) -> dict[str, Floats]:
         """Each class's vehicles. Classes that tie on cost share the links in proportion."""
-        layers, links = self._scenario.layers, len(self.flow)
+        layers = self._scenario.layers
+        links = len(self.flow)
         if len(layers) == 1:
             return {layers[0].name: self.flow / layers[0].pce}
         found = self._solved_flows if self._pricing.classes_held else self._proportional.by_class
@@ -143,7 +154,8 @@ class Result:
 
     def _choice(self) -> dict[str, Floats]:
         """Each class's costs by arc of the layout."""
-        layers, choice = self._scenario.layers, self._pricing.choice
+        layers = self._scenario.layers
+        choice = self._pricing.choice
         return {layer.name: self._by_arc(layer, choice[layer.name]) for layer in layers}
 
     def _by_arc(self, layer: Layer, on_links: Floats) -> Floats:
@@ -187,15 +199,19 @@ class Result:
 
     def _superseded(self, note: str) -> "Result":
         stale = copy.copy(self)
-        stale.status, stale.notes = "superseded", [*self.notes, note]
+        stale.status = "superseded"
+        stale.notes = [*self.notes, note]
         return stale
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the layout's arcs."""
         for origin, flows in zip(self._scenario.origins, self._solution.point or (), strict=False):
-            idx, value, arcs = flows.idx, flows.value, indices(origin.layer.arc)
+            idx = flows.idx
+            value = flows.value
+            arcs = indices(origin.layer.arc)
             if not (used := (value > 0) & (idx < len(arcs))).all():
-                idx, value = idx[used], value[used]
+                idx = idx[used]
+                value = value[used]
             yield origin, Sparse.single(arcs.take(idx), value)
 
     def _pair_costs(self) -> Floats:
@@ -206,7 +222,8 @@ class Result:
 
     def _pivot_costs(self, traffic_class: str) -> Floats:
         """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
-        layer, is_marginal = self._layer(traffic_class), self._scenario.is_system_optimum
+        layer = self._layer(traffic_class)
+        is_marginal = self._scenario.is_system_optimum
         cost = self._pricing.choice[layer.name] if is_marginal else self._paid(layer)
         return self._along_routes(layer, cost)[0]
 
@@ -268,8 +285,10 @@ class Result:
 
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
-        scenario, layer = self._scenario, self._layer(traffic_class)
-        number, inside = self._scenario.zone_numbers, np.flatnonzero(layer.intrazonal)
+        scenario = self._scenario
+        layer = self._layer(traffic_class)
+        number = self._scenario.zone_numbers
+        inside = np.flatnonzero(layer.intrazonal)
         pairs = stored.pairs_of(scenario, np.zeros(0))
         _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
         origin, destination = (number[np.append(end, inside)] for end in (origin, destination))
@@ -278,10 +297,12 @@ class Result:
 
     def routes(self) -> Iterator[Route]:
         """The route flows of greatest entropy. A region may have many millions."""
-        s, links = self._scenario, len(self.flow)
+        s = self._scenario
+        links = len(self.flow)
         costs = {layer.name: self._by_arc(layer, self._paid(layer)).tolist() for layer in s.layers}
         for origin, destination, arcs, flow in self._proportional.routes():
-            name, pair = origin.layer.name, (s.zones[origin.zone], s.zones[destination])
+            name = origin.layer.name
+            pair = (s.zones[origin.zone], s.zones[destination])
             cost = sum(costs[name][a] for a in arcs)
             yield Route(name, *pair, [a for a in arcs if a < links], flow, cost)
 
@@ -299,7 +320,8 @@ class Result:
 
     def turn_flows(self) -> dict[str, list[Any]]:
         """The columns of turns.csv, with a row for every turn."""
-        (before, after, flows), n = self._proportional.turns(), self.network
+        (before, after, flows) = self._proportional.turns()
+        n = self.network
         nodes = {"from": n.tail[before], "via": n.head[before], "to": n.head[after]}
         table = {name: [n.nodes[v] for v in ends.tolist()] for name, ends in nodes.items()}
         table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
@@ -361,9 +383,25 @@ class Result:
         skim_columns = writing.column_names(skim_columns, "skim_columns")
         by = values.optional(values.label, by, "by")
         wanted = writing.Wanted(
-            skims, routes, single, geojson, tntp, report,
-            select_any, select_all, turn_flows, counts, geopackage, parquet, demand, intrazonal,
-            by, select_matrices, subarea, capacity_value, skim_columns,
-        )  # fmt: skip
+            skims,
+            routes,
+            single,
+            geojson,
+            tntp,
+            report,
+            select_any,
+            select_all,
+            turn_flows,
+            counts,
+            geopackage,
+            parquet,
+            demand,
+            intrazonal,
+            by,
+            select_matrices,
+            subarea,
+            capacity_value,
+            skim_columns,
+        )
         wanted.check(self.network, self._scenario.class_names)
         writing.write(self, folder, wanted)

@@ -217,9 +217,12 @@ def test_flows_follow_their_params():
     m.p = pyo.Param(list(first), initialize=first, mutable=True)
     roads = graph((1, 2, 10, 1), (1, 2, 20, 1))
     m.roads = traffic.Flows(
-        roads, {(1, 2): m.p["trips"]}, extra_cost={0: m.p["toll"]},
-        capacity={0: m.p["capacity"]}, free_flow_time={1: m.p["time"]}
-    )  # fmt: skip
+        roads,
+        {(1, 2): m.p["trips"]},
+        extra_cost={0: m.p["toll"]},
+        capacity={0: m.p["capacity"]},
+        free_flow_time={1: m.p["time"]},
+    )
     m.cost = pyo.Objective(expr=m.roads.cost)
     for toll, capacity, time, trips in (0, 10, 20, 30), (4, 20, 10, 50), (0, 10, 20, 0):
         m.p.store_values(dict(zip(m.p, (toll, capacity, time, trips), strict=True)))

@@ -90,8 +90,11 @@ def test_zones_of_several_nodes_and_no_through_traffic():
     roads.add_node("z", through=False)
     result = assign(roads, {("west", "east"): 10})
     assert dict(zip(result.network.links, result.flow.round(6), strict=True)) == {
-        ("a", "c"): 6, ("b", "c"): 4, ("a", "z"): 0, ("z", "c"): 0,
-    }  # fmt: skip
+        ("a", "c"): 6,
+        ("b", "c"): 4,
+        ("a", "z"): 0,
+        ("z", "c"): 0,
+    }
     assert sorted(round(route.flow, 6) for route in result.routes()) == [4, 6]
 
 

@@ -42,21 +42,29 @@ def case(kind, seed=1, **keywords):
     pairs, listed = list(demand), np.array(list(demand.values()))
     base = traffic.assign(roads, {pair: 0.7 * q for pair, q in demand.items()}, gap=1e-12)
     known = least_costs(base, pairs)
-    return roads, demand, *{
-        "both": (traffic.Gravity(BETA), lambda c: furness(pairs, listed, np.exp(-BETA * c), (0, 1))),
-        "origins": (
-            traffic.Gravity(BETA, "origins"), lambda c: furness(pairs, listed, np.exp(-BETA * c), (0,))
-        ),
-        "pivot": (
-            traffic.Gravity(BETA, base=base),
-            lambda c: furness(pairs, listed, listed * np.exp(BETA * (known - c)), (0, 1)),
-        ),
-        "modes": (
-            traffic.ModeChoice(BETA, dict(zip(pairs, known + 3, strict=True))),
-            lambda c: listed / (1 + np.exp(BETA * (c - known - 3))),
-        ),
-        "elastic": (traffic.Elastic(-0.6, base), lambda c: listed * (c / known) ** -0.6),
-    }[kind]  # fmt: skip
+    return (
+        roads,
+        demand,
+        *{
+            "both": (
+                traffic.Gravity(BETA),
+                lambda c: furness(pairs, listed, np.exp(-BETA * c), (0, 1)),
+            ),
+            "origins": (
+                traffic.Gravity(BETA, "origins"),
+                lambda c: furness(pairs, listed, np.exp(-BETA * c), (0,)),
+            ),
+            "pivot": (
+                traffic.Gravity(BETA, base=base),
+                lambda c: furness(pairs, listed, listed * np.exp(BETA * (known - c)), (0, 1)),
+            ),
+            "modes": (
+                traffic.ModeChoice(BETA, dict(zip(pairs, known + 3, strict=True))),
+                lambda c: listed / (1 + np.exp(BETA * (c - known - 3))),
+            ),
+            "elastic": (traffic.Elastic(-0.6, base), lambda c: listed * (c / known) ** -0.6),
+        }[kind],
+    )
 
 
 def check(result, demand, law):
@@ -140,7 +148,7 @@ def test_classes_have_their_own_models_and_costs():
         traffic.TrafficClass("car", demand, demand_model=traffic.Gravity(BETA, "origins")),
         traffic.TrafficClass("van", demand, 2, distance_weight=1.5, demand_model=by_rail),
         traffic.TrafficClass("bus", demand),
-    ]  # fmt: skip
+    ]
     result, listed = traffic.assign(roads, classes, gap=1e-12), np.array(list(demand.values()))
     car, van = (least_costs(result, demand, name) for name in ("car", "van"))
     wanted = (

@@ -110,9 +110,15 @@ def write_layer(path, layer=None, **fields):
         for values in fields.values()
     ]
     pyogrio.raw.write(
-        path, np.array([several] * len(arrays[0]), object), arrays, list(fields),
-        layer=layer, geometry_type="MultiLineString", crs="EPSG:32631", append=Path(path).exists(),
-    )  # fmt: skip
+        path,
+        np.array([several] * len(arrays[0]), object),
+        arrays,
+        list(fields),
+        layer=layer,
+        geometry_type="MultiLineString",
+        crs="EPSG:32631",
+        append=Path(path).exists(),
+    )
 
 
 @pytest.mark.parametrize("name", ["roads.shp", "roads.geojson", "roads.gpkg"])

@@ -27,21 +27,46 @@ TIMES = "od.csv --column free_flow_time=time_ab --column capacity=cap_ab"
     [
         ("a_b_headers", "ab.csv od.csv --turns turns.csv", BY_3, ""),
         ("a_b_headers", f"{NET} --turns bans.csv", BY_3, "each turn in it is banned"),
-        ("centroid_shortcut_no_note", NET, [510, 0, 500, 510, 500], "500 trips pass through the zone at 3"),
+        (
+            "centroid_shortcut_no_note",
+            NET,
+            [510, 0, 500, 510, 500],
+            "500 trips pass through the zone at 3",
+        ),
         ("centroid_shortcut_no_note", f"{NET} --no-through-zones", [510, 500, 500, 10, 0], ""),
-        ("centroid_without_trips", f"{NET} --no-through-zones", [500, 0, 500, 500, 500], "only the 2 nodes"),
+        (
+            "centroid_without_trips",
+            f"{NET} --no-through-zones",
+            [500, 0, 500, 500, 500],
+            "only the 2 nodes",
+        ),
         ("centroid_without_trips", f"{NET} --first-through-node 4", [500, 500, 500, 0, 0], ""),
         ("flag_between_files", "net.csv --report od.csv", None, ""),
         ("modes_in_link_table", f"filled.csv {TIMES}", [1000, 1000, 300, 0], ""),
-        ("modes_in_link_table", f"filled.csv {TIMES} --column open_to=modes", [1000, 1000, 300, 0], ""),
+        (
+            "modes_in_link_table",
+            f"filled.csv {TIMES} --column open_to=modes",
+            [1000, 1000, 300, 0],
+            "",
+        ),
         ("modes_in_link_table", f"blank.csv {TIMES}", [1000, 1000, 300, 0], ""),
         ("numbered_delay_functions", "signal.csv od.csv --column delay=", [1000, 300], "DELAY"),
         ("turn_ban_overridden", f"{NET} --turns typed.csv", BY_3, ""),
-        ("turn_ban_overridden", f"{NET} --turns twice.csv", None, "line 3: this row allows a turn that another bans"),
+        (
+            "turn_ban_overridden",
+            f"{NET} --turns twice.csv",
+            None,
+            "line 3: this row allows a turn that another bans",
+        ),
         ("ids_are_row_numbers", f"{NET} --select-link 1", None, "--column link_id=model_link_id"),
-        ("ids_are_row_numbers", f"{NET} --counts counts.csv", None, "counts.csv: ids are matched to row numbers"),
+        (
+            "ids_are_row_numbers",
+            f"{NET} --counts counts.csv",
+            None,
+            "counts.csv: ids are matched to row numbers",
+        ),
     ],
-)  # fmt: skip
+)
 def test_cases(case, name, arguments, right, noted):
     case(name)
     flows, notes = assign(arguments)
@@ -55,12 +80,16 @@ def test_cases(case, name, arguments, right, noted):
         ("numbered_delay_functions", "signal.csv od.csv", "--column delay= sets the column aside"),
         ("gis_no_node_columns", "net.geojson od.csv", "--zones, to make nodes"),
         ("a_b_headers", f"{NET} --distance-weight 1", "line 2: link 1>2 has no length"),
-        ("a_b_headers", f"{NET} --delay bpr=t0+length*flow", "has no length, which its delay 'bpr' needs"),
+        (
+            "a_b_headers",
+            f"{NET} --delay bpr=t0+length*flow",
+            "has no length, which its delay 'bpr' needs",
+        ),
         ("a_b_headers", f"{NET} --column counts.count=x", "there is no --counts"),
         ("ids_are_row_numbers", f"{NET} --column free_speed=model_link_id", "has no effect"),
         ("ids_are_row_numbers", f"{NET} --column capacity_ba=model_link_id", "has no effect"),
     ],
-)  # fmt: skip
+)
 def test_refusals(case, capsys, name, arguments, message):
     case(name)
     assert main(["assign", *arguments.split()]) == 2 and message in capsys.readouterr().err
@@ -154,11 +183,16 @@ def two_ways(road=(), **tags):
 @pytest.mark.parametrize(
     "tags",
     [
-        {}, {"highway": np.nan}, {"highway": "proposed", "maxspeed": "50"}, {"highway": "construction"},
-        {"highway": "platform"}, {"highway": "service", "access": "no"}, {"highway": "['service', 'footway']"},
+        {},
+        {"highway": np.nan},
+        {"highway": "proposed", "maxspeed": "50"},
+        {"highway": "construction"},
+        {"highway": "platform"},
+        {"highway": "service", "access": "no"},
+        {"highway": "['service', 'footway']"},
         {"highway": "residential", "motor_vehicle": "private"},
     ],
-)  # fmt: skip
+)
 def test_osm_closes_what_cars_may_not_use(added, tags):
     result = traffic.assign(two_ways(added, **tags), {(1, 2): 100})
     assert result.flow.tolist() == [100, 0] and result.network.free_flow_time[0] == 2

@@ -89,10 +89,18 @@ def test_the_entropy_optimum_over_listed_routes():
     sides = np.append(result.flow, list(demand.values()))
     keep = null_space(null_space(rows.T).T).T  # Independent sums of the rows.
     best = minimize(
-        lambda f: f @ np.log(f), np.ones(len(routes)), jac=lambda f: np.log(f) + 1, method="SLSQP",
-        bounds=[(1e-9, None)] * len(routes), options={"ftol": 1e-14, "maxiter": 999},
-        constraints={"type": "eq", "fun": lambda f: keep @ (rows @ f - sides), "jac": lambda f: keep @ rows},
-    ).x  # fmt: skip
+        lambda f: f @ np.log(f),
+        np.ones(len(routes)),
+        jac=lambda f: np.log(f) + 1,
+        method="SLSQP",
+        bounds=[(1e-9, None)] * len(routes),
+        options={"ftol": 1e-14, "maxiter": 999},
+        constraints={
+            "type": "eq",
+            "fun": lambda f: keep @ (rows @ f - sides),
+            "jac": lambda f: keep @ rows,
+        },
+    ).x
     assert best.min() > 0.01
     ours = {((r.origin, r.destination), tuple(r.links)): r.flow for r in result.routes()}
     assert ours == pytest.approx(dict(zip(routes, best, strict=True)), abs=1e-4)
@@ -139,10 +147,14 @@ def test_select_link_flows_do_not_depend_on_the_solve(tntp, name):
     runs = [
         traffic.assign(network, dict(list(demand.items())[::order]), gap=1e-13, **options)
         for order, options in (
-            (1, {}), (-1, {}), (1, {"algorithm": "pbj"}), (1, {"algorithm": "pbgs", "threads": 2}),
-            (-1, {"algorithm": "async", "threads": 3}), (1, {"warm_start": earlier}),
+            (1, {}),
+            (-1, {}),
+            (1, {"algorithm": "pbj"}),
+            (1, {"algorithm": "pbgs", "threads": 2}),
+            (-1, {"algorithm": "async", "threads": 3}),
+            (1, {"warm_start": earlier}),
         )
-    ]  # fmt: skip
+    ]
     for link in np.argsort(-runs[0].flow)[: 400 : len(network.tail) // 25].tolist():
         flows = [run.select_link(link + 1)["flow"] for run in runs]
         assert np.ptp(flows, axis=0).max() <= 0.01

@@ -19,9 +19,13 @@ from pyomo_splt.cli import main
 CASE = Path(__file__).parents[1] / "cases" / "turn_ban"
 # The left turn s-x-t can be had by going on round the block x-a-b-x. The bypass is s-t.
 BLOCK = graph(
-    ("s", "x", 1, 0.01), ("x", "t", 1, 0.01), ("x", "a", 1, 0.01),
-    ("a", "b", 1, 0.01), ("b", "x", 1, 0.01), ("s", "t", 6, 0.03),
-)  # fmt: skip
+    ("s", "x", 1, 0.01),
+    ("x", "t", 1, 0.01),
+    ("x", "a", 1, 0.01),
+    ("a", "b", 1, 0.01),
+    ("b", "x", 1, 0.01),
+    ("s", "t", 6, 0.03),
+)
 LEFT, TRIPS = ("s", "x", "t"), {("s", "t"): 100}
 
 

@@ -60,13 +60,24 @@ def build_program(
 
     Segment 2k takes chain k up, and 2k + 1 takes it down.
     """
-    members, matrix, most = chains.members, chains.matrix, 2 * (len(chains.members.ptr) - 1)
-    segment, basic = np.empty(most, INDEX), np.empty(most, np.bool_)
-    cost, upper, ptr = np.empty(most), np.empty(most), np.zeros(most + 1, INDEX)
-    idx, value = np.empty(2 * len(matrix.idx), INDEX), np.empty(2 * len(matrix.idx))
+    members = chains.members
+    matrix = chains.matrix
+    most = 2 * (len(chains.members.ptr) - 1)
+    segment = np.empty(most, INDEX)
+    basic = np.empty(most, np.bool_)
+    cost = np.empty(most)
+    upper = np.empty(most)
+    ptr = np.zeros(most + 1, INDEX)
+    idx = np.empty(2 * len(matrix.idx), INDEX)
+    value = np.empty(2 * len(matrix.idx))
     count = entries = 0
     for s in range(most):
-        k, sign, slope, width, lean, all_basic = s // 2, 1 - 2 * (s % 2), 0.0, np.inf, 0, True
+        k = s // 2
+        sign = 1 - 2 * (s % 2)
+        slope = 0.0
+        width = np.inf
+        lean = 0
+        all_basic = True
         for m in range(members.ptr[k], members.ptr[k + 1]):
             slope += _slope(members, m, sign, given)
             width = min(width, _width(members, m, sign, given))
@@ -78,9 +89,13 @@ def build_program(
                 idx[entries], value[entries] = matrix.idx[e], sign * matrix.value[e]
                 entries += 1
             cost[count] = min(max(slope / given.slope_unit, -_COST_CAP), _COST_CAP)
-            segment[count], upper[count], ptr[count + 1] = s, width, entries
+            segment[count] = s
+            upper[count] = width
+            ptr[count + 1] = entries
             count += 1
-    ptr, idx, value = ptr[: count + 1], idx[:entries], value[:entries]
+    ptr = ptr[: count + 1]
+    idx = idx[:entries]
+    value = value[:entries]
     return segment[:count], basic[:count], cost[:count], upper[:count], ptr, idx, value
 
 
@@ -96,8 +111,10 @@ def _outsider(members: Sparse, k: int, given: Segments, side: Ints, went: int, p
     The others are priced at par, so this one takes what they leave of the chain's `price`. It must
     have no width left in the direction that this makes attractive.
     """
-    start, stop = np.int64(members.ptr[k]), np.int64(members.ptr[k + 1])
-    excess, chosen = price, int(start)
+    start = np.int64(members.ptr[k])
+    stop = np.int64(members.ptr[k + 1])
+    excess = price
+    chosen = int(start)
     for m in range(start, stop):
         if side[members.idx[m]] == 0:
             chosen = m
@@ -128,11 +145,14 @@ def _price_links(
 ) -> None:
     """Set y on chain k's links, so that its basic members are priced at par."""
     members = chains.members
-    start, stop = np.int64(members.ptr[k]), np.int64(members.ptr[k + 1])
+    start = np.int64(members.ptr[k])
+    stop = np.int64(members.ptr[k + 1])
     for m in range(start, stop):
         price -= _lean(members, m, side) * _slope(members, m, _lean(members, m, side), given)
     for m in range(stop - 1, start, -1):
-        v, lean, pivot = members.idx[m], _lean(members, m, side), 1.0
+        v = members.idx[m]
+        lean = _lean(members, m, side)
+        pivot = 1.0
         rest = (lean * _slope(members, m, lean, given) if lean else price) / members.value[m]
         for e in range(scaled.ptr[v], scaled.ptr[v + 1]):
             if scaled.idx[e] == chains.link[m]:
@@ -155,9 +175,13 @@ def read_back(
     slack: Ints,
 ) -> tuple[Floats, Floats]:
     """z and the multipliers of the block's rows, from HiGHS's solution. Updates the basis's flags."""
-    members, merged, n = chains.members, chains.matrix, len(given.unit)
-    z, y = np.zeros(2 * n), np.zeros(len(slack))
-    went, lean = np.zeros(len(members.ptr) - 1, np.int64), np.zeros(len(members.ptr) - 1, np.int64)
+    members = chains.members
+    merged = chains.matrix
+    n = len(given.unit)
+    z = np.zeros(2 * n)
+    y = np.zeros(len(slack))
+    went = np.zeros(len(members.ptr) - 1, np.int64)
+    lean = np.zeros(len(members.ptr) - 1, np.int64)
     for i in range(len(segment)):
         if not values[i] > 0.0:
             continue
@@ -170,7 +194,8 @@ def read_back(
             elif values[i] > 1e-14:
                 z[s] = values[i] * abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh
     for i in range(len(chains.row)):
-        y[chains.row[i]], slack[chains.row[i]] = multipliers[i] * given.slope_unit, False
+        y[chains.row[i]] = multipliers[i] * given.slope_unit
+        slack[chains.row[i]] = False
     for i in basic:
         if i < 0:
             slack[chains.row[-1 - i]] = True

@@ -24,20 +24,28 @@ class Chains(NamedTuple):
 @kernel
 def _link(matrix: Sparse, columns: Ints, spared: Ints) -> tuple[Ints, Ints, Floats, Ints, Ints]:
     """The members, their links, and a flag for each row that is a link."""
-    rows, count = len(spared), len(columns)
-    uses, owners, entries = np.zeros(rows, INDEX), np.zeros(rows, INDEX), np.zeros(rows, INDEX)
+    rows = len(spared)
+    count = len(columns)
+    uses = np.zeros(rows, INDEX)
+    owners = np.zeros(rows, INDEX)
+    entries = np.zeros(rows, INDEX)
     for c in range(count):
         for e in range(matrix.ptr[columns[c]], matrix.ptr[columns[c] + 1]):
             uses[matrix.idx[e]] += 1
             owners[matrix.idx[e]] ^= c
             entries[matrix.idx[e]] ^= e
-    ptr, member, link = np.zeros(count + 1, INDEX), np.empty(count, INDEX), np.zeros(count, INDEX)
-    rate, taken, is_link = np.ones(count), np.zeros(count, np.bool_), np.zeros(rows, np.bool_)
+    ptr = np.zeros(count + 1, INDEX)
+    member = np.empty(count, INDEX)
+    link = np.zeros(count, INDEX)
+    rate = np.ones(count)
+    taken = np.zeros(count, np.bool_)
+    is_link = np.zeros(rows, np.bool_)
     chains = done = found = 0
     for first in range(count):
         if taken[first]:
             continue
-        member[found], taken[first] = first, True
+        member[found] = first
+        taken[first] = True
         found += 1
         while done < found:
             c = member[done]
@@ -47,7 +55,9 @@ def _link(matrix: Sparse, columns: Ints, spared: Ints) -> tuple[Ints, Ints, Floa
                 if uses[row] == 2 and not spared[row] and not taken[owners[row] ^ c]:
                     pace = -rate[done] * matrix.value[e] / matrix.value[entries[row] ^ e]
                     if 1 / _RATE_LIMIT < abs(pace) < _RATE_LIMIT:
-                        member[found], rate[found], link[found] = owners[row] ^ c, pace, row
+                        member[found] = owners[row] ^ c
+                        rate[found] = pace
+                        link[found] = row
                         taken[member[found]] = is_link[row] = True
                         found += 1
             done += 1
@@ -59,17 +69,26 @@ def _link(matrix: Sparse, columns: Ints, spared: Ints) -> tuple[Ints, Ints, Floa
 @kernel
 def _merge(matrix: Sparse, members: Sparse, is_link: Ints) -> tuple[Ints, Ints, Floats, Ints]:
     """The chains' columns, and their rows."""
-    rows, size = len(is_link), 0
+    rows = len(is_link)
+    size = 0
     for v in members.idx:
         size += matrix.ptr[v + 1] - matrix.ptr[v]
-    ptr, idx, value = np.zeros_like(members.ptr), np.empty(size, INDEX), np.empty(size)
-    place, row = np.zeros(rows, INDEX), np.empty(rows, INDEX)  # Places count from one.
-    total, magnitude, used, count = np.zeros(rows), np.zeros(rows), 0, 0
+    ptr = np.zeros_like(members.ptr)
+    idx = np.empty(size, INDEX)
+    value = np.empty(size)
+    # Places count from one.
+    place = np.zeros(rows, INDEX)
+    row = np.empty(rows, INDEX)
+    total = np.zeros(rows)
+    magnitude = np.zeros(rows)
+    used = 0
+    count = 0
     for k in range(len(ptr) - 1):
         end = count
         for m in range(members.ptr[k], members.ptr[k + 1]):
             for e in range(matrix.ptr[members.idx[m]], matrix.ptr[members.idx[m] + 1]):
-                i, entry = matrix.idx[e], members.value[m] * matrix.value[e]
+                i = matrix.idx[e]
+                entry = members.value[m] * matrix.value[e]
                 if not is_link[i]:
                     idx[end] = i
                     end += magnitude[i] == 0.0
@@ -77,7 +96,8 @@ def _merge(matrix: Sparse, members: Sparse, is_link: Ints) -> tuple[Ints, Ints, 
                     magnitude[i] += abs(entry)
         for i in idx[count:end]:
             if place[i] == 0:
-                place[i], row[used] = used + 1, i
+                place[i] = used + 1
+                row[used] = i
                 used += 1
             if abs(total[i]) > _CANCELLED * magnitude[i]:
                 idx[count], value[count] = place[i] - 1, total[i]

@@ -48,12 +48,14 @@ class Growing:
     def _without_columns(self) -> LpAnswer:
         """HiGHS does not solve a program that has no columns yet. Every row of such a program sums to zero."""
         program = self._highs.getLp()
-        lower, upper = np.array(program.row_lower_), np.array(program.row_upper_)
+        lower = np.array(program.row_lower_)
+        upper = np.array(program.row_upper_)
         if (lower > 0).any() or (upper < 0).any():
             return LpAnswer(Outcome.kInfeasible)
         return LpAnswer(Outcome.kOptimal, multipliers=np.zeros(len(lower)))
 
 
 def _parts(entries: sp.csr_array) -> tuple[int, Ints, Ints, Floats]:
-    starts, places = entries.indptr[:-1].astype(np.int32), entries.indices.astype(np.int32)
+    starts = entries.indptr[:-1].astype(np.int32)
+    places = entries.indices.astype(np.int32)
     return entries.nnz, starts, places, entries.data

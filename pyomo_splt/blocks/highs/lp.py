@@ -109,7 +109,8 @@ def _loaded(attempt: str, program: Program) -> Any:
     """This thread's solver with the settings of that attempt."""
     if not hasattr(_solvers, attempt):
         setattr(_solvers, attempt, new_solver(attempt))
-    highs, matrix = getattr(_solvers, attempt), program.matrix
+    highs = getattr(_solvers, attempt)
+    matrix = program.matrix
     sizes = matrix.size, len(program.row_lower), len(matrix.idx)
     entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
     continuous = np.zeros(matrix.size, np.int32)
@@ -128,7 +129,8 @@ def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:
 
 def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> LpAnswer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
-    matrix, rows = program.matrix, len(program.row_lower)
+    matrix = program.matrix
+    rows = len(program.row_lower)
     first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
     for attempt in [*first, "dual", "primal"]:
         highs = _loaded(attempt, program)

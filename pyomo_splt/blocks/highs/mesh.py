@@ -32,9 +32,11 @@ def _segment_slopes(
     for side in range(2):
         sign = 1.0 - 2.0 * side
         for v in range(n):
-            offset, total = sigma * (d[v] + 0.5 * sign * width[side * n + v]), cost[v]
+            offset = sigma * (d[v] + 0.5 * sign * width[side * n + v])
+            total = cost[v]
             for e in range(totals.ptr[v], totals.ptr[v + 1]):
-                j, c = totals.idx[e], totals.value[e]
+                j = totals.idx[e]
+                c = totals.value[e]
                 total += c * (slopes(terms, j, at.t[j] + c * offset)[0] if offset else at.g[j])
             slope[side * n + v] = sign * total
     return slope
@@ -56,7 +58,9 @@ def _hidden_descent(
 
 class Mesh:
     def __init__(self, block: LinearBlock, program: SegmentProgram) -> None:
-        self.block, self.program, self.n = block, program, len(block.cost)
+        self.block = block
+        self.program = program
+        self.n = len(block.cost)
         straight = np.diff(block.totals.ptr) == 0
         self.spacing = np.tile(program.unit * np.where(straight, _STRAIGHT_WIDTH, 1.0), 2)
         self.delta = math.inf
@@ -66,7 +70,8 @@ class Mesh:
     ) -> tuple[Floats, float]:
         """d and h^PL(d), for an x of this `size`."""
         assert request.step is not None
-        n, step = self.n, request.step
+        n = self.n
+        step = request.step
         if step.sigma == 0:
             width = np.minimum(room, min(step.radius, 1e2 * size) * self.spacing)
             z, _ = self.program.solve(tangent, width, min(step.radius, size), request.deadline)
@@ -92,8 +97,12 @@ class Mesh:
         # measured may be the last with anything to gain, and a round would then cost a whole pass.
         rounds = 1 if request.moves and not request.gap else 0
         assert request.step is not None
-        block, n, step = self.block, self.n, request.step
-        d, predicted, hoped = np.zeros(n), 0.0, 0.0
+        block = self.block
+        n = self.n
+        step = request.step
+        d = np.zeros(n)
+        predicted = 0.0
+        hoped = 0.0
         for centre in range(_RECENTRINGS if step.full_mesh else 1):
             left = room
             if centre:
@@ -107,5 +116,6 @@ class Mesh:
             gain = dot(pricing.reduced, z)
             if not gain < 0:
                 break
-            d, predicted = d + z[:n] - z[n:], predicted + gain
+            d = d + z[:n] - z[n:]
+            predicted = predicted + gain
         return d, predicted, hoped

@@ -22,45 +22,67 @@ def _eliminate(
 ) -> tuple[Ints, Ints, Floats]:
     """Left-looking sparse LU. Stops early, with fewer moves, if `capacity` entries run out."""
     size = capacity + rows + 1
-    l_ptr, l_row, l_value = np.zeros(rows + 1, np.int64), np.empty(size, INDEX), np.empty(size)
-    u_ptr, u_step, u_value = np.zeros(rows + 2, np.int64), np.empty(size, INDEX), np.empty(size)
-    ptr, idx, value = np.zeros(len(columns) + 1, INDEX), np.empty(size, INDEX), np.empty(size)
-    step_of, pivot_row = np.full(rows, -1), np.empty(rows, np.int64)
-    basic, pivot = np.empty(rows, INDEX), np.empty(rows)
-    dense, seen, reached = np.zeros(rows), np.zeros(rows, np.bool_), np.empty(rows, np.int64)
+    l_ptr = np.zeros(rows + 1, np.int64)
+    l_row = np.empty(size, INDEX)
+    l_value = np.empty(size)
+    u_ptr = np.zeros(rows + 2, np.int64)
+    u_step = np.empty(size, INDEX)
+    u_value = np.empty(size)
+    ptr = np.zeros(len(columns) + 1, INDEX)
+    idx = np.empty(size, INDEX)
+    value = np.empty(size)
+    step_of = np.full(rows, -1)
+    pivot_row = np.empty(rows, np.int64)
+    basic = np.empty(rows, INDEX)
+    pivot = np.empty(rows)
+    dense = np.zeros(rows)
+    seen = np.zeros(rows, np.bool_)
+    reached = np.empty(rows, np.int64)
     heap = [0]
     heap.pop()
     steps = found = 0
     for column in columns:
         if max(l_ptr[steps], u_ptr[steps], np.int64(ptr[found])) > capacity:
             break
-        touched, top, end = 0, 0.0, u_ptr[steps]
-        start, stop = np.int64(matrix.ptr[column]), np.int64(matrix.ptr[column + 1])
-        source_row, source_value, factor = matrix.idx, matrix.value, -1.0
+        touched = 0
+        top = 0.0
+        end = u_ptr[steps]
+        start = np.int64(matrix.ptr[column])
+        stop = np.int64(matrix.ptr[column + 1])
+        source_row = matrix.idx
+        source_value = matrix.value
+        factor = -1.0
         while True:  # Forward: add the column, then eliminate its pivot rows in order.
             for e in range(start, stop):
                 row = source_row[e]
                 dense[row] -= factor * source_value[e]
                 top = max(top, abs(dense[row]))
                 if not seen[row]:
-                    seen[row], reached[touched] = True, row
+                    seen[row] = True
+                    reached[touched] = row
                     touched += 1
                     if step_of[row] >= 0:
                         heapq.heappush(heap, step_of[row])
             if len(heap) == 0:
                 break
             k = heapq.heappop(heap)
-            factor, start, stop = dense[pivot_row[k]], l_ptr[k], l_ptr[k + 1]
-            source_row, source_value = l_row, l_value
+            factor = dense[pivot_row[k]]
+            start = l_ptr[k]
+            stop = l_ptr[k + 1]
+            source_row = l_row
+            source_value = l_value
             if abs(factor) > 1e-15 * top:
-                u_step[end], u_value[end] = k, factor
+                u_step[end] = k
+                u_value[end] = factor
                 end += 1
             else:
                 stop = start
-        best, largest = -1, _ZERO * top
+        best = -1
+        largest = _ZERO * top
         for row in reached[:touched]:
             if step_of[row] < 0 and abs(dense[row]) > largest:
-                best, largest = int(row), abs(dense[row])
+                best = int(row)
+                largest = abs(dense[row])
         if best >= 0:
             step_of[best], pivot_row[steps], pivot[steps] = steps, best, dense[best]
             basic[steps], u_ptr[steps + 1], l_ptr[steps + 1] = column, end, l_ptr[steps]
@@ -70,13 +92,18 @@ def _eliminate(
                     l_row[l_ptr[steps]], l_value[l_ptr[steps]] = row, dense[row] / dense[best]
                     l_ptr[steps] += 1
         for row in reached[:touched]:
-            dense[row], seen[row] = 0.0, False
+            dense[row] = 0.0
+            seen[row] = False
         if best >= 0:
             continue
-        entry, top = np.int64(ptr[found]), 0.0
-        idx[entry], value[entry] = column, 1.0
+        entry = np.int64(ptr[found])
+        top = 0.0
+        idx[entry] = column
+        value[entry] = 1.0
         entry += 1
-        start, stop, factor = u_ptr[steps], end, 1.0
+        start = u_ptr[steps]
+        stop = end
+        factor = 1.0
         while True:  # Backward: solve U z = −(the column's multipliers), last step first.
             for e in range(start, stop):
                 k = np.int64(u_step[e])  # type: ignore[assignment]
@@ -88,13 +115,17 @@ def _eliminate(
             if len(heap) == 0:
                 break
             k = -heapq.heappop(heap)
-            factor, start, stop = dense[k] / pivot[k], u_ptr[k], u_ptr[k + 1]
+            factor = dense[k] / pivot[k]
+            start = u_ptr[k]
+            stop = u_ptr[k + 1]
             if abs(dense[k]) > 1e-14 * top:
-                idx[entry], value[entry] = basic[k], factor
+                idx[entry] = basic[k]
+                value[entry] = factor
                 entry += 1
             else:
                 stop = start
-            dense[k], seen[k] = 0.0, False
+            dense[k] = 0.0
+            seen[k] = False
         found += 1
         ptr[found] = entry
     return ptr[: found + 1], idx[: ptr[found]], value[: ptr[found]]
@@ -103,7 +134,8 @@ def _eliminate(
 def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> Sparse:
     """Directions over these columns that keep matrix·x unchanged."""
     chains = contract(matrix, columns, np.zeros(rows, bool))
-    members, rows = chains.members, len(chains.row)
+    members = chains.members
+    rows = len(chains.row)
     tightest = np.minimum.reduceat(looseness[members.idx], members.ptr[:-1])
     order = indices(np.argsort(-tightest, kind="stable"))
     capacity = min(len(order) * (rows + 1), 20_000_000 + 4 * len(order))
@@ -120,16 +152,22 @@ def _effects(
     for v in direction.idx:
         size += totals.ptr[v + 1] - totals.ptr[v]
     size = min(size, (len(direction.ptr) - 1) * terms)
-    ptr, idx, value = np.zeros_like(direction.ptr), np.empty(size, INDEX), np.empty(size)
-    linear, place, count = np.zeros(len(ptr) - 1), np.zeros(terms, INDEX), 0
+    ptr = np.zeros_like(direction.ptr)
+    idx = np.empty(size, INDEX)
+    value = np.empty(size)
+    linear = np.zeros(len(ptr) - 1)
+    place = np.zeros(terms, INDEX)
+    count = 0
     for m in range(len(linear)):
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
-            v, rate = direction.idx[e], direction.value[e]
+            v = direction.idx[e]
+            rate = direction.value[e]
             linear[m] += rate * cost[v]
             for i in range(totals.ptr[v], totals.ptr[v + 1]):
                 j = totals.idx[i]
                 if place[j] <= ptr[m]:  # Places count from one.
-                    idx[count], value[count] = j, 0.0
+                    idx[count] = j
+                    value[count] = 0.0
                     count += 1
                     place[j] = count
                 value[place[j] - 1] += rate * totals.value[i]

@@ -16,17 +16,23 @@ def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
 
     Rows flagged `spared` peel nothing.
     """
-    rows, columns, size = len(spared), np.empty(len(chosen) + 1, INDEX), 0
+    rows = len(spared)
+    columns = np.empty(len(chosen) + 1, INDEX)
+    size = 0
     for v in range(len(chosen)):
         columns[size] = v
         size += chosen[v]
-    count, owner = np.zeros(rows, np.int32), np.zeros(rows, INDEX)
+    count = np.zeros(rows, np.int32)
+    owner = np.zeros(rows, INDEX)
     for v in columns[:size]:
         for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
             count[matrix.idx[e]] += 1
             owner[matrix.idx[e]] ^= v
-    core, pairs, peeled = chosen.copy(), np.empty((rows, 2), INDEX), 0
-    stack, depth = np.empty(rows + 1, INDEX), 0
+    core = chosen.copy()
+    pairs = np.empty((rows, 2), INDEX)
+    peeled = 0
+    stack = np.empty(rows + 1, INDEX)
+    depth = 0
     for row in range(rows):
         stack[depth] = row
         depth += count[row] == 1
@@ -35,7 +41,9 @@ def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
         row = stack[depth]
         if count[row] == 1 and not spared[row]:
             v = owner[row]
-            core[v], pairs[peeled, 0], pairs[peeled, 1] = False, v, row
+            core[v] = False
+            pairs[peeled, 0] = v
+            pairs[peeled, 1] = row
             peeled += 1
             for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
                 count[matrix.idx[e]] -= 1
@@ -53,8 +61,10 @@ def peel(matrix: Sparse, chosen: Ints, spared: Ints) -> tuple[Ints, Ints]:
 def substitute(matrix: Sparse, pairs: Ints, side: Ints, slope: Floats, y: Floats) -> None:
     """Set y on the peeled rows so that each peeled column's segment on `side` is priced at par."""
     for i in range(len(pairs) - 1, -1, -1):
-        v, row = pairs[i, 0], pairs[i, 1]
-        rest, pivot = (-slope[len(side) + v] if side[v] < 0 else slope[v]), 1.0
+        v = pairs[i, 0]
+        row = pairs[i, 1]
+        rest = -slope[len(side) + v] if side[v] < 0 else slope[v]
+        pivot = 1.0
         for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
             if matrix.idx[e] == row:
                 pivot = matrix.value[e]

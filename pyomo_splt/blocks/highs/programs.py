@@ -44,13 +44,16 @@ class Programs(Mover[Sparse]):
         return self.point._replace(value=self.point.value.copy())
 
     def _resume(self, saved: Sparse) -> None:
-        self._point, self._moves, self._stale = saved, None, False
+        self._point = saved
+        self._moves = None
+        self._stale = False
 
     def load(self, point: list[Sparse]) -> None:
         self._resume(Sparse.join(point))
 
     def start(self, given: Start) -> Conflict | None:
-        trips, points = given.trips, []
+        trips = given.trips
+        points = []
         for q, solver in enumerate(self._solvers):
             mine, trips = np.split(trips, [solver.twin.trips if solver.twin else 0])
             found = solver.start(
@@ -63,7 +66,8 @@ class Programs(Mover[Sparse]):
         return None
 
     def count(self) -> BatchTotals:
-        t, linear = np.zeros(self.batch.terms), 0.0
+        t = np.zeros(self.batch.terms)
+        linear = 0.0
         for block, point in zip(self._blocks, self.point.apart(), strict=True):
             x = point.dense(0, len(block.cost))
             add_combination(block.totals, x, t)
@@ -71,7 +75,8 @@ class Programs(Mover[Sparse]):
         return BatchTotals(t, linear, largest(self.point.value))
 
     def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
-        reply, strides = Proposal(np.zeros(self.batch.terms)), []
+        reply = Proposal(np.zeros(self.batch.terms))
+        strides = []
         for solver, point in zip(self._solvers, self.point.apart(), strict=True):
             strides.append(solver.solve(request, self.terms, point, base, at, reply))
             keep_up(at, reply.change)
@@ -87,7 +92,8 @@ class Programs(Mover[Sparse]):
         point, changed, before, self._moves = self._stride
         if fraction != 1.0:
             point.value[changed] = before + fraction * (point.value[changed] - before)
-        self._point, self._stale = point, False
+        self._point = point
+        self._stale = False
         if self._moves is not None:
             moves.read_values(self._moves.box, self._moves.slot, point.value)
 
@@ -107,7 +113,8 @@ class Programs(Mover[Sparse]):
 
     def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
         amounts, achieved = move_kernel.share_out(self._moves, wanted, reach, SHARING_ROUNDS)
-        self._amounts, self._stale = amounts if anew else self._amounts + amounts, True
+        self._amounts = amounts if anew else self._amounts + amounts
+        self._stale = True
         return achieved
 
     def retreat(self, fraction: float) -> None:

@@ -40,10 +40,12 @@ class System(NamedTuple):
         """The system in z, where x = origin + unit·z; and the row scales, origin and unit."""
         origin = np.clip(0.0, self.lower, self.upper)
         activity = self.matrix @ origin
-        low, high = self.row_lower - activity, self.row_upper - activity
+        low = self.row_lower - activity
+        high = self.row_upper - activity
         missing = np.clip(0.0, low, high)
         row, unit = equilibrate(sp.hstack([self.matrix, sp.csr_array(missing[:, None])]))
-        row, unit = row * unit[-1], unit[:-1] / unit[-1]
+        row = row * unit[-1]
+        unit = unit[:-1] / unit[-1]
         bounds = (self.lower - origin) / unit, (self.upper - origin) / unit
         plain = System(scaled(self.matrix, row, unit), low * row, high * row, *bounds)
         return plain, row, origin, unit
@@ -65,7 +67,8 @@ def minimise(system: System, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
 
 def excess(system: System, y: Floats) -> tuple[float, float]:
     """By how much Σ y·rows demands more than any x within the bounds gives; and that sum's size."""
-    combined, parts = system.matrix.T @ y, abs(system.matrix).T @ np.abs(y)
+    combined = system.matrix.T @ y
+    parts = abs(system.matrix).T @ np.abs(y)
     counts = np.abs(combined) > _CANCELLED * parts
     best = np.where(combined > 0, system.upper, system.lower)[counts]
     side = np.where(y > 0, system.row_lower, system.row_upper)[y != 0]
@@ -79,7 +82,8 @@ def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) ->
     """Weights whose sum of the rows no x within the bounds can satisfy (Farkas's lemma), or None."""
     plain, row, _, _ = system.equilibrated()
     count, n = plain.matrix.shape
-    eye, endless = sp.eye_array(count), np.full(2 * count, np.inf)
+    eye = sp.eye_array(count)
+    endless = np.full(2 * count, np.inf)
     elastic = plain._replace(
         matrix=sp.csr_array(sp.hstack([plain.matrix, eye, -eye])),
         lower=np.concatenate([plain.lower, np.zeros(2 * count)]),
@@ -98,7 +102,8 @@ def widest_margin(
 ) -> tuple[Floats, Ints]:
     """Margins by which one point has forms·x ≥ least; and flags for forms shown to have none."""
     plain, row, origin, unit = system.equilibrated()
-    width, count = abs(forms) @ unit, len(row)
+    width = abs(forms) @ unit
+    count = len(row)
     ones = sp.csr_array(np.ones((len(least), 1)))
     matrix = sp.block_array([[plain.matrix, None], [scaled(forms, 1 / width, unit), -ones]])
     widened = System(
@@ -134,7 +139,8 @@ def has_descent_ray(
     able = np.isinf(np.concatenate([system.upper, system.lower])) & np.isfinite(rates)
     if not (rates[able] < 0).any():
         return False
-    matrix, rates = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, able], rates[able]
+    matrix = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, able]
+    rates = rates[able]
     row, unit = equilibrate(sp.vstack([matrix, sp.csr_array(rates[None, :])]))
     low, high = (np.where(np.isfinite(side), 0.0, side) for side in system[1:3])
     box = np.zeros(len(unit)), np.ones(len(unit))
@@ -143,7 +149,8 @@ def has_descent_ray(
     if answer.outcome != lp.Outcome.kOptimal:
         return False
     d = np.maximum(_cleaned(answer.values), 0.0) * unit
-    drift, slack = matrix @ d, _CANCELLED * (abs(matrix) @ d)
+    drift = matrix @ d
+    slack = _CANCELLED * (abs(matrix) @ d)
     holds = ((drift >= low - slack) & (drift <= high + slack)).all()
     return bool(holds) and dot(rates, d) < -1e3 * _CANCELLED * dot(np.abs(rates), d)
 

@@ -38,8 +38,10 @@ def _price(
     matrix: Sparse, y: Floats, slope: Floats, width: Floats, z: Floats, unit: Floats, wanted: Ints
 ) -> tuple[Floats, Floats, float]:
     """Also flags, in `wanted`, each variable that is in breach."""
-    n, worst = len(unit), 0.0
-    reduced, noise = np.empty(2 * n), np.empty(2 * n)
+    n = len(unit)
+    worst = 0.0
+    reduced = np.empty(2 * n)
+    noise = np.empty(2 * n)
     for v in range(n):
         total = size = 0.0
         for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
@@ -55,22 +57,26 @@ def _price(
 
 def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
     """The matrix with entries near one, and the powers of two on its rows and columns."""
-    row, column = np.zeros(rows), np.zeros(matrix.size)
+    row = np.zeros(rows)
+    column = np.zeros(matrix.size)
     if (np.abs(matrix.value) != 1).any():
-        size, owner = np.log2(np.abs(matrix.value)), matrix.owners()
+        size = np.log2(np.abs(matrix.value))
+        owner = matrix.owners()
         per_row = np.maximum(np.bincount(matrix.idx, minlength=rows), 1)
         per_column = np.maximum(np.diff(matrix.ptr), 1)
         for _ in range(4):
             row = -np.bincount(matrix.idx, size + column[owner], rows) / per_row
             column = -np.bincount(owner, size + row[matrix.idx], matrix.size) / per_column
-        row, column = np.round(row), np.round(column)
+        row = np.round(row)
+        column = np.round(column)
         matrix = matrix._replace(value=matrix.value * np.exp2(row[matrix.idx] + column[owner]))
     return matrix, np.exp2(row), np.exp2(column)
 
 
 class SegmentProgram:
     def __init__(self, matrix: Sparse, rows: int) -> None:
-        self.matrix, self.n = matrix, matrix.size
+        self.matrix = matrix
+        self.n = matrix.size
         self._scaled, self.row_scale, self.unit = _equilibrate(matrix, rows)
         self.y = np.zeros(rows)
         self.side = np.zeros(self.n, np.int8)  # 1 or -1 where the up or the down segment is basic.
@@ -79,7 +85,9 @@ class SegmentProgram:
 
     def begin_from(self, columns: Ints, rows: Ints) -> None:
         """Make these columns basic, in place of these rows' slacks."""
-        self.side[columns], self.slack[rows], self._order = 1, False, None
+        self.side[columns] = 1
+        self.slack[rows] = False
+        self._order = None
 
     def price(self, slope: Floats, width: Floats, wanted: Ints) -> SegmentPrices:
         """Price d = 0 with the basis as it stands, as far as that is triangular."""
@@ -95,7 +103,8 @@ class SegmentProgram:
         self, slope: Floats, width: Floats, mesh: float, deadline: Deadline, rounds: int = 0
     ) -> tuple[Floats, SegmentPrices]:
         """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
-        z, wanted = np.zeros(2 * self.n), np.zeros(self.n, bool)
+        z = np.zeros(2 * self.n)
+        wanted = np.zeros(self.n, bool)
         pricing = self.price(slope, width, wanted)
         for done in range(_SIFTING_ROUNDS + 4):
             if pricing.worst < _UNDERFLOW or (rounds and done >= rounds and z.any()):

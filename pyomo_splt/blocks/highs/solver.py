@@ -27,7 +27,9 @@ class HighsSolver:
         # The kernel keeps a copy of any other network, for its start, its gap and its trips.
         self.twin = GraphBundles([[block]], terms) if is_flexible(block) else None  # type: ignore[list-item]
         self.block = block.as_linear()
-        self.terms, self.n, self.rows = terms, len(block.cost), len(self.block.rhs)
+        self.terms = terms
+        self.n = len(block.cost)
+        self.rows = len(self.block.rhs)
         self.program = SegmentProgram(self.block.matrix, self.rows)
         self.mesh = Mesh(self.block, self.program)
         self.sides = largest(self.block.rhs * self.program.row_scale)
@@ -39,7 +41,8 @@ class HighsSolver:
             return self.twin.start(bundle, given.prices, guess, given.trips) or bundle.export()
         if self.network is not None:
             return self._plant_tree(given.prices, guess)
-        block, cheapest = self.block, [self._tangent(given.prices)] if guess is None else []
+        block = self.block
+        cheapest = [self._tangent(given.prices)] if guess is None else []
         # Without a guess, begin near zero, so that no huge bound sets the scale.
         x = np.clip(0.0 if guess is None else guess.dense(0, self.n), block.lower, block.upper)
         for _ in range(4):  # Later rounds remove what HiGHS's tolerance left of Ax − b.
@@ -52,7 +55,8 @@ class HighsSolver:
                 if answer.outcome in (Outcome.kOptimal, Outcome.kInfeasible):
                     break
             if answer.outcome == Outcome.kOptimal:
-                x, cheapest = moved(x, z[: self.n] - z[self.n :], block.lower, block.upper), []
+                x = moved(x, z[: self.n] - z[self.n :], block.lower, block.upper)
+                cheapest = []
             elif (np.abs(residual) <= 1e-9 * np.maximum(size, 1e-3 * largest(size))).all():
                 break
             elif answer.outcome in (Outcome.kInfeasible, Outcome.kModelEmpty):
@@ -85,8 +89,11 @@ class HighsSolver:
         reply: Proposal,
     ) -> Stride | None:
         """Adds the block's figures to the `reply`."""
-        block, x, step = self.block, point.dense(0, self.n), request.step
-        room, sizes = self._room(x), np.abs(x) / self.program.unit
+        block = self.block
+        x = point.dense(0, self.n)
+        step = request.step
+        room = self._room(x)
+        sizes = np.abs(x) / self.program.unit
         extent = max(float(sizes.max(initial=0.0)), self.sides) or 1.0
         if self.network is not None and not self.program.side.any():
             self._plant_tree(at.g)
@@ -109,14 +116,18 @@ class HighsSolver:
             return None
         # A network whose gap was just measured holds its shortest-path tree. The sweep can use that tree's
         # cycles, so a small gap needs no step here.
-        has_tree, moves = request.gap and self.network, request.moves or MoveRequest()
+        has_tree = request.gap and self.network
+        moves = request.moves or MoveRequest()
         rests = measured.gap <= moves.negligible and not measured.lifts
-        d, new = np.zeros(self.n), x
+        d = np.zeros(self.n)
+        new = x
         if not (rests or (has_tree and measured.gap < moves.sweepable)):
             d, predicted = self.mesh.step(request, terms, at, room, tangent, extent)
             reply.predicted += predicted
         if d.any():
-            shift, linear, part = combine(block.totals, d, self.terms), dot(block.cost, d), 1.0
+            shift = combine(block.totals, d, self.terms)
+            linear = dot(block.cost, d)
+            part = 1.0
             term = nonzero(shift)
             if step.chained and step.sigma > 0:  # Keep the part that lowers the objective most.
                 part = line_search(terms, at, term, shift[term], linear, step.sigma, 1.0)
@@ -141,7 +152,8 @@ class HighsSolver:
     ) -> None:
         """−min h^L, read from the multipliers, so that it holds however well HiGHS did."""
         assert request.gap is not None
-        program, slope = self.program, self._tangent(request.gap.prices, request.gap.with_cost)
+        program = self.program
+        slope = self._tangent(request.gap.prices, request.gap.with_cost)
         unit = np.concatenate([program.unit, program.unit])
         # Only in a network do all variables share a unit, and so the rounding of the largest slope.
         floor = 1e-15 * largest(slope * unit) / unit if self.network else 0.0
@@ -165,7 +177,8 @@ class HighsSolver:
         self, request: Request, x: Floats, new: Floats, d: Floats, tangent: Floats
     ) -> Stride:
         """The new point, and the moves from it."""
-        block, program = self.block, self.program
+        block = self.block
+        program = self.program
         # The master may shorten a step that is not chained.
         likely = new if request.step and request.step.chained else 0.5 * (x + new)
         limits = block.lower, block.upper
@@ -176,7 +189,8 @@ class HighsSolver:
             core = peel(block.matrix, wanted, np.zeros(self.rows, bool))[0]
             free[core] = True
         support = np.flatnonzero(free | (new != 0))
-        changed, found = nonzero(d[support]), None
+        changed = nonzero(d[support])
+        found = None
         if request.moves:
             direction = nullspace.null_basis(block.matrix, self.rows, core, looseness)
             effect, linear = nullspace.effects(direction, block.totals, block.cost, self.terms)

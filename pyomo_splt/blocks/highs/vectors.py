@@ -44,7 +44,9 @@ def closable(
 
     A slope within rounding of zero is charged only for the size of its variable.
     """
-    n, gap, bounded = len(x), 0.0, True
+    n = len(x)
+    gap = 0.0
+    bounded = True
     for s in range(2 * n):
         if reduced[s] < 0.0 and room[s] > 0.0:
             if -reduced[s] <= noise[s]:
@@ -52,7 +54,8 @@ def closable(
             elif room[s] < np.inf:
                 gap -= reduced[s] * room[s]
             else:
-                gap, bounded = gap - reduced[s] * far[s % n], False
+                gap = gap - reduced[s] * far[s % n]
+                bounded = False
     return gap, bounded
 
 
@@ -64,7 +67,8 @@ def survey_step(
 
     Among those at a bound, the basic ones count as the looser.
     """
-    looseness, free = np.empty(len(x)), np.empty(len(x), np.bool_)
+    looseness = np.empty(len(x))
+    free = np.empty(len(x), np.bool_)
     for v in range(len(x)):
         distance = min(x[v] - lower[v], upper[v] - x[v])
         free[v] = distance > 0.0 or d[v] != 0.0

@@ -83,11 +83,14 @@ class Bundles(Mover[list[LaneFlows]]):
         return None
 
     def count(self) -> BatchTotals:
-        t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
+        t = np.zeros(self.batch.terms)
+        linear = 0.0
+        top = 0.0
         for group in self.by_graph:
             flow, greatest = group.on_arcs(group.bundles)
             t += group.totals(flow)
-            linear, top = linear + dot(flow, group.net.cost), max(top, greatest)
+            linear = linear + dot(flow, group.net.cost)
+            top = max(top, greatest)
         return BatchTotals(t, linear, top)
 
     def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
@@ -122,10 +125,12 @@ class Bundles(Mover[list[LaneFlows]]):
         ]
         effect = Sparse.join([Sparse(*part[:3]) for part in parts])
         linear = np.concatenate([part[3] for part in parts])
-        group, sign = indices(np.arange(len(linear))), np.ones(len(linear))
+        group = indices(np.arange(len(linear)))
+        sign = np.ones(len(linear))
         if not self.batch.alone or len(parts) > 1 or self.by_graph[0].net.shared:
             group, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
-        first, members = offsets([len(part[3]) for part in parts]), []
+        first = offsets([len(part[3]) for part in parts])
+        members = []
         for graph, a, b in zip(self.by_graph, first, first[1:], strict=False):
             membership = sharing.Members(*graph.cycles[:3], group[a:b], sign[a:b])
             members += [(bundle, membership) for bundle in graph.bundles if len(bundle.moves)]
@@ -140,7 +145,9 @@ class Bundles(Mover[list[LaneFlows]]):
 
     def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
         assert self._swept is not None
-        members, left, achieved = self._swept.members, wanted.copy(), np.zeros(len(wanted))
+        members = self._swept.members
+        left = wanted.copy()
+        achieved = np.zeros(len(wanted))
         if anew:
             ends = offsets([len(bundle.moves) for bundle, _ in members]).tolist()
             rows = V.rows(ends[-1])

@@ -19,7 +19,8 @@ def neighbours(star: Star, cost: Floats, sources: Ints, width: int = LANES) -> l
 
 
 def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
-    tail, head = np.append(star.tail, star.head), np.append(star.head, star.tail)
+    tail = np.append(star.tail, star.head)
+    head = np.append(star.head, star.tail)
     order = np.argsort(tail, kind="stable")
     both_ways = Grower(Star.of(star.nodes, tail[order], head[order]))
     landmarks = indices(sources[np.linspace(0, len(sources) - 1, LANES).astype(int)])

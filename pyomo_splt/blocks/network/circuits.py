@@ -15,7 +15,8 @@ from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse
 from pyomo_splt.core.jit import kernel, leaf
 
 _ROUNDS_A_NODE = 4  # Bellman and Ford need one, and each lifted circuit a few more.
-_NOT_LIFTED, _NO_TERM = -1, -2
+_NOT_LIFTED = -1
+_NO_TERM = -2
 
 
 class Levelled(NamedTuple):
@@ -31,8 +32,10 @@ def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Float
     slope = arc_slopes(net, prices, -np.inf)
     cost = slope.copy()
     potential, entry, ptr, arcs = _find_potentials(net, one_signed, curvature, cost)
-    lift, known = cost - slope, entry >= 0
-    term, weight = net.totals.idx[entry[known]], net.totals.value[entry[known]]
+    lift = cost - slope
+    known = entry >= 0
+    term = net.totals.idx[entry[known]]
+    weight = net.totals.value[entry[known]]
     termless = lift[entry == _NO_TERM]
     return Levelled(
         np.maximum(cost + potential[net.star.tail] - potential[net.star.head], 0.0),
@@ -53,16 +56,23 @@ def _lift(
     `entry` notes that term's place in the totals.
     """
     slope = size = 0.0
-    arc, chosen, best = arcs[0], _NO_TERM, -1.0
+    arc = arcs[0]
+    chosen = _NO_TERM
+    best = -1.0
     for a in arcs:
-        slope, size = slope + cost[a], size + abs(cost[a])
+        slope = slope + cost[a]
+        size = size + abs(cost[a])
         for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
-            j, weight = net.totals.idx[e], net.totals.value[e]
+            j = net.totals.idx[e]
+            weight = net.totals.value[e]
             open_to = entry[a] == _NOT_LIFTED or entry[a] == e
             if one_signed[j] * weight > 0.0 and curvature[j] * weight**2 > best and open_to:
-                arc, chosen, best = a, int(np.int64(e)), curvature[j] * weight**2
+                arc = a
+                chosen = int(np.int64(e))
+                best = curvature[j] * weight**2
     if slope < 0.0:
-        cost[arc], entry[arc] = cost[arc] - slope + 4 * EPSILON * size, chosen
+        cost[arc] = cost[arc] - slope + 4 * EPSILON * size
+        entry[arc] = chosen
     return slope < 0.0
 
 
@@ -71,26 +81,39 @@ def _find_potentials(
     net: PricedGraph, one_signed: Floats, curvature: Floats, cost: Floats
 ) -> tuple[Floats, Ints, Ints, Ints]:
     """Potentials under which no arc's `cost`, once lifted, is negative; `entry` as for `_lift`; the circuits."""
-    star, nodes = net.star, len(net.star.out_ptr) - 1
-    potential, entry = np.zeros(nodes), np.full(len(cost), _NOT_LIFTED, np.int64)
-    parent, seen, walk = np.full(nodes, NO_ARC, INDEX), np.zeros(nodes, np.int64), 0
-    ptr, arcs, count = np.zeros(len(cost) + 2, INDEX), np.empty(8 * len(cost) + 2 * nodes, INDEX), 0
+    star = net.star
+    nodes = len(net.star.out_ptr) - 1
+    potential = np.zeros(nodes)
+    entry = np.full(len(cost), _NOT_LIFTED, np.int64)
+    parent = np.full(nodes, NO_ARC, INDEX)
+    seen = np.zeros(nodes, np.int64)
+    walk = 0
+    ptr = np.zeros(len(cost) + 2, INDEX)
+    arcs = np.empty(8 * len(cost) + 2 * nodes, INDEX)
+    count = 0
     for _ in range(_ROUNDS_A_NODE * nodes + len(cost)):
-        changed, earlier = False, walk
+        changed = False
+        earlier = walk
         for a in range(len(cost)):
-            here, v = potential[star.tail[a]], star.head[a]
+            here = potential[star.tail[a]]
+            v = star.head[a]
             if here + cost[a] < potential[v] - 2 * EPSILON * (abs(here) + abs(cost[a])):
-                potential[v], parent[v], changed = here + cost[a], a, True
+                potential[v] = here + cost[a]
+                parent[v] = a
+                changed = True
         if not changed:
             break
         for start in range(nodes):
-            v, walk = np.int64(start), walk + 1
+            v = np.int64(start)
+            walk = walk + 1
             while seen[v] <= earlier and parent[v] != NO_ARC:
                 seen[v], v = walk, np.int64(star.tail[parent[v]])
             first = end = np.int64(ptr[count])
             while seen[v] == walk and parent[v] != NO_ARC:
-                arcs[end], parent[v] = parent[v], NO_ARC
-                v, end = np.int64(star.tail[arcs[end]]), end + 1
+                arcs[end] = parent[v]
+                parent[v] = NO_ARC
+                v = np.int64(star.tail[arcs[end]])
+                end = end + 1
             lifted = end > first and _lift(net, arcs[first:end], one_signed, curvature, cost, entry)
             if lifted and count < len(cost) and end + nodes <= len(arcs):
                 ptr[count + 1], count = end, count + 1

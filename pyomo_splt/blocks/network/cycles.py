@@ -57,8 +57,10 @@ class Cycles(NamedTuple):
     @staticmethod
     def empty(cycles: int, entries: int, moves: int) -> "Cycles":
         ptr, mid, last_move = np.zeros((3, cycles + 1), INDEX)
-        table, key = np.zeros(2 ** (2 * cycles).bit_length(), INDEX), np.empty(cycles, np.int64)
-        arc, move = np.empty(entries, INDEX), np.empty(moves, INDEX)
+        table = np.zeros(2 ** (2 * cycles).bit_length(), INDEX)
+        key = np.empty(cycles, np.int64)
+        arc = np.empty(entries, INDEX)
+        move = np.empty(moves, INDEX)
         return Cycles(ptr, mid, arc, key, last_move, table, move, np.zeros(16, np.int64))
 
 
@@ -75,8 +77,11 @@ class Scratch(NamedTuple):
     @staticmethod
     def of(nodes: int, terms: int) -> "Scratch":
         depth, losing, gaining = np.empty((3, 2 * nodes + 2), INDEX)
-        term, weight, place = np.empty(terms, INDEX), np.empty(terms), np.full(terms, -1, np.int32)
-        mark, walks = np.zeros(nodes, np.int64), np.zeros(1, np.int64)
+        term = np.empty(terms, INDEX)
+        weight = np.empty(terms)
+        place = np.full(terms, -1, np.int32)
+        mark = np.zeros(nodes, np.int64)
+        walks = np.zeros(1, np.int64)
         return Scratch(mark, walks, depth, losing, gaining, term, weight, place)
 
 
@@ -102,7 +107,9 @@ def find_off_tree(
     star: Star, cost: Floats, labels: Labels, flows: LaneFlows, tidy: bool, found: Ints
 ) -> tuple[int, float]:
     """List the arcs with flow off a tree. Returns their number, and the gap: Σ flow × reduced cost."""
-    count, gap, zero = 0, V.splat(0.0), V.splat(0.0)
+    count = 0
+    gap = V.splat(0.0)
+    zero = V.splat(0.0)
     for a in range(INDEX(len(cost))):
         if flows.row[a]:
             x = V.load(flows.x, flows.row[a])
@@ -127,8 +134,13 @@ def _walk(
     a circuit may well belong there, so the walk goes round it, and backs out of any dead end.
     """
     work.walks[0] += 2
-    on_tree, on_walk, top, gained, lost = work.walks[0], work.walks[0] + 1, star.head[arc], 0, 0
-    work.mark[top], work.depth[top] = on_tree, 0
+    on_tree = work.walks[0]
+    on_walk = work.walks[0] + 1
+    top = star.head[arc]
+    gained = 0
+    lost = 0
+    work.mark[top] = on_tree
+    work.depth[top] = 0
     while True:
         work.losing[lost], lost, node = arc, lost + 1, star.tail[arc]
         while (
@@ -138,12 +150,15 @@ def _walk(
             if parent == NO_ARC:
                 break
             work.gaining[gained], gained, top = parent, gained + 1, star.tail[parent]
-            work.mark[top], work.depth[top] = on_tree, gained
+            work.mark[top] = on_tree
+            work.depth[top] = gained
         if work.mark[node] == on_tree:
             return 0, lost, np.int64(work.depth[node])  # type: ignore[return-value]
         if work.mark[node] == on_walk:
             return np.int64(work.depth[node]), lost, 0  # type: ignore[return-value]
-        work.mark[node], work.depth[node], most = on_walk, lost, 0.0
+        work.mark[node] = on_walk
+        work.depth[node] = lost
+        most = 0.0
         # A tree arc with as much flow as the last arc leaves the cycle's room as it is, and spares the search.
         parent = labels.parent[node, lane]
         row = 0 if parent == NO_ARC or signed else np.int64(flows.row[parent])
@@ -155,7 +170,8 @@ def _walk(
                 flow = flows.x[flows.row[star.in_arc[e]], lane]
                 if signed and work.mark[star.tail[star.in_arc[e]]] == on_walk:
                     flow = 0.0
-                arc, most = star.in_arc[e] if flow > most else arc, max(flow, most)
+                arc = star.in_arc[e] if flow > most else arc
+                most = max(flow, most)
             if most == 0.0:
                 if lost == 1 or not signed:
                     return lost - 1, lost, -1
@@ -168,12 +184,15 @@ def effect_of(
     net: PricedGraph, arcs: Ints, start: int, mid: int, stop: int, work: Scratch
 ) -> tuple[int, float]:
     """Write a cycle's change of the totals. Returns its length, and the change of the linear cost."""
-    count, linear = np.uint64(0), 0.0
+    count = np.uint64(0)
+    linear = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
-        a, sign = arcs[i], -1.0 if i < np.uint64(mid) else 1.0
+        a = arcs[i]
+        sign = -1.0 if i < np.uint64(mid) else 1.0
         linear += sign * net.cost[a]
         for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
-            j, weight = net.totals.idx[e], sign * net.totals.value[e]
+            j = net.totals.idx[e]
+            weight = sign * net.totals.value[e]
             if net.shared:
                 if work.place[j] >= 0:
                     work.weight[work.place[j]] += weight
@@ -196,14 +215,17 @@ def _name(a: int) -> int:
 @leaf
 def keep(kept: Cycles, arcs: Ints, start: int, mid: int, stop: int) -> None:
     """Make the cycle a move of the present bundle, if there is space. Its reverse is the same cycle."""
-    key, counts = 0, kept.counts
+    key = 0
+    counts = kept.counts
     for i in range(start, stop):
         key += _name(arcs[i]) if i < mid else -_name(arcs[i])
-    key, mask = abs(key), len(kept.table) - 1
+    key = abs(key)
+    mask = len(kept.table) - 1
     place = key & mask
     while kept.table[place] and kept.key[kept.table[place] - 1] != key:
         place = (place + 1) & mask
-    k, first = counts[CYCLES], np.int64(kept.ptr[counts[CYCLES]])
+    k = counts[CYCLES]
+    first = np.int64(kept.ptr[counts[CYCLES]])
     if counts[MOVES] == len(kept.move):
         return
     if kept.table[place]:
@@ -229,24 +251,41 @@ def _within_radius(
     taken = V.splat(-np.inf if len(before) else 0.0)
     for i in range(start, stop if len(before) else start):
         r = flows.row[arcs[i]]
-        now, then = V.load(flows.x, r), V.load(before, r if r < len(before) else INDEX(0))
+        now = V.load(flows.x, r)
+        then = V.load(before, r if r < len(before) else INDEX(0))
         taken = V.most(taken, V.sub(then, now) if i < mid else V.sub(now, then))
     return V.most(V.sub(V.splat(radius), taken), V.splat(0.0))
 
 
 @in_place
 def improve(
-    net: PricedGraph, terms: Terms, at: Totals, settings: ShiftSettings, cost: Floats, labels: Labels,
-    flows: LaneFlows, before: Floats, lanes: int, circuits: Sparse, off_tree: Ints, work: Scratch,
-    kept: Cycles, change: Floats,
-) -> float:  # fmt: skip
+    net: PricedGraph,
+    terms: Terms,
+    at: Totals,
+    settings: ShiftSettings,
+    cost: Floats,
+    labels: Labels,
+    flows: LaneFlows,
+    before: Floats,
+    lanes: int,
+    circuits: Sparse,
+    off_tree: Ints,
+    work: Scratch,
+    kept: Cycles,
+    change: Floats,
+) -> float:
     """Shift flow of these lanes round each circuit, and then off each arc, while the subproblem wants it.
 
     `at` follows, and the step's effect is added to `change`. Returns the change of the linear cost.
     """
-    star, zero, arcs, paid = net.star, V.splat(0.0), work.losing, 0.0
+    star = net.star
+    zero = V.splat(0.0)
+    arcs = work.losing
+    paid = 0.0
     for item in range(1 - len(circuits.ptr), len(off_tree)):
-        a, waiting, reduced = INDEX(0), lanes & 1, zero
+        a = INDEX(0)
+        waiting = lanes & 1
+        reduced = zero
         if item >= 0:
             a = off_tree[item]
             waiting = lanes & ~V.equal(labels.parent, star.head[a], a)
@@ -265,7 +304,9 @@ def improve(
                     continue
             else:
                 first = np.int64(circuits.ptr[item + len(circuits.ptr) - 1])
-                start, mid, gained = 0, 0, circuits.ptr[item + len(circuits.ptr)] - first
+                start = 0
+                mid = 0
+                gained = circuits.ptr[item + len(circuits.ptr)] - first
             stop = mid + gained
             for i in range(gained):
                 arcs[mid + i] = work.gaining[i] if item >= 0 else circuits.idx[first + i]
@@ -275,7 +316,8 @@ def improve(
             )
             step = limit = V.total(allowed)
             count, linear = effect_of(net, arcs, start, mid, stop, work)
-            term, weight = work.term[:count], work.weight[:count]
+            term = work.term[:count]
+            weight = work.weight[:count]
             # Where no slope is negative, a circuit is never worth keeping.
             if settings.sigma > 0.0:
                 urge = linear if gained or settings.signed else -1e200
@@ -308,6 +350,8 @@ def close_block(
             rise = base.g[j] * step[j]
             if sigma:
                 rise = increment(terms, j, base.t[j], sigma * step[j]) / sigma
-            predicted, change[j], step[j] = predicted + rise, change[j] + step[j], 0.0
+            predicted = predicted + rise
+            change[j] = change[j] + step[j]
+            step[j] = 0.0
             at.t[j], at.g[j], at.h[j] = base.t[j], base.g[j], base.h[j]
     return predicted

@@ -37,12 +37,15 @@ class Loading:
     """`trips` has a row for each of the routes' sinks."""
 
     def __init__(self, routes: Routes, trips: Floats, scratch: NodeBuffers) -> None:
-        self.routes, self.trips, self._scratch = routes, trips, scratch
+        self.routes = routes
+        self.trips = trips
+        self._scratch = scratch
         self._share = V.rows(len(routes.arc))
 
     def logsums(self, cost: Floats, keep: bool = False) -> Floats:
         """By sink and lane; infinite where there is no route. With `keep`, `load` may follow."""
-        routes, (least, w, _) = self.routes, self._scratch
+        routes = self.routes
+        (least, w, _) = self._scratch
         _find_least(routes, cost, least)
         while _weigh(routes, cost, least, w, self._share if keep else self._share[:0]) >= _MOST:
             least[: routes.nodes] -= np.log(np.maximum(w[: routes.nodes], 1e-300))
@@ -57,7 +60,8 @@ class Loading:
 
     def load(self, cost: Floats, flow: Floats) -> float:
         """Add the flows by arc. Returns Σ flow × log(its route's share), which is minus the entropy."""
-        routes, (least, w, through) = self.routes, self._scratch
+        routes = self.routes
+        (least, w, through) = self._scratch
         self.logsums(cost, keep=True)
         exponents = _load(routes, cost, least, w, self._share, self.trips, through, flow)
         return float(exponents - self.paid(np.log(np.maximum(w[routes.sink], 1e-300))))
@@ -107,7 +111,8 @@ def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
 @kernel
 def _weigh(routes: Routes, cost: Floats, least: Floats, w: Floats, parts: Floats) -> float:
     """Returns the largest w."""
-    zero, top = V.splat(0.0), V.splat(0.0)
+    zero = V.splat(0.0)
+    top = V.splat(0.0)
     V.fill(w, routes.nodes, 0.0)
     for lane in range(len(routes.source)):
         w[routes.source[lane], lane] = 1.0
@@ -124,11 +129,18 @@ def _weigh(routes: Routes, cost: Floats, least: Floats, w: Floats, parts: Floats
 
 @kernel
 def _load(
-    routes: Routes, cost: Floats, least: Floats, w: Floats, share: Floats, trips: Floats, through: Floats,
+    routes: Routes,
+    cost: Floats,
+    least: Floats,
+    w: Floats,
+    share: Floats,
+    trips: Floats,
+    through: Floats,
     flow: Floats,
-) -> float:  # fmt: skip
+) -> float:
     """Turns the parts of w into shares. Returns Σ flow × exponent."""
-    zero, summed = V.splat(0.0), V.splat(0.0)
+    zero = V.splat(0.0)
+    summed = V.splat(0.0)
     _demand(routes, trips, through)
     for i in range(len(routes.arc) - 1, -1, -1):
         fraction = V.div(V.load(share, i), V.load(w, routes.head[i]))
@@ -151,15 +163,23 @@ def _average(routes: Routes, share: Floats, values: Floats, mean: Floats) -> Non
 
 @kernel
 def _respond(
-    routes: Routes, share: Floats, trips: Floats, rise: Floats, mean: Floats, through: Floats, onward: Floats,
+    routes: Routes,
+    share: Floats,
+    trips: Floats,
+    rise: Floats,
+    mean: Floats,
+    through: Floats,
+    onward: Floats,
     fall: Floats,
-) -> None:  # fmt: skip
+) -> None:
     """A route loses its flow × (its rise − its pair's mean). `onward` sums what lies beyond a node of that."""
     _demand(routes, trips, through)
     for v in range(routes.nodes):
         V.store(onward, v, V.mul(V.load(through, v), V.sub(V.splat(0.0), V.load(mean, v))))
     for i in range(len(routes.arc) - 1, -1, -1):
-        u, v, fraction = routes.tail[i], routes.head[i], V.load(share, i)
+        u = routes.tail[i]
+        v = routes.head[i]
+        fraction = V.load(share, i)
         x = V.mul(fraction, V.load(through, v))
         beyond = V.add(V.mul(fraction, V.load(onward, v)), V.mul(x, V.splat(rise[routes.arc[i]])))
         V.add_to(through, u, x)

@@ -14,7 +14,9 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import RouteChoice
 
-_TIE, _TRACE = 1e-9, 1e-12  # Of a usual route's cost.
+# Of a usual route's cost.
+_TIE = 1e-9
+_TRACE = 1e-12
 
 
 class Routes(NamedTuple):
@@ -39,7 +41,9 @@ class Efficient:
     def __init__(self, star: Star, choice: RouteChoice) -> None:
         positive = choice.free_cost[choice.free_cost > 0]
         usual = float(np.median(positive)) * star.nodes**0.5 if len(positive) else 1.0
-        self.star, self._grower, self._anchor = star, Grower(star), indices(choice.anchor)
+        self.star = star
+        self._grower = Grower(star)
+        self._anchor = indices(choice.anchor)
         self.cost = np.where(choice.free_cost > 2 * _TIE * usual, choice.free_cost, _TRACE * usual)
         into = np.zeros(star.nodes)
         into[star.head] = self.cost
@@ -49,7 +53,9 @@ class Efficient:
     def routes(self, sources: Ints, sinks: Ints, wanted: Ints | None = None) -> Routes:
         """`wanted` has the set of lanes that go to each sink. By default all do."""
         wanted = np.full(len(sinks), V.EVERY_LANE) if wanted is None else wanted
-        star, sources, sinks = self.star, indices(sources), indices(sinks)
+        star = self.star
+        sources = indices(sources)
+        sinks = indices(sinks)
         with borrowed_labels(star.nodes) as labels:
             order = self._grower.grow_in_order(self.cost, sources, labels)
             uses = _efficient(star, labels, self._anchor, self._rise)
@@ -59,7 +65,8 @@ class Efficient:
 
 @kernel
 def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
-    uses, endless = np.empty(len(rise), np.int64), V.splat(np.inf)
+    uses = np.empty(len(rise), np.int64)
+    endless = V.splat(np.inf)
     for a in range(len(uses)):
         there = V.load(labels.distance, star.head[a])
         further = V.below(V.add(V.load(labels.distance, anchor[a]), V.splat(rise[a])), there)
@@ -73,12 +80,20 @@ def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
 def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, Ints]:
     """Each visit finishes a node in all lanes, and first any node before it, in the lanes that need that one."""
     nodes = len(star.out_ptr) - 1
-    arcs, lanes = np.empty(width * len(uses) + 1, INDEX), np.empty(width * len(uses) + 1, INDEX)
-    done, stack, count = np.zeros(nodes, np.int64), np.empty((nodes + 1, 2), np.int64), 0
+    arcs = np.empty(width * len(uses) + 1, INDEX)
+    lanes = np.empty(width * len(uses) + 1, INDEX)
+    done = np.zeros(nodes, np.int64)
+    stack = np.empty((nodes + 1, 2), np.int64)
+    count = 0
     for first in visits:
-        stack[0, 0], stack[0, 1], depth = first, V.EVERY_LANE, 1
+        stack[0, 0] = first
+        stack[0, 1] = V.EVERY_LANE
+        depth = 1
         while depth:
-            v, wanted, ready, before = stack[depth - 1, 0], stack[depth - 1, 1], V.EVERY_LANE, depth
+            v = stack[depth - 1, 0]
+            wanted = stack[depth - 1, 1]
+            ready = V.EVERY_LANE
+            before = depth
             for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
                 u = star.tail[star.in_arc[e]]
                 waiting = uses[star.in_arc[e]] & ~done[u]
@@ -97,7 +112,8 @@ def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, I
 def _pruned(
     star: Star, arcs: Ints, lanes: Ints, sources: Ints, sinks: Ints, wanted: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, int]:
-    needed, first = np.zeros(len(star.out_ptr) - 1, INDEX), len(arcs)
+    needed = np.zeros(len(star.out_ptr) - 1, INDEX)
+    first = len(arcs)
     for k in range(len(sinks)):
         needed[sinks[k]] |= wanted[k]
     for i in range(len(arcs) - 1, -1, -1):
@@ -105,10 +121,16 @@ def _pruned(
         if some:
             needed[star.tail[arcs[i]]] |= some
             first -= 1
-            arcs[first], lanes[first] = arcs[i], some
-    size, count = len(arcs) - first, 1  # Node 0 stands for any sink that is out of reach.
-    tail, head, number = np.empty(size, INDEX), np.empty(size, INDEX), np.zeros(len(needed), INDEX)
-    source, sink = np.empty(len(sources), INDEX), np.empty(len(sinks), INDEX)
+            arcs[first] = arcs[i]
+            lanes[first] = some
+    # Node 0 stands for any sink that is out of reach.
+    size = len(arcs) - first
+    count = 1
+    tail = np.empty(size, INDEX)
+    head = np.empty(size, INDEX)
+    number = np.zeros(len(needed), INDEX)
+    source = np.empty(len(sources), INDEX)
+    sink = np.empty(len(sinks), INDEX)
     for i in range(-len(sources), size):
         v = sources[i + len(sources)] if i < 0 else star.head[arcs[first + i]]
         if not number[v]:

@@ -25,7 +25,8 @@ class LaneFlows(NamedTuple):
 
     @staticmethod
     def empty(arcs: int) -> "LaneFlows":
-        row, free = np.zeros(arcs, INDEX), np.empty(arcs + 1, INDEX)
+        row = np.zeros(arcs, INDEX)
+        free = np.empty(arcs + 1, INDEX)
         size = (arcs + 1) * V.LANES * 8  # NumPy would clear a large array, or give it huge pages.
         if size <= _MAPPED:
             return LaneFlows(V.rows(arcs + 1), row, free, np.array([1, 0]))
@@ -65,7 +66,8 @@ def row_for(flows: LaneFlows, a: int) -> int:
 
 @inline
 def give_up_row(flows: LaneFlows, a: int) -> None:
-    flows.free[flows.counts[FREE]], flows.row[a] = flows.row[a], 0
+    flows.free[flows.counts[FREE]] = flows.row[a]
+    flows.row[a] = 0
     flows.counts[FREE] += 1
 
 
@@ -114,24 +116,29 @@ def move_in_order(flows: LaneFlows, out: LaneFlows) -> None:
             V.store(out.x, row_for(out, a), x)
             V.store(flows.x, flows.row[a], zero)
         flows.row[a] = 0
-    flows.counts[USED], flows.counts[FREE] = 1, 0
+    flows.counts[USED] = 1
+    flows.counts[FREE] = 0
 
 
 @kernel
 def by_lane(flows: LaneFlows, lanes: int) -> tuple[Ints, Ints, Floats]:
     """The parts of a `Sparse` with each lane's flows."""
-    zero, ptr, place = V.splat(0.0), np.zeros(lanes + 1, INDEX), np.zeros(lanes + 1, np.int64)
+    zero = V.splat(0.0)
+    ptr = np.zeros(lanes + 1, INDEX)
+    place = np.zeros(lanes + 1, np.int64)
     for r in range(flows.counts[USED]):
         for lane in range(lanes):
             place[lane + 1] += flows.x[r, lane] > 0.0
     for lane in range(lanes):
         ptr[lane + 1] = place[lane + 1] = place[lane] + place[lane + 1]
-    idx, value = np.empty(ptr[lanes], INDEX), np.empty(ptr[lanes])
+    idx = np.empty(ptr[lanes], INDEX)
+    value = np.empty(ptr[lanes])
     for a in range(len(flows.row)):
         r = flows.row[a]
         some = V.below(zero, V.load(flows.x, r))
         while some:
-            lowest, some = np.uint64(V.lowest(some)), some & (some - 1)
+            lowest = np.uint64(V.lowest(some))
+            some = some & (some - 1)
             e = np.uint64(place[lowest])
             idx[e], value[e], place[lowest] = a, flows.x[r, lowest], place[lowest] + 1
     return ptr, idx, value
@@ -168,9 +175,11 @@ def picked(by_node: Floats, nodes: Sparse) -> Floats:
 @kernel
 def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: LaneFlows) -> None:
     """Add each lane's demand along its tree."""
-    due, zero = labels.due, V.splat(0.0)
+    due = labels.due
+    zero = V.splat(0.0)
     add_at(due, demand)
-    nodes, moved = len(star.out_ptr) - 1, True
+    nodes = len(star.out_ptr) - 1
+    moved = True
     while moved:  # A gain that rounding swallows can put a child before its parent.
         for i in range(-nodes, len(order)):  # First the dead ends, which are never scanned.
             v = INDEX(i + nodes) if i < 0 else order[len(order) - 1 - i]
@@ -182,7 +191,9 @@ def load_trees(star: Star, labels: Labels, order: Ints, demand: Sparse, flows: L
                     a = star.in_arc[e]
                     mine = V.equal(labels.parent, v, a) & some
                     if mine:
-                        part, r, u = V.where(mine, amount, zero), row_for(flows, a), star.tail[a]
+                        part = V.where(mine, amount, zero)
+                        r = row_for(flows, a)
+                        u = star.tail[a]
                         V.add_to(flows.x, r, part)
                         V.add_to(due, u, part)
         moved = False

@@ -23,7 +23,8 @@ from pyomo_splt.core.products import combine
 from pyomo_splt.core.terms import Terms
 
 _networks: "weakref.WeakKeyDictionary[Graph, C.PricedGraph]" = weakref.WeakKeyDictionary()
-_NO_ROWS, _NO_CIRCUITS = np.zeros((0, LANES)), Sparse.empty()
+_NO_ROWS = np.zeros((0, LANES))
+_NO_CIRCUITS = Sparse.empty()
 _TIE = 1e-12  # Of the mean arc's cost.
 _ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
 
@@ -68,7 +69,8 @@ class Bundle:
         F.add_lanes(self.flows, point)
 
     def shorten(self, fraction: float) -> None:
-        before, self.before = self.before, None
+        before = self.before
+        self.before = None
         if before is not None and fraction != 1.0:
             x = self.flows.in_use
             x[len(before) :] *= fraction
@@ -79,8 +81,11 @@ class GraphBundles:
     def __init__(self, groups: Sequence[Sequence[NetworkBlock]], terms: int) -> None:
         """Each group of blocks is a bundle."""
         first = groups[0][0]
-        self.net, self._one_signed = network_of(first.graph), first.one_signed
-        self.nodes, self.arcs, self._terms = first.graph.nodes, len(first.graph.cost), terms
+        self.net = network_of(first.graph)
+        self._one_signed = first.one_signed
+        self.nodes = first.graph.nodes
+        self.arcs = len(first.graph.cost)
+        self._terms = terms
         self.grower = Grower(self.net.star)
         self.bundles = [
             Bundle(group, indices([block.source for block in group]), F.LaneFlows.empty(self.arcs))
@@ -105,7 +110,8 @@ class GraphBundles:
 
         If a block has no point, returns its lane and the nodes that it cannot reach.
         """
-        demand, star = bundle.demand(trips), self.net.star
+        demand = bundle.demand(trips)
+        star = self.net.star
         if guess is not None:
             bundle.load(guess)
             if S.carries(star, bundle.sources, demand, guess):
@@ -114,7 +120,8 @@ class GraphBundles:
         # All flow would crowd onto arcs that seem free.
         if self._one_signed is not None and cost.any():
             cost[cost == 0] = np.median(cost[cost > 0])
-        flows, self._spare = self._spare or F.LaneFlows.empty(self.arcs), None
+        flows = self._spare or F.LaneFlows.empty(self.arcs)
+        self._spare = None
         with borrowed_labels(self.nodes) as labels:
             order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.scan_order)
             if (lane := F.first_stranded(labels, demand)) >= 0:
@@ -147,7 +154,9 @@ class GraphBundles:
         keep_up: KeepUp,
     ) -> None:
         """Measure each bundle's gap and take its step, adding the figures to `reply`."""
-        asked, step, signed = request.gap or GapRequest(at.g), request.step, self._one_signed
+        asked = request.gap or GapRequest(at.g)
+        step = request.step
+        signed = self._one_signed
         net = self.net if asked.with_cost else self.net._replace(cost=np.zeros(self.arcs))
         levelled = None if signed is None else level(net, signed, asked.prices, base.h)
         follows_steps = step and step.chained and not (request.gap or levelled)
@@ -188,7 +197,8 @@ class GraphBundles:
     def _charge(self, levelled: Levelled, reply: Proposal) -> float:
         """Account for the lifts in the gap. Returns the size of the flows."""
         flow, size = self.on_arcs(self.bundles)
-        size, blocks = size or 1.0, sum(len(bundle.sources) for bundle in self.bundles)
+        size = size or 1.0
+        blocks = sum(len(bundle.sources) for bundle in self.bundles)
         reply.gap += 2 * size * blocks * levelled.unpriced - dot(flow, levelled.lift)
         reply.bounded &= not levelled.unpriced
         reply.lifts += levelled.lifts
@@ -218,8 +228,10 @@ class GraphBundles:
 
         The arcs' linear costs have this `weight`. Of routes that tie, the one with the fewest arcs is taken.
         """
-        net, none = self.net._replace(cost=weight * self.net.cost), np.zeros(self._terms)
-        cost, levelled = C.arc_slopes(net, prices, -np.inf), None
+        net = self.net._replace(cost=weight * self.net.cost)
+        none = np.zeros(self._terms)
+        cost = C.arc_slopes(net, prices, -np.inf)
+        levelled = None
         tie = _TIE * (float(np.abs(cost).mean()) if cost.any() else 1.0)
         if cost.min(initial=0.0) < -tie:
             levelled = level(net._replace(cost=net.cost + tie), none, prices, none)
@@ -242,7 +254,8 @@ class GraphBundles:
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
         """By bundle, of the routes to its chosen nodes."""
         net = self.net if with_cost else self.net._replace(cost=np.zeros(self.arcs))
-        cost, sharing = C.arc_slopes(net, prices, -np.inf), (b for b in self.bundles if b.shares)
+        cost = C.arc_slopes(net, prices, -np.inf)
+        sharing = (b for b in self.bundles if b.shares)
         with borrowed_labels(self.nodes) as labels:
             return [S.mean_costs(net.star, b.shares, cost, b.chosen, labels) for b in sharing]
 
@@ -270,7 +283,8 @@ class GraphBundles:
 
     def _make_space(self, moves: bool) -> None:
         """The buffers serve pass after pass, and grow if one fills them."""
-        kept, most = self.cycles, self.arcs * len(self.bundles) + 64
+        kept = self.cycles
+        most = self.arcs * len(self.bundles) + 64
         if moves and (not len(kept.key) or (self._was_full and len(kept.key) < 4 * most)):
             distinct = max(2 * len(kept.key), min(most, 4 * self.arcs + 64))
             self.cycles = C.Cycles.empty(distinct, _ENTRIES * distinct + 4 * self.nodes, 2 * most)
@@ -279,15 +293,24 @@ class GraphBundles:
 
     @property
     def _was_full(self) -> bool:
-        kept, count = self.cycles, self.cycles.counts[C.CYCLES]
+        kept = self.cycles
+        count = self.cycles.counts[C.CYCLES]
         return bool(count == len(kept.key) or kept.ptr[count] + 2 * self.nodes > len(kept.arc))
 
     def _step(
-        self, step: StepRequest, given: tuple, bundle: Bundle, circuits: Sparse, off_tree: Ints,
-        work: C.Scratch, base: Totals, reply: Proposal,
-    ) -> None:  # fmt: skip
+        self,
+        step: StepRequest,
+        given: tuple,
+        bundle: Bundle,
+        circuits: Sparse,
+        off_tree: Ints,
+        work: C.Scratch,
+        base: Totals,
+        reply: Proposal,
+    ) -> None:
         """A chained bundle steps as one block. Otherwise each lane does, from the same totals."""
-        kept, (net, terms, at, _, cost, labels, flows) = self.cycles, given
+        kept = self.cycles
+        (net, terms, at, _, cost, labels, flows) = given
         bundle.before = flows.in_use.copy() if step.checked else None
         before = _NO_ROWS if bundle.before is None else bundle.before
         first = kept.counts[C.FIRST_MOVE] = kept.counts[C.MOVES]

@@ -34,13 +34,15 @@ class LogitBundles:
     def __init__(self, groups: Sequence[Sequence[NetworkBlock]]) -> None:
         self.graph = graph = groups[0][0].graph
         assert graph.choice is not None
-        self.theta, scratch = graph.choice.theta, NodeBuffers.of(graph.nodes)
+        self.theta = graph.choice.theta
+        scratch = NodeBuffers.of(graph.nodes)
         efficient = Efficient(Star.of(graph.nodes, graph.tail, graph.head), graph.choice)
         self.bundles: list[Loading] = []
         self.sinks = []
         for blocks in groups:
             sinks = np.flatnonzero(np.bincount(np.concatenate([block.sinks for block in blocks])))
-            trips, wanted = V.rows(len(sinks)), np.zeros(len(sinks), int)
+            trips = V.rows(len(sinks))
+            wanted = np.zeros(len(sinks), int)
             for lane, block in enumerate(blocks):
                 trips[at := np.searchsorted(sinks, block.sinks), lane] = block.demand
                 wanted[at] |= 1 << lane
@@ -48,17 +50,21 @@ class LogitBundles:
             self.bundles.append(Loading(routes, trips, scratch))
             self.sinks.append(sinks)
         self.flow, self.cost = np.zeros((2, len(graph.cost)))
-        self.entropy_term, self._theta_now = 0.0, self.theta
+        self.entropy_term = 0.0
+        self._theta_now = self.theta
 
     def load(self, cost: Floats, limit: float = np.inf) -> None:
-        self.cost, self.flow, self._theta_now = cost, np.zeros(len(cost)), min(self.theta, limit)
+        self.cost = cost
+        self.flow = np.zeros(len(cost))
+        self._theta_now = min(self.theta, limit)
         scaled = self._theta_now * cost
         terms = [bundle.load(scaled, self.flow) for bundle in self.bundles]
         self.entropy_term = sum(terms) / self.theta
 
     def respond(self, rise: Floats) -> Floats:
         """The rate at which the totals fall as their prices rise so."""
-        on_arcs, fall = products(self.graph.totals, rise), np.zeros(len(self.cost))
+        on_arcs = products(self.graph.totals, rise)
+        fall = np.zeros(len(self.cost))
         for bundle in self.bundles:
             bundle.respond(on_arcs, fall)
         return combine(self.graph.totals, self._theta_now * fall, len(rise))
@@ -69,7 +75,8 @@ class LogitBundles:
         That is only the square of the error in the flows. So the gap is taken as no less than the flows' cost
         would change by, which leaves it a true bound, and gives it the meaning that it has without logit.
         """
-        least, scaled = 0.0, self.theta * cost
+        least = 0.0
+        scaled = self.theta * cost
         for bundle in self.bundles:
             deadline.check()
             least += bundle.paid(bundle.logsums(scaled)) / self.theta
@@ -120,7 +127,9 @@ class Loadings(Resident[LoadingPoint]):
 
     def count(self) -> BatchTotals:
         """The linear cost includes the entropy's term, which the master has no other use for."""
-        t, linear, top = np.zeros(self.batch.terms), 0.0, 0.0
+        t = np.zeros(self.batch.terms)
+        linear = 0.0
+        top = 0.0
         for group in self._graphs:
             t += combine(group.graph.totals, group.flow, len(t))
             linear += dot(group.flow, group.graph.cost) + group.entropy_term

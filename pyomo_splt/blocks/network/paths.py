@@ -19,7 +19,8 @@ class Paths:
         usable = np.flatnonzero(cost < np.inf)
         self._arcs = usable[np.argsort(tail[usable], kind="stable")]
         self._star = Star.of(nodes, tail[self._arcs], head[self._arcs])
-        self._cost, self._grower = floats(cost[self._arcs]), Grower(self._star)
+        self._cost = floats(cost[self._arcs])
+        self._grower = Grower(self._star)
 
     def distances(self, sources: Ints) -> Iterator[tuple[Ints, Floats]]:
         """Some positions in `sources`, and their distances to every node. The next step overwrites these."""
@@ -40,8 +41,10 @@ class Paths:
 
     def skims(self, sources: Ints, targets: Ints, quantities: list[Floats]) -> Floats:
         """For each quantity by arc, its sum along the cheapest path from each source to each target."""
-        star, by_arc = self._star, [floats(values[self._arcs]) for values in quantities]
-        matrices, sums = np.empty((len(by_arc), len(sources), len(targets))), V.rows(star.nodes)
+        star = self._star
+        by_arc = [floats(values[self._arcs]) for values in quantities]
+        matrices = np.empty((len(by_arc), len(sources), len(targets)))
+        sums = V.rows(star.nodes)
         with borrowed_labels(star.nodes) as labels:
             for which in neighbours(star, self._cost, sources):
                 roots = indices(sources[which])
@@ -60,7 +63,8 @@ def _sum_along(
     V.fill(sums, len(sums), np.inf)
     for lane in range(len(sources)):
         sums[sources[lane], lane] = 0.0
-    missing, before = len(sums), len(sums) + 1
+    missing = len(sums)
+    before = len(sums) + 1
     while 0 < missing < before:  # A gain that rounding swallows can put a child before its parent.
         for u in order:
             here = V.load(sums, u)

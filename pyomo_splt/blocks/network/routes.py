@@ -23,16 +23,19 @@ class Offers(NamedTuple):
 @kernel
 def on_trees(star: Star, labels: Labels, lane: Ints, node: Ints) -> tuple[Ints, Ints]:
     """The path to each node in its lane, as a `Sparse`'s first two parts."""
-    ptr, arcs = np.zeros(len(node) + 1, INDEX), np.empty(0, INDEX)
+    ptr = np.zeros(len(node) + 1, INDEX)
+    arcs = np.empty(0, INDEX)
     for filling in (False, True):
         if filling:
             arcs = np.empty(np.int64(ptr[len(node)]), INDEX)
         for k in range(len(node)):
-            a, end = labels.parent[node[k], lane[k]], np.int64(ptr[k])
+            a = labels.parent[node[k], lane[k]]
+            end = np.int64(ptr[k])
             while a != NO_ARC:
                 if filling:
                     arcs[end] = a
-                a, end = labels.parent[star.tail[a], lane[k]], end + 1
+                a = labels.parent[star.tail[a], lane[k]]
+                end = end + 1
             ptr[k + 1] = end
     return ptr, arcs
 
@@ -45,13 +48,19 @@ def decompose(
 
     Returns the routes as a `Sparse`'s first two parts, with each one's place among the sinks and its amount.
     """
-    most, nodes = len(sinks) + len(flow), len(star.in_ptr) - 1
-    ptr, arcs = np.zeros(most + 1, INDEX), np.empty(space + nodes, INDEX)
-    owner, amount, count = np.empty(most, INDEX), np.empty(most), 0
+    most = len(sinks) + len(flow)
+    nodes = len(star.in_ptr) - 1
+    ptr = np.zeros(most + 1, INDEX)
+    arcs = np.empty(space + nodes, INDEX)
+    owner = np.empty(most, INDEX)
+    amount = np.empty(most)
+    count = 0
     for k in range(len(sinks)):
         left = demand[k]
         while left > _DUST * demand[k] and ptr[count] < space and count < most:
-            v, end, least = np.int64(sinks[k]), np.int64(ptr[count]), left
+            v = np.int64(sinks[k])
+            end = np.int64(ptr[count])
+            least = left
             # A circuit could hold the walk.
             while v != source and least > 0.0 and end - ptr[count] < nodes:
                 best = 0.0
@@ -60,11 +69,15 @@ def decompose(
                         arcs[end], best = a, flow[a]
                 least = min(least, best)
                 if best:
-                    v, end = np.int64(star.tail[arcs[end]]), end + 1
+                    v = np.int64(star.tail[arcs[end]])
+                    end = end + 1
             if v != source:
                 break
             for a in arcs[ptr[count] : end]:
                 flow[a] -= least
-            ptr[count + 1], owner[count], amount[count] = end, k, least
-            left, count = left - least, count + 1
+            ptr[count + 1] = end
+            owner[count] = k
+            amount[count] = least
+            left = left - least
+            count = count + 1
     return ptr[: count + 1], arcs[: ptr[count]].copy(), owner[:count], amount[:count]

@@ -28,8 +28,10 @@ class Shares(NamedTuple):
 
 def shares_of(star: Star, labels: Labels, order: Ints, sources: Ints, flows: LaneFlows) -> Shares:
     """`order` is that of the trees' scans. Circuits carry no trips, so they are taken out of a copy."""
-    acyclic, size = flows, 2 * len(star.tail) + 16
-    uses, done = np.empty(len(star.tail), INDEX), np.empty(star.nodes, INDEX)
+    acyclic = flows
+    size = 2 * len(star.tail) + 16
+    uses = np.empty(len(star.tail), INDEX)
+    done = np.empty(star.nodes, INDEX)
     while True:
         arc, lanes, row = np.empty((3, size), INDEX)
         out = Shares(arc, lanes, row, np.empty((size, V.LANES)))
@@ -55,40 +57,56 @@ def _inflow(star: Star, flows: LaneFlows, uses: Ints, v: int) -> V.Lanes:
 
 @kernel
 def _schedule(
-    star: Star, labels: Labels, order: Ints, sources: Ints, flows: LaneFlows, uses: Ints, done: Ints,
+    star: Star,
+    labels: Labels,
+    order: Ints,
+    sources: Ints,
+    flows: LaneFlows,
+    uses: Ints,
+    done: Ints,
     out: Shares,
-) -> tuple[int, int, int]:  # fmt: skip
+) -> tuple[int, int, int]:
     """Returns the entries, or -1 if they do not fit; the rows; and the nodes that wait behind a circuit."""
-    nodes, zero, one = len(done), V.splat(0.0), V.splat(1.0)
+    nodes = len(done)
+    zero = V.splat(0.0)
+    one = V.splat(1.0)
     for v in range(nodes):
         done[v] = V.EVERY_LANE & ~V.equal(labels.parent, v, NO_ARC)
     for lane in range(len(sources)):
         done[sources[lane]] |= 1 << lane
     for a in range(len(uses)):  # For the moment, `done` has the lanes that reach a node.
         uses[a] = V.below(zero, V.load(flows.x, flows.row[a])) & done[star.tail[a]]
-    waiting, left = np.empty(len(order) + nodes, INDEX), len(order)
+    waiting = np.empty(len(order) + nodes, INDEX)
+    left = len(order)
     for i in range(left):
         waiting[i] = order[i]
     for v in range(nodes):
-        wet, done[v] = 0, 0
+        wet = 0
+        done[v] = 0
         for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
             wet |= uses[star.in_arc[e]]
         for e in range(star.in_ptr[v], star.in_ptr[v + 1] if wet != V.EVERY_LANE else INDEX(0)):
             uses[star.in_arc[e]] |= V.equal(labels.parent, v, star.in_arc[e]) & ~wet
         waiting[left], left = v, left + 1
     V.store(out.share, 0, one)
-    count, rows, moved = 0, 1, True
+    count = 0
+    rows = 1
+    moved = True
     while moved:
-        kept, moved = 0, False
+        kept = 0
+        moved = False
         for v in waiting[:left]:
             if done[v] == V.EVERY_LANE:
                 continue
-            ready, once, twice = V.EVERY_LANE, 0, 0
+            ready = V.EVERY_LANE
+            once = 0
+            twice = 0
             for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
                 a = star.in_arc[e]
                 ready &= done[star.tail[a]] | ~np.int64(uses[a])
                 once, twice = once | uses[a], twice | (once & uses[a])
-            fresh, done[v] = ready & ~np.int64(done[v]), ready
+            fresh = ready & ~np.int64(done[v])
+            done[v] = ready
             if ready != V.EVERY_LANE:
                 waiting[kept], kept = v, kept + 1
             moved |= fresh != 0
@@ -110,11 +128,14 @@ def _schedule(
 @kernel
 def _cancel_circuits(star: Star, flows: LaneFlows, uses: Ints, done: Ints) -> None:
     """Walk back from each waiting node. Where the walk meets itself, take the circuit's least flow off it."""
-    seen, entry, walk = np.zeros(len(done), np.int64), np.empty(len(done), INDEX), 0
+    seen = np.zeros(len(done), np.int64)
+    entry = np.empty(len(done), INDEX)
+    walk = 0
     for lane in range(V.LANES):
         earlier = walk
         for start in range(len(done)):
-            v, walk = INDEX(start), walk + 1
+            v = INDEX(start)
+            walk = walk + 1
             while seen[v] <= earlier and not done[v] >> lane & 1:
                 seen[v] = walk
                 for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
@@ -122,13 +143,17 @@ def _cancel_circuits(star: Star, flows: LaneFlows, uses: Ints, done: Ints) -> No
                     if (uses[a] & ~np.int64(done[star.tail[a]])) >> lane & 1:
                         entry[v] = a
                 v = star.tail[entry[v]]
-            least, dry, u = np.inf, False, v
+            least = np.inf
+            dry = False
+            u = v
             for turn in range(2 if seen[v] == walk else 0):
                 while True:
-                    r, u = flows.row[entry[u]], star.tail[entry[u]]
+                    r = flows.row[entry[u]]
+                    u = star.tail[entry[u]]
                     flow = flows.x[r, lane]
                     if not turn:
-                        least, dry = min(least, flow) if flow else least, dry or not flow
+                        least = min(least, flow) if flow else least
+                        dry = dry or not flow
                     # Through a tree arc it is only dust that circles.
                     elif flow == least or not dry:
                         flows.x[r, lane] = flow - least
@@ -139,7 +164,8 @@ def _cancel_circuits(star: Star, flows: LaneFlows, uses: Ints, done: Ints) -> No
 @kernel
 def mean_costs(star: Star, shares: Shares, cost: Floats, nodes: Sparse, labels: Labels) -> Floats:
     """To each lane's nodes."""
-    zero, u = V.splat(0.0), labels.due
+    zero = V.splat(0.0)
+    u = labels.due
     for i in range(len(shares.arc)):
         a = shares.arc[i]
         arriving = V.add(V.load(u, star.tail[a]), V.splat(cost[a]))
@@ -155,7 +181,8 @@ def spread(
     star: Star, shares: Shares, change: Sparse, labels: Labels, on_arcs: Floats, flows: LaneFlows
 ) -> None:
     """Add what this change of each lane's demand puts on each arc; and to the `flows`, if they have arcs."""
-    zero, u = V.splat(0.0), labels.due
+    zero = V.splat(0.0)
+    u = labels.due
     F.add_at(u, change)
     for i in range(len(shares.arc) - 1, -1, -1):
         a = shares.arc[i]
@@ -175,7 +202,8 @@ def spread(
 def carries(star: Star, sources: Ints, demand: Sparse, point: Sparse) -> bool:
     """Whether each lane's flows deliver its demand, to within rounding."""
     for lane in range(len(sources)):
-        balance, size = np.zeros(len(star.out_ptr) - 1), 0.0
+        balance = np.zeros(len(star.out_ptr) - 1)
+        size = 0.0
         for e in range(point.ptr[lane], point.ptr[lane + 1]):
             balance[star.head[point.idx[e]]] += point.value[e]
             balance[star.tail[point.idx[e]]] -= point.value[e]

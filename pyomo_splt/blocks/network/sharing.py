@@ -29,13 +29,18 @@ class Members(NamedTuple):
 @kernel
 def effects(net: PricedGraph, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floats, Floats]:
     """Each cycle's change of the totals, as the parts of a `Sparse`, and of the linear cost."""
-    cycles, entries = kept.counts[CYCLES], 0
+    cycles = kept.counts[CYCLES]
+    entries = 0
     for a in kept.arc[: kept.ptr[cycles]]:
         entries += net.totals.ptr[a + 1] - net.totals.ptr[a]
-    ptr, linear = np.zeros(cycles + 1, INDEX), np.empty(cycles)
-    idx, value = np.empty(np.int64(entries), INDEX), np.empty(np.int64(entries))
+    ptr = np.zeros(cycles + 1, INDEX)
+    linear = np.empty(cycles)
+    idx = np.empty(np.int64(entries), INDEX)
+    value = np.empty(np.int64(entries))
     for k in range(cycles):
-        start, mid, stop = np.int64(kept.ptr[k]), np.int64(kept.mid[k]), np.int64(kept.ptr[k + 1])
+        start = np.int64(kept.ptr[k])
+        mid = np.int64(kept.mid[k])
+        stop = np.int64(kept.ptr[k + 1])
         count, linear[k] = effect_of(net, kept.arc, start, mid, stop, work)
         ptr[k + 1] = ptr[k] + count
         for i in range(INDEX(count)):
@@ -54,16 +59,25 @@ def add_room(flows: LaneFlows, members: Members, moves: Ints, reach: float, room
     """To each effect's: backward in row 0, and forward in row 1."""
     for k in moves:
         forth = int(members.sign[k] > 0.0)
-        e, start, mid, stop = members.effect[k], members.ptr[k], members.mid[k], members.ptr[k + 1]
+        e = members.effect[k]
+        start = members.ptr[k]
+        mid = members.mid[k]
+        stop = members.ptr[k + 1]
         room[forth, e] += V.total(_room(flows, members.arc, start, mid, reach))
         room[1 - forth, e] += V.total(_room(flows, members.arc, mid, stop, reach))
 
 
 @kernel
 def share_out(
-    flows: LaneFlows, members: Members, moves: Ints, wanted: Floats, reach: float, left: Floats,
-    achieved: Floats, amounts: Floats,
-) -> None:  # fmt: skip
+    flows: LaneFlows,
+    members: Members,
+    moves: Ints,
+    wanted: Floats,
+    reach: float,
+    left: Floats,
+    achieved: Floats,
+    amounts: Floats,
+) -> None:
     """Go as far as there is room for what is `left` of each effect's step. `amounts` sums each move's."""
     for m in range(len(moves)):
         k = moves[m]
@@ -71,10 +85,13 @@ def share_out(
         if left[e] == 0.0:
             continue
         mid = members.mid[k]
-        losing, gaining, way = (members.ptr[k], mid), (mid, members.ptr[k + 1]), 1.0
+        losing = (members.ptr[k], mid)
+        gaining = (mid, members.ptr[k + 1])
+        way = 1.0
         if left[e] * members.sign[k] < 0.0:
             losing, gaining, way = gaining, losing, -1.0
-        room, dust = _room(flows, members.arc, losing[0], losing[1], reach), F.DUST * abs(wanted[e])
+        room = _room(flows, members.arc, losing[0], losing[1], reach)
+        dust = F.DUST * abs(wanted[e])
         limit = V.total(room)
         if limit > 0.0:
             step = limit if limit <= abs(left[e]) + dust else abs(left[e])
@@ -96,7 +113,8 @@ def take_back(
     for turn in range(4):
         factor = V.splat(share if 0 < turn < 3 else -share)
         for m in range(len(moves)):
-            k, mid = moves[m], members.mid[moves[m]]
+            k = moves[m]
+            mid = members.mid[moves[m]]
             start, stop = (members.ptr[k], mid) if turn % 2 else (mid, members.ptr[k + 1])
             amount = V.most(V.mul(V.load(amounts, m), factor), zero)
             if V.below(zero, amount) and turn < 2:

@@ -21,7 +21,8 @@ class SingleMoves:
         self, members: list[tuple[LaneFlows, Members, Ints]], effect: Sparse, linear: Floats
     ) -> None:
         self._slots: list[tuple[Floats, Ints]] = []
-        directions, cycles = [], []
+        directions = []
+        cycles = []
         for flows, membership, moves in members:
             direction, cycle = _by_lane(flows, membership, moves)
             slot, place = np.unique(direction.idx, return_inverse=True)
@@ -30,7 +31,8 @@ class SingleMoves:
             cycles.append((membership.effect[cycle], membership.sign[cycle]))
         self._first = offsets([len(slot) for _, slot in self._slots])
         box = np.zeros((self._first[-1], 3))
-        box[:, VALUE], box[:, UPPER] = np.concatenate([x[slot] for x, slot in self._slots]), np.inf
+        box[:, VALUE] = np.concatenate([x[slot] for x, slot in self._slots])
+        box[:, UPPER] = np.inf
         effect_of, sign = map(np.concatenate, zip(*cycles, strict=True))
         direction = Sparse.join(directions, self._first)
         self.moves = Moves(indices([]), box, direction, effect_of, sign, effect, linear)

@@ -25,9 +25,12 @@ def tight_effects(
     net: C.PricedGraph, sources: Ints, point: Sequence[Sparse], terms: int, trees: Trees | None
 ) -> Sparse:
     """The distinct cycles' changes of the totals, at the arc costs of `net`. Any `trees` are filled in."""
-    star, size = net.star, len(net.cost) + 64
-    work, grower = C.Scratch.of(star.nodes, terms), Grower(star)
-    kept, parts = C.Cycles.empty(2 * size, 64 * size + 4 * star.nodes, 2 * size), []
+    star = net.star
+    size = len(net.cost) + 64
+    work = C.Scratch.of(star.nodes, terms)
+    grower = Grower(star)
+    kept = C.Cycles.empty(2 * size, 64 * size + 4 * star.nodes, 2 * size)
+    parts = []
     with borrowed_labels(star.nodes) as labels:
         for which in neighbours(star, net.cost, sources):
             roots = indices(sources[which])
@@ -47,11 +50,20 @@ def tight_effects(
 
 @kernel
 def _gather(
-    star: Star, cost: Floats, labels: Labels, lane: int, flows: Sparse, first: int, work: C.Scratch,
+    star: Star,
+    cost: Floats,
+    labels: Labels,
+    lane: int,
+    flows: Sparse,
+    first: int,
+    work: C.Scratch,
     kept: C.Cycles,
-) -> int:  # fmt: skip
+) -> int:
     """From the `first` of the flows on. Returns the one for which there was no space, or -1."""
-    distance, parent, arcs, usual = labels.distance, labels.parent, work.losing, 0.0
+    distance = labels.distance
+    parent = labels.parent
+    arcs = work.losing
+    usual = 0.0
     for e in range(len(flows.idx)):
         usual += flows.value[e] / len(flows.idx)
     for e in range(first, len(flows.idx)):
@@ -66,11 +78,15 @@ def _gather(
         if count == len(kept.key) or kept.ptr[count] + 2 * len(star.out_ptr) > len(kept.arc):
             return e
         work.walks[0] += 1
-        v, depth, stamp = star.head[a], 0, work.walks[0]
-        work.mark[v], work.depth[v] = stamp, 0
+        v = star.head[a]
+        depth = 0
+        stamp = work.walks[0]
+        work.mark[v] = stamp
+        work.depth[v] = 0
         while parent[v, lane] != NO_ARC:
             work.gaining[depth], depth, v = parent[v, lane], depth + 1, star.tail[parent[v, lane]]
-            work.mark[v], work.depth[v] = stamp, depth
+            work.mark[v] = stamp
+            work.depth[v] = depth
         arcs[0], mid, v = a, 1, star.tail[a]
         while work.mark[v] != stamp:
             arcs[mid], mid, v = parent[v, lane], mid + 1, star.tail[parent[v, lane]]

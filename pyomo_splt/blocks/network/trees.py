@@ -60,7 +60,8 @@ class Labels(NamedTuple):
     @staticmethod
     def of(nodes: int) -> "Labels":
         links = np.repeat(np.arange(nodes + _BUCKETS, dtype=INDEX)[:, None], 2, axis=1)
-        owed, scanned = np.zeros(nodes, INDEX), np.empty(_LOGGED * nodes + 1, INDEX)
+        owed = np.zeros(nodes, INDEX)
+        scanned = np.empty(_LOGGED * nodes + 1, INDEX)
         return Labels(V.rows(nodes), V.rows(nodes, INDEX), V.rows(nodes), links, owed, scanned)
 
 
@@ -82,15 +83,20 @@ def borrowed_labels(nodes: int) -> Iterator[Labels]:
 
 @inline
 def _unlink(links: Ints, v: int) -> None:
-    before, after = links[v, 0], links[v, 1]
-    links[before, 1], links[after, 0] = after, before
+    before = links[v, 0]
+    after = links[v, 1]
+    links[before, 1] = after
+    links[after, 0] = before
     links[v, 0] = links[v, 1] = v
 
 
 @inline
 def _append(links: Ints, v: int, ring: int) -> None:
     last = links[ring, 0]
-    links[v, 0], links[v, 1], links[last, 1], links[ring, 0] = last, ring, v, v
+    links[v, 0] = last
+    links[v, 1] = ring
+    links[last, 1] = v
+    links[ring, 0] = v
 
 
 @kernel
@@ -98,11 +104,16 @@ def _grow(
     star: Star, cost: Floats, sources: Ints, scan_order: Ints, labels: Labels, span: float
 ) -> tuple[int, float]:
     """Returns the number of scans, and the mean of a sample of the finite labels."""
-    distance, parent, links, owed = labels.distance, labels.parent, labels.links, labels.owed
+    distance = labels.distance
+    parent = labels.parent
+    links = labels.links
+    owed = labels.owed
     nodes = len(star.out_ptr) - 1
     first = np.uint64(len(distance))
     top = np.uint64(len(labels.scanned) - 1)
-    last, endless, scans = _BUCKETS - 1.0, V.splat(np.inf), np.uint64(0)
+    last = _BUCKETS - 1.0
+    endless = V.splat(np.inf)
+    scans = np.uint64(0)
     rate = last / span
     for v in range(nodes):
         if len(sources):
@@ -111,14 +122,16 @@ def _grow(
         else:
             owed[v] = V.below(V.load(distance, v), endless)
     for lane in range(len(sources)):
-        distance[sources[lane], lane], owed[sources[lane]] = 0.0, 1
+        distance[sources[lane], lane] = 0.0
+        owed[sources[lane]] = 1
     for u in scan_order:
         if owed[u]:
             labels.scanned[scans], scans, owed[u] = u, scans + np.uint64(1), 0
             here = V.load(distance, u)
             for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
                 v = star.head[a]
-                offer, held = V.add(here, V.splat(cost[a])), V.load(distance, v)
+                offer = V.add(here, V.splat(cost[a]))
+                held = V.load(distance, v)
                 better = V.below(offer, held)
                 V.store(distance, v, V.least(offer, held))
                 V.put(parent, v, better, a)
@@ -135,7 +148,8 @@ def _grow(
             here = V.load(distance, u)
             for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
                 v = star.head[a]
-                offer, held = V.add(here, V.splat(cost[a])), V.load(distance, v)
+                offer = V.add(here, V.splat(cost[a]))
+                held = V.load(distance, v)
                 better = V.below(offer, held)
                 if better:
                     V.store(distance, v, V.least(offer, held))
@@ -144,10 +158,12 @@ def _grow(
                         _unlink(links, v)
                         nearest = min(V.smallest(V.least(offer, held)) * rate, last)
                         _append(links, v, max(bucket, first + np.uint64(nearest)))
-    finite, summed = 0, 0.0
+    finite = 0
+    summed = 0.0
     for v in range(0, nodes, nodes // 256 + 1):
         if distance[v, 0] < np.inf:
-            finite, summed = finite + 1, summed + distance[v, 0]
+            finite = finite + 1
+            summed = summed + distance[v, 0]
     return scans, summed / max(finite, 1)  # type: ignore[return-value]
 
 
@@ -155,7 +171,8 @@ class ScanOrder:
     """The order in which one bundle's nodes were last scanned."""
 
     def __init__(self) -> None:
-        self.order, self._fresh = indices([]), 0
+        self.order = indices([])
+        self._fresh = 0
 
     def note(self, scanned: Ints) -> None:
         self._fresh = self._fresh if len(self.order) else len(scanned)
@@ -167,7 +184,8 @@ class Grower:
     """Grows trees on one graph. The last trees tell how wide the next ones' buckets should be."""
 
     def __init__(self, star: Star) -> None:
-        self.star, self._mean = star, 0.0
+        self.star = star
+        self._mean = 0.0
 
     def grow(
         self, cost: Floats, sources: Ints, labels: Labels, scan_order: ScanOrder | None = None

@@ -40,13 +40,19 @@ def _outer(inner: MemberFigures, p: float | None) -> MemberFigures:
     """A power, or with no exponent the logarithm."""
     u, size, spread, bend, slope = inner
     if p is None:
-        f, g, h = np.log(u), 1 / u, -1 / u / u
+        f = np.log(u)
+        g = 1 / u
+        h = -1 / u / u
     else:
-        f, g, h = u**p, p * u ** (p - 1), p * (p - 1) * u ** (p - 2)
+        f = u**p
+        g = p * u ** (p - 1)
+        h = p * (p - 1) * u ** (p - 2)
     if p is None or p < 2:  # Steep near zero.
-        size, spread = np.minimum(size, 1e16 * np.abs(u)), np.minimum(spread, np.abs(u))
+        size = np.minimum(size, 1e16 * np.abs(u))
+        spread = np.minimum(spread, np.abs(u))
     bend = _times(np.abs(g), bend) + _times(np.abs(h), spread * spread)
-    size, spread = np.abs(f) + _times(np.abs(g), size), _times(np.abs(g), spread)
+    size = np.abs(f) + _times(np.abs(g), size)
+    spread = _times(np.abs(g), spread)
     return MemberFigures(f, size, spread, bend, _times(g, slope))
 
 

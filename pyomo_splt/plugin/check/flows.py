@@ -28,21 +28,35 @@ class Audit(NamedTuple):
 
 
 def audit(
-    hidden: Hidden, result: Result, x: Floats, slope: Floats, reduced_costs: Floats,
-    tolerance: float, feasibility: float,
-) -> Audit:  # fmt: skip
+    hidden: Hidden,
+    result: Result,
+    x: Floats,
+    slope: Floats,
+    reduced_costs: Floats,
+    tolerance: float,
+    feasibility: float,
+) -> Audit:
     """`slope` is that of the model's own objective and rows, by variable."""
-    scenario, weight = hidden.flows._scenario, hidden.weight
-    columns, trips = hidden.by_origin(), _trips(hidden, result, x)
-    flow, price = np.maximum(x[hidden.flow], 0.0), np.nan_to_num(slope - reduced_costs)
+    scenario = hidden.flows._scenario
+    weight = hidden.weight
+    columns = hidden.by_origin()
+    trips = _trips(hidden, result, x)
+    flow = np.maximum(x[hidden.flow], 0.0)
+    price = np.nan_to_num(slope - reduced_costs)
     links = link_costs(scenario.delays, flow, scenario.is_system_optimum)
-    shared, capped = weight * links.slope + price[hidden.flow], scenario.capped
-    toll, spare = result._pricing.capacity, (scenario.room - flow)[capped]
+    shared = weight * links.slope + price[hidden.flow]
+    capped = scenario.capped
+    toll = result._pricing.capacity
+    spare = (scenario.room - flow)[capped]
     shared[capped] += toll
-    cost, gap, size = links.value, dot(np.abs(toll), np.abs(spare)), 0.0
+    cost = links.value
+    gap = dot(np.abs(toll), np.abs(spare))
+    size = 0.0
     least: dict[int, Floats] = {}
-    choice_weight, term = weight + slope[hidden.choice_cost].sum(), 0.0
-    layout, point = scenario.layout, result._solution.point or []
+    choice_weight = weight + slope[hidden.choice_cost].sum()
+    term = 0.0
+    layout = scenario.layout
+    point = result._solution.point or []
     try:
         if (spare < -feasibility * scenario.room[capped]).any():
             raise FlowFault("break a hard capacity")
@@ -52,14 +66,16 @@ def audit(
             of_class = price[hidden.class_flow[layer.name]] / layer.pce if hidden.class_flow else 0
             on_turns = price[hidden.turn_time].sum() * layer.finite_penalty
             slopes = weight * fixed + layout.by_arc(shared + of_class, on_turns)
-            flows, cost = by_class[layer.name], cost + dot(fixed, by_class[layer.name])
+            flows = by_class[layer.name]
+            cost = cost + dot(fixed, by_class[layer.name])
             size += dot(np.abs(slopes), flows)
             most = (tolerance * (tolerance + size)) ** 0.5
             lifts = np.geomspace(0.01 * tolerance or 1e-300, most or 1e-300, _CIRCUITS)
             rule = layer.rule.scaled(1 / (choice_weight or 1.0))
             found = rule.audit(result._scenario, layer, point, slopes, lifts / (flows.sum() or 1.0))
             least |= {q: layer.pce * costs for q, costs in found.by_origin.items()}
-            gap, term = gap + dot(found.cost, flows) + found.term, term + found.term
+            gap = gap + dot(found.cost, flows) + found.term
+            term = term + found.term
         stated = choice_weight * x[hidden.choice_cost].sum()
         if not (scenario.has_models or abs(term - stated) <= 1e-11 * (size + abs(term))):
             raise FlowFault("are not shared among efficient routes as its cost says")
@@ -73,12 +89,14 @@ def audit(
         if origin.terms and of_origin is not None:
             unseen = of_origin < 0
             costs[q], gain, bent = _with_model(scenario, result, q, costs[q], choice_weight, unseen)
-            gap, bend = gap + gain, bend + bent
+            gap = gap + gain
+            bend = bend + bent
         if of_origin is not None:
             by_column[of_origin[of_origin >= 0]] = costs[q][of_origin >= 0]
     if broken := _broken_totals(scenario, trips, feasibility):
         return Audit(f"the trips of '{hidden.flows.name}' {broken}")
-    cost, size = weight * (cost + x[hidden.choice_cost].sum()), size + abs(stated)
+    cost = weight * (cost + x[hidden.choice_cost].sum())
+    size = size + abs(stated)
     return Audit("", cost, weight * links.doubt, size, bend, gap, by_column[hidden.trips])
 
 
@@ -95,8 +113,11 @@ def _with_model(
     scenario: Instance, result: Result, q: int, route_costs: Floats, weight: float, unseen: Ints
 ) -> tuple[Floats, float, float]:
     """One more trip's cost under the origin's demand model; what the `unseen` pairs could gain; and the bend."""
-    origin, balance = scenario.origins[q], result._solution.balance
-    terms, pce, sinks = origin.terms, origin.layer.pce, scenario.layout.sink[origin.destinations]
+    origin = scenario.origins[q]
+    balance = result._solution.balance
+    terms = origin.terms
+    pce = origin.layer.pce
+    sinks = scenario.layout.sink[origin.destinations]
     assert terms is not None and balance is not None
     trips = pce * result._scenario.origins[q].trips
     credit = balance.of_pairs(q, sinks) if terms.utility.totals else 0.0
@@ -126,10 +147,13 @@ def _class_flows(
 ) -> dict[str, Floats]:
     """Each class's flows by arc, once its origins' are seen to carry their trips and to add up to x."""
     scenario = hidden.flows._scenario
-    layout, links = scenario.layout, len(hidden.flow)
+    layout = scenario.layout
+    links = len(hidden.flow)
     allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * scenario.most_flow)
     sums, _ = class_flows(result._scenario, result._solution.point or [], trips, allowed)
-    errors, turn_time, most = [np.sum(list(sums.values()), 0)[:links] - x[hidden.flow]], 0.0, 1.0
+    errors = [np.sum(list(sums.values()), 0)[:links] - x[hidden.flow]]
+    turn_time = 0.0
+    most = 1.0
     for layer in scenario.layers:
         turn_time += dot(layer.finite_penalty, sums[layer.name][layout.first_turn :])
         most += layer.finite_penalty.sum()

@@ -26,20 +26,24 @@ def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
         return np.where(d.closed, 0.0, d.time(at))
 
     formula = np.isin(np.arange(len(flow)), list(d.tapes))
-    now, load, v = time(flow), flow + d.preload, (flow + d.preload) / d.capacity
+    now = time(flow)
+    load = flow + d.preload
+    v = (flow + d.preload) / d.capacity
     u = v + d.offset
     with np.errstate(invalid="ignore", divide="ignore"):
         cone = v * (1 + u / np.sqrt(u * u + d.k))
     # load × d(time)/d(flow).
     external = d.rise * np.where(d.hyperbolic, cone, d.power * v**d.power)
     if formula.any():
-        low, high = np.maximum(flow - _STEP * load, 0.0), flow + _STEP * load
+        low = np.maximum(flow - _STEP * load, 0.0)
+        high = flow + _STEP * load
         external[formula] = (load * (time(high) - time(low)) / (high - low + 1e-300))[formula]
     bend = float((external * flow / (load + 1e-300)).sum())
     if system:
         value = float((load * now - d.preload * time(0 * flow)).sum())
         return LinkCosts(value, 0.0, now + external, bend * (1 + float(d.power.max())))
-    area, doubt = _area(d, flow) - _area(d, 0 * flow), 0.0
+    area = _area(d, flow) - _area(d, 0 * flow)
+    doubt = 0.0
     if formula.any():
         nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
         times = np.array([time(0.5 * (s + 1) * flow) for s in nodes])
@@ -53,7 +57,8 @@ def _area(d: Delays, flow: Floats) -> Floats:
     """An integral of the built-in delays."""
     v = (flow + d.preload) / d.capacity
     growth = v ** (d.power + 1) / (d.power + 1)
-    u, k = (v + d.offset)[d.hyperbolic], d.k[d.hyperbolic]
+    u = (v + d.offset)[d.hyperbolic]
+    k = d.k[d.hyperbolic]
     root = np.sqrt(u * u + k)
     logarithm = np.log(np.where(u > 0, u + root, k / (root - u)))
     growth[d.hyperbolic] = 0.5 * (u * u + u * root + k * logarithm)

@@ -46,13 +46,17 @@ class Claim(NamedTuple):
 
 class LastCheck:
     def __init__(self, typed: FlatModel, answer: Answer, feasibility_tol: float) -> None:
-        self.typed, self.x = typed, answer.x
+        self.typed = typed
+        self.x = answer.x
         # The solve's tolerance is for its own scaled rows, so the typed ones get a margin.
         self.feasibility = max(1e-7, 100 * feasibility_tol)
-        self.scale, p = np.maximum(np.abs(answer.x), answer.scale), typed.polyhedron
-        self.slopes, self._magnitudes = Slopes(typed.column, self.x, self.scale), abs(p.matrix)
+        self.scale = np.maximum(np.abs(answer.x), answer.scale)
+        p = typed.polyhedron
+        self.slopes = Slopes(typed.column, self.x, self.scale)
+        self._magnitudes = abs(p.matrix)
         self._size = np.abs(self.x) + _DRIFT * answer.scale
-        self._rows, self._row_size = p.matrix @ self.x, self._magnitudes @ self._size
+        self._rows = p.matrix @ self.x
+        self._row_size = self._magnitudes @ self._size
         self._curved = {row: ("sum", 0.0, parts) for row, parts in typed.nonlinear.items()}
         for row, tree in self._curved.items():
             figures = self.slopes.figures(tree)
@@ -67,7 +71,8 @@ class LastCheck:
 
     def breach(self) -> str:
         """The row or the bound that the point breaks at that one's own scale, if any."""
-        p, names = self.typed.polyhedron, (self.typed.constraints, self.typed.variables)
+        p = self.typed.polyhedron
+        names = (self.typed.constraints, self.typed.variables)
         rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
         bounds = np.maximum(p.lower - self.x, self.x - p.upper)
         for over, size, items in zip(
@@ -82,8 +87,10 @@ class LastCheck:
 
     def objection(self, claim: Claim) -> str:
         """Why the claim of an optimum cannot stand, if it cannot."""
-        typed, figures = self.typed, self.slopes.figures(self.typed.tree)
-        reduced, bend = self._reduced(self._off_zero(), claim.duals), figures.bend
+        typed = self.typed
+        figures = self.slopes.figures(self.typed.tree)
+        reduced = self._reduced(self._off_zero(), claim.duals)
+        bend = figures.bend
         of_rows = dot(np.nan_to_num(np.abs(claim.duals), posinf=0.0), self._row_size)
         tolerance = claim.tolerance + _ROUNDING * (figures.size + of_rows)
         audits = [
@@ -122,7 +129,10 @@ class LastCheck:
             return slopes.gradient - self.typed.polyhedron.matrix.T @ y
 
     def _residual(self, claim: Claim, reduced: Floats, audits: list[Audit], allowed: float) -> str:
-        typed, p, y, beyond = self.typed, self.typed.polyhedron, claim.duals, np.zeros(len(self.x))
+        typed = self.typed
+        p = self.typed.polyhedron
+        y = claim.duals
+        beyond = np.zeros(len(self.x))
         for hidden, found in zip(typed.hidden, audits, strict=True):
             if not found.gap <= allowed:
                 return f"the traffic of '{hidden.flows.name}' costs {found.gap:.3g} more than the cheapest"
@@ -146,7 +156,8 @@ class LastCheck:
 
     def _beside_poles(self, reduced: Floats) -> Floats:
         """Where rows hold a variable at an infinite slope, they have no duals to check."""
-        pole, logarithms = ~np.isfinite(reduced), self.typed.logarithms
+        pole = ~np.isfinite(reduced)
+        logarithms = self.typed.logarithms
         pole[logarithms] |= self.x[logarithms] <= 1e-300
         beside = self._magnitudes.T @ (self._magnitudes @ pole) > 0
         return ~np.isfinite(reduced) | beside

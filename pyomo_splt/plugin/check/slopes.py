@@ -29,7 +29,8 @@ def _jet(node: Node, u: float) -> tuple[float, float, float]:
             return (f, 2 * u, 2.0) if p == 2 else (f, p * f / u, p * (p - 1) * f / u / u)
         return (math.exp(u),) * 3 if node[0] == "exp" else (math.log(u), 1 / u, -1 / u / u)
     except (ArithmeticError, ValueError):  # NumPy gives the limits, or NaN.
-        v, p = np.float64(u), node[-1]
+        v = np.float64(u)
+        p = node[-1]
         with np.errstate(all="ignore"):
             if node[0] == "pow":
                 return float(v**p), float(p * v ** (p - 1)), float(p * (p - 1) * v ** (p - 2))
@@ -44,10 +45,14 @@ class Slopes:
     """Sums the gradients of weighted trees at x."""
 
     def __init__(self, column: dict[int, int], x: Floats, scale: Floats) -> None:
-        self._column, self._x, self._scale = column, x.tolist(), scale.tolist()
+        self._column = column
+        self._x = x.tolist()
+        self._scale = scale.tolist()
         self._known: dict[int, tuple[float, float, float, float, float]] = {}
-        self._gradient, self._of_families = [0.0] * len(x), np.zeros(len(x))
-        self._arrays, self._members = (x, scale), dict[int, MemberFigures]()
+        self._gradient = [0.0] * len(x)
+        self._of_families = np.zeros(len(x))
+        self._arrays = (x, scale)
+        self._members = dict[int, MemberFigures]()
         self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
 
     @property
@@ -63,28 +68,40 @@ class Slopes:
         if (known := self._known.get(id(node))) is not None:
             return known
         if node.__class__ is Linear:
-            value, size, spread = node.constant, abs(node.constant), 0.0
+            value = node.constant
+            size = abs(node.constant)
+            spread = 0.0
             for key, c in node.coefficients.items():
                 k = self._column[key]
-                part, self.read[k] = c * self._x[k], True
+                part = c * self._x[k]
+                self.read[k] = True
                 value = value + part
                 size = size + abs(part)
                 spread = spread + abs(c) * self._scale[k]
         elif node[0] == "sum":
-            value, size, spread = node[1], abs(node[1]), 0.0
+            value = node[1]
+            size = abs(node[1])
+            spread = 0.0
             for c, child in node[2]:
-                inner, weight = self._forward(child), abs(c)
-                value, size = value + c * inner[0], size + weight * inner[1]
-                spread, bend = spread + weight * inner[2], bend + weight * inner[3]
+                inner = self._forward(child)
+                weight = abs(c)
+                value = value + c * inner[0]
+                size = size + weight * inner[1]
+                spread = spread + weight * inner[2]
+                bend = bend + weight * inner[3]
         elif node[0] == "family":
-            family, at = node[1], node[1].columns
+            family = node[1]
+            at = node[1].columns
             found = members(family.template, family.weights, *(array[at] for array in self._arrays))
-            self._members[id(node)], np.frombuffer(self.read, bool)[at] = found, True
+            self._members[id(node)] = found
+            np.frombuffer(self.read, bool)[at] = True
             value, size, spread, bend = (float(figure.sum()) for figure in found[:4])
         elif node[0] == "mul":
-            a, b = self._forward(node[1]), self._forward(node[2])
+            a = self._forward(node[1])
+            b = self._forward(node[2])
             value = _times(a[0], b[0])
-            left, right = abs(a[0]), abs(b[0])
+            left = abs(a[0])
+            right = abs(b[0])
             size = _times(left, b[1]) + _times(right, a[1])
             spread = _times(left, b[2]) + _times(right, a[2])
             bend = _times(left, b[3]) + _times(right, a[3]) + 2 * _times(a[2], b[2])
@@ -92,14 +109,18 @@ class Slopes:
             u, size, spread, bend, _ = self._forward(node[1])
             value, slope, curvature = _jet(node, u)
             if node[0] == "log" or (node[0] == "pow" and node[2] < 2):  # Steep near zero.
-                size, spread = min(size, 1e16 * abs(u)), min(spread, abs(u))
+                size = min(size, 1e16 * abs(u))
+                spread = min(spread, abs(u))
             bend = _times(abs(slope), bend) + _times(abs(curvature), spread * spread)
-            size, spread = abs(value) + _times(abs(slope), size), _times(abs(slope), spread)
+            size = abs(value) + _times(abs(slope), size)
+            spread = _times(abs(slope), spread)
         known = self._known[id(node)] = value, size, spread, bend, slope
         return known
 
     def add(self, weight: float, tree: Node) -> None:
-        stack, gradient, column = [(weight, tree)], self._gradient, self._column
+        stack = [(weight, tree)]
+        gradient = self._gradient
+        column = self._column
         while stack:
             weight, node = stack.pop()
             if weight == 0:

@@ -48,7 +48,9 @@ def solve_design(
 
 class _Discrete:
     def __init__(self, model: DesignModel, options: Options, write: Callable[[str], None]) -> None:
-        self.model, self.options, self.write = model, options, write
+        self.model = model
+        self.options = options
+        self.write = write
         self.columns = model.first + np.flatnonzero(model.is_binary)
         low = np.ceil(model.lower[model.is_binary]) > 0
         high = np.floor(model.upper[model.is_binary]) > 0
@@ -100,10 +102,12 @@ class _Discrete:
 
     def _alternatives(self, i: int) -> Alternatives | None:
         """None if the links' figures cannot be listed for every design, or the trips depend on it."""
-        model, inputs = self.model, self.model.equilibria[i]._inputs
+        model = self.model
+        inputs = self.model.equilibria[i]._inputs
         if not model.is_binary.all():
             return None
-        (in_inputs, in_built), by_link = model.used_by(i), dict[int, set[int]]()
+        (in_inputs, in_built) = model.used_by(i)
+        by_link = dict[int, set[int]]()
         links = np.concatenate([*inputs.links.values(), inputs.buildable]).tolist()
         on_links = len(links) - len(inputs.buildable)
         for link, used in zip(links, in_inputs[:on_links] + in_built, strict=True):
@@ -125,8 +129,9 @@ class _Discrete:
             found = [figures(design) for design in states(sorted(used), len(self.columns))]
             by_name = {
                 name: np.array([parts[name][at == link][0] for parts, _ in found])
-                for name, at in inputs.links.items() if link in at
-            }  # fmt: skip
+                for name, at in inputs.links.items()
+                if link in at
+            }
             inputs.refuse_bad(link, by_name)
             is_open = np.array([built[inputs.buildable == link].all() for _, built in found])
             variants.append(
@@ -184,7 +189,8 @@ class _Discrete:
 
     def _with_inner_searches(self) -> Design:
         """Each design gets a search over the continuous Vars, in this process."""
-        model, found = self.model, dict[bytes, Design]()
+        model = self.model
+        found = dict[bytes, Design]()
         inner = Options(rel_gap=self.options.rel_gap, threads=self.options.threads)
         if self.options.has_cluster:
             self.write("the inner searches need the Pyomo model, so they run in this process")
@@ -193,7 +199,8 @@ class _Discrete:
         )
 
         def solved(design: Ints, budget: Budget) -> Design | None:
-            fixed, x = copy.copy(model), self._x(design)
+            fixed = copy.copy(model)
+            x = self._x(design)
             fixed.lower, fixed.upper = (
                 np.where(model.is_binary, x[model.first :], end)
                 for end in (model.lower, model.upper)

@@ -56,7 +56,8 @@ def _operation(node: Any, owner: str) -> Operation:
             return operation
     if not (isinstance(node, E.UnaryFunctionExpression) and node.getname() in _SLOPES):
         raise ModelError(f"{owner} uses '{node.getname()}', but a design needs smooth functions")
-    f, slope = getattr(math, node.getname()), _SLOPES[node.getname()]
+    f = getattr(math, node.getname())
+    slope = _SLOPES[node.getname()]
     return lambda u: (f(u), (slope(u),))
 
 
@@ -70,14 +71,19 @@ class Functions:
 
     def at(self, x: Floats) -> tuple[Floats, sp.csr_array]:
         """The values, and a row of slopes for each."""
-        point, values, ptr = x.tolist(), [], [0]
-        columns, entries = list[int](), list[float]()
+        point = x.tolist()
+        values = []
+        ptr = [0]
+        columns = list[int]()
+        entries = list[float]()
         for tape, owner in zip(self._tapes, self._owners, strict=True):
-            results, slopes = list[float](), list[Sequence[float]]()
+            results = list[float]()
+            slopes = list[Sequence[float]]()
             try:
                 for operation, argument in tape:
                     if isinstance(operation, str):
-                        result, slope = point[argument] if operation == "column" else argument, ()
+                        result = point[argument] if operation == "column" else argument
+                        slope = ()
                     else:
                         result, slope = operation(*(results[i] for i in argument))
                     results.append(result)

@@ -178,7 +178,10 @@ class DesignModel:
 
     def trial(self, design: Floats, last: Trial | None, options: Options, budget: Budget) -> Trial:
         """Raises a `Stop` if an equilibrium is not reached."""
-        x, results, inputs, first = np.append(np.zeros(self.first), design), [], [], 0
+        x = np.append(np.zeros(self.first), design)
+        results = []
+        inputs = []
+        first = 0
         for i, equilibrium in enumerate(self.equilibria):
             values, slopes = self._inputs[i].at(x)
             inner = _inner(options, budget if last else Budget(None))
@@ -202,9 +205,11 @@ class DesignModel:
 
         No gradient sees a route that nobody uses yet, and these tolls open the right ones.
         """
-        rows, wanted = [], []
+        rows = []
+        wanted = []
         for equilibrium, result, slopes in self._each(trial):
-            links, scenario = equilibrium._inputs.links["extra_cost"], copy.copy(result._scenario)
+            links = equilibrium._inputs.links["extra_cost"]
+            scenario = copy.copy(result._scenario)
             if slopes[: len(links)].nnz and not (scenario.has_models or scenario.is_system_optimum):
                 scenario.settings = replace(scenario.settings, objective="so")
                 untolled = scenario.varied(-scenario.extra_cost, {}, None)
@@ -238,7 +243,8 @@ class DesignModel:
 
         While a link is empty, every derivative in its cost is zero, so no gradient leads there.
         """
-        design, step = trial.x[self.first :], np.zeros(len(self.lower))
+        design = trial.x[self.first :]
+        step = np.zeros(len(self.lower))
         for equilibrium, result, slopes in self._each(trial):
             links = np.concatenate(
                 [*equilibrium._inputs.links.values(), np.full(len(equilibrium._inputs.pairs), -1)]
@@ -260,7 +266,8 @@ class DesignModel:
 
     def gradient(self, trial: Trial, row: int) -> Floats:
         """Of one of the trial's values, in the design."""
-        direct, first = trial.slopes[[row]].toarray()[0], 0
+        direct = trial.slopes[[row]].toarray()[0]
+        first = 0
         gradient = direct.copy()
         for equilibrium, result, slopes in self._each(trial):
             links = len(result.flow)
@@ -292,7 +299,8 @@ def _in_inputs(
     by_total = np.append(by_flow, 0.0)
     if by_total_time:
         totals, times = sensitivity.of_total_time()
-        by_total, by_time = by_total + by_total_time * totals, by_time + by_total_time * times
+        by_total = by_total + by_total_time * totals
+        by_time = by_time + by_total_time * times
     found = sensitivity.adjoint(by_total, by_time, _ACCURACY)
     parts = [
         (found.flows if name == "extra_cost" else sensitivity.in_column(name, found, by_time))[
@@ -313,5 +321,6 @@ def _in_inputs(
 def _ends(items: list[Any]) -> tuple[Floats, Floats]:
     lower = np.array([-np.inf if item.lb is None else item.lb for item in items], float)
     upper = np.array([np.inf if item.ub is None else item.ub for item in items], float)
-    lower[lower <= -_NO_BOUND], upper[upper >= _NO_BOUND] = -np.inf, np.inf
+    lower[lower <= -_NO_BOUND] = -np.inf
+    upper[upper >= _NO_BOUND] = np.inf
     return lower, upper

@@ -93,23 +93,28 @@ class _Search:
         self._multipliers: tuple[Floats, Floats] | None = None
 
     def _scale(self, unit: Floats) -> None:
-        self.unit, self.bounds = unit, Bounds(self.model.lower / unit, self.model.upper / unit)
+        self.unit = unit
+        self.bounds = Bounds(self.model.lower / unit, self.model.upper / unit)
 
     def _begin(self) -> _Point:
         """Try the start, and measure each variable by its range, unless that is far beyond its effects."""
-        model, first = self.model, self.at(self.model.start)
-        natural, span = model.natural_units(first.trial), model.upper - model.lower
+        model = self.model
+        first = self.at(self.model.start)
+        natural = model.natural_units(first.trial)
+        span = model.upper - model.lower
         usual = np.where(np.isnan(natural), np.maximum(np.abs(model.start), 1.0), natural)
         self._scale(np.where((span > 0) & (span < np.inf) & ~(span > _WIDE * natural), span, usual))
         self.best = self._last = first._replace(z=first.z / self.unit)
         return self.best
 
     def at(self, z: Floats) -> _Point:
-        z, model = np.clip(z, self.bounds.lb, self.bounds.ub), self.model
+        z = np.clip(z, self.bounds.lb, self.bounds.ub)
+        model = self.model
         if self._last and np.array_equal(z, self._last.z):
             return self._last
         if self.best and np.array_equal(z, self.best.z):
-            self._last, self._gradients = self.best, {}
+            self._last = self.best
+            self._gradients = {}
             return self.best
         limit = self.options.iteration_limit
         if self.best and (stop := self.budget.stop):
@@ -121,13 +126,15 @@ class _Search:
             design, self._last.trial if self._last else None, self.options, self.budget
         )
         point = _Point(z, trial, model.violation(trial.x, trial.values, trial.slopes))
-        self._last, self._gradients = point, {}
+        self._last = point
+        self._gradients = {}
         self.best = point if not self.best or point.rank < self.best.rank else self.best
         self._report(point)
         return point
 
     def _report(self, point: _Point) -> None:
-        objective, seconds = self.model.sense * float(point.trial.values[0]), self.budget.elapsed
+        objective = self.model.sense * float(point.trial.values[0])
+        seconds = self.budget.elapsed
         row = Iteration(len(self.history), seconds, objective, None, np.inf, False, point.violation)
         self.history.append(row)
         self.write(
@@ -158,7 +165,8 @@ class _Search:
         self.write(f"{'trial':>5} {'objective':>21} {'violation':>9} {'seconds':>8}")
         first = self._begin()
         steepness = self._steepness(first)
-        self._origin, opened = first.trial.values[0], None
+        self._origin = first.trial.values[0]
+        opened = None
         for run in range(_RUNS):
             before = self._leader
             solved = self._optimise(before) if len(self.unit) else True
@@ -206,7 +214,9 @@ class _Search:
 
     def _optimise(self, start: _Point) -> bool:
         """One run of SciPy's method. Returns whether its subproblems could all be solved."""
-        model, z, trace = self.model, start.z, []
+        model = self.model
+        z = start.z
+        trace = []
         steepness = max(self._steepness(start), self._negligible) / _FIRST_STEP
 
         def objective(z: Floats) -> tuple[float, Floats]:
@@ -259,7 +269,8 @@ class _Search:
 
     def _verdict(self, point: _Point, steepness: float, solved: bool) -> Stop | None:
         """What the point is shown to be; or None, if a probe has found a better one."""
-        downhill, allowed = -self._projected(point), self._negligible
+        downhill = -self._projected(point)
+        allowed = self._negligible
         shown = f"a restart gains less than {allowed:.3g}, and "
         if (left := largest(downhill) / steepness) <= _STATIONARY:
             shown += f"the first-order conditions hold to {left:.0e} of the first gradient"
@@ -281,11 +292,16 @@ class _Search:
 
     def _projected(self, point: _Point) -> Floats:
         """The gradient, less what the rows and the bounds that bind can bear of it."""
-        model, z, gradient = self.model, point.z, self.gradient(point.z)
-        low, high = z <= self.bounds.lb + 1e-9, z >= self.bounds.ub - 1e-9
-        values, y = point.trial.values[1:], np.zeros(len(model.rows))
+        model = self.model
+        z = point.z
+        gradient = self.gradient(point.z)
+        low = z <= self.bounds.lb + 1e-9
+        high = z >= self.bounds.ub - 1e-9
+        values = point.trial.values[1:]
+        y = np.zeros(len(model.rows))
         near = 100 * FEASIBLE * model.row_sizes(point.trial.x, point.trial.slopes)
-        below, above = values <= model.row_lower + near, values >= model.row_upper - near
+        below = values <= model.row_lower + near
+        above = values >= model.row_upper - near
         if len(rows := np.flatnonzero(below | above)) and len(z):
             normals = self._normals(z, rows).T
             columns = np.hstack([normals, np.eye(len(z))[:, low | high]])
@@ -302,7 +318,8 @@ class _Search:
         return np.where((low & (gradient > 0)) | (high & (gradient < 0)), 0.0, gradient)
 
     def outcome(self, stop: Stop) -> Design:
-        model, best = self.model, self.best
+        model = self.model
+        best = self.best
         solution = replace(
             stop.as_solution(),
             history=self.history,
@@ -321,7 +338,8 @@ class _Search:
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
             y, reduced = (model.sense * multipliers for multipliers in self._multipliers)
-            on_answers, typed = np.zeros(model.first), len(model.constraints)
+            on_answers = np.zeros(model.first)
+            typed = len(model.constraints)
             on_answers[[model.column[id(v)] for v in model.rows[typed:]]] = y[typed:]
             duals = y[:typed], np.append(on_answers, reduced)
         return Design(model, solution, best.trial.x, best.trial.results, duals)

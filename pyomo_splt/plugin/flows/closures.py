@@ -20,7 +20,8 @@ from pyomo_splt.traffic.scenario.layers import Layer
 
 def closure_prices(roads: Roads, solution: Solution) -> Floats:
     """By variable of the model: what a unit of each closed one is worth."""
-    prices, closed = np.zeros(len(roads.p.lower)), roads.closed()
+    prices = np.zeros(len(roads.p.lower))
+    closed = roads.closed()
     if not len(closed) or roads.scenario.rule.spreads_trips:
         return prices
     for layer in roads.scenario.layers:
@@ -32,9 +33,11 @@ def closure_prices(roads: Roads, solution: Solution) -> Floats:
 
 def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
     assert solution.prices is not None
-    layout, laid = roads.scenario.layout, roads.laid[layer.name]
+    layout = roads.scenario.layout
+    laid = roads.laid[layer.name]
     origins = list(roads.scenario.origins_of(layer))
-    prices, shut = np.zeros(len(layout.tail)), np.setdiff1d(layer.arc, laid.arcs)
+    prices = np.zeros(len(layout.tail))
+    shut = np.setdiff1d(layer.arc, laid.arcs)
     if not (origins and len(shut)):
         return prices
     cost = np.full(len(prices), np.inf)

@@ -17,23 +17,35 @@ def result_of(
     """The first `curved` terms are the objective's, and `closures` has the prices of closed variables."""
     assert solution.point is not None and solution.prices is not None
     flow = np.maximum(x[roads.hidden.flow], 0.0)
-    objective, bound = solution.objective, solution.bound
+    objective = solution.objective
+    bound = solution.bound
     part = replace(
-        solution, point=solution.point[roads.span], totals=flow, prices=None, duals=None,
+        solution,
+        point=solution.point[roads.span],
+        totals=flow,
+        prices=None,
+        duals=None,
         balance=solution.balance.section(roads.span) if solution.balance and roads.varies else None,
-        objective=objective and sense * objective, bound=bound and sense * bound,
-    )  # fmt: skip
+        objective=objective and sense * objective,
+        bound=bound and sense * bound,
+    )
     pricing = _pricing(roads, flow, solution.prices, curved, closures)
     return Result(roads.as_solved(x, solution.point[roads.span]), part, pricing)
 
 
 def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: Floats) -> Pricing:
     """Costs are the objective's slopes, in units of the Flows' own cost if the objective has it."""
-    scenario, weight, links = roads.scenario, roads.hidden.weight, len(flow)
-    unit, turn_weight, choice, tolls = weight or 1.0, 1.0, {}, {}
+    scenario = roads.scenario
+    weight = roads.hidden.weight
+    links = len(flow)
+    unit = weight or 1.0
+    turn_weight = 1.0
+    choice = {}
+    tolls = {}
     of_rows = np.where(np.arange(len(prices)) < curved, 0.0, prices)
     for layer in scenario.layers:
-        laid, slope = roads.laid[layer.name], np.full(len(scenario.layout.tail), np.inf)
+        laid = roads.laid[layer.name]
+        slope = np.full(len(scenario.layout.tail), np.inf)
         slope[laid.arcs] = laid.slopes(prices)[laid.arcs] / unit
         toll = laid.slopes(of_rows) - laid.cost + laid.share.T @ closures
         choice[layer.name], tolls[layer.name] = slope[:links], toll[:links] / unit

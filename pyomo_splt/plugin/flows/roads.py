@@ -53,8 +53,11 @@ class Roads:
     """One Flows. Its own terms are those of `cost`, and its own rows are its hard capacities."""
 
     def __init__(self, hidden: Hidden, p: Polyhedron, beside_terms: bool) -> None:
-        self.hidden, self.scenario, self.p = hidden, hidden.flows._scenario, p
-        self.links, weight = len(hidden.flow), hidden.weight
+        self.hidden = hidden
+        self.scenario = hidden.flows._scenario
+        self.p = p
+        self.links = len(hidden.flow)
+        weight = hidden.weight
         self.terms = scaled(self.scenario.terms, weight) if weight else T.power_terms([])
         # Whether the model makes more of it than `assign` would, even if no row binds.
         self.is_steered = beside_terms or weight != 1 or len(hidden.trips) > 0
@@ -63,7 +66,8 @@ class Roads:
         self.first_term = self.first_row = 0  # Among the problem's terms.
         self.span = slice(0)  # Its blocks among the problem's.
         self.trips = hidden.by_origin()
-        self.varies, self.choice_weight = any(columns is not None for columns in self.trips), 0.0
+        self.varies = any(columns is not None for columns in self.trips)
+        self.choice_weight = 0.0
         # Without a demand model, a fixed variable's trips are an ordinary demand.
         self.free_trips = {
             q: columns[p.lower[columns] < p.upper[columns]]
@@ -95,21 +99,26 @@ class Roads:
 
     def take_origin_totals(self) -> list[int]:
         """The rows that fix the sum of one origin's trips, which its block then keeps to."""
-        p, a, origin_of = self.p, self.p.matrix, np.full(len(self.p.lower), -1)
+        p = self.p
+        a = self.p.matrix
+        origin_of = np.full(len(self.p.lower), -1)
         for q, columns in (free := self.free_trips).items():
             origin_of[columns] = q
         rows = np.flatnonzero((p.row_lower == p.row_upper) & (np.diff(a.indptr) > 0))
         for row in rows[origin_of[a.indices[a.indptr[rows]]] >= 0].tolist():
             span = slice(*a.indptr[row : row + 2])
-            columns, entry = a.indices[span], a.data[span]
-            q, total = int(origin_of[columns[0]]), p.row_lower[row] / entry[0]
+            columns = a.indices[span]
+            entry = a.data[span]
+            q = int(origin_of[columns[0]])
+            total = p.row_lower[row] / entry[0]
             whole = np.array_equal(columns, np.sort(free[q])) and (entry == entry[0]).all()
             if whole and p.lower[columns].sum() <= total <= p.upper[columns].sum():
                 self.totals.setdefault(q, (row, entry[0], total))
         return [row for row, _, _ in self.totals.values()]
 
     def blocks(self, columns: FlowColumns) -> list[NetworkBlock]:
-        owner, blocks = self.hidden.flows.name, []
+        owner = self.hidden.flows.name
+        blocks = []
         self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.scenario.layers}
         for q, origin in enumerate(self.scenario.origins):
             name = f"origin {self.scenario.zones[origin.zone]} of '{owner}'"
@@ -140,10 +149,14 @@ class Roads:
 
     def _lay_out(self, layer: Any, columns: FlowColumns) -> Laid:
         """The class's graph has a spare node for origin totals."""
-        layout, hidden, capped = self.scenario.layout, self.hidden, self.scenario.capped
-        arcs, shape = len(layout.tail), (len(self.p.lower), len(layout.tail))
+        layout = self.scenario.layout
+        hidden = self.hidden
+        capped = self.scenario.capped
+        arcs = len(layout.tail)
+        shape = (len(self.p.lower), len(layout.tail))
         penalty = layout.by_arc(0.0, layer.finite_penalty)
-        turns, links = np.flatnonzero(penalty), np.arange(self.links)
+        turns = np.flatnonzero(penalty)
+        links = np.arange(self.links)
         entries = [(np.ones(self.links), hidden.flow, links)]
         if hidden.class_flow:
             entries.append(
@@ -151,13 +164,15 @@ class Roads:
             )
         entries += [(penalty[turns], np.full(len(turns), v), turns) for v in hidden.turn_time]
         value, *places = map(np.concatenate, zip(*entries, strict=True))
-        share, curved = sp.csc_array((value, places), shape), links[: self.terms.size]
+        share = sp.csc_array((value, places), shape)
+        curved = links[: self.terms.size]
         link = np.append(curved, capped)
         term = np.append(self.first_term + curved, self.first_row + np.arange(len(capped)))
         builtin = sp.csc_array((np.ones(len(link)), (term, link)), (columns.totals.shape[0], arcs))
         totals = Sparse.of_columns(columns.totals @ share + builtin)
         fixed = hidden.weight * layer.finite_cost(layout)
-        cost, least = share.T @ columns.cost + fixed, share.T @ columns.least_slope + fixed
+        cost = share.T @ columns.cost + fixed
+        least = share.T @ columns.least_slope + fixed
         least[: self.terms.size] += self.free_slope
         kept = layer.arc[(share.T @ np.isin(np.arange(shape[0]), self.closed()))[layer.arc] == 0]
         graph, kept = layout.graph_of(kept, cost, totals, layout.nodes + 1)
@@ -171,26 +186,37 @@ class Roads:
         self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
         pce = self.scenario.origins[q].layer.pce
-        lower, upper = pce * self.p.lower[variables], pce * self.p.upper[variables]
-        varies, given = lower < upper, (lower == upper) & (lower > 0)
+        lower = pce * self.p.lower[variables]
+        upper = pce * self.p.upper[variables]
+        varies = lower < upper
+        given = (lower == upper) & (lower > 0)
         fixed = replace(block, sinks=block.sinks[given], demand=lower[given])
         free = variables[varies]
         if not len(free):
             return fixed
-        hub, total = block.source, 0.0
+        hub = block.source
+        total = 0.0
         if q in self.totals:
-            hub, total = block.graph.nodes - 1, pce * self.totals[q][2]
+            hub = block.graph.nodes - 1
+            total = pce * self.totals[q][2]
         trips = trips_of(
-            block.sinks[varies], (lower[varies], upper[varies]), columns.cost[free],
-            Sparse.of_columns(columns.totals[:, free]), np.full(len(free), 1 / pce), hub, total,
-        )  # fmt: skip
+            block.sinks[varies],
+            (lower[varies], upper[varies]),
+            columns.cost[free],
+            Sparse.of_columns(columns.totals[:, free]),
+            np.full(len(free), 1 / pce),
+            hub,
+            total,
+        )
         return replace(fixed, trips=trips, listed=block.demand[varies])
 
     def _with_model(
         self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
         """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
-        trips, weight, pce = block.trips, self.choice_weight, self.scenario.origins[q].layer.pce
+        trips = block.trips
+        weight = self.choice_weight
+        pce = self.scenario.origins[q].layer.pce
         assert trips is not None and trips.utility is not None
         utility = trips.utility._replace(
             group=f"{self.hidden.flows.name} {trips.utility.group}",
@@ -199,7 +225,9 @@ class Roads:
         )
         trips = trips._replace(cost=weight * trips.cost, utility=utility)
         if len(pairs := np.flatnonzero(variables >= 0)):
-            lower, upper, cost = trips.lower.copy(), trips.upper.copy(), trips.cost
+            lower = trips.lower.copy()
+            upper = trips.upper.copy()
+            cost = trips.cost
             variables = variables[pairs]
             lower[pairs] = np.maximum(lower[pairs], pce * self.p.lower[variables])
             upper[pairs] = np.minimum(upper[pairs], pce * self.p.upper[variables])
@@ -221,12 +249,15 @@ class Roads:
 
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
         """Write the values of the variables."""
-        scenario, hidden, layout = self.scenario, self.hidden, self.scenario.layout
+        scenario = self.scenario
+        hidden = self.hidden
+        layout = self.scenario.layout
         spare = len(scenario.zones)  # For the trips.
         sums = {name: np.zeros(len(laid.arcs) + spare) for name, laid in self.laid.items()}
         x[hidden.on_links] = x[hidden.choice_cost] = 0.0
         for q, (origin, flows) in enumerate(zip(scenario.origins, point, strict=True)):
-            layer, columns = origin.layer, self.trips[q]
+            layer = origin.layer
+            columns = self.trips[q]
             add_to(sums[layer.name], flows)
             x[hidden.choice_cost] += layer.rule.term(self.laid[layer.name].graph, flows)
             if q in self.free_trips:
@@ -245,12 +276,14 @@ class Roads:
 
     def price_trips(self, solution: Solution, y: Floats, beyond: Floats) -> None:
         """Write the duals of the origin totals, and what the trips' reduced costs have beyond the model's part."""
-        layout, first = self.scenario.layout, self.span.start
+        layout = self.scenario.layout
+        first = self.span.start
         for q, (origin, columns) in enumerate(zip(self.scenario.origins, self.trips, strict=True)):
             if columns is None or not (columns >= 0).any():
                 continue
             assert solution.duals and solution.point
-            potential, sinks = solution.duals[first + q], layout.sink[origin.destinations]
+            potential = solution.duals[first + q]
+            sinks = layout.sink[origin.destinations]
             cost = potential[sinks] - potential[layout.source[origin.zone]]
             if origin.terms and solution.balance:
                 trips = origin.layer.pce * self._solved_trips(q, solution.point[first + q])
@@ -264,7 +297,9 @@ class Roads:
 
     def guess(self, x: Floats) -> Sparse:
         """The last solution's flows, and the trips of x."""
-        solved, parts, size = self.hidden.flows._solved, [], len(self.scenario.layout.tail)
+        solved = self.hidden.flows._solved
+        parts = []
+        size = len(self.scenario.layout.tail)
         if solved and not self.varies and self._has_graphs_of(solved.result):
             return Sparse.join(solved.result._solution.point or [])
         origins = solved.result._origins() if solved else ()
@@ -293,7 +328,9 @@ class Roads:
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
         """The scenario with the graphs and the trips of this solve."""
         scenario = self.scenario.with_trips(point)
-        unit, layers = self.hidden.weight or 1.0, {}  # Of the result's costs.
+        # Of the result's costs.
+        unit = self.hidden.weight or 1.0
+        layers = {}
         for layer in scenario.layers:
             laid = self.laid[layer.name]
             rule = layer.rule.scaled(unit / (self.choice_weight or 1.0))

@@ -39,7 +39,8 @@ class Routing(Structure):
             roads.span = slice(first, first := first + len(roads.scenario.origins))
 
     def _cut(self, p: Polyhedron) -> Blocking:
-        hidden, n = self.flat.hidden_variables(), len(p.lower)
+        hidden = self.flat.hidden_variables()
+        n = len(p.lower)
         positive = stacked((np.append(h.on_links, h.trips) for h in self.flat.hidden), int)
         for column in positive[p.lower[positive] < 0][:1]:
             name = self.flat.variables[column].name
@@ -83,16 +84,22 @@ class Routing(Structure):
 
     def _with_limits(self, coupled: Coupled) -> Coupled:
         """The bounds of flows become coupling rows, and so hold only in the end."""
-        p, n, limited = coupled.p, len(coupled.p.lower), self._limited
-        low, high = p.lower[limited], p.upper[limited]
+        p = coupled.p
+        n = len(coupled.p.lower)
+        limited = self._limited
+        low = p.lower[limited]
+        high = p.upper[limited]
         pick = sp.eye_array(n, format="csr")[limited]
         coupled = coupled.with_rows(pick, np.where(low > 0, low, -np.inf), high)
         for roads in self.roads:
-            room, roads.first_row = roads.scenario.room[roads.scenario.capped], coupled.terms.size
+            room = roads.scenario.room[roads.scenario.capped]
+            roads.first_row = coupled.terms.size
             no_entries = sp.csr_array((len(room), n))
             coupled = coupled.with_rows(no_entries, np.full(len(room), -np.inf), room)
-        lower, upper = p.lower.copy(), p.upper.copy()
-        lower[limited], upper[limited] = 0.0, np.inf
+        lower = p.lower.copy()
+        upper = p.upper.copy()
+        lower[limited] = 0.0
+        upper[limited] = np.inf
         return coupled._replace(p=replace(p, lower=lower, upper=upper))
 
     def limit_name(self, i: int) -> str:
@@ -153,8 +160,10 @@ class Routing(Structure):
 
     def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:
         assert solution.prices is not None
-        names, curved = self.problem.coupling, self.cut.coupled.curved
-        y, closures = solution.prices[curved:], self._closure_prices(solution)
+        names = self.problem.coupling
+        curved = self.cut.coupled.curved
+        y = solution.prices[curved:]
+        closures = self._closure_prices(solution)
         multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
         results = (result_of(r, solution, x, curved, closures, self.flat.sense) for r in self.roads)
         return [Solved(result, multipliers) for result in results]

@@ -43,10 +43,12 @@ class _Definition(NamedTuple):
 
 class Definitions:
     def __init__(self, flat: FlatModel) -> None:
-        self.flat, self._rows_of = flat, flat.polyhedron.rows_of
+        self.flat = flat
+        self._rows_of = flat.polyhedron.rows_of
         self._cause = {row: row for row in flat.nonlinear}  # The nonlinear row that drew each in.
         self._found: dict[int, _Definition] = {}
-        limits, waiting = [], deque(flat.nonlinear)
+        limits = []
+        waiting = deque(flat.nonlinear)
         while waiting:
             flat.clock.check()
             row = waiting.popleft()
@@ -57,10 +59,12 @@ class Definitions:
                 waiting += drawn
             else:
                 limits.append(row)
-        self.order, hidden = self._sorted(), flat.hidden_variables()
+        self.order = self._sorted()
+        hidden = flat.hidden_variables()
         for d in self.order:
             if hidden[d.column]:
-                name, variable = flat.constraints[d.row].name, flat.variables[d.column].name
+                name = flat.constraints[d.row].name
+                variable = flat.variables[d.column].name
                 raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
         self._limits = self._set_aside(limits, self._check_inequalities())
         self.reduced = self._substituted()
@@ -71,8 +75,10 @@ class Definitions:
 
     def _define(self, row: int) -> _Definition | None:
         """None for a linear inequality that only limits variables that are defined already."""
-        flat, p = self.flat, self.flat.polyhedron
-        entries, parts = p.entries(row), flat.nonlinear.get(row, [])
+        flat = self.flat
+        p = self.flat.polyhedron
+        entries = p.entries(row)
+        parts = flat.nonlinear.get(row, [])
         inner = {key for _, node in parts for leaf in leaves(node) for key in leaf.coefficients}
         ids = {v: id(flat.variables[v]) for v in entries}
         free = [v for v in entries if p.lower[v] != p.upper[v] and v not in self._found]
@@ -102,7 +108,8 @@ class Definitions:
 
     def _sorted(self) -> list[_Definition]:
         """Each definition after those that it uses."""
-        column, graph = self.flat.column, {}
+        column = self.flat.column
+        graph = {}
         for v, definition in self._found.items():
             used = (column[key] for leaf in leaves(definition.tree) for key in leaf.coefficients)
             graph[v] = [u for u in used if u in self._found]
@@ -115,7 +122,8 @@ class Definitions:
 
     def _check_inequalities(self) -> Floats:
         """Returns the least and the greatest value of each variable, once all are substituted."""
-        flat, p = self.flat, self.flat.polyhedron
+        flat = self.flat
+        p = self.flat.polyhedron
         reach = np.array([p.lower, p.upper])
         slopes = Monotonicity(
             dict(zip(map(id, flat.variables), map(tuple, reach.T.tolist()), strict=True))
@@ -135,7 +143,8 @@ class Definitions:
 
     def _set_aside(self, rows: list[int], reach: Floats) -> Polyhedron:
         """The rows and the bounds on defined variables, less those that cannot be broken."""
-        p, defined = self.flat.polyhedron, np.isin(np.arange(reach.shape[1]), list(self._found))
+        p = self.flat.polyhedron
+        defined = np.isin(np.arange(reach.shape[1]), list(self._found))
         lower = np.where(defined & (reach[0] < p.lower), p.lower, -np.inf)
         upper = np.where(defined & (reach[1] > p.upper), p.upper, np.inf)
         kept = np.isin(np.arange(len(p.row_lower)), rows)
@@ -143,11 +152,14 @@ class Definitions:
         return replace(p.only_rows(kept), lower=lower, upper=upper)
 
     def _substituted(self) -> FlatModel:
-        flat, p, put = self.flat, self.flat.polyhedron, Replacer(self.flat.sources)
+        flat = self.flat
+        p = self.flat.polyhedron
+        put = Replacer(self.flat.sources)
         for d in self.order:
             flat.clock.check()
             put.trees[id(flat.variables[d.column])] = put(d.tree)
-        lower, upper = p.lower.copy(), p.upper.copy()
+        lower = p.lower.copy()
+        upper = p.upper.copy()
         lower[list(self._found)] = upper[list(self._found)] = 0.0
         linear = p.only_rows(~np.isin(np.arange(len(p.row_lower)), list(self._cause)))
         polyhedron = replace(linear, lower=lower, upper=upper)
@@ -167,10 +179,12 @@ class Definitions:
 
     def _carried(self, gradient: Floats, x: Floats) -> tuple[Floats, Floats]:
         """The gradient of the substituted objective, and the defining rows' duals."""
-        slopes, y = Differentiator(self.flat.column, x), np.zeros(len(self.flat.constraints))
+        slopes = Differentiator(self.flat.column, x)
+        y = np.zeros(len(self.flat.constraints))
         slopes.gradient = gradient.tolist()
         for d in reversed(self.order):
-            slope, slopes.gradient[d.column] = slopes.gradient[d.column], 0.0
+            slope = slopes.gradient[d.column]
+            slopes.gradient[d.column] = 0.0
             y[d.row] = slope / d.pivot
             slopes.add(slope, d.tree)
         return np.array(slopes.gradient, dtype=float), y

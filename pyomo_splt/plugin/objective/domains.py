@@ -61,7 +61,8 @@ def _values(node: Node, t: Floats) -> Floats:
 
 def _guards(nodes: list[Node]) -> list[Node]:
     """The operations that are not defined for every argument."""
-    found, stack = [], list(nodes)
+    found = []
+    stack = list(nodes)
     while stack:
         node = stack.pop()
         is_limited = node[0] in FUNCTIONS and FUNCTIONS[node[0]].is_limited(*node[2:])
@@ -121,7 +122,10 @@ def _test(shape: Shape, low: float, high: float, sure: bool) -> tuple[float, flo
     far = np.abs(t - t[fine][np.abs(t[fine]).argmin()]) > 1e-6  # Not the approach to a pole.
     low = t[fine][0] if not fine[0] and far[0] and not fine[1] else low
     high = t[fine][-1] if not fine[-1] and far[-1] and not fine[-2] else high
-    t, f, g, h = t[fine], f[fine], g[fine], h[fine]
+    t = t[fine]
+    f = f[fine]
+    g = g[fine]
+    h = h[fine]
     # Terms that cancel leave rounding of their own size, of which the largest slope is a guide.
     nearby = np.maximum(np.abs(g[:-1]), np.abs(g[1:])) + 1e-4 * np.median(np.abs(g))
     falls = np.maximum.accumulate(g)[:-1] - g[1:] > 1e-9 * nearby
@@ -150,7 +154,8 @@ def find_domain(shape: Shape, low: float, high: float) -> Domain | None:
             if low <= zero <= high:
                 cuts[zero] = cuts.get(zero, False) or steep
     pieces = _defined_pieces(guards, sorted({low, high, *cuts}), cuts)
-    domains, failure = [], None
+    domains = []
+    failure = None
     for a, b in pieces:
         try:
             sure = proved(shape, a, b)
@@ -175,7 +180,9 @@ def needed_square(shape: Shape, low: float, high: float) -> float:
     """How much of its t² the shape must keep to stay convex."""
     others = Shape(None)
     others.powers = {key: c for key, c in shape.powers.items() if key[2] != 2}
-    others.rest, others.written, others.centres = shape.rest, shape.written, shape.centres
+    others.rest = shape.rest
+    others.written = shape.written
+    others.centres = shape.centres
     if not others.rest and not others.curved():
         return 0.0
     try:
@@ -196,8 +203,10 @@ def _defined_pieces(
 ) -> list[tuple[float, float]]:
     pieces: list[tuple[float, float]] = []
     for a, b in zip(ends[:-1] or ends, ends[1:] or ends, strict=True):
-        inside = min(max(0.0, a + min(0.5 * (b - a), 1 + abs(a)) if a > -math.inf else -math.inf),
-                     b - min(0.5 * (b - a), 1 + abs(b)) if b < math.inf else math.inf)  # fmt: skip
+        inside = min(
+            max(0.0, a + min(0.5 * (b - a), 1 + abs(a)) if a > -math.inf else -math.inf),
+            b - min(0.5 * (b - a), 1 + abs(b)) if b < math.inf else math.inf,
+        )
         arguments = [
             g[1][2] * (inside + g[1][3]) if g[1][0] == "t" else _values(g[1], np.array([inside]))[0]
             for g in guards

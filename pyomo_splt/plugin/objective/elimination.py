@@ -29,11 +29,14 @@ Row = dict[int, float]
 
 class Elimination(Unchanged):
     def __init__(self, flat: FlatModel) -> None:
-        p, self.curved = without_fixed(flat.polyhedron), flat.curved_variables()
-        self._matrix, self._uses = flat.polyhedron.matrix, np.diff(sp.csc_array(p.matrix).indptr)
+        p = without_fixed(flat.polyhedron)
+        self.curved = flat.curved_variables()
+        self._matrix = flat.polyhedron.matrix
+        self._uses = np.diff(sp.csc_array(p.matrix).indptr)
         self._place: dict[int, int] = {}  # Of each pivot among `_solved`.
         self._solved: list[tuple[int, Row]] = []  # A pivot, and the others that it equals.
-        self._rows, self._work = [], _WORK + 10 * p.matrix.nnz
+        self._rows = []
+        self._work = _WORK + 10 * p.matrix.nnz
         equalities = np.flatnonzero(p.row_lower == p.row_upper)
         for row in equalities[np.argsort(np.diff(p.matrix.indptr)[equalities], kind="stable")]:
             flat.clock.check()
@@ -73,7 +76,8 @@ class Elimination(Unchanged):
             return False
         least = _STABLE * max(abs(row[v]) for v in columns)
         column = min((v for v in columns if abs(row[v]) >= least), key=self._uses.__getitem__)
-        pivot, self._place[column] = row.pop(column), len(self._solved)
+        pivot = row.pop(column)
+        self._place[column] = len(self._solved)
         self._solved.append((column, {v: float(-c / pivot) for v, c in row.items()}))
         return True
 

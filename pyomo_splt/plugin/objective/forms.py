@@ -18,7 +18,8 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 
 def _range(lower: Floats, upper: Floats, weights: Floats) -> tuple[float, float]:
-    least, most = np.where(weights > 0, lower, upper), np.where(weights > 0, upper, lower)
+    least = np.where(weights > 0, lower, upper)
+    most = np.where(weights > 0, upper, lower)
     return float((weights * least).sum()), float((weights * most).sum())
 
 
@@ -33,9 +34,13 @@ class Forms:
         forward: sp.csr_array,
         offset: Floats,
     ) -> None:
-        self.column, self.clock, self.given, self.p = flat.column, flat.clock, given, p
+        self.column = flat.column
+        self.clock = flat.clock
+        self.given = given
+        self.p = p
         self.blurred = False  # Whether forms were merged that differ by more than rounding.
-        self.forward, self.offset = Sparse(forward.indptr, forward.indices, forward.data), offset
+        self.forward = Sparse(forward.indptr, forward.indices, forward.data)
+        self.offset = offset
         self.entries: list[tuple[Any, Any]] = []  # Each form's columns and weights.
         self.low: list[float] = []  # What each form can reach, judged by bounds alone.
         self.high: list[float] = []
@@ -58,8 +63,10 @@ class Forms:
     def _expand(self, form: Linear) -> Node:
         columns = np.array([self.column[key] for key in form.coefficients], dtype=int)
         weights = np.fromiter(form.coefficients.values(), float, len(columns))
-        columns, weights = columns[weights != 0], weights[weights != 0]
-        rows, shift = self.forward.take(columns), float(weights @ self.offset[columns])
+        columns = columns[weights != 0]
+        weights = weights[weights != 0]
+        rows = self.forward.take(columns)
+        shift = float(weights @ self.offset[columns])
         leaf = self._intern(
             rows.idx, rows.value * np.repeat(weights, np.diff(rows.ptr)), form.constant + shift
         )
@@ -70,9 +77,11 @@ class Forms:
         return leaf
 
     def narrow(self, number: int, low: float, high: float) -> None:
-        low, high = max(self.low[number], low), min(self.high[number], high)
+        low = max(self.low[number], low)
+        high = min(self.high[number], high)
         if low <= high:
-            self.low[number], self.high[number] = low, high
+            self.low[number] = low
+            self.high[number] = high
 
     def variable(self, v: int) -> int:
         """The number of the form that is this one variable."""
@@ -92,13 +101,16 @@ class Forms:
     def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
         self.clock.check()
         order = np.argsort(columns, kind="stable")
-        columns, weights = columns[order].astype(int), weights[order]
+        columns = columns[order].astype(int)
+        weights = weights[order]
         size = np.abs(weights)
         if (columns[1:] == columns[:-1]).any():
             columns, place = np.unique(columns, return_inverse=True)
-            size, weights = np.bincount(place, size), np.bincount(place, weights)
+            size = np.bincount(place, size)
+            weights = np.bincount(place, weights)
         keep = np.abs(weights) > 1e-14 * size
-        columns, weights = columns[keep], weights[keep]
+        columns = columns[keep]
+        weights = weights[keep]
         if not len(columns):
             return constant
         factor = math.copysign(float(np.abs(weights).max()), weights[0])
@@ -149,7 +161,8 @@ class Forms:
     def add(self, constant: float, parts: list[tuple[float, Node]]) -> Node:
         """A flat sum whose leaves are merged into one. 0·∞ is 0, as in t·log t at zero."""
         weights: dict[int, float] = {}
-        rest, shift = [], 0.0
+        rest = []
+        shift = 0.0
         while parts:
             c, node = parts.pop()
             if c == 0 or node == 0:

@@ -11,7 +11,9 @@ class Differentiator:
     """Sums the gradients of weighted trees at x, by reverse accumulation."""
 
     def __init__(self, column: dict[int, int], x: Floats) -> None:
-        self.column, self.point, self.gradient = column, x.tolist(), [0.0] * len(x)
+        self.column = column
+        self.point = x.tolist()
+        self.gradient = [0.0] * len(x)
         self._values: dict[int, float] = {}
 
     def value(self, node: Node) -> float:
@@ -27,7 +29,8 @@ class Differentiator:
         elif node[0] == "family":
             f = float(node[1].expansion.values(np.take(self.point, node[1].columns)).sum())
         elif node[0] == "mul":
-            a, b = self.value(node[1]), self.value(node[2])
+            a = self.value(node[1])
+            b = self.value(node[2])
             f = a * b if a and b else 0.0
         else:
             f = tangent(node, self.value(node[1]))[0]

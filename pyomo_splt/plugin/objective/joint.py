@@ -46,7 +46,8 @@ class _Layer(NamedTuple):
         if self.kind == "mul":  # 2ab = ((ka + b/k)² − (ka − b/k)²)/2, with k evening out the units.
             k = np.sqrt(np.abs(u[1::2] / u[::2]))
             k = np.where(np.isfinite(k) & (k > 0), k, 1.0)
-            a, b = sp.diags_array(k) @ du[::2], sp.diags_array(1 / k) @ du[1::2]
+            a = sp.diags_array(k) @ du[::2]
+            b = sp.diags_array(1 / k) @ du[1::2]
             return [(a + b, 0.5 * weight), (a - b, -0.5 * weight)]
         if self.kind == "log-sum-exp":
             return [(du, weight[self.owner] * slope), (self.chain(slope) @ du, -weight)]
@@ -60,30 +61,36 @@ class JointFunction:
     """Σ coefficient·node over several forms. Its totals are the variables `columns` themselves."""
 
     def __init__(self, parts: list[tuple[float, Node]], forms: Forms, convex: bool) -> None:
-        self.convex, self._parts, self._forms = convex, parts, forms
+        self.convex = convex
+        self._parts = parts
+        self._forms = forms
         self._place: dict[int, int] = {}  # Of each form.
         self._operations: dict[Any, list[tuple[Any, list[Affine]]]] = defaultdict(list)
         total = self._affine(("sum", 0.0, parts))
         rows = forms.matrix(list(self._place))
         self.columns = np.unique(rows.indices)
-        self.size, self._rows = len(self.columns), rows[:, self.columns]
+        self.size = len(self.columns)
+        self._rows = rows[:, self.columns]
         self._first, self._count = {_FORMS: 0}, len(self._place)
         self._layers = [self._layer(key) for key in sorted(self._operations)]
         top, constant = self._matrix([total])
-        self._top, self._constant = top.toarray()[0], constant[0]
+        self._top = top.toarray()[0]
+        self._constant = constant[0]
 
     def _affine(self, node: Node) -> Affine:
         if node[0] == "t":
             place = self._place.setdefault(node[1], len(self._place))
             return node[2] * node[3], [((_FORMS, place), node[2])]
         if node[0] == "sum":
-            constant, entries = node[1], []
+            constant = node[1]
+            entries = []
             for c, child in node[2]:
                 shift, linear = self._affine(child)
                 constant += c * shift
                 entries += [(at, c * weight) for at, weight in linear]
             return constant, entries
-        kind, inner = node[0], node[1]
+        kind = node[0]
+        inner = node[1]
         if kind == "log" and positive_sum_of(inner, "exp"):
             kind = "log-sum-exp"
             arguments = [self._affine(("sum", math.log(c), ((1.0, e[1]),))) for c, e in inner[2]]
@@ -120,7 +127,9 @@ class JointFunction:
 
     def _sweep(self, t: Floats) -> tuple[float, Floats, list[tuple[Floats, Floats]]]:
         """The value, its slope by each intermediate value, and each layer's arguments and slopes."""
-        values, tape, weight = np.empty(self._count), [], self._top.copy()
+        values = np.empty(self._count)
+        tape = []
+        weight = self._top.copy()
         values[: len(self._place)] = self._rows @ t
         for layer in self._layers:
             u = layer.matrix @ values[: layer.first] + layer.constant
@@ -139,7 +148,8 @@ class JointFunction:
         return value if np.isfinite(value + gradient.sum()) else np.inf, gradient
 
     def hessian(self, t: Floats) -> tuple[sp.csr_array, Floats]:
-        jacobian, pairs = self._rows, []
+        jacobian = self._rows
+        pairs = []
         with np.errstate(all="ignore"):
             _, weight, tape = self._sweep(t)
             for layer, (u, slope) in zip(self._layers, tape, strict=True):
@@ -154,7 +164,8 @@ class JointFunction:
         return directions[kept], weights[kept]
 
     def widths(self, t: Floats) -> Floats:
-        width, forms = np.zeros(self.size), len(self._place)
+        width = np.zeros(self.size)
+        forms = len(self._place)
         with np.errstate(all="ignore"):
             for layer, (u, _) in zip(self._layers, self._sweep(t)[2], strict=True):
                 rate = sp.coo_array(layer.matrix[:, :forms] @ self._rows)
@@ -167,7 +178,8 @@ class JointFunction:
         size = np.abs(centre).max(initial=0.0) or 1.0
         for radius in size * np.geomspace(1e-2, 1e1, 100):
             a, b = np.clip(centre + radius * random.normal(size=(2, self.size)), lower, upper)
-            (fa, ga), (fb, gb) = self.tangent(a), self.tangent(b)
+            (fa, ga) = self.tangent(a)
+            (fb, gb) = self.tangent(b)
             if np.isfinite(fa + fb) and dot(gb - ga, b - a) < -1e-9 * dot(
                 abs(ga) + abs(gb), abs(b - a)
             ):

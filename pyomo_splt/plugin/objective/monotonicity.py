@@ -6,7 +6,9 @@ from pyomo_splt.plugin.objective.unary import Curvature, composed, tangent
 from pyomo_splt.plugin.reading.expressions import Linear, Node
 
 Interval = tuple[float, float]
-RISES, FALLS = 1, 2  # Flags. A slope of unknown sign has both.
+# Flags. A slope of unknown sign has both.
+RISES = 1
+FALLS = 2
 
 
 def _product(a: Interval, b: Interval) -> Interval:

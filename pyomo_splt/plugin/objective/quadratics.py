@@ -24,8 +24,10 @@ def squares(q: sp.csr_array, check: Callable[[], None]) -> list[tuple[Ints, Floa
     """Sparse vectors v with Q = Σ v vᵀ, for a symmetric Q. `check` may raise to stop the work."""
     label = connected_components(q, directed=False)[1]
     order = np.argsort(label, kind="stable")
-    q, label = q[order][:, order], label[order]
-    ptr, diagonal = offsets(np.bincount(label)).astype(int), q.diagonal()
+    q = q[order][:, order]
+    label = label[order]
+    ptr = offsets(np.bincount(label)).astype(int)
+    diagonal = q.diagonal()
     spare = 2 * diagonal - abs(q).sum(axis=1)
     weak = np.bincount(label, (spare < -1e-14 * diagonal) | (diagonal <= 0)) > 0
     dominant = ~weak & (np.diff(q.indptr[ptr]) <= _SPARSE * np.diff(ptr))
@@ -62,8 +64,10 @@ def _factor(q: sp.csr_array) -> sp.csr_array | None:
 
 def _by_pairs(q: sp.csr_array, spare: Floats) -> sp.csr_array:
     """A diagonally dominant Q is Σ |q_ij|·(x_i ± x_j)² plus what is left of its diagonal."""
-    upper, n = sp.triu(q, 1, format="coo"), q.shape[0]
-    root, row = np.sqrt(np.abs(upper.data)), np.arange(upper.nnz)
+    upper = sp.triu(q, 1, format="coo")
+    n = q.shape[0]
+    root = np.sqrt(np.abs(upper.data))
+    row = np.arange(upper.nnz)
     entries = np.concatenate([root, root * np.sign(upper.data)])
     pairs = sp.csr_array((entries, (np.tile(row, 2), np.concatenate(upper.coords))), (upper.nnz, n))
     rest = sp.csr_array(sp.diags_array(np.sqrt(np.abs(spare))))[

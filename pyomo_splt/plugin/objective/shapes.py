@@ -9,15 +9,18 @@ from pyomo_splt.plugin.reading.expressions import Node
 
 # (a, b, p) -> c stands for c·(a·(t + b))^p.
 Powers = dict[tuple[float, float, float], float]
-ONE, IDENTITY = (1.0, 0.0, 0.0), (1.0, 0.0, 1.0)
+ONE = (1.0, 0.0, 0.0)
+IDENTITY = (1.0, 0.0, 1.0)
 
 
 def _put(powers: Powers, a: float, b: float, p: float, c: float) -> None:
     if p == 1:
         _put(powers, 1.0, 0.0, 0.0, c * a * b)
-        key, c = IDENTITY, c * a
+        key = IDENTITY
+        c = c * a
     elif p == 2:
-        key, c = (1.0, b, p), c * a * a
+        key = (1.0, b, p)
+        c = c * a * a
     else:
         key = ONE if p == 0 else (a, b, p)
     total = powers.get(key, 0.0) + c
@@ -60,14 +63,16 @@ def as_powers(node: Node) -> Powers | None:
         base = as_powers(node[1])
         if base is None or len(base) != 1:
             return None
-        ((a, b, p, c),), q = _factors(base), node[2]
+        ((a, b, p, c),) = _factors(base)
+        q = node[2]
         if not q.is_integer() and (c < 0 or p % 2 == 0):  # √(t²) is |t|, not t.
             return None
         _put(result, a, b, p * q, c**q)
     elif node[0] == "mul":
         if node[1][0] == node[2][0] == "t" and node[1][3] == node[2][3]:
             return {(1.0, node[1][3], 2.0): node[1][2] * node[2][2]}
-        left, right = as_powers(node[1]), as_powers(node[2])
+        left = as_powers(node[1])
+        right = as_powers(node[2])
         return None if left is None or right is None else _product(left, right)
     elif node[0] == "sum":
         _put(result, *ONE, node[1])

@@ -27,7 +27,8 @@ class Split:
     """The objective, to be minimised. A source is the raw node that a part came from."""
 
     def __init__(self, flat: FlatModel, forms: Forms) -> None:
-        self.flat, self.forms = flat, forms
+        self.flat = flat
+        self.forms = forms
         self.constant = 0.0
         self.shapes: dict[int, Shape] = {}
         self.joint: list[tuple[float, Node, Any]] = []
@@ -43,7 +44,8 @@ class Split:
         self._factor_quadratics()
 
     def _add_tree(self, weight: float, tree: Node) -> None:
-        flat, stack = self.flat, [(weight, tree)]
+        flat = self.flat
+        stack = [(weight, tree)]
         while stack:
             flat.clock.check()
             weight, node = stack.pop()
@@ -84,7 +86,8 @@ class Split:
 
     def unproved_joint(self) -> list[Any]:
         """The sources of the joint parts that the rules do not show to be convex."""
-        low, high = self.forms.low, self.forms.high
+        low = self.forms.low
+        high = self.forms.high
         return [
             source
             for c, node, source in self.joint
@@ -214,13 +217,15 @@ class Split:
 
     def _factor(self, pool: list[int], by_variable: bool) -> None:
         place = {number: i for i, number in enumerate(pool)}
-        shapes, forms = {n: self.shapes[n] for n in pool if n in self.shapes}, self.forms
+        shapes = {n: self.shapes[n] for n in pool if n in self.shapes}
+        forms = self.forms
         kept = {n: needed_square(shape, forms.low[n], forms.high[n]) for n, shape in shapes.items()}
         entries = [(place[n], place[n], _square(shape) - kept[n]) for n, shape in shapes.items()]
         entries += [(place[a], place[b], k) for a, b, k, _ in self._cross]
         i, j, k = (np.array(part) for part in zip(*entries, strict=True))
         q = sp.csr_array((0.5 * k, (i, j)), (len(pool),) * 2)
-        q, atoms = q + q.T, np.array(pool)
+        q = q + q.T
+        atoms = np.array(pool)
         if by_variable:
             rows = self.forms.matrix(pool)
             used = np.unique(rows.indices)

@@ -26,7 +26,8 @@ class _Name:
     __slots__ = ("split", "source")
 
     def __init__(self, split: Split, source: Any) -> None:
-        self.split, self.source = split, source
+        self.split = split
+        self.source = source
 
     def __str__(self) -> str:
         return self.split.describe(self.source)
@@ -39,13 +40,16 @@ class _Name:
 
 class ModelTerms:
     def __init__(self, split: Split, p: Polyhedron) -> None:
-        self.split, self.p, forms = split, p, split.forms
+        self.split = split
+        self.p = p
+        forms = split.forms
         self.cost = split.cost()
         self.constant = split.constant
         self.joint = self._joint()
         numbers = [forms.variable(v) for v in self.joint.columns.tolist()] if self.joint else []
         rows: list[Any] = [(0.0, 0.0, 2.0, 1.0, 0.0, -math.inf, math.inf)] * len(numbers)
-        tapes, limits = {}, []
+        tapes = {}
+        limits = []
         self.poles: list[tuple[int, int, Any]] = []
         self._domains: dict[Any, Domain | None] = {}
         self.limit_names: list[Any] = []
@@ -73,10 +77,13 @@ class ModelTerms:
         self.limits = forms.matrix(ends[:, 0].astype(int).tolist()), ends[:, 1], ends[:, 2]
 
     def _add_family(self, family: Family) -> None:
-        expansion, at, first = family.expansion, family.columns, self.table.size
+        expansion = family.expansion
+        at = family.columns
+        first = self.table.size
         bounds = self.p.lower[at], self.p.upper[at]
         terms, constant = expansion.terms(self.split.flat.sense, *bounds)
-        self.table, self.constant = joined(self.table, terms), self.constant + constant
+        self.table = joined(self.table, terms)
+        self.constant = self.constant + constant
         pick = sp.eye_array(len(self.p.lower), format="csr")[at]
         self.totals = sp.vstack([self.totals, pick], format="csr")
         steep = np.flatnonzero(expansion.poles(*bounds))
@@ -86,7 +93,8 @@ class ModelTerms:
 
     def _domain(self, number: int, program: tuple[Any, ...]) -> Domain:
         """Bounds alone usually show convexity. Otherwise ask what the rows let t reach."""
-        forms, shape = self.split.forms, self.split.shapes[number]
+        forms = self.split.forms
+        shape = self.split.shapes[number]
         if shape.is_square:
             return Domain(forms.low[number], forms.high[number], True)
         if not shape.rest and not proved(shape, forms.low[number], forms.high[number]):
@@ -117,7 +125,8 @@ class ModelTerms:
 
     def _by_parallel_rows(self, number: int) -> None:
         """Rows on the form itself, which spare a linear program for each term."""
-        forms, a = self.split.forms, self.p.matrix
+        forms = self.split.forms
+        a = self.p.matrix
         columns, weights = forms.entries[number]
         if not self.split.flat.conventions.parallel_rows:
             return
@@ -143,7 +152,8 @@ class ModelTerms:
         return 0.0 if abs(least) <= 1e-12 * float(np.abs(form) @ np.abs(answer.values)) else least
 
     def _joint(self) -> JointFunction | None:
-        split, forms = self.split, self.split.forms
+        split = self.split
+        forms = self.split.forms
         if not split.joint:
             return None
         doubtful = split.unproved_joint()
@@ -172,9 +182,11 @@ def _nodes(number: int, shape: Any) -> tuple[Any, ...]:
 def _interior(p: Polyhedron, deadline: Deadline) -> Floats:
     """A feasible point as far from the variables' bounds as may be, up to their units."""
     plain, _, origin, unit = p.system.equilibrated()
-    n, free = len(p.lower), np.flatnonzero(p.lower < p.upper)
+    n = len(p.lower)
+    free = np.flatnonzero(p.lower < p.upper)
     margin = sp.csr_array(np.minimum(0.5 * (plain.upper - plain.lower)[free], 1.0)[:, None])
-    pick, endless = sp.eye_array(n, format="csr")[free], np.full(len(free), np.inf)
+    pick = sp.eye_array(n, format="csr")[free]
+    endless = np.full(len(free), np.inf)
     # A bound far beyond the unit would otherwise be the nearest vertex.
     lower, upper = (np.where(np.abs(b) > 1e3, np.copysign(np.inf, b), b) for b in plain[3:])
     for low, high in ((lower, upper), plain[3:]):

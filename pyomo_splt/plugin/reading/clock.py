@@ -14,7 +14,8 @@ _GRACE = 1.0  # Seconds that reading always gets, so that a small model has a po
 
 class Clock:
     def __init__(self, limit: float | None = None) -> None:
-        self.began, self.limit = time.perf_counter(), math.inf if limit is None else limit
+        self.began = time.perf_counter()
+        self.limit = math.inf if limit is None else limit
         self.reading = Deadline(max(self.limit, _GRACE))
 
     @property

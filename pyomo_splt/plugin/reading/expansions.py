@@ -14,7 +14,11 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints
 
 Atoms = dict[tuple[float, int], Any]  # c, by (p, k).
-CONSTANT, LINEAR, SQUARE, LOG, ENTROPY = (0.0, 0), (1.0, 0), (2.0, 0), (0.0, 1), (1.0, 1)
+CONSTANT = (0.0, 0)
+LINEAR = (1.0, 0)
+SQUARE = (2.0, 0)
+LOG = (0.0, 1)
+ENTROPY = (1.0, 1)
 
 
 class NoExpansion(Exception):
@@ -62,7 +66,8 @@ class Expansion(NamedTuple):
             return np.sum([c * u**p * log**k for (p, k), c in self.atoms.items()], axis=0)
 
     def slopes(self, x: Floats) -> Floats:
-        u, slope = self.scale * (x + self.shift), np.zeros(len(x))
+        u = self.scale * (x + self.shift)
+        slope = np.zeros(len(x))
         with np.errstate(all="ignore"):
             for (p, k), c in self.atoms.items():
                 if k:
@@ -73,7 +78,9 @@ class Expansion(NamedTuple):
 
     def terms(self, sense: float, lower: Floats, upper: Floats) -> tuple[T.Terms, float]:
         """The engine's terms for sense × f, and the constant that they leave out."""
-        a, b, count = self.scale, self.shift, len(self.scale)
+        a = self.scale
+        b = self.shift
+        count = len(self.scale)
         linear = sense * a * self.atoms.get(LINEAR, 0.0)
         constant = float(np.sum(sense * self.atoms.get(CONSTANT, 0.0) + linear * b))
         powers = [(sense * c, p) for (p, k), c in self.curved.items() if not k]
@@ -96,12 +103,14 @@ class Expansion(NamedTuple):
 
 def expand(template: tuple[Any, ...], weights: Floats) -> Expansion:
     """u is the first argument of a power, a logarithm or a denominator."""
-    one, arguments = np.ones(len(weights)), _arguments(template)
+    one = np.ones(len(weights))
+    arguments = _arguments(template)
     with np.errstate(all="ignore"):
         first = _atoms(arguments[0][0], {LINEAR: one}) if arguments else {LINEAR: one}
         if first.keys() - {CONSTANT} != {LINEAR}:
             first = {LINEAR: one}
-        scale, shift = first[LINEAR], first.get(CONSTANT, 0.0) / first[LINEAR]
+        scale = first[LINEAR]
+        shift = first.get(CONSTANT, 0.0) / first[LINEAR]
         x = _sum({LINEAR: 1 / scale}, {CONSTANT: -shift})
         atoms = _product({CONSTANT: weights}, _atoms(template, x))
     found = Expansion(atoms, scale, shift, any(power != 2 for _, power in arguments))
@@ -113,7 +122,8 @@ def expand(template: tuple[Any, ...], weights: Floats) -> Expansion:
 
 def _arguments(template: tuple[Any, ...]) -> list[tuple[Any, float]]:
     """Those that hold x, innermost first, each with its exponent; zero stands for a logarithm."""
-    kind, parts = template[0], [part for part in template[1:] if isinstance(part, tuple)]
+    kind = template[0]
+    parts = [part for part in template[1:] if isinstance(part, tuple)]
     found = [argument for part in parts for argument in _arguments(part)]
     if kind in ("pow", "log", "div") and _holds_x(parts[-1]):
         found.append((parts[-1], template[2] if kind == "pow" else 0.0 if kind == "log" else -1.0))
@@ -149,7 +159,8 @@ def _sum(left: Atoms, right: Atoms) -> Atoms:
     """An atom goes if it cancels to rounding in every member."""
     total = {}
     for key in left | right:
-        a, b = left.get(key, 0.0), right.get(key, 0.0)
+        a = left.get(key, 0.0)
+        b = right.get(key, 0.0)
         if not (np.isfinite(a + b) & (np.abs(a + b) <= 4 * EPSILON * np.abs(a))).all():
             total[key] = a + b
     return total

@@ -32,7 +32,8 @@ class Linear:
     __slots__ = ("constant", "coefficients")
 
     def __init__(self, constant: float, coefficients: dict[int, float]) -> None:
-        self.constant, self.coefficients = constant, coefficients
+        self.constant = constant
+        self.coefficients = coefficients
 
 
 def is_constant(node: Node) -> bool:
@@ -93,7 +94,8 @@ class Reader:
 
     def read_top(self, expr: Any, owner: Any) -> tuple[Node, list[float], list[Any]]:
         """The linear part of a sum; and its other summands, unread, with their weights."""
-        self._owner, unread = owner, list[Any]()
+        self._owner = owner
+        unread = list[Any]()
         return self._sum(expr, 0, unread), unread[::2], unread[1::2]
 
     def _refusal(self, why: str) -> ModelError:
@@ -112,7 +114,8 @@ class Reader:
 
     def _sum(self, expr: Any, depth: int, unread: list[Any] | None = None) -> Node:
         """Flatten sums and constant factors with a stack, and recurse only into the rest."""
-        constant, variables = 0.0, self.variables
+        constant = 0.0
+        variables = self.variables
         parts: list[tuple[float, Node]] = []
         linear: dict[int, float] = {}
         stack = [(1.0, expr)]
@@ -124,7 +127,8 @@ class Reader:
                 and e.args[0].__class__ in native_numeric_types
                 and e.args[0] == e.args[0]
             ):
-                factor, e = factor * float(e.args[0]), e.args[1]
+                factor = factor * float(e.args[0])
+                e = e.args[1]
                 kind = e.__class__
             if kind is VarData and not e.fixed:
                 variables[id(e)] = e

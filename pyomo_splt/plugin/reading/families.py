@@ -33,7 +33,8 @@ _OPERATIONS = {
     E.MonomialTermExpression: "mul",
     E.DivisionExpression: "div",
 }
-_X, _NUMBER = ("x",), ("number",)
+_X = ("x",)
+_NUMBER = ("number",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,14 @@ class Family:
 
     def take(self, which: Ints) -> "Family":
         return replace(
-            self, template=_taken(self.template, which), weights=self.weights[which], keys=self.keys[which],
-            columns=self.columns[which], sources=self.sources[which], expansion=self.expansion.take(which),
-        )  # fmt: skip
+            self,
+            template=_taken(self.template, which),
+            weights=self.weights[which],
+            keys=self.keys[which],
+            columns=self.columns[which],
+            sources=self.sources[which],
+            expansion=self.expansion.take(which),
+        )
 
     def one_by_one(self) -> list[tuple[float, Node]]:
         """The members as ordinary nodes."""
@@ -116,8 +122,10 @@ def read_objective(reader: Reader, objective: Any) -> Node:
             all_numbers += numbers
             owners.append(variables[0])
     reader.clock.check()
-    read, alone = partial(reader.read, owner=objective), np.ones(len(summands), bool)
-    sources, families = np.fromiter(summands, object, len(summands)), []
+    read = partial(reader.read, owner=objective)
+    alone = np.ones(len(summands), bool)
+    sources = np.fromiter(summands, object, len(summands))
+    families = []
     for shape, (places, numbers, owners) in found.items():
         if len(places) < _SMALLEST:
             continue
@@ -127,7 +135,8 @@ def read_objective(reader: Reader, objective: Any) -> Node:
         except NoExpansion:
             continue
         reader.variables.update(zip(map(id, owners), owners, strict=True))
-        keys, alone[places] = np.fromiter(map(id, owners), np.int64), False
+        keys = np.fromiter(map(id, owners), np.int64)
+        alone[places] = False
         family = Family(template, member_weights, keys, keys, sources[places], expansion, read)
         families.append((1.0, ("family", family)))
     singles = [(weights[i], read(summands[i])) for i in np.flatnonzero(alone).tolist()]

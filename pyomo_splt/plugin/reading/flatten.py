@@ -79,7 +79,8 @@ class FlatModel:
 
     def curved_variables(self) -> Ints:
         """Flags for the variables in the objective's nonlinear parts."""
-        curved, stack = np.zeros(len(self.variables), bool), [self.tree]
+        curved = np.zeros(len(self.variables), bool)
+        stack = [self.tree]
         keys: list[int] = []
         while stack:
             node = stack.pop()
@@ -121,7 +122,8 @@ def flatten(
     else:
         tree = reader.read(objective.expr, objective)
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
-    weights, reader.held = [sense * reader.held.get(id(cost), 0.0) for cost in costs], {}
+    weights = [sense * reader.held.get(id(cost), 0.0) for cost in costs]
+    reader.held = {}
     if not all(0 <= weight < np.inf for weight in weights):
         return flatten(model, clock, conventions, True, outside)
     constraints = active_constraints(model, hiding)
@@ -159,15 +161,30 @@ def flatten(
             expansion.has_logarithm & (expansion.shift == 0) & (expansion.scale > 0)
         ].tolist()
     return FlatModel(
-        model.name, variables, column, fixed, constraints, polyhedron, objective, sense, tree,
-        reader.sources, rows.nonlinear, rows.constants, logarithms,
-        notes, clock, conventions, hidden,
-    )  # fmt: skip
+        model.name,
+        variables,
+        column,
+        fixed,
+        constraints,
+        polyhedron,
+        objective,
+        sense,
+        tree,
+        reader.sources,
+        rows.nonlinear,
+        rows.constants,
+        logarithms,
+        notes,
+        clock,
+        conventions,
+        hidden,
+    )
 
 
 def _fixed_outside(fixed: dict[int, Any]) -> list[str]:
     def outside(variable: Any) -> bool:
-        (low, high), at = variable.bounds, variable.value
+        (low, high) = variable.bounds
+        at = variable.value
         slack = 1e-9 * abs(at)
         return (low is not None and at < low - slack) or (high is not None and at > high + slack)
 
@@ -193,13 +210,17 @@ class _Rows:
     """The constraints' matrix. Flat sums are copied whole and sorted out afterwards by NumPy."""
 
     def __init__(self, reader: Reader, constraints: list[Any], conventions: Conventions) -> None:
-        self.reader, self.constraints = reader, constraints
+        self.reader = reader
+        self.constraints = constraints
         self.nonlinear: dict[int, list[tuple[float, Node]]] = {}
         self.items: list[Any] = []  # Variables, monomials and constants.
         self.runs: list[float] = []  # For each run of items: its row, its factor and its end.
-        items, runs = self.items, self.runs
+        items = self.items
+        runs = self.runs
         sides: list[Any] = []
-        flat_sum, nested_sum, negation = E.LinearExpression, E.SumExpression, E.NegationExpression
+        flat_sum = E.LinearExpression
+        nested_sum = E.SumExpression
+        negation = E.NegationExpression
         product = E.ProductExpression if conventions.spreads_factors else None
         for row, constraint in enumerate(constraints):
             # A matrix constraint's rows have no expression of their own.
@@ -216,7 +237,8 @@ class _Rows:
             for factor, e in stack:  # The stack grows as it is walked.
                 kind = e.__class__
                 if kind is negation:
-                    factor, e = -factor, e.args[0]
+                    factor = -factor
+                    e = e.args[0]
                     kind = e.__class__
                 if kind is flat_sum:
                     items += e.args
@@ -236,13 +258,15 @@ class _Rows:
 
     def _split(self, expr: Any, constraint: Any) -> tuple[list[Any], float, float]:
         """The body and the sides as Pyomo takes them, since the sign of a dual depends on that."""
-        number, inf = self.reader.number, np.inf
+        number = self.reader.number
+        inf = np.inf
         if expr.__class__ is RangedExpression:
             low, body, high = expr.args
             if low.__class__ in _NUMBERS and high.__class__ in _NUMBERS:
                 return [(1.0, body)], low, high
         if expr.__class__ in (EqualityExpression, InequalityExpression):
-            (left, right), equal = expr.args, expr.__class__ is EqualityExpression
+            (left, right) = expr.args
+            equal = expr.__class__ is EqualityExpression
             if is_number(right):
                 side = number(right, constraint)
                 return [(1.0, left)], side if equal else -inf, side
@@ -274,10 +298,12 @@ class _Rows:
 
     def matrix(self) -> tuple[list[Any], sp.csr_array]:
         """The variables in order of first use, and the matrix. Constants move to the sides."""
-        items, runs = self.items, np.array(self.runs, dtype=float).reshape(-1, 3)
+        items = self.items
+        runs = np.array(self.runs, dtype=float).reshape(-1, 3)
         lengths = np.diff(runs[:, 2], prepend=0).astype(int)
         row = np.repeat(runs[:, 0].astype(np.int32), lengths)
-        coefficient, constants = np.repeat(runs[:, 1], lengths), self._unwrap(row)
+        coefficient = np.repeat(runs[:, 1], lengths)
+        constants = self._unwrap(row)
         coefficient[self._wrapped] *= self._factors
         broken = np.isnan(self.lower) | np.isnan(self.upper)
         broken[row[~np.isfinite(coefficient)]] = True
@@ -286,7 +312,8 @@ class _Rows:
             raise ModelError(f"Constraint '{name}' has a NaN, or a coefficient that is infinite")
         shift = np.bincount(row[constants], coefficient[constants], len(self.lower))
         self.constants = np.bincount(row[constants], np.abs(coefficient[constants]), len(shift))
-        self.lower, self.upper = self.lower - shift, self.upper - shift
+        self.lower = self.lower - shift
+        self.upper = self.upper - shift
         items += self.reader.variables.values()
         at = np.delete(np.arange(len(items)), constants)
         first, column = _number_by_first_use(np.fromiter(map(id, items), np.int64, len(items))[at])
@@ -299,7 +326,8 @@ class _Rows:
 
     def _unwrap(self, row: Ints) -> list[int]:
         """Leave each monomial's variable among the items and note its factor; list the constants."""
-        items, constants = self.items, []
+        items = self.items
+        constants = []
         self._wrapped = [i for i, item in enumerate(items) if item.__class__ is not VarData]
         self._factors: list[float] = []
         for i in self._wrapped:

@@ -44,7 +44,8 @@ class Hidden(NamedTuple):
 
     def by_origin(self) -> list[Ints | None]:
         """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
-        origins, every = self.flows._scenario.origins, self.flows._variable_demand
+        origins = self.flows._scenario.origins
+        every = self.flows._variable_demand
         if not (every or self.flows._scenario.has_models):
             return [None] * len(origins)
         first = offsets([len(origin.trips) for origin in origins])

@@ -16,7 +16,9 @@ class Infeasible(Exception):
 
     def __init__(self, rows: list[int], variable: int | None = None, text: str = "") -> None:
         super().__init__(text)
-        self.rows, self.variable, self.text = rows, variable, text
+        self.rows = rows
+        self.variable = variable
+        self.text = text
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class Polyhedron:
         self.matrix.sum_duplicates()
 
     def entries(self, row: int) -> dict[int, float]:
-        a, span = self.matrix, slice(*self.matrix.indptr[row : row + 2])
+        a = self.matrix
+        span = slice(*self.matrix.indptr[row : row + 2])
         return dict(zip(a.indices[span].tolist(), a.data[span].tolist(), strict=True))
 
     @cached_property
@@ -57,13 +60,18 @@ class Polyhedron:
 
     def activity(self, matrix: sp.csr_array) -> tuple[Floats, Floats]:
         """The least and the greatest value of each row of `matrix` within the bounds."""
-        a, low, high = matrix.data, self.lower[matrix.indices], self.upper[matrix.indices]
-        row, count = entry_rows(matrix), matrix.shape[0]
-        least, most = a * np.where(a > 0, low, high), a * np.where(a > 0, high, low)
+        a = matrix.data
+        low = self.lower[matrix.indices]
+        high = self.upper[matrix.indices]
+        row = entry_rows(matrix)
+        count = matrix.shape[0]
+        least = a * np.where(a > 0, low, high)
+        most = a * np.where(a > 0, high, low)
         return np.bincount(row, least, count), np.bincount(row, most, count)
 
     def only_rows(self, kept: Ints) -> "Polyhedron":
-        low, high = np.where(kept, self.row_lower, -np.inf), np.where(kept, self.row_upper, np.inf)
+        low = np.where(kept, self.row_lower, -np.inf)
+        high = np.where(kept, self.row_upper, np.inf)
         return replace(self, matrix=keep_rows(self.matrix, kept), row_lower=low, row_upper=high)
 
     def breach(self, x: Floats, floor: Floats) -> tuple[float, int]:
@@ -71,7 +79,8 @@ class Polyhedron:
 
         Also returns the row, or -1 - the variable.
         """
-        value, size = self.matrix @ x, np.abs(x) + floor
+        value = self.matrix @ x
+        size = np.abs(x) + floor
         rows = np.maximum(self.row_lower - value, value - self.row_upper)
         over = np.concatenate([rows, np.maximum(self.lower - x, x - self.upper), [0.0]])
         over = np.where(over > 0, over, 0.0)
@@ -108,5 +117,6 @@ def components(matrix: sp.csr_array) -> tuple[Ints, Ints]:
 
 def spans(matrix: sp.csr_array, label: Ints) -> Ints:
     """Flags for the rows whose columns have more than one label."""
-    row, labels = entry_rows(matrix), label[matrix.indices]
+    row = entry_rows(matrix)
+    labels = label[matrix.indices]
     return np.bincount(row, labels != labels[matrix.indptr[row]], matrix.shape[0]) > 0

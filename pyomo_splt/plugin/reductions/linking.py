@@ -26,9 +26,11 @@ _FAMILIES = 12  # The most Constraint components, and row lengths, that are trie
 def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
     """Flags for the coupling rows. `family` numbers each row's component."""
     a = p.matrix
-    count, per_column = np.diff(a.indptr), np.bincount(a.indices, minlength=a.shape[1])
+    count = np.diff(a.indptr)
+    per_column = np.bincount(a.indices, minlength=a.shape[1])
     best = np.zeros(len(count), bool)
-    equality, live = p.row_lower == p.row_upper, count > 0
+    equality = p.row_lower == p.row_upper
+    live = count > 0
     if a.nnz == 0:
         return best
     whole = _sizes(*components(a), live).max()
@@ -36,7 +38,8 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
         return best
     term_like = _term_like(a, forms)
     crowded = np.bincount(entry_rows(a), per_column[a.indices] <= 2, len(count)) == 0
-    least, seen = np.inf, set()
+    least = np.inf
+    seen = set()
     for candidate in _candidates(term_like, ~equality, crowded, count, family):
         candidate = candidate & live
         if not candidate.any() or candidate.tobytes() in seen:
@@ -56,7 +59,8 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
         )
         cost = burden + 0.1 * linking.sum()
         if splits and burden <= max(0.5 * kept.sum(), 2) and cost < least:
-            best, least = linking, cost
+            best = linking
+            least = cost
     # A capacity that binds only one block joins the others, if that leaves the block a network.
     capacities = (term_like | np.isin(family, family[best])) & ~equality & live
     if (
@@ -92,7 +96,8 @@ def _term_like(a: sp.csr_array, forms: sp.csr_array) -> Ints:
     term_of = np.full(a.shape[1], -1, np.int64)
     order = np.argsort(-np.diff(forms.indptr), kind="stable")  # The shortest term wins.
     term_of[forms[order].indices] = entry_rows(forms[order])
-    row, term = entry_rows(a), term_of[a.indices]
+    row = entry_rows(a)
+    term = term_of[a.indices]
     pairs, repeats = np.unique((row * forms.shape[0] + term)[term >= 0], return_counts=True)
     shared = np.bincount(
         pairs // max(forms.shape[0], 1), np.where(repeats > 1, repeats, 0), a.shape[0]

@@ -31,7 +31,8 @@ class Nesting(Unchanged):
     @staticmethod
     def find(p: Polyhedron) -> "Nesting | None":
         a = keep_rows(p.matrix, p.row_lower == p.row_upper)
-        count, per_column = np.diff(a.indptr), np.bincount(a.indices, minlength=a.shape[1])
+        count = np.diff(a.indptr)
+        per_column = np.bincount(a.indices, minlength=a.shape[1])
         crowded = (per_column > 2) & (per_column <= _MOST_ROWS)
         inner = np.flatnonzero(
             (np.bincount(entry_rows(a), ~crowded[a.indices], len(count)) == 0) & (count > 1)
@@ -40,15 +41,19 @@ class Nesting(Unchanged):
             return None
         columns = sp.csr_array(keep_entries(a, crowded[a.indices]).T)
         overlap = sp.coo_array(a[inner].astype(bool).astype(float) @ columns.astype(bool))
-        inner, outer = inner[overlap.row], overlap.col
+        inner = inner[overlap.row]
+        outer = overlap.col
         nested = (overlap.data == count[inner]) & (count[outer] > count[inner])
         order = np.argsort(-count[inner[nested]], kind="stable")
-        inner, outer = inner[nested][order], outer[nested][order]
+        inner = inner[nested][order]
+        outer = outer[nested][order]
         first = np.unique(outer, return_index=True)[1]
-        inner, outer = inner[first], outer[first]
+        inner = inner[first]
+        outer = outer[first]
         first = np.unique(inner, return_index=True)[1]
         first = first[~np.isin(inner[first], outer)]
-        inner, outer = inner[first], outer[first]
+        inner = inner[first]
+        outer = outer[first]
         if not len(inner):
             return None
         contained = a[inner]

@@ -40,7 +40,8 @@ class Part:
     def row_duals(self, duals: Floats, prices: Floats) -> Floats:
         if trips := getattr(self.block, "trips", None):
             # A dead end's bound is not in the model, so its row must bear that bound's multiplier.
-            totals, duals = trips.totals, duals.copy()
+            totals = trips.totals
+            duals = duals.copy()
             slope = np.bincount(totals.owners(), totals.value * prices[totals.idx], totals.size)
             reduced = trips.cost + slope + duals[trips.node] - duals[trips.hub]
             duals[trips.node[trips.dead_end]] -= np.fmax(reduced[trips.dead_end], 0.0)
@@ -72,7 +73,8 @@ class Component:
 class NetworkBuilder:
     def __init__(self, private: Ints, one_signed: Floats) -> None:
         """Both are by term, and `one_signed` goes on for the bounds that may become coupling rows."""
-        self.private, self.one_signed = private, one_signed
+        self.private = private
+        self.one_signed = one_signed
         self.graphs: dict[Any, Graph] = {}
         self.capped: list[int] = []  # The variables whose upper bounds did, in order.
 
@@ -88,7 +90,8 @@ class NetworkBuilder:
         )
 
     def flexible(self, component: Component, found: Reading) -> Part:
-        arcs, totals = found.arcs, self._with_caps(component, found.capped)
+        arcs = found.arcs
+        totals = self._with_caps(component, found.capped)
         roads = np.setdiff1d(np.arange(len(component.cost)), found.trips)
         ends = arcs._replace(tail=arcs.tail[roads], head=arcs.head[roads])
         graph, order = self._graph(ends, component.cost[roads], totals.take(roads))
@@ -105,7 +108,8 @@ class NetworkBuilder:
         totals = component.totals
         terms = len(self.private) + len(self.capped) + np.arange(len(capped))
         self.capped += component.columns[capped].tolist()
-        owner, term = np.append(totals.owners(), capped), np.append(totals.idx, terms)
+        owner = np.append(totals.owners(), capped)
+        term = np.append(totals.idx, terms)
         return Sparse.from_entries(
             owner, term, np.append(totals.value, 1 / component.scale[capped]), totals.size
         )
@@ -137,9 +141,14 @@ class NetworkBuilder:
 
 
 def trips_of(
-    node: Ints, bounds: tuple[Floats, Floats], cost: Floats, totals: Sparse, unit: Floats,
-    hub: int, total: float,
-) -> Trips:  # fmt: skip
+    node: Ints,
+    bounds: tuple[Floats, Floats],
+    cost: Floats,
+    totals: Sparse,
+    unit: Floats,
+    hub: int,
+    total: float,
+) -> Trips:
     """`cost` and `totals` are those of variables that rise by `unit` with each trip."""
     totals = totals._replace(value=totals.value * unit[totals.owners()])
     return Trips(

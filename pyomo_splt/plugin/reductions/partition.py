@@ -20,7 +20,8 @@ _MANY = 64  # Tiny general blocks are grouped if there are more than this many o
 _GROUP = 5000  # into groups of at most about this many variables.
 
 
-_NO_NETWORK, _UNBALANCED = "it is no network", "its supply and demand differ"
+_NO_NETWORK = "it is no network"
+_UNBALANCED = "its supply and demand differ"
 
 
 class Allowed(NamedTuple):
@@ -49,7 +50,8 @@ class Partition:
         `hidden` flags the variables that belong to no block here.
         """
         rows = np.flatnonzero(np.diff(p.matrix.indptr))
-        low, high = p.row_lower[rows], p.row_upper[rows]
+        low = p.row_lower[rows]
+        high = p.row_upper[rows]
         loose = np.flatnonzero(low != high)
         # The slack is measured from the side nearer zero, so that a huge side sets no scale.
         from_low = np.abs(low) <= np.abs(high)
@@ -57,16 +59,19 @@ class Partition:
             (np.where(from_low[loose], -1.0, 1.0), (loose, np.arange(len(loose)))),
             (len(rows), len(loose)),
         )
-        free, zeros = np.flatnonzero((p.lower != p.upper) & ~hidden), np.zeros(len(loose))
+        free = np.flatnonzero((p.lower != p.upper) & ~hidden)
+        zeros = np.zeros(len(loose))
         a = sp.hstack([p.matrix[rows][:, free], slacks], format="csr")
         row_label, label = components(a)
         rowless = np.bincount(a.indices, minlength=a.shape[1]) == 0
         label[rowless] = row_label.max(initial=-1) + 1 + np.arange(rowless.sum()) // _GROUP
-        row_order, order = np.argsort(row_label, kind="stable"), np.argsort(label, kind="stable")
+        row_order = np.argsort(row_label, kind="stable")
+        order = np.argsort(label, kind="stable")
         self.count = int(label.max(initial=-1)) + 1
         self.row_ptr = offsets(np.bincount(row_label, minlength=self.count)).astype(int)
         self.ptr = offsets(np.bincount(label, minlength=self.count)).astype(int)
-        self.rows, self.rhs = rows[row_order], np.where(from_low, low, high)[row_order]
+        self.rows = rows[row_order]
+        self.rhs = np.where(from_low, low, high)[row_order]
         self.columns = np.concatenate([free, len(p.lower) + np.arange(len(loose))])[order]
         self.matrix = Sparse.of_columns(sp.csc_array(a[row_order])[:, order])
         self.lower = np.concatenate([p.lower[free], zeros])[order]
@@ -77,8 +82,10 @@ class Partition:
             [sp.csc_array(totals), sp.csc_array((totals.shape[0], len(loose)))], format="csc"
         )
         self.totals = Sparse.of_columns(padded[:, self.columns])
-        self.label, self.row_label = label[order], row_label[row_order]
-        self._variables, self._curved = len(p.lower), curved
+        self.label = label[order]
+        self.row_label = row_label[row_order]
+        self._variables = len(p.lower)
+        self._curved = curved
         private = (np.diff(totals.indptr) == 1) & (np.arange(totals.shape[0]) < curved)
         sign = np.sign(totals.data) * (1.0 * (p.lower >= 0) - (p.upper <= 0))[totals.indices]
         one_signed = np.trunc(
@@ -103,7 +110,8 @@ class Partition:
                 reasons[c] = ""
         rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
         networks.sort(key=lambda part: rank[id(part.block.graph)])  # type: ignore[union-attr]
-        others, size = np.flatnonzero(reasons != ""), np.diff(self.ptr)
+        others = np.flatnonzero(reasons != "")
+        size = np.diff(self.ptr)
         tiny = others[size[others] < allowed.tiny]
         tiny = tiny if len(tiny) > _MANY else tiny[:0]
         groups = [np.array([c]) for c in np.setdiff1d(others, tiny)]
@@ -128,9 +136,12 @@ class Partition:
 
     def _examine(self, shared: bool) -> Ints:
         """Scale and orient every component as a network; returns why each one fails, or ""."""
-        a, count = self.matrix, np.diff(self.matrix.ptr)
-        first, last = a.ptr[:-1].astype(int), a.ptr[1:].astype(int) - 1
-        two, some = np.flatnonzero(count == 2), np.flatnonzero(count > 0)
+        a = self.matrix
+        count = np.diff(self.matrix.ptr)
+        first = a.ptr[:-1].astype(int)
+        last = a.ptr[1:].astype(int) - 1
+        two = np.flatnonzero(count == 2)
+        some = np.flatnonzero(count > 0)
         self.row_scale = r = self._row_scales(first[two], last[two])
         value = a.value * r[a.idx]
         unbalanced = count > 2
@@ -141,17 +152,22 @@ class Partition:
         self.scale[some] = np.abs(value[first[some]])
         # Take each component's first column as its unit, so that rescaled rows leave no rounding.
         unit = self.scale[self.ptr[:-1]]
-        self.scale, r = self.scale / unit[self.label], r / unit[self.row_label]
+        self.scale = self.scale / unit[self.label]
+        r = r / unit[self.row_label]
         self.scale[np.abs(self.scale - 1) < 1e-13] = 1.0
-        b, per_row = self.rhs * r, lambda weights: np.bincount(self.row_label, weights, self.count)
+        b = self.rhs * r
+        per_row = lambda weights: np.bincount(self.row_label, weights, self.count)
         self.rooted = self._any(count == 1)
-        excess, volume = per_row(b), per_row(np.abs(b))
+        excess = per_row(b)
+        volume = per_row(np.abs(b))
         root = np.where(self.rooted & (np.abs(excess) > 1e-13 * volume), -excess, 0.0)
-        sources, sinks = per_row(b < 0) + (root < 0), per_row(b > 0) + (root > 0)
+        sources = per_row(b < 0) + (root < 0)
+        sinks = per_row(b > 0) + (root > 0)
         flip = np.where(sources > 1, -1.0, 1.0)
         if shared and (sources > 1).sum() > (sinks > 1).sum():
             flip[(sources == 1) & (sinks == 1)] = -1.0  # Either way would do, so follow the others.
-        self.row_scale, self.demand = r * flip[self.row_label], b * flip[self.row_label]
+        self.row_scale = r * flip[self.row_label]
+        self.demand = b * flip[self.row_label]
         self.root_demand = root * flip
         supply = 0.5 * (volume + np.abs(root))[self.label]
         failures = {
@@ -170,36 +186,45 @@ class Partition:
 
     def _row_scales(self, first: Ints, last: Ints) -> Floats:
         """Scales that cancel the two entries of each column in a spanning forest."""
-        a, rows = self.matrix, len(self.rhs)
+        a = self.matrix
+        rows = len(self.rhs)
         ratio = -a.value[first] / a.value[last]
         if (ratio == 1).all():
             return np.ones(rows)
-        u, v = a.idx[first].astype(np.int64), a.idx[last].astype(np.int64)
+        u = a.idx[first].astype(np.int64)
+        v = a.idx[last].astype(np.int64)
         heads = self.row_ptr[:-1][np.diff(self.row_ptr) > 0]
         ends = np.concatenate([u, v, np.full(len(heads), rows)]), np.concatenate([v, u, heads])
         keys, kept = np.unique(ends[0] * (rows + 1) + ends[1], return_index=True)
         weights = np.concatenate([ratio, 1 / ratio, np.ones(len(heads))])[kept]
         graph = sp.csr_array((np.ones(len(kept)), (ends[0][kept], ends[1][kept])), (rows + 1,) * 2)
         order, parent = breadth_first_order(graph, rows)
-        scale, reached = np.ones(rows + 1), order[1:]
+        scale = np.ones(rows + 1)
+        reached = order[1:]
         scale[reached] = weights[
             np.searchsorted(keys, parent[reached].astype(np.int64) * (rows + 1) + reached)
         ]
         parent = np.where(parent < 0, rows, parent)
         with np.errstate(over="ignore"):
             while (parent != rows).any():  # Multiply along the paths by doubling.
-                scale, parent = scale * scale[parent], parent[parent]
+                scale = scale * scale[parent]
+                parent = parent[parent]
         return np.where((np.abs(scale) < 1e100) & (np.abs(scale) > 1e-100), scale, 1.0)[:rows]
 
     def _component(self, c: int) -> Component:
-        (r0, r1), (c0, c1) = self.row_ptr[c : c + 2], self.ptr[c : c + 2]
-        a, scale, nodes = self.matrix.section(c0, c1), self.scale[c0:c1], r1 - r0
-        inflow, arc = a.value * self.row_scale[a.idx] > 0, a.owners()
+        (r0, r1) = self.row_ptr[c : c + 2]
+        (c0, c1) = self.ptr[c : c + 2]
+        a = self.matrix.section(c0, c1)
+        scale = self.scale[c0:c1]
+        nodes = r1 - r0
+        inflow = a.value * self.row_scale[a.idx] > 0
+        arc = a.owners()
         tail, head = np.full((2, c1 - c0), nodes)
         tail[arc[~inflow]], head[arc[inflow]] = a.idx[~inflow] - r0, a.idx[inflow] - r0
         totals = self.totals.section(c0, c1)
         totals = totals._replace(value=totals.value / np.repeat(scale, np.diff(totals.ptr)))
-        private, owner = self.builder.private[totals.idx], totals.owners()
+        private = self.builder.private[totals.idx]
+        owner = totals.owners()
         arcs = Arcs(
             tail,
             head,

@@ -51,9 +51,12 @@ def _hash_each(vectors: Sparse) -> Ints:
 def on_shared_graphs(parts: list[Part], defines: sp.csr_array | None) -> list[Part]:
     """`defines` has a row for each substituted total, over the variables."""
     chosen = [
-        i for i, p in enumerate(parts)
-        if isinstance(p.block, NetworkBlock) and p.block.one_signed is None and len(p.block.graph.cost)
-    ]  # fmt: skip
+        i
+        for i, p in enumerate(parts)
+        if isinstance(p.block, NetworkBlock)
+        and p.block.one_signed is None
+        and len(p.block.graph.cost)
+    ]
     blocks: Any = [parts[i].block for i in chosen]
     if len({id(block.graph) for block in blocks}) < 2:
         return parts
@@ -72,7 +75,8 @@ def on_shared_graphs(parts: list[Part], defines: sp.csr_array | None) -> list[Pa
         name = name + known[np.minimum(columns, len(known) - 1)]
     label = _match_nodes(arcs, name, int(first[-1]))
     union = _Union(blocks, arcs, totals, label, first)
-    parts, waiting = list(parts), [np.arange(len(blocks))]
+    parts = list(parts)
+    waiting = [np.arange(len(blocks))]
     for _ in range(_TRIES):
         if not waiting:
             break
@@ -99,7 +103,8 @@ def _arcs_of(blocks: list[NetworkBlock], first: Ints) -> tuple[_Arcs, Sparse]:
         for name in ("tail", "head", "cost")
     )
     totals = Sparse.join([graph.totals for graph in graphs])
-    content, source = _hash(cost, _hash_each(totals)), np.array([block.source for block in blocks])
+    content = _hash(cost, _hash_each(totals))
+    source = np.array([block.source for block in blocks])
     return _Arcs(
         owner, first[owner] + tail, first[owner] + head, content, tail == source[owner]
     ), totals
@@ -121,7 +126,8 @@ def _match_nodes(arcs: _Arcs, name: Ints, nodes: int) -> Ints:
 
     def join(keys: Ints, which: Ints) -> Ints:
         rank, unique = _numbered(keys, arcs.owner[which])
-        rank, which = rank[unique], which[unique]
+        rank = rank[unique]
+        which = which[unique]
         ends = label[np.append(arcs.tail[which], arcs.head[which])]
         pairs = ends, nodes + np.append(2 * rank, 2 * rank + 1)
         size = nodes + 2 * int(rank.max(initial=0)) + 2
@@ -129,7 +135,8 @@ def _match_nodes(arcs: _Arcs, name: Ints, nodes: int) -> Ints:
         return connected_components(graph, directed=False)[1][label]
 
     # Like arcs out of different sources may well end in one node.
-    named, nameless = np.flatnonzero(name), np.flatnonzero((name == 0) & ~arcs.leaves_source)
+    named = np.flatnonzero(name)
+    nameless = np.flatnonzero((name == 0) & ~arcs.leaves_source)
     label = join(name[named], named) if len(named) else label
     for _ in range(_ROUNDS if len(nameless) else 0):
         before = label
@@ -144,13 +151,18 @@ class _Union:
     def __init__(
         self, blocks: list[NetworkBlock], arcs: _Arcs, totals: Sparse, label: Ints, first: Ints
     ) -> None:
-        self.blocks, self.totals, self.head = blocks, totals, label[arcs.head]
+        self.blocks = blocks
+        self.totals = totals
+        self.head = label[arcs.head]
         # A zone that only its own commodity may leave is two nodes: that one's source, and a dead end.
-        source, count = first[:-1] + [block.source for block in blocks], int(label.max()) + 1
+        source = first[:-1] + [block.source for block in blocks]
+        count = int(label.max()) + 1
         passed = np.bincount(label[arcs.tail[~arcs.leaves_source]], minlength=count) > 0
-        label, self.size = label.copy(), 2 * count
+        label = label.copy()
+        self.size = 2 * count
         label[source[~passed[label[source]]]] += count
-        self.tail, self.nodes = label[arcs.tail], np.split(label, first[1:-1])
+        self.tail = label[arcs.tail]
+        self.nodes = np.split(label, first[1:-1])
         self.cost = np.concatenate([block.graph.cost for block in blocks])
         keys = _hash(self.tail, self.head, arcs.content)
         rank, unique = _numbered(keys, arcs.owner)
@@ -170,12 +182,15 @@ class _Union:
 
     def first_difference(self, members: Ints) -> Ints | None:
         """If a member could use an arc that is not its own, flags for the members that do have it."""
-        used, size = self._used(members), self.size
-        tail, head = self.tail[self.example[used]], self.head[self.example[used]]
+        used = self._used(members)
+        size = self.size
+        tail = self.tail[self.example[used]]
+        head = self.head[self.example[used]]
         forward = sp.csr_array((np.ones(len(used)), (tail, head)), (size, size))
         backward = sp.csr_array(forward.T)
         for q in members.tolist():
-            block, nodes = self.blocks[q], self.nodes[q]
+            block = self.blocks[q]
+            nodes = self.nodes[q]
             if len(np.unique(nodes)) < len(nodes):
                 return members == q
             sinks = nodes[np.append(block.sinks, block.trips.node if block.trips else indices([]))]
@@ -196,15 +211,20 @@ class _Union:
         graph, order = Graph.build(
             len(kept), tail, head, self.cost[example], self.totals.take(example)
         )
-        place, found = np.zeros(len(self.example), int), []
+        place = np.zeros(len(self.example), int)
+        found = []
         place[used[order]] = np.arange(len(used))
         for q, part in zip(members.tolist(), parts, strict=True):
-            old, nodes = self.blocks[q], np.searchsorted(kept, self.nodes[q])
+            old = self.blocks[q]
+            nodes = np.searchsorted(kept, self.nodes[q])
             by_node = np.argsort(nodes[old.sinks])
             block = replace(
-                old, graph=graph, source=int(nodes[old.source]),
-                sinks=indices(nodes[old.sinks][by_node]), demand=old.demand[by_node],
-            )  # fmt: skip
+                old,
+                graph=graph,
+                source=int(nodes[old.source]),
+                sinks=indices(nodes[old.sinks][by_node]),
+                demand=old.demand[by_node],
+            )
             if old.trips:
                 block.trips = old.trips._replace(
                     node=indices(nodes[old.trips.node]), hub=int(nodes[old.trips.hub])

@@ -22,14 +22,16 @@ from pyomo_splt.plugin.reading.polyhedron import (
 
 def _candidates(p: Polyhedron, nonlinear: Ints, kept: Ints) -> Ints:
     """Entries whose variable is in no other equality and stands out in its row."""
-    a, row = p.matrix, entry_rows(p.matrix)
+    a = p.matrix
+    row = entry_rows(p.matrix)
     count = np.diff(a.indptr)
     in_equality = (p.row_lower == p.row_upper)[row]
     equalities = np.bincount(a.indices, in_equality, a.shape[1])
     entry = np.flatnonzero(
         in_equality & (equalities[a.indices] == 1) & (count[row] > 1) & ~kept[a.indices]
     )
-    entry_row, column = row[entry], a.indices[entry]
+    entry_row = row[entry]
+    column = a.indices[entry]
     positive = np.bincount(row, a.data > 0, len(count))[entry_row]
     alone_on_its_side = np.where(a.data[entry] > 0, positive, count[entry_row] - positive) == 1
     elsewhere = np.minimum(np.bincount(a.indices, minlength=a.shape[1])[column], 9)
@@ -44,9 +46,12 @@ class Substitution:
     """x = `forward`·x′ + `offset`, where x′ is x with the defined variables at zero."""
 
     def __init__(self, p: Polyhedron, entry: Ints, nonlinear: Ints) -> None:
-        a, n = p.matrix, p.matrix.shape[1]
+        a = p.matrix
+        n = p.matrix.shape[1]
         self._matrix = a
-        self.rows, self.columns, self._pivot = entry_rows(a)[entry], a.indices[entry], a.data[entry]
+        self.rows = entry_rows(a)[entry]
+        self.columns = a.indices[entry]
+        self._pivot = a.data[entry]
         definitions, constant = _definitions(p, entry)
         defined = np.zeros(n, bool)
         defined[self.columns] = True
@@ -64,11 +69,14 @@ class Substitution:
         needed = np.isfinite(low) | np.isfinite(high)
         ones = np.ones(needed.sum()), (self.rows[needed], self.columns[needed])
         rows = sp.csr_array(keep_rows(a, ~is_defining) + sp.csr_array(ones, shape=a.shape))
-        row_lower, row_upper = p.row_lower.copy(), p.row_upper.copy()
-        row_lower[self.rows], row_upper[self.rows] = low, high
+        row_lower = p.row_lower.copy()
+        row_upper = p.row_upper.copy()
+        row_lower[self.rows] = low
+        row_upper[self.rows] = high
         shift = rows @ self.offset
         matrix = sp.csr_array(rows @ self.forward) if defined[rows.indices].any() else rows
-        lower, upper = np.where(defined, 0.0, p.lower), np.where(defined, 0.0, p.upper)
+        lower = np.where(defined, 0.0, p.lower)
+        upper = np.where(defined, 0.0, p.upper)
         self.reduced = replace(
             p,
             matrix=matrix,
@@ -82,7 +90,8 @@ class Substitution:
     @staticmethod
     def find(p: Polyhedron, nonlinear: Ints, kept: Ints) -> "Substitution | None":
         """Substitute where that frees blocks from one another, or at least adds no row. `kept` variables stay."""
-        a, entry = p.matrix, _candidates(p, nonlinear, kept)
+        a = p.matrix
+        entry = _candidates(p, nonlinear, kept)
         if not len(entry):
             return None
         definitions, constant = _definitions(p, entry)
@@ -92,7 +101,8 @@ class Substitution:
             others = np.ones(a.shape[0], bool)
             others[entry_rows(a)[entry]] = False
             equalities = keep_rows(a, others & (p.row_lower == p.row_upper))
-            apart, row = spans(definitions, components(equalities)[1]), entry_rows(definitions)
+            apart = spans(definitions, components(equalities)[1])
+            row = entry_rows(definitions)
             is_sum = np.bincount(row, definitions.data < 0, len(entry)) == 0
             alone = np.bincount(keep_rows(a, others).indices, minlength=a.shape[1]) == 0
             of_blocks = np.bincount(row, alone[definitions.indices], len(entry)) == 0
@@ -115,7 +125,8 @@ class Substitution:
 
 def _definitions(p: Polyhedron, entry: Ints) -> tuple[sp.csr_array, Floats]:
     """Each entry's variable as a row over the others, plus a constant."""
-    a, others = p.matrix, np.ones(p.matrix.nnz, bool)
+    a = p.matrix
+    others = np.ones(p.matrix.nnz, bool)
     others[entry] = False
     rows = entry_rows(a)[entry]
     definitions = keep_entries(a, others)[rows]
@@ -127,7 +138,8 @@ def _needed_bounds(
     p: Polyhedron, entry: Ints, definitions: sp.csr_array, constant: Floats
 ) -> tuple[Floats, Floats]:
     least, most = p.activity(definitions)
-    low, high = p.lower[p.matrix.indices[entry]], p.upper[p.matrix.indices[entry]]
+    low = p.lower[p.matrix.indices[entry]]
+    high = p.upper[p.matrix.indices[entry]]
     return np.where(least + constant >= low, -np.inf, low), np.where(
         most + constant <= high, np.inf, high
     )

@@ -29,7 +29,8 @@ def without_fixed(p: Polyhedron) -> Polyhedron:
     if not gone.any():
         return p
     x = np.where(fixed, p.lower, 0.0)
-    shift, size = p.matrix @ x, abs(p.matrix) @ np.abs(x)
+    shift = p.matrix @ x
+    size = abs(p.matrix) @ np.abs(x)
     emptied = np.bincount(entry_rows(p.matrix), ~gone, len(shift)) == 0
     dust = np.where(emptied, _TOLERANCE, 1e-14) * size
     low, high = (
@@ -46,10 +47,12 @@ class Tightening(Unchanged):
         self._matrix = a = p.matrix
         count = np.diff(a.indptr)
         self._single = single = np.flatnonzero(count == 1)
-        self._column, self._entry = a.indices[a.indptr[single]], a.data[a.indptr[single]]
+        self._column = a.indices[a.indptr[single]]
+        self._entry = a.data[a.indptr[single]]
         ends = np.array([p.row_lower[single], p.row_upper[single]]) / self._entry
         self._ends = np.where(self._entry > 0, ends, ends[::-1])
-        lower, upper = p.lower.copy(), p.upper.copy()
+        lower = p.lower.copy()
+        upper = p.upper.copy()
         np.maximum.at(lower, self._column, self._ends[0])
         np.minimum.at(upper, self._column, self._ends[1])
         self._check_bounds(lower, upper, single, self._column)
@@ -94,7 +97,8 @@ class Tightening(Unchanged):
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
         """Give each row that was removed the part of the reduced costs that it bears."""
-        a, y = self._matrix, y.copy()
+        a = self._matrix
+        y = y.copy()
         reduced = gradient - a.T @ y
         for row in self._forcing:
             column, entry = (

@@ -53,12 +53,14 @@ def recognise(given: Arcs) -> Reading | None:
     weight = likely * (1.0 + marked)
     votes = np.bincount(np.append(given.tail, given.head), np.tile(weight, 2), len(given.demand))
     hubs = [int(v) for v in np.argsort(-votes, kind="stable")[:_HUBS] if votes[v]]
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for hub in [*hubs, None]:
         for arcs in (given, given.reversed()):
             found = _read(arcs, likely, hub, least)
             if found is not None:
-                best, least = found, found.falling + len(found.capped)
+                best = found
+                least = found.falling + len(found.capped)
     return best
 
 
@@ -69,7 +71,8 @@ def _read(arcs: Arcs, likely: Ints, hub: int | None, fewer_than: float) -> Readi
     source = suppliers[0] if suppliers else hub or 0
     chosen = (arcs.tail == hub) ^ (arcs.head == hub)
     if hub is None or hub == source:
-        hub, chosen = source, chosen & likely
+        hub = source
+        chosen = chosen & likely
     elif not (chosen & likely).any():
         return None
     while (arcs.falling & ~chosen).sum() < fewer_than and not arcs.lower[~chosen].any():
@@ -85,7 +88,9 @@ def _read(arcs: Arcs, likely: Ints, hub: int | None, fewer_than: float) -> Readi
 
 def _with_trips(arcs: Arcs, source: int, hub: int, chosen: Ints) -> tuple[Reading, Ints]:
     """Also flags the trips whose node is out of reach, or could be left with a negative demand."""
-    nodes, trips, roads = len(arcs.demand), np.flatnonzero(chosen), ~chosen
+    nodes = len(arcs.demand)
+    trips = np.flatnonzero(chosen)
+    roads = ~chosen
     inward = arcs.head[trips] == hub
     node = np.where(inward, arcs.tail[trips], arcs.head[trips])
     ends = np.array([arcs.lower[trips], arcs.upper[trips]])

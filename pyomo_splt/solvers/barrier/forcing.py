@@ -27,8 +27,10 @@ class Forcing:
     """`lower` and `upper` are the bounds with those variables fixed."""
 
     def __init__(self, whole: Whole) -> None:
-        self._whole, self._rounds = whole, list[_Round]()
-        self.lower, self.upper = whole.lower.copy(), whole.upper.copy()
+        self._whole = whole
+        self._rounds = list[_Round]()
+        self.lower = whole.lower.copy()
+        self.upper = whole.upper.copy()
         self._entries = a = whole.matrix.tocoo()
         # A variable must not be fixed where its slope is infinite.
         steep = np.isin(a.col, np.append(whole.carrier[whole.pole_term], whole.joint_columns))
@@ -39,7 +41,9 @@ class Forcing:
 
     def _fix(self, sign: float) -> bool:
         """Returns whether any variable was fixed."""
-        a, lower, upper = self._entries, self.lower, self.upper
+        a = self._entries
+        lower = self.lower
+        upper = self.upper
         end = np.where(sign * a.data > 0, lower[a.col], upper[a.col])
         is_forcing = np.bincount(a.row, a.data * end, a.shape[0]) == self._whole.rhs
         at = np.flatnonzero((is_forcing & self._may_force)[a.row] & (lower < upper)[a.col])
@@ -52,9 +56,11 @@ class Forcing:
         """y, with those of the forcing rows moved until each fixed variable presses on its bound."""
         if not self._rounds:
             return y
-        gradient, y = self._whole.slopes(v)[0], y.copy()
+        gradient = self._whole.slopes(v)[0]
+        y = y.copy()
         for sign, row, column, value in reversed(self._rounds):
-            reduced, shift = gradient - y @ self._whole.matrix, np.zeros(len(y))
+            reduced = gradient - y @ self._whole.matrix
+            shift = np.zeros(len(y))
             np.maximum.at(shift, row, -reduced[column] / (sign * value))
             y -= sign * shift
         return y

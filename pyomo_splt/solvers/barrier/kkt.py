@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from pyomo_splt.core.arrays import Floats, Ints, dot
 
 # Shares of each column's curvature, and of each row's diagonal in the normal equations.
-_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-8, 1e-7
+_PRIMAL_SHIFT = 1e-8
+_DUAL_SHIFT = 1e-7
 _REFINEMENTS = 5
 # Rounding can still cancel a pivot. The shifts are then tried at these multiples of their size.
 _SHIFT_MULTIPLES = (1.0, 1e2, 1e4)
@@ -22,8 +23,10 @@ _SHIFT_MULTIPLES = (1.0, 1e2, 1e4)
 
 class KktSystem:
     def __init__(self, rows: sp.csr_array) -> None:
-        self._rows, self._squares = sp.coo_array(rows), rows.power(2)
-        self._columns, self._size = rows.shape[1], sum(rows.shape)
+        self._rows = sp.coo_array(rows)
+        self._squares = rows.power(2)
+        self._columns = rows.shape[1]
+        self._size = sum(rows.shape)
         # Of the upper triangle's entries, in their stored order.
         self._keys = np.zeros(0, np.int64)
         self._ldl: qdldl.Solver | None = None
@@ -33,14 +36,17 @@ class KktSystem:
 
     def _make_room(self, hessian: Ints) -> None:
         """Lay the matrix out with these entries too. It must then be ordered anew."""
-        each, rows = np.arange(self._size), self._rows
-        diagonal, of_rows = self._key(each, each), self._key(rows.col, self._columns + rows.row)
+        each = np.arange(self._size)
+        rows = self._rows
+        diagonal = self._key(each, each)
+        of_rows = self._key(rows.col, self._columns + rows.row)
         self._keys = keys = np.unique(np.concatenate([self._keys, hessian, diagonal, of_rows]))
         self._diagonal = np.searchsorted(keys, diagonal)
         self._constant = np.bincount(np.searchsorted(keys, of_rows), rows.data, len(keys)) * 1.0
         starts = np.searchsorted(keys, np.arange(self._size + 1) * self._size)
         self._upper = sp.csc_matrix((self._constant, keys % self._size, starts), (self._size,) * 2)
-        self._lower, self._ldl = self._upper.T, None
+        self._lower = self._upper.T
+        self._ldl = None
 
     def factor(self, diagonal: Floats, hessian: sp.coo_array | None, usual: float) -> bool:
         """Factor the matrix, and return whether that succeeded.
@@ -52,7 +58,8 @@ class KktSystem:
         if self._ldl is None or (self._keys[place] != keys).any():
             self._make_room(keys)
             place = np.searchsorted(self._keys, keys)
-        values, first = self._constant.copy(), self._diagonal[: self._columns]
+        values = self._constant.copy()
+        first = self._diagonal[: self._columns]
         if hessian is not None:
             values[place] += hessian.data
         values[first] += diagonal
@@ -91,11 +98,13 @@ class KktSystem:
         if self._ldl is None:
             return np.zeros_like(dual), np.zeros_like(primal)
         side = np.append(dual, primal)
-        step, left = self._ldl.solve(side), np.inf
+        step = self._ldl.solve(side)
+        left = np.inf
         goal = accuracy**2 * dot(side, side / self._weight)
         for _ in range(_REFINEMENTS if accuracy < 1 else 0):
             residual = side - self._upper @ step - self._lower @ step + self._surplus * step
-            last, left = left, dot(residual, residual / self._weight)
+            last = left
+            left = dot(residual, residual / self._weight)
             if not goal < left < 0.25 * last:
                 break
             step += self._ldl.solve(residual)

@@ -23,12 +23,15 @@ _NEAR = 1e-6  # A point with no larger relative gap is a good start for the next
 
 class BarrierSolver(WholeSolver):
     description = "barrier: a primal-dual interior-point method on the whole problem"
-    algorithm, subsolver = "barrier", "qdldl"
+    algorithm = "barrier"
+    subsolver = "qdldl"
 
     def __init__(self, task: Task, context: Context) -> None:
         super().__init__(task, context)
         self._barrier, self.box = Barrier(self.whole), implied_bounds(self.whole)
-        self._iterations, self._idle, self._least = 0, 0, np.full(2, np.inf)
+        self._iterations = 0
+        self._idle = 0
+        self._least = np.full(2, np.inf)
         self._gap = math.inf
 
     def start(self, given: Snapshot) -> None:

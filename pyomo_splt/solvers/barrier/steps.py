@@ -25,7 +25,8 @@ _HALVINGS = 40  # at most so often.
 _ACCURACY = 1e-8  # Of a step's linear system.
 # The first slacks and prices are so many times their usual size, since a start that is too small takes many
 # short steps, and one that is too large only a few long ones.
-_FIRST_SLACK, _FIRST_PRICE = 3.0, 30.0
+_FIRST_SLACK = 3.0
+_FIRST_PRICE = 30.0
 _SNAPS = 6  # Corrections of the rows, after variables have been put on their bounds.
 _DUST = 1e-14
 
@@ -45,7 +46,8 @@ def _longest(value: Floats, change: Floats) -> float:
 class Barrier:
     def __init__(self, whole: Whole) -> None:
         self._forcing = forcing = Forcing(whole)
-        self.whole, self.moving = whole, np.flatnonzero(forcing.lower < forcing.upper)
+        self.whole = whole
+        self.moving = np.flatnonzero(forcing.lower < forcing.upper)
         self._fixed = np.where(forcing.lower < forcing.upper, 0.0, forcing.lower)
         matrix = whole.matrix[:, self.moving]
         self._used = np.flatnonzero(np.diff(matrix.indptr))
@@ -93,7 +95,8 @@ class Barrier:
 
     def begin(self, inside: Floats | None) -> None:
         """Start near the shortest x on the rows, or else near a point that is `inside` a joint function's domain."""
-        low, high = self._low, self._high
+        low = self._low
+        high = self._high
         self._kkt.factor(np.ones(len(low)), None, 1.0)
         x = self._kkt.solve(np.clip(0.0, low, high), self._b, _ACCURACY)[0]
         ends = np.abs(self._bound[self._bound != 0])
@@ -105,7 +108,8 @@ class Barrier:
             if inside is None or np.isfinite(self.g).all():
                 break
             self.x = 0.5 * (self.x + inside[self.moving] / self._unit)
-        self.s, self.y = self._sign * (self.x[self._bounded] - self._bound), np.zeros(len(self._b))
+        self.s = self._sign * (self.x[self._bounded] - self._bound)
+        self.y = np.zeros(len(self._b))
         # A free variable may be at zero.
         extent = np.maximum(np.abs(self.x), margin / _FIRST_SLACK)
         usual = dot(np.abs(self.g), extent) / max(len(self.s), 1) or 1.0
@@ -135,7 +139,9 @@ class Barrier:
 
     def step(self) -> float:
         """Returns its length, which is zero if the numbers have broken down."""
-        s, z, joint = self.s, self.z, self._joint_hessian()
+        s = self.s
+        z = self.z
+        joint = self._joint_hessian()
         if len(s) and not self.complementarity > 0:
             return 0.0
         diagonal = self.h + self._by_variable(z / s)
@@ -146,7 +152,9 @@ class Barrier:
         d = self._direction(0.0, 1.0)
         self._held = self._may_hold & (d.s * z < d.z * s)  # The slack falls faster than its price.
         if len(s):
-            primal, dual, gap = _longest(s, d.s), _longest(z, d.z), self.complementarity
+            primal = _longest(s, d.s)
+            dual = _longest(z, d.z)
+            gap = self.complementarity
             ratio = dot(s + primal * d.s, z + dual * d.z) / gap
             centring = min(1.0, max(ratio**3, _CENTRING * self.infeasibility / gap))
             d = self._direction(centring * gap / len(s) - d.s * d.z * primal * dual, _ACCURACY)
@@ -159,7 +167,9 @@ class Barrier:
             x = np.clip(self.x + length * d.x, self._low, self._high)
             g, h = self._slopes(x)
             if dot(g - self.g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
-                self.x, self.g, self.h = x, g, h
+                self.x = x
+                self.g = g
+                self.h = h
                 self.s, self.y, self.z = s + length * d.s, self.y + length * d.y, z + length * d.z
                 self._measure()
                 return length
@@ -171,7 +181,9 @@ class Barrier:
 
         The last factor serves, since it barely moves a variable that is near its bound.
         """
-        x, held, none = self.x.copy(), self._held.copy(), np.zeros(len(self.x))
+        x = self.x.copy()
+        held = self._held.copy()
+        none = np.zeros(len(self.x))
         for _ in range(_SNAPS):
             x[self._bounded[held]] = self._bound[held]
             dx = self._kkt.solve(none, self._b - self._a @ x, 1.0)[0]

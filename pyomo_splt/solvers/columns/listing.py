@@ -39,7 +39,8 @@ class Networks:
 
     def __init__(self, problem: Problem) -> None:
         routed = [isinstance(b, NetworkBlock) and len(b.graph.cost) > 0 for b in problem.blocks]
-        self.places, terms = np.flatnonzero(routed), problem.terms.size
+        self.places = np.flatnonzero(routed)
+        terms = problem.terms.size
         self.blocks: list[NetworkBlock] = [problem.blocks[q] for q in self.places]  # type: ignore[misc]
         self.others = [problem.blocks[q].as_linear() for q in np.flatnonzero(~np.array(routed))]
         graphs = list(dict.fromkeys(block.graph for block in self.blocks))
@@ -86,8 +87,12 @@ class Listing:
         self, networks: Networks, shortest: sp.csr_array, guess: list[Sparse] | None
     ) -> None:
         """`shortest` has a route for each pair, which serves whatever the guess does not."""
-        self.networks, n = networks, networks
-        self.pair, self.demand, self.key = np.arange(len(n.block)), n.demand, shortest  # By part.
+        self.networks = networks
+        n = networks
+        # By part.
+        self.pair = np.arange(len(n.block))
+        self.demand = n.demand
+        self.key = shortest
         self.columns = Columns(np.zeros(0, int), np.zeros(0, int), sp.csr_array((0, len(n.cost))))
         if guess is not None:
             self._adopt(*n.routes_of(guess))
@@ -97,20 +102,24 @@ class Listing:
 
     def _adopt(self, pair: Ints, amount: Floats, routes: sp.csr_array) -> None:
         """Each route of a fixed demand is a part. Trips that vary have one part, and their routes are its columns."""
-        n, fixed, shortest = self.networks, ~self.networks.varies[pair], self.key
+        n = self.networks
+        fixed = ~self.networks.varies[pair]
+        shortest = self.key
         carried = np.bincount(pair[fixed], amount[fixed], len(n.block))
         self.pair = np.append(rest := np.flatnonzero(carried == 0), pair[fixed])
         parts = (amount * n.demand[pair])[fixed] / carried[pair[fixed]]
         self.demand = np.append(n.demand[rest], parts)
         self.key = sp.csr_array(sp.vstack([shortest[rest], routes[fixed]], format="csr"))
-        arcs, pair = routes[~fixed] - shortest[pair[~fixed]], pair[~fixed]
+        arcs = routes[~fixed] - shortest[pair[~fixed]]
+        pair = pair[~fixed]
         other = np.diff(arcs.indptr) > 0
         pair = pair[other]
         self.columns = Columns(np.searchsorted(rest, pair), n.block[pair], arcs[other])
 
     def paid(self, cost: Floats) -> Floats:
         """By part, the cost of its cheapest known route."""
-        least, listed = np.zeros(len(self.pair) + 1), self.columns
+        least = np.zeros(len(self.pair) + 1)
+        listed = self.columns
         np.minimum.at(least, listed.part, listed.arcs @ cost)
         return self.key @ cost + least[:-1]
 
@@ -127,16 +136,21 @@ class Listing:
 
     def flows(self, trips: Floats, z: Floats) -> list[Sparse]:
         """Each network's point. The master may overfill a part by its tolerance, which is taken back here."""
-        n, listed, amounts = self.networks, self.columns, self.amounts(np.maximum(trips, 0.0))
-        z, routed = np.pad(np.maximum(z, 0.0), (0, len(listed.part) - len(z))), listed.part >= 0
+        n = self.networks
+        listed = self.columns
+        amounts = self.amounts(np.maximum(trips, 0.0))
+        z = np.pad(np.maximum(z, 0.0), (0, len(listed.part) - len(z)))
+        routed = listed.part >= 0
         moved = np.bincount(listed.part[routed], z[routed], len(amounts))
         z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[listed.part[routed]]
-        used, keys = np.flatnonzero(z), np.maximum(amounts - moved, 0.0)
+        used = np.flatnonzero(z)
+        keys = np.maximum(amounts - moved, 0.0)
         whole = listed.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[listed.part[used]]
         flows = rows_of(n.block[self.pair], keys, len(n.blocks)) @ self.key
         flows += rows_of(listed.block[used], z[used], len(n.blocks)) @ whole
         flows.sum_duplicates()
-        left, point = amounts[self.trips], []
+        left = amounts[self.trips]
+        point = []
         for block, start, row in zip(
             n.blocks, n.first_arc, Sparse.of_columns(flows.T).apart(), strict=True
         ):

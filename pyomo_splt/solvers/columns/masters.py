@@ -36,7 +36,8 @@ class MasterSolution(NamedTuple):
 
 def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
     """x as one block, with a row for each origin's total. A trip brings its key route's cost and totals."""
-    n, terms = listing.networks, problem.terms.size
+    n = listing.networks
+    terms = problem.terms.size
     parts = list(n.others)
     for block in n.blocks:
         if trips := block.trips:
@@ -52,7 +53,8 @@ def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
     totals = Sparse.join([part.totals for part in parts]).as_columns(terms) + (keys @ n.totals).T
     first_rows = offsets([len(part.rhs) for part in parts])
     matrix = Sparse.join([part.matrix for part in parts], first_rows)
-    cost, totals = cost + keys @ n.cost, Sparse.of_columns(totals)
+    cost = cost + keys @ n.cost
+    totals = Sparse.of_columns(totals)
     return LinearBlock("beside the routes", matrix, rhs, lower, upper, cost, totals)
 
 
@@ -64,9 +66,13 @@ class LinearMaster:
     """
 
     def __init__(self, problem: Problem, listing: Listing, beside: LinearBlock) -> None:
-        n, table = listing.networks, problem.terms.table
-        self.listing, self.beside, self._program = listing, beside, Growing()
-        self.rows, base = np.flatnonzero(table[:, T.KIND] == T.PENALTY), listing.base @ n.totals
+        n = listing.networks
+        table = problem.terms.table
+        self.listing = listing
+        self.beside = beside
+        self._program = Growing()
+        self.rows = np.flatnonzero(table[:, T.KIND] == T.PENALTY)
+        base = listing.base @ n.totals
         self.slopes = totals_at(problem.terms, base).g
         self.slopes[self.rows] = 0.0
         self._arc_cost = n.cost + n.totals @ self.slopes
@@ -86,7 +92,8 @@ class LinearMaster:
         self.gain = len(listing.pair) / size  # The objective's scale.
         self._row_of = np.full(len(listing.pair), -1)  # By part.
         self._first_row = len(self.rows) + len(beside.rhs)
-        self._count, none = self._first_row + ties.shape[0], np.zeros(ties.shape[0])
+        self._count = self._first_row + ties.shape[0]
+        none = np.zeros(ties.shape[0])
         ends = (table[self.rows][:, [T.LOW, T.HIGH]].T - base[self.rows]) * self.row_scale
         self._signs = np.where(np.isfinite(ends), [[-np.inf], [np.inf]], 0.0)
         rhs = beside.rhs * self._beside_scale
@@ -96,19 +103,23 @@ class LinearMaster:
         self._program.add_columns(self.gain * self._cost, *bounds, entries)
         self._program.add_columns(none, none - np.inf, none + np.inf, ties)
         self._first_excess = len(self._cost) + len(none)
-        eye, (has_low, has_high) = sp.eye_array(len(self.rows), format="csr"), np.isfinite(ends)
+        eye = sp.eye_array(len(self.rows), format="csr")
+        (has_low, has_high) = np.isfinite(ends)
         over = sp.vstack([eye[has_low], -eye[has_high]], format="csr")
-        self._excess, none = self._first_excess + np.arange(over.shape[0]), np.zeros(over.shape[0])
+        self._excess = self._first_excess + np.arange(over.shape[0])
+        none = np.zeros(over.shape[0])
         self._program.add_columns(none, none, none, over)
         self._costs = np.zeros(0)  # Of the columns, in their units.
-        self.weight, self._price = 1.0, 0.0
+        self.weight = 1.0
+        self._price = 0.0
 
     def _share_totals(self) -> sp.csr_array:
         """Rows with the same sum of flows, as the pieces of a link's cost have, get it through one variable.
 
         Returns those variables' entries, and moves the arcs' own to the rows that define them.
         """
-        by_row, others = sp.csr_array(self._on_rows.T), len(self.beside.rhs)
+        by_row = sp.csr_array(self._on_rows.T)
+        others = len(self.beside.rhs)
         name = np.round(by_row @ np.random.default_rng(0).random(by_row.shape[1]), 13)
         _, first, group, count = np.unique_all(name)
         is_alike = abs(by_row - by_row[first[group]]).sum(axis=1) < 1e-15
@@ -122,7 +133,8 @@ class LinearMaster:
 
     def price_excess(self, price: float, weight: float) -> None:
         """A `price` of zero forbids any. The true costs have this `weight`."""
-        self._price, self.weight = price, weight
+        self._price = price
+        self.weight = weight
         self._program.set_upper(self._excess, np.inf if price else 0.0)
         true = np.zeros(self._first_excess + len(self._excess))
         true[: len(self._cost)] = self._cost
@@ -131,8 +143,10 @@ class LinearMaster:
         self._program.set_costs(costs)
 
     def _take_columns(self) -> None:
-        listing, first = self.listing, len(self._costs)
-        part, arcs = listing.columns.part[first:], listing.columns.arcs[first:]
+        listing = self.listing
+        first = len(self._costs)
+        part = listing.columns.part[first:]
+        arcs = listing.columns.arcs[first:]
         new = np.unique(part[(part >= 0) & (self._row_of[part] < 0)])
         self._row_of[new], self._count = self._count + np.arange(len(new)), self._count + len(new)
         trips = -_trips_of(listing, new, len(self._cost))
@@ -155,9 +169,11 @@ class LinearMaster:
         answer = self._program.solve(budget.deadline)
         if answer.outcome != Outcome.kOptimal:
             return answer.outcome
-        x, excess = answer.values[: len(self._cost)], answer.values[self._excess]
+        x = answer.values[: len(self._cost)]
+        excess = answer.values[self._excess]
         z = answer.values[self._first_excess + len(excess) :]
-        y, prices = answer.multipliers / self.gain, self.weight * self.slopes
+        y = answer.multipliers / self.gain
+        prices = self.weight * self.slopes
         # A wrong sign, though within HiGHS's tolerance, would make circuits of negative cost.
         prices[self.rows] = np.clip(-y[: len(self.rows)], *self._signs) * self.row_scale
         value = self.weight * (self._constant + dot(self._cost, x) + dot(self._costs, z))
@@ -174,11 +190,13 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
     """
     flows = np.pad(flows, (0, matrix.shape[0] - len(flows)))
     first = matrix.shape[1] - trips
-    others, of_trips = matrix[:, :first], abs(matrix[:, first:])
+    others = matrix[:, :first]
+    of_trips = abs(matrix[:, first:])
     if trips and matrix.shape[0]:
         flows = np.where(flows > 0, flows, unit * of_trips.max(axis=1).toarray())
     row, column = equilibrate(sp.hstack([others, sp.csr_array(flows[:, None])]))
-    row, column = row * column[-1], column[:-1] / column[-1]
+    row = row * column[-1]
+    column = column[:-1] / column[-1]
     row[flows > 0] = 1 / flows[flows > 0]
     return row, np.append(column, np.full(trips, unit))
 
@@ -196,13 +214,17 @@ class CurvedMaster:
     def __init__(
         self, problem: Problem, listing: Listing, beside: LinearBlock, options: Options
     ) -> None:
-        self.problem, self.listing, self.beside = problem, listing, beside
+        self.problem = problem
+        self.listing = listing
+        self.beside = beside
         finer = replace(options, rel_gap=0.1 * options.rel_gap, abs_gap=0.1 * options.abs_gap)
         self._options = replace(finer, iteration_limit=None, time_limit=None)
 
     def solve(self, last: MasterSolution, context: Context) -> MasterSolution:
-        listing, beside = self.listing, self.beside
-        n, listed = listing.networks, listing.columns
+        listing = self.listing
+        beside = self.beside
+        n = listing.networks
+        listed = listing.columns
         count = np.bincount(listed.part[listed.part >= 0], minlength=len(listing.pair))
         parts = np.flatnonzero((count > 1) | ((count > 0) & n.varies[listing.pair]))
         shared = np.flatnonzero(np.isin(listed.part, parts))
@@ -210,10 +232,17 @@ class CurvedMaster:
         columns = len(listed.part)
         shares = marks(np.searchsorted(parts, listed.part[shared]), shared, (len(parts), columns))
         trips = _trips_of(listing, parts, width)
-        matrix = sp.block_array([
-            [beside.matrix.as_columns(len(beside.rhs)), None, None, sp.csr_array((len(beside.rhs), 1))],
-            [-trips, shares, sp.eye_array(len(parts)), None],
-        ])  # fmt: skip
+        matrix = sp.block_array(
+            [
+                [
+                    beside.matrix.as_columns(len(beside.rhs)),
+                    None,
+                    None,
+                    sp.csr_array((len(beside.rhs), 1)),
+                ],
+                [-trips, shares, sp.eye_array(len(parts)), None],
+            ]
+        )
         effects = listed.arcs @ n.totals
         effects.eliminate_zeros()
         totals = [beside.totals, Sparse.of_columns(effects.T), Sparse.empty(len(parts))]
@@ -221,12 +250,21 @@ class CurvedMaster:
         upper = np.where(listed.part >= 0, listing.demand[listed.part], np.inf)
         upper[shared] = np.inf
         block = LinearBlock(
-            "the routes", Sparse.of_columns(matrix), np.append(beside.rhs, listing.demand[parts]),
+            "the routes",
+            Sparse.of_columns(matrix),
+            np.append(beside.rhs, listing.demand[parts]),
             np.concatenate([beside.lower, np.zeros(columns + len(parts)), [1.0]]),
             np.concatenate([beside.upper, upper, np.full(len(parts), np.inf), [1.0]]),
-            np.concatenate([beside.cost, listed.arcs @ n.cost, np.zeros(len(parts)), [dot(listing.base, n.cost)]]),
+            np.concatenate(
+                [
+                    beside.cost,
+                    listed.arcs @ n.cost,
+                    np.zeros(len(parts)),
+                    [dot(listing.base, n.cost)],
+                ]
+            ),
             Sparse.join(totals),
-        )  # fmt: skip
+        )
         z = np.pad(last.z, (0, columns - len(last.z)))
         keys = listing.demand[parts] + trips @ last.x - shares @ z
         start = Snapshot(Sparse.from_dense(np.concatenate([last.x, z, keys, [1.0]])))
@@ -237,7 +275,8 @@ class CurvedMaster:
             raise Stop(status, found.message)
         assert found.prices is not None and found.duals and found.objective is not None
         x, z, _ = np.split(found.point[0].dense(0, block.size), [width, width + columns])
-        joint, bound = self.problem.joint, -np.inf if found.bound is None else found.bound
+        joint = self.problem.joint
+        bound = -np.inf if found.bound is None else found.bound
         if found.status == Status.CONVERGED and joint and not joint.convex:
             bound = found.objective  # It is no proof, and the solver passes it on as none.
         duals = found.duals[0][: len(beside.rhs)]

@@ -50,7 +50,8 @@ def smoothed(
 def _with_listed_trips(block: NetworkBlock) -> NetworkBlock:
     if block.trips is None or block.listed is None:
         return replace(block, trips=None)
-    sinks, demand = np.append(block.sinks, block.trips.node), np.append(block.demand, block.listed)
+    sinks = np.append(block.sinks, block.trips.node)
+    demand = np.append(block.demand, block.listed)
     return replace(block, sinks=indices(sinks), demand=demand, trips=None, listed=None)
 
 
@@ -60,7 +61,8 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
     The other variables count as zero. Where that leaves an arc no room in any row, they count as one. Otherwise,
     a row that one of them can relieve at a price becomes a rounded hinge with that slope.
     """
-    table, totals = problem.terms.table, networks.totals
+    table = problem.terms.table
+    totals = networks.totals
     only_adds = (totals.min(axis=0).toarray() >= 0) & (totals.count_nonzero(axis=0) > 0)
     rows = (table[:, T.KIND] == T.PENALTY) & only_adds
     limit = np.where(rows & np.isfinite(table[:, T.HIGH]), table[:, T.HIGH], np.nan)
@@ -68,11 +70,13 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
     relief: Floats = np.bincount(beside.idx, np.maximum(-beside.value, 0.0), len(table))
     roomless = (abs(totals) @ (limit > 0) == 0) @ abs(totals) > 0
     costs = stacked(block.cost for block in networks.others)[beside.owners()]
-    price, relieves = np.full(len(table), np.inf), (beside.value < 0) & (costs > 0)
+    price = np.full(len(table), np.inf)
+    relieves = (beside.value < 0) & (costs > 0)
     np.minimum.at(price, beside.idx[relieves], (costs / -beside.value)[relieves])
     hinged = (limit >= 0) & ~roomless & np.isfinite(price)
     limit = np.where((limit == 0) & roomless, relief, limit)
-    steep, terms = (limit > 0) & ~hinged, table.copy()
+    steep = (limit > 0) & ~hinged
+    terms = table.copy()
     terms[table[:, T.KIND] == T.PENALTY] = T.power_terms([0.0]).table
     if steep.any():
         flow = limit[steep] / totals.max(axis=0).toarray()[steep]

@@ -82,7 +82,9 @@ class ColumnSolver:
     default_limit: int | None = None
 
     def __init__(self, task: Task, context: Context) -> None:
-        self.task, self.context, self.options = task, context, task.options
+        self.task = task
+        self.context = context
+        self.options = task.options
         self.problem = problem = task.problem
         self.networks = networks = Networks(problem)
         on_kernel = replace(task.options, subsolver="network", algorithm="bgs")
@@ -104,7 +106,9 @@ class ColumnSolver:
         ]
 
     def start(self, start: Snapshot) -> None:
-        n, guess, limit = self.networks, start.point, self.options.time_limit
+        n = self.networks
+        guess = start.point
+        limit = self.options.time_limit
         if guess is None:
             guess = smoothed(self.problem, n, self.context, limit and limit / 4)
             self.state.budget.check()
@@ -134,7 +138,8 @@ class ColumnSolver:
 
     def _reduce_excess(self) -> Measurement | None:
         """A round of the search for flows that keep the rows. True costs guide it as long as they help."""
-        master, weight = self._linear, self._linear.weight
+        master = self._linear
+        weight = self._linear.weight
         if isinstance(now := master.solve(self.state.budget), MasterSolution):
             if now.excess <= _FEASIBLE:
                 self._feasible = now
@@ -153,7 +158,8 @@ class ColumnSolver:
         if weight:
             master.price_excess(_DEAR, 0.0)
             return None
-        x, deadline = self.beside, self.state.budget.deadline
+        x = self.beside
+        deadline = self.state.budget.deadline
         rows = proofs.System(
             x.matrix.as_columns(len(x.rhs)).tocsr(), x.rhs, x.rhs, x.lower, x.upper
         )
@@ -167,24 +173,35 @@ class ColumnSolver:
 
         The rows' weighted sum must fail even if every trip takes its cheapest route at those weights.
         """
-        x, listing, table = self.beside, self.listing, self.problem.terms.table
-        y, first_trip = now.prices[master.rows], len(x.cost) - len(listing.trips)
+        x = self.beside
+        listing = self.listing
+        table = self.problem.terms.table
+        y = now.prices[master.rows]
+        first_trip = len(x.cost) - len(listing.trips)
         pressed = np.where(y > 0, table[master.rows, T.HIGH], table[master.rows, T.LOW])
-        totals, matrix = x.totals.as_columns(len(table)), x.matrix.as_columns(len(x.rhs))
+        totals = x.totals.as_columns(len(table))
+        matrix = x.matrix.as_columns(len(x.rhs))
         rate = now.prices @ totals - now.duals @ matrix
         parts = np.abs(now.prices) @ abs(totals) + np.abs(now.duals) @ abs(matrix)
         on_keys = listing.key @ (self.networks.totals @ now.prices)
         rate[first_trip:] += (priced.shortest - on_keys)[listing.trips]
         counts = np.abs(rate) > _CANCELLED * parts
-        sums = np.concatenate([
-            priced.shortest * listing.demand, now.duals * x.rhs, -y[y != 0] * pressed[y != 0],
-            rate[counts] * np.where(rate > 0, x.lower, x.upper)[counts],
-        ])  # fmt: skip
+        sums = np.concatenate(
+            [
+                priced.shortest * listing.demand,
+                now.duals * x.rhs,
+                -y[y != 0] * pressed[y != 0],
+                rate[counts] * np.where(rate > 0, x.lower, x.upper)[counts],
+            ]
+        )
         return bool(sums.sum() > _NOISE * np.abs(sums).sum())
 
     def _optimise(self, last: MasterSolution) -> Measurement:
-        options, joint, stop = self.options, self.problem.joint, None
-        budget, context = self.state.budget, self.context
+        options = self.options
+        joint = self.problem.joint
+        stop = None
+        budget = self.state.budget
+        context = self.context
         now = self._linear.solve(budget) if self.is_linear else self._curved.solve(last, context)
         if now in UNBOUNDED:
             raise along_a_ray()
@@ -192,29 +209,35 @@ class ColumnSolver:
             raise Stop(Status.STALLED, _ONLY_TO_ROUNDING)
         self._best = self._feasible = now
         priced = self._price(now, 1.0)
-        bound, self._new = max(self._bound, now.bound - priced.gain), priced.new
+        bound = max(self._bound, now.bound - priced.gain)
+        self._new = priced.new
         self._bound = bound if joint is None or joint.convex else -math.inf
-        gap, rounding = now.objective - bound, 64 * EPSILON * priced.size
+        gap = now.objective - bound
+        rounding = 64 * EPSILON * priced.size
         if gap <= options.tolerance(now.objective):
             why = "" if self._bound > -math.inf else by_newton_step(self._bound)
             stop = Stop(Status.CONVERGED, why)
         elif gap <= rounding:
             stop = to_rounding()
-        gap, moves = relative(max(gap, 0.0), now.objective), len(self.listing.columns.part)
+        gap = relative(max(gap, 0.0), now.objective)
+        moves = len(self.listing.columns.part)
         return Measurement(now.objective, self._bound, gap, gap < math.inf, stop=stop, moves=moves)
 
     def _offers(
         self, prices: Floats, weight: float, paid: Floats
     ) -> tuple[Ints, sp.csr_array, list[tuple[int, Ints]]]:
         """The pairs that have a cheaper route, those routes, and any circuits of negative cost with their blocks."""
-        state, n = self.state, self.networks
+        state = self.state
+        n = self.networks
         work = {
             b: Call(Mover.offers, prices, weight, paid[pairs], state.budget.deadline)
             for b, pairs in enumerate(self._pairs)
         }
         found: list[Offers] = self.recovery.despite_losses(lambda: state.dispatch.exchange(work))
         self.recovery.note_iteration()
-        pairs, routes, circuits = [], [], []
+        pairs = []
+        routes = []
+        circuits = []
         for of_batch, places, offers in zip(self._pairs, state.dispatch.places, found, strict=True):
             if len(stranded := of_batch[np.concatenate(offers.stranded)]):
                 raise empty_block(n.blocks[n.block[stranded[0]]].name)
@@ -225,7 +248,9 @@ class ColumnSolver:
         return pair, n.as_rows(Sparse.join(routes), n.block[pair]), circuits
 
     def _price(self, now: MasterSolution, weight: float) -> _Priced:
-        n, listing, count = self.networks, self.listing, len(self.listing.trips)
+        n = self.networks
+        listing = self.listing
+        count = len(self.listing.trips)
         cost = weight * n.cost + n.totals @ now.prices
         paid = listing.paid(cost)
         most = np.full(len(n.block), -np.inf)
@@ -234,12 +259,14 @@ class ColumnSolver:
         pairs, routes, circuits = self._offers(now.prices, weight, most)
         place[pairs] = np.arange(len(pairs))
         parts = np.flatnonzero(place[listing.pair] >= 0)
-        route, amounts = place[listing.pair[parts]], listing.amounts(now.x[len(now.x) - count :])
+        route = place[listing.pair[parts]]
+        amounts = listing.amounts(now.x[len(now.x) - count :])
         saving = np.maximum(paid[parts] - (routes @ cost)[route], 0.0)
         shortest = paid - np.bincount(parts, saving, len(paid))
         real = saving > _NOISE * (np.abs(paid[parts]) + np.abs(cost).mean())
         ceiling = listing.amounts(self.beside.upper[len(now.x) - count :])[parts]
-        carried, is_clear = amounts[parts], saving > _DUAL_TOLERANCE * np.abs(paid).mean()
+        carried = amounts[parts]
+        is_clear = saving > _DUAL_TOLERANCE * np.abs(paid).mean()
         gain = dot(saving, np.where(is_clear, ceiling, carried))
         may_grow = np.where(n.varies[listing.pair[parts]], amounts.mean() or 1.0, -np.inf)
         worth = np.where(real, saving * np.maximum(carried, may_grow), 0.0)
@@ -254,14 +281,16 @@ class ColumnSolver:
         gains = rounds @ cost < -_NOISE * (rounds @ np.abs(cost) + np.abs(cost).mean())
         bargains = np.flatnonzero(gains & ~np.isin(rounds @ self._names, listed))
         new = Columns(
-            np.append(parts, np.full(len(bargains), -1)), np.append(n.block[listing.pair[parts]], block[bargains]),
+            np.append(parts, np.full(len(bargains), -1)),
+            np.append(n.block[listing.pair[parts]], block[bargains]),
             sp.csr_array(sp.vstack([arcs, rounds[bargains]], format="csr")),
-        )  # fmt: skip
+        )
         gain = math.inf if len(bargains) else gain
         return _Priced(new, gain, dot(np.abs(paid), amounts), shortest)
 
     def _in_order(self, others: list, networks: list) -> list:
-        routed, sources = set(self.networks.places.tolist()), (iter(others), iter(networks))
+        routed = set(self.networks.places.tolist())
+        sources = (iter(others), iter(networks))
         return [next(sources[q in routed]) for q in range(len(self.problem.blocks))]
 
     def _point(self, now: MasterSolution) -> list[Sparse]:
@@ -281,9 +310,12 @@ class ColumnSolver:
         return solution
 
     def _conclude(self, solution: Solution, now: MasterSolution) -> None:
-        n, state = self.networks, self.state
+        n = self.networks
+        state = self.state
         solution.point = self._point(now)
-        solution.feasible, solution.objective, solution.prices = True, now.objective, now.prices
+        solution.feasible = True
+        solution.objective = now.objective
+        solution.prices = now.prices
         if self._bound > -math.inf:
             solution.bound = min(self._bound, now.objective)
             solution.gap = relative(now.objective - solution.bound, now.objective)

@@ -47,7 +47,8 @@ _NEGLIGIBLE = 0.1  # The share of the tolerance that idle blocks, or a sweep, ma
 
 
 def _plan(problem: Problem, task: Task, pool: Pool) -> Plan:
-    options, algorithm = task.options, task.options.algorithm
+    options = task.options
+    algorithm = task.options.algorithm
     if problem.joint and (algorithm not in ("auto", "pltr", "ltr") or options.accelerate):
         raise OptionError(
             "the objective is no sum of terms f(c·x), so only 'pltr' and 'ltr' apply, without 'accelerate'"
@@ -66,7 +67,8 @@ class Decomposition(BlockSolver):
     def __init__(self, task: Task, context: Context) -> None:
         trips = trips_of(task.problem)
         super().__init__(task, context, trips, partial(_plan, trips.problem, task))
-        plan, self.steps = self.plan, Steps(self.state, task.options.eta0)
+        plan = self.plan
+        self.steps = Steps(self.state, task.options.eta0)
         sweep = " with the move sweep" if plan.accelerate else ""
         self.description = f"{plan.algorithm}{sweep}, subsolver {plan.subsolver}"
         self.patience *= 1 if plan.accelerate else 10
@@ -99,7 +101,8 @@ class Decomposition(BlockSolver):
             gaps.measure(self.state, GapRequest(now.prices, shares=True))
 
     def _find_moves(self, now: Assessment, gap: GapRequest | None) -> None:
-        plan, blocks = self.plan, len(self.state.problem.blocks)
+        plan = self.plan
+        blocks = len(self.state.problem.blocks)
         # Degenerate moves can block the sweep. So either the gap halves, or a block steps.
         sweepable = 0.5 * self.gap / blocks if plan.networks and not plan.always_certify else 0.0
         negligible = _NEGLIGIBLE * self.rule.tolerance(now) / blocks
@@ -109,7 +112,8 @@ class Decomposition(BlockSolver):
         self.method.iterate()
 
     def _descend(self, now: Assessment) -> None:
-        state, gap = self.state, self.gap
+        state = self.state
+        gap = self.gap
         if state.trips.vary:
             rerouting = self.sweep.rerouting() if self.plan.subsolver == "network" else None
             settings = THOROUGH if self.plan.work < Effort.LEAST_PASS else USUAL

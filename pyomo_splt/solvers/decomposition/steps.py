@@ -38,17 +38,21 @@ class Step(NamedTuple):
 
 class Steps:
     def __init__(self, state: State, eta0: float) -> None:
-        self.state, self._eta0 = state, eta0
+        self.state = state
+        self._eta0 = eta0
         self.begin_pass(None, None)
 
     def begin_pass(self, gap: GapRequest | None, moves: MoveRequest | None) -> None:
         """Start the sums anew. Every request of the pass will have these parts."""
-        self._gap, self._moves = gap, moves
+        self._gap = gap
+        self._moves = moves
         self.surveys: dict[int, Survey] = {}  # Of the moves, where they came with the step.
-        self.state.gap, self.state.moves = PassGap(), {}
+        self.state.gap = PassGap()
+        self.state.moves = {}
 
     def _request(self, step: StepRequest) -> Call[Proposal]:
-        state, step = self.state, step._replace(eta0=self._eta0)
+        state = self.state
+        step = step._replace(eta0=self._eta0)
         state.budget.check()
         request = Request(state.t, self._gap, step, self._moves, state.budget.deadline)
         return Call(Resident.solve, request)
@@ -71,11 +75,13 @@ class Steps:
 
     def actual(self, step: Step, fraction: float = 1.0) -> float:
         """h(fraction·d): the true change of the objective."""
-        state, joint = self.state, self.state.problem.joint
+        state = self.state
+        joint = self.state.problem.joint
         first = 0 if joint is None else joint.size
         change = fraction * step.linear + rise(state.terms, state.t, step.change, fraction, first)
         if joint is not None:
-            t, d = state.t[: joint.size], fraction * step.change[: joint.size]
+            t = state.t[: joint.size]
+            d = fraction * step.change[: joint.size]
             (f0, g0), (_, g), (f1, g1) = (joint.tangent(t + s * d) for s in (0.0, 0.5, 1.0))
             distinct = not abs(f1 - f0) <= 1e-9 * abs(f0)
             change += f1 - f0 if distinct else dot(g0 + 4 * g + g1, d) / 6

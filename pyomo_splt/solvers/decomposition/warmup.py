@@ -47,11 +47,14 @@ def compiling_ahead() -> Iterator[None]:
 @cache
 def _rehearse_sweep() -> None:
     """One move between two variables, from the kernels that the blocks need first to the master's."""
-    terms, t, both = power_terms([1.0, 1.5], 1.0), np.ones(2), Sparse.single([0, 1], [1, -1])
+    terms = power_terms([1.0, 1.5], 1.0)
+    t = np.ones(2)
+    both = Sparse.single([0, 1], [1, -1])
     rise(terms, t, t, 1.0, 0)
     kept = moves.collect(both, both, np.zeros(1), 2, 2)
     moves.read_values(kept.box, kept.slot, t)
-    room, keys = move_kernel.find_room(kept, 1.0), move_kernel.effect_keys(kept.effect, kept.linear)
+    room = move_kernel.find_room(kept, 1.0)
+    keys = move_kernel.effect_keys(kept.effect, kept.linear)
     move_kernel.share_out(kept, np.zeros(1), 1.0, 1)
     move_kernel.advance(kept.box, t, 0.0)
     moves.write_values(kept.box, kept.slot, t.copy())

@@ -59,7 +59,8 @@ class LogitSolver(BlockSolver):
         self._theta = max(
             block.graph.choice.theta for block in problem.networks if block.graph.choice
         )
-        self._point, self._entropy = LoadingPoint(np.zeros(0)), 0.0
+        self._point = LoadingPoint(np.zeros(0))
+        self._entropy = 0.0
 
     def _begin(self, from_guess: bool) -> None:
         self._measure_scale()
@@ -72,7 +73,8 @@ class LogitSolver(BlockSolver):
         if first := not len(self._point.prices):
             self._point = state.dispatch.from_each([0], Call(Loadings.point))[0]
         self._load_at(self._point)  # A batch that was lost has started elsewhere.
-        (y, limit), at = self._point, totals_at(state.terms, state.t)
+        (y, limit) = self._point
+        at = totals_at(state.terms, state.t)
         smooth = _per_unit(at.g - y, at.t)
         limit = _per_unit(y, at.t) if first else limit
         limit = max(limit, smooth if first else min(smooth, _GROWTH * limit))
@@ -86,7 +88,8 @@ class LogitSolver(BlockSolver):
         replies = state.dispatch.from_each(state.batches, Call(Loadings.load_at, point))
         counts, gains = zip(*replies, strict=True)
         state.t = np.sum([count.totals for count in counts], axis=0)
-        state.linear, self._point = math.fsum(count.linear for count in counts), point
+        state.linear = math.fsum(count.linear for count in counts)
+        self._point = point
         self._entropy = math.fsum(gains)
 
     def _respond(self, rise: Floats) -> Floats:
@@ -96,7 +99,8 @@ class LogitSolver(BlockSolver):
 
     def _newton_step(self) -> Floats:
         at = totals_at(self.state.terms, self.state.t)
-        miss, weight = at.g - self._point.prices, np.abs(at.t)
+        miss = at.g - self._point.prices
+        weight = np.abs(at.t)
         off, size = dot(np.abs(miss), weight), dot(np.abs(at.g), weight) or 1.0
         # Eisenstat and Walker's rule, but no more exact than the gap that was asked for.
         goal = max(off * math.sqrt(off / size), 0.3 * self.options.rel_gap * size)
@@ -107,8 +111,10 @@ class LogitSolver(BlockSolver):
         return miss - price_response(self._respond, at.h, self._respond(miss), is_enough, _PRODUCTS)
 
     def _search(self, step: Floats) -> None:
-        state, (y, limit) = self.state, self._point
-        t, linear = state.t, state.linear + self._entropy
+        state = self.state
+        (y, limit) = self._point
+        t = state.t
+        linear = state.linear + self._entropy
         noise = 64 * EPSILON * (dot(np.abs(y), np.abs(t)) + abs(linear))
         for k in range(_HALVINGS):
             self._load_at(LoadingPoint(y + 0.5**k * step, limit))

@@ -33,7 +33,8 @@ def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts:
 
     A large graph's bundles go to all batches: as `districts` of neighbours, or else in turn, as a team needs them.
     """
-    blocks, width = problem.blocks, int(np.clip(on_kernel.sum() // count, 1, LANES))
+    blocks = problem.blocks
+    width = int(np.clip(on_kernel.sum() // count, 1, LANES))
     singles: list[Sequence[int]] = []
     graphs: dict[tuple[int, bool], list[int]] = {}
     for q, block in enumerate(blocks):
@@ -74,6 +75,7 @@ def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> li
     if len(run) <= width:
         return [run]
     blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
-    net, sources = network_of(blocks[0].graph), np.array([block.source for block in blocks])
+    net = network_of(blocks[0].graph)
+    sources = np.array([block.source for block in blocks])
     found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
     return [np.array(run)[bundle].tolist() for bundle in found]

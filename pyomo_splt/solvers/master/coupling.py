@@ -16,19 +16,25 @@ _MILD = 10.0
 _LAGGING = 0.5  # A row lags if it keeps this share of its residual for an iteration,
 _PROMINENT = 0.1  # and that is this share of the largest.
 _SOLVED = 0.3  # The blocks are ahead once their gap is this share of what an update is worth.
-_STIFFEN, _RELAX = 8.0, 0.5  # Factors of ρ for a row that then lags, and for one that keeps up.
+# Factors of ρ for a row that then lags, and for one that keeps up.
+_STIFFEN = 8.0
+_RELAX = 0.5
 
 
 class Coupling:
     def __init__(self, state: State) -> None:
-        self.state, count = state, len(state.problem.coupling)
+        self.state = state
+        count = len(state.problem.coupling)
         self.rows = state.problem.first_row + np.arange(count)
         self.lower, self.upper = state.terms.table[self.rows][:, [T.LOW, T.HIGH]].T
         # Others are held elsewhere.
         self.binding = bool(np.isfinite([self.lower, self.upper]).any())
-        self.rho, self.multiplier = np.zeros(count), np.zeros(count)
+        self.rho = np.zeros(count)
+        self.multiplier = np.zeros(count)
         self.size = self._first_rho = np.ones(count)
-        self._last, self._magnitude, self._shrunk = np.full(count, np.inf), 1.0, 1.0
+        self._last = np.full(count, np.inf)
+        self._magnitude = 1.0
+        self._shrunk = 1.0
         self._stiffest = _RANGE
 
     def begin(self, magnitude: float, flows: bool) -> None:
@@ -50,14 +56,16 @@ class Coupling:
         If the size comes back, as it does when the rows pull x off a free minimum, so may the weights.
         """
         if len(self.rows) and 0 < magnitude < 0.25 * self._magnitude and self._shrunk > 1e-12:
-            shrink, self._magnitude = magnitude / self._magnitude, magnitude
+            shrink = magnitude / self._magnitude
+            self._magnitude = magnitude
             self._shrunk *= shrink
             self._first_rho = shrink * self._first_rho
             self.set(self.multiplier, shrink * self.rho)
         self._stiffest = _RANGE * max(1.0, min(magnitude / self._magnitude, 1 / self._shrunk))
 
     def set(self, multiplier: Floats, rho: Floats) -> None:
-        self.multiplier, self.rho = multiplier, rho
+        self.multiplier = multiplier
+        self.rho = rho
         if len(rho):
             self.state.terms = self.state.terms.copy()
             self.state.terms.table[self.rows, T.COEF] = rho
@@ -65,7 +73,8 @@ class Coupling:
 
     def adopt(self, terms: Ints, shifts: Floats) -> None:
         """Take λ/ρ for these terms from the sweep. The other rows get one update, λ ← y."""
-        multiplier, places = self.state.prices()[self.rows], terms - self.rows[0]
+        multiplier = self.state.prices()[self.rows]
+        places = terms - self.rows[0]
         multiplier[places] = shifts * self.rho[places]
         self.set(multiplier, self.rho)
 
@@ -74,7 +83,8 @@ class Coupling:
         change = np.abs(prices[self.rows] - self.multiplier)
         residual = change / (self.rho * self.size)
         is_prominent = residual > max(_PROMINENT * residual.max(), 0.1 * enough)
-        slow, self._last = is_prominent & (residual > _LAGGING * self._last), residual
+        slow = is_prominent & (residual > _LAGGING * self._last)
+        self._last = residual
         grow = np.where(slow, _STIFFEN if gap <= _SOLVED * dot(change, self.size) else 1.0, _RELAX)
         rho = np.clip(grow * self.rho, self._first_rho, _RANGE * self._first_rho)
         self.set(self.multiplier, rho)

@@ -19,7 +19,9 @@ _NEED_TERMS: tuple[Any, ...] = (Resident.start, Resident.solve, Mover.refine)
 class Dispatch:
     def __init__(self, pool: Pool, places: list[Ints], terms: Terms) -> None:
         """`places` has, for each batch, where its blocks stand in the problem."""
-        self.pool, self.places, self.terms = pool, places, terms
+        self.pool = pool
+        self.places = places
+        self.terms = terms
         self._updates: list[list[Call[None]]] = [[] for _ in places]
         self._terms_of: dict[int, Terms] = {}  # Those that each batch has.
 
@@ -37,7 +39,8 @@ class Dispatch:
         if work.method in _NEED_TERMS and self._terms_of.get(batch) is not self.terms:
             self._terms_of[batch] = self.terms
             self.tell(batch, Call(Resident.use_terms, self.terms))
-        updates, self._updates[batch] = self._updates[batch], []
+        updates = self._updates[batch]
+        self._updates[batch] = []
         return Order(updates, work)
 
     def reply(self, batch: int | None = None) -> tuple[int, Any]:

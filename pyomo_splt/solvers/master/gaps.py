@@ -35,7 +35,9 @@ def measure(state: State, asked: GapRequest, unit: float | None = None) -> list[
 
 def is_within(state: State, prices: Floats, limit: float) -> bool:
     """Measure the gap, but give up as soon as it is on course to pass the limit."""
-    state.gap, count, width = PassGap(), len(state.batches), state.pool.processors
+    state.gap = PassGap()
+    count = len(state.batches)
+    width = state.pool.processors
     for first in range(0, count, width):
         wave = state.batches[first : first + width]
         allowed = min(limit, _UNEVEN * limit * (first + len(wave)) / count)

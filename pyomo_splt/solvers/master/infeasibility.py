@@ -20,7 +20,8 @@ def refute(state: State, coupling: Coupling, poles: Poles) -> Stop | None:
 
     With w those slopes and b the limits, any such point has w·(t − b) ≤ 0 (Farkas's lemma).
     """
-    prices, out = state.prices(), poles.outside()
+    prices = state.prices()
+    out = poles.outside()
     rows = np.concatenate([coupling.rows, poles.term[out]])
     limit = np.concatenate([coupling.pressed(prices), poles.place[out]])
     w = np.zeros(len(prices))

@@ -26,7 +26,8 @@ class Monitor:
         self, opinion: SecondOpinion, ask: Callable[[Assessment, str], Stop | None]
     ) -> None:
         """`ask` turns to another solver about a point."""
-        self.opinion, self.ask = opinion, ask
+        self.opinion = opinion
+        self.ask = ask
         self.state, self.rule, self.plan = opinion.state, opinion.rule, opinion.state.plan
         self._idle = 0  # Iterations since the last gain.
         self._least = self._value = math.inf  # The gap and the objective at that gain.
@@ -57,7 +58,8 @@ class Monitor:
         state = self.state
         if not (coupling.binding or len(poles.term)) or iterations % _REFUTE_EVERY:
             return None
-        mending, self._violation = now.violation < _MENDING * self._violation, now.violation
+        mending = now.violation < _MENDING * self._violation
+        self._violation = now.violation
         if mending and not self.plan.always_certify:
             return None
         proof = refute(state, coupling, poles)
@@ -70,7 +72,8 @@ class Monitor:
         if not proof or self.plan.networks:
             return proof
         # A general block's point may be so remote that its rounding mimics a proof.
-        checked, self._checked_rows = self._checked_rows, True
+        checked = self._checked_rows
+        self._checked_rows = True
         second = None if checked else start.check_feasible(state)
         return proof if second and second.status == Status.INFEASIBLE else second
 
@@ -85,7 +88,8 @@ class Monitor:
         self._idle += 1
         if margins_moved or changed or measure < 0.9 * self._least:
             self._least = math.inf if margins_moved else min(measure, self._least)
-            self._value, self._idle = now.lagrangian, 0
+            self._value = now.lagrangian
+            self._idle = 0
         if self._idle == patience // 5 and (stop := start.mend(self.state)):
             return stop
         if self._idle <= patience:

@@ -67,7 +67,8 @@ def make_plan(problem: Problem, options: Options, pool: Pool) -> Plan:
         )
     accelerate = algorithm in _ACCELERATED if options.accelerate is None else options.accelerate
     subsolver = "network" if on_kernel.all() else "mixed" if on_kernel.any() else "highs"
-    work, remote = block_work(problem, options.subsolver), pool.workers > 0
+    work = block_work(problem, options.subsolver)
+    remote = pool.workers > 0
     total = float(work.sum())
     count = len(work)  # As published: a check for each block.
     if accelerate or algorithm not in ("bgs", "pbgs"):
@@ -89,5 +90,15 @@ def make_plan(problem: Problem, options: Options, pool: Pool) -> Plan:
     unlocked = float(work[on_kernel | is_large].sum())  # It runs without Python's lock.
     threaded = unlocked > (_THREADED_WORK if on_kernel.all() else 0.5 * total)
     return Plan(
-        algorithm, subsolver, accelerate, batches, places, total, always, networks, plain, stiff, threaded
-    )  # fmt: skip
+        algorithm,
+        subsolver,
+        accelerate,
+        batches,
+        places,
+        total,
+        always,
+        networks,
+        plain,
+        stiff,
+        threaded,
+    )

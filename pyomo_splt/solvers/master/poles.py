@@ -14,9 +14,11 @@ from pyomo_splt.solvers.master.state import State
 
 class Poles:
     def __init__(self, state: State, scale: float) -> None:
-        self.state, table = state, state.problem.terms.table
+        self.state = state
+        table = state.problem.terms.table
         self.term, side = state.problem.pole_ends
-        self.column, self.outward = T.LOW + side, 2.0 * side - 1.0
+        self.column = T.LOW + side
+        self.outward = 2.0 * side - 1.0
         self.place = table[self.term, self.column]
         span = table[self.term, T.HIGH] - table[self.term, T.LOW]
         self.width = np.minimum(span, np.maximum(np.abs(self.place), scale))
@@ -39,7 +41,8 @@ class Poles:
         out = self.outside()
         if not len(out):
             return out, np.zeros(0)
-        term, t = self.term[out], self.state.t
+        term = self.term[out]
+        t = self.state.t
         values = evaluate(self.state.problem.terms, t, False)[0, term]
         beyond = self.outward[out] * (t[term] - self.place[out]) > 0
         return term, np.where(beyond | np.isnan(values), np.inf, values)
@@ -53,11 +56,13 @@ class Poles:
         """Narrow the margins that t overruns, once the inner gap is small beside them."""
         out = self.outside()
         out = out[self.margin[out] > self._least[out]]
-        term, self._age = self.term[out], self._age + 1
+        term = self.term[out]
+        self._age = self._age + 1
         overrun = np.abs(self.state.t[term] - self.state.terms.table[term, self.column[out]])
         if not len(out) or (gap > dot(np.abs(prices[term]), overrun) and self._age < 3):
             return False
-        margin, self._age = self.margin.copy(), 0
+        margin = self.margin.copy()
+        self._age = 0
         factor = np.clip(10 * margin[out] / self.width[out], 1e-3, 0.1)
         margin[out] = np.maximum(factor * margin[out], self._least[out])
         self.set(margin)

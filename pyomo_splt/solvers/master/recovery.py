@@ -28,8 +28,10 @@ class Recovery:
         self, state: State, on_loss: Callable[[], None] = lambda: None, snapshots: bool = True
     ) -> None:
         """Without `snapshots`, a lost batch always starts afresh at the present prices."""
-        self._on_loss, self._snapshots = on_loss, snapshots
-        self.state, self._losses = state, 0
+        self._on_loss = on_loss
+        self._snapshots = snapshots
+        self.state = state
+        self._losses = 0
         self.has_points = self._damaged = False
         self._empty: set[int] = set()  # Batches that await a fresh start.
         self._snapshot: list[Sparse] = []
@@ -37,9 +39,11 @@ class Recovery:
 
     def snapshot(self) -> list[Sparse]:
         budget = self.state.budget
-        began, points = budget.elapsed, self.state.points()
+        began = budget.elapsed
+        points = self.state.points()
         if self.state.pool.workers:
-            self._snapshot, self._due = points, began + (budget.elapsed - began) / _SNAPSHOT_SHARE
+            self._snapshot = points
+            self._due = began + (budget.elapsed - began) / _SNAPSHOT_SHARE
         return points
 
     def between_iterations(self) -> None:
@@ -68,7 +72,8 @@ class Recovery:
         self._losses = 0
 
     def note_loss(self) -> None:
-        self._damaged, self._losses = True, self._losses + 1
+        self._damaged = True
+        self._losses = self._losses + 1
         self._on_loss()
         if self._losses >= _MOST_LOSSES:
             raise ClusterError(
@@ -95,4 +100,5 @@ class Recovery:
                 guess = self._snapshot or None
                 start.find_points(state, sorted(self._empty), guess, prices=state.prices())
             state.recount()
-        self._empty, self._damaged = set(), False
+        self._empty = set()
+        self._damaged = False

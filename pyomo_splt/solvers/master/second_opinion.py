@@ -21,7 +21,9 @@ _TANGENTS = 8  # Tries at a bound by a linear program.
 
 class SecondOpinion:
     def __init__(self, state: State, rule: StoppingRule, context: Context) -> None:
-        self.state, self.rule, self.context = state, rule, context
+        self.state = state
+        self.rule = rule
+        self.context = context
         whole = state.trips.whole
         self.has_columns = whole.routed and whole.is_explicit
         plain = self.has_columns and not (whole.poles or whole.joint or state.trips.vary)
@@ -54,8 +56,10 @@ class SecondOpinion:
         return Optimum(rule, now, distance) if proved else None
 
     def _solve_tangent(self, t: Floats, options: Options) -> Solution:
-        state, problem = self.state, self.state.trips.whole
-        terms, objective = problem.terms.copy(), problem.terms.table[:, T.KIND] != T.PENALTY
+        state = self.state
+        problem = self.state.trips.whole
+        terms = problem.terms.copy()
+        objective = problem.terms.table[:, T.KIND] != T.PENALTY
         f, g, _ = evaluate(terms, t, True)[:, objective]
         terms.table[objective] = T.power_terms(g).table
         constant = problem.constant + float(np.sum(f)) - dot(g, t[objective])

@@ -47,16 +47,21 @@ class BlockSolver(ABC):
         self, task: Task, context: Context, trips: FixedTrips, plan_for: Callable[[Pool], Plan]
     ) -> None:
         self.state = state = State(trips, context, plan_for)
-        self.task, self.options, self.plan = task, task.options, (plan := state.plan)
+        self.task = task
+        self.options = task.options
+        self.plan = (plan := state.plan)
         self.rule = StoppingRule(task.options, task.planners_gap, plan.plain or task.planners_gap)
-        self.coupling, self.poles = Coupling(state), Poles(state, trips.scale)
+        self.coupling = Coupling(state)
+        self.poles = Poles(state, trips.scale)
         self.recovery = Recovery(state, self._forget_marks, self.needs_snapshots)
         self.opinion = SecondOpinion(state, self.rule, context)
         self.monitor = Monitor(self.opinion, self._ask)
         self.default_limit = None if plan.accelerate else 20_000
         self.iterations = 0
         self.best: Assessment | None = None  # The best feasible point.
-        self.gap, self.bounded = math.inf, True  # Of the last pass.
+        # Of the last pass.
+        self.gap = math.inf
+        self.bounded = True
         self.left = 0.0  # The part of the gap that the last descent saw, and did not close.
         self._plain = plan.plain and T.are_steepening(state.problem.terms)
         # The trips' gap is measured before they step, so with no other limits the last point is the best.
@@ -90,7 +95,8 @@ class BlockSolver(ABC):
         self.recovery.despite_losses(lambda: self._find_points(start.point))
 
     def _find_points(self, guess: Sparse | None) -> None:
-        state, plan = self.state, self.plan
+        state = self.state
+        plan = self.plan
         in_turn = plan.accelerate and plan.subsolver == "network" and guess is None
         # Networks start quickly, so they may always finish that, and any stop then has a point.
         with state.budget.allowing(math.inf if plan.networks else state.budget.left):
@@ -114,7 +120,8 @@ class BlockSolver(ABC):
         return self.recovery.despite_losses(self._measure)
 
     def _measure(self) -> Measurement:
-        state, rule = self.state, self.rule
+        state = self.state
+        rule = self.rule
         self.recovery.between_iterations()
         certify = self._wants_bound()
         self._now = now = self._assess(recount=certify)
@@ -150,7 +157,8 @@ class BlockSolver(ABC):
     def _measurement(
         self, now: Assessment, distance: float, certified: bool, stop: Stop | None
     ) -> Measurement:
-        gap, moves = self.rule.relative(now, distance), sum(self.state.moves.values())
+        gap = self.rule.relative(now, distance)
+        moves = sum(self.state.moves.values())
         figures = now.objective, self.rule.bound, gap, certified, now.violation
         return Measurement(*figures, self._secured(stop), *self._step_sizes(), moves)
 
@@ -169,7 +177,8 @@ class BlockSolver(ABC):
 
     def _assess(self, recount: bool = False, mark: bool = True) -> Assessment:
         """A point needs a mark only if the solver may come back to it."""
-        state, best = self.state, self.best
+        state = self.state
+        best = self.best
         if recount:
             size = state.recount()
             state.reach = max(state.reach, 10 * size) if state.trips.vary else state.reach
@@ -220,7 +229,8 @@ class BlockSolver(ABC):
         """Also narrows the poles' margins, and returns whether any moved."""
         if not (self.coupling.binding or len(self.poles.term)):
             return False
-        prices, tolerance = self.state.prices(), self.rule.tolerance(now)
+        prices = self.state.prices()
+        tolerance = self.rule.tolerance(now)
         moved = self.poles.update(prices, self.gap)
         self.coupling.rescale(max(now.magnitude, 0.01 * now.bend))
         if self.sweeps_multipliers and self.state.moves:
@@ -248,7 +258,10 @@ class BlockSolver(ABC):
 
     def _with_point(self, stop: Stop) -> Solution:
         """The point to return is the best feasible one, with its own gap and multipliers."""
-        state, rule, distance, y = self.state, self.rule, None, None
+        state = self.state
+        rule = self.rule
+        distance = None
+        y = None
         if isinstance(stop, Optimum):
             state.restore(stop.iterate)
             distance = stop.distance
@@ -267,9 +280,14 @@ class BlockSolver(ABC):
                     stop = rule.verdict(now, distance)
         state.pool.drain()
         solution = replace(
-            stop.as_solution(), point=state.points(last=True), totals=state.t, prices=prices,
-            duals=y if self.task.duals else None, feasible=rule.feasible(now), objective=now.objective,
+            stop.as_solution(),
+            point=state.points(last=True),
+            totals=state.t,
+            prices=prices,
+            duals=y if self.task.duals else None,
+            feasible=rule.feasible(now),
+            objective=now.objective,
             bound=rule.bound if rule.bound > -math.inf else None,
             gap=None if distance is None else rule.relative(now, distance),
-        )  # fmt: skip
+        )
         return state.trips.restore(solution, self._unit)

@@ -23,9 +23,12 @@ def mend(state: State) -> Stop | None:
 
 
 def find_points(
-    state: State, batches: Sequence[int], guess: list[Sparse] | None = None,
-    prices: Floats | None = None, in_turn: bool = False,
-) -> Stop | None:  # fmt: skip
+    state: State,
+    batches: Sequence[int],
+    guess: list[Sparse] | None = None,
+    prices: Floats | None = None,
+    in_turn: bool = False,
+) -> Stop | None:
     """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0).
 
     `in_turn`, each network starts at the totals that those before it have left.
@@ -35,7 +38,8 @@ def find_points(
         prices = totals_at(state.terms, _totals_of(state.problem, guess)).g
     prices = prices_at_zero(state.terms) if prices is None else prices
     state.budget.check()
-    work, of_blocks = {}, len(state.problem.blocks) if in_turn else 0
+    work = {}
+    of_blocks = len(state.problem.blocks) if in_turn else 0
     for batch in batches:
         part = state.dispatch.of_batch(batch, guess) if guess else None
         given = Start(prices, part, state.budget.deadline, state.trips.of_batch(batch), of_blocks)

@@ -53,17 +53,21 @@ class State:
         plan = plan_for(Pool())
         self.pool = pool = context.open_pool(plan.gains_from_threads)
         self.plan = plan = plan_for(pool) if pool.processors > 1 or pool.workers else plan
-        self.trips, self.problem, self.budget = trips, trips.problem, context.budget
+        self.trips = trips
+        self.problem = trips.problem
+        self.budget = context.budget
         pool.load(plan.batches)
         trips.deal(plan.places)
         pool.budget = self.budget
         self.dispatch = Dispatch(pool, plan.places, self.problem.terms.copy())
         self.batches = range(len(plan.batches))
-        self.t, self.linear = np.zeros(self.terms.size), 0.0
+        self.t = np.zeros(self.terms.size)
+        self.linear = 0.0
         self.scale = 1.0  # The size of x at the start.
         self.reach = 10.0  # No step needs to be longer than this.
         self.moves: dict[int, int] = {}  # How many each batch has from the last pass that stepped.
-        self.gap, self._marks = PassGap(), itertools.count()
+        self.gap = PassGap()
+        self._marks = itertools.count()
 
     @property
     def terms(self) -> T.Terms:
@@ -114,8 +118,10 @@ class State:
 
 def with_joint_model(terms: T.Terms, joint: Joint, t: Floats) -> T.Terms:
     """Stand in for the joint function by its quadratic model along each axis (§4.3)."""
-    terms, t = terms.copy(), t[: joint.size]
-    gradient, (directions, weights) = joint.tangent(t)[1], joint.hessian(t)
+    terms = terms.copy()
+    t = t[: joint.size]
+    gradient = joint.tangent(t)[1]
+    (directions, weights) = joint.hessian(t)
     curvature = np.maximum(weights @ directions.power(2), 0.0)
     terms.table[: joint.size] = T.power_terms(gradient, 0.5 * curvature, shift=-t).table
     return terms

@@ -52,7 +52,8 @@ def assess(
     state: State, iterate: Iterate, coupling: Coupling, poles: Poles, plain: bool
 ) -> Assessment:
     """`plain` terms are powers of flows, whose curvature only grows."""
-    joint, t = state.problem.joint, state.t
+    joint = state.problem.joint
+    t = state.t
     f, prices, curvature = evaluate(state.terms, t, True)
     f[coupling.rows] = 0.0
     fixed = state.problem.constant + state.linear
@@ -60,10 +61,12 @@ def assess(
         f[: joint.size] = 0.0
         fixed += joint.tangent(t[: joint.size])[0]
     trips = state.trips.figures()
-    fixed, size = fixed + trips.value, trips.size
+    fixed = fixed + trips.value
+    size = trips.size
     smooth = fixed + float(f.sum())
     outside, values = poles.true_values()
-    y, excess = prices[coupling.rows], coupling.excess()
+    y = prices[coupling.rows]
+    excess = coupling.excess()
     magnitude = dot(np.abs(prices), np.abs(t)) + abs(state.linear)
     spread = np.maximum(np.abs(t), 1e-3 * state.scale)
     # Curvature that is large only beside t, or near a limit, excuses no gap.
@@ -94,8 +97,11 @@ def measured_gap(state: State, now: Assessment, coupling: Coupling) -> tuple[flo
         lifts, up, down = Sparse.join(state.gap.lifts), *np.zeros((2, len(now.prices)))
         np.maximum.at(up, lifts.idx, lifts.value)
         np.minimum.at(down, lifts.idx, lifts.value)
-        lift, t, rows = up + down, now.iterate.t, coupling.rows
-        prices, term = now.prices + lift, nonzero(lift[: len(t) - len(rows)])
+        lift = up + down
+        t = now.iterate.t
+        rows = coupling.rows
+        prices = now.prices + lift
+        term = nonzero(lift[: len(t) - len(rows)])
         gap += dot(lift[term], t[term])
         extra = fenchel_gap(state.terms, term, t[term], prices[term])
         for sign, y in ((1, prices), (-1, now.prices)):
@@ -130,7 +136,8 @@ class StoppingRule:
 
     def record(self, now: Assessment, gap: float, bounded: bool) -> tuple[float, bool]:
         """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
-        distance, proved = now.objective - now.lagrangian + gap, bounded and now.convex
+        distance = now.objective - now.lagrangian + gap
+        proved = bounded and now.convex
         if proved:
             self.bound = max(self.bound, least := now.lagrangian - gap - now.rounding)
             if self._proof is None or least > self._proof[0]:
@@ -197,4 +204,5 @@ class Optimum(Stop):
     def __init__(self, rule: StoppingRule, now: Assessment, distance: float) -> None:
         verdict = rule.verdict(now, distance)
         super().__init__(verdict.status, verdict.message, by_rounding=verdict.by_rounding)
-        self.iterate, self.distance = now.iterate, distance
+        self.iterate = now.iterate
+        self.distance = distance

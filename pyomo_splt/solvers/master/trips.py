@@ -84,8 +84,11 @@ class VariableTrips(FixedTrips):
 
     def __init__(self, problem: Problem) -> None:
         self._separation = separation = Separation(problem)
-        self.whole, self.problem, self.side = problem, separation.problem, separation.side
-        self.choice, self.has_start = separation.first, separation.has_start
+        self.whole = problem
+        self.problem = separation.problem
+        self.side = separation.side
+        self.choice = separation.first
+        self.has_start = separation.has_start
 
     @property
     def scale(self) -> float:
@@ -107,7 +110,8 @@ class VariableTrips(FixedTrips):
         """A vector over the variables from the parts of `batches`, with zero for a variable that is no trips."""
         values = np.zeros(len(self.choice.q))
         for batch, parts in zip(self.batches, by_batch, strict=True):
-            joined, first = np.concatenate(parts), 0
+            joined = np.concatenate(parts)
+            first = 0
             for part in self._slices[batch]:
                 values[part] = joined[first : (first := first + part.stop - part.start)]
         return values

@@ -25,22 +25,28 @@ _MILESTONES = (1e20, 1e40, 1e60)  # Of x's growth. A bounded objective gains les
 
 class NewtonSolver(WholeSolver):
     description = "newton: sparse Newton steps on the whole problem, by PIQP"
-    algorithm, subsolver = "newton", "piqp"
+    algorithm = "newton"
+    subsolver = "piqp"
     default_limit: int | None = 1000
 
     def __init__(self, task: Task, context: Context) -> None:
         super().__init__(task, context)
         self.newton = Newton(self.whole, self.rows, self.budget, task.options.feasibility_tol)
-        self.iterations, self._begun = 0, False
+        self.iterations = 0
+        self._begun = False
         self._now: Examined | None = None  # The present point, once it is measured.
         self._met: Examined | None = None  # A point that is within the gap.
         self._first_objective = self._first_parts = 0.0
-        self._idle, self._least, self._scale = 0, (math.inf,) * 3, 0.0
+        self._idle = 0
+        self._least = (math.inf,) * 3
+        self._scale = 0.0
         self._refuted = False
         self._passed: list[float] = []  # The objective at each milestone.
 
     def start(self, given: Snapshot) -> None:
-        newton, whole, guess = self.newton, self.whole, given.point
+        newton = self.newton
+        whole = self.whole
+        guess = given.point
         self.budget.check()
         self._first_objective = whole.objective(whole.lift(np.zeros(whole.n)))[0]
         self._first_parts = whole.objective(newton.v)[1]
@@ -57,7 +63,9 @@ class NewtonSolver(WholeSolver):
 
     def evidence(self) -> Measurement:
         self._now = found = self._measure()
-        now, distance, stop = found.evidence, found.distance, None
+        now = found.evidence
+        distance = found.distance
+        stop = None
         tolerance = self.options.tolerance(now.objective)
         met = self.newton.feasible and distance <= max(tolerance, 4 * now.rounding)
         if now.violation > _SUSPECT and not self._refuted:
@@ -84,7 +92,8 @@ class NewtonSolver(WholeSolver):
         return Snapshot(self.whole.unstack(self.best.v if self.best else self.newton.v))
 
     def _measure(self) -> Examined:
-        newton, best = self.newton, self.best
+        newton = self.newton
+        best = self.best
         found = self.examine(newton.v, newton.y)
         now = found.evidence
         above = now.objective - self.bound
@@ -100,7 +109,8 @@ class NewtonSolver(WholeSolver):
         return found
 
     def _verdict(self, found: Examined) -> Stop:
-        self.best, now = found, found.evidence
+        self.best = found
+        now = found.evidence
         tolerance = self.options.tolerance(now.objective)
         if found.distance + 4 * now.rounding > tolerance:
             is_rounded = now.rounding >= 1e-9 * abs(now.objective)

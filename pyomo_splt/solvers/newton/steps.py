@@ -18,7 +18,8 @@ from pyomo_splt.solvers.whole.system import Whole
 
 _TRUST = 10.0
 _TO_POLE = 0.99
-_MANY_POLES, _SMALL_MARGIN = 200, 1e-6
+_MANY_POLES = 200
+_SMALL_MARGIN = 1e-6
 _WARM_CHANGES = 4  # Factorisations spent on the last step's bounds before PIQP is asked,
 _CHANGES = (10, 20, 40)  # and on those of each round of PIQP.
 _INFLATED = 1e3  # Multipliers whose terms are so much larger than the objective's are found anew.
@@ -31,10 +32,15 @@ class Newton:
     """The iterate v with multipliers y."""
 
     def __init__(self, whole: Whole, rows: Rows, budget: Budget, tolerance: float) -> None:
-        self.whole, self.rows, self.budget, self.tolerance = whole, rows, budget, tolerance
-        self.v, self.y = start.natural_point(whole), np.zeros(len(whole.rhs))
+        self.whole = whole
+        self.rows = rows
+        self.budget = budget
+        self.tolerance = tolerance
+        self.v = start.natural_point(whole)
+        self.y = np.zeros(len(whole.rhs))
         self.decrement = np.inf  # What the last exact, unhindered step promised to gain.
-        self._peak, self._warm = np.zeros(len(self.v)), False
+        self._peak = np.zeros(len(self.v))
+        self._warm = False
 
     @property
     def feasible(self) -> bool:
@@ -52,7 +58,8 @@ class Newton:
         """Move onto the rows and into the terms' domains, if some point is there."""
         if self.feasible:
             return
-        whole, start_from = self.whole, self.v
+        whole = self.whole
+        start_from = self.v
         if len(whole.pole) > _MANY_POLES:  # The linear program is slow, and seldom needed.
             self._nearest(start_from, _SMALL_MARGIN * whole.width[whole.pole_term])
             if self.feasible and self.rows.violation(self.v) < 1e-13:
@@ -69,15 +76,19 @@ class Newton:
 
     def step(self) -> bool:
         """Returns whether the quadratic program had a solution."""
-        qp, v, count = self._model(), self.v, len(self.y)
+        qp = self._model()
+        v = self.v
+        count = len(self.y)
         y = np.zeros(len(qp.rows.rhs))
         y[:count] = self.y if self._warm else 0.0
-        found, self.decrement = self._solve(qp, y, self._warm), np.inf
+        found = self._solve(qp, y, self._warm)
+        self.decrement = np.inf
         if found is None:
             self._warm = False
             return False
         z, y, self._warm = found
-        d, self.y = z - qp.at, y[:count]
+        d = z - qp.at
+        self.y = y[:count]
         hindered = ((z <= qp.lower) | (z >= qp.upper))[: len(v)]
         z = z[: len(v)]
         if self._warm and not (hindered & (z > self.whole.lower) & (z < self.whole.upper)).any():
@@ -91,7 +102,8 @@ class Newton:
 
     def _solve(self, qp: Quadratic, y: Floats, warm: bool) -> tuple[Floats, Floats, bool] | None:
         """z, its multipliers, and whether they are exact."""
-        budget, first = self.budget, Guess(qp.at, y, qp.sides(qp.at))
+        budget = self.budget
+        first = Guess(qp.at, y, qp.sides(qp.at))
         if warm and (exact := settle(qp, *first[:3], _WARM_CHANGES, budget)):
             return *exact, True
         best = None
@@ -114,7 +126,8 @@ class Newton:
         return afresh or (z, y)
 
     def _model(self) -> Quadratic:
-        whole, v = self.whole, self.v
+        whole = self.whole
+        v = self.v
         gradient, curvature, size = whole.slopes(v)
         radius = np.full(len(v), np.inf)
         reach = np.maximum(np.abs(v[whole.carrier] - whole.centre), whole.width)
@@ -123,7 +136,8 @@ class Newton:
         if whole.joint is not None:
             at = whole.joint_columns
             radius[at] = _TRUST * np.maximum(np.abs(v[at]), whole.joint.widths(v[at]))
-        lower, upper = np.maximum(lower, v - radius), np.minimum(upper, v + radius)
+        lower = np.maximum(lower, v - radius)
+        upper = np.minimum(upper, v + radius)
         if whole.joint is None:
             return Quadratic(self.rows, lower, upper, v, gradient, curvature, size)
         # The Hessian is Σ weight·(direction·d)², so each direction becomes a variable as well.
@@ -139,7 +153,9 @@ class Newton:
 
     def _line_search(self, d: Floats) -> float:
         """The length at which the Lagrangian's slope along d is nearly zero."""
-        whole, v, pull = self.whole, self.v, self.rows.transposed @ self.y
+        whole = self.whole
+        v = self.v
+        pull = self.rows.transposed @ self.y
 
         def slope(length: float) -> float:
             with np.errstate(all="ignore"):
@@ -152,7 +168,10 @@ class Newton:
         lower, upper = whole.short_of_poles((1 - _TO_POLE) * whole.clearance(v))
         with np.errstate(over="ignore"):
             room = np.where(d > 0, upper - v, lower - v)[d != 0] / d[d != 0]
-        low, high, length, bracketed = 0.0, max(room.min(initial=_LONGEST), 1.0), 1.0, False
+        low = 0.0
+        high = max(room.min(initial=_LONGEST), 1.0)
+        length = 1.0
+        bracketed = False
         for _ in range(100):
             here = slope(length)
             if abs(here) <= -_FLAT_ENOUGH * first or (here < 0 and length == high):
@@ -164,7 +183,8 @@ class Newton:
 
     def _without_remnants(self, v: Floats) -> Floats:
         """At a minimum like that of t⁴, each step takes t only part of the way to zero."""
-        whole, self._peak = self.whole, np.maximum(self._peak, np.abs(v))
+        whole = self.whole
+        self._peak = np.maximum(self._peak, np.abs(v))
         gone = (np.abs(v) < _VANISHED * self._peak) & (whole.lower <= 0) & (whole.upper >= 0)
         gone[whole.carrier[whole.pole_term]] = False
         clean = np.where(gone, 0.0, v)

@@ -15,14 +15,16 @@ from pyomo_splt.solvers.whole.solver import WholeSolver
 
 class SimplexSolver(WholeSolver):
     description = "simplex: HiGHS on the whole linear program"
-    algorithm, subsolver = "simplex", "highs"
+    algorithm = "simplex"
+    subsolver = "highs"
 
     def start(self, given: Snapshot) -> None:
         self.box = implied_bounds(self.whole)
 
     def evidence(self) -> Measurement:
         found = self.examine(*self._vertex())
-        now, stop = found.evidence, None
+        now = found.evidence
+        stop = None
         if now.violation <= self.options.feasibility_tol:
             self.best = found
             stop = Stop(Status.CONVERGED) if self.is_proved(now) else None
@@ -30,15 +32,18 @@ class SimplexSolver(WholeSolver):
 
     def _vertex(self) -> tuple[Floats, Floats]:
         """HiGHS's tolerances are absolute, so the entries, the sides and the costs are each brought near one."""
-        whole, budget = self.whole, self.budget
+        whole = self.whole
+        budget = self.budget
         row, unit = equilibrate(whole.matrix)
         matrix = Sparse.of_columns(scaled(whole.matrix, row, unit))
         sides = whole.rhs * row
         size = _usual(sides) or _usual(np.append(whole.lower / unit, whole.upper / unit)) or 1.0
-        row, unit = row / size, unit * size
+        row = row / size
+        unit = unit * size
         cost = whole.slopes(np.clip(0.0, whole.lower, whole.upper))[0] * unit
         price = _usual(cost) or 1.0
-        bounds, sides = (whole.lower / unit, whole.upper / unit), whole.rhs * row
+        bounds = (whole.lower / unit, whole.upper / unit)
+        sides = whole.rhs * row
         program = lp.Program(matrix, cost / price, *bounds, sides, sides)
         answer = lp.solve_whole(program, budget.deadline)
         if answer.outcome != lp.Outcome.kOptimal:

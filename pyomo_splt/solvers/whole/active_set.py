@@ -58,18 +58,24 @@ class _System:
     """The factored system of one choice of free variables."""
 
     def __init__(self, qp: Quadratic, free: Ints, level: int) -> None:
-        (row, unit), (rho, delta) = qp.scales, _REGULARISATIONS[level]
+        (row, unit) = qp.scales
+        (rho, delta) = _REGULARISATIONS[level]
         curvature = qp.curvature * unit**2
         typical = np.abs(curvature if curvature.any() else qp.gradient * unit)
         self.force = float(np.median(typical[typical > 0])) if typical.any() else 1.0
         unit = unit / np.sqrt(np.maximum(np.abs(curvature) / self.force, 1.0))
-        (i, j, value), top = qp.rows.part(free, row, unit), np.zeros(len(row))
+        (i, j, value) = qp.rows.part(free, row, unit)
+        top = np.zeros(len(row))
         np.maximum.at(top, i, np.abs(value))
         top[top == 0] = 1.0
-        self.free, self.row, self.unit = free, row / top, unit[free]
-        n, value = len(self.unit), value / top[i]
+        self.free = free
+        self.row = row / top
+        self.unit = unit[free]
+        n = len(self.unit)
+        value = value / top[i]
         shift = np.repeat([rho, -delta], [n, len(row)])
-        diagonal, each = shift.copy(), np.arange(len(shift))
+        diagonal = shift.copy()
+        each = np.arange(len(shift))
         diagonal[:n] += qp.curvature[free] * self.unit**2 / self.force
         places = np.concatenate([n + i, j, each]), np.concatenate([j, n + i, each])
         self.matrix = sp.csc_array(
@@ -97,12 +103,17 @@ def settle(
     `held` is -1 or 1 for a variable on its lower or upper bound.
     """
     movable = qp.lower < qp.upper
-    held, level, slack = np.where(movable, held, -1.0), 0, 1.0
-    system, last, refinements = None, np.inf, 0
+    held = np.where(movable, held, -1.0)
+    level = 0
+    slack = 1.0
+    system = None
+    last = np.inf
+    refinements = 0
     while changes > 0 and level < len(_REGULARISATIONS):
         budget.check()
         z = np.where(held < 0, qp.lower, np.where(held > 0, qp.upper, z))
-        (reduced, noise), (residual, size) = qp.reduced(z, y), qp.rows.residual(z)
+        (reduced, noise) = qp.reduced(z, y)
+        (residual, size) = qp.rows.residual(z)
         rounding = slack * qp.rows.row_rounding * size
         wrong = movable & (np.where(held == 0, np.abs(reduced), held * reduced) > noise)
         if not wrong.any() and (np.abs(residual) <= rounding).all():
@@ -110,7 +121,9 @@ def settle(
         if system is None:
             try:
                 with budget.factoring():
-                    system, last, refinements = _System(qp, held == 0, level), np.inf, 0
+                    system = _System(qp, held == 0, level)
+                    last = np.inf
+                    refinements = 0
             except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
                 return None
         d, dy, dust, dual_dust = system.solve(
@@ -121,20 +134,28 @@ def settle(
             return None
         z, blocked = _advance(qp, z, d, dust)
         if blocked.any():
-            held, system, changes = np.where(blocked, np.sign(d), held), None, changes - 1
+            held = np.where(blocked, np.sign(d), held)
+            system = None
+            changes = changes - 1
             continue
         moved = np.where(np.abs(y + dy) < dual_dust, 0.0, y + dy)
         reduced, noise = qp.reduced(z, moved)
         if (pulling := movable & (held * reduced > noise)).any():
-            held, system, changes = np.where(pulling, 0.0, held), None, changes - 1
+            held = np.where(pulling, 0.0, held)
+            system = None
+            changes = changes - 1
             continue
         length = max(largest(dust / qp.scales[1]), largest(dual_dust / system.row / system.force))
         stalled = not length <= 0.5 * last or refinements >= _REFINEMENTS
-        y, last, refinements = moved, length, refinements + 1
+        y = moved
+        last = length
+        refinements = refinements + 1
         if stalled and slack == 1.0:  # Dependent rows may disagree by more than any one's rounding.
-            slack, last = _DEPENDENT, np.inf
+            slack = _DEPENDENT
+            last = np.inf
         elif stalled:
-            system, level = None, level + 1
+            system = None
+            level = level + 1
     return None
 
 

@@ -26,7 +26,8 @@ _DOUBLINGS = 700
 _ENDLESS = 1e100
 # Rounding leaves the optimum in doubt if it is a larger share of the objective than the first, or if the
 # rounding of the parts and of the model's rows is more than the second, as at a needlessly remote point.
-_SETTLED, _SUMMED = 1e-6, 2e-9
+_SETTLED = 1e-6
+_SUMMED = 2e-9
 # Any rounding is accepted that is this share of the parts, here and at the start.
 _CANCELLING = 1e-13
 _ZERO = 1e-8  # An objective within rounding of zero must be this share of its first value.
@@ -52,13 +53,15 @@ class Evidence(NamedTuple):
 
 def implied_bounds(whole: Whole) -> tuple[Floats, Floats]:
     """The bounds, with those that are infinite replaced by what single rows imply."""
-    a, (lower, upper) = whole.matrix.tocoo(), (whole.lower.copy(), whole.upper.copy())
+    a = whole.matrix.tocoo()
+    (lower, upper) = (whole.lower.copy(), whole.upper.copy())
     for _ in range(_IMPLICATIONS):
         found = np.array([np.full(len(lower), np.inf)] * 2)  # Limits on v, and on −v.
         for sign in (1.0, -1.0):
             c = sign * a.data
             least = c * np.where(c > 0, lower[a.col], upper[a.col])
-            endless, least = np.isinf(least), np.nan_to_num(least, neginf=0.0)
+            endless = np.isinf(least)
+            least = np.nan_to_num(least, neginf=0.0)
             rest = (sign * whole.rhs - np.bincount(a.row, least, a.shape[0]))[a.row] + least
             size = np.abs(whole.rhs) + np.bincount(a.row, np.abs(least), a.shape[0])
             rest += 1e-9 * size[a.row]
@@ -120,14 +123,17 @@ def _gain_with_term(whole: Whole, term: Floats, t: Floats, others: Floats, room:
         length = np.abs(reduced) / curvature
     length = np.where(whole.quadratic[term], length, np.minimum(length, from_centre))
     length = np.maximum(length, 2 * EPSILON * np.abs(t))
-    gain, gone, slope = np.zeros(len(t)), np.zeros(len(t)), np.abs(reduced)
+    gain = np.zeros(len(t))
+    gone = np.zeros(len(t))
+    slope = np.abs(reduced)
     live = np.arange(len(t))
     for _ in range(_DOUBLINGS):
         stop = np.minimum(gone[live] + length[live], np.minimum(room[live], _ENDLESS))
         last = slope[live] * (stop - gone[live])
         gain[live] += last
         gain[live[(stop == _ENDLESS) & (last > EPSILON * gain[live])]] = np.inf
-        gone[live], length[live] = stop, stop
+        gone[live] = stop
+        length[live] = stop
         live = live[stop < np.minimum(room[live], _ENDLESS)]
         there = t[live] + way[live] * gone[live]
         derivative = evaluate(T.Terms(table[live], whole.terms.program), there, True)[1]

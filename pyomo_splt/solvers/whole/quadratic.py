@@ -35,7 +35,9 @@ class Rows:
     """matrix·z = rhs, with the rounding that its sums can carry."""
 
     def __init__(self, matrix: sp.csr_array, rhs: Floats) -> None:
-        self.matrix, self.rhs, self.transposed = matrix, rhs, sp.csr_array(matrix.T)
+        self.matrix = matrix
+        self.rhs = rhs
+        self.transposed = sp.csr_array(matrix.T)
         self.entries = sp.coo_array(matrix)
         self._sizes = abs(matrix), abs(self.transposed)
         self.row_rounding, self.column_rounding = (
@@ -49,7 +51,8 @@ class Rows:
     def part(self, chosen: Ints, row: Floats, unit: Floats) -> tuple[Ints, Ints, Floats]:
         """The scaled entries of the columns flagged `chosen`, which are numbered anew."""
         kept = chosen[self.entries.col]
-        i, j = self.entries.row[kept], self.entries.col[kept]
+        i = self.entries.row[kept]
+        j = self.entries.col[kept]
         return i, np.cumsum(chosen)[j] - 1, self.entries.data[kept] * row[i] * unit[j]
 
     def violation(self, z: Floats) -> float:
@@ -87,10 +90,12 @@ class Quadratic:
     @cached_property
     def scales(self) -> tuple[Floats, Floats]:
         """For the rows, and each variable's unit: from the matrix, the curvature and the slopes."""
-        entries, (m, n) = self.rows.entries, self.rows.matrix.shape
+        entries = self.rows.entries
+        (m, n) = self.rows.matrix.shape
         if self.as_typed:
             return np.ones(m), np.ones(n)
-        residual, each = self.rows.residual(self.at)[0], np.arange(n)
+        residual = self.rows.residual(self.at)[0]
+        each = np.arange(n)
         row, unit = equilibrate_entries(
             np.concatenate([entries.row, np.arange(m), np.repeat([m, m + 1], n)]),
             np.concatenate([entries.col, np.full(m, n), each, each]),
@@ -112,11 +117,14 @@ class Guess(NamedTuple):
 
 def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
     """A better guess, or None if PIQP fails."""
-    (row, unit), at, y = qp.scales, start.z, start.y
+    (row, unit) = qp.scales
+    at = start.z
+    y = start.y
     reduced, noise = qp.reduced(at, y)
     reduced = np.where(np.abs(reduced) > noise, reduced, 0.0) * unit
     curvature = np.maximum(qp.curvature, 0.0) * unit**2
-    low, high = (qp.lower - at) / unit, (qp.upper - at) / unit
+    low = (qp.lower - at) / unit
+    high = (qp.upper - at) / unit
     residual = qp.rows.residual(at)[0] * row
     room = np.select([reduced > 0, reduced < 0], [-low, high])
     stride = _stride(residual, reduced, curvature, room, largest(at / unit))
@@ -124,7 +132,8 @@ def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
     typical = float(np.median(curvature[curvature > 0])) if curvature.any() else 0.0
     free = qp.lower < qp.upper
     i, j, value = qp.rows.part(free, row, unit)
-    each, answer = np.arange(free.sum() + 1), None
+    each = np.arange(free.sum() + 1)
+    answer = None
     matrix = sp.csc_matrix((value, (i, j)), (len(row), each[-1]))
     for _ in range(_RESIZINGS if free.any() else 0):
         force = max(largest(reduced * np.minimum(room / stride, 1.0)), typical * stride)
@@ -153,8 +162,10 @@ def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
 
 def _held(force: Floats, distance: Floats) -> Floats:
     """A bound holds if its multiplier is larger than the distance, each beside its usual size."""
-    pull, some = np.abs(force), (force != 0) & np.isfinite(distance)
-    pressed, loose = pull[some & (pull > distance)], distance[some & (pull <= distance)]
+    pull = np.abs(force)
+    some = (force != 0) & np.isfinite(distance)
+    pressed = pull[some & (pull > distance)]
+    loose = distance[some & (pull <= distance)]
     rate = np.median(pressed) / np.median(loose) if len(pressed) and len(loose) else 1.0
     return np.where(pull > np.clip(rate, 1e-6, 1e6) * distance, -np.sign(force), 0.0)
 
@@ -172,7 +183,8 @@ def _stride(
 
 
 def _piqp(problem: tuple, budget: Budget) -> "piqp.Result | None":
-    solver, iterations = piqp.SparseSolver(), _ITERATIONS
+    solver = piqp.SparseSolver()
+    iterations = _ITERATIONS
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
     settings.eps_rel = settings.eps_duality_gap_rel = 0.01 * _TOLERANCE
@@ -186,6 +198,7 @@ def _piqp(problem: tuple, budget: Budget) -> "piqp.Result | None":
         if iterations < 1:
             raise OutOfTime
     settings.max_iter = iterations
-    status, found = solver.solve(), solver.result
+    status = solver.solve()
+    found = solver.result
     usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED, piqp.PIQP_NUMERICS)
     return found if usable and np.isfinite(found.x.sum() + found.y.sum()) else None

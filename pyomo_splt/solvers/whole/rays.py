@@ -9,7 +9,9 @@ from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.solvers.verdicts import along_a_ray
 from pyomo_splt.solvers.whole.system import Whole
 
-_NEAR, _FAR = 1e30, 1e60  # In widths of a term. A slope that is the same at both has its limit.
+# In widths of a term. A slope that is the same at both has its limit.
+_NEAR = 1e30
+_FAR = 1e60
 
 
 def check_for_ray(whole: Whole, budget: Budget) -> None:

@@ -31,10 +31,13 @@ class WholeSolver:
     default_limit: int | None = None
 
     def __init__(self, task: Task, context: Context) -> None:
-        self.options, self.budget, self.whole = task.options, context.budget, Whole(task.problem)
+        self.options = task.options
+        self.budget = context.budget
+        self.whole = Whole(task.problem)
         self.rows = Rows(self.whole.matrix, self.whole.rhs)
         self.box = self.whole.lower, self.whole.upper  # It holds every feasible point.
-        self.given, self.bound = task.start, -math.inf
+        self.given = task.start
+        self.bound = -math.inf
         self.best: Examined | None = None  # Of the feasible points.
 
     def examine(self, v: Floats, y: Floats) -> Examined:
@@ -59,14 +62,18 @@ class WholeSolver:
         solution = replace(stop.as_solution(), algorithm=self.algorithm, subsolver=self.subsolver)
         if self.best is None or stop.status.denies_optimum:
             return solution
-        whole, (v, y, now, distance) = self.whole, self.best
-        solution.point, solution.totals = whole.unstack(v).apart(), whole.totals @ v[: whole.n]
+        whole = self.whole
+        (v, y, now, distance) = self.best
+        solution.point = whole.unstack(v).apart()
+        solution.totals = whole.totals @ v[: whole.n]
         *solution.duals, ties = np.split(y, whole.first_row[1:])
         solution.prices = prices = evaluate(whole.problem.terms, solution.totals, True)[1]
         if whole.joint is not None:
             prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
         prices[whole.lifted] = -ties
-        solution.feasible, solution.objective, solution.rounding = True, now.objective, now.rounding
+        solution.feasible = True
+        solution.objective = now.objective
+        solution.rounding = now.rounding
         if self.bound > -math.inf:
             solution.bound = min(self.bound, now.objective)
             distance = min(distance, now.objective - solution.bound)

@@ -22,7 +22,8 @@ def natural_point(whole: Whole) -> Floats:
 
 def projection(whole: Whole, rows: Rows, v: Floats, margin: Floats) -> Quadratic:
     """The program of the nearest point to v, as the terms measure distance."""
-    curvature, zeros = np.zeros(len(v)), np.zeros(len(v))
+    curvature = np.zeros(len(v))
+    zeros = np.zeros(len(v))
     curvature[whole.joint_columns] = 1.0
     curvature[whole.carrier] = np.where(whole.quadratic, 0.0, whole.width**-2.0)
     lower, upper = whole.short_of_poles(margin)
@@ -32,7 +33,8 @@ def projection(whole: Whole, rows: Rows, v: Floats, margin: Floats) -> Quadratic
 def pole_margins(whole: Whole, budget: Budget) -> Floats:
     """Distances from the poles that some point keeps. Totals that cannot leave a pole are pinned."""
     while (loose := np.flatnonzero(~whole.pinned[whole.pole_term])).size:
-        at, inward = whole.carrier[whole.pole_term[loose]], whole.inward[loose]
+        at = whole.carrier[whole.pole_term[loose]]
+        inward = whole.inward[loose]
         pick = sp.csr_array((inward, (np.arange(len(at)), at)), (len(at), len(whole.cost)))
         found, forced = proofs.widest_margin(
             whole.system, pick, inward * whole.pole[loose], budget.deadline
@@ -55,7 +57,8 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     if weights is None:
         return
     of_blocks, ties = np.split(weights, whole.first_row[-1:])
-    problem, tied = whole.problem, set(whole.lifted[ties != 0].tolist())
+    problem = whole.problem
+    tied = set(whole.lifted[ties != 0].tolist())
     first = problem.first_row
     names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
     pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0

@@ -22,7 +22,9 @@ from pyomo_splt.core.problem import Problem
 class Whole:
     def __init__(self, problem: Problem) -> None:
         blocks = [block.as_linear() for block in problem.blocks]
-        self.problem, self.joint, table = problem, problem.joint, problem.terms.table
+        self.problem = problem
+        self.joint = problem.joint
+        table = problem.terms.table
         self.first_column = offsets([len(b.cost) for b in blocks]).astype(int)
         self.first_row = offsets([len(b.rhs) for b in blocks]).astype(int)
         self.n, rows = self.first_column[-1], self.first_row[-1]
@@ -37,7 +39,8 @@ class Whole:
         carrier = self.totals.indices[self.totals.indptr[curved]]
         alone = np.append(alone[alone < first], curved[np.unique(carrier, return_index=True)[1]])
         self.lifted = np.setdiff1d(np.arange(len(table)), alone)
-        place, count = np.empty(len(table), int), len(self.lifted)
+        place = np.empty(len(table), int)
+        count = len(self.lifted)
         place[alone] = self.totals.indices[self.totals.indptr[alone]]
         place[self.lifted] = self.n + np.arange(count)
         ties = [self.totals[self.lifted], -sp.eye_array(count)]
@@ -49,20 +52,23 @@ class Whole:
         )
         self.lower[place[penalty]] = table[penalty, T.LOW]
         self.upper[place[penalty]] = table[penalty, T.HIGH]
-        self.joint_columns, self.carrier = place[:first], place[first:][~penalty[first:]]
+        self.joint_columns = place[:first]
+        self.carrier = place[first:][~penalty[first:]]
         self.terms = T.Terms(table[first:][~penalty[first:]], problem.terms.program)
         self.quadratic = (self.terms.table[:, [T.KIND, T.POWER]] == (T.PLAIN, 2)).all(axis=1)
         self.centre, self.width = _natural_scales(self.terms)
         self.pinned = np.zeros(self.terms.size, bool)  # Terms that the rows hold at a pole.
         term, side = problem.pole_ends
         self.pole_term = term - first
-        self.pole, self.inward = self.terms.table[self.pole_term, T.LOW + side], 1.0 - 2.0 * side
+        self.pole = self.terms.table[self.pole_term, T.LOW + side]
+        self.inward = 1.0 - 2.0 * side
         self.lower, self.upper = self.short_of_poles(0.0)
         self.origin = self._slacks_as_activities()
 
     def _slacks_as_activities(self) -> Floats:
         """Move each side into its slack's bounds, or a remote side would set its row's scale."""
-        columns, origin = sp.csc_array(self.matrix), np.zeros(self.n)
+        columns = sp.csc_array(self.matrix)
+        origin = np.zeros(self.n)
         slack = np.flatnonzero(((np.diff(columns.indptr) == 1) & (self.cost == 0))[: self.n])
         slack = np.setdiff1d(slack, self.totals.indices)[::-1]
         slack = slack[(self.lower[slack] == 0) & (np.abs(columns.data[columns.indptr[slack]]) == 1)]
@@ -108,9 +114,12 @@ class Whole:
 
     def short_of_poles(self, margin: Floats | float) -> tuple[Floats, Floats]:
         """The bounds, with every total that can move kept this far from its poles."""
-        lower, upper, at = self.lower.copy(), self.upper.copy(), self.carrier[self.pole_term]
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        at = self.carrier[self.pole_term]
         margin = np.where(self.pinned[self.pole_term], 0.0, margin)
-        edge, low = self.pole + self.inward * margin, self.inward > 0
+        edge = self.pole + self.inward * margin
+        low = self.inward > 0
         lower[at[low]] = np.maximum(lower[at[low]], edge[low])
         upper[at[~low]] = np.minimum(upper[at[~low]], edge[~low])
         return np.minimum(lower, upper), upper
@@ -132,7 +141,9 @@ class Whole:
     def slopes(self, v: Floats) -> tuple[Floats, Floats, Floats]:
         """The gradient, the terms' curvature, and the size of the gradient's parts, by variable."""
         _, g, h = self.jets(v)
-        gradient, curvature, size = self.cost.copy(), np.zeros(len(v)), np.abs(self.cost)
+        gradient = self.cost.copy()
+        curvature = np.zeros(len(v))
+        size = np.abs(self.cost)
         gradient[self.carrier] += g
         curvature[self.carrier] = h
         size[self.carrier] += np.abs(g) + np.abs(self.terms.table[:, T.LINEAR])
@@ -154,7 +165,8 @@ class Whole:
 def _natural_scales(terms: T.Terms) -> tuple[Floats, Floats]:
     """Where each term's argument a·(t + b) is zero, and how far t goes to change it by one."""
     table = terms.table
-    a, b = table[:, T.SCALE].copy(), table[:, T.SHIFT].copy()
+    a = table[:, T.SCALE].copy()
+    b = table[:, T.SHIFT].copy()
     taped = np.flatnonzero(table[:, T.KIND] == T.TAPED)
     first = terms.program[table[taped, T.START].astype(int)]
     affine = first[:, 0] == T.AFFINE

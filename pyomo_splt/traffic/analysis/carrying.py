@@ -26,7 +26,9 @@ def class_flows(
     layout = solved.layout
     sums = {layer.name: np.zeros(len(layout.tail)) for layer in solved.layers}
     misses = {layer.name: np.zeros(layout.nodes) for layer in solved.layers}
-    tail, head, balance = indices(layout.tail), indices(layout.head), np.zeros(layout.nodes)
+    tail = indices(layout.tail)
+    head = indices(layout.head)
+    balance = np.zeros(layout.nodes)
     point = point[: len(solved.origins)]  # A demand with no trips still has one block.
     for origin, due, flows in zip(solved.origins, trips, point, strict=True):
         layer = origin.layer
@@ -40,17 +42,26 @@ def class_flows(
 
 @kernel
 def _imbalance(
-    tail: Ints, head: Ints, arcs: Ints, flows: Sparse, source: int, sinks: Ints, trips: Floats,
-    balance: Floats, flow: Floats,
-) -> float:  # fmt: skip
+    tail: Ints,
+    head: Ints,
+    arcs: Ints,
+    flows: Sparse,
+    source: int,
+    sinks: Ints,
+    trips: Floats,
+    balance: Floats,
+    flow: Floats,
+) -> float:
     """The most that one origin's flow misses a node's demand by.
 
     Leaves each node's miss in `balance`, and adds that flow, over `arcs`, to `flow`.
     """
-    balance[:], worst = 0.0, 0.0
+    balance[:] = 0.0
+    worst = 0.0
     for e in range(len(flows.idx)):
         if flows.idx[e] < len(arcs):
-            a, amount = arcs[flows.idx[e]], flows.value[e]
+            a = arcs[flows.idx[e]]
+            amount = flows.value[e]
             balance[head[a]] += amount
             balance[tail[a]] -= amount
             flow[a] += amount

@@ -49,15 +49,16 @@ def check(network: Any, demand: Any = None, *, counts: Any = None, **settings: A
 
 def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) -> Check:
     """The two functions read the inputs, so that their errors are reported too."""
-    found, remarks = Check(), []
+    found = Check()
+    remarks = []
     try:
         network = get_network()
-        found.columns, found.notes = (
-            dict(network.provenance.columns),
-            list(network.provenance.notes),
-        )
-        found.facts, remarks = describe_network(network), _oddities(network)
-        given, classes = get_demand(), []
+        found.columns = dict(network.provenance.columns)
+        found.notes = list(network.provenance.notes)
+        found.facts = describe_network(network)
+        remarks = _oddities(network)
+        given = get_demand()
+        classes = []
         for given_class in as_classes({} if given is None else given):
             demand = read_demand(given_class.demand)
             classes.append(replace(given_class, demand=demand))
@@ -98,7 +99,8 @@ def _describe_demand(demand: Demand) -> str:
 
 def _describe_turns(scenario: Instance) -> list[str]:
     penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
-    banned, junctions = int(np.isinf(penalty).sum()), len(scenario.junctions)
+    banned = int(np.isinf(penalty).sum())
+    junctions = len(scenario.junctions)
     penalties = np.count_nonzero(penalty) - banned
     line = f"turns: {penalties:,} penalties and {banned:,} bans, at {junctions:,} junctions"
     return [line] if junctions else []

@@ -115,7 +115,9 @@ def compare(
     old, new = sides
     place = stored.match((old.links, old.link_ids), new.links, new.link_ids)[: len(old.flow)]
     added = sorted(set(range(len(new.flow))) - set(place))
-    links, lines, labels = [], [], []
+    links = []
+    lines = []
+    labels = []
     streets = [maps.streets(side.labels or {}, len(side.flow)) for side in sides]
     drawn = [side.shapes.lines() if side.shapes else [None] * len(side.flow) for side in sides]
     if old.crs != new.crs and any(line is not None for line in drawn[1]):
@@ -135,7 +137,8 @@ def compare(
         lines.append(drawn[0][i] if line is None and i >= 0 else line)
     order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
     ids, names = zip(*(labels[k] for k in order), strict=True)
-    links, shapes = [links[k] for k in order], Shapes.of([lines[k] for k in order])
+    links = [links[k] for k in order]
+    shapes = Shapes.of([lines[k] for k in order])
     shown = maps.MapLinks(
         [link[:2] for link in links], ids, names, shapes, new.crs or old.crs or ""
     )

@@ -14,13 +14,15 @@ if TYPE_CHECKING:
 
 
 def gradient(result: "Result", of: Any) -> dict[str, Any]:
-    sensitivity, links = result._sensitivity, len(result.flow)
+    sensitivity = result._sensitivity
+    links = len(result.flow)
     if isinstance(of, str) and of == "total_time":
         by_total, by_time = sensitivity.of_total_time()
     elif isinstance(of, str) or not _are_weights(of, links):
         raise OptionError(f"of must be 'total_time', or {links} finite weights, one for each link")
     else:
-        by_total, by_time = np.append(of, 0.0), np.zeros(links)
+        by_total = np.append(of, 0.0)
+        by_time = np.zeros(links)
     found = sensitivity.adjoint(by_total, by_time)
     result.notes += [note for note in sensitivity.notes() if note not in result.notes]
     names = "capacity", "free_flow_time"
@@ -38,7 +40,9 @@ def _are_weights(given: object, links: int) -> bool:
 
 def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:
     """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-    s, matrices, number = result._scenario, {}, result._scenario.zone_numbers
+    s = result._scenario
+    matrices = {}
+    number = result._scenario.zone_numbers
     for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
         along = skims(s, layer, result._pricing.measure(layer), [(costs[:-1], costs[-1])])[0]
         has_model = any(origin.terms for origin in s.origins_of(layer).values())

@@ -64,7 +64,8 @@ class Estimate:
 
     def summary(self) -> dict[str, Any]:
         """The contents of estimate.json. Both mean costs are at the prior's equilibrium."""
-        cost, sides = self.prior._pair_costs(), {}
+        cost = self.prior._pair_costs()
+        sides = {}
         for name, run, fit in (
             ("before", self.prior, self.fit_before),
             ("after", self.result, self.fit_after),
@@ -84,7 +85,8 @@ class Estimate:
         }
 
     def __str__(self) -> str:
-        whole, lines = self.summary(), [f"{'':<20}{'before':>14}{'after':>14}"]
+        whole = self.summary()
+        lines = [f"{'':<20}{'before':>14}{'after':>14}"]
         sides = [whole[name] | whole[name]["counts"] for name in ("before", "after")]
         for name in ("trips", "mean_cost", "mean_distance", "percent_rmse", "share_geh_under_5"):
             lines.append(f"{name:<20}" + "".join(f"{side[name] or 0.0:>14.6g}" for side in sides))
@@ -105,9 +107,16 @@ def _trips(scenario: Instance) -> Floats:
 
 
 def estimate_demand(
-    network: Any, prior: Any, counts: Any, *, prior_weight: float = 0.05, steps: int = 40,
-    gap: float = 1e-9, tee: bool | Callable[[str], None] = False, **keywords: Any,
-) -> Estimate:  # fmt: skip
+    network: Any,
+    prior: Any,
+    counts: Any,
+    *,
+    prior_weight: float = 0.05,
+    steps: int = 40,
+    gap: float = 1e-9,
+    tee: bool | Callable[[str], None] = False,
+    **keywords: Any,
+) -> Estimate:
     """Adjust the prior's trips so that their equilibrium fits the counts, in at most so many `steps`.
 
     A larger `prior_weight` keeps the trips nearer the prior; at 1, a pair's prior weighs as a count of its size
@@ -120,11 +129,13 @@ def estimate_demand(
     steps = values.whole_number(steps, "steps", least=1)
     settings, options = parse_keywords(gap, keywords)
     budget = Budget(options.time_limit)
-    base, write = Instance(network, prior, settings), writer(tee)
+    base = Instance(network, prior, settings)
+    write = writer(tee)
     found = count_files.read(counts, base.network, base.class_names, [])
     _check(base, options.checkpoint)
     write_warnings(write, base.notes)
-    count, listed = np.array([count.vehicles for count in found]), _trips(base)
+    count = np.array([count.vehicles for count in found])
+    listed = _trips(base)
     link, owner = np.array([(i, k) for k, count in enumerate(found) for i in count.links]).T
     # By class and counted link: the vehicles that are counted for each unit of flow.
     seen = np.array(
@@ -137,7 +148,9 @@ def estimate_demand(
     scale, cuts = np.sqrt(listed), offsets([len(origin.trips) for origin in base.origins])[1:-1]
     first = last = solve_from(None, base, budget.limiting(options))
     final_solve = first.solve_seconds  # The time to keep for the last equilibrium.
-    best, solves, leaning = (np.inf, first), 1, _leaning_to_counts(base, found)
+    best = (np.inf, first)
+    solves = 1
+    leaning = _leaning_to_counts(base, found)
 
     def misfit(z: Floats) -> tuple[float, Floats]:
         nonlocal last, best, solves
@@ -197,7 +210,8 @@ def _leaning_to_counts(base: Instance, counts: list[count_files.Count]) -> Insta
 
     So during the search a counted link of constant time gets a slight slope, which leaves its time at the count.
     """
-    n, time = base.network, base.delays.time(np.zeros(len(base.network.tail)))
+    n = base.network
+    time = base.delays.time(np.zeros(len(base.network.tail)))
     constant = ~base.delays.congestible & (n.delay == "bpr") & np.isfinite(time) & (time > 0)
     columns = {
         name: getattr(n, name).copy() for name in ("free_flow_time", "alpha", "beta", "capacity")
@@ -206,7 +220,8 @@ def _leaning_to_counts(base: Instance, counts: list[count_files.Count]) -> Insta
     for on_constant in (
         count for count in counts if len(count.links) == 1 and constant[count.links[0]]
     ):
-        a, flow = on_constant.links[0], on_constant.vehicles * base.layers[0].pce + _SMALL_COUNT
+        a = on_constant.links[0]
+        flow = on_constant.vehicles * base.layers[0].pce + _SMALL_COUNT
         rise = min(_LEAN * usual, 0.5 * time[a])
         for column, value in zip(
             columns.values(), (time[a] - rise, rise / (time[a] - rise), 1.0, flow), strict=True

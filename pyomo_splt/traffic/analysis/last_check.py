@@ -35,8 +35,11 @@ def examine(scenario: Instance, solution: Solution, options: Options) -> Finding
 
 def _examine(scenario: Instance, solution: Solution, options: Options) -> Findings:
     assert solution.point and solution.totals is not None and solution.prices is not None
-    layout, links, volume = scenario.layout, scenario.layout.links, scenario.most_flow
-    flow, toll = np.maximum(solution.totals[:links], 0.0), np.zeros(links)
+    layout = scenario.layout
+    links = scenario.layout.links
+    volume = scenario.most_flow
+    flow = np.maximum(solution.totals[:links], 0.0)
+    toll = np.zeros(links)
     toll[scenario.capped] = solution.prices[links:]
     trips = (origin.trips for origin in scenario.origins)
     by_class, misses = class_flows(scenario, solution.point, trips, _BALANCE * volume)
@@ -51,9 +54,11 @@ def _examine(scenario: Instance, solution: Solution, options: Options) -> Findin
             raise FlowFault(f"of class {layer.name} miss its trips by {miss:.3g}")
         cost = np.maximum(layout.by_arc(slope + toll + layer.fixed_cost, layer.penalty), 0.0)
         _, term, by_origin = layer.rule.audit(scenario, layer, solution.point, cost)
-        paid, least = paid + dot(by_class[layer.name][layer.arc], cost[layer.arc]), least - term
+        paid = paid + dot(by_class[layer.name][layer.arc], cost[layer.arc])
+        least = least - term
         for q, origin in scenario.origins_of(layer).items():
-            costs, due = by_origin[q], layer.pce * origin.trips
+            costs = by_origin[q]
+            due = layer.pce * origin.trips
             least += dot(due, costs)
             if origin.terms and solution.balance:
                 costs = costs - solution.balance.of_pairs(q, layout.sink[origin.destinations])

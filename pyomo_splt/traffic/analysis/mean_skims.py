@@ -15,12 +15,16 @@ from pyomo_splt.traffic.scenario.layers import Layer
 
 # Where the cheapest routes of a pair with no trips tie, the quickest and then the shortest counts, so that the order
 # of the input does not. These are their weights beside the cost.
-_BY_TIME, _BY_LENGTH = 1e-5, 1e-6
+_BY_TIME = 1e-5
+_BY_LENGTH = 1e-6
 
 
 def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, Floats]:
-    scenario, pricing, network = result._scenario, result._pricing, result.network
-    choice, cost = pricing.measure(layer), (result._paid(layer), pricing.turn_weight)
+    scenario = result._scenario
+    pricing = result._pricing
+    network = result.network
+    choice = pricing.measure(layer)
+    cost = (result._paid(layer), pricing.turn_weight)
     measures: dict[str, Measure] = {
         "time": (result.time + layer.extra_time, 1.0),
         "distance": (network.length, 0.0),
@@ -45,7 +49,8 @@ def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, F
 
 def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:
     """Give each pair with trips the means over its flows, so that trips × skim adds up to the links' totals."""
-    layout, number = result._scenario.layout, result._scenario.zone_numbers
+    layout = result._scenario.layout
+    number = result._scenario.zone_numbers
     penalty = layer.finite_penalty
     values = np.column_stack([layout.by_arc(v, weight * penalty) for v, weight in measures])
     for origin, flows in result._routed():
@@ -59,13 +64,15 @@ def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrice
 @kernel
 def _means(tail: Ints, head: Ints, flows: Sparse, values: Floats, nodes: int) -> Floats:
     """By node, the means of the routes' sums of each column of values; NaN where those are not known."""
-    inflow, mean = np.zeros(nodes), np.zeros((nodes, values.shape[1]))
+    inflow = np.zeros(nodes)
+    mean = np.zeros((nodes, values.shape[1]))
     waiting = np.zeros(nodes, np.int64)
     for e in range(len(flows.idx)):
         inflow[head[flows.idx[e]]] += flows.value[e]
         waiting[head[flows.idx[e]]] += flows.value[e] > 0.0
     for e in in_flow_order(tail, head, nodes, flows)[0]:
-        a, v = flows.idx[e], head[flows.idx[e]]
+        a = flows.idx[e]
+        v = head[flows.idx[e]]
         for k in range(values.shape[1]):
             mean[v, k] += (mean[tail[a], k] + values[a, k]) * (flows.value[e] / inflow[v])
         waiting[v] -= 1

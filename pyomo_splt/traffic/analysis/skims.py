@@ -29,9 +29,11 @@ def skims(scenario: Instance, layer: Layer, choice: Measure, quantities: list[Me
 
 def of_pairs(scenario: Instance, matrix_of: Callable[[Layer], Floats]) -> Floats:
     """Each listed pair's entry in its class's matrix."""
-    number, found = scenario.zone_numbers, []
+    number = scenario.zone_numbers
+    found = []
     for layer in scenario.layers:
-        matrix, origins = matrix_of(layer), scenario.origins_of(layer).values()
+        matrix = matrix_of(layer)
+        origins = scenario.origins_of(layer).values()
         found += [matrix[number[origin.zone]][number[origin.destinations]] for origin in origins]
     return stacked(found)
 
@@ -43,10 +45,12 @@ def detours(scenario: Instance, layer: Layer, usable: Floats, cost: Floats, arcs
     """
     from pyomo_splt.blocks.network.paths import Paths
 
-    layout, least = scenario.layout, np.full(len(arcs), np.inf)
+    layout = scenario.layout
+    least = np.full(len(arcs), np.inf)
     backward = Paths(layout.nodes, layout.head[layer.arc], layout.tail[layer.arc], cost[layer.arc])
     for origins, distance in scenario.distances(layer, usable):
-        start, top = np.full(distance.shape, np.inf), largest(distance)
+        start = np.full(distance.shape, np.inf)
+        top = largest(distance)
         for lane, origin in enumerate(origins.values()):
             sinks = layout.sink[origin.destinations]
             start[sinks, lane] = top - distance[sinks, lane]

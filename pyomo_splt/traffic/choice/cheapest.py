@@ -72,8 +72,11 @@ class Cheapest:
 
         A circuit that carries flow costs zero only to the solve's accuracy, so the costs may get one of the `lifts`.
         """
-        layout, potential, least = solved.layout, np.zeros(solved.layout.nodes), {}
-        tail, head = indices(layout.tail[layer.arc]), indices(layout.head[layer.arc])
+        layout = solved.layout
+        potential = np.zeros(solved.layout.nodes)
+        least = {}
+        tail = indices(layout.tail[layer.arc])
+        head = indices(layout.head[layer.arc])
         if cost[layer.arc].min(initial=0.0) < 0:
             lift, potential = _potentials(layout.nodes, tail, head, cost[layer.arc], lifts)
             cost = cost + lift
@@ -110,7 +113,8 @@ def _shortcuts(tail: Ints, head: Ints, cost: Floats, distance: Floats) -> int:
     """How often an arc shortens a path. If none does, no path is shorter than these distances."""
     count = np.int64(0)
     for a in range(len(cost)):
-        before, after = distance[tail[a]], distance[head[a]]
+        before = distance[tail[a]]
+        after = distance[head[a]]
         for origin in range(len(before)):
             count += before[origin] + cost[a] < after[origin]
     return count  # type: ignore[return-value]

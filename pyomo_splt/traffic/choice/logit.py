@@ -41,7 +41,8 @@ class ByLogit(Cheapest):
 
         So a junction has the same routes whether or not it is expanded.
         """
-        anchor, turns = layout.tail.copy(), np.flatnonzero(layout.before >= 0)
+        anchor = layout.tail.copy()
+        turns = np.flatnonzero(layout.before >= 0)
         anchor[layout.first_turn + turns] = layout.tail[layout.before[turns]]
         return RouteChoice(self.theta, layout.by_arc(self.free_cost, penalty)[arcs], anchor[arcs])
 
@@ -54,11 +55,14 @@ class ByLogit(Cheapest):
     def skims(
         self, layout: Layout, penalty: Floats, cost: Floats, quantities: list[Floats], zones: Ints
     ) -> Floats:
-        arcs, count, sources = np.flatnonzero(cost < np.inf), len(layout.sink), layout.source[zones]
+        arcs = np.flatnonzero(cost < np.inf)
+        count = len(layout.sink)
+        sources = layout.source[zones]
         arcs = arcs[np.argsort(layout.tail[arcs], kind="stable")]
         star = Star.of(layout.nodes, layout.tail[arcs], layout.head[arcs])
         efficient = Efficient(star, self.on_graph(layout, penalty, arcs))
-        scratch, scaled = NodeBuffers.of(layout.nodes), self.theta * cost[arcs]
+        scratch = NodeBuffers.of(layout.nodes)
+        scaled = self.theta * cost[arcs]
         matrices = np.empty((len(quantities) + 1, len(zones), count))
         for which in neighbours(star, efficient.cost, sources):
             loading = Loading(efficient.routes(sources[which], layout.sink), V.rows(count), scratch)
@@ -83,11 +87,15 @@ class ByLogit(Cheapest):
         lifts: Any = (),
     ) -> Audited:
         """One origin at a time and in logarithms, unlike the solver. Flow on an inefficient arc makes the term NaN."""
-        layout, origins, total, logsums = solved.layout, solved.origins_of(layer), 0.0, {}
+        layout = solved.layout
+        origins = solved.origins_of(layer)
+        total = 0.0
+        logsums = {}
         laid = next(other for other in solved.layers if other.name == layer.name)
         assert laid.graph.choice is not None
         star = Star.of(laid.graph.nodes, laid.graph.tail, laid.graph.head)
-        efficient, scaled = Efficient(star, laid.graph.choice), self.theta * cost[laid.arc]
+        efficient = Efficient(star, laid.graph.choice)
+        scaled = self.theta * cost[laid.arc]
         for first in range(0, len(origins), V.LANES):
             places = list(origins)[first : first + V.LANES]
             sources = layout.source[[origins[q].zone for q in places]]
@@ -105,11 +113,15 @@ def _follow(
     star: Star, arcs: Ints, cost: Floats, source: int, flow: Sparse
 ) -> tuple[float, Floats]:
     nodes = len(star.out_ptr) - 1
-    logsum, inflow, allowed = np.full(nodes, np.inf), np.zeros(nodes), np.zeros(len(cost))
+    logsum = np.full(nodes, np.inf)
+    inflow = np.zeros(nodes)
+    allowed = np.zeros(len(cost))
     logsum[source] = total = 0.0
     for a in arcs:
-        held, offer = logsum[star.head[a]], logsum[star.tail[a]] + cost[a]
-        low, allowed[a] = min(held, offer), 1.0
+        held = logsum[star.head[a]]
+        offer = logsum[star.tail[a]] + cost[a]
+        low = min(held, offer)
+        allowed[a] = 1.0
         gain = 0.0 if held == np.inf else math.log1p(math.exp(-abs(held - offer)))
         logsum[star.head[a]] = low - gain
     for e in range(len(flow.idx)):

@@ -62,7 +62,8 @@ class LinkExpression(IndexedExpression):
 class Traffic(ScalarBlock):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
-        self._inputs, self._scenario = inputs, inputs.base
+        self._inputs = inputs
+        self._scenario = inputs.base
         self._solved: Solved | None = None
         self._superseded = ""  # What has happened since that was loaded.
         self._index_of_links: LinkIndex | None = None

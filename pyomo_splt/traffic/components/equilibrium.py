@@ -45,7 +45,8 @@ class Equilibrium(Traffic):
                 "an Equilibrium has no variable_demand; give it a demand_model, or expressions for trips"
             )
         super().__init__(Inputs(network, demand, settings))
-        self.time, self.total_time = LinkVar(self.links), Var()
+        self.time = LinkVar(self.links)
+        self.total_time = Var()
         self.drivers_answer = DriversAnswer()
         self.needs_splt = Constraint(rule=_guard)
 

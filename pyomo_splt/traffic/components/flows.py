@@ -93,7 +93,8 @@ class Flows(Traffic):
         if settings.get("built") is not None:
             raise OptionError("a Flows is convex, and has no links to be built; use an Equilibrium")
         super().__init__(Inputs(network, demand, settings))
-        self._no_delays, self._variable_demand = no_delays, variable_demand
+        self._no_delays = no_delays
+        self._variable_demand = variable_demand
         self._times: list[Any] = []  # As they were built.
         self._values = np.zeros(0)  # Of the inputs, in the scenario.
         self._refresh()
@@ -112,7 +113,8 @@ class Flows(Traffic):
             self.pairs = Set(initialize=list(listed), dimen=3)
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
         elif scenario.has_models:
-            self._pairs, self.trips = PairIndex(scenario), LazyTrips()
+            self._pairs = PairIndex(scenario)
+            self.trips = LazyTrips()
         # It stands for the terms of all pairs, or of all routes.
         if scenario.has_choice_terms:
             self._choice_cost = Var()
@@ -155,7 +157,8 @@ class Flows(Traffic):
         values = np.array([value(expression) for expression in self._inputs.expressions], float)
         if np.array_equal(values, self._values):
             return
-        self._scenario, self._values = self._inputs.scenario(values), values
+        self._scenario = self._inputs.scenario(values)
+        self._values = values
         if "_own_cost" in self.__dict__:
             self._own_cost._is_built = False
         links = self._inputs.links
@@ -198,7 +201,8 @@ class Flows(Traffic):
     def _check_intact(self, cost_is_used: bool) -> None:
         """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
         for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
-            variables, rows = list(members(self, *covered)), list(members(self, name))
+            variables = list(members(self, *covered))
+            rows = list(members(self, name))
             found = [v for row in rows for v in guarded(row.body)[1:]]
             if not are_same(found, variables) or self.component("flow") is None:
                 raise ModelError(
@@ -245,9 +249,12 @@ class Flows(Traffic):
             name: [key for key in self.commodities if key[0] == name] for name in self.classes
         }
         self.class_total = Constraint(
-            self.classes, self.links,
-            rule=lambda b, name, a: b.class_flow[name, a] == sum(b.x[(*key, a)] for key in by_class[name]),
-        )  # fmt: skip
+            self.classes,
+            self.links,
+            rule=lambda b, name, a: (
+                b.class_flow[name, a] == sum(b.x[(*key, a)] for key in by_class[name])
+            ),
+        )
         if "turn_time" in self.__dict__:
             self.turn_total = Constraint(
                 expr=self.turn_time == algebra.turn_time(self, self._scenario)

@@ -27,7 +27,8 @@ class Inputs:
     def __init__(self, network: Any, demand: Any, keywords: dict[str, Any]) -> None:
         given = {name: keywords.pop(name, None) for name in BY_LINK}
         built = keywords.pop("built", None)
-        settings, self.expressions = Settings.parse(keywords), list[Any]()
+        settings = Settings.parse(keywords)
+        self.expressions = list[Any]()
         network = as_network(network, settings.delays)
         # The links to be built, and for each what is 1 if it is open.
         self.buildable, self.built = _on_links(network, "built", built)
@@ -41,14 +42,16 @@ class Inputs:
             column[shut := self.links[name][~usable[self.links[name]]]] = 1.0
             lacks_times = len(shut) > 0  # That of the last column.
             network = replace(network, **{name: column})
-        classes, varying = as_classes(demand), dict[str, dict[Any, Any]]()
+        classes = as_classes(demand)
+        varying = dict[str, dict[Any, Any]]()
         for i, of_class in enumerate(classes):
             if isinstance(of_class.demand, Mapping) or hasattr(of_class.demand, "is_indexed"):
                 trips = dict(of_class.demand.items())
                 varying[of_class.name] = {}
                 for pair, q in trips.items():
                     if is_expression(q) and pair[0] != pair[1]:
-                        varying[of_class.name][pair], trips[pair] = q, 1.0
+                        varying[of_class.name][pair] = q
+                        trips[pair] = 1.0
                     elif is_expression(q):
                         trips[pair] = value(q)
                 classes[i] = replace(of_class, demand=trips)
@@ -86,9 +89,13 @@ class Inputs:
 
     def scenario(self, values: Floats, built: Floats | None = None) -> Instance:
         """With the expressions at these values."""
-        base, parts, columns, extra = self.base, self.split(values), {}, None
+        base = self.base
+        parts = self.split(values)
+        columns = {}
+        extra = None
         for name, links in self.links.items():
-            figures, is_column = parts[name], name != "extra_cost"
+            figures = parts[name]
+            is_column = name != "extra_cost"
             for i in np.flatnonzero(_is_bad(name, figures))[:1]:
                 self.refuse_bad(links[i], {name: figures[i : i + 1]})
             if name == "capacity":
@@ -122,7 +129,8 @@ class Inputs:
         trips = [origin.trips.copy() for origin in base.origins] if len(self.pairs) else []
         for (q, k), amount in zip(self.pairs.tolist(), values.tolist(), strict=True):
             if not 0 <= amount < np.inf:
-                o, d = base.zones[base.origins[q].zone], base.zones[base.origins[q].destinations[k]]
+                o = base.zones[base.origins[q].zone]
+                d = base.zones[base.origins[q].destinations[k]]
                 raise InputError(
                     f"the demand from {o} to {d} is {amount}; it must be a finite number ≥ 0"
                 )
@@ -144,7 +152,9 @@ def _on_links(network: Network, name: str, given: Any) -> tuple[Ints, list[Any]]
         return np.zeros(0, int), []
     if not hasattr(given, "items"):
         raise OptionError(f"{name} must map links to expressions, not be {given!r}")
-    links, expressions, index = list[int](), [], LinkIndex(network)
+    links = list[int]()
+    expressions = []
+    index = LinkIndex(network)
     for link, expression in given.items():
         if not (
             is_expression(expression) or is_number(expression) or isinstance(plain(expression), int)

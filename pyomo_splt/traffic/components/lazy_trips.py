@@ -30,7 +30,8 @@ class PairIndex:
             and key[:2] in self._places
             and key[2] in self._zones
         ):
-            origin, zone = self._origins[q := self._places[key[:2]]], self._zones[key[2]]
+            origin = self._origins[q := self._places[key[:2]]]
+            zone = self._zones[key[2]]
             k = int(np.searchsorted(origin.destinations, zone))
             if origin.terms and zone in origin.destinations[k : k + 1]:
                 return q, k
@@ -42,7 +43,8 @@ class PairIndex:
         """At least the pairs that a slice could match."""
         if len(pattern) != 3 or Ellipsis in pattern:
             pattern = (slice(None),) * 3
-        labels, found = list(self._zones), []
+        labels = list(self._zones)
+        found = []
         for key, q in self._places.items():
             if self._origins[q].terms and all(
                 isinstance(p, slice) or p == k for p, k in zip(pattern, key, strict=False)
@@ -61,7 +63,8 @@ class LazyTrips(IndexedVar):
         super().__init__(AnyIndex, dense=False, within=NonNegativeReals)
 
     def __getitem__(self, key: Any) -> Any:
-        flows, parts = self.parent_block(), key if isinstance(key, tuple) else (key,)
+        flows = self.parent_block()
+        parts = key if isinstance(key, tuple) else (key,)
         if any(part is Ellipsis or isinstance(part, slice) for part in parts):
             for pair in flows._pairs.matching(parts):
                 self[pair]

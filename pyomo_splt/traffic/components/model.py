@@ -169,7 +169,8 @@ def _pair_term(utility: Utility, q: Any, size: float) -> Any:
 
 def delay_cost(s: Instance, flow: Any) -> Any:
     """Beckmann's function, or for the system optimum the total time."""
-    d, links = s.delays, range(len(s.network.tail))
+    d = s.delays
+    links = range(len(s.network.tail))
     if s.is_system_optimum:
         before = np.nan_to_num(d.time(np.zeros(len(links))), posinf=0.0)
         total = sum((flow[a] + float(d.preload[a])) * link_time(d, a, flow[a]) for a in links)

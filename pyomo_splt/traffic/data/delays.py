@@ -43,7 +43,8 @@ class Delays:
         for name, formula in n.data.formulas.items():
             chosen = n.delay == name
             closed = np.isinf(n.free_flow_time) | ((n.capacity == 0) & reads_capacity(formula))
-            delays.closed[chosen], delays.hyperbolic[chosen] = closed[chosen], False
+            delays.closed[chosen] = closed[chosen]
+            delays.hyperbolic[chosen] = False
             delays.base[chosen] = delays.rise[chosen] = 0.0
             if (chosen & ~closed).any():
                 delays._adopt(
@@ -80,7 +81,9 @@ class Delays:
 
     @staticmethod
     def _built_in(n: Network) -> "Delays":
-        conical, akcelik, bpr = n.delay == "conical", n.delay == "akcelik", n.delay == "bpr"
+        conical = n.delay == "conical"
+        akcelik = n.delay == "akcelik"
+        bpr = n.delay == "bpr"
         t0 = np.where(np.isfinite(n.free_flow_time), n.free_flow_time, 0.0)
         rise = np.where(akcelik, n.beta / 4, t0 * n.alpha)
         flat = bpr & (n.beta == 0)
@@ -95,7 +98,8 @@ class Delays:
             t0,
         )
         k = np.where(conical, (b / np.maximum(n.alpha, 1.0)) ** 2, lean * (2 - lean))
-        offset, power = np.where(conical, -1.0, lean - 1), np.where(curved & bpr, n.beta, 1.0)
+        offset = np.where(conical, -1.0, lean - 1)
+        power = np.where(curved & bpr, n.beta, 1.0)
         return Delays(
             closed,
             curved & ~bpr,
@@ -111,7 +115,8 @@ class Delays:
     def time(self, flow: Floats) -> Floats:
         v = (flow + self.preload) / self.capacity
         growth = v**self.power
-        u, k = (v + self.offset)[self.hyperbolic], self.k[self.hyperbolic]
+        u = (v + self.offset)[self.hyperbolic]
+        k = self.k[self.hyperbolic]
         growth[self.hyperbolic] = u + np.sqrt(u * u + k)
         time = self.base + self.rise * growth
         for delay in self.taped:
@@ -127,7 +132,8 @@ class Delays:
             total = [(T.AFFINE, 1, self.preload[j], 0, 0), (T.MULTIPLY, 0, 0, 0, 0)]
             tapes[j] = [*time, *total] if system else [(T.INTEGRATE, 0, 0, 0, 0), *time]
         for j in np.flatnonzero(self.hyperbolic).tolist():
-            c, size = self.capacity[j], self.rise[j] * self.capacity[j]
+            c = self.capacity[j]
+            size = self.rise[j] * self.capacity[j]
             u = (T.AFFINE, 1 / c, self.preload[j] + self.offset[j] * c, 0, 0)
             if system:
                 load = T.AFFINE, size / c, self.preload[j], 0, 0

@@ -128,7 +128,9 @@ def from_rows(
             raise InputError(f"{source}{line}: zone {side[twice]} is listed twice")
     place = numbered([*origins, *destinations])
     column = np.array([place[zone] for zone in destinations], dtype=np.int32)
-    targets, trips, total = [column[:0]], [np.zeros(0)], 0
+    targets = [column[:0]]
+    trips = [np.zeros(0)]
+    total = 0
     for i in range(len(origins)):
         cells = row(i)
         targets.append(column[cells != 0])

@@ -102,7 +102,8 @@ class Gravity:
         return "base", self.base
 
     def _terms(self, listed: Floats, pce: float, costs: Floats | None) -> PairTerms:
-        none, size = np.broadcast_to(0.0, len(listed)), pce if costs is None else listed
+        none = np.broadcast_to(0.0, len(listed))
+        size = pce if costs is None else listed
         utility = Utility(ENTROPY, size, 1 / self.beta, totals=self.totals)
         return PairTerms(
             utility, none if costs is None else -costs, none, np.broadcast_to(np.inf, len(listed))
@@ -167,7 +168,9 @@ _BY_NAME: dict[str, Any] = {"gravity": Gravity, "modechoice": ModeChoice, "elast
 def parse(text: str, folder: Path) -> DemandModel:
     """From words such as "gravity beta=0.1 base=results". Paths are relative to the folder."""
     words = shlex.shlex(text, posix=True)
-    words.whitespace_split, words.escape, words.commenters = True, "", ""
+    words.whitespace_split = True
+    words.escape = ""
+    words.commenters = ""
     try:
         name, *settings = list(words) or [""]
     except ValueError:

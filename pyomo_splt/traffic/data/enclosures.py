@@ -26,15 +26,18 @@ def _scaled(u: Interval, a: Floats, b: Floats | float = 0.0) -> Interval:
 
 
 def _power(u: Interval, p: Floats) -> Interval:
-    ends, across = (u[0] ** p, u[1] ** p), (u[0] < 0) & (u[1] >= 0)
-    low, high = np.minimum(*ends), np.maximum(*ends)
+    ends = (u[0] ** p, u[1] ** p)
+    across = (u[0] < 0) & (u[1] >= 0)
+    low = np.minimum(*ends)
+    high = np.maximum(*ends)
     low = np.where(across & (p > 0), np.minimum(low, 0.0), np.where(across & (p < 0), -np.inf, low))
     return low, np.where(across & (p < 0), np.inf, high)
 
 
 def _binary(operation: int, u: Interval, du: Interval, v: Interval, dv: Interval) -> list[Interval]:
     if operation == T.MULTIPLY:
-        first, second = _product(du, v), _product(u, dv)
+        first = _product(du, v)
+        second = _product(u, dv)
         return [_product(u, v), (first[0] + second[0], first[1] + second[1])]
     if operation == T.ADD:
         return [(u[0] + v[0], u[1] + v[1]), (du[0] + dv[0], du[1] + dv[1])]
@@ -82,14 +85,16 @@ def find_fall(rows: Sequence[Row], most: float) -> tuple[int, float, float] | No
     """
     link: Ints = np.arange(len(rows[0].a))
     low: Floats = np.zeros(len(link))
-    high, kept = low + most, _CELLS * len(link)
+    high = low + most
+    kept = _CELLS * len(link)
     for _ in range(_HALVINGS):
         value, slope = enclose(rows, link, (low, high))
         doubted = ~((slope[0] >= 0) & (value[0] > -np.inf))
         link, low, high, steepest = (part[doubted] for part in (link, low, high, slope[0]))
         if not len(link):
             break
-        before, after = time_at(rows, link, low), time_at(rows, link, high)
+        before = time_at(rows, link, low)
+        after = time_at(rows, link, high)
         with np.errstate(all="ignore"):
             fallen = ~(after >= before * (1 - _ROUNDING * np.sign(before)))
             drop = np.nan_to_num(-steepest * (high - low) / np.abs(before), nan=np.inf)
@@ -97,7 +102,11 @@ def find_fall(rows: Sequence[Row], most: float) -> tuple[int, float, float] | No
             i = int(fallen.argmax())
             return int(link[i]), float(low[i]), float(high[i])
         worst = np.argsort(-drop)[: min(kept + _LEAST_CELLS, int((drop > _ROUNDING).sum()))]
-        link, low, high = link[worst], low[worst], high[worst]
+        link = link[worst]
+        low = low[worst]
+        high = high[worst]
         middle = np.sqrt(np.maximum(low, 1e-4 * high) * high)
-        link, low, high = np.tile(link, 2), np.append(low, middle), np.append(middle, high)
+        link = np.tile(link, 2)
+        low = np.append(low, middle)
+        high = np.append(middle, high)
     return None

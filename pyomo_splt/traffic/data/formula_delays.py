@@ -67,7 +67,9 @@ class FormulaDelay(NamedTuple):
 
     def as_power(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:
         """Flags for links whose time is base + rise·(flow/capacity)^power, and those four arrays."""
-        zero, one, rest = np.zeros(len(self.links)), np.ones(len(self.links)), self.rows[1:]
+        zero = np.zeros(len(self.links))
+        one = np.ones(len(self.links))
+        rest = self.rows[1:]
         found = []
         for default in (Row(T.TIMES, one, zero), Row(T.RAISE, one), Row(T.TIMES, one, zero)):
             present = bool(rest) and rest[0].operation == default.operation
@@ -79,7 +81,8 @@ class FormulaDelay(NamedTuple):
         fits &= (inner.a >= 0) & (inner.b == 0) & (power >= 0) & (outer.a >= 0)
         curved = fits & (inner.a > 0) & (power > 0)
         base = outer.b + np.where(power == 0, outer.a, 0.0)
-        capacity, power = 1 / np.where(curved, inner.a, 1.0), np.where(curved, power, 1.0)
+        capacity = 1 / np.where(curved, inner.a, 1.0)
+        power = np.where(curved, power, 1.0)
         return fits, base, np.where(curved, outer.a, 0.0), capacity, power
 
     def only(self, kept: Ints) -> "FormulaDelay":
@@ -110,9 +113,10 @@ class FormulaDelay(NamedTuple):
                 where = low if np.isnan(before) else high
                 raise self._refusal(network, i, f"has no value at a flow of {where:g}")
             raise self._refusal(
-                network, i,
+                network,
+                i,
                 f"falls from {before:.12g} to {after:.12g} as the flow rises from {low:g} to {high:g}",
-            )  # fmt: skip
+            )
 
     def _refusal(self, network: Network, i: int, why: str) -> InputError:
         return InputError(f"{describe(network, self.links[i])}: its delay {self.name!r} {why}")

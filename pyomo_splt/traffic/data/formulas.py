@@ -67,7 +67,8 @@ class Curve:
     def __mul__(self, other: Any) -> "Curve":
         return self.join(T.MULTIPLY, other) if isinstance(other, Curve) else self.times(other, 0.0)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Curve":
         return self * -1.0
@@ -112,7 +113,9 @@ def _call(name: str, arguments: list[Any]) -> Any:
 
 class Formula:
     def __init__(self, name: str, text: Any) -> None:
-        self.name, self.text, self.variables = name, text, set[str]()
+        self.name = name
+        self.text = text
+        self.variables = set[str]()
         if not isinstance(text, str) or len(text) > _LONGEST:
             raise self._refusal(f"must be text of at most {_LONGEST:,} characters")
         try:

@@ -58,7 +58,8 @@ def listed(items: Sequence[Any], most: int = 8) -> str:
 
 def near_twins(ids: Iterable[Id]) -> list[str]:
     """The groups of ids that differ only in case, punctuation or leading zeros."""
-    distinct, groups = dict.fromkeys(ids), dict[str, list[Id]]()
+    distinct = dict.fromkeys(ids)
+    groups = dict[str, list[Id]]()
     if any(isinstance(one, str) for one in distinct):
         for one in distinct:
             if isinstance(one, str | int):

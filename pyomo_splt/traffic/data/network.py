@@ -73,7 +73,9 @@ class Network:
 class LinkIndex:
     def __init__(self, network: Network, notes: list[str] | None = None) -> None:
         """`notes` gets one if an id is matched that is only a row number."""
-        self.name, self._network, self._notes = network.name, network, notes
+        self.name = network.name
+        self._network = network
+        self._notes = notes
         self._by_ends: dict[Any, list[int]] = {}
         self._by_id: dict[Any, list[int]] = {}
         for i, (ends, link_id) in enumerate(zip(network.links, network.link_ids, strict=True)):

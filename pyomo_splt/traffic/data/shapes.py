@@ -15,7 +15,8 @@ Line = Floats | None  # Rows of x and y.
 _LINE_TEXT = re.compile(
     r"\s*(?:SRID=\d+;)?(?:MULTI)?LINESTRING\s*(?:(?:ZM?|M)\s*)?\((.*)\)\s*", re.I | re.S
 )
-_LINE, _MULTILINE = 2, 5
+_LINE = 2
+_MULTILINE = 5
 
 
 class Shapes(NamedTuple):
@@ -39,7 +40,8 @@ class Shapes(NamedTuple):
     @staticmethod
     def on_map(network: Network) -> "Shapes":
         """Each link's own shape, or else the straight line between its nodes."""
-        at, nowhere = network.coordinates, (np.nan, np.nan)
+        at = network.coordinates
+        nowhere = (np.nan, np.nan)
         places = np.array([at.get(node, nowhere) for node in network.nodes], float)
         straight = Shapes.straight(places, network.tail, network.head)
         if network.data.shapes is None:
@@ -114,7 +116,9 @@ def from_binary(data: bytes | None) -> Line:
     """The parts of a multiple line are joined. Any other kind of geometry has no shape."""
     if not data:
         return None
-    parts, at, left = [], 0, 1
+    parts = []
+    at = 0
+    left = 1
     try:
         while left:
             order = "<" if data[at] else ">"
@@ -122,7 +126,9 @@ def from_binary(data: bytes | None) -> Line:
             at += 9 if code & 0x20000000 else 5  # PostGIS puts a reference system here.
             (count,) = struct.unpack_from(order + "I", data, at)
             extra, kind = divmod(code & 0xFFFF, 1000)
-            width, at, left = 2 + (extra + 1) // 2 + (code >> 30).bit_count(), at + 4, left - 1
+            width = 2 + (extra + 1) // 2 + (code >> 30).bit_count()
+            at = at + 4
+            left = left - 1
             if kind == _MULTILINE:
                 left += count
             elif kind == _LINE:

@@ -30,7 +30,8 @@ def is_open(text: str) -> bool:
 
 class Uses:
     def __init__(self, network: Network) -> None:
-        self.network, groups = network, network.data.groups
+        self.network = network
+        groups = network.data.groups
         self._allowed: dict[str, set[str]] = {}
         named = map(self.members, set(network.uses or ()))
         self.known: set[str] = set().union(*named, *groups.values(), groups)

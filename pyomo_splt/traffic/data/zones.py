@@ -101,7 +101,8 @@ def declared(network: Network, members: dict[Id, list[Id]]) -> list[Id]:
 
 
 def describe_loading(network: Network, members: dict[Id, list[Id]]) -> list[str]:
-    extra, zones = network.data, declared(network, members)
+    extra = network.data
+    zones = declared(network, members)
     narrowed = sum(len(members[zone]) < len(extra.members.get(zone, ())) for zone in zones)
     spread = [z for z in zones if extra.members and extra.centroids.isdisjoint(members[z])]
     notes = []
@@ -121,7 +122,8 @@ def no_through(
     network: Network, zone_nodes: Iterable[Id], through: bool | None
 ) -> tuple[set[Id], list[str]]:
     """The nodes that carry no through traffic, as far as the files and the user say; and a note."""
-    centroids, barred = network.data.centroids, set(network.no_through)
+    centroids = network.data.centroids
+    barred = set(network.no_through)
     if through is not None:
         of_zones = {*zone_nodes, *centroids}
         barred = barred - of_zones if through else barred | of_zones
@@ -170,7 +172,8 @@ def must_open(
     import scipy.sparse as sp  # SciPy is slow to import, and seldom needed.
     from scipy.sparse.csgraph import dijkstra
 
-    place, count = numbered(network.nodes), len(network.nodes)
+    place = numbered(network.nodes)
+    count = len(network.nodes)
     closed = network.data.centroids & network.no_through
     is_closed = np.isin(np.arange(count), [place[node] for node in closed])
     needed: set[int] = set()

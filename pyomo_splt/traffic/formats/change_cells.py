@@ -162,7 +162,8 @@ class CellWriter:
         total = cells.get("capacity")
         lane_column = "lane_capacity"
         if total is not None and per_lane is None and self._capacity_is_by_lane(lanes):
-            per_lane, total = total, None
+            per_lane = total
+            total = None
             lane_column = "capacity"
         elif total is not None:
             self._remark_on_total(link, total, lanes)

@@ -91,7 +91,8 @@ def doubtful_names(table: Table) -> list[str]:
 
 def could_matter(name: Any, values: Iterable[Any]) -> bool:
     """Whether an unread column might have been meant to change the answer."""
-    simple, cells = simplify(name), {str(value) for value in values if value is not None}
+    simple = simplify(name)
+    cells = {str(value) for value in values if value is not None}
     idle = r"|nan|none|false|0+([.,]0*)?" + (r"|1([.,]0*)?" if _NEUTRAL.search(simple) else "")
     cells = {cell for cell in cells if not re.fullmatch(idle, cell, re.IGNORECASE)} or (
         cells - {""} if simple in ("directed", "oneway", "dirflag", "open", "active") else set()

@@ -25,11 +25,14 @@ def connect(network: Network, source: object, count: int, snap: float) -> None:
     path = sources.name_of(source, "zones")
     if network.zones is not None:
         raise InputError(f"network {network.name} has zones of its own, so {path} cannot add them")
-    shapely, (ids, zones) = gis.need("shapely", "making connectors"), _read(network, source)
+    shapely = gis.need("shapely", "making connectors")
+    (ids, zones) = _read(network, source)
     nodes = _well_joined(network)
     places = np.array([network.coordinates[network.nodes[v]] for v in nodes])
     scale = gis.metres_in_a_unit(places, network.data.crs)
-    stretch, ends, spans = np.ones(2) if scale is None else scale, [], []
+    stretch = np.ones(2) if scale is None else scale
+    ends = []
+    spans = []
     placed = _on_nodes(network, ids, zones, stretch, 0.0 if scale is None else snap)
     if placed:
         network.provenance.notes.append(
@@ -74,7 +77,8 @@ def _on_nodes(
     network: Network, ids: list[Id], zones: list[Any], stretch: Floats, snap: float
 ) -> dict[Id, Id]:
     """The node of each zone that is a point on one."""
-    nodes, found = [node for node in network.nodes if node in network.coordinates], dict[Id, Id]()
+    nodes = [node for node in network.nodes if node in network.coordinates]
+    found = dict[Id, Id]()
     places = np.array([network.coordinates[node] for node in nodes])
     for zone, shape in zip(ids, zones, strict=True):
         if shape.geom_type == "Point":
@@ -89,13 +93,16 @@ def _read(network: Network, source: object) -> tuple[list[Id], list[Any]]:
     layer = sources.open_layer(source, "zones", network.provenance.encoding, "Point|Polygon")
     if layer is None:
         raise InputError(f"{path}: the zones must be a GIS layer of points or polygons")
-    table, mapping, shapes = layer.table, network.provenance.mappings["zones"], layer.geometries()
+    table = layer.table
+    mapping = network.provenance.mappings["zones"]
+    shapes = layer.geometries()
     columns.set_names(table, _NAMES, mapping, "zones")
     if not table.has("zone_id") or not table.rows:
         raise InputError(
             f"{path}: found no zone_id; give --column zones.zone_id=NAME, with one of {', '.join(table.header)}"
         )
-    ids, seen = table.ids("zone_id"), set[Id]()
+    ids = table.ids("zone_id")
+    seen = set[Id]()
     for row, (zone, shape) in enumerate(zip(ids, shapes, strict=True)):
         if zone in seen or shape is None:
             raise InputError(
@@ -125,10 +132,12 @@ def _well_joined(n: Network) -> Ints:
 
 def _typical(n: Network, stretch: Floats) -> Floats:
     """The median link's time, and its length, for each unit of distance on the map."""
-    spans = np.array([
-        0.0 if line is None else np.hypot(*np.diff(line * stretch, axis=0).T).sum()
-        for line in Shapes.on_map(n).lines()
-    ])  # fmt: skip
+    spans = np.array(
+        [
+            0.0 if line is None else np.hypot(*np.diff(line * stretch, axis=0).T).sum()
+            for line in Shapes.on_map(n).lines()
+        ]
+    )
     known = (spans > 0) & np.isfinite(n.free_flow_time)
     rates = np.array([n.free_flow_time, n.length])[:, known] / spans[known]
     return np.median(rates, axis=1) if known.any() else np.zeros(2)

@@ -52,12 +52,14 @@ def _by_ids(index: LinkIndex, cell: Any, where: str) -> list[int]:
 def _from_table(
     source: object, index: LinkIndex, network: Network, notes: list[str]
 ) -> Iterator[tuple[Count, str]]:
-    mapping, by_ends = network.provenance.mappings.get("counts", {}), ("from", "to", "count")
+    mapping = network.provenance.mappings.get("counts", {})
+    by_ends = ("from", "to", "count")
     forms = (_NAMES, by_ends), (_NAMES, ("link_id", "count")), (_BY_LETTERS, by_ends)
     table = sources.open_table(source, "counts", network.provenance.encoding, mapping, *forms)
     path = table.path
     table.blank_out("nan")
-    paired, ends = table.has("from") and table.has("to"), network.links
+    paired = table.has("from") and table.has("to")
+    ends = network.links
     backward = network.data.backward
     pairs = (
         zip(table.ids("from"), table.ids("to"), strict=True) if paired else [None] * len(table.rows)
@@ -67,7 +69,8 @@ def _from_table(
     if not _WAYS.keys() >= set(ways) and "direction" not in mapping:
         ways = [""] * len(ways)
         del table.used[table.place("direction")]  # type: ignore[arg-type]
-    counts, lines = table.numbers("count"), table.ids("screenline", True)
+    counts = table.numbers("count")
+    lines = table.ids("screenline", True)
     cells = (
         pairs,
         table.ids("link_id", paired),
@@ -88,7 +91,8 @@ def _from_table(
             and not (links := sorted(set(links) & set(index.find(link_id, where))))
         ):
             raise InputError(f"{where}: link {link_id} does not run from {pair[0]} to {pair[1]}")
-        forth, sense = ends[links[0]], 0 if two_way else _WAYS[way]
+        forth = ends[links[0]]
+        sense = 0 if two_way else _WAYS[way]
         if sense is not None and len({frozenset(ends[i]) for i in links}) > 1:
             raise InputError(f"{where}: a count on several roads cannot have a direction")
         if sense is not None and not pair and len(backward) and backward[links[0]]:
@@ -146,7 +150,8 @@ def _is_link(index: LinkIndex, link: Any) -> bool:
 def read(source: Any, network: Network, classes: Sequence[str], notes: list[str]) -> list[Count]:
     if isinstance(source, Parsed):
         return source.give(notes)  # type: ignore[no-any-return]
-    index, found = LinkIndex(network, notes), []
+    index = LinkIndex(network, notes)
+    found = []
     if not (isinstance(source, Mapping) or sources.is_table(source)):
         raise values.refusal(source, "counts", "a file, a frame or a mapping")
     rows = (

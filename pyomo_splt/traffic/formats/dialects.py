@@ -56,7 +56,8 @@ def delays(
     table: Table, formulas: Collection[str], notes: list[str]
 ) -> tuple[list[str], Floats, Floats]:
     """Each row's delay function, or "", with its alpha and beta."""
-    alpha, beta = value(table, "alpha"), value(table, "beta")
+    alpha = value(table, "alpha")
+    beta = value(table, "beta")
     types = np.array([str(kind).lower() for kind in table.ids("VDF_type", True)], str)
     for kind in sorted(set(types.tolist()) - {*_TYPES, *formulas}):
         whose = "own" if kind in _NEAR_BPR else "the default"

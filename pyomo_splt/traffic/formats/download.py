@@ -68,7 +68,8 @@ def _download(url: str) -> bytes:
 
     try:
         with urllib.request.urlopen(url, timeout=30) as reply:
-            data, length = reply.read(_LARGEST + 1), reply.headers.get("Content-Length")
+            data = reply.read(_LARGEST + 1)
+            length = reply.headers.get("Content-Length")
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(f"cannot download {url}: {error}") from None
     if len(data) > _LARGEST or (length is not None and str(len(data)) != length):

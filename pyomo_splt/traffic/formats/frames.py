@@ -20,9 +20,11 @@ def as_layer(frame: Any, name: str) -> GisLayer:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     crs = getattr(frame, "crs", None) if getattr(frame, "active_geometry_name", None) else None
     shapes_in = getattr(frame, "active_geometry_name", None) or "geometry"
-    frame, cells = frame.reset_index(named) if named else frame, dict[str, list[Any]]()
+    frame = frame.reset_index(named) if named else frame
+    cells = dict[str, list[Any]]()
     for i, heading in enumerate(frame.columns):
-        column, key = frame.iloc[:, i], str(heading)
+        column = frame.iloc[:, i]
+        key = str(heading)
         while key in cells:  # The table then refuses the two, if it needs either.
             key += " "
         cells[key] = [

@@ -90,7 +90,8 @@ def recognise(path: Path) -> bool:
 
 def read_arrow(path: Path, rows_are: str) -> Any:
     """A file object would leave Arrow's threads calling into Python as it exits, so Arrow opens the file."""
-    parquet, arrow = need("pyarrow.parquet", f"reading {path}"), need("pyarrow", f"reading {path}")
+    parquet = need("pyarrow.parquet", f"reading {path}")
+    arrow = need("pyarrow", f"reading {path}")
     try:
         with arrow.OSFile(str(path)) as source, parquet.ParquetFile(source) as file:
             check_size(rows_are, file.metadata.num_rows, str(path))
@@ -175,7 +176,8 @@ def read_layer(
         raise InputError(f"{path}: {error}") from None
     key = info["fid_column"]
     cells |= {key: ids.tolist()} if key and key not in cells else {}  # It may be the link's id.
-    table, crs = Features(path, cells or {"fid": ids.tolist()}), about["crs"] or ""
+    table = Features(path, cells or {"fid": ids.tolist()})
+    crs = about["crs"] or ""
     shapes = [None] * len(ids) if found is None else list(found)
     return GisLayer(table, shapes, "" if _UNDEFINED.search(crs) else crs)
 
@@ -224,13 +226,17 @@ def _choose(path: Path, wanted: str | None, layers: list[Any], kind: str) -> str
 
 def _from_parquet(path: Path) -> GisLayer:
     """GeoParquet names its column of geometry and its reference system, which is WGS 84 if left out."""
-    table, crs, kind = read_arrow(path, "links"), "", None
-    cells, name = table.to_pydict(), "geometry"
+    table = read_arrow(path, "links")
+    crs = ""
+    kind = None
+    cells = table.to_pydict()
+    name = "geometry"
     if geo := (table.schema.metadata or {}).get(b"geo"):
         try:
             name = json.loads(geo)["primary_column"]
             about = json.loads(geo)["columns"][name]
-            given, kind = about.get("crs", WGS84), _GEOARROW.get(about.get("encoding"))
+            given = about.get("crs", WGS84)
+            kind = _GEOARROW.get(about.get("encoding"))
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path}: its GeoParquet metadata is damaged") from None
         crs = json.dumps(given) if isinstance(given, dict) else given or ""

@@ -56,7 +56,8 @@ def read_network(folder: Path, hints: Hints) -> Network:
     links = _load(member(folder, "link.csv"), encoding, names, "from", "to")
     columns.check_mapped(links, mapping)
     links.names = columns.without_stray_b(links.names, links.header, sure=False)
-    nodes, notes = _nodes(node_table, links), list[str]()
+    nodes = _nodes(node_table, links)
+    notes = list[str]()
     rows, ends = _directions(links, hints.two_way, notes)
     joined = {*ends[0], *ends[1]}
     if any(isinstance(node, int) for node in joined):  # As a spreadsheet's row of totals would be.
@@ -106,7 +107,8 @@ def read_network(folder: Path, hints: Hints) -> Network:
         str(table.path): table.meanings() for table in (node_table, links)
     }
     extra.units = f"{units}; times in minutes" + ("; distances in miles" if taplite else "")
-    extra.time_unit, extra.length_unit = "min", "mi" if taplite else units.length
+    extra.time_unit = "min"
+    extra.length_unit = "mi" if taplite else units.length
     network.provenance.notes += notes
     twins = {name: links.numbers(f"VDF_{short}") for name, short in columns.VDF.items()}
     overruled = [name for name, twin in twins.items() if not np.isnan(twin).any()]
@@ -124,7 +126,8 @@ def _set_shapes(
     network: Network, links: Table, rows: list[int], folder: Path, encoding: str | None
 ) -> None:
     """Only maps need these, so a fault in them stops nothing."""
-    texts, config = links.texts("geometry"), member(folder, "config.csv")
+    texts = links.texts("geometry")
+    config = member(folder, "config.csv")
     try:
         if config.exists():
             table = Table.with_columns(config, read_text(config, encoding), _SHAPE_NAMES, ["crs"])
@@ -145,7 +148,8 @@ def _set_shapes(
 
 
 def _nodes(table: Table, links: Table) -> list[Id]:
-    nodes, known = table.ids("node_id"), set[Id]()
+    nodes = table.ids("node_id")
+    known = set[Id]()
     for row, node in enumerate(nodes):
         if node in known:
             raise InputError(f"{table.where(row)}: node {node} is listed twice")
@@ -163,7 +167,10 @@ def _directions(
 
     `directed` decides where it is given. Otherwise dir_flag 0 means both ways, as in DTALite.
     """
-    rows, tails, heads, flagged = [], [], [], 0
+    rows = []
+    tails = []
+    heads = []
+    flagged = 0
     cells = (
         links.ids("from"),
         links.ids("to"),
@@ -205,7 +212,8 @@ def _cells(links: Table, conventions: Conventions) -> dict[str, Floats]:
 
 
 def _groups(folder: Path, encoding: str | None) -> dict[str, set[str]]:
-    path, groups = member(folder, "use_group.csv"), dict[str, set[str]]()
+    path = member(folder, "use_group.csv")
+    groups = dict[str, set[str]]()
     if path.exists():
         table = _load(
             path, encoding, {"use_group": ("usegroup",), "uses": ("uses",)}, "use_group", "uses"

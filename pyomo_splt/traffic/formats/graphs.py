@@ -49,7 +49,9 @@ class _Edges(Features):
 
     def __init__(self, path: Path, edges: Sequence[Any]) -> None:
         """Edges may differ in their names for one column. The first name serves them all."""
-        self._edges, first, cells = edges, dict[Any, Any](), dict[str, list[Any]]()
+        self._edges = edges
+        first = dict[Any, Any]()
+        cells = dict[str, list[Any]]()
         meanings: dict[Any, dict[Any, str]] = {}
         for row, (u, v, data) in enumerate(edges):
             if (keys := tuple(data)) not in meanings:
@@ -124,7 +126,8 @@ def _from_edges(
 
 
 def _turn_shapes(network: Network) -> None:
-    lines, network.data.shapes = network.data.shapes, None
+    lines = network.data.shapes
+    network.data.shapes = None
     shapes.attach(network, lines or [])
 
 
@@ -136,7 +139,8 @@ def read_network(graph: Any, hints: Hints) -> Network:
     network = _from_edges(
         _PATH, list(graph.edges(data=True)), graph.is_directed(), hints, list(nodes)
     )
-    network.name, network.data.crs = graph.name or "graph", str(graph.graph.get("crs") or "")
+    network.name = graph.name or "graph"
+    network.data.crs = str(graph.graph.get("crs") or "")
     marks = {
         name: [data.get(name) for data in nodes.values()]
         for name in ("zone_id", "node_type", "is_centroid")
@@ -164,18 +168,21 @@ def is_osmnx_table(table: Table) -> bool:
 
 def from_osmnx_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hints) -> Network:
     """The edges that OSMnx saved. Those of an undirected graph have `from` and `to`, the ends of their lines."""
-    edges, places = [], dict[Id, Any]()
+    edges = []
+    places = dict[Id, Any]()
     for cells, line in zip(table.rows, lines, strict=True):
         data: dict[str, Any] = {
             name: cell for name, cell in zip(table.header, cells, strict=True) if cell
         }
-        u, v = as_id(data.pop("u", "")), as_id(data.pop("v", ""))
+        u = as_id(data.pop("u", ""))
+        v = as_id(data.pop("v", ""))
         edges.append((u, v, data | {"geometry": line}))
         if line is not None:
             first, last = (v, u) if as_id(data.get("from", u)) == v else (u, v)
             places |= {first: tuple(line[0].tolist()), last: tuple(line[-1].tolist())}
     network = _from_edges(table.path, edges, "from" not in table.header, hints, ())
-    network.coordinates, network.data.crs = places, crs
+    network.coordinates = places
+    network.data.crs = crs
     _turn_shapes(network)
     return network
 

@@ -48,7 +48,8 @@ _WORDS = re.compile(r"[,;| ]|^(all|auto|car|sov|hov\d?|drive|truck|bus|bike|walk
 
 def load(path: Path, hints: Hints) -> tuple[Table, list[shapes.Line]]:
     """A CSV file."""
-    text, forms = read_text(path, hints.encoding), [(NAMES, _ENDS), (_BY_LETTERS, _ENDS)]
+    text = read_text(path, hints.encoding)
+    forms = [(NAMES, _ENDS), (_BY_LETTERS, _ENDS)]
     if hints.snap is not None:
         forms.append((NAMES, ("geometry",)))  # type: ignore[arg-type]
     table = columns.load(path, text, hints.mapping, "a link", *forms)
@@ -86,7 +87,8 @@ def from_table(table: Table, lines: Sequence[shapes.Line], crs: str, hints: Hint
             "each line is one-way, as it was drawn; give --two-way, or --column one_way=NAME"
         )
     shapes.place_ends(network)
-    network.data.crs, network.provenance.notes = crs, network.provenance.notes + notes
+    network.data.crs = crs
+    network.provenance.notes = network.provenance.notes + notes
     return network
 
 
@@ -284,7 +286,9 @@ def read_zones(table: Table, network: Network, ends: Ends) -> None:
 
 def oddities(network: Network, two_way: bool) -> list[str]:
     """Notes on rows that are probably no roads of their own."""
-    ends, backward, notes = network.links, network.data.backward, []
+    ends = network.links
+    backward = network.data.backward
+    notes = []
     if two_way:
         forth = {
             pair

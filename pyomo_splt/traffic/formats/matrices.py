@@ -29,7 +29,8 @@ def write_omx(path: PathLike, zones: Sequence[Id], matrices: Mapping[str, Floats
     with h5py.File(content, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
-        data, lookup = file.create_group("data"), file.create_group("lookup")
+        data = file.create_group("data")
+        lookup = file.create_group("lookup")
         lookup["zone"] = (
             np.array(zones, np.int64)
             if whole

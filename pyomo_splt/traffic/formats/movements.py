@@ -37,12 +37,15 @@ _TAPLITE_BAN = 10  # It reads a penalty of this many seconds, or more, as a ban.
 
 class _Junctions:
     def __init__(self, network: Network, notes: list[str]) -> None:
-        self.network, self.index = network, LinkIndex(network, notes)
-        self.tail, self.head = network.tail.tolist(), network.head.tolist()
+        self.network = network
+        self.index = LinkIndex(network, notes)
+        self.tail = network.tail.tolist()
+        self.head = network.head.tolist()
 
     def find(self, first: Any, second: Any, via: Any, where: str) -> list[tuple[int, int]]:
         """The turns from one link to the other, at the node `via` unless that is blank."""
-        before, after = self.index.find(first, where), self.index.find(second, where)
+        before = self.index.find(first, where)
+        after = self.index.find(second, where)
         nodes = self.network.nodes
         found = [
             (i, j)
@@ -79,7 +82,8 @@ def read(source: Any, network: Network, notes: list[str]) -> list[Movement]:
 
 
 def _from_mapping(turns: Mapping[Any, Any], network: Network, notes: list[str]) -> list[Movement]:
-    junctions, rows = _Junctions(network, notes), []
+    junctions = _Junctions(network, notes)
+    rows = []
     for key, value in turns.items():
         where = f"the turn {key!r}"
         if not isinstance(key, tuple) or len(key) not in (2, 3):
@@ -149,7 +153,8 @@ def read_table(
     path = table.path
     junctions = _Junctions(network, notes)
     header = list(map(simplify, table.header))
-    gmns, via = "iblinkid" in header, table.ids("via", True)
+    gmns = "iblinkid" in header
+    via = table.ids("via", True)
     links: Any = (
         zip(table.ids("from_link"), table.ids("to_link"), strict=True)
         if table.has("from_link") and table.has("to_link")
@@ -160,11 +165,13 @@ def read_table(
     )
     names = table.ids("class", True)
     cells = _penalties(table, gmns, notes), names, table.texts("allowed_uses")
-    rows, stray = [], []
+    rows = []
+    stray = []
     for row, ((first, second), penalty, name, uses, kind) in enumerate(
         zip(links, *cells, table.texts("type"), strict=True)
     ):
-        where, uses = table.where(row), "" if is_open(uses) else uses
+        where = table.where(row)
+        uses = "" if is_open(uses) else uses
         try:
             pairs = junctions.find(first, second, via[row], where)
         except InputError:

@@ -53,14 +53,17 @@ def set_zones(network: Network, table: Table, ids: list[Id]) -> None:
 
 def apply(network: Network, source: object) -> None:
     """The file's places, which replace any shapes, and its centroids and zones."""
-    extra, mapping = network.data, network.provenance.mappings["nodes"]
+    extra = network.data
+    mapping = network.provenance.mappings["nodes"]
     table = read(source, network.provenance.encoding, mapping)
     path = table.path
     crs = table.crs if isinstance(table, _Points) else ""
     zoned = any(any(table.texts(name)) for name in ("zone_id", "is_centroid"))
     zoned |= "centroid" in map(str.lower, table.texts("node_type"))
     if table.has("x") and table.has("y"):
-        network.coordinates, extra.shapes, extra.crs = places(table), None, crs
+        network.coordinates = places(table)
+        extra.shapes = None
+        extra.crs = crs
         extra.conventions.has_node_places = True
     elif not zoned:
         raise InputError(f"{path}: the nodes need the columns x and y, or zone_id or is_centroid")

@@ -39,7 +39,8 @@ def _lookups(file: Any, wanted: str | None, path: Path) -> list[Any]:
         )
         return str(as_id(np.ravel(dim)[0])) == str(side)
 
-    every, found = dict(file.get("lookup", {})), []
+    every = dict(file.get("lookup", {}))
+    found = []
     if wanted is not None:
         wanted = spelling_among(wanted, every)
     for side, word in enumerate(("rows", "columns")):
@@ -66,7 +67,8 @@ def _missing_value(data: Any, path: Path) -> Any:
 
 def _check_pairs(data: Any, path: Path) -> None:
     """A few compressed bytes can declare more trips than memory holds, so count them before keeping any."""
-    count, marker = 0, _missing_value(data, path)
+    count = 0
+    marker = _missing_value(data, path)
     if data.size > LIMITS["pairs"]:
         for i in range(0, len(data), _ROWS):
             cells = data[i : i + _ROWS]
@@ -94,7 +96,8 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
                 )
             zones, across = ([stored_id(zone) for zone in side[:]] for side in sides)
             chunk: list[Floats] = []
-            marker, blanks = _missing_value(data, path), list[int]()
+            marker = _missing_value(data, path)
+            blanks = list[int]()
 
             def row(i: int) -> Floats:
                 if i % _ROWS == 0:

@@ -82,10 +82,19 @@ def _why_closed(data: dict[str, Any], kinds: list[str]) -> str:
     access = next(filter(None, (_values(data.get(tag)) for tag in _ACCESS)), [])
     invited = "yes" in _values(data.get("motorcar"))
     limited = bool(_numbers(data.get("maxspeed")))
-    if not kinds or "yes" in _values(data.get("area")) or any(
-        not (kind.removesuffix("_link") in ROAD_CLASSES or invited or limited and kind not in _NO_CARS)
-        for kind in kinds
-    ):  # fmt: skip
+    if (
+        not kinds
+        or "yes" in _values(data.get("area"))
+        or any(
+            not (
+                kind.removesuffix("_link") in ROAD_CLASSES
+                or invited
+                or limited
+                and kind not in _NO_CARS
+            )
+            for kind in kinds
+        )
+    ):
         return "are closed, as they are no roads for cars"
     if not _ALLOWED.issuperset(access):
         return "are closed by their access tags"
@@ -126,7 +135,8 @@ def _link(edge: Any, hints: Hints, tally: Counter[str]) -> dict[str, Any]:
         "free_flow_time": minutes,
     } | attributes
     if why := _why_closed(data, kinds):
-        tally[why], link["free_flow_time"] = tally[why] + 1, math.inf
+        tally[why] = tally[why] + 1
+        link["free_flow_time"] = math.inf
     else:
         tally["have a class that is taken for unclassified"] += not figures
         tally["have their class's lanes"] += not (tagged or "capacity" in attributes)

@@ -19,7 +19,8 @@ _SAMPLE = 10_000  # Rows, which show whether an unread column could matter.
 def read_demand(path: Path, choices: Choices) -> Demand:
     whole = gis.read_arrow(path, "pairs")
     sample = Features(path, whole.slice(0, _SAMPLE).to_pydict())
-    sample.names, found = choices.names, []
+    sample.names = choices.names
+    found = []
     for name, flag in zip(
         sample.names, ("--origin-column", "--destination-column", "--matrix"), strict=True
     ):
@@ -49,7 +50,8 @@ def _zones(path: Path, name: str, column: Any, place: dict[Id, int]) -> Any:
     """Each row's zone, as its place among the zones, to which this adds."""
     column = column.cast(getattr(column.type, "value_type", column.type))
     coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-    ids, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    ids = coded.dictionary.to_pylist()
+    codes = coded.indices.to_numpy()
     for blank in (i for i, zone in enumerate(ids) if zone in (None, "") or zone != zone):
         raise InputError(f"{path}, row {(codes == blank).argmax() + 1}: {name} is blank")
     return np.array([place.setdefault(stored_id(zone), len(place)) for zone in ids], np.int32)[

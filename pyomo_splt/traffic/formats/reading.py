@@ -98,19 +98,22 @@ def read_network(
     crs = _reference_system(crs)
     _check_changes(changes)
     hints = Hints(
-        encoding, units, mappings["links"], parse_all(delays), lane_capacity, two_way,
+        encoding,
+        units,
+        mappings["links"],
+        parse_all(delays),
+        lane_capacity,
+        two_way,
         None if zones is None else snap,
-    )  # fmt: skip
+    )
     for name, file in (("nodes", nodes), ("zones", zones)):
         if mappings[name] and file is None:
             raise OptionError(f"columns has names for the {name}, but there is no such file")
     network = _read_links(source, layer, crs, hints, coordinates_too=nodes is None)
     extra = network.data
-    extra.formulas, network.provenance.encoding, network.provenance.mappings = (
-        hints.formulas,
-        encoding,
-        mappings,
-    )
+    extra.formulas = hints.formulas
+    network.provenance.encoding = encoding
+    network.provenance.mappings = mappings
     validate(network)
     if extra.conventions.dialect == Dialect.TNTP:  # These can serve only its changes.
         extra.conventions.units = units
@@ -266,7 +269,8 @@ def _from_array(source: Any, zones: Sequence[Any] | None, blank_as_zero: bool) -
         raise InputError(
             f"the demand must be {len(zones)} × {len(zones)} numbers, as it has so many zones"
         )
-    ids, cells = [as_id(zone) for zone in zones], np.ma.filled(source.astype(float), np.nan)
+    ids = [as_id(zone) for zone in zones]
+    cells = np.ma.filled(source.astype(float), np.nan)
     cells = np.asarray(np.where(np.isnan(cells) & blank_as_zero, 0.0, cells))
     return demands.from_rows(ids, ids, cells.__getitem__, "the demand")
 

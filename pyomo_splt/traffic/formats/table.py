@@ -100,7 +100,9 @@ class Table:
     row_word = "line"
 
     def __init__(self, path: Path, text: str, delimiter: str, header_line: int) -> None:
-        self.path, self.delimiter, self.header_line = path, delimiter, header_line
+        self.path = path
+        self.delimiter = delimiter
+        self.header_line = header_line
         with _long_cells():
             rows = [row for row in _rows(text, delimiter, path) if row[0] >= header_line]
         self.header = rows[0][1]
@@ -120,7 +122,8 @@ class Table:
             if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in cells):
                 raise InputError(f"{path}, line {line}: a quotation mark is not closed")
             cells[:] = cells[:width] + [""] * (width - len(cells))
-        self.lines, self.rows = [line for line, _ in rows], [cells for _, cells in rows]
+        self.lines = [line for line, _ in rows]
+        self.rows = [cells for _, cells in rows]
         self.names: Names = {}
         self.used: dict[int, str] = {}  # What each column that was read was taken for.
 
@@ -190,7 +193,8 @@ class Table:
     def only(self, rows: Sequence[int]) -> "Table":
         """A table of these rows, which shares this one's record of the columns that were read."""
         part = copy.copy(self)
-        part.rows, part.lines = [self.rows[i] for i in rows], [self.lines[i] for i in rows]
+        part.rows = [self.rows[i] for i in rows]
+        part.lines = [self.lines[i] for i in rows]
         part.__dict__["_decimal_mark"] = self._decimal_mark
         return part
 
@@ -302,9 +306,14 @@ class Features(Table):
     row_word = "feature"
 
     def __init__(self, path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
-        self.path, self.delimiter, self.header_line, self.header = path, ",", 1, list(columns)
+        self.path = path
+        self.delimiter = ","
+        self.header_line = 1
+        self.header = list(columns)
         self.rows = [list(map(_as_cell, row)) for row in zip(*columns.values(), strict=True)]
-        self.lines, self.names, self.used = list(range(1, len(self.rows) + 1)), {}, {}
+        self.lines = list(range(1, len(self.rows) + 1))
+        self.names = {}
+        self.used = {}
 
 
 def _as_cell(value: Any) -> str:

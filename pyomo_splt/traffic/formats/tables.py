@@ -102,7 +102,8 @@ def read_classes(
     texts = {
         name: table.texts(name) for name in ("demand", "matrix", "closed", "use", "toll_column")
     }
-    models, thetas = table.texts("demand_model"), table.numbers("theta")
+    models = table.texts("demand_model")
+    thetas = table.numbers("theta")
     classes = [
         {
             "name": str(name),
@@ -136,7 +137,8 @@ def _choices(table: Table, row: int, model: str, theta: float) -> dict[str, Any]
 def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
     """Long form, with a header that names the columns; or square, with origins down the side."""
     text = read_text(path, encoding)
-    chosen, names = (choices.origin_column, choices.destination_column), choices.names
+    chosen = (choices.origin_column, choices.destination_column)
+    names = choices.names
 
     def names_an_end(cells: list[str]) -> bool:
         simple = keys_of(cells)

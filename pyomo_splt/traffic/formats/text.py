@@ -90,7 +90,8 @@ def _encoding_of(data: bytes) -> str | None:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    even = data[0:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if max(even, odd) <= len(data[:400]) / 5:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -104,7 +104,8 @@ def _fields(line: str, width: int, where: str) -> list[float]:
 def read_network(path: Path) -> Network:
     notes: list[str] = []
     tags, body, first = _split(path, notes)
-    header, rows = "", []
+    header = ""
+    rows = []
     for number, line in enumerate(body.split("\n"), first):
         data, _, comment = line.partition("~")
         data = data.replace(";", " ")
@@ -141,7 +142,8 @@ def read_network(path: Path) -> Network:
     provenance = Provenance(str(path), lines)
     network = make_network(name, (tail, head), columns, conventions, provenance, nodes=nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
-    network._settings, network.provenance.notes = _settings(tags), notes
+    network._settings = _settings(tags)
+    network.provenance.notes = notes
     network.provenance.notes += unread_link_note(path, (["lanes"] if "lane" in header else []))
     network.data.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
     if "toll" in columns:
@@ -170,14 +172,16 @@ def read_demand(path: Path) -> Demand:
     if found and max(top := ends.max(initial=0), origins.max()) < len(body):
         used = np.bincount(ends[1], minlength=max(top, origins.max()) + 1)
         used[origins] = 1
-        zones, ends = np.flatnonzero(used), (np.cumsum(used > 0, dtype=np.int32) - 1)[ends]
+        zones = np.flatnonzero(used)
+        ends = (np.cumsum(used > 0, dtype=np.int32) - 1)[ends]
     else:
         zones = np.union1d(origins, ends[1])
         ends = np.searchsorted(zones, ends)
     demand = demands.validate(
         Demand([as_id(z) for z in zones.tolist()], ends[0], ends[1], trips, str(path), lines)
     )
-    total, stated = float(demand.trips.sum()), tags.get("TOTAL OD FLOW")
+    total = float(demand.trips.sum())
+    stated = tags.get("TOTAL OD FLOW")
     if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
         demand._notes.append(
             f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
@@ -193,7 +197,9 @@ def _read_sections(body: str, path: Path, first: int) -> tuple[Any, Any, Any, An
     if before.strip():
         line = first + before.count("\n", 0, len(before) - len(before.lstrip()))
         raise InputError(f"{path}, line {line}: expected 'Origin' and a zone")
-    line, origins, entries = first + before.count("\n"), [], [np.zeros((0, 2))]
+    line = first + before.count("\n")
+    origins = []
+    entries = [np.zeros((0, 2))]
     for section in sections:
         words = section.lstrip(" \t")
         zone = re.split(r"[\s;]", words, maxsplit=1)[0]

@@ -15,9 +15,13 @@ _ZONE, _DESTINATION, _SEPARATOR, _TRIPS, _FIRST_ORIGIN = range(5)  # What may co
 @kernel
 def _scan(text: Ints, line: int, origins: Ints, ends: Ints, trips: Floats, lines: Ints) -> int:
     """Returns the number of entries, or -1."""
-    count, zones, i, wanted = 0, 0, 0, _FIRST_ORIGIN
+    count = 0
+    zones = 0
+    i = 0
+    wanted = _FIRST_ORIGIN
     while i < len(text):
-        byte, i = text[i], i + 1
+        byte = text[i]
+        i = i + 1
         if byte in (_SPACE, _TAB):
             continue
         if (byte == _NEWLINE and wanted == _FIRST_ORIGIN) or (
@@ -33,27 +37,34 @@ def _scan(text: Ints, line: int, origins: Ints, ends: Ints, trips: Floats, lines
                 i += 1
             wanted = _ZONE
         elif _ZERO <= byte < _ZERO + 10 and wanted in (_ZONE, _DESTINATION, _TRIPS):
-            number, digits, point, i = 0, 0, -1, i - 1
+            number = 0
+            digits = 0
+            point = -1
+            i = i - 1
             while i < len(text) and (
                 _ZERO <= text[i] < _ZERO + 10 or (text[i] == _POINT and point < 0)
             ):
                 if text[i] == _POINT:
                     point = digits
                 else:
-                    number, digits = 10 * number + (text[i] - _ZERO), digits + 1
+                    number = 10 * number + (text[i] - _ZERO)
+                    digits = digits + 1
                 i += 1
             if digits > _DIGITS or (wanted != _TRIPS and (point >= 0 or number >= 2**31)):
                 return -1
             if wanted == _ZONE:
                 origins[zones], zones, wanted = number, zones + 1, _DESTINATION
             elif wanted == _DESTINATION and count < len(trips):
-                ends[0, count], ends[1, count], lines[count] = origins[zones - 1], number, line
+                ends[0, count] = origins[zones - 1]
+                ends[1, count] = number
+                lines[count] = line
                 wanted = _SEPARATOR
             elif wanted == _TRIPS and (
                 i == len(text) or text[i] <= _SPACE or text[i] == _SEMICOLON
             ):
                 trips[count] = number / _POWERS[digits - point if point >= 0 else 0]
-                count, wanted = count + 1, _DESTINATION
+                count = count + 1
+                wanted = _DESTINATION
             else:
                 return -1
         else:
@@ -63,9 +74,12 @@ def _scan(text: Ints, line: int, origins: Ints, ends: Ints, trips: Floats, lines
 
 def scan(body: str, line: int) -> tuple[Ints, Ints, Floats, Ints] | None:
     """The zones of the "Origin" lines, and each entry's two zones, trips and line."""
-    entries, text = body.count(":"), np.frombuffer(body.encode("ascii", "replace"), np.uint8)
-    origins, lines = np.empty(body.count("O"), np.int32), np.empty(entries, np.int32)
-    ends, trips = np.empty((2, entries), np.int32), np.empty(entries)
+    entries = body.count(":")
+    text = np.frombuffer(body.encode("ascii", "replace"), np.uint8)
+    origins = np.empty(body.count("O"), np.int32)
+    lines = np.empty(entries, np.int32)
+    ends = np.empty((2, entries), np.int32)
+    trips = np.empty(entries)
     return (
         (origins, ends, trips, lines)
         if _scan(text, line, origins, ends, trips, lines) == entries

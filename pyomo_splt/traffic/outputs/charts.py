@@ -21,8 +21,10 @@ def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | No
     if not rows:
         return "<p>No iteration was completed.</p>"
     logs = np.log10([max(row.gap, 1e-16) for row in rows])
-    low, high = math.floor(logs.min()), math.floor(logs.max()) + 1
-    first, last = rows[0].iteration, rows[-1].iteration
+    low = math.floor(logs.min())
+    high = math.floor(logs.max()) + 1
+    first = rows[0].iteration
+    last = rows[-1].iteration
 
     def y(level: Any) -> Any:
         return 10 + 190 * (high - level) / (high - low)
@@ -57,7 +59,8 @@ def scatter(fit: Validation) -> str:
     most = float(max(fit.count.max(), fit.flow.max())) or 1.0
     unit = 10.0 ** math.floor(math.log10(most / 2))
     step = unit * next(k for k in (1, 2, 5) if most <= 6 * k * unit)
-    ticks, r_squared = np.arange(math.ceil(most / step) + 1) * step, fit.summary()["r_squared"]
+    ticks = np.arange(math.ceil(most / step) + 1) * step
+    r_squared = fit.summary()["r_squared"]
     scale = 400 / ticks[-1]
     parts = [
         f'<path d="M70 {410 - at:.0f}h400M{70 + at:.0f} 10v400" stroke="#e3e7eb"/>'

@@ -42,7 +42,8 @@ class Validation:
         return np.sqrt(2 * (self.flow - self.count) ** 2 / np.where(total > 0, total, 1.0))
 
     def _fit(self, chosen: Any) -> dict[str, Any]:
-        count, flow = self.count[chosen], self.flow[chosen]
+        count = self.count[chosen]
+        flow = self.flow[chosen]
         error = math.sqrt(np.mean((flow - count) ** 2))
         return {
             "counts": len(count),
@@ -66,7 +67,8 @@ class Validation:
         )
 
     def _by(self, name: str) -> dict[str, dict[str, Any]]:
-        values, found = np.array(self._groups[name]), {}
+        values = np.array(self._groups[name])
+        found = {}
         for value in dict.fromkeys(self._groups[name]):
             if value or name != "screenline":
                 chosen = values == value

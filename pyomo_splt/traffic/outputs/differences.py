@@ -52,7 +52,8 @@ class Difference(NamedTuple):
         return np.nan_to_num(self.after) - np.nan_to_num(self.before)
 
     def view(self, title: str) -> View:
-        change, (lacked, lacks) = self.change, np.isnan([self.before, self.after])
+        change = self.change
+        (lacked, lacks) = np.isnan([self.before, self.after])
         most = float(np.abs(change).max())
         least = max(self.accuracy, _HARDLY * most)
         kinds = np.select(
@@ -86,7 +87,8 @@ class Difference(NamedTuple):
 
     def altered(self, name: str, links: MapLinks, view: str = "") -> str:
         """The links that were added or removed, under a heading; or nothing."""
-        lacked, rows = np.isnan(self.before), []
+        lacked = np.isnan(self.before)
+        rows = []
         chosen = np.flatnonzero(lacked != np.isnan(self.after)).tolist()
         change = np.abs(self.change)
         for i in chosen[:_MOST_ALTERED]:
@@ -140,7 +142,13 @@ def of_comparison(comparison: Any, links: MapLinks, names: Sequence[str]) -> str
     labels = ("flow before", "flow after", "change", "time before", "time after")
     left = maps.draw(links, dict(zip(labels, numbers, strict=True)), [difference.view("Change")])
     return page.fill(
-        f"From {names[0]} to {names[1]}", facts, notes, heading("Differences") + left,
-        heading("Largest changes") + difference.largest("changes", links) + difference.altered("altered", links),
-        table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *rows), warnings,
-    )  # fmt: skip
+        f"From {names[0]} to {names[1]}",
+        facts,
+        notes,
+        heading("Differences") + left,
+        heading("Largest changes")
+        + difference.largest("changes", links)
+        + difference.altered("altered", links),
+        table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *rows),
+        warnings,
+    )

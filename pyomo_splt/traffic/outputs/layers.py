@@ -71,7 +71,8 @@ def write_geojson(path: Path, network: Network, table: Columns) -> None:
     def plain(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    features, values = [], {name: list(map(plain, cells)) for name, cells in table.items()}
+    features = []
+    values = {name: list(map(plain, cells)) for name, cells in table.items()}
     for line, row in zip(shapes.lines(), as_rows(values), strict=True):
         geometry = None if line is None else {"type": "LineString", "coordinates": line.tolist()}
         features.append({"type": "Feature", "geometry": geometry, "properties": row})
@@ -111,15 +112,22 @@ def _geometry(network: Network) -> Any:
 
 
 def write_geopackage(path: Path, network: Network, table: Columns) -> None:
-    raw, arrays = need("pyogrio.raw", "writing GeoPackage"), with_inputs(network, table)
+    raw = need("pyogrio.raw", "writing GeoPackage")
+    arrays = with_inputs(network, table)
     crs = _crs(network).to_wkt() if network.data.crs else None
     content = io.BytesIO()  # GDAL reports a full disk in many ways, and leaves its journal behind.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         raw.write(
-            content, _geometry(network), list(arrays.values()), list(arrays),
-            layer="links", driver="GPKG", geometry_type="LineString", crs=crs,
-        )  # fmt: skip
+            content,
+            _geometry(network),
+            list(arrays.values()),
+            list(arrays),
+            layer="links",
+            driver="GPKG",
+            geometry_type="LineString",
+            crs=crs,
+        )
     write_bytes(path, content.getbuffer())
 
 

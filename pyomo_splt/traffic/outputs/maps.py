@@ -20,7 +20,9 @@ _SKETCH = "sketch"  # In place of a reference system.
 _SKETCHED = 500  # The most nodes that are laid out when there are no coordinates.
 
 
-GREY, BLUE, ORANGE = "#c3c9cf", "#1f6fb2", "#e8771f"
+GREY = "#c3c9cf"
+BLUE = "#1f6fb2"
+ORANGE = "#e8771f"
 _STREET = ("name", "streetname", "street", "roadname", "road", "stname")
 
 
@@ -124,8 +126,11 @@ _HELP = (
 
 
 def draw(
-    links: MapLinks, figures: Mapping[str, Any], views: Sequence[View], counted: Sequence[tuple[int, bool]] = ()
-) -> str:  # fmt: skip
+    links: MapLinks,
+    figures: Mapping[str, Any],
+    views: Sequence[View],
+    counted: Sequence[tuple[int, bool]] = (),
+) -> str:
     """The search, the choice of view and the map. `counted` has the links with a count, and whether it fits."""
     data: dict[str, Any] = {
         "ids": list(map(str, links.ids)),
@@ -134,9 +139,12 @@ def draw(
         "streets": list(links.streets),
         "figures": [(name, _rounded(values)) for name, values in figures.items()],
     }
-    shapes, crs, remark = links.shapes, links.crs, ""
+    shapes = links.shapes
+    crs = links.crs
+    remark = ""
     if shapes is None or not len(shapes.points):
-        shapes, crs = _sketch(links.ends), _SKETCH
+        shapes = _sketch(links.ends)
+        crs = _SKETCH
         remark = " The nodes have no coordinates, so this layout is a sketch."
     if shapes is None:
         remark = "There is no map, as the nodes have no coordinates. Give them with --nodes."

@@ -25,7 +25,8 @@ class Packed(NamedTuple):
 @kernel
 def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> None:
     """Fill in the flows that are NaN, from the leaves inwards. Those round a circuit stay NaN."""
-    entry, waiting = np.full(len(due), -1, np.int32), np.zeros(len(due), INDEX)
+    entry = np.full(len(due), -1, np.int32)
+    waiting = np.zeros(len(due), INDEX)
     for e in range(len(arcs)):
         if flow[e] != flow[e]:
             entry[head[arcs[e]]] = e
@@ -35,7 +36,8 @@ def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> No
     for start in range(len(due)):
         v = np.int64(start)
         while entry[v] >= 0 and not waiting[v]:
-            e, entry[v] = entry[v], -1
+            e = entry[v]
+            entry[v] = -1
             flow[e], v = due[v], np.int64(tail[arcs[e]])
             due[v] += flow[e]
             waiting[v] -= 1
@@ -43,7 +45,8 @@ def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> No
 
 @kernel
 def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Ints:
-    inflows, flow = np.zeros(len(due), INDEX), np.empty(len(flows.idx))
+    inflows = np.zeros(len(due), INDEX)
+    flow = np.empty(len(flows.idx))
     for a in flows.idx:
         inflows[head[a]] += 1
     for e in range(len(flow)):
@@ -57,9 +60,13 @@ def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Ints:
 
 def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Packed:
     """Each origin comes as its flows, and its demand by node."""
-    tail, head, bits, given = indices(tail), indices(head), [], []
+    tail = indices(tail)
+    head = indices(head)
+    bits = []
+    given = []
     for flows, due in origins:
-        used, needed = np.zeros(len(tail), bool), _needed(tail, head, flows, due)
+        used = np.zeros(len(tail), bool)
+        needed = _needed(tail, head, flows, due)
         used[flows.idx] = True
         bits.append(np.packbits(used))
         given.append(Sparse(offsets([needed.sum()]), flows.idx[needed], flows.value[needed]))

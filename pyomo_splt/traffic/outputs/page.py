@@ -19,9 +19,14 @@ class LinkRow(NamedTuple):
 
 
 def fill(
-    title: str, facts: Mapping[str, str], notes: Iterable[str], left: str, right: str,
-    top: str = "", warnings: Iterable[str] = (),
-) -> str:  # fmt: skip
+    title: str,
+    facts: Mapping[str, str],
+    notes: Iterable[str],
+    left: str,
+    right: str,
+    top: str = "",
+    warnings: Iterable[str] = (),
+) -> str:
     """`left`, `right` and `top` are HTML, and the rest is text."""
     template, *scripts = (
         resources.files(__package__).joinpath(name).read_text("utf-8")

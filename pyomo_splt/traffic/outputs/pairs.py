@@ -12,7 +12,8 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.data.ids import Id, numbered
 
-FILE, FORMAT = "state.npz", "pyomo_splt result"
+FILE = "state.npz"
+FORMAT = "pyomo_splt result"
 HEADER = ("classes", "zones")
 ARRAYS = ("pair_ptr", "origin_class", "origin_zone", "destination", "trips", "cost")
 
@@ -47,7 +48,9 @@ class Pairs(NamedTuple):
 
     def keys(self, classes: list[str], zones: list[Id]) -> Ints:
         """A number for each pair among those of these classes and zones, or -1."""
-        place, known, count = numbered(zones), numbered(classes), np.diff(self.pair_ptr)
+        place = numbered(zones)
+        known = numbered(classes)
+        count = np.diff(self.pair_ptr)
         zone = np.array([place.get(zone, -1) for zone in self.zones], np.int64)
         layer = np.array([known.get(name, -1) for name in self.classes])
         k, o = np.repeat([layer[self.origin_class], zone[self.origin_zone]], count, axis=1)
@@ -70,7 +73,8 @@ def _as_typed(zone: Any) -> Any:
 def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
     if not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys, kind="stable")
-        keys, values = keys[order], values[order]
+        keys = keys[order]
+        values = values[order]
     if not len(keys):
         return np.full(len(wanted), np.nan)
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)

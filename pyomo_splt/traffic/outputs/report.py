@@ -26,7 +26,8 @@ _NEARLY = 0.9  # Of a stretch's worst volume/capacity.
 def of_result(
     result: "Result", summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
 ) -> str:
-    extra, links = result.network.data, MapLinks.of(result.network)
+    extra = result.network.data
+    links = MapLinks.of(result.network)
     congestible = result._scenario.delays.rising(result._scenario.most_flow)
     facts = {
         "Status": page.status(result.status),
@@ -62,7 +63,8 @@ def of_result(
     warning = (
         f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
     )
-    title, warnings = f"{result.network.name}: {model}", [warning] if stopped else []
+    title = f"{result.network.name}: {model}"
+    warnings = [warning] if stopped else []
     return page.fill(title, facts, summary["notes"], left, right, "", warnings)
 
 
@@ -72,7 +74,8 @@ def _unit(name: str) -> str:
 
 def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
-    network, layers = result.network, result._scenario.layers
+    network = result.network
+    layers = result._scenario.layers
     figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
     if result._lists_classes:
         for class_layer in layers:
@@ -118,15 +121,19 @@ def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[Vi
     longest = float(delay.max())
     views = [
         View(
-            "Volume/capacity", congestible * flow.size,
-            *_banded(result.volume_capacity, _RATIO_BANDS, "g", congestible), flow.caption,
+            "Volume/capacity",
+            congestible * flow.size,
+            *_banded(result.volume_capacity, _RATIO_BANDS, "g", congestible),
+            flow.caption,
         ),
         flow,
         View(
-            "Delay", delay / (longest or 1.0), *_banded(share, _DELAY_BANDS, ".0%", congestible),
+            "Delay",
+            delay / (longest or 1.0),
+            *_banded(share, _DELAY_BANDS, ".0%", congestible),
             f"Width shows a vehicle's delay, up to {longest:,.3g}, and colour its share of the free-flow time.",
         ),
-    ]  # fmt: skip
+    ]
     if len(result.class_flow) > 1:
         for name, vehicles in result.class_flow.items():
             views.append(
@@ -161,12 +168,14 @@ def _worst_counts(fit: Validation, links: MapLinks) -> str:
 
 def _stretches(result: "Result", streets: Sequence[str], congestible: Ints) -> Iterator[list[int]]:
     """From each worst link that is left, on along the same street while that is nearly as congested."""
-    n, ratio = result.network, result.volume_capacity
+    n = result.network
+    ratio = result.volume_capacity
     left = congestible.copy()
     for worst in np.argsort(-ratio, kind="stable").tolist():
         if not left[worst]:
             continue
-        stretch, left[worst] = [worst], False
+        stretch = [worst]
+        left[worst] = False
         for here, there in ((n.head, n.tail), (n.tail, n.head)):
             while True:
                 seen = np.append(n.tail[stretch], n.head[stretch])
@@ -185,7 +194,8 @@ def _stretches(result: "Result", streets: Sequence[str], congestible: Ints) -> I
 
 
 def _congested(result: "Result", shown: MapLinks, congestible: Ints) -> str:
-    n, rows = result.network, []
+    n = result.network
+    rows = []
     for links in islice(_stretches(result, shown.streets, congestible), LISTED):
         i = max(links, key=result.volume_capacity.__getitem__)
         nodes = [str(n.nodes[v]) for v in (n.tail[links[0]], *n.head[links])]

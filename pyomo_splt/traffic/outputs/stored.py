@@ -74,8 +74,11 @@ class Stored(NamedTuple):
 
 
 def for_warm_start(result: Any) -> Stored:
-    scenario, layout, n = result._scenario, result._scenario.layout, result.network
-    (links, origins), turns = keys_of(scenario), np.column_stack([layout.before, layout.after])
+    scenario = result._scenario
+    layout = result._scenario.layout
+    n = result.network
+    (links, origins) = keys_of(scenario)
+    turns = np.column_stack([layout.before, layout.after])
 
     def by_origin() -> Iterable[Sparse]:
         return (flows for _, flows in result._origins())
@@ -141,15 +144,19 @@ def match(
 
 
 def pairs_of(scenario: Instance, cost: Floats) -> Pairs:
-    origins, names = scenario.origins, scenario.class_names
+    origins = scenario.origins
+    names = scenario.class_names
     destination = stacked((origin.destinations for origin in origins), INDEX)
     return Pairs(
-        names, scenario.zones, offsets([len(origin.trips) for origin in origins]),
+        names,
+        scenario.zones,
+        offsets([len(origin.trips) for origin in origins]),
         np.array([names.index(origin.layer.name) for origin in origins], int),
         np.array([origin.zone for origin in origins], int),
         destination.astype(np.min_scalar_type(len(scenario.zones))),
-        stacked(origin.trips for origin in origins), cost,
-    )  # fmt: skip
+        stacked(origin.trips for origin in origins),
+        cost,
+    )
 
 
 def _demands(
@@ -164,7 +171,8 @@ def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
     from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
 
     assert stored.pairs is not None
-    layout, pce = scenario.layout, [layer.pce for layer in scenario.layers]
+    layout = scenario.layout
+    pce = [layer.pce for layer in scenario.layers]
     demands = _demands(stored.pairs, pce, layout.tail, layout.head, layout.sink)
     packed = pack(layout.tail, layout.head, zip(stored.by_origin(), demands, strict=False))
     shapes = stored.shapes or Shapes.of([None] * len(stored.flow))
@@ -205,9 +213,12 @@ def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     if origins and not ((now >= 0).any() and row.keys() & origins):
         why = "shares no links, or no classes and origins, with this scenario"
         raise InputError(f"the warm start {why}")
-    layout, network = scenario.layout, scenario.network
+    layout = scenario.layout
+    network = scenario.network
     turns, new = _match_turns(stored, now, scenario)
-    now, parts, flows = np.append(now, turns), [], list(stored.by_origin())
+    now = np.append(now, turns)
+    parts = []
+    flows = list(stored.by_origin())
     trips = _trips(stored, scenario)
     for origin, key, last in zip(scenario.origins, origins, trips, strict=True):
         flow = np.zeros(len(layout.tail) + 1)  # The last place is for arcs that are gone.
@@ -233,7 +244,8 @@ def _trips(stored: Stored, scenario: Instance) -> list[Floats]:
 
 def _match_turns(stored: Stored, links: Ints, scenario: Instance) -> tuple[Ints, Ints]:
     """Each stored turn's arc, or -1; and the turns at junctions of which nothing was stored."""
-    layout, n = scenario.layout, scenario.network
+    layout = scenario.layout
+    n = scenario.network
     pairs = zip(layout.before.tolist(), layout.after.tolist(), strict=True)
     place = {pair: i for i, pair in enumerate(pairs)}
     renamed = np.append(np.where(links < 0, -2, links), -1)[stored.turns]

@@ -85,7 +85,8 @@ def _listed(network: Network, table: Table, notes: list[str]) -> Ints:
 
 
 def _touching(network: Network, polygons: list[Any]) -> Ints:
-    shapely, lines = gis.need("shapely", "a subarea's polygon"), Shapes.on_map(network).lines()
+    shapely = gis.need("shapely", "a subarea's polygon")
+    lines = Shapes.on_map(network).lines()
     if all(line is None for line in lines):
         raise InputError(f"a polygon needs coordinates, and {network.name} has none; give --nodes")
     tree = shapely.STRtree([None if line is None else shapely.linestrings(line) for line in lines])
@@ -96,18 +97,22 @@ def cordon_trips(
     scenario: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
 ) -> dict[str, Demand]:
     """By class, between the network's nodes. A bush lists its arcs with their heads in topological order."""
-    n, layout = scenario.network, scenario.layout
+    n = scenario.network
+    layout = scenario.layout
     kept = np.append(chosen, False)
     inside = layout.by_arc(chosen, kept[layout.before] & kept[layout.after]) > 0
     node = np.zeros(layout.nodes, int)
-    node[layout.tail[: layout.links]], node[layout.head[: layout.links]] = n.tail, n.head
+    node[layout.tail[: layout.links]] = n.tail
+    node[layout.head[: layout.links]] = n.head
     trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in scenario.layers}
     for origin, flows in bushes:
         tail = layout.tail[flows.idx]
         head = layout.head[flows.idx]
         within = inside[flows.idx] & (flows.value > 0)
         through = np.fmax(*(np.bincount(end, flows.value, layout.nodes) for end in (tail, head)))
-        tail, head, flow = tail[within], head[within], flows.value[within]
+        tail = tail[within]
+        head = head[within]
+        flow = flows.value[within]
         arriving, leaving = (np.bincount(end, flow, layout.nodes) for end in (head, tail))
         came: dict[int, dict[int, float]] = {}  # By node: the flow from each place of entry.
         for u, v, share in zip(
@@ -145,7 +150,8 @@ def write(
     trips: dict[str, Demand],
 ) -> None:
     """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
-    n, links = scenario.network, np.flatnonzero(chosen)
+    n = scenario.network
+    links = np.flatnonzero(chosen)
     every = with_inputs(n, table).items()
     cells = {name: v[links].tolist() for name, v in every if name not in ("from_zone", "to_zone")}
     lines = Shapes.on_map(n).lines()
@@ -159,10 +165,14 @@ def write(
         column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
         for column, tolls in n.data.tolls.values()
     }
-    classes, demands, turns = [], {}, []
-    layout, kept = scenario.layout, np.append(chosen, False)
+    classes = []
+    demands = {}
+    turns = []
+    layout = scenario.layout
+    kept = np.append(chosen, False)
     for k, layer in enumerate(scenario.layers, 1):
-        matrix, toll_column = f"trips_{k}" if len(trips) > 1 else "trips", None
+        matrix = f"trips_{k}" if len(trips) > 1 else "trips"
+        toll_column = None
         if not np.array_equal(layer.toll, n.toll):
             cells[toll_column := f"class_{k}_toll"] = layer.toll[links].tolist()
         demands[matrix] = trips[layer.name]
@@ -197,7 +207,8 @@ def omissions(
     scenario: Instance, chosen: Ints, trips: dict[str, Demand], steered: bool
 ) -> list[str]:
     """Notes on whatever shaped the flows, and is not in the subarea's files."""
-    n, notes = scenario.network, []
+    n = scenario.network
+    notes = []
     if loops := sum(float(d.trips[d.origin == d.destination].sum()) for d in trips.values()):
         notes.append(
             f"{loops:,.6g} trips enter and leave the subarea at one node, so assigning it leaves them out "

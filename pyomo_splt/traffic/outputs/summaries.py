@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 
 def summary(result: "Result") -> dict[str, Any]:
-    solution, scenario = result._solution, result._scenario
+    solution = result._solution
+    scenario = result._scenario
     of_result = "status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds"
     of_solver = "algorithm", "subsolver", "workers", "feasible"
     thetas = {layer.name: layer.rule.theta for layer in scenario.layers if layer.rule.theta}
@@ -45,7 +46,8 @@ def demand_figures(result: "Result") -> dict[str, float | None]:
 
 def travel_on_links(result: "Result") -> Floats:
     """It needs the classes' split only if their sizes differ."""
-    layers, n = result._scenario.layers, result.network
+    layers = result._scenario.layers
+    n = result.network
     alike = result._scenario.has_one_pce
     vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
     on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
@@ -56,7 +58,8 @@ def travel_on_links(result: "Result") -> Floats:
 
 
 def _toll_revenue(result: "Result") -> float:
-    layers, links = result._scenario.layers, len(result.flow)
+    layers = result._scenario.layers
+    links = len(result.flow)
     if result._scenario.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
         return float(result.flow @ layers[0].toll) / layers[0].pce
     if not any(layer.toll.any() for layer in layers):
@@ -67,7 +70,8 @@ def _toll_revenue(result: "Result") -> float:
 
 def total_time(result: "Result") -> float:
     """Of vehicles, on links and in turns."""
-    scenario, total = result._scenario, float(travel_on_links(result)[1].sum())
+    scenario = result._scenario
+    total = float(travel_on_links(result)[1].sum())
     if len(scenario.junctions):
         is_settled = scenario.has_one_pce or result._pricing.classes_held
         flows = result._solved_flows if is_settled else result._proportional.by_class

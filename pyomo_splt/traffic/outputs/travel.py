@@ -14,7 +14,8 @@ Totals = dict[str, float]
 
 def on_links(vehicles: Floats, length: Floats, time: Floats, free_flow_time: Floats) -> Floats:
     """A row for each measure. Delay is the time beyond the free-flow time."""
-    used, travel = vehicles > 0, np.zeros((len(MEASURES), len(vehicles)))
+    used = vehicles > 0
+    travel = np.zeros((len(MEASURES), len(vehicles)))
     travel[:, used] = vehicles[used] * [length[used], time[used], time[used] - free_flow_time[used]]
     return np.nan_to_num(travel, posinf=0.0)
 

@@ -131,7 +131,9 @@ def write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
 
 
 def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
-    table, summary, network = result.table(), result.summary(), result.network
+    table = result.table()
+    summary = result.summary()
+    network = result.network
     summary["files"], notes = [], layers.geojson_notes(network) if wanted.geojson else []
     if wanted.by is not None:
         summary["totals_by"] = {wanted.by: result.totals(wanted.by)}
@@ -214,7 +216,8 @@ def _write_skims(result: "Result", path: Path, wanted: Wanted) -> None:
 
 
 def _write_routes(result: "Result", path: Path) -> None:
-    ends, ids = result.network.links, result.network.link_ids
+    ends = result.network.links
+    ids = result.network.link_ids
 
     def row(route: Any) -> tuple[Any, ...]:
         nodes = [ends[i][0] for i in route.links[:1]] + [ends[i][1] for i in route.links]
@@ -226,9 +229,12 @@ def _write_routes(result: "Result", path: Path) -> None:
 
 
 def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Path]) -> None:
-    ends, ids = result.network.links, result.network.link_ids
+    ends = result.network.links
+    ids = result.network.link_ids
     classes = list(result.class_flow) if len(result.class_flow) > 1 else []
-    found, rows, trips = {}, [], []
+    found = {}
+    rows = []
+    trips = []
     for name, (links, match) in wanted.selections.items():
         found[name] = selection = result.select_link(*links, match=match)
         flows = [selection["flow"], *map(selection["class_flow"].get, classes)]
@@ -241,7 +247,8 @@ def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Pa
     header = ["selected", "class", "origin", "destination", "flow"]
     write_table(path("select_link_pairs.csv"), header, trips)
     if wanted.select_matrices:
-        place, matrices = numbered(result.zones), {}
+        place = numbered(result.zones)
+        matrices = {}
         for (name, selection), class_name in product(found.items(), result.class_flow):
             cells = [
                 (place[o], place[d], q)

@@ -39,7 +39,8 @@ class Alternatives:
     weight: float = 1.0  # Of its total time in the objective.
 
     def scenario(self, design: Ints, for_least_time: bool = False) -> Instance:
-        network, figures = self.base.network, dict[str, Floats]()
+        network = self.base.network
+        figures = dict[str, Floats]()
         closed = np.zeros(len(network.tail), bool)
         for variant in self.variants:
             state = variant.state(design)

@@ -62,7 +62,8 @@ class Appraisal:
 
     def saving(self, without: Ints, with_it: Ints, measure: Measure) -> float | None:
         """None unless both designs have a known equilibrium."""
-        before, after = self.known(without), self.known(with_it)
+        before = self.known(without)
+        after = self.known(with_it)
         if before is None or after is None or max(before.least, after.least) == math.inf:
             return None
         return measure(before) - measure(after)

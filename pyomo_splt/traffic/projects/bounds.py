@@ -46,7 +46,8 @@ def has_cuts(alternatives: Alternatives) -> bool:
     base = alternatives.base
     if base.has_choice_terms:
         return False
-    terms, links = base.delays.terms(False), base.layout.links
+    terms = base.delays.terms(False)
+    links = base.layout.links
     flows = np.geomspace(1e-6, 1.0, 200) * base.most_flow if base.delays.taped else ()
     prices = np.array([_marginal(terms, np.full(links, v))[1] for v in flows])
     return not len(prices) or bool((np.diff(prices, axis=0) >= -1e-9 * np.abs(prices[1:])).all())
@@ -89,7 +90,9 @@ def _largest_pce(scenario: Instance) -> Floats:
 
 class Cuts:
     def __init__(self, alternatives: Alternatives, choices: int) -> None:
-        self.alternatives, self._choices, network = alternatives, choices, alternatives.base.network
+        self.alternatives = alternatives
+        self._choices = choices
+        network = alternatives.base.network
         self._first = np.cumsum([0, *(len(v.is_open) for v in alternatives.variants)])
         self._links = np.array([v.link for v in alternatives.variants], int)
         # The link of each variant's each state.
@@ -100,7 +103,8 @@ class Cuts:
                 at = np.flatnonzero(variants.is_open)
                 getattr(by_state, name)[first + at] = variants.figures[name][at]
         self._terms = Delays.of(by_state).terms(False)
-        self._each, self._most = each, alternatives.base.most_flow
+        self._each = each
+        self._most = alternatives.base.most_flow
         self._open = stacked((v.is_open for v in alternatives.variants), bool)
         self._largest_pce = _largest_pce(alternatives.base)
 
@@ -111,7 +115,8 @@ class Cuts:
         high = np.full(len(self._each), self._most)
         for _ in range(_HALVINGS):
             is_short = _marginal(self._terms, middle := 0.5 * (low + high))[1] < p
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
         time, slope = _marginal(self._terms, low)
         gain = low * (p - time) + np.maximum(p - slope, 0.0) * (high - low)
         return np.where(self._open, gain, 0.0)
@@ -174,10 +179,12 @@ class Cuts:
 
     def _linear(self, gains: Floats, design: Ints) -> Cut:
         """At most −Σ gain for every design, and exact for this one."""
-        constant, by_change = 0.0, np.zeros(self._choices)
+        constant = 0.0
+        by_change = np.zeros(self._choices)
         by_variant = np.split(gains, self._first[1:-1])
         for variant, gain in zip(self.alternatives.variants, by_variant, strict=False):
-            state, every = variant.state(design), np.arange(len(gain))
+            state = variant.state(design)
+            every = np.arange(len(gain))
             constant -= gain[state]
             for i, k in enumerate(variant.choices.tolist()):
                 unchanged = every[(every ^ state) >> i & 1 == 0]
@@ -202,7 +209,8 @@ def error_bound(
     With G the gap, Σ Δtime·Δv ≤ G. By Cauchy's inequality the fall is at most G + √(G·Σ time′·v²).
     """
     _, time, steepness = totals_at(scenario.delays.terms(False), flow)
-    paid, pce = dot(time, flow) + in_turns, scenario.layers[0].pce
+    paid = dot(time, flow) + in_turns
+    pce = scenario.layers[0].pce
     gap = max(gap, 0.0) + 1e-14 * paid
     return paid / pce, (gap + float(np.sqrt(gap * dot(steepness, flow**2)))) / pce
 

@@ -42,8 +42,12 @@ class BranchAndBound:
         places: int = 1,
     ) -> None:
         """It proves the best so many `places`."""
-        self.record, self._runner, self._places = record, runner, places
-        self._cost, self._constant, self._serial = cost, constant, itertools.count(0, -1)
+        self.record = record
+        self._runner = runner
+        self._places = places
+        self._cost = cost
+        self._constant = constant
+        self._serial = itertools.count(0, -1)
         self._generous = sum(cut.helps() for cut in trials.cuts) > 0
         self._heap: list[_Node] = []
         self._waiting: dict[tuple[bytes, bool], list[_Node]] = {}  # By the trial under way.
@@ -66,7 +70,8 @@ class BranchAndBound:
             if self._waiting:
                 self._take_in(*self._runner.collect(record.budget))
             elif self._heap and self._heap[0].bound >= self._cutoff:
-                self._dropped, self._heap = min(self._dropped, self._heap[0].bound), []
+                self._dropped = min(self._dropped, self._heap[0].bound)
+                self._heap = []
             open_nodes = itertools.chain(self._heap[:1], *self._waiting.values())
             record.bound = min(self._dropped, record.value(), *(node.bound for node in open_nodes))
             if self._heap or self._waiting:
@@ -97,7 +102,8 @@ class BranchAndBound:
 
     def _advance(self, node: _Node) -> tuple[_Node, Job] | None:
         """Drop the node or split it; or else return it with the trial that it needs first."""
-        record, rows = self.record, self.record.rows
+        record = self.record
+        rows = self.record.rows
         if (ends := rows.narrowed(node.low, node.high)) is None:
             return None
         low, high = ends
@@ -136,7 +142,8 @@ class BranchAndBound:
         return Job(design, False, self._cutoff - self._constant - float(self._cost @ design))
 
     def _note(self, job: Job, found: Finding) -> None:
-        record, design = self.record, job.design
+        record = self.record
+        design = job.design
         if found.ways_out is not None:
             record.add_cut_off(design, found.ways_out)
         if found.cut is not None:

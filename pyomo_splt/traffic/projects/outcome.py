@@ -84,10 +84,12 @@ class ProjectChoice:
         others = [f"next best: {listed(names)}, with {number(t)}" for names, t in self.next_best]
         if self.criterion == "total_time":
             figures = f"{time}, bound {number(self.lower_bound)}"
-            alone, within = self.benefit_alone, self.benefit_within
+            alone = self.benefit_alone
+            within = self.benefit_within
         else:
             figures = f"users' benefit {number(self.users_benefit)}, {time}"
-            alone, within = self.users_benefit_alone, self.users_benefit_within
+            alone = self.users_benefit_alone
+            within = self.users_benefit_within
             others = [
                 f"next best: {listed(names)}, with a users' benefit of {number(benefit)}"
                 for (names, _), benefit in zip(

@@ -26,9 +26,21 @@ from pyomo_splt.traffic.projects.fingerprints import Fingerprint
 from pyomo_splt.traffic.projects.rows import DesignRows
 
 _LAYOUT = archives.ArchiveLayout(
-    "pyomo_splt search", 2, ("problem",),
-    ("designs", "least", "violation", "is_exact", "cut_designs", "constants", "slopes", "cut_off", "ways_out"),
-)  # fmt: skip
+    "pyomo_splt search",
+    2,
+    ("problem",),
+    (
+        "designs",
+        "least",
+        "violation",
+        "is_exact",
+        "cut_designs",
+        "constants",
+        "slopes",
+        "cut_off",
+        "ways_out",
+    ),
+)
 _VERSION_ONE = _LAYOUT._replace(version=1)
 _LOG_EVERY = 1.0  # Seconds, unless the best design changes.
 
@@ -50,19 +62,26 @@ class Record:
         sense: float = 1.0,
     ) -> None:
         """`names` are those of the choices, and `fingerprint` is called only if there is to be a checkpoint."""
-        self.rows, self.names, self.options, self.write = rows, names, options, write
+        self.rows = rows
+        self.names = names
+        self.options = options
+        self.write = write
         self._fingerprint = fingerprint() if options.checkpoint else None
         self.budget = Budget(options.time_limit)
         self._sense = sense
         self.tried: dict[bytes, Tried] = {}
         self._exact: list[tuple[float, float, bytes]] = []  # In order of merit.
         self.cut_at: dict[bytes, None] = {}  # The design of each cut.
-        self.constants, self.slopes = np.zeros(0), np.zeros((0, len(names)))
+        self.constants = np.zeros(0)
+        self.slopes = np.zeros((0, len(names)))
         self._cut_off: list[tuple[Ints, Ints]] = []
-        self.bound, self.history = -math.inf, list[Iteration]()
+        self.bound = -math.inf
+        self.history = list[Iteration]()
         self._listed: list[Ints] = []  # Every design that the rows allow, if those are few.
         self._places = 1  # How many of the best designs are to be proved.
-        self._saved, self._logged, self._count_saved = 0.0, (-math.inf, b""), 0
+        self._saved = 0.0
+        self._logged = (-math.inf, b"")
+        self._count_saved = 0
         if self._fingerprint and options.checkpoint and Path(options.checkpoint).exists():
             self._load(Path(options.checkpoint), self._fingerprint)
 
@@ -121,13 +140,16 @@ class Record:
 
     def report(self) -> None:
         """After some trials. Raises a `Stop` if the search must end."""
-        best, now, options = self.value(), self.budget.elapsed, self.options
+        best = self.value()
+        now = self.budget.elapsed
+        options = self.options
         bound = self._sense * min(self.bound, best) if self.bound > -math.inf else None
         row = Iteration(self.count, now, self._sense * best, bound, self.gap(), bound is not None)
         self.history.append(row)
         leader = self._exact[0][2] if self._exact else b""
         if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
-            self._logged, shown = (now, leader), "-" if bound is None else f"{bound:.12g}"
+            self._logged = (now, leader)
+            shown = "-" if bound is None else f"{bound:.12g}"
             chosen = ", ".join(name for name, flag in zip(self.names, leader, strict=False) if flag)
             if self._listed:
                 chosen += f"  ({self._left_to_try():,} of {len(self._listed):,} sets left to try)"
@@ -149,8 +171,11 @@ class Record:
             stop = self.budget.run(search)
         finally:
             self.save()
-        best, solution = self.value(), stop.as_solution()
-        solution.algorithm, solution.subsolver, solution.history = what, "network", self.history
+        best = self.value()
+        solution = stop.as_solution()
+        solution.algorithm = what
+        solution.subsolver = "network"
+        solution.history = self.history
         solution.iterations = self.count
         solution.seconds = self.budget.elapsed
         solution.feasible = best < math.inf
@@ -173,9 +198,15 @@ class Record:
 
         violation, least, is_exact = np.array(list(self.tried.values()), float).reshape(-1, 3).T
         arrays = (
-            flags(self.tried), least, violation, is_exact > 0, flags(self.cut_at), self.constants, self.slopes,
+            flags(self.tried),
+            least,
+            violation,
+            is_exact > 0,
+            flags(self.cut_at),
+            self.constants,
+            self.slopes,
             *(flags(entry[i] for entry in self._cut_off) for i in (0, 1)),
-        )  # fmt: skip
+        )
         parts = dict(zip(_LAYOUT.arrays, arrays, strict=True), problem=self._fingerprint.digest)
         with reporting_failure(self.options.checkpoint):
             archives.save(self.options.checkpoint, _LAYOUT, parts)
@@ -192,7 +223,8 @@ class Record:
         ):
             self.add(design, Tried(*figures))
         self.cut_at = dict.fromkeys(design.tobytes() for design in arrays["cut_designs"])
-        self.constants, self.slopes = arrays["constants"], arrays["slopes"]
+        self.constants = arrays["constants"]
+        self.slopes = arrays["slopes"]
         for design, ways_out in zip(arrays["cut_off"], arrays["ways_out"], strict=True):
             self.add_cut_off(design, np.flatnonzero(ways_out).tolist())
         self._count_saved = self.count

@@ -30,7 +30,9 @@ class Rough:
         self, problem: Problem, places: list[Ints], guess: Sparse | None, deadline: Deadline
     ) -> None:
         groups = [[problem.blocks[q] for q in bundle.tolist()] for bundle in places]
-        self._order, self._terms, self._deadline = np.concatenate(places), problem.terms, deadline
+        self._order = np.concatenate(places)
+        self._terms = problem.terms
+        self._deadline = deadline
         self._resident = bundles = Bundles(Batch(groups, problem.terms.size, True, True))
         bundles.use_terms(problem.terms)
         parts = guess.take(self._order).apart() if guess else None

@@ -54,10 +54,12 @@ class DesignRows:
             forced = ((1 - self._rounding) * np.abs(weights) > slack[:, None]) & (low != high)
             if not forced.any():
                 return low, high
-            off, on = (forced & (weights > 0)).any(axis=0), (forced & (weights < 0)).any(axis=0)
+            off = (forced & (weights > 0)).any(axis=0)
+            on = (forced & (weights < 0)).any(axis=0)
             if (off & on).any():
                 return None
-            low, high = low | on, high & ~off
+            low = low | on
+            high = high & ~off
 
     def designs(
         self, low: Ints, high: Ints, order: Ints, wanted: Ints, budget: Budget
@@ -100,16 +102,19 @@ class DesignRows:
 
         Also returns the free choices, in the order of that cut's gain for their weight, and the flags that it favours.
         """
-        free, best = np.flatnonzero(low != high), (-np.inf, np.flatnonzero(low != high), high)
+        free = np.flatnonzero(low != high)
+        best = (-np.inf, np.flatnonzero(low != high), high)
         if not len(constants):
             return best
-        at_low, slopes = constants + slopes @ low, slopes[:, free]
+        at_low = constants + slopes @ low
+        slopes = slopes[:, free]
         knapsacks = [
             (self.weights[r, free], self.limit[r] - self.weights[r] @ low) for r in self._knapsacks
         ]
         for weight, room in knapsacks or [(np.zeros(len(free)), 0.0)]:
             # A choice of negative weight starts at one, and is then one to take away.
-            flipped, size = weight < 0, np.maximum(np.abs(weight), 1e-200)
+            flipped = weight < 0
+            size = np.maximum(np.abs(weight), 1e-200)
             gain = np.maximum(np.where(flipped, slopes, -slopes), 0.0)
             order = np.argsort(-gain / size, axis=1)
             spent = np.cumsum(np.abs(weight)[order], axis=1)

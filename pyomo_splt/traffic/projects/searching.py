@@ -26,8 +26,14 @@ def check_options(options: Options) -> None:
 
 
 def least_time(
-    record: Record, trials: Trials, runner: Runner, choices: SearchSpace, cost: Floats, constant: float, places: int = 1
-) -> Solution:  # fmt: skip
+    record: Record,
+    trials: Trials,
+    runner: Runner,
+    choices: SearchSpace,
+    cost: Floats,
+    constant: float,
+    places: int = 1,
+) -> Solution:
     if not trials.has_cuts:
         return by_values(
             record,

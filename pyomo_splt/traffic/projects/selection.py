@@ -177,7 +177,8 @@ class Selection:
             note = "the search was stopped before every benefit was worked out; those that were not are blank"
             self._notes.append(note)
             write_warnings(self._write, [note])
-        bound, gap = None, solution.gap
+        bound = None
+        gap = solution.gap
         if not self._by_benefit and solution.bound is not None:
             bound = min(solution.bound, chosen.least)
             gap = relative(chosen.least - bound, chosen.least)

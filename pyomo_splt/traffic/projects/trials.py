@@ -179,16 +179,19 @@ class Trials:
         return Finding(math.inf, True, ways_out=ways_out)
 
     def _cut(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding:
-        constant, slopes = 0.0, np.zeros(self._choices)
+        constant = 0.0
+        slopes = np.zeros(self._choices)
         for cuts, scenario, rough in zip(self.cuts, scenarios, roughs, strict=True):
             rough.improve(_CUT_GAP)
             cut = cuts.at(job.design, scenario, rough.flow)
-            constant, slopes = constant + cut.constant, slopes + cut.slopes
+            constant = constant + cut.constant
+            slopes = slopes + cut.slopes
         return Finding(cut=bounds.Cut(constant, slopes))
 
     def _refuted(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding | None:
         """A lower bound that is past the cutoff, if rough flows can show one."""
-        gap, weights = _FIRST_GAP, np.array([period.weight for period in self.periods])
+        gap = _FIRST_GAP
+        weights = np.array([period.weight for period in self.periods])
         while gap > _STALLED:
             reached = [rough.improve(gap) for rough in roughs]
             total, error = weights @ [

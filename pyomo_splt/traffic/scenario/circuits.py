@@ -19,39 +19,47 @@ from pyomo_splt.core.solution import Solution
 @kernel
 def in_flow_order(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> tuple[Ints, int]:
     """The entries with flow, each after all that enter its tail (Kahn); and how many a circuit holds back."""
-    waiting, first = np.zeros(nodes, np.int32), np.full(nodes, -1, np.int32)
-    after, order = np.empty(len(flows.idx), np.int32), np.empty(len(flows.idx), np.int32)
+    waiting = np.zeros(nodes, np.int32)
+    first = np.full(nodes, -1, np.int32)
+    after = np.empty(len(flows.idx), np.int32)
+    order = np.empty(len(flows.idx), np.int32)
     ready = np.empty(nodes + 1, np.int32)
     used = count = done = listed = 0
     for e in range(len(flows.idx)):
         a = flows.idx[e]
         if a < len(tail) and flows.value[e] > 0.0:
-            after[e], first[tail[a]] = first[tail[a]], e
+            after[e] = first[tail[a]]
+            first[tail[a]] = e
             waiting[head[a]] += 1
             used += 1
     for v in range(nodes):
         ready[count] = v
         count += (first[v] >= 0) & (waiting[v] == 0)
     while done < count:
-        e, done = first[ready[done]], done + 1
+        e = first[ready[done]]
+        done = done + 1
         while e >= 0:
             order[listed], v = e, head[flows.idx[e]]
             waiting[v] -= 1
             ready[count] = v
             count += waiting[v] == 0
-            e, listed = after[e], listed + 1
+            e = after[e]
+            listed = listed + 1
     return order[:listed], used - listed
 
 
 @kernel
 def _cancel(tail: Ints, head: Ints, nodes: int, flow: Floats) -> None:
     """A depth-first search, which lowers each circuit that it closes until an arc is empty. Arcs go by tail."""
-    cursor, finished = np.full(nodes, len(tail), np.int64), np.zeros(nodes, np.bool_)
+    cursor = np.full(nodes, len(tail), np.int64)
+    finished = np.zeros(nodes, np.bool_)
     for a in range(len(tail) - 1, -1, -1):
         cursor[tail[a]] = a
-    depth_of, path = np.full(nodes, -1, np.int64), np.zeros(nodes + 1, np.int64)
+    depth_of = np.full(nodes, -1, np.int64)
+    path = np.zeros(nodes + 1, np.int64)
     for root in range(nodes):
-        depth, u = np.int64(0), np.int64(root)
+        depth = np.int64(0)
+        u = np.int64(root)
         while not finished[root]:
             a = cursor[u]
             depth_of[u] = depth
@@ -63,23 +71,28 @@ def _cancel(tail: Ints, head: Ints, nodes: int, flow: Floats) -> None:
                 cursor[u] += 1
             elif depth_of[head[a]] < 0:
                 path[depth] = a
-                depth, u = depth + 1, np.int64(head[a])
+                depth = depth + 1
+                u = np.int64(head[a])
             else:
                 path[depth] = a
-                start, least = depth_of[head[a]], np.inf
+                start = depth_of[head[a]]
+                least = np.inf
                 for k in range(start, depth + 1):
                     least = min(least, flow[path[k]])
                 for k in range(start, depth + 1):
                     flow[path[k]] -= least
                     depth_of[tail[path[k]]] = -1
-                depth, u = start, np.int64(head[a])
+                depth = start
+                u = np.int64(head[a])
 
 
 def without_circuits(problem: Problem, solution: Solution) -> Solution:
     """No arc of the problem has a negative cost, so the objective can only fall, and the bound still holds."""
     if not solution.point or solution.totals is None or solution.objective is None:
         return solution
-    point, change, linear = list(solution.point), np.zeros(problem.terms.size), 0.0
+    point = list(solution.point)
+    change = np.zeros(problem.terms.size)
+    linear = 0.0
     for q, (block, flows) in enumerate(zip(problem.networks, point, strict=True)):
         graph = block.graph
         if not in_flow_order(graph.tail, graph.head, graph.nodes, flows)[1]:
@@ -92,7 +105,8 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
         linear += dot(graph.cost, flow - before)
     if not change.any():
         return replace(solution, point=point)
-    totals, links = solution.totals + change, problem.first_row
+    totals = solution.totals + change
+    links = problem.first_row
     change[links:] = 0.0
     assert solution.prices is not None
     prices = np.append(totals_at(problem.terms, totals).g[:links], solution.prices[links:])

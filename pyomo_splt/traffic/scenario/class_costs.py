@@ -23,10 +23,13 @@ if TYPE_CHECKING:
 def layers_of(
     scenario: "Instance", classes: list[TrafficClass], demands: list[Demand]
 ) -> list[Layer]:
-    n, uses, layers = scenario.network, Uses(scenario.network), []
+    n = scenario.network
+    uses = Uses(scenario.network)
+    layers = []
     unclaimed = {use for use, (_, tolls) in n.data.tolls.items() if np.nan_to_num(tolls).any()}
     for traffic_class, demand in zip(classes, demands, strict=True):
-        use, toll = uses.of(traffic_class), n.toll
+        use = uses.of(traffic_class)
+        toll = n.toll
         names = [simplify(name) for name in (traffic_class.name, use, *sorted(uses.names(use)))]
         if traffic_class.toll_column is not None:
             toll = networks.numeric_column(n, traffic_class.toll_column)
@@ -66,7 +69,10 @@ def _columns_paid(network: Network, names: list[str]) -> set[str]:
 def _layer(
     scenario: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
 ) -> Layer:
-    n, fixed, weights, closed = scenario.network, np.zeros(len(toll)), [], []
+    n = scenario.network
+    fixed = np.zeros(len(toll))
+    weights = []
+    closed = []
     for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
         weight = setting(scenario, name, getattr(given, name), demand)
         weights.append(weight)
@@ -92,7 +98,8 @@ def _layer(
             raise InputError(blanks.refusal(n, i))
     shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
     refuse_negative(scenario, fixed, shut)
-    pce, no_time = float(given.pce), np.zeros(len(shut))
+    pce = float(given.pce)
+    no_time = np.zeros(len(shut))
     layer = Layer(given.name, pce, fixed, shut, tuple(weights), use, closed, toll, no_time)
     if given.max_speed is not None:
         _cap_speed(scenario, layer, given.max_speed)
@@ -113,9 +120,11 @@ def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
         _, lengths = dialects.scales(units, n.data.conventions.in_miles)
         unit = units.speed
     elif n.data.length_unit == "m":
-        lengths, unit = 1e3, "kph"
+        lengths = 1e3
+        unit = "kph"
     else:
-        lengths, unit = 1.0, "units of length an hour"
+        lengths = 1.0
+        unit = "units of length an hour"
     layer.pace = 60 / (speed * lengths)
     layer.extra_time = layer.slowing(n)
     layer.fixed_cost = layer.fixed_cost + layer.extra_time

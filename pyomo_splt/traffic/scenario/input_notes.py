@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def note_links(scenario: "Instance", demands: list[Demand]) -> None:
-    n, closed = scenario.network, scenario.delays.closed.copy()
+    n = scenario.network
+    closed = scenario.delays.closed.copy()
     closed[list(n.data.blanks)] = False
     if closed.any():
         ends = [f"{n.nodes[n.tail[i]]}>{n.nodes[n.head[i]]}" for i in np.flatnonzero(closed)]
@@ -40,7 +41,8 @@ def note_formulas(scenario: "Instance", classes: list[TrafficClass]) -> None:
     unread += [(idle_changes_note, *change) for change in n.provenance.idle_changes]
     for worded, source, names in unread:
         for note in set(worded(source, names)) & set(scenario.notes):
-            at, left = scenario.notes.index(note), [c for c in names if simplify(c) not in used]
+            at = scenario.notes.index(note)
+            left = [c for c in names if simplify(c) not in used]
             scenario.notes[at : at + 1] = worded(source, left)
 
 

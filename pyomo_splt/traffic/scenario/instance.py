@@ -45,14 +45,17 @@ class Instance:
     def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
         self.network = _private_copy(as_network(network, settings.delays), settings.delays)
         networks.validate(self.network)
-        self.settings, self.delays = settings, Delays.of(self.network)
+        self.settings = settings
+        self.delays = Delays.of(self.network)
         classes = as_classes(demand)
         demands = [read_demand(c.demand) for c in classes]
         self.notes = list(
             dict.fromkeys(chain(self.network.provenance.notes, *(d._notes for d in demands)))
         )
         self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
-        self.intrazonal, self.dropped = 0.0, (0, 0.0)  # Pairs and trips.
+        # Pairs and trips.
+        self.intrazonal = 0.0
+        self.dropped = (0, 0.0)
         with with_notes(self.notes):
             input_notes.note_links(self, demands)
             input_notes.note_formulas(self, classes)
@@ -140,7 +143,9 @@ class Instance:
         """
         from pyomo_splt.blocks.network.paths import Paths
 
-        layout, arcs, every = self.layout, layer.arc, list(self.origins_of(layer).items())
+        layout = self.layout
+        arcs = layer.arc
+        every = list(self.origins_of(layer).items())
         paths = Paths(layout.nodes, layout.tail[arcs], layout.head[arcs], cost[arcs])
         for which, distance in paths.distances(layout.source[[o.zone for _, o in every]]):
             yield dict(every[i] for i in which.tolist()), distance
@@ -178,9 +183,13 @@ class Instance:
         return solved
 
     def varied(
-        self, extra_cost: Floats | None, columns: dict[str, Floats], trips: Sequence[Floats] | None,
-        closed: Ints | None = None, for_least_time: bool = False,
-    ) -> "Instance":  # fmt: skip
+        self,
+        extra_cost: Floats | None,
+        columns: dict[str, Floats],
+        trips: Sequence[Floats] | None,
+        closed: Ints | None = None,
+        for_least_time: bool = False,
+    ) -> "Instance":
         """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
 
         It has the same layout, and is quick to make. The columns must close no link, and nothing checks that each
@@ -196,7 +205,8 @@ class Instance:
         changes = self.network, other.network, extra_cost, closed
         layers = [layer.varied(*changes) for layer in self.layers]
         if for_least_time:
-            other.settings, other.capped = replace(self.settings, objective="so"), self.capped[:0]
+            other.settings = replace(self.settings, objective="so")
+            other.capped = self.capped[:0]
             none = np.zeros(self.layout.links)
             layers = [replace(layer, fixed_cost=none, graph=None) for layer in layers]  # type: ignore[arg-type]
         other._take(layers, trips)
@@ -210,7 +220,8 @@ class Instance:
         """Those with no graph get one."""
         for lacking in (layer for layer in layers if layer.graph is None):
             self._give_graph(lacking)
-        self.layers, by_name = layers, {layer.name: layer for layer in layers}
+        self.layers = layers
+        by_name = {layer.name: layer for layer in layers}
         trips = [origin.trips for origin in self.origins] if trips is None else trips
         self.origins = [
             Origin(by_name[origin.layer.name], origin.zone, origin.destinations, due, origin.terms)
@@ -251,7 +262,8 @@ class Instance:
 
     def _room(self) -> Floats:
         """The most flow that may be assigned to each link."""
-        n, factor = self.network, self.settings.hard_capacity
+        n = self.network
+        factor = self.settings.hard_capacity
         limit = np.minimum(n.max_flow, factor * n.capacity) if factor else n.max_flow
         over = limit < n.preload
         over[list(n.data.blanks)] = False
@@ -262,7 +274,9 @@ class Instance:
 
     def _connect(self) -> list[tuple[Origin, Ints]]:
         """Settle the through traffic. Returns the origins with flags for destinations out of reach."""
-        n, members, asked = self.network, self.members, self.settings.through_zones
+        n = self.network
+        members = self.members
+        asked = self.settings.through_zones
         zone_nodes = (node for zone in self.all_zones for node in members[zone])
         n.no_through, notes = zones.no_through(n, zone_nodes, asked)
         cut_off = self._lay_out()
@@ -274,13 +288,15 @@ class Instance:
             )
             opened, note = zones.must_open(n, ends)
             if opened:
-                n.no_through, notes = n.no_through - opened, [note]
+                n.no_through = n.no_through - opened
+                notes = [note]
                 cut_off = self._lay_out()
         self.notes += notes
         return cut_off
 
     def _lay_out(self) -> list[tuple[Origin, Ints]]:
-        members, cut_off = {zone: self.members[zone] for zone in self.zones}, {}
+        members = {zone: self.members[zone] for zone in self.zones}
+        cut_off = {}
         self.junctions = self.turns.junctions()
         self.layout = layout = Layout(self.network, members, self.junctions)
         if len(self.origins) * layout.nodes > _TREE_LIMIT:

@@ -64,8 +64,13 @@ class Layer:
         shut = self.shut if closed is None else self.shut | closed
         graph = None if rise.any() or (shut != self.shut).any() else self.graph
         return replace(
-            self, fixed_cost=self.fixed_cost + rise, shut=shut, toll=toll, extra_time=slower, graph=graph,  # type: ignore[arg-type]
-        )  # fmt: skip
+            self,
+            fixed_cost=self.fixed_cost + rise,
+            shut=shut,
+            toll=toll,
+            extra_time=slower,
+            graph=graph,  # type: ignore[arg-type]
+        )
 
 
 @dataclass(eq=False)

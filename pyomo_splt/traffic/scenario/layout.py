@@ -21,12 +21,15 @@ class Layout:
     def __init__(self, n: Network, members: Mapping[Id, list[Id]], junctions: Ints) -> None:
         """`members` has the nodes of each zone to lay out, and `junctions` the nodes to expand."""
         place = numbered(n.nodes)
-        self.links, arrival = len(n.tail), np.arange(len(n.nodes))
+        self.links = len(n.tail)
+        arrival = np.arange(len(n.nodes))
         loading = np.intersect1d(junctions, [place[v] for nodes in members.values() for v in nodes])
         split = np.union1d([place[v] for v in n.no_through if v in place], loading).astype(int)
         arrival[split] = len(n.nodes) + np.arange(len(split))
         self.nodes = len(n.nodes) + len(split)
-        ends, connectors, self.connector_keys = [], [], []
+        ends = []
+        connectors = []
+        self.connector_keys = []
         for zone, nodes in members.items():
             places = [place[node] for node in nodes]
             if len(places) == 1:
@@ -52,18 +55,21 @@ class Layout:
         starts, ends = (np.flatnonzero(np.isin(end, loading)) for end in (n.tail, n.head))
         self.before = np.concatenate([before[kept], np.full(len(starts), -1), ends])
         self.after = np.concatenate([after[kept], starts, np.full(len(ends), -1)])
-        tail, head = self.tail.copy(), self.head.copy()
+        tail = self.tail.copy()
+        head = self.head.copy()
         for renumbered, end in ((head, n.head), (tail, n.tail)):
             links = np.flatnonzero(np.isin(end, junctions))
             renumbered[links] = self.nodes + np.arange(len(links))
             self.nodes += len(links)
         turn_tail = np.where(self.before < 0, self.tail[self.after], head[self.before])
         turn_head = np.where(self.after < 0, self.head[self.before], tail[self.after])
-        self.tail, self.head = np.append(tail, turn_tail), np.append(head, turn_head)
+        self.tail = np.append(tail, turn_tail)
+        self.head = np.append(head, turn_head)
 
     def by_arc(self, on_links: Floats | float, on_turns: Floats | float = 0.0) -> Floats:
         values = np.zeros(len(self.tail))
-        values[: self.links], values[self.first_turn :] = on_links, on_turns
+        values[: self.links] = on_links
+        values[self.first_turn :] = on_turns
         return values
 
     def graph(self, cost: Floats, capped: Ints) -> tuple[Graph, Ints]:
@@ -71,7 +77,8 @@ class Layout:
 
         Each link has a term, and those in `capped` have a coupling row too.
         """
-        arcs, owners = np.flatnonzero(np.isfinite(cost)), np.append(np.arange(self.links), capped)
+        arcs = np.flatnonzero(np.isfinite(cost))
+        owners = np.append(np.arange(self.links), capped)
         each = np.arange(len(owners))
         totals = Sparse.from_entries(owners, each, np.ones(len(owners)), len(self.tail))
         return self.graph_of(arcs, cost, totals, self.nodes)
@@ -85,7 +92,8 @@ class Layout:
 def even_turns(n: Network, flow: Floats, before: Ints, after: Ints) -> Floats:
     """One origin's flow on these turns, if the link that it comes by has no bearing on where it goes."""
     arriving, leaving = (np.bincount(end, flow, len(n.nodes)) for end in (n.head, n.tail))
-    node, through = np.where(before < 0, n.tail[after], n.head[before]), np.fmax(arriving, leaving)
+    node = np.where(before < 0, n.tail[after], n.head[before])
+    through = np.fmax(arriving, leaving)
     coming = np.where(before < 0, (through - arriving)[node], flow[before])
     going = np.where(after < 0, (through - leaving)[node], flow[after])
     return coming * going / np.where(through > 0, through, 1.0)[node]

@@ -30,14 +30,16 @@ def from_demand(scenario: "Instance", layer: Layer, demand: Demand) -> list[Orig
     multiplier = class_costs.setting(scenario, "demand_multiplier", None, demand)
     layer.multiplier = 1.0 if multiplier is None else multiplier
     trips: Floats = demand.trips * layer.multiplier
-    origin, destination = number[demand.origin], number[demand.destination]
+    origin = number[demand.origin]
+    destination = number[demand.destination]
     known = (origin >= 0) & (destination >= 0)
     _drop_unknown(scenario, demand, np.flatnonzero(~known & (demand.trips > 0)), trips)
     inside = known & (origin == destination)
     layer.intrazonal = np.bincount(origin[inside], trips[inside], len(place))
     scenario.intrazonal += float(trips[inside].sum())
     keep = known & (trips > 0) & (origin != destination)
-    pairs, trips = origin[keep] * len(place) + destination[keep], trips[keep]
+    pairs = origin[keep] * len(place) + destination[keep]
+    trips = trips[keep]
     if not (pairs[1:] > pairs[:-1]).all():  # Most files are in order, with no repeats.
         pairs, which = np.unique(pairs, return_inverse=True)
         trips = np.bincount(which, trips)
@@ -72,13 +74,17 @@ def _drop_unknown(scenario: "Instance", demand: Demand, entries: Ints, trips: Fl
 
 def drop_unreachable(scenario: "Instance", cut_off: list[tuple[Origin, Ints]]) -> None:
     """Refuse the pairs that have no route, or leave them out."""
-    count, trips, examples = 0, 0.0, []
+    count = 0
+    trips = 0.0
+    examples = []
     for origin, lost in cut_off:
-        count, trips = count + int(lost.sum()), trips + float(origin.trips[lost].sum())
+        count = count + int(lost.sum())
+        trips = trips + float(origin.trips[lost].sum())
         name = f" ({origin.layer.name})" if len(scenario.layers) > 1 else ""
         start = scenario.zones[origin.zone]
         examples += [f"{start} to {scenario.zones[d]}{name}" for d in origin.destinations[lost][:5]]
-        origin.destinations, origin.trips = origin.destinations[~lost], origin.trips[~lost]
+        origin.destinations = origin.destinations[~lost]
+        origin.trips = origin.trips[~lost]
     scenario.origins = [origin for origin in scenario.origins if len(origin.trips)]
     if count:
         text = f"{count:,} unreachable pair{'s' if count > 1 else ''} with {trips:g} trips"

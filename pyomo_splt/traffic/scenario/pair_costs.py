@@ -20,19 +20,23 @@ def pair_costs(
     what, source = model._costs
     if source is None:
         return None
-    whose, zones = f"{type(model).__name__}'s {what}", scenario.zones
+    whose = f"{type(model).__name__}'s {what}"
+    zones = scenario.zones
     ids, rows, columns, values = _entries(source, name, scenario.all_zones, whose, scenario.notes)
     place = numbered(zones)
     number = np.array([place.get(zone, -1) for zone in ids], np.int64)
-    rows, columns = number[rows], number[columns]
+    rows = number[rows]
+    columns = number[columns]
     known = (rows >= 0) & (columns >= 0)
-    keys, wanted = rows * len(zones) + columns, origin.astype(np.int64) * len(zones) + destination
+    keys = rows * len(zones) + columns
+    wanted = origin.astype(np.int64) * len(zones) + destination
     costs = stored_pairs.look_up(keys[known], values[known], wanted)
     wrong = ~(costs > -np.inf) if isinstance(model, ModeChoice) else ~np.isfinite(costs)
     if isinstance(model, Elastic):
         wrong |= costs <= 0
     if wrong.any():
-        k, count = int(wrong.argmax()), int(wrong.sum())
+        k = int(wrong.argmax())
+        count = int(wrong.sum())
         found = "no cost" if np.isnan(costs[k]) else f"the cost {costs[k]:g}"
         raise InputError(
             f"{whose} has {found} from {zones[origin[k]]} to {zones[destination[k]]}"

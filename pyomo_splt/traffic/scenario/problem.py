@@ -15,7 +15,8 @@ def as_problem(scenario: Instance) -> Problem:
     """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
     from pyomo_splt.core.evaluate import evaluate
 
-    network, capped = scenario.network, scenario.capped
+    network = scenario.network
+    capped = scenario.capped
     terms = scenario.terms
     at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
     most = scenario.most_flow
@@ -25,7 +26,8 @@ def as_problem(scenario: Instance) -> Problem:
         link = networks.describe(network, int(at_zero.argmax()))
         raise InputError(f"{link} overflows at its preload")
     terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
-    origins, zones = scenario.origins, scenario.zones
+    origins = scenario.origins
+    zones = scenario.zones
     blocks: list[Block] = [block_of(scenario, o, f"origin {zones[o.zone]}") for o in origins]
     constant = sum(o.terms.constant for o in origins if o.terms) - float(at_zero.sum())
     nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
@@ -38,10 +40,13 @@ def block_of(scenario: Instance, origin: Origin, name: str) -> NetworkBlock:
     """With a demand model, the trips are its variables."""
     source = int(scenario.layout.source[origin.zone])
     sinks = indices(scenario.layout.sink[origin.destinations])
-    listed, graph, terms = origin.listed * origin.layer.pce, origin.layer.graph, origin.terms
+    listed = origin.listed * origin.layer.pce
+    graph = origin.layer.graph
+    terms = origin.terms
     if terms is None:
         return NetworkBlock(name, graph, source, sinks, listed)
-    no_totals, never = Sparse.empty(len(sinks)), np.broadcast_to(False, len(sinks))
+    no_totals = Sparse.empty(len(sinks))
+    never = np.broadcast_to(False, len(sinks))
     figures = terms.lower, terms.upper, terms.cost
     trips = Trips(sinks, *figures, no_totals, never, source, 0.0, terms.utility)
     return NetworkBlock(name, graph, source, sinks[:0], listed[:0], trips, listed=listed)

@@ -33,7 +33,8 @@ class Turns:
     def __init__(
         self, network: Network, classes: Sequence[TrafficClass], settings: Settings
     ) -> None:
-        self._network, self._settings = network, settings
+        self._network = network
+        self._settings = settings
         self.notes: list[str] = []
         self._of_network = [] if settings.turns is False else network.data.movements
         self.notes += network.provenance.movement_notes if settings.turns is not False else []
@@ -56,7 +57,8 @@ class Turns:
 
     def _listed_for(self, traffic_class: TrafficClass) -> dict[tuple[int, int], float]:
         """Rows for one turn are its lanes, and the best counts. A row for the class comes first."""
-        uses, found = Uses(self._network), dict[tuple[int, int], float]()
+        uses = Uses(self._network)
+        found = dict[tuple[int, int], float]()
         use = uses.of(traffic_class)
         for rows, name in product((self._of_network, self._given), ("", traffic_class.name)):
             least: dict[tuple[int, int], float] = {}
@@ -71,7 +73,9 @@ class Turns:
 
     def penalty(self, name: str, before: Ints, after: Ints) -> Floats:
         """Of the turns between these links, for one class. A link of -1 is the end of a trip."""
-        n, known, real = self._network, self._listed[name], (before >= 0) & (after >= 0)
+        n = self._network
+        known = self._listed[name]
+        real = (before >= 0) & (after >= 0)
         pairs = zip(before.tolist(), after.tolist(), strict=True)
         penalty = np.array([known.get(pair, np.nan) for pair in pairs], float)
         if self._settings.listed_turns_only:

@@ -23,7 +23,9 @@ def check_day_counts(plan: RunPlan) -> None:
 
 def examine(plan: RunPlan) -> Check:
     """A demand model that pivots on the base is left out, since the base has no costs yet."""
-    found, faults, notes = Check(), dict(plan.faults), {}
+    found = Check()
+    faults = dict(plan.faults)
+    notes = {}
     for key, run in plan.runs.items():
         try:
             instance = run.instance(plan.inputs, None)

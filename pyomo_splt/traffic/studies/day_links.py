@@ -37,7 +37,8 @@ class LinkList:
             def longer(mine: Sequence[Any], theirs: Sequence[Any]) -> list[Any]:
                 return [*mine, *(theirs[i] for i in new)]
 
-            a, b = self.drawn, other.drawn
+            a = self.drawn
+            b = other.drawn
             assert a.shapes and b.shapes
             shapes = Shapes.of(longer(a.shapes.lines(), b.shapes.lines()))
             self.drawn = MapLinks(

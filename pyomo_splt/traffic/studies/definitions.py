@@ -119,8 +119,14 @@ class Period:
     """
 
     def __init__(
-        self, demand: Any, capacity_factor: float = 1.0, *, changes: Any = None, counts: Any = None, **settings: Any
-    ) -> None:  # fmt: skip
+        self,
+        demand: Any,
+        capacity_factor: float = 1.0,
+        *,
+        changes: Any = None,
+        counts: Any = None,
+        **settings: Any,
+    ) -> None:
         check_rows(counts, "counts")
         self.demand = demand
         self.capacity_factor = float(

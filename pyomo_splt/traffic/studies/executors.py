@@ -58,7 +58,9 @@ class InThisThread:
 
 class OnThreads:
     def __init__(self, inputs: Inputs, threads: int, stack: ExitStack) -> None:
-        self._inputs, self._free, self._closing = inputs, threads, threading.Event()
+        self._inputs = inputs
+        self._free = threads
+        self._closing = threading.Event()
         self._done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
         self._pool = stack.enter_context(Threads(threads))
         stack.callback(self._closing.set)
@@ -87,7 +89,8 @@ class OnDask:
     ) -> None:
         from pyomo_splt.cluster.long_tasks import LongTasks  # dask loads only if needed.
 
-        self._inputs, self._tasks = inputs, LongTasks(options, patience, stack)
+        self._inputs = inputs
+        self._tasks = LongTasks(options, patience, stack)
         if self._tasks.dashboard:
             tell(f"dashboard: {self._tasks.dashboard}")
         if not self._tasks.has_workers:

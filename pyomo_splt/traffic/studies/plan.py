@@ -31,9 +31,13 @@ class RunPlan:
     """`runs` has the base's first. Each scenario and period is in `runs` or in `faults`."""
 
     def __init__(
-        self, network: Any, periods: Mapping[str, Period], scenarios: Mapping[str, Scenario],
-        settings: Mapping[str, Any], day_counts: Any,
-    ) -> None:  # fmt: skip
+        self,
+        network: Any,
+        periods: Mapping[str, Period],
+        scenarios: Mapping[str, Scenario],
+        settings: Mapping[str, Any],
+        day_counts: Any,
+    ) -> None:
         self.periods = list(periods)
         self.scenarios = list(scenarios)
         self.base = next(iter(scenarios))
@@ -52,7 +56,8 @@ class RunPlan:
                     self.faults[name, part] = list(dict.fromkeys(self._faults))
                 else:
                     self.runs[name, part] = run
-        self.name, self.day_counts = self._reader.name, day_counts
+        self.name = self._reader.name
+        self.day_counts = day_counts
         del self._reader
 
     def name_faults(self) -> list[str]:
@@ -79,7 +84,9 @@ class RunPlan:
     def _run(
         self, key: Key, period: Period, scenario: Scenario, settings: Mapping[str, Any]
     ) -> Any:
-        reader, of_scenario, is_base = self._reader, dict(scenario.settings), key[0] == self.base
+        reader = self._reader
+        of_scenario = dict(scenario.settings)
+        is_base = key[0] == self.base
         growth = of_scenario.pop("demand_multiplier", None)
         levels = (settings, period.settings, of_scenario)
         keywords = {
@@ -151,8 +158,12 @@ class RunPlan:
         )
 
     def _read_against_links(
-        self, roads: ChangedNetwork, classes: list[str], keywords: dict[str, Any], outputs: dict[str, Any]
-    ) -> None:  # fmt: skip
+        self,
+        roads: ChangedNetwork,
+        classes: list[str],
+        keywords: dict[str, Any],
+        outputs: dict[str, Any],
+    ) -> None:
         """Put their rows in the place of the tables that name links."""
         readers: Iterable[tuple[dict[str, Any], str, Any]] = (
             (keywords, "turns", movements.read),

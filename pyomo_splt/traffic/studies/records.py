@@ -158,7 +158,8 @@ def _has_travel(folder: Path, travel: Floats) -> bool:
 
 
 def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Result:
-    summary, header = record.summary, record.header
+    summary = record.summary
+    header = record.header
     totals, prices = (
         array if len(array := record.arrays[name]) else None for name in ("totals", "prices")
     )
@@ -179,7 +180,8 @@ def as_result(record: RunRecord, state: stored.Stored, instance: Instance) -> Re
         },
     )
     result = Result(instance.with_trips(solution.point or ()), solution)
-    result.notes, result.class_flow = list(summary["notes"]), record.class_flow
+    result.notes = list(summary["notes"])
+    result.class_flow = record.class_flow
     return result
 
 
@@ -188,9 +190,11 @@ def _point(state: stored.Stored, instance: Instance) -> list[Sparse]:
     assert state.pairs is not None
     arcs = len(instance.layout.tail)
     places = {layer.name: places_of(layer.arc, arcs) for layer in instance.layers}
-    point, by_origin = [], np.split(state.pairs.trips, state.pairs.pair_ptr[1:-1])
+    point = []
+    by_origin = np.split(state.pairs.trips, state.pairs.pair_ptr[1:-1])
     for origin, flows, trips in zip(instance.origins, state.by_origin(), by_origin, strict=False):
-        layer, varying = origin.layer, trips[: len(trips) if origin.terms else 0]
+        layer = origin.layer
+        varying = trips[: len(trips) if origin.terms else 0]
         flows = Sparse.single(places[layer.name][flows.idx], flows.value)
         point.append(flows.followed_by(len(layer.arc), layer.pce * varying))
     return point

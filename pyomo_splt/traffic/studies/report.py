@@ -16,7 +16,8 @@ from pyomo_splt.traffic.studies.runs import by_run, label
 
 
 def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validation | None) -> str:
-    runs, scenarios = summary["runs"], summary["scenarios"]
+    runs = summary["runs"]
+    scenarios = summary["scenarios"]
     measures = differences.MEASURES | {"users_benefit": f"Users' benefit over {summary['base']}"}
     totals = (
         (name, *(number(scenario and scenario[key]) for scenario in scenarios.values()))
@@ -24,11 +25,13 @@ def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validat
     )
     rows = (
         (
-            _label(run), page.status(run["status"]), page.gap(run["relative_gap"]),
+            _label(run),
+            page.status(run["status"]),
+            page.gap(run["relative_gap"]),
             *(number(run[key]) for key in ("iterations", "total_time", "users_benefit")),
         )
         for run in runs
-    )  # fmt: skip
+    )
     top = (
         heading("The day, by scenario")
         + table("scenarios", ("", *scenarios), *totals)
@@ -68,7 +71,8 @@ def _label(run: Mapping[str, Any]) -> str:
 
 
 def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, str]:
-    first, base = next(iter(days.values())), summary["base"]
+    first = next(iter(days.values()))
+    base = summary["base"]
     links = replace(first._list)
     places = {name: links.join(day._list) for name, day in days.items()}
     count = len(links.keys)
@@ -81,7 +85,9 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
         )
         for name, day in days.items()
     }
-    figures, views, right = {}, [], ""
+    figures = {}
+    views = []
+    right = ""
     for k, name in enumerate(days):
         figures[f"{name}: vehicles a day"] = flows[name]
         if name != base and base in days:

@@ -79,8 +79,10 @@ class StudyResults:
     """
 
     def __init__(self, plan: RunPlan, folder: Path) -> None:
-        self._plan, self.folder = plan, folder
-        self.scenarios, self.periods = plan.scenarios, plan.periods
+        self._plan = plan
+        self.folder = folder
+        self.scenarios = plan.scenarios
+        self.periods = plan.periods
         self.solved: list[Key] = []
         self.failed: dict[Key, str] = {}
         self._summaries: dict[Key, dict[str, Any]] = {}
@@ -126,19 +128,23 @@ class StudyResults:
     def daily(self, scenario: Any) -> Daily:
         """The scenario's flows and totals over all periods."""
         keys = [self._plan.find(scenario, period) for period in self.periods]
-        found, network_of = [self._record(key) for key in keys], cache(self._plan.network_of)
+        found = [self._record(key) for key in keys]
+        network_of = cache(self._plan.network_of)
         networks = [network_of(self._plan.runs[key].roads) for key in keys]
         return daily.add_up(dict(zip(self.periods, zip(networks, found, strict=True), strict=True)))
 
     def compare(self, before: Any, after: Any, by: str | None = None) -> StudyComparison:
         """Two scenarios, by period and by day. Each period's travel is also totalled `by` a link column."""
-        old, new, periods = self.daily(before), self.daily(after), {}
+        old = self.daily(before)
+        new = self.daily(after)
+        periods = {}
         for period in self.periods:
             keys = [self._plan.find(scenario, period) for scenario in (before, after)]
             found = compare(self._folder(keys[0]), self._folder(keys[1]), by)
             periods[period] = replace(found, _names=[label(key) for key in keys])
         links = replace(old._list)
-        place, count = links.join(new._list), len(links.keys)
+        place = links.join(new._list)
+        count = len(links.keys)
         change = spread(new.flow, place, count)
         change[: len(old.flow)] -= old.flow
         return StudyComparison(periods, old, new, list(links.drawn.ends), change)

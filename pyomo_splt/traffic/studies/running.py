@@ -24,8 +24,12 @@ class ProgressBar:
     """Lines of the log, and under them a bar if standard error is a terminal."""
 
     def __init__(self, write: Callable[[str], None], has_bar: bool, total: int) -> None:
-        self._write, self._has_bar, self._total = write, has_bar and sys.stderr.isatty(), total
-        self._started, self._done, self._width = time.monotonic(), 0, 0
+        self._write = write
+        self._has_bar = has_bar and sys.stderr.isatty()
+        self._total = total
+        self._started = time.monotonic()
+        self._done = 0
+        self._width = 0
 
     def tell(self, line: str) -> None:
         self.clear()
@@ -33,7 +37,8 @@ class ProgressBar:
         self.show(self._done)
 
     def show(self, done: int) -> None:
-        self._done, seconds = done, time.monotonic() - self._started
+        self._done = done
+        seconds = time.monotonic() - self._started
         if self._has_bar:
             bar = f"[{'#' * (_BAR * done // self._total):<{_BAR}}] {done}/{self._total} runs, {seconds:.0f} s"
             self._width = len(bar)
@@ -46,7 +51,8 @@ class ProgressBar:
 
 def keep_finished(results: StudyResults, progress: ProgressBar) -> list[Key]:
     """Take in the runs that the folder has, and name those whose inputs have a fault. Returns the rest."""
-    plan, waiting = results._plan, []
+    plan = results._plan
+    waiting = []
     for key, faults in plan.faults.items():
         _fail(results, key, "; ".join(faults), progress)
     for key in plan.runs:
@@ -83,7 +89,8 @@ def carry_out(
     patience: float,
     progress: ProgressBar,
 ) -> None:
-    plan, running = results._plan, 0
+    plan = results._plan
+    running = 0
     with ExitStack() as stack:
         executor = _open(plan.inputs, options, patience, progress, stack)
         while waiting or running:
@@ -118,7 +125,8 @@ def _open(
 
 def _task(results: StudyResults, key: Key, options: Options) -> RunTask:
     """No run waits for the base only to start from its flows."""
-    run, base = results._plan.runs[key], (results._plan.base, key[1])
+    run = results._plan.runs[key]
+    base = (results._plan.base, key[1])
     summary = results._summaries.get(base)
     warm = bool(
         summary

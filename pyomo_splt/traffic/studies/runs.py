@@ -106,10 +106,12 @@ class Run:
         network = self.roads.load(inputs)
         capacity_factor.apply(network, self.capacity_factor, self.keywords.get("delays"))
         network.provenance.notes += self.notes
-        keywords, classes = dict(self.keywords), []
+        keywords = dict(self.keywords)
+        classes = []
         multiplier = keywords.pop("demand_multiplier", None)
         for traffic_class in self.classes:
-            demand, model = traffic_class.demand.load(inputs), traffic_class.demand_model
+            demand = traffic_class.demand.load(inputs)
+            model = traffic_class.demand_model
             given = (
                 multiplier,
                 *(side._settings.get("demand_multiplier") for side in (demand, network)),
@@ -139,9 +141,13 @@ def _replacing_run(folder: Path) -> Iterator[Path]:
 
 
 def carry_out(
-    run: Run, inputs: Inputs, base: Path | None, warm: bool, folder: Path,
-    must_stop: Callable[[Any], bool] | None = None
-) -> str | None:  # fmt: skip
+    run: Run,
+    inputs: Inputs,
+    base: Path | None,
+    warm: bool,
+    folder: Path,
+    must_stop: Callable[[Any], bool] | None = None,
+) -> str | None:
     """Solve, and write the folder. A `warm` run starts from the flows in `base`. Returns why it failed, if it did."""
     try:
         keywords: dict[str, Any] = run.keywords | {"callback": must_stop}
@@ -165,7 +171,8 @@ def carry_out_remotely(packed: bytes, base: bytes | None, *inputs: bytes) -> dic
     """The files of the run's folder, or why it failed. `inputs` follow the run's `needs`."""
     run, warm = pickle.loads(packed)
     with tempfile.TemporaryDirectory(prefix="splt-") as scratch:
-        state, folder = Path(scratch, stored.FILE), Path(scratch, "run")
+        state = Path(scratch, stored.FILE)
+        folder = Path(scratch, "run")
         state.write_bytes(base or b"")
         failure = carry_out(
             run, dict(zip(run.needs, inputs, strict=True)), state if base else None, warm, folder

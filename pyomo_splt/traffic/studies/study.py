@@ -45,9 +45,16 @@ class Study:
     """
 
     def __init__(
-        self, network: Any, periods: Mapping[Any, Any], scenarios: Mapping[Any, Any] | None = None, *,
-        gap: float = 1e-8, counts: Any = None, outputs: Mapping[str, Any] | None = None, **settings: Any,
-    ) -> None:  # fmt: skip
+        self,
+        network: Any,
+        periods: Mapping[Any, Any],
+        scenarios: Mapping[Any, Any] | None = None,
+        *,
+        gap: float = 1e-8,
+        counts: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
         check_rows(counts, "counts")
         self._network = network
         self._counts = counts
@@ -73,10 +80,17 @@ class Study:
             return Check(error=str(error))
 
     def run(
-        self, folder: PathLike, *, workers: int = 0, threads: int = 1, scheduler: Any = None,
-        dashboard_address: str | None = None, cluster_timeout: float | None = None,
-        tee: bool | Callable[[str], None] = False, progress: bool = True,
-    ) -> StudyResults:  # fmt: skip
+        self,
+        folder: PathLike,
+        *,
+        workers: int = 0,
+        threads: int = 1,
+        scheduler: Any = None,
+        dashboard_address: str | None = None,
+        cluster_timeout: float | None = None,
+        tee: bool | Callable[[str], None] = False,
+        progress: bool = True,
+    ) -> StudyResults:
         """Solve the runs that the folder lacks, or whose inputs have changed, and write the study's files.
 
         Runs go side by side on `threads`, on local `workers` or on a `scheduler`'s. `cluster_timeout` is how long

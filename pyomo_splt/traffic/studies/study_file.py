@@ -41,14 +41,17 @@ class StudyFile:
     """`faults` has all that is wrong with the file. `study` has the parts that could be read, if there are any."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._where = path, ""
+        self._path = path
+        self._where = ""
         self.faults: list[str] = []
         self.study: Study | None = None
         try:
             given = tomllib.loads(read_text(path, None))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {error}") from None
-        reading, source, network = _take(given, _OF_NETWORK), given.pop("network", None), None
+        reading = _take(given, _OF_NETWORK)
+        source = given.pop("network", None)
+        network = None
         given |= {"delays": reading["delays"]} if "delays" in reading else {}
         self._reading = _take(given, _OF_DEMAND) | _take(dict(reading), ["encoding"])
         with self._at("network"):
@@ -76,7 +79,8 @@ class StudyFile:
     @contextmanager
     def _at(self, where: str) -> Iterator[None]:
         """A fault ends the block, and is noted with this place."""
-        outer, self._where = self._where, where
+        outer = self._where
+        self._where = where
         try:
             yield
         except (SpltError, OSError) as error:

@@ -59,7 +59,8 @@ def write(results: StudyResults, tell: Callable[[str], None]) -> list[str]:
     A scenario that lacks a run has no day. What an earlier definition left is removed only once
     the new report is in place.
     """
-    plan, notes = results._plan, list[str]()
+    plan = results._plan
+    notes = list[str]()
     whole = [
         scenario
         for scenario in plan.scenarios
@@ -124,7 +125,8 @@ def _fit(day: Daily, counts: Any, notes: list[str]) -> Validation | None:
 
 
 def _of_run(results: StudyResults, key: Key) -> dict[str, Any]:
-    summary, base = results._summaries.get(key, {}), (results._plan.base, key[1])
+    summary = results._summaries.get(key, {})
+    base = (results._plan.base, key[1])
     found = {
         "scenario": key[0],
         "period": key[1],

@@ -12,10 +12,12 @@ class BlockGaussSeidel(trust.Method):
         return trust.Replacement(self, [[batch] for batch in self.state.batches])
 
     def iterate(self) -> None:
-        state, steps = self.state, self.steps
+        state = self.state
+        steps = self.steps
         if self.accelerate:
             # With σ = 1 a chained batch checks each block's step on the true objective itself.
-            self.sigma, self.alpha = 1.0, state.reach
+            self.sigma = 1.0
+            self.alpha = state.reach
             for batch in state.batches:
                 steps.ask(batch, StepRequest(self.alpha, chained=True, checked=False))
                 steps.accept(steps.gather([batch]))

@@ -8,5 +8,6 @@ from pyomo_splt.solvers.decomposition.methods import trust
 
 class FrankWolfe(trust.Method):
     def iterate(self) -> None:
-        self.sigma, self.alpha = 0.0, math.inf
+        self.sigma = 0.0
+        self.alpha = math.inf
         self.steps.accept_best(self.steps.ask_all(StepRequest(self.alpha, self.sigma)))

@@ -13,7 +13,9 @@ class LinearTrustRegion(trust.Method):
     model_sigma = 0.0
 
     def iterate(self) -> None:
-        state, steps, self.sigma = self.state, self.steps, self.model_sigma
+        state = self.state
+        steps = self.steps
+        self.sigma = self.model_sigma
         step = steps.ask_all(StepRequest(self.alpha, self.sigma))  # Step 2.
         rho = steps.ratio(step)  # Step 3.
         if rho < _RHO[0] or not self.acceptable(step, _RHO[0]):  # Step 4.

@@ -25,7 +25,8 @@ class ParallelBlockGaussSeidel(trust.Method):
         if self.accelerate:
             self._all_together()
             return
-        steps, replacement = self.steps, self._replacement
+        steps = self.steps
+        replacement = self._replacement
         groups = replacement.groups
         replacement.begin_cycle()  # Step 2.
         for t in range(len(groups) + 1):  # Step 3: start group t, then check group t − 1.
@@ -37,10 +38,12 @@ class ParallelBlockGaussSeidel(trust.Method):
 
     def _all_together(self) -> None:
         """Nothing is checked until a pass raises the objective. From then on such a pass is cut to its best part."""
-        state, steps = self.state, self.steps
+        state = self.state
+        steps = self.steps
         hosts = state.pool.processors if state.pool.workers else 1
         # Lemma 3.1 asks for σ = hosts if they all share the same links. Districts share about half.
-        self.sigma, self.alpha = max(1.0, 0.5 * hosts + 0.3), state.reach
+        self.sigma = max(1.0, 0.5 * hosts + 0.3)
+        self.alpha = state.reach
         step = steps.ask_all(
             StepRequest(self.alpha, self.sigma, chained=True, in_team=True, checked=self.checked)
         )

@@ -8,7 +8,9 @@ _SMALLEST_RADIUS = 0.01  # The threshold for α, as a share of its first value.
 
 class ParallelBlockJacobi(trust.Method):
     def iterate(self) -> None:
-        state, steps, options = self.state, self.steps, self.options
+        state = self.state
+        steps = self.steps
+        options = self.options
         ceiling = max(float(len(state.problem.blocks)), options.sigma0)  # σ̄ = k, by Lemma 3.1.
         # Step 2: each block refines its mesh until the η-ratio holds.
         step = steps.ask_all(StepRequest(self.alpha, self.sigma, full_mesh=not self.accelerate))

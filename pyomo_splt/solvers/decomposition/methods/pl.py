@@ -8,6 +8,7 @@ from pyomo_splt.solvers.decomposition.methods import trust
 
 class PiecewiseLinear(trust.Method):
     def iterate(self) -> None:
-        self.sigma, self.alpha = 1.0, math.inf
+        self.sigma = 1.0
+        self.alpha = math.inf
         step = self.steps.ask_all(StepRequest(self.alpha, self.sigma, full_mesh=True))  # Steps 1-3.
         self.steps.accept_best(step)  # Step 4.

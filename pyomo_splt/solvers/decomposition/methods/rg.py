@@ -27,7 +27,8 @@ class ReducedGradient(trust.Method):
     moves = MoveRequest()
 
     def iterate(self) -> None:
-        state, self.alpha = self.state, self.state.reach
+        state = self.state
+        self.alpha = self.state.reach
         # Steps 3-6: price the nonbasic variables; a short step makes the attractive ones superbasic.
         self.steps.accept_best(self.steps.ask_all(StepRequest(self.alpha, self.sigma)))
         for batch in sorted(state.moves):
@@ -38,15 +39,21 @@ class ReducedGradient(trust.Method):
 
 def _reduced_problem(alpha: float, moves: Moves, terms: Terms, at: Totals) -> float:
     """Steps 1, 2 and 7-11, over one batch. Returns the change of the linear cost."""
-    box, effect, direction = moves.box, moves.effect, moves.direction
-    effect_owner, move_owner = effect.owners(), direction.owners()
+    box = moves.box
+    effect = moves.effect
+    direction = moves.direction
+    effect_owner = effect.owners()
+    move_owner = direction.owners()
 
     def per_move(values: Floats, constant: Floats | float) -> Floats:
         return (constant + np.bincount(effect_owner, values, effect.size))[moves.effect_of]
 
     curvature = per_move(effect.value**2 * at.h[effect.idx], 0.0)
     curvature = np.maximum(curvature, 1e-9 * curvature.max(initial=0.0) or 1.0)
-    p, previous, first, linear = np.zeros(direction.size), np.inf, None, 0.0
+    p = np.zeros(direction.size)
+    previous = np.inf
+    first = None
+    linear = 0.0
     for _ in range(_MINOR_ITERATIONS):
         bound = (box[:, VALUE] <= box[:, LOWER]) | (box[:, VALUE] >= box[:, UPPER])
         superbasic = np.bincount(move_owner, bound[direction.idx], direction.size) == 0
@@ -55,14 +62,17 @@ def _reduced_problem(alpha: float, moves: Moves, terms: Terms, at: Totals) -> fl
         first = first or norm
         if norm <= _LOOSE**2 * first:
             break
-        p, previous = -gradient / curvature + norm / previous * p, norm  # Step 7.
+        # Step 7.
+        p = -gradient / curvature + norm / previous * p
+        previous = norm
         d = combine(direction, p, len(box))  # Step 8.
         moving = d != 0
         to_bound = np.where(d > 0, box[:, UPPER], box[:, LOWER]) - box[:, VALUE]
         room = np.clip(to_bound[moving], -alpha, alpha) / d[moving]
         limit = float(room.min(initial=1e300))
         z = np.bincount(moves.effect_of, moves.sign * p, effect.size)
-        change, cost = combine(effect, z, len(at.t)), dot(moves.linear, z)
+        change = combine(effect, z, len(at.t))
+        cost = dot(moves.linear, z)
         term = nonzero(change)
         length = line_search(terms, at, term, change[term], cost, 1.0, limit)  # Step 9.
         advance(box, d, length)  # Step 10.

@@ -15,7 +15,9 @@ class Method:
     moves: MoveRequest | None = None  # Those that it needs even without the sweep.
 
     def __init__(self, steps: Steps, options: Options, accelerate: bool) -> None:
-        self.steps, self.options, self.accelerate = steps, options, accelerate
+        self.steps = steps
+        self.options = options
+        self.accelerate = accelerate
         self.state = state = steps.state
         self.alpha = state.reach if accelerate else state.scale
         self.sigma = options.sigma0
@@ -27,21 +29,27 @@ class Method:
 
 def golden_section(steps: Steps, step: Step, options: Options) -> float:
     """Step 5 of §5.3: the first of L trial fractions whose ratio reaches ρ₀, or zero."""
-    far, best, best_ratio, near = 1.0, 0.0, -math.inf, 0.0
+    far = 1.0
+    best = 0.0
+    best_ratio = -math.inf
+    near = 0.0
     trial = 1 - _GOLDEN
     for _ in range(options.line_search_steps):
         rho = steps.ratio(step, trial)
         if rho >= options.rho0:
             return trial
         if best == 0.0:
-            best, best_ratio = trial, rho
+            best = trial
+            best_ratio = rho
         else:
             if rho > best_ratio:
                 best, best_ratio, trial = trial, rho, best
             near, far = (trial, far) if trial < best else (near, trial)
         if best_ratio <= 0:  # By convexity, every fraction that descends is shorter.
-            far, best = min(best, far), 0.0
-            near, trial = 0.0, (1 - _GOLDEN) * far
+            far = min(best, far)
+            best = 0.0
+            near = 0.0
+            trial = (1 - _GOLDEN) * far
         else:
             trial = near + far - best
     return 0.0
@@ -94,21 +102,25 @@ class Replacement:
     """
 
     def __init__(self, method: Method, groups: list[list[int]]) -> None:
-        self.method, self.groups = method, groups
+        self.method = method
+        self.groups = groups
         self.radii = [method.alpha] * len(groups)
-        self.theta, self.floor = 0.0, 0.0
+        self.theta = 0.0
+        self.floor = 0.0
 
     def begin_cycle(self) -> None:
         steps = self.method.steps
         self.radii = [max(radius, self.floor) for radius in self.radii]
-        self.method.alpha, self.floor = max(self.radii), 0.0
+        self.method.alpha = max(self.radii)
+        self.floor = 0.0
         for group, radius in zip(self.groups, self.radii, strict=True):
             for batch in group:
                 steps.ask(batch, StepRequest(radius, sigma=0.0))
         self.theta = steps.gather(steps.state.batches).predicted
 
     def replace(self, g: int, step: Step) -> None:
-        steps, options = self.method.steps, self.method.options
+        steps = self.method.steps
+        options = self.method.options
         if (actual := steps.actual(step)) < min(options.rho0 / len(self.groups) * self.theta, 0.0):
             cramped = step.length >= 0.99 * self.radii[g] and actual < 0.75 * step.predicted
             self.floor = max(self.floor, self.radii[g] * (1.5 if cramped else 1.0))

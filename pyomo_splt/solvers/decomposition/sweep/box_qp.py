@@ -56,8 +56,11 @@ def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
     mask = 1
     while mask < 2 * terms:
         mask = 2 * mask + 1
-    table, row = np.full(mask + 1, -1, np.int32), np.full(terms, -1, np.int32)
-    leader, leads, rows = np.empty(terms, INDEX), np.zeros(terms, INDEX), 0
+    table = np.full(mask + 1, -1, np.int32)
+    row = np.full(terms, -1, np.int32)
+    leader = np.empty(terms, INDEX)
+    leads = np.zeros(terms, INDEX)
+    rows = 0
     for j in range(terms):
         size = abs(key[j])
         if 0.0 < size < np.inf:
@@ -65,11 +68,15 @@ def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
             while table[place] >= 0 and abs(key[leader[table[place]]]) != size:
                 place = (place + 1) & mask
             if table[place] < 0:
-                table[place], leader[rows], leads[j] = rows, j, 1
+                table[place] = rows
+                leader[rows] = j
+                leads[j] = 1
                 rows += 1
             row[j] = table[place]
-    ptr, count = np.zeros_like(effect.ptr), np.uint64(0)
-    idx, value = np.empty(len(effect.idx) + 1, INDEX), np.empty(len(effect.idx) + 1)
+    ptr = np.zeros_like(effect.ptr)
+    count = np.uint64(0)
+    idx = np.empty(len(effect.idx) + 1, INDEX)
+    value = np.empty(len(effect.idx) + 1)
     for k in range(len(ptr) - 1):
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
             idx[count], value[count] = row[effect.idx[e]], effect.value[e]
@@ -81,16 +88,21 @@ def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
 @kernel
 def _scale(folded: Sparse, root: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """E without the rows that are straight, and the Hessian's diagonal."""
-    ptr, idx, value = np.zeros_like(folded.ptr), np.empty_like(folded.idx), folded.value.copy()
-    diagonal, count = np.zeros(len(ptr) - 1), np.uint64(0)
+    ptr = np.zeros_like(folded.ptr)
+    idx = np.empty_like(folded.idx)
+    value = folded.value.copy()
+    diagonal = np.zeros(len(ptr) - 1)
+    count = np.uint64(0)
     for k in range(len(diagonal)):
         total = 0.0
         for e in range(folded.ptr[k], folded.ptr[k + 1]):
             weight = folded.value[e] * root[folded.idx[e]]
-            idx[count], value[count] = folded.idx[e], weight
+            idx[count] = folded.idx[e]
+            value[count] = weight
             total += weight * weight
             count += np.uint64(weight != 0.0)
-        ptr[k + 1], diagonal[k] = count, total
+        ptr[k + 1] = count
+        diagonal[k] = total
     return ptr, idx[:count], value[:count], diagonal
 
 
@@ -107,8 +119,10 @@ def _square(v: Floats) -> float:
     """v·v, in four sums that do not wait for one another."""
     a = b = c = d = 0.0
     for j in range(np.uint64(len(v) // 4)):
-        a, b = a + v[4 * j] ** 2, b + v[4 * j + 1] ** 2
-        c, d = c + v[4 * j + 2] ** 2, d + v[4 * j + 3] ** 2
+        a = a + v[4 * j] ** 2
+        b = b + v[4 * j + 1] ** 2
+        c = c + v[4 * j + 2] ** 2
+        d = d + v[4 * j + 3] ** 2
     for j in range(len(v) - len(v) % 4, len(v)):
         a += v[j] ** 2
     return (a + b) + (c + d)
@@ -123,7 +137,8 @@ def _add(effect: Sparse, k: int, amount: float, u: Floats) -> None:
 @leaf
 def _release(qp: BoxQuadratic, z: Floats, u: Floats, free: Ints) -> tuple[int, float]:
     """List the variables that can move downhill or are inside; also sum slope × room."""
-    count, left = 0, 0.0
+    count = 0
+    left = 0.0
     for k in range(len(z)):
         if qp.low[k] < qp.high[k] and qp.diagonal[k] > 0.0:
             slope = qp.slope[k] + _dot(qp.effect, k, u)
@@ -155,13 +170,18 @@ def _project(
 @kernel
 def minimise(qp: BoxQuadratic, z: Floats, goal: float, iterations: int) -> int:
     """Improve z until Σ |slope| × room ≤ goal. Returns the iterations used."""
-    u, v, w = np.zeros(qp.rows), np.zeros(qp.rows), np.zeros(qp.rows)
-    p, r = np.zeros(len(z)), np.zeros(len(z))
+    u = np.zeros(qp.rows)
+    v = np.zeros(qp.rows)
+    w = np.zeros(qp.rows)
+    p = np.zeros(len(z))
+    r = np.zeros(len(z))
     free = np.empty(len(z), INDEX)
     for k in range(len(z)):
         if z[k] != 0.0:
             _add(qp.effect, k, z[k], u)
-    count, previous, left = 0, np.inf, np.inf
+    count = 0
+    previous = np.inf
+    left = np.inf
     for iteration in range(iterations):
         released = iteration % _RELEASE_EVERY == 0 or left <= goal
         if released:
@@ -178,9 +198,13 @@ def minimise(qp: BoxQuadratic, z: Floats, goal: float, iterations: int) -> int:
             r[k] = fresh
         if released and norm > _AFRESH * previous:
             previous = np.inf
-        beta, previous = max(0.0, (norm - overlap) / previous), norm  # Polak-Ribière.
+        # Polak-Ribière.
+        beta = max(0.0, (norm - overlap) / previous)
+        previous = norm
         v[:] = 0.0
-        gain, reach, bend = 0.0, np.inf, 0.0
+        gain = 0.0
+        reach = np.inf
+        bend = 0.0
         for k in free[:count]:
             p[k] = r[k] / qp.diagonal[k] + beta * p[k]
             room = qp.high[k] - z[k] if p[k] > 0.0 else z[k] - qp.low[k]
@@ -194,7 +218,8 @@ def minimise(qp: BoxQuadratic, z: Floats, goal: float, iterations: int) -> int:
         if not gain > 0.0:
             if beta == 0.0 and released:
                 return iteration + 1
-            previous, left = np.inf, -np.inf
+            previous = np.inf
+            left = -np.inf
             continue
         step = gain / (bend + _square(v))
         while step > reach and not _project(qp, free[:count], z, p, r, v, w, step):

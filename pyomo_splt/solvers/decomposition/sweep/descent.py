@@ -16,7 +16,10 @@ from pyomo_splt.core.terms import Terms
 from pyomo_splt.solvers.decomposition.sweep import box_qp
 
 _NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
-_ANSWER_REACH, _ANSWER_ACCURACY, _ANSWER_ITERATIONS, _TWO_WAYS = 10.0, 1e-5, 200, 1e-9
+_ANSWER_REACH = 10.0
+_ANSWER_ACCURACY = 1e-5
+_ANSWER_ITERATIONS = 200
+_TWO_WAYS = 1e-9
 _SMOOTH = 0.01
 
 
@@ -25,7 +28,8 @@ class Descent:
 
     def __init__(self, effect: Sparse, linear: Floats, terms: Terms) -> None:
         self.term, idx = _renumber(effect.idx, terms.size)
-        self.effect, self.linear = effect._replace(idx=idx), linear
+        self.effect = effect._replace(idx=idx)
+        self.linear = linear
         self.terms = Terms(terms.table[self.term], terms.program)
         self.rows = np.flatnonzero(self.terms.table[:, T.KIND] == T.PENALTY)
 
@@ -35,8 +39,11 @@ class Descent:
 
     def restart(self, t: Floats, room: Floats) -> None:
         """Begin again from z = 0, at these totals of all terms. The steps update `at`."""
-        self.origin, self.low, self.high = t[self.term], -room[0], room[1]
-        self.at, self.z = totals_at(self.terms, self.origin), np.zeros(len(self.linear))
+        self.origin = t[self.term]
+        self.low = -room[0]
+        self.high = room[1]
+        self.at = totals_at(self.terms, self.origin)
+        self.z = np.zeros(len(self.linear))
 
     def coordinate_pass(self) -> None:
         """A Newton step along each effect in turn, which settles those that end at a bound."""
@@ -50,7 +57,9 @@ class Descent:
 
     def newton_step(self, left: float, wanted: float, iterations: int) -> int:
         """One projected step over all effects, from the slopes of `left`. Returns the iterations used."""
-        low, high, d = self.low - self.z, self.high - self.z, np.zeros(len(self.z))
+        low = self.low - self.z
+        high = self.high - self.z
+        d = np.zeros(len(self.z))
         quadratic = self._folded.quadratic(self.slope, self.at.h, low, high)
         used = box_qp.minimise(quadratic, d, max(0.5 * wanted, _NEWTON_SHARE * left), iterations)
         shift = combine(self.effect, d, len(self.at.t))
@@ -64,9 +73,11 @@ class Descent:
 
         A `linear` answer uses only the effects that have room both ways, and as much of it as it likes.
         """
-        slope, z = products(self.effect, curvature * change), np.zeros(len(self.linear))
+        slope = products(self.effect, curvature * change)
+        z = np.zeros(len(self.linear))
         reach = _ANSWER_REACH * largest(change)
-        low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
+        low = np.maximum(self.low, -reach)
+        high = np.minimum(self.high, reach)
         if linear:
             goes_both_ways = np.minimum(-self.low, self.high) > _TWO_WAYS * (self.high - self.low)
             high = np.where(goes_both_ways, reach, 0.0)
@@ -78,7 +89,8 @@ class Descent:
 
     def rise_from(self, t: Floats, prices: Floats) -> float:
         """The terms' change since they stood at t. The trapezium rule will do where no slope has changed much."""
-        d, g = self.at.t - t, self.at.g
+        d = self.at.t - t
+        g = self.at.g
         rough = np.where(np.abs(g - prices) > _SMOOTH * np.abs(prices), d, 0.0)
         return 0.5 * dot(g + prices, d - rough) + rise(self.terms, t, rough, 1.0, 0)
 
@@ -96,7 +108,9 @@ class Descent:
 @kernel
 def _renumber(idx: Ints, size: int) -> tuple[Ints, Ints]:
     """The distinct values of `idx` in order, and each entry's place among them."""
-    place, distinct, count = np.zeros(size, INDEX), np.empty(size, INDEX), 0
+    place = np.zeros(size, INDEX)
+    distinct = np.empty(size, INDEX)
+    count = 0
     for j in idx:
         place[j] = 1
     for j in range(size):
@@ -110,7 +124,8 @@ def _renumber(idx: Ints, size: int) -> tuple[Ints, Ints]:
 @inline
 def _slope(effect: Sparse, linear: Floats, k: int, at: Totals) -> float:
     """The slope along effect k, which is zero if within rounding of it."""
-    slope, size = linear[k], abs(linear[k])
+    slope = linear[k]
+    size = abs(linear[k])
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
         slope += effect.value[e] * at.g[effect.idx[e]]
         size += abs(effect.value[e] * at.g[effect.idx[e]])
@@ -133,7 +148,10 @@ def _coordinate_pass(
         slope = _slope(effect, linear, k, at)
         sign, end = (-1.0, low[k]) if slope > 0.0 else (1.0, high[k])
         if slope != 0.0 and z[k] != end:
-            start, stop, room = effect.ptr[k], effect.ptr[k + 1], abs(end - z[k])
-            term, weight = effect.idx[start:stop], effect.value[start:stop]
+            start = effect.ptr[k]
+            stop = effect.ptr[k + 1]
+            room = abs(end - z[k])
+            term = effect.idx[start:stop]
+            weight = effect.value[start:stop]
             step = descend(terms, at, term, weight, linear[k], sign, room, 0.1)
             z[k] = end if step == room else z[k] + sign * step

@@ -49,7 +49,8 @@ def _picked(parts: list[Sparse], chosen: list[Ints]) -> Sparse:
     """The chosen vectors of all parts, copied once, since every processor waits for this."""
     pairs = list(zip(parts, chosen, strict=True))
     ptr = offsets(np.concatenate([part.ptr[at + 1] - part.ptr[at] for part, at in pairs]))
-    picked, first = Sparse(ptr, np.empty(ptr[-1], INDEX), np.empty(ptr[-1])), 0
+    picked = Sparse(ptr, np.empty(ptr[-1], INDEX), np.empty(ptr[-1]))
+    first = 0
     for part, at in pairs:
         first = _copy(part, at, picked, first)
     return picked
@@ -78,16 +79,21 @@ def _match(keys: Ints, described: Ints) -> tuple[Ints, Ints]:
             place = (place + 1) & mask
         if table[place] < 0:
             table[place] = i
-    group, number = np.empty(len(keys), np.int64), np.full(len(described) + 1, -1, np.int64)
+    group = np.empty(len(keys), np.int64)
+    number = np.full(len(described) + 1, -1, np.int64)
     for k in range(len(keys)):
         place = (keys[k] >> 20) & mask
         while table[place] >= 0 and described[table[place]] != keys[k]:
             place = (place + 1) & mask
-        group[k], number[table[place]] = table[place], 0
-    source, count, number[-1] = np.empty(len(described), np.int64), 0, -1
+        group[k] = table[place]
+        number[table[place]] = 0
+    source = np.empty(len(described), np.int64)
+    count = 0
+    number[-1] = -1
     for i in range(len(described)):
         if number[i] == 0:
-            number[i], source[count] = count, i
+            number[i] = count
+            source[count] = i
             count += 1
     for k in range(len(keys)):
         group[k] = number[group[k]]
@@ -97,11 +103,13 @@ def _match(keys: Ints, described: Ints) -> tuple[Ints, Ints]:
 @kernel
 def _fill(z: Floats, group: Ints, room: Floats) -> Floats:
     """Each batch in turn takes as much as it has room for."""
-    left, part = z.copy(), np.zeros(len(group))
+    left = z.copy()
+    part = np.zeros(len(group))
     for i in range(len(group)):
         k = group[i]
         if k >= 0 and left[k] != 0.0:
-            most, dust = room[1, i] if left[k] > 0.0 else -room[0, i], DUST * abs(z[k])
+            most = room[1, i] if left[k] > 0.0 else -room[0, i]
+            dust = DUST * abs(z[k])
             part[i] = most if abs(most) <= abs(left[k]) + dust else left[k]
             left[k] = left[k] - part[i] if abs(left[k] - part[i]) > dust else 0.0
     return part

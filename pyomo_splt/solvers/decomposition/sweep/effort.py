@@ -28,28 +28,36 @@ class Effort:
     MOST_GROWTH = 16.0  # Of the budget.
     # The share of the gap to leave is at most LOOSEST, and falls as this power of the relative gap:
     # the nearer the optimum, the likelier these moves are the last needed.
-    LOOSEST, TIGHTENING = 0.1, 0.35
+    LOOSEST = 0.1
+    TIGHTENING = 0.35
     COUPLED_DEPTH = 0.1  # Multipliers need a deep sweep.
     STUCK = 0.8  # Three rounds that leave this share of what was left before them end the sweep.
     SHORT = 0.3  # A sweep that leaves this share of the gap had too small a budget.
     # The work for each entry of an effect in a round, for each move in an exchange, and for each call.
-    ROUND, MOVE, CALL = 10, 30, 25_000
+    ROUND = 10
+    MOVE = 30
+    CALL = 25_000
     TASK = 3_000_000  # A dask task costs about as much, some 10 ms.
     ITERATIONS = (100, 1000)  # Of conjugate gradients in one Newton step.
 
     def __init__(self, pass_work: float, settings: SweepSettings, coupled: bool) -> None:
-        self.settings, self._nearly_free = settings, settings.nearly_free * pass_work
+        self.settings = settings
+        self._nearly_free = settings.nearly_free * pass_work
         self._budget = self._first_budget = settings.budget * (pass_work + self.LEAST_PASS)
         self._gap = self.rate = math.inf
         self._depth = min(settings.depth, self.COUPLED_DEPTH if coupled else 1.0)
 
     def begin(self, gap: float, magnitude: float, floor: float, entries: int, moves: int) -> None:
-        self.rate, self._gap = gap / self._gap if gap < self._gap else 1.0, gap
+        self.rate = gap / self._gap if gap < self._gap else 1.0
+        self._gap = gap
         share = min((gap / (magnitude or 1.0)) ** self.TIGHTENING, self.LOOSEST)
         if self.settings.follows_rate:
             share = min(max(share, 0.5 * self.rate**1.5), self.LOOSEST)
-        self.goal, self._floor = max(self._depth * share * gap, floor), floor
-        self._entries, self._moves, self._spent = entries + 200, moves, 0.0
+        self.goal = max(self._depth * share * gap, floor)
+        self._floor = floor
+        self._entries = entries + 200
+        self._moves = moves
+        self._spent = 0.0
 
     @property
     def wanted(self) -> float:

@@ -27,7 +27,8 @@ class CouplingRows(Protocol):
 
 def find_multipliers(descent: Descent, coupling: CouplingRows, goal: float, whole: bool) -> None:
     """Unless the moves are the `whole` answer to a multiplier, as they are not if trips vary, one update is all."""
-    table, terms = descent.terms.table, descent.term[descent.rows]
+    table = descent.terms.table
+    terms = descent.term[descent.rows]
     worth = coupling.size[terms - coupling.rows[0]] * table[descent.rows, T.COEF]
     for _ in range(_UPDATES if whole else 1):
         descent.update_multipliers()

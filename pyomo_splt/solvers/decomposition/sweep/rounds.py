@@ -37,7 +37,10 @@ class _Position(NamedTuple):
 class Sweep:
     def __init__(self, steps: Steps, effort: Effort, coupling: CouplingRows | None) -> None:
         """Given `coupling`, the sweep updates its multipliers too."""
-        self._steps, self.state, self.effort, self.coupling = steps, steps.state, effort, coupling
+        self._steps = steps
+        self.state = steps.state
+        self.effort = effort
+        self.coupling = coupling
         self._effects: Effects | None = None  # Those that workers need not describe again.
         self._last: Exchanges | None = None
 
@@ -48,10 +51,13 @@ class Sweep:
 
     def run(self, gap: float, magnitude: float, floor: float) -> float:
         """Close most of `gap`, or all but `floor` if that costs little. Returns what is left."""
-        state, effort = self.state, self.effort
+        state = self.state
+        effort = self.effort
         if not state.moves:
             return 0.0
-        batches, sent, self._steps.surveys = sorted(state.moves), self._steps.surveys, {}
+        batches = sorted(state.moves)
+        sent = self._steps.surveys
+        self._steps.surveys = {}
         if sent.keys() >= state.moves.keys():
             surveys = [sent[batch] for batch in batches]
         else:
@@ -79,11 +85,13 @@ class Sweep:
 
     def rerouting(self) -> "Exchanges | None":
         """The last sweep's moves, if the batches still have them."""
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         return last if last and last.batches == sorted(self.state.moves) else None
 
     def _descend(self, descent: Descent) -> None:
-        effort, lefts = self.effort, []
+        effort = self.effort
+        lefts = []
         for _ in range(_ROUNDS):
             descent.coordinate_pass()
             lefts.append(descent.left())
@@ -98,23 +106,30 @@ class Exchanges:
     """The conversation of one sweep."""
 
     def __init__(self, state: State, effects: Effects, room: Floats) -> None:
-        self.state, self.effects, self.batches = state, effects, sorted(state.moves)
+        self.state = state
+        self.effects = effects
+        self.batches = sorted(state.moves)
         self.descent = Descent(effects.effect, effects.linear, state.terms)
         self.fallback: _Position | None = None  # Where the provisional steps began.
         self._restart(room)
 
     def take_step(self) -> bool:
         """Have the batches take the descent's step. Returns whether they took all of it."""
-        state, effects, descent = self.state, self.effects, self.descent
+        state = self.state
+        effects = self.effects
+        descent = self.descent
         parts = zip(self.batches, effects.split(descent.z, self._room), strict=True)
         anew = self.fallback is None
         work = {batch: Call(Mover.share, part, state.reach, anew) for batch, part in parts}
         achieved, rooms = zip(*state.dispatch.exchange(work), strict=True)
-        z, t = effects.total(np.concatenate(achieved)), descent.origin
-        change, linear = combine(descent.effect, z, len(t)), dot(effects.linear, z)
+        z = effects.total(np.concatenate(achieved))
+        t = descent.origin
+        change = combine(descent.effect, z, len(t))
+        linear = dot(effects.linear, z)
         fitted = bool((np.abs(z - descent.z) <= 1e-9 * np.abs(z)).all())
         start = self.fallback or _Position(t, self._prices, state.linear)
-        paid, aim = state.linear - start.linear, descent.at
+        paid = state.linear - start.linear
+        aim = descent.at
         hoped = 0.5 * dot(start.prices + aim.g, aim.t - start.t) + dot(effects.linear, descent.z)
         self._move(change, linear)
         self._restart(np.hstack(rooms))
@@ -128,7 +143,8 @@ class Exchanges:
         self, change: Floats, curvature: Floats, linear: bool
     ) -> tuple[Floats, Floats, float]:
         """`Descent.answer`, over all terms. Also returns its change of the totals and of the linear cost."""
-        descent, offset = self.descent, np.zeros(len(change))
+        descent = self.descent
+        offset = np.zeros(len(change))
         z = descent.answer(change[descent.term], curvature[descent.term], linear)
         offset[descent.term] = combine(descent.effect, z, len(descent.term))
         return z, offset, dot(descent.linear, z)
@@ -136,14 +152,17 @@ class Exchanges:
     def go(self, z: Floats) -> None:
         """Take a step that was found elsewhere, as far as there is room."""
         self._restart(self._room)
-        self.descent.z, self.fallback = z, None
+        self.descent.z = z
+        self.fallback = None
         self.take_step()
 
     def settle(self) -> None:
         """If the last steps are still provisional, keep the best part of them."""
-        state, start = self.state, self.fallback
+        state = self.state
+        start = self.fallback
         if start is not None:
-            change, linear = self.descent.origin - start.t, state.linear - start.linear
+            change = self.descent.origin - start.t
+            linear = state.linear - start.linear
             fraction = best_step(self.descent.terms, start.t, change, linear, 1.0)
             self._move((fraction - 1) * change, (fraction - 1) * linear)
             for batch in self.batches:
@@ -151,7 +170,8 @@ class Exchanges:
 
     def _move(self, change: Floats, linear: float) -> None:
         state = self.state
-        state.t, state.linear = state.t.copy(), state.linear + linear
+        state.t = state.t.copy()
+        state.linear = state.linear + linear
         state.t[self.descent.term] += change
 
     def _restart(self, room: Floats) -> None:

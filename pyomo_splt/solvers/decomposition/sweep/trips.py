@@ -72,26 +72,33 @@ class _Step:
 
     def __init__(self, state: State, settings: StepSettings, rerouting: Exchanges | None) -> None:
         assert isinstance(state.trips, VariableTrips)
-        self.state, self.trips = state, state.trips
-        self.side, self.now = state.trips.side, state.trips.choice
+        self.state = state
+        self.trips = state.trips
+        self.side = state.trips.side
+        self.now = state.trips.choice
         self.settings = settings
         self.rerouting = rerouting
         self.at = totals_at(state.terms, state.t)
 
     def take(self) -> float:
         """Returns what the step promised, to first order."""
-        side, q, v = self.side, self.now.q, self.side.variables
+        side = self.side
+        q = self.now.q
+        v = self.side.variables
         mu = self.trips.gap.mu if self.trips.gap else self.now.mu
         cost = side.cost + self._mean(self.at.g, with_cost=True)
         slope, curvature = U.derivatives(v, q)
-        damping, slope = self._damping(curvature), slope + cost
+        damping = self._damping(curvature)
+        slope = slope + cost
         downhill = -side.rows.less(slope, mu)
         if damping > 1:
             # φ is stiffened about q; or about a small share of it, for trips that have died out and should return.
             margin = self.REVIVED * np.minimum(side.scale, v.upper - v.lower)
-            above, below = np.maximum(q, v.lower + margin), np.minimum(q, v.upper - margin)
+            above = np.maximum(q, v.lower + margin)
+            below = np.minimum(q, v.upper - margin)
             of_phi, curvature = U.derivatives(v, np.where(downhill > 0, above, below))
-            cost, curvature = cost + (1 - damping) * of_phi, damping * curvature
+            cost = cost + (1 - damping) * of_phi
+            curvature = damping * curvature
         held = side.soft | (self.settings.held or damping > 1)
         stiffness = self._stiffness(slope) * held if held.any() else np.zeros(0)
         lowest, highest = side.extremes
@@ -112,7 +119,8 @@ class _Step:
 
         In heavy congestion the costs are off by many times 1/β, and the true responses are all or nothing.
         """
-        gap, q = self.trips.gap, self.now.q
+        gap = self.trips.gap
+        q = self.now.q
         if gap is None or not self.side.variables.family.all():
             return 1.0
         v = self.side.variables
@@ -145,7 +153,9 @@ class _Step:
         self, metric: Metric, r: Floats, curvature: Floats
     ) -> tuple[Floats, Floats, Multipliers]:
         """dq, the rise of the costs that it brings, and the fall of the multipliers."""
-        rise, through, change = np.zeros(len(r)), np.zeros(len(r)), self.side.rows.zero()
+        rise = np.zeros(len(r))
+        through = np.zeros(len(r))
+        change = self.side.rows.zero()
 
         def multiply(d: Floats) -> Floats:
             self.state.budget.check()
@@ -172,22 +182,29 @@ class _Step:
 
     def _search(self, target: Floats, mu: Multipliers, slope: Floats) -> float:
         """Go towards the target as far as that pays. Returns the fall that its slope promised, or zero."""
-        state, side, q, at = self.state, self.side, self.now.q, self.at
+        state = self.state
+        side = self.side
+        q = self.now.q
+        at = self.at
         d = target - q
         first = dot(side.rows.less(slope, mu), d)
         if not first < 0:
             return 0.0
         change, linear = self._spread(d)
-        z, offset, paid = None, np.zeros(len(change)), 0.0
+        z = None
+        offset = np.zeros(len(change))
+        paid = 0.0
         if self.rerouting:
             answer = self.rerouting.answer(change, at.h, linear=False)
             if (with_it := first + answer[2] + dot(at.g, answer[1])) < 0.5 * first:
-                (z, offset, paid), first = answer, with_it
+                (z, offset, paid) = answer
+                first = with_it
         fixed = linear + paid + dot(side.rows.less(side.cost, mu), d)
         step = self._step_length(d, change + offset, fixed, first)
         for batch in state.trips.batches:
             state.dispatch.tell(batch, Call(Mover.commit, step))
-        state.t, state.linear = state.t + step * change, state.linear + step * linear
+        state.t = state.t + step * change
+        state.linear = state.linear + step * linear
         reached = target if step == 1 else U.inside(side.variables, q + step * d)
         state.trips.choice = side.choice(reached, mu)
         if self.rerouting and z is not None:
@@ -195,13 +212,19 @@ class _Step:
         return -first
 
     def _step_length(self, d: Floats, change: Floats, linear: float, first: float) -> float:
-        term, table = nonzero(change), self.state.terms
-        terms, t, change = Terms(table.table[term], table.program), self.at.t[term], change[term]
-        step, low, high = 1.0, 0.0, 1.0
+        term = nonzero(change)
+        table = self.state.terms
+        terms = Terms(table.table[term], table.program)
+        t = self.at.t[term]
+        change = change[term]
+        step = 1.0
+        low = 0.0
+        high = 1.0
         for _ in range(self.ITERATIONS):
             there = totals_at(terms, t + step * change)
             (slope, bend) = U.along(self.side.variables, self.now.q, d, step)
-            now, bend = slope + linear + dot(there.g, change), bend + dot(there.h, change**2)
+            now = slope + linear + dot(there.g, change)
+            bend = bend + dot(there.h, change**2)
             if abs(now) <= -self.LEVEL * first or (now < 0 and step == 1):
                 return step
             low, high = (step, high) if now < 0 else (low, step)

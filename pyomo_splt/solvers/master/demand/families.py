@@ -12,13 +12,15 @@ from pyomo_splt.solvers.master.demand.rows import Multipliers, RowFamily
 
 class _Builder:
     def __init__(self, variables: int) -> None:
-        self.row, self.coefficient = np.zeros(variables, INDEX), np.zeros(variables)
+        self.row = np.zeros(variables, INDEX)
+        self.coefficient = np.zeros(variables)
         self.rhs: list[float] = []
 
     def add(self, members: Any, row: Ints | int, coefficient: Floats | float, rhs: Any) -> int:
         """`row` counts from the first of these rows, whose number is returned."""
         first = len(self.rhs)
-        self.row[members], self.coefficient[members] = first + row, coefficient
+        self.row[members] = first + row
+        self.coefficient[members] = coefficient
         self.rhs += list(rhs)
         return first
 
@@ -61,7 +63,8 @@ class Holder:
         for members in groups.values():
             node = np.concatenate([blocks[q].trips.node for q in members])
             rhs = np.bincount(node, np.concatenate([blocks[q].listed for q in members]))
-            nodes, row = np.flatnonzero(rhs), np.cumsum(rhs > 0) - 1
+            nodes = np.flatnonzero(rhs)
+            row = np.cumsum(rhs > 0) - 1
             pairs = np.concatenate([np.arange(ends[q], ends[q + 1]) for q in members])
             first = destinations.add(pairs, row[node], 1.0, rhs[nodes])
             self._destinations |= dict.fromkeys(members, (nodes, first))
@@ -69,7 +72,8 @@ class Holder:
     def _add_terms(self, problem: Problem, totals: Sparse, candidates: Ints, builders: Any) -> None:
         """Each family takes, in order, the rows that share no variable with it or with an earlier candidate."""
         entry = np.flatnonzero(candidates[totals.idx])
-        term, owner = totals.idx[entry].astype(int), totals.owners()[entry]
+        term = totals.idx[entry].astype(int)
+        owner = totals.owners()[entry]
         for number, builder in enumerate(builders):
             waiting = self._place[term, 0] < 0
             while True:

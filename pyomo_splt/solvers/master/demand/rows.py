@@ -52,7 +52,8 @@ Multipliers = tuple[Floats, Floats]
 class TripRows:
     def __init__(self, first: RowFamily, second: RowFamily, variables: int, scale: float) -> None:
         """A row whose side is smaller than a millionth of `scale` is held to that size."""
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self.count = len(first.rhs) + len(second.rhs)
         self.size = [np.maximum(np.abs(family.rhs), 1e-6 * scale) for family in (first, second)]
         held = first.coefficient != 0 if len(first.rhs) else np.zeros(variables, bool)
@@ -105,14 +106,16 @@ class TripRows:
                 polished = np.clip(q - give * self.less(0 * q, (da, db)), v.lower, v.upper)
                 if self.violation(self.residuals(polished)) <= _EXACT:
                     return polished, (a + da, b + db)
-            step, rise = min(1.0, stride / max(np.abs(db).max(), 1e-300)), dot(db, residuals[1])
+            step = min(1.0, stride / max(np.abs(db).max(), 1e-300))
+            rise = dot(db, residuals[1])
             stride *= 2.0 if step < 1 else 1.0
             for _ in range(_ITERATIONS // 5):  # The dual is concave: stop short of a steep fall.
                 trial = at(a + step * da, b + step * db, q)
                 if dot(db, trial[3][1]) >= -0.5 * rise:
                     break
                 step *= 0.4
-            b, (a, q, give, residuals) = b + step * db, trial
+            b = b + step * db
+            (a, q, give, residuals) = trial
             if stride > 1e12 * (np.abs(cost).mean() or 1.0):
                 break
         return None
@@ -122,7 +125,10 @@ class Metric:
     """Solves (R·diag(give)·Rᵀ)·μ = r."""
 
     def __init__(self, rows: TripRows, give: Floats) -> None:
-        first, second, self.rows, self.give = rows.first, rows.second, rows, give
+        first = rows.first
+        second = rows.second
+        self.rows = rows
+        self.give = give
         diagonal = first.sums(give * first.coefficient) if len(first.rhs) else np.zeros(0)
         self._inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
         self._cross: Any = None
@@ -135,7 +141,9 @@ class Metric:
     def solve(self, r: Multipliers, tolerance: float) -> Multipliers:
         if self._cross is None:
             return self._inverse * r[0], r[1]
-        cross, inverse, diagonal = self._cross, self._inverse, self._diagonal
+        cross = self._cross
+        inverse = self._inverse
+        diagonal = self._diagonal
         steps = cg.iterates(
             lambda d: diagonal * d - (inverse * (cross @ d)) @ cross,
             r[1] - (inverse * r[0]) @ cross,
@@ -155,12 +163,14 @@ class Metric:
 
 def _cross(rows: TripRows, weighted: Floats) -> Any:
     """R₁·diag(give)·R₂ᵀ, which is dense where most pairs have trips."""
-    members, shape = rows.members, (len(rows.first.rhs), len(rows.second.rhs))
+    members = rows.members
+    shape = (len(rows.first.rhs), len(rows.second.rhs))
     if shape[0] * shape[1] <= 4 * len(members.idx) + 10_000:
         return _dense_cross(rows.first, rows.second, weighted)
     from scipy.sparse import csr_array
 
-    column, ptr = rows.second.row[members.idx].astype(np.int64), members.ptr.astype(np.int64)
+    column = rows.second.row[members.idx].astype(np.int64)
+    ptr = members.ptr.astype(np.int64)
     return csr_array((members.value * weighted[members.idx], column, ptr), shape)
 
 
@@ -174,12 +184,22 @@ def _dense_cross(first: RowFamily, second: RowFamily, weighted: Floats) -> Float
 
 @in_place
 def _respond_all(
-    v: Variables, cost: Floats, pull: Pull, members: Sparse, rhs: Floats, size: Floats, loose: Ints,
-    mu: Floats, q: Floats, give: Floats,
-) -> None:  # fmt: skip
+    v: Variables,
+    cost: Floats,
+    pull: Pull,
+    members: Sparse,
+    rhs: Floats,
+    size: Floats,
+    loose: Ints,
+    mu: Floats,
+    q: Floats,
+    give: Floats,
+) -> None:
     """Solve each row for its multiplier, by Newton's method in a bracket. `q` and `mu` are also the start."""
     for i in range(-1, len(rhs)):  # First the variables that are in no row.
-        below, above, stride = -np.inf, np.inf, 0.0
+        below = -np.inf
+        above = np.inf
+        stride = 0.0
         start = INDEX(0) if i < 0 else members.ptr[i]
         stop = INDEX(len(loose)) if i < 0 else members.ptr[i + 1]
         for _ in range(_ITERATIONS):

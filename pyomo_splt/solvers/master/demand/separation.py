@@ -28,7 +28,8 @@ _NOTHING = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.empty())
 
 class Separation:
     def __init__(self, whole: Problem) -> None:
-        self.whole, table = whole, whole.terms.table
+        self.whole = whole
+        table = whole.terms.table
         self._in_graphs, self._entries = _uses(whole)
         rows = (table[:, T.KIND] == T.PENALTY) & (table[:, T.LOW] == table[:, T.HIGH])
         with_trips = (block.trips.totals.idx for block in whole.networks if block.trips)
@@ -49,7 +50,8 @@ class Separation:
         self._owners = [_variables_of(block, rows) for block in whole.blocks]
         parts = [owner for owner in self._owners if owner is not None]
         ends = offsets([len(owner.cost) if owner else 0 for owner in self._owners]).astype(int)
-        lower, upper = stacked(part.lower for part in parts), stacked(part.upper for part in parts)
+        lower = stacked(part.lower for part in parts)
+        upper = stacked(part.upper for part in parts)
         cost = stacked(part.cost for part in parts)
         totals = Sparse.join([part.totals for part in parts])
         self._private = (self._entries == 1) & (np.bincount(totals.idx, minlength=len(rows)) == 1)
@@ -67,7 +69,8 @@ class Separation:
         self.side = DemandSide(variables, cost, shared, projected, ends, ceiling, scale)
 
     def _listed(self) -> Floats:
-        listed, self.has_start = np.full(len(self.side.cost), np.nan), True
+        listed = np.full(len(self.side.cost), np.nan)
+        self.has_start = True
         for block, first in zip(self.whole.blocks, self.side.ends, strict=False):
             if isinstance(block, NetworkBlock) and block.trips:
                 self.has_start &= block.listed is not None
@@ -78,21 +81,25 @@ class Separation:
         return np.where(np.isnan(listed), np.clip(0.0, v.lower + margin, v.upper - margin), listed)
 
     def _rest(self) -> Problem:
-        whole, terms = self.whole, self.whole.terms.copy()
+        whole = self.whole
+        terms = self.whole.terms.copy()
         terms.table[self._private] = T.power_terms([0.0]).table
         terms.table[self._holder.held, T.LOW : T.HIGH + 1] = -np.inf, np.inf
         blocks = [
-            block if owner is None
-            else replace(block, trips=None, chosen=owner.node) if isinstance(block, NetworkBlock)
+            block
+            if owner is None
+            else replace(block, trips=None, chosen=owner.node)
+            if isinstance(block, NetworkBlock)
             else NetworkBlock(block.name, _NOTHING, 0, indices([]), np.zeros(0))
             for block, owner in zip(whole.blocks, self._owners, strict=True)
-        ]  # fmt: skip
+        ]
         poles = [pole for pole in whole.poles if not self._private[pole[0]]]
         return replace(whole, terms=terms, blocks=blocks, poles=poles)
 
     def split(self, guess: Sequence[Sparse]) -> tuple[list[Sparse], Choice]:
         """A point of the whole problem as one of the rest, and the choice that is nearest its trips."""
-        q, rest = np.zeros(len(self.side.cost)), []
+        q = np.zeros(len(self.side.cost))
+        rest = []
         for block, flows, start in zip(self.problem.blocks, guess, self.side.ends, strict=False):
             theirs = flows.idx >= len(block.cost)
             q[start + flows.idx[theirs].astype(int) - len(block.cost)] = flows.value[theirs]
@@ -106,8 +113,11 @@ class Separation:
     def restore(self, solution: Solution, now: Choice, gap: Gap | None, unit: float) -> Solution:
         """`gap` is that of the last measure, if it was of this choice, and `unit` that of a relative gap."""
         assert solution.point and solution.totals is not None and solution.prices is not None
-        mu, table = gap.mu if gap else now.mu, self.whole.terms.table
-        t, prices, held = solution.totals.copy(), solution.prices.copy(), self._holder.held
+        mu = gap.mu if gap else now.mu
+        table = self.whole.terms.table
+        t = solution.totals.copy()
+        prices = solution.prices.copy()
+        held = self._holder.held
         add_combination(self.side.variables.private, now.q, t)
         prices[self._private] = totals_at(self.whole.terms, t).g[self._private]
         t[held], prices[held] = table[held, T.LOW], -self._holder.of_terms(mu)
@@ -167,8 +177,10 @@ def _mark_poles(v: U.Variables, problem: Problem) -> None:
     entry[v.private.idx] = np.arange(len(v.private.idx))
     term, side = problem.pole_ends
     term, side = term[entry[term] >= 0], side[entry[term] >= 0]
-    k, weight = v.private.owners()[entry[term]], v.private.value[entry[term]]
-    place, high = problem.terms.table[term, T.LOW + side] / weight, (side == 1) == (weight > 0)
+    k = v.private.owners()[entry[term]]
+    weight = v.private.value[entry[term]]
+    place = problem.terms.table[term, T.LOW + side] / weight
+    high = (side == 1) == (weight > 0)
     np.maximum.at(v.lower, k[~high], place[~high])
     np.minimum.at(v.upper, k[high], place[high])
     v.steep[k[~high & (v.lower[k] == place)]] |= U.STEEP_LOW

@@ -50,7 +50,8 @@ class DemandSide:
     scale: float  # Of the variables.
 
     def choice(self, q: Floats, mu: Multipliers) -> Choice:
-        utilities, linear = U.values(self.variables, q), self.cost * q
+        utilities = U.values(self.variables, q)
+        linear = self.cost * q
         size = float(np.abs(utilities).sum() + np.abs(linear).sum())
         value = float(utilities.sum() + linear.sum())
         return Choice(q, mu, utilities, value, size, self.rows.residuals(q))
@@ -75,7 +76,8 @@ class DemandSide:
 
     def nearest(self, guess: Floats) -> Choice | None:
         """A choice that keeps the bounds and the rows; or None if none is found."""
-        v, rows = self.variables, self.rows
+        v = self.variables
+        rows = self.rows
         q = U.inside(v, np.clip(guess, v.lower, v.upper))
         if rows.violation(rows.residuals(q)) <= 1e-12:
             return self.choice(q, rows.zero())
@@ -88,7 +90,9 @@ class DemandSide:
 
     def gap(self, now: Choice, distances: Floats, prices: Floats) -> Gap:
         """The multipliers are first corrected for the costs as they now are."""
-        v, q, mu = self.variables, now.q, now.mu
+        v = self.variables
+        q = now.q
+        mu = now.mu
         cost = self.rows.less(self.cost + self.priced(prices, distances), mu)
         slope, curvature = U.derivatives(v, q)
         if not self.rows.count:
@@ -107,7 +111,8 @@ class DemandSide:
     @cached_property
     def _loose_ceiling(self) -> Floats:
         """Twice as far as the rows allow. If it could bind, it would bear part of a row's multiplier."""
-        v, ceiling = self.variables, self.ceiling.copy()
+        v = self.variables
+        ceiling = self.ceiling.copy()
         implied = ceiling < v.upper
         ceiling[implied] += np.maximum(ceiling[implied] - v.lower[implied], 0.0)
         return np.minimum(ceiling, v.upper)

@@ -15,7 +15,9 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER
 from pyomo_splt.core.terms import Terms
 
-STEEP_LOW, STEEP_HIGH = 1, 2  # The slope is infinite at that bound.
+# The slope is infinite at that bound.
+STEEP_LOW = 1
+STEEP_HIGH = 2
 _NEAREST = 1e-100  # To such a bound at zero.
 _ENDLESS = 1e100
 _ITERATIONS = 200
@@ -43,7 +45,8 @@ class Pull(NamedTuple):
 
 @inline
 def _inside(v: Variables, k: int, q: float) -> float:
-    low, high = v.lower[k], v.upper[k]
+    low = v.lower[k]
+    high = v.upper[k]
     low += max(_NEAREST, EPSILON * abs(low)) if v.steep[k] & STEEP_LOW else 0.0
     high -= max(_NEAREST, EPSILON * abs(high)) if v.steep[k] & STEEP_HIGH else 0.0
     return min(max(q, low), high)
@@ -54,19 +57,23 @@ def _slope(v: Variables, k: int, q: float) -> tuple[float, float]:
     """φ′ and φ″."""
     g = h = 0.0
     if v.family[k]:
-        w, s = v.weight[k], max(q, _NEAREST)
+        w = v.weight[k]
+        s = max(q, _NEAREST)
         if v.family[k] == ENTROPY:
-            g, h = w * math.log(s / v.size[k]), w / s
+            g = w * math.log(s / v.size[k])
+            h = w / s
         elif v.family[k] == LOGIT:
             rest = max(v.size[k] - q, _NEAREST)
-            g, h = w * math.log(s / rest), w / s + w / rest
+            g = w * math.log(s / rest)
+            h = w / s + w / rest
         else:
             g = -w * min((s / v.size[k]) ** v.power[k], _ENDLESS)
             h = g * v.power[k] / s
     for e in range(v.private.ptr[k], v.private.ptr[k + 1]):
         c = v.private.value[e]
         term_g, term_h = slopes(v.terms, v.private.idx[e], c * q)
-        g, h = g + c * term_g, h + c * c * term_h
+        g = g + c * term_g
+        h = h + c * c * term_h
     return g, h
 
 
@@ -77,13 +84,15 @@ def _x_log(x: float, size: float) -> float:
 
 @leaf
 def _value(v: Variables, k: int, q: float) -> float:
-    f, size = 0.0, v.size[k]
+    f = 0.0
+    size = v.size[k]
     if v.family[k] == ENTROPY:
         f = v.weight[k] * (_x_log(q, size) - q)
     elif v.family[k] == LOGIT:
         f = v.weight[k] * (_x_log(q, size) + _x_log(size - q, size))
     elif v.family[k] == POWER:
-        p, logarithm = v.power[k] + 1.0, np.log(q / size)
+        p = v.power[k] + 1.0
+        logarithm = np.log(q / size)
         f = -v.weight[k] * size * (math.expm1(p * logarithm) / p if p else logarithm)
     for e in range(v.private.ptr[k], v.private.ptr[k + 1]):
         f += continued(v.terms, np.int64(v.private.idx[e]), v.private.value[e] * q, np.int64(1))[0]
@@ -97,7 +106,8 @@ def respond(
     """The q that minimises φ(q) + cost·q and the pull, and −dq/d(cost). It is infinite if there is none."""
     if stiffness or not v.family[k] or v.private.ptr[k] != v.private.ptr[k + 1]:
         return _search(v, k, cost, stiffness, centre, start)
-    w, size = v.weight[k], v.size[k]
+    w = v.weight[k]
+    size = v.size[k]
     if v.family[k] == ENTROPY:
         q = size * math.exp(min(-cost / w, 200.0))
         give = q / w
@@ -116,14 +126,18 @@ def _search(
     v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
 ) -> tuple[float, float]:
     """Newton's method in a bracket. Near a steep bound it works on the logarithm, which is exact for entropy."""
-    q, below, above = _inside(v, k, start), -np.inf, np.inf
+    q = _inside(v, k, start)
+    below = -np.inf
+    above = np.inf
     for _ in range(_ITERATIONS):
         derivative, h = _slope(v, k, q)
-        g, h = derivative + cost + stiffness * (q - centre), h + stiffness
+        g = derivative + cost + stiffness * (q - centre)
+        h = h + stiffness
         if abs(g) <= 4 * EPSILON * (abs(derivative) + abs(cost)):
             break
         below, above = (below, q) if g > 0.0 else (q, above)
-        up, down = v.upper[k] - q, q - v.lower[k]
+        up = v.upper[k] - q
+        down = q - v.lower[k]
         reach = down if v.steep[k] & STEEP_LOW else np.inf
         reach = -up if v.steep[k] & STEEP_HIGH and up < reach else reach
         step = -g / h
@@ -157,7 +171,8 @@ def inside(v: Variables, q: Floats) -> Floats:
 
 @kernel
 def derivatives(v: Variables, q: Floats) -> tuple[Floats, Floats]:
-    g, h = np.empty(len(q)), np.empty(len(q))
+    g = np.empty(len(q))
+    h = np.empty(len(q))
     for k in range(len(q)):
         g[k], h[k] = _slope(v, k, q[k])
     return g, h
@@ -178,7 +193,8 @@ def along(v: Variables, q: Floats, d: Floats, step: float) -> tuple[float, float
     for k in range(len(q)):
         if d[k]:
             g, h = _slope(v, k, _inside(v, k, q[k] + step * d[k]))
-            slope, curvature = slope + g * d[k], curvature + h * d[k] * d[k]
+            slope = slope + g * d[k]
+            curvature = curvature + h * d[k] * d[k]
     return slope, curvature
 
 
@@ -191,11 +207,14 @@ def gains(
     No variable can pass its `ceiling`. Also returns whether all have a best response: one that has none is
     taken to go `far`.
     """
-    gain, change, bounded = 0.0, 0.0, True
+    gain = 0.0
+    change = 0.0
+    bounded = True
     for k in range(len(q)):
         best = min(respond(v, k, cost[k], 0.0, 0.0, q[k])[0], max(ceiling[k], q[k]))
         if abs(best) == np.inf:
-            best, bounded = q[k] + math.copysign(far, best), False
+            best = q[k] + math.copysign(far, best)
+            bounded = False
         if best != q[k]:
             gain += max(now[k] - _value(v, k, best) + cost[k] * (q[k] - best), 0.0)
             change += abs(best - q[k])

@@ -22,7 +22,9 @@ from pyomo_splt.traffic.scenario.layers import Origin
 
 # An arc ties if its reduced cost is within a few times the largest on any used arc,
 _TIE = 4.0
-_CLOSEST, _WIDEST = 1e-9, 1e-3  # kept between these shares of a used link's mean cost.
+# kept between these shares of a used link's mean cost.
+_CLOSEST = 1e-9
+_WIDEST = 1e-3
 _DUST = 1e-7  # An arc with less than this share of its head's inflow may be left empty.
 
 
@@ -40,11 +42,19 @@ class Balancing:
     """`choice` has each class's costs by arc. With `by_class`, each class keeps its own link flows."""
 
     def __init__(
-        self, scenario: Instance, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
-    ) -> None:  # fmt: skip
-        self.layout, self.origins = scenario.layout, scenario.origins[: len(flows)]
-        self._flows, self._choice, arcs = flows, choice, len(scenario.layout.tail)
-        self._scenario, stride = scenario, self.layout.links if by_class else 0
+        self,
+        scenario: Instance,
+        flows: Sequence[Sparse],
+        choice: Mapping[str, Floats],
+        by_class: bool,
+    ) -> None:
+        self.layout = scenario.layout
+        self.origins = scenario.origins[: len(flows)]
+        self._flows = flows
+        self._choice = choice
+        arcs = len(scenario.layout.tail)
+        self._scenario = scenario
+        stride = self.layout.links if by_class else 0
         self._first_weight = {name: i * stride for i, name in enumerate(scenario.class_names)}
         self._weights = max(self._first_weight.values()) + self.layout.links
         self._total = {first: np.zeros(arcs) for first in self._first_weight.values()}
@@ -89,10 +99,14 @@ class Balancing:
         """Each origin and its place, with its flows, distances and reduced costs on its class's graph."""
         if self.origins:
             for layer in self._scenario.layers:
-                cost, arcs = np.maximum(self._choice[layer.name], 0.0), layer.arc
-                tail, head, on_graph = self.layout.tail[arcs], self.layout.head[arcs], cost[arcs]
+                cost = np.maximum(self._choice[layer.name], 0.0)
+                arcs = layer.arc
+                tail = self.layout.tail[arcs]
+                head = self.layout.head[arcs]
+                on_graph = cost[arcs]
                 for q, origin, distance in self._scenario.trees(layer, cost):
-                    distance, flow = distance.copy(), self._flows[q].dense(0, len(cost))[arcs]
+                    distance = distance.copy()
+                    flow = self._flows[q].dense(0, len(cost))[arcs]
                     with np.errstate(invalid="ignore"):
                         reduced = distance[tail] + on_graph - distance[head]
                     yield q, origin, flow, distance, reduced
@@ -146,9 +160,13 @@ class Balancing:
 
     def _cores(self, bushes: list[Sparse]) -> tuple[Cores, list[Ints], Any]:
         """All cores as one, the places of their arcs in each bush, and their distinct cycles."""
-        parts, link, cost, known = [], [], [], _Cycles(self._weights)
+        parts = []
+        link = []
+        cost = []
+        known = _Cycles(self._weights)
         for origin, bush in zip(self.origins, bushes, strict=True):
-            (core, cycles), name = self._core(bush), origin.layer.name
+            (core, cycles) = self._core(bush)
+            name = origin.layer.name
             weight = bush.idx.astype(int) + self._first_weight[name]
             weight[bush.idx >= self.layout.links] = self._weights
             known.add(cycles, weight, fixed := self._fixed[name][bush.idx])
@@ -174,8 +192,11 @@ class _Cycles:
     """The distinct cycles of all bushes. `links` stands for any arc that is no link."""
 
     def __init__(self, links: int) -> None:
-        self._links, self._number, self.which = links, dict[int, int](), list[int]()
-        self._effects, self._costs = list[Sparse](), [np.zeros(0)]
+        self._links = links
+        self._number = dict[int, int]()
+        self.which = list[int]()
+        self._effects = list[Sparse]()
+        self._costs = [np.zeros(0)]
 
     def add(self, cycles: Sparse, link: Ints, fixed: Floats) -> None:
         if not cycles.size:

@@ -23,7 +23,9 @@ class Bush(NamedTuple):
 def _count_inflows(star: Star, source: int, flow: Floats, usable: Ints) -> Ints:
     """The usable arcs into each node from nodes within reach: all of them, and those with flow."""
     nodes = len(star.out_ptr) - 1
-    waiting, stack, depth = np.zeros((nodes, 2), np.int32), np.empty(nodes, INDEX), 1
+    waiting = np.zeros((nodes, 2), np.int32)
+    stack = np.empty(nodes, INDEX)
+    depth = 1
     stack[0] = source
     while depth:
         depth -= 1
@@ -46,7 +48,8 @@ def _cut_cycle(frontier: Ints, count: int, waiting: Ints, distance: Floats) -> i
         if waiting[v, 0] > 0:
             frontier[kept], first = v, frontier[0] if kept else v
             if (waiting[v, 1] > 0, distance[v]) < (waiting[first, 1] > 0, distance[first]):
-                frontier[0], frontier[kept] = v, first
+                frontier[0] = v
+                frontier[kept] = first
             kept += 1
     return kept
 
@@ -55,7 +58,9 @@ def _cut_cycle(frontier: Ints, count: int, waiting: Ints, distance: Floats) -> i
 def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: Ints) -> Ints:
     """The usable arcs in a bush's order, by Kahn's method, less those that would close a cycle."""
     waiting = _count_inflows(star, source, flow, usable)
-    nodes, arcs, count = len(waiting), np.empty(len(flow), INDEX), 0
+    nodes = len(waiting)
+    arcs = np.empty(len(flow), INDEX)
+    count = 0
     ready = np.empty(nodes, INDEX)
     frontier = np.empty(nodes, INDEX)
     state = np.zeros(nodes, np.int8)
@@ -65,13 +70,15 @@ def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: 
             reached = _cut_cycle(frontier, reached, waiting, distance)
             if reached == 0:
                 return arcs[:count]
-            ready[0], depth = frontier[0], 1
+            ready[0] = frontier[0]
+            depth = 1
         depth -= 1
         u = ready[depth]
         for a in star.in_arc[star.in_ptr[u] : star.in_ptr[u + 1]]:
             if usable[a] and state[star.tail[a]] == 2:
                 arcs[count], count = a, count + 1
-        state[u], waiting[u, 0] = 2, 0
+        state[u] = 2
+        waiting[u, 0] = 0
         for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
             v = star.head[a]
             if usable[a] and state[v] != 2:
@@ -86,12 +93,15 @@ def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: 
 @kernel
 def reload(bush: Bush, due: Floats) -> Ints:
     """Make the flows deliver `due` exactly, in their proportions. Flags the arcs that lead to trips."""
-    inflow, load = np.zeros(len(due)), due.copy()
-    needed, useful = due > 0.0, np.empty(len(bush.flow), np.bool_)
+    inflow = np.zeros(len(due))
+    load = due.copy()
+    needed = due > 0.0
+    useful = np.empty(len(bush.flow), np.bool_)
     for e in range(len(useful)):
         inflow[bush.head[e]] += bush.flow[e]
     for e in range(len(useful) - 1, -1, -1):
-        u, v = bush.tail[e], bush.head[e]
+        u = bush.tail[e]
+        v = bush.head[e]
         first = e == 0 or bush.head[e - 1] != v
         bush.flow[e] = load[v] * (bush.flow[e] / inflow[v] if inflow[v] > 0.0 else 1.0 * first)
         load[u] += bush.flow[e]
@@ -108,14 +118,19 @@ def find_cycles(bush: Bush, nodes: int) -> tuple[Ints, Ints, Ints, Floats]:
         v = bush.head[e]
         if parent[v] < 0 or bush.flow[e] > bush.flow[parent[v]]:
             parent[v] = e
-    off_tree, ptr = np.empty(len(bush.flow), INDEX), np.zeros(len(bush.flow) + 1, INDEX)
-    idx, sign, count = np.empty(0, INDEX), np.empty(0), 0
+    off_tree = np.empty(len(bush.flow), INDEX)
+    ptr = np.zeros(len(bush.flow) + 1, INDEX)
+    idx = np.empty(0, INDEX)
+    sign = np.empty(0)
+    count = 0
     for filling in (False, True):
         if filling:
-            idx, sign = np.empty(ptr[count], INDEX), np.empty(ptr[count])
+            idx = np.empty(ptr[count], INDEX)
+            sign = np.empty(ptr[count])
         count = size = 0
         for e in range(len(bush.flow)):
-            along, against = np.int64(e), parent[bush.head[e]]
+            along = np.int64(e)
+            against = parent[bush.head[e]]
             if along == against:
                 continue
             while along != against:  # The later arc is the further from where the paths part.
@@ -126,6 +141,7 @@ def find_cycles(bush: Bush, nodes: int) -> tuple[Ints, Ints, Ints, Floats]:
                     along = parent[bush.tail[along]]
                 else:
                     against = parent[bush.tail[against]]
-            off_tree[count], ptr[count + 1] = e, size
+            off_tree[count] = e
+            ptr[count + 1] = size
             count += 1
     return off_tree[:count], ptr[: count + 1], idx, sign

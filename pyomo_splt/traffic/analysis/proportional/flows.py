@@ -19,9 +19,14 @@ from pyomo_splt.traffic.scenario.turns import all_turns
 
 class ProportionalFlows:
     def __init__(
-        self, scenario: Instance, flows: Sequence[Sparse], choice: Mapping[str, Floats], by_class: bool
-    ) -> None:  # fmt: skip
-        self.scenario, self.layout = scenario, scenario.layout
+        self,
+        scenario: Instance,
+        flows: Sequence[Sparse],
+        choice: Mapping[str, Floats],
+        by_class: bool,
+    ) -> None:
+        self.scenario = scenario
+        self.layout = scenario.layout
         self._balancing = Balancing(scenario, flows, choice, by_class)
         self.bushes = list(zip(scenario.origins, self._balancing.run(), strict=False))
         self.by_class = scenario.by_class(self.bushes)
@@ -33,12 +38,14 @@ class ProportionalFlows:
     def routes(self) -> Iterator[tuple[Origin, int, list[int], float]]:
         """Each route's origin, destination, arcs and vehicles."""
         for origin, flows in self.bushes:
-            bush, into = self._balancing.view(flows), dict[int, list[Any]]()
+            bush = self._balancing.view(flows)
+            into = dict[int, list[Any]]()
             share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
             columns = (x.tolist() for x in (bush.head, bush.tail, flows.idx, share))
             for v, *arc in zip(*columns, strict=True):
                 into.setdefault(v, []).append(arc)
-            source, zones = self.layout.source[origin.zone], origin.destinations.tolist()
+            source = self.layout.source[origin.zone]
+            zones = origin.destinations.tolist()
             for zone, trips in zip(zones, origin.trips.tolist(), strict=True):
                 path: list[int] = []
                 stack = [(int(self.layout.sink[zone]), -1, 0, trips)]
@@ -50,10 +57,13 @@ class ProportionalFlows:
                     stack += [(u, a, depth + 1, flow * part) for u, a, part in into.get(node, ())]
 
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
-        zones, pairs, flow = self.scenario.zones, {}, np.zeros(len(self.layout.tail))
+        zones = self.scenario.zones
+        pairs = {}
+        flow = np.zeros(len(self.layout.tail))
         vehicles = {layer.name: np.zeros(len(flow)) for layer in self.scenario.layers}
         for origin, flows in self.bushes:
-            bush, due = self._balancing.view(flows), self._balancing.due(origin)
+            bush = self._balancing.view(flows)
+            due = self._balancing.due(origin)
             if found := select(bush, flows.idx, due, groups, every):
                 flow[flows.idx] += found[0]
                 vehicles[origin.layer.name][flows.idx] += found[0] / origin.layer.pce
@@ -67,7 +77,8 @@ class ProportionalFlows:
 
     def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
         """The two links of every turn, and each class's flow on it in passenger-car equivalents."""
-        network, layout = self.scenario.network, self.layout
+        network = self.scenario.network
+        layout = self.layout
         before, after = all_turns(network)
         expanded = np.isin(network.head[before], self.scenario.junctions)
         plain = before[~expanded], after[~expanded]

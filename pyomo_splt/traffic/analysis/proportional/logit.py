@@ -26,15 +26,19 @@ class Cores(NamedTuple):
 @kernel
 def load(cores: Cores, weights: Floats) -> tuple[Floats, Floats]:
     """Each arc's share of its head's inflow, and its flow."""
-    logsum, share = np.zeros(len(cores.due)), np.ones(len(cores.tail))
+    logsum = np.zeros(len(cores.due))
+    share = np.ones(len(cores.tail))
     for v in range(len(logsum)):
-        start, stop, top = cores.ptr[v], cores.ptr[v + 1], -math.inf
+        start = cores.ptr[v]
+        stop = cores.ptr[v + 1]
+        top = -math.inf
         for e in range(start, stop):
             share[e] = logsum[cores.tail[e]] + weights[cores.weight[e]]
             share[e] += weights[-1] * cores.cost[e]
             top = max(top, share[e])
         if stop == start + 1:
-            logsum[v], share[start] = top, 1.0
+            logsum[v] = top
+            share[start] = 1.0
         elif stop > start:
             total = 0.0
             for e in range(start, stop):
@@ -43,7 +47,8 @@ def load(cores: Cores, weights: Floats) -> tuple[Floats, Floats]:
             for e in range(start, stop):
                 share[e] /= total
             logsum[v] = top + math.log(total)
-    through, flow = cores.due.copy(), np.empty(len(share))
+    through = cores.due.copy()
+    flow = np.empty(len(share))
     for v in range(len(through) - 1, -1, -1):
         for e in range(cores.ptr[v], cores.ptr[v + 1]):
             flow[e] = share[e] * through[v]
@@ -54,7 +59,8 @@ def load(cores: Cores, weights: Floats) -> tuple[Floats, Floats]:
 @kernel
 def totals(cores: Cores, flow: Floats, size: int) -> Floats:
     """For each weight, the flow that it multiplies."""
-    total, paid = np.zeros(size), 0.0
+    total = np.zeros(size)
+    paid = 0.0
     for e in range(len(flow)):
         total[cores.weight[e]] += flow[e]
         paid += flow[e] * cores.cost[e]
@@ -65,7 +71,8 @@ def totals(cores: Cores, flow: Floats, size: int) -> Floats:
 @kernel
 def response(cores: Cores, share: Floats, flow: Floats, change: Floats) -> Floats:
     """The derivative of the flows along a change of the weights."""
-    mean, rate = np.zeros(len(cores.due)), np.empty(len(flow))
+    mean = np.zeros(len(cores.due))
+    rate = np.empty(len(flow))
     for v in range(len(mean)):
         total = 0.0
         for e in range(cores.ptr[v], cores.ptr[v + 1]):

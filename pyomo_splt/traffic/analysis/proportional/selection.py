@@ -26,7 +26,8 @@ def select(
         flag[np.concatenate(present)] = 1
         return _follow(bush, due, flag, step, 2)
     # A route has an arc at most once, so those alone in their group need only be counted.
-    several, alone = [at for at in present if len(at) > 1], [at for at in present if len(at) == 1]
+    several = [at for at in present if len(at) > 1]
+    alone = [at for at in present if len(at) == 1]
     states = (len(alone) + 1) << len(several)
     if states > _MOST_STATES:
         raise InputError("too many of the selected links are parallel ones; name each by its id")
@@ -40,19 +41,24 @@ def select(
 @kernel
 def _follow(bush: Bush, due: Floats, flag: Ints, step: Ints, states: int) -> tuple[Floats, Floats]:
     """An arc takes a route from state s to (s | flag) + step, and the last state is wanted."""
-    inflow, chance = np.zeros(len(due)), np.zeros((len(due), states))
+    inflow = np.zeros(len(due))
+    chance = np.zeros((len(due), states))
     for e in range(len(flag)):
         inflow[bush.head[e]] += bush.flow[e]
     chance[bush.tail[0], 0] = 1.0
     for e in range(len(flag)):
-        u, v = bush.tail[e], bush.head[e]
+        u = bush.tail[e]
+        v = bush.head[e]
         for s in range(states - step[e]):
             chance[v, (s | flag[e]) + step[e]] += chance[u, s] * (bush.flow[e] / inflow[v])
-    wanted, flow, arriving = np.zeros((len(due), states)), np.zeros(len(flag)), np.empty(len(due))
+    wanted = np.zeros((len(due), states))
+    flow = np.zeros(len(flag))
+    arriving = np.empty(len(due))
     for v in range(len(due)):
         wanted[v, -1], arriving[v] = due[v], due[v] * chance[v, -1]
     for e in range(len(flag) - 1, -1, -1):
-        u, v = bush.tail[e], bush.head[e]
+        u = bush.tail[e]
+        v = bush.head[e]
         for s in range(states - step[e]):
             onward = wanted[v, (s | flag[e]) + step[e]] * (bush.flow[e] / inflow[v])
             wanted[u, s] += onward

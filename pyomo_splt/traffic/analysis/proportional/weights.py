@@ -40,32 +40,40 @@ def fit(cores: logit.Cores, cycles: BushCycles, given: Floats) -> Floats:
 
     weights = np.zeros(size)
     share, flow, misfit = at(weights)
-    best, least, idle = flow, largest(misfit), 0
+    best = flow
+    least = largest(misfit)
+    idle = 0
     for _ in range(_STEPS):
         if least <= tolerance or idle > _PATIENCE:
             break
-        step, length = counted * _newton_step(cores, cycles, share, flow, misfit), 1.0
+        step = counted * _newton_step(cores, cycles, share, flow, misfit)
+        length = 1.0
         slope = dot(misfit, step)
         while True:
             share, flow, misfit = at(weights + length * step)
             if dot(misfit, step) <= _OVERSHOOT * abs(slope) or length < 1e-6:
                 break
             length *= 0.5
-        weights, idle = weights + length * step, idle + 1
+        weights = weights + length * step
+        idle = idle + 1
         if largest(misfit) < least:
-            best, least, idle = flow, largest(misfit), 0
+            best = flow
+            least = largest(misfit)
+            idle = 0
     return best
 
 
 def _newton_step(
     cores: logit.Cores, cycles: BushCycles, share: Floats, flow: Floats, misfit: Floats
 ) -> Floats:
-    effect, shape = cycles.effect, (len(misfit),) * 2
+    effect = cycles.effect
+    shape = (len(misfit),) * 2
     give = np.bincount(cycles.which, (flow * (1 - share))[cycles.arc], effect.shape[1])
     apart = (effect * give) @ effect.T
     diagonal = apart.diagonal()
     damping = _DAMPING * largest(misfit) + _SINGULAR * diagonal
-    matrix, options = sp.csc_array(apart + sp.diags_array(damping)), {"SymmetricMode": True}
+    matrix = sp.csc_array(apart + sp.diags_array(damping))
+    options = {"SymmetricMode": True}
     factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
 
     def in_use(values: Floats) -> Floats:

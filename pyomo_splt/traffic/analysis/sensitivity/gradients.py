@@ -22,8 +22,11 @@ class Sensitivity:
 
     def __init__(self, result: Any) -> None:
         self.scenario: Instance = (scenario := result._scenario)
-        self.flow, self._choice, self._split = result.flow, result._choice(), result._split
-        self._open, self._has_mixed = ~scenario.delays.closed, False
+        self.flow = result.flow
+        self._choice = result._choice()
+        self._split = result._split
+        self._open = ~scenario.delays.closed
+        self._has_mixed = False
         curvature = totals_at(scenario.terms, self.flow).h * self._open
         self.response = scenario.rule.response()(result, self._choice, curvature)
         self._direct: dict[str, Floats] = {}
@@ -49,7 +52,8 @@ class Sensitivity:
         """By link: how much dearer than its pair's cheapest route the best route through it is."""
         excess = np.full(len(self.scenario.layout.tail), np.inf)
         for layer in self.scenario.layers:
-            cost, arcs = np.maximum(self._choice[layer.name], 0.0), layer.arc
+            cost = np.maximum(self._choice[layer.name], 0.0)
+            arcs = layer.arc
             excess[arcs] = np.minimum(excess[arcs], detours(self.scenario, layer, cost, cost, arcs))
         return excess[: len(self.flow)]
 
@@ -78,7 +82,8 @@ class Sensitivity:
         A class reroutes only between routes of equal cost. So as much of its row as is a multiple of that cost has
         no effect at all, and need not be shared out.
         """
-        s, split = self.scenario, self._split()
+        s = self.scenario
+        split = self._split()
         split = np.column_stack([split, split.sum(axis=1)])  # For the time in turns.
         total = split.sum(axis=0)
         share = np.where(total > 0, split, split[:, -1:])
@@ -96,7 +101,8 @@ class Sensitivity:
     def in_column(self, name: str, found: Adjoint, by_time: Floats) -> Floats:
         """The column acts on the cost by which routes are chosen, and on the time itself."""
         if name not in self._direct:
-            n, value = self.scenario.network, getattr(self.scenario.network, name)
+            n = self.scenario.network
+            value = getattr(self.scenario.network, name)
             step = _STEP * np.where(np.isfinite(value) & self._open, value + (value == 0), 0.0)
             ends = np.maximum(value - step, 0.0), value + step
             low, high = (self._cost_and_time(Delays.of(replace(n, **{name: end}))) for end in ends)
@@ -113,9 +119,11 @@ class Sensitivity:
 
     def in_trips(self, found: Adjoint) -> list[Floats]:
         """By origin, in the listed trips of each of its pairs."""
-        s, slopes = self.scenario, []
+        s = self.scenario
+        slopes = []
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-            origins, choice = s.origins_of(layer), np.full(len(s.layout.tail), np.inf)
+            origins = s.origins_of(layer)
+            choice = np.full(len(s.layout.tail), np.inf)
             choice[layer.arc] = self._choice[layer.name][layer.arc]
             along = s.layout.by_arc(costs[:-1], costs[-1] * layer.finite_penalty)
             zones = np.array([origin.zone for origin in origins.values()], int)
@@ -124,7 +132,8 @@ class Sensitivity:
                 slope = row[origin.destinations]
                 # A term's size is the listed trips, except in a gravity model with no base.
                 if origin.terms:
-                    size, borne = origin.terms.utility.size, found.borne[q]
+                    size = origin.terms.utility.size
+                    borne = found.borne[q]
                     share = layer.pce * origin.trips / size if np.ndim(size) else 0.0
                     slope = borne + (slope - borne) * share
                 slopes.append(layer.pce * slope)

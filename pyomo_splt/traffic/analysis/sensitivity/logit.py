@@ -25,11 +25,14 @@ _ITERATIONS = 3000
 
 
 class LogitResponse:
-    ties, takes_classes = np.zeros(0, int), True
+    ties = np.zeros(0, int)
+    takes_classes = True
 
     def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
         scenario: Instance = result._scenario
-        self._h, self._classes, self._count = np.append(curvature, 0.0), {}, len(scenario.layers)
+        self._h = np.append(curvature, 0.0)
+        self._classes = {}
+        self._count = len(scenario.layers)
         steepest = max(layer.rule.theta or 0.0 for layer in scenario.layers)
         self._size = steepest * np.append(result.flow, 0.0)
         for k, layer in enumerate(scenario.layers):
@@ -45,7 +48,8 @@ class LogitResponse:
                 self._classes[k].load(choice[layer.name][layer.arc])
 
     def _fall(self, rise: Floats) -> Floats:
-        rise, none = np.broadcast_to(rise, (self._count, len(self._h))), np.zeros(len(self._h))
+        rise = np.broadcast_to(rise, (self._count, len(self._h)))
+        none = np.zeros(len(self._h))
         return sum((group.respond(rise[k].copy()) for k, group in self._classes.items()), none)
 
     def solve(self, w: Floats, accuracy: float) -> Adjoint:

@@ -60,7 +60,9 @@ class Response:
 
     def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
         """`choice` has each class's costs by arc of the layout."""
-        scenario, point, parts = result._scenario, result._solution.point, []
+        scenario = result._scenario
+        point = result._solution.point
+        parts = []
         self._size = len(curvature) + 1
         self._trips = _Trips(scenario) if scenario.has_models else None
         for layer in scenario.layers:
@@ -94,7 +96,8 @@ class Response:
 
         Nearly flat cycles swamp the preconditioned norm, so the plain one must fall too.
         """
-        cycles, trips = self._effect.size, self._trips
+        cycles = self._effect.size
+        trips = self._trips
 
         def precondition(residual: Floats) -> tuple[Floats, Floats]:
             scaled = residual[:cycles] / self._folded.diagonal
@@ -127,7 +130,8 @@ class Response:
         if self._trips is None:
             folded = self._folded
             return products(folded.effect, combine(folded.effect, d, folded.rows))
-        rise, trips = self._h * self._change(d), self._trips
+        rise = self._h * self._change(d)
+        trips = self._trips
         of_trips = trips.costs(rise) + trips.curvature * d[self._effect.size :]
         return np.append(products(self._effect, rise), of_trips)
 
@@ -137,14 +141,17 @@ class _Trips:
 
     def __init__(self, scenario: Instance) -> None:
         side = Separation(as_problem(scenario)).side
-        self._scenario, self._ends = scenario, side.ends
+        self._scenario = scenario
+        self._ends = side.ends
         q = stacked(origin.layer.pce * origin.trips for origin in scenario.origins if origin.terms)
-        self.curvature, v = U.derivatives(side.variables, q)[1], side.variables
+        self.curvature = U.derivatives(side.variables, q)[1]
+        v = side.variables
         self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
         self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
 
     def add(self, net: PricedGraph, origins: Floats, trees: Trees) -> None:
-        sink, every = self._scenario.layout.sink, self._scenario.origins
+        sink = self._scenario.layout.sink
+        every = self._scenario.origins
         for which, shares in trees:
             nodes = [sink[every[q].destinations] for q in origins[which]]
             places = np.concatenate([np.arange(*self._ends[q : q + 2]) for q in origins[which]])
