@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 # Names for the reader: NumPy's stubs lose the element type too often to check it.
 Floats = NDArray[Any]
-Ints = NDArray[Any]  # Positions, or flags.
+Ints = NDArray[Any]  # Positions and counts.
+Flags = NDArray[Any]  # Booleans.
+Texts = NDArray[Any]  # Strings.
 INDEX = np.uint32  # Unsigned, so that compiled loops skip the check for negative indices.
 EPSILON = float(np.finfo(float).eps)
 

@@ -1,4 +1,4 @@
-"""`assign`: a scenario, solved to the planners' relative gap."""
+"""`assign`: an instance, solved to the planners' relative gap."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -12,10 +12,10 @@ from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings
+from pyomo_splt.traffic.instances.instance import Instance, with_notes
+from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.instance import Instance, with_notes
-from pyomo_splt.traffic.scenario.problem import as_problem
 
 
 def assign(
@@ -36,15 +36,15 @@ def assign(
     """
     settings, options = parse_keywords(gap, keywords)
     write = writer(tee)
-    scenario = Instance(network, demand, settings)
+    instance = Instance(network, demand, settings)
     guess = None
     if isinstance(warm_start, Result):
-        guess = stored.as_guess(stored.for_warm_start(warm_start), scenario)
+        guess = stored.as_guess(stored.for_warm_start(warm_start), instance)
     elif warm_start is not None:
-        guess = stored.as_guess(stored.load(warm_start, "warm_start"), scenario)
-    write_warnings(write, scenario.notes)
-    result = solve(scenario, options, write, guess)
-    write_warnings(write, result.notes[len(scenario.notes) :])
+        guess = stored.as_guess(stored.load(warm_start, "warm_start"), instance)
+    write_warnings(write, instance.notes)
+    result = solve(instance, options, write, guess)
+    write_warnings(write, result.notes[len(instance.notes) :])
     return result
 
 
@@ -71,48 +71,48 @@ def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Opti
 
 
 def solve(
-    scenario: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
+    instance: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
     from pyomo_splt.engine import solving  # numba loads only when work begins.
     from pyomo_splt.solvers.protocol import Snapshot
     from pyomo_splt.traffic.analysis import last_check
-    from pyomo_splt.traffic.scenario import circuits
+    from pyomo_splt.traffic.instances import circuits
 
-    problem = as_problem(scenario)
+    problem = as_problem(instance)
     solution = solving.solve(problem, options, write, Snapshot(guess), planners_gap=True)
     if solution.status == Status.INFEASIBLE:
-        with with_notes(scenario.notes):
+        with with_notes(instance.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
     totals = solution.totals
-    if not scenario.rule.spreads_trips:  # Efficient routes have no circuits.
+    if not instance.rule.spreads_trips:  # Efficient routes have no circuits.
         solution = circuits.without_circuits(problem, solution)
-    scenario = scenario.with_trips(solution.point or ())
+    instance = instance.with_trips(solution.point or ())
     converged = solution.status == Status.CONVERGED
     is_outdated = solution.totals is not totals and solution.gap is not None
     if not (converged or is_outdated):
-        return Result(scenario, solution)
-    route_gap, why = last_check.examine(scenario, solution, options)
+        return Result(instance, solution)
+    route_gap, why = last_check.examine(instance, solution, options)
     if is_outdated:  # The engine measured its gap with the circuits.
         solution.gap = route_gap + ((solution.balance and solution.balance.gap) or 0.0)
     if converged and why:
         solution.status = Status.STALLED
         solution.message = f"the last check failed: {why}"
         solution.gap = solution.bound = None
-        result = Result(scenario, solution)
+        result = Result(instance, solution)
         result.notes.append(solution.message)
         return result
-    return Result(scenario, solution)
+    return Result(instance, solution)
 
 
-def solve_from(last: Result | None, scenario: Instance, options: Options) -> Result:
-    """`last` is of a scenario with the same layout and origins."""
+def solve_from(last: Result | None, instance: Instance, options: Options) -> Result:
+    """`last` is of an instance with the same layout and origins."""
     point = Sparse.join(last._solution.point or []) if last else None
-    guess = carried_over(last._scenario, point, scenario) if last and point else None
-    return solve(scenario, options, None, guess)
+    guess = carried_over(last._instance, point, instance) if last and point else None
+    return solve(instance, options, None, guess)
 
 
 def carried_over(old: Instance, point: Sparse, new: Instance) -> Sparse:
-    """The point on the graphs of a varied scenario, less any flow on the links that it closes."""
+    """The point on the graphs of a varied instance, less any flow on the links that it closes."""
     idx = point.idx.astype(int)
     for before, after in zip(old.layers, new.layers, strict=True):
         if new.origins and not np.array_equal(before.arc, after.arc):

@@ -19,11 +19,11 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import LinkIndex, link_column
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.table import as_rows
+from pyomo_splt.traffic.instances.input_notes import crossing_note
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Layer
 from pyomo_splt.traffic.outputs import stored, summaries, travel, writing
 from pyomo_splt.traffic.outputs.counts import Validation, validate
-from pyomo_splt.traffic.scenario.input_notes import crossing_note
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows
@@ -68,14 +68,14 @@ class Result:
     """
 
     def __init__(
-        self, scenario: Instance, solution: Solution, pricing: Pricing | None = None
+        self, instance: Instance, solution: Solution, pricing: Pricing | None = None
     ) -> None:
         """Without `pricing`, the costs are those that `assign` minimises."""
-        self._scenario = scenario
+        self._instance = instance
         self._solution = solution
-        self.network = scenario.network
-        self.zones = scenario.all_zones
-        self.notes = scenario.notes
+        self.network = instance.network
+        self.zones = instance.all_zones
+        self.notes = instance.notes
         self.status = str(solution.status)
         self.history = solution.history
         self.objective = solution.objective
@@ -86,38 +86,38 @@ class Result:
         links = len(self.network.tail)
         totals = np.zeros(links) if solution.totals is None else solution.totals
         self.flow = np.maximum(totals[:links], 0.0)
-        self.time = scenario.delays.time(self.flow)
-        self.notes = self.notes + crossing_note(scenario, self.flow)
+        self.time = instance.delays.time(self.flow)
+        self.notes = self.notes + crossing_note(instance, self.flow)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (self.flow + self.network.preload) / self.network.capacity
         self.volume_capacity = np.nan_to_num(ratio, posinf=np.inf)
-        self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in scenario.layers}
+        self.class_cost = {layer.name: self.time + layer.fixed_cost for layer in instance.layers}
         self._pricing = pricing or self._as_assigned()
         if pricing:
             for name, choice in pricing.choice.items():
                 borne = choice - self._pricing.tolls[name] - self._pricing.external
                 self.class_cost[name] = np.where(np.isinf(choice), self.class_cost[name], borne)
-        first = scenario.layers[0].name
+        first = instance.layers[0].name
         self.cost, self.shadow_price = self.class_cost[first], self._pricing.tolls[first]
 
     def _as_assigned(self) -> Pricing:
-        scenario = self._scenario
+        instance = self._instance
         prices = self._solution.prices
         links = len(self.flow)
         toll = np.zeros(links)
         slope = self.time
         if prices is not None:
-            toll[scenario.capped] = prices[links:]
+            toll[instance.capped] = prices[links:]
             slope = prices[:links] + toll
-        choice = {layer.name: slope + layer.fixed_cost for layer in scenario.layers}
+        choice = {layer.name: slope + layer.fixed_cost for layer in instance.layers}
         tolls = dict.fromkeys(choice, toll)
-        held = scenario.rule.spreads_trips
-        return Pricing(choice, tolls, 0.0, toll[scenario.capped], classes_held=held)
+        held = instance.rule.spreads_trips
+        return Pricing(choice, tolls, 0.0, toll[instance.capped], classes_held=held)
 
     @cached_property
     def class_flow(self) -> dict[str, Floats]:
         """Each class's vehicles. Classes that tie on cost share the links in proportion."""
-        layers = self._scenario.layers
+        layers = self._instance.layers
         links = len(self.flow)
         if len(layers) == 1:
             return {layers[0].name: self.flow / layers[0].pce}
@@ -128,20 +128,20 @@ class Result:
 
     @cached_property
     def _solved_flows(self) -> dict[str, Floats]:
-        return self._scenario.by_class(self._origins())
+        return self._instance.by_class(self._origins())
 
     @cached_property
     def _proportional(self) -> "ProportionalFlows":
         from pyomo_splt.traffic.analysis.proportional.flows import ProportionalFlows  # Slow.
 
         flows = [flows for _, flows in self._origins()]
-        return ProportionalFlows(self._scenario, flows, self._choice(), self._pricing.classes_held)
+        return ProportionalFlows(self._instance, flows, self._choice(), self._pricing.classes_held)
 
     def _routed(self) -> Iterable[tuple[Any, Sparse]]:
         """Each origin's proportional flows; or the solver's own, where those would take minutes to find."""
-        scenario = self._scenario
-        is_small = len(scenario.origins) * scenario.layout.nodes <= _QUICKLY_PROPORTIONAL
-        if scenario.rule.spreads_trips:  # Its flows are proportional already.
+        instance = self._instance
+        is_small = len(instance.origins) * instance.layout.nodes <= _QUICKLY_PROPORTIONAL
+        if instance.rule.spreads_trips:  # Its flows are proportional already.
             return self._origins()
         if is_small or "_proportional" in self.__dict__:
             return self._proportional.bushes
@@ -154,13 +154,13 @@ class Result:
 
     def _choice(self) -> dict[str, Floats]:
         """Each class's costs by arc of the layout."""
-        layers = self._scenario.layers
+        layers = self._instance.layers
         choice = self._pricing.choice
         return {layer.name: self._by_arc(layer, choice[layer.name]) for layer in layers}
 
     def _by_arc(self, layer: Layer, on_links: Floats) -> Floats:
         on_turns = self._pricing.turn_weight * layer.finite_penalty
-        return self._scenario.layout.by_arc(on_links, on_turns)
+        return self._instance.layout.by_arc(on_links, on_turns)
 
     def _paid(self, layer: Layer) -> Floats:
         """The class's cost on each link, with the prices of any rows."""
@@ -182,7 +182,7 @@ class Result:
 
     def _split(self) -> Floats:
         """Each class's flow on the links, in passenger-car equivalents."""
-        layers = self._scenario.layers
+        layers = self._instance.layers
         return np.array([layer.pce * self.class_flow[layer.name] for layer in layers])
 
     def gradient(self, of: Any = "total_time") -> dict[str, Any]:
@@ -205,7 +205,7 @@ class Result:
 
     def _origins(self) -> Iterator[tuple[Any, Sparse]]:
         """Each origin, with its flows over the layout's arcs."""
-        for origin, flows in zip(self._scenario.origins, self._solution.point or (), strict=False):
+        for origin, flows in zip(self._instance.origins, self._solution.point or (), strict=False):
             idx = flows.idx
             value = flows.value
             arcs = indices(origin.layer.arc)
@@ -217,19 +217,19 @@ class Result:
     def _pair_costs(self) -> Floats:
         """What measures a benefit: each pair's least cost, or under logit its logsum."""
         return of_pairs(
-            self._scenario, lambda layer: self._along_routes(layer, self._paid(layer))[-1]
+            self._instance, lambda layer: self._along_routes(layer, self._paid(layer))[-1]
         )
 
     def _pivot_costs(self, traffic_class: str) -> Floats:
         """The matrix of the costs that demand answers to. At the system optimum those are the marginal ones."""
         layer = self._layer(traffic_class)
-        is_marginal = self._scenario.is_system_optimum
+        is_marginal = self._instance.is_system_optimum
         cost = self._pricing.choice[layer.name] if is_marginal else self._paid(layer)
         return self._along_routes(layer, cost)[0]
 
     def _along_routes(self, layer: Layer, cost: Floats) -> Floats:
         choice = self._pricing.measure(layer)
-        return skims(self._scenario, layer, choice, [(cost, choice[1])])
+        return skims(self._instance, layer, choice, [(cost, choice[1])])
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -245,7 +245,7 @@ class Result:
     def table(self) -> dict[str, list[Any]]:
         """The columns of links.csv."""
         names = ["flow", "cost", "time", "volume_capacity"]
-        names += ["shadow_price"] if len(self._scenario.capped) or self.shadow_price.any() else []
+        names += ["shadow_price"] if len(self._instance.capped) or self.shadow_price.any() else []
         columns = {name: getattr(self, name) for name in names}
         if self._lists_classes:
             for name, flow in self.class_flow.items():
@@ -254,12 +254,12 @@ class Result:
 
     def _layer(self, traffic_class: str | None) -> Layer:
         values.optional(values.label, traffic_class, "traffic_class")
-        layers = {layer.name: layer for layer in self._scenario.layers}
+        layers = {layer.name: layer for layer in self._instance.layers}
         if traffic_class not in layers and (traffic_class is not None or len(layers) > 1):
             raise OptionError(
                 f"traffic_class must be one of {', '.join(map(str, layers))}, not {traffic_class!r}"
             )
-        return layers[traffic_class] if traffic_class is not None else self._scenario.layers[0]
+        return layers[traffic_class] if traffic_class is not None else self._instance.layers[0]
 
     def skims(
         self, traffic_class: str | None = None, *, intrazonal: float = 0.0, of: Sequence[str] = ()
@@ -285,11 +285,11 @@ class Result:
 
     def demand(self, traffic_class: str | None = None) -> Demand:
         """The class's trips over `zones`: those that were assigned, and the listed ones within a zone."""
-        scenario = self._scenario
+        instance = self._instance
         layer = self._layer(traffic_class)
-        number = self._scenario.zone_numbers
+        number = self._instance.zone_numbers
         inside = np.flatnonzero(layer.intrazonal)
-        pairs = stored.pairs_of(scenario, np.zeros(0))
+        pairs = stored.pairs_of(instance, np.zeros(0))
         _, origin, destination, trips = pairs.of_class(layer.name, pairs.trips)
         origin, destination = (number[np.append(end, inside)] for end in (origin, destination))
         trips = np.append(trips, layer.intrazonal[inside])
@@ -297,7 +297,7 @@ class Result:
 
     def routes(self) -> Iterator[Route]:
         """The route flows of greatest entropy. A region may have many millions."""
-        s = self._scenario
+        s = self._instance
         links = len(self.flow)
         costs = {layer.name: self._by_arc(layer, self._paid(layer)).tolist() for layer in s.layers}
         for origin, destination, arcs, flow in self._proportional.routes():
@@ -326,7 +326,7 @@ class Result:
         table = {name: [n.nodes[v] for v in ends.tolist()] for name, ends in nodes.items()}
         table["flow"] = np.sum(list(flows.values()), axis=0).tolist()
         if self._lists_classes:
-            for layer in self._scenario.layers:
+            for layer in self._instance.layers:
                 table[f"flow_{layer.name}"] = (flows[layer.name] / layer.pce).tolist()
         for name, links in (("from_link", before), ("to_link", after)):
             table[name] = [n.link_ids[i] for i in links.tolist()]
@@ -334,7 +334,7 @@ class Result:
 
     @property
     def _lists_classes(self) -> bool:
-        return len(self._scenario.layers) > 1 or self._scenario.layers[0].pce != 1
+        return len(self._instance.layers) > 1 or self._instance.layers[0].pce != 1
 
     def compare_counts(self, counts: Any, by: str | None = None) -> Validation:
         """How the vehicles fit the counts of a table, or of a mapping {link: count}; also `by` a link column."""
@@ -403,5 +403,5 @@ class Result:
             capacity_value,
             skim_columns,
         )
-        wanted.check(self.network, self._scenario.class_names)
+        wanted.check(self.network, self._instance.class_names)
         writing.write(self, folder, wanted)

@@ -52,7 +52,7 @@ def test_a_ban_forces_a_loop_round_the_block(subsolver):
     assert volumes == pytest.approx(
         {"sxt": 0, "sxa": 50, "xab": 50, "abx": 50, "bxt": 50, "bxa": 0}
     )
-    assert len(result._scenario.junctions) == 1
+    assert len(result._instance.junctions) == 1
 
 
 def test_a_penalty_counts_in_costs_times_and_the_objective():

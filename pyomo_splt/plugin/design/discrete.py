@@ -176,7 +176,7 @@ class _Discrete:
             solution.workers = runner.workers
         for design, _ in record.ranked(1):
             results = [
-                solve_from(None, period.scenario(design), Options(rel_gap=EXACT))
+                solve_from(None, period.instance(design), Options(rel_gap=EXACT))
                 for period in periods
             ]
             return Design(
@@ -206,8 +206,8 @@ class _Discrete:
                 for end in (model.lower, model.upper)
             )
             for i, equilibrium in enumerate(model.equilibria):
-                scenario = equilibrium._inputs.scenario(model.inputs(i, x), model.built(i, x))
-                if bounds.ways_out(Alternatives(scenario, []), scenario) is not None:
+                instance = equilibrium._inputs.instance(model.inputs(i, x), model.built(i, x))
+                if bounds.ways_out(Alternatives(instance, []), instance) is not None:
                     return None
             return search_continuous(fixed, budget.limiting(inner), lambda line: None)
 

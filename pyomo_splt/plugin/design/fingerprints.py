@@ -29,7 +29,7 @@ def fingerprint_of(model: DesignModel, periods: list[Alternatives]) -> Fingerpri
 
 
 def _content(inputs: Inputs) -> object:
-    """All that a block holds, but for its scenario, which its period has."""
+    """All that a block holds, but for its instance, which its period has."""
     texts = {"expressions": _texts(inputs.expressions), "built": _texts(inputs.built)}
     return vars(inputs) | texts | {"base": None}
 

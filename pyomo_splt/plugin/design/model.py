@@ -185,8 +185,8 @@ class DesignModel:
         for i, equilibrium in enumerate(self.equilibria):
             values, slopes = self._inputs[i].at(x)
             inner = _inner(options, budget if last else Budget(None))
-            scenario = equilibrium._inputs.scenario(values, self.built(i, x))
-            result = solve_from(last.results[i] if last else None, scenario, inner)
+            instance = equilibrium._inputs.instance(values, self.built(i, x))
+            result = solve_from(last.results[i] if last else None, instance, inner)
             if result.status != Status.CONVERGED:
                 raise budget.stop or Stop(
                     Status.STALLED, f"the equilibrium '{equilibrium.name}' ended as {result.status}"
@@ -209,13 +209,13 @@ class DesignModel:
         wanted = []
         for equilibrium, result, slopes in self._each(trial):
             links = equilibrium._inputs.links["extra_cost"]
-            scenario = copy.copy(result._scenario)
-            if slopes[: len(links)].nnz and not (scenario.has_models or scenario.is_system_optimum):
-                scenario.settings = replace(scenario.settings, objective="so")
-                untolled = scenario.varied(-scenario.extra_cost, {}, None)
+            instance = copy.copy(result._instance)
+            if slopes[: len(links)].nnz and not (instance.has_models or instance.is_system_optimum):
+                instance.settings = replace(instance.settings, objective="so")
+                untolled = instance.varied(-instance.extra_cost, {}, None)
                 best = solve_from(result, untolled, _inner(options, budget))
-                toll = best.flow * totals_at(scenario.delays.terms(False), best.flow).h
-                extra = scenario.extra_cost[links]
+                toll = best.flow * totals_at(instance.delays.terms(False), best.flow).h
+                extra = instance.extra_cost[links]
                 rows.append(slopes[: len(links), self.first :])
                 wanted.append(toll[links] - extra)
         if not rows:
@@ -281,7 +281,7 @@ class DesignModel:
 
 def _trip_cost(result: Result) -> float:
     used = result.flow > 0
-    return dot(result.flow[used], result.cost[used]) / (result._scenario.most_flow or 1.0) or 1.0
+    return dot(result.flow[used], result.cost[used]) / (result._instance.most_flow or 1.0) or 1.0
 
 
 def _inner(options: Options, budget: Budget) -> Options:

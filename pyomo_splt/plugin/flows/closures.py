@@ -15,16 +15,16 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.flows.roads import Roads
 from pyomo_splt.traffic.analysis.skims import detours
-from pyomo_splt.traffic.scenario.layers import Layer
+from pyomo_splt.traffic.instances.layers import Layer
 
 
 def closure_prices(roads: Roads, solution: Solution) -> Floats:
     """By variable of the model: what a unit of each closed one is worth."""
     prices = np.zeros(len(roads.p.lower))
     closed = roads.closed()
-    if not len(closed) or roads.scenario.rule.spreads_trips:
+    if not len(closed) or roads.instance.rule.spreads_trips:
         return prices
-    for layer in roads.scenario.layers:
+    for layer in roads.instance.layers:
         share = roads.laid[layer.name].share[closed].tocoo()
         by_arc = _arc_prices(roads, layer, solution)
         np.maximum.at(prices, closed[share.row], by_arc[share.col] / share.data)
@@ -33,9 +33,9 @@ def closure_prices(roads: Roads, solution: Solution) -> Floats:
 
 def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
     assert solution.prices is not None
-    layout = roads.scenario.layout
+    layout = roads.instance.layout
     laid = roads.laid[layer.name]
-    origins = list(roads.scenario.origins_of(layer))
+    origins = list(roads.instance.origins_of(layer))
     prices = np.zeros(len(layout.tail))
     shut = np.setdiff1d(layer.arc, laid.arcs)
     if not (origins and len(shut)):
@@ -47,5 +47,5 @@ def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
         cost += potential[layout.tail] - potential[layout.head]
     prices[shut], cost = np.maximum(-cost[shut], 0.0), np.maximum(cost, 0.0)
     open_cost = np.where(np.isin(np.arange(len(cost)), shut), np.inf, cost)
-    prices[shut] -= np.minimum(detours(roads.scenario, layer, open_cost, cost, shut), 0.0)
+    prices[shut] -= np.minimum(detours(roads.instance, layer, open_cost, cost, shut), 0.0)
     return prices

@@ -35,7 +35,7 @@ def result_of(
 
 def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: Floats) -> Pricing:
     """Costs are the objective's slopes, in units of the Flows' own cost if the objective has it."""
-    scenario = roads.scenario
+    instance = roads.instance
     weight = roads.hidden.weight
     links = len(flow)
     unit = weight or 1.0
@@ -43,20 +43,20 @@ def _pricing(roads: Roads, flow: Floats, prices: Floats, curved: int, closures: 
     choice = {}
     tolls = {}
     of_rows = np.where(np.arange(len(prices)) < curved, 0.0, prices)
-    for layer in scenario.layers:
+    for layer in instance.layers:
         laid = roads.laid[layer.name]
-        slope = np.full(len(scenario.layout.tail), np.inf)
+        slope = np.full(len(instance.layout.tail), np.inf)
         slope[laid.arcs] = laid.slopes(prices)[laid.arcs] / unit
         toll = laid.slopes(of_rows) - laid.cost + laid.share.T @ closures
         choice[layer.name], tolls[layer.name] = slope[:links], toll[:links] / unit
-        turns = slope[scenario.layout.first_turn :]
+        turns = slope[instance.layout.first_turn :]
         for k in np.flatnonzero(np.isfinite(turns) & (layer.penalty > 0))[:1]:
             turn_weight = float(turns[k] / layer.penalty[k])
     external = np.zeros(links)
     if weight:
-        external = evaluate(roads.terms, flow, True)[1] / weight - scenario.delays.time(flow)
-    held = bool(roads.hidden.class_flow) or scenario.rule.spreads_trips
-    capacity = prices[roads.first_row :][: len(scenario.capped)]
+        external = evaluate(roads.terms, flow, True)[1] / weight - instance.delays.time(flow)
+    held = bool(roads.hidden.class_flow) or instance.rule.spreads_trips
+    capacity = prices[roads.first_row :][: len(instance.capped)]
     held |= any(laid.signed for laid in roads.laid.values())  # Routes cannot share out a circuit.
     steered = roads.is_steered or bool(prices[curved:].any())
     external = np.nan_to_num(external, neginf=0.0)

@@ -22,8 +22,8 @@ from pyomo_splt.core.term_sums import scaled
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 from pyomo_splt.plugin.reductions.networks import trips_of
+from pyomo_splt.traffic.instances.problem import block_of
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.problem import block_of
 
 
 class FlowColumns(NamedTuple):
@@ -54,11 +54,11 @@ class Roads:
 
     def __init__(self, hidden: Hidden, p: Polyhedron, beside_terms: bool) -> None:
         self.hidden = hidden
-        self.scenario = hidden.flows._scenario
+        self.instance = hidden.flows._instance
         self.p = p
         self.links = len(hidden.flow)
         weight = hidden.weight
-        self.terms = scaled(self.scenario.terms, weight) if weight else T.power_terms([])
+        self.terms = scaled(self.instance.terms, weight) if weight else T.power_terms([])
         # Whether the model makes more of it than `assign` would, even if no row binds.
         self.is_steered = beside_terms or weight != 1 or len(hidden.trips) > 0
         values, self.free_slope, _ = evaluate(self.terms, np.zeros(self.terms.size), True)
@@ -72,7 +72,7 @@ class Roads:
         self.free_trips = {
             q: columns[p.lower[columns] < p.upper[columns]]
             for q, columns in enumerate(self.trips)
-            if columns is not None and not self.scenario.origins[q].terms
+            if columns is not None and not self.instance.origins[q].terms
         }
         # By origin: a row, its coefficient and Σ trips.
         self.totals: dict[int, tuple[int, float, float]] = {}
@@ -88,13 +88,13 @@ class Roads:
                     f"{cost} has the route_choice's term, so it must be added to the objective, with a positive "
                     "factor, and can be used nowhere else"
                 )
-                self.scenario.needs_cheapest_routes(refusal)
+                self.instance.needs_cheapest_routes(refusal)
             if self.choice_weight < 0 or column in totals.indices:
                 raise ModelError(
                     f"{cost} has a demand model's terms, so it can only be added to the objective, with a "
                     "positive factor; apply 'splt.expand' for more"
                 )
-            constants = (origin.terms.constant for origin in self.scenario.origins if origin.terms)
+            constants = (origin.terms.constant for origin in self.instance.origins if origin.terms)
             self.constant += self.choice_weight * sum(constants)
 
     def take_origin_totals(self) -> list[int]:
@@ -119,11 +119,11 @@ class Roads:
     def blocks(self, columns: FlowColumns) -> list[NetworkBlock]:
         owner = self.hidden.flows.name
         blocks = []
-        self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.scenario.layers}
-        for q, origin in enumerate(self.scenario.origins):
-            name = f"origin {self.scenario.zones[origin.zone]} of '{owner}'"
+        self.laid = {layer.name: self._lay_out(layer, columns) for layer in self.instance.layers}
+        for q, origin in enumerate(self.instance.origins):
+            name = f"origin {self.instance.zones[origin.zone]} of '{owner}'"
             laid = self.laid[origin.layer.name]
-            block = replace(block_of(self.scenario, origin, name), graph=laid.graph)
+            block = replace(block_of(self.instance, origin, name), graph=laid.graph)
             block.one_signed = columns.one_signed if laid.signed else None
             if (of_origin := self.trips[q]) is not None:
                 varied = self._with_model if origin.terms else self._with_trips
@@ -149,9 +149,9 @@ class Roads:
 
     def _lay_out(self, layer: Any, columns: FlowColumns) -> Laid:
         """The class's graph has a spare node for origin totals."""
-        layout = self.scenario.layout
+        layout = self.instance.layout
         hidden = self.hidden
-        capped = self.scenario.capped
+        capped = self.instance.capped
         arcs = len(layout.tail)
         shape = (len(self.p.lower), len(layout.tail))
         penalty = layout.by_arc(0.0, layer.finite_penalty)
@@ -185,7 +185,7 @@ class Roads:
     def _with_trips(
         self, block: NetworkBlock, q: int, variables: Ints, columns: FlowColumns
     ) -> NetworkBlock:
-        pce = self.scenario.origins[q].layer.pce
+        pce = self.instance.origins[q].layer.pce
         lower = pce * self.p.lower[variables]
         upper = pce * self.p.upper[variables]
         varies = lower < upper
@@ -216,7 +216,7 @@ class Roads:
         """The model's terms, and whatever the Pyomo model says of the pairs that have a variable."""
         trips = block.trips
         weight = self.choice_weight
-        pce = self.scenario.origins[q].layer.pce
+        pce = self.instance.origins[q].layer.pce
         assert trips is not None and trips.utility is not None
         utility = trips.utility._replace(
             group=f"{self.hidden.flows.name} {trips.utility.group}",
@@ -242,20 +242,20 @@ class Roads:
 
     def _solved_trips(self, q: int, flows: Sparse) -> Floats:
         """In vehicles: those that are variables of the origin's block."""
-        origin = self.scenario.origins[q]
+        origin = self.instance.origins[q]
         first = len(self.laid[origin.layer.name].arcs)
         count = len(self.free_trips.get(q, origin.trips))
         return flows.dense(0, first + count)[first:] / origin.layer.pce
 
     def fill(self, x: Floats, point: Sequence[Sparse]) -> None:
         """Write the values of the variables."""
-        scenario = self.scenario
+        instance = self.instance
         hidden = self.hidden
-        layout = self.scenario.layout
-        spare = len(scenario.zones)  # For the trips.
+        layout = self.instance.layout
+        spare = len(instance.zones)  # For the trips.
         sums = {name: np.zeros(len(laid.arcs) + spare) for name, laid in self.laid.items()}
         x[hidden.on_links] = x[hidden.choice_cost] = 0.0
-        for q, (origin, flows) in enumerate(zip(scenario.origins, point, strict=True)):
+        for q, (origin, flows) in enumerate(zip(instance.origins, point, strict=True)):
             layer = origin.layer
             columns = self.trips[q]
             add_to(sums[layer.name], flows)
@@ -266,7 +266,7 @@ class Roads:
                 trips = self._solved_trips(q, flows)
                 x[columns[columns >= 0]] = trips[columns >= 0]
                 x[hidden.choice_cost] += origin.terms.value(origin.layer.pce * trips)
-        for layer in scenario.layers:
+        for layer in instance.layers:
             arcs = self.laid[layer.name].arcs
             flow = np.bincount(arcs, sums[layer.name][: len(arcs)], len(layout.tail))
             x[hidden.flow] += flow[: self.links]
@@ -276,9 +276,9 @@ class Roads:
 
     def price_trips(self, solution: Solution, y: Floats, beyond: Floats) -> None:
         """Write the duals of the origin totals, and what the trips' reduced costs have beyond the model's part."""
-        layout = self.scenario.layout
+        layout = self.instance.layout
         first = self.span.start
-        for q, (origin, columns) in enumerate(zip(self.scenario.origins, self.trips, strict=True)):
+        for q, (origin, columns) in enumerate(zip(self.instance.origins, self.trips, strict=True)):
             if columns is None or not (columns >= 0).any():
                 continue
             assert solution.duals and solution.point
@@ -299,19 +299,19 @@ class Roads:
         """The last solution's flows, and the trips of x."""
         solved = self.hidden.flows._solved
         parts = []
-        size = len(self.scenario.layout.tail)
+        size = len(self.instance.layout.tail)
         if solved and not self.varies and self._has_graphs_of(solved.result):
             return Sparse.join(solved.result._solution.point or [])
         origins = solved.result._origins() if solved else ()
         last = {(origin.layer.name, origin.zone): flows for origin, flows in origins}
         place = {name: places_of(laid.arcs, size) for name, laid in self.laid.items()}
-        for q, origin in enumerate(self.scenario.origins):
+        for q, origin in enumerate(self.instance.origins):
             name = origin.layer.name
             earlier = last.get((name, origin.zone), Sparse.empty(1))
             arc = place[name][earlier.idx]
             flows = Sparse.single(arc[arc >= 0], earlier.value[arc >= 0])
             if (columns := self.trips[q]) is not None:
-                trips = (solved.result._scenario if solved else self.scenario).origins[q].trips
+                trips = (solved.result._instance if solved else self.instance).origins[q].trips
                 trips = (
                     np.where(columns >= 0, x[columns], trips)
                     if origin.terms
@@ -322,21 +322,21 @@ class Roads:
         return Sparse.join(parts)
 
     def _has_graphs_of(self, result: Result) -> bool:
-        layers = result._scenario.layers
+        layers = result._instance.layers
         return all(np.array_equal(layer.arc, self.laid[layer.name].arcs) for layer in layers)
 
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:
-        """The scenario with the graphs and the trips of this solve."""
-        scenario = self.scenario.with_trips(point)
+        """The instance with the graphs and the trips of this solve."""
+        instance = self.instance.with_trips(point)
         # Of the result's costs.
         unit = self.hidden.weight or 1.0
         layers = {}
-        for layer in scenario.layers:
+        for layer in instance.layers:
             laid = self.laid[layer.name]
             rule = layer.rule.scaled(unit / (self.choice_weight or 1.0))
             layers[layer.name] = replace(layer, graph=laid.graph, arc=laid.arcs, rule=rule)
-        scenario.layers = list(layers.values())
-        for q, origin in enumerate(scenario.origins):
+        instance.layers = list(layers.values())
+        for q, origin in enumerate(instance.origins):
             trips = x[self.trips[q]] if q in self.free_trips else origin.trips
-            scenario.origins[q] = replace(origin, layer=layers[origin.layer.name], trips=trips)
-        return scenario
+            instance.origins[q] = replace(origin, layer=layers[origin.layer.name], trips=trips)
+        return instance

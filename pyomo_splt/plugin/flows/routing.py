@@ -36,7 +36,7 @@ class Routing(Structure):
         self._closures: Floats | None = None  # A structure serves one solve.
         first = len(self.parts)
         for roads in self.roads:
-            roads.span = slice(first, first := first + len(roads.scenario.origins))
+            roads.span = slice(first, first := first + len(roads.instance.origins))
 
     def _cut(self, p: Polyhedron) -> Blocking:
         hidden = self.flat.hidden_variables()
@@ -64,7 +64,7 @@ class Routing(Structure):
         columns = FlowColumns(self.terms.cost, totals, found.least_slope, found.builder.one_signed)
         for roads in self.roads:
             columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
-            columns.one_signed[roads.first_row :][: len(roads.scenario.capped)] = 1.0
+            columns.one_signed[roads.first_row :][: len(roads.instance.capped)] = 1.0
         return found._replace(
             further=[block for roads in self.roads for block in roads.blocks(columns)],
             constant=sum(roads.constant for roads in self.roads),
@@ -73,14 +73,14 @@ class Routing(Structure):
     def _check_logit(self, hidden: Floats) -> None:
         """Its method knows nothing but loadings and terms of their totals."""
         others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
-        plain = (roads for roads in self.roads if not roads.scenario.rule.spreads_trips)
+        plain = (roads for roads in self.roads if not roads.instance.rule.spreads_trips)
         others += [f"Flows '{roads.hidden.flows.name}', which has none" for roads in plain]
         others += ["a term that is no function of one sum of flows"] if self.terms.joint else []
         for roads, other in product(self.roads, others):
             refusal = (
                 f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
             )
-            roads.scenario.needs_cheapest_routes(ModelError(refusal))
+            roads.instance.needs_cheapest_routes(ModelError(refusal))
 
     def _with_limits(self, coupled: Coupled) -> Coupled:
         """The bounds of flows become coupling rows, and so hold only in the end."""
@@ -92,7 +92,7 @@ class Routing(Structure):
         pick = sp.eye_array(n, format="csr")[limited]
         coupled = coupled.with_rows(pick, np.where(low > 0, low, -np.inf), high)
         for roads in self.roads:
-            room = roads.scenario.room[roads.scenario.capped]
+            room = roads.instance.room[roads.instance.capped]
             roads.first_row = coupled.terms.size
             no_entries = sp.csr_array((len(room), n))
             coupled = coupled.with_rows(no_entries, np.full(len(room), -np.inf), room)
@@ -105,7 +105,7 @@ class Routing(Structure):
     def limit_name(self, i: int) -> str:
         if i < len(self._limited):
             return f"the bounds of {self.flat.variables[self._limited[i]].name}"
-        capped = np.concatenate([roads.hidden.flow[roads.scenario.capped] for roads in self.roads])
+        capped = np.concatenate([roads.hidden.flow[roads.instance.capped] for roads in self.roads])
         return f"the capacity of {self.flat.variables[capped[i - len(self._limited)]].name}"
 
     @property
@@ -139,7 +139,7 @@ class Routing(Structure):
     def flow_sizes(self, x: Floats) -> Floats:
         size = super().flow_sizes(x)
         for roads in self.roads:
-            size[roads.hidden.on_links] = roads.scenario.most_flow
+            size[roads.hidden.on_links] = roads.instance.most_flow
         return size
 
     def multipliers(self, solution: Solution) -> Multipliers:

@@ -18,7 +18,7 @@ class Hidden(NamedTuple):
     class_flow: dict[str, Ints]
     turn_time: Ints  # Empty where turns have no penalties.
     trips: Ints  # Those that have a variable,
-    pairs: Ints  # and their places among the pairs of all the scenario's origins.
+    pairs: Ints  # and their places among the pairs of all the instance's origins.
     choice_cost: Ints  # Of demand models or of logit route choice. Empty where there is neither.
 
     @staticmethod
@@ -44,9 +44,9 @@ class Hidden(NamedTuple):
 
     def by_origin(self) -> list[Ints | None]:
         """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
-        origins = self.flows._scenario.origins
+        origins = self.flows._instance.origins
         every = self.flows._variable_demand
-        if not (every or self.flows._scenario.has_models):
+        if not (every or self.flows._instance.has_models):
             return [None] * len(origins)
         first = offsets([len(origin.trips) for origin in origins])
         columns = np.full(first[-1], -1, np.int32)

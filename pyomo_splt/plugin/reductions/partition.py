@@ -156,7 +156,10 @@ class Partition:
         r = r / unit[self.row_label]
         self.scale[np.abs(self.scale - 1) < 1e-13] = 1.0
         b = self.rhs * r
-        per_row = lambda weights: np.bincount(self.row_label, weights, self.count)
+
+        def per_row(weights: Floats) -> Floats:
+            return np.bincount(self.row_label, weights, self.count)
+
         self.rooted = self._any(count == 1)
         excess = per_row(b)
         volume = per_row(np.abs(b))

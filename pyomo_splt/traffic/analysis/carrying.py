@@ -9,7 +9,7 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.scenario.instance import Instance
+    from pyomo_splt.traffic.instances.instance import Instance
 
 
 class FlowFault(Exception):

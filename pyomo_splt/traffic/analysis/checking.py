@@ -13,8 +13,8 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.counts import read as read_counts
 from pyomo_splt.traffic.formats.reading import read_demand
-from pyomo_splt.traffic.scenario.instance import Instance, as_network
-from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.instances.instance import Instance, as_network
+from pyomo_splt.traffic.instances.problem import as_problem
 
 
 @dataclass
@@ -64,13 +64,13 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
             classes.append(replace(given_class, demand=demand))
             found.columns |= {demand._source: demand._columns} if demand._columns else {}
             found.facts += [] if given is None else [_describe_demand(demand)]
-        scenario = Instance(network, classes, settings)
-        found.notes = [n for n in scenario.notes if given is not None or "the demand" not in n]
+        instance = Instance(network, classes, settings)
+        found.notes = [n for n in instance.notes if given is not None or "the demand" not in n]
         if counts is not None:
-            read_counts(counts, scenario.network, scenario.class_names, found.notes)
-        found.columns |= scenario.network.provenance.columns
-        found.facts += _describe_turns(scenario)
-        as_problem(scenario)
+            read_counts(counts, instance.network, instance.class_names, found.notes)
+        found.columns |= instance.network.provenance.columns
+        found.facts += _describe_turns(instance)
+        as_problem(instance)
     except InputError as error:
         found.error, *notes = str(error).split("\nnote: ")
         found.notes = notes or found.notes
@@ -97,10 +97,10 @@ def _describe_demand(demand: Demand) -> str:
     )
 
 
-def _describe_turns(scenario: Instance) -> list[str]:
-    penalty = np.max([layer.penalty for layer in scenario.layers], axis=0)
+def _describe_turns(instance: Instance) -> list[str]:
+    penalty = np.max([layer.penalty for layer in instance.layers], axis=0)
     banned = int(np.isinf(penalty).sum())
-    junctions = len(scenario.junctions)
+    junctions = len(instance.junctions)
     penalties = np.count_nonzero(penalty) - banned
     line = f"turns: {penalties:,} penalties and {banned:,} bans, at {junctions:,} junctions"
     return [line] if junctions else []

@@ -40,9 +40,9 @@ def _are_weights(given: object, links: int) -> bool:
 
 def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:
     """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-    s = result._scenario
+    s = result._instance
     matrices = {}
-    number = result._scenario.zone_numbers
+    number = result._instance.zone_numbers
     for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
         along = skims(s, layer, result._pricing.measure(layer), [(costs[:-1], costs[-1])])[0]
         has_model = any(origin.terms for origin in s.origins_of(layer).values())

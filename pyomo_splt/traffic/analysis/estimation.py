@@ -23,9 +23,9 @@ from pyomo_splt.traffic.assignment import parse_keywords, solve_from, write_warn
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.formats import counts as count_files
 from pyomo_splt.traffic.formats.table import write_columns
+from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.instance import Instance
 
 _SMALL_COUNT = 10.0  # Keeps a count of zero from weighing infinitely.
 _MOST_GROWTH = 10.0  # Of log(q/p).
@@ -52,7 +52,7 @@ class Estimate:
         cost = self.prior._pair_costs()
         ends = np.linspace(0.0, cost.max() or 1.0, _BANDS + 1)
         before, after = (
-            np.histogram(cost, ends, weights=_trips(result._scenario))[0]
+            np.histogram(cost, ends, weights=_trips(result._instance))[0]
             for result in (self.prior, self.result)
         )
         return {
@@ -70,7 +70,7 @@ class Estimate:
             ("before", self.prior, self.fit_before),
             ("after", self.result, self.fit_after),
         ):
-            trips = _trips(run._scenario)
+            trips = _trips(run._instance)
             sides[name] = {
                 "trips": float(trips.sum()),
                 "mean_cost": dot(trips, cost) / float(trips.sum()),
@@ -102,8 +102,8 @@ class Estimate:
             write_json(scratch / "estimate.json", self.summary())
 
 
-def _trips(scenario: Instance) -> Floats:
-    return np.concatenate([origin.trips for origin in scenario.origins])
+def _trips(instance: Instance) -> Floats:
+    return np.concatenate([origin.trips for origin in instance.origins])
 
 
 def estimate_demand(
@@ -198,7 +198,7 @@ def estimate_demand(
         )
     except (StopIteration, KeyboardInterrupt):
         notes.append("the estimate was cut short, and has the best trips until then")
-    trips = [origin.trips for origin in best[1]._scenario.origins]
+    trips = [origin.trips for origin in best[1]._instance.origins]
     result = solve_from(best[1], base.varied(None, {}, trips), budget.limiting(options))
     result.notes += notes
     fits = first.compare_counts(counts), result.compare_counts(counts)

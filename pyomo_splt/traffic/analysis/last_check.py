@@ -1,6 +1,6 @@
 """The last check of `assign`: the equilibrium conditions, from the flows and trips that the user will get.
 
-The engine's gap is one sum over its own totals. Here each condition is recomputed from the scenario, and must hold
+The engine's gap is one sum over its own totals. Here each condition is recomputed from the instance, and must hold
 on its own scale: the routes' gap beside the total travel cost, and the demand model's equation beside the trips.
 """
 
@@ -14,7 +14,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, relative
 from pyomo_splt.solvers.verdicts import allowed_residual
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.instances.instance import Instance
 
 _MARGIN = 2.0  # The check sums in another order than the engine, and must not fail a gap that is only just met.
 _ROUNDING = 1e-12  # Of the travel cost, and of that cost's answer to the rounding of the flows.
@@ -26,37 +26,37 @@ class Findings(NamedTuple):
     objection: str = ""  # Why the solution is no equilibrium to the gap that was asked for.
 
 
-def examine(scenario: Instance, solution: Solution, options: Options) -> Findings:
+def examine(instance: Instance, solution: Solution, options: Options) -> Findings:
     try:
-        return _examine(scenario, solution, options)
+        return _examine(instance, solution, options)
     except FlowFault as fault:
         return Findings(np.inf, f"the flows {fault}")
 
 
-def _examine(scenario: Instance, solution: Solution, options: Options) -> Findings:
+def _examine(instance: Instance, solution: Solution, options: Options) -> Findings:
     assert solution.point and solution.totals is not None and solution.prices is not None
-    layout = scenario.layout
-    links = scenario.layout.links
-    volume = scenario.most_flow
+    layout = instance.layout
+    links = instance.layout.links
+    volume = instance.most_flow
     flow = np.maximum(solution.totals[:links], 0.0)
     toll = np.zeros(links)
-    toll[scenario.capped] = solution.prices[links:]
-    trips = (origin.trips for origin in scenario.origins)
-    by_class, misses = class_flows(scenario, solution.point, trips, _BALANCE * volume)
+    toll[instance.capped] = solution.prices[links:]
+    trips = (origin.trips for origin in instance.origins)
+    by_class, misses = class_flows(instance, solution.point, trips, _BALANCE * volume)
     miss = largest(np.sum(list(by_class.values()), 0)[:links] - flow)
     if not miss <= _BALANCE * volume:
         raise FlowFault(f"of the origins miss a link's flow by {miss:.3g}")
-    at = totals_at(scenario.terms, flow)
-    slope = at.g if scenario.is_system_optimum else scenario.delays.time(flow)
+    at = totals_at(instance.terms, flow)
+    slope = at.g if instance.is_system_optimum else instance.delays.time(flow)
     paid = least = missed = modelled = 0.0
-    for layer in scenario.layers:
+    for layer in instance.layers:
         if not (miss := largest(misses[layer.name])) <= _BALANCE * volume:
             raise FlowFault(f"of class {layer.name} miss its trips by {miss:.3g}")
         cost = np.maximum(layout.by_arc(slope + toll + layer.fixed_cost, layer.penalty), 0.0)
-        _, term, by_origin = layer.rule.audit(scenario, layer, solution.point, cost)
+        _, term, by_origin = layer.rule.audit(instance, layer, solution.point, cost)
         paid = paid + dot(by_class[layer.name][layer.arc], cost[layer.arc])
         least = least - term
-        for q, origin in scenario.origins_of(layer).items():
+        for q, origin in instance.origins_of(layer).items():
             costs = by_origin[q]
             due = layer.pce * origin.trips
             least += dot(due, costs)

@@ -10,8 +10,8 @@ from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.traffic.analysis.skims import Measure, skims
 from pyomo_splt.traffic.data.network import numeric_column
-from pyomo_splt.traffic.scenario.circuits import in_flow_order
-from pyomo_splt.traffic.scenario.layers import Layer
+from pyomo_splt.traffic.instances.circuits import in_flow_order
+from pyomo_splt.traffic.instances.layers import Layer
 
 # Where the cheapest routes of a pair with no trips tie, the quickest and then the shortest counts, so that the order
 # of the input does not. These are their weights beside the cost.
@@ -20,7 +20,7 @@ _BY_LENGTH = 1e-6
 
 
 def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, Floats]:
-    scenario = result._scenario
+    instance = result._instance
     pricing = result._pricing
     network = result.network
     choice = pricing.measure(layer)
@@ -38,19 +38,19 @@ def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, F
     if layer.rule.spreads_trips:  # The cost is then a mean too, and no routes tie.
         measures = {"cost": cost} | measures
     else:
-        found["cost"] = skims(scenario, layer, choice, [cost])[0]
+        found["cost"] = skims(instance, layer, choice, [cost])[0]
         ties = (measures["time"][0], _BY_TIME), (network.length, _BY_LENGTH)
         small = sum(w * _in_units_of(values, choice[0], ~layer.shut) for values, w in ties)
         choice = choice[0] + small, choice[1]
-    matrices = skims(scenario, layer, choice, list(measures.values()))
+    matrices = skims(instance, layer, choice, list(measures.values()))
     _take_from_flows(result, layer, list(measures.values()), matrices[: len(measures)])
     return found | dict(zip([*measures, *layer.rule.further_skims], matrices, strict=True))
 
 
 def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:
     """Give each pair with trips the means over its flows, so that trips × skim adds up to the links' totals."""
-    layout = result._scenario.layout
-    number = result._scenario.zone_numbers
+    layout = result._instance.layout
+    number = result._instance.zone_numbers
     penalty = layer.finite_penalty
     values = np.column_stack([layout.by_arc(v, weight * penalty) for v, weight in measures])
     for origin, flows in result._routed():

@@ -10,11 +10,11 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Graph, RouteChoice
 from pyomo_splt.traffic.analysis.carrying import FlowFault
-from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.layout import Layout
+from pyomo_splt.traffic.instances.layers import Layer
+from pyomo_splt.traffic.instances.layout import Layout
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.scenario.instance import Instance
+    from pyomo_splt.traffic.instances.instance import Instance
 
 
 class Audited(NamedTuple):

@@ -16,11 +16,11 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Graph, RouteChoice
 from pyomo_splt.traffic.choice.cheapest import Audited, Cheapest
-from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.layout import Layout
+from pyomo_splt.traffic.instances.layers import Layer
+from pyomo_splt.traffic.instances.layout import Layout
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.scenario.instance import Instance
+    from pyomo_splt.traffic.instances.instance import Instance
 
 
 @dataclass(frozen=True, eq=False)

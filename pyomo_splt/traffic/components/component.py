@@ -63,7 +63,7 @@ class Traffic(ScalarBlock):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
         self._inputs = inputs
-        self._scenario = inputs.base
+        self._instance = inputs.base
         self._solved: Solved | None = None
         self._superseded = ""  # What has happened since that was loaded.
         self._index_of_links: LinkIndex | None = None
@@ -79,7 +79,7 @@ class Traffic(ScalarBlock):
 
     def link(self, *link: Any) -> int:
         """The position of the link with this id, or with these two ends."""
-        index = self._index_of_links = self._index_of_links or LinkIndex(self._scenario.network)
+        index = self._index_of_links = self._index_of_links or LinkIndex(self._instance.network)
         found = index.find(values.link(link[0] if len(link) == 1 else link, "link"))
         if len(found) > 1:
             raise InputError(

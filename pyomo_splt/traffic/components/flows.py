@@ -34,7 +34,7 @@ from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.formats.reading import read_network
-from pyomo_splt.traffic.scenario.origins import GROWTH
+from pyomo_splt.traffic.instances.origins import GROWTH
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
 _GUARDS = {
@@ -96,10 +96,10 @@ class Flows(Traffic):
         self._no_delays = no_delays
         self._variable_demand = variable_demand
         self._times: list[Any] = []  # As they were built.
-        self._values = np.zeros(0)  # Of the inputs, in the scenario.
+        self._values = np.zeros(0)  # Of the inputs, in the instance.
         self._refresh()
-        scenario = self._scenario
-        if any(layer.finite_penalty.any() for layer in scenario.layers):
+        instance = self._instance
+        if any(layer.finite_penalty.any() for layer in instance.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
             # `objective.expr += term` would alter a named expression, so the lazy one stands behind it.
@@ -107,16 +107,16 @@ class Flows(Traffic):
             self.cost = PyomoExpression(expr=self._own_cost)
         if variable_demand:
             refusal = OptionError("route_choice cannot be combined with variable_demand")
-            scenario.needs_cheapest_routes(refusal)
-            scenario.check_delays(GROWTH * scenario.most_flow)
-            listed = algebra.listed_trips(scenario, every=True)
+            instance.needs_cheapest_routes(refusal)
+            instance.check_delays(GROWTH * instance.most_flow)
+            listed = algebra.listed_trips(instance, every=True)
             self.pairs = Set(initialize=list(listed), dimen=3)
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
-        elif scenario.has_models:
-            self._pairs = PairIndex(scenario)
+        elif instance.has_models:
+            self._pairs = PairIndex(instance)
             self.trips = LazyTrips()
         # It stands for the terms of all pairs, or of all routes.
-        if scenario.has_choice_terms:
+        if instance.has_choice_terms:
             self._choice_cost = Var()
         self.unexpanded = UnexpandedFlows()
         self.needs_splt_expand = Constraint(rule=_guard)
@@ -130,7 +130,7 @@ class Flows(Traffic):
             self.time = LinkExpression(self.links, rule=_time)
         elif name == "pairs" and "_pairs" in self.__dict__:
             self.pairs = Set(
-                initialize=list(algebra.listed_trips(self._scenario, every=False)), dimen=3
+                initialize=list(algebra.listed_trips(self._instance, every=False)), dimen=3
             )
         elif name == "class_flow" and "flow" in self.__dict__:
             self.class_flow = Var(self.classes, self.links, within=NonNegativeReals)
@@ -148,7 +148,7 @@ class Flows(Traffic):
         )
 
     def _refresh(self) -> None:
-        """Bring the scenario, `cost` and `time` up to the Params' values, where those have changed."""
+        """Bring the instance, `cost` and `time` up to the Params' values, where those have changed."""
         for expression in filterfalse(is_fixed, self._inputs.expressions):
             raise ModelError(
                 f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
@@ -157,7 +157,7 @@ class Flows(Traffic):
         values = np.array([value(expression) for expression in self._inputs.expressions], float)
         if np.array_equal(values, self._values):
             return
-        self._scenario = self._inputs.scenario(values)
+        self._instance = self._inputs.instance(values)
         self._values = values
         if "_own_cost" in self.__dict__:
             self._own_cost._is_built = False
@@ -165,7 +165,7 @@ class Flows(Traffic):
         if self._times:
             for a in np.union1d(links["capacity"], links["free_flow_time"]).tolist():
                 if _is_same(self.time[a].arg(0), self._times[a]):
-                    self._times[a] = algebra.link_time(self._scenario.delays, a, self.flow[a])
+                    self._times[a] = algebra.link_time(self._instance.delays, a, self.flow[a])
                     self.time[a].set_value(self._times[a])
 
     @property
@@ -175,23 +175,23 @@ class Flows(Traffic):
     def _cost_terms(self) -> Any:
         if not self._is_expanded:
             self._check_intact(cost_is_used=False)
-        scenario = self._scenario
+        instance = self._instance
         fixed = (
             layer.pce * float(layer.fixed_cost[a]) * self.class_flow[layer.name, a]
-            for layer in scenario.layers
+            for layer in instance.layers
             for a in np.flatnonzero(np.nan_to_num(layer.fixed_cost, posinf=0.0)).tolist()
         )
         others = (self.component(name) for name in ("turn_time", "_choice_cost"))
         return (
-            algebra.delay_cost(scenario, self.flow)
+            algebra.delay_cost(instance, self.flow)
             + sum(fixed)
             + sum(other for other in others if other is not None)
         )
 
     def _adopt(self, key: Any, trips: Any, q: int, k: int) -> None:
         """A pair's variable has just been built."""
-        scenario = self._solved.result._scenario if self._solved else self._scenario
-        trips.set_value(float(scenario.origins[q].trips[k]), True)
+        instance = self._solved.result._instance if self._solved else self._instance
+        trips.set_value(float(instance.origins[q].trips[k]), True)
         if not self._is_expanded:
             self._hides_trips.add(unwritable([self._ticket, trips]))
 
@@ -228,7 +228,7 @@ class Flows(Traffic):
 
     def _expand(self) -> None:
         refusal = ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")
-        self._scenario.needs_cheapest_routes(refusal)
+        self._instance.needs_cheapest_routes(refusal)
         self._check_intact(cost_is_used=False)
         self._refresh()
         if not all(map(is_constant, self._inputs.expressions)):
@@ -238,12 +238,12 @@ class Flows(Traffic):
         if edited := self._edited_time():
             warn(f"'{edited}' was edited, which `cost` does not follow")
         self.del_component("unexpanded")
-        algebra.add_flows_by_origin(self, self._scenario, every=self._variable_demand)
-        terms = algebra.demand_cost(self, self._scenario)
+        algebra.add_flows_by_origin(self, self._instance, every=self._variable_demand)
+        terms = algebra.demand_cost(self, self._instance)
         self.del_component("_choice_cost")
         if not self._no_delays:
             self._own_cost._build()
-            if self._scenario.has_models:
+            if self._instance.has_models:
                 self._own_cost.set_value(self._cost_terms() + terms)
         by_class = {
             name: [key for key in self.commodities if key[0] == name] for name in self.classes
@@ -257,7 +257,7 @@ class Flows(Traffic):
         )
         if "turn_time" in self.__dict__:
             self.turn_total = Constraint(
-                expr=self.turn_time == algebra.turn_time(self, self._scenario)
+                expr=self.turn_time == algebra.turn_time(self, self._instance)
             )
         for name in (*_GUARDS, "_hides_trips", "_ticket"):
             self.del_component(name)
@@ -287,7 +287,7 @@ def _is_same(now: Any, built: Any) -> bool:
 
 
 def _time(flows: Any, a: int) -> Any:
-    flows._times.append(algebra.link_time(flows._scenario.delays, a, flows.flow[a]))
+    flows._times.append(algebra.link_time(flows._instance.delays, a, flows.flow[a]))
     return flows._times[-1]
 
 

@@ -14,7 +14,7 @@ from pyomo_splt.core.values import is_number, plain, refusal
 from pyomo_splt.traffic.data.ids import as_id
 from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
 from pyomo_splt.traffic.data.settings import Settings, as_classes
-from pyomo_splt.traffic.scenario.instance import Instance, as_network
+from pyomo_splt.traffic.instances.instance import Instance, as_network
 
 BY_LINK = ("extra_cost", "capacity", "free_flow_time")
 # Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
@@ -87,7 +87,7 @@ class Inputs:
         ends = np.cumsum([len(positions) for positions in self.links.values()])
         return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
 
-    def scenario(self, values: Floats, built: Floats | None = None) -> Instance:
+    def instance(self, values: Floats, built: Floats | None = None) -> Instance:
         """With the expressions at these values."""
         base = self.base
         parts = self.split(values)

@@ -10,17 +10,17 @@ from pyomo.core.base.var import IndexedVar
 from pyomo_splt.core.arrays import offsets
 from pyomo_splt.traffic.components.model import commodities, label
 from pyomo_splt.traffic.data.ids import numbered
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.instances.instance import Instance
 
 
 class PairIndex:
-    """Finds a pair's place among all the pairs of a scenario's origins."""
+    """Finds a pair's place among all the pairs of an instance's origins."""
 
-    def __init__(self, scenario: Instance) -> None:
-        self._origins = scenario.origins
-        self._places = numbered(commodities(scenario))
-        self._zones = numbered(map(label, scenario.zones))
-        self.first = offsets([len(origin.trips) for origin in scenario.origins]).tolist()
+    def __init__(self, instance: Instance) -> None:
+        self._origins = instance.origins
+        self._places = numbered(commodities(instance))
+        self._zones = numbered(map(label, instance.zones))
+        self.first = offsets([len(origin.trips) for origin in instance.origins]).tolist()
 
     def find(self, key: Any) -> tuple[int, int]:
         """The origin, and the place among its destinations."""

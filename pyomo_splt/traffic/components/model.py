@@ -14,8 +14,8 @@ from pyomo_splt.core.errors import OptionError, warn
 from pyomo_splt.core.problem import LOGIT, POWER, Utility
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.settings import Settings
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer, Origin
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Layer, Origin
 
 _GAUSS_POINTS = 32  # Pyomo has no integral, so that of a user's formula is a sum.
 

@@ -28,7 +28,7 @@ def of_result(
 ) -> str:
     extra = result.network.data
     links = MapLinks.of(result.network)
-    congestible = result._scenario.delays.rising(result._scenario.most_flow)
+    congestible = result._instance.delays.rising(result._instance.most_flow)
     facts = {
         "Status": page.status(result.status),
         "Relative gap": page.gap(result.relative_gap),
@@ -75,7 +75,7 @@ def _unit(name: str) -> str:
 def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
     network = result.network
-    layers = result._scenario.layers
+    layers = result._instance.layers
     figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
     if result._lists_classes:
         for class_layer in layers:
@@ -210,7 +210,7 @@ def _congested(result: "Result", shown: MapLinks, congestible: Ints) -> str:
         rows.append(LinkRow([i, *(k for k in links if k != i)], cells))
     unit = f", {n.data.time_unit}" if n.data.time_unit else ""
     volume = "Flow + preload" if n.preload.any() else "Flow"
-    volume += ", PCE" if any(layer.pce != 1 for layer in result._scenario.layers) else ""
+    volume += ", PCE" if any(layer.pce != 1 for layer in result._instance.layers) else ""
     merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
     header = ("Link", volume, "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}")
     return table("congested", header, *rows) + (

@@ -31,10 +31,10 @@ from pyomo_splt.traffic.analysis.skims import of_pairs
 from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network, link_column, link_keys, other_columns
 from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layout import even_turns
 from pyomo_splt.traffic.outputs import pairs, summaries
 from pyomo_splt.traffic.outputs.pairs import Pairs
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layout import even_turns
 
 FILE = pairs.FILE
 _FLOWS = ("ptr", "idx", "value", "flow", "time")
@@ -74,16 +74,16 @@ class Stored(NamedTuple):
 
 
 def for_warm_start(result: Any) -> Stored:
-    scenario = result._scenario
-    layout = result._scenario.layout
+    instance = result._instance
+    layout = result._instance.layout
     n = result.network
-    (links, origins) = keys_of(scenario)
+    (links, origins) = keys_of(instance)
     turns = np.column_stack([layout.before, layout.after])
 
     def by_origin() -> Iterable[Sparse]:
         return (flows for _, flows in result._origins())
 
-    figures = result.flow, result.time, turns, pairs_of(scenario, np.zeros(0))
+    figures = result.flow, result.time, turns, pairs_of(instance, np.zeros(0))
     return Stored(links, n.links, origins, ids_of(n), by_origin, *figures)
 
 
@@ -100,17 +100,17 @@ def of_result(result: Any) -> Stored:
 
 
 def priced_pairs(result: Any) -> Pairs:
-    scenario = result._scenario
-    found = pairs_of(scenario, result._pair_costs())
-    if not (scenario.rule.further_skims or scenario.is_system_optimum):
+    instance = result._instance
+    found = pairs_of(instance, result._pair_costs())
+    if not (instance.rule.further_skims or instance.is_system_optimum):
         return found
-    return found._replace(pivot_cost=of_pairs(scenario, lambda c: result._pivot_costs(c.name)))
+    return found._replace(pivot_cost=of_pairs(instance, lambda c: result._pivot_costs(c.name)))
 
 
-def keys_of(scenario: Instance) -> tuple[list[str], list[str]]:
+def keys_of(instance: Instance) -> tuple[list[str], list[str]]:
     """Names of the arcs and of the origins that hold across scenarios."""
-    origins = [json.dumps([o.layer.name, repr(scenario.zones[o.zone])]) for o in scenario.origins]
-    return link_keys(scenario.network) + scenario.layout.connector_keys, origins
+    origins = [json.dumps([o.layer.name, repr(instance.zones[o.zone])]) for o in instance.origins]
+    return link_keys(instance.network) + instance.layout.connector_keys, origins
 
 
 def ids_of(network: Network) -> list[str] | None:
@@ -143,17 +143,17 @@ def match(
     return found
 
 
-def pairs_of(scenario: Instance, cost: Floats) -> Pairs:
-    origins = scenario.origins
-    names = scenario.class_names
+def pairs_of(instance: Instance, cost: Floats) -> Pairs:
+    origins = instance.origins
+    names = instance.class_names
     destination = stacked((origin.destinations for origin in origins), INDEX)
     return Pairs(
         names,
-        scenario.zones,
+        instance.zones,
         offsets([len(origin.trips) for origin in origins]),
         np.array([names.index(origin.layer.name) for origin in origins], int),
         np.array([origin.zone for origin in origins], int),
-        destination.astype(np.min_scalar_type(len(scenario.zones))),
+        destination.astype(np.min_scalar_type(len(instance.zones))),
         stacked(origin.trips for origin in origins),
         cost,
     )
@@ -167,12 +167,12 @@ def _demands(
         yield np.bincount(sink[pairs.destination[a:b]], pce[k] * pairs.trips[a:b], nodes)
 
 
-def save(path: PathLike, stored: Stored, scenario: Instance) -> None:
+def save(path: PathLike, stored: Stored, instance: Instance) -> None:
     from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
 
     assert stored.pairs is not None
-    layout = scenario.layout
-    pce = [layer.pce for layer in scenario.layers]
+    layout = instance.layout
+    pce = [layer.pce for layer in instance.layers]
     demands = _demands(stored.pairs, pce, layout.tail, layout.head, layout.sink)
     packed = pack(layout.tail, layout.head, zip(stored.by_origin(), demands, strict=False))
     shapes = stored.shapes or Shapes.of([None] * len(stored.flow))
@@ -205,22 +205,22 @@ def load(source: PathLike, keyword: str = "a stored result") -> Stored:
     return Stored._make(map(parts.get, Stored._fields))
 
 
-def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
-    """The stored flows on the scenario's arcs. The engine makes up for what no longer fits."""
-    links, origins = keys_of(scenario)
+def as_guess(stored: Stored, instance: Instance) -> Sparse | None:
+    """The stored flows on the instance's arcs. The engine makes up for what no longer fits."""
+    links, origins = keys_of(instance)
     row = numbered(stored.origins)
-    now = np.array(match((stored.links, stored.link_ids), links, ids_of(scenario.network)))
+    now = np.array(match((stored.links, stored.link_ids), links, ids_of(instance.network)))
     if origins and not ((now >= 0).any() and row.keys() & origins):
         why = "shares no links, or no classes and origins, with this scenario"
         raise InputError(f"the warm start {why}")
-    layout = scenario.layout
-    network = scenario.network
-    turns, new = _match_turns(stored, now, scenario)
+    layout = instance.layout
+    network = instance.network
+    turns, new = _match_turns(stored, now, instance)
     now = np.append(now, turns)
     parts = []
     flows = list(stored.by_origin())
-    trips = _trips(stored, scenario)
-    for origin, key, last in zip(scenario.origins, origins, trips, strict=True):
+    trips = _trips(stored, instance)
+    for origin, key, last in zip(instance.origins, origins, trips, strict=True):
         flow = np.zeros(len(layout.tail) + 1)  # The last place is for arcs that are gone.
         if key in row:
             earlier_flows = flows[row[key]]
@@ -232,20 +232,20 @@ def as_guess(stored: Stored, scenario: Instance) -> Sparse | None:
     return Sparse.join(parts) if parts else None
 
 
-def _trips(stored: Stored, scenario: Instance) -> list[Floats]:
+def _trips(stored: Stored, instance: Instance) -> list[Floats]:
     """By origin, where a demand model has its trips vary: the stored ones, or else those listed."""
-    if not scenario.has_models:
-        return [np.zeros(0)] * len(scenario.origins)
-    listed = pairs_of(scenario, np.zeros(0))
+    if not instance.has_models:
+        return [np.zeros(0)] * len(instance.origins)
+    listed = pairs_of(instance, np.zeros(0))
     trips = listed.matched(stored.pairs, stored.pairs.trips) if stored.pairs else listed.trips
     parts = np.split(np.where(np.isnan(trips), listed.trips, trips), listed.pair_ptr[1:-1])
-    return [q if o.terms else q[:0] for o, q in zip(scenario.origins, parts, strict=True)]
+    return [q if o.terms else q[:0] for o, q in zip(instance.origins, parts, strict=True)]
 
 
-def _match_turns(stored: Stored, links: Ints, scenario: Instance) -> tuple[Ints, Ints]:
+def _match_turns(stored: Stored, links: Ints, instance: Instance) -> tuple[Ints, Ints]:
     """Each stored turn's arc, or -1; and the turns at junctions of which nothing was stored."""
-    layout = scenario.layout
-    n = scenario.network
+    layout = instance.layout
+    n = instance.network
     pairs = zip(layout.before.tolist(), layout.after.tolist(), strict=True)
     place = {pair: i for i, pair in enumerate(pairs)}
     renamed = np.append(np.where(links < 0, -2, links), -1)[stored.turns]

@@ -21,9 +21,9 @@ from pyomo_splt.traffic.formats import columns, gis, sources
 from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify, write_columns, write_table
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Layer, Origin
 from pyomo_splt.traffic.outputs.layers import with_inputs
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer, Origin
 
 _DUST = 1e-12  # Of the flow through a node.
 
@@ -94,17 +94,17 @@ def _touching(network: Network, polygons: list[Any]) -> Ints:
 
 
 def cordon_trips(
-    scenario: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
+    instance: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
 ) -> dict[str, Demand]:
     """By class, between the network's nodes. A bush lists its arcs with their heads in topological order."""
-    n = scenario.network
-    layout = scenario.layout
+    n = instance.network
+    layout = instance.layout
     kept = np.append(chosen, False)
     inside = layout.by_arc(chosen, kept[layout.before] & kept[layout.after]) > 0
     node = np.zeros(layout.nodes, int)
     node[layout.tail[: layout.links]] = n.tail
     node[layout.head[: layout.links]] = n.head
-    trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in scenario.layers}
+    trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in instance.layers}
     for origin, flows in bushes:
         tail = layout.tail[flows.idx]
         head = layout.head[flows.idx]
@@ -144,13 +144,13 @@ def cordon_trips(
 
 def write(
     folder: Path,
-    scenario: Instance,
+    instance: Instance,
     table: dict[str, list[Any]],
     chosen: Ints,
     trips: dict[str, Demand],
 ) -> None:
     """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
-    n = scenario.network
+    n = instance.network
     links = np.flatnonzero(chosen)
     every = with_inputs(n, table).items()
     cells = {name: v[links].tolist() for name, v in every if name not in ("from_zone", "to_zone")}
@@ -168,9 +168,9 @@ def write(
     classes = []
     demands = {}
     turns = []
-    layout = scenario.layout
+    layout = instance.layout
     kept = np.append(chosen, False)
-    for k, layer in enumerate(scenario.layers, 1):
+    for k, layer in enumerate(instance.layers, 1):
         matrix = f"trips_{k}" if len(trips) > 1 else "trips"
         toll_column = None
         if not np.array_equal(layer.toll, n.toll):
@@ -182,7 +182,7 @@ def write(
             if penalty and kept[i] and kept[j]:
                 cell = "ban" if penalty == np.inf else penalty
                 turns.append((n.link_ids[i], n.link_ids[j], n.nodes[n.head[i]], cell, layer.name))
-    cells["max_flow"] = (scenario.room + n.preload)[links].tolist()
+    cells["max_flow"] = (instance.room + n.preload)[links].tolist()
     write_columns(folder / "links.csv", cells)
     write_trips(folder / "trips.csv", demands)
     write_table(folder / "classes.csv", _OF_A_CLASS.split(), classes)
@@ -204,10 +204,10 @@ def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
 
 
 def omissions(
-    scenario: Instance, chosen: Ints, trips: dict[str, Demand], steered: bool
+    instance: Instance, chosen: Ints, trips: dict[str, Demand], steered: bool
 ) -> list[str]:
     """Notes on whatever shaped the flows, and is not in the subarea's files."""
-    n = scenario.network
+    n = instance.network
     notes = []
     if loops := sum(float(d.trips[d.origin == d.destination].sum()) for d in trips.values()):
         notes.append(
@@ -216,16 +216,16 @@ def omissions(
         )
     used = set(n.delay[chosen].tolist())
     flags = [f"--delay '{name}={f.text}'" for name, f in n.data.formulas.items() if name in used]
-    if scenario.is_system_optimum:
+    if instance.is_system_optimum:
         flags.append("--objective so")
     if flags:
         notes.append(f"to assign the subarea, give {' '.join(flags)}")
-    if slowed := [layer.name for layer in scenario.layers if layer.extra_time[chosen].any()]:
+    if slowed := [layer.name for layer in instance.layers if layer.extra_time[chosen].any()]:
         notes.append(f"the subarea's files lack the max_speed of class {', '.join(slowed)}")
-    if scenario.rule.spreads_trips:
+    if instance.rule.spreads_trips:
         notes.append(
             "logit's efficient routes depend on where trips begin, so the subarea's flows may differ"
         )
-    if steered or scenario.extra_cost[chosen].any():
+    if steered or instance.extra_cost[chosen].any():
         notes.append("the subarea lacks the extra costs, terms and rows of the Pyomo model")
     return notes

@@ -13,20 +13,20 @@ if TYPE_CHECKING:
 
 def summary(result: "Result") -> dict[str, Any]:
     solution = result._solution
-    scenario = result._scenario
+    instance = result._instance
     of_result = "status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds"
     of_solver = "algorithm", "subsolver", "workers", "feasible"
-    thetas = {layer.name: layer.rule.theta for layer in scenario.layers if layer.rule.theta}
+    thetas = {layer.name: layer.rule.theta for layer in instance.layers if layer.rule.theta}
     return {
         "format_version": 1,
         **{name: getattr(result, name) for name in (*of_result, "notes")},
         **{name: getattr(solution, name) for name in of_solver},
         "network": result.network.name,
-        "model": scenario.settings.objective,
-        "trips": sum(float(origin.trips.sum()) for origin in scenario.origins),
-        "intrazonal_trips": scenario.intrazonal,
-        "dropped_pairs": scenario.dropped[0],
-        "dropped_trips": scenario.dropped[1],
+        "model": instance.settings.objective,
+        "trips": sum(float(origin.trips.sum()) for origin in instance.origins),
+        "intrazonal_trips": instance.intrazonal,
+        "dropped_pairs": instance.dropped[0],
+        "dropped_trips": instance.dropped[1],
         "total_time": total_time(result),
         **result.totals(),
         "toll_revenue": _toll_revenue(result),
@@ -46,9 +46,9 @@ def demand_figures(result: "Result") -> dict[str, float | None]:
 
 def travel_on_links(result: "Result") -> Floats:
     """It needs the classes' split only if their sizes differ."""
-    layers = result._scenario.layers
+    layers = result._instance.layers
     n = result.network
-    alike = result._scenario.has_one_pce
+    alike = result._instance.has_one_pce
     vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
     on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
     for layer in layers:
@@ -58,24 +58,24 @@ def travel_on_links(result: "Result") -> Floats:
 
 
 def _toll_revenue(result: "Result") -> float:
-    layers = result._scenario.layers
+    layers = result._instance.layers
     links = len(result.flow)
-    if result._scenario.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
+    if result._instance.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
         return float(result.flow @ layers[0].toll) / layers[0].pce
     if not any(layer.toll.any() for layer in layers):
         return 0.0
-    flows = result._scenario.by_class(result._routed())
+    flows = result._instance.by_class(result._routed())
     return sum(float(flows[layer.name][:links] @ layer.toll) / layer.pce for layer in layers)
 
 
 def total_time(result: "Result") -> float:
     """Of vehicles, on links and in turns."""
-    scenario = result._scenario
+    instance = result._instance
     total = float(travel_on_links(result)[1].sum())
-    if len(scenario.junctions):
-        is_settled = scenario.has_one_pce or result._pricing.classes_held
+    if len(instance.junctions):
+        is_settled = instance.has_one_pce or result._pricing.classes_held
         flows = result._solved_flows if is_settled else result._proportional.by_class
-        for layer in scenario.layers:
-            on_turns = flows[layer.name][scenario.layout.first_turn :]
+        for layer in instance.layers:
+            on_turns = flows[layer.name][instance.layout.first_turn :]
             total += float(on_turns @ layer.finite_penalty) / layer.pce
     return total

@@ -148,7 +148,7 @@ def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
     elif wanted.capacity_value:
         notes.append("the value of capacity needs an equilibrium, and is left out")
     write_columns(path("links.csv"), table)
-    stored.save(path(stored.FILE), stored.of_result(result), result._scenario)
+    stored.save(path(stored.FILE), stored.of_result(result), result._instance)
     if wanted.skims:
         _write_skims(result, path(f"skims.{wanted.skims}"), wanted)
     if wanted.demand:
@@ -161,9 +161,9 @@ def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
         _write_selections(result, wanted, path)
     if wanted.subarea is not None:
         chosen = subarea.chosen_links(network, wanted.subarea, notes)
-        trips = subarea.cordon_trips(result._scenario, result._proportional.bushes, chosen)
-        subarea.write(path("subarea"), result._scenario, table, chosen, trips)
-        notes += subarea.omissions(result._scenario, chosen, trips, result._pricing.steered)
+        trips = subarea.cordon_trips(result._instance, result._proportional.bushes, chosen)
+        subarea.write(path("subarea"), result._instance, table, chosen, trips)
+        notes += subarea.omissions(result._instance, chosen, trips, result._pricing.steered)
     if wanted.turn_flows:
         write_columns(path("turns.csv"), result.turn_flows())
     derived = wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None

@@ -1,4 +1,4 @@
-"""A scenario whose links depend on yes-or-no choices. A design is an array of flags, one for each choice."""
+"""An instance whose links depend on yes-or-no choices. A design is an array of flags, one for each choice."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.instances.instance import Instance
 
 MOST_CHOICES_A_LINK = 10  # A link's figures are listed for every state of its choices.
 
@@ -38,7 +38,7 @@ class Alternatives:
     variants: list[Variants]
     weight: float = 1.0  # Of its total time in the objective.
 
-    def scenario(self, design: Ints, for_least_time: bool = False) -> Instance:
+    def instance(self, design: Ints, for_least_time: bool = False) -> Instance:
         network = self.base.network
         figures = dict[str, Floats]()
         closed = np.zeros(len(network.tail), bool)

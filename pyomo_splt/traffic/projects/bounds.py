@@ -26,9 +26,9 @@ from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.extension import take_links
 from pyomo_splt.traffic.data.network import COLUMNS
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Layer
 from pyomo_splt.traffic.projects.alternatives import Alternatives
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer
 
 _HALVINGS = 16
 _ROUNDING = 1e-11  # Of a cut's parts.
@@ -75,15 +75,15 @@ def _least_cost(
     return total, rise
 
 
-def _travelling(scenario: Instance) -> list[Layer]:
+def _travelling(instance: Instance) -> list[Layer]:
     """The classes that have trips."""
-    return [layer for layer in scenario.layers if scenario.origins_of(layer)]
+    return [layer for layer in instance.layers if instance.origins_of(layer)]
 
 
-def _largest_pce(scenario: Instance) -> Floats:
+def _largest_pce(instance: Instance) -> Floats:
     """For each link, that of the largest vehicles that may use it."""
-    largest = np.full(scenario.layout.links, min(layer.pce for layer in scenario.layers))
-    for layer in _travelling(scenario):
+    largest = np.full(instance.layout.links, min(layer.pce for layer in instance.layers))
+    for layer in _travelling(instance):
         largest[~layer.shut] = np.maximum(largest[~layer.shut], layer.pce)
     return largest
 
@@ -128,9 +128,9 @@ class Cuts:
         gains = self._conjugates(2 * (free_time + np.median(free_time[np.isfinite(free_time)])))
         return -self._linear(gains, np.zeros(self._choices, bool)).slopes
 
-    def at(self, design: Ints, scenario: Instance, flow: Floats) -> Cut:
+    def at(self, design: Ints, instance: Instance, flow: Floats) -> Cut:
         """From flows of that design, the nearer its system optimum the better."""
-        terms = scenario.delays.terms(False)
+        terms = instance.delays.terms(False)
         time, marginal = _marginal(terms, flow)
         free_time = _marginal(terms, np.zeros(len(flow)))[0]
         closed = self._closed(design)
@@ -194,32 +194,32 @@ class Cuts:
         )
 
 
-def has_error_bound(scenario: Instance) -> bool:
+def has_error_bound(instance: Instance) -> bool:
     """Whether drivers weigh nothing but a time that is a power or a hyperbola, and all count alike."""
-    is_plain = not (scenario.has_choice_terms or scenario.delays.taped or len(scenario.capped))
-    is_timed = not (scenario.is_system_optimum or any(c.fixed_cost.any() for c in scenario.layers))
-    return is_plain and is_timed and scenario.has_one_pce
+    is_plain = not (instance.has_choice_terms or instance.delays.taped or len(instance.capped))
+    is_timed = not (instance.is_system_optimum or any(c.fixed_cost.any() for c in instance.layers))
+    return is_plain and is_timed and instance.has_one_pce
 
 
 def error_bound(
-    scenario: Instance, flow: Floats, in_turns: float, gap: float
+    instance: Instance, flow: Floats, in_turns: float, gap: float
 ) -> tuple[float, float]:
     """The total time of these flows, and how far the exact equilibrium's can be below it.
 
     With G the gap, Σ Δtime·Δv ≤ G. By Cauchy's inequality the fall is at most G + √(G·Σ time′·v²).
     """
-    _, time, steepness = totals_at(scenario.delays.terms(False), flow)
+    _, time, steepness = totals_at(instance.delays.terms(False), flow)
     paid = dot(time, flow) + in_turns
-    pce = scenario.layers[0].pce
+    pce = instance.layers[0].pce
     gap = max(gap, 0.0) + 1e-14 * paid
     return paid / pce, (gap + float(np.sqrt(gap * dot(steepness, flow**2)))) / pce
 
 
-def ways_out(alternatives: Alternatives, scenario: Instance) -> list[int] | None:
+def ways_out(alternatives: Alternatives, instance: Instance) -> list[int] | None:
     """If the design cuts a pair off, the choices of which one must change to mend that."""
-    layout = scenario.layout
-    for layer in scenario.layers:
-        for _, origin, distance in scenario.trees(layer, np.ones(len(layout.tail))):
+    layout = instance.layout
+    for layer in instance.layers:
+        for _, origin, distance in instance.trees(layer, np.ones(len(layout.tail))):
             if not (reached := np.isfinite(distance))[layout.sink[origin.destinations]].all():
                 return alternatives.deciding(reached[layout.tail] & ~reached[layout.head])
     return None

@@ -6,9 +6,9 @@ from typing import Any
 from pyomo_splt.core import values
 from pyomo_splt.traffic.assignment import parse_keywords, writer
 from pyomo_splt.traffic.formats import sources
+from pyomo_splt.traffic.instances.instance import as_network
 from pyomo_splt.traffic.projects import tables
 from pyomo_splt.traffic.projects.outcome import ProjectChoice
-from pyomo_splt.traffic.scenario.instance import as_network
 
 
 def choose_projects(

@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.digests import digest
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.projects.alternatives import Alternatives
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.problem import as_problem
 
 
 class VersionOne(NamedTuple):
@@ -28,25 +28,25 @@ class Fingerprint(NamedTuple):
 
 def period_content(period: Alternatives) -> object:
     """Everything in a period that a trial can depend on, for a digest."""
-    return _attributes(period) | {"base": scenario_content(period.base)}
+    return _attributes(period) | {"base": instance_content(period.base)}
 
 
-def scenario_content(scenario: Instance) -> object:
-    """All of a scenario, for a digest. A new attribute counts unless it is left out here.
+def instance_content(instance: Instance) -> object:
+    """All of an instance, for a digest. A new attribute counts unless it is left out here.
 
-    Left out are names of files, notes, and the sources of what the scenario holds as numbers. Turns are in the
+    Left out are names of files, notes, and the sources of what the instance holds as numbers. Turns are in the
     classes' penalties, route choice in their graphs, and demand models in the origins' terms. Of a network's internal
-    data, only formulas and their columns are read again once the scenario is laid out.
+    data, only formulas and their columns are read again once the instance is laid out.
     """
-    network = scenario.network
-    return _attributes(scenario, ("notes", "turns", "delays")) | {
+    network = instance.network
+    return _attributes(instance, ("notes", "turns", "delays")) | {
         "network": _attributes(network, ("name", "coordinates", "data", "provenance")),
         "formulas": {name: formula.text for name, formula in network.data.formulas.items()},
         "formulas' columns": network.data.attributes if network.data.formulas else {},
-        "settings": _attributes(scenario.settings, ("turns", "delays", "demand_model")),
-        "layout": _attributes(scenario.layout),
-        "layers": [_attributes(layer, ("rule",)) for layer in scenario.layers],
-        "origins": [_attributes(o) | {"layer": o.layer.name} for o in scenario.origins],
+        "settings": _attributes(instance.settings, ("turns", "delays", "demand_model")),
+        "layout": _attributes(instance.layout),
+        "layers": [_attributes(layer, ("rule",)) for layer in instance.layers],
+        "origins": [_attributes(o) | {"layer": o.layer.name} for o in instance.origins],
     }
 
 
@@ -79,7 +79,7 @@ def _trial_holds(period: Alternatives, design: Ints) -> bool:
         return False
     if not base.rule.spreads_trips:
         return True
-    own = period.scenario(design)
+    own = period.instance(design)
     return all(
         np.array_equal(own.free_cost(ours)[~ours.shut], base.free_cost(theirs)[~ours.shut])
         for ours, theirs in zip(own.layers, base.layers, strict=True)

@@ -1,7 +1,7 @@
 """Projects as variants of one network's links, which makes trials quick and gives the search its bound.
 
 The variants are read from the networks that the projects' tables give. They are used only if, for every sample
-design, their scenario equals the one that `assign` would solve. So nothing here knows what a table's columns mean.
+design, their instance equals the one that `assign` would solve. So nothing here knows what a table's columns mean.
 """
 
 import copy
@@ -14,6 +14,9 @@ from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.origins import UnservedTrips
+from pyomo_splt.traffic.instances.turns import all_turns
 from pyomo_splt.traffic.outputs.stored import pairs_of
 from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import (
@@ -24,9 +27,6 @@ from pyomo_splt.traffic.projects.alternatives import (
 )
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.tables import Projects
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.origins import UnservedTrips
-from pyomo_splt.traffic.scenario.turns import all_turns
 
 # The figures that `Instance.varied` can replace.
 _MAY_VARY = ("free_flow_time", "capacity", "alpha", "beta", "delay", "length", "toll", "preload")
@@ -59,7 +59,7 @@ def as_variants(period: Rebuilt, deadline: Deadline) -> Alternatives | None:
             built = np.flatnonzero((builder < 0) | design[builder])
             if not agrees(listed, period, design, built):
                 return None
-    except InputError:  # If the fault is a design's own, its rebuilt scenario reports it.
+    except InputError:  # If the fault is a design's own, its rebuilt instance reports it.
         return None
     return listed
 
@@ -149,10 +149,10 @@ def _may_open_centroids(listed: Alternatives) -> bool:
 
 
 def agrees(listed: Alternatives, period: Rebuilt, design: Ints, built: Ints) -> bool:
-    """Whether the design has one scenario either way. `built` has its links' places in the union."""
-    quick = listed.scenario(design)
+    """Whether the design has one instance either way. `built` has its links' places in the union."""
+    quick = listed.instance(design)
     try:
-        own = period.scenario(design)
+        own = period.instance(design)
     except UnservedTrips:
         can_be_built = period.projects.refusal(design) is None
         return can_be_built and bounds.ways_out(listed, quick) is not None

@@ -1,4 +1,4 @@
-"""The scenario of a set of projects, made as `assign` makes it: from the network with their tables applied.
+"""The instance of a set of projects, made as `assign` makes it: from the network with their tables applied.
 
 This defines what a set of projects is worth. `listing.py` has a quicker way, for the projects where it is equal.
 """
@@ -21,11 +21,11 @@ from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats import movements
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.reading import read_demand
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.origins import UnservedTrips
 from pyomo_splt.traffic.outputs.stored import pairs_of
 from pyomo_splt.traffic.projects.alternatives import states
 from pyomo_splt.traffic.projects.tables import Projects
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.origins import UnservedTrips
 
 _ALL_LAID_OUT = (
     8  # With up to so many projects, every set is looked at before the demand is refused.
@@ -40,7 +40,7 @@ class Rebuilt:
     Attributes
     ----------
     base
-        The scenario of `base_design`: the one with no project, or else the first found that carries every trip.
+        The instance of `base_design`: the one with no project, or else the first found that carries every trip.
     samples
         The designs of `Projects.samples`.
     weight
@@ -64,34 +64,34 @@ class Rebuilt:
         self.base_design, self.base = self._first_that_serves()
 
     def _first_that_serves(self) -> tuple[Ints, Instance]:
-        """A design that carries every trip, with its scenario. If none is found, the demand is refused."""
+        """A design that carries every trip, with its instance. If none is found, the demand is refused."""
         count = len(self.projects.names)
         fullest = self.projects.fullest.design
         all_but_one = fullest & ~np.eye(count, dtype=bool)
         others = states(range(count), count) if count <= _ALL_LAID_OUT else all_but_one
         for design in chain(self.samples, others):
             with suppress(UnservedTrips):
-                return design, self.scenario(design)
-        return fullest, self.scenario(fullest)  # Its refusal names the pairs that have no route.
+                return design, self.instance(design)
+        return fullest, self.instance(fullest)  # Its refusal names the pairs that have no route.
 
-    def sample_scenarios(self) -> Iterator[tuple[Ints, Instance]]:
-        """Each sample that carries every trip, with its scenario."""
+    def sample_instances(self) -> Iterator[tuple[Ints, Instance]]:
+        """Each sample that carries every trip, with its instance."""
         for design in self.samples:
             try:
-                yield design, self.scenario(design)
+                yield design, self.instance(design)
             except UnservedTrips:
                 continue
 
-    def scenario(self, design: Ints) -> Instance:
+    def instance(self, design: Ints) -> Instance:
         """Raises `UnservedTrips` if the design leaves a pair with no route, or cannot be built."""
         try:
             network = self.projects.applied(design)
         except InputError as error:  # Each project's rows are sound, so it is this mix that fails.
             raise UnservedTrips(str(error)) from None
-        scenario = self._instance(network)
-        if len(self._due_pairs) and not np.isin(self._due_pairs, self._pairs(scenario)).all():
+        instance = self._instance(network)
+        if len(self._due_pairs) and not np.isin(self._due_pairs, self._pairs(instance)).all():
             raise UnservedTrips("it drops trips that another set of projects carries")
-        return scenario
+        return instance
 
     def _sample_networks(self) -> Iterator[Network]:
         for design in self.samples:
@@ -100,10 +100,10 @@ class Rebuilt:
             except InputError:
                 continue
 
-    def _pairs(self, scenario: Instance) -> Ints:
-        """A number for each pair that the scenario serves, which is the same in every design."""
+    def _pairs(self, instance: Instance) -> Ints:
+        """A number for each pair that the instance serves, which is the same in every design."""
         zones = list(dict.fromkeys(zone for c in self.classes for zone in c.demand.zones))
-        return pairs_of(scenario, np.zeros(0)).keys(scenario.class_names, zones)
+        return pairs_of(instance, np.zeros(0)).keys(instance.class_names, zones)
 
     def _instance(self, network: Network) -> Instance:
         classes = [self._without_unbuilt_closures(given, network) for given in self.classes]
@@ -114,7 +114,7 @@ class Rebuilt:
             return given
         present = LinkIndex(network)
         possible = LinkIndex(self._fullest)
-        # A link that no project adds either is kept, so that the scenario refuses it by name.
+        # A link that no project adds either is kept, so that the instance refuses it by name.
         closed = [link for link in given.closed if _has(present, link) or not _has(possible, link)]
         return replace(given, closed=closed)
 

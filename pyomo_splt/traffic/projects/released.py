@@ -13,11 +13,11 @@ from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.extension import add_links
 from pyomo_splt.traffic.data.network import COLUMNS, Network
+from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.projects import fingerprints, listing
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.fingerprints import VersionOne
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
-from pyomo_splt.traffic.scenario.instance import Instance
 
 
 def version_one(

@@ -17,6 +17,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.traffic.assignment import solve, write_warnings
 from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.instances.origins import UnservedTrips
 from pyomo_splt.traffic.outputs import stored, summaries
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.projects import fingerprints, released, searching
@@ -30,7 +31,6 @@ from pyomo_splt.traffic.projects.record import Record
 from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, users_benefit
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.origins import UnservedTrips
 
 _TIE = 1e-9  # Total times that differ by this share are equal, to the accuracy of their equilibria.
 
@@ -75,7 +75,7 @@ class Selection:
 
     def _check_samples(self, deadline: Deadline) -> None:
         """Lay out every sample, so that a project which `assign` would refuse is refused before the search."""
-        for _ in self._period.sample_scenarios():
+        for _ in self._period.sample_instances():
             deadline.check()
 
     def run(self) -> ProjectChoice:
@@ -114,14 +114,14 @@ class Selection:
         key = design.tobytes()
         if key not in self._results:
             options = Options(rel_gap=100 * EXACT, threads=self._options.threads)
-            self._results[key] = solve(self._period.scenario(design), options, None, None)
+            self._results[key] = solve(self._period.instance(design), options, None, None)
         return self._results[key]
 
     def _fingerprint(self) -> Fingerprint:
         """What tells this search's checkpoint from another's."""
         samples = [
-            digest(design, fingerprints.scenario_content(scenario))
-            for design, scenario in self._period.sample_scenarios()
+            digest(design, fingerprints.instance_content(instance))
+            for design, instance in self._period.sample_instances()
         ]
         tables = [(table.header, table.rows) for table in self._projects.tables]
         key = digest(samples, tables, self._projects.cost, self._budget, self._next_best)

@@ -17,6 +17,10 @@ from pyomo_splt.engine import solving
 from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.assignment import carried_over
+from pyomo_splt.traffic.instances.circuits import without_circuits
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.origins import UnservedTrips
+from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.outputs import stored, summaries
 from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.projects import bounds
@@ -24,10 +28,6 @@ from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.circuits import without_circuits
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.origins import UnservedTrips
-from pyomo_splt.traffic.scenario.problem import as_problem
 
 EXACT = 1e-12  # The gap at which an equilibrium's total time is taken for the design's.
 _STALLED = 1e-9  # Or this, where rounding allows no less.
@@ -60,7 +60,7 @@ class Finding(NamedTuple):
 
 class _Solved(NamedTuple):
     design: Ints
-    scenario: Instance
+    instance: Instance
     point: Sparse
 
 
@@ -70,7 +70,7 @@ class Trials:
     Parameters
     ----------
     periods
-        Each gives a design's scenario. Cuts and cutoffs need them all to be `Alternatives`.
+        Each gives a design's instance. Cuts and cutoffs need them all to be `Alternatives`.
     choices
         How many flags a design has.
     with_answers
@@ -124,37 +124,37 @@ class Trials:
     def _try(self, job: Job, deadline: Deadline) -> Finding:
         deadline.check()
         try:
-            scenarios = [
-                period.scenario(job.design, job.for_cut)
+            instances = [
+                period.instance(job.design, job.for_cut)
                 if isinstance(period, Alternatives)
-                else period.scenario(job.design)
+                else period.instance(job.design)
                 for period in self.periods
             ]
         except UnservedTrips:
             return Finding(math.inf, True)
-        if job.for_cut or (job.cutoff < math.inf and all(map(bounds.has_error_bound, scenarios))):
+        if job.for_cut or (job.cutoff < math.inf and all(map(bounds.has_error_bound, instances))):
             roughs = [
-                self._rough(i, job, scenario, deadline) for i, scenario in enumerate(scenarios)
+                self._rough(i, job, instance, deadline) for i, instance in enumerate(instances)
             ]
             for i, rough in enumerate(roughs):
                 if rough.is_cut_off:
-                    return self._cut_off(i, scenarios[i])
+                    return self._cut_off(i, instances[i])
             found = (
-                self._cut(job, scenarios, roughs)
+                self._cut(job, instances, roughs)
                 if job.for_cut
-                else self._refuted(job, scenarios, roughs)
+                else self._refuted(job, instances, roughs)
             )
             for i, rough in enumerate(roughs):
                 self._recent[i, job.for_cut].append(
-                    _Solved(job.design, scenarios[i], rough.point())
+                    _Solved(job.design, instances[i], rough.point())
                 )
             if found:
                 return found
         results = []
-        for i, scenario in enumerate(scenarios):
-            result = self._exact(i, job, scenario, deadline)
+        for i, instance in enumerate(instances):
+            result = self._exact(i, job, instance, deadline)
             if result is None:
-                return self._cut_off(i, scenario)
+                return self._cut_off(i, instance)
             results.append(result)
         total = sum(
             period.weight * summaries.total_time(r)
@@ -173,30 +173,30 @@ class Trials:
             for period, baseline, result in zip(self.periods, self._baselines, results, strict=True)
         )
 
-    def _cut_off(self, period: int, scenario: Instance) -> Finding:
+    def _cut_off(self, period: int, instance: Instance) -> Finding:
         listed = self.periods[period]
-        ways_out = bounds.ways_out(listed, scenario) if isinstance(listed, Alternatives) else None
+        ways_out = bounds.ways_out(listed, instance) if isinstance(listed, Alternatives) else None
         return Finding(math.inf, True, ways_out=ways_out)
 
-    def _cut(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding:
+    def _cut(self, job: Job, instances: list[Instance], roughs: list[Rough]) -> Finding:
         constant = 0.0
         slopes = np.zeros(self._choices)
-        for cuts, scenario, rough in zip(self.cuts, scenarios, roughs, strict=True):
+        for cuts, instance, rough in zip(self.cuts, instances, roughs, strict=True):
             rough.improve(_CUT_GAP)
-            cut = cuts.at(job.design, scenario, rough.flow)
+            cut = cuts.at(job.design, instance, rough.flow)
             constant = constant + cut.constant
             slopes = slopes + cut.slopes
         return Finding(cut=bounds.Cut(constant, slopes))
 
-    def _refuted(self, job: Job, scenarios: list[Instance], roughs: list[Rough]) -> Finding | None:
+    def _refuted(self, job: Job, instances: list[Instance], roughs: list[Rough]) -> Finding | None:
         """A lower bound that is past the cutoff, if rough flows can show one."""
         gap = _FIRST_GAP
         weights = np.array([period.weight for period in self.periods])
         while gap > _STALLED:
             reached = [rough.improve(gap) for rough in roughs]
             total, error = weights @ [
-                bounds.error_bound(scenario, rough.flow, rough.linear, rough.gap())
-                for scenario, rough in zip(scenarios, roughs, strict=True)
+                bounds.error_bound(instance, rough.flow, rough.linear, rough.gap())
+                for instance, rough in zip(instances, roughs, strict=True)
             ]
             if total - error >= job.cutoff:
                 return Finding(float(total - error))
@@ -206,33 +206,33 @@ class Trials:
             gap *= np.clip(0.5 * ((total - job.cutoff) / error) ** 2, 0.03, 0.5)
         return None
 
-    def _guess(self, period: int, job: Job, scenario: Instance) -> Sparse | None:
+    def _guess(self, period: int, job: Job, instance: Instance) -> Sparse | None:
         """The flows of the recent design that differs least."""
         if isinstance(self.periods[period], Rebuilt):  # Its designs have layouts of their own.
             last = self._last.get(period)
-            return stored.as_guess(stored.for_warm_start(last), scenario) if last else None
+            return stored.as_guess(stored.for_warm_start(last), instance) if last else None
         recent = self._recent.setdefault((period, job.for_cut), deque(maxlen=_REMEMBERED))
         if not recent:
             return None
         near = min(
             reversed(recent), key=lambda solved: np.count_nonzero(solved.design != job.design)
         )
-        return carried_over(near.scenario, near.point, scenario)
+        return carried_over(near.instance, near.point, instance)
 
-    def _rough(self, period: int, job: Job, scenario: Instance, deadline: Deadline) -> Rough:
-        problem = as_problem(scenario)
+    def _rough(self, period: int, job: Job, instance: Instance, deadline: Deadline) -> Rough:
+        problem = as_problem(instance)
         if period not in self._places:
             self._places[period] = bundle_places(problem)
-        return Rough(problem, self._places[period], self._guess(period, job, scenario), deadline)
+        return Rough(problem, self._places[period], self._guess(period, job, instance), deadline)
 
     def _exact(
-        self, period: int, job: Job, scenario: Instance, deadline: Deadline
+        self, period: int, job: Job, instance: Instance, deadline: Deadline
     ) -> Result | None:
-        """The equilibrium, or None if the scenario cannot carry its trips."""
+        """The equilibrium, or None if the instance cannot carry its trips."""
         deadline.check()
         options = Options(rel_gap=EXACT, time_limit=deadline.left)
-        start = Snapshot(self._guess(period, job, scenario))
-        problem = as_problem(scenario)
+        start = Snapshot(self._guess(period, job, instance))
+        problem = as_problem(instance)
         found = solving.solve(problem, options, start=start, planners_gap=True)
         if found.status == Status.TIME_LIMIT:
             raise OutOfTime
@@ -243,13 +243,13 @@ class Trials:
         if found.point is None or not found.feasible or (found.gap or 0.0) > _STALLED:
             raise SubsolverError(f"a design's equilibrium ended as {found.status}: {found.message}")
         point = found.point
-        if not scenario.rule.spreads_trips:
+        if not instance.rule.spreads_trips:
             found = without_circuits(problem, found)
-        result = Result(scenario.with_trips(point), found)
+        result = Result(instance.with_trips(point), found)
         if isinstance(self.periods[period], Rebuilt):
             self._last[period] = result
         else:
-            self._recent[period, False].append(_Solved(job.design, scenario, Sparse.join(point)))
+            self._recent[period, False].append(_Solved(job.design, instance, Sparse.join(point)))
         return result
 
 

@@ -3,7 +3,7 @@
 from pyomo_splt.core.errors import SpltError
 from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
-from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.studies.day_links import DayLinks
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import by_run, label

@@ -9,9 +9,9 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.traffic.analysis.comparison import Comparison, compare
 from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.studies import daily, records
 from pyomo_splt.traffic.studies.daily import Daily
 from pyomo_splt.traffic.studies.day_links import spread

@@ -14,8 +14,8 @@ from pyomo_splt.traffic.assignment import parse_keywords, solve
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.changes import apply_table
+from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import pairs, stored, writing
-from pyomo_splt.traffic.scenario.instance import Instance
 from pyomo_splt.traffic.studies import capacity_factor, records
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.

@@ -17,8 +17,8 @@ from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.traffic.analysis.proportional import weights
 from pyomo_splt.traffic.analysis.proportional.bushes import Bush, find_cycles, order_arcs, reload
 from pyomo_splt.traffic.analysis.proportional.logit import Cores
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Origin
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Origin
 
 # An arc ties if its reduced cost is within a few times the largest on any used arc,
 _TIE = 4.0
@@ -43,19 +43,19 @@ class Balancing:
 
     def __init__(
         self,
-        scenario: Instance,
+        instance: Instance,
         flows: Sequence[Sparse],
         choice: Mapping[str, Floats],
         by_class: bool,
     ) -> None:
-        self.layout = scenario.layout
-        self.origins = scenario.origins[: len(flows)]
+        self.layout = instance.layout
+        self.origins = instance.origins[: len(flows)]
         self._flows = flows
         self._choice = choice
-        arcs = len(scenario.layout.tail)
-        self._scenario = scenario
+        arcs = len(instance.layout.tail)
+        self._instance = instance
         stride = self.layout.links if by_class else 0
-        self._first_weight = {name: i * stride for i, name in enumerate(scenario.class_names)}
+        self._first_weight = {name: i * stride for i, name in enumerate(instance.class_names)}
         self._weights = max(self._first_weight.values()) + self.layout.links
         self._total = {first: np.zeros(arcs) for first in self._first_weight.values()}
         paid = 0.0
@@ -64,22 +64,22 @@ class Balancing:
             paid += dot(given.value, np.abs(choice[origin.layer.name][given.idx]))
         on_links = sum(float(total[: self.layout.links].sum()) for total in self._total.values())
         self._mean_cost = paid / on_links if paid > 0 else 1.0
-        self._fixed = self._unsettled_costs(scenario)
+        self._fixed = self._unsettled_costs(instance)
 
-    def _unsettled_costs(self, scenario: Instance) -> dict[str, Floats]:
+    def _unsettled_costs(self, instance: Instance) -> dict[str, Floats]:
         """By class and arc, the costs whose sum the link totals do not settle, in units of a usual one."""
         costs = {}
-        for layer in scenario.layers:
+        for layer in instance.layers:
             costs[layer.name] = np.zeros(len(self.layout.tail))
             costs[layer.name][layer.arc] = layer.graph.cost
-        shared = self.layout.by_arc(costs[scenario.layers[0].name][: self.layout.links])
+        shared = self.layout.by_arc(costs[instance.layers[0].name][: self.layout.links])
         sizes = np.abs([cost - shared for cost in costs.values()])
         unit = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return {name: (cost - shared) / unit for name, cost in costs.items()}
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
-        if self._scenario.rule.spreads_trips:  # Its flows have the greatest entropy already.
+        if self._instance.rule.spreads_trips:  # Its flows have the greatest entropy already.
             return self._bushes(-np.inf)
         worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
@@ -98,13 +98,13 @@ class Balancing:
     def _priced(self) -> Iterator[tuple[int, Origin, Floats, Floats, Floats]]:
         """Each origin and its place, with its flows, distances and reduced costs on its class's graph."""
         if self.origins:
-            for layer in self._scenario.layers:
+            for layer in self._instance.layers:
                 cost = np.maximum(self._choice[layer.name], 0.0)
                 arcs = layer.arc
                 tail = self.layout.tail[arcs]
                 head = self.layout.head[arcs]
                 on_graph = cost[arcs]
-                for q, origin, distance in self._scenario.trees(layer, cost):
+                for q, origin, distance in self._instance.trees(layer, cost):
                     distance = distance.copy()
                     flow = self._flows[q].dense(0, len(cost))[arcs]
                     with np.errstate(invalid="ignore"):

@@ -11,26 +11,26 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, largest
 from pyomo_splt.traffic.analysis.proportional.balancing import Balancing
 from pyomo_splt.traffic.analysis.proportional.selection import select
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Origin
-from pyomo_splt.traffic.scenario.layout import even_turns
-from pyomo_splt.traffic.scenario.turns import all_turns
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Origin
+from pyomo_splt.traffic.instances.layout import even_turns
+from pyomo_splt.traffic.instances.turns import all_turns
 
 
 class ProportionalFlows:
     def __init__(
         self,
-        scenario: Instance,
+        instance: Instance,
         flows: Sequence[Sparse],
         choice: Mapping[str, Floats],
         by_class: bool,
     ) -> None:
-        self.scenario = scenario
-        self.layout = scenario.layout
-        self._balancing = Balancing(scenario, flows, choice, by_class)
-        self.bushes = list(zip(scenario.origins, self._balancing.run(), strict=False))
-        self.by_class = scenario.by_class(self.bushes)
-        given = scenario.by_class(zip(scenario.origins, flows, strict=False))
+        self.instance = instance
+        self.layout = instance.layout
+        self._balancing = Balancing(instance, flows, choice, by_class)
+        self.bushes = list(zip(instance.origins, self._balancing.run(), strict=False))
+        self.by_class = instance.by_class(self.bushes)
+        given = instance.by_class(zip(instance.origins, flows, strict=False))
         change = np.array([self.by_class[name] - given[name] for name in given])
         change = change[:, : self.layout.links]
         self.misfit = largest(change if by_class else change.sum(axis=0))
@@ -57,10 +57,10 @@ class ProportionalFlows:
                     stack += [(u, a, depth + 1, flow * part) for u, a, part in into.get(node, ())]
 
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
-        zones = self.scenario.zones
+        zones = self.instance.zones
         pairs = {}
         flow = np.zeros(len(self.layout.tail))
-        vehicles = {layer.name: np.zeros(len(flow)) for layer in self.scenario.layers}
+        vehicles = {layer.name: np.zeros(len(flow)) for layer in self.instance.layers}
         for origin, flows in self.bushes:
             bush = self._balancing.view(flows)
             due = self._balancing.due(origin)
@@ -77,10 +77,10 @@ class ProportionalFlows:
 
     def turns(self) -> tuple[Ints, Ints, dict[str, Floats]]:
         """The two links of every turn, and each class's flow on it in passenger-car equivalents."""
-        network = self.scenario.network
+        network = self.instance.network
         layout = self.layout
         before, after = all_turns(network)
-        expanded = np.isin(network.head[before], self.scenario.junctions)
+        expanded = np.isin(network.head[before], self.instance.junctions)
         plain = before[~expanded], after[~expanded]
         even = {name: np.zeros(len(plain[0])) for name in self.by_class}
         for origin, bush in self.bushes:

@@ -12,7 +12,7 @@ from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint
 from pyomo_splt.traffic.analysis.skims import detours
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.scenario.instance import Instance
+from pyomo_splt.traffic.instances.instance import Instance
 
 _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's slope in it.
 
@@ -21,23 +21,23 @@ class Sensitivity:
     """Of one result."""
 
     def __init__(self, result: Any) -> None:
-        self.scenario: Instance = (scenario := result._scenario)
+        self.instance: Instance = (instance := result._instance)
         self.flow = result.flow
         self._choice = result._choice()
         self._split = result._split
-        self._open = ~scenario.delays.closed
+        self._open = ~instance.delays.closed
         self._has_mixed = False
-        curvature = totals_at(scenario.terms, self.flow).h * self._open
-        self.response = scenario.rule.response()(result, self._choice, curvature)
+        curvature = totals_at(instance.terms, self.flow).h * self._open
+        self.response = instance.rule.response()(result, self._choice, curvature)
         self._direct: dict[str, Floats] = {}
 
     @cached_property
     def steepness(self) -> Floats:
         """d(time)/d(flow)."""
-        return totals_at(self.scenario.delays.terms(False), self.flow).h * self._open
+        return totals_at(self.instance.delays.terms(False), self.flow).h * self._open
 
     def notes(self) -> list[str]:
-        tied = [self.scenario.network.link_ids[i] for i in self.response.ties if i < len(self.flow)]
+        tied = [self.instance.network.link_ids[i] for i in self.response.ties if i < len(self.flow)]
         note = (
             f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
             "derivative; where a jump matters, the gradient is only very large"
@@ -50,16 +50,16 @@ class Sensitivity:
 
     def excess_cost(self) -> Floats:
         """By link: how much dearer than its pair's cheapest route the best route through it is."""
-        excess = np.full(len(self.scenario.layout.tail), np.inf)
-        for layer in self.scenario.layers:
+        excess = np.full(len(self.instance.layout.tail), np.inf)
+        for layer in self.instance.layers:
             cost = np.maximum(self._choice[layer.name], 0.0)
             arcs = layer.arc
-            excess[arcs] = np.minimum(excess[arcs], detours(self.scenario, layer, cost, cost, arcs))
+            excess[arcs] = np.minimum(excess[arcs], detours(self.instance, layer, cost, cost, arcs))
         return excess[: len(self.flow)]
 
     def of_total_time(self) -> tuple[Floats, Floats]:
         """Its slopes in the totals, at fixed times; and in the times. The first are by class if those differ."""
-        s = self.scenario
+        s = self.instance
         times = np.append(np.where(self._open, s.delays.time(self.flow), 0.0), 1.0)
         if s.has_one_pce and not any(layer.extra_time.any() for layer in s.layers):
             return times / s.layers[0].pce, self.flow / s.layers[0].pce
@@ -82,7 +82,7 @@ class Sensitivity:
         A class reroutes only between routes of equal cost. So as much of its row as is a multiple of that cost has
         no effect at all, and need not be shared out.
         """
-        s = self.scenario
+        s = self.instance
         split = self._split()
         split = np.column_stack([split, split.sum(axis=1)])  # For the time in turns.
         total = split.sum(axis=0)
@@ -101,8 +101,8 @@ class Sensitivity:
     def in_column(self, name: str, found: Adjoint, by_time: Floats) -> Floats:
         """The column acts on the cost by which routes are chosen, and on the time itself."""
         if name not in self._direct:
-            n = self.scenario.network
-            value = getattr(self.scenario.network, name)
+            n = self.instance.network
+            value = getattr(self.instance.network, name)
             step = _STEP * np.where(np.isfinite(value) & self._open, value + (value == 0), 0.0)
             ends = np.maximum(value - step, 0.0), value + step
             low, high = (self._cost_and_time(Delays.of(replace(n, **{name: end}))) for end in ends)
@@ -113,13 +113,13 @@ class Sensitivity:
 
     def _cost_and_time(self, delays: Delays) -> Floats:
         time = delays.time(self.flow)
-        if not self.scenario.is_system_optimum:
+        if not self.instance.is_system_optimum:
             return np.array([time, time])
         return np.array([totals_at(delays.terms(True), self.flow).g, time])
 
     def in_trips(self, found: Adjoint) -> list[Floats]:
         """By origin, in the listed trips of each of its pairs."""
-        s = self.scenario
+        s = self.instance
         slopes = []
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
             origins = s.origins_of(layer)

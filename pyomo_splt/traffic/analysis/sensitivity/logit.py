@@ -18,8 +18,8 @@ from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core.arrays import Floats, largest
 from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.problem import block_of
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.problem import block_of
 
 _ITERATIONS = 3000
 
@@ -29,19 +29,19 @@ class LogitResponse:
     takes_classes = True
 
     def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
-        scenario: Instance = result._scenario
+        instance: Instance = result._instance
         self._h = np.append(curvature, 0.0)
         self._classes = {}
-        self._count = len(scenario.layers)
-        steepest = max(layer.rule.theta or 0.0 for layer in scenario.layers)
+        self._count = len(instance.layers)
+        steepest = max(layer.rule.theta or 0.0 for layer in instance.layers)
         self._size = steepest * np.append(result.flow, 0.0)
-        for k, layer in enumerate(scenario.layers):
-            routes = layer.rule.on_graph(scenario.layout, layer.penalty, layer.arc)
+        for k, layer in enumerate(instance.layers):
+            routes = layer.rule.on_graph(instance.layout, layer.penalty, layer.arc)
             assert routes is not None
-            totals = totals_by_arc(scenario, layer).take(layer.arc)
+            totals = totals_by_arc(instance, layer).take(layer.arc)
             graph = replace(layer.graph, totals=totals, choice=routes)
-            origins = scenario.origins_of(layer)
-            blocks = [replace(block_of(scenario, o, ""), graph=graph) for o in origins.values()]
+            origins = instance.origins_of(layer)
+            blocks = [replace(block_of(instance, o, ""), graph=graph) for o in origins.values()]
             star = Star.of(graph.nodes, graph.tail, graph.head)
             if bundles := neighbours(star, routes.free_cost, np.array([b.source for b in blocks])):
                 self._classes[k] = LogitBundles([[blocks[i] for i in some] for some in bundles])

@@ -27,9 +27,9 @@ from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.solvers.master.demand import utilities as U
 from pyomo_splt.solvers.master.demand.rows import Metric
 from pyomo_splt.solvers.master.demand.separation import Separation
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Layer
-from pyomo_splt.traffic.scenario.problem import as_problem
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Layer
+from pyomo_splt.traffic.instances.problem import as_problem
 
 _ITERATIONS = 3000
 _ROUNDING = 1e-15
@@ -46,8 +46,8 @@ class Adjoint(NamedTuple):
         return np.broadcast_to(self.costs, (classes, len(self.flows)))
 
 
-def totals_by_arc(scenario: Instance, layer: Layer) -> Sparse:
-    layout = scenario.layout
+def totals_by_arc(instance: Instance, layer: Layer) -> Sparse:
+    layout = instance.layout
     penalty = layer.finite_penalty
     turns = np.flatnonzero(penalty)
     arcs = np.append(np.arange(layout.links), layout.first_turn + turns)
@@ -60,18 +60,18 @@ class Response:
 
     def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
         """`choice` has each class's costs by arc of the layout."""
-        scenario = result._scenario
+        instance = result._instance
         point = result._solution.point
         parts = []
         self._size = len(curvature) + 1
-        self._trips = _Trips(scenario) if scenario.has_models else None
-        for layer in scenario.layers:
-            if not (origins := scenario.origins_of(layer)):
+        self._trips = _Trips(instance) if instance.has_models else None
+        for layer in instance.layers:
+            if not (origins := instance.origins_of(layer)):
                 continue
             cost = np.maximum(choice[layer.name][layer.arc], 0.0)
-            totals = totals_by_arc(scenario, layer).take(layer.arc)
+            totals = totals_by_arc(instance, layer).take(layer.arc)
             net = PricedGraph(network_of(layer.graph).star, cost, totals, len(layer.penalty) > 0)
-            sources = scenario.layout.source[[origin.zone for origin in origins.values()]]
+            sources = instance.layout.source[[origin.zone for origin in origins.values()]]
             trees: Trees | None = [] if origins[min(origins)].terms else None
             parts.append(
                 tight_effects(net, sources, [point[q] for q in origins], self._size, trees)
@@ -139,19 +139,19 @@ class Response:
 class _Trips:
     """The demand models' trips: P, φ″ and the rows."""
 
-    def __init__(self, scenario: Instance) -> None:
-        side = Separation(as_problem(scenario)).side
-        self._scenario = scenario
+    def __init__(self, instance: Instance) -> None:
+        side = Separation(as_problem(instance)).side
+        self._instance = instance
         self._ends = side.ends
-        q = stacked(origin.layer.pce * origin.trips for origin in scenario.origins if origin.terms)
+        q = stacked(origin.layer.pce * origin.trips for origin in instance.origins if origin.terms)
         self.curvature = U.derivatives(side.variables, q)[1]
         v = side.variables
         self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
         self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
 
     def add(self, net: PricedGraph, origins: Floats, trees: Trees) -> None:
-        sink = self._scenario.layout.sink
-        every = self._scenario.origins
+        sink = self._instance.layout.sink
+        every = self._instance.origins
         for which, shares in trees:
             nodes = [sink[every[q].destinations] for q in origins[which]]
             places = np.concatenate([np.arange(*self._ends[q : q + 2]) for q in origins[which]])
@@ -166,7 +166,7 @@ class _Trips:
         return found
 
     def spread(self, dq: Floats) -> Floats:
-        change = np.zeros(self._scenario.layout.links + 1)
+        change = np.zeros(self._instance.layout.links + 1)
         for net, shares, chosen, places in self._bundles:
             flow = np.zeros(len(net.cost))
             with borrowed_labels(net.star.nodes) as labels:

@@ -14,15 +14,15 @@ from pyomo_splt.traffic.outputs import pairs as stored_pairs
 
 
 def pair_costs(
-    model: DemandModel, name: str, scenario: Any, origin: Ints, destination: Ints
+    model: DemandModel, name: str, instance: Any, origin: Ints, destination: Ints
 ) -> Floats | None:
-    """For class `name`. The pairs' ends are places in the scenario's `zones`."""
+    """For class `name`. The pairs' ends are places in the instance's `zones`."""
     what, source = model._costs
     if source is None:
         return None
     whose = f"{type(model).__name__}'s {what}"
-    zones = scenario.zones
-    ids, rows, columns, values = _entries(source, name, scenario.all_zones, whose, scenario.notes)
+    zones = instance.zones
+    ids, rows, columns, values = _entries(source, name, instance.all_zones, whose, instance.notes)
     place = numbered(zones)
     number = np.array([place.get(zone, -1) for zone in ids], np.int64)
     rows = number[rows]

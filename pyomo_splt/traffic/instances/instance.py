@@ -21,10 +21,10 @@ from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
-from pyomo_splt.traffic.scenario import class_costs, input_notes, origins
-from pyomo_splt.traffic.scenario.layers import Layer, Origin
-from pyomo_splt.traffic.scenario.layout import Layout
-from pyomo_splt.traffic.scenario.turns import Turns
+from pyomo_splt.traffic.instances import class_costs, input_notes, origins
+from pyomo_splt.traffic.instances.layers import Layer, Origin
+from pyomo_splt.traffic.instances.layout import Layout
+from pyomo_splt.traffic.instances.turns import Turns
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.choice.cheapest import Cheapest
@@ -103,7 +103,7 @@ class Instance:
         return np.maximum(self.delays.time(-self.delays.preload) + layer.fixed_cost, 0.0)
 
     def with_own_routes(self) -> "Instance":
-        """A varied scenario with the efficient routes of its own costs, as `assign` would find them."""
+        """A varied instance with the efficient routes of its own costs, as `assign` would find them."""
         if not self.rule.spreads_trips:
             return self
         other = copy.copy(self)
@@ -193,7 +193,7 @@ class Instance:
         """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
 
         It has the same layout, and is quick to make. The columns must close no link, and nothing checks that each
-        pair still has a route. Under logit it keeps this scenario's efficient routes, so that flows vary smoothly.
+        pair still has a route. Under logit it keeps this instance's efficient routes, so that flows vary smoothly.
         A copy `for_least_time` is the system optimum with no costs but time, and no limits.
         """
         other = copy.copy(self)

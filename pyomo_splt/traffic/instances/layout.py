@@ -14,7 +14,7 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.scenario.turns import all_turns
+from pyomo_splt.traffic.instances.turns import all_turns
 
 
 class Layout:

@@ -1,4 +1,4 @@
-"""A scenario as the engine's Problem."""
+"""An instance as the engine's Problem."""
 
 import numpy as np
 
@@ -7,39 +7,39 @@ from pyomo_splt.core.arrays import Sparse, indices
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.problem import Block, NetworkBlock, Problem, Trips
 from pyomo_splt.traffic.data import network as networks
-from pyomo_splt.traffic.scenario.instance import Instance
-from pyomo_splt.traffic.scenario.layers import Origin
+from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.layers import Origin
 
 
-def as_problem(scenario: Instance) -> Problem:
+def as_problem(instance: Instance) -> Problem:
     """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
     from pyomo_splt.core.evaluate import evaluate
 
-    network = scenario.network
-    capped = scenario.capped
-    terms = scenario.terms
+    network = instance.network
+    capped = instance.capped
+    terms = instance.terms
     at_zero = evaluate(terms, np.zeros(terms.size), True)[0]
-    most = scenario.most_flow
+    most = instance.most_flow
     if not most < 1e100:
         raise InputError("the demand is too large")
     if not (at_zero < 1e100).all():
         link = networks.describe(network, int(at_zero.argmax()))
         raise InputError(f"{link} overflows at its preload")
-    terms = T.with_penalties(terms, np.full(len(capped), -np.inf), scenario.room[capped])
-    origins = scenario.origins
-    zones = scenario.zones
-    blocks: list[Block] = [block_of(scenario, o, f"origin {zones[o.zone]}") for o in origins]
+    terms = T.with_penalties(terms, np.full(len(capped), -np.inf), instance.room[capped])
+    origins = instance.origins
+    zones = instance.zones
+    blocks: list[Block] = [block_of(instance, o, f"origin {zones[o.zone]}") for o in origins]
     constant = sum(o.terms.constant for o in origins if o.terms) - float(at_zero.sum())
-    nothing = NetworkBlock("no trips", scenario.layers[0].graph, 0, indices([]), np.zeros(0))
+    nothing = NetworkBlock("no trips", instance.layers[0].graph, 0, indices([]), np.zeros(0))
     ends = network.links if len(capped) else []
     names = [f"the capacity of link {ends[i][0]}>{ends[i][1]}" for i in capped]
     return Problem(terms, blocks or [nothing], constant, network.name, coupling=names, routed=True)
 
 
-def block_of(scenario: Instance, origin: Origin, name: str) -> NetworkBlock:
+def block_of(instance: Instance, origin: Origin, name: str) -> NetworkBlock:
     """With a demand model, the trips are its variables."""
-    source = int(scenario.layout.source[origin.zone])
-    sinks = indices(scenario.layout.sink[origin.destinations])
+    source = int(instance.layout.source[origin.zone])
+    sinks = indices(instance.layout.sink[origin.destinations])
     listed = origin.listed * origin.layer.pce
     graph = origin.layer.graph
     terms = origin.terms

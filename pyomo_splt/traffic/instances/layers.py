@@ -1,4 +1,4 @@
-"""A scenario's classes, each with its own view of the links, and their origins."""
+"""An instance's classes, each with its own view of the links, and their origins."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -9,7 +9,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic.data.demand_models import PairTerms
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.scenario.layout import Layout
+from pyomo_splt.traffic.instances.layout import Layout
 
 if TYPE_CHECKING:
     from pyomo_splt.traffic.choice.cheapest import Cheapest

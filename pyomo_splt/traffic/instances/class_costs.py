@@ -14,17 +14,17 @@ from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats import blanks, dialects
 from pyomo_splt.traffic.formats.table import simplify
-from pyomo_splt.traffic.scenario.layers import Layer
+from pyomo_splt.traffic.instances.layers import Layer
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.scenario.instance import Instance
+    from pyomo_splt.traffic.instances.instance import Instance
 
 
 def layers_of(
-    scenario: "Instance", classes: list[TrafficClass], demands: list[Demand]
+    instance: "Instance", classes: list[TrafficClass], demands: list[Demand]
 ) -> list[Layer]:
-    n = scenario.network
-    uses = Uses(scenario.network)
+    n = instance.network
+    uses = Uses(instance.network)
     layers = []
     unclaimed = {use for use, (_, tolls) in n.data.tolls.items() if np.nan_to_num(tolls).any()}
     for traffic_class, demand in zip(classes, demands, strict=True):
@@ -42,14 +42,14 @@ def layers_of(
             unclaimed -= _columns_paid(n, names)
         barred = uses.barred(use)
         if barred.any() and uses.known.isdisjoint(uses.names(use)):
-            scenario.notes.append(
+            instance.notes.append(
                 f"no link's allowed_uses names {use!r}, the use of class {traffic_class.name}, so "
                 f"{barred.sum():,} links for {listed(sorted(uses.known))} are closed to it"
             )
-        layers.append(_layer(scenario, traffic_class, demand, toll, use, barred))
+        layers.append(_layer(instance, traffic_class, demand, toll, use, barred))
     if unclaimed:
         columns = sorted(n.data.tolls[use][0] for use in unclaimed)
-        scenario.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
+        instance.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
     return layers
 
 
@@ -67,42 +67,42 @@ def _columns_paid(network: Network, names: list[str]) -> set[str]:
 
 
 def _layer(
-    scenario: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
+    instance: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
 ) -> Layer:
-    n = scenario.network
+    n = instance.network
     fixed = np.zeros(len(toll))
     weights = []
     closed = []
     for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
-        weight = setting(scenario, name, getattr(given, name), demand)
+        weight = setting(instance, name, getattr(given, name), demand)
         weights.append(weight)
         fixed += weight * values if weight else 0.0
         if weight and name == "distance_weight":
-            usable = np.flatnonzero(~(shut | scenario.delays.closed))
+            usable = np.flatnonzero(~(shut | instance.delays.closed))
             networks.refuse_defaulted(n, "length", usable, "the distance weight")
         elif weight and _has_no_tolls(n) and not values.any():
             note = f"network {n.name} has no tolls, so the toll weight has no effect"
-            scenario.notes += [] if note in scenario.notes else [note]
+            instance.notes += [] if note in instance.notes else [note]
     if toll[~shut].any() and weights[0] is None:
-        scenario.notes.append(
+        instance.notes.append(
             f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
             + (f" on class {given.name}" if given.name != "all" else "")
             + " since there is no toll weight; give --toll-weight"
         )
     if len(given.closed):
-        index = LinkIndex(n, scenario.notes)
+        index = LinkIndex(n, instance.notes)
         closed = [i for link in given.closed for i in index.find(link, f"class {given.name}")]
         shut[closed] = True
     for i in n.data.blanks:
-        if not shut[i] and scenario.delays.closed[i]:
+        if not shut[i] and instance.delays.closed[i]:
             raise InputError(blanks.refusal(n, i))
-    shut = shut | scenario.delays.closed | (scenario.room == 0) | np.isinf(fixed)
-    refuse_negative(scenario, fixed, shut)
+    shut = shut | instance.delays.closed | (instance.room == 0) | np.isinf(fixed)
+    refuse_negative(instance, fixed, shut)
     pce = float(given.pce)
     no_time = np.zeros(len(shut))
     layer = Layer(given.name, pce, fixed, shut, tuple(weights), use, closed, toll, no_time)
     if given.max_speed is not None:
-        _cap_speed(scenario, layer, given.max_speed)
+        _cap_speed(instance, layer, given.max_speed)
     return layer
 
 
@@ -111,8 +111,8 @@ def _has_no_tolls(network: Network) -> bool:
     return "toll" in network.data.defaulted and all(np.isnan(tolls).all() for tolls in by_class)
 
 
-def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
-    n = scenario.network
+def _cap_speed(instance: "Instance", layer: Layer, speed: float) -> None:
+    n = instance.network
     units = n.data.conventions.units
     usable = np.flatnonzero(~layer.shut)
     networks.refuse_defaulted(n, "length", usable, f"the max_speed of class {layer.name}")
@@ -128,23 +128,23 @@ def _cap_speed(scenario: "Instance", layer: Layer, speed: float) -> None:
     layer.pace = 60 / (speed * lengths)
     layer.extra_time = layer.slowing(n)
     layer.fixed_cost = layer.fixed_cost + layer.extra_time
-    scenario.notes.append(
+    instance.notes.append(
         f"class {layer.name}: a max_speed of {speed:g} {unit}, with times in minutes, "
         f"slows it on {np.count_nonzero(layer.extra_time):,} links"
     )
 
 
 def setting(
-    scenario: "Instance", name: str, of_class: float | None, demand: Demand
+    instance: "Instance", name: str, of_class: float | None, demand: Demand
 ) -> float | None:
-    files = demand._settings.get(name), scenario.network._settings.get(name)
-    given = of_class, getattr(scenario.settings, name), *files
+    files = demand._settings.get(name), instance.network._settings.get(name)
+    given = of_class, getattr(instance.settings, name), *files
     return next((value for value in given if value is not None), None)
 
 
-def refuse_negative(scenario: "Instance", fixed: Floats, shut: Ints) -> None:
-    negative = (scenario.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
+def refuse_negative(instance: "Instance", fixed: Floats, shut: Ints) -> None:
+    negative = (instance.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
     if negative.any():
-        link = networks.describe(scenario.network, int(negative.argmax()))
+        link = networks.describe(instance.network, int(negative.argmax()))
         why = "toll" if fixed[negative.argmax()] < 0 else "delay"
         raise InputError(f"{link} has a negative cost, through its {why}")
