@@ -93,7 +93,7 @@ def test_the_order_of_zones_counts():
 def test_every_field_of_a_demand_counts():
     demand = traffic.read_demand(TRIPS)
     others = [other for path, other in altered(demand) if not path.startswith("._")]
-    others.append(replace(demand, _settings={"demand_multiplier": 2.0}))
+    others.append(replace(demand, defaults={"demand_multiplier": 2.0}))
     assert len({digest_of(period=each) for each in [demand, *others]}) == 6
 
 

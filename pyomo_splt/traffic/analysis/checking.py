@@ -62,7 +62,11 @@ def examine(get_network: Any, get_demand: Any, settings: Settings, counts: Any) 
         for given_class in as_classes({} if given is None else given):
             demand = read_demand(given_class.demand)
             classes.append(replace(given_class, demand=demand))
-            found.columns |= {demand._source: demand._columns} if demand._columns else {}
+            found.columns |= (
+                {demand.provenance.source: demand.provenance.columns}
+                if demand.provenance.columns
+                else {}
+            )
             found.facts += [] if given is None else [_describe_demand(demand)]
         instance = Instance(network, classes, settings)
         found.notes = [n for n in instance.notes if given is not None or "the demand" not in n]
@@ -92,7 +96,7 @@ def describe_network(network: Network) -> list[str]:
 
 def _describe_demand(demand: Demand) -> str:
     return (
-        f"{demand._source}: {demand.trips.sum():,.10g} trips in "
+        f"{demand.provenance.source}: {demand.trips.sum():,.10g} trips in "
         f"{np.count_nonzero(demand.trips):,} pairs of {len(demand.zones):,} zones"
     )
 

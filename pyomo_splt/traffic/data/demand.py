@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.data.ids import Id, check_size, numbered
+from pyomo_splt.traffic.data.sources import ByPair, TableSource
 from pyomo_splt.traffic.formats.matrices import write_trips
 
 
@@ -23,6 +24,16 @@ BLANK_ADVICE = "; --blank-as-zero takes such cells for no trips"
 
 
 @dataclass(eq=False)
+class DemandProvenance:
+    """Where a demand came from. It serves only messages."""
+
+    source: str = "the demand"
+    lines: Ints | None = None  # The line of each entry.
+    notes: list[str] = field(default_factory=list)
+    columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
+
+
+@dataclass(eq=False)
 class Demand:
     """`trips[i]` go from `zones[origin[i]]` to `zones[destination[i]]`. Repeated pairs add up."""
 
@@ -30,11 +41,11 @@ class Demand:
     origin: Ints
     destination: Ints
     trips: Floats
-    _source: str = "the demand"
-    _lines: Ints | None = None
-    _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
-    _notes: list[str] = field(default_factory=list)
-    _columns: dict[str, str | None] = field(default_factory=dict)  # What each was read as.
+    # These two are internal. `defaults` has the settings that the demand's file gave.
+    provenance: DemandProvenance = field(
+        default_factory=DemandProvenance, repr=False, compare=False
+    )
+    defaults: dict[str, float] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.zones = values.items(self.zones, "zones", "a list of ids")
@@ -53,6 +64,9 @@ class Demand:
     def write(self, path: PathLike) -> None:
         """Write the trips as OMX, or as CSV with a row for each pair. The name's ending says which."""
         write_trips(values.path(path, "path"), {"trips": self})
+
+
+DemandSource: TypeAlias = Demand | TableSource | ByPair
 
 
 @dataclass(frozen=True)
@@ -78,16 +92,18 @@ class TrafficClass:
 
 
 def locate(demand: Demand, entry: int) -> str:
-    return demand._source + ("" if demand._lines is None else f", line {demand._lines[entry]}")
+    return demand.provenance.source + (
+        "" if demand.provenance.lines is None else f", line {demand.provenance.lines[entry]}"
+    )
 
 
 def validate(demand: Demand) -> Demand:
-    check_size("zones", len(demand.zones), demand._source)
+    check_size("zones", len(demand.zones), demand.provenance.source)
     for name, places in (("origin", demand.origin), ("destination", demand.destination)):
         are_zones = ((places >= 0) & (places < len(demand.zones))).all()
         if len(places) != len(demand.trips) or not are_zones:
             raise InputError(
-                f"{demand._source}: {name} must hold a position in zones for each of trips"
+                f"{demand.provenance.source}: {name} must hold a position in zones for each of trips"
             )
     bad = ~(np.isfinite(demand.trips) & (demand.trips >= 0))
     if bad.any():
@@ -107,7 +123,13 @@ def from_pairs(
     place = numbered([*origins, *destinations])
     ends = (np.array([place[zone] for zone in side], dtype=int) for side in (origins, destinations))
     return validate(
-        Demand(list(place), next(ends), next(ends), np.array(trips, dtype=float), source, lines)
+        Demand(
+            list(place),
+            next(ends),
+            next(ends),
+            np.array(trips, dtype=float),
+            DemandProvenance(source, lines),
+        )
     )
 
 
@@ -139,5 +161,11 @@ def from_rows(
     origin = np.repeat(np.arange(len(origins), dtype=np.int32), [len(part) for part in trips[1:]])
     line_of = None if lines is None else np.asarray(lines)[origin]
     return validate(
-        Demand(list(place), origin, np.concatenate(targets), np.concatenate(trips), source, line_of)
+        Demand(
+            list(place),
+            origin,
+            np.concatenate(targets),
+            np.concatenate(trips),
+            DemandProvenance(source, line_of),
+        )
     )

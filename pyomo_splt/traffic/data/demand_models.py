@@ -165,6 +165,16 @@ DemandModel = Gravity | ModeChoice | Elastic
 _BY_NAME: dict[str, Any] = {"gravity": Gravity, "modechoice": ModeChoice, "elastic": Elastic}
 
 
+def cost_source(model: DemandModel) -> tuple[str, Any]:
+    """Return the name of the field that holds a model's costs for each pair, and what it holds."""
+    return model._costs
+
+
+def pair_terms(model: DemandModel, listed: Floats, pce: float, costs: Floats | None) -> PairTerms:
+    """Return the terms of one origin's pairs, given their listed trips and the model's costs."""
+    return model._terms(listed, pce, costs)
+
+
 def parse(text: str, folder: Path) -> DemandModel:
     """From words such as "gravity beta=0.1 base=results". Paths are relative to the folder."""
     words = shlex.shlex(text, posix=True)

@@ -54,8 +54,8 @@ class Network:
     no_through: set[Id] = field(default_factory=set)
     coordinates: dict[Id, tuple[float, float]] = field(default_factory=dict)
     uses: list[str] | None = None  # GMNS's allowed_uses.
-    _settings: dict[str, float] = field(default_factory=dict)  # Defaults that its file gave.
-    # These two are internal.
+    # These three are internal. `defaults` has the settings that the network's file gave.
+    defaults: dict[str, float] = field(default_factory=dict, repr=False)
     data: NetworkData = field(default_factory=NetworkData, repr=False)
     provenance: Provenance = field(default_factory=Provenance, repr=False, compare=False)
 

@@ -114,7 +114,11 @@ def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zer
     except (OSError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"{path}: this is no readable OMX file ({error})") from None
     if sum(blanks):
-        demand._notes.append(f"{path}: {sum(blanks):,} missing (NA) cells were taken as no trips")
+        demand.provenance.notes.append(
+            f"{path}: {sum(blanks):,} missing (NA) cells were taken as no trips"
+        )
     if numbered:
-        demand._notes.append(f"{path} has no lookup, so its zones are taken as 1 to {len(zones)}")
+        demand.provenance.notes.append(
+            f"{path} has no lookup, so its zones are taken as 1 to {len(zones)}"
+        )
     return demand

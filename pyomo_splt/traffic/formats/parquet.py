@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import demand as demands
-from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.demand import Demand, DemandProvenance
 from pyomo_splt.traffic.data.ids import Id, stored_id
 from pyomo_splt.traffic.formats import columns, gis
 from pyomo_splt.traffic.formats.table import Features
@@ -38,11 +38,13 @@ def read_demand(path: Path, choices: Choices) -> Demand:
         trips = np.array(found[2].cast("float64").to_numpy(zero_copy_only=False))
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"{path}: the trips are no numbers: {error}") from None
-    demand = Demand(list(place), ends[0], ends[1], trips, str(path), _columns=sample.meanings())
+    demand = Demand(
+        list(place), ends[0], ends[1], trips, DemandProvenance(str(path), columns=sample.meanings())
+    )
     if choices.blank_as_zero and (blank := np.isnan(trips)).any():
         trips[blank] = 0.0
-        demand._notes.append(f"{path}: {blank.sum():,} blank cells were taken as zero")
-    demand._notes += [] if choices.matrix else columns.unread_columns(sample)
+        demand.provenance.notes.append(f"{path}: {blank.sum():,} blank cells were taken as zero")
+    demand.provenance.notes += [] if choices.matrix else columns.unread_columns(sample)
     return demands.validate(demand)
 
 

@@ -258,7 +258,7 @@ def read_demand(
                 notes.append(f"{path} holds one matrix, so the name {matrix!r} is not used")
         else:
             demand = tables.read_demand(path, choices, encoding)
-    demand._notes += notes
+    demand.provenance.notes += notes
     return demand
 
 
@@ -282,7 +282,7 @@ def read_classes(source: object, columns: Any = None, **reading: Any) -> list[Tr
     for row in rows:
         keywords: dict[str, Any] = reading | {"matrix": row.pop("matrix") or reading.get("matrix")}
         demand = read_demand(row.pop("demand"), **keywords)
-        demand._notes += notes
+        demand.provenance.notes += notes
         classes.append(TrafficClass(demand=demand, **row))
     return classes
 

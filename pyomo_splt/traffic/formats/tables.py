@@ -156,7 +156,7 @@ def read_demand(path: Path, choices: Choices, encoding: str | None) -> Demand:
         raise InputError(f"{path}, line 1: found no header with the columns {wanted}")
     demand = _read_square(path, text, table, names["trips"][0], choices.blank_as_zero)
     if choices.matrix:
-        demand._notes.append(
+        demand.provenance.notes.append(
             f"{path} is one square matrix, so the name {choices.matrix!r} is not used"
         )
     return demand
@@ -173,10 +173,12 @@ def read_long(table: Table, choices: Choices) -> Demand:
             f"{table.where(int(blank.argmax()))}: trips is blank{demands.BLANK_ADVICE}"
         )
     demand = demands.from_pairs(*ends, np.where(blank, 0.0, trips), str(table.path), table.lines)
-    demand._columns = table.meanings()
-    demand._notes += [] if choices.matrix else columns.unread_columns(table)
+    demand.provenance.columns = table.meanings()
+    demand.provenance.notes += [] if choices.matrix else columns.unread_columns(table)
     if blank.any():
-        demand._notes.append(f"{table.path}: {blank.sum():,} blank cells were taken as zero")
+        demand.provenance.notes.append(
+            f"{table.path}: {blank.sum():,} blank cells were taken as zero"
+        )
     return demand
 
 

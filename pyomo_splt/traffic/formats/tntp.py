@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.data import demand as demands
-from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.demand import Demand, DemandProvenance
 from pyomo_splt.traffic.data.figures import make_network
 from pyomo_splt.traffic.data.ids import as_id, check_size
 from pyomo_splt.traffic.data.network import Network
@@ -142,7 +142,7 @@ def read_network(path: Path) -> Network:
     provenance = Provenance(str(path), lines)
     network = make_network(name, (tail, head), columns, conventions, provenance, nodes=nodes)
     network.no_through = {node for node in nodes if node < tags.get("FIRST THRU NODE", -np.inf)}
-    network._settings = _settings(tags)
+    network.defaults = _settings(tags)
     network.provenance.notes = notes
     network.provenance.notes += unread_link_note(path, (["lanes"] if "lane" in header else []))
     network.data.declared = list(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
@@ -178,16 +178,22 @@ def read_demand(path: Path) -> Demand:
         zones = np.union1d(origins, ends[1])
         ends = np.searchsorted(zones, ends)
     demand = demands.validate(
-        Demand([as_id(z) for z in zones.tolist()], ends[0], ends[1], trips, str(path), lines)
+        Demand(
+            [as_id(z) for z in zones.tolist()],
+            ends[0],
+            ends[1],
+            trips,
+            DemandProvenance(str(path), lines),
+        )
     )
     total = float(demand.trips.sum())
     stated = tags.get("TOTAL OD FLOW")
     if stated is not None and abs(total - stated) > 1e-3 * total + 0.5:
-        demand._notes.append(
+        demand.provenance.notes.append(
             f"{path} holds {total:g} trips, but its <TOTAL OD FLOW> says {stated:g}"
         )
-    demand._settings = _settings(tags)
-    demand._notes += notes
+    demand.defaults = _settings(tags)
+    demand.provenance.notes += notes
     return demand
 
 

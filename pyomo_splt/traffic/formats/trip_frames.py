@@ -27,7 +27,7 @@ def from_frame(frame: Any, choices: tables.Choices) -> Demand:
         cells = np.where(np.isnan(cells), 0.0, cells)
     demand = demands.from_rows(origins, destinations, cells.__getitem__, _SOURCE)
     if choices.matrix:
-        demand._notes.append(
+        demand.provenance.notes.append(
             f"{_SOURCE} is one square matrix, so the name {choices.matrix!r} is not used"
         )
     return demand

@@ -137,7 +137,7 @@ def _cap_speed(instance: "Instance", layer: Layer, speed: float) -> None:
 def setting(
     instance: "Instance", name: str, of_class: float | None, demand: Demand
 ) -> float | None:
-    files = demand._settings.get(name), instance.network._settings.get(name)
+    files = demand.defaults.get(name), instance.network.defaults.get(name)
     given = of_class, getattr(instance.settings, name), *files
     return next((value for value in given if value is not None), None)
 

@@ -50,7 +50,9 @@ class Instance:
         classes = as_classes(demand)
         demands = [read_demand(c.demand) for c in classes]
         self.notes = list(
-            dict.fromkeys(chain(self.network.provenance.notes, *(d._notes for d in demands)))
+            dict.fromkeys(
+                chain(self.network.provenance.notes, *(d.provenance.notes for d in demands))
+            )
         )
         self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
         # Pairs and trips.

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, indices, offsets
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import Demand, locate
-from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, pair_terms
 from pyomo_splt.traffic.data.ids import listed, numbered
 from pyomo_splt.traffic.instances import class_costs
 from pyomo_splt.traffic.instances.layers import Layer, Origin
@@ -44,7 +44,9 @@ def from_demand(instance: "Instance", layer: Layer, demand: Demand) -> list[Orig
         pairs, which = np.unique(pairs, return_inverse=True)
         trips = np.bincount(which, trips)
         if repeats := len(which) - len(pairs):
-            instance.notes.append(f"{demand._source} repeats {repeats} pairs, which were added up")
+            instance.notes.append(
+                f"{demand.provenance.source} repeats {repeats} pairs, which were added up"
+            )
     origin, destination = np.divmod(pairs, max(len(place), 1))
     cuts = pairwise(np.flatnonzero(np.diff(origin, prepend=-1, append=-1)))
     return [Origin(layer, int(origin[a]), indices(destination[a:b]), trips[a:b]) for a, b in cuts]
@@ -107,7 +109,7 @@ def apply_model(instance: "Instance", model: DemandModel | None, layer: Layer) -
     costs = pair_costs(model, layer.name, instance, origin, destination)
     for of_origin, (a, b) in zip(origins, pairwise(ends), strict=True):
         listed_trips = layer.pce * of_origin.trips
-        terms = model._terms(listed_trips, layer.pce, None if costs is None else costs[a:b])
+        terms = pair_terms(model, listed_trips, layer.pce, None if costs is None else costs[a:b])
         of_origin.terms = terms._replace(utility=terms.utility._replace(group=layer.name))
     if isinstance(model, Elastic):
         instance.check_delays(GROWTH * instance.most_flow)

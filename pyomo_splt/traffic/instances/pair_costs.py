@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoice
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoice, cost_source
 from pyomo_splt.traffic.data.ids import Id, as_id, numbered
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.outputs import pairs as stored_pairs
@@ -17,7 +17,7 @@ def pair_costs(
     model: DemandModel, name: str, instance: Any, origin: Ints, destination: Ints
 ) -> Floats | None:
     """For class `name`. The pairs' ends are places in the instance's `zones`."""
-    what, source = model._costs
+    what, source = cost_source(model)
     if source is None:
         return None
     whose = f"{type(model).__name__}'s {what}"

@@ -42,7 +42,7 @@ def of_network(network: Network) -> object:
 
 
 def of_demand(demand: Demand) -> object:
-    return replace(demand, _source="", _lines=None, _notes=[], _columns={})
+    return demand
 
 
 def of_changes(table: Table) -> object:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.demand_models import cost_source
 from pyomo_splt.traffic.data.settings import as_classes
 from pyomo_splt.traffic.formats import counts, movements
 from pyomo_splt.traffic.formats.parsed import Parsed
@@ -146,7 +147,7 @@ class RunPlan:
     def _class(self, traffic_class: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
         """In the base's run, a model that pivots on the base would give back the listed trips, so it is left out."""
         model = traffic_class.demand_model or model
-        what, source = model._costs if model else ("", None)
+        what, source = cost_source(model) if model else ("", None)
         if what == "base" and _names_the_base(source):
             model = None if is_base else replace(model, base=BASE)
         elif source is not None and (costs := self._try(self._reader.costs, source)):

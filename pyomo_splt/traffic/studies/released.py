@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.digests import digest
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
-from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, Gravity
+from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, Gravity, cost_source
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.network_data import Dialect, Movement
 from pyomo_splt.traffic.data.route_choice import Logit
@@ -44,7 +44,6 @@ _OF_NETWORK = [
     "no_through",
     "coordinates",
     "uses",
-    "_settings",
 ]
 _OF_DATA = [
     "has_ids",
@@ -71,6 +70,7 @@ def network_digest(network: Network) -> str:
     content["backward"] = None if data.conventions.dialect == Dialect.TNTP else data.backward
     content["defaulted"] = _defaulted(network)
     content["tolls"] = {_toll_key(name): (name, tolls) for name, tolls in data.tolls.values()}
+    content["_settings"] = network.defaults
     content["blanks"] = sorted(data.blanks)
     content["geometry"] = _geometry(network)
     content["movements"] = [_movement(row) for row in data.movements]
@@ -131,7 +131,7 @@ def _changes_digest(table: Table) -> str:
 
 def _demand_digest(demand: Demand) -> str:
     trips = [demand.zones, demand.origin, demand.destination, demand.trips]
-    return digest(("demand", *trips, demand._settings))
+    return digest(("demand", *trips, demand.defaults))
 
 
 def _costs_digest(costs: object) -> str:
@@ -204,7 +204,7 @@ class ReleasedDigests:
     def _demand_model(self, model: DemandModel | None) -> list[object] | None:
         if model is None:
             return None
-        costs = model._costs[1]
+        costs = cost_source(model)[1]
         if isinstance(costs, Input):
             costs = self._input(costs, _costs_digest)
         if isinstance(model, Gravity):

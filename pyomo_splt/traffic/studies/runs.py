@@ -12,6 +12,7 @@ from pyomo_splt.core.errors import SpltError
 from pyomo_splt.core.files import reporting_failure, staged
 from pyomo_splt.traffic.assignment import parse_keywords, solve
 from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.demand_models import cost_source
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.instances.instance import Instance
@@ -82,7 +83,7 @@ class Run:
 
     def _model_costs(self) -> list[Any]:
         return [
-            traffic_class.demand_model._costs[1]
+            cost_source(traffic_class.demand_model)[1]
             for traffic_class in self.classes
             if traffic_class.demand_model
         ]
@@ -114,17 +115,19 @@ class Run:
             model = traffic_class.demand_model
             given = (
                 multiplier,
-                *(side._settings.get("demand_multiplier") for side in (demand, network)),
+                *(side.defaults.get("demand_multiplier") for side in (demand, network)),
                 1.0,
             )
-            demand._settings["demand_multiplier"] = self.growth * next(
+            demand.defaults["demand_multiplier"] = self.growth * next(
                 x for x in given if x is not None
             )
-            if model and (costs := model._costs[1]) is not None:
+            if model and (costs := cost_source(model)[1]) is not None:
                 found = (
                     costs.load(inputs) if isinstance(costs, Input) else base and pairs.load(base)
                 )
-                model = replace(model, **{model._costs[0]: found}) if found is not None else None
+                model = (
+                    replace(model, **{cost_source(model)[0]: found}) if found is not None else None
+                )
             classes.append(replace(traffic_class, demand=demand, demand_model=model))
         instance = Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
         instance.notes += capacity_factor.notes(instance.network, self.capacity_factor)
