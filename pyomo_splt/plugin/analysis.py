@@ -104,7 +104,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
             linear = without_residues(linear, in_conflict=True)[0]
             if not failure.rows or is_infeasible(linear.flat, failure.rows):
                 raise
-            found = recipes.reduce(linear, recipes.Reduction.UNREDUCED)
+            found = recipes.reduce(linear, recipes.Recipe.UNREDUCED)
     except Infeasible as failure:
         raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
     finally:
@@ -125,7 +125,7 @@ def analyze(model: Any, quiet: bool = False) -> Analysis:
         variables=int((~flat.fixed).sum()),
         constraints=len(set(map(id, flat.constraints))),
         substituted=len(found.chain.defined)
-        + sum(len(link.order) for link in linear.find(Definitions)),
+        + sum(len(reduction.order) for reduction in linear.find(Definitions)),
         blocks=sum(part.members for part in found.parts) + len(routed),
         idle_blocks=found.idle,
         network_blocks=sum(part.members for part, _ in networks) + len(routed),

@@ -25,15 +25,15 @@ from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.reading.clock import no_collection
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
-from pyomo_splt.plugin.recipes import Reduction
+from pyomo_splt.plugin.recipes import Recipe
 from pyomo_splt.plugin.structure import Structure
 from pyomo_splt.solvers.verdicts import UNSETTLED
 from pyomo_splt.traffic.components.component import Solved
 
-_REDUCTIONS = {
-    "auto": Reduction.BEST,
-    "network": Reduction.FOR_KERNEL,
-    "highs": Reduction.FOR_HIGHS,
+_RECIPES = {
+    "auto": Recipe.BEST,
+    "network": Recipe.FOR_KERNEL,
+    "highs": Recipe.FOR_HIGHS,
 }
 
 
@@ -91,19 +91,19 @@ class Attempts:
 
     def _verified(self, linear: Chain) -> Outcome:
         options = self.options
-        reduction = _REDUCTIONS[self.options.subsolver]
+        recipe = _RECIPES[self.options.subsolver]
         try:
-            outcome = self._attempt(linear, reduction)
+            outcome = self._attempt(linear, recipe)
         except SubsolverError as error:
             if options.algorithm != "auto":
                 raise
             return self._unreduced(linear, str(error))
         try:
-            return self._confirmed(linear, reduction, outcome)
+            return self._confirmed(linear, recipe, outcome)
         except OutOfTime:
             return _cut_short(outcome)
 
-    def _confirmed(self, linear: Chain, reduction: Reduction, outcome: Outcome) -> Outcome:
+    def _confirmed(self, linear: Chain, recipe: Recipe, outcome: Outcome) -> Outcome:
         """The outcome; or if its verdict is in doubt, what another method makes of the model."""
         options = self.options
         if outcome.suspects and not verdicts.is_infeasible(linear.flat, outcome.suspects):
@@ -117,9 +117,9 @@ class Attempts:
             return outcome
         coupled = outcome.structure is not None and outcome.structure.problem.coupling
         stalled = outcome.solution.status == Status.STALLED and options.algorithm != "auto"
-        if coupled and stalled and reduction is not Reduction.FOR_KERNEL and not options.checkpoint:
+        if coupled and stalled and recipe is not Recipe.FOR_KERNEL and not options.checkpoint:
             self.write("the multipliers stalled, so the coupling rows join the blocks into one")
-            whole = self._attempt(linear, Reduction.JOINED)
+            whole = self._attempt(linear, Recipe.JOINED)
             return whole if whole.solution.status.is_conclusive else outcome
         return outcome
 
@@ -132,12 +132,12 @@ class Attempts:
         if doubted.solution.algorithm in ("newton", "barrier", "simplex") and problem.joint is None:
             self.write(f"{doubted.doubt}, so the model is solved again by blocks")
             options = replace(self.options, checkpoint=None, algorithm="bgs")
-            yield replace(self, options=options)._attempt(linear, _REDUCTIONS[options.subsolver])
+            yield replace(self, options=options)._attempt(linear, _RECIPES[options.subsolver])
 
     def _unreduced(self, linear: Chain, why: str, x: Floats | None = None) -> Outcome:
         self.write(f"{why}, so the model is solved again without reductions")
         again = replace(self, options=replace(self.options, checkpoint=None))
-        return again._attempt(linear, Reduction.UNREDUCED, x)
+        return again._attempt(linear, Recipe.UNREDUCED, x)
 
     def _without_residues(self, in_conflict: bool) -> Outcome | None:
         """A solve with sides of next to nothing read as zero, if that hardly changes the optimum."""
@@ -161,18 +161,16 @@ class Attempts:
         return outcome
 
     def _check_definitions(self, outcome: Outcome) -> None:
-        for link in self.as_read.find(Definitions):
-            refusal = link.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
+        for reduction in self.as_read.find(Definitions):
+            refusal = reduction.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
             if refusal and outcome.solution.status.is_conclusive:
                 raise refusal
 
-    def _attempt(
-        self, linear: Chain, reduction: Reduction, values: Floats | None = None
-    ) -> Outcome:
+    def _attempt(self, linear: Chain, recipe: Recipe, values: Floats | None = None) -> Outcome:
         typed = linear.typed
         options = self.options
         try:
-            structure = recipes.reduce(linear, reduction, not asks_for_blocks(options))
+            structure = recipes.reduce(linear, recipe, not asks_for_blocks(options))
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
             self.write(f"infeasible: {message}")
@@ -185,14 +183,14 @@ class Attempts:
             start = structure.restart(self.last.solution, self.last.x)
         else:
             start = structure.start(values)
-        earlier = partial(recipes.as_0_1_2, self.model, typed.clock, reduction)
+        earlier = partial(recipes.as_0_1_2, self.model, typed.clock, recipe)
         solution = solving.solve(
             structure.problem,
             options,
             self.write,
             start,
             structure.wants_duals,
-            first="newton" if reduction is Reduction.UNREDUCED else None,
+            first="newton" if recipe is Recipe.UNREDUCED else None,
             layout=ByName(structure, self.as_read.flat, earlier) if structure.by_name else None,
         )
         if solution.point is not None:
@@ -212,7 +210,7 @@ class Attempts:
         x, scale = verdicts.tidied(structure, x, tolerance)
         outcome = Outcome(typed, solution, structure, x := linear.point(x), scale=scale)
         self._check_definitions(outcome)
-        excused = sum(link.shift for link in linear.find(verdicts.MovedSides))
+        excused = sum(reduction.shift for reduction in linear.find(verdicts.MovedSides))
         check = LastCheck(typed, Answer(x, scale, excused), tolerance)
         # The engine's terms may cancel more than these.
         if solution.by_rounding and typed.is_whole:

@@ -1,8 +1,8 @@
 """The chain of reductions between a model as it was typed and the engine's problem.
 
-Each link rewrites the model and can undo that. Rows and variables keep their numbers all along, so a link
+Each reduction rewrites the model and can undo that. Rows and variables keep their numbers all along, so a reduction
 maps arrays to arrays of the same length: a point up the chain, a gradient down it, and duals up again.
-`recipes.py` has the lists of links, and the last link, which cuts the model into blocks, is a `Structure`.
+`recipes.py` has the lists of reductions, and the last reduction, which cuts the model into blocks, is a `Structure`.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,19 +18,19 @@ from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 
-class Link(Protocol):
+class Reduction(Protocol):
     def point(self, x: Floats) -> Floats:
-        """The point before this link, from the one after it."""
+        """The point before this reduction, from the one after it."""
 
     def gradient(self, gradient: Floats, x: Floats) -> Floats:
-        """The objective's gradient after this link, from the one before it, at the model's point x."""
+        """The objective's gradient after this reduction, from the one before it, at the model's point x."""
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
-        """The rows' duals before this link, from those after it and the gradient before it."""
+        """The rows' duals before this reduction, from those after it and the gradient before it."""
 
 
 class Unchanged:
-    """The link that has nothing to undo. Others start from it, and say what they do have."""
+    """The reduction that has nothing to undo. Others start from it, and say what they do have."""
 
     def point(self, x: Floats) -> Floats:
         return x
@@ -43,7 +43,7 @@ class Unchanged:
 
 
 class Multipliers(NamedTuple):
-    """What the last link knows of the duals, for an objective that is minimised."""
+    """What the last reduction knows of the duals, for an objective that is minimised."""
 
     rows: Floats
     # By variable: the part of its reduced cost that no row or term of the model shows.
@@ -51,18 +51,18 @@ class Multipliers(NamedTuple):
     whole: Ints  # Flags for the variables whose reduced cost is that part alone.
 
 
-Step = Callable[["Chain"], "Chain"]  # Adds the links that apply, if any.
+Step = Callable[["Chain"], "Chain"]  # Adds the reductions that apply, if any.
 _Kind = TypeVar("_Kind")
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Some links, and the model that they leave."""
+    """Some reductions, and the model that they leave."""
 
     typed: FlatModel
     flat: FlatModel  # Its objective is rewritten, and its rows are linear, but none is reduced.
     p: Polyhedron  # The rows and bounds that are left.
-    links: tuple[Link, ...] = ()
+    reductions: tuple[Reduction, ...] = ()
     # Where totals were substituted, x = forward·x′ + offset, and `given` is what came before.
     forward: sp.csr_array | None = None
     offset: Floats | float = 0.0
@@ -79,19 +79,19 @@ class Chain:
             chain = step(chain)
         return chain
 
-    def rewritten(self, link: Link, flat: FlatModel) -> "Chain":
-        return replace(self, flat=flat, p=flat.polyhedron, links=(*self.links, link))
+    def rewritten(self, reduction: Reduction, flat: FlatModel) -> "Chain":
+        return replace(self, flat=flat, p=flat.polyhedron, reductions=(*self.reductions, reduction))
 
-    def reduced(self, link: Link, p: Polyhedron, **changes: Any) -> "Chain":
-        return replace(self, p=p, links=(*self.links, link), **changes)
+    def reduced(self, reduction: Reduction, p: Polyhedron, **changes: Any) -> "Chain":
+        return replace(self, p=p, reductions=(*self.reductions, reduction), **changes)
 
     def find(self, kind: type[_Kind]) -> list[_Kind]:
-        return [link for link in self.links if isinstance(link, kind)]
+        return [reduction for reduction in self.reductions if isinstance(reduction, kind)]
 
     def point(self, x: Floats, up_to: "Chain | None" = None) -> Floats:
         """The typed model's point; or that of the model which a first part of this chain leaves."""
-        for link in reversed(self.links[len(up_to.links) if up_to else 0 :]):
-            x = link.point(x)
+        for reduction in reversed(self.reductions[len(up_to.reductions) if up_to else 0 :]):
+            x = reduction.point(x)
         return x
 
     def duals(self, last: Multipliers, x: Floats) -> tuple[Floats, Floats]:
@@ -102,10 +102,10 @@ class Chain:
         slopes.add(typed.sense, typed.tree)
         gradients = [np.array(slopes.gradient, dtype=float)]
         with np.errstate(invalid="ignore"):
-            for link in self.links[:-1]:
-                gradients.append(link.gradient(gradients[-1], x))
-            for link, gradient in zip(self.links[::-1], gradients[::-1], strict=False):
-                y = link.duals(y, gradient, x)
+            for reduction in self.reductions[:-1]:
+                gradients.append(reduction.gradient(gradients[-1], x))
+            for reduction, gradient in zip(self.reductions[::-1], gradients[::-1], strict=False):
+                y = reduction.duals(y, gradient, x)
             for row, parts in typed.nonlinear.items():
                 slopes.add(-y[row], ("sum", 0.0, parts))
             reduced = np.array(slopes.gradient, dtype=float) - typed.polyhedron.matrix.T @ y

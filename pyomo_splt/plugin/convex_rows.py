@@ -72,7 +72,7 @@ class ConvexRows:
     @classmethod
     def in_place_of(cls, definitions: list[Definitions], typed: FlatModel) -> "ConvexRows | None":
         """Definitions set their variables' limits aside, which beside a Flows is too dear a gamble."""
-        doubtful = typed.hidden and any(link.has_limits for link in definitions)
+        doubtful = typed.hidden and any(reduction.has_limits for reduction in definitions)
         return cls.find(typed) if doubtful else None
 
     def cut_at_start(self, x: Floats) -> None:

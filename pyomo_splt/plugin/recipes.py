@@ -1,4 +1,4 @@
-"""The lists of links that take a model to the engine, and the choice among them."""
+"""The lists of reductions that take a model to the engine, and the choice among them."""
 
 import enum
 from contextlib import suppress
@@ -30,13 +30,13 @@ _TIGHTENINGS = 5
 def define(chain: Chain) -> Chain:
     if not chain.flat.nonlinear:
         return chain
-    link = Definitions(chain.flat)
-    return chain.rewritten(link, link.reduced)
+    reduction = Definitions(chain.flat)
+    return chain.rewritten(reduction, reduction.reduced)
 
 
 def _eliminate(chain: Chain) -> Chain:
-    link = Elimination(chain.flat)
-    return chain.rewritten(link, link.reduced) if link.replaced.any() else chain
+    reduction = Elimination(chain.flat)
+    return chain.rewritten(reduction, reduction.reduced) if reduction.replaced.any() else chain
 
 
 def _fix(chain: Chain) -> Chain:
@@ -52,10 +52,10 @@ def _check_bounds(chain: Chain) -> Chain:
 def _tighten(chain: Chain) -> Chain:
     """Fixing variables can leave further rows with just one, so repeat a few times."""
     for _ in range(_TIGHTENINGS):
-        link = Tightening(chain.p)
-        chain = chain.reduced(link, link.reduced)
-        p = link.reduced
-        a = link.reduced.matrix
+        reduction = Tightening(chain.p)
+        chain = chain.reduced(reduction, reduction.reduced)
+        p = reduction.reduced
+        a = reduction.reduced.matrix
         single = np.flatnonzero(np.diff(a.indptr) == 1)
         alone = np.bincount(a.indices, minlength=a.shape[1])[a.indices[a.indptr[single]]] == 1
         if not (alone | (p.row_lower != p.row_upper)[single]).any():
@@ -68,27 +68,32 @@ def _substitute(afterwards: Step, chain: Chain) -> Chain:
     nonlinear = chain.flat.curved_variables()
     kept = chain.flat.hidden_variables()
     for _ in range(_LEVELS):
-        if (link := Substitution.find(chain.p, nonlinear, kept)) is None:
+        if (reduction := Substitution.find(chain.p, nonlinear, kept)) is None:
             break
-        forward = link.forward
-        offset = link.offset
-        nonlinear = link.nonlinear
+        forward = reduction.forward
+        offset = reduction.offset
+        nonlinear = reduction.nonlinear
         if chain.forward is not None:
             forward = sp.csr_array(chain.forward @ forward)
             offset = chain.forward @ offset + chain.offset
         defined = {
             **chain.defined,
-            **dict(zip(link.rows.tolist(), link.columns.tolist(), strict=True)),
+            **dict(zip(reduction.rows.tolist(), reduction.columns.tolist(), strict=True)),
         }
         chain = chain.reduced(
-            link, link.reduced, forward=forward, offset=offset, given=given, defined=defined
+            reduction,
+            reduction.reduced,
+            forward=forward,
+            offset=offset,
+            given=given,
+            defined=defined,
         )
     return chain if chain.p is given else afterwards(chain)
 
 
 def _nest(chain: Chain) -> Chain:
-    link = Nesting.find(chain.p)
-    return chain.reduced(link, link.reduced) if link else chain
+    reduction = Nesting.find(chain.p)
+    return chain.reduced(reduction, reduction.reduced) if reduction else chain
 
 
 WRITTEN_OUT = (_tighten, partial(_substitute, _tighten), _nest)
@@ -99,7 +104,7 @@ UNREDUCED_WITH_FLOWS = (_check_bounds, _fix)
 AS_0_1_2 = (_tighten, partial(_substitute, _tighten))
 
 
-class Reduction(enum.Enum):
+class Recipe(enum.Enum):
     """How far to take a model apart."""
 
     BEST = enum.auto()
@@ -117,18 +122,16 @@ def read(
         return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
-def reduce(
-    linear: Chain, reduction: Reduction = Reduction.BEST, may_be_whole: bool = True
-) -> Structure:
+def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = True) -> Structure:
     """The rest of the chain. An objective that is not convex as typed gets a second look, with the equalities used."""
-    whole = reduction is Reduction.UNREDUCED
+    whole = recipe is Recipe.UNREDUCED
     splitting = Splitting(
-        sought=not whole and reduction is not Reduction.JOINED,
-        always=reduction is Reduction.FOR_KERNEL,
+        sought=not whole and recipe is not Recipe.JOINED,
+        always=recipe is Recipe.FOR_KERNEL,
         allowed=Allowed(
             trips=True,
-            caps=reduction is not Reduction.FOR_HIGHS,
-            shared=reduction in (Reduction.BEST, Reduction.FOR_KERNEL),
+            caps=recipe is not Recipe.FOR_HIGHS,
+            shared=recipe in (Recipe.BEST, Recipe.FOR_KERNEL),
         ),
     )
     try:
@@ -168,7 +171,7 @@ def _with_totals(linear: Chain) -> Structure | None:
     return None
 
 
-def as_0_1_2(model: Any, clock: Clock, reduction: Reduction) -> Structure:
+def as_0_1_2(model: Any, clock: Clock, recipe: Recipe) -> Structure:
     """The blocks that a checkpoint of version 0.1.2 holds. They must never change."""
-    splitting = Splitting(True, reduction is Reduction.FOR_KERNEL, Allowed(tiny=200))
+    splitting = Splitting(True, recipe is Recipe.FOR_KERNEL, Allowed(tiny=200))
     return _written_out(read(model, clock, conventions=OF_0_1_2), AS_0_1_2, splitting)

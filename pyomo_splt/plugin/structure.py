@@ -1,4 +1,4 @@
-"""The last link of the chain: terms, coupling rows and blocks for the engine, and the way back from them."""
+"""The last reduction of the chain: terms, coupling rows and blocks for the engine, and the way back from them."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -22,7 +22,7 @@ _DUST = 1e-13  # And what steps leave in a variable, as a share of its floor.
 
 @dataclass
 class MovedSides(Unchanged):
-    """The link that shifts the rows' sides by next to nothing."""
+    """The reduction that shifts the rows' sides by next to nothing."""
 
     shift: Floats
 

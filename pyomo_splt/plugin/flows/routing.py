@@ -1,4 +1,4 @@
-"""The last link for a model with `Flows`: the model's own blocks, and then one for each origin.
+"""The last reduction for a model with `Flows`: the model's own blocks, and then one for each origin.
 
 A Flows' variables are in none of the model's own blocks, so every row or bound on them is a coupling row. The
 terms are the model's, those of each `cost`, the model's coupling rows, the bounds, and the hard capacities.
