@@ -21,6 +21,7 @@ from pyomo_splt.traffic.formats.hints import by_file
 from pyomo_splt.traffic.formats.reading import default_demand, read_classes
 from pyomo_splt.traffic.outputs import summaries, writing
 from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
 
@@ -109,12 +110,14 @@ def _assign(given: argparse.Namespace) -> int:
     _check_writable(given.out)
     keywords = _values(given, *SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
     result = traffic.assign(network, demand, tee=_log(given), **keywords)
-    write_warnings(_tell, writing.write(result, given.out, wanted))
+    write_warnings(_tell, writing.write(record_of(result), given.out, wanted))
     if not given.quiet:
         if given.counts:
             print(replace(result.compare_counts(given.counts, given.by), notes=[]))
         gap = "unknown" if result.relative_gap is None else f"{result.relative_gap:.1e}"
-        if (residual := summaries.demand_figures(result).get("demand_residual")) is not None:
+        if (
+            residual := summaries.demand_figures(record_of(result)).get("demand_residual")
+        ) is not None:
             gap += f", demand residual {residual:.1e}"
         print(
             f"{result.status}: objective {result.objective}, relative gap {gap}, "

@@ -15,7 +15,7 @@ from pyomo_splt.traffic.data.settings import SETTINGS, Settings
 from pyomo_splt.traffic.instances.instance import Instance, with_notes
 from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.outputs import stored
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 
 def assign(
@@ -39,7 +39,7 @@ def assign(
     instance = Instance(network, demand, settings)
     guess = None
     if isinstance(warm_start, Result):
-        guess = stored.as_guess(stored.for_warm_start(warm_start), instance)
+        guess = stored.as_guess(stored.for_warm_start(record_of(warm_start)), instance)
     elif warm_start is not None:
         guess = stored.as_guess(stored.load(warm_start, "warm_start"), instance)
     write_warnings(write, instance.notes)
@@ -106,8 +106,8 @@ def solve(
 
 def solve_from(last: Result | None, instance: Instance, options: Options) -> Result:
     """`last` is of an instance with the same layout and origins."""
-    point = Sparse.join(last._solution.point or []) if last else None
-    guess = carried_over(last._instance, point, instance) if last and point else None
+    point = Sparse.join(record_of(last).solution.point or []) if last else None
+    guess = carried_over(record_of(last).instance, point, instance) if last and point else None
     return solve(instance, options, None, guess)
 
 

@@ -32,6 +32,7 @@ from pyomo_splt.blocks.mover import Survey
 from pyomo_splt.cluster.pool import BatchesLost
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.solvers.decomposition.sweep.effects import Effects
+from pyomo_splt.traffic.result import record_of
 
 ROADS, DEMAND = grid(3, side=8, zones=24)
 EXAMPLES = Path(sys.modules["equilibrium"].__file__).parent
@@ -126,7 +127,9 @@ def test_flows_do_not_travel_and_the_route_does_not_matter(shared, direct):
     )
     assert proxied.flow.tolist() == straight.flow.tolist()
     assert proxied.status == "iteration_limit" and proxied.lower_bound < proxied.objective
-    assert proxied.history[-1].bytes < 12 * sum(len(x.idx) for x in proxied._solution.point)
+    assert proxied.history[-1].bytes < 12 * sum(
+        len(x.idx) for x in record_of(proxied).solution.point
+    )
 
 
 def on_residents(client, change):

@@ -14,6 +14,7 @@ from roads import graph, grid, read_csv
 
 from pyomo_splt import InputError, ModelError, traffic
 from pyomo_splt.cli import main
+from pyomo_splt.traffic.result import record_of
 
 MODELS = {
     "plain": lambda base: {},
@@ -122,7 +123,9 @@ def test_ties_are_noted_and_a_braess_link_shows(tmp_path, page):
     tied = traffic.assign(
         graph((1, 3, 1, 0), (1, 2, 1, 0), (2, 3, 0, 0), (3, 4, 1, 1)), {(1, 4): 6}
     )
-    tied._solution.point[0] = tied._solution.point[0].from_dense(np.array([3.0, 3, 3, 6]))
+    record_of(tied).solution.point[0] = (
+        record_of(tied).solution.point[0].from_dense(np.array([3.0, 3, 3, 6]))
+    )
     tied.gradient()
     assert "have no derivative" in tied.notes[-1]
 

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 from pyomo_splt import OptionError, traffic
 from pyomo_splt.cli import main
+from pyomo_splt.traffic.result import record_of
 
 TWINS = graph(("a", "m", 1, 0), ("b", "m", 1, 0), ("m", "z", 5, 0.01), ("m", "z", 5, 0.03))
 
@@ -45,7 +46,7 @@ def test_tied_classes_split_in_proportion_and_others_do_not():
         traffic.TrafficClass("truck", trucks, pce=2.5, toll_weight=1),
     ]
     result = traffic.assign(TWINS, classes, gap=1e-12)
-    assert "_proportional" not in vars(result)
+    assert "proportional" not in vars(record_of(result))
     assert result.class_flow["truck"][1:3] == pytest.approx([30, 10])
     tolled = traffic.read_network(TWINS)
     tolled.toll[1] = 1e-4
@@ -57,7 +58,7 @@ def test_tied_classes_split_in_proportion_and_others_do_not():
 def test_nothing_is_computed_that_no_output_needs(tmp_path):
     result = traffic.assign(*grid(0))
     result.write(tmp_path, report=True)
-    assert "_proportional" not in vars(result)
+    assert "proportional" not in vars(record_of(result))
     with pytest.raises(OptionError, match="match must be"):
         result.select_link(1, match="both")
 

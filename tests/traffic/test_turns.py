@@ -15,6 +15,7 @@ from roads import graph, grid, read_csv
 
 from pyomo_splt import InputError, OptionError, traffic
 from pyomo_splt.cli import main
+from pyomo_splt.traffic.result import record_of
 
 CASE = Path(__file__).parents[1] / "cases" / "turn_ban"
 # The left turn s-x-t can be had by going on round the block x-a-b-x. The bypass is s-t.
@@ -52,7 +53,7 @@ def test_a_ban_forces_a_loop_round_the_block(subsolver):
     assert volumes == pytest.approx(
         {"sxt": 0, "sxa": 50, "xab": 50, "abx": 50, "bxt": 50, "bxa": 0}
     )
-    assert len(result._instance.junctions) == 1
+    assert len(record_of(result).instance.junctions) == 1
 
 
 def test_a_penalty_counts_in_costs_times_and_the_objective():

@@ -19,6 +19,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.traffic import assignment
 from pyomo_splt.traffic.analysis import estimation, last_check
 from pyomo_splt.traffic.formats.reading import read_classes
+from pyomo_splt.traffic.result import record_of
 
 TRIPS = {("a", "b"): 1800}
 
@@ -358,7 +359,7 @@ def test_logit_skims_agree_with_the_flows_beside_huge_costs(seed):
 def test_small_misses_of_many_origins_do_not_pass_the_last_check():
     graph, trips = grid()
     result = traffic.assign(graph, trips, gap=1e-12)
-    scenario, solution = result._instance, result._solution
+    scenario, solution = record_of(result).instance, record_of(result).solution
     assert not last_check.examine(scenario, solution, Options()).objection
     # Each origin misses one destination by less than is allowed.
     extra = 0.9e-8 * scenario.most_flow

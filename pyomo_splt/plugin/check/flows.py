@@ -12,7 +12,7 @@ from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
 from pyomo_splt.traffic.instances.instance import Instance
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 _CIRCUITS = 7  # Tries at making every circuit's cost ≥ 0, each with a larger lift.
 
@@ -46,7 +46,7 @@ def audit(
     links = link_costs(instance.delays, flow, instance.is_system_optimum)
     shared = weight * links.slope + price[hidden.flow]
     capped = instance.capped
-    toll = result._pricing.capacity
+    toll = record_of(result).pricing.capacity
     spare = (instance.room - flow)[capped]
     shared[capped] += toll
     cost = links.value
@@ -56,7 +56,7 @@ def audit(
     choice_weight = weight + slope[hidden.choice_cost].sum()
     term = 0.0
     layout = instance.layout
-    point = result._solution.point or []
+    point = record_of(result).solution.point or []
     try:
         if (spare < -feasibility * instance.room[capped]).any():
             raise FlowFault("break a hard capacity")
@@ -72,7 +72,9 @@ def audit(
             most = (tolerance * (tolerance + size)) ** 0.5
             lifts = np.geomspace(0.01 * tolerance or 1e-300, most or 1e-300, _CIRCUITS)
             rule = layer.rule.scaled(1 / (choice_weight or 1.0))
-            found = rule.audit(result._instance, layer, point, slopes, lifts / (flows.sum() or 1.0))
+            found = rule.audit(
+                record_of(result).instance, layer, point, slopes, lifts / (flows.sum() or 1.0)
+            )
             least |= {q: layer.pce * costs for q, costs in found.by_origin.items()}
             gap = gap + dot(found.cost, flows) + found.term
             term = term + found.term
@@ -102,7 +104,7 @@ def audit(
 
 def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
     """By origin: the listed ones; or where they vary, the variables' values and the result's for the rest."""
-    both = hidden.flows._instance.origins, result._instance.origins
+    both = hidden.flows._instance.origins, record_of(result).instance.origins
     return [
         listed.trips if columns is None else np.where(columns >= 0, x[columns], solved.trips)
         for listed, solved, columns in zip(*both, hidden.by_origin(), strict=True)
@@ -114,12 +116,12 @@ def _with_model(
 ) -> tuple[Floats, float, float]:
     """One more trip's cost under the origin's demand model; what the `unseen` pairs could gain; and the bend."""
     origin = instance.origins[q]
-    balance = result._solution.balance
+    balance = record_of(result).solution.balance
     terms = origin.terms
     pce = origin.layer.pce
     sinks = instance.layout.sink[origin.destinations]
     assert terms is not None and balance is not None
-    trips = pce * result._instance.origins[q].trips
+    trips = pce * record_of(result).instance.origins[q].trips
     credit = balance.of_pairs(q, sinks) if terms.utility.totals else 0.0
     slope = route_costs / pce + weight * terms.slope(trips) - credit
     room = np.where(slope > 0, trips - terms.lower, terms.upper - trips)
@@ -150,7 +152,9 @@ def _class_flows(
     layout = instance.layout
     links = len(hidden.flow)
     allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * instance.most_flow)
-    sums, _ = class_flows(result._instance, result._solution.point or [], trips, allowed)
+    sums, _ = class_flows(
+        record_of(result).instance, record_of(result).solution.point or [], trips, allowed
+    )
     errors = [np.sum(list(sums.values()), 0)[:links] - x[hidden.flow]]
     turn_time = 0.0
     most = 1.0

@@ -27,7 +27,7 @@ from pyomo_splt.traffic.components.component import Traffic
 from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium
 from pyomo_splt.traffic.components.flows import unexpanded
 from pyomo_splt.traffic.projects.trials import answers
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 _GAP = 1e-9  # Of each equilibrium, unless a smaller one is asked for.
 _NO_BOUND = 1e20  # By the convention of solvers.
@@ -209,7 +209,7 @@ class DesignModel:
         wanted = []
         for equilibrium, result, slopes in self._each(trial):
             links = equilibrium._inputs.links["extra_cost"]
-            instance = copy.copy(result._instance)
+            instance = copy.copy(record_of(result).instance)
             if slopes[: len(links)].nnz and not (instance.has_models or instance.is_system_optimum):
                 instance.settings = replace(instance.settings, objective="so")
                 untolled = instance.varied(-instance.extra_cost, {}, None)
@@ -255,7 +255,9 @@ class DesignModel:
             empty &= result.flow[links] <= _EMPTY * result.flow.max()
             if not empty.any():
                 continue
-            fall = result._sensitivity.excess_cost()[links] + _OPENING * _trip_cost(result)
+            fall = record_of(result).sensitivity.excess_cost()[links] + _OPENING * _trip_cost(
+                result
+            )
             entries = sp.coo_array(slopes[:, self.first :])
             for i, k, slope in zip(entries.row, entries.col, entries.data, strict=True):
                 change = -fall[i] / slope if empty[i] and slope else np.inf
@@ -281,7 +283,10 @@ class DesignModel:
 
 def _trip_cost(result: Result) -> float:
     used = result.flow > 0
-    return dot(result.flow[used], result.cost[used]) / (result._instance.most_flow or 1.0) or 1.0
+    return (
+        dot(result.flow[used], result.cost[used]) / (record_of(result).instance.most_flow or 1.0)
+        or 1.0
+    )
 
 
 def _inner(options: Options, budget: Budget) -> Options:
@@ -294,7 +299,7 @@ def _inner(options: Options, budget: Budget) -> Options:
 def _in_inputs(
     equilibrium: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
 ) -> Floats:
-    sensitivity = result._sensitivity
+    sensitivity = record_of(result).sensitivity
     inputs = equilibrium._inputs
     by_total = np.append(by_flow, 0.0)
     if by_total_time:

@@ -8,7 +8,8 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.flows.roads import Roads
-from pyomo_splt.traffic.result import Pricing, Result
+from pyomo_splt.traffic.analysis.record import Pricing
+from pyomo_splt.traffic.result import Result
 
 
 def result_of(

@@ -23,7 +23,7 @@ from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 from pyomo_splt.plugin.reductions.networks import trips_of
 from pyomo_splt.traffic.instances.problem import block_of
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 
 class FlowColumns(NamedTuple):
@@ -301,8 +301,8 @@ class Roads:
         parts = []
         size = len(self.instance.layout.tail)
         if solved and not self.varies and self._has_graphs_of(solved.result):
-            return Sparse.join(solved.result._solution.point or [])
-        origins = solved.result._origins() if solved else ()
+            return Sparse.join(record_of(solved.result).solution.point or [])
+        origins = record_of(solved.result).origin_flows() if solved else ()
         last = {(origin.layer.name, origin.zone): flows for origin, flows in origins}
         place = {name: places_of(laid.arcs, size) for name, laid in self.laid.items()}
         for q, origin in enumerate(self.instance.origins):
@@ -311,7 +311,11 @@ class Roads:
             arc = place[name][earlier.idx]
             flows = Sparse.single(arc[arc >= 0], earlier.value[arc >= 0])
             if (columns := self.trips[q]) is not None:
-                trips = (solved.result._instance if solved else self.instance).origins[q].trips
+                trips = (
+                    (record_of(solved.result).instance if solved else self.instance)
+                    .origins[q]
+                    .trips
+                )
                 trips = (
                     np.where(columns >= 0, x[columns], trips)
                     if origin.terms
@@ -322,7 +326,7 @@ class Roads:
         return Sparse.join(parts)
 
     def _has_graphs_of(self, result: Result) -> bool:
-        layers = result._instance.layers
+        layers = record_of(result).instance.layers
         return all(np.array_equal(layer.arc, self.laid[layer.name].arcs) for layer in layers)
 
     def as_solved(self, x: Floats, point: Sequence[Sparse]) -> Any:

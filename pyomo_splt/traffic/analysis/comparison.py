@@ -14,7 +14,7 @@ from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
 from pyomo_splt.traffic.outputs import differences, maps, stored, travel
 from pyomo_splt.traffic.outputs.page import number
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 
 class LinkChange(NamedTuple):
@@ -109,7 +109,9 @@ def compare(
     """
     by = values.optional(values.label, by, "by")
     sides = [
-        stored.of_result(side) if isinstance(side, Result) else stored.load(side, keyword)
+        stored.of_result(record_of(side))
+        if isinstance(side, Result)
+        else stored.load(side, keyword)
         for keyword, side in (("before", before), ("after", after))
     ]
     old, new = sides

@@ -1,21 +1,19 @@
 """A result's derivatives in the form that the user gets: by link, and as a matrix for each class."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
+from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.skims import skims
 
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
 
-
-def gradient(result: "Result", of: Any) -> dict[str, Any]:
-    sensitivity = result._sensitivity
-    links = len(result.flow)
+def gradient(record: SolutionRecord, of: Any) -> dict[str, Any]:
+    sensitivity = record.sensitivity
+    links = len(record.flow)
     if isinstance(of, str) and of == "total_time":
         by_total, by_time = sensitivity.of_total_time()
     elif isinstance(of, str) or not _are_weights(of, links):
@@ -24,10 +22,11 @@ def gradient(result: "Result", of: Any) -> dict[str, Any]:
         by_total = np.append(of, 0.0)
         by_time = np.zeros(links)
     found = sensitivity.adjoint(by_total, by_time)
-    result.notes += [note for note in sensitivity.notes() if note not in result.notes]
+    for note in sensitivity.notes():
+        record.add_note(note)
     names = "capacity", "free_flow_time"
     columns = {name: sensitivity.in_column(name, found, by_time) for name in names}
-    return {"cost": found.flows[:-1], **columns, "trips": _by_trips(result, found)}
+    return {"cost": found.flows[:-1], **columns, "trips": _by_trips(record, found)}
 
 
 def _are_weights(given: object, links: int) -> bool:
@@ -38,16 +37,16 @@ def _are_weights(given: object, links: int) -> bool:
     return len(weights) == links and bool(np.isfinite(weights).all())
 
 
-def _by_trips(result: "Result", found: Any) -> dict[str, Floats]:
+def _by_trips(record: SolutionRecord, found: Any) -> dict[str, Floats]:
     """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
-    s = result._instance
+    s = record.instance
     matrices = {}
-    number = result._instance.zone_numbers
+    number = record.instance.zone_numbers
     for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
-        along = skims(s, layer, result._pricing.measure(layer), [(costs[:-1], costs[-1])])[0]
+        along = skims(s, layer, record.pricing.measure(layer), [(costs[:-1], costs[-1])])[0]
         has_model = any(origin.terms for origin in s.origins_of(layer).values())
         matrices[layer.name] = along * (np.nan if has_model else layer.pce)
     if s.has_models:
-        for o, slopes in zip(s.origins, result._sensitivity.in_trips(found), strict=True):
+        for o, slopes in zip(s.origins, record.sensitivity.in_trips(found), strict=True):
             matrices[o.layer.name][number[o.zone], number[o.destinations]] = slopes
     return {layer.name: layer.multiplier * matrices[layer.name] for layer in s.layers}

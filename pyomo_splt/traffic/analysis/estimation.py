@@ -25,7 +25,7 @@ from pyomo_splt.traffic.formats import counts as count_files
 from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs.counts import Validation
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 _SMALL_COUNT = 10.0  # Keeps a count of zero from weighing infinitely.
 _MOST_GROWTH = 10.0  # Of log(q/p).
@@ -49,10 +49,10 @@ class Estimate:
 
     def trip_lengths(self) -> dict[str, list[float]]:
         """The trips before and after, in bands of their cost at the prior's equilibrium."""
-        cost = self.prior._pair_costs()
+        cost = record_of(self.prior).pair_costs()
         ends = np.linspace(0.0, cost.max() or 1.0, _BANDS + 1)
         before, after = (
-            np.histogram(cost, ends, weights=_trips(result._instance))[0]
+            np.histogram(cost, ends, weights=_trips(record_of(result).instance))[0]
             for result in (self.prior, self.result)
         )
         return {
@@ -64,13 +64,13 @@ class Estimate:
 
     def summary(self) -> dict[str, Any]:
         """The contents of estimate.json. Both mean costs are at the prior's equilibrium."""
-        cost = self.prior._pair_costs()
+        cost = record_of(self.prior).pair_costs()
         sides = {}
         for name, run, fit in (
             ("before", self.prior, self.fit_before),
             ("after", self.result, self.fit_after),
         ):
-            trips = _trips(run._instance)
+            trips = _trips(record_of(run).instance)
             sides[name] = {
                 "trips": float(trips.sum()),
                 "mean_cost": dot(trips, cost) / float(trips.sum()),
@@ -164,7 +164,9 @@ def estimate_demand(
         if last.status != "converged":
             raise StopIteration
         counted = (
-            seen[0] * last.flow[link] if alike else (seen * last._split()[:, link]).sum(axis=0)
+            seen[0] * last.flow[link]
+            if alike
+            else (seen * record_of(last).pce_by_class()[:, link]).sum(axis=0)
         )
         miss = np.bincount(owner, counted + preload) - count
         value = 0.5 * dot(miss, miss / (count + _SMALL_COUNT)) + prior_weight * float(
@@ -174,11 +176,11 @@ def estimate_demand(
         best = (value, last) if value < best[0] else best
         pull = (miss / (count + _SMALL_COUNT))[owner]
         weights = np.array([np.bincount(link, pull * count, len(last.flow) + 1) for count in seen])
-        adjoint = last._sensitivity.adjoint(
+        adjoint = record_of(last).sensitivity.adjoint(
             weights[0] if alike else weights, np.zeros(len(last.flow)), 1e-5
         )
         return value, q * (
-            np.concatenate(last._sensitivity.in_trips(adjoint)) + prior_weight * growth
+            np.concatenate(record_of(last).sensitivity.in_trips(adjoint)) + prior_weight * growth
         ) / scale
 
     notes = (
@@ -198,7 +200,7 @@ def estimate_demand(
         )
     except (StopIteration, KeyboardInterrupt):
         notes.append("the estimate was cut short, and has the best trips until then")
-    trips = [origin.trips for origin in best[1]._instance.origins]
+    trips = [origin.trips for origin in record_of(best[1]).instance.origins]
     result = solve_from(best[1], base.varied(None, {}, trips), budget.limiting(options))
     result.notes += notes
     fits = first.compare_counts(counts), result.compare_counts(counts)

@@ -1,13 +1,13 @@
 """The skims that a user gets: each pair's least cost, and the means of other measures over its routes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.jit import kernel
+from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.skims import Measure, skims
 from pyomo_splt.traffic.data.network import numeric_column
 from pyomo_splt.traffic.instances.circuits import in_flow_order
@@ -19,14 +19,31 @@ _BY_TIME = 1e-5
 _BY_LENGTH = 1e-6
 
 
-def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, Floats]:
-    instance = result._instance
-    pricing = result._pricing
-    network = result.network
+def mean_skims(
+    record: SolutionRecord, layer: Layer, columns: Sequence[str], intrazonal: float
+) -> dict[str, Floats]:
+    """Return a class's matrices by name, as `Result.skims` describes them."""
+    matrices = _between_zones(record, layer, columns)
+    zones = np.arange(len(record.zones))
+    if intrazonal and len(zones) > 1:
+        nearest = np.where(zones == zones[:, None], np.inf, matrices["cost"]).argmin(axis=1)
+        for matrix in matrices.values():
+            cheapest = np.where(nearest == zones, np.inf, matrix[zones, nearest])
+            matrix[zones, zones] = intrazonal * cheapest
+    return matrices
+
+
+def _between_zones(
+    record: SolutionRecord, layer: Layer, columns: Sequence[str]
+) -> dict[str, Floats]:
+    """Return a class's matrices by name, with zeros for the trips within a zone."""
+    instance = record.instance
+    pricing = record.pricing
+    network = record.network
     choice = pricing.measure(layer)
-    cost = (result._paid(layer), pricing.turn_weight)
+    cost = (record.paid(layer), pricing.turn_weight)
     measures: dict[str, Measure] = {
-        "time": (result.time + layer.extra_time, 1.0),
+        "time": (record.time + layer.extra_time, 1.0),
         "distance": (network.length, 0.0),
     }
     for name in columns:
@@ -43,17 +60,19 @@ def mean_skims(result: Any, layer: Layer, columns: Sequence[str]) -> dict[str, F
         small = sum(w * _in_units_of(values, choice[0], ~layer.shut) for values, w in ties)
         choice = choice[0] + small, choice[1]
     matrices = skims(instance, layer, choice, list(measures.values()))
-    _take_from_flows(result, layer, list(measures.values()), matrices[: len(measures)])
+    _take_from_flows(record, layer, list(measures.values()), matrices[: len(measures)])
     return found | dict(zip([*measures, *layer.rule.further_skims], matrices, strict=True))
 
 
-def _take_from_flows(result: Any, layer: Layer, measures: list[Measure], matrices: Floats) -> None:
+def _take_from_flows(
+    record: SolutionRecord, layer: Layer, measures: list[Measure], matrices: Floats
+) -> None:
     """Give each pair with trips the means over its flows, so that trips × skim adds up to the links' totals."""
-    layout = result._instance.layout
-    number = result._instance.zone_numbers
+    layout = record.instance.layout
+    number = record.instance.zone_numbers
     penalty = layer.finite_penalty
     values = np.column_stack([layout.by_arc(v, weight * penalty) for v, weight in measures])
-    for origin, flows in result._routed():
+    for origin, flows in record.routed_flows():
         if origin.layer is layer:
             sinks = layout.sink[origin.destinations]
             means = _means(layout.tail, layout.head, flows, values, layout.nodes)[sinks]

@@ -17,7 +17,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, ModelError, warn
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.data.network import LinkIndex
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, superseded
 
 UNKNOWN_FUNCTION = "unexpanded_Flows"
 
@@ -96,7 +96,7 @@ class Traffic(ScalarBlock):
             raise ModelError(f"{type(self).__name__} '{self.name}' {self._why_unsolved}")
         if self._superseded:
             note = f"this is not the model's solution now: {self._superseded}"
-            return self._solved.result._superseded(note)
+            return superseded(self._solved.result, note)
         return self._solved.result
 
     def _offer(self, solved: Solved) -> tuple[Any, float]:

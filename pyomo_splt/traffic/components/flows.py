@@ -35,6 +35,7 @@ from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.formats.reading import read_network
 from pyomo_splt.traffic.instances.origins import GROWTH
+from pyomo_splt.traffic.result import record_of
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
 _GUARDS = {
@@ -190,7 +191,7 @@ class Flows(Traffic):
 
     def _adopt(self, key: Any, trips: Any, q: int, k: int) -> None:
         """A pair's variable has just been built."""
-        instance = self._solved.result._instance if self._solved else self._instance
+        instance = record_of(self._solved.result).instance if self._solved else self._instance
         trips.set_value(float(instance.origins[q].trips[k]), True)
         if not self._is_expanded:
             self._hides_trips.add(unwritable([self._ticket, trips]))

@@ -1,7 +1,8 @@
 """The costs that a demand model is given, looked up for the listed pairs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import singledispatch
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,6 +12,25 @@ from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoi
 from pyomo_splt.traffic.data.ids import Id, as_id, numbered
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.outputs import pairs as stored_pairs
+
+
+class SolvedCosts(Protocol):
+    """The costs between zones that an earlier assignment found."""
+
+    zones: list[Id]
+    class_cost: dict[str, Floats]
+
+    def pivot_costs(self, traffic_class: str) -> Floats:
+        """Return the matrix over `zones` of the costs that the class's demand answers to."""
+
+
+@singledispatch
+def solved_costs(source: object) -> SolvedCosts | None:
+    """Return the costs of a source that is a Result, and None for any other source.
+
+    Results are built on instances, so this module cannot import Result. Its module registers it here.
+    """
+    return None
 
 
 def pair_costs(
@@ -50,9 +70,9 @@ def _entries(
     source: Any, name: str, zones: Sequence[Id], whose: str, notes: list[str]
 ) -> tuple[Any, Ints, Ints, Floats]:
     """Zones, and each entry's two places among them and its value."""
-    if hasattr(source, "_pivot_costs"):
-        classes = list(source.class_cost)
-        return _of_matrix(source.zones, source._pivot_costs(_class_in(classes, name, whose)))
+    if (solved := solved_costs(source)) is not None:
+        matrix = solved.pivot_costs(_class_in(list(solved.class_cost), name, whose))
+        return _of_matrix(solved.zones, matrix)
     is_folder = stored_pairs.is_folder(source)
     if is_folder or isinstance(source, stored_pairs.Pairs):
         found = stored_pairs.of_folder(source, f"{whose}: ") if is_folder else source

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.outputs import charts, maps, page
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, table
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
 
 _RATIO_BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
 _DELAY_BANDS = (0.1, 0.25, 0.5, 1.0)  # Of delay, as a share of the free-flow time.
@@ -24,26 +22,26 @@ _NEARLY = 0.9  # Of a stretch's worst volume/capacity.
 
 
 def of_result(
-    result: "Result", summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
+    record: SolutionRecord, summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
 ) -> str:
-    extra = result.network.data
-    links = MapLinks.of(result.network)
-    congestible = result._instance.delays.rising(result._instance.most_flow)
+    extra = record.network.data
+    links = MapLinks.of(record.network)
+    congestible = record.instance.delays.rising(record.instance.most_flow)
     facts = {
-        "Status": page.status(result.status),
-        "Relative gap": page.gap(result.relative_gap),
-        "Iterations": f"{result.iterations} in {result.solve_seconds:.2f} s",
+        "Status": page.status(record.status),
+        "Relative gap": page.gap(record.relative_gap),
+        "Iterations": f"{record.iterations} in {record.solve_seconds:.2f} s",
         "Trips assigned": f"{summary['trips']:,.0f}",
         "Total travel time": f"{summary['total_time']:,.0f}{_unit(extra.time_unit)}",
         "Delay": f"{summary['vehicle_delay']:,.0f}{_unit(extra.time_unit)}",
         "Distance": f"{summary['vehicle_distance']:,.0f}{_unit(extra.length_unit)}",
-        "Objective": "none" if result.objective is None else f"{result.objective:,.2f}",
+        "Objective": "none" if record.objective is None else f"{record.objective:,.2f}",
     }
     if "proportionality" in summary:
         facts["Proportional to within"] = f"{summary['proportionality']:.1e} PCE"
-    stopped = result.status != "converged"
-    end = (result.iterations, result.relative_gap) if stopped else None
-    right = heading("Convergence") + charts.convergence(result.history, end)
+    stopped = record.status != "converged"
+    end = (record.iterations, record.relative_gap) if stopped else None
+    right = heading("Convergence") + charts.convergence(record.history, end)
     if fit is not None:
         tables = (table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit._tables().values()))
         right += heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
@@ -53,17 +51,17 @@ def of_result(
             (value, *(f"{x:,.0f}" for x in totals.values())) for value, totals in groups.items()
         )
         right += heading("Travel") + table("travel", (name, "Distance", "Time", "Delay"), *rows)
-    right += heading("Most congested links") + _congested(result, links, congestible)
+    right += heading("Most congested links") + _congested(record, links, congestible)
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     model += " with logit route choice" if "theta" in summary else ""
     fits = zip(fit._positions, (fit.geh < GOOD_GEH).tolist(), strict=True) if fit else ()
     counted = [(positions[0], is_good) for positions, is_good in fits]
-    views = _views(result, congestible, worth)
-    left = heading("Flows") + maps.draw(links, _figures(result, fit, worth), views, counted)
+    views = _views(record, congestible, worth)
+    left = heading("Flows") + maps.draw(links, _figures(record, fit, worth), views, counted)
     warning = (
         f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
     )
-    title = f"{result.network.name}: {model}"
+    title = f"{record.network.name}: {model}"
     warnings = [warning] if stopped else []
     return page.fill(title, facts, summary["notes"], left, right, "", warnings)
 
@@ -72,38 +70,40 @@ def _unit(name: str) -> str:
     return f" vehicle-{name}" if name else " in the network's unit"
 
 
-def _figures(result: "Result", fit: Validation | None, worth: Floats | None) -> dict[str, Floats]:
+def _figures(
+    record: SolutionRecord, fit: Validation | None, worth: Floats | None
+) -> dict[str, Floats]:
     """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
-    network = result.network
-    layers = result._instance.layers
-    figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": result.flow}
-    if result._lists_classes:
+    network = record.network
+    layers = record.instance.layers
+    figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": record.flow}
+    if record.lists_classes:
         for class_layer in layers:
             each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
-            figures[f"  {class_layer.name} (vehicles{each})"] = result.class_flow[class_layer.name]
+            figures[f"  {class_layer.name} (vehicles{each})"] = record.class_flow[class_layer.name]
     if network.preload.any():
         figures |= {
             "preload": network.preload,
-            "volume (flow + preload)": result.flow + network.preload,
+            "volume (flow + preload)": record.flow + network.preload,
         }
     unit = f" ({network.data.time_unit})" if network.data.time_unit else ""
     figures |= {
         "capacity": network.capacity,
-        "volume/capacity": result.volume_capacity,
-        f"time{unit}": result.time,
+        "volume/capacity": record.volume_capacity,
+        f"time{unit}": record.time,
         f"free-flow time{unit}": network.free_flow_time,
-        f"delay{unit}": _delay(result),
+        f"delay{unit}": _delay(record),
     }
     if fit:
         for links, count, geh in zip(fit._positions, fit.count, fit.geh, strict=True):
             for name, value in (("count", count), ("GEH", geh)):
-                figures.setdefault(name, np.full(len(result.flow), np.nan))[links] = value
+                figures.setdefault(name, np.full(len(record.flow), np.nan))[links] = value
     return figures | ({} if worth is None else {"value of capacity": worth})
 
 
-def _delay(result: "Result") -> Floats:
+def _delay(record: SolutionRecord) -> Floats:
     with np.errstate(invalid="ignore"):  # A closed link has no finite time.
-        return np.nan_to_num(result.time - result.network.free_flow_time, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(record.time - record.network.free_flow_time, posinf=0.0, neginf=0.0)
 
 
 def _banded(
@@ -114,16 +114,16 @@ def _banded(
     return congestible * (1 + np.searchsorted(bands, values)), key
 
 
-def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[View]:
-    flow = maps.flow_view("Flow", result.flow, congestible, "flow")
-    delay = np.maximum(_delay(result), 0.0)
-    share = delay / np.maximum(result.network.free_flow_time, 1e-100)
+def _views(record: SolutionRecord, congestible: Ints, worth: Floats | None) -> list[View]:
+    flow = maps.flow_view("Flow", record.flow, congestible, "flow")
+    delay = np.maximum(_delay(record), 0.0)
+    share = delay / np.maximum(record.network.free_flow_time, 1e-100)
     longest = float(delay.max())
     views = [
         View(
             "Volume/capacity",
             congestible * flow.size,
-            *_banded(result.volume_capacity, _RATIO_BANDS, "g", congestible),
+            *_banded(record.volume_capacity, _RATIO_BANDS, "g", congestible),
             flow.caption,
         ),
         flow,
@@ -134,8 +134,8 @@ def _views(result: "Result", congestible: Ints, worth: Floats | None) -> list[Vi
             f"Width shows a vehicle's delay, up to {longest:,.3g}, and colour its share of the free-flow time.",
         ),
     ]
-    if len(result.class_flow) > 1:
-        for name, vehicles in result.class_flow.items():
+    if len(record.class_flow) > 1:
+        for name, vehicles in record.class_flow.items():
             views.append(
                 maps.flow_view(
                     f"Class {name}", vehicles, congestible, f"the vehicles of class {name}"
@@ -166,10 +166,12 @@ def _worst_counts(fit: Validation, links: MapLinks) -> str:
     return table("worst", ("Link", "Count", "Vehicles", "GEH"), *rows)
 
 
-def _stretches(result: "Result", streets: Sequence[str], congestible: Ints) -> Iterator[list[int]]:
+def _stretches(
+    record: SolutionRecord, streets: Sequence[str], congestible: Ints
+) -> Iterator[list[int]]:
     """From each worst link that is left, on along the same street while that is nearly as congested."""
-    n = result.network
-    ratio = result.volume_capacity
+    n = record.network
+    ratio = record.volume_capacity
     left = congestible.copy()
     for worst in np.argsort(-ratio, kind="stable").tolist():
         if not left[worst]:
@@ -193,24 +195,24 @@ def _stretches(result: "Result", streets: Sequence[str], congestible: Ints) -> I
         yield stretch
 
 
-def _congested(result: "Result", shown: MapLinks, congestible: Ints) -> str:
-    n = result.network
+def _congested(record: SolutionRecord, shown: MapLinks, congestible: Ints) -> str:
+    n = record.network
     rows = []
-    for links in islice(_stretches(result, shown.streets, congestible), LISTED):
-        i = max(links, key=result.volume_capacity.__getitem__)
+    for links in islice(_stretches(record, shown.streets, congestible), LISTED):
+        i = max(links, key=record.volume_capacity.__getitem__)
         nodes = [str(n.nodes[v]) for v in (n.tail[links[0]], *n.head[links])]
         name = " → ".join(nodes if len(nodes) < 5 else (nodes[0], "…", nodes[-1]))
         name += f" ({len(links)} links)" if len(links) > 1 else ""
         cells = (
             (f"{shown.streets[i]}: " if shown.streets[i] else "") + name,
-            *(f"{value:,.0f}" for value in (result.flow[i] + n.preload[i], n.capacity[i])),
-            f"{result.volume_capacity[i]:.2f}",
-            *(f"{values[links].sum():.2f}" for values in (result.time, n.free_flow_time)),
+            *(f"{value:,.0f}" for value in (record.flow[i] + n.preload[i], n.capacity[i])),
+            f"{record.volume_capacity[i]:.2f}",
+            *(f"{values[links].sum():.2f}" for values in (record.time, n.free_flow_time)),
         )
         rows.append(LinkRow([i, *(k for k in links if k != i)], cells))
     unit = f", {n.data.time_unit}" if n.data.time_unit else ""
     volume = "Flow + preload" if n.preload.any() else "Flow"
-    volume += ", PCE" if any(layer.pce != 1 for layer in result._instance.layers) else ""
+    volume += ", PCE" if any(layer.pce != 1 for layer in record.instance.layers) else ""
     merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
     header = ("Link", volume, "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}")
     return table("congested", header, *rows) + (

@@ -27,6 +27,7 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.values import refusal
+from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.skims import of_pairs
 from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network, link_column, link_keys, other_columns
@@ -73,38 +74,38 @@ class Stored(NamedTuple):
     labels: dict[str, list[str]] | None = None
 
 
-def for_warm_start(result: Any) -> Stored:
-    instance = result._instance
-    layout = result._instance.layout
-    n = result.network
+def for_warm_start(record: SolutionRecord) -> Stored:
+    instance = record.instance
+    layout = record.instance.layout
+    n = record.network
     (links, origins) = keys_of(instance)
     turns = np.column_stack([layout.before, layout.after])
 
     def by_origin() -> Iterable[Sparse]:
-        return (flows for _, flows in result._origins())
+        return (flows for _, flows in record.origin_flows())
 
-    figures = result.flow, result.time, turns, pairs_of(instance, np.zeros(0))
+    figures = record.flow, record.time, turns, pairs_of(instance, np.zeros(0))
     return Stored(links, n.links, origins, ids_of(n), by_origin, *figures)
 
 
-def of_result(result: Any) -> Stored:
-    n = result.network
-    return for_warm_start(result)._replace(
-        summary=result.summary(),
-        pairs=priced_pairs(result),
+def of_result(record: SolutionRecord) -> Stored:
+    n = record.network
+    return for_warm_start(record)._replace(
+        summary=summaries.summary(record),
+        pairs=priced_pairs(record),
         shapes=Shapes.on_map(n),
         crs=n.data.crs,
-        travel=summaries.travel_on_links(result),
+        travel=summaries.travel_on_links(record),
         labels={name: link_column(n, name) for name in other_columns(n)},
     )
 
 
-def priced_pairs(result: Any) -> Pairs:
-    instance = result._instance
-    found = pairs_of(instance, result._pair_costs())
+def priced_pairs(record: SolutionRecord) -> Pairs:
+    instance = record.instance
+    found = pairs_of(instance, record.pair_costs())
     if not (instance.rule.further_skims or instance.is_system_optimum):
         return found
-    return found._replace(pivot_cost=of_pairs(instance, lambda c: result._pivot_costs(c.name)))
+    return found._replace(pivot_cost=of_pairs(instance, lambda c: record.pivot_costs(c.name)))
 
 
 def keys_of(instance: Instance) -> tuple[list[str], list[str]]:

@@ -1,80 +1,88 @@
 """A result's figures for the whole network, as summary.json has them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.analysis.record import SolutionRecord
+from pyomo_splt.traffic.data.network import link_column
 from pyomo_splt.traffic.outputs import travel
 
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
 
-
-def summary(result: "Result") -> dict[str, Any]:
-    solution = result._solution
-    instance = result._instance
+def summary(record: SolutionRecord) -> dict[str, Any]:
+    solution = record.solution
+    instance = record.instance
     of_result = "status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds"
     of_solver = "algorithm", "subsolver", "workers", "feasible"
     thetas = {layer.name: layer.rule.theta for layer in instance.layers if layer.rule.theta}
     return {
         "format_version": 1,
-        **{name: getattr(result, name) for name in (*of_result, "notes")},
+        **{name: getattr(record, name) for name in (*of_result, "notes")},
         **{name: getattr(solution, name) for name in of_solver},
-        "network": result.network.name,
+        "network": record.network.name,
         "model": instance.settings.objective,
         "trips": sum(float(origin.trips.sum()) for origin in instance.origins),
         "intrazonal_trips": instance.intrazonal,
         "dropped_pairs": instance.dropped[0],
         "dropped_trips": instance.dropped[1],
-        "total_time": total_time(result),
-        **result.totals(),
-        "toll_revenue": _toll_revenue(result),
-        **demand_figures(result),
+        "total_time": total_time(record),
+        **totals(record),
+        "toll_revenue": _toll_revenue(record),
+        **demand_figures(record),
         **({"theta": thetas} if thetas else {}),
     }
 
 
-def demand_figures(result: "Result") -> dict[str, float | None]:
+def totals(record: SolutionRecord, by: str | None = None) -> dict[str, Any]:
+    """Return the vehicle distance, time and delay on the links: in all, or for each value of the column `by`."""
+    on_links = travel_on_links(record)
+    if by is None:
+        return travel.in_all(on_links)
+    return travel.grouped(on_links, link_column(record.network, values.label(by, "by")))
+
+
+def demand_figures(record: SolutionRecord) -> dict[str, float | None]:
     """The relative gap is the routes' and the trips' together."""
-    if (balance := result._solution.balance) is None:
+    if (balance := record.solution.balance) is None:
         return {}
-    known = result.relative_gap is not None and balance.gap is not None
-    route_gap = max((result.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
+    known = record.relative_gap is not None and balance.gap is not None
+    route_gap = max((record.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
     return {"route_gap": route_gap, "demand_residual": balance.residual}
 
 
-def travel_on_links(result: "Result") -> Floats:
+def travel_on_links(record: SolutionRecord) -> Floats:
     """It needs the classes' split only if their sizes differ."""
-    layers = result._instance.layers
-    n = result.network
-    alike = result._instance.has_one_pce
-    vehicles = result.flow / layers[0].pce if alike else np.sum(list(result.class_flow.values()), 0)
-    on_links = travel.on_links(vehicles, n.length, result.time, n.free_flow_time)
+    layers = record.instance.layers
+    n = record.network
+    alike = record.instance.has_one_pce
+    vehicles = record.flow / layers[0].pce if alike else np.sum(list(record.class_flow.values()), 0)
+    on_links = travel.on_links(vehicles, n.length, record.time, n.free_flow_time)
     for layer in layers:
         if layer.extra_time.any():
-            on_links[1] += result.class_flow[layer.name] * layer.extra_time
+            on_links[1] += record.class_flow[layer.name] * layer.extra_time
     return on_links
 
 
-def _toll_revenue(result: "Result") -> float:
-    layers = result._instance.layers
-    links = len(result.flow)
-    if result._instance.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
-        return float(result.flow @ layers[0].toll) / layers[0].pce
+def _toll_revenue(record: SolutionRecord) -> float:
+    layers = record.instance.layers
+    links = len(record.flow)
+    if record.instance.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
+        return float(record.flow @ layers[0].toll) / layers[0].pce
     if not any(layer.toll.any() for layer in layers):
         return 0.0
-    flows = result._instance.by_class(result._routed())
+    flows = record.instance.by_class(record.routed_flows())
     return sum(float(flows[layer.name][:links] @ layer.toll) / layer.pce for layer in layers)
 
 
-def total_time(result: "Result") -> float:
+def total_time(record: SolutionRecord) -> float:
     """Of vehicles, on links and in turns."""
-    instance = result._instance
-    total = float(travel_on_links(result)[1].sum())
+    instance = record.instance
+    total = float(travel_on_links(record)[1].sum())
     if len(instance.junctions):
-        is_settled = instance.has_one_pce or result._pricing.classes_held
-        flows = result._solved_flows if is_settled else result._proportional.by_class
+        is_settled = instance.has_one_pce or record.pricing.classes_held
+        flows = record.solved_flows if is_settled else record.proportional.by_class
         for layer in instance.layers:
             on_turns = flows[layer.name][instance.layout.first_turn :]
             total += float(on_turns @ layer.finite_penalty) / layer.pce

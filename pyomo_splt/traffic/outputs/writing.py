@@ -3,23 +3,24 @@
 from collections.abc import Callable, Hashable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json, write_text
+from pyomo_splt.traffic.analysis import derivatives
+from pyomo_splt.traffic.analysis.record import SolutionRecord
+from pyomo_splt.traffic.analysis.routes import Route, routes, select_link
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import as_id, numbered
 from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
 from pyomo_splt.traffic.formats.table import write_columns, write_table
-from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea, summaries, tables
+from pyomo_splt.traffic.outputs.counts import validate
 
 _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
 
@@ -121,60 +122,68 @@ def _name(link: Any) -> Any:
     return as_id(link) if isinstance(link, float) else link
 
 
-def write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
+def write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
     """Returns the notes that the result did not have before."""
-    known = len(result.notes)
+    known = len(record.notes)
     # An earlier subarea's turns must not stay beside a new subarea that has none.
     stale = [] if wanted.subarea is None else ["subarea/turns.csv"]
     with reporting_failure(folder), staged(folder, "summary.json", dropping=stale) as scratch:
-        return _write(result, scratch, wanted)[known:]
+        return _write(record, scratch, wanted)[known:]
 
 
-def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
-    table = result.table()
-    summary = result.summary()
-    network = result.network
+def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
+    table = tables.link_table(record)
+    summary = summaries.summary(record)
+    network = record.network
     summary["files"], notes = [], layers.geojson_notes(network) if wanted.geojson else []
     if wanted.by is not None:
-        summary["totals_by"] = {wanted.by: result.totals(wanted.by)}
+        summary["totals_by"] = {wanted.by: summaries.totals(record, wanted.by)}
 
     def path(name: str) -> Path:
         summary["files"].append(name)
         return Path(folder, name)
 
     worth = None
-    if wanted.capacity_value and result.status == "converged":
-        table["capacity_value"] = (worth := 0.0 - result.gradient()["capacity"]).tolist()
+    if wanted.capacity_value and record.status == "converged":
+        table["capacity_value"] = (
+            worth := 0.0 - derivatives.gradient(record, "total_time")["capacity"]
+        ).tolist()
     elif wanted.capacity_value:
         notes.append("the value of capacity needs an equilibrium, and is left out")
     write_columns(path("links.csv"), table)
-    stored.save(path(stored.FILE), stored.of_result(result), result._instance)
+    stored.save(path(stored.FILE), stored.of_result(record), record.instance)
     if wanted.skims:
-        _write_skims(result, path(f"skims.{wanted.skims}"), wanted)
+        _write_skims(record, path(f"skims.{wanted.skims}"), wanted)
     if wanted.demand:
-        names = list(result.class_flow)
-        demands = {name if len(names) > 1 else "trips": result.demand(name) for name in names}
+        names = list(record.class_flow)
+        demands = {
+            name if len(names) > 1 else "trips": tables.trip_table(record, name) for name in names
+        }
         write_trips(path(f"trips.{wanted.demand}"), demands)
     if wanted.routes:
-        _write_routes(result, path("routes.csv"))
+        _write_routes(record, path("routes.csv"))
     if wanted.selections:
-        _write_selections(result, wanted, path)
+        _write_selections(record, wanted, path)
     if wanted.subarea is not None:
         chosen = subarea.chosen_links(network, wanted.subarea, notes)
-        trips = subarea.cordon_trips(result._instance, result._proportional.bushes, chosen)
-        subarea.write(path("subarea"), result._instance, table, chosen, trips)
-        notes += subarea.omissions(result._instance, chosen, trips, result._pricing.steered)
+        trips = subarea.cordon_trips(record.instance, record.proportional.bushes, chosen)
+        subarea.write(path("subarea"), record.instance, table, chosen, trips)
+        notes += subarea.omissions(record.instance, chosen, trips, record.pricing.steered)
     if wanted.turn_flows:
-        write_columns(path("turns.csv"), result.turn_flows())
+        write_columns(path("turns.csv"), tables.turn_table(record))
     derived = wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None
-    if derived or len(result.class_flow) > 1:
-        summary["proportionality"] = misfit = result.proportionality()
-        if misfit > _PROPORTIONAL * result.flow.max():
+    if derived or len(record.class_flow) > 1:
+        summary["proportionality"] = misfit = record.proportional.misfit
+        if misfit > _PROPORTIONAL * record.flow.max():
             notes.append(
                 f"the proportional routes miss a link's flow by {misfit:.3g}; solve to a smaller gap"
             )
-    fit = None if wanted.counts is None else result.compare_counts(wanted.counts, wanted.by)
-    summary["notes"] = [*result.notes, *notes, *(fit.notes if fit else ())]
+    fit = (
+        None
+        if wanted.counts is None
+        else validate(record.network, record.class_flow, wanted.counts, wanted.by)
+    )
+    summary["notes"] = [*record.notes, *notes, *(fit.notes if fit else ())]
     if fit is not None:
         summary["counts"] = fit.summary()
         write_columns(path("counts.csv"), fit.table())
@@ -188,55 +197,59 @@ def _write(result: "Result", folder: PathLike, wanted: Wanted) -> list[str]:
     if wanted.tntp:
         tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
     if wanted.report:
-        write_text(path("report.html"), report.of_result(result, summary, fit, worth))
+        write_text(path("report.html"), report.of_result(record, summary, fit, worth))
     write_json(Path(folder, "summary.json"), summary)
     return list(summary["notes"])
 
 
-def _write_skims(result: "Result", path: Path, wanted: Wanted) -> None:
-    several = len(result.class_flow) > 1
+def _write_skims(record: SolutionRecord, path: Path, wanted: Wanted) -> None:
+    from pyomo_splt.traffic.analysis.mean_skims import mean_skims  # Loads numba.
+
+    columns = column_names(wanted.skim_columns, "skim_columns")
+    intrazonal = values.optional(values.amount, wanted.intrazonal, "intrazonal") or 0.0
+    several = len(record.class_flow) > 1
     matrices = {
         f"{kind}_{name}" if several else kind: matrix
-        for name in result.class_flow
-        for kind, matrix in result.skims(
-            name, intrazonal=wanted.intrazonal, of=wanted.skim_columns
+        for name in record.class_flow
+        for kind, matrix in mean_skims(
+            record, record.layer_named(name), columns, intrazonal
         ).items()
     }
     if path.suffix == ".omx":
-        write_omx(path, result.zones, matrices)
+        write_omx(path, record.zones, matrices)
         return
     rows = (
         (origin, *cells)
-        for i, origin in enumerate(result.zones)
+        for i, origin in enumerate(record.zones)
         for cells in zip(
-            result.zones, *(matrix[i].tolist() for matrix in matrices.values()), strict=True
+            record.zones, *(matrix[i].tolist() for matrix in matrices.values()), strict=True
         )
     )
     write_table(path, ["origin", "destination", *matrices], rows)
 
 
-def _write_routes(result: "Result", path: Path) -> None:
-    ends = result.network.links
-    ids = result.network.link_ids
+def _write_routes(record: SolutionRecord, path: Path) -> None:
+    ends = record.network.links
+    ids = record.network.link_ids
 
-    def row(route: Any) -> tuple[Any, ...]:
+    def row(route: Route) -> tuple[Any, ...]:
         nodes = [ends[i][0] for i in route.links[:1]] + [ends[i][1] for i in route.links]
         names = ">".join(map(str, nodes)), " ".join(str(ids[i]) for i in route.links)
         return *route[:3], route.flow, route.cost, *names
 
     header = ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"]
-    write_table(path, header, map(row, result.routes()))
+    write_table(path, header, map(row, routes(record)))
 
 
-def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Path]) -> None:
-    ends = result.network.links
-    ids = result.network.link_ids
-    classes = list(result.class_flow) if len(result.class_flow) > 1 else []
+def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[str], Path]) -> None:
+    ends = record.network.links
+    ids = record.network.link_ids
+    classes = list(record.class_flow) if len(record.class_flow) > 1 else []
     found = {}
     rows = []
     trips = []
     for name, (links, match) in wanted.selections.items():
-        found[name] = selection = result.select_link(*links, match=match)
+        found[name] = selection = select_link(record, links, match)
         flows = [selection["flow"], *map(selection["class_flow"].get, classes)]
         for i, (flow, *by_class) in enumerate(np.transpose(flows).tolist()):
             if flow > 0:
@@ -247,9 +260,9 @@ def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Pa
     header = ["selected", "class", "origin", "destination", "flow"]
     write_table(path("select_link_pairs.csv"), header, trips)
     if wanted.select_matrices:
-        place = numbered(result.zones)
+        place = numbered(record.zones)
         matrices = {}
-        for (name, selection), class_name in product(found.items(), result.class_flow):
+        for (name, selection), class_name in product(found.items(), record.class_flow):
             cells = [
                 (place[o], place[d], q)
                 for (c, o, d), q in selection["pairs"].items()
@@ -257,5 +270,5 @@ def _write_selections(result: "Result", wanted: Wanted, path: Callable[[str], Pa
             ]
             o, d, q = np.array(cells).reshape(-1, 3).T
             key = f"{name}_{class_name}" if classes else str(name)
-            matrices[key] = Demand(result.zones, o.astype(int), d.astype(int), q)
+            matrices[key] = Demand(record.zones, o.astype(int), d.astype(int), q)
         write_trips(path("select_link.omx"), matrices)

@@ -30,7 +30,7 @@ from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.record import Record
 from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, users_benefit
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 _TIE = 1e-9  # Total times that differ by this share are equal, to the accuracy of their equilibria.
 
@@ -102,7 +102,7 @@ class Selection:
     def _solve_baseline(self) -> None:
         """Find the equilibrium against which benefits are measured."""
         design = self._period.base_design
-        self._baselines = [stored.priced_pairs(self._result(design))]
+        self._baselines = [stored.priced_pairs(record_of(self._result(design)))]
         against = f"{listed(self._projects.named(design))} alone" if design.any() else "nothing"
         self._notes.append(
             "with a demand model, the least total time would reward driving trips off the road, so sets "
@@ -158,7 +158,9 @@ class Selection:
             raise refusal from None
         if found is None:
             benefit = users_benefit(self._baselines[0], result) if self._by_benefit else None
-            appraisal.judge(best, Finding(summaries.total_time(result), True, benefit=benefit))
+            appraisal.judge(
+                best, Finding(summaries.total_time(record_of(result)), True, benefit=benefit)
+            )
         return result
 
     def _outcome(

@@ -27,7 +27,7 @@ from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.rough import Rough, bundle_places
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 EXACT = 1e-12  # The gap at which an equilibrium's total time is taken for the design's.
 _STALLED = 1e-9  # Or this, where rounding allows no less.
@@ -157,7 +157,7 @@ class Trials:
                 return self._cut_off(i, instance)
             results.append(result)
         total = sum(
-            period.weight * summaries.total_time(r)
+            period.weight * summaries.total_time(record_of(r))
             for period, r in zip(self.periods, results, strict=True)
         )
         return Finding(
@@ -210,7 +210,9 @@ class Trials:
         """The flows of the recent design that differs least."""
         if isinstance(self.periods[period], Rebuilt):  # Its designs have layouts of their own.
             last = self._last.get(period)
-            return stored.as_guess(stored.for_warm_start(last), instance) if last else None
+            return (
+                stored.as_guess(stored.for_warm_start(record_of(last)), instance) if last else None
+            )
         recent = self._recent.setdefault((period, job.for_cut), deque(maxlen=_REMEMBERED))
         if not recent:
             return None
@@ -255,10 +257,10 @@ class Trials:
 
 def users_benefit(baseline: Pairs, result: Result) -> float:
     """By the rule of a half, as `compare` gives it."""
-    total = benefits(baseline, stored.priced_pairs(result)).total
+    total = benefits(baseline, stored.priced_pairs(record_of(result))).total
     assert total is not None  # Both have costs, for the same classes.
     return total
 
 
 def answers(results: list[Result]) -> Floats:
-    return stacked(np.hstack([r.flow, r.time, summaries.total_time(r)]) for r in results)
+    return stacked(np.hstack([r.flow, r.time, summaries.total_time(record_of(r))]) for r in results)

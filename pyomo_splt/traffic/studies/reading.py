@@ -14,7 +14,7 @@ from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.instances.instance import as_network
 from pyomo_splt.traffic.outputs import pairs, stored
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 from pyomo_splt.traffic.studies import contents
 from pyomo_splt.traffic.studies.runs import Input
 
@@ -75,7 +75,7 @@ class InputReader:
 
         def read() -> Input:
             if isinstance(source, Result):
-                found: Any = stored.priced_pairs(source)
+                found: Any = stored.priced_pairs(record_of(source))
             elif pairs.is_folder(source):
                 found = pairs.of_folder(source)
             elif isinstance(source, Mapping | np.ndarray | list):

@@ -12,6 +12,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.last_check import examine
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import stored
+from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies import records
 
 _LEAST_GAP = 1e-6  # Stored flows are rounded, so they cannot be held to a smaller gap.
@@ -30,5 +31,7 @@ def still_holds(record: records.RunRecord, state: stored.Stored, instance: Insta
     if not np.allclose(today, written, rtol=_ROUNDING):
         return False
     options = Options(rel_gap=max(result.relative_gap or 0.0, _LEAST_GAP))
-    routes = replace(result._solution, balance=None)  # The record lacks the demand's multipliers.
-    return not examine(result._instance, routes, options).objection
+    routes = replace(
+        record_of(result).solution, balance=None
+    )  # The record lacks the demand's multipliers.
+    return not examine(record_of(result).instance, routes, options).objection

@@ -24,7 +24,7 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import pairs, stored, summaries
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.result import Result, record_of
 
 FILE = "run.npz"
 _SUMMARY = "summary.json"
@@ -70,7 +70,7 @@ def _checksum(path: Path) -> str | None:
 
 def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> None:
     """Add the record to a folder that holds the run's other files, and nothing else."""
-    solution = result._solution
+    solution = record_of(result).solution
     header = {
         "run": key,
         "files": {name: _checksum(folder / name) for name in files_in(folder)},
@@ -84,7 +84,7 @@ def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> Non
     arrays = {name: np.zeros(0) if vector is None else vector for name, vector in vectors.items()}
     arrays |= {
         "class_flow": np.array(list(result.class_flow.values())),
-        "travel": summaries.travel_on_links(result),
+        "travel": summaries.travel_on_links(record_of(result)),
     }
     archives.save(folder / FILE, _LAYOUT, header | arrays)
 

@@ -17,6 +17,7 @@ from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import pairs, stored, writing
+from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies import capacity_factor, records
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.
@@ -161,7 +162,7 @@ def carry_out(
         if result.status == "interrupted":
             raise KeyboardInterrupt
         with _replacing_run(folder) as scratch:
-            writing.write(result, scratch, run.outputs)
+            writing.write(record_of(result), scratch, run.outputs)
             records.save(scratch, run.key, run.digest, result)
     except SpltError as error:
         return str(error)

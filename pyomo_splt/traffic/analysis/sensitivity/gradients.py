@@ -1,12 +1,12 @@
 """Derivatives of functions of an equilibrium in its links' costs, capacities and free-flow times, and its trips."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.core.arrays import Floats, Sparse, dot
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint
 from pyomo_splt.traffic.analysis.skims import detours
@@ -18,17 +18,28 @@ _STEP = 1e-5  # Of a capacity or a time, in the differences that give a delay's 
 
 
 class Sensitivity:
-    """Of one result."""
+    """The derivatives of one equilibrium.
 
-    def __init__(self, result: Any) -> None:
-        self.instance: Instance = (instance := result._instance)
-        self.flow = result.flow
-        self._choice = result._choice()
-        self._split = result._split
+    `point` has each origin's flows, `flow` the links' totals, and `choice` each class's costs by arc of the layout.
+    `split` returns each class's flow on the links. That is slow, and is asked for only where classes differ.
+    """
+
+    def __init__(
+        self,
+        instance: Instance,
+        point: Sequence[Sparse],
+        flow: Floats,
+        choice: dict[str, Floats],
+        split: Callable[[], Floats],
+    ) -> None:
+        self.instance = instance
+        self.flow = flow
+        self._choice = choice
+        self._split = split
         self._open = ~instance.delays.closed
         self._has_mixed = False
         curvature = totals_at(instance.terms, self.flow).h * self._open
-        self.response = instance.rule.response()(result, self._choice, curvature)
+        self.response = instance.rule.response()(instance, point, flow, choice, curvature)
         self._direct: dict[str, Floats] = {}
 
     @cached_property

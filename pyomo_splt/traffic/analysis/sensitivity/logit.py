@@ -7,15 +7,15 @@ With M_k the rate at which class k's totals fall as their costs rise, and w_k th
 As without logit, r is the derivative in each link's cost, and one more trip adds its routes' mean of w_k + H·r.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_splt.blocks.network.bundling import neighbours
 from pyomo_splt.blocks.network.loadings import LogitBundles
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.core.arrays import Floats, largest
+from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
 from pyomo_splt.traffic.instances.instance import Instance
@@ -28,13 +28,19 @@ class LogitResponse:
     ties = np.zeros(0, int)
     takes_classes = True
 
-    def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
-        instance: Instance = result._instance
+    def __init__(
+        self,
+        instance: Instance,
+        point: Sequence[Sparse],
+        flow: Floats,
+        choice: dict[str, Floats],
+        curvature: Floats,
+    ) -> None:
         self._h = np.append(curvature, 0.0)
         self._classes = {}
         self._count = len(instance.layers)
         steepest = max(layer.rule.theta or 0.0 for layer in instance.layers)
-        self._size = steepest * np.append(result.flow, 0.0)
+        self._size = steepest * np.append(flow, 0.0)
         for k, layer in enumerate(instance.layers):
             routes = layer.rule.on_graph(instance.layout, layer.penalty, layer.arc)
             assert routes is not None

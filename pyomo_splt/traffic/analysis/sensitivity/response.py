@@ -9,7 +9,8 @@ That map from w to r is symmetric. So r is also the derivative of w·t in each l
 to w·t its route's sum of w + H·r.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,10 +59,15 @@ def totals_by_arc(instance: Instance, layer: Layer) -> Sparse:
 class Response:
     takes_classes = False  # Whether `solve` takes a row of w for each class.
 
-    def __init__(self, result: Any, choice: dict[str, Floats], curvature: Floats) -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        point: Sequence[Sparse],
+        flow: Floats,
+        choice: dict[str, Floats],
+        curvature: Floats,
+    ) -> None:
         """`choice` has each class's costs by arc of the layout."""
-        instance = result._instance
-        point = result._solution.point
         parts = []
         self._size = len(curvature) + 1
         self._trips = _Trips(instance) if instance.has_models else None
