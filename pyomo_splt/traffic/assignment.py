@@ -1,17 +1,20 @@
 """`assign`: an instance, solved to the planners' relative gap."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, TextIO, cast
+from typing import Any, TextIO, Unpack, cast
 
 import numpy as np
 
 from pyomo_splt.core import console, values
 from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import DECLARED, Options, suggestion
 from pyomo_splt.core.solution import Status
+from pyomo_splt.traffic.data.keywords import AssignKeywords, NetworkSource, Traffic
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings
+from pyomo_splt.traffic.data.sources import Tee
 from pyomo_splt.traffic.instances.instance import Instance, with_notes
 from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.outputs import stored
@@ -19,20 +22,120 @@ from pyomo_splt.traffic.result import Result, record_of
 
 
 def assign(
-    network: Any,
-    demand: Any,
+    network: NetworkSource,
+    demand: Traffic,
     *,
     gap: float = 1e-8,
-    warm_start: Any = None,
-    tee: bool | Callable[[str], None] = False,
-    **keywords: Any,
+    warm_start: Result | PathLike | None = None,
+    tee: Tee = False,
+    **keywords: Unpack[AssignKeywords],
 ) -> Result:
-    """Assign the demand, or a list of TrafficClass, until the relative gap is at most `gap`.
+    """Assign trips to a road network, so that no driver can save cost by changing route.
 
-    `warm_start` is an earlier Result, or the folder that it was written to. Other keywords are the
-    solver's options, or `objective` ("ue" or "so"), `toll_weight`, `distance_weight`,
-    `demand_multiplier`, `hard_capacity`, `drop_unreachable`, `through_zones`, `zone_nodes`, `turns`,
-    `ban_u_turns`, `listed_turns_only`, `delays`, `demand_model` and `route_choice`.
+    Parameters
+    ----------
+    network : Network, path, frame or networkx graph
+        The roads, or anything that `read_network` takes.
+    demand : Demand, path, frame, mapping, or list of TrafficClass
+        The trips, as `read_demand` takes them; or the classes that share the roads.
+    gap : float, default 1e-8
+        Stop at this relative gap: the share of the total travel cost that drivers could still
+        save by taking their cheapest routes.
+    warm_start : Result or path, optional
+        An earlier result, or the folder that it was written to, whose flows are the start.
+    tee : bool, stream or function, default False
+        Print the log, write it to this stream, or give each of its lines to this function.
+    objective : {"ue", "so"}, default "ue"
+        The users' equilibrium, or the system optimum, which has the least total cost.
+    toll_weight, distance_weight : float, optional
+        The time that one unit of toll, or of length, is worth. By default a TNTP file's own
+        factor, or else none.
+    demand_multiplier : float, optional
+        A factor on all trips. By default a TNTP file's own, or else 1.
+    hard_capacity : float, optional
+        Keep every link's flow within this multiple of its capacity.
+    drop_unreachable : bool, default False
+        Leave out, and report, the pairs that have no route. Otherwise they are refused.
+    through_zones : bool, optional
+        Whether other trips may pass through a zone's nodes. By default the network decides.
+    zone_nodes : {"centroids", "all", "ids"}, default "centroids"
+        Where a zone's trips load: at its centroids, at any of its nodes, or at the node with its id.
+    turns : path, frame, mapping or False, optional
+        Penalties and bans for turns. False sets a GMNS folder's movements aside.
+    ban_u_turns : bool, default False
+        Ban every turn back along the road just taken.
+    listed_turns_only : bool, default False
+        At a node that has any listed turn, ban the turns that are not listed.
+    delays : mapping of str to str, optional
+        A formula for the time of the links whose column ``delay`` has that name.
+    demand_model : Gravity, ModeChoice or Elastic, optional
+        Lets the trips answer to their costs. By default they are fixed.
+    route_choice : Logit, optional
+        Spreads each pair's trips over several routes. By default all take the cheapest.
+
+    Other Parameters
+    ----------------
+    time_limit : float, optional
+        Stop after this many seconds.
+    iteration_limit : int, optional
+        Stop after this many iterations.
+    abs_gap : float, default 0
+        Also stop when the objective is within this distance of its bound.
+    feasibility_tol : float, default 1e-9
+        The relative violation allowed in a hard capacity.
+    callback : function, optional
+        Is called with each row of the history. A true result stops the solve.
+    checkpoint : path, optional
+        Save progress to this file, and resume from it if it exists.
+    checkpoint_interval : float, default 5
+        The least seconds between two saves.
+    threads : int, default 1
+        The threads in this process. 0 uses every core.
+    workers : int, default 0
+        Start this many local dask workers.
+    scheduler : str or distributed.Client, optional
+        A running dask cluster to use.
+    dashboard_address : str, default "127.0.0.1:8787"
+        Where a cluster that ``workers`` starts serves its dashboard.
+    cluster_timeout : float, default 10
+        The seconds to wait for the scheduler, or for a worker when there is none.
+    algorithm, subsolver : str, default "auto"
+        The method, and what solves its blocks. The manual's page of options lists them.
+    accelerate : bool, optional
+        Whether to run the move sweep, which gives high precision.
+    gamma1, gamma2, rho0, rho1, rho2, rho3, eta0, sigma0 : float
+        The constants of the thesis's trust region.
+    line_search_steps : int, default 3
+        The trials of the thesis's line search.
+
+    Returns
+    -------
+    Result
+        The flows and times. Its ``status`` is "converged" if the gap was reached. After a limit
+        it holds the best flows so far.
+
+    Raises
+    ------
+    InputError
+        If a file or a table is faulty, a pair has no route, or the hard capacities are too small.
+    OptionError
+        If a keyword is unknown or has a bad value.
+
+    Examples
+    --------
+    Drivers use the longer way round only once the direct road is as slow.
+
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> roads.add_edge("home", "bridge", free_flow_time=6, capacity=2000)
+    >>> roads.add_edge("bridge", "work", free_flow_time=6, capacity=2000)
+    >>> result = traffic.assign(roads, {("home", "work"): 2000})
+    >>> result.status
+    'converged'
+    >>> result.flow.round().tolist()
+    [1085.0, 915.0, 915.0]
     """
     settings, options = parse_keywords(gap, keywords)
     write = writer(tee)
@@ -53,7 +156,7 @@ def write_warnings(write: Callable[[str], None], notes: Iterable[str]) -> None:
         write(f"warning: {note}")
 
 
-def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None]:
+def writer(tee: Tee) -> Callable[[str], None]:
     if callable(tee):
         return partial(console.send, write=tee)
     if hasattr(tee, "write"):
@@ -61,7 +164,8 @@ def writer(tee: bool | Callable[[str], None]) -> Callable[[str], None]:
     return console.show if values.switch(tee, "tee") else lambda line: None
 
 
-def parse_keywords(gap: float, keywords: dict[str, Any]) -> tuple[Settings, Options]:
+def parse_keywords(gap: float, given: Mapping[str, Any]) -> tuple[Settings, Options]:
+    keywords = dict(given)
     for name in keywords.keys() - {*SETTINGS, *DECLARED} | keywords.keys() & {"rel_gap"}:
         known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
         raise OptionError(f"unknown option {name!r}{suggestion(name, known)}")

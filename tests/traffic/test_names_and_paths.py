@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyomo_splt import InputError, traffic
-from pyomo_splt.traffic.formats.matrices import write_omx
+from pyomo_splt.traffic.data.matrices import write_omx
 from pyomo_splt.traffic.formats.table import simplify
 
 BOTH_WAYS = [(1, 2), (2, 1)]

@@ -11,8 +11,9 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.data.ids import Id, check_size, numbered
-from pyomo_splt.traffic.data.sources import ByPair, TableSource
-from pyomo_splt.traffic.formats.matrices import write_trips
+from pyomo_splt.traffic.data.matrices import write_trips
+from pyomo_splt.traffic.data.route_choice import Logit
+from pyomo_splt.traffic.data.sources import ByPair, LinkName, TableSource
 
 
 class _Default(str):
@@ -35,7 +36,24 @@ class DemandProvenance:
 
 @dataclass(eq=False)
 class Demand:
-    """`trips[i]` go from `zones[origin[i]]` to `zones[destination[i]]`. Repeated pairs add up."""
+    """Trips between zones, as `read_demand` returns them.
+
+    Parameters
+    ----------
+    zones : list
+        The zones' ids.
+    origin, destination : ndarray of int
+        For each entry, the positions in ``zones`` of its two ends.
+    trips : ndarray
+        The trips of each entry. Entries for one pair add up.
+
+    Examples
+    --------
+    >>> from pyomo_splt import traffic
+    >>> demand = traffic.Demand(["home", "work"], origin=[0, 1], destination=[1, 0], trips=[90, 10])
+    >>> demand.to_dict()
+    {('home', 'work'): 90.0, ('work', 'home'): 10.0}
+    """
 
     zones: list[Id]
     origin: Ints
@@ -54,7 +72,19 @@ class Demand:
         self.trips = values.vector(self.trips, "trips")
 
     def to_dict(self) -> dict[tuple[Id, Id], float]:
-        """The trips by (origin, destination)."""
+        """Return the trips as a mapping.
+
+        Returns
+        -------
+        dict
+            The trips of each (origin, destination).
+
+        Examples
+        --------
+        >>> from pyomo_splt import traffic
+        >>> traffic.Demand([1, 2], [0, 0], [1, 1], [5, 7]).to_dict()
+        {(1, 2): 12.0}
+        """
         pairs: dict[tuple[Id, Id], float] = {}
         for o, d, trips in zip(self.origin, self.destination, self.trips.tolist(), strict=True):
             pair = self.zones[o], self.zones[d]
@@ -62,7 +92,20 @@ class Demand:
         return pairs
 
     def write(self, path: PathLike) -> None:
-        """Write the trips as OMX, or as CSV with a row for each pair. The name's ending says which."""
+        """Write the trips to a file.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in ".omx" gives a matrix, and one in ".csv" a row for each pair.
+
+        Examples
+        --------
+        >>> from pyomo_splt import traffic
+        >>> traffic.read_demand({(1, 2): 50}).write("trips.omx")
+        >>> traffic.read_demand("trips.omx").to_dict()
+        {(1, 2): 50.0}
+        """
         write_trips(values.path(path, "path"), {"trips": self})
 
 
@@ -71,24 +114,55 @@ DemandSource: TypeAlias = Demand | TableSource | ByPair
 
 @dataclass(frozen=True)
 class TrafficClass:
-    """Traffic with its own demand and its own view of cost.
+    """Traffic with its own demand and its own view of cost, such as lorries.
 
-    A vehicle counts as `pce` cars. `closed` lists the links that the class may not take, and `use` is its name in the
-    links' allowed uses. A weight, a `demand_model` or a `route_choice` of None is that of the assignment.
-    `toll_column` names the links' column that holds its tolls. `max_speed` caps its free-flow speed.
+    Parameters
+    ----------
+    name : str
+        The class's name in the results, and in columns such as ``toll_NAME``.
+    demand : Demand, path, frame or mapping
+        Its trips in vehicles, as `read_demand` takes them.
+    pce : float, default 1
+        The number of cars that one of its vehicles counts as.
+    toll_weight, distance_weight : float, optional
+        The time that one unit of toll, or of length, is worth. By default the assignment's.
+    closed : list of links, optional
+        The links that it may not take, as `Network.find` takes them.
+    use : str, optional
+        Its name in the links' allowed uses. By default its own name if the network knows that,
+        and else "auto".
+    demand_model : Gravity, ModeChoice or Elastic, optional
+        By default the assignment's.
+    route_choice : Logit, optional
+        By default the assignment's.
+    toll_column : str, optional
+        The column of the links that holds its tolls.
+    max_speed : float, optional
+        A cap on its free-flow speed, in the unit of ``free_speed``, or else in lengths an hour.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> cars = traffic.TrafficClass("car", {("home", "work"): 800})
+    >>> lorries = traffic.TrafficClass("lorry", {("home", "work"): 100}, pce=2)
+    >>> traffic.assign(roads, [cars, lorries]).flow.round().tolist()
+    [1000.0]
     """
 
     name: str
-    demand: Any  # Anything that `read_demand` takes.
+    demand: Any
     pce: float = 1.0
     toll_weight: float | None = None
     distance_weight: float | None = None
-    closed: Sequence[Any] = ()  # Links, as `Network.find` takes them.
-    use: str = DEFAULT_USE  # Its name in GMNS's allowed_uses.
-    demand_model: Any = None  # None takes the assignment's,
-    route_choice: Any = None  # and so it does here.
+    closed: Sequence[LinkName] = ()
+    use: str = DEFAULT_USE
+    demand_model: Any = None
+    route_choice: Logit | None = None
     toll_column: str | None = None
-    max_speed: float | None = None  # In the unit of free_speed, or else in units of length an hour.
+    max_speed: float | None = None
 
 
 def locate(demand: Demand, entry: int) -> str:

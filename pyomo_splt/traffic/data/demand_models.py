@@ -83,9 +83,31 @@ def _check_costs(model: "DemandModel") -> None:
 
 @dataclass(frozen=True, eq=False)
 class Gravity:
-    """Trips ∝ exp(−beta·cost), scaled to the listed totals of `"both"` ends, or of the `"origins"`.
+    """A demand model in which travellers choose their destinations: trips ∝ exp(−beta × cost).
 
-    With `base`, an earlier result, the model pivots: at the base's costs it gives back the listed trips.
+    Only the listed pairs get trips, and the listed totals of each zone are kept.
+
+    Parameters
+    ----------
+    beta : float
+        The sensitivity to one unit of cost.
+    totals : {"both", "origins"}, default "both"
+        Keep the totals of both origins and destinations, or of the origins alone.
+    base : Result or path, optional
+        An earlier result, or its folder. The model then pivots: at the base's costs it gives back
+        the listed trips.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> roads.add_edge("home", "mall", free_flow_time=20, capacity=1000)
+    >>> trips = {("home", "work"): 50, ("home", "mall"): 50}
+    >>> model = traffic.Gravity(0.1, totals="origins")
+    >>> traffic.assign(roads, trips, demand_model=model).flow.round().tolist()
+    [73.0, 27.0]
     """
 
     beta: float
@@ -112,9 +134,27 @@ class Gravity:
 
 @dataclass(frozen=True, eq=False)
 class ModeChoice:
-    """The listed trips are all travellers, and a logit shares them between the road and another mode.
+    """A demand model in which a logit shares the travellers between the road and another mode.
 
-    The road's share is 1 / (1 + exp(beta·(cost − other_cost))). An `other_cost` of 1e20 or infinity leaves no choice.
+    The listed trips are all the travellers. The road's share is
+    1 / (1 + exp(beta × (cost − other_cost))).
+
+    Parameters
+    ----------
+    beta : float
+        The sensitivity to one unit of cost.
+    other_cost : mapping, path, frame or array
+        The other mode's cost for each pair. A cost of 1e20 or infinity leaves no choice.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> model = traffic.ModeChoice(0.1, {("home", "work"): 20})
+    >>> traffic.assign(roads, {("home", "work"): 100}, demand_model=model).flow.round().tolist()
+    [73.0]
     """
 
     beta: float
@@ -139,7 +179,29 @@ class ModeChoice:
 
 @dataclass(frozen=True, eq=False)
 class Elastic:
-    """Trips = listed × (cost / the cost in `base`) ** elasticity, where `base` is an earlier result."""
+    """A demand model in which trips = listed × (cost / base cost) ** elasticity.
+
+    Parameters
+    ----------
+    elasticity : float
+        A negative number. With -0.5, a cost that is 2% higher loses 1% of the trips.
+    base : Result or path
+        An earlier result, or its folder, at whose costs the listed trips are made.
+
+    Examples
+    --------
+    A road that is four times as quick draws twice the trips.
+
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> trips = {("home", "work"): 100}
+    >>> model = traffic.Elastic(-0.5, base=traffic.assign(roads, trips))
+    >>> roads["home"]["work"]["free_flow_time"] = 2.5
+    >>> traffic.assign(roads, trips, demand_model=model).flow.round().tolist()
+    [200.0]
+    """
 
     elasticity: float
     base: Any

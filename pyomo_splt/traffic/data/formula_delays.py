@@ -10,9 +10,8 @@ from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.options import suggestion
 from pyomo_splt.traffic.data import enclosures
 from pyomo_splt.traffic.data.formulas import Curve, Formula, Row
+from pyomo_splt.traffic.data.names import LINK_NAMES, simplify
 from pyomo_splt.traffic.data.network import COLUMNS, Network, describe, refuse_defaulted
-from pyomo_splt.traffic.formats.columns import LINK_NAMES
-from pyomo_splt.traffic.formats.table import simplify
 
 _BUILT_IN = {alias: name for name in COLUMNS for alias in LINK_NAMES[name]} | {
     "t0": "free_flow_time"

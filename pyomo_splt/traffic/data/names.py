@@ -14,6 +14,28 @@ def lowered(name: object) -> str:
     return unicodedata.normalize("NFC", str(name).lower())
 
 
+# For each column of a link table, the names that it goes by, as `simplify` leaves them.
+LINK_NAMES = {
+    "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
+    "to": ("to", "tonodeid", "tonode", "termnode", "bnode", "head", "target"),
+    "link_id": ("linkid", "id"),
+    "free_flow_time": ("freeflowtime", "fftt", "fft", "time", "traveltime"),
+    "capacity": ("capacity", "cap"),
+    "alpha": ("alpha", "b"),
+    "beta": ("beta", "power"),
+    "length": ("length", "distance"),
+    "toll": ("toll",),
+    "preload": ("preload",),
+    "max_flow": ("maxflow", "hardcapacity"),
+    "delay": ("delay", "vdf"),
+}
+
+
+def simplify(name: object) -> str:
+    """Return the key by which names are matched: their letters and digits, or else their symbols."""
+    return letters_and_digits(name) or caseless(name).strip()
+
+
 def caseless(name: object) -> str:
     """Return a key that names share if they differ only in case or in their Unicode form."""
     folded = unicodedata.normalize("NFKD", str(name)).casefold()

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core import values
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Floats, Ints, Texts
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import Id, as_id
 from pyomo_splt.traffic.data.names import caseless
 from pyomo_splt.traffic.data.network_data import NetworkData, Provenance
+from pyomo_splt.traffic.data.sources import LinkName
 
 DELAYS = ("bpr", "conical", "akcelik")
 ALPHA = {"bpr": 0.15, "conical": 4.0, "akcelik": 0.4}
@@ -34,14 +35,62 @@ CELLS = (*COLUMNS, "free_speed", "lanes", "lane_capacity")
 
 @dataclass(eq=False)
 class Network:
-    """Links in input order. The arrays may be edited in place to make a scenario."""
+    """A road network, as `read_network` returns it.
+
+    Each array has an entry for each link, in the order of the link table. The arrays may be
+    edited in place to make a scenario.
+
+    Attributes
+    ----------
+    name : str
+        The name of the file or of the graph.
+    nodes : list
+        The nodes' ids.
+    tail, head : ndarray of int
+        The positions in ``nodes`` at which each link begins and ends.
+    link_ids : list
+        The links' ids. The two directions of one road share theirs.
+    delay : ndarray of str
+        Each link's delay function: "bpr", "conical", "akcelik", or the name of a formula.
+    free_flow_time : ndarray
+        The time on an empty link. It is infinite where the link is closed.
+    capacity : ndarray
+        The capacity of the whole link, in passenger-car equivalents.
+    alpha, beta : ndarray
+        The two parameters of the delay function.
+    length, toll : ndarray
+        These add to a link's cost through ``distance_weight`` and ``toll_weight``.
+    preload : ndarray
+        Traffic that is on the link in any case, and adds to its delay.
+    max_flow : ndarray
+        A hard limit on the link's flow, with its preload. It is infinite where there is none.
+    zones : dict or None
+        The nodes at which each zone's trips load. With None, any node is a zone of its own.
+    no_through : set
+        The nodes that carry no through traffic.
+    coordinates : dict
+        The (x, y) of each node that has a place.
+    uses : list of str or None
+        Each link's allowed uses, as in GMNS. A blank is open to all.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> network = traffic.read_network(roads)
+    >>> network.capacity[network.find(("home", "work"))] = 2000
+    >>> traffic.assign(network, {("home", "work"): 2000}).time.round(2).tolist()
+    [11.5]
+    """
 
     name: str
     nodes: list[Id]
     tail: Ints  # Positions in `nodes`.
     head: Ints
     link_ids: list[Id]
-    delay: Ints  # One of DELAYS for each link.
+    delay: Texts
     free_flow_time: Floats
     capacity: Floats
     alpha: Floats
@@ -61,12 +110,32 @@ class Network:
 
     @property
     def links(self) -> list[tuple[Id, Id]]:
-        """(from, to) for each link."""
+        """The ids of each link's two nodes, as (from, to)."""
         ends = zip(self.tail.tolist(), self.head.tolist(), strict=True)
         return [(self.nodes[u], self.nodes[v]) for u, v in ends]
 
-    def find(self, link: Any) -> list[int]:
-        """The positions of the links with this (from, to), this id, or this text "from>to"."""
+    def find(self, link: LinkName) -> list[int]:
+        """Find a link by its nodes or by its id.
+
+        Parameters
+        ----------
+        link : tuple, id or str
+            The nodes as (from, to), the link's id, or the nodes as the text "from>to".
+
+        Returns
+        -------
+        list of int
+            The positions in the arrays. Parallel links, and a road's two directions, give several.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> traffic.read_network(roads).find("home>work")
+        [0]
+        """
         return LinkIndex(self).find(values.link(link, "link"))
 
 

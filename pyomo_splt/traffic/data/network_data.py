@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.units import Units
 
@@ -70,15 +70,15 @@ class NetworkData:
 
     # These fields have an entry for each link. `extension.take_links` must know each of them.
     road: Ints = field(default_factory=_no_links)
-    backward: Ints = field(default_factory=_no_links)  # Flags: the link runs against its row.
+    backward: Flags = field(default_factory=_no_links)  # Whether it runs against its row.
     # The numbers in the table, from which the public arrays are derived. NaN is a blank.
     cells: dict[str, Floats] = field(default_factory=dict)
     # By column, flags for roads whose way back has a cell of its own, as in `capacity_ba`.
-    separate: dict[str, Ints] = field(default_factory=dict)
+    separate: dict[str, Flags] = field(default_factory=dict)
     # By column, that cell for the direction which a one-way road lacks.
     opposite: dict[str, Floats] = field(default_factory=dict)
-    emptied: Ints = field(default_factory=_no_links)  # Flags: a change took all its capacity.
-    defaulted: dict[str, Ints] = field(default_factory=dict)  # Flags for zeros that no file gave.
+    emptied: Flags = field(default_factory=_no_links)  # Whether a change took its capacity.
+    defaulted: dict[str, Flags] = field(default_factory=dict)  # Flags for zeros that no file gave.
     blanks: dict[int, str] = field(default_factory=dict)  # Links that lack a figure, and its name.
     tolls: dict[str, tuple[str, Floats]] = field(default_factory=dict)  # By use: column and values.
     attributes: dict[str, Floats] = field(default_factory=dict)  # Other columns of numbers.

@@ -8,10 +8,28 @@ from pyomo_splt.core.values import is_number, plain
 
 @dataclass(frozen=True)
 class Logit:
-    """Each pair's trips share its efficient routes in proportion to exp(−theta × cost).
+    """Route choice in which a pair's trips share its routes in proportion to exp(−theta × cost).
 
-    `theta` is per unit of cost: with 1 and costs in minutes, a route that is a minute dearer gets 37% of the other's
-    trips. A route is efficient if each link leads further from the origin, by the class's cost at free flow.
+    Only *efficient* routes are used: those on which each link leads further from the origin, by
+    the class's cost at free flow.
+
+    Parameters
+    ----------
+    theta : float
+        The sensitivity to one unit of cost. With 1 and costs in minutes, a route that is a minute
+        dearer gets 37% of the other's trips.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> roads.add_edge("home", "bridge", free_flow_time=5, capacity=1000)
+    >>> roads.add_edge("bridge", "work", free_flow_time=6, capacity=1000)
+    >>> result = traffic.assign(roads, {("home", "work"): 100}, route_choice=traffic.Logit(1))
+    >>> result.flow.round().tolist()
+    [73.0, 27.0, 27.0]
     """
 
     theta: float

@@ -29,6 +29,12 @@ class Graph(Protocol):
     def nodes(self) -> Any: ...
 
 
+class ReferenceSystem(Protocol):
+    """A pyproj.CRS."""
+
+    def to_wkt(self) -> str: ...
+
+
 # A link's id, its two nodes as a pair, or those as the text "from>to".
 LinkName: TypeAlias = Hashable
 # A CSV file, Parquet, a GIS layer or a frame.

@@ -7,23 +7,10 @@ from typing import Any
 
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic.data.names import LINK_NAMES
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats.table import Names, Table, keys_of, simplify
 
-LINK_NAMES = {
-    "from": ("from", "fromnodeid", "fromnode", "initnode", "anode", "tail", "source"),
-    "to": ("to", "tonodeid", "tonode", "termnode", "bnode", "head", "target"),
-    "link_id": ("linkid", "id"),
-    "free_flow_time": ("freeflowtime", "fftt", "fft", "time", "traveltime"),
-    "capacity": ("capacity", "cap"),
-    "alpha": ("alpha", "b"),
-    "beta": ("beta", "power"),
-    "length": ("length", "distance"),
-    "toll": ("toll",),
-    "preload": ("preload",),
-    "max_flow": ("maxflow", "hardcapacity"),
-    "delay": ("delay", "vdf"),
-}
 # What a time, a capacity and the uses may follow from.
 ROAD_NAMES = {
     "free_speed": ("freespeed", "freeflowspeed", "ffspeed", "speed"),

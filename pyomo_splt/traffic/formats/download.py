@@ -31,7 +31,37 @@ _LARGEST = 256 << 20
 
 
 def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Path]:
-    """Print the data's terms and download the network into folder/NAME. Returns the files."""
+    """Download a public test network, and print the terms on which it may be used.
+
+    Parameters
+    ----------
+    name : str
+        Such as "SiouxFalls" or "ChicagoSketch". An unknown name gets an error that lists them all.
+    folder : path, default "."
+        The files are written to ``folder/name``.
+    source : str, optional
+        The URL of a copy of the repository *Transportation Networks for Research*.
+
+    Returns
+    -------
+    list of Path
+        The network's file, the trips' file, and any file of coordinates.
+
+    Examples
+    --------
+    Usually ``traffic.fetch("Braess")`` is all. Here the source is a copy on this computer.
+
+    >>> from pathlib import Path
+    >>> from pyomo_splt import traffic
+    >>> copy = Path("copy", "Braess-Example").resolve()
+    >>> copy.mkdir(parents=True)
+    >>> for name in ("Braess_net.tntp", "Braess_trips.tntp"):
+    ...     _ = (copy / name).write_text("<END OF METADATA>")
+    >>> files = traffic.fetch("Braess", source=copy.parent.as_uri())
+    These data are from Transportation Networks for Research...
+    >>> [file.name for file in files]
+    ['Braess_net.tntp', 'Braess_trips.tntp']
+    """
     name = values.text(name, "name")
     folder = values.path(folder, "folder")
     source = values.text(source, "source")

@@ -1,6 +1,6 @@
 """Choosing the reader for whatever the user gives."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_splt.core import values
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.traffic.data import demand as demands
-from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.demand import Demand, DemandSource, TrafficClass
 from pyomo_splt.traffic.data.formulas import parse_all
-from pyomo_splt.traffic.data.ids import as_id
+from pyomo_splt.traffic.data.ids import Id, as_id
 from pyomo_splt.traffic.data.network import Network, validate
 from pyomo_splt.traffic.data.network_data import Dialect
+from pyomo_splt.traffic.data.sources import Changes, Graph, ReferenceSystem, TableSource
 from pyomo_splt.traffic.data.units import Units
 from pyomo_splt.traffic.data.zones import set_first_through
 from pyomo_splt.traffic.formats import (
@@ -52,34 +54,79 @@ def _expecting(kind: str, path: Path) -> Iterator[None]:
 
 
 def read_network(
-    source: Any,
+    source: TableSource | Graph,
     *,
-    nodes: Any = None,
-    changes: Any = None,
+    nodes: TableSource | None = None,
+    changes: Changes | None = None,
     encoding: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     columns: Mapping[str, str] | None = None,
     layer: str | None = None,
-    crs: Any = None,
+    crs: int | str | ReferenceSystem | None = None,
     delays: Mapping[str, str] | None = None,
     first_through_node: int | None = None,
-    zones: Any = None,
+    zones: TableSource | None = None,
     connectors: int = 1,
     snap: float = 1.0,
     two_way: bool = False,
     lane_capacity: float | None = None,
 ) -> Network:
-    """Read a TNTP file, a GMNS folder, a link table in CSV or a GIS format, a frame, or a networkx graph.
+    """Read a road network, and apply any tables of changes to it.
 
-    `nodes` is a table of coordinates, centroids or both. Nodes below `first_through_node` are centroids too.
-    `zones` is a layer of points or polygons, each of which gets so many `connectors`; lines that name no nodes
-    then meet where their ends are within `snap` metres. `changes` is a link table whose cells replace the
-    network's, or a list of such tables.
-    The units are those of `length` and `free_speed`, and `lane_capacity` serves links that give no
-    capacity. With `two_way`, each row is a link in both directions. `columns` maps our names to the tables',
-    `layer` is that of a GeoPackage, and `crs` is the reference system of the coordinates. `delays` has the
-    formulas that links name.
+    Parameters
+    ----------
+    source : path, frame or networkx graph
+        A TNTP file, a GMNS folder, or a table with a row for each link: CSV, a GIS layer or a frame.
+    nodes : path or frame, optional
+        A table of the nodes' coordinates, of their zones, or of both.
+    changes : path, frame or a list of those, optional
+        Link tables whose cells replace the network's. Several apply in turn.
+    encoding : str, optional
+        The encoding of text files that are not Unicode, such as "cp1252".
+    length_unit, speed_unit : str, optional
+        The units of the columns ``length`` and ``free_speed``, such as "km" and "mph".
+    columns : mapping of str to str, optional
+        For each of our names of a column, the table's own name. A blank sets a column aside.
+    layer : str, optional
+        The layer to read from a file that has several.
+    crs : int, str or pyproj.CRS, optional
+        The reference system of the coordinates.
+    delays : mapping of str to str, optional
+        A formula for the time of the links whose column ``delay`` has that name.
+    first_through_node : int, optional
+        Nodes with lower numbers are centroids, and carry no through traffic.
+    zones : path or frame, optional
+        A layer of points or polygons. Each becomes a zone, with connectors to the nearest nodes.
+    connectors : int, default 1
+        The number of nodes that each of those zones is joined to.
+    snap : float, default 1
+        With ``zones``, lines that name no nodes meet where their ends are within so many metres.
+    two_way : bool, default False
+        Whether each row is a link in both directions.
+    lane_capacity : float, optional
+        The capacity of one lane, for links that give no capacity.
+
+    Returns
+    -------
+    Network
+        The links, in the order of the table.
+
+    Raises
+    ------
+    InputError
+        If a file is faulty. The message names the file and the line.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from pyomo_splt import traffic
+    >>> _ = Path("links.csv").write_text("from,to,time,lanes,lane_capacity\\nhome,work,10,2,900")
+    >>> _ = Path("wider.csv").write_text("from,to,lanes\\nhome,work,3")
+    >>> traffic.read_network("links.csv").capacity.tolist()
+    [1800.0]
+    >>> traffic.read_network("links.csv", changes="wider.csv").capacity.tolist()
+    [2700.0]
     """
     encoding = values.optional(values.text, encoding, "encoding")
     layer = values.optional(values.text, layer, "layer")
@@ -198,7 +245,7 @@ def _read_links(
 
 
 def read_demand(
-    source: Any,
+    source: DemandSource | Floats,
     *,
     matrix: str | None = None,
     lookup: str | None = None,
@@ -206,12 +253,40 @@ def read_demand(
     origin_column: str | None = None,
     destination_column: str | None = None,
     blank_as_zero: bool = False,
-    zones: Sequence[Any] | None = None,
+    zones: Iterable[Id] | None = None,
 ) -> Demand:
-    """Read TNTP trips, long or square CSV, OMX, Parquet, a layer, a frame, an array, or {(origin, destination): trips}.
+    """Read the trips between zones.
 
-    `matrix` names an OMX matrix or a long table's column of trips, and `lookup` an OMX lookup. A square NumPy array
-    needs its `zones`. A square frame has its origins for its index, and its destinations for its columns.
+    Parameters
+    ----------
+    source : path, frame, array or mapping
+        TNTP trips, a long or a square CSV file, OMX, Parquet, a GIS layer, a frame, a square NumPy
+        array, or ``{(origin, destination): trips}``. A square frame has the origins for its index,
+        and the destinations for its columns.
+    matrix : str, optional
+        The name of an OMX matrix, or of a long table's column of trips.
+    lookup : str, optional
+        The name of the OMX lookup that holds the zones' ids.
+    encoding : str, optional
+        The encoding of a text file that is not Unicode.
+    origin_column, destination_column : str, optional
+        The names of a long table's columns of zones.
+    blank_as_zero : bool, default False
+        Take a blank or NaN cell for no trips. Otherwise it is refused.
+    zones : list, optional
+        The ids of a square array's rows and columns.
+
+    Returns
+    -------
+    Demand
+        The pairs that have trips.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pyomo_splt import traffic
+    >>> traffic.read_demand(np.array([[0, 120], [80, 0]]), zones=["a", "b"]).to_dict()
+    {('a', 'b'): 120.0, ('b', 'a'): 80.0}
     """
     matrix = values.optional(values.label, matrix, "matrix")
     lookup = values.optional(values.label, lookup, "lookup")

@@ -18,15 +18,15 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError
-from pyomo_splt.core.files import PathLike, atomic
+from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import suggestion
+from pyomo_splt.traffic.data.csv_writing import FORMULA_STARTS, write_table
 from pyomo_splt.traffic.data.ids import Id, as_id
-from pyomo_splt.traffic.data.names import caseless, letters_and_digits
+from pyomo_splt.traffic.data.names import simplify
 
 Names = Mapping[str, Sequence[str]]  # A column's other names, as `simplify` leaves them.
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 50
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _PLAIN = re.compile(
     r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|\+?inf(inity)?", re.IGNORECASE
 )
@@ -44,16 +44,10 @@ _FLAGS = dict.fromkeys(("1", "true", "yes", "t", "y"), True) | dict.fromkeys(
 )
 _NUMERIC = re.compile(r"[-+−.,\d]")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_FOREIGN_UNIT = re.compile(
-    r"[(\[（][^()\[\]（）A-Za-z0-9]*[)\]）]\s*$"
-)  # As in "capacity (авт/ч)".
+# A unit in another alphabet, as in "capacity (авт/ч)".
+_FOREIGN_UNIT = re.compile(r"[(\[（][^()\[\]（）A-Za-z0-9]*[)\]）]\s*$")
 _LONGEST_CELL = 2**31 - 1  # The most that the csv module takes on Windows.
 _CELL_LIMIT_LOCK = threading.Lock()
-
-
-def simplify(name: Any) -> str:
-    """Return the key by which names are matched: their letters and digits, or else their symbols."""
-    return letters_and_digits(name) or caseless(name).strip()
 
 
 def without_unit(heading: str) -> str:
@@ -243,7 +237,7 @@ class Table:
                 raise InputError(f"{where}: unknown column {name!r}{suggestion(name, self.names)}")
 
     def identify(self, text: str) -> Id:
-        text = text[1:] if text[:1] == "'" and text[1:].startswith(_FORMULA) else text
+        text = text[1:] if text[:1] == "'" and text[1:].startswith(FORMULA_STARTS) else text
         text = re.sub(r"^(-?\d+),0{1,2}$", r"\1", text)
         return as_id(unicodedata.normalize("NFC", text))
 
@@ -320,22 +314,6 @@ def _as_cell(value: Any) -> str:
     if isinstance(value, list | tuple | set | np.ndarray):
         return ";".join(map(_as_cell, value))
     return "" if value is None or value != value else str(value).strip()
-
-
-def _as_text(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    if cell is None or isinstance(cell, int | float):
-        return cell
-    text = str(cell).replace("\r", "\n")  # The writer would not quote a lone carriage return.
-    return f"'{text}" if str(cell).startswith(_FORMULA) else text
-
-
-def write_table(path: PathLike, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
-    """Floats are written with the digits that read back to the same value."""
-    with atomic(path) as scratch, open(scratch, "w", -1, "utf-8", "backslashreplace", "") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, header))
-        writer.writerows(map(_as_text, row) for row in rows)
 
 
 def write_columns(path: PathLike, table: Mapping[str, Sequence[Any]]) -> None:

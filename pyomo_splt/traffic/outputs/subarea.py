@@ -15,10 +15,10 @@ from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Ints, Sparse
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import Demand
+from pyomo_splt.traffic.data.matrices import write_trips
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats import columns, gis, sources
-from pyomo_splt.traffic.formats.matrices import write_trips
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify, write_columns, write_table
 from pyomo_splt.traffic.instances.instance import Instance

@@ -15,9 +15,9 @@ from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.routes import Route, routes, select_link
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.ids import as_id, numbered
+from pyomo_splt.traffic.data.matrices import write_omx, write_trips
 from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.formats import counts, tntp
-from pyomo_splt.traffic.formats.matrices import write_omx, write_trips
 from pyomo_splt.traffic.formats.table import write_columns, write_table
 from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea, summaries, tables
 from pyomo_splt.traffic.outputs.counts import validate

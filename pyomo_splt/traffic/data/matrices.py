@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, write_bytes
+from pyomo_splt.traffic.data.csv_writing import write_table
 from pyomo_splt.traffic.data.ids import Id, printable
-from pyomo_splt.traffic.formats.table import write_table
 
 
 class TripTable(Protocol):
