@@ -16,8 +16,8 @@ import random_assignments
 from pyomo_splt import SpltError, traffic
 from pyomo_splt.core import budget
 from pyomo_splt.core.options import Options
-from pyomo_splt.traffic import assignment
-from pyomo_splt.traffic.analysis import estimation, last_check
+from pyomo_splt.traffic import assignment, estimation
+from pyomo_splt.traffic.analysis import last_check
 from pyomo_splt.traffic.formats.reading import read_classes
 from pyomo_splt.traffic.result import record_of
 

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, dot
 from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
+from pyomo_splt.traffic.analysis.audits import audit_routes
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.result import Result, record_of
@@ -72,8 +73,8 @@ def audit(
             most = (tolerance * (tolerance + size)) ** 0.5
             lifts = np.geomspace(0.01 * tolerance or 1e-300, most or 1e-300, _CIRCUITS)
             rule = layer.rule.scaled(1 / (choice_weight or 1.0))
-            found = rule.audit(
-                record_of(result).instance, layer, point, slopes, lifts / (flows.sum() or 1.0)
+            found = audit_routes(
+                rule, record_of(result).instance, layer, point, slopes, lifts / (flows.sum() or 1.0)
             )
             least |= {q: layer.pce * costs for q, costs in found.by_origin.items()}
             gap = gap + dot(found.cost, flows) + found.term

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.traffic.data.ids import listed
-from pyomo_splt.traffic.outputs.pairs import Pairs
+from pyomo_splt.traffic.formats.pairs import Pairs
 
 
 class Benefits(NamedTuple):

@@ -1,15 +1,12 @@
 """The first test of every last check: does each origin's flow carry its trips?"""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.instances.instance import Instance
+from pyomo_splt.traffic.instances.instance import Instance
 
 
 class FlowFault(Exception):
@@ -17,7 +14,7 @@ class FlowFault(Exception):
 
 
 def class_flows(
-    solved: "Instance", point: Sequence[Sparse], trips: Iterable[Floats], allowed: float
+    solved: Instance, point: Sequence[Sparse], trips: Iterable[Floats], allowed: float
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """Each class's flows by arc of the layout, if no origin's miss a node's demand by more than is `allowed`.
 

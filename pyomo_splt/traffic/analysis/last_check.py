@@ -13,6 +13,7 @@ from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, relative
 from pyomo_splt.solvers.verdicts import allowed_residual
+from pyomo_splt.traffic.analysis.audits import audit_routes
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
 from pyomo_splt.traffic.instances.instance import Instance
 
@@ -53,7 +54,7 @@ def _examine(instance: Instance, solution: Solution, options: Options) -> Findin
         if not (miss := largest(misses[layer.name])) <= _BALANCE * volume:
             raise FlowFault(f"of class {layer.name} miss its trips by {miss:.3g}")
         cost = np.maximum(layout.by_arc(slope + toll + layer.fixed_cost, layer.penalty), 0.0)
-        _, term, by_origin = layer.rule.audit(instance, layer, solution.point, cost)
+        _, term, by_origin = audit_routes(layer.rule, instance, layer, solution.point, cost)
         paid = paid + dot(by_class[layer.name][layer.arc], cost[layer.arc])
         least = least - term
         for q, origin in instance.origins_of(layer).items():

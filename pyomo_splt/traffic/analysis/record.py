@@ -11,7 +11,8 @@ from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.analysis.skims import Measure, of_pairs, skims
-from pyomo_splt.traffic.instances.input_notes import crossing_note
+from pyomo_splt.traffic.data.ids import numbered
+from pyomo_splt.traffic.data.zones import crossing_note
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layers import Layer, Origin
 
@@ -68,7 +69,7 @@ class SolutionRecord:
         totals = np.zeros(link_count) if solution.totals is None else solution.totals
         self.flow: Floats = np.maximum(totals[:link_count], 0.0)
         self.time = instance.delays.time(self.flow)
-        self.notes = instance.notes + crossing_note(instance, self.flow)
+        self.notes = instance.notes + _note_crossed_zones(instance, self.flow)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (self.flow + self.network.preload) / self.network.capacity
         self.volume_capacity: Floats = np.nan_to_num(ratio, posinf=np.inf)
@@ -226,3 +227,24 @@ class SolutionRecord:
             raise ModelError(f"derivatives need an equilibrium, but this result is {self.status}")
         point = self.solution.point or []
         return Sensitivity(self.instance, point, self.flow, self.choice_by_arc(), self.pce_by_class)
+
+
+def _note_crossed_zones(instance: Instance, flow: Floats) -> list[str]:
+    """Return a note if trips pass through zones, unless the user has said whether they may."""
+    if instance.settings.through_zones is not None:
+        return []
+
+    def arriving() -> Floats:
+        """Sum the flow that ends in each zone. The last place is for zones that the demand lacks."""
+        total = np.zeros(len(instance.zones) + 1)
+        for origin in instance.origins:
+            total[origin.destinations] += origin.layer.pce * origin.trips
+        return total
+
+    place = numbered(instance.zones)
+    zone_at_node = {}
+    for zone in instance.all_zones:
+        nodes = instance.members[zone]
+        if len(nodes) == 1:
+            zone_at_node[nodes[0]] = place.get(zone, -1)
+    return crossing_note(instance.network, flow, zone_at_node, arriving)

@@ -1,12 +1,11 @@
 """Each class's view of the links: its tolls, weights, top speed and closures."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data import network as networks
+from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.demand import Demand, TrafficClass
 from pyomo_splt.traffic.data.figures import either
 from pyomo_splt.traffic.data.ids import listed
@@ -14,43 +13,62 @@ from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.uses import Uses
 from pyomo_splt.traffic.formats import blanks, dialects
 from pyomo_splt.traffic.formats.table import simplify
+from pyomo_splt.traffic.instances.inputs import Inputs
 from pyomo_splt.traffic.instances.layers import Layer
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.instances.instance import Instance
 
 
 def layers_of(
-    instance: "Instance", classes: list[TrafficClass], demands: list[Demand]
+    inputs: Inputs, room: Floats, classes: list[TrafficClass], demands: list[Demand]
 ) -> list[Layer]:
-    n = instance.network
-    uses = Uses(instance.network)
+    """Make each class's layer. `room` is the most flow that may be assigned to each link."""
+    network = inputs.network
+    uses = Uses(network)
+    toll_columns = network.data.tolls
+    unclaimed = {use for use, (_, tolls) in toll_columns.items() if np.nan_to_num(tolls).any()}
     layers = []
-    unclaimed = {use for use, (_, tolls) in n.data.tolls.items() if np.nan_to_num(tolls).any()}
-    for traffic_class, demand in zip(classes, demands, strict=True):
-        use = uses.of(traffic_class)
-        toll = n.toll
-        names = [simplify(name) for name in (traffic_class.name, use, *sorted(uses.names(use)))]
-        if traffic_class.toll_column is not None:
-            toll = networks.numeric_column(n, traffic_class.toll_column)
-            column = simplify(traffic_class.toll_column)
-            unclaimed -= {k for k, (name, _) in n.data.tolls.items() if simplify(name) == column}
-        else:  # A blank cell falls back on the next of the class's names, and lastly on `toll`.
-            for name in reversed(names):
-                if name in n.data.tolls:
-                    toll = either(n.data.tolls[name][1], toll)
-            unclaimed -= _columns_paid(n, names)
+    for given, demand in zip(classes, demands, strict=True):
+        use = uses.of(given)
+        names = [simplify(name) for name in (given.name, use, *sorted(uses.names(use)))]
+        toll, claimed = _toll_of(network, given, names)
+        unclaimed -= claimed
         barred = uses.barred(use)
         if barred.any() and uses.known.isdisjoint(uses.names(use)):
-            instance.notes.append(
-                f"no link's allowed_uses names {use!r}, the use of class {traffic_class.name}, so "
+            inputs.notes.append(
+                f"no link's allowed_uses names {use!r}, the use of class {given.name}, so "
                 f"{barred.sum():,} links for {listed(sorted(uses.known))} are closed to it"
             )
-        layers.append(_layer(instance, traffic_class, demand, toll, use, barred))
+        fixed, weights = _fixed_cost(inputs, given, demand, toll, barred)
+        closed = _close_links(inputs, given, barred)
+        shut = barred | inputs.delays.closed | (room == 0) | np.isinf(fixed)
+        refuse_negative(network, inputs.delays, fixed, shut)
+        no_time = np.zeros(len(shut))
+        layer = Layer(
+            given.name, float(given.pce), fixed, shut, weights, use, closed, toll, no_time
+        )
+        if given.max_speed is not None:
+            _cap_speed(inputs, layer, given.max_speed)
+        layers.append(layer)
     if unclaimed:
-        columns = sorted(n.data.tolls[use][0] for use in unclaimed)
-        instance.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
+        columns = sorted(toll_columns[use][0] for use in unclaimed)
+        inputs.notes.append(f"no class has the name or the use that would pay {listed(columns)}")
     return layers
+
+
+def _toll_of(network: Network, given: TrafficClass, names: list[str]) -> tuple[Floats, set[str]]:
+    """Return a class's toll on each link, and the keys of the columns of tolls that it pays.
+
+    A blank cell falls back on the column of the class's next name, and lastly on the column `toll`.
+    """
+    toll_columns = network.data.tolls
+    if given.toll_column is not None:
+        toll = networks.numeric_column(network, given.toll_column)
+        column = simplify(given.toll_column)
+        return toll, {key for key, (name, _) in toll_columns.items() if simplify(name) == column}
+    toll = network.toll
+    for name in reversed(names):
+        if name in toll_columns:
+            toll = either(toll_columns[name][1], toll)
+    return toll, _columns_paid(network, names)
 
 
 def _columns_paid(network: Network, names: list[str]) -> set[str]:
@@ -66,44 +84,47 @@ def _columns_paid(network: Network, names: list[str]) -> set[str]:
     return paid
 
 
-def _layer(
-    instance: "Instance", given: TrafficClass, demand: Demand, toll: Floats, use: str, shut: Ints
-) -> Layer:
-    n = instance.network
+def _fixed_cost(
+    inputs: Inputs, given: TrafficClass, demand: Demand, toll: Floats, barred: Flags
+) -> tuple[Floats, tuple[float | None, float | None]]:
+    """Return a class's cost of tolls and distance on each link, and its weights for those two."""
+    network = inputs.network
+    toll_weight = inputs.setting("toll_weight", given.toll_weight, demand)
+    distance_weight = inputs.setting("distance_weight", given.distance_weight, demand)
     fixed = np.zeros(len(toll))
-    weights = []
-    closed = []
-    for name, values in (("toll_weight", toll), ("distance_weight", n.length)):
-        weight = setting(instance, name, getattr(given, name), demand)
-        weights.append(weight)
-        fixed += weight * values if weight else 0.0
-        if weight and name == "distance_weight":
-            usable = np.flatnonzero(~(shut | instance.delays.closed))
-            networks.refuse_defaulted(n, "length", usable, "the distance weight")
-        elif weight and _has_no_tolls(n) and not values.any():
-            note = f"network {n.name} has no tolls, so the toll weight has no effect"
-            instance.notes += [] if note in instance.notes else [note]
-    if toll[~shut].any() and weights[0] is None:
-        instance.notes.append(
-            f"{np.count_nonzero(toll):,} links have a toll, which has no effect"
-            + (f" on class {given.name}" if given.name != "all" else "")
-            + " since there is no toll weight; give --toll-weight"
+    if toll_weight:
+        fixed += toll_weight * toll
+        note = f"network {network.name} has no tolls, so the toll weight has no effect"
+        if _has_no_tolls(network) and not toll.any() and note not in inputs.notes:
+            inputs.notes.append(note)
+    if distance_weight:
+        fixed += distance_weight * network.length
+        usable = np.flatnonzero(~(barred | inputs.delays.closed))
+        networks.refuse_defaulted(network, "length", usable, "the distance weight")
+    if toll_weight is None and toll[~barred].any():
+        on_class = f" on class {given.name}" if given.name != "all" else ""
+        inputs.notes.append(
+            f"{np.count_nonzero(toll):,} links have a toll, which has no effect{on_class} "
+            "since there is no toll weight; give --toll-weight"
         )
+    return fixed, (toll_weight, distance_weight)
+
+
+def _close_links(inputs: Inputs, given: TrafficClass, barred: Flags) -> list[int]:
+    """Mark in `barred` the links that the class itself closes, and return their positions.
+
+    A link that a blank cell left unusable is refused if it is still open to the class.
+    """
+    network = inputs.network
+    closed = []
     if len(given.closed):
-        index = LinkIndex(n, instance.notes)
+        index = LinkIndex(network, inputs.notes)
         closed = [i for link in given.closed for i in index.find(link, f"class {given.name}")]
-        shut[closed] = True
-    for i in n.data.blanks:
-        if not shut[i] and instance.delays.closed[i]:
-            raise InputError(blanks.refusal(n, i))
-    shut = shut | instance.delays.closed | (instance.room == 0) | np.isinf(fixed)
-    refuse_negative(instance, fixed, shut)
-    pce = float(given.pce)
-    no_time = np.zeros(len(shut))
-    layer = Layer(given.name, pce, fixed, shut, tuple(weights), use, closed, toll, no_time)
-    if given.max_speed is not None:
-        _cap_speed(instance, layer, given.max_speed)
-    return layer
+        barred[closed] = True
+    for link in network.data.blanks:
+        if not barred[link] and inputs.delays.closed[link]:
+            raise InputError(blanks.refusal(network, link))
+    return closed
 
 
 def _has_no_tolls(network: Network) -> bool:
@@ -111,40 +132,36 @@ def _has_no_tolls(network: Network) -> bool:
     return "toll" in network.data.defaulted and all(np.isnan(tolls).all() for tolls in by_class)
 
 
-def _cap_speed(instance: "Instance", layer: Layer, speed: float) -> None:
-    n = instance.network
-    units = n.data.conventions.units
+def _cap_speed(inputs: Inputs, layer: Layer, speed: float) -> None:
+    """Add to the layer's costs the time that its top speed loses on each link."""
+    network = inputs.network
+    units = network.data.conventions.units
     usable = np.flatnonzero(~layer.shut)
-    networks.refuse_defaulted(n, "length", usable, f"the max_speed of class {layer.name}")
-    if n.data.units and units.speed:
-        _, lengths = dialects.scales(units, n.data.conventions.in_miles)
+    networks.refuse_defaulted(network, "length", usable, f"the max_speed of class {layer.name}")
+    if network.data.units and units.speed:
+        _, lengths = dialects.scales(units, network.data.conventions.in_miles)
         unit = units.speed
-    elif n.data.length_unit == "m":
+    elif network.data.length_unit == "m":
         lengths = 1e3
         unit = "kph"
     else:
         lengths = 1.0
         unit = "units of length an hour"
     layer.pace = 60 / (speed * lengths)
-    layer.extra_time = layer.slowing(n)
+    layer.extra_time = layer.slowing(network)
     layer.fixed_cost = layer.fixed_cost + layer.extra_time
-    instance.notes.append(
+    inputs.notes.append(
         f"class {layer.name}: a max_speed of {speed:g} {unit}, with times in minutes, "
         f"slows it on {np.count_nonzero(layer.extra_time):,} links"
     )
 
 
-def setting(
-    instance: "Instance", name: str, of_class: float | None, demand: Demand
-) -> float | None:
-    files = demand.defaults.get(name), instance.network.defaults.get(name)
-    given = of_class, getattr(instance.settings, name), *files
-    return next((value for value in given if value is not None), None)
-
-
-def refuse_negative(instance: "Instance", fixed: Floats, shut: Ints) -> None:
-    negative = (instance.delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
+def refuse_negative(network: Network, delays: Delays, fixed: Floats, shut: Flags) -> None:
+    """Refuse an open link whose cost is negative when it is empty."""
+    negative = (delays.time(np.zeros(len(fixed))) + fixed < 0) & ~shut
     if negative.any():
-        link = networks.describe(instance.network, int(negative.argmax()))
-        why = "toll" if fixed[negative.argmax()] < 0 else "delay"
-        raise InputError(f"{link} has a negative cost, through its {why}")
+        link = int(negative.argmax())
+        why = "toll" if fixed[link] < 0 else "delay"
+        raise InputError(
+            f"{networks.describe(network, link)} has a negative cost, through its {why}"
+        )

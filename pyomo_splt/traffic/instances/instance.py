@@ -1,40 +1,43 @@
 """A network, its classes and the settings, checked and laid out as arcs and origins."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse
 from pyomo_splt.core.errors import InputError, OptionError, SpltError
 from pyomo_splt.core.terms import Terms
 from pyomo_splt.traffic.data import network as networks
 from pyomo_splt.traffic.data import zones
 from pyomo_splt.traffic.data.delays import Delays
-from pyomo_splt.traffic.data.demand import TrafficClass
+from pyomo_splt.traffic.data.demand import Demand, TrafficClass
+from pyomo_splt.traffic.data.demand_models import Elastic
 from pyomo_splt.traffic.data.formulas import parse_all
 from pyomo_splt.traffic.data.ids import Id, numbered
+from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
-from pyomo_splt.traffic.instances import class_costs, input_notes, origins
+from pyomo_splt.traffic.instances import class_costs, input_notes
+from pyomo_splt.traffic.instances.inputs import Inputs
 from pyomo_splt.traffic.instances.layers import Layer, Origin
 from pyomo_splt.traffic.instances.layout import Layout
+from pyomo_splt.traffic.instances.origins import GROWTH, OriginBuilder
 from pyomo_splt.traffic.instances.turns import Turns
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.choice.cheapest import Cheapest
+    from pyomo_splt.traffic.instances.choice.cheapest import Cheapest
 
 _TREE_LIMIT = 2_000_000_000  # Origins × nodes: each takes up to about 25 bytes.
 
 
 @contextmanager
 def with_notes(notes: list[str]) -> Iterator[None]:
-    """A refusal brings the notes so far, which may explain it."""
+    """Append the notes so far to any InputError that is raised, since they may explain it."""
     try:
         yield
     except InputError as error:
@@ -42,49 +45,71 @@ def with_notes(notes: list[str]) -> Iterator[None]:
 
 
 class Instance:
-    def __init__(self, network: Any, demand: Any, settings: Settings) -> None:
+    """One traffic model, ready to be solved: a network, its classes with their trips, and the settings.
+
+    `layout` is the graph on which routes are found, `layers` has each class's view of it, and `origins` each class's
+    trips from each zone. `zones` are those that the demands list, and `members` has the nodes at which each loads.
+    `room` is the most flow that may be assigned to each link, and `capped` lists the links where that is finite.
+    """
+
+    def __init__(self, network: NetworkSource, demand: Traffic, settings: Settings) -> None:
         self.network = _private_copy(as_network(network, settings.delays), settings.delays)
         networks.validate(self.network)
         self.settings = settings
         self.delays = Delays.of(self.network)
+        self.extra_cost = np.zeros(
+            len(self.network.tail)
+        )  # A Pyomo model may add to the links' costs.
         classes = as_classes(demand)
-        demands = [read_demand(c.demand) for c in classes]
-        self.notes = list(
-            dict.fromkeys(
-                chain(self.network.provenance.notes, *(d.provenance.notes for d in demands))
-            )
-        )
-        self.extra_cost = np.zeros(len(self.network.tail))  # That of a Pyomo model.
-        # Pairs and trips.
-        self.intrazonal = 0.0
-        self.dropped = (0, 0.0)
+        demands = [read_demand(given.demand) for given in classes]
+        demand_notes = [note for of_class in demands for note in of_class.provenance.notes]
+        self.notes = list(dict.fromkeys([*self.network.provenance.notes, *demand_notes]))
+        inputs = Inputs(self.network, self.delays, settings, self.notes)
         with with_notes(self.notes):
-            input_notes.note_links(self, demands)
-            input_notes.note_formulas(self, classes)
+            input_notes.note_links(inputs, demands)
+            input_notes.note_formulas(inputs, classes)
             self.turns = Turns(self.network, classes, settings)
             self.notes += self.turns.notes
             self.room = self._room()
             is_limited = np.isfinite(self.room) & (self.room > 0)
             self.capped = np.flatnonzero(is_limited & ~self.delays.closed)
-            self.layers = class_costs.layers_of(self, classes, demands)
+            self.layers = class_costs.layers_of(inputs, self.room, classes, demands)
             self._apply_choice(classes)
             self.members = zones.loading_nodes(self.network, settings.zone_nodes)
             self.notes += zones.describe_loading(self.network, self.members)
             listed_zones = (zone for d in demands for zone in d.zones if zone in self.members)
             self.zones: list[Id] = list(dict.fromkeys(listed_zones))
-            self.origins: list[Origin] = []
-            for layer, of_class in zip(self.layers, demands, strict=True):
-                self.origins += origins.from_demand(self, layer, of_class)
-            if not self.origins:
-                self.notes.append("the demand has no trips between different zones")
-            self.check_delays(self.most_flow)
-            origins.drop_unreachable(self, self._connect())
-            for traffic_class, layer in zip(classes, self.layers, strict=True):
-                model = traffic_class.demand_model or settings.demand_model
-                origins.apply_model(self, model, layer)
+            self._load_trips(inputs, classes, demands)
+
+    def _load_trips(
+        self, inputs: Inputs, classes: list[TrafficClass], demands: list[Demand]
+    ) -> None:
+        """Gather the trips by origin, lay out the graph that serves them, and apply any demand models."""
+        builder = OriginBuilder(inputs, self.zones, self.members)
+        for layer, demand in zip(self.layers, demands, strict=True):
+            builder.add(layer, demand)
+        self.origins: list[Origin] = builder.origins
+        if not self.origins:
+            self.notes.append("the demand has no trips between different zones")
+        self.check_delays(self.most_flow)
+
+        builder.drop_unreachable(self._connect(), name_classes=len(self.layers) > 1)
+        self.origins = builder.origins
+        self.intrazonal = builder.intrazonal
+        self.dropped = (builder.dropped_pairs, builder.dropped_trips)
+
+        for given, layer in zip(classes, self.layers, strict=True):
+            model = given.demand_model or self.settings.demand_model
+            origins = list(self.origins_of(layer).values())
+            if model is None or not origins:
+                continue
+            builder.apply_model(model, origins, self.all_zones)
+            if isinstance(model, Elastic):
+                self.check_delays(GROWTH * self.most_flow)
 
     def _apply_choice(self, classes: list[TrafficClass]) -> None:
-        from pyomo_splt.traffic.choice.cheapest import Cheapest  # numba loads only now.
+        """Give each layer its rule of route choice."""
+        from pyomo_splt.traffic.instances.choice.cheapest import Cheapest  # numba loads only now.
 
         choices = [given.route_choice or self.settings.route_choice for given in classes]
         for given, layer, choice in zip(classes, self.layers, choices, strict=True):
@@ -96,7 +121,7 @@ class Instance:
                 raise OptionError("route_choice cannot be combined with a demand_model")
             layer.rule = Cheapest()
             if choice:
-                from pyomo_splt.traffic.choice.logit import ByLogit
+                from pyomo_splt.traffic.instances.choice.logit import ByLogit
 
                 layer.rule = ByLogit(self.free_cost(layer), float(choice.theta))
 
@@ -118,10 +143,11 @@ class Instance:
 
     @property
     def rule(self) -> "Cheapest":
-        """By which routes are chosen. Every class has one of this kind."""
+        """The first class's rule of route choice. All the classes' rules are of one kind."""
         return self.layers[0].rule
 
     def needs_cheapest_routes(self, refusal: SpltError) -> None:
+        """Raise the refusal unless every trip takes a cheapest route."""
         if self.rule.spreads_trips:
             raise refusal
 
@@ -135,11 +161,11 @@ class Instance:
         return self.delays.terms(self.is_system_optimum)
 
     def origins_of(self, layer: Layer) -> dict[int, Origin]:
-        """The class's, by their places among all."""
+        """Return the class's origins, keyed by their places in `origins`."""
         return {q: o for q, o in enumerate(self.origins) if o.layer.name == layer.name}
 
     def distances(self, layer: Layer, cost: Floats) -> Iterator[tuple[dict[int, Origin], Floats]]:
-        """A few of the class's origins at a time, with a column of distances to every node for each.
+        """Yield a few of the class's origins at a time, with a column of distances to every node for each.
 
         `cost` is by arc of the layout, and none is negative. The next step overwrites the distances.
         """
@@ -153,7 +179,7 @@ class Instance:
             yield dict(every[i] for i in which.tolist()), distance
 
     def trees(self, layer: Layer, cost: Floats) -> Iterator[tuple[int, Origin, Floats]]:
-        """The same, an origin at a time and with its place."""
+        """Yield each of the class's origins, after its place in `origins` and before its distances to every node."""
         for some, distance in self.distances(layer, cost):
             yield from zip(some, some.values(), distance.T, strict=True)
 
@@ -167,6 +193,7 @@ class Instance:
 
     @property
     def has_models(self) -> bool:
+        """Whether a demand model lets any trips vary."""
         return any(origin.terms for origin in self.origins)
 
     @property
@@ -189,7 +216,7 @@ class Instance:
         extra_cost: Floats | None,
         columns: dict[str, Floats],
         trips: Sequence[Floats] | None,
-        closed: Ints | None = None,
+        closed: Flags | None = None,
         for_least_time: bool = False,
     ) -> "Instance":
         """A copy with another cost on each link, other columns of the network, other trips by origin, or links closed.
@@ -204,8 +231,9 @@ class Instance:
             other.delays = Delays.of(other.network)
             other.room = other._room()
         other.extra_cost = self.extra_cost if extra_cost is None else self.extra_cost + extra_cost
-        changes = self.network, other.network, extra_cost, closed
-        layers = [layer.varied(*changes) for layer in self.layers]
+        layers = [
+            layer.varied(self.network, other.network, extra_cost, closed) for layer in self.layers
+        ]
         if for_least_time:
             other.settings = replace(self.settings, objective="so")
             other.capped = self.capped[:0]
@@ -213,15 +241,16 @@ class Instance:
             layers = [replace(layer, fixed_cost=none, graph=None) for layer in layers]  # type: ignore[arg-type]
         other._take(layers, trips)
         for layer in other.layers:
-            class_costs.refuse_negative(other, layer.fixed_cost, layer.shut)
+            class_costs.refuse_negative(other.network, other.delays, layer.fixed_cost, layer.shut)
         if columns:
             other.check_delays(other.most_flow)
         return other
 
     def _take(self, layers: list[Layer], trips: Sequence[Floats] | None) -> None:
-        """Those with no graph get one."""
-        for lacking in (layer for layer in layers if layer.graph is None):
-            self._give_graph(lacking)
+        """Install these classes and trips, and build any graphs that the classes lack."""
+        for layer in layers:
+            if layer.graph is None:
+                self._give_graph(layer)
         self.layers = layers
         by_name = {layer.name: layer for layer in layers}
         trips = [origin.trips for origin in self.origins] if trips is None else trips
@@ -231,6 +260,7 @@ class Instance:
         ]
 
     def _give_graph(self, layer: Layer) -> None:
+        """Build the graph of the arcs that are open to the class."""
         layout = self.layout
         cost = layout.by_arc(np.where(layer.shut, np.inf, layer.fixed_cost), layer.penalty)
         layer.graph, layer.arc = layout.graph(cost, self.capped)
@@ -238,9 +268,11 @@ class Instance:
 
     @property
     def most_flow(self) -> float:
+        """All the trips in passenger-car equivalents, which no link's flow can exceed."""
         return sum(float(origin.trips.sum()) * origin.layer.pce for origin in self.origins)
 
     def check_delays(self, most: float) -> None:
+        """Refuse a delay formula that misbehaves at some flow up to `most`."""
         for delay in self.delays.taped:
             delay.check(self.network, most)
 
@@ -274,8 +306,8 @@ class Instance:
             raise InputError(f"{link} has a preload above its hard capacity")
         return limit - n.preload
 
-    def _connect(self) -> list[tuple[Origin, Ints]]:
-        """Settle the through traffic. Returns the origins with flags for destinations out of reach."""
+    def _connect(self) -> list[tuple[Origin, Flags]]:
+        """Decide which nodes bar through traffic, and lay out the graph. Returns what `_lay_out` does."""
         n = self.network
         members = self.members
         asked = self.settings.through_zones
@@ -296,11 +328,13 @@ class Instance:
         self.notes += notes
         return cut_off
 
-    def _lay_out(self) -> list[tuple[Origin, Ints]]:
+    def _lay_out(self) -> list[tuple[Origin, Flags]]:
+        """Build the layout and the classes' graphs. Returns the origins with flags for destinations out of reach."""
         members = {zone: self.members[zone] for zone in self.zones}
         cut_off = {}
         self.junctions = self.turns.junctions()
-        self.layout = layout = Layout(self.network, members, self.junctions)
+        layout = Layout(self.network, members, self.junctions)
+        self.layout = layout
         if len(self.origins) * layout.nodes > _TREE_LIMIT:
             raise InputError(
                 f"{len(self.origins):,} origins × {layout.nodes:,} nodes is past the limit of {_TREE_LIMIT:,}"
@@ -310,17 +344,18 @@ class Instance:
             self._give_graph(layer)
             time = layout.by_arc(np.maximum(self.delays.base, 0.0))  # Any costs would do.
             for q, origin, distance in self.trees(layer, time):
-                if (lost := np.isinf(distance[layout.sink])[origin.destinations]).any():
+                lost = np.isinf(distance[layout.sink])[origin.destinations]
+                if lost.any():
                     cut_off[q] = origin, lost
         return [cut_off[q] for q in sorted(cut_off)]
 
 
-def as_network(source: Any, delays: Any) -> Network:
+def as_network(source: NetworkSource, delays: Mapping[str, str] | None) -> Network:
     return source if isinstance(source, Network) else read_network(source, delays=delays)
 
 
-def _private_copy(network: Network, delays: Any) -> Network:
-    """Editing the caller's network for the next scenario must not alter this one's result."""
+def _private_copy(network: Network, delays: Mapping[str, str] | None) -> Network:
+    """Copy the network's arrays, so that the caller may edit them without altering this instance's result."""
     names = *networks.COLUMNS, "delay"
     arrays: dict[str, Any] = {name: np.array(getattr(network, name)) for name in names}
     extra = replace(network.data, formulas=network.data.formulas | parse_all(delays))

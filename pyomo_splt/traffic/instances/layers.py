@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.problem import Graph
 from pyomo_splt.traffic.data.demand_models import PairTerms
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.instances.layout import Layout
 
 if TYPE_CHECKING:
-    from pyomo_splt.traffic.choice.cheapest import Cheapest
+    from pyomo_splt.traffic.instances.choice.cheapest import Cheapest
 
 
 @dataclass(eq=False)
@@ -21,38 +21,42 @@ class Layer:
 
     name: str
     pce: float
-    fixed_cost: Floats  # For each link,
-    shut: Ints  # as are these flags.
+    fixed_cost: Floats  # Each link's cost beside its time.
+    shut: Flags  # The links that the class cannot use.
     weights: tuple[float | None, ...]  # Of tolls and of distance.
     use: str
     closed: list[int]  # The links that the class itself names.
-    toll: Floats  # For each link,
-    extra_time: Floats  # as is the part of `fixed_cost` that its top speed adds to the time.
-    pace: float = 0.0  # The time for a unit of length at that speed.
-    multiplier: float = 1.0  # Of its listed trips.
-    rule: "Cheapest" = None  # type: ignore[assignment]  # By which it chooses routes.
+    toll: Floats  # The class's toll on each link.
+    extra_time: Floats  # The part of `fixed_cost` that is time lost to the class's top speed.
+    pace: float = 0.0  # The time for a unit of length at the top speed, or 0 if there is none.
+    multiplier: float = 1.0  # The factor on the class's listed trips.
+    rule: "Cheapest" = None  # type: ignore[assignment]  # The rule of route choice.
     penalty: Floats = None  # type: ignore[assignment]  # For each of the layout's turns.
-    intrazonal: Floats = None  # type: ignore[assignment]  # Its trips, by zone.
+    intrazonal: Floats = None  # type: ignore[assignment]  # The trips within each zone.
     graph: Graph = None  # type: ignore[assignment]
     arc: Ints = None  # type: ignore[assignment]  # For each arc of the graph, that of the layout.
 
     @property
     def finite_penalty(self) -> Floats:
-        """No flow takes a banned turn, so its penalty may as well be zero."""
+        """Each turn's penalty, with zero for a banned turn, which no flow takes."""
         return np.nan_to_num(self.penalty, posinf=0.0)
 
     def finite_cost(self, layout: Layout) -> Floats:
-        """All but the links' times, by arc. It is zero where no flow can go."""
+        """Return each arc's cost beside the links' times, with zero where no flow can go."""
         return layout.by_arc(np.nan_to_num(self.fixed_cost, posinf=0.0), self.finite_penalty)
 
     def slowing(self, n: Network) -> Floats:
+        """Return the time that the class's top speed adds to each link's free-flow time."""
         with np.errstate(invalid="ignore"):
             return np.where(self.shut, 0.0, np.fmax(self.pace * n.length - n.free_flow_time, 0.0))
 
     def varied(
-        self, old: Network, new: Network, extra_cost: Floats | None, closed: Ints | None
+        self, old: Network, new: Network, extra_cost: Floats | None, closed: Flags | None
     ) -> "Layer":
-        """For other columns, a further cost and further closures. It has no graph, unless none of these affects it."""
+        """Copy the layer for a network with other columns, a further cost and further closures.
+
+        The copy has no graph if its costs or closures differ from this layer's.
+        """
         # The network's toll counts where the class has none of its own.
         toll = np.where(self.toll == old.toll, new.toll, self.toll)
         slower = self.slowing(new) if self.pace else self.extra_time
@@ -75,11 +79,13 @@ class Layer:
 
 @dataclass(eq=False)
 class Origin:
+    """One class's trips from one zone, in vehicles. Zones are places in the instance's `zones`."""
+
     layer: Layer
     zone: int
     destinations: Ints
     trips: Floats
-    terms: PairTerms | None = None  # Of its demand model.
+    terms: PairTerms | None = None  # The terms of the class's demand model.
     given: Floats | None = None  # The listed trips, where `trips` are those that a model chose.
 
     @property

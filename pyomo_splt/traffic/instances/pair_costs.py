@@ -10,8 +10,11 @@ from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand_models import DemandModel, Elastic, ModeChoice, cost_source
 from pyomo_splt.traffic.data.ids import Id, as_id, numbered
+from pyomo_splt.traffic.formats import pairs as stored_pairs
 from pyomo_splt.traffic.formats.reading import read_demand
-from pyomo_splt.traffic.outputs import pairs as stored_pairs
+
+# Some zones, and for each entry the places of its origin and its destination among them, and its value.
+_Entries = tuple[Sequence[Id], Ints, Ints, Floats]
 
 
 class SolvedCosts(Protocol):
@@ -34,15 +37,23 @@ def solved_costs(source: object) -> SolvedCosts | None:
 
 
 def pair_costs(
-    model: DemandModel, name: str, instance: Any, origin: Ints, destination: Ints
+    model: DemandModel,
+    name: str,
+    zones: list[Id],
+    origin: Ints,
+    destination: Ints,
+    all_zones: list[Id],
+    notes: list[str],
 ) -> Floats | None:
-    """For class `name`. The pairs' ends are places in the instance's `zones`."""
+    """Look up the costs that the model of class `name` was given, or return None if it takes none.
+
+    The pairs' ends are places in `zones`. A bare matrix of costs follows `all_zones`.
+    """
     what, source = cost_source(model)
     if source is None:
         return None
     whose = f"{type(model).__name__}'s {what}"
-    zones = instance.zones
-    ids, rows, columns, values = _entries(source, name, instance.all_zones, whose, instance.notes)
+    ids, rows, columns, values = _entries(source, name, all_zones, whose, notes)
     place = numbered(zones)
     number = np.array([place.get(zone, -1) for zone in ids], np.int64)
     rows = number[rows]
@@ -58,18 +69,17 @@ def pair_costs(
         k = int(wrong.argmax())
         count = int(wrong.sum())
         found = "no cost" if np.isnan(costs[k]) else f"the cost {costs[k]:g}"
-        raise InputError(
-            f"{whose} has {found} from {zones[origin[k]]} to {zones[destination[k]]}"
-            + (f" for class {name}" if name != "all" else "")
-            + (f", and {count - 1:,} more listed pairs lack a usable one" if count > 1 else "")
-        )
+        message = f"{whose} has {found} from {zones[origin[k]]} to {zones[destination[k]]}"
+        if name != "all":
+            message += f" for class {name}"
+        if count > 1:
+            message += f", and {count - 1:,} more listed pairs lack a usable one"
+        raise InputError(message)
     return costs
 
 
-def _entries(
-    source: Any, name: str, zones: Sequence[Id], whose: str, notes: list[str]
-) -> tuple[Any, Ints, Ints, Floats]:
-    """Zones, and each entry's two places among them and its value."""
+def _entries(source: Any, name: str, zones: Sequence[Id], whose: str, notes: list[str]) -> _Entries:
+    """Read costs from a result, its folder, a mapping, a matrix or a table. `whose` names them in messages."""
     if (solved := solved_costs(source)) is not None:
         matrix = solved.pivot_costs(_class_in(list(solved.class_cost), name, whose))
         return _of_matrix(solved.zones, matrix)
@@ -99,17 +109,18 @@ def _entries(
 
 
 def _class_in(classes: list[str], name: str, whose: str) -> str:
+    """Return which of an earlier result's classes stands for class `name`. A lone class stands for any."""
     if name not in classes and len(classes) > 1:
         raise InputError(f"{whose} has no class {name!r}, only {', '.join(classes)}")
     return name if name in classes else classes[0]
 
 
-def _of_matrix(zones: Sequence[Id], matrix: Floats) -> tuple[Any, Ints, Ints, Floats]:
+def _of_matrix(zones: Sequence[Id], matrix: Floats) -> _Entries:
     rows, columns = np.indices(matrix.shape, np.int32).reshape(2, -1)
     return zones, rows, columns, matrix.ravel()
 
 
-def _of_mapping(costs: Mapping[Any, Any], whose: str) -> tuple[Any, Ints, Ints, Floats]:
+def _of_mapping(costs: Mapping[Any, Any], whose: str) -> _Entries:
     try:
         entries = [(as_id(o), as_id(d), float(cost)) for (o, d), cost in costs.items()]
     except (TypeError, ValueError):

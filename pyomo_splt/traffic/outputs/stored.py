@@ -32,10 +32,11 @@ from pyomo_splt.traffic.analysis.skims import of_pairs
 from pyomo_splt.traffic.data.ids import numbered
 from pyomo_splt.traffic.data.network import Network, link_column, link_keys, other_columns
 from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.formats import pairs
+from pyomo_splt.traffic.formats.pairs import Pairs
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layout import even_turns
-from pyomo_splt.traffic.outputs import pairs, summaries
-from pyomo_splt.traffic.outputs.pairs import Pairs
+from pyomo_splt.traffic.outputs import summaries
 
 FILE = pairs.FILE
 _FLOWS = ("ptr", "idx", "value", "flow", "time")

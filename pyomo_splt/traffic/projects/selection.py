@@ -17,9 +17,9 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.traffic.assignment import solve, write_warnings
 from pyomo_splt.traffic.data.ids import Id, listed
+from pyomo_splt.traffic.formats.pairs import Pairs
 from pyomo_splt.traffic.instances.origins import UnservedTrips
 from pyomo_splt.traffic.outputs import stored, summaries
-from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.projects import fingerprints, released, searching
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.appraisal import Appraisal, Measure, benefit_lost, time_taken

@@ -17,12 +17,12 @@ from pyomo_splt.engine import solving
 from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.traffic.analysis.benefits import benefits
 from pyomo_splt.traffic.assignment import carried_over
+from pyomo_splt.traffic.formats.pairs import Pairs
 from pyomo_splt.traffic.instances.circuits import without_circuits
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.origins import UnservedTrips
 from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.outputs import stored, summaries
-from pyomo_splt.traffic.outputs.pairs import Pairs
 from pyomo_splt.traffic.projects import bounds
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt

@@ -10,9 +10,9 @@ from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.demand_models import cost_source
 from pyomo_splt.traffic.data.settings import as_classes
-from pyomo_splt.traffic.formats import counts, movements
+from pyomo_splt.traffic.formats import counts, movements, pairs
 from pyomo_splt.traffic.formats.parsed import Parsed
-from pyomo_splt.traffic.outputs import pairs, subarea
+from pyomo_splt.traffic.outputs import subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.studies import capacity_factor, contents, names
 from pyomo_splt.traffic.studies.definitions import Period, Scenario

@@ -10,10 +10,10 @@ import numpy as np
 
 from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import InputError, SpltError
-from pyomo_splt.traffic.formats import change_rows
+from pyomo_splt.traffic.formats import change_rows, pairs
 from pyomo_splt.traffic.formats.reading import read_demand
 from pyomo_splt.traffic.instances.instance import as_network
-from pyomo_splt.traffic.outputs import pairs, stored
+from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result, record_of
 from pyomo_splt.traffic.studies import contents
 from pyomo_splt.traffic.studies.runs import Input

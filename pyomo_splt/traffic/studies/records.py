@@ -22,8 +22,9 @@ from pyomo_splt.core import archives
 from pyomo_splt.core.arrays import Floats, Sparse, places_of
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
+from pyomo_splt.traffic.formats import pairs
 from pyomo_splt.traffic.instances.instance import Instance
-from pyomo_splt.traffic.outputs import pairs, stored, summaries
+from pyomo_splt.traffic.outputs import stored, summaries
 from pyomo_splt.traffic.result import Result, record_of
 
 FILE = "run.npz"

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
-from pyomo_splt.traffic.analysis.comparison import Comparison, compare
+from pyomo_splt.traffic.comparison import Comparison, compare
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import page, stored

@@ -14,9 +14,10 @@ from pyomo_splt.traffic.assignment import parse_keywords, solve
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.demand_models import cost_source
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.formats import pairs
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.instances.instance import Instance
-from pyomo_splt.traffic.outputs import pairs, stored, writing
+from pyomo_splt.traffic.outputs import stored, writing
 from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies import capacity_factor, records
 

@@ -12,8 +12,9 @@ from pyomo_splt.core.files import (
     write_text,
 )
 from pyomo_splt.traffic.analysis.benefits import benefits
+from pyomo_splt.traffic.formats import pairs
 from pyomo_splt.traffic.formats.table import write_columns
-from pyomo_splt.traffic.outputs import charts, pairs
+from pyomo_splt.traffic.outputs import charts
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.studies import leftovers, records, report
 from pyomo_splt.traffic.studies.daily import Daily

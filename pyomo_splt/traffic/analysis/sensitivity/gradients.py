@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats, Sparse, dot
 from pyomo_splt.core.evaluate import totals_at
-from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint
+from pyomo_splt.traffic.analysis.sensitivity.logit import LogitResponse
+from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, Response
 from pyomo_splt.traffic.analysis.skims import detours
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.data.ids import listed
@@ -39,7 +40,11 @@ class Sensitivity:
         self._open = ~instance.delays.closed
         self._has_mixed = False
         curvature = totals_at(instance.terms, self.flow).h * self._open
-        self.response = instance.rule.response()(instance, point, flow, choice, curvature)
+        self.response: Response | LogitResponse
+        if instance.rule.spreads_trips:
+            self.response = LogitResponse(instance, flow, choice, curvature)
+        else:
+            self.response = Response(instance, point, choice, curvature)
         self._direct: dict[str, Floats] = {}
 
     @cached_property

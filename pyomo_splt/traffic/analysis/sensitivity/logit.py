@@ -7,7 +7,6 @@ With M_k the rate at which class k's totals fall as their costs rise, and w_k th
 As without logit, r is the derivative in each link's cost, and one more trip adds its routes' mean of w_k + H·r.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from pyomo_splt.blocks.network.bundling import neighbours
 from pyomo_splt.blocks.network.loadings import LogitBundles
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.core.arrays import Floats, Sparse, largest
+from pyomo_splt.core.arrays import Floats, largest
 from pyomo_splt.core.conjugate_gradients import price_response
 from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint, totals_by_arc
 from pyomo_splt.traffic.instances.instance import Instance
@@ -31,7 +30,6 @@ class LogitResponse:
     def __init__(
         self,
         instance: Instance,
-        point: Sequence[Sparse],
         flow: Floats,
         choice: dict[str, Floats],
         curvature: Floats,

@@ -63,7 +63,6 @@ class Response:
         self,
         instance: Instance,
         point: Sequence[Sparse],
-        flow: Floats,
         choice: dict[str, Floats],
         curvature: Floats,
     ) -> None:

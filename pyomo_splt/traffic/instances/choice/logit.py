@@ -1,9 +1,6 @@
 """Each pair's trips share its efficient routes in proportion to exp(−θ × cost)."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,19 +10,16 @@ from pyomo_splt.blocks.network.efficient import Efficient
 from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
-from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import Graph, RouteChoice
-from pyomo_splt.traffic.choice.cheapest import Audited, Cheapest
-from pyomo_splt.traffic.instances.layers import Layer
+from pyomo_splt.traffic.instances.choice.cheapest import Cheapest
 from pyomo_splt.traffic.instances.layout import Layout
-
-if TYPE_CHECKING:
-    from pyomo_splt.traffic.instances.instance import Instance
 
 
 @dataclass(frozen=True, eq=False)
 class ByLogit(Cheapest):
-    free_cost: Floats  # By link. It settles which routes are efficient.
+    """Logit route choice over the efficient routes, which lead ever further from their origin."""
+
+    free_cost: Floats  # The empty links' costs, which settle the efficient routes.
     theta: float
     spreads_trips = True
     further_skims = ("logsum",)
@@ -72,61 +66,3 @@ class ByLogit(Cheapest):
             by_lane = np.where(np.isinf(logsums), np.inf, found).transpose(0, 2, 1)
             matrices[:, which] = by_lane[:, : len(which)]
         return matrices
-
-    def response(self) -> type:
-        from pyomo_splt.traffic.analysis.sensitivity.logit import LogitResponse
-
-        return LogitResponse
-
-    def audit(
-        self,
-        solved: "Instance",
-        layer: Layer,
-        point: Sequence[Sparse],
-        cost: Floats,
-        lifts: Any = (),
-    ) -> Audited:
-        """One origin at a time and in logarithms, unlike the solver. Flow on an inefficient arc makes the term NaN."""
-        layout = solved.layout
-        origins = solved.origins_of(layer)
-        total = 0.0
-        logsums = {}
-        laid = next(other for other in solved.layers if other.name == layer.name)
-        assert laid.graph.choice is not None
-        star = Star.of(laid.graph.nodes, laid.graph.tail, laid.graph.head)
-        efficient = Efficient(star, laid.graph.choice)
-        scaled = self.theta * cost[laid.arc]
-        for first in range(0, len(origins), V.LANES):
-            places = list(origins)[first : first + V.LANES]
-            sources = layout.source[[origins[q].zone for q in places]]
-            routes = efficient.routes(sources, layout.sink)
-            for lane, q in enumerate(places):
-                arcs = routes.arc[routes.lanes >> lane & 1 > 0]
-                followed, by_node = _follow(star, arcs, scaled, int(sources[lane]), point[q])
-                total += followed
-                logsums[q] = by_node[layout.sink[origins[q].destinations]] / self.theta
-        return Audited(cost, total / self.theta, logsums)
-
-
-@kernel
-def _follow(
-    star: Star, arcs: Ints, cost: Floats, source: int, flow: Sparse
-) -> tuple[float, Floats]:
-    nodes = len(star.out_ptr) - 1
-    logsum = np.full(nodes, np.inf)
-    inflow = np.zeros(nodes)
-    allowed = np.zeros(len(cost))
-    logsum[source] = total = 0.0
-    for a in arcs:
-        held = logsum[star.head[a]]
-        offer = logsum[star.tail[a]] + cost[a]
-        low = min(held, offer)
-        allowed[a] = 1.0
-        gain = 0.0 if held == np.inf else math.log1p(math.exp(-abs(held - offer)))
-        logsum[star.head[a]] = low - gain
-    for e in range(len(flow.idx)):
-        inflow[star.head[flow.idx[e]]] += flow.value[e]
-    for e in range(len(flow.idx)):
-        share = flow.value[e] / inflow[star.head[flow.idx[e]]]
-        total += flow.value[e] * math.log(max(share, 1e-300)) if allowed[flow.idx[e]] else np.nan
-    return total, logsum
