@@ -8,6 +8,7 @@ from pyomo_splt.blocks.resident import Resident
 
 
 def resident_for(batch: Batch) -> Resident[Any]:
+    """Create the resident that can solve this batch's blocks."""
     if batch.choice:
         from pyomo_splt.blocks.network.loadings import Loadings
 

@@ -24,13 +24,13 @@ class GapRequest(NamedTuple):
 class StepRequest(NamedTuple):
     """Solve each block's subproblem, and keep its step until the master has decided on it."""
 
-    radius: float  # α of §3.1,
-    sigma: float = 1.0  # and σ. Zero gives the linear approximation.
-    chained: bool = False  # Each block sees the steps of those before it in the batch,
-    in_team: bool = False  # and those of the batches that run with this one.
+    radius: float  # The trust region's size, α of §3.1.
+    sigma: float = 1.0  # The scaling factor σ. Zero gives the linear approximation.
+    chained: bool = False  # Each block sees the steps of those before it in the batch.
+    in_team: bool = False  # Each block also sees the steps of the team's other batches.
     checked: bool = True  # The master checks the step, and so needs its predicted value.
     full_mesh: bool = False  # Solve over the whole mesh, not its two segments nearest x.
-    eta0: float = 0.01
+    eta0: float = 0.01  # The least acceptable η-ratio, η₀ of §5.3.
 
 
 class MoveRequest(NamedTuple):
@@ -40,11 +40,12 @@ class MoveRequest(NamedTuple):
     survey: tuple[float, bool] | None = None
     stiff: bool = False  # Some terms are so stiff that the sweep may need to undo a block's step.
     negligible: float = 0.0  # A block whose gap is below this may stay where it is.
-    sweepable: float = 0.0  # So may a network on HiGHS that has just measured a gap below this.
+    # A network on HiGHS may stay where it is if it has just measured a gap below this.
+    sweepable: float = 0.0
 
 
 class Request(NamedTuple):
-    """A visit to each block at these totals. It does the parts that are given."""
+    """One visit to each block of a batch at these totals, to do the parts that are given."""
 
     totals: Floats
     gap: GapRequest | None = None
@@ -55,6 +56,8 @@ class Request(NamedTuple):
 
 @dataclass(eq=False)
 class Proposal:
+    """A batch's reply to a `Request`. Each block adds its own figures."""
+
     change: Floats  # Of the totals.
     linear: float = 0.0  # The change of the linear cost.
     predicted: float = 0.0  # The subproblems' value: h^PL, or h^S for the network kernel.
@@ -66,7 +69,8 @@ class Proposal:
     count: int = 0  # Of the moves.
     # `gap` holds only once these terms' prices have shifted so far: a vector for each block that asks.
     lifts: list[Sparse] = field(default_factory=list)
-    survey: Any = None
+    # A `mover.Survey`. That module imports this one, so the type cannot be named here.
+    survey: Any = None  # The moves' effects, if `MoveRequest.survey` asked for them.
 
 
 # Called after each block, with the totals and the batch's change so far, to bring in other threads' steps.
@@ -74,9 +78,9 @@ KeepUp = Callable[[Totals, Floats], None]
 
 
 class Stride(NamedTuple):
-    """A step of blocks on HiGHS: `point` holds all of it, and `changed` and `before` shorten it."""
+    """A step of blocks on HiGHS, with what is needed to shorten the step."""
 
-    point: Sparse
-    changed: Ints
-    before: Floats
+    point: Sparse  # Where the whole step leads.
+    changed: Ints  # The places in `point.value` that the step changes.
+    before: Floats  # The values at those places before the step.
     moves: Moves | None

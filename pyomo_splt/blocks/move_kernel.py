@@ -1,4 +1,11 @@
-"""The blocks' half of the move sweep, compiled: the room along each effect, and sharing out a step."""
+"""The blocks' half of the move sweep, compiled: the room along each effect, and sharing out a
+step.
+
+A *move* is a direction in one block that keeps the block's rows satisfied. Its *effect* is what
+it does to the totals and to the linear cost. Many moves have one effect, so the master chooses
+a step along each distinct effect, and the blocks share that step among their moves. A *box* has
+a row for each variable, with its value and its bounds. No move goes further than `reach`.
+"""
 
 import math
 
@@ -14,13 +21,14 @@ _KEY_BITS = 2.0**46  # Weights and costs that agree to this many binary digits c
 
 @inline
 def _digest(value: float) -> int:
+    """Hash a number's leading binary digits to an odd integer."""
     mantissa, exponent = math.frexp(value)
     return scramble(int(mantissa * _KEY_BITS + 0.25) * 2048 + exponent) | 1
 
 
 @kernel
 def effect_keys(effect: Sparse, linear: Floats) -> Ints:
-    """A 64-bit name for each effect, which is the same in every batch and every pass."""
+    """Return a 64-bit name for each effect, which is the same in every batch and every pass."""
     keys = np.empty(len(linear), np.int64)
     one = _digest(1.0)
     minus_one = _digest(-1.0)
@@ -28,15 +36,20 @@ def effect_keys(effect: Sparse, linear: Floats) -> Ints:
         key = _digest(linear[k])
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
             weight = effect.value[e]
-            named = one if weight == 1.0 else minus_one if weight == -1.0 else _digest(weight)
-            key += scramble(effect.idx[e]) * named
+            if weight == 1.0:
+                weight_key = one
+            elif weight == -1.0:
+                weight_key = minus_one
+            else:
+                weight_key = _digest(weight)
+            key += scramble(effect.idx[e]) * weight_key
         keys[k] = key
     return keys
 
 
 @kernel
 def find_room(moves: Moves, reach: float) -> Floats:
-    """How far the moves of each effect can go in all: backward in row 0, and forward in row 1.
+    """Return how far each effect's moves can go in all: backward in row 0, and forward in row 1.
 
     Each move is measured as if the others stood still.
     """
@@ -44,7 +57,8 @@ def find_room(moves: Moves, reach: float) -> Floats:
     direction = moves.direction
     room = np.zeros((2, len(moves.linear)))
     for m in range(len(moves.sign)):
-        back = forth = reach
+        back = reach
+        forth = reach
         for e in range(direction.ptr[m], direction.ptr[m + 1]):
             v = direction.idx[e]
             rate = 1.0 / (moves.sign[m] * direction.value[e])
@@ -59,6 +73,7 @@ def find_room(moves: Moves, reach: float) -> Floats:
 
 @inline
 def _place(box: Floats, v: int, change: float) -> None:
+    """Add `change` to variable v, and put v on a bound that it passes or all but reaches."""
     value = box[v, VALUE] + change
     dust = DUST * abs(change)
     if value <= box[v, LOWER] + (dust if change < 0.0 else 0.0):
@@ -80,29 +95,30 @@ def share_out(moves: Moves, wanted: Floats, reach: float, rounds: int) -> tuple[
     amount = np.zeros(len(moves.sign))
     achieved = np.zeros(len(wanted))
     for _ in range(rounds):
-        for m in range(len(amount)):
-            k = moves.effect_of[m]
-            if left[k] == 0.0:
+        for move in range(len(amount)):
+            effect = moves.effect_of[move]
+            if left[effect] == 0.0:
                 continue
-            way = math.copysign(1.0, left[k])
-            dust = DUST * abs(wanted[k])
+            way = math.copysign(1.0, left[effect])
+            dust = DUST * abs(wanted[effect])
             room = reach
-            for e in range(direction.ptr[m], direction.ptr[m + 1]):
+            for e in range(direction.ptr[move], direction.ptr[move + 1]):
                 v = direction.idx[e]
-                rate = way * moves.sign[m] * direction.value[e]
+                rate = way * moves.sign[move] * direction.value[e]
                 room = min(room, (box[v, UPPER if rate > 0.0 else LOWER] - box[v, VALUE]) / rate)
             if room > 0.0:
-                step = way * (room if room <= abs(left[k]) + dust else abs(left[k]))
-                for e in range(direction.ptr[m], direction.ptr[m + 1]):
-                    _place(box, direction.idx[e], step * moves.sign[m] * direction.value[e])
-                amount[m] += step
-                achieved[k] += step
-                left[k] = left[k] - step if abs(left[k] - step) > dust else 0.0
+                step = way * (room if room <= abs(left[effect]) + dust else abs(left[effect]))
+                for e in range(direction.ptr[move], direction.ptr[move + 1]):
+                    _place(box, direction.idx[e], step * moves.sign[move] * direction.value[e])
+                amount[move] += step
+                achieved[effect] += step
+                left[effect] = left[effect] - step if abs(left[effect] - step) > dust else 0.0
     return amount, achieved
 
 
 @kernel
 def advance(box: Floats, change: Floats, step: float) -> None:
+    """Add step × change to the variables in the box, within their bounds."""
     for v in range(len(change)):
         if change[v] != 0.0:
             _place(box, v, step * change[v])

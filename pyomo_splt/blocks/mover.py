@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,40 +24,48 @@ SHARING_ROUNDS = 2  # The second uses room that later moves have made.
 
 
 class Survey(NamedTuple):
-    """The distinct effects of the batch's moves."""
+    """The distinct effects of a batch's moves, and the room along each."""
 
-    keys: Ints
+    keys: Ints  # The name of each effect, from `effect_keys`.
     described: Ints  # The places of the keys whose effects follow. The master knows the others.
     effect: Sparse
     linear: Floats
     room: Floats
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Effects are most of what workers send, so they travel in the narrowest types that hold them exactly."""
         ptr, idx, value = self.effect
         idx = idx.astype(np.min_scalar_type(idx.max(initial=0)))
         signs = np.sign(value)
-        value = signs.astype(np.int8) if np.array_equal(signs, value) else value
+        if np.array_equal(signs, value):
+            value = signs.astype(np.int8)
         return _widened, (self.keys, self.described, (ptr, idx, value), self.linear, self.room)
 
 
 def _widened(
-    keys: Ints, described: Ints, effect: tuple[Any, Any, Any], linear: Floats, room: Floats
+    keys: Ints, described: Ints, effect: tuple[Ints, Ints, Floats], linear: Floats, room: Floats
 ) -> Survey:
+    """Rebuild a pickled survey, with its effects in the types that the kernels take."""
     return Survey(keys, described, Sparse.of(*effect), linear, room)
 
 
 class Mover(Resident[Saved]):
+    """A resident that keeps the moves of its last step, so that the master can sweep them.
+
+    The master reads a `survey` of the moves' effects, and has its step along them shared out
+    with `share`. `move_kernel.py` explains these words.
+    """
+
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._known = np.zeros(0)
-        # Those that hold the networks' flows, or copies of them.
+        self._known = np.zeros(0)  # The keys of the last survey's effects.
+        # For each graph, the bundles that hold the networks' flows, or copies of the flows.
         self.by_graph: list[GraphBundles] = []
         self._spread: list[Floats] = []  # By group, the change of trips that awaits a decision.
 
     @abstractmethod
     def take(self, fraction: float) -> None:
-        """x ← x + fraction·d. With a fraction of zero the moves are still kept."""
+        """Take this fraction of the waiting step. Even a fraction of zero keeps the moves."""
 
     @abstractmethod
     def retreat(self, fraction: float) -> None:
@@ -73,6 +81,7 @@ class Mover(Resident[Saved]):
         """Take this point, which has a vector for each block."""
 
     def solve(self, request: Request) -> Proposal:
+        """Answer the request. If it asks for a survey, take an unchecked step and add one."""
         reply = super().solve(request)
         step = request.step
         moves = request.moves
@@ -82,14 +91,18 @@ class Mover(Resident[Saved]):
         return reply
 
     def survey(self, reach: float, brief: bool) -> Survey:
-        """If `brief`, the effects that the last survey had too are given by their keys alone."""
-        (effect, linear) = self._effects()
+        """Describe the effects of the moves.
+
+        If `brief`, the effects that the last survey had too are given by their keys alone.
+        """
+        effect, linear = self._effects()
         room = self.room(reach)
         every = np.arange(len(linear))
         if self.batch.alone:
             return Survey(every, every, effect, linear, room)
         known = self._known
-        self._known = (keys := effect_keys(effect, linear))
+        keys = effect_keys(effect, linear)
+        self._known = keys
         if not brief:
             return Survey(keys, every, effect, linear, room)
         new = np.flatnonzero(~np.isin(keys, known))
@@ -97,29 +110,36 @@ class Mover(Resident[Saved]):
 
     @abstractmethod
     def room(self, reach: float) -> Floats:
-        """How far the moves of each effect can go in all: backward in row 0, and forward in row 1."""
+        """Return how far each effect's moves can go: backward in row 0, and forward in row 1."""
 
     def share(self, wanted: Floats, reach: float, anew: bool) -> tuple[Floats, Floats]:
         """Move by these amounts along the effects. Returns those achieved, and the room that is left."""
         return self._share(wanted, reach, anew), self.room(reach)
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
-        """Of the routes to the chosen nodes, in the shares that the last measure found."""
+        """Return the mean cost of the routes to each chosen node, in the last measured shares."""
         return [costs for group in self.by_graph for costs in group.mean_costs(prices, with_cost)]
 
     def spread(self, change: Floats) -> tuple[Floats, float]:
-        """What a change of their demand, in those shares, would do to the totals and to the linear cost."""
-        self._spread = np.split(change, offsets([group.trips for group in self.by_graph])[1:-1])
-        t = np.zeros(self.batch.terms)
+        """Return what a change of the chosen nodes' demand does to the totals and the linear cost.
+
+        The change follows the last measured shares. The flows stay as they are until `commit`.
+        """
+        ends = offsets([group.trips for group in self.by_graph])
+        self._spread = np.split(change, ends[1:-1])
+        totals = np.zeros(self.batch.terms)
         linear = 0.0
         for group, part in zip(self.by_graph, self._spread, strict=True):
             flow = group.spread(part, apply=False)
-            t = t + group.totals(flow)
-            linear = linear + dot(flow, group.net.cost)
-        return t, linear
+            totals += group.totals(flow)
+            linear += dot(flow, group.net.cost)
+        return totals, linear
 
     def offers(self, prices: Floats, weight: float, paid: Floats, deadline: Deadline) -> Offers:
-        """Routes for a master that lists them. It needs no point."""
+        """Find the routes that cost less than their pairs have `paid`, for column generation.
+
+        The arcs' linear costs count with this `weight`. The resident needs no point.
+        """
         found = Offers([], [], [], [])
         pair = 0
         block = 0
@@ -136,10 +156,12 @@ class Mover(Resident[Saved]):
 
     @abstractmethod
     def _effects(self) -> tuple[Sparse, Floats]:
-        """The distinct changes of the totals and of the linear cost that the moves make."""
+        """Return the distinct changes of the totals and the linear cost that the moves make."""
 
     @abstractmethod
-    def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats: ...
+    def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
+        """Share out the steps among the moves, and return the step achieved along each effect."""
 
     @abstractmethod
-    def _refine(self, procedure: Procedure, at: Totals) -> float: ...
+    def _refine(self, procedure: Procedure, at: Totals) -> float:
+        """Run the procedure on the single moves, and return the change of the linear cost."""

@@ -17,7 +17,7 @@ from pyomo_splt.core.terms import power_terms
 
 
 def rehearse(batches: Iterable[Batch], guess: bool = False) -> None:
-    """Load what these batches will need, and with `guess` what repairs one."""
+    """Load the kernels that these batches need. With `guess`, also those that repair a guess."""
     for batch in batches:
         signed = any(getattr(group[0], "one_signed", None) is not None for group in batch.groups)
         _rehearse(batch.choice is not None, batch.on_kernel, signed, guess, batch.alone)

@@ -3,6 +3,13 @@
 A chain has two segments, as a variable has. Each has the sum of its members' slopes and the
 least of their widths, so the program over the chains has the same solutions as that over the
 variables. Everything here is in the equilibrated rows, and in units of the mesh.
+
+  k       a chain
+  m       a member's place in `Chains.members`
+  sign    1 where a chain moves up, and -1 where it moves down
+  side    by variable: 1 or -1 where its up or its down segment is basic, and otherwise 0
+  lean    a member's side, seen as a sign of its chain
+  y       the rows' multipliers. A segment is *at par* if its reduced slope is zero.
 """
 
 from typing import NamedTuple
@@ -10,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.highs.chains import Chains
-from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse
+from pyomo_splt.core.arrays import INDEX, Flags, Floats, Ints, Sparse
 from pyomo_splt.core.jit import inline, kernel, leaf
 
 _COST_CAP = 1e7  # Relative to the most attractive reduced slope.
@@ -28,37 +35,38 @@ class Segments(NamedTuple):
 
 @inline
 def _along(members: Sparse, m: int, sign: int, n: int) -> int:
-    """The segment that member m uses when its chain moves with this sign."""
+    """Return the segment that member m uses when its chain moves with this sign."""
     return members.idx[m] + (n if sign * members.value[m] < 0.0 else 0)
 
 
 @inline
 def _slope(members: Sparse, m: int, sign: int, given: Segments) -> float:
-    """Member m's share of its chain's slope."""
+    """Return member m's share of its chain's slope, when the chain moves with this sign."""
     slope = given.slope[_along(members, m, sign, len(given.unit))]
     return slope * abs(members.value[m]) * given.unit[members.idx[m]]
 
 
 @inline
 def _width(members: Sparse, m: int, sign: int, given: Segments) -> float:
-    """How far member m lets its chain move."""
+    """Return how far member m lets its chain move with this sign."""
     width = given.width[_along(members, m, sign, len(given.unit))]
     return width / (abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh)
 
 
 @inline
 def _lean(members: Sparse, m: int, side: Ints) -> int:
-    """The sign of the chain's movement that member m's basic segment serves; zero for none."""
+    """Return the sign of the chain's movement that member m's basic segment serves, or zero."""
     return side[members.idx[m]] if members.value[m] > 0.0 else -side[members.idx[m]]
 
 
 @kernel
 def build_program(
     chains: Chains, given: Segments, side: Ints
-) -> tuple[Ints, Ints, Floats, Floats, Ints, Ints, Floats]:
-    """The program's columns: their segments, whether each is basic, cost, upper bound and entries.
+) -> tuple[Ints, Flags, Floats, Floats, Ints, Ints, Floats]:
+    """Build the columns of the program over the chains, leaving out nonbasic ones of no width.
 
-    Segment 2k takes chain k up, and 2k + 1 takes it down.
+    Return each column's segment, whether it is basic, its cost and its upper bound; and then
+    the parts of the matrix. Segment 2k takes chain k up, and 2k + 1 takes it down.
     """
     members = chains.members
     matrix = chains.matrix
@@ -70,7 +78,8 @@ def build_program(
     ptr = np.zeros(most + 1, INDEX)
     idx = np.empty(2 * len(matrix.idx), INDEX)
     value = np.empty(2 * len(matrix.idx))
-    count = entries = 0
+    count = 0
+    entries = 0
     for s in range(most):
         k = s // 2
         sign = 1 - 2 * (s % 2)
@@ -86,7 +95,8 @@ def build_program(
         basic[count] = all_basic and (lean >= 0) == (sign > 0)
         if width > 0.0 or basic[count] or s == 0:  # HiGHS solves no program without a column.
             for e in range(matrix.ptr[k], matrix.ptr[k + 1]):
-                idx[entries], value[entries] = matrix.idx[e], sign * matrix.value[e]
+                idx[entries] = matrix.idx[e]
+                value[entries] = sign * matrix.value[e]
                 entries += 1
             cost[count] = min(max(slope / given.slope_unit, -_COST_CAP), _COST_CAP)
             segment[count] = s
@@ -101,15 +111,18 @@ def build_program(
 
 @leaf
 def _set_lean(members: Sparse, m: int, sign: int, side: Ints) -> None:
+    """Make basic the segment that member m uses when its chain moves with this sign."""
     side[members.idx[m]] = sign if members.value[m] > 0.0 else -sign
 
 
 @leaf
 def _outsider(members: Sparse, k: int, given: Segments, side: Ints, went: int, price: float) -> int:
-    """The member of a nonbasic chain that stays out of the basis. It sets the others' sides.
+    """Choose the member of nonbasic chain k that stays out of the basis, and set the others'
+    sides.
 
-    The others are priced at par, so this one takes what they leave of the chain's `price`. It must
-    have no width left in the direction that this makes attractive.
+    `went` is the sign of the chain's movement, or zero. The others are priced at par, so the
+    outsider takes what they leave of the chain's `price`. The outsider must have no width left
+    in the direction that this makes attractive.
     """
     start = np.int64(members.ptr[k])
     stop = np.int64(members.ptr[k + 1])
@@ -118,12 +131,18 @@ def _outsider(members: Sparse, k: int, given: Segments, side: Ints, went: int, p
     for m in range(start, stop):
         if side[members.idx[m]] == 0:
             chosen = m
-        lean = went or _lean(members, m, side) or 1
+        lean = went
+        if lean == 0:
+            lean = _lean(members, m, side)
+        if lean == 0:
+            lean = 1
         if _width(members, m, lean, given) == 0.0:
             lean = -lean
         _set_lean(members, m, lean, side)
         excess -= lean * _slope(members, m, lean, given)
-    sign = went or (1 if excess > 0.0 else -1)
+    sign = went
+    if sign == 0:
+        sign = 1 if excess > 0.0 else -1
     for m in range(start, stop):
         if _width(members, m, sign, given) < _width(members, chosen, sign, given):
             chosen = m
@@ -140,10 +159,10 @@ def _outsider(members: Sparse, k: int, given: Segments, side: Ints, went: int, p
 
 
 @leaf
-def _price_links(
+def _price_ties(
     scaled: Sparse, chains: Chains, k: int, given: Segments, side: Ints, price: float, y: Floats
 ) -> None:
-    """Set y on chain k's links, so that its basic members are priced at par."""
+    """Set y on chain k's ties, so that its basic members are priced at par."""
     members = chains.members
     start = np.int64(members.ptr[k])
     stop = np.int64(members.ptr[k + 1])
@@ -153,13 +172,14 @@ def _price_links(
         v = members.idx[m]
         lean = _lean(members, m, side)
         pivot = 1.0
-        rest = (lean * _slope(members, m, lean, given) if lean else price) / members.value[m]
+        share = lean * _slope(members, m, lean, given) if lean else price
+        rest = share / members.value[m]
         for e in range(scaled.ptr[v], scaled.ptr[v + 1]):
-            if scaled.idx[e] == chains.link[m]:
+            if scaled.idx[e] == chains.tie[m]:
                 pivot = scaled.value[e]
             else:
                 rest -= scaled.value[e] * y[scaled.idx[e]]
-        y[chains.link[m]] = rest / pivot
+        y[chains.tie[m]] = rest / pivot
 
 
 @kernel
@@ -172,9 +192,12 @@ def read_back(
     multipliers: Floats,
     basic: Ints,
     side: Ints,
-    slack: Ints,
+    slack: Flags,
 ) -> tuple[Floats, Floats]:
-    """z and the multipliers of the block's rows, from HiGHS's solution. Updates the basis's flags."""
+    """Return z and the multipliers of the block's rows, from HiGHS's solution over the chains.
+
+    The block's basis, which is `side` and `slack`, is updated too.
+    """
     members = chains.members
     merged = chains.matrix
     n = len(given.unit)
@@ -182,17 +205,20 @@ def read_back(
     y = np.zeros(len(slack))
     went = np.zeros(len(members.ptr) - 1, np.int64)
     lean = np.zeros(len(members.ptr) - 1, np.int64)
+    # Move each chain's members. A member that fills its segment gets that width exactly.
     for i in range(len(segment)):
         if not values[i] > 0.0:
             continue
         k = segment[i] // 2
-        sign = went[k] = 1 - 2 * np.int64(segment[i] % 2)
+        sign = 1 - 2 * np.int64(segment[i] % 2)
+        went[k] = sign
         for m in range(members.ptr[k], members.ptr[k + 1]):
             s = _along(members, m, sign, n)
             if values[i] >= _width(members, m, sign, given) * (1 - 1e-14):
                 z[s] = given.width[s]
             elif values[i] > 1e-14:
                 z[s] = values[i] * abs(members.value[m]) * given.unit[members.idx[m]] * given.mesh
+    # Copy the multipliers and the basis of the rows that HiGHS saw.
     for i in range(len(chains.row)):
         y[chains.row[i]] = multipliers[i] * given.slope_unit
         slack[chains.row[i]] = False
@@ -201,6 +227,7 @@ def read_back(
             slack[chains.row[-1 - i]] = True
         else:
             lean[segment[i] // 2] = 1 - 2 * np.int64(segment[i] % 2)
+    # Extend the basis and the multipliers to each chain's members and ties.
     for k in range(len(lean)):
         price = 0.0
         for e in range(merged.ptr[k], merged.ptr[k + 1]):
@@ -210,5 +237,5 @@ def read_back(
                 _set_lean(members, m, lean[k], side)
         else:
             side[members.idx[_outsider(members, k, given, side, went[k], price)]] = 0
-        _price_links(scaled, chains, k, given, side, price, y)
+        _price_ties(scaled, chains, k, given, side, price, y)
     return z, y

@@ -12,17 +12,21 @@ UNBOUNDED = Outcome.kUnbounded, Outcome.kUnboundedOrInfeasible
 
 
 class Growing:
+    """The master program of column generation, which starts with no rows and no columns."""
+
     def __init__(self) -> None:
         self._highs = new_solver("growing")
 
     def add_rows(self, lower: Floats, upper: Floats, entries: sp.csr_array | None = None) -> None:
-        entries = sp.csr_array((len(lower), 1)) if entries is None else entries
+        """Add rows with these sides. Without `entries` the rows are empty."""
+        if entries is None:
+            entries = sp.csr_array((len(lower), 1))
         check(self._highs.addRows(len(lower), lower, upper, *_parts(entries)), "add rows")
 
     def add_columns(
         self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csr_array
     ) -> None:
-        """`entries` has a row for each column."""
+        """Add columns. `entries` has a row for each new column."""
         check(self._highs.addCols(len(cost), cost, lower, upper, *_parts(entries)), "add columns")
 
     def set_costs(self, cost: Floats) -> None:
@@ -30,11 +34,13 @@ class Growing:
         check(self._highs.changeColsCost(len(cost), every, cost), "change costs")
 
     def set_upper(self, columns: Ints, upper: float) -> None:
+        """Bound these columns between zero and `upper`."""
         ends = np.zeros(len(columns)), np.full(len(columns), upper)
         status = self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends)
         check(status, "change bounds")
 
     def solve(self, deadline: Deadline) -> LpAnswer:
+        """Solve from the last basis, and once more from no basis if that is inconclusive."""
         if not self._highs.getNumCol():
             return self._without_columns()
         for _ in range(2):
@@ -46,7 +52,7 @@ class Growing:
         raise SubsolverError(f"HiGHS ended the master program as {ending}")
 
     def _without_columns(self) -> LpAnswer:
-        """HiGHS does not solve a program that has no columns yet. Every row of such a program sums to zero."""
+        """Answer for a program with no columns, which HiGHS does not solve. Its rows are zero."""
         program = self._highs.getLp()
         lower = np.array(program.row_lower_)
         upper = np.array(program.row_upper_)
@@ -56,6 +62,7 @@ class Growing:
 
 
 def _parts(entries: sp.csr_array) -> tuple[int, Ints, Ints, Floats]:
+    """Return a matrix as highspy takes it: the count, starts, indices and values of its entries."""
     starts = entries.indptr[:-1].astype(np.int32)
     places = entries.indices.astype(np.int32)
     return entries.nnz, starts, places, entries.data

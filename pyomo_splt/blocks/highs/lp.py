@@ -1,12 +1,12 @@
 """highspy behind one checked call."""
 
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import highspy
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 
@@ -14,7 +14,7 @@ Outcome = highspy.HighsModelStatus
 _SETTLED = (Outcome.kOptimal, Outcome.kInfeasible, Outcome.kUnbounded, Outcome.kModelEmpty)
 _STATUSES = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object)
 # `threads` keeps its default: any other value clashes with other users of HiGHS in the process.
-_COMMON: dict[str, Any] = {
+_COMMON: dict[str, bool | int | float | str] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
@@ -22,7 +22,7 @@ _COMMON: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-_SETTINGS: dict[str, dict[str, Any]] = {
+_SETTINGS: dict[str, dict[str, bool | int | float | str]] = {
     "warm": {  # For a program that is scaled already and starts near its solution.
         "simplex_scale_strategy": 0,
         "simplex_dual_edge_weight_strategy": 1,
@@ -51,13 +51,16 @@ class Program(NamedTuple):
 
 
 class LpAnswer(NamedTuple):
-    outcome: Any
+    """How HiGHS ended, with the solution if there is one."""
+
+    outcome: Outcome
     values: Floats = np.zeros(0)
     multipliers: Floats = np.zeros(0)  # Of the rows; or a dual ray, if there is no point.
     basic: Ints = np.zeros(0)  # Columns, and -1 - i for the slack of row i.
 
     @staticmethod
-    def of(highs: Any, outcome: Any) -> "LpAnswer":
+    def of(highs: highspy.Highs, outcome: Outcome) -> "LpAnswer":
+        """Read the values and the multipliers from a solver that has just run."""
         if outcome != Outcome.kOptimal:
             return LpAnswer(outcome)
         found = highs.getSolution()
@@ -66,26 +69,27 @@ class LpAnswer(NamedTuple):
         )
 
 
-def check(status: Any, action: str) -> None:
-    """Setters report failure by their status and do not raise."""
+def check(status: highspy.HighsStatus, action: str) -> None:
+    """Raise `SubsolverError` for a failed call, which highspy reports only by its status."""
     if status == highspy.HighsStatus.kError:
         raise SubsolverError(f"HiGHS could not {action}")
 
 
-def new_solver(settings: str) -> Any:
+def new_solver(settings: str) -> highspy.Highs:
+    """Create a silent solver with the named entry of `_SETTINGS`."""
     highs = highspy.Highs()
     for name, value in (_COMMON | _SETTINGS[settings]).items():
         check(highs.setOptionValue(name, value), f"set {name}")
     return highs
 
 
-def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
+def run(highs: highspy.Highs, deadline: Deadline, interruptible: bool = True) -> Outcome:
     """Run HiGHS until it has an outcome, or raise `OutOfTime`.
 
     Python handles Ctrl-C only while it runs, so an `interruptible` run calls back at each iteration.
     """
 
-    def poll(event: Any) -> None:
+    def poll(event: highspy.highs.HighsCallbackEvent) -> None:
         event.interrupt(deadline.has_passed)
 
     deadline.check()
@@ -100,13 +104,14 @@ def run(highs: Any, deadline: Deadline, interruptible: bool = True) -> Any:
     finally:
         for hook in hooks:
             hook.unsubscribe(poll)
-    if (outcome := highs.getModelStatus()) in (Outcome.kTimeLimit, Outcome.kInterrupt):
+    outcome = highs.getModelStatus()
+    if outcome in (Outcome.kTimeLimit, Outcome.kInterrupt):
         raise OutOfTime
     return outcome
 
 
-def _loaded(attempt: str, program: Program) -> Any:
-    """This thread's solver with the settings of that attempt."""
+def _loaded(attempt: str, program: Program) -> highspy.Highs:
+    """Pass the program to this thread's solver for the named settings, and return the solver."""
     if not hasattr(_solvers, attempt):
         setattr(_solvers, attempt, new_solver(attempt))
     highs = getattr(_solvers, attempt)
@@ -114,7 +119,11 @@ def _loaded(attempt: str, program: Program) -> Any:
     sizes = matrix.size, len(program.row_lower), len(matrix.idx)
     entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
     continuous = np.zeros(matrix.size, np.int32)
-    check(highs.passModel(*sizes, 1, 1, 0.0, *program[1:], *entries, continuous), "take the model")
+    by_column = int(highspy.MatrixFormat.kColwise)
+    minimise = int(highspy.ObjSense.kMinimize)
+    vectors = program.cost, program.lower, program.upper, program.row_lower, program.row_upper
+    status = highs.passModel(*sizes, by_column, minimise, 0.0, *vectors, *entries, continuous)
+    check(status, "take the model")
     return highs
 
 
@@ -127,36 +136,53 @@ def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:
         highs.clearModel()
 
 
-def solve(program: Program, basis: tuple[Ints, Ints] | None, deadline: Deadline) -> LpAnswer:
+def solve(program: Program, basis: tuple[Flags, Flags] | None, deadline: Deadline) -> LpAnswer:
     """Solve from a basis (flags for the columns and the rows), and afresh if that is inconclusive."""
-    matrix = program.matrix
     rows = len(program.row_lower)
-    first = ["wide"] if rows and len(matrix.idx) > 3000 * rows else ["warm"] if basis else []
-    for attempt in [*first, "dual", "primal"]:
+    entries = len(program.matrix.idx)
+    attempts = ["dual", "primal"]
+    if rows and entries > 3000 * rows:
+        attempts.insert(0, "wide")
+    elif basis:
+        attempts.insert(0, "warm")
+
+    for attempt in attempts:
         highs = _loaded(attempt, program)
-        if attempt == "warm" and basis:
-            start = highspy.HighsBasis()
-            start.col_status, start.row_status = (
-                _STATUSES[f.view(np.uint8)].tolist() for f in basis
-            )
-            start.alien = False
-            if highs.setBasis(start) == highspy.HighsStatus.kError:
-                continue
+        if attempt == "warm" and basis and not _set_basis(highs, *basis):
+            continue
         outcome = run(highs, deadline, interruptible=attempt != "warm")
-        if outcome in (_SETTLED[:1] if attempt == "wide" else _SETTLED):
+        # Of the interior point method's outcomes, only an optimum is final.
+        if outcome == Outcome.kOptimal or (attempt != "wide" and outcome in _SETTLED):
             break
+
     if outcome == Outcome.kInfeasible:
-        _, exists, ray = highs.getDualRay()
+        _, exists, ray = highs.getDualRay()  # type: ignore[attr-defined]  # The stubs lack it.
         return LpAnswer(outcome, multipliers=ray if exists else np.zeros(rows))
     answer = LpAnswer.of(highs, outcome)
     if outcome != Outcome.kOptimal:
         return answer
-    if attempt != "wide" and len(matrix.idx):  # With no factor, getBasicVariables crashes.
-        return answer._replace(basic=highs.getBasicVariables()[1])
+    has_factor = attempt != "wide" and entries > 0
+    return answer._replace(basic=_basic_variables(highs, has_factor))
+
+
+def _set_basis(highs: highspy.Highs, columns: Flags, rows: Flags) -> bool:
+    """Make the flagged columns and slacks basic. Return whether HiGHS accepts that basis."""
+    start = highspy.HighsBasis()
+    start.col_status = _STATUSES[columns.view(np.uint8)].tolist()
+    start.row_status = _STATUSES[rows.view(np.uint8)].tolist()
+    start.alien = False
+    return highs.setBasis(start) != highspy.HighsStatus.kError
+
+
+def _basic_variables(highs: highspy.Highs, has_factor: bool) -> Ints:
+    """Return the final basis, in the form of `LpAnswer.basic`."""
+    if has_factor:  # With no factor, getBasicVariables crashes.
+        return highs.getBasicVariables()[1]  # type: ignore[attr-defined]  # The stubs lack it.
     final = highs.getBasis()
-    sides = (np.array(side, object) for side in (final.col_status, final.row_status))
-    columns, slacks = (np.flatnonzero(side == _STATUSES[1]) for side in sides)
-    return answer._replace(basic=np.append(columns, -1 - slacks))
+    basic = highspy.HighsBasisStatus.kBasic
+    columns = np.flatnonzero(np.array(final.col_status, object) == basic)
+    slacks = np.flatnonzero(np.array(final.row_status, object) == basic)
+    return np.append(columns, -1 - slacks)
 
 
 def release_threads() -> None:

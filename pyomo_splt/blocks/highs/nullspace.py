@@ -20,7 +20,11 @@ _ZERO = 1e-11  # An entry this far below the largest met in its elimination is r
 def _eliminate(
     matrix: Sparse, rows: int, columns: Ints, capacity: int
 ) -> tuple[Ints, Ints, Floats]:
-    """Left-looking sparse LU. Stops early, with fewer moves, if `capacity` entries run out."""
+    """Return the moves of these columns, as the parts of a `Sparse`, by a left-looking sparse LU.
+
+    Each basic column is one *step* of the elimination, with a pivot, a column of L and a column
+    of U. The search stops early, with fewer moves, if `capacity` entries run out.
+    """
     size = capacity + rows + 1
     l_ptr = np.zeros(rows + 1, np.int64)
     l_row = np.empty(size, INDEX)
@@ -35,17 +39,20 @@ def _eliminate(
     pivot_row = np.empty(rows, np.int64)
     basic = np.empty(rows, INDEX)
     pivot = np.empty(rows)
+    # The column in hand, and the rows that it has reached.
     dense = np.zeros(rows)
     seen = np.zeros(rows, np.bool_)
     reached = np.empty(rows, np.int64)
+    # The steps that wait to be applied. Numba learns the list's type from the item.
     heap = [0]
     heap.pop()
-    steps = found = 0
+    steps = 0
+    found = 0
     for column in columns:
         if max(l_ptr[steps], u_ptr[steps], np.int64(ptr[found])) > capacity:
             break
         touched = 0
-        top = 0.0
+        largest_met = 0.0
         end = u_ptr[steps]
         start = np.int64(matrix.ptr[column])
         stop = np.int64(matrix.ptr[column + 1])
@@ -56,7 +63,7 @@ def _eliminate(
             for e in range(start, stop):
                 row = source_row[e]
                 dense[row] -= factor * source_value[e]
-                top = max(top, abs(dense[row]))
+                largest_met = max(largest_met, abs(dense[row]))
                 if not seen[row]:
                     seen[row] = True
                     reached[touched] = row
@@ -71,33 +78,41 @@ def _eliminate(
             stop = l_ptr[k + 1]
             source_row = l_row
             source_value = l_value
-            if abs(factor) > 1e-15 * top:
+            if abs(factor) > 1e-15 * largest_met:
                 u_step[end] = k
                 u_value[end] = factor
                 end += 1
             else:
                 stop = start
-        best = -1
-        largest = _ZERO * top
+        # The pivot is the largest entry in a row that has no pivot yet.
+        best_row = -1
+        pivot_size = _ZERO * largest_met
         for row in reached[:touched]:
-            if step_of[row] < 0 and abs(dense[row]) > largest:
-                best = int(row)
-                largest = abs(dense[row])
-        if best >= 0:
-            step_of[best], pivot_row[steps], pivot[steps] = steps, best, dense[best]
-            basic[steps], u_ptr[steps + 1], l_ptr[steps + 1] = column, end, l_ptr[steps]
+            if step_of[row] < 0 and abs(dense[row]) > pivot_size:
+                best_row = int(row)
+                pivot_size = abs(dense[row])
+        # The column is independent, so it becomes basic.
+        if best_row >= 0:
+            step_of[best_row] = steps
+            pivot_row[steps] = best_row
+            pivot[steps] = dense[best_row]
+            basic[steps] = column
+            u_ptr[steps + 1] = end
+            l_ptr[steps + 1] = l_ptr[steps]
             steps += 1
             for row in reached[:touched]:
-                if step_of[row] < 0 and abs(dense[row]) > 1e-15 * top:
-                    l_row[l_ptr[steps]], l_value[l_ptr[steps]] = row, dense[row] / dense[best]
+                if step_of[row] < 0 and abs(dense[row]) > 1e-15 * largest_met:
+                    l_row[l_ptr[steps]] = row
+                    l_value[l_ptr[steps]] = dense[row] / dense[best_row]
                     l_ptr[steps] += 1
         for row in reached[:touched]:
             dense[row] = 0.0
             seen[row] = False
-        if best >= 0:
+        if best_row >= 0:
             continue
+        # The column depends on the basic ones, so it yields a move.
         entry = np.int64(ptr[found])
-        top = 0.0
+        largest_met = 0.0
         idx[entry] = column
         value[entry] = 1.0
         entry += 1
@@ -108,7 +123,7 @@ def _eliminate(
             for e in range(start, stop):
                 k = np.int64(u_step[e])  # type: ignore[assignment]
                 dense[k] -= factor * u_value[e]
-                top = max(top, abs(dense[k]))
+                largest_met = max(largest_met, abs(dense[k]))
                 if not seen[k]:
                     seen[k] = True
                     heapq.heappush(heap, -k)
@@ -118,7 +133,7 @@ def _eliminate(
             factor = dense[k] / pivot[k]
             start = u_ptr[k]
             stop = u_ptr[k + 1]
-            if abs(dense[k]) > 1e-14 * top:
+            if abs(dense[k]) > 1e-14 * largest_met:
                 idx[entry] = basic[k]
                 value[entry] = factor
                 entry += 1
@@ -132,7 +147,11 @@ def _eliminate(
 
 
 def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> Sparse:
-    """Directions over these columns that keep matrix·x unchanged."""
+    """Return directions over these columns that keep matrix·x unchanged.
+
+    `looseness` has each variable's distance from its bounds. The loosest variables become
+    basic.
+    """
     chains = contract(matrix, columns, np.zeros(rows, bool))
     members = chains.members
     rows = len(chains.row)
@@ -148,6 +167,7 @@ def null_basis(matrix: Sparse, rows: int, columns: Ints, looseness: Floats) -> S
 def _effects(
     direction: Sparse, totals: Sparse, cost: Floats, terms: int
 ) -> tuple[Ints, Ints, Floats, Floats]:
+    """Return the parts of a `Sparse` of the directions' effects, and their linear costs."""
     size = 0
     for v in direction.idx:
         size += totals.ptr[v + 1] - totals.ptr[v]
@@ -165,7 +185,7 @@ def _effects(
             linear[m] += rate * cost[v]
             for i in range(totals.ptr[v], totals.ptr[v + 1]):
                 j = totals.idx[i]
-                if place[j] <= ptr[m]:  # Places count from one.
+                if place[j] <= ptr[m]:  # The term is new to this direction. Places count from one.
                     idx[count] = j
                     value[count] = 0.0
                     count += 1
@@ -176,6 +196,6 @@ def _effects(
 
 
 def effects(direction: Sparse, totals: Sparse, cost: Floats, terms: int) -> tuple[Sparse, Floats]:
-    """What each direction does to the totals and to the linear cost."""
+    """Return what each direction does to the totals and to the linear cost."""
     ptr, idx, value, linear = _effects(direction, totals, cost, terms)
     return Sparse(ptr, idx, value), linear

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs import lp
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest
+from pyomo_splt.core.arrays import Flags, Floats, Sparse, dot, largest
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.scaling import equilibrate, scaled
 
@@ -30,18 +30,19 @@ class System(NamedTuple):
     upper: Floats
 
     def part(self, rows: list[int]) -> "System":
-        """These rows alone, over the variables that they hold."""
+        """Return the system of these rows alone, over the variables that they hold."""
         matrix = self.matrix[np.array(rows, int)]
         used = np.unique(matrix.indices)
         sides = self.row_lower[rows], self.row_upper[rows]
         return System(matrix[:, used], *sides, self.lower[used], self.upper[used])
 
     def equilibrated(self) -> tuple["System", Floats, Floats, Floats]:
-        """The system in z, where x = origin + unit·z; and the row scales, origin and unit."""
+        """Return the system in z, where x = origin + unit·z; and the row scales, origin and unit."""
         origin = np.clip(0.0, self.lower, self.upper)
         activity = self.matrix @ origin
         low = self.row_lower - activity
         high = self.row_upper - activity
+        # What the origin lacks of each row is scaled as one more column, so that z is near one.
         missing = np.clip(0.0, low, high)
         row, unit = equilibrate(sp.hstack([self.matrix, sp.csr_array(missing[:, None])]))
         row = row * unit[-1]
@@ -51,39 +52,51 @@ class System(NamedTuple):
         return plain, row, origin, unit
 
     def solve(self, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
+        """Minimise cost·x over the system as it stands, with no scaling."""
         matrix = Sparse.of_columns(self.matrix)
         program = lp.Program(matrix, cost, self.lower, self.upper, self.row_lower, self.row_upper)
         return lp.solve(program, None, deadline)
 
 
 def minimise(system: System, cost: Floats, deadline: Deadline) -> lp.LpAnswer:
+    """Minimise cost·x over the equilibrated system, and answer in the system's own units."""
     plain, row, origin, unit = system.equilibrated()
     size = largest(cost * unit) or 1.0
     answer = plain.solve(cost * unit / size, deadline)
-    values = origin + unit * answer.values if len(answer.values) else answer.values
-    multipliers = answer.multipliers * row * size if len(answer.multipliers) else answer.multipliers
-    return answer._replace(values=values, multipliers=multipliers)
+    if len(answer.values):
+        answer = answer._replace(values=origin + unit * answer.values)
+    if len(answer.multipliers):
+        answer = answer._replace(multipliers=answer.multipliers * row * size)
+    return answer
 
 
 def excess(system: System, y: Floats) -> tuple[float, float]:
-    """By how much Σ y·rows demands more than any x within the bounds gives; and that sum's size."""
+    """Return how much more Σ y·rows demands than any x within the bounds can give.
+
+    Also return the size of that sum's parts, by which to judge its rounding.
+    """
     combined = system.matrix.T @ y
     parts = abs(system.matrix).T @ np.abs(y)
-    counts = np.abs(combined) > _CANCELLED * parts
-    best = np.where(combined > 0, system.upper, system.lower)[counts]
+    significant = np.abs(combined) > _CANCELLED * parts
+    best_bound = np.where(combined > 0, system.upper, system.lower)[significant]
     side = np.where(y > 0, system.row_lower, system.row_upper)[y != 0]
     least = np.abs(np.clip(0.0, system.lower, system.upper))
-    least[counts] = np.abs(best)
+    least[significant] = np.abs(best_bound)
     size = dot(np.abs(y[y != 0]), np.abs(side)) + dot(parts, least)
-    return dot(y[y != 0], side) - dot(combined[counts], best), size
+    return dot(y[y != 0], side) - dot(combined[significant], best_bound), size
 
 
 def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) -> Floats | None:
-    """Weights whose sum of the rows no x within the bounds can satisfy (Farkas's lemma), or None."""
+    """Return weights whose sum of the rows no x within the bounds can satisfy, or None.
+
+    By Farkas's lemma, such weights exist just when the system is infeasible.
+    """
     plain, row, _, _ = system.equilibrated()
     count, n = plain.matrix.shape
     eye = sp.eye_array(count)
     endless = np.full(2 * count, np.inf)
+    # Let each row be breached either way, and minimise the breaches. The multipliers are the
+    # weights.
     elastic = plain._replace(
         matrix=sp.csr_array(sp.hstack([plain.matrix, eye, -eye])),
         lower=np.concatenate([plain.lower, np.zeros(2 * count)]),
@@ -99,11 +112,15 @@ def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) ->
 
 def widest_margin(
     system: System, forms: sp.csr_array, least: Floats, deadline: Deadline
-) -> tuple[Floats, Ints]:
-    """Margins by which one point has forms·x ≥ least; and flags for forms shown to have none."""
+) -> tuple[Floats, Flags]:
+    """Find the widest margins by which one point of the system has forms·x ≥ least.
+
+    Return the margins, and a flag for each form that is proved to have no margin.
+    """
     plain, row, origin, unit = system.equilibrated()
     width = abs(forms) @ unit
     count = len(row)
+    # One more variable, between 0 and 1, is the margin of every form as a share of its width.
     ones = sp.csr_array(np.ones((len(least), 1)))
     matrix = sp.block_array([[plain.matrix, None], [scaled(forms, 1 / width, unit), -ones]])
     widened = System(
@@ -116,6 +133,7 @@ def widest_margin(
     answer = widened.solve(np.append(np.zeros(len(unit)), -1.0), deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return _NEGLIGIBLE * width, np.zeros(len(least), bool)
+    # If the weighted sum of the rows and forms leaves no slack, each form in the sum is tight.
     y = _cleaned(answer.multipliers) * np.concatenate([row, 1 / width])
     both = system._replace(
         matrix=sp.csr_array(sp.vstack([system.matrix, forms])),
@@ -123,31 +141,34 @@ def widest_margin(
         row_upper=np.concatenate([system.row_upper, np.full(len(least), np.inf)]),
     )
     surplus, size = excess(both, y)
-    forced = (y[count:] > 0) & (math.isfinite(size) and surplus >= -_CONTRADICTION * size)
+    is_tight = math.isfinite(size) and surplus >= -_CONTRADICTION * size
+    forced = (y[count:] > 0) & is_tight
     return max(answer.values[-1], _NEGLIGIBLE) * width, forced
 
 
 def has_descent_ray(
     system: System, cost: Floats, falling: Floats, rising: Floats, deadline: Deadline
 ) -> bool:
-    """Whether a ray d of the system has cost·d + rising·d₊ + falling·d₋ < 0.
+    """Return whether a ray d of the system has cost·d + rising·d₊ + falling·d₋ < 0.
 
     `rising` and `falling` are each variable's limiting rates of growth towards +∞ and −∞.
     """
     rates = np.concatenate([cost + rising, falling - cost])
     rates[np.abs(rates) < 1e3 * _CANCELLED * np.abs(np.concatenate([cost, cost]))] = 0.0
-    able = np.isinf(np.concatenate([system.upper, system.lower])) & np.isfinite(rates)
-    if not (rates[able] < 0).any():
+    unlimited = np.isinf(np.concatenate([system.upper, system.lower])) & np.isfinite(rates)
+    if not (rates[unlimited] < 0).any():
         return False
-    matrix = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, able]
-    rates = rates[able]
+    matrix = sp.csr_array(sp.hstack([system.matrix, -system.matrix]))[:, unlimited]
+    rates = rates[unlimited]
     row, unit = equilibrate(sp.vstack([matrix, sp.csr_array(rates[None, :])]))
-    low, high = (np.where(np.isfinite(side), 0.0, side) for side in system[1:3])
+    low = np.where(np.isfinite(system.row_lower), 0.0, system.row_lower)
+    high = np.where(np.isfinite(system.row_upper), 0.0, system.row_upper)
     box = np.zeros(len(unit)), np.ones(len(unit))
     cone = System(scaled(matrix, row[:-1], unit), low, high, *box)
     answer = cone.solve(rates * unit * row[-1], deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return False
+    # Check the ray in the system's own numbers.
     d = np.maximum(_cleaned(answer.values), 0.0) * unit
     drift = matrix @ d
     slack = _CANCELLED * (abs(matrix) @ d)
@@ -156,4 +177,5 @@ def has_descent_ray(
 
 
 def _cleaned(values: Floats) -> Floats:
+    """Return the values, with zero for those that are negligible beside the largest."""
     return np.where(np.abs(values) > _NEGLIGIBLE * largest(values), values, 0.0)

@@ -16,17 +16,17 @@ from pyomo_splt.blocks.highs import lp
 from pyomo_splt.blocks.highs.chain_program import Segments, build_program, read_back
 from pyomo_splt.blocks.highs.chains import Chains, apart, contract
 from pyomo_splt.blocks.highs.peeling import peel, substitute
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, largest
+from pyomo_splt.core.arrays import EPSILON, Flags, Floats, Ints, Sparse, largest
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.jit import kernel
 
 _UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
 _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
-_SIFTING_ROUNDS = 6  # After these, so does any other.
+_SIFTING_ROUNDS = 6  # After so many solves of a working set, any block goes whole.
 
 
 class SegmentPrices(NamedTuple):
-    """Of the up segments and then the down segments."""
+    """The reduced slopes of the up segments and then the down segments."""
 
     reduced: Floats
     noise: Floats  # The rounding in `reduced`.
@@ -35,28 +35,35 @@ class SegmentPrices(NamedTuple):
 
 @kernel
 def _price(
-    matrix: Sparse, y: Floats, slope: Floats, width: Floats, z: Floats, unit: Floats, wanted: Ints
+    matrix: Sparse, y: Floats, slope: Floats, width: Floats, z: Floats, unit: Floats, wanted: Flags
 ) -> tuple[Floats, Floats, float]:
-    """Also flags, in `wanted`, each variable that is in breach."""
+    """Return the parts of `SegmentPrices` at the multipliers y.
+
+    Each variable that breaches complementary slackness is flagged in `wanted`.
+    """
     n = len(unit)
     worst = 0.0
     reduced = np.empty(2 * n)
     noise = np.empty(2 * n)
     for v in range(n):
-        total = size = 0.0
+        total = 0.0
+        size = 0.0
         for e in range(matrix.ptr[v], matrix.ptr[v + 1]):
             total += matrix.value[e] * y[matrix.idx[e]]
             size += abs(matrix.value[e] * y[matrix.idx[e]])
-        reduced[v], reduced[n + v] = slope[v] - total, slope[n + v] + total
+        reduced[v] = slope[v] - total
+        reduced[n + v] = slope[n + v] + total
         for s in (v, n + v):
             noise[s] = 4 * EPSILON * (size + abs(slope[s]))
-            if (z[s] < width[s] and reduced[s] < -noise[s]) or (z[s] > 0 and reduced[s] > noise[s]):
-                wanted[v], worst = True, max(worst, abs(reduced[s]) * unit[v])
+            should_grow = z[s] < width[s] and reduced[s] < -noise[s]
+            if should_grow or (z[s] > 0 and reduced[s] > noise[s]):
+                wanted[v] = True
+                worst = max(worst, abs(reduced[s]) * unit[v])
     return reduced, noise, worst
 
 
 def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
-    """The matrix with entries near one, and the powers of two on its rows and columns."""
+    """Scale the matrix to entries near one. Also return the powers of two on its rows and columns."""
     row = np.zeros(rows)
     column = np.zeros(matrix.size)
     if (np.abs(matrix.value) != 1).any():
@@ -74,6 +81,8 @@ def _equilibrate(matrix: Sparse, rows: int) -> tuple[Sparse, Floats, Floats]:
 
 
 class SegmentProgram:
+    """One block's program over segments, with the basis and multipliers y of its last solve."""
+
     def __init__(self, matrix: Sparse, rows: int) -> None:
         self.matrix = matrix
         self.n = matrix.size
@@ -89,32 +98,41 @@ class SegmentProgram:
         self.slack[rows] = False
         self._order = None
 
-    def price(self, slope: Floats, width: Floats, wanted: Ints) -> SegmentPrices:
+    def price(self, slope: Floats, width: Floats, wanted: Flags) -> SegmentPrices:
         """Price d = 0 with the basis as it stands, as far as that is triangular."""
         if self._order is None:
             self._order = peel(self.matrix, self.side != 0, self.slack)[1]
         substitute(self.matrix, self._order, self.side, slope, self.y)
         return self._prices(slope, width, np.zeros(2 * self.n), wanted)
 
-    def _prices(self, slope: Floats, width: Floats, z: Floats, wanted: Ints) -> SegmentPrices:
+    def _prices(self, slope: Floats, width: Floats, z: Floats, wanted: Flags) -> SegmentPrices:
+        """Price z at the present multipliers."""
         return SegmentPrices(*_price(self.matrix, self.y, slope, width, z, self.unit, wanted))
 
     def solve(
         self, slope: Floats, width: Floats, mesh: float, deadline: Deadline, rounds: int = 0
     ) -> tuple[Floats, SegmentPrices]:
-        """The best z; or, given `rounds`, the first z ≠ 0 after that many solves."""
+        """Return the best z and its prices, by sifting: solve a working set, price, and repeat.
+
+        Given `rounds`, return the first z ≠ 0 after that many solves.
+        """
         z = np.zeros(2 * self.n)
         wanted = np.zeros(self.n, bool)
         pricing = self.price(slope, width, wanted)
         for done in range(_SIFTING_ROUNDS + 4):
-            if pricing.worst < _UNDERFLOW or (rounds and done >= rounds and z.any()):
+            if pricing.worst < _UNDERFLOW:
+                break
+            if rounds and done >= rounds and z.any():
                 break
             wanted |= self.side != 0
             core, pairs = peel(self.matrix, wanted, self.slack)
             if not len(core):
                 break  # Only rounding in the triangular part is in breach.
             if self.n < _SMALL or done >= _SIFTING_ROUNDS or len(pairs) < 0.05 * len(self.y):
-                wanted[:], chains, pairs = True, apart(self._scaled, len(self.y)), pairs[:0]
+                # Peeling saves too little, so HiGHS gets the whole block.
+                wanted[:] = True
+                chains = apart(self._scaled, len(self.y))
+                pairs = pairs[:0]
             else:
                 chains = contract(self._scaled, core, self.slack)
             given = Segments(pricing.reduced, width, self.unit, pricing.worst, mesh)
@@ -130,7 +148,7 @@ class SegmentProgram:
     def reach(
         self, slope: Floats, width: Floats, rhs: Floats, deadline: Deadline
     ) -> tuple[lp.LpAnswer, Floats]:
-        """The cheapest z with A(z_up − z_down) = rhs, from no basis."""
+        """Find the cheapest z with A(z_up − z_down) = rhs, from no basis."""
         units = np.tile(self.unit, 2)
         mesh = largest(rhs * self.row_scale) or largest(width / units) or 1.0
         given = Segments(slope, width, self.unit, largest(slope * units) or 1.0, mesh)
@@ -139,11 +157,15 @@ class SegmentProgram:
     def _run(
         self, chains: Chains, given: Segments, deadline: Deadline, rhs: Floats | None = None
     ) -> tuple[lp.LpAnswer, Floats]:
-        """One call of HiGHS. Its multipliers come back in the block's own rows and units."""
+        """Call HiGHS once. Return its answer, with multipliers in the block's own rows, and z."""
         segment, basic, cost, upper, *matrix = build_program(chains, given, self.side)
-        sides = np.zeros(len(chains.row)) if rhs is None else rhs * self.row_scale / given.mesh
+        if rhs is None:
+            sides = np.zeros(len(chains.row))
+            basis = (basic, self.slack[chains.row])
+        else:
+            sides = rhs * self.row_scale / given.mesh
+            basis = None
         program = lp.Program(Sparse(*matrix), cost, np.zeros(len(cost)), upper, sides, sides)
-        basis = (basic, self.slack[chains.row]) if rhs is None else None
         answer = lp.solve(program, basis, deadline)
         if answer.outcome != lp.Outcome.kOptimal:
             return answer, np.zeros(2 * self.n)

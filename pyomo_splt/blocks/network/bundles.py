@@ -1,8 +1,8 @@
 """The resident whose blocks are networks, held in bundles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
 from pyomo_splt.core.evaluate import Totals, totals_at
+from pyomo_splt.core.problem import NetworkBlock
 
 # A start sees the totals so far, scaled up by this power of their share. In full, their routes would seem far
 # too crowded.
@@ -26,31 +27,40 @@ _FORESIGHT = 1 / 3
 
 
 class _Swept(NamedTuple):
+    """The distinct effects of the last step's cycles, and each bundle's cycles as their members."""
+
     effect: Sparse
     linear: Floats
     members: list[tuple[Bundle, sharing.Members]]
 
 
 class Bundles(Mover[list[LaneFlows]]):
+    """A batch of network blocks on the kernel. Its point is the flows of its bundles."""
+
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        runs = groupby(batch.groups, lambda bundle: (bundle[0].graph, bundle[0].one_signed is None))  # type: ignore[union-attr]
-        self.by_graph = [GraphBundles(list(run), batch.terms) for _, run in runs]  # type: ignore[arg-type]
+        groups = cast(Sequence[Sequence[NetworkBlock]], batch.groups)
+        runs = groupby(groups, lambda blocks: (blocks[0].graph, blocks[0].one_signed is None))
+        self.by_graph = [GraphBundles(list(run), batch.terms) for _, run in runs]
         self._swept: _Swept | None = None
-        self._amounts: list[Floats] = []
+        self._amounts: list[Floats] = []  # By bundle: each move's shift since the last `anew`.
 
     def _each(self) -> Iterator[tuple[GraphBundles, Bundle, slice]]:
-        """Every bundle, with its blocks' places in the batch."""
+        """Yield every bundle, with its graph's group and its blocks' places in the batch."""
         first = 0
         for group in self.by_graph:
             for bundle in group.bundles:
-                yield group, bundle, slice(first, first := first + len(bundle.sources))
+                end = first + len(bundle.sources)
+                yield group, bundle, slice(first, end)
+                first = end
 
     def export(self, last: bool = False) -> list[Sparse]:
+        """Return each block's flows. The `last` export frees each bundle once it is copied."""
         point: list[Sparse] = []
         for _, bundle, _ in self._each():
             point += bundle.export().apart()
-            bundle.flows = LaneFlows.empty(0) if last else bundle.flows
+            if last:
+                bundle.flows = LaneFlows.empty(0)
         return point
 
     def _saved(self) -> list[LaneFlows]:
@@ -65,17 +75,21 @@ class Bundles(Mover[list[LaneFlows]]):
             bundle.load(Sparse.join(point[places]))
 
     def start(self, given: Start) -> Conflict | None:
+        """Load each bundle in turn. With `of_blocks`, each sees the flows of those before it."""
         prices, guess, _, trips, of_blocks = given
         # The totals of the blocks that have loaded, and in the last place their share of all blocks.
         loaded = np.zeros(self.batch.terms + 1)
         known = loaded + (self.member.elsewhere if self.member else 0.0)
         for group, bundle, places in self._each():
-            mine, trips = np.split(trips, [len(bundle.chosen.idx)])
+            own_trips, trips = np.split(trips, [len(bundle.chosen.idx)])
             if of_blocks:
-                prices = totals_at(self.terms, known[:-1] / (known[-1] or 1.0) ** _FORESIGHT).g
+                share = known[-1] or 1.0
+                prices = totals_at(self.terms, known[:-1] / share**_FORESIGHT).g
             point = Sparse.join(guess[places]) if guess else None
-            if conflict := group.start(bundle, prices, point, mine):
-                return places.start + conflict[0], conflict[1]
+            conflict = group.start(bundle, prices, point, own_trips)
+            if conflict:
+                lane, nodes = conflict
+                return places.start + lane, nodes
             if of_blocks:
                 loaded[:-1] += group.totals(group.on_arcs([bundle])[0])
                 loaded[-1] += len(bundle.sources) / of_blocks
@@ -83,22 +97,25 @@ class Bundles(Mover[list[LaneFlows]]):
         return None
 
     def count(self) -> BatchTotals:
+        """Sum the flows on each graph into the totals and the linear cost."""
         t = np.zeros(self.batch.terms)
         linear = 0.0
         top = 0.0
         for group in self.by_graph:
             flow, greatest = group.on_arcs(group.bundles)
             t += group.totals(flow)
-            linear = linear + dot(flow, group.net.cost)
+            linear += dot(flow, group.net.cost)
             top = max(top, greatest)
         return BatchTotals(t, linear, top)
 
     def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
+        """Make one pass over each graph's bundles. A step changes the flows in place."""
         step = request.step
-        reply = Proposal(
-            np.zeros(self.batch.terms), length=np.inf if step and step.chained else 0.0
-        )
-        self._swept = None if step else self._swept
+        reply = Proposal(np.zeros(self.batch.terms), length=0.0)
+        if step:
+            self._swept = None
+            if step.chained:  # A chained step's length is not measured.
+                reply.length = np.inf
         for group in self.by_graph:
             if request.gap and reply.gap > request.gap.give_up:
                 break
@@ -114,26 +131,36 @@ class Bundles(Mover[list[LaneFlows]]):
         self.take(0.0)
 
     def _effects(self) -> tuple[Sparse, Floats]:
-        self._swept = self._swept or self._gather()
+        if self._swept is None:
+            self._swept = self._gather()
         return self._swept.effect, self._swept.linear
 
     def _gather(self) -> _Swept:
-        """Cycles on different graphs, as those of two classes are, may have one effect."""
-        parts = [
-            sharing.effects(group.net, group.cycles, C.Scratch.of(0, self.batch.terms))
-            for group in self.by_graph
-        ]
-        effect = Sparse.join([Sparse(*part[:3]) for part in parts])
-        linear = np.concatenate([part[3] for part in parts])
-        group = indices(np.arange(len(linear)))
-        sign = np.ones(len(linear))
-        if not self.batch.alone or len(parts) > 1 or self.by_graph[0].net.shared:
-            group, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
-        first = offsets([len(part[3]) for part in parts])
+        """Find the distinct effects of the cycles that the last step kept."""
+        effects = []
+        costs = []
+        for group in self.by_graph:
+            work = C.Scratch.of(0, self.batch.terms)
+            ptr, idx, value, cost = sharing.effects(group.net, group.cycles, work)
+            effects.append(Sparse(ptr, idx, value))
+            costs.append(cost)
+        effect = Sparse.join(effects)
+        linear = np.concatenate(costs)
+
+        # Cycles on different graphs, as those of two classes are, may have one effect.
+        if not self.batch.alone or len(self.by_graph) > 1 or self.by_graph[0].net.shared:
+            effect_of, sign, effect, linear = moves.distinct(effect, linear, self.batch.terms)
+        else:
+            effect_of = indices(np.arange(len(linear)))
+            sign = np.ones(len(linear))
+
         members = []
-        for graph, a, b in zip(self.by_graph, first, first[1:], strict=False):
-            membership = sharing.Members(*graph.cycles[:3], group[a:b], sign[a:b])
-            members += [(bundle, membership) for bundle in graph.bundles if len(bundle.moves)]
+        ends = offsets([len(cost) for cost in costs])
+        for group, (start, stop) in zip(self.by_graph, pairwise(ends), strict=True):
+            kept = group.cycles
+            own = slice(start, stop)
+            membership = sharing.Members(kept.ptr, kept.mid, kept.arc, effect_of[own], sign[own])
+            members += [(bundle, membership) for bundle in group.bundles if len(bundle.moves)]
         return _Swept(effect, linear, members)
 
     def room(self, reach: float) -> Floats:
@@ -144,6 +171,7 @@ class Bundles(Mover[list[LaneFlows]]):
         return room
 
     def _share(self, wanted: Floats, reach: float, anew: bool) -> Floats:
+        """Let each bundle in turn take what it can of the steps that are left."""
         assert self._swept is not None
         members = self._swept.members
         left = wanted.copy()
@@ -167,6 +195,7 @@ class Bundles(Mover[list[LaneFlows]]):
             sharing.take_back(bundle.flows, members, bundle.moves, amounts, 1.0 - fraction)
 
     def _refine(self, procedure: Procedure, at: Totals) -> float:
+        """Run the procedure on a copy of the flows as single moves, and copy the result back."""
         effect, linear = self._effects()
         assert self._swept is not None
         parts = [(bundle.flows, members, bundle.moves) for bundle, members in self._swept.members]

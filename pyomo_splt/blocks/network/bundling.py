@@ -4,6 +4,8 @@ An origin's place is its distances from some landmarks, along arcs taken either 
 across the direction in which their places spread most, and again, until each part fits in a vector.
 """
 
+import math
+
 import numpy as np
 
 from pyomo_splt.blocks.network.trees import Grower, Star, borrowed_labels
@@ -12,13 +14,17 @@ from pyomo_splt.core.lanes import LANES
 
 
 def neighbours(star: Star, cost: Floats, sources: Ints, width: int = LANES) -> list[Ints]:
-    """Positions in `sources`, by bundle. All but the last are full."""
+    """Return the positions in `sources` of each bundle. All bundles but the last are full."""
+    everyone = np.arange(len(sources))
+    if len(sources) == 0:
+        return []
     if len(sources) <= width:
-        return [np.arange(len(sources))] if len(sources) else []
-    return _split(_places(star, cost, sources), np.arange(len(sources)), width)
+        return [everyone]
+    return _split(_places(star, cost, sources), everyone, width)
 
 
 def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
+    """Return each source's distances from the landmarks, scaled to lie between 0 and 1."""
     tail = np.append(star.tail, star.head)
     head = np.append(star.head, star.tail)
     order = np.argsort(tail, kind="stable")
@@ -32,6 +38,7 @@ def _places(star: Star, cost: Floats, sources: Ints) -> Floats:
 
 
 def _split(place: Floats, group: Ints, width: int) -> list[Ints]:
+    """Cut a group of sources in two, again and again, until each part has at most `width`."""
     if len(group) <= width:
         return [group]
     centred = place[group] - place[group].mean(axis=0)
@@ -39,5 +46,6 @@ def _split(place: Floats, group: Ints, width: int) -> list[Ints]:
     for _ in range(3):  # The power method.
         axis = (centred * axis).sum(axis=1) @ centred
     group = group[np.argsort((centred * axis).sum(axis=1), kind="stable")]
-    half = -(-len(group) // width) // 2 * width
+    bundles = math.ceil(len(group) / width)
+    half = bundles // 2 * width
     return _split(place, group[:half], width) + _split(place, group[half:], width)

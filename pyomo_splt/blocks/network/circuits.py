@@ -20,15 +20,21 @@ _NO_TERM = -2
 
 
 class Levelled(NamedTuple):
+    """A graph's slopes, made non-negative by potentials and lifts, so that trees can be grown."""
+
     cost: Floats  # By arc: the lifted slope, less the fall of potential along it. None is negative.
-    potential: Floats
-    circuits: Sparse
+    potential: Floats  # By node.
+    circuits: Sparse  # The arcs of each circuit whose slope was negative.
     lift: Floats  # By arc.
     unpriced: float  # The sum of the lifts that no term's price accounts for.
     lifts: list[Sparse]  # Of the terms' prices.
 
 
 def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Floats) -> Levelled:
+    """Lift the negative circuits at these prices, and find potentials for the lifted slopes.
+
+    A term's price may be shifted only in the direction of its sign in `one_signed`.
+    """
     slope = arc_slopes(net, prices, -np.inf)
     cost = slope.copy()
     potential, entry, ptr, arcs = _find_potentials(net, one_signed, curvature, cost)
@@ -37,31 +43,30 @@ def level(net: PricedGraph, one_signed: Floats, prices: Floats, curvature: Float
     term = net.totals.idx[entry[known]]
     weight = net.totals.value[entry[known]]
     termless = lift[entry == _NO_TERM]
-    return Levelled(
-        np.maximum(cost + potential[net.star.tail] - potential[net.star.head], 0.0),
-        potential,
-        Sparse(ptr, arcs, np.zeros(0)),
-        lift,
-        float(termless.sum()) + 1e-300 if len(termless) else 0.0,
-        [Sparse.single(term, lift[known] / weight)] if len(term) else [],
-    )
+    unpriced = float(termless.sum()) + 1e-300 if len(termless) else 0.0
+    lifts = [Sparse.single(term, lift[known] / weight)] if len(term) else []
+    reduced = np.maximum(cost + potential[net.star.tail] - potential[net.star.head], 0.0)
+    circuits = Sparse(ptr, arcs, np.zeros(0))
+    return Levelled(reduced, potential, circuits, lift, unpriced, lifts)
 
 
 @leaf
 def _lift(
     net: PricedGraph, arcs: Ints, one_signed: Floats, curvature: Floats, cost: Floats, entry: Ints
 ) -> bool:
-    """Raise that arc of a circuit whose term is most curved. Returns whether the circuit's slope was negative.
+    """If the circuit's slope is negative, raise the cost of its arc whose term is most curved.
 
-    `entry` notes that term's place in the totals.
+    Return whether the slope was negative. For each lifted arc, `entry` notes that term's place
+    in `net.totals`, or `_NO_TERM`. An arc is only ever lifted through one term.
     """
-    slope = size = 0.0
+    slope = 0.0
+    size = 0.0
     arc = arcs[0]
     chosen = _NO_TERM
     best = -1.0
     for a in arcs:
-        slope = slope + cost[a]
-        size = size + abs(cost[a])
+        slope += cost[a]
+        size += abs(cost[a])
         for e in range(net.totals.ptr[a], net.totals.ptr[a + 1]):
             j = net.totals.idx[e]
             weight = net.totals.value[e]
@@ -80,7 +85,11 @@ def _lift(
 def _find_potentials(
     net: PricedGraph, one_signed: Floats, curvature: Floats, cost: Floats
 ) -> tuple[Floats, Ints, Ints, Ints]:
-    """Potentials under which no arc's `cost`, once lifted, is negative; `entry` as for `_lift`; the circuits."""
+    """Run Bellman and Ford's method, and lift in `cost` each negative circuit that it meets.
+
+    Return the potentials, `entry` as `_lift` describes it, and the circuits as the first two
+    parts of a `Sparse`.
+    """
     star = net.star
     nodes = len(net.star.out_ptr) - 1
     potential = np.zeros(nodes)
@@ -103,20 +112,23 @@ def _find_potentials(
                 changed = True
         if not changed:
             break
+        # Walk back along the parents from each node. A walk that meets itself has found a circuit.
         for start in range(nodes):
             v = np.int64(start)
-            walk = walk + 1
+            walk += 1
             while seen[v] <= earlier and parent[v] != NO_ARC:
-                seen[v], v = walk, np.int64(star.tail[parent[v]])
+                seen[v] = walk
+                v = np.int64(star.tail[parent[v]])
             first = end = np.int64(ptr[count])
             while seen[v] == walk and parent[v] != NO_ARC:
                 arcs[end] = parent[v]
                 parent[v] = NO_ARC
                 v = np.int64(star.tail[arcs[end]])
-                end = end + 1
+                end += 1
             lifted = end > first and _lift(net, arcs[first:end], one_signed, curvature, cost, entry)
             if lifted and count < len(cost) and end + nodes <= len(arcs):
-                ptr[count + 1], count = end, count + 1
-    else:
+                ptr[count + 1] = end
+                count += 1
+    else:  # The potentials have not settled, so the gap must not count as a bound.
         entry[0] = _NO_TERM
     return potential, entry, ptr[: count + 1], arcs

@@ -34,7 +34,7 @@ class NodeBuffers(NamedTuple):
 
 
 class Loading:
-    """`trips` has a row for each of the routes' sinks."""
+    """One bundle's logit loading. `trips` has a row for each of the routes' sinks."""
 
     def __init__(self, routes: Routes, trips: Floats, scratch: NodeBuffers) -> None:
         self.routes = routes
@@ -43,31 +43,38 @@ class Loading:
         self._share = V.rows(len(routes.arc))
 
     def logsums(self, cost: Floats, keep: bool = False) -> Floats:
-        """By sink and lane; infinite where there is no route. With `keep`, `load` may follow."""
+        """Return the logsums by sink and lane, which are infinite where there is no route.
+
+        With `keep`, each arc's part of w is stored for `load`.
+        """
         routes = self.routes
-        (least, w, _) = self._scratch
+        least, w, _ = self._scratch
+        parts = self._share if keep else self._share[:0]
         _find_least(routes, cost, least)
-        while _weigh(routes, cost, least, w, self._share if keep else self._share[:0]) >= _MOST:
+        # Where w overflows, move its logarithm into φ, and weigh again.
+        while _weigh(routes, cost, least, w, parts) >= _MOST:
             least[: routes.nodes] -= np.log(np.maximum(w[: routes.nodes], 1e-300))
         return least[routes.sink] - np.log(np.maximum(w[routes.sink], 1e-300))
 
     def least(self, cost: Floats) -> Floats:
+        """Return the cost of the cheapest efficient route, by sink and lane."""
         _find_least(self.routes, cost, self._scratch.first)
         return self._scratch.first[self.routes.sink]
 
     def paid(self, by_sink: Floats) -> float:
+        """Return Σ trips × value, given values by sink and lane."""
         return float((self.trips * np.where(self.trips > 0, by_sink, 0.0)).sum())
 
     def load(self, cost: Floats, flow: Floats) -> float:
         """Add the flows by arc. Returns Σ flow × log(its route's share), which is minus the entropy."""
         routes = self.routes
-        (least, w, through) = self._scratch
+        least, w, through = self._scratch
         self.logsums(cost, keep=True)
         exponents = _load(routes, cost, least, w, self._share, self.trips, through, flow)
         return float(exponents - self.paid(np.log(np.maximum(w[routes.sink], 1e-300))))
 
     def means(self, values: Floats) -> Floats:
-        """By sink and lane: the mean, over the loaded routes, of their sums of these values by arc."""
+        """Return, by sink and lane, the mean over the loaded routes of their sums of `values`."""
         _average(self.routes, self._share, values, self._scratch.first)
         return self._scratch.first[self.routes.sink]
 
@@ -77,7 +84,7 @@ class Loading:
         _respond(self.routes, self._share, self.trips, rise, *self._scratch, fall)
 
     def by_lane(self, arcs: int) -> tuple[Ints, Ints, Floats]:
-        """The parts of a `Sparse` with each lane's flows."""
+        """Return each lane's flows by arc, as the parts of a `Sparse`."""
         row = indices(np.arange(arcs) + 1)
         flows = LaneFlows(V.rows(arcs + 1), row, indices([]), np.array([arcs + 1, 0]))
         _spread(self.routes, self._share, self.trips, self._scratch.first, flows.x[1:])
@@ -86,6 +93,7 @@ class Loading:
 
 @inline
 def _demand(routes: Routes, trips: Floats, through: Floats) -> None:
+    """Set the traffic `through` each node to the trips that end there."""
     V.fill(through, routes.nodes, 0.0)
     for k in range(len(routes.sink)):
         V.add_to(through, routes.sink[k], V.load(trips, k))
@@ -93,12 +101,14 @@ def _demand(routes: Routes, trips: Floats, through: Floats) -> None:
 
 @inline
 def _exponent(routes: Routes, i: int, cost: Floats, least: Floats) -> V.Lanes:
+    """Return φ(v) − φ(u) − cost for entry i of the routes, and zero in lanes that do not use it."""
     offer = V.add(V.load(least, routes.tail[i]), V.splat(cost[routes.arc[i]]))
     return V.where(routes.lanes[i], V.sub(V.load(least, routes.head[i]), offer), V.splat(0.0))
 
 
 @kernel
 def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
+    """Write φ, the least cost to each node, into `least`."""
     V.fill(least, routes.nodes, np.inf)
     for lane in range(len(routes.source)):
         least[routes.source[lane], lane] = 0.0
@@ -110,7 +120,7 @@ def _find_least(routes: Routes, cost: Floats, least: Floats) -> None:
 
 @kernel
 def _weigh(routes: Routes, cost: Floats, least: Floats, w: Floats, parts: Floats) -> float:
-    """Returns the largest w."""
+    """Compute w, and each arc's part of w unless `parts` is empty. Return the largest w."""
     zero = V.splat(0.0)
     top = V.splat(0.0)
     V.fill(w, routes.nodes, 0.0)
@@ -138,7 +148,7 @@ def _load(
     through: Floats,
     flow: Floats,
 ) -> float:
-    """Turns the parts of w into shares. Returns Σ flow × exponent."""
+    """Turn the parts of w in `share` into shares, and add the flows. Return Σ flow × exponent."""
     zero = V.splat(0.0)
     summed = V.splat(0.0)
     _demand(routes, trips, through)
@@ -155,6 +165,7 @@ def _load(
 
 @kernel
 def _average(routes: Routes, share: Floats, values: Floats, mean: Floats) -> None:
+    """Write into `mean` the mean, over the routes to each node, of their sums of `values`."""
     V.fill(mean, routes.nodes, 0.0)
     for i in range(len(routes.arc)):
         arriving = V.add(V.load(mean, routes.tail[i]), V.splat(values[routes.arc[i]]))
@@ -172,7 +183,12 @@ def _respond(
     onward: Floats,
     fall: Floats,
 ) -> None:
-    """A route loses its flow × (its rise − its pair's mean). `onward` sums what lies beyond a node of that."""
+    """Add to `fall` the rate at which each arc loses flow as the arcs' costs `rise`.
+
+    A route loses its flow × (its rise − its pair's mean rise). `mean` has the mean rise up to
+    each node. `onward` sums, over the routes through a node, flow × (the rise beyond the node −
+    the pair's mean rise).
+    """
     _demand(routes, trips, through)
     for v in range(routes.nodes):
         V.store(onward, v, V.mul(V.load(through, v), V.sub(V.splat(0.0), V.load(mean, v))))
@@ -189,6 +205,7 @@ def _respond(
 
 @kernel
 def _spread(routes: Routes, share: Floats, trips: Floats, through: Floats, flow: Floats) -> None:
+    """Add each lane's flows to `flow`, which has a row for each arc."""
     _demand(routes, trips, through)
     for i in range(len(routes.arc) - 1, -1, -1):
         x = V.mul(V.load(share, i), V.load(through, routes.head[i]))

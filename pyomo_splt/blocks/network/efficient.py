@@ -14,7 +14,7 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, indices
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.problem import RouteChoice
 
-# Of a usual route's cost.
+# A tie and a trace, as shares of a usual route's cost.
 _TIE = 1e-9
 _TRACE = 1e-12
 
@@ -45,14 +45,20 @@ class Efficient:
         self._grower = Grower(star)
         self._anchor = indices(choice.anchor)
         self.cost = np.where(choice.free_cost > 2 * _TIE * usual, choice.free_cost, _TRACE * usual)
+        # An arc is efficient if the distance rises by more than `_rise` from its anchor to its
+        # head. A turn's anchor is the start of the link before the turn.
         into = np.zeros(star.nodes)
         into[star.head] = self.cost
         spanned = self.cost + np.where(choice.anchor == star.tail, 0.0, into[star.tail])
         self._rise = usual * np.where(spanned > 2 * _TIE * usual, _TIE, 0.5 * _TRACE)
 
     def routes(self, sources: Ints, sinks: Ints, wanted: Ints | None = None) -> Routes:
-        """`wanted` has the set of lanes that go to each sink. By default all do."""
-        wanted = np.full(len(sinks), V.EVERY_LANE) if wanted is None else wanted
+        """Return the efficient routes from a bundle's sources to these sinks.
+
+        `wanted` has the set of lanes that go to each sink. By default all do.
+        """
+        if wanted is None:
+            wanted = np.full(len(sinks), V.EVERY_LANE)
         star = self.star
         sources = indices(sources)
         sinks = indices(sinks)
@@ -65,6 +71,7 @@ class Efficient:
 
 @kernel
 def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
+    """Return, for each arc, the set of lanes in which the arc is efficient. Tree arcs always are."""
     uses = np.empty(len(rise), np.int64)
     endless = V.splat(np.inf)
     for a in range(len(uses)):
@@ -78,7 +85,12 @@ def _efficient(star: Star, labels: Labels, anchor: Ints, rise: Floats) -> Ints:
 
 @kernel
 def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, Ints]:
-    """Each visit finishes a node in all lanes, and first any node before it, in the lanes that need that one."""
+    """List the used arcs in topological order for every lane, each with its set of lanes.
+
+    The search is depth-first. A visit finishes a node in all lanes, but first finishes each
+    earlier node in the lanes that need that one. The stack holds pairs of a node and the lanes
+    in which to finish it.
+    """
     nodes = len(star.out_ptr) - 1
     arcs = np.empty(width * len(uses) + 1, INDEX)
     lanes = np.empty(width * len(uses) + 1, INDEX)
@@ -99,11 +111,16 @@ def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, I
                 waiting = uses[star.in_arc[e]] & ~done[u]
                 ready &= ~waiting
                 if waiting & wanted:
-                    stack[before, 0], stack[before, 1], depth = u, waiting & wanted, before + 1
-            if depth == before:
-                fresh, done[v], depth = ready & ~done[v], ready, depth - 1
+                    stack[before, 0] = u
+                    stack[before, 1] = waiting & wanted
+                    depth = before + 1
+            if depth == before:  # Nothing was pushed, so the node's inflows can be listed.
+                fresh = ready & ~done[v]
+                done[v] = ready
+                depth -= 1
                 for e in range(star.in_ptr[v], star.in_ptr[v + 1]):
-                    arcs[count], lanes[count] = star.in_arc[e], uses[star.in_arc[e]] & fresh
+                    arcs[count] = star.in_arc[e]
+                    lanes[count] = uses[star.in_arc[e]] & fresh
                     count += lanes[count] != 0
     return arcs[:count], lanes[:count]
 
@@ -112,17 +129,21 @@ def _in_order(star: Star, uses: Ints, visits: Ints, width: int) -> tuple[Ints, I
 def _pruned(
     star: Star, arcs: Ints, lanes: Ints, sources: Ints, sinks: Ints, wanted: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, int]:
+    """Keep the arcs that lead to a wanted sink, and renumber the nodes. Return the fields of
+    `Routes`.
+    """
     needed = np.zeros(len(star.out_ptr) - 1, INDEX)
     first = len(arcs)
     for k in range(len(sinks)):
         needed[sinks[k]] |= wanted[k]
+    # Going backwards, gather the needed arcs at the end of the list.
     for i in range(len(arcs) - 1, -1, -1):
-        some = lanes[i] & needed[star.head[arcs[i]]]
-        if some:
-            needed[star.tail[arcs[i]]] |= some
+        needing = lanes[i] & needed[star.head[arcs[i]]]
+        if needing:
+            needed[star.tail[arcs[i]]] |= needing
             first -= 1
             arcs[first] = arcs[i]
-            lanes[first] = some
+            lanes[first] = needing
     # Node 0 stands for any sink that is out of reach.
     size = len(arcs) - first
     count = 1
@@ -131,14 +152,17 @@ def _pruned(
     number = np.zeros(len(needed), INDEX)
     source = np.empty(len(sources), INDEX)
     sink = np.empty(len(sinks), INDEX)
+    # Negative positions are the sources, which are numbered first.
     for i in range(-len(sources), size):
         v = sources[i + len(sources)] if i < 0 else star.head[arcs[first + i]]
         if not number[v]:
-            number[v], count = count, count + 1
+            number[v] = count
+            count += 1
         if i < 0:
             source[i + len(sources)] = number[v]
         else:
-            tail[i], head[i] = number[star.tail[arcs[first + i]]], number[v]
+            tail[i] = number[star.tail[arcs[first + i]]]
+            head[i] = number[v]
     for k in range(len(sinks)):
         sink[k] = number[sinks[k]]
     return arcs[first:].copy(), lanes[first:].copy(), tail, head, source, sink, count

@@ -1,13 +1,27 @@
-"""The bundles of one batch on one graph, and their subproblems."""
+"""The bundles of one batch on one graph, and their subproblems.
+
+A pass visits each bundle in turn. It grows the bundle's shortest-path trees (`trees.py`),
+measures the gap as the flow off those trees times its reduced cost, and shifts that flow round
+cycles (`cycles.py`). Where slopes may be negative, they are first levelled (`circuits.py`). A
+block's *chosen* nodes are those whose trips the master sets, as it does for elastic demand.
+"""
 
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.blocks.messages import GapRequest, KeepUp, Proposal, Request, StepRequest
+from pyomo_splt.blocks.messages import (
+    GapRequest,
+    KeepUp,
+    MoveRequest,
+    Proposal,
+    Request,
+    StepRequest,
+)
 from pyomo_splt.blocks.network import cycles as C
 from pyomo_splt.blocks.network import flows as F
 from pyomo_splt.blocks.network import shares as S
@@ -30,6 +44,7 @@ _ENTRIES = 64  # The buffers of a pass allow so many arcs for each cycle.
 
 
 def network_of(graph: Graph) -> C.PricedGraph:
+    """Return the graph in the form that the kernels take, which is built once for each graph."""
     if graph not in _networks:
         shared = np.bincount(graph.totals.idx).max(initial=0) > 1
         star = Star.of(graph.nodes, graph.tail, graph.head)
@@ -39,6 +54,8 @@ def network_of(graph: Graph) -> C.PricedGraph:
 
 @dataclass(eq=False)
 class Bundle:
+    """Up to `LANES` blocks on one graph, with a lane of flows for each."""
+
     blocks: Sequence[NetworkBlock]
     sources: Ints
     flows: F.LaneFlows
@@ -53,7 +70,7 @@ class Bundle:
         return Sparse.of_lists([indices([]) if b.chosen is None else b.chosen for b in self.blocks])
 
     def demand(self, trips: Floats) -> Sparse:
-        """By lane. The `trips` are those of the chosen nodes."""
+        """Return each lane's demand: its fixed trips, plus these `trips` to the chosen nodes."""
         parts = [Sparse.single(block.sinks, block.demand) for block in self.blocks]
         if len(trips):
             for lane, wanted in enumerate(self.chosen._replace(value=trips).apart()):
@@ -62,13 +79,16 @@ class Bundle:
         return Sparse.join(parts)
 
     def export(self) -> Sparse:
+        """Return the flows, with a vector for each block."""
         return Sparse(*F.by_lane(self.flows, len(self.sources)))
 
     def load(self, point: Sparse) -> None:
+        """Replace the flows by this point, which has a vector for each block."""
         self.flows = F.LaneFlows.empty(len(self.flows.row))
         F.add_lanes(self.flows, point)
 
     def shorten(self, fraction: float) -> None:
+        """Keep this fraction of the step that awaits the master's decision, if there is one."""
         before = self.before
         self.before = None
         if before is not None and fraction != 1.0:
@@ -77,9 +97,24 @@ class Bundle:
             x[: len(before)] = before + fraction * (x[: len(before)] - before)
 
 
+class _Pass(NamedTuple):
+    """What the steps of all bundles share in one pass."""
+
+    step: StepRequest
+    net: C.PricedGraph
+    terms: Terms
+    base: Totals  # The master's totals.
+    at: Totals  # The totals that follow the steps.
+    settings: C.ShiftSettings
+    circuits: Sparse
+    work: C.Scratch
+
+
 class GraphBundles:
+    """Bundles that share a graph, and with it the buffers for their trees and cycles."""
+
     def __init__(self, groups: Sequence[Sequence[NetworkBlock]], terms: int) -> None:
-        """Each group of blocks is a bundle."""
+        """Make a bundle of each group of blocks. `terms` is the problem's number of terms."""
         first = groups[0][0]
         self.net = network_of(first.graph)
         self._one_signed = first.one_signed
@@ -96,19 +131,22 @@ class GraphBundles:
         self._spare: F.LaneFlows | None = None  # Where a start is put together.
 
     def on_arcs(self, bundles: Sequence[Bundle]) -> tuple[Floats, float]:
-        """The bundles' flow on each arc, and the largest of any one block."""
+        """Return the bundles' flow on each arc, and the largest flow of any one block."""
         flow = np.zeros(self.arcs)
         return flow, max(F.add_totals(bundle.flows, flow) for bundle in bundles)
 
     def totals(self, flow: Floats) -> Floats:
+        """Return what this flow by arc adds to each term's total."""
         return combine(self.net.totals, flow, self._terms)
 
     def start(
         self, bundle: Bundle, prices: Floats, guess: Sparse | None, trips: Floats
     ) -> tuple[int, Ints] | None:
-        """The guess, if it carries the demand. Else the demand follows the guess's shares, or shortest paths.
+        """Give the bundle its first flows.
 
-        If a block has no point, returns its lane and the nodes that it cannot reach.
+        A guess that carries the demand is kept. Otherwise the demand follows the guess's
+        shares, or with no guess the shortest paths. If a block has no point, return its lane
+        and the nodes that it cannot reach.
         """
         demand = bundle.demand(trips)
         star = self.net.star
@@ -124,7 +162,8 @@ class GraphBundles:
         self._spare = None
         with borrowed_labels(self.nodes) as labels:
             order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.scan_order)
-            if (lane := F.first_stranded(labels, demand)) >= 0:
+            lane = F.first_stranded(labels, demand)
+            if lane >= 0:
                 sinks = demand.section(lane, lane + 1).idx
                 return lane, sinks[np.isinf(labels.distance[sinks, lane])]
             if guess is None:
@@ -138,7 +177,7 @@ class GraphBundles:
         return None
 
     def tree(self, bundle: Bundle, prices: Floats) -> Ints:
-        """The arcs of the first lane's shortest-path tree."""
+        """Return the arcs of the first lane's shortest-path tree at these prices."""
         with borrowed_labels(self.nodes) as labels:
             self.grower.grow(C.arc_slopes(self.net, prices, 0.0), bundle.sources, labels)
             parent = labels.parent[: self.nodes, 0]
@@ -156,28 +195,33 @@ class GraphBundles:
         """Measure each bundle's gap and take its step, adding the figures to `reply`."""
         asked = request.gap or GapRequest(at.g)
         step = request.step
-        signed = self._one_signed
-        net = self.net if asked.with_cost else self.net._replace(cost=np.zeros(self.arcs))
-        levelled = None if signed is None else level(net, signed, asked.prices, base.h)
+        net = self._network(asked.with_cost)
+        if self._one_signed is None:
+            levelled = None
+            cost = C.arc_slopes(net, asked.prices, 0.0)
+            size = np.inf
+        else:
+            levelled = level(net, self._one_signed, asked.prices, base.h)
+            cost = levelled.cost
+            size = self._charge(levelled, reply)
+        # A measured gap needs all trees at one set of costs. Otherwise each sees the latest.
         follows_steps = step and step.chained and not (request.gap or levelled)
-        cost = levelled.cost if levelled else C.arc_slopes(net, asked.prices, 0.0)
-        size = self._charge(levelled, reply) if levelled else np.inf
         if step:
-            # A circuit needs some limit.
-            radius = step.radius if step.radius < np.inf else 10 * size
-            moves = request.moves is not None
-            emptied = not step.chained or bool(request.moves and request.moves.stiff)
-            settings = C.ShiftSettings(step.sigma, radius, signed is not None, moves, emptied)
+            settings = self._settings(step, request.moves, size)
+            if settings.moves:
+                self._make_space()
             circuits = levelled.circuits if levelled else _NO_CIRCUITS
-            self._make_space(moves)
             work = C.Scratch.of(self.nodes, self._terms)
+            shared = _Pass(step, net, terms, base, at, settings, circuits, work)
+
         found = np.empty(self.arcs, INDEX)
         with borrowed_labels(self.nodes) as labels:
             for i, bundle in enumerate(self.bundles):
                 if reply.gap > asked.give_up:
                     return
                 request.deadline.check()
-                cost = C.arc_slopes(net, at.g, 0.0) if follows_steps and i else cost
+                if follows_steps and i > 0:
+                    cost = C.arc_slopes(net, at.g, 0.0)
                 order = self.grower.grow_in_order(cost, bundle.sources, labels, bundle.scan_order)
                 if asked.shares and len(bundle.chosen.idx):
                     bundle.shares = S.shares_of(
@@ -190,9 +234,25 @@ class GraphBundles:
                 if asked.duals:
                     reply.duals += self._potentials(bundle, labels, levelled)
                 if step:
-                    given = net, terms, at, settings, cost, labels, bundle.flows
-                    self._step(step, given, bundle, circuits, found[:count], work, base, reply)
+                    self._step(shared, bundle, cost, labels, found[:count], reply)
                     keep_up(at, reply.change)
+
+    def _network(self, with_cost: bool) -> C.PricedGraph:
+        """Return the graph, with or without its linear costs."""
+        if with_cost:
+            return self.net
+        return self.net._replace(cost=np.zeros(self.arcs))
+
+    def _settings(
+        self, step: StepRequest, moves: MoveRequest | None, size: float
+    ) -> C.ShiftSettings:
+        """Translate a request for the kernel. `size` is that of the flows."""
+        radius = step.radius
+        if radius == np.inf:
+            radius = 10 * size  # A shift round a circuit needs some limit.
+        signed = self._one_signed is not None
+        may_be_undone = not step.chained or bool(moves and moves.stiff)
+        return C.ShiftSettings(step.sigma, radius, signed, moves is not None, may_be_undone)
 
     def _charge(self, levelled: Levelled, reply: Proposal) -> float:
         """Account for the lifts in the gap. Returns the size of the flows."""
@@ -207,10 +267,13 @@ class GraphBundles:
     def _off_tree(
         self, bundle: Bundle, cost: Floats, labels: Labels, tidy: bool, found: Ints
     ) -> tuple[int, float]:
-        """As `find_off_tree`. A circuit of flow may lie out of reach, and is then no nearer than any node."""
+        """List in `found` the arcs with flow off a tree. Return their number, and the gap."""
         given = self.net.star, cost, labels, bundle.flows, tidy, found
-        if self._one_signed is None and np.isfinite((counted := C.find_off_tree(*given))[1]):
-            return counted
+        if self._one_signed is None:
+            count, gap = C.find_off_tree(*given)
+            if np.isfinite(gap):
+                return count, gap
+        # A circuit of flow may lie out of reach. Its nodes count as no nearer than any other.
         distance = labels.distance[: self.nodes]
         np.minimum(distance, largest(distance), out=distance)
         return C.find_off_tree(*given)
@@ -224,17 +287,19 @@ class GraphBundles:
         deadline: Deadline,
         found: Offers,
     ) -> tuple[list[Ints], int]:
-        """Add the routes of the pairs from `first` on. Returns the circuits, and the next pair.
+        """Add to `found` each route that costs less than its pair has `paid`.
 
-        The arcs' linear costs have this `weight`. Of routes that tie, the one with the fewest arcs is taken.
+        This graph's pairs are numbered from `first`. The arcs' linear costs have this `weight`.
+        Of routes that tie, the one with the fewest arcs is taken. Return the negative circuits,
+        and the next pair's number.
         """
         net = self.net._replace(cost=weight * self.net.cost)
-        none = np.zeros(self._terms)
+        zeros = np.zeros(self._terms)
         cost = C.arc_slopes(net, prices, -np.inf)
         levelled = None
         tie = _TIE * (float(np.abs(cost).mean()) if cost.any() else 1.0)
         if cost.min(initial=0.0) < -tie:
-            levelled = level(net._replace(cost=net.cost + tie), none, prices, none)
+            levelled = level(net._replace(cost=net.cost + tie), zeros, prices, zeros)
         cost = levelled.cost if levelled else np.maximum(cost, 0.0) + tie
         with borrowed_labels(self.nodes) as labels:
             for bundle in self.bundles:
@@ -249,18 +314,23 @@ class GraphBundles:
                 found.routes.append(Sparse(ptr, arcs, np.zeros(0)))
                 found.stranded.append(first + np.flatnonzero(np.isinf(distance)))
                 first += len(distance)
-        return [circuit.idx for circuit in levelled.circuits.apart()] if levelled else [], first
+        if levelled is None:
+            return [], first
+        return [circuit.idx for circuit in levelled.circuits.apart()], first
 
     def mean_costs(self, prices: Floats, with_cost: bool) -> list[Floats]:
-        """By bundle, of the routes to its chosen nodes."""
-        net = self.net if with_cost else self.net._replace(cost=np.zeros(self.arcs))
+        """Return, for each bundle with shares, the mean cost of the routes to its chosen nodes."""
+        net = self._network(with_cost)
         cost = C.arc_slopes(net, prices, -np.inf)
         sharing = (b for b in self.bundles if b.shares)
         with borrowed_labels(self.nodes) as labels:
             return [S.mean_costs(net.star, b.shares, cost, b.chosen, labels) for b in sharing]
 
     def spread(self, change: Floats, apply: bool) -> Floats:
-        """What a change of the chosen nodes' demand puts on each arc."""
+        """Return what a change of the chosen nodes' demand puts on each arc.
+
+        With `apply`, the bundles' flows change by that much.
+        """
         flow = np.zeros(self.arcs)
         with borrowed_labels(self.nodes) as labels:
             for bundle in self.bundles:
@@ -274,49 +344,57 @@ class GraphBundles:
     def _potentials(
         self, bundle: Bundle, labels: Labels, levelled: Levelled | None
     ) -> list[Floats]:
-        """Distances; a node out of reach takes the longest, which keeps its arcs priced out."""
+        """Return each block's multipliers, which are its distances.
+
+        A node out of reach takes the longest distance, which keeps its arcs priced out.
+        """
         distance = labels.distance[: self.nodes, : len(bundle.sources)].T.copy()
         distance = np.minimum(distance, largest(distance))
         if levelled:
             distance += levelled.potential - levelled.potential[bundle.sources, None]
         return list(distance)
 
-    def _make_space(self, moves: bool) -> None:
-        """The buffers serve pass after pass, and grow if one fills them."""
-        kept = self.cycles
+    def _make_space(self) -> None:
+        """Empty the buffers for a pass's cycles, or enlarge them if the last pass filled them."""
+        capacity = len(self.cycles.key)
         most = self.arcs * len(self.bundles) + 64
-        if moves and (not len(kept.key) or (self._was_full and len(kept.key) < 4 * most)):
-            distinct = max(2 * len(kept.key), min(most, 4 * self.arcs + 64))
+        if capacity == 0 or (self._was_full and capacity < 4 * most):
+            distinct = max(2 * capacity, min(most, 4 * self.arcs + 64))
             self.cycles = C.Cycles.empty(distinct, _ENTRIES * distinct + 4 * self.nodes, 2 * most)
-        elif moves:
-            kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
+        else:
+            self.cycles.clear()
 
     @property
     def _was_full(self) -> bool:
+        """Whether the last pass may have had no space for some cycle."""
         kept = self.cycles
         count = self.cycles.counts[C.CYCLES]
         return bool(count == len(kept.key) or kept.ptr[count] + 2 * self.nodes > len(kept.arc))
 
     def _step(
         self,
-        step: StepRequest,
-        given: tuple,
+        shared: _Pass,
         bundle: Bundle,
-        circuits: Sparse,
+        cost: Floats,
+        labels: Labels,
         off_tree: Ints,
-        work: C.Scratch,
-        base: Totals,
         reply: Proposal,
     ) -> None:
-        """A chained bundle steps as one block. Otherwise each lane does, from the same totals."""
+        """Take a bundle's step, given its trees at these arc costs, and note its moves.
+
+        A chained bundle steps as one block. Otherwise each lane steps alone, from the same totals.
+        """
+        step, net, terms, base, at, settings, circuits, work = shared
         kept = self.cycles
-        (net, terms, at, _, cost, labels, flows) = given
+        flows = bundle.flows
         bundle.before = flows.in_use.copy() if step.checked else None
         before = _NO_ROWS if bundle.before is None else bundle.before
-        first = kept.counts[C.FIRST_MOVE] = kept.counts[C.MOVES]
+        first_move = kept.counts[C.MOVES]
+        kept.counts[C.FIRST_MOVE] = first_move
 
         def improve(lanes: int, arcs: Ints, change: Floats) -> None:
-            reply.linear += C.improve(*given, before, lanes, circuits, arcs, work, kept, change)
+            subproblem = net, terms, at, settings, cost, labels, flows, before
+            reply.linear += C.improve(*subproblem, lanes, circuits, arcs, work, kept, change)
 
         if step.chained:
             improve(EVERY_LANE, off_tree, reply.change)
@@ -324,20 +402,27 @@ class GraphBundles:
             change = np.zeros(self._terms)
             for lane in range(len(bundle.sources)):
                 arcs = off_tree[flows.x[flows.row[off_tree], lane] > 0]
-                head = labels.distance[net.star.head[arcs], lane]
-                reduced = labels.distance[net.star.tail[arcs], lane] + cost[arcs] - head
-                # A radius is best spent where it gains most. Otherwise the farthest arcs go first, so that
-                # their cycles follow the flows as they were.
-                urgency = reduced if step.radius < np.inf else head
-                improve(1 << lane, arcs[np.argsort(-urgency, kind="stable")], change)
+                distance = labels.distance[:, lane]
+                improve(1 << lane, _by_urgency(net.star, cost, distance, arcs, step.radius), change)
                 reply.predicted += C.close_block(terms, base, at, step.sigma, change, reply.change)
             old, new = np.split(flows.in_use, [len(before)])
             reply.length = max(reply.length, largest(old - before), largest(new))
-        bundle.moves = kept.move[first : kept.counts[C.MOVES]]
+        bundle.moves = kept.move[first_move : kept.counts[C.MOVES]]
         reply.count += len(bundle.moves)
 
 
+def _by_urgency(star: Star, cost: Floats, distance: Floats, arcs: Ints, radius: float) -> Ints:
+    """Sort one lane's off-tree arcs into the order in which flow should leave them."""
+    to_head = distance[star.head[arcs]]
+    if radius < np.inf:  # A radius is best spent where the reduced cost is greatest.
+        reduced = distance[star.tail[arcs]] + cost[arcs] - to_head
+        return arcs[np.argsort(-reduced, kind="stable")]
+    # The farthest arcs go first, so that their cycles follow the flows as they were.
+    return arcs[np.argsort(-to_head, kind="stable")]
+
+
 def _distances(bundle: Bundle, nodes: Sparse, labels: Labels, levelled: Levelled | None) -> Floats:
+    """Return each lane's distances to its `nodes`, with the potentials of any levelling undone."""
     distance = F.picked(labels.distance, nodes)
     if levelled:
         potential = levelled.potential

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,17 +22,21 @@ from pyomo_splt.core.products import combine, products
 
 
 class LoadingPoint(NamedTuple):
-    """What a loading is of. Far from the optimum, θ is held to a `limit`, where Newton's method can work."""
+    """The prices at which a loading is made.
+
+    Far from the optimum, θ is held to a `limit`, at which Newton's method can work.
+    """
 
     prices: Floats
     limit: float = np.inf
 
 
 class LogitBundles:
-    """Bundles on one graph."""
+    """The logit loadings of some bundles on one graph, and the sum of their flows."""
 
     def __init__(self, groups: Sequence[Sequence[NetworkBlock]]) -> None:
-        self.graph = graph = groups[0][0].graph
+        graph = groups[0][0].graph
+        self.graph = graph
         assert graph.choice is not None
         self.theta = graph.choice.theta
         scratch = NodeBuffers.of(graph.nodes)
@@ -44,16 +48,19 @@ class LogitBundles:
             trips = V.rows(len(sinks))
             wanted = np.zeros(len(sinks), int)
             for lane, block in enumerate(blocks):
-                trips[at := np.searchsorted(sinks, block.sinks), lane] = block.demand
-                wanted[at] |= 1 << lane
+                places = np.searchsorted(sinks, block.sinks)
+                trips[places, lane] = block.demand
+                wanted[places] |= 1 << lane
             routes = efficient.routes(np.array([block.source for block in blocks]), sinks, wanted)
             self.bundles.append(Loading(routes, trips, scratch))
             self.sinks.append(sinks)
-        self.flow, self.cost = np.zeros((2, len(graph.cost)))
+        self.flow = np.zeros(len(graph.cost))
+        self.cost = np.zeros(len(graph.cost))  # The arc costs of the last loading.
         self.entropy_term = 0.0
         self._theta_now = self.theta
 
     def load(self, cost: Floats, limit: float = np.inf) -> None:
+        """Load all trips at these arc costs, with θ no more than `limit`."""
         self.cost = cost
         self.flow = np.zeros(len(cost))
         self._theta_now = min(self.theta, limit)
@@ -62,7 +69,7 @@ class LogitBundles:
         self.entropy_term = sum(terms) / self.theta
 
     def respond(self, rise: Floats) -> Floats:
-        """The rate at which the totals fall as their prices rise so."""
+        """Return the rate at which the totals fall as their prices change by `rise`."""
         on_arcs = products(self.graph.totals, rise)
         fall = np.zeros(len(self.cost))
         for bundle in self.bundles:
@@ -70,10 +77,11 @@ class LogitBundles:
         return combine(self.graph.totals, self._theta_now * fall, len(rise))
 
     def gap(self, cost: Floats, deadline: Deadline) -> float:
-        """What the loading at these costs would save, entropy included.
+        """Return the gap: at least what a loading at these costs would save, entropy included.
 
-        That is only the square of the error in the flows. So the gap is taken as no less than the flows' cost
-        would change by, which leaves it a true bound, and gives it the meaning that it has without logit.
+        That saving is only the square of the error in the flows. So the gap is taken as no less
+        than the change in the flows' cost. The gap is then still a true bound, and means what
+        it means without logit.
         """
         least = 0.0
         scaled = self.theta * cost
@@ -84,27 +92,36 @@ class LogitBundles:
         return max(saving, dot(np.abs(cost - self.cost), self.flow))
 
     def linear_gap(self, cost: Floats) -> float:
+        """Return what the flows would save on their cheapest efficient routes, with no entropy."""
         least = sum(bundle.paid(bundle.least(cost)) for bundle in self.bundles)
         return dot(cost, self.flow) - least
 
 
 class Loadings(Resident[LoadingPoint]):
+    """A batch of logit blocks. It has no moves: the master sets its point through the prices."""
+
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self._point = LoadingPoint(np.zeros(0))
 
     @cached_property
     def _graphs(self) -> list[LogitBundles]:
-        groups: Any = self.batch.groups
-        return [LogitBundles(list(run)) for _, run in groupby(groups, lambda g: id(g[0].graph))]
+        groups = cast(Sequence[Sequence[NetworkBlock]], self.batch.groups)
+        runs = groupby(groups, lambda blocks: id(blocks[0].graph))
+        return [LogitBundles(list(run)) for _, run in runs]
 
     def start(self, given: Start) -> Conflict | None:
-        """A guess counts through the prices that it has led to."""
+        """Load at the given prices, unless some trips have no route.
+
+        A guess counts only through the prices that it has led to.
+        """
         first = 0
         for group in self._graphs:
             for bundle, sinks in zip(group.bundles, group.sinks, strict=True):
                 stranded = np.isinf(bundle.least(np.zeros(len(group.cost)))) & (bundle.trips > 0)
-                for lane in np.flatnonzero(stranded.any(axis=0)).tolist():
+                stranded_lanes = np.flatnonzero(stranded.any(axis=0))
+                if len(stranded_lanes):
+                    lane = int(stranded_lanes[0])
                     return first + lane, sinks[stranded[:, lane]]
                 first += len(bundle.routes.source)
         self._resume(LoadingPoint(given.prices))
@@ -116,17 +133,17 @@ class Loadings(Resident[LoadingPoint]):
     _saved = point
 
     def load_at(self, point: LoadingPoint) -> tuple[BatchTotals, float]:
-        """Also returns what the entropy's term gains if θ is as limited."""
+        """Load at this point. Return the totals, and what the entropy's term gains from θ's limit."""
         self._resume(point)
         gains = (g.entropy_term * max(g.theta / point.limit - 1, 0.0) for g in self._graphs)
         return self.count(), sum(gains)
 
     def respond(self, rise: Floats) -> Floats:
-        """The rate at which the totals fall as their prices rise so."""
+        """Return the rate at which the totals fall as their prices change by `rise`."""
         return np.sum([group.respond(rise) for group in self._graphs], axis=0)
 
     def count(self) -> BatchTotals:
-        """The linear cost includes the entropy's term, which the master has no other use for."""
+        """Sum the loadings. The linear cost includes the entropy's term."""
         t = np.zeros(self.batch.terms)
         linear = 0.0
         top = 0.0
@@ -137,6 +154,7 @@ class Loadings(Resident[LoadingPoint]):
         return BatchTotals(t, linear, top)
 
     def export(self, last: bool = False) -> list[Sparse]:
+        """Return each block's flows. The `last` export frees each bundle once it is copied."""
         found: list[Sparse] = []
         for group in self._graphs:
             for i in range(len(group.bundles)):
@@ -145,7 +163,7 @@ class Loadings(Resident[LoadingPoint]):
         return found
 
     def _solve(self, request: Request, base: Totals, at: Totals, keep_up: KeepUp) -> Proposal:
-        """Only measures the gap."""
+        """Measure the gap. A logit block takes no step of its own."""
         assert request.gap is not None
         reply = Proposal(np.zeros(self.batch.terms), duals=[np.zeros(0)] * self.batch.size)
         for group in self._graphs:

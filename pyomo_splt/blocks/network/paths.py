@@ -12,10 +12,10 @@ from pyomo_splt.core.jit import kernel
 
 
 class Paths:
-    """Arcs in any order, with costs ≥ 0. Each method goes a bundle at a time, with a column for each source."""
+    """Shortest paths on a graph whose arcs come in any order, with costs ≥ 0."""
 
     def __init__(self, nodes: int, tail: Ints, head: Ints, cost: Floats) -> None:
-        """An arc whose cost is infinite is left out."""
+        """Index the arcs. An arc whose cost is infinite is left out."""
         usable = np.flatnonzero(cost < np.inf)
         self._arcs = usable[np.argsort(tail[usable], kind="stable")]
         self._star = Star.of(nodes, tail[self._arcs], head[self._arcs])
@@ -23,7 +23,10 @@ class Paths:
         self._grower = Grower(self._star)
 
     def distances(self, sources: Ints) -> Iterator[tuple[Ints, Floats]]:
-        """Some positions in `sources`, and their distances to every node. The next step overwrites these."""
+        """Yield each bundle's positions in `sources`, and its distances, by node and source.
+
+        The next bundle overwrites those distances.
+        """
         nodes = self._star.nodes
         with borrowed_labels(nodes) as labels:
             for which in neighbours(self._star, self._cost, sources):
@@ -31,7 +34,10 @@ class Paths:
                 yield which, labels.distance[:nodes, : len(which)]
 
     def lowered(self, start: Floats) -> Floats:
-        """For each node, the least over all nodes of `start` there plus the distance from there."""
+        """Return for each node v the least, over all nodes u, of start[u] + distance(u, v).
+
+        `start` has up to `LANES` columns, which are treated apart.
+        """
         nodes, width = start.shape
         with borrowed_labels(nodes) as labels:
             labels.distance[:nodes] = np.inf
@@ -40,7 +46,7 @@ class Paths:
             return labels.distance[:nodes, :width].copy()
 
     def skims(self, sources: Ints, targets: Ints, quantities: list[Floats]) -> Floats:
-        """For each quantity by arc, its sum along the cheapest path from each source to each target."""
+        """Sum each quantity by arc along the cheapest path from each source to each target."""
         star = self._star
         by_arc = [floats(values[self._arcs]) for values in quantities]
         matrices = np.empty((len(by_arc), len(sources), len(targets)))
@@ -59,21 +65,26 @@ class Paths:
 def _sum_along(
     star: Star, labels: Labels, sources: Ints, order: Ints, values: Floats, sums: Floats
 ) -> None:
+    """Write into `sums` the sum of the arcs' `values` along each lane's tree path to each node."""
     endless = V.splat(np.inf)
     V.fill(sums, len(sums), np.inf)
     for lane in range(len(sources)):
         sums[sources[lane], lane] = 0.0
     missing = len(sums)
-    before = len(sums) + 1
-    while 0 < missing < before:  # A gain that rounding swallows can put a child before its parent.
+    missing_before = len(sums) + 1
+    while (
+        0 < missing < missing_before
+    ):  # A gain that rounding swallows can put a child before its parent.
         for u in order:
             here = V.load(sums, u)
             known = V.below(here, endless)
             for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
                 v = star.head[a]
-                mine = V.equal(labels.parent, v, a) & known
-                V.store(sums, v, V.where(mine, V.add(here, V.splat(values[a])), V.load(sums, v)))
-        missing, before = 0, missing
+                on_tree = V.equal(labels.parent, v, a) & known
+                there = V.add(here, V.splat(values[a]))
+                V.store(sums, v, V.where(on_tree, there, V.load(sums, v)))
+        missing_before = missing
+        missing = 0
         for v in range(len(sums)):
             reached = V.below(V.load(labels.distance, v), endless)
             missing += (reached & ~V.below(V.load(sums, v), endless)) != 0

@@ -14,15 +14,19 @@ _DUST = 1e-9  # Of a pair's demand.
 class Offers(NamedTuple):
     """What a batch has found at some prices. Its pairs are each block's sinks in turn."""
 
-    pairs: list[Ints]  # By bundle: those with a route that is cheaper than they pay,
-    routes: list[Sparse]  # and its arcs, which have no values.
+    pairs: list[Ints]  # By bundle: the pairs that have a route cheaper than they pay.
+    routes: list[Sparse]  # By bundle: the arcs of those routes, with no values.
     stranded: list[Ints]  # Pairs that have no route.
     circuits: list[tuple[int, Ints]]  # Of negative cost, each with a block that could take it.
 
 
 @kernel
 def on_trees(star: Star, labels: Labels, lane: Ints, node: Ints) -> tuple[Ints, Ints]:
-    """The path to each node in its lane, as a `Sparse`'s first two parts."""
+    """Return the tree path to each node in its lane, as the first two parts of a `Sparse`.
+
+    The first pass counts the arcs, and the second writes them, from the node back to the
+    origin.
+    """
     ptr = np.zeros(len(node) + 1, INDEX)
     arcs = np.empty(0, INDEX)
     for filling in (False, True):
@@ -35,7 +39,7 @@ def on_trees(star: Star, labels: Labels, lane: Ints, node: Ints) -> tuple[Ints, 
                 if filling:
                     arcs[end] = a
                 a = labels.parent[star.tail[a], lane[k]]
-                end = end + 1
+                end += 1
             ptr[k + 1] = end
     return ptr, arcs
 
@@ -56,21 +60,22 @@ def decompose(
     amount = np.empty(most)
     count = 0
     for k in range(len(sinks)):
-        left = demand[k]
-        while left > _DUST * demand[k] and ptr[count] < space and count < most:
+        unmet = demand[k]
+        while unmet > _DUST * demand[k] and ptr[count] < space and count < most:
             v = np.int64(sinks[k])
             end = np.int64(ptr[count])
-            least = left
-            # A circuit could hold the walk.
+            least = unmet
+            # Walk back to the source. The length is limited, since a circuit could hold the walk.
             while v != source and least > 0.0 and end - ptr[count] < nodes:
-                best = 0.0
+                largest_inflow = 0.0
                 for a in star.in_arc[star.in_ptr[v] : star.in_ptr[v + 1]]:
-                    if flow[a] > best:
-                        arcs[end], best = a, flow[a]
-                least = min(least, best)
-                if best:
+                    if flow[a] > largest_inflow:
+                        arcs[end] = a
+                        largest_inflow = flow[a]
+                least = min(least, largest_inflow)
+                if largest_inflow:
                     v = np.int64(star.tail[arcs[end]])
-                    end = end + 1
+                    end += 1
             if v != source:
                 break
             for a in arcs[ptr[count] : end]:
@@ -78,6 +83,6 @@ def decompose(
             ptr[count + 1] = end
             owner[count] = k
             amount[count] = least
-            left = left - least
-            count = count + 1
+            unmet -= least
+            count += 1
     return ptr[: count + 1], arcs[: ptr[count]].copy(), owner[:count], amount[:count]

@@ -17,18 +17,23 @@ from pyomo_splt.core.jit import inline, kernel
 
 
 class Members(NamedTuple):
-    """Going by s along an effect means going by sign·s round one of its cycles."""
+    """The cycles of one graph, each as a member of an effect.
+
+    Going by s along an effect means going by sign·s round one of its cycles.
+    """
 
     ptr: Ints  # These three are those of `Cycles`.
     mid: Ints
     arc: Ints
-    effect: Ints
+    effect: Ints  # By cycle.
     sign: Floats
 
 
 @kernel
 def effects(net: PricedGraph, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, Floats, Floats]:
-    """Each cycle's change of the totals, as the parts of a `Sparse`, and of the linear cost."""
+    """Return the cycles' changes of the totals, as the parts of a `Sparse`, and of the linear
+    cost.
+    """
     cycles = kept.counts[CYCLES]
     entries = 0
     for a in kept.arc[: kept.ptr[cycles]]:
@@ -44,27 +49,29 @@ def effects(net: PricedGraph, kept: Cycles, work: Scratch) -> tuple[Ints, Ints, 
         count, linear[k] = effect_of(net, kept.arc, start, mid, stop, work)
         ptr[k + 1] = ptr[k] + count
         for i in range(INDEX(count)):
-            idx[ptr[k] + i], value[ptr[k] + i] = work.term[i], work.weight[i]
+            idx[ptr[k] + i] = work.term[i]
+            value[ptr[k] + i] = work.weight[i]
     return ptr, idx[: ptr[cycles]], value[: ptr[cycles]], linear
 
 
 @inline
 def _room(flows: LaneFlows, arcs: Ints, start: int, stop: int, reach: float) -> V.Lanes:
+    """Return how much each lane can take off arcs[start:stop]. With no arcs, only lane 0 has room."""
     room = V.least(F.room_on(flows, arcs, start, stop), V.splat(reach))
     return room if stop > start else V.where(1, room, V.splat(0.0))
 
 
 @kernel
 def add_room(flows: LaneFlows, members: Members, moves: Ints, reach: float, room: Floats) -> None:
-    """To each effect's: backward in row 0, and forward in row 1."""
-    for k in moves:
-        forth = int(members.sign[k] > 0.0)
-        e = members.effect[k]
-        start = members.ptr[k]
-        mid = members.mid[k]
-        stop = members.ptr[k + 1]
-        room[forth, e] += V.total(_room(flows, members.arc, start, mid, reach))
-        room[1 - forth, e] += V.total(_room(flows, members.arc, mid, stop, reach))
+    """Add these moves' room to that of their effects: backward in row 0, and forward in row 1."""
+    for cycle in moves:
+        forward_row = int(members.sign[cycle] > 0.0)
+        effect = members.effect[cycle]
+        start = members.ptr[cycle]
+        mid = members.mid[cycle]
+        stop = members.ptr[cycle + 1]
+        room[forward_row, effect] += V.total(_room(flows, members.arc, start, mid, reach))
+        room[1 - forward_row, effect] += V.total(_room(flows, members.arc, mid, stop, reach))
 
 
 @kernel
@@ -78,30 +85,34 @@ def share_out(
     achieved: Floats,
     amounts: Floats,
 ) -> None:
-    """Go as far as there is room for what is `left` of each effect's step. `amounts` sums each move's."""
+    """Go round each move's cycle by what is `left` of its effect's step, as far as there is room.
+
+    `left` and `achieved` are updated by effect. `amounts` sums each move's shift in each lane.
+    """
     for m in range(len(moves)):
-        k = moves[m]
-        e = members.effect[k]
-        if left[e] == 0.0:
+        cycle = moves[m]
+        effect = members.effect[cycle]
+        if left[effect] == 0.0:
             continue
-        mid = members.mid[k]
-        losing = (members.ptr[k], mid)
-        gaining = (mid, members.ptr[k + 1])
+        mid = members.mid[cycle]
+        losing = (members.ptr[cycle], mid)
+        gaining = (mid, members.ptr[cycle + 1])
         way = 1.0
-        if left[e] * members.sign[k] < 0.0:
-            losing, gaining, way = gaining, losing, -1.0
+        if left[effect] * members.sign[cycle] < 0.0:
+            losing, gaining = gaining, losing
+            way = -1.0
         room = _room(flows, members.arc, losing[0], losing[1], reach)
-        dust = F.DUST * abs(wanted[e])
+        dust = F.DUST * abs(wanted[effect])
         limit = V.total(room)
         if limit > 0.0:
-            step = limit if limit <= abs(left[e]) + dust else abs(left[e])
+            step = limit if limit <= abs(left[effect]) + dust else abs(left[effect])
             amount = V.mul(room, V.splat(step / limit))
             F.take_off(flows, members.arc, losing[0], losing[1], amount)
             F.put_on(flows, members.arc, gaining[0], gaining[1], amount)
             V.add_to(amounts, m, V.mul(amount, V.splat(way)))
-            step *= way * members.sign[k]
-            achieved[e] += step
-            left[e] = left[e] - step if abs(left[e] - step) > dust else 0.0
+            step *= way * members.sign[cycle]
+            achieved[effect] += step
+            left[effect] = left[effect] - step if abs(left[effect] - step) > dust else 0.0
 
 
 @kernel
@@ -111,13 +122,17 @@ def take_back(
     """Undo a share of these amounts. Every gain comes first, so that no flow is ever short."""
     zero = V.splat(0.0)
     for turn in range(4):
+        # Turns 0 and 1 put flow back, and turns 2 and 3 take flow off. Turns 1 and 2 undo the
+        # forward shifts, and turns 0 and 3 the backward ones.
         factor = V.splat(share if 0 < turn < 3 else -share)
         for m in range(len(moves)):
-            k = moves[m]
-            mid = members.mid[moves[m]]
-            start, stop = (members.ptr[k], mid) if turn % 2 else (mid, members.ptr[k + 1])
+            cycle = moves[m]
+            mid = members.mid[cycle]
+            start, stop = (members.ptr[cycle], mid) if turn % 2 else (mid, members.ptr[cycle + 1])
             amount = V.most(V.mul(V.load(amounts, m), factor), zero)
-            if V.below(zero, amount) and turn < 2:
+            if not V.below(zero, amount):
+                continue
+            if turn < 2:
                 F.put_on(flows, members.arc, start, stop, amount)
-            elif V.below(zero, amount):
+            else:
                 F.take_off(flows, members.arc, start, stop, amount)

@@ -12,11 +12,18 @@ from pyomo_splt.core.moves import UPPER, VALUE, Moves
 
 @kernel
 def _rows_for(flows: LaneFlows, arcs: Ints) -> None:
+    """Give each of these arcs a row of flows."""
     for a in arcs:
         row_for(flows, a)
 
 
 class SingleMoves:
+    """A copy of the bundles' flows and cycles as `moves`, with a move for each lane of a cycle.
+
+    A *slot* is a place in a bundle's flattened rows of flow. Each slot that a move touches is
+    one variable.
+    """
+
     def __init__(
         self, members: list[tuple[LaneFlows, Members, Ints]], effect: Sparse, linear: Floats
     ) -> None:
@@ -38,21 +45,29 @@ class SingleMoves:
         self.moves = Moves(indices([]), box, direction, effect_of, sign, effect, linear)
 
     def write_back(self) -> None:
+        """Copy the moves' variables back into the bundles' flows."""
         for (x, slot), first in zip(self._slots, self._first, strict=False):
             x[slot] = self.moves.box[first : first + len(slot), VALUE]
 
 
 def _by_lane(flows: LaneFlows, members: Members, moves: Ints) -> tuple[Sparse, Ints]:
-    """A direction over the flat rows for each lane that has room round a cycle, and that cycle."""
+    """Return a direction over the slots for each lane with room round a cycle; and those cycles."""
     arcs = Sparse(members.ptr, members.arc, members.arc).take(moves)
     _rows_for(flows, arcs.idx)
     owner = arcs.owners()
-    gains = np.arange(len(owner)) - arcs.ptr[owner] >= (members.mid - members.ptr)[moves][owner]
-    full = np.ones((2, len(moves), LANES), bool)
-    np.logical_and.at(full, (1 * gains, owner), flows.x[flows.row[arcs.idx]] > 0)
-    for side, empty in enumerate((members.mid == members.ptr, members.mid[:-1] == members.ptr[1:])):
-        full[side, empty[moves], 1:] = False
-    move, lane = np.nonzero(full.any(axis=0))
-    found = Sparse(arcs.ptr, flows.row[arcs.idx], np.where(gains, 1.0, -1.0)).take(move)
-    slots = found.idx.astype(np.int64) * LANES + lane[found.owners()]
-    return found._replace(idx=slots), moves[move]
+    position = np.arange(len(owner)) - arcs.ptr[owner]
+    losing_count = (members.mid - members.ptr)[moves]
+    gains = position >= losing_count[owner]
+
+    # By segment (losing, then gaining), move and lane: whether all the segment's arcs have flow.
+    has_room = np.ones((2, len(moves), LANES), bool)
+    np.logical_and.at(has_room, (gains.astype(int), owner), flows.x[flows.row[arcs.idx]] > 0)
+    # Only lane 0 may add flow round a circuit, of which one segment is empty.
+    nothing_gains = (members.mid[:-1] == members.ptr[1:])[moves]
+    has_room[0, losing_count == 0, 1:] = False
+    has_room[1, nothing_gains, 1:] = False
+
+    move, lane = np.nonzero(has_room.any(axis=0))
+    by_row = Sparse(arcs.ptr, flows.row[arcs.idx], np.where(gains, 1.0, -1.0)).take(move)
+    slots = by_row.idx.astype(np.int64) * LANES + lane[by_row.owners()]
+    return by_row._replace(idx=slots), moves[move]

@@ -24,7 +24,11 @@ Trees = list[tuple[Ints, Shares]]  # For each bundle: its origins' places, and i
 def tight_effects(
     net: C.PricedGraph, sources: Ints, point: Sequence[Sparse], terms: int, trees: Trees | None
 ) -> Sparse:
-    """The distinct cycles' changes of the totals, at the arc costs of `net`. Any `trees` are filled in."""
+    """Return the distinct cycles' changes of the totals, at the arc costs of `net`.
+
+    `point` has the flows of each source. If a list of `trees` is given, each bundle's trees are
+    added to it.
+    """
     star = net.star
     size = len(net.cost) + 64
     work = C.Scratch.of(star.nodes, terms)
@@ -36,16 +40,24 @@ def tight_effects(
             roots = indices(sources[which])
             order = grower.grow_in_order(net.cost, roots, labels)
             for lane, q in enumerate(which.tolist()):
-                first = 0
-                while (
-                    first := _gather(star, net.cost, labels, lane, point[q], first, work, kept)
-                ) >= 0:
-                    parts.append(Sparse(*sharing.effects(net, kept, work)[:3]))
-                    kept.table[:] = kept.counts[C.CYCLES] = kept.counts[C.MOVES] = 0
+                resume_at = _gather(star, net.cost, labels, lane, point[q], 0, work, kept)
+                while resume_at >= 0:  # The buffers are full.
+                    parts.append(_effects_of(net, kept, work))
+                    kept.clear()
+                    resume_at = _gather(
+                        star, net.cost, labels, lane, point[q], resume_at, work, kept
+                    )
             if trees is not None:
                 no_flows = LaneFlows.empty(len(net.cost))
                 trees.append((which, shares_of(star, labels, order, roots, no_flows)))
-    return Sparse.join([*parts, Sparse(*sharing.effects(net, kept, work)[:3])])
+    parts.append(_effects_of(net, kept, work))
+    return Sparse.join(parts)
+
+
+def _effects_of(net: C.PricedGraph, kept: C.Cycles, work: C.Scratch) -> Sparse:
+    """Return the kept cycles' changes of the totals."""
+    ptr, idx, value, _ = sharing.effects(net, kept, work)
+    return Sparse(ptr, idx, value)
 
 
 @kernel
@@ -59,24 +71,29 @@ def _gather(
     work: C.Scratch,
     kept: C.Cycles,
 ) -> int:
-    """From the `first` of the flows on. Returns the one for which there was no space, or -1."""
+    """Keep the cycle of each tight arc off the lane's tree, from entry `first` of its flows on.
+
+    Return the entry for which there was no space, or -1 when all are done.
+    """
     distance = labels.distance
     parent = labels.parent
     arcs = work.losing
-    usual = 0.0
+    mean_flow = 0.0
     for e in range(len(flows.idx)):
-        usual += flows.value[e] / len(flows.idx)
+        mean_flow += flows.value[e] / len(flows.idx)
     for e in range(first, len(flows.idx)):
         a = flows.idx[e]
         if a >= len(cost) or parent[star.head[a], lane] == a:
             continue
         there = distance[star.tail[a], lane] + cost[a]
         reduced = there - distance[star.head[a], lane]
-        if not flows.value[e] * there >= usual * (reduced + 1e-12 * there) or there == np.inf:
+        # Skip a trace of flow on a dearer arc.
+        if not flows.value[e] * there >= mean_flow * (reduced + 1e-12 * there) or there == np.inf:
             continue
         count = kept.counts[C.CYCLES]
         if count == len(kept.key) or kept.ptr[count] + 2 * len(star.out_ptr) > len(kept.arc):
             return e
+        # Mark the tree path from the arc's head back to the origin.
         work.walks[0] += 1
         v = star.head[a]
         depth = 0
@@ -84,12 +101,19 @@ def _gather(
         work.mark[v] = stamp
         work.depth[v] = 0
         while parent[v, lane] != NO_ARC:
-            work.gaining[depth], depth, v = parent[v, lane], depth + 1, star.tail[parent[v, lane]]
+            work.gaining[depth] = parent[v, lane]
+            depth += 1
+            v = star.tail[parent[v, lane]]
             work.mark[v] = stamp
             work.depth[v] = depth
-        arcs[0], mid, v = a, 1, star.tail[a]
+        # Walk back from the arc's tail until the marked path is met.
+        arcs[0] = a
+        mid = 1
+        v = star.tail[a]
         while work.mark[v] != stamp:
-            arcs[mid], mid, v = parent[v, lane], mid + 1, star.tail[parent[v, lane]]
+            arcs[mid] = parent[v, lane]
+            mid += 1
+            v = star.tail[parent[v, lane]]
         for i in range(work.depth[v]):
             arcs[mid + i] = work.gaining[i]
         C.keep(kept, arcs, np.int64(0), np.int64(mid), np.int64(mid + work.depth[v]))
