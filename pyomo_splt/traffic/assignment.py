@@ -11,7 +11,7 @@ from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import DECLARED, Options, suggestion
-from pyomo_splt.core.solution import Status
+from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.traffic.data.keywords import AssignKeywords, NetworkSource, Traffic
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings
 from pyomo_splt.traffic.data.sources import Tee
@@ -157,18 +157,23 @@ def write_warnings(write: Callable[[str], None], notes: Iterable[str]) -> None:
 
 
 def writer(tee: Tee) -> Callable[[str], None]:
+    """Return the function that sends a line of the log where `tee` asks."""
     if callable(tee):
         return partial(console.send, write=tee)
     if hasattr(tee, "write"):
         return partial(console.show, stream=cast(TextIO, tee))
-    return console.show if values.switch(tee, "tee") else lambda line: None
+    if values.switch(tee, "tee"):
+        return console.show
+    return lambda line: None
 
 
 def parse_keywords(gap: float, given: Mapping[str, Any]) -> tuple[Settings, Options]:
+    """Check the keywords of `assign`, and sort them into the model's settings and the solver's options."""
     keywords = dict(given)
-    for name in keywords.keys() - {*SETTINGS, *DECLARED} | keywords.keys() & {"rel_gap"}:
-        known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
-        raise OptionError(f"unknown option {name!r}{suggestion(name, known)}")
+    known = {*SETTINGS, *DECLARED, "gap"} - {"rel_gap"}
+    for name in keywords:
+        if name not in known:
+            raise OptionError(f"unknown option {name!r}{suggestion(name, known)}")
     gap = values.amount(gap, "gap", finite=False)
     settings = Settings(**{name: keywords.pop(name) for name in SETTINGS if name in keywords})
     return settings, Options.parse(keywords | {"rel_gap": gap})
@@ -177,9 +182,9 @@ def parse_keywords(gap: float, given: Mapping[str, Any]) -> tuple[Settings, Opti
 def solve(
     instance: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
+    """Solve an instance from any first `guess`, and check the answer. `write` takes the lines of the log."""
     from pyomo_splt.engine import solving  # numba loads only when work begins.
     from pyomo_splt.solvers.protocol import Snapshot
-    from pyomo_splt.traffic.analysis import last_check
     from pyomo_splt.traffic.instances import circuits
 
     problem = as_problem(instance)
@@ -187,39 +192,55 @@ def solve(
     if solution.status == Status.INFEASIBLE:
         with with_notes(instance.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    totals = solution.totals
+    engine_totals = solution.totals
     if not instance.rule.spreads_trips:  # Efficient routes have no circuits.
         solution = circuits.without_circuits(problem, solution)
     instance = instance.with_trips(solution.point or ())
+    # If circuits were taken out, the engine's gap is that of other flows.
+    gap_is_outdated = solution.totals is not engine_totals and solution.gap is not None
+    return _checked_result(instance, solution, options, gap_is_outdated)
+
+
+def _checked_result(
+    instance: Instance, solution: Solution, options: Options, gap_is_outdated: bool
+) -> Result:
+    """Make the Result. A solution that claims to have converged is called stalled if it fails the last check."""
+    from pyomo_splt.traffic.analysis import last_check  # Loads numba.
+
     converged = solution.status == Status.CONVERGED
-    is_outdated = solution.totals is not totals and solution.gap is not None
-    if not (converged or is_outdated):
+    if not (converged or gap_is_outdated):
         return Result(instance, solution)
-    route_gap, why = last_check.examine(instance, solution, options)
-    if is_outdated:  # The engine measured its gap with the circuits.
-        solution.gap = route_gap + ((solution.balance and solution.balance.gap) or 0.0)
-    if converged and why:
-        solution.status = Status.STALLED
-        solution.message = f"the last check failed: {why}"
-        solution.gap = solution.bound = None
-        result = Result(instance, solution)
-        result.notes.append(solution.message)
-        return result
-    return Result(instance, solution)
+    route_gap, objection = last_check.examine(instance, solution, options)
+    if gap_is_outdated:
+        demand_gap = solution.balance.gap if solution.balance else None
+        solution.gap = route_gap + (demand_gap or 0.0)
+    if not (converged and objection):
+        return Result(instance, solution)
+    solution.status = Status.STALLED
+    solution.message = f"the last check failed: {objection}"
+    solution.gap = None
+    solution.bound = None
+    result = Result(instance, solution)
+    result.notes.append(solution.message)
+    return result
 
 
 def solve_from(last: Result | None, instance: Instance, options: Options) -> Result:
-    """`last` is of an instance with the same layout and origins."""
-    point = Sparse.join(record_of(last).solution.point or []) if last else None
-    guess = carried_over(record_of(last).instance, point, instance) if last and point else None
+    """Solve with no log, starting from any `last` result, whose instance has the same layout and origins."""
+    guess = None
+    if last is not None:
+        record = record_of(last)
+        point = Sparse.join(record.solution.point or [])
+        guess = carried_over(record.instance, point, instance)
     return solve(instance, options, None, guess)
 
 
 def carried_over(old: Instance, point: Sparse, new: Instance) -> Sparse:
-    """The point on the graphs of a varied instance, less any flow on the links that it closes."""
+    """Renumber a point for the graphs of a varied instance, less any flow on the links that it closes."""
     idx = point.idx.astype(int)
     for before, after in zip(old.layers, new.layers, strict=True):
         if new.origins and not np.array_equal(before.arc, after.arc):
+            # A block lists its graph's arcs, and after them any trips that vary.
             place = places_of(after.arc, len(new.layout.tail))
             place = np.append(place[before.arc], len(after.arc) + np.arange(len(new.zones)))
             in_layer = np.repeat([o.layer is after for o in new.origins], np.diff(point.ptr))

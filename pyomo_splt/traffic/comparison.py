@@ -9,6 +9,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
+from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.names import caseless
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
@@ -18,10 +19,36 @@ from pyomo_splt.traffic.result import Result, record_of
 
 
 class LinkChange(NamedTuple):
-    """A link that only one side has is None on the other."""
+    """One link's flow and time in two runs. A run that lacks the link has None.
 
-    tail: Any
-    head: Any
+    Attributes
+    ----------
+    tail, head : id
+        The nodes that the link leaves and enters.
+    flow_before, flow_after : float or None
+        Its flows, in passenger-car equivalents.
+    flow_change : float
+        The rise in its flow. A missing link counts as having none.
+    time_before, time_after : float or None
+        Its travel times.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+    >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+    >>> before = traffic.assign(roads, {("home", "work"): 1000})
+    >>> roads.edges["home", "bridge"]["capacity"] = 2000
+    >>> after = traffic.assign(roads, {("home", "work"): 1000})
+    >>> change = traffic.compare(before, after)
+    >>> sorted(round(link.time_after, 1) for link in change.links)
+    [4.6, 10.1]
+    """
+
+    tail: Id
+    head: Id
     flow_before: float | None
     flow_after: float | None
     flow_change: float
@@ -31,129 +58,281 @@ class LinkChange(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    before: dict[str, Any]  # The two summaries.
+    """What changed between two assignments, as `compare` returns it. Print it for a table.
+
+    Attributes
+    ----------
+    before, after : dict
+        The two results' summaries.
+    links : list of LinkChange
+        Every link of either run, with the largest change of flow first.
+    users_benefit : float or None
+        The rule of a half, Σ ½(trips before + after) × (cost before − after), over the pairs that both runs
+        have. It is None if it cannot be known, and a note says why.
+    totals_by : dict
+        For each value of the column ``by``, and each measure of travel, the totals before and after.
+    benefit_by_class, benefit_by_origin : dict
+        The parts of ``users_benefit``, by class and by zone of origin.
+    notes : list of str
+        What the benefit leaves out.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+    >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+    >>> before = traffic.assign(roads, {("home", "work"): 1000})
+    >>> roads.edges["home", "bridge"]["capacity"] = 2000
+    >>> after = traffic.assign(roads, {("home", "work"): 1000})
+    >>> change = traffic.compare(before, after)
+    >>> round(change.benefit_by_origin["home"])
+    1406
+    """
+
+    before: dict[str, Any]
     after: dict[str, Any]
-    links: list[LinkChange]  # The largest change of flow first.
-    _drawn: Any = field(default=None, repr=False, compare=False)  # Those links, for a map.
+    links: list[LinkChange]
+    _drawn: maps.MapLinks | None = field(
+        default=None, repr=False, compare=False
+    )  # `links`, for a map.
     _names: Sequence[str] = field(default=("before", "after"), repr=False, compare=False)
-    # Σ ½(trips before + after) × (cost before − after), over the pairs that both have. None if it is unknown.
     users_benefit: float | None = None
-    # For each value of the column `by`, and each measure of travel, its totals before and after.
     totals_by: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
-    # The parts of `users_benefit`.
     benefit_by_class: dict[str, float] = field(default_factory=dict)
-    benefit_by_origin: dict[Any, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)  # On what the benefit leaves out.
+    benefit_by_origin: dict[Id, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def toll_revenue_change(self) -> float | None:
-        """In the tolls' own unit. None for an old file."""
+        """The rise in toll revenue, in the tolls' own unit. It is None if a stored result lacks its revenue."""
         before, after = (side.get("toll_revenue") for side in (self.before, self.after))
         return None if before is None or after is None else float(after - before)
 
     @property
     def trips_change(self) -> float:
+        """The rise in the number of trips that were assigned."""
         return float(self.after["trips"] - self.before["trips"])
 
     def __str__(self) -> str:
-        def cell(value: Any) -> str:
-            return f"{number(value, '.8g'):>14}"
-
-        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
-        names = "trips", "total_time", *travel.MEASURES, "toll_revenue", "objective", "relative_gap"
-        rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
-        rows |= {
-            f"{value}: {name}": pair
-            for value, totals in self.totals_by.items()
-            for name, pair in totals.items()
-        }
-        for name, (a, b) in rows.items():
-            lines.append(
-                f"{name:<24}{cell(a)}{cell(b)}{cell(None if a is None or b is None else b - a)}"
-            )
-        lines.append(f"{'users_benefit':<52}{cell(self.users_benefit)}")
-        if len(self.benefit_by_class) > 1:
-            for name, benefit in self.benefit_by_class.items():
-                lines.append(f"{f'  of class {name}':<52}{cell(benefit)}")
-        by_size = sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))
-        for zone, benefit in by_size[:5]:
-            lines.append(f"{f'  from zone {zone}':<52}{cell(benefit)}")
+        lines = [*self._total_lines(), *self._benefit_lines()]
         lines += [f"warning: {note}" for note in self.notes]
-        added, removed = (sum(link[side] is None for link in self.links) for side in (2, 3))
+        added = sum(link.flow_before is None for link in self.links)
+        removed = sum(link.flow_after is None for link in self.links)
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
         for link in self.links[:15]:
-            lines.append(f"{f'{link.tail}>{link.head}':<24}" + "".join(map(cell, link[2:5])))
+            name = f"{link.tail}>{link.head}"
+            lines.append(
+                f"{name:<24}" + _cells(link.flow_before, link.flow_after, link.flow_change)
+            )
         return "\n".join(lines)
 
+    def _total_lines(self) -> list[str]:
+        """Return a table of the totals before and after."""
+        names = "trips", "total_time", *travel.MEASURES, "toll_revenue", "objective", "relative_gap"
+        rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
+        for value, totals in self.totals_by.items():
+            rows |= {f"{value}: {name}": pair for name, pair in totals.items()}
+        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
+        for name, (before, after) in rows.items():
+            change = None if before is None or after is None else after - before
+            lines.append(f"{name:<24}" + _cells(before, after, change))
+        return lines
+
+    def _benefit_lines(self) -> list[str]:
+        """Return the users' benefit: in all, by class, and for the origins where it is largest."""
+        rows = [("users_benefit", self.users_benefit)]
+        if len(self.benefit_by_class) > 1:
+            rows += [(f"  of class {name}", gain) for name, gain in self.benefit_by_class.items()]
+        by_size = sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))
+        rows += [(f"  from zone {zone}", gain) for zone, gain in by_size[:5]]
+        return [f"{label:<52}" + _cells(gain) for label, gain in rows]
+
     def write(self, path: PathLike) -> None:
-        """Write every link's change as CSV."""
+        """Write every link's change as CSV.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+        >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+        >>> before = traffic.assign(roads, {("home", "work"): 1000})
+        >>> roads.edges["home", "bridge"]["capacity"] = 2000
+        >>> after = traffic.assign(roads, {("home", "work"): 1000})
+        >>> change = traffic.compare(before, after)
+        >>> change.write("changes.csv")
+        """
         write_table(path, ["from", "to", *LinkChange._fields[2:]], self.links)
 
     def report(self, path: PathLike, names: Sequence[str] | None = None) -> None:
-        """Write one offline page that maps the changes of flow. The runs' two `names` are their folders by default."""
+        """Write one offline HTML page that maps the changes of flow.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        names : pair of str, optional
+            What to call the two runs. By default they are named after their folders, or their networks.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+        >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+        >>> before = traffic.assign(roads, {("home", "work"): 1000})
+        >>> roads.edges["home", "bridge"]["capacity"] = 2000
+        >>> after = traffic.assign(roads, {("home", "work"): 1000})
+        >>> change = traffic.compare(before, after)
+        >>> change.report("changes.html", names=["today", "widened"])
+        """
         if names is not None and len(values.items(names, "names", "two texts")) != 2:
             raise OptionError(
                 f"names must be two, for the run before and the run after, not {names!r}"
             )
-        write_text(
-            path, differences.of_comparison(self, self._drawn, list(map(str, names or self._names)))
-        )
+        assert self._drawn is not None
+        runs = [str(name) for name in names or self._names]
+        write_text(path, differences.of_comparison(self, self._drawn, runs))
+
+
+def _cells(*figures: float | None) -> str:
+    return "".join(f"{number(figure, '.8g'):>14}" for figure in figures)
 
 
 def compare(
     before: Result | PathLike, after: Result | PathLike, by: str | None = None
 ) -> Comparison:
-    """Compare two results, or the folders that they were written to.
+    """Compare two assignments, link by link and in total.
 
-    Links match by their ends, and parallel ones by their ids. Travel is also totalled `by` a link column.
+    Links match by their ends, and parallel ones by their ids.
+
+    Parameters
+    ----------
+    before, after : Result or path
+        Two results, or the folders that they were written to.
+    by : str, optional
+        A column of the links, by whose values travel is also totalled.
+
+    Returns
+    -------
+    Comparison
+        The changes of flow and time, and the users' benefit.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+    >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+    >>> before = traffic.assign(roads, {("home", "work"): 1000})
+    >>> roads.edges["home", "bridge"]["capacity"] = 2000
+    >>> after = traffic.assign(roads, {("home", "work"): 1000})
+    >>> change = traffic.compare(before, after)
+    >>> round(change.users_benefit)
+    1406
     """
     by = values.optional(values.label, by, "by")
-    sides = [
-        stored.of_result(record_of(side))
-        if isinstance(side, Result)
-        else stored.load(side, keyword)
-        for keyword, side in (("before", before), ("after", after))
-    ]
-    old, new = sides
+    old = _as_stored(before, "before")
+    new = _as_stored(after, "after")
+    matches = _matched_links(old, new)
+    changes = {match: _link_change(old, new, *match) for match in matches}
+    matches.sort(key=lambda match: -abs(changes[match].flow_change))
+    links = [changes[match] for match in matches]
+    benefit = benefits(old.pairs, new.pairs)
+    totals = {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by))
+    return Comparison(
+        old.summary,
+        new.summary,
+        links,
+        _drawn=_map_links(old, new, matches, links),
+        _names=[_run_name(before, "before"), _run_name(after, "after")],
+        users_benefit=benefit.total,
+        totals_by=totals,
+        benefit_by_class=benefit.by_class,
+        benefit_by_origin=benefit.by_origin,
+        notes=benefit.notes,
+    )
+
+
+def _as_stored(run: Result | PathLike, keyword: str) -> stored.Stored:
+    if isinstance(run, Result):
+        return stored.of_result(record_of(run))
+    return stored.load(run, keyword)
+
+
+def _run_name(run: Result | PathLike, role: str) -> str:
+    return f"{run.network.name} {role}" if isinstance(run, Result) else os.fspath(run)
+
+
+def _matched_links(old: stored.Stored, new: stored.Stored) -> list[tuple[int, int]]:
+    """Return each link's position in the old run and in the new one, with -1 where a run lacks the link."""
     place = stored.match((old.links, old.link_ids), new.links, new.link_ids)[: len(old.flow)]
     added = sorted(set(range(len(new.flow))) - set(place))
-    links = []
+    return list(enumerate(place)) + [(-1, j) for j in added]
+
+
+def _link_change(old: stored.Stored, new: stored.Stored, i: int, j: int) -> LinkChange:
+    """Compare link `i` of the old run with link `j` of the new one."""
+    flow_before, time_before = _flow_and_time(old, i)
+    flow_after, time_after = _flow_and_time(new, j)
+    tail, head = old.ends[i] if i >= 0 else new.ends[j]
+    change = (flow_after or 0.0) - (flow_before or 0.0)
+    return LinkChange(tail, head, flow_before, flow_after, change, time_before, time_after)
+
+
+def _flow_and_time(run: stored.Stored, link: int) -> tuple[float | None, float | None]:
+    if link < 0:
+        return None, None
+    return float(run.flow[link]), float(run.time[link])
+
+
+def _map_links(
+    old: stored.Stored, new: stored.Stored, matches: list[tuple[int, int]], links: list[LinkChange]
+) -> maps.MapLinks:
+    """Give each matched link its id, street and line from the new run, or failing that from the old one."""
+    old_streets = maps.streets(old.labels or {}, len(old.flow))
+    new_streets = maps.streets(new.labels or {}, len(new.flow))
+    old_lines = old.shapes.lines() if old.shapes else [None] * len(old.flow)
+    new_lines = new.shapes.lines() if new.shapes else [None] * len(new.flow)
+    if old.crs != new.crs and any(line is not None for line in new_lines):
+        old_lines = [None] * len(old.flow)  # One map cannot mix two reference systems.
+
+    ids = []
+    streets = []
     lines = []
-    labels = []
-    streets = [maps.streets(side.labels or {}, len(side.flow)) for side in sides]
-    drawn = [side.shapes.lines() if side.shapes else [None] * len(side.flow) for side in sides]
-    if old.crs != new.crs and any(line is not None for line in drawn[1]):
-        drawn[0] = [None] * len(old.flow)
-    for i, j in [*enumerate(place), *((-1, j) for j in added)]:
-        (flow_a, time_a), (flow_b, time_b) = (
-            (float(side.flow[k]), float(side.time[k])) if k >= 0 else (None, None)
-            for side, k in ((old, i), (new, j))
-        )
-        tail, head = old.ends[i] if i >= 0 else new.ends[j]
-        change = (flow_b or 0.0) - (flow_a or 0.0)
-        links.append(LinkChange(tail, head, flow_a, flow_b, change, time_a, time_b))
-        side, k = (1, j) if j >= 0 else (0, i)
-        known = sides[side].link_ids
-        labels.append((known[k].strip("'\"") if known else k + 1, streets[side][k]))
-        line = drawn[1][j] if j >= 0 else None
-        lines.append(drawn[0][i] if line is None and i >= 0 else line)
-    order = sorted(range(len(links)), key=lambda k: -abs(links[k].flow_change))
-    ids, names = zip(*(labels[k] for k in order), strict=True)
-    links = [links[k] for k in order]
-    shapes = Shapes.of([lines[k] for k in order])
-    shown = maps.MapLinks(
-        [link[:2] for link in links], ids, names, shapes, new.crs or old.crs or ""
-    )
-    runs = [
-        f"{run.network.name} {role}" if isinstance(run, Result) else os.fspath(run)
-        for role, run in (("before", before), ("after", after))
-    ]
-    total, *parts = benefits(old.pairs, new.pairs)
-    totals = {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by))
-    return Comparison(old.summary, new.summary, links, shown, runs, total, totals, *parts)  # type: ignore[arg-type]
+    for i, j in matches:
+        if j >= 0:
+            ids.append(_shown_id(new, j))
+            streets.append(new_streets[j])
+            line = new_lines[j]
+        else:
+            ids.append(_shown_id(old, i))
+            streets.append(old_streets[i])
+            line = None
+        if line is None and i >= 0:
+            line = old_lines[i]
+        lines.append(line)
+    ends = [(link.tail, link.head) for link in links]
+    return maps.MapLinks(ends, ids, streets, Shapes.of(lines), new.crs or old.crs or "")
 
 
-def _totals(source: Any, side: stored.Stored, by: str) -> dict[str, Any]:
+def _shown_id(run: stored.Stored, link: int) -> str | int:
+    """Return a link's id without the quotes that it is stored in, or its row number if it has no id."""
+    return run.link_ids[link].strip("'\"") if run.link_ids else link + 1
+
+
+def _totals(source: Result | PathLike, side: stored.Stored, by: str) -> dict[str, travel.Totals]:
+    """Total a run's travel for each value of the link column `by`."""
     if isinstance(source, Result):
         return source.totals(by)
     if side.travel is None or side.labels is None:

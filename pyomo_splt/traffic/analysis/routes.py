@@ -10,10 +10,38 @@ from pyomo_splt.traffic.data.network import LinkIndex
 
 
 class Route(NamedTuple):
+    """One route in use, as `Result.routes` lists it.
+
+    Attributes
+    ----------
+    traffic_class : str
+        The class that takes the route.
+    origin, destination : id
+        The zones at its ends.
+    links : list of int
+        Its links in order, as positions in the network's arrays.
+    flow : float
+        The vehicles that take it.
+    cost : float
+        Its cost to the class, with any turn penalties and shadow prices.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+    >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+    >>> result = traffic.assign(roads, {("home", "work"): 1000})
+    >>> route = next(result.routes())
+    >>> route.origin, route.destination, round(route.cost, 1)
+    ('home', 'work', 16.1)
+    """
+
     traffic_class: str
     origin: Id
     destination: Id
-    links: list[int]  # Positions in the network's arrays.
+    links: list[int]
     flow: float
     cost: float
 

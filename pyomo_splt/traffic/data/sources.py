@@ -45,3 +45,5 @@ Changes: TypeAlias = TableSource | Sequence[TableSource]
 ByPair: TypeAlias = Mapping[Any, float]
 # Whether to print the log; or a stream for it, or a function that takes each line.
 Tee: TypeAlias = bool | TextIO | Callable[[str], object]
+# A table of traffic counts, or the vehicles that were counted on each link.
+CountsSource: TypeAlias = TableSource | Mapping[Any, float]

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.traffic.data.network import Network, link_column
+from pyomo_splt.traffic.data.sources import CountsSource
 from pyomo_splt.traffic.formats.counts import read
 from pyomo_splt.traffic.outputs.page import number
 
@@ -25,7 +26,31 @@ GOOD_GEH = 5
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """Arrays follow the counts. Flows are in vehicles."""
+    """How assigned flows fit traffic counts, as `Result.compare_counts` returns it. Print it for a table.
+
+    Attributes
+    ----------
+    links : list of str
+        The name of each count's link, or links.
+    classes : list of str
+        The class that each count is of, or "" for all vehicles.
+    count, flow : ndarray
+        The vehicles that were counted, and those that were assigned. A flow of all classes includes the preload.
+    notes : list of str
+        What was assumed or left out in reading the counts.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+    >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+    >>> result = traffic.assign(roads, {("home", "work"): 1000})
+    >>> fit = result.compare_counts({("home", "bridge"): 800})
+    >>> fit.count.tolist(), fit.flow.round().tolist()
+    ([800.0], [1000.0])
+    """
 
     links: list[str]
     classes: list[str]
@@ -38,10 +63,12 @@ class Validation:
 
     @property
     def geh(self) -> Floats:
+        """Each count's GEH statistic, √(2 (flow − count)² / (flow + count)). Under 5 is a good fit."""
         total = self.flow + self.count
         return np.sqrt(2 * (self.flow - self.count) ** 2 / np.where(total > 0, total, 1.0))
 
-    def _fit(self, chosen: Any) -> dict[str, Any]:
+    def _fit(self, chosen: Flags | slice) -> dict[str, Any]:
+        """Measure the fit of the chosen counts."""
         count = self.count[chosen]
         flow = self.flow[chosen]
         error = math.sqrt(np.mean((flow - count) ** 2))
@@ -53,20 +80,42 @@ class Validation:
         }
 
     def summary(self) -> dict[str, Any]:
-        """The fit of all counts, and of each volume group under `groups`. What is undefined is None."""
-        groups = [
-            {"from": low, "to": None if high == math.inf else high} | self._fit(chosen)
-            for low, high in pairwise(_GROUPS)
-            if (chosen := (low <= self.count) & (self.count < high)).any()
-        ]
-        spread = np.ptp(self.count) > 0 and np.ptp(self.flow) > 0
-        r_squared = float(np.corrcoef(self.count, self.flow)[0, 1] ** 2) if spread else None
+        """Measure the fit of all the counts together, and of each group of them.
+
+        Returns
+        -------
+        dict
+            "counts", "percent_rmse", "flow_over_count", "share_geh_under_5" and "r_squared", with None for a figure
+            that is undefined. "groups" has the fit of each volume group, and "by" that of any screenlines and of
+            each value of the link column that was asked for.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+        >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+        >>> result = traffic.assign(roads, {("home", "work"): 1000})
+        >>> fit = result.compare_counts({("home", "bridge"): 800})
+        >>> round(fit.summary()["percent_rmse"])
+        25
+        """
+        groups = []
+        for low, high in pairwise(_GROUPS):
+            chosen = (low <= self.count) & (self.count < high)
+            if chosen.any():
+                limits = {"from": low, "to": None if high == math.inf else high}
+                groups.append(limits | self._fit(chosen))
+        both_vary = np.ptp(self.count) > 0 and np.ptp(self.flow) > 0
+        r_squared = float(np.corrcoef(self.count, self.flow)[0, 1] ** 2) if both_vary else None
         whole = self._fit(slice(None)) | {"r_squared": r_squared, "groups": groups}
-        return whole | (
-            {"by": {name: self._by(name) for name in self._groups}} if self._groups else {}
-        )
+        if self._groups:
+            whole["by"] = {name: self._by(name) for name in self._groups}
+        return whole
 
     def _by(self, name: str) -> dict[str, dict[str, Any]]:
+        """Measure the fit for each value of a grouping. Counts on no screenline are in no group."""
         values = np.array(self._groups[name])
         found = {}
         for value in dict.fromkeys(self._groups[name]):
@@ -80,7 +129,25 @@ class Validation:
         return found
 
     def table(self) -> dict[str, list[Any]]:
-        """The columns of counts.csv."""
+        """List each count beside its flow.
+
+        Returns
+        -------
+        dict of str to list
+            The columns of counts.csv.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "bridge", free_flow_time=10, capacity=1000, length=8)
+        >>> roads.add_edge("bridge", "work", free_flow_time=4, capacity=1000, length=2)
+        >>> result = traffic.assign(roads, {("home", "work"): 1000})
+        >>> fit = result.compare_counts({("home", "bridge"): 800})
+        >>> list(fit.table())
+        ['link', 'count', 'flow', 'difference', 'geh']
+        """
         numbers = {
             "count": self.count,
             "flow": self.flow,
@@ -91,7 +158,7 @@ class Validation:
         return names | {name: values.tolist() for name, values in numbers.items()} | self._groups
 
     def _tables(self) -> dict[str, list[list[str]]]:
-        """A header and rows: for the volume groups and all counts, and then for each other grouping."""
+        """Return tables of text by title: one for the volume groups, and one for each other grouping."""
         whole = self.summary()
         sizes = {
             f"{fit['from']:,} " + (f"to {fit['to']:,}" if fit["to"] else "and up"): fit
@@ -117,14 +184,25 @@ class Validation:
         )
 
 
+def counted_links(fit: Validation) -> list[list[int]]:
+    """Return the positions of each count's links, for the reports."""
+    return fit._positions
+
+
+def fit_tables(fit: Validation) -> dict[str, list[list[str]]]:
+    """Return the tables that a Validation prints, for the reports. Each begins with its header."""
+    return fit._tables()
+
+
 def validate(
-    network: Network, class_flow: Mapping[str, Floats], source: Any, by: str | None
+    network: Network, class_flow: Mapping[str, Floats], source: CountsSource, by: str | None
 ) -> Validation:
-    """A count of all classes is compared with their vehicles plus the preload."""
+    """Compare the classes' vehicles with counts. A count of all classes is compared with their sum plus the preload."""
     notes: list[str] = []
     found = read(source, network, list(class_flow), notes)
     flows = {**class_flow, "": sum(class_flow.values()) + network.preload}
-    groups = {"screenline": lines} if any(lines := [count.screenline for count in found]) else {}
+    screenlines = [count.screenline for count in found]
+    groups = {"screenline": screenlines} if any(screenlines) else {}
     if by is not None:
         values = link_column(network, by)
         groups[by] = [values[count.links[0]] for count in found]

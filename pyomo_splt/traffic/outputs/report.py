@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.outputs import charts, maps, page
-from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
+from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation, counted_links, fit_tables
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, table
 
@@ -43,7 +43,9 @@ def of_result(
     end = (record.iterations, record.relative_gap) if stopped else None
     right = heading("Convergence") + charts.convergence(record.history, end)
     if fit is not None:
-        tables = (table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit._tables().values()))
+        tables = (
+            table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit_tables(fit).values())
+        )
         right += heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
         right += heading("Counts that fit worst") + _worst_counts(fit, links)
     for name, groups in summary.get("totals_by", {}).items():
@@ -54,7 +56,7 @@ def of_result(
     right += heading("Most congested links") + _congested(record, links, congestible)
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     model += " with logit route choice" if "theta" in summary else ""
-    fits = zip(fit._positions, (fit.geh < GOOD_GEH).tolist(), strict=True) if fit else ()
+    fits = zip(counted_links(fit), (fit.geh < GOOD_GEH).tolist(), strict=True) if fit else ()
     counted = [(positions[0], is_good) for positions, is_good in fits]
     views = _views(record, congestible, worth)
     left = heading("Flows") + maps.draw(links, _figures(record, fit, worth), views, counted)
@@ -95,7 +97,7 @@ def _figures(
         f"delay{unit}": _delay(record),
     }
     if fit:
-        for links, count, geh in zip(fit._positions, fit.count, fit.geh, strict=True):
+        for links, count, geh in zip(counted_links(fit), fit.count, fit.geh, strict=True):
             for name, value in (("count", count), ("GEH", geh)):
                 figures.setdefault(name, np.full(len(record.flow), np.nan))[links] = value
     return figures | ({} if worth is None else {"value of capacity": worth})
@@ -152,7 +154,7 @@ def _views(record: SolutionRecord, congestible: Ints, worth: Floats | None) -> l
 def _worst_counts(fit: Validation, links: MapLinks) -> str:
     rows = []
     for k in np.argsort(-fit.geh, kind="stable")[:LISTED].tolist():
-        positions = fit._positions[k]
+        positions = counted_links(fit)[k]
         name = links.name(positions[0]) + (
             f" (sum of {len(positions)} links)" if len(positions) > 1 else ""
         )

@@ -7,7 +7,7 @@ it leaves them or ends. Those stretches are cheapest routes too, so the part has
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.matrices import write_trips
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.shapes import Shapes
+from pyomo_splt.traffic.data.sources import LinkName, TableSource
 from pyomo_splt.traffic.formats import columns, gis, sources
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify, write_columns, write_table
@@ -29,6 +30,17 @@ _DUST = 1e-12  # Of the flow through a node.
 
 _FORMS = (columns.LINK_NAMES, ("from", "to")), (columns.LINK_NAMES, ("link_id",))
 _OF_A_CLASS = "name demand matrix pce toll_weight distance_weight use closed theta toll_column"
+
+
+class Polygon(Protocol):
+    """A shapely polygon."""
+
+    @property
+    def geom_type(self) -> str: ...
+
+
+# A list of links, a table of them, a layer of polygons, or one polygon.
+SubareaSource: TypeAlias = Iterable[LinkName] | TableSource | Polygon
 
 
 def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
