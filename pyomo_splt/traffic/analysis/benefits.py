@@ -1,21 +1,24 @@
 """The users' benefit by the rule of a half: Σ ½(trips before + after) × (cost before − after), in units of cost."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.traffic.data.ids import listed
+from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.formats.pairs import Pairs
 
 
 class Benefits(NamedTuple):
+    """The users' benefit with its parts. If it cannot be known, `total` is None and a note says why."""
+
     total: float | None
     by_class: dict[str, float]
-    by_origin: dict[Any, float]
+    by_origin: dict[Id, float]
     notes: list[str]
 
 
 def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
+    """Add up the rule of a half over the pairs that travel both before and after."""
     if old is None or new is None:
         return Benefits(
             None, {}, {}, ["a result is too old to hold its pairs' costs, so there is no benefit"]

@@ -1,8 +1,9 @@
 """A result's derivatives in the form that the user gets: by link, and as a matrix for each class."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
@@ -10,8 +11,12 @@ from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.skims import skims
 
+if TYPE_CHECKING:
+    from pyomo_splt.traffic.analysis.sensitivity.response import Adjoint
 
-def gradient(record: SolutionRecord, of: Any) -> dict[str, Any]:
+
+def gradient(record: SolutionRecord, of: str | ArrayLike) -> dict[str, Any]:
+    """Return the derivatives of the total time, or of a weighted sum of flows, as `Result.gradient` does."""
     sensitivity = record.sensitivity
     links = len(record.flow)
     if isinstance(of, str) and of == "total_time":
@@ -19,7 +24,7 @@ def gradient(record: SolutionRecord, of: Any) -> dict[str, Any]:
     elif isinstance(of, str) or not _are_weights(of, links):
         raise OptionError(f"of must be 'total_time', or {links} finite weights, one for each link")
     else:
-        by_total = np.append(of, 0.0)
+        by_total = np.append(of, 0.0)  # The last total is the time spent in turns.
         by_time = np.zeros(links)
     found = sensitivity.adjoint(by_total, by_time)
     for note in sensitivity.notes():
@@ -37,8 +42,11 @@ def _are_weights(given: object, links: int) -> bool:
     return len(weights) == links and bool(np.isfinite(weights).all())
 
 
-def _by_trips(record: SolutionRecord, found: Any) -> dict[str, Floats]:
-    """A demand model has no trips for a pair that is not listed, so that one's is NaN."""
+def _by_trips(record: SolutionRecord, found: "Adjoint") -> dict[str, Floats]:
+    """Return each class's matrix of derivatives in its listed trips.
+
+    A demand model has no trips for a pair that is not listed, so such a pair gets NaN.
+    """
     s = record.instance
     matrices = {}
     number = record.instance.zone_numbers

@@ -23,11 +23,14 @@ _BALANCE = 1e-8  # Of all trips, at any node.
 
 
 class Findings(NamedTuple):
+    """What the last check found."""
+
     route_gap: float  # Relative.
     objection: str = ""  # Why the solution is no equilibrium to the gap that was asked for.
 
 
 def examine(instance: Instance, solution: Solution, options: Options) -> Findings:
+    """Recompute the equilibrium conditions, and return the routes' gap with any objection."""
     try:
         return _examine(instance, solution, options)
     except FlowFault as fault:
@@ -35,6 +38,7 @@ def examine(instance: Instance, solution: Solution, options: Options) -> Finding
 
 
 def _examine(instance: Instance, solution: Solution, options: Options) -> Findings:
+    """Do the work of `examine`. Flows that do not carry the trips raise a FlowFault."""
     assert solution.point and solution.totals is not None and solution.prices is not None
     layout = instance.layout
     links = instance.layout.links
@@ -49,14 +53,18 @@ def _examine(instance: Instance, solution: Solution, options: Options) -> Findin
         raise FlowFault(f"of the origins miss a link's flow by {miss:.3g}")
     at = totals_at(instance.terms, flow)
     slope = at.g if instance.is_system_optimum else instance.delays.time(flow)
-    paid = least = missed = modelled = 0.0
+    paid = 0.0  # The cost of the flows as they are.
+    least = 0.0  # The cost if every trip had its pair's least.
+    missed = 0.0  # How far the trips are from those that their demand models give at these costs.
+    modelled = 0.0  # The trips that have a demand model.
     for layer in instance.layers:
-        if not (miss := largest(misses[layer.name])) <= _BALANCE * volume:
+        miss = largest(misses[layer.name])
+        if not miss <= _BALANCE * volume:
             raise FlowFault(f"of class {layer.name} miss its trips by {miss:.3g}")
         cost = np.maximum(layout.by_arc(slope + toll + layer.fixed_cost, layer.penalty), 0.0)
         _, term, by_origin = audit_routes(layer.rule, instance, layer, solution.point, cost)
-        paid = paid + dot(by_class[layer.name][layer.arc], cost[layer.arc])
-        least = least - term
+        paid += dot(by_class[layer.name][layer.arc], cost[layer.arc])
+        least -= term
         for q, origin in instance.origins_of(layer).items():
             costs = by_origin[q]
             due = layer.pce * origin.trips
@@ -65,6 +73,7 @@ def _examine(instance: Instance, solution: Solution, options: Options) -> Findin
                 costs = costs - solution.balance.of_pairs(q, layout.sink[origin.destinations])
                 missed += float(np.abs(origin.terms.response(costs) - due).sum())
                 modelled += float(due.sum())
+    # Rounding in the flows moves the costs in proportion to the delays' curvature.
     bend = dot(at.h, np.maximum(flow, 1e-3 * volume) ** 2)
     unit = max(paid, dot(np.abs(at.g + toll), flow))  # Subsidies may cancel the delays.
     allowed = _MARGIN * options.tolerance(unit) + _ROUNDING * (abs(paid) + abs(least) + bend)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.traffic.analysis.record import SolutionRecord
@@ -101,8 +101,8 @@ def _means(tail: Ints, head: Ints, flows: Sparse, values: Floats, nodes: int) ->
     return mean
 
 
-def _in_units_of(values: Floats, cost: Floats, usable: Floats) -> Floats:
-    """Scaled so that its median is the cost's."""
+def _in_units_of(values: Floats, cost: Floats, usable: Flags) -> Floats:
+    """Scale a measure so that its median over the usable links is the cost's."""
     usable = usable & np.isfinite(values + cost) & (values > 0)
     if not usable.any():
         return np.zeros(len(values))

@@ -19,6 +19,8 @@ ARRAYS = ("pair_ptr", "origin_class", "origin_zone", "destination", "trips", "co
 
 
 class Pairs(NamedTuple):
+    """The pairs of zones that have trips, origin by origin. Classes and zones are places in the two lists."""
+
     classes: list[str]
     zones: list[Id]
     pair_ptr: Ints  # Where each origin's pairs begin.
@@ -32,6 +34,7 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def of(header: dict[str, Any], arrays: dict[str, Any]) -> "Pairs":
+        """Build the pairs from the contents of state.npz."""
         zones = [_as_typed(zone) for zone in header["zones"]]
         summary = header["summary"]
         differs = summary.get("model") == "so" or "theta" in summary
@@ -66,11 +69,12 @@ class Pairs(NamedTuple):
 
 
 def _as_typed(zone: Any) -> Any:
-    """JSON turns a tuple into a list."""
+    """Restore a zone's id that was a tuple, which JSON turned into a list."""
     return tuple(map(_as_typed, zone)) if isinstance(zone, list) else zone
 
 
 def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:
+    """Return the value of each wanted key, or NaN for a key that is missing."""
     if not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
@@ -87,6 +91,7 @@ def is_folder(source: Any) -> bool:
 
 
 def of_folder(folder: PathLike, whose: str = "") -> Pairs:
+    """Read the pairs of a result's folder. `whose` begins any message."""
     if (found := load(Path(folder, FILE))) is None:
         why = "was written before results kept their costs; assign it again"
         raise InputError(f"{whose}{folder} {why}")
@@ -94,7 +99,7 @@ def of_folder(folder: PathLike, whose: str = "") -> Pairs:
 
 
 def load(path: Path) -> Pairs | None:
-    """None for a file from before version 4."""
+    """Read the pairs of state.npz. A file from before version 4 has none."""
     earlier = (archives.ArchiveLayout(FORMAT, version, (), ()) for version in (1, 2, 3))
     fourth = archives.ArchiveLayout(FORMAT, 4, (*HEADER, "summary"), ARRAYS)
     fifth = fourth._replace(version=5, arrays=(*ARRAYS, "pivot_cost"))

@@ -24,7 +24,10 @@ def in_flow_order(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> tuple[In
     after = np.empty(len(flows.idx), np.int32)
     order = np.empty(len(flows.idx), np.int32)
     ready = np.empty(nodes + 1, np.int32)
-    used = count = done = listed = 0
+    used = 0  # Entries with flow.
+    count = 0  # Nodes in `ready`, whose entering arcs are all in `order`.
+    done = 0  # Nodes of `ready` whose leaving arcs are in `order` too.
+    listed = 0  # Entries in `order`.
     for e in range(len(flows.idx)):
         a = flows.idx[e]
         if a < len(tail) and flows.value[e] > 0.0:
@@ -39,7 +42,8 @@ def in_flow_order(tail: Ints, head: Ints, nodes: int, flows: Sparse) -> tuple[In
         e = first[ready[done]]
         done = done + 1
         while e >= 0:
-            order[listed], v = e, head[flows.idx[e]]
+            order[listed] = e
+            v = head[flows.idx[e]]
             waiting[v] -= 1
             ready[count] = v
             count += waiting[v] == 0
@@ -87,7 +91,10 @@ def _cancel(tail: Ints, head: Ints, nodes: int, flow: Floats) -> None:
 
 
 def without_circuits(problem: Problem, solution: Solution) -> Solution:
-    """No arc of the problem has a negative cost, so the objective can only fall, and the bound still holds."""
+    """Return the solution less any flow round circuits.
+
+    No arc of the problem has a negative cost, so the objective can only fall, and the bound still holds.
+    """
     if not solution.point or solution.totals is None or solution.objective is None:
         return solution
     point = list(solution.point)
@@ -98,7 +105,8 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
         if not in_flow_order(graph.tail, graph.head, graph.nodes, flows)[1]:
             continue
         x = flows.dense(0, block.size)
-        before = (flow := x[: len(graph.cost)]).copy()
+        flow = x[: len(graph.cost)]
+        before = flow.copy()
         _cancel(graph.tail, graph.head, graph.nodes, flow)
         point[q] = flows._replace(value=x[flows.idx])
         change += combine(graph.totals, flow - before, len(change))

@@ -18,6 +18,8 @@ from pyomo_splt.traffic.instances.turns import all_turns
 
 
 class Layout:
+    """The arcs from `tail` to `head`, and each zone's `source` and `sink` among the nodes."""
+
     def __init__(self, n: Network, members: Mapping[Id, list[Id]], junctions: Ints) -> None:
         """`members` has the nodes of each zone to lay out, and `junctions` the nodes to expand."""
         place = numbered(n.nodes)
@@ -45,11 +47,14 @@ class Layout:
         self.tail = np.append(n.tail, extra[:, 0])
         self.head = np.append(arrival[n.head], extra[:, 1])
         self.first_turn = len(self.tail)
-        self.before = self.after = np.zeros(0, int)  # Each turn's links; -1 at an end of a trip.
+        # The links before and after each turn, with -1 at an end of a trip.
+        self.before = np.zeros(0, int)
+        self.after = np.zeros(0, int)
         if len(junctions):
             self._expand(n, junctions, loading)
 
     def _expand(self, n: Network, junctions: Ints, loading: Ints) -> None:
+        """Give each link a node of its own at each junction, and add the turns. Trips begin or end at `loading`."""
         before, after = all_turns(n)
         kept = np.isin(n.head[before], junctions)
         starts, ends = (np.flatnonzero(np.isin(end, loading)) for end in (n.tail, n.head))
@@ -67,6 +72,7 @@ class Layout:
         self.head = np.append(head, turn_head)
 
     def by_arc(self, on_links: Floats | float, on_turns: Floats | float = 0.0) -> Floats:
+        """Spread values over all the arcs, with zero on the connectors."""
         values = np.zeros(len(self.tail))
         values[: self.links] = on_links
         values[self.first_turn :] = on_turns
@@ -84,6 +90,7 @@ class Layout:
         return self.graph_of(arcs, cost, totals, self.nodes)
 
     def graph_of(self, arcs: Ints, cost: Floats, totals: Sparse, nodes: int) -> tuple[Graph, Ints]:
+        """Return the graph of these arcs, and for each of its arcs the layout's arc."""
         ends = self.tail[arcs], self.head[arcs]
         graph, order = Graph.build(nodes, *ends, cost[arcs], totals.take(arcs))
         return graph, arcs[order]

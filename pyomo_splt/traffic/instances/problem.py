@@ -12,7 +12,7 @@ from pyomo_splt.traffic.instances.layers import Origin
 
 
 def as_problem(instance: Instance) -> Problem:
-    """Flows are in passenger-car equivalents, which makes the classes' costs one objective."""
+    """Make a block of each origin. Flows are in passenger-car equivalents, so the classes share one objective."""
     from pyomo_splt.core.evaluate import evaluate
 
     network = instance.network
@@ -37,7 +37,7 @@ def as_problem(instance: Instance) -> Problem:
 
 
 def block_of(instance: Instance, origin: Origin, name: str) -> NetworkBlock:
-    """With a demand model, the trips are its variables."""
+    """Make one origin's block. With a demand model, the trips are among its variables."""
     source = int(instance.layout.source[origin.zone])
     sinks = indices(instance.layout.sink[origin.destinations])
     listed = origin.listed * origin.layer.pce

@@ -22,13 +22,13 @@ def all_turns(network: Network) -> tuple[Ints, Ints]:
     through = np.array([node not in network.no_through for node in network.nodes])
     leaving = np.argsort(network.tail, kind="stable")
     first = offsets(np.bincount(network.tail, minlength=len(through))).astype(int)
-    counts = (np.diff(first) * through)[network.head]
+    counts = np.where(through, np.diff(first), 0)[network.head]
     start = np.repeat(first[network.head] - (np.cumsum(counts) - counts), counts)
     return np.repeat(np.arange(len(counts)), counts), leaving[start + np.arange(counts.sum())]
 
 
 class Turns:
-    """A penalty is a time, and infinite for a ban."""
+    """Each class's penalty for every turn. A penalty is a time, and is infinite for a ban."""
 
     def __init__(
         self, network: Network, classes: Sequence[TrafficClass], settings: Settings
@@ -36,8 +36,10 @@ class Turns:
         self._network = network
         self._settings = settings
         self.notes: list[str] = []
-        self._of_network = [] if settings.turns is False else network.data.movements
-        self.notes += network.provenance.movement_notes if settings.turns is not False else []
+        self._of_network: list[Movement] = []
+        if settings.turns is not False:
+            self._of_network = network.data.movements
+            self.notes += network.provenance.movement_notes
         self._given: list[Movement] = []
         if settings.turns is not None and settings.turns is not False:
             self._given = movements.read(settings.turns, network, self.notes)
@@ -56,7 +58,10 @@ class Turns:
         self._listed = dict(zip(names, map(self._listed_for, classes), strict=True))
 
     def _listed_for(self, traffic_class: TrafficClass) -> dict[tuple[int, int], float]:
-        """Rows for one turn are its lanes, and the best counts. A row for the class comes first."""
+        """Return a class's penalty for each listed turn.
+
+        Several rows for one turn are its lanes, and the best counts. A row for the class overrides one for all.
+        """
         uses = Uses(self._network)
         found = dict[tuple[int, int], float]()
         use = uses.of(traffic_class)
@@ -72,7 +77,7 @@ class Turns:
         return found
 
     def penalty(self, name: str, before: Ints, after: Ints) -> Floats:
-        """Of the turns between these links, for one class. A link of -1 is the end of a trip."""
+        """Return one class's penalties for the turns between these links. A link of -1 is the end of a trip."""
         n = self._network
         known = self._listed[name]
         real = (before >= 0) & (after >= 0)

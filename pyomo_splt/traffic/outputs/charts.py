@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,10 @@ from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation
 
 
 def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | None = None) -> str:
-    """A row describes an iteration's start, so a run that stopped early also gives its `end`: iterations and gap."""
+    """Draw the relative gap at each iteration.
+
+    A row describes an iteration's start, so a run that stopped early also gives its `end`: its iterations and gap.
+    """
     rows = [row for row in history if math.isfinite(row.gap)]
     if end and end[1] is not None and math.isfinite(end[1]):
         rows = [row for row in rows if row.iteration < end[0]]
@@ -26,7 +28,7 @@ def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | No
     first = rows[0].iteration
     last = rows[-1].iteration
 
-    def y(level: Any) -> Any:
+    def y(level: float) -> float:
         return 10 + 190 * (high - level) / (high - low)
 
     parts = [
@@ -55,7 +57,7 @@ def convergence(history: Sequence[Iteration], end: tuple[int, float | None] | No
 
 
 def scatter(fit: Validation) -> str:
-    """Flows against counts. It stands alone as a file too."""
+    """Draw the flows against the counts. The drawing also stands alone as a file."""
     most = float(max(fit.count.max(), fit.flow.max())) or 1.0
     unit = 10.0 ** math.floor(math.log10(most / 2))
     step = unit * next(k for k in (1, 2, 5) if most <= 6 * k * unit)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,10 +18,10 @@ _KEY = {
     "link removed": "#b58ad1",
     "link added": "#111111",
 }
-_HARDLY = 0.01  # Of the largest change.
+_HARDLY = 0.01  # Below this share of the largest, a change is drawn as none.
 _WORST_OVER_TYPICAL = 10  # Flow is least settled on the links whose time hardly rises.
 _LEAST_SIZE = 0.2  # Of a link that was added or removed, so that it shows even if it is empty.
-_MOST_ALTERED = 200  # Rows in the table of those links.
+_MOST_ALTERED = 200  # Rows in the table of added and removed links.
 MEASURES = {
     "trips": "Trips assigned",
     "total_time": "Total travel time",
@@ -32,8 +32,10 @@ MEASURES = {
 
 
 def flow_accuracy(flow: Floats, gap: float | None) -> float:
-    """About the largest error of a link's flow, and no bound. The objective is nearly quadratic at its least, so a
-    typical link's relative error is the root of the gap."""
+    """Estimate the largest error of a link's flow. The estimate is no bound.
+
+    The objective is nearly quadratic at its least, so a typical link's relative error is the square root of the gap.
+    """
     rounding = np.finfo(float).eps
     return _WORST_OVER_TYPICAL * math.sqrt(
         max(gap or 0.0, rounding) * float(np.mean(np.nan_to_num(flow) ** 2))
@@ -52,10 +54,13 @@ class Difference(NamedTuple):
         return np.nan_to_num(self.after) - np.nan_to_num(self.before)
 
     def view(self, title: str) -> View:
+        """Return the view that draws the changes on a map."""
         change = self.change
-        (lacked, lacks) = np.isnan([self.before, self.after])
+        lacked = np.isnan(self.before)
+        lacks = np.isnan(self.after)
         most = float(np.abs(change).max())
         least = max(self.accuracy, _HARDLY * most)
+        # Each kind is a place in _KEY.
         kinds = np.select(
             [lacked & ~lacks, lacks & ~lacked, change > least, change < -least], [4, 3, 2, 1]
         )
@@ -66,6 +71,7 @@ class Difference(NamedTuple):
         return View(title, size, kinds, _KEY, caption)
 
     def largest(self, name: str, links: MapLinks, view: str = "") -> str:
+        """Return the table of the largest changes that exceed the runs' accuracy."""
         change = self.change
         order = np.argsort(-np.abs(change), kind="stable")[:LISTED].tolist()
         rows = [
@@ -104,51 +110,74 @@ class Difference(NamedTuple):
         return heading("Links added or removed") + listing + more if rows else ""
 
 
-def of_comparison(comparison: Any, links: MapLinks, names: Sequence[str]) -> str:
-    sides: list[Mapping[str, Any]] = [comparison.before, comparison.after]
+class Compared(Protocol):
+    """What the page shows of a Comparison. Each of `links` is a LinkChange."""
+
+    @property
+    def before(self) -> Mapping[str, Any]: ...
+
+    @property
+    def after(self) -> Mapping[str, Any]: ...
+
+    @property
+    def links(self) -> Sequence[Sequence[object]]: ...
+
+    @property
+    def users_benefit(self) -> float | None: ...
+
+    @property
+    def benefit_by_class(self) -> Mapping[str, float]: ...
+
+    @property
+    def notes(self) -> list[str]: ...
+
+
+def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str]) -> str:
+    """Return the page of a comparison of two runs with these names."""
     numbers = np.array([link[2:] for link in comparison.links], float).T
-    accuracy = sum(
-        flow_accuracy(flow, side["relative_gap"])
-        for flow, side in zip(numbers, sides, strict=False)
+    flow_before, flow_after = numbers[:2]
+    accuracy = flow_accuracy(flow_before, comparison.before["relative_gap"])
+    accuracy += flow_accuracy(flow_after, comparison.after["relative_gap"])
+    difference = Difference(flow_before, flow_after, accuracy)
+
+    runs = []
+    warnings = []
+    notes = []
+    summaries = {"Before": comparison.before, "After": comparison.after}
+    for name, (role, summary) in zip(names, summaries.items(), strict=True):
+        status = page.status(summary["status"])
+        runs.append(
+            (role, name, status, page.gap(summary["relative_gap"]), str(summary["iterations"]))
+        )
+        if summary["status"] != "converged":
+            warnings.append(
+                f"{role}: {name} stopped early ({status}), so changes may be its error."
+            )
+        notes += [f"{role}: {note}" for note in summary.get("notes", ())]
+
+    labels = ("flow before", "flow after", "change", "time before", "time after")
+    drawn = maps.draw(links, dict(zip(labels, numbers, strict=True)), [difference.view("Change")])
+    changes = difference.largest("changes", links) + difference.altered("altered", links)
+    return page.fill(
+        f"From {names[0]} to {names[1]}",
+        _facts(comparison),
+        notes + comparison.notes,
+        left=heading("Differences") + drawn,
+        right=heading("Largest changes") + changes,
+        top=table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *runs),
+        warnings=warnings,
     )
-    difference = Difference(numbers[0], numbers[1], accuracy)
+
+
+def _facts(comparison: Compared) -> dict[str, str]:
+    """Return the users' benefit, and each total that both runs have and that is not zero in both."""
     facts = {"Users' benefit": number(comparison.users_benefit)}
     if len(comparison.benefit_by_class) > 1:
         for name, benefit in comparison.benefit_by_class.items():
             facts[f"Of class {name}"] = number(benefit)
     for key, label in MEASURES.items():
-        if any(values := [side.get(key) for side in sides]) and None not in values:
-            old, new = (side[key] for side in sides)
+        old = comparison.before.get(key)
+        new = comparison.after.get(key)
+        if old is not None and new is not None and (old or new):
             facts[label] = f"{old:,.0f} → {new:,.0f} ({new - old:+,.0f})"
-    runs = list(zip(("Before", "After"), names, sides, strict=True))
-    rows = (
-        (
-            role,
-            name,
-            page.status(side["status"]),
-            page.gap(side["relative_gap"]),
-            str(side["iterations"]),
-        )
-        for role, name, side in runs
-    )
-    warnings = [
-        f"{role}: {name} stopped early ({page.status(side['status'])}), so changes may be its error."
-        for role, name, side in runs
-        if side["status"] != "converged"
-    ]
-    notes = [
-        f"{role}: {note}" for role, _, side in runs for note in side.get("notes", ())
-    ] + comparison.notes
-    labels = ("flow before", "flow after", "change", "time before", "time after")
-    left = maps.draw(links, dict(zip(labels, numbers, strict=True)), [difference.view("Change")])
-    return page.fill(
-        f"From {names[0]} to {names[1]}",
-        facts,
-        notes,
-        heading("Differences") + left,
-        heading("Largest changes")
-        + difference.largest("changes", links)
-        + difference.altered("altered", links),
-        table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *rows),
-        warnings,
-    )
+    return facts

@@ -26,6 +26,7 @@ def _is_wgs84(network: Network) -> bool:
 
 
 def _crs(network: Network) -> Any:
+    """Return the network's reference system as a pyproj.CRS."""
     pyproj = need("pyproj", "a reference system")
     try:
         return pyproj.CRS(network.data.crs)
@@ -36,6 +37,7 @@ def _crs(network: Network) -> Any:
 
 
 def check(network: Network, geopackage: bool, parquet: bool) -> None:
+    """Refuse a format whose library is missing, or a reference system that is not known."""
     for wanted, module, what in (
         (geopackage, "pyogrio", "GeoPackage"),
         (parquet, "pyarrow", "Parquet"),
@@ -58,7 +60,7 @@ def geojson_notes(network: Network) -> list[str]:
 
 
 def write_geojson(path: Path, network: Network, table: Columns) -> None:
-    """JSON has no infinity, so that is null."""
+    """Write the links in WGS 84 where that is possible. JSON has no infinity, so null stands for it."""
     shapes = Shapes.on_map(network)
     if not (_is_wgs84(network) or geojson_notes(network)):
         change = need("pyproj", "").Transformer.from_crs(_crs(network), WGS84, always_xy=True)
@@ -68,7 +70,7 @@ def write_geojson(path: Path, network: Network, table: Columns) -> None:
                 f"the coordinates of {network.name} lie outside their reference system; give --crs"
             )
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     features = []
@@ -79,7 +81,7 @@ def write_geojson(path: Path, network: Network, table: Columns) -> None:
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}, default=str))
 
 
-def with_inputs(network: Network, table: Columns) -> dict[str, Any]:
+def with_inputs(network: Network, table: Columns) -> dict[str, np.ndarray]:
     """Arrays of the results, and of all that `read_network` needs to take the network back."""
     table = table | {name: getattr(network, name).tolist() for name in (*COLUMNS, "delay")}
     zone_of = {node: zone for zone, nodes in (network.zones or {}).items() for node in nodes}
@@ -100,18 +102,21 @@ def with_inputs(network: Network, table: Columns) -> dict[str, Any]:
     return {printable(name): _array(cells) for name, cells in table.items()}
 
 
-def _array(cells: list[Any]) -> Any:
+def _array(cells: list[Any]) -> np.ndarray:
+    """Return a column as an array of numbers if its cells are of one such type, and otherwise of texts."""
     kinds = set(map(type, cells))
     if kinds == {float} or (kinds == {int} and max(map(abs, cells)) < 2**63):
         return np.array(cells)
     return np.array(list(map(printable, cells)), object)
 
 
-def _geometry(network: Network) -> Any:
+def _geometry(network: Network) -> np.ndarray:
+    """Return each link's line as well-known binary."""
     return np.array(list(map(to_binary, Shapes.on_map(network).lines())), object)
 
 
 def write_geopackage(path: Path, network: Network, table: Columns) -> None:
+    """Write the links' inputs and results as the layer "links" of a GeoPackage."""
     raw = need("pyogrio.raw", "writing GeoPackage")
     arrays = with_inputs(network, table)
     crs = _crs(network).to_wkt() if network.data.crs else None
@@ -132,6 +137,7 @@ def write_geopackage(path: Path, network: Network, table: Columns) -> None:
 
 
 def write_parquet(path: Path, network: Network, table: Columns) -> None:
+    """Write the links' inputs and results as GeoParquet."""
     arrow, parquet = (need(name, "writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
     arrays = with_inputs(network, table) | {
         "geometry": arrow.array(_geometry(network), arrow.binary())

@@ -7,9 +7,10 @@ from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.traffic.data.ids import numbered
+from pyomo_splt.core.arrays import Flags, Floats, Ints
+from pyomo_splt.traffic.data.ids import Id, numbered
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.gis import metres_in_a_unit
@@ -29,8 +30,8 @@ _STREET = ("name", "streetname", "street", "roadname", "road", "stname")
 class MapLinks(NamedTuple):
     """The links that a page can show."""
 
-    ends: Sequence[Any]
-    ids: Sequence[Any]
+    ends: Sequence[tuple[Id, Id]]
+    ids: Sequence[object]
     streets: Sequence[str]
     shapes: Shapes | None
     crs: str
@@ -58,20 +59,25 @@ class View(NamedTuple):
 
 
 def streets(labels: Mapping[str, list[str]], count: int) -> list[str]:
+    """Return the links' street names, from the first column that holds them, or else blanks."""
     return next(
         (cells for name, cells in labels.items() if simplify(name) in _STREET), [""] * count
     )
 
 
-def flow_view(title: str, flow: Floats, congestible: Ints, unit: str) -> View:
-    """Connectors often carry the most, so only links whose time depends on their flow set the scale."""
+def flow_view(title: str, flow: Floats, congestible: Flags, unit: str) -> View:
+    """Return a view whose widths show a flow.
+
+    Connectors often carry the most, so only links whose time depends on their flow set the scale.
+    """
     most = float(flow[congestible].max(initial=0.0) or flow.max()) or 1.0
     key = {"fixed time": GREY, "other links": BLUE}
     caption = f"Width shows {unit}, up to {most:,.0f}."
     return View(title, np.minimum(flow / most, 1.0), congestible.astype(int), key, caption)
 
 
-def _sketch(ends: Sequence[Any]) -> Shapes | None:
+def _sketch(ends: Sequence[tuple[Id, Id]]) -> Shapes | None:
+    """Lay out a small network that has no coordinates. A large one gets None."""
     place = numbered(str(v) for pair in ends for v in pair)
     if len(place) > _SKETCHED:
         return None
@@ -83,7 +89,7 @@ def _sketch(ends: Sequence[Any]) -> Shapes | None:
 
 
 def _on_grid(points: Floats, crs: str) -> tuple[Ints, float | None]:
-    """With north up, and distances as on the ground. Also returns the metres in one step, if known."""
+    """Round points to a grid with north up and true proportions. Also returns the metres in a step, if known."""
     scale = metres_in_a_unit(points, crs) if crs != _SKETCH else None
     xy = points * (1, -1) * (1.0 if scale is None else scale)
     xy -= xy.min(axis=0)
@@ -91,15 +97,16 @@ def _on_grid(points: Floats, crs: str) -> tuple[Ints, float | None]:
     return np.rint(xy / step).astype(int), None if scale is None else float(step)
 
 
-def _rounded(values: Any) -> list[Any]:
+def _rounded(values: ArrayLike) -> list[float | None]:
+    """Round figures to six digits for JSON, which has null for any that is not finite."""
     return [
         float(f"{x:.6g}") if math.isfinite(x) else None for x in np.array(values, float).tolist()
     ]
 
 
-def _beside(ends: Sequence[Any], shapes: Shapes) -> list[int]:
+def _beside(ends: Sequence[tuple[Id, Id]], shapes: Shapes) -> list[int]:
     """For each link, the last one before it with the same nodes and the same line, or -1."""
-    last: dict[Any, int] = {}
+    last: dict[tuple[str, str, bytes | None], int] = {}
     found = []
     for i, (pair, line) in enumerate(zip(ends, shapes.lines(), strict=True)):
         key = str(pair[0]), str(pair[1]), None if line is None else line.tobytes()
@@ -127,7 +134,7 @@ _HELP = (
 
 def draw(
     links: MapLinks,
-    figures: Mapping[str, Any],
+    figures: Mapping[str, ArrayLike],
     views: Sequence[View],
     counted: Sequence[tuple[int, bool]] = (),
 ) -> str:
@@ -185,5 +192,6 @@ def draw(
 
 
 def _embedded(data: dict[str, Any]) -> str:
+    """Return the map's data as a script element. No text in the data can close that element."""
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return f'<script id="links" type="application/json">{text}</script>'

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.arrays import INDEX, Flags, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import kernel
 
 
 class Packed(NamedTuple):
+    """The arcs' ends, the arcs that each origin uses, and those of its flows that must be given."""
+
     tail: Ints
     head: Ints
     used: Ints  # A row of bits for each origin.
@@ -38,13 +40,15 @@ def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> No
         while entry[v] >= 0 and not waiting[v]:
             e = entry[v]
             entry[v] = -1
-            flow[e], v = due[v], np.int64(tail[arcs[e]])
+            flow[e] = due[v]
+            v = np.int64(tail[arcs[e]])
             due[v] += flow[e]
             waiting[v] -= 1
 
 
 @kernel
-def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Ints:
+def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Flags:
+    """Flag the flows that do not follow from the others and from the demand."""
     inflows = np.zeros(len(due), INDEX)
     flow = np.empty(len(flows.idx))
     for a in flows.idx:
@@ -59,7 +63,7 @@ def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Ints:
 
 
 def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Packed:
-    """Each origin comes as its flows, and its demand by node."""
+    """Pack the origins, each of which comes as its flows and its demand by node."""
     tail = indices(tail)
     head = indices(head)
     bits = []
@@ -75,6 +79,7 @@ def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Pa
 
 
 def unpack(packed: Packed, demands: Iterable[Floats]) -> Iterator[Sparse]:
+    """Yield each origin's flows again, given its demand by node."""
     given = Sparse.of(packed.given_ptr, packed.given_arc, packed.given_flow).apart()
     for bits, values, due in zip(packed.used, given, demands, strict=True):
         arcs = indices(np.flatnonzero(np.unpackbits(bits)))

@@ -27,7 +27,7 @@ def fill(
     top: str = "",
     warnings: Iterable[str] = (),
 ) -> str:
-    """`left`, `right` and `top` are HTML, and the rest is text."""
+    """Fill in the page's template. `left`, `right` and `top` are HTML, and the other arguments are text."""
     template, *scripts = (
         resources.files(__package__).joinpath(name).read_text("utf-8")
         for name in ("report.html", "map.js", "gestures.js", "finder.js")
@@ -54,6 +54,8 @@ def heading(text: str) -> str:
 
 
 def table(name: str, header: Sequence[str], *rows: Sequence[str] | LinkRow) -> str:
+    """Return an HTML table with the id `name`. A LinkRow gets a button that leads to its links."""
+
     def line(row: Sequence[str] | LinkRow) -> str:
         if not isinstance(row, LinkRow):
             return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.outputs import charts, maps, page
 from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation, counted_links, fit_tables
@@ -17,55 +17,75 @@ _RATIO_BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
 _DELAY_BANDS = (0.1, 0.25, 0.5, 1.0)  # Of delay, as a share of the free-flow time.
 _BAND_COLOURS = ("#7fb2d6", "#e3b93c", ORANGE, "#c9262c", "#5c0f3c")
 _WORTH = {"hardly any": GREY, "saves time": BLUE, "costs time (Braess)": ORANGE}
-_HARDLY = 0.01  # Of the largest value of capacity.
-_NEARLY = 0.9  # Of a stretch's worst volume/capacity.
+_HARDLY = 0.01  # Below this share of the largest, a value of capacity is drawn as none.
+_NEARLY = 0.9  # A stretch goes on while its links have this share of its worst volume/capacity.
 
 
 def of_result(
     record: SolutionRecord, summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
 ) -> str:
-    extra = record.network.data
+    """Return the page. `fit` is the fit to any counts, and `worth` any value of each link's capacity."""
     links = MapLinks.of(record.network)
     congestible = record.instance.delays.rising(record.instance.most_flow)
+    facts = _facts(record, summary)
+    stopped = record.status != "converged"
+
+    end = (record.iterations, record.relative_gap) if stopped else None
+    right = heading("Convergence") + charts.convergence(record.history, end)
+    if fit is not None:
+        right += _counts(fit, links)
+    for column, groups in summary.get("totals_by", {}).items():
+        right += heading("Travel") + _travel(column, groups)
+    right += heading("Most congested links") + _congested(record, links, congestible)
+
+    counted = []
+    if fit is not None:
+        for positions, geh in zip(counted_links(fit), fit.geh.tolist(), strict=True):
+            counted.append((positions[0], geh < GOOD_GEH))
+    views = _views(record, congestible, worth)
+    left = heading("Flows") + maps.draw(links, _figures(record, fit, worth), views, counted)
+
+    model = "system optimum" if summary["model"] == "so" else "user equilibrium"
+    if "theta" in summary:
+        model += " with logit route choice"
+    warnings = []
+    if stopped:
+        warnings.append(
+            f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
+        )
+    title = f"{record.network.name}: {model}"
+    return page.fill(title, facts, summary["notes"], left, right, warnings=warnings)
+
+
+def _facts(record: SolutionRecord, summary: Mapping[str, Any]) -> dict[str, str]:
+    """Return the figures at the top of the page, by their labels."""
+    data = record.network.data
     facts = {
         "Status": page.status(record.status),
         "Relative gap": page.gap(record.relative_gap),
         "Iterations": f"{record.iterations} in {record.solve_seconds:.2f} s",
         "Trips assigned": f"{summary['trips']:,.0f}",
-        "Total travel time": f"{summary['total_time']:,.0f}{_unit(extra.time_unit)}",
-        "Delay": f"{summary['vehicle_delay']:,.0f}{_unit(extra.time_unit)}",
-        "Distance": f"{summary['vehicle_distance']:,.0f}{_unit(extra.length_unit)}",
+        "Total travel time": f"{summary['total_time']:,.0f}{_unit(data.time_unit)}",
+        "Delay": f"{summary['vehicle_delay']:,.0f}{_unit(data.time_unit)}",
+        "Distance": f"{summary['vehicle_distance']:,.0f}{_unit(data.length_unit)}",
         "Objective": "none" if record.objective is None else f"{record.objective:,.2f}",
     }
     if "proportionality" in summary:
         facts["Proportional to within"] = f"{summary['proportionality']:.1e} PCE"
-    stopped = record.status != "converged"
-    end = (record.iterations, record.relative_gap) if stopped else None
-    right = heading("Convergence") + charts.convergence(record.history, end)
-    if fit is not None:
-        tables = (
-            table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit_tables(fit).values())
-        )
-        right += heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
-        right += heading("Counts that fit worst") + _worst_counts(fit, links)
-    for name, groups in summary.get("totals_by", {}).items():
-        rows = (
-            (value, *(f"{x:,.0f}" for x in totals.values())) for value, totals in groups.items()
-        )
-        right += heading("Travel") + table("travel", (name, "Distance", "Time", "Delay"), *rows)
-    right += heading("Most congested links") + _congested(record, links, congestible)
-    model = "system optimum" if summary["model"] == "so" else "user equilibrium"
-    model += " with logit route choice" if "theta" in summary else ""
-    fits = zip(counted_links(fit), (fit.geh < GOOD_GEH).tolist(), strict=True) if fit else ()
-    counted = [(positions[0], is_good) for positions, is_good in fits]
-    views = _views(record, congestible, worth)
-    left = heading("Flows") + maps.draw(links, _figures(record, fit, worth), views, counted)
-    warning = (
-        f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
-    )
-    title = f"{record.network.name}: {model}"
-    warnings = [warning] if stopped else []
-    return page.fill(title, facts, summary["notes"], left, right, "", warnings)
+    return facts
+
+
+def _counts(fit: Validation, links: MapLinks) -> str:
+    """Return the sections on the fit to counts."""
+    tables = [table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit_tables(fit).values())]
+    overall = heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
+    return overall + heading("Counts that fit worst") + _worst_counts(fit, links)
+
+
+def _travel(column: str, groups: Mapping[str, Mapping[str, float]]) -> str:
+    """Return the table of distance, time and delay for each value of a link column."""
+    rows = [[value, *(f"{x:,.0f}" for x in totals.values())] for value, totals in groups.items()]
+    return table("travel", (column, "Distance", "Time", "Delay"), *rows)
 
 
 def _unit(name: str) -> str:
@@ -75,7 +95,7 @@ def _unit(name: str) -> str:
 def _figures(
     record: SolutionRecord, fit: Validation | None, worth: Floats | None
 ) -> dict[str, Floats]:
-    """The classes' vehicles times their PCE add up to the flow, and with the preload to the volume."""
+    """Return the figures that the map shows for a picked link, by their labels."""
     network = record.network
     layers = record.instance.layers
     figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": record.flow}
@@ -100,23 +120,28 @@ def _figures(
         for links, count, geh in zip(counted_links(fit), fit.count, fit.geh, strict=True):
             for name, value in (("count", count), ("GEH", geh)):
                 figures.setdefault(name, np.full(len(record.flow), np.nan))[links] = value
-    return figures | ({} if worth is None else {"value of capacity": worth})
+    if worth is not None:
+        figures["value of capacity"] = worth
+    return figures
 
 
 def _delay(record: SolutionRecord) -> Floats:
+    """Return each link's time beyond its free-flow time."""
     with np.errstate(invalid="ignore"):  # A closed link has no finite time.
         return np.nan_to_num(record.time - record.network.free_flow_time, posinf=0.0, neginf=0.0)
 
 
 def _banded(
-    values: Floats, bands: Sequence[float], form: str, congestible: Ints
+    values: Floats, bands: Sequence[float], form: str, congestible: Flags
 ) -> tuple[Ints, dict[str, str]]:
+    """Return each link's colour, by the band that its value falls in, and the key. Colour 0 is for fixed times."""
     labels = [*(f"up to {limit:{form}}" for limit in bands), f"over {bands[-1]:{form}}"]
     key = {"fixed time": GREY} | dict(zip(labels, _BAND_COLOURS, strict=True))
-    return congestible * (1 + np.searchsorted(bands, values)), key
+    return np.where(congestible, 1 + np.searchsorted(bands, values), 0), key
 
 
-def _views(record: SolutionRecord, congestible: Ints, worth: Floats | None) -> list[View]:
+def _views(record: SolutionRecord, congestible: Flags, worth: Floats | None) -> list[View]:
+    """Return the ways in which the map can draw the links."""
     flow = maps.flow_view("Flow", record.flow, congestible, "flow")
     delay = np.maximum(_delay(record), 0.0)
     share = delay / np.maximum(record.network.free_flow_time, 1e-100)
@@ -124,7 +149,7 @@ def _views(record: SolutionRecord, congestible: Ints, worth: Floats | None) -> l
     views = [
         View(
             "Volume/capacity",
-            congestible * flow.size,
+            np.where(congestible, flow.size, 0.0),
             *_banded(record.volume_capacity, _RATIO_BANDS, "g", congestible),
             flow.caption,
         ),
@@ -152,26 +177,24 @@ def _views(record: SolutionRecord, congestible: Ints, worth: Floats | None) -> l
 
 
 def _worst_counts(fit: Validation, links: MapLinks) -> str:
+    """Return the table of the counts with the largest GEH."""
     rows = []
     for k in np.argsort(-fit.geh, kind="stable")[:LISTED].tolist():
         positions = counted_links(fit)[k]
-        name = links.name(positions[0]) + (
-            f" (sum of {len(positions)} links)" if len(positions) > 1 else ""
-        )
-        name += f", {fit.classes[k]}" if fit.classes[k] else ""
-        rows.append(
-            LinkRow(
-                positions,
-                (name, f"{fit.count[k]:,.0f}", f"{fit.flow[k]:,.0f}", f"{fit.geh[k]:.1f}"),
-            )
-        )
+        name = links.name(positions[0])
+        if len(positions) > 1:
+            name += f" (sum of {len(positions)} links)"
+        if fit.classes[k]:
+            name += f", {fit.classes[k]}"
+        cells = name, f"{fit.count[k]:,.0f}", f"{fit.flow[k]:,.0f}", f"{fit.geh[k]:.1f}"
+        rows.append(LinkRow(positions, cells))
     return table("worst", ("Link", "Count", "Vehicles", "GEH"), *rows)
 
 
 def _stretches(
-    record: SolutionRecord, streets: Sequence[str], congestible: Ints
+    record: SolutionRecord, streets: Sequence[str], congestible: Flags
 ) -> Iterator[list[int]]:
-    """From each worst link that is left, on along the same street while that is nearly as congested."""
+    """Yield stretches of road, the most congested first. Each follows one street while that is nearly as congested."""
     n = record.network
     ratio = record.volume_capacity
     left = congestible.copy()
@@ -180,6 +203,7 @@ def _stretches(
             continue
         stretch = [worst]
         left[worst] = False
+        # Extend the stretch downstream, and then turn it round to extend it upstream.
         for here, there in ((n.head, n.tail), (n.tail, n.head)):
             while True:
                 seen = np.append(n.tail[stretch], n.head[stretch])
@@ -197,26 +221,38 @@ def _stretches(
         yield stretch
 
 
-def _congested(record: SolutionRecord, shown: MapLinks, congestible: Ints) -> str:
-    n = record.network
-    rows = []
-    for links in islice(_stretches(record, shown.streets, congestible), LISTED):
-        i = max(links, key=record.volume_capacity.__getitem__)
-        nodes = [str(n.nodes[v]) for v in (n.tail[links[0]], *n.head[links])]
-        name = " → ".join(nodes if len(nodes) < 5 else (nodes[0], "…", nodes[-1]))
-        name += f" ({len(links)} links)" if len(links) > 1 else ""
-        cells = (
-            (f"{shown.streets[i]}: " if shown.streets[i] else "") + name,
-            *(f"{value:,.0f}" for value in (record.flow[i] + n.preload[i], n.capacity[i])),
-            f"{record.volume_capacity[i]:.2f}",
-            *(f"{values[links].sum():.2f}" for values in (record.time, n.free_flow_time)),
-        )
-        rows.append(LinkRow([i, *(k for k in links if k != i)], cells))
-    unit = f", {n.data.time_unit}" if n.data.time_unit else ""
-    volume = "Flow + preload" if n.preload.any() else "Flow"
-    volume += ", PCE" if any(layer.pce != 1 for layer in record.instance.layers) else ""
-    merged = "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
+def _congested(record: SolutionRecord, shown: MapLinks, congestible: Flags) -> str:
+    """Return the table of the most congested stretches of road."""
+    network = record.network
+    stretches = islice(_stretches(record, shown.streets, congestible), LISTED)
+    rows = [_stretch_row(record, shown.streets, links) for links in stretches]
+    unit = f", {network.data.time_unit}" if network.data.time_unit else ""
+    volume = "Flow + preload" if network.preload.any() else "Flow"
+    if any(layer.pce != 1 for layer in record.instance.layers):
+        volume += ", PCE"
     header = ("Link", volume, "Capacity", "V/C", f"Time{unit}", f"Free-flow time{unit}")
-    return table("congested", header, *rows) + (
-        merged if any(len(row.links) > 1 for row in rows) else ""
+    html = table("congested", header, *rows)
+    if any(len(row.links) > 1 for row in rows):
+        html += "<p>A row of several links has the flow, capacity and V/C of its worst, and the sum of their times.</p>"
+    return html
+
+
+def _stretch_row(record: SolutionRecord, streets: Sequence[str], links: list[int]) -> LinkRow:
+    """Describe a stretch by its worst link, and by the sums of its links' times."""
+    network = record.network
+    worst = max(links, key=lambda link: record.volume_capacity[link])
+    nodes = [str(network.nodes[v]) for v in (network.tail[links[0]], *network.head[links])]
+    name = " → ".join(nodes if len(nodes) < 5 else (nodes[0], "…", nodes[-1]))
+    if len(links) > 1:
+        name += f" ({len(links)} links)"
+    if streets[worst]:
+        name = f"{streets[worst]}: {name}"
+    cells = (
+        name,
+        f"{record.flow[worst] + network.preload[worst]:,.0f}",
+        f"{network.capacity[worst]:,.0f}",
+        f"{record.volume_capacity[worst]:.2f}",
+        f"{record.time[links].sum():.2f}",
+        f"{network.free_flow_time[links].sum():.2f}",
     )
+    return LinkRow([worst, *(link for link in links if link != worst)], cells)

@@ -59,6 +59,11 @@ _LAYOUT = _VERSION_4._replace(version=5, arrays=(*_VERSION_4.arrays, "pivot_cost
 
 
 class Stored(NamedTuple):
+    """What a result keeps. The module's docstring describes the fields.
+
+    A field is None if an old file lacks it, or if only a warm start was asked for.
+    """
+
     links: list[str]
     ends: list[Any]
     origins: list[str]
@@ -76,20 +81,24 @@ class Stored(NamedTuple):
 
 
 def for_warm_start(record: SolutionRecord) -> Stored:
+    """Gather only what a warm start needs of a solution."""
     instance = record.instance
-    layout = record.instance.layout
+    layout = instance.layout
     n = record.network
-    (links, origins) = keys_of(instance)
+    links, origins = keys_of(instance)
     turns = np.column_stack([layout.before, layout.after])
 
     def by_origin() -> Iterable[Sparse]:
         return (flows for _, flows in record.origin_flows())
 
-    figures = record.flow, record.time, turns, pairs_of(instance, np.zeros(0))
-    return Stored(links, n.links, origins, ids_of(n), by_origin, *figures)
+    trips = pairs_of(instance, np.zeros(0))
+    return Stored(
+        links, n.links, origins, ids_of(n), by_origin, record.flow, record.time, turns, trips
+    )
 
 
 def of_result(record: SolutionRecord) -> Stored:
+    """Gather all that is stored of a solution."""
     n = record.network
     return for_warm_start(record)._replace(
         summary=summaries.summary(record),
@@ -102,6 +111,7 @@ def of_result(record: SolutionRecord) -> Stored:
 
 
 def priced_pairs(record: SolutionRecord) -> Pairs:
+    """Return each pair's trips and cost, with the cost that demand answers to if that differs."""
     instance = record.instance
     found = pairs_of(instance, record.pair_costs())
     if not (instance.rule.further_skims or instance.is_system_optimum):
@@ -116,7 +126,7 @@ def keys_of(instance: Instance) -> tuple[list[str], list[str]]:
 
 
 def ids_of(network: Network) -> list[str] | None:
-    """None if they are only the links' row numbers."""
+    """Return the links' ids as text, or None if they are only row numbers."""
     is_named = network.data.has_ids or any(isinstance(name, str) for name in network.link_ids)
     return list(map(repr, network.link_ids)) if is_named else None
 
@@ -129,23 +139,29 @@ def match(
     Links match by their ends. Parallel ones match by id if any of them can, and else in their order.
     """
     place = {key: i for i, key in enumerate(links)}
-    found = [place.get(key, -1) for key in old[0]]
-    if ids and old[1]:
-        before, after = (
-            [(key.rpartition("#")[0], flows) for key, flows in zip(*side, strict=False)]
-            for side in ((old[0], old[1]), (links, ids))
-        )
-        free: dict[tuple[str, str], list[int]] = {}
-        for i, key in enumerate(after):
-            free.setdefault(key, []).append(i)
-        by_id = {ends for ends, _ in free.keys() & before}
-        for i, pair in enumerate(before):
-            if pair[0] in by_id:
-                found[i] = free[pair].pop(0) if free.get(pair) else -1
+    old_keys, old_ids = old
+    found = [place.get(key, -1) for key in old_keys]
+    if not (ids and old_ids):
+        return found
+
+    before = _ends_and_ids(old_keys, old_ids)
+    unmatched: dict[tuple[str, str], list[int]] = {}
+    for i, link in enumerate(_ends_and_ids(links, ids)):
+        unmatched.setdefault(link, []).append(i)
+    ends_matched_by_id = {ends for ends, _ in unmatched.keys() & before}
+    for i, link in enumerate(before):
+        if link[0] in ends_matched_by_id:
+            found[i] = unmatched[link].pop(0) if unmatched.get(link) else -1
     return found
 
 
+def _ends_and_ids(keys: list[str], ids: list[str]) -> list[tuple[str, str]]:
+    """Pair each link's ends, which its key has before "#", with its id. Connectors have no ids, and are left out."""
+    return [(key.rpartition("#")[0], name) for key, name in zip(keys, ids, strict=False)]
+
+
 def pairs_of(instance: Instance, cost: Floats) -> Pairs:
+    """Return the instance's pairs and their trips, with these costs."""
     origins = instance.origins
     names = instance.class_names
     destination = stacked((origin.destinations for origin in origins), INDEX)
@@ -164,12 +180,14 @@ def pairs_of(instance: Instance, cost: Floats) -> Pairs:
 def _demands(
     pairs: Pairs, pce: list[float], tail: Ints, head: Ints, sink: Ints
 ) -> Iterator[Floats]:
+    """Yield each origin's demand at every node, in passenger-car equivalents."""
     nodes = 1 + max(int(ends.max(initial=0)) for ends in (tail, head, sink))
     for k, (a, b) in zip(pairs.origin_class, pairwise(pairs.pair_ptr), strict=True):
         yield np.bincount(sink[pairs.destination[a:b]], pce[k] * pairs.trips[a:b], nodes)
 
 
 def save(path: PathLike, stored: Stored, instance: Instance) -> None:
+    """Write state.npz in the current version."""
     from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
 
     assert stored.pairs is not None
@@ -184,6 +202,7 @@ def save(path: PathLike, stored: Stored, instance: Instance) -> None:
 
 
 def load(source: PathLike, keyword: str = "a stored result") -> Stored:
+    """Read state.npz, or the one in a folder, in any version. `keyword` names the argument in messages."""
     if not isinstance(source, str | os.PathLike):
         raise refusal(source, keyword, "a Result, or the folder that one was written to")
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
@@ -235,7 +254,7 @@ def as_guess(stored: Stored, instance: Instance) -> Sparse | None:
 
 
 def _trips(stored: Stored, instance: Instance) -> list[Floats]:
-    """By origin, where a demand model has its trips vary: the stored ones, or else those listed."""
+    """Return each origin's first trips, where a demand model lets them vary: those stored, or else those listed."""
     if not instance.has_models:
         return [np.zeros(0)] * len(instance.origins)
     listed = pairs_of(instance, np.zeros(0))
@@ -250,6 +269,7 @@ def _match_turns(stored: Stored, links: Ints, instance: Instance) -> tuple[Ints,
     n = instance.network
     pairs = zip(layout.before.tolist(), layout.after.tolist(), strict=True)
     place = {pair: i for i, pair in enumerate(pairs)}
+    # A link that is gone becomes -2, which no turn has. A trip's end stays -1.
     renamed = np.append(np.where(links < 0, -2, links), -1)[stored.turns]
     found = np.array([place.get((i, j), -1) for i, j in renamed.tolist()], int)
     node = np.where(layout.before < 0, n.tail[layout.after], n.head[layout.before])

@@ -5,14 +5,14 @@ it leaves them or ends. Those stretches are cheapest routes too, so the part has
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from pyomo_splt.core import values
-from pyomo_splt.core.arrays import Ints, Sparse
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import Demand
 from pyomo_splt.traffic.data.matrices import write_trips
@@ -24,9 +24,10 @@ from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table, simplify, write_columns, write_table
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layers import Layer, Origin
-from pyomo_splt.traffic.outputs.layers import with_inputs
+from pyomo_splt.traffic.instances.layout import Layout
+from pyomo_splt.traffic.outputs.layers import Columns, with_inputs
 
-_DUST = 1e-12  # Of the flow through a node.
+_DUST = 1e-12  # A smaller share of the flow through a node is only rounding.
 
 _FORMS = (columns.LINK_NAMES, ("from", "to")), (columns.LINK_NAMES, ("link_id",))
 _OF_A_CLASS = "name demand matrix pce toll_weight distance_weight use closed theta toll_column"
@@ -43,8 +44,8 @@ class Polygon(Protocol):
 SubareaSource: TypeAlias = Iterable[LinkName] | TableSource | Polygon
 
 
-def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
-    """Flags. `area` is a list of links, a table of them, a layer of polygons, or a shapely polygon."""
+def chosen_links(network: Network, area: object, notes: list[str]) -> Flags:
+    """Flag the links in a subarea, which is given in any form of `SubareaSource`."""
     if isinstance(area, Parsed):
         return area.give(notes)  # type: ignore[no-any-return]
     if sources.is_table(area):
@@ -63,8 +64,8 @@ def chosen_links(network: Network, area: Any, notes: list[str]) -> Ints:
     return chosen
 
 
-def _from_source(network: Network, source: object, notes: list[str]) -> Ints:
-    """The links that a table lists, or that a layer's shapes touch."""
+def _from_source(network: Network, source: object, notes: list[str]) -> Flags:
+    """Flag the links that a table lists, or that a layer's shapes touch."""
     encoding = network.provenance.encoding
     layer = sources.open_layer(source, "subarea", encoding, "Polygon")
     if layer is None:
@@ -83,7 +84,8 @@ def _lists_links(layer: gis.GisLayer) -> bool:
     return (has_ends or "linkid" in headings) and kinds <= {"LineString", "MultiLineString"}
 
 
-def _listed(network: Network, table: Table, notes: list[str]) -> Ints:
+def _listed(network: Network, table: Table, notes: list[str]) -> Flags:
+    """Flag the links that a table names, by their nodes or by their ids."""
     index = LinkIndex(network, notes)
     chosen = np.zeros(len(network.tail), bool)
     links: Iterable[object]
@@ -96,7 +98,8 @@ def _listed(network: Network, table: Table, notes: list[str]) -> Ints:
     return chosen
 
 
-def _touching(network: Network, polygons: list[Any]) -> Ints:
+def _touching(network: Network, polygons: Sequence[object]) -> Flags:
+    """Flag the links whose lines meet any of the polygons."""
     shapely = gis.need("shapely", "a subarea's polygon")
     lines = Shapes.on_map(network).lines()
     if all(line is None for line in lines):
@@ -106,95 +109,91 @@ def _touching(network: Network, polygons: list[Any]) -> Ints:
 
 
 def cordon_trips(
-    instance: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Ints
+    instance: Instance, bushes: Iterable[tuple[Origin, Sparse]], chosen: Flags
 ) -> dict[str, Demand]:
-    """By class, between the network's nodes. A bush lists its arcs with their heads in topological order."""
-    n = instance.network
+    """Return each class's trips on the chosen links, between the network's nodes.
+
+    A bush lists its arcs with their heads in topological order.
+    """
+    network = instance.network
     layout = instance.layout
-    kept = np.append(chosen, False)
+    kept = np.append(chosen, False)  # A turn at a trip's end has the link -1.
     inside = layout.by_arc(chosen, kept[layout.before] & kept[layout.after]) > 0
-    node = np.zeros(layout.nodes, int)
-    node[layout.tail[: layout.links]] = n.tail
-    node[layout.head[: layout.links]] = n.head
+    network_node = np.zeros(layout.nodes, int)
+    network_node[layout.tail[: layout.links]] = network.tail
+    network_node[layout.head[: layout.links]] = network.head
+
     trips: dict[str, dict[tuple[int, int], float]] = {layer.name: {} for layer in instance.layers}
     for origin, flows in bushes:
-        tail = layout.tail[flows.idx]
-        head = layout.head[flows.idx]
-        within = inside[flows.idx] & (flows.value > 0)
-        through = np.fmax(*(np.bincount(end, flows.value, layout.nodes) for end in (tail, head)))
-        tail = tail[within]
-        head = head[within]
-        flow = flows.value[within]
-        arriving, leaving = (np.bincount(end, flow, layout.nodes) for end in (head, tail))
-        came: dict[int, dict[int, float]] = {}  # By node: the flow from each place of entry.
-        for u, v, share in zip(
-            tail.tolist(), head.tolist(), (flow / through[tail]).tolist(), strict=True
-        ):
-            mix = came.setdefault(v, {})
-            for entry, amount in (*came.get(u, {}).items(), (node[u], through[u] - arriving[u])):
-                if amount > _DUST * through[u]:
-                    mix[entry] = mix.get(entry, 0.0) + share * amount
-        found = trips[origin.layer.name]
-        for v, mix in came.items():
-            if (exits := 1 - leaving[v] / through[v]) > _DUST:
-                for entry, amount in mix.items():
-                    found[entry, node[v]] = (
-                        found.get((entry, node[v]), 0.0) + exits * amount / origin.layer.pce
-                    )
-    used = np.unique([end for found in trips.values() for pair in found for end in pair]).astype(
-        int
+        of_class = trips[origin.layer.name]
+        for pair, flow in _stretches(layout, flows, inside, network_node):
+            of_class[pair] = of_class.get(pair, 0.0) + flow / origin.layer.pce
+
+    ends = [end for of_class in trips.values() for pair in of_class for end in pair]
+    used = np.unique(ends).astype(int)
+    demands = {}
+    for name, of_class in trips.items():
+        pairs = np.array(list(of_class), int).reshape(-1, 2)
+        entries, exits = np.searchsorted(used, pairs.T)
+        zones = [network.nodes[node] for node in used]
+        demands[name] = Demand(zones, entries, exits, np.array(list(of_class.values())))
+    return demands
+
+
+def _stretches(
+    layout: Layout, bush: Sparse, inside: Flags, network_node: Ints
+) -> Iterator[tuple[tuple[int, int], float]]:
+    """Yield the nodes at which one origin's flow enters and leaves the arcs `inside`, with the flow that does so."""
+    tail = layout.tail[bush.idx]
+    head = layout.head[bush.idx]
+    through = np.fmax(
+        np.bincount(tail, bush.value, layout.nodes), np.bincount(head, bush.value, layout.nodes)
     )
-    return {
-        name: Demand(
-            [n.nodes[v] for v in used],
-            *np.searchsorted(used, np.array(list(found), int).reshape(-1, 2).T),
-            np.array(list(found.values())),
-        )  # type: ignore[call-arg]
-        for name, found in trips.items()
-    }
+    within = inside[bush.idx] & (bush.value > 0)
+    tail = tail[within]
+    head = head[within]
+    flow = bush.value[within]
+    arriving = np.bincount(head, flow, layout.nodes)
+    leaving = np.bincount(tail, flow, layout.nodes)
+
+    # For each node, the flow that reaches it from each place of entry.
+    came: dict[int, dict[int, float]] = {}
+    shares = flow / through[tail]
+    for u, v, share in zip(tail.tolist(), head.tolist(), shares.tolist(), strict=True):
+        mix = came.setdefault(v, {})
+        entering_here = (network_node[u], through[u] - arriving[u])
+        for entry, amount in (*came.get(u, {}).items(), entering_here):
+            if amount > _DUST * through[u]:
+                mix[entry] = mix.get(entry, 0.0) + share * amount
+
+    for v, mix in came.items():
+        exit_share = 1 - leaving[v] / through[v]
+        if exit_share > _DUST:
+            for entry, amount in mix.items():
+                yield (entry, network_node[v]), exit_share * amount
 
 
 def write(
-    folder: Path,
-    instance: Instance,
-    table: dict[str, list[Any]],
-    chosen: Ints,
-    trips: dict[str, Demand],
+    folder: Path, instance: Instance, table: Columns, chosen: Flags, trips: dict[str, Demand]
 ) -> None:
-    """links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
-    n = instance.network
+    """Write links.csv, trips.csv, classes.csv and any turns.csv, which `assign` takes as they are."""
+    network = instance.network
     links = np.flatnonzero(chosen)
-    every = with_inputs(n, table).items()
-    cells = {name: v[links].tolist() for name, v in every if name not in ("from_zone", "to_zone")}
-    lines = Shapes.on_map(n).lines()
-    cells["geometry"] = [
-        ""
-        if lines[i] is None
-        else f"LINESTRING ({', '.join(f'{x!r} {y!r}' for x, y in lines[i].tolist())})"  # type: ignore[union-attr]
-        for i in links
-    ]
-    cells |= {
-        column: np.where(np.isnan(tolls), n.toll, tolls)[links].tolist()
-        for column, tolls in n.data.tolls.values()
-    }
+    cells = _link_cells(network, table, links)
     classes = []
     demands = {}
     turns = []
-    layout = instance.layout
-    kept = np.append(chosen, False)
-    for k, layer in enumerate(instance.layers, 1):
-        matrix = f"trips_{k}" if len(trips) > 1 else "trips"
-        toll_column = None
-        if not np.array_equal(layer.toll, n.toll):
-            cells[toll_column := f"class_{k}_toll"] = layer.toll[links].tolist()
+    for number, layer in enumerate(instance.layers, 1):
+        matrix = f"trips_{number}" if len(trips) > 1 else "trips"
         demands[matrix] = trips[layer.name]
-        rules = layer.use, _closed(n, layer, chosen), layer.rule.theta, toll_column
+        toll_column = None
+        if not np.array_equal(layer.toll, network.toll):
+            toll_column = f"class_{number}_toll"
+            cells[toll_column] = layer.toll[links].tolist()
+        rules = layer.use, _closed(network, layer, chosen), layer.rule.theta, toll_column
         classes.append((layer.name, "trips.csv", matrix, layer.pce, *layer.weights, *rules))
-        for i, j, penalty in zip(layout.before, layout.after, layer.penalty.tolist(), strict=True):
-            if penalty and kept[i] and kept[j]:
-                cell = "ban" if penalty == np.inf else penalty
-                turns.append((n.link_ids[i], n.link_ids[j], n.nodes[n.head[i]], cell, layer.name))
-    cells["max_flow"] = (instance.room + n.preload)[links].tolist()
+        turns += _turn_rows(instance, layer, chosen)
+    cells["max_flow"] = (instance.room + network.preload)[links].tolist()
     write_columns(folder / "links.csv", cells)
     write_trips(folder / "trips.csv", demands)
     write_table(folder / "classes.csv", _OF_A_CLASS.split(), classes)
@@ -204,8 +203,46 @@ def write(
         )
 
 
-def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
-    """Links by their nodes; or by id, where their nodes would name a parallel link too."""
+def _link_cells(network: Network, table: Columns, links: Ints) -> Columns:
+    """Return these links' results, inputs, lines and tolls by class. The subarea has zones of its own."""
+    cells = {
+        name: column[links].tolist()
+        for name, column in with_inputs(network, table).items()
+        if name not in ("from_zone", "to_zone")
+    }
+    lines = Shapes.on_map(network).lines()
+    cells["geometry"] = [_well_known_text(lines[link]) for link in links]
+    for name, tolls in network.data.tolls.values():
+        cells[name] = np.where(np.isnan(tolls), network.toll, tolls)[links].tolist()
+    return cells
+
+
+def _well_known_text(line: Floats | None) -> str:
+    if line is None:
+        return ""
+    points = ", ".join(f"{x!r} {y!r}" for x, y in line.tolist())
+    return f"LINESTRING ({points})"
+
+
+def _turn_rows(instance: Instance, layer: Layer, chosen: Flags) -> list[tuple[object, ...]]:
+    """Return the rows of turns.csv for one class's penalties and bans between chosen links."""
+    network = instance.network
+    layout = instance.layout
+    ids = network.link_ids
+    kept = np.append(chosen, False)  # A turn at a trip's end has the link -1.
+    rows: list[tuple[object, ...]] = []
+    for before, after, penalty in zip(
+        layout.before, layout.after, layer.penalty.tolist(), strict=True
+    ):
+        if penalty and kept[before] and kept[after]:
+            via = network.nodes[network.head[before]]
+            cell = "ban" if penalty == np.inf else penalty
+            rows.append((ids[before], ids[after], via, cell, layer.name))
+    return rows
+
+
+def _closed(network: Network, layer: Layer, chosen: Flags) -> str:
+    """Name the chosen links that the class closes: by their nodes, or by id if they have a parallel link."""
     ends = network.links
     count = Counter(ends)
     return " ".join(
@@ -216,7 +253,7 @@ def _closed(network: Network, layer: Layer, chosen: Ints) -> str:
 
 
 def omissions(
-    instance: Instance, chosen: Ints, trips: dict[str, Demand], steered: bool
+    instance: Instance, chosen: Flags, trips: dict[str, Demand], steered: bool
 ) -> list[str]:
     """Notes on whatever shaped the flows, and is not in the subarea's files."""
     n = instance.network

@@ -12,6 +12,7 @@ from pyomo_splt.traffic.outputs import travel
 
 
 def summary(record: SolutionRecord) -> dict[str, Any]:
+    """Return the contents of summary.json."""
     solution = record.solution
     instance = record.instance
     of_result = "status", "objective", "lower_bound", "relative_gap", "iterations", "solve_seconds"
@@ -44,21 +45,25 @@ def totals(record: SolutionRecord, by: str | None = None) -> dict[str, Any]:
 
 
 def demand_figures(record: SolutionRecord) -> dict[str, float | None]:
-    """The relative gap is the routes' and the trips' together."""
-    if (balance := record.solution.balance) is None:
+    """Return the routes' own part of the relative gap, and the demand models' residual, if there are models."""
+    balance = record.solution.balance
+    if balance is None:
         return {}
-    known = record.relative_gap is not None and balance.gap is not None
-    route_gap = max((record.relative_gap or 0.0) - (balance.gap or 0.0), 0.0) if known else None
+    route_gap = None
+    if record.relative_gap is not None and balance.gap is not None:
+        route_gap = max(record.relative_gap - balance.gap, 0.0)
     return {"route_gap": route_gap, "demand_residual": balance.residual}
 
 
 def travel_on_links(record: SolutionRecord) -> Floats:
-    """It needs the classes' split only if their sizes differ."""
+    """Return rows of the vehicles' distance, time and delay on each link."""
     layers = record.instance.layers
-    n = record.network
-    alike = record.instance.has_one_pce
-    vehicles = record.flow / layers[0].pce if alike else np.sum(list(record.class_flow.values()), 0)
-    on_links = travel.on_links(vehicles, n.length, record.time, n.free_flow_time)
+    network = record.network
+    if record.instance.has_one_pce:  # The split among classes is slow, and is then not needed.
+        vehicles = record.flow / layers[0].pce
+    else:
+        vehicles = np.sum(list(record.class_flow.values()), 0)
+    on_links = travel.on_links(vehicles, network.length, record.time, network.free_flow_time)
     for layer in layers:
         if layer.extra_time.any():
             on_links[1] += record.class_flow[layer.name] * layer.extra_time
@@ -66,6 +71,7 @@ def travel_on_links(record: SolutionRecord) -> Floats:
 
 
 def _toll_revenue(record: SolutionRecord) -> float:
+    """Return the tolls that all vehicles pay. The split among classes is found only if it matters."""
     layers = record.instance.layers
     links = len(record.flow)
     if record.instance.has_one_pce and all(np.array_equal(c.toll, layers[0].toll) for c in layers):
@@ -77,7 +83,7 @@ def _toll_revenue(record: SolutionRecord) -> float:
 
 
 def total_time(record: SolutionRecord) -> float:
-    """Of vehicles, on links and in turns."""
+    """Return the vehicles' total time, on links and in turns."""
     instance = record.instance
     total = float(travel_on_links(record)[1].sum())
     if len(instance.junctions):

@@ -25,7 +25,7 @@ def in_all(travel: Floats) -> Totals:
 
 
 def grouped(travel: Floats, values: Sequence[str]) -> dict[str, Totals]:
-    """Numbers come in their order, and before words."""
+    """Total the travel for each of the links' values. Numbers come in their order, and before words."""
     place = numbered(sorted(set(values), key=lambda v: (len(v) if v.isdigit() else 99, v)))
     group = np.array([place[value] for value in values])
     sums = np.array([np.bincount(group, row) for row in travel])
@@ -48,5 +48,6 @@ def changes(
 def link_table(
     ends: Sequence[Any], ids: list[Any], columns: Mapping[str, Floats]
 ) -> dict[str, list[Any]]:
+    """Return the columns of links.csv: the links' ends, these figures, and the links' ids."""
     numbers = {name: values.tolist() for name, values in columns.items()}
     return {"from": [u for u, _ in ends], "to": [v for _, v in ends], **numbers, "link_id": ids}

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core import values
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json, write_text
 from pyomo_splt.traffic.analysis import derivatives
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.routes import Route, routes, select_link
 from pyomo_splt.traffic.data.demand import Demand
-from pyomo_splt.traffic.data.ids import as_id, numbered
+from pyomo_splt.traffic.data.ids import Id, as_id, numbered
 from pyomo_splt.traffic.data.matrices import write_omx, write_trips
 from pyomo_splt.traffic.data.network import Network, link_column, numeric_column
 from pyomo_splt.traffic.formats import counts, tntp
@@ -109,21 +110,22 @@ def link_sets(given: object, keyword: str) -> list[list[Hashable]]:
 
 
 def column_names(given: object, keyword: str) -> list[str]:
-    """One name, or a list of them."""
+    """Return the names in a keyword that takes one name, or a list of them."""
     if isinstance(given, str):
         return [given]
     names = values.optional(values.items, given, keyword, wanted="a list of names") or []
     return [values.label(name, f"each of {keyword}") for name in names]
 
 
-def _name(link: Any) -> Any:
+def _name(link: Hashable) -> Hashable:
+    """Return a selected link as the files name it."""
     if isinstance(link, tuple):
         return ">".join(str(as_id(node) if isinstance(node, float) else node) for node in link)
     return as_id(link) if isinstance(link, float) else link
 
 
 def write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
-    """Returns the notes that the result did not have before."""
+    """Write the wanted files, and return the notes that the record did not have before."""
     known = len(record.notes)
     # An earlier subarea's turns must not stay beside a new subarea that has none.
     stale = [] if wanted.subarea is None else ["subarea/turns.csv"]
@@ -132,62 +134,105 @@ def write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]
 
 
 def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
+    """Write every file into the folder, and summary.json last. Returns all the summary's notes."""
     table = tables.link_table(record)
     summary = summaries.summary(record)
-    network = record.network
-    summary["files"], notes = [], layers.geojson_notes(network) if wanted.geojson else []
+    summary["files"] = []
+    notes = layers.geojson_notes(record.network) if wanted.geojson else []
     if wanted.by is not None:
         summary["totals_by"] = {wanted.by: summaries.totals(record, wanted.by)}
 
     def path(name: str) -> Path:
+        """Return a file's path, and list the file in the summary."""
         summary["files"].append(name)
         return Path(folder, name)
 
-    worth = None
-    if wanted.capacity_value and record.status == "converged":
-        table["capacity_value"] = (
-            worth := 0.0 - derivatives.gradient(record, "total_time")["capacity"]
-        ).tolist()
-    elif wanted.capacity_value:
-        notes.append("the value of capacity needs an equilibrium, and is left out")
+    worth = _capacity_value(record, notes) if wanted.capacity_value else None
+    if worth is not None:
+        table["capacity_value"] = worth.tolist()
     write_columns(path("links.csv"), table)
     stored.save(path(stored.FILE), stored.of_result(record), record.instance)
     if wanted.skims:
         _write_skims(record, path(f"skims.{wanted.skims}"), wanted)
     if wanted.demand:
-        names = list(record.class_flow)
-        demands = {
-            name if len(names) > 1 else "trips": tables.trip_table(record, name) for name in names
-        }
-        write_trips(path(f"trips.{wanted.demand}"), demands)
+        _write_demand(record, path(f"trips.{wanted.demand}"))
+
     if wanted.routes:
         _write_routes(record, path("routes.csv"))
     if wanted.selections:
         _write_selections(record, wanted, path)
     if wanted.subarea is not None:
-        chosen = subarea.chosen_links(network, wanted.subarea, notes)
-        trips = subarea.cordon_trips(record.instance, record.proportional.bushes, chosen)
-        subarea.write(path("subarea"), record.instance, table, chosen, trips)
-        notes += subarea.omissions(record.instance, chosen, trips, record.pricing.steered)
+        _write_subarea(record, path("subarea"), wanted.subarea, table, notes)
     if wanted.turn_flows:
         write_columns(path("turns.csv"), tables.turn_table(record))
-    derived = wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None
-    if derived or len(record.class_flow) > 1:
-        summary["proportionality"] = misfit = record.proportional.misfit
-        if misfit > _PROPORTIONAL * record.flow.max():
-            notes.append(
-                f"the proportional routes miss a link's flow by {misfit:.3g}; solve to a smaller gap"
-            )
-    fit = (
-        None
-        if wanted.counts is None
-        else validate(record.network, record.class_flow, wanted.counts, wanted.by)
+    uses_routes = (
+        wanted.routes or wanted.selections or wanted.turn_flows or wanted.subarea is not None
     )
-    summary["notes"] = [*record.notes, *notes, *(fit.notes if fit else ())]
-    if fit is not None:
+    if uses_routes or len(record.class_flow) > 1:
+        summary["proportionality"] = _proportionality(record, notes)
+
+    fit = None
+    if wanted.counts is not None:
+        fit = validate(record.network, record.class_flow, wanted.counts, wanted.by)
+        notes += fit.notes
         summary["counts"] = fit.summary()
         write_columns(path("counts.csv"), fit.table())
         write_text(path("counts.svg"), charts.scatter(fit))
+    summary["notes"] = [*record.notes, *notes]
+
+    _write_link_layers(record.network, table, wanted, path)
+    if wanted.report:
+        write_text(path("report.html"), report.of_result(record, summary, fit, worth))
+    write_json(Path(folder, "summary.json"), summary)
+    return list(summary["notes"])
+
+
+def _capacity_value(record: SolutionRecord, notes: list[str]) -> Floats | None:
+    """Return the total time that one more unit of each link's capacity would save, or note why it is unknown."""
+    if record.status != "converged":
+        notes.append("the value of capacity needs an equilibrium, and is left out")
+        return None
+    slope: Floats = derivatives.gradient(record, "total_time")["capacity"]
+    return 0.0 - slope  # Plain negation would write -0.0.
+
+
+def _proportionality(record: SolutionRecord, notes: list[str]) -> float:
+    """Return the most that the proportional routes miss a link's flow by, and note it if it is large."""
+    misfit = record.proportional.misfit
+    if misfit > _PROPORTIONAL * record.flow.max():
+        notes.append(
+            f"the proportional routes miss a link's flow by {misfit:.3g}; solve to a smaller gap"
+        )
+    return misfit
+
+
+def _write_demand(record: SolutionRecord, path: Path) -> None:
+    """Write a matrix named after each class, or one named "trips" if there is only one class."""
+    names = record.instance.class_names
+    demands = {
+        name if len(names) > 1 else "trips": tables.trip_table(record, name) for name in names
+    }
+    write_trips(path, demands)
+
+
+def _write_subarea(
+    record: SolutionRecord,
+    folder: Path,
+    area: subarea.SubareaSource,
+    table: layers.Columns,
+    notes: list[str],
+) -> None:
+    """Write a part of the network with its trips, and note what its files leave out."""
+    chosen = subarea.chosen_links(record.network, area, notes)
+    trips = subarea.cordon_trips(record.instance, record.proportional.bushes, chosen)
+    subarea.write(folder, record.instance, table, chosen, trips)
+    notes += subarea.omissions(record.instance, chosen, trips, record.pricing.steered)
+
+
+def _write_link_layers(
+    network: Network, table: layers.Columns, wanted: Wanted, path: Callable[[str], Path]
+) -> None:
+    """Write the table of links in each further format that is wanted."""
     if wanted.geojson:
         layers.write_geojson(path("links.geojson"), network, table)
     if wanted.geopackage:
@@ -195,26 +240,21 @@ def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str
     if wanted.parquet:
         layers.write_parquet(path("links.parquet"), network, table)
     if wanted.tntp:
-        tntp.write_flows(path("flows.tntp"), zip(*list(table.values())[:4], strict=True))
-    if wanted.report:
-        write_text(path("report.html"), report.of_result(record, summary, fit, worth))
-    write_json(Path(folder, "summary.json"), summary)
-    return list(summary["notes"])
+        rows = zip(table["from"], table["to"], table["flow"], table["cost"], strict=True)
+        tntp.write_flows(path("flows.tntp"), rows)
 
 
 def _write_skims(record: SolutionRecord, path: Path, wanted: Wanted) -> None:
+    """Write every class's skims, as OMX or as a CSV row for each pair of zones."""
     from pyomo_splt.traffic.analysis.mean_skims import mean_skims  # Loads numba.
 
     columns = column_names(wanted.skim_columns, "skim_columns")
     intrazonal = values.optional(values.amount, wanted.intrazonal, "intrazonal") or 0.0
     several = len(record.class_flow) > 1
-    matrices = {
-        f"{kind}_{name}" if several else kind: matrix
-        for name in record.class_flow
-        for kind, matrix in mean_skims(
-            record, record.layer_named(name), columns, intrazonal
-        ).items()
-    }
+    matrices = {}
+    for layer in record.instance.layers:
+        for kind, matrix in mean_skims(record, layer, columns, intrazonal).items():
+            matrices[f"{kind}_{layer.name}" if several else kind] = matrix
     if path.suffix == ".omx":
         write_omx(path, record.zones, matrices)
         return
@@ -229,19 +269,25 @@ def _write_skims(record: SolutionRecord, path: Path, wanted: Wanted) -> None:
 
 
 def _write_routes(record: SolutionRecord, path: Path) -> None:
+    """Write a row for each proportional route."""
     ends = record.network.links
     ids = record.network.link_ids
 
-    def row(route: Route) -> tuple[Any, ...]:
-        nodes = [ends[i][0] for i in route.links[:1]] + [ends[i][1] for i in route.links]
-        names = ">".join(map(str, nodes)), " ".join(str(ids[i]) for i in route.links)
-        return *route[:3], route.flow, route.cost, *names
+    def row(route: Route) -> tuple[object, ...]:
+        nodes = [ends[link][1] for link in route.links]
+        if route.links:
+            nodes.insert(0, ends[route.links[0]][0])
+        node_names = ">".join(map(str, nodes))
+        link_names = " ".join(str(ids[link]) for link in route.links)
+        pair = route.origin, route.destination
+        return route.traffic_class, *pair, route.flow, route.cost, node_names, link_names
 
     header = ["class", "origin", "destination", "flow", "cost", "nodes", "link_ids"]
     write_table(path, header, map(row, routes(record)))
 
 
 def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[str], Path]) -> None:
+    """Write each selection's flows by link and trips by pair, and its matrices if they are wanted."""
     ends = record.network.links
     ids = record.network.link_ids
     classes = list(record.class_flow) if len(record.class_flow) > 1 else []
@@ -249,7 +295,8 @@ def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[st
     rows = []
     trips = []
     for name, (links, match) in wanted.selections.items():
-        found[name] = selection = select_link(record, links, match)
+        selection = select_link(record, links, match)
+        found[name] = selection
         flows = [selection["flow"], *map(selection["class_flow"].get, classes)]
         for i, (flow, *by_class) in enumerate(np.transpose(flows).tolist()):
             if flow > 0:
@@ -260,15 +307,22 @@ def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[st
     header = ["selected", "class", "origin", "destination", "flow"]
     write_table(path("select_link_pairs.csv"), header, trips)
     if wanted.select_matrices:
-        place = numbered(record.zones)
         matrices = {}
         for (name, selection), class_name in product(found.items(), record.class_flow):
-            cells = [
-                (place[o], place[d], q)
-                for (c, o, d), q in selection["pairs"].items()
-                if c == class_name
-            ]
-            o, d, q = np.array(cells).reshape(-1, 3).T
             key = f"{name}_{class_name}" if classes else str(name)
-            matrices[key] = Demand(record.zones, o.astype(int), d.astype(int), q)
+            matrices[key] = _selected_trips(record.zones, selection["pairs"], class_name)
         write_trips(path("select_link.omx"), matrices)
+
+
+def _selected_trips(
+    zones: list[Id], pairs: dict[tuple[str, Id, Id], float], class_name: str
+) -> Demand:
+    """Return one class's part of a selection's trips."""
+    place = numbered(zones)
+    cells = [
+        (place[origin], place[destination], trips)
+        for (of_class, origin, destination), trips in pairs.items()
+        if of_class == class_name
+    ]
+    origins, destinations, amounts = np.array(cells).reshape(-1, 3).T
+    return Demand(zones, origins.astype(int), destinations.astype(int), amounts)

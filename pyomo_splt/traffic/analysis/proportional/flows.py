@@ -39,11 +39,11 @@ class ProportionalFlows:
         """Each route's origin, destination, arcs and vehicles."""
         for origin, flows in self.bushes:
             bush = self._balancing.view(flows)
-            into = dict[int, list[Any]]()
+            into = dict[int, list[tuple[int, int, float]]]()
             share = bush.flow / np.bincount(bush.head, bush.flow)[bush.head]
             columns = (x.tolist() for x in (bush.head, bush.tail, flows.idx, share))
-            for v, *arc in zip(*columns, strict=True):
-                into.setdefault(v, []).append(arc)
+            for head, tail, arc, part in zip(*columns, strict=True):
+                into.setdefault(head, []).append((tail, arc, part))
             source = self.layout.source[origin.zone]
             zones = origin.destinations.tolist()
             for zone, trips in zip(zones, origin.trips.tolist(), strict=True):

@@ -53,6 +53,7 @@ class Sensitivity:
         return totals_at(self.instance.delays.terms(False), self.flow).h * self._open
 
     def notes(self) -> list[str]:
+        """Return warnings about the derivatives that have been found so far."""
         tied = [self.instance.network.link_ids[i] for i in self.response.ties if i < len(self.flow)]
         note = (
             f"routes of constant cost tie on links {listed(tied)}, so their flows jump with a cost, and have no "
@@ -62,7 +63,10 @@ class Sensitivity:
             "the classes count differently, and their shares of a link are not unique, so the derivatives take "
             "the proportional split, and hold it as drivers reroute"
         )
-        return ([note] if tied else []) + ([mixed] if self._has_mixed else [])
+        notes = [note] if tied else []
+        if self._has_mixed:
+            notes.append(mixed)
+        return notes
 
     def excess_cost(self) -> Floats:
         """By link: how much dearer than its pair's cheapest route the best route through it is."""
@@ -74,7 +78,10 @@ class Sensitivity:
         return excess[: len(self.flow)]
 
     def of_total_time(self) -> tuple[Floats, Floats]:
-        """Its slopes in the totals, at fixed times; and in the times. The first are by class if those differ."""
+        """Return the total time's slopes in the totals, at fixed times, and its slopes in the links' times.
+
+        The slopes in the totals have a row for each class if the classes differ.
+        """
         s = self.instance
         times = np.append(np.where(self._open, s.delays.time(self.flow), 0.0), 1.0)
         if s.has_one_pce and not any(layer.extra_time.any() for layer in s.layers):
@@ -84,7 +91,10 @@ class Sensitivity:
         return by_class / pce, (self._split() / pce).sum(axis=0)
 
     def adjoint(self, by_total: Floats, by_time: Floats, accuracy: float = 1e-7) -> Adjoint:
-        """`by_total` may have a row for each class."""
+        """Solve for the response of a function that has these slopes in the totals and in the links' times.
+
+        `by_total` may have a row for each class.
+        """
         w = by_total + np.append(by_time * self.steepness, 0.0)
         if w.ndim == 1 or self.response.takes_classes:
             return self.response.solve(w, accuracy)
@@ -115,7 +125,7 @@ class Sensitivity:
         return mean + (share * deviation).sum(axis=0)
 
     def in_column(self, name: str, found: Adjoint, by_time: Floats) -> Floats:
-        """The column acts on the cost by which routes are chosen, and on the time itself."""
+        """Return the derivatives in a link column, which acts both on the cost of routes and on the time itself."""
         if name not in self._direct:
             n = self.instance.network
             value = getattr(self.instance.network, name)
@@ -128,13 +138,14 @@ class Sensitivity:
         return found.flows[:-1] * cost + by_time * time
 
     def _cost_and_time(self, delays: Delays) -> Floats:
+        """Return rows of the cost by which routes are chosen, and of the time, under these delays."""
         time = delays.time(self.flow)
         if not self.instance.is_system_optimum:
             return np.array([time, time])
         return np.array([totals_at(delays.terms(True), self.flow).g, time])
 
     def in_trips(self, found: Adjoint) -> list[Floats]:
-        """By origin, in the listed trips of each of its pairs."""
+        """Return for each origin the derivatives in the listed trips of its pairs."""
         s = self.instance
         slopes = []
         for layer, costs in zip(s.layers, found.by_class(len(s.layers)), strict=True):
