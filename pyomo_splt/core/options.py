@@ -4,13 +4,13 @@ import difflib
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.values import plain
 
-ALGORITHMS = ("auto", "pbj", "bgs", "pbgs", "async", "pltr", "ltr", "pl", "fw", "rg")
+ALGORITHMS = ("auto", "splt", "pbj", "bgs", "pbgs", "async", "pltr", "ltr", "pl", "fw", "rg")
 SUBSOLVERS = ("auto", "highs", "network")
 Parser = Callable[[Any], Any]
 
@@ -160,7 +160,24 @@ class Options:
         for small, large in (("gamma1", "gamma2"), ("rho0", "rho1"), ("rho2", "rho3")):
             if getattr(options, small) >= getattr(options, large):
                 raise OptionError(f"option {small!r} must be less than {large!r}")
+        if options.algorithm == "splt":
+            return _as_published(options)
         return options
+
+
+def _as_published(options: Options) -> Options:
+    """Return the options with the subsolver that SPLT needs, and refuse any that contradict §5.3."""
+    if options.accelerate:
+        raise OptionError(
+            "option 'accelerate' does not apply to algorithm='splt', which has no move sweep. "
+            "Use algorithm='pbj' for that"
+        )
+    if options.subsolver == "network":
+        raise OptionError(
+            "subsolver='network' does not apply to algorithm='splt', whose piecewise-linear "
+            "programs need HiGHS. Use algorithm='pbj' for the network kernel"
+        )
+    return replace(options, subsolver="highs")
 
 
 DECLARED = {option.name: option for option in fields(Options)}

@@ -15,6 +15,7 @@ OPTIMA = {
 METHODS = [(name, None, 1e-8) for name in ("auto", "pbj", "bgs", "pbgs", "async", "pltr", "rg")]
 METHODS += [(name, None, 1e-3) for name in ("fw", "ltr", "pl")]
 METHODS += [(name, False, 1e-8) for name in ("pbj", "bgs", "pbgs", "async")]
+METHODS += [("splt", False, 1e-8)]
 METHODS += [(name, True, 1e-8) for name in ("fw", "pl")]
 
 
@@ -33,6 +34,7 @@ def case(algorithm, accelerate, gap, problem, subsolver):
         for method in METHODS
         for problem in OPTIMA
         for own in ("network", "highs")
+        if own == "highs" or method[0] != "splt"
     ],
 )
 def test_every_method(algorithm, accelerate, gap, problem, subsolver):

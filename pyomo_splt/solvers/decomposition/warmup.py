@@ -1,7 +1,7 @@
 """Loading the kernels before the clock starts.
 
 On a first run, where there is a second core, another process compiles the sweep's kernels into the cache
-while this one compiles the blocks'. It runs this module.
+while this one compiles the blocks'. That process runs this module.
 """
 
 import subprocess
@@ -28,28 +28,38 @@ from pyomo_splt.solvers.decomposition.sweep.effects import Effects
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """The caller loads the blocks' kernels inside. The sweep's are loaded at the end, even if the helper fails."""
+    """Load the sweep's kernels once the `with` block, which loads the blocks' kernels, has ended.
+
+    A helper process may compile them meanwhile. If the helper fails, this process compiles them.
+    """
     helper = None
     with ExitStack() as stack:
-        is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
-        may_help = is_python and cores() > 1 and not box_qp.minimise.signatures
-        if may_help and jit.awaits_compiling(box_qp.minimise):
+        if _helper_would_pay():
             with suppress(OSError):
                 helper = start_module(__name__, stderr=subprocess.DEVNULL)
                 stack.callback(wait_for_exit, helper)
-                stack.callback(helper.kill)  # It still runs only after an error or Ctrl-C.
+                stack.callback(helper.kill)  # The helper still runs only after an error or Ctrl-C.
         yield
         if helper:
             wait_for_exit(helper)
     _rehearse_sweep()
 
 
+def _helper_would_pay() -> bool:
+    """Return whether the sweep's kernels need compiling, and a second process could do that."""
+    is_python = Path(sys.executable or "").name.startswith("python")  # Not so inside a GIS.
+    is_loaded = bool(box_qp.minimise.signatures)
+    return is_python and cores() > 1 and not is_loaded and jit.awaits_compiling(box_qp.minimise)
+
+
 @cache
 def _rehearse_sweep() -> None:
-    """One move between two variables, from the kernels that the blocks need first to the master's."""
+    """Call each kernel of the sweep on one move between two variables, which loads or compiles it."""
     terms = power_terms([1.0, 1.5], 1.0)
     t = np.ones(2)
     both = Sparse.single([0, 1], [1, -1])
+
+    # The blocks need these kernels too, so they come first.
     rise(terms, t, t, 1.0, 0)
     kept = moves.collect(both, both, np.zeros(1), 2, 2)
     moves.read_values(kept.box, kept.slot, t)
@@ -58,9 +68,12 @@ def _rehearse_sweep() -> None:
     move_kernel.share_out(kept, np.zeros(1), 1.0, 1)
     move_kernel.advance(kept.box, t, 0.0)
     moves.write_values(kept.box, kept.slot, t.copy())
+
+    # Only the master needs the rest.
     evaluate(terms, t, True)
     best_step(terms, t, t, 0.0, 1.0)
-    effects = Effects.of([Survey(keys, np.arange(1), kept.effect, kept.linear, room)] * 2, None)
+    survey = Survey(keys, np.arange(1), kept.effect, kept.linear, room)
+    effects = Effects.of([survey, survey], None)
     descent = Descent(effects.effect, effects.linear, terms)
     descent.restart(t, room)
     descent.coordinate_pass()

@@ -15,33 +15,41 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.moves import scramble
 
 _RELEASE_EVERY = 25  # Iterations between looks at the variables held at a bound.
-_AFRESH = 100.0  # If those released raise the residual so much, the old direction would drown them.
+# The conjugate directions start afresh if released variables raise the residual by this factor.
+_AFRESH = 100.0
 
 
 class BoxQuadratic(NamedTuple):
-    effect: Sparse
-    rows: int
+    """The data of the problem at the top of this module."""
+
+    effect: Sparse  # The columns of E.
+    rows: int  # The number of rows of E.
     slope: Floats
-    diagonal: Floats
+    diagonal: Floats  # The diagonal of the Hessian EᵀE.
     low: Floats
     high: Floats
 
 
 class Folded(NamedTuple):
-    """The effects, with one row for all the terms that they weigh alike, such as links in series."""
+    """The effects, with one row for each set of terms that all effects weigh alike.
+
+    Links in series are such a set. Folding them makes each product with E cheaper.
+    """
 
     effect: Sparse
-    row: Ints  # Of each term; -1 if no effect touches it.
+    row: Ints  # The row of each term, or -1 for a term that no effect touches.
     rows: int
 
     @staticmethod
     def of(effect: Sparse, terms: int) -> "Folded":
+        """Fold these effects, which are vectors over the given number of terms."""
         ptr, idx, value, row, rows = _fold(effect, terms)
         return Folded(Sparse(ptr, idx, value), row, rows)
 
     def quadratic(
         self, slope: Floats, curvature: Floats, low: Floats, high: Floats
     ) -> BoxQuadratic:
+        """Build the problem with this slope for each effect and this curvature for each term."""
         root = np.sqrt(np.bincount(self.row + 1, curvature, self.rows + 1)[1:])
         ptr, idx, value, diagonal = _scale(self.effect, root)
         return BoxQuadratic(Sparse(ptr, idx, value), self.rows, slope, diagonal, low, high)
@@ -49,10 +57,16 @@ class Folded(NamedTuple):
 
 @kernel
 def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
-    """Terms are compared by one random sum of their weights. A false match only blunts the step."""
+    """Give terms that all effects weigh alike one row, and return the fields of a `Folded`.
+
+    A term's key is a random sum of its weights, and terms whose keys have the same size share a row.
+    A false match only makes the Newton step less accurate.
+    """
     key = np.zeros(terms)
     for k in range(len(effect.ptr) - 1):
         _add(effect, k, math.sqrt(scramble(k) + 1.0), key)
+
+    # Number the distinct keys with a hash table. The first term with a key leads its row.
     mask = 1
     while mask < 2 * terms:
         mask = 2 * mask + 1
@@ -73,13 +87,16 @@ def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
                 leads[j] = 1
                 rows += 1
             row[j] = table[place]
+
+    # Copy the entries of the leading terms. Any other entry is overwritten, which saves a branch.
     ptr = np.zeros_like(effect.ptr)
     count = np.uint64(0)
     idx = np.empty(len(effect.idx) + 1, INDEX)
     value = np.empty(len(effect.idx) + 1)
     for k in range(len(ptr) - 1):
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
-            idx[count], value[count] = row[effect.idx[e]], effect.value[e]
+            idx[count] = row[effect.idx[e]]
+            value[count] = effect.value[e]
             count += leads[effect.idx[e]]
         ptr[k + 1] = count
     return ptr, idx[:count], value[:count], row, rows
@@ -87,7 +104,10 @@ def _fold(effect: Sparse, terms: int) -> tuple[Ints, Ints, Floats, Ints, int]:
 
 @kernel
 def _scale(folded: Sparse, root: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-    """E without the rows that are straight, and the Hessian's diagonal."""
+    """Scale each row by its `root`, √f″, and return the arrays of E and the diagonal of EᵀE.
+
+    Entries that become zero are left out.
+    """
     ptr = np.zeros_like(folded.ptr)
     idx = np.empty_like(folded.idx)
     value = folded.value.copy()
@@ -108,6 +128,7 @@ def _scale(folded: Sparse, root: Floats) -> tuple[Ints, Ints, Floats, Floats]:
 
 @inline
 def _dot(effect: Sparse, k: int, u: Floats) -> float:
+    """Return the product of column k with u."""
     total = 0.0
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
         total += effect.value[e] * u[effect.idx[e]]
@@ -116,7 +137,7 @@ def _dot(effect: Sparse, k: int, u: Floats) -> float:
 
 @inline
 def _square(v: Floats) -> float:
-    """v·v, in four sums that do not wait for one another."""
+    """Return v·v, computed in four sums that do not wait for one another."""
     a = b = c = d = 0.0
     for j in range(np.uint64(len(v) // 4)):
         a = a + v[4 * j] ** 2
@@ -130,13 +151,17 @@ def _square(v: Floats) -> float:
 
 @inline
 def _add(effect: Sparse, k: int, amount: float, u: Floats) -> None:
+    """Add `amount` times column k to u."""
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
         u[effect.idx[e]] += amount * effect.value[e]
 
 
 @leaf
 def _release(qp: BoxQuadratic, z: Floats, u: Floats, free: Ints) -> tuple[int, float]:
-    """List the variables that can move downhill or are inside; also sum slope × room."""
+    """List in `free` the variables that have room to move downhill, given u = Ez.
+
+    Return their number, and Σ |slope| × room.
+    """
     count = 0
     left = 0.0
     for k in range(len(z)):
@@ -154,7 +179,10 @@ def _release(qp: BoxQuadratic, z: Floats, u: Floats, free: Ints) -> tuple[int, f
 def _project(
     qp: BoxQuadratic, free: Ints, z: Floats, p: Floats, r: Floats, v: Floats, w: Floats, step: float
 ) -> bool:
-    """Whether the step, clipped to the box, lowers the quadratic. Leaves its image in w."""
+    """Return whether step·p, once clipped to the box, lowers the quadratic.
+
+    The arrays are those of `minimise`. E times the clipped step is written to w.
+    """
     for j in range(len(v)):
         w[j] = step * v[j]
     gain = 0.0
@@ -167,20 +195,86 @@ def _project(
     return gain > 0.5 * _square(w)
 
 
+@inline
+def _update_residual(
+    qp: BoxQuadratic, free: Ints, z: Floats, u: Floats, r: Floats
+) -> tuple[float, float, float]:
+    """Write the free variables' residual to r.
+
+    Return its preconditioned products with itself and with the old residual, and Σ |slope| × room.
+    """
+    norm = 0.0
+    overlap = 0.0
+    left = 0.0
+    for k in free:
+        fresh = -qp.slope[k] - _dot(qp.effect, k, u)
+        norm += fresh * fresh / qp.diagonal[k]
+        overlap += fresh * r[k] / qp.diagonal[k]
+        room = qp.high[k] - z[k] if fresh > 0.0 else z[k] - qp.low[k]
+        left += abs(fresh) * room
+        r[k] = fresh
+    return norm, overlap, left
+
+
+@inline
+def _update_direction(
+    qp: BoxQuadratic, free: Ints, z: Floats, r: Floats, beta: float, p: Floats, v: Floats
+) -> tuple[float, float, float]:
+    """Write the next conjugate direction to p, and Ep to v.
+
+    Return r·p, the step to the first bound, and a trace of curvature that keeps the step finite.
+    """
+    v[:] = 0.0
+    gain = 0.0
+    reach = np.inf
+    bend = 0.0
+    for k in free:
+        p[k] = r[k] / qp.diagonal[k] + beta * p[k]
+        room = qp.high[k] - z[k] if p[k] > 0.0 else z[k] - qp.low[k]
+        if room <= 0.0:
+            p[k] = 0.0
+        if p[k] != 0.0:
+            reach = min(reach, room / abs(p[k]))
+            gain += r[k] * p[k]
+            bend += 1e-14 * qp.diagonal[k] * p[k] * p[k]
+            _add(qp.effect, k, p[k], v)
+    return gain, reach, bend
+
+
+@inline
+def _advance(qp: BoxQuadratic, free: Ints, z: Floats, p: Floats, r: Floats, step: float) -> int:
+    """Move z by step·p within the box, and return how many variables stay at the front of `free`."""
+    kept = 0
+    for i in range(len(free)):
+        k = free[i]
+        z[k] = min(max(z[k] + step * p[k], qp.low[k]), qp.high[k])
+        if qp.low[k] < z[k] < qp.high[k]:
+            free[kept] = k
+            kept += 1
+        else:
+            p[k] = 0.0
+            r[k] = 0.0
+    return kept
+
+
 @kernel
 def minimise(qp: BoxQuadratic, z: Floats, goal: float, iterations: int) -> int:
-    """Improve z until Σ |slope| × room ≤ goal. Returns the iterations used."""
-    u = np.zeros(qp.rows)
-    v = np.zeros(qp.rows)
-    w = np.zeros(qp.rows)
-    p = np.zeros(len(z))
-    r = np.zeros(len(z))
-    free = np.empty(len(z), INDEX)
+    """Improve z in place until Σ |slope| × room ≤ goal, and return the iterations used.
+
+    Conjugate gradients run over the free variables, preconditioned by the diagonal. A variable that
+    reaches a bound is held there until the next release.
+    """
+    u = np.zeros(qp.rows)  # Ez.
+    p = np.zeros(len(z))  # The search direction.
+    v = np.zeros(qp.rows)  # Ep.
+    w = np.zeros(qp.rows)  # E times a step that was clipped to the box.
+    r = np.zeros(len(z))  # The residual, which is minus the gradient.
+    free = np.empty(len(z), INDEX)  # The first `count` entries are the free variables.
     for k in range(len(z)):
         if z[k] != 0.0:
             _add(qp.effect, k, z[k], u)
     count = 0
-    previous = np.inf
+    previous_norm = np.inf  # Infinity starts the conjugate directions afresh.
     left = np.inf
     for iteration in range(iterations):
         released = iteration % _RELEASE_EVERY == 0 or left <= goal
@@ -188,53 +282,31 @@ def minimise(qp: BoxQuadratic, z: Floats, goal: float, iterations: int) -> int:
             count, left = _release(qp, z, u, free)
             if left <= goal:
                 return iteration
-        norm = overlap = left = 0.0
-        for k in free[:count]:
-            fresh = -qp.slope[k] - _dot(qp.effect, k, u)
-            norm += fresh * fresh / qp.diagonal[k]
-            overlap += fresh * r[k] / qp.diagonal[k]
-            room = qp.high[k] - z[k] if fresh > 0.0 else z[k] - qp.low[k]
-            left += abs(fresh) * room
-            r[k] = fresh
-        if released and norm > _AFRESH * previous:
-            previous = np.inf
-        # Polak-Ribière.
-        beta = max(0.0, (norm - overlap) / previous)
-        previous = norm
-        v[:] = 0.0
-        gain = 0.0
-        reach = np.inf
-        bend = 0.0
-        for k in free[:count]:
-            p[k] = r[k] / qp.diagonal[k] + beta * p[k]
-            room = qp.high[k] - z[k] if p[k] > 0.0 else z[k] - qp.low[k]
-            if room <= 0.0:
-                p[k] = 0.0
-            if p[k] != 0.0:
-                reach = min(reach, room / abs(p[k]))
-                gain += r[k] * p[k]
-                bend += 1e-14 * qp.diagonal[k] * p[k] * p[k]
-                _add(qp.effect, k, p[k], v)
+
+        norm, overlap, left = _update_residual(qp, free[:count], z, u, r)
+        if released and norm > _AFRESH * previous_norm:
+            previous_norm = np.inf
+        beta = max(0.0, (norm - overlap) / previous_norm)  # The formula of Polak and Ribière.
+        previous_norm = norm
+
+        gain, reach, bend = _update_direction(qp, free[:count], z, r, beta, p, v)
         if not gain > 0.0:
             if beta == 0.0 and released:
                 return iteration + 1
-            previous = np.inf
+            # The direction leads nowhere, so release the variables and start afresh.
+            previous_norm = np.inf
             left = -np.inf
             continue
+
+        # A step beyond the first bound is clipped, and shortened until it lowers the quadratic.
         step = gain / (bend + _square(v))
         while step > reach and not _project(qp, free[:count], z, p, r, v, w, step):
             step = max(0.3 * step, reach)
-        image, share = (w, 1.0) if step > reach else (v, step)
-        for j in range(len(u)):
-            u[j] += share * image[j]
-        kept = 0
-        for i in range(count):
-            k = free[i]
-            z[k] = min(max(z[k] + step * p[k], qp.low[k]), qp.high[k])
-            if qp.low[k] < z[k] < qp.high[k]:
-                free[kept] = k
-                kept += 1
-            else:
-                p[k] = r[k] = 0.0
-        count = kept
+        if step > reach:
+            for j in range(len(u)):
+                u[j] += w[j]
+        else:
+            for j in range(len(u)):
+                u[j] += step * v[j]
+        count = _advance(qp, free[:count], z, p, r, step)
     return iterations

@@ -1,6 +1,8 @@
-"""Descent along the effects, each within its own room, on the true objective.
+"""Descent on the true objective along the effects of the moves, each within its own room.
 
-minimise  linear·z + Σ_j f_j(t_j + (Ez)_j)    subject to  low ≤ z ≤ high
+Column k of E is effect k, the change of the totals t for one unit of z_k. The problem is
+
+    minimise  linear·z + Σ_j f_j(t_j + (Ez)_j)    subject to  low ≤ z ≤ high.
 """
 
 from functools import cached_property
@@ -16,15 +18,19 @@ from pyomo_splt.core.terms import Terms
 from pyomo_splt.solvers.decomposition.sweep import box_qp
 
 _NEWTON_SHARE = 0.05  # A Newton step need not leave less than this share of what it finds.
-_ANSWER_REACH = 10.0
-_ANSWER_ACCURACY = 1e-5
-_ANSWER_ITERATIONS = 200
-_TWO_WAYS = 1e-9
-_SMOOTH = 0.01
+_ANSWER_REACH = 10.0  # No part of an answer exceeds the change that it answers by this factor.
+_ANSWER_ACCURACY = 1e-5  # The share of the change's quadratic cost that an answer may leave.
+_ANSWER_ITERATIONS = 200  # The most conjugate gradients for one answer.
+_TWO_WAYS = 1e-9  # An effect goes both ways if each way has this share of its room.
+_SMOOTH = 0.01  # The trapezium rule serves for a term whose slope changed by less than this share.
 
 
 class Descent:
-    """It works on its own copy of the terms that some effect touches."""
+    """Minimises the objective over z, on its own copy of the terms that some effect touches.
+
+    `term` lists those terms' places in the problem, and `rows` says which of them are coupling rows.
+    `at` holds their totals, slopes and curvatures at the present z.
+    """
 
     def __init__(self, effect: Sparse, linear: Floats, terms: Terms) -> None:
         self.term, idx = _renumber(effect.idx, terms.size)
@@ -38,7 +44,7 @@ class Descent:
         return box_qp.Folded.of(self.effect, len(self.term))
 
     def restart(self, t: Floats, room: Floats) -> None:
-        """Begin again from z = 0, at these totals of all terms. The steps update `at`."""
+        """Begin again from z = 0, given all terms' totals, and each effect's room back and forth."""
         self.origin = t[self.term]
         self.low = -room[0]
         self.high = room[1]
@@ -46,22 +52,27 @@ class Descent:
         self.z = np.zeros(len(self.linear))
 
     def coordinate_pass(self) -> None:
-        """A Newton step along each effect in turn, which settles those that end at a bound."""
+        """Take a Newton step along each effect in turn, which settles those that end at a bound."""
         _coordinate_pass(self.effect, self.linear, self.terms, self.at, self.low, self.high, self.z)
 
     def left(self) -> float:
-        """Σ |slope| × room: the part of the gap that these effects could still close."""
-        self.slope = slope = _slopes(self.effect, self.linear, self.at)
-        room = np.where(slope > 0, self.z - self.low, self.high - self.z)
-        return dot(np.abs(slope), room)
+        """Return Σ |slope| × room, the part of the gap that these effects could still close."""
+        self.slope = _slopes(self.effect, self.linear, self.at)
+        room = np.where(self.slope > 0, self.z - self.low, self.high - self.z)
+        return dot(np.abs(self.slope), room)
 
     def newton_step(self, left: float, wanted: float, iterations: int) -> int:
-        """One projected step over all effects, from the slopes of `left`. Returns the iterations used."""
+        """Take one projected Newton step over all effects, and return the iterations used.
+
+        The method `left` must just have been called, as the step uses the slopes that it found.
+        `wanted` is the part of the gap that may stay open.
+        """
         low = self.low - self.z
         high = self.high - self.z
         d = np.zeros(len(self.z))
         quadratic = self._folded.quadratic(self.slope, self.at.h, low, high)
-        used = box_qp.minimise(quadratic, d, max(0.5 * wanted, _NEWTON_SHARE * left), iterations)
+        goal = max(0.5 * wanted, _NEWTON_SHARE * left)
+        used = box_qp.minimise(quadratic, d, goal, iterations)
         shift = combine(self.effect, d, len(self.at.t))
         term = nonzero(shift)
         step = line_search(self.terms, self.at, term, shift[term], dot(self.linear, d), 1.0, 1.0)
@@ -69,7 +80,7 @@ class Descent:
         return used
 
     def answer(self, change: Floats, curvature: Floats, linear: bool) -> Floats:
-        """The z that best offsets a change of the totals, by the quadratic model with this curvature.
+        """Return the z that best offsets a change of the totals, by the quadratic model with this curvature.
 
         A `linear` answer uses only the effects that have room both ways, and as much of it as it likes.
         """
@@ -88,33 +99,37 @@ class Descent:
         return z
 
     def rise_from(self, t: Floats, prices: Floats) -> float:
-        """The terms' change since they stood at t. The trapezium rule will do where no slope has changed much."""
+        """Return how much the terms have risen since they had the totals t and these prices."""
         d = self.at.t - t
         g = self.at.g
+        # Only the terms whose slopes changed much are evaluated. The others get the trapezium rule.
         rough = np.where(np.abs(g - prices) > _SMOOTH * np.abs(prices), d, 0.0)
         return 0.5 * dot(g + prices, d - rough) + rise(self.terms, t, rough, 1.0, 0)
 
     def residuals(self) -> Floats:
-        """How far each coupling row is from holding, or from a multiplier of zero."""
+        """Return how far each coupling row is from holding, or from a multiplier of zero."""
         table = self.terms.table
         return self.at.g[self.rows] / table[self.rows, T.COEF] - table[self.rows, T.SHIFT]
 
     def update_multipliers(self) -> None:
-        """λ ← y for the coupling rows."""
+        """Set each coupling row's multiplier to the present slope of its penalty."""
         self.terms.table[self.rows, T.SHIFT] += self.residuals()
         self.at = totals_at(self.terms, self.at.t)
 
 
 @kernel
 def _renumber(idx: Ints, size: int) -> tuple[Ints, Ints]:
-    """The distinct values of `idx` in order, and each entry's place among them."""
+    """Return the distinct values of `idx` in order, and each entry's place among them."""
     place = np.zeros(size, INDEX)
     distinct = np.empty(size, INDEX)
     count = 0
     for j in idx:
         place[j] = 1
     for j in range(size):
-        distinct[count], place[j], count = j, count, count + place[j]
+        occurrences = place[j]  # One or zero, which saves a branch.
+        distinct[count] = j
+        place[j] = count
+        count += occurrences
     renumbered = np.empty_like(idx)
     for e in range(len(idx)):
         renumbered[e] = place[idx[e]]
@@ -123,7 +138,7 @@ def _renumber(idx: Ints, size: int) -> tuple[Ints, Ints]:
 
 @inline
 def _slope(effect: Sparse, linear: Floats, k: int, at: Totals) -> float:
-    """The slope along effect k, which is zero if within rounding of it."""
+    """Return the slope along effect k, or zero if the slope is within rounding of zero."""
     slope = linear[k]
     size = abs(linear[k])
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
@@ -134,6 +149,7 @@ def _slope(effect: Sparse, linear: Floats, k: int, at: Totals) -> float:
 
 @kernel
 def _slopes(effect: Sparse, linear: Floats, at: Totals) -> Floats:
+    """Return the slope along each effect."""
     slope = np.empty(len(linear))
     for k in range(len(slope)):
         slope[k] = _slope(effect, linear, k, at)
@@ -144,9 +160,11 @@ def _slopes(effect: Sparse, linear: Floats, at: Totals) -> Floats:
 def _coordinate_pass(
     effect: Sparse, linear: Floats, terms: Terms, at: Totals, low: Floats, high: Floats, z: Floats
 ) -> None:
+    """Move downhill along each effect in turn, and update z and `at`."""
     for k in range(len(z)):
         slope = _slope(effect, linear, k, at)
-        sign, end = (-1.0, low[k]) if slope > 0.0 else (1.0, high[k])
+        sign = -1.0 if slope > 0.0 else 1.0
+        end = low[k] if slope > 0.0 else high[k]
         if slope != 0.0 and z[k] != end:
             start = effect.ptr[k]
             stop = effect.ptr[k + 1]

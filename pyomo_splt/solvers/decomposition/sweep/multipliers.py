@@ -11,34 +11,48 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Ints, dot
 from pyomo_splt.solvers.decomposition.sweep.descent import Descent
 
-_UPDATES = 10
-_ROUNDS = 6  # Of a coordinate pass and a Newton step, after each update.
-_ITERATIONS = 300  # Of conjugate gradients in such a step.
-_ACCURACY = 0.01  # They may leave this share of what the next update is worth. More makes λ wander.
+_UPDATES = 10  # The most updates of the multipliers in one sweep.
+_ROUNDS = 6  # The most rounds, of a coordinate pass and a Newton step, after each update.
+_ITERATIONS = 300  # The most conjugate gradients in one Newton step.
+# The rounds may leave this share of what the next update is worth. More makes the multipliers wander.
+_ACCURACY = 0.01
 _SETTLED = 0.1  # An update that is worth this share of the sweep's goal is not made.
 
 
 class CouplingRows(Protocol):
-    rows: Ints  # Their terms.
-    size: Floats
+    """What the sweep needs of the master's coupling rows."""
 
-    def adopt(self, terms: Ints, shifts: Floats) -> None: ...
+    rows: Ints  # The places of the rows' penalty terms.
+    size: Floats  # A typical size of each row.
+
+    def adopt(self, terms: Ints, shifts: Floats) -> None:
+        """Take the multipliers that these shifts of these penalty terms stand for."""
 
 
-def find_multipliers(descent: Descent, coupling: CouplingRows, goal: float, whole: bool) -> None:
-    """Unless the moves are the `whole` answer to a multiplier, as they are not if trips vary, one update is all."""
+def find_multipliers(
+    descent: Descent, coupling: CouplingRows, goal: float, fixed_trips: bool
+) -> None:
+    """Update the multipliers and descend in turn, and then hand the multipliers to `coupling`.
+
+    Variable trips also respond to a multiplier, which the moves cannot show. They get only one update.
+    """
     table = descent.terms.table
     terms = descent.term[descent.rows]
-    worth = coupling.size[terms - coupling.rows[0]] * table[descent.rows, T.COEF]
-    for _ in range(_UPDATES if whole else 1):
+    weights = coupling.size[terms - coupling.rows[0]] * table[descent.rows, T.COEF]
+
+    def worth_of_update() -> float:
+        """Estimate how much another update would change the objective."""
+        return dot(np.abs(descent.residuals()), weights)
+
+    for _ in range(_UPDATES if fixed_trips else 1):
         descent.update_multipliers()
         for _ in range(_ROUNDS):
             descent.coordinate_pass()
             left = descent.left()
-            wanted = max(goal, _ACCURACY * dot(np.abs(descent.residuals()), worth))
+            wanted = max(goal, _ACCURACY * worth_of_update())
             if left <= wanted:
                 break
             descent.newton_step(left, wanted, _ITERATIONS)
-        if dot(np.abs(descent.residuals()), worth) <= _SETTLED * goal:
+        if worth_of_update() <= _SETTLED * goal:
             break
     coupling.adopt(terms, table[descent.rows, T.SHIFT])

@@ -3,10 +3,12 @@
 import math
 
 from pyomo_splt.blocks.messages import StepRequest
-from pyomo_splt.solvers.decomposition.methods import trust
+from pyomo_splt.solvers.decomposition.method import Method
 
 
-class PiecewiseLinear(trust.Method):
+class PiecewiseLinear(Method):
+    """Asks for unscaled subproblems (σ = 1) with no trust region."""
+
     def iterate(self) -> None:
         self.sigma = 1.0
         self.alpha = math.inf

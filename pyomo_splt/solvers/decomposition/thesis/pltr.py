@@ -4,14 +4,16 @@ It needs no sum of terms. For a joint function, `State.fit_joint` supplies the a
 """
 
 from pyomo_splt.core.arrays import dot
-from pyomo_splt.solvers.decomposition.methods.ltr import LinearTrustRegion
 from pyomo_splt.solvers.decomposition.steps import Step
+from pyomo_splt.solvers.decomposition.thesis.ltr import RHO0, LinearTrustRegion
 
 
 class PiecewiseLinearTrustRegion(LinearTrustRegion):
+    """Runs the steps of LTR on unscaled piecewise-linear subproblems."""
+
     model_sigma = 1.0
 
-    def acceptable(self, step: Step, rho0: float) -> bool:
-        """Step 4's second test: h(d) / h^L(d) ≥ ρ₀."""
+    def passes_second_test(self, step: Step) -> bool:
+        """Return whether the step achieves the share ρ₀ of what the linearised objective predicts."""
         linear = step.linear + dot(self.state.prices(), step.change)
-        return self.steps.actual(step) <= rho0 * linear
+        return self.steps.actual(step) <= RHO0 * linear

@@ -1,1 +1,0 @@
-"""The nine methods of the thesis, and their trust region."""

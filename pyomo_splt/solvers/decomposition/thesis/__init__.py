@@ -1,0 +1,1 @@
+"""The methods that the thesis publishes, one to a file. docs/method.md lists the departures."""
