@@ -33,27 +33,32 @@ BY_NAME = archives.ArchiveLayout(
 
 
 class Saved(NamedTuple):
+    """What a checkpoint holds, in the engine's terms."""
+
     point: Sparse
     multiplier: Floats
-    rho: Floats  # Zero where it is not known, as are the margins.
-    margin: Floats
+    rho: Floats  # The penalties' weights; zero where they are not known.
+    margin: Floats  # The poles' margins; zero where they are not known.
     iterations: int
 
 
 class Format(Protocol):
+    """A way to put a `Saved` into a file, and to get it back."""
+
     def read(self, path: Path) -> Saved: ...
 
     def write(self, path: Path, saved: Saved) -> None: ...
 
 
 def of_another_problem(path: Path) -> InputError:
+    """Return the error for a checkpoint that does not belong to the problem being solved."""
     return InputError(
         f"{path} is a checkpoint of another problem; delete it or choose another path"
     )
 
 
 class ByBlock:
-    """The blocks' own vectors, which suit a problem that no reductions have shaped."""
+    """The format that stores the blocks' own vectors. It suits a problem that no reductions have shaped."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -63,49 +68,69 @@ class ByBlock:
         return fingerprint(self.problem, BY_BLOCK.version)
 
     def read(self, path: Path) -> Saved:
+        """Read a checkpoint of any version, and refuse one of another problem."""
         header, arrays = archives.load(path, BY_BLOCK, *EARLIER_BY_BLOCK, BY_NAME)
         if header.get("problem") != fingerprint(self.problem, header["version"]):
             raise of_another_problem(path)
-        point = Sparse.of(*(arrays.pop(name) for name in Sparse._fields))
-        return Saved(point, **arrays, iterations=int(header["iterations"]))
+        return Saved(
+            point=Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]),
+            multiplier=arrays["multiplier"],
+            rho=arrays["rho"],
+            margin=arrays["margin"],
+            iterations=int(header["iterations"]),
+        )
 
     def write(self, path: Path, saved: Saved) -> None:
-        archives.save(
-            path, BY_BLOCK, saved._asdict() | saved.point._asdict() | {"problem": self._digest}
-        )
+        contents = saved._asdict() | saved.point._asdict()
+        contents["problem"] = self._digest
+        archives.save(path, BY_BLOCK, contents)
 
 
 class Saver:
+    """Reads the checkpoint that the options name, and writes it at their interval."""
+
     def __init__(self, layout: Format | None, task: Task, budget: Budget) -> None:
+        options = task.options
         self.problem = task.problem
         self.budget = budget
-        options = task.options
         self.layout = layout or ByBlock(task.problem)
         self.path = Path(options.checkpoint) if options.checkpoint else None
         self.interval = options.checkpoint_interval
-        self._last = -math.inf
+        self._time_of_last_save = -math.inf
 
     def load(self) -> Saved | None:
-        return self.layout.read(self.path) if self.path and self.path.exists() else None
+        """Return what the checkpoint holds, or None if there is no checkpoint yet."""
+        if self.path is None or not self.path.exists():
+            return None
+        return self.layout.read(self.path)
 
     def save(self, gather: Callable[[], Snapshot], iterations: int, final: bool = False) -> None:
-        """`gather` is called only if a save is due."""
+        """Write the checkpoint if a save is due. Only then is the iterate fetched by `gather`."""
         elapsed = self.budget.elapsed
-        if self.path is None or not (final or elapsed - self._last >= self.interval):
+        is_due = final or elapsed - self._time_of_last_save >= self.interval
+        if self.path is None or not is_due:
             return
-        point, *others = gather()
-        if point is None:
+        snapshot = gather()
+        if snapshot.point is None:
             return
-        sizes = len(self.problem.coupling), len(self.problem.coupling), len(self.problem.poles)
-        multiplier, rho, margin = (
-            np.zeros(n) if known is None else known for known, n in zip(others, sizes, strict=True)
+        rows = len(self.problem.coupling)
+        saved = Saved(
+            point=snapshot.point,
+            multiplier=_or_zeros(snapshot.multiplier, rows),
+            rho=_or_zeros(snapshot.rho, rows),
+            margin=_or_zeros(snapshot.margin, len(self.problem.poles)),
+            iterations=iterations,
         )
-        saved = Saved(point, multiplier, rho, margin, iterations)
         try:
             self.layout.write(self.path, saved)
         except OSError as error:
-            # On Windows, a reader that holds the last one open only delays the next.
-            if final or not (isinstance(error, PermissionError) and self.path.exists()):
+            # Windows cannot replace a file that a reader holds open. A later save will try again.
+            is_held_open = isinstance(error, PermissionError) and self.path.exists()
+            if final or not is_held_open:
                 why = f"cannot write the checkpoint {self.path}: {error.strerror}"
                 raise InputError(why) from None
-        self._last = elapsed
+        self._time_of_last_save = elapsed
+
+
+def _or_zeros(known: Floats | None, size: int) -> Floats:
+    return np.zeros(size) if known is None else known

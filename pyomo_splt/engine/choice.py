@@ -1,4 +1,8 @@
-"""Which solvers to try on a problem, in which order, and why. Nothing else in the package decides that."""
+"""Which solvers to try on a problem, in which order, and why.
+
+Each of the `RULES` at the end of this file proposes a list of candidates, or none. When the next
+candidate of a list gets its turn is a matter for `core/fallbacks.py`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,11 +25,13 @@ SOLVERS: dict[str, SolverKind] = {
 
 
 class Candidate(NamedTuple):
-    solver: str
-    reason: str
+    """A solver to try, with the terms on which it runs."""
+
+    solver: str  # A key of `SOLVERS`.
+    reason: str  # For the log.
     warm: bool = True  # Whether it should start from the point of the solver before it.
-    patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold,
-    trial: int | None = None  # and in any case after so many.
+    patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold.
+    trial: int | None = None  # It hands over after so many iterations, however it is doing.
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
     time_share: float = 1.0  # It hands over if one iteration takes this share of the time left.
 
@@ -40,18 +46,28 @@ _BEARABLE_FACTOR = 10 * _CHEAP_FACTOR
 _FEW_ROWS = 0.1
 # An iteration on workers takes about ten round trips, and each costs as much as three million arcs.
 _LEAST_REMOTE_PASS = 3e7
+# With a smaller share of the variables in separate blocks, even free parallel work gains little.
+_LEAST_SEPARABLE_SHARE = 0.3
+_MOST_ROUTED_PAIRS = 500_000  # The master of `columns` holds a route for each pair.
+_FACTORS_IN_SECONDS = 10_000  # With so many variables, even a dense factor takes only seconds.
 
 
 def choose(task: Task, first: str | None = None) -> list[Candidate]:
-    """The solvers that accept the task, the most promising first. `first` names one that is to be tried alone."""
+    """Return the solvers that accept the task, the most promising first.
+
+    `first` names a solver that is to be tried alone, if it accepts the task.
+    """
     if first and SOLVERS[first].accepts(task):
         return [Candidate(first, "the other attempts have failed")]
-    found = next(plan for rule in RULES if (plan := rule(task)) and _is_accepted(plan[0], task))
-    return [candidate for candidate in found if _is_accepted(candidate, task)]
+    for rule in RULES:
+        proposed = rule(task)
+        if proposed and _is_accepted(proposed[0], task):
+            return [candidate for candidate in proposed if _is_accepted(candidate, task)]
+    raise AssertionError("no solver accepts the problem")
 
 
 def one_task_reason(task: Task) -> str:
-    """Why the solve should be one task on the cluster that the options name; or nothing."""
+    """Return why the whole solve should be one task on the options' cluster, or "" if it should not."""
     problem = task.problem
     options = task.options
     if not options.has_cluster or options.algorithm != "auto":
@@ -70,16 +86,25 @@ def _is_accepted(candidate: Candidate, task: Task) -> bool:
 
 
 def _is_left_to_us(task: Task) -> bool:
+    """Return whether the options leave the choice of the method open."""
     return task.options.algorithm == "auto" and task.options.accelerate is None
 
 
 def asks_for_blocks(options: Options) -> bool:
-    named = options.algorithm != "auto" or options.accelerate is not None
-    return named or options.subsolver != "auto" or options.has_cluster
+    """Return whether an option is set that only the solvers over blocks can honour."""
+    return (
+        options.algorithm != "auto"
+        or options.accelerate is not None
+        or options.subsolver != "auto"
+        or options.has_cluster
+    )
 
 
 def _may_be_whole(task: Task) -> bool:
-    return task.problem.suits_newton and not (task.planners_gap or asks_for_blocks(task.options))
+    """Return whether a solver that ignores the blocks may come first."""
+    if task.planners_gap or asks_for_blocks(task.options):
+        return False
+    return task.problem.suits_newton
 
 
 def _suits_active_sets(problem: Problem) -> bool:
@@ -93,22 +118,29 @@ def _suits_active_sets(problem: Problem) -> bool:
 
 
 def _on_the_whole(problem: Problem, why: str) -> list[Candidate]:
+    """List the solvers that ignore the blocks, the best suited first. `why` is the reason for the first."""
     exact = Candidate("newton", "its active sets give exact multipliers")
     interior = Candidate("barrier", "degenerate vertices do not slow it")
     if problem.is_linear:
         # A vertex stays finite where the optimal face has no end, as on a circuit that costs nothing. Interior
         # points run away along it. HiGHS shows no gap while it runs, so only the clock can tell that it is too slow.
         vertex = Candidate("simplex", why, time_share=1 / 3)
-        return [vertex, exact] if problem.size <= _SMALL else [vertex, interior, exact]
+        if problem.size <= _SMALL:
+            return [vertex, exact]
+        return [vertex, interior, exact]
     if _suits_active_sets(problem):
-        is_alone = problem.size <= _SMALL or problem.joint is not None
-        return [Candidate("newton", why), *([] if is_alone else [interior])]
+        if problem.size <= _SMALL or problem.joint is not None:
+            return [Candidate("newton", why)]
+        return [Candidate("newton", why), interior]
     return [Candidate("barrier", why), exact]
 
 
 def _without_blocks(task: Task) -> list[Candidate]:
-    """The last resorts. The blocks start from vertices, which slack bounds make remote, so these take their own
-    starts; except that only the blocks' point is known to lie in a joint function's domain."""
+    """List the last resorts, for when the solvers over blocks have stalled.
+
+    The blocks start from vertices, which slack bounds make remote, so the first resort takes its own
+    start. A joint function is the exception: only the blocks' point is known to lie in its domain.
+    """
     if task.problem.joint is not None:
         return [Candidate("newton", "it needs no blocks")]
     first, *others = _on_the_whole(task.problem, "it needs no blocks")
@@ -116,11 +148,12 @@ def _without_blocks(task: Task) -> list[Candidate]:
 
 
 def _logit(task: Task) -> list[Candidate]:
+    """Propose the solver for logit route choice, which accepts no other problem."""
     return [Candidate("logit", "routes are chosen by logit")]
 
 
 def _uncurved_flows(task: Task) -> list[Candidate]:
-    """The sweep needs curvature on the flows, and one term for each total."""
+    """Propose `columns` where the sweep cannot work: it needs curved flows, and one term for each total."""
     problem = task.problem
     if not _is_left_to_us(task) or task.options.subsolver == "highs":
         return []
@@ -128,21 +161,25 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
         return []
     if problem.joint is not None:
         why = "the objective has a joint function of the flows"
-        return [Candidate("columns", why)] if problem.routed else []
+        if problem.routed:
+            return [Candidate("columns", why)]
+        return []
     if facts.has_curved_flows(problem, with_trips=True) or not problem.coupling:
         return []
     first = Candidate("columns", "the flows' cost is linear")
-    return [first] if problem.routed else [first, *_without_blocks(task)]
+    if problem.routed:
+        return [first]
+    return [first, *_without_blocks(task)]
 
 
 def _one_system(task: Task) -> list[Candidate]:
-    """Where decomposition has nothing to offer."""
+    """Propose the solvers on the whole problem, where decomposition has nothing to offer."""
     problem = task.problem
     if not _may_be_whole(task):
         return []
     if problem.joint is not None:
         why = "the objective has a joint function"
-    elif facts.separable_share(problem) < 0.3:  # Even free parallel work would then gain little.
+    elif facts.separable_share(problem) < _LEAST_SEPARABLE_SHARE:
         why = "most variables are in one block"
     elif task.options.threads == 1 and facts.is_one_sparse_program(problem):
         why = "it is a quadratic program with a sparse factor"
@@ -152,9 +189,12 @@ def _one_system(task: Task) -> list[Candidate]:
 
 
 def _heavy_coupling(task: Task) -> list[Candidate]:
-    """Multipliers settle slowly, unless they are few, and the sweep finds them from curved flows of fixed trips."""
+    """Propose the solvers on the whole problem, where coupling rows would slow the blocks.
+
+    Multipliers settle slowly, unless they are few and the sweep finds them from curved flows of fixed trips.
+    """
     problem = task.problem
-    if not (_may_be_whole(task) and problem.coupling) or problem.routed:
+    if not _may_be_whole(task) or not problem.coupling or problem.routed:
         return []
     is_light = len(problem.coupling) <= _FEW_ROWS * problem.size and not problem.has_trips
     is_curved = facts.has_curved_flows(problem, with_trips=False) and facts.all_networks(problem)
@@ -167,6 +207,7 @@ def _heavy_coupling(task: Task) -> list[Candidate]:
 
 
 def _blocks(task: Task) -> list[Candidate]:
+    """Propose decomposition, followed by the solvers that may take over if it stalls."""
     problem = task.problem
     if not _is_left_to_us(task):
         return [Candidate("decomposition", "the options ask for it")]
@@ -175,20 +216,25 @@ def _blocks(task: Task) -> list[Candidate]:
     first = _BY_BLOCKS._replace(patience=100) if networks else _BY_BLOCKS
     by_routes = Candidate("columns", "its master can take coupling rows exactly")
     if task.planners_gap:
-        pairs = sum(len(b.sinks) for b in problem.networks)
-        # Each has a route in the master.
-        if not (pairs <= 500_000 and _is_accepted(by_routes, task)):
-            return [first]
-        again = first._replace(reason="it measures the planners' gap")
-        return [first, by_routes._replace(prepares=True), again]
-    if problem.size <= 10_000:  # Even a dense factorisation of this size takes only seconds.
+        return _for_planners_gap(task, first, by_routes)
+    if problem.size <= _FACTORS_IN_SECONDS:
         first = first._replace(trial=25)
     if problem.joint is not None or not _is_accepted(by_routes, task):
         return [first, *_without_blocks(task)]
     if problem.routed:
         return [first, by_routes]
-    is_dear = networks and facts.factor_work(problem) > _BEARABLE_FACTOR
-    return [first, *([by_routes] if is_dear else []), *_without_blocks(task)]
+    if networks and facts.factor_work(problem) > _BEARABLE_FACTOR:
+        return [first, by_routes, *_without_blocks(task)]
+    return [first, *_without_blocks(task)]
+
+
+def _for_planners_gap(task: Task, by_blocks: Candidate, by_routes: Candidate) -> list[Candidate]:
+    """Only decomposition measures the planners' gap, so `columns` can only prepare a point for it."""
+    pairs = sum(len(block.sinks) for block in task.problem.networks)
+    if pairs > _MOST_ROUTED_PAIRS or not _is_accepted(by_routes, task):
+        return [by_blocks]
+    again = by_blocks._replace(reason="it measures the planners' gap")
+    return [by_blocks, by_routes._replace(prepares=True), again]
 
 
 # The first rule that gives a list, and whose first solver accepts the task, decides.

@@ -4,34 +4,45 @@ import numpy as np
 
 from pyomo_splt.blocks.batch import is_plain, suits_kernel
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.problem import LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.problem import Block, LinearBlock, NetworkBlock, Problem
 
 
 def all_networks(problem: Problem) -> bool:
+    """Return whether the network kernel can solve every block."""
     return all(suits_kernel(block, "auto") for block in problem.blocks)
 
 
 def has_curved_flows(problem: Problem, with_trips: bool) -> bool:
-    """Whether a curved term depends on the flow of a network's arc."""
-    parts = {id(block.graph): block.graph.totals for block in problem.networks}
+    """Return whether a curved term depends on a network's flows, or `with_trips` on its trips."""
+    # Many blocks share a graph, whose totals need only one look.
+    totals_by_owner = {id(block.graph): block.graph.totals for block in problem.networks}
     if with_trips:
-        parts |= {id(block): block.trips.totals for block in problem.networks if block.trips}
+        for block in problem.networks:
+            if block.trips:
+                totals_by_owner[id(block)] = block.trips.totals
     curved = T.curved(problem.terms)
-    return any(curved[totals.idx].any() for totals in parts.values())
+    return any(curved[totals.idx].any() for totals in totals_by_owner.values())
 
 
 def is_quadratic(problem: Problem) -> bool:
-    kind, power = problem.terms.table[:, [T.KIND, T.POWER]].T
-    squares = ((kind == T.PENALTY) | ((kind == T.PLAIN) & (power == 2))).all()
-    return bool(squares) and problem.joint is None
+    """Return whether every term is a square or the penalty of a coupling row."""
+    kind = problem.terms.table[:, T.KIND]
+    power = problem.terms.table[:, T.POWER]
+    is_square = (kind == T.PLAIN) & (power == 2)
+    is_penalty = kind == T.PENALTY
+    return bool((is_square | is_penalty).all()) and problem.joint is None
 
 
 def separable_share(problem: Problem) -> float:
-    """Of the variables: those in networks, or in blocks beside the largest."""
-    blocks = [b for b in problem.blocks if not isinstance(b, LinearBlock) or len(b.rhs)]
-    general = [b.size for b in blocks if not is_plain(b)]
-    separable = sum(b.size for b in blocks) - max(general, default=0)
-    return separable / problem.size if problem.size else 1.0
+    """Return the share of the variables that lie outside the largest block that is no plain network."""
+    if not problem.size:
+        return 1.0
+    with_rows = [
+        block for block in problem.blocks if not isinstance(block, LinearBlock) or len(block.rhs)
+    ]
+    largest_general = max((block.size for block in with_rows if not is_plain(block)), default=0)
+    separable = sum(block.size for block in with_rows) - largest_general
+    return separable / problem.size
 
 
 def factor_work(problem: Problem) -> float:
@@ -40,23 +51,31 @@ def factor_work(problem: Problem) -> float:
     Each block's rows are eliminated first. Their front is as wide as the totals that the block shares with others,
     plus a separator of its own. What is left is a dense matrix over all shared totals.
     """
-    touched = {id(b.totals): np.unique(b.totals.idx) for b in problem.blocks}
-    totals = [touched[id(block.totals)] for block in problem.blocks]
-    shared = np.bincount(np.concatenate(totals), minlength=problem.terms.size) > 1
-    rows = np.array(
-        [b.graph.nodes if isinstance(b, NetworkBlock) else len(b.rhs) for b in problem.blocks]
-    )
-    front = np.array([shared[terms].sum() for terms in totals]) + np.sqrt(rows)
-    return float((rows * front**2).sum() + float(shared.sum()) ** 3) / 3
+    touched = {id(block.totals): np.unique(block.totals.idx) for block in problem.blocks}
+    terms_by_block = [touched[id(block.totals)] for block in problem.blocks]
+    is_shared = np.bincount(np.concatenate(terms_by_block), minlength=problem.terms.size) > 1
+    rows = np.array([_row_count(block) for block in problem.blocks])
+    front = np.array([is_shared[terms].sum() for terms in terms_by_block]) + np.sqrt(rows)
+    on_blocks = (rows * front**2).sum()
+    on_shared_totals = float(is_shared.sum()) ** 3
+    return float(on_blocks + on_shared_totals) / 3
+
+
+def _row_count(block: Block) -> int:
+    return block.graph.nodes if isinstance(block, NetworkBlock) else len(block.rhs)
 
 
 def is_one_sparse_program(problem: Problem) -> bool:
-    """Whether it is a quadratic program that factors in less than HiGHS needs for a few passes."""
+    """Return whether the problem is a quadratic program that factors sooner than HiGHS makes a few passes."""
     blocks = [block for block in problem.blocks if isinstance(block, LinearBlock)]
-    # With fewer variables either solver is quick; with more, the factor outgrows the cache.
-    if len(blocks) < len(problem.blocks) or not 10_000 < problem.size < 1_000_000:
+    if len(blocks) < len(problem.blocks):
+        return False
+    # Below this range either solver is quick; above it, the factor outgrows the cache.
+    if not 10_000 < problem.size < 1_000_000:
+        return False
+    if not is_quadratic(problem):
         return False
     # With many variables for each row, most rest on bounds, and cost the simplex method no pivot.
-    if not is_quadratic(problem) or problem.size > 10 * sum(len(block.rhs) for block in blocks):
+    if problem.size > 10 * sum(len(block.rhs) for block in blocks):
         return False
     return factor_work(problem) <= 10_000 * problem.size

@@ -12,7 +12,9 @@ from pyomo_splt.core.problem import Block, Graph, NetworkBlock, Problem
 
 def fingerprint(problem: Problem, version: int) -> str:
     """The digest that a checkpoint of this version holds for the problem."""
-    return _of_listed_arrays(problem, version) if version <= 3 else _of_all_fields(problem)
+    if version <= 3:
+        return _of_listed_arrays(problem, version)
+    return _of_all_fields(problem)
 
 
 def _of_all_fields(problem: Problem) -> str:
@@ -66,10 +68,12 @@ def _of_listed_arrays(problem: Problem, version: int) -> str:
             graph = block.graph
             add(graph.tail, graph.head, graph.cost, *graph.totals, *(graph.choice or ()))
         add(block.source, block.sinks, block.demand)
-        if version > 1 and (trips := block.trips):
+        trips = block.trips
+        if version > 1 and trips:
             add(trips.node, trips.lower, trips.upper, trips.cost, *trips.totals)
             add(trips.hub, trips.total)
-            if utility := trips.utility:
+            utility = trips.utility
+            if utility:
                 add(utility.family, utility.size, utility.weight, utility.power)
                 add(len(utility.totals), block.listed)
     return sha.hexdigest()

@@ -8,18 +8,19 @@ from pyomo_splt.core.solution import Iteration, Solution
 from pyomo_splt.core.version import VERSION
 
 
+def discard(line: str) -> None:
+    """Take a line of the log where no log is wanted."""
+
+
 class Log:
+    """Formats a solve's heading, its rows and its ending, and passes each line to `write`."""
+
     def __init__(self, write: Callable[[str], None] | None, problem: Problem) -> None:
-        self.write = write or (lambda line: None)
+        self.write = write or discard
         self.problem = problem
 
-    def switch(self, why: str, description: str) -> None:
-        self.write(f"{why}, so the solver is now {description}")
-
-    def failure(self, why: str) -> None:
-        self.write(f"{why}, so that solver is given up")
-
     def begin(self, description: str, reason: str, pool: Pool) -> None:
+        """Write the problem's size, the first solver with the reason for it, and the columns' names."""
         problem = self.problem
         self.write(
             f"splt {VERSION}: {len(problem.blocks):,} blocks, {problem.size:,} variables, "
@@ -30,26 +31,48 @@ class Log:
         self.write(f"{description}, on {place}, since {reason}")
         if pool.dashboard:
             self.write(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
-        self.write(
+        heading = (
             f"{'iter':>5} {'objective':>21} {'bound':>21} {'gap':>9} {'sigma':>6} {'alpha':>8} "
-            f"{'moves':>7} {'seconds':>8}" + (" violation" if problem.coupling else "")
+            f"{'moves':>7} {'seconds':>8}"
         )
+        if problem.coupling:
+            heading += " violation"
+        self.write(heading)
 
     def row(self, row: Iteration) -> None:
-        if row.iteration > 100 and row.iteration % (10 if row.iteration < 1000 else 100):
+        """Write an iteration's line. A tilde marks a gap that is only an estimate."""
+        if not _is_shown(row.iteration):
             return
         bound = "-" if row.bound is None else f"{row.bound:.15g}"
-        gap = ("" if row.certified else "~") + f"{row.gap:.1e}"
-        self.write(
+        gap = f"{row.gap:.1e}" if row.certified else f"~{row.gap:.1e}"
+        line = (
             f"{row.iteration:>5} {row.objective:>21.15g} {bound:>21} {gap:>9} {row.sigma:>6.3g} "
             f"{row.alpha:>8.1e} {row.moves:>7} {row.seconds:>8.3f}"
-            + (f" {row.violation:>9.1e}" if self.problem.coupling else "")
         )
+        if self.problem.coupling:
+            line += f" {row.violation:>9.1e}"
+        self.write(line)
 
     def end(self, solution: Solution) -> None:
-        why = f" ({solution.message})" if solution.message else ""
-        text = f"{solution.status}{why} after {solution.iterations} iterations"
-        text += f" and {solution.seconds:.3f} s"
-        for name, value in (("objective", solution.objective), ("bound", solution.bound)):
-            text += "" if value is None else f", {name} {self.problem.sense * value:.15g}"
-        self.write(text + ("" if solution.gap is None else f", gap {solution.gap:.1e}"))
+        """Write how the solve ended, with those of its figures that are known."""
+        sense = self.problem.sense
+        line = f"{solution.status}"
+        if solution.message:
+            line += f" ({solution.message})"
+        line += f" after {solution.iterations} iterations and {solution.seconds:.3f} s"
+        if solution.objective is not None:
+            line += f", objective {sense * solution.objective:.15g}"
+        if solution.bound is not None:
+            line += f", bound {sense * solution.bound:.15g}"
+        if solution.gap is not None:
+            line += f", gap {solution.gap:.1e}"
+        self.write(line)
+
+
+def _is_shown(iteration: int) -> bool:
+    """Show every iteration up to 100, every tenth up to 1,000, and then every hundredth."""
+    if iteration <= 100:
+        return True
+    if iteration < 1000:
+        return iteration % 10 == 0
+    return iteration % 100 == 0

@@ -1,15 +1,28 @@
-"""The one loop of every solver: measure, report, test, step; and hand over if that leads nowhere."""
+"""The one loop of every solver: measure, report, test, step.
+
+`Loop._iterate` is that loop. When a solver stalls, the table in `core/fallbacks.py` may give the
+next solver a turn. The turns form a stack: the solver on top runs, and each solver below it waits
+to learn what those above it find. A waiting solver then either goes on or finishes.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from pyomo_splt.cluster.opening import open_pool
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations, out_of_time
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
+from pyomo_splt.core.fallbacks import (
+    Fallback,
+    Remedy,
+    Situation,
+    Trouble,
+    first_fallback,
+    remedy_for,
+)
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine.checkpoint import Format, Saver
 from pyomo_splt.engine.choice import SOLVERS, Candidate
@@ -20,12 +33,16 @@ from pyomo_splt.engine.unfinished import Unfinished
 from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
 
 
-class _Finished(Stop):
-    """A later solver has ended the solve."""
+@dataclass(eq=False)
+class _Turn:
+    """One solver's part in a solve."""
 
-    def __init__(self, solution: Solution) -> None:
-        super().__init__(solution.status, solution.message)
-        self.solution = solution
+    candidate: Candidate
+    solver: Solver
+    stops: Iterator[Stop]  # Taking the next item runs the solver until it has a reason to stop.
+    stop: Stop | None = None  # Why the solver is not running.
+    can_go_on: bool = True  # False once an exception has cut one of its steps short.
+    found_later: Solution | None = None  # What the solvers that it handed over to have found.
 
 
 class Loop:
@@ -39,105 +56,96 @@ class Loop:
         layout: Format | None = None,
         budget: Budget | None = None,
     ) -> None:
-        """An auxiliary solve runs on the `budget` of the one that it serves."""
+        """An auxiliary solve is given the `budget` of the solve that it serves."""
         self.task = task
-        self._untried = list(candidates)
-        self._is_auxiliary = budget is not None
         self.budget = budget or Budget(task.options.time_limit)
+        self._is_auxiliary = budget is not None
+        self._untried = list(candidates)
+        self._turns: list[_Turn] = []
         self._log = Log(write, task.problem)
         self._saver = Saver(layout, task, self.budget)
-        self._pools = list[Pool]()
-        self._stack = ExitStack()
+        self._pools: list[Pool] = []
+        self._cleanup = ExitStack()
         self._iterations = 0
         self._unfinished = Unfinished(task.planners_gap)
 
-    @property
-    def can_hand_over(self) -> bool:
-        return bool(self._untried)
-
-    def open_pool(self, threads_pay: bool) -> Pool:
-        """Only the first solver gets a cluster or threads. Its batches stay there while a later one tries."""
-        pool = Pool()
-        if not (self._pools or self._is_auxiliary):
-            pool = open_pool(self.task.options, self.task.problem.name, threads_pay)
-        self._stack.callback(pool.close)
-        self._pools.append(pool)
-        return pool
-
-    def solve_aside(self, solver: str, task: Task) -> Solution:
-        task = replace(task, options=replace(task.options, checkpoint=None, callback=None))
-        return Loop(task, [Candidate(solver, "")], budget=self.budget).solve()
-
     def solve(self) -> Solution:
+        """Solve the task, from its checkpoint if there is one."""
         start = self.task.start
-        candidate = self._untried.pop(0)
-        if saved := self._saver.load():
-            start = Snapshot(*saved[:4])
+        saved = self._saver.load()
+        if saved is not None:
+            start = Snapshot(saved.point, saved.multiplier, saved.rho, saved.margin)
             self._iterations = saved.iterations
-        with self._stack:
-            solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
-            self._log.begin(solver.description, candidate.reason, (self._pools or [Pool()])[0])
-            if not self._is_auxiliary:
-                self.budget.restart()
-            self._began = self.budget.elapsed
-            self._history = History(self.budget, self.task.problem.sense)
-            self._history.first = self._iterations
+        with self._cleanup:
+            first = self._next_turn(start)
+            pool = self._pools[0] if self._pools else Pool()
+            self._log.begin(first.solver.description, first.candidate.reason, pool)
+            self._start_clock()
             with self.budget.catching_interrupts():
-                solution = self._run(candidate, solver, start)
-            solution.history = self._history.rows
-            solution.iterations = self._iterations
-            solution.seconds = self.budget.elapsed - self._began
-            solution.workers = max((pool.workers for pool in self._pools), default=0)
+                solution = self._take_turns(first)
+            self._add_totals(solution)
             for pool in self._pools:
                 pool.publish_end(solution)
         self._log.end(solution)
         return solution
 
-    def _run(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Solution:
-        """Run one solver to its end, and any that it hands over to. Returns the best that they found."""
-        stop = self._until_stopped(candidate, solver, start)
-        later = stop.solution if isinstance(stop, _Finished) else None
-        if later and (later.status.is_conclusive or later.by_rounding):
-            return later
-        solution = solver.finish(stop)
-        if not (solution.status.is_conclusive or solution.by_rounding):
-            best = self._unfinished.best_with(solution, candidate)
-            if best.point is not solution.point:
-                return best
-            solution = best
-        if solution.point is not None:
-            self._saver.save(solver.snapshot, self._iterations, final=True)
-        return solution
+    def _start_clock(self) -> None:
+        """Start timing. Loading the first solver's kernels and starting its cluster do not count."""
+        if not self._is_auxiliary:
+            self.budget.restart()
+        self._began = self.budget.elapsed
+        self._history = History(self.budget, self.task.problem.sense, self._iterations)
 
-    def _until_stopped(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Stop:
-        try:
-            solver.start(start)
-            return self._iterate(candidate, solver)
-        except OutOfTime:
-            return self.budget.stop or out_of_time()
-        except Stop as cut_short:
-            return self._after(solver, cut_short) or cut_short
+    def _add_totals(self, solution: Solution) -> None:
+        """Give the solution the figures that cover all the solvers."""
+        solution.history = self._history.rows
+        solution.iterations = self._iterations
+        solution.seconds = self.budget.elapsed - self._began
+        solution.workers = max((pool.workers for pool in self._pools), default=0)
 
-    def _iterate(self, candidate: Candidate, solver: Solver) -> Stop:
+    # One solver's iterations.
+
+    def _iterate(self, candidate: Candidate, solver: Solver, start: Snapshot) -> Iterator[Stop]:
+        """Run a solver, and yield each reason to stop. A solver that is resumed goes on from there."""
+        solver.start(start)
         pace = Pace(candidate, self.task.options, self.budget.elapsed)
-        first = len(self._history.rows)
-        while not (stop := self._limit(solver, first)):
-            now = self._evidence(solver, candidate.time_share)
-            asked_to_stop = self._report(now)
-            if stop := self._after(solver, now.stop):
-                break
-            if asked_to_stop:
-                return by_callback()
+        first_row = len(self._history.rows)
+        while True:
+            limit = self._reached_limit(solver, first_row)
+            if limit is not None:
+                yield limit
+
+            now = self._measure(solver, candidate.time_share)
+            callback_asks_to_stop = self._report(now)
+
+            if now.stop is not None:
+                yield now.stop
+            if callback_asks_to_stop:
+                yield by_callback()
+
             self._iterations = self._history.count
             stop = solver.step()
-            if not stop and pace.is_slow(now, self.budget.elapsed):
-                stop = Handover("the gap is closing too slowly")
-            if stop := self._after(solver, stop):
-                break
+            if stop is not None:
+                yield stop
+            elif pace.is_slow(now, self.budget.elapsed):
+                yield Handover("the gap is closing too slowly")
             self._saver.save(solver.snapshot, self._iterations)
-        return stop
 
-    def _evidence(self, solver: Solver, time_share: float) -> Measurement:
+    def _reached_limit(self, solver: Solver, first_row: int) -> Stop | None:
+        """Test the limits. A solver's default limit counts from its first row of the history."""
+        options = self.task.options
+        iteration_limit = options.iteration_limit
+        if iteration_limit is None and solver.default_limit is not None:
+            iteration_limit = first_row + solver.default_limit
+        if iteration_limit is not None and len(self._history.rows) >= iteration_limit:
+            return out_of_iterations()
+        seconds = self.budget.elapsed - self._began
+        if self._is_auxiliary and seconds > (options.time_limit or math.inf):
+            return out_of_time()
+        return self.budget.stop
+
+    def _measure(self, solver: Solver, time_share: float) -> Measurement:
+        """Get the solver's evidence, within its share of the time if another solver is waiting."""
         if time_share == 1 or not self._untried:
             return solver.evidence()
         with self.budget.allowing(time_share * self.budget.left), suppress(OutOfTime):
@@ -145,68 +153,183 @@ class Loop:
         self.budget.check()
         raise Stop(Status.STALLED, "that method has had its share of the time")
 
-    def _limit(self, solver: Solver, first: int) -> Stop | None:
-        """The solver's own default counts from its `first` row."""
-        options = self.task.options
-        rows = len(self._history.rows)
-        limit = options.iteration_limit
-        if limit is None and solver.default_limit is not None:
-            limit = first + solver.default_limit
-        if limit is not None and rows >= limit:
-            return out_of_iterations()
-        seconds = self.budget.elapsed - self._began
-        if self._is_auxiliary and seconds > (options.time_limit or math.inf):
-            return out_of_time()
-        return self.budget.stop
-
     def _report(self, now: Measurement) -> bool:
-        """Returns whether the callback asks to stop."""
+        """Add a row to the history and show it. Return whether the callback asks to stop."""
         self._iterations = self._history.count
         row = self._history.add(now, self._pools)
-        callback = self.task.options.callback
         for pool in self._pools:
             pool.publish(row)
         self._log.row(row)
-        return bool(callback and callback(row))
+        callback = self.task.options.callback
+        if callback is None:
+            return False
+        return bool(callback(row))
 
-    def _after(self, solver: Solver, stop: Stop | None) -> Stop | None:
-        """If the solver has stalled or asks for help, the next one tries. Returns how this one's run ends."""
-        if stop is None or stop.status != Status.STALLED or stop.by_rounding:
-            return stop
-        found = self._hand_over(solver, stop.message) if self._untried else None
-        if found and (found.status != Status.STALLED or found.by_rounding):
-            return _Finished(found)
-        return None if isinstance(stop, Handover) else stop
+    # The stack of turns.
 
-    def _hand_over(self, solver: Solver, why: str) -> Solution:
-        """What the untried solvers find. If they are cut short or fail, the earlier solver's point still stands."""
+    def _take_turns(self, first: _Turn) -> Solution:
+        """Run the solver on top of the stack, until the solver at the bottom has finished."""
+        self._turns = [first]
+        while True:
+            try:
+                solution = self._advance(self._turns[-1])
+            except (OutOfTime, Stop, SubsolverError) as failure:
+                if len(self._turns) == 1:
+                    raise
+                solution = self._given_up(failure)
+            if solution is None:
+                continue
+            self._turns.pop()
+            if not self._turns:
+                return solution
+            self._turns[-1].found_later = solution
+
+    def _advance(self, turn: _Turn) -> Solution | None:
+        """Run, resume or finish the top turn. Return its solution once the turn is over."""
+        if turn.stop is None:
+            turn.stop = self._run_until_stopped(turn)
+            if turn.stop.status == Status.STALLED:
+                self._hand_over(turn, turn.stop)
+            return None
+        if self._should_resume(turn):
+            turn.stop = None
+            turn.found_later = None
+            return None
+        solution = self._finish(turn, turn.stop)
+        if turn.candidate.prepares:
+            successor = self._turn_after_preparation(solution)
+            if successor is not None:
+                self._turns[-1] = successor
+                return None
+        return solution
+
+    def _run_until_stopped(self, turn: _Turn) -> Stop:
+        """Iterate until the solver yields a reason to stop, or raises one."""
+        try:
+            return next(turn.stops)
+        except OutOfTime:
+            turn.can_go_on = False
+            return self.budget.stop or out_of_time()
+        except Stop as cut_short:
+            turn.can_go_on = False
+            return cut_short
+
+    def _next_turn(self, start: Snapshot) -> _Turn:
+        """Create the first of the untried solvers."""
+        candidate = self._untried.pop(0)
+        solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
+        return _Turn(candidate, solver, self._iterate(candidate, solver, start))
+
+    def _finish(self, turn: _Turn, stop: Stop) -> Solution:
+        """Return the best of what this solver and the solvers after it have found."""
+        later = turn.found_later
+        if later is not None and _is_final(later):
+            return later
+        if later is not None and later.status != Status.STALLED:
+            stop = Stop(later.status, later.message)  # A limit has ended the whole solve.
+        solution = turn.solver.finish(stop)
+        if not _is_final(solution):
+            best = self._unfinished.best_with(solution, turn.candidate)
+            if best.point is not solution.point:
+                return best
+            solution = best
+        if solution.point is not None:
+            self._saver.save(turn.solver.snapshot, self._iterations, final=True)
+        return solution
+
+    # The remedies of `core/fallbacks.py`.
+
+    def _hand_over(self, stalled: _Turn, stop: Stop) -> None:
+        """Put the next solver on the stack, if the table gives it a turn."""
+        situation = Situation(solver_is_left=self.can_hand_over, by_rounding=stop.by_rounding)
+        fallback = first_fallback(Trouble.SOLVER_STALLED, situation)
+        if fallback is None:
+            return
         try:
             self.budget.check()
-            start = solver.snapshot() if self._untried[0].warm else Snapshot()
-            return self._run_untried(start, why)
-        except OutOfTime:
-            return (self.budget.stop or out_of_time()).as_solution()
-        except Stop as cut_short:
-            return cut_short.as_solution()
-        except SubsolverError as error:
-            self._log.failure(str(error))
-            return Solution(Status.STALLED, str(error))
+            start = stalled.solver.snapshot() if self._untried[0].warm else Snapshot()
+            self._turns.append(self._switch(fallback, stop.message, start))
+        except (OutOfTime, Stop, SubsolverError) as failure:
+            stalled.found_later = self._given_up(failure)
 
-    def _run_untried(self, start: Snapshot, why: str) -> Solution:
-        while True:
-            candidate = self._untried.pop(0)
-            solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
-            self._log.switch(why, solver.description)
-            found = self._run(candidate, solver, start)
-            if not (candidate.prepares and self._untried and found.point):
-                return found
-            if found.status == Status.CONVERGED:
-                why = "that has converged"
-            elif stop := self.budget.stop:
-                why = stop.message  # The next solver takes no step, but measures the point's gap.
-            else:
-                return found
-            self._unfinished.forget_point()
-            assert found.prices is not None
-            rows = len(found.prices) - len(self.task.problem.coupling)
-            start = Snapshot(Sparse.join(found.point), found.prices[rows:])
+    def _switch(self, fallback: Fallback, why: str, start: Snapshot) -> _Turn:
+        """Create the next solver, and say in the log why it takes over."""
+        turn = self._next_turn(start)
+        self._log.write(fallback.log.format(why=why, solver=turn.solver.description))
+        return turn
+
+    def _given_up(self, failure: OutOfTime | Stop | SubsolverError) -> Solution:
+        """Return the ending of a later solver that raised, so that the earlier point stands."""
+        if isinstance(failure, OutOfTime):
+            stop = self.budget.stop or out_of_time()
+            return stop.as_solution()
+        if isinstance(failure, Stop):
+            return failure.as_solution()
+        fallback = first_fallback(Trouble.LATER_SOLVER_FAILED, Situation())
+        if fallback is None:
+            raise failure
+        self._log.write(fallback.log.format(why=failure))
+        return Solution(Status.STALLED, str(failure))
+
+    def _should_resume(self, turn: _Turn) -> bool:
+        """Return whether a stopped solver goes on, since no later solver has ended the solve."""
+        later = turn.found_later
+        if later is not None and (later.status != Status.STALLED or later.by_rounding):
+            return False
+        only_asked = turn.can_go_on and isinstance(turn.stop, Handover)
+        situation = Situation(only_asked_for_help=only_asked)
+        return remedy_for(Trouble.NO_HELP, situation) is Remedy.RESUME
+
+    def _turn_after_preparation(self, prepared: Solution) -> _Turn | None:
+        """Give a prepared point to the solver that must certify it, if the table says so."""
+        has_converged = prepared.status == Status.CONVERGED
+        spent = self.budget.stop
+        situation = Situation(
+            solver_is_left=self.can_hand_over,
+            has_point=bool(prepared.point),
+            has_converged=has_converged,
+            budget_is_spent=spent is not None,
+        )
+        fallback = first_fallback(Trouble.ONLY_PREPARED, situation)
+        if fallback is None:
+            return None
+        why = "that has converged"
+        if spent is not None and not has_converged:
+            why = spent.message
+        self._unfinished.forget_point()
+        assert prepared.point is not None and prepared.prices is not None
+        first_row = len(prepared.prices) - len(self.task.problem.coupling)
+        start = Snapshot(Sparse.join(prepared.point), prepared.prices[first_row:])
+        return self._switch(fallback, why, start)
+
+    # What the solvers may ask of their `Context`.
+
+    @property
+    def can_hand_over(self) -> bool:
+        """Whether a solver is left to try."""
+        return bool(self._untried)
+
+    def open_pool(self, threads_pay: bool) -> Pool:
+        """Return the processors for a solver's blocks.
+
+        Only the first solver gets a cluster or threads, since its batches stay there while a later
+        solver tries.
+        """
+        if self._pools or self._is_auxiliary:
+            pool = Pool()
+        else:
+            pool = open_pool(self.task.options, self.task.problem.name, threads_pay)
+        self._cleanup.callback(pool.close)
+        self._pools.append(pool)
+        return pool
+
+    def solve_aside(self, solver: str, task: Task) -> Solution:
+        """Solve an auxiliary problem with one solver, on this solve's clock and with no log."""
+        options = replace(task.options, checkpoint=None, callback=None)
+        auxiliary = replace(task, options=options)
+        return Loop(auxiliary, [Candidate(solver, "")], budget=self.budget).solve()
+
+
+def _is_final(solution: Solution) -> bool:
+    """Return whether no solver could add anything to this solution."""
+    return solution.status.is_conclusive or solution.by_rounding

@@ -9,6 +9,7 @@ from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.engine.checkpoint import Format
 from pyomo_splt.engine.choice import choose, one_task_reason
+from pyomo_splt.engine.log import discard
 from pyomo_splt.engine.loop import Loop
 from pyomo_splt.solvers.protocol import Snapshot, Task
 
@@ -23,17 +24,28 @@ def solve(
     first: str | None = None,
     layout: Format | None = None,
 ) -> Solution:
-    """Solve the problem. `write` takes the log's lines, `first` names one solver, and `layout` is the checkpoint's."""
+    """Choose the solvers for a problem and run them, here or as one task on a cluster.
+
+    `write` takes the log's lines. `first` names a solver to be tried alone, and `layout` is the
+    checkpoint's format. The other arguments are the fields of a `Task`.
+    """
     task = Task(problem, options, start or Snapshot(), duals, planners_gap)
-    if why := one_task_reason(task):
+    why = one_task_reason(task)
+    if why:
         from pyomo_splt.cluster.one_task import solve_on_a_worker  # dask loads only if needed.
 
         there = partial(
             solve, problem, start=start, duals=duals, planners_gap=planners_gap, first=first
         )
-        return solve_on_a_worker(there, options, problem.name, why, write or (lambda line: None))
+        return solve_on_a_worker(there, options, problem.name, why, write or discard)
     try:
         return Loop(task, choose(task, first), write, layout).solve()
     finally:
-        if lp := sys.modules.get("pyomo_splt.blocks.highs.lp"):  # Loaded only if it was needed.
-            lp.release_threads()
+        _release_highs_threads()
+
+
+def _release_highs_threads() -> None:
+    """End HiGHS's threads, without loading HiGHS if the solve has not needed it."""
+    lp = sys.modules.get("pyomo_splt.blocks.highs.lp")
+    if lp is not None:
+        lp.release_threads()

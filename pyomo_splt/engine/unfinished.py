@@ -8,7 +8,10 @@ from pyomo_splt.engine.choice import Candidate
 
 
 class Unfinished:
-    """All the solvers of one solve work on one problem, so the bound of any holds for the point of any other."""
+    """Keeps the best point and the best bound of the solvers that have ended so far.
+
+    All the solvers of a solve work on one problem, so the bound of any holds for the point of any other.
+    """
 
     def __init__(self, planners_gap: bool) -> None:
         self._planners_gap = planners_gap
@@ -16,11 +19,11 @@ class Unfinished:
         self._bound = -math.inf
 
     def forget_point(self) -> None:
-        """The best point has gone to another solver, which will return it with its own figures."""
+        """Drop the best point, since another solver has taken it and will return it with new figures."""
         self._best = None
 
     def best_with(self, latest: Solution, candidate: Candidate) -> Solution:
-        """Note a solver's solution. Returns its ending, with the best point and the best bound so far."""
+        """Note a solver's solution. Return its status, with the best point and the best bound so far."""
         if candidate.prepares:
             latest = replace(latest, gap=None)  # Its gap is not of the kind that was asked for.
         if latest.bound is not None:
@@ -31,14 +34,15 @@ class Unfinished:
         if not best.feasible or best.objective is None or self._bound == -math.inf:
             return best
         best.bound = min(self._bound, best.objective)
-        if self._best.bound != best.bound and not self._planners_gap:
+        bound_has_changed = self._best.bound != best.bound
+        if bound_has_changed and not self._planners_gap:
             gap = relative(best.objective - best.bound, best.objective)
             best.gap = gap if best.gap is None else min(best.gap, gap)
         return best
 
 
 def _rank(solution: Solution) -> tuple[float, bool]:
-    """Feasible points come first, by their objective. Any other point is better than none."""
+    """Return a key that sorts feasible points first, by objective, then other points, then no point."""
     if solution.feasible and solution.objective is not None:
         return solution.objective, False
     return math.inf, solution.point is None

@@ -1,18 +1,28 @@
 """Solving a model whose rows are linear, from its reductions to the numbers that go back into it.
 
-A verdict that does not hold up against the model as read is not passed on. Another method then tries.
+An attempt reduces the model, calls the engine, and checks the answer against the model as it was
+read. If the attempt ends in trouble, the table in `core/fallbacks.py` says which attempts follow.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core.arrays import Floats, dot
 from pyomo_splt.core.budget import out_of_time
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
+from pyomo_splt.core.fallbacks import (
+    Fallback,
+    Keep,
+    Remedy,
+    Situation,
+    Trouble,
+    fallbacks,
+    first_fallback,
+)
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
@@ -22,168 +32,149 @@ from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
 from pyomo_splt.plugin.checkpoints import ByName
 from pyomo_splt.plugin.objective.definitions import Definitions
+from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.clock import no_collection
-from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.recipes import Recipe
 from pyomo_splt.plugin.structure import Structure
+from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.solvers.verdicts import UNSETTLED
-from pyomo_splt.traffic.components.component import Solved
 
-_RECIPES = {
+_RECIPE_BY_SUBSOLVER = {
     "auto": Recipe.BEST,
     "network": Recipe.FOR_KERNEL,
     "highs": Recipe.FOR_HIGHS,
 }
-
-
-@dataclass(eq=False)
-class Outcome:
-    flat: FlatModel | None  # As typed; None if the time ran out while it was read.
-    solution: Solution
-    structure: Structure | None = None
-    x: Floats | None = None
-    suspects: list[int] = field(default_factory=list)  # Rows blamed for infeasibility, unproved.
-    doubt: str = ""  # Why the last check withheld `optimal`.
-    scale: Floats = field(default_factory=lambda: np.zeros(0))  # Of each variable, for that check.
-    given_duals: tuple[Floats, Floats] | None = None  # Where the structure's are of a relaxation.
-
-    @cached_property
-    def flows(self) -> list[Solved]:
-        """What each `Flows` keeps, once this solution is loaded."""
-        if self.structure is None or self.x is None:
-            return []
-        return self.structure.solved_flows(self.solution, self.x)
-
-    @property
-    def has_duals(self) -> bool:
-        if self.structure is None or self.x is None:
-            return False
-        return self.solution.duals is not None or not self.structure.wants_duals
-
-    @cached_property
-    def duals(self) -> tuple[Floats, Floats] | None:
-        """The rows' duals and the reduced costs."""
-        if self.structure is None or self.x is None or not self.has_duals:
-            return None
-        structure = self.structure
-        return self.given_duals or structure.chain.duals(
-            structure.multipliers(self.solution), self.x
-        )
+_SOLVERS_ON_THE_WHOLE = ("newton", "barrier", "simplex")
+_HARMLESS = 1e-9  # Sides may be read as zero if that moves the objective by at most this share.
 
 
 @dataclass
 class Attempts:
-    model: Any
+    """Makes attempts at one model, until an answer holds up or no fallback is left."""
+
+    model: BlockData
     as_read: Chain
     options: Options
     warmstart: bool
     write: Callable[[str], None]
-    last: Outcome | None = None  # Of a like model, to start from.
+    last: Outcome | None = None  # The outcome of a similar model, to start from.
 
     def solve(self) -> Outcome:
-        outcome = self._without_residues(in_conflict=False) or self._verified(self.as_read)
-        if outcome.solution.status in (Status.INFEASIBLE, Status.STALLED) and outcome.x is None:
-            outcome = self._without_residues(in_conflict=True) or outcome
+        """Return the outcome that is to be reported."""
+        outcome = self._with_sides_as_zero(Trouble.TINY_SIDES)
+        if outcome is None:
+            outcome = self._attempt_with_fallbacks(self.as_read)
+        has_failed = outcome.solution.status in (Status.INFEASIBLE, Status.STALLED)
+        if has_failed and outcome.x is None:
+            mended = self._with_sides_as_zero(Trouble.NO_POINT)
+            if mended is not None:
+                outcome = mended
         if outcome.solution.status == Status.UNBOUNDED:
             self._check_definitions(outcome)
         return outcome
 
-    def _verified(self, linear: Chain) -> Outcome:
-        options = self.options
-        recipe = _RECIPES[self.options.subsolver]
+    # The remedies of `core/fallbacks.py`.
+
+    def _attempt_with_fallbacks(self, linear: Chain) -> Outcome:
+        """Make the first attempt, and then any that its trouble calls for."""
         try:
-            outcome = self._attempt(linear, recipe)
+            outcome = self._attempt(linear, _RECIPE_BY_SUBSOLVER[self.options.subsolver])
         except SubsolverError as error:
-            if options.algorithm != "auto":
+            fallback = first_fallback(Trouble.SUBSOLVER_FAILED, self._situation())
+            if fallback is None:
                 raise
-            return self._unreduced(linear, str(error))
+            return self._carry_out(fallback, linear, str(error))
         try:
-            return self._confirmed(linear, recipe, outcome)
+            return self._mended(linear, outcome)
         except OutOfTime:
             return _cut_short(outcome)
 
-    def _confirmed(self, linear: Chain, recipe: Recipe, outcome: Outcome) -> Outcome:
-        """The outcome; or if its verdict is in doubt, what another method makes of the model."""
-        options = self.options
-        if outcome.suspects and not verdicts.is_infeasible(linear.flat, outcome.suspects):
-            widened = verdicts.with_rounding(linear)
-            return self._unreduced(widened, "the conflict may be one of rounding")
-        if outcome.doubt:
-            for other in self._other_methods(linear, outcome):
-                better = other.solution.feasible and not outcome.solution.feasible
-                if other.solution.status == Status.CONVERGED or better:
-                    return other
+    def _mended(self, linear: Chain, outcome: Outcome) -> Outcome:
+        """Return the first fallback's outcome that is worth keeping, or else the given outcome."""
+        trouble = _trouble_with(outcome, linear)
+        if trouble is None:
             return outcome
-        coupled = outcome.structure is not None and outcome.structure.problem.coupling
-        stalled = outcome.solution.status == Status.STALLED and options.algorithm != "auto"
-        if coupled and stalled and recipe is not Recipe.FOR_KERNEL and not options.checkpoint:
-            self.write("the multipliers stalled, so the coupling rows join the blocks into one")
-            whole = self._attempt(linear, Recipe.JOINED)
-            return whole if whole.solution.status.is_conclusive else outcome
+        # Where the point breaks a row, a further attempt may only have to repair the point.
+        start = None if outcome.solution.feasible else outcome.x
+        for fallback in fallbacks(trouble, self._situation(outcome)):
+            other = self._carry_out(fallback, linear, outcome.doubt, start)
+            if _is_kept(fallback.keep, other.solution, outcome.solution):
+                return other
         return outcome
 
-    def _other_methods(self, linear: Chain, doubted: Outcome) -> Iterator[Outcome]:
-        assert doubted.structure is not None
-        problem = doubted.structure.problem
-        if problem.suits_newton:
-            start = None if doubted.solution.feasible else doubted.x
-            yield self._unreduced(linear, doubted.doubt, start)
-        if doubted.solution.algorithm in ("newton", "barrier", "simplex") and problem.joint is None:
-            self.write(f"{doubted.doubt}, so the model is solved again by blocks")
-            options = replace(self.options, checkpoint=None, algorithm="bgs")
-            yield replace(self, options=options)._attempt(linear, _RECIPES[options.subsolver])
-
-    def _unreduced(self, linear: Chain, why: str, x: Floats | None = None) -> Outcome:
-        self.write(f"{why}, so the model is solved again without reductions")
-        again = replace(self, options=replace(self.options, checkpoint=None))
-        return again._attempt(linear, Recipe.UNREDUCED, x)
-
-    def _without_residues(self, in_conflict: bool) -> Outcome | None:
-        """A solve with sides of next to nothing read as zero, if that hardly changes the optimum."""
-        cleaned, moved = verdicts.without_residues(self.as_read, in_conflict)
-        if not moved.any():
-            return None
-        name = cleaned.flat.constraints[moved.argmax()].name
-        note = (
-            f"sides up to {moved.max():.1e}, as in {name}, were taken for rounding and read as zero"
+    def _situation(self, outcome: Outcome | None = None) -> Situation:
+        """Gather the facts that the table asks about: the options', and those of an attempt."""
+        situation = Situation(
+            algorithm_is_named=self.options.algorithm != "auto",
+            kernel_is_named=self.options.subsolver == "network",
+            has_checkpoint=bool(self.options.checkpoint),
         )
-        self.write(note)
-        outcome = self._verified(cleaned)
-        solution = outcome.solution
-        if outcome.duals is not None and solution.objective is not None:
-            worth = dot(np.abs(np.nan_to_num(outcome.duals[0])), moved)
-            if worth > 1e-9 * abs(solution.objective) > 0:
-                return None
-        if solution.status == Status.INFEASIBLE:
+        if outcome is None or outcome.structure is None:
+            return situation
+        problem = outcome.structure.problem
+        return situation._replace(
+            suits_newton=problem.suits_newton,
+            has_joint_function=problem.joint is not None,
+            has_coupling_rows=bool(problem.coupling),
+            was_solved_whole=outcome.solution.algorithm in _SOLVERS_ON_THE_WHOLE,
+        )
+
+    def _carry_out(
+        self, fallback: Fallback, linear: Chain, why: str, start: Floats | None = None
+    ) -> Outcome:
+        """Make the further attempt that a row asks for. It leaves the first attempt's checkpoint alone."""
+        self.write(fallback.log.format(why=why))
+        options = replace(self.options, checkpoint=None)
+        again = replace(self, options=options)
+        match fallback.remedy:
+            case Remedy.UNREDUCED:
+                return again._attempt(linear, Recipe.UNREDUCED, start)
+            case Remedy.WIDEN_ROWS:
+                return again._attempt(verdicts.with_rounding(linear), Recipe.UNREDUCED)
+            case Remedy.JOIN_BLOCKS:
+                return again._attempt(linear, Recipe.JOINED)
+            case Remedy.BY_BLOCKS:
+                again.options = replace(options, algorithm="bgs")
+                return again._attempt(linear, _RECIPE_BY_SUBSOLVER[options.subsolver])
+        raise AssertionError(f"{fallback.remedy} is no attempt at a model")
+
+    def _with_sides_as_zero(self, trouble: Trouble) -> Outcome | None:
+        """Solve with sides of next to nothing read as zero. Return None if that is no remedy."""
+        in_conflict = trouble is Trouble.NO_POINT
+        cleaned, shift = verdicts.without_residues(self.as_read, in_conflict)
+        fallback = first_fallback(trouble, Situation(has_tiny_sides=bool(shift.any())))
+        if fallback is None:
             return None
-        solution.message = "; ".join(filter(None, [solution.message, note]))
+        row = cleaned.flat.constraints[shift.argmax()]
+        note = fallback.log.format(side=shift.max(), row=row.name)
+        self.write(note)
+        outcome = self._attempt_with_fallbacks(cleaned)
+        if fallback.keep is Keep.IF_HARMLESS and not _is_harmless(shift, outcome):
+            return None
+        solution = outcome.solution
+        solution.message = f"{solution.message}; {note}" if solution.message else note
         return outcome
 
-    def _check_definitions(self, outcome: Outcome) -> None:
-        for reduction in self.as_read.find(Definitions):
-            refusal = reduction.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
-            if refusal and outcome.solution.status.is_conclusive:
-                raise refusal
+    # One attempt.
 
     def _attempt(self, linear: Chain, recipe: Recipe, values: Floats | None = None) -> Outcome:
+        """Reduce the model by a recipe, solve it from the variables' `values`, and check the answer."""
         typed = linear.typed
         options = self.options
         try:
-            structure = recipes.reduce(linear, recipe, not asks_for_blocks(options))
+            structure = recipes.reduce(linear, recipe, may_be_whole=not asks_for_blocks(options))
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
             self.write(f"infeasible: {message}")
             return Outcome(typed, Solution(Status.INFEASIBLE, message), suspects=failure.rows)
-        if values is None and self.warmstart:
-            values = np.array([variable.value for variable in typed.variables], dtype=float)
         if options.time_limit is not None:
             options = replace(options, time_limit=typed.clock.left)
-        if self.last and self.last.x is not None:
-            start = structure.restart(self.last.solution, self.last.x)
-        else:
-            start = structure.start(values)
-        earlier = partial(recipes.as_0_1_2, self.model, typed.clock, recipe)
+        start = self._start(structure, values)
+        layout = None
+        if structure.by_name:
+            as_0_1_2 = partial(recipes.as_0_1_2, self.model, typed.clock, recipe)
+            layout = ByName(structure, self.as_read.flat, as_0_1_2)
         solution = solving.solve(
             structure.problem,
             options,
@@ -191,66 +182,126 @@ class Attempts:
             start,
             structure.wants_duals,
             first="newton" if recipe is Recipe.UNREDUCED else None,
-            layout=ByName(structure, self.as_read.flat, earlier) if structure.by_name else None,
+            layout=layout,
         )
         if solution.point is not None:
             with no_collection():
                 return self._checked(linear, structure, solution)
-        solution.message, suspects = verdicts.conflict(structure, solution)
+        message, suspects = verdicts.conflict(structure, solution)
+        solution.message = message
         if solution.conflict is not None:
-            self.write(solution.message)
+            self.write(message)
         return Outcome(typed, solution, suspects=suspects)
 
+    def _start(self, structure: Structure, values: Floats | None) -> Snapshot:
+        """Start from a similar model's outcome, or else from `values`, or else from a warm start."""
+        if self.last is not None and self.last.x is not None:
+            return structure.restart(self.last.solution, self.last.x)
+        if values is None and self.warmstart:
+            variables = structure.chain.typed.variables
+            values = np.array([variable.value for variable in variables], dtype=float)
+        return structure.start(values)
+
     def _checked(self, linear: Chain, structure: Structure, solution: Solution) -> Outcome:
-        """The point in the typed model's variables, and the status that the last check leaves it."""
+        """Return the point in the typed model's variables, with the status that the last check leaves."""
         assert solution.point is not None
         typed = linear.typed
         tolerance = self.options.feasibility_tol
         x = structure.chain.point(structure.point(solution.point), up_to=linear)
         x, scale = verdicts.tidied(structure, x, tolerance)
-        outcome = Outcome(typed, solution, structure, x := linear.point(x), scale=scale)
+        x = linear.point(x)
+        outcome = Outcome(typed, solution, structure, x, scale=scale)
         self._check_definitions(outcome)
-        excused = sum(reduction.shift for reduction in linear.find(verdicts.MovedSides))
+        excused = sum(moved.shift for moved in linear.find(verdicts.MovedSides))
         check = LastCheck(typed, Answer(x, scale, excused), tolerance)
-        # The engine's terms may cancel more than these.
         if solution.by_rounding and typed.is_whole:
+            # The engine's terms may cancel more than the typed terms, and so be less accurate.
             solution.objective = check.objective
-        converged = solution.status == Status.CONVERGED
-        why = ""
-        if solution.feasible and (why := check.breach()):
+
+        doubt = check.breach() if solution.feasible else ""
+        if doubt:
             solution.feasible = False
-        elif converged and structure.terms.split.forms.blurred:
-            return withheld(
-                outcome, f"two terms' coefficients agree to 13 digits, so {UNSETTLED}", self.write
-            )
-        elif converged:
-            why = objection(check, outcome, self.options)
-        if why and converged:
-            return replace(withheld(outcome, why, self.write), doubt=why)
-        return replace(outcome, doubt=why) if why and solution.status == Status.STALLED else outcome
+        if solution.status == Status.STALLED:
+            outcome.doubt = doubt
+        if solution.status != Status.CONVERGED:
+            return outcome
+        if not doubt and structure.terms.split.forms.blurred:
+            why = f"two terms' coefficients agree to 13 digits, so {UNSETTLED}"
+            return withheld(outcome, why, self.write)
+        if not doubt:
+            doubt = objection(check, outcome, self.options)
+        if doubt:
+            return replace(withheld(outcome, doubt, self.write), doubt=doubt)
+        return outcome
+
+    def _check_definitions(self, outcome: Outcome) -> None:
+        """Refuse a verdict that rests on setting the limits of a defined variable aside."""
+        for definitions in self.as_read.find(Definitions):
+            refusal = definitions.broken_limit(outcome.x, 100 * self.options.feasibility_tol)
+            if refusal and outcome.solution.status.is_conclusive:
+                raise refusal
+
+
+def _trouble_with(outcome: Outcome, linear: Chain) -> Trouble | None:
+    """Name what is wrong with an attempt's outcome, if anything is."""
+    if outcome.suspects and not verdicts.is_infeasible(linear.flat, outcome.suspects):
+        return Trouble.CONFLICT_UNPROVED
+    if outcome.doubt:
+        return Trouble.LAST_CHECK_OBJECTS
+    if outcome.solution.status == Status.STALLED:
+        return Trouble.ATTEMPT_STALLED
+    return None
+
+
+def _is_kept(keep: Keep, later: Solution, earlier: Solution) -> bool:
+    """Return whether a fallback's solution replaces the solution that was in trouble."""
+    if keep is Keep.IF_BETTER:
+        is_first_feasible = later.feasible and not earlier.feasible
+        return later.status == Status.CONVERGED or is_first_feasible
+    if keep is Keep.IF_CONCLUSIVE:
+        return later.status.is_conclusive
+    return True
+
+
+def _is_harmless(shift: Floats, outcome: Outcome) -> bool:
+    """Return whether the rows' sides could move by `shift` and leave the optimum all but unchanged."""
+    solution = outcome.solution
+    if outcome.duals is not None and solution.objective is not None:
+        row_duals, _ = outcome.duals
+        change = dot(np.abs(np.nan_to_num(row_duals)), shift)
+        allowed = _HARMLESS * abs(solution.objective)
+        if allowed > 0 and change > allowed:
+            return False
+    return solution.status != Status.INFEASIBLE
 
 
 def _cut_short(doubted: Outcome) -> Outcome:
-    """The time ran out before a verdict was confirmed. The point stands, but the verdict does not."""
+    """Keep the point but drop the verdict, since the time ran out before it was confirmed."""
     stop = out_of_time()
     solution = replace(doubted.solution, status=stop.status, message=stop.message, conflict=None)
     return replace(doubted, solution=solution, suspects=[])
 
 
 def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:
+    """Return why the last check denies that the outcome is optimal, or "" if it agrees."""
     solution = outcome.solution
-    sense = check.typed.sense
     assert outcome.duals is not None and solution.objective is not None
-    tolerance = options.tolerance(solution.objective)
-    duals, reduced = (sense * values for values in outcome.duals)
-    results = [solved.result for solved in outcome.flows]
-    why = check.objection(
-        Claim(solution.objective, solution.bound, tolerance, duals, reduced, results)
+    row_duals, reduced_costs = outcome.duals
+    sense = check.typed.sense
+    claim = Claim(
+        solution.objective,
+        solution.bound,
+        options.tolerance(solution.objective),
+        sense * row_duals,
+        sense * reduced_costs,
+        [solved.result for solved in outcome.flows],
     )
-    return why and f"the last check failed: {why}"
+    why = check.objection(claim)
+    return f"the last check failed: {why}" if why else ""
 
 
 def withheld(outcome: Outcome, why: str, write: Callable[[str], None]) -> Outcome:
+    """Return the outcome as stalled and with no bound, and log why it is not called optimal."""
     write(why)
     solution = replace(outcome.solution, status=Status.STALLED, message=why, bound=None, gap=None)
     return replace(outcome, solution=solution)

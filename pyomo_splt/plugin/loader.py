@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from pyomo.core.staleflag import StaleFlagManager
 
 if TYPE_CHECKING:
-    from pyomo_splt.plugin.attempts import Outcome
+    from pyomo_splt.plugin.outcome import Outcome
     from pyomo_splt.plugin.design.search import Design
 
 

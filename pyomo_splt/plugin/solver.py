@@ -22,7 +22,7 @@ from pyomo_splt.core.version import VERSION
 from pyomo_splt.plugin.loader import Loader
 
 if TYPE_CHECKING:
-    from pyomo_splt.plugin.attempts import Outcome
+    from pyomo_splt.plugin.outcome import Outcome
     from pyomo_splt.plugin.design.search import Design
 
 _CONDITIONS = {

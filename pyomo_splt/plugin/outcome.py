@@ -1,0 +1,52 @@
+"""What a solve of a Pyomo model ends with, in the model's own variables and rows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.solution import Solution
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.structure import Structure
+from pyomo_splt.traffic.components.component import Solved
+
+
+@dataclass(eq=False)
+class Outcome:
+    """The engine's solution, with the point x and the duals that it gives the model."""
+
+    flat: FlatModel | None  # The model as typed; None if the time ran out while it was read.
+    solution: Solution
+    structure: Structure | None = None
+    x: Floats | None = None
+    suspects: list[int] = field(default_factory=list)  # Rows blamed for infeasibility, unproved.
+    doubt: str = ""  # Why the last check withheld `optimal`.
+    # For the last check: the size of the sums that each variable is in.
+    scale: Floats = field(default_factory=lambda: np.zeros(0))
+    # The model's own duals, where the structure is that of a relaxation.
+    given_duals: tuple[Floats, Floats] | None = None
+
+    @cached_property
+    def flows(self) -> list[Solved]:
+        """What each `Flows` keeps, once this solution is loaded."""
+        if self.structure is None or self.x is None:
+            return []
+        return self.structure.solved_flows(self.solution, self.x)
+
+    @property
+    def has_duals(self) -> bool:
+        """Whether the duals can be worked out. Asking this does not work them out."""
+        if self.structure is None or self.x is None:
+            return False
+        return self.solution.duals is not None or not self.structure.wants_duals
+
+    @cached_property
+    def duals(self) -> tuple[Floats, Floats] | None:
+        """The rows' duals and the reduced costs, with Pyomo's signs."""
+        if self.structure is None or self.x is None or not self.has_duals:
+            return None
+        if self.given_duals is not None:
+            return self.given_duals
+        multipliers = self.structure.multipliers(self.solution)
+        return self.structure.chain.duals(multipliers, self.x)
