@@ -1,6 +1,7 @@
-"""A Pyomo solver for traffic, flows and other convex models min Σ f(c·x). Importing registers 'splt'.
+"""A Pyomo solver for traffic, flows and other convex models min Σ f(c·x).
 
-The public names are those below and those of `pyomo_splt.traffic`. Other modules are internal.
+Importing the package registers the solver ``"splt"`` with both of Pyomo's factories. The public
+names are those in ``__all__`` here and in ``pyomo_splt.traffic``. Other modules are internal.
 """
 
 from pyomo_splt.core.errors import ClusterError, InputError, ModelError, OptionError, SpltError

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core import console
 from pyomo_splt.core.errors import ModelError
@@ -12,136 +13,292 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.values import switch
 
+# The modules that reduce a model load numba, which importing the package must not.
+# So each function below imports those that it needs.
+if TYPE_CHECKING:
+    from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.structure import Structure
+
+_SHOWN_ROWS = 5  # The most coupling rows that the printed report names.
+
 
 @dataclass(frozen=True)
 class Analysis:
+    """What the solver finds in a model. ``analyze`` returns it, and ``str`` gives the printed report.
+
+    Attributes
+    ----------
+    name : str
+        The model's name.
+    variables : int
+        The variables that the active constraints and objective use, except those that are fixed.
+    constraints : int
+        The active constraints.
+    substituted : int
+        The variables that were replaced by their definitions.
+    blocks : int
+        The parts that are independent of one another, once the coupling rows are set aside.
+    idle_blocks : int
+        Further networks, which have no demand and so stay empty.
+    network_blocks : int
+        The blocks that the network kernel solves.
+    other_blocks : dict of str to int
+        For each reason why a block goes to HiGHS, the number of such blocks.
+    subproblems : int
+        The blocks as they are solved. There are fewer where tiny blocks are grouped.
+    coupling : tuple of str
+        The names of the coupling rows.
+    terms : int
+        The terms f(c·x) of the objective.
+    convexity : str
+        The weakest evidence for any part: ``"proved"``, ``"tested"`` or ``"unknown"``.
+    tested_terms : int
+        The terms whose convexity was only tested numerically.
+    joint_variables : int
+        The variables in the part of the objective that is no sum of terms.
+    variable_demands : int
+        The variables that the network kernel treats as trips.
+    origin_totals : int
+        The networks whose trips have a fixed sum.
+    coupled_bounds : int
+        The upper bounds within networks, which are held as coupling rows are.
+    convex_rows : int
+        The nonlinear inequalities, which are held by their tangents.
+    solvers : tuple of (str, str)
+        The solvers that the default options would try, in order, each with the reason for it.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import pyomo_splt
+    >>> model = pyo.ConcreteModel()
+    >>> model.flow = pyo.Var([1, 2], bounds=(0, None))
+    >>> model.demand = pyo.Constraint(expr=model.flow[1] + model.flow[2] == 4)
+    >>> model.cost = pyo.Objective(expr=model.flow[1] ** 2 + 3 * model.flow[2] ** 2)
+    >>> analysis = pyomo_splt.analyze(model, quiet=True)
+    >>> analysis.convexity, analysis.coupling
+    ('proved', ())
+    """
+
     name: str
-    variables: int  # That the active constraints and objective use, fixed ones excepted.
+    variables: int
     constraints: int
-    substituted: int  # Totals that were replaced by their definitions.
-    blocks: int  # Independent of one another once the coupling rows are set aside.
-    idle_blocks: int  # Further networks, which have no demand and stay empty.
+    substituted: int
+    blocks: int
+    idle_blocks: int
     network_blocks: int
-    other_blocks: dict[str, int]  # For each reason, the blocks that it sends to HiGHS.
-    subproblems: int  # Fewer than the blocks where tiny ones are grouped.
-    coupling: tuple[str, ...]  # The names of the coupling rows.
+    other_blocks: dict[str, int]
+    subproblems: int
+    coupling: tuple[str, ...]
     terms: int
-    convexity: str  # "proved", "tested" or "unknown", whichever is weakest.
+    convexity: str
     tested_terms: int
-    joint_variables: int  # In the part of the objective that is no sum of terms.
-    variable_demands: int = 0  # The variables that the kernel treats as trips.
-    origin_totals: int = 0  # The networks whose trips have a fixed sum.
-    coupled_bounds: int = 0  # Upper bounds within networks, which are held as coupling rows are.
+    joint_variables: int
+    variable_demands: int = 0
+    origin_totals: int = 0
+    coupled_bounds: int = 0
     convex_rows: int = 0
-    # With the default options: each solver's name and the reason for it, in the order of trial.
     solvers: tuple[tuple[str, str], ...] = ()
 
     def __str__(self) -> str:
-        shown = ", ".join(self.coupling[:5]) + (", ..." if len(self.coupling) > 5 else "")
         lines = [
             f"Model {self.name}: {self.variables:,} variables, {self.constraints:,} constraints",
             f"  totals substituted: {self.substituted:,}",
-            f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems"
-            + (f"; {self.idle_blocks:,} more have no demand" if self.idle_blocks else ""),
-            f"    {self.network_blocks:,} for the network kernel",
-            *(f"    {count:,} for HiGHS, as {why}" for why, count in self.other_blocks.items()),
-            f"  coupling rows: {len(self.coupling):,}" + (f" ({shown})" if shown else ""),
+            *self._lines_on_blocks(),
+            self._line_on_coupling(),
             f"  terms f(c.x): {self.terms:,}; convexity proved for "
             f"{self.terms - self.tested_terms:,} and tested numerically for {self.tested_terms:,}",
+            *self._lines_on_special_parts(),
         ]
+        for place, (name, why) in enumerate(self.solvers):
+            label = "solver" if place == 0 else "then"
+            lines.append(f"  {label}: {name}, since {why}")
+        return "\n".join(lines)
+
+    def _lines_on_blocks(self) -> list[str]:
+        heading = f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems"
+        if self.idle_blocks:
+            heading += f"; {self.idle_blocks:,} more have no demand"
+        lines = [heading, f"    {self.network_blocks:,} for the network kernel"]
+        for why, count in self.other_blocks.items():
+            lines.append(f"    {count:,} for HiGHS, as {why}")
+        return lines
+
+    def _line_on_coupling(self) -> str:
+        line = f"  coupling rows: {len(self.coupling):,}"
+        shown = ", ".join(self.coupling[:_SHOWN_ROWS])
+        if len(self.coupling) > _SHOWN_ROWS:
+            shown += ", ..."
+        if shown:
+            line += f" ({shown})"
+        return line
+
+    def _lines_on_special_parts(self) -> list[str]:
+        """Describe the parts that only some models have."""
+        lines = []
         if self.variable_demands:
             lines.append(
-                f"  variable demand: {self.variable_demands:,} trips, with {self.origin_totals:,} origin totals"
+                f"  variable demand: {self.variable_demands:,} trips, "
+                f"with {self.origin_totals:,} origin totals"
             )
         if self.coupled_bounds:
             lines.append(f"  upper bounds on flows, held as coupling rows: {self.coupled_bounds:,}")
         if self.convex_rows:
             lines.append(f"  convex rows, held by their tangents: {self.convex_rows:,}")
         if self.joint_variables:
-            known = (
-                "proved" if self.convexity != "unknown" else "not established, so no bound is given"
-            )
+            known = "proved"
+            if self.convexity == "unknown":
+                known = "not established, so no bound is given"
             lines.append(
                 f"  joint function of {self.joint_variables:,} variables; convexity {known}"
             )
-        lines += [
-            f"  {'then' if i else 'solver'}: {name}, since {why}"
-            for i, (name, why) in enumerate(self.solvers)
-        ]
-        return "\n".join(lines)
+        return lines
 
 
-def analyze(model: Any, quiet: bool = False) -> Analysis:
-    """Find the model's terms, blocks and coupling rows; print them unless `quiet`."""
-    from pyomo_splt.blocks.highs.lp import release_threads  # These load numba; importing must not.
-    from pyomo_splt.engine.choice import choose
-    from pyomo_splt.plugin import recipes
-    from pyomo_splt.plugin.chain import Chain
-    from pyomo_splt.plugin.convex_rows import ConvexRows
-    from pyomo_splt.plugin.objective.definitions import Definitions, NoDefinition
-    from pyomo_splt.plugin.reading.clock import Clock
-    from pyomo_splt.plugin.reading.conventions import TODAYS
-    from pyomo_splt.plugin.reading.flatten import flatten
-    from pyomo_splt.plugin.reading.polyhedron import Infeasible
-    from pyomo_splt.plugin.verdicts import explain, is_infeasible, without_residues
-    from pyomo_splt.solvers.protocol import Task
+def analyze(model: BlockData, quiet: bool = False) -> Analysis:
+    """Find a model's terms, blocks and coupling rows, without solving it.
 
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        The model, which is left as it is.
+    quiet : bool, default False
+        If True, do not print the report.
+
+    Returns
+    -------
+    Analysis
+        The counts in the report, and the solvers that would be tried.
+
+    Raises
+    ------
+    ModelError
+        If the solver cannot solve a model of this kind, or the reductions show it to be infeasible.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import pyomo_splt
+    >>> model = pyo.ConcreteModel()
+    >>> model.flow = pyo.Var([1, 2], bounds=(0, None))
+    >>> model.demand = pyo.Constraint(expr=model.flow[1] + model.flow[2] == 4)
+    >>> model.cost = pyo.Objective(expr=model.flow[1] ** 2 + 3 * model.flow[2] ** 2)
+    >>> analysis = pyomo_splt.analyze(model, quiet=True)
+    >>> analysis.variables, analysis.constraints, analysis.terms
+    (2, 1, 2)
+    """
     quiet = switch(quiet, "quiet")
-    convex_rows = 0
-    try:
-        linear = recipes.read(model, Clock())
-    except NoDefinition:
-        if not (rows := ConvexRows.find(flatten(model, Clock(), TODAYS, False))):
-            raise
-        rows.cut(np.clip(1.0, rows.typed.polyhedron.lower, rows.typed.polyhedron.upper))
-        linear = Chain.of(rows.relaxed()).then(recipes.define)
-        convex_rows = len(rows.rows)
-    flat = linear.typed
-    try:
-        try:
-            found = recipes.reduce(linear)
-        except Infeasible as failure:
-            linear = without_residues(linear, in_conflict=True)[0]
-            if not failure.rows or is_infeasible(linear.flat, failure.rows):
-                raise
-            found = recipes.reduce(linear, recipes.Recipe.UNREDUCED)
-    except Infeasible as failure:
-        raise ModelError(f"model '{flat.name}' is infeasible: {explain(flat, failure)}") from None
-    finally:
-        release_threads()
-    others: Counter[str] = Counter()
-    for part in found.parts:
-        if part.reason:
-            others[part.reason] += part.members
-    terms = found.terms
-    joint = found.terms.joint
-    convexity = "unknown" if joint and not joint.convex else "tested" if terms.tested else "proved"
-    networks = [(p, p.block) for p in found.parts if isinstance(p.block, NetworkBlock)]
-    beyond_arcs = (p.columns[len(block.graph.cost) :] for p, block in networks if block.trips)
-    demands = sum(int((columns < len(flat.variables)).sum()) for columns in beyond_arcs)
-    routed: list[Any] = found.problem.blocks[len(found.parts) :]
-    analysis = Analysis(
-        name=flat.name,
-        variables=int((~flat.fixed).sum()),
-        constraints=len(set(map(id, flat.constraints))),
-        substituted=len(found.chain.defined)
-        + sum(len(reduction.order) for reduction in linear.find(Definitions)),
-        blocks=sum(part.members for part in found.parts) + len(routed),
-        idle_blocks=found.idle,
-        network_blocks=sum(part.members for part, _ in networks) + len(routed),
-        other_blocks=dict(others),
-        subproblems=len(found.problem.blocks),
-        coupling=tuple(found.problem.coupling[i] for i in range(len(found.row_size))),
-        terms=terms.split.count + sum(len(hidden.flow) for hidden in flat.hidden if hidden.weight),
-        convexity=convexity,
-        tested_terms=terms.tested,
-        joint_variables=joint.size if joint else 0,
-        variable_demands=demands + sum(len(b.trips.node) for b in routed if b.trips),
-        origin_totals=sum(b.trips.hub != b.source for b in found.problem.networks if b.trips),
-        coupled_bounds=len(found.cut.capped),
-        convex_rows=convex_rows,
-        solvers=tuple(candidate[:2] for candidate in choose(Task(found.problem, Options()))),
-    )
+    linear, convex_rows = _read(model)
+    analysis = _describe(_reduce(linear), convex_rows)
     if not quiet:
         console.show(str(analysis))
     return analysis
+
+
+def _read(model: BlockData) -> "tuple[Chain, int]":
+    """Return the model with linear rows only, and the number of convex rows that tangents replace."""
+    from pyomo_splt.plugin import recipes
+    from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.convex_rows import ConvexRows
+    from pyomo_splt.plugin.objective.definitions import NoDefinition
+    from pyomo_splt.plugin.reading.clock import Clock
+    from pyomo_splt.plugin.reading.conventions import TODAYS
+    from pyomo_splt.plugin.reading.flatten import flatten
+
+    try:
+        return recipes.read(model, Clock()), 0
+    except NoDefinition:
+        rows = ConvexRows.find(flatten(model, Clock(), TODAYS, False))
+        if rows is None:
+            raise
+    p = rows.typed.polyhedron
+    rows.cut(np.clip(1.0, p.lower, p.upper))
+    return Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows)
+
+
+def _reduce(linear: "Chain") -> "Structure":
+    """Cut the model into blocks. A conflict that rounding may explain leaves the model unreduced."""
+    from pyomo_splt.blocks.highs.lp import release_threads
+    from pyomo_splt.plugin import recipes, verdicts
+    from pyomo_splt.plugin.reading.polyhedron import Infeasible
+
+    try:
+        try:
+            return recipes.reduce(linear)
+        except Infeasible as failure:
+            cleaned, _ = verdicts.without_residues(linear, in_conflict=True)
+            if not failure.rows or verdicts.is_infeasible(cleaned.flat, failure.rows):
+                raise
+            return recipes.reduce(cleaned, recipes.Recipe.UNREDUCED)
+    except Infeasible as failure:
+        why = verdicts.explain(linear.typed, failure)
+        raise ModelError(f"model '{linear.typed.name}' is infeasible: {why}") from None
+    finally:
+        release_threads()
+
+
+def _describe(found: "Structure", convex_rows: int) -> Analysis:
+    """Count what the reductions have found."""
+    from pyomo_splt.engine.choice import choose
+    from pyomo_splt.plugin.objective.definitions import Definitions
+    from pyomo_splt.solvers.protocol import Task
+
+    flat = found.chain.typed
+    problem = found.problem
+    joint = found.terms.joint
+    other_blocks: Counter[str] = Counter()
+    for part in found.parts:
+        if part.reason:
+            other_blocks[part.reason] += part.members
+    networks = sum(part.members for part in found.parts if isinstance(part.block, NetworkBlock))
+    origins = len(found.cut.further)  # Each origin of a Flows is a block.
+    defined = sum(len(definitions.order) for definitions in found.chain.find(Definitions))
+    terms_of_flows = sum(len(hidden.flow) for hidden in flat.hidden if hidden.weight)
+    candidates = choose(Task(problem, Options()))
+    return Analysis(
+        name=flat.name,
+        variables=int((~flat.fixed).sum()),
+        constraints=len({id(constraint) for constraint in flat.constraints}),
+        substituted=len(found.chain.defined) + defined,
+        blocks=sum(part.members for part in found.parts) + origins,
+        idle_blocks=found.idle,
+        network_blocks=networks + origins,
+        other_blocks=dict(other_blocks),
+        subproblems=len(problem.blocks),
+        coupling=tuple(problem.coupling[i] for i in range(len(found.row_size))),
+        terms=found.terms.split.count + terms_of_flows,
+        convexity=_convexity(found),
+        tested_terms=found.terms.tested,
+        joint_variables=joint.size if joint else 0,
+        variable_demands=_variable_demands(found),
+        origin_totals=sum(
+            block.trips.hub != block.source for block in problem.networks if block.trips
+        ),
+        coupled_bounds=len(found.cut.capped),
+        convex_rows=convex_rows,
+        solvers=tuple((candidate.solver, candidate.reason) for candidate in candidates),
+    )
+
+
+def _convexity(found: "Structure") -> str:
+    """Name the weakest evidence of convexity that any part of the objective has."""
+    joint = found.terms.joint
+    if joint and not joint.convex:
+        return "unknown"
+    if found.terms.tested:
+        return "tested"
+    return "proved"
+
+
+def _variable_demands(found: "Structure") -> int:
+    """Count the model's variables that the network kernel treats as trips."""
+    variables = len(found.chain.typed.variables)
+    count = 0
+    for part in found.parts:
+        if isinstance(part.block, NetworkBlock) and part.block.trips:
+            arcs = len(part.block.graph.cost)
+            count += int((part.columns[arcs:] < variables).sum())  # Higher columns are slacks.
+    for block in found.cut.further:
+        if block.trips:
+            count += len(block.trips.node)
+    return count

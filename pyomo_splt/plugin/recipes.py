@@ -2,11 +2,12 @@
 
 import enum
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.chain import Chain, Step, Unchanged
@@ -17,6 +18,7 @@ from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import OF_0_1_2, TODAYS, Conventions
 from pyomo_splt.plugin.reading.flatten import flatten
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.reductions.nesting import Nesting
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.reductions.substitution import Substitution
@@ -28,6 +30,7 @@ _TIGHTENINGS = 5
 
 
 def define(chain: Chain) -> Chain:
+    """Replace each variable that a nonlinear row defines, so that only linear rows are left."""
     if not chain.flat.nonlinear:
         return chain
     reduction = Definitions(chain.flat)
@@ -35,65 +38,80 @@ def define(chain: Chain) -> Chain:
 
 
 def _eliminate(chain: Chain) -> Chain:
-    reduction = Elimination(chain.flat)
-    return chain.rewritten(reduction, reduction.reduced) if reduction.replaced.any() else chain
+    """Rewrite the objective with the help of the equalities, which may show it to be convex."""
+    elimination = Elimination(chain.flat)
+    if not elimination.replaced.any():
+        return chain
+    return chain.rewritten(elimination, elimination.reduced)
 
 
 def _fix(chain: Chain) -> Chain:
+    """Move the fixed variables to the rows' sides."""
     return chain.reduced(Unchanged(), without_fixed(chain.p))
 
 
 def _check_bounds(chain: Chain) -> Chain:
-    """Crossed bounds, and rows that fail with no variable left, raise as they would in `_tighten`."""
+    """Raise `Infeasible` for crossed bounds or a failing empty row, as `_tighten` would, but change nothing."""
     Tightening(chain.p)
     return chain
 
 
 def _tighten(chain: Chain) -> Chain:
-    """Fixing variables can leave further rows with just one, so repeat a few times."""
+    """Turn rows of one variable into bounds. Fixing a variable can leave more such rows, so repeat."""
     for _ in range(_TIGHTENINGS):
-        reduction = Tightening(chain.p)
-        chain = chain.reduced(reduction, reduction.reduced)
-        p = reduction.reduced
-        a = reduction.reduced.matrix
-        single = np.flatnonzero(np.diff(a.indptr) == 1)
-        alone = np.bincount(a.indices, minlength=a.shape[1])[a.indices[a.indptr[single]]] == 1
-        if not (alone | (p.row_lower != p.row_upper)[single]).any():
-            break  # What is left are the leaves of networks, which do no harm.
+        tightening = Tightening(chain.p)
+        chain = chain.reduced(tightening, tightening.reduced)
+        if not _is_worth_tightening(chain.p):
+            break
     return chain
 
 
+def _is_worth_tightening(p: Polyhedron) -> bool:
+    """Return whether a row of one variable is left, other than a network's leaf, which does no harm."""
+    matrix = p.matrix
+    single_rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    their_variables = matrix.indices[matrix.indptr[single_rows]]
+    rows_by_variable = np.bincount(matrix.indices, minlength=matrix.shape[1])
+    is_in_no_other_row = rows_by_variable[their_variables] == 1
+    is_inequality = (p.row_lower != p.row_upper)[single_rows]
+    return bool((is_in_no_other_row | is_inequality).any())
+
+
 def _substitute(afterwards: Step, chain: Chain) -> Chain:
+    """Replace totals by their definitions, level by level. If any was replaced, run `afterwards`."""
     given = chain.p
     nonlinear = chain.flat.curved_variables()
     kept = chain.flat.hidden_variables()
     for _ in range(_LEVELS):
-        if (reduction := Substitution.find(chain.p, nonlinear, kept)) is None:
+        substitution = Substitution.find(chain.p, nonlinear, kept)
+        if substitution is None:
             break
-        forward = reduction.forward
-        offset = reduction.offset
-        nonlinear = reduction.nonlinear
-        if chain.forward is not None:
-            forward = sp.csr_array(chain.forward @ forward)
-            offset = chain.forward @ offset + chain.offset
-        defined = {
-            **chain.defined,
-            **dict(zip(reduction.rows.tolist(), reduction.columns.tolist(), strict=True)),
-        }
-        chain = chain.reduced(
-            reduction,
-            reduction.reduced,
-            forward=forward,
-            offset=offset,
-            given=given,
-            defined=defined,
-        )
-    return chain if chain.p is given else afterwards(chain)
+        nonlinear = substitution.nonlinear
+        chain = _with_substitution(chain, substitution, given)
+    if chain.p is given:
+        return chain
+    return afterwards(chain)
+
+
+def _with_substitution(chain: Chain, substitution: Substitution, given: Polyhedron) -> Chain:
+    """Append a substitution, and compose its map x = forward·x′ + offset with the chain's own."""
+    forward = substitution.forward
+    offset = substitution.offset
+    if chain.forward is not None:
+        forward = sp.csr_array(chain.forward @ forward)
+        offset = chain.forward @ offset + chain.offset
+    defined = dict(chain.defined)
+    defined.update(zip(substitution.rows.tolist(), substitution.columns.tolist(), strict=True))
+    longer = chain.reduced(substitution, substitution.reduced)
+    return replace(longer, forward=forward, offset=offset, given=given, defined=defined)
 
 
 def _nest(chain: Chain) -> Chain:
-    reduction = Nesting.find(chain.p)
-    return chain.reduced(reduction, reduction.reduced) if reduction else chain
+    """Subtract equalities from the longer equalities that contain them."""
+    nesting = Nesting.find(chain.p)
+    if not nesting:
+        return chain
+    return chain.reduced(nesting, nesting.reduced)
 
 
 WRITTEN_OUT = (_tighten, partial(_substitute, _tighten), _nest)
@@ -111,22 +129,25 @@ class Recipe(enum.Enum):
     FOR_KERNEL = enum.auto()  # Look for coupling rows even in a small linear program.
     FOR_HIGHS = enum.auto()  # Nothing becomes a coupling row only so that a block suits the kernel.
     JOINED = enum.auto()  # No coupling rows are sought.
-    UNREDUCED = enum.auto()  # Nor is any row altered.
+    UNREDUCED = enum.auto()  # No coupling rows are sought, and no row is altered.
 
 
 def read(
-    model: Any, clock: Clock, in_full: bool = False, conventions: Conventions = TODAYS
+    model: BlockData, clock: Clock, in_full: bool = False, conventions: Conventions = TODAYS
 ) -> Chain:
-    """The first part of every chain, which leaves linear rows only."""
+    """Read a model and make the first part of every chain, which leaves linear rows only."""
     with no_collection():
         return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
 def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = True) -> Structure:
-    """The rest of the chain. An objective that is not convex as typed gets a second look, with the equalities used."""
-    whole = recipe is Recipe.UNREDUCED
+    """Make the rest of the chain by a recipe, and cut the model into blocks.
+
+    `may_be_whole` says that the options allow a solver that ignores the blocks.
+    """
+    is_unreduced = recipe is Recipe.UNREDUCED
     splitting = Splitting(
-        sought=not whole and recipe is not Recipe.JOINED,
+        sought=recipe not in (Recipe.UNREDUCED, Recipe.JOINED),
         always=recipe is Recipe.FOR_KERNEL,
         allowed=Allowed(
             trips=True,
@@ -134,11 +155,13 @@ def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = Tru
             shared=recipe in (Recipe.BEST, Recipe.FOR_KERNEL),
         ),
     )
+    steps: tuple[Step, ...]
     try:
         with no_collection():
             if linear.flat.hidden:
-                return Routing(linear.then(*(UNREDUCED_WITH_FLOWS if whole else WITH_FLOWS)))
-            steps = UNREDUCED if whole else WRITTEN_OUT
+                steps = UNREDUCED_WITH_FLOWS if is_unreduced else WITH_FLOWS
+                return Routing(linear.then(*steps))
+            steps = UNREDUCED if is_unreduced else WRITTEN_OUT
             return _written_out(linear, steps, splitting, may_be_whole)
     except RecursionError:
         raise ModelError(f"model '{linear.flat.name}' nests its definitions too deeply") from None
@@ -147,22 +170,29 @@ def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = Tru
 def _written_out(
     linear: Chain, steps: tuple[Step, ...], splitting: Splitting, may_be_whole: bool = False
 ) -> Structure:
+    """Reduce a model that has no `Flows`.
+
+    An objective that is not convex as typed gets a second look, with the equalities used.
+    """
     try:
         chain = linear.then(*steps)
         split = Split(chain.flat, forms_of(chain))
         # A joint function is solved as one system, whose factor its substituted totals would fill.
-        if may_be_whole and split.joint and chain.defined and (found := _with_totals(linear)):
-            return found
+        if may_be_whole and split.joint and chain.defined:
+            with_totals = _with_totals(linear)
+            if with_totals is not None:
+                return with_totals
         return Structure(chain, splitting, split)
     except NotConvex as refusal:
-        if (eliminated := linear.then(_eliminate)) is not linear:
+        eliminated = linear.then(_eliminate)
+        if eliminated is not linear:
             with suppress(NotConvex):
                 return Structure(eliminated.then(*steps), splitting)
         raise refusal from None
 
 
 def _with_totals(linear: Chain) -> Structure | None:
-    """With the totals left as variables, if the objective can be proved convex so."""
+    """Return a structure that keeps the totals as variables, if the objective is provably convex in them."""
     with suppress(NotConvex):
         chain = linear.then(_tighten)
         split = Split(chain.flat, forms_of(chain))
@@ -171,7 +201,10 @@ def _with_totals(linear: Chain) -> Structure | None:
     return None
 
 
-def as_0_1_2(model: Any, clock: Clock, recipe: Recipe) -> Structure:
-    """The blocks that a checkpoint of version 0.1.2 holds. They must never change."""
-    splitting = Splitting(True, recipe is Recipe.FOR_KERNEL, Allowed(tiny=200))
-    return _written_out(read(model, clock, conventions=OF_0_1_2), AS_0_1_2, splitting)
+def as_0_1_2(model: BlockData, clock: Clock, recipe: Recipe) -> Structure:
+    """Return the blocks that a checkpoint of release 0.1.2 holds. They must never change."""
+    splitting = Splitting(
+        sought=True, always=recipe is Recipe.FOR_KERNEL, allowed=Allowed(tiny=200)
+    )
+    linear = read(model, clock, conventions=OF_0_1_2)
+    return _written_out(linear, AS_0_1_2, splitting)

@@ -17,7 +17,8 @@ from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, compone
 from pyomo_splt.plugin.structure import Structure
 
 _RESIDUE = 1e-11  # The most that arithmetic on numbers of ordinary size leaves in place of zero.
-_DUST = 1e-13  # And what steps leave in a variable, as a share of its floor.
+_DUST = 1e-13  # The most that steps leave in a variable, as a share of the sums that it is in.
+_NAMED = 8  # The most rows that a message names.
 
 
 @dataclass
@@ -28,12 +29,13 @@ class MovedSides(Unchanged):
 
 
 def _moved(chain: Chain, low: Floats, high: Floats, shift: Floats) -> Chain:
+    """Give the rows new sides, and record by how much each may have shifted."""
     p = replace(chain.p, row_lower=low, row_upper=high)
     return chain.rewritten(MovedSides(shift), replace(chain.flat, polyhedron=p))
 
 
 def with_rounding(chain: Chain) -> Chain:
-    """Each row widened by the rounding of the constants and fixed values that move to its sides."""
+    """Widen each row by the rounding of the constants and fixed values that move to its sides."""
     p = chain.p
     fixed = np.abs(np.where(p.lower == p.upper, p.lower, 0.0))
     rounding = 4 * EPSILON * (chain.flat.constants + abs(p.matrix) @ fixed)
@@ -41,15 +43,16 @@ def with_rounding(chain: Chain) -> Chain:
 
 
 def is_infeasible(flat: FlatModel, suspects: list[int]) -> bool:
-    """Whether a sum of the suspected rows, or else of any, proves it beyond their rounding."""
+    """Return whether a sum of rows proves infeasibility beyond their rounding. The suspects are tried first."""
     p = with_rounding(Chain.of(flat)).p
     few = p.system.part([row for row in suspects if row < len(flat.constraints)])
-    systems = (few, p.system) if few.matrix.nnz else (p.system,)
-    return any(proofs.contradiction(s, flat.clock.reading) is not None for s in systems)
+    if few.matrix.nnz and proofs.contradiction(few, flat.clock.reading) is not None:
+        return True
+    return proofs.contradiction(p.system, flat.clock.reading) is not None
 
 
 def without_residues(chain: Chain, in_conflict: bool) -> tuple[Chain, Floats]:
-    """The model with sides such as 0.3 − 0.1 − 0.2 read as zero, and how far each row's has moved.
+    """Return the model with sides such as 0.3 − 0.1 − 0.2 read as zero, and how far each row's has moved.
 
     Such a side could also be a small unit. So unless the rows are in conflict, it must be as small
     beside the other sides, once the units have been scaled away.
@@ -58,9 +61,9 @@ def without_residues(chain: Chain, in_conflict: bool) -> tuple[Chain, Floats]:
     sides = np.abs([p.row_lower, p.row_upper])
     tiny = (sides > 0) & (sides <= _RESIDUE * max(largest(p.matrix.data), 1.0))
     if tiny.any():
-        top = np.zeros(sides.shape[1])
-        np.maximum.at(top, entry_rows(p.matrix), np.abs(p.matrix.data))
-        tiny &= sides <= _RESIDUE * np.where(top > 0, top, 1.0)
+        largest_entry = np.zeros(sides.shape[1])
+        np.maximum.at(largest_entry, entry_rows(p.matrix), np.abs(p.matrix.data))
+        tiny &= sides <= _RESIDUE * np.where(largest_entry > 0, largest_entry, 1.0)
     if tiny.any() and not in_conflict:
         tiny &= sides <= 10 * _RESIDUE * _usual_sides(p, np.where(tiny, 0.0, sides))
     low, high = np.where(tiny, 0.0, [p.row_lower, p.row_upper])
@@ -69,44 +72,62 @@ def without_residues(chain: Chain, in_conflict: bool) -> tuple[Chain, Floats]:
 
 
 def _usual_sides(p: Polyhedron, sides: Floats) -> Floats:
-    """The size that each row's side would have, going by the sides and bounds that it is tied to."""
-    data = np.hstack([sides, np.abs([p.lower, p.upper])])
-    data = np.where(data > 0, data, np.inf).min(axis=0)
-    data[np.isinf(data)] = 0.0
+    """Return the size that each row's side would have, going by the sides and bounds that it is tied to."""
+    # Each variable's bounds count as one more row. A row's size is its least side that is not zero.
+    all_sides = np.hstack([sides, np.abs([p.lower, p.upper])])
+    size = np.where(all_sides > 0, all_sides, np.inf).min(axis=0)
+    size[np.isinf(size)] = 0.0
     matrix = sp.csr_array(sp.vstack([p.matrix, sp.eye_array(len(p.lower))]))
-    row, unit = equilibrate(sp.hstack([matrix, sp.csr_array(data[:, None])]))
-    label = components(matrix)[0]
-    usual = np.where(np.bincount(label, data)[label] > 0, 1 / (row * unit[-1]), 0.0)
+    # With the sizes as a last column, equilibration finds the scale at which each is about one.
+    row_scale, column_scale = equilibrate(sp.hstack([matrix, sp.csr_array(size[:, None])]))
+    component = components(matrix)[0]
+    is_tied_to_a_side = np.bincount(component, size)[component] > 0
+    usual = np.where(is_tied_to_a_side, 1 / (row_scale * column_scale[-1]), 0.0)
     return usual[: sides.shape[1]]
 
 
 def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """x within its bounds and less its dust; and for each variable, the size of the sums that it is in.
+    """Return x within its bounds and cleared of dust, and the size of the sums that each variable is in.
 
     Steps within a block leave rounding in variables that should be zero. In a network that is
     relative to its flows, and elsewhere to the rows that the variable is in.
     """
-    flat = found.flat
     p = found.flat.polyhedron
-    none = np.zeros(len(x))
     x = _within_bounds(p, x, tolerance)
-    a = abs(p.matrix)
-    floor = none.copy()
-    np.maximum.at(floor, a.indices, (a @ np.abs(x))[entry_rows(a)] / a.data)
-    flows = found.flow_sizes(x)
-    floor = np.where(np.isnan(flows), np.minimum(floor, largest(x)), flows)
-    swept = np.where(np.abs(x) <= _DUST * floor, 0.0, x)
-    if (swept != x).any() and p.breach(swept, none)[0] < 1e-3 * p.breach(x, none)[0]:
-        x = swept
-    # So that Pyomo can take x·log(x).
-    x[flat.logarithms] = np.where(x[flat.logarithms] == 0, 1e-300, x[flat.logarithms])
-    return x, floor
+    scale = _sizes_of_sums(found, x)
+    x = _without_dust(p, x, scale)
+    # Pyomo cannot evaluate x·log(x) at zero.
+    logarithms = found.flat.logarithms
+    x[logarithms] = np.where(x[logarithms] == 0, 1e-300, x[logarithms])
+    return x, scale
+
+
+def _sizes_of_sums(found: Structure, x: Floats) -> Floats:
+    """Return for each variable the size of its network's flows, or else of its largest row."""
+    entries = abs(found.flat.polyhedron.matrix)
+    row_size = entries @ np.abs(x)
+    by_rows = np.zeros(len(x))
+    np.maximum.at(by_rows, entries.indices, row_size[entry_rows(entries)] / entries.data)
+    by_flows = found.flow_sizes(x)
+    return np.where(np.isnan(by_flows), np.minimum(by_rows, largest(x)), by_flows)
+
+
+def _without_dust(p: Polyhedron, x: Floats, scale: Floats) -> Floats:
+    """Set values of next to nothing to zero, if the rows then hold a thousand times better."""
+    swept = np.where(np.abs(x) <= _DUST * scale, 0.0, x)
+    if (swept == x).all():
+        return x
+    no_floor = np.zeros(len(x))
+    if p.breach(swept, no_floor)[0] < 1e-3 * p.breach(x, no_floor)[0]:
+        return swept
+    return x
 
 
 def _within_bounds(p: Polyhedron, x: Floats, tolerance: float) -> Floats:
-    """A substituted variable may end just outside a bound, where t**2.5 is complex.
+    """Clip x to its bounds, as far as the rows can take up the change.
 
-    Its defining row takes that error instead, if it can. `tolerance` is that of the coupling rows.
+    A substituted variable may end just outside a bound, where t**2.5 is complex. `tolerance` is that
+    of the coupling rows.
     """
     inside = np.clip(x, p.lower, p.upper)
     if (inside == x).all():
@@ -118,23 +139,36 @@ def _within_bounds(p: Polyhedron, x: Floats, tolerance: float) -> Floats:
 
 
 def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
-    """An infeasible solution's message, naming the rows to blame; and those that HiGHS only suspects."""
-    if solution.conflict is None or solution.conflict[0] >= len(found.parts):
+    """Return a solution's message with the conflicting rows named, and the rows that HiGHS only suspects."""
+    if solution.conflict is None:
         return solution.message, []
-    part = found.parts[solution.conflict[0]]
-    local = solution.conflict[1]
-    rows = part.model_rows(local).tolist()
-    blame = f": {explain(found.flat, Infeasible(rows), found.row_name)}" if rows else ""
-    return solution.message + blame, [] if isinstance(part.block, NetworkBlock) else rows
+    block, block_rows = solution.conflict
+    if block >= len(found.parts):  # An origin of a Flows has no rows in the model.
+        return solution.message, []
+    part = found.parts[block]
+    rows = part.model_rows(block_rows).tolist()
+    message = solution.message
+    if rows:
+        message += f": {explain(found.flat, Infeasible(rows), found.row_name)}"
+    if isinstance(part.block, NetworkBlock):
+        return message, []
+    return message, rows
 
 
 def explain(
     flat: FlatModel, failure: Infeasible, row_name: Callable[[int], str] | None = None
 ) -> str:
     """Name the rows and the bounds that cannot hold."""
-    names = [row_name(r) if row_name else flat.constraints[r].name for r in failure.rows[:8]]
-    if len(failure.rows) > 8:
-        names.append(f"{len(failure.rows) - 8} more rows")
+    if failure.text:
+        return failure.text
+    shown = failure.rows[:_NAMED]
+    names = (
+        [flat.constraints[row].name for row in shown]
+        if row_name is None
+        else [row_name(row) for row in shown]
+    )
+    if len(failure.rows) > _NAMED:
+        names.append(f"{len(failure.rows) - _NAMED} more rows")
     if failure.variable is not None:
         names.append(f"the bounds of {flat.variables[failure.variable].name}")
-    return failure.text or f"no point satisfies {', '.join(names)}"
+    return f"no point satisfies {', '.join(names)}"
