@@ -5,7 +5,7 @@ the total cost is held, so it ends with next to no flow.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,9 +20,9 @@ from pyomo_splt.traffic.analysis.proportional.logit import Cores
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layers import Origin
 
-# An arc ties if its reduced cost is within a few times the largest on any used arc,
+# An arc ties if its reduced cost is within a few times the largest on any used arc.
 _TIE = 4.0
-# kept between these shares of a used link's mean cost.
+# The reduced cost that counts as a tie is kept between these shares of a used link's mean cost.
 _CLOSEST = 1e-9
 _WIDEST = 1e-3
 _DUST = 1e-7  # An arc with less than this share of its head's inflow may be left empty.
@@ -31,7 +31,7 @@ _DUST = 1e-7  # An arc with less than this share of its head's inflow may be lef
 class _Core(NamedTuple):
     """One bush's core. Its nodes and its arcs are numbered from zero."""
 
-    place: Ints  # Of its arcs in the bush.
+    place: Ints  # The positions of the core's arcs in the bush.
     inflows: Ints  # How many arcs enter each node.
     tail: Ints
     due: Floats
@@ -39,7 +39,10 @@ class _Core(NamedTuple):
 
 
 class Balancing:
-    """`choice` has each class's costs by arc. With `by_class`, each class keeps its own link flows."""
+    """Turns each origin's `flows` into proportional ones.
+
+    `choice` has each class's costs by arc. With `by_class`, each class keeps its own link flows.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,7 @@ class Balancing:
 
     def run(self) -> list[Sparse]:
         """Each origin's flows over the layout's arcs, in the order of a bush."""
-        if self._instance.rule.spreads_trips:  # Its flows have the greatest entropy already.
+        if self._instance.rule.spreads_trips:  # Logit's flows have the greatest entropy already.
             return self._bushes(-np.inf)
         worst = max((largest(r[flow > 0]) for _, _, flow, _, r in self._priced()), default=0.0)
         slack = np.clip(_TIE * worst, _CLOSEST * self._mean_cost, _WIDEST * self._mean_cost)
@@ -112,13 +115,16 @@ class Balancing:
                     yield q, origin, flow, distance, reduced
 
     def due(self, origin: Origin) -> Floats:
+        """Return the origin's demand at each node, in passenger-car equivalents."""
         sinks = self.layout.sink[origin.destinations]
         return np.bincount(sinks, origin.trips * origin.layer.pce, self.layout.nodes)
 
     def view(self, flows: Sparse) -> Bush:
+        """Return an origin's flows as a Bush that shares their values."""
         return Bush(self.layout.tail[flows.idx], self.layout.head[flows.idx], flows.value)
 
     def _bushes(self, slack: float) -> list[Sparse]:
+        """Build each origin's bush from its used arcs, and those whose reduced cost is within `slack`."""
         found = {}
         for q, origin, flow, distance, reduced in self._priced():
             name = origin.layer.name
@@ -132,6 +138,7 @@ class Balancing:
         return [found[q] for q in range(len(found))]
 
     def _without_dust(self, origin: Origin, flows: Sparse, dust: float) -> Sparse:
+        """Empty the arcs whose flow is only rounding, and make the others carry the origin's trips exactly."""
         bush = self.view(flows)
         inflow = np.bincount(bush.head, bush.flow)[bush.head]
         bush.flow[(bush.flow < dust) & (bush.flow < _DUST * inflow)] = 0.0
@@ -139,7 +146,7 @@ class Balancing:
         return flows.only(flows.value > 0)
 
     def _core(self, flows: Sparse) -> tuple[_Core, Sparse]:
-        """Also returns the cycles, over the bush's arcs."""
+        """Return a bush's core, and its cycles over the bush's arcs."""
         bush = self.view(flows)
         closing, *cycles = find_cycles(bush, self.layout.nodes)
         place = np.flatnonzero(np.bincount(cycles[1]))
@@ -150,30 +157,31 @@ class Balancing:
         roots = np.unique(tail[number[tail] < 0])
         nodes = np.append(roots, head[starts])
         number[nodes] = np.arange(len(nodes))
-        inflows, due, out = (
-            np.bincount(number[end], amount, len(nodes))
-            for end, amount in ((head, None), (head, flow), (tail, flow))
-        )
-        due = np.maximum(due - out, 0.0)
+        inflows = np.bincount(number[head], minlength=len(nodes))
+        arriving = np.bincount(number[head], flow, len(nodes))
+        leaving = np.bincount(number[tail], flow, len(nodes))
+        due = np.maximum(arriving - leaving, 0.0)
         core = _Core(place, inflows, number[tail], due, np.searchsorted(place, closing))
         return core, Sparse(*cycles)
 
-    def _cores(self, bushes: list[Sparse]) -> tuple[Cores, list[Ints], Any]:
+    def _cores(self, bushes: list[Sparse]) -> tuple[Cores, list[Ints], weights.BushCycles]:
         """All cores as one, the places of their arcs in each bush, and their distinct cycles."""
         parts = []
         link = []
         cost = []
         known = _Cycles(self._weights)
         for origin, bush in zip(self.origins, bushes, strict=True):
-            (core, cycles) = self._core(bush)
+            core, cycles = self._core(bush)
             name = origin.layer.name
             weight = bush.idx.astype(int) + self._first_weight[name]
             weight[bush.idx >= self.layout.links] = self._weights
-            known.add(cycles, weight, fixed := self._fixed[name][bush.idx])
+            fixed = self._fixed[name][bush.idx]
+            known.add(cycles, weight, fixed)
             parts.append(core)
             link.append(weight[core.place])
             cost.append(fixed[core.place])
-        first_node, first_arc = (offsets([len(p[i]) for p in parts]).astype(int) for i in (1, 0))
+        first_node = offsets([len(core.inflows) for core in parts]).astype(int)
+        first_arc = offsets([len(core.place) for core in parts]).astype(int)
         effect, place_of = known.by_weight()
 
         cores = Cores(
@@ -199,6 +207,7 @@ class _Cycles:
         self._costs = [np.zeros(0)]
 
     def add(self, cycles: Sparse, link: Ints, fixed: Floats) -> None:
+        """Record one bush's cycles. `link` and `fixed` have each of its arcs' weight and fixed cost."""
         if not cycles.size:
             return
         met = link[cycles.idx]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.blocks.network.trees import Star
-from pyomo_splt.core.arrays import INDEX, Floats, Ints
+from pyomo_splt.core.arrays import INDEX, Flags, Floats, Ints
 from pyomo_splt.core.jit import kernel, leaf
 
 
@@ -20,8 +20,8 @@ class Bush(NamedTuple):
 
 
 @kernel
-def _count_inflows(star: Star, source: int, flow: Floats, usable: Ints) -> Ints:
-    """The usable arcs into each node from nodes within reach: all of them, and those with flow."""
+def _count_inflows(star: Star, source: int, flow: Floats, usable: Flags) -> Ints:
+    """Count the usable arcs into each node from nodes within reach. Column 0 has all, and column 1 those with flow."""
     nodes = len(star.out_ptr) - 1
     waiting = np.zeros((nodes, 2), np.int32)
     stack = np.empty(nodes, INDEX)
@@ -34,7 +34,8 @@ def _count_inflows(star: Star, source: int, flow: Floats, usable: Ints) -> Ints:
             v = star.head[a]
             if usable[a] and v != source:
                 if waiting[v, 0] == 0:
-                    stack[depth], depth = v, depth + 1
+                    stack[depth] = v
+                    depth += 1
                 waiting[v, 0] += 1
                 waiting[v, 1] += flow[a] > 0.0
     return waiting
@@ -46,7 +47,8 @@ def _cut_cycle(frontier: Ints, count: int, waiting: Ints, distance: Floats) -> i
     kept = 0
     for v in frontier[:count]:
         if waiting[v, 0] > 0:
-            frontier[kept], first = v, frontier[0] if kept else v
+            frontier[kept] = v
+            first = frontier[0]
             if (waiting[v, 1] > 0, distance[v]) < (waiting[first, 1] > 0, distance[first]):
                 frontier[0] = v
                 frontier[kept] = first
@@ -55,7 +57,7 @@ def _cut_cycle(frontier: Ints, count: int, waiting: Ints, distance: Floats) -> i
 
 
 @kernel
-def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: Ints) -> Ints:
+def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: Flags) -> Ints:
     """The usable arcs in a bush's order, by Kahn's method, less those that would close a cycle."""
     waiting = _count_inflows(star, source, flow, usable)
     nodes = len(waiting)
@@ -63,8 +65,10 @@ def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: 
     count = 0
     ready = np.empty(nodes, INDEX)
     frontier = np.empty(nodes, INDEX)
-    state = np.zeros(nodes, np.int8)
-    ready[0], depth, reached = source, 1, np.int64(0)
+    state = np.zeros(nodes, np.int8)  # 0: not reached. 1: on the frontier. 2: placed in the order.
+    ready[0] = source
+    depth = 1
+    reached = np.int64(0)
     while True:
         if depth == 0:
             reached = _cut_cycle(frontier, reached, waiting, distance)
@@ -76,7 +80,8 @@ def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: 
         u = ready[depth]
         for a in star.in_arc[star.in_ptr[u] : star.in_ptr[u + 1]]:
             if usable[a] and state[star.tail[a]] == 2:
-                arcs[count], count = a, count + 1
+                arcs[count] = a
+                count += 1
         state[u] = 2
         waiting[u, 0] = 0
         for a in range(star.out_ptr[u], star.out_ptr[u + 1]):
@@ -85,13 +90,16 @@ def order_arcs(star: Star, source: int, distance: Floats, flow: Floats, usable: 
                 waiting[v, 0] -= 1
                 waiting[v, 1] -= flow[a] > 0.0
                 if waiting[v, 0] == 0:
-                    ready[depth], depth = v, depth + 1
+                    ready[depth] = v
+                    depth += 1
                 elif state[v] == 0:
-                    state[v], frontier[reached], reached = 1, v, reached + 1
+                    state[v] = 1
+                    frontier[reached] = v
+                    reached += 1
 
 
 @kernel
-def reload(bush: Bush, due: Floats) -> Ints:
+def reload(bush: Bush, due: Floats) -> Flags:
     """Make the flows deliver `due` exactly, in their proportions. Flags the arcs that lead to trips."""
     inflow = np.zeros(len(due))
     load = due.copy()
@@ -123,11 +131,12 @@ def find_cycles(bush: Bush, nodes: int) -> tuple[Ints, Ints, Ints, Floats]:
     idx = np.empty(0, INDEX)
     sign = np.empty(0)
     count = 0
-    for filling in (False, True):
+    for filling in (False, True):  # The first pass only measures the cycles.
         if filling:
             idx = np.empty(ptr[count], INDEX)
             sign = np.empty(ptr[count])
-        count = size = 0
+        count = 0
+        size = 0
         for e in range(len(bush.flow)):
             along = np.int64(e)
             against = parent[bush.head[e]]
@@ -135,7 +144,8 @@ def find_cycles(bush: Bush, nodes: int) -> tuple[Ints, Ints, Ints, Floats]:
                 continue
             while along != against:  # The later arc is the further from where the paths part.
                 if filling:
-                    idx[size], sign[size] = max(along, against), 1.0 if along > against else -1.0
+                    idx[size] = max(along, against)
+                    sign[size] = 1.0 if along > against else -1.0
                 size += 1
                 if along > against:
                     along = parent[bush.tail[along]]

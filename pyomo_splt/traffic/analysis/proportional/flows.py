@@ -18,6 +18,12 @@ from pyomo_splt.traffic.instances.turns import all_turns
 
 
 class ProportionalFlows:
+    """The flows by origin of greatest entropy that have the solver's link totals.
+
+    `bushes` has each origin with its flows, `by_class` their sums, and `misfit` the most that a link's total moved.
+    The arguments are those of `Balancing`.
+    """
+
     def __init__(
         self,
         instance: Instance,
@@ -47,6 +53,7 @@ class ProportionalFlows:
             source = self.layout.source[origin.zone]
             zones = origin.destinations.tolist()
             for zone, trips in zip(zones, origin.trips.tolist(), strict=True):
+                # Search depth first from the destination back to the source, splitting the trips at each node.
                 path: list[int] = []
                 stack = [(int(self.layout.sink[zone]), -1, 0, trips)]
                 while stack:
@@ -57,6 +64,7 @@ class ProportionalFlows:
                     stack += [(u, a, depth + 1, flow * part) for u, a, part in into.get(node, ())]
 
     def select(self, groups: list[list[int]], every: bool) -> dict[str, Any]:
+        """Return the traffic that uses a link of any group, or of `every` one, as `Result.select_link` does."""
         zones = self.instance.zones
         pairs = {}
         flow = np.zeros(len(self.layout.tail))
@@ -64,10 +72,12 @@ class ProportionalFlows:
         for origin, flows in self.bushes:
             bush = self._balancing.view(flows)
             due = self._balancing.due(origin)
-            if found := select(bush, flows.idx, due, groups, every):
-                flow[flows.idx] += found[0]
-                vehicles[origin.layer.name][flows.idx] += found[0] / origin.layer.pce
-                trips = found[1][self.layout.sink[origin.destinations]] / origin.layer.pce
+            found = select(bush, flows.idx, due, groups, every)
+            if found is not None:
+                selected, arriving = found
+                flow[flows.idx] += selected
+                vehicles[origin.layer.name][flows.idx] += selected / origin.layer.pce
+                trips = arriving[self.layout.sink[origin.destinations]] / origin.layer.pce
                 for k in np.flatnonzero(trips > 0).tolist():
                     ends = zones[origin.zone], zones[origin.destinations[k]]
                     pairs[origin.layer.name, *ends] = float(trips[k])

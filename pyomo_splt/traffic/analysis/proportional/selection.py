@@ -17,8 +17,12 @@ _MOST_STATES = 4096
 def select(
     bush: Bush, arcs: Ints, due: Floats, groups: list[list[int]], every: bool
 ) -> tuple[Floats, Floats] | None:
-    """The flows and the arrivals of routes that use a link of any group, or of `every` one; or None."""
-    present = [at for group in groups if len(at := np.flatnonzero(np.isin(arcs, group)))]
+    """Return the flows by arc, and arrivals by node, of the routes that use a link of any group or of `every` one.
+
+    Returns None if the bush lacks the links.
+    """
+    places = [np.flatnonzero(np.isin(arcs, group)) for group in groups]
+    present = [at for at in places if len(at)]
     if not present or (every and len(present) < len(groups)):
         return None
     flag, step = np.zeros((2, len(arcs)), np.int64)
@@ -40,7 +44,10 @@ def select(
 
 @kernel
 def _follow(bush: Bush, due: Floats, flag: Ints, step: Ints, states: int) -> tuple[Floats, Floats]:
-    """An arc takes a route from state s to (s | flag) + step, and the last state is wanted."""
+    """Return the flows and arrivals of the routes that end in the last state.
+
+    An arc takes a route from state s to (s | flag) + step.
+    """
     inflow = np.zeros(len(due))
     chance = np.zeros((len(due), states))
     for e in range(len(flag)):
@@ -55,7 +62,8 @@ def _follow(bush: Bush, due: Floats, flag: Ints, step: Ints, states: int) -> tup
     flow = np.zeros(len(flag))
     arriving = np.empty(len(due))
     for v in range(len(due)):
-        wanted[v, -1], arriving[v] = due[v], due[v] * chance[v, -1]
+        wanted[v, -1] = due[v]
+        arriving[v] = due[v] * chance[v, -1]
     for e in range(len(flag) - 1, -1, -1):
         u = bush.tail[e]
         v = bush.head[e]

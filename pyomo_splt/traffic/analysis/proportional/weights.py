@@ -23,20 +23,23 @@ _OVERSHOOT = 0.5  # A step may end on an upward slope of this share of its first
 
 
 class BushCycles(NamedTuple):
+    """The distinct cycles of all the bushes, from which the preconditioner is built."""
+
     effect: sp.csc_array  # By weight, for each distinct cycle.
-    arc: Ints  # The arcs of the cores that close a cycle,
-    which: Ints  # and that cycle.
+    arc: Ints  # The arcs of the cores that close a cycle.
+    which: Ints  # The cycle that each of those arcs closes.
 
 
 def fit(cores: logit.Cores, cycles: BushCycles, given: Floats) -> Floats:
     """The flows of greatest entropy that have the same totals as those given."""
     size = cycles.effect.shape[0]
-    counted = np.diff(sp.csr_array(cycles.effect).indptr) > 0
+    counted = np.diff(sp.csr_array(cycles.effect).indptr) > 0  # The weights that some cycle has.
     tolerance = TOLERANCE * largest(logit.totals(cores, given, size)[:-1] * counted[:-1])
 
     def at(weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the arcs' shares and flows at these weights, and how far the totals are from those given."""
         share, flow = logit.load(cores, weights)
-        return share, flow, counted * logit.totals(cores, flow - given, size)
+        return share, flow, np.where(counted, logit.totals(cores, flow - given, size), 0.0)
 
     weights = np.zeros(size)
     share, flow, misfit = at(weights)
@@ -46,7 +49,7 @@ def fit(cores: logit.Cores, cycles: BushCycles, given: Floats) -> Floats:
     for _ in range(_STEPS):
         if least <= tolerance or idle > _PATIENCE:
             break
-        step = counted * _newton_step(cores, cycles, share, flow, misfit)
+        step = np.where(counted, _newton_step(cores, cycles, share, flow, misfit), 0.0)
         length = 1.0
         slope = dot(misfit, step)
         while True:
@@ -66,6 +69,7 @@ def fit(cores: logit.Cores, cycles: BushCycles, given: Floats) -> Floats:
 def _newton_step(
     cores: logit.Cores, cycles: BushCycles, share: Floats, flow: Floats, misfit: Floats
 ) -> Floats:
+    """Return a damped Newton step in the weights, found by a few conjugate gradients."""
     effect = cycles.effect
     shape = (len(misfit),) * 2
     give = np.bincount(cycles.which, (flow * (1 - share))[cycles.arc], effect.shape[1])
@@ -83,5 +87,6 @@ def _newton_step(
         rate = logit.response(cores, share, flow, in_use(change))
         return in_use(logit.totals(cores, rate, len(change)) + damping * change)
 
-    operators = (LinearOperator(shape, product, dtype=float) for product in (hessian, factor.solve))
-    return cg(next(operators), in_use(-misfit), M=next(operators), **_INNER)[0]
+    operator = LinearOperator(shape, hessian, dtype=float)
+    preconditioner = LinearOperator(shape, factor.solve, dtype=float)
+    return cg(operator, in_use(-misfit), M=preconditioner, **_INNER)[0]

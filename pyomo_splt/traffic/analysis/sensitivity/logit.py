@@ -24,6 +24,8 @@ _ITERATIONS = 3000
 
 
 class LogitResponse:
+    """The response of a logit equilibrium, with the interface of `Response`. No routes tie under logit."""
+
     ties = np.zeros(0, int)
     takes_classes = True
 
@@ -47,17 +49,19 @@ class LogitResponse:
             origins = instance.origins_of(layer)
             blocks = [replace(block_of(instance, o, ""), graph=graph) for o in origins.values()]
             star = Star.of(graph.nodes, graph.tail, graph.head)
-            if bundles := neighbours(star, routes.free_cost, np.array([b.source for b in blocks])):
+            bundles = neighbours(star, routes.free_cost, np.array([b.source for b in blocks]))
+            if bundles:
                 self._classes[k] = LogitBundles([[blocks[i] for i in some] for some in bundles])
                 self._classes[k].load(choice[layer.name][layer.arc])
 
     def _fall(self, rise: Floats) -> Floats:
+        """Return Σ_k M_k·rise_k, the fall of the totals when their costs rise by this much."""
         rise = np.broadcast_to(rise, (self._count, len(self._h)))
         none = np.zeros(len(self._h))
         return sum((group.respond(rise[k].copy()) for k, group in self._classes.items()), none)
 
     def solve(self, w: Floats, accuracy: float) -> Adjoint:
-        """What is left in H·r reaches r multiplied by M, which the goal allows for."""
+        """Find the response to w. An error in H·r reaches r multiplied by M, which the goal allows for."""
         first = self._fall(w)
         goal = accuracy * largest(w) / max(1.0, largest(self._h * self._size))
         rise = price_response(self._fall, self._h, first, lambda r: largest(r) <= goal, _ITERATIONS)

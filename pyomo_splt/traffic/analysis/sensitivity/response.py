@@ -22,7 +22,7 @@ from pyomo_splt.blocks.network.tight import Trees, tight_effects
 from pyomo_splt.blocks.network.trees import borrowed_labels
 from pyomo_splt.core import conjugate_gradients as cg
 from pyomo_splt.core import moves
-from pyomo_splt.core.arrays import Floats, Sparse, dot, stacked
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, stacked
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.solvers.decomposition.sweep.box_qp import Folded
 from pyomo_splt.solvers.master.demand import utilities as U
@@ -38,16 +38,20 @@ _FLAT = 1e-9  # Of the mean curvature. Every link gets this much, so that tied r
 
 
 class Adjoint(NamedTuple):
-    flows: Floats  # r.
+    """An equilibrium's response to a change w of the totals' costs."""
+
+    flows: Floats  # r, the change of the totals.
     costs: Floats  # w + H·r. If w has a row for each class, so has this.
-    # By origin with a demand model: the part of each route's sum of those that the totals' multipliers bear.
+    # For each origin with a demand model: the part of each pair's sum of `costs` that the multipliers of R bear.
     borne: dict[int, Floats]
 
     def by_class(self, classes: int) -> Floats:
+        """Return `costs` with a row for each class."""
         return np.broadcast_to(self.costs, (classes, len(self.flows)))
 
 
 def totals_by_arc(instance: Instance, layer: Layer) -> Sparse:
+    """Return what a unit of the class's flow on each arc adds to the totals."""
     layout = instance.layout
     penalty = layer.finite_penalty
     turns = np.flatnonzero(penalty)
@@ -57,6 +61,8 @@ def totals_by_arc(instance: Instance, layer: Layer) -> Sparse:
 
 
 class Response:
+    """The response of an equilibrium on cheapest routes, whose origins have the flows `point`."""
+
     takes_classes = False  # Whether `solve` takes a row of w for each class.
 
     def __init__(
@@ -71,7 +77,8 @@ class Response:
         self._size = len(curvature) + 1
         self._trips = _Trips(instance) if instance.has_models else None
         for layer in instance.layers:
-            if not (origins := instance.origins_of(layer)):
+            origins = instance.origins_of(layer)
+            if not origins:
                 continue
             cost = np.maximum(choice[layer.name][layer.arc], 0.0)
             totals = totals_by_arc(instance, layer).take(layer.arc)
@@ -97,7 +104,7 @@ class Response:
         self._folded = Folded.of(self._effect, self._size).quadratic(zero, self._h, zero, zero)
 
     def solve(self, w: Floats, accuracy: float) -> Adjoint:
-        """By conjugate gradients, until the residual has fallen by this factor.
+        """Find the response to w by conjugate gradients, until the residual has fallen by the factor `accuracy`.
 
         Nearly flat cycles swamp the preconditioned norm, so the plain one must fall too.
         """
@@ -128,10 +135,12 @@ class Response:
         return Adjoint(r, costs, trips.borne(costs, accuracy) if trips else {})
 
     def _change(self, d: Floats) -> Floats:
+        """Return E·z + P·dq, where `d` lists z and then dq."""
         change = combine(self._effect, d[: self._effect.size], self._size)
         return change + self._trips.spread(d[self._effect.size :]) if self._trips else change
 
     def _image(self, d: Floats) -> Floats:
+        """Return the objective's Hessian times `d`, which lists z and then dq."""
         if self._trips is None:
             folded = self._folded
             return products(folded.effect, combine(folded.effect, d, folded.rows))
@@ -152,9 +161,10 @@ class _Trips:
         self.curvature = U.derivatives(side.variables, q)[1]
         v = side.variables
         self.metric = Metric(side.rows, (v.lower < v.upper) / self.curvature)
-        self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Floats]] = []
+        self._bundles: list[tuple[PricedGraph, S.Shares, Sparse, Ints]] = []
 
-    def add(self, net: PricedGraph, origins: Floats, trees: Trees) -> None:
+    def add(self, net: PricedGraph, origins: Ints, trees: Trees) -> None:
+        """Keep the trees of one class's origins, along which P spreads trips."""
         sink = self._instance.layout.sink
         every = self._instance.origins
         for which, shares in trees:
@@ -163,6 +173,7 @@ class _Trips:
             self._bundles.append((net, shares, Sparse.of_lists(nodes), places))
 
     def costs(self, w: Floats) -> Floats:
+        """Return Pᵀ·w, each pair's mean of w along its routes."""
         found = np.empty(self._ends[-1])
         for net, shares, chosen, places in self._bundles:
             with borrowed_labels(net.star.nodes) as labels:
@@ -171,6 +182,7 @@ class _Trips:
         return found
 
     def spread(self, dq: Floats) -> Floats:
+        """Return P·dq, the change of the totals that these further trips bring."""
         change = np.zeros(self._instance.layout.links + 1)
         for net, shares, chosen, places in self._bundles:
             flow = np.zeros(len(net.cost))
@@ -181,6 +193,7 @@ class _Trips:
         return change
 
     def borne(self, w: Floats, accuracy: float) -> dict[int, Floats]:
+        """Return for each origin the part of its pairs' sums of w that the multipliers of R bear."""
         costs = self.costs(w)
         parts = np.split(costs - self.metric.project(costs, accuracy)[0], self._ends[1:-1])
         return {q: part for q, part in enumerate(parts) if len(part)}
