@@ -5,19 +5,20 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 from distributed import Client, Scheduler
 
 from pyomo_splt.core.errors import ClusterError, SpltError
 from pyomo_splt.core.version import VERSION
 
-# Evaluated remotely. A function of this package could not even be unpickled where it is missing.
+# An expression for this package's version in another process, or None if it is not installed there.
+# It is sent as text, since a function of this package could not be unpickled where that is missing.
 _VERSION_THERE = (
     "(lambda u: u.find_spec('pyomo_splt') and __import__('pyomo_splt').__version__)"
     "(__import__('importlib.util').util)"
 )
-_LEAST_SILENCE = 10.0  # Seconds. A large cluster's heartbeats are five apart.
+_LEAST_SILENCE = 10.0  # Seconds. A large cluster's heartbeats are five seconds apart.
 _LOST = "the connection to the scheduler was lost"
 
 
@@ -45,7 +46,8 @@ def reporting_loss(client: Client) -> Iterator[None]:
         raise
 
 
-def _scheduler_answers(client: Any) -> bool:
+def _scheduler_answers(client: Client) -> bool:
+    """Ask the scheduler a small question, and return whether an answer came."""
     if client.status != "running":
         return False
     try:
@@ -55,99 +57,130 @@ def _scheduler_answers(client: Any) -> bool:
     return bool(client.status == "running")
 
 
-def check_scheduler(client: Any) -> None:
+def check_scheduler(client: Client) -> None:
     """Raise if the scheduler has another version of this package, or none."""
-    _require(client.run_on_scheduler(eval, _VERSION_THERE), "the scheduler")
+    _require_version(client.run_on_scheduler(eval, _VERSION_THERE), "the scheduler")
 
 
-def _require(found: str | None, who: str) -> None:
+def _require_version(found: str | None, who: str) -> None:
     if found != VERSION:
         has = f"has pyomo_splt {found}" if found else "does not have pyomo_splt installed"
         raise ClusterError(f"{who} {has}; this process has {VERSION}, and they must agree")
 
 
+class _Description(NamedTuple):
+    """What the scheduler knows of a worker."""
+
+    name: str
+    threads: int
+    is_running: bool
+    last_seen: float  # By the scheduler's clock.
+
+
+class _Heartbeat(NamedTuple):
+    """A worker's latest heartbeat."""
+
+    last_seen: float  # By the scheduler's clock.
+    noticed: float  # By this process's clock.
+
+
 class WorkerList:
-    """The workers that can take tasks: those that run, have this version, and are heard from."""
+    """The workers that can take tasks: those that run, have this version, and are heard from.
 
-    def __init__(self, client: Any, timeout: float) -> None:
+    A worker may be silent for `timeout` seconds. The cluster may have no usable worker for
+    `patience` seconds, which by default is the timeout too.
+    """
+
+    def __init__(self, client: Client, timeout: float, patience: float | None = None) -> None:
         self._client = client
-        self._timeout = timeout
-        self._checked: set[str] = set()
-        # The scheduler's last sight of each, and when that was new.
-        self._heard: dict[str, tuple[Any, float]] = {}
-        self.given_up: set[str] = set()
-        # At the last look that found any: how many there were, and the most threads of one.
-        self.count = 0
-        self.threads = 1
+        self._longest_silence = max(timeout, _LEAST_SILENCE)
+        self._patience = timeout if patience is None else patience
+        self._checked: set[str] = set()  # The addresses of those that have this version.
+        self._heartbeats: dict[str, _Heartbeat] = {}
+        self.given_up: set[str] = set()  # The addresses of those that the caller no longer uses.
+        self.threads = 1  # The most that one worker had, when there last were any workers.
 
-    def call(self, is_late: Callable[[], bool]) -> dict[str, str]:
-        """Their names, by address. If there is none, waits out the timeout, unless the solve is late."""
-        deadline = time.monotonic() + self._timeout
+    def wait_for_any(self, is_late: Callable[[], bool]) -> dict[str, str]:
+        """Return the usable workers' names by address, as soon as there is one.
+
+        Raise if there is none when the patience runs out, or when `is_late()` is true.
+        """
+        deadline = time.monotonic() + self._patience
         while True:
             if usable := self.present():
                 return usable
-            if time.monotonic() > deadline or is_late():
-                workers = self._workers()
-                paused = f"; its {len(workers)} are paused for lack of memory, or silent"
-                why = paused if workers else ""
-                when = "when the solve had to end" if is_late() else f"for {self._timeout:g} s"
-                raise ClusterError(f"the cluster has had no workers {when}{why}")
+            if is_late():
+                raise self._lack_of_workers("when the solve had to end")
+            if time.monotonic() > deadline:
+                raise self._lack_of_workers(f"for {self._patience:g} s")
             time.sleep(0.1)
 
     def present(self) -> dict[str, str]:
-        """Return the usable workers at once, even if there are none."""
-        workers = self._workers()
-        heard = [address for address in workers if self._is_alive(address, workers[address])]
-        if new := [address for address in heard if address not in self._checked]:
+        """Return the usable workers' names by address at once, even if there are none."""
+        workers = self._describe()
+        alive = [address for address in workers if self._is_alive(address, workers[address])]
+        unchecked = [address for address in alive if address not in self._checked]
+        if unchecked:
             with reporting_loss(self._client):
-                self._checked.update(_check_workers(self._client, new))
-        if usable := self._checked.intersection(heard) - self.given_up:
-            self.count = len(usable)
-            self.threads = max(workers[address]["nthreads"] for address in usable)
-        return {address: str(workers[address]["name"]) for address in sorted(usable)}
+                self._checked.update(_check_workers(self._client, unchecked))
+        usable = self._checked.intersection(alive) - self.given_up
+        if usable:
+            self.threads = max(workers[address].threads for address in usable)
+        return {address: workers[address].name for address in sorted(usable)}
 
-    def _workers(self) -> dict[str, Any]:
+    def _lack_of_workers(self, when: str) -> ClusterError:
+        message = f"the cluster has had no workers {when}"
+        if unusable := self._describe():
+            message += f"; its {len(unusable)} are paused for lack of memory, or silent"
+        return ClusterError(message)
+
+    def _describe(self) -> dict[str, _Description]:
+        """Ask the scheduler about all its workers, whether or not they are usable."""
         require_connection(self._client)
         with reporting_loss(self._client):
             try:
-                return dict(self._client.run_on_scheduler(_describe_workers))
+                found = self._client.run_on_scheduler(_describe_workers)
             except OSError:
                 raise ClusterError(_LOST) from None
+            return {address: _Description(*fields) for address, fields in found.items()}
 
-    def _is_alive(self, address: str, worker: dict[str, Any]) -> bool:
-        """Dask itself waits five minutes for a heartbeat."""
-        if self._heard.get(address, (None,))[0] != worker["last_seen"]:
-            self._heard[address] = worker["last_seen"], time.monotonic()
-        silence = time.monotonic() - self._heard[address][1]
-        return worker["status"] == "running" and silence <= max(self._timeout, _LEAST_SILENCE)
+    def _is_alive(self, address: str, worker: _Description) -> bool:
+        """Return whether a worker runs and was heard lately. Dask itself would wait five minutes."""
+        heartbeat = self._heartbeats.get(address)
+        if heartbeat is None or heartbeat.last_seen != worker.last_seen:
+            heartbeat = _Heartbeat(worker.last_seen, time.monotonic())
+            self._heartbeats[address] = heartbeat
+        silence = time.monotonic() - heartbeat.noticed
+        return worker.is_running and silence <= self._longest_silence
 
 
-def _describe_workers(dask_scheduler: Scheduler) -> dict[str, dict[str, Any]]:
-    """Run on the scheduler, and describe every worker. `Client.scheduler_info` may leave out some, or all."""
+def _describe_workers(dask_scheduler: Scheduler) -> dict[str, tuple[str, int, bool, float]]:
+    """Run on the scheduler, and return the fields of a `_Description` for every worker.
+
+    `Client.scheduler_info` may leave out some workers, or all.
+    """
     logging.getLogger("distributed.worker").addFilter(_is_worth_logging)
-    return {
-        address: {
-            "name": worker.name,
-            "nthreads": worker.nthreads,
-            "status": worker.status.name,
-            "last_seen": worker.last_seen,
-        }
-        for address, worker in dask_scheduler.workers.items()
-    }
+    described = {}
+    for address, worker in dask_scheduler.workers.items():
+        is_running = worker.status.name == "running"
+        described[address] = (str(worker.name), worker.nthreads, is_running, worker.last_seen)
+    return described
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """The scheduler logs each function that it is asked to run, and the looks at its workers would fill that log."""
+    """Filter out the line that the scheduler logs for each call of `_describe_workers`."""
     return record.levelno > logging.INFO or record.args != (_describe_workers.__name__,)
 
 
-def _check_workers(client: Any, addresses: list[str]) -> list[str]:
-    """Those of the workers that answer. Raises if one has another version, or none."""
+def _check_workers(client: Client, addresses: list[str]) -> list[str]:
+    """Return those of the workers that answer. Raise if one has another version, or none."""
     try:
         versions = client.run(eval, _VERSION_THERE, workers=addresses, on_error="return")
     except (OSError, KeyError):
         return []
     for address, found in versions.items():
-        if not isinstance(found, OSError):
-            _require(None if isinstance(found, Exception) else found, f"worker {address}")
+        if isinstance(found, OSError):  # The worker is out of reach.
+            continue
+        version = None if isinstance(found, Exception) else found
+        _require_version(version, f"worker {address}")
     return [address for address, found in versions.items() if found == VERSION]

@@ -1,16 +1,21 @@
-"""A whole solve as one task on one worker, for those that many tasks would only slow down."""
+"""A whole solve as one task of the dask executor, for a solve that many tasks would slow down.
 
-import pickle
+While the task runs, its log travels to the caller as dask events, and Ctrl-C travels to the task as
+a dask `Event`.
+"""
+
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
 
-from distributed import Event, get_worker
+from distributed import Client, Event, get_worker
 
-from pyomo_splt.cluster import connection, dashboard, members, tasks
+from pyomo_splt.cluster import dashboard, members
+from pyomo_splt.cluster.dask_executor import DaskExecutor
+from pyomo_splt.cluster.executor import Supplies, Task, Workload
+from pyomo_splt.cluster.waiting import WAKE_EVERY
 from pyomo_splt.core.budget import Budget, by_callback
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
@@ -18,79 +23,114 @@ from pyomo_splt.core.solution import Iteration, Solution
 
 Write = Callable[[str], None]
 Solve = Callable[[Options, Write], Solution]
-_LOOK_EVERY = 0.5  # Seconds between looks for Ctrl-C, and between the log's lines travelling.
 
 
 def solve_on_a_worker(
     solve: Solve, options: Options, name: str, why: str, write: Write
 ) -> Solution:
-    """`solve` must be one that pickle can send."""
+    """Call `solve` on a worker, and pass its log to `write`. Pickle must be able to send `solve`.
+
+    `name` is the solve's on the dashboard, and `why` tells the log why the solve is one task.
+    """
     token = uuid.uuid4().hex[:12]
     budget = Budget(None)
-    here = replace(options, workers=0, scheduler=None)
+    options_there = replace(options, workers=0, scheduler=None)
     with ExitStack() as stack:
-        client = connection.connect(options, stack)
-        workers = members.WorkerList(client, options.cluster_timeout)
-        usable = list(workers.call(lambda: False))
+        executor = DaskExecutor(Workload(), options, stack)
+        executor.wait_for_workers()
         write(f"the solve is one task on one worker, since {why}")
-        if address := dashboard.attach(client):
+        if address := dashboard.attach(executor.client):
             write(f"dashboard: {address}/status and {address}/splt")
-        future = client.submit(
-            _solve,
-            tasks.pack((solve, here, token, name)),
-            key=f"splt-solve-{token}{0:020x}",
-            workers=usable,
-            allow_other_workers=True,
-        )
-        stack.callback(future.release)
-        shown, stop = list[Any](), Event(f"splt-{token}", client)
+        executor.submit(Task(_solve_here, (solve, options_there, token, name), "solve"))
 
-        def waiting() -> None:
-            workers.call(lambda: budget.interrupted)  # It raises if none is left.
-            for _, line in client.get_events(f"splt-log-{token}")[len(shown) :]:
-                shown.append(line)
-                write(line["text"])
-            if budget.interrupted:
-                stop.set()
-                stack.callback(_forget, stop)
-
+        caller = _CallersEnd(executor.client, token, write)
+        stack.callback(caller.close)
         with budget.catching_interrupts():
-            solution, lines = pickle.loads(connection.result(future, waiting, "the solve"))
-    for line in lines[len(shown) :]:
+            while (outcome := executor.collect(lambda: budget.interrupted)) is None:
+                caller.show_new_lines()
+                if budget.interrupted:
+                    caller.ask_to_stop()
+        solution: Solution
+        solution, lines = outcome.result()
+
+    for line in lines[caller.shown_count :]:
         write(line)
     if budget.interrupted and solution.message == by_callback().message:
         solution.message = "interrupted"
     return solution
 
 
-def _forget(stop: Any) -> None:
-    """Free the event on the scheduler. A scheduler that is lost holds nothing, and must not cost the result."""
-    with suppress(ClusterError), members.reporting_loss(stop.client):
-        members.require_connection(stop.client)
-        stop.clear()
+def _log_topic(token: str) -> str:
+    return f"splt-log-{token}"
 
 
-def _solve(packed: bytes) -> bytes:
-    (solve, options, token, name) = pickle.loads(packed)
-    worker = get_worker()
-    lines: list[str] = []
-    feed = dashboard.Feed(worker, token, name)
-    looked = time.monotonic()
-    sent = 0
+def _stop_name(token: str) -> str:
+    return f"splt-{token}"
 
-    def watch(row: Iteration) -> bool:
-        nonlocal looked, sent
+
+class _CallersEnd:
+    """Shows the log of a remote solve, and asks that solve to stop."""
+
+    def __init__(self, client: Client, token: str, write: Write) -> None:
+        self._client = client
+        self._token = token
+        self._write = write
+        self._stop = Event(_stop_name(token), client)
+        self._has_asked = False
+        self.shown_count = 0
+
+    def show_new_lines(self) -> None:
+        """Write the lines that have reached the scheduler. Any that are missed come with the reply."""
+        with suppress(ClusterError), members.reporting_loss(self._client):
+            members.require_connection(self._client)
+            events = self._client.get_events(_log_topic(self._token))
+            for _, line in events[self.shown_count :]:
+                self.shown_count += 1
+                self._write(line["text"])
+
+    def ask_to_stop(self) -> None:
+        self._stop.set()
+        self._has_asked = True
+
+    def close(self) -> None:
+        """Free the event on the scheduler. A lost scheduler must not cost the caller its result."""
+        if self._has_asked:
+            with suppress(ClusterError), members.reporting_loss(self._client):
+                members.require_connection(self._client)
+                self._stop.clear()
+
+
+class _WorkersEnd:
+    """Sends the log and the history of a solve from its worker, and hears a request to stop."""
+
+    def __init__(self, token: str, name: str) -> None:
+        self._worker = get_worker()
+        self._token = token
+        self._last_contact = time.monotonic()
+        self._sent_count = 0
+        self.feed = dashboard.Feed(self._worker, token, name)
+        self.lines: list[str] = []
+
+    def after_iteration(self, row: Iteration) -> bool:
+        """Publish a row of the history, and return whether the solve must stop."""
         if "master" in row.busy:
-            row.busy[str(worker.name)] = row.busy.pop("master")
-        feed.add(row)
-        if time.monotonic() < looked + _LOOK_EVERY:
+            row.busy[str(self._worker.name)] = row.busy.pop("master")
+        self.feed.add(row)
+        if time.monotonic() < self._last_contact + WAKE_EVERY:
             return False
-        for line in lines[sent:]:
-            worker.log_event(f"splt-log-{token}", {"text": line})
-        looked, sent = time.monotonic(), len(lines)
-        return bool(Event(f"splt-{token}").is_set())
+        for line in self.lines[self._sent_count :]:
+            self._worker.log_event(_log_topic(self._token), {"text": line})
+        self._sent_count = len(self.lines)
+        self._last_contact = time.monotonic()
+        return bool(Event(_stop_name(self._token)).is_set())
 
-    solution: Any = solve(replace(options, callback=watch), lines.append)
+
+def _solve_here(
+    supplies: Supplies, solve: Solve, options: Options, token: str, name: str
+) -> tuple[Solution, list[str]]:
+    """Solve on this worker, and return the solution with its whole log."""
+    end = _WorkersEnd(token, name)
+    solution = solve(replace(options, callback=end.after_iteration), end.lines.append)
     solution.workers = 1
-    feed.end(solution)
-    return tasks.pack((solution, lines))
+    end.feed.end(solution)
+    return solution, end.lines

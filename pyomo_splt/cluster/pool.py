@@ -1,4 +1,8 @@
-"""What a method sees of the place where batches live, and that place when it is this thread."""
+"""The pool, which keeps the batches of a solve and carries out a solver's orders on them.
+
+A solver *submits* an order for a batch, and later *receives* the reply. `Pool` does the work in the
+caller's thread. Its subclasses in `threads.py` and `remote.py` use threads and dask workers.
+"""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -24,7 +28,7 @@ class Pool:
 
     processors = 1
     workers = 0
-    threads = 1  # Of each processor.
+    threads = 1  # The number that each processor has.
     dashboard: str | None = None
 
     def __init__(self) -> None:
@@ -32,39 +36,48 @@ class Pool:
         self.busy: dict[str, float] = {}  # Seconds on blocks, by processor.
         self.waited = 0.0  # Seconds that the master has spent waiting for replies.
         self.bytes = 0  # Sent to other processes and back.
-        self.budget: Budget | None = None  # The solve's, once that has begun.
+        self.budget: Budget | None = None  # The solve's clock, once the solve has begun.
         self._residents: list[Resident[Any]] = []
-        self._under_way: dict[int, Any] = {}
-        self._replies: dict[int, tuple[Any, float]] = {}
+        self._under_way: dict[int, Any] = {}  # By batch. Each kind of pool has its own entries.
+        self._replies: dict[int, tuple[object, float]] = {}  # By batch, each with its seconds.
 
     def load(self, batches: Sequence[Batch]) -> None:
+        """Give each batch a home, where it has no point yet."""
         self.batches = batches
         self._residents = [resident_for(batch) for batch in batches]
 
     def is_late(self) -> bool:
+        """Return whether the time limit has passed, or Ctrl-C was pressed."""
         return self.budget is not None and self.budget.ran_out
 
     def queues(self) -> list[list[int]]:
-        """For each processor, the batches that it runs in the next pass."""
-        return [list(range(p, len(self.batches), self.processors)) for p in range(self.processors)]
+        """Return, for each processor, the batches that it runs in the next pass."""
+        count = len(self.batches)
+        return [list(range(first, count, self.processors)) for first in range(self.processors)]
 
     def submit(self, batch: int, order: Order) -> None:
+        """Give a batch an order, without waiting for the reply."""
         self._under_way[batch] = order
 
     def submit_together(self, orders: Mapping[int, Order]) -> None:
-        """Orders of one kind, all of whose replies are needed before any is used."""
+        """Submit orders of one kind, all of whose replies are needed before any is used."""
         work = [(self._residents[batch], order) for batch, order in orders.items()]
         began = time.perf_counter()
         member = Team(1).members[0] if len(work) > 1 else None
-        self._replies |= zip(orders, carry_out_all(work, member), strict=True)
+        replies = carry_out_all(work, member)
+        self._replies.update(zip(orders, replies, strict=True))
         self.waited += time.perf_counter() - began
 
     def receive(self, batch: int | None = None) -> tuple[int, Any]:
-        """The reply of that batch; or, given none, of whichever finishes first."""
-        batch = next(iter(self._under_way)) if batch is None else batch
-        resident = self._residents[batch]
-        reply = self._replies.pop(batch, None) or resident.carry_out(self._under_way.pop(batch))
-        return batch, self._credit("master", *reply)
+        """Wait for the reply of this batch, or of the first to finish. Return the batch and reply."""
+        if batch is None:
+            batch = next(iter(self._under_way))
+        if batch in self._replies:
+            reply, seconds = self._replies.pop(batch)
+        else:
+            reply, seconds = self._residents[batch].carry_out(self._under_way.pop(batch))
+        self._credit("master", seconds)
+        return batch, reply
 
     def drain(self) -> None:
         """Drop the replies that are outstanding. Their orders' updates are done all the same."""
@@ -74,15 +87,15 @@ class Pool:
             self._residents[batch].carry_out(order._replace(work=Call(Resident.rest)))
 
     def replace_lost(self) -> list[int]:
-        """Give the lost batches new homes, where they have no point yet. Returns them."""
+        """Give the lost batches new homes, where they have no point yet. Return those batches."""
         return []
 
     def wants_to_move(self) -> int | None:
-        """A batch that `move` should take to another processor."""
+        """Return a batch that `move` should take to another processor, if there is one."""
         return None
 
     def move(self, batch: int) -> None:
-        """Its new home has no point yet."""
+        """Give a batch a home on the least busy processor, where it has no point yet."""
 
     def publish(self, row: Iteration) -> None:
         """Show a row of the history on the dashboard, if there is one."""
@@ -91,8 +104,9 @@ class Pool:
         """Show how the solve ended."""
 
     def close(self) -> None:
+        """Free the batches and the processors."""
         self._residents.clear()
 
-    def _credit(self, processor: str, reply: Any, seconds: float) -> Any:
+    def _credit(self, processor: str, seconds: float) -> None:
+        """Add the seconds of an order to its processor's total."""
         self.busy[processor] = self.busy.get(processor, 0.0) + seconds
-        return reply

@@ -15,11 +15,13 @@ from distributed import Worker
 
 
 def _exit_with_master(pipe: int) -> None:
+    """Wait until the master's end of the pipe closes, and then end this process."""
     os.read(pipe, 1)
     os._exit(0)
 
 
 async def _serve(address: str, name: str, folder: str) -> None:
+    """Run a worker of one thread for the scheduler at this address."""
     worker = Worker(
         address,
         name=name,
