@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_splt import flags, traffic
-from pyomo_splt.core import console, temporary
+from pyomo_splt.core import console, progress, temporary
 from pyomo_splt.core.errors import InputError, SpltError, SubsolverError
+from pyomo_splt.core.solution import Iteration
 from pyomo_splt.traffic.analysis.checking import Check, examine
 from pyomo_splt.traffic.assignment import write_warnings
 from pyomo_splt.traffic.data import demand_models
@@ -30,10 +31,12 @@ def _tell(line: str) -> None:
 
 
 def _values(given: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return the values of these flags, as keywords."""
     return {name: getattr(given, name) for name in names}
 
 
 def _network(given: argparse.Namespace) -> traffic.Network:
+    """Read the network that the command names."""
     mapped = by_file(given.columns)
     for name in ("counts", "turns", "classes"):
         if mapped[name] and not getattr(given, name):
@@ -43,7 +46,7 @@ def _network(given: argparse.Namespace) -> traffic.Network:
 
 
 def _demand(given: argparse.Namespace) -> Any:
-    """None if there is none."""
+    """Read the demand or the classes that the command names. Return None if it names neither."""
     names = ("matrix", "lookup", "encoding", "origin_column", "destination_column", "blank_as_zero")
     reading = _values(given, *names)
     if given.demand and given.classes:
@@ -56,6 +59,7 @@ def _demand(given: argparse.Namespace) -> Any:
 
 
 def _check_study(given: argparse.Namespace) -> int:
+    """Report every fault of a study's file, without solving."""
     if vars(given) != vars(flags.parse(["check", given.network])) | {"route_choice": None}:
         raise InputError(
             f"{given.network} holds all of a study's inputs and settings, so give no others"
@@ -68,18 +72,20 @@ def _check_study(given: argparse.Namespace) -> int:
 
 
 def _study(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt study`, and return its exit code."""
     file = StudyFile(Path(given.file))
     if file.faults or file.study is None:
         raise InputError("\n".join(file.faults))
     _check_writable(given.out)
     cluster = _values(given, *flags.CLUSTER_FLAGS)
-    results = file.study.run(given.out, tee=_log(given), progress=not given.quiet, **cluster)
+    results = file.study.run(given.out, tee=_log(given), **cluster)
     if not given.quiet:
         print(f"{results}\n\nresults are in {given.out}; open {Path(given.out, 'study.html')}")
     return 0 if results.ok else 1
 
 
 def _check(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt check`, and return its exit code."""
     if Path(given.network).suffix.lower() == ".toml":
         return _check_study(given)
     settings = Settings(**_values(given, *SETTINGS))
@@ -89,17 +95,24 @@ def _check(given: argparse.Namespace) -> int:
 
 
 def _check_writable(folder: str) -> None:
+    """Refuse a folder that cannot be written, before any time is spent on solving."""
     existing = next(path for path in (Path(folder).absolute() / "_").parents if path.exists())
     if not temporary.is_writable(existing):
         raise InputError(f"cannot write to {folder}: {existing} is not a writable folder")
 
 
 def _log(given: argparse.Namespace) -> Callable[[str], None]:
+    """Return the writer of the log, which is shown whole in a terminal or with --verbose."""
     show = not given.quiet and (given.verbose or sys.stderr.isatty())
     return _tell if show else partial(_tell_briefly, given.quiet)
 
 
+def _show_iteration(bar: progress.Bar, row: Iteration) -> None:
+    bar.show(row.iteration, f"gap {row.gap:.1e}")
+
+
 def _assign(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt assign`, and return its exit code."""
     network = _network(given)
     demand = _demand(given)
     if demand is None:
@@ -109,7 +122,11 @@ def _assign(given: argparse.Namespace) -> int:
     wanted.check(network, [traffic_class.name for traffic_class in as_classes(demand)])
     _check_writable(given.out)
     keywords = _values(given, *SETTINGS, *flags.SOLVER_FLAGS, "gap", "warm_start")
-    result = traffic.assign(network, demand, tee=_log(given), **keywords)
+    with progress.Bar("iterations") as bar:
+        # A callback would keep a solve from running as one task on a worker.
+        if bar.is_visible and not (given.workers or given.scheduler):
+            keywords["callback"] = partial(_show_iteration, bar)
+        result = traffic.assign(network, demand, tee=bar.above(_log(given)), **keywords)
     write_warnings(_tell, writing.write(record_of(result), given.out, wanted))
     if not given.quiet:
         if given.counts:
@@ -127,8 +144,11 @@ def _assign(given: argparse.Namespace) -> int:
 
 
 def _estimate(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt estimate`, and return its exit code."""
     if given.classes and not (given.counted or given.counts):
-        given.demand, given.counted = None, given.demand
+        # With --classes there is no demand, so the second file holds the counts.
+        given.counted = given.demand
+        given.demand = None
     given.counts = given.counted or given.counts
     network = _network(given)
     prior = _demand(given)
@@ -145,8 +165,11 @@ def _estimate(given: argparse.Namespace) -> int:
 
 
 def _projects(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt projects`, and return its exit code."""
     if given.projects is None and (given.classes or Path(given.network).is_dir()):
-        given.demand, given.projects = None, given.demand
+        # The demand is elsewhere, so the second file holds the projects.
+        given.projects = given.demand
+        given.demand = None
     network = _network(given)
     demand = _demand(given)
     if demand is None or given.projects is None:
@@ -169,6 +192,7 @@ def _projects(given: argparse.Namespace) -> int:
 
 
 def _tell_briefly(quiet: bool, line: str) -> None:
+    """Show only the warnings of a log, and unless `quiet` the dashboard's address."""
     if line.startswith("warning") or (line.startswith("dashboard") and not quiet):
         _tell(line)
 
@@ -189,6 +213,7 @@ def _fetch(given: argparse.Namespace) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, and return its exit code."""
     console.escape_standard_streams()
     given = flags.parse(arguments)
     commands = {
@@ -205,7 +230,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             given.demand_model = demand_models.parse(given.demand_model, Path())
         logit = getattr(given, "logit", None)
         given.route_choice = None if logit is None else traffic.Logit(logit)
-        return commands[given.command](given)
+        with progress.quiet(getattr(given, "quiet", False)):
+            return commands[given.command](given)
     except (SpltError, OSError) as error:
         _tell(f"pyomo-splt: error: {error}")
         return 1 if isinstance(error, SubsolverError) else 2

@@ -72,7 +72,12 @@ def _history(token: str, events: list[_News]) -> dict[str, object]:
     parts.sort(key=lambda event: event["part"])
     latest = parts[-1]
     rows = [row for event in parts for row in event["rows"]]
-    return {"name": latest["name"], "rows": rows, "ending": latest["ending"], "lost": latest["lost"]}
+    return {
+        "name": latest["name"],
+        "rows": rows,
+        "ending": latest["ending"],
+        "lost": latest["lost"],
+    }
 
 
 class _Plugin(SchedulerPlugin):

@@ -21,6 +21,7 @@ from pyomo_splt.cluster.waiting import Threads
 
 class ResidentStore(WorkerPlugin):
     """Holds a worker's residents, by the keys of the tasks that loaded them."""
+
     def __init__(self) -> None:
         self.residents: dict[str, Resident[Any]] = {}
 

@@ -13,7 +13,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pyomo_splt import ClusterError, traffic
-from pyomo_splt.cluster.long_tasks import task_key
+from pyomo_splt.cluster.dask_executor import task_key
 
 LINKS = pd.DataFrame({"from": [1, 2], "to": [2, 1], "free_flow_time": 10, "capacity": 1000})
 TRIPS = {(1, 2): 900}

@@ -43,7 +43,7 @@ def test_a_solve_on_threads_never_waits_without_a_timeout(timeouts, algorithm):
 
 
 def test_a_study_on_threads_goes_on_after_a_wait_that_timed_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("pyomo_splt.traffic.studies.executors.WAKE_EVERY", 1e-3)
+    monkeypatch.setattr("pyomo_splt.cluster.executor.WAKE_EVERY", 1e-3)
     study = traffic.Study(ROADS, {"am": DEMAND}, dict.fromkeys("abc"))
     assert len(study.run(tmp_path, threads=2).solved) == 3
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
-from pyomo_splt.cluster.jobs import open_runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.options import Options
@@ -28,6 +27,7 @@ from pyomo_splt.traffic.projects.alternatives import (
 )
 from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.rows import DesignRows
+from pyomo_splt.traffic.projects.runner import open_runner
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, answers
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pyomo_splt.core import console, values
+from pyomo_splt.core import console, progress, values
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, write_bytes
 from pyomo_splt.core.options import suggestion
@@ -28,6 +28,7 @@ CATALOGUE = {
 # The flags that a network needs for its published optimum, and that its files do not hold.
 _WEIGHTS = {"ChicagoSketch": "--toll-weight 0.02 --distance-weight 0.04"}
 _LARGEST = 256 << 20
+_PIECE = 64 << 10  # The bytes that are read between updates of the progress bar.
 
 
 def fetch(name: str, folder: PathLike = ".", *, source: str = SOURCE) -> list[Path]:
@@ -98,12 +99,16 @@ def _download(url: str) -> bytes:
 
     try:
         with urllib.request.urlopen(url, timeout=30) as reply:
-            data = reply.read(_LARGEST + 1)
             length = reply.headers.get("Content-Length")
+            data = bytearray()
+            with progress.Bar("bytes") as bar:
+                while len(data) <= _LARGEST and (piece := reply.read(_PIECE)):
+                    data += piece
+                    bar.show(len(data), url.rpartition("/")[2])
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(f"cannot download {url}: {error}") from None
     if len(data) > _LARGEST or (length is not None and str(len(data)) != length):
         raise InputError(
             f"cannot download {url}: it was cut short, or is over {_LARGEST >> 20} MiB"
         )
-    return data
+    return bytes(data)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pyomo_splt.cluster.jobs import Runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.traffic.projects.record import Record, Tried
+from pyomo_splt.traffic.projects.runner import Runner
 from pyomo_splt.traffic.projects.trials import Finding, Job
 
 # What a set is judged by, of which less is better. It is infinite for a set with no equilibrium.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.cluster.jobs import Runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.rows import children
+from pyomo_splt.traffic.projects.runner import Runner
 from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 
 _NEW, _HAS_CUT, _HAS_TRIED = range(3)

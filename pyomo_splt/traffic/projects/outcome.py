@@ -1,11 +1,13 @@
 """What `choose_projects` found, and its files."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
 from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.data.sources import TableSource
 from pyomo_splt.traffic.formats.table import as_rows, write_columns
 from pyomo_splt.traffic.outputs import page
 from pyomo_splt.traffic.result import Result
@@ -13,18 +15,60 @@ from pyomo_splt.traffic.result import Result
 
 @dataclass(frozen=True, eq=False)
 class ProjectChoice:
-    """The `chosen` projects, their `cost`, and their equilibrium, `result`, with its `total_time`.
+    """The best set of projects, as `choose_projects` returns it. Printing gives a short report.
 
-    `criterion` is what the sets were ranked by: "total_time", or with a demand model "users_benefit". `status` is
-    "optimal" if no set within the budget is better by more than the gap. No such set takes less time than
-    `lower_bound`, which is None if the search proved no bound on the time.
+    Attributes
+    ----------
+    status : str
+        It is "optimal" if no set within the budget is better by more than the gap.
+    message : str
+        Why the search ended, if the status does not say it all.
+    chosen : list
+        The names of the chosen projects.
+    cost, budget : float
+        What the chosen projects cost, and the most that they were allowed to.
+    total_time : float
+        The total time at the chosen set's equilibrium.
+    lower_bound : float or None
+        No set within the budget takes less time. None if the search found no bound on the time.
+    relative_gap : float or None
+        The gap between the chosen set and the search's bound.
+    next_best : list of tuple
+        Other good sets, each as its projects' names and its total time.
+    project_cost : dict
+        The cost of each project.
+    benefit_alone, benefit_within : dict
+        The time that each project saves by itself, and beside the other chosen ones. A value is
+        None where a set cuts a pair off, or where the time limit came first.
+    trials : int
+        The number of trials that the search made.
+    solve_seconds : float
+        The time that the search took.
+    notes : list of str
+        Warnings about the inputs and the search.
+    result : Result
+        The chosen set's equilibrium.
+    criterion : str
+        What the sets were ranked by: "total_time", or with a demand model "users_benefit".
+    users_benefit : float or None
+        With a demand model, the chosen set's benefit, in units of cost.
+    next_best_users_benefit : list of float
+        With a demand model, the benefit of each set in ``next_best``.
+    users_benefit_alone, users_benefit_within : dict
+        With a demand model, each project's benefit by itself, and beside the other chosen ones.
 
-    `next_best` lists other sets, each with its total time. `benefit_alone` has the time that each project saves by
-    itself, and `benefit_within` what it saves beside the other chosen ones. Those are None where a set cuts a pair
-    off, or where the time limit came first.
-
-    With a demand model, `users_benefit` is the chosen set's, in units of cost. `next_best_users_benefit`,
-    `users_benefit_alone` and `users_benefit_within` then stand beside the three figures of time.
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> from pathlib import Path
+    >>> rows = ["project,cost,from,to,capacity", "widen,5,home,work,2000"]
+    >>> _ = Path("projects.csv").write_text("\\n".join(rows))
+    >>> choice = traffic.choose_projects(roads, {("home", "work"): 1000}, "projects.csv", 10)
+    >>> round(choice.benefit_alone["widen"])
+    1406
     """
 
     status: str
@@ -50,7 +94,26 @@ class ProjectChoice:
     users_benefit_within: dict[Id, float | None] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
-        """The contents of projects.json."""
+        """Return the contents of projects.json.
+
+        Returns
+        -------
+        dict
+            The choice's figures as plain data, with a row for each project under "projects".
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> from pathlib import Path
+        >>> rows = ["project,cost,from,to,capacity", "widen,5,home,work,2000"]
+        >>> _ = Path("projects.csv").write_text("\\n".join(rows))
+        >>> choice = traffic.choose_projects(roads, {("home", "work"): 1000}, "projects.csv", 10)
+        >>> choice.summary()["status"]
+        'optimal'
+        """
         apart = ("project_cost", "result", "next_best_users_benefit", *self._benefit_columns())
         others = [{"projects": names, "total_time": time} for names, time in self.next_best]
         for other, benefit in zip(others, self.next_best_users_benefit, strict=False):
@@ -67,7 +130,26 @@ class ProjectChoice:
         return {name: getattr(self, name) for name in names}
 
     def table(self) -> dict[str, list[Any]]:
-        """The columns of projects.csv."""
+        """Return the columns of projects.csv.
+
+        Returns
+        -------
+        dict of list
+            Each column by its name, with a value for each project.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> from pathlib import Path
+        >>> rows = ["project,cost,from,to,capacity", "widen,5,home,work,2000"]
+        >>> _ = Path("projects.csv").write_text("\\n".join(rows))
+        >>> choice = traffic.choose_projects(roads, {("home", "work"): 1000}, "projects.csv", 10)
+        >>> choice.table()["chosen"]
+        [True]
+        """
         return {
             "project": list(self.project_cost),
             "cost": list(self.project_cost.values()),
@@ -110,15 +192,31 @@ class ProjectChoice:
             lines.append(f"{name!s:<20}{cost:>14,g}{chosen:>8}{benefits}")
         return "\n".join(lines)
 
-    def write(self, folder: PathLike, *, counts: Any = None) -> None:
+    def write(
+        self, folder: PathLike, *, counts: TableSource | Mapping[Any, Any] | None = None
+    ) -> None:
         """Write projects.json and projects.csv, beside the files of the chosen set's equilibrium.
 
         Parameters
         ----------
-        folder
+        folder : path
             Where to write.
-        counts
-            Traffic counts to compare that equilibrium with, as `Result.write` takes them.
+        counts : path, frame or mapping, optional
+            Traffic counts to compare that equilibrium with, as ``Result.write`` takes them.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> from pathlib import Path
+        >>> rows = ["project,cost,from,to,capacity", "widen,5,home,work,2000"]
+        >>> _ = Path("projects.csv").write_text("\\n".join(rows))
+        >>> choice = traffic.choose_projects(roads, {("home", "work"): 1000}, "projects.csv", 10)
+        >>> choice.write("chosen")
+        >>> Path("chosen/projects.csv").exists()
+        True
         """
         table = self.table()
         with reporting_failure(folder), staged(folder, "summary.json", "projects.json") as scratch:

@@ -9,13 +9,13 @@ Version 1 has the same parts, and a digest of less of the input. `fingerprints.p
 
 import math
 from bisect import insort
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core import archives
+from pyomo_splt.core import archives, progress
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.budget import Budget, Stop, by_callback
 from pyomo_splt.core.files import reporting_failure
@@ -52,6 +52,8 @@ class Tried(NamedTuple):
 
 
 class Record:
+    """The trials and cuts of one search, from which come its best designs and its bound."""
+
     def __init__(
         self,
         rows: DesignRows,
@@ -65,7 +67,8 @@ class Record:
         self.rows = rows
         self.names = names
         self.options = options
-        self.write = write
+        self._bar = progress.Bar("trials")
+        self.write = self._bar.above(write)
         self._fingerprint = fingerprint() if options.checkpoint else None
         self.budget = Budget(options.time_limit)
         self._sense = sense
@@ -110,7 +113,7 @@ class Record:
         ]
 
     def value(self, place: int = 1) -> float:
-        """Of the best design that keeps the rows, or of the one in that place."""
+        """Return the objective of the design in this place, among those that keep the rows."""
         known = len(self._exact) >= place and not self._exact[place - 1][0]
         return self._exact[place - 1][1] if known else math.inf
 
@@ -139,13 +142,14 @@ class Record:
         return relative(best - min(self.bound, best), best) if best < math.inf else math.inf
 
     def report(self) -> None:
-        """After some trials. Raises a `Stop` if the search must end."""
+        """Log the state of the search after some trials, and raise a `Stop` if it must end."""
         best = self.value()
         now = self.budget.elapsed
         options = self.options
         bound = self._sense * min(self.bound, best) if self.bound > -math.inf else None
         row = Iteration(self.count, now, self._sense * best, bound, self.gap(), bound is not None)
         self.history.append(row)
+        self._bar.show(self.count, f"gap {row.gap:.1e}" if row.gap < math.inf else "")
         leader = self._exact[0][2] if self._exact else b""
         if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
             self._logged = (now, leader)
@@ -165,10 +169,12 @@ class Record:
             raise Stop(Status.ITERATION_LIMIT, "the limit on trials was reached")
 
     def run(self, search: Callable[[], Stop], what: str) -> Solution:
+        """Call `search`, whose method is named `what`, and return how it ended as a solution."""
         self.write(f"{what} over {len(self.names):,} choices")
         self.write(f"{'trials':>7} {'best':>18} {'bound':>18} {'gap':>8} {'seconds':>8}  design")
         try:
-            stop = self.budget.run(search)
+            with self._bar:
+                stop = self.budget.run(search)
         finally:
             self.save()
         best = self.value()
@@ -188,10 +194,11 @@ class Record:
         return solution
 
     def save(self) -> None:
+        """Write the checkpoint, if one is wanted and there are new trials."""
         if not (self._fingerprint and self.options.checkpoint) or self.count == self._count_saved:
             return
 
-        def flags(designs: Any) -> Ints:
+        def flags(designs: Iterable[bytes | Ints]) -> Ints:
             return np.array(
                 [np.frombuffer(bytes(design), bool) for design in designs], bool
             ).reshape(-1, len(self.names))
@@ -210,9 +217,11 @@ class Record:
         parts = dict(zip(_LAYOUT.arrays, arrays, strict=True), problem=self._fingerprint.digest)
         with reporting_failure(self.options.checkpoint):
             archives.save(self.options.checkpoint, _LAYOUT, parts)
-        self._saved, self._count_saved = self.budget.elapsed, self.count
+        self._saved = self.budget.elapsed
+        self._count_saved = self.count
 
     def _load(self, path: Path, fingerprint: Fingerprint) -> None:
+        """Take in the trials and cuts of a checkpoint, or raise if it is of another search."""
         header, arrays = archives.load(path, _LAYOUT, _VERSION_ONE)
         if header["version"] == _VERSION_ONE.version:
             arrays = self._migrated(path, header["problem"], arrays, fingerprint)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.cluster.jobs import Runner
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.projects import local_search
 from pyomo_splt.traffic.projects.branching import BranchAndBound
 from pyomo_splt.traffic.projects.record import Record, Tried
+from pyomo_splt.traffic.projects.runner import Runner
 from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 
 

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_splt.cluster.jobs import Runner, open_runner
 from pyomo_splt.core.arrays import Ints
 from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.digests import digest
@@ -29,6 +28,7 @@ from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.projects.rebuilding import Rebuilt
 from pyomo_splt.traffic.projects.record import Record
 from pyomo_splt.traffic.projects.rows import DesignRows
+from pyomo_splt.traffic.projects.runner import Runner, open_runner
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, users_benefit
 from pyomo_splt.traffic.result import Result, record_of
 

@@ -1,14 +1,16 @@
 """The periods and scenarios of a study, as the user gives them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias, Unpack
 
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, parse_option, suggestion
 from pyomo_splt.traffic.assignment import parse_keywords
 from pyomo_splt.traffic.data.formulas import parse_all
+from pyomo_splt.traffic.data.keywords import SettingKeywords, Traffic
 from pyomo_splt.traffic.data.settings import SETTINGS
+from pyomo_splt.traffic.data.sources import Changes, TableSource
 from pyomo_splt.traffic.formats.sources import is_table
 from pyomo_splt.traffic.outputs.writing import Wanted, column_names, link_sets, single_links
 
@@ -19,6 +21,39 @@ _REFUSED = dict.fromkeys(CLUSTER_OPTIONS, "give it to run(), or to the command")
     "callback": "give tee to run()",
 }
 _KEYWORDS = {*SETTINGS, *DECLARED, "gap", "outputs"} - {"rel_gap"}
+
+# A table of counts, or a count for each link.
+Counts: TypeAlias = TableSource | Mapping[Any, Any]
+
+
+class RunKeywords(SettingKeywords, total=False):
+    """The keywords of `assign` that a single run of a study may have, except for `gap`."""
+
+    algorithm: str
+    subsolver: str
+    accelerate: bool | None
+    abs_gap: float
+    feasibility_tol: float
+    time_limit: float | None
+    iteration_limit: int | None
+    threads: int
+    checkpoint_interval: float
+    gamma1: float
+    gamma2: float
+    rho0: float
+    rho1: float
+    rho2: float
+    rho3: float
+    eta0: float
+    sigma0: float
+    line_search_steps: int
+
+
+class OverrulingKeywords(RunKeywords, total=False):
+    """The keywords with which a period or a scenario overrules the study."""
+
+    gap: float
+    outputs: Mapping[str, object]
 
 
 def keyword_faults(keywords: Mapping[str, Any], *others: str) -> Iterator[str]:
@@ -95,7 +130,8 @@ def check_rows(source: object, name: str) -> None:
         raise values.refusal(source, name, "a file, a frame or a mapping")
 
 
-def checked(keywords: dict[str, Any], *others: str) -> dict[str, Any]:
+def checked(keywords: Mapping[str, object], *others: str) -> dict[str, Any]:
+    """Return the keywords as plain values, or raise an error that names every fault."""
     if faults := list(keyword_faults(keywords, *others)):
         raise OptionError("; ".join(faults))
     return {name: values.plain(value) for name, value in keywords.items()}
@@ -111,21 +147,51 @@ def _tables_of_changes(changes: object) -> list[object]:
 
 
 class Period:
-    """A part of the day, with its `demand` or list of TrafficClass.
+    """A part of the day in a `Study`, with its own demand.
 
-    `capacity_factor` multiplies each link's capacity, hard capacity and Akcelik's beta, after all changes.
-    `changes` is a table of changes or a list of them. The base's run is compared with the `counts`. Other keywords
-    are those of `assign`, or `outputs`, and overrule the study's.
+    Parameters
+    ----------
+    demand : demand or list of TrafficClass
+        The period's trips, as ``assign`` takes them.
+    capacity_factor : float, default 1
+        Multiplies each link's capacity, hard capacity and Akcelik's beta, after all changes.
+        With capacities for an hour, it is the period's length in hours.
+    changes : path, frame or list of them, optional
+        Tables of changes to the network, for this period alone.
+    counts : path, frame or mapping, optional
+        Counts with which the base scenario's run is compared.
+    **settings
+        Keywords of ``assign``, or ``outputs``. They overrule the study's.
+
+    Attributes
+    ----------
+    demand, capacity_factor, counts
+        As they were given.
+    changes : list
+        The tables of changes.
+    settings : dict
+        The other keywords.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> morning = traffic.Period({("home", "work"): 2000}, capacity_factor=2)
+    >>> results = traffic.Study(roads, {"am": morning}).run("study")
+    >>> results["base", "am"].time.round(1).tolist()
+    [11.5]
     """
 
     def __init__(
         self,
-        demand: Any,
+        demand: Traffic,
         capacity_factor: float = 1.0,
         *,
-        changes: Any = None,
-        counts: Any = None,
-        **settings: Any,
+        changes: Changes | None = None,
+        counts: Counts | None = None,
+        **settings: Unpack[OverrulingKeywords],
     ) -> None:
         check_rows(counts, "counts")
         self.demand = demand
@@ -138,12 +204,39 @@ class Period:
 
 
 class Scenario:
-    """Changes to every period: a table or a list of them, applied after the period's own.
+    """An alternative in a `Study`: changes and settings that hold in every period.
 
-    Other keywords are those of `assign`, or `outputs`, and overrule the period's. `demand_multiplier` multiplies the
-    one that holds in the period.
+    Parameters
+    ----------
+    changes : path, frame or list of them, optional
+        Tables of changes to the network, which apply after the period's own.
+    **settings
+        Keywords of ``assign``, or ``outputs``. They overrule the period's, except that
+        ``demand_multiplier`` multiplies the one that holds in the period.
+
+    Attributes
+    ----------
+    changes : list
+        The tables of changes.
+    settings : dict
+        The other keywords.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+    >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+    >>> study = traffic.Study(roads, periods, scenarios)
+    >>> results = study.run("study")
+    >>> results["growth", "am"].flow.round().tolist()
+    [2000.0]
     """
 
-    def __init__(self, changes: Any = None, **settings: Any) -> None:
+    def __init__(
+        self, changes: Changes | None = None, **settings: Unpack[OverrulingKeywords]
+    ) -> None:
         self.changes = _tables_of_changes(changes)
         self.settings = checked(settings, "changes")

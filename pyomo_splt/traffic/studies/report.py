@@ -10,7 +10,7 @@ from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.outputs import charts, differences, maps, page
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.page import heading, number, table
-from pyomo_splt.traffic.studies.daily import Daily
+from pyomo_splt.traffic.studies.daily import Daily, link_list
 from pyomo_splt.traffic.studies.day_links import spread
 from pyomo_splt.traffic.studies.runs import by_run, label
 
@@ -73,8 +73,8 @@ def _label(run: Mapping[str, Any]) -> str:
 def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, str]:
     first = next(iter(days.values()))
     base = summary["base"]
-    links = replace(first._list)
-    places = {name: links.join(day._list) for name, day in days.items()}
+    links = replace(link_list(first))
+    places = {name: links.join(link_list(day)) for name, day in days.items()}
     count = len(links.keys)
     gaps = {(run["scenario"], run["period"]): run["relative_gap"] for run in summary["runs"]}
     flows = {name: spread(day.flow, places[name], count, np.nan) for name, day in days.items()}

@@ -1,31 +1,51 @@
 """What a study found. The runs stay in their folders, and are opened on request."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.core.errors import InputError, OptionError
+from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.comparison import Comparison, compare
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.studies import daily, records
-from pyomo_splt.traffic.studies.daily import Daily
+from pyomo_splt.traffic.studies import records
+from pyomo_splt.traffic.studies.daily import Daily, link_list
 from pyomo_splt.traffic.studies.day_links import spread
-from pyomo_splt.traffic.studies.leftovers import LastReport
-from pyomo_splt.traffic.studies.names import folder_in
-from pyomo_splt.traffic.studies.plan import RunPlan
+from pyomo_splt.traffic.studies.ledger import Ledger
 from pyomo_splt.traffic.studies.runs import Key, label
 
 
 @dataclass(frozen=True, eq=False)
 class StudyComparison:
-    """`periods` has a comparison for each period, and `before` and `after` the two days.
+    """Two scenarios side by side, as ``StudyResults.compare`` returns them.
 
-    `flow_change` is in vehicles a day, and follows `links`: those of the day before, and then those that were added.
+    ``comparison[period]`` is that period's `Comparison`. Printing gives a table of the totals.
+
+    Attributes
+    ----------
+    periods : dict of Comparison
+        The comparison of each period.
+    before, after : Daily
+        The two scenarios' days.
+    links : list of tuple
+        The links of the day before, and then those that were added.
+    flow_change : numpy.ndarray
+        The change on each of those links, in vehicles a day.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+    >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+    >>> study = traffic.Study(roads, periods, scenarios)
+    >>> results = study.run("study")
+    >>> results.compare("base", "growth").flow_change.round().tolist()
+    [1500.0]
     """
 
     periods: dict[str, Comparison]
@@ -39,125 +59,164 @@ class StudyComparison:
 
     @property
     def users_benefit(self) -> float | None:
-        """The sum over the periods, or None if one's is unknown."""
+        """The users' benefit over all periods, or None if that of any period is unknown."""
         parts = [comparison.users_benefit for comparison in self.periods.values()]
         return None if None in parts else float(sum(filter(None, parts)))
 
     def __str__(self) -> str:
         lines = [f"{'':<16}{'time before':>16}{'time after':>16}{'users_benefit':>16}"]
-        rows = {
-            name: (comparison.before, comparison.after, comparison.users_benefit)
-            for name, comparison in self.periods.items()
-        }
-        for name, (old, new, benefit) in (
-            *rows.items(),
-            ("day", (self.before.totals, self.after.totals, self.users_benefit)),
-        ):
-            cells = (
-                page.number(figure, ",.1f")
-                for figure in (old["total_time"], new["total_time"], benefit)
-            )
-            lines.append(f"{name:<16}" + "".join(f"{cell:>16}" for cell in cells))
-        for name, comparison in self.periods.items():
-            stopped = (
-                side["status"]
-                for side in (comparison.before, comparison.after)
-                if side["status"] != "converged"
-            )
-            lines += [
-                f"warning: {name}: {note}"
-                for note in (*comparison.notes, *(f"a run ended {end}" for end in stopped))
-            ]
+        for name, period in self.periods.items():
+            lines.append(_table_row(name, period.before, period.after, period.users_benefit))
+        lines.append(_table_row("day", self.before.totals, self.after.totals, self.users_benefit))
+        for name, period in self.periods.items():
+            lines += [f"warning: {name}: {note}" for note in period.notes]
+            for side in (period.before, period.after):
+                if side["status"] != "converged":
+                    lines.append(f"warning: {name}: a run ended {side['status']}")
         return "\n".join(lines)
 
 
-class StudyResults:
-    """`results[scenario, period]` opens that run as a Result.
+def _table_row(
+    name: str, before: Mapping[str, Any], after: Mapping[str, Any], benefit: float | None
+) -> str:
+    """Format the two total times and the users' benefit of a period, or of the day."""
+    figures = (before["total_time"], after["total_time"], benefit)
+    cells = [f"{page.number(figure, ',.1f'):>16}" for figure in figures]
+    return f"{name:<16}" + "".join(cells)
 
-    `solved` lists the runs that were solved this time, and `failed` says why each failed run did. `ok` is whether
-    every run converged.
+
+class StudyResults:
+    """The runs of a study, as ``Study.run`` returns them.
+
+    ``results[scenario, period]`` opens that run from its folder, as a `Result`. Printing gives a
+    table of the runs.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        The study's folder.
+    scenarios, periods : list of str
+        Their names, in the study's order.
+    solved : list of tuple
+        The scenario and period of each run that was solved this time, and not just kept.
+    failed : dict
+        The reason for each run that failed, by its scenario and period.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+    >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+    >>> study = traffic.Study(roads, periods, scenarios)
+    >>> results = study.run("study")
+    >>> results.ok
+    True
+    >>> results["base", "am"].time.round(1).tolist()
+    [11.5]
     """
 
-    def __init__(self, plan: RunPlan, folder: Path) -> None:
-        self._plan = plan
-        self.folder = folder
-        self.scenarios = plan.scenarios
-        self.periods = plan.periods
-        self.solved: list[Key] = []
-        self.failed: dict[Key, str] = {}
-        self._summaries: dict[Key, dict[str, Any]] = {}
-        self._last_report = LastReport.read(folder)
-
-    @property
-    def _keys(self) -> list[Key]:
-        return [(scenario, period) for scenario in self.scenarios for period in self.periods]
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.folder = ledger.folder
+        self.scenarios = ledger.plan.scenarios
+        self.periods = ledger.plan.periods
+        self.solved: list[Key] = ledger.solved
+        self.failed: dict[Key, str] = ledger.failed
 
     @property
     def ok(self) -> bool:
-        return all(self._status(key) == "converged" for key in self._keys)
+        """Whether every run converged."""
+        return self._ledger.ok
 
-    def _status(self, key: Key) -> str:
-        return (
-            "failed"
-            if key in self.failed
-            else str(self._summaries.get(key, {}).get("status", "not_run"))
-        )
-
-    def _folder(self, key: Key) -> Path:
-        return self.folder / folder_in(self.folder, *key)
-
-    def _record(self, key: Key) -> records.RunRecord:
-        if key in self.failed:
-            raise InputError(f"scenario {key[0]}, period {key[1]} failed: {self.failed[key]}")
-        return records.load(self._folder(key), partial(self._plan.digest_of, key))
-
-    def __getitem__(self, key: tuple[Any, Any]) -> Result:
+    def __getitem__(self, key: tuple[Hashable, Hashable]) -> Result:
         if not (isinstance(key, tuple) and len(key) == 2 and None not in key):
             raise OptionError(f"a run is named by a scenario and a period, not by {key!r}")
-        key = self._plan.find(*key)
-        record = self._record(key)
-        return records.as_result(record, stored.load(self._folder(key)), self._instance(key))
+        ledger = self._ledger
+        run = ledger.plan.find(*key)
+        record = ledger.record(run)
+        return records.as_result(record, stored.load(ledger.folder_of(run)), ledger.instance(run))
 
-    def _instance(self, key: Key) -> Instance:
-        run = self._plan.runs[key]
-        base = (self._plan.base, key[1])
-        if run.pivots_on_base:
-            self._record(base)
-        return run.instance(self._plan.inputs, self._folder(base) / stored.FILE)
+    def daily(self, scenario: Hashable) -> Daily:
+        """Add up a scenario's flows and totals over all periods.
 
-    def daily(self, scenario: Any) -> Daily:
-        """The scenario's flows and totals over all periods."""
-        keys = [self._plan.find(scenario, period) for period in self.periods]
-        found = [self._record(key) for key in keys]
-        network_of = cache(self._plan.network_of)
-        networks = [network_of(self._plan.runs[key].roads) for key in keys]
-        return daily.add_up(dict(zip(self.periods, zip(networks, found, strict=True), strict=True)))
+        Parameters
+        ----------
+        scenario : str
+            The scenario's name.
 
-    def compare(self, before: Any, after: Any, by: str | None = None) -> StudyComparison:
-        """Two scenarios, by period and by day. Each period's travel is also totalled `by` a link column."""
-        old = self.daily(before)
-        new = self.daily(after)
+        Returns
+        -------
+        Daily
+            The day's flows, also by period and by class, and its totals.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+        >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+        >>> study = traffic.Study(roads, periods, scenarios)
+        >>> results = study.run("study")
+        >>> round(results.daily("growth").totals["trips"])
+        3000
+        """
+        return self._ledger.day(scenario)
+
+    def compare(self, before: Hashable, after: Hashable, by: str | None = None) -> StudyComparison:
+        """Compare two scenarios, by period and by day.
+
+        Parameters
+        ----------
+        before, after : str
+            The two scenarios' names.
+        by : str, optional
+            A column of the links, by which each period's travel is also totalled.
+
+        Returns
+        -------
+        StudyComparison
+            The change in each period, and in the day's flows.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+        >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+        >>> study = traffic.Study(roads, periods, scenarios)
+        >>> results = study.run("study")
+        >>> round(results.compare("base", "growth")["pm"].trips_change)
+        500
+        """
+        ledger = self._ledger
+        old = ledger.day(before)
+        new = ledger.day(after)
         periods = {}
         for period in self.periods:
-            keys = [self._plan.find(scenario, period) for scenario in (before, after)]
-            found = compare(self._folder(keys[0]), self._folder(keys[1]), by)
+            keys = [ledger.plan.find(scenario, period) for scenario in (before, after)]
+            found = compare(ledger.folder_of(keys[0]), ledger.folder_of(keys[1]), by)
             periods[period] = replace(found, _names=[label(key) for key in keys])
-        links = replace(old._list)
-        place = links.join(new._list)
-        count = len(links.keys)
-        change = spread(new.flow, place, count)
+        links = replace(link_list(old))  # A copy, to which the new day's links are joined.
+        places = links.join(link_list(new))
+        change = spread(new.flow, places, len(links.keys))
         change[: len(old.flow)] -= old.flow
         return StudyComparison(periods, old, new, list(links.drawn.ends), change)
 
     def __str__(self) -> str:
-        width = max(len(label(key)) for key in self._keys) + 2
+        ledger = self._ledger
+        width = max(len(label(key)) for key in ledger.keys) + 2
         lines = [f"{'run':<{width}}{'status':<16}{'gap':>10}{'total time':>18}"]
-        for key in self._keys:
-            summary = self._summaries.get(key)
-            rest = (
-                f"{page.gap(summary['relative_gap']):>10}{summary['total_time']:>18,.1f}"
-                if summary
-                else self.failed.get(key, "")
-            )
-            lines.append(f"{label(key):<{width}}{page.status(self._status(key)):<16}{rest}")
+        for key in ledger.keys:
+            if summary := ledger.summaries.get(key):
+                rest = f"{page.gap(summary['relative_gap']):>10}{summary['total_time']:>18,.1f}"
+            else:
+                rest = self.failed.get(key, "")
+            lines.append(f"{label(key):<{width}}{page.status(ledger.status(key)):<16}{rest}")
         return "\n".join(lines)

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from pyomo_splt.cluster.executor import Supplies
 from pyomo_splt.core.errors import SpltError
 from pyomo_splt.core.files import reporting_failure, staged
 from pyomo_splt.traffic.assignment import parse_keywords, solve
 from pyomo_splt.traffic.data.demand import TrafficClass
-from pyomo_splt.traffic.data.demand_models import cost_source
+from pyomo_splt.traffic.data.demand_models import DemandModel, cost_source
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.formats import pairs
 from pyomo_splt.traffic.formats.changes import apply_table
@@ -96,6 +97,7 @@ class Run:
 
     @property
     def needs(self) -> list[str]:
+        """The names of the inputs that the run reads."""
         parts = [
             self.roads.network,
             *self.roads.changes,
@@ -105,7 +107,7 @@ class Run:
         return list(dict.fromkeys(part.digest for part in parts if isinstance(part, Input)))
 
     def instance(self, inputs: Inputs, base: Path | None) -> Instance:
-        """`base` is the state file of the base's run, if this one pivots on it."""
+        """Build the run's instance. `base` is the base's state file, if this run pivots on that."""
         network = self.roads.load(inputs)
         capacity_factor.apply(network, self.capacity_factor, self.keywords.get("delays"))
         network.provenance.notes += self.notes
@@ -114,26 +116,34 @@ class Run:
         multiplier = keywords.pop("demand_multiplier", None)
         for traffic_class in self.classes:
             demand = traffic_class.demand.load(inputs)
-            model = traffic_class.demand_model
-            given = (
+            multipliers = (
                 multiplier,
-                *(side.defaults.get("demand_multiplier") for side in (demand, network)),
+                demand.defaults.get("demand_multiplier"),
+                network.defaults.get("demand_multiplier"),
                 1.0,
             )
-            demand.defaults["demand_multiplier"] = self.growth * next(
-                x for x in given if x is not None
-            )
-            if model and (costs := cost_source(model)[1]) is not None:
-                found = (
-                    costs.load(inputs) if isinstance(costs, Input) else base and pairs.load(base)
-                )
-                model = (
-                    replace(model, **{cost_source(model)[0]: found}) if found is not None else None
-                )
+            first_given = next(value for value in multipliers if value is not None)
+            demand.defaults["demand_multiplier"] = self.growth * first_given
+            model = _with_costs(traffic_class.demand_model, inputs, base)
             classes.append(replace(traffic_class, demand=demand, demand_model=model))
         instance = Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
         instance.notes += capacity_factor.notes(instance.network, self.capacity_factor)
         return instance
+
+
+def _with_costs(model: DemandModel | None, inputs: Inputs, base: Path | None) -> DemandModel | None:
+    """Load the costs that a demand model refers to. With no base to pivot on, there is no model."""
+    if model is None:
+        return None
+    field_name, costs = cost_source(model)
+    if costs is None:
+        return model
+    if isinstance(costs, Input):
+        return replace(model, **{field_name: costs.load(inputs)})
+    if base is None:
+        return None
+    loaded: dict[str, Any] = {field_name: pairs.load(base)}
+    return replace(model, **loaded)
 
 
 @contextmanager
@@ -151,11 +161,11 @@ def carry_out(
     base: Path | None,
     warm: bool,
     folder: Path,
-    must_stop: Callable[[Any], bool] | None = None,
+    must_stop: Callable[[], bool],
 ) -> str | None:
     """Solve, and write the folder. A `warm` run starts from the flows in `base`. Returns why it failed, if it did."""
     try:
-        keywords: dict[str, Any] = run.keywords | {"callback": must_stop}
+        keywords: dict[str, Any] = run.keywords | {"callback": lambda row: must_stop()}
         instance = run.instance(inputs, base)
         run.outputs.check(instance.network, instance.class_names)
         guess = stored.as_guess(stored.load(base), instance) if base and warm else None
@@ -172,20 +182,30 @@ def carry_out(
     return None
 
 
-def carry_out_remotely(packed: bytes, base: bytes | None, *inputs: bytes) -> dict[str, bytes] | str:
-    """The files of the run's folder, or why it failed. `inputs` follow the run's `needs`."""
-    run, warm = pickle.loads(packed)
+class RunReply(NamedTuple):
+    """What a run's task sends back."""
+
+    failure: str | None
+    files: dict[str, bytes] | None = None  # By name, if the task could not write them itself.
+
+
+def as_task(supplies: Supplies, run: Run, warm: bool, folder: Path | None) -> RunReply:
+    """Carry out a run for the executor. A worker is given no folder, and sends back the files."""
+    inputs = supplies.inputs
+    base = supplies.file
+    if folder is not None:
+        return RunReply(carry_out(run, inputs, base, warm, folder, supplies.must_stop))
     with tempfile.TemporaryDirectory(prefix="splt-") as scratch:
-        state = Path(scratch, stored.FILE)
         folder = Path(scratch, "run")
-        state.write_bytes(base or b"")
-        failure = carry_out(
-            run, dict(zip(run.needs, inputs, strict=True)), state if base else None, warm, folder
-        )
-        return failure or {name: (folder / name).read_bytes() for name in records.files_in(folder)}
+        failure = carry_out(run, inputs, base, warm, folder, supplies.must_stop)
+        if failure is not None:
+            return RunReply(failure)
+        files = {name: (folder / name).read_bytes() for name in records.files_in(folder)}
+        return RunReply(None, files)
 
 
 def keep(files: Mapping[str, bytes], folder: Path) -> None:
+    """Put the files that a worker has sent in the place of the earlier run's."""
     with _replacing_run(folder) as scratch:
         for name, content in files.items():
             (scratch / name).parent.mkdir(exist_ok=True)

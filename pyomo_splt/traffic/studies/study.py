@@ -1,23 +1,39 @@
 """`Study`: every period under every scenario, in one call."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar, Unpack
 
+from pyomo_splt.core import progress as bars
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError, SpltError, warn
 from pyomo_splt.core.files import PathLike
+from pyomo_splt.core.keywords import DaskClient
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.checking import Check
 from pyomo_splt.traffic.assignment import write_warnings, writer
+from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
+from pyomo_splt.traffic.data.sources import Changes, Tee
 from pyomo_splt.traffic.studies import checking, running, writing
-from pyomo_splt.traffic.studies.definitions import Period, Scenario, check_rows, checked
+from pyomo_splt.traffic.studies.definitions import (
+    Counts,
+    Period,
+    RunKeywords,
+    Scenario,
+    check_rows,
+    checked,
+)
+from pyomo_splt.traffic.studies.ledger import Ledger
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.results import StudyResults
 
 _PATIENCE = 900.0  # Seconds without a worker. A batch system's queue may take many minutes to give the first.
 
 
-def _named(given: Any, kind: type, what: str) -> dict[str, Any]:
+Definition = TypeVar("Definition", Period, Scenario)
+
+
+def _named(given: object, kind: type[Definition], what: str) -> dict[str, Definition]:
+    """Check the names of the periods or the scenarios, and make each value one of that `kind`."""
     if not isinstance(given, Mapping) or not given:
         raise OptionError(f"{what} must map one or more names to {what}, not {given!r}")
     seen: dict[str, str] = {}
@@ -37,43 +53,87 @@ def _named(given: Any, kind: type, what: str) -> dict[str, Any]:
 
 
 class Study:
-    """An assignment for each of the `periods` under each of the `scenarios`, of which the first is the base.
+    """An assignment for each period under each scenario.
 
-    A scenario is None, a table of changes, a list of them, or a Scenario. The base's day is compared with the
-    `counts`. `outputs` holds keywords of `Result.write`, for every run. Other keywords are those of `assign`. A demand
-    model with `base="base"` pivots on the base's run for the same period.
+    Parameters
+    ----------
+    network : Network, path, frame or graph
+        The roads, as ``assign`` takes them.
+    periods : mapping
+        A `Period`, or just its demand, for each period's name.
+    scenarios : mapping, optional
+        For each scenario's name: a `Scenario`, a table of changes, a list of them, or None for
+        no change. The first is the base. By default there is only one, named "base".
+    gap : float, default 1e-8
+        The relative gap at which each run ends.
+    counts : path, frame or mapping, optional
+        Counts of the whole day, with which the base's day is compared.
+    outputs : mapping, optional
+        Keywords of ``Result.write``, for every run.
+    **settings
+        Keywords of ``assign``, for every run. A demand model with ``base="base"`` pivots on the
+        base's run for the same period.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+    >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+    >>> study = traffic.Study(roads, periods, scenarios)
+    >>> results = study.run("study")
+    >>> results["growth", "pm"].flow.round().tolist()
+    [1000.0]
     """
 
     def __init__(
         self,
-        network: Any,
-        periods: Mapping[Any, Any],
-        scenarios: Mapping[Any, Any] | None = None,
+        network: NetworkSource,
+        periods: Mapping[Any, Period | Traffic],
+        scenarios: Mapping[Any, Scenario | Changes | None] | None = None,
         *,
         gap: float = 1e-8,
-        counts: Any = None,
-        outputs: Mapping[str, Any] | None = None,
-        **settings: Any,
+        counts: Counts | None = None,
+        outputs: Mapping[str, object] | None = None,
+        **settings: Unpack[RunKeywords],
     ) -> None:
         check_rows(counts, "counts")
         self._network = network
         self._counts = counts
         self._periods = _named(periods, Period, "periods")
-        self._scenarios = _named(
-            {"base": None} if scenarios is None else scenarios, Scenario, "scenarios"
-        )
-        self._settings = checked(
-            settings | {"gap": gap, "outputs": {} if outputs is None else outputs},
-            "periods",
-            "scenarios",
-            "counts",
-        )
+        if scenarios is None:
+            scenarios = {"base": None}
+        self._scenarios = _named(scenarios, Scenario, "scenarios")
+        if outputs is None:
+            outputs = {}
+        keywords = {**settings, "gap": gap, "outputs": outputs}
+        self._settings = checked(keywords, "periods", "scenarios", "counts")
 
     def _plan(self) -> RunPlan:
         return RunPlan(self._network, self._periods, self._scenarios, self._settings, self._counts)
 
     def check(self) -> Check:
-        """Read every input and lay out every run, without solving. Every fault is reported, and none is raised."""
+        """Read every input and lay out every run, without solving.
+
+        Returns
+        -------
+        Check
+            What was found. Every fault is reported there, and none is raised.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+        >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+        >>> study = traffic.Study(roads, periods, scenarios)
+        >>> study.check().ok
+        True
+        """
         try:
             return checking.examine(self._plan())
         except (SpltError, OSError) as error:
@@ -85,17 +145,54 @@ class Study:
         *,
         workers: int = 0,
         threads: int = 1,
-        scheduler: Any = None,
+        scheduler: str | DaskClient | None = None,
         dashboard_address: str | None = None,
         cluster_timeout: float | None = None,
-        tee: bool | Callable[[str], None] = False,
+        tee: Tee = False,
         progress: bool = True,
     ) -> StudyResults:
-        """Solve the runs that the folder lacks, or whose inputs have changed, and write the study's files.
+        """Solve the runs that the folder lacks or whose inputs have changed, and write the study's files.
 
-        Runs go side by side on `threads`, on local `workers` or on a `scheduler`'s. `cluster_timeout` is how long
-        that one may have no workers, by default 900 s. A run that fails leaves the others, and is named in the log
-        and in the results' `failed`. `progress` shows a bar on a terminal.
+        A run that fails leaves the others, and is named in the log and in the results' ``failed``.
+
+        Parameters
+        ----------
+        folder : path
+            Where the runs and the report are kept.
+        workers : int, default 0
+            The number of local dask workers to start for the runs.
+        threads : int, default 1
+            The number of runs to solve side by side in this process; 0 means one for each core.
+            On a cluster, it is the threads of each run.
+        scheduler : str or distributed.Client, optional
+            A dask cluster to join.
+        dashboard_address : str, optional
+            Where the local workers' dashboard is served.
+        cluster_timeout : float, optional
+            The seconds for which a cluster that was joined may have no workers, by default 900.
+        tee : bool, stream or callable, default False
+            Whether to print the log; or a stream for it, or a function that takes each line.
+        progress : bool, default True
+            Whether to show a bar, if standard error is a terminal.
+
+        Returns
+        -------
+        StudyResults
+            The runs, with their days and comparisons.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> periods = {"am": {("home", "work"): 1000}, "pm": {("home", "work"): 500}}
+        >>> scenarios = {"base": None, "growth": traffic.Scenario(demand_multiplier=2)}
+        >>> study = traffic.Study(roads, periods, scenarios)
+        >>> len(study.run("new study").solved)
+        4
+        >>> len(study.run("new study").solved)
+        0
         """
         options = Options.parse(
             {"workers": workers, "threads": threads, "scheduler": scheduler}
@@ -105,26 +202,30 @@ class Study:
         has_bar = values.switch(progress, "progress")
         log = writer(tee)
         plan = self._plan()
-        results = StudyResults(plan, place)
+        ledger = Ledger(plan, place)
         if faults := plan.name_faults():
             raise OptionError("; ".join(faults))
         checking.check_day_counts(plan)
-        shown = running.ProgressBar(log if tee else _log_warnings, has_bar, len(results._keys))
-        waiting = running.keep_finished(results, shown)
-        writing.prepare(results)
-        try:
-            if waiting:
-                patience = options.cluster_timeout if cluster_timeout else _PATIENCE
-                running.carry_out(results, waiting, options, patience, shown)
-        finally:
-            notes = writing.write(results, shown.tell)
-            of_runs = (note for key in results.solved for note in results._summaries[key]["notes"])
-            if tee:
-                write_warnings(shown.tell, dict.fromkeys([*of_runs, *notes]))
-            shown.clear()
-        return results
+        patience = options.cluster_timeout if cluster_timeout else _PATIENCE
+
+        with bars.quiet(not has_bar), bars.Bar("runs", len(ledger.keys), delay=0.0) as bar:
+            tell = bar.above(log if tee else _log_warnings)
+            dispatcher = running.Dispatcher(ledger, options, tell, bar)
+            dispatcher.keep_finished()
+            writing.prepare(ledger)
+            try:
+                dispatcher.carry_out_rest(patience)
+            finally:
+                study_notes = writing.write(ledger, tell)
+                if tee:
+                    notes = [
+                        note for key in ledger.solved for note in ledger.summaries[key]["notes"]
+                    ]
+                    write_warnings(tell, dict.fromkeys(notes + study_notes))
+        return StudyResults(ledger)
 
 
 def _log_warnings(line: str) -> None:
+    """Pass on only the warnings of a log that is not shown."""
     if line.startswith("warning: "):
         warn(line.removeprefix("warning: "))
