@@ -195,9 +195,8 @@ class DaskPool(Pool):
         if not gains:
             return None
         best = max(gains, key=lambda batch: gains[batch])
-        if least_load:
-            least_gain = _LEAST_GAIN_SHARE * loads[slowest] + _LEAST_GAIN_SECONDS
-        else:
+        least_gain = _LEAST_GAIN_SHARE * loads[slowest] + _LEAST_GAIN_SECONDS
+        if not least_load:
             least_gain = 1e-9  # An idle worker takes any batch that shortens the pass at all.
         return best if gains[best] > least_gain else None
 
