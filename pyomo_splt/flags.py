@@ -25,7 +25,13 @@ MATRICES = ("omx", "csv")
 class _Pairs(argparse.Action):
     """Gathers each NAME=TEXT of a flag into a mapping."""
 
-    def __call__(self, parser: Any, given: Any, value: Any, flag: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        given: argparse.Namespace,
+        value: Any,
+        flag: str | None = None,
+    ) -> None:
         name, equals, text = (part.strip() for part in value.partition("="))
         pairs = getattr(given, self.dest) or {}
         if not (name and equals and (text or self.dest == "columns")) or name in pairs:
@@ -36,7 +42,7 @@ class _Pairs(argparse.Action):
 class _Flags:
     """Declares the flags of a command, or of a group in its help, by what each takes."""
 
-    def __init__(self, parser: Any, title: str | None = None) -> None:
+    def __init__(self, parser: argparse.ArgumentParser, title: str | None = None) -> None:
         self.add = (parser.add_argument_group(title) if title else parser).add_argument
 
     def switch(self, flag: str, help: str) -> None:
@@ -52,14 +58,14 @@ class _Flags:
         self.text(flag, "N", help, type=int, **more)
 
     def option(self, name: str, **more: Any) -> None:
-        """The flag for one of the solver's options."""
+        """Declare the flag for one of the solver's options."""
         self.text(_flag(name), "VALUE", DECLARED[name].metadata["doc"], **more)
 
     def out(self) -> None:
         self.text("--out", "FOLDER", "where to write (default results)", default="results")
 
     def running(self, shown: str, options: Sequence[str] = ()) -> None:
-        """The flags of a command that runs for a while, and shows something meanwhile."""
+        """Declare the flags of a command that runs for a while, and shows something meanwhile."""
         self.switch("--verbose", f"show the {shown} even when not on a terminal")
         self.switch("--quiet", "show only warnings and errors")
         for name in options:
@@ -70,8 +76,8 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _add_inputs(parser: Any) -> _Flags:
-    """Returns the command's main group, for its further flags."""
+def _add_inputs(parser: argparse.ArgumentParser) -> _Flags:
+    """Declare the network, the demand and the model. Return the main group, for further flags."""
     main = _Flags(parser)
     main.add("network", help="a TNTP file, a GMNS folder, or a link table in CSV or a GIS format")
     main.add("demand", nargs="?", help="TNTP, CSV, OMX or Parquet; a GMNS folder's own by default")
@@ -81,6 +87,7 @@ def _add_inputs(parser: Any) -> _Flags:
 
 
 def _add_files(flags: _Flags) -> None:
+    """Declare the flags that say which files to read, and how."""
     text = flags.text
     switch = flags.switch
     text("--classes", "CSV", "a table of traffic classes, in place of the demand")
@@ -115,6 +122,7 @@ def _add_files(flags: _Flags) -> None:
 
 
 def _add_model(flags: _Flags) -> None:
+    """Declare the flags that shape the traffic model."""
     add = flags.add
     text = flags.text
     number = flags.number
@@ -157,6 +165,7 @@ def _add_model(flags: _Flags) -> None:
 
 
 def _add_outputs(flags: _Flags) -> None:
+    """Declare the flags that ask for further files of results."""
     add = flags.add
     text = flags.text
     switch = flags.switch
@@ -192,7 +201,7 @@ def _add_outputs(flags: _Flags) -> None:
     switch("--report", "write report.html")
 
 
-def _add_assign(parser: Any) -> None:
+def _add_assign(parser: argparse.ArgumentParser) -> None:
     flags = _add_inputs(parser)
     flags.add("--gap", type=float, default=1e-8, help="the relative gap to reach (default 1e-8)")
     flags.out()
@@ -203,7 +212,10 @@ def _add_assign(parser: Any) -> None:
     thesis = _Flags(parser, "constants of the thesis")
     for name in SOLVER_FLAGS:
         group = thesis if DECLARED[name].metadata["thesis"] else solver
-        group.option(name, **({"nargs": "?", "const": "on"} if name == "accelerate" else {}))
+        if name == "accelerate":
+            group.option(name, nargs="?", const="on")
+        else:
+            group.option(name)
     solver.add(
         "--no-accelerate",
         dest="accelerate",
@@ -213,7 +225,7 @@ def _add_assign(parser: Any) -> None:
     )
 
 
-def _add_estimate(parser: Any) -> None:
+def _add_estimate(parser: argparse.ArgumentParser) -> None:
     flags = _add_inputs(parser)
     flags.text("counted", "counts", "a CSV file of counts; or give --counts", nargs="?")
     flags.number(
@@ -230,7 +242,7 @@ def _add_estimate(parser: Any) -> None:
     flags.out()
 
 
-def _add_projects(parser: Any) -> None:
+def _add_projects(parser: argparse.ArgumentParser) -> None:
     flags = _add_inputs(parser)
     flags.add("projects", nargs="?", help="a table of changes, with the columns project and cost")
     flags.number("--budget", "the most that the chosen projects may cost", required=True)
@@ -264,6 +276,7 @@ def _add_fetch(flags: _Flags) -> None:
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command's arguments, or exit with a message that names the fault."""
     parser = argparse.ArgumentParser(
         "pyomo-splt", description="Traffic assignment with a certified gap."
     )

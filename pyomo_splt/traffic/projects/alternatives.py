@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.traffic.instances.instance import Instance
 
 MOST_CHOICES_A_LINK = 10  # A link's figures are listed for every state of its choices.
@@ -17,14 +17,14 @@ class Variants(NamedTuple):
 
     link: int
     choices: Ints
-    is_open: Ints
+    is_open: Flags
     figures: dict[str, Floats]  # Columns of the network, or "extra_cost".
 
-    def state(self, design: Ints) -> int:
+    def state(self, design: Flags) -> int:
         return sum(1 << i for i, k in enumerate(self.choices.tolist()) if design[k])
 
 
-def states(choices: Sequence[int], count: int) -> Iterator[Ints]:
+def states(choices: Sequence[int], count: int) -> Iterator[Flags]:
     """For each state of these choices, the design that has no other flag."""
     for state in range(2 ** len(choices)):
         design = np.zeros(count, bool)
@@ -38,7 +38,7 @@ class Alternatives:
     variants: list[Variants]
     weight: float = 1.0  # Of its total time in the objective.
 
-    def instance(self, design: Ints, for_least_time: bool = False) -> Instance:
+    def instance(self, design: Flags, for_least_time: bool = False) -> Instance:
         network = self.base.network
         figures = dict[str, Floats]()
         closed = np.zeros(len(network.tail), bool)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.runner import Runner
 from pyomo_splt.traffic.projects.trials import Finding, Job
@@ -38,19 +38,19 @@ class Appraisal:
         self._found: dict[bytes, Finding] = {}
         self.is_complete = True
 
-    def judge(self, design: Ints, found: Finding) -> Tried:
+    def judge(self, design: Flags, found: Finding) -> Tried:
         """Keep a finding, and return it as the search records it."""
         self._found[design.tobytes()] = found
         return Tried(0.0, self._criterion(found), True)
 
-    def known(self, design: Ints) -> Finding | None:
+    def known(self, design: Flags) -> Finding | None:
         key = design.tobytes()
         tried = self._record.tried.get(key)
         if self._criterion is time_taken and tried and tried.is_exact:
             return Finding(tried.least, True)
         return self._found.get(key)
 
-    def try_all(self, designs: Iterable[Ints]) -> None:
+    def try_all(self, designs: Iterable[Flags]) -> None:
         """Find the equilibria of those designs that are not known yet."""
         unknown = {design.tobytes(): design for design in designs if not self.known(design)}
         budget = self._record.budget
@@ -60,7 +60,7 @@ class Appraisal:
             self.judge(job.design, found)
         self.is_complete &= len(replies) == len(jobs)
 
-    def saving(self, without: Ints, with_it: Ints, measure: Measure) -> float | None:
+    def saving(self, without: Flags, with_it: Flags, measure: Measure) -> float | None:
         """None unless both designs have a known equilibrium."""
         before = self.known(without)
         after = self.known(with_it)
@@ -68,7 +68,7 @@ class Appraisal:
             return None
         return measure(before) - measure(after)
 
-    def without_idle(self, design: Ints, cost: Floats, tie: float) -> Ints:
+    def without_idle(self, design: Flags, cost: Floats, tie: float) -> Flags:
         """The design less the projects that gain nothing, the dearest first.
 
         Two values are taken for equal if they differ by the share `tie` of the total time.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic.projects.record import Record, Tried
@@ -24,14 +24,18 @@ _FEW = 256  # Up to so many designs are listed, so that the log can count those 
 
 
 class _Node(NamedTuple):
+    """The designs between `low` and `high`, none of which is worth less than `bound`."""
+
     bound: float
     serial: int
-    low: Ints
-    high: Ints
+    low: Flags
+    high: Flags
     stage: int = _NEW
 
 
 class BranchAndBound:
+    """Finds the best so many `places`, for the total time plus `constant + cost @ design`."""
+
     def __init__(
         self,
         record: Record,
@@ -41,7 +45,6 @@ class BranchAndBound:
         constant: float,
         places: int = 1,
     ) -> None:
-        """It proves the best so many `places`."""
         self.record = record
         self._runner = runner
         self._places = places
@@ -57,7 +60,8 @@ class BranchAndBound:
     def _cutoff(self) -> float:
         return self.record.cutoff(self._places)
 
-    def run(self, low: Ints, high: Ints) -> Stop:
+    def run(self, low: Flags, high: Flags) -> Stop:
+        """Search the designs between `low` and `high`, and return how the search ended."""
         record = self.record
         if few := record.rows.few_designs(low, high, _FEW):
             record.count_down(few, self._places)
@@ -94,6 +98,7 @@ class BranchAndBound:
         return jobs
 
     def _take_in(self, jobs: list[Job], findings: list[Finding]) -> None:
+        """Record a task's findings, and put back the nodes that waited for its jobs."""
         for job, found in zip(jobs, findings, strict=False):
             self._note(job, found)
         for job in jobs:
@@ -124,24 +129,25 @@ class BranchAndBound:
             design = next(rows.designs(low, high, order, wanted, record.budget), None)
             if design is None:
                 return None
-            hopeful = (record.constants + record.slopes @ design).max(
-                initial=-math.inf
-            ) < self._cutoff
+            by_cuts = record.constants + record.slopes @ design
+            hopeful = by_cuts.max(initial=-math.inf) < self._cutoff
             if hopeful and self._settled(design) is None:
                 return node._replace(stage=_HAS_TRIED), self._trial_of(design)
         for ends in children(low, high, order[0]):
             heapq.heappush(self._heap, _Node(node.bound, next(self._serial), *ends))
         return None
 
-    def _settled(self, design: Ints) -> float | None:
+    def _settled(self, design: Flags) -> float | None:
         """The least that the design can be worth, if it needs no further trial."""
         tried = self.record.tried.get(design.tobytes())
         return tried.least if tried and (tried.is_exact or tried.least >= self._cutoff) else None
 
-    def _trial_of(self, design: Ints) -> Job:
+    def _trial_of(self, design: Flags) -> Job:
+        """Return a trial that may end as soon as it shows that the design cannot beat the cutoff."""
         return Job(design, False, self._cutoff - self._constant - float(self._cost @ design))
 
     def _note(self, job: Job, found: Finding) -> None:
+        """Record a trial's finding: a cut, or the value of a design."""
         record = self.record
         design = job.design
         if found.ways_out is not None:

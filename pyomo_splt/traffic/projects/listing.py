@@ -9,7 +9,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.delays import Delays
@@ -148,7 +148,7 @@ def _may_open_centroids(listed: Alternatives) -> bool:
     return bounds.ways_out(listed, base.varied(None, {}, None, closed)) is not None
 
 
-def agrees(listed: Alternatives, period: Rebuilt, design: Ints, built: Ints) -> bool:
+def agrees(listed: Alternatives, period: Rebuilt, design: Flags, built: Flags) -> bool:
     """Whether the design has one instance either way. `built` has its links' places in the union."""
     quick = listed.instance(design)
     try:
@@ -180,7 +180,7 @@ def _same_trips(own: Instance, quick: Instance) -> bool:
     )
 
 
-def _same_delays(own: Instance, quick: Instance, built: Ints) -> bool:
+def _same_delays(own: Instance, quick: Instance, built: Flags) -> bool:
     """Whether each link in use has the same time at every flow, and the same limit."""
     links = np.flatnonzero(~np.all([layer.shut for layer in own.layers], axis=0))
     places = built[links]
@@ -194,7 +194,7 @@ def _same_delays(own: Instance, quick: Instance, built: Ints) -> bool:
     )
 
 
-def _same_classes(own: Instance, quick: Instance, built: Ints) -> bool:
+def _same_classes(own: Instance, quick: Instance, built: Flags) -> bool:
     """Whether each class may use the same links and turns, at the same costs."""
     before, after = all_turns(own.network)
     for ours, theirs in zip(own.layers, quick.layers, strict=True):
@@ -214,7 +214,7 @@ def _same_classes(own: Instance, quick: Instance, built: Ints) -> bool:
     return True
 
 
-def _same_efficient_routes(own: Instance, base: Instance, built: Ints) -> bool:
+def _same_efficient_routes(own: Instance, base: Instance, built: Flags) -> bool:
     """Under logit, whether the design keeps the costs that settle which routes are efficient.
 
     A tie between two routes decides that too, so those costs must agree to the last digit.

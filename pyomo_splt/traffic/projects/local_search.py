@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Flags
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Status
 from pyomo_splt.traffic.projects.record import Record
@@ -17,46 +17,50 @@ _ALL_TRIED = 256
 
 def search(
     record: Record,
-    low: Ints,
-    high: Ints,
-    start: Ints,
-    attempt: Callable[[list[Ints]], None],
+    low: Flags,
+    high: Flags,
+    start: Flags,
+    attempt: Callable[[list[Flags]], None],
     width: int,
     is_exact: bool,
 ) -> Stop:
-    """`attempt` records so many designs at a time. `is_exact` says that it finds each one's true objective."""
+    """Search the designs between `low` and `high`, from `start`, and return how the search ended.
 
-    def untried(designs: Iterable[Ints]) -> Iterator[Ints]:
+    `attempt` tries and records up to `width` designs at a time. `is_exact` says that it finds each
+    one's true objective, so that trying them all proves the best.
+    """
+
+    def untried(designs: Iterable[Flags]) -> Iterator[Flags]:
         for design in designs:
             if design.tobytes() not in record.tried and record.rows.hold(design):
                 yield design
             else:
                 record.budget.check()
 
-    def allowed() -> Iterator[Ints]:
+    def allowed() -> Iterator[Flags]:
         return record.rows.designs(low, high, np.arange(len(low)), start, record.budget)
 
-    def try_all(designs: Iterable[Ints]) -> None:
+    def try_all(designs: Iterable[Flags]) -> None:
         new = untried(designs)
         while batch := list(itertools.islice(new, width)):
             attempt(batch)
             record.report()
 
     few = list(itertools.islice(allowed(), _ALL_TRIED + 1)) if is_exact else []
-    if is_whole := is_exact and len(few) <= _ALL_TRIED:
+    is_whole = is_exact and len(few) <= _ALL_TRIED
+    if is_whole:
         record.count_down(few)
         try_all(few)
         record.bound = record.value()
-    while not (is_whole or record.ranked(1)):  # A design that cuts a pair off adds a row.
-        if (first := next(untried(allowed()), None)) is None:
-            break
-        try_all([first])
-    best = np.zeros(0, bool)
-    while not is_whole and (ranked := record.ranked(1)) and not np.array_equal(best, ranked[0][0]):
-        best = ranked[0][0]
-        try_all(_neighbours(best, low != high, 1))
-        if np.array_equal(best, record.ranked(1)[0][0]):
-            try_all(_neighbours(best, low != high, 2))
+    else:
+        # Find a design to begin from. One that cuts a pair off adds a row, which rules out others.
+        while not record.ranked(1):
+            first = next(untried(allowed()), None)
+            if first is None:
+                break
+            try_all([first])
+        _descend(record, low != high, try_all)
+
     if record.value() < math.inf and is_whole:
         return Stop(Status.CONVERGED, f"all {len(few):,} designs were tried")
     if record.value() < math.inf:
@@ -73,7 +77,26 @@ def search(
     )
 
 
-def _neighbours(design: Ints, free: Ints, changes: int) -> Iterator[Ints]:
+def _descend(record: Record, free: Flags, try_all: Callable[[Iterable[Flags]], None]) -> None:
+    """Try the best design's neighbours, until no change of one or two free choices improves it."""
+    if not record.ranked(1):
+        return
+    while True:
+        best = _leader(record)
+        try_all(_neighbours(best, free, 1))
+        if np.array_equal(best, _leader(record)):
+            try_all(_neighbours(best, free, 2))
+        if np.array_equal(best, _leader(record)):
+            return
+
+
+def _leader(record: Record) -> Flags:
+    design, _ = record.ranked(1)[0]
+    return design
+
+
+def _neighbours(design: Flags, free: Flags, changes: int) -> Iterator[Flags]:
+    """Yield each design that differs from this one in just so many free choices."""
     for choices in itertools.combinations(np.flatnonzero(free).tolist(), changes):
         other = design.copy()
         other[list(choices)] ^= True

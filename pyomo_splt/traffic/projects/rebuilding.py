@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Flags, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.ids import Id, numbered
+from pyomo_splt.traffic.data.keywords import Traffic
 from pyomo_splt.traffic.data.network import LinkIndex, Network
 from pyomo_splt.traffic.data.network_data import Movement
 from pyomo_splt.traffic.data.settings import Settings, as_classes
@@ -48,7 +49,7 @@ class Rebuilt:
     """
 
     def __init__(
-        self, projects: Projects, demand: Any, settings: Settings, weight: float = 1.0
+        self, projects: Projects, demand: Traffic, settings: Settings, weight: float = 1.0
     ) -> None:
         self.projects = projects
         self.settings = settings
@@ -63,7 +64,7 @@ class Rebuilt:
             self._due_pairs = np.unique(np.concatenate(served))
         self.base_design, self.base = self._first_that_serves()
 
-    def _first_that_serves(self) -> tuple[Ints, Instance]:
+    def _first_that_serves(self) -> tuple[Flags, Instance]:
         """A design that carries every trip, with its instance. If none is found, the demand is refused."""
         count = len(self.projects.names)
         fullest = self.projects.fullest.design
@@ -74,7 +75,7 @@ class Rebuilt:
                 return design, self.instance(design)
         return fullest, self.instance(fullest)  # Its refusal names the pairs that have no route.
 
-    def sample_instances(self) -> Iterator[tuple[Ints, Instance]]:
+    def sample_instances(self) -> Iterator[tuple[Flags, Instance]]:
         """Each sample that carries every trip, with its instance."""
         for design in self.samples:
             try:
@@ -82,7 +83,7 @@ class Rebuilt:
             except UnservedTrips:
                 continue
 
-    def instance(self, design: Ints) -> Instance:
+    def instance(self, design: Flags) -> Instance:
         """Raises `UnservedTrips` if the design leaves a pair with no route, or cannot be built."""
         try:
             network = self.projects.applied(design)

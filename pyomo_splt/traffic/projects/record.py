@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core import archives, progress
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.budget import Budget, Stop, by_callback
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
@@ -77,10 +77,10 @@ class Record:
         self.cut_at: dict[bytes, None] = {}  # The design of each cut.
         self.constants = np.zeros(0)
         self.slopes = np.zeros((0, len(names)))
-        self._cut_off: list[tuple[Ints, Ints]] = []
+        self._cut_off: list[tuple[Flags, Flags]] = []
         self.bound = -math.inf
         self.history = list[Iteration]()
-        self._listed: list[Ints] = []  # Every design that the rows allow, if those are few.
+        self._listed: list[Flags] = []  # Every design that the rows allow, if those are few.
         self._places = 1  # How many of the best designs are to be proved.
         self._saved = 0.0
         self._logged = (-math.inf, b"")
@@ -92,22 +92,22 @@ class Record:
     def count(self) -> int:
         return len(self.tried) + len(self.cut_at)
 
-    def add(self, design: Ints, tried: Tried) -> None:
+    def add(self, design: Flags, tried: Tried) -> None:
         self.tried[design.tobytes()] = tried
         if tried.is_exact and tried.least < math.inf and self.rows.hold(design):
             insort(self._exact, (tried.violation, tried.least, design.tobytes()))
 
-    def add_cut(self, design: Ints, constant: float, slopes: Floats) -> None:
+    def add_cut(self, design: Flags, constant: float, slopes: Floats) -> None:
         if design.tobytes() not in self.cut_at:
             self.cut_at[design.tobytes()] = None
             self.constants = np.append(self.constants, constant)
             self.slopes = np.vstack([self.slopes, slopes])
 
-    def add_cut_off(self, design: Ints, ways_out: list[int]) -> None:
+    def add_cut_off(self, design: Flags, ways_out: list[int]) -> None:
         self._cut_off.append((design, np.isin(np.arange(len(design)), ways_out)))
         self.rows.require_change(design, ways_out)
 
-    def ranked(self, count: int) -> list[tuple[Ints, Tried]]:
+    def ranked(self, count: int) -> list[tuple[Flags, Tried]]:
         return [
             (np.frombuffer(key, bool).copy(), self.tried[key]) for *_, key in self._exact[:count]
         ]
@@ -122,7 +122,7 @@ class Record:
         value = self.value(places)
         return value - self.options.tolerance(value) if value < math.inf else value
 
-    def count_down(self, designs: list[Ints], places: int = 1) -> None:
+    def count_down(self, designs: list[Flags], places: int = 1) -> None:
         """Have the log say how many of these, which are all that the rows allow, are left to try."""
         self._listed = designs
         self._places = places
@@ -198,7 +198,7 @@ class Record:
         if not (self._fingerprint and self.options.checkpoint) or self.count == self._count_saved:
             return
 
-        def flags(designs: Iterable[bytes | Ints]) -> Ints:
+        def flags(designs: Iterable[bytes | Flags]) -> Flags:
             return np.array(
                 [np.frombuffer(bytes(design), bool) for design in designs], bool
             ).reshape(-1, len(self.names))

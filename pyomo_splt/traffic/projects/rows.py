@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.budget import Budget
 
 _TOLERANCE = 1e-9  # Of a row's smallest weight.
@@ -33,17 +33,17 @@ class DesignRows:
             :_KNAPSACKS
         ]
 
-    def require_change(self, design: Ints, choices: list[int]) -> None:
+    def require_change(self, design: Flags, choices: list[int]) -> None:
         """One of these choices must differ from the design's."""
         row = np.zeros(len(design))
         row[choices] = np.where(design[choices], 1.0, -1.0)
         self.weights = np.vstack([self.weights, row])
         self.limit = np.append(self.limit, row @ design - 0.5)
 
-    def hold(self, design: Ints) -> bool:
+    def hold(self, design: Flags) -> bool:
         return bool((self.weights @ design <= self.limit).all())
 
-    def narrowed(self, low: Ints, high: Ints) -> tuple[Ints, Ints] | None:
+    def narrowed(self, low: Flags, high: Flags) -> tuple[Flags, Flags] | None:
         """With every choice fixed that a single row forces; or None if a row cannot hold."""
         weights = self.weights
         while True:
@@ -62,8 +62,8 @@ class DesignRows:
             high = high & ~off
 
     def designs(
-        self, low: Ints, high: Ints, order: Ints, wanted: Ints, budget: Budget
-    ) -> Iterator[Ints]:
+        self, low: Flags, high: Flags, order: Ints, wanted: Flags, budget: Budget
+    ) -> Iterator[Flags]:
         """All that satisfy the rows, by deciding the choices in this order, and each first as is `wanted`.
 
         The dead ends between two designs can be exponentially many, so this raises a `Stop` once the `budget` ends.
@@ -74,7 +74,7 @@ class DesignRows:
             else:
                 yield design
 
-    def few_designs(self, low: Ints, high: Ints, most: int) -> list[Ints] | None:
+    def few_designs(self, low: Flags, high: Flags, most: int) -> list[Flags] | None:
         """All designs that satisfy the rows; or None if they are more than `most`, or hidden among dead ends."""
         walk = self._walk(low, high, np.arange(len(low)), low)
         # A tree with no dead ends has fewer than two nodes for each design.
@@ -82,7 +82,7 @@ class DesignRows:
         designs = [design for design in steps if design is not None]
         return designs if len(steps) < 4 * most and len(designs) <= most else None
 
-    def _walk(self, low: Ints, high: Ints, order: Ints, wanted: Ints) -> Iterator[Ints | None]:
+    def _walk(self, low: Flags, high: Flags, order: Ints, wanted: Flags) -> Iterator[Flags | None]:
         """For each node of a depth-first search, its design; or None for a fork or a dead end."""
         stack = [(low, high)]
         while stack:
@@ -96,8 +96,8 @@ class DesignRows:
                 yield node[0]
 
     def least(
-        self, constants: Floats, slopes: Floats, low: Ints, high: Ints
-    ) -> tuple[float, Ints, Ints]:
+        self, constants: Floats, slopes: Floats, low: Flags, high: Flags
+    ) -> tuple[float, Ints, Flags]:
         """The node's best bound by any of these cuts, each under one row at a time, with fractions allowed.
 
         Also returns the free choices, in the order of that cut's gain for their weight, and the flags that it favours.
@@ -128,7 +128,7 @@ class DesignRows:
         return best
 
 
-def children(low: Ints, high: Ints, choice: int) -> list[tuple[Ints, Ints]]:
+def children(low: Flags, high: Flags, choice: int) -> list[tuple[Flags, Flags]]:
     """Without the choice, and with it."""
     flag = np.arange(len(low)) == choice
     return [(low, high & ~flag), (low | flag, high)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.traffic.projects import local_search
@@ -16,9 +16,11 @@ from pyomo_splt.traffic.projects.trials import Finding, Job, Trials
 
 
 class SearchSpace(NamedTuple):
-    low: Ints
-    high: Ints
-    start: Ints
+    """The least and the most that each choice may be, and the design to start from."""
+
+    low: Flags
+    high: Flags
+    start: Flags
 
 
 def check_options(options: Options) -> None:
@@ -34,6 +36,7 @@ def least_time(
     constant: float,
     places: int = 1,
 ) -> Solution:
+    """Minimise the total time plus `constant + cost @ design`, with bounds if the trials give any."""
     if not trials.has_cuts:
         return by_values(
             record,
@@ -46,11 +49,11 @@ def least_time(
 
 
 def by_values(
-    record: Record, runner: Runner, choices: SearchSpace, judge: Callable[[Ints, Finding], Tried]
+    record: Record, runner: Runner, choices: SearchSpace, judge: Callable[[Flags, Finding], Tried]
 ) -> Solution:
-    """For any objective, which `judge` finds from a design's equilibria."""
+    """Search locally, for any objective, which `judge` finds from a design's equilibria."""
 
-    def attempt(designs: list[Ints]) -> None:
+    def attempt(designs: list[Flags]) -> None:
         for job, found in runner.map([Job(design, False) for design in designs], record.budget):
             if found.ways_out is not None:
                 record.add_cut_off(job.design, found.ways_out)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Flags
 from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.digests import digest
 from pyomo_splt.core.errors import InputError, OutOfTime
@@ -109,7 +109,7 @@ class Selection:
             f"are ranked by the users' benefit over building {against}"
         )
 
-    def _result(self, design: Ints) -> Result:
+    def _result(self, design: Flags) -> Result:
         """The equilibrium of the network with just this design's tables."""
         key = design.tobytes()
         if key not in self._results:
@@ -144,7 +144,7 @@ class Selection:
             raise InputError("no set of projects within the budget carries every trip")
         return solution
 
-    def _chosen_result(self, best: Ints, solution: Solution, appraisal: Appraisal) -> Result:
+    def _chosen_result(self, best: Flags, solution: Solution, appraisal: Appraisal) -> Result:
         """The chosen set's equilibrium, which is the answer and so is solved whatever the clock says."""
         found = appraisal.known(best)
         refusal = InputError(
@@ -164,7 +164,7 @@ class Selection:
         return result
 
     def _outcome(
-        self, best: Ints, ranked: list[Ints], solution: Solution, appraisal: Appraisal
+        self, best: Flags, ranked: list[Flags], solution: Solution, appraisal: Appraisal
     ) -> ProjectChoice:
         projects = self._projects
         result = self._chosen_result(best, solution, appraisal)
@@ -216,7 +216,7 @@ class Selection:
         )
 
     def _savings(
-        self, best: Ints, appraisal: Appraisal, measure: Measure
+        self, best: Flags, appraisal: Appraisal, measure: Measure
     ) -> tuple[dict[Id, float | None], dict[Id, float | None]]:
         """What each project saves by itself, and beside the other chosen ones."""
         alone = {}

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.sources import TableSource
 from pyomo_splt.traffic.formats import change_rows
 from pyomo_splt.traffic.formats.changes import apply_table, link_figures
 from pyomo_splt.traffic.formats.columns import idle_changes_note
@@ -27,7 +28,7 @@ Road = frozenset[Id]
 
 
 class Built(NamedTuple):
-    design: Ints
+    design: Flags
     network: Network
 
 
@@ -45,18 +46,18 @@ class Projects:
     # For each project, how many more links the network has once it is built.
     added: list[int] = field(default_factory=list)
 
-    def applied(self, design: Ints) -> Network:
+    def applied(self, design: Flags) -> Network:
         """A copy of the network, with the tables of the design's projects applied in turn."""
         network = copy.deepcopy(self.network)
         for project in np.flatnonzero(design).tolist():
             apply_table(network, copy.copy(self.tables[project]), tuple(_NAMES))
         return network
 
-    def design(self, *built: int) -> Ints:
+    def design(self, *built: int) -> Flags:
         """The design that has just these projects."""
         return np.isin(np.arange(len(self.names)), built)
 
-    def named(self, design: Ints) -> list[Id]:
+    def named(self, design: Flags) -> list[Id]:
         return [self.names[project] for project in np.flatnonzero(design)]
 
     @cached_property
@@ -71,7 +72,7 @@ class Projects:
             design[project] = self.refusal(design) is None
         return Built(design, self.applied(design))
 
-    def refusal(self, design: Ints) -> InputError | None:
+    def refusal(self, design: Flags) -> InputError | None:
         """Why the design's tables cannot be applied, if they cannot."""
         try:
             self.applied(design)
@@ -79,7 +80,7 @@ class Projects:
             return error
         return None
 
-    def samples(self) -> list[Ints]:
+    def samples(self) -> list[Flags]:
         """Designs that show all that the projects do to any one road.
 
         They are: no project, each alone, each mix of those that share a road, and all together.
@@ -93,7 +94,7 @@ class Projects:
         return list({design.tobytes(): design for design in designs}.values())
 
 
-def read(network: Network, source: Any) -> Projects:
+def read(network: Network, source: TableSource) -> Projects:
     """From a file or a frame."""
     table = change_rows.load(network, source, _NAMES)
     for key in _NAMES:

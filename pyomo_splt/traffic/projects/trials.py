@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, stacked
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, stacked
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.options import Options
@@ -37,7 +37,7 @@ _REMEMBERED = 8  # Points to start from.
 
 
 class Job(NamedTuple):
-    design: Ints
+    design: Flags
     for_cut: bool
     cutoff: float = math.inf  # The trial may end once the time is proved to be no less.
 
@@ -59,7 +59,7 @@ class Finding(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    design: Ints
+    design: Flags
     instance: Instance
     point: Sparse
 

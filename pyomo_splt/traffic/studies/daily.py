@@ -122,6 +122,11 @@ def link_list(day: Daily) -> LinkList:
     return day._day_links.links
 
 
+def first_network(day: Daily) -> Network:
+    """Return the network of the period whose links come first in the day."""
+    return day._day_links.first
+
+
 def add_up(periods: Mapping[str, tuple[Network, RunRecord]]) -> Daily:
     """Add up the runs of one scenario, given each period's network and record."""
     day = DayLinks([network for network, _ in periods.values()])

@@ -10,7 +10,7 @@ from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.outputs import charts, differences, maps, page
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.page import heading, number, table
-from pyomo_splt.traffic.studies.daily import Daily, link_list
+from pyomo_splt.traffic.studies.daily import Daily, first_network, link_list
 from pyomo_splt.traffic.studies.day_links import spread
 from pyomo_splt.traffic.studies.runs import by_run, label
 
@@ -101,7 +101,7 @@ def _maps(summary: Mapping[str, Any], days: Mapping[str, Daily]) -> tuple[str, s
             )
             right += difference.altered(f"altered{k}", links.drawn, title)
     congestible = np.ones(count, bool)
-    network = first._day_links.first
+    network = first_network(first)
     congestible[: len(network.tail)] = Delays.of(network).congestible
     for name, flow in flows.items():
         views.append(
