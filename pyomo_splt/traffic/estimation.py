@@ -14,7 +14,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pyomo_splt.core import values
+from pyomo_splt.core import progress, values
 from pyomo_splt.core.arrays import Floats, dot, offsets
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import InputError, OptionError
@@ -339,7 +339,8 @@ class _Search:
         self._origin_starts = offsets([len(origin.trips) for origin in base.origins])[1:-1]
         self._options = options
         self._budget = budget
-        self._write = write
+        self._bar = progress.Bar("assignments")
+        self._write = self._bar.above(write)
         self._reserve = first.solve_seconds  # The time to keep for the final equilibrium.
         self._last = first
         self._least_value = np.inf
@@ -357,7 +358,10 @@ class _Search:
             )
         start = np.zeros(len(self._prior))
         try:
-            minimize(self._misfit, start, jac=True, method="L-BFGS-B", options={"maxiter": steps})
+            with self._bar:
+                minimize(
+                    self._misfit, start, jac=True, method="L-BFGS-B", options={"maxiter": steps}
+                )
         except (StopIteration, KeyboardInterrupt):
             notes.append("the estimate was cut short, and has the best trips until then")
         return notes
@@ -374,6 +378,7 @@ class _Search:
         from_prior = float((trips * (growth - 1) + self._prior).sum())
         value = 0.5 * dot(miss, weighted_miss) + self._prior_weight * from_prior
         self._write(f"{self.solves:>5} {value:>21.15g}")
+        self._bar.show(self.solves, f"misfit {value:.6g}")
         if value < self._least_value:
             self._least_value = value
             self.best = self._last
