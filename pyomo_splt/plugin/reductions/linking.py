@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Flags, Ints
 from pyomo_splt.plugin.reading.polyhedron import (
     Polyhedron,
     components,
@@ -23,97 +23,128 @@ from pyomo_splt.plugin.reading.polyhedron import (
 _FAMILIES = 12  # The most Constraint components, and row lengths, that are tried.
 
 
-def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Ints:
-    """Flags for the coupling rows. `family` numbers each row's component."""
+def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Flags:
+    """Flag the coupling rows, if there are any.
+
+    `forms` has a row for each term's total, and `family` numbers each row's Constraint component.
+    """
     a = p.matrix
-    count = np.diff(a.indptr)
-    per_column = np.bincount(a.indices, minlength=a.shape[1])
-    best = np.zeros(len(count), bool)
+    length = np.diff(a.indptr)
+    per_column = _entries_per_column(a)
     equality = p.row_lower == p.row_upper
-    live = count > 0
+    live = length > 0
+    best = np.zeros(len(length), bool)
     if a.nnz == 0:
         return best
-    whole = _sizes(*components(a), live).max()
-    if per_column.max() <= 2 and equality[live].all() and whole <= 0.3 * (per_column > 0).sum():
+
+    largest_block = _block_sizes(*components(a), live).max()
+    variables = (per_column > 0).sum()
+    are_networks = per_column.max() <= 2 and equality[live].all()
+    if are_networks and largest_block <= 0.3 * variables:
         return best
+
     term_like = _term_like(a, forms)
-    crowded = np.bincount(entry_rows(a), per_column[a.indices] <= 2, len(count)) == 0
-    least = np.inf
+    crowded = _rows_within(a, per_column > 2)
+    least_cost = np.inf
     seen = set()
-    for candidate in _candidates(term_like, ~equality, crowded, count, family):
+    for candidate in _candidates(term_like, ~equality, crowded, length, family):
         candidate = candidate & live
         if not candidate.any() or candidate.tobytes() in seen:
             continue
         seen.add(candidate.tobytes())
+
         row_label, label = components(keep_rows(a, ~candidate))
-        linking = candidate & spans(a, label)
-        kept = live & ~linking
-        sizes = _sizes(row_label, label, live & ~candidate)
-        # Capacities may be many. Other rows must be few, or they are the model and no coupling.
-        plain = linking & ~(term_like & ~equality)
-        burden = (plain & ~equality).sum() + 2 * (plain & equality).sum()
+        sizes = _block_sizes(row_label, label, live & ~candidate)
         splits = (
-            len(sizes) > 1
-            and sizes.max() <= 0.8 * whole
-            and sizes.sum() >= 0.5 * (per_column > 0).sum()
+            len(sizes) > 1 and sizes.max() <= 0.8 * largest_block and sizes.sum() >= 0.5 * variables
         )
+        # Capacities may be many. Other rows must be few, or they are the model and no coupling.
+        linking = candidate & spans(a, label)
+        others = linking & ~(term_like & ~equality)
+        burden = (others & ~equality).sum() + 2 * (others & equality).sum()
+        are_few = burden <= max(0.5 * (live & ~linking).sum(), 2)
         cost = burden + 0.1 * linking.sum()
-        if splits and burden <= max(0.5 * kept.sum(), 2) and cost < least:
+        if splits and are_few and cost < least_cost:
             best = linking
-            least = cost
-    # A capacity that binds only one block joins the others, if that leaves the block a network.
+            least_cost = cost
+
+    if not best.any():
+        return best
+    # A capacity that binds only one block joins the coupling rows, if that leaves the block a network.
     capacities = (term_like | np.isin(family, family[best])) & ~equality & live
-    if (
-        best.any()
-        and np.bincount(keep_rows(a, ~best & ~capacities).indices, minlength=1).max() <= 2
-    ):
-        best |= capacities & equality[live & ~best & ~capacities].all()
+    rest = ~best & ~capacities
+    if _entries_per_column(keep_rows(a, rest)).max() <= 2 and equality[live & rest].all():
+        return best | capacities
     return best
 
 
-def side_rows(p: Polyhedron, linking: Ints) -> Ints:
-    """Flags for the rows within blocks, if any, without which each variable is in one or two rows."""
+def side_rows(p: Polyhedron, linking: Flags) -> Flags:
+    """Flag the rows within blocks, if any, without which each variable is in one or two rows."""
     side = np.zeros(len(linking), bool)
-    for kind in (p.row_lower != p.row_upper, True):
+    inequalities = p.row_lower != p.row_upper
+    all_rows = np.ones(len(linking), bool)
+    for eligible in (inequalities, all_rows):
         a = keep_rows(p.matrix, ~linking & ~side)
-        spare = np.bincount(a.indices, minlength=a.shape[1]) > 2
-        side |= (
-            kind
-            & (np.bincount(entry_rows(a), ~spare[a.indices], len(side)) == 0)
-            & (np.diff(a.indptr) > 0)
-        )
-    rest = np.bincount(keep_rows(p.matrix, ~linking & ~side).indices, minlength=a.shape[1])
-    return side & (rest.max(initial=0) <= 2) & rest[keep_rows(p.matrix, side).indices].all()
+        crowded = _rows_within(a, _entries_per_column(a) > 2)
+        side |= eligible & crowded & (np.diff(a.indptr) > 0)
+
+    rows_left = _entries_per_column(keep_rows(p.matrix, ~linking & ~side))
+    in_side_rows = keep_rows(p.matrix, side).indices
+    if rows_left.max(initial=0) <= 2 and rows_left[in_side_rows].all():
+        return side
+    return np.zeros(len(linking), bool)
 
 
-def _sizes(row_label: Ints, label: Ints, rows: Ints) -> Ints:
-    """The number of variables in each component that holds one of these rows."""
-    return np.bincount(label, minlength=row_label.max() + 1)[np.unique(row_label[rows])]
+def _entries_per_column(a: sp.csr_array) -> Ints:
+    return np.bincount(a.indices, minlength=a.shape[1])
 
 
-def _term_like(a: sp.csr_array, forms: sp.csr_array) -> Ints:
-    """Rows most of whose variables share a term with another of them."""
+def _rows_within(a: sp.csr_array, columns: Flags) -> Flags:
+    """Flag the rows that have no entry outside the flagged columns."""
+    return np.bincount(entry_rows(a), ~columns[a.indices], a.shape[0]) == 0
+
+
+def _block_sizes(row_label: Ints, label: Ints, rows: Flags) -> Ints:
+    """Count the variables in each component that holds one of the flagged rows."""
+    sizes = np.bincount(label, minlength=row_label.max() + 1)
+    return sizes[np.unique(row_label[rows])]
+
+
+def _term_like(a: sp.csr_array, forms: sp.csr_array) -> Flags:
+    """Flag the rows in which most variables share a term with another variable of the row."""
+    # Each variable is given to its shortest term, which is written last.
+    longest_first = forms[np.argsort(-np.diff(forms.indptr), kind="stable")]
     term_of = np.full(a.shape[1], -1, np.int64)
-    order = np.argsort(-np.diff(forms.indptr), kind="stable")  # The shortest term wins.
-    term_of[forms[order].indices] = entry_rows(forms[order])
-    row = entry_rows(a)
+    term_of[longest_first.indices] = entry_rows(longest_first)
+
+    terms = forms.shape[0]
     term = term_of[a.indices]
-    pairs, repeats = np.unique((row * forms.shape[0] + term)[term >= 0], return_counts=True)
-    shared = np.bincount(
-        pairs // max(forms.shape[0], 1), np.where(repeats > 1, repeats, 0), a.shape[0]
-    )
-    return shared > 0.5 * np.diff(a.indptr)
+    row_and_term = entry_rows(a) * terms + term
+    pairs, repeats = np.unique(row_and_term[term >= 0], return_counts=True)
+    row = pairs // max(terms, 1)
+    sharing = np.bincount(row, np.where(repeats > 1, repeats, 0), a.shape[0])
+    return sharing > 0.5 * np.diff(a.indptr)
 
 
 def _candidates(
-    term_like: Ints, inequality: Ints, crowded: Ints, count: Ints, family: Ints
-) -> Iterator[Ints]:
-    yield from (term_like & inequality, term_like, inequality, term_like | inequality, crowded)
-    rows = np.bincount(family, count > 0)
-    smaller = term_like & inequality
-    for member in [f for f in np.argsort(rows, kind="stable") if rows[f]][:_FAMILIES]:
-        smaller = smaller | (family == member)
-        yield from (family == member, (family == member) | (term_like & inequality), smaller)
-    lengths = np.unique(count[count > 0])
-    for gap in np.argsort(lengths[:-1] / lengths[1:], kind="stable")[: _FAMILIES // 3]:
-        yield from (count > lengths[gap], (count > lengths[gap]) | (term_like & inequality))
+    term_like: Flags, inequality: Flags, crowded: Flags, length: Ints, family: Ints
+) -> Iterator[Flags]:
+    """Yield the sets of rows that might be the coupling rows."""
+    capacities = term_like & inequality
+    yield from (capacities, term_like, inequality, term_like | inequality, crowded)
+
+    # Constraint components, from the smallest up: alone, with the capacities, and with all smaller ones.
+    family_size = np.bincount(family, length > 0)
+    by_size = [member for member in np.argsort(family_size, kind="stable") if family_size[member]]
+    so_far = capacities
+    for member in by_size[:_FAMILIES]:
+        rows = family == member
+        so_far = so_far | rows
+        yield from (rows, rows | capacities, so_far)
+
+    # The rows above each of the widest gaps between row lengths.
+    lengths = np.unique(length[length > 0])
+    gaps = np.argsort(lengths[:-1] / lengths[1:], kind="stable")
+    for gap in gaps[: _FAMILIES // 3]:
+        longer = length > lengths[gap]
+        yield from (longer, longer | capacities)

@@ -17,51 +17,79 @@ _MOST_ROWS = 8  # A variable in more equalities than this is no arc, whatever is
 
 
 class Nesting(Unchanged):
+    """Subtracts `factor` times each `inner` row from the `outer` row that contains it."""
+
     def __init__(self, p: Polyhedron, inner: Ints, outer: Ints, factor: Floats) -> None:
         rows = p.matrix.shape[0]
-        self._taken = sp.csr_array((factor, (outer, inner)), (rows, rows))
-        rest = sp.csr_array(p.matrix - p.matrix.multiply((self._taken @ p.matrix).astype(bool)))
+        self._subtracted = sp.csr_array((factor, (outer, inner)), (rows, rows))
+        # The cancelled entries are removed by their places, so that no rounding is left in them.
+        cancelled = (self._subtracted @ p.matrix).astype(bool)
         shift = np.bincount(outer, factor * p.row_lower[inner], rows)
-        low, high = (
-            np.where(np.abs(side - shift) < 4 * EPSILON * np.abs(shift), 0.0, side - shift)
-            for side in (p.row_lower, p.row_upper)
+        self.reduced = replace(
+            p,
+            matrix=sp.csr_array(p.matrix - p.matrix.multiply(cancelled)),
+            row_lower=_shifted(p.row_lower, shift),
+            row_upper=_shifted(p.row_upper, shift),
         )
-        self.reduced = replace(p, matrix=rest, row_lower=low, row_upper=high)
 
     @staticmethod
     def find(p: Polyhedron) -> "Nesting | None":
+        """Return the reduction, or None if no equality contains a multiple of another."""
         a = keep_rows(p.matrix, p.row_lower == p.row_upper)
-        count = np.diff(a.indptr)
-        per_column = np.bincount(a.indices, minlength=a.shape[1])
-        crowded = (per_column > 2) & (per_column <= _MOST_ROWS)
-        inner = np.flatnonzero(
-            (np.bincount(entry_rows(a), ~crowded[a.indices], len(count)) == 0) & (count > 1)
-        )
+        inner, outer = _nested_pairs(a)
         if not len(inner):
             return None
-        columns = sp.csr_array(keep_entries(a, crowded[a.indices]).T)
-        overlap = sp.coo_array(a[inner].astype(bool).astype(float) @ columns.astype(bool))
-        inner = inner[overlap.row]
-        outer = overlap.col
-        nested = (overlap.data == count[inner]) & (count[outer] > count[inner])
-        order = np.argsort(-count[inner[nested]], kind="stable")
-        inner = inner[nested][order]
-        outer = outer[nested][order]
-        first = np.unique(outer, return_index=True)[1]
-        inner = inner[first]
-        outer = outer[first]
-        first = np.unique(inner, return_index=True)[1]
-        first = first[~np.isin(inner[first], outer)]
-        inner = inner[first]
-        outer = outer[first]
+        inner, outer = _disjoint_pairs(inner, outer)
         if not len(inner):
             return None
+
         contained = a[inner]
-        ratio = a[outer[entry_rows(contained)], contained.indices] / contained.data
+        pair = entry_rows(contained)
+        ratio = a[outer[pair], contained.indices] / contained.data
         factor = ratio[contained.indptr[:-1]]
-        uneven = np.abs(ratio / factor[entry_rows(contained)] - 1) > 4 * EPSILON
-        even = np.bincount(entry_rows(contained), uneven) == 0
-        return Nesting(p, inner[even], outer[even], factor[even]) if even.any() else None
+        differs = np.abs(ratio / factor[pair] - 1) > 4 * EPSILON
+        is_multiple = np.bincount(pair, differs) == 0
+        if not is_multiple.any():
+            return None
+        return Nesting(p, inner[is_multiple], outer[is_multiple], factor[is_multiple])
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
-        return y - self._taken.T @ y
+        return y - self._subtracted.T @ y
+
+
+def _shifted(side: Floats, shift: Floats) -> Floats:
+    """Return side − shift, with zero where only rounding is left."""
+    rest = side - shift
+    return np.where(np.abs(rest) < 4 * EPSILON * np.abs(shift), 0.0, rest)
+
+
+def _nested_pairs(a: sp.csr_array) -> tuple[Ints, Ints]:
+    """Pair inner rows with the longer rows that have all their variables, longest inner row first.
+
+    An inner row counts only if each of its variables is in too many rows to be an arc.
+    """
+    length = np.diff(a.indptr)
+    per_column = np.bincount(a.indices, minlength=a.shape[1])
+    crowded = (per_column > 2) & (per_column <= _MOST_ROWS)
+    all_crowded = np.bincount(entry_rows(a), ~crowded[a.indices], len(length)) == 0
+    candidates = np.flatnonzero(all_crowded & (length > 1))
+    if not len(candidates):
+        return candidates, candidates
+
+    columns = sp.csr_array(keep_entries(a, crowded[a.indices]).T)
+    overlap = sp.coo_array(a[candidates].astype(bool).astype(float) @ columns.astype(bool))
+    inner = candidates[overlap.row]
+    outer = overlap.col
+    nested = (overlap.data == length[inner]) & (length[outer] > length[inner])
+    order = np.argsort(-length[inner[nested]], kind="stable")
+    return inner[nested][order], outer[nested][order]
+
+
+def _disjoint_pairs(inner: Ints, outer: Ints) -> tuple[Ints, Ints]:
+    """Keep pairs of which no two share a row, preferring the earlier ones."""
+    first = np.unique(outer, return_index=True)[1]
+    inner = inner[first]
+    outer = outer[first]
+    first = np.unique(inner, return_index=True)[1]
+    first = first[~np.isin(inner[first], outer)]
+    return inner[first], outer[first]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.plugin.reading.polyhedron import (
     Polyhedron,
     components,
@@ -20,94 +20,81 @@ from pyomo_splt.plugin.reading.polyhedron import (
 )
 
 
-def _candidates(p: Polyhedron, nonlinear: Ints, kept: Ints) -> Ints:
-    """Entries whose variable is in no other equality and stands out in its row."""
-    a = p.matrix
-    row = entry_rows(p.matrix)
-    count = np.diff(a.indptr)
-    in_equality = (p.row_lower == p.row_upper)[row]
-    equalities = np.bincount(a.indices, in_equality, a.shape[1])
-    entry = np.flatnonzero(
-        in_equality & (equalities[a.indices] == 1) & (count[row] > 1) & ~kept[a.indices]
-    )
-    entry_row = row[entry]
-    column = a.indices[entry]
-    positive = np.bincount(row, a.data > 0, len(count))[entry_row]
-    alone_on_its_side = np.where(a.data[entry] > 0, positive, count[entry_row] - positive) == 1
-    elsewhere = np.minimum(np.bincount(a.indices, minlength=a.shape[1])[column], 9)
-    merit = 20 * nonlinear[column] + 40 * alone_on_its_side - elsewhere
-    best = np.full(len(count), -100)
-    np.maximum.at(best, entry_row, merit)
-    entry = entry[merit == best[entry_row]]
-    return entry[np.bincount(row[entry], minlength=len(count))[row[entry]] == 1]
-
-
 class Substitution:
-    """x = `forward`·x′ + `offset`, where x′ is x with the defined variables at zero."""
+    """Replaces totals by their definitions: x = `forward`·x′ + `offset`.
 
-    def __init__(self, p: Polyhedron, entry: Ints, nonlinear: Ints) -> None:
+    x′ is x with the totals at zero. `entry` has the place in the matrix of each total's entry in its
+    defining row, and `nonlinear` flags the variables in which the objective is curved.
+    """
+
+    def __init__(self, p: Polyhedron, entry: Ints, nonlinear: Flags) -> None:
         a = p.matrix
-        n = p.matrix.shape[1]
+        n = a.shape[1]
         self._matrix = a
         self.rows = entry_rows(a)[entry]
         self.columns = a.indices[entry]
         self._pivot = a.data[entry]
-        definitions, constant = _definitions(p, entry)
         defined = np.zeros(n, bool)
         defined[self.columns] = True
-        place = sp.csr_array(
-            (np.ones(len(entry)), (self.columns, np.arange(len(entry)))), (n, len(entry))
-        )
-        self.forward = sp.csr_array(place @ definitions + sp.diags_array(1.0 * ~defined))
+
+        definitions, constant = _definitions(p, entry)
+        count = len(entry)
+        place = sp.csr_array((np.ones(count), (self.columns, np.arange(count))), (n, count))
+        identity_of_others = sp.diags_array((~defined).astype(float))
+        self.forward = sp.csr_array(place @ definitions + identity_of_others)
         self.forward.eliminate_zeros()
         self.forward.sum_duplicates()
         self.offset = place @ constant
-        # A defining row becomes a row on the variable alone, and then follows the others.
+        self.nonlinear = self.forward.T.astype(bool) @ nonlinear
+
+        bounded = self._with_bounds_as_rows(p, *_needed_bounds(p, entry, definitions, constant))
+        matrix = bounded.matrix
+        shift = matrix @ self.offset
+        if defined[matrix.indices].any():
+            matrix = sp.csr_array(matrix @ self.forward)
+        self.reduced = replace(
+            p,
+            matrix=matrix,
+            row_lower=bounded.row_lower - shift,
+            row_upper=bounded.row_upper - shift,
+            lower=np.where(defined, 0.0, p.lower),
+            upper=np.where(defined, 0.0, p.upper),
+        )
+
+    def _with_bounds_as_rows(self, p: Polyhedron, low: Floats, high: Floats) -> Polyhedron:
+        """Replace each defining row by low ≤ total ≤ high, or by nothing if both are infinite."""
+        a = p.matrix
         is_defining = np.zeros(a.shape[0], bool)
         is_defining[self.rows] = True
-        low, high = _needed_bounds(p, entry, definitions, constant)
         needed = np.isfinite(low) | np.isfinite(high)
-        ones = np.ones(needed.sum()), (self.rows[needed], self.columns[needed])
-        rows = sp.csr_array(keep_rows(a, ~is_defining) + sp.csr_array(ones, shape=a.shape))
+        places = self.rows[needed], self.columns[needed]
+        on_totals = sp.csr_array((np.ones(needed.sum()), places), shape=a.shape)
         row_lower = p.row_lower.copy()
         row_upper = p.row_upper.copy()
         row_lower[self.rows] = low
         row_upper[self.rows] = high
-        shift = rows @ self.offset
-        matrix = sp.csr_array(rows @ self.forward) if defined[rows.indices].any() else rows
-        lower = np.where(defined, 0.0, p.lower)
-        upper = np.where(defined, 0.0, p.upper)
-        self.reduced = replace(
-            p,
-            matrix=matrix,
-            row_lower=row_lower - shift,
-            row_upper=row_upper - shift,
-            lower=lower,
-            upper=upper,
-        )
-        self.nonlinear = self.forward.T.astype(bool) @ nonlinear
+        matrix = sp.csr_array(keep_rows(a, ~is_defining) + on_totals)
+        return replace(p, matrix=matrix, row_lower=row_lower, row_upper=row_upper)
 
     @staticmethod
-    def find(p: Polyhedron, nonlinear: Ints, kept: Ints) -> "Substitution | None":
-        """Substitute where that frees blocks from one another, or at least adds no row. `kept` variables stay."""
-        a = p.matrix
+    def find(p: Polyhedron, nonlinear: Flags, kept: Flags) -> "Substitution | None":
+        """Substitute where that frees blocks from one another, or at least adds no row.
+
+        The `kept` variables stay. Returns None if there is nothing to substitute.
+        """
         entry = _candidates(p, nonlinear, kept)
         if not len(entry):
             return None
         definitions, constant = _definitions(p, entry)
         low, high = _needed_bounds(p, entry, definitions, constant)
-        worthwhile = (np.isinf(low) & np.isinf(high)) | (np.diff(definitions.indptr) == 1)
+        needs_no_row = np.isinf(low) & np.isinf(high)
+        is_alias = np.diff(definitions.indptr) == 1
+        worthwhile = needs_no_row | is_alias
         if not worthwhile.all():
-            others = np.ones(a.shape[0], bool)
-            others[entry_rows(a)[entry]] = False
-            equalities = keep_rows(a, others & (p.row_lower == p.row_upper))
-            apart = spans(definitions, components(equalities)[1])
-            row = entry_rows(definitions)
-            is_sum = np.bincount(row, definitions.data < 0, len(entry)) == 0
-            alone = np.bincount(keep_rows(a, others).indices, minlength=a.shape[1]) == 0
-            of_blocks = np.bincount(row, alone[definitions.indices], len(entry)) == 0
-            worthwhile |= apart & (is_sum | (of_blocks & nonlinear[a.indices[entry]]))
-        return Substitution(p, entry[worthwhile], nonlinear) if worthwhile.any() else None
+            worthwhile |= _frees_blocks(p, entry, definitions, nonlinear)
+        if not worthwhile.any():
+            return None
+        return Substitution(p, entry[worthwhile], nonlinear)
 
     def gradient(self, gradient: Floats, x: Floats) -> Floats:
         return self.forward.T @ gradient
@@ -117,14 +104,58 @@ class Substitution:
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
         """A defining row balances its variable's gradient, less what the variable's bounds bear."""
-        y, bound = y.copy(), y[self.rows]
+        of_bounds = y[self.rows]
+        y = y.copy()
         y[self.rows] = 0.0
-        y[self.rows] = ((gradient - self._matrix.T @ y)[self.columns] - bound) / self._pivot
+        reduced = gradient - self._matrix.T @ y
+        y[self.rows] = (reduced[self.columns] - of_bounds) / self._pivot
         return y
 
 
+def _candidates(p: Polyhedron, nonlinear: Flags, kept: Flags) -> Ints:
+    """Find the entries whose variable is in no other equality, and stands out in its row."""
+    a = p.matrix
+    row = entry_rows(a)
+    length = np.diff(a.indptr)
+    in_equality = (p.row_lower == p.row_upper)[row]
+    equalities = np.bincount(a.indices, in_equality, a.shape[1])
+    entry = np.flatnonzero(
+        in_equality & (equalities[a.indices] == 1) & (length[row] > 1) & ~kept[a.indices]
+    )
+
+    # A total is likely to be alone on its side of the row, to be curved, and to be in few rows.
+    entry_row = row[entry]
+    column = a.indices[entry]
+    positive = np.bincount(row, a.data > 0, len(length))[entry_row]
+    of_same_sign = np.where(a.data[entry] > 0, positive, length[entry_row] - positive)
+    appearances = np.minimum(np.bincount(a.indices, minlength=a.shape[1])[column], 9)
+    merit = np.where(of_same_sign == 1, 40, 0) + np.where(nonlinear[column], 20, 0) - appearances
+
+    best_merit = np.full(len(length), -100)
+    np.maximum.at(best_merit, entry_row, merit)
+    best = entry[merit == best_merit[entry_row]]
+    ties = np.bincount(row[best], minlength=len(length))
+    return best[ties[row[best]] == 1]
+
+
+def _frees_blocks(p: Polyhedron, entry: Ints, definitions: sp.csr_array, nonlinear: Flags) -> Flags:
+    """Flag the definitions that look like totals over several blocks."""
+    a = p.matrix
+    other_rows = np.ones(a.shape[0], bool)
+    other_rows[entry_rows(a)[entry]] = False
+    equalities = keep_rows(a, other_rows & (p.row_lower == p.row_upper))
+    spans_blocks = spans(definitions, components(equalities)[1])
+
+    definition = entry_rows(definitions)
+    is_sum = np.bincount(definition, definitions.data < 0, len(entry)) == 0
+    in_no_block = np.bincount(keep_rows(a, other_rows).indices, minlength=a.shape[1]) == 0
+    all_in_blocks = np.bincount(definition, in_no_block[definitions.indices], len(entry)) == 0
+    is_curved = nonlinear[a.indices[entry]]
+    return spans_blocks & (is_sum | (all_in_blocks & is_curved))
+
+
 def _definitions(p: Polyhedron, entry: Ints) -> tuple[sp.csr_array, Floats]:
-    """Each entry's variable as a row over the others, plus a constant."""
+    """Write each entry's variable as a row over the other variables, plus a constant."""
     a = p.matrix
     others = np.ones(p.matrix.nnz, bool)
     others[entry] = False
@@ -137,9 +168,10 @@ def _definitions(p: Polyhedron, entry: Ints) -> tuple[sp.csr_array, Floats]:
 def _needed_bounds(
     p: Polyhedron, entry: Ints, definitions: sp.csr_array, constant: Floats
 ) -> tuple[Floats, Floats]:
+    """Return each total's bounds, made infinite where its definition implies them."""
     least, most = p.activity(definitions)
     low = p.lower[p.matrix.indices[entry]]
     high = p.upper[p.matrix.indices[entry]]
-    return np.where(least + constant >= low, -np.inf, low), np.where(
-        most + constant <= high, np.inf, high
-    )
+    needed_low = np.where(least + constant >= low, -np.inf, low)
+    needed_high = np.where(most + constant <= high, np.inf, high)
+    return needed_low, needed_high
