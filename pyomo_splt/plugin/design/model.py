@@ -24,7 +24,7 @@ from pyomo_splt.plugin.design.functions import Functions
 from pyomo_splt.plugin.reading.components import check_components
 from pyomo_splt.traffic.assignment import solve_from
 from pyomo_splt.traffic.components.component import Traffic
-from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium
+from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium, check_intact
 from pyomo_splt.traffic.components.flows import unexpanded
 from pyomo_splt.traffic.projects.trials import answers
 from pyomo_splt.traffic.result import Result, record_of
@@ -53,7 +53,7 @@ class DesignModel:
         for flows in unexpanded(model):
             raise ModelError(f"Flows '{flows.name}' stands beside an Equilibrium; make it one too")
         for block in equilibria:
-            block._check_intact()
+            check_intact(block)
         self.equilibria = equilibria
         self.variables = [
             v for e in equilibria for v in (*e.flow.values(), *e.time.values(), e.total_time)

@@ -19,7 +19,7 @@ from pyomo_splt.traffic.instances.layers import Layer
 
 
 def closure_prices(roads: Roads, solution: Solution) -> Floats:
-    """By variable of the model: what a unit of each closed one is worth."""
+    """Return what a unit of each closed variable is worth, with zero for the model's other variables."""
     prices = np.zeros(len(roads.p.lower))
     closed = roads.closed()
     if not len(closed) or roads.instance.rule.spreads_trips:
@@ -32,6 +32,7 @@ def closure_prices(roads: Roads, solution: Solution) -> Floats:
 
 
 def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
+    """Return the price of each arc that is closed to this class, with zero for the other arcs."""
     assert solution.prices is not None
     layout = roads.instance.layout
     laid = roads.laid[layer.name]
@@ -45,7 +46,9 @@ def _arc_prices(roads: Roads, layer: Layer, solution: Solution) -> Floats:
     if laid.signed and solution.duals:  # Any origin's potentials make the open arcs' costs ≥ 0.
         potential = solution.duals[roads.span][origins[0]]
         cost += potential[layout.tail] - potential[layout.head]
-    prices[shut], cost = np.maximum(-cost[shut], 0.0), np.maximum(cost, 0.0)
+    # A closed arc's price first lifts its cost to zero, and then covers the largest saving.
+    prices[shut] = np.maximum(-cost[shut], 0.0)
+    cost = np.maximum(cost, 0.0)
     open_cost = np.where(np.isin(np.arange(len(cost)), shut), np.inf, cost)
     prices[shut] -= np.minimum(detours(roads.instance, layer, open_cost, cost, shut), 0.0)
     return prices

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, Sparse, stacked
+from pyomo_splt.core.arrays import Flags, Floats, Sparse, stacked
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
@@ -24,38 +24,33 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_rows
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.structure import Splitting, Structure
 from pyomo_splt.solvers.protocol import Snapshot
-from pyomo_splt.traffic.components.component import Solved
+from pyomo_splt.traffic.components.component import Solved, last_solved
 
 
 class Routing(Structure):
+    """Cuts a model with `Flows` into blocks. `roads` has what stands behind each Flows."""
+
     by_name = False
 
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain, Splitting())
         self.problem.routed = True
-        self._closures: Floats | None = None  # A structure serves one solve.
+        self._closures: Floats | None = None  # The closed variables' prices, once they are known.
         first = len(self.parts)
         for roads in self.roads:
-            roads.span = slice(first, first := first + len(roads.instance.origins))
+            roads.span = slice(first, first + len(roads.instance.origins))
+            first = roads.span.stop
 
     def _cut(self, p: Polyhedron) -> Blocking:
-        hidden = self.flat.hidden_variables()
-        n = len(p.lower)
-        positive = stacked((np.append(h.on_links, h.trips) for h in self.flat.hidden), int)
-        for column in positive[p.lower[positive] < 0][:1]:
-            name = self.flat.variables[column].name
-            raise ModelError(f"Var '{name}' of a Flows may not be negative")
+        """Cut the model's own variables into blocks, and add a block for each origin."""
+        self._refuse_negative_flows(p)
         has_terms = bool(self.terms.table.size or self.terms.joint)
         self.roads = [Roads(hidden, p, has_terms) for hidden in self.flat.hidden]
         self.origin_totals = [row for roads in self.roads for row in roads.take_origin_totals()]
         self._limited = np.sort(np.concatenate([roads.limited() for roads in self.roads]))
-        terms = self.terms.table
-        for roads in self.roads:
-            roads.first_term, terms = terms.size, joined(terms, roads.terms)
-        none = sp.csr_array((terms.size - self.terms.table.size, n))
-        totals = sp.vstack([self.terms.totals, none])
-        rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
-        coupled = Coupled.of(replace(p, matrix=rows), abs(rows) @ hidden > 0, terms, totals)
+
+        hidden = self.flat.hidden_variables()
+        coupled = self._coupled(p, hidden)
         for roads in self.roads:
             roads.weigh_choices(self.terms.cost, coupled.totals)
         found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
@@ -63,6 +58,7 @@ class Routing(Structure):
         totals = sp.csc_array(found.coupled.totals)
         columns = FlowColumns(self.terms.cost, totals, found.least_slope, found.builder.one_signed)
         for roads in self.roads:
+            # The totals of a Flows' own terms and hard capacities are flows, and so never negative.
             columns.one_signed[roads.first_term :][: roads.terms.size] = 1.0
             columns.one_signed[roads.first_row :][: len(roads.instance.capped)] = 1.0
         return found._replace(
@@ -70,12 +66,37 @@ class Routing(Structure):
             constant=sum(roads.constant for roads in self.roads),
         )
 
-    def _check_logit(self, hidden: Floats) -> None:
-        """Its method knows nothing but loadings and terms of their totals."""
-        others = [f"Var '{self.flat.variables[v].name}'" for v in np.flatnonzero(~hidden)[:1]]
-        plain = (roads for roads in self.roads if not roads.instance.rule.spreads_trips)
-        others += [f"Flows '{roads.hidden.flows.name}', which has none" for roads in plain]
-        others += ["a term that is no function of one sum of flows"] if self.terms.joint else []
+    def _refuse_negative_flows(self, p: Polyhedron) -> None:
+        columns = stacked((np.append(h.on_links, h.trips) for h in self.flat.hidden), int)
+        negative = columns[p.lower[columns] < 0]
+        if len(negative):
+            name = self.flat.variables[negative[0]].name
+            raise ModelError(f"Var '{name}' of a Flows may not be negative")
+
+    def _coupled(self, p: Polyhedron, hidden: Flags) -> Coupled:
+        """Append each Flows' own terms to the model's, and make each row on a Flows a coupling row."""
+        terms = self.terms.table
+        for roads in self.roads:
+            roads.first_term = terms.size
+            terms = joined(terms, roads.terms)
+        # A Flows' own terms are over its arcs, and have no entries in the model's variables.
+        no_entries = sp.csr_array((terms.size - self.terms.table.size, len(p.lower)))
+        totals = sp.vstack([self.terms.totals, no_entries])
+        rows = keep_rows(p.matrix, ~np.isin(np.arange(len(p.row_lower)), self.origin_totals))
+        on_flows = abs(rows) @ hidden > 0
+        return Coupled.of(replace(p, matrix=rows), on_flows, terms, totals)
+
+    def _check_logit(self, hidden: Flags) -> None:
+        """Refuse logit route choice beside anything but logit flows and terms of their totals."""
+        others = []
+        own_variables = np.flatnonzero(~hidden)
+        if len(own_variables):
+            others.append(f"Var '{self.flat.variables[own_variables[0]].name}'")
+        for roads in self.roads:
+            if not roads.instance.rule.spreads_trips:
+                others.append(f"Flows '{roads.hidden.flows.name}', which has none")
+        if self.terms.joint:
+            others.append("a term that is no function of one sum of flows")
         for roads, other in product(self.roads, others):
             refusal = (
                 f"the route_choice of '{roads.hidden.flows.name}' cannot be combined with {other}"
@@ -83,7 +104,7 @@ class Routing(Structure):
             roads.instance.needs_cheapest_routes(ModelError(refusal))
 
     def _with_limits(self, coupled: Coupled) -> Coupled:
-        """The bounds of flows become coupling rows, and so hold only in the end."""
+        """Turn the bounds of flows and the hard capacities into coupling rows, which hold only in the end."""
         p = coupled.p
         n = len(coupled.p.lower)
         limited = self._limited
@@ -103,6 +124,7 @@ class Routing(Structure):
         return coupled._replace(p=replace(p, lower=lower, upper=upper))
 
     def limit_name(self, i: int) -> str:
+        """Name the i-th of the bounds and hard capacities that became coupling rows."""
         if i < len(self._limited):
             return f"the bounds of {self.flat.variables[self._limited[i]].name}"
         capped = np.concatenate([roads.hidden.flow[roads.instance.capped] for roads in self.roads])
@@ -113,24 +135,31 @@ class Routing(Structure):
         return bool(self.parts) or any(roads.wants_potentials for roads in self.roads)
 
     def start(self, values: Floats | None) -> Snapshot:
+        """Start from the variables' values, and from the flows and multipliers that were last loaded."""
         if values is None:
             return Snapshot()
-        last = [hidden.flows._solved for hidden in self.flat.hidden if hidden.flows._solved]
-        known = last[0].multipliers if last else {}
-        names = self.problem.coupling if known else ()
-        multipliers = np.array([known.get(name, 0.0) for name in names]) if known else None
+        loaded = (last_solved(hidden.flows) for hidden in self.flat.hidden)
+        last = next((solved for solved in loaded if solved), None)
+        multipliers = None
+        if last and last.multipliers:
+            multipliers = np.array(
+                [last.multipliers.get(name, 0.0) for name in self.problem.coupling]
+            )
         return Snapshot(self.guess(np.where(np.isfinite(values), values, 0.0)), multipliers)
 
     def restart(self, last: Solution, x: Floats) -> Snapshot:
+        """Start the model's own blocks from x, and the origins from an earlier attempt's solution."""
         assert last.point is not None
         origins = last.point[len(last.point) - len(self.cut.further) :]
         return Snapshot(Sparse.join([super().guess(x), *origins]))
 
     def guess(self, x: Floats) -> Sparse:
+        """Return a point for every block, from the variables' values and the last loaded flows."""
         inside = np.clip(x, self.p.lower, self.p.upper)
         return Sparse.join([super().guess(x), *(roads.guess(inside) for roads in self.roads)])
 
     def point(self, blocks: Sequence[Sparse]) -> Floats:
+        """Return the variables' values, given every block's point."""
         x = super().point(blocks)
         for roads in self.roads:
             roads.fill(x, blocks[roads.span])
@@ -143,13 +172,15 @@ class Routing(Structure):
         return size
 
     def multipliers(self, solution: Solution) -> Multipliers:
+        """Add the prices of closed links, of bounds on flows and of trips to the model's own."""
         assert solution.prices is not None
         y, beyond, whole = super().multipliers(solution)
         beyond -= self._closure_prices(solution)
-        first = self.cut.coupled.curved + len(self.row_size)
-        beyond[self._limited] = -solution.prices[first:][: len(self._limited)]
+        first_limit = self.cut.coupled.curved + len(self.row_size)
+        beyond[self._limited] = -solution.prices[first_limit:][: len(self._limited)]
         for roads in self.roads:
-            whole[roads.hidden.on_links] = whole[roads.hidden.choice_cost] = True
+            whole[roads.hidden.on_links] = True
+            whole[roads.hidden.choice_cost] = True
             roads.price_trips(solution, y, beyond)
         return Multipliers(y, beyond, whole)
 
@@ -159,6 +190,7 @@ class Routing(Structure):
         return self._closures
 
     def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:
+        """Return each Flows' result, with the multipliers from which a later solve may start."""
         assert solution.prices is not None
         names = self.problem.coupling
         curved = self.cut.coupled.curved

@@ -82,10 +82,9 @@ def _read(arcs: Arcs, likely_trips: Flags, hub: int | None, fewer_than: float) -
     suppliers = [node for node in np.flatnonzero(arcs.demand < 0)[:3].tolist() if node != hub]
     if len(suppliers) > 1 or fewer_than == 0:
         return None
+    source = hub or 0  # With no supplier, the hub is the source, or else any node is.
     if suppliers:
         source = suppliers[0]
-    else:
-        source = 0 if hub is None else hub
 
     is_trip = (arcs.tail == hub) ^ (arcs.head == hub)
     if hub is None or hub == source:

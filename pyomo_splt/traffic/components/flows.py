@@ -1,10 +1,15 @@
-"""`Flows`: a Pyomo block that shows link totals and trips, and keeps each origin's flows out of Pyomo."""
+"""`Flows`: a Pyomo block that shows link totals and trips, and keeps each origin's flows out of Pyomo.
 
-from collections.abc import Iterable, Iterator
-from itertools import chain, filterfalse
-from typing import Any
+Until a Flows is expanded, guard rows stand for its hidden rows: other solvers refuse them, and they
+show whether a transformation has changed its variables. The solver uses the functions below the class.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Unpack
 
 import numpy as np
+from pyomo.core import Any as AnyIndex
 from pyomo.core import (
     Constraint,
     ConstraintList,
@@ -16,8 +21,11 @@ from pyomo.core import (
     value,
 )
 from pyomo.core import Expression as PyomoExpression
-from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.block import BlockData, ScalarBlock
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.expression import ScalarExpression
+from pyomo.core.base.var import IndexedVar, VarData
+from pyomo.core.expr import EqualityExpression
 
 from pyomo_splt.core.errors import ModelError, OptionError, warn
 from pyomo_splt.core.values import switch
@@ -30,7 +38,10 @@ from pyomo_splt.traffic.components.component import (
     unwritable,
 )
 from pyomo_splt.traffic.components.inputs import Inputs
-from pyomo_splt.traffic.components.lazy_trips import LazyTrips, PairIndex
+from pyomo_splt.traffic.components.keywords import Algebra, FlowsKeywords
+from pyomo_splt.traffic.components.pairs import PairIndex
+from pyomo_splt.traffic.data.keywords import NetworkSource
+from pyomo_splt.traffic.data.keywords import Traffic as Demand
 from pyomo_splt.traffic.formats import graphs
 from pyomo_splt.traffic.formats.blanks import Lacking
 from pyomo_splt.traffic.formats.reading import read_network
@@ -38,9 +49,11 @@ from pyomo_splt.traffic.instances.origins import GROWTH
 from pyomo_splt.traffic.result import record_of
 
 VARIABLES = ("flow", "class_flow", "turn_time", "trips", "_choice_cost")
+# The components that hold guard rows, each with the Vars that its rows list.
 _GUARDS = {
     "needs_splt_expand": ("flow", "turn_time", "_choice_cost"),
     "_hides_classes": ("class_flow",),
+    "_hides_trips": ("trips",),
 }
 
 
@@ -52,58 +65,145 @@ class UnexpandedFlows(ScalarBlock):
 
 
 class _Cost(ScalarExpression):
-    """Its terms are built when somebody looks at them, which the solver seldom needs to."""
+    """A Flows' cost, whose terms are built only when they are looked at. The solver seldom looks."""
 
     _is_built = False
 
     def _build(self) -> None:
         if not self.is_constructed():
             return
-        if not (flows := _as_flows(self.parent_block()))._is_expanded:
-            flows._refresh()
+        flows = _as_flows(self.parent_block())
+        if not flows._is_expanded:
+            refresh(flows)
         if not self._is_built:
             self.set_value(flows._cost_terms())
             self._is_built = True
 
     @property
-    def args(self) -> Any:
+    def args(self) -> Sequence[Algebra]:
         self._build()
         return super().args
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: object, **keywords: object) -> float | None:
         self._build()
         return super().__call__(*arguments, **keywords)
 
 
-class Flows(Traffic):
-    """Traffic from each origin, for the inputs and model settings of `assign`.
+class _LazyTrips(IndexedVar):
+    """The `trips` of a Flows with a demand model, whose members are built as they are used.
 
-    `flow[link]` and `class_flow[class, link]` are Vars, and `time[link]` and `cost` are Expressions. With
-    `variable_demand`, `trips[class, origin, destination]` are Vars too. Where turns have penalties, the Var
-    `turn_time` is their total. With a `demand_model`, `cost` includes its terms, and a pair's `trips` is built
-    when it is first used. With a `route_choice`, `cost` is Fisk's objective. `extra_cost`, `capacity` and
-    `free_flow_time` map links to expressions in mutable Params, which may stand for trips too.
-    Each solve takes their present values.
+    As with any sparse Var, iteration gives the members that exist. A slice first builds those that it matches.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(AnyIndex, dense=False, within=NonNegativeReals)
+
+    def __getitem__(self, key: object) -> VarData:
+        flows = self.parent_block()
+        parts = key if isinstance(key, tuple) else (key,)
+        if any(part is Ellipsis or isinstance(part, slice) for part in parts):
+            for pair in flows._pairs.matching(parts):
+                self[pair]  # Looking a member up builds it.
+        elif key not in self:
+            q, k = flows._pairs.find(key)
+            flows._adopt(super().__getitem__(key), q, k)
+        return super().__getitem__(key)
+
+
+class Flows(Traffic):
+    """A Pyomo block with the traffic on a network, for use in your own objective and rows.
+
+    Pyomo sees only the links' totals and the trips. Each origin's flows stay inside the solver
+    ``splt``, so the model is small and quick to build. For another solver, first apply the
+    transformation ``splt.expand``.
+
+    Parameters
+    ----------
+    network : Network, path, frame or graph
+        The roads, as for ``assign``. A graph may lack times or capacities, and the block then has
+        no ``time`` or ``cost``.
+    demand : Demand, path, mapping, TrafficClass or a list of TrafficClass
+        The trips, as for ``assign``. A mapping's trips may be expressions in mutable Params.
+    variable_demand : bool, default False
+        Whether each pair's trips are a Var.
+    extra_cost, capacity, free_flow_time : mapping, optional
+        Expressions in mutable Params for some links, each named by its position or its two nodes.
+        An extra cost, such as a toll, is added to the link's cost. The others replace its figures.
+        Each solve takes the Params' present values.
+    **settings
+        The keywords of ``assign`` that shape the model, such as ``turns`` and ``demand_model``.
+
+    Attributes
+    ----------
+    links : RangeSet
+        The links' positions in the network.
+    classes : Set
+        The names of the classes.
+    flow : Var
+        ``flow[link]`` is in passenger-car equivalents. A link is a position, or two nodes.
+    class_flow : Var
+        ``class_flow[class, position]`` is in vehicles.
+    time : Expression
+        ``time[link]`` is the link's travel time.
+    cost : Expression
+        What ``assign`` minimises. It includes the terms of a ``demand_model``, and with a
+        ``route_choice`` it is Fisk's objective.
+    trips : Var
+        ``trips[class, origin, destination]`` exists with ``variable_demand`` or a ``demand_model``.
+        With a demand model, a pair's Var is built when it is first used.
+    pairs : Set
+        The indices of ``trips``.
+    turn_time : Var
+        The total of the turns' penalties. It exists only where turns have penalties.
+
+    See Also
+    --------
+    Equilibrium : Traffic in which drivers answer a design.
+    build_model : A plain Pyomo model, with every origin's flows written out.
+
+    Examples
+    --------
+    Find the equilibrium when the direct road may take only 600 vehicles.
+
+    >>> import networkx as nx
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_splt import traffic
+    >>> roads = nx.DiGraph()
+    >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+    >>> roads.add_edge("home", "park", free_flow_time=8, capacity=1000)
+    >>> roads.add_edge("park", "work", free_flow_time=8, capacity=1000)
+    >>> m = pyo.ConcreteModel()
+    >>> m.roads = traffic.Flows(roads, {("home", "work"): 1000})
+    >>> m.limit = pyo.Constraint(expr=m.roads.flow["home", "work"] <= 600)
+    >>> m.goal = pyo.Objective(expr=m.roads.cost)
+    >>> _ = pyo.SolverFactory("splt").solve(m)
+    >>> round(m.roads.flow["home", "park"].value)
+    400
     """
 
     def __init__(
-        self, network: Any, demand: Any, *, variable_demand: bool = False, **settings: Any
+        self,
+        network: NetworkSource,
+        demand: Demand,
+        *,
+        variable_demand: bool = False,
+        **settings: Unpack[FlowsKeywords],
     ) -> None:
         variable_demand = switch(variable_demand, "variable_demand")
         network, no_delays = _with_any_delays(network, settings.get("delays"))
         if settings.get("built") is not None:
             raise OptionError("a Flows is convex, and has no links to be built; use an Equilibrium")
-        super().__init__(Inputs(network, demand, settings))
-        self._no_delays = no_delays
+        super().__init__(Inputs(network, demand, dict(settings)))
+        self._no_delays = no_delays  # Why the network has no delays, if it has none.
         self._variable_demand = variable_demand
-        self._times: list[Any] = []  # As they were built.
-        self._values = np.zeros(0)  # Of the inputs, in the instance.
-        self._refresh()
+        self._times: list[Algebra] = []  # What each link's `time` was built as, to notice edits.
+        self._values = np.zeros(0)  # The values of the inputs that the instance was made with.
+        refresh(self)
         instance = self._instance
         if any(layer.finite_penalty.any() for layer in instance.layers):
             self.turn_time = Var(within=NonNegativeReals)
         if not self._no_delays:
-            # `objective.expr += term` would alter a named expression, so the lazy one stands behind it.
+            # `objective.expr += term` would alter a named expression, so `cost` only wraps the lazy one.
             self._own_cost = _Cost()
             self.cost = PyomoExpression(expr=self._own_cost)
         if variable_demand:
@@ -115,24 +215,24 @@ class Flows(Traffic):
             self.trips = Var(self.pairs, within=NonNegativeReals, initialize=listed)
         elif instance.has_models:
             self._pairs = PairIndex(instance)
-            self.trips = LazyTrips()
-        # It stands for the terms of all pairs, or of all routes.
+            self.trips = _LazyTrips()
         if instance.has_choice_terms:
+            # One Var stands for the demand models' terms of all pairs, or for logit's of all routes.
             self._choice_cost = Var()
         self.unexpanded = UnexpandedFlows()
         self.needs_splt_expand = Constraint(rule=_guard)
         if "trips" in self.__dict__:
             self._hides_trips = ConstraintList(rule=_trips_guard)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Component:
+        """Build `time`, `pairs` and `class_flow` when they are first used."""
         if name in ("time", "cost") and self.__dict__.get("_no_delays"):
             raise ModelError(f"'{self.name}.{name}' needs delays, but {self._no_delays}")
         if name == "time" and "flow" in self.__dict__:
             self.time = LinkExpression(self.links, rule=_time)
         elif name == "pairs" and "_pairs" in self.__dict__:
-            self.pairs = Set(
-                initialize=list(algebra.listed_trips(self._instance, every=False)), dimen=3
-            )
+            listed = algebra.listed_trips(self._instance, every=False)
+            self.pairs = Set(initialize=list(listed), dimen=3)
         elif name == "class_flow" and "flow" in self.__dict__:
             self.class_flow = Var(self.classes, self.links, within=NonNegativeReals)
             if not self._is_expanded:
@@ -144,156 +244,200 @@ class Flows(Traffic):
 
     @property
     def _why_unsolved(self) -> str:
-        return (
-            "is expanded, so its flows are in `x`" if self._is_expanded else super()._why_unsolved
-        )
-
-    def _refresh(self) -> None:
-        """Bring the instance, `cost` and `time` up to the Params' values, where those have changed."""
-        for expression in filterfalse(is_fixed, self._inputs.expressions):
-            raise ModelError(
-                f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
-                "steer the drivers; use traffic.Equilibrium"
-            )
-        values = np.array([value(expression) for expression in self._inputs.expressions], float)
-        if np.array_equal(values, self._values):
-            return
-        self._instance = self._inputs.instance(values)
-        self._values = values
-        if "_own_cost" in self.__dict__:
-            self._own_cost._is_built = False
-        links = self._inputs.links
-        if self._times:
-            for a in np.union1d(links["capacity"], links["free_flow_time"]).tolist():
-                if _is_same(self.time[a].arg(0), self._times[a]):
-                    self._times[a] = algebra.link_time(self._instance.delays, a, self.flow[a])
-                    self.time[a].set_value(self._times[a])
+        if self._is_expanded:
+            return "is expanded, so its flows are in `x`"
+        return super()._why_unsolved
 
     @property
     def _is_expanded(self) -> bool:
         return "unexpanded" not in self.__dict__
 
-    def _cost_terms(self) -> Any:
+    def _cost_terms(self) -> Algebra:
+        """Write out the cost: the delays, the fixed costs, and the Vars for turns and choices."""
         if not self._is_expanded:
-            self._check_intact(cost_is_used=False)
+            check_intact(self, cost_is_used=False)
         instance = self._instance
         fixed = (
             layer.pce * float(layer.fixed_cost[a]) * self.class_flow[layer.name, a]
             for layer in instance.layers
             for a in np.flatnonzero(np.nan_to_num(layer.fixed_cost, posinf=0.0)).tolist()
         )
-        others = (self.component(name) for name in ("turn_time", "_choice_cost"))
-        return (
-            algebra.delay_cost(instance, self.flow)
-            + sum(fixed)
-            + sum(other for other in others if other is not None)
-        )
+        others = _present(self, "turn_time", "_choice_cost")
+        return algebra.delay_cost(instance, self.flow) + sum(fixed) + sum(others)
 
-    def _adopt(self, key: Any, trips: Any, q: int, k: int) -> None:
-        """A pair's variable has just been built."""
+    def _adopt(self, trips: VarData, q: int, k: int) -> None:
+        """Give the new Var of origin q's pair k its value and its guard."""
         instance = record_of(self._solved.result).instance if self._solved else self._instance
-        trips.set_value(float(instance.origins[q].trips[k]), True)
+        trips.set_value(float(instance.origins[q].trips[k]), skip_validation=True)
         if not self._is_expanded:
             self._hides_trips.add(unwritable([self._ticket, trips]))
 
-    def _guards(self) -> list[Any]:
-        return [row for row in map(self.component, (*_GUARDS, "_hides_trips")) if row is not None]
-
-    def _check_intact(self, cost_is_used: bool) -> None:
-        """The guards stand for the hidden rows, so whatever rewrites rows leaves its mark on them."""
-        for name, covered in (*_GUARDS.items(), ("_hides_trips", ("trips",))):
-            variables = list(members(self, *covered))
-            rows = list(members(self, name))
-            found = [v for row in rows for v in guarded(row.body)[1:]]
-            if not are_same(found, variables) or self.component("flow") is None:
-                raise ModelError(
-                    f"a transformation has scaled, renamed or replaced the variables of Flows "
-                    f"'{self.name}', and cannot reach its hidden rows; apply 'splt.expand' first"
-                )
-        if cost_is_used and (edited := self._edited_time()):
-            raise ModelError(
-                f"'{edited}' was edited, but '{self.name}.cost' has the network's own delays; "
-                "change the network, or add a term in `flow` to the objective"
-            )
+    def _rebuild_times(self) -> None:
+        """Rewrite `time` for the links whose figures are expressions, unless the user edited it."""
+        links = self._inputs.links
+        for a in np.union1d(links["capacity"], links["free_flow_time"]).tolist():
+            if _is_same(self.time[a].arg(0), self._times[a]):
+                self._times[a] = algebra.link_time(self._instance.delays, a, self.flow[a])
+                self.time[a].set_value(self._times[a])
 
     def _edited_time(self) -> str:
-        pairs = zip(members(self, "time"), self._times, strict=False)
-        return next((now.name for now, built in pairs if not _is_same(now.arg(0), built)), "")
+        """Return the name of the first `time` that the user has edited, or ""."""
+        for time, built in zip(members(self, "time"), self._times, strict=False):
+            if not _is_same(time.arg(0), built):
+                return time.name
+        return ""
 
     def _load_class_flows(self) -> None:
-        if self._solved:
-            for name, flow in self._solved.result.class_flow.items():
-                for a, amount in enumerate(flow.tolist()):
-                    if not self.class_flow[name, a].fixed:
-                        self.class_flow[name, a].set_value(amount, True)
+        """Give a newly built `class_flow` the values of the loaded solution, if there is one."""
+        if not self._solved:
+            return
+        for name, flow in self._solved.result.class_flow.items():
+            for a, amount in enumerate(flow.tolist()):
+                if not self.class_flow[name, a].fixed:
+                    self.class_flow[name, a].set_value(amount, skip_validation=True)
 
-    def _expand(self) -> None:
-        refusal = ModelError(f"Flows '{self.name}' has a route_choice, and so cannot be expanded")
-        self._instance.needs_cheapest_routes(refusal)
-        self._check_intact(cost_is_used=False)
-        self._refresh()
-        if not all(map(is_constant, self._inputs.expressions)):
-            warn(
-                f"'{self.name}' is expanded at its Params' present values, and will not follow them"
+
+def refresh(flows: Flows) -> None:
+    """Bring the instance, `cost` and `time` up to the Params' values, where those have changed."""
+    expressions = flows._inputs.expressions
+    for expression in expressions:
+        if not is_fixed(expression):
+            raise ModelError(
+                f"a Flows' inputs may hold Params, but {expression} has a Var, by which the objective could "
+                "steer the drivers; use traffic.Equilibrium"
             )
-        if edited := self._edited_time():
-            warn(f"'{edited}' was edited, which `cost` does not follow")
-        self.del_component("unexpanded")
-        algebra.add_flows_by_origin(self, self._instance, every=self._variable_demand)
-        terms = algebra.demand_cost(self, self._instance)
-        self.del_component("_choice_cost")
-        if not self._no_delays:
-            self._own_cost._build()
-            if self._instance.has_models:
-                self._own_cost.set_value(self._cost_terms() + terms)
-        by_class = {
-            name: [key for key in self.commodities if key[0] == name] for name in self.classes
-        }
-        self.class_total = Constraint(
-            self.classes,
-            self.links,
-            rule=lambda b, name, a: (
-                b.class_flow[name, a] == sum(b.x[(*key, a)] for key in by_class[name])
-            ),
+    values = np.array([value(expression) for expression in expressions], float)
+    if np.array_equal(values, flows._values):
+        return
+    flows._instance = flows._inputs.instance(values)
+    flows._values = values
+    if "_own_cost" in flows.__dict__:
+        flows._own_cost._is_built = False
+    if flows._times:
+        flows._rebuild_times()
+
+
+def check_intact(flows: Flows, cost_is_used: bool) -> None:
+    """Refuse a Flows whose variables were transformed, or whose `cost` would ignore an edited `time`."""
+    for name, covered in _GUARDS.items():
+        # A guard's first variable is the ticket.
+        listed = [v for row in members(flows, name) for v in guarded(row.body)[1:]]
+        if not are_same(listed, members(flows, *covered)) or flows.component("flow") is None:
+            raise ModelError(
+                f"a transformation has scaled, renamed or replaced the variables of Flows "
+                f"'{flows.name}', and cannot reach its hidden rows; apply 'splt.expand' first"
+            )
+    if cost_is_used and (edited := flows._edited_time()):
+        raise ModelError(
+            f"'{edited}' was edited, but '{flows.name}.cost' has the network's own delays; "
+            "change the network, or add a term in `flow` to the objective"
         )
-        if "turn_time" in self.__dict__:
-            self.turn_total = Constraint(
-                expr=self.turn_time == algebra.turn_time(self, self._instance)
-            )
-        for name in (*_GUARDS, "_hides_trips", "_ticket"):
-            self.del_component(name)
-        self._solved = None
 
 
-def members(flows: Any, *names: str) -> Iterable[Any]:
-    """Of those components that are built, in the order of their index. `values()` would walk that set."""
-    built = (component for component in map(flows.component, names) if component is not None)
-    return chain.from_iterable(component._data.values() for component in built)
+def expand(flows: Flows) -> None:
+    """Write out each origin's flows and their rows, and remove the guards."""
+    refusal = ModelError(f"Flows '{flows.name}' has a route_choice, and so cannot be expanded")
+    flows._instance.needs_cheapest_routes(refusal)
+    check_intact(flows, cost_is_used=False)
+    refresh(flows)
+    if not all(map(is_constant, flows._inputs.expressions)):
+        warn(f"'{flows.name}' is expanded at its Params' present values, and will not follow them")
+    if edited := flows._edited_time():
+        warn(f"'{edited}' was edited, which `cost` does not follow")
+
+    instance = flows._instance
+    flows.del_component("unexpanded")
+    algebra.add_flows_by_origin(flows, instance, every=flows._variable_demand)
+    demand_terms = algebra.demand_cost(flows, instance)
+    flows.del_component("_choice_cost")
+    if not flows._no_delays:
+        flows._own_cost._build()
+        if instance.has_models:
+            flows._own_cost.set_value(flows._cost_terms() + demand_terms)
+    _add_class_totals(flows)
+    if "turn_time" in flows.__dict__:
+        flows.turn_total = Constraint(expr=flows.turn_time == algebra.turn_time(flows, instance))
+    for name in (*_GUARDS, "_ticket"):
+        flows.del_component(name)
+    flows._solved = None
 
 
-def _guard(flows: Any) -> Any:
+def _add_class_totals(flows: Flows) -> None:
+    """Add the rows that make each `class_flow` the sum of its origins' flows."""
+    by_class = {
+        name: [key for key in flows.commodities if key[0] == name] for name in flows.classes
+    }
+
+    def class_total(block: Flows, name: str, a: int) -> EqualityExpression:
+        return block.class_flow[name, a] == sum(block.x[(*key, a)] for key in by_class[name])
+
+    flows.class_total = Constraint(flows.classes, flows.links, rule=class_total)
+
+
+def guards(flows: Flows) -> list[Component]:
+    """List the Constraints that stand for the Flows' hidden rows."""
+    return _present(flows, *_GUARDS)
+
+
+def own_cost(flows: Flows) -> ScalarExpression | None:
+    """Return the lazily built expression behind `cost`, or None if the network has no delays."""
+    return flows.component("_own_cost")
+
+
+def has_variable_demand(flows: Flows) -> bool:
+    """Tell whether every pair's trips are a Var."""
+    return flows._variable_demand
+
+
+def pair_index(flows: Flows) -> PairIndex | None:
+    """Return the index of a demand model's pairs, or None if `trips` is not built lazily."""
+    return flows.__dict__.get("_pairs")
+
+
+def is_expanded_flows(block: BlockData) -> bool:
+    """Tell whether the block is a Flows whose origins' flows are written out."""
+    return isinstance(block, Flows) and block._is_expanded
+
+
+def _present(flows: Flows, *names: str) -> list[Component]:
+    """List those of the named components that have been built."""
+    return [component for component in map(flows.component, names) if component is not None]
+
+
+def members(flows: Flows, *names: str) -> Iterable[ComponentData]:
+    """Iterate over the members of those named components that have been built."""
+    # Pyomo's `values()` would walk the whole index set, however few members exist.
+    return chain.from_iterable(component._data.values() for component in _present(flows, *names))
+
+
+def _guard(flows: Flows) -> EqualityExpression:
     return unwritable([flows._ticket, *members(flows, *_GUARDS["needs_splt_expand"])])
 
 
-def _class_guard(flows: Any) -> Any:
+def _class_guard(flows: Flows) -> EqualityExpression:
     return unwritable([flows._ticket, *members(flows, "class_flow")])
 
 
-def _trips_guard(flows: Any) -> Iterator[Any]:
+def _trips_guard(flows: Flows) -> Iterator[EqualityExpression]:
     yield unwritable([flows._ticket, *members(flows, "trips")])
 
 
-def _is_same(now: Any, built: Any) -> bool:
+def _is_same(now: Algebra, built: Algebra) -> bool:
+    """Tell whether an expression is the very one that was built, or an equal number."""
     return now is built or (isinstance(now, float) and isinstance(built, float) and now == built)
 
 
-def _time(flows: Any, a: int) -> Any:
-    flows._times.append(algebra.link_time(flows._instance.delays, a, flows.flow[a]))
-    return flows._times[-1]
+def _time(flows: Flows, a: int) -> Algebra:
+    """Build link a's time, and remember it, so that an edit can be noticed."""
+    time = algebra.link_time(flows._instance.delays, a, flows.flow[a])
+    flows._times.append(time)
+    return time
 
 
-def _with_any_delays(network: Any, delays: Any) -> tuple[Any, str]:
-    """A graph may lack times or capacities. Also returns why there are then no delays."""
+def _with_any_delays(
+    network: NetworkSource, delays: Mapping[str, str] | None
+) -> tuple[NetworkSource, str]:
+    """Read a graph even if it lacks times or capacities. Also return why it then has no delays."""
     if not hasattr(network, "edges"):
         return network, ""
     try:
@@ -302,7 +446,8 @@ def _with_any_delays(network: Any, delays: Any) -> tuple[Any, str]:
         return read_network(graphs.without_delays(network), delays=delays), str(refusal)
 
 
-def _as_flows(block: Any) -> Flows:
+def _as_flows(block: BlockData) -> Flows:
+    """Return a block that has a Flows' components, and refuse it if it is no Flows itself."""
     if not isinstance(block, Flows):
         raise ModelError(
             f"the rule of Block '{block.name}' returned a Flows, of which Pyomo keeps only the parts; "
@@ -311,23 +456,27 @@ def _as_flows(block: Any) -> Flows:
     return block
 
 
-def unexpanded(model: Any) -> list[Any]:
-    """The active Flows of a model that still hide their origins' flows."""
-    blocks = model.block_data_objects(active=True)
+def unexpanded(model: BlockData) -> list[Flows]:
+    """List the active Flows of a model that still hide their origins' flows."""
     return [
-        _as_flows(b) for b in blocks if isinstance(b.__dict__.get("unexpanded"), UnexpandedFlows)
+        _as_flows(block)
+        for block in model.block_data_objects(active=True)
+        if isinstance(block.__dict__.get("unexpanded"), UnexpandedFlows)
     ]
 
 
-def owners(variables: Iterable[Any]) -> list[Any]:
-    """The Flows that hide flows behind any of these variables."""
-    parents = {
-        id(parent): parent for v in variables if (parent := v.parent_component()) is not None
-    }
-    blocks = (component.parent_block() for component in parents.values())
-    found = {id(b): b for b in blocks if isinstance(b, Flows) and not b._is_expanded}
+def owners(variables: Iterable[VarData]) -> list[Flows]:
+    """List the active Flows that hide flows behind any of these variables."""
+    parents = (variable.parent_component() for variable in variables)
+    components = {id(parent): parent for parent in parents if parent is not None}
+    found = {}
+    for component in components.values():
+        block = component.parent_block()
+        if isinstance(block, Flows) and not block._is_expanded:
+            found[id(block)] = block
     return [flows for flows in found.values() if _is_active(flows)]
 
 
-def _is_active(block: Any) -> bool:
+def _is_active(block: BlockData | None) -> bool:
+    """Tell whether the block and all blocks above it are active."""
     return block is None or (block.active and _is_active(block.parent_block()))

@@ -1,153 +1,208 @@
 """The inputs of a `Flows` or an `Equilibrium` that are Pyomo expressions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyomo.core import value
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.errors import InputError, ModelError, OptionError
 from pyomo_splt.core.values import is_number, plain, refusal
+from pyomo_splt.traffic.components.keywords import Algebra, ByLink
+from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.ids import as_id
+from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
 from pyomo_splt.traffic.data.network import LinkIndex, Network, describe
 from pyomo_splt.traffic.data.settings import Settings, as_classes
 from pyomo_splt.traffic.instances.instance import Instance, as_network
 
 BY_LINK = ("extra_cost", "capacity", "free_flow_time")
-# Of all trips. A capacity of zero stands for this one, so that the link keeps its derivative and next to no flow.
+# A capacity of zero is replaced by this share of all trips, so that the link keeps its derivative.
 _LEAST_CAPACITY = 1e-10
+
+# The trips that are expressions: by class, and then by origin and destination.
+_VaryingTrips = dict[str, dict[tuple[Hashable, Hashable], Algebra]]
 
 
 class Inputs:
-    """`expressions` has those of each of `BY_LINK` in turn, and then those of the trips."""
+    """A network and a demand in which some figures are expressions.
 
-    def __init__(self, network: Any, demand: Any, keywords: dict[str, Any]) -> None:
+    `base` is the instance with numbers in their place. `expressions` has those of each of `BY_LINK`
+    in turn, for the positions in `links`, and then those of the trips, for the `pairs`. Each row of
+    `pairs` is an origin's number and a place among its destinations. `buildable` has the links that
+    may be built, and `built` for each the expression that is 1 if it is open.
+
+    Stored checkpoints hold a digest of these attributes, so their names and contents must stay.
+    """
+
+    def __init__(self, network: NetworkSource, demand: Traffic, keywords: dict[str, Any]) -> None:
         given = {name: keywords.pop(name, None) for name in BY_LINK}
         built = keywords.pop("built", None)
         settings = Settings.parse(keywords)
-        self.expressions = list[Any]()
+        self.expressions = list[Algebra]()
         network = as_network(network, settings.delays)
-        # The links to be built, and for each what is 1 if it is open.
         self.buildable, self.built = _on_links(network, "built", built)
         self.links = {}
         for name, mapping in given.items():
             self.links[name], expressions = _on_links(network, name, mapping)
             self.expressions += expressions
-        for name in BY_LINK[1:]:  # A link that the file closes may be one to build.
-            column = getattr(network, name).copy()
-            usable = np.isfinite(column) & ((column > 0) | (name != "capacity"))
-            column[shut := self.links[name][~usable[self.links[name]]]] = 1.0
-            lacks_times = len(shut) > 0  # That of the last column.
-            network = replace(network, **{name: column})
-        classes = as_classes(demand)
-        varying = dict[str, dict[Any, Any]]()
-        for i, of_class in enumerate(classes):
-            if isinstance(of_class.demand, Mapping) or hasattr(of_class.demand, "is_indexed"):
-                trips = dict(of_class.demand.items())
-                varying[of_class.name] = {}
-                for pair, q in trips.items():
-                    if is_expression(q) and pair[0] != pair[1]:
-                        varying[of_class.name][pair] = q
-                        trips[pair] = 1.0
-                    elif is_expression(q):
-                        trips[pair] = value(q)
-                classes[i] = replace(of_class, demand=trips)
-        self.base = Instance(network, classes, settings)
-        for link in self.buildable[self.base.delays.closed[self.buildable]][:1]:
-            raise InputError(
-                f"{describe(network, link)} is closed in the network, so it needs a time and a capacity to be built"
-            )
-        if lacks_times:
-            why = "needs a free_flow_time in the network, by which logit's routes are set"
-            self.base.needs_cheapest_routes(ModelError(f"{describe(network, shut[0])} {why}"))
-        # Origins, and places in them.
-        self.pairs: Ints = np.array(list(self._on_pairs(varying)), int).reshape(-1, 2)
 
-    def _on_pairs(self, varying: dict[str, dict[Any, Any]]) -> Iterator[tuple[int, int]]:
-        named = {
-            (name, as_id(o), as_id(d)): q
-            for name, mapping in varying.items()
-            for (o, d), q in mapping.items()
-        }
-        for q, origin in enumerate(self.base.origins if named else ()):
-            for k, d in enumerate(origin.destinations.tolist()):
-                key = origin.layer.name, self.base.zones[origin.zone], self.base.zones[d]
-                if key in named and origin.terms:
-                    raise ModelError(
-                        f"the listed trips of a demand model must be numbers, unlike those of {key}"
-                    )
-                if key in named:
-                    self.expressions.append(named[key])
-                    yield q, k
+        # A link that the file closes may be one to build, so its figures must not close it in `base`.
+        network, _ = _with_stand_ins(network, "capacity", self.links["capacity"])
+        network, timeless = _with_stand_ins(network, "free_flow_time", self.links["free_flow_time"])
+        classes, varying = _with_unit_trips(as_classes(demand))
+        self.base = Instance(network, classes, settings)
+
+        closed = self.buildable[self.base.delays.closed[self.buildable]]
+        if len(closed):
+            raise InputError(
+                f"{describe(network, closed[0])} is closed in the network, so it needs a time and a capacity "
+                "to be built"
+            )
+        if len(timeless):
+            why = "needs a free_flow_time in the network, by which logit's routes are set"
+            self.base.needs_cheapest_routes(ModelError(f"{describe(network, timeless[0])} {why}"))
+        self.pairs, expressions = _on_pairs(self.base, varying)
+        self.expressions += expressions
 
     def split(self, values: Floats) -> dict[str, Floats]:
+        """Divide one value for each expression into views for each of `BY_LINK`, and for "trips"."""
         ends = np.cumsum([len(positions) for positions in self.links.values()])
         return dict(zip((*BY_LINK, "trips"), np.split(values, ends), strict=True))
 
     def instance(self, values: Floats, built: Floats | None = None) -> Instance:
-        """With the expressions at these values."""
+        """Return the instance in which the expressions have these values."""
         base = self.base
+        link_count = len(base.network.tail)
         parts = self.split(values)
         columns = {}
-        extra = None
+        extra_cost = None
         for name, links in self.links.items():
+            if not len(links):
+                continue
             figures = parts[name]
-            is_column = name != "extra_cost"
-            for i in np.flatnonzero(_is_bad(name, figures))[:1]:
-                self.refuse_bad(links[i], {name: figures[i : i + 1]})
+            bad = np.flatnonzero(_is_bad(name, figures))
+            if len(bad):
+                self.refuse_bad(links[bad[0]], {name: figures[bad]})
+            if name == "extra_cost":
+                extra_cost = np.bincount(links, figures, link_count)
+                continue
             if name == "capacity":
                 figures = np.maximum(figures, _LEAST_CAPACITY * (base.most_flow or 1.0))
-            if len(links) and is_column:
-                columns[name] = getattr(base.network, name).copy()
-                columns[name][links] = figures
-            elif len(links):
-                extra = np.bincount(links, figures, len(base.network.tail))
+            columns[name] = getattr(base.network, name).copy()
+            columns[name][links] = figures
+
         trips = self.trips_at(parts["trips"])
         closed = None
         if built is not None and len(built):
-            closed = np.isin(np.arange(len(base.network.tail)), self.buildable[built == 0])
-        return (
-            base.varied(extra, columns, trips, closed)
-            if len(values) or closed is not None
-            else base
-        )
+            closed = np.isin(np.arange(link_count), self.buildable[built == 0])
+        if not len(values) and closed is None:
+            return base
+        return base.varied(extra_cost, columns, trips, closed)
 
     def refuse_bad(self, link: int, figures: dict[str, Floats]) -> None:
+        """Raise an `InputError` if any of these values is unfit for that figure of the link."""
         for name, values in figures.items():
-            for bad in values[_is_bad(name, values)][:1]:
+            bad = values[_is_bad(name, values)]
+            if len(bad):
+                wanted = "a finite number" if name == "extra_cost" else "a finite number ≥ 0"
                 raise InputError(
-                    f"{describe(self.base.network, link)} has {name} {bad}; it must be a finite number"
-                    + ("" if name == "extra_cost" else " ≥ 0")
+                    f"{describe(self.base.network, link)} has {name} {bad[0]}; it must be {wanted}"
                 )
 
     def trips_at(self, values: Floats) -> list[Floats] | None:
-        """By origin, or None if all trips are numbers."""
+        """Return each origin's trips, given the values of the `pairs`; or None if there are no such pairs."""
+        if not len(self.pairs):
+            return None
         base = self.base
-        trips = [origin.trips.copy() for origin in base.origins] if len(self.pairs) else []
+        trips = [origin.trips.copy() for origin in base.origins]
         for (q, k), amount in zip(self.pairs.tolist(), values.tolist(), strict=True):
             if not 0 <= amount < np.inf:
-                o = base.zones[base.origins[q].zone]
-                d = base.zones[base.origins[q].destinations[k]]
+                origin = base.zones[base.origins[q].zone]
+                destination = base.zones[base.origins[q].destinations[k]]
                 raise InputError(
-                    f"the demand from {o} to {d} is {amount}; it must be a finite number ≥ 0"
+                    f"the demand from {origin} to {destination} is {amount}; it must be a finite number ≥ 0"
                 )
-            trips[q][k] *= amount  # By any demand multiplier.
-        return trips or None
+            trips[q][k] *= amount  # The base has one trip, times any demand multiplier.
+        return trips
 
 
-def _is_bad(name: str, values: Floats) -> Floats:
-    return ~np.isfinite(values) | ((values < 0) & (name != "extra_cost"))
+def _with_stand_ins(network: Network, name: str, links: Ints) -> tuple[Network, Ints]:
+    """Put 1 in the named column where it would close one of these links. Also return those links."""
+    column = getattr(network, name).copy()
+    usable = np.isfinite(column)
+    if name == "capacity":
+        usable &= column > 0
+    closed = links[~usable[links]]
+    column[closed] = 1.0
+    return replace(network, **{name: column}), closed
 
 
-def is_expression(given: Any) -> bool:
+def _with_unit_trips(classes: list[TrafficClass]) -> tuple[list[TrafficClass], _VaryingTrips]:
+    """Put one trip in the place of each expression in the classes' demands. Also return the expressions."""
+    numeric = []
+    varying: _VaryingTrips = {}
+    for of_class in classes:
+        demand = of_class.demand
+        if not (isinstance(demand, Mapping) or hasattr(demand, "is_indexed")):
+            numeric.append(of_class)
+            continue
+        trips = dict(cast(Mapping, demand).items())
+        varying[of_class.name] = {}
+        for pair, amount in trips.items():
+            if not is_expression(amount):
+                continue
+            if pair[0] == pair[1]:  # Trips within a zone use no road.
+                trips[pair] = value(amount)
+            else:
+                varying[of_class.name][pair] = amount
+                trips[pair] = 1.0
+        numeric.append(replace(of_class, demand=trips))
+    return numeric, varying
+
+
+def _on_pairs(base: Instance, varying: _VaryingTrips) -> tuple[Ints, list[Algebra]]:
+    """Return the origin's number and the place of each pair whose trips vary, and their expressions."""
+    named = {
+        (name, as_id(origin), as_id(destination)): expression
+        for name, mapping in varying.items()
+        for (origin, destination), expression in mapping.items()
+    }
+    if not named:
+        return np.zeros((0, 2), int), []
+    pairs = []
+    expressions = []
+    for q, origin in enumerate(base.origins):
+        for k, destination in enumerate(origin.destinations.tolist()):
+            key = origin.layer.name, base.zones[origin.zone], base.zones[destination]
+            if key not in named:
+                continue
+            if origin.terms:
+                raise ModelError(
+                    f"the listed trips of a demand model must be numbers, unlike those of {key}"
+                )
+            pairs.append((q, k))
+            expressions.append(named[key])
+    return np.array(pairs, int).reshape(-1, 2), expressions
+
+
+def _is_bad(name: str, values: Floats) -> Flags:
+    """Flag the values that the named figure cannot have. Only an extra cost may be negative."""
+    if name == "extra_cost":
+        return ~np.isfinite(values)
+    return ~np.isfinite(values) | (values < 0)
+
+
+def is_expression(given: object) -> bool:
+    """Tell whether this is a Pyomo expression, Var or Param, and not a plain number."""
     return hasattr(given, "is_constant")
 
 
-def _on_links(network: Network, name: str, given: Any) -> tuple[Ints, list[Any]]:
-    """The links that a mapping names, and each one's expression."""
+def _on_links(network: Network, name: str, given: ByLink | None) -> tuple[Ints, list[Algebra]]:
+    """Return the links that a mapping names, and each one's expression."""
     if given is None:
         return np.zeros(0, int), []
     if not hasattr(given, "items"):
