@@ -12,6 +12,7 @@ from pyomo_splt.plugin.check.link_costs import link_costs
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.traffic.analysis.audits import audit_routes
 from pyomo_splt.traffic.analysis.carrying import FlowFault, class_flows
+from pyomo_splt.traffic.components.component import instance_of
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.result import Result, record_of
 
@@ -38,7 +39,7 @@ def audit(
     feasibility: float,
 ) -> Audit:
     """`slope` is that of the model's own objective and rows, by variable."""
-    instance = hidden.flows._instance
+    instance = instance_of(hidden.flows)
     weight = hidden.weight
     columns = hidden.by_origin()
     trips = _trips(hidden, result, x)
@@ -105,7 +106,7 @@ def audit(
 
 def _trips(hidden: Hidden, result: Result, x: Floats) -> list[Floats]:
     """By origin: the listed ones; or where they vary, the variables' values and the result's for the rest."""
-    both = hidden.flows._instance.origins, record_of(result).instance.origins
+    both = instance_of(hidden.flows).origins, record_of(result).instance.origins
     return [
         listed.trips if columns is None else np.where(columns >= 0, x[columns], solved.trips)
         for listed, solved, columns in zip(*both, hidden.by_origin(), strict=True)
@@ -149,7 +150,7 @@ def _class_flows(
     hidden: Hidden, result: Result, x: Floats, trips: list[Floats], feasibility: float
 ) -> dict[str, Floats]:
     """Each class's flows by arc, once its origins' are seen to carry their trips and to add up to x."""
-    instance = hidden.flows._instance
+    instance = instance_of(hidden.flows)
     layout = instance.layout
     links = len(hidden.flow)
     allowed = feasibility * max(x[hidden.flow].max(), 1e-6 * instance.most_flow)

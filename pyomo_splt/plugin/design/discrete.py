@@ -17,6 +17,7 @@ from pyomo_splt.plugin.design.fingerprints import fingerprint_of
 from pyomo_splt.plugin.design.model import DesignModel
 from pyomo_splt.plugin.design.search import FEASIBLE, Design, search_continuous
 from pyomo_splt.traffic.assignment import solve_from
+from pyomo_splt.traffic.components.component import inputs_of
 from pyomo_splt.traffic.components.equilibrium import Equilibrium
 from pyomo_splt.traffic.projects import bounds, local_search, searching
 from pyomo_splt.traffic.projects.alternatives import (
@@ -103,7 +104,7 @@ class _Discrete:
     def _alternatives(self, i: int) -> Alternatives | None:
         """None if the links' figures cannot be listed for every design, or the trips depend on it."""
         model = self.model
-        inputs = self.model.equilibria[i]._inputs
+        inputs = inputs_of(self.model.equilibria[i])
         if not model.is_binary.all():
             return None
         (in_inputs, in_built) = model.used_by(i)
@@ -195,7 +196,7 @@ class _Discrete:
         if self.options.has_cluster:
             self.write("the inner searches need the Pyomo model, so they run in this process")
         record = self._record(
-            [Alternatives(equilibrium._inputs.base, []) for equilibrium in model.equilibria]
+            [Alternatives(inputs_of(equilibrium).base, []) for equilibrium in model.equilibria]
         )
 
         def solved(design: Ints, budget: Budget) -> Design | None:
@@ -206,7 +207,7 @@ class _Discrete:
                 for end in (model.lower, model.upper)
             )
             for i, equilibrium in enumerate(model.equilibria):
-                instance = equilibrium._inputs.instance(model.inputs(i, x), model.built(i, x))
+                instance = inputs_of(equilibrium).instance(model.inputs(i, x), model.built(i, x))
                 if bounds.ways_out(Alternatives(instance, []), instance) is not None:
                     return None
             return search_continuous(fixed, budget.limiting(inner), lambda line: None)

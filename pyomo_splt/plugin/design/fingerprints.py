@@ -7,6 +7,7 @@ from pyomo.core.expr.visitor import expression_to_string
 
 from pyomo_splt.core.digests import digest
 from pyomo_splt.plugin.design.model import DesignModel
+from pyomo_splt.traffic.components.component import inputs_of
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.projects import fingerprints
 from pyomo_splt.traffic.projects.alternatives import Alternatives
@@ -18,7 +19,7 @@ def fingerprint_of(model: DesignModel, periods: list[Alternatives]) -> Fingerpri
     objective = 0.0 if model.objective is None else model.objective.expr
     key = digest(
         [fingerprints.period_content(period) for period in periods],
-        [(block.name, _content(block._inputs)) for block in model.equilibria],
+        [(block.name, _content(inputs_of(block))) for block in model.equilibria],
         _texts([objective, *(getattr(row, "body", row) for row in model.rows)]),
         model.sense,
         (model.row_lower, model.row_upper),

@@ -23,7 +23,7 @@ from pyomo_splt.core.solution import Status
 from pyomo_splt.plugin.design.functions import Functions
 from pyomo_splt.plugin.reading.components import check_components
 from pyomo_splt.traffic.assignment import solve_from
-from pyomo_splt.traffic.components.component import Traffic
+from pyomo_splt.traffic.components.component import Traffic, inputs_of
 from pyomo_splt.traffic.components.equilibrium import DriversAnswer, Equilibrium, check_intact
 from pyomo_splt.traffic.components.flows import unexpanded
 from pyomo_splt.traffic.projects.trials import answers
@@ -84,8 +84,8 @@ class DesignModel:
         self.rows = [*self.constraints, *limited]
         self._functions = Functions(owned + [(v, v.name) for v in limited], self._column_of)
         self.row_lower, self.row_upper = _ends(self.rows)
-        self._inputs = [self._inputs_of(e, e._inputs.expressions) for e in equilibria]
-        self._built = [self._inputs_of(e, e._inputs.built) for e in equilibria]
+        self._inputs = [self._inputs_of(e, inputs_of(e).expressions) for e in equilibria]
+        self._built = [self._inputs_of(e, inputs_of(e).built) for e in equilibria]
         self.lower, self.upper = _ends(self.variables[self.first :])
         self.is_binary = np.array(
             [not v.is_continuous() for v in self.variables[self.first :]], bool
@@ -185,7 +185,7 @@ class DesignModel:
         for i, equilibrium in enumerate(self.equilibria):
             values, slopes = self._inputs[i].at(x)
             inner = _inner(options, budget if last else Budget(None))
-            instance = equilibrium._inputs.instance(values, self.built(i, x))
+            instance = inputs_of(equilibrium).instance(values, self.built(i, x))
             result = solve_from(last.results[i] if last else None, instance, inner)
             if result.status != Status.CONVERGED:
                 raise budget.stop or Stop(
@@ -208,7 +208,7 @@ class DesignModel:
         rows = []
         wanted = []
         for equilibrium, result, slopes in self._each(trial):
-            links = equilibrium._inputs.links["extra_cost"]
+            links = inputs_of(equilibrium).links["extra_cost"]
             instance = copy.copy(record_of(result).instance)
             if slopes[: len(links)].nnz and not (instance.has_models or instance.is_system_optimum):
                 instance.settings = replace(instance.settings, objective="so")
@@ -227,7 +227,7 @@ class DesignModel:
         """For each design variable, the change that doubles a trip's cost, a capacity or a pair's trips."""
         rate = np.zeros(len(self.variables))
         for i, (equilibrium, result) in enumerate(zip(self.equilibria, trial.results, strict=True)):
-            parts = equilibrium._inputs.split(np.abs(self._inputs[i].at(trial.x)[0]))
+            parts = inputs_of(equilibrium).split(np.abs(self._inputs[i].at(trial.x)[0]))
             parts["extra_cost"][:] = parts["free_flow_time"][:] = _trip_cost(result)
             usual = result.flow[result.flow > 0].mean() if result.flow.any() else 1.0
             for name in ("capacity", "trips"):
@@ -247,9 +247,12 @@ class DesignModel:
         step = np.zeros(len(self.lower))
         for equilibrium, result, slopes in self._each(trial):
             links = np.concatenate(
-                [*equilibrium._inputs.links.values(), np.full(len(equilibrium._inputs.pairs), -1)]
+                [
+                    *inputs_of(equilibrium).links.values(),
+                    np.full(len(inputs_of(equilibrium).pairs), -1),
+                ]
             )
-            is_cost = equilibrium._inputs.split(np.ones(len(links), bool))
+            is_cost = inputs_of(equilibrium).split(np.ones(len(links), bool))
             is_cost["capacity"][:] = is_cost["trips"][:] = False
             empty = np.concatenate(list(is_cost.values()))
             empty &= result.flow[links] <= _EMPTY * result.flow.max()
@@ -300,7 +303,7 @@ def _in_inputs(
     equilibrium: Equilibrium, result: Result, by_flow: Floats, by_time: Floats, by_total_time: float
 ) -> Floats:
     sensitivity = record_of(result).sensitivity
-    inputs = equilibrium._inputs
+    inputs = inputs_of(equilibrium)
     by_total = np.append(by_flow, 0.0)
     if by_total_time:
         totals, times = sensitivity.of_total_time()

@@ -7,7 +7,7 @@ from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.traffic.components.flows import UnexpandedFlows
+from pyomo_splt.traffic.components.flows import UnexpandedFlows, guard_rows
 
 _READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
 # Components that cannot be deactivated only hold data, except these, which imply equations.
@@ -39,7 +39,7 @@ def check_components(model: Any, *allowed: type) -> None:
 
 def active_constraints(model: Any, hiding: list[Any]) -> list[Any]:
     """As `component_data_objects`, which spends most of its time walking the index sets."""
-    guards = {id(row) for flows in hiding for row in flows._guards()}
+    guards = {id(row) for flows in hiding for row in guard_rows(flows)}
     indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)

@@ -33,7 +33,15 @@ from pyomo_splt.plugin.reading.families import (
 )
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
-from pyomo_splt.traffic.components.flows import VARIABLES, members, owners, unexpanded
+from pyomo_splt.traffic.components.flows import (
+    VARIABLES,
+    check_intact,
+    members,
+    own_cost,
+    owners,
+    refresh,
+    unexpanded,
+)
 
 # Below, `_lb` and `_ub` are read directly: the public properties cost several times more.
 _NUMBERS: set[Any] = {int, float, np.float64}
@@ -112,8 +120,8 @@ def flatten(
     objective = objectives[0] if objectives else None
     hiding = [*unexpanded(model), *outside]
     for flows in hiding:
-        flows._refresh()
-    costs = [flows.component("_own_cost") for flows in hiding]
+        refresh(flows)
+    costs = [own_cost(flows) for flows in hiding]
     reader.held = {id(cost): 0.0 for cost in costs if not (in_full or cost is None)}
     if objective is None:
         tree = Linear(0.0, {})
@@ -141,7 +149,7 @@ def flatten(
         if not weight and any(id(v) not in column for v in members(flows, "turn_time"))
     ]
     for flows in hiding:
-        flows._check_intact(cost_is_used=id(flows.component("_own_cost")) in reader.entered)
+        check_intact(flows, cost_is_used=id(own_cost(flows)) in reader.entered)
         unused = [v for v in members(flows, *VARIABLES) if id(v) not in column]
         column.update(zip(map(id, unused), count(len(variables))))
         variables += unused

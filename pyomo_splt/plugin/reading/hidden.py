@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Ints, offsets
-from pyomo_splt.traffic.components.flows import members
+from pyomo_splt.traffic.components.component import instance_of
+from pyomo_splt.traffic.components.flows import has_variable_demand, members, pair_index
 
 
 class Hidden(NamedTuple):
@@ -27,8 +28,8 @@ class Hidden(NamedTuple):
             return np.array([column[id(v)] for v in members(flows, name)], int)
 
         by_class = places("class_flow").reshape(-1, len(flows.links))
-        pairs = np.arange(len(flows.trips) if flows._variable_demand else 0)
-        if index := flows.__dict__.get("_pairs"):
+        pairs = np.arange(len(flows.trips) if has_variable_demand(flows) else 0)
+        if index := pair_index(flows):
             found = (index.find(trips.index()) for trips in members(flows, "trips"))
             pairs = np.array([index.first[q] + k for q, k in found], int)
         return Hidden(
@@ -44,9 +45,9 @@ class Hidden(NamedTuple):
 
     def by_origin(self) -> list[Ints | None]:
         """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
-        origins = self.flows._instance.origins
-        every = self.flows._variable_demand
-        if not (every or self.flows._instance.has_models):
+        origins = instance_of(self.flows).origins
+        every = has_variable_demand(self.flows)
+        if not (every or instance_of(self.flows).has_models):
             return [None] * len(origins)
         first = offsets([len(origin.trips) for origin in origins])
         columns = np.full(first[-1], -1, np.int32)

@@ -374,7 +374,7 @@ def _add_class_totals(flows: Flows) -> None:
     flows.class_total = Constraint(flows.classes, flows.links, rule=class_total)
 
 
-def guards(flows: Flows) -> list[Component]:
+def guard_rows(flows: Flows) -> list[Component]:
     """List the Constraints that stand for the Flows' hidden rows."""
     return _present(flows, *_GUARDS)
 
