@@ -7,20 +7,22 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.data.delays import Delays
 
-_GAUSS_POINTS = 16  # For the integral of a formula,
-_GAUSS_DOUBT = 0.02  # which a kink can put out by this share.
-_STEP = 1e-6  # Of the flow, for a formula's slope.
+_GAUSS_POINTS = 16  # For the integral of a delay formula.
+_GAUSS_DOUBT = 0.02  # A kink in a formula can put its integral out by this share.
+_STEP = 1e-6  # The step for a formula's slope, as a share of the link's load.
 
 
 class LinkCosts(NamedTuple):
+    """The links' part of a Flows' cost, at some flows."""
+
     value: float
-    doubt: float
-    slope: Floats
+    doubt: float  # How far the value may be out.
+    slope: Floats  # By link.
     bend: float  # About Σ f″·flow².
 
 
 def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
-    """Beckmann's function, or the total time. Closed links count for nothing."""
+    """Return Beckmann's function, or for the `system` optimum the total time. Closed links count for nothing."""
 
     def time(at: Floats) -> Floats:
         return np.where(d.closed, 0.0, d.time(at))
@@ -32,12 +34,13 @@ def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
     u = v + d.offset
     with np.errstate(invalid="ignore", divide="ignore"):
         cone = v * (1 + u / np.sqrt(u * u + d.k))
-    # load × d(time)/d(flow).
+    # The delay that one more vehicle causes all others is load × d(time)/d(flow).
     external = d.rise * np.where(d.hyperbolic, cone, d.power * v**d.power)
     if formula.any():
         low = np.maximum(flow - _STEP * load, 0.0)
         high = flow + _STEP * load
-        external[formula] = (load * (time(high) - time(low)) / (high - low + 1e-300))[formula]
+        by_differences = load * (time(high) - time(low)) / (high - low + 1e-300)
+        external[formula] = by_differences[formula]
     bend = float((external * flow / (load + 1e-300)).sum())
     if system:
         value = float((load * now - d.preload * time(0 * flow)).sum())
@@ -54,12 +57,13 @@ def link_costs(d: Delays, flow: Floats, system: bool) -> LinkCosts:
 
 
 def _area(d: Delays, flow: Floats) -> Floats:
-    """An integral of the built-in delays."""
+    """Return an antiderivative of each link's built-in delay, at these flows."""
     v = (flow + d.preload) / d.capacity
     growth = v ** (d.power + 1) / (d.power + 1)
     u = (v + d.offset)[d.hyperbolic]
     k = d.k[d.hyperbolic]
     root = np.sqrt(u * u + k)
+    # Both forms equal u + root, and each is used where it suffers no cancellation.
     logarithm = np.log(np.where(u > 0, u + root, k / (root - u)))
     growth[d.hyperbolic] = 0.5 * (u * u + u * root + k * logarithm)
     return d.base * flow + d.rise * d.capacity * growth

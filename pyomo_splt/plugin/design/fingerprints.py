@@ -15,7 +15,7 @@ from pyomo_splt.traffic.projects.fingerprints import Fingerprint, VersionOne
 
 
 def fingerprint_of(model: DesignModel, periods: list[Alternatives]) -> Fingerprint:
-    """The Vars' values do not count, since a stopped search leaves its best design in them."""
+    """Digest the model. The Vars' values do not count, as a stopped search leaves its best design in them."""
     objective = 0.0 if model.objective is None else model.objective.expr
     key = digest(
         [fingerprints.period_content(period) for period in periods],
@@ -30,18 +30,18 @@ def fingerprint_of(model: DesignModel, periods: list[Alternatives]) -> Fingerpri
 
 
 def _content(inputs: Inputs) -> object:
-    """All that a block holds, but for its instance, which its period has."""
+    """Return all that an equilibrium holds but for its instance, which its period's digest covers."""
     texts = {"expressions": _texts(inputs.expressions), "built": _texts(inputs.built)}
     return vars(inputs) | texts | {"base": None}
 
 
 def _texts(expressions: Iterable[object]) -> list[str]:
-    """With Params and fixed Vars as their numbers."""
+    """Write the expressions as text, with Params and fixed Vars as their numbers."""
     return [expression_to_string(expression, compute_values=True) for expression in expressions]
 
 
 def _version_one(model: DesignModel, periods: list[Alternatives]) -> VersionOne:
-    """Stored files hold this digest, so it must never change."""
+    """Return the digest of version 1. Stored files hold it, so it must never change."""
     texts = [
         component.expr.to_string(compute_values=True)
         for component in (model.objective, *model.constraints)

@@ -9,13 +9,13 @@ along the projected gradient do not help.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import Bounds, lsq_linear, minimize
+from scipy.optimize import Bounds, OptimizeResult, lsq_linear, minimize
 
-from pyomo_splt.core.arrays import Floats, Ints, largest
+from pyomo_splt.core.arrays import Flags, Floats, Ints, largest
 from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
@@ -24,19 +24,19 @@ from pyomo_splt.plugin.design.model import DesignModel, Trial
 from pyomo_splt.traffic.components.component import Solved
 from pyomo_splt.traffic.result import Result
 
-FEASIBLE = 1e-7  # Relative. Rows on flows are no more exact than the equilibria.
-_STATIONARY = 1e-6  # Of the first gradient.
-_GAIN = 1e-3  # A run ends once its last steps have gained this share of what all have,
-_STEPS = 10  # over so many steps.
-_ROUNDING = 1e-9  # Of the objective.
+FEASIBLE = 1e-7  # A row's relative tolerance. Rows on flows are no more exact than the equilibria.
+_STATIONARY = 1e-6  # A projected gradient below this share of the first gradient counts as zero.
+_GAIN = 1e-3  # A gain below this share of the whole search's gain is negligible.
+_STEPS = 10  # A run ends once this many steps together have gained next to nothing.
+_ROUNDING = 1e-9  # A gain below this share of the objective is negligible too.
 _PROBES = 10.0 ** -np.arange(1, 6)  # Lengths of steps, in units of the variables' ranges.
-_RUNS = 20
+_RUNS = 20  # The most runs of SciPy's method.
 _SPARE = 0.3  # Of the gain that the message allows, the share that the last run may have made.
 _WIDE = 10.0  # A range of more natural units than this says nothing of the variable's size.
 # Rows nearer than this angle cannot be told apart, given the gradients' accuracy.
 _DEPENDENT = 1e-4
 _SUBPROBLEM_FAILURES = (2, 3, 4, 5, 6, 7)  # SLSQP's exit modes for its least-squares subproblem.
-_FIRST_STEP = 0.01  # Of a range. A long one would leap over the nearby optima.
+_FIRST_STEP = 0.01  # As a share of a range. A long first step would leap over the nearby optima.
 _IGNORED = ("algorithm", "subsolver", "accelerate", "workers", "checkpoint")
 
 
@@ -60,39 +60,49 @@ class Design:
 
 
 class _Point(NamedTuple):
+    """A design that the search has tried."""
+
     z: Floats  # The design, in units of its ranges.
     trial: Trial
     violation: float
 
     @property
     def rank(self) -> tuple[float, float]:
-        return self.violation if self.violation > FEASIBLE else 0.0, self.trial.values[0]
+        """A key that sorts feasible points first, and those by their objective."""
+        violation = self.violation if self.violation > FEASIBLE else 0.0
+        return violation, self.trial.values[0]
 
 
 def search_continuous(model: DesignModel, options: Options, write: Callable[[str], None]) -> Design:
+    """Search for a local optimum over a design of continuous variables."""
     options.refuse(_IGNORED, "a model with an Equilibrium")
     search = _Search(model, options, write)
     return search.outcome(search.budget.run(search.run))
 
 
 class _Search:
+    """One search. SciPy sees z = design / `unit`, and `best` is the best point tried so far."""
+
     def __init__(self, model: DesignModel, options: Options, write: Callable[[str], None]) -> None:
         self.model = model
         self.options = options
         self.write = write
         self.budget = Budget(options.time_limit)
         span = model.upper - model.lower
-        for k in np.flatnonzero(span < 0)[:1]:
-            raise ModelError(f"the bounds of Var '{model.variables[model.first + k].name}' cross")
+        crossed = np.flatnonzero(span < 0)
+        if len(crossed):
+            name = model.variables[model.first + crossed[0]].name
+            raise ModelError(f"the bounds of Var '{name}' cross")
         self._can_move = span > 0
         self._scale(np.ones(len(span)))
         self.history: list[Iteration] = []
         self.best: _Point | None = None
         self._last: _Point | None = None
-        self._gradients: dict[int, Floats] = {}  # At the last point.
+        self._gradients: dict[int, Floats] = {}  # By row, at the last point.
         self._multipliers: tuple[Floats, Floats] | None = None
 
     def _scale(self, unit: Floats) -> None:
+        """Measure each design variable in this unit from now on."""
         self.unit = unit
         self.bounds = Bounds(self.model.lower / unit, self.model.upper / unit)
 
@@ -103,11 +113,14 @@ class _Search:
         natural = model.natural_units(first.trial)
         span = model.upper - model.lower
         usual = np.where(np.isnan(natural), np.maximum(np.abs(model.start), 1.0), natural)
-        self._scale(np.where((span > 0) & (span < np.inf) & ~(span > _WIDE * natural), span, usual))
-        self.best = self._last = first._replace(z=first.z / self.unit)
+        has_fair_range = (span > 0) & (span < np.inf) & ~(span > _WIDE * natural)
+        self._scale(np.where(has_fair_range, span, usual))
+        self.best = first._replace(z=first.z / self.unit)
+        self._last = self.best
         return self.best
 
     def at(self, z: Floats) -> _Point:
+        """Try a design, unless it is the last or the best one. Raise a `Stop` if a limit is reached."""
         z = np.clip(z, self.bounds.lb, self.bounds.ub)
         model = self.model
         if self._last and np.array_equal(z, self._last.z):
@@ -128,11 +141,13 @@ class _Search:
         point = _Point(z, trial, model.violation(trial.x, trial.values, trial.slopes))
         self._last = point
         self._gradients = {}
-        self.best = point if not self.best or point.rank < self.best.rank else self.best
+        if not self.best or point.rank < self.best.rank:
+            self.best = point
         self._report(point)
         return point
 
     def _report(self, point: _Point) -> None:
+        """Add a trial to the history and the log, and pass it to the user's callback."""
         objective = self.model.sense * float(point.trial.values[0])
         seconds = self.budget.elapsed
         row = Iteration(len(self.history), seconds, objective, None, np.inf, False, point.violation)
@@ -144,20 +159,25 @@ class _Search:
             raise by_callback()
 
     def gradient(self, z: Floats, row: int = 0) -> Floats:
-        """In the variables that can move. A huge cost on a pinned one must not set the scale of a row or a step."""
+        """Return the gradient of the objective (row 0) or of a row, in the variables that can move.
+
+        A huge cost on a pinned variable must not set the scale of a row or a step.
+        """
         return np.where(self._can_move, self._whole_gradient(z, row), 0.0)
 
     def _whole_gradient(self, z: Floats, row: int) -> Floats:
+        """Return the gradient in all of z. Each is computed once at a point."""
         point = self.at(z)
         if row not in self._gradients:
             self._gradients[row] = self.model.gradient(point.trial, row) * self.unit
         return self._gradients[row]
 
     def _normals(self, z: Floats, rows: Ints) -> Floats:
-        """The gradients of these rows."""
+        """Return the gradients of these rows of the model."""
         return np.array([self.gradient(z, 1 + row) for row in rows.tolist()])
 
     def run(self) -> Stop:
+        """Restart SciPy's method until it gains next to nothing, and return why the search ended."""
         model = self.model
         self.write(
             f"design: {len(self.unit):,} variables, {len(model.rows):,} rows, {len(model.equilibria)} equilibria"
@@ -165,12 +185,12 @@ class _Search:
         self.write(f"{'trial':>5} {'objective':>21} {'violation':>9} {'seconds':>8}")
         first = self._begin()
         steepness = self._steepness(first)
-        self._origin = first.trial.values[0]
+        self._first_value = first.trial.values[0]
         opened = None
         for run in range(_RUNS):
             before = self._leader
             solved = self._optimise(before) if len(self.unit) else True
-            if not run:
+            if run == 0:
                 self._try(model.marginal_tolls(self._leader.trial, self.options, self.budget))
             if opened is None or self._has_gained(opened):
                 self._try(model.reopening(self._leader.trial), optimise=True)
@@ -192,9 +212,11 @@ class _Search:
         return self.best
 
     def _steepness(self, point: _Point) -> float:
+        """Return a positive scale for the objective: its largest slope, if it has one."""
         return largest(self.gradient(point.z)) or abs(point.trial.values[0]) or 1.0
 
     def _try(self, design: Floats | None, optimise: bool = False) -> None:
+        """Try a proposed design, if there is one, and perhaps run SciPy's method from there."""
         if design is not None:
             point = self.at(design / self.unit)
             if optimise:
@@ -209,21 +231,23 @@ class _Search:
 
     @property
     def _negligible(self) -> float:
+        """The gain in the objective that is too small to pursue."""
         value = self._leader.trial.values[0]
-        return float(_GAIN * abs(self._origin - value) + _ROUNDING * abs(value))
+        return float(_GAIN * abs(self._first_value - value) + _ROUNDING * abs(value))
 
     def _optimise(self, start: _Point) -> bool:
-        """One run of SciPy's method. Returns whether its subproblems could all be solved."""
+        """Run SciPy's method once, and return whether its subproblems could all be solved."""
         model = self.model
         z = start.z
         trace = []
         steepness = max(self._steepness(start), self._negligible) / _FIRST_STEP
 
         def objective(z: Floats) -> tuple[float, Floats]:
-            value = self.at(z).trial.values[0] - self._origin
+            value = self.at(z).trial.values[0] - self._first_value
             return value / steepness, self.gradient(z) / steepness
 
-        def watch(intermediate_result: Any) -> None:
+        def watch(intermediate_result: OptimizeResult) -> None:
+            """End the run once its latest steps have gained next to nothing."""
             trace.append(intermediate_result.fun * steepness)
             if len(trace) > _STEPS and trace[-1 - _STEPS] - trace[-1] <= _SPARE * self._negligible:
                 raise StopIteration
@@ -246,19 +270,22 @@ class _Search:
         found = run(method="SLSQP", constraints=rows, options={"ftol": 1e-9, "maxiter": 100})
         return found.status not in _SUBPROBLEM_FAILURES
 
-    def _independent(self, z: Floats, equal: Floats) -> Floats:
-        """Flags for as many of these rows as are linearly independent at z, which SLSQP needs them to be."""
-        rows, kept = np.flatnonzero(equal), np.zeros(len(equal), bool)
+    def _independent(self, z: Floats, equal: Flags) -> Flags:
+        """Flag as many of these rows as are linearly independent at z, which SLSQP needs them to be."""
+        rows = np.flatnonzero(equal)
+        kept = np.zeros(len(equal), bool)
         if len(rows):
             normals = self._normals(z, rows)
             normals /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
             triangle, order = qr(normals.T, mode="r", pivoting=True)
-            kept[rows[order[: (np.abs(triangle.diagonal()) > _DEPENDENT).sum()]]] = True
+            rank = (np.abs(triangle.diagonal()) > _DEPENDENT).sum()
+            kept[rows[order[:rank]]] = True
         return kept
 
     def _rows(
-        self, z: Floats, kind: str, rows: Floats, sign: float, side: Floats
-    ) -> dict[str, Any]:
+        self, z: Floats, kind: str, rows: Ints, sign: float, side: Floats
+    ) -> dict[str, object]:
+        """Describe rows for SLSQP as sign × (value − side), each scaled by its largest slope at z."""
         sizes = np.abs(self._normals(z, rows)).max(axis=1)
         scale = sign / np.where(sizes > 0, sizes, np.maximum(np.abs(side[rows]), 1.0))
         return {
@@ -268,11 +295,12 @@ class _Search:
         }
 
     def _verdict(self, point: _Point, steepness: float, solved: bool) -> Stop | None:
-        """What the point is shown to be; or None, if a probe has found a better one."""
+        """Say what the point is shown to be, or return None if a probe finds a better one."""
         downhill = -self._projected(point)
         allowed = self._negligible
         shown = f"a restart gains less than {allowed:.3g}, and "
-        if (left := largest(downhill) / steepness) <= _STATIONARY:
+        left = largest(downhill) / steepness
+        if left <= _STATIONARY:
             shown += f"the first-order conditions hold to {left:.0e} of the first gradient"
         else:
             probes = [
@@ -291,7 +319,7 @@ class _Search:
         return Stop(Status.LOCALLY_OPTIMAL, f"{shown}; another start may find a better design")
 
     def _projected(self, point: _Point) -> Floats:
-        """The gradient, less what the rows and the bounds that bind can bear of it."""
+        """Return the gradient, less what the binding rows and bounds can bear. Keep the multipliers."""
         model = self.model
         z = point.z
         gradient = self.gradient(point.z)
@@ -302,14 +330,15 @@ class _Search:
         near = 100 * FEASIBLE * model.row_sizes(point.trial.x, point.trial.slopes)
         below = values <= model.row_lower + near
         above = values >= model.row_upper - near
-        if len(rows := np.flatnonzero(below | above)) and len(z):
+        rows = np.flatnonzero(below | above)
+        if len(rows) and len(z):
+            # Fit the gradient with the binding normals, where each multiplier must have its side's sign.
             normals = self._normals(z, rows).T
-            columns = np.hstack([normals, np.eye(len(z))[:, low | high]])
-            up = np.append(below[rows], low[low | high])
-            down = np.append(above[rows], high[low | high])
-            y[rows] = lsq_linear(
-                columns, gradient, (np.where(down, -np.inf, 0.0), np.where(up, np.inf, 0.0)), "bvls"
-            ).x[: len(rows)]
+            on_bound = low | high
+            columns = np.hstack([normals, np.eye(len(z))[:, on_bound]])
+            most = np.where(np.append(below[rows], low[on_bound]), np.inf, 0.0)
+            least = np.where(np.append(above[rows], high[on_bound]), -np.inf, 0.0)
+            y[rows] = lsq_linear(columns, gradient, (least, most), "bvls").x[: len(rows)]
             gradient = gradient - normals @ y[rows]
         reduced = self._whole_gradient(z, 0).copy()
         for row in np.flatnonzero(y).tolist():
@@ -318,6 +347,7 @@ class _Search:
         return np.where((low & (gradient > 0)) | (high & (gradient < 0)), 0.0, gradient)
 
     def outcome(self, stop: Stop) -> Design:
+        """Return the best design, with duals if it is locally optimal."""
         model = self.model
         best = self.best
         solution = replace(
@@ -337,9 +367,17 @@ class _Search:
         solution.objective = float(best.trial.values[0])
         duals = None
         if stop.status == Status.LOCALLY_OPTIMAL and self._multipliers:
-            y, reduced = (model.sense * multipliers for multipliers in self._multipliers)
-            on_answers = np.zeros(model.first)
-            typed = len(model.constraints)
-            on_answers[[model.column[id(v)] for v in model.rows[typed:]]] = y[typed:]
-            duals = y[:typed], np.append(on_answers, reduced)
+            duals = _model_duals(model, *self._multipliers)
         return Design(model, solution, best.trial.x, best.trial.results, duals)
+
+
+def _model_duals(model: DesignModel, y: Floats, reduced: Floats) -> tuple[Floats, Floats]:
+    """Return the constraints' duals and all variables' reduced costs, with the model's signs.
+
+    A bound on one of the drivers' answers was a row, whose multiplier is that variable's reduced cost.
+    """
+    y = model.sense * y
+    constraints = len(model.constraints)
+    on_answers = np.zeros(model.first)
+    on_answers[[model.column[id(v)] for v in model.rows[constraints:]]] = y[constraints:]
+    return y[:constraints], np.append(on_answers, model.sense * reduced)
