@@ -93,7 +93,7 @@ class NetworkBuilder:
     def __init__(self, private: Flags, one_signed: Floats) -> None:
         self.private = private
         self.one_signed = one_signed
-        self.graphs: dict[tuple[int | bytes, ...], Graph] = {}  # By their contents.
+        self.graphs: dict[tuple[object, ...], Graph] = {}  # By their contents.
         self.capped: list[int] = []  # The variables whose upper bounds became coupling rows.
 
     def plain(self, component: Component) -> Part:
