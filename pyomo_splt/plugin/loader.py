@@ -52,7 +52,10 @@ class Loader(SolutionLoader):
         if wanted is not None:
             return pairs
         solved = zip(outcome.flat.components, outcome.flows, strict=True)
-        return chain(pairs, (component._offer(found) for component, found in solved))
+        # This module loads numba, which importing the package must not.
+        from pyomo_splt.traffic.components.component import offer
+
+        return chain(pairs, (offer(component, found) for component, found in solved))
 
     def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
         """Put the solution's values into the variables."""
