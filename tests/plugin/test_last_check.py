@@ -14,7 +14,7 @@ from pyomo_splt.engine import solving
 from pyomo_splt.plugin.check.slopes import Slopes
 from pyomo_splt.plugin.flows.roads import Roads
 from pyomo_splt.plugin.objective.gradient import Differentiator
-from pyomo_splt.plugin.reading.expressions import Linear
+from pyomo_splt.plugin.reading.nodes import Exp, Linear, Log, Power
 from pyomo_splt.solvers.whole.system import Whole
 
 
@@ -121,16 +121,16 @@ def test_every_route_agrees_with_an_independent_solver(seed):
 @pytest.mark.parametrize(
     "function, x, value, slope",
     [
-        (("pow", 3.0), -2.0, -8.0, 12.0),
-        (("pow", 0.5), 0.0, 0.0, np.inf),
-        (("pow", 0.5), -1.0, np.nan, np.nan),
-        (("pow", -1.0), 0.0, np.inf, -np.inf),
-        (("log",), 0.0, -np.inf, np.inf),
-        (("exp",), 1e3, np.inf, np.inf),
+        ((Power, 3.0), -2.0, -8.0, 12.0),
+        ((Power, 0.5), 0.0, 0.0, np.inf),
+        ((Power, 0.5), -1.0, np.nan, np.nan),
+        ((Power, -1.0), 0.0, np.inf, -np.inf),
+        ((Log,), 0.0, -np.inf, np.inf),
+        ((Exp,), 1e3, np.inf, np.inf),
     ],
 )
 def test_both_differentiators_give_the_limit_at_a_domains_edge(function, x, value, slope):
-    tree, point = (function[0], Linear(0.0, {7: 1.0}), *function[1:]), np.array([x])
+    tree, point = function[0](Linear(0.0, {7: 1.0}), *function[1:]), np.array([x])
     routes, check = Differentiator({7: 0}, point), Slopes({7: 0}, point, np.ones(1))
     routes.add(1.0, tree)
     check.add(1.0, tree)

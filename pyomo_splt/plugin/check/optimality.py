@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.core.arrays import Flags, Floats, dot
 from pyomo_splt.plugin.check.flows import Audit, audit
 from pyomo_splt.plugin.check.slopes import Slopes
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import Sum
 from pyomo_splt.traffic.result import Result
 
 _ROUNDING = 1e-14  # Of a sum, as a share of its parts' sizes.
@@ -28,7 +29,7 @@ _INSIDE = 1e-10
 
 
 class Answer(NamedTuple):
-    """Its signs are those of a minimum."""
+    """Holds the point to be checked, and the sizes by which it is judged."""
 
     x: Floats
     scale: Floats  # For each variable, the size of the sums that it is part of.
@@ -36,6 +37,8 @@ class Answer(NamedTuple):
 
 
 class Claim(NamedTuple):
+    """Holds what a solve claims of its point, with the signs of a minimisation."""
+
     objective: float
     bound: float | None
     tolerance: float  # Of the objective.
@@ -45,6 +48,8 @@ class Claim(NamedTuple):
 
 
 class LastCheck:
+    """Checks a point against the typed model: `breach` for feasibility, and `objection` for optimality."""
+
     def __init__(self, typed: FlatModel, answer: Answer, feasibility_tol: float) -> None:
         self.typed = typed
         self.x = answer.x
@@ -57,7 +62,7 @@ class LastCheck:
         self._size = np.abs(self.x) + _DRIFT * answer.scale
         self._rows = p.matrix @ self.x
         self._row_size = self._magnitudes @ self._size
-        self._curved = {row: ("sum", 0.0, parts) for row, parts in typed.nonlinear.items()}
+        self._curved = {row: Sum(0.0, parts) for row, parts in typed.nonlinear.items()}
         for row, tree in self._curved.items():
             figures = self.slopes.figures(tree)
             self._rows[row] += figures.value
@@ -66,39 +71,39 @@ class LastCheck:
 
     @property
     def objective(self) -> float:
-        """Less the cost of any Flows that was not read term by term."""
+        """The objective to be minimised, less the cost of any Flows that was not read term by term."""
         return self.typed.sense * self.slopes.figures(self.typed.tree).value
 
     def breach(self) -> str:
-        """The row or the bound that the point breaks at that one's own scale, if any."""
-        p = self.typed.polyhedron
-        names = (self.typed.constraints, self.typed.variables)
+        """Describe a row or a bound that the point breaks at its own scale. The text is empty if none is."""
+        typed = self.typed
+        p = typed.polyhedron
         rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
         bounds = np.maximum(p.lower - self.x, self.x - p.upper)
-        for over, size, items in zip(
-            (rows, bounds), (self._row_size, self._size), names, strict=True
-        ):
-            over = np.where(over > 0, over, 0.0)
-            over /= np.maximum(size + over, 1e-300)
-            if over.max(initial=0.0) > self.feasibility:
-                name = items[over.argmax()].name
-                return f"the final point breaks {name} by {over.max():.1e}, relative"
+        checks = ((rows, self._row_size, typed.constraints), (bounds, self._size, typed.variables))
+        for excess, size, components in checks:
+            excess = np.where(excess > 0, excess, 0.0)
+            relative = excess / np.maximum(size + excess, 1e-300)
+            if relative.max(initial=0.0) > self.feasibility:
+                name = components[relative.argmax()].name
+                return f"the final point breaks {name} by {relative.max():.1e}, relative"
         return ""
 
     def objection(self, claim: Claim) -> str:
-        """Why the claim of an optimum cannot stand, if it cannot."""
+        """Say why the claim of an optimum cannot stand. The text is empty if it can."""
         typed = self.typed
         figures = self.slopes.figures(self.typed.tree)
         reduced = self._reduced(self._off_zero(), claim.duals)
-        bend = figures.bend
         of_rows = dot(np.nan_to_num(np.abs(claim.duals), posinf=0.0), self._row_size)
         tolerance = claim.tolerance + _ROUNDING * (figures.size + of_rows)
         audits = [
             audit(hidden, result, self.x, reduced, claim.reduced_costs, tolerance, self.feasibility)
             for hidden, result in zip(typed.hidden, claim.results, strict=True)
         ]
-        for fault in filter(None, (found.fault for found in audits)):
-            return fault
+        for found in audits:
+            if found.fault:
+                return found.fault
+
         tolerance += sum(_ROUNDING * found.size for found in audits)
         objective = self.objective + sum(found.cost for found in audits)
         doubt = _MARGIN * tolerance + sum(found.doubt for found in audits)
@@ -106,14 +111,15 @@ class LastCheck:
             return f"the objective as typed is {typed.sense * objective:.12g} at the final point"
         if claim.bound is not None and claim.bound > objective + doubt:
             return "the bound is past the objective as typed"
-        bend += sum(found.bend for found in audits)
+
+        bend = figures.bend + sum(found.bend for found in audits)
         for row, tree in self._curved.items():
             bend += abs(claim.duals[row]) * self.slopes.figures(tree).bend
         allowed = _MARGIN * tolerance + 3 * math.sqrt(tolerance * bend)
         return self._residual(claim, reduced, audits, allowed)
 
     def _off_zero(self) -> Slopes:
-        """The slopes with each flow and trip just above zero, where they are finite."""
+        """Return the slopes with each flow and trip just above zero, where they are finite."""
         x = self.x.copy()
         for hidden in self.typed.hidden:
             columns = np.append(hidden.on_links, hidden.trips)
@@ -122,6 +128,7 @@ class LastCheck:
         return Slopes(self.typed.column, x, self.scale) if matters.any() else self.slopes
 
     def _reduced(self, slopes: Slopes, y: Floats) -> Floats:
+        """Return r = ∇f − Σ y·∇row at the point of `slopes`."""
         slopes.add(self.typed.sense, self.typed.tree)
         for row, tree in self._curved.items():
             slopes.add(-y[row], tree)
@@ -129,9 +136,11 @@ class LastCheck:
             return slopes.gradient - self.typed.polyhedron.matrix.T @ y
 
     def _residual(self, claim: Claim, reduced: Floats, audits: list[Audit], allowed: float) -> str:
+        """Name the part of the residual that exceeds `allowed`. The text is empty if none does."""
         typed = self.typed
         p = self.typed.polyhedron
         y = claim.duals
+        # What the hidden rows of each Flows add to the reduced costs of its variables.
         beyond = np.zeros(len(self.x))
         for hidden, found in zip(typed.hidden, audits, strict=True):
             if not found.gap <= allowed:
@@ -140,11 +149,13 @@ class LastCheck:
             beyond[hidden.choice_cost] = -reduced[hidden.choice_cost]
             beyond[hidden.on_links] = (claim.reduced_costs - reduced)[hidden.on_links]
         reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
+
         reach = self._magnitudes @ self.scale
         slack = np.where(y > 0, self._rows - p.row_lower, p.row_upper - self._rows) - self._excused
         rows = np.nan_to_num(np.abs(y), posinf=0.0) * np.clip(slack, 0.0, reach)
         if rows.sum() > allowed:
             return f"{typed.constraints[rows.argmax()].name} has a dual, but does not bind"
+
         room = np.clip(np.where(reduced > 0, self.x - p.lower, p.upper - self.x), 0.0, self.scale)
         gain = np.abs(reduced) * room
         if gain.sum() > allowed:
@@ -154,8 +165,8 @@ class LastCheck:
             return f"the objective as typed can still improve in {name}"
         return ""
 
-    def _beside_poles(self, reduced: Floats) -> Floats:
-        """Where rows hold a variable at an infinite slope, they have no duals to check."""
+    def _beside_poles(self, reduced: Floats) -> Flags:
+        """Flag the variables at an infinite slope and those in a row with one: such rows have no duals to check."""
         pole = ~np.isfinite(reduced)
         logarithms = self.typed.logarithms
         pole[logarithms] |= self.x[logarithms] <= 1e-300
@@ -164,8 +175,8 @@ class LastCheck:
 
     def _soon_level(
         self, reduced: Floats, gain: Floats, room: Floats, beyond: Floats, y: Floats, allowed: float
-    ) -> Floats:
-        """Flags for the variables whose slope turns before they gain much, as it does near a pole."""
+    ) -> Flags:
+        """Flag the variables whose slope turns before they gain much, as it does near a pole."""
         suspect = gain > 0.5 * allowed / np.count_nonzero(gain)
         step = np.zeros(len(gain))
         step[suspect] = 0.5 * allowed / suspect.sum() / reduced[suspect]

@@ -1,6 +1,6 @@
 """Values and slopes of the typed expressions, with the sizes that say how exact they can be.
 
-This repeats what `objective/gradient.py` does, on purpose: the reductions use that one.
+This repeats what objective/gradient.py does, on purpose: the reductions use that module, and the check must not.
 """
 
 import math
@@ -9,134 +9,195 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.plugin.check.families import MemberFigures, members
-from pyomo_splt.plugin.reading.expressions import Linear, Node
+from pyomo_splt.plugin.check.families import members
+from pyomo_splt.plugin.reading.nodes import (
+    Exp,
+    Family,
+    Linear,
+    Log,
+    Node,
+    Power,
+    Product,
+    Sum,
+    Unary,
+)
 
 
 class Figures(NamedTuple):
+    """Holds an expression's value at a point, and the sizes by which its errors are judged."""
+
     value: float
     size: float  # The value's rounding is about this times the unit roundoff.
-    spread: float  # How much it changes, to first order, as each variable moves by its scale.
-    bend: float  # The same to second order.
+    spread: float  # The value's first-order change as each variable moves by its scale.
+    bend: float  # The value's second-order change as each variable moves by its scale.
 
 
-def _jet(node: Node, u: float) -> tuple[float, float, float]:
-    """f, f′ and f″ of a power, an exponential or a logarithm."""
+# The fields of Figures in a plain tuple, which is quicker to build for each node.
+_Figures = tuple[float, float, float, float]
+
+
+def _derivatives(node: Unary[Node], u: float) -> tuple[float, float, float]:
+    """Return f, f′ and f″ of a power, an exponential or a logarithm at u."""
     try:
-        if node[0] == "pow":
-            p = node[2]
+        if isinstance(node, Power):
+            p = node.exponent
             f = math.pow(u, p)
-            return (f, 2 * u, 2.0) if p == 2 else (f, p * f / u, p * (p - 1) * f / u / u)
-        return (math.exp(u),) * 3 if node[0] == "exp" else (math.log(u), 1 / u, -1 / u / u)
-    except (ArithmeticError, ValueError):  # NumPy gives the limits, or NaN.
-        v = np.float64(u)
-        p = node[-1]
-        with np.errstate(all="ignore"):
-            if node[0] == "pow":
-                return float(v**p), float(p * v ** (p - 1)), float(p * (p - 1) * v ** (p - 2))
-            return (math.inf,) * 3 if node[0] == "exp" else (float(np.log(v)), math.inf, -math.inf)
+            if p == 2:
+                return f, 2 * u, 2.0
+            return f, p * f / u, p * (p - 1) * f / u / u
+        if isinstance(node, Exp):
+            f = math.exp(u)
+            return f, f, f
+        return math.log(u), 1 / u, -1 / u / u
+    except (ArithmeticError, ValueError):
+        return _limits(node, np.float64(u))
+
+
+def _limits(node: Unary[Node], u: np.float64) -> tuple[float, float, float]:
+    """Return the limits of f, f′ and f″ at the edge of f's domain or range, and NaN for f beyond it."""
+    with np.errstate(all="ignore"):
+        if isinstance(node, Power):
+            p = node.exponent
+            return float(u**p), float(p * u ** (p - 1)), float(p * (p - 1) * u ** (p - 2))
+        if isinstance(node, Exp):
+            return math.inf, math.inf, math.inf
+        return float(np.log(u)), math.inf, -math.inf
 
 
 def _times(a: float, b: float) -> float:
+    """Multiply, with 0·∞ taken as 0."""
     return a * b if a and b else 0.0
 
 
 class Slopes:
-    """Sums the gradients of weighted trees at x."""
+    """Finds the figures of trees at x, and sums the gradients of weighted trees there."""
 
     def __init__(self, column: dict[int, int], x: Floats, scale: Floats) -> None:
         self._column = column
+        self._x_array = x
+        self._scale_array = scale
+        # Single entries are read more quickly from lists.
         self._x = x.tolist()
         self._scale = scale.tolist()
-        self._known: dict[int, tuple[float, float, float, float, float]] = {}
         self._gradient = [0.0] * len(x)
-        self._of_families = np.zeros(len(x))
-        self._arrays = (x, scale)
-        self._members = dict[int, MemberFigures]()
+        self._gradient_of_families = np.zeros(len(x))
+        # What has been found of each node, by its id.
+        self._known: dict[int, _Figures] = {}
+        self._function_slopes: dict[int, float] = {}
+        self._member_slopes: dict[int, Floats] = {}
         self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
 
     @property
     def gradient(self) -> Floats:
-        return np.array(self._gradient, dtype=float) + self._of_families
+        """The sum of all the gradients that were added."""
+        return np.array(self._gradient, dtype=float) + self._gradient_of_families
 
     def figures(self, tree: Node) -> Figures:
-        return Figures(*self._forward(tree)[:4])
-
-    def _forward(self, node: Node) -> tuple[float, float, float, float, float]:
-        """The figures, and the slope of a function in its argument."""
-        bend = slope = 0.0
-        if (known := self._known.get(id(node))) is not None:
-            return known
-        if node.__class__ is Linear:
-            value = node.constant
-            size = abs(node.constant)
-            spread = 0.0
-            for key, c in node.coefficients.items():
-                k = self._column[key]
-                part = c * self._x[k]
-                self.read[k] = True
-                value = value + part
-                size = size + abs(part)
-                spread = spread + abs(c) * self._scale[k]
-        elif node[0] == "sum":
-            value = node[1]
-            size = abs(node[1])
-            spread = 0.0
-            for c, child in node[2]:
-                inner = self._forward(child)
-                weight = abs(c)
-                value = value + c * inner[0]
-                size = size + weight * inner[1]
-                spread = spread + weight * inner[2]
-                bend = bend + weight * inner[3]
-        elif node[0] == "family":
-            family = node[1]
-            at = node[1].columns
-            found = members(family.template, family.weights, *(array[at] for array in self._arrays))
-            self._members[id(node)] = found
-            np.frombuffer(self.read, bool)[at] = True
-            value, size, spread, bend = (float(figure.sum()) for figure in found[:4])
-        elif node[0] == "mul":
-            a = self._forward(node[1])
-            b = self._forward(node[2])
-            value = _times(a[0], b[0])
-            left = abs(a[0])
-            right = abs(b[0])
-            size = _times(left, b[1]) + _times(right, a[1])
-            spread = _times(left, b[2]) + _times(right, a[2])
-            bend = _times(left, b[3]) + _times(right, a[3]) + 2 * _times(a[2], b[2])
-        else:
-            u, size, spread, bend, _ = self._forward(node[1])
-            value, slope, curvature = _jet(node, u)
-            if node[0] == "log" or (node[0] == "pow" and node[2] < 2):  # Steep near zero.
-                size = min(size, 1e16 * abs(u))
-                spread = min(spread, abs(u))
-            bend = _times(abs(slope), bend) + _times(abs(curvature), spread * spread)
-            size = abs(value) + _times(abs(slope), size)
-            spread = _times(abs(slope), spread)
-        known = self._known[id(node)] = value, size, spread, bend, slope
-        return known
+        return Figures(*self._figures(tree))
 
     def add(self, weight: float, tree: Node) -> None:
-        stack = [(weight, tree)]
+        """Add the gradient of weight × tree to `gradient`."""
         gradient = self._gradient
         column = self._column
+        stack = [(weight, tree)]
         while stack:
             weight, node = stack.pop()
             if weight == 0:
                 continue
-            if node.__class__ is Linear:
+            if isinstance(node, Linear):
                 for key, c in node.coefficients.items():
                     gradient[column[key]] += weight * c
-            elif node[0] == "sum":
-                stack += [(weight * c, child) for c, child in node[2]]
-            elif node[0] == "family":
-                self._forward(node)
-                np.add.at(
-                    self._of_families, node[1].columns, weight * self._members[id(node)].slope
-                )
-            elif node[0] == "mul":
-                stack.append((weight * self._forward(node[2])[0], node[1]))
-                stack.append((weight * self._forward(node[1])[0], node[2]))
+            elif isinstance(node, Sum):
+                stack += [(weight * c, child) for c, child in node.parts]
+            elif isinstance(node, Product):
+                stack.append((weight * self._figures(node.right)[0], node.left))
+                stack.append((weight * self._figures(node.left)[0], node.right))
+            elif isinstance(node, Family):
+                self._figures(node)  # Finds the members' slopes too.
+                slopes = weight * self._member_slopes[id(node)]
+                np.add.at(self._gradient_of_families, node.columns, slopes)
             else:
-                stack.append((_times(weight, self._forward(node)[4]), node[1]))
+                self._figures(node)  # Finds the function's slope too.
+                stack.append((_times(weight, self._function_slopes[id(node)]), node.argument))
+
+    def _figures(self, node: Node) -> _Figures:
+        """Return a node's figures, which are worked out only once."""
+        found = self._known.get(id(node))
+        if found is not None:
+            return found
+        if isinstance(node, Linear):
+            found = self._of_linear(node)
+        elif isinstance(node, Sum):
+            found = self._of_sum(node)
+        elif isinstance(node, Product):
+            found = _of_product(self._figures(node.left), self._figures(node.right))
+        elif isinstance(node, Family):
+            found = self._of_family(node)
+        else:
+            found = self._of_function(node, self._figures(node.argument))
+        self._known[id(node)] = found
+        return found
+
+    def _of_linear(self, node: Linear) -> _Figures:
+        value = node.constant
+        size = abs(node.constant)
+        spread = 0.0
+        for key, c in node.coefficients.items():
+            column = self._column[key]
+            self.read[column] = True
+            part = c * self._x[column]
+            value += part
+            size += abs(part)
+            spread += abs(c) * self._scale[column]
+        return value, size, spread, 0.0
+
+    def _of_sum(self, node: Sum[Node]) -> _Figures:
+        value = node.constant
+        size = abs(node.constant)
+        spread = 0.0
+        bend = 0.0
+        for c, child in node.parts:
+            part_value, part_size, part_spread, part_bend = self._figures(child)
+            weight = abs(c)
+            value += c * part_value
+            size += weight * part_size
+            spread += weight * part_spread
+            bend += weight * part_bend
+        return value, size, spread, bend
+
+    def _of_family(self, family: Family) -> _Figures:
+        columns = family.columns
+        x = self._x_array[columns]
+        found = members(family.template, family.weights, x, self._scale_array[columns])
+        self._member_slopes[id(family)] = found.slope
+        np.frombuffer(self.read, bool)[columns] = True
+        return (
+            float(found.value.sum()),
+            float(found.size.sum()),
+            float(found.spread.sum()),
+            float(found.bend.sum()),
+        )
+
+    def _of_function(self, node: Unary[Node], argument: _Figures) -> _Figures:
+        """Apply the chain rule to the figures of a function's argument."""
+        u, size, spread, bend = argument
+        value, slope, curvature = _derivatives(node, u)
+        self._function_slopes[id(node)] = slope
+        is_steep_near_zero = node.exponent < 2 if isinstance(node, Power) else isinstance(node, Log)
+        if is_steep_near_zero:  # The derivatives hold only for moves smaller than u.
+            size = min(size, 1e16 * abs(u))
+            spread = min(spread, abs(u))
+        bend = _times(abs(slope), bend) + _times(abs(curvature), spread * spread)
+        size = abs(value) + _times(abs(slope), size)
+        spread = _times(abs(slope), spread)
+        return value, size, spread, bend
+
+
+def _of_product(left: _Figures, right: _Figures) -> _Figures:
+    """Return the figures of a product a·b, given those of its factors."""
+    a, a_size, a_spread, a_bend = left
+    b, b_size, b_spread, b_bend = right
+    size = _times(abs(a), b_size) + _times(abs(b), a_size)
+    spread = _times(abs(a), b_spread) + _times(abs(b), a_spread)
+    bend = _times(abs(a), b_bend) + _times(abs(b), a_bend) + 2 * _times(a_spread, b_spread)
+    return _times(a, b), size, spread, bend

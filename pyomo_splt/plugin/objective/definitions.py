@@ -1,4 +1,4 @@
-"""The rewriting that substitutes variables that nonlinear rows define, like time == bpr(flow).
+"""The reduction that substitutes variables that nonlinear rows define, like time == bpr(flow).
 
 An equality defines a variable that it holds linearly. So does an inequality, if the objective always
 pushes the variable against it. Linear rows that hold such a variable must define one in turn.
@@ -19,8 +19,8 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.objective.monotonicity import FALLS, RISES, Monotonicity
 from pyomo_splt.plugin.objective.replacing import Replacer
-from pyomo_splt.plugin.reading.expressions import Linear, Node, leaves
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import Linear, Node, Sum, variable_keys
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 _REWRITE = (
@@ -34,6 +34,8 @@ class NoDefinition(ModelError):
 
 
 class _Definition(NamedTuple):
+    """Says that a row makes the variable z in `column` equal to `tree`, or bounds z by it."""
+
     row: int
     column: int
     pivot: float  # The variable's coefficient in the row.
@@ -42,76 +44,118 @@ class _Definition(NamedTuple):
 
 
 class Definitions:
+    """Puts the definitions of variables into the objective. `reduced` is the model without their rows."""
+
     def __init__(self, flat: FlatModel) -> None:
         self.flat = flat
         self._rows_of = flat.polyhedron.rows_of
-        self._cause = {row: row for row in flat.nonlinear}  # The nonlinear row that drew each in.
-        self._found: dict[int, _Definition] = {}
-        limits = []
-        waiting = deque(flat.nonlinear)
-        while waiting:
-            flat.clock.check()
-            row = waiting.popleft()
-            if definition := self._define(row):
-                self._found[definition.column] = definition
-                drawn = [r for r in self._rows_of(definition.column) if r not in self._cause]
-                self._cause.update(dict.fromkeys(drawn, self._cause[row]))
-                waiting += drawn
-            else:
-                limits.append(row)
+        # For each row that goes, the nonlinear row that drew it in.
+        self._cause = {row: row for row in flat.nonlinear}
+        self._found: dict[int, _Definition] = {}  # By column.
+        limiting_rows = self._find_definitions()
         self.order = self._sorted()
-        hidden = flat.hidden_variables()
-        for d in self.order:
-            if hidden[d.column]:
-                name = flat.constraints[d.row].name
-                variable = flat.variables[d.column].name
-                raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
-        self._limits = self._set_aside(limits, self._check_inequalities())
+        self._refuse_hidden_variables()
+        reach = self._check_inequalities()
+        self._limits = self._set_aside(limiting_rows, reach)
+        has_bounds = np.isfinite([self._limits.lower, self._limits.upper]).any()
+        self.has_limits = bool(limiting_rows or has_bounds)
         self.reduced = self._substituted()
+
+    def _find_definitions(self) -> list[int]:
+        """Take a definition from each nonlinear row, and from each row that holds a defined variable.
+
+        Return the rows that define nothing and only limit defined variables.
+        """
+        limiting_rows = []
+        waiting = deque(self.flat.nonlinear)
+        while waiting:
+            self.flat.clock.check()
+            row = waiting.popleft()
+            definition = self._define(row)
+            if definition is None:
+                limiting_rows.append(row)
+                continue
+            self._found[definition.column] = definition
+            for other in self._rows_of(definition.column):
+                if other not in self._cause:
+                    self._cause[other] = self._cause[row]
+                    waiting.append(other)
+        return limiting_rows
+
+    def _refuse_hidden_variables(self) -> None:
+        """Refuse a row that would define a variable that a Flows determines already."""
+        hidden = self.flat.hidden_variables()
+        for definition in self.order:
+            if hidden[definition.column]:
+                name = self.flat.constraints[definition.row].name
+                variable = self.flat.variables[definition.column].name
+                raise NoDefinition(f"Constraint '{name}' is a nonlinear limit on '{variable}'")
 
     def _refusal(self, row: int, why: str) -> ModelError:
         name = self.flat.constraints[self._cause[row]].name
         return NoDefinition(f"Constraint '{name}' is nonlinear, and {why}. {_REWRITE}")
 
     def _define(self, row: int) -> _Definition | None:
-        """None for a linear inequality that only limits variables that are defined already."""
+        """Solve a row for one variable. Return None for a linear inequality that only limits defined ones."""
         flat = self.flat
-        p = self.flat.polyhedron
+        p = flat.polyhedron
         entries = p.entries(row)
         parts = flat.nonlinear.get(row, [])
-        inner = {key for _, node in parts for leaf in leaves(node) for key in leaf.coefficients}
-        ids = {v: id(flat.variables[v]) for v in entries}
-        free = [v for v in entries if p.lower[v] != p.upper[v] and v not in self._found]
-        free = [v for v in free if ids[v] not in inner]
+        curved_keys = {key for _, node in parts for key in variable_keys(node)}
+        candidates = [
+            column
+            for column in entries
+            if p.lower[column] != p.upper[column]
+            and column not in self._found
+            and id(flat.variables[column]) not in curved_keys
+        ]
         low = p.row_lower[row]
         high = p.row_upper[row]
-        if not parts and not free and low != high:
+        if not parts and not candidates and low != high:
             return None
-        if not free or (low != high and np.isfinite(low) == np.isfinite(high)):
+        is_range = low != high and np.isfinite(low) == np.isfinite(high)
+        if not candidates or is_range:
             name = flat.constraints[row].name
             why = "defines no variable" if parts else f"its variable makes '{name}' nonlinear too"
             raise self._refusal(row, why)
-        alone = set(map(id, getattr(flat.constraints[row].expr, "args", ())))
 
-        def drawback(v: int) -> tuple[int, bool, int]:
-            linear_rows = sum(r not in self._cause for r in self._rows_of(v)[:3])
-            bounds = int(np.isfinite(p.lower[v])) + int(np.isfinite(p.upper[v]))
-            return (0, False, bounds) if ids[v] in alone else (linear_rows, True, bounds)
-
-        column = min(free, key=drawback)
+        column = self._choose(row, candidates)
         pivot = entries.pop(column)
-        others = Linear(0.0, {ids[v]: c for v, c in entries.items()})
+        others = Linear(0.0, {id(flat.variables[other]): c for other, c in entries.items()})
         terms = tuple((-c / pivot, node) for c, node in [*parts, (1.0, others)])
-        side = 0 if low == high else 1 if np.isfinite(low) == (pivot > 0) else -1
-        tree = ("sum", float(low if np.isfinite(low) else high) / pivot, terms)
-        return _Definition(row, column, pivot, tree, side)
+        if low == high:
+            side = 0
+        elif np.isfinite(low) == (pivot > 0):
+            side = 1
+        else:
+            side = -1
+        constant = float(low if np.isfinite(low) else high) / pivot
+        return _Definition(row, column, pivot, Sum(constant, terms), side)
+
+    def _choose(self, row: int, candidates: list[int]) -> int:
+        """Choose the variable that a row defines.
+
+        The best stands alone on one side. After that, fewer linear rows count, and then fewer bounds.
+        """
+        flat = self.flat
+        p = flat.polyhedron
+        sides = set(map(id, getattr(flat.constraints[row].expr, "args", ())))
+
+        def drawback(column: int) -> tuple[int, bool, int]:
+            bounds = int(np.isfinite(p.lower[column])) + int(np.isfinite(p.upper[column]))
+            if id(flat.variables[column]) in sides:
+                return 0, False, bounds
+            linear_rows = sum(other not in self._cause for other in self._rows_of(column)[:3])
+            return linear_rows, True, bounds
+
+        return min(candidates, key=drawback)
 
     def _sorted(self) -> list[_Definition]:
-        """Each definition after those that it uses."""
+        """Return the definitions, each after those that it uses."""
         column = self.flat.column
         graph = {}
         for v, definition in self._found.items():
-            used = (column[key] for leaf in leaves(definition.tree) for key in leaf.coefficients)
+            used = (column[key] for key in variable_keys(definition.tree))
             graph[v] = [u for u in used if u in self._found]
         try:
             return [self._found[v] for v in TopologicalSorter(graph).static_order()]
@@ -121,76 +165,89 @@ class Definitions:
             raise self._refusal(circle.row, f"would define {name} by itself") from None
 
     def _check_inequalities(self) -> Floats:
-        """Returns the least and the greatest value of each variable, once all are substituted."""
+        """Refuse an inequality unless the objective always pushes its variable against it.
+
+        Return two rows: the least and the greatest value of each variable, once all are substituted.
+        """
         flat = self.flat
-        p = self.flat.polyhedron
-        reach = np.array([p.lower, p.upper])
-        slopes = Monotonicity(
-            dict(zip(map(id, flat.variables), map(tuple, reach.T.tolist()), strict=True))
-        )
-        for d in self.order:
-            reach[:, d.column] = low, high = slopes.interval(d.tree)
-            loose = -np.inf if d.side < 0 else low, np.inf if d.side > 0 else high
-            slopes.ranges[id(flat.variables[d.column])] = loose
+        reach = np.array([flat.polyhedron.lower, flat.polyhedron.upper])
+        ranges = map(tuple, reach.T.tolist())
+        slopes = Monotonicity(dict(zip(map(id, flat.variables), ranges, strict=True)))
+        for definition in self.order:
+            low, high = slopes.interval(definition.tree)
+            reach[:, definition.column] = low, high
+            # Until an inequality is known to bind, its variable may lie anywhere on the open side.
+            if definition.side < 0:
+                low = -np.inf
+            elif definition.side > 0:
+                high = np.inf
+            slopes.ranges[id(flat.variables[definition.column])] = low, high
+
         slopes.spread(RISES if flat.sense > 0 else FALLS, flat.tree)
-        for d in reversed(self.order):
-            variable = flat.variables[d.column]
+        for definition in reversed(self.order):
+            variable = flat.variables[definition.column]
             ways = slopes.ways[id(variable)]
-            if d.side and ways & (FALLS if d.side > 0 else RISES):
-                raise self._refusal(d.row, f"the objective may not push {variable.name} against it")
-            slopes.spread(ways, d.tree)
+            wrong_way = FALLS if definition.side > 0 else RISES
+            if definition.side and ways & wrong_way:
+                why = f"the objective may not push {variable.name} against it"
+                raise self._refusal(definition.row, why)
+            slopes.spread(ways, definition.tree)
         return reach
 
     def _set_aside(self, rows: list[int], reach: Floats) -> Polyhedron:
-        """The rows and the bounds on defined variables, less those that cannot be broken."""
+        """Return these rows, and those bounds on defined variables that could be broken, as a polyhedron."""
         p = self.flat.polyhedron
         defined = np.isin(np.arange(reach.shape[1]), list(self._found))
         lower = np.where(defined & (reach[0] < p.lower), p.lower, -np.inf)
         upper = np.where(defined & (reach[1] > p.upper), p.upper, np.inf)
         kept = np.isin(np.arange(len(p.row_lower)), rows)
-        self.has_limits = bool(rows) or bool(np.isfinite([lower, upper]).any())
         return replace(p.only_rows(kept), lower=lower, upper=upper)
 
     def _substituted(self) -> FlatModel:
+        """Return the model with the definitions in its objective, and the defined variables fixed at zero."""
         flat = self.flat
-        p = self.flat.polyhedron
-        put = Replacer(self.flat.sources)
-        for d in self.order:
+        p = flat.polyhedron
+        substitute = Replacer(self.flat.sources)
+        for definition in self.order:
             flat.clock.check()
-            put.trees[id(flat.variables[d.column])] = put(d.tree)
+            substitute.trees[id(flat.variables[definition.column])] = substitute(definition.tree)
         lower = p.lower.copy()
         upper = p.upper.copy()
-        lower[list(self._found)] = upper[list(self._found)] = 0.0
+        lower[list(self._found)] = 0.0
+        upper[list(self._found)] = 0.0
         linear = p.only_rows(~np.isin(np.arange(len(p.row_lower)), list(self._cause)))
         polyhedron = replace(linear, lower=lower, upper=upper)
-        return replace(flat, tree=put(flat.tree), polyhedron=polyhedron, nonlinear={})
+        return replace(flat, tree=substitute(flat.tree), polyhedron=polyhedron, nonlinear={})
 
     def point(self, x: Floats) -> Floats:
+        """Return x with each defined variable at the value of its definition."""
         values = Differentiator(self.flat.column, x)
-        for d in self.order:
-            values.point[d.column] = values.value(d.tree)
+        for definition in self.order:
+            values.point[definition.column] = values.value(definition.tree)
         return np.array(values.point)
 
     def gradient(self, gradient: Floats, x: Floats) -> Floats:
+        """Return the gradient of the substituted objective, given that of the typed one."""
         return self._carried(gradient, x)[0]
 
     def duals(self, y: Floats, gradient: Floats, x: Floats) -> Floats:
+        """Return y with the duals of the defining rows filled in."""
         return y + self._carried(gradient, x)[1]
 
     def _carried(self, gradient: Floats, x: Floats) -> tuple[Floats, Floats]:
-        """The gradient of the substituted objective, and the defining rows' duals."""
+        """Carry each defined variable's slope into its definition. Return the new gradient and the rows' duals."""
         slopes = Differentiator(self.flat.column, x)
         y = np.zeros(len(self.flat.constraints))
         slopes.gradient = gradient.tolist()
-        for d in reversed(self.order):
-            slope = slopes.gradient[d.column]
-            slopes.gradient[d.column] = 0.0
-            y[d.row] = slope / d.pivot
-            slopes.add(slope, d.tree)
+        for definition in reversed(self.order):
+            slope = slopes.gradient[definition.column]
+            slopes.gradient[definition.column] = 0.0
+            y[definition.row] = slope / definition.pivot
+            slopes.add(slope, definition.tree)
         return np.array(slopes.gradient, dtype=float), y
 
     def broken_limit(self, x: Floats | None, tolerance: float) -> ModelError | None:
-        """The refusal to give if x breaks a limit that was set aside; or, with no x, if one may bind."""
+        """Return the refusal to give if x breaks a limit that was set aside; or, with no x, if one may bind."""
         if not self.has_limits:
             return None
         if x is None:
@@ -201,5 +258,6 @@ class Definitions:
         if where >= 0:
             name = self.flat.constraints[where].name
             return self._refusal(where, f"'{name}' binds the variable that it defines")
-        name = self.flat.variables[-1 - where].name
-        return self._refusal(self._found[-1 - where].row, f"a bound on {name} binds")
+        column = -1 - where
+        name = self.flat.variables[column].name
+        return self._refusal(self._found[column].row, f"a bound on {name} binds")

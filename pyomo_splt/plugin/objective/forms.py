@@ -5,26 +5,49 @@ however its two occurrences of t were typed.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, stacked
 from pyomo_splt.plugin.objective.unary import tangent
-from pyomo_splt.plugin.reading.expressions import Linear, Node
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import Family, Leaf, Linear, Node, Product, Resolved, Sum
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
+
+# A form's columns and weights. Those of a single variable are tuples, which are quicker to build.
+Entries = tuple[Ints, Floats] | tuple[tuple[int], tuple[float]]
+# Identifies a form: a single variable's column, or the columns and the rounded weights as bytes.
+_Key = int | tuple[bytes, bytes, bytes]
 
 
 def _range(lower: Floats, upper: Floats, weights: Floats) -> tuple[float, float]:
+    """Return the least and the greatest value of weights·x within the bounds."""
     least = np.where(weights > 0, lower, upper)
     most = np.where(weights > 0, upper, lower)
     return float((weights * least).sum()), float((weights * most).sum())
 
 
+def _merged(columns: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """Sort a form's entries, add up those in one column, and drop those that cancel to rounding."""
+    order = np.argsort(columns, kind="stable")
+    columns = columns[order].astype(int)
+    weights = weights[order]
+    size = np.abs(weights)
+    if (columns[1:] == columns[:-1]).any():
+        columns, place = np.unique(columns, return_inverse=True)
+        size = np.bincount(place, size)
+        weights = np.bincount(place, weights)
+    kept = np.abs(weights) > 1e-14 * size
+    return columns[kept], weights[kept]
+
+
 class Forms:
-    """x = `forward`·x′ + `offset` maps the variables that remain to those of the model."""
+    """Numbers the linear forms, and rewrites trees in terms of them.
+
+    x = `forward`·x′ + `offset` maps the variables that remain to those of the model. The polyhedron `given`
+    bounds x, and `p` bounds x′. A tree in which nothing can move is returned as a float.
+    """
 
     def __init__(
         self,
@@ -38,152 +61,174 @@ class Forms:
         self.clock = flat.clock
         self.given = given
         self.p = p
-        self.blurred = False  # Whether forms were merged that differ by more than rounding.
         self.forward = Sparse(forward.indptr, forward.indices, forward.data)
         self.offset = offset
-        self.entries: list[tuple[Any, Any]] = []  # Each form's columns and weights.
-        self.low: list[float] = []  # What each form can reach, judged by bounds alone.
+        # Flags for the variables that the reductions have left as they are.
+        self.remains = (forward.diagonal() == 1) & (np.diff(forward.indptr) == 1)
+        self._remains_list = self.remains.tolist()
+        self.blurred = False  # Whether forms were merged that differ by more than rounding.
+        self.entries: list[Entries] = []  # By the form's number.
+        # What each form can reach: at first by its variables' bounds, until `narrow` knows more.
+        self.low: list[float] = []
         self.high: list[float] = []
-        self._numbers: dict[Any, int] = {}
-        self._seen: dict[int, tuple[Linear, Node]] = {}
-        self.remains = (forward.diagonal() == 1) & (np.diff(forward.indptr) == 1)  # By variable.
-        self._itself = self.remains.tolist()
+        self._numbers: dict[_Key, int] = {}
+        # By a linear node's id: the node, which keeps the id in use, and its leaf.
+        self._seen: dict[int, tuple[Linear, Leaf | float]] = {}
 
-    def leaf(self, form: Linear) -> Node:
-        """The form as ("t", number, a, b), or as a float if nothing in it can move."""
-        if len(form.coefficients) == 1:
-            ((key, weight),) = form.coefficients.items()
-            v = self.column[key]
-            if self._itself[v] and weight:
-                return ("t", self.variable(v), weight, form.constant / weight)
-        if id(form) not in self._seen:
-            self._seen[id(form)] = form, self._expand(form)
-        return self._seen[id(form)][1]
-
-    def _expand(self, form: Linear) -> Node:
-        columns = np.array([self.column[key] for key in form.coefficients], dtype=int)
-        weights = np.fromiter(form.coefficients.values(), float, len(columns))
-        columns = columns[weights != 0]
-        weights = weights[weights != 0]
-        rows = self.forward.take(columns)
-        shift = float(weights @ self.offset[columns])
-        leaf = self._intern(
-            rows.idx, rows.value * np.repeat(weights, np.diff(rows.ptr)), form.constant + shift
-        )
-        # A substituted total's own bounds may say more than its parts'.
-        if leaf.__class__ is tuple:
-            reach = _range(self.given.lower[columns], self.given.upper[columns], weights)
-            self.narrow(leaf[1], *sorted((end - shift) / leaf[2] for end in reach))
-        return leaf
+    def reach(self, number: int) -> tuple[float, float]:
+        """Return the interval within which a form is known to stay."""
+        return self.low[number], self.high[number]
 
     def narrow(self, number: int, low: float, high: float) -> None:
+        """Note that a form stays within [low, high], unless that would leave it no value."""
         low = max(self.low[number], low)
         high = min(self.high[number], high)
         if low <= high:
             self.low[number] = low
             self.high[number] = high
 
-    def variable(self, v: int) -> int:
-        """The number of the form that is this one variable."""
-        if v not in self._numbers:
-            self._add(v, ((v,), (1.0,)), float(self.p.lower[v]), float(self.p.upper[v]))
-        return self._numbers[v]
+    def variable(self, column: int) -> int:
+        """Return the number of the form that is this one variable."""
+        if column not in self._numbers:
+            low = float(self.p.lower[column])
+            high = float(self.p.upper[column])
+            self._register(column, ((column,), (1.0,)), low, high)
+        return self._numbers[column]
 
-    def combine(self, weights: dict[int, float], constant: float) -> Node:
-        """The leaf for constant + Σ weight·t over several forms."""
+    def matrix(self, numbers: list[int]) -> sp.csr_array:
+        """Return the matrix whose rows are these forms."""
+        chosen = [self.entries[number] for number in numbers]
+        rows = Sparse.of_lists([columns for columns, _ in chosen])
+        rows = rows._replace(value=stacked(weights for _, weights in chosen))
+        return rows.as_columns(len(self.p.lower)).T
+
+    def resolve(self, node: Node) -> Resolved | float:
+        """Return the tree with numbered forms as its leaves, and with its constants folded."""
+        if isinstance(node, Linear):
+            return self._leaf(node)
+        if isinstance(node, Sum):
+            return self.add(node.constant, [(c, self.resolve(child)) for c, child in node.parts])
+        if isinstance(node, Product):
+            left = self.resolve(node.left)
+            right = self.resolve(node.right)
+            if isinstance(left, float):
+                return self.add(0.0, [(left, right)])
+            if isinstance(right, float):
+                return self.add(0.0, [(right, left)])
+            return Product(left, right)
+        assert not isinstance(node, Family)
+        argument = self.resolve(node.argument)
+        if isinstance(argument, float):
+            value, _ = tangent(node, argument)
+            return value
+        return node.applied_to(argument)
+
+    def add(self, constant: float, parts: list[tuple[float, Resolved | float]]) -> Resolved | float:
+        """Return constant + Σ weight·part as a flat sum with at most one leaf. This empties `parts`.
+
+        0·∞ is 0, as in t·log t at zero.
+        """
+        weights: dict[int, float] = {}  # Of the forms, by their numbers.
+        shift = 0.0
+        curved: list[tuple[float, Resolved]] = []
+        while parts:
+            c, node = parts.pop()
+            if c == 0:
+                continue
+            if isinstance(node, float):
+                if node != 0:
+                    constant += c * node
+            elif isinstance(node, Leaf):
+                weights[node.form] = weights.get(node.form, 0.0) + c * node.scale
+                shift += c * node.scale * node.shift
+            elif isinstance(node, Sum):
+                constant += c * node.constant
+                parts += [(c * inner, child) for inner, child in node.parts]
+            else:
+                curved.append((c, node))
+
+        linear_part = self.combine(weights, constant + shift) if weights else constant
+        if not curved:
+            return linear_part
+        if isinstance(linear_part, Leaf):
+            return Sum(0.0, (*curved, (1.0, linear_part)))
+        first_weight, first_node = curved[0]
+        if len(curved) == 1 and first_weight == 1 and linear_part == 0:
+            return first_node
+        return Sum(linear_part, tuple(curved))
+
+    def combine(self, weights: dict[int, float], constant: float) -> Leaf | float:
+        """Return the leaf for constant + Σ weight·t, where `weights` is keyed by the forms' numbers."""
         if len(weights) == 1:
-            ((number, weight),) = weights.items()
-            return ("t", number, weight, constant / weight) if weight else constant
+            number, weight = next(iter(weights.items()))
+            return Leaf(number, weight, constant / weight) if weight else constant
         columns = stacked((self.entries[number][0] for number in weights), int)
-        scaled = [w * np.asarray(self.entries[number][1]) for number, w in weights.items()]
+        scaled = [
+            weight * np.asarray(self.entries[number][1]) for number, weight in weights.items()
+        ]
         return self._intern(columns, stacked(scaled), constant)
 
-    def _intern(self, columns: Ints, weights: Floats, constant: float) -> Node:
+    def _leaf(self, node: Linear) -> Leaf | float:
+        """Return the leaf for a linear function of the model's own variables."""
+        if len(node.coefficients) == 1:
+            ((key, weight),) = node.coefficients.items()
+            column = self.column[key]
+            if self._remains_list[column] and weight:
+                return Leaf(self.variable(column), weight, node.constant / weight)
+        if id(node) not in self._seen:
+            self._seen[id(node)] = node, self._substituted(node)
+        return self._seen[id(node)][1]
+
+    def _substituted(self, node: Linear) -> Leaf | float:
+        """Rewrite a linear function in the variables that remain, and return its leaf."""
+        columns = np.array([self.column[key] for key in node.coefficients], dtype=int)
+        weights = np.fromiter(node.coefficients.values(), float, len(columns))
+        columns = columns[weights != 0]
+        weights = weights[weights != 0]
+        rows = self.forward.take(columns)
+        shift = float(weights @ self.offset[columns])
+        new_weights = rows.value * np.repeat(weights, np.diff(rows.ptr))
+        leaf = self._intern(rows.idx, new_weights, node.constant + shift)
+        if isinstance(leaf, Leaf):
+            # A substituted total's own bounds may say more than its parts'.
+            reach = _range(self.given.lower[columns], self.given.upper[columns], weights)
+            low, high = sorted((end - shift) / leaf.scale for end in reach)
+            self.narrow(leaf.form, low, high)
+        return leaf
+
+    def _intern(self, columns: Ints, weights: Floats, constant: float) -> Leaf | float:
+        """Return the leaf for constant + weights·x′, and number its form if that is new."""
         self.clock.check()
-        order = np.argsort(columns, kind="stable")
-        columns = columns[order].astype(int)
-        weights = weights[order]
-        size = np.abs(weights)
-        if (columns[1:] == columns[:-1]).any():
-            columns, place = np.unique(columns, return_inverse=True)
-            size = np.bincount(place, size)
-            weights = np.bincount(place, weights)
-        keep = np.abs(weights) > 1e-14 * size
-        columns = columns[keep]
-        weights = weights[keep]
+        columns, weights = _merged(columns, weights)
         if not len(columns):
             return constant
-        factor = math.copysign(float(np.abs(weights).max()), weights[0])
+        # A form is scaled so that its largest weight has size 1 and its first is positive.
+        scale = math.copysign(float(np.abs(weights).max()), weights[0])
         if len(columns) == 1:
-            return ("t", self.variable(int(columns[0])), factor, constant / factor)
-        weights = weights / factor
-        mantissa, exponent = np.frexp(weights * (1 + 2.0**-20 / 3))  # Off the edges of rounding.
+            number = self.variable(int(columns[0]))
+        else:
+            number = self._number(columns, weights / scale)
+        return Leaf(number, scale, constant / scale)
+
+    def _number(self, columns: Ints, weights: Floats) -> int:
+        """Return the number of a scaled form in several variables. Forms that agree to 13 digits share one."""
+        # The odd factor keeps round weights away from the places where rounding jumps.
+        mantissa, exponent = np.frexp(weights * (1 + 2.0**-20 / 3))
         key = columns.tobytes(), np.round(mantissa, 13).tobytes(), exponent.tobytes()
         if key not in self._numbers:
-            self._add(
-                key,
-                (columns, weights),
-                *_range(self.p.lower[columns], self.p.upper[columns], weights),
-            )
-        elif self.low[number := self._numbers[key]] < 0 < self.high[number]:
-            # Large variables that cancel in this form would magnify the difference.
-            apart = np.abs(weights / self.entries[number][1] - 1).max()
-            self.blurred |= bool(apart > 4 * EPSILON)
-        return ("t", self._numbers[key], factor, constant / factor)
+            low, high = _range(self.p.lower[columns], self.p.upper[columns], weights)
+            self._register(key, (columns, weights), low, high)
+            return self._numbers[key]
+        number = self._numbers[key]
+        if self.low[number] < 0 < self.high[number]:
+            # Large variables that cancel in this form would magnify a difference in the weights.
+            difference = np.abs(weights / self.entries[number][1] - 1).max()
+            if difference > 4 * EPSILON:
+                self.blurred = True
+        return number
 
-    def _add(self, key: Any, entries: tuple[Any, Any], low: float, high: float) -> None:
+    def _register(self, key: _Key, entries: Entries, low: float, high: float) -> None:
         self._numbers[key] = len(self.entries)
         self.entries.append(entries)
         self.low.append(low)
         self.high.append(high)
-
-    def matrix(self, numbers: list[int]) -> sp.csr_array:
-        chosen = [self.entries[number] for number in numbers]
-        rows = Sparse.of_lists([columns for columns, _ in chosen])
-        return rows._replace(value=stacked(w for _, w in chosen)).as_columns(len(self.p.lower)).T
-
-    def resolve(self, node: Node) -> Node:
-        """The tree with its leaves interned and its constants folded; or a float."""
-        if node.__class__ is Linear:
-            return self.leaf(node)
-        if node[0] == "sum":
-            return self.add(node[1], [(c, self.resolve(child)) for c, child in node[2]])
-        a = self.resolve(node[1])
-        if node[0] == "mul":
-            b = self.resolve(node[2])
-            if a.__class__ is not tuple or b.__class__ is not tuple:
-                return self.add(0.0, [(a, b) if a.__class__ is not tuple else (b, a)])
-            return ("mul", a, b)
-        if a.__class__ is tuple:
-            return (node[0], a, *node[2:])
-        return tangent(node, a)[0]
-
-    def add(self, constant: float, parts: list[tuple[float, Node]]) -> Node:
-        """A flat sum whose leaves are merged into one. 0·∞ is 0, as in t·log t at zero."""
-        weights: dict[int, float] = {}
-        rest = []
-        shift = 0.0
-        while parts:
-            c, node = parts.pop()
-            if c == 0 or node == 0:
-                continue
-            if node.__class__ is not tuple:
-                constant += c * node
-            elif node[0] == "t":
-                weights[node[1]] = weights.get(node[1], 0.0) + c * node[2]
-                shift += c * node[2] * node[3]
-            elif node[0] == "sum":
-                constant += c * node[1]
-                parts += [(c * inner, child) for inner, child in node[2]]
-            else:
-                rest.append((c, node))
-        leaf = self.combine(weights, constant + shift) if weights else constant
-        if not rest:
-            return leaf
-        if leaf.__class__ is tuple:
-            return ("sum", 0.0, (*rest, (1.0, leaf)))
-        return (
-            rest[0][1]
-            if len(rest) == 1 and rest[0][0] == 1 and leaf == 0
-            else ("sum", leaf, tuple(rest))
-        )

@@ -1,187 +1,262 @@
 """A function of several forms, with its gradient and a sparse Hessian, in time linear in its size.
 
-The operations are sorted into layers, each of one kind. A layer's arguments are sparse combinations of
-the forms and of earlier layers' results, so a layer is one matrix product and one NumPy call.
+The operations are sorted into layers, each of one kind. A layer's arguments u are sparse combinations of
+the forms and of earlier layers' results, so a layer is one matrix product and one NumPy call. One vector
+of values holds the forms, and then each layer's results.
 """
 
 import math
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Floats, Ints, dot
-from pyomo_splt.plugin.objective.curvature import positive_sum_of
+from pyomo_splt.plugin.objective.curvature import log_sum_exp_parts
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.unary import FUNCTIONS
-from pyomo_splt.plugin.reading.expressions import Node, children, leaves
+from pyomo_splt.plugin.reading.nodes import Leaf, Product, Resolved, Sum, children, form_numbers
 
-Affine = tuple[float, list[tuple[Any, float]]]  # A constant, and weights on (layer, place) pairs.
-_FORMS = (0, "form")
+_PRODUCT = "mul"
+_LOG_SUM_EXP = "log-sum-exp"
+_LayerKey = tuple[int, str]  # A layer's depth, and the kind of its operations.
+_FORMS: _LayerKey = (0, "form")
+# An affine function of values: a constant, and for each value its layer, its place there and its weight.
+_Affine = tuple[float, list[tuple[_LayerKey, int, float]]]
+
+
+class _Operation(NamedTuple):
+    """Holds an operation until its layer is built."""
+
+    constants: tuple[float, ...]
+    arguments: list[_Affine]
 
 
 class _Layer(NamedTuple):
-    kind: str
-    first: int  # Of its results among all values.
-    matrix: sp.csr_array  # Its arguments, from the values before it.
+    """Holds operations of one kind that do not depend on each other."""
+
+    kind: str  # _PRODUCT, _LOG_SUM_EXP, or a name in FUNCTIONS.
+    first: int  # The place of the layer's first result among all values.
+    matrix: sp.csr_array  # The arguments are matrix·(the values before `first`) + constant.
     constant: Floats
     owner: Ints  # For each argument, its operation.
-    constants: Floats  # A column for each operation, such as its exponent.
+    constants: Floats  # A column for each operation, with such numbers as its exponent.
+
+    @property
+    def results(self) -> slice:
+        """The places of the layer's results among all values."""
+        return slice(self.first, self.first + self.constants.shape[1])
 
     def apply(self, u: Floats) -> tuple[Floats, Floats]:
-        """The results, and their slopes by argument."""
-        if self.kind == "mul":
-            return u[::2] * u[1::2], u.reshape(-1, 2)[:, ::-1].ravel()
-        if self.kind == "log-sum-exp":  # With the largest exponent taken out, against overflow.
-            top = np.full(self.constants.shape[1], -np.inf)
-            np.maximum.at(top, self.owner, u)
-            parts = np.exp(u - top[self.owner])
+        """Return the operations' results, and for each argument the slope of its result."""
+        if self.kind == _PRODUCT:
+            other_factor = u.reshape(-1, 2)[:, ::-1].ravel()
+            return u[::2] * u[1::2], other_factor
+        if self.kind == _LOG_SUM_EXP:
+            largest = np.full(self.constants.shape[1], -np.inf)  # Taken out, against overflow.
+            np.maximum.at(largest, self.owner, u)
+            parts = np.exp(u - largest[self.owner])
             total = np.bincount(self.owner, parts)
-            return top + np.log(total), parts / total[self.owner]
+            return largest + np.log(total), parts / total[self.owner]
         return FUNCTIONS[self.kind].tangent(np, u, *self.constants)
 
-    def bends(self, u: Floats, slope: Floats, du: sp.csr_array, weight: Floats) -> list[Any]:
-        """Pairs (directions, weights): what these operations' own curvature adds to the Hessian."""
-        if self.kind == "mul":  # 2ab = ((ka + b/k)² − (ka − b/k)²)/2, with k evening out the units.
+    def bends(
+        self, u: Floats, slope: Floats, du: sp.csr_array, weight: Floats
+    ) -> list[tuple[sp.csr_array, Floats]]:
+        """Return what the operations' own curvature adds to the Hessian, as pairs (directions, weights).
+
+        `du` is the Jacobian of the arguments, and `weight` the whole function's slope in each result.
+        """
+        if (
+            self.kind == _PRODUCT
+        ):  # 2ab = ((ka + b/k)² − (ka − b/k)²)/2, where k evens out the units.
             k = np.sqrt(np.abs(u[1::2] / u[::2]))
             k = np.where(np.isfinite(k) & (k > 0), k, 1.0)
             a = sp.diags_array(k) @ du[::2]
             b = sp.diags_array(1 / k) @ du[1::2]
             return [(a + b, 0.5 * weight), (a - b, -0.5 * weight)]
-        if self.kind == "log-sum-exp":
+        if self.kind == _LOG_SUM_EXP:
             return [(du, weight[self.owner] * slope), (self.chain(slope) @ du, -weight)]
         return [(du, weight * FUNCTIONS[self.kind].bend(u, *self.constants))]
 
     def chain(self, slope: Floats) -> sp.csr_array:
+        """Return the Jacobian of the results in the arguments."""
         return sp.csr_array((slope, (self.owner, np.arange(len(slope)))))
 
 
-class JointFunction:
-    """Σ coefficient·node over several forms. Its totals are the variables `columns` themselves."""
+class _Sweep(NamedTuple):
+    """Holds what one pass forward and back through the layers finds."""
 
-    def __init__(self, parts: list[tuple[float, Node]], forms: Forms, convex: bool) -> None:
-        self.convex = convex
+    value: float
+    weights: Floats  # The function's slope in each of the values.
+    arguments: list[Floats]  # By layer.
+    slopes: list[Floats]  # By layer, as `_Layer.apply` returns them.
+
+
+class JointFunction:
+    """Evaluates Σ coefficient·node over several forms. Its totals t are the variables `columns` themselves."""
+
+    def __init__(self, parts: list[tuple[float, Resolved]], forms: Forms, convex: bool) -> None:
+        self.convex = convex  # Whether the rules prove convexity.
         self._parts = parts
         self._forms = forms
-        self._place: dict[int, int] = {}  # Of each form.
-        self._operations: dict[Any, list[tuple[Any, list[Affine]]]] = defaultdict(list)
-        total = self._affine(("sum", 0.0, parts))
+        self._place: dict[int, int] = {}  # Of each form among the values, by the form's number.
+        self._operations: dict[_LayerKey, list[_Operation]] = defaultdict(list)
+        total = self._affine(Sum(0.0, parts))
+
         rows = forms.matrix(list(self._place))
         self.columns = np.unique(rows.indices)
         self.size = len(self.columns)
-        self._rows = rows[:, self.columns]
-        self._first, self._count = {_FORMS: 0}, len(self._place)
+        self._rows = rows[:, self.columns]  # The forms, as functions of t.
+        self._first = {_FORMS: 0}  # The place of each layer's first value.
+        self._count = len(self._place)  # Of the values in the layers that are built so far.
         self._layers = [self._layer(key) for key in sorted(self._operations)]
+        # The function is _top·values + _constant.
         top, constant = self._matrix([total])
         self._top = top.toarray()[0]
         self._constant = constant[0]
 
-    def _affine(self, node: Node) -> Affine:
-        if node[0] == "t":
-            place = self._place.setdefault(node[1], len(self._place))
-            return node[2] * node[3], [((_FORMS, place), node[2])]
-        if node[0] == "sum":
-            constant = node[1]
+    def _affine(self, node: Resolved) -> _Affine:
+        """Return a node as an affine function of values, and file its operations under their layers."""
+        if isinstance(node, Leaf):
+            place = self._place.setdefault(node.form, len(self._place))
+            return node.scale * node.shift, [(_FORMS, place, node.scale)]
+        if isinstance(node, Sum):
+            constant = node.constant
             entries = []
-            for c, child in node[2]:
-                shift, linear = self._affine(child)
-                constant += c * shift
-                entries += [(at, c * weight) for at, weight in linear]
+            for c, child in node.parts:
+                child_constant, child_entries = self._affine(child)
+                constant += c * child_constant
+                entries += [(key, place, c * weight) for key, place, weight in child_entries]
             return constant, entries
-        kind = node[0]
-        inner = node[1]
-        if kind == "log" and positive_sum_of(inner, "exp"):
-            kind = "log-sum-exp"
-            arguments = [self._affine(("sum", math.log(c), ((1.0, e[1]),))) for c, e in inner[2]]
-            arguments += [(math.log(inner[1]), [])] if inner[1] else []
-        else:
-            arguments = [self._affine(child) for child in children(node)]
-        key = 1 + max(at[0][0] for _, entries in arguments for at, _ in entries), kind
-        self._operations[key].append((node[2:] if kind in FUNCTIONS else (), arguments))
-        return 0.0, [((key, len(self._operations[key]) - 1), 1.0)]
+        if isinstance(node, Product):
+            return self._file(_PRODUCT, (), [self._affine(child) for child in children(node)])
+        exponents = log_sum_exp_parts(node)
+        if exponents and isinstance(node.argument, Sum):
+            # c·exp(u) is exp(u + log c), and the sum's constant k is exp(log k).
+            arguments = [self._affine(Sum(math.log(c), ((1.0, u),))) for c, u in exponents]
+            if node.argument.constant:
+                arguments.append((math.log(node.argument.constant), []))
+            return self._file(_LOG_SUM_EXP, (), arguments)
+        return self._file(node.name, node.constants, [self._affine(node.argument)])
 
-    def _matrix(self, sums: list[Affine]) -> tuple[sp.csr_array, Floats]:
-        row = np.repeat(np.arange(len(sums)), [len(entries) for _, entries in sums])
-        column = [self._first[key] + i for _, entries in sums for (key, i), _ in entries]
-        weights = [weight for _, entries in sums for _, weight in entries]
-        matrix = sp.csr_array((weights, (row, column)), (len(sums), self._count))
+    def _file(self, kind: str, constants: tuple[float, ...], arguments: list[_Affine]) -> _Affine:
+        """Put an operation in the layer above its deepest argument, and return its result."""
+        deepest = max(depth for _, entries in arguments for (depth, _), _, _ in entries)
+        key = (deepest + 1, kind)
+        place = len(self._operations[key])
+        self._operations[key].append(_Operation(constants, arguments))
+        return 0.0, [(key, place, 1.0)]
+
+    def _matrix(self, sums: list[_Affine]) -> tuple[sp.csr_array, Floats]:
+        """Return affine functions as a matrix over the values so far, and their constants."""
+        rows = np.repeat(np.arange(len(sums)), [len(entries) for _, entries in sums])
+        columns = [self._first[key] + place for _, entries in sums for key, place, _ in entries]
+        weights = [weight for _, entries in sums for _, _, weight in entries]
+        matrix = sp.csr_array((weights, (rows, columns)), (len(sums), self._count))
         return matrix, np.array([constant for constant, _ in sums])
 
-    def _layer(self, key: Any) -> _Layer:
-        numbers, arguments = zip(*self._operations[key], strict=True)
-        matrix, constant = self._matrix([one for argument in arguments for one in argument])
-        owner = np.repeat(np.arange(len(numbers)), [len(argument) for argument in arguments])
-        self._first[key], self._count = self._count, self._count + len(numbers)
-        return _Layer(key[1], self._first[key], matrix, constant, owner, np.array(numbers).T)
+    def _layer(self, key: _LayerKey) -> _Layer:
+        """Build a layer, and give its results the next places among the values."""
+        operations = self._operations[key]
+        arguments = [argument for operation in operations for argument in operation.arguments]
+        matrix, constant = self._matrix(arguments)
+        counts = [len(operation.arguments) for operation in operations]
+        owner = np.repeat(np.arange(len(operations)), counts)
+        constants = np.array([operation.constants for operation in operations]).T
+        self._first[key] = self._count
+        self._count += len(operations)
+        _, kind = key
+        return _Layer(kind, self._first[key], matrix, constant, owner, constants)
 
     def __repr__(self) -> str:
-        """Version 1 of the checkpoint holds a digest of exactly this text."""
+        """Describe the function. Stored checkpoints hold a digest of exactly this text."""
         described = []
         for c, node in self._parts:
-            rows = self._forms.matrix(sorted({leaf[1] for leaf in leaves(node)}))
+            rows = self._forms.matrix(sorted(form_numbers(node)))
             used = np.unique(rows.indices)
-            at = np.searchsorted(self.columns, used).tolist()
-            described.append((c, node, at, rows[:, used].toarray().tolist()))
+            places = np.searchsorted(self.columns, used).tolist()
+            described.append((c, _as_digested(node), places, rows[:, used].toarray().tolist()))
         return repr(described)
 
-    def _sweep(self, t: Floats) -> tuple[float, Floats, list[tuple[Floats, Floats]]]:
-        """The value, its slope by each intermediate value, and each layer's arguments and slopes."""
+    def _sweep(self, t: Floats) -> _Sweep:
+        """Find the values layer by layer, and then the slopes in reverse."""
         values = np.empty(self._count)
-        tape = []
-        weight = self._top.copy()
         values[: len(self._place)] = self._rows @ t
+        arguments = []
+        slopes = []
         for layer in self._layers:
             u = layer.matrix @ values[: layer.first] + layer.constant
             results, slope = layer.apply(u)
-            values[layer.first : layer.first + len(results)] = results
-            tape.append((u, slope))
-        for layer, (_, slope) in zip(self._layers[::-1], tape[::-1], strict=True):
-            weight[: layer.first] += (weight[layer.first + layer.owner] * slope) @ layer.matrix
+            values[layer.results] = results
+            arguments.append(u)
+            slopes.append(slope)
+        weights = self._top.copy()
+        for layer, slope in zip(self._layers[::-1], slopes[::-1], strict=True):
+            weights[: layer.first] += (weights[layer.first + layer.owner] * slope) @ layer.matrix
         used = self._top != 0
-        return self._constant + dot(self._top[used], values[used]), weight, tape
+        value = self._constant + dot(self._top[used], values[used])
+        return _Sweep(value, weights, arguments, slopes)
 
     def tangent(self, t: Floats) -> tuple[float, Floats]:
+        """Return the value and the gradient at t. The value is infinite where either is not finite."""
         with np.errstate(all="ignore"):
-            value, weight, _ = self._sweep(t)
-            gradient = weight[: len(self._place)] @ self._rows
-        return value if np.isfinite(value + gradient.sum()) else np.inf, gradient
+            sweep = self._sweep(t)
+            gradient = sweep.weights[: len(self._place)] @ self._rows
+        if not np.isfinite(sweep.value + gradient.sum()):
+            return np.inf, gradient
+        return sweep.value, gradient
 
     def hessian(self, t: Floats) -> tuple[sp.csr_array, Floats]:
-        jacobian = self._rows
+        """Return rows d and weights w such that the Hessian at t is Σ w·dᵀd."""
+        jacobian = self._rows  # Of the values so far.
         pairs = []
         with np.errstate(all="ignore"):
-            _, weight, tape = self._sweep(t)
-            for layer, (u, slope) in zip(self._layers, tape, strict=True):
+            sweep = self._sweep(t)
+            for layer, u, slope in zip(self._layers, sweep.arguments, sweep.slopes, strict=True):
                 du = layer.matrix @ jacobian
-                pairs += layer.bends(
-                    u, slope, du, weight[layer.first :][: layer.constants.shape[1]]
-                )
+                pairs += layer.bends(u, slope, du, sweep.weights[layer.results])
                 jacobian = sp.vstack([jacobian, layer.chain(slope) @ du], format="csr")
-        directions = sp.csr_array(sp.vstack([pair[0] for pair in pairs], format="csr"))
-        weights = np.concatenate([pair[1] for pair in pairs])
+        directions = sp.csr_array(sp.vstack([rows for rows, _ in pairs], format="csr"))
+        weights = np.concatenate([part for _, part in pairs])
         kept = np.isfinite(weights + abs(directions).sum(axis=1)) & (weights != 0)
         return directions[kept], weights[kept]
 
     def widths(self, t: Floats) -> Floats:
+        """Return each variable's unit: the largest move that changes an argument by its size, or by 1."""
         width = np.zeros(self.size)
-        forms = len(self._place)
+        form_count = len(self._place)
         with np.errstate(all="ignore"):
-            for layer, (u, _) in zip(self._layers, self._sweep(t)[2], strict=True):
-                rate = sp.coo_array(layer.matrix[:, :forms] @ self._rows)
-                np.fmax.at(width, rate.col, np.fmax(np.abs(u), 1.0)[rate.row] / np.abs(rate.data))
+            for layer, u in zip(self._layers, self._sweep(t).arguments, strict=True):
+                rate = sp.coo_array(layer.matrix[:, :form_count] @ self._rows)
+                size = np.fmax(np.abs(u), 1.0)
+                np.fmax.at(width, rate.col, size[rate.row] / np.abs(rate.data))
         return width
 
     def bends_down(self, centre: Floats, lower: Floats, upper: Floats) -> bool:
-        """Whether seeded pairs of points within the bounds show a slope that falls."""
+        """Tell whether seeded pairs of points within the bounds show a slope that falls."""
         random = np.random.default_rng(0)
         size = np.abs(centre).max(initial=0.0) or 1.0
         for radius in size * np.geomspace(1e-2, 1e1, 100):
             a, b = np.clip(centre + radius * random.normal(size=(2, self.size)), lower, upper)
-            (fa, ga) = self.tangent(a)
-            (fb, gb) = self.tangent(b)
-            if np.isfinite(fa + fb) and dot(gb - ga, b - a) < -1e-9 * dot(
-                abs(ga) + abs(gb), abs(b - a)
-            ):
+            value_a, gradient_a = self.tangent(a)
+            value_b, gradient_b = self.tangent(b)
+            if not np.isfinite(value_a + value_b):
+                continue
+            rise = dot(gradient_b - gradient_a, b - a)
+            rounding = 1e-9 * dot(abs(gradient_a) + abs(gradient_b), abs(b - a))
+            if rise < -rounding:
                 return True
         return False
+
+
+def _as_digested(node: Resolved) -> tuple[object, ...]:
+    """Return a tree as the nested tuples whose text goes into a checkpoint's digest. These must not change."""
+    if isinstance(node, Leaf):
+        return ("t", node.form, node.scale, node.shift)
+    if isinstance(node, Sum):
+        return ("sum", node.constant, tuple((c, _as_digested(child)) for c, child in node.parts))
+    if isinstance(node, Product):
+        return ("mul", _as_digested(node.left), _as_digested(node.right))
+    return (node.name, _as_digested(node.argument), *node.constants)

@@ -1,36 +1,45 @@
 """Putting trees in the place of variables."""
 
-from typing import Any
-
-from pyomo_splt.plugin.reading.expressions import Linear, Node
+from pyomo_splt.plugin.reading.nodes import Family, Linear, Node, Product, Sources, Sum
 
 
 class Replacer:
-    """`trees` maps variables' ids to their replacements. Untouched nodes are kept as they are."""
+    """Copies trees that hold no family, and replaces the variables that are listed in `trees`.
 
-    def __init__(self, sources: dict[int, Any]) -> None:
-        self.trees: dict[int, Node] = {}
+    A node that several trees share is copied once. A copy gets the original's entry in `sources`.
+    """
+
+    def __init__(self, sources: Sources) -> None:
+        self.trees: dict[int, Node] = {}  # The replacement of a variable, by the variable's id.
         self.sources = sources
+        # By a node's id: the node, which keeps the id in use, and its copy.
         self._done: dict[int, tuple[Node, Node]] = {}
 
     def __call__(self, node: Node) -> Node:
+        """Return the tree with the variables replaced."""
         if id(node) not in self._done:
-            new = self._linear(node) if node.__class__ is Linear else self._operation(node)
-            self._done[id(node)] = node, new
+            copy = self._copy(node)
+            self._done[id(node)] = node, copy
             if id(node) in self.sources:
-                self.sources[id(new)] = self.sources[id(node)][0], new
+                expression, _ = self.sources[id(node)]
+                self.sources[id(copy)] = expression, copy
         return self._done[id(node)][1]
 
+    def _copy(self, node: Node) -> Node:
+        if isinstance(node, Linear):
+            return self._linear(node)
+        if isinstance(node, Sum):
+            return Sum(node.constant, tuple((c, self(child)) for c, child in node.parts))
+        if isinstance(node, Product):
+            return Product(self(node.left), self(node.right))
+        assert not isinstance(node, Family)
+        return node.applied_to(self(node.argument))
+
     def _linear(self, node: Linear) -> Node:
+        """Return the sum of the replacements and the other variables, or the node itself if none is replaced."""
         parts = [(c, self.trees[key]) for key, c in node.coefficients.items() if key in self.trees]
         if not parts:
             return node
-        rest = {key: c for key, c in node.coefficients.items() if key not in self.trees}
-        return ("sum", node.constant, (*parts, (1.0, Linear(0.0, rest))))
-
-    def _operation(self, node: Node) -> Node:
-        if node[0] == "sum":
-            return ("sum", node[1], tuple((c, self(child)) for c, child in node[2]))
-        if node[0] == "mul":
-            return ("mul", self(node[1]), self(node[2]))
-        return (node[0], self(node[1]), *node[2:])
+        kept = {key: c for key, c in node.coefficients.items() if key not in self.trees}
+        parts.append((1.0, Linear(0.0, kept)))
+        return Sum(node.constant, tuple(parts))

@@ -1,282 +1,368 @@
 """Splitting the objective into a constant, a linear cost, terms f(c·x) and a joint remainder."""
 
 import math
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import EPSILON
+from pyomo_splt.core.arrays import EPSILON, Flags, Floats, Ints
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.objective import quadratics
 from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.domains import needed_square
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.shapes import IDENTITY, ONE, Shape, entropy_argument
-from pyomo_splt.plugin.reading.expressions import Linear, Node, brief, leaves
-from pyomo_splt.plugin.reading.families import Family
+from pyomo_splt.plugin.reading.expressions import brief
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import (
+    Exp,
+    Family,
+    Leaf,
+    Linear,
+    Log,
+    Node,
+    Power,
+    Product,
+    PyomoExpression,
+    Resolved,
+    Sum,
+    form_numbers,
+    leaves,
+)
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
+
+# The node, as it was read, that a part came from. Messages name the part by it.
+Source: TypeAlias = "Node | None"
 
 
 class NotConvex(ModelError):
     """The objective is refused, unless the equalities make it convex."""
 
 
+class JointPart(NamedTuple):
+    """Holds weight × node, a part of the objective that depends on several forms."""
+
+    weight: float
+    node: Resolved
+    source: Source
+
+
+class _CrossTerm(NamedTuple):
+    """Holds weight × the product of the two forms that have these numbers."""
+
+    first: int
+    second: int
+    weight: float
+    source: Source
+
+
+class _Multiplied(NamedTuple):
+    """Collects the weighted leaves that multiply one nonlinear function."""
+
+    source: Source
+    factors: list[tuple[float, Resolved | float]]
+
+
 class Split:
-    """The objective, to be minimised. A source is the raw node that a part came from."""
+    """Sorts the parts of the objective, which it signs to be minimised, by the forms that they depend on."""
 
     def __init__(self, flat: FlatModel, forms: Forms) -> None:
         self.flat = flat
         self.forms = forms
         self.constant = 0.0
-        self.shapes: dict[int, Shape] = {}
-        self.joint: list[tuple[float, Node, Any]] = []
-        self._written_cost = np.zeros(len(flat.variables))  # Over the model's own variables.
-        self._slopes: dict[int, float] = {}  # The linear cost over forms.
-        self._products: dict[Node, tuple[Any, list[tuple[float, Node]]]] = {}
-        self._cross: list[tuple[int, int, float, Any]] = []
+        self.shapes: dict[int, Shape] = {}  # The function of each form, by the form's number.
         self.families: list[Family] = []  # Each member is all that is curved in its variable.
+        self.joint: list[JointPart] = []
+        self._written_cost = np.zeros(len(flat.variables))  # Linear, in the model's own variables.
+        self._slopes: dict[int, float] = {}  # The linear cost of each form, by its number.
+        self._products: dict[Resolved, _Multiplied] = {}
+        self._cross: list[_CrossTerm] = []
+
         self._add_tree(flat.sense, flat.tree)
         self._thin_families()
         self._collect_products()
         self._join_entropies()
         self._factor_quadratics()
 
+    @property
+    def count(self) -> int:
+        """The number of terms f(c·x)."""
+        return len(self.shapes) + sum(len(family.columns) for family in self.families)
+
+    def unproved_joint(self) -> list[Source]:
+        """Return the sources of the joint parts that the rules do not show to be convex."""
+        return [
+            part.source
+            for part in self.joint
+            if not curvature(part.node, self.forms.reach).times(part.weight).convex
+        ]
+
+    def describe(self, source: "Source | PyomoExpression") -> str:
+        """Name a part for a message, given its source or, for a family's member, its Pyomo expression."""
+        if source is None or isinstance(source, Sum | Product | Power | Exp | Log):
+            known = self.flat.sources.get(id(source))
+            part = f"the part {brief(known[0])}" if known else "a part"
+        else:
+            part = f"the part {brief(source)}"
+        objective = self.flat.objective
+        return f"{part} of {objective.ctype.__name__} '{objective.name}'"
+
+    def refusal(self, source: Source, why: str) -> ModelError:
+        """Return the error that refuses a part. `why` ends a sentence about it, worded for a minimisation."""
+        advice = (
+            "Bound its variables to where it is smooth and convex, or replace it by a convex fit"
+        )
+        if self.flat.sense < 0:
+            why = why.replace("convex", "concave").replace("falls", "rises") + " (it is maximised)"
+            advice = advice.replace("convex", "concave")
+        part = self.describe(source)
+        return NotConvex(f"{part[0].upper()}{part[1:]} {why}. {advice}")
+
+    def cost(self) -> Floats:
+        """Return the linear cost of the remaining variables. Call this once: it also settles `constant`."""
+        # A form that has a term keeps its linear cost in that term.
+        for number, shape in self.shapes.items():
+            self.constant += shape.powers.pop(ONE, 0.0)
+            slope = shape.powers.pop(IDENTITY, 0.0) + self._slopes.pop(number, 0.0)
+            if slope:
+                shape.powers[IDENTITY] = slope
+        self.constant += math.fsum(self._written_cost * self.forms.offset)
+
+        count = len(self._written_cost)
+        ptr, columns, weights = self.forms.forward
+        forward = sp.csr_array((weights, columns, ptr), (count, count))
+        sloped_forms = self.forms.matrix(list(self._slopes))
+        slopes = np.fromiter(self._slopes.values(), float)
+        cost = forward.T @ self._written_cost + sloped_forms.T @ slopes
+        size = abs(forward).T @ np.abs(self._written_cost) + abs(sloped_forms).T @ np.abs(slopes)
+        return np.where(np.abs(cost) > self.flat.conventions.residue * EPSILON * size, cost, 0.0)
+
     def _add_tree(self, weight: float, tree: Node) -> None:
+        """Add weight × a tree as it was read, summand by summand."""
         flat = self.flat
         stack = [(weight, tree)]
         while stack:
             flat.clock.check()
             weight, node = stack.pop()
-            if node.__class__ is Linear:
+            if isinstance(node, Linear):
                 self.constant += weight * node.constant
                 columns = [flat.column[key] for key in node.coefficients]
-                self._written_cost[columns] += weight * np.fromiter(
-                    node.coefficients.values(), float
-                )
-            elif node[0] == "sum":
-                self.constant += weight * node[1]
-                stack += [(weight * c, child) for c, child in reversed(node[2])]
-            elif node[0] == "family":
-                self.families.append(node[1])
+                coefficients = np.fromiter(node.coefficients.values(), float)
+                self._written_cost[columns] += weight * coefficients
+            elif isinstance(node, Sum):
+                self.constant += weight * node.constant
+                stack += [(weight * c, child) for c, child in reversed(node.parts)]
+            elif isinstance(node, Family):
+                self.families.append(node)
             else:
                 self._add(weight, self.forms.resolve(node), node)
 
+    def _add(self, weight: float, node: Resolved | float, source: Source) -> None:
+        """Add weight × a resolved tree to the constant, the linear cost, a term or the joint parts."""
+        if isinstance(node, float):
+            if not math.isfinite(node):
+                text = f"{self.describe(source)} is undefined at its fixed value"
+                raise Infeasible([], text=text)
+            self.constant += weight * node
+        elif isinstance(node, Leaf):
+            self._slopes[node.form] = self._slopes.get(node.form, 0.0) + weight * node.scale
+            self.constant += weight * node.scale * node.shift
+        elif isinstance(node, Sum):
+            self.constant += weight * node.constant
+            for c, child in node.parts:
+                self._add(weight * c, child, source)
+        else:
+            node_leaves = leaves(node)
+            if len({leaf.form for leaf in node_leaves}) == 1:
+                self._add_to_term(weight, node, node_leaves, source)
+            elif isinstance(node, Product):
+                self._add_product(weight, node.left, node.right, source)
+            else:
+                self.joint.append(JointPart(weight, node, source))
+
+    def _add_to_term(
+        self, weight: float, node: Resolved, node_leaves: list[Leaf], source: Source
+    ) -> None:
+        """Add weight × a function of one form to the shape of that form."""
+        number = node_leaves[0].form
+        if number not in self.shapes:
+            self.shapes[number] = Shape(source)
+        shape = self.shapes[number]
+        shape.add(weight, node)
+        if len(shape.centres) < self.flat.conventions.centres:
+            shape.centres.update(node_leaves)
+
+    def _add_product(self, weight: float, a: Resolved, b: Resolved, source: Source) -> None:
+        """Add weight·a·b, which depends on several forms. A leaf is multiplied into the other factor."""
+        if not isinstance(a, Leaf):
+            a, b = b, a
+        if not isinstance(a, Leaf):
+            self.joint.append(JointPart(weight, Product(a, b), source))
+        elif isinstance(b, Leaf):  # k·(t₁ + s₁)(t₂ + s₂) = k·t₁·t₂ + k·s₂·(t₁ + s₁) + k·s₁·t₂.
+            k = weight * a.scale * b.scale
+            self._cross.append(_CrossTerm(a.form, b.form, k, source))
+            self._add(k * b.shift, Leaf(a.form, 1.0, a.shift), source)
+            self._add(k * a.shift, Leaf(b.form), source)
+        elif isinstance(b, Sum):
+            self._add(weight * b.constant, a, source)
+            for c, child in b.parts:
+                self._add(weight * c, Product(a, child), source)
+        else:
+            self._products.setdefault(b, _Multiplied(source, [])).factors.append((weight, a))
+
     def _thin_families(self) -> None:
-        """Members become ordinary parts if their variable is gone, and then if it is in another curved part."""
+        """Make ordinary parts of the members whose variable is gone, or is in another curved part too."""
         if not self.families:
             return
         forms = self.forms
         self._keep_members(forms.remains)
         columns = [family.columns for family in self.families]
         columns.append(forms.matrix(list(range(len(forms.entries)))).indices)
-        self._keep_members(np.bincount(np.concatenate(columns), minlength=len(forms.remains)) == 1)
+        uses = np.bincount(np.concatenate(columns), minlength=len(forms.remains))
+        self._keep_members(uses == 1)
 
-    def _keep_members(self, variables: np.ndarray) -> None:
+    def _keep_members(self, variables: Flags) -> None:
+        """Leave in the families only the members in the flagged variables, and add the others one by one."""
         for i, family in enumerate(self.families):
             kept = variables[family.columns]
-            self._add_tree(self.flat.sense, ("sum", 0.0, family.take(~kept).one_by_one()))
+            self._add_tree(self.flat.sense, Sum(0.0, family.take(~kept).one_by_one()))
             self.families[i] = family.take(kept)
 
-    @property
-    def count(self) -> int:
-        """Of the terms f(c·x)."""
-        return len(self.shapes) + sum(len(family.columns) for family in self.families)
-
-    def unproved_joint(self) -> list[Any]:
-        """The sources of the joint parts that the rules do not show to be convex."""
-        low = self.forms.low
-        high = self.forms.high
-        return [
-            source
-            for c, node, source in self.joint
-            if not curvature(node, lambda n: (low[n], high[n])).times(c).convex
-        ]
-
-    def describe(self, source: Any) -> str:
-        """`source` is a node, or a family member's own expression."""
-        expr = self.flat.sources.get(id(source)) if isinstance(source, tuple | None) else [source]
-        part = f"the part {brief(expr[0])}" if expr else "a part"
-        return f"{part} of {self.flat.objective.ctype.__name__} '{self.flat.objective.name}'"
-
-    def refusal(self, source: Any, why: str) -> ModelError:
-        if self.flat.sense < 0:
-            why = why.replace("convex", "concave").replace("falls", "rises") + " (it is maximised)"
-        text = self.describe(source)
-        advice = (
-            "Bound its variables to where it is smooth and convex, or replace it by a convex fit"
-        )
-        advice = advice.replace("convex", "concave") if self.flat.sense < 0 else advice
-        return NotConvex(f"{text[0].upper()}{text[1:]} {why}. {advice}")
-
-    def cost(self) -> np.ndarray:
-        """The linear cost of the remaining variables. Call once: it also settles the constant."""
-        for number, shape in list(self.shapes.items()):
-            self.constant += shape.powers.pop(ONE, 0.0)
-            slope = shape.powers.pop(IDENTITY, 0.0) + self._slopes.pop(number, 0.0)
-            if slope:
-                shape.powers[IDENTITY] = slope
-        forward = sp.csr_array(tuple(reversed(self.forms.forward)), (len(self._written_cost),) * 2)
-        self.constant += math.fsum(self._written_cost * self.forms.offset)
-        slopes = np.fromiter(self._slopes.values(), float)
-        parts = (forward, self._written_cost), (self.forms.matrix(list(self._slopes)), slopes)
-        cost = sum(matrix.T @ weights for matrix, weights in parts)
-        size = sum(abs(matrix).T @ np.abs(weights) for matrix, weights in parts)
-        return np.where(np.abs(cost) > self.flat.conventions.residue * EPSILON * size, cost, 0.0)
-
-    def _add(self, weight: float, node: Node, source: Any) -> None:
-        if node.__class__ is not tuple:
-            if not math.isfinite(node):
-                raise Infeasible(
-                    [], text=f"{self.describe(source)} is undefined at its fixed value"
-                )
-            self.constant += weight * node
-        elif node[0] == "t":
-            self._slopes[node[1]] = self._slopes.get(node[1], 0.0) + weight * node[2]
-            self.constant += weight * node[2] * node[3]
-        elif node[0] == "sum":
-            self.constant += weight * node[1]
-            for c, child in node[2]:
-                self._add(weight * c, child, source)
-        elif len(numbers := {leaf[1] for leaf in leaves(node)}) == 1:
-            number = numbers.pop()
-            if number not in self.shapes:
-                self.shapes[number] = Shape(source)
-            shape = self.shapes[number]
-            shape.add(weight, node)
-            if len(shape.centres) < self.flat.conventions.centres:
-                shape.centres.update(leaves(node))
-        elif node[0] == "mul":
-            self._add_product(weight, node[1], node[2], source)
-        else:
-            self.joint.append((weight, node, source))
-
-    def _add_product(self, weight: float, a: Node, b: Node, source: Any) -> None:
-        a, b = (a, b) if a[0] == "t" else (b, a)
-        if a[0] != "t":
-            self.joint.append((weight, ("mul", a, b), source))
-        elif b[0] == "t":  # k·(t₁ + b₁)(t₂ + b₂).
-            k = weight * a[2] * b[2]
-            self._cross.append((a[1], b[1], k, source))
-            self._add(k * b[3], ("t", a[1], 1.0, a[3]), source)
-            self._add(k * a[3], ("t", b[1], 1.0, 0.0), source)
-        elif b[0] == "sum":
-            self._add(weight * b[1], a, source)
-            for c, child in b[2]:
-                self._add(weight * c, ("mul", a, child), source)
-        else:
-            self._products.setdefault(b, (source, []))[1].append((weight, a))
-
     def _collect_products(self) -> None:
-        """Σ_q x_q·c(t) is t·c(t): add up the linear factors that multiply the same function."""
+        """Add up the linear factors that multiply the same function, so that Σ_q x_q·c(t) becomes t·c(t)."""
         for function, (source, factors) in self._products.items():
-            numbers = {leaf[1] for leaf in leaves(function)}
             factor = self.forms.add(0.0, factors)
-            if factor.__class__ is not tuple:
+            if isinstance(factor, float):
                 self._add(factor, function, source)
-            elif numbers == {factor[1]}:
-                self._add(1.0, ("mul", factor, function), source)
+            elif form_numbers(function) == form_numbers(factor):
+                self._add(1.0, Product(factor, function), source)
             else:
-                self.joint.append((1.0, ("mul", factor, function), source))
+                self.joint.append(JointPart(1.0, Product(factor, function), source))
 
     def _join_entropies(self) -> None:
-        """In Σ x·log x − s·log s with s = Σ x, the last term is convex only together with the others."""
+        """Make a joint part of −s·log s in Σ x·log x − s·log s with s = Σ x: alone it is not convex."""
         for number, shape in self.shapes.items():
-            columns = self.forms.entries[number][0]
-            concave = [
-                (c, node) for c, node in shape.rest if c * (entropy_argument(node) or [0])[0] < 0
-            ]
-            if (
-                concave
-                and len(columns) > 1
-                and all(self.forms.variable(v) in self.shapes for v in columns)
-            ):
-                self.joint += [(c, node, shape.source) for c, node in concave]
+            if not shape.rest:
+                continue
+            concave = [part for part in shape.rest if _is_concave_entropy(*part)]
+            columns, _ = self.forms.entries[number]
+            if not concave or len(columns) == 1:
+                continue
+            if all(self.forms.variable(column) in self.shapes for column in columns):
+                self.joint += [JointPart(c, node, shape.source) for c, node in concave]
                 shape.rest = [part for part in shape.rest if part not in concave]
-                shape.written = [("t", number, 1.0, 0.0)]
+                shape.written = [Leaf(number)]
 
     def _factor_quadratics(self) -> None:
-        """Pool the cross terms with the squares that they need, and factor the pool."""
+        """Rewrite the cross terms and the concave squares, with the squares that they need, as convex squares.
+
+        A factorisation in the crossed forms is tried first, and then one of all squares in their variables.
+        """
         concave = [
-            n for n, shape in self.shapes.items() if _square(shape) < 0 and _only_squares(shape)
+            number
+            for number, shape in self.shapes.items()
+            if _square(shape) < 0 and _is_quadratic(shape)
         ]
         if not self._cross and not concave:
             return
-        crossed = {n for entry in self._cross for n in entry[:2]}
-        try:
-            if concave:
-                raise quadratics.Indefinite(np.zeros(0, int))
-            self._factor(sorted(crossed), by_variable=False)
-        except quadratics.Indefinite:
-            pool = sorted(crossed | {n for n, shape in self.shapes.items() if _square(shape)})
+        crossed = {number for term in self._cross for number in (term.first, term.second)}
+        if not concave:
             try:
-                self._factor(pool, by_variable=True)
-            except quadratics.Indefinite as failure:
-                self._give_up(failure.members, concave)
+                self._factor(sorted(crossed), by_variable=False)
+                return
+            except quadratics.Indefinite:
+                pass
+        squared = {number for number, shape in self.shapes.items() if _square(shape)}
+        try:
+            self._factor(sorted(crossed | squared), by_variable=True)
+        except quadratics.Indefinite as failure:
+            self._give_up(failure.members, concave)
 
     def _factor(self, pool: list[int], by_variable: bool) -> None:
-        place = {number: i for i, number in enumerate(pool)}
-        shapes = {n: self.shapes[n] for n in pool if n in self.shapes}
+        """Replace the quadratic in the forms of `pool` by a sum of squares, or raise Indefinite."""
         forms = self.forms
-        kept = {n: needed_square(shape, forms.low[n], forms.high[n]) for n, shape in shapes.items()}
-        entries = [(place[n], place[n], _square(shape) - kept[n]) for n, shape in shapes.items()]
-        entries += [(place[a], place[b], k) for a, b, k, _ in self._cross]
-        i, j, k = (np.array(part) for part in zip(*entries, strict=True))
-        q = sp.csr_array((0.5 * k, (i, j)), (len(pool),) * 2)
-        q = q + q.T
-        atoms = np.array(pool)
+        # A term with other curved parts may need some of its own square to stay convex.
+        kept = {
+            number: needed_square(self.shapes[number], *forms.reach(number))
+            for number in pool
+            if number in self.shapes
+        }
+        q = self._quadratic(pool, kept)
+        numbers = np.array(pool)  # Of the forms that the rows of q stand for.
         if by_variable:
-            rows = self.forms.matrix(pool)
+            rows = forms.matrix(pool)
             used = np.unique(rows.indices)
             q = rows[:, used].T @ q @ rows[:, used]
-            atoms = np.array([self.forms.variable(v) for v in used.tolist()])
+            numbers = np.array([forms.variable(column) for column in used.tolist()])
         q = sp.csr_array(q)
         q.eliminate_zeros()
         try:
             vectors = quadratics.squares(q, self.flat.clock.check)
         except quadratics.Indefinite as failure:
-            raise quadratics.Indefinite(atoms[failure.members]) from None
-        source = self._cross[0][3] if self._cross else self.shapes[pool[0]].source
+            raise quadratics.Indefinite(numbers[failure.members]) from None
+
+        source = self._cross[0].source if self._cross else self.shapes[pool[0]].source
         for number, square in kept.items():
             self._remove_squares(number)
-            self._add(square, ("pow", ("t", number, 1.0, 0.0), 2.0), source)
+            self._add(square, Power(Leaf(number), 2.0), source)
         for members, weights in vectors:
-            leaf = self.forms.combine(
-                dict(zip(atoms[members].tolist(), weights.tolist(), strict=True)), 0.0
-            )
-            if leaf.__class__ is tuple:
-                self._add(1.0, ("pow", leaf, 2.0), source)
+            by_form = dict(zip(numbers[members].tolist(), weights.tolist(), strict=True))
+            leaf = forms.combine(by_form, 0.0)
+            if isinstance(leaf, Leaf):
+                self._add(1.0, Power(leaf, 2.0), source)
+
+    def _quadratic(self, pool: list[int], kept: dict[int, float]) -> sp.csr_array:
+        """Return the symmetric matrix of the cross terms and of the pool's squares, less what terms keep."""
+        place = {number: i for i, number in enumerate(pool)}
+        entries = [
+            (place[number], place[number], _square(self.shapes[number]) - square)
+            for number, square in kept.items()
+        ]
+        entries += [(place[term.first], place[term.second], term.weight) for term in self._cross]
+        rows, columns, weights = (np.array(part) for part in zip(*entries, strict=True))
+        half = sp.csr_array((0.5 * weights, (rows, columns)), (len(pool), len(pool)))
+        return half + half.T
 
     def _remove_squares(self, number: int) -> None:
-        """Take c·t² out of each c·(t + b)², and leave the rest."""
+        """Take c·t² out of each c·(t + b)² of a form's shape, and leave the linear remainder."""
         shape = self.shapes[number]
         for a, b, p, c in shape.curved():
             if p == 2:
                 del shape.powers[a, b, p]
-                self._add(2 * c * b, ("t", number, 1.0, b / 2), None)
+                self._add(2 * c * b, Leaf(number, 1.0, b / 2), None)
 
-    def _give_up(self, members: np.ndarray, concave: list[int]) -> None:
-        """The quadratic is not convex alone. Other curved parts may yet make the whole convex."""
-        columns = self.forms.matrix(members.tolist()).indices
-        curved = [n for n, shape in self.shapes.items() if not _only_squares(shape)]
-        curved += [leaf[1] for _, node, _ in self.joint for leaf in leaves(node)]
+    def _give_up(self, indefinite: Ints, concave: list[int]) -> None:
+        """Refuse the quadratic in the `indefinite` forms, unless other curved parts share its variables.
+
+        Those parts may yet make the whole convex, so the cross terms and concave squares become joint parts.
+        """
+        columns = self.forms.matrix(indefinite.tolist()).indices
+        curved = [number for number, shape in self.shapes.items() if not _is_quadratic(shape)]
+        curved += [leaf.form for part in self.joint for leaf in leaves(part.node)]
         if not np.isin(columns, self.forms.matrix(curved).indices).any():
-            names = ", ".join(self.flat.variables[v].name for v in columns[:4])
+            names = ", ".join(self.flat.variables[column].name for column in columns[:4])
             more = ", ..." if len(columns) > 4 else ""
             raise self.refusal(None, f"is a quadratic in {names}{more} that is not convex")
-        for a, b, k, source in self._cross:
-            self.joint.append((k, ("mul", ("t", a, 1.0, 0.0), ("t", b, 1.0, 0.0)), source))
+        for term in self._cross:
+            product: Resolved = Product(Leaf(term.first), Leaf(term.second))
+            self.joint.append(JointPart(term.weight, product, term.source))
         for number in concave:
             shape = self.shapes[number]
-            self.joint.append((_square(shape), ("pow", ("t", number, 1.0, 0.0), 2.0), shape.source))
+            self.joint.append(JointPart(_square(shape), Power(Leaf(number), 2.0), shape.source))
             self._remove_squares(number)
 
 
+def _is_concave_entropy(weight: float, node: Resolved) -> bool:
+    """Tell whether weight × node is a negative multiple of u·log u."""
+    entropy = entropy_argument(node)
+    return entropy is not None and weight * entropy.factor < 0
+
+
 def _square(shape: Shape) -> float:
-    """The coefficient of t²."""
+    """Return the coefficient of t² in a shape."""
     return sum(c for (_, _, p), c in shape.powers.items() if p == 2)
 
 
-def _only_squares(shape: Shape) -> bool:
+def _is_quadratic(shape: Shape) -> bool:
     return not shape.rest and all(p in (0, 1, 2) for _, _, p in shape.powers)

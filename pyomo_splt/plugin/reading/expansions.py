@@ -6,19 +6,29 @@ The exponents p and k are the same for every member. c, scale and shift are arra
 """
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints
+from pyomo_splt.core.arrays import EPSILON, Flags, Floats
+from pyomo_splt.plugin.reading.templates import (
+    Numbers,
+    Operation,
+    Raised,
+    Template,
+    Variable,
+    holds_variable,
+)
 
-Atoms = dict[tuple[float, int], Any]  # c, by (p, k).
+Atoms = dict[tuple[float, int], Floats]  # c, by (p, k).
 CONSTANT = (0.0, 0)
 LINEAR = (1.0, 0)
 SQUARE = (2.0, 0)
 LOG = (0.0, 1)
 ENTROPY = (1.0, 1)
+_Step = tuple[float | Floats, ...]  # An operation of the engine's tape, and its numbers by member.
+_STEP_WIDTH = 5
 
 
 class NoExpansion(Exception):
@@ -26,17 +36,21 @@ class NoExpansion(Exception):
 
 
 class Expansion(NamedTuple):
+    """Holds f as its atoms, and the scale and the shift that give u."""
+
     atoms: Atoms
     scale: Floats
     shift: Floats
-    signed: bool  # Whether it is the function as typed only where u ≥ 0.
+    signed: bool  # Whether the atoms equal the typed function only where u ≥ 0.
 
-    def take(self, which: Ints) -> "Expansion":
-        atoms = {key: c[which] for key, c in self.atoms.items()}
-        return Expansion(atoms, self.scale[which], self.shift[which], self.signed)
+    def take(self, kept: Flags) -> "Expansion":
+        """Return the expansion of the flagged members."""
+        atoms = {key: c[kept] for key, c in self.atoms.items()}
+        return Expansion(atoms, self.scale[kept], self.shift[kept], self.signed)
 
     @property
     def curved(self) -> Atoms:
+        """The atoms other than the constant and u itself."""
         return {key: c for key, c in self.atoms.items() if key not in (CONSTANT, LINEAR)}
 
     @property
@@ -47,125 +61,177 @@ class Expansion(NamedTuple):
         with np.errstate(invalid="ignore"):
             return self.scale * (np.where(self.scale > 0, lower, upper) + self.shift)
 
-    def is_convex(self, sense: float, lower: Floats, upper: Floats) -> Ints:
-        """Flags for the members where sense × f is defined and convex within these bounds."""
+    def is_convex(self, sense: float, lower: Floats, upper: Floats) -> Flags:
+        """Flag the members for which sense × f is defined and convex within these bounds."""
         proved = np.isfinite([self.scale, self.shift, *self.atoms.values()]).all(axis=0)
+        proved &= self.scale != 0
         for (p, k), c in self.curved.items():
-            proved &= sense * np.sign(c) * (2 * p - 1 if k else p * (p - 1)) > 0
-        return proved & (self.scale != 0) & ((self._least_u(lower, upper) >= 0) | (not self.signed))
+            # This has the sign of the atom's second derivative where u > 0.
+            bend = 2 * p - 1 if k else p * (p - 1)
+            proved &= sense * np.sign(c) * bend > 0
+        if self.signed:
+            proved &= self._least_u(lower, upper) >= 0
+        return proved
 
-    def poles(self, lower: Floats, upper: Floats) -> Ints:
-        """Flags for the members whose slope is infinite at the bound where u is least."""
-        steep = any(k or p < 1 for p, k in self.curved)
-        return steep & (self._least_u(lower, upper) <= 1e-14 * np.abs(self.scale * self.shift))
+    def poles(self, lower: Floats, upper: Floats) -> Flags:
+        """Flag the members whose slope is infinite at the bound where u is least."""
+        steep_at_zero = any(k or p < 1 for p, k in self.curved)
+        reaches_zero = self._least_u(lower, upper) <= 1e-14 * np.abs(self.scale * self.shift)
+        return steep_at_zero & reaches_zero
 
     def values(self, x: Floats) -> Floats:
+        """Return each member's f(x)."""
         u = self.scale * (x + self.shift)
         with np.errstate(all="ignore"):
             log = np.log(np.maximum(u, 1e-320)) if self.has_logarithm else 0.0
             return np.sum([c * u**p * log**k for (p, k), c in self.atoms.items()], axis=0)
 
     def slopes(self, x: Floats) -> Floats:
+        """Return each member's f′(x)."""
         u = self.scale * (x + self.shift)
         slope = np.zeros(len(x))
         with np.errstate(all="ignore"):
             for (p, k), c in self.atoms.items():
-                if k:
-                    slope += c * (np.log(u) + 1 if p else 1 / u)
+                if (p, k) == ENTROPY:
+                    slope += c * (np.log(u) + 1)
+                elif (p, k) == LOG:
+                    slope += c * (1 / u)
                 elif p:
                     slope += c * p * u ** (p - 1)
             return self.scale * slope
 
     def terms(self, sense: float, lower: Floats, upper: Floats) -> tuple[T.Terms, float]:
-        """The engine's terms for sense × f, and the constant that they leave out."""
-        a = self.scale
-        b = self.shift
-        count = len(self.scale)
-        linear = sense * a * self.atoms.get(LINEAR, 0.0)
-        constant = float(np.sum(sense * self.atoms.get(CONSTANT, 0.0) + linear * b))
+        """Return the engine's terms for sense × f, and the constant that they leave out.
+
+        A term's row of the table holds one power. Logarithms and further powers go on the term's tape.
+        """
+        linear = sense * self.scale * self.atoms.get(LINEAR, 0.0)
+        constant = float(np.sum(sense * self.atoms.get(CONSTANT, 0.0) + linear * self.shift))
         powers = [(sense * c, p) for (p, k), c in self.curved.items() if not k]
-        tape: list[tuple[Any, ...]] = []
+        first_power = powers[0] if powers else (0.0, 2.0)
+        table = T.power_terms(linear, *first_power, self.scale, self.shift, lower, upper).table
+
+        steps = self._logarithm_steps(sense)
+        steps += [(T.ADD_POWER, c, p, self.scale, self.shift) for c, p in powers[1:]]
+        count = len(self.scale)
+        tapes = np.zeros((count, len(steps), _STEP_WIDTH))
+        for i, step in enumerate(steps):
+            for j, numbers in enumerate(step):
+                tapes[:, i, j] = numbers
+        if steps:
+            table[:, T.KIND] = T.TAPED
+            table[:, T.START] = len(steps) * np.arange(count)
+            table[:, T.STOP] = table[:, T.START] + len(steps)
+        return T.Terms(table, tapes.reshape(-1, _STEP_WIDTH)), constant
+
+    def _logarithm_steps(self, sense: float) -> list[_Step]:
+        """Return the steps of a tape that sum the atoms u·log u and log u."""
+        steps: list[_Step] = []
         for key, operation in ((ENTROPY, T.XLOGX), (LOG, T.LOG)):
-            if key in self.atoms:
-                operations = [(T.AFFINE, a, b), (operation,), (T.TIMES, sense * self.atoms[key])]
-                tape += [*operations, (T.ADD,)] if tape else operations
-        tape += [(T.ADD_POWER, c, p, a, b) for c, p in powers[1:]]
-        table = T.power_terms(linear, *(powers or [(0.0, 2.0)])[0], a, b, lower, upper).table
-        program = np.zeros((count, len(tape), 5))
-        for i, row in enumerate(tape):
-            for j, numbers in enumerate(row):
-                program[:, i, j] = numbers
-        if tape:
-            table[:, T.KIND], table[:, T.START] = T.TAPED, len(tape) * np.arange(count)
-            table[:, T.STOP] = table[:, T.START] + len(tape)
-        return T.Terms(table, program.reshape(-1, 5)), constant
+            if key not in self.atoms:
+                continue
+            follows_another = bool(steps)
+            steps.append((T.AFFINE, self.scale, self.shift))
+            steps.append((operation,))
+            steps.append((T.TIMES, sense * self.atoms[key]))
+            if follows_another:
+                steps.append((T.ADD,))
+        return steps
 
 
-def expand(template: tuple[Any, ...], weights: Floats) -> Expansion:
-    """u is the first argument of a power, a logarithm or a denominator."""
-    one = np.ones(len(weights))
+def expand(template: Template, weights: Floats) -> Expansion:
+    """Write weight × template as a sum of atoms, or raise NoExpansion.
+
+    u is the first argument of a power, a logarithm or a denominator if that is linear, and otherwise x.
+    """
+    x_itself = {LINEAR: np.ones(len(weights))}
     arguments = _arguments(template)
     with np.errstate(all="ignore"):
-        first = _atoms(arguments[0][0], {LINEAR: one}) if arguments else {LINEAR: one}
-        if first.keys() - {CONSTANT} != {LINEAR}:
-            first = {LINEAR: one}
-        scale = first[LINEAR]
-        shift = first.get(CONSTANT, 0.0) / first[LINEAR]
-        x = _sum({LINEAR: 1 / scale}, {CONSTANT: -shift})
-        atoms = _product({CONSTANT: weights}, _atoms(template, x))
-    found = Expansion(atoms, scale, shift, any(power != 2 for _, power in arguments))
-    found = found._replace(signed=found.signed or found.curved.keys() != {SQUARE})
-    if not found.curved or any(k and (p, k) not in (LOG, ENTROPY) for p, k in atoms):
+        u_in_x = _atoms(arguments[0][0], x_itself) if arguments else x_itself
+        if u_in_x.keys() - {CONSTANT} != {LINEAR}:
+            u_in_x = x_itself
+        scale = u_in_x[LINEAR]
+        shift = u_in_x.get(CONSTANT, 0.0) / scale
+        x_in_u = _sum({LINEAR: 1 / scale}, {CONSTANT: -shift})
+        atoms = _product({CONSTANT: weights}, _atoms(template, x_in_u))
+    curved = atoms.keys() - {CONSTANT, LINEAR}
+    if not curved or any(k and (p, k) not in (LOG, ENTROPY) for p, k in atoms):
         raise NoExpansion
+    is_quadratic = curved == {SQUARE} and all(exponent == 2 for _, exponent in arguments)
+    return Expansion(atoms, scale, shift, signed=not is_quadratic)
+
+
+def _arguments(template: Template) -> list[tuple[Template, float]]:
+    """List the bases, denominators and arguments of logarithms that hold x, innermost first.
+
+    Each comes with its exponent, where zero stands for a logarithm.
+    """
+    if isinstance(template, Raised):
+        found = _arguments(template.base)
+        if holds_variable(template.base):
+            found.append((template.base, template.exponent))
+        return found
+    if not isinstance(template, Operation):
+        return []
+    found = [argument for operand in template.operands for argument in _arguments(operand)]
+    exponent = {"log": 0.0, "div": -1.0}.get(template.operator)
+    if exponent is not None and holds_variable(template.operands[-1]):
+        found.append((template.operands[-1], exponent))
     return found
 
 
-def _arguments(template: tuple[Any, ...]) -> list[tuple[Any, float]]:
-    """Those that hold x, innermost first, each with its exponent; zero stands for a logarithm."""
-    kind = template[0]
-    parts = [part for part in template[1:] if isinstance(part, tuple)]
-    found = [argument for part in parts for argument in _arguments(part)]
-    if kind in ("pow", "log", "div") and _holds_x(parts[-1]):
-        found.append((parts[-1], template[2] if kind == "pow" else 0.0 if kind == "log" else -1.0))
-    return found
-
-
-def _holds_x(template: tuple[Any, ...]) -> bool:
-    return template[0] == "x" or any(_holds_x(p) for p in template[1:] if isinstance(p, tuple))
-
-
-def _atoms(template: tuple[Any, ...], x: Atoms) -> Atoms:
-    kind = template[0]
-    if kind in ("x", "number"):
-        return x if kind == "x" else {CONSTANT: template[1]}
-    parts = [_atoms(part, x) for part in template[1:] if isinstance(part, tuple)]
-    if kind in ("sum", "mul"):
-        return reduce(_sum if kind == "sum" else _product, parts)
-    if kind == "neg":
-        return {key: -c for key, c in parts[0].items()}
-    if kind == "pow" and template[2] == 2:
-        return _product(parts[0], parts[0])
-    if len(parts[-1]) != 1 or next(iter(parts[-1]))[1]:
-        raise NoExpansion
-    (((p, _), c),) = parts[-1].items()
-    if kind == "log":
+def _atoms(template: Template, x: Atoms) -> Atoms:
+    """Return the atoms of a template, given those of its variable."""
+    if isinstance(template, Variable):
+        return x
+    if isinstance(template, Numbers):
+        return {CONSTANT: template.values}
+    if isinstance(template, Raised):
+        base = _atoms(template.base, x)
+        if template.exponent == 2:
+            return _product(base, base)
+        p, c = _single_power(base)
+        return {(p * template.exponent + 0.0, 0): c**template.exponent}
+    operands = [_atoms(operand, x) for operand in template.operands]
+    if template.operator == "sum":
+        return reduce(_sum, operands)
+    if template.operator == "mul":
+        return reduce(_product, operands)
+    if template.operator == "neg":
+        return {key: -c for key, c in operands[0].items()}
+    p, c = _single_power(operands[-1])
+    if template.operator == "log":
         return _sum({CONSTANT: np.log(c)}, {LOG: np.full(len(c), p)})
-    if kind == "pow":
-        return {(p * template[2] + 0.0, 0): c ** template[2]}
-    return _product(parts[0], {(0.0 - p, 0): 1 / c})
+    reciprocal = {(0.0 - p, 0): 1 / c}
+    return _product(operands[0], reciprocal)
+
+
+def _single_power(atoms: Atoms) -> tuple[float, Floats]:
+    """Return p and c if the atoms are just c·u^p, and otherwise raise NoExpansion."""
+    if len(atoms) != 1:
+        raise NoExpansion
+    (p, k), c = next(iter(atoms.items()))
+    if k:
+        raise NoExpansion
+    return p, c
 
 
 def _sum(left: Atoms, right: Atoms) -> Atoms:
-    """An atom goes if it cancels to rounding in every member."""
+    """Add two sums of atoms, and drop any atom that cancels to rounding in every member."""
     total = {}
     for key in left | right:
-        a = left.get(key, 0.0)
-        b = right.get(key, 0.0)
-        if not (np.isfinite(a + b) & (np.abs(a + b) <= 4 * EPSILON * np.abs(a))).all():
-            total[key] = a + b
+        first = left.get(key, 0.0)
+        c = np.add(first, right.get(key, 0.0))
+        cancels = np.isfinite(c) & (np.abs(c) <= 4 * EPSILON * np.abs(first))
+        if not cancels.all():
+            total[key] = c
     return total
 
 
 def _product(left: Atoms, right: Atoms) -> Atoms:
-    parts = ({(p + q, k + n): a * b} for (p, k), a in left.items() for (q, n), b in right.items())
-    return reduce(_sum, parts, {})
+    """Multiply two sums of atoms."""
+    total: Atoms = {}
+    for (left_p, left_k), left_c in left.items():
+        for (right_p, right_k), right_c in right.items():
+            total = _sum(total, {(left_p + right_p, left_k + right_k): left_c * right_c})
+    return total
