@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import Sum
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
 
@@ -117,7 +118,7 @@ class Chain:
             for reduction, gradient in zip(self.reductions[::-1], gradients[::-1], strict=False):
                 y = reduction.duals(y, gradient, x)
             for row, parts in typed.nonlinear.items():
-                slopes.add(-y[row], ("sum", 0.0, parts))
+                slopes.add(-y[row], Sum(0.0, parts))
             reduced = np.array(slopes.gradient, dtype=float) - typed.polyhedron.matrix.T @ y
         reduced = np.where(last.whole, 0.0, reduced) + last.beyond
         # Adding zero turns −0.0 into 0.0.

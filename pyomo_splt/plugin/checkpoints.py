@@ -7,10 +7,10 @@ reduced it, and is read by reducing the model that way once more.
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +28,13 @@ from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.structure import Structure
 
+_NAME_LISTS = ("variables", "rows")  # The fields that are stored as JSON.
+
 
 class _Named(NamedTuple):
-    variables: list[str]  # Those that are not zero.
+    """Holds a saved point by the names of variables and rows, with multipliers for the unscaled rows."""
+
+    variables: list[str]  # The variables that are not zero.
     values: Floats
     rows: list[str]  # The coupling rows that have a multiplier.
     multiplier: Floats
@@ -40,6 +44,8 @@ class _Named(NamedTuple):
 
 
 class ByName:
+    """Reads and writes the checkpoints of a model whose reduced form is `found`."""
+
     def __init__(
         self, found: Structure, as_read: FlatModel, as_0_1_2: Callable[[], Structure]
     ) -> None:
@@ -48,21 +54,22 @@ class ByName:
         self._as_0_1_2 = as_0_1_2
 
     def read(self, path: Path) -> Saved:
+        """Return the point in a checkpoint of any version, and refuse one of another model."""
         header, arrays = archives.load(path, BY_NAME, BY_BLOCK, *EARLIER_BY_BLOCK)
         if header["version"] != BY_NAME.version:
             earlier = ByName(self._as_0_1_2(), self._as_read, self._as_0_1_2)
             return self._placed(earlier._named(ByBlock(earlier.found.problem).read(path)))
-        arrays |= {key: json.loads(arrays[key].tobytes()) for key in ("variables", "rows")}
+        for key in _NAME_LISTS:
+            arrays[key] = json.loads(arrays[key].tobytes())
         named = _Named(**arrays, iterations=int(header["iterations"]))
         if header["model"] != self._digest or not set(named.variables) <= set(self._names):
             raise of_another_problem(path)
-        then = header["objective"]
-        now = self._objective(named)
-        if then != now and not (then and now and math.isclose(then, now, rel_tol=1e-10)):
+        if not _objectives_agree(header["objective"], self._objective(named)):
             raise of_another_problem(path)
         return self._placed(named)
 
     def write(self, path: Path, saved: Saved) -> None:
+        """Store a point, with the digest and the objective by which its model is recognised."""
         named = self._named(saved)
         arrays = named._asdict()
         header = {
@@ -70,10 +77,8 @@ class ByName:
             "objective": self._objective(named),
             "iterations": arrays.pop("iterations"),
         }
-        arrays |= {
-            key: np.frombuffer(json.dumps(arrays[key]).encode(), np.uint8)
-            for key in ("variables", "rows")
-        }
+        for key in _NAME_LISTS:
+            arrays[key] = np.frombuffer(json.dumps(arrays[key]).encode(), np.uint8)
         archives.save(path, BY_NAME, header | arrays)
 
     @cached_property
@@ -82,7 +87,7 @@ class ByName:
 
     @cached_property
     def _digest(self) -> str:
-        """Of the numbers in the rows and bounds, in whatever order they were read.
+        """A digest of the numbers in the rows and bounds, in whatever order they were read.
 
         Two models may share a digest. That does no harm: the file gives only a start, which is repaired and
         measured anew.
@@ -100,24 +105,27 @@ class ByName:
 
     @cached_property
     def _row_size(self) -> Floats:
+        """The factor by which each coupling row was scaled down."""
         return np.append(self.found.row_size, np.ones(len(self.found.cut.capped)))
 
     def _values(self, named: _Named) -> Floats:
+        """Return the stored point over the model's variables."""
         value = dict(zip(named.variables, named.values.tolist(), strict=True))
         return np.array([value.get(name, 0.0) for name in self._names])
 
     def _objective(self, named: _Named) -> float | None:
+        """Return the objective at the stored point, or None where it is undefined."""
         typed = self.found.chain.typed
         try:
             with np.errstate(all="ignore"):
-                value = typed.sense * float(
-                    Differentiator(typed.column, self._values(named)).value(typed.tree)
-                )
+                values = Differentiator(typed.column, self._values(named))
+                value = typed.sense * float(values.value(typed.tree))
         except (ArithmeticError, ValueError, TypeError):  # The point is outside its domain.
             return None
         return value if math.isfinite(value) else None
 
     def _named(self, saved: Saved) -> _Named:
+        """Put the engine's saved point into the model's names."""
         x = self.found.chain.point(self.found.point(saved.point.apart()))
         kept = np.flatnonzero(x)
         rows = np.flatnonzero(saved.multiplier)
@@ -133,9 +141,11 @@ class ByName:
         )
 
     def _placed(self, named: _Named) -> Saved:
+        """Put a named point into the engine's blocks. A row that couples no longer loses its multiplier."""
         problem = self.found.problem
         size = self._row_size
-        multiplier, rho = np.zeros((2, len(size)))
+        multiplier = np.zeros(len(size))
+        rho = np.zeros(len(size))
         place = {name: i for i, name in enumerate(problem.coupling if named.rows else ())}
         for name, stored_multiplier, weight in zip(
             named.rows, named.multiplier, named.rho, strict=True
@@ -143,14 +153,19 @@ class ByName:
             if name in place:
                 multiplier[place[name]] = stored_multiplier
                 rho[place[name]] = weight
-        margin = (
-            named.margin
-            if len(named.margin) == len(problem.poles)
-            else np.zeros(len(problem.poles))
-        )
+        margin = named.margin
+        if len(margin) != len(problem.poles):
+            margin = np.zeros(len(problem.poles))
         point = self.found.guess(np.nan_to_num(self._values(named)))
         return Saved(point, multiplier * size, rho * size**2, margin, named.iterations)
 
 
-def _picked(names: Any, which: Ints) -> list[str]:
+def _objectives_agree(stored: float | None, now: float | None) -> bool:
+    """Tell whether two values of the objective are equal to rounding. None stands for an undefined one."""
+    if stored is None or now is None:
+        return stored == now
+    return math.isclose(stored, now, rel_tol=1e-10)
+
+
+def _picked(names: Sequence[str], which: Ints) -> list[str]:
     return [names[i] for i in which.tolist()]

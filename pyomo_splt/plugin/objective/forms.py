@@ -205,10 +205,8 @@ class Forms:
         # A form is scaled so that its largest weight has size 1 and its first is positive.
         scale = math.copysign(float(np.abs(weights).max()), weights[0])
         if len(columns) == 1:
-            number = self.variable(int(columns[0]))
-        else:
-            number = self._number(columns, weights / scale)
-        return Leaf(number, scale, constant / scale)
+            return Leaf(self.variable(int(columns[0])), scale, constant / scale)
+        return Leaf(self._number(columns, weights / scale), scale, constant / scale)
 
     def _number(self, columns: Ints, weights: Floats) -> int:
         """Return the number of a scaled form in several variables. Forms that agree to 13 digits share one."""

@@ -12,7 +12,9 @@ from pyomo_splt.plugin.reading.nodes import Leaf, Log, Node, Power, Product, Res
 
 Powers = dict[tuple[float, float, float], float]  # A sum of powers: c, by (a, b, p).
 PowerNumbers = tuple[float, float, float, float]  # One power, as (a, b, p, c).
-Tape = list[tuple[float, ...]]  # Each step is an operation of core/terms.py and four numbers.
+Tape = list[
+    tuple[float, float, float, float, float]
+]  # Each step is an operation of core/terms.py and four numbers.
 ONE = (1.0, 0.0, 0.0)
 IDENTITY = (1.0, 0.0, 1.0)
 _MOST_POWERS = 64  # A product that would have more stays on the tape.
@@ -168,8 +170,8 @@ def tape_of(node: Resolved) -> Tape:
                 tape.append((T.TIMES, weight, 0, 0, 0))
                 tape.append((T.ADD, 0, 0, 0, 0))
         return tape
-    padding = (0,) * (4 - len(node.constants))
-    return [*tape_of(node.argument), (FUNCTIONS[node.name].operation, *node.constants, *padding)]
+    exponent = node.exponent if isinstance(node, Power) else 0
+    return [*tape_of(node.argument), (FUNCTIONS[node.name].operation, exponent, 0, 0, 0)]
 
 
 class Shape:
@@ -177,7 +179,7 @@ class Shape:
 
     __slots__ = ("powers", "rest", "written", "centres", "source")
 
-    def __init__(self, source: "Node | None") -> None:
+    def __init__(self, source: Node | None) -> None:
         self.powers: Powers = {}
         self.rest: list[tuple[float, Resolved]] = []  # The parts that are no sums of powers.
         self.written: list[Resolved] = []  # The nodes as given, whose domains still apply.

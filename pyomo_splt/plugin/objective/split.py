@@ -33,7 +33,7 @@ from pyomo_splt.plugin.reading.nodes import (
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 
 # The node, as it was read, that a part came from. Messages name the part by it.
-Source: TypeAlias = "Node | None"
+Source: TypeAlias = Node | None
 
 
 class NotConvex(ModelError):
@@ -98,7 +98,7 @@ class Split:
             if not curvature(part.node, self.forms.reach).times(part.weight).convex
         ]
 
-    def describe(self, source: "Source | PyomoExpression") -> str:
+    def describe(self, source: Source | PyomoExpression) -> str:
         """Name a part for a message, given its source or, for a family's member, its Pyomo expression."""
         if source is None or isinstance(source, Sum | Product | Power | Exp | Log):
             known = self.flat.sources.get(id(source))

@@ -29,7 +29,7 @@ class _Name:
 
     __slots__ = ("split", "source")
 
-    def __init__(self, split: Split, source: "Source | PyomoExpression") -> None:
+    def __init__(self, split: Split, source: Source | PyomoExpression) -> None:
         self.split = split
         self.source = source
 

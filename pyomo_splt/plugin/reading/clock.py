@@ -13,6 +13,8 @@ _GRACE = 1.0  # Seconds that reading always gets, so that a small model has a po
 
 
 class Clock:
+    """Times a solve from its start, and stops the reading of a model when the time limit has passed."""
+
     def __init__(self, limit: float | None = None) -> None:
         self.began = time.perf_counter()
         self.limit = math.inf if limit is None else limit
@@ -20,16 +22,18 @@ class Clock:
 
     @property
     def left(self) -> float:
+        """The seconds that remain of the time limit."""
         return max(self.limit - (time.perf_counter() - self.began), 0.0)
 
     def check(self) -> None:
+        """Raise OutOfTime if reading has used up its time."""
         if self.reading.left < 0:
             raise OutOfTime
 
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """Reading makes many small objects and no cycles; collecting would rescan the whole model."""
+    """Pause the garbage collector, which would rescan the whole model as reading makes many small objects."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,17 +1,19 @@
 """Which components a model may hold. Any other that could restrict the variables is refused."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.traffic.components.flows import UnexpandedFlows, guard_rows
+from pyomo_splt.traffic.components.flows import Flows, UnexpandedFlows
 
 _READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
 # Components that cannot be deactivated only hold data, except these, which imply equations.
 _IMPLY_ROWS = ("DerivativeVar", "Integral")
+_GENERAL_ADVICE = "transform it into Constraints on a plain Block, or deactivate it"
 _ADVICE = {
     "DerivativeVar": "discretise the model first",
     "Integral": "discretise the model first",
@@ -20,26 +22,30 @@ _ADVICE = {
 }
 
 
-def check_components(model: Any, *allowed: type) -> None:
+def check_components(model: BlockData, *allowed: type) -> None:
+    """Refuse an abstract model, and any active component of a type that is neither read nor `allowed`."""
     if not hasattr(model, "component_data_objects") or not hasattr(model, "is_constructed"):
         raise ModelError(f"expected a Pyomo model or Block, not {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError(f"model '{model.name}' is abstract; pass model.create_instance(data)")
-    for kind in sorted(
-        model.collect_ctypes() - _READ - set(allowed), key=lambda kind: kind.__name__
-    ):
-        if issubclass(kind, ActiveComponent) or kind.__name__ in _IMPLY_ROWS:
-            for component in model.component_data_objects(kind, active=True):
-                advice = "transform it into Constraints on a plain Block, or deactivate it"
-                raise ModelError(
-                    f"{kind.__name__} '{component.name}' is not a linear constraint or a plain "
-                    f"Block; {_ADVICE.get(kind.__name__, advice)}"
-                )
+    unread = model.collect_ctypes() - _READ - set(allowed)
+    for kind in sorted(unread, key=lambda kind: kind.__name__):
+        if not (issubclass(kind, ActiveComponent) or kind.__name__ in _IMPLY_ROWS):
+            continue
+        component = next(iter(model.component_data_objects(kind, active=True)), None)
+        if component is not None:
+            raise ModelError(
+                f"{kind.__name__} '{component.name}' is not a linear constraint or a plain "
+                f"Block; {_ADVICE.get(kind.__name__, _GENERAL_ADVICE)}"
+            )
 
 
-def active_constraints(model: Any, hiding: list[Any]) -> list[Any]:
-    """As `component_data_objects`, which spends most of its time walking the index sets."""
-    guards = {id(row) for flows in hiding for row in guard_rows(flows)}
+def active_constraints(model: BlockData, hiding: list[Flows]) -> list[ConstraintData]:
+    """Return the active constraints, less the guards of the Flows in `hiding`.
+
+    Pyomo's `component_data_objects` would spend most of its time walking the index sets.
+    """
+    guards = {id(row) for flows in hiding for row in flows._guards()}
     indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 
 class Conventions(NamedTuple):
+    """Lists the choices made in reading a model. The defaults are today's."""
+
     infinity: float = 1e20  # As for HiGHS, a bound or a side this large restricts nothing.
-    # A row's number × (sum) is opened in place, which orders variables.
+    # Whether number × (sum) in a row is opened in place, which affects the order of the variables.
     spreads_factors: bool = True
-    # A linear cost within so many roundings of zero is zero, as it could be a ray.
+    # A linear cost within so many roundings of zero is zero, lest it make the model unbounded.
     residue: float = 8.0
     centres: int = 20  # The most leaves of one term that refine its grid.
     parallel_rows: bool = True  # Rows on a term's own form narrow its domain.
@@ -20,4 +22,11 @@ class Conventions(NamedTuple):
 
 
 TODAYS = Conventions()
-OF_0_1_2 = Conventions(math.inf, False, 0.0, 0, False, False)
+OF_0_1_2 = Conventions(
+    infinity=math.inf,
+    spreads_factors=False,
+    residue=0.0,
+    centres=0,
+    parallel_rows=False,
+    families=False,
+)

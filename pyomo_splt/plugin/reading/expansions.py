@@ -108,8 +108,8 @@ class Expansion(NamedTuple):
         linear = sense * self.scale * self.atoms.get(LINEAR, 0.0)
         constant = float(np.sum(sense * self.atoms.get(CONSTANT, 0.0) + linear * self.shift))
         powers = [(sense * c, p) for (p, k), c in self.curved.items() if not k]
-        first_power = powers[0] if powers else (0.0, 2.0)
-        table = T.power_terms(linear, *first_power, self.scale, self.shift, lower, upper).table
+        first_c, first_p = powers[0] if powers else (0.0, 2.0)
+        table = T.power_terms(linear, first_c, first_p, self.scale, self.shift, lower, upper).table
 
         steps = self._logarithm_steps(sense)
         steps += [(T.ADD_POWER, c, p, self.scale, self.shift) for c, p in powers[1:]]

@@ -1,29 +1,31 @@
 """What a `Flows` adds to the reading of a model: the variables that stand for its hidden flows."""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Ints, offsets
-from pyomo_splt.traffic.components.component import instance_of
-from pyomo_splt.traffic.components.flows import has_variable_demand, members, pair_index
+from pyomo_splt.traffic.components.flows import Flows, members
 
 
 class Hidden(NamedTuple):
-    """The arrays hold columns of the model."""
+    """Holds the model's columns for each kind of variable that one Flows has."""
 
-    flows: Any
-    weight: float  # Of its own `cost` in the objective to be minimised, whose tree then lacks that.
+    flows: Flows
+    # The weight of the Flows' own `cost` in the objective to be minimised. The tree lacks that cost.
+    weight: float
     flow: Ints
     class_flow: dict[str, Ints]
     turn_time: Ints  # Empty where turns have no penalties.
-    trips: Ints  # Those that have a variable,
-    pairs: Ints  # and their places among the pairs of all the instance's origins.
+    trips: Ints  # For the pairs whose trips have a variable.
+    pairs: Ints  # Not columns: the place of each of `trips` among the pairs of all origins.
     choice_cost: Ints  # Of demand models or of logit route choice. Empty where there is neither.
 
     @staticmethod
-    def of(flows: Any, weight: float, column: dict[int, int]) -> "Hidden":
+    def of(flows: Flows, weight: float, column: dict[int, int]) -> "Hidden":
+        """Look up the columns of a Flows' variables in `column`, which is keyed by id."""
+
         def places(name: str) -> Ints:
             return np.array([column[id(v)] for v in members(flows, name)], int)
 
@@ -44,10 +46,10 @@ class Hidden(NamedTuple):
         )
 
     def by_origin(self) -> list[Ints | None]:
-        """Each one's trips, with -1 for a pair that has no variable; or None if they do not vary."""
-        origins = instance_of(self.flows).origins
-        every = has_variable_demand(self.flows)
-        if not (every or instance_of(self.flows).has_models):
+        """Return each origin's columns of trips, with -1 for a pair that has none; or None if its trips are fixed."""
+        origins = self.flows._instance.origins
+        every = self.flows._variable_demand
+        if not (every or self.flows._instance.has_models):
             return [None] * len(origins)
         first = offsets([len(origin.trips) for origin in origins])
         columns = np.full(first[-1], -1, np.int32)
@@ -59,4 +61,5 @@ class Hidden(NamedTuple):
 
     @property
     def on_links(self) -> Ints:
+        """The columns of the link flows, the classes' flows and the turns' time."""
         return np.concatenate([self.flow, *self.class_flow.values(), self.turn_time])

@@ -136,9 +136,9 @@ class Family:
 # A function of one argument.
 Unary: TypeAlias = Power[Child] | Exp[Child] | Log[Child]
 # A tree as it was read.
-Node: TypeAlias = "Linear | Family | Sum[Node] | Product[Node] | Unary[Node]"
+Node: TypeAlias = Linear | Family | Sum["Node"] | Product["Node"] | Unary["Node"]
 # A tree over the numbered linear forms that remain after the reductions.
-Resolved: TypeAlias = "Leaf | Sum[Resolved] | Product[Resolved] | Unary[Resolved]"
+Resolved: TypeAlias = Leaf | Sum["Resolved"] | Product["Resolved"] | Unary["Resolved"]
 # By a nonlinear node's id: its Pyomo expression, and the node itself, which keeps the id in use.
 Sources: TypeAlias = dict[int, tuple[PyomoExpression, Node]]
 

@@ -26,7 +26,7 @@ from pyomo_splt.plugin.reading.nodes import (
     Sum,
 )
 
-_NUMBERS: set[type] = {int, float, np.float64}
+_NUMBERS: set[object] = {int, float, np.float64}  # The classes of plain numbers.
 _ITEMS = {VarData, ScalarVar, E.MonomialTermExpression, *_NUMBERS}
 _Body = list[tuple[float, PyomoExpression]]  # The weighted expressions whose sum is a row's body.
 
