@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, Sparse, stacked
+from pyomo_splt.core.arrays import EPSILON, INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.plugin.objective.unary import tangent
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.nodes import Family, Leaf, Linear, Node, Product, Resolved, Sum
@@ -98,8 +98,9 @@ class Forms:
     def matrix(self, numbers: list[int]) -> sp.csr_array:
         """Return the matrix whose rows are these forms."""
         chosen = [self.entries[number] for number in numbers]
-        rows = Sparse.of_lists([columns for columns, _ in chosen])
-        rows = rows._replace(value=stacked(weights for _, weights in chosen))
+        ptr = offsets([len(columns) for columns, _ in chosen])
+        columns = stacked((columns for columns, _ in chosen), INDEX)
+        rows = Sparse.of(ptr, columns, stacked(weights for _, weights in chosen))
         return rows.as_columns(len(self.p.lower)).T
 
     def resolve(self, node: Node) -> Resolved | float:
