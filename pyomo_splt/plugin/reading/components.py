@@ -8,7 +8,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.traffic.components.flows import Flows, UnexpandedFlows
+from pyomo_splt.traffic.components.flows import Flows, UnexpandedFlows, guard_rows
 
 _READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
 # Components that cannot be deactivated only hold data, except these, which imply equations.
@@ -45,7 +45,7 @@ def active_constraints(model: BlockData, hiding: list[Flows]) -> list[Constraint
 
     Pyomo's `component_data_objects` would spend most of its time walking the index sets.
     """
-    guards = {id(row) for flows in hiding for row in flows._guards()}
+    guards = {id(row) for flows in hiding for row in guard_rows(flows)}
     indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)

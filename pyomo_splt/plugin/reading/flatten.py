@@ -29,7 +29,16 @@ from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.nodes import Family, Linear, Node, Sources, Sum, variable_keys
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.reading.rows import Rows
-from pyomo_splt.traffic.components.flows import VARIABLES, Flows, members, owners, unexpanded
+from pyomo_splt.traffic.components.flows import (
+    VARIABLES,
+    Flows,
+    check_intact,
+    members,
+    own_cost,
+    owners,
+    refresh,
+    unexpanded,
+)
 
 
 @dataclass(eq=False)
@@ -107,9 +116,9 @@ def flatten(
     sense = 1.0 if objective is None or objective.sense == minimize else -1.0
     hiding = [*unexpanded(model), *outside]
     for flows in hiding:
-        flows._refresh()
+        refresh(flows)
 
-    costs = [flows.component("_own_cost") for flows in hiding]
+    costs = [own_cost(flows) for flows in hiding]
     if not in_full:
         reader.held = {id(cost): 0.0 for cost in costs if cost is not None}
     tree = _objective_tree(reader, objective, conventions)
@@ -131,7 +140,7 @@ def flatten(
     for (
         flows
     ) in hiding:  # Each variable of a Flows gets a column, even if the model does not use it.
-        flows._check_intact(cost_is_used=id(flows.component("_own_cost")) in reader.entered)
+        check_intact(flows, cost_is_used=id(own_cost(flows)) in reader.entered)
         unused = [variable for variable in members(flows, *VARIABLES) if id(variable) not in column]
         column.update(zip(map(id, unused), count(len(variables))))
         variables += unused

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_splt.core.arrays import Ints, offsets
-from pyomo_splt.traffic.components.flows import Flows, members
+from pyomo_splt.traffic.components.component import instance_of
+from pyomo_splt.traffic.components.flows import Flows, has_variable_demand, members, pair_index
 
 
 class Hidden(NamedTuple):
@@ -47,9 +48,9 @@ class Hidden(NamedTuple):
 
     def by_origin(self) -> list[Ints | None]:
         """Return each origin's columns of trips, with -1 for a pair that has none; or None if its trips are fixed."""
-        origins = self.flows._instance.origins
-        every = self.flows._variable_demand
-        if not (every or self.flows._instance.has_models):
+        origins = instance_of(self.flows).origins
+        every = has_variable_demand(self.flows)
+        if not (every or instance_of(self.flows).has_models):
             return [None] * len(origins)
         first = offsets([len(origin.trips) for origin in origins])
         columns = np.full(first[-1], -1, np.int32)
