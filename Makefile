@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 export PIP_COMPILE = false
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest kernels lint
+.PHONY: demo test test-all test-oldest kernels lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/equilibrium.py
@@ -26,6 +26,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,6 @@
 """The manual's code runs, and its tables follow the code."""
 
 import re
-import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -13,7 +12,7 @@ from pyomo_splt.core.options import DECLARED
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -51,11 +50,6 @@ def test_the_manuals_study_file_has_no_unknown_key(tmp_path, monkeypatch):
     Path("study.toml").write_text(blocks(ROOT / "docs" / "studies.md", "toml")[0])
     faults = StudyFile(Path("study.toml")).faults
     assert len(faults) == 2 and "links.csv" in faults[0] and "pm_classes.csv" in faults[1]
-
-
-def test_the_reference_follows_the_docstrings():
-    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    assert script["page"]() == script["PAGE"].read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,13 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike, atomic
 
+# What reading a damaged archive can raise, beside the errors of its compression.
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError)
 
 
 class ArchiveLayout(NamedTuple):
+    """One version of a stored format: the names of its header's fields and of its arrays."""
+
     format: str
     version: int
     header: tuple[str, ...]
@@ -23,7 +26,7 @@ class ArchiveLayout(NamedTuple):
 
 
 def save(path: PathLike, layout: ArchiveLayout, parts: Mapping[str, Any]) -> None:
-    """Of the `parts`, those that the layout names."""
+    """Write those of the `parts` that the layout names, so that the file is whole or absent."""
     header = {"format": layout.format, "version": layout.version}
     text = json.dumps(header | {name: parts[name] for name in layout.header}, default=str)
     arrays = {name: parts[name] for name in layout.arrays}
@@ -34,7 +37,10 @@ def save(path: PathLike, layout: ArchiveLayout, parts: Mapping[str, Any]) -> Non
 def load(
     path: Path, layout: ArchiveLayout, *earlier: ArchiveLayout
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header, with its `version`, and the arrays of whichever layout the file has."""
+    """Read a file that has the present layout or an earlier one.
+
+    Returns its header, with the `version`, and its arrays.
+    """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())

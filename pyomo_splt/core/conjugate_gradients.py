@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats, dot
 
-# From a residual: that residual, projected if there are rows to keep; and its preconditioned image.
+# Takes a residual. Returns the residual, projected if rows must be kept, and its preconditioned image.
 Preconditioner = Callable[[Floats], tuple[Floats, Floats]]
 
 
@@ -17,7 +17,8 @@ class Approximation(NamedTuple):
     x: Floats
     residual: Floats
     norm: float  # The residual times its preconditioned image.
-    length: float  # Of the last step. It is infinite if that direction, which x then includes once, was straight.
+    # The last step's length. Infinity marks a direction of no curvature, which x then includes once.
+    length: float
 
 
 def iterates(
@@ -26,25 +27,30 @@ def iterates(
     precondition: Preconditioner = lambda r: (r, r),
     straight: float = 0.0,
 ) -> Iterator[Approximation]:
-    """Ever better solutions of A·x = residual, from zero. They end where the curvature is at most `straight`."""
+    """Yield ever better solutions of A·x = residual, starting from zero. `multiply` applies A.
+
+    The solutions end at a direction whose curvature is at most `straight`.
+    """
     x = np.zeros(len(residual))
-    d = np.zeros(len(residual))
-    last = 1.0
+    direction = np.zeros(len(residual))
+    last_norm = 1.0
     length = 0.0
     while True:
-        residual, scaled = precondition(residual)
-        yield Approximation(x, residual, norm := dot(residual, scaled), length)
+        residual, preconditioned = precondition(residual)
+        norm = dot(residual, preconditioned)
+        yield Approximation(x, residual, norm, length)
         if not norm > 0:
             return
-        d = scaled + norm / last * d
-        last = norm
-        image = multiply(d)
-        if not (bend := dot(d, image)) > straight * norm:
+        direction = preconditioned + norm / last_norm * direction
+        last_norm = norm
+        image = multiply(direction)
+        curvature = dot(direction, image)
+        if not curvature > straight * norm:
             if straight:
-                yield Approximation(x + d, residual, 0.0, np.inf)
+                yield Approximation(x + direction, residual, 0.0, np.inf)
             return
-        length = norm / bend
-        x = x + length * d
+        length = norm / curvature
+        x = x + length * direction
         residual = residual - length * image
 
 
@@ -53,11 +59,15 @@ def solve(
     enough: Callable[[Approximation, Approximation], bool],
     most: int,
 ) -> Floats:
-    """The first solution that is `enough` beside the start, or the one after so many steps."""
-    first = now = next(steps)
-    while not enough(now, first) and most and (following := next(steps, None)):
+    """Return the first solution for which `enough(solution, start)` holds, or the one after `most` steps."""
+    first = next(steps)
+    now = first
+    while not enough(now, first) and most:
+        following = next(steps, None)
+        if following is None:
+            break
         now = following
-        most = most - 1
+        most -= 1
     return now.x
 
 
@@ -68,10 +78,13 @@ def price_response(
     enough: Callable[[Floats], bool],
     most: int,
 ) -> Floats:
-    """H·r, where r = `first` − M·H·r, M is the matrix of `respond`, and H has the curvatures `h`.
+    """Return the change of prices H·r once flows have answered to it: r = `first` − M·H·r.
 
-    With H·r = √H·z the system is (I + √H·M·√H)·z = √H·first. Most of its eigenvalues are near 1, and a diagonal
-    scaling only spreads them. `enough` judges the error that is left in H·r's equation.
+    `respond` applies M, and H is the diagonal matrix of the curvatures `h`. `enough` judges the
+    error that is left in the equation of H·r.
+
+    With H·r = √H·z the system is (I + √H·M·√H)·z = √H·first. Most of its eigenvalues are near 1,
+    so it gets no diagonal scaling, which would only spread them.
     """
     root = np.sqrt(h)
     steps = iterates(lambda d: d + root * respond(root * d), root * first)

@@ -13,21 +13,28 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints
 from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.terms import Terms
 
-Jet = tuple[float, float, float]
+Jet = tuple[float, float, float]  # A function's value and its first two derivatives.
 _CEILING = 1e150  # Derivatives saturate here, so that sums of them stay finite.
 _QUADRATURE = 1e-9  # Where two rules agree so well, the finer is exact to rounding.
 _NARROWEST = 1e-7  # Of a panel, as a share of the whole interval.
 
 
 def _lobatto(points: int) -> Floats:
-    """Rows of inner nodes on [0, 1] and their weights. Each end has the weight 1/(points·(points − 1))."""
+    """Return Lobatto's rule on [0, 1], as a row of its inner nodes and a row of their weights.
+
+    Each of the two ends has the weight 1/(points·(points − 1)).
+    """
     k = np.arange(1, points - 2)
-    nodes = np.linalg.eigvalsh(np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1))
+    recurrence = np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3)))
+    nodes = np.linalg.eigvalsh(np.diag(recurrence, -1))  # Golub and Welsch's method.
     before = np.ones(len(nodes))
     legendre = nodes
     for n in range(1, points - 1):
-        before, legendre = legendre, ((2 * n + 1) * nodes * legendre - n * before) / (n + 1)
-    return np.array([0.5 * (nodes + 1), 1 / (points * (points - 1) * legendre**2)])
+        following = ((2 * n + 1) * nodes * legendre - n * before) / (n + 1)
+        before = legendre
+        legendre = following
+    weights = 1 / (points * (points - 1) * legendre**2)
+    return np.array([0.5 * (nodes + 1), weights])
 
 
 _COARSE = _lobatto(8)
@@ -44,6 +51,8 @@ class Totals(NamedTuple):
 
 @intrinsic
 def _stack_memory(context: Any) -> Any:
+    """Reserve room for a tape's stack on the processor's stack, so that nothing is allocated."""
+
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = target.get_data_type(numba.float64)
         return cgutils.alloca_once(builder, double, size=3 * T.STACK_DEPTH)
@@ -53,12 +62,13 @@ def _stack_memory(context: Any) -> Any:
 
 @inline
 def _times(a: float, b: float) -> float:
-    """a·b, with 0·∞ = 0: the limit that t·log t and its kin need at the end of their domain."""
+    """Return a·b with 0·∞ = 0, the limit that t·log t and its kin need at the end of their domain."""
     return 0.0 if a == 0.0 or b == 0.0 else a * b
 
 
 @leaf
 def _power(u: float, p: float) -> Jet:
+    """Return the jet of u^p. The common exponents avoid the slow general power."""
     if p == 2.0:
         return u * u, 2.0 * u, 2.0
     if p == 3.0:
@@ -78,16 +88,37 @@ def _power(u: float, p: float) -> Jet:
     return w * u * u, p * w * u, p * (p - 1.0) * w
 
 
+@inline
+def _outer_jet(operation: float, a: float, u: float) -> Jet:
+    """Return the jet at u of a tape's function of one argument. `a` is that row's constant."""
+    if operation == T.RAISE:
+        return _power(u, a)
+    if operation == T.EXP:
+        value = math.exp(u)
+        return value, value, value
+    if operation == T.LOG:
+        return np.log(u), 1.0 / u, -1.0 / (u * u)
+    if operation == T.HYPERBOLA:
+        root = math.sqrt(u * u + a)
+        u_plus_root = u + root if u > 0.0 else a / (root - u)  # The second form does not cancel.
+        return 0.5 * (u * root + _times(a, np.log(u_plus_root))), root, u / root
+    return _times(u, np.log(u)), np.log(u) + 1.0, 1.0 / u  # XLOGX.
+
+
 @leaf
 def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
+    """Return the jet at t of the tape in rows `start` to `stop` of the program.
+
+    The tape runs on a stack of jets. Its top is (f, g, h), and (u, v, w) is the other operand.
+    """
     below: Any = _stack_memory()  # type: ignore[call-arg]
     depth = 0
     f = g = h = 0.0
     for i in range(start, stop):
-        op = program[i, 0]
+        operation = program[i, 0]
         a = program[i, 1]
         b = program[i, 2]
-        if op == T.AFFINE:
+        if operation == T.AFFINE:
             below[depth] = f
             below[depth + 1] = g
             below[depth + 2] = h
@@ -95,65 +126,53 @@ def _run_tape(program: Floats, start: int, stop: int, t: float) -> Jet:
             f = a * (t + b)
             g = a
             h = 0.0
-        elif op == T.ADD_POWER:
+        elif operation == T.ADD_POWER:
             c = program[i, 3]
             u, v, w = _power(c * (t + program[i, 4]), b)
-            f = f + a * u
-            g = g + a * c * v
-            h = h + a * c * c * w
-        elif op == T.TIMES:
+            f += a * u
+            g += a * c * v
+            h += a * c * c * w
+        elif operation == T.TIMES:
             f = a * f + b
             g = a * g
             h = a * h
-        elif op <= T.MULTIPLY or op == T.MAXIMUM:
+        elif operation <= T.MULTIPLY or operation == T.MAXIMUM:  # These take two operands.
             depth -= 3
             u = below[depth]
             v = below[depth + 1]
             w = below[depth + 2]
-            if op == T.ADD:
-                f = f + u
-                g = g + v
-                h = h + w
-            elif op == T.MAXIMUM:
+            if operation == T.ADD:
+                f += u
+                g += v
+                h += w
+            elif operation == T.MAXIMUM:
                 if u > f or (u == f and v > g):
                     f = u
                     g = v
                     h = w
-            else:
+            else:  # The product rule.
                 h = _times(f, w) + 2.0 * _times(g, v) + _times(h, u)
-                f, g = _times(f, u), _times(f, v) + _times(g, u)
-        else:
-            if op == T.RAISE:
-                u, v, w = _power(f, a)
-            elif op == T.EXP:
-                u = v = w = math.exp(f)
-            elif op == T.LOG:
-                u = np.log(f)
-                v = 1.0 / f
-                w = -1.0 / (f * f)
-            elif op == T.HYPERBOLA:
-                v = math.sqrt(f * f + a)
-                u = 0.5 * (f * v + _times(a, np.log(f + v if f > 0.0 else a / (v - f))))
-                w = f / v
-            else:
-                u = _times(f, np.log(f))
-                v = np.log(f) + 1.0
-                w = 1.0 / f
-            f, g, h = u, _times(v, g), _times(w, g * g) + _times(v, h)
+                g = _times(f, v) + _times(g, u)
+                f = _times(f, u)
+        else:  # The chain rule.
+            u, v, w = _outer_jet(operation, a, f)
+            h = _times(w, g * g) + _times(v, h)
+            g = _times(v, g)
+            f = u
     return f, g, h
 
 
 @leaf
 def _integral(program: Floats, start: int, stop: int, t: float) -> float:
-    """∫ tape from zero to t, by Lobatto's rules on panels that narrow where they disagree."""
+    """Integrate a tape from zero to t by Lobatto's rules, on panels that narrow where two rules disagree."""
     total = 0.0
-    done = 0.0
+    done = 0.0  # This and the panel's width are shares of the whole interval.
     width = 1.0
     left = _run_tape(program, start, stop, 0.0)[0]
     while done < 1.0 and t != 0.0:
         width = min(width, 1.0 - done)
         right = _run_tape(program, start, stop, (done + width) * t)[0]
-        coarse = (left + right) / 56
+        coarse = (left + right) / 56  # The ends' weights, with 8 points and with 12.
         fine = (left + right) / 132
         for i in range(_COARSE.shape[1]):
             at = (done + width * _COARSE[0, i]) * t
@@ -164,16 +183,19 @@ def _integral(program: Floats, start: int, stop: int, t: float) -> float:
         if abs(fine - coarse) > _QUADRATURE * abs(fine) and width > _NARROWEST:
             width *= 0.5
         else:
-            total = total + width * fine
-            done = done + width
-            width = 1.5 * width
+            total += width * fine
+            done += width
+            width *= 1.5
             left = right
     return total * t
 
 
 @leaf
 def _written(terms: Terms, j: int, t: float, with_value: int) -> Jet:
-    """The term as it was written, whatever its interval. Without `with_value`, f may be wrong."""
+    """Return the jet of term j as it was written, even outside its interval.
+
+    Without `with_value`, an integral is skipped, so only the derivatives are right.
+    """
     row = terms.table[j]
     f = row[T.LINEAR] * t
     g = row[T.LINEAR]
@@ -201,7 +223,7 @@ def _written(terms: Terms, j: int, t: float, with_value: int) -> Jet:
 
 @leaf
 def continued(terms: Terms, j: int, t: float, with_value: int) -> Jet:
-    """The continued term. Infinite curvature counts as none: line searches guard the step."""
+    """Return the jet of term j, which continues as a quadratic outside its interval."""
     row = terms.table[j]
     if row[T.KIND] == T.PENALTY:
         under = (t - row[T.LOW]) + row[T.SHIFT]
@@ -215,15 +237,15 @@ def continued(terms: Terms, j: int, t: float, with_value: int) -> Jet:
     if not abs(g) < _CEILING:
         g = math.copysign(_CEILING, t if math.isnan(g) else g)
         return _CEILING * (1.0 + abs(t)), g, 0.0
-    if not 0.0 < h < _CEILING:
+    if not 0.0 < h < _CEILING:  # Infinite curvature counts as none: line searches guard the step.
         h = 0.0
-    e = t - edge
-    return f + e * (g + 0.5 * e * h), g + e * h, h
+    beyond = t - edge
+    return f + beyond * (g + 0.5 * beyond * h), g + beyond * h, h
 
 
 @inline
 def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
-    """f′ and f″, with a short path for one power inside its interval."""
+    """Return f′ and f″ of the continued term j. One power inside its interval takes a short path."""
     table = terms.table
     if table[j, T.KIND] == T.PLAIN and table[j, T.LOW] <= t <= table[j, T.HIGH]:
         s = table[j, T.SCALE]
@@ -246,8 +268,8 @@ def slopes(terms: Terms, j: int, t: float) -> tuple[float, float]:
 
 @leaf
 def increment(terms: Terms, j: int, t: float, d: float) -> float:
-    """f(t + d) − f(t). Where the difference would cancel, Simpson's rule on f′ gives it."""
-    no = np.int64(0)
+    """Return f(t + d) − f(t) for term j. Where that would cancel, Simpson's rule on f′ gives it."""
+    no = np.int64(0)  # A literal would make numba compile `continued` once for each value.
     yes = np.int64(1)
     g0 = continued(terms, j, t, no)[1]
     g1 = continued(terms, j, t + d, no)[1]
@@ -290,10 +312,10 @@ def descend(
         return 0.0
     goal = max(-slope * tolerance, 4e-16 * size)
     s = 0.0
-    low = 0.0
+    low = 0.0  # The minimum lies between these two.
     high = limit
-    bracketed = False
-    last = math.inf
+    bracketed = False  # Whether the slope has been seen to turn positive.
+    last = math.inf  # The length of the last step within the bracket.
     for _ in range(100):
         trial = s - slope / (curvature * abs(scale))
         if not bracketed:
@@ -329,18 +351,23 @@ def descend(
 
 @kernel
 def evaluate(terms: Terms, t: Floats, as_continued: bool) -> Floats:
-    """Rows f, f′ and f″ of every term, as continued or as written."""
+    """Return rows of f, f′ and f″ for every term, as continued or as written."""
     out = np.empty((3, len(t)))
     yes = np.int64(1)
     for j in range(len(t)):
-        out[0, j], out[1, j], out[2, j] = (
-            continued(terms, j, t[j], yes) if as_continued else _written(terms, j, t[j], yes)
-        )
+        if as_continued:
+            f, g, h = continued(terms, j, t[j], yes)
+        else:
+            f, g, h = _written(terms, j, t[j], yes)
+        out[0, j] = f
+        out[1, j] = g
+        out[2, j] = h
     return out
 
 
 @kernel
 def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
+    """Return so many copies of the three rows t, f′(t) and f″(t)."""
     at = np.empty((copies, 3, len(t)))
     for j in range(len(t)):
         g, h = slopes(terms, INDEX(j), t[j])
@@ -352,13 +379,13 @@ def _slopes_at(terms: Terms, t: Floats, copies: int) -> Floats:
 
 
 def totals_at(terms: Terms, t: Floats) -> Totals:
-    """A private copy of t with its derivatives."""
+    """Return a copy of the totals t, with the terms' derivatives there."""
     return Totals(*_slopes_at(terms, t, 1)[0])
 
 
 @kernel
 def follow(terms: Terms, at: Totals, t: Floats) -> None:
-    """Move `at` to t."""
+    """Move `at` to the totals t, and update the derivatives of those that change."""
     for j in range(INDEX(len(t))):
         if t[j] != at.t[j]:
             at.t[j] = t[j]
@@ -366,21 +393,25 @@ def follow(terms: Terms, at: Totals, t: Floats) -> None:
 
 
 def totals_twice(terms: Terms, t: Floats) -> tuple[Totals, Totals]:
-    """Two private copies, for the price of one."""
+    """Return two separate copies of what `totals_at` gives, from one evaluation."""
     first, second = _slopes_at(terms, t, 2)
     return Totals(*first), Totals(*second)
 
 
 @kernel
 def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: float) -> float:
-    """`line_search` from t, which evaluates no term but those that change, and leaves t as it is."""
+    """Return the step in [0, limit] along `change` that minimises the objective, and leave t as it is.
+
+    `linear` is the slope of the linear cost. Only the terms that change are evaluated.
+    """
     at = Totals(np.empty(len(t)), np.empty(len(t)), np.empty(len(t)))
     term = np.empty(len(t), INDEX)
     weight = np.empty(len(t))
     count = 0
     for j in range(len(t)):
-        term[count], weight[count] = j, change[j]
-        count += change[j] != 0.0
+        term[count] = j
+        weight[count] = change[j]
+        count += change[j] != 0.0  # An entry of zero is written over, which spares a branch.
     for j in term[:count]:
         at.t[j] = t[j]
         at.g[j], at.h[j] = slopes(terms, j, t[j])
@@ -389,7 +420,7 @@ def best_step(terms: Terms, t: Floats, change: Floats, linear: float, limit: flo
 
 @kernel
 def rise(terms: Terms, t: Floats, change: Floats, scale: float, first: int) -> float:
-    """Σ f(t + scale·change) − f(t) over the terms from `first` on."""
+    """Return Σ f(t + scale·change) − f(t), over the terms from number `first` on."""
     total = 0.0
     for j in range(first, len(t)):
         if change[j] != 0.0:
@@ -401,5 +432,5 @@ def rise(terms: Terms, t: Floats, change: Floats, scale: float, first: int) -> f
 def line_search(
     terms: Terms, at: Totals, term: Ints, change: Floats, linear: float, scale: float, limit: float
 ) -> float:
-    """`descend` to a near-exact minimum."""
+    """Move `at` along a line to a near-exact minimum, and return the step. See `descend`."""
     return descend(terms, at, term, change, linear, scale, limit, 1e-4)

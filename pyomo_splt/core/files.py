@@ -9,7 +9,6 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
@@ -114,16 +113,19 @@ def _replace(source: Path, target: Path, known_as: Path) -> None:
 
 
 def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    """Write a file, which appears whole or not at all."""
     with atomic(path) as scratch:
         scratch.write_bytes(data)
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write a UTF-8 file, which appears whole or not at all."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_json(path: PathLike, content: object) -> None:
+    """Write an indented JSON file, which appears whole or not at all."""
     write_text(path, json.dumps(content, indent=2, default=_for_json) + "\n")
 
 

@@ -20,13 +20,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import binding as llvm
 from numba.core import event
 
 from pyomo_splt.core import temporary
+
+Kernel: TypeAlias = Any  # numba's compiled function, which has no type that mypy could check.
+KernelCache: TypeAlias = Any  # The object that loads and saves a kernel's machine code.
 
 _numba: Any = numba  # Its stubs lack the settings and the options that are used here.
 _PACKAGE = Path(__file__).parent.parent
@@ -40,15 +43,18 @@ _LONGEST_ROOT = 100  # Windows allows 260 characters, and the names below the ro
 
 @cache
 def _source(module: str) -> tuple[bytes, list[str]]:
-    """A digest of the module, and the names that its unindented lines import from this package."""
+    """Return a digest of a module, and the names that its unindented lines import from this package."""
     path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
     text = path.read_bytes() if path.is_file() else b""
     found = [(name.decode(), rest.decode()) for name, rest in _IMPORT.findall(text)]
+    modules = [name for name, _ in found]
+    # An imported name may itself be a module. If it is not, it has no file and adds nothing.
     members = [f"{name}.{word}" for name, rest in found for word in re.findall(r"\w+", rest)]
-    return hashlib.sha256(text).digest(), [name for name, _ in found] + (members if text else [])
+    return hashlib.sha256(text).digest(), modules + members
 
 
 def _digest(module: str) -> str:
+    """Return a digest of the processor, of a module, and of all that the module imports from this package."""
     seen = {module: None}
     waiting = [module]
     while waiting:
@@ -61,7 +67,7 @@ def _digest(module: str) -> str:
 
 @cache
 def _processor() -> bytes:
-    """The name and the instruction sets of the processor that numba compiles for."""
+    """Return the name and the instruction sets of the processor that numba compiles for."""
     features = ""
     with suppress(RuntimeError):  # LLVM cannot list them on every platform.
         features = llvm.get_host_cpu_features().flatten()
@@ -70,7 +76,7 @@ def _processor() -> bytes:
 
 
 def _cache_root() -> Path | None:
-    """The first writable place for the kernels, or None."""
+    """Return the first writable folder for the kernels' caches, or None."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [_numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "pyomo_splt")]
     if sys.platform == "win32":
@@ -89,11 +95,12 @@ _ROOT = _cache_root()
 
 @cache
 def _folder(module: str) -> str | None:
+    """Return the folder that holds a module's compiled kernels, or None if there is no cache."""
     return str(_ROOT / f"splt-{_digest(module)}") if _ROOT else None
 
 
-def awaits_compiling(compiled: Any) -> bool:
-    """Whether there is a cache, and this kernel is not yet in it."""
+def awaits_compiling(compiled: Kernel) -> bool:
+    """Say whether there is a cache, and this kernel is not yet in it."""
     name = f"*.{compiled.__name__}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
     folder = compiled.stats.cache_path
     return folder is not None and not any(Path(folder).glob(name))
@@ -104,46 +111,49 @@ def _say(text: str) -> None:
 
 
 class _Progress(event.Listener):
-    """Explains the wait when kernels are not in the cache, and spares it the garbage collector."""
+    """Tells the user why they wait while kernels compile, and turns the garbage collector off meanwhile."""
 
     def __init__(self) -> None:
-        self.count = 0
+        self.count = 0  # The functions that have been compiled.
         self.seconds = 0.0
-        self.shown = 0.0
-        self._depth = 0
+        self.shown = 0.0  # The seconds at which progress was last shown.
+        self._depth = 0  # A kernel's compilation contains those of the functions that it calls.
         self._began = 0.0
-        self._collecting = False
-        self._disabled = False
+        self._was_collecting = False
+        self._was_jit_disabled = False
 
-    def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if self._depth == 0 and module.startswith("pyomo_splt"):
-            self._depth = 1
-            self._began = time.perf_counter()
-            self._collecting = gc.isenabled()
-            gc.disable()
-            self._disabled = _numba.config.DISABLE_JIT
-            _numba.config.DISABLE_JIT = False
-            kept = "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
-            if self.count == 0:
-                _say(f"compiling kernels ({kept})")
-        elif self._depth:
-            self._depth += 1
-
-    def on_end(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         if self._depth:
-            now = time.perf_counter()
-            self._depth = self._depth - 1
-            self.count += 1
-            self.seconds += now - self._began
-            self._began = now
-            if self._depth == 0:
-                _numba.config.DISABLE_JIT = self._disabled
-            if self._depth == 0 and self._collecting:
+            self._depth += 1
+            return
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not module.startswith("pyomo_splt"):
+            return
+        self._depth = 1
+        self._began = time.perf_counter()
+        self._was_collecting = gc.isenabled()
+        gc.disable()
+        self._was_jit_disabled = _numba.config.DISABLE_JIT
+        _numba.config.DISABLE_JIT = False
+        if self.count == 0:
+            kept = "once for this install" if _ROOT else "no writable cache: set NUMBA_CACHE_DIR"
+            _say(f"compiling kernels ({kept})")
+
+    def on_end(self, compilation: event.Event) -> None:
+        if not self._depth:
+            return
+        now = time.perf_counter()
+        self._depth -= 1
+        self.count += 1
+        self.seconds += now - self._began
+        self._began = now
+        if self._depth == 0:
+            _numba.config.DISABLE_JIT = self._was_jit_disabled
+            if self._was_collecting:
                 gc.enable()
-            if self.seconds >= self.shown + _PROGRESS_SECONDS:
-                self.shown = self.seconds
-                _say(f"{self.count} functions compiled in {self.seconds:.0f} s")
+        if self.seconds >= self.shown + _PROGRESS_SECONDS:
+            self.shown = self.seconds
+            _say(f"{self.count} functions compiled in {self.seconds:.0f} s")
 
 
 _PROGRESS = _Progress()
@@ -154,21 +164,21 @@ def _is_tried_numba() -> bool:
     return _numba.version_info.short in _TRIED_NUMBA
 
 
-def _skip_compiler_on_loading(kept: Any) -> None:
+def _skip_compiler_on_loading(kept: KernelCache) -> None:
     """Make a kernel's cache load with numba's runtime alone.
 
     Numba would first import its whole compiler and SciPy, which takes half a second.
     """
     from numba.core.runtime import rtsys  # An untried numba may not have it.
 
-    def load_overload(signature: Any, context: Any) -> Any:
+    def load_overload(signature: object, context: object) -> object:
         rtsys.initialize(context)
         return kept._load_overload(signature, context)
 
     kept.load_overload = load_overload
 
 
-def _guard_cache(compiled: Any) -> None:
+def _guard_cache(compiled: Kernel) -> None:
     """Make a kernel's cache harmless when it is damaged, unreadable or full: the kernel is then compiled."""
     try:
         kept = compiled._cache
@@ -178,7 +188,7 @@ def _guard_cache(compiled: Any) -> None:
     except AttributeError:  # An untried numba may arrange its cache otherwise.
         return
 
-    def load_overload(*arguments: Any, **keywords: Any) -> Any:
+    def load_overload(*arguments: object, **keywords: object) -> object:
         try:
             return load(*arguments, **keywords)
         except Exception:  # Unpickling a damaged file can raise anything.
@@ -186,7 +196,7 @@ def _guard_cache(compiled: Any) -> None:
                 flush()
             return None
 
-    def save_overload(*arguments: Any, **keywords: Any) -> None:
+    def save_overload(*arguments: object, **keywords: object) -> None:
         # Saving tests the folder again, and reads the index, which may be damaged.
         with suppress(Exception), temporary.few_tries():
             save(*arguments, **keywords)
@@ -195,8 +205,8 @@ def _guard_cache(compiled: Any) -> None:
     kept.save_overload = save_overload
 
 
-def _with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """The kernel, cached in its module's folder. None if that folder cannot be written to."""
+def _with_cache(function: Callable[..., object], options: dict[str, object]) -> Kernel | None:
+    """Return the kernel with a cache in its module's folder, or None if that folder cannot be written to."""
     folder = _folder(function.__module__) if _ROOT else None
     if folder is None:
         return None
@@ -217,8 +227,10 @@ def _with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return compiled
 
 
-def _compiler(**own_options: bool) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
+def _compiler(**own_options: bool) -> Callable[[Callable[..., object]], Kernel]:
+    """Return a decorator that compiles a function with these options of numba, and caches it."""
+
+    def decorate(function: Callable[..., object]) -> Kernel:
         options = _ALWAYS | own_options
         if not _is_tried_numba():
             options = {name: options[name] for name in options.keys() & _DOCUMENTED_OPTIONS}
@@ -232,8 +244,10 @@ def _compiler(**own_options: bool) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-kernel = _compiler(_nrt=True)  # Called from Python; may allocate.
-# Called from Python, and allocates nothing. Numba may otherwise count references inside a loop, at many times its cost.
+# A `kernel` is called from Python, and may allocate arrays.
+kernel = _compiler(_nrt=True)
+# The other three allocate nothing, and so count no references, which can cost many times a loop's work.
+# An `in_place` function is called from Python, and a `leaf` or an `inline` one only from compiled code.
 in_place = _compiler(_nrt=False)
-leaf = _compiler(_nrt=False, no_cpython_wrapper=True)  # Allocates nothing: no reference counts.
+leaf = _compiler(_nrt=False, no_cpython_wrapper=True)
 inline = _compiler(_nrt=False, no_cpython_wrapper=True, forceinline=True)

@@ -12,31 +12,33 @@ import numpy as np
 from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, indices, offsets
 from pyomo_splt.core.jit import inline, kernel, leaf
 
-VALUE, LOWER, UPPER = range(3)
+VALUE, LOWER, UPPER = range(3)  # The columns of a box.
+_MOST_PROBES = 64  # Effects that differ only in their weights share a key, so a run can be long.
 
 
 class Moves(NamedTuple):
-    """Moving by s along effect k means moving one of its members m by sign[m]·s."""
+    """The moves of one batch. A step s along an effect moves one of its members m by sign[m]·s."""
 
     slot: Ints  # Where each variable that a move touches is stored in the batch's point.
     box: Floats  # For each of those variables: VALUE, LOWER and UPPER.
     direction: Sparse  # For each move, its entries over those variables.
-    effect_of: Ints
-    sign: Floats
-    effect: Sparse  # For each distinct effect, its change of the totals,
-    linear: Floats  # and its change of the linear cost.
+    effect_of: Ints  # For each move, the number of its effect.
+    sign: Floats  # For each move, 1 if it goes along its effect and -1 if against.
+    effect: Sparse  # For each distinct effect, its change of the totals.
+    linear: Floats  # For each distinct effect, its change of the linear cost.
 
 
 @inline
 def scramble(j: int) -> int:
-    """A pseudo-random number below 2⁴⁴."""
-    z = (np.uint64(j) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    return np.int64(((z ^ (z >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(20))  # type: ignore[return-value]
+    """Return a pseudo-random number below 2⁴⁴ that depends only on j."""
+    spread = (np.uint64(j) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (spread ^ (spread >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.int64(mixed >> np.uint64(20))  # type: ignore[return-value]
 
 
 @leaf
 def _orientation(effect: Sparse, linear: Floats, k: int) -> float:
-    """The sign that makes the weight of the lowest term positive."""
+    """Return the sign that makes effect k's weight on its lowest-numbered term positive."""
     lowest = 1 << 62
     weight = linear[k]
     for e in range(effect.ptr[k], effect.ptr[k + 1]):
@@ -50,39 +52,49 @@ def _orientation(effect: Sparse, linear: Floats, k: int) -> float:
 def _merge(
     effect: Sparse, linear: Floats, terms: int
 ) -> tuple[Ints, Floats, Ints, Ints, Floats, Floats]:
-    """Find the effects that are equal up to sign, by hashing and then comparing in full."""
+    """Find the effects that are equal up to sign, by hashing and then comparing in full.
+
+    Returns each effect's group and sign, the three arrays of the distinct effects, and their costs.
+    """
     count = len(linear)
     mask = 1
     while mask < 2 * count:
         mask = 2 * mask + 1
-    table = np.full(mask + 1, -1, np.int32)
+    table = np.full(mask + 1, -1, np.int32)  # A hash table of the distinct effects' numbers.
     group = np.empty(count, INDEX)
     sign = np.empty(count)
+    # These five describe the distinct effects, of which `found` are known so far.
     keys = np.empty(count, np.int64)
     ptr = np.zeros(count + 1, INDEX)
     cost = np.empty(count)
     idx = np.empty_like(effect.idx)
     value = np.empty_like(effect.value)
-    dense = np.zeros(terms)
     found = 0
+    dense = np.zeros(terms)  # The effect at hand, for comparing.
     for k in range(count):
-        s = sign[k] = _orientation(effect, linear, k)
+        # Write the effect behind the distinct ones, where it stays if it is new.
+        orientation = _orientation(effect, linear, k)
+        sign[k] = orientation
         key = 0
         start = np.int64(ptr[found])
         stop = start
         for e in range(effect.ptr[k], effect.ptr[k + 1]):
             if effect.value[e] != 0.0:
+                weight = orientation * effect.value[e]
                 idx[stop] = effect.idx[e]
-                value[stop] = dense[effect.idx[e]] = s * effect.value[e]
-                key += scramble(idx[stop]) * (3 if value[stop] > 0.0 else 1)
+                value[stop] = weight
+                dense[effect.idx[e]] = weight
+                key += scramble(idx[stop]) * (3 if weight > 0.0 else 1)
                 stop += 1
+
+        # Look for an equal effect in the table.
         place = key & mask
-        for _ in range(64):  # Effects that differ only in their weights share a key.
+        for _ in range(_MOST_PROBES):
             other = table[place]
             if other < 0:
                 break
             same = keys[other] == key and ptr[other + 1] - ptr[other] == stop - start
-            if same and abs(cost[other] - s * linear[k]) <= 1e-14 * abs(linear[k]):
+            if same and abs(cost[other] - orientation * linear[k]) <= 1e-14 * abs(linear[k]):
                 for e in range(ptr[other], ptr[other + 1]):
                     same &= dense[idx[e]] == value[e]
                 if same:
@@ -91,9 +103,13 @@ def _merge(
             other = -1
         for e in range(start, stop):
             dense[idx[e]] = 0.0
+
         if other < 0:
-            other = table[place] = found
-            keys[found], cost[found], ptr[found + 1] = key, s * linear[k], stop
+            other = found
+            table[place] = found
+            keys[found] = key
+            cost[found] = orientation * linear[k]
+            ptr[found + 1] = stop
             found += 1
         group[k] = other
     ptr = ptr[: found + 1].copy()
@@ -105,7 +121,10 @@ def _merge(
 
 @kernel
 def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, Floats]:
-    """The slots that are used, in order of first use; their box; and the directions over them."""
+    """Renumber the slots that the directions use, in the order of first use.
+
+    Returns those slots, a box of x ≥ 0 for each, and the three arrays of the renumbered directions.
+    """
     entries = direction.idx
     place = np.full(slots, -1, np.int32)
     distinct = np.empty(min(slots, len(entries)), INDEX)
@@ -113,7 +132,8 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
     count = 0
     for e in range(len(entries)):
         if place[entries[e]] < 0:
-            place[entries[e]], distinct[count] = count, entries[e]
+            place[entries[e]] = count
+            distinct[count] = entries[e]
             count += 1
         renumbered[e] = place[entries[e]]
     box = np.zeros((count, 3))
@@ -125,24 +145,27 @@ def _compact(direction: Sparse, slots: int) -> tuple[Ints, Floats, Ints, Ints, F
 
 
 def distinct(effect: Sparse, linear: Floats, terms: int) -> tuple[Ints, Floats, Sparse, Floats]:
+    """Merge equal effects. Returns each one's group and sign, and the groups' effects and linear costs."""
     group, sign, ptr, idx, value, cost = _merge(effect, linear, terms)
     return group, sign, Sparse(ptr, idx, value), cost
 
 
 def collect(direction: Sparse, effect: Sparse, linear: Floats, slots: int, terms: int) -> Moves:
-    """Moves from directions over a point's slots, with one effect each. Bounds start as x ≥ 0."""
-    slot, box, *compact = _compact(direction, slots)
-    return Moves(slot, box, Sparse(*compact), *distinct(effect, linear, terms))
+    """Make moves from directions over a point's slots, each with its effect. The bounds start as x ≥ 0."""
+    slot, box, ptr, idx, value = _compact(direction, slots)
+    effect_of, sign, effect, linear = distinct(effect, linear, terms)
+    return Moves(slot, box, Sparse(ptr, idx, value), effect_of, sign, effect, linear)
 
 
 def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints) -> Moves:
-    """All the moves as one set, with the effects that they share merged."""
+    """Join several sets of moves into one, and merge the effects that they share."""
     slot = indices(np.concatenate([p.slot + slot_shifts[i] for i, p in enumerate(parts)]))
     direction = Sparse.join([p.direction for p in parts], offsets([len(p.slot) for p in parts]))
     first = offsets([len(p.linear) for p in parts])
     effect_of = np.concatenate([p.effect_of + first[i] for i, p in enumerate(parts)])
-    every = Sparse.join([p.effect for p in parts]), np.concatenate([p.linear for p in parts])
-    group, sign, effect, linear = distinct(*every, terms)
+    every_effect = Sparse.join([p.effect for p in parts])
+    every_linear = np.concatenate([p.linear for p in parts])
+    group, sign, effect, linear = distinct(every_effect, every_linear, terms)
     sign = np.concatenate([p.sign for p in parts]) * sign[effect_of]
     box = np.concatenate([p.box for p in parts])
     return Moves(slot, box, direction, group[effect_of], sign, effect, linear)
@@ -150,11 +173,13 @@ def join(parts: Sequence[Moves], terms: int, slot_shifts: Ints) -> Moves:
 
 @kernel
 def read_values(box: Floats, slot: Ints, value: Floats) -> None:
+    """Copy the moves' variables from the point's `value` into their box."""
     for v in range(len(slot)):
         box[v, VALUE] = value[slot[v]]
 
 
 @kernel
 def write_values(box: Floats, slot: Ints, value: Floats) -> None:
+    """Copy the moves' variables from their box back into the point's `value`."""
     for v in range(len(slot)):
         value[slot[v]] = box[v, VALUE]

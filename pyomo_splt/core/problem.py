@@ -9,17 +9,23 @@ rows, and the first totals may also feed a joint function that is no sum of term
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, floats, indices, offsets
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, floats, indices, offsets
 from pyomo_splt.core.terms import Terms, curved
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(eq=False)
 class LinearBlock:
-    """matrix·x = rhs and lower ≤ x ≤ upper. `matrix` and `totals` (C_q) are held by column."""
+    """A block with any linear rows: matrix·x = rhs and lower ≤ x ≤ upper.
+
+    `matrix`, and `totals` which is C_q, are held by column.
+    """
 
     name: str
     matrix: Sparse
@@ -31,9 +37,11 @@ class LinearBlock:
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.cost)
 
     def as_linear(self) -> "LinearBlock":
+        """Return the block itself, so that both kinds of block can be taken alike."""
         return self
 
 
@@ -51,7 +59,10 @@ class RouteChoice(NamedTuple):
 
 @dataclass(eq=False)
 class Graph:
-    """Arcs in order of their tails, each with its linear cost and its column of C."""
+    """A network that several blocks may share.
+
+    Its arcs are in the order of their tails. Each has a linear cost and a column of C.
+    """
 
     nodes: int
     tail: Ints
@@ -64,18 +75,25 @@ class Graph:
     def build(
         nodes: int, tail: Ints, head: Ints, cost: Floats, totals: Sparse
     ) -> tuple["Graph", Ints]:
-        """The graph, and for each of its arcs the position that it had in the arguments."""
+        """Sort arcs into a graph. Also returns the position that each of its arcs had in the arguments."""
         order = np.argsort(tail, kind="stable")
-        arcs = indices(tail[order]), indices(head[order])
-        return Graph(nodes, *arcs, floats(cost[order]), totals.take(order)), order
+        graph = Graph(
+            nodes,
+            indices(tail[order]),
+            indices(head[order]),
+            floats(cost[order]),
+            totals.take(order),
+        )
+        return graph, order
 
     @cached_property
     def incidence(self) -> Sparse:
+        """The graph's matrix of flow conservation, by column."""
         return incidence(self.tail, self.head)
 
 
 def incidence(tail: Ints, head: Ints) -> Sparse:
-    """Inflow minus outflow, by column. A self-loop has an empty column."""
+    """Return the matrix of inflow minus outflow, by column. A self-loop has an empty column."""
     proper = tail != head
     ends = np.column_stack([tail[proper], head[proper]]).ravel()
     return Sparse.of(offsets(2 * proper), ends, np.tile([-1.0, 1.0], proper.sum()))
@@ -114,13 +132,14 @@ class Trips(NamedTuple):
     upper: Floats
     cost: Floats
     totals: Sparse
-    dead_end: Ints  # Flags: the lower bound is only that no flow can leave the node.
+    dead_end: Flags  # Whether the lower bound is only that no flow can leave the node.
     hub: int
     total: float
     utility: Utility | None = None
 
     @staticmethod
     def none(source: int) -> "Trips":
+        """Return a variable demand that has no variables."""
         empty = np.zeros(0)
         return Trips(
             indices([]), empty, empty, empty, Sparse.empty(), np.zeros(0, bool), source, 0.0
@@ -146,23 +165,28 @@ class NetworkBlock:
 
     @property
     def plain(self) -> bool:
+        """Whether its demand is fixed, and no arc's slope can be negative."""
         return self.trips is None and self.chosen is None and self.one_signed is None
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.graph.cost) + (len(self.trips.node) if self.trips else 0)
 
     @cached_property
     def cost(self) -> Floats:
+        """The linear cost of each variable."""
         return np.append(self.graph.cost, self.trips.cost) if self.trips else self.graph.cost
 
     @cached_property
     def totals(self) -> Sparse:
-        return (
-            Sparse.join([self.graph.totals, self.trips.totals]) if self.trips else self.graph.totals
-        )
+        """The column of C for each variable."""
+        if self.trips is None:
+            return self.graph.totals
+        return Sparse.join([self.graph.totals, self.trips.totals])
 
     def as_linear(self) -> LinearBlock:
+        """Write the block out, with a row of flow conservation for each node."""
         graph = self.graph
         trips = self.trips or Trips.none(self.source)
         rhs = floats(np.bincount(self.sinks, self.demand, graph.nodes))
@@ -185,17 +209,19 @@ class Joint(Protocol):
     convex: bool  # Proved, so that a tangent plane is a global bound.
 
     def tangent(self, t: Floats) -> tuple[float, Floats]:
-        """The value, which is infinite outside the domain, and the gradient."""
+        """Return the value, which is infinite outside the domain, and the gradient."""
 
-    def hessian(self, t: Floats) -> tuple[Any, Floats]:
-        """Sparse rows g and weights w of either sign, with Σ w·g·gᵀ for the Hessian."""
+    def hessian(self, t: Floats) -> tuple["csr_array", Floats]:
+        """Return sparse rows g and weights w of either sign, such that the Hessian is Σ w·g·gᵀ."""
 
     def widths(self, t: Floats) -> Floats:
-        """How far each total may go before the function must have changed its character."""
+        """Return, for each total, a distance over which the function keeps its character."""
 
 
 @dataclass(eq=False)
 class Problem:
+    """The terms and the blocks of the problem with which this module opens, as plain arrays."""
+
     terms: Terms
     blocks: list[Block]
     constant: float = 0.0
@@ -214,21 +240,23 @@ class Problem:
 
     @property
     def first_row(self) -> int:
-        """The first term that is the penalty of a coupling row."""
+        """The number of the first term that is the penalty of a coupling row."""
         return self.terms.size - len(self.coupling)
 
     @property
     def pole_ends(self) -> tuple[Ints, Ints]:
-        """Each pole's term and side."""
+        """For each pole, its term and its side: 0 for the low end and 1 for the high."""
         term, side = np.array([pole[:2] for pole in self.poles], int).reshape(-1, 2).T
         return term, side
 
     @property
     def networks(self) -> list[NetworkBlock]:
+        """The blocks that are networks."""
         return [block for block in self.blocks if isinstance(block, NetworkBlock)]
 
     @cached_property
     def is_logit(self) -> bool:
+        """Whether some network's routes are chosen by logit."""
         return any(block.graph.choice for block in self.networks)
 
     @property
@@ -238,14 +266,18 @@ class Problem:
 
     @property
     def is_linear(self) -> bool:
+        """Whether the problem is a linear program."""
         return self.joint is None and not curved(self.terms).any()
 
     @property
     def is_explicit(self) -> bool:
-        """Whether the terms and the blocks' rows say all, as they must for a master that is no sweep."""
+        """Whether the terms and the blocks' rows describe the whole objective.
+
+        They do not under logit or a demand model, whose terms only their own solvers know.
+        """
         return not (self.is_logit or any(b.trips and b.trips.utility for b in self.networks))
 
     @property
     def suits_newton(self) -> bool:
-        """Whether it may be taken as one system."""
+        """Whether the problem is explicit, and small enough to be written out as one system."""
         return self.is_explicit and not (self.routed and self.size > _WRITTEN_OUT)

@@ -10,6 +10,8 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse
 
 
 class Status(enum.StrEnum):
+    """How a solve has ended."""
+
     CONVERGED = "converged"
     LOCALLY_OPTIMAL = "locally_optimal"  # Only of a design.
     STALLED = "stalled"
@@ -26,11 +28,12 @@ class Status(enum.StrEnum):
 
     @property
     def is_conclusive(self) -> bool:
+        """Whether the solve has proved an optimum, or that there is none."""
         return self == Status.CONVERGED or self.denies_optimum
 
 
 def relative(distance: float, objective: float) -> float:
-    """As a share of the objective, unless that is zero."""
+    """Return a distance as a share of the objective, or the distance itself if the objective is zero."""
     return distance / (abs(objective) or 1.0)
 
 
@@ -55,7 +58,7 @@ class Iteration:
 
 
 class Balance(NamedTuple):
-    """How the trips stand, where they vary."""
+    """The multipliers and the accuracy of the trips, in a problem whose demand varies."""
 
     origins: Floats  # By block, the multiplier of its total.
     # By block: nodes, and the multipliers of their totals.
@@ -64,13 +67,14 @@ class Balance(NamedTuple):
     gap: float | None  # The trips' part of the relative gap.
 
     def of_pairs(self, block: int, nodes: Ints) -> Floats:
-        """What the totals' multipliers give to a trip from the block to each of these nodes."""
+        """Return the sum of the two ends' multipliers, for a trip from the block to each of these nodes."""
         if block not in self.destinations:
             return self.origins[block] + np.zeros(len(nodes))
         known, multipliers = self.destinations[block]
         return self.origins[block] + multipliers[np.searchsorted(known, nodes)]
 
     def section(self, span: slice) -> "Balance":
+        """Return the balance of the blocks in this span, which are numbered from zero again."""
         inside = range(span.start, span.stop)
         kept = {q - span.start: found for q, found in self.destinations.items() if q in inside}
         return self._replace(origins=self.origins[span], destinations=kept)
@@ -78,6 +82,8 @@ class Balance(NamedTuple):
 
 @dataclass(eq=False)
 class Solution:
+    """The status, the point and the evidence with which a solve has ended."""
+
     status: Status
     message: str = ""
     by_rounding: bool = False  # Rounding, and not the gap, decided the status.
@@ -90,8 +96,8 @@ class Solution:
     balance: Balance | None = None
     objective: float | None = None
     bound: float | None = None
-    gap: float | None = None  # Relative.
-    rounding: float = 0.0  # Of the objective, where the solver knows it.
+    gap: float | None = None  # The relative gap.
+    rounding: float = 0.0  # The objective's rounding error, where the solver knows it.
     iterations: int = 0
     seconds: float = 0.0
     algorithm: str = ""
