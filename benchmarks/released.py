@@ -1,4 +1,4 @@
-"""One thread, in turn with a checkout of version 0.4.0. Prints Markdown.
+"""One thread, in turn with a checkout of the last release. Prints Markdown.
 
 Each solve is a process of its own, with its kernels compiled beforehand. A quick solve counts at its best of five,
 and each row has the median of such processes.
@@ -6,6 +6,7 @@ and each row has the median of such processes.
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,8 +21,7 @@ from generator import generate
 HERE = Path(__file__).parent.parent
 REGION = {"toll_weight": 0.1, "distance_weight": 0.25}
 NO_SLOWER = 1 / 1.1
-TARGETS = dict.fromkeys(["Barcelona", "Winnipeg", "ChicagoSketch"], 1.2)
-TARGETS |= dict.fromkeys(["Terrassa", "BerlinCenter", "Austin"], NO_SLOWER)
+CITIES = ["Barcelona", "Winnipeg", "ChicagoSketch", "Terrassa", "BerlinCenter", "Austin"]
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt",
@@ -60,6 +60,19 @@ from flows import files, modelled, solved
 for name in ("SiouxFalls", "Anaheim", "ChicagoSketch"):
     seconds = solved(modelled(files(Path(sys.argv[2]), name), sys.argv[3]))
 print(seconds)
+"""
+TEXTBOOK = """
+import json, sys, time
+import pyomo.environ as pyo, pyomo_splt
+sys.path.append(sys.argv[1])
+import typed_models
+best = {}
+for make in 2 * [*typed_models.MODELS, *typed_models.OTHERS]:  # The first round loads the kernels.
+    model = make()
+    began = time.perf_counter()
+    pyo.assert_optimal_termination(pyo.SolverFactory("splt").solve(model))
+    best[make.__name__] = time.perf_counter() - began
+print(json.dumps(best))
 """
 
 
@@ -102,8 +115,8 @@ def cities() -> Iterator[tuple[Any, ...]]:
             times.append(python(checkout, "examples/equilibrium.py", NUMBA_CACHE_DIR=empty)[1])
         solved(checkout, files(given.networks, "Winnipeg"))
     yield row("The demo, with compilation", *times, NO_SLOWER)
-    for name, target in TARGETS.items():
-        yield compared(f"{name} to 1e-12", files(given.networks, name), target, gap=1e-12)
+    for name in CITIES:
+        yield compared(f"{name} to 1e-12", files(given.networks, name), NO_SLOWER, gap=1e-12)
     for change in ("capacities", "turns", "written out"):
         yield compared(
             f"Winnipeg, {change}", files(given.networks, "Winnipeg"), NO_SLOWER, change=change
@@ -114,9 +127,20 @@ def cities() -> Iterator[tuple[Any, ...]]:
         yield row(f"ChicagoSketch, {kind}, typed in Flows", times[0], times[1], NO_SLOWER)
 
 
+def textbook() -> Iterator[tuple[Any, ...]]:
+    command = "-c", TEXTBOOK, HERE.resolve() / "benchmarks"
+    rounds = [
+        [json.loads(python(checkout, *command)[0]) for checkout in both]
+        for _ in range(given.repeats)
+    ]
+    for name in rounds[0][0]:
+        old, new = (statistics.median(runs[i][name] for runs in rounds) for i in (0, 1))
+        yield row(name, old, new, NO_SLOWER)
+
+
 def region(paths: list[Path]) -> Iterator[tuple[Any, ...]]:
     for gap in (1e-6, 1e-12):
-        yield compared(f"The region to {gap:.0e}", paths, 1.2, gap=gap, **REGION)
+        yield compared(f"The region to {gap:.0e}", paths, NO_SLOWER, gap=gap, **REGION)
     with tempfile.TemporaryDirectory() as out:
         flags = [
             "--gap=1e-4",
@@ -164,6 +188,7 @@ if __name__ == "__main__":
     print(machine())
     header = ["what", "before, s", "now, s", "speed-up", "target", "peak MB", ""]
     table("Cities", header, cities())
+    table("Textbook models", header, textbook())
     if given.region:
         table("A region", header, region([path.resolve() for path in given.region]))
     if given.largest:
