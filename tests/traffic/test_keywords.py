@@ -76,6 +76,9 @@ def small_model():
 def analyze_a_model(quiet):
     return pyomo_splt.analyze(small_model(), quiet)
 
+# The fields of a Demand that only its reader fills.
+INTERNAL = {"provenance", "defaults"}
+
 
 def calls(result, folder):
     """Each public callable, with arguments that it accepts and the names that its ** takes."""
@@ -135,7 +138,7 @@ def test_every_keyword_refuses_wrong_types_by_name(result, tmp_path):
     for function, arguments, further in calls(result, tmp_path):
         parameters = inspect.signature(function).parameters.values()
         named = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-        for keyword in (name for name in (*named, *further) if not name.startswith("_")):
+        for keyword in (name for name in (*named, *further) if name not in INTERNAL):
             for value in WRONG["network" if keyword in SOURCES else keyword]:
                 message = refusal(function, arguments | {keyword: value})
                 if not any(word in message for word in SOURCES.get(keyword, keyword).split("|")):
