@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pyomo_splt.core import values
@@ -268,6 +268,11 @@ def _as_stored(run: Result | PathLike, keyword: str) -> stored.Stored:
     if isinstance(run, Result):
         return stored.of_result(record_of(run))
     return stored.load(run, keyword)
+
+
+def with_names(comparison: Comparison, names: Sequence[str]) -> Comparison:
+    """Return the comparison with other default names for its two runs."""
+    return replace(comparison, _names=names)
 
 
 def _run_name(run: Result | PathLike, role: str) -> str:

@@ -10,6 +10,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
+from pyomo_splt.traffic.data.demand_models import DemandModel
 from pyomo_splt.traffic.data.ids import Id, check_size, numbered
 from pyomo_splt.traffic.data.matrices import write_trips
 from pyomo_splt.traffic.data.route_choice import Logit
@@ -153,13 +154,13 @@ class TrafficClass:
     """
 
     name: str
-    demand: Any
+    demand: DemandSource
     pce: float = 1.0
     toll_weight: float | None = None
     distance_weight: float | None = None
     closed: Sequence[LinkName] = ()
     use: str = DEFAULT_USE
-    demand_model: Any = None
+    demand_model: DemandModel | None = None
     route_choice: Logit | None = None
     toll_column: str | None = None
     max_speed: float | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.outputs import charts, differences, maps, page
 from pyomo_splt.traffic.outputs.counts import Validation
+from pyomo_splt.traffic.outputs.counts import fit_tables
 from pyomo_splt.traffic.outputs.page import heading, number, table
 from pyomo_splt.traffic.studies.daily import Daily, first_network, link_list
 from pyomo_splt.traffic.studies.day_links import spread
@@ -58,7 +59,7 @@ def of_study(summary: Mapping[str, Any], days: Mapping[str, Daily], fit: Validat
         right += (
             heading("The day's counts")
             + charts.scatter(fit)
-            + table("groups", *fit._tables()["Count"])
+            + table("groups", *fit_tables(fit)["Count"])
         )
     notes = summary["notes"] + by_run(
         {(run["scenario"], run["period"]): run["notes"] or [] for run in runs}, len(runs)

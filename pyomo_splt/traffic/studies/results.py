@@ -6,7 +6,7 @@ from typing import Any
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
-from pyomo_splt.traffic.comparison import Comparison, compare
+from pyomo_splt.traffic.comparison import Comparison, compare, with_names
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.result import Result
@@ -202,7 +202,7 @@ class StudyResults:
         for period in self.periods:
             keys = [ledger.plan.find(scenario, period) for scenario in (before, after)]
             found = compare(ledger.folder_of(keys[0]), ledger.folder_of(keys[1]), by)
-            periods[period] = replace(found, _names=[label(key) for key in keys])
+            periods[period] = with_names(found, [label(key) for key in keys])
         links = replace(link_list(old))  # A copy, to which the new day's links are joined.
         places = links.join(link_list(new))
         change = spread(new.flow, places, len(links.keys))
