@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from small_networks import LINKS
 
 PACKAGE = Path(__file__).parent.parent / "pyomo_splt"
 
@@ -77,3 +78,22 @@ def case(tmp_path, monkeypatch):
             Path(f"{stem}.csv").write_text(text)
 
     return enter
+
+
+@pytest.fixture
+def save_table(tmp_path):
+    """Return a function that writes a table to a new file, and gives its path."""
+
+    def save(text, name=None):
+        (path := tmp_path / (name or f"{len(list(tmp_path.iterdir()))}.csv")).write_text(text)
+        return path
+
+    return save
+
+
+@pytest.fixture
+def two_roads(tmp_path, monkeypatch):
+    """Two roads, whose times are 10 + flow and 20 + flow."""
+    monkeypatch.chdir(tmp_path)
+    Path("links.csv").write_text(LINKS)
+    Path("od.csv").write_text("origin,destination,trips\n1,2,30\n")

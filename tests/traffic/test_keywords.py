@@ -76,6 +76,7 @@ def small_model():
 def analyze_a_model(quiet):
     return pyomo_splt.analyze(small_model(), quiet)
 
+
 # The fields of a Demand that only its reader fills.
 INTERNAL = {"provenance", "defaults"}
 

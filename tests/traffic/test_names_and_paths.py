@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from small_networks import saved
 
 from pyomo_splt import InputError, traffic
 from pyomo_splt.traffic.data.matrices import write_omx
@@ -23,11 +24,6 @@ ODD_NAMES = ["am;pm", "a!b #1 50%25 [x] утро"] + ([] if os.name == "nt" else
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def saved(name, text):
-    Path(name).write_text(text, "utf-8")
-    return name
 
 
 def decomposed(text):

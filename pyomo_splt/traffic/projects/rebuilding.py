@@ -54,7 +54,9 @@ class Rebuilt:
         self.projects = projects
         self.settings = settings
         self.weight = weight
-        self.classes = [replace(c, demand=read_demand(c.demand)) for c in as_classes(demand)]
+        classes = as_classes(demand)
+        self._demands = [read_demand(given.demand) for given in classes]
+        self.classes = [replace(given, demand=read) for given, read in zip(classes, self._demands, strict=True)]
         self.samples = projects.samples()
         self._fullest = projects.fullest.network
         # Dropping trips saves time, so every design must serve the pairs that some sample serves.
@@ -103,7 +105,7 @@ class Rebuilt:
 
     def _pairs(self, instance: Instance) -> Ints:
         """A number for each pair that the instance serves, which is the same in every design."""
-        zones = list(dict.fromkeys(zone for c in self.classes for zone in c.demand.zones))
+        zones = list(dict.fromkeys(zone for demand in self._demands for zone in demand.zones))
         return pairs_of(instance, np.zeros(0)).keys(instance.class_names, zones)
 
     def _instance(self, network: Network) -> Instance:

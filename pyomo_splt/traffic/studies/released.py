@@ -23,7 +23,7 @@ from pyomo_splt.traffic.data.units import MILE, Units
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.formats.table import Table
 from pyomo_splt.traffic.outputs.writing import Wanted
-from pyomo_splt.traffic.studies.runs import Input, Inputs, Run
+from pyomo_splt.traffic.studies.runs import Input, Inputs, Run, demand_of
 
 _OF_NETWORK = [
     "name",
@@ -189,7 +189,7 @@ class ReleasedDigests:
         return [
             "TrafficClass",
             traffic_class.name,
-            self._input(traffic_class.demand, _demand_digest),
+            self._input(demand_of(traffic_class), _demand_digest),
             traffic_class.pce,
             traffic_class.toll_weight,
             traffic_class.distance_weight,

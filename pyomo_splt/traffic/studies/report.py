@@ -8,8 +8,7 @@ import numpy as np
 
 from pyomo_splt.traffic.data.delays import Delays
 from pyomo_splt.traffic.outputs import charts, differences, maps, page
-from pyomo_splt.traffic.outputs.counts import Validation
-from pyomo_splt.traffic.outputs.counts import fit_tables
+from pyomo_splt.traffic.outputs.counts import Validation, fit_tables
 from pyomo_splt.traffic.outputs.page import heading, number, table
 from pyomo_splt.traffic.studies.daily import Daily, first_network, link_list
 from pyomo_splt.traffic.studies.day_links import spread

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from pyomo_splt.cluster.executor import Supplies
 from pyomo_splt.core.errors import SpltError
@@ -53,6 +53,11 @@ class Input:
 
     def load(self, inputs: Inputs) -> Any:
         return pickle.loads(inputs[self.digest])
+
+
+def demand_of(traffic_class: TrafficClass) -> Input:
+    """Return the Input that a class of a run has in the place of its demand."""
+    return cast(Input, traffic_class.demand)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class Run:
         classes = []
         multiplier = keywords.pop("demand_multiplier", None)
         for traffic_class in self.classes:
-            demand = traffic_class.demand.load(inputs)
+            demand = demand_of(traffic_class).load(inputs)
             multipliers = (
                 multiplier,
                 demand.defaults.get("demand_multiplier"),
