@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from roads import graph, grid
-from small_networks import ROADS, grid
+from small_networks import ROADS
 
 from pyomo_splt import traffic
 from pyomo_splt.traffic import TrafficClass

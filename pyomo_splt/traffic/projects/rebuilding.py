@@ -56,7 +56,9 @@ class Rebuilt:
         self.weight = weight
         classes = as_classes(demand)
         self._demands = [read_demand(given.demand) for given in classes]
-        self.classes = [replace(given, demand=read) for given, read in zip(classes, self._demands, strict=True)]
+        self.classes = [
+            replace(given, demand=read) for given, read in zip(classes, self._demands, strict=True)
+        ]
         self.samples = projects.samples()
         self._fullest = projects.fullest.network
         # Dropping trips saves time, so every design must serve the pairs that some sample serves.

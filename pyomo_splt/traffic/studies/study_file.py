@@ -174,6 +174,7 @@ class StudyFile:
         _check_reading(reading)
         demand = DemandFile(self._file(of_class.pop("demand"), "demand"), tuple(reading.items()))
         name = values.label(of_class.pop("name"), "the name of a class")
+        # Only a study knows a DemandFile, which it reads once for all its runs.
         return TrafficClass(name, demand, **of_class)  # type: ignore[arg-type]
 
     def _scenario(self, table: Any) -> Scenario:
