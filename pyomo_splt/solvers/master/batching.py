@@ -11,67 +11,93 @@ from pyomo_splt.blocks.network.bundling import neighbours
 from pyomo_splt.blocks.network.cycles import arc_slopes
 from pyomo_splt.blocks.network.graph_bundles import network_of
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.lanes import LANES
 from pyomo_splt.core.problem import NetworkBlock, Problem
 
-_GOLDEN = 0.6180339887498949
+_GOLDEN = 0.6180339887498949  # Multiples of this ratio, modulo one, lie evenly apart.
+
+
+Bundle = Sequence[int]  # The places of blocks that are solved together.
 
 
 class Dealt(NamedTuple):
+    """The batches of a problem, and where their blocks came from."""
+
     batches: list[Batch]
     places: list[Ints]  # For each batch, its blocks' places in the problem.
 
 
 def prices_at_zero(terms: T.Terms) -> Floats:
+    """Return each term's slope at zero, or at the end of its interval that is nearest zero."""
     return totals_at(terms, np.clip(0.0, terms.table[:, T.LOW], terms.table[:, T.HIGH])).g
 
 
-def deal(problem: Problem, on_kernel: Ints, work: Floats, count: int, districts: bool) -> Dealt:
-    """About `count` batches of equal work, each for one subsolver. With one for each block, the order is kept.
+def deal(problem: Problem, on_kernel: Flags, work: Floats, count: int, districts: bool) -> Dealt:
+    """Deal the blocks into about `count` batches of equal work, each for one subsolver.
 
-    A large graph's bundles go to all batches: as `districts` of neighbours, or else in turn, as a team needs them.
+    With a batch for each block, the blocks keep their order. A large graph's bundles go to all batches: as
+    `districts` of neighbours, or else in turn, as a team needs them.
     """
     blocks = problem.blocks
-    width = int(np.clip(on_kernel.sum() // count, 1, LANES))
-    singles: list[Sequence[int]] = []
-    graphs: dict[tuple[int, bool], list[int]] = {}
+    singles: list[Bundle] = []
+    by_graph: dict[tuple[int, bool], list[int]] = {}
     for q, block in enumerate(blocks):
         if on_kernel[q] and isinstance(block, NetworkBlock) and count < len(blocks):
-            graphs.setdefault((id(block.graph), block.one_signed is None), []).append(q)
+            by_graph.setdefault((id(block.graph), block.one_signed is None), []).append(q)
         else:
             singles.append([q])
-    prices = prices_at_zero(problem.terms) if graphs else np.zeros(0)
-    runs: list[list[Sequence[int]]] = [[] for _ in range(count if graphs else 0)]
-    for run in graphs.values():
-        bundles = _bundles(problem, run, prices, width)
-        loads = [sum(work[bundle].sum() for bundle in batch) for batch in runs]
-        lightest = np.argsort(loads, kind="stable")
-        by_district = districts and len(bundles) >= count
-        # Far apart, and the same each time.
-        order = np.argsort(np.arange(len(bundles)) * _GOLDEN % 1.0)
-        for turn, i in enumerate(order.tolist()):
-            batch = i * count // len(bundles) if by_district else lightest[turn % count]
-            runs[batch].append(bundles[i])
-    load = np.array([work[single].sum() for single in singles])
-    part = ((np.cumsum(load) - 0.5 * load) * count / work.sum()).astype(int)
-    part = np.arange(len(singles)) if count >= len(blocks) else part
-    runs = [run for run in runs if run] + [
-        [singles[g] for g in run]
-        for _, run in groupby(range(len(singles)), lambda g: (part[g], on_kernel[singles[g][0]]))
-    ]
+
+    hands: list[list[Bundle]] = []  # The bundles of each batch.
+    if by_graph:
+        width = int(np.clip(on_kernel.sum() // count, 1, LANES))
+        prices = prices_at_zero(problem.terms)
+        hands = [[] for _ in range(count)]
+        for places in by_graph.values():
+            _spread(_bundles(problem, places, prices, width), hands, work, districts)
+        hands = [hand for hand in hands if hand]
+    hands += _cut_in_order(singles, on_kernel, work, count)
+
     batches = []
-    for dealt in runs:
-        groups = [[blocks[q] for q in group] for group in dealt]
-        batches.append(
-            Batch(groups, problem.terms.size, bool(on_kernel[dealt[0][0]]), len(runs) == 1)
-        )
-    return Dealt(batches, [np.concatenate(run) for run in runs])
+    for hand in hands:
+        groups = [[blocks[q] for q in bundle] for bundle in hand]
+        uses_kernel = bool(on_kernel[hand[0][0]])
+        batches.append(Batch(groups, problem.terms.size, uses_kernel, len(hands) == 1))
+    return Dealt(batches, [np.concatenate(hand) for hand in hands])
 
 
-def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> list[Sequence[int]]:
-    """Bundles that are near in this list are near in the network."""
+def _spread(
+    bundles: list[Bundle], hands: list[list[Bundle]], work: Floats, districts: bool
+) -> None:
+    """Add one graph's bundles to the batches' hands, by district or else in turn from the lightest hand."""
+    count = len(hands)
+    loads = [sum(work[bundle].sum() for bundle in hand) for hand in hands]
+    lightest = np.argsort(loads, kind="stable")
+    by_district = districts and len(bundles) >= count
+    # Successive bundles in this order lie far apart, and the order is the same in every run.
+    order = np.argsort(np.arange(len(bundles)) * _GOLDEN % 1.0)
+    for turn, i in enumerate(order.tolist()):
+        batch = i * count // len(bundles) if by_district else lightest[turn % count]
+        hands[batch].append(bundles[i])
+
+
+def _cut_in_order(
+    singles: list[Bundle], on_kernel: Flags, work: Floats, count: int
+) -> list[list[Bundle]]:
+    """Cut the unbundled blocks into runs, each with one subsolver and about one batch's share of the work."""
+    if count >= len(work):
+        return [[single] for single in singles]
+    load = np.array([work[single].sum() for single in singles])
+    share = ((np.cumsum(load) - 0.5 * load) * count / work.sum()).astype(int)
+    runs = groupby(range(len(singles)), lambda i: (share[i], on_kernel[singles[i][0]]))
+    return [[singles[i] for i in run] for _, run in runs]
+
+
+def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> list[Bundle]:
+    """Group blocks of one graph into bundles of ``width`` neighbours. Bundles near in the list are near in the
+    graph.
+    """
     if len(run) <= width:
         return [run]
     blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]

@@ -13,8 +13,8 @@ from pyomo_splt.solvers.master.state import State
 _RANGE = 1e7  # How far ρ may grow.
 # In a network, doubling a row's total first costs this many times a link's mean price.
 _MILD = 10.0
-_LAGGING = 0.5  # A row lags if it keeps this share of its residual for an iteration,
-_PROMINENT = 0.1  # and that is this share of the largest.
+_LAGGING = 0.5  # A row lags if it keeps this share of its residual for an iteration.
+_PROMINENT = 0.1  # Only a residual that is this share of the largest can lag.
 _SOLVED = 0.3  # The blocks are ahead once their gap is this share of what an update is worth.
 # Factors of ρ for a row that then lags, and for one that keeps up.
 _STIFFEN = 8.0
@@ -22,20 +22,23 @@ _RELAX = 0.5
 
 
 class Coupling:
+    """The multipliers λ and the weights ρ of the coupling rows, and the rules that update them."""
+
     def __init__(self, state: State) -> None:
         self.state = state
         count = len(state.problem.coupling)
         self.rows = state.problem.first_row + np.arange(count)
         self.lower, self.upper = state.terms.table[self.rows][:, [T.LOW, T.HIGH]].T
-        # Others are held elsewhere.
+        # A row that the demand side holds by projection has no finite end here.
         self.binding = bool(np.isfinite([self.lower, self.upper]).any())
         self.rho = np.zeros(count)
         self.multiplier = np.zeros(count)
-        self.size = self._first_rho = np.ones(count)
-        self._last = np.full(count, np.inf)
-        self._magnitude = 1.0
-        self._shrunk = 1.0
-        self._stiffest = _RANGE
+        self.size = np.ones(count)  # Each row's violation is relative to this.
+        self._first_rho = np.ones(count)  # ρ never falls below its first value.
+        self._last = np.full(count, np.inf)  # The residuals at the last update.
+        self._magnitude = 1.0  # The size of the objective for which the weights were chosen.
+        self._shrunk = 1.0  # The factor by which that size has fallen since the start.
+        self._stiffest = _RANGE  # The largest ρ, as a multiple of the first.
 
     def begin(self, magnitude: float, flows: bool) -> None:
         """Choose weights from the sizes of the rows and of the objective, so units do not matter."""
@@ -64,6 +67,7 @@ class Coupling:
         self._stiffest = _RANGE * max(1.0, min(magnitude / self._magnitude, 1 / self._shrunk))
 
     def set(self, multiplier: Floats, rho: Floats) -> None:
+        """Write these multipliers and weights into the state's penalty terms."""
         self.multiplier = multiplier
         self.rho = rho
         if len(rho):
@@ -85,11 +89,13 @@ class Coupling:
         is_prominent = residual > max(_PROMINENT * residual.max(), 0.1 * enough)
         slow = is_prominent & (residual > _LAGGING * self._last)
         self._last = residual
-        grow = np.where(slow, _STIFFEN if gap <= _SOLVED * dot(change, self.size) else 1.0, _RELAX)
+        blocks_are_ahead = gap <= _SOLVED * dot(change, self.size)
+        grow = np.where(slow, _STIFFEN if blocks_are_ahead else 1.0, _RELAX)
         rho = np.clip(grow * self.rho, self._first_rho, _RANGE * self._first_rho)
         self.set(self.multiplier, rho)
 
     def excess(self) -> Floats:
+        """Return how far each row's total lies outside its interval."""
         t = self.state.t[self.rows]
         return np.abs(t - np.clip(t, self.lower, self.upper))
 
@@ -99,7 +105,7 @@ class Coupling:
         return np.where(y > 0, self.upper, np.where(y < 0, self.lower, 0.0))
 
     def update(self, prices: Floats, gap: float, tolerance: float, enough: float) -> None:
-        """λ ← y, once the inner gap is small beside that change. `enough` is the violation allowed."""
+        """Set λ to y, once the inner gap is small beside that change. `enough` is the violation allowed."""
         y = prices[self.rows]
         change = np.abs(y - self.multiplier)
         residual = change / (self.rho * self.size)
@@ -108,7 +114,9 @@ class Coupling:
             return
         # Rounding in t reaches y multiplied by ρ, so ρ grows only while a row is clearly off.
         slow = (residual > 0.25 * self._last) & (residual > max(1e-3 * residual.max(), enough))
-        grow = np.where(slow, 4.0, 1.0) * (1.5 if slow.any() else 1.0)
+        grow = np.where(slow, 4.0, 1.0)
+        if slow.any():
+            grow *= 1.5
         if residual.max() < 1e-3 * enough and gap > tolerance:
             grow[:] = 0.25
         self._last = residual

@@ -11,6 +11,7 @@ _UNEVEN = 2.0  # Batches may have this many times their share of a gap that is s
 
 
 def _ask(state: State, batches: Sequence[int], asked: GapRequest) -> list[Proposal]:
+    """Have these batches solve their linearised problems, and add their gaps to the state's."""
     state.budget.check()
     request = Request(state.t, asked, deadline=state.budget.deadline)
     replies = state.dispatch.from_each(batches, Call(Resident.solve, request))
@@ -21,7 +22,7 @@ def _ask(state: State, batches: Sequence[int], asked: GapRequest) -> list[Propos
 
 
 def measure(state: State, asked: GapRequest, unit: float | None = None) -> list[Floats]:
-    """Leaves the gap in the state, and returns any duals by block.
+    """Measure the gap of every block and of the trips. Leave it in the state, and return any duals by block.
 
     Given a `unit`, the objective is left out, and the prices are the last ones over that unit.
     """
@@ -39,10 +40,10 @@ def is_within(state: State, prices: Floats, limit: float) -> bool:
     count = len(state.batches)
     width = state.pool.processors
     for first in range(0, count, width):
-        wave = state.batches[first : first + width]
-        allowed = min(limit, _UNEVEN * limit * (first + len(wave)) / count)
-        each = min(allowed - state.gap.total, _UNEVEN * limit / min(count, width))
-        replies = _ask(state, wave, GapRequest(prices, give_up=each))
-        if max(reply.gap for reply in replies) > each or state.gap.total > allowed:
+        wave = state.batches[first : first + width]  # These batches work at the same time.
+        allowed_so_far = min(limit, _UNEVEN * limit * (first + len(wave)) / count)
+        allowed_each = min(allowed_so_far - state.gap.total, _UNEVEN * limit / min(count, width))
+        replies = _ask(state, wave, GapRequest(prices, give_up=allowed_each))
+        if max(reply.gap for reply in replies) > allowed_each or state.gap.total > allowed_so_far:
             return False
     return True

@@ -22,27 +22,34 @@ _UNBOUNDED_PASSES = 50
 
 
 class Monitor:
+    """Watches the iterations for unboundedness, infeasibility and stalls."""
+
     def __init__(
         self, opinion: SecondOpinion, ask: Callable[[Assessment, str], Stop | None]
     ) -> None:
         """`ask` turns to another solver about a point."""
         self.opinion = opinion
         self.ask = ask
-        self.state, self.rule, self.plan = opinion.state, opinion.rule, opinion.state.plan
+        self.state = opinion.state
+        self.rule = opinion.rule
+        self.plan = opinion.state.plan
         self._idle = 0  # Iterations since the last gain.
-        self._least = self._value = math.inf  # The gap and the objective at that gain.
+        self._least = math.inf  # The gap at the last gain.
+        self._value = math.inf  # The Lagrangian at the last gain.
         self._violation = math.inf  # When infeasibility was last considered.
         self._stuck = 0
-        self._checked_rays = self._checked_rows = False
+        self._checked_rays = False
+        self._checked_rows = False
 
     def growth(self, now: Assessment, iterations: int) -> Stop | None:
-        """For a point whose linearised problem has no minimum. Steps may then grow, and so may x for ever."""
+        """Let the steps grow where the linearised problem has no minimum, and stop if x would grow for ever."""
         state = self.state
         size = state.recount()
         state.reach = max(state.reach, 10 * size)
         if not self._checked_rays:
             self._checked_rays = True
-            if stop := start.check_bounded(state, self.rule.feasible(now)):
+            stop = start.check_bounded(state, self.rule.feasible(now))
+            if stop:
                 return stop
         if size > _RUNAWAY * state.scale:
             return self.ask(now, "x is running away")
@@ -72,15 +79,18 @@ class Monitor:
         if not proof or self.plan.networks:
             return proof
         # A general block's point may be so remote that its rounding mimics a proof.
-        checked = self._checked_rows
+        if self._checked_rows:
+            return None
         self._checked_rows = True
-        second = None if checked else start.check_feasible(state)
-        return proof if second and second.status == Status.INFEASIBLE else second
+        second = start.check_feasible(state)
+        if second and second.status == Status.INFEASIBLE:
+            return proof
+        return second
 
     def progress(
         self, now: Assessment, gap: float, margins_moved: bool, patience: int
     ) -> Stop | None:
-        """So many iterations count as a stall, with no new low of the gap and no real change of the objective."""
+        """Stop after ``patience`` iterations with no new low of the gap and no real change of the objective."""
         rule = self.rule
         breach = now.violation / rule.options.feasibility_tol * rule.tolerance(now)
         measure = max(gap, now.priced_violation, breach)
@@ -90,8 +100,10 @@ class Monitor:
             self._least = math.inf if margins_moved else min(measure, self._least)
             self._value = now.lagrangian
             self._idle = 0
-        if self._idle == patience // 5 and (stop := start.mend(self.state)):
-            return stop
+        if self._idle == patience // 5:
+            stop = start.mend(self.state)
+            if stop:
+                return stop
         if self._idle <= patience:
             return None
         if gap <= now.noise + 4 * now.rounding and rule.networks and not now.violation:

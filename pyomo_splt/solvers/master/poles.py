@@ -13,6 +13,11 @@ from pyomo_splt.solvers.master.state import State
 
 
 class Poles:
+    """The poles of a problem's terms, and the margin by which each term's interval stops short.
+
+    Each array has an entry for each pole: its ``term``, its ``place``, and the sign of the way ``outward``.
+    """
+
     def __init__(self, state: State, scale: float) -> None:
         self.state = state
         table = state.problem.terms.table
@@ -23,10 +28,11 @@ class Poles:
         span = table[self.term, T.HIGH] - table[self.term, T.LOW]
         self.width = np.minimum(span, np.maximum(np.abs(self.place), scale))
         self._least = np.maximum(1e-14 * np.abs(self.place), 1e-40 * self.width)
-        self._age = 0
+        self._age = 0  # Updates since a margin last moved.
         self.set(0.01 * self.width)
 
     def set(self, margin: Floats) -> None:
+        """Write these margins into the intervals of the state's terms."""
         self.margin = margin
         if len(margin):
             self.state.terms = self.state.terms.copy()
@@ -38,32 +44,36 @@ class Poles:
 
     def true_values(self) -> tuple[Ints, Floats]:
         """The terms that are outside their intervals, and their values as written."""
-        out = self.outside()
-        if not len(out):
-            return out, np.zeros(0)
-        term = self.term[out]
+        overrun_poles = self.outside()
+        if not len(overrun_poles):
+            return overrun_poles, np.zeros(0)
+        term = self.term[overrun_poles]
         t = self.state.t
         values = evaluate(self.state.problem.terms, t, False)[0, term]
-        beyond = self.outward[out] * (t[term] - self.place[out]) > 0
+        beyond = self.outward[overrun_poles] * (t[term] - self.place[overrun_poles]) > 0
         return term, np.where(beyond | np.isnan(values), np.inf, values)
 
     def trusted(self) -> bool:
         """Whether the continued terms can be taken to lie below the true ones."""
-        out = self.outside()
-        return bool((self.margin[out] <= 1e-6 * self.width[out]).all())
+        overrun_poles = self.outside()
+        return bool((self.margin[overrun_poles] <= 1e-6 * self.width[overrun_poles]).all())
 
     def update(self, prices: Floats, gap: float) -> bool:
         """Narrow the margins that t overruns, once the inner gap is small beside them."""
-        out = self.outside()
-        out = out[self.margin[out] > self._least[out]]
-        term = self.term[out]
-        self._age = self._age + 1
-        overrun = np.abs(self.state.t[term] - self.state.terms.table[term, self.column[out]])
-        if not len(out) or (gap > dot(np.abs(prices[term]), overrun) and self._age < 3):
+        overrun_poles = self.outside()
+        overrun_poles = overrun_poles[self.margin[overrun_poles] > self._least[overrun_poles]]
+        term = self.term[overrun_poles]
+        self._age += 1
+        overrun = np.abs(
+            self.state.t[term] - self.state.terms.table[term, self.column[overrun_poles]]
+        )
+        if not len(overrun_poles) or (gap > dot(np.abs(prices[term]), overrun) and self._age < 3):
             return False
         margin = self.margin.copy()
-        self._age = 0
-        factor = np.clip(10 * margin[out] / self.width[out], 1e-3, 0.1)
-        margin[out] = np.maximum(factor * margin[out], self._least[out])
+        self._age = 0  # Updates since a margin last moved.
+        factor = np.clip(10 * margin[overrun_poles] / self.width[overrun_poles], 1e-3, 0.1)
+        margin[overrun_poles] = np.maximum(
+            factor * margin[overrun_poles], self._least[overrun_poles]
+        )
         self.set(margin)
         return True

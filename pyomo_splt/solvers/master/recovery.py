@@ -17,13 +17,15 @@ from pyomo_splt.solvers.master import start
 from pyomo_splt.solvers.master.state import State
 
 _Found = TypeVar("_Found")
-_SNAPSHOT_SHARE = 0.03  # Of the time.
-_FIRST_SNAPSHOT = 3e-8  # Its seconds for each variable, until one has been timed.
+_SNAPSHOT_SHARE = 0.03  # The share of the time that snapshots may take.
+_FIRST_SNAPSHOT = 3e-8  # A guess at a snapshot's seconds for each variable.
 # Batches that are lost this often within an iteration probably kill their workers.
 _MOST_LOSSES = 6
 
 
 class Recovery:
+    """Takes snapshots of the batches, and restarts those whose workers are lost."""
+
     def __init__(
         self, state: State, on_loss: Callable[[], None] = lambda: None, snapshots: bool = True
     ) -> None:
@@ -32,12 +34,14 @@ class Recovery:
         self._snapshots = snapshots
         self.state = state
         self._losses = 0
-        self.has_points = self._damaged = False
+        self.has_points = False
+        self._damaged = False  # Whether a loss awaits repair.
         self._empty: set[int] = set()  # Batches that await a fresh start.
         self._snapshot: list[Sparse] = []
         self._due = _FIRST_SNAPSHOT * state.problem.size / _SNAPSHOT_SHARE
 
     def snapshot(self) -> list[Sparse]:
+        """Fetch x. On a cluster, keep it for lost batches, and set when the next snapshot is due."""
         budget = self.state.budget
         began = budget.elapsed
         points = self.state.points()
@@ -52,7 +56,8 @@ class Recovery:
         if state.pool.workers and state.budget.elapsed >= self._due and self._snapshots:
             self.snapshot()
         for _ in state.batches:
-            if (batch := state.pool.wants_to_move()) is None:
+            batch = state.pool.wants_to_move()
+            if batch is None:
                 return
             (points,) = state.dispatch.from_each([batch], Call(Resident.pack))
             state.pool.move(batch)
@@ -69,11 +74,13 @@ class Recovery:
                 self.note_loss()
 
     def note_iteration(self) -> None:
+        """Start counting losses afresh, since an iteration has been completed."""
         self._losses = 0
 
     def note_loss(self) -> None:
+        """Record that batches were lost, and give up if that keeps happening."""
         self._damaged = True
-        self._losses = self._losses + 1
+        self._losses += 1
         self._on_loss()
         if self._losses >= _MOST_LOSSES:
             raise ClusterError(
@@ -87,14 +94,14 @@ class Recovery:
             return
         state.pool.drain()
         for batch in state.pool.replace_lost():
-            # The trips have moved on since any snapshot, so a start must repair it.
-            whole = self._snapshot and batch not in state.trips.batches and self._snapshots
             state.moves.pop(batch, None)
-            load = (
-                Call(Mover.load, state.dispatch.of_batch(batch, self._snapshot)) if whole else None
-            )
-            state.dispatch.reassign(batch, load)
-            self._empty.update([] if whole else [batch])
+            # Variable trips have moved on since any snapshot, so their batches need a start that repairs it.
+            if self._snapshots and self._snapshot and batch not in state.trips.batches:
+                saved = state.dispatch.of_batch(batch, self._snapshot)
+                state.dispatch.reassign(batch, Call(Mover.load, saved))
+            else:
+                state.dispatch.reassign(batch, None)
+                self._empty.add(batch)
         if self.has_points:
             with state.budget.allowing(math.inf):
                 guess = self._snapshot or None

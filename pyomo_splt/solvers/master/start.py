@@ -31,12 +31,13 @@ def find_points(
 ) -> Stop | None:
     """Each block repairs its guess; or, given none, takes its cheapest point at `prices` or f′(0).
 
-    `in_turn`, each network starts at the totals that those before it have left.
+    With `in_turn`, each network starts at the totals that those before it have left.
     Returns a stop if some block has no point.
     """
     if prices is None and guess:
         prices = totals_at(state.terms, _totals_of(state.problem, guess)).g
-    prices = prices_at_zero(state.terms) if prices is None else prices
+    if prices is None:
+        prices = prices_at_zero(state.terms)
     state.budget.check()
     work = {}
     of_blocks = len(state.problem.blocks) if in_turn else 0
@@ -46,14 +47,15 @@ def find_points(
         work[batch] = Call(Resident.start, given)
     for batch, conflict in zip(batches, state.dispatch.exchange(work), strict=True):
         if conflict:
-            q = int(state.dispatch.places[batch][conflict[0]])
-            return empty_block(state.problem.blocks[q].name, (q, conflict[1]))
+            place, rows = conflict
+            q = int(state.dispatch.places[batch][place])
+            return empty_block(state.problem.blocks[q].name, (q, rows))
     state.budget.check()
     return None
 
 
 def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
-    """Blocks on one graph are summed first."""
+    """Compute the totals of a point. The flows of blocks that share a graph are summed first."""
     sums: dict[int, tuple[Sparse, Floats]] = {}
     for block, x_block in zip(problem.blocks, point, strict=True):
         if id(block.totals) not in sums:
@@ -66,7 +68,7 @@ def _totals_of(problem: Problem, point: list[Sparse]) -> Floats:
 
 
 def check_bounded(state: State, feasible: bool) -> Stop | None:
-    """A stop, if the objective falls for ever along a feasible ray."""
+    """Return a stop if the objective falls for ever along a feasible ray."""
     if not state.trips.whole.suits_newton:
         return None
     from pyomo_splt.solvers.whole import rays, system  # These load SciPy and highspy.
@@ -74,12 +76,14 @@ def check_bounded(state: State, feasible: bool) -> Stop | None:
     try:
         rays.check_for_ray(system.Whole(state.trips.whole), state.budget)
     except Stop as ray:  # A ray proves nothing without a point to start from.
-        return ray if feasible else check_feasible(state) or ray
+        if feasible:
+            return ray
+        return check_feasible(state) or ray
     return None
 
 
 def check_feasible(state: State) -> Stop | None:
-    """A stop, if a linear program over the whole problem proves that it has no point."""
+    """Return a stop if a linear program over the whole problem proves that it has no point."""
     if not state.trips.whole.suits_newton:
         return None
     from pyomo_splt.solvers.whole import start, system

@@ -28,7 +28,7 @@ class PassGap:
 
     total: float = 0.0
     bounded: bool = True
-    lifts: list[Sparse] = field(default_factory=list)  # Of prices, on which that gap depends.
+    lifts: list[Sparse] = field(default_factory=list)  # Changes of price that the gap assumes.
 
     def add(self, reply: Proposal) -> None:
         self.total += reply.gap
@@ -46,13 +46,18 @@ class Iterate(NamedTuple):
 
 
 class State:
+    """The totals t and the linear cost of the present point, with the means to reach the batches that hold x."""
+
     def __init__(
         self, trips: FixedTrips, context: Context, plan_for: Callable[[Pool], Plan]
     ) -> None:
-        """The first plan is for this thread. It refuses bad options before a cluster starts."""
+        # A plan for this thread alone refuses bad options before a cluster starts.
         plan = plan_for(Pool())
-        self.pool = pool = context.open_pool(plan.gains_from_threads)
-        self.plan = plan = plan_for(pool) if pool.processors > 1 or pool.workers else plan
+        pool = context.open_pool(plan.gains_from_threads)
+        if pool.processors > 1 or pool.workers:
+            plan = plan_for(pool)
+        self.pool = pool
+        self.plan = plan
         self.trips = trips
         self.problem = trips.problem
         self.budget = context.budget
@@ -71,7 +76,7 @@ class State:
 
     @property
     def terms(self) -> T.Terms:
-        """With the penalties and margins as they are now. A batch gets a new table with its next order."""
+        """The terms, with the present penalties and margins. A batch gets a new table with its next order."""
         return self.dispatch.terms
 
     @terms.setter
@@ -79,6 +84,7 @@ class State:
         self.dispatch.terms = terms
 
     def prices(self) -> Floats:
+        """Return the slope of each term at the present totals."""
         return totals_at(self.terms, self.t).g
 
     def recount(self) -> float:
@@ -89,29 +95,37 @@ class State:
         return max(count.largest for count in counts)
 
     def points(self, last: bool = False) -> list[Sparse]:
-        """x, by block. On a cluster all of it has to travel. After the `last` call the batches have none."""
+        """Fetch x from the batches, as a vector for each block.
+
+        On a cluster all of x has to travel. ``last`` lets local batches give up their copies.
+        """
         export = Call(Resident.export, last and not self.pool.workers)
         return self.dispatch.in_order(self.dispatch.from_each(self.batches, export))
 
     @property
     def here(self) -> Iterate:
+        """The present point, with no mark."""
         return Iterate(None, self.t, self.linear, self.trips.choice)
 
     def keep(self, spared: Iterate | None) -> Iterate:
-        """Mark the point. Of the earlier marks only `spared` stays."""
+        """Have the batches save the present point, and drop every earlier saved point except ``spared``."""
         mark = next(self._marks)
         for batch in self.batches:
             self.dispatch.tell(batch, Call(Resident.mark, mark, spared.mark if spared else None))
         return self.here._replace(mark=mark)
 
     def restore(self, iterate: Iterate) -> None:
-        """An iterate with no mark must be the present one."""
-        mark, self.t, self.linear, self.trips.choice = iterate
+        """Go back to a saved iterate. An iterate with no mark must be the present one."""
+        self.t = iterate.t
+        self.linear = iterate.linear
+        self.trips.choice = iterate.choice
+        mark = iterate.mark
         if mark is not None:
             for batch in self.batches:
                 self.dispatch.tell(batch, Call(Resident.restore, mark))
 
     def fit_joint(self) -> None:
+        """Refit the quadratic model of the joint function, if there is one, at the present totals."""
         if self.problem.joint is not None:
             self.terms = with_joint_model(self.terms, self.problem.joint, self.t)
 

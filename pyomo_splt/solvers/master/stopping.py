@@ -40,9 +40,9 @@ class Assessment(NamedTuple):
     lagrangian: float
     magnitude: float  # Σ |y·t| + |linear cost|: in traffic, the total travel cost.
     bend: float  # Σ f″·t², which gives the objective a size where its slope vanishes.
-    rounding: float  # Of the objective.
-    noise: float  # Of the gap, through the rounding of t.
-    travel_noise: float  # The same, for the travel costs and the demand models' own terms alone.
+    rounding: float  # The rounding error of the objective.
+    noise: float  # The error that the rounding of t causes in the gap.
+    travel_noise: float  # The noise of the travel costs and the demand models' own terms alone.
     violation: float
     priced_violation: float
     convex: bool  # Whether the tangent here is known to lie below the objective.
@@ -51,7 +51,10 @@ class Assessment(NamedTuple):
 def assess(
     state: State, iterate: Iterate, coupling: Coupling, poles: Poles, plain: bool
 ) -> Assessment:
-    """`plain` terms are powers of flows, whose curvature only grows."""
+    """Evaluate the objective, the prices, the violation and their rounding errors at the state's totals.
+
+    ``plain`` says that the terms are powers of flows, whose curvature only grows.
+    """
     joint = state.problem.joint
     t = state.t
     f, prices, curvature = evaluate(state.terms, t, True)
@@ -72,7 +75,8 @@ def assess(
     # Curvature that is large only beside t, or near a limit, excuses no gap.
     if not plain:
         curvature = np.minimum(curvature, totals_at(state.terms, t + spread).h)
-    curvature[coupling.rows] = curvature[poles.term] = 0.0
+    curvature[coupling.rows] = 0.0
+    curvature[poles.term] = 0.0
     bend = dot(curvature, spread**2)
     return Assessment(
         iterate,
@@ -91,25 +95,33 @@ def assess(
 
 
 def measured_gap(state: State, now: Assessment, coupling: Coupling) -> tuple[float, bool]:
-    """The last pass's gap, with the cost of any prices that the blocks lifted; and whether it is finite."""
+    """Return the last pass's gap, with the cost of any prices that the blocks lifted, and whether it is finite."""
     gap = state.gap.total
-    if state.gap.lifts:
-        lifts, up, down = Sparse.join(state.gap.lifts), *np.zeros((2, len(now.prices)))
-        np.maximum.at(up, lifts.idx, lifts.value)
-        np.minimum.at(down, lifts.idx, lifts.value)
-        lift = up + down
-        t = now.iterate.t
-        rows = coupling.rows
-        prices = now.prices + lift
-        term = nonzero(lift[: len(t) - len(rows)])
-        gap += dot(lift[term], t[term])
-        extra = fenchel_gap(state.terms, term, t[term], prices[term])
-        for sign, y in ((1, prices), (-1, now.prices)):
-            extra += sign * dot(y[rows], coupling.pressed(y))
-        if not math.isfinite(extra):
-            return max(gap, 0.0), False
-        gap += extra
-    return max(gap, 0.0), state.gap.bounded
+    if not state.gap.lifts:
+        return max(gap, 0.0), state.gap.bounded
+
+    lift = _net_lift(Sparse.join(state.gap.lifts), len(now.prices))
+    lifted_prices = now.prices + lift
+    t = now.iterate.t
+    rows = coupling.rows
+    term = nonzero(lift[: len(t) - len(rows)])
+    gap += dot(lift[term], t[term])
+
+    extra = fenchel_gap(state.terms, term, t[term], lifted_prices[term])
+    extra += dot(lifted_prices[rows], coupling.pressed(lifted_prices))
+    extra -= dot(now.prices[rows], coupling.pressed(now.prices))
+    if not math.isfinite(extra):
+        return max(gap, 0.0), False
+    return max(gap + extra, 0.0), state.gap.bounded
+
+
+def _net_lift(lifts: Sparse, term_count: int) -> Floats:
+    """For each price, add the largest rise that any block made to the largest fall."""
+    rise = np.zeros(term_count)
+    fall = np.zeros(term_count)
+    np.maximum.at(rise, lifts.idx, lifts.value)
+    np.minimum.at(fall, lifts.idx, lifts.value)
+    return rise + fall
 
 
 class StoppingRule:
@@ -122,24 +134,30 @@ class StoppingRule:
         self.bound = -math.inf
         self.residual = 0.0  # Of the demand models' equations, at the last measure.
         self._proof: tuple[float, Floats] | None = None  # The best bound of a pass, and its prices.
-        self._optimum: tuple[float, float] | None = None  # As Newton's method found it, ± this.
+        self._optimum: tuple[float, float] | None = (
+            None  # Another solver's optimum, and its rounding.
+        )
 
     def unit(self, now: Assessment) -> float:
+        """Return the size against which a relative gap is measured."""
         finite = now.objective if math.isfinite(now.objective) else now.lagrangian
         return now.magnitude if self.planners else abs(finite)
 
     def tolerance(self, now: Assessment) -> float:
+        """Return the absolute gap that the options allow at this point."""
         return self.options.tolerance(self.unit(now))
 
     def feasible(self, now: Assessment) -> bool:
+        """Say whether the point is in the terms' domain and keeps the coupling rows."""
         return math.isfinite(now.objective) and now.violation <= self.options.feasibility_tol
 
     def record(self, now: Assessment, gap: float, bounded: bool) -> tuple[float, bool]:
-        """Note a measured gap. Returns how far above the optimum `now` is, and if that is proved."""
+        """Note a measured gap. Return how far above the optimum the point is, and whether that is proved."""
         distance = now.objective - now.lagrangian + gap
         proved = bounded and now.convex
         if proved:
-            self.bound = max(self.bound, least := now.lagrangian - gap - now.rounding)
+            least = now.lagrangian - gap - now.rounding
+            self.bound = max(self.bound, least)
             if self._proof is None or least > self._proof[0]:
                 self._proof = least, now.prices.copy()
         if self._optimum is not None:
@@ -149,7 +167,7 @@ class StoppingRule:
         return max(now.objective - self.bound, 0.0), True
 
     def proving_prices(self, now: Assessment, rows: Ints) -> Floats:
-        """Those of `now`, but with these rows' multipliers as they were at the pass whose bound proves it optimal.
+        """Return the point's prices, with these rows' multipliers from the pass that proved the best bound.
 
         A multiplier is λ + ρ × the row's residual, so under a large ρ it can drift while the point hardly moves.
         """
@@ -159,12 +177,19 @@ class StoppingRule:
         return prices
 
     def adopt(self, optimum: float, rounding: float, bound: float | None) -> None:
+        """Take over the optimum that another solver found, with its rounding error and any bound."""
         self._optimum = optimum, rounding
-        self.bound = max(self.bound, -math.inf if bound is None else bound)
+        if bound is not None:
+            self.bound = max(self.bound, bound)
 
     def converged(self, now: Assessment, distance: float) -> bool:
-        """For a distance that is proved."""
-        floor = self._optimum[1] if self._optimum else self._floor(now) if self.networks else 0.0
+        """Say whether a proved distance from the optimum is small enough to stop."""
+        if self._optimum:
+            _, floor = self._optimum
+        elif self.networks:
+            floor = self._floor(now)
+        else:
+            floor = 0.0
         # An objective below the bound shows that the point only seems feasible.
         within = self._within(now, max(distance, self.bound - now.objective), floor)
         return within and (not self.planners or self.residual <= allowed_residual(self.options))
@@ -174,20 +199,23 @@ class StoppingRule:
         return max(self.tolerance(now), self._floor(now))
 
     def plausible(self, now: Assessment, distance: float) -> bool:
+        """Say whether this distance would count as convergence, if it were proved."""
         return self._within(now, distance, self._floor(now))
 
     def _floor(self, now: Assessment) -> float:
+        """Return the gap that rounding could explain, or zero if the options ask for more than doubles can give."""
         # The planners' gap is summed apart from the objective, so a large constant there excuses nothing.
         floor = now.travel_noise if self.planners else now.noise + 4 * now.rounding
         askable = self.options.rel_gap >= FINEST_GAP or self.unit(now) <= 1e8 * floor
         return floor if askable else 0.0
 
     def _within(self, now: Assessment, distance: float, floor: float) -> bool:
+        """Say whether the point is feasible, with its distance and priced violation within tolerance or floor."""
         worst = max(distance, now.priced_violation)
         return self.feasible(now) and worst <= max(self.tolerance(now), floor)
 
     def verdict(self, now: Assessment, distance: float) -> Stop:
-        """Convergence, with what it rests on where that is not the plain gap."""
+        """Return the stop for a converged point. Its message names any evidence other than the plain gap."""
         if max(distance, now.priced_violation) > self.tolerance(now):
             return to_rounding()
         if self.planners or now.objective - self.bound <= self.tolerance(now):
@@ -195,6 +223,7 @@ class StoppingRule:
         return Stop(Status.CONVERGED, by_newton_step(self.bound))
 
     def relative(self, now: Assessment, distance: float) -> float:
+        """Express a distance from the optimum as a relative gap."""
         return distance / (self.unit(now) or 1.0)
 
 

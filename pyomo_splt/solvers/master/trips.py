@@ -16,9 +16,9 @@ class TripFigures(NamedTuple):
     """What the trips add to an assessment."""
 
     value: float = 0.0
-    size: float = 0.0  # The sum of the value's parts' magnitudes,
-    utilities: float = 0.0  # and of those parts that are not linear.
-    violation: float = 0.0  # Of the rows that they keep to.
+    size: float = 0.0  # The sum of the value's parts' magnitudes.
+    utilities: float = 0.0  # The sum of the magnitudes of the parts that are not linear.
+    violation: float = 0.0  # The largest violation of a row that the trips keep to.
     priced_violation: float = 0.0
 
 
@@ -27,11 +27,12 @@ class FixedTrips:
 
     vary = False
     choice: Choice | None = None
-    gap: Gap | None = None  # Of the last measure.
-    batches: Sequence[int] = ()  # Those that have variable trips.
+    gap: Gap | None = None  # The trips' gap at the last measurement.
+    batches: Sequence[int] = ()  # The batches that have variable trips.
 
     def __init__(self, problem: Problem) -> None:
-        self.whole = self.problem = problem  # With and without the demand side.
+        self.whole = problem  # With the demand side.
+        self.problem = problem  # Without the demand side.
 
     @property
     def scale(self) -> float:
@@ -59,31 +60,37 @@ class FixedTrips:
         return point
 
     def joined(self, point: list[Sparse]) -> list[Sparse]:
+        """Extend a point of the blocks with the trips, to make a point of the whole problem."""
         return point
 
     def totals(self, size: int) -> Floats:
+        """Return what the trips add to the totals."""
         return np.zeros(size)
 
     def figures(self) -> TripFigures:
+        """Return what the trips add to the objective and the violation."""
         return TripFigures()
 
     def measure(
         self, distances: list[list[Floats]], prices: Floats, unit: float | None
     ) -> tuple[float, bool]:
-        """Their part of the gap, and whether it is finite. The arguments are as in `gaps.measure`."""
+        """Return the trips' part of the gap, and whether it is finite. The arguments are as in `gaps.measure`."""
         return 0.0, True
 
     def restore(self, solution: Solution, unit: float) -> Solution:
-        """The solution of the whole problem. `unit` is that of a relative gap."""
+        """Turn a solution of the blocks into one of the whole problem. `unit` divides a relative gap."""
         return solution
 
 
 class VariableTrips(FixedTrips):
+    """Trips that are variables. The master holds their values, and the networks see them as demands."""
+
     vary = True
     choice: Choice
 
     def __init__(self, problem: Problem) -> None:
-        self._separation = separation = Separation(problem)
+        separation = Separation(problem)
+        self._separation = separation
         self.whole = problem
         self.problem = separation.problem
         self.side = separation.side
@@ -113,7 +120,9 @@ class VariableTrips(FixedTrips):
             joined = np.concatenate(parts)
             first = 0
             for part in self._slices[batch]:
-                values[part] = joined[first : (first := first + part.stop - part.start)]
+                stop = first + part.stop - part.start
+                values[part] = joined[first:stop]
+                first = stop
         return values
 
     def take_from(self, point: list[Sparse]) -> list[Sparse]:
@@ -146,4 +155,5 @@ class VariableTrips(FixedTrips):
 
 
 def trips_of(problem: Problem) -> FixedTrips:
+    """Return the master's view of a problem's trips, fixed or variable."""
     return VariableTrips(problem) if problem.has_trips else FixedTrips(problem)

@@ -6,7 +6,7 @@ The second family's follow by Newton's method, whose systems conjugate gradients
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,17 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, dot, indices, of
 from pyomo_splt.core.jit import in_place, kernel
 from pyomo_splt.solvers.master.demand.utilities import Pull, Variables, respond
 
-_EXACT = 1e-12  # Of a row, relative to its size.
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_EXACT = 1e-12  # A row holds if its residual is this share of its size.
 _LINEAR = 1e-7  # A residual of this relative size is closed by one linear step.
 _ITERATIONS = 200
 
 
 class RowFamily(NamedTuple):
+    """Equality rows of which no two share a variable."""
+
     row: Ints  # By variable. One that is in no row has a coefficient of zero.
     coefficient: Floats
     rhs: Floats
@@ -39,6 +44,7 @@ def _sums(rows: RowFamily, x: Floats) -> Floats:
 
 @kernel
 def _less(x: Floats, first: RowFamily, a: Floats, second: RowFamily, b: Floats) -> Floats:
+    """Subtract from x each family's coefficients times its multipliers, which may be empty."""
     out = np.empty(len(x))
     for k in range(len(x)):
         reduced = x[k] - first.coefficient[k] * a[first.row[k]] if len(a) else x[k]
@@ -49,7 +55,18 @@ def _less(x: Floats, first: RowFamily, a: Floats, second: RowFamily, b: Floats) 
 Multipliers = tuple[Floats, Floats]
 
 
+class _Response(NamedTuple):
+    """The variables' best responses at some multipliers."""
+
+    q: Floats
+    mu: Multipliers
+    give: Floats  # How fast each variable falls as its cost rises.
+    residuals: Multipliers
+
+
 class TripRows:
+    """The rows R·q = b of both families. Multipliers and residuals are pairs, with an array for each family."""
+
     def __init__(self, first: RowFamily, second: RowFamily, variables: int, scale: float) -> None:
         """A row whose side is smaller than a millionth of `scale` is held to that size."""
         self.first = first
@@ -77,46 +94,62 @@ class TripRows:
         return self.first.rhs - self.first.sums(q), self.second.rhs - self.second.sums(q)
 
     def violation(self, residuals: Multipliers) -> float:
+        """Return the largest residual, relative to the size of its row."""
         return float(
             (np.abs(np.concatenate(residuals)) / np.concatenate(self.size)).max(initial=0.0)
         )
+
+    def _respond(
+        self, v: Variables, cost: Floats, pull: Pull, mu: Multipliers, start: Floats
+    ) -> _Response:
+        """Find the best responses that keep the first family's rows, at the second family's given multipliers."""
+        a = mu[0].copy()
+        b = mu[1]
+        q = start.copy()
+        give = np.empty(len(q))
+        reduced = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
+        _respond_all(
+            v, reduced, pull, self.members, self.first.rhs, self.size[0], self._loose, a, q, give
+        )
+        return _Response(q, (a, b), give, self.residuals(q))
 
     def balance(
         self, v: Variables, cost: Floats, pull: Pull, start: Floats, mu: Multipliers
     ) -> tuple[Floats, Multipliers] | None:
         """The best responses to these costs that keep the rows, and their multipliers; or None if none is found."""
 
-        def at(a: Floats, b: Floats, q: Floats) -> tuple[Floats, Floats, Floats, Multipliers]:
-            a, q, give = a.copy(), q.copy(), np.empty(len(q))
-            reduced = _less(cost, self.first, a[:0], self.second, b) if len(b) else cost
-            rows = self.members, self.first.rhs, self.size[0]
-            _respond_all(v, reduced, pull, *rows, self._loose, a, q, give)
-            return a, q, give, self.residuals(q)
-
-        b, (a, q, give, residuals) = mu[1], at(*mu, start)
-        stride = float(np.abs(cost).mean()) or 1.0
+        now = self._respond(v, cost, pull, mu, start)
+        usual_cost = float(np.abs(cost).mean()) or 1.0
+        stride = usual_cost  # No multiplier of the second family changes by more in one step.
         for _ in range(_ITERATIONS):
-            worst = self.violation(residuals)
+            a, b = now.mu
+            worst = self.violation(now.residuals)
             if worst <= _EXACT:
-                return (q, (a, b)) if np.isfinite(q).all() else None
-            if not (len(b) and self.violation((residuals[0], 0 * b)) <= _LINEAR):
+                return (now.q, now.mu) if np.isfinite(now.q).all() else None
+            # Newton's method on the second family assumes that the first family holds.
+            if not (len(b) and self.violation((now.residuals[0], 0 * b)) <= _LINEAR):
                 return None
-            da, db = Metric(self, give).solve(residuals, min(0.1, max(worst, 0.1 * _EXACT / worst)))
+
+            accuracy = min(0.1, max(worst, 0.1 * _EXACT / worst))
+            da, db = Metric(self, now.give).solve(now.residuals, accuracy)
             if worst <= _LINEAR:
-                polished = np.clip(q - give * self.less(0 * q, (da, db)), v.lower, v.upper)
+                polished = np.clip(
+                    now.q - now.give * self.less(0 * now.q, (da, db)), v.lower, v.upper
+                )
                 if self.violation(self.residuals(polished)) <= _EXACT:
                     return polished, (a + da, b + db)
+
             step = min(1.0, stride / max(np.abs(db).max(), 1e-300))
-            rise = dot(db, residuals[1])
-            stride *= 2.0 if step < 1 else 1.0
+            if step < 1:
+                stride *= 2.0
+            rise = dot(db, now.residuals[1])
             for _ in range(_ITERATIONS // 5):  # The dual is concave: stop short of a steep fall.
-                trial = at(a + step * da, b + step * db, q)
-                if dot(db, trial[3][1]) >= -0.5 * rise:
+                trial = self._respond(v, cost, pull, (a + step * da, b + step * db), now.q)
+                if dot(db, trial.residuals[1]) >= -0.5 * rise:
                     break
                 step *= 0.4
-            b = b + step * db
-            (a, q, give, residuals) = trial
-            if stride > 1e12 * (np.abs(cost).mean() or 1.0):
+            now = trial._replace(mu=(trial.mu[0], b + step * db))
+            if stride > 1e12 * usual_cost:
                 break
         return None
 
@@ -131,14 +164,16 @@ class Metric:
         self.give = give
         diagonal = first.sums(give * first.coefficient) if len(first.rhs) else np.zeros(0)
         self._inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
-        self._cross: Any = None
+        self._cross: Floats | csr_array | None = None
         if len(second.rhs):
-            self._cross = _cross(rows, weighted := give * second.coefficient)
+            weighted = give * second.coefficient
+            self._cross = _cross(rows, weighted)
             sums = second.sums(weighted)
             # The totals of both ends repeat one another, and a row may have no variable that can move.
             self._diagonal = np.where(sums == 0, 1e-9 * (sums.mean() or 1.0), sums * (1 + 1e-13))
 
     def solve(self, r: Multipliers, tolerance: float) -> Multipliers:
+        """Eliminate the first family, and solve for the second by conjugate gradients to this relative tolerance."""
         if self._cross is None:
             return self._inverse * r[0], r[1]
         cross = self._cross
@@ -154,14 +189,14 @@ class Metric:
         return inverse * (r[0] - cross @ b), b
 
     def project(self, r: Floats, tolerance: float) -> tuple[Floats, Multipliers]:
-        """r − Rᵀμ, for the μ with which give × that changes no row."""
+        """Find the μ for which a change of give·(r − Rᵀμ) alters no row. Return r − Rᵀμ, and μ."""
         if not self.rows.count:
             return r, self.rows.zero()
         mu = self.solve(self.rows.sums(self.give * r), tolerance)
         return self.rows.less(r, mu), mu
 
 
-def _cross(rows: TripRows, weighted: Floats) -> Any:
+def _cross(rows: TripRows, weighted: Floats) -> "Floats | csr_array":
     """R₁·diag(give)·R₂ᵀ, which is dense where most pairs have trips."""
     members = rows.members
     shape = (len(rows.first.rhs), len(rows.second.rhs))
@@ -176,6 +211,7 @@ def _cross(rows: TripRows, weighted: Floats) -> Any:
 
 @kernel
 def _dense_cross(first: RowFamily, second: RowFamily, weighted: Floats) -> Floats:
+    """Compute R₁·diag(give)·R₂ᵀ as a dense array. `weighted` is give times the second family's coefficients."""
     out = np.zeros((len(first.rhs), len(second.rhs)))
     for k in range(len(first.row)):
         out[first.row[k], second.row[k]] += first.coefficient[k] * weighted[k]
@@ -203,21 +239,28 @@ def _respond_all(
         start = INDEX(0) if i < 0 else members.ptr[i]
         stop = INDEX(len(loose)) if i < 0 else members.ptr[i + 1]
         for _ in range(_ITERATIONS):
-            total = rate = typical = 0.0
+            total = 0.0  # The row's sum at this multiplier.
+            rate = 0.0  # How fast the sum rises with the multiplier.
+            typical = 0.0  # The size of the reduced costs, in the multiplier's unit.
             for e in range(start, stop):
                 k = np.int64(loose[e] if i < 0 else members.idx[e])
                 c = 0.0 if i < 0 else members.value[e]
                 reduced = cost[k] - c * mu[i] if c else cost[k]
-                held = (pull.stiffness[k], pull.centre[k]) if len(pull.centre) else (0.0, 0.0)
+                stiffness = pull.stiffness[k] if len(pull.centre) else 0.0
+                centre = pull.centre[k] if len(pull.centre) else 0.0
                 last = q[k] if abs(q[k]) < np.inf else 0.0
-                q[k], give[k] = respond(v, k, reduced, held[0], held[1], last)
+                q[k], give[k] = respond(v, k, reduced, stiffness, centre, last)
                 total = total + c * q[k]
                 rate = rate + c * c * give[k]
                 typical = typical + abs(reduced / c)
             if i < 0 or abs(rhs[i] - total) <= 0.01 * _EXACT * size[i]:
                 break
             short = rhs[i] - total
-            below, above = (mu[i], above) if short > 0.0 else (below, mu[i])
+            if short > 0.0:
+                below = mu[i]
+            else:
+                above = mu[i]
+            # Close a small shortfall by one linear step, unless that takes a variable to a bound.
             if abs(short) <= _LINEAR * size[i] and rate > 0.0:
                 fits = True
                 for e in range(start, stop):
@@ -231,7 +274,8 @@ def _respond_all(
             step = math.log(ratio) * total / rate if 0.0 < ratio < np.inf else short / rate
             if not abs(step) < np.inf:
                 stride = max(4.0 * stride, 1e-3 * typical / (stop - start), 1e-300)
-                stride = stride if typical < np.inf else 1.0
+                if not typical < np.inf:
+                    stride = 1.0
                 step = math.copysign(stride, short)
             trial = mu[i] + step if below < mu[i] + step < above else 0.5 * (below + above)
             if not below < trial < above:

@@ -7,15 +7,15 @@ keep their numbers: what has gone is left empty.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+
 
 import numpy as np
 
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, indices, offsets, stacked
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, dot, indices, offsets, stacked
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import totals_at
-from pyomo_splt.core.problem import ENTROPY, LOGIT, Graph, LinearBlock, NetworkBlock, Problem
+from pyomo_splt.core.problem import ENTROPY, LOGIT, Graph, LinearBlock, NetworkBlock, Problem, Trips
 from pyomo_splt.core.products import add_combination
 from pyomo_splt.core.solution import Balance, Solution
 from pyomo_splt.solvers.master.demand import utilities as U
@@ -27,6 +27,8 @@ _NOTHING = Graph(1, indices([]), indices([]), np.zeros(0), Sparse.empty())
 
 
 class Separation:
+    """Splits a whole problem into its demand `side` and the remaining `problem`, and joins their solutions."""
+
     def __init__(self, whole: Problem) -> None:
         self.whole = whole
         table = whole.terms.table
@@ -36,7 +38,8 @@ class Separation:
         rows &= ~self._in_graphs & (np.bincount(stacked(with_trips, int), minlength=len(rows)) > 0)
         for families in (2, 1, 0):  # Rows that cannot be kept stay coupling rows, to be refuted.
             self._gather(rows & (families > 0), families)
-            if (first := self.side.nearest(self._listed())) is not None:
+            first = self.side.nearest(self._listed())
+            if first is not None:
                 self.first = first
                 break
         else:
@@ -45,7 +48,8 @@ class Separation:
             )
         self.problem = self._rest()
 
-    def _gather(self, rows: Ints, families: int) -> None:
+    def _gather(self, rows: Flags, families: int) -> None:
+        """Build the demand side, holding as many of the flagged coupling rows as fit in so many families."""
         whole = self.whole
         self._owners = [_variables_of(block, rows) for block in whole.blocks]
         parts = [owner for owner in self._owners if owner is not None]
@@ -56,7 +60,8 @@ class Separation:
         totals = Sparse.join([part.totals for part in parts])
         self._private = (self._entries == 1) & (np.bincount(totals.idx, minlength=len(rows)) == 1)
         self._private &= whole.terms.table[:, T.KIND] != T.PENALTY
-        self._holder = holder = Holder(whole, ends, totals, rows, families)
+        holder = Holder(whole, ends, totals, rows, families)
+        self._holder = holder
         private = totals.only(self._private[totals.idx])
         shared = totals.only((~self._private & ~holder.held)[totals.idx])
         variables = U.Variables(
@@ -69,6 +74,7 @@ class Separation:
         self.side = DemandSide(variables, cost, shared, projected, ends, ceiling, scale)
 
     def _listed(self) -> Floats:
+        """Return a first guess: the listed trips, or else a value near zero. Also sets `has_start`."""
         listed = np.full(len(self.side.cost), np.nan)
         self.has_start = True
         for block, first in zip(self.whole.blocks, self.side.ends, strict=False):
@@ -81,37 +87,42 @@ class Separation:
         return np.where(np.isnan(listed), np.clip(0.0, v.lower + margin, v.upper - margin), listed)
 
     def _rest(self) -> Problem:
+        """Return the problem that is left once the demand side has been taken out."""
         whole = self.whole
         terms = self.whole.terms.copy()
         terms.table[self._private] = T.power_terms([0.0]).table
         terms.table[self._holder.held, T.LOW : T.HIGH + 1] = -np.inf, np.inf
-        blocks = [
-            block
-            if owner is None
-            else replace(block, trips=None, chosen=owner.node)
-            if isinstance(block, NetworkBlock)
-            else NetworkBlock(block.name, _NOTHING, 0, indices([]), np.zeros(0))
-            for block, owner in zip(whole.blocks, self._owners, strict=True)
-        ]
+        blocks: list[NetworkBlock | LinearBlock] = []
+        for block, owner in zip(whole.blocks, self._owners, strict=True):
+            if owner is None:
+                blocks.append(block)
+            elif isinstance(block, NetworkBlock) and isinstance(owner, Trips):
+                blocks.append(replace(block, trips=None, chosen=owner.node))
+            else:
+                blocks.append(NetworkBlock(block.name, _NOTHING, 0, indices([]), np.zeros(0)))
         poles = [pole for pole in whole.poles if not self._private[pole[0]]]
         return replace(whole, terms=terms, blocks=blocks, poles=poles)
 
     def split(self, guess: Sequence[Sparse]) -> tuple[list[Sparse], Choice]:
-        """A point of the whole problem as one of the rest, and the choice that is nearest its trips."""
+        """Split a point of the whole problem into a point of the rest, and the choice nearest its trips."""
         q = np.zeros(len(self.side.cost))
         rest = []
         for block, flows, start in zip(self.problem.blocks, guess, self.side.ends, strict=False):
-            theirs = flows.idx >= len(block.cost)
-            q[start + flows.idx[theirs].astype(int) - len(block.cost)] = flows.value[theirs]
-            rest.append(flows.only(~theirs))
+            is_trip = flows.idx >= len(block.cost)
+            q[start + flows.idx[is_trip].astype(int) - len(block.cost)] = flows.value[is_trip]
+            rest.append(flows.only(~is_trip))
         return rest, self.side.nearest(q) or self.first
 
     def join(self, point: Sequence[Sparse], q: Floats) -> list[Sparse]:
+        """Append each block's trips to its flows, to make a point of the whole problem."""
         parts = zip(self.problem.blocks, point, np.split(q, self.side.ends[1:-1]), strict=False)
         return [flows.followed_by(len(block.cost), trips) for block, flows, trips in parts]
 
     def restore(self, solution: Solution, now: Choice, gap: Gap | None, unit: float) -> Solution:
-        """`gap` is that of the last measure, if it was of this choice, and `unit` that of a relative gap."""
+        """Put the demand side back into a solution of the rest.
+
+        `gap` is the last one measured, if that was at this choice. `unit` divides a relative gap.
+        """
         assert solution.point and solution.totals is not None and solution.prices is not None
         mu = gap.mu if gap else now.mu
         table = self.whole.terms.table
@@ -120,14 +131,19 @@ class Separation:
         held = self._holder.held
         add_combination(self.side.variables.private, now.q, t)
         prices[self._private] = totals_at(self.whole.terms, t).g[self._private]
-        t[held], prices[held] = table[held, T.LOW], -self._holder.of_terms(mu)
+        t[held] = table[held, T.LOW]
+        prices[held] = -self._holder.of_terms(mu)
         origins, destinations = self._holder.of_blocks(mu)
-        balance = Balance(origins, destinations, gap and gap.residual, gap and gap.gap / unit)
+        if gap:
+            balance = Balance(origins, destinations, gap.residual, gap.gap / unit)
+        else:
+            balance = Balance(origins, destinations, None, None)
         duals = self._duals(solution.duals, origins) if solution.duals and gap else None
         point = self.join(solution.point, now.q)
         return replace(solution, point=point, totals=t, prices=prices, duals=duals, balance=balance)
 
     def _duals(self, duals: list[Floats], origins: Floats) -> list[Floats]:
+        """Complete the blocks' duals with the multipliers of the origins' totals."""
         for q, owner in enumerate(self._owners):
             if isinstance(owner, LinearBlock):
                 duals[q] = np.zeros(0)
@@ -137,15 +153,19 @@ class Separation:
         return duals
 
 
-def _variables_of(block: Any, rows: Ints) -> Any:
+def _variables_of(block: NetworkBlock | LinearBlock, rows: Flags) -> Trips | LinearBlock | None:
     """A network's `Trips`; or all of a block that has no rows of its own, but a variable in one of these."""
     if isinstance(block, NetworkBlock):
         return block.trips
     return block if not len(block.rhs) and rows[block.totals.idx].any() else None
 
 
-def _uses(problem: Problem) -> tuple[Ints, Ints]:
-    """Flags for the terms that an arc, or a block with rows, is in; and each term's entries, or more if so."""
+def _uses(problem: Problem) -> tuple[Flags, Ints]:
+    """Flag the terms that an arc or a block with rows is in, and count each term's entries.
+
+    The entries of arcs and of such blocks count twice, so a count of one marks a term that one free variable has
+    to itself.
+    """
     general = [block for block in problem.blocks if isinstance(block, LinearBlock)]
     bound = [graph.totals for graph in {block.graph for block in problem.networks}]
     bound += [block.totals for block in general if len(block.rhs)]
@@ -157,9 +177,9 @@ def _uses(problem: Problem) -> tuple[Ints, Ints]:
 
 
 def _utilities(
-    parts: list[Any], lower: Floats, upper: Floats
+    parts: list[Trips | LinearBlock], lower: Floats, upper: Floats
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    """`steep`, and the four arrays of the demand models' terms."""
+    """Return the variables' `steep` bits, and the family, size, weight and power of their demand models."""
     models = [(getattr(part, "utility", None), len(part.cost)) for part in parts]
     family, size, weight, power = (
         stacked(np.broadcast_to(getattr(utility, name, 0), count) for utility, count in models)
@@ -172,11 +192,13 @@ def _utilities(
 
 
 def _mark_poles(v: U.Variables, problem: Problem) -> None:
-    """A pole of a variable's own term is a steep bound, unless a bound comes before it."""
+    """Make each pole of a variable's own term a steep bound, unless a bound comes before it."""
     entry = np.full(problem.terms.size, -1)
     entry[v.private.idx] = np.arange(len(v.private.idx))
     term, side = problem.pole_ends
-    term, side = term[entry[term] >= 0], side[entry[term] >= 0]
+    is_private = entry[term] >= 0
+    term = term[is_private]
+    side = side[is_private]
     k = v.private.owners()[entry[term]]
     weight = v.private.value[entry[term]]
     place = problem.terms.table[term, T.LOW + side] / weight
@@ -193,6 +215,7 @@ def _scale(problem: Problem, holder: Holder, lower: Floats, upper: Floats) -> fl
     fixed = [block.demand for block in problem.networks]
     for parts in (listed, [family.rhs for family in holder.families], fixed, [lower, upper]):
         known = stacked(parts)
-        if (known := np.abs(known[np.isfinite(known)])).any():
+        known = np.abs(known[np.isfinite(known)])
+        if known.any():
             return dot(known, known) / float(known.sum())
     return 1.0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, dot
 from pyomo_splt.core.products import combine, products
 from pyomo_splt.solvers.master.demand import utilities as U
 from pyomo_splt.solvers.master.demand.rows import Metric, Multipliers, TripRows
@@ -26,12 +26,14 @@ class Choice(NamedTuple):
     q: Floats
     mu: Multipliers
     utilities: Floats  # Each φ.
-    value: float  # Of the objective,
-    size: float  # and the sum of its parts' magnitudes.
+    value: float  # What the variables add to the objective.
+    size: float  # The sum of the magnitudes of that value's parts.
     residuals: Multipliers
 
 
 class Gap(NamedTuple):
+    """The trips' part of the gap, with the multipliers at which it was measured."""
+
     gap: float
     bounded: bool
     mu: Multipliers
@@ -41,15 +43,18 @@ class Gap(NamedTuple):
 
 @dataclass(eq=False)
 class DemandSide:
+    """The variables q that the master holds, with their costs and their rows."""
+
     variables: U.Variables
     cost: Floats
     shared: Sparse  # C: each variable's entries in the totals that others are in too.
     rows: TripRows
     ends: Ints  # Where each block's variables begin, and the last one's end.
     ceiling: Floats  # Upper bounds, with those that the rows imply.
-    scale: float  # Of the variables.
+    scale: float  # A typical size of the variables.
 
     def choice(self, q: Floats, mu: Multipliers) -> Choice:
+        """Evaluate the objective and the rows at these values and multipliers."""
         utilities = U.values(self.variables, q)
         linear = self.cost * q
         size = float(np.abs(utilities).sum() + np.abs(linear).sum())
@@ -57,14 +62,15 @@ class DemandSide:
         return Choice(q, mu, utilities, value, size, self.rows.residuals(q))
 
     def totals(self, q: Floats, terms: int) -> Floats:
+        """Return what these values add to each of the shared totals."""
         return combine(self.shared, q, terms) if len(self.shared.idx) else np.zeros(terms)
 
     def priced(self, prices: Floats, routes: Floats) -> Floats:
-        """The routes' costs, and those through shared terms."""
+        """Add to the routes' costs what each variable pays through the shared terms."""
         return routes + products(self.shared, prices) if len(self.shared.idx) else routes
 
     @cached_property
-    def soft(self) -> Ints:
+    def soft(self) -> Flags:
         """Flags for the variables that may lack curvature: those with no steep bound and no model's term."""
         return (self.variables.steep == 0) & (self.variables.family == 0)
 
@@ -75,7 +81,7 @@ class DemandSide:
         return U.inside(v, v.lower), U.inside(v, v.upper)
 
     def nearest(self, guess: Floats) -> Choice | None:
-        """A choice that keeps the bounds and the rows; or None if none is found."""
+        """Find a choice near the guess that keeps the bounds and the rows, or return None."""
         v = self.variables
         rows = self.rows
         q = U.inside(v, np.clip(guess, v.lower, v.upper))
@@ -89,7 +95,7 @@ class DemandSide:
         return None if found is None else self.choice(found[0], rows.zero())
 
     def gap(self, now: Choice, distances: Floats, prices: Floats) -> Gap:
-        """The multipliers are first corrected for the costs as they now are."""
+        """Measure the trips' part of the gap, with the multipliers corrected for the present costs."""
         v = self.variables
         q = now.q
         mu = now.mu
@@ -100,17 +106,20 @@ class DemandSide:
         free = (q > v.lower) & (q < v.upper)
         least = 1e-9 * (np.abs(cost).mean() or 1.0) / self.scale
         metric = Metric(self.rows, free / np.maximum(curvature, least))
-        a, b = metric.project(cost + slope, 1e-3)[1]
-        corrected = self._gap_at(now, slope, self.rows.less(cost, (a, b)), (mu[0] + a, mu[1] + b))
+        _, correction = metric.project(cost + slope, 1e-3)
+        corrected_mu = (mu[0] + correction[0], mu[1] + correction[1])
+        corrected = self._gap_at(now, slope, self.rows.less(cost, correction), corrected_mu)
         if not self.soft.any():
             return corrected
-        return min(
-            self._gap_at(now, slope, cost, mu), corrected, key=lambda g: (not g.bounded, g.gap)
-        )
+        # Without curvature the correction may do harm, so take the better of the two gaps.
+        uncorrected = self._gap_at(now, slope, cost, mu)
+        return min(uncorrected, corrected, key=lambda found: (not found.bounded, found.gap))
 
     @cached_property
     def _loose_ceiling(self) -> Floats:
-        """Twice as far as the rows allow. If it could bind, it would bear part of a row's multiplier."""
+        """Upper bounds twice as far off as the rows allow. One that could bind would bear part of a row's
+        multiplier.
+        """
         v = self.variables
         ceiling = self.ceiling.copy()
         implied = ceiling < v.upper
@@ -118,15 +127,21 @@ class DemandSide:
         return np.minimum(ceiling, v.upper)
 
     def _gap_at(self, now: Choice, slope: Floats, cost: Floats, mu: Multipliers) -> Gap:
-        limits = self._loose_ceiling, self.scale
-        gain, change, bounded = U.gains(self.variables, now.q, now.utilities, cost, *limits)
+        """Measure the gap at these multipliers, which `cost` already allows for."""
+        gain, change, bounded = U.gains(
+            self.variables, now.q, now.utilities, cost, self._loose_ceiling, self.scale
+        )
         gain += abs(sum(map(dot, mu, now.residuals)))
-        return Gap(gain, bounded, mu, change / (float(np.abs(now.q).sum()) or 1.0), cost + slope)
+        residual = change / (float(np.abs(now.q).sum()) or 1.0)
+        return Gap(gain, bounded, mu, residual, cost + slope)
 
     def linear_gap(
         self, now: Choice, distances: Floats, prices: Floats, unit: float
     ) -> tuple[float, bool]:
-        """The same with no objective but these prices, which are the last ones over `unit`."""
+        """Return the trips' gap with these prices as the only objective, and whether it is finite.
+
+        The prices are the last ones divided by `unit`.
+        """
         mu = now.mu[0] / unit, now.mu[1] / unit
         cost = self.rows.less(self.priced(prices, distances), mu)
         room = np.where(cost > 0, now.q - self.variables.lower, self.ceiling - now.q)[cost != 0]

@@ -15,20 +15,22 @@ from pyomo_splt.core.jit import inline, kernel, leaf
 from pyomo_splt.core.problem import ENTROPY, LOGIT, POWER
 from pyomo_splt.core.terms import Terms
 
-# The slope is infinite at that bound.
+# Bits of `Variables.steep`, which say that φ's slope is infinite at the lower or the upper bound.
 STEEP_LOW = 1
 STEEP_HIGH = 2
-_NEAREST = 1e-100  # To such a bound at zero.
+_NEAREST = 1e-100  # How near a variable may come to a steep bound at zero.
 _ENDLESS = 1e100
 _ITERATIONS = 200
 _SETTLED = 1e-8  # After a Newton step of this relative size, the error is rounding.
 
 
 class Variables(NamedTuple):
+    """The bounds and the function φ of each of the demand side's variables."""
+
     lower: Floats
     upper: Floats
     steep: Ints
-    family: Ints  # These four are those of `Utility`.
+    family: Ints  # The family, size, weight and power are as in `Utility`.
     size: Floats
     weight: Floats
     power: Floats
@@ -45,17 +47,21 @@ class Pull(NamedTuple):
 
 @inline
 def _inside(v: Variables, k: int, q: float) -> float:
+    """Clip q to variable k's bounds, stopping just short of a steep bound."""
     low = v.lower[k]
     high = v.upper[k]
-    low += max(_NEAREST, EPSILON * abs(low)) if v.steep[k] & STEEP_LOW else 0.0
-    high -= max(_NEAREST, EPSILON * abs(high)) if v.steep[k] & STEEP_HIGH else 0.0
+    if v.steep[k] & STEEP_LOW:
+        low += max(_NEAREST, EPSILON * abs(low))
+    if v.steep[k] & STEEP_HIGH:
+        high -= max(_NEAREST, EPSILON * abs(high))
     return min(max(q, low), high)
 
 
 @leaf
 def _slope(v: Variables, k: int, q: float) -> tuple[float, float]:
-    """φ′ and φ″."""
-    g = h = 0.0
+    """Return the slope g and the curvature h of variable k's φ at q."""
+    g = 0.0
+    h = 0.0
     if v.family[k]:
         w = v.weight[k]
         s = max(q, _NEAREST)
@@ -84,6 +90,7 @@ def _x_log(x: float, size: float) -> float:
 
 @leaf
 def _value(v: Variables, k: int, q: float) -> float:
+    """Return variable k's φ at q."""
     f = 0.0
     size = v.size[k]
     if v.family[k] == ENTROPY:
@@ -103,7 +110,10 @@ def _value(v: Variables, k: int, q: float) -> float:
 def respond(
     v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
 ) -> tuple[float, float]:
-    """The q that minimises φ(q) + cost·q and the pull, and −dq/d(cost). It is infinite if there is none."""
+    """Return the q that minimises φ(q) + cost·q plus the pull, and its give, −dq/d(cost).
+
+    If there is no minimum, q is infinite.
+    """
     if stiffness or not v.family[k] or v.private.ptr[k] != v.private.ptr[k + 1]:
         return _search(v, k, cost, stiffness, centre, start)
     w = v.weight[k]
@@ -125,7 +135,10 @@ def respond(
 def _search(
     v: Variables, k: int, cost: float, stiffness: float, centre: float, start: float
 ) -> tuple[float, float]:
-    """Newton's method in a bracket. Near a steep bound it works on the logarithm, which is exact for entropy."""
+    """Find a best response that has no closed form, by Newton's method in a bracket.
+
+    Near a steep bound the step is taken in the logarithm of the distance, which is exact for entropy.
+    """
     q = _inside(v, k, start)
     below = -np.inf
     above = np.inf
@@ -135,11 +148,16 @@ def _search(
         h = h + stiffness
         if abs(g) <= 4 * EPSILON * (abs(derivative) + abs(cost)):
             break
-        below, above = (below, q) if g > 0.0 else (q, above)
+        if g > 0.0:
+            above = q
+        else:
+            below = q
         up = v.upper[k] - q
         down = q - v.lower[k]
+        # The signed distance from the nearest steep bound, if there is one.
         reach = down if v.steep[k] & STEEP_LOW else np.inf
-        reach = -up if v.steep[k] & STEEP_HIGH and up < reach else reach
+        if v.steep[k] & STEEP_HIGH and up < reach:
+            reach = -up
         step = -g / h
         if reach < np.inf:
             pole = v.lower[k] if reach > 0.0 else v.upper[k]
@@ -163,6 +181,7 @@ def _search(
 
 @kernel
 def inside(v: Variables, q: Floats) -> Floats:
+    """Clip each variable to its bounds, stopping just short of a steep bound."""
     out = np.empty(len(q))
     for k in range(len(q)):
         out[k] = _inside(v, k, q[k])
@@ -171,6 +190,7 @@ def inside(v: Variables, q: Floats) -> Floats:
 
 @kernel
 def derivatives(v: Variables, q: Floats) -> tuple[Floats, Floats]:
+    """Return the slope and the curvature of each variable's φ."""
     g = np.empty(len(q))
     h = np.empty(len(q))
     for k in range(len(q)):
@@ -180,6 +200,7 @@ def derivatives(v: Variables, q: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def values(v: Variables, q: Floats) -> Floats:
+    """Return each variable's φ."""
     f = np.empty(len(q))
     for k in range(len(q)):
         f[k] = _value(v, k, q[k])
@@ -189,7 +210,8 @@ def values(v: Variables, q: Floats) -> Floats:
 @kernel
 def along(v: Variables, q: Floats, d: Floats, step: float) -> tuple[float, float]:
     """The slope and the curvature of Σ φ(q + step·d) in the step."""
-    slope = curvature = 0.0
+    slope = 0.0
+    curvature = 0.0
     for k in range(len(q)):
         if d[k]:
             g, h = _slope(v, k, _inside(v, k, q[k] + step * d[k]))
