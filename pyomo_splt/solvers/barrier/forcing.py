@@ -15,7 +15,7 @@ _ROUNDS = 300  # Each looks at the whole matrix, and follows a chain of such row
 
 
 class _Round(NamedTuple):
-    """The entries whose variables it fixed. Their rows are at their least if `sign` is 1, and else at their most."""
+    """The entries whose variables one round fixed. Their rows are at their least if `sign` is 1, else at their most."""
 
     sign: float
     row: Ints
@@ -24,23 +24,26 @@ class _Round(NamedTuple):
 
 
 class Forcing:
-    """`lower` and `upper` are the bounds with those variables fixed."""
+    """Fixes the variables of forcing rows. `lower` and `upper` are the bounds with those variables fixed."""
 
     def __init__(self, whole: Whole) -> None:
         self._whole = whole
-        self._rounds = list[_Round]()
+        self._rounds: list[_Round] = []
         self.lower = whole.lower.copy()
         self.upper = whole.upper.copy()
-        self._entries = a = whole.matrix.tocoo()
+        a = whole.matrix.tocoo()
+        self._entries = a
         # A variable must not be fixed where its slope is infinite.
         steep = np.isin(a.col, np.append(whole.carrier[whole.pole_term], whole.joint_columns))
         self._may_force = np.bincount(a.row, steep, a.shape[0]) == 0
         for _ in range(_ROUNDS):
-            if not any([self._fix(1.0), self._fix(-1.0)]):
+            fixed_at_least = self._fix(1.0)
+            fixed_at_most = self._fix(-1.0)
+            if not (fixed_at_least or fixed_at_most):
                 break
 
     def _fix(self, sign: float) -> bool:
-        """Returns whether any variable was fixed."""
+        """Fix the variables of rows that hold only at their least (sign 1) or most (−1). Say whether there were any."""
         a = self._entries
         lower = self.lower
         upper = self.upper
@@ -48,12 +51,13 @@ class Forcing:
         is_forcing = np.bincount(a.row, a.data * end, a.shape[0]) == self._whole.rhs
         at = np.flatnonzero((is_forcing & self._may_force)[a.row] & (lower < upper)[a.col])
         if len(at):
-            lower[a.col[at]] = upper[a.col[at]] = end[at]
+            lower[a.col[at]] = end[at]
+            upper[a.col[at]] = end[at]
             self._rounds.append(_Round(sign, a.row[at], a.col[at], a.data[at]))
         return bool(len(at))
 
     def multipliers(self, y: Floats, v: Floats) -> Floats:
-        """y, with those of the forcing rows moved until each fixed variable presses on its bound."""
+        """Return y, with the forcing rows' multipliers moved until each fixed variable presses on its bound."""
         if not self._rounds:
             return y
         gradient = self._whole.slopes(v)[0]

@@ -22,25 +22,29 @@ _SHIFT_MULTIPLES = (1.0, 1e2, 1e4)
 
 
 class KktSystem:
+    """Factors and solves the barrier's linear systems for one matrix A, keeping the ordering between them."""
+
     def __init__(self, rows: sp.csr_array) -> None:
         self._rows = sp.coo_array(rows)
         self._squares = rows.power(2)
         self._columns = rows.shape[1]
         self._size = sum(rows.shape)
-        # Of the upper triangle's entries, in their stored order.
+        # The key of each entry of the upper triangle, in the stored order.
         self._keys = np.zeros(0, np.int64)
         self._ldl: qdldl.Solver | None = None
 
     def _key(self, row: Ints, column: Ints) -> Ints:
+        """Number the places of the matrix column by column, so that sorted keys are in the stored order."""
         return column.astype(np.int64) * self._size + row
 
     def _make_room(self, hessian: Ints) -> None:
-        """Lay the matrix out with these entries too. It must then be ordered anew."""
+        """Lay the matrix out with the Hessian's entries at these keys too. It must then be ordered anew."""
         each = np.arange(self._size)
         rows = self._rows
         diagonal = self._key(each, each)
         of_rows = self._key(rows.col, self._columns + rows.row)
-        self._keys = keys = np.unique(np.concatenate([self._keys, hessian, diagonal, of_rows]))
+        keys = np.unique(np.concatenate([self._keys, hessian, diagonal, of_rows]))
+        self._keys = keys
         self._diagonal = np.searchsorted(keys, diagonal)
         self._constant = np.bincount(np.searchsorted(keys, of_rows), rows.data, len(keys)) * 1.0
         starts = np.searchsorted(keys, np.arange(self._size + 1) * self._size)
@@ -65,13 +69,15 @@ class KktSystem:
         values[first] += diagonal
         curvature = np.maximum(values[first], usual)
         self._weight = np.append(curvature, np.maximum(self._squares @ (1 / curvature), 1e-300))
-        shift = self._weight * np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], self._rows.shape[::-1])
+        row_count = self._size - self._columns
+        shift = self._weight * np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], [self._columns, row_count])
         unshifted = values[self._diagonal]
         for multiple in _SHIFT_MULTIPLES:
             values[self._diagonal] = unshifted + multiple * shift
             # Each triangle has the diagonal, so a product with both counts it twice.
             self._surplus = unshifted + 2 * multiple * shift
-            self._upper.data = self._lower.data = values
+            self._upper.data = values
+            self._lower.data = values
             if self._factor_stored_matrix():
                 return True
         return False
@@ -90,8 +96,21 @@ class KktSystem:
             self._ldl = None
         return self._ldl is not None
 
+    def _refine(self, step: Floats, side: Floats, accuracy: float) -> None:
+        """Correct the step in place for the unshifted matrix, as long as each correction halves the residual."""
+        assert self._ldl is not None
+        goal = accuracy**2 * dot(side, side / self._weight)
+        last_error = np.inf
+        for _ in range(_REFINEMENTS):
+            residual = side - self._upper @ step - self._lower @ step + self._surplus * step
+            error = dot(residual, residual / self._weight)
+            if not goal < error < 0.25 * last_error:
+                break
+            step += self._ldl.solve(residual)
+            last_error = error
+
     def solve(self, dual: Floats, primal: Floats, accuracy: float) -> tuple[Floats, Floats]:
-        """dx and dy, refined until the residual is this share of the right-hand side or stops falling.
+        """Return dx and dy, refined until the residual is this share of the right-hand side or stops falling.
 
         After a factorisation that failed, they are zero.
         """
@@ -99,13 +118,6 @@ class KktSystem:
             return np.zeros_like(dual), np.zeros_like(primal)
         side = np.append(dual, primal)
         step = self._ldl.solve(side)
-        left = np.inf
-        goal = accuracy**2 * dot(side, side / self._weight)
-        for _ in range(_REFINEMENTS if accuracy < 1 else 0):
-            residual = side - self._upper @ step - self._lower @ step + self._surplus * step
-            last = left
-            left = dot(residual, residual / self._weight)
-            if not goal < left < 0.25 * last:
-                break
-            step += self._ldl.solve(residual)
+        if accuracy < 1:
+            self._refine(step, side, accuracy)
         return step[: self._columns], step[self._columns :]

@@ -22,43 +22,60 @@ _NEAR = 1e-6  # A point with no larger relative gap is a good start for the next
 
 
 class BarrierSolver(WholeSolver):
+    """Takes barrier steps on the whole problem until a point is proved to be within the gap."""
+
     description = "barrier: a primal-dual interior-point method on the whole problem"
     algorithm = "barrier"
     subsolver = "qdldl"
 
     def __init__(self, task: Task, context: Context) -> None:
         super().__init__(task, context)
-        self._barrier, self.box = Barrier(self.whole), implied_bounds(self.whole)
+        self._barrier = Barrier(self.whole)
+        self.box = implied_bounds(self.whole)
         self._iterations = 0
-        self._idle = 0
-        self._least = np.full(2, np.inf)
-        self._gap = math.inf
+        self._idle = 0  # Iterations since the last gain.
+        self._least = np.full(2, np.inf)  # The least distance and violation so far.
+        self._gap = math.inf  # The relative gap, as the barrier's own residuals estimate it.
 
     def start(self, given: Snapshot) -> None:
+        """Find an interior starting point. A given point serves only to stay in a joint function's domain."""
         whole = self.whole
         if not len(self._barrier.moving):
             raise Stop(Status.STALLED, "no variable can move")
-        inside = whole.lift(whole.stack(given.point)) if given.point and whole.joint else None
+        inside = None
+        if given.point and whole.joint:
+            inside = whole.lift(whole.stack(given.point))
         with self.budget.factoring(), np.errstate(all="ignore"):
             self._barrier.begin(inside)
 
     def evidence(self) -> Measurement:
+        """Estimate the gap from the barrier's residuals, and seek a proof once that estimate is small."""
         barrier = self._barrier
-        objective = self.whole.objective(barrier.point(barrier.x))[0]
+        objective, _ = self.whole.objective(barrier.point(barrier.x))
         distance = barrier.complementarity + barrier.infeasibility
         self._gap = relative(distance, objective)
-        figures = np.array([distance, max(barrier.violation, self.options.feasibility_tol)])
-        self._idle = 0 if (figures < 0.9 * self._least).any() else self._idle + 1
-        self._least = np.minimum(figures, self._least) if not self._idle else self._least
+        self._note_progress(distance)
+
         tolerance = self.options.tolerance(objective)
         if self._iterations and distance <= tolerance:
             if distance > _SPARE * tolerance and not self._idle:
-                # It goes on, but later multipliers may be too rough for a bound.
+                # The solve goes on, but take a bound now: later multipliers may be too rough for one.
                 self._if_feasible(barrier.point(barrier.x))
-            elif (stop := self._verdict()) and self.best:
-                now = self.best.evidence
-                return self.measurement(now, now.objective - self.bound, stop)
+            else:
+                stop = self._verdict()
+                if stop and self.best:
+                    now = self.best.evidence
+                    return self.measurement(now, now.objective - self.bound, stop)
         return Measurement(objective, self.bound, self._gap, False, barrier.violation)
+
+    def _note_progress(self, distance: float) -> None:
+        """Count this iteration as idle, unless it cuts the least distance or the least violation by a tenth."""
+        figures = np.array([distance, max(self._barrier.violation, self.options.feasibility_tol)])
+        if (figures < 0.9 * self._least).any():
+            self._idle = 0
+            self._least = np.minimum(figures, self._least)
+        else:
+            self._idle += 1
 
     def _if_feasible(self, v: Floats) -> Examined | None:
         """Examine the point, and keep it if it is feasible."""
@@ -71,7 +88,7 @@ class BarrierSolver(WholeSolver):
         return found
 
     def _verdict(self) -> Stop | None:
-        """Returns a stop if the point is optimal, with its bounds in force or else as it is."""
+        """Return a stop if the point is proved optimal, either snapped to its bounds or as it is."""
         barrier = self._barrier
         with np.errstate(all="ignore"):
             snapped = barrier.on_bounds()
@@ -83,21 +100,25 @@ class BarrierSolver(WholeSolver):
         return None
 
     def step(self) -> Stop | None:
+        """Take one step. If none helps, stop with a proof of optimality or infeasibility, or as stalled."""
         if self._idle < _PATIENCE:
             with self.budget.factoring(), np.errstate(all="ignore"):
                 if self._barrier.step():
                     self._iterations += 1
                     return None
-        if self._iterations and (stop := self._verdict()):
+        stop = self._verdict() if self._iterations else None
+        if stop:
             return stop
         if self.best is None and not self._barrier.violation <= self.options.feasibility_tol:
             start.refute(self.whole, self.budget)
         return Stop(Status.STALLED, "the barrier method makes no further progress")
 
     def snapshot(self) -> Snapshot:
+        """Return the best point if it is nearly optimal, and otherwise the start that was given."""
         return self.given if self._gap > _NEAR else super().snapshot()
 
     def finish(self, stop: Stop) -> Solution:
+        """Examine the last point of a solve that was cut short, and return the solution."""
         if stop.status not in (Status.CONVERGED, Status.INFEASIBLE) and self._iterations:
             stop = self._verdict() or stop
         return super().finish(stop)

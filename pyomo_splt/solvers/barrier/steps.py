@@ -28,10 +28,12 @@ _ACCURACY = 1e-8  # Of a step's linear system.
 _FIRST_SLACK = 3.0
 _FIRST_PRICE = 30.0
 _SNAPS = 6  # Corrections of the rows, after variables have been put on their bounds.
-_DUST = 1e-14
+_DUST = 1e-14  # A value that is this share of the largest is taken for zero.
 
 
 class _Direction(NamedTuple):
+    """The changes of the variables, the rows' prices, the slacks and the bounds' prices in a full step."""
+
     x: Floats
     y: Floats
     s: Floats
@@ -39,16 +41,21 @@ class _Direction(NamedTuple):
 
 
 def _longest(value: Floats, change: Floats) -> float:
-    """The longest step, up to one, that keeps a positive value from turning negative."""
+    """Return the longest step, up to one, that keeps a positive value from turning negative."""
     return -1 / float((change / value).min(initial=-1.0))
 
 
 class Barrier:
+    """The primal-dual iterate (x, y, s, z) in scaled units, with the slopes g and curvatures h at x."""
+
     def __init__(self, whole: Whole) -> None:
-        self._forcing = forcing = Forcing(whole)
+        forcing = Forcing(whole)
+        self._forcing = forcing
         self.whole = whole
         self.moving = np.flatnonzero(forcing.lower < forcing.upper)
         self._fixed = np.where(forcing.lower < forcing.upper, 0.0, forcing.lower)
+
+        # The scaled rows, without those that have no moving variable.
         matrix = whole.matrix[:, self.moving]
         self._used = np.flatnonzero(np.diff(matrix.indptr))
         self._row_scale, self._unit = equilibrate(matrix[self._used])
@@ -57,36 +64,42 @@ class Barrier:
         self._b = (whole.rhs - whole.matrix @ self._fixed)[self._used] * self._row_scale
         self._low = whole.lower[self.moving] / self._unit
         self._high = whole.upper[self.moving] / self._unit
-        below, above = (np.flatnonzero(np.isfinite(end)) for end in (self._low, self._high))
+
+        # A slack for each finite bound.
+        below = np.flatnonzero(np.isfinite(self._low))
+        above = np.flatnonzero(np.isfinite(self._high))
         self._bounded = np.append(below, above)  # For each bound, its variable.
         self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._bound = np.append(self._low[below], self._high[above])
         at_pole = np.zeros(len(whole.cost), bool)
         at_pole[whole.carrier[whole.pole_term]] = True
-        self._may_hold = ~at_pole[self.moving][self._bounded]
+        self._may_hold = ~at_pole[self.moving][self._bounded]  # No variable may be put on a pole.
         self._kkt = KktSystem(self._a)
-        self._held = np.zeros(len(self._bound), bool)
+        self._held = np.zeros(len(self._bound), bool)  # The bounds that the iterate tends to.
 
     def point(self, x: Floats) -> Floats:
+        """Turn scaled values of the moving variables into a point of the whole system."""
         v = self._fixed.copy()
         v[self.moving] = x * self._unit
         return v
 
     def multipliers(self, v: Floats) -> Floats:
-        """Of all rows, for this point."""
+        """Return the multipliers of all rows of the whole system, for its point v."""
         y = np.zeros(len(self.whole.rhs))
         y[self._used] = self.y * self._row_scale
         return self._forcing.multipliers(y, v)
 
     def _by_variable(self, by_bound: Floats) -> Floats:
+        """Sum values that belong to the bounds for each variable."""
         return np.bincount(self._bounded, by_bound, len(self.moving))
 
     def _slopes(self, x: Floats) -> tuple[Floats, Floats]:
-        """g, and the terms' part of H."""
+        """Return the gradient g and the terms' part of H at x, in scaled units."""
         gradient, curvature, _ = self.whole.slopes(self.point(x))
         return gradient[self.moving] * self._unit, curvature[self.moving] * self._unit**2
 
     def _joint_hessian(self) -> sp.csr_array | None:
+        """Return the joint function's part of H at the iterate, or None if there is no such function."""
         if self.whole.joint is None:
             return None
         rows, weights = self.whole.joint_hessian(self.point(self.x))
@@ -117,7 +130,7 @@ class Barrier:
         self._measure()
 
     def _measure(self) -> None:
-        """The residuals, and what they and the complementarity may add to the objective."""
+        """Compute the residuals, and what they and the complementarity may add to the objective."""
         self._dual = self.g - self._transposed @ self.y - self._by_variable(self._sign * self.z)
         self._primal = self._b - self._a @ self.x
         self.infeasibility = dot(np.abs(self._dual), np.abs(self.x))
@@ -126,11 +139,11 @@ class Barrier:
 
     @property
     def violation(self) -> float:
-        """Of the rows, beside the largest variable."""
+        """The largest residual of a row, relative to the largest variable."""
         return float(np.abs(self._primal).max(initial=0.0) / (np.abs(self.x).max() or 1.0))
 
     def _direction(self, target: Floats | float, accuracy: float) -> _Direction:
-        """Newton's, for s·z = target."""
+        """Return Newton's direction towards s·z = target, from the last factorisation."""
         pull = target / self.s - self.z
         side = self._by_variable(self._sign * pull) - self._dual
         dx, dy = self._kkt.solve(side, self._primal, accuracy)
@@ -138,30 +151,42 @@ class Barrier:
         return _Direction(dx, -dy, ds, pull - self.z * ds / self.s)
 
     def step(self) -> float:
-        """Returns its length, which is zero if the numbers have broken down."""
-        s = self.s
-        z = self.z
+        """Take one step. Return its length, which is zero if the numbers have broken down."""
         joint = self._joint_hessian()
-        if len(s) and not self.complementarity > 0:
+        if len(self.s) and not self.complementarity > 0:
             return 0.0
-        diagonal = self.h + self._by_variable(z / s)
+        diagonal = self.h + self._by_variable(self.z / self.s)
         usual = float(np.abs(self.g).sum() / np.abs(self.x).sum()) or 1.0
         hessian = None if joint is None else sp.triu(joint, format="coo")
         if not self._kkt.factor(diagonal, hessian, usual):
             return 0.0
-        d = self._direction(0.0, 1.0)
-        self._held = self._may_hold & (d.s * z < d.z * s)  # The slack falls faster than its price.
-        if len(s):
-            primal = _longest(s, d.s)
-            dual = _longest(z, d.z)
-            gap = self.complementarity
-            ratio = dot(s + primal * d.s, z + dual * d.z) / gap
-            centring = min(1.0, max(ratio**3, _CENTRING * self.infeasibility / gap))
-            d = self._direction(centring * gap / len(s) - d.s * d.z * primal * dual, _ACCURACY)
-        else:
-            d = self._direction(0.0, _ACCURACY)
-        length = min(_longest(_TO_BOUND * s, d.s), _longest(_TO_BOUND * z, d.z))
-        bend = dot(diagonal * d.x, d.x) + (0.0 if joint is None else dot(joint @ d.x, d.x))
+
+        predictor = self._direction(0.0, accuracy=1.0)
+        # A bound tends to hold if its slack falls faster than its price.
+        self._held = self._may_hold & (predictor.s * self.z < predictor.z * self.s)
+        d = self._direction(self._target(predictor), _ACCURACY)
+
+        bend = dot(diagonal * d.x, d.x)
+        if joint is not None:
+            bend += dot(joint @ d.x, d.x)
+        return self._advance(d, bend)
+
+    def _target(self, predictor: _Direction) -> Floats | float:
+        """Return the corrector's target for s·z: Mehrotra's μ, less the predictor's second-order error."""
+        s = self.s
+        z = self.z
+        if not len(s):
+            return 0.0
+        primal = _longest(s, predictor.s)
+        dual = _longest(z, predictor.z)
+        gap = self.complementarity
+        ratio = dot(s + primal * predictor.s, z + dual * predictor.z) / gap
+        centring = min(1.0, max(ratio**3, _CENTRING * self.infeasibility / gap))
+        return centring * gap / len(s) - predictor.s * predictor.z * primal * dual
+
+    def _advance(self, d: _Direction, bend: float) -> float:
+        """Move along d as far as the bounds allow and the curvature stays near `bend`. Return the step's length."""
+        length = min(_longest(_TO_BOUND * self.s, d.s), _longest(_TO_BOUND * self.z, d.z))
         noise = 1e-14 * dot(np.abs(self.g), np.abs(d.x))
         for _ in range(_HALVINGS):
             x = np.clip(self.x + length * d.x, self._low, self._high)
@@ -170,23 +195,25 @@ class Barrier:
                 self.x = x
                 self.g = g
                 self.h = h
-                self.s, self.y, self.z = s + length * d.s, self.y + length * d.y, z + length * d.z
+                self.s = self.s + length * d.s
+                self.y = self.y + length * d.y
+                self.z = self.z + length * d.z
                 self._measure()
                 return length
             length /= 2
         return 0.0
 
     def on_bounds(self) -> Floats:
-        """The point with the variables that tend to a bound on it, and the others moved to keep the rows.
+        """Return the point with each variable that tends to a bound put there, and the others moved to keep the rows.
 
         The last factor serves, since it barely moves a variable that is near its bound.
         """
         x = self.x.copy()
         held = self._held.copy()
-        none = np.zeros(len(self.x))
+        no_force = np.zeros(len(self.x))
         for _ in range(_SNAPS):
             x[self._bounded[held]] = self._bound[held]
-            dx = self._kkt.solve(none, self._b - self._a @ x, 1.0)[0]
+            dx = self._kkt.solve(no_force, self._b - self._a @ x, 1.0)[0]
             room = self._sign * (x[self._bounded] - self._bound)
             held |= self._may_hold & (self._sign * dx[self._bounded] < -0.9 * room)
             x = np.clip(x + dx, self._low, self._high)

@@ -20,17 +20,25 @@ _ARCS_A_ROUTE = 4  # Times the root of the nodes: the space that a guess's route
 
 
 class Columns(NamedTuple):
+    """Columns of the master: detours from the parts' key routes, and circuits."""
+
     part: Ints  # -1 for a circuit.
     block: Ints
-    arcs: sp.csr_array  # Each one's change of the flows.
+    arcs: sp.csr_array  # A row for each column, with its change of the flows.
+
+    def followed_by(self, more: "Columns") -> "Columns":
+        """Return these columns, and then the others."""
+        arcs = sp.csr_array(sp.vstack([self.arcs, more.arcs], format="csr"))
+        return Columns(np.append(self.part, more.part), np.append(self.block, more.block), arcs)
 
 
 def rows_of(row: Ints, value: Floats, rows: int) -> sp.csr_array:
-    """A column for each value, which stands in the given row."""
+    """Build a matrix with a column for each value, which stands in the given row."""
     return sp.csr_array((value, (row, np.arange(len(row)))), (rows, len(row)))
 
 
 def marks(row: Ints, column: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    """Build a matrix with a one at each of these places."""
     return sp.csr_array((np.ones(len(row)), (row, column)), shape)
 
 
@@ -43,35 +51,43 @@ class Networks:
         terms = problem.terms.size
         self.blocks: list[NetworkBlock] = [problem.blocks[q] for q in self.places]  # type: ignore[misc]
         self.others = [problem.blocks[q].as_linear() for q in np.flatnonzero(~np.array(routed))]
+
+        # Blocks that share a graph share the numbers of its arcs.
         graphs = list(dict.fromkeys(block.graph for block in self.blocks))
-        first = dict(zip(graphs, offsets([len(g.cost) for g in graphs]).tolist(), strict=False))
-        self.first_arc = np.array([first[block.graph] for block in self.blocks])
+        arc_starts = offsets([len(graph.cost) for graph in graphs]).tolist()
+        first_arc_of = dict(zip(graphs, arc_starts, strict=False))
+        self.first_arc = np.array([first_arc_of[block.graph] for block in self.blocks])
         self.cost = stacked(graph.cost for graph in graphs)
         self.totals = Sparse.join([graph.totals for graph in graphs]).as_columns(terms).T
+
+        # Each block's pairs are its fixed sinks, and then the destinations of its variable trips.
         sinks = [np.append(b.sinks, b.trips.node) if b.trips else b.sinks for b in self.blocks]
+        self.sinks = np.concatenate(sinks)
         self.first_pair = offsets(list(map(len, sinks))).astype(int)
         self.block = np.repeat(np.arange(len(sinks)), np.diff(self.first_pair))  # By pair.
-        fixed = np.array([len(block.sinks) for block in self.blocks])
-        self.varies = np.arange(len(self.block)) >= (self.first_pair[:-1] + fixed)[self.block]
+        first_varying = self.first_pair[:-1] + np.array([len(block.sinks) for block in self.blocks])
+        self.varies = np.arange(len(self.block)) >= first_varying[self.block]
         self.demand = np.zeros(len(self.block))
         self.demand[~self.varies] = np.concatenate([block.demand for block in self.blocks])
+
+        # Pricing needs only shortest paths, so its blocks have every sink and no demand.
         priced = [
-            replace(b, sinks=indices(nodes), demand=np.zeros(len(nodes)), trips=None)
-            for b, nodes in zip(self.blocks, sinks, strict=True)
+            replace(block, sinks=indices(nodes), demand=np.zeros(len(nodes)), trips=None)
+            for block, nodes in zip(self.blocks, sinks, strict=True)
         ]
-        self.sinks = np.concatenate(sinks)
         self.for_pricing = replace(problem, blocks=list(priced), joint=None)
 
     def as_rows(self, routes: Sparse, block: Ints) -> sp.csr_array:
+        """Turn each block's own lists of arcs into rows of a matrix over all arcs."""
         arcs = routes.idx + np.repeat(self.first_arc[block], np.diff(routes.ptr))
         return Sparse(routes.ptr, arcs, np.ones(len(arcs))).as_columns(len(self.cost)).T
 
     def routes_of(self, point: list[Sparse]) -> tuple[Ints, Floats, sp.csr_array]:
-        """The pair, the amount and the arcs of the routes in these flows."""
+        """Decompose the flows into routes. Return each route's pair, amount and row of arcs."""
         found = []
         for i, (block, q) in enumerate(zip(self.blocks, self.places, strict=True)):
             flow, trips = np.split(point[q].dense(0, block.size), [len(block.graph.cost)])
-            sinks = indices(self.sinks[slice(*self.first_pair[i : i + 2])])
+            sinks = indices(self.sinks[self.first_pair[i] : self.first_pair[i + 1]])
             star = network_of(block.graph).star
             space = int(_ARCS_A_ROUTE * (len(sinks) + 10) * (block.graph.nodes**0.5 + 10))
             due = np.append(block.demand, trips)
@@ -83,78 +99,96 @@ class Networks:
 
 
 class Listing:
+    """The parts of the demand, each with its key route, and the columns that have been generated so far."""
+
     def __init__(
         self, networks: Networks, shortest: sp.csr_array, guess: list[Sparse] | None
     ) -> None:
         """`shortest` has a route for each pair, which serves whatever the guess does not."""
         self.networks = networks
-        n = networks
         # By part.
-        self.pair = np.arange(len(n.block))
-        self.demand = n.demand
+        self.pair = np.arange(len(networks.block))
+        self.demand = networks.demand
         self.key = shortest
-        self.columns = Columns(np.zeros(0, int), np.zeros(0, int), sp.csr_array((0, len(n.cost))))
+        self.columns = Columns(
+            np.zeros(0, int), np.zeros(0, int), sp.csr_array((0, len(networks.cost)))
+        )
         if guess is not None:
-            self._adopt(*n.routes_of(guess))
+            self._adopt(*networks.routes_of(guess))
         # The parts that are variables, in their blocks' order.
-        self.trips = np.flatnonzero(n.varies[self.pair])
-        self.base = self.key.T @ self.demand  # By arc.
+        self.trips = np.flatnonzero(networks.varies[self.pair])
+        self.base = (
+            self.key.T @ self.demand
+        )  # The arcs' flows if all fixed demand takes its key routes.
 
     def _adopt(self, pair: Ints, amount: Floats, routes: sp.csr_array) -> None:
-        """Each route of a fixed demand is a part. Trips that vary have one part, and their routes are its columns."""
-        n = self.networks
-        fixed = ~self.networks.varies[pair]
+        """Take over a guess's routes.
+
+        Each route of a fixed demand becomes a part. Trips that vary keep one part, and their routes become its columns.
+        """
+        networks = self.networks
         shortest = self.key
-        carried = np.bincount(pair[fixed], amount[fixed], len(n.block))
-        self.pair = np.append(rest := np.flatnonzero(carried == 0), pair[fixed])
-        parts = (amount * n.demand[pair])[fixed] / carried[pair[fixed]]
-        self.demand = np.append(n.demand[rest], parts)
-        self.key = sp.csr_array(sp.vstack([shortest[rest], routes[fixed]], format="csr"))
-        arcs = routes[~fixed] - shortest[pair[~fixed]]
-        pair = pair[~fixed]
-        other = np.diff(arcs.indptr) > 0
-        pair = pair[other]
-        self.columns = Columns(np.searchsorted(rest, pair), n.block[pair], arcs[other])
+        fixed = ~networks.varies[pair]
+        carried = np.bincount(pair[fixed], amount[fixed], len(networks.block))
+        unsplit = np.flatnonzero(carried == 0)  # These pairs keep one part, on the shortest route.
+        shares = (amount * networks.demand[pair])[fixed] / carried[pair[fixed]]
+        self.pair = np.append(unsplit, pair[fixed])
+        self.demand = np.append(networks.demand[unsplit], shares)
+        self.key = sp.csr_array(sp.vstack([shortest[unsplit], routes[fixed]], format="csr"))
+
+        detours = routes[~fixed] - shortest[pair[~fixed]]
+        differs = np.diff(detours.indptr) > 0
+        varying = pair[~fixed][differs]
+        self.columns = Columns(
+            np.searchsorted(unsplit, varying), networks.block[varying], detours[differs]
+        )
 
     def paid(self, cost: Floats) -> Floats:
-        """By part, the cost of its cheapest known route."""
-        least = np.zeros(len(self.pair) + 1)
+        """Return the cost of each part's cheapest known route."""
+        least = np.zeros(len(self.pair) + 1)  # The last entry takes the circuits, whose part is -1.
         listed = self.columns
         np.minimum.at(least, listed.part, listed.arcs @ cost)
         return self.key @ cost + least[:-1]
 
     def add(self, new: Columns) -> None:
-        old = self.columns
-        arcs = sp.csr_array(sp.vstack([old.arcs, new.arcs], format="csr"))
-        self.columns = Columns(np.append(old.part, new.part), np.append(old.block, new.block), arcs)
+        self.columns = self.columns.followed_by(new)
 
     def amounts(self, trips: Floats) -> Floats:
-        """By part."""
+        """Return each part's demand, with these values for the parts that vary."""
         amounts = self.demand.copy()
         amounts[self.trips] = trips
         return amounts
 
     def flows(self, trips: Floats, z: Floats) -> list[Sparse]:
-        """Each network's point. The master may overfill a part by its tolerance, which is taken back here."""
-        n = self.networks
+        """Return each network's point, given the variable trips and the amounts z of the columns."""
+        networks = self.networks
         listed = self.columns
         amounts = self.amounts(np.maximum(trips, 0.0))
         z = np.pad(np.maximum(z, 0.0), (0, len(listed.part) - len(z)))
-        routed = listed.part >= 0
-        moved = np.bincount(listed.part[routed], z[routed], len(amounts))
-        z[routed] *= np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)[listed.part[routed]]
+
+        # The master may overfill a part by its tolerance, which is taken back here.
+        is_route = listed.part >= 0
+        moved = np.bincount(listed.part[is_route], z[is_route], len(amounts))
+        share_kept = np.minimum(amounts / np.maximum(moved, 1e-300), 1.0)
+        z[is_route] *= share_kept[listed.part[is_route]]
+        on_keys = np.maximum(amounts - moved, 0.0)
+
+        # A detour plus its key is a whole route. A circuit has no key.
         used = np.flatnonzero(z)
-        keys = np.maximum(amounts - moved, 0.0)
-        whole = listed.arcs[used] + sp.diags_array(1.0 * routed[used]) @ self.key[listed.part[used]]
-        flows = rows_of(n.block[self.pair], keys, len(n.blocks)) @ self.key
-        flows += rows_of(listed.block[used], z[used], len(n.blocks)) @ whole
+        keys = sp.diags_array(1.0 * is_route[used]) @ self.key[listed.part[used]]
+        whole_routes = listed.arcs[used] + keys
+        flows = rows_of(networks.block[self.pair], on_keys, len(networks.blocks)) @ self.key
+        flows += rows_of(listed.block[used], z[used], len(networks.blocks)) @ whole_routes
         flows.sum_duplicates()
-        left = amounts[self.trips]
+
+        by_block = Sparse.of_columns(flows.T).apart()
+        trips_left = amounts[self.trips]
         point = []
-        for block, start, row in zip(
-            n.blocks, n.first_arc, Sparse.of_columns(flows.T).apart(), strict=True
+        for block, first_arc, row in zip(
+            networks.blocks, networks.first_arc, by_block, strict=True
         ):
-            arcs = len(block.graph.cost)
-            trips, left = np.split(left, [block.size - arcs])
-            point.append(Sparse.single(row.idx - start, row.value).followed_by(arcs, trips))
+            arc_count = len(block.graph.cost)
+            own_trips, trips_left = np.split(trips_left, [block.size - arc_count])
+            own_flows = Sparse.single(row.idx - first_arc, row.value)
+            point.append(own_flows.followed_by(arc_count, own_trips))
         return point

@@ -20,98 +20,133 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import LinearBlock, Problem
 from pyomo_splt.core.scaling import equilibrate, scaled
 from pyomo_splt.core.solution import Status
-from pyomo_splt.solvers.columns.listing import Listing, marks
+from pyomo_splt.solvers.columns.listing import Listing, Networks, marks
 from pyomo_splt.solvers.protocol import Context, Snapshot, Task
 
 
 class MasterSolution(NamedTuple):
+    """A solution of the restricted master, with the prices of the problem's terms."""
+
     x: Floats
     z: Floats
     prices: Floats
-    duals: Floats  # Of x's own rows.
+    duals: Floats  # The multipliers of x's own rows.
     objective: float
-    bound: float  # Over the listed routes.
-    excess: float = 0.0  # Over the coupling rows, in units of a usual part's flow.
+    bound: float  # A lower bound, as long as only the listed routes are used.
+    excess: float = (
+        0.0  # The most by which a coupling row is exceeded, in units of a usual part's flow.
+    )
 
 
 def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
-    """x as one block, with a row for each origin's total. A trip brings its key route's cost and totals."""
-    n = listing.networks
-    terms = problem.terms.size
-    parts = list(n.others)
-    for block in n.blocks:
-        if trips := block.trips:
-            rhs = np.full(int(trips.hub != block.source), trips.total)
-            ones = Sparse.of_columns(sp.csc_array(np.ones((len(rhs), len(trips.node)))))
+    """Gather x into one block, with a row for each origin's total. A trip brings its key route's cost and totals."""
+    networks = listing.networks
+    parts = list(networks.others)
+    for block in networks.blocks:
+        trips = block.trips
+        if trips:
+            total = np.array([trips.total] if trips.hub != block.source else [], float)
+            ones = Sparse.of_columns(sp.csc_array(np.ones((len(total), len(trips.node)))))
             parts.append(
-                LinearBlock("", ones, rhs, trips.lower, trips.upper, trips.cost, trips.totals)
+                LinearBlock("", ones, total, trips.lower, trips.upper, trips.cost, trips.totals)
             )
-    names = "rhs", "lower", "upper", "cost"
-    rhs, lower, upper, cost = (stacked(getattr(part, name) for part in parts) for name in names)
-    none = sp.csr_array((len(cost) - len(listing.trips), len(n.cost)))
-    keys = sp.vstack([none, listing.key[listing.trips]], format="csr")
-    totals = Sparse.join([part.totals for part in parts]).as_columns(terms) + (keys @ n.totals).T
+
     first_rows = offsets([len(part.rhs) for part in parts])
-    matrix = Sparse.join([part.matrix for part in parts], first_rows)
-    cost = cost + keys @ n.cost
-    totals = Sparse.of_columns(totals)
-    return LinearBlock("beside the routes", matrix, rhs, lower, upper, cost, totals)
+    own_cost = stacked(part.cost for part in parts)
+    own_totals = Sparse.join([part.totals for part in parts]).as_columns(problem.terms.size)
+    no_routes = sp.csr_array((len(own_cost) - len(listing.trips), len(networks.cost)))
+    keys = sp.vstack([no_routes, listing.key[listing.trips]], format="csr")
+    return LinearBlock(
+        "beside the routes",
+        Sparse.join([part.matrix for part in parts], first_rows),
+        stacked(part.rhs for part in parts),
+        stacked(part.lower for part in parts),
+        stacked(part.upper for part in parts),
+        own_cost + keys @ networks.cost,
+        Sparse.of_columns(own_totals + (keys @ networks.totals).T),
+    )
 
 
 class LinearMaster:
-    """Curved terms are replaced by their tangents at the key routes. Each coupling row may be exceeded, at a price.
+    """The master as a linear program, in which each coupling row may be exceeded at a price.
+
+    Curved terms are replaced by their tangents at the key routes. The program's rows are the coupling rows, x's own
+    rows, the ties of shared totals, and one for each part that has a column. Its variables are x, the shared totals,
+    the excesses, and z.
 
     HiGHS's tolerances are absolute, and it drops small entries. So flows are in units of a usual part's, and so is
     each row that they are in. The other variables and rows are scaled to suit.
     """
 
     def __init__(self, problem: Problem, listing: Listing, beside: LinearBlock) -> None:
-        n = listing.networks
+        networks = listing.networks
         table = problem.terms.table
         self.listing = listing
         self.beside = beside
+        self.rows = np.flatnonzero(table[:, T.KIND] == T.PENALTY)  # The coupling rows' terms.
+        self.weight = 1.0  # The weight of the true costs.
+        self._price = 0.0  # The price of a unit of excess.
+        self._costs = np.zeros(0)  # The costs of the columns so far, in their units.
+        self._row_of = np.full(
+            len(listing.pair), -1
+        )  # Each part's row in the program, if it has one.
         self._program = Growing()
-        self.rows = np.flatnonzero(table[:, T.KIND] == T.PENALTY)
-        base = listing.base @ n.totals
+
+        # The tangents at the key routes.
+        base = listing.base @ networks.totals
         self.slopes = totals_at(problem.terms, base).g
         self.slopes[self.rows] = 0.0
-        self._arc_cost = n.cost + n.totals @ self.slopes
+        self._arc_cost = networks.cost + networks.totals @ self.slopes
         self._constant = problem.constant + dot(self._arc_cost, listing.base)
-        listed = np.concatenate([n.demand, *(b.listed for b in n.blocks if b.listed is not None)])
-        self.unit = float(listed[listed > 0].mean()) if listed.any() else 1.0
+
+        # The units of the flows, the rows, x and the objective.
+        self.unit = _usual_flow(networks)
         totals = sp.csr_array(beside.totals.as_columns(len(table)))
-        on_arcs = abs(n.totals).max(axis=0).toarray()[self.rows]
-        of_beside = beside.matrix.as_columns(len(beside.rhs))
-        matrix = sp.vstack([totals[self.rows], of_beside], format="csr")
+        own_rows = beside.matrix.as_columns(len(beside.rhs))
+        matrix = sp.vstack([totals[self.rows], own_rows], format="csr")
+        on_arcs = abs(networks.totals).max(axis=0).toarray()[self.rows]
         scale, self._x_unit = _scales(matrix, on_arcs * self.unit, len(listing.trips), self.unit)
         self.row_scale, self._beside_scale = np.split(scale, [len(self.rows)])
-        self._on_rows = n.totals[:, self.rows] @ sp.diags_array(self.row_scale * self.unit)
-        ties = self._share_totals()
+        self._on_rows = networks.totals[:, self.rows] @ sp.diags_array(self.row_scale * self.unit)
         self._cost = (beside.cost + self.slopes @ totals) * self._x_unit
         size = dot(np.abs(self._arc_cost), listing.base) or float(np.abs(self._cost).sum()) or 1.0
-        self.gain = len(listing.pair) / size  # The objective's scale.
-        self._row_of = np.full(len(listing.pair), -1)  # By part.
-        self._first_row = len(self.rows) + len(beside.rhs)
-        self._count = self._first_row + ties.shape[0]
-        none = np.zeros(ties.shape[0])
+        self.gain = len(listing.pair) / size  # The factor by which HiGHS sees the objective.
+
+        # The lower and the upper end of each coupling row, less what the key routes take.
         ends = (table[self.rows][:, [T.LOW, T.HIGH]].T - base[self.rows]) * self.row_scale
-        self._signs = np.where(np.isfinite(ends), [[-np.inf], [np.inf]], 0.0)
+        self._signs = np.where(
+            np.isfinite(ends), [[-np.inf], [np.inf]], 0.0
+        )  # Bounds on the rows' prices.
+        self._add_rows_and_x(ends, sp.csr_array(scaled(matrix, scale, self._x_unit).T))
+        self._add_excesses(ends)
+
+    def _add_rows_and_x(self, ends: Floats, entries: sp.csr_array) -> None:
+        """Give the program its first rows, then x with these entries, and then the shared totals."""
+        beside = self.beside
+        ties = self._share_totals()
+        zeros = np.zeros(ties.shape[0])
+        self._first_row = len(self.rows) + len(beside.rhs)  # The first row after x's own.
+        self._row_count = self._first_row + len(zeros)
+        self._first_excess = len(self._cost) + len(zeros)
+
+        low, high = ends
         rhs = beside.rhs * self._beside_scale
-        self._program.add_rows(*(np.concatenate([end, rhs, none]) for end in ends))
-        bounds = beside.lower / self._x_unit, beside.upper / self._x_unit
-        entries = sp.csr_array(scaled(matrix, scale, self._x_unit).T)
-        self._program.add_columns(self.gain * self._cost, *bounds, entries)
-        self._program.add_columns(none, none - np.inf, none + np.inf, ties)
-        self._first_excess = len(self._cost) + len(none)
-        eye = sp.eye_array(len(self.rows), format="csr")
-        (has_low, has_high) = np.isfinite(ends)
-        over = sp.vstack([eye[has_low], -eye[has_high]], format="csr")
-        self._excess = self._first_excess + np.arange(over.shape[0])
-        none = np.zeros(over.shape[0])
-        self._program.add_columns(none, none, none, over)
-        self._costs = np.zeros(0)  # Of the columns, in their units.
-        self.weight = 1.0
-        self._price = 0.0
+        self._program.add_rows(
+            np.concatenate([low, rhs, zeros]), np.concatenate([high, rhs, zeros])
+        )
+        lower = beside.lower / self._x_unit
+        upper = beside.upper / self._x_unit
+        self._program.add_columns(self.gain * self._cost, lower, upper, entries)
+        self._program.add_columns(zeros, zeros - np.inf, zeros + np.inf, ties)
+
+    def _add_excesses(self, ends: Floats) -> None:
+        """Add a variable for the excess over each finite end of a coupling row. At first all are fixed at zero."""
+        has_low, has_high = np.isfinite(ends)
+        identity = sp.eye_array(len(self.rows), format="csr")
+        entries = sp.vstack([identity[has_low], -identity[has_high]], format="csr")
+        self._excess = self._first_excess + np.arange(entries.shape[0])
+        zeros = np.zeros(entries.shape[0])
+        self._program.add_columns(zeros, zeros, zeros, entries)
 
     def _share_totals(self) -> sp.csr_array:
         """Rows with the same sum of flows, as the pieces of a link's cost have, get it through one variable.
@@ -120,6 +155,7 @@ class LinearMaster:
         """
         by_row = sp.csr_array(self._on_rows.T)
         others = len(self.beside.rhs)
+        # Equal rows have equal random sums. Rows that only seem equal by that test are then told apart.
         name = np.round(by_row @ np.random.default_rng(0).random(by_row.shape[1]), 13)
         _, first, group, count = np.unique_all(name)
         is_alike = abs(by_row - by_row[first[group]]).sum(axis=1) < 1e-15
@@ -132,7 +168,7 @@ class LinearMaster:
         return sp.csr_array(sp.hstack([members, -sp.eye_array(len(leaders))]))
 
     def price_excess(self, price: float, weight: float) -> None:
-        """A `price` of zero forbids any. The true costs have this `weight`."""
+        """Set the price of the rows' excess, and the weight of the true costs. A price of zero forbids excess."""
         self._price = price
         self.weight = weight
         self._program.set_upper(self._excess, np.inf if price else 0.0)
@@ -143,27 +179,34 @@ class LinearMaster:
         self._program.set_costs(costs)
 
     def _take_columns(self) -> None:
+        """Add the listing's new columns to the program, with a row for each part that had no column before."""
         listing = self.listing
-        first = len(self._costs)
-        part = listing.columns.part[first:]
-        arcs = listing.columns.arcs[first:]
-        new = np.unique(part[(part >= 0) & (self._row_of[part] < 0)])
-        self._row_of[new], self._count = self._count + np.arange(len(new)), self._count + len(new)
-        trips = -_trips_of(listing, new, len(self._cost))
-        self._program.add_rows(np.full(len(new), -np.inf), listing.demand[new] / self.unit, trips)
-        of_parts = np.flatnonzero(part >= 0)
-        first = self._on_rows.shape[1]
-        shares = marks(
-            of_parts, self._row_of[part[of_parts]] - first, (len(part), self._count - first)
+        known = len(self._costs)
+        part = listing.columns.part[known:]
+        arcs = listing.columns.arcs[known:]
+
+        # A part's columns together carry no more than its demand.
+        new_parts = np.unique(part[(part >= 0) & (self._row_of[part] < 0)])
+        self._row_of[new_parts] = self._row_count + np.arange(len(new_parts))
+        self._row_count += len(new_parts)
+        trips = -_trips_of(listing, new_parts, len(self._cost))
+        self._program.add_rows(
+            np.full(len(new_parts), -np.inf), listing.demand[new_parts] / self.unit, trips
         )
+
+        detours = np.flatnonzero(part >= 0)
+        first_part_row = self._on_rows.shape[1]
+        shape = (len(part), self._row_count - first_part_row)
+        shares = marks(detours, self._row_of[part[detours]] - first_part_row, shape)
         entries = sp.csr_array(sp.hstack([arcs @ self._on_rows, shares], format="csr"))
         entries.eliminate_zeros()
         cost = self.unit * (arcs @ self._arc_cost)
         self._costs = np.append(self._costs, cost)
-        none = np.zeros(len(part))
-        self._program.add_columns(self.gain * self.weight * cost, none, none + np.inf, entries)
+        zeros = np.zeros(len(part))
+        self._program.add_columns(self.gain * self.weight * cost, zeros, zeros + np.inf, entries)
 
     def solve(self, budget: Budget) -> MasterSolution | Outcome:
+        """Solve over all listed routes. Return the solution in the problem's units, or why there is none."""
         if len(self._costs) < len(self.listing.columns.part):
             self._take_columns()
         answer = self._program.solve(budget.deadline)
@@ -183,8 +226,15 @@ class LinearMaster:
         return MasterSolution(x, self.unit * z, prices, duals, value, value, largest(excess))
 
 
+def _usual_flow(networks: Networks) -> float:
+    """Return the mean of the positive demands and listed trips, or one if there are none."""
+    listed = [block.listed for block in networks.blocks if block.listed is not None]
+    amounts = np.concatenate([networks.demand, *listed])
+    return float(amounts[amounts > 0].mean()) if amounts.any() else 1.0
+
+
 def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tuple[Floats, Floats]:
-    """A factor for each row of x's matrix, and a unit for each variable.
+    """Return a factor for each row of x's matrix, and a unit for each variable.
 
     The first rows have these sizes through their `flows`, if any. The last variables are `trips`, in this `unit`.
     """
@@ -194,6 +244,7 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
     of_trips = abs(matrix[:, first:])
     if trips and matrix.shape[0]:
         flows = np.where(flows > 0, flows, unit * of_trips.max(axis=1).toarray())
+    # The flows take part as one more column, whose unit is then made one.
     row, column = equilibrate(sp.hstack([others, sp.csr_array(flows[:, None])]))
     row = row * column[-1]
     column = column[:-1] / column[-1]
@@ -202,14 +253,18 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
 
 
 def _trips_of(listing: Listing, parts: Ints, width: int) -> sp.csr_array:
-    """A row for each part, with a 1 for its variable in x if it has one."""
+    """Build a row for each part, with a one for its variable in x if its trips vary."""
     varying = np.flatnonzero(listing.networks.varies[listing.pair[parts]])
     column = width - len(listing.trips) + np.searchsorted(listing.trips, parts[varying])
     return marks(varying, column, (len(parts), width))
 
 
 class CurvedMaster:
-    """A part of fixed demand with one column needs only a bound. Any other gets a row, and a variable for its key."""
+    """The master with the true curved terms, which Newton's method solves as one block.
+
+    A part of fixed demand with one column needs only a bound. Any other part with a column gets a row, and a
+    variable for what its key carries.
+    """
 
     def __init__(
         self, problem: Problem, listing: Listing, beside: LinearBlock, options: Options
@@ -221,63 +276,81 @@ class CurvedMaster:
         self._options = replace(finer, iteration_limit=None, time_limit=None)
 
     def solve(self, last: MasterSolution, context: Context) -> MasterSolution:
-        listing = self.listing
-        beside = self.beside
-        n = listing.networks
-        listed = listing.columns
-        count = np.bincount(listed.part[listed.part >= 0], minlength=len(listing.pair))
-        parts = np.flatnonzero((count > 1) | ((count > 0) & n.varies[listing.pair]))
-        shared = np.flatnonzero(np.isin(listed.part, parts))
-        width = len(beside.cost)
-        columns = len(listed.part)
-        shares = marks(np.searchsorted(parts, listed.part[shared]), shared, (len(parts), columns))
-        trips = _trips_of(listing, parts, width)
-        matrix = sp.block_array(
-            [
-                [
-                    beside.matrix.as_columns(len(beside.rhs)),
-                    None,
-                    None,
-                    sp.csr_array((len(beside.rhs), 1)),
-                ],
-                [-trips, shares, sp.eye_array(len(parts)), None],
-            ]
+        """Solve over all listed routes, starting from the last solution."""
+        block, start = self._pose(last)
+        task = Task(
+            replace(self.problem, blocks=[block]), self._options, Snapshot(Sparse.from_dense(start))
         )
-        effects = listed.arcs @ n.totals
-        effects.eliminate_zeros()
-        totals = [beside.totals, Sparse.of_columns(effects.T), Sparse.empty(len(parts))]
-        totals.append(Sparse.from_dense(listing.base @ n.totals))
-        upper = np.where(listed.part >= 0, listing.demand[listed.part], np.inf)
-        upper[shared] = np.inf
-        block = LinearBlock(
-            "the routes",
-            Sparse.of_columns(matrix),
-            np.append(beside.rhs, listing.demand[parts]),
-            np.concatenate([beside.lower, np.zeros(columns + len(parts)), [1.0]]),
-            np.concatenate([beside.upper, upper, np.full(len(parts), np.inf), [1.0]]),
-            np.concatenate(
-                [
-                    beside.cost,
-                    listed.arcs @ n.cost,
-                    np.zeros(len(parts)),
-                    [dot(listing.base, n.cost)],
-                ]
-            ),
-            Sparse.join(totals),
-        )
-        z = np.pad(last.z, (0, columns - len(last.z)))
-        keys = listing.demand[parts] + trips @ last.x - shares @ z
-        start = Snapshot(Sparse.from_dense(np.concatenate([last.x, z, keys, [1.0]])))
-        task = Task(replace(self.problem, blocks=[block]), self._options, start)
         found = context.solve_aside("newton", task)
         if found.status == Status.UNBOUNDED or found.point is None:
             status = Status.STALLED if found.status == Status.INFEASIBLE else found.status
             raise Stop(status, found.message)
+
         assert found.prices is not None and found.duals and found.objective is not None
-        x, z, _ = np.split(found.point[0].dense(0, block.size), [width, width + columns])
+        first_z = len(self.beside.cost)
+        first_key = first_z + len(self.listing.columns.part)
+        x, z, _ = np.split(found.point[0].dense(0, block.size), [first_z, first_key])
         joint = self.problem.joint
         bound = -np.inf if found.bound is None else found.bound
         if found.status == Status.CONVERGED and joint and not joint.convex:
-            bound = found.objective  # It is no proof, and the solver passes it on as none.
-        duals = found.duals[0][: len(beside.rhs)]
+            bound = found.objective  # This proves nothing, so the column solver reports no bound.
+        duals = found.duals[0][: len(self.beside.rhs)]
         return MasterSolution(x, z, found.prices, duals, found.objective, bound)
+
+    def _pose(self, last: MasterSolution) -> tuple[LinearBlock, Floats]:
+        """Write the master as one block, and the last solution as a point of that block.
+
+        The variables are x, z, the keys' amounts, and one that is fixed at 1 and brings the key routes' flows.
+        """
+        listing = self.listing
+        beside = self.beside
+        networks = listing.networks
+        listed = listing.columns
+        column_count = len(listed.part)
+
+        # The parts that need a row, and the columns that stand in those rows.
+        columns_of_part = np.bincount(listed.part[listed.part >= 0], minlength=len(listing.pair))
+        varies = networks.varies[listing.pair]
+        parts = np.flatnonzero((columns_of_part > 1) | ((columns_of_part > 0) & varies))
+        in_rows = np.flatnonzero(np.isin(listed.part, parts))
+        shares = marks(
+            np.searchsorted(parts, listed.part[in_rows]), in_rows, (len(parts), column_count)
+        )
+        trips = _trips_of(listing, parts, len(beside.cost))
+        own_rows = beside.matrix.as_columns(len(beside.rhs))
+        empty_column = sp.csr_array((len(beside.rhs), 1))
+        matrix = sp.block_array(
+            [[own_rows, None, None, empty_column], [-trips, shares, sp.eye_array(len(parts)), None]]
+        )
+
+        effects = listed.arcs @ networks.totals
+        effects.eliminate_zeros()
+        base_totals = Sparse.from_dense(listing.base @ networks.totals)
+        totals = [
+            beside.totals,
+            Sparse.of_columns(effects.T),
+            Sparse.empty(len(parts)),
+            base_totals,
+        ]
+        base_cost = dot(listing.base, networks.cost)
+        costs = [
+            beside.cost,
+            listed.arcs @ networks.cost,
+            np.zeros(len(parts)),
+            np.array([base_cost]),
+        ]
+        z_upper = np.where(listed.part >= 0, listing.demand[listed.part], np.inf)
+        z_upper[in_rows] = np.inf
+        block = LinearBlock(
+            "the routes",
+            Sparse.of_columns(matrix),
+            np.append(beside.rhs, listing.demand[parts]),
+            np.concatenate([beside.lower, np.zeros(column_count + len(parts)), [1.0]]),
+            np.concatenate([beside.upper, z_upper, np.full(len(parts), np.inf), [1.0]]),
+            np.concatenate(costs),
+            Sparse.join(totals),
+        )
+
+        z = np.pad(last.z, (0, column_count - len(last.z)))
+        keys = listing.demand[parts] + trips @ last.x - shares @ z
+        return block, np.concatenate([last.x, z, keys, [1.0]])

@@ -18,36 +18,56 @@ from pyomo_splt.solvers.columns.listing import Networks
 from pyomo_splt.solvers.master.state import with_joint_model
 from pyomo_splt.solvers.protocol import Context, Snapshot, Task
 
-_ROUNDED = 0.05
+_ROUNDED = 0.05  # A hinge is rounded over this share of its row's limit.
 _POWER = 17.0  # A row's price doubles as it fills by another 4%.
 
 
 def smoothed(
     problem: Problem, networks: Networks, context: Context, seconds: float | None
 ) -> Sparse | None:
-    def solve(smooth: Problem, options: Options, guess: Sparse | None) -> Solution:
-        return context.solve_aside("decomposition", Task(smooth, options, Snapshot(guess)))
-
+    """Return a rough solution of a smooth problem like this one, or None if no point was found."""
     options = Options(
         algorithm="bgs", rel_gap=1e-6, feasibility_tol=1e-4, iteration_limit=15, time_limit=seconds
     )
-    if (T.curved(problem.terms) & (networks.totals.count_nonzero(axis=0) > 0)).any():
-        smooth = replace(problem, joint=None)  # The sweep's own penalties stand for the rows.
-        found = solve(smooth, options, None)
-        if problem.joint is not None and found.point and found.totals is not None:
-            smooth.terms = with_joint_model(problem.terms, problem.joint, found.totals)
-            found = solve(smooth, options, Sparse.join(found.point))
-        return Sparse.join(found.point) if found.point else None
+    has_flows = networks.totals.count_nonzero(axis=0) > 0
+    if (T.curved(problem.terms) & has_flows).any():
+        return _with_own_curvature(problem, context, options)
+    return _with_soft_rows(problem, networks, context, replace(options, rel_gap=1e-3))
+
+
+def _sweep(
+    problem: Problem, context: Context, options: Options, guess: Sparse | None = None
+) -> Solution:
+    return context.solve_aside("decomposition", Task(problem, options, Snapshot(guess)))
+
+
+def _with_own_curvature(problem: Problem, context: Context, options: Options) -> Sparse | None:
+    """Sweep a problem whose flows already have curved costs. The sweep's own penalties stand for the rows."""
+    smooth = replace(problem, joint=None)
+    found = _sweep(smooth, context, options)
+    if problem.joint is not None and found.point and found.totals is not None:
+        smooth.terms = with_joint_model(problem.terms, problem.joint, found.totals)
+        found = _sweep(smooth, context, options, Sparse.join(found.point))
+    return Sparse.join(found.point) if found.point else None
+
+
+def _with_soft_rows(
+    problem: Problem, networks: Networks, context: Context, options: Options
+) -> Sparse | None:
+    """Sweep the networks alone, with steep costs for the rows. The other blocks stay at zero."""
     soft = Problem(_soft_rows(problem, networks), list(map(_with_listed_trips, networks.blocks)))
-    found = solve(soft, replace(options, rel_gap=1e-3), None)
+    found = _sweep(soft, context, options)
+    if not found.point:
+        return None
     point = [Sparse.empty(1)] * len(problem.blocks)
-    for q, block, flows in zip(networks.places, networks.blocks, found.point or (), strict=False):
+    for q, block, flows in zip(networks.places, networks.blocks, found.point, strict=False):
         trips = np.zeros(0) if block.listed is None else block.listed
         point[q] = flows.followed_by(len(block.graph.cost), trips)
-    return Sparse.join(point) if found.point else None
+    return Sparse.join(point)
 
 
 def _with_listed_trips(block: NetworkBlock) -> NetworkBlock:
+    """Fix a block's variable trips at their listed values, or drop them if none are listed."""
     if block.trips is None or block.listed is None:
         return replace(block, trips=None)
     sinks = np.append(block.sinks, block.trips.node)
@@ -66,31 +86,42 @@ def _soft_rows(problem: Problem, networks: Networks) -> T.Terms:
     only_adds = (totals.min(axis=0).toarray() >= 0) & (totals.count_nonzero(axis=0) > 0)
     rows = (table[:, T.KIND] == T.PENALTY) & only_adds
     limit = np.where(rows & np.isfinite(table[:, T.HIGH]), table[:, T.HIGH], np.nan)
+
+    # What the other variables can do for each row: make room in it, and at what least price.
     beside = Sparse.join([block.totals for block in networks.others])
     relief: Floats = np.bincount(beside.idx, np.maximum(-beside.value, 0.0), len(table))
-    roomless = (abs(totals) @ (limit > 0) == 0) @ abs(totals) > 0
     costs = stacked(block.cost for block in networks.others)[beside.owners()]
-    price = np.full(len(table), np.inf)
     relieves = (beside.value < 0) & (costs > 0)
+    price = np.full(len(table), np.inf)
     np.minimum.at(price, beside.idx[relieves], (costs / -beside.value)[relieves])
+
+    arc_has_no_room = abs(totals) @ (limit > 0) == 0
+    roomless = arc_has_no_room @ abs(totals) > 0  # The rows that such an arc is in.
     hinged = (limit >= 0) & ~roomless & np.isfinite(price)
     limit = np.where((limit == 0) & roomless, relief, limit)
     steep = (limit > 0) & ~hinged
-    terms = table.copy()
-    terms[table[:, T.KIND] == T.PENALTY] = T.power_terms([0.0]).table
+
+    soft = table.copy()
+    soft[table[:, T.KIND] == T.PENALTY] = T.power_terms([0.0]).table
     if steep.any():
-        flow = limit[steep] / totals.max(axis=0).toarray()[steep]
-        size = float(np.abs(networks.cost).mean() * np.median(flow)) or 1.0
-        shape = size / _POWER, _POWER, 1 / limit[steep]
-        terms[steep] = T.power_terms(np.zeros(len(flow)), *shape, low=0.0).table
-    sides = enumerate(zip(limit[hinged], price[hinged], strict=True))
-    tapes = {i: _root(side, 0.5 * slope) for i, (side, slope) in sides if side}
-    hinges = T.power_terms(price[hinged] * np.where(limit[hinged] > 0, 0.5, 1.0), tapes=tapes)
-    terms[hinged] = joined(problem.terms, hinges).table[len(table) :]
-    return T.Terms(terms, joined(problem.terms, hinges).program)
+        full_flow = limit[steep] / totals.max(axis=0).toarray()[steep]
+        size = float(np.abs(networks.cost).mean() * np.median(full_flow)) or 1.0
+        powers = T.power_terms(
+            np.zeros(len(full_flow)), size / _POWER, _POWER, 1 / limit[steep], low=0.0
+        )
+        soft[steep] = powers.table
+    with_hinges = joined(problem.terms, _hinges(limit[hinged], price[hinged]))
+    soft[hinged] = with_hinges.table[len(table) :]
+    return T.Terms(soft, with_hinges.program)
+
+
+def _hinges(limit: Floats, price: Floats) -> T.Terms:
+    """Build terms whose slope rises from zero to `price` around `limit`. For a limit of zero, the term is linear."""
+    tapes = {i: _root(limit[i], 0.5 * price[i]) for i in range(len(limit)) if limit[i]}
+    return T.power_terms(price * np.where(limit > 0, 0.5, 1.0), tapes=tapes)
 
 
 def _root(side: float, factor: float) -> T.Tape:
-    """factor × √((t − side)² + (a share of the side)²)."""
+    """Return the tape of factor × √((t − side)² + (a share of the side)²)."""
     inner = T.hypotenuse((T.AFFINE, 1, -side, 0, 0), (_ROUNDED * side) ** 2)
     return [*inner, (T.TIMES, factor, 0, 0, 0)]

@@ -1,9 +1,8 @@
 """The master's orders to the batches, and their replies."""
 
-from typing import Any
 import time
 from collections.abc import Iterable, Mapping, Sequence
-
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Dispatch:
     """Sends work to the batches, with any updates that are waiting for them, and collects the replies."""
 
     def __init__(self, pool: Pool, places: list[Ints], terms: Terms) -> None:
-        """`places` has, for each batch, where its blocks stand in the problem."""
+        """`places` gives, for each batch, where its blocks stand in the problem."""
         self.pool = pool
         self.places = places
         self.terms = terms

@@ -39,41 +39,41 @@ class Poles:
             self.state.terms.table[self.term, self.column] = self.place - self.outward * margin
 
     def outside(self) -> Ints:
-        """The poles whose total is beyond the edge of its interval."""
+        """Return the poles whose total is beyond the edge of its interval."""
         return np.flatnonzero(self.outward * (self.state.t[self.term] - self.place) > -self.margin)
 
     def true_values(self) -> tuple[Ints, Floats]:
-        """The terms that are outside their intervals, and their values as written."""
-        overrun_poles = self.outside()
-        if not len(overrun_poles):
-            return overrun_poles, np.zeros(0)
-        term = self.term[overrun_poles]
+        """Return the terms that are outside their intervals, and their values as the model wrote them."""
+        passed = self.outside()
+        if not len(passed):
+            return passed, np.zeros(0)
+        term = self.term[passed]
         t = self.state.t
         values = evaluate(self.state.problem.terms, t, False)[0, term]
-        beyond = self.outward[overrun_poles] * (t[term] - self.place[overrun_poles]) > 0
+        beyond = self.outward[passed] * (t[term] - self.place[passed]) > 0
         return term, np.where(beyond | np.isnan(values), np.inf, values)
 
     def trusted(self) -> bool:
-        """Whether the continued terms can be taken to lie below the true ones."""
-        overrun_poles = self.outside()
-        return bool((self.margin[overrun_poles] <= 1e-6 * self.width[overrun_poles]).all())
+        """Say whether the continued terms can be taken to lie below the true ones."""
+        passed = self.outside()
+        return bool((self.margin[passed] <= 1e-6 * self.width[passed]).all())
 
     def update(self, prices: Floats, gap: float) -> bool:
-        """Narrow the margins that t overruns, once the inner gap is small beside them."""
-        overrun_poles = self.outside()
-        overrun_poles = overrun_poles[self.margin[overrun_poles] > self._least[overrun_poles]]
-        term = self.term[overrun_poles]
+        """Narrow the margins that t overruns, once the inner gap is small beside them. Return whether any moved."""
         self._age += 1
-        overrun = np.abs(
-            self.state.t[term] - self.state.terms.table[term, self.column[overrun_poles]]
-        )
-        if not len(overrun_poles) or (gap > dot(np.abs(prices[term]), overrun) and self._age < 3):
+        passed = self.outside()
+        passed = passed[self.margin[passed] > self._least[passed]]
+        if not len(passed):
             return False
+        term = self.term[passed]
+        edge = self.state.terms.table[term, self.column[passed]]
+        overrun = np.abs(self.state.t[term] - edge)
+        if gap > dot(np.abs(prices[term]), overrun) and self._age < 3:
+            return False
+
+        self._age = 0
         margin = self.margin.copy()
-        self._age = 0  # Updates since a margin last moved.
-        factor = np.clip(10 * margin[overrun_poles] / self.width[overrun_poles], 1e-3, 0.1)
-        margin[overrun_poles] = np.maximum(
-            factor * margin[overrun_poles], self._least[overrun_poles]
-        )
+        factor = np.clip(10 * margin[passed] / self.width[passed], 1e-3, 0.1)
+        margin[passed] = np.maximum(factor * margin[passed], self._least[passed])
         self.set(margin)
         return True

@@ -219,10 +219,8 @@ class BlockSolver(ABC):
                 state.reach = max(state.reach, 10 * size)
         state.fit_joint()
         mark = mark and (recount or not self.plan.measures_apart) and not self._only_falls
-        if mark:
-            iterate = state.keep(spared=best.iterate if best else None)
-        else:
-            iterate = state.here
+        spared = best.iterate if best else None
+        iterate = state.keep(spared) if mark else state.here
         now = assess(state, iterate, self.coupling, self.poles, self._plain)
         if mark and self.rule.feasible(now) and (best is None or now.objective <= best.objective):
             self.best = now

@@ -135,7 +135,7 @@ def with_joint_model(terms: T.Terms, joint: Joint, t: Floats) -> T.Terms:
     terms = terms.copy()
     t = t[: joint.size]
     gradient = joint.tangent(t)[1]
-    (directions, weights) = joint.hessian(t)
+    directions, weights = joint.hessian(t)
     curvature = np.maximum(weights @ directions.power(2), 0.0)
     terms.table[: joint.size] = T.power_terms(gradient, 0.5 * curvature, shift=-t).table
     return terms

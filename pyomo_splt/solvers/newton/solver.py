@@ -24,6 +24,8 @@ _MILESTONES = (1e20, 1e40, 1e60)  # Of x's growth. A bounded objective gains les
 
 
 class NewtonSolver(WholeSolver):
+    """Takes Newton steps on the whole problem until a feasible point is within the gap."""
+
     description = "newton: sparse Newton steps on the whole problem, by PIQP"
     algorithm = "newton"
     subsolver = "piqp"
@@ -36,21 +38,28 @@ class NewtonSolver(WholeSolver):
         self._begun = False
         self._now: Examined | None = None  # The present point, once it is measured.
         self._met: Examined | None = None  # A point that is within the gap.
-        self._first_objective = self._first_parts = 0.0
-        self._idle = 0
-        self._least = (math.inf,) * 3
-        self._scale = 0.0
-        self._refuted = False
+        # The objective and the size of its parts at the start, against which rounding is judged.
+        self._first_objective = 0.0
+        self._first_parts = 0.0
+        self._idle = 0  # Iterations since the last gain.
+        self._least = (
+            math.inf,
+            math.inf,
+            math.inf,
+        )  # The objective, distance and violation to beat.
+        self._scale = 0.0  # The size of the first point.
+        self._refuted = False  # Whether a proof of infeasibility has been sought.
         self._passed: list[float] = []  # The objective at each milestone.
 
     def start(self, given: Snapshot) -> None:
+        """Find a feasible first point, near the given one if there is one, or prove that there is none."""
         newton = self.newton
         whole = self.whole
         guess = given.point
         self.budget.check()
         self._first_objective = whole.objective(whole.lift(np.zeros(whole.n)))[0]
         self._first_parts = whole.objective(newton.v)[1]
-        newton.begin(guess and whole.stack(guess))
+        newton.begin(whole.stack(guess) if guess else None)
         if whole.is_quadratic and not newton.feasible:
             newton.step()
         if not newton.feasible:
@@ -62,7 +71,9 @@ class NewtonSolver(WholeSolver):
         self._begun = True
 
     def evidence(self) -> Measurement:
-        self._now = found = self._measure()
+        """Examine the present point. Once it is within the gap, allow one more step before the verdict."""
+        found = self._measure()
+        self._now = found
         now = found.evidence
         distance = found.distance
         stop = None
@@ -81,24 +92,29 @@ class NewtonSolver(WholeSolver):
         return self.measurement(now, distance, stop)
 
     def step(self) -> Stop | None:
+        """Take one Newton step. If its quadratic program has no solution, look for a ray."""
         assert self._now is not None
         self._watch(self._now.evidence, self._now.distance)
-        if not self.newton.step() and self.newton.feasible:
+        has_stepped = self.newton.step()
+        if not has_stepped and self.newton.feasible:
             rays.check_for_ray(self.whole, self.budget)
-        self._now, self.iterations = None, self.iterations + 1
+        self._now = None
+        self.iterations += 1
         return None
 
     def snapshot(self) -> Snapshot:
+        """Return the best feasible point, or else the present one."""
         return Snapshot(self.whole.unstack(self.best.v if self.best else self.newton.v))
 
     def _measure(self) -> Examined:
+        """Examine the present point, find its distance from the optimum, and keep it if it is the best."""
         newton = self.newton
         best = self.best
         found = self.examine(newton.v, newton.y)
         now = found.evidence
         above = now.objective - self.bound
         if -above > max(self.options.tolerance(now.objective), 4 * now.rounding):
-            return found._replace(distance=-above)  # So the point only seems feasible.
+            return found._replace(distance=-above)  # A point below the bound only seems feasible.
         distance = min(now.gap, max(above, 0.0))
         if self.whole.joint is not None:  # Its tangent may bound nothing, however near the optimum.
             distance = min(distance, newton.decrement / math.sqrt(_SPARE))
@@ -109,6 +125,7 @@ class NewtonSolver(WholeSolver):
         return found
 
     def _verdict(self, found: Examined) -> Stop:
+        """Make this point the answer, and return a stop that says on what evidence it counts as optimal."""
         self.best = found
         now = found.evidence
         tolerance = self.options.tolerance(now.objective)
@@ -125,32 +142,50 @@ class NewtonSolver(WholeSolver):
     def _watch(self, now: Evidence, distance: float) -> None:
         """Stop on a stall, or once x has run away with the objective still falling."""
         self.budget.check()
+        self._watch_progress(now, distance)
+        self._watch_growth(now, distance)
+
+    def _watch_progress(self, now: Evidence, distance: float) -> None:
+        """Count the iterations that neither lower the objective nor halve the distance or violation. Stop after
+        many.
+        """
         noise = min(4 * now.rounding, 1e-6 * abs(now.objective))
         noise += 0.01 * self.options.tolerance(now.objective)
-        figures = now.objective, distance, now.violation
-        margins = (noise, distance, now.violation + self.options.feasibility_tol)
-        gained = (np.add(figures, margins) < self._least).any()
-        self._idle = 0 if gained else self._idle + 1
-        if gained:
-            self._least = now.objective, min(distance, self._least[1]), now.violation
+        least_objective, least_distance, least_violation = self._least
+        has_gained = (
+            now.objective + noise < least_objective
+            or 2 * distance < least_distance
+            or now.violation + (now.violation + self.options.feasibility_tol) < least_violation
+        )
+        if has_gained:
+            self._idle = 0
+            self._least = (now.objective, min(distance, least_distance), now.violation)
+        else:
+            self._idle += 1
         if self._idle == 2 and self.best:
             rays.check_for_ray(self.whole, self.budget)
         if self._idle > _PATIENCE:
             raise Stop(Status.STALLED, f"no further progress was possible; {RESCALE}")
+
+    def _watch_growth(self, now: Evidence, distance: float) -> None:
+        """Note the objective as x passes each milestone, and stop at the last: unbounded if the falls do not shrink."""
         if largest(self.newton.v) > self._scale * _MILESTONES[len(self._passed)]:
             self._passed.append(now.objective)
         elif self.iterations == 3 and math.isinf(distance) and self.best:
             rays.check_for_ray(self.whole, self.budget)
-        if len(self._passed) == len(_MILESTONES):
-            first, second = -np.diff(self._passed)
-            if second > 0.5 * first > 0 and math.isinf(now.gap) and self.newton.feasible:
-                raise Stop(Status.UNBOUNDED, "the objective keeps falling as x grows without limit")
-            raise Stop(Status.STALLED, "x grows without limit, and the infimum is not attained")
+        if len(self._passed) < len(_MILESTONES):
+            return
+        first_fall, second_fall = -np.diff(self._passed)
+        if second_fall > 0.5 * first_fall > 0 and math.isinf(now.gap) and self.newton.feasible:
+            raise Stop(Status.UNBOUNDED, "the objective keeps falling as x grows without limit")
+        raise Stop(Status.STALLED, "x grows without limit, and the infimum is not attained")
 
     def finish(self, stop: Stop) -> Solution:
+        """Return the solution. A solve that was cut short still converges if its last point is within the gap."""
         if self._begun and stop.status in _CUT_SHORT:
-            with suppress(Stop, OutOfTime):
-                stop = (None if self._now else self.evidence().stop) or stop
+            if self._now is None:
+                with suppress(Stop, OutOfTime):
+                    stop = self.evidence().stop or stop
             if self._met and stop.status in _CUT_SHORT:
                 stop = self._verdict(self._met)
         return super().finish(stop)

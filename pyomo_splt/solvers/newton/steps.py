@@ -5,6 +5,7 @@ centre, and a total goes only part of the way to a pole. Both limits are in the 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,20 +17,28 @@ from pyomo_splt.solvers.whole.active_set import settle
 from pyomo_splt.solvers.whole.quadratic import Guess, Quadratic, Rows, approximate
 from pyomo_splt.solvers.whole.system import Whole
 
-_TRUST = 10.0
-_TO_POLE = 0.99
-_MANY_POLES = 200
-_SMALL_MARGIN = 1e-6
-_WARM_CHANGES = 4  # Factorisations spent on the last step's bounds before PIQP is asked,
-_CHANGES = (10, 20, 40)  # and on those of each round of PIQP.
+_TRUST = 10.0  # The multiple of a total's distance from its term's centre that a step may go.
+_TO_POLE = 0.99  # The share of the way to a pole that a step may go.
+_MANY_POLES = 200  # With more poles, a small margin is tried before a linear program finds one.
+_SMALL_MARGIN = 1e-6  # That margin, in widths of a term.
+_WARM_CHANGES = 4  # Factorisations spent on the last step's bounds before PIQP is asked.
+_CHANGES = (10, 20, 40)  # Factorisations spent on the bounds that each round of PIQP suggests.
 _INFLATED = 1e3  # Multipliers whose terms are so much larger than the objective's are found anew.
 _FLAT_ENOUGH = 0.1  # A line search ends where the slope is this share of its first value.
 _LONGEST = 1e3  # In Newton steps. A longer one would magnify the rounding in the rows.
 _VANISHED = 1e-14  # A variable that has shrunk to this share of its peak is tried at zero.
 
 
+class _Solved(NamedTuple):
+    """A solution z of a quadratic program, with its multipliers y."""
+
+    z: Floats
+    y: Floats
+    is_exact: bool  # Whether it is accurate to rounding, and not only PIQP's guess.
+
+
 class Newton:
-    """The iterate v with multipliers y."""
+    """The iterate v with its multipliers y, and the steps that move them."""
 
     def __init__(self, whole: Whole, rows: Rows, budget: Budget, tolerance: float) -> None:
         self.whole = whole
@@ -44,13 +53,15 @@ class Newton:
 
     @property
     def feasible(self) -> bool:
+        """Whether v keeps the rows, and is clear of every pole at which it is not pinned."""
         inside = (self.whole.clearance(self.v) > 0) | self.whole.pinned[self.whole.pole_term]
         return bool(inside.all()) and self.rows.violation(self.v) <= self.tolerance
 
     def begin(self, x: Floats | None) -> None:
         """Start from x if it is given. A quadratic program needs no feasible start."""
         whole = self.whole
-        self.v = self.v if x is None else whole.lift(x)
+        if x is not None:
+            self.v = whole.lift(x)
         if not whole.is_quadratic:
             self.project()
 
@@ -70,62 +81,93 @@ class Newton:
             self._nearest(self.v, margin)
 
     def _nearest(self, v: Floats, margin: Floats) -> None:
+        """Move to the point nearest v that keeps the rows, and this margin from each pole."""
         qp = start.projection(self.whole, self.rows, v, margin)
         found = self._solve(qp, np.zeros(len(self.y)), warm=False)
-        self.v = qp.at if found is None else found[0]
+        self.v = qp.at if found is None else found.z
 
     def step(self) -> bool:
-        """Returns whether the quadratic program had a solution."""
-        qp = self._model()
+        """Solve the quadratic model and search along its step. Return whether the model had a solution."""
+        whole = self.whole
         v = self.v
-        count = len(self.y)
+        qp = self._model()
+        row_count = len(self.y)  # The model of a joint function has further rows and variables.
         y = np.zeros(len(qp.rows.rhs))
-        y[:count] = self.y if self._warm else 0.0
+        if self._warm:
+            y[:row_count] = self.y
         found = self._solve(qp, y, self._warm)
         self.decrement = np.inf
         if found is None:
             self._warm = False
             return False
-        z, y, self._warm = found
-        d = z - qp.at
-        self.y = y[:count]
-        hindered = ((z <= qp.lower) | (z >= qp.upper))[: len(v)]
-        z = z[: len(v)]
-        if self._warm and not (hindered & (z > self.whole.lower) & (z < self.whole.upper)).any():
-            slope = qp.rows.reduced(qp.gradient, qp.size, y)[0]
+
+        self._warm = found.is_exact
+        self.y = found.y[:row_count]
+        target = found.z[: len(v)]
+        on_model_bound = ((found.z <= qp.lower) | (found.z >= qp.upper))[: len(v)]
+        is_hindered = (on_model_bound & (target > whole.lower) & (target < whole.upper)).any()
+        if found.is_exact and not is_hindered:
+            d = found.z - qp.at
+            slope, _ = qp.rows.reduced(qp.gradient, qp.size, found.y)
             self.decrement = abs(dot(slope + 0.5 * qp.curvature * d, d))
-        if not self.whole.is_quadratic and self.feasible:
-            length = self._line_search(z - v)
-            z = z if length == 1 else v + length * (z - v)
-        self.v = self._without_remnants(np.clip(z, self.whole.lower, self.whole.upper))
+
+        if not whole.is_quadratic and self.feasible:
+            length = self._line_search(target - v)
+            if length != 1:
+                target = v + length * (target - v)
+        self.v = self._without_remnants(np.clip(target, whole.lower, whole.upper))
         return True
 
-    def _solve(self, qp: Quadratic, y: Floats, warm: bool) -> tuple[Floats, Floats, bool] | None:
-        """z, its multipliers, and whether they are exact."""
-        budget = self.budget
-        first = Guess(qp.at, y, qp.sides(qp.at))
-        if warm and (exact := settle(qp, *first[:3], _WARM_CHANGES, budget)):
-            return *exact, True
-        best = None
-        for posed in (qp, replace(qp, as_typed=True)):
-            guess: Guess | None = first
-            for changes in _CHANGES:
-                guess = guess and approximate(posed, guess, budget)
-                if guess and (exact := settle(posed, *guess[:3], changes, budget)):
-                    return *self._with_small_multipliers(posed, *exact), True
-                best = best or guess
-        exact = settle(qp, *first[:3], _CHANGES[-1], budget)
-        return (*exact, True) if exact else best and (best.z, best.y, False)
+    def _solve(self, qp: Quadratic, y: Floats, warm: bool) -> _Solved | None:
+        """Solve the program to rounding if possible, and else return PIQP's first guess, if it has one.
 
-    def _with_small_multipliers(self, qp: Quadratic, z: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """Where rows force variables onto their bounds, PIQP's can be so large that they drown the gap."""
+        The active-set method starts from the present bounds if `warm`, then from PIQP's guesses in our scaling and in
+        the modeller's, and at last from the present bounds with more patience.
+        """
+        first = Guess(qp.at, y, qp.sides(qp.at))
+        if warm:
+            exact = self._settle(qp, first, _WARM_CHANGES)
+            if exact:
+                return exact
+
+        rough = None
+        for posed in (qp, replace(qp, as_typed=True)):
+            guess = first
+            for changes in _CHANGES:
+                better = approximate(posed, guess, self.budget)
+                if better is None:
+                    break
+                guess = better
+                exact = self._settle(posed, guess, changes)
+                if exact:
+                    return self._with_small_multipliers(posed, exact)
+                if rough is None:
+                    rough = _Solved(guess.z, guess.y, is_exact=False)
+        return self._settle(qp, first, _CHANGES[-1]) or rough
+
+    def _settle(self, qp: Quadratic, guess: Guess, changes: int) -> _Solved | None:
+        """Run the active-set method from a guess, with at most so many changes of the bounds that hold."""
+        found = settle(qp, guess.z, guess.y, guess.held, changes, self.budget)
+        if found is None:
+            return None
+        z, y = found
+        return _Solved(z, y, is_exact=True)
+
+    def _with_small_multipliers(self, qp: Quadratic, found: _Solved) -> _Solved:
+        """Find the multipliers anew from zero, if they are so large that their rounding would drown the gap.
+
+        PIQP's can be that large where rows force variables onto their bounds.
+        """
+        z = found.z
         slope = np.abs(qp.gradient) + np.abs(qp.curvature * (z - qp.at))
-        if dot(np.abs(y), qp.rows.residual(z)[1]) <= _INFLATED * dot(slope, np.abs(z)):
-            return z, y
-        afresh = settle(qp, z, np.zeros(len(y)), qp.sides(z), _CHANGES[-1], self.budget)
-        return afresh or (z, y)
+        _, row_size = qp.rows.residual(z)
+        if dot(np.abs(found.y), row_size) <= _INFLATED * dot(slope, np.abs(z)):
+            return found
+        afresh = Guess(z, np.zeros(len(found.y)), qp.sides(z))
+        return self._settle(qp, afresh, _CHANGES[-1]) or found
 
     def _model(self) -> Quadratic:
+        """Build the quadratic model of the objective at v, within the region where it is trusted."""
         whole = self.whole
         v = self.v
         gradient, curvature, size = whole.slopes(v)
@@ -145,14 +187,18 @@ class Newton:
         zeros = np.zeros(len(weights))
         ties = [directions, -sp.eye_array(len(weights))]
         matrix = sp.csr_array(sp.block_array([[whole.matrix, None], ties]))
-        fields = lower, upper, v, gradient, curvature, size
-        extra = zeros - np.inf, zeros + np.inf, directions @ v, zeros, weights, zeros
-        rows = Rows(matrix, np.concatenate([whole.rhs, zeros]))
-        lower, upper, v, gradient, curvature, size = map(np.hstack, zip(fields, extra, strict=True))
-        return Quadratic(rows, lower, upper, v, gradient, curvature, size)
+        return Quadratic(
+            Rows(matrix, np.concatenate([whole.rhs, zeros])),
+            lower=np.append(lower, zeros - np.inf),
+            upper=np.append(upper, zeros + np.inf),
+            at=np.append(v, directions @ v),
+            gradient=np.append(gradient, zeros),
+            curvature=np.append(curvature, weights),
+            size=np.append(size, zeros),
+        )
 
     def _line_search(self, d: Floats) -> float:
-        """The length at which the Lagrangian's slope along d is nearly zero."""
+        """Return a length at which the Lagrangian's slope along d is nearly zero."""
         whole = self.whole
         v = self.v
         pull = self.rows.transposed @ self.y
@@ -176,13 +222,24 @@ class Newton:
             here = slope(length)
             if abs(here) <= -_FLAT_ENOUGH * first or (here < 0 and length == high):
                 return length
-            low, high, bracketed = (length, high, bracketed) if here < 0 else (low, length, True)
-            between = 0.5 * (low + high) if low > 0 else 0.25 * high
-            length = between if bracketed else min(2 * length, high)
+            if here < 0:
+                low = length
+            else:
+                high = length
+                bracketed = True
+            if not bracketed:
+                length = min(2 * length, high)
+            elif low > 0:
+                length = 0.5 * (low + high)
+            else:
+                length = 0.25 * high
         return low
 
     def _without_remnants(self, v: Floats) -> Floats:
-        """At a minimum like that of t⁴, each step takes t only part of the way to zero."""
+        """Set to zero the variables that have all but vanished, unless that harms the rows or the objective.
+
+        At a minimum like that of t⁴, each step takes t only part of the way to zero.
+        """
         whole = self.whole
         self._peak = np.maximum(self._peak, np.abs(v))
         gone = (np.abs(v) < _VANISHED * self._peak) & (whole.lower <= 0) & (whole.upper >= 0)

@@ -14,24 +14,32 @@ from pyomo_splt.solvers.whole.solver import WholeSolver
 
 
 class SimplexSolver(WholeSolver):
+    """Solves a linear problem by one call of HiGHS, and checks the vertex that it returns."""
+
     description = "simplex: HiGHS on the whole linear program"
     algorithm = "simplex"
     subsolver = "highs"
 
     def start(self, given: Snapshot) -> None:
+        """Find a box round the feasible points, which the bound needs. HiGHS takes no starting point."""
         self.box = implied_bounds(self.whole)
 
     def evidence(self) -> Measurement:
+        """Solve the program, and stop if the vertex is feasible and proved to be within the gap."""
         found = self.examine(*self._vertex())
         now = found.evidence
         stop = None
         if now.violation <= self.options.feasibility_tol:
             self.best = found
-            stop = Stop(Status.CONVERGED) if self.is_proved(now) else None
+            if self.is_proved(now):
+                stop = Stop(Status.CONVERGED)
         return self.measurement(now, now.objective - self.bound, stop)
 
     def _vertex(self) -> tuple[Floats, Floats]:
-        """HiGHS's tolerances are absolute, so the entries, the sides and the costs are each brought near one."""
+        """Return HiGHS's optimal vertex and its multipliers, or stop with the reason why there is none.
+
+        HiGHS's tolerances are absolute, so the entries, the sides and the costs are each brought near one.
+        """
         whole = self.whole
         budget = self.budget
         row, unit = equilibrate(whole.matrix)
@@ -40,11 +48,13 @@ class SimplexSolver(WholeSolver):
         size = _usual(sides) or _usual(np.append(whole.lower / unit, whole.upper / unit)) or 1.0
         row = row / size
         unit = unit * size
-        cost = whole.slopes(np.clip(0.0, whole.lower, whole.upper))[0] * unit
+        gradient, _, _ = whole.slopes(np.clip(0.0, whole.lower, whole.upper))
+        cost = gradient * unit
         price = _usual(cost) or 1.0
-        bounds = (whole.lower / unit, whole.upper / unit)
         sides = whole.rhs * row
-        program = lp.Program(matrix, cost / price, *bounds, sides, sides)
+        program = lp.Program(
+            matrix, cost / price, whole.lower / unit, whole.upper / unit, sides, sides
+        )
         answer = lp.solve_whole(program, budget.deadline)
         if answer.outcome != lp.Outcome.kOptimal:
             start.refute(whole, budget)
@@ -55,10 +65,11 @@ class SimplexSolver(WholeSolver):
         return v, answer.multipliers * row * price
 
     def step(self) -> Stop | None:
+        """Give up, since a second call of HiGHS would return the same vertex."""
         return Stop(Status.STALLED, "HiGHS's vertex is not proved to be within the gap")
 
 
 def _usual(values: Floats) -> float:
-    """A power of two near the median size of those that are finite and not zero; or zero if there are none."""
+    """Return a power of two near the median size of the finite, nonzero values, or zero if there are none."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(np.exp2(np.round(np.log2(np.median(sizes))))) if len(sizes) else 0.0

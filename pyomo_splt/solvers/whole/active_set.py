@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.arrays import EPSILON, Flags, Floats, largest
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.solvers.whole.quadratic import Quadratic
 
@@ -30,15 +30,19 @@ _DUST = 1e-7  # A value that ends this far below its correction is taken for zer
 
 
 def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
-    """A solver for a symmetric matrix, which needs no pivoting if it is quasi-definite.
+    """Factor a symmetric matrix, and return a function that solves with it.
 
-    A dense row would cost quadratic time, so such rows go into a Schur complement.
+    A quasi-definite matrix needs no pivoting. A dense row would cost quadratic time, so such rows go into a Schur
+    complement.
     """
     dense = np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]) + 100
-    dense &= dense.sum() * len(dense) <= _BORDER
+    if dense.sum() * len(dense) > _BORDER:
+        dense[:] = False
     inner = matrix[~dense][:, ~dense] if dense.any() else matrix
-    in_place = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    lu = splu(inner, "MMD_AT_PLUS_A", **in_place) if definite else splu(inner)
+    if definite:
+        lu = splu(inner, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    else:
+        lu = splu(inner)
     if not dense.any():
         return lu.solve
     border = matrix[:, dense].toarray()
@@ -57,14 +61,18 @@ def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
 class _System:
     """The factored system of one choice of free variables."""
 
-    def __init__(self, qp: Quadratic, free: Ints, level: int) -> None:
-        (row, unit) = qp.scales
-        (rho, delta) = _REGULARISATIONS[level]
+    def __init__(self, qp: Quadratic, free: Flags, level: int) -> None:
+        row, unit = qp.scales
+        rho, delta = _REGULARISATIONS[level]
+
+        # Scale the objective by its usual `force`, and shrink the unit of any variable that is stiffer than that.
         curvature = qp.curvature * unit**2
         typical = np.abs(curvature if curvature.any() else qp.gradient * unit)
         self.force = float(np.median(typical[typical > 0])) if typical.any() else 1.0
         unit = unit / np.sqrt(np.maximum(np.abs(curvature) / self.force, 1.0))
-        (i, j, value) = qp.rows.part(free, row, unit)
+
+        # Scale each row by its largest entry among the free variables.
+        i, j, value = qp.rows.part(free, row, unit)
         top = np.zeros(len(row))
         np.maximum.at(top, i, np.abs(value))
         top[top == 0] = 1.0
@@ -73,6 +81,8 @@ class _System:
         self.unit = unit[free]
         n = len(self.unit)
         value = value / top[i]
+
+        # Assemble the symmetric matrix: the free variables first, then the rows.
         shift = np.repeat([rho, -delta], [n, len(row)])
         diagonal = shift.copy()
         each = np.arange(len(shift))
@@ -84,13 +94,15 @@ class _System:
         self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all())
 
     def solve(self, reduced: Floats, residual: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """d and dy, and the dust that each may carry."""
+        """Return the steps d and dy, and the size below which an entry of each is only rounding dust."""
         side = np.concatenate([-reduced[self.free] * self.unit / self.force, residual * self.row])
         step = self._solve(side)
         step += self._solve(side - self.matrix @ step)
         primal, dual = np.split(step, [len(self.unit)])
-        d, dust = np.zeros((2, len(reduced)))
-        d[self.free], dust[self.free] = primal * self.unit, _DUST * largest(step) * self.unit
+        d = np.zeros(len(reduced))
+        d[self.free] = primal * self.unit
+        dust = np.zeros(len(reduced))
+        dust[self.free] = _DUST * largest(step) * self.unit
         price = self.row * self.force
         return d, -dual * price, dust, _DUST * largest(step) * price
 
@@ -98,22 +110,22 @@ class _System:
 def settle(
     qp: Quadratic, z: Floats, y: Floats, held: Floats, changes: int, budget: Budget
 ) -> tuple[Floats, Floats] | None:
-    """The solution and its multipliers; or None if so many factorisations do not reach it.
+    """Return the solution and its multipliers, or None if so many changes of the held bounds do not reach it.
 
     `held` is -1 or 1 for a variable on its lower or upper bound.
     """
     movable = qp.lower < qp.upper
     held = np.where(movable, held, -1.0)
-    level = 0
-    slack = 1.0
-    system = None
-    last = np.inf
+    level = 0  # Which regularisation is in use.
+    slack = 1.0  # The rows may miss by this multiple of their rounding.
+    system = None  # The factorisation for the bounds that are now held.
+    last_length = np.inf  # The length of the last refinement with that factorisation.
     refinements = 0
     while changes > 0 and level < len(_REGULARISATIONS):
         budget.check()
         z = np.where(held < 0, qp.lower, np.where(held > 0, qp.upper, z))
-        (reduced, noise) = qp.reduced(z, y)
-        (residual, size) = qp.rows.residual(z)
+        reduced, noise = qp.reduced(z, y)
+        residual, size = qp.rows.residual(z)
         rounding = slack * qp.rows.row_rounding * size
         wrong = movable & (np.where(held == 0, np.abs(reduced), held * reduced) > noise)
         if not wrong.any() and (np.abs(residual) <= rounding).all():
@@ -122,7 +134,7 @@ def settle(
             try:
                 with budget.factoring():
                     system = _System(qp, held == 0, level)
-                    last = np.inf
+                    last_length = np.inf
                     refinements = 0
             except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
                 return None
@@ -132,35 +144,42 @@ def settle(
         )
         if not np.isfinite(d.sum() + dy.sum()):
             return None
+
+        # Follow the step, and hold the variables that block it.
         z, blocked = _advance(qp, z, d, dust)
         if blocked.any():
             held = np.where(blocked, np.sign(d), held)
             system = None
-            changes = changes - 1
+            changes -= 1
             continue
+
+        # Nothing blocks, so release the variables that pull away from their bounds.
         moved = np.where(np.abs(y + dy) < dual_dust, 0.0, y + dy)
         reduced, noise = qp.reduced(z, moved)
-        if (pulling := movable & (held * reduced > noise)).any():
+        pulling = movable & (held * reduced > noise)
+        if pulling.any():
             held = np.where(pulling, 0.0, held)
             system = None
-            changes = changes - 1
+            changes -= 1
             continue
+
+        # The held bounds are right, so the step was a refinement. Each should halve the one before.
         length = max(largest(dust / qp.scales[1]), largest(dual_dust / system.row / system.force))
-        stalled = not length <= 0.5 * last or refinements >= _REFINEMENTS
+        stalled = not length <= 0.5 * last_length or refinements >= _REFINEMENTS
         y = moved
-        last = length
-        refinements = refinements + 1
+        last_length = length
+        refinements += 1
         if stalled and slack == 1.0:  # Dependent rows may disagree by more than any one's rounding.
             slack = _DEPENDENT
-            last = np.inf
+            last_length = np.inf
         elif stalled:
             system = None
-            level = level + 1
+            level += 1
     return None
 
 
-def _advance(qp: Quadratic, z: Floats, d: Floats, dust: Floats) -> tuple[Floats, Ints]:
-    """The step as far as the bounds allow, and flags for the variables that block it."""
+def _advance(qp: Quadratic, z: Floats, d: Floats, dust: Floats) -> tuple[Floats, Flags]:
+    """Take the step as far as the bounds allow. Return the new point, and flags for the variables that block."""
     room = np.where(d > 0, qp.upper - z, z - qp.lower)
     over = np.abs(d) - room > 4 * EPSILON * (np.abs(z) + np.abs(d))
     if not over.any():

@@ -15,15 +15,15 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import EPSILON, Floats, Ints, largest
+from pyomo_splt.core.arrays import EPSILON, Flags, Floats, Ints, largest
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.scaling import equilibrate_entries
 
 _TOLERANCE = 1e-10
 _ITERATIONS = 100
-_FAR = 1e5  # A bound so many expected steps away is left out, until the step proves longer
-_RESIZINGS = 3  # and the program is posed again, at most so often.
+_FAR = 1e5  # A bound so many expected steps away is left out, until the step proves longer.
+_RESIZINGS = 3  # How often the program is posed at most, each time for a longer step.
 _REFINED = 1e-5  # The expected size of a correction, beside that of the step that it corrects.
 _STEEPEST = 1e8  # A reduced cost so far above those in breach only needs to keep its sign.
 _PROXIMAL = 1e-10  # Keeps the step short along directions that cost nothing.
@@ -39,63 +39,68 @@ class Rows:
         self.rhs = rhs
         self.transposed = sp.csr_array(matrix.T)
         self.entries = sp.coo_array(matrix)
-        self._sizes = abs(matrix), abs(self.transposed)
-        self.row_rounding, self.column_rounding = (
-            EPSILON * (4 + np.sqrt(np.diff(m.indptr))) for m in self._sizes
-        )
+        self._absolute = abs(matrix)
+        self._absolute_transposed = abs(self.transposed)
+        # The relative rounding of a sum grows as the root of its length.
+        self.row_rounding = EPSILON * (4 + np.sqrt(np.diff(self._absolute.indptr)))
+        self.column_rounding = EPSILON * (4 + np.sqrt(np.diff(self._absolute_transposed.indptr)))
 
     def residual(self, z: Floats) -> tuple[Floats, Floats]:
-        """rhs − matrix·z, and the size of each row."""
-        return self.rhs - self.matrix @ z, self._sizes[0] @ np.abs(z) + np.abs(self.rhs)
+        """Return rhs − matrix·z, and the sum of the magnitudes of each row's parts."""
+        return self.rhs - self.matrix @ z, self._absolute @ np.abs(z) + np.abs(self.rhs)
 
-    def part(self, chosen: Ints, row: Floats, unit: Floats) -> tuple[Ints, Ints, Floats]:
-        """The scaled entries of the columns flagged `chosen`, which are numbered anew."""
+    def part(self, chosen: Flags, row: Floats, unit: Floats) -> tuple[Ints, Ints, Floats]:
+        """Return the row, column and scaled value of each entry in the chosen columns, which are numbered anew."""
         kept = chosen[self.entries.col]
         i = self.entries.row[kept]
         j = self.entries.col[kept]
         return i, np.cumsum(chosen)[j] - 1, self.entries.data[kept] * row[i] * unit[j]
 
     def violation(self, z: Floats) -> float:
-        """The largest residual, relative to its own row."""
+        """Return the largest residual, relative to the size of its own row."""
         residual, size = self.residual(z)
         return float((np.abs(residual) / np.where(size > 0, size, 1.0)).max(initial=0.0))
 
     def reduced(self, gradient: Floats, size: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The reduced costs, and their rounding. `size` is that of the gradient's parts."""
-        noise = self.column_rounding * (size + self._sizes[1] @ np.abs(y))
+        """Return the reduced costs and their rounding errors. `size` is the size of the gradient's parts."""
+        noise = self.column_rounding * (size + self._absolute_transposed @ np.abs(y))
         return gradient - self.transposed @ y, noise
 
 
 @dataclass(eq=False)
 class Quadratic:
+    """A quadratic program with a diagonal Hessian, expanded about the point `at`."""
+
     rows: Rows
     lower: Floats
     upper: Floats
     at: Floats
     gradient: Floats
     curvature: Floats  # Only a joint function's parts can be negative, and never their sum.
-    size: Floats  # Of the gradient's parts.
+    size: Floats  # The sum of the magnitudes of the gradient's parts.
     # Leave the scaling to PIQP. The modeller's units may be the better guide.
     as_typed: bool = False
 
     def reduced(self, z: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return the reduced costs at z with multipliers y, and their rounding errors."""
         gradient = self.gradient + self.curvature * (z - self.at)
         size = self.size + np.abs(self.curvature) * (np.abs(z) + np.abs(z - self.at))
         return self.rows.reduced(gradient, size, y)
 
     def sides(self, z: Floats) -> Floats:
-        """-1 or 1 for a variable on its lower or upper bound."""
+        """Return −1 for each variable on its lower bound, 1 for each on its upper, and otherwise 0."""
         return 1.0 * (z >= self.upper) - (z <= self.lower)
 
     @cached_property
     def scales(self) -> tuple[Floats, Floats]:
-        """For the rows, and each variable's unit: from the matrix, the curvature and the slopes."""
+        """A factor for each row and a unit for each variable, from the matrix, the curvature and the slopes."""
         entries = self.rows.entries
-        (m, n) = self.rows.matrix.shape
+        m, n = self.rows.matrix.shape
         if self.as_typed:
             return np.ones(m), np.ones(n)
         residual = self.rows.residual(self.at)[0]
         each = np.arange(n)
+        # The residuals join the matrix as a further column, and the curvatures and slopes as two further rows.
         row, unit = equilibrate_entries(
             np.concatenate([entries.row, np.arange(m), np.repeat([m, m + 1], n)]),
             np.concatenate([entries.col, np.full(m, n), each, each]),
@@ -109,17 +114,32 @@ class Quadratic:
 
 
 class Guess(NamedTuple):
+    """An approximate solution, with the bounds that seem to hold there."""
+
     z: Floats
     y: Floats
     held: Floats  # -1 or 1 for a variable that its lower or upper bound holds.
     stride: float = np.inf  # The size of the step that led here, in the variables' units.
 
 
+class _Posed(NamedTuple):
+    """A program as PIQP takes it: minimise ½·dᵀ·hessian·d + cost·d, with matrix·d = rhs, within bounds."""
+
+    hessian: sp.csc_matrix
+    cost: Floats
+    matrix: sp.csc_matrix
+    rhs: Floats
+    lower: Floats
+    upper: Floats
+
+
 def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
-    """A better guess, or None if PIQP fails."""
-    (row, unit) = qp.scales
+    """Improve a guess by solving for the step from it with PIQP. Return None if PIQP fails."""
+    row, unit = qp.scales
     at = start.z
     y = start.y
+
+    # The program of the step, in the variables' units, and the step's expected length.
     reduced, noise = qp.reduced(at, y)
     reduced = np.where(np.abs(reduced) > noise, reduced, 0.0) * unit
     curvature = np.maximum(qp.curvature, 0.0) * unit**2
@@ -131,37 +151,46 @@ def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
     stride = min(stride, max(_REFINED * start.stride, largest(residual)))
     typical = float(np.median(curvature[curvature > 0])) if curvature.any() else 0.0
     free = qp.lower < qp.upper
+    if not free.any():
+        return None
+    count = int(free.sum())
     i, j, value = qp.rows.part(free, row, unit)
-    each = np.arange(free.sum() + 1)
+    matrix = sp.csc_matrix((value, (i, j)), (len(row), count))
+
     answer = None
-    matrix = sp.csc_matrix((value, (i, j)), (len(row), each[-1]))
-    for _ in range(_RESIZINGS if free.any() else 0):
+    for _ in range(_RESIZINGS):
+        # Measure the step in strides, and the objective in the force that acts over one stride.
         force = max(largest(reduced * np.minimum(room / stride, 1.0)), typical * stride)
         force = force or largest(reduced) or 1.0
         stiffness = curvature[free] * stride / force + _PROXIMAL
-        hessian = sp.csc_matrix((stiffness, each[:-1], each), (each[-1],) * 2)
+        hessian = sp.csc_matrix((stiffness, np.arange(count), np.arange(count + 1)), (count, count))
         cost = np.clip(reduced[free] / force, -_STEEPEST, _STEEPEST)
         ends = np.array([low, high]) / stride
         far = np.isfinite(ends) & (np.abs(ends) > _FAR)
-        near = np.where(far, np.copysign(np.inf, ends), ends)[:, free]
-        found = _piqp((hessian, cost, matrix, residual / stride, None, None, None, *near), budget)
+        near_low, near_high = np.where(far, np.copysign(np.inf, ends), ends)[:, free]
+        found = _piqp(_Posed(hessian, cost, matrix, residual / stride, near_low, near_high), budget)
         if found is None and not far.any():
             break
+
         length = np.inf
         if found is not None:
-            d, bound_force = np.zeros((2, len(unit)))
-            d[free], bound_force[free], length = found.x, found.z_bl - found.z_bu, largest(found.x)
+            length = largest(found.x)
+            d = np.zeros(len(unit))
+            d[free] = found.x
+            bound_force = np.zeros(len(unit))
+            bound_force[free] = found.z_bl - found.z_bu
             held = _held(bound_force, np.where(bound_force > 0, d - ends[0], ends[1] - d))
             z = np.clip(at + d * unit * stride, qp.lower, qp.upper)
             answer = Guess(z, y - found.y * row * force, held, stride)
         if length < 0.01 * _FAR:
             break
+        # The step came near the bounds that were left out, so pose it again with a longer stride.
         stride *= min(length, np.abs(ends[far]).min(initial=np.inf))
     return answer
 
 
 def _held(force: Floats, distance: Floats) -> Floats:
-    """A bound holds if its multiplier is larger than the distance, each beside its usual size."""
+    """Guess which bounds hold: those whose multiplier exceeds their distance, each beside its usual size."""
     pull = np.abs(force)
     some = (force != 0) & np.isfinite(distance)
     pressed = pull[some & (pull > distance)]
@@ -173,24 +202,40 @@ def _held(force: Floats, distance: Floats) -> Floats:
 def _stride(
     residual: Floats, reduced: Floats, curvature: Floats, room: Floats, size: float
 ) -> float:
-    """How long the step is likely to be, in the variables' units."""
+    """Estimate how long the step will be, in the variables' units."""
     curved = curvature > 0
     alone = np.minimum(np.abs(reduced[curved]) / curvature[curved], room[curved])
     known = max(largest(residual), largest(alone))
     limited = room[~curved & (room > 0) & np.isfinite(room)]
     usual = min(float(np.median(limited)) if len(limited) else np.inf, size or np.inf)
-    return max(known, usual if usual < np.inf and room[~curved].any() else 0.0) or 1.0
+    if (
+        usual < np.inf and room[~curved].any()
+    ):  # A variable with no curvature goes as far as it can.
+        known = max(known, usual)
+    return known or 1.0
 
 
-def _piqp(problem: tuple, budget: Budget) -> "piqp.Result | None":
+def _piqp(problem: _Posed, budget: Budget) -> "piqp.Result | None":
+    """Run PIQP for as many iterations as the time allows. Return its result, if that is usable."""
     solver = piqp.SparseSolver()
     iterations = _ITERATIONS
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = _TOLERANCE
-    settings.eps_rel = settings.eps_duality_gap_rel = 0.01 * _TOLERANCE
+    settings.eps_abs = _TOLERANCE
+    settings.eps_duality_gap_abs = _TOLERANCE
+    settings.eps_rel = 0.01 * _TOLERANCE
+    settings.eps_duality_gap_rel = 0.01 * _TOLERANCE
     budget.check()
-    solver.setup(*problem)
-    if budget.left < np.inf and problem[2].nnz > _TIMED:
+    no_inequalities = (None, None, None)
+    solver.setup(
+        problem.hessian,
+        problem.cost,
+        problem.matrix,
+        problem.rhs,
+        *no_inequalities,
+        problem.lower,
+        problem.upper,
+    )
+    if budget.left < np.inf and problem.matrix.nnz > _TIMED:
         with budget.factoring():
             settings.max_iter = 1
             solver.solve()  # It factors twice: for its start, and for the iteration.

@@ -22,10 +22,14 @@ class Examined(NamedTuple):
     v: Floats
     y: Floats
     evidence: Evidence
-    distance: float = math.inf  # From the optimum, where more is known than the bound shows.
+    distance: float = (
+        math.inf
+    )  # The distance from the optimum, where more is known than the bound shows.
 
 
 class WholeSolver:
+    """The base of the solvers that work on the whole problem as one system."""
+
     algorithm: str
     subsolver: str
     default_limit: int | None = None
@@ -35,42 +39,46 @@ class WholeSolver:
         self.budget = context.budget
         self.whole = Whole(task.problem)
         self.rows = Rows(self.whole.matrix, self.whole.rhs)
-        self.box = self.whole.lower, self.whole.upper  # It holds every feasible point.
+        self.box = self.whole.lower, self.whole.upper  # Bounds that hold at every feasible point.
         self.given = task.start
         self.bound = -math.inf
-        self.best: Examined | None = None  # Of the feasible points.
+        self.best: Examined | None = None  # The best feasible point.
 
     def examine(self, v: Floats, y: Floats) -> Examined:
-        """Also raises the bound by what the point shows."""
+        """Gather the evidence of a point, and raise the best bound by what it shows."""
         now = examine(self.whole, self.rows, v, y, self.box)
         if self.whole.joint is None or self.whole.joint.convex:
             self.bound = max(self.bound, now.objective - now.gap - 4 * now.rounding)
         return Examined(v, y, now)
 
     def is_proved(self, now: Evidence) -> bool:
-        """An objective far below the bound shows that the point only seems feasible."""
+        """Say whether the objective is within tolerance of the bound. One far below it only seems feasible."""
         return abs(now.objective - self.bound) <= self.options.tolerance(now.objective)
 
     def measurement(self, now: Evidence, distance: float, stop: Stop | None) -> Measurement:
+        """Gather the figures that the loop logs and tests."""
         gap = relative(distance, now.objective)
         return Measurement(now.objective, self.bound, gap, gap < math.inf, now.violation, stop)
 
     def snapshot(self) -> Snapshot:
+        """Return the best point, or else the start that was given."""
         return Snapshot(self.whole.unstack(self.best.v)) if self.best else self.given
 
     def finish(self, stop: Stop) -> Solution:
+        """Return the solution, with the best point unless the stop denies that there is an optimum."""
         solution = replace(stop.as_solution(), algorithm=self.algorithm, subsolver=self.subsolver)
         if self.best is None or stop.status.denies_optimum:
             return solution
         whole = self.whole
-        (v, y, now, distance) = self.best
+        v, y, now, distance = self.best
         solution.point = whole.unstack(v).apart()
         solution.totals = whole.totals @ v[: whole.n]
         *solution.duals, ties = np.split(y, whole.first_row[1:])
-        solution.prices = prices = evaluate(whole.problem.terms, solution.totals, True)[1]
+        _, prices, _ = evaluate(whole.problem.terms, solution.totals, True)
         if whole.joint is not None:
             prices[: whole.joint.size] = whole.joint.tangent(v[whole.joint_columns])[1]
         prices[whole.lifted] = -ties
+        solution.prices = prices
         solution.feasible = True
         solution.objective = now.objective
         solution.rounding = now.rounding

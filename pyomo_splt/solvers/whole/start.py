@@ -13,7 +13,7 @@ from pyomo_splt.solvers.whole.system import Whole
 
 
 def natural_point(whole: Whole) -> Floats:
-    """Each total at its term's centre, or a width from its pole; the rest as near zero as may be."""
+    """Put each total at its term's centre or a width from its pole, and the rest as near zero as may be."""
     v = np.zeros(len(whole.cost))
     v[whole.carrier] = whole.centre
     v[whole.carrier[whole.pole_term]] = whole.pole + whole.inward * whole.width[whole.pole_term]
@@ -21,7 +21,7 @@ def natural_point(whole: Whole) -> Floats:
 
 
 def projection(whole: Whole, rows: Rows, v: Floats, margin: Floats) -> Quadratic:
-    """The program of the nearest point to v, as the terms measure distance."""
+    """Pose the quadratic program of the feasible point nearest v, as the terms measure distance."""
     curvature = np.zeros(len(v))
     zeros = np.zeros(len(v))
     curvature[whole.joint_columns] = 1.0
@@ -31,22 +31,24 @@ def projection(whole: Whole, rows: Rows, v: Floats, margin: Floats) -> Quadratic
 
 
 def pole_margins(whole: Whole, budget: Budget) -> Floats:
-    """Distances from the poles that some point keeps. Totals that cannot leave a pole are pinned."""
-    while (loose := np.flatnonzero(~whole.pinned[whole.pole_term])).size:
+    """Find distances from the poles that some feasible point keeps. Totals that cannot leave a pole are pinned."""
+    while not whole.pinned[whole.pole_term].all():
+        loose = np.flatnonzero(~whole.pinned[whole.pole_term])
         at = whole.carrier[whole.pole_term[loose]]
         inward = whole.inward[loose]
         pick = sp.csr_array((inward, (np.arange(len(at)), at)), (len(at), len(whole.cost)))
-        found, forced = proofs.widest_margin(
+        widest, forced = proofs.widest_margin(
             whole.system, pick, inward * whole.pole[loose], budget.deadline
         )
         if not forced.any():
             margin = np.zeros(len(whole.pole))
-            margin[loose] = np.minimum(0.5 * found, 0.1 * whole.width[whole.pole_term[loose]])
+            margin[loose] = np.minimum(0.5 * widest, 0.1 * whole.width[whole.pole_term[loose]])
             return margin
+
         whole.pin(loose[forced])
         infinite = ~np.isfinite(whole.jets(natural_point(whole))[0, whole.pole_term])
         if infinite.any():
-            name = whole.problem.poles[infinite.argmax()][2]
+            _, _, name = whole.problem.poles[infinite.argmax()]
             raise Stop(Status.INFEASIBLE, f"no point satisfies the domain of {name}")
     return np.zeros(len(whole.pole))
 
@@ -58,6 +60,8 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
         return
     of_blocks, ties = np.split(weights, whole.first_row[-1:])
     problem = whole.problem
+
+    # Name the coupling rows and the domains that take part in the contradiction.
     tied = set(whole.lifted[ties != 0].tolist())
     first = problem.first_row
     names = [problem.coupling[j - first] for j in sorted(tied) if j >= first][:8]
@@ -65,6 +69,8 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
     if names or not of_blocks.any():
         raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(names[:8])}")
+
+    # Otherwise the contradiction lies within the blocks: name the first, with its rows.
     q = int(np.searchsorted(whole.first_row, np.flatnonzero(of_blocks)[0], "right") - 1)
     rows = np.flatnonzero(of_blocks[whole.first_row[q] : whole.first_row[q + 1]])
     raise empty_block(problem.blocks[q].name, (q, rows))

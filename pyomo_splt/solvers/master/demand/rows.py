@@ -84,7 +84,7 @@ class TripRows:
         return np.zeros(len(self.first.rhs)), np.zeros(len(self.second.rhs))
 
     def less(self, x: Floats, mu: Multipliers) -> Floats:
-        """x − Rᵀμ."""
+        """Return x − Rᵀμ."""
         return _less(x, self.first, mu[0], self.second, mu[1]) if self.count else x
 
     def sums(self, x: Floats) -> Multipliers:
@@ -116,7 +116,7 @@ class TripRows:
     def balance(
         self, v: Variables, cost: Floats, pull: Pull, start: Floats, mu: Multipliers
     ) -> tuple[Floats, Multipliers] | None:
-        """The best responses to these costs that keep the rows, and their multipliers; or None if none is found."""
+        """Find the best responses to these costs that keep the rows. Return them with their multipliers, or None."""
 
         now = self._respond(v, cost, pull, mu, start)
         usual_cost = float(np.abs(cost).mean()) or 1.0
@@ -197,7 +197,7 @@ class Metric:
 
 
 def _cross(rows: TripRows, weighted: Floats) -> "Floats | csr_array":
-    """R₁·diag(give)·R₂ᵀ, which is dense where most pairs have trips."""
+    """Compute R₁·diag(give)·R₂ᵀ, as a dense array where most pairs have trips."""
     members = rows.members
     shape = (len(rows.first.rhs), len(rows.second.rhs))
     if shape[0] * shape[1] <= 4 * len(members.idx) + 10_000:

@@ -8,7 +8,6 @@ keep their numbers: what has gone is left empty.
 from collections.abc import Sequence
 from dataclasses import replace
 
-
 import numpy as np
 
 from pyomo_splt.core import terms as T
@@ -33,6 +32,7 @@ class Separation:
         self.whole = whole
         table = whole.terms.table
         self._in_graphs, self._entries = _uses(whole)
+        # The rows that may be held by projection: equations with some trips in them, and no arc.
         rows = (table[:, T.KIND] == T.PENALTY) & (table[:, T.LOW] == table[:, T.HIGH])
         with_trips = (block.trips.totals.idx for block in whole.networks if block.trips)
         rows &= ~self._in_graphs & (np.bincount(stacked(with_trips, int), minlength=len(rows)) > 0)
@@ -58,6 +58,7 @@ class Separation:
         upper = stacked(part.upper for part in parts)
         cost = stacked(part.cost for part in parts)
         totals = Sparse.join([part.totals for part in parts])
+        # A term is private if one of these variables is alone in it.
         self._private = (self._entries == 1) & (np.bincount(totals.idx, minlength=len(rows)) == 1)
         self._private &= whole.terms.table[:, T.KIND] != T.PENALTY
         holder = Holder(whole, ends, totals, rows, families)
@@ -154,7 +155,11 @@ class Separation:
 
 
 def _variables_of(block: NetworkBlock | LinearBlock, rows: Flags) -> Trips | LinearBlock | None:
-    """A network's `Trips`; or all of a block that has no rows of its own, but a variable in one of these."""
+    """Return the part of a block that belongs to the demand side, if any.
+
+    That is a network's `Trips`, or the whole of a block that has no rows of its own and a variable in a flagged
+    row.
+    """
     if isinstance(block, NetworkBlock):
         return block.trips
     return block if not len(block.rhs) and rows[block.totals.idx].any() else None
@@ -172,7 +177,8 @@ def _uses(problem: Problem) -> tuple[Flags, Ints]:
     free = [block.trips.totals for block in problem.networks if block.trips]
     free += [block.totals for block in general if not len(block.rhs)]
     size = problem.terms.size
-    routed, loose = (np.bincount(Sparse.join(part).idx, minlength=size) for part in (bound, free))
+    routed = np.bincount(Sparse.join(bound).idx, minlength=size)
+    loose = np.bincount(Sparse.join(free).idx, minlength=size)
     return routed > 0, loose + 2 * routed
 
 
@@ -180,11 +186,19 @@ def _utilities(
     parts: list[Trips | LinearBlock], lower: Floats, upper: Floats
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Return the variables' `steep` bits, and the family, size, weight and power of their demand models."""
-    models = [(getattr(part, "utility", None), len(part.cost)) for part in parts]
-    family, size, weight, power = (
-        stacked(np.broadcast_to(getattr(utility, name, 0), count) for utility, count in models)
-        for name in ("family", "size", "weight", "power")
-    )
+    utilities = [part.utility if isinstance(part, Trips) else None for part in parts]
+
+    def by_variable(field: str) -> Floats:
+        """Gather one field of the demand models, with zero for a variable that has no model."""
+        return stacked(
+            np.broadcast_to(getattr(utility, field, 0), len(part.cost))
+            for utility, part in zip(utilities, parts, strict=True)
+        )
+
+    family = by_variable("family")
+    size = by_variable("size")
+    weight = by_variable("weight")
+    power = by_variable("power")
     steep = np.where((family >= ENTROPY) & (lower == 0), U.STEEP_LOW, 0)
     steep[(family == LOGIT) & (upper == size)] |= U.STEEP_HIGH
     steep[lower >= upper] = 0
@@ -210,7 +224,7 @@ def _mark_poles(v: U.Variables, problem: Problem) -> None:
 
 
 def _scale(problem: Problem, holder: Holder, lower: Floats, upper: Floats) -> float:
-    """A typical size of the variables, from whatever says most about it."""
+    """Return a typical size of the variables: from the listed trips, the rows, the fixed demand, or else the bounds."""
     listed = [block.listed for block in problem.networks if block.listed is not None]
     fixed = [block.demand for block in problem.networks]
     for parts in (listed, [family.rhs for family in holder.families], fixed, [lower, upper]):

@@ -209,7 +209,7 @@ def values(v: Variables, q: Floats) -> Floats:
 
 @kernel
 def along(v: Variables, q: Floats, d: Floats, step: float) -> tuple[float, float]:
-    """The slope and the curvature of Σ φ(q + step·d) in the step."""
+    """Return the slope and the curvature of Σ φ(q + step·d) as a function of the step."""
     slope = 0.0
     curvature = 0.0
     for k in range(len(q)):
@@ -224,10 +224,9 @@ def along(v: Variables, q: Floats, d: Floats, step: float) -> tuple[float, float
 def gains(
     v: Variables, q: Floats, now: Floats, cost: Floats, ceiling: Floats, far: float
 ) -> tuple[float, float, bool]:
-    """What the best responses to these costs would gain over q, whose φ is `now`; and Σ |their change|.
+    """Return what the best responses to these costs would gain over q, Σ |their change|, and whether all exist.
 
-    No variable can pass its `ceiling`. Also returns whether all have a best response: one that has none is
-    taken to go `far`.
+    `now` has φ at q. No variable can pass its `ceiling`. One that has no best response is taken to go `far`.
     """
     gain = 0.0
     change = 0.0
