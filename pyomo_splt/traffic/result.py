@@ -482,7 +482,7 @@ class Result:
             Write each class's skims in this format.
         routes : bool, default False
             Write routes.csv.
-        select_link : link or list of links, optional
+        select_link : link name or list, optional
             Write the traffic that uses each of these links.
         geojson : bool, default False
             Write links.geojson. The network needs coordinates.
@@ -490,7 +490,7 @@ class Result:
             Write flows.tntp.
         report : bool, default False
             Write report.html, an offline page with a map.
-        select_any, select_all : list of lists of links, optional
+        select_any, select_all : list of lists, optional
             For each list, write the traffic that uses any, or all, of its links.
         turn_flows : bool, default False
             Write turns.csv.
@@ -506,7 +506,7 @@ class Result:
             A column of the links, by which the totals and the counts are also given.
         select_matrices : bool, default False
             Write each selection's trips to select_link.omx.
-        subarea : list of links, path, frame or shapely polygon, optional
+        subarea : list, path, frame or shapely polygon, optional
             Write this part of the network, and the trips on it, into the folder "subarea".
         capacity_value : bool, default False
             Add to links.csv the total time that one more unit of each link's capacity would save.

@@ -127,7 +127,7 @@ class TrafficClass:
         The number of cars that one of its vehicles counts as.
     toll_weight, distance_weight : float, optional
         The time that one unit of toll, or of length, is worth. By default the assignment's.
-    closed : list of links, optional
+    closed : list, optional
         The links that it may not take, as `Network.find` takes them.
     use : str, optional
         Its name in the links' allowed uses. By default its own name if the network knows that,
