@@ -51,9 +51,10 @@ class FormulaDelay(NamedTuple):
                 refuse_defaulted(
                     network, _BUILT_IN[simplify(name)], links, f"its delay {formula.name!r}"
                 )
-            for link in links[np.isnan(values[links])][:1]:
+            blank = links[np.isnan(values[links])]
+            if len(blank):
                 raise InputError(
-                    f"{describe(network, link)} has no number for {name}, which its delay "
+                    f"{describe(network, blank[0])} has no number for {name}, which its delay "
                     f"{formula.name!r} needs"
                 )
             return values[links]
@@ -102,7 +103,8 @@ class FormulaDelay(NamedTuple):
     def check(self, network: Network, most: float) -> None:
         """Refuse a time that has no value, or falls, at some flow up to `most`."""
         empty = self.time(np.zeros(len(network.tail)))
-        for i in np.flatnonzero(~np.isfinite(empty))[:1]:
+        if not np.isfinite(empty).all():
+            i = int(np.isfinite(empty).argmin())
             raise self._refusal(network, i, f"is {empty[i]} with no flow")
         if found := enclosures.find_fall(self.rows, most):
             i, *flows = found

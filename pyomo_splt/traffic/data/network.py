@@ -203,7 +203,9 @@ def numeric_column(network: Network, name: str) -> Floats:
     )
     if (key := _spelling(name, known)) is not None:
         cells = extra.labels.get(key, [""] * len(network.tail))
-        for link in (i for i in np.flatnonzero(np.isnan(known[key])).tolist() if cells[i]):
+        unreadable = [i for i in np.flatnonzero(np.isnan(known[key])).tolist() if cells[i]]
+        if unreadable:
+            link = unreadable[0]
             raise InputError(
                 f"{describe(network, link)} has {key} {cells[link]!r}, which is not a number"
             )
@@ -221,8 +223,9 @@ def numeric_column(network: Network, name: str) -> Floats:
 def refuse_defaulted(network: Network, column: str, links: Ints, user: str) -> None:
     """A formula or a weight must not get a zero that only stands for a blank."""
     blank = network.data.defaulted.get(column, False) & (getattr(network, column) == 0)
-    for link in links[blank[links]][:1]:
-        raise InputError(f"{describe(network, link)} has no {column}, which {user} needs")
+    lacking = links[blank[links]]
+    if len(lacking):
+        raise InputError(f"{describe(network, lacking[0])} has no {column}, which {user} needs")
 
 
 def link_keys(network: Network) -> list[str]:
