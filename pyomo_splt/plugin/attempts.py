@@ -221,6 +221,9 @@ class Attempts:
         doubt = check.breach() if solution.feasible else ""
         if doubt:
             solution.feasible = False
+        if doubt and solution.status not in (Status.CONVERGED, Status.STALLED):
+            self.write(doubt)
+            solution.message = f"{solution.message}, and {doubt}"
         if solution.status == Status.STALLED:
             outcome.doubt = doubt
         if solution.status != Status.CONVERGED:
@@ -278,7 +281,8 @@ def _is_harmless(shift: Floats, outcome: Outcome) -> bool:
 def _cut_short(doubted: Outcome) -> Outcome:
     """Keep the point but drop the verdict, since the time ran out before it was confirmed."""
     stop = out_of_time()
-    solution = replace(doubted.solution, status=stop.status, message=stop.message, conflict=None)
+    message = f"{stop.message}, and {doubted.doubt}" if doubted.doubt else stop.message
+    solution = replace(doubted.solution, status=stop.status, message=message, conflict=None)
     return replace(doubted, solution=solution, suspects=[])
 
 

@@ -9,6 +9,7 @@ import pytest
 import stored_models
 from checks import objective, solve
 from equilibrium import build
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_splt import traffic
 from pyomo_splt.core import budget
@@ -195,3 +196,17 @@ def test_a_second_attempt_that_is_cut_short_leaves_the_doubted_point(clock, monk
     results = pyo.SolverFactory("splt").solve(m := build(), options={"time_limit": LIMIT})
     assert results.solver.termination_condition != "optimal"
     assert objective(m) == pytest.approx(85028.0717351)
+
+
+@pytest.mark.parametrize("limit", [{"time_limit": LIMIT}, {"iteration_limit": 1}])
+def test_a_limit_never_passes_a_broken_point_as_feasible(clock, monkeypatch, limit):
+    def breach(check):
+        clock.now += 2 * LIMIT
+        return "the final point breaks a row"
+
+    monkeypatch.setattr(attempts.LastCheck, "breach", breach)
+    solver = SolverFactory("splt")
+    results = solver.solve(build(), raise_exception_on_nonoptimal_result=False, **limit)
+    assert results.solution_status.name == "infeasible"
+    assert results.incumbent_objective is None
+    assert "breaks a row" in results.extra_info.message

@@ -2,14 +2,17 @@
 
 import math
 
+import network_models
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from checks import objective, reference, solve
 from flow_models import KINDS, LINEAR, build
+from pyomo.contrib.solver.common.factory import SolverFactory
 from roads import grid
 
 from pyomo_splt import ModelError, analyze, traffic
+from pyomo_splt.engine import choice
 
 # By HiGHS or Ipopt, on the expanded models.
 SEEDS = {"time_caps": 4}  # Its caps cannot be met on most grids.
@@ -151,3 +154,18 @@ def test_entropies():
     entropy = sum(m.x[i] * pyo.log(m.x[i]) for i in (0, 1, 3)) - s * pyo.log(s)
     m.o = pyo.Objective(expr=m.x[0] + 2 * m.x[1] + m.x[2] ** 2 / 4 + entropy)
     assert solve(m).problem.upper_bound == pytest.approx(10 * c - c * c)
+
+
+@pytest.mark.parametrize("curvature", [0, 0.01])
+@pytest.mark.parametrize("seed", range(8))
+def test_trips_that_cancel_fixed_demand_keep_the_flows_balanced(monkeypatch, seed, curvature):
+    """What goes by truck is a negative trip to a node with a fixed demand."""
+    m = network_models.rail_freight(4, 12, 3, seed=seed)
+    if curvature:
+        m.obj.expr += curvature * sum(truck**2 for truck in m.truck.values())
+    best = reference(m.clone())
+    monkeypatch.setattr(choice, "RULES", [lambda task: [choice.Candidate("columns", "")]])
+    results = SolverFactory("splt").solve(m, subsolver="network")
+    assert results.extra_info.algorithm == "columns"
+    assert objective(m) == pytest.approx(best, rel=1e-6)
+    assert max(abs(row.lslack()) for row in m.balance.values()) < 1e-8

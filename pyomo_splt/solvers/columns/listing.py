@@ -42,6 +42,28 @@ def marks(row: Ints, column: Ints, shape: tuple[int, int]) -> sp.csr_array:
     return sp.csr_array((np.ones(len(row)), (row, column)), shape)
 
 
+def _fixed_demand(block: NetworkBlock) -> Floats:
+    """Return the fixed demand of each of a block's pairs: first its sinks', and then its trips'.
+
+    A trip that can be negative cancels other demand at its node, but no route can carry a negative amount. So each
+    trip to such a node gets the fixed demand that makes its least amount zero, and one of them gets what is left.
+    """
+    trips = block.trips
+    if trips is None:
+        return block.demand
+    nodes = block.graph.nodes
+    can_cancel = np.bincount(trips.node, trips.lower < 0, nodes) > 0  # By node.
+    of_sinks = np.where(can_cancel[block.sinks], 0.0, block.demand)
+    of_trips = np.where(can_cancel[trips.node], -trips.lower, 0.0)
+
+    moved = np.bincount(block.sinks, block.demand - of_sinks, nodes)
+    left = moved - np.bincount(trips.node, of_trips, nodes)
+    destinations, first_trip = np.unique(trips.node, return_index=True)
+    # Only the source can be left with less than nothing, and its route has no arcs.
+    of_trips[first_trip] += np.maximum(left[destinations], 0.0)
+    return np.append(of_sinks, of_trips)
+
+
 class Networks:
     """The problem's networks, with their pairs and the arcs of their graphs numbered throughout."""
 
@@ -67,8 +89,7 @@ class Networks:
         self.block = np.repeat(np.arange(len(sinks)), np.diff(self.first_pair))  # By pair.
         first_varying = self.first_pair[:-1] + np.array([len(block.sinks) for block in self.blocks])
         self.varies = np.arange(len(self.block)) >= first_varying[self.block]
-        self.demand = np.zeros(len(self.block))
-        self.demand[~self.varies] = np.concatenate([block.demand for block in self.blocks])
+        self.demand = np.concatenate([_fixed_demand(block) for block in self.blocks])
 
         # Pricing needs only shortest paths, so its blocks have every sink and no demand.
         priced = [
@@ -87,10 +108,11 @@ class Networks:
         found = []
         for i, (block, q) in enumerate(zip(self.blocks, self.places, strict=True)):
             flow, trips = np.split(point[q].dense(0, block.size), [len(block.graph.cost)])
-            sinks = indices(self.sinks[self.first_pair[i] : self.first_pair[i + 1]])
+            own_pairs = slice(self.first_pair[i], self.first_pair[i + 1])
+            sinks = indices(self.sinks[own_pairs])
             star = network_of(block.graph).star
             space = int(_ARCS_A_ROUTE * (len(sinks) + 10) * (block.graph.nodes**0.5 + 10))
-            due = np.append(block.demand, trips)
+            due = self.demand[own_pairs] + np.append(np.zeros(len(block.sinks)), trips)
             ptr, arcs, owner, amount = decompose(star, block.source, flow, sinks, due, space)
             found.append((self.first_pair[i] + owner, amount, Sparse(ptr, arcs, np.zeros(0))))
         pairs, amounts, routes = zip(*found, strict=True)
@@ -154,16 +176,17 @@ class Listing:
         self.columns = self.columns.followed_by(new)
 
     def amounts(self, trips: Floats) -> Floats:
-        """Return each part's demand, with these values for the parts that vary."""
+        """Return what each part carries: its fixed demand, plus these trips for the parts that vary."""
         amounts = self.demand.copy()
-        amounts[self.trips] = trips
+        amounts[self.trips] += trips
         return amounts
 
     def flows(self, trips: Floats, z: Floats) -> list[Sparse]:
         """Return each network's point, given the variable trips and the amounts z of the columns."""
         networks = self.networks
         listed = self.columns
-        amounts = self.amounts(np.maximum(trips, 0.0))
+        trips = np.maximum(trips, -self.demand[self.trips])
+        amounts = self.amounts(trips)
         z = np.pad(np.maximum(z, 0.0), (0, len(listed.part) - len(z)))
 
         # The master may overfill a part by its tolerance, which is taken back here.
@@ -182,7 +205,7 @@ class Listing:
         flows.sum_duplicates()
 
         by_block = Sparse.of_columns(flows.T).apart()
-        trips_left = amounts[self.trips]
+        trips_left = trips
         point = []
         for block, first_arc, row in zip(
             networks.blocks, networks.first_arc, by_block, strict=True
