@@ -1,6 +1,5 @@
 """Every option, declared once. The Pyomo config, the flags and the docs table follow from it."""
 
-import difflib
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -8,16 +7,12 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pyomo_splt.core.errors import OptionError
+from pyomo_splt.core.spelling import suggestion
 from pyomo_splt.core.values import plain
 
 ALGORITHMS = ("auto", "splt", "pbj", "bgs", "pbgs", "async", "pltr", "ltr", "pl", "fw", "rg")
 SUBSOLVERS = ("auto", "highs", "network")
 Parser = Callable[[Any], Any]
-
-
-def suggestion(word: Any, known: Any) -> str:
-    close = difflib.get_close_matches(str(word).lower(), list(known), n=1, cutoff=0.5)
-    return f" (did you mean {close[0]!r}?)" if close else ""
 
 
 def _one_of(choices: tuple[str, ...]) -> Parser:

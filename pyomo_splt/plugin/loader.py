@@ -71,10 +71,17 @@ class Loader(SolutionLoader):
         self, cons_to_load: Sequence[ConstraintData] | None = None
     ) -> dict[ConstraintData, float]:
         """Return the duals by constraint."""
+        # These modules load SciPy, which importing the package must not.
+        from pyomo_splt.plugin.reading.cones import typed_duals
+        from pyomo_splt.plugin.reading.flatten import FlatModel
+
         outcome = self._outcome
         if outcome.flat is None or outcome.duals is None:
             raise NoDualsError()
         row_duals, _ = outcome.duals
+        flat = outcome.flat
+        if isinstance(flat, FlatModel) and flat.divisors and outcome.x is not None:
+            row_duals = typed_duals(row_duals, flat.divisors, flat.column, outcome.x)
         duals = dict(zip(outcome.flat.constraints, row_duals.tolist(), strict=True))
         if cons_to_load is None:
             return duals

@@ -26,6 +26,7 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 _REWRITE = (
     "A nonlinear row is accepted only as z == f(x), as z >= f(x) with z minimised, or as f(x) <= b "
     "with f convex. Otherwise make it linear, or move it into the objective as a convex penalty"
+    ". A cone x**2 <= y*z needs a lower bound above zero on y or z"
 )
 
 

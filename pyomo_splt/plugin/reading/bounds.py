@@ -8,6 +8,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.plugin.reading.components import piecewise_advice
 from pyomo_splt.plugin.reading.expressions import Reader
 
 _PLAIN_BOUNDS: set[type] = {type(None), int, float, np.float64}
@@ -59,7 +60,7 @@ def _domain_bounds(variables: list[VarData], fixed: Flags) -> tuple[Floats, Floa
         variable = variables[discrete.argmax()]
         raise ModelError(
             f"Var '{variable.name}' is integer (its domain is {variable.domain.name}); "
-            "only continuous variables are accepted, so fix or relax it"
+            f"only continuous variables are accepted, so fix or relax it{piecewise_advice(variable)}"
         )
     lower = np.array([low for low, _, _ in intervals], dtype=float)
     upper = np.array([high for _, high, _ in intervals], dtype=float)

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, Objective, Piecewise, Suffix
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.component import ActiveComponent, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_splt.core.errors import ModelError
@@ -36,8 +36,19 @@ def check_components(model: BlockData, *allowed: type) -> None:
         if component is not None:
             raise ModelError(
                 f"{kind.__name__} '{component.name}' is not a linear constraint or a plain "
-                f"Block; {_ADVICE.get(kind.__name__, _GENERAL_ADVICE)}"
+                f"Block; {_ADVICE.get(kind.__name__, _GENERAL_ADVICE)}{piecewise_advice(component)}"
             )
+
+
+def piecewise_advice(component: ComponentData) -> str:
+    """Return how to do without a component that a Piecewise has made, or nothing for any other."""
+    owner = component.parent_block()
+    if owner is None or not isinstance(owner.parent_component(), Piecewise):
+        return ""
+    return (
+        f". It comes from the Piecewise '{owner.name}', which needs only linear rows if it is a convex "
+        'cost with pw_constr_type="LB", or a concave gain with pw_constr_type="UB"'
+    )
 
 
 def active_constraints(model: BlockData, hiding: list[Flows]) -> list[ConstraintData]:

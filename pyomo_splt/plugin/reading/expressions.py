@@ -13,6 +13,7 @@ from pyomo.core.expr import numeric_expr as E
 
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.reading.clock import Clock
+from pyomo_splt.plugin.reading.magnitudes import as_power_of_magnitude
 from pyomo_splt.plugin.reading.nodes import (
     Exp,
     Linear,
@@ -102,9 +103,8 @@ class Reader:
         self.clock = clock
         self.variables: dict[int, VarData] = {}  # The free variables that were met, by id.
         self.fixed: dict[int, VarData] = {}  # The variables that were read as numbers, by id.
-        self.logarithms: list[
-            int
-        ] = []  # The ids of the variables x in log(c·x), which 0 would break.
+        # The ids of the variables x in log(c·x), which 0 would break.
+        self.logarithms: list[int] = []
         self.sources: Sources = {}
         # The named expressions to leave out of a top sum, by id, with the weight that each had there.
         self.held: dict[int, float] = {}
@@ -261,6 +261,9 @@ class Reader:
         smooth = self._power_of_abs(expr, depth)
         if smooth is not None:
             return 1.0, smooth
+        if expr.__class__ is E.ProductExpression and (found := as_power_of_magnitude(expr)):
+            factor = math.prod(map(self.number, found.constants), start=1.0)
+            return factor, self._magnitude(expr, found.argument, found.exponent, depth)
 
         is_binary = isinstance(expr, _BINARY)
         is_function = isinstance(expr, E.UnaryFunctionExpression) and expr.getname() in _FUNCTIONS
@@ -316,7 +319,11 @@ class Reader:
         p = self.number(exponent)
         if p <= 1:
             return None
-        node: Node = Power(self._sum(base.args[0], depth), 2.0)
+        return self._magnitude(expr, base.args[0], p, depth)
+
+    def _magnitude(self, expr: PyomoExpression, u: PyomoExpression, p: float, depth: int) -> Node:
+        """Return the node of |u|^p, which stands for `expr`."""
+        node: Node = Power(self._sum(u, depth), 2.0)
         if p != 2:
             node = Power(node, p / 2)
         self.sources[id(node)] = expr, node

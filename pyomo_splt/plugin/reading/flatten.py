@@ -17,6 +17,7 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.plugin.reading.bounds import fixed_outside_bounds, read_bounds
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.components import active_constraints, check_components
+from pyomo_splt.plugin.reading.cones import divide_cones
 from pyomo_splt.plugin.reading.conventions import Conventions
 from pyomo_splt.plugin.reading.expressions import Reader
 from pyomo_splt.plugin.reading.families import (
@@ -62,6 +63,7 @@ class FlatModel:
     clock: Clock
     conventions: Conventions
     hidden: list[Hidden]  # One for each Flows.
+    divisors: dict[int, Linear]  # For each row that is a rotated cone, what it was divided by.
 
     @property
     def components(self) -> list[Flows]:
@@ -137,9 +139,8 @@ def flatten(
 
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = _idle_turn_penalties(hiding, weights, column)
-    for (
-        flows
-    ) in hiding:  # Each variable of a Flows gets a column, even if the model does not use it.
+    # Each variable of a Flows gets a column, even if the model does not use it.
+    for flows in hiding:
         check_intact(flows, cost_is_used=id(own_cost(flows)) in reader.entered)
         unused = [variable for variable in members(flows, *VARIABLES) if id(variable) not in column]
         column.update(zip(map(id, unused), count(len(variables))))
@@ -156,13 +157,15 @@ def flatten(
     if rows.nonlinear:  # What such rows define is put into the tree, node by node.
         tree = without_families(tree)
     tree = with_proved_families(tree, column, sense, lower, upper)
+    polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
+    polyhedron, divisors = divide_cones(polyhedron, rows.nonlinear, column, reader.sources)
     return FlatModel(
         name=model.name,
         variables=variables,
         column=column,
         fixed=fixed,
         constraints=constraints,
-        polyhedron=Polyhedron(matrix, rows.lower, rows.upper, lower, upper),
+        polyhedron=polyhedron,
         objective=objective,
         sense=sense,
         tree=tree,
@@ -174,6 +177,7 @@ def flatten(
         clock=clock,
         conventions=conventions,
         hidden=hidden,
+        divisors=divisors,
     )
 
 

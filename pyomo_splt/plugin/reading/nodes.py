@@ -22,9 +22,8 @@ from pyomo_splt.plugin.reading.templates import Template, for_members
 
 Child = TypeVar("Child")
 NewChild = TypeVar("NewChild")
-PyomoExpression: TypeAlias = (
-    NumericValue  # Pyomo lets a plain number stand wherever one of these can.
-)
+# Pyomo lets a plain number stand wherever one of these can.
+PyomoExpression: TypeAlias = NumericValue
 
 
 @dataclass(slots=True, eq=False)

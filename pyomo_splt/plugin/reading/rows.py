@@ -139,9 +139,8 @@ class Rows:
         curved = self.nonlinear.setdefault(row, [])
         coefficients = {}
         for c, node in total.parts:
-            if isinstance(
-                node, Linear
-            ):  # The reader gives a sum one linear part at most, with weight 1.
+            # The reader gives a sum one linear part at most, with weight 1.
+            if isinstance(node, Linear):
                 coefficients = node.coefficients
             else:
                 curved.append((factor * c, node))
