@@ -112,6 +112,11 @@ SEARCHES = {
     "search-1-design.npz": partial(design, False),
     "search-1-mixed-design.npz": partial(design, True),
 }
+# Version 2 of the format, whose digest follows the attributes of an Instance.
+SEARCHES_2 = {
+    f"search-2-{name}.npz": SEARCHES[f"search-1-{name}.npz"]
+    for name in ("lorries", "mixed-design", "two-widths")
+}
 # That commit gave every set the same logit routes, and ranked sets by their time under a demand model.
 JUDGED_OTHERWISE = {
     "search-1-logit-times.npz": partial(

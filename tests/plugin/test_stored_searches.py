@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_searches import JUDGED_OTHERWISE, SEARCHES, TRIALS_DONE
+from stored_searches import JUDGED_OTHERWISE, SEARCHES, SEARCHES_2, TRIALS_DONE
 
 from pyomo_splt import InputError
 from pyomo_splt.traffic.projects.record import Record
@@ -13,11 +13,11 @@ from pyomo_splt.traffic.projects.record import Record
 STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.parametrize("name", SEARCHES | SEARCHES_2)
 def test_a_released_checkpoint_is_resumed_and_its_trials_are_not_repeated(
     name, tmp_path, monkeypatch
 ):
-    search = SEARCHES[name]
+    search = (SEARCHES | SEARCHES_2)[name]
     best = search(tmp_path, threads=1)
     with np.load(STORED / name) as stored:
         done = stored["designs"][stored["is_exact"]].tolist()

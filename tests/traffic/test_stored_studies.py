@@ -39,6 +39,20 @@ RUN_DIGESTS = {
     "fares in an array": "3e7d9427cbb66a66",
     "costs in a folder": "a4cc539a86463507",
 }
+# What version 2 of run.npz holds. A change to one of these needs a new version of that format.
+RUN_DIGESTS_2 = {
+    "tntp": "cb670aa49628f437",
+    "gmns": "6c8307f5e93d5f3c",
+    "changes": "856cda403a2ab6f2",
+    "classes": "68f5e2a19fea26d3",
+    "settings": "c1a3f614b35f62a0",
+    "options": "89ea5eba3c91bd6f",
+    "outputs": "42c59a33c5c2f2ee",
+    "pivot": "0ae21910a203bb34",
+    "fares in a file": "06826d5c9fa752a7",
+    "fares in an array": "af22f537658d3781",
+    "costs in a folder": "59126b961aa3884e",
+}
 AM = [("base", "am"), ("wider", "am")]
 PM = [("base", "pm"), ("wider", "pm")]
 
@@ -74,6 +88,7 @@ def test_a_network_whose_way_back_was_left_unread_has_another_digest():
 def test_a_run_keeps_its_released_digest(kind):
     plan = STUDIES[kind]()._plan()
     assert plan.digest_of((plan.scenarios[-1], "am"), 1)[:16] == RUN_DIGESTS[kind]
+    assert plan.digest_of((plan.scenarios[-1], "am"), 2)[:16] == RUN_DIGESTS_2[kind]
 
 
 def test_the_stored_study_opens_without_a_solve():
