@@ -36,20 +36,44 @@ class BarrierSolver(WholeSolver):
         self._idle = 0  # Iterations since the last gain.
         self._least = np.full(2, np.inf)  # The least distance and violation so far.
         self._gap = math.inf  # The relative gap, as the barrier's own residuals estimate it.
+        self._first: Examined | None = None  # The given point, if it is feasible.
+        self._inside: Floats | None = None  # A point in the joint function's domain.
+        self._is_warm = False  # Whether the iterate descends from the given point.
 
     def start(self, given: Snapshot) -> None:
-        """Find an interior starting point. A given point serves only to stay in a joint function's domain."""
+        """Find an interior starting point, next to the given point if that is feasible.
+
+        A given point that is not feasible serves only to stay in a joint function's domain.
+        """
         whole = self.whole
         if not len(self._barrier.moving):
             raise Stop(Status.STALLED, "no variable can move")
-        inside = None
         if given.point and whole.joint:
-            inside = whole.lift(whole.stack(given.point))
+            self._inside = whole.lift(whole.stack(given.point))
+        v = self.feasible_start(given)
+        if v is not None:  # The point is kept even if no time is left to find its multipliers.
+            with np.errstate(all="ignore"):
+                self._first = self.examine(v, np.zeros(len(whole.rhs)))
+        self._begin_afresh()
+        if v is None:
+            return
         with self.budget.factoring(), np.errstate(all="ignore"):
-            self._barrier.begin(inside)
+            self._is_warm = self._barrier.move_near(v)
+            if self._is_warm:
+                self._first = self.examine(v, self._barrier.multipliers(v))
+
+    def _begin_afresh(self) -> None:
+        """Put the iterate at the barrier's own start, and forget its progress."""
+        with self.budget.factoring(), np.errstate(all="ignore"):
+            self._barrier.begin(self._inside)
+        self._is_warm = False
+        self._idle = 0
+        self._least = np.full(2, np.inf)
 
     def evidence(self) -> Measurement:
         """Estimate the gap from the barrier's residuals, and seek a proof once that estimate is small."""
+        if self._first and not self._iterations:
+            return self._test_given(self._first)
         barrier = self._barrier
         objective, _ = self.whole.objective(barrier.point(barrier.x))
         distance = barrier.complementarity + barrier.infeasibility
@@ -67,6 +91,16 @@ class BarrierSolver(WholeSolver):
                     now = self.best.evidence
                     return self.measurement(now, now.objective - self.bound, stop)
         return Measurement(objective, self.bound, self._gap, False, barrier.violation)
+
+    def _test_given(self, given: Examined) -> Measurement:
+        """Measure the given point, and stop if it is as near the optimum as the steps would come."""
+        now = given.evidence
+        distance = now.objective - self.bound
+        stop = None
+        if self.is_proved(now) and now.gap <= _SPARE * self.options.tolerance(now.objective):
+            self.best = given
+            stop = Stop(Status.CONVERGED)
+        return self.measurement(now, distance, stop)
 
     def _note_progress(self, distance: float) -> None:
         """Count this iteration as idle, unless it cuts the least distance or the least violation by a tenth."""
@@ -109,16 +143,30 @@ class BarrierSolver(WholeSolver):
         stop = self._verdict() if self._iterations else None
         if stop:
             return stop
+        if self._is_warm:  # A start near the bounds can jam where a central one does not.
+            self._begin_afresh()
+            return None
         if self.best is None and not self._barrier.violation <= self.options.feasibility_tol:
             start.refute(self.whole, self.budget)
         return Stop(Status.STALLED, "the barrier method makes no further progress")
 
     def snapshot(self) -> Snapshot:
-        """Return the best point if it is nearly optimal, and otherwise the start that was given."""
-        return self.given if self._gap > _NEAR else super().snapshot()
+        """Return the best point if it is nearly optimal or beats a feasible start, and otherwise that start."""
+        if self._first is None and self._gap > _NEAR:
+            return self.given
+        self._keep_better_of_given()
+        return super().snapshot()
+
+    def _keep_better_of_given(self) -> None:
+        """Make the given point the best one, unless the steps have found one that is better or proved optimal."""
+        if self._first is None or (self.best and self.is_proved(self.best.evidence)):
+            return
+        if self.best is None or self._first.evidence.objective < self.best.evidence.objective:
+            self.best = self._first
 
     def finish(self, stop: Stop) -> Solution:
         """Examine the last point of a solve that was cut short, and return the solution."""
         if stop.status not in (Status.CONVERGED, Status.INFEASIBLE) and self._iterations:
             stop = self._verdict() or stop
+        self._keep_better_of_given()
         return super().finish(stop)

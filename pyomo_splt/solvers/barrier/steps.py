@@ -27,6 +27,7 @@ _ACCURACY = 1e-8  # Of a step's linear system.
 # short steps, and one that is too large only a few long ones.
 _FIRST_SLACK = 3.0
 _FIRST_PRICE = 30.0
+_BLEND = 1e-4  # The share of the usual start in one that is next to a given point.
 _SNAPS = 6  # Corrections of the rows, after variables have been put on their bounds.
 _DUST = 1e-14  # A value that is this share of the largest is taken for zero.
 
@@ -128,6 +129,34 @@ class Barrier:
         usual = dot(np.abs(self.g), extent) / max(len(self.s), 1) or 1.0
         self.z = _FIRST_PRICE * usual / self.s
         self._measure()
+
+    def move_near(self, v: Floats) -> bool:
+        """Move from the usual start almost to the feasible point v. Return False if the slopes there forbid it.
+
+        The slacks' products with their prices shrink in proportion. The rows' prices are those that best explain the
+        slopes of the variables that are far from their bounds.
+        """
+        x = _BLEND * self.x + (1 - _BLEND) * v[self.moving] / self._unit
+        g, h = self._slopes(x)
+        s = self._sign * (x[self._bounded] - self._bound)
+        if not (np.isfinite(g).all() and np.isfinite(h).all() and (s > 0).all()):
+            return False
+        z = _BLEND * self.s * self.z / s
+        usual = float(np.abs(g).sum() / np.abs(x).sum()) or 1.0
+        if not self._kkt.factor(h + self._by_variable(z / s), None, usual):
+            return False
+        slopes_at_v, _ = self._slopes(v[self.moving] / self._unit)
+        _, y = self._kkt.solve(slopes_at_v, np.zeros(len(self._b)), _ACCURACY)
+        if not np.isfinite(y).all():
+            return False
+        self.x = x
+        self.g = g
+        self.h = h
+        self.s = s
+        self.y = y
+        self.z = z
+        self._measure()
+        return True
 
     def _measure(self) -> None:
         """Compute the residuals, and what they and the complementarity may add to the objective."""

@@ -51,6 +51,18 @@ class WholeSolver:
             self.bound = max(self.bound, now.objective - now.gap - 4 * now.rounding)
         return Examined(v, y, now)
 
+    def feasible_start(self, given: Snapshot) -> Floats | None:
+        """Return the given point as a point of the whole system, if it keeps the rows and the terms' domains."""
+        if given.point is None:
+            return None
+        whole = self.whole
+        v = whole.lift(whole.stack(given.point))
+        if not self.rows.violation(v) <= self.options.feasibility_tol:
+            return None
+        with np.errstate(all="ignore"):
+            inside = (whole.clearance(v) > 0).all() and math.isfinite(whole.objective(v)[0])
+        return v if inside else None
+
     def is_proved(self, now: Evidence) -> bool:
         """Say whether the objective is within tolerance of the bound. One far below it only seems feasible."""
         return abs(now.objective - self.bound) <= self.options.tolerance(now.objective)
