@@ -30,6 +30,7 @@ class Trouble(enum.Enum):
     NO_POINT = "the attempts ended as infeasible or stalled, and found no point"
     NO_DEFINITION = "a nonlinear row defines no variable"
     RISKY_DEFINITION = "a definition beside a Flows would set its variable's limits aside"
+    ROWS_UNPROVED = "the barrier has proved no optimum of a model with convex rows"
     RELAXATION_UNBOUNDED = "the tangents of the convex rows leave the model unbounded"
     NOT_CONVEX = "the objective could not be shown to be convex"
 
@@ -48,6 +49,7 @@ class Remedy(enum.Enum):
     WIDEN_ROWS = "widen each row by its rounding, and solve with no reductions"
     BY_BLOCKS = "solve by decomposition"
     JOIN_BLOCKS = "solve with the coupling rows inside one block"
+    ROWS_IN_BARRIER = "solve by the barrier method, with the rows' own curvature"
     RELAX_ROWS = "solve a sequence of relaxations, which hold the rows by their tangents"
     PROXIMAL = "add curvature about the last point, and solve the relaxation again"
     READ_IN_FULL = "read the terms of each Flows too, and begin again"
@@ -78,6 +80,7 @@ class Situation(NamedTuple):
     has_coupling_rows: bool = False
     has_tiny_sides: bool = False
     rows_are_convex: bool = False  # It has nonlinear inequalities, and all are convex.
+    rows_suit_barrier: bool = False  # They are convex, and the whole model is cheap to factor.
     is_read_in_full: bool = False
 
     # The solve so far.
@@ -215,6 +218,17 @@ FALLBACKS = (
         Trouble.RISKY_DEFINITION,
         when=lambda now: now.rows_are_convex,
         remedy=Remedy.RELAX_ROWS,
+    ),
+    Fallback(
+        Trouble.NO_DEFINITION,
+        when=lambda now: now.rows_suit_barrier,
+        remedy=Remedy.ROWS_IN_BARRIER,
+    ),
+    Fallback(
+        Trouble.ROWS_UNPROVED,
+        when=lambda now: now.rows_are_convex,
+        remedy=Remedy.RELAX_ROWS,
+        log="{why}, so the convex rows are met by relaxations",
     ),
     Fallback(
         Trouble.NO_DEFINITION,

@@ -24,7 +24,7 @@ class Outcome:
     doubt: str = ""  # Why the last check withheld `optimal`.
     # For the last check: the size of the sums that each variable is in.
     scale: Floats = field(default_factory=lambda: np.zeros(0))
-    # The model's own duals, where the structure is that of a relaxation.
+    # The model's own duals, where there is no structure, or only that of a relaxation.
     given_duals: tuple[Floats, Floats] | None = None
 
     @cached_property
@@ -37,6 +37,8 @@ class Outcome:
     @property
     def has_duals(self) -> bool:
         """Whether the duals can be worked out. Asking this does not work them out."""
+        if self.given_duals is not None:
+            return True
         if self.structure is None or self.x is None:
             return False
         return self.solution.duals is not None or not self.structure.wants_duals
@@ -44,9 +46,9 @@ class Outcome:
     @cached_property
     def duals(self) -> tuple[Floats, Floats] | None:
         """The rows' duals and the reduced costs, with Pyomo's signs."""
-        if self.structure is None or self.x is None or not self.has_duals:
-            return None
         if self.given_duals is not None:
             return self.given_duals
+        if self.structure is None or self.x is None or not self.has_duals:
+            return None
         multipliers = self.structure.multipliers(self.solution)
         return self.structure.chain.duals(multipliers, self.x)

@@ -4,6 +4,7 @@
 another, ever more accurately, until the rows hold and their multipliers have settled.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,10 @@ _AHEAD = 1e-2  # A later relaxation's gap is this share of the amount by which t
 class Relaxations:
     """Solves the relaxations of one model, and keeps the best point and the best bound."""
 
-    def __init__(self, rows: ConvexRows, attempts: Attempts) -> None:
+    def __init__(
+        self, rows: ConvexRows, attempts: Attempts, earlier: Sequence[Iteration] = ()
+    ) -> None:
+        """`earlier` holds the iterations that another method has already spent on the model."""
         self._rows = rows
         self._attempts = attempts
         self._typed = rows.typed
@@ -41,7 +45,7 @@ class Relaxations:
         self._accuracy = _FIRST_ACCURACY  # Zero once the options' own tolerances apply.
         self._bound = -np.inf
         self._best: Outcome | None = None
-        self._history: list[Iteration] = []
+        self._history: list[Iteration] = list(earlier)
 
     def solve(self) -> Outcome:
         """Return the outcome for the model as it was typed."""

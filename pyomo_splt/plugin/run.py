@@ -9,14 +9,17 @@ from pyomo.core.base.block import BlockData
 from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core.errors import OutOfTime, warn
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.fallbacks import Remedy, Situation, Trouble, remedy_for
+from pyomo_splt.core.fallbacks import Remedy, Situation, Trouble, first_fallback, remedy_for
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
+from pyomo_splt.engine.choice import asks_for_blocks
 from pyomo_splt.plugin import recipes
 from pyomo_splt.plugin.attempts import Attempts
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.convex_rows import ConvexRows
+from pyomo_splt.plugin.curved_model import CurvedModel
+from pyomo_splt.plugin.curved_solve import solve_in_barrier
 from pyomo_splt.plugin.objective.definitions import Definitions, NoDefinition
 from pyomo_splt.plugin.objective.split import NotConvex
 from pyomo_splt.plugin.outcome import Outcome
@@ -66,7 +69,7 @@ def _warn(note: str, write: Callable[[str], None]) -> None:
 
 
 def _solve(attempts: Attempts) -> Outcome:
-    """Solve with each nonlinear row as the definition of a variable, or else by relaxations."""
+    """Solve with each nonlinear row as the definition of a variable, or else as a convex row."""
     typed = attempts.as_read.typed
     try:
         with no_collection():
@@ -75,14 +78,55 @@ def _solve(attempts: Attempts) -> Outcome:
         if not _calls_for_relaxations(Trouble.RISKY_DEFINITION, rows):
             return replace(attempts, as_read=linear).solve()
     except NoDefinition:
-        rows = ConvexRows.find(typed)
-        if not _calls_for_relaxations(Trouble.NO_DEFINITION, rows):
+        outcome = _with_convex_rows(attempts)
+        if outcome is None:
             raise
+        return outcome
     assert rows is not None
+    return Relaxations(rows, _without_checkpoint(attempts)).solve()
+
+
+def _with_convex_rows(attempts: Attempts) -> Outcome | None:
+    """Solve by the barrier, or else by relaxations. Return None if the rows are not convex."""
+    typed = attempts.as_read.typed
+    with no_collection():
+        curved = None if asks_for_blocks(attempts.options) else CurvedModel.find(typed)
+    situation = Situation(rows_suit_barrier=curved is not None)
+    if remedy_for(Trouble.NO_DEFINITION, situation) is Remedy.ROWS_IN_BARRIER:
+        assert curved is not None
+        attempts = _without_checkpoint(attempts)
+        outcome = solve_in_barrier(curved, attempts.options, attempts.write)
+        if outcome.solution.status != Status.STALLED:
+            return outcome
+        return _after_barrier(outcome, attempts)
+    rows = ConvexRows.find(typed)
+    if not _calls_for_relaxations(Trouble.NO_DEFINITION, rows):
+        return None
+    assert rows is not None
+    return Relaxations(rows, _without_checkpoint(attempts)).solve()
+
+
+def _after_barrier(stalled: Outcome, attempts: Attempts) -> Outcome | None:
+    """Solve by relaxations, since the barrier has stalled. Return None if they refuse the rows."""
+    rows = ConvexRows.find(attempts.as_read.typed)
+    fallback = first_fallback(Trouble.ROWS_UNPROVED, Situation(rows_are_convex=rows is not None))
+    if fallback is None or rows is None:
+        return None
+    attempts.write(fallback.log.format(why=stalled.solution.message))
+    outcome = Relaxations(rows, attempts, stalled.solution.history).solve()
+    ending = outcome.solution
+    if ending.status.is_conclusive or ending.feasible or not stalled.solution.feasible:
+        return outcome
+    # Only the barrier has found a feasible point.
+    solution = replace(stalled.solution, status=ending.status, message=ending.message)
+    return replace(stalled, solution=solution)
+
+
+def _without_checkpoint(attempts: Attempts) -> Attempts:
+    """Return the attempts with no checkpoint, and warn if one was asked for."""
     if attempts.options.checkpoint:
         _warn("a model with convex rows keeps no checkpoint", attempts.write)
-    options = replace(attempts.options, checkpoint=None)
-    return Relaxations(rows, replace(attempts, options=options)).solve()
+    return replace(attempts, options=replace(attempts.options, checkpoint=None))
 
 
 def _calls_for_relaxations(trouble: Trouble, rows: ConvexRows | None) -> bool:

@@ -104,12 +104,17 @@ def tidied(found: Structure, x: Floats, tolerance: float) -> tuple[Floats, Float
 
 def _sizes_of_sums(found: Structure, x: Floats) -> Floats:
     """Return for each variable the size of its network's flows, or else of its largest row."""
-    entries = abs(found.flat.polyhedron.matrix)
+    by_flows = found.flow_sizes(x)
+    return np.where(np.isnan(by_flows), sizes_by_rows(found.flat.polyhedron, x), by_flows)
+
+
+def sizes_by_rows(p: Polyhedron, x: Floats) -> Floats:
+    """Return for each variable the size of its largest row, but no more than the largest variable."""
+    entries = abs(p.matrix)
     row_size = entries @ np.abs(x)
     by_rows = np.zeros(len(x))
     np.maximum.at(by_rows, entries.indices, row_size[entry_rows(entries)] / entries.data)
-    by_flows = found.flow_sizes(x)
-    return np.where(np.isnan(by_flows), np.minimum(by_rows, largest(x)), by_flows)
+    return np.minimum(by_rows, largest(x))
 
 
 def _without_dust(p: Polyhedron, x: Floats, scale: Floats) -> Floats:

@@ -89,6 +89,7 @@ class _Sweep(NamedTuple):
     """Holds what one pass forward and back through the layers finds."""
 
     value: float
+    values: Floats  # The forms, and then each layer's results.
     weights: Floats  # The function's slope in each of the values.
     arguments: list[Floats]  # By layer.
     slopes: list[Floats]  # By layer, as `_Layer.apply` returns them.
@@ -103,7 +104,7 @@ class JointFunction:
         self._forms = forms
         self._place: dict[int, int] = {}  # Of each form among the values, by the form's number.
         self._operations: dict[_LayerKey, list[_Operation]] = defaultdict(list)
-        total = self._affine(Sum(0.0, parts))
+        outputs = [self._affine(node) for node in self._output_trees()]
 
         rows = forms.matrix(list(self._place))
         self.columns = np.unique(rows.indices)
@@ -113,9 +114,13 @@ class JointFunction:
         self._count = len(self._place)  # Of the values in the layers that are built so far.
         self._layers = [self._layer(key) for key in sorted(self._operations)]
         # The function is _top·values + _constant.
-        top, constant = self._matrix([total])
-        self._top = top.toarray()[0]
-        self._constant = constant[0]
+        self._outputs, self._output_constants = self._matrix(outputs)
+        self._top = self._outputs.sum(axis=0)
+        self._constant = self._output_constants.sum()
+
+    def _output_trees(self) -> list[Resolved]:
+        """Return the trees whose values can be read apart. The function is their sum."""
+        return [Sum(0.0, self._parts)]
 
     def _affine(self, node: Resolved) -> _Affine:
         """Return a node as an affine function of values, and file its operations under their layers."""
@@ -197,7 +202,7 @@ class JointFunction:
             weights[: layer.first] += (weights[layer.first + layer.owner] * slope) @ layer.matrix
         used = self._top != 0
         value = self._constant + dot(self._top[used], values[used])
-        return _Sweep(value, weights, arguments, slopes)
+        return _Sweep(value, values, weights, arguments, slopes)
 
     def tangent(self, t: Floats) -> tuple[float, Floats]:
         """Return the value and the gradient at t. The value is infinite where either is not finite."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.solvers.whole.system import Whole
 
 _ROUNDS = 300  # Each looks at the whole matrix, and follows a chain of such rows one row further.
@@ -26,7 +26,8 @@ class _Round(NamedTuple):
 class Forcing:
     """Fixes the variables of forcing rows. `lower` and `upper` are the bounds with those variables fixed."""
 
-    def __init__(self, whole: Whole) -> None:
+    def __init__(self, whole: Whole, is_curved: Flags | None = None) -> None:
+        """`is_curved` flags the rows of which the matrix holds only a part, so that they force nothing."""
         self._whole = whole
         self._rounds: list[_Round] = []
         self.lower = whole.lower.copy()
@@ -36,6 +37,8 @@ class Forcing:
         # A variable must not be fixed where its slope is infinite.
         steep = np.isin(a.col, np.append(whole.carrier[whole.pole_term], whole.joint_columns))
         self._may_force = np.bincount(a.row, steep, a.shape[0]) == 0
+        if is_curved is not None:
+            self._may_force &= ~is_curved
         for _ in range(_ROUNDS):
             fixed_at_least = self._fix(1.0)
             fixed_at_most = self._fix(-1.0)
@@ -56,11 +59,11 @@ class Forcing:
             self._rounds.append(_Round(sign, a.row[at], a.col[at], a.data[at]))
         return bool(len(at))
 
-    def multipliers(self, y: Floats, v: Floats) -> Floats:
+    def multipliers(self, y: Floats, v: Floats, further_slopes: Floats | float = 0.0) -> Floats:
         """Return y, with the forcing rows' multipliers moved until each fixed variable presses on its bound."""
         if not self._rounds:
             return y
-        gradient = self._whole.slopes(v)[0]
+        gradient = self._whole.slopes(v)[0] + further_slopes
         y = y.copy()
         for sign, row, column, value in reversed(self._rounds):
             reduced = gradient - y @ self._whole.matrix

@@ -33,6 +33,19 @@ class KktSystem:
         self._keys = np.zeros(0, np.int64)
         self._ldl: qdldl.Solver | None = None
 
+    def replace_rows(self, rows: sp.csr_array) -> None:
+        """Take another A of the same shape. The ordering is kept unless A has an entry in a new place."""
+        self._rows = sp.coo_array(rows)
+        self._squares = rows.power(2)
+        if self._ldl is None:
+            return
+        keys = self._key(self._rows.col, self._columns + self._rows.row)
+        place = np.searchsorted(self._keys, keys)
+        if (self._keys[place] == keys).all():
+            self._constant = np.bincount(place, self._rows.data, len(self._keys)) * 1.0
+        else:
+            self._ldl = None
+
     def _key(self, row: Ints, column: Ints) -> Ints:
         """Number the places of the matrix column by column, so that sorted keys are in the stored order."""
         return column.astype(np.int64) * self._size + row

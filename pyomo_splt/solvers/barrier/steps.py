@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_splt.core.arrays import Floats, dot
+from pyomo_splt.core.arrays import Flags, Floats, dot
 from pyomo_splt.core.scaling import equilibrate, scaled
 from pyomo_splt.solvers.barrier.forcing import Forcing
 from pyomo_splt.solvers.barrier.kkt import KktSystem
@@ -49,8 +49,8 @@ def _longest(value: Floats, change: Floats) -> float:
 class Barrier:
     """The primal-dual iterate (x, y, s, z) in scaled units, with the slopes g and curvatures h at x."""
 
-    def __init__(self, whole: Whole) -> None:
-        forcing = Forcing(whole)
+    def __init__(self, whole: Whole, is_curved: Flags | None = None) -> None:
+        forcing = Forcing(whole, is_curved)
         self._forcing = forcing
         self.whole = whole
         self.moving = np.flatnonzero(forcing.lower < forcing.upper)
@@ -113,9 +113,7 @@ class Barrier:
         high = self._high
         self._kkt.factor(np.ones(len(low)), None, 1.0)
         x = self._kkt.solve(np.clip(0.0, low, high), self._b, _ACCURACY)[0]
-        ends = np.abs(self._bound[self._bound != 0])
-        size = float(np.abs(x).mean()) or (0.1 * float(np.median(ends)) if len(ends) else 1.0)
-        margin = np.minimum(_FIRST_SLACK * size, 0.5 * (high - low))
+        margin = np.minimum(_FIRST_SLACK * self._usual_size(x), 0.5 * (high - low))
         self.x = np.clip(x, low + margin, high - margin)
         for _ in range(_HALVINGS):
             self.g, self.h = self._slopes(self.x)
@@ -157,6 +155,13 @@ class Barrier:
         self.z = z
         self._measure()
         return True
+
+    def _usual_size(self, shortest: Floats) -> float:
+        """Guess the size of the variables, from the shortest x on the rows or else from the bounds."""
+        ends = np.abs(self._bound[self._bound != 0])
+        return float(np.abs(shortest).mean()) or (
+            0.1 * float(np.median(ends)) if len(ends) else 1.0
+        )
 
     def _measure(self) -> None:
         """Compute the residuals, and what they and the complementarity may add to the objective."""
@@ -220,7 +225,7 @@ class Barrier:
         for _ in range(_HALVINGS):
             x = np.clip(self.x + length * d.x, self._low, self._high)
             g, h = self._slopes(x)
-            if dot(g - self.g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
+            if self._rise(g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
                 self.x = x
                 self.g = g
                 self.h = h
@@ -231,6 +236,10 @@ class Barrier:
                 return length
             length /= 2
         return 0.0
+
+    def _rise(self, g: Floats, dx: Floats) -> float:
+        """Return how much the slope along dx has grown at the trial point, whose gradient is g."""
+        return dot(g - self.g, dx)
 
     def on_bounds(self) -> Floats:
         """Return the point with each variable that tends to a bound put there, and the others moved to keep the rows.

@@ -1,0 +1,123 @@
+"""Barrier steps on a program with convex rows, until a point is proved optimal.
+
+The proof is that of a linear program: the tangents at the iterate relax the rows and the objective, so
+the bound that the multipliers give for the tangents holds for the program too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.options import Options
+from pyomo_splt.core.solution import Status, relative
+from pyomo_splt.solvers.barrier.curved import CurvedBarrier, CurvedProgram
+from pyomo_splt.solvers.protocol import Measurement
+from pyomo_splt.solvers.whole.evidence import examine, implied_bounds
+from pyomo_splt.solvers.whole.quadratic import Rows
+
+# An error in x is about the root of the gap, so the steps go on to this share of the gap that was asked for.
+_SPARE = 1e-4
+_PATIENCE = (
+    15  # So many iterations are a stall, unless they cut the gap or the violation by a tenth.
+)
+_MOST_PROOFS = 8  # The method is given up after so many points that seem optimal and have no proof.
+_MOST_STEPS = 200
+
+
+class Found(NamedTuple):
+    """A feasible point, with the multipliers of the rows."""
+
+    v: Floats
+    y: Floats
+    objective: float
+
+
+class CurvedSolver:
+    """Keeps the iterate, the latest feasible point and the best bound."""
+
+    def __init__(self, program: CurvedProgram, options: Options, budget: Budget) -> None:
+        self._program = program
+        self._options = options
+        self._budget = budget
+        self._barrier = CurvedBarrier(program)
+        self._steps = 0
+        self._proofs = 0
+        self._idle = 0  # Iterations since the last gain.
+        self._least = np.full(2, np.inf)  # The least distance and violation so far.
+        self.bound = -math.inf
+        self.best: Found | None = None
+        with budget.factoring():
+            self._barrier.begin(None)
+
+    def evidence(self) -> Measurement:
+        """Estimate the gap from the barrier's residuals, and seek a proof once that estimate is small."""
+        barrier = self._barrier
+        objective = barrier.objective
+        distance = barrier.complementarity + barrier.infeasibility
+        figures = np.array([distance, max(barrier.violation, self._options.feasibility_tol)])
+        self._idle = 0 if (figures < 0.9 * self._least).any() else self._idle + 1
+        self._least = np.fmin(figures, self._least)
+
+        share = 1.0 if self._idle else _SPARE
+        if distance <= share * self._options.tolerance(objective) and self.prove():
+            assert self.best is not None
+            objective = self.best.objective
+            gap = relative(max(objective - self.bound, 0.0), objective)
+            return Measurement(objective, self.bound, gap, True, 0.0, Stop(Status.CONVERGED))
+        gap = relative(distance, objective)
+        return Measurement(objective, self.bound, gap, False, barrier.violation)
+
+    def step(self) -> Stop | None:
+        """Take one step. If none helps, stop with a proof of optimality, or as stalled."""
+        if self._idle < _PATIENCE and self._proofs < _MOST_PROOFS and self._steps < _MOST_STEPS:
+            with self._budget.factoring():
+                if self._barrier.step():
+                    self._steps += 1
+                    return None
+        if self.prove():
+            return Stop(Status.CONVERGED)
+        return Stop(Status.STALLED, "the barrier method has proved no optimum")
+
+    def prove(self) -> bool:
+        """Return whether the iterate is proved optimal, either snapped to its bounds or as it is."""
+        if not self._steps:
+            return False
+        self._proofs += 1
+        barrier = self._barrier
+        inner = self._examine(barrier.on_rows(), seeks_box=True)
+        snapped = self._examine(barrier.on_bounds(), seeks_box=False)
+        for found in (snapped, inner):
+            if found is not None:
+                self.best = found
+                if self._is_close(found.objective):
+                    return True
+        return False
+
+    def _is_close(self, objective: float) -> bool:
+        return abs(objective - self.bound) <= self._options.tolerance(objective)
+
+    def _examine(self, point: Floats, seeks_box: bool) -> Found | None:
+        """Raise the bound by what the tangents at a point show, and return the point if it is feasible."""
+        program = self._program
+        v = point.copy()
+        # A curved row need not be met exactly where it does not bind, so its slack takes up the rest.
+        values, _ = program.curves.tangents(v)
+        residual = (program.matrix @ v - program.rhs)[program.curved_rows] + values[1:]
+        v[program.slacks] = np.minimum(v[program.slacks] + residual, program.upper[program.slacks])
+        whole = program.tangent_at(v)
+        if whole is None:
+            return None
+        y = self._barrier.multipliers(point)
+        if not np.isfinite(y).all():
+            return None
+        rows = Rows(whole.matrix, whole.rhs)
+        now = examine(whole, rows, whole.lift(v), y, (whole.lower, whole.upper))
+        if seeks_box and now.gap == math.inf:
+            now = examine(whole, rows, whole.lift(v), y, implied_bounds(whole))
+        self.bound = max(self.bound, now.objective - now.gap - 4 * now.rounding)
+        if not now.violation <= self._options.feasibility_tol:
+            return None
+        return Found(v, y, now.objective)

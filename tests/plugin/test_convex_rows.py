@@ -1,0 +1,92 @@
+"""Convex rows in the barrier, against closed forms and an independent solver."""
+
+import random
+
+import pyomo.environ as pyo
+import pytest
+from checks import objective, reference, solve
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from benchmarks.network_models import merchant_nemhauser
+
+
+def seeded(seed):
+    """Return a model with one optimum, and with convex rows of several kinds that may bind or not."""
+    rng = random.Random(seed)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=(0, rng.choice([None, 9])), initialize=1)
+    m.free = pyo.Var(initialize=0)
+    m.rows = pyo.ConstraintList()
+    m.rows.add(sum(m.x.values()) + m.free == 8)
+    m.rows.add(sum(x**2 for x in m.x.values()) + m.free**2 <= rng.uniform(10, 30))
+    for _ in range(2):
+        a, b, c = rng.sample(list(m.x.values()), 3)
+        m.rows.add(pyo.exp(a - b) + c <= rng.uniform(2.1, 4))
+        m.rows.add(pyo.log(1 + a) + pyo.sqrt(b + 0.1) >= rng.uniform(0.5, 1.5))
+        m.rows.add(a**2 + a * c + c**2 <= rng.uniform(3.1, 8))
+    cost = sum(rng.uniform(-3, 3) * x for x in m.x.values()) + seed % 3 * m.x[0] ** 2
+    sense = rng.choice([pyo.minimize, pyo.maximize])
+    m.cost = pyo.Objective(expr=int(sense) * cost, sense=sense)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def solved(model, **options):
+    """Solve, and return the results with their log."""
+    return SolverFactory("splt").solve(model, solver_options=options)
+
+
+def test_thirty_convex_rows_take_one_barrier_solve():
+    m = merchant_nemhauser(2, 6)
+    results = solved(m)
+    assert "relaxation" not in results.solver_log
+    assert m.obj() == pytest.approx(31.25496935, rel=1e-7)
+    assert m.obj() * (1 - 1e-6) <= results.objective_bound <= 31.2549694
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_values_and_duals_are_those_of_an_independent_solver(seed):
+    peer = seeded(seed)
+    optimum = reference(peer)
+    m = seeded(seed)
+    assert "relaxation" not in solved(m).solver_log
+    assert objective(m) == pytest.approx(optimum, rel=1e-7)
+    duals = [m.dual[row] for row in m.rows.values()]
+    assert duals == pytest.approx([peer.dual[row] for row in peer.rows.values()], abs=1e-4)
+
+
+def test_rows_that_cannot_hold_are_left_to_the_relaxations_for_a_proof():
+    m = seeded(0)
+    m.rows.add(m.x[0] ** 2 + m.x[1] ** 2 <= 1)
+    m.rows.add(m.x[0] + m.x[1] >= 2)
+    solve(m, expect="infeasible")
+
+
+def test_a_pole_within_the_bounds_is_never_crossed():
+    """Below zero, 1/x would meet the row and let the objective fall to -5."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-5, 5))
+    m.y = pyo.Var(bounds=(0, 1))
+    m.positive = pyo.Constraint(expr=m.x - m.y >= 0.1)
+    m.row = pyo.Constraint(expr=1 / m.x + m.y**2 <= 2)
+    m.cost = pyo.Objective(expr=m.x)
+    assert "curvature of" not in solved(m).solver_log
+    assert m.x.value == pytest.approx(0.5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "ending"),
+    [
+        ({"iteration_limit": 3}, "iterationLimit"),
+        ({"callback": lambda row: row.iteration == 2}, "interrupted"),
+    ],
+)
+def test_the_barrier_stops_when_it_is_asked_to(options, ending):
+    results = SolverFactory("splt").solve(
+        seeded(1),
+        solver_options=options,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    assert results.termination_condition.name == ending
+    assert "after 3 iterations" in results.solver_log
