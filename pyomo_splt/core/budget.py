@@ -126,6 +126,10 @@ class Budget:
         if stop := self.stop:
             raise stop
 
+    def has_time_for(self, seconds: float) -> bool:
+        """Return whether a step of so many seconds, which cannot be interrupted, may begin."""
+        return seconds <= self.left + _OVERRUN
+
     @contextmanager
     def factoring(self) -> Iterator[None]:
         """Guard a factorisation, which cannot be interrupted, and time it.
@@ -133,7 +137,7 @@ class Budget:
         Raises `OutOfTime` if one as long as the last would not end in time.
         """
         self.check()
-        if self.factorisation > self.left + _OVERRUN:
+        if not self.has_time_for(self.factorisation):
             raise OutOfTime
         began = self.elapsed
         yield

@@ -27,13 +27,31 @@ _REFINEMENTS = 12  # With one factorisation.
 _DEPENDENT = 1e5  # Times their rounding, to which rows hold where refinement stalls.
 _BORDER = 20_000_000  # The most entries that dense rows may take as a dense array.
 _DUST = 1e-7  # A value that ends this far below its correction is taken for zero.
+# The `_pivoting_work` that is done in a second. This is cautious, since that estimate leaves out most of the fill.
+_WORK_A_SECOND = 1e8
 
 
-def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
+class _TooSlow(Exception):
+    """A factorisation is not expected to end within the time limit."""
+
+
+def _pivoting_work(matrix: sp.csc_array) -> float:
+    """Estimate the multiplications of an LU with pivoting, for a symmetric matrix with a full diagonal.
+
+    Any of a column's rows may become its pivot, so the column's front is as wide as the longest of them.
+    """
+    lengths = np.diff(matrix.indptr).astype(float)
+    fronts = np.zeros(len(lengths))
+    np.maximum.at(fronts, matrix.indices, np.repeat(lengths, np.diff(matrix.indptr)))
+    return float((fronts**2).sum())
+
+
+def _factor(matrix: sp.csc_array, definite: bool, budget: Budget) -> Callable[[Floats], Floats]:
     """Factor a symmetric matrix, and return a function that solves with it.
 
     A quasi-definite matrix needs no pivoting. A dense row would cost quadratic time, so such rows go into a Schur
-    complement.
+    complement. Pivoting can cost a hundred times more, so the last factorisation's time says nothing of it, and
+    `_TooSlow` is raised if an estimate of its work does not fit into the budget.
     """
     dense = np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]) + 100
     if dense.sum() * len(dense) > _BORDER:
@@ -41,8 +59,10 @@ def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
     inner = matrix[~dense][:, ~dense] if dense.any() else matrix
     if definite:
         lu = splu(inner, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    else:
+    elif budget.has_time_for(_pivoting_work(inner) / _WORK_A_SECOND):
         lu = splu(inner)
+    else:
+        raise _TooSlow
     if not dense.any():
         return lu.solve
     border = matrix[:, dense].toarray()
@@ -61,7 +81,7 @@ def _factor(matrix: sp.csc_array, definite: bool) -> Callable[[Floats], Floats]:
 class _System:
     """The factored system of one choice of free variables."""
 
-    def __init__(self, qp: Quadratic, free: Flags, level: int) -> None:
+    def __init__(self, qp: Quadratic, free: Flags, level: int, budget: Budget) -> None:
         row, unit = qp.scales
         rho, delta = _REGULARISATIONS[level]
 
@@ -91,7 +111,7 @@ class _System:
         self.matrix = sp.csc_array(
             (np.concatenate([value, value, diagonal]), places), (len(each),) * 2
         )
-        self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all())
+        self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all(), budget)
 
     def solve(self, reduced: Floats, residual: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the steps d and dy, and the size below which an entry of each is only rounding dust."""
@@ -110,7 +130,7 @@ class _System:
 def settle(
     qp: Quadratic, z: Floats, y: Floats, held: Floats, changes: int, budget: Budget
 ) -> tuple[Floats, Floats] | None:
-    """Return the solution and its multipliers, or None if so many changes of the held bounds do not reach it.
+    """Return the solution and its multipliers, or None if so many changes of the held bounds do not reach it in time.
 
     `held` is -1 or 1 for a variable on its lower or upper bound.
     """
@@ -133,10 +153,12 @@ def settle(
         if system is None:
             try:
                 with budget.factoring():
-                    system = _System(qp, held == 0, level)
+                    system = _System(qp, held == 0, level, budget)
                     last_length = np.inf
                     refinements = 0
             except (RuntimeError, np.linalg.LinAlgError):  # Singular to the last digit.
+                return None
+            except _TooSlow:
                 return None
         d, dy, dust, dual_dust = system.solve(
             np.where(np.abs(reduced) > 0.5 * noise, reduced, 0.0),
