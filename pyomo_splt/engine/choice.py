@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
     patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold.
     trial: int | None = None  # It hands over after so many iterations, however it is doing.
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
-    time_share: float = 1.0  # It hands over if one iteration takes this share of the time left.
+    time_share: float = 1.0  # It is paused if one iteration takes this share of the time left.
 
 
 _BY_BLOCKS = Candidate("decomposition", "the rows fall into blocks")

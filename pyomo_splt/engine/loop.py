@@ -7,7 +7,7 @@ to learn what those above it find. A waiting solver then either goes on or finis
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
 
 from pyomo_splt.cluster.opening import open_pool
@@ -31,6 +31,17 @@ from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.pace import Pace
 from pyomo_splt.engine.unfinished import Unfinished
 from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
+
+# The share of the time left that the later solvers get, before a paused solver goes on.
+_SHARE_OF_LATER_SOLVERS = 1 / 3
+
+
+class _Pause(Handover):
+    """A measurement has had its share of the time. It goes on if no later solver succeeds by `until`."""
+
+    def __init__(self, until: float) -> None:
+        super().__init__("that method has had its share of the time")
+        self.until = until  # In the budget's seconds.
 
 
 @dataclass(eq=False)
@@ -116,6 +127,10 @@ class Loop:
                 yield limit
 
             now = self._measure(solver, candidate.time_share)
+            if now is None:
+                yield _Pause(self.budget.elapsed + _SHARE_OF_LATER_SOLVERS * self.budget.left)
+                self._log.write(f"no other method has finished, so {candidate.solver} goes on")
+                now = solver.evidence()
             callback_asks_to_stop = self._report(now)
 
             if now.stop is not None:
@@ -144,14 +159,14 @@ class Loop:
             return out_of_time()
         return self.budget.stop
 
-    def _measure(self, solver: Solver, time_share: float) -> Measurement:
-        """Get the solver's evidence, within its share of the time if another solver is waiting."""
+    def _measure(self, solver: Solver, time_share: float) -> Measurement | None:
+        """Get the solver's evidence. Return None if it has used its share of the time and another solver waits."""
         if time_share == 1 or not self._untried:
             return solver.evidence()
         with self.budget.allowing(time_share * self.budget.left), suppress(OutOfTime):
             return solver.evidence()
         self.budget.check()
-        raise Stop(Status.STALLED, "that method has had its share of the time")
+        return None
 
     def _report(self, now: Measurement) -> bool:
         """Add a row to the history and show it. Return whether the callback asks to stop."""
@@ -172,7 +187,8 @@ class Loop:
         self._turns = [first]
         while True:
             try:
-                solution = self._advance(self._turns[-1])
+                with self._time_of_top_turn():
+                    solution = self._advance(self._turns[-1])
             except (OutOfTime, Stop, SubsolverError) as failure:
                 if len(self._turns) == 1:
                     raise
@@ -183,6 +199,13 @@ class Loop:
             if not self._turns:
                 return solution
             self._turns[-1].found_later = solution
+
+    def _time_of_top_turn(self) -> AbstractContextManager[None]:
+        """Limit the top turn to the moment at which a paused solver below it is to go on, if there is one."""
+        ends = [turn.stop.until for turn in self._turns[:-1] if isinstance(turn.stop, _Pause)]
+        if not ends:
+            return nullcontext()
+        return self.budget.allowing(min(ends) - self.budget.elapsed)
 
     def _advance(self, turn: _Turn) -> Solution | None:
         """Run, resume or finish the top turn. Return its solution once the turn is over."""
@@ -274,6 +297,9 @@ class Loop:
     def _should_resume(self, turn: _Turn) -> bool:
         """Return whether a stopped solver goes on, since no later solver has ended the solve."""
         later = turn.found_later
+        if later is not None and later.status == Status.TIME_LIMIT:
+            # The later solvers may have used up only the time that a pause gave them.
+            return isinstance(turn.stop, _Pause) and self.budget.stop is None
         if later is not None and (later.status != Status.STALLED or later.by_rounding):
             return False
         only_asked = turn.can_go_on and isinstance(turn.stop, Handover)

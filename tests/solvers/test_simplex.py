@@ -1,5 +1,8 @@
 """Linear programs, against Pyomo's own interface to HiGHS and the KKT conditions."""
 
+from types import SimpleNamespace
+
+import network_models
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,9 +10,12 @@ import typed_models
 from checks import kkt_residual, objective, solve
 from hypothesis import given
 from hypothesis import strategies as st
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_splt
-from pyomo_splt.blocks.highs import lp
+from pyomo_splt.blocks.highs import lp, resumable
+from pyomo_splt.core import budget
+from pyomo_splt.solvers.barrier.solver import BarrierSolver
 
 
 def blend(seed, unit=1.0, price=1.0):
@@ -74,3 +80,52 @@ def test_a_wrong_vertex_is_not_passed_on(monkeypatch):
     monkeypatch.setattr(lp, "solve_whole", with_other_costs)
     solve(m := blend(1))
     assert objective(m) == pytest.approx(by_highs(blend(1)), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_checkpoint_gives_the_first_basis(monkeypatch, tmp_path, seed):
+    solve(first := blend(seed), checkpoint=tmp_path / "saved.npz")
+    pivots = []
+
+    def counting(highs, deadline):
+        outcome = lp.run(highs, deadline)
+        pivots.append(highs.getInfo().simplex_iteration_count)
+        return outcome
+
+    monkeypatch.setattr(resumable, "run", counting)
+    solve(again := blend(seed), checkpoint=tmp_path / "saved.npz")
+    assert objective(again) == pytest.approx(objective(first), rel=1e-9)
+    assert pivots == [0]
+
+
+def test_twice_the_time_needed_is_enough(monkeypatch):
+    """The clock counts HiGHS's pivots, and the barrier never finishes."""
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(budget, "time", clock)
+
+    def pivot(event):
+        clock.now += 1
+
+    def counting(highs, deadline):
+        highs.cbSimplexInterrupt.subscribe(pivot)
+        try:
+            return lp.run(highs, deadline)
+        finally:
+            highs.cbSimplexInterrupt.unsubscribe(pivot)
+
+    def endless(barrier):
+        while True:
+            clock.now += 1
+            barrier.budget.check()
+
+    monkeypatch.setattr(resumable, "run", counting)
+    monkeypatch.setattr(BarrierSolver, "step", endless)
+    options = {"raise_exception_on_nonoptimal_result": False}
+    solver = SolverFactory("splt")
+    m = network_models.cell_transmission(3, 2, 25)
+    solver.solve(m, time_limit=1e9)
+    needed = clock.now
+    results = solver.solve(m, time_limit=2 * needed, **options)
+    assert "simplex goes on" in results.solver_log
+    assert results.solution_status.name == "optimal"
+    assert results.incumbent_objective == pytest.approx(by_highs(m), rel=1e-8)

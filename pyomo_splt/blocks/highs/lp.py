@@ -83,6 +83,14 @@ def new_solver(settings: str) -> highspy.Highs:
     return highs
 
 
+def set_time_limit(highs: highspy.Highs, deadline: Deadline) -> None:
+    """Let HiGHS's next call last until the deadline, or raise `OutOfTime` if that has passed."""
+    deadline.check()
+    # HiGHS's clock runs on from one solve to the next.
+    limit = highs.getRunTime() + max(deadline.left, 0.0)
+    check(highs.setOptionValue("time_limit", limit), "set a limit")
+
+
 def run(highs: highspy.Highs, deadline: Deadline, interruptible: bool = True) -> Outcome:
     """Run HiGHS until it has an outcome, or raise `OutOfTime`.
 
@@ -92,10 +100,7 @@ def run(highs: highspy.Highs, deadline: Deadline, interruptible: bool = True) ->
     def poll(event: highspy.highs.HighsCallbackEvent) -> None:
         event.interrupt(deadline.has_passed)
 
-    deadline.check()
-    # HiGHS's clock runs on from one solve to the next.
-    limit = highs.getRunTime() + max(deadline.left, 0.0)
-    check(highs.setOptionValue("time_limit", limit), "set a limit")
+    set_time_limit(highs, deadline)
     hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt) if interruptible else ()
     for hook in hooks:
         hook.subscribe(poll)
@@ -115,6 +120,12 @@ def _loaded(attempt: str, program: Program) -> highspy.Highs:
     if not hasattr(_solvers, attempt):
         setattr(_solvers, attempt, new_solver(attempt))
     highs = getattr(_solvers, attempt)
+    pass_model(highs, program)
+    return highs
+
+
+def pass_model(highs: highspy.Highs, program: Program) -> None:
+    """Give a solver this program, in place of any that it had."""
     matrix = program.matrix
     sizes = matrix.size, len(program.row_lower), len(matrix.idx)
     entries = matrix.ptr.view(np.int32), matrix.idx.view(np.int32), matrix.value
@@ -124,7 +135,6 @@ def _loaded(attempt: str, program: Program) -> highspy.Highs:
     vectors = program.cost, program.lower, program.upper, program.row_lower, program.row_upper
     status = highs.passModel(*sizes, by_column, minimise, 0.0, *vectors, *entries, continuous)
     check(status, "take the model")
-    return highs
 
 
 def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:

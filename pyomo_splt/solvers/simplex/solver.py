@@ -1,10 +1,14 @@
 """One call of HiGHS on the whole linear program. Its verdict counts only with evidence in the problem's own numbers."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pyomo_splt.blocks.highs import lp
+from pyomo_splt.blocks.highs.resumable import Resumable
 from pyomo_splt.core.arrays import Floats, Sparse
-from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.budget import Deadline, Stop
 from pyomo_splt.core.scaling import equilibrate, scaled
 from pyomo_splt.core.solution import Status
 from pyomo_splt.solvers.protocol import Measurement, Snapshot
@@ -21,11 +25,24 @@ class SimplexSolver(WholeSolver):
     subsolver = "highs"
 
     def start(self, given: Snapshot) -> None:
-        """Find a box round the feasible points, which the bound needs. HiGHS takes no starting point."""
-        self.box = implied_bounds(self.whole)
+        """Pose the program for HiGHS, which starts from the given point if that is feasible."""
+        self.box = implied_bounds(self.whole)  # The bound needs a box round the feasible points.
+        program = self._scaled_program()
+        first = self.feasible_start(given)
+        self._solve: Callable[[Deadline], lp.LpAnswer]
+        if first is not None:
+            self.best = self.examine(first, np.zeros(len(self.whole.rhs)))
+            self._solve = Resumable(program, first / self._unit).solve
+        elif self.options.time_limit is not None:
+            self._solve = Resumable(program).solve
+        else:
+            self._solve = partial(lp.solve_whole, program)
 
     def evidence(self) -> Measurement:
-        """Solve the program, and stop if the vertex is feasible and proved to be within the gap."""
+        """Solve the program, and stop if the vertex is feasible and proved to be within the gap.
+
+        A call that runs out of time can be made again, and HiGHS then goes on from its basis.
+        """
         found = self.examine(*self._vertex())
         now = found.evidence
         stop = None
@@ -35,13 +52,12 @@ class SimplexSolver(WholeSolver):
                 stop = Stop(Status.CONVERGED)
         return self.measurement(now, now.objective - self.bound, stop)
 
-    def _vertex(self) -> tuple[Floats, Floats]:
-        """Return HiGHS's optimal vertex and its multipliers, or stop with the reason why there is none.
+    def _scaled_program(self) -> lp.Program:
+        """Write the program for HiGHS, and note the units of its variables and its multipliers.
 
         HiGHS's tolerances are absolute, so the entries, the sides and the costs are each brought near one.
         """
         whole = self.whole
-        budget = self.budget
         row, unit = equilibrate(whole.matrix)
         matrix = Sparse.of_columns(scaled(whole.matrix, row, unit))
         sides = whole.rhs * row
@@ -52,17 +68,24 @@ class SimplexSolver(WholeSolver):
         cost = gradient * unit
         price = _usual(cost) or 1.0
         sides = whole.rhs * row
-        program = lp.Program(
+        self._unit = unit
+        self._multiplier_unit = row * price
+        return lp.Program(
             matrix, cost / price, whole.lower / unit, whole.upper / unit, sides, sides
         )
-        answer = lp.solve_whole(program, budget.deadline)
+
+    def _vertex(self) -> tuple[Floats, Floats]:
+        """Return HiGHS's optimal vertex and its multipliers, or stop with the reason why there is none."""
+        whole = self.whole
+        budget = self.budget
+        answer = self._solve(budget.deadline)
         if answer.outcome != lp.Outcome.kOptimal:
             start.refute(whole, budget)
             if answer.outcome == lp.Outcome.kUnbounded:
                 rays.check_for_ray(whole, budget)
             raise Stop(Status.STALLED, "HiGHS found no optimum")
-        v = np.clip(answer.values * unit, whole.lower, whole.upper)
-        return v, answer.multipliers * row * price
+        v = np.clip(answer.values * self._unit, whole.lower, whole.upper)
+        return v, answer.multipliers * self._multiplier_unit
 
     def step(self) -> Stop | None:
         """Give up, since a second call of HiGHS would return the same vertex."""

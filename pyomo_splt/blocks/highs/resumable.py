@@ -1,0 +1,71 @@
+"""A linear program whose solve can be cut short, and then goes on from the basis that it had reached."""
+
+import highspy
+
+from pyomo_splt.blocks.highs.lp import (
+    LpAnswer,
+    Outcome,
+    Program,
+    check,
+    new_solver,
+    pass_model,
+    run,
+    set_time_limit,
+)
+from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.budget import Deadline
+from pyomo_splt.core.errors import OutOfTime
+
+_Presolve = highspy.HighsPresolveStatus
+
+
+class Resumable:
+    """Keeps HiGHS's state between the calls of `solve`.
+
+    A run of HiGHS that is cut short forgets the basis of the program that its presolve has made. So presolve is
+    called apart, and the reduced program has a solver of its own.
+    """
+
+    def __init__(self, program: Program, start: Floats | None = None) -> None:
+        """HiGHS builds its first basis from a feasible `start`, and then does without presolve."""
+        self._original = new_solver("presolved" if start is None else "primal")
+        self._reduced: highspy.Highs | None = None
+        self._awaits_presolve = start is None
+        pass_model(self._original, program)
+        if start is not None:
+            solution = highspy.HighsSolution()
+            solution.col_value = start.tolist()
+            check(self._original.setSolution(solution), "take the starting point")
+
+    def solve(self, deadline: Deadline) -> LpAnswer:
+        """Solve the program, or raise `OutOfTime`. The answer has no basis and no ray."""
+        if self._awaits_presolve:
+            self._presolve(deadline)
+        if self._reduced is not None:
+            if run(self._reduced, deadline) == Outcome.kOptimal:
+                self._postsolve(self._reduced, deadline)
+            self._reduced = None
+        # After postsolve this run starts at the optimum. Otherwise it gives the verdict on the program as posed.
+        return LpAnswer.of(self._original, run(self._original, deadline))
+
+    def _presolve(self, deadline: Deadline) -> None:
+        """Give the reduced program a solver, if presolve leaves one."""
+        original = self._original
+        set_time_limit(original, deadline)
+        original.presolve()
+        status = original.getModelPresolveStatus()
+        if status == _Presolve.kTimeout:
+            raise OutOfTime
+        self._awaits_presolve = False
+        if status == _Presolve.kReduced:
+            self._reduced = new_solver("dual")
+            check(self._reduced.passModel(original.getPresolvedLp()), "take the reduced model")
+        elif status == _Presolve.kNotReduced:
+            check(original.setOptionValue("presolve", "off"), "set presolve")
+
+    def _postsolve(self, reduced: highspy.Highs, deadline: Deadline) -> None:
+        """Turn the reduced program's optimal basis into one of the original. If that fails, forget it."""
+        set_time_limit(self._original, deadline)
+        status = self._original.postsolve(reduced.getSolution(), reduced.getBasis())
+        if status == highspy.HighsStatus.kError:
+            self._original.clearSolver()
