@@ -129,3 +129,17 @@ def test_twice_the_time_needed_is_enough(monkeypatch):
     assert "simplex goes on" in results.solver_log
     assert results.solution_status.name == "optimal"
     assert results.incumbent_objective == pytest.approx(by_highs(m), rel=1e-8)
+
+
+def test_each_verdict_under_a_time_limit():
+    solve(m := blend(2), time_limit=1000)
+    assert kkt_residual(m) < 1e-6
+    assert objective(m) == pytest.approx(by_highs(blend(2)), rel=1e-8)
+    m.few = pyo.Constraint(expr=sum(m.x.values()) <= 5)
+    solve(m, "infeasible", time_limit=1000)
+    m.few.deactivate()
+    m.x[0].setub(None)
+    for row in m.rows.values():
+        row.set_value(row.body + m.x[0] >= 10)
+    m.o.expr -= 3 * m.x[0]
+    solve(m, "unbounded", time_limit=1000)
