@@ -90,3 +90,10 @@ def test_the_barrier_stops_when_it_is_asked_to(options, ending):
     )
     assert results.termination_condition.name == ending
     assert "after 3 iterations" in results.solver_log
+
+
+def test_rows_whose_variables_all_tend_to_zero_need_no_relaxation():
+    optimum = reference(merchant_nemhauser(3, 40, 2))
+    m = merchant_nemhauser(3, 40, 2)
+    assert "relaxation" not in solved(m).solver_log
+    assert m.obj() == pytest.approx(optimum, rel=1e-8)

@@ -19,6 +19,7 @@ from pyomo_splt.solvers.barrier.steps import Barrier
 from pyomo_splt.solvers.whole.system import Whole
 
 _NEGLIGIBLE = 1e-6  # A size that is this share of another is taken for rounding.
+_ROUNDING = 1e-14  # Of a row or a curve's value, as a share of its size.
 _CORRECTIONS = 3  # Of the rows, by the last factor.
 
 
@@ -137,14 +138,17 @@ class CurvedBarrier(Barrier):
         """Return the point, moved so that even a row whose variables all tend to zero holds at its own size."""
         x = self.x
         for _ in range(_CORRECTIONS):
-            dx, _ = self._kkt.solve(np.zeros(len(x)), self._b - self._a @ x, 1.0)
+            residual = self._b - self._a @ x
+            # To correct the rounding of large rows would disturb the small ones.
+            residual[np.abs(residual) <= _ROUNDING * (abs(self._a) @ np.abs(x))] = 0.0
+            dx, _ = self._kkt.solve(np.zeros(len(x)), residual, 1.0)
             x = np.clip(x + dx, self._low, self._high)
         return self.point(x)
 
     @property
     def objective(self) -> float:
         """The objective at the iterate."""
-        return dot(self._program.cost, self.point(self.x)) + float(self._values[0])
+        return dot(self._program.cost, self.point(self.x)) + float(self._present_values[0])
 
     def multipliers(self, v: Floats) -> Floats:
         """Return the multipliers of all rows of the program, for its point v."""
@@ -174,18 +178,31 @@ class CurvedBarrier(Barrier):
         rows = rows @ self._to_scaled
         return sp.csr_array(rows.T @ scaled(rows, weights, np.ones(rows.shape[1])))
 
-    def _rise(self, g: Floats, dx: Floats) -> float:
-        """Return how much the Lagrangian's slope along dx has grown at the trial point."""
+    def _rise(self, x: Floats, g: Floats, dx: Floats) -> float:
+        """Return how much the Lagrangian's slope along dx has grown at the trial point x.
+
+        It counts as infinite if the tangents miss the curves there by more than the whole gap. A nearly flat
+        curve, such as a log-sum-exp, would otherwise allow a step far beyond the place where it turns.
+        """
+        missed = self._values - self._present_values - self._jacobian @ (x - self.x)
+        if dot(self._weights(), missed) > self.complementarity + self.infeasibility + self._noise:
+            return np.inf
         of_curves = self._trial_jacobian @ dx - self._jacobian @ dx
         return dot(g - self.g, dx) + dot(self._weights()[1:], of_curves[1:])
 
     def _measure(self) -> None:
         """Make the last trial point's tangents the rows, and compute the residuals."""
         self._jacobian = self._trial_jacobian
+        self._present_values = self._values
+        sizes = np.abs(self._values) + abs(self._jacobian) @ np.abs(self.x)
+        self._noise = _ROUNDING * dot(self._weights(), sizes)
         self._a = self._linear_a + self._placing @ self._jacobian
         self._transposed = self._a.T
         self._b = self._linear_b - self._placing @ (self._values - self._jacobian @ self.x)
         super()._measure()
+        # A free variable may be at zero and still have far to go.
+        is_free = np.isinf(self._low) & np.isinf(self._high)
+        self.infeasibility += self._size * float(np.abs(self._dual[is_free]).sum())
 
     def step(self) -> float:
         """Take one step. Return its length, which is zero if the numbers have broken down."""

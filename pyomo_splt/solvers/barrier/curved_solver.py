@@ -61,8 +61,12 @@ class CurvedSolver:
         self._idle = 0 if (figures < 0.9 * self._least).any() else self._idle + 1
         self._least = np.fmin(figures, self._least)
 
-        share = 1.0 if self._idle else _SPARE
-        if distance <= share * self._options.tolerance(objective) and self.prove():
+        tolerance = self._options.tolerance(objective)
+        may_gain = distance > _SPARE * tolerance and not self._idle
+        if distance <= tolerance and may_gain and self.best is None:
+            # The solve goes on, but take a point and a bound now: later ones may be too rough.
+            self.best = self._examine(barrier.on_rows(), seeks_box=False)
+        if distance <= tolerance and not may_gain and self.prove():
             assert self.best is not None
             objective = self.best.objective
             gap = relative(max(objective - self.bound, 0.0), objective)
@@ -82,19 +86,17 @@ class CurvedSolver:
         return Stop(Status.STALLED, "the barrier method has proved no optimum")
 
     def prove(self) -> bool:
-        """Return whether the iterate is proved optimal, either snapped to its bounds or as it is."""
+        """Return whether a point is proved optimal: the iterate, snapped to its bounds or not, or an earlier one."""
         if not self._steps:
             return False
         self._proofs += 1
         barrier = self._barrier
         inner = self._examine(barrier.on_rows(), seeks_box=True)
         snapped = self._examine(barrier.on_bounds(), seeks_box=False)
-        for found in (snapped, inner):
-            if found is not None:
-                self.best = found
-                if self._is_close(found.objective):
-                    return True
-        return False
+        feasible = [found for found in (snapped, inner, self.best) if found is not None]
+        proved = [found for found in feasible if self._is_close(found.objective)]
+        self.best = next(iter(proved + feasible), None)
+        return bool(proved)
 
     def _is_close(self, objective: float) -> bool:
         return abs(objective - self.bound) <= self._options.tolerance(objective)

@@ -225,7 +225,7 @@ class Barrier:
         for _ in range(_HALVINGS):
             x = np.clip(self.x + length * d.x, self._low, self._high)
             g, h = self._slopes(x)
-            if self._rise(g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
+            if self._rise(x, g, d.x) <= _BENDING * length * bend + noise and np.isfinite(h).all():
                 self.x = x
                 self.g = g
                 self.h = h
@@ -237,8 +237,8 @@ class Barrier:
             length /= 2
         return 0.0
 
-    def _rise(self, g: Floats, dx: Floats) -> float:
-        """Return how much the slope along dx has grown at the trial point, whose gradient is g."""
+    def _rise(self, x: Floats, g: Floats, dx: Floats) -> float:
+        """Return how much the slope along dx has grown at the trial point x, whose gradient is g."""
         return dot(g - self.g, dx)
 
     def on_bounds(self) -> Floats:
