@@ -1,5 +1,6 @@
 """Convex rows in the barrier, against closed forms and an independent solver."""
 
+import math
 import random
 
 import pyomo.environ as pyo
@@ -97,3 +98,16 @@ def test_rows_whose_variables_all_tend_to_zero_need_no_relaxation():
     m = merchant_nemhauser(3, 40, 2)
     assert "relaxation" not in solved(m).solver_log
     assert m.obj() == pytest.approx(optimum, rel=1e-8)
+
+
+def test_a_log_sum_exp_row_in_free_variables():
+    """At the optimum, each exp(x) is its weight's share of exp(6)."""
+    weights = [0.1, 0.3, 0.6]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3))
+    m.row = pyo.Constraint(expr=pyo.log(sum(pyo.exp(x) for x in m.x.values())) <= 6)
+    m.gain = pyo.Objective(expr=sum(w * m.x[i] for i, w in enumerate(weights)), sense=pyo.maximize)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert "relaxation" not in solved(m).solver_log
+    assert [x.value for x in m.x.values()] == pytest.approx([6 + math.log(w) for w in weights])
+    assert m.dual[m.row] == pytest.approx(1)

@@ -20,6 +20,7 @@ from pyomo_splt.solvers.whole.system import Whole
 
 _NEGLIGIBLE = 1e-6  # A size that is this share of another is taken for rounding.
 _ROUNDING = 1e-14  # Of a row or a curve's value, as a share of its size.
+_STRAYING = 0.25  # The share of a row's size by which its tangent may miss it after a step.
 _CORRECTIONS = 3  # Of the rows, by the last factor.
 
 
@@ -181,11 +182,13 @@ class CurvedBarrier(Barrier):
     def _rise(self, x: Floats, g: Floats, dx: Floats) -> float:
         """Return how much the Lagrangian's slope along dx has grown at the trial point x.
 
-        It counts as infinite if the tangents miss the curves there by more than the whole gap. A nearly flat
-        curve, such as a log-sum-exp, would otherwise allow a step far beyond the place where it turns.
+        It counts as infinite if the tangents miss the curves there by more than the whole gap, or by much of a
+        row's size. A nearly flat curve, such as a log-sum-exp, would otherwise allow a step far beyond its turn.
         """
         missed = self._values - self._present_values - self._jacobian @ (x - self.x)
         if dot(self._weights(), missed) > self.complementarity + self.infeasibility + self._noise:
+            return np.inf
+        if (missed[1:] > _STRAYING * self._row_sizes).any():
             return np.inf
         of_curves = self._trial_jacobian @ dx - self._jacobian @ dx
         return dot(g - self.g, dx) + dot(self._weights()[1:], of_curves[1:])
@@ -195,6 +198,8 @@ class CurvedBarrier(Barrier):
         self._jacobian = self._trial_jacobian
         self._present_values = self._values
         sizes = np.abs(self._values) + abs(self._jacobian) @ np.abs(self.x)
+        slacks = np.abs(self.x - self._high)[self._slacks] * self._unit[self._slacks]
+        self._row_sizes = sizes[1:] + slacks
         self._noise = _ROUNDING * dot(self._weights(), sizes)
         self._a = self._linear_a + self._placing @ self._jacobian
         self._transposed = self._a.T
