@@ -1,7 +1,7 @@
 """`analyze`: what the solver finds in a model, without solving it."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -45,7 +45,8 @@ class Analysis:
     other_blocks : dict of str to int
         For each reason why a block goes to HiGHS, the number of such blocks.
     subproblems : int
-        The blocks as they are solved. There are fewer where tiny blocks are grouped.
+        The blocks as they are solved. There are fewer where tiny blocks are grouped, or where a
+        linear program is solved whole.
     coupling : tuple of str
         The names of the coupling rows.
     terms : int
@@ -66,6 +67,8 @@ class Analysis:
         The nonlinear inequalities, which are held by their tangents.
     solvers : tuple of (str, str)
         The solvers that the default options would try, in order, each with the reason for it.
+    cut : str
+        Which way of cutting the model into blocks won, and why.
 
     Examples
     --------
@@ -99,6 +102,7 @@ class Analysis:
     coupled_bounds: int = 0
     convex_rows: int = 0
     solvers: tuple[tuple[str, str], ...] = ()
+    cut: str = ""
 
     def __str__(self) -> str:
         lines = [
@@ -106,6 +110,7 @@ class Analysis:
             f"  totals substituted: {self.substituted:,}",
             *self._lines_on_blocks(),
             self._line_on_coupling(),
+            f"  cut: {self.cut}",
             f"  terms f(c.x): {self.terms:,}; convexity proved for "
             f"{self.terms - self.tested_terms:,} and tested numerically for {self.tested_terms:,}",
             *self._lines_on_special_parts(),
@@ -189,7 +194,10 @@ def analyze(model: BlockData, quiet: bool = False) -> Analysis:
     """
     quiet = switch(quiet, "quiet")
     linear, convex_rows = _read(model)
-    analysis = _describe(_reduce(linear), convex_rows)
+    found = _reduce(linear)
+    analysis = _describe(found, convex_rows)
+    if found.is_whole_lp:
+        analysis = _with_unused_cut(analysis, found)
     if not quiet:
         console.show(str(analysis))
     return analysis
@@ -277,6 +285,26 @@ def _describe(found: "Structure", convex_rows: int) -> Analysis:
         coupled_bounds=len(found.cut.capped),
         convex_rows=convex_rows,
         solvers=tuple((candidate.solver, candidate.reason) for candidate in candidates),
+        cut=found.why_cut,
+    )
+
+
+def _with_unused_cut(analysis: Analysis, found: "Structure") -> Analysis:
+    """Report the blocks and coupling rows of a linear program that is solved without being cut."""
+    from pyomo_splt.plugin.cut_choice import UNCUT
+
+    blocking, why = found.cuts().cheapest()
+    coupling_rows = np.flatnonzero(blocking.coupled.linking).tolist()
+    if not coupling_rows:
+        return replace(analysis, cut=f"{UNCUT}, since no coupling rows would save work")
+    blocks = sum(part.members for part in blocking.parts) - analysis.idle_blocks
+    joined = blocks - analysis.network_blocks
+    return replace(
+        analysis,
+        blocks=blocks,
+        other_blocks={"a linear program of this size is solved whole": joined},
+        coupling=tuple(found.row_name(row) for row in coupling_rows),
+        cut=f"{why}; but the blocks are joined again for the solve",
     )
 
 

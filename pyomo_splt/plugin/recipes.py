@@ -154,6 +154,7 @@ def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = Tru
             caps=recipe is not Recipe.FOR_HIGHS,
             shared=recipe in (Recipe.BEST, Recipe.FOR_KERNEL),
         ),
+        by_work=recipe is not Recipe.FOR_KERNEL,
     )
     steps: tuple[Step, ...]
     try:

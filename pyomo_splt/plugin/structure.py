@@ -8,16 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.batch import is_plain
-from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, indices
+from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.chain import Chain, Multipliers
+from pyomo_splt.plugin.cut_choice import UNCUT, Cuts
 from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_rows
-from pyomo_splt.plugin.reductions.linking import find_linking, side_rows
+from pyomo_splt.plugin.reductions.declared import Declared
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.reductions.shared_graphs import on_shared_graphs
@@ -36,6 +37,7 @@ class Splitting(NamedTuple):
     sought: bool = False  # Whether to look for coupling rows.
     always: bool = False  # Whether to look for them even in a small linear program.
     allowed: Allowed = Allowed()
+    by_work: bool = False  # Whether the cut with the least work wins, or any that leaves networks.
 
 
 class Structure:
@@ -53,6 +55,9 @@ class Structure:
         p = chain.p.with_rows(*self.terms.limits)
         if len(self.terms.limits[1]):
             p = self._single_limits_as_bounds(p)
+        self._uncut = p
+        self.why_cut = f"{UNCUT}, since no coupling rows are sought"
+        self.is_whole_lp = False  # Whether it is a linear program that is too small to be cut.
         self.cut = self._cut(p)
         self.p = self.cut.coupled.p
         self.linking = self.cut.coupled.linking
@@ -87,33 +92,35 @@ class Structure:
     def _cut(self, p: Polyhedron) -> Blocking:
         """Choose the coupling rows, which may be none, and cut the other rows into blocks."""
         splitting = self._splitting
-        variables = len(p.lower)
-        any_blocks_pay = splitting.always or self.terms.table.size > 0 or variables > _WHOLE_LP
-        networks_pay = splitting.allowed.shared and variables > _WHOLE_NETWORK_LP
-        may_split = splitting.sought and self.terms.joint is None
-        if may_split and (any_blocks_pay or networks_pay):
-            found = self._cut_along_best_rows(p)
-            if any_blocks_pay or (found.all_networks and len(found.parts) > 1):
-                return found
+        if splitting.sought and self.terms.joint is None:
+            found = self._cut_if_it_pays(len(p.lower))
+            if found is not None:
+                blocking, self.why_cut = found
+                return blocking
+            self.is_whole_lp = True
         no_rows = np.zeros(len(p.row_lower), bool)
-        return self._cut_along(p, no_rows, Allowed(tiny=splitting.allowed.tiny))
+        coupled = Coupled.of(p, no_rows, self.terms.table, self.terms.totals)
+        return cut(self.terms, coupled, Allowed(tiny=splitting.allowed.tiny))
 
-    def _cut_along_best_rows(self, p: Polyhedron) -> Blocking:
-        """Cut along the rows that link blocks; and along side rows too, if that leaves only networks."""
-        allowed = self._splitting.allowed
-        linking = find_linking(p, self.terms.totals, self._families(len(p.row_lower)))
-        found = self._cut_along(p, linking, allowed)
-        if not allowed.caps or len(found.parts) <= 1 or found.all_networks:
-            return found
-        side = side_rows(p, linking)
-        if not side.any():
-            return found
-        further = self._cut_along(p, linking | side, allowed)
-        return further if further.all_networks else found
+    def _cut_if_it_pays(self, variables: int) -> tuple[Blocking, str] | None:
+        """Return the best cut and the reason for it, or None for a linear program that is best left whole."""
+        splitting = self._splitting
+        if splitting.always or self.terms.table.size > 0 or variables > _WHOLE_LP:
+            if splitting.by_work:
+                return self.cuts().cheapest()
+            return self.cuts().into_networks(), "so as to leave networks"
+        if not splitting.allowed.shared or variables <= _WHOLE_NETWORK_LP:
+            return None
+        cuts = self.cuts()
+        if not _is_several_networks(cuts.into_networks()):
+            return None
+        blocking, why = cuts.cheapest()
+        return (blocking, why) if _is_several_networks(blocking) else None
 
-    def _cut_along(self, p: Polyhedron, linking: Flags, allowed: Allowed) -> Blocking:
-        coupled = Coupled.of(p, linking, self.terms.table, self.terms.totals)
-        return cut(self.terms, coupled, allowed)
+    def cuts(self) -> Cuts:
+        """Return the ways in which the model's rows may be cut."""
+        declared = Declared(self.flat.constraints, len(self._uncut.row_lower))
+        return Cuts(self.terms, self._uncut, declared, self._splitting.allowed)
 
     def _single_limits_as_bounds(self, p: Polyhedron) -> Polyhedron:
         """Turn each domain's limit on one variable into a bound. As a row, it would make a block of its own."""
@@ -127,16 +134,6 @@ class Structure:
         upper[column] = np.minimum(upper[column], p.row_upper[single])
         matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
         return replace(p, matrix=matrix, lower=lower, upper=upper)
-
-    def _families(self, rows: int) -> Ints:
-        """Number each row by the Pyomo component that it belongs to, in order of appearance."""
-        owners = [id(constraint.parent_component()) for constraint in self.flat.constraints]
-        owners += [0] * (rows - len(owners))
-        _, first, family = np.unique(
-            np.array(owners, np.int64), return_index=True, return_inverse=True
-        )
-        rank = np.argsort(np.argsort(first))
-        return rank[family]
 
     # From the model to the blocks.
 
@@ -233,6 +230,10 @@ class Structure:
         if len(part.columns):
             return f"'{self.flat.variables[part.columns[0]].name}'"
         return "(empty)"
+
+
+def _is_several_networks(blocking: Blocking) -> bool:
+    return blocking.all_networks and len(blocking.parts) > 1
 
 
 def _is_idle(part: Part) -> bool:

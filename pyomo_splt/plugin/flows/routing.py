@@ -35,6 +35,7 @@ class Routing(Structure):
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain, Splitting())
         self.problem.routed = True
+        self.why_cut = "by origin, since the model has a Flows"
         self._closures: Floats | None = None  # The closed variables' prices, once they are known.
         first = len(self.parts)
         for roads in self.roads:

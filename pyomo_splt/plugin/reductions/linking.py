@@ -23,10 +23,13 @@ from pyomo_splt.plugin.reading.polyhedron import (
 _FAMILIES = 12  # The most Constraint components, and row lengths, that are tried.
 
 
-def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Flags:
+def find_linking(
+    p: Polyhedron, forms: sp.csr_array, family: Ints, candidates: list[Flags] | None = None
+) -> Flags:
     """Flag the coupling rows, if there are any.
 
     `forms` has a row for each term's total, and `family` numbers each row's Constraint component.
+    `candidates` are the sets of rows to try, in place of those that the matrix suggests.
     """
     a = p.matrix
     length = np.diff(a.indptr)
@@ -34,7 +37,7 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Flags:
     equality = p.row_lower == p.row_upper
     live = length > 0
     best = np.zeros(len(length), bool)
-    if a.nnz == 0:
+    if a.nnz == 0 or candidates == []:
         return best
 
     largest_block = _block_sizes(*components(a), live).max()
@@ -44,10 +47,12 @@ def find_linking(p: Polyhedron, forms: sp.csr_array, family: Ints) -> Flags:
         return best
 
     term_like = _term_like(a, forms)
-    crowded = _rows_within(a, per_column > 2)
+    if candidates is None:
+        crowded = _rows_within(a, per_column > 2)
+        candidates = list(_candidates(term_like, ~equality, crowded, length, family))
     least_cost = np.inf
     seen = set()
-    for candidate in _candidates(term_like, ~equality, crowded, length, family):
+    for candidate in candidates:
         candidate = candidate & live
         if not candidate.any() or candidate.tobytes() in seen:
             continue
