@@ -157,7 +157,20 @@ def conflict(found: Structure, solution: Solution) -> tuple[str, list[int]]:
         message += f": {explain(found.flat, Infeasible(rows), found.row_name)}"
     if isinstance(part.block, NetworkBlock):
         return message, []
-    return message, rows
+    return message + _name_bounds(found, rows), rows
+
+
+def _name_bounds(found: Structure, rows: list[int]) -> str:
+    """Name the variables of these rows that have an upper bound, which may be the cause of a conflict."""
+    p = found.p
+    columns = np.unique(p.matrix[rows].indices)
+    bounded = columns[np.isfinite(p.upper[columns])]
+    if not len(bounded):
+        return ""
+    names = [found.flat.variables[column].name for column in bounded[:_NAMED]]
+    if len(bounded) > _NAMED:
+        names.append(f"{len(bounded) - _NAMED} more variables")
+    return f" within the bounds of {', '.join(names)}"
 
 
 def explain(
