@@ -43,7 +43,8 @@ class BarrierSolver(WholeSolver):
     def start(self, given: Snapshot) -> None:
         """Find an interior starting point, next to the given point if that is feasible.
 
-        A given point that is not feasible serves only to stay in a joint function's domain.
+        A joint function always comes with a point in its domain, which may lie far from the optimum. The steps would
+        jam there, so they take the usual start. The given point is still kept if the steps find no better one.
         """
         whole = self.whole
         if not len(self._barrier.moving):
@@ -55,7 +56,7 @@ class BarrierSolver(WholeSolver):
             with np.errstate(all="ignore"):
                 self._first = self.examine(v, np.zeros(len(whole.rhs)))
         self._begin_afresh()
-        if v is None:
+        if v is None or whole.joint:
             return
         with self.budget.factoring(), np.errstate(all="ignore"):
             self._is_warm = self._barrier.move_near(v)
