@@ -18,7 +18,7 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Flags, Ints
 from pyomo_splt.core.problem import NetworkBlock
-from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
+from pyomo_splt.plugin.cutting import Blocking, Coupled, Cutter
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, components, keep_rows
 from pyomo_splt.plugin.reductions.declared import Declared
@@ -50,7 +50,8 @@ class Cuts:
         self._p = p
         self._declared = declared
         self._allowed = allowed
-        self._made: dict[tuple[bytes, Allowed], Blocking] = {}  # By their coupling rows' flags.
+        self._cutters: dict[bytes, Cutter] = {}  # By their coupling rows' flags.
+        self._made: dict[tuple[bytes, Allowed], Blocking] = {}
 
     def cheapest(self) -> tuple[Blocking, str]:
         """Return the cut with the least work, and words that say which it is and why it won."""
@@ -124,11 +125,13 @@ class Cuts:
 
     def _along(self, linking: Flags, allowed: Allowed) -> Blocking:
         """Return the blocks that are left without the `linking` rows."""
-        key = (linking.tobytes(), allowed)
-        if key not in self._made:
+        rows = linking.tobytes()
+        if rows not in self._cutters:
             coupled = Coupled.of(self._p, linking, self._terms.table, self._terms.totals)
-            self._made[key] = cut(self._terms, coupled, allowed)
-        return self._made[key]
+            self._cutters[rows] = Cutter(self._terms, coupled)
+        if (rows, allowed) not in self._made:
+            self._made[rows, allowed] = self._cutters[rows].cut(allowed)
+        return self._made[rows, allowed]
 
 
 def _flag_columns(p: Polyhedron, columns: Ints | list[int]) -> Flags:

@@ -64,19 +64,32 @@ class Blocking(NamedTuple):
         return all(isinstance(part.block, NetworkBlock) for part in self.parts if len(part.rows))
 
 
-def cut(
-    model_terms: ModelTerms, coupled: Coupled, allowed: Allowed, outside: Flags | bool = False
-) -> Blocking:
-    """Cut the rows that are left into blocks. `outside` flags the variables that belong to none of them."""
-    p = coupled.p
-    slopes = _least_slopes(model_terms, coupled)
-    partition = Partition(
-        p, model_terms.cost, coupled.totals, slopes, coupled.curved, np.asarray(outside)
-    )
-    parts = partition.parts(allowed)
-    capped = partition.builder.capped
-    terms = T.with_penalties(coupled.terms, np.full(len(capped), -np.inf), p.upper[capped])
-    return Blocking(coupled, terms, capped, parts, slopes, partition.builder)
+class Cutter:
+    """Cuts the rows that do not couple into blocks. `outside` flags the variables that belong to none of them."""
+
+    def __init__(
+        self, model_terms: ModelTerms, coupled: Coupled, outside: Flags | bool = False
+    ) -> None:
+        self._coupled = coupled
+        self._slopes = _least_slopes(model_terms, coupled)
+        self._partition = Partition(
+            coupled.p,
+            model_terms.cost,
+            coupled.totals,
+            self._slopes,
+            coupled.curved,
+            np.asarray(outside),
+        )
+
+    def cut(self, allowed: Allowed) -> Blocking:
+        """Return the blocks, in the forms that are allowed."""
+        coupled = self._coupled
+        parts = self._partition.parts(allowed)
+        builder = self._partition.builder
+        capped = builder.capped
+        no_lower = np.full(len(capped), -np.inf)
+        terms = T.with_penalties(coupled.terms, no_lower, coupled.p.upper[capped])
+        return Blocking(coupled, terms, capped, parts, self._slopes, builder)
 
 
 def _least_slopes(model_terms: ModelTerms, coupled: Coupled) -> Floats:

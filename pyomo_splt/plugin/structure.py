@@ -13,7 +13,7 @@ from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.cut_choice import UNCUT, Cuts
-from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
+from pyomo_splt.plugin.cutting import Blocking, Coupled, Cutter
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
@@ -100,7 +100,7 @@ class Structure:
             self.is_whole_lp = True
         no_rows = np.zeros(len(p.row_lower), bool)
         coupled = Coupled.of(p, no_rows, self.terms.table, self.terms.totals)
-        return cut(self.terms, coupled, Allowed(tiny=splitting.allowed.tiny))
+        return Cutter(self.terms, coupled).cut(Allowed(tiny=splitting.allowed.tiny))
 
     def _cut_if_it_pays(self, variables: int) -> tuple[Blocking, str] | None:
         """Return the best cut and the reason for it, or None for a linear program that is best left whole."""

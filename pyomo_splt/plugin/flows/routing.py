@@ -16,7 +16,7 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
 from pyomo_splt.plugin.chain import Chain, Multipliers
-from pyomo_splt.plugin.cutting import Blocking, Coupled, cut
+from pyomo_splt.plugin.cutting import Blocking, Coupled, Cutter
 from pyomo_splt.plugin.flows.closures import closure_prices
 from pyomo_splt.plugin.flows.results import result_of
 from pyomo_splt.plugin.flows.roads import FlowColumns, Roads
@@ -54,7 +54,7 @@ class Routing(Structure):
         coupled = self._coupled(p, hidden)
         for roads in self.roads:
             roads.weigh_choices(self.terms.cost, coupled.totals)
-        found = cut(self.terms, self._with_limits(coupled), Allowed(), hidden)
+        found = Cutter(self.terms, self._with_limits(coupled), hidden).cut(Allowed())
         self._check_logit(hidden)
         totals = sp.csc_array(found.coupled.totals)
         columns = FlowColumns(self.terms.cost, totals, found.least_slope, found.builder.one_signed)

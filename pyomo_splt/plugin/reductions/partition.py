@@ -14,7 +14,7 @@ from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, Texts, indices, 
 from pyomo_splt.core.problem import LinearBlock
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, components, entry_rows
 from pyomo_splt.plugin.reductions.networks import Component, NetworkBuilder, Part
-from pyomo_splt.plugin.reductions.variable_demand import Arcs, recognise
+from pyomo_splt.plugin.reductions.variable_demand import Arcs, Reading, recognise
 
 _MANY = 64  # Tiny general blocks are grouped if there are more than this many of them.
 _GROUP = 5000  # A group of blocks has at most about this many variables.
@@ -83,16 +83,22 @@ class Partition:
         private = (np.diff(totals.indptr) == 1) & (np.arange(totals.shape[0]) < curved)
         of_caps = np.ones(np.isfinite(p.upper).sum())
         self.builder = NetworkBuilder(private, np.append(_signs_of_totals(p, totals), of_caps))
+        # By component, and by whether graphs may be shared, which decides the arcs' directions.
+        self._readings: dict[tuple[int, bool], tuple[Component, Reading | None]] = {}
 
     def parts(self, allowed: Allowed) -> list[Part]:
-        """Return the networks, with those on one graph next to each other, and then the other blocks."""
+        """Return the networks, with those on one graph next to each other, and then the other blocks.
+
+        Each call starts a new `builder`, so one partition can be tried with several forms of block.
+        """
+        self.builder = NetworkBuilder(self.builder.private, self.builder.one_signed)
         reasons = self._examine(allowed.shared)
         plain = np.flatnonzero(reasons == "").tolist()
         networks = [self.builder.plain(self._component(c)) for c in plain]
         if allowed.trips:
             hopeful = ~np.isin(reasons, ["", _NO_NETWORK, _UNBALANCED])
             for c in np.flatnonzero(hopeful & (np.diff(self.row_ptr) > 1)).tolist():
-                if part := self._flexible(c, allowed.caps):
+                if part := self._flexible(c, allowed):
                     networks.append(part)
                     reasons[c] = ""
         rank = {id(graph): i for i, graph in enumerate(self.builder.graphs.values())}
@@ -101,15 +107,18 @@ class Partition:
         groups = self._groups(np.flatnonzero(reasons != ""), allowed.tiny)
         return networks + [self._general(group, str(reasons[group[0]])) for group in groups]
 
-    def _flexible(self, c: int, allow_caps: bool) -> Part | None:
+    def _flexible(self, c: int, allowed: Allowed) -> Part | None:
         """Make the kernel's block of a network that is not plain, if the kernel can take it."""
-        component = self._component(c)
-        reading = recognise(component.arcs)
+        key = c, allowed.shared
+        if key not in self._readings:
+            component = self._component(c)
+            self._readings[key] = component, recognise(component.arcs)
+        component, reading = self._readings[key]
         if reading is None:
             return None
         capped = component.columns[reading.capped]
         caps_a_slack = (capped >= self._variables).any()
-        if caps_a_slack or (len(capped) and not allow_caps):
+        if caps_a_slack or (len(capped) and not allowed.caps):
             return None
         return self.builder.flexible(component, reading)
 
