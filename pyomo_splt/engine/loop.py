@@ -6,7 +6,7 @@ to learn what those above it find. A waiting solver then either goes on or finis
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
 
@@ -30,7 +30,7 @@ from pyomo_splt.engine.history import History
 from pyomo_splt.engine.log import Log
 from pyomo_splt.engine.pace import Pace
 from pyomo_splt.engine.unfinished import Unfinished
-from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, Task
+from pyomo_splt.solvers.protocol import Handover, Measurement, Snapshot, Solver, SolverKind, Task
 
 # The share of the time left that the later solvers get, before a paused solver goes on.
 _SHARE_OF_LATER_SOLVERS = 1 / 3
@@ -66,11 +66,16 @@ class Loop:
         write: Callable[[str], None] | None = None,
         layout: Format | None = None,
         budget: Budget | None = None,
+        kinds: Mapping[str, SolverKind] = SOLVERS,
     ) -> None:
-        """An auxiliary solve is given the `budget` of the solve that it serves."""
+        """An auxiliary solve is given the `budget` of the solve that it serves.
+
+        `kinds` has the solver for each name among the candidates.
+        """
         self.task = task
         self.budget = budget or Budget(task.options.time_limit)
         self._is_auxiliary = budget is not None
+        self._kinds = kinds
         self._untried = list(candidates)
         self._turns: list[_Turn] = []
         self._log = Log(write, task.problem)
@@ -240,7 +245,7 @@ class Loop:
     def _next_turn(self, start: Snapshot) -> _Turn:
         """Create the first of the untried solvers."""
         candidate = self._untried.pop(0)
-        solver = SOLVERS[candidate.solver].create(replace(self.task, start=start), self)
+        solver = self._kinds[candidate.solver].create(replace(self.task, start=start), self)
         return _Turn(candidate, solver, self._iterate(candidate, solver, start))
 
     def _finish(self, turn: _Turn, stop: Stop) -> Solution:

@@ -1,7 +1,7 @@
 """`analyze`: what the solver finds in a model, without solving it."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,8 @@ from pyomo_splt.core.values import switch
 # So each function below imports those that it needs.
 if TYPE_CHECKING:
     from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.curved_model import CurvedModel
+    from pyomo_splt.plugin.reading.flatten import FlatModel
     from pyomo_splt.plugin.structure import Structure
 
 _SHOWN_ROWS = 5  # The most coupling rows that the printed report names.
@@ -64,7 +66,8 @@ class Analysis:
     coupled_bounds : int
         The upper bounds within networks, which are held as coupling rows are.
     convex_rows : int
-        The nonlinear inequalities, which are held by their tangents.
+        The nonlinear inequalities. The barrier takes them with their curvature, or else relaxations
+        hold them by their tangents. The other counts are then those of the first relaxation.
     solvers : tuple of (str, str)
         The solvers that the default options would try, in order, each with the reason for it.
     cut : str
@@ -103,6 +106,7 @@ class Analysis:
     convex_rows: int = 0
     solvers: tuple[tuple[str, str], ...] = ()
     cut: str = ""
+    _rows_in_barrier: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
         lines = [
@@ -121,6 +125,8 @@ class Analysis:
         return "\n".join(lines)
 
     def _lines_on_blocks(self) -> list[str]:
+        if self._rows_in_barrier:
+            return ["  blocks: 1, solved as one system"]
         heading = f"  blocks: {self.blocks:,}, solved as {self.subproblems:,} subproblems"
         if self.idle_blocks:
             heading += f"; {self.idle_blocks:,} more have no demand"
@@ -149,7 +155,10 @@ class Analysis:
         if self.coupled_bounds:
             lines.append(f"  upper bounds on flows, held as coupling rows: {self.coupled_bounds:,}")
         if self.convex_rows:
-            lines.append(f"  convex rows, held by their tangents: {self.convex_rows:,}")
+            how = "held by their tangents, in a sequence of relaxations"
+            if self._rows_in_barrier:
+                how = "in the barrier with their curvature"
+            lines.append(f"  convex rows, {how}: {self.convex_rows:,}")
         if self.joint_variables:
             known = "proved"
             if self.convexity == "unknown":
@@ -193,35 +202,87 @@ def analyze(model: BlockData, quiet: bool = False) -> Analysis:
     (2, 1, 2)
     """
     quiet = switch(quiet, "quiet")
-    linear, convex_rows = _read(model)
-    found = _reduce(linear)
-    analysis = _describe(found, convex_rows)
-    if found.is_whole_lp:
-        analysis = _with_unused_cut(analysis, found)
+    analysis = _analysis(model)
     if not quiet:
         console.show(str(analysis))
     return analysis
 
 
-def _read(model: BlockData) -> "tuple[Chain, int]":
-    """Return the model with linear rows only, and the number of convex rows that tangents replace."""
+def _analysis(model: BlockData) -> Analysis:
+    """Meet the nonlinear rows as a solve does: as definitions, in the barrier, or by relaxations."""
     from pyomo_splt.plugin import recipes
     from pyomo_splt.plugin.chain import Chain
     from pyomo_splt.plugin.convex_rows import ConvexRows
+    from pyomo_splt.plugin.curved_model import CurvedModel
     from pyomo_splt.plugin.objective.definitions import NoDefinition
     from pyomo_splt.plugin.reading.clock import Clock
     from pyomo_splt.plugin.reading.conventions import TODAYS
     from pyomo_splt.plugin.reading.flatten import flatten
 
     try:
-        return recipes.read(model, Clock()), 0
+        linear = recipes.read(model, Clock())
     except NoDefinition:
-        rows = ConvexRows.find(flatten(model, Clock(), TODAYS, False))
+        typed = flatten(model, Clock(), TODAYS, False)
+        curved = CurvedModel.find(typed)
+        if curved is not None:
+            return _in_barrier(curved)
+        rows = ConvexRows.find(typed)
         if rows is None:
             raise
-    p = rows.typed.polyhedron
+    else:
+        return _of_linear_rows(linear, convex_rows=0)
+    p = typed.polyhedron
     rows.cut(np.clip(1.0, p.lower, p.upper))
-    return Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows)
+    return _of_linear_rows(Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows))
+
+
+def _of_linear_rows(linear: "Chain", convex_rows: int) -> Analysis:
+    """Describe a model with linear rows only, in which tangents may stand for so many convex rows."""
+    found = _reduce(linear)
+    analysis = _describe(found, convex_rows)
+    if found.is_whole_lp:
+        return _with_unused_cut(analysis, found)
+    return analysis
+
+
+def _in_barrier(curved: "CurvedModel") -> Analysis:
+    """Describe a model that the barrier takes as it was typed, with no substitution and no cut."""
+    from pyomo_splt.plugin.curved_solve import IN_BARRIER
+
+    typed = curved.typed
+    _check_linear_rows(typed)
+    parts = curved.objective_parts()
+    return Analysis(
+        name=typed.name,
+        variables=int((~typed.fixed).sum()),
+        constraints=len({id(constraint) for constraint in typed.constraints}),
+        substituted=0,
+        blocks=1,
+        idle_blocks=0,
+        network_blocks=0,
+        other_blocks={},
+        subproblems=1,
+        coupling=(),
+        terms=parts.terms,
+        convexity="tested" if parts.tested_terms else "proved",
+        tested_terms=parts.tested_terms,
+        joint_variables=parts.joint_variables,
+        convex_rows=len(typed.nonlinear),
+        solvers=((IN_BARRIER.solver, IN_BARRIER.reason),),
+        cut="none, since the barrier takes the whole model",
+        _rows_in_barrier=True,
+    )
+
+
+def _check_linear_rows(typed: "FlatModel") -> None:
+    """Raise a ModelError if the reductions show that the linear rows and the bounds conflict."""
+    from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.reading.nodes import Sum
+
+    p = typed.polyhedron
+    is_curved = np.isin(np.arange(len(p.row_lower)), list(typed.nonlinear))
+    linear = replace(typed, polyhedron=p.only_rows(~is_curved), nonlinear={}, tree=Sum(0.0, ()))
+    _reduce(Chain.of(linear))
 
 
 def _reduce(linear: "Chain") -> "Structure":

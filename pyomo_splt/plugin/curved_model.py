@@ -26,6 +26,14 @@ _BEARABLE_FACTOR = 1e10
 _MOST_HESSIAN_ENTRIES = 2e6
 
 
+class ObjectiveParts(NamedTuple):
+    """Counts the parts of an objective, for `analyze`."""
+
+    terms: int
+    tested_terms: int  # Those whose convexity was only tested numerically.
+    joint_variables: int
+
+
 class CurvedModel(NamedTuple):
     """Holds a typed model and its program, whose variables are the model's and then the rows' slacks."""
 
@@ -52,6 +60,23 @@ class CurvedModel(NamedTuple):
             return None
         return CurvedModel(typed, program, signs)
 
+    def objective_parts(self) -> ObjectiveParts:
+        """Count the objective's terms, and the variables of what is left beside them."""
+        resolver = _Resolver(self.typed)
+        forms = resolver.forms
+        split = Split(self.typed, forms)
+        resolved = forms.resolve(_minimised(self.typed))
+        is_proved = isinstance(resolved, float) or curvature(resolved, forms.reach).convex
+        tested = 0 if is_proved else ModelTerms(split, resolver.box).tested
+        joint_forms = [number for part in split.joint for number in form_numbers(part.node)]
+        joint_columns = np.unique(forms.matrix(joint_forms).indices)
+        return ObjectiveParts(split.count, tested, len(joint_columns))
+
+
+def _minimised(typed: FlatModel) -> Node:
+    """Return the objective's tree, signed to be minimised."""
+    return Sum(0.0, ((typed.sense, without_families(typed.tree)),))
+
 
 class _Resolver:
     """Rewrites trees over the linear forms, and raises NotConvex for one that the barrier cannot trust."""
@@ -59,9 +84,9 @@ class _Resolver:
     def __init__(self, typed: FlatModel) -> None:
         p = typed.polyhedron
         # The iterates need not meet the rows, so only the bounds may serve to show convexity.
-        self._box = p.only_rows(np.zeros(len(p.row_lower), bool))
+        self.box = p.only_rows(np.zeros(len(p.row_lower), bool))
         self._typed = typed
-        self.forms = forms_of(Chain.of(replace(typed, polyhedron=self._box)))
+        self.forms = forms_of(Chain.of(replace(typed, polyhedron=self.box)))
 
     def convex(self, tree: Node) -> Resolved | float:
         """Return the resolved tree, once it is shown to be convex wherever it has a value."""
@@ -81,7 +106,7 @@ class _Resolver:
         split = Split(replace(typed, tree=tree, sense=1.0, objective=named), self.forms)
         if split.unproved_joint():
             raise NotConvex
-        terms = ModelTerms(split, self._box)
+        terms = ModelTerms(split, self.box)
         if terms.poles or terms.limit_names:
             raise NotConvex
 
@@ -90,7 +115,7 @@ def _program(typed: FlatModel, signs: Floats) -> CurvedProgram | None:
     """Write the model with a slack for each inequality. Return None if no row is left curved."""
     p = typed.polyhedron
     resolver = _Resolver(typed)
-    objective = resolver.convex(Sum(0.0, ((typed.sense, without_families(typed.tree)),)))
+    objective = resolver.convex(_minimised(typed))
     trees: list[Resolved] = [Sum(objective, ()) if isinstance(objective, float) else objective]
     low = np.where(signs > 0, p.row_lower, -p.row_upper)
     high = np.where(signs > 0, p.row_upper, -p.row_lower)

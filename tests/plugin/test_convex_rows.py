@@ -2,6 +2,7 @@
 
 import math
 import random
+import signal
 
 import pyomo.environ as pyo
 import pytest
@@ -9,6 +10,7 @@ from checks import objective, reference, solve
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.network_models import merchant_nemhauser
+from pyomo_splt import ModelError, analyze
 
 
 def seeded(seed):
@@ -71,26 +73,77 @@ def test_a_pole_within_the_bounds_is_never_crossed():
     m.positive = pyo.Constraint(expr=m.x - m.y >= 0.1)
     m.row = pyo.Constraint(expr=1 / m.x + m.y**2 <= 2)
     m.cost = pyo.Objective(expr=m.x)
+    assert "sequence of relaxations: 1" in str(analyze(m, quiet=True))
     assert "curvature of" not in solved(m).solver_log
     assert m.x.value == pytest.approx(0.5, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("options", "ending"),
-    [
-        ({"iteration_limit": 3}, "iterationLimit"),
-        ({"callback": lambda row: row.iteration == 2}, "interrupted"),
-    ],
-)
-def test_the_barrier_stops_when_it_is_asked_to(options, ending):
-    results = SolverFactory("splt").solve(
-        seeded(1),
+def press_ctrl_c_in_third_row(row):
+    if row.iteration == 2:
+        signal.raise_signal(signal.SIGINT)
+
+
+def unfinished(model, **options):
+    """Solve, and return results that need not be optimal."""
+    return SolverFactory("splt").solve(
+        model,
         solver_options=options,
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "ending", "steps"),
+    [
+        ({"iteration_limit": 3}, "iterationLimit", 3),
+        ({"callback": lambda row: row.iteration == 2}, "interrupted", 2),
+        ({"callback": press_ctrl_c_in_third_row}, "interrupted", 3),
+    ],
+)
+def test_the_barrier_stops_when_it_is_asked_to(options, ending, steps):
+    results = unfinished(seeded(1), **options)
     assert results.termination_condition.name == ending
-    assert "after 3 iterations" in results.solver_log
+    assert len(results.extra_info.history) == 3
+    assert f"after {steps} iterations" in results.solver_log
+
+
+def test_a_limit_just_before_the_end_leaves_a_point_and_a_bound():
+    rows = len(solved(merchant_nemhauser(2, 6)).extra_info.history)
+    results = unfinished(merchant_nemhauser(2, 6), iteration_limit=rows - 2)
+    assert results.termination_condition.name == "iterationLimit"
+    assert results.incumbent_objective == pytest.approx(31.25496935, rel=1e-6)
+    assert results.objective_bound <= 31.2549694
+
+
+def test_analyze_names_the_barrier_where_the_solve_uses_it():
+    m = merchant_nemhauser(2, 6)
+    found = analyze(m, quiet=True)
+    [(solver, reason)] = found.solvers
+    assert (solver, found.convex_rows, found.blocks, found.coupling) == ("barrier", 30, 1, ())
+    assert "relaxation" not in str(found)
+    assert "HiGHS" not in str(found)
+    assert f"curvature of 30 convex rows, on 1 thread(s), since {reason}" in solved(m).solver_log
+
+
+def test_analyze_accepts_a_norm_that_only_the_barrier_takes():
+    """The nearest point of the unit disc round (3, 4) is at a distance of 4."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.y = pyo.Var()
+    m.disc = pyo.Constraint(expr=(m.x - 3) ** 2 + (m.y - 4) ** 2 <= 1)
+    m.distance = pyo.Objective(expr=pyo.sqrt(m.x**2 + m.y**2))
+    found = analyze(m, quiet=True)
+    assert (found.terms, found.joint_variables, found.convexity) == (0, 2, "proved")
+    solved(m)
+    assert m.distance() == pytest.approx(4)
+
+
+def test_analyze_finds_linear_rows_that_conflict_beside_convex_rows():
+    m = seeded(0)
+    m.negative = pyo.Constraint(expr=m.x[0] <= -1)
+    with pytest.raises(ModelError, match="infeasible.*negative"):
+        analyze(m, quiet=True)
 
 
 def test_rows_whose_variables_all_tend_to_zero_need_no_relaxation():

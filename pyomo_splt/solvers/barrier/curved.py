@@ -62,13 +62,12 @@ class CurvedProgram(NamedTuple):
         entries = np.ones(count), (self.curved_rows, 1 + np.arange(count))
         return sp.csr_array(entries, (len(self.rhs), 1 + count))
 
-    def linear_part(self, constant: float = 0.0) -> Whole:
+    def linear_problem(self, constant: float = 0.0) -> Problem:
         """Return the program without its curves, and with a constant added to its objective."""
-        by_column = sp.csc_array(self.matrix)
-        matrix = Sparse.of(by_column.indptr, by_column.indices, by_column.data)
+        matrix = Sparse.of_columns(self.matrix)
         no_totals = Sparse.of(np.zeros(len(self.cost) + 1, int), np.zeros(0, int), np.zeros(0))
         block = LinearBlock("all", matrix, self.rhs, self.lower, self.upper, self.cost, no_totals)
-        return _Unshifted(Problem(power_terms(np.zeros(0)), [block], constant))
+        return Problem(power_terms(np.zeros(0)), [block], constant)
 
     def tangent_at(self, v: Floats) -> Whole | None:
         """Return the linear program of the tangents at v, which is a relaxation, if they are finite."""
@@ -82,7 +81,7 @@ class CurvedProgram(NamedTuple):
             rhs=self.rhs - placing @ intercepts,
             cost=self.cost + jacobian[:1].toarray()[0],
         )
-        return tangent.linear_part(float(intercepts[0]))
+        return _Unshifted(tangent.linear_problem(float(intercepts[0])))
 
 
 class CurvedBarrier(Barrier):
@@ -90,7 +89,7 @@ class CurvedBarrier(Barrier):
 
     def __init__(self, program: CurvedProgram) -> None:
         is_curved = np.isin(np.arange(len(program.rhs)), program.curved_rows)
-        super().__init__(program.linear_part(), is_curved)
+        super().__init__(_Unshifted(program.linear_problem()), is_curved)
         self._program = program
         self._linear_a = self._a
         self._linear_b = self._b

@@ -5,16 +5,16 @@ the bound that the multipliers give for the tangents holds for the program too.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
-from pyomo_splt.core.budget import Budget, Stop
-from pyomo_splt.core.options import Options
-from pyomo_splt.core.solution import Status, relative
+from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.budget import Stop
+from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.solvers.barrier.curved import CurvedBarrier, CurvedProgram
-from pyomo_splt.solvers.protocol import Measurement
+from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
 from pyomo_splt.solvers.whole.evidence import examine, implied_bounds
 from pyomo_splt.solvers.whole.quadratic import Rows
 
@@ -27,7 +27,7 @@ _MOST_PROOFS = 8  # The method is given up after so many points that seem optima
 _MOST_STEPS = 200
 
 
-class Found(NamedTuple):
+class _Found(NamedTuple):
     """A feasible point, with the multipliers of the rows."""
 
     v: Floats
@@ -35,21 +35,40 @@ class Found(NamedTuple):
     objective: float
 
 
+@dataclass(frozen=True)
+class CurvedKind:
+    """The kind of solver for one program. A task's problem is only the program's linear part."""
+
+    program: CurvedProgram
+
+    def accepts(self, task: Task) -> bool:
+        return task.problem.size == len(self.program.cost)
+
+    def create(self, task: Task, context: Context) -> "CurvedSolver":
+        return CurvedSolver(self.program, task, context)
+
+
 class CurvedSolver:
     """Keeps the iterate, the latest feasible point and the best bound."""
 
-    def __init__(self, program: CurvedProgram, options: Options, budget: Budget) -> None:
+    default_limit: int | None = None
+
+    def __init__(self, program: CurvedProgram, task: Task, context: Context) -> None:
+        self.description = f"barrier, with the curvature of {len(program.slacks):,} convex rows"
         self._program = program
-        self._options = options
-        self._budget = budget
+        self._options = task.options
+        self._budget = context.budget
         self._barrier = CurvedBarrier(program)
         self._steps = 0
         self._proofs = 0
         self._idle = 0  # Iterations since the last gain.
         self._least = np.full(2, np.inf)  # The least distance and violation so far.
-        self.bound = -math.inf
-        self.best: Found | None = None
-        with budget.factoring():
+        self._bound = -math.inf
+        self._best: _Found | None = None
+
+    def start(self, start: Snapshot) -> None:
+        """Take the barrier's own start, whatever point is given."""
+        with self._budget.factoring():
             self._barrier.begin(None)
 
     def evidence(self) -> Measurement:
@@ -63,16 +82,16 @@ class CurvedSolver:
 
         tolerance = self._options.tolerance(objective)
         may_gain = distance > _SPARE * tolerance and not self._idle
-        if distance <= tolerance and may_gain and self.best is None:
+        if distance <= tolerance and may_gain and self._best is None:
             # The solve goes on, but take a point and a bound now: later ones may be too rough.
-            self.best = self._examine(barrier.on_rows(), seeks_box=False)
-        if distance <= tolerance and not may_gain and self.prove():
-            assert self.best is not None
-            objective = self.best.objective
-            gap = relative(max(objective - self.bound, 0.0), objective)
-            return Measurement(objective, self.bound, gap, True, 0.0, Stop(Status.CONVERGED))
+            self._best = self._examine(barrier.on_rows(), seeks_box=False)
+        if distance <= tolerance and not may_gain and self._prove():
+            assert self._best is not None
+            objective = self._best.objective
+            gap = relative(max(objective - self._bound, 0.0), objective)
+            return Measurement(objective, self._bound, gap, True, 0.0, Stop(Status.CONVERGED))
         gap = relative(distance, objective)
-        return Measurement(objective, self.bound, gap, False, barrier.violation)
+        return Measurement(objective, self._bound, gap, False, barrier.violation)
 
     def step(self) -> Stop | None:
         """Take one step. If none helps, stop with a proof of optimality, or as stalled."""
@@ -81,11 +100,36 @@ class CurvedSolver:
                 if self._barrier.step():
                     self._steps += 1
                     return None
-        if self.prove():
+        if self._prove():
             return Stop(Status.CONVERGED)
         return Stop(Status.STALLED, "the barrier method has proved no optimum")
 
-    def prove(self) -> bool:
+    def snapshot(self) -> Snapshot:
+        """Return the latest feasible point, if there is one."""
+        if self._best is None:
+            return Snapshot()
+        return Snapshot(Sparse.from_dense(self._best.v))
+
+    def finish(self, stop: Stop) -> Solution:
+        """Return the latest feasible point with its duals. After a limit, first examine the iterate."""
+        if stop.status not in (Status.CONVERGED, Status.STALLED):
+            self._prove()
+        solution = stop.as_solution()
+        solution.algorithm = "barrier"
+        solution.subsolver = "qdldl"
+        best = self._best
+        if best is None:
+            return solution
+        solution.point = [Sparse.from_dense(best.v)]
+        solution.duals = [best.y]
+        solution.feasible = True
+        solution.objective = best.objective
+        if self._bound > -math.inf:
+            solution.bound = min(self._bound, best.objective)
+            solution.gap = relative(best.objective - solution.bound, best.objective)
+        return solution
+
+    def _prove(self) -> bool:
         """Return whether a point is proved optimal: the iterate, snapped to its bounds or not, or an earlier one."""
         if not self._steps:
             return False
@@ -93,15 +137,15 @@ class CurvedSolver:
         barrier = self._barrier
         inner = self._examine(barrier.on_rows(), seeks_box=True)
         snapped = self._examine(barrier.on_bounds(), seeks_box=False)
-        feasible = [found for found in (snapped, inner, self.best) if found is not None]
+        feasible = [found for found in (snapped, inner, self._best) if found is not None]
         proved = [found for found in feasible if self._is_close(found.objective)]
-        self.best = next(iter(proved + feasible), None)
+        self._best = next(iter(proved + feasible), None)
         return bool(proved)
 
     def _is_close(self, objective: float) -> bool:
-        return abs(objective - self.bound) <= self._options.tolerance(objective)
+        return abs(objective - self._bound) <= self._options.tolerance(objective)
 
-    def _examine(self, point: Floats, seeks_box: bool) -> Found | None:
+    def _examine(self, point: Floats, seeks_box: bool) -> _Found | None:
         """Raise the bound by what the tangents at a point show, and return the point if it is feasible."""
         program = self._program
         v = point.copy()
@@ -119,7 +163,7 @@ class CurvedSolver:
         now = examine(whole, rows, whole.lift(v), y, (whole.lower, whole.upper))
         if seeks_box and now.gap == math.inf:
             now = examine(whole, rows, whole.lift(v), y, implied_bounds(whole))
-        self.bound = max(self.bound, now.objective - now.gap - 4 * now.rounding)
+        self._bound = max(self._bound, now.objective - now.gap - 4 * now.rounding)
         if not now.violation <= self._options.feasibility_tol:
             return None
-        return Found(v, y, now.objective)
+        return _Found(v, y, now.objective)
