@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.plugin.chain import Chain
+from pyomo_splt.plugin.curved_functions import CurvedFunctions
 from pyomo_splt.plugin.objective.curvature import curvature
 from pyomo_splt.plugin.objective.forms import Forms
-from pyomo_splt.plugin.objective.several import SeveralFunctions
 from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.families import without_families
@@ -143,9 +143,10 @@ def _program(typed: FlatModel, signs: Floats) -> CurvedProgram | None:
         lower=np.append(p.lower, low[with_slack]),
         upper=np.append(p.upper, high[with_slack]),
         cost=np.zeros(width),
-        curves=SeveralFunctions(trees, resolver.forms, width),
+        curves=CurvedFunctions(trees, resolver.forms, width),
         curved_rows=np.array(curved_rows),
         slacks=variable_count + np.searchsorted(with_slack, curved_rows),
+        has_objective=not isinstance(objective, float),
     )
 
 

@@ -4,13 +4,19 @@ import math
 import random
 import signal
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from checks import objective, reference, solve
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.expr.calculus.derivatives import differentiate
 
 from benchmarks.network_models import merchant_nemhauser
 from pyomo_splt import ModelError, analyze
+from pyomo_splt.plugin.curved_model import CurvedModel
+from pyomo_splt.plugin.reading.clock import Clock
+from pyomo_splt.plugin.reading.conventions import TODAYS
+from pyomo_splt.plugin.reading.flatten import flatten
 
 
 def seeded(seed):
@@ -63,6 +69,71 @@ def test_rows_that_cannot_hold_are_left_to_the_relaxations_for_a_proof():
     m.rows.add(m.x[0] ** 2 + m.x[1] ** 2 <= 1)
     m.rows.add(m.x[0] + m.x[1] >= 2)
     solve(m, expect="infeasible")
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (0, None), (0, 9)])
+def test_with_no_objective_any_feasible_point_is_optimal(bounds):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=bounds)
+    m.y = pyo.Var(bounds=bounds)
+    m.disc = pyo.Constraint(expr=(m.x - 2) ** 2 + (m.y - 2) ** 2 <= 1)
+    m.line = pyo.Constraint(expr=m.x - m.y == 1)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert "relaxation" not in solved(m).solver_log
+    assert m.disc() <= 1 + 1e-8
+    assert m.line() == pytest.approx(1)
+    assert list(m.dual.values()) == [0, 0]
+
+
+def test_an_optimum_of_zero_does_not_use_up_the_steps():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, None))
+    m.y = pyo.Var(bounds=(0, None))
+    m.disc = pyo.Constraint(expr=(m.x - 2) ** 2 + (m.y - 2) ** 2 <= 1)
+    m.cost = pyo.Objective(expr=m.x - 1)
+    solved(m, iteration_limit=100)
+    assert m.cost() == pytest.approx(0, abs=1e-7)
+
+
+def test_the_curves_have_the_derivatives_of_the_typed_rows():
+    m = seeded(2)
+    x = list(m.x.values())
+    m.rows.add(pyo.log(pyo.exp(x[0] + x[1]) + 2 * pyo.exp(x[1] - x[2])) <= 9)
+    m.rows.add(pyo.exp(x[3] ** 2 + (x[3] - x[4]) ** 2) + x[5] ** 2 / (x[6] + 1) <= 99)
+    typed, program, signs = CurvedModel.find(flatten(m, Clock(), TODAYS, False))
+    rng = np.random.default_rng(0)
+    v = rng.uniform(0.5, 1.5, len(program.cost))
+    for variable, value in zip(typed.variables, v, strict=False):
+        variable.value = value
+    count = len(typed.variables)
+    _, jacobian = program.curves.tangents(v)
+    slopes = (program.matrix + program.placing() @ jacobian).toarray()[:, :count]
+    for row in program.curved_rows:
+        expected = differentiate(typed.constraints[row].body, wrt_list=list(typed.variables))
+        assert signs[row] * slopes[row] == pytest.approx(expected)
+
+    weights = rng.uniform(0.5, 1.5, jacobian.shape[0])
+    directions, bends = program.curves.weighted_hessian(v, weights)
+    step = 1e-6 * rng.normal(size=len(v))
+    change = program.curves.tangents(v + step)[1] - program.curves.tangents(v - step)[1]
+    predicted = directions.T @ (bends * (directions @ (2 * step)))
+    assert predicted == pytest.approx(weights @ change, rel=1e-6)
+
+
+@pytest.mark.parametrize(("side", "steps", "seed"), [(2, 6, 1), (3, 15, 2)])
+def test_the_duals_of_degenerate_rows_prove_the_value(side, steps, seed):
+    """An empty link's duals are not unique, so test them by the Lagrangian's slopes, and not against a peer's."""
+    m = merchant_nemhauser(side, steps, seed)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solved(m)
+    rows = m.component_data_objects(pyo.Constraint)
+    priced = sum(m.dual[row] * (row.body - row.upper) for row in rows)
+    variables = [v for v in m.component_data_objects(pyo.Var) if not v.fixed]
+    slopes = np.array(differentiate(m.obj.expr - priced, wrt_list=variables))
+    assert max(m.dual[row] for row in m.cap.values()) <= 1e-7
+    assert slopes.min() >= -1e-7
+    assert slopes @ [v.value for v in variables] == pytest.approx(0, abs=1e-7 * m.obj())
+    assert pyo.value(priced) == pytest.approx(0, abs=1e-7 * m.obj())
 
 
 def test_a_pole_within_the_bounds_is_never_crossed():
@@ -151,6 +222,15 @@ def test_rows_whose_variables_all_tend_to_zero_need_no_relaxation():
     m = merchant_nemhauser(3, 40, 2)
     assert "relaxation" not in solved(m).solver_log
     assert m.obj() == pytest.approx(optimum, rel=1e-8)
+
+
+def test_links_whose_exit_function_has_gone_flat_need_no_relaxation():
+    """Rounding leaves slightly wrong reduced costs on unbounded flows. The value is POUNCE's."""
+    m = merchant_nemhauser(5, 40)
+    results = solved(m, iteration_limit=150)
+    assert "relaxation" not in results.solver_log
+    assert m.obj() == pytest.approx(21137.993, rel=1e-7)
+    assert m.obj() * (1 - 1e-8) <= results.objective_bound <= m.obj() * (1 + 1e-12)
 
 
 def test_a_log_sum_exp_row_in_free_variables():

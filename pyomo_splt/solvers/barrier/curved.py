@@ -15,7 +15,9 @@ from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.problem import LinearBlock, Problem
 from pyomo_splt.core.scaling import scaled
 from pyomo_splt.core.terms import power_terms
+from pyomo_splt.solvers.barrier.curved_patterns import FixedProduct, Pattern
 from pyomo_splt.solvers.barrier.steps import Barrier
+from pyomo_splt.solvers.whole.evidence import implied_bounds
 from pyomo_splt.solvers.whole.system import Whole
 
 _NEGLIGIBLE = 1e-6  # A size that is this share of another is taken for rounding.
@@ -27,6 +29,10 @@ _CORRECTIONS = 3  # Of the rows, by the last factor.
 class Curves(Protocol):
     """The convex functions of a program: first the objective's, and then one for each curved row."""
 
+    pattern: (
+        Pattern  # The places of the Jacobian's stored entries, which are the same at every point.
+    )
+
     def tangents(self, v: Floats) -> tuple[Floats, sp.csr_array]:
         """Return the values and the Jacobian."""
 
@@ -37,11 +43,46 @@ class Curves(Protocol):
         """Return for each variable a distance over which the functions keep their character, or zero."""
 
 
+def _first_row(matrix: sp.csr_array) -> Floats:
+    """Return a matrix's first row as a dense vector."""
+    end = matrix.indptr[1]
+    return np.bincount(matrix.indices[:end], matrix.data[:end], matrix.shape[1])
+
+
 class _Unshifted(Whole):
     """A system whose variables keep their origin, since the curves are functions of them."""
 
     def _slacks_as_activities(self) -> Floats:
         return np.zeros(self.n)
+
+
+def _linear_problem(
+    matrix: sp.sparray, rhs: Floats, lower: Floats, upper: Floats, cost: Floats, constant: float
+) -> Problem:
+    """Return a linear program with equality rows, as a problem of one block."""
+    no_totals = Sparse.of(np.zeros(len(cost) + 1, int), np.zeros(0, int), np.zeros(0))
+    block = LinearBlock("all", Sparse.of_columns(matrix), rhs, lower, upper, cost, no_totals)
+    return Problem(power_terms(np.zeros(0)), [block], constant)
+
+
+def box_of_better_points(linear: Whole, v: Floats) -> tuple[Floats, Floats]:
+    """Return bounds that hold at each feasible point of a linear program that costs no more than v.
+
+    Only such points matter to a bound below the cost of v. The rows alone may imply far wider bounds,
+    since those can multiply along a chain of rows, as from one time step to the next.
+    """
+    # The further row is cost·w + saving = cost·v, in a further variable saving ≥ 0.
+    matrix = sp.block_array([[linear.matrix, None], [linear.cost[None], np.ones((1, 1))]])
+    problem = _linear_problem(
+        matrix,
+        rhs=np.append(linear.rhs, dot(linear.cost, v)),
+        lower=np.append(linear.lower, 0.0),
+        upper=np.append(linear.upper, np.inf),
+        cost=np.append(linear.cost, 0.0),
+        constant=0.0,
+    )
+    lower, upper = implied_bounds(_Unshifted(problem))
+    return lower[:-1], upper[:-1]
 
 
 class CurvedProgram(NamedTuple):
@@ -55,6 +96,9 @@ class CurvedProgram(NamedTuple):
     curves: Curves
     curved_rows: Ints
     slacks: Ints  # The column of each curved row's slack.
+    has_objective: (
+        bool  # False if the objective is a constant, so that any feasible point is optimal.
+    )
 
     def placing(self) -> sp.csr_array:
         """Return the matrix that takes each of the curves to its row, and the objective's to none."""
@@ -64,14 +108,10 @@ class CurvedProgram(NamedTuple):
 
     def linear_problem(self, constant: float = 0.0) -> Problem:
         """Return the program without its curves, and with a constant added to its objective."""
-        matrix = Sparse.of_columns(self.matrix)
-        no_totals = Sparse.of(np.zeros(len(self.cost) + 1, int), np.zeros(0, int), np.zeros(0))
-        block = LinearBlock("all", matrix, self.rhs, self.lower, self.upper, self.cost, no_totals)
-        return Problem(power_terms(np.zeros(0)), [block], constant)
+        return _linear_problem(self.matrix, self.rhs, self.lower, self.upper, self.cost, constant)
 
-    def tangent_at(self, v: Floats) -> Whole | None:
-        """Return the linear program of the tangents at v, which is a relaxation, if they are finite."""
-        values, jacobian = self.curves.tangents(v)
+    def tangent_at(self, v: Floats, values: Floats, jacobian: sp.csr_array) -> Whole | None:
+        """Return the linear program of the curves' tangents at v, which is a relaxation, if they are finite."""
         intercepts = values - jacobian @ v
         if not np.isfinite(intercepts).all():
             return None
@@ -79,7 +119,7 @@ class CurvedProgram(NamedTuple):
         tangent = self._replace(
             matrix=self.matrix + placing @ jacobian,
             rhs=self.rhs - placing @ intercepts,
-            cost=self.cost + jacobian[:1].toarray()[0],
+            cost=self.cost + _first_row(jacobian),
         )
         return _Unshifted(tangent.linear_problem(float(intercepts[0])))
 
@@ -91,7 +131,6 @@ class CurvedBarrier(Barrier):
         is_curved = np.isin(np.arange(len(program.rhs)), program.curved_rows)
         super().__init__(_Unshifted(program.linear_problem()), is_curved)
         self._program = program
-        self._linear_a = self._a
         self._linear_b = self._b
         placing = program.placing()[self._used]
         self._placing = scaled(placing, self._row_scale, np.ones(placing.shape[1]))
@@ -102,6 +141,20 @@ class CurvedBarrier(Barrier):
         self._cost = program.cost[self.moving] * self._unit
         self._slacks = np.searchsorted(self.moving, program.slacks)
         self._slack_bounds = np.flatnonzero(np.isin(self._bounded, self._slacks))
+        self._lay_out_tangents()
+
+    def _lay_out_tangents(self) -> None:
+        """Find the places of the scaled Jacobian's entries, and of those of A, which adds it to the linear rows."""
+        full = self._program.curves.pattern
+        self._moving_entries = np.flatnonzero(np.isin(full.column, self.moving))
+        row = full.row[self._moving_entries]
+        column = np.searchsorted(self.moving, full.column[self._moving_entries])
+        self._pattern = Pattern.of(row, column, (full.height, len(self.moving)))
+        linear = self._a.tocoo()
+        self._linear_entries = linear.data
+        stacked = Pattern.of(linear.row, linear.col, linear.shape).above(self._pattern)
+        adding = sp.hstack([sp.eye_array(linear.shape[0], format="csr"), self._placing])
+        self._with_tangents = FixedProduct(adding, stacked)
 
     def point(self, x: Floats) -> Floats:
         """Turn scaled values of the moving variables into a point within the program's bounds."""
@@ -150,13 +203,14 @@ class CurvedBarrier(Barrier):
         """The objective at the iterate."""
         return dot(self._program.cost, self.point(self.x)) + float(self._present_values[0])
 
-    def multipliers(self, v: Floats) -> Floats:
-        """Return the multipliers of all rows of the program, for its point v."""
+    def multipliers_with(self, v: Floats, jacobian: sp.csr_array) -> Floats:
+        """Return the multipliers of all rows of the program, for its point v and the curves' Jacobian there."""
         y = np.zeros(len(self.whole.rhs))
+        if not self._program.has_objective:
+            return y
         y[self._used] = self.y * self._row_scale
-        _, jacobian = self._program.curves.tangents(v)
         weights = np.append(1.0, -y[self._program.curved_rows])
-        return self._forcing.multipliers(y, v, jacobian.T @ weights)
+        return self._forcing.multipliers(y, v, weights @ jacobian)
 
     def _weights(self) -> Floats:
         """Return each curve's weight in the Lagrangian. A row's is its slack's price, which is positive."""
@@ -165,8 +219,9 @@ class CurvedBarrier(Barrier):
     def _slopes(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the objective's gradient, which is NaN outside a domain, and keep the curves' tangents."""
         self._values, jacobian = self._program.curves.tangents(self.point(x))
-        self._trial_jacobian = jacobian @ self._to_scaled
-        gradient = self._cost + self._trial_jacobian[:1].toarray()[0]
+        entries = jacobian.data[self._moving_entries] * self._unit[self._pattern.column]
+        self._trial_jacobian = self._pattern.matrix(entries)
+        gradient = self._cost + _first_row(self._trial_jacobian)
         if not np.isfinite(self._values.sum() + self._trial_jacobian.data.sum()):
             gradient[:] = np.nan
         return gradient, np.zeros(len(x))
@@ -176,7 +231,9 @@ class CurvedBarrier(Barrier):
         v = self.point(self.x)
         rows, weights = self._program.curves.weighted_hessian(v, self._weights())
         rows = rows @ self._to_scaled
-        return sp.csr_array(rows.T @ scaled(rows, weights, np.ones(rows.shape[1])))
+        weighted = rows.T.tocsr()
+        weighted.data *= weights[weighted.indices]
+        return weighted @ rows
 
     def _rise(self, x: Floats, g: Floats, dx: Floats) -> float:
         """Return how much the Lagrangian's slope along dx has grown at the trial point x.
@@ -192,15 +249,22 @@ class CurvedBarrier(Barrier):
         of_curves = self._trial_jacobian @ dx - self._jacobian @ dx
         return dot(g - self.g, dx) + dot(self._weights()[1:], of_curves[1:])
 
+    def _jacobian_sizes(self) -> Floats:
+        """Return for each curve the sum of the magnitudes of its tangent's parts at the iterate."""
+        pattern = self._pattern
+        parts = np.abs(self._jacobian.data * self.x[pattern.column])
+        return np.bincount(pattern.row, parts, pattern.height)
+
     def _measure(self) -> None:
         """Make the last trial point's tangents the rows, and compute the residuals."""
         self._jacobian = self._trial_jacobian
         self._present_values = self._values
-        sizes = np.abs(self._values) + abs(self._jacobian) @ np.abs(self.x)
+        sizes = np.abs(self._values) + self._jacobian_sizes()
         slacks = np.abs(self.x - self._high)[self._slacks] * self._unit[self._slacks]
         self._row_sizes = sizes[1:] + slacks
         self._noise = _ROUNDING * dot(self._weights(), sizes)
-        self._a = self._linear_a + self._placing @ self._jacobian
+        entries = self._with_tangents.entries(np.append(self._linear_entries, self._jacobian.data))
+        self._a = self._with_tangents.pattern.matrix(entries)
         self._transposed = self._a.T
         self._b = self._linear_b - self._placing @ (self._values - self._jacobian @ self.x)
         super()._measure()

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import EPSILON, Floats, Sparse, largest
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Solution, Status, relative
-from pyomo_splt.solvers.barrier.curved import CurvedBarrier, CurvedProgram
+from pyomo_splt.solvers.barrier.curved import CurvedBarrier, CurvedProgram, box_of_better_points
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
-from pyomo_splt.solvers.whole.evidence import examine, implied_bounds
+from pyomo_splt.solvers.whole.evidence import examine
 from pyomo_splt.solvers.whole.quadratic import Rows
 
 # An error in x is about the root of the gap, so the steps go on to this share of the gap that was asked for.
@@ -62,6 +62,8 @@ class CurvedSolver:
         self._steps = 0
         self._proofs = 0
         self._idle = 0  # Iterations since the last gain.
+        # At an optimum of zero no relative gap is met, and the distance goes on falling while x stands still.
+        self._has_moved = True
         self._least = np.full(2, np.inf)  # The least distance and violation so far.
         self._bound = -math.inf
         self._best: _Found | None = None
@@ -76,8 +78,11 @@ class CurvedSolver:
         barrier = self._barrier
         objective = barrier.objective
         distance = barrier.complementarity + barrier.infeasibility
+        if not self._program.has_objective and barrier.violation <= self._options.feasibility_tol:
+            distance = 0.0
         figures = np.array([distance, max(barrier.violation, self._options.feasibility_tol)])
-        self._idle = 0 if (figures < 0.9 * self._least).any() else self._idle + 1
+        has_gained = self._has_moved and (figures < 0.9 * self._least).any()
+        self._idle = 0 if has_gained else self._idle + 1
         self._least = np.fmin(figures, self._least)
 
         tolerance = self._options.tolerance(objective)
@@ -96,8 +101,10 @@ class CurvedSolver:
     def step(self) -> Stop | None:
         """Take one step. If none helps, stop with a proof of optimality, or as stalled."""
         if self._idle < _PATIENCE and self._proofs < _MOST_PROOFS and self._steps < _MOST_STEPS:
+            before = self._barrier.x
             with self._budget.factoring():
                 if self._barrier.step():
+                    self._has_moved = largest(self._barrier.x - before) > EPSILON * largest(before)
                     self._steps += 1
                     return None
         if self._prove():
@@ -150,19 +157,19 @@ class CurvedSolver:
         program = self._program
         v = point.copy()
         # A curved row need not be met exactly where it does not bind, so its slack takes up the rest.
-        values, _ = program.curves.tangents(v)
+        values, jacobian = program.curves.tangents(v)
         residual = (program.matrix @ v - program.rhs)[program.curved_rows] + values[1:]
         v[program.slacks] = np.minimum(v[program.slacks] + residual, program.upper[program.slacks])
-        whole = program.tangent_at(v)
+        whole = program.tangent_at(v, values, jacobian)
         if whole is None:
             return None
-        y = self._barrier.multipliers(point)
+        y = self._barrier.multipliers_with(point, jacobian)
         if not np.isfinite(y).all():
             return None
         rows = Rows(whole.matrix, whole.rhs)
         now = examine(whole, rows, whole.lift(v), y, (whole.lower, whole.upper))
         if seeks_box and now.gap == math.inf:
-            now = examine(whole, rows, whole.lift(v), y, implied_bounds(whole))
+            now = examine(whole, rows, whole.lift(v), y, box_of_better_points(whole, whole.lift(v)))
         self._bound = max(self._bound, now.objective - now.gap - 4 * now.rounding)
         if not now.violation <= self._options.feasibility_tol:
             return None
