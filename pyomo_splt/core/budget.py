@@ -41,6 +41,11 @@ def out_of_time() -> Stop:
     return Stop(Status.TIME_LIMIT, "the time limit was reached")
 
 
+def no_time_to_factor() -> Stop:
+    """Return the stop for a solver that cannot begin in the time left. As a stall, it lets another solver try."""
+    return Stop(Status.STALLED, "the time limit is too short to factor the problem")
+
+
 def out_of_iterations() -> Stop:
     """Return the stop for an iteration limit."""
     return Stop(Status.ITERATION_LIMIT, "the iteration limit was reached")
@@ -49,6 +54,10 @@ def out_of_iterations() -> Stop:
 def by_callback() -> Stop:
     """Return the stop for a callback that returned a true value."""
     return Stop(Status.INTERRUPTED, "the callback asked to stop")
+
+
+def _grace_after(seconds: float) -> float:
+    return _GRACE_SHARE * seconds + _GRACE_SECONDS
 
 
 class Deadline:
@@ -99,6 +108,11 @@ class Budget:
     def left(self) -> float:
         """The seconds that remain, which are negative after the limit."""
         return self.limit - self.elapsed
+
+    @property
+    def left_with_grace(self) -> float:
+        """The seconds that remain, with those that the last pass after the limit may take."""
+        return self.left + _grace_after(self.limit)
 
     @property
     def ran_out(self) -> bool:
@@ -161,7 +175,7 @@ class Budget:
         interrupted = self.interrupted
         self.interrupted = False
         try:
-            seconds = math.inf if unlimited else _GRACE_SHARE * self.elapsed + _GRACE_SECONDS
+            seconds = math.inf if unlimited else _grace_after(self.elapsed)
             with self.allowing(seconds):
                 yield
         finally:

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core.arrays import Floats, dot
-from pyomo_splt.core.budget import out_of_time
+from pyomo_splt.core.budget import no_time_to_factor, out_of_time
 from pyomo_splt.core.errors import OutOfTime, SubsolverError
 from pyomo_splt.core.fallbacks import (
     Fallback,
@@ -184,6 +184,8 @@ class Attempts:
             first="newton" if recipe is Recipe.UNREDUCED else None,
             layout=layout,
         )
+        if solution.message == no_time_to_factor().message:
+            solution.status = Status.TIME_LIMIT  # No other solver has mended that stall.
         if solution.point is not None:
             with no_collection():
                 return self._checked(linear, structure, solution)

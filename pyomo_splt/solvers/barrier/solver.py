@@ -9,7 +9,7 @@ from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.solvers.barrier.steps import Barrier
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
-from pyomo_splt.solvers.whole import start
+from pyomo_splt.solvers.whole import first_factor, start
 from pyomo_splt.solvers.whole.evidence import implied_bounds
 from pyomo_splt.solvers.whole.solver import Examined, WholeSolver
 
@@ -39,6 +39,7 @@ class BarrierSolver(WholeSolver):
         self._first: Examined | None = None  # The given point, if it is feasible.
         self._inside: Floats | None = None  # A point in the joint function's domain.
         self._is_warm = False  # Whether the iterate descends from the given point.
+        first_factor.load_kernel(self.whole.matrix, self.budget)
 
     def start(self, given: Snapshot) -> None:
         """Find an interior starting point, next to the given point if that is feasible.
@@ -55,7 +56,11 @@ class BarrierSolver(WholeSolver):
         if v is not None:  # The point is kept even if no time is left to find its multipliers.
             with np.errstate(all="ignore"):
                 self._first = self.examine(v, np.zeros(len(whole.rhs)))
+        self._barrier.check_time_to_factor(self.budget)
         self._begin_afresh()
+        if whole.joint:  # Its Hessian may fill the factor, and is known only now.
+            with np.errstate(all="ignore"):
+                self._barrier.check_time_to_factor(self.budget, with_hessian=True)
         if v is None or whole.joint:
             return
         with self.budget.factoring(), np.errstate(all="ignore"):

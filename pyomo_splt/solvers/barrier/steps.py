@@ -12,9 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.core.arrays import Flags, Floats, dot
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.scaling import equilibrate, scaled
 from pyomo_splt.solvers.barrier.forcing import Forcing
 from pyomo_splt.solvers.barrier.kkt import KktSystem
+from pyomo_splt.solvers.whole import first_factor
 from pyomo_splt.solvers.whole.system import Whole
 
 _TO_BOUND = 0.995  # The share of the way to a bound that a step may go.
@@ -77,6 +79,11 @@ class Barrier:
         self._may_hold = ~at_pole[self.moving][self._bounded]  # No variable may be put on a pole.
         self._kkt = KktSystem(self._a)
         self._held = np.zeros(len(self._bound), bool)  # The bounds that the iterate tends to.
+
+    def check_time_to_factor(self, budget: Budget, with_hessian: bool = False) -> None:
+        """Raise a `Stop` if the factor of `begin`, or `with_hessian` that of the first step, would end too late."""
+        if budget.left < np.inf:
+            first_factor.check(self._a, budget, self._joint_hessian() if with_hessian else None)
 
     def point(self, x: Floats) -> Floats:
         """Turn scaled values of the moving variables into a point of the whole system."""

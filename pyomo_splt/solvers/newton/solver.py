@@ -12,7 +12,7 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.solvers.newton.steps import Newton
 from pyomo_splt.solvers.protocol import Context, Measurement, Snapshot, Task
 from pyomo_splt.solvers.verdicts import FINEST_GAP, RESCALE, by_newton_step, to_rounding, unsettled
-from pyomo_splt.solvers.whole import rays, start
+from pyomo_splt.solvers.whole import first_factor, rays, start
 from pyomo_splt.solvers.whole.evidence import Evidence
 from pyomo_splt.solvers.whole.solver import Examined, WholeSolver
 
@@ -50,13 +50,14 @@ class NewtonSolver(WholeSolver):
         self._scale = 0.0  # The size of the first point.
         self._refuted = False  # Whether a proof of infeasibility has been sought.
         self._passed: list[float] = []  # The objective at each milestone.
+        first_factor.load_kernel(self.whole.matrix, self.budget)
 
     def start(self, given: Snapshot) -> None:
         """Find a feasible first point, near the given one if there is one, or prove that there is none."""
         newton = self.newton
         whole = self.whole
         guess = given.point
-        self.budget.check()
+        self._check_time_to_factor(given)
         self._first_objective = whole.objective(whole.lift(np.zeros(whole.n)))[0]
         self._first_parts = whole.objective(newton.v)[1]
         newton.begin(whole.stack(guess) if guess else None)
@@ -69,6 +70,19 @@ class NewtonSolver(WholeSolver):
             self._first_objective = whole.objective(newton.v)[0]
         self._scale = max(largest(newton.v), largest(whole.width), 1.0)
         self._begun = True
+
+    def _check_time_to_factor(self, given: Snapshot) -> None:
+        """Stop if PIQP's first iteration cannot end in time. A feasible given point is then the best one."""
+        whole = self.whole
+        moving = whole.matrix[:, whole.lower < whole.upper]
+        try:
+            first_factor.check(moving, self.budget, times=2)  # PIQP also factors for its start.
+        except Stop:
+            v = self.feasible_start(given)
+            if v is not None:
+                with np.errstate(all="ignore"):
+                    self.best = self.examine(v, self.newton.y)
+            raise
 
     def evidence(self) -> Measurement:
         """Examine the present point. Once it is within the gap, allow one more step before the verdict."""
@@ -104,6 +118,8 @@ class NewtonSolver(WholeSolver):
 
     def snapshot(self) -> Snapshot:
         """Return the best feasible point, or else the present one."""
+        if not self._begun:
+            return super().snapshot()
         return Snapshot(self.whole.unstack(self.best.v if self.best else self.newton.v))
 
     def _measure(self) -> Examined:
