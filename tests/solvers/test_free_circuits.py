@@ -3,8 +3,11 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from checks import objective, solve
+from checks import kkt_residual, objective, solve
 from scipy.optimize import linprog
+
+from pyomo_splt.engine import choice
+from pyomo_splt.solvers.whole import active_set, quadratic
 
 
 def test_a_small_linear_program_with_a_free_circuit_is_solved():
@@ -53,11 +56,11 @@ def test_a_small_linear_program_with_a_free_circuit_is_solved():
     assert objective(m) == pytest.approx(1.2 * 5.942579617241815 + 3.1 * 1.2536840038804762)
 
 
-def commodities(seed):
+def commodities(seed, count=None):
     """The arguments of `linprog` for a few commodities that share some capacities, and have free circuits."""
     random = np.random.default_rng(seed)
     nodes = random.integers(4, 8)
-    count = random.integers(1, 4)
+    count = count or random.integers(1, 4)
     ends = [random.choice(nodes, 2, replace=False) for _ in range(2 * nodes)]
     free_arcs = len(ends)
     for _ in range(2):
@@ -108,3 +111,50 @@ def test_linear_programs_with_free_circuits_have_scipys_optimum(seed):
     results = solve(m)
     assert objective(m) == pytest.approx(optimum, rel=1e-7, abs=1e-9)
     assert results.problem.lower_bound <= optimum + 1e-9
+
+
+CURVES = {
+    "square": lambda flow: flow**2,
+    "exponential": lambda flow: pyo.exp(flow / 20),
+    "entropy": lambda flow: (flow + 1) * pyo.log(flow + 1),
+}
+
+
+def curved_model(seed, curve):
+    """Twenty commodities, with over 200 variables. The total flows on four arcs have a curved cost."""
+    program = commodities(seed, count=20)
+    m = as_model(program)
+    arcs = len(m.x) // 20
+    totals = [sum(m.x[k * arcs + arc] for k in range(20)) for arc in range(0, 8, 2)]
+    m.cost.expr += sum(CURVES[curve](total) for total in totals)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+@pytest.mark.parametrize("curve", CURVES)
+@pytest.mark.parametrize("seed", range(8))
+def test_curved_programs_with_free_circuits_are_solved(seed, curve):
+    m = curved_model(seed, curve)
+    solve(m)
+    assert kkt_residual(m) < 1e-6
+
+
+@pytest.mark.parametrize("cheap_pivoting", [0, np.inf], ids=["shifted", "pivoted"])
+@pytest.mark.parametrize("seed", range(1, 21))
+def test_newton_steps_need_no_help_with_a_free_circuit(monkeypatch, seed, cheap_pivoting):
+    """Seed 0 does need help, as PIQP runs away even when damped. The test above covers it."""
+    monkeypatch.setattr(choice, "RULES", [lambda _: [choice.Candidate("newton", "it is tested")]])
+    monkeypatch.setattr(active_set, "_CHEAP_PIVOTING", cheap_pivoting)
+    m = curved_model(seed, "square")
+    results = solve(m)
+    assert len(results.history) <= 2
+    assert kkt_residual(m) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [2, 127])
+def test_huge_multipliers_or_flows_prove_nothing_and_another_solver_finishes(monkeypatch, seed):
+    """Undamped, PIQP leaves flows of 1e9, or multipliers of 1e15 whose rounding exceeds the objective."""
+    monkeypatch.setattr(quadratic, "_DAMPING", 0.0)
+    m = curved_model(seed, "square")
+    solve(m)
+    assert kkt_residual(m) < 1e-6

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_splt.core.arrays import largest
+from pyomo_splt.core.arrays import EPSILON, Floats, largest
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.solution import Solution, Status
@@ -148,12 +148,25 @@ class NewtonSolver(WholeSolver):
         if found.distance + 4 * now.rounding > tolerance:
             is_rounded = now.rounding >= 1e-9 * abs(now.objective)
             askable = self.options.rel_gap >= FINEST_GAP or is_rounded
-            if askable and now.settled(self._first_objective, self._first_parts):
+            usual_objective = self._first_objective or self._usual_objective(found.v)
+            if askable and now.settled(usual_objective, self._first_parts):
                 return to_rounding()
-            return unsettled()
+            stop = unsettled()
+            # Rounding that comes from huge multipliers or a remote point may spare another solver.
+            stop.by_rounding = not askable or 4 * EPSILON * now.parts > tolerance
+            return stop
         if now.objective - self.bound <= tolerance:
             return Stop(Status.CONVERGED)
         return Stop(Status.CONVERGED, by_newton_step(self.bound))
+
+    def _usual_objective(self, v: Floats) -> float:
+        """Return about what the objective would be if every variable were as large as the largest.
+
+        An optimum counts as zero only beside such a figure. Huge multipliers can put any value within rounding of zero.
+        """
+        _, curvature, slope = self.whole.slopes(v)
+        size = largest(v)
+        return float(slope.sum() * size + curvature.sum() * size**2)
 
     def _watch(self, now: Evidence, distance: float) -> None:
         """Stop on a stall, or once x has run away with the objective still falling."""

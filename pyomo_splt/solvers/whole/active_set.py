@@ -11,6 +11,7 @@ and every reduced cost is within the rounding of its own sum, a test in which un
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +30,9 @@ _BORDER = 20_000_000  # The most entries that dense rows may take as a dense arr
 _DUST = 1e-7  # A value that ends this far below its correction is taken for zero.
 # The `_pivoting_work` that is done in a second. This is cautious, since that estimate leaves out most of the fill.
 _WORK_A_SECOND = 1e8
+_CHEAP_PIVOTING = 0.1 * _WORK_A_SECOND
+_ACCURATE = 1e-8  # A sound factor leaves a residual of at most this share of the side.
+_SAFE_SHIFT = 1e-6  # As both ρ and δ, its square is well clear of rounding.
 
 
 class _TooSlow(Exception):
@@ -78,6 +82,30 @@ def _factor(matrix: sp.csc_array, definite: bool, budget: Budget) -> Callable[[F
     return solve
 
 
+def _is_accurate(matrix: sp.csc_array, solve: Callable[[Floats], Floats]) -> bool:
+    """Test a factorisation on a side whose solution has no pattern, with one refinement."""
+    side = matrix @ np.random.default_rng(0).normal(size=matrix.shape[0])
+    step = solve(side)
+    step += solve(side - matrix @ step)
+    return largest(side - matrix @ step) <= _ACCURATE * largest(side)
+
+
+def _factor_definite(matrix: sp.csc_array, budget: Budget) -> Callable[[Floats], Floats]:
+    """Factor a quasi-definite matrix with no pivoting, unless rounding spoils that factor.
+
+    Where the free variables form a circuit with no curvature, a pivot is as small as ρ and may cancel. Pivoting
+    mends that. If pivoting is costly, a matrix with larger ρ and δ is factored, and refinement makes up the difference.
+    """
+    with suppress(RuntimeError, np.linalg.LinAlgError):
+        solve = _factor(matrix, True, budget)
+        if _is_accurate(matrix, solve):
+            return solve
+    if _pivoting_work(matrix) <= _CHEAP_PIVOTING:
+        return _factor(matrix, False, budget)
+    shift = sp.diags_array(_SAFE_SHIFT * np.sign(matrix.diagonal()))
+    return _factor(sp.csc_array(matrix + shift), True, budget)
+
+
 class _System:
     """The factored system of one choice of free variables."""
 
@@ -111,7 +139,10 @@ class _System:
         self.matrix = sp.csc_array(
             (np.concatenate([value, value, diagonal]), places), (len(each),) * 2
         )
-        self._solve = _factor(self.matrix, level == 0 and (curvature >= 0).all(), budget)
+        if level == 0 and (curvature >= 0).all():
+            self._solve = _factor_definite(self.matrix, budget)
+        else:
+            self._solve = _factor(self.matrix, False, budget)
 
     def solve(self, reduced: Floats, residual: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the steps d and dy, and the size below which an entry of each is only rounding dust."""

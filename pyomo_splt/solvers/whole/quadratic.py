@@ -7,6 +7,7 @@ PIQP's tolerances are absolute, so it is given the step, in units of the step's 
 last multipliers taken off the gradient. Each call then gains digits on the one before.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,10 +24,12 @@ from pyomo_splt.core.scaling import equilibrate_entries
 _TOLERANCE = 1e-10
 _ITERATIONS = 100
 _FAR = 1e5  # A bound so many expected steps away is left out, until the step proves longer.
+_LONG = 0.01 * _FAR  # A step of this length may have come near such a bound.
 _RESIZINGS = 3  # How often the program is posed at most, each time for a longer step.
 _REFINED = 1e-5  # The expected size of a correction, beside that of the step that it corrects.
 _STEEPEST = 1e8  # A reduced cost so far above those in breach only needs to keep its sign.
 _PROXIMAL = 1e-10  # Keeps the step short along directions that cost nothing.
+_DAMPING = 1e-6  # The curvature that those directions get if PIQP fails with so little.
 _HINT = 0.05  # The weight, in the scaling, of figures that depend on where `at` lies.
 _TIMED = 5_000  # With more entries, one iteration is timed first, since PIQP has no time limit.
 
@@ -168,7 +171,8 @@ def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
         ends = np.array([low, high]) / stride
         far = np.isfinite(ends) & (np.abs(ends) > _FAR)
         near_low, near_high = np.where(far, np.copysign(np.inf, ends), ends)[:, free]
-        found = _piqp(_Posed(hessian, cost, matrix, residual / stride, near_low, near_high), budget)
+        posed = _Posed(hessian, cost, matrix, residual / stride, near_low, near_high)
+        found = _solve_posed(posed, budget)
         if found is None and not far.any():
             break
 
@@ -182,7 +186,7 @@ def approximate(qp: Quadratic, start: Guess, budget: Budget) -> Guess | None:
             held = _held(bound_force, np.where(bound_force > 0, d - ends[0], ends[1] - d))
             z = np.clip(at + d * unit * stride, qp.lower, qp.upper)
             answer = Guess(z, y - found.y * row * force, held, stride)
-        if length < 0.01 * _FAR:
+        if length < _LONG:
             break
         # The step came near the bounds that were left out, so pose it again with a longer stride.
         stride *= min(length, np.abs(ends[far]).min(initial=np.inf))
@@ -215,8 +219,35 @@ def _stride(
     return known or 1.0
 
 
-def _piqp(problem: _Posed, budget: Budget) -> "piqp.Result | None":
-    """Run PIQP for as many iterations as the time allows. Return its result, if that is usable."""
+def _solve_posed(problem: _Posed, budget: Budget) -> "piqp.Result | None":
+    """Return PIQP's result, if that is usable. Where PIQP fails, try once more with the endless directions damped.
+
+    Along a ray that costs nothing, such as a free circuit, the dual has no interior. PIQP may then never converge, or
+    take the rows for infeasible. A little curvature gives such a ray a least point.
+    """
+    found = _piqp(problem, budget)
+    is_endless = np.isinf(problem.lower) | np.isinf(problem.upper)
+    may_run_away = is_endless & (problem.hessian.diagonal() < _DAMPING)
+    has_failed = found.info.status not in (piqp.PIQP_SOLVED, piqp.PIQP_DUAL_INFEASIBLE)
+    if has_failed and may_run_away.any():
+        hessian = sp.csc_matrix(problem.hessian + sp.diags_array(_DAMPING * may_run_away))
+        with suppress(OutOfTime):
+            damped = _piqp(problem._replace(hessian=hessian), budget)
+            has_run_away = not largest(found.x) < _FAR
+            is_better = damped.info.status == piqp.PIQP_SOLVED or has_run_away
+            # A long step is held back by the damping alone, and so says nothing of the true one.
+            if is_better and _is_usable(damped) and largest(damped.x) < _LONG:
+                return damped
+    return found if _is_usable(found) else None
+
+
+def _is_usable(found: "piqp.Result") -> bool:
+    usable = (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED, piqp.PIQP_NUMERICS)
+    return found.info.status in usable and bool(np.isfinite(found.x.sum() + found.y.sum()))
+
+
+def _piqp(problem: _Posed, budget: Budget) -> "piqp.Result":
+    """Run PIQP for as many iterations as the time allows."""
     solver = piqp.SparseSolver()
     iterations = _ITERATIONS
     settings = solver.settings
@@ -243,7 +274,5 @@ def _piqp(problem: _Posed, budget: Budget) -> "piqp.Result | None":
         if iterations < 1:
             raise OutOfTime
     settings.max_iter = iterations
-    status = solver.solve()
-    found = solver.result
-    usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED, piqp.PIQP_NUMERICS)
-    return found if usable and np.isfinite(found.x.sum() + found.y.sum()) else None
+    solver.solve()
+    return solver.result
