@@ -111,11 +111,14 @@ class Saver:
         if self.path is None or not is_due:
             return
         snapshot = gather()
-        if snapshot.point is None:
+        point = snapshot.iterate
+        if point is None and not snapshot.is_domain_point:
+            point = snapshot.point
+        if point is None:
             return
         rows = len(self.problem.coupling)
         saved = Saved(
-            point=snapshot.point,
+            point=point,
             multiplier=_or_zeros(snapshot.multiplier, rows),
             rho=_or_zeros(snapshot.rho, rows),
             margin=_or_zeros(snapshot.margin, len(self.problem.poles)),

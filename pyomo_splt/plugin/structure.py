@@ -151,7 +151,7 @@ class Structure:
         if values is not None and np.isfinite(values).any():
             return Snapshot(self.guess(np.where(np.isfinite(values), values, 0.0)))
         if self.terms.joint:
-            return Snapshot(self.guess(self.terms.interior))
+            return Snapshot(self.guess(self.terms.interior), is_domain_point=True)
         return Snapshot()
 
     def guess(self, x: Floats) -> Sparse:

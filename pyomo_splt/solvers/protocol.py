@@ -23,6 +23,10 @@ class Snapshot(NamedTuple):
     multiplier: Floats | None = None  # The coupling rows' multipliers.
     rho: Floats | None = None  # The weights of the coupling rows' penalties.
     margin: Floats | None = None  # The poles' margins.
+    # Whether the point only shows where a joint function is defined, and so says nothing of the optimum.
+    is_domain_point: bool = False
+    # How far an unfinished solver has come, if that is beyond the point. A checkpoint keeps it in the point's place.
+    iterate: Sparse | None = None
 
 
 @dataclass(frozen=True, eq=False)

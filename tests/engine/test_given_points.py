@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, solve
 from equilibrium import build
+from typed_models import fair_paths, lane_reversal
 
 from pyomo_splt.engine import choice
 from pyomo_splt.solvers.barrier import steps
@@ -73,3 +74,73 @@ def test_a_barrier_that_jams_near_the_given_point_starts_afresh(monkeypatch):
     monkeypatch.setattr(steps.Barrier, "step", jams_at_first)
     pyo.assert_optimal_termination(pyo.SolverFactory("splt").solve(m, warmstart=True))
     assert objective(m) == pytest.approx(OPTIMUM, rel=1e-9)
+
+
+def test_a_barrier_that_jams_at_every_blend_takes_its_usual_start(monkeypatch):
+    m = build()
+    solve(m, "maxIterations", algorithm="fw", iteration_limit=3)
+    use_only(monkeypatch, "barrier")
+    cold = solve(build())
+    monkeypatch.setattr("pyomo_splt.solvers.barrier.solver._JAMMED", 2.0)
+    results = pyo.SolverFactory("splt").solve(m, warmstart=True)
+    pyo.assert_optimal_termination(results)
+    assert [row.objective for row in results.history[1:]] == pytest.approx(
+        [row.objective for row in cold.history[1:]], rel=1e-9
+    )
+
+
+def test_a_joint_function_gets_no_warm_start_from_its_domain_point(networks, monkeypatch):
+    monkeypatch.setattr(steps.Barrier, "move_near", lambda *_: pytest.fail("it was a warm start"))
+    m = lane_reversal()
+    solve(m)
+    assert objective(m) == pytest.approx(7194163.25, rel=1e-8)
+
+
+def test_a_joint_function_resumes_from_its_finished_checkpoint(networks, tmp_path):
+    first = solve(lane_reversal(), checkpoint=tmp_path / "saved.npz")
+    m = lane_reversal()
+    again = solve(m, checkpoint=tmp_path / "saved.npz")
+    assert objective(m) == pytest.approx(7194163.25, rel=1e-8)
+    assert len(again.history) <= 0.6 * len(first.history)
+
+
+@pytest.mark.parametrize("model", [build, lane_reversal, lambda: fair_paths(14)])
+def test_the_barrier_resumes_from_a_checkpoint_in_mid_solve(networks, monkeypatch, tmp_path, model):
+    use_only(monkeypatch, "barrier")
+    cold = solve(model())
+    options = {"checkpoint": tmp_path / "saved.npz", "checkpoint_interval": 0}
+
+    def crash(row):
+        if row.iteration == len(cold.history) // 2:
+            raise SystemError
+
+    with pytest.raises(SystemError):
+        solve(model(), callback=crash, **options)
+    again = solve(model(), **options)
+    assert again.problem.upper_bound == pytest.approx(cold.problem.upper_bound, rel=1e-8)
+    assert again.history[0].iteration > 0
+    assert len(again.history) < len(cold.history)
+
+
+def test_the_last_optimum_is_a_start_after_a_side_has_changed(monkeypatch):
+    use_only(monkeypatch, "barrier")
+    m = shares()
+    solve(m)
+    m.rows[0].set_value(sum(m.x[0, :]) == 5.05)
+    cold = solve(m.clone())
+    warm = pyo.SolverFactory("splt").solve(m, warmstart=True)
+    pyo.assert_optimal_termination(warm)
+    assert kkt_residual(m) < 1e-6
+    assert len(warm.history) < len(cold.history)
+
+
+@pytest.mark.parametrize("value", [0.0, 1.0, 1e4, 1e9])
+def test_a_poor_warm_start_does_not_jam_a_joint_function(networks, value):
+    cold = solve(lane_reversal())
+    m = lane_reversal()
+    for variable in m.component_data_objects(pyo.Var):
+        variable.set_value(value, skip_validation=True)
+    warm = pyo.SolverFactory("splt").solve(m, warmstart=True)
+    pyo.assert_optimal_termination(warm)
+    assert objective(m) == pytest.approx(7194163.25, rel=1e-8)
+    assert len(warm.history) <= 2 * len(cold.history)

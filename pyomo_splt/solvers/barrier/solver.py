@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.solution import Solution, Status, relative
 from pyomo_splt.solvers.barrier.steps import Barrier
@@ -19,6 +19,9 @@ _SPARE = 1e-4
 # Iterations that count as a stall, if together they cut neither the gap nor the violation by a tenth.
 _PATIENCE = 10
 _NEAR = 1e-6  # A point with no larger relative gap is a good start for the next solver.
+# The shares of the usual start in one next to a given point. The worse the point, the larger the share must be.
+_BLENDS = (1e-4, 1e-2, 1e-1)
+_JAMMED = 0.1  # A first step that is shorter shows a start too near the bounds for its distance from the optimum.
 
 
 class BarrierSolver(WholeSolver):
@@ -37,41 +40,54 @@ class BarrierSolver(WholeSolver):
         self._least = np.full(2, np.inf)  # The least distance and violation so far.
         self._gap = math.inf  # The relative gap, as the barrier's own residuals estimate it.
         self._first: Examined | None = None  # The given point, if it is feasible.
-        self._inside: Floats | None = None  # A point in the joint function's domain.
+        self._given_v: Floats | None = None  # The given point, feasible or not.
+        self._blends: list[float] = []  # Those that are still to be tried.
+        self._has_finished = False
         self._is_warm = False  # Whether the iterate descends from the given point.
         first_factor.load_kernel(self.whole.matrix, self.budget)
 
     def start(self, given: Snapshot) -> None:
-        """Find an interior starting point, next to the given point if that is feasible.
-
-        A joint function always comes with a point in its domain, which may lie far from the optimum. The steps would
-        jam there, so they take the usual start. The given point is still kept if the steps find no better one.
-        """
+        """Find an interior starting point, next to the given point if that says anything of the optimum."""
         whole = self.whole
-        if not len(self._barrier.moving):
+        barrier = self._barrier
+        if not len(barrier.moving):
             raise Stop(Status.STALLED, "no variable can move")
-        if given.point and whole.joint:
-            self._inside = whole.lift(whole.stack(given.point))
+        if given.point is not None:
+            self._given_v = whole.lift(whole.stack(given.point))
         v = self.feasible_start(given)
         if v is not None:  # The point is kept even if no time is left to find its multipliers.
             with np.errstate(all="ignore"):
                 self._first = self.examine(v, np.zeros(len(whole.rhs)))
-        self._barrier.check_time_to_factor(self.budget)
+        barrier.check_time_to_factor(self.budget)
         self._begin_afresh()
         if whole.joint:  # Its Hessian may fill the factor, and is known only now.
             with np.errstate(all="ignore"):
-                self._barrier.check_time_to_factor(self.budget, with_hessian=True)
-        if v is None or whole.joint:
+                barrier.check_time_to_factor(self.budget, with_hessian=True)
+        if self._given_v is None or given.is_domain_point:
             return
-        with self.budget.factoring(), np.errstate(all="ignore"):
-            self._is_warm = self._barrier.move_near(v)
-            if self._is_warm:
-                self._first = self.examine(v, self._barrier.multipliers(v))
+        missed = barrier.residual_share(self._given_v)
+        self._blends = [blend for blend in _BLENDS if blend >= missed]
+        if self._begin_near_given() and v is not None:
+            with np.errstate(all="ignore"):
+                self._first = self.examine(v, barrier.multipliers(v))
+
+    def _begin_near_given(self) -> bool:
+        """Put the iterate next to the given point, by the least blend that is left. Return False if none serves."""
+        assert self._given_v is not None
+        while self._blends:
+            with self.budget.factoring(), np.errstate(all="ignore"):
+                has_moved = self._barrier.move_near(self._given_v, self._blends.pop(0))
+            if has_moved:
+                self._is_warm = True
+                self._least = np.full(2, np.inf)
+                return True
+        return False
 
     def _begin_afresh(self) -> None:
         """Put the iterate at the barrier's own start, and forget its progress."""
+        inside = self._given_v if self.whole.joint else None
         with self.budget.factoring(), np.errstate(all="ignore"):
-            self._barrier.begin(self._inside)
+            self._barrier.begin(inside)
         self._is_warm = False
         self._idle = 0
         self._least = np.full(2, np.inf)
@@ -141,11 +157,9 @@ class BarrierSolver(WholeSolver):
 
     def step(self) -> Stop | None:
         """Take one step. If none helps, stop with a proof of optimality or infeasibility, or as stalled."""
-        if self._idle < _PATIENCE:
-            with self.budget.factoring(), np.errstate(all="ignore"):
-                if self._barrier.step():
-                    self._iterations += 1
-                    return None
+        if self._idle < _PATIENCE and self._step_clear_of_bounds():
+            self._iterations += 1
+            return None
         stop = self._verdict() if self._iterations else None
         if stop:
             return stop
@@ -156,12 +170,46 @@ class BarrierSolver(WholeSolver):
             start.refute(self.whole, self.budget)
         return Stop(Status.STALLED, "the barrier method makes no further progress")
 
+    def _step_clear_of_bounds(self) -> float:
+        """Take a step, and return its length. While a warm start's first step jams, start further from the bounds."""
+        while True:
+            with self.budget.factoring(), np.errstate(all="ignore"):
+                length = self._barrier.step()
+            if self._iterations or not self._is_warm or length >= _JAMMED:
+                return length
+            if not self._begin_near_given():
+                self._begin_afresh()
+
     def snapshot(self) -> Snapshot:
-        """Return the best point if it is nearly optimal or beats a feasible start, and otherwise that start."""
-        if self._first is None and self._gap > _NEAR:
-            return self.given
+        """Return a start for the next solver, with the iterate for a checkpoint if that is further on.
+
+        That start is the given point, unless the best one is nearly optimal or beats a feasible given point.
+        """
         self._keep_better_of_given()
-        return super().snapshot()
+        has_own_point = self.best is not None and self.best is not self._first
+        if has_own_point and (self._has_finished or self._gap <= _NEAR):
+            return super().snapshot()
+        known = super().snapshot() if has_own_point and self._first else self.given
+        return known._replace(iterate=self._iterate_to_keep())
+
+    def _iterate_to_keep(self) -> Sparse | None:
+        """Return the iterate, unless a solve had better resume from the best point, or could not resume from it."""
+        if not self._iterations:
+            return None
+        whole = self.whole
+        v = self._barrier.point(self._barrier.x)
+        iterate = whole.unstack(v)
+        with np.errstate(all="ignore"):
+            objective, _ = whole.objective(v)
+            # The totals are not stored. Summed anew, they may leave a joint function's domain.
+            resumed, _ = whole.objective(whole.lift(whole.stack(iterate)))
+        if whole.joint and not math.isfinite(resumed):
+            return None
+        if self.best is None or (self.best is self._first and self.given.is_domain_point):
+            return iterate
+        return (
+            iterate if objective < self.best.evidence.objective and not self._has_finished else None
+        )
 
     def _keep_better_of_given(self) -> None:
         """Make the given point the best one, unless the steps have found one that is better or proved optimal."""
@@ -175,4 +223,5 @@ class BarrierSolver(WholeSolver):
         if stop.status not in (Status.CONVERGED, Status.INFEASIBLE) and self._iterations:
             stop = self._verdict() or stop
         self._keep_better_of_given()
+        self._has_finished = True
         return super().finish(stop)

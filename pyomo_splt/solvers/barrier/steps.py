@@ -29,7 +29,6 @@ _ACCURACY = 1e-8  # Of a step's linear system.
 # short steps, and one that is too large only a few long ones.
 _FIRST_SLACK = 3.0
 _FIRST_PRICE = 30.0
-_BLEND = 1e-4  # The share of the usual start in one that is next to a given point.
 _SNAPS = 6  # Corrections of the rows, after variables have been put on their bounds.
 _DUST = 1e-14  # A value that is this share of the largest is taken for zero.
 
@@ -133,20 +132,28 @@ class Barrier:
         extent = np.maximum(np.abs(self.x), margin / _FIRST_SLACK)
         usual = dot(np.abs(self.g), extent) / max(len(self.s), 1) or 1.0
         self.z = _FIRST_PRICE * usual / self.s
+        self._usual_x = self.x
+        self._usual_products = self.s * self.z
         self._measure()
 
-    def move_near(self, v: Floats) -> bool:
-        """Move from the usual start almost to the feasible point v. Return False if the slopes there forbid it.
+    def residual_share(self, v: Floats) -> float:
+        """Return by how much the point v misses the rows, as a share of their size at the usual start."""
+        residual = self._b - self._a @ (v[self.moving] / self._unit)
+        size = abs(self._a) @ np.abs(self._usual_x) + np.abs(self._b)
+        return float(np.abs(residual).sum() / (size.sum() or 1.0))
 
-        The slacks' products with their prices shrink in proportion. The rows' prices are those that best explain the
-        slopes of the variables that are far from their bounds.
+    def move_near(self, v: Floats, blend: float) -> bool:
+        """Move to the point v, with a share `blend` of the usual start. Return False if the slopes there forbid it.
+
+        The slacks' products with their prices are that share of the usual ones. The rows' prices are those that best
+        explain the slopes of the variables that are far from their bounds.
         """
-        x = _BLEND * self.x + (1 - _BLEND) * v[self.moving] / self._unit
+        x = blend * self._usual_x + (1 - blend) * v[self.moving] / self._unit
         g, h = self._slopes(x)
         s = self._sign * (x[self._bounded] - self._bound)
         if not (np.isfinite(g).all() and np.isfinite(h).all() and (s > 0).all()):
             return False
-        z = _BLEND * self.s * self.z / s
+        z = blend * self._usual_products / s
         usual = float(np.abs(g).sum() / np.abs(x).sum()) or 1.0
         if not self._kkt.factor(h + self._by_variable(z / s), None, usual):
             return False
