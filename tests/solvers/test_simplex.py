@@ -143,3 +143,10 @@ def test_each_verdict_under_a_time_limit():
         row.set_value(row.body + m.x[0] >= 10)
     m.o.expr -= 3 * m.x[0]
     solve(m, "unbounded", time_limit=1000)
+
+
+def test_rounding_in_a_degenerate_vertex_does_not_cost_the_answer():
+    model = network_models.fixed_charge(seed=101)
+    results = SolverFactory("splt").solve(model)
+    assert results.extra_info.algorithm == "simplex"
+    assert results.incumbent_objective == pytest.approx(29551.409190101, rel=1e-9)

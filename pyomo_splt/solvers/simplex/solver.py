@@ -16,6 +16,8 @@ from pyomo_splt.solvers.whole import rays, start
 from pyomo_splt.solvers.whole.evidence import implied_bounds
 from pyomo_splt.solvers.whole.solver import WholeSolver
 
+_DUST = 1e-10  # In the scaled program. It is HiGHS's own tolerance for the rows.
+
 
 class SimplexSolver(WholeSolver):
     """Solves a linear problem by one call of HiGHS, and checks the vertex that it returns."""
@@ -43,7 +45,12 @@ class SimplexSolver(WholeSolver):
 
         A call that runs out of time can be made again, and HiGHS then goes on from its basis.
         """
-        found = self.examine(*self._vertex())
+        vertex, multipliers = self._vertex()
+        found = self.examine(vertex, multipliers)
+        if found.evidence.violation > self.options.feasibility_tol:
+            # A degenerate vertex has rounding in place of zeros, which breaks any row that has nothing else.
+            swept = np.where(np.abs(vertex) <= _DUST * self._unit, 0.0, vertex)
+            found = self.examine(np.clip(swept, self.whole.lower, self.whole.upper), multipliers)
         now = found.evidence
         stop = None
         if now.violation <= self.options.feasibility_tol:
