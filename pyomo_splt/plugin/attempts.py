@@ -220,12 +220,13 @@ class Attempts:
             # The engine's terms may cancel more than the typed terms, and so be less accurate.
             solution.objective = check.objective
 
-        doubt = check.breach() if solution.feasible else ""
+        breach = check.breach()
+        doubt = breach if solution.feasible else ""  # Only a surprise calls for another attempt.
         if doubt:
             solution.feasible = False
-        if doubt and solution.status not in (Status.CONVERGED, Status.STALLED):
-            self.write(doubt)
-            solution.message = f"{solution.message}, and {doubt}"
+        if breach and solution.status not in (Status.CONVERGED, Status.STALLED):
+            self.write(breach)
+            solution.message = f"{solution.message}, and {breach}"
         if solution.status == Status.STALLED:
             outcome.doubt = doubt
         if solution.status != Status.CONVERGED:
