@@ -1,9 +1,12 @@
 """What the choice of a solver needs to know of a problem. Each fact takes one look at its arrays."""
 
+from collections import Counter
+
 import numpy as np
 
 from pyomo_splt.blocks.batch import is_plain, suits_kernel
 from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import Ints, Sparse
 from pyomo_splt.core.problem import Block, LinearBlock, NetworkBlock, Problem
 
 
@@ -51,14 +54,40 @@ def factor_work(problem: Problem) -> float:
     Each block's rows are eliminated first. Their front is as wide as the totals that the block shares with others,
     plus a separator of its own. What is left is a dense matrix over all shared totals.
     """
-    touched = {id(block.totals): np.unique(block.totals.idx) for block in problem.blocks}
-    terms_by_block = [touched[id(block.totals)] for block in problem.blocks]
-    is_shared = np.bincount(np.concatenate(terms_by_block), minlength=problem.terms.size) > 1
+    # Many blocks share their totals, which need only one look. A block's trips are its own.
+    common = [_common_totals(block) for block in problem.blocks]
+    distinct = {id(totals): totals for totals in common}
+    touched = {key: np.unique(totals.idx) for key, totals in distinct.items()}
+    keys = [id(totals) for totals in common]
+    of_trips = [
+        _only_by_trips(block, touched[key]) for block, key in zip(problem.blocks, keys, strict=True)
+    ]
+    blocks_of_term = np.bincount(np.concatenate(of_trips), minlength=problem.terms.size)
+    for key, sharers in Counter(keys).items():
+        blocks_of_term[touched[key]] += sharers
+    is_shared = blocks_of_term > 1
+
+    shared_count = {key: is_shared[terms].sum() for key, terms in touched.items()}
     rows = np.array([_row_count(block) for block in problem.blocks])
-    front = np.array([is_shared[terms].sum() for terms in terms_by_block]) + np.sqrt(rows)
+    front = np.sqrt(rows) + [shared_count[key] for key in keys]
+    front += [is_shared[terms].sum() for terms in of_trips]
     on_blocks = (rows * front**2).sum()
     on_shared_totals = float(is_shared.sum()) ** 3
     return float(on_blocks + on_shared_totals) / 3
+
+
+def _common_totals(block: Block) -> Sparse:
+    """Return the part of the block's totals that other blocks may hold too."""
+    return block.graph.totals if isinstance(block, NetworkBlock) else block.totals
+
+
+def _only_by_trips(block: Block, by_arcs: Ints) -> Ints:
+    """Return the terms that the block's trips touch, without those in the sorted `by_arcs`."""
+    if not isinstance(block, NetworkBlock) or block.trips is None:
+        return by_arcs[:0]
+    terms = np.unique(block.trips.totals.idx)
+    is_new = np.searchsorted(by_arcs, terms) == np.searchsorted(by_arcs, terms, side="right")
+    return terms[is_new]
 
 
 def _row_count(block: Block) -> int:
