@@ -10,6 +10,9 @@ import time
 
 from distributed import Client, Scheduler, Worker
 
+from pyomo_splt.engine import spreading
+from pyomo_splt.solvers.master.sampling import BlockSeconds
+
 # Without -P, a worker would import from its working directory.
 DASK = [sys.executable, "-P", "-m", "dask"]
 ANY_PORT = "127.0.0.1:0"
@@ -26,6 +29,12 @@ def eventually(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.05)
+
+
+def pretend_timings(monkeypatch, first_solve):
+    """Have `auto` measure this many seconds of blocks, on two workers that are 10 ms away."""
+    timings = spreading.Timings(BlockSeconds(first_solve, 0.0), 0.5, 0.01)
+    monkeypatch.setattr(spreading, "measure", lambda task: timings)
 
 
 class ByHand:

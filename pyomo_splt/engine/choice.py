@@ -11,7 +11,6 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.engine import facts
 from pyomo_splt.solvers import barrier, columns, decomposition, logit, newton, simplex
-from pyomo_splt.solvers.master.plan import block_work
 from pyomo_splt.solvers.protocol import SolverKind, Task
 
 SOLVERS: dict[str, SolverKind] = {
@@ -35,6 +34,11 @@ class Candidate(NamedTuple):
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
     time_share: float = 1.0  # It is paused if one iteration takes this share of the time left.
 
+    @property
+    def works_by_blocks(self) -> bool:
+        """Whether the solver visits the blocks in passes, which a cluster could share."""
+        return self.solver in ("decomposition", "logit", "columns")
+
 
 _BY_BLOCKS = Candidate("decomposition", "the rows fall into blocks")
 _SMALL = 200  # With so few variables, every solver takes milliseconds.
@@ -44,8 +48,6 @@ _CHEAP_FACTOR = 3e9
 _BEARABLE_FACTOR = 10 * _CHEAP_FACTOR
 # Coupling rows for each variable. A capacity on every arc is within this if ten commodities share it.
 _FEW_ROWS = 0.1
-# An iteration on workers takes about ten round trips, and each costs as much as three million arcs.
-_LEAST_REMOTE_PASS = 3e7
 # With a smaller share of the variables in separate blocks, even free parallel work gains little.
 _LEAST_SEPARABLE_SHARE = 0.3
 _MOST_ROUTED_PAIRS = 500_000  # The master of `columns` holds a route for each pair.
@@ -66,21 +68,6 @@ def choose(task: Task, first: str | None = None) -> list[Candidate]:
     raise AssertionError("no solver accepts the problem")
 
 
-def one_task_reason(task: Task) -> str:
-    """Return why the whole solve should be one task on the options' cluster, or "" if it should not."""
-    problem = task.problem
-    options = task.options
-    if not options.has_cluster or options.algorithm != "auto":
-        return ""
-    if options.callback or options.checkpoint:  # These need the loop in this process.
-        return ""
-    if problem.is_logit or problem.has_trips:
-        return "variable demand and logit need many small exchanges in each iteration"
-    if block_work(problem, options.subsolver).sum() < _LEAST_REMOTE_PASS:
-        return "a pass over its blocks is too short to pay for the tasks"
-    return ""
-
-
 def _is_accepted(candidate: Candidate, task: Task) -> bool:
     return SOLVERS[candidate.solver].accepts(task)
 
@@ -91,13 +78,12 @@ def _is_left_to_us(task: Task) -> bool:
 
 
 def asks_for_blocks(options: Options) -> bool:
-    """Return whether an option is set that only the solvers over blocks can honour."""
-    return (
-        options.algorithm != "auto"
-        or options.accelerate is not None
-        or options.subsolver != "auto"
-        or options.has_cluster
-    )
+    """Return whether an option is set that only the solvers over blocks can honour.
+
+    A cluster is no such option, since it must not make a slower solver come first.
+    """
+    is_named = options.algorithm != "auto" or options.subsolver != "auto"
+    return is_named or options.accelerate is not None
 
 
 def _may_be_whole(task: Task) -> bool:
@@ -173,7 +159,7 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
 
 
 def _one_system(task: Task) -> list[Candidate]:
-    """Propose the solvers on the whole problem, where decomposition has nothing to offer."""
+    """Propose the solvers on the whole problem, where decomposition has little to offer."""
     problem = task.problem
     if not _may_be_whole(task):
         return []
@@ -185,7 +171,11 @@ def _one_system(task: Task) -> list[Candidate]:
         why = "it is a quadratic program with a sparse factor"
     else:
         return []
-    return _on_the_whole(problem, why)
+    candidates = _on_the_whole(problem, why)
+    if len(problem.blocks) > 1:
+        # Decomposition needs no factor of the whole, for which the time limit may be too short.
+        candidates.append(_BY_BLOCKS)
+    return candidates
 
 
 def _heavy_coupling(task: Task) -> list[Candidate]:

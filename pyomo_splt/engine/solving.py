@@ -2,13 +2,16 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.engine import spreading
 from pyomo_splt.engine.checkpoint import Format
-from pyomo_splt.engine.choice import choose, one_task_reason
+from pyomo_splt.engine.choice import choose
 from pyomo_splt.engine.log import discard
 from pyomo_splt.engine.loop import Loop
 from pyomo_splt.solvers.protocol import Snapshot, Task
@@ -30,18 +33,29 @@ def solve(
     checkpoint's format. The other arguments are the fields of a `Task`.
     """
     task = Task(problem, options, start or Snapshot(), duals, planners_gap)
-    why = one_task_reason(task)
-    if why:
-        from pyomo_splt.cluster.one_task import solve_on_a_worker  # dask loads only if needed.
+    candidates = choose(task, first)
+    write = write or discard
+    with ExitStack() as stack:
+        stack.callback(_release_highs_threads)
+        if not spreading.may_be_one_task(task):
+            return Loop(task, candidates, write, layout).solve()
 
+        # dask loads only if needed.
+        from pyomo_splt.cluster.one_task import solve_on_a_worker
+        from pyomo_splt.cluster.round_trips import kept_open
+
+        why = spreading.reason_not_to_spread(task, candidates[0])
+        if not why:
+            task = replace(task, options=stack.enter_context(kept_open(options)))
+            timings = spreading.measure(task)
+            write(timings.describe())
+            if timings.spreading_pays:
+                return Loop(task, candidates, write, layout).solve()
+            why = "its blocks are too quick to pay for the round trips"
         there = partial(
             solve, problem, start=start, duals=duals, planners_gap=planners_gap, first=first
         )
-        return solve_on_a_worker(there, options, problem.name, why, write or discard)
-    try:
-        return Loop(task, choose(task, first), write, layout).solve()
-    finally:
-        _release_highs_threads()
+        return solve_on_a_worker(there, task.options, problem.name, why, write)
 
 
 def _release_highs_threads() -> None:

@@ -22,7 +22,7 @@ import psutil
 import pyomo.environ as pyo
 import pytest
 from checks import kkt_residual, objective, reference, solve
-from clusters import ByHand, eventually, free_port
+from clusters import ByHand, eventually, free_port, pretend_timings
 from distributed import Client, get_task_stream
 from equilibrium import build
 from roads import grid, relative_gap
@@ -56,7 +56,7 @@ def is_clear(cluster):
 @pytest.fixture(autouse=True)
 def every_pass_pays(monkeypatch):
     """These networks are so small that `auto` would solve each as one task."""
-    monkeypatch.setattr("pyomo_splt.engine.choice._LEAST_REMOTE_PASS", 0)
+    pretend_timings(monkeypatch, first_solve=60.0)
 
 
 @pytest.fixture(scope="module")
@@ -250,7 +250,7 @@ def test_the_dashboard_gets_every_row_of_a_solve_whose_client_then_closes(shared
 
 
 def test_a_short_solve_is_one_task_and_the_page_shows_its_end(shared, page, monkeypatch):
-    monkeypatch.undo()
+    pretend_timings(monkeypatch, first_solve=0.01)
     lines = []
     with get_task_stream(shared.client) as stream:
         result = assign(scheduler=shared.address, tee=lines.append)
