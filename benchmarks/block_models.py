@@ -2,13 +2,54 @@
 
 Each function gives (keys, names of the totals, rule, rest). `rule(block, key)` fills a Pyomo block, and
 returns its share of each total that it touches. A block's own cost is its Objective. `rest(model, total)`
-adds any rows, and returns the cost of the totals. `whole` makes one ordinary model of those four.
+adds any rows, and returns the cost of the totals. `whole` makes one ordinary model of those four,
+and `by_blocks` one with a `Blocks`.
 """
 
 from itertools import pairwise, product
 
 import numpy as np
 import pyomo.environ as pyo
+
+import pyomo_splt
+
+
+def equilibrium(name="Anaheim"):
+    """The thesis's traffic assignment, with a block for each origin. Its blocks are networks."""
+    from large_models import read
+
+    city = read(name)
+    tail = city.tail
+    demand = city.demand
+    arcs = range(len(tail))
+    out = {}
+    into = {}
+    for arc, (start, end) in enumerate(zip(tail.tolist(), city.head.tolist(), strict=True)):
+        out.setdefault(start, []).append(arc)
+        into.setdefault(end, []).append(arc)
+    nodes = sorted(out.keys() | into.keys())
+    first_through_node = city.thru
+
+    def rule(block, origin):
+        supply = dict(enumerate((-demand[origin]).tolist()))
+        supply[origin] = float(demand[origin].sum())
+        block.x = x = pyo.Var(arcs, within=pyo.NonNegativeReals)
+        for arc in np.flatnonzero((tail < first_through_node) & (tail != origin)).tolist():
+            x[arc].fix(0)
+
+        def balance(_, node):
+            leaving = sum(x[arc] for arc in out.get(node, ()))
+            entering = sum(x[arc] for arc in into.get(node, ()))
+            return leaving - entering == supply.get(node, 0)
+
+        block.balance = pyo.Constraint(nodes, rule=balance)
+        return dict(x.items())
+
+    def rest(m, total):
+        figures = zip(arcs, city.a.tolist(), city.b.tolist(), city.p.tolist(), strict=True)
+        return sum(a * total[e] + b / (p + 1) * total[e] ** (p + 1) for e, a, b, p in figures)
+
+    return np.flatnonzero(demand.sum(1)).tolist(), list(arcs), rule, rest
 
 
 def transit(side=8, seed=0):
@@ -118,4 +159,12 @@ def whole(keys, names, rule, rest):
     m.total = pyo.Var(names)
     m.sums = pyo.Constraint(names, rule=lambda m, name: m.total[name] == sum(shares[name]))
     m.o = pyo.Objective(expr=rest(m, m.total) + sum(own))
+    return m
+
+
+def by_blocks(keys, names, rule, rest):
+    """The same model with a `Blocks`, whose rule the solver calls."""
+    m = pyo.ConcreteModel()
+    m.parts = pyomo_splt.Blocks(keys, totals=names, rule=rule)
+    m.o = pyo.Objective(expr=rest(m, m.parts.total) + m.parts.cost)
     return m

@@ -1,7 +1,8 @@
 """Opening the pool or the executor that the options ask for. Dask is loaded only if it is needed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from pyomo_splt.cluster.executor import Executor, SerialExecutor, ThreadedExecutor, Workload
 from pyomo_splt.cluster.pool import Pool
@@ -22,6 +23,18 @@ def open_pool(options: Options, name: str, threads_pay: bool) -> Pool:
     if threads > 1 and (threads_pay or options.algorithm != "auto"):
         return ThreadPool(threads)
     return Pool()
+
+
+@contextmanager
+def one_cluster(options: Options, write: Callable[[str], None]) -> Iterator[Options]:
+    """Start or join the options' cluster, and yield options by which several jobs in turn all use it."""
+    from pyomo_splt.cluster import connection, dashboard
+
+    with ExitStack() as stack:
+        client = connection.connect(options, stack)
+        if address := dashboard.attach(client):
+            write(f"dashboard: {address}/status and {address}/splt")
+        yield replace(options, workers=0, scheduler=client)
 
 
 @contextmanager

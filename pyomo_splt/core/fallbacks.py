@@ -33,6 +33,9 @@ class Trouble(enum.Enum):
     ROWS_UNPROVED = "the barrier has proved no optimum of a model with convex rows"
     RELAXATION_UNBOUNDED = "the tangents of the convex rows leave the model unbounded"
     NOT_CONVEX = "the objective could not be shown to be convex"
+    NOT_APART = "the blocks of a Blocks cannot be reduced or judged one by one"
+    OUTER_MODEL_REFUSED = "a model with a Blocks is refused, as far as its totals alone can show"
+    STALLED_APART = "a solve with the blocks of a Blocks apart has stalled"
 
 
 class Remedy(enum.Enum):
@@ -53,6 +56,7 @@ class Remedy(enum.Enum):
     RELAX_ROWS = "solve a sequence of relaxations, which hold the rows by their tangents"
     PROXIMAL = "add curvature about the last point, and solve the relaxation again"
     READ_IN_FULL = "read the terms of each Flows too, and begin again"
+    WRITE_OUT_BLOCKS = "solve one model that holds every block's variables and rows"
 
 
 class Keep(enum.Enum):
@@ -82,6 +86,7 @@ class Situation(NamedTuple):
     rows_are_convex: bool = False  # It has nonlinear inequalities, and all are convex.
     rows_suit_barrier: bool = False  # They are convex, and the whole model is cheap to factor.
     is_read_in_full: bool = False
+    fits_written_out: bool = False  # The blocks of its Blocks are small enough in all.
 
     # The solve so far.
     solver_is_left: bool = False
@@ -245,6 +250,27 @@ FALLBACKS = (
         Trouble.NOT_CONVEX,
         when=lambda now: not now.is_read_in_full,
         remedy=Remedy.READ_IN_FULL,
+    ),
+    # For a model with a Blocks. plugin/by_rule/solving.py carries these out.
+    Fallback(
+        Trouble.NOT_APART,
+        when=_always,
+        remedy=Remedy.WRITE_OUT_BLOCKS,
+        log="{why}, so the blocks are written out as one model",
+    ),
+    # The blocks' rows may keep the totals where the objective is convex.
+    Fallback(
+        Trouble.OUTER_MODEL_REFUSED,
+        when=lambda now: now.fits_written_out,
+        remedy=Remedy.WRITE_OUT_BLOCKS,
+        log="the totals alone do not show the model to be convex, so the blocks are written out",
+    ),
+    Fallback(
+        Trouble.STALLED_APART,
+        when=lambda now: now.fits_written_out,
+        remedy=Remedy.WRITE_OUT_BLOCKS,
+        log="{why}, so the blocks are written out as one model",
+        keep=Keep.IF_CONCLUSIVE,
     ),
 )
 

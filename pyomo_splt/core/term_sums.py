@@ -3,14 +3,18 @@
 import numpy as np
 
 from pyomo_splt.core import terms as T
+from pyomo_splt.core.arrays import offsets
 from pyomo_splt.core.terms import Terms
 
 
-def joined(first: Terms, second: Terms) -> Terms:
-    """Return one table with the terms of the first, and then those of the second."""
-    table = second.table.copy()
-    table[:, [T.START, T.STOP]] += len(first.program)
-    return Terms(np.vstack([first.table, table]), np.vstack([first.program, second.program]))
+def joined(*parts: Terms) -> Terms:
+    """Return one table with the terms of all these, in their order."""
+    nothing = T.power_terms([])
+    table = np.vstack([part.table for part in (nothing, *parts)])
+    first_tape_row = offsets([len(part.program) for part in parts])[:-1]
+    shift = np.repeat(first_tape_row, [part.size for part in parts])
+    table[:, [T.START, T.STOP]] += shift[:, None]
+    return Terms(table, np.vstack([part.program for part in (nothing, *parts)]))
 
 
 def scaled(terms: Terms, weight: float) -> Terms:

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core import console
+from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock
@@ -16,6 +17,7 @@ from pyomo_splt.core.values import switch
 # The modules that reduce a model load numba, which importing the package must not.
 # So each function below imports those that it needs.
 if TYPE_CHECKING:
+    from pyomo_splt.plugin.by_rule.members import Members
     from pyomo_splt.plugin.chain import Chain
     from pyomo_splt.plugin.curved_model import CurvedModel
     from pyomo_splt.plugin.reading.flatten import FlatModel
@@ -209,20 +211,46 @@ def analyze(model: BlockData, quiet: bool = False) -> Analysis:
 
 
 def _analysis(model: BlockData) -> Analysis:
-    """Meet the nonlinear rows as a solve does: as definitions, in the barrier, or by relaxations."""
-    from pyomo_splt.plugin import recipes
-    from pyomo_splt.plugin.chain import Chain
-    from pyomo_splt.plugin.convex_rows import ConvexRows
-    from pyomo_splt.plugin.curved_model import CurvedModel
+    """Read the model. The blocks of any Blocks stay apart if they would in a solve."""
+    from pyomo_splt.plugin.by_rule.reading import read_blocks
+    from pyomo_splt.plugin.by_rule.reducing import NotApart
+    from pyomo_splt.plugin.by_rule.solving import fits_written_out
+    from pyomo_splt.plugin.by_rule.written_out import WrittenOut
     from pyomo_splt.plugin.objective.definitions import NoDefinition
-    from pyomo_splt.plugin.reading.clock import Clock
+    from pyomo_splt.plugin.objective.split import NotConvex
+    from pyomo_splt.plugin.reading.clock import Clock, no_collection
     from pyomo_splt.plugin.reading.conventions import TODAYS
     from pyomo_splt.plugin.reading.flatten import flatten
 
     try:
-        linear = recipes.read(model, Clock())
-    except NoDefinition:
+        read_blocks(model, Options(), Clock(), lambda line: None)
+    except Stop:  # With no time limit, only Ctrl-C stops the reading.
+        raise KeyboardInterrupt from None
+    with no_collection():
         typed = flatten(model, Clock(), TODAYS, False)
+    try:
+        return _of_model(typed)
+    except NotApart as reason:
+        why = str(reason)
+    except (NotConvex, NoDefinition):
+        if not (typed.pooled and fits_written_out(typed)):
+            raise
+        why = "the totals alone do not show the model to be convex"
+    analysis = _of_model(WrittenOut(typed).whole)
+    return replace(analysis, cut=f"{analysis.cut}; the blocks are written out, since {why}")
+
+
+def _of_model(typed: "FlatModel") -> Analysis:
+    """Meet the nonlinear rows as a solve does: as definitions, in the barrier, or by relaxations."""
+    from pyomo_splt.plugin.chain import Chain
+    from pyomo_splt.plugin.convex_rows import ConvexRows
+    from pyomo_splt.plugin.curved_model import CurvedModel
+    from pyomo_splt.plugin.objective.definitions import NoDefinition
+    from pyomo_splt.plugin.steps import define
+
+    try:
+        linear = Chain.of(typed).then(define)
+    except NoDefinition:
         curved = CurvedModel.find(typed)
         if curved is not None:
             return _in_barrier(curved)
@@ -233,13 +261,18 @@ def _analysis(model: BlockData) -> Analysis:
         return _of_linear_rows(linear, convex_rows=0)
     p = typed.polyhedron
     rows.cut(np.clip(1.0, p.lower, p.upper))
-    return _of_linear_rows(Chain.of(rows.relaxed()).then(recipes.define), len(rows.rows))
+    return _of_linear_rows(Chain.of(rows.relaxed()).then(define), len(rows.rows))
 
 
 def _of_linear_rows(linear: "Chain", convex_rows: int) -> Analysis:
     """Describe a model with linear rows only, in which tangents may stand for so many convex rows."""
+    from pyomo_splt.plugin.flows.routing import Routing
+
     found = _reduce(linear)
     analysis = _describe(found, convex_rows)
+    if isinstance(found, Routing):
+        for members in found.members:
+            analysis = _with_members(analysis, members)
     if found.is_whole_lp:
         return _with_unused_cut(analysis, found)
     return analysis
@@ -311,6 +344,7 @@ def _describe(found: "Structure", convex_rows: int) -> Analysis:
     from pyomo_splt.engine.choice import choose
     from pyomo_splt.plugin.objective.definitions import Definitions
     from pyomo_splt.solvers.protocol import Task
+    from pyomo_splt.traffic.components.component import instance_of
 
     flat = found.chain.typed
     problem = found.problem
@@ -320,7 +354,9 @@ def _describe(found: "Structure", convex_rows: int) -> Analysis:
         if part.reason:
             other_blocks[part.reason] += part.members
     networks = sum(part.members for part in found.parts if isinstance(part.block, NetworkBlock))
-    origins = len(found.cut.further)  # Each origin of a Flows is a block.
+    origins = sum(
+        len(instance_of(hidden.flows).origins) for hidden in flat.hidden
+    )  # Each is a block.
     defined = sum(len(definitions.order) for definitions in found.chain.find(Definitions))
     terms_of_flows = sum(len(hidden.flow) for hidden in flat.hidden if hidden.weight)
     candidates = choose(Task(problem, Options()))
@@ -347,6 +383,31 @@ def _describe(found: "Structure", convex_rows: int) -> Analysis:
         convex_rows=convex_rows,
         solvers=tuple((candidate.solver, candidate.reason) for candidate in candidates),
         cut=found.why_cut,
+    )
+
+
+def _with_members(analysis: Analysis, members: "Members") -> Analysis:
+    """Add the counts of the blocks of one Blocks, whose own variables replace the one for their cost."""
+    read = members.pooled.blocks.values()
+    counts = [block.counts for block in members.reduced]
+    by_reason: Counter[str] = Counter()
+    for reason, number in (kind for each in counts for kind in each.kinds):
+        by_reason[reason] += number
+    blocks = by_reason.total()
+    networks = by_reason.pop("", 0)
+    tested_terms = sum(each.tested_terms for each in counts)
+    return replace(
+        analysis,
+        variables=analysis.variables - 1 + sum(block.variables for block in read),
+        constraints=analysis.constraints + sum(block.constraints for block in read),
+        substituted=analysis.substituted + sum(each.substituted for each in counts),
+        blocks=analysis.blocks + blocks,
+        idle_blocks=analysis.idle_blocks + sum(each.idle for each in counts),
+        network_blocks=analysis.network_blocks + networks,
+        other_blocks=dict(by_reason + Counter(analysis.other_blocks)),
+        terms=analysis.terms + sum(each.terms for each in counts),
+        tested_terms=analysis.tested_terms + tested_terms,
+        convexity="tested" if tested_terms else analysis.convexity,
     )
 
 
@@ -388,6 +449,6 @@ def _variable_demands(found: "Structure") -> int:
             arcs = len(part.block.graph.cost)
             count += int((part.columns[arcs:] < variables).sum())  # Higher columns are slacks.
     for block in found.cut.further:
-        if block.trips:
+        if isinstance(block, NetworkBlock) and block.trips:
             count += len(block.trips.node)
     return count

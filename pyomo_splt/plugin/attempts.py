@@ -28,15 +28,18 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
 from pyomo_splt.engine.choice import asks_for_blocks
 from pyomo_splt.plugin import recipes, verdicts
+from pyomo_splt.plugin.by_rule.auditing import audit_blocks
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
 from pyomo_splt.plugin.checkpoints import ByName
+from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.clock import no_collection
 from pyomo_splt.plugin.reading.polyhedron import Infeasible
 from pyomo_splt.plugin.recipes import Recipe
 from pyomo_splt.plugin.structure import Structure
+from pyomo_splt.plugin.tidying import tidied
 from pyomo_splt.solvers.protocol import Snapshot
 from pyomo_splt.solvers.verdicts import UNSETTLED
 
@@ -99,7 +102,7 @@ class Attempts:
         start = None if outcome.solution.feasible else outcome.x
         for fallback in fallbacks(trouble, self._situation(outcome)):
             other = self._carry_out(fallback, linear, outcome.doubt, start)
-            if _is_kept(fallback.keep, other.solution, outcome.solution):
+            if is_kept(fallback.keep, other.solution, outcome.solution):
                 return other
         return outcome
 
@@ -193,12 +196,13 @@ class Attempts:
         solution.message = message
         if solution.conflict is not None:
             self.write(message)
-        return Outcome(typed, solution, suspects=suspects)
+        blamed = structure.blamed(solution) if isinstance(structure, Routing) else None
+        return Outcome(typed, solution, suspects=suspects, blamed=blamed)
 
     def _start(self, structure: Structure, values: Floats | None) -> Snapshot:
         """Start from a similar model's outcome, or else from `values`, or else from a warm start."""
         if self.last is not None and self.last.x is not None:
-            return structure.restart(self.last.solution, self.last.x)
+            return structure.restart(self.last.solution, self.last.x, self.last.solved)
         if values is None and self.warmstart:
             variables = structure.chain.typed.variables
             values = np.array([variable.value for variable in variables], dtype=float)
@@ -210,12 +214,17 @@ class Attempts:
         typed = linear.typed
         tolerance = self.options.feasibility_tol
         x = structure.chain.point(structure.point(solution.point), up_to=linear)
-        x, scale = verdicts.tidied(structure, x, tolerance)
+        x, scale = tidied(structure.flat, structure.flow_sizes, x, tolerance)
         x = linear.point(x)
-        outcome = Outcome(typed, solution, structure, x, scale=scale)
+        solved = structure.solved(solution, x, tolerance)
+        outcome = Outcome(typed, solution, structure, x, scale=scale, solved=solved)
         self._check_definitions(outcome)
+        outcome.audits = [
+            audit_blocks(pooled, found.result, self.options, solution)
+            for pooled, found in zip(typed.pooled, solved[len(typed.hidden) :], strict=True)
+        ]
         excused = sum(moved.shift for moved in linear.find(verdicts.MovedSides))
-        check = LastCheck(typed, Answer(x, scale, excused), tolerance)
+        check = LastCheck(typed, Answer(x, scale, excused, outcome.audits), tolerance)
         if solution.by_rounding and typed.is_whole:
             # The engine's terms may cancel more than the typed terms, and so be less accurate.
             solution.objective = check.objective
@@ -259,7 +268,7 @@ def _trouble_with(outcome: Outcome, linear: Chain) -> Trouble | None:
     return None
 
 
-def _is_kept(keep: Keep, later: Solution, earlier: Solution) -> bool:
+def is_kept(keep: Keep, later: Solution, earlier: Solution) -> bool:
     """Return whether a fallback's solution replaces the solution that was in trouble."""
     if keep is Keep.IF_BETTER:
         is_first_feasible = later.feasible and not earlier.feasible
@@ -301,7 +310,7 @@ def objection(check: LastCheck, outcome: Outcome, options: Options) -> str:
         options.tolerance(solution.objective),
         sense * row_duals,
         sense * reduced_costs,
-        [solved.result for solved in outcome.flows],
+        [solved.result for solved in outcome.solved[: len(check.typed.hidden)]],
     )
     why = check.objection(claim)
     return f"the last check failed: {why}" if why else ""

@@ -2,7 +2,7 @@
 
 Each reduction rewrites the model and can undo that. Rows and variables keep their numbers all along,
 so a reduction maps arrays to arrays of the same length: a point up the chain, a gradient down it, and
-duals up again. `recipes.py` has the lists of reductions. The last step, which cuts the model into
+duals up again. `steps.py` has the lists of reductions. The last step, which cuts the model into
 blocks, is a `Structure`.
 """
 
@@ -104,14 +104,19 @@ class Chain:
             x = reduction.point(x)
         return x
 
-    def duals(self, last: Multipliers, x: Floats) -> tuple[Floats, Floats]:
-        """Return the typed rows' duals and the reduced costs at the typed point x, with Pyomo's signs."""
+    def duals(
+        self, last: Multipliers, x: Floats, linear: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """Return the typed rows' duals and the reduced costs at the typed point x, with Pyomo's signs.
+
+        `linear` is a further linear cost, which the tree lacks.
+        """
         typed = self.typed
         y = last.rows
         slopes = Differentiator(typed.column, x)
         slopes.add(typed.sense, typed.tree)
         # gradients[i] is the objective's gradient before reduction i.
-        gradients = [np.array(slopes.gradient, dtype=float)]
+        gradients = [np.array(slopes.gradient, dtype=float) + linear]
         with np.errstate(invalid="ignore"):
             for reduction in self.reductions[:-1]:
                 gradients.append(reduction.gradient(gradients[-1], x))
@@ -119,7 +124,9 @@ class Chain:
                 y = reduction.duals(y, gradient, x)
             for row, parts in typed.nonlinear.items():
                 slopes.add(-y[row], Sum(0.0, parts))
-            reduced = np.array(slopes.gradient, dtype=float) - typed.polyhedron.matrix.T @ y
+            reduced = (
+                np.array(slopes.gradient, dtype=float) + linear - typed.polyhedron.matrix.T @ y
+            )
         reduced = np.where(last.whole, 0.0, reduced) + last.beyond
         # Adding zero turns −0.0 into 0.0.
         return typed.sense * y + 0.0, typed.sense * reduced + 0.0

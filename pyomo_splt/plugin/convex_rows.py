@@ -84,13 +84,13 @@ class ConvexRows:
 
         If such a limit turned out to bind, a long solve would have been wasted.
         """
-        doubtful = typed.hidden and any(reduction.has_limits for reduction in definitions)
+        doubtful = typed.hides and any(reduction.has_limits for reduction in definitions)
         return cls.find(typed) if doubtful else None
 
     def cut_at_start(self, x: Floats) -> None:
         """Add the first tangents. Beside a Flows, only rows with a linear part in another variable get one."""
         typed = self.typed
-        if not typed.hidden:
+        if not typed.hides:
             self.cut(x)
             return
         linear_parts = typed.polyhedron.matrix[[row.number for row in self.rows]]

@@ -48,7 +48,7 @@ class CurvedModel(NamedTuple):
         numbers = list(typed.nonlinear)
         is_one_sided = np.isfinite(p.row_lower[numbers]) != np.isfinite(p.row_upper[numbers])
         is_crossed = (p.lower > p.upper).any() or (p.row_lower > p.row_upper).any()
-        if typed.hidden or is_crossed or not is_one_sided.all():
+        if typed.hides or is_crossed or not is_one_sided.all():
             return None
         signs = np.ones(len(p.row_lower))
         signs[numbers] = np.where(np.isfinite(p.row_upper[numbers]), 1.0, -1.0)

@@ -13,7 +13,7 @@ from pyomo_splt.plugin.attempts import objection
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
 from pyomo_splt.plugin.curved_model import CurvedModel
 from pyomo_splt.plugin.outcome import Outcome
-from pyomo_splt.plugin.verdicts import sizes_by_rows
+from pyomo_splt.plugin.tidying import sizes_by_rows
 from pyomo_splt.solvers.barrier.curved_solver import CurvedKind
 from pyomo_splt.solvers.protocol import Task
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.evaluate import evaluate
-from pyomo_splt.core.problem import NetworkBlock
+from pyomo_splt.core.problem import Block, NetworkBlock
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_rows
 from pyomo_splt.plugin.reductions.networks import NetworkBuilder, Part
@@ -55,7 +55,7 @@ class Blocking(NamedTuple):
     parts: list[Part]
     least_slope: Floats  # Of the objective in each variable, within the bounds.
     builder: NetworkBuilder
-    further: Sequence[NetworkBlock] = ()  # Blocks whose variables the model does not show.
+    further: Sequence[Block] = ()  # Blocks whose variables the model does not show.
     constant: float = 0.0  # What the further blocks' terms add to the objective.
 
     @property

@@ -302,7 +302,7 @@ def _store(legacy: SolverResults, loader: Loader, solution: Solution, wanted: se
     legacy.solution.insert(solution)
     legacy._smap = symbols
     legacy._smap_id = id(symbols)
-    legacy.__dict__["_solved_flows"] = loader.solved_flows()
+    legacy.__dict__["_hidden_results"] = loader.hidden_results()
 
 
 def _suffix_entries(loader: Loader, wanted: set[str]) -> list[_Entries]:

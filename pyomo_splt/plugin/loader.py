@@ -13,11 +13,11 @@ from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.hiding import Solved, offer
 
 if TYPE_CHECKING:
     from pyomo_splt.plugin.design.search import Design
     from pyomo_splt.plugin.outcome import Outcome
-    from pyomo_splt.traffic.components.component import Solved
 
 
 class Loader(SolutionLoader):
@@ -44,17 +44,14 @@ class Loader(SolutionLoader):
         return [(variable, float(numbers[flat.column[id(variable)]])) for variable in known]
 
     def _values(self, wanted: Sequence[VarData] | None) -> Iterable[tuple[VarData, float]]:
-        """Pair variables with their values. All of them include the one that loads each Flows' result."""
+        """Pair variables with their values. All of them include the tickets of any Flows and Blocks."""
         outcome = self._outcome
         if outcome.flat is None or outcome.x is None:
             raise NoSolutionError()
         pairs = self._by_variable(outcome.x, wanted)
         if wanted is not None:
             return pairs
-        solved = zip(outcome.flat.components, outcome.flows, strict=True)
-        # This module loads numba, which importing the package must not.
-        from pyomo_splt.traffic.components.component import offer
-
+        solved = zip(outcome.flat.components, outcome.solved, strict=True)
         return chain(pairs, (offer(component, found) for component, found in solved))
 
     def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
@@ -96,9 +93,9 @@ class Loader(SolutionLoader):
         _, reduced_costs = self._outcome.duals
         return ComponentMap(self._by_variable(reduced_costs, vars_to_load))
 
-    def solved_flows(self) -> "list[Solved]":
-        """Return each Flows' result. Whoever keeps the values to load later must keep these alive."""
-        return list(self._outcome.flows)
+    def hidden_results(self) -> list[Solved]:
+        """Return the result of each Flows and Blocks. Whoever keeps the values to load later must keep these alive."""
+        return list(self._outcome.solved)
 
     def has_duals(self) -> bool:
         """Return whether the solve gives duals and reduced costs."""

@@ -1,5 +1,6 @@
 """What a solve of a Pyomo model ends with, in the model's own variables and rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.hiding import Solved
+from pyomo_splt.plugin.by_rule.pooled import Pooled
+from pyomo_splt.plugin.check.blocks import BlocksAudit
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.structure import Structure
-from pyomo_splt.traffic.components.component import Solved
 
 
 @dataclass(eq=False)
@@ -26,13 +29,10 @@ class Outcome:
     scale: Floats = field(default_factory=lambda: np.zeros(0))
     # The model's own duals, where there is no structure, or only that of a relaxation.
     given_duals: tuple[Floats, Floats] | None = None
-
-    @cached_property
-    def flows(self) -> list[Solved]:
-        """What each `Flows` keeps, once this solution is loaded."""
-        if self.structure is None or self.x is None:
-            return []
-        return self.structure.solved_flows(self.solution, self.x)
+    solved: list[Solved] = field(default_factory=list)  # For each of the model's `components`.
+    audits: list[BlocksAudit] = field(default_factory=list)  # For each Blocks.
+    # The Blocks and the key of a block in which the engine has found no feasible point.
+    blamed: tuple[Pooled, Hashable] | None = None
 
     @property
     def has_duals(self) -> bool:

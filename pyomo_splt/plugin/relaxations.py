@@ -14,7 +14,6 @@ from pyomo_splt.core.budget import out_of_time
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.fallbacks import Remedy, Situation, Trouble, remedy_for
 from pyomo_splt.core.solution import Iteration, Solution, Status, relative
-from pyomo_splt.plugin import recipes
 from pyomo_splt.plugin.attempts import Attempts, objection, withheld
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
@@ -22,6 +21,7 @@ from pyomo_splt.plugin.convex_rows import ConvexRows
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.steps import define
 
 _MOST_RELAXATIONS = 60
 _FIRST_ACCURACY = 1e-3  # The gap to which the first relaxation is solved.
@@ -87,7 +87,7 @@ class Relaxations:
             rel_gap=max(self._accuracy, 0.5 * options.rel_gap),
             feasibility_tol=max(self._accuracy, 0.5 * options.feasibility_tol),
         )
-        linear = Chain.of(relaxed).then(recipes.define)
+        linear = Chain.of(relaxed).then(define)
         found = replace(self._attempts, as_read=linear, options=options).solve()
         self._history.extend(found.solution.history)
         return found
@@ -160,7 +160,7 @@ class Relaxations:
         """Withhold `optimal` unless the last check confirms it for the model with its convex rows."""
         if outcome.solution.status != Status.CONVERGED or outcome.x is None:
             return outcome
-        answer = Answer(outcome.x, outcome.scale, 0.0)
+        answer = Answer(outcome.x, outcome.scale, 0.0, outcome.audits)
         check = LastCheck(self._typed, answer, self._options.feasibility_tol)
         doubt = check.breach()
         if not doubt:

@@ -1,12 +1,15 @@
 """One solve of a Pyomo model: reading it, and choosing how its nonlinear rows are met."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_splt.blocks.highs import lp
+from pyomo_splt.cluster.opening import one_cluster
+from pyomo_splt.core.budget import Stop, out_of_time
 from pyomo_splt.core.errors import OutOfTime, warn
 from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.core.fallbacks import Remedy, Situation, Trouble, first_fallback, remedy_for
@@ -14,8 +17,10 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.engine.choice import asks_for_blocks
-from pyomo_splt.plugin import recipes
 from pyomo_splt.plugin.attempts import Attempts
+from pyomo_splt.plugin.by_rule import component as by_rule
+from pyomo_splt.plugin.by_rule.reading import read_blocks
+from pyomo_splt.plugin.by_rule.solving import solve_with_blocks
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.convex_rows import ConvexRows
 from pyomo_splt.plugin.curved_model import CurvedModel
@@ -27,6 +32,7 @@ from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import TODAYS
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
 from pyomo_splt.plugin.relaxations import Relaxations
+from pyomo_splt.plugin.steps import define
 
 
 def run(
@@ -34,27 +40,43 @@ def run(
 ) -> Outcome:
     """Read a model and solve it. `write` takes the log's lines."""
     evaluate(power_terms([0.0]), np.zeros(1), True)  # Loads numba before the clock starts.
+    with ExitStack() as stack:
+        stack.callback(lp.release_threads)
+        if options.has_cluster and by_rule.unexpanded(model):
+            options = stack.enter_context(one_cluster(options, write))
+        return _read_and_solve(model, options, warmstart, write)
+
+
+def _read_and_solve(
+    model: BlockData, options: Options, warmstart: bool, write: Callable[[str], None]
+) -> Outcome:
     clock = Clock(options.time_limit)
     typed = None
     try:
+        read_blocks(model, options, clock, write)
         typed = _read(model, clock, in_full=False)
         for note in typed.notes:
             _warn(note, write)
         attempts = Attempts(model, Chain.of(typed), options, warmstart, write)
         try:
-            return _solve(attempts)
+            return _with_any_blocks(attempts)
         except NotConvex:
             situation = Situation(is_read_in_full=typed.is_whole)
             if remedy_for(Trouble.NOT_CONVEX, situation) is not Remedy.READ_IN_FULL:
                 raise
         in_full = _read(model, clock, in_full=True)
-        return _solve(replace(attempts, as_read=Chain.of(in_full)))
-    except OutOfTime:
-        message = "the time limit was reached while the model was read"
+        return _with_any_blocks(replace(attempts, as_read=Chain.of(in_full)))
+    except (OutOfTime, Stop) as cause:
+        stop = cause if isinstance(cause, Stop) else out_of_time()
+        message = f"{stop.message} while the model was read"
         write(message)
-        return Outcome(typed, Solution(Status.TIME_LIMIT, message))
-    finally:
-        lp.release_threads()
+        return Outcome(typed, Solution(stop.status, message))
+
+
+def _with_any_blocks(attempts: Attempts) -> Outcome:
+    if attempts.as_read.typed.pooled:
+        return solve_with_blocks(attempts, _solve)
+    return _solve(attempts)
 
 
 def _read(model: BlockData, clock: Clock, in_full: bool) -> FlatModel:
@@ -73,7 +95,7 @@ def _solve(attempts: Attempts) -> Outcome:
     typed = attempts.as_read.typed
     try:
         with no_collection():
-            linear = attempts.as_read.then(recipes.define)
+            linear = attempts.as_read.then(define)
         rows = ConvexRows.in_place_of(linear.find(Definitions), typed)
         if not _calls_for_relaxations(Trouble.RISKY_DEFINITION, rows):
             return replace(attempts, as_read=linear).solve()

@@ -20,6 +20,7 @@ from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, Options, parse_option, suggestion
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.version import VERSION
+from pyomo_splt.hiding import supersede
 from pyomo_splt.plugin.loader import Loader
 
 if TYPE_CHECKING:
@@ -263,9 +264,7 @@ class Splt(SolverBase):
 def _run_with_log(
     model: BlockData, options: Options, config: SpltConfig
 ) -> "tuple[Outcome | Design, str]":
-    """Solve, and return the outcome with the log. A failure marks earlier traffic results as outdated."""
-    from pyomo_splt.traffic.components.component import supersede
-
+    """Solve, and return the outcome with the log. A failure marks earlier hidden results as outdated."""
     lines: list[str] = []
     with ExitStack() as stack:
         streams = list(config.tee)

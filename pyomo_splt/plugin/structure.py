@@ -11,19 +11,20 @@ from pyomo_splt.blocks.batch import is_plain
 from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
+from pyomo_splt.hiding import Solved
 from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.cut_choice import UNCUT, Cuts
 from pyomo_splt.plugin.cutting import Blocking, Coupled, Cutter
 from pyomo_splt.plugin.objective.forms import Forms
 from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
+from pyomo_splt.plugin.placement import Placement
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron, keep_entries, keep_rows
 from pyomo_splt.plugin.reductions.declared import Declared
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
 from pyomo_splt.plugin.reductions.shared_graphs import on_shared_graphs
 from pyomo_splt.solvers.protocol import Snapshot
-from pyomo_splt.traffic.components.component import Solved
 
 # A linear program with fewer variables is best left whole to the simplex method.
 _WHOLE_LP = 200_000
@@ -52,9 +53,7 @@ class Structure:
         if split is None:
             split = Split(self.flat, forms_of(chain))
         self.terms = ModelTerms(split, chain.p)
-        p = chain.p.with_rows(*self.terms.limits)
-        if len(self.terms.limits[1]):
-            p = self._single_limits_as_bounds(p)
+        p = within_domains(chain.p, self.terms)
         self._uncut = p
         self.why_cut = f"{UNCUT}, since no coupling rows are sought"
         self.is_whole_lp = False  # Whether it is a linear program that is too small to be cut.
@@ -62,9 +61,10 @@ class Structure:
         self.p = self.cut.coupled.p
         self.linking = self.cut.coupled.linking
         self.row_size = self.cut.coupled.size
-        working = [part for part in self.cut.parts if not _is_idle(part)]
+        working = [part for part in self.cut.parts if not is_idle(part)]
         self.idle = len(self.cut.parts) - len(working)
         self.parts = self._for_engine(working)
+        self._placement = Placement(self.p, self.parts)
         self.problem = Problem(
             self.cut.terms,
             [*(part.block for part in self.parts), *self.cut.further],
@@ -122,19 +122,6 @@ class Structure:
         declared = Declared(self.flat.constraints, len(self._uncut.row_lower))
         return Cuts(self.terms, self._uncut, declared, self._splitting.allowed)
 
-    def _single_limits_as_bounds(self, p: Polyhedron) -> Polyhedron:
-        """Turn each domain's limit on one variable into a bound. As a row, it would make a block of its own."""
-        a = p.matrix
-        first = len(self.flat.constraints)
-        single = np.flatnonzero(np.diff(a.indptr)[first:] == 1) + first
-        lower = p.lower.copy()
-        upper = p.upper.copy()
-        column = a.indices[a.indptr[single]]
-        lower[column] = np.maximum(lower[column], p.row_lower[single])
-        upper[column] = np.minimum(upper[column], p.row_upper[single])
-        matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
-        return replace(p, matrix=matrix, lower=lower, upper=upper)
-
     # From the model to the blocks.
 
     @property
@@ -142,7 +129,7 @@ class Structure:
         """Whether `multipliers` needs the duals of the blocks' own rows."""
         return True
 
-    def restart(self, last: Solution, x: Floats) -> Snapshot:
+    def restart(self, last: Solution, x: Floats, solved: list[Solved]) -> Snapshot:
         """Return a start from the solution of a model that differs only in its objective and its rows."""
         return self.start(x)
 
@@ -156,56 +143,30 @@ class Structure:
 
     def guess(self, x: Floats) -> Sparse:
         """Return the model's values as a point of the blocks. The engine repairs it where it must."""
-        p = self.p
-        x = np.clip(x, p.lower, p.upper)
-        activity = p.matrix @ x
-        # Each inequality has a slack, which is measured from its side that is nearer to zero.
-        loose = np.flatnonzero((np.diff(p.matrix.indptr) > 0) & (p.row_lower != p.row_upper))
-        low = p.row_lower[loose]
-        high = p.row_upper[loose]
-        slack = np.where(np.abs(low) <= np.abs(high), activity[loose] - low, high - activity[loose])
-        x = np.concatenate([x, np.clip(slack, 0.0, high - low)])
-        return Sparse.join([part.into_block(x) for part in self.parts])
+        return self._placement.guess(x)
 
     # And back.
 
     def point(self, blocks: Sequence[Sparse]) -> Floats:
         """Join the blocks' vectors into the values of the variables that the chain has left."""
-        p = self.p
-        n = len(p.lower)
-        x = np.zeros(n + len(p.row_lower))  # The rows' slacks follow the variables.
-        x[:n] = np.where(p.lower == p.upper, p.lower, 0.0)
-        for part, block in zip(self.parts, blocks, strict=False):
-            x[part.columns] = part.out_of_block(block)
-        return x[:n]
+        return self._placement.point(blocks)
 
     def flow_sizes(self, x: Floats) -> Floats:
         """Return for each network's variable the size of the flows whose rounding may reach it, else NaN."""
-        size = np.full(len(x), np.nan)
-        for part in self.parts:
-            if not isinstance(part.block, NetworkBlock) or not len(part.columns):
-                continue
-            is_typed = part.columns < len(x)
-            columns = part.columns[is_typed]
-            unit = np.abs(np.broadcast_to(part.scale, len(is_typed)))[is_typed]
-            largest_flow = 0.0 if part.block.plain else np.max(np.abs(x[columns]) * unit)
-            size[columns] = 10 * (part.block.demand.sum() + largest_flow) / unit
-        return size
+        return self._placement.flow_sizes(x)
 
     def multipliers(self, solution: Solution) -> Multipliers:
         """Gather the duals of the blocks' rows and of the coupling rows, by the model's row numbers."""
         assert solution.prices is not None
-        y = np.zeros(len(self.linking))
+        y = self._placement.row_duals(solution.duals or (), solution.prices)
         n = len(self.p.lower)
-        for part, duals in zip(self.parts, solution.duals or (), strict=False):
-            y[part.rows] = part.row_duals(duals, solution.prices)
         first_row = len(solution.prices) - len(self.problem.coupling)
         prices = solution.prices[first_row:]
         y[self.linking] = -prices[: len(self.row_size)] / self.row_size
         return Multipliers(y[: len(self.flat.constraints)], np.zeros(n), np.zeros(n, bool))
 
-    def solved_flows(self, solution: Solution, x: Floats) -> list[Solved]:
-        """Return what each `Flows` keeps of a solution. A model that is written out has none."""
+    def solved(self, solution: Solution, x: Floats, feasibility_tol: float) -> list[Solved]:
+        """Return what each `Flows` and `Blocks` keeps of a solution. A model that is written out has none."""
         return []
 
     # Names.
@@ -232,11 +193,32 @@ class Structure:
         return "(empty)"
 
 
+def within_domains(p: Polyhedron, terms: ModelTerms) -> Polyhedron:
+    """Add the limits that keep the terms within their domains.
+
+    A limit on one variable becomes a bound, since as a row it would make a block of its own.
+    """
+    _, lower_sides, _ = terms.limits
+    if not len(lower_sides):
+        return p
+    first = len(p.row_lower)
+    p = p.with_rows(*terms.limits)
+    a = p.matrix
+    single = np.flatnonzero(np.diff(a.indptr)[first:] == 1) + first
+    lower = p.lower.copy()
+    upper = p.upper.copy()
+    column = a.indices[a.indptr[single]]
+    lower[column] = np.maximum(lower[column], p.row_lower[single])
+    upper[column] = np.minimum(upper[column], p.row_upper[single])
+    matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
+    return replace(p, matrix=matrix, lower=lower, upper=upper)
+
+
 def _is_several_networks(blocking: Blocking) -> bool:
     return blocking.all_networks and len(blocking.parts) > 1
 
 
-def _is_idle(part: Part) -> bool:
+def is_idle(part: Part) -> bool:
     """Return whether a part is a network with no demand and no negative slope, which x = 0 solves."""
     block = part.block
     return isinstance(block, NetworkBlock) and is_plain(block) and not len(block.sinks)

@@ -2,7 +2,8 @@
 
 With y the duals and r = ∇f − Σ y·∇row, the residual is what a first-order step could still gain:
 
-    Σ_rows |y| × slack  +  Σ_variables |r| × min(room downhill, the variable's scale)  +  each Flows' gap.
+    Σ_rows |y| × slack  +  Σ_variables |r| × min(room downhill, the variable's scale)  +  each Flows' gap
+    +  the same sums within each block of a Blocks.
 
 A point within ε of the optimum can leave a residual of about √(ε × bend), where the bend is the objective's
 second-order change over those scales. So the check allows that much. It is no second certificate of the gap.
@@ -10,11 +11,13 @@ It is there to catch a solver that has solved another problem than the one that 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core.arrays import Flags, Floats, dot
+from pyomo_splt.plugin.check.blocks import BlocksAudit, Residual
 from pyomo_splt.plugin.check.flows import Audit, audit
 from pyomo_splt.plugin.check.slopes import Slopes
 from pyomo_splt.plugin.reading.flatten import FlatModel
@@ -34,6 +37,7 @@ class Answer(NamedTuple):
     x: Floats
     scale: Floats  # For each variable, the size of the sums that it is part of.
     excused: Floats | float  # For each row, a shift of its sides that the message declares.
+    blocks: Sequence[BlocksAudit] = ()  # What the blocks of each Blocks were found to hold.
 
 
 class Claim(NamedTuple):
@@ -53,15 +57,16 @@ class LastCheck:
     def __init__(self, typed: FlatModel, answer: Answer, feasibility_tol: float) -> None:
         self.typed = typed
         self.x = answer.x
+        self._blocks = list(zip(typed.pooled, answer.blocks, strict=True))
         # The solve's tolerance is for its own scaled rows, so the typed ones get a margin.
         self.feasibility = max(1e-7, 100 * feasibility_tol)
         self.scale = np.maximum(np.abs(answer.x), answer.scale)
         p = typed.polyhedron
         self.slopes = Slopes(typed.column, self.x, self.scale)
         self._magnitudes = abs(p.matrix)
-        self._size = np.abs(self.x) + _DRIFT * answer.scale
+        self.size = np.abs(self.x) + _DRIFT * answer.scale
         self._rows = p.matrix @ self.x
-        self._row_size = self._magnitudes @ self._size
+        self._row_size = self._magnitudes @ self.size
         self._curved = {row: Sum(0.0, parts) for row, parts in typed.nonlinear.items()}
         for row, tree in self._curved.items():
             figures = self.slopes.figures(tree)
@@ -80,13 +85,22 @@ class LastCheck:
         p = typed.polyhedron
         rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
         bounds = np.maximum(p.lower - self.x, self.x - p.upper)
-        checks = ((rows, self._row_size, typed.constraints), (bounds, self._size, typed.variables))
+        checks = ((rows, self._row_size, typed.constraints), (bounds, self.size, typed.variables))
         for excess, size, components in checks:
             excess = np.where(excess > 0, excess, 0.0)
             relative = excess / np.maximum(size + excess, 1e-300)
             if relative.max(initial=0.0) > self.feasibility:
                 name = components[relative.argmax()].name
                 return f"the final point breaks {name} by {relative.max():.1e}, relative"
+        for pooled, found in self._blocks:
+            if found.breach:
+                return found.breach
+            columns = pooled.columns
+            size = found.sizes + self.size[columns]
+            is_sum = np.abs(found.sums - self.x[columns]) <= self.feasibility * size
+            if not is_sum.all():
+                name = typed.variables[columns[is_sum.argmin()]].name
+                return f"the blocks' shares do not add up to {name}"
         return ""
 
     def objection(self, claim: Claim) -> str:
@@ -106,6 +120,10 @@ class LastCheck:
 
         tolerance += sum(_ROUNDING * found.size for found in audits)
         objective = self.objective + sum(found.cost for found in audits)
+        for pooled, blocks in self._blocks:
+            size = dot(np.abs(blocks.prices), blocks.sizes) + blocks.residual.size
+            tolerance += _ROUNDING * size
+            objective += dot(blocks.prices, blocks.sums - self.x[pooled.columns])
         doubt = _MARGIN * tolerance + sum(found.doubt for found in audits)
         if not abs(objective - claim.objective) <= doubt:
             return f"the objective as typed is {typed.sense * objective:.12g} at the final point"
@@ -113,6 +131,7 @@ class LastCheck:
             return "the bound is past the objective as typed"
 
         bend = figures.bend + sum(found.bend for found in audits)
+        bend += sum(blocks.residual.bend for _, blocks in self._blocks)
         for row, tree in self._curved.items():
             bend += abs(claim.duals[row]) * self.slopes.figures(tree).bend
         allowed = _MARGIN * tolerance + 3 * math.sqrt(tolerance * bend)
@@ -138,9 +157,7 @@ class LastCheck:
     def _residual(self, claim: Claim, reduced: Floats, audits: list[Audit], allowed: float) -> str:
         """Name the part of the residual that exceeds `allowed`. The text is empty if none does."""
         typed = self.typed
-        p = self.typed.polyhedron
-        y = claim.duals
-        # What the hidden rows of each Flows add to the reduced costs of its variables.
+        # What the hidden rows of each Flows and Blocks add to the reduced costs of its variables.
         beyond = np.zeros(len(self.x))
         for hidden, found in zip(typed.hidden, audits, strict=True):
             if not found.gap <= allowed:
@@ -148,22 +165,54 @@ class LastCheck:
             beyond[hidden.trips] = found.trip_costs
             beyond[hidden.choice_cost] = -reduced[hidden.choice_cost]
             beyond[hidden.on_links] = (claim.reduced_costs - reduced)[hidden.on_links]
-        reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
+        for pooled, blocks in self._blocks:
+            if not blocks.residual.gain <= allowed:
+                _, why = blocks.residual.worst
+                return why or f"the blocks of '{pooled.component.name}' can still improve"
+            beyond[pooled.columns] = -blocks.prices
 
+        rows, gain = self._gains(claim.duals, reduced, beyond, allowed)
+        if rows.sum() > allowed:
+            return self._describe_row(rows)
+        if gain.sum() > allowed:
+            return self._describe_variable(gain)
+        return ""
+
+    def as_block(self, y: Floats, beyond: Floats, tolerance: float) -> Residual:
+        """Return the residual of a block, whose variables have the further costs `beyond` from its totals."""
+        rows, gain = self._gains(y, self._reduced(self.slopes, y), beyond, _MARGIN * tolerance)
+        in_rows = float(rows.sum())
+        in_variables = float(gain.sum())
+        total = in_rows + in_variables
+        size = dot(np.nan_to_num(np.abs(y), posinf=0.0), self._row_size)
+        found = Residual(total, size, self.slopes.figures(self.typed.tree).bend)
+        if total <= tolerance:
+            return found
+        why = self._describe_row(rows) if in_rows > in_variables else self._describe_variable(gain)
+        return found._replace(worst=(total, why))
+
+    def _describe_row(self, gains: Floats) -> str:
+        return f"{self.typed.constraints[gains.argmax()].name} has a dual, but does not bind"
+
+    def _describe_variable(self, gains: Floats) -> str:
+        name = self.typed.variables[gains.argmax()].name
+        return f"the objective as typed can still improve in {name}"
+
+    def _gains(
+        self, y: Floats, reduced: Floats, beyond: Floats, allowed: float
+    ) -> tuple[Floats, Floats]:
+        """Return the residual's summands: one for each row, and one for each variable."""
+        p = self.typed.polyhedron
+        reduced = np.where(self._beside_poles(reduced), 0.0, reduced + beyond)
         reach = self._magnitudes @ self.scale
         slack = np.where(y > 0, self._rows - p.row_lower, p.row_upper - self._rows) - self._excused
         rows = np.nan_to_num(np.abs(y), posinf=0.0) * np.clip(slack, 0.0, reach)
-        if rows.sum() > allowed:
-            return f"{typed.constraints[rows.argmax()].name} has a dual, but does not bind"
 
         room = np.clip(np.where(reduced > 0, self.x - p.lower, p.upper - self.x), 0.0, self.scale)
         gain = np.abs(reduced) * room
         if gain.sum() > allowed:
             gain[self._soon_level(reduced, gain, room, beyond, y, allowed)] = 0.0
-        if gain.sum() > allowed:
-            name = typed.variables[gain.argmax()].name
-            return f"the objective as typed can still improve in {name}"
-        return ""
+        return rows, gain
 
     def _beside_poles(self, reduced: Floats) -> Flags:
         """Flag the variables at an infinite slope and those in a row with one: such rows have no duals to check."""

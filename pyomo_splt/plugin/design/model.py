@@ -23,6 +23,7 @@ from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.evaluate import totals_at
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Status
+from pyomo_splt.plugin.by_rule import component as by_rule
 from pyomo_splt.plugin.design.functions import Functions
 from pyomo_splt.plugin.reading.components import check_components
 from pyomo_splt.traffic.assignment import solve_from
@@ -66,6 +67,8 @@ class DesignModel:
             raise ModelError(
                 f"Flows '{flows[0].name}' stands beside an Equilibrium; make it one too"
             )
+        if blocks := by_rule.unexpanded(model):
+            raise ModelError(f"Blocks '{blocks[0].name}' cannot stand beside an Equilibrium")
         for block in equilibria:
             check_intact(block)
         self.equilibria = equilibria

@@ -20,8 +20,8 @@ from pyomo_splt.core.budget import Budget, Stop, by_callback, out_of_iterations
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Iteration, Solution, Status
+from pyomo_splt.hiding import Solved
 from pyomo_splt.plugin.design.model import DesignModel, Trial
-from pyomo_splt.traffic.components.component import Solved
 from pyomo_splt.traffic.result import Result
 
 FEASIBLE = 1e-7  # A row's relative tolerance. Rows on flows are no more exact than the equilibria.
@@ -51,7 +51,7 @@ class Design:
     duals: tuple[Floats, Floats] | None = None
 
     @cached_property
-    def flows(self) -> list[Solved]:
+    def solved(self) -> list[Solved]:
         return [Solved(result, {}) for result in self.results]
 
     @property

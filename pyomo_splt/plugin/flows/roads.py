@@ -19,10 +19,11 @@ from pyomo_splt.core.problem import NO_TERM, Graph, NetworkBlock
 from pyomo_splt.core.products import add_to, products
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import scaled
+from pyomo_splt.hiding import last_solved
 from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
 from pyomo_splt.plugin.reductions.networks import trips_of
-from pyomo_splt.traffic.components.component import instance_of, last_solved
+from pyomo_splt.traffic.components.component import instance_of
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layers import Layer
 from pyomo_splt.traffic.instances.problem import block_of

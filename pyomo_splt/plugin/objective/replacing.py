@@ -1,5 +1,7 @@
 """Putting trees in the place of variables."""
 
+from collections.abc import Mapping, Sequence
+
 from pyomo_splt.plugin.reading.nodes import Family, Linear, Node, Product, Sources, Sum
 
 
@@ -43,3 +45,14 @@ class Replacer:
         kept = {key: c for key, c in node.coefficients.items() if key not in self.trees}
         parts.append((1.0, Linear(0.0, kept)))
         return Sum(node.constant, tuple(parts))
+
+
+class Rekeyer(Replacer):
+    """Copies trees that hold no family, and gives each variable the key that `keys` has for its old one."""
+
+    def __init__(self, keys: Mapping[int, int] | Sequence[int]) -> None:
+        super().__init__({})
+        self._keys = keys
+
+    def _linear(self, node: Linear) -> Node:
+        return Linear(node.constant, {self._keys[key]: c for key, c in node.coefficients.items()})

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 
 from pyomo.core import Block, Constraint, Objective, Piecewise, Suffix
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent, ComponentData
+from pyomo.core.base.component import ActiveComponent, Component, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.traffic.components.flows import Flows, UnexpandedFlows, guard_rows
+from pyomo_splt.plugin.by_rule.component import UnexpandedBlocks
+from pyomo_splt.traffic.components.flows import UnexpandedFlows
 
-_READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows}
+_READ = {Block, Constraint, Objective, Suffix, UnexpandedFlows, UnexpandedBlocks}
 # Components that cannot be deactivated only hold data, except these, which imply equations.
 _IMPLY_ROWS = ("DerivativeVar", "Integral")
 _GENERAL_ADVICE = "transform it into Constraints on a plain Block, or deactivate it"
@@ -51,13 +52,13 @@ def piecewise_advice(component: ComponentData) -> str:
     )
 
 
-def active_constraints(model: BlockData, hiding: list[Flows]) -> list[ConstraintData]:
-    """Return the active constraints, less the guards of the Flows in `hiding`.
+def active_constraints(model: BlockData, guards: list[Component]) -> list[ConstraintData]:
+    """Return the active constraints, less those of the components in `guards`.
 
     Pyomo's `component_data_objects` would spend most of its time walking the index sets.
     """
-    guards = {id(row) for flows in hiding for row in guard_rows(flows)}
-    indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in guards]
+    left_out = set(map(id, guards))
+    indexed = [c for c in model.component_objects(Constraint, active=True) if id(c) not in left_out]
     if any(c.is_reference() and not isinstance(c, Mapping) for c in indexed):
         every = (constraint for c in indexed for constraint in c.values() if constraint.active)
         return list({id(c): c for c in every}.values())  # References repeat other components.

@@ -1,8 +1,8 @@
 """A Pyomo model as arrays and one objective tree. Nothing here alters the model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import compress, count
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
 from operator import attrgetter
 
 import numpy as np
@@ -14,6 +14,9 @@ from pyomo.core.base.var import VarData
 
 from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.hiding import Hiding, owners
+from pyomo_splt.plugin.by_rule import component as by_rule
+from pyomo_splt.plugin.by_rule.pooled import Pooled
 from pyomo_splt.plugin.reading.bounds import fixed_outside_bounds, read_bounds
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.reading.components import active_constraints, check_components
@@ -34,9 +37,9 @@ from pyomo_splt.traffic.components.flows import (
     VARIABLES,
     Flows,
     check_intact,
+    guard_rows,
     members,
     own_cost,
-    owners,
     refresh,
     unexpanded,
 )
@@ -64,10 +67,18 @@ class FlatModel:
     conventions: Conventions
     hidden: list[Hidden]  # One for each Flows.
     divisors: dict[int, Linear]  # For each row that is a rotated cone, what it was divided by.
+    pooled: list[Pooled] = field(default_factory=list)  # One for each Blocks.
 
     @property
-    def components(self) -> list[Flows]:
-        return [hidden.flows for hidden in self.hidden]
+    def components(self) -> list[Hiding]:
+        """Each Flows, and then each Blocks."""
+        flows: list[Hiding] = [hidden.flows for hidden in self.hidden]
+        return flows + [pooled.component for pooled in self.pooled]
+
+    @property
+    def hides(self) -> bool:
+        """Whether the model has a Flows or a Blocks."""
+        return bool(self.hidden or self.pooled)
 
     @property
     def is_whole(self) -> bool:
@@ -75,12 +86,14 @@ class FlatModel:
         return not any(hidden.weight for hidden in self.hidden)
 
     def hidden_variables(self) -> Flags:
-        """Flag the variables that the blocks of a Flows determine."""
+        """Flag the variables that the blocks of a Flows or a Blocks determine."""
         flags = np.zeros(len(self.variables), bool)
         for hidden in self.hidden:
             flags[hidden.on_links] = True
             flags[hidden.trips] = True
             flags[hidden.choice_cost] = True
+        for pooled in self.pooled:
+            flags[pooled.columns] = True
         return flags
 
     def curved_variables(self) -> Flags:
@@ -106,11 +119,14 @@ def flatten(
     conventions: Conventions,
     in_full: bool,
     outside: Sequence[Flows] = (),
+    also: Sequence[VarData] = (),
 ) -> FlatModel:
     """Read a model's active objective, constraints and variables.
 
     Unless `in_full`, a Flows' cost that is simply added to the objective is not read term by term.
     A Flows defines its variables, so one that lies `outside` the model counts if the model uses them.
+    The variables in `also` get columns, whether or not the model uses them. The blocks of any Blocks must have
+    been read.
     """
     check_components(model)
     reader = Reader(clock)
@@ -127,24 +143,30 @@ def flatten(
     weights = [sense * reader.held.get(id(cost), 0.0) for cost in costs]
     reader.held = {}
     if not all(0 <= weight < np.inf for weight in weights):
-        return flatten(model, clock, conventions, True, outside)
+        return flatten(model, clock, conventions, True, outside, also)
 
-    constraints = active_constraints(model, hiding)
+    all_blocks = by_rule.unexpanded(model)
+    guards = [row for flows in hiding for row in guard_rows(flows)]
+    guards += [blocks.needs_splt_expand for blocks in all_blocks]
+    constraints = active_constraints(model, guards)
     rows = Rows(reader, constraints, conventions)
     variables, matrix = rows.matrix()
     used = owners([*variables, *reader.fixed.values()])
-    further = [flows for flows in used if flows not in hiding]
+    _refuse_outside(used, all_blocks, model)
+    further = [flows for flows in used if isinstance(flows, Flows) and flows not in hiding]
     if further:
-        return flatten(model, clock, conventions, in_full, [*outside, *further])
+        return flatten(model, clock, conventions, in_full, [*outside, *further], also)
 
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = _idle_turn_penalties(hiding, weights, column)
-    # Each variable of a Flows gets a column, even if the model does not use it.
+    notes += _unused_costs(all_blocks, column)
+    # Each variable of a Flows or a Blocks gets a column, even if the model does not use it.
     for flows in hiding:
         check_intact(flows, cost_is_used=id(own_cost(flows)) in reader.entered)
-        unused = [variable for variable in members(flows, *VARIABLES) if id(variable) not in column]
-        column.update(zip(map(id, unused), count(len(variables))))
-        variables += unused
+        _add_columns(members(flows, *VARIABLES), variables, column)
+    for blocks in all_blocks:
+        _add_columns(by_rule.variables_of(blocks), variables, column)
+    _add_columns(also, variables, column)
     matrix.resize((len(constraints), len(variables)))
 
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
@@ -154,6 +176,10 @@ def flatten(
     hidden = [
         Hidden.of(flows, weight, column) for flows, weight in zip(hiding, weights, strict=True)
     ]
+    pooled = [Pooled.of(blocks, column, lower, upper) for blocks in all_blocks]
+    for each in pooled:
+        each.narrow(lower, upper)
+        notes += each.notes()
     if rows.nonlinear:  # What such rows define is put into the tree, node by node.
         tree = without_families(tree)
     tree = with_proved_families(tree, column, sense, lower, upper)
@@ -178,7 +204,39 @@ def flatten(
         conventions=conventions,
         hidden=hidden,
         divisors=divisors,
+        pooled=pooled,
     )
+
+
+def _add_columns(
+    wanted: Iterable[VarData], variables: list[VarData], column: dict[int, int]
+) -> None:
+    """Give the next columns to those of the wanted variables that have none."""
+    for variable in wanted:
+        if id(variable) not in column:
+            column[id(variable)] = len(variables)
+            variables.append(variable)
+
+
+def _refuse_outside(used: list[Hiding], inside: list[by_rule.Blocks], model: BlockData) -> None:
+    """Refuse a model that uses the totals of a Blocks that is no part of it."""
+    for component in used:
+        if isinstance(component, by_rule.Blocks) and component not in inside:
+            raise ModelError(
+                f"'{model.name}' uses Blocks '{component.name}', which lies outside it; "
+                "solve a model that holds both"
+            )
+
+
+def _unused_costs(all_blocks: list[by_rule.Blocks], column: dict[int, int]) -> list[str]:
+    """Return a note for each Blocks whose blocks have costs that the model does not use."""
+    return [
+        f"the Objectives in the blocks of '{blocks.name}' have no effect, as the model does not use "
+        f"'{blocks.name}.cost'"
+        for blocks in all_blocks
+        if id(by_rule.variables_of(blocks)[-1]) not in column
+        and any(block.has_cost for block in by_rule.read_blocks_of(blocks).values())
+    ]
 
 
 def _active_objective(model: BlockData) -> ObjectiveData | None:

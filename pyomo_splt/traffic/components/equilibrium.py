@@ -9,13 +9,10 @@ from pyomo.core.expr import EqualityExpression, identify_variables
 
 from pyomo_splt.core.errors import ModelError, OptionError
 from pyomo_splt.core.values import switch
+from pyomo_splt.hiding import are_same, components_of, guarded, unwritable
 from pyomo_splt.traffic.components.component import (
     LinkVar,
     Traffic,
-    are_same,
-    components_of,
-    guarded,
-    unwritable,
 )
 from pyomo_splt.traffic.components.inputs import Inputs, is_expression
 from pyomo_splt.traffic.components.keywords import EquilibriumKeywords

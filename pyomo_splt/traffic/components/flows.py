@@ -29,14 +29,9 @@ from pyomo.core.expr import EqualityExpression
 
 from pyomo_splt.core.errors import ModelError, OptionError, warn
 from pyomo_splt.core.values import switch
+from pyomo_splt.hiding import are_same, guarded, unwritable
 from pyomo_splt.traffic.components import model as algebra
-from pyomo_splt.traffic.components.component import (
-    LinkExpression,
-    Traffic,
-    are_same,
-    guarded,
-    unwritable,
-)
+from pyomo_splt.traffic.components.component import LinkExpression, Traffic
 from pyomo_splt.traffic.components.inputs import Inputs
 from pyomo_splt.traffic.components.keywords import Algebra, FlowsKeywords
 from pyomo_splt.traffic.components.pairs import PairIndex
@@ -247,10 +242,6 @@ class Flows(Traffic):
         if self._is_expanded:
             return "is expanded, so its flows are in `x`"
         return super()._why_unsolved
-
-    @property
-    def _is_expanded(self) -> bool:
-        return "unexpanded" not in self.__dict__
 
     def _cost_terms(self) -> Algebra:
         """Write out the cost: the delays, the fixed costs, and the Vars for turns and choices."""
@@ -463,20 +454,3 @@ def unexpanded(model: BlockData) -> list[Flows]:
         for block in model.block_data_objects(active=True)
         if isinstance(block.__dict__.get("unexpanded"), UnexpandedFlows)
     ]
-
-
-def owners(variables: Iterable[VarData]) -> list[Flows]:
-    """List the active Flows that hide flows behind any of these variables."""
-    parents = (variable.parent_component() for variable in variables)
-    components = {id(parent): parent for parent in parents if parent is not None}
-    found = {}
-    for component in components.values():
-        block = component.parent_block()
-        if isinstance(block, Flows) and not block._is_expanded:
-            found[id(block)] = block
-    return [flows for flows in found.values() if _is_active(flows)]
-
-
-def _is_active(block: BlockData | None) -> bool:
-    """Tell whether the block and all blocks above it are active."""
-    return block is None or (block.active and _is_active(block.parent_block()))

@@ -1,0 +1,214 @@
+"""Reducing one block by itself, with the reductions and the partition that a whole model gets.
+
+The results are the engine's blocks, but over *local* totals: first the totals of the `Blocks`, then its
+cost, and then the block's own terms. They have no linear cost, as that is in the share of the cost.
+
+Whether the kernel may take a network as a plain one depends on the signs of the totals' prices, which only
+the outer model knows. So a reduction holds for given `falling` totals, whose prices may be negative.
+"""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_splt.core.arrays import Flags, Floats, Sparse, indices
+from pyomo_splt.core.digests import digest
+from pyomo_splt.core.problem import Block, Graph, LinearBlock, NetworkBlock
+from pyomo_splt.core.terms import Terms
+from pyomo_splt.plugin.by_rule.packing import Packed
+from pyomo_splt.plugin.by_rule.shares import Reach, Shares
+from pyomo_splt.plugin.chain import Chain, Reduction
+from pyomo_splt.plugin.cutting import Coupled, Cutter
+from pyomo_splt.plugin.objective.split import Split
+from pyomo_splt.plugin.objective.terms import ModelTerms
+from pyomo_splt.plugin.placement import Placement
+from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron
+from pyomo_splt.plugin.reductions.networks import Part
+from pyomo_splt.plugin.reductions.partition import Allowed
+from pyomo_splt.plugin.reductions.shared_graphs import on_shared_graphs
+from pyomo_splt.plugin.steps import AS_NETWORK, WRITTEN_OUT
+from pyomo_splt.plugin.structure import forms_of, is_idle, within_domains
+
+
+class NotApart(Exception):
+    """The blocks of a `Blocks` cannot be reduced one by one, for the reason that the message gives."""
+
+
+class WayBack(NamedTuple):
+    """What takes the engine's point and duals back to a block as it was typed."""
+
+    reductions: tuple[Reduction, ...]
+    placement: Placement
+
+
+class Counts(NamedTuple):
+    """What `analyze` reports of one reduced block."""
+
+    kinds: list[tuple[str, int]]  # For each part, why it is no network or "", and its members.
+    idle: int
+    substituted: int
+    terms: int
+    tested_terms: int
+
+
+@dataclass(eq=False)
+class Reduced:
+    """One block in the engine's form. Its share of the totals is that of its `parts`, plus `constant`."""
+
+    parts: list[Block]
+    constant: Sparse
+    terms: Terms  # The block's own.
+    poles: list[tuple[int, int]]  # An own term, and its steep side.
+    one_signed: Floats  # By own term.
+    heeds_prices: bool  # Whether it holds only for the `falling` totals that it was made for.
+    counts: Counts
+    way_back: Packed[WayBack]
+
+
+class Reducing:
+    """Reduces a block, whose objective in `flat` is only the curved part of its cost.
+
+    It keeps nothing that refers to Pyomo. `finish_together` completes the work.
+    """
+
+    def __init__(self, flat: FlatModel, shares: Shares, falling: Flags | bool = False) -> None:
+        if flat.nonlinear:
+            raise NotApart("has nonlinear rows")
+        is_network = _may_be_network(flat.polyhedron)
+        chain = Chain.of(flat).then(*(AS_NETWORK if is_network else WRITTEN_OUT))
+        terms = ModelTerms(Split(flat, forms_of(chain)), chain.p)
+        if terms.joint:
+            raise NotApart("has a cost that is no sum of terms f(c·x)")
+        p = within_domains(chain.p, terms)
+        moved = _in_free_variables(shares, terms)
+        self.reach = _reach(moved, chain.p, shares, flat.polyhedron)
+
+        # As penalties, the shares get slopes from zero up, or from −∞ up where a lower side is finite.
+        no_rows = np.zeros(len(p.row_lower), bool)
+        count = len(moved.constant)
+        lower = np.where(falling, np.zeros(count), -np.inf)
+        coupled = Coupled.of(p, no_rows, terms.table, terms.totals)
+        coupled = coupled.with_rows(moved.matrix, lower, np.zeros(count))
+        terms.cost = np.zeros(len(p.lower))  # It has joined the share of the cost.
+        found = Cutter(terms, coupled).cut(Allowed(trips=True, shared=True))
+
+        self._totals = count
+        self._terms = terms.table
+        self._poles = [(term, side) for term, side, _ in terms.poles]
+        self._one_signed = found.builder.one_signed[: terms.table.size].copy()
+        self._constant = Sparse.from_dense(moved.constant)
+        self._heeds_prices = any(isinstance(part.block, NetworkBlock) for part in found.parts)
+        self._reductions = chain.reductions
+        # Where only fixed variables were moved, the typed rows serve, and like blocks share those.
+        self._p = flat.polyhedron if is_network and p is chain.p else p
+        self.parts = [self._with_local_totals(part) for part in found.parts if not is_idle(part)]
+        self._counts = Counts(
+            kinds=[(part.reason, part.members) for part in self.parts],
+            idle=len(found.parts) - len(self.parts),
+            substituted=len(chain.defined),
+            terms=terms.split.count,
+            tested_terms=terms.tested,
+        )
+
+    def _with_local_totals(self, part: Part) -> Part:
+        """Put the shares before the own terms, so that their numbers are the same in every block."""
+        own = self._terms.size
+
+        def renumbered(totals: Sparse) -> Sparse:
+            term = totals.idx.astype(int)
+            return totals._replace(
+                idx=indices(np.where(term < own, term + self._totals, term - own))
+            )
+
+        block = part.block
+        if isinstance(block, LinearBlock):
+            block.totals = renumbered(block.totals)
+            return part
+        block.graph = only_copy(replace(block.graph, totals=renumbered(block.graph.totals)))
+        if block.trips:
+            block.trips = block.trips._replace(totals=renumbered(block.trips.totals))
+        return part
+
+    def may_share_graph(self, part: Part) -> bool:
+        """Tell whether the part is a network none of whose arcs is in an own term."""
+        block = part.block
+        return isinstance(block, NetworkBlock) and bool(
+            (block.graph.totals.idx < self._totals).all()
+        )
+
+    def finish(self) -> Reduced:
+        way_back = WayBack(self._reductions, Placement(self._p, self.parts))
+        return Reduced(
+            parts=[part.block for part in self.parts],
+            constant=self._constant,
+            terms=self._terms,
+            poles=self._poles,
+            one_signed=self._one_signed,
+            heeds_prices=self._heeds_prices,
+            counts=self._counts,
+            way_back=Packed(way_back),
+        )
+
+
+def finish_together(blocks: Sequence[Reducing]) -> list[Reduced]:
+    """Put these blocks' networks on shared graphs where they can be, and return the finished blocks."""
+    places = [
+        (block, i)
+        for block in blocks
+        for i, part in enumerate(block.parts)
+        if block.may_share_graph(part)
+    ]
+    shared = on_shared_graphs([block.parts[i] for block, i in places], None)
+    for (block, i), part in zip(places, shared, strict=True):
+        block.parts[i] = part
+    return [block.finish() for block in blocks]
+
+
+_graphs: "weakref.WeakValueDictionary[str, Graph]" = weakref.WeakValueDictionary()
+
+
+def only_copy(graph: Graph) -> Graph:
+    """Return this process's one graph with the given graph's contents."""
+    return _graphs.setdefault(digest(graph), graph)
+
+
+def _may_be_network(p: Polyhedron) -> bool:
+    """Tell whether all rows are equalities, and no variable is in more than two."""
+    rows_by_variable = np.bincount(p.matrix.indices, minlength=1)
+    return bool((p.row_lower == p.row_upper).all() and rows_by_variable.max() <= 2)
+
+
+def _in_free_variables(shares: Shares, terms: ModelTerms) -> Shares:
+    """Write the shares in the variables that are left, and add the terms' linear part to the cost's share."""
+    forms = terms.split.forms
+    count = len(terms.cost)
+    ptr, columns, weights = forms.forward
+    matrix = shares.matrix @ sp.csr_array((weights, columns, ptr), (count, count))
+    constant = shares.constant + shares.matrix @ forms.offset
+    constant[-1] += terms.constant
+    if terms.cost.any():
+        sloped = np.flatnonzero(terms.cost)
+        places = np.full(len(sloped), len(constant) - 1), sloped
+        matrix = matrix + sp.csr_array((terms.cost[sloped], places), matrix.shape)
+    return Shares(sp.csr_array(matrix), constant)
+
+
+def _reach(moved: Shares, reduced: Polyhedron, shares: Shares, typed: Polyhedron) -> Reach:
+    """Return the shares' reach after the reductions, which may know more than the typed bounds do.
+
+    A share that only rows hold at one value keeps its typed reach. As a constant of the outer model it would get
+    no price, and those rows would get wrong duals.
+    """
+    reach = Reach.of(moved, reduced)
+    is_held = reach.least == reach.most
+    if not is_held.any():
+        return reach
+    as_typed = Reach.of(shares, typed)
+    least = np.where(is_held, as_typed.least, reach.least)
+    most = np.where(is_held, as_typed.most, reach.most)
+    return reach._replace(least=least, most=most)
