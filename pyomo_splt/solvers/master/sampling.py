@@ -1,8 +1,10 @@
 """How long the blocks take, estimated by solving a few of them in this process.
 
 A sample is timed for its first solve and for one pass, and the times are scaled up by its share of
-`block_work`. The caller only needs to know whether the blocks take longer than some limit. So a
-sample is cut short at its share of that limit, and heavy blocks cost no more to time than light ones.
+`block_work`. The sample sees only its own totals, since those would crowd a few terms if scaled up.
+
+The caller only needs to know whether the blocks take longer than some limit. So a sample is cut
+short at its share of that limit, and heavy blocks cost no more to time than light ones.
 """
 
 import time
@@ -103,7 +105,7 @@ def _time_batch(
             started = time.perf_counter()
             deadline = Deadline((allowed - (started - began)) / passes)
             step = StepRequest(counted.largest or 1.0, chained=True)
-            resident.solve(Request(scale * counted.totals, None, step, MoveRequest(), deadline))
+            resident.solve(Request(counted.totals, None, step, MoveRequest(), deadline))
             is_cut_short = False
     ended = time.perf_counter()
     if started is None:
