@@ -19,6 +19,7 @@ from pyomo_splt.core.problem import LinearBlock, Problem
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.engine import solving, spreading
 from pyomo_splt.solvers.master import sampling
+from pyomo_splt.solvers.master.batching import deal
 from pyomo_splt.solvers.protocol import Task
 
 OPTIMUM = 85028.0717351  # Of the model that `build` returns.
@@ -113,3 +114,22 @@ def test_the_saving_is_limited_by_the_workers_and_the_blocks(
     trip = round_trips.RoundTrip(0.01, workers, threads=8)
     monkeypatch.setattr(round_trips, "time_round_trip", lambda *_, **__: trip)
     assert spreading.measure(Task(splitters(blocks), Options())).saved_share == saved_share
+
+
+@pytest.mark.parametrize(
+    ("work", "expected"),
+    [([1, 1, 1, 1, 1, 1], [[0, 2, 4], [1, 3, 5]]), ([1, 1, 4, 2], [[2], [3, 0, 1]])],
+)
+def test_workers_share_neighbouring_blocks_and_have_equal_work(work, expected):
+    on_kernel = np.zeros(len(work), bool)
+    dealt = deal(splitters(len(work)), on_kernel, floats(work), 2, districts=True)
+    assert [places.tolist() for places in dealt.places] == expected
+
+
+def test_general_blocks_on_workers_give_their_values_and_duals(cluster, monkeypatch):
+    pretend_timings(monkeypatch, first_solve=60.0)
+    m = block_models.whole(*block_models.transit(3))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m, scheduler=cluster.address, rel_gap=1e-11)
+    assert "splt-load" in kinds_of_task(cluster)
+    assert kkt_residual(m) < 1e-3

@@ -57,7 +57,10 @@ def deal(problem: Problem, on_kernel: Flags, work: Floats, count: int, districts
         for places in by_graph.values():
             _spread(_bundles(problem, places, prices, width), hands, work, districts)
         hands = [hand for hand in hands if hand]
-    hands += _cut_in_order(singles, on_kernel, work, count)
+    if districts and count < len(blocks) and not problem.networks:
+        hands += _deal_evenly(work, count)
+    else:
+        hands += _cut_in_order(singles, on_kernel, work, count)
 
     batches = []
     for hand in hands:
@@ -80,6 +83,21 @@ def _spread(
     for turn, i in enumerate(order.tolist()):
         batch = i * count // len(bundles) if by_district else lightest[turn % count]
         hands[batch].append(bundles[i])
+
+
+def _deal_evenly(work: Floats, count: int) -> list[list[Bundle]]:
+    """Give each general block, the largest first, to the batch with the least work so far.
+
+    A first solve may be most of a block's time, and no batch can move while it runs. Blocks of one size
+    go round the batches, so a run of hard neighbours is shared among the workers.
+    """
+    hands: list[list[Bundle]] = [[] for _ in range(count)]
+    loads = np.zeros(count)
+    for q in np.argsort(-work, kind="stable").tolist():
+        lightest = int(loads.argmin())
+        hands[lightest].append([q])
+        loads[lightest] += work[q]
+    return hands
 
 
 def _cut_in_order(
