@@ -8,7 +8,6 @@ import uuid
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from operator import methodcaller
 from typing import Any, Generic, TypeVar
 
 from pyomo.core.base.block import BlockData, ScalarBlock
@@ -102,7 +101,7 @@ def components_of(model: BlockData, kind: type[_Kind]) -> list[_Kind]:
 
 def owners(variables: Iterable[VarData]) -> list[Hiding]:
     """List the active components that hide something behind any of these variables."""
-    parents = list(map(methodcaller("parent_component"), variables))
+    parents = [variable.parent_component() for variable in variables]
     found = {}
     for component in dict(zip(map(id, parents), parents, strict=True)).values():
         block = None if component is None else component.parent_block()

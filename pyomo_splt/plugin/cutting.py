@@ -1,5 +1,6 @@
 """Turning chosen rows into coupling rows, and cutting what is left into blocks."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -80,6 +81,13 @@ class Cutter:
             coupled.curved,
             np.asarray(outside),
         )
+
+    def with_sides(self, p: Polyhedron) -> "Cutter":
+        """Return the cutter of p, whose rows are this one's equalities with other right-hand sides."""
+        other = copy.copy(self)
+        other._coupled = self._coupled._replace(p=p)
+        other._partition = self._partition.with_sides(p.row_lower)
+        return other
 
     def cut(self, allowed: Allowed) -> Blocking:
         """Return the blocks, in the forms that are allowed."""

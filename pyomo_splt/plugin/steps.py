@@ -12,7 +12,7 @@ from pyomo_splt.plugin.objective.elimination import Elimination
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.reductions.nesting import Nesting
 from pyomo_splt.plugin.reductions.substitution import Substitution
-from pyomo_splt.plugin.reductions.tightening import Tightening, without_fixed
+from pyomo_splt.plugin.reductions.tightening import Tightening, check_each, without_fixed
 
 _LEVELS = 8  # Totals may be defined through other totals this many levels deep.
 _TIGHTENINGS = 5
@@ -42,6 +42,12 @@ def _fix(chain: Chain) -> Chain:
 def _check_bounds(chain: Chain) -> Chain:
     """Raise `Infeasible` for crossed bounds or a failing empty row, as `tighten` would, but change nothing."""
     Tightening(chain.p)
+    return chain
+
+
+def _check_each(chain: Chain) -> Chain:
+    """Raise `Infeasible` for a fault that the engine would not see, and leave all other conflicts to it."""
+    check_each(chain.p)
     return chain
 
 
@@ -109,5 +115,5 @@ WITH_FLOWS = (_check_bounds, _fix, partial(_substitute, _fix))
 UNREDUCED = (_fix,)
 UNREDUCED_WITH_FLOWS = (_check_bounds, _fix)
 # A block of a `Blocks` that may be a network as it was typed.
-AS_NETWORK = (_check_bounds, _fix)
+AS_NETWORK = (_fix, _check_each)
 AS_0_1_2 = (tighten, partial(_substitute, tighten))

@@ -93,7 +93,7 @@ class Builder:
         shares = _ReadShares(self.fill(block, key), self.places, clock)
         if components_of(block, Hiding):
             TransformationFactory("splt.expand").apply_to(block)
-        flat = flatten(block, clock, TODAYS, in_full=True, also=shares.variables)
+        flat = flatten(block, clock, TODAYS, in_full=True, shared=shares.variables)
         variables, components = Names.of(flat.variables)
         for component in components:
             if component is not None and component.model() not in (block, None):

@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Sequence
 from functools import cached_property
-from operator import attrgetter, methodcaller
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -25,7 +24,7 @@ class Names(NamedTuple):
     @staticmethod
     def of(members: Sequence[ComponentData]) -> tuple["Names", list[Component]]:
         """Return the members' names, and their distinct components."""
-        parents = list(map(methodcaller("parent_component"), members))
+        parents = [member.parent_component() for member in members]
         first, component_of = number_by_first_use(np.fromiter(map(id, parents), np.int64))
         components = [parents[place] for place in first.tolist()]
         indices = np.frombuffer(bytearray(_pickled_indices(members)), np.uint8)
@@ -35,11 +34,11 @@ class Names(NamedTuple):
 
 def _pickled_indices(members: Sequence[ComponentData]) -> bytes:
     """Pickle the members' indices, or else their texts."""
+    indices = [member.index() for member in members]
     try:
-        # Pyomo's `index()` costs several times more than the slot that it reads.
-        return pickle.dumps(list(map(attrgetter("_index"), members)))
+        return pickle.dumps(indices)
     except (AttributeError, TypeError, pickle.PicklingError):
-        return pickle.dumps([str(member.index()) for member in members])
+        return pickle.dumps(list(map(str, indices)))
 
 
 class StandIn:

@@ -78,11 +78,12 @@ def _read_run(supplies: Supplies, keys: Sequence[Hashable], deadline: Deadline) 
     builder: Builder = supplies.state
     blocks = []
     unfinished: dict[ReadBlock, Reducing] = {}
+    reducing = None
     with suppress(OutOfTime):
         for key in keys:
             deadline.check()
             with one_block_at_a_time(), builder.naming(key):
-                block, reducing = _read_one(builder, key, Clock(deadline.left))
+                block, reducing = _read_one(builder.build(key, Clock(deadline.left)), reducing)
             blocks.append(block)
             if reducing is not None:
                 unfinished[block] = reducing
@@ -91,14 +92,13 @@ def _read_run(supplies: Supplies, keys: Sequence[Hashable], deadline: Deadline) 
     return blocks
 
 
-def _read_one(builder: Builder, key: Hashable, clock: Clock) -> tuple[ReadBlock, Reducing | None]:
-    built = builder.build(key, clock)
+def _read_one(built: Built, previous: Reducing | None) -> tuple[ReadBlock, Reducing | None]:
     typed = built.typed
     reducing = None
     why_not_apart = ""
     seems_infeasible = False
     try:
-        reducing = _reducing(built)
+        reducing = _reducing(built, previous)
     except NotApart as why:
         why_not_apart = str(why)
     except Infeasible:
@@ -124,10 +124,10 @@ def _read_one(builder: Builder, key: Hashable, clock: Clock) -> tuple[ReadBlock,
     return block, reducing
 
 
-def _reducing(built: Built) -> Reducing:
+def _reducing(built: Built, previous: Reducing | None) -> Reducing:
     """Reduce a block. Raise `NotApart` only for one that is accepted as a model of its own."""
     try:
-        return Reducing(built.curved, built.typed.shares)
+        return Reducing(built.curved, built.typed.shares, previous=previous)
     except NotConvex:
         _refuse_unless_accepted(built.flat)
         raise NotApart("has a cost that is convex only by its equalities") from None

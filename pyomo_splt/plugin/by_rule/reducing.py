@@ -27,6 +27,7 @@ from pyomo_splt.plugin.objective.split import Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.placement import Placement
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.nodes import Sum
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.reductions.networks import Part
 from pyomo_splt.plugin.reductions.partition import Allowed
@@ -70,38 +71,86 @@ class Reduced:
     way_back: Packed[WayBack]
 
 
+class _Layout:
+    """A block up to the point where it is cut: its terms, its shares' reach, and its sorted rows.
+
+    It keeps nothing that refers to Pyomo.
+    """
+
+    def __init__(self, chain: Chain, shares: Shares, falling: Flags | bool) -> None:
+        flat = chain.flat
+        terms = ModelTerms(Split(flat, forms_of(chain)), chain.p)
+        if terms.joint:
+            raise NotApart("has a cost that is no sum of terms f(c·x)")
+        self.p = within_domains(chain.p, terms)
+        moved = _in_free_variables(shares, terms)
+        self.reach = _reach(moved, chain.p, shares, flat.polyhedron)
+        self.constant = Sparse.from_dense(moved.constant)
+        self.terms = terms.table
+        self.poles = [(term, side) for term, side, _ in terms.poles]
+        self.term_count = terms.split.count
+        self.tested_terms = terms.tested
+        self._typed = flat.polyhedron
+        self._shares = shares
+
+        # As penalties, the shares get slopes from zero up, or from −∞ up where a lower side is finite.
+        no_rows = np.zeros(len(self.p.row_lower), bool)
+        zeros = np.zeros(len(moved.constant))
+        coupled = Coupled.of(self.p, no_rows, terms.table, terms.totals)
+        coupled = coupled.with_rows(moved.matrix, np.where(falling, zeros, -np.inf), zeros)
+        terms.cost = np.zeros(len(self.p.lower))  # It has joined the share of the cost.
+        self.cutter = Cutter(terms, coupled)
+
+    def differs_only_in_sides(self, p: Polyhedron, shares: Shares) -> bool:
+        """Tell whether another block has the matrix, the bounds and the shares of this one as it was typed."""
+        return all(map(np.array_equal, _arrays(self._typed, self._shares), _arrays(p, shares)))
+
+
+def _arrays(p: Polyhedron, shares: Shares) -> list[Floats]:
+    of_matrices = [
+        array for a in (p.matrix, shares.matrix) for array in (a.indptr, a.indices, a.data)
+    ]
+    return [p.lower, p.upper, shares.constant, *of_matrices]
+
+
 class Reducing:
     """Reduces a block, whose objective in `flat` is only the curved part of its cost.
 
-    It keeps nothing that refers to Pyomo. `finish_together` completes the work.
+    `finish_together` completes the work. Commodities often differ only in their supplies, and such a block
+    takes over the layout of the `previous` one, which must have had the same `falling` totals.
     """
 
-    def __init__(self, flat: FlatModel, shares: Shares, falling: Flags | bool = False) -> None:
+    def __init__(
+        self,
+        flat: FlatModel,
+        shares: Shares,
+        falling: Flags | bool = False,
+        previous: "Reducing | None" = None,
+    ) -> None:
         if flat.nonlinear:
             raise NotApart("has nonlinear rows")
         is_network = _may_be_network(flat.polyhedron)
         chain = Chain.of(flat).then(*(AS_NETWORK if is_network else WRITTEN_OUT))
-        terms = ModelTerms(Split(flat, forms_of(chain)), chain.p)
-        if terms.joint:
-            raise NotApart("has a cost that is no sum of terms f(c·x)")
-        p = within_domains(chain.p, terms)
-        moved = _in_free_variables(shares, terms)
-        self.reach = _reach(moved, chain.p, shares, flat.polyhedron)
+        is_plain = is_network and isinstance(flat.tree, Sum) and not flat.tree.parts
+        layout = previous._reusable if previous and is_plain else None
+        if layout and layout.differs_only_in_sides(flat.polyhedron, shares):
+            p = chain.p
+            cutter = layout.cutter.with_sides(p)
+        else:
+            layout = _Layout(chain, shares, falling)
+            p = layout.p
+            cutter = layout.cutter
+        if previous:
+            previous._reusable = None  # A layout is large, and only the latest is of use.
+        self._reusable: _Layout | None = layout if is_plain else None
+        found = cutter.cut(Allowed(trips=True, shared=True))
 
-        # As penalties, the shares get slopes from zero up, or from −∞ up where a lower side is finite.
-        no_rows = np.zeros(len(p.row_lower), bool)
-        count = len(moved.constant)
-        lower = np.where(falling, np.zeros(count), -np.inf)
-        coupled = Coupled.of(p, no_rows, terms.table, terms.totals)
-        coupled = coupled.with_rows(moved.matrix, lower, np.zeros(count))
-        terms.cost = np.zeros(len(p.lower))  # It has joined the share of the cost.
-        found = Cutter(terms, coupled).cut(Allowed(trips=True, shared=True))
-
-        self._totals = count
-        self._terms = terms.table
-        self._poles = [(term, side) for term, side, _ in terms.poles]
-        self._one_signed = found.builder.one_signed[: terms.table.size].copy()
-        self._constant = Sparse.from_dense(moved.constant)
+        self.reach = layout.reach
+        self._totals = len(shares.constant)
+        self._terms = layout.terms
+        self._poles = layout.poles
+        self._constant = layout.constant
+        self._one_signed = found.builder.one_signed[: layout.terms.size].copy()
         self._heeds_prices = any(isinstance(part.block, NetworkBlock) for part in found.parts)
         self._reductions = chain.reductions
         # Where only fixed variables were moved, the typed rows serve, and like blocks share those.
@@ -111,8 +160,8 @@ class Reducing:
             kinds=[(part.reason, part.members) for part in self.parts],
             idle=len(found.parts) - len(self.parts),
             substituted=len(chain.defined),
-            terms=terms.split.count,
-            tested_terms=terms.tested,
+            terms=layout.term_count,
+            tested_terms=layout.tested_terms,
         )
 
     def _with_local_totals(self, part: Part) -> Part:

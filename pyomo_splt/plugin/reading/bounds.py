@@ -25,6 +25,8 @@ def open_ended(lower: Floats, upper: Floats, infinity: float) -> tuple[Floats, F
 
 def number_by_first_use(keys: Ints) -> tuple[Ints, Ints]:
     """Return the first position of each distinct key, ascending, and each key's rank among those."""
+    if len(keys) and (keys == keys[0]).all():
+        return np.zeros(1, int), np.zeros(len(keys), np.int32)
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
     rank = np.empty(len(order), np.int32)
@@ -73,7 +75,10 @@ def _own_bounds(reader: Reader, variables: list[VarData], slot: str) -> Floats:
     The slots are read directly, because Pyomo's public properties cost several times more.
     """
     given = list(map(attrgetter(slot), variables))
-    if not set(map(type, given)) <= _PLAIN_BOUNDS:
+    kinds = set(map(type, given))
+    if kinds == {type(None)}:
+        return np.full(len(given), np.nan)
+    if not kinds <= _PLAIN_BOUNDS:
         given = [
             bound if bound.__class__ in _PLAIN_BOUNDS else reader.number(bound, variable)
             for bound, variable in zip(given, variables, strict=True)

@@ -119,14 +119,16 @@ def flatten(
     conventions: Conventions,
     in_full: bool,
     outside: Sequence[Flows] = (),
-    also: Sequence[VarData] = (),
+    shared: Sequence[VarData] | None = None,
 ) -> FlatModel:
     """Read a model's active objective, constraints and variables.
 
     Unless `in_full`, a Flows' cost that is simply added to the objective is not read term by term.
     A Flows defines its variables, so one that lies `outside` the model counts if the model uses them.
-    The variables in `also` get columns, whether or not the model uses them. The blocks of any Blocks must have
-    been read.
+    The blocks of any Blocks must have been read.
+
+    For one of those blocks, `shared` lists the variables in its shares, which get columns in any case. Nothing
+    outside such a block is sought.
     """
     check_components(model)
     reader = Reader(clock)
@@ -143,7 +145,7 @@ def flatten(
     weights = [sense * reader.held.get(id(cost), 0.0) for cost in costs]
     reader.held = {}
     if not all(0 <= weight < np.inf for weight in weights):
-        return flatten(model, clock, conventions, True, outside, also)
+        return flatten(model, clock, conventions, True, outside, shared)
 
     all_blocks = by_rule.unexpanded(model)
     guards = [row for flows in hiding for row in guard_rows(flows)]
@@ -151,11 +153,11 @@ def flatten(
     constraints = active_constraints(model, guards)
     rows = Rows(reader, constraints, conventions)
     variables, matrix = rows.matrix()
-    used = owners([*variables, *reader.fixed.values()])
+    used = owners([*variables, *reader.fixed.values()]) if shared is None else []
     _refuse_outside(used, all_blocks, model)
     further = [flows for flows in used if isinstance(flows, Flows) and flows not in hiding]
     if further:
-        return flatten(model, clock, conventions, in_full, [*outside, *further], also)
+        return flatten(model, clock, conventions, in_full, [*outside, *further], shared)
 
     column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = _idle_turn_penalties(hiding, weights, column)
@@ -166,7 +168,7 @@ def flatten(
         _add_columns(members(flows, *VARIABLES), variables, column)
     for blocks in all_blocks:
         _add_columns(by_rule.variables_of(blocks), variables, column)
-    _add_columns(also, variables, column)
+    _add_columns(shared or (), variables, column)
     matrix.resize((len(constraints), len(variables)))
 
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))

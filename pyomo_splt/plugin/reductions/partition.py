@@ -4,6 +4,7 @@ A block is a network if its rows can be scaled so that the two entries of each c
 Columns with one entry then lead to a further node, which stands for the row that was left out.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +86,13 @@ class Partition:
         self.builder = NetworkBuilder(private, np.append(_signs_of_totals(p, totals), of_caps))
         # By component, and by whether graphs may be shared, which decides the arcs' directions.
         self._readings: dict[tuple[int, bool], tuple[Component, Reading | None]] = {}
+
+    def with_sides(self, sides: Floats) -> "Partition":
+        """Return the partition of the same rows, which must all be equalities, with other right-hand sides."""
+        other = copy.copy(self)
+        other.rhs = sides[self.rows]
+        other._readings = {}
+        return other
 
     def parts(self, allowed: Allowed) -> list[Part]:
         """Return the networks, with those on one graph next to each other, and then the other blocks.

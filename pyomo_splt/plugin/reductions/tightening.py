@@ -122,6 +122,13 @@ class Tightening(Unchanged):
         return y
 
 
+def check_each(p: Polyhedron) -> None:
+    """Raise `Infeasible` if one variable's bounds, or one row's sides, cannot hold by themselves."""
+    no_rows = np.zeros(0, int)
+    _check_bounds(p.lower, p.upper, no_rows, no_rows)
+    _check_rows(p)
+
+
 def _without_rows(p: Polyhedron, dropped: Flags) -> Polyhedron:
     """Leave the flagged rows empty and unbounded, so that all rows keep their numbers."""
     return replace(
