@@ -1,7 +1,8 @@
 """What threads and dask workers gain in one solve, and a projection to more. Prints Markdown.
 
-The ceiling is what two independent solves gain when they run at once. With eight classes, each has an eighth of the
-trips and a distance weight of its own. The time projected for W processors is
+The ceiling is what two independent solves gain when they run at once. With several classes, each has an equal share of
+the trips and a distance weight of its own. With four, two running workers should be busy for three quarters of the
+whole call of `assign`, and that call should be quicker than in one process. The time projected for W processors is
 
     iterations(W) / iterations(1) × (block time / W + the rest)
 
@@ -13,16 +14,18 @@ import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from common import files, machine, parser, table, verdict
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 
 from pyomo_splt import traffic
 
 REGION = {"toll_weight": 0.1, "distance_weight": 0.25}
+LEAST_BUSY = 0.75
 
 
 class Case(NamedTuple):
@@ -90,6 +93,42 @@ def measured() -> Iterator[tuple[Any, ...]]:
         )
 
 
+@contextmanager
+def two_running_workers() -> Iterator[Client]:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def on_workers(case: Case, client: Client) -> tuple[float, float, float]:
+    """The call's seconds, and the shares of them that a worker spends in tasks and on a processor."""
+    before = sum(client.run(time.process_time).values())
+    with get_task_stream(client) as stream:
+        seconds = run(case, scheduler=client).whole_call
+    on_processors = sum(client.run(time.process_time).values()) - before
+    spans = [span for task in stream.data for span in task["startstops"]]
+    in_tasks = sum(span["stop"] - span["start"] for span in spans if span["action"] == "compute")
+    return seconds, in_tasks / (2 * seconds), on_processors / (2 * seconds)
+
+
+def kept_busy() -> Iterator[tuple[Any, ...]]:
+    """The whole call with four classes, in one process and on workers in turn."""
+    case = Case(given.region, 4, REGION)
+    rounds = []
+    with two_running_workers() as client:
+        for where in ({}, {"scheduler": client, "algorithm": "pbgs"}):  # These load the kernels.
+            run(Case(files(given.networks, "ChicagoSketch"), 2, {}), **where)
+        for number in range(given.repeats):
+            rounds.append((run(case).whole_call, *on_workers(case, client)))
+            yield f"run {number + 1}", *rounds[-1], "", ""
+    here, there, busy, on_processors = map(statistics.median, zip(*rounds, strict=True))
+    verdicts = verdict(there < here), verdict(busy >= LEAST_BUSY)
+    yield "median", here, there, busy, on_processors, *verdicts
+
+
 def on_a_scheduler() -> Iterator[tuple[Any, ...]]:
     """Short solves, on a cluster that is already running."""
     city = files(given.networks, "ChicagoSketch")
@@ -101,10 +140,7 @@ def on_a_scheduler() -> Iterator[tuple[Any, ...]]:
     }
     short = {f"ChicagoSketch, {name}": Case(city, 1, settings) for name, settings in kinds.items()}
     short["Austin"] = Case(files(given.networks, "Austin"), 1, {})
-    with (
-        LocalCluster(2, 1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
-    ):
+    with two_running_workers() as client:
         for name, case in short.items():
             rounds = [
                 [run(case, **where).whole_call for where in ({}, {"scheduler": client})]
@@ -134,6 +170,7 @@ if __name__ == "__main__":
         "--counts", type=int, nargs="*", default=[4, 8, 16], help="to project to"
     )
     arguments.add_argument("--repeats", type=int, default=5)
+    arguments.add_argument("--busy", action="store_true", help="only the table with four classes")
     given = arguments.parse_args()
     cases = {
         "ChicagoSketch with HiGHS": Case(
@@ -144,6 +181,18 @@ if __name__ == "__main__":
     }
     alone: dict[str, Run] = {}
     print(machine())
+    header = [
+        "",
+        "in process, s",
+        "on workers, s",
+        "busy",
+        "on a processor",
+        "quicker",
+        "busy enough",
+    ]
+    table("The region with four classes, on two running workers", header, kept_busy())
+    if given.busy:
+        raise SystemExit
     table(
         "Speed-ups to 1e-6",
         ["what", "one thread, s", "ceiling", "two threads", "", "two workers", ""],

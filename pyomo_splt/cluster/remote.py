@@ -15,8 +15,10 @@ import distributed
 
 from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.mover import Mover
+from pyomo_splt.blocks.network.bundles import Bundles
 from pyomo_splt.blocks.resident import Order, Resident
 from pyomo_splt.cluster import connection, dashboard, members, tasks
+from pyomo_splt.cluster.parcel import Parcel
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.cluster.waiting import WAKE_EVERY, result_of
 from pyomo_splt.core.options import Options
@@ -32,6 +34,7 @@ _TASK_NAMES: dict[object, str] = {
     Resident.count: "totals",
     Resident.export: "snapshot",
     Resident.pack: "snapshot",
+    Bundles.export_by: "snapshot",
     Mover.survey: "sweep",
     Mover.share: "sweep",
     Mover.refine: "sweep",
@@ -241,7 +244,7 @@ class DaskPool(Pool):
 
     def _place(self, batch: int, address: str) -> None:
         """Send a batch to a worker, which becomes its home."""
-        packed = connection.pack(self.batches[batch])
+        packed = Parcel(self.batches[batch])
         key = self._new_key("load")
         resident = self._start(key, address, tasks.load, self._plugin, key.encode(), packed)
         self._homes[batch] = _Home(address, resident)

@@ -15,6 +15,7 @@ from pyomo_splt.blocks.resident import Order, Resident, carry_out_all
 from pyomo_splt.blocks.team import Team
 from pyomo_splt.blocks.warmup import rehearse
 from pyomo_splt.cluster.connection import pack
+from pyomo_splt.cluster.parcel import Parcel
 from pyomo_splt.cluster.threads import start_team
 from pyomo_splt.cluster.waiting import Threads
 
@@ -38,12 +39,12 @@ def _residents(plugin: str) -> dict[str, Resident[Any]]:
     return cast(ResidentStore, get_worker().plugins[plugin]).residents
 
 
-def load(plugin: str, key: bytes, batch: bytes) -> bytes:
-    """Make a resident for a pickled batch, and return its key.
+def load(plugin: str, key: bytes, batch: Parcel) -> bytes:
+    """Make a resident for a batch, and return its key.
 
     `key` is this task's own. As text, dask would take it for a reference to the task.
     """
-    resident = resident_for(pickle.loads(batch))
+    resident = resident_for(batch.opened())
     _residents(plugin)[key.decode()] = resident
     rehearse([resident.batch])
     return key

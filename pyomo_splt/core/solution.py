@@ -88,7 +88,8 @@ class Solution:
     message: str = ""
     by_rounding: bool = False  # Rounding, and not the gap, decided the status.
     conflict: tuple[int, Ints] | None = None  # An infeasible block, and rows that show it.
-    point: list[Sparse] | None = None  # One vector for each block.
+    # One vector for each block. Treat it as a mere sequence, since `assign` on workers keeps its vectors packed.
+    point: list[Sparse] | None = None
     feasible: bool = False
     totals: Floats | None = None
     prices: Floats | None = None  # f′(t); on a coupling row, its multiplier.

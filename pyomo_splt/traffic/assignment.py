@@ -11,6 +11,7 @@ from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.options import DECLARED, Options, suggestion
+from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.traffic.data.keywords import AssignKeywords, NetworkSource, Traffic
 from pyomo_splt.traffic.data.settings import SETTINGS, Settings
@@ -185,20 +186,36 @@ def solve(
     """Solve an instance from any first `guess`, and check the answer. `write` takes the lines of the log."""
     from pyomo_splt.engine import solving  # numba loads only when work begins.
     from pyomo_splt.solvers.protocol import Snapshot
-    from pyomo_splt.traffic.instances import circuits
 
     problem = as_problem(instance)
+    if options.has_cluster:
+        from pyomo_splt.traffic.analysis.collecting import with_collector
+
+        problem = with_collector(problem, instance)
     solution = solving.solve(problem, options, write, Snapshot(guess), planners_gap=True)
     if solution.status == Status.INFEASIBLE:
         with with_notes(instance.notes):
             raise InputError(f"the hard capacities cannot carry the demand: {solution.message}")
-    engine_totals = solution.totals
-    if not instance.rule.spreads_trips:  # Efficient routes have no circuits.
-        solution = circuits.without_circuits(problem, solution)
+    solution, had_circuits = _without_circuits(instance, problem, solution)
     instance = instance.with_trips(solution.point or ())
     # If circuits were taken out, the engine's gap is that of other flows.
-    gap_is_outdated = solution.totals is not engine_totals and solution.gap is not None
+    gap_is_outdated = had_circuits and solution.gap is not None
     return _checked_result(instance, solution, options, gap_is_outdated)
+
+
+def _without_circuits(
+    instance: Instance, problem: Problem, solution: Solution
+) -> tuple[Solution, bool]:
+    """Return the solution with no flow round circuits, and whether that has changed the engine's totals."""
+    from pyomo_splt.traffic.analysis.packed_point import PackedPoint  # These load numba.
+    from pyomo_splt.traffic.instances import circuits
+
+    if instance.rule.spreads_trips:  # Efficient routes have no circuits.
+        return solution, False
+    if isinstance(solution.point, PackedPoint):  # The workers have taken them out.
+        return solution, solution.point.had_circuits
+    cleared = circuits.without_circuits(problem, solution)
+    return cleared, cleared.totals is not solution.totals
 
 
 def _checked_result(

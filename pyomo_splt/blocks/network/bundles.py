@@ -1,6 +1,6 @@
 """The resident whose blocks are networks, held in bundles."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple, cast
 
@@ -14,7 +14,7 @@ from pyomo_splt.blocks.network import sharing
 from pyomo_splt.blocks.network.flows import LaneFlows
 from pyomo_splt.blocks.network.graph_bundles import Bundle, GraphBundles
 from pyomo_splt.blocks.network.singles import SingleMoves
-from pyomo_splt.blocks.resident import BatchTotals, Conflict, Start
+from pyomo_splt.blocks.resident import BatchTotals, Conflict, Reply, Start
 from pyomo_splt.core import lanes as V
 from pyomo_splt.core import moves
 from pyomo_splt.core.arrays import Floats, Sparse, dot, indices, offsets
@@ -62,6 +62,16 @@ class Bundles(Mover[list[LaneFlows]]):
             if last:
                 bundle.flows = LaneFlows.empty(0)
         return point
+
+    def export_by(
+        self, job: Callable[[Iterable[tuple[Sequence[NetworkBlock], list[Sparse]]]], Reply]
+    ) -> Reply:
+        """Return what a function of the caller's makes of each bundle's blocks, and a copy of their flows."""
+        return job((bundle.blocks, bundle.export().apart()) for _, bundle, _ in self._each())
+
+    def check(self, job: Callable[[list[Sequence[NetworkBlock]]], Reply]) -> Reply:
+        """Return what a function of the caller's makes of each bundle's blocks alone."""
+        return job([bundle.blocks for _, bundle, _ in self._each()])
 
     def _saved(self) -> list[LaneFlows]:
         return [bundle.flows.saved() for _, bundle, _ in self._each()]

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_splt.blocks.network.bundling import neighbours
 from pyomo_splt.blocks.network.trees import Grower, Labels, Star, borrowed_labels
 from pyomo_splt.core import lanes as V
-from pyomo_splt.core.arrays import Floats, Ints, floats, indices
+from pyomo_splt.core.arrays import Flags, Floats, Ints, floats, indices
 from pyomo_splt.core.jit import kernel
 
 
@@ -22,16 +22,28 @@ class Paths:
         self._cost = floats(cost[self._arcs])
         self._grower = Grower(self._star)
 
-    def distances(self, sources: Ints) -> Iterator[tuple[Ints, Floats]]:
+    def distances(
+        self, sources: Ints, bundles: list[Ints] | None = None
+    ) -> Iterator[tuple[Ints, Floats]]:
         """Yield each bundle's positions in `sources`, and its distances, by node and source.
 
-        The next bundle overwrites those distances.
+        The next bundle overwrites those distances. A caller that knows which sources are neighbours may give the
+        positions as `bundles`, each of at most `LANES`.
         """
         nodes = self._star.nodes
+        if bundles is None:
+            bundles = neighbours(self._star, self._cost, sources)
         with borrowed_labels(nodes) as labels:
-            for which in neighbours(self._star, self._cost, sources):
+            for which in bundles:
                 self._grower.grow(self._cost, indices(sources[which]), labels)
                 yield which, labels.distance[:nodes, : len(which)]
+
+    def reached_from(self, source: int) -> Flags:
+        """Flag the nodes to which there is a path from this one."""
+        nodes = self._star.nodes
+        with borrowed_labels(nodes) as labels:
+            self._grower.grow(self._cost, indices([source]), labels)
+            return np.isfinite(labels.distance[:nodes, 0])
 
     def lowered(self, start: Floats) -> Floats:
         """Return for each node v the least, over all nodes u, of start[u] + distance(u, v).

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +21,11 @@ _GOLDEN = 0.6180339887498949  # Multiples of this ratio, modulo one, lie evenly 
 
 
 Bundle = Sequence[int]  # The places of blocks that are solved together.
+
+# By a graph's blocks and the width. A solve is planned again once its processors are known.
+_known_bundles: WeakKeyDictionary[Problem, dict[tuple[Bundle, int], list[Bundle]]] = (
+    WeakKeyDictionary()
+)
 
 
 class Dealt(NamedTuple):
@@ -118,8 +124,13 @@ def _bundles(problem: Problem, run: list[int], prices: Floats, width: int) -> li
     """
     if len(run) <= width:
         return [run]
-    blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
-    net = network_of(blocks[0].graph)
-    sources = np.array([block.source for block in blocks])
-    found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
-    return [np.array(run)[bundle].tolist() for bundle in found]
+    known = _known_bundles.setdefault(problem, {})
+    key = (tuple(run), width)
+    if key not in known:
+        blocks: list[NetworkBlock] = [problem.blocks[q] for q in run]  # type: ignore[misc]
+        net = network_of(blocks[0].graph)
+        sources = np.array([block.source for block in blocks])
+        places = np.array(run)
+        found = neighbours(net.star, arc_slopes(net, prices, 0.0), sources, width)
+        known[key] = [places[bundle].tolist() for bundle in found]
+    return known[key]

@@ -12,8 +12,9 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Sparse
 from pyomo_splt.core.budget import Stop
 from pyomo_splt.core.errors import OutOfTime
-from pyomo_splt.core.solution import Solution
+from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.solvers.master import gaps, start
+from pyomo_splt.solvers.master.collection import CollectedProblem
 from pyomo_splt.solvers.master.coupling import Coupling
 from pyomo_splt.solvers.master.monitor import Monitor
 from pyomo_splt.solvers.master.plan import Plan
@@ -323,7 +324,6 @@ class BlockSolver(ABC):
         state.pool.drain()
         solution = replace(
             stop.as_solution(),
-            point=state.points(last=True),
             totals=state.t,
             prices=prices,
             duals=duals if self.task.duals else None,
@@ -332,4 +332,15 @@ class BlockSolver(ABC):
             bound=rule.bound if rule.bound > -math.inf else None,
             gap=None if distance is None else rule.relative(now, distance),
         )
-        return state.trips.restore(solution, self._unit)
+        return state.trips.restore(self._collected(solution), self._unit)
+
+    def _collected(self, solution: Solution) -> Solution:
+        """Fetch the solution's point. An optimum on the workers' kernels is left to the problem's collector, if any."""
+        state = self.state
+        problem = self.task.problem
+        on_remote_kernels = state.pool.workers and self.plan.subsolver == "network"
+        has_converged = solution.status == Status.CONVERGED
+        collector = problem.collector if isinstance(problem, CollectedProblem) else None
+        if collector and on_remote_kernels and has_converged:
+            return collector(solution, state.dispatch)
+        return replace(solution, point=state.points(last=True))

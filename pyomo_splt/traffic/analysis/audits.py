@@ -1,17 +1,18 @@
 """Each pair's cost at given link costs, recomputed for a last check with none of the solver's own results."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_splt.blocks.network.efficient import Efficient
+from pyomo_splt.blocks.network.paths import Paths
 from pyomo_splt.blocks.network.trees import Star
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
 from pyomo_splt.core.lanes import LANES
-from pyomo_splt.traffic.analysis.carrying import FlowFault
+from pyomo_splt.traffic.analysis.carrying import FlowFault, Load, OpenArcs, load_of
 from pyomo_splt.traffic.instances.choice.cheapest import Cheapest
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.instances.layers import Layer
@@ -48,27 +49,40 @@ def audit_routes(
 def _audit_cheapest(
     solved: Instance, layer: Layer, cost: Floats, lifts: Iterable[float]
 ) -> Audited:
-    """Find each pair's least cost. Distances count only once no arc is seen to shorten them."""
+    """Find each pair's least cost, after shifting any negative costs by potentials."""
     layout = solved.layout
-    tail = indices(layout.tail[layer.arc])
-    head = indices(layout.head[layer.arc])
+    arcs = OpenArcs.of(layout, layer)
     potential = np.zeros(layout.nodes)
     if cost[layer.arc].min(initial=0.0) < 0:
-        lift, potential = _potentials(layout.nodes, tail, head, cost[layer.arc], lifts)
+        lift, potential = _potentials(layout.nodes, *arcs.ends(), cost[layer.arc], lifts)
         cost = cost + lift
     reduced = np.maximum(cost + potential[layout.tail] - potential[layout.head], 0.0)
-    on_graph = reduced[layer.arc]
 
+    origins = solved.origins_of(layer)
+    places = list(origins)
+    loads = [load_of(layout, origin, origin.trips) for origin in origins.values()]
     least = {}
-    for origins, distance in solved.distances(layer, reduced):
-        sources = layout.source[[origin.zone for origin in origins.values()]]
-        distance = np.ascontiguousarray(distance)
-        if _shortcuts(tail, head, on_graph, distance) or distance[sources].diagonal().any():
-            raise FlowFault("were priced on paths that are not the shortest")
-        to_zones = distance[layout.sink].T + potential[layout.sink] - potential[sources, None]
-        for (place, origin), row in zip(origins.items(), to_zones, strict=True):
-            least[place] = row[origin.destinations]
+    for i, by_pair in least_costs(arcs, reduced, loads):
+        least[places[i]] = by_pair + potential.take(loads[i].sinks) - potential[loads[i].source]
     return Audited(cost, 0.0, least)
+
+
+def least_costs(
+    arcs: OpenArcs, cost: Floats, loads: Sequence[Load], bundles: list[Ints] | None = None
+) -> Iterator[tuple[int, Floats]]:
+    """Yield each load's position and its pairs' least costs. Distances count only once no arc is seen to shorten them.
+
+    `cost` is by arc of the layout, and none is negative. `bundles` is as for `Paths.distances`.
+    """
+    tail, head = arcs.ends()
+    on_graph = cost[arcs.arc]
+    sources = indices([load.source for load in loads])
+    for which, distance in Paths(arcs.nodes, tail, head, on_graph).distances(sources, bundles):
+        distance = np.ascontiguousarray(distance)
+        if _shortcuts(tail, head, on_graph, distance) or distance[sources[which]].diagonal().any():
+            raise FlowFault("were priced on paths that are not the shortest")
+        for i, by_node in zip(which.tolist(), distance.T, strict=True):
+            yield i, by_node[loads[i].sinks]
 
 
 def _potentials(

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot
 from pyomo_splt.core.evaluate import rise, totals_at
 from pyomo_splt.core.jit import kernel
-from pyomo_splt.core.problem import Problem
+from pyomo_splt.core.problem import NetworkBlock, Problem
 from pyomo_splt.core.products import combine
 from pyomo_splt.core.solution import Solution
 
@@ -90,6 +90,47 @@ def _cancel(tail: Ints, head: Ints, nodes: int, flow: Floats) -> None:
                 u = np.int64(head[a])
 
 
+class Removal:
+    """What taking flow off circuits has changed: the totals, and the linear cost."""
+
+    def __init__(self, terms: int) -> None:
+        self.change = np.zeros(terms)
+        self.linear = 0.0
+
+    def take_from(self, block: NetworkBlock, flows: Sparse) -> Sparse:
+        """Return one origin's flows less any round circuits, and note the change."""
+        graph = block.graph
+        if not in_flow_order(graph.tail, graph.head, graph.nodes, flows)[1]:
+            return flows
+        x = flows.dense(0, block.size)
+        flow = x[: len(graph.cost)]
+        before = flow.copy()
+        _cancel(graph.tail, graph.head, graph.nodes, flow)
+        self.change += combine(graph.totals, flow - before, len(self.change))
+        self.linear += dot(graph.cost, flow - before)
+        return flows._replace(value=x[flows.idx])
+
+    def add(self, other: "Removal") -> None:
+        """Count the changes of other origins too."""
+        self.change += other.change
+        self.linear += other.linear
+
+    def applied(self, problem: Problem, solution: Solution, point: list[Sparse]) -> Solution:
+        """Return the solution with the `point` that is left, and with that point's figures."""
+        if not self.change.any():
+            return replace(solution, point=point)
+        assert solution.totals is not None and solution.prices is not None
+        assert solution.objective is not None
+        totals = solution.totals + self.change
+        links = problem.first_row
+        prices = np.append(totals_at(problem.terms, totals).g[:links], solution.prices[links:])
+        on_links = self.change.copy()
+        on_links[links:] = 0.0
+        of_terms = rise(problem.terms, solution.totals, on_links, 1.0, 0)
+        objective = solution.objective + self.linear + of_terms
+        return replace(solution, point=point, totals=totals, prices=prices, objective=objective)
+
+
 def without_circuits(problem: Problem, solution: Solution) -> Solution:
     """Return the solution less any flow round circuits.
 
@@ -97,26 +138,7 @@ def without_circuits(problem: Problem, solution: Solution) -> Solution:
     """
     if not solution.point or solution.totals is None or solution.objective is None:
         return solution
-    point = list(solution.point)
-    change = np.zeros(problem.terms.size)
-    linear = 0.0
-    for q, (block, flows) in enumerate(zip(problem.networks, point, strict=True)):
-        graph = block.graph
-        if not in_flow_order(graph.tail, graph.head, graph.nodes, flows)[1]:
-            continue
-        x = flows.dense(0, block.size)
-        flow = x[: len(graph.cost)]
-        before = flow.copy()
-        _cancel(graph.tail, graph.head, graph.nodes, flow)
-        point[q] = flows._replace(value=x[flows.idx])
-        change += combine(graph.totals, flow - before, len(change))
-        linear += dot(graph.cost, flow - before)
-    if not change.any():
-        return replace(solution, point=point)
-    totals = solution.totals + change
-    links = problem.first_row
-    change[links:] = 0.0
-    assert solution.prices is not None
-    prices = np.append(totals_at(problem.terms, totals).g[:links], solution.prices[links:])
-    objective = solution.objective + linear + rise(problem.terms, solution.totals, change, 1.0, 0)
-    return replace(solution, point=point, totals=totals, prices=prices, objective=objective)
+    removal = Removal(problem.terms.size)
+    origins = zip(problem.networks, solution.point, strict=True)
+    point = [removal.take_from(block, flows) for block, flows in origins]
+    return removal.applied(problem, solution, point)

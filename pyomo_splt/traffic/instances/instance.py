@@ -205,8 +205,9 @@ class Instance:
         """A copy with the trips that the demand models have at this point of the blocks."""
         solved = copy.copy(self)
         solved.origins = list(self.origins)
-        for q, (origin, x) in enumerate(zip(self.origins, point, strict=False)):
+        for q, origin in enumerate(self.origins[: len(point)]):
             if origin.terms:
+                x = point[q]
                 trips = x.value[len(x.value) - len(origin.trips) :] / origin.layer.pce
                 solved.origins[q] = replace(origin, trips=trips, given=origin.listed)
         return solved
@@ -330,8 +331,10 @@ class Instance:
 
     def _lay_out(self) -> list[tuple[Origin, Flags]]:
         """Build the layout and the classes' graphs. Returns the origins with flags for destinations out of reach."""
+        from pyomo_splt.traffic.instances.reach import out_of_reach  # It loads numba.
+
         members = {zone: self.members[zone] for zone in self.zones}
-        cut_off = {}
+        cut_off: dict[int, Flags] = {}
         self.junctions = self.turns.junctions()
         layout = Layout(self.network, members, self.junctions)
         self.layout = layout
@@ -343,11 +346,8 @@ class Instance:
             layer.penalty = self.turns.penalty(layer.name, layout.before, layout.after)
             self._give_graph(layer)
             time = layout.by_arc(np.maximum(self.delays.base, 0.0))  # Any costs would do.
-            for q, origin, distance in self.trees(layer, time):
-                lost = np.isinf(distance[layout.sink])[origin.destinations]
-                if lost.any():
-                    cut_off[q] = origin, lost
-        return [cut_off[q] for q in sorted(cut_off)]
+            cut_off |= out_of_reach(layout, layer.arc, time, self.origins_of(layer))
+        return [(self.origins[q], cut_off[q]) for q in sorted(cut_off)]
 
 
 def as_network(source: NetworkSource, delays: Mapping[str, str] | None) -> Network:

@@ -21,6 +21,13 @@ class UnservedTrips(InputError):
     """The network cannot carry some trips, which a search over designs takes for a verdict on one design."""
 
 
+def _are_in_order(origin: Ints, destination: Ints) -> bool:
+    """Return whether the pairs ascend by origin and then by destination, with no repeats."""
+    next_origin = origin[1:] > origin[:-1]
+    next_destination = (origin[1:] == origin[:-1]) & (destination[1:] > destination[:-1])
+    return bool((next_origin | next_destination).all())
+
+
 class OriginBuilder:
     """Gathers the classes' trips by origin, and counts the trips that are left out.
 
@@ -43,7 +50,8 @@ class OriginBuilder:
         trips: Floats = demand.trips * layer.multiplier
 
         place = numbered(self._zones)
-        number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int64)
+        # A region has millions of pairs, so the arrays by pair are few and narrow.
+        number = np.array([place.get(zone, -1) for zone in demand.zones], dtype=np.int32)
         origin = number[demand.origin]
         destination = number[demand.destination]
         known = (origin >= 0) & (destination >= 0)
@@ -55,22 +63,26 @@ class OriginBuilder:
         layer.intrazonal = np.bincount(origin[inside], trips[inside], len(place))
         self.intrazonal += float(trips[inside].sum())
 
-        keep = known & (trips > 0) & (origin != destination)
-        pairs = origin[keep] * len(place) + destination[keep]
-        trips = trips[keep]
-        if not (pairs[1:] > pairs[:-1]).all():  # Most files are in order, with no repeats.
-            pairs, which = np.unique(pairs, return_inverse=True)
+        keep = known & (trips > 0) & ~inside
+        if not keep.all():
+            origin = origin[keep]
+            destination = destination[keep]
+            trips = trips[keep]
+        if not _are_in_order(origin, destination):  # Most files are in order, with no repeats.
+            listed_pairs = origin.astype(np.int64) * len(place) + destination
+            pairs, which = np.unique(listed_pairs, return_inverse=True)
+            origin, destination = np.divmod(pairs, len(place))
             trips = np.bincount(which, trips)
             repeats = len(which) - len(pairs)
             if repeats:
                 self._inputs.notes.append(
                     f"{demand.provenance.source} repeats {repeats} pairs, which were added up"
                 )
-        origin, destination = np.divmod(pairs, max(len(place), 1))
-        starts = np.flatnonzero(np.diff(origin, prepend=-1, append=-1))
-        for start, end in pairwise(starts):
-            destinations = indices(destination[start:end])
-            self.origins.append(Origin(layer, int(origin[start]), destinations, trips[start:end]))
+        starts = np.searchsorted(origin, np.arange(len(place) + 1, dtype=origin.dtype))
+        for zone, (start, end) in enumerate(pairwise(starts.tolist())):
+            if start < end:
+                destinations = indices(destination[start:end])
+                self.origins.append(Origin(layer, zone, destinations, trips[start:end]))
 
     def _drop_unknown(self, demand: Demand, entries: Ints, trips: Floats) -> None:
         """Refuse these entries of the demand, whose zones the network lacks, or leave them out."""

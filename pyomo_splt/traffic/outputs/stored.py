@@ -188,7 +188,7 @@ def _demands(
 
 def save(path: PathLike, stored: Stored, instance: Instance) -> None:
     """Write state.npz in the current version."""
-    from pyomo_splt.traffic.outputs.packing import pack  # It loads numba.
+    from pyomo_splt.traffic.instances.packing import pack  # It loads numba.
 
     assert stored.pairs is not None
     layout = instance.layout
@@ -214,7 +214,7 @@ def load(source: PathLike, keyword: str = "a stored result") -> Stored:
     def by_origin() -> Iterable[Sparse]:
         if listed is None:
             return Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]).apart()
-        from pyomo_splt.traffic.outputs.packing import Packed, unpack
+        from pyomo_splt.traffic.instances.packing import Packed, unpack
 
         demands = _demands(listed, header["pce"], arrays["tail"], arrays["head"], arrays["sink"])
         return unpack(Packed(*(arrays[name] for name in _PACKED)), demands)

@@ -9,8 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import INDEX, Flags, Floats, Ints, Sparse, indices, offsets
+from pyomo_splt.core.arrays import INDEX, Flags, Floats, Ints, Sparse, indices
 from pyomo_splt.core.jit import kernel
+
+_ROUNDING = (
+    1e-10  # A flow follows from those beyond it only if they add up to it within this share.
+)
 
 
 class Packed(NamedTuple):
@@ -47,19 +51,28 @@ def _follow(tail: Ints, head: Ints, arcs: Ints, flow: Floats, due: Floats) -> No
 
 
 @kernel
-def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats) -> Flags:
-    """Flag the flows that do not follow from the others and from the demand."""
+def _needed(tail: Ints, head: Ints, flows: Sparse, due: Floats, used: Flags) -> Ints:
+    """List the entries whose flows do not follow from the others and from the demand, and flag the arcs in `used`."""
     inflows = np.zeros(len(due), INDEX)
+    leaving = due.copy()  # What ends at each node, or goes on from it.
     flow = np.empty(len(flows.idx))
-    for a in flows.idx:
+    for e in range(len(flow)):
+        a = flows.idx[e]
         inflows[head[a]] += 1
+        leaving[tail[a]] += flows.value[e]
+        used[a] = True
     for e in range(len(flow)):
         flow[e] = flows.value[e] if inflows[head[flows.idx[e]]] > 1 else np.nan
     _follow(tail, head, flows.idx, flow, due)
-    needed = np.empty(len(flow), np.bool_)
+    needed = np.empty(len(flow), np.int64)
+    count = 0
     for e in range(len(flow)):
-        needed[e] = inflows[head[flows.idx[e]]] > 1 or flow[e] != flow[e]
-    return needed
+        v = head[flows.idx[e]]
+        is_balanced = abs(leaving[v] - flows.value[e]) <= _ROUNDING * flows.value[e]
+        is_on_circuit = flow[e] != flow[e]
+        needed[count] = e
+        count += (inflows[v] > 1) | is_on_circuit | (not is_balanced)
+    return needed[:count]
 
 
 def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Packed:
@@ -70,10 +83,9 @@ def pack(tail: Ints, head: Ints, origins: Iterable[tuple[Sparse, Floats]]) -> Pa
     given = []
     for flows, due in origins:
         used = np.zeros(len(tail), bool)
-        needed = _needed(tail, head, flows, due)
-        used[flows.idx] = True
+        needed = _needed(tail, head, flows, due, used)
         bits.append(np.packbits(used))
-        given.append(Sparse(offsets([needed.sum()]), flows.idx[needed], flows.value[needed]))
+        given.append(Sparse.single(flows.idx[needed], flows.value[needed]))
     rows = np.array(bits, np.uint8).reshape(len(bits), (len(tail) + 7) // 8)
     return Packed(tail, head, rows, *Sparse.join(given))
 
@@ -82,7 +94,8 @@ def unpack(packed: Packed, demands: Iterable[Floats]) -> Iterator[Sparse]:
     """Yield each origin's flows again, given its demand by node."""
     given = Sparse.of(packed.given_ptr, packed.given_arc, packed.given_flow).apart()
     for bits, values, due in zip(packed.used, given, demands, strict=True):
-        arcs = indices(np.flatnonzero(np.unpackbits(bits)))
+        # NumPy finds the arcs several times faster among flags than among bytes.
+        arcs = indices(np.flatnonzero(np.unpackbits(bits).view(bool)))
         flow = np.full(len(arcs), np.nan)
         flow[np.searchsorted(arcs, values.idx)] = values.value
         _follow(packed.tail, packed.head, arcs, flow, due)
