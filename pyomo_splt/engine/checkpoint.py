@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,6 +30,17 @@ BY_NAME = archives.ArchiveLayout(
     ("model", "objective", "iterations"),
     ("variables", "values", "rows", "multiplier", "rho", "margin"),
 )
+BY_KEY = archives.ArchiveLayout(
+    BY_BLOCK.format,
+    5,
+    (*BY_NAME.header, "blocks", "origins"),
+    (*BY_NAME.arrays, "ptr", "idx", "value"),
+)
+
+
+def load_any(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays of a checkpoint in any layout. A reader refuses those of other problems."""
+    return archives.load(path, BY_BLOCK, *EARLIER_BY_BLOCK, BY_NAME, BY_KEY)
 
 
 class Saved(NamedTuple):
@@ -69,7 +80,7 @@ class ByBlock:
 
     def read(self, path: Path) -> Saved:
         """Read a checkpoint of any version, and refuse one of another problem."""
-        header, arrays = archives.load(path, BY_BLOCK, *EARLIER_BY_BLOCK, BY_NAME)
+        header, arrays = load_any(path)
         if header.get("problem") != fingerprint(self.problem, header["version"]):
             raise of_another_problem(path)
         return Saved(
@@ -106,8 +117,7 @@ class Saver:
 
     def save(self, gather: Callable[[], Snapshot], iterations: int, final: bool = False) -> None:
         """Write the checkpoint if a save is due. Only then is the iterate fetched by `gather`."""
-        elapsed = self.budget.elapsed
-        is_due = final or elapsed - self._time_of_last_save >= self.interval
+        is_due = final or self.budget.elapsed - self._time_of_last_save >= self.interval
         if self.path is None or not is_due:
             return
         snapshot = gather()
@@ -132,7 +142,8 @@ class Saver:
             if final or not is_held_open:
                 why = f"cannot write the checkpoint {self.path}: {error.strerror}"
                 raise InputError(why) from None
-        self._time_of_last_save = elapsed
+        # The interval counts from the end of a save, so that slow saves leave time for the solve.
+        self._time_of_last_save = self.budget.elapsed
 
 
 def _or_zeros(known: Floats | None, size: int) -> Floats:

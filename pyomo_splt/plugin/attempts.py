@@ -29,6 +29,8 @@ from pyomo_splt.engine import solving
 from pyomo_splt.engine.choice import asks_for_blocks
 from pyomo_splt.plugin import recipes, verdicts
 from pyomo_splt.plugin.by_rule.auditing import audit_blocks
+from pyomo_splt.plugin.by_rule.checkpoints import ByKey
+from pyomo_splt.plugin.by_rule.component import unexpanded
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
 from pyomo_splt.plugin.checkpoints import ByName
@@ -174,10 +176,6 @@ class Attempts:
         if options.time_limit is not None:
             options = replace(options, time_limit=typed.clock.left)
         start = self._start(structure, values)
-        layout = None
-        if structure.by_name:
-            as_0_1_2 = partial(recipes.as_0_1_2, self.model, typed.clock, recipe)
-            layout = ByName(structure, self.as_read.flat, as_0_1_2)
         solution = solving.solve(
             structure.problem,
             options,
@@ -185,7 +183,7 @@ class Attempts:
             start,
             structure.wants_duals,
             first="newton" if recipe is Recipe.UNREDUCED else None,
-            layout=layout,
+            layout=self._checkpoint_format(structure, recipe),
         )
         if solution.message == no_time_to_factor().message:
             solution.status = Status.TIME_LIMIT  # No other solver has mended that stall.
@@ -198,6 +196,17 @@ class Attempts:
             self.write(message)
         blamed = structure.blamed(solution) if isinstance(structure, Routing) else None
         return Outcome(typed, solution, suspects=suspects, blamed=blamed)
+
+    def _checkpoint_format(self, structure: Structure, recipe: Recipe) -> ByName | None:
+        """Return the format for this model's checkpoint. None stands for the engine's own, by block."""
+        flat = self.as_read.flat
+        if isinstance(structure, Routing) and structure.members:
+            return ByKey(structure, flat)
+        if not structure.by_name:
+            return None
+        if unexpanded(self.model):  # The blocks of its Blocks are written out.
+            return ByName(structure, flat)
+        return ByName(structure, flat, partial(recipes.as_0_1_2, self.model, flat.clock, recipe))
 
     def _start(self, structure: Structure, values: Floats | None) -> Snapshot:
         """Start from a similar model's outcome, or else from `values`, or else from a warm start."""

@@ -10,22 +10,16 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Ints
-from pyomo_splt.engine.checkpoint import (
-    BY_BLOCK,
-    BY_NAME,
-    EARLIER_BY_BLOCK,
-    ByBlock,
-    Saved,
-    of_another_problem,
-)
+from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.engine.checkpoint import BY_NAME, ByBlock, Saved, load_any, of_another_problem
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.reading.flatten import FlatModel
+from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.structure import Structure
 
 _NAME_LISTS = ("variables", "rows")  # The fields that are stored as JSON.
@@ -44,10 +38,15 @@ class _Named(NamedTuple):
 
 
 class ByName:
-    """Reads and writes the checkpoints of a model whose reduced form is `found`."""
+    """Reads and writes the checkpoints of a model whose reduced form is `found`.
+
+    `as_0_1_2` reduces the model as that release did. It is None for a model that the release could not take.
+    """
+
+    layout = BY_NAME
 
     def __init__(
-        self, found: Structure, as_read: FlatModel, as_0_1_2: Callable[[], Structure]
+        self, found: Structure, as_read: FlatModel, as_0_1_2: Callable[[], Structure] | None = None
     ) -> None:
         self.found = found
         self._as_read = as_read
@@ -55,58 +54,63 @@ class ByName:
 
     def read(self, path: Path) -> Saved:
         """Return the point in a checkpoint of any version, and refuse one of another model."""
-        header, arrays = archives.load(path, BY_NAME, BY_BLOCK, *EARLIER_BY_BLOCK)
-        if header["version"] != BY_NAME.version:
-            earlier = ByName(self._as_0_1_2(), self._as_read, self._as_0_1_2)
-            return self._placed(earlier._named(ByBlock(earlier.found.problem).read(path)))
+        header, arrays = load_any(path)
+        if header["version"] == self.layout.version:
+            named = self._recognised(path, header, arrays)
+        elif "problem" in header and self._as_0_1_2 is not None:
+            earlier = ByName(self._as_0_1_2(), self._as_read)
+            named = earlier._named(ByBlock(earlier.found.problem).read(path))
+        else:
+            raise of_another_problem(path)
+        point = self.restored_point(np.nan_to_num(self._values(named)), arrays)
+        return self._placed(named, point)
+
+    def write(self, path: Path, saved: Saved) -> None:
+        """Store a point, with the digests and the objective by which its model is recognised."""
+        named = self._named(saved)
+        contents = named._asdict() | self.digests | self.further_arrays(saved.point)
+        contents["objective"] = self._objective(named)
         for key in _NAME_LISTS:
-            arrays[key] = json.loads(arrays[key].tobytes())
-        named = _Named(**arrays, iterations=int(header["iterations"]))
-        if header["model"] != self._digest or not set(named.variables) <= set(self._names):
+            contents[key] = np.frombuffer(json.dumps(contents[key]).encode(), np.uint8)
+        archives.save(path, self.layout, contents)
+
+    # A model with variables that have no names extends these three.
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """The header's fields that identify the model."""
+        return {"model": digest_of_numbers(self._as_read.polyhedron)}
+
+    def further_arrays(self, point: Sparse) -> dict[str, Any]:
+        """Return what must be stored of the engine's point beside the named variables."""
+        return {}
+
+    def restored_point(self, x: Floats, arrays: dict[str, Any]) -> Sparse:
+        """Return the engine's point, given the named variables' values and the file's arrays."""
+        return self.found.guess(x)
+
+    def _recognised(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> _Named:
+        """Return the named point of a file in this layout, and refuse one of another model."""
+        fields = {key: arrays[key] for key in BY_NAME.arrays}
+        for key in _NAME_LISTS:
+            fields[key] = json.loads(fields[key].tobytes())
+        named = _Named(**fields, iterations=int(header["iterations"]))
+        digests_agree = all(header[key] == digest for key, digest in self.digests.items())
+        if not digests_agree or not set(named.variables) <= set(self._names):
             raise of_another_problem(path)
         if not _objectives_agree(header["objective"], self._objective(named)):
             raise of_another_problem(path)
-        return self._placed(named)
-
-    def write(self, path: Path, saved: Saved) -> None:
-        """Store a point, with the digest and the objective by which its model is recognised."""
-        named = self._named(saved)
-        arrays = named._asdict()
-        header = {
-            "model": self._digest,
-            "objective": self._objective(named),
-            "iterations": arrays.pop("iterations"),
-        }
-        for key in _NAME_LISTS:
-            arrays[key] = np.frombuffer(json.dumps(arrays[key]).encode(), np.uint8)
-        archives.save(path, BY_NAME, header | arrays)
+        return named
 
     @cached_property
     def _names(self) -> list[str]:
         return [variable.name for variable in self.found.flat.variables]
 
     @cached_property
-    def _digest(self) -> str:
-        """A digest of the numbers in the rows and bounds, in whatever order they were read.
-
-        Two models may share a digest. That does no harm: the file gives only a start, which is repaired and
-        measured anew.
-        """
-        p = self._as_read.polyhedron
-        digest = hashlib.sha256()
-        for numbers in (
-            p.matrix.data,
-            np.append(p.row_lower, p.row_upper),
-            np.append(p.lower, p.upper),
-        ):
-            numbers = np.sort(np.abs(numbers[np.isfinite(numbers) & (numbers != 0)]))
-            digest.update(numbers.astype("<f8").tobytes() + b"|")
-        return digest.hexdigest()
-
-    @cached_property
     def _row_size(self) -> Floats:
         """The factor by which each coupling row was scaled down."""
-        return np.append(self.found.row_size, np.ones(len(self.found.cut.capped)))
+        scaled = self.found.row_size
+        return np.append(scaled, np.ones(len(self.found.problem.coupling) - len(scaled)))
 
     def _values(self, named: _Named) -> Floats:
         """Return the stored point over the model's variables."""
@@ -140,8 +144,8 @@ class ByName:
             saved.iterations,
         )
 
-    def _placed(self, named: _Named) -> Saved:
-        """Put a named point into the engine's blocks. A row that couples no longer loses its multiplier."""
+    def _placed(self, named: _Named, point: Sparse) -> Saved:
+        """Put the named multipliers in the engine's order. A row that couples no longer loses its multiplier."""
         problem = self.found.problem
         size = self._row_size
         multiplier = np.zeros(len(size))
@@ -156,8 +160,24 @@ class ByName:
         margin = named.margin
         if len(margin) != len(problem.poles):
             margin = np.zeros(len(problem.poles))
-        point = self.found.guess(np.nan_to_num(self._values(named)))
         return Saved(point, multiplier * size, rho * size**2, margin, named.iterations)
+
+
+def digest_of_numbers(p: Polyhedron) -> str:
+    """Return a digest of the numbers in the rows and bounds, in whatever order they were read.
+
+    Two models may share a digest. That does no harm: the file gives only a start, which is repaired and
+    measured anew.
+    """
+    digest = hashlib.sha256()
+    for numbers in (
+        p.matrix.data,
+        np.append(p.row_lower, p.row_upper),
+        np.append(p.lower, p.upper),
+    ):
+        numbers = np.sort(np.abs(numbers[np.isfinite(numbers) & (numbers != 0)]))
+        digest.update(numbers.astype("<f8").tobytes() + b"|")
+    return digest.hexdigest()
 
 
 def _objectives_agree(stored: float | None, now: float | None) -> bool:
