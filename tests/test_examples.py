@@ -9,12 +9,15 @@ import elastic_demand
 import hydro
 import induced_traffic
 import marginal_tolls
+import multicommodity
 import numpy as np
 import packet_routing
 import peak_utilisation
+import pyomo.environ as pyo
 import pytest
 import road_projects
 import toll_design
+import transit
 from checks import kkt_residual, objective, reference
 from equilibrium import read
 
@@ -52,6 +55,23 @@ def test_against_an_independent_solver(example):
     m = example.main()
     assert kkt_residual(m) < 1e-3
     assert objective(m) == pytest.approx(reference(m.clone()), rel=1e-8)
+
+
+def test_the_commodities_have_one_optimum_typed_out_and_by_blocks():
+    whole, apart = multicommodity.main(workers=0)
+    assert objective(whole) == pytest.approx(reference(whole.clone()), rel=1e-7)
+    assert objective(apart) == pytest.approx(objective(whole), rel=1e-7)
+    tolls = [-apart.dual[row] for row in apart.room.values()]
+    assert tolls == pytest.approx([-whole.dual[row] for row in whole.room.values()], abs=1e-2)
+    assert min(tolls) > 0.1
+
+
+def test_transit_against_an_independent_solver():
+    m = transit.main()
+    expanded = pyo.TransformationFactory("splt.expand").create_using(transit.build())
+    assert objective(m) == pytest.approx(reference(expanded), rel=1e-7)
+    for ride, load in m.travellers.total.items():
+        assert load.value == pytest.approx(expanded.travellers.total[ride].value, abs=0.5)
 
 
 def test_distribution_follows_the_gravity_law():
