@@ -1,11 +1,18 @@
-"""Run the tutorial, and photograph the maps that it writes. It needs Playwright, and Chromium on the PATH."""
+"""Photograph the maps that the tutorial writes, and the dashboard after a solve with `Blocks`.
+
+Name `maps` or `dashboard` to make only those pictures. It needs Playwright, and Chromium on the PATH.
+"""
 
 import contextlib
 import re
+import runpy
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
+import pyomo.environ as pyo
+from distributed import Client
 from playwright.sync_api import sync_playwright
 
 DOCS = Path(__file__).resolve().parent
@@ -16,7 +23,8 @@ PAGES = {
 }
 
 
-def main() -> None:
+def photograph_maps() -> None:
+    """Run the tutorial, and photograph its maps."""
     blocks = re.findall(
         r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL
     )
@@ -36,5 +44,32 @@ def main() -> None:
             tab.screenshot(path=DOCS / "pictures" / f"{name}.png", clip=both, full_page=True)
 
 
+def photograph_dashboard() -> None:
+    """Solve the multicommodity example on two workers, while a browser shows dask's status page."""
+    example = runpy.run_path(str(DOCS.parent / "examples" / "multicommodity.py"))
+    model = example["by_blocks"](example["grid"](17))
+    with (
+        Client(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as client,
+        sync_playwright() as playwright,
+    ):
+        solver = pyo.SolverFactory("splt")
+        # A first solve has the workers import the package, which would otherwise fill the picture.
+        solver.solve(example["by_blocks"](example["grid"](5)), options={"scheduler": client})
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1200, "height": 640})
+        tab.goto(client.dashboard_link)
+        tab.locator("canvas").first.wait_for()
+        solver.solve(model, options={"scheduler": client})
+        tab.wait_for_timeout(1500)  # The page is updated at intervals.
+        tab.mouse.move(500, 150, steps=5)  # A task shows its name while the pointer is over it.
+        tab.get_by_text("splt-build").first.wait_for()
+        top_half = {"x": 0, "y": 0, "width": 1200, "height": 424}
+        tab.screenshot(path=DOCS / "pictures" / "blocks.png", clip=top_half)
+
+
 if __name__ == "__main__":
-    main()
+    subjects = {"maps": photograph_maps, "dashboard": photograph_dashboard}
+    for subject in sys.argv[1:] or subjects:
+        subjects[subject]()
