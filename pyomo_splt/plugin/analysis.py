@@ -228,6 +228,7 @@ def _analysis(model: BlockData) -> Analysis:
         raise KeyboardInterrupt from None
     with no_collection():
         typed = flatten(model, Clock(), TODAYS, False)
+    _refuse_infeasible_blocks(typed)
     try:
         return _of_model(typed)
     except NotApart as reason:
@@ -238,6 +239,19 @@ def _analysis(model: BlockData) -> Analysis:
         why = "the totals alone do not show the model to be convex"
     analysis = _of_model(WrittenOut(typed).whole)
     return replace(analysis, cut=f"{analysis.cut}; the blocks are written out, since {why}")
+
+
+def _refuse_infeasible_blocks(outer: "FlatModel") -> None:
+    """Analyse alone each block that seemed infeasible when it was read, so that a refusal has its key."""
+    from pyomo_splt.plugin.by_rule.written_out import alone
+
+    for pooled in outer.pooled:
+        for key, block in pooled.blocks.items():
+            if block.seems_infeasible:
+                try:
+                    _of_model(alone(block.typed.unpack(), pooled.name_of(key), outer.clock))
+                except ModelError as refusal:
+                    raise ModelError(f"{pooled.describe(key)}: {refusal}") from None
 
 
 def _of_model(typed: "FlatModel") -> Analysis:

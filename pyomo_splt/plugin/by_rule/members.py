@@ -69,6 +69,11 @@ class Members:
         reach = self.pooled.reach
         return columns[(self.p.lower[columns] > reach.least) | (self.p.upper[columns] < reach.most)]
 
+    def held(self) -> Ints:
+        """Return the columns that the blocks alone hold at one value. No bound of theirs has a price."""
+        reach = self.pooled.reach
+        return np.setdiff1d(self.pooled.columns[reach.least == reach.most], self.limited())
+
     def poles(self) -> list[tuple[int, int, object]]:
         """List the poles of the blocks' own terms, as the problem holds them."""
         return [

@@ -2,19 +2,22 @@
 
 import dis
 import io
+import marshal
 import pickle
 import site
 import sys
 import sysconfig
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, suppress
-from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from functools import cached_property, partial
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, NoReturn, TypeAlias
 
 import cloudpickle
+import numpy as np
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.expr.base import ExpressionBase
 
 from pyomo_splt.core.errors import ModelError
 
@@ -80,6 +83,16 @@ def _held_by(thing: object, attributes: set[str]) -> list[object]:
         return list(thing.values())
     if isinstance(thing, list | tuple | set | frozenset):
         return [] if set(map(type, thing)) <= _PLAIN else list(thing)
+    if isinstance(thing, np.ndarray):
+        return list(thing.flat) if thing.dtype == object else []
+    if isinstance(thing, ExpressionBase):
+        return list(thing.args)
+    if isinstance(thing, property):
+        return [thing.fget]
+    if isinstance(thing, cached_property):
+        return [thing.func]
+    if isinstance(thing, staticmethod | classmethod):
+        return [thing.__func__]
     if isinstance(thing, partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, MethodType):
@@ -112,13 +125,21 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 def _has_users_attributes(thing: object) -> bool:
     if isinstance(thing, ModuleType):
         return _is_users(thing)
-    return hasattr(thing, "__dict__") and not isinstance(thing, Component | FunctionType)
+    if isinstance(thing, Component | ComponentData | ExpressionBase | FunctionType):
+        return False
+    return hasattr(thing, "__dict__") or hasattr(type(thing), "__slots__")
 
 
 def _attributes(holder: object, names: set[str]) -> list[object]:
     """List those of the named attributes that an object or its class stores. No property is run."""
-    stores = [vars(holder), *map(vars, type(holder).__mro__)]
-    return [store[name] for store in stores for name in names & store.keys()]
+    classes = (holder if isinstance(holder, type) else type(holder)).__mro__
+    stores = [getattr(holder, "__dict__", {}), *map(vars, classes)]
+    found = []
+    for store in stores:
+        for name in names & store.keys():
+            is_slot = isinstance(store[name], MemberDescriptorType)
+            found.append(getattr(holder, name, None) if is_slot else store[name])
+    return found
 
 
 class _LeftBehind:
@@ -153,6 +174,9 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: object) -> Any:
         if _belongs_to(self._model, thing):
             return _LeftBehind, (getattr(thing, "name", ""),)
+        if isinstance(thing, CodeType):
+            # cloudpickle may drop the file's name, which the user's traceback needs.
+            return marshal.loads, (marshal.dumps(thing),)
         if isinstance(thing, FunctionType | type):
             self._send_by_value(sys.modules.get(thing.__module__))
         elif isinstance(thing, ModuleType):

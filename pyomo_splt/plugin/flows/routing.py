@@ -233,6 +233,9 @@ class Routing(Structure):
             roads.price_trips(solution, y, beyond)
         for members in self.members:
             beyond[members.pooled.columns] = -members.prices(solution)
+            held = members.held()
+            beyond[held] = 0.0
+            whole[held] = True
         return Multipliers(y, beyond, whole)
 
     def _closure_prices(self, solution: Solution) -> Floats:
