@@ -437,6 +437,17 @@ def test_a_failed_expansion_leaves_the_model_as_it_was():
             pyo.TransformationFactory("splt.expand").apply_to(m)
 
 
+@pytest.mark.parametrize("use", [solve, pyo.TransformationFactory("splt.expand").apply_to])
+def test_a_block_has_at_most_one_objective(use):
+    def rule(block, name):
+        shares = firm(block, name)
+        block.aims = pyo.Objective(ROADS, rule=lambda _, road: shares[road])
+        return shares
+
+    with pytest.raises(ModelError, match="block 'mill' of 'firms'.*both active"):
+        use(model(rule))
+
+
 def test_expanding_reaches_a_blocks_within_a_block():
     def group(block, _):
         block.inner = Blocks(LOADS, ROADS, firm)

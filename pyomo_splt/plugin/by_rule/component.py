@@ -358,9 +358,7 @@ def expand(component: Blocks) -> None:
             with builder.naming(key):
                 for name, share in builder.fill(component.part[key], key).items():
                     shares[name].append(share)
-            for objective in list(component.part[key].component_data_objects(Objective, True)):
-                costs.append(int(objective.sense) * objective.expr)
-                objective.deactivate()
+                costs.append(_take_cost(component.part[key]))
     except ModelError:
         component.del_component("part")
         raise
@@ -373,3 +371,17 @@ def expand(component: Blocks) -> None:
         component.del_component(name)
     component._solved = None
     component._read = {}
+
+
+def _take_cost(block: BlockData) -> Any:
+    """Deactivate a block's Objective, and return it as a cost to be minimised."""
+    objectives = list(block.component_data_objects(Objective, active=True))
+    if not objectives:
+        return 0
+    if len(objectives) > 1:
+        first, second = (objective.local_name for objective in objectives[:2])
+        raise ModelError(
+            f"Objectives '{first}' and '{second}' are both active; deactivate all but one"
+        )
+    objectives[0].deactivate()
+    return int(objectives[0].sense) * objectives[0].expr
