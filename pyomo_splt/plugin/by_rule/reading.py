@@ -121,6 +121,7 @@ def _read_one(built: Built, previous: Reducing | None) -> tuple[ReadBlock, Reduc
         why_not_apart=why_not_apart,
         seems_infeasible=seems_infeasible,
     )
+    built.block.clear()  # Counting references then frees most of it, which is quicker than the collector.
     return block, reducing
 
 
