@@ -27,6 +27,8 @@ from pyomo_splt.core.options import Options
 
 # A cluster that was joined gets this many tasks for each thread, so that an adaptive one grows.
 _TASKS_TO_GROW = 2
+# The scheduler keeps several copies of a task, so dask warns of one with more bytes than this.
+_LARGE_CALL = 10_000_000
 _FIRST_FETCH_SECONDS = 20.0
 
 
@@ -53,7 +55,7 @@ class _Sent:
 
     task: Task[Any]
     worker: str | None  # The address of the worker that it was offered to.
-    scattered_file: Future | None  # The worker keeps the file for as long as this is held.
+    scattered: list[Future]  # The worker keeps a file or a large call for as long as this is held.
 
 
 class DaskExecutor(Executor):
@@ -137,13 +139,18 @@ class DaskExecutor(Executor):
             self._inputs[name] = self._upload(task.inputs[name], "input", worker)
         inputs = [self._inputs[name] for name in task.inputs]
 
-        content = task.file.read_bytes() if task.file else None
-        scattered = None
-        if content and worker and may_scatter:
-            scattered = self._scatter(content, worker)
-        file = content if scattered is None else scattered
+        scattered: list[Future] = []
 
-        call = connection.pack((task.function, task.arguments, list(task.inputs), self._token))
+        def sent_ahead(content: bytes) -> Future | bytes:
+            future = self._scatter(content, worker) if content and worker and may_scatter else None
+            if future is None:
+                return content
+            scattered.append(future)
+            return future
+
+        file = sent_ahead(task.file.read_bytes()) if task.file else None
+        packed = connection.pack((task.function, task.arguments, list(task.inputs), self._token))
+        call = sent_ahead(packed) if len(packed) > _LARGE_CALL else packed
         key = task_key(task.name) if task.name else _new_key(f"splt-{task.kind}")
         future = self._offer(worker, key, _run_on_worker, call, self._state, file, *inputs)
         self._running[future] = _Sent(task, worker, scattered)
@@ -180,9 +187,9 @@ class DaskExecutor(Executor):
             return Outcome(task, pickle.loads(self._download(future, is_late)))
         except CancelledError as error:
             self._look(is_late)
-            if sent.scattered_file is None:
+            if not sent.scattered:
                 raise ClusterError(f"the cluster gave up a task: {error}") from None
-            self._send(task, may_scatter=False)  # The task's file was lost with a worker.
+            self._send(task, may_scatter=False)  # The task's file or call was lost with a worker.
             return None
         except KilledWorker:
             why = "a task kept killing its workers; they may be out of memory"

@@ -10,6 +10,7 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine.choice import Candidate
 from pyomo_splt.engine.loop import Loop
 from pyomo_splt.plugin.attempts import objection
+from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
 from pyomo_splt.plugin.curved_model import CurvedModel
 from pyomo_splt.plugin.outcome import Outcome
@@ -42,12 +43,10 @@ def _with_point(model: CurvedModel, solution: Solution) -> Outcome:
     typed, program, signs = model
     v = solution.point[0].dense(0, len(program.cost))
     y = solution.duals[0]
-    _, jacobian = program.curves.tangents(v)
-    weights = np.append(1.0, -y[program.curved_rows])
-    reduced = program.cost + jacobian.T @ weights - program.matrix.T @ y
-    count = len(typed.variables)
-    duals = typed.sense * signs * y + 0.0, typed.sense * reduced[:count] + 0.0
-    x = v[:count]
+    x = v[: len(typed.variables)]
+    # The program has constants in place of variables whose bounds meet, so the typed model gives the reduced costs.
+    nothing = np.zeros(len(x))
+    duals = Chain.of(typed).duals(Multipliers(signs * y, nothing, nothing.astype(bool)), x)
     scale = sizes_by_rows(typed.polyhedron, x)
     return Outcome(typed, solution, x=x, scale=scale, given_duals=duals)
 

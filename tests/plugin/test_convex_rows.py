@@ -244,3 +244,14 @@ def test_a_log_sum_exp_row_in_free_variables():
     assert "relaxation" not in solved(m).solver_log
     assert [x.value for x in m.x.values()] == pytest.approx([6 + math.log(w) for w in weights])
     assert m.dual[m.row] == pytest.approx(1)
+
+
+def test_a_variable_whose_bounds_meet_has_its_slope_as_its_reduced_cost():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2))
+    m.held = pyo.Var(bounds=(3, 3))
+    m.disc = pyo.Constraint(expr=m.x[0] ** 2 + m.x[1] ** 2 <= 2)
+    m.o = pyo.Objective(expr=m.x[0] + m.x[1] + m.held**2)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m)
+    assert m.rc[m.held] == pytest.approx(6)
