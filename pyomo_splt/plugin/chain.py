@@ -124,9 +124,10 @@ class Chain:
                 y = reduction.duals(y, gradient, x)
             for row, parts in typed.nonlinear.items():
                 slopes.add(-y[row], Sum(0.0, parts))
-            reduced = (
-                np.array(slopes.gradient, dtype=float) + linear - typed.polyhedron.matrix.T @ y
-            )
+            of_trees = gradients[0]
+            if typed.nonlinear:
+                of_trees = np.array(slopes.gradient, dtype=float) + linear
+            reduced = of_trees - typed.polyhedron.matrix.T @ y
         reduced = np.where(last.whole, 0.0, reduced) + last.beyond
         # Adding zero turns −0.0 into 0.0.
         return typed.sense * y + 0.0, typed.sense * reduced + 0.0

@@ -57,6 +57,19 @@ def test_a_total_that_no_block_can_move_has_no_reduced_cost():
     assert m.rc[m.firms.total["south"]] == 0
 
 
+def test_a_share_that_cannot_move_has_the_price_of_its_total():
+    def rule(block, name):
+        block.held = pyo.Var(bounds=(2, 2))
+        block.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        return {"load": block.held}
+
+    m = pyo.ConcreteModel()
+    m.firms = Blocks(["mill", "dairy"], ["load"], rule)
+    m.goal = pyo.Objective(expr=m.firms.total["load"] ** 2)
+    solve(m)
+    assert m.firms.map(lambda b: b.rc[b.held]) == approx({"mill": 8, "dairy": 8})
+
+
 def test_a_solution_is_loaded_only_when_asked_for():
     m = model()
     results = pyo.SolverFactory("splt").solve(m, load_solutions=False)

@@ -20,6 +20,7 @@ from pyomo_splt.core.arrays import EPSILON, Flags, Floats, Ints, Sparse, largest
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.jit import kernel
 
+_DUST = 1e-15  # As a share of the largest multiplier, in the scaled rows.
 _UNDERFLOW = 1e-200  # A smaller breach cannot be scaled up to one.
 _SMALL = 200  # A block with fewer variables goes to HiGHS whole.
 _SIFTING_ROUNDS = 6  # After so many solves of a working set, any block goes whole.
@@ -104,6 +105,15 @@ class SegmentProgram:
             self._order = peel(self.matrix, self.side != 0, self.slack)[1]
         substitute(self.matrix, self._order, self.side, slope, self.y)
         return self._prices(slope, width, np.zeros(2 * self.n), wanted)
+
+    def without_dust(self, slope: Floats, width: Floats, z: Floats) -> SegmentPrices:
+        """Set to zero the multipliers that are only rounding, and price z again.
+
+        Such a multiplier makes its row's slack seem to gain without end. Any multipliers give a true bound.
+        """
+        sizes = np.abs(self.y / self.row_scale)
+        self.y[sizes <= _DUST * largest(sizes)] = 0.0
+        return self._prices(slope, width, z, np.zeros(self.n, bool))
 
     def _prices(self, slope: Floats, width: Floats, z: Floats, wanted: Flags) -> SegmentPrices:
         """Price z at the present multipliers."""

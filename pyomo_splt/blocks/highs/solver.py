@@ -204,9 +204,12 @@ class HighsSolver:
         floor = 1e-15 * largest(slope * unit) / unit if self.network else 0.0
         for stretch in (1e2, 1e7):  # A box keeps the program bounded; the multipliers ignore it.
             box = np.minimum(room, stretch * extent * unit)
-            _, (reduced, noise, _) = program.solve(slope, box, extent, request.deadline)
+            z, (reduced, noise, _) = program.solve(slope, box, extent, request.deadline)
             far = extent * program.unit
             gap, proposal.bounded = closable(reduced, 8 * noise + floor, room, x, far)
+            if not proposal.bounded:
+                reduced, noise, _ = program.without_dust(slope, box, z)
+                gap, proposal.bounded = closable(reduced, 8 * noise + floor, room, x, far)
             if proposal.bounded or stretch == 1e2:
                 proposal.gap = gap
             if proposal.bounded:

@@ -262,10 +262,11 @@ class Members:
         of_terms = entries.value * solution.prices[entries.idx]
         return self._cost + np.bincount(entries.owners(), of_terms, self._count)
 
-    def result(self, solution: Solution, sense: float, feasibility_tol: float) -> BlocksResult:
-        """Return the part of a solution that belongs to this Blocks."""
+    def result(
+        self, solution: Solution, prices: Floats, sense: float, feasibility_tol: float
+    ) -> BlocksResult:
+        """Return the part of a solution that belongs to this Blocks, whose totals have these prices."""
         assert solution.point is not None and solution.prices is not None
-        prices = self.prices(solution)
         values = {}
         for q, (key, reduced) in enumerate(zip(self._keys, self.reduced, strict=True)):
             parts = slice(*(self.span.start + self._first_part[q : q + 2]))

@@ -2,16 +2,18 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Sparse
+from pyomo_splt.core.arrays import Floats, Sparse, largest
 from pyomo_splt.plugin.by_rule.kept import ReadBlock
 from pyomo_splt.plugin.by_rule.packing import Packed
 from pyomo_splt.plugin.by_rule.reducing import WayBack
 from pyomo_splt.plugin.by_rule.typed import TypedBlock
 from pyomo_splt.plugin.chain import Chain, Multipliers
+from pyomo_splt.plugin.placement import Placement
 from pyomo_splt.plugin.reading.clock import Clock
 from pyomo_splt.plugin.tidying import tidied
 
@@ -34,6 +36,18 @@ class Worked(NamedTuple):
     scale: Floats  # For each variable, the size of the sums that it is in.
 
 
+def _known_sizes(typed: TypedBlock, placement: Placement, x: Floats) -> Floats:
+    """Return the size of the sums that each variable is in, or NaN where only its own rows can tell.
+
+    A variable with a share is in a sum over all blocks, so its size is that of the block's largest value.
+    """
+    sizes = placement.flow_sizes(x)
+    shares = typed.shares.matrix
+    in_totals = shares.indices[: shares.indptr[-2]]  # The last share is that of the cost.
+    sizes[in_totals] = np.where(np.isnan(sizes[in_totals]), largest(x), sizes[in_totals])
+    return sizes
+
+
 class InParts(NamedTuple):
     """A block's solution as the engine gave it. This is far smaller than its `Values`."""
 
@@ -53,7 +67,7 @@ class InParts(NamedTuple):
         flat = typed.as_model("", Clock(), weight=float(self.prices[-1]))
         chain = replace(Chain.of(flat), reductions=reductions)
         x = chain.point(placement.point(self.point))
-        x, scale = tidied(flat, placement.flow_sizes, x, self.feasibility_tol)
+        x, scale = tidied(flat, partial(_known_sizes, typed, placement), x, self.feasibility_tol)
         if self.duals is None:
             return Worked(typed, Values(x, None), scale)
 

@@ -4,6 +4,7 @@ This repeats what objective/gradient.py does, on purpose: the reductions use tha
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -76,9 +77,6 @@ class Slopes:
         self._column = column
         self._x_array = x
         self._scale_array = scale
-        # Single entries are read more quickly from lists.
-        self._x = x.tolist()
-        self._scale = scale.tolist()
         self._gradient = [0.0] * len(x)
         self._gradient_of_families = np.zeros(len(x))
         # What has been found of each node, by its id.
@@ -86,6 +84,16 @@ class Slopes:
         self._function_slopes: dict[int, float] = {}
         self._member_slopes: dict[int, Floats] = {}
         self.read = bytearray(len(x))  # Flags for the variables that any figure so far depends on.
+
+    # Single entries are read more quickly from lists, which a model with no trees never needs.
+
+    @cached_property
+    def _x(self) -> list[float]:
+        return self._x_array.tolist()
+
+    @cached_property
+    def _scale(self) -> list[float]:
+        return self._scale_array.tolist()
 
     @property
     def gradient(self) -> Floats:

@@ -256,8 +256,27 @@ class Routing(Structure):
         multipliers = {names[i]: float(y[i]) for i in np.flatnonzero(y).tolist()}
         sense = self.flat.sense
         of_flows = [result_of(roads, solution, x, curved, closures, sense) for roads in self.roads]
-        of_blocks = [members.result(solution, sense, feasibility_tol) for members in self.members]
+        of_blocks = [
+            members.result(solution, self._prices(members, solution, x), sense, feasibility_tol)
+            for members in self.members
+        ]
         return [Solved(result, multipliers) for result in (*of_flows, *of_blocks)]
+
+    def _prices(self, members: Members, solution: Solution, x: Floats) -> Floats:
+        """Return the prices of a Blocks' totals. A total that cannot move is a constant to the engine.
+
+        Its price is then its reduced cost in the outer model, which the reduced costs of its shares need.
+        """
+        prices = members.prices(solution)
+        held = members.held()
+        is_held = np.isin(members.pooled.columns, held)
+        if solution.duals is None or not is_held.any():
+            return prices
+        multipliers = self.multipliers(solution)
+        multipliers.whole[held] = False
+        _, reduced_costs = self.chain.duals(multipliers, x)
+        slopes = self.flat.sense * reduced_costs[members.pooled.columns]
+        return np.where(is_held & np.isfinite(slopes), slopes, prices)
 
     def blamed(self, solution: Solution) -> tuple[Pooled, Hashable] | None:
         """Return the Blocks and the key of a block in which the engine has found no feasible point, if any."""
