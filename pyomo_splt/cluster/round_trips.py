@@ -3,9 +3,7 @@
 import math
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from distributed import Future
@@ -23,14 +21,6 @@ class RoundTrip(NamedTuple):
     seconds: float
     workers: int
     threads: int  # Of each worker.
-
-
-@contextmanager
-def kept_open(options: Options) -> Iterator[Options]:
-    """Start or join the options' cluster, and yield options that use it through that one client."""
-    with ExitStack() as stack:
-        client = connection.connect(options, stack)
-        yield replace(options, workers=0, scheduler=client)
 
 
 def time_round_trip(options: Options, size: int) -> RoundTrip:

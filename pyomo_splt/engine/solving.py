@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
+from pyomo_splt.cluster.opening import one_cluster
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Solution
@@ -42,11 +43,10 @@ def solve(
 
         # dask loads only if needed.
         from pyomo_splt.cluster.one_task import solve_on_a_worker
-        from pyomo_splt.cluster.round_trips import kept_open
 
         why = spreading.reason_not_to_spread(task, candidates[0])
         if not why:
-            task = replace(task, options=stack.enter_context(kept_open(options)))
+            task = replace(task, options=stack.enter_context(one_cluster(options, discard)))
             timings = spreading.measure(task)
             write(timings.describe())
             if timings.spreading_pays:

@@ -214,7 +214,7 @@ def _analysis(model: BlockData) -> Analysis:
     """Read the model. The blocks of any Blocks stay apart if they would in a solve."""
     from pyomo_splt.plugin.by_rule.reading import read_blocks
     from pyomo_splt.plugin.by_rule.reducing import NotApart
-    from pyomo_splt.plugin.by_rule.solving import fits_written_out
+    from pyomo_splt.plugin.by_rule.solving import after_refusal
     from pyomo_splt.plugin.by_rule.written_out import WrittenOut
     from pyomo_splt.plugin.objective.definitions import NoDefinition
     from pyomo_splt.plugin.objective.split import NotConvex
@@ -231,14 +231,13 @@ def _analysis(model: BlockData) -> Analysis:
     _refuse_infeasible_blocks(typed)
     try:
         return _of_model(typed)
-    except NotApart as reason:
-        why = str(reason)
-    except (NotConvex, NoDefinition):
-        if not (typed.pooled and fits_written_out(typed)):
+    except (NotApart, NotConvex, NoDefinition) as reason:
+        fallback = after_refusal(typed, reason) if typed.pooled else None
+        if fallback is None:
             raise
-        why = "the totals alone do not show the model to be convex"
+        note = fallback.log.format(why=reason)
     analysis = _of_model(WrittenOut(typed).whole)
-    return replace(analysis, cut=f"{analysis.cut}; the blocks are written out, since {why}")
+    return replace(analysis, cut=f"{analysis.cut}; {note}")
 
 
 def _refuse_infeasible_blocks(outer: "FlatModel") -> None:

@@ -68,7 +68,7 @@ class ByKey(ByName):
         stored = iter(Sparse.of(arrays["ptr"], arrays["idx"], arrays["value"]).apart())
         vectors = [Structure.guess(self.found, x)]  # Those of the outer model's own blocks.
         for members in self.found.members:
-            of_blocks = [_in_parts(reduced, next(stored)) for reduced in members.reduced]
+            of_blocks = [reduced.in_parts(next(stored)) for reduced in members.reduced]
             vectors.append(members.with_carrier(of_blocks))
         origins = list(stored)
         return Sparse.join(vectors + origins)
@@ -81,9 +81,3 @@ def _typed_x(reduced: Reduced, point: list[Sparse]) -> Floats:
     for reduction in reversed(reductions):
         x = reduction.point(x)
     return x
-
-
-def _in_parts(reduced: Reduced, typed: Sparse) -> Sparse:
-    """Return the vectors of a block's parts, given its typed values."""
-    placement = reduced.way_back.unpack().placement
-    return placement.guess(typed.dense(0, len(placement.p.lower)))

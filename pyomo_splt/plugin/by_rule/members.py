@@ -209,18 +209,10 @@ class Members:
             if isinstance(earlier, InParts) and earlier.way_back is reduced.way_back:
                 vectors += earlier.point
             elif last and earlier and last.blocks[key].variables == block.variables:
-                vectors.append(self.placed(reduced, earlier.typed_values().x))
+                vectors.append(reduced.in_parts(Sparse.from_dense(earlier.typed_values().x)))
             else:
                 vectors.append(Sparse.empty(len(reduced.parts)))
         return self.with_carrier(vectors)
-
-    @staticmethod
-    def placed(reduced: Reduced, x: Floats) -> Sparse:
-        """Return the vectors of a block's parts, given its typed values. Values that do not fit are left out."""
-        placement = reduced.way_back.unpack().placement
-        if len(x) != len(placement.p.lower):
-            return Sparse.empty(len(reduced.parts))
-        return placement.guess(x)
 
     def with_carrier(self, vectors: list[Sparse]) -> Sparse:
         """Join the parts' vectors, and add that of the block that carries the constants."""

@@ -70,6 +70,14 @@ class Reduced:
     counts: Counts
     way_back: Packed[WayBack]
 
+    def in_parts(self, typed: Sparse) -> Sparse:
+        """Return the vectors of the block's parts, given its typed values. Too many values give no start."""
+        placement = self.way_back.unpack().placement
+        count = len(placement.p.lower)
+        if (typed.idx >= count).any():
+            return Sparse.empty(len(self.parts))
+        return placement.guess(typed.dense(0, count))
+
 
 class _Layout:
     """A block up to the point where it is cut: its terms, its shares' reach, and its sorted rows.

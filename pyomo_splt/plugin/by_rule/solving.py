@@ -30,10 +30,20 @@ Solve = Callable[[Attempts], Outcome]
 _BEARABLE = 1_000_000  # Writing out so many variables takes about a gigabyte.
 
 
-def fits_written_out(outer: FlatModel) -> bool:
+def _fits_written_out(outer: FlatModel) -> bool:
     """Tell whether the blocks are small enough to be written out for a second opinion."""
     sizes = (block.variables for pooled in outer.pooled for block in pooled.blocks.values())
     return sum(sizes) <= _BEARABLE
+
+
+def after_refusal(outer: FlatModel, why: Exception) -> Fallback | None:
+    """Return the fallback for a model that cannot be read with its blocks apart, if there is one."""
+    trouble = Trouble.OUTER_MODEL_REFUSED if isinstance(why, ModelError) else Trouble.NOT_APART
+    return _fallback(trouble, outer)
+
+
+def _fallback(trouble: Trouble, outer: FlatModel) -> Fallback | None:
+    return first_fallback(trouble, Situation(fits_written_out=_fits_written_out(outer)))
 
 
 def solve_with_blocks(attempts: Attempts, solve: Solve) -> Outcome:
@@ -42,12 +52,10 @@ def solve_with_blocks(attempts: Attempts, solve: Solve) -> Outcome:
     conflict = first_conflict(attempts, solve)
     if conflict is not None:
         return conflict
-    situation = Situation(fits_written_out=fits_written_out(outer))
     try:
         outcome = solve(attempts)
     except (NotApart, NotConvex, NoDefinition) as why:
-        trouble = Trouble.OUTER_MODEL_REFUSED if isinstance(why, ModelError) else Trouble.NOT_APART
-        fallback = first_fallback(trouble, situation)
+        fallback = after_refusal(outer, why)
         if fallback is None:
             raise
         return _written_out(fallback, str(why), attempts, solve)
@@ -60,7 +68,7 @@ def solve_with_blocks(attempts: Attempts, solve: Solve) -> Outcome:
         trouble = Trouble.NOT_APART
     elif outcome.solution.status != Status.STALLED:
         return outcome
-    fallback = first_fallback(trouble, situation)
+    fallback = _fallback(trouble, outer)
     if fallback is None:
         return outcome
     # The first attempt's checkpoint is left alone.
