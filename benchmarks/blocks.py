@@ -10,14 +10,12 @@ import resource
 import statistics
 import subprocess
 import sys
-import time
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import block_models
 import pyomo.environ as pyo
 from common import machine, parser, table, verdict
-from distributed import Client
+from running import on_workers, running_workers, spent_on
 
 THESIS_EFFICIENCY = 0.74  # On 16 processors.
 
@@ -51,25 +49,12 @@ def measure(name: str, form: str, workers: int) -> Run:
     """Solve a model in this process: a network's equilibrium, or "transit"."""
     pieces = block_models.transit(13) if name == "transit" else block_models.equilibrium(name)
     load_kernels()
-    with ExitStack() as stack:
-        client = None
-        if workers:
-            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            client = stack.enter_context(Client(n_workers=workers, threads_per_worker=1, **local))
-            client.run(load_kernels)
-
-        def on_workers(function) -> list[float]:
-            return list(client.run(function).values()) if client else []
-
-        workers_before = sum(on_workers(time.process_time))
-        master_before = time.process_time()
-        began = time.perf_counter()
-        objective = solve(pieces, form, {"scheduler": client})
-        seconds = time.perf_counter() - began
-        master_seconds = time.process_time() - master_before
-        worker_seconds = sum(on_workers(time.process_time)) - workers_before
-        megabytes = max([peak_megabytes(), *on_workers(peak_megabytes)])
-    return Run(objective, seconds, master_seconds, worker_seconds, megabytes)
+    objectives = []
+    with running_workers(workers, load_kernels) as client:
+        options = {"scheduler": client}
+        spent = spent_on(lambda: objectives.append(solve(pieces, form, options)), client)
+        megabytes = max([peak_megabytes(), *on_workers(client, peak_megabytes)])
+    return Run(*objectives, *spent, megabytes)
 
 
 def in_turn(name: str, ways: list[tuple[str, int]], repeats: int) -> list[Run]:
