@@ -1,6 +1,7 @@
 """Traffic assignment: a network and a demand in; flows, skims and routes out."""
 
 from pyomo_splt.traffic.analysis.checking import check
+from pyomo_splt.traffic.analysis.trip_ends import balance
 from pyomo_splt.traffic.assignment import assign
 from pyomo_splt.traffic.comparison import compare
 from pyomo_splt.traffic.components.equilibrium import Equilibrium
@@ -11,6 +12,7 @@ from pyomo_splt.traffic.data.demand_models import Elastic, Gravity, ModeChoice
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.estimation import estimate_demand
+from pyomo_splt.traffic.formats.demand_files import write_demand
 from pyomo_splt.traffic.formats.download import fetch
 from pyomo_splt.traffic.formats.reading import read_demand, read_network
 from pyomo_splt.traffic.projects.choosing import choose_projects
@@ -33,6 +35,7 @@ __all__ = [
     "Study",
     "TrafficClass",
     "assign",
+    "balance",
     "build_model",
     "check",
     "choose_projects",
@@ -41,4 +44,5 @@ __all__ = [
     "fetch",
     "read_demand",
     "read_network",
+    "write_demand",
 ]

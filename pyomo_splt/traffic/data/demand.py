@@ -1,17 +1,19 @@
 """Trips between zones, and the classes of traffic that make them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.traffic.data.demand_models import DemandModel
-from pyomo_splt.traffic.data.ids import Id, check_size, numbered
+from pyomo_splt.traffic.data.ids import Id, as_id, check_size, numbered
 from pyomo_splt.traffic.data.matrices import write_trips
 from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.sources import ByPair, LinkName, TableSource
@@ -38,6 +40,8 @@ class DemandProvenance:
 @dataclass(eq=False)
 class Demand:
     """Trips between zones, as `read_demand` returns them.
+
+    Demands can be added, scaled and transposed, as in ``0.4 * d + 0.05 * d.T``. Each gives a new one.
 
     Parameters
     ----------
@@ -72,6 +76,45 @@ class Demand:
         self.destination = values.vector(self.destination, "destination", whole=True)
         self.trips = values.vector(self.trips, "trips")
 
+    __array_ufunc__ = None  # NumPy then leaves `scalar * demand` to `__rmul__`.
+
+    def __add__(self, other: "Demand | int") -> "Demand":
+        if isinstance(other, Demand):
+            return _sum(self, other)
+        if values.is_number(other) and other == 0:  # `sum` starts from 0.
+            return _copy(self)
+        return NotImplemented
+
+    def __radd__(self, other: int) -> "Demand":
+        return self.__add__(other)
+
+    def __mul__(self, factor: float) -> "Demand":
+        factor = float(values.amount(factor, "a demand's factor"))
+        with np.errstate(over="ignore"):  # `validate` names the pair that overflows.
+            return validate(replace(_copy(self), trips=self.trips.astype(float) * factor))
+
+    def __rmul__(self, factor: float) -> "Demand":
+        return self.__mul__(factor)
+
+    def __truediv__(self, divisor: float) -> "Demand":
+        divisor = float(values.amount(divisor, "a demand's divisor", positive=True))
+        with np.errstate(over="ignore"):
+            return validate(replace(_copy(self), trips=self.trips.astype(float) / divisor))
+
+    @property
+    def T(self) -> "Demand":
+        """The same trips in the opposite direction.
+
+        Examples
+        --------
+        >>> from pyomo_splt import traffic
+        >>> outward = traffic.read_demand({("home", "work"): 100})
+        >>> (0.4 * outward + 0.05 * outward.T).to_dict()
+        {('home', 'work'): 40.0, ('work', 'home'): 5.0}
+        """
+        copy = _copy(self)
+        return replace(copy, origin=copy.destination, destination=copy.origin)
+
     def to_dict(self) -> dict[tuple[Id, Id], float]:
         """Return the trips as a mapping.
 
@@ -93,7 +136,9 @@ class Demand:
         return pairs
 
     def write(self, path: PathLike) -> None:
-        """Write the trips to a file.
+        """Write the trips to a file. `write_demand` puts several demands in one.
+
+        A TNTP file's own demand multiplier is applied to the trips, as these formats have none.
 
         Parameters
         ----------
@@ -107,7 +152,7 @@ class Demand:
         >>> traffic.read_demand("trips.omx").to_dict()
         {(1, 2): 50.0}
         """
-        write_trips(values.path(path, "path"), {"trips": self})
+        write_trips(values.path(path, "path"), {"trips": multiplied_out(self)})
 
 
 DemandSource: TypeAlias = Demand | TableSource | ByPair
@@ -190,6 +235,86 @@ def validate(demand: Demand) -> Demand:
             f"{locate(demand, i)}: the demand from {pair} is {value}; it must be a finite number ≥ 0{advice}"
         )
     return demand
+
+
+def on_shared_zones(parts: Sequence[Demand]) -> list[Demand]:
+    """Return the demands with one list of zones, which has the zones of them all."""
+    place = numbered(as_id(zone) for part in parts for zone in part.zones)
+    shared = []
+    for part in map(_copy, parts):
+        number = np.array([place[as_id(zone)] for zone in part.zones], np.int32)
+        part.zones = list(place)
+        part.origin = number[part.origin]
+        part.destination = number[part.destination]
+        shared.append(part)
+    return shared
+
+
+def multiplied_out(demand: Demand) -> Demand:
+    """Return the demand with its file's multiplier in the trips themselves, and a note of that."""
+    multiplier = demand.defaults.get("demand_multiplier", 1)
+    if multiplier == 1:
+        return demand
+    scaled = demand * multiplier
+    scaled.defaults["demand_multiplier"] = 1.0
+    scaled.provenance.notes.append(
+        f"the trips of {demand.provenance.source} include its demand multiplier, {multiplier:g}"
+    )
+    return scaled
+
+
+def _copy(demand: Demand) -> Demand:
+    """Return a checked copy that shares nothing with the demand."""
+    validate(demand)
+    return Demand(
+        list(demand.zones),
+        demand.origin.astype(np.int32),
+        demand.destination.astype(np.int32),
+        demand.trips.astype(float),
+        deepcopy(demand.provenance),
+        dict(demand.defaults),
+    )
+
+
+def _sum(first: Demand, second: Demand) -> Demand:
+    """Return the trips of both, with one entry for each pair."""
+    parts = on_shared_zones([first, second])
+    if first.defaults.get("demand_multiplier") != second.defaults.get("demand_multiplier"):
+        parts = [multiplied_out(part) for part in parts]
+    notes = [note for part in parts for note in part.provenance.notes]
+    defaults = _shared_defaults(parts[0], parts[1], notes)
+    zones = parts[0].zones
+    total = csr_array((len(zones), len(zones)))
+    for part in parts:
+        matrix = csr_array((part.trips, (part.origin, part.destination)), shape=total.shape)
+        if repeats := len(part.trips) - matrix.nnz:
+            notes.append(f"{part.provenance.source} repeats {repeats} pairs, which were added up")
+        total = total + matrix
+    sources = dict.fromkeys(name for part in parts for name in part.provenance.source.split(" + "))
+    provenance = DemandProvenance(" + ".join(sources), notes=list(dict.fromkeys(notes)))
+    if parts[0].provenance.columns == parts[1].provenance.columns:
+        provenance.columns = parts[0].provenance.columns
+    cells = total.tocoo()
+    return validate(Demand(zones, cells.row, cells.col, cells.data, provenance, defaults))
+
+
+def _shared_defaults(first: Demand, second: Demand, notes: list[str]) -> dict[str, float]:
+    """Return the files' settings for a sum. Refuse two that differ, and note one that spreads."""
+    defaults = first.defaults | second.defaults
+    for name, value in defaults.items():
+        if first.defaults.get(name, value) != value:
+            raise InputError(
+                f"{first.provenance.source} sets {name} to {first.defaults[name]:g}, and "
+                f"{second.provenance.source} to {value:g}, so they cannot be added; "
+                "assign them as two classes"
+            )
+        if name not in first.defaults or name not in second.defaults:
+            giver = first if name in first.defaults else second
+            notes.append(
+                f"the sum with {giver.provenance.source} has {name} {value:g} for all its trips, "
+                "in place of any that the network's file gives"
+            )
+    return defaults
 
 
 def from_pairs(

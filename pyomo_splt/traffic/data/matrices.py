@@ -57,6 +57,8 @@ def write_trips(path: Path, demands: Mapping[str, TripTable]) -> None:
     }
     with reporting_failure(path):
         if kind == ".omx":
+            if not zones:
+                raise OptionError(f"{path.name!r} cannot be written, as a matrix needs some zones")
             flat = {
                 name: np.bincount(keys[name], demand.trips, len(zones) ** 2)
                 for name, demand in demands.items()

@@ -274,7 +274,7 @@ def read_demand(
     blank_as_zero : bool, default False
         Take a blank or NaN cell for no trips. Otherwise it is refused.
     zones : list, optional
-        The ids of a square array's rows and columns.
+        The ids of the rows and columns of a square array, or of a frame that has no labels.
 
     Returns
     -------
@@ -296,10 +296,10 @@ def read_demand(
     blank_as_zero = values.switch(blank_as_zero, "blank_as_zero")
     zones = values.optional(values.items, zones, "zones", wanted="a list of ids")
     choices = tables.Choices(matrix, origin_column, destination_column, blank_as_zero)
+    if frames.is_frame(source):
+        return trip_frames.from_frame(source, choices, zones)
     if isinstance(source, np.ndarray) or zones is not None:
         return _from_array(source, zones, blank_as_zero)
-    if frames.is_frame(source):
-        return trip_frames.from_frame(source, choices)
     if isinstance(source, Demand):
         return demands.validate(source)
     if isinstance(source, Mapping):
@@ -320,7 +320,7 @@ def read_demand(
         path = gmns.member(path, "demand.csv")
     with _expecting("demand", path):
         if not path.is_dir() and gis.is_parquet(path):
-            demand = parquet.read_demand(path, choices)
+            demand = _from_parquet(path, choices)
         elif layer := sources.open_layer(path, "demand", encoding):
             demand = trip_frames.from_table(layer.table, choices)
         elif recognition.is_omx(path):
@@ -337,9 +337,22 @@ def read_demand(
     return demand
 
 
+def _from_parquet(path: Path, choices: tables.Choices) -> Demand:
+    """From a table with a row for each pair, or else from a square frame."""
+    try:
+        return parquet.read_demand(path, choices)
+    except InputError:
+        square = trip_frames.from_square_parquet(path, choices)
+        if square is None:
+            raise
+        return square
+
+
 def _from_array(source: Any, zones: Sequence[Any] | None, blank_as_zero: bool) -> Demand:
     if not isinstance(source, np.ndarray) or zones is None:
-        raise OptionError("a demand that is a NumPy array needs zones=, and no other takes them")
+        raise OptionError(
+            "a demand that is a NumPy array needs zones=, which only an array or a frame takes"
+        )
     if source.shape != (len(zones),) * 2 or source.dtype.kind not in "fiu":
         raise InputError(
             f"the demand must be {len(zones)} × {len(zones)} numbers, as it has so many zones"
