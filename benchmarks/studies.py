@@ -1,149 +1,174 @@
-"""A study of four periods on a region: what two workers gain, the master's memory, and a projection. Prints Markdown.
+"""Four periods under two scenarios on a region: what two running workers gain, and a projection. Prints Markdown.
 
-The ceiling is what two independent processes gain, each with half of the periods. Each figure is of a whole command.
+The ceiling is what two independent processes gain, each with half of the periods. Every process has its
+kernels loaded before the clock starts. The ways take turns, and each figure is a median.
 """
 
 import argparse
-import json
 import math
+import multiprocessing
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import psutil
 from common import machine, table, verdict
+from distributed import Client, get_task_stream
+from running import Spent, running_workers, spent_on
 
 from pyomo_splt import traffic
 
-# Trips and capacity.
-PERIODS = {
-    "am": (1.0, 1.0),
-    "midday": (1.6, 2.0),
-    "pm": (1.1, 1.0),
-    "night": (1.2, 2.0),
-}
-BANDWIDTH = 1.25e8  # Bytes a second: gigabit Ethernet.
+# The factors of each period's trips and capacity.
+PERIODS = {"am": (1.0, 1.0), "midday": (1.6, 2.0), "pm": (1.1, 1.0), "night": (1.2, 2.0)}
+RUNS = 2 * len(PERIODS)
+BANDWIDTH = 1.25e8  # Bytes a second between a host and the shared folder: gigabit Ethernet.
+WORKERS = 16
 
 
-class Measured(NamedTuple):
-    seconds: float
-    memory: float  # The master's peak, in MB.
-    processor: float  # The master's seconds.
-    written: float  # Bytes in a run's folder.
+class Tasks(NamedTuple):
+    """The seconds of one task of each kind on a worker, and the bytes that one run writes."""
+
+    read: float
+    run: float
+    benefit: float
+    day: float
+    page: float
+    written: float
 
 
-def prepare(folder: Path) -> None:
-    """Each scenario widens another tenth of the links."""
-    network, demand = traffic.read_network(given.region[0]), traffic.read_demand(given.region[1])
+def prepare(network: Path, trips: Path, folder: Path) -> None:
+    """Write each period's trips, and a scenario that widens a tenth of the links."""
+    demand = traffic.read_demand(trips)
     for name, (share, _) in PERIODS.items():
         replace(demand, trips=share * demand.trips).write(folder / f"{name}.omx")
-    for k in (1, 2):
-        chosen = np.random.default_rng(k).choice(
-            len(network.tail), len(network.tail) // 10, replace=False
-        )
-        rows = "".join(f"{i + 1},{1.3 * network.capacity[i]}\n" for i in chosen)
-        (folder / f"s{k}.csv").write_text(f"link_id,capacity\n{rows}", encoding="utf-8")
+    capacity = traffic.read_network(network).capacity
+    chosen = np.random.default_rng(1).choice(len(capacity), len(capacity) // 10, replace=False)
+    rows = "".join(f"{i + 1},{1.3 * capacity[i]}\n" for i in chosen)
+    (folder / "wider.csv").write_text(f"link_id,capacity\n{rows}", encoding="utf-8")
 
 
-def run(folder: Path, parts: Sequence[Sequence[str]], scenarios: int, *flags: str) -> Measured:
-    """One process for each part of the periods."""
-    with tempfile.TemporaryDirectory(dir=folder) as out:
-        began, masters, peak, processor = time.perf_counter(), [], 0, 0.0
-        for k, periods in enumerate(parts):
-            lines = [f"network = {json.dumps(str(given.region[0].resolve()))}", "gap = 1e-6"]
-            lines += ["toll_weight = 0.1", "distance_weight = 0.25", "[periods]"]
-            lines += [
-                f'{own} = {{ demand = "{own}.omx", capacity_factor = {PERIODS[own][1]} }}'
-                for own in periods
-            ]
-            lines += [
-                "[scenarios]",
-                'base = ""',
-                *(f's{s} = "s{s}.csv"' for s in range(1, scenarios)),
-            ]
-            (folder / f"{k}.toml").write_text("\n".join(lines), encoding="utf-8")
-            command = [
-                "-m",
-                "pyomo_splt.cli",
-                "study",
-                str(folder / f"{k}.toml"),
-                "--out",
-                f"{out}/{k}",
-                "--quiet",
-            ]
-            masters.append(
-                psutil.Popen([sys.executable, *command, *flags], stderr=subprocess.DEVNULL)
-            )
-        while any(own.poll() is None for own in masters):
-            if masters[0].poll() is None:
-                peak, processor = (
-                    max(peak, masters[0].memory_info().rss),
-                    sum(masters[0].cpu_times()[:2]),
-                )
-            time.sleep(0.05)
-        assert not any(own.returncode for own in masters)
-        written = sum(path.stat().st_size for path in Path(out, "0/base/am").iterdir())
-        return Measured(time.perf_counter() - began, peak / 1e6, processor, written)
+def warm_up() -> None:
+    """Load the kernels that a study uses, on a ring of roads."""
+    links = "".join(f"{i},{(i + 1) % 200},1,50,no\n" for i in range(200))
+    trips = {(i, (i + 90) % 200): 5.0 for i in range(200)}
+    with tempfile.TemporaryDirectory() as folder:
+        ring = Path(folder, "ring.csv")
+        ring.write_text(f"from,to,free_flow_time,capacity,directed\n{links}", encoding="utf-8")
+        traffic.assign(ring, trips).write(Path(folder, "first"), demand="omx")
+        traffic.assign(ring, trips, warm_start=Path(folder, "first"))
 
 
-def speeds(folder: Path) -> Iterator[tuple[Any, ...]]:
-    every = list(PERIODS)
-    ways: dict[str, Any] = {
-        "one process": ([every], 2),
-        "two processes": ([every[:2], every[2:]], 2),
-        "two workers": ([every], 2, "--workers", "2"),
-        "two threads": ([every], 2, "--threads", "2"),
+def run_study(network: Path, folder: Path, periods: list[str], client: Client | None = None) -> int:
+    """Run the study for these periods, into a new folder. Return the bytes of one run's files."""
+    named = {name: traffic.Period(folder / f"{name}.omx", PERIODS[name][1]) for name in periods}
+    scenarios = {"base": None, "wider": folder / "wider.csv"}
+    settings = {"gap": 1e-6, "toll_weight": 0.1, "distance_weight": 0.25}
+    out = Path(tempfile.mkdtemp(dir=folder))
+    results = traffic.Study(network, named, scenarios, **settings).run(out, scheduler=client)
+    if not results.ok:
+        raise RuntimeError(str(results))
+    return sum(path.stat().st_size for path in (out / "base" / periods[0]).iterdir())
+
+
+def in_processes(network: Path, folder: Path, parts: list[list[str]]) -> float:
+    """Return the seconds that independent processes take, one for each part of the periods."""
+    context = multiprocessing.get_context("spawn")
+    pools = [ProcessPoolExecutor(1, context) for _ in parts]
+    for pool in pools:
+        pool.submit(warm_up).result()
+    began = time.perf_counter()
+    studies = [pool.submit(run_study, network, folder, part) for pool, part in zip(pools, parts, strict=True)]
+    for study in studies:
+        study.result()
+    seconds = time.perf_counter() - began
+    for pool in pools:
+        pool.shutdown()
+    return seconds
+
+
+def on_two_workers(network: Path, folder: Path) -> tuple[Spent, Tasks, float]:
+    """Return what the study costs, its tasks' seconds, and the seconds in which only the master works."""
+    written = []
+    with running_workers(2, warm_up) as client, get_task_stream(client) as stream:
+        spent = spent_on(lambda: written.append(run_study(network, folder, list(PERIODS), client)), client)
+    spans = {
+        task["key"]: (span["start"], span["stop"])
+        for task in stream.data
+        for span in task["startstops"]
+        if span["action"] == "compute"
     }
-    rounds = [{name: run(folder, *own) for name, own in ways.items()} for _ in range(given.repeats)]
-    for name in ways:
-        found[name] = Measured(
-            *map(statistics.median, zip(*(own[name] for own in rounds), strict=True))
-        )
-        gain = found["one process"].seconds / found[name].seconds
-        ceiling = found["one process"].seconds / found.get("two processes", found[name]).seconds
-        yield (
-            name,
-            found[name].seconds,
-            gain,
-            verdict(gain >= min(1.6, 0.85 * ceiling)) if "workers" in name else "",
-        )
+
+    def mean_seconds(*prefixes: str) -> float:
+        return statistics.mean(stop - start for key, (start, stop) in spans.items() if key.startswith(prefixes))
+
+    kinds = [("read",), ("base", "wider"), ("benefit",), ("day",), ("the study",)]
+    tasks = Tasks(*(mean_seconds(*prefixes) for prefixes in kinds), *written)
+    return spent, tasks, spent.seconds - covered(list(spans.values()))
 
 
-def memories(folder: Path) -> Iterator[tuple[Any, ...]]:
-    four, twelve = (run(folder, [list(PERIODS)], count, "--workers", "2") for count in (1, 3))
-    found["four"], found["twelve"] = four, twelve
-    yield (
-        four.memory,
-        twelve.memory,
-        twelve.memory / four.memory,
-        verdict(twelve.memory <= 1.25 * four.memory),
-    )
+def covered(spans: list[tuple[float, float]]) -> float:
+    """Return the time that lies in at least one of the spans."""
+    total = 0.0
+    reached = -math.inf
+    for start, stop in sorted(spans):
+        total += max(stop - max(start, reached), 0.0)
+        reached = max(reached, stop)
+    return total
 
 
-def projections() -> Iterator[tuple[Any, ...]]:
-    """The master's work and the transfers are taken to overlap with nothing, and each run to start cold."""
-    four, twelve = found["four"], found["twelve"]
-    master = (twelve.processor - four.processor) / 8
-    start = four.processor - 4 * master
-    each = (four.seconds - start) / 2
-    for runs in (16, 48):
-        seconds = start + math.ceil(runs / 16) * each + runs * (master + four.written / BANDWIDTH)
-        yield (
-            runs,
-            start,
-            each,
-            master,
-            four.written / 1e6,
-            seconds,
-            runs * found["one process"].seconds / 8 / seconds,
-        )
+def projection(runs: int, tasks: Tasks, alone: float, master_seconds: float) -> tuple[object, ...]:
+    """Project a study of four periods onto 16 workers, each of which has a host of its own.
+
+    The stages follow one another: reading, the runs, the days and benefits, and the page. A run's files cross
+    the network once, and a benefit reads two runs'. All the master's processor time is serial, and grows with
+    the runs. One processor would do the same tasks in turn, with no transfers.
+    """
+    scenarios = runs // len(PERIODS)
+    benefits = runs - len(PERIODS)
+    page = tasks.page * scenarios / 2
+    transfer = tasks.written / BANDWIDTH
+    summing = max(tasks.day + len(PERIODS) * transfer, tasks.benefit + 2 * transfer)
+    seconds = master_seconds * runs / RUNS + tasks.read + page
+    seconds += math.ceil(runs / WORKERS) * (tasks.run + transfer)
+    seconds += summing * math.ceil((scenarios + benefits) / WORKERS)
+    in_turn = alone + len(PERIODS) * tasks.read + runs * tasks.run
+    in_turn += scenarios * tasks.day + benefits * tasks.benefit + page
+    return runs, in_turn, seconds, in_turn / seconds, verdict(in_turn / seconds >= 9)
+
+
+def main(network: Path, trips: Path, repeats: int) -> None:
+    every = list(PERIODS)
+    rounds = []
+    warm_up()
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            prepare(network, trips, folder)
+            one = in_processes(network, folder, [every])
+            two = in_processes(network, folder, [every[:2], every[2:]])
+            spent, tasks, alone = on_two_workers(network, folder)
+        rounds.append((one, two, alone, *spent, *tasks))
+    one, two, alone, *rest = map(statistics.median, zip(*rounds, strict=True))
+    spent = Spent(*rest[:3])
+    tasks = Tasks(*rest[3:])
+
+    ways = {"one process": one, "two processes": two, "two workers": spent.seconds}
+    table("To 1e-6", ["on", "s", "speed-up"], [(way, s, one / s) for way, s in ways.items()])
+    reached = two / spent.seconds
+    share = spent.master_seconds / spent.worker_seconds
+    targets = [
+        ("share of two processes' gain", reached, "at least 0.85", verdict(reached >= 0.85)),
+        ("master's share of the workers' seconds", share, "at most 0.04", verdict(share <= 0.04)),
+    ]
+    table("Targets", ["what", "figure", "target", ""], targets)
+    header = ["master's s", "of which alone", "workers' s", *Tasks._fields]
+    table("Costs", header, [(spent.master_seconds, alone, spent.worker_seconds, *tasks)])
+    rows = [projection(runs, tasks, alone, spent.master_seconds) for runs in (16, 48)]
+    table(f"Projection for {WORKERS} workers", ["runs", "one, s", "s", "speed-up", ""], rows)
 
 
 if __name__ == "__main__":
@@ -151,19 +176,5 @@ if __name__ == "__main__":
     arguments.add_argument("region", type=Path, nargs=2, help="its network and its trips")
     arguments.add_argument("--repeats", type=int, default=3)
     given = arguments.parse_args()
-    found: dict[str, Measured] = {}
     print(machine())
-    with tempfile.TemporaryDirectory() as scratch:
-        prepare(Path(scratch))
-        table(
-            "Four periods under two scenarios, to 1e-6",
-            ["on", "s", "speed-up", ""],
-            speeds(Path(scratch)),
-        )
-        table(
-            "The master's memory, in MB",
-            ["four runs", "twelve", "ratio", ""],
-            memories(Path(scratch)),
-        )
-    header = ["runs", "start, s", "a run, s", "master, s a run", "MB a run", "s", "speed-up"]
-    table("Projection for 16 workers", header, projections())
+    main(*(path.resolve() for path in given.region), given.repeats)

@@ -2,6 +2,10 @@
 
 Dask does not know how long a task will take, and would queue it where its inputs are. So each task
 is offered to the least busy worker. Dask moves the task if that worker is lost.
+
+A task that is queued behind a long one would still wait there when another worker falls idle. So the
+caller holds tasks back until there is room. An adaptive cluster grows only for tasks that it can see,
+and is therefore sent a *stand-in*, which does nothing, for each task that is held back.
 """
 
 import pickle
@@ -25,8 +29,6 @@ from pyomo_splt.cluster.waiting import WAKE_EVERY
 from pyomo_splt.core.errors import ClusterError
 from pyomo_splt.core.options import Options
 
-# A cluster that was joined gets this many tasks for each thread, so that an adaptive one grows.
-_TASKS_TO_GROW = 2
 # The scheduler keeps several copies of a task, so dask warns of one with more bytes than this.
 _LARGE_CALL = 10_000_000
 _FIRST_FETCH_SECONDS = 20.0
@@ -75,6 +77,7 @@ class DaskExecutor(Executor):
         self._inputs: dict[str, Future] = {}  # By name.
         self._running: dict[Future, _Sent] = {}
         self._unfetched: dict[Future, _Sent] = {}  # These have ended, but their replies are remote.
+        self._stand_ins: list[Future] = []
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._token = uuid.uuid4().hex
         self._state: Future | None = None
@@ -109,6 +112,17 @@ class DaskExecutor(Executor):
             self._unfetched[future] = self._running.pop(future)
         return None
 
+    def hold_back(self, count: int) -> None:
+        if not self._is_joined:  # A local cluster never grows.
+            return
+        wanted = min(count, self.capacity)  # So the cluster at most doubles at a time.
+        kept = [future for future in self._stand_ins if not future.done()][:wanted]
+        for future in set(self._stand_ins) - set(kept):
+            future.release()
+        while len(kept) < wanted:
+            kept.append(self._offer(None, _new_key("splt-waiting"), bytes))
+        self._stand_ins = kept
+
     def keep_only(self, needed: Iterable[str]) -> None:
         for name in self._inputs.keys() - set(needed):
             self._inputs.pop(name).release()
@@ -120,17 +134,25 @@ class DaskExecutor(Executor):
 
     def _count_workers(self) -> None:
         self.workers = max(self.workers, len(self._present))
-        per_thread = self._workload.tasks_per_thread
-        if self._is_joined:
-            per_thread = max(per_thread, _TASKS_TO_GROW)
-        self.capacity = max(len(self._present), 1) * self._members.threads * per_thread
+        threads = sum(self._members.threads_of.values()) or self._members.threads
+        self.capacity = threads * self._workload.tasks_per_thread
 
     def _least_busy_worker(self) -> str | None:
         """Return the address of the worker with the fewest tasks, or None if all are full."""
+        if any(sent.worker not in self._present for sent in self._running.values()):
+            self._find_moved_tasks()
         load = Counter(sent.worker for sent in self._running.values())
-        full_load = self._members.threads * self._workload.tasks_per_thread
-        free = [address for address in self._present if load[address] < full_load]
+        per_thread = self._workload.tasks_per_thread
+        threads_of = self._members.threads_of
+        free = [address for address in self._present if load[address] < per_thread * threads_of[address]]
         return min(free, key=lambda address: load[address], default=None)
+
+    def _find_moved_tasks(self) -> None:
+        """Ask where dask has put the tasks that were offered to no worker, or to one that is lost."""
+        processing = self.client.processing()
+        worker_of = {key: address for address, keys in processing.items() for key in keys}
+        for future, sent in self._running.items():
+            sent.worker = worker_of.get(future.key, sent.worker)
 
     def _send(self, task: Task[Any], may_scatter: bool) -> None:
         """Give a task to dask, with its file and those inputs that the cluster lacks."""
@@ -214,7 +236,8 @@ class DaskExecutor(Executor):
             self._look(is_late)
 
     def _release_all(self) -> None:
-        for future in (*self._running, *self._unfetched, *self._inputs.values()):
+        tasks = (*self._running, *self._unfetched, *self._stand_ins)
+        for future in (*tasks, *self._inputs.values()):
             future.release()
         if self._state is not None:
             self._state.release()

@@ -109,6 +109,9 @@ class Executor(ABC):
         """Wait until a cluster has workers, and return their number. Other executors have none."""
         return 0
 
+    def hold_back(self, count: int) -> None:  # noqa: B027
+        """Say how many tasks wait for room. A cluster that adapts then asks for more workers."""
+
     def keep_only(self, needed: Iterable[str]) -> None:  # noqa: B027
         """Free the copies of all inputs but these. Only a cluster holds any copies."""
 

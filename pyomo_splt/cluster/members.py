@@ -98,6 +98,7 @@ class WorkerList:
         self._checked: set[str] = set()  # The addresses of those that have this version.
         self._heartbeats: dict[str, _Heartbeat] = {}
         self.given_up: set[str] = set()  # The addresses of those that the caller no longer uses.
+        self.threads_of: dict[str, int] = {}  # Of each usable worker, by its address.
         self.threads = 1  # The most that one worker had, when there last were any workers.
 
     def wait_for_any(self, is_late: Callable[[], bool]) -> dict[str, str]:
@@ -124,8 +125,8 @@ class WorkerList:
             with reporting_loss(self._client):
                 self._checked.update(_check_workers(self._client, unchecked))
         usable = self._checked.intersection(alive) - self.given_up
-        if usable:
-            self.threads = max(workers[address].threads for address in usable)
+        self.threads_of = {address: workers[address].threads for address in usable}
+        self.threads = max(self.threads_of.values(), default=self.threads)
         return {address: workers[address].name for address in sorted(usable)}
 
     def _lack_of_workers(self, when: str) -> ClusterError:

@@ -14,7 +14,12 @@ from pyomo_splt.core import values
 from pyomo_splt.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
-SCRATCH_PATTERN = f".{'[0-9a-f]' * 8}.tmp"  # Matches the names of the folders of `staged`.
+SCRATCH_PATTERN = f".{'[0-9a-f]' * 8}.tmp"
+
+
+def new_scratch_name() -> str:
+    """Return a name for a scratch folder, which `SCRATCH_PATTERN` matches."""
+    return f".{uuid.uuid4().hex[:8]}.tmp"
 
 
 @contextmanager
@@ -41,7 +46,7 @@ def staged(folder: PathLike, *last: str, dropping: Iterable[str] = ()) -> Iterat
     at the end, so they never stand beside files of another run. If a file cannot be replaced, all the old ones
     are put back. The files `dropping` are removed in the same step, unless they have new versions.
     """
-    scratch = values.path(folder, "folder") / f".{uuid.uuid4().hex[:8]}.tmp"
+    scratch = values.path(folder, "folder") / new_scratch_name()
     scratch.mkdir(parents=True)
     try:
         yield scratch

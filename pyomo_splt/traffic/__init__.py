@@ -18,6 +18,7 @@ from pyomo_splt.traffic.formats.reading import read_demand, read_network
 from pyomo_splt.traffic.projects.choosing import choose_projects
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.studies.definitions import Period, Scenario
+from pyomo_splt.traffic.studies.opening import read_study
 from pyomo_splt.traffic.studies.study import Study
 
 __all__ = [
@@ -45,4 +46,5 @@ __all__ = [
     "read_demand",
     "read_network",
     "write_demand",
+    "read_study",
 ]

@@ -76,6 +76,15 @@ def _check_pairs(data: Any, path: Path) -> None:
             check_size("pairs", count, f"{path}, in its first {i + len(cells):,} rows")
 
 
+def count_matrices(path: Path) -> int:
+    """Return the number of matrices in a file. One that cannot be read has none."""
+    try:
+        with h5py.File(path, "r") as file:
+            return len(file["data"])
+    except (OSError, KeyError, TypeError, ValueError):
+        return 0
+
+
 def read_demand(path: Path, matrix: str | None, lookup: str | None, blank_as_zero: bool) -> Demand:
     try:
         with h5py.File(path, "r") as file:

@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
     @staticmethod
     def of(header: dict[str, Any], arrays: dict[str, Any]) -> "Pairs":
         """Build the pairs from the contents of state.npz."""
-        zones = [_as_typed(zone) for zone in header["zones"]]
+        zones = [as_typed(zone) for zone in header["zones"]]
         summary = header["summary"]
         differs = summary.get("model") == "so" or "theta" in summary
         pivot_cost = arrays.get("pivot_cost", None if differs else np.zeros(0))
@@ -68,9 +68,9 @@ class Pairs(NamedTuple):
         return look_up(theirs, values, mine)
 
 
-def _as_typed(zone: Any) -> Any:
-    """Restore a zone's id that was a tuple, which JSON turned into a list."""
-    return tuple(map(_as_typed, zone)) if isinstance(zone, list) else zone
+def as_typed(zone: Any) -> Any:
+    """Restore an id that was a tuple, which JSON turned into a list."""
+    return tuple(map(as_typed, zone)) if isinstance(zone, list) else zone
 
 
 def look_up(keys: Ints, values: Floats, wanted: Ints) -> Floats:

@@ -5,20 +5,23 @@ from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
 from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.studies.day_links import DayLinks
+from pyomo_splt.traffic.formats.parsed import Parsed
+from pyomo_splt.traffic.studies.outline import label
 from pyomo_splt.traffic.studies.plan import RunPlan
-from pyomo_splt.traffic.studies.runs import by_run, label
+from pyomo_splt.traffic.studies.runs import by_run
 
 
-def check_day_counts(plan: RunPlan) -> None:
-    runs = [run for key, run in plan.runs.items() if key[0] == plan.base]
-    if plan.day_counts is not None and len(runs) == len(plan.periods):
-        network = DayLinks([plan.network_of(run.roads) for run in runs]).for_counts()
-        counts.read(
-            plan.day_counts,
-            network,
-            [traffic_class.name for run in runs for traffic_class in run.classes],
-            [],
-        )
+def read_day_counts(plan: RunPlan) -> Parsed | None:
+    """Read the study's counts against the links of the base's day. None if there is no such day, or no counts."""
+    keys = plan.outline.keys_of(plan.outline.base)
+    if plan.day_counts is None or any(key in plan.faults for key in keys):
+        return None
+    runs = [plan.runs[key] for key in keys]
+    networks = [plan.network_of(run.roads) for run in runs]
+    network = DayLinks(networks, list(plan.outline.weights.values())).for_counts()
+    classes = [name for run in runs for name in run.class_names]
+    notes: list[str] = []
+    return Parsed(counts.read(plan.day_counts, network, classes, notes), notes)
 
 
 def examine(plan: RunPlan) -> Check:
@@ -44,7 +47,7 @@ def examine(plan: RunPlan) -> Check:
     found.notes = by_run(notes, total)
     errors = plan.name_faults() + by_run(faults, total)
     try:
-        check_day_counts(plan)
+        read_day_counts(plan)
     except SpltError as error:
         errors.append(str(error))
     found.error = "\nerror: ".join(errors) or None

@@ -1,8 +1,8 @@
 """A scenario's flows, added over the periods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network
 from pyomo_splt.traffic.outputs import travel
 from pyomo_splt.traffic.outputs.counts import Validation, validate
+from pyomo_splt.traffic.studies import selections, sketches
 from pyomo_splt.traffic.studies.day_links import DayLinks, LinkList, spread
 from pyomo_splt.traffic.studies.definitions import Counts
 from pyomo_splt.traffic.studies.names import flow_columns
-from pyomo_splt.traffic.studies.records import RunRecord
+from pyomo_splt.traffic.studies.records import FinishedRun, RunRecord
+from pyomo_splt.traffic.studies.selections import Selected
 
 TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
 
@@ -23,7 +25,7 @@ TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
 class Daily:
     """A scenario's flows and totals over all periods, as ``StudyResults.daily`` returns them.
 
-    Arrays follow ``links``, and count vehicles, without preloads.
+    Arrays follow ``links``, and count vehicles, without preloads. Each period counts with its weight.
 
     Attributes
     ----------
@@ -38,6 +40,9 @@ class Daily:
         The day's flow, divided by period and by class.
     totals : dict of float
         The day's trips, time, distance and tolls.
+    select_link : dict of numpy.ndarray
+        For each selection among the runs' ``outputs`` that has any traffic, the day's flow of that
+        traffic on each link. Like a run's, it is in passenger-car equivalents.
 
     Examples
     --------
@@ -61,6 +66,11 @@ class Daily:
     totals: dict[str, float]
     _columns: dict[str, Floats] = field(repr=False)  # Of daily.csv, after `flow`.
     _day_links: DayLinks = field(repr=False)
+    _selected: Selected = field(default_factory=dict, repr=False)
+
+    @property
+    def select_link(self) -> dict[str, Floats]:
+        return {name: columns["flow"] for name, columns in self._selected.items()}
 
     def table(self) -> dict[str, list[Any]]:
         """Return the columns of daily.csv.
@@ -114,7 +124,9 @@ class Daily:
         >>> fit.flow.round().tolist()
         [1500.0]
         """
-        return validate(self._day_links.for_counts(), self.class_flow, counts, by)
+        caveats = sketches.caveats_for_counts(self._day_links.first, by)
+        fit = validate(self._day_links.for_counts(), self.class_flow, counts, by)
+        return replace(fit, notes=fit.notes + caveats)
 
 
 def link_list(day: Daily) -> LinkList:
@@ -127,12 +139,26 @@ def first_network(day: Daily) -> Network:
     return day._day_links.first
 
 
-def add_up(periods: Mapping[str, tuple[Network, RunRecord]]) -> Daily:
-    """Add up the runs of one scenario, given each period's network and record."""
-    day = DayLinks([network for network, _ in periods.values()])
-    records = {period: record for period, (_, record) in periods.items()}
+def selected(day: Daily) -> Selected:
+    """Return a day's select links, with their flows by class."""
+    return day._selected
+
+
+class PartOfDay(NamedTuple):
+    """One period's run, its network, and how often the period occurs."""
+
+    run: FinishedRun
+    network: Network
+    weight: float
+
+
+def add_up(periods: Mapping[str, PartOfDay]) -> Daily:
+    """Add up the runs of one scenario."""
+    parts = list(periods.values())
+    day = DayLinks([part.network for part in parts], [part.weight for part in parts])
+    records = {period: part.run.record() for period, part in periods.items()}
     flows = {
-        (period, name): spread(flow, place, day.count)
+        (period, name): spread(periods[period].weight * flow, place, day.count)
         for (period, record), place in zip(records.items(), day.places, strict=True)
         for name, flow in record.class_flow.items()
     }
@@ -147,13 +173,38 @@ def add_up(periods: Mapping[str, tuple[Network, RunRecord]]) -> Daily:
     for k, measure in enumerate(travel.MEASURES):
         columns[measure] = day.total([record.arrays["travel"][k] for record in records.values()])
     by_period = {period: flow_of(period, None) for period in periods}
+    totals = {
+        name: sum(periods[period].weight * record.summary[name] for period, record in records.items())
+        for name in TOTALS
+    }
     return Daily(
         list(day.links.drawn.ends),
         list(day.links.drawn.ids),
         np.sum(list(by_period.values()), 0),
         by_period,
         {name: flow_of(None, name) for name in dict.fromkeys(name for _, name in flows)},
-        {name: sum(record.summary[name] for record in records.values()) for name in TOTALS},
+        totals,
         columns,
         day,
+        _add_up_selections(day, parts, list(records.values())),
     )
+
+
+def _add_up_selections(day: DayLinks, parts: list[PartOfDay], records: list[RunRecord]) -> Selected:
+    """Add up the periods' select links. They are divided by class only if every period's are."""
+    of_runs = [
+        selections.of_run(part.run, record, part.network)
+        for part, record in zip(parts, records, strict=True)
+    ]
+    none = [np.zeros(len(part.network.tail)) for part in parts]
+    found: Selected = {}
+    for name in dict.fromkeys(name for of_run in of_runs for name in of_run):
+        by_period = [of_run.get(name, {}) for of_run in of_runs]
+        columns = list(dict.fromkeys(column for flows in by_period for column in flows))
+        if any(list(flows) == ["flow"] for flows in by_period):
+            columns = ["flow"]
+        found[name] = {}
+        for column in columns:
+            pairs = zip(by_period, none, strict=True)
+            found[name][column] = day.total([flows.get(column, zeros) for flows, zeros in pairs])
+    return found

@@ -65,9 +65,11 @@ class DayLinks:
     """The links of all periods: those of the period that has the fewest, and then the others'.
 
     `places` has, for each period's network, the place of each of its links among the day's.
+    `weights` says how often each period occurs.
     """
 
-    def __init__(self, networks: Sequence[Network]) -> None:
+    def __init__(self, networks: Sequence[Network], weights: Sequence[float]) -> None:
+        self._weights = weights
         self._networks = networks
         self.first = min(networks, key=lambda network: len(network.tail))
         self.links = LinkList.of(self.first)
@@ -80,9 +82,9 @@ class DayLinks:
         self.count = len(self.links.keys)
 
     def total(self, by_period: Sequence[Floats]) -> Floats:
-        """Each link's sum of a figure over the periods."""
-        parts = zip(by_period, self.places, strict=True)
-        return np.sum([spread(values, place, self.count) for values, place in parts], 0)
+        """Each link's sum of a figure over the periods, with their weights."""
+        parts = zip(by_period, self.places, self._weights, strict=True)
+        return np.sum([spread(weight * values, at, self.count) for values, at, weight in parts], 0)
 
     def for_counts(self) -> Network:
         """A network in which counts find all the day's links, with the day's preloads.

@@ -1,6 +1,7 @@
 """The periods and scenarios of a study, as the user gives them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias, Unpack
 
 from pyomo_splt.core import values
@@ -8,11 +9,12 @@ from pyomo_splt.core.errors import OptionError, SpltError
 from pyomo_splt.core.options import DECLARED, parse_option, suggestion
 from pyomo_splt.traffic.assignment import parse_keywords
 from pyomo_splt.traffic.data.formulas import parse_all
-from pyomo_splt.traffic.data.keywords import SettingKeywords, Traffic
+from pyomo_splt.traffic.data.keywords import NetworkSource, SettingKeywords, Traffic
 from pyomo_splt.traffic.data.settings import SETTINGS
 from pyomo_splt.traffic.data.sources import Changes, TableSource
 from pyomo_splt.traffic.formats.sources import is_table
 from pyomo_splt.traffic.outputs.writing import Wanted, column_names, link_sets, single_links
+from pyomo_splt.traffic.studies.outline import Key, Outline, known_name
 
 CLUSTER_OPTIONS = ("workers", "scheduler", "dashboard_address", "cluster_timeout")
 _REFUSED = dict.fromkeys(CLUSTER_OPTIONS, "give it to run(), or to the command") | {
@@ -20,6 +22,9 @@ _REFUSED = dict.fromkeys(CLUSTER_OPTIONS, "give it to run(), or to the command")
     "warm_start": "a study chooses where its runs start",
     "callback": "give tee to run()",
 }
+# The keywords of a Period and of a Scenario, beside the settings.
+OF_PERIOD = ("demand", "capacity_factor", "weight", "changes", "counts")
+OF_SCENARIO = ("changes", "demand", "period_changes", "against")
 _KEYWORDS = {*SETTINGS, *DECLARED, "gap", "outputs"} - {"rel_gap"}
 
 # A table of counts, or a count for each link.
@@ -137,13 +142,22 @@ def checked(keywords: Mapping[str, object], *others: str) -> dict[str, Any]:
     return {name: values.plain(value) for name, value in keywords.items()}
 
 
-def _tables_of_changes(changes: object) -> list[object]:
+def _tables_of_changes(changes: object, name: str = "changes") -> list[object]:
     if changes is None:
         return []
     tables = list(changes) if isinstance(changes, list | tuple) else [changes]
     if not all(map(is_table, tables)):
-        raise values.refusal(changes, "changes", "a file, a frame, or a list of them")
+        raise values.refusal(changes, name, "a file, a frame, or a list of them")
     return tables
+
+
+def _by_period(given: object, name: str) -> dict[str, Any]:
+    """Return a scenario's mapping from periods' names. None stands for an empty one."""
+    wanted = "a mapping from the names of periods"
+    found = values.optional(values.mapping, given, name, wanted=wanted) or {}
+    if any(isinstance(period, tuple) for period in found):  # These would be pairs of zones.
+        raise values.refusal(given, name, wanted)
+    return {str(period): value for period, value in found.items()}
 
 
 class Period:
@@ -156,6 +170,9 @@ class Period:
     capacity_factor : float, default 1
         Multiplies each link's capacity, hard capacity and Akcelik's beta, after all changes.
         With capacities for an hour, it is the period's length in hours.
+    weight : float, default 1
+        How often the period occurs in the day, as when one peak hour stands for two and a half.
+        It multiplies the period's part of every daily sum, and leaves its runs as they are.
     changes : path, frame or list of them, optional
         Tables of changes to the network, for this period alone.
     counts : path, frame or mapping, optional
@@ -165,7 +182,7 @@ class Period:
 
     Attributes
     ----------
-    demand, capacity_factor, counts
+    demand, capacity_factor, weight, counts
         As they were given.
     changes : list
         The tables of changes.
@@ -188,6 +205,7 @@ class Period:
         self,
         demand: Traffic,
         capacity_factor: float = 1.0,
+        weight: float = 1.0,
         *,
         changes: Changes | None = None,
         counts: Counts | None = None,
@@ -198,18 +216,26 @@ class Period:
         self.capacity_factor = float(
             values.amount(capacity_factor, "capacity_factor", positive=True)
         )
+        self.weight = float(values.amount(weight, "weight", positive=True))
         self.counts = counts
         self.changes = _tables_of_changes(changes)
-        self.settings = checked(settings, "demand", "capacity_factor", "changes", "counts")
+        self.settings = checked(settings, *OF_PERIOD)
 
 
 class Scenario:
-    """An alternative in a `Study`: changes and settings that hold in every period.
+    """An alternative in a `Study`, such as a new road or a forecast year.
 
     Parameters
     ----------
     changes : path, frame or list of them, optional
         Tables of changes to the network, which apply after the period's own.
+    demand : mapping, optional
+        For some periods' names, the trips or the classes that replace the period's.
+    period_changes : mapping, optional
+        For some periods' names, tables of changes that apply after the scenario's ``changes``.
+    against : str, optional
+        The scenario to which this one's benefit, its map and a pivoting demand model refer.
+        By default it is the study's first. A scenario that names itself refers to no other.
     **settings
         Keywords of ``assign``, or ``outputs``. They overrule the period's, except that
         ``demand_multiplier`` multiplies the one that holds in the period.
@@ -218,6 +244,10 @@ class Scenario:
     ----------
     changes : list
         The tables of changes.
+    demand, period_changes : dict
+        The trips, and the list of tables, by period.
+    against : str or None
+        As it was given.
     settings : dict
         The other keywords.
 
@@ -236,7 +266,56 @@ class Scenario:
     """
 
     def __init__(
-        self, changes: Changes | None = None, **settings: Unpack[OverrulingKeywords]
+        self,
+        changes: Changes | None = None,
+        *,
+        demand: Mapping[Any, Traffic] | None = None,
+        period_changes: Mapping[Any, Changes | None] | None = None,
+        against: Hashable | None = None,
+        **settings: Unpack[OverrulingKeywords],
     ) -> None:
         self.changes = _tables_of_changes(changes)
-        self.settings = checked(settings, "changes")
+        self.demand: dict[str, Traffic] = _by_period(demand, "demand")
+        self.period_changes = {
+            period: _tables_of_changes(tables, f"period_changes[{period!r}]")
+            for period, tables in _by_period(period_changes, "period_changes").items()
+        }
+        self.against = values.optional(values.label, against, "against")
+        self.settings = checked(settings, *OF_SCENARIO)
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A whole study, as the user gave it."""
+
+    network: NetworkSource
+    periods: dict[str, Period]
+    scenarios: dict[str, Scenario]
+    settings: dict[str, Any]
+    day_counts: Counts | None
+
+    def outline(self) -> Outline:
+        """Return the study's outline. Refuse a scenario that names what the study lacks."""
+        names = list(self.scenarios)
+        against = {}
+        for name, scenario in self.scenarios.items():
+            try:
+                for period in (*scenario.demand, *scenario.period_changes):
+                    known_name(period, list(self.periods), "period")
+                reference = names[0] if scenario.against is None else scenario.against
+                against[name] = known_name(reference, names, "scenario")
+            except OptionError as error:
+                raise OptionError(f"scenarios[{name!r}]: {error}") from None
+        return Outline({name: period.weight for name, period in self.periods.items()}, against)
+
+    def demand_of(self, key: Key) -> Traffic:
+        """Return a run's trips or classes."""
+        scenario, period = key
+        return self.scenarios[scenario].demand.get(period, self.periods[period].demand)
+
+    def changes_of(self, key: Key) -> list[object]:
+        """Return a run's tables of changes, in the order in which they apply."""
+        name, period = key
+        scenario = self.scenarios[name]
+        last = scenario.period_changes.get(period, [])
+        return [*self.periods[period].changes, *scenario.changes, *last]

@@ -29,9 +29,12 @@ class LastReport(NamedTuple):
             summary = json.loads((folder / "study.json").read_text("utf-8"))
             day_files = {}
             for scenario, totals in summary["scenarios"].items():
+                # Release 0.5.1 did not list a day's files.
                 names = ["daily.csv"] if totals else []
                 if scenario == summary["base"] and summary["counts"]:
                     names += ["counts.csv", "counts.svg"]
+                names = summary.get("day_files", {}).get(scenario, names)
+                names = [name for name in names if name == Path(name).name]
                 day_files[scenario] = [f"{folder_in(folder, scenario)}/{name}" for name in names]
             return LastReport([run["folder"] for run in summary["runs"]], day_files)
         except (OSError, ValueError, KeyError, TypeError, AttributeError):

@@ -1,6 +1,7 @@
 """A study's runs, with every input read. A fault in one run's inputs leaves the others."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -15,10 +16,11 @@ from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.outputs import subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.studies import capacity_factor, contents, names
-from pyomo_splt.traffic.studies.definitions import Period, Scenario
-from pyomo_splt.traffic.studies.reading import DemandFile, InputReader
+from pyomo_splt.traffic.studies.definitions import Definition
+from pyomo_splt.traffic.studies.outline import Key, Outline
+from pyomo_splt.traffic.studies.reading import DemandFile, InputReader, as_demand_file
 from pyomo_splt.traffic.studies.released import ReleasedDigests
-from pyomo_splt.traffic.studies.runs import BASE, ChangedNetwork, Key, Run
+from pyomo_splt.traffic.studies.runs import BASE, ChangedNetwork, Run
 
 
 def _names_the_base(source: Any) -> bool:
@@ -28,52 +30,85 @@ def _names_the_base(source: Any) -> bool:
     return isinstance(source, str) and source == BASE
 
 
-class RunPlan:
-    """`runs` has the base's first. Each scenario and period is in `runs` or in `faults`."""
+def _as_classes(demand: object) -> list[TrafficClass]:
+    if isinstance(demand, DemandFile):  # It is a tuple, but no list of classes.
+        return [TrafficClass("all", demand)]  # type: ignore[arg-type]
+    return as_classes(demand)
 
-    def __init__(
-        self,
-        network: Any,
-        periods: Mapping[str, Period],
-        scenarios: Mapping[str, Scenario],
-        settings: Mapping[str, Any],
-        day_counts: Any,
-    ) -> None:
-        self.periods = list(periods)
-        self.scenarios = list(scenarios)
-        self.base = next(iter(scenarios))
-        self._reader = InputReader(network, settings.get("delays"))
-        self.inputs = self._reader.inputs
+
+def new_reader(study: Definition) -> InputReader:
+    """Read a study's network, and return a reader for its other inputs."""
+    return InputReader(study.network, study.settings.get("delays"))
+
+
+def demand_files(study: Definition) -> list[DemandFile]:
+    """List the files of trips that a study's runs name."""
+    files = []
+    for key in study.outline().keys:
+        with suppress(SpltError):  # The plan reports the fault.
+            files += [as_demand_file(given.demand) for given in _as_classes(study.demand_of(key))]
+    return [file for file in files if file]
+
+
+class RunPlan:
+    """Each scenario and period is in `runs` or in `faults`. A run that pivots comes after its reference."""
+
+    def __init__(self, study: Definition, reader: InputReader) -> None:
+        self.outline = study.outline()
+        self.name = reader.name
+        self.inputs = reader.inputs
+        self.day_counts = study.day_counts
         # The last few networks, with their changes. They are only to be read.
         self.network_of = lru_cache(2)(partial(ChangedNetwork.load, inputs=self.inputs))
         self._released = ReleasedDigests(self.inputs)
         self.runs: dict[Key, Run] = {}
         self.faults: dict[Key, list[str]] = {}
-        for name, scenario in scenarios.items():
-            for part, period in periods.items():
-                self._faults: list[str] = []
-                run = self._run((name, part), period, scenario, settings)
-                if self._faults:
-                    self.faults[name, part] = list(dict.fromkeys(self._faults))
-                else:
-                    self.runs[name, part] = run
-        self.name = self._reader.name
-        self.day_counts = day_counts
+
+        self._reader = reader
+        self._faults: list[str] = []  # Of the run that is being laid out.
+        laid_out = {}
+        for key in self.outline.keys:
+            self._faults = []
+            run = self._run(key, study)
+            if self._faults:
+                self.faults[key] = list(dict.fromkeys(self._faults))
+            else:
+                laid_out[key] = run
         del self._reader
+        for key in list(laid_out):
+            self._enter(key, laid_out)
+
+    def _enter(self, key: Key, laid_out: dict[Key, Run]) -> None:
+        """Move a run from `laid_out` to the plan, with its digest, which covers any run that it pivots on."""
+        run = laid_out.pop(key, None)
+        if run is None:
+            return
+        reference = None
+        if run.pivots_on_base:
+            reference_key = self.outline.reference_of(key)
+            self._enter(reference_key, laid_out)
+            reference = self.runs.get(reference_key)
+            if reference is None:
+                why = "has a fault" if reference_key in self.faults else "in turn pivots on this one"
+                self.faults[key] = [f"{pivots_on(self.outline, key)}, which {why}"]
+                return
+        try:
+            self.runs[key] = replace(run, digest=contents.run_digest(run, reference))
+        except SpltError as error:
+            self.faults[key] = [str(error)]
 
     def name_faults(self) -> list[str]:
         """Why any name cannot have its folder, or its column of a scenario's day."""
-        faults = names.folder_faults(self.scenarios, "scenario")
-        faults += names.folder_faults(self.periods, "period")
-        classes = {
-            period: [traffic_class.name for traffic_class in run.classes]
-            for (_, period), run in self.runs.items()
-        }
-        try:
-            names.flow_columns(classes)
-        except OptionError as error:
-            faults.append(str(error))
-        return faults
+        outline = self.outline
+        faults = names.folder_faults(outline.scenarios, "scenario")
+        faults += names.folder_faults(outline.periods, "period")
+        for scenario in outline.scenarios:
+            runs = [self.runs[key] for key in outline.keys_of(scenario) if key in self.runs]
+            try:
+                names.flow_columns({run.key[1]: run.class_names for run in runs})
+            except OptionError as error:
+                faults.append(str(error))
+        return list(dict.fromkeys(faults))
 
     def _try(self, read: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -82,14 +117,15 @@ class RunPlan:
             self._faults.append(str(error))
             return None
 
-    def _run(
-        self, key: Key, period: Period, scenario: Scenario, settings: Mapping[str, Any]
-    ) -> Any:
+    def _run(self, key: Key, study: Definition) -> Run:
+        """Read a run's inputs, and add what is wrong with them to `_faults`."""
         reader = self._reader
-        of_scenario = dict(scenario.settings)
-        is_base = key[0] == self.base
+        period = study.periods[key[1]]
+        of_scenario = dict(study.scenarios[key[0]].settings)
+        is_base = key[0] == self.outline.base
+        has_reference = self.outline.reference_of(key) != key
         growth = of_scenario.pop("demand_multiplier", None)
-        levels = (settings, period.settings, of_scenario)
+        levels = (study.settings, period.settings, of_scenario)
         keywords = {
             name: value for level in levels for name, value in level.items() if name != "outputs"
         }
@@ -97,26 +133,19 @@ class RunPlan:
             name: value for level in levels for name, value in level.get("outputs", {}).items()
         }
         outputs |= {"counts": period.counts} if is_base and period.counts is not None else {}
-        changes = tuple(
-            self._try(reader.changes, table) for table in (*period.changes, *scenario.changes)
-        )
+        changes = tuple(self._try(reader.changes, table) for table in study.changes_of(key))
         roads = ChangedNetwork(reader.network, tuple(filter(None, changes)))
         has_roads = all(changes) and (not changes or self._try(self.network_of, roads))
         model = keywords.pop("demand_model", None)
-        given = (
-            [TrafficClass("all", period.demand)]
-            if isinstance(period.demand, DemandFile)
-            else period.demand
-        )
         classes = [
-            self._class(traffic_class, model, is_base)
-            for traffic_class in self._try(as_classes, given) or ()
+            self._class(traffic_class, model, has_reference)
+            for traffic_class in self._try(_as_classes, study.demand_of(key)) or ()
         ]
         if has_roads:
             self._read_against_links(
                 roads, [traffic_class.name for traffic_class in classes], keywords, outputs
             )
-        run = Run(
+        return Run(
             key,
             roads,
             period.capacity_factor,
@@ -125,11 +154,6 @@ class RunPlan:
             keywords,
             Wanted(**outputs),
         )
-        base = self.runs.get((self.base, key[1])) if run.pivots_on_base else None
-        if run.pivots_on_base and not (base or self._faults):
-            self._faults.append("its demand model pivots on the base's run, which has a fault")
-        digest = None if self._faults else self._try(contents.run_digest, run, base)
-        return digest and replace(run, digest=digest)
 
     def digest_of(self, key: Key, version: int) -> str | None:
         """What a `run.npz` of this version holds if it is the run's. None if no such file can be."""
@@ -141,15 +165,16 @@ class RunPlan:
             network = self.network_of(run.roads)
             if capacity_factor.akcelik_links(network, run.keywords.get("delays")).any():
                 return None
-        base_digest = self.digest_of((self.base, key[1]), version) if run.pivots_on_base else None
+        reference = self.outline.reference_of(key)
+        base_digest = self.digest_of(reference, version) if run.pivots_on_base else None
         return self._released.of_run(run, base_digest)
 
-    def _class(self, traffic_class: TrafficClass, model: Any, is_base: bool) -> TrafficClass:
-        """In the base's run, a model that pivots on the base would give back the listed trips, so it is left out."""
+    def _class(self, traffic_class: TrafficClass, model: Any, has_reference: bool) -> TrafficClass:
+        """A run that pivoted on itself would get back its listed trips, so there the model is left out."""
         model = traffic_class.demand_model or model
         what, source = cost_source(model) if model else ("", None)
         if what == "base" and _names_the_base(source):
-            model = None if is_base else replace(model, base=BASE)
+            model = replace(model, base=BASE) if has_reference else None
         elif source is not None and (costs := self._try(self._reader.costs, source)):
             model = replace(model, **{what: costs})
         return replace(
@@ -191,12 +216,9 @@ class RunPlan:
                     self._reader.once, kind, source, partial(parse, read, source)
                 )
 
-    def find(self, scenario: Any, period: Any = None) -> Key:
-        """The names as the study has them."""
-        for name, known, kind in (
-            (scenario, self.scenarios, "scenario"),
-            (period, self.periods, "period"),
-        ):
-            if name is not None and str(name) not in known:
-                raise OptionError(f"the study has no {kind} {name!r}, only {', '.join(known)}")
-        return str(scenario), str(period)
+
+def pivots_on(outline: Outline, key: Key) -> str:
+    """Begin a message about the run on which this run's demand model pivots."""
+    scenario, _ = outline.reference_of(key)
+    whose = "the base's run" if scenario == outline.base else f"the run of {scenario!r}"
+    return f"its demand model pivots on {whose}"

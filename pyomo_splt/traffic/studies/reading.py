@@ -23,10 +23,35 @@ class DemandFile(NamedTuple):
     """A file, with keywords of `read_demand`."""
 
     path: Path
-    keywords: tuple[tuple[str, Any], ...]
+    keywords: tuple[tuple[str, Any], ...] = ()
+
+
+def as_demand_file(source: object) -> DemandFile | None:
+    """Return the file that a demand names, or None if the demand is data in memory."""
+    if isinstance(source, DemandFile):
+        return source
+    if isinstance(source, str | os.PathLike) and isinstance(path := os.fspath(source), str) and path:
+        return DemandFile(Path(path))
+    return None
+
+
+def _pickled(value: object, content: object) -> tuple[str, bytes]:
+    """Return an input's name, which is the digest of its content, and the input as a pickle."""
+    return digest(content), pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+
+def pickled_demand(file: DemandFile, known_as: Path) -> tuple[str, bytes]:
+    """Read a file of trips, and return its name and its pickle. Messages call the file `known_as`."""
+    demand = read_demand(file.path, **dict(file.keywords))
+    provenance = demand.provenance
+    provenance.source = provenance.source.replace(str(file.path), str(known_as))
+    provenance.notes = [note.replace(str(file.path), str(known_as)) for note in provenance.notes]
+    return _pickled(demand, contents.of_demand(demand))
 
 
 class InputReader:
+    """Reads a study's inputs. `inputs` holds the pickle of each, by the digest of its content."""
+
     def __init__(self, network: Any, delays: Any) -> None:
         self.inputs: dict[str, bytes] = {}
         self._known: dict[Any, tuple[Any, Any]] = {}
@@ -35,9 +60,15 @@ class InputReader:
         self.network = self._add(self._base, contents.of_network(self._base))
 
     def _add(self, value: Any, content: Any) -> Input:
-        if (key := digest(content)) not in self.inputs:
-            self.inputs[key] = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-        return Input(key)
+        return self._keep(*_pickled(value, content))
+
+    def _keep(self, name: str, pickled: bytes) -> Input:
+        self.inputs.setdefault(name, pickled)
+        return Input(name)
+
+    def adopt(self, file: DemandFile, name: str, pickled: bytes) -> None:
+        """Take a demand that a worker has read, so that its file is not read here."""
+        self.once("demand", file, lambda: self._keep(name, pickled))
 
     def once(self, kind: Any, source: Any, read: Callable[[], Any]) -> Any:
         """What `read` gives, or its error, is remembered for this kind of use of the source."""
@@ -56,12 +87,15 @@ class InputReader:
         return found
 
     def demand(self, source: Any) -> Input:
+        file = as_demand_file(source)
+
         def read() -> Input:
-            path, keywords = source if isinstance(source, DemandFile) else (source, ())
-            found = read_demand(path, **dict(keywords))
+            if file:
+                return self._keep(*pickled_demand(file, known_as=file.path))
+            found = read_demand(source)
             return self._add(found, contents.of_demand(found))
 
-        return self.once("demand", source, read)  # type: ignore[no-any-return]
+        return self.once("demand", file or source, read)  # type: ignore[no-any-return]
 
     def changes(self, source: Any) -> Input:
         def read() -> Input:

@@ -6,7 +6,10 @@ and demand `balance` (residual and gap), and the names of the `classes`. The arr
 `state.npz`.
 
 In version 2 the header also has the `run`'s scenario and period, and `files`, the SHA-256 of each other file of the
-run. Version 1 is tied to its folder only by `travel`, and its digest is that of `released.py`.
+run. Its further arrays are the links' `preload` and `backward`, which counts need, and `listed`. That has the listed
+trips of the pairs of `state.npz` if a demand model has changed them, and is otherwise empty.
+
+Version 1 is tied to its folder only by `travel`, and its digest is that of `released.py`.
 """
 
 import hashlib
@@ -19,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_splt.core import archives
-from pyomo_splt.core.arrays import Floats, Sparse, places_of
+from pyomo_splt.core.arrays import Floats, Sparse, places_of, stacked
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.solution import Balance, Iteration, Solution, Status
 from pyomo_splt.traffic.formats import pairs
@@ -35,7 +38,11 @@ _VERSION_1 = archives.ArchiveLayout(
     ("digest", "message", "history", "balance", "classes"),
     ("totals", "prices", "class_flow", "travel"),
 )
-_LAYOUT = _VERSION_1._replace(version=2, header=(*_VERSION_1.header, "run", "files"))
+_LAYOUT = _VERSION_1._replace(
+    version=2,
+    header=(*_VERSION_1.header, "run", "files"),
+    arrays=(*_VERSION_1.arrays, "preload", "backward", "listed"),
+)
 _OF_A_SUBAREA = ("links.csv", "trips.csv", "classes.csv", "turns.csv")  # In version 1.
 _TRAVEL_OF_STATE = archives.ArchiveLayout(pairs.FORMAT, 5, (), ("travel",))
 
@@ -55,6 +62,21 @@ class RunRecord(NamedTuple):
         return dict(self.header.get("files", {}))
 
 
+class FinishedRun(NamedTuple):
+    """A run's folder, and the digest by which the run is known there."""
+
+    folder: Path
+    digest: str
+
+    @property
+    def state(self) -> Path:
+        return self.folder / stored.FILE
+
+    def record(self) -> RunRecord:
+        """Read the run's record. Raise if the folder no longer holds this run."""
+        return load(self.folder, lambda version: self.digest)
+
+
 def files_in(folder: Path) -> list[str]:
     """The names of the files in the folder and in its folders, relative to it."""
     paths = (path for path in folder.rglob("*") if path.is_file())
@@ -72,6 +94,7 @@ def _checksum(path: Path) -> str | None:
 def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> None:
     """Add the record to a folder that holds the run's other files, and nothing else."""
     solution = record_of(result).solution
+    instance = record_of(result).instance
     header = {
         "run": key,
         "files": {name: _checksum(folder / name) for name in files_in(folder)},
@@ -86,16 +109,19 @@ def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> Non
     arrays |= {
         "class_flow": np.array(list(result.class_flow.values())),
         "travel": summaries.travel_on_links(record_of(result)),
+        "preload": instance.network.preload,
+        "backward": instance.network.data.backward,
+        "listed": stacked(origin.listed for origin in instance.origins if instance.has_models),
     }
     archives.save(folder / FILE, _LAYOUT, header | arrays)
 
 
-def load(folder: Path, digest_of: Callable[[int], str | None]) -> RunRecord:
-    """Raises unless the folder holds the run, whose digest `digest_of` gives for each version."""
+def load(folder: Path, digest_of: Callable[[int], str | None] | None) -> RunRecord:
+    """Raises unless the folder holds a whole run, with the digest that any `digest_of` gives for its version."""
     header, arrays = archives.load(folder / FILE, _LAYOUT, _VERSION_1)
-    if header["digest"] != digest_of(header["version"]):
+    if digest_of and header["digest"] != digest_of(header["version"]):
         raise InputError(f"{folder} now holds a run with other inputs; run the study again")
-    record = RunRecord(_read_summary(folder), header, arrays)
+    record = RunRecord(read_summary(folder), header, arrays)
     if header["version"] > 1:
         check_files(folder, record, [_SUMMARY, stored.FILE])
     elif not _has_travel(folder, arrays["travel"]):
@@ -129,7 +155,7 @@ def own_files(folder: Path) -> list[str]:
             return [*(name for name in present if _checksum(folder / name) == sums[name]), FILE]
         if not _has_travel(folder, arrays["travel"]):
             return [FILE]
-        listed = [_SUMMARY, *_read_summary(folder)["files"]]
+        listed = [_SUMMARY, *read_summary(folder)["files"]]
     except InputError:
         return []
     if "subarea" in listed:
@@ -141,8 +167,8 @@ def _written_over(path: Path) -> InputError:
     return InputError(f"{path} is no longer the file that the study wrote; run the study again")
 
 
-def _read_summary(folder: Path) -> dict[str, Any]:
-    """Raises unless all the files that the summary lists are there."""
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Read a run's summary.json. Raises unless all the files that it lists are there."""
     try:
         summary: dict[str, Any] = json.loads((folder / _SUMMARY).read_text("utf-8"))
         for name in summary["files"]:

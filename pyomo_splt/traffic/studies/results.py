@@ -1,20 +1,21 @@
 """What a study found. The runs stay in their folders, and are opened on request."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.comparison import Comparison, compare, with_names
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.studies import records
+from pyomo_splt.traffic.studies import benefits, records
 from pyomo_splt.traffic.studies.daily import Daily, link_list
 from pyomo_splt.traffic.studies.day_links import spread
-from pyomo_splt.traffic.studies.ledger import Ledger
-from pyomo_splt.traffic.studies.runs import Key, label
+from pyomo_splt.traffic.studies.ledger import Ledger, PlannedLedger
+from pyomo_splt.traffic.studies.outline import Key, label
+
+Opened = TypeVar("Opened")  # What a run is opened as.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,11 @@ class StudyComparison:
         The links of the day before, and then those that were added.
     flow_change : numpy.ndarray
         The change on each of those links, in vehicles a day.
+    weights : dict of float
+        How often each period occurs in the day.
+    comparable : bool
+        False if the two scenarios' listed trips differ in some period. The users' benefit is then not
+        that of a change to the roads, and that period's notes say so.
 
     Examples
     --------
@@ -53,20 +59,26 @@ class StudyComparison:
     after: Daily
     links: list[tuple[Id, Id]]
     flow_change: Floats
+    weights: dict[str, float] = field(default_factory=dict)
+    comparable: bool = True
 
     def __getitem__(self, period: str) -> Comparison:
         return self.periods[str(period)]
 
     @property
     def users_benefit(self) -> float | None:
-        """The users' benefit over all periods, or None if that of any period is unknown."""
-        parts = [comparison.users_benefit for comparison in self.periods.values()]
-        return None if None in parts else float(sum(filter(None, parts)))
+        """The users' benefit over all periods, with their weights. It is None if any period's is unknown."""
+        return benefits.of_day(
+            (comparison.users_benefit, self.weights.get(name, 1.0))
+            for name, comparison in self.periods.items()
+        )
 
     def __str__(self) -> str:
         lines = [f"{'':<16}{'time before':>16}{'time after':>16}{'users_benefit':>16}"]
         for name, period in self.periods.items():
-            lines.append(_table_row(name, period.before, period.after, period.users_benefit))
+            weight = self.weights.get(name, 1.0)
+            title = name if weight == 1 else f"{name} (×{weight:g})"
+            lines.append(_table_row(title, period.before, period.after, period.users_benefit))
         lines.append(_table_row("day", self.before.totals, self.after.totals, self.users_benefit))
         for name, period in self.periods.items():
             lines += [f"warning: {name}: {note}" for note in period.notes]
@@ -85,11 +97,11 @@ def _table_row(
     return f"{name:<16}" + "".join(cells)
 
 
-class StudyResults:
-    """The runs of a study, as ``Study.run`` returns them.
+class StudyResults(Generic[Opened]):
+    """The runs of a study, as ``Study.run`` and `read_study` return them.
 
-    ``results[scenario, period]`` opens that run from its folder, as a `Result`. Printing gives a
-    table of the runs.
+    ``results[scenario, period]`` opens that run from its folder: as a `Result`, or after `read_study`
+    as a `StoredRun`. Printing gives a table of the runs.
 
     Attributes
     ----------
@@ -97,6 +109,8 @@ class StudyResults:
         The study's folder.
     scenarios, periods : list of str
         Their names, in the study's order.
+    against : dict
+        For each scenario, the one to which its benefit refers.
     solved : list of tuple
         The scenario and period of each run that was solved this time, and not just kept.
     failed : dict
@@ -118,11 +132,13 @@ class StudyResults:
     [11.5]
     """
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, open_run: Callable[[Key], Opened]) -> None:
         self._ledger = ledger
+        self._open_run = open_run
         self.folder = ledger.folder
-        self.scenarios = ledger.plan.scenarios
-        self.periods = ledger.plan.periods
+        self.scenarios = ledger.outline.scenarios
+        self.periods = ledger.outline.periods
+        self.against = dict(ledger.outline.against)
         self.solved: list[Key] = ledger.solved
         self.failed: dict[Key, str] = ledger.failed
 
@@ -131,13 +147,11 @@ class StudyResults:
         """Whether every run converged."""
         return self._ledger.ok
 
-    def __getitem__(self, key: tuple[Hashable, Hashable]) -> Result:
+    def __getitem__(self, key: tuple[Hashable, Hashable]) -> Opened:
         if not (isinstance(key, tuple) and len(key) == 2 and None not in key):
             raise OptionError(f"a run is named by a scenario and a period, not by {key!r}")
-        ledger = self._ledger
-        run = ledger.plan.find(*key)
-        record = ledger.record(run)
-        return records.as_result(record, stored.load(ledger.folder_of(run)), ledger.instance(run))
+        outline = self._ledger.outline
+        return self._open_run((outline.scenario(key[0]), outline.period(key[1])))
 
     def daily(self, scenario: Hashable) -> Daily:
         """Add up a scenario's flows and totals over all periods.
@@ -165,7 +179,7 @@ class StudyResults:
         >>> round(results.daily("growth").totals["trips"])
         3000
         """
-        return self._ledger.day(scenario)
+        return self._ledger.day(self._ledger.outline.scenario(scenario))
 
     def compare(self, before: Hashable, after: Hashable, by: str | None = None) -> StudyComparison:
         """Compare two scenarios, by period and by day.
@@ -196,18 +210,24 @@ class StudyResults:
         500
         """
         ledger = self._ledger
-        old = ledger.day(before)
-        new = ledger.day(after)
+        scenarios = [ledger.outline.scenario(name) for name in (before, after)]
+        old, new = map(ledger.day, scenarios)
         periods = {}
+        is_comparable = True
         for period in self.periods:
-            keys = [ledger.plan.find(scenario, period) for scenario in (before, after)]
-            found = compare(ledger.folder_of(keys[0]), ledger.folder_of(keys[1]), by)
+            keys = [(scenario, period) for scenario in scenarios]
+            first, second = map(ledger.finished, keys)
+            gain = benefits.of_run(first, second)
+            is_comparable &= gain.is_comparable
+            found = replace(compare(first.folder, second.folder, by), notes=gain.notes)
             periods[period] = with_names(found, [label(key) for key in keys])
         links = replace(link_list(old))  # A copy, to which the new day's links are joined.
         places = links.join(link_list(new))
         change = spread(new.flow, places, len(links.keys))
         change[: len(old.flow)] -= old.flow
-        return StudyComparison(periods, old, new, list(links.drawn.ends), change)
+        ends = list(links.drawn.ends)
+        weights = dict(ledger.outline.weights)
+        return StudyComparison(periods, old, new, ends, change, weights, is_comparable)
 
     def __str__(self) -> str:
         ledger = self._ledger

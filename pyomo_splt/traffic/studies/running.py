@@ -1,20 +1,22 @@
-"""Carrying out the runs that a study's folder lacks, the base's first."""
+"""Carrying out the runs that a study's folder lacks, and beside them the jobs of its report."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from pyomo_splt.cluster.executor import Executor, Outcome, Task, Workload
 from pyomo_splt.core.errors import InputError, SpltError
 from pyomo_splt.core.files import reporting_failure
-from pyomo_splt.core.options import Options
 from pyomo_splt.core.progress import Bar
 from pyomo_splt.traffic.outputs import page, stored
 from pyomo_splt.traffic.studies import leftovers, records, runs
-from pyomo_splt.traffic.studies.ledger import Ledger
-from pyomo_splt.traffic.studies.runs import Key, RunReply, label
+from pyomo_splt.traffic.studies.jobs import Done, Job
+from pyomo_splt.traffic.studies.ledger import PlannedLedger
+from pyomo_splt.traffic.studies.outline import Key, label
+from pyomo_splt.traffic.studies.placing import Ended, Site
+from pyomo_splt.traffic.studies.plan import pivots_on
+from pyomo_splt.traffic.studies.writing import Report
 
-# A base that took fewer seconds is solved afresh about as quickly as its flows are read back.
+# A run that took fewer seconds is solved afresh about as quickly as its flows are read back.
 _WORTH_A_WARM_START = 1.0
 
 
@@ -25,15 +27,22 @@ class Dispatcher:
     """
 
     def __init__(
-        self, ledger: Ledger, options: Options, tell: Callable[[str], None], bar: Bar
+        self,
+        ledger: PlannedLedger,
+        report: Report,
+        site: Site,
+        tell: Callable[[str], None],
+        bar: Bar,
     ) -> None:
         self._ledger = ledger
         self._plan = ledger.plan
-        self._options = options
+        self._outline = ledger.outline
+        self._report = report
+        self._site = site
         self._tell = tell
         self._bar = bar
         self._waiting: list[Key] = []
-        self._under_way: dict[Task[RunReply], Key] = {}
+        self._under_way: dict[Job, Key] = {}
 
     def keep_finished(self) -> None:
         """Enter the runs that the folder already has, and those whose inputs have a fault."""
@@ -43,13 +52,13 @@ class Dispatcher:
         for key in self._plan.runs:
             leftovers.remove_scratch(ledger.folder_of(key))
             try:
-                record = ledger.record(key)
+                record = ledger.stored_record(key)
                 records.check_files(ledger.folder_of(key), record, record.files)
                 self._check_version_1(key, record)
             except InputError:
                 self._waiting.append(key)
             else:
-                ledger.summaries[key] = record.summary
+                ledger.enter(key, record.header["digest"], record.summary)
                 self._tell(f"{label(key)}: kept, as its inputs are unchanged")
             self._bar.show(ledger.done_count)
 
@@ -66,103 +75,116 @@ class Dispatcher:
         if not rechecking.still_holds(record, state, self._ledger.instance(key)):
             raise InputError(f"{label(key)} was solved on another network")
 
-    def carry_out_rest(self, patience: float) -> None:
-        """Solve the waiting runs. A cluster that was joined may lack workers for `patience` seconds."""
+    def carry_out_rest(self) -> None:
+        """Solve the waiting runs, and give the report's jobs to any worker that has no run."""
         if not self._waiting:
             return
-        from pyomo_splt.cluster.opening import open_executor  # It loads numba.
+        site = self._site
+        executor = site.executor
+        if executor.dashboard:
+            self._tell(f"dashboard: {executor.dashboard}")
+        if executor.is_remote and not executor.workers:
+            patience = f"{site.patience:g} s"
+            self._tell(f"the cluster has no workers yet; the runs wait up to {patience} for one")
+        self._submit_ready_jobs()
+        while self._waiting or site.is_busy:
+            if site.is_busy and (ended := site.collect()):
+                self._take_in(ended)
+            self._submit_ready_jobs()
+            self._bar.show(self._ledger.done_count)
 
-        # A local cluster gets no new workers, so there is nothing to wait for.
-        workload = Workload(patience=0.0 if self._options.workers else patience)
-        with open_executor(self._options, workload) as executor:
-            if executor.dashboard:
-                self._tell(f"dashboard: {executor.dashboard}")
-            if executor.is_remote and not executor.workers:
-                self._tell(
-                    f"the cluster has no workers yet; the runs wait up to {patience:g} s for one"
-                )
-            while self._waiting or self._under_way:
-                self._submit_ready_runs(executor)
-                if self._under_way and (outcome := executor.collect()):
-                    self._take_in(outcome)
-                self._bar.show(self._ledger.done_count)
-
-    def _submit_ready_runs(self, executor: Executor) -> None:
-        """Fill the executor with waiting runs. One that pivots on the base waits for the base's run."""
-        ledger = self._ledger
-        for key in list(self._waiting):
-            base = ledger.base_of(key)
-            needs_base = self._plan.runs[key].pivots_on_base
-            is_ready = not needs_base or base in ledger.summaries
-            if needs_base and base in ledger.failed:
-                self._waiting.remove(key)
-                self._fail(key, "its demand model pivots on the base's run, which failed")
-            elif is_ready and executor.has_room:
-                self._waiting.remove(key)
-                task = self._task(key, executor.is_remote)
-                self._under_way[task] = key
-                executor.submit(task)
+    def _submit_ready_jobs(self) -> None:
+        """Give each free thread a run, or else one of the report's jobs."""
+        site = self._site
+        executor = site.executor
+        ready = self._ready_runs()
+        while ready and executor.has_room:
+            key = ready.pop(0)
+            self._waiting.remove(key)
+            job = self._job(key)
+            self._under_way[job] = key
+            site.submit(job)
+        while site.is_shared and executor.has_room and (other := self._report.next_job()):
+            site.submit(other)
+        executor.hold_back(len(ready))
         executor.keep_only(name for key in self._waiting for name in self._plan.runs[key].needs)
 
-    def _task(self, key: Key, is_remote: bool) -> Task[RunReply]:
-        """Make a run's task. It starts from the base's flows if those are at hand and worth reading."""
-        run = self._plan.runs[key]
-        base = self._ledger.base_of(key)
-        warm = False
-        if base_summary := self._ledger.summaries.get(base):
-            status = base_summary["status"]
-            if status == "converged":
-                warm = base_summary["solve_seconds"] > _WORTH_A_WARM_START
-            elif run.pivots_on_base:
-                note = f"its demand model pivots on a base that stopped early ({status})"
-                run = replace(run, notes=[note])
-        if is_remote and self._options.threads != 1:
-            run = replace(run, keywords={"threads": self._options.threads} | run.keywords)
-
-        base_file = None
-        if warm or run.pivots_on_base:
-            base_file = self._ledger.folder_of(base) / stored.FILE
-        folder = None if is_remote else self._ledger.folder_of(key)
-        return Task(
-            runs.as_task,
-            (run, warm, folder),
-            kind="run",
-            name=label(key),
-            inputs={name: self._plan.inputs[name] for name in run.needs},
-            file=base_file,
-        )
-
-    def _take_in(self, outcome: Outcome[RunReply]) -> None:
-        """Enter a run that has ended, as solved or as failed."""
+    def _ready_runs(self) -> list[Key]:
+        """List the waiting runs that can start. One that pivots waits for its reference, and fails with it."""
         ledger = self._ledger
-        key = self._under_way.pop(outcome.task)
-        failure = self._store(key, outcome)
-        if failure is not None:
-            self._fail(key, failure)
+        ready = []
+        for key in list(self._waiting):
+            reference = self._outline.reference_of(key)
+            if not self._plan.runs[key].pivots_on_base or reference in ledger.summaries:
+                ready.append(key)
+            elif reference in ledger.failed:
+                self._waiting.remove(key)
+                self._fail(key, f"{pivots_on(self._outline, key)}, which failed")
+        return ready
+
+    def _job(self, key: Key) -> Job:
+        """Make a run's job. It starts from its reference's flows if those are at hand and worth reading."""
+        run = self._plan.runs[key]
+        reference = self._outline.reference_of(key)
+        summary = self._ledger.summaries.get(reference, {})
+        has_converged = summary.get("status") == "converged"
+        warm = has_converged and summary["solve_seconds"] > _WORTH_A_WARM_START
+        if run.pivots_on_base:
+            run = replace(run, notes=_notes_on_pivot(summary))
+        threads = self._site.options.threads
+        if self._site.executor.is_remote and threads != 1:
+            run = replace(run, keywords={"threads": threads} | run.keywords)
+        finished = self._ledger.finished(reference) if warm or run.pivots_on_base else None
+        return Job(label(key), runs.carry_out, (run, warm), tuple(run.needs), finished)
+
+    def _take_in(self, ended: Ended) -> None:
+        """Enter a job that has ended. A run whose worker could not see the folder waits again."""
+        key = self._under_way.pop(ended.job, None)
+        if key is None:
+            if ended.done:
+                self._report.take_in(ended.job, ended.done)
+        elif ended.error is not None:
+            self._fail(key, f"{type(ended.error).__name__}: {ended.error}")
+        elif ended.done is None:
+            self._waiting.insert(0, key)
+        elif ended.done.reply is not None:
+            self._fail(key, ended.done.reply)
+        else:
+            self._keep(key, ended.done)
+
+    def _keep(self, key: Key, done: Done) -> None:
+        """Move a solved run into its folder, and enter it."""
+        ledger = self._ledger
+        folder = ledger.folder_of(key)
+        try:
+            runs.keep(done.bench, folder)
+        except SpltError as error:
+            self._fail(key, str(error))
             return
         scenario, _ = key
         with reporting_failure(ledger.folder):
             # A day's sums must not stand beside a run that they were not made from.
             leftovers.remove_files(ledger.folder, ledger.last_report.day_files.get(scenario, []))
-        ledger.summaries[key] = ledger.record(key).summary
+        ledger.enter(key, self._plan.runs[key].digest, records.read_summary(folder))
         ledger.solved.append(key)
         self._tell(_line_for(key, ledger.summaries[key]))
-
-    def _store(self, key: Key, outcome: Outcome[RunReply]) -> str | None:
-        """Write any files that a worker has sent. Return why the run failed, if it did."""
-        if outcome.error is not None:
-            return f"{type(outcome.error).__name__}: {outcome.error}"
-        reply = outcome.result()
-        if reply.files is not None:
-            try:
-                runs.keep(reply.files, self._ledger.folder_of(key))
-            except SpltError as error:
-                return str(error)
-        return reply.failure
 
     def _fail(self, key: Key, why: str) -> None:
         self._ledger.failed[key] = why
         self._tell(f"warning: {label(key)} failed: {why}")
+
+
+def _notes_on_pivot(reference: dict[str, Any]) -> list[str]:
+    """Say what makes the run with this summary a doubtful one to pivot on."""
+    notes = []
+    if reference["status"] != "converged":
+        notes.append(f"its demand model pivots on a base that stopped early ({reference['status']})")
+    if "demand_residual" in reference:
+        notes.append(
+            "its demand model pivots on a run whose own model has changed its trips, "
+            "and takes the listed trips to hold at that run's costs"
+        )
+    return notes
 
 
 def _line_for(key: Key, summary: dict[str, Any]) -> str:

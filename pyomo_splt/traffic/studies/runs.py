@@ -1,36 +1,33 @@
 """One run of a study: what it is made from, and how it is carried out in any process."""
 
 import pickle
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import shutil
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 from pyomo_splt.cluster.executor import Supplies
-from pyomo_splt.core.errors import SpltError
+from pyomo_splt.core.arrays import Sparse
+from pyomo_splt.core.errors import InputError, SpltError
 from pyomo_splt.core.files import reporting_failure, staged
 from pyomo_splt.traffic.assignment import parse_keywords, solve
 from pyomo_splt.traffic.data.demand import TrafficClass
 from pyomo_splt.traffic.data.demand_models import DemandModel, cost_source
 from pyomo_splt.traffic.data.network import Network
+from pyomo_splt.traffic.data.settings import Settings
 from pyomo_splt.traffic.formats import pairs
 from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import stored, writing
 from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies import capacity_factor, records
+from pyomo_splt.traffic.studies.outline import Key, label
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.
 Inputs = Mapping[str, bytes]
-Key = tuple[str, str]  # A scenario and a period.
-BASE = "base"  # In place of a demand model's base: the base scenario's result for the same period.
+BASE = "base"  # In place of a demand model's base: the result of the run's reference.
 LAST_FILES = ("summary.json", records.FILE)
-
-
-def label(key: Key) -> str:
-    return " / ".join(key)
 
 
 def by_run(said: Mapping[Key, list[str]], total: int) -> list[str]:
@@ -67,6 +64,11 @@ class ChangedNetwork:
     network: Input
     changes: tuple[Input, ...]
 
+    @property
+    def needs(self) -> list[str]:
+        """The names of the inputs that `load` reads."""
+        return [part.digest for part in (self.network, *self.changes)]
+
     def load(self, inputs: Inputs) -> Network:
         network: Network = self.network.load(inputs)
         for table in self.changes:
@@ -97,32 +99,32 @@ class Run:
         ]
 
     @property
+    def class_names(self) -> list[str]:
+        return [traffic_class.name for traffic_class in self.classes]
+
+    @property
     def pivots_on_base(self) -> bool:
         return any(isinstance(costs, str) and costs == BASE for costs in self._model_costs())
 
     @property
     def needs(self) -> list[str]:
         """The names of the inputs that the run reads."""
-        parts = [
-            self.roads.network,
-            *self.roads.changes,
-            *(traffic_class.demand for traffic_class in self.classes),
-            *self._model_costs(),
-        ]
-        return list(dict.fromkeys(part.digest for part in parts if isinstance(part, Input)))
+        parts = [*(traffic_class.demand for traffic_class in self.classes), *self._model_costs()]
+        names = [part.digest for part in parts if isinstance(part, Input)]
+        return list(dict.fromkeys(self.roads.needs + names))
 
-    def instance(self, inputs: Inputs, base: Path | None) -> Instance:
-        """Build the run's instance. `base` is the base's state file, if this run pivots on that."""
-        network = self.roads.load(inputs)
-        capacity_factor.apply(network, self.capacity_factor, self.keywords.get("delays"))
-        network.provenance.notes += self.notes
-        keywords = dict(self.keywords)
+    def loaded_classes(
+        self, inputs: Inputs, network: Network, base: Path | None
+    ) -> list[TrafficClass]:
+        """Return the classes with their trips and models. Each demand carries its whole multiplier.
+
+        `base` is the state file of the run's reference, if the run pivots on that.
+        """
         classes = []
-        multiplier = keywords.pop("demand_multiplier", None)
         for traffic_class in self.classes:
             demand = demand_of(traffic_class).load(inputs)
             multipliers = (
-                multiplier,
+                self.keywords.get("demand_multiplier"),
                 demand.defaults.get("demand_multiplier"),
                 network.defaults.get("demand_multiplier"),
                 1.0,
@@ -131,7 +133,20 @@ class Run:
             demand.defaults["demand_multiplier"] = self.growth * first_given
             model = _with_costs(traffic_class.demand_model, inputs, base)
             classes.append(replace(traffic_class, demand=demand, demand_model=model))
-        instance = Instance(network, classes, parse_keywords(keywords.pop("gap"), keywords)[0])
+        return classes
+
+    def settings(self) -> Settings:
+        """Return the settings that go with `loaded_classes`."""
+        keywords = dict(self.keywords)
+        keywords.pop("demand_multiplier", None)
+        return parse_keywords(keywords.pop("gap"), keywords)[0]
+
+    def instance(self, inputs: Inputs, base: Path | None) -> Instance:
+        """Build the run's instance. `base` is as for `loaded_classes`."""
+        network = self.roads.load(inputs)
+        capacity_factor.apply(network, self.capacity_factor, self.keywords.get("delays"))
+        network.provenance.notes += self.notes
+        instance = Instance(network, self.loaded_classes(inputs, network, base), self.settings())
         instance.notes += capacity_factor.notes(instance.network, self.capacity_factor)
         return instance
 
@@ -151,35 +166,22 @@ def _with_costs(model: DemandModel | None, inputs: Inputs, base: Path | None) ->
     return replace(model, **loaded)
 
 
-@contextmanager
-def _replacing_run(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder, whose files take the place of all the earlier run's."""
-    with reporting_failure(folder):
-        earlier = records.own_files(folder)
-        with staged(folder, *LAST_FILES, dropping=earlier) as scratch:
-            yield scratch
+def carry_out(supplies: Supplies, bench: Path, run: Run, warm: bool) -> str | None:
+    """Solve a run, and write its files into the bench. Return why it failed, if it did.
 
-
-def carry_out(
-    run: Run,
-    inputs: Inputs,
-    base: Path | None,
-    warm: bool,
-    folder: Path,
-    must_stop: Callable[[], bool],
-) -> str | None:
-    """Solve, and write the folder. A `warm` run starts from the flows in `base`. Returns why it failed, if it did."""
+    A `warm` run starts from its reference's flows.
+    """
     try:
-        keywords: dict[str, Any] = run.keywords | {"callback": lambda row: must_stop()}
-        instance = run.instance(inputs, base)
+        keywords: dict[str, Any] = run.keywords | {"callback": lambda row: supplies.must_stop()}
+        instance = run.instance(supplies.inputs, supplies.file)
         run.outputs.check(instance.network, instance.class_names)
-        guess = stored.as_guess(stored.load(base), instance) if base and warm else None
+        guess = _guess(supplies.file, instance) if supplies.file and warm else None
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        with _replacing_run(folder) as scratch:
-            writing.write(record_of(result), scratch, run.outputs)
-            records.save(scratch, run.key, run.digest, result)
+        writing.write(record_of(result), bench, run.outputs)
+        with reporting_failure(bench):
+            records.save(bench, run.key, run.digest, result)
     except SpltError as error:
         return str(error)
     except Exception as error:  # Even a lack of memory, or a fault of ours, must leave the rest.
@@ -187,31 +189,19 @@ def carry_out(
     return None
 
 
-class RunReply(NamedTuple):
-    """What a run's task sends back."""
-
-    failure: str | None
-    files: dict[str, bytes] | None = None  # By name, if the task could not write them itself.
-
-
-def as_task(supplies: Supplies, run: Run, warm: bool, folder: Path | None) -> RunReply:
-    """Carry out a run for the executor. A worker is given no folder, and sends back the files."""
-    inputs = supplies.inputs
-    base = supplies.file
-    if folder is not None:
-        return RunReply(carry_out(run, inputs, base, warm, folder, supplies.must_stop))
-    with tempfile.TemporaryDirectory(prefix="splt-") as scratch:
-        folder = Path(scratch, "run")
-        failure = carry_out(run, inputs, base, warm, folder, supplies.must_stop)
-        if failure is not None:
-            return RunReply(failure)
-        files = {name: (folder / name).read_bytes() for name in records.files_in(folder)}
-        return RunReply(None, files)
+def _guess(state: Path, instance: Instance) -> Sparse | None:
+    """Return a stored run's flows as a start, or None if that run had other classes or origins."""
+    earlier = stored.load(state)
+    try:
+        return stored.as_guess(earlier, instance)
+    except InputError:
+        return None
 
 
-def keep(files: Mapping[str, bytes], folder: Path) -> None:
-    """Put the files that a worker has sent in the place of the earlier run's."""
-    with _replacing_run(folder) as scratch:
-        for name, content in files.items():
-            (scratch / name).parent.mkdir(exist_ok=True)
-            (scratch / name).write_bytes(content)
+def keep(bench: Path, folder: Path) -> None:
+    """Move a run's files from their bench into the place of all the earlier run's."""
+    with reporting_failure(folder):
+        earlier = records.own_files(folder)
+        with staged(folder, *LAST_FILES, dropping=earlier) as scratch:
+            for path in list(bench.iterdir()):
+                shutil.move(path, scratch)

@@ -1,6 +1,9 @@
 """`Study`: every period under every scenario, in one call."""
 
+import os
 from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, TypeVar, Unpack
 
 from pyomo_splt.core import progress as bars
@@ -13,26 +16,29 @@ from pyomo_splt.traffic.analysis.checking import Check
 from pyomo_splt.traffic.assignment import write_warnings, writer
 from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
 from pyomo_splt.traffic.data.sources import Changes, Tee
-from pyomo_splt.traffic.studies import checking, running, writing
+from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.studies import checking, records, running, writing
 from pyomo_splt.traffic.studies.definitions import (
     Counts,
+    Definition,
     Period,
     RunKeywords,
     Scenario,
     check_rows,
     checked,
 )
-from pyomo_splt.traffic.studies.ledger import Ledger
-from pyomo_splt.traffic.studies.plan import RunPlan
+from pyomo_splt.traffic.studies.ledger import PlannedLedger
+from pyomo_splt.traffic.studies.names import folder_in
+from pyomo_splt.traffic.studies.outline import Outline
+from pyomo_splt.traffic.studies.placing import Site
+from pyomo_splt.traffic.studies.plan import RunPlan, demand_files, new_reader
+from pyomo_splt.traffic.studies.reading_ahead import read_on_workers
 from pyomo_splt.traffic.studies.results import StudyResults
 
-_PATIENCE = 900.0  # Seconds without a worker. A batch system's queue may take many minutes to give the first.
+Part = TypeVar("Part", Period, Scenario)
 
 
-Definition = TypeVar("Definition", Period, Scenario)
-
-
-def _named(given: object, kind: type[Definition], what: str) -> dict[str, Definition]:
+def _named(given: object, kind: type[Part], what: str) -> dict[str, Part]:
     """Check the names of the periods or the scenarios, and make each value one of that `kind`."""
     if not isinstance(given, Mapping) or not given:
         raise OptionError(f"{what} must map one or more names to {what}, not {given!r}")
@@ -72,7 +78,7 @@ class Study:
         Keywords of ``Result.write``, for every run.
     **settings
         Keywords of ``assign``, for every run. A demand model with ``base="base"`` pivots on the
-        base's run for the same period.
+        same period's run of the scenario that ``against`` names, by default the base.
 
     Examples
     --------
@@ -100,19 +106,24 @@ class Study:
         **settings: Unpack[RunKeywords],
     ) -> None:
         check_rows(counts, "counts")
-        self._network = network
-        self._counts = counts
-        self._periods = _named(periods, Period, "periods")
+        named_periods = _named(periods, Period, "periods")
         if scenarios is None:
             scenarios = {"base": None}
-        self._scenarios = _named(scenarios, Scenario, "scenarios")
+        named_scenarios = _named(scenarios, Scenario, "scenarios")
         if outputs is None:
             outputs = {}
         keywords = {**settings, "gap": gap, "outputs": outputs}
-        self._settings = checked(keywords, "periods", "scenarios", "counts")
+        for_all = checked(keywords, "periods", "scenarios", "counts")
+        self._definition = Definition(network, named_periods, named_scenarios, for_all, counts)
+        self._definition.outline()  # This refuses a name that the study lacks.
 
-    def _plan(self) -> RunPlan:
-        return RunPlan(self._network, self._periods, self._scenarios, self._settings, self._counts)
+    def _plan(self, site: Site | None = None) -> RunPlan:
+        """Read the inputs, with the help of any site's workers."""
+        study = self._definition
+        reader = new_reader(study)
+        if site and site.options.has_cluster and _lacks_a_run(site.folder, study.outline()):
+            read_on_workers(site, reader, demand_files(study))
+        return RunPlan(study, reader)
 
     def check(self) -> Check:
         """Read every input and lay out every run, without solving.
@@ -150,7 +161,7 @@ class Study:
         cluster_timeout: float | None = None,
         tee: Tee = False,
         progress: bool = True,
-    ) -> StudyResults:
+    ) -> StudyResults[Result]:
         """Solve the runs that the folder lacks or whose inputs have changed, and write the study's files.
 
         A run that fails leaves the others, and is named in the log and in the results' ``failed``.
@@ -201,28 +212,36 @@ class Study:
         place = values.path(folder, "folder").absolute()
         has_bar = values.switch(progress, "progress")
         log = writer(tee)
-        plan = self._plan()
-        ledger = Ledger(plan, place)
-        if faults := plan.name_faults():
-            raise OptionError("; ".join(faults))
-        checking.check_day_counts(plan)
-        patience = options.cluster_timeout if cluster_timeout else _PATIENCE
+        with ExitStack() as stack:
+            site = Site(place, options, stack)
+            ledger = PlannedLedger(self._plan(site), place)
+            if faults := ledger.plan.name_faults():
+                raise OptionError("; ".join(faults))
+            report = writing.Report(ledger, checking.read_day_counts(ledger.plan))
+            site.inputs = ledger.plan.inputs
 
-        with bars.quiet(not has_bar), bars.Bar("runs", len(ledger.keys), delay=0.0) as bar:
+            stack.enter_context(bars.quiet(not has_bar))
+            bar = stack.enter_context(bars.Bar("runs", len(ledger.keys), delay=0.0))
             tell = bar.above(log if tee else _log_warnings)
-            dispatcher = running.Dispatcher(ledger, options, tell, bar)
+            dispatcher = running.Dispatcher(ledger, report, site, tell, bar)
             dispatcher.keep_finished()
             writing.prepare(ledger)
             try:
-                dispatcher.carry_out_rest(patience)
+                with site.closing_executor():
+                    dispatcher.carry_out_rest()
             finally:
-                study_notes = writing.write(ledger, tell)
+                study_notes = report.write(site, tell)
                 if tee:
-                    notes = [
-                        note for key in ledger.solved for note in ledger.summaries[key]["notes"]
-                    ]
+                    summaries = [ledger.summaries[key] for key in ledger.solved]
+                    notes = [note for summary in summaries for note in summary["notes"]]
                     write_warnings(tell, dict.fromkeys(notes + study_notes))
-        return StudyResults(ledger)
+        return StudyResults(ledger, ledger.result)
+
+
+def _lacks_a_run(folder: Path, outline: Outline) -> bool:
+    """Whether some run is sure to be solved. Otherwise the study may need no cluster at all."""
+    files = (folder / folder_in(folder, *key) / records.FILE for key in outline.keys)
+    return not all(map(os.path.isfile, files))
 
 
 def _log_warnings(line: str) -> None:

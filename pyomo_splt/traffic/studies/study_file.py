@@ -2,7 +2,7 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -17,7 +17,7 @@ from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.settings import as_classes
 from pyomo_splt.traffic.formats.reading import read_classes, read_demand, read_network
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.studies.definitions import Period, Scenario, keyword_faults
+from pyomo_splt.traffic.studies.definitions import OF_PERIOD, OF_SCENARIO, Period, Scenario, keyword_faults
 from pyomo_splt.traffic.studies.reading import DemandFile
 from pyomo_splt.traffic.studies.study import Study
 
@@ -64,6 +64,7 @@ class StudyFile:
                 files["changes"] = self._files(reading["changes"], "changes")
             network = read_network(self._file(source, "network"), **reading | files)
         periods = self._parts("periods", given.pop("periods", None), self._period)
+        self._periods: dict[str, Period] = periods
         scenarios = self._parts("scenarios", given.pop("scenarios", {"base": ""}), self._scenario)
         with self._at(""):
             counts = self._file(given.pop("counts"), "counts") if "counts" in given else None
@@ -143,26 +144,26 @@ class StudyFile:
         table = dict(table) if isinstance(table, dict) else {"demand": table}
         reading = self._reading | _take(table, _OF_DEMAND)
         sources = _take(table, ["demand", "classes"])
-        keywords = _take(table, ["capacity_factor", "changes", "counts"])
-        settings = self._settings(
-            table, "demand", "classes", "capacity_factor", "changes", "counts", *_OF_DEMAND
-        )
+        keywords = _take(table, list(OF_PERIOD))
+        settings = self._settings(table, *OF_PERIOD, "classes", *_OF_DEMAND)
         if "changes" in keywords:
             keywords["changes"] = self._files(keywords["changes"], "changes")
         if "counts" in keywords:
             keywords["counts"] = self._file(keywords["counts"], "counts")
+        return Period(self._demand(sources, reading), **keywords, **settings)
+
+    def _demand(self, sources: dict[str, Any], reading: dict[str, Any]) -> Any:
+        """Return the trips or the classes, given the key "demand" or "classes" and the keywords of `read_demand`."""
         _check_reading(reading)
         if len(sources) != 1:
             raise OptionError("give either demand or classes")
         ((kind, source),) = sources.items()
         if isinstance(source, list):
             rows = [values.mapping(row, f"each of {kind}", "a class's table") for row in source]
-            demand: Any = as_classes([self._class(dict(row), reading) for row in rows])
-        elif kind == "classes":
-            demand = read_classes(self._file(source, kind), **reading)
-        else:
-            demand = DemandFile(self._file(source, kind), tuple(reading.items()))
-        return Period(demand, **keywords, **settings)
+            return as_classes([self._class(dict(row), reading) for row in rows])
+        if kind == "classes":
+            return read_classes(self._file(source, kind), **reading)
+        return DemandFile(self._file(source, kind), tuple(reading.items()))
 
     def _class(self, table: dict[str, Any], reading: dict[str, Any]) -> TrafficClass:
         reading = reading | _take(table, _OF_DEMAND)
@@ -179,6 +180,51 @@ class StudyFile:
 
     def _scenario(self, table: Any) -> Scenario:
         table = dict(table) if isinstance(table, dict) else {"changes": table}
-        changes = table.pop("changes", "")
-        settings = self._settings(table, "changes")
-        return Scenario(None if changes == "" else self._files(changes, "changes"), **settings)
+        keywords = _take(table, list(OF_SCENARIO))
+        settings = self._settings(table, *OF_SCENARIO)
+        keywords["changes"] = self._changes(keywords.get("changes", ""), "changes")
+        keywords["period_changes"] = {
+            period: self._changes(names, f"period_changes.{period}")
+            for period, names in _by_period(keywords, "period_changes").items()
+        }
+        keywords["demand"] = {
+            period: self._replacing_demand(period, given)
+            for period, given in _by_period(keywords, "demand").items()
+        }
+        return Scenario(**keywords, **settings)
+
+    def _changes(self, names: object, key: str) -> list[Path] | None:
+        return None if names == "" else self._files(names, key)
+
+    def _replacing_demand(self, period: str, given: object) -> Any:
+        """Read a scenario's demand for one period, which has the keys of a period's own."""
+        table = dict(given) if isinstance(given, dict) else {"demand": given}
+        reading = _take(table, _OF_DEMAND)
+        sources = _take(table, ["demand", "classes"])
+        if table:
+            name = next(iter(table))
+            known = ["demand", "classes", *_OF_DEMAND]
+            raise OptionError(f"demand.{period} has no key {name!r}{suggestion(name, known)}")
+        inherited = {}
+        if isinstance(sources.get("demand"), str):
+            file = self._file(sources["demand"], f"demand.{period}")
+            inherited = _keywords_that_suit(self._periods.get(period), file)
+        return self._demand(sources, self._reading | inherited | reading)
+
+
+def _by_period(keywords: dict[str, Any], key: str) -> Mapping[str, Any]:
+    return values.mapping(keywords.get(key, {}), key, 'a table by period, such as { am = "file" }')
+
+
+def _keywords_that_suit(period: Period | None, file: Path) -> dict[str, Any]:
+    """Return the keywords with which a period's own file is read, if this file is laid out like that one."""
+    own = period.demand if period else None
+    if not isinstance(own, DemandFile) or own.path.suffix.lower() != file.suffix.lower():
+        return {}
+    keywords = dict(own.keywords)
+    if "matrix" in keywords and file.suffix.lower() == ".omx":
+        from pyomo_splt.traffic.formats import omx  # h5py loads only if needed.
+
+        if omx.count_matrices(file) == 1:
+            del keywords["matrix"]
+    return keywords

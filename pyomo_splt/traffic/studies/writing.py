@@ -1,27 +1,23 @@
-"""The files of a whole study: each scenario's daily.csv, study.json and study.html."""
+"""The files of a whole study: each scenario's day, study.json and study.html."""
 
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
-from pyomo_splt.core.errors import SpltError
-from pyomo_splt.core.files import (
-    check_replaceable,
-    reporting_failure,
-    staged,
-    write_json,
-    write_text,
-)
-from pyomo_splt.traffic.analysis.benefits import benefits
-from pyomo_splt.traffic.formats import pairs
-from pyomo_splt.traffic.formats.table import write_columns
-from pyomo_splt.traffic.outputs import charts
-from pyomo_splt.traffic.outputs.counts import Validation
-from pyomo_splt.traffic.studies import leftovers, records, report
-from pyomo_splt.traffic.studies.daily import Daily
-from pyomo_splt.traffic.studies.ledger import Ledger
+from pyomo_splt.core.files import check_replaceable, reporting_failure, staged, write_json
+from pyomo_splt.traffic.formats.parsed import Parsed
+from pyomo_splt.traffic.studies import benefits, leftovers, records, reporting
+from pyomo_splt.traffic.studies.benefits import RunBenefit
+from pyomo_splt.traffic.studies.jobs import Done, Job
+from pyomo_splt.traffic.studies.ledger import PlannedLedger
 from pyomo_splt.traffic.studies.names import folder_in
-from pyomo_splt.traffic.studies.runs import Key
+from pyomo_splt.traffic.studies.outline import Key, label
+from pyomo_splt.traffic.studies.placing import Site
+from pyomo_splt.traffic.studies.reporting import DayReply, PeriodsRun
 
+SUMMARY = "study.json"
+FORMAT_VERSION = 1
 _OF_A_RUN = (
     "relative_gap",
     "iterations",
@@ -33,18 +29,16 @@ _OF_A_RUN = (
 )
 
 
-def prepare(ledger: Ledger) -> None:
-    """Make the study's folder, and see that its old files can be replaced, before anything is solved."""
+def prepare(ledger: PlannedLedger) -> None:
+    """See that a study's old files can be replaced, before anything is solved."""
     with reporting_failure(ledger.folder):
-        ledger.folder.mkdir(parents=True, exist_ok=True)
         check_replaceable(ledger.folder / name for name in _outgoing_files(ledger))
-    leftovers.remove_scratch(ledger.folder)
 
 
-def _outgoing_files(ledger: Ledger) -> list[str]:
+def _outgoing_files(ledger: PlannedLedger) -> list[str]:
     """The last report's files, and those of its runs that are not kept."""
     last = ledger.last_report
-    names = ["study.json", "study.html"]
+    names = [SUMMARY, reporting.PAGE]
     for day_files in last.day_files.values():
         names += day_files
     kept = {folder_in(ledger.folder, *key) for key in ledger.summaries}
@@ -54,89 +48,167 @@ def _outgoing_files(ledger: Ledger) -> list[str]:
     return names
 
 
-def write(ledger: Ledger, tell: Callable[[str], None]) -> list[str]:
-    """Replace the last report, and return the notes on the study as a whole.
+class Report:
+    """Hands out the jobs of `reporting.py` as the runs finish, and at the end puts their files in place.
 
-    A scenario that lacks a run has no day. What an earlier definition left is removed only once
-    the new report is in place.
+    A job that is never done, or fails on a worker, is done by the master at the end.
     """
-    plan = ledger.plan
-    notes = list[str]()
-    whole = [
-        scenario
-        for scenario in plan.scenarios
-        if all((scenario, period) in ledger.summaries for period in plan.periods)
-    ]
-    days = {name: ledger.day(name) for name in whole}
-    fit = None
-    if plan.base in days and plan.day_counts is not None:
-        fit = _fit(days[plan.base], plan.day_counts, notes)
-    runs = [_of_run(ledger, key) for key in ledger.keys]
-    scenarios: dict[str, Any] = dict.fromkeys(plan.scenarios)
-    for name, day in days.items():
-        parts = [run["users_benefit"] for run in runs if run["scenario"] == name]
-        scenarios[name] = day.totals | {"users_benefit": None if None in parts else sum(parts)}
-    summary = {
-        "format_version": 1,
-        "ok": ledger.ok,
-        "network": plan.name,
-        "base": plan.base,
-        "periods": plan.periods,
-        "scenarios": scenarios,
-        "runs": runs,
-        "counts": fit.summary() if fit else None,
-        "notes": notes,
-    }
-    with reporting_failure(ledger.folder):
-        with staged(ledger.folder, "study.json") as scratch:
-            for name, day in days.items():
-                write_columns(scratch / folder_in(ledger.folder, name) / "daily.csv", day.table())
-            if fit:
-                base = scratch / folder_in(ledger.folder, plan.base)
-                write_columns(base / "counts.csv", fit.table())
-                write_text(base / "counts.svg", charts.scatter(fit))
-            write_text(scratch / "study.html", report.of_study(summary, days, fit))
-            write_json(scratch / "study.json", summary)
-            written = records.files_in(scratch)
-        _remove_leftovers(ledger, written, tell)
-    return notes
 
+    def __init__(self, ledger: PlannedLedger, day_counts: Parsed | None) -> None:
+        self._ledger = ledger
+        self._outline = ledger.outline
+        self._day_counts = day_counts
+        # Each job is known by its subject: a run for a benefit, a scenario for a day, and None for the page.
+        self._subject_of: dict[Job, Key | str | None] = {}
+        self._done: dict[Key | str | None, Done] = {}
 
-def _remove_leftovers(ledger: Ledger, written: list[str], tell: Callable[[str], None]) -> None:
-    """Remove the last report's files that were not rewritten, and runs that the study has dropped."""
-    last = ledger.last_report
-    for day_files in last.day_files.values():
-        leftovers.remove_files(ledger.folder, day_files, kept=written)
-    wanted = map(ledger.folder_of, ledger.keys)
-    for name in leftovers.remove_dropped_runs(ledger.folder, wanted, last):
-        tell(f"{name}: removed, as the study no longer has this run")
-
-
-def _fit(day: Daily, counts: Any, notes: list[str]) -> Validation | None:
-    """Compare a day with its counts. If that cannot be done, add a note that says why."""
-    try:
-        fit = day.compare_counts(counts)
-    except SpltError as error:
-        notes.append(f"the day's counts are not compared: {error}")
+    def next_job(self) -> Job | None:
+        """Return a job that is ready, and has not been handed out before."""
+        for subject in self._ready_subjects():
+            if subject not in self._subject_of.values():
+                job = self._job(subject)
+                self._subject_of[job] = subject
+                return job
         return None
-    notes += fit.notes
-    return fit
+
+    def take_in(self, job: Job, done: Done) -> None:
+        """Keep the reply and the files of a job that was handed out."""
+        self._done[self._subject_of[job]] = done
+
+    def _ready_subjects(self) -> Iterator[Key | str | None]:
+        ledger = self._ledger
+        subjects = self._days_and_benefits()
+        yield from subjects
+        if ledger.done_count == len(ledger.keys) and self._done.keys() >= set(subjects):
+            yield None
+
+    def _days_and_benefits(self) -> list[Key | str]:
+        """List the scenarios that have all their runs, and the runs that can be compared with another."""
+        ledger = self._ledger
+        subjects: list[Key | str] = list(filter(ledger.has_day, self._outline.scenarios))
+        for key in ledger.summaries:
+            reference = self._outline.reference_of(key)
+            if reference != key and reference in ledger.summaries:
+                subjects.append(key)
+        return subjects
+
+    def _job(self, subject: Key | str | None) -> Job:
+        if subject is None:
+            benches = {name: self._done[name].bench for name in self._days()}
+            return Job("the study's page", reporting.page, (self._summary(), benches))
+        if isinstance(subject, str):
+            return self._day_job(subject)
+        runs = map(self._ledger.finished, (self._outline.reference_of(subject), subject))
+        return Job(f"benefit of {label(subject)}", reporting.benefit, tuple(runs))
+
+    def _day_job(self, scenario: str) -> Job:
+        ledger = self._ledger
+        periods = {}
+        for period, weight in self._outline.weights.items():
+            key = scenario, period
+            periods[period] = PeriodsRun(ledger.finished(key), ledger.plan.runs[key].roads, weight)
+        needs = {name for period in periods.values() for name in period.roads.needs}
+        counts = self._day_counts if scenario == self._outline.base else None
+        return Job(f"day of {scenario}", reporting.day, (periods, counts), tuple(needs))
+
+    def _days(self) -> dict[str, DayReply]:
+        """Return the days that have been added up, in the scenarios' order."""
+        scenarios = self._outline.scenarios
+        return {name: self._done[name].reply for name in scenarios if name in self._done}
+
+    def write(self, site: Site, tell: Callable[[str], None]) -> list[str]:
+        """Replace the last report, and return the notes on the study as a whole.
+
+        A scenario that lacks a run has no day. What an earlier definition left is removed only once
+        the new report is in place.
+        """
+        for subject in (*self._days_and_benefits(), None):
+            if subject not in self._done:
+                self._done[subject] = site.do_here(self._job(subject))
+        folder = self._ledger.folder
+        summary = self._summary()
+        with reporting_failure(folder):
+            with staged(folder, SUMMARY) as scratch:
+                for scenario, day in self._days().items():
+                    _move(day.files, self._done[scenario], scratch / folder_in(folder, scenario))
+                _move([reporting.PAGE], self._done[None], scratch)
+                write_json(scratch / SUMMARY, summary)
+                written = records.files_in(scratch)
+            self._remove_leftovers(written, tell)
+        return list(summary["notes"])
+
+    def _remove_leftovers(self, written: list[str], tell: Callable[[str], None]) -> None:
+        """Remove the last report's files that were not rewritten, and runs that the study has dropped."""
+        ledger = self._ledger
+        last = ledger.last_report
+        for day_files in last.day_files.values():
+            leftovers.remove_files(ledger.folder, day_files, kept=written)
+        wanted = map(ledger.folder_of, ledger.keys)
+        for name in leftovers.remove_dropped_runs(ledger.folder, wanted, last):
+            tell(f"{name}: removed, as the study no longer has this run")
+
+    def _summary(self) -> dict[str, Any]:
+        """Return the contents of study.json."""
+        outline = self._outline
+        days = self._days()
+        runs = {key: self._of_run(key) for key in outline.keys}
+        scenarios: dict[str, Any] = dict.fromkeys(outline.scenarios)
+        for name, day in days.items():
+            own = [runs[key] for key in outline.keys_of(name)]
+            weighted = ((run["users_benefit"], outline.weights[run["period"]]) for run in own)
+            scenarios[name] = day.totals | {"users_benefit": benefits.of_day(weighted)}
+        notes = [note for name, day in days.items() for note in day.notes + self._partly_selected(name)]
+        return {
+            "format_version": FORMAT_VERSION,
+            "ok": self._ledger.ok,
+            "network": self._ledger.plan.name,
+            "base": outline.base,
+            "periods": outline.periods,
+            "weights": outline.weights,
+            "against": outline.against,
+            "scenarios": scenarios,
+            "day_files": {name: day.files for name, day in days.items()},
+            "runs": list(runs.values()),
+            "counts": days[outline.base].counts if outline.base in days else None,
+            "notes": notes,
+        }
+
+    def _of_run(self, key: Key) -> dict[str, Any]:
+        """Return a run's entry in study.json, with its users' benefit over its reference."""
+        ledger = self._ledger
+        summary = ledger.summaries.get(key, {})
+        found = {
+            "scenario": key[0],
+            "period": key[1],
+            "folder": folder_in(ledger.folder, *key),
+            "status": ledger.status(key),
+            "error": ledger.failed.get(key),
+            **{name: summary.get(name) for name in _OF_A_RUN},
+            "users_benefit": None,
+            "comparable": None,
+        }
+        if key in self._done:
+            gain: RunBenefit = self._done[key].reply
+            found["users_benefit"] = gain.total
+            found["comparable"] = gain.is_comparable
+            found["notes"] = summary["notes"] + gain.notes
+        return found
+
+    def _partly_selected(self, scenario: str) -> list[str]:
+        """Name each select link of a scenario that only some of its periods ask for."""
+        periods_of: dict[str, list[str]] = {}
+        for key in self._outline.keys_of(scenario):
+            for name in self._ledger.plan.runs[key].outputs.selections:
+                periods_of.setdefault(str(name), []).append(key[1])
+        return [
+            f"{scenario}: the day's select link {name} covers only {', '.join(periods)}"
+            for name, periods in periods_of.items()
+            if len(periods) < len(self._outline.periods)
+        ]
 
 
-def _of_run(ledger: Ledger, key: Key) -> dict[str, Any]:
-    """Return a run's entry in study.json, with its users' benefit over the base's run."""
-    summary = ledger.summaries.get(key, {})
-    base = ledger.base_of(key)
-    found = {
-        "scenario": key[0],
-        "period": key[1],
-        "folder": folder_in(ledger.folder, *key),
-        "status": ledger.status(key),
-        "error": ledger.failed.get(key),
-        **{name: summary.get(name) for name in _OF_A_RUN},
-        "users_benefit": None,
-    }
-    if summary and key != base and base in ledger.summaries:
-        gain = benefits(*(pairs.load(ledger.folder_of(run) / pairs.FILE) for run in (base, key)))
-        found |= {"users_benefit": gain.total, "notes": summary["notes"] + gain.notes}
-    return found
+def _move(names: list[str], done: Done, folder: Path) -> None:
+    """Move some of a job's files from its bench into a folder."""
+    folder.mkdir(exist_ok=True)
+    for name in names:
+        shutil.move(done.bench / name, folder)
