@@ -81,7 +81,10 @@ def in_processes(network: Path, folder: Path, parts: list[list[str]]) -> float:
     for pool in pools:
         pool.submit(warm_up).result()
     began = time.perf_counter()
-    studies = [pool.submit(run_study, network, folder, part) for pool, part in zip(pools, parts, strict=True)]
+    studies = [
+        pool.submit(run_study, network, folder, part)
+        for pool, part in zip(pools, parts, strict=True)
+    ]
     for study in studies:
         study.result()
     seconds = time.perf_counter() - began
@@ -94,7 +97,9 @@ def on_two_workers(network: Path, folder: Path) -> tuple[Spent, Tasks, float]:
     """Return what the study costs, its tasks' seconds, and the seconds in which only the master works."""
     written = []
     with running_workers(2, warm_up) as client, get_task_stream(client) as stream:
-        spent = spent_on(lambda: written.append(run_study(network, folder, list(PERIODS), client)), client)
+        spent = spent_on(
+            lambda: written.append(run_study(network, folder, list(PERIODS), client)), client
+        )
     spans = {
         task["key"]: (span["start"], span["stop"])
         for task in stream.data
@@ -103,7 +108,9 @@ def on_two_workers(network: Path, folder: Path) -> tuple[Spent, Tasks, float]:
     }
 
     def mean_seconds(*prefixes: str) -> float:
-        return statistics.mean(stop - start for key, (start, stop) in spans.items() if key.startswith(prefixes))
+        return statistics.mean(
+            stop - start for key, (start, stop) in spans.items() if key.startswith(prefixes)
+        )
 
     kinds = [("read",), ("base", "wider"), ("benefit",), ("day",), ("the study",)]
     tasks = Tasks(*(mean_seconds(*prefixes) for prefixes in kinds), *written)

@@ -49,7 +49,8 @@ def test_the_manuals_study_file_has_no_unknown_key(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("study.toml").write_text(blocks(ROOT / "docs" / "studies.md", "toml")[0])
     faults = StudyFile(Path("study.toml")).faults
-    assert len(faults) == 2 and "links.csv" in faults[0] and "pm_classes.csv" in faults[1]
+    missing = ["links.csv", "pm_classes.csv", "pm_classes_2040.csv", "pm_classes_2040.csv"]
+    assert all(name in fault for name, fault in zip(missing, faults, strict=True))
 
 
 @pytest.mark.parametrize(

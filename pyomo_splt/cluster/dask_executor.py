@@ -144,7 +144,9 @@ class DaskExecutor(Executor):
         load = Counter(sent.worker for sent in self._running.values())
         per_thread = self._workload.tasks_per_thread
         threads_of = self._members.threads_of
-        free = [address for address in self._present if load[address] < per_thread * threads_of[address]]
+        free = [
+            address for address in self._present if load[address] < per_thread * threads_of[address]
+        ]
         return min(free, key=lambda address: load[address], default=None)
 
     def _find_moved_tasks(self) -> None:

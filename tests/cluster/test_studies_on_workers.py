@@ -1,17 +1,21 @@
-"""Studies on real dask workers, which share no folder with the master."""
+"""Studies on real dask workers, which may or may not share a folder with the master."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from clusters import ByHand, eventually
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, Event, LocalCluster, get_task_stream
 from studies import town_files
 
 from pyomo_splt import ClusterError, traffic
+from pyomo_splt.core.files import write_text
 from pyomo_splt.traffic import Period, Scenario, Study
+from pyomo_splt.traffic.studies import jobs, reading, reading_ahead, records, scratch
+from pyomo_splt.traffic.studies.placing import Site
 
 
 @pytest.fixture(autouse=True)
@@ -51,8 +55,24 @@ def check(results):
     assert (results.folder / "more/pm/subarea").is_dir()
 
 
-def test_workers_need_no_folder_and_one_may_be_lost(tmp_path):
-    """The inputs are deleted once the master has read them, and a worker is killed after the first run."""
+def hide_the_folder(client, *workers):
+    """Put these workers, or all, on hosts that lack the master's folder."""
+
+    def hide():
+        from pyomo_splt.traffic.studies.scratch import Scratch
+
+        Scratch.is_seen = lambda scratch: False
+
+    client.run(hide, workers=list(workers) or None)
+
+
+def names_in(stream):
+    return [task["key"].rpartition("-")[0] for task in stream.data]
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_workers_need_no_folder_and_one_may_be_lost(tmp_path, is_shared):
+    """The inputs are deleted once they have been read, and a worker is killed after the first run."""
 
     def disturb(line):
         if "dashboard" in line:
@@ -63,9 +83,14 @@ def test_workers_need_no_folder_and_one_may_be_lost(tmp_path):
 
     with ByHand(tmp_path) as cluster:
         cluster.add("a", "b")
+        if not is_shared:
+            hide_the_folder(cluster.client)
         with get_task_stream(cluster.client) as stream:
             results = study().run("out", scheduler=cluster.address, tee=disturb)
         assert any(task["key"].startswith("bypass / pm-") for task in stream.data)
+        assert ("the study's page" in names_in(stream)) == is_shared
+        assert ("input" in names_in(stream)) != is_shared
+        assert not list(Path("out").rglob("*.tmp"))
         eventually(
             lambda: cluster.client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.tasks)
         )
@@ -92,10 +117,96 @@ def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkey
     monkeypatch.setattr(Client, "scatter", scatter_and_lose)
     with ByHand(tmp_path) as cluster:
         cluster.add("a", "b")
+        hide_the_folder(cluster.client)
         results = pivoting.run("out", scheduler=cluster.address)
     assert lost and results.ok
     here = pivoting.run("here")["bypass", "am"]
     assert results["bypass", "am"].flow == pytest.approx(here.flow, abs=1e-2)
+
+
+@pytest.fixture(scope="module")
+def two_workers(tmp_path_factory):
+    with ByHand(tmp_path_factory.mktemp("workers")) as cluster:
+        cluster.add("a", "b")
+        yield cluster
+
+
+def test_workers_that_share_the_folder_read_add_up_and_draw(two_workers, monkeypatch):
+    def refuse(*arguments, **keywords):
+        raise AssertionError("the master did a worker's job")
+
+    with monkeypatch.context() as patch, get_task_stream(two_workers.client) as stream:
+        patch.setattr(reading, "read_demand", refuse)
+        patch.setattr(Site, "do_here", refuse)
+        results = study().run("out", scheduler=two_workers.client)
+    expected = {"read am.csv", "benefit of more / pm", "day of bypass", "the study's page"}
+    assert expected <= set(names_in(stream)) and names_in(stream).count("base / am") == 1
+    check(results)
+    there, here = (json.loads(Path(name, "study.json").read_bytes()) for name in ("out", "here"))
+    assert there["scenarios"]["bypass"] == pytest.approx(here["scenarios"]["bypass"], rel=1e-4)
+    assert [run["notes"] for run in there["runs"]] == [run["notes"] for run in here["runs"]]
+    assert records.files_in(Path("out")) == records.files_in(Path("here"))
+
+
+def test_another_file_at_the_same_path_is_not_read(two_workers, monkeypatch):
+    """The master's file has another stamp than the one that the workers find."""
+    monkeypatch.setattr(reading_ahead._Stamp, "of", lambda path: reading_ahead._Stamp(0, 0, 0))
+    monkeypatch.setattr(reading.InputReader, "adopt", lambda *arguments: pytest.fail("adopted"))
+    check(study().run("out", scheduler=two_workers.client))
+
+
+def test_a_faulty_file_is_named_as_in_one_process(two_workers):
+    Path("pm.csv").write_text("origin,destination,trips\n0,1,many\n")
+    results = study().run("out", scheduler=two_workers.client)
+    assert results.failed == study().run("here").failed and "pm.csv" in results.failed["base", "pm"]
+
+
+def test_no_run_waits_behind_a_long_one(two_workers):
+    """The first run does not end until the other worker has carried out all the rest."""
+
+    def hold_the_first(is_on):
+        from pyomo_splt.traffic.studies import runs
+
+        solve = getattr(runs.solve, "usual", runs.solve)
+
+        def held(instance, *arguments):
+            if instance.most_flow == 1:
+                Event("the rest are done").wait(60)
+            return solve(instance, *arguments)
+
+        held.usual = solve
+        runs.solve = held if is_on else solve
+
+    def release(line):
+        if line.startswith("6 / am: converged"):
+            Event("the rest are done", two_workers.client).set()
+
+    scenarios = {k: Scenario(demand_multiplier=k) for k in range(1, 7)}
+    two_workers.client.run(hold_the_first, True)
+    results = Study("links.csv", {"am": {(0, 1): 1}}, scenarios).run(
+        "out", scheduler=two_workers.address, tee=release
+    )
+    two_workers.client.run(hold_the_first, False)
+    assert [scenario for scenario, _ in results.solved] == list("234561")
+
+
+def test_a_task_that_outlives_its_master_leaves_nothing():
+    def write_late(supplies, bench):
+        shutil.rmtree("out")
+        write_text(bench / "links.csv", "half a run")
+        assert supplies.must_stop()
+
+    with scratch.opened(Path("out").absolute()) as place:
+        assert jobs.in_shared_folder(None, jobs.Job("late", write_late), place) is None
+        assert not list(Path("out").iterdir())
+
+
+def test_a_worker_with_a_stale_view_of_the_base_does_not_pivot_on_it():
+    study().run("out")
+    stale = records.FinishedRun(Path("out/base/am"), "the digest of a later run")
+    job = jobs.Job("pivot", lambda supplies, bench: "solved", reference=stale)
+    with scratch.opened(Path("out").absolute()) as place:
+        assert jobs.in_shared_folder(None, job, place) is None
 
 
 def test_an_adaptive_cluster_with_no_workers_grows():

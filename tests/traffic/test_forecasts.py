@@ -15,7 +15,7 @@ from studies import town_files
 
 from pyomo_splt import InputError, OptionError, traffic
 from pyomo_splt.traffic import Period, Scenario, Study, TrafficClass
-from pyomo_splt.traffic.data.matrices import write_trips
+from pyomo_splt.traffic.data.matrices import write_omx
 from pyomo_splt.traffic.studies import running
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
@@ -60,6 +60,14 @@ def by_hand(scenario, period, **keywords):
     return traffic.assign(network, demand, gap=GAP, toll_weight=1, **keywords)
 
 
+def write_matrices(path, files):
+    matrices = {name: np.zeros((25, 25)) for name in files}
+    for name, file in files.items():
+        for pair, trips in traffic.read_demand(file).to_dict().items():
+            matrices[name][pair] = trips
+    write_omx(path, range(25), matrices)
+
+
 def summary_of(folder):
     return json.loads(Path(folder, "study.json").read_text("utf-8"))
 
@@ -73,7 +81,9 @@ def rows_of(path):
 def test_runs_days_and_benefits_equal_those_made_by_hand(threads):
     results = forecast().run("out", threads=threads)
     summary = summary_of("out")
-    runs = {(name, period): by_hand(name, period) for name in results.scenarios for period in WEIGHTS}
+    runs = {
+        (name, period): by_hand(name, period) for name in results.scenarios for period in WEIGHTS
+    }
     for key, run in runs.items():
         assert results[key].flow == pytest.approx(run.flow, abs=1e-2)
     for name in results.scenarios:
@@ -144,7 +154,10 @@ def test_a_demand_model_pivots_on_the_scenario_that_it_is_set_against():
 
     scenarios["no build"] = Scenario(demand={"am": "pm.csv"}, against="no build")
     again = Study("links.csv", {"am": "am.csv"}, scenarios, **keywords).run("out")
-    assert "2020" not in dict(again.solved) and {*dict(again.solved), *dict(again.failed)} == {"build", "no build"}
+    assert "2020" not in dict(again.solved) and {*dict(again.solved), *dict(again.failed)} == {
+        "build",
+        "no build",
+    }
 
 
 def test_runs_that_pivot_on_each_other_fail_by_name():
@@ -214,7 +227,10 @@ def test_a_select_link_of_only_some_periods_gets_a_note():
         (lambda: Scenario(period_changes={"am": 3}), r"period_changes\['am'\]"),
         (lambda: Scenario(agaist="base"), "did you mean 'against'"),
         (lambda: Study("road.csv", {"am": ROAD}, {"s": Scenario(against="t")}), "no scenario 't'"),
-        (lambda: Study("road.csv", {"am": ROAD}, {"s": Scenario(demand={"pm": ROAD})}), "no period 'pm'"),
+        (
+            lambda: Study("road.csv", {"am": ROAD}, {"s": Scenario(demand={"pm": ROAD})}),
+            "no period 'pm'",
+        ),
     ],
 )
 def test_bad_keywords_are_refused_by_name(make, message):
@@ -231,8 +247,8 @@ def test_bad_keywords_are_refused_by_name(make, message):
     ],
 )
 def test_a_file_has_the_same_keys(demand):
-    write_trips(Path("both.omx"), {name: traffic.read_demand(f"{name}.csv") for name in WEIGHTS})
-    write_trips(Path("both40.omx"), {name: traffic.read_demand(LATER[name]) for name in WEIGHTS})
+    write_matrices("both.omx", {"am": "am.csv", "pm": "pm.csv"})
+    write_matrices("both40.omx", LATER)
     traffic.read_demand(LATER["pm"]).write("pm40.omx")
     Path("study.toml").write_text(f"""
         network = "links.csv"
@@ -264,7 +280,11 @@ def test_a_folder_opens_without_its_inputs():
         path.unlink()
     found = traffic.read_study("moved")
     assert found.ok and not found.solved and str(found) == str(live)
-    assert (found.scenarios, found.periods, found.against) == (live.scenarios, live.periods, live.against)
+    assert (found.scenarios, found.periods, found.against) == (
+        live.scenarios,
+        live.periods,
+        live.against,
+    )
     day = found.daily("build")
     assert day.table() == live.daily("build").table()
     assert day.select_link["0>1"] == pytest.approx(live.daily("build").select_link["0>1"])
@@ -273,7 +293,10 @@ def test_a_folder_opens_without_its_inputs():
     run = pickle.loads(pickle.dumps(found["build", "pm"]))
     for name in ("flow", "time", "cost", "volume_capacity", "shadow_price", "relative_gap"):
         assert getattr(run, name) == pytest.approx(getattr(expected, name))
-    assert run.network.links == expected.network.links and run.table().keys() == expected.table().keys()
+    assert (
+        run.network.links == expected.network.links
+        and run.table().keys() == expected.table().keys()
+    )
     assert traffic.compare(found["no build", "pm"], run).users_benefit > 0
     with pytest.raises(AttributeError, match="needs the study's inputs"):
         run.skims()
@@ -293,7 +316,9 @@ def test_a_released_folder_opens_without_its_inputs():
     found = traffic.read_study("old")
     written = summary_of("old")["scenarios"]["wider"]
     assert found.ok and found.against == {"base": "base", "wider": "base"}
-    assert found.compare("base", "wider").users_benefit == pytest.approx(written.pop("users_benefit"))
+    assert found.compare("base", "wider").users_benefit == pytest.approx(
+        written.pop("users_benefit")
+    )
     day = found.daily("wider")
     assert day.totals == pytest.approx(written)
     rows = rows_of("old/wider/daily.csv")
@@ -304,7 +329,11 @@ def test_a_released_folder_opens_without_its_inputs():
 
 
 def test_a_folder_with_failed_or_altered_runs_says_which():
-    scenarios = {"base": None, "tight": Scenario(hard_capacity=0.01), "more": Scenario(demand_multiplier=2)}
+    scenarios = {
+        "base": None,
+        "tight": Scenario(hard_capacity=0.01),
+        "more": Scenario(demand_multiplier=2),
+    }
     Study("road.csv", {"am": ROAD}, scenarios).run("out")
     traffic.assign("road.csv", ROAD).write("out/more/am")
     found = traffic.read_study("out")
@@ -316,7 +345,12 @@ def test_a_folder_with_failed_or_altered_runs_says_which():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(None, "has no study.json"), ("{", "damaged"), ("[]", "damaged"), ('{"format_version": 9}', "newer")],
+    [
+        (None, "has no study.json"),
+        ("{", "damaged"),
+        ("[]", "damaged"),
+        ('{"format_version": 9}', "newer"),
+    ],
 )
 def test_a_folder_that_holds_no_study_is_refused(text, message):
     if text:

@@ -87,8 +87,8 @@ def test_a_network_whose_way_back_was_left_unread_has_another_digest():
 @pytest.mark.parametrize("kind", STUDIES)
 def test_a_run_keeps_its_released_digest(kind):
     plan = STUDIES[kind]()._plan()
-    assert plan.digest_of((plan.scenarios[-1], "am"), 1)[:16] == RUN_DIGESTS[kind]
-    assert plan.digest_of((plan.scenarios[-1], "am"), 2)[:16] == RUN_DIGESTS_2[kind]
+    assert plan.digest_of((plan.outline.scenarios[-1], "am"), 1)[:16] == RUN_DIGESTS[kind]
+    assert plan.digest_of((plan.outline.scenarios[-1], "am"), 2)[:16] == RUN_DIGESTS_2[kind]
 
 
 def test_the_stored_study_opens_without_a_solve():

@@ -3,9 +3,9 @@
 from pyomo_splt.core.errors import SpltError
 from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
+from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.instances.problem import as_problem
 from pyomo_splt.traffic.studies.day_links import DayLinks
-from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.studies.outline import label
 from pyomo_splt.traffic.studies.plan import RunPlan
 from pyomo_splt.traffic.studies.runs import by_run

@@ -174,7 +174,9 @@ def add_up(periods: Mapping[str, PartOfDay]) -> Daily:
         columns[measure] = day.total([record.arrays["travel"][k] for record in records.values()])
     by_period = {period: flow_of(period, None) for period in periods}
     totals = {
-        name: sum(periods[period].weight * record.summary[name] for period, record in records.items())
+        name: sum(
+            periods[period].weight * record.summary[name] for period, record in records.items()
+        )
         for name in TOTALS
     }
     return Daily(

@@ -65,7 +65,9 @@ class Ledger:
         if key in self.failed:
             raise InputError(f"scenario {scenario}, period {period} failed: {self.failed[key]}")
         if key not in self._digests:
-            raise InputError(f"scenario {scenario}, period {period} was not run; run the study again")
+            raise InputError(
+                f"scenario {scenario}, period {period} was not run; run the study again"
+            )
         return FinishedRun(self.folder_of(key), self._digests[key])
 
     def stored_run(self, key: Key) -> StoredRun:

@@ -1,7 +1,6 @@
 """`read_study`: a finished study's results, from its folder alone."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core import values

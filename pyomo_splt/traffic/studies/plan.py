@@ -89,7 +89,9 @@ class RunPlan:
             self._enter(reference_key, laid_out)
             reference = self.runs.get(reference_key)
             if reference is None:
-                why = "has a fault" if reference_key in self.faults else "in turn pivots on this one"
+                why = (
+                    "has a fault" if reference_key in self.faults else "in turn pivots on this one"
+                )
                 self.faults[key] = [f"{pivots_on(self.outline, key)}, which {why}"]
                 return
         try:

@@ -30,7 +30,11 @@ def as_demand_file(source: object) -> DemandFile | None:
     """Return the file that a demand names, or None if the demand is data in memory."""
     if isinstance(source, DemandFile):
         return source
-    if isinstance(source, str | os.PathLike) and isinstance(path := os.fspath(source), str) and path:
+    if (
+        isinstance(source, str | os.PathLike)
+        and isinstance(path := os.fspath(source), str)
+        and path
+    ):
         return DemandFile(Path(path))
     return None
 

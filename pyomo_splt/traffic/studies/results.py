@@ -8,11 +8,11 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.comparison import Comparison, compare, with_names
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.outputs import page, stored
-from pyomo_splt.traffic.studies import benefits, records
+from pyomo_splt.traffic.outputs import page
+from pyomo_splt.traffic.studies import benefits
 from pyomo_splt.traffic.studies.daily import Daily, link_list
 from pyomo_splt.traffic.studies.day_links import spread
-from pyomo_splt.traffic.studies.ledger import Ledger, PlannedLedger
+from pyomo_splt.traffic.studies.ledger import Ledger
 from pyomo_splt.traffic.studies.outline import Key, label
 
 Opened = TypeVar("Opened")  # What a run is opened as.

@@ -178,7 +178,9 @@ def _notes_on_pivot(reference: dict[str, Any]) -> list[str]:
     """Say what makes the run with this summary a doubtful one to pivot on."""
     notes = []
     if reference["status"] != "converged":
-        notes.append(f"its demand model pivots on a base that stopped early ({reference['status']})")
+        notes.append(
+            f"its demand model pivots on a base that stopped early ({reference['status']})"
+        )
     if "demand_residual" in reference:
         notes.append(
             "its demand model pivots on a run whose own model has changed its trips, "

@@ -40,7 +40,9 @@ def of_run(run: FinishedRun, record: RunRecord, network: Network) -> Selected:
     rows = zip(*(table[name] for name in _NAMING_A_LINK), strict=True)
     link = np.array([place[row] for row in rows], int)
     selected = np.array(table["selected"], object)
-    flows = {name: np.array(cells, float) for name, cells in table.items() if name.startswith("flow")}
+    flows = {
+        name: np.array(cells, float) for name, cells in table.items() if name.startswith("flow")
+    }
     found: Selected = {}
     for name in dict.fromkeys(table["selected"]):
         own = selected == name

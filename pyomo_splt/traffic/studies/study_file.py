@@ -17,7 +17,13 @@ from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.settings import as_classes
 from pyomo_splt.traffic.formats.reading import read_classes, read_demand, read_network
 from pyomo_splt.traffic.formats.text import read_text
-from pyomo_splt.traffic.studies.definitions import OF_PERIOD, OF_SCENARIO, Period, Scenario, keyword_faults
+from pyomo_splt.traffic.studies.definitions import (
+    OF_PERIOD,
+    OF_SCENARIO,
+    Period,
+    Scenario,
+    keyword_faults,
+)
 from pyomo_splt.traffic.studies.reading import DemandFile
 from pyomo_splt.traffic.studies.study import Study
 

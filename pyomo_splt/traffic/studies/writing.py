@@ -85,7 +85,9 @@ class Report:
     def _days_and_benefits(self) -> list[Key | str]:
         """List the scenarios that have all their runs, and the runs that can be compared with another."""
         ledger = self._ledger
-        subjects: list[Key | str] = list(filter(ledger.has_day, self._outline.scenarios))
+        subjects: list[Key | str] = [
+            name for name in self._outline.scenarios if ledger.has_day(name)
+        ]
         for key in ledger.summaries:
             reference = self._outline.reference_of(key)
             if reference != key and reference in ledger.summaries:
@@ -157,7 +159,9 @@ class Report:
             own = [runs[key] for key in outline.keys_of(name)]
             weighted = ((run["users_benefit"], outline.weights[run["period"]]) for run in own)
             scenarios[name] = day.totals | {"users_benefit": benefits.of_day(weighted)}
-        notes = [note for name, day in days.items() for note in day.notes + self._partly_selected(name)]
+        notes = [
+            note for name, day in days.items() for note in day.notes + self._partly_selected(name)
+        ]
         return {
             "format_version": FORMAT_VERSION,
             "ok": self._ledger.ok,
