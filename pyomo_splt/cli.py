@@ -22,6 +22,7 @@ from pyomo_splt.traffic.formats.hints import by_file
 from pyomo_splt.traffic.formats.reading import default_demand, read_classes
 from pyomo_splt.traffic.outputs import summaries, writing
 from pyomo_splt.traffic.outputs.writing import Wanted
+from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.result import record_of
 from pyomo_splt.traffic.studies.study_file import StudyFile
 
@@ -71,14 +72,20 @@ def _check_study(given: argparse.Namespace) -> int:
     return 0 if found.ok else 2
 
 
-def _study(given: argparse.Namespace) -> int:
-    """Run `pyomo-splt study`, and return its exit code."""
-    file = StudyFile(Path(given.file))
+def _read_study_file(path: str) -> traffic.Study:
+    """Return the study that a file describes, or raise an error that names its every fault."""
+    file = StudyFile(Path(path))
     if file.faults or file.study is None:
         raise InputError("\n".join(file.faults))
+    return file.study
+
+
+def _study(given: argparse.Namespace) -> int:
+    """Run `pyomo-splt study`, and return its exit code."""
+    study = _read_study_file(given.file)
     _check_writable(given.out)
     cluster = _values(given, *flags.CLUSTER_FLAGS)
-    results = file.study.run(given.out, tee=_log(given), **cluster)
+    results = study.run(given.out, tee=_log(given), **cluster)
     if not given.quiet:
         print(f"{results}\n\nresults are in {given.out}; open {Path(given.out, 'study.html')}")
     return 0 if results.ok else 1
@@ -86,7 +93,7 @@ def _study(given: argparse.Namespace) -> int:
 
 def _check(given: argparse.Namespace) -> int:
     """Run `pyomo-splt check`, and return its exit code."""
-    if Path(given.network).suffix.lower() == ".toml":
+    if flags.names_a_study(given):
         return _check_study(given)
     settings = Settings(**_values(given, *SETTINGS))
     found = examine(partial(_network, given), partial(_demand, given), settings, given.counts)
@@ -166,6 +173,40 @@ def _estimate(given: argparse.Namespace) -> int:
 
 def _projects(given: argparse.Namespace) -> int:
     """Run `pyomo-splt projects`, and return its exit code."""
+    choose = _projects_of_study if flags.names_a_study(given) else _projects_of_network
+    found = choose(given)
+    found.write(given.out, counts=given.counts)
+    if given.counts and found.result is not None:
+        fit = found.result.compare_counts(given.counts)
+        write_warnings(_tell, fit.notes)
+        if not given.quiet:
+            print(replace(fit, notes=[]))
+    if not given.quiet:
+        print(f"{found}\n\nresults are in {given.out}")
+    return 0 if found.status in ("optimal", "locally_optimal") else 1
+
+
+def _projects_of_study(given: argparse.Namespace) -> ProjectChoice:
+    """Choose over the periods of a study's file."""
+    if given.input_flags:
+        raise InputError(
+            f"{given.network} holds all of a study's inputs and settings, "
+            f"so leave out {', '.join(given.input_flags)}"
+        )
+    # The study has the demand, so the second file holds the projects.
+    projects = given.demand
+    if projects is None or given.projects is not None:
+        raise InputError("give a study's file and a table of projects, and no demand")
+    study = _read_study_file(given.network)
+    _check_writable(given.out)
+    keywords = _values(given, *flags.SEARCH_FLAGS, "scenario", "gap", "next_best")
+    return study.choose_projects(projects, given.budget, tee=_log(given), **keywords)
+
+
+def _projects_of_network(given: argparse.Namespace) -> ProjectChoice:
+    """Choose for one network and one demand."""
+    if given.scenario is not None:
+        raise InputError("--scenario needs a study's file in place of the network and the demand")
     if given.projects is None and (given.classes or Path(given.network).is_dir()):
         # The demand is elsewhere, so the second file holds the projects.
         given.projects = given.demand
@@ -177,18 +218,9 @@ def _projects(given: argparse.Namespace) -> int:
     Wanted(counts=given.counts).check(network, [each.name for each in as_classes(demand)])
     _check_writable(given.out)
     keywords = _values(given, *SETTINGS, *flags.SEARCH_FLAGS, "gap", "next_best")
-    found = traffic.choose_projects(
+    return traffic.choose_projects(
         network, demand, given.projects, given.budget, tee=_log(given), **keywords
     )
-    found.write(given.out, counts=given.counts)
-    if given.counts:
-        fit = found.result.compare_counts(given.counts)
-        write_warnings(_tell, fit.notes)
-        if not given.quiet:
-            print(replace(fit, notes=[]))
-    if not given.quiet:
-        print(f"{found}\n\nresults are in {given.out}")
-    return 0 if found.status in ("optimal", "locally_optimal") else 1
 
 
 def _tell_briefly(quiet: bool, line: str) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from pyomo_splt.core.options import DECLARED, suggestion
@@ -243,13 +244,36 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_projects(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "To choose over a study's periods, give study.toml in place of the network and the demand."
+    )
     flags = _add_inputs(parser)
     flags.add("projects", nargs="?", help="a table of changes, with the columns project and cost")
+    _add_search(flags)
+
+
+def _add_search(flags: _Flags) -> None:
+    """Declare the flags of a choice of projects that a study's file leaves open."""
     flags.number("--budget", "the most that the chosen projects may cost", required=True)
+    flags.text("--scenario", "NAME", "the study's scenario to build on (default: its first)")
     flags.add("--gap", type=float, default=1e-8, help="the search's relative gap (default 1e-8)")
     flags.count("--next-best", "further sets to find (default 3)", default=3)
     flags.out()
     flags.running("progress", SEARCH_FLAGS)
+
+
+def names_a_study(given: argparse.Namespace) -> bool:
+    """Whether a study's file stands in the place of the network."""
+    return Path(given.network).suffix.lower() == ".toml"
+
+
+def _beside_the_search(words: Sequence[str]) -> list[str]:
+    """Return the flags among these words that give an input or a setting, even at its default."""
+    search = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    _add_search(_Flags(search))
+    _, others = search.parse_known_args(words)
+    found = [word.partition("=")[0] for word in others if word.startswith("--") and word != "--"]
+    return list(dict.fromkeys(found))
 
 
 def _add_study(flags: _Flags) -> None:
@@ -298,12 +322,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_compare(_Flags(command("compare", "show what changed between two results")))
     _add_fetch(_Flags(command("fetch", "download a public TNTP network")))
     given, unknown = parser.parse_known_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    words = words[words.index(given.command) + 1 :]
     if unknown:  # A flag may stand between two files.
-        words = list(sys.argv[1:] if arguments is None else arguments)
-        words = words[words.index(given.command) + 1 :]
         named = argparse.Namespace(command=given.command)
         given, unknown = commands.choices[given.command].parse_known_intermixed_args(words, named)
     if unknown:
         known = [_flag(name) for name in vars(given)]
         parser.error(f"unknown argument {unknown[0]}{suggestion(unknown[0], known)}")
+    if given.command == "projects":
+        given.input_flags = _beside_the_search(words)
     return given

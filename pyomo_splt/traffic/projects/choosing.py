@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from pyomo_splt.core import values
+from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.assignment import parse_keywords, writer
 from pyomo_splt.traffic.data.keywords import AssignKeywords, NetworkSource, Traffic
 from pyomo_splt.traffic.data.sources import TableSource, Tee
@@ -66,16 +67,24 @@ def choose_projects(
     >>> round(choice.total_time)
     10094
     """
-    from pyomo_splt.traffic.projects import searching  # These load numba.
-    from pyomo_splt.traffic.projects.rebuilding import Rebuilt
+    from pyomo_splt.traffic.projects.rebuilding import Rebuilt  # These load numba.
     from pyomo_splt.traffic.projects.selection import Selection
+
+    settings, options = parse_keywords(gap, dict(keywords))
+    budget, next_best = checked_request(projects, budget, next_best, options)
+    candidates = tables.read(as_network(network, settings.delays), projects)
+    period = Rebuilt(candidates, demand, settings)
+    notes = period.base.notes + candidates.notes
+    return Selection([period], budget, next_best, options, writer(tee), notes).run()
+
+
+def checked_request(
+    projects: object, budget: object, next_best: object, options: Options
+) -> tuple[float, int]:
+    """Refuse faulty arguments of a choice, and return the budget and `next_best` as plain numbers."""
+    from pyomo_splt.traffic.projects import searching  # Loads numba.
 
     if not sources.is_table(projects):
         raise values.refusal(projects, "projects", "a file or a frame")
-    budget = values.amount(budget, "budget")
-    next_best = values.whole_number(next_best, "next_best")
-    settings, options = parse_keywords(gap, dict(keywords))
     searching.check_options(options)
-    candidates = tables.read(as_network(network, settings.delays), projects)
-    period = Rebuilt(candidates, demand, settings)
-    return Selection(period, float(budget), next_best, options, writer(tee)).run()
+    return float(values.amount(budget, "budget")), values.whole_number(next_best, "next_best")

@@ -92,7 +92,7 @@ def _changed(
     by_state: dict[str, list[Floats]] = {name: [] for name in _MAY_VARY}
     for design in states(group, len(projects.names)):
         deadline.check()
-        network = projects.applied(design) if design.any() else projects.network
+        network = projects.applied(design) if design.any() else projects.unbuilt
         _check_directions(projects.network, network)
         open_by_state.append(~Delays.of(network).closed[links])
         for name, values in by_state.items():

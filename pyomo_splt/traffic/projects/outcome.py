@@ -5,17 +5,20 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from pyomo_splt.core.errors import OptionError
 from pyomo_splt.core.files import PathLike, reporting_failure, staged, write_json
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.sources import TableSource
 from pyomo_splt.traffic.formats.table import as_rows, write_columns
-from pyomo_splt.traffic.outputs import page
-from pyomo_splt.traffic.result import Result
+from pyomo_splt.traffic.outputs import page, summaries
+from pyomo_splt.traffic.result import Result, record_of
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectChoice:
     """The best set of projects, as `choose_projects` returns it. Printing gives a short report.
+
+    From `Study.choose_projects`, each time and benefit is the weighted sum over the periods.
 
     Attributes
     ----------
@@ -46,8 +49,8 @@ class ProjectChoice:
         The time that the search took.
     notes : list of str
         Warnings about the inputs and the search.
-    result : Result
-        The chosen set's equilibrium.
+    result : Result or None
+        The chosen set's equilibrium. A study's choice has ``results`` in its place.
     criterion : str
         What the sets were ranked by: "total_time", or with a demand model "users_benefit".
     users_benefit : float or None
@@ -56,6 +59,12 @@ class ProjectChoice:
         With a demand model, the benefit of each set in ``next_best``.
     users_benefit_alone, users_benefit_within : dict
         With a demand model, each project's benefit by itself, and beside the other chosen ones.
+    scenario : str or None
+        In a study, the scenario to which the projects were added.
+    results : dict of Result
+        In a study, the chosen set's equilibrium in each period.
+    weights, folders : dict
+        In a study, each period's weight, and the name of the folder that `write` gives it.
 
     Examples
     --------
@@ -86,12 +95,16 @@ class ProjectChoice:
     trials: int
     solve_seconds: float
     notes: list[str]
-    result: Result
+    result: Result | None
     criterion: str = "total_time"
     users_benefit: float | None = None
     next_best_users_benefit: list[float] = field(default_factory=list)
     users_benefit_alone: dict[Id, float | None] = field(default_factory=dict)
     users_benefit_within: dict[Id, float | None] = field(default_factory=dict)
+    scenario: str | None = None
+    results: dict[str, Result] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
+    folders: dict[str, str] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """Return the contents of projects.json.
@@ -100,6 +113,7 @@ class ProjectChoice:
         -------
         dict
             The choice's figures as plain data, with a row for each project under "projects".
+            A study's choice also has its "scenario", and a row for each period under "periods".
 
         Examples
         --------
@@ -115,15 +129,31 @@ class ProjectChoice:
         'optimal'
         """
         apart = ("project_cost", "result", "next_best_users_benefit", *self._benefit_columns())
+        of_study = ("scenario", "results", "weights", "folders")
         others = [{"projects": names, "total_time": time} for names, time in self.next_best]
         for other, benefit in zip(others, self.next_best_users_benefit, strict=False):
             other["users_benefit"] = benefit
-        return {
+        summary = {
             "format_version": 1,
-            **{name: value for name, value in vars(self).items() if name not in apart},
+            **{name: value for name, value in vars(self).items() if name not in apart + of_study},
             "next_best": others,
             "projects": as_rows(self.table()),
         }
+        if self.results:
+            summary |= {"scenario": self.scenario, "periods": self._period_rows()}
+        return summary
+
+    def _period_rows(self) -> list[dict[str, Any]]:
+        """Each period's own total time, before it is weighted."""
+        return [
+            {
+                "period": name,
+                "weight": self.weights[name],
+                "total_time": summaries.total_time(record_of(result)),
+                "folder": self.folders[name],
+            }
+            for name, result in self.results.items()
+        ]
 
     def _benefit_columns(self) -> dict[str, dict[Id, float | None]]:
         names = "benefit_alone", "benefit_within", "users_benefit_alone", "users_benefit_within"
@@ -190,6 +220,11 @@ class ProjectChoice:
             chosen = "yes" if name in self.chosen else "no"
             benefits = f"{number(alone[name]):>18}{number(within[name]):>18}"
             lines.append(f"{name!s:<20}{cost:>14,g}{chosen:>8}{benefits}")
+        if self.results:
+            lines.append(f"\nscenario {self.scenario}, with the chosen projects")
+            lines.append(f"{'period':<20}{'weight':>14}{'total time':>26}")
+        for row in self._period_rows():
+            lines.append(f"{row['period']:<20}{row['weight']:>14g}{number(row['total_time']):>26}")
         return "\n".join(lines)
 
     def write(
@@ -197,12 +232,15 @@ class ProjectChoice:
     ) -> None:
         """Write projects.json and projects.csv, beside the files of the chosen set's equilibrium.
 
+        A study's choice has a folder for each period's equilibrium.
+
         Parameters
         ----------
         folder : path
             Where to write.
         counts : path, frame or mapping, optional
             Traffic counts to compare that equilibrium with, as ``Result.write`` takes them.
+            A study's choice refuses them, since it has several equilibria.
 
         Examples
         --------
@@ -218,8 +256,17 @@ class ProjectChoice:
         >>> Path("chosen/projects.csv").exists()
         True
         """
+        if self.results and counts is not None:
+            raise OptionError(
+                "counts are compared with one equilibrium, so give them to results[period].write"
+            )
         table = self.table()
-        with reporting_failure(folder), staged(folder, "summary.json", "projects.json") as scratch:
-            self.result.write(scratch, counts=counts)
+        by_folder = {self.folders[name]: result for name, result in self.results.items()}
+        last = [f"{name}/summary.json" for name in by_folder] or ["summary.json"]
+        with reporting_failure(folder), staged(folder, *last, "projects.json") as scratch:
+            if self.result is not None:
+                self.result.write(scratch, counts=counts)
+            for name, result in by_folder.items():
+                result.write(scratch / name)
             write_columns(scratch / "projects.csv", table)
             write_json(scratch / "projects.json", self.summary())

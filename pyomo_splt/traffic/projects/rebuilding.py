@@ -3,8 +3,8 @@
 This defines what a set of projects is worth. `listing.py` has a quicker way, for the projects where it is equal.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -46,14 +46,22 @@ class Rebuilt:
         The designs of `Projects.samples`.
     weight
         That of the period's total time in the objective.
+    name
+        The period's name in a study. It is blank for the one demand of `traffic.choose_projects`.
     """
 
     def __init__(
-        self, projects: Projects, demand: Traffic, settings: Settings, weight: float = 1.0
+        self,
+        projects: Projects,
+        demand: Traffic,
+        settings: Settings,
+        weight: float = 1.0,
+        name: str = "",
     ) -> None:
         self.projects = projects
         self.settings = settings
         self.weight = weight
+        self.name = name
         classes = as_classes(demand)
         self._demands = [read_demand(given.demand) for given in classes]
         self.classes = [
@@ -70,14 +78,28 @@ class Rebuilt:
 
     def _first_that_serves(self) -> tuple[Flags, Instance]:
         """A design that carries every trip, with its instance. If none is found, the demand is refused."""
-        count = len(self.projects.names)
-        fullest = self.projects.fullest.design
-        all_but_one = fullest & ~np.eye(count, dtype=bool)
-        others = states(range(count), count) if count <= _ALL_LAID_OUT else all_but_one
-        for design in chain(self.samples, others):
+        for design in self.likely_designs():
             with suppress(UnservedTrips):
                 return design, self.instance(design)
+        fullest = self.projects.fullest.design
         return fullest, self.instance(fullest)  # Its refusal names the pairs that have no route.
+
+    def likely_designs(self) -> Iterator[Flags]:
+        """The designs among which to look for one that carries every trip."""
+        count = len(self.projects.names)
+        all_but_one = self.projects.fullest.design & ~np.eye(count, dtype=bool)
+        others = states(range(count), count) if count <= _ALL_LAID_OUT else all_but_one
+        return chain(self.samples, others)
+
+    def serves(self, design: Flags) -> bool:
+        """Whether the design can be built, and leaves no pair without a route."""
+        if np.array_equal(design, self.base_design):
+            return True
+        try:
+            self.instance(design)
+        except UnservedTrips:
+            return False
+        return True
 
     def sample_instances(self) -> Iterator[tuple[Flags, Instance]]:
         """Each sample that carries every trip, with its instance."""
@@ -158,6 +180,26 @@ class Rebuilt:
             else:
                 names.append((ends, "id", link_id if link_id in self.projects.sharing else ""))
         return names
+
+
+def common_design(periods: Sequence[Rebuilt]) -> Flags:
+    """The first design found that carries every period's trips, or else the first period's own."""
+    first = periods[0]
+    for design in chain([first.base_design], first.likely_designs()):
+        if all(period.serves(design) for period in periods):
+            return design
+    return first.base_design
+
+
+@contextmanager
+def naming_period(name: str) -> Iterator[None]:
+    """Begin the message of any InputError with the period's name, unless that is blank."""
+    try:
+        yield
+    except InputError as error:
+        if not name:
+            raise
+        raise type(error)(f"period {name!r}: {error}") from None
 
 
 def _has(index: LinkIndex, link: Any) -> bool:

@@ -1,7 +1,7 @@
-"""The steps of `choose_projects`: the search, the projects' benefits, and the chosen set's equilibrium."""
+"""The steps of `choose_projects`: the search, the projects' benefits, and the chosen set's equilibria."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -18,44 +18,60 @@ from pyomo_splt.traffic.assignment import solve, write_warnings
 from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.formats.pairs import Pairs
 from pyomo_splt.traffic.instances.origins import UnservedTrips
-from pyomo_splt.traffic.outputs import stored, summaries
+from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.projects import fingerprints, released, searching
 from pyomo_splt.traffic.projects.alternatives import Alternatives
 from pyomo_splt.traffic.projects.appraisal import Appraisal, Measure, benefit_lost, time_taken
 from pyomo_splt.traffic.projects.fingerprints import Fingerprint
 from pyomo_splt.traffic.projects.listing import as_variants
 from pyomo_splt.traffic.projects.outcome import ProjectChoice
-from pyomo_splt.traffic.projects.rebuilding import Rebuilt
+from pyomo_splt.traffic.projects.rebuilding import Rebuilt, common_design, naming_period
 from pyomo_splt.traffic.projects.record import Record
 from pyomo_splt.traffic.projects.rows import DesignRows
 from pyomo_splt.traffic.projects.runner import Runner, open_runner
-from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, users_benefit
+from pyomo_splt.traffic.projects.trials import EXACT, Trials, exact_finding
 from pyomo_splt.traffic.result import Result, record_of
 
 _TIE = 1e-9  # Total times that differ by this share are equal, to the accuracy of their equilibria.
 
 
 class Selection:
-    """One choice among a period's projects, with `budget` to spend and `next_best` further sets to find."""
+    """One choice among projects, by the weighted sum over some periods.
+
+    Parameters
+    ----------
+    periods
+        Each has the same table of projects, read against its own network.
+    budget, next_best
+        The money to spend, and how many further sets to find.
+    notes
+        The warnings about the inputs.
+    """
 
     def __init__(
         self,
-        period: Rebuilt,
+        periods: Sequence[Rebuilt],
         budget: float,
         next_best: int,
         options: Options,
         write: Callable[[str], None],
+        notes: Sequence[str],
     ) -> None:
-        self._period = period
-        self._projects = period.projects
+        self._periods = periods
+        self._projects = periods[
+            0
+        ].projects  # For the names and the costs, which all periods share.
         self._budget = budget
         self._next_best = next_best
         self._options = options
         self._write = write
-        self._notes = list(dict.fromkeys(period.base.notes + self._projects.notes))
-        self._by_benefit = period.base.has_models
-        self._listed: Alternatives | None = None
-        self._results: dict[bytes, Result] = {}  # By design.
+        self._notes = list(dict.fromkeys(notes))
+        # A period with fixed trips has a users' benefit too, so the periods can always be added.
+        self._by_benefit = any(period.base.has_models for period in periods)
+        self._base_design = common_design(periods)
+        # Each period in the quickest form that equals `assign`.
+        self._tried_as: list[Alternatives | Rebuilt] = list(periods)
+        self._equilibria: dict[bytes, list[Result]] = {}  # By design, and then by period.
         self._baselines: list[Pairs] = []
 
     def _prepare(self) -> None:
@@ -65,24 +81,19 @@ class Selection:
         """
         clock = Budget(None if self._options.checkpoint else self._options.time_limit)
         with suppress(OutOfTime):  # The search will then end at once.
-            self._listed = as_variants(self._period, clock.deadline)
-            if self._listed is None:
-                self._check_samples(clock.deadline)
+            for place, period in enumerate(self._periods):
+                with naming_period(period.name):
+                    self._tried_as[place] = _quickest_form(period, clock.deadline)
         if self._by_benefit:
             self._solve_baseline()
         if not self._options.checkpoint:
             self._options = clock.limiting(self._options)
 
-    def _check_samples(self, deadline: Deadline) -> None:
-        """Lay out every sample, so that a project which `assign` would refuse is refused before the search."""
-        for _ in self._period.sample_instances():
-            deadline.check()
-
     def run(self) -> ProjectChoice:
         self._prepare()
         write_warnings(self._write, self._notes)
         projects = self._projects
-        trials = Trials([self._listed or self._period], len(projects.names), False, self._baselines)
+        trials = Trials(self._tried_as, len(projects.names), False, self._baselines)
         rows = DesignRows(projects.cost[None], np.array([-np.inf]), np.array([self._budget]))
         with open_runner(trials, self._options) as runner:
             record = Record(
@@ -100,40 +111,49 @@ class Selection:
         return self._outcome(best, ranked, solution, appraisal)
 
     def _solve_baseline(self) -> None:
-        """Find the equilibrium against which benefits are measured."""
-        design = self._period.base_design
-        self._baselines = [stored.priced_pairs(record_of(self._result(design)))]
+        """Find the equilibria against which benefits are measured."""
+        design = self._base_design
+        self._baselines = [stored.priced_pairs(record_of(r)) for r in self._results(design)]
         against = f"{listed(self._projects.named(design))} alone" if design.any() else "nothing"
         self._notes.append(
             "with a demand model, the least total time would reward driving trips off the road, so sets "
             f"are ranked by the users' benefit over building {against}"
         )
 
-    def _result(self, design: Flags) -> Result:
-        """The equilibrium of the network with just this design's tables."""
+    def _results(self, design: Flags) -> list[Result]:
+        """Each period's equilibrium, on its network with just this design's tables."""
         key = design.tobytes()
-        if key not in self._results:
+        if key not in self._equilibria:
             options = Options(rel_gap=100 * EXACT, threads=self._options.threads)
-            self._results[key] = solve(self._period.instance(design), options, None, None)
-        return self._results[key]
+            results = []
+            for period in self._periods:
+                with naming_period(period.name):
+                    results.append(solve(period.instance(design), options, None, None))
+            self._equilibria[key] = results
+        return self._equilibria[key]
 
     def _fingerprint(self) -> Fingerprint:
         """What tells this search's checkpoint from another's."""
-        samples = [
-            digest(design, fingerprints.instance_content(instance))
-            for design, instance in self._period.sample_instances()
-        ]
         tables = [(table.header, table.rows) for table in self._projects.tables]
-        key = digest(samples, tables, self._projects.cost, self._budget, self._next_best)
-        has_variants = self._listed is not None
-        inputs = self._period, has_variants, self._budget, self._next_best
-        return Fingerprint(key, partial(released.version_one, *inputs))
+        question = tables, self._projects.cost, self._budget, self._next_best
+        first = self._periods[0]
+        if first.name:  # Version 1 had no search over a study's periods.
+            day = [
+                (period.weight, fingerprints.instance_content(period.base), _samples(period))
+                for period in self._periods
+            ]
+            return Fingerprint(digest(day, *question), lambda: None)
+        has_variants = isinstance(self._tried_as[0], Alternatives)
+        inputs = first, has_variants, self._budget, self._next_best
+        return Fingerprint(
+            digest(_samples(first), *question), partial(released.version_one, *inputs)
+        )
 
     def _search(
         self, record: Record, trials: Trials, runner: Runner, appraisal: Appraisal
     ) -> Solution:
         nothing = self._projects.design()
-        space = searching.SearchSpace(nothing, ~nothing, self._period.base_design)
+        space = searching.SearchSpace(nothing, ~nothing, self._base_design)
         if self._by_benefit:
             solution = searching.by_values(record, runner, space, appraisal.judge)
         else:
@@ -144,8 +164,10 @@ class Selection:
             raise InputError("no set of projects within the budget carries every trip")
         return solution
 
-    def _chosen_result(self, best: Flags, solution: Solution, appraisal: Appraisal) -> Result:
-        """The chosen set's equilibrium, which is the answer and so is solved whatever the clock says."""
+    def _chosen_results(
+        self, best: Flags, solution: Solution, appraisal: Appraisal
+    ) -> list[Result]:
+        """The chosen set's equilibria, which are the answer and so are solved whatever the clock says."""
         found = appraisal.known(best)
         refusal = InputError(
             f"{solution.message} before any set of projects was found that carries every trip"
@@ -153,21 +175,20 @@ class Selection:
         if found and found.least == math.inf:
             raise refusal
         try:
-            result = self._result(best)
+            results = self._results(best)
         except UnservedTrips:
             raise refusal from None
         if found is None:
-            benefit = users_benefit(self._baselines[0], result) if self._by_benefit else None
-            appraisal.judge(
-                best, Finding(summaries.total_time(record_of(result)), True, benefit=benefit)
-            )
-        return result
+            appraisal.judge(best, exact_finding(self._periods, results, self._baselines))
+        return results
 
     def _outcome(
         self, best: Flags, ranked: list[Flags], solution: Solution, appraisal: Appraisal
     ) -> ProjectChoice:
         projects = self._projects
-        result = self._chosen_result(best, solution, appraisal)
+        results = self._chosen_results(best, solution, appraisal)
+        by_name = {p.name: result for p, result in zip(self._periods, results, strict=True)}
+        nameless = by_name.pop("", None)
         chosen = appraisal.known(best)
         assert chosen is not None
         others = [
@@ -201,7 +222,8 @@ class Selection:
             trials=solution.iterations,
             solve_seconds=solution.seconds,
             notes=self._notes,
-            result=result,
+            result=nameless,
+            results=by_name,
         )
         if not self._by_benefit:
             return choice
@@ -226,3 +248,21 @@ class Selection:
             alone[name] = appraisal.saving(self._projects.design(), single, measure)
             within[name] = appraisal.saving(best & ~single, best | single, measure)
         return alone, within
+
+
+def _quickest_form(period: Rebuilt, deadline: Deadline) -> Alternatives | Rebuilt:
+    """The period as variants of links if it can be. Refuse a project that `assign` would refuse."""
+    variants = as_variants(period, deadline)
+    if variants:
+        return variants
+    for _ in period.sample_instances():
+        deadline.check()
+    return period
+
+
+def _samples(period: Rebuilt) -> list[str]:
+    """A digest of each sample design with its instance."""
+    return [
+        digest(design, fingerprints.instance_content(instance))
+        for design, instance in period.sample_instances()
+    ]

@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -36,7 +37,7 @@ class Built(NamedTuple):
 class Projects:
     """A network and its projects. A design has a flag for each project, in the order of their first rows."""
 
-    network: Network  # With no project built.
+    network: Network  # Before any project's rows, and before the `last_step`.
     names: list[Id]
     cost: Floats
     tables: list[Table]  # Each project's rows.
@@ -45,13 +46,22 @@ class Projects:
     sharing: dict[Road | Id, list[int]] = field(default_factory=dict)
     # For each project, how many more links the network has once it is built.
     added: list[int] = field(default_factory=list)
+    # Edits each design's network after the projects' rows, as a period's capacity factor does.
+    last_step: Callable[[Network], None] | None = None
 
     def applied(self, design: Flags) -> Network:
         """A copy of the network, with the tables of the design's projects applied in turn."""
         network = copy.deepcopy(self.network)
         for project in np.flatnonzero(design).tolist():
             apply_table(network, copy.copy(self.tables[project]), tuple(_NAMES))
+        if self.last_step:
+            self.last_step(network)
         return network
+
+    @cached_property
+    def unbuilt(self) -> Network:
+        """The network of the design that has no project. It is only to be read."""
+        return self.applied(self.design()) if self.last_step else self.network
 
     def design(self, *built: int) -> Flags:
         """The design that has just these projects."""

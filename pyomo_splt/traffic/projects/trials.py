@@ -156,22 +156,8 @@ class Trials:
             if result is None:
                 return self._cut_off(i, instance)
             results.append(result)
-        total = sum(
-            period.weight * summaries.total_time(record_of(r))
-            for period, r in zip(self.periods, results, strict=True)
-        )
-        return Finding(
-            total,
-            True,
-            answers=answers(results) if self._with_answers else None,
-            benefit=self._benefit(results) if self._baselines else None,
-        )
-
-    def _benefit(self, results: list[Result]) -> float:
-        return sum(
-            period.weight * users_benefit(baseline, result)
-            for period, baseline, result in zip(self.periods, self._baselines, results, strict=True)
-        )
+        exact = exact_finding(self.periods, results, self._baselines)
+        return exact._replace(answers=answers(results)) if self._with_answers else exact
 
     def _cut_off(self, period: int, instance: Instance) -> Finding:
         listed = self.periods[period]
@@ -255,7 +241,24 @@ class Trials:
         return result
 
 
-def users_benefit(baseline: Pairs, result: Result) -> float:
+def exact_finding(
+    periods: Sequence[Alternatives | Rebuilt], results: list[Result], baselines: Sequence[Pairs]
+) -> Finding:
+    """Add up the periods' equilibria. The finding has the users' benefit if there are `baselines`."""
+    total = sum(
+        period.weight * summaries.total_time(record_of(result))
+        for period, result in zip(periods, results, strict=True)
+    )
+    if not baselines:
+        return Finding(total, True)
+    benefit = sum(
+        period.weight * _users_benefit(baseline, result)
+        for period, baseline, result in zip(periods, baselines, results, strict=True)
+    )
+    return Finding(total, True, benefit=benefit)
+
+
+def _users_benefit(baseline: Pairs, result: Result) -> float:
     """By the rule of a half, as `compare` gives it."""
     total = benefits(baseline, stored.priced_pairs(record_of(result))).total
     assert total is not None  # Both have costs, for the same classes.

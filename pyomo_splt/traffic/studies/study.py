@@ -1,7 +1,7 @@
 """`Study`: every period under every scenario, in one call."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar, Unpack
@@ -10,12 +10,13 @@ from pyomo_splt.core import progress as bars
 from pyomo_splt.core import values
 from pyomo_splt.core.errors import OptionError, SpltError, warn
 from pyomo_splt.core.files import PathLike
-from pyomo_splt.core.keywords import DaskClient
+from pyomo_splt.core.keywords import DaskClient, OptionKeywords
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.analysis.checking import Check
 from pyomo_splt.traffic.assignment import write_warnings, writer
 from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
-from pyomo_splt.traffic.data.sources import Changes, Tee
+from pyomo_splt.traffic.data.sources import Changes, TableSource, Tee
+from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.result import Result
 from pyomo_splt.traffic.studies import checking, records, running, writing
 from pyomo_splt.traffic.studies.definitions import (
@@ -149,6 +150,69 @@ class Study:
             return checking.examine(self._plan())
         except (SpltError, OSError) as error:
             return Check(error=str(error))
+
+    def choose_projects(
+        self,
+        projects: TableSource,
+        budget: float,
+        scenario: Hashable | None = None,
+        *,
+        gap: float = 1e-8,
+        next_best: int = 3,
+        tee: Tee = False,
+        **options: Unpack[OptionKeywords],
+    ) -> ProjectChoice:
+        """Choose the projects that give the least total time over the day, by the periods' weights.
+
+        In each period, a set's rows apply after all other changes and before the capacity factor.
+        If any period has a demand model, the sets are ranked by the users' benefit.
+
+        Parameters
+        ----------
+        projects : path or frame
+            A table of changes, with the further columns ``project`` and ``cost``.
+        budget : float
+            The most that the chosen projects may cost.
+        scenario : str, optional
+            The scenario to which the projects are added. By default it is the first.
+        gap : float, default 1e-8
+            The relative gap at which the search ends.
+        next_best : int, default 3
+            How many further sets to find.
+        tee : bool, stream or callable, default False
+            Whether to print the search's log; or a stream for it, or a function that takes each line.
+        **options
+            For the search, as ``traffic.choose_projects`` takes them: its limits, ``checkpoint``,
+            ``threads``, ``workers`` and ``scheduler``.
+
+        Returns
+        -------
+        ProjectChoice
+            The chosen set with its equilibrium in each period, and each project's benefit.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from pyomo_splt import traffic
+        >>> roads = nx.DiGraph()
+        >>> roads.add_edge("home", "work", free_flow_time=10, capacity=1000)
+        >>> roads.add_edge("work", "home", free_flow_time=10, capacity=1000)
+        >>> evening = traffic.Period({("work", "home"): 900}, weight=3)
+        >>> study = traffic.Study(roads, {"am": {("home", "work"): 1000}, "pm": evening})
+        >>> from pathlib import Path
+        >>> rows = ["project,cost,from,to,capacity", "in,5,home,work,2000", "out,5,work,home,2000"]
+        >>> _ = Path("projects.csv").write_text("\\n".join(rows))
+        >>> choice = study.choose_projects("projects.csv", budget=5)
+        >>> choice.chosen
+        ['out']
+        >>> choice.results["pm"].time.round(2).tolist()
+        [10.0, 10.06]
+        """
+        from pyomo_splt.traffic.studies import choosing  # Loads numba.
+
+        return choosing.choose(
+            self._definition, projects, budget, scenario, next_best, gap, writer(tee), options
+        )
 
     def run(
         self,
