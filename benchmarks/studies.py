@@ -7,6 +7,7 @@ kernels loaded before the clock starts. The ways take turns, and each figure is 
 import argparse
 import math
 import multiprocessing
+import pickle
 import statistics
 import tempfile
 import time
@@ -25,19 +26,21 @@ from pyomo_splt import traffic
 # The factors of each period's trips and capacity.
 PERIODS = {"am": (1.0, 1.0), "midday": (1.6, 2.0), "pm": (1.1, 1.0), "night": (1.2, 2.0)}
 RUNS = 2 * len(PERIODS)
-BANDWIDTH = 1.25e8  # Bytes a second between a host and the shared folder: gigabit Ethernet.
+GIGABIT = 1.25e8  # Bytes a second.
 WORKERS = 16
 
 
 class Tasks(NamedTuple):
-    """The seconds of one task of each kind on a worker, and the bytes that one run writes."""
+    """The seconds of one task of each kind on a worker, and the bytes of a run's files and of its trips."""
 
     read: float
+    changes: float
     run: float
     benefit: float
     day: float
     page: float
     written: float
+    trips: float
 
 
 def prepare(network: Path, trips: Path, folder: Path) -> None:
@@ -112,8 +115,9 @@ def on_two_workers(network: Path, folder: Path) -> tuple[Spent, Tasks, float]:
             stop - start for key, (start, stop) in spans.items() if key.startswith(prefixes)
         )
 
-    kinds = [("read",), ("base", "wider"), ("benefit",), ("day",), ("the study",)]
-    tasks = Tasks(*(mean_seconds(*prefixes) for prefixes in kinds), *written)
+    kinds = [("read",), ("try",), ("base", "wider"), ("benefit",), ("day",), ("the study",)]
+    trips = len(pickle.dumps(traffic.read_demand(folder / "am.omx")))
+    tasks = Tasks(*(mean_seconds(*prefixes) for prefixes in kinds), *written, trips)
     return spent, tasks, spent.seconds - covered(list(spans.values()))
 
 
@@ -127,24 +131,35 @@ def covered(spans: list[tuple[float, float]]) -> float:
     return total
 
 
-def projection(runs: int, tasks: Tasks, alone: float, master_seconds: float) -> tuple[object, ...]:
+def projection(
+    runs: int, gigabits: int, tasks: Tasks, alone: float, master_seconds: float
+) -> tuple[object, ...]:
     """Project a study of four periods onto 16 workers, each of which has a host of its own.
 
-    The stages follow one another: reading, the runs, the days and benefits, and the page. A run's files cross
-    the network once, and a benefit reads two runs'. All the master's processor time is serial, and grows with
-    the runs. One processor would do the same tasks in turn, with no transfers.
+    The stages follow one another: reading, the runs, the days and benefits, and the page. The folder is on a
+    file server. A period's trips are written there once, and read by each run and by the master. A run writes
+    its files, a benefit reads two runs' files, and a day reads only their small records. The master's
+    time before the first run is serial. So is the rest of its processor time, which grows with the runs.
+    One processor would do the same tasks in turn, with no transfers.
     """
     scenarios = runs // len(PERIODS)
     benefits = runs - len(PERIODS)
     page = tasks.page * scenarios / 2
-    transfer = tasks.written / BANDWIDTH
-    summing = max(tasks.day + len(PERIODS) * transfer, tasks.benefit + 2 * transfer)
-    seconds = master_seconds * runs / RUNS + tasks.read + page
-    seconds += math.ceil(runs / WORKERS) * (tasks.run + transfer)
+    transfer = tasks.written / (gigabits * GIGABIT)
+    fetching = tasks.trips / (gigabits * GIGABIT)
+    bookkeeping = max(master_seconds - alone, 0.0) * runs / RUNS
+
+    seconds = alone + len(PERIODS) * fetching + bookkeeping + page
+    seconds += max(tasks.read + fetching, tasks.changes) * math.ceil(
+        (len(PERIODS) + scenarios - 1) / WORKERS
+    )
+    seconds += (fetching + tasks.run + transfer) * math.ceil(runs / WORKERS)
+    summing = max(tasks.day, tasks.benefit + 2 * transfer)
     seconds += summing * math.ceil((scenarios + benefits) / WORKERS)
-    in_turn = alone + len(PERIODS) * tasks.read + runs * tasks.run
-    in_turn += scenarios * tasks.day + benefits * tasks.benefit + page
-    return runs, in_turn, seconds, in_turn / seconds, verdict(in_turn / seconds >= 9)
+
+    in_turn = alone + len(PERIODS) * tasks.read + (scenarios - 1) * tasks.changes
+    in_turn += runs * tasks.run + scenarios * tasks.day + benefits * tasks.benefit + page
+    return runs, gigabits, in_turn, seconds, in_turn / seconds, verdict(in_turn / seconds >= 9)
 
 
 def main(network: Path, trips: Path, repeats: int) -> None:
@@ -174,8 +189,13 @@ def main(network: Path, trips: Path, repeats: int) -> None:
     table("Targets", ["what", "figure", "target", ""], targets)
     header = ["master's s", "of which alone", "workers' s", *Tasks._fields]
     table("Costs", header, [(spent.master_seconds, alone, spent.worker_seconds, *tasks)])
-    rows = [projection(runs, tasks, alone, spent.master_seconds) for runs in (16, 48)]
-    table(f"Projection for {WORKERS} workers", ["runs", "one, s", "s", "speed-up", ""], rows)
+    rows = [
+        projection(runs, gigabits, tasks, alone, spent.master_seconds)
+        for gigabits in (10, 1)
+        for runs in (16, 48)
+    ]
+    header = ["runs", "Gbit/s", "one, s", "s", "speed-up", ""]
+    table(f"Projection for {WORKERS} workers", header, rows)
 
 
 if __name__ == "__main__":

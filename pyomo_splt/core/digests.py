@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_splt.core.errors import InputError
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")  # As in <Thing object at 0x7f3a>.
+_PLAIN = (int, str, float)
 
 
 def digest(*parts: object) -> str:
@@ -29,7 +30,9 @@ def digest(*parts: object) -> str:
 
 
 def _feed(sha: "hashlib._Hash", content: Any) -> None:
-    if isinstance(content, np.ndarray) and content.dtype.kind in "biuf":
+    if type(content) in _PLAIN:  # These are the commonest by far, so they are tested for first.
+        sha.update(f"{content!r};".encode(errors="backslashreplace"))
+    elif isinstance(content, np.ndarray) and content.dtype.kind in "biuf":
         sha.update(f"array {content.shape}".encode())
         sha.update(np.ascontiguousarray(content, "<f8").data)
     elif dataclasses.is_dataclass(content):

@@ -45,6 +45,6 @@ __all__ = [
     "fetch",
     "read_demand",
     "read_network",
-    "write_demand",
     "read_study",
+    "write_demand",
 ]

@@ -96,11 +96,11 @@ def test_bad_trip_ends_are_refused(bad):
         traffic.balance(bad, {2: 2})
 
 
-def test_a_flat_seed_has_trips_within_a_zone_only_if_it_must():
-    assert np.trace(dense(traffic.balance([5, 6, 7], [7, 6, 5]), 3)) == 0
-    demand = traffic.balance([100, 50], [100, 50])
-    assert dense(demand, 2) == pytest.approx(np.array([[50, 50], [50, 0]]))
-    assert "within zone 1" in notes(demand)
+def test_a_flat_seed_gives_the_product_of_the_trip_ends():
+    demand = traffic.balance([5, 6, 7], [7, 6, 5])
+    assert dense(demand, 3) == pytest.approx(np.outer([5, 6, 7], [7, 6, 5]) / 18)
+    assert f"{(35 + 36 + 35) / 18**2:.1%} of its trips within zones" in notes(demand)
+    assert not notes(traffic.balance({"home": 5}, {"work": 5}))
 
 
 def test_gravity_starts_from_trip_ends():

@@ -50,8 +50,8 @@ def balance(
         sums differ by rounding, the attractions are scaled, with a note.
     seed : Demand, path, frame, array or mapping, optional
         The pattern of trips, as `read_demand` takes it. An array's rows are in the order of the
-        productions, and its columns in that of the attractions. By default the seed is flat
-        between different zones, since `Gravity` does not move trips within a zone.
+        productions, and its columns in that of the attractions. By default every pair has the
+        same seed, even within a zone. `Gravity` leaves the trips within a zone as they are.
 
     Returns
     -------
@@ -124,23 +124,17 @@ def _differ_by_rounding(first: float, second: float, count: int) -> bool:
 
 
 def _flat(origins: _Side, destinations: _Side, notes: list[str]) -> csr_array:
-    """Return ones between different zones, and within a zone that the others cannot serve."""
+    """Return a seed of ones, and note the share of the trips that it will keep within their zones."""
     check_size("pairs", len(origins.zones) * len(destinations.zones), _SOURCE)
-    cells = np.ones((len(origins.zones), len(destinations.zones)))
-    column_of = numbered(destinations.zones)
-    origin_shares = origins.totals / origins.totals.sum()
-    destination_shares = destinations.totals / destinations.totals.sum()
-    for row, zone in enumerate(origins.zones):
-        if (column := column_of.get(zone)) is None:
-            continue
-        if origin_shares[row] + destination_shares[column] <= 1 + _NOISE / 1000:
-            cells[row, column] = 0
-            continue
+    attracted = dict(zip(destinations.zones, destinations.totals, strict=True))
+    own_attraction = np.array([attracted.get(zone, 0.0) for zone in origins.zones])
+    if own_attraction.any():
+        share = origins.totals @ own_attraction / (origins.totals.sum() * destinations.totals.sum())
         notes.append(
-            f"{_SOURCE} has trips within zone {zone}, which produces more than the other zones "
-            "attract; no demand model moves those trips"
+            f"{_SOURCE} has {share:.1%} of its trips within zones, and no demand model moves those; "
+            "to have none, give a seed with no diagonal"
         )
-    return csr_array(cells)
+    return csr_array(np.ones((len(origins.zones), len(destinations.zones))))
 
 
 def _read_seed(seed: DemandSource | Floats, origins: list[Id], destinations: list[Id]) -> Demand:

@@ -100,7 +100,7 @@ class _Day:
     def _rebuilt(self, name: str) -> Rebuilt:
         plan = self._plan
         run = plan.runs[_WITH_PROJECTS, name]
-        given = self._keywords(name)
+        given = self._study.settings_of((self._scenario, name))
         notes = _on_unused(given)
         network = plan.network_of(run.roads)
         if run.roads not in self._read:
@@ -116,14 +116,6 @@ class _Day:
         notes += period.base.notes + projects.notes + _on_stretching(period, run.capacity_factor)
         self.notes[self._scenario, name] = notes
         return period
-
-    def _keywords(self, period: str) -> dict[str, Any]:
-        """Return a run's keywords as they were given, before any table was read."""
-        study = self._study
-        of_scenario = study.scenarios[self._scenario].settings
-        levels = study.settings, study.periods[period].settings, of_scenario
-        given = {name: value for level in levels for name, value in level.items()}
-        return given | {"outputs": any(level.get("outputs") for level in levels)}
 
     def _solve_reference(self, key: Key, folder: Path, notes: list[str]) -> Path | None:
         """Solve the run on which this one's demand model pivots, if any, and return its state file."""

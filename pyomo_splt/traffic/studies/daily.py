@@ -156,7 +156,7 @@ def add_up(periods: Mapping[str, PartOfDay]) -> Daily:
     """Add up the runs of one scenario."""
     parts = list(periods.values())
     day = DayLinks([part.network for part in parts], [part.weight for part in parts])
-    records = {period: part.run.record() for period, part in periods.items()}
+    records = {period: part.run.record(with_state=False) for period, part in periods.items()}
     flows = {
         (period, name): spread(periods[period].weight * flow, place, day.count)
         for (period, record), place in zip(records.items(), day.places, strict=True)

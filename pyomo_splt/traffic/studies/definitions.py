@@ -313,6 +313,22 @@ class Definition:
         scenario, period = key
         return self.scenarios[scenario].demand.get(period, self.periods[period].demand)
 
+    def settings_of(self, key: Key) -> dict[str, Any]:
+        """Return a run's settings: the study's, overruled by the period's and then the scenario's.
+
+        The three levels' `outputs` are merged. The scenario's `demand_multiplier` is left out,
+        since it multiplies the period's and does not replace it.
+        """
+        scenario, period = key
+        of_scenario = dict(self.scenarios[scenario].settings)
+        of_scenario.pop("demand_multiplier", None)
+        settings: dict[str, Any] = {}
+        outputs: dict[str, Any] = {}
+        for level in (self.settings, self.periods[period].settings, of_scenario):
+            settings |= level
+            outputs |= level.get("outputs", {})
+        return settings | {"outputs": outputs}
+
     def changes_of(self, key: Key) -> list[object]:
         """Return a run's tables of changes, in the order in which they apply."""
         name, period = key

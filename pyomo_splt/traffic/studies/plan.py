@@ -50,6 +50,16 @@ def demand_files(study: Definition) -> list[DemandFile]:
     return [file for file in files if file]
 
 
+def changed_networks(study: Definition, reader: InputReader) -> list[ChangedNetwork]:
+    """List the networks with changes that a study's runs have."""
+    networks = []
+    for key in study.outline().keys:
+        with suppress(SpltError):  # The plan reports the fault.
+            if changes := tuple(reader.changes(table) for table in study.changes_of(key)):
+                networks.append(ChangedNetwork(reader.network, changes))
+    return networks
+
+
 class RunPlan:
     """Each scenario and period is in `runs` or in `faults`. A run that pivots comes after its reference."""
 
@@ -123,21 +133,16 @@ class RunPlan:
         """Read a run's inputs, and add what is wrong with them to `_faults`."""
         reader = self._reader
         period = study.periods[key[1]]
-        of_scenario = dict(study.scenarios[key[0]].settings)
         is_base = key[0] == self.outline.base
         has_reference = self.outline.reference_of(key) != key
-        growth = of_scenario.pop("demand_multiplier", None)
-        levels = (study.settings, period.settings, of_scenario)
-        keywords = {
-            name: value for level in levels for name, value in level.items() if name != "outputs"
-        }
-        outputs = {
-            name: value for level in levels for name, value in level.get("outputs", {}).items()
-        }
+        growth = study.scenarios[key[0]].settings.get("demand_multiplier")
+        keywords = study.settings_of(key)
+        outputs = keywords.pop("outputs")
         outputs |= {"counts": period.counts} if is_base and period.counts is not None else {}
         changes = tuple(self._try(reader.changes, table) for table in study.changes_of(key))
         roads = ChangedNetwork(reader.network, tuple(filter(None, changes)))
-        has_roads = all(changes) and (not changes or self._try(self.network_of, roads))
+        is_sound = not changes or roads in reader.sound_networks
+        has_roads = all(changes) and (is_sound or self._try(self.network_of, roads))
         model = keywords.pop("demand_model", None)
         classes = [
             self._class(traffic_class, model, has_reference)

@@ -16,7 +16,7 @@ from pyomo_splt.traffic.instances.instance import as_network
 from pyomo_splt.traffic.outputs import stored
 from pyomo_splt.traffic.result import Result, record_of
 from pyomo_splt.traffic.studies import contents
-from pyomo_splt.traffic.studies.runs import Input
+from pyomo_splt.traffic.studies.runs import ChangedNetwork, Input
 
 
 class DemandFile(NamedTuple):
@@ -58,6 +58,7 @@ class InputReader:
 
     def __init__(self, network: Any, delays: Any) -> None:
         self.inputs: dict[str, bytes] = {}
+        self.sound_networks: set[ChangedNetwork] = set()  # A worker has applied their changes.
         self._known: dict[Any, tuple[Any, Any]] = {}
         self._base = as_network(network, delays)
         self.name = self._base.name

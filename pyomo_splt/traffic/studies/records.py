@@ -72,9 +72,12 @@ class FinishedRun(NamedTuple):
     def state(self) -> Path:
         return self.folder / stored.FILE
 
-    def record(self) -> RunRecord:
-        """Read the run's record. Raise if the folder no longer holds this run."""
-        return load(self.folder, lambda version: self.digest)
+    def record(self, with_state: bool = True) -> RunRecord:
+        """Read the run's record. Raise if the folder no longer holds this run.
+
+        A caller that will not read `state.npz` may save checking that file, which is by far the largest.
+        """
+        return load(self.folder, lambda version: self.digest, with_state)
 
 
 def files_in(folder: Path) -> list[str]:
@@ -116,14 +119,16 @@ def save(folder: Path, key: tuple[str, str], digest: str, result: Result) -> Non
     archives.save(folder / FILE, _LAYOUT, header | arrays)
 
 
-def load(folder: Path, digest_of: Callable[[int], str | None] | None) -> RunRecord:
+def load(
+    folder: Path, digest_of: Callable[[int], str | None] | None, with_state: bool = True
+) -> RunRecord:
     """Raises unless the folder holds a whole run, with the digest that any `digest_of` gives for its version."""
     header, arrays = archives.load(folder / FILE, _LAYOUT, _VERSION_1)
     if digest_of and header["digest"] != digest_of(header["version"]):
         raise InputError(f"{folder} now holds a run with other inputs; run the study again")
     record = RunRecord(read_summary(folder), header, arrays)
     if header["version"] > 1:
-        check_files(folder, record, [_SUMMARY, stored.FILE])
+        check_files(folder, record, [_SUMMARY, stored.FILE] if with_state else [_SUMMARY])
     elif not _has_travel(folder, arrays["travel"]):
         raise _written_over(folder / stored.FILE)
     return record

@@ -70,7 +70,7 @@ def write_pairs(path: Path, weighted_runs: Iterable[tuple[FinishedRun, float]]) 
     """Write each selection's trips by class and pair, added over these runs with their weights."""
     trips: dict[tuple[str, ...], float] = defaultdict(float)
     for run, weight in weighted_runs:
-        if table := _table(run, run.record(), PAIRS):
+        if table := _table(run, run.record(with_state=False), PAIRS):
             pairs = zip(*(table[name] for name in _NAMING_A_PAIR), strict=True)
             for pair, flow in zip(pairs, table["flow"], strict=True):
                 trips[pair] += weight * float(flow)

@@ -32,7 +32,7 @@ from pyomo_splt.traffic.studies.ledger import PlannedLedger
 from pyomo_splt.traffic.studies.names import folder_in
 from pyomo_splt.traffic.studies.outline import Outline
 from pyomo_splt.traffic.studies.placing import Site
-from pyomo_splt.traffic.studies.plan import RunPlan, demand_files, new_reader
+from pyomo_splt.traffic.studies.plan import RunPlan, new_reader
 from pyomo_splt.traffic.studies.reading_ahead import read_on_workers
 from pyomo_splt.traffic.studies.results import StudyResults
 
@@ -123,7 +123,7 @@ class Study:
         study = self._definition
         reader = new_reader(study)
         if site and site.options.has_cluster and _lacks_a_run(site.folder, study.outline()):
-            read_on_workers(site, reader, demand_files(study))
+            read_on_workers(site, reader, study)
         return RunPlan(study, reader)
 
     def check(self) -> Check:
