@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from html import escape
 from importlib import resources
 from string import Template
@@ -47,6 +48,11 @@ def fill(
         right=right,
         script="\n".join(scripts),
     )
+
+
+def made_at() -> str:
+    """Say when a page is made, as in "made on 2027-01-02 at 06:40 UTC"."""
+    return f"made on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC"
 
 
 def heading(text: str) -> str:
