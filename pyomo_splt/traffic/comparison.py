@@ -103,6 +103,7 @@ class Comparison:
     benefit_by_class: dict[str, float] = field(default_factory=dict)
     benefit_by_origin: dict[Id, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    _by: str = field(default="", repr=False, compare=False)  # The column of `totals_by`.
 
     @property
     def toll_revenue_change(self) -> float | None:
@@ -201,7 +202,7 @@ class Comparison:
             )
         assert self._drawn is not None
         runs = [str(name) for name in names or self._names]
-        write_text(path, differences.of_comparison(self, self._drawn, runs))
+        write_text(path, differences.of_comparison(self, self._drawn, runs, self._by))
 
 
 def _cells(*figures: float | None) -> str:
@@ -258,6 +259,7 @@ def compare(
         _names=[_run_name(before, "before"), _run_name(after, "after")],
         users_benefit=benefit.total,
         totals_by=totals,
+        _by=by or "",
         benefit_by_class=benefit.by_class,
         benefit_by_origin=benefit.by_origin,
         notes=benefit.notes,
@@ -328,7 +330,8 @@ def _map_links(
             line = old_lines[i]
         lines.append(line)
     ends = [(link.tail, link.head) for link in links]
-    return maps.MapLinks(ends, ids, streets, Shapes.of(lines), new.crs or old.crs or "")
+    has_ids = bool(old.link_ids and new.link_ids)
+    return maps.MapLinks(ends, ids, streets, Shapes.of(lines), new.crs or old.crs or "", has_ids)
 
 
 def _shown_id(run: stored.Stored, link: int) -> str | int:

@@ -70,11 +70,15 @@ def scatter(fit: Validation) -> str:
         f'<text x="{70 + at:.0f}" y="428" text-anchor="middle">{tick:,.10g}</text>'
         for tick, at in zip(ticks, scale * ticks, strict=True)
     ]
+    names = [
+        f"{link}, {name}" if name else link
+        for link, name in zip(fit.links, fit.classes, strict=True)
+    ]
     parts += [
         f'<circle cx="{70 + scale * count:.1f}" cy="{410 - scale * flow:.1f}" r="3" fill-opacity="0.7" '
         f'fill="{"#1f6fb2" if geh < GOOD_GEH else "#e8771f"}"><title>{escape(printable(link))}: count {count:,.0f}, '
         f"flow {flow:,.0f}, GEH {geh:.1f}</title></circle>"
-        for link, count, flow, geh in zip(fit.links, fit.count, fit.flow, fit.geh, strict=True)
+        for link, count, flow, geh in zip(names, fit.count, fit.flow, fit.geh, strict=True)
     ]
     caption = "" if r_squared is None else f"R² = {r_squared:.4f}. "
     return (

@@ -189,6 +189,15 @@ def counted_links(fit: Validation) -> list[list[int]]:
     return fit._positions
 
 
+def screenline_links(fit: Validation) -> dict[str, list[int]]:
+    """Return the positions of each screenline's counted links, for the reports."""
+    crossed: dict[str, list[int]] = {}
+    for name, positions in zip(fit._groups.get("screenline", ()), fit._positions, strict=False):
+        if name:
+            crossed.setdefault(name, []).extend(positions)
+    return {name: list(dict.fromkeys(links)) for name, links in crossed.items()}
+
+
 def fit_tables(fit: Validation) -> dict[str, list[list[str]]]:
     """Return the tables that a Validation prints, for the reports. Each begins with its header."""
     return fit._tables()

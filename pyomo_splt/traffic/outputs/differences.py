@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.traffic.outputs import maps, page
+from pyomo_splt.traffic.data.ids import Id
+from pyomo_splt.traffic.outputs import breakdowns, maps, page
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, number, table
 
@@ -129,11 +130,17 @@ class Compared(Protocol):
     def benefit_by_class(self) -> Mapping[str, float]: ...
 
     @property
+    def benefit_by_origin(self) -> Mapping[Id, float]: ...
+
+    @property
+    def totals_by(self) -> Mapping[str, Mapping[str, tuple[float, float]]]: ...
+
+    @property
     def notes(self) -> list[str]: ...
 
 
-def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str]) -> str:
-    """Return the page of a comparison of two runs with these names."""
+def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str], by: str) -> str:
+    """Return the page of a comparison of two runs with these names. `by` is the column of its `totals_by`."""
     numbers = np.array([link[2:] for link in comparison.links], float).T
     flow_before, flow_after = numbers[:2]
     accuracy = flow_accuracy(flow_before, comparison.before["relative_gap"])
@@ -143,6 +150,7 @@ def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str]) -
     runs = []
     warnings = []
     notes = []
+    inputs = ""
     summaries = {"Before": comparison.before, "After": comparison.after}
     for name, (role, summary) in zip(names, summaries.items(), strict=True):
         status = page.status(summary["status"])
@@ -154,19 +162,34 @@ def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str]) -
                 f"{role}: {name} stopped early ({status}), so changes may be its error."
             )
         notes += [f"{role}: {note}" for note in summary.get("notes", ())]
+        inputs += page.changes(f"Changes in {name}", summary.get("changes"))
 
     labels = ("flow before", "flow after", "change", "time before", "time after")
-    drawn = maps.draw(links, dict(zip(labels, numbers, strict=True)), [difference.view("Change")])
+    figures = dict(zip(labels, numbers, strict=True))
+    drawn = maps.draw(links, figures, [difference.view("Change")], remarks=_closures(*numbers[3:]))
     changes = difference.largest("changes", links) + difference.altered("altered", links)
+    changes += breakdowns.travel_changes(by, comparison.totals_by)
+    changes += breakdowns.benefit_by_origin(comparison.benefit_by_origin)
     return page.fill(
         f"From {names[0]} to {names[1]}",
         _facts(comparison),
         notes + comparison.notes,
         left=heading("Differences") + drawn,
         right=heading("Largest changes") + changes,
-        top=table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *runs),
+        top=table("runs", ("Run", "Name", "Status", "Relative gap", "Iterations"), *runs) + inputs,
         warnings=warnings,
+        byline=f"This comparison was {page.made_at()}.",
     )
+
+
+def _closures(time_before: Floats, time_after: Floats) -> dict[int, list[str]]:
+    """Return a remark for each link that is closed in either run, and so has no finite time."""
+    remarks = {}
+    for link in np.flatnonzero(np.isinf(time_before) | np.isinf(time_after)).tolist():
+        times = {"before": time_before[link], "after": time_after[link]}
+        closed = [role for role, time in times.items() if math.isinf(time)]
+        remarks[link] = [f"Closed {' and '.join(closed)}"]
+    return remarks
 
 
 def _facts(comparison: Compared) -> dict[str, str]:

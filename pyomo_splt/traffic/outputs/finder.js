@@ -3,10 +3,12 @@
 (() => {
   const byId = id => document.getElementById(id);
   if (!byId("links")) return;
-  const data = JSON.parse(byId("links").textContent), { ids, tails, heads, streets, figures, views } = data;
+  const data = JSON.parse(byId("links").textContent), { ids, tails, heads, streets, figures, remarks, views } = data;
   const FOUND = 30, [tip, panel, search, found] = ["tip", "picked", "search", "found"].map(byId);
   const map = byId("map") && makeMap(byId("map"), data, remember), radios = [...document.getElementsByName("view")];
   const every = ids.map((_, i) => i);
+  const addresses = makeAddresses(data);
+  const frame = byId("frame");
   let picked = [], shown = 0;
 
   function add(parent, tag, text = "") {
@@ -21,10 +23,20 @@
     picked = links;
     panel.replaceChildren();
     panel.hidden = !links.length;
-    map?.mark(links);
-    if (!links.length) return;
-    const [i] = links;
+    byId("notice").hidden = true;
+    if (links.length) fillPanel(links[0]);
+    if (!map) return;
+    frame.classList.toggle("sharing", links.length > 0);
+    map.refit();
+    map.mark(links);
+  }
+
+  function fillPanel(i) {
     add(panel, "p", describe(i));
+    if (remarks[i]) {
+      const list = add(panel, "ul");
+      for (const line of remarks[i]) add(list, "li", line);
+    }
     const joins = (k, from, to) => tails[k] === from && heads[k] === to;
     for (const k of every.filter(k => k !== i && (joins(k, tails[i], heads[i]) || joins(k, heads[i], tails[i])))) {
       add(panel, "button", `${tails[k] === tails[i] ? "Parallel" : "Opposite"}: ${name(k)}`).onclick = () => goTo([k]);
@@ -36,15 +48,27 @@
     pick(links);
     map?.zoomTo(links);
     remember();
-    byId("frame").scrollIntoView({ block: "nearest" });
+    frame.scrollIntoView({ block: "nearest" });
     (map?.canvas ?? panel).focus({ preventScroll: true });
+  }
+
+  // On a small screen the map shrinks to make room for the figures, and the picked spot must stay on it.
+  function pickOnMap(i, pixel) {
+    const spot = pixel && map.pointAt(...pixel);
+    pick(i < 0 ? [] : [i]);
+    if (i >= 0) {
+      if (spot) map.keepInView(spot);
+      const floatsOverMap = getComputedStyle(panel).position === "absolute";
+      (floatsOverMap ? panel : frame).scrollIntoView({ block: "nearest" });
+    }
+    remember();
   }
 
   function hover(i, x, y) {
     tip.hidden = i < 0;
     map.mark(i < 0 ? picked : [...picked, i]);
     if (i < 0) return;
-    tip.textContent = describe(i);
+    tip.textContent = [describe(i), ...remarks[i] ?? []].join("\n");
     const [w, h] = [map.canvas.clientWidth, map.canvas.clientHeight];
     tip.style.left = `${Math.max(Math.min(x + 14, w - tip.offsetWidth), 0)}px`;
     tip.style.top = `${y + 14 + tip.offsetHeight > h ? y - 14 - tip.offsetHeight : y + 14}px`;
@@ -92,31 +116,47 @@
     event.preventDefault();
     if (event.key === "Enter") first.click(); else first.focus();
   };
+  found.onkeydown = event => {
+    const results = [...found.querySelectorAll("button")];
+    const at = results.indexOf(document.activeElement);
+    const targets = {
+      ArrowDown: results[at + 1] ?? results[at],
+      ArrowUp: results[at - 1] ?? search,
+      Home: results[0],
+      End: results.at(-1),
+      Escape: search,
+    };
+    if (!targets[event.key]) return;
+    event.preventDefault();
+    targets[event.key].focus();
+  };
 
   function remember() {
-    const state = new URLSearchParams();
-    if (shown) state.set("view", views[shown].title);
-    if (picked.length) state.set("links", picked.join(" "));
-    if (map) state.set("at", [map.place().x.toFixed(1), map.place().y.toFixed(1), map.place().zoom.toPrecision(4)].join(" "));
-    history.replaceState(null, "", `#${state}`);
+    const view = shown ? views[shown].title : "";
+    history.replaceState(null, "", addresses.write({ view, links: picked, place: map?.place() }));
   }
 
   function recall() {
-    const state = new URLSearchParams(location.hash.slice(1));
-    const numbers = key => (state.get(key) ?? "").split(" ").filter(Boolean).map(Number), [x, y, zoom] = numbers("at");
-    switchTo(state.get("view"));
-    pick(numbers("links").filter(i => i in ids));
-    if (Number.isFinite(x + y + zoom)) map?.moveTo({ x, y, zoom }); else map?.zoomTo(picked);
+    const { view, links, place, notice } = addresses.read(location.hash);
+    switchTo(view);
+    pick(links);
+    if (place) map?.moveTo(place); else map?.zoomTo(links);
+    byId("notice").textContent = notice;
+    byId("notice").hidden = !notice;
+    if (notice) byId("notice").scrollIntoView({ block: "nearest" });
+    else if (links.length) frame.scrollIntoView({ block: "nearest" });
   }
 
   for (const row of document.querySelectorAll("tr[data-links]")) {
     row.onclick = () => {
       if (row.dataset.view) switchTo(row.dataset.view);
       goTo(row.dataset.links.split(" ").map(Number));
+      // A selection's traffic runs far beyond its links.
+      if (row.closest("#selections")) map?.showAll();
     };
   }
   radios.forEach((radio, k) => radio.onchange = () => { switchTo(views[k].title); remember(); });
-  if (map) addGestures(map, hover, i => { pick(i < 0 ? [] : [i]); remember(); });
+  if (map) addGestures(map, hover, pickOnMap);
   addEventListener("hashchange", recall);
   recall();
 })();

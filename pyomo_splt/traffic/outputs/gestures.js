@@ -1,8 +1,10 @@
 // Moves the map by mouse, touch and keyboard. `onHover` and `onPick` get a link, or -1 for none.
+// Both also get the pixel that was pointed at, if there was one.
 function addGestures(map, onHover, onPick) {
   const MOUSE_REACH = 6, FINGER_REACH = 16, SLIP = 5, STEP = 60;  // In pixels. A press that slips less is a click.
   const { canvas } = map, pressed = new Map();
   let travelled = 0;
+  let hasMovedOnPage = false;
   const at = event => {
     const box = canvas.getBoundingClientRect();
     return [event.clientX - box.left, event.clientY - box.top];
@@ -31,7 +33,15 @@ function addGestures(map, onHover, onPick) {
   });
   canvas.addEventListener("pointerup", event => {
     const reach = event.pointerType === "mouse" ? MOUSE_REACH : FINGER_REACH;
-    if (pressed.delete(event.pointerId) && travelled < SLIP) onPick(map.nearest(...at(event), reach));
+    const placeOnPage = () => JSON.stringify(canvas.getBoundingClientRect());
+    const before = placeOnPage();
+    const isTap = pressed.delete(event.pointerId) && travelled < SLIP;
+    if (isTap) onPick(map.nearest(...at(event), reach), at(event));
+    hasMovedOnPage = placeOnPage() !== before;
+  });
+  // If a pick has moved the map, the click that follows a tap would hit whatever has come under the finger.
+  canvas.addEventListener("touchend", event => {
+    if (hasMovedOnPage && event.cancelable) event.preventDefault();
   });
   canvas.addEventListener("pointercancel", event => pressed.delete(event.pointerId));
   canvas.addEventListener("pointerleave", () => onHover(-1));

@@ -17,6 +17,8 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
   // The place is the point at the canvas's middle, and the zoom from the whole network. A resize changes neither.
   const whole = () => ({ x: extent[0] / 2, y: extent[1] / 2, zoom: 1 });
   let place = whole(), wholeScale, view, widest, drawn, style, marked = [], pending;
+  let drawnSize;
+  const sizeNow = () => `${canvas.clientWidth} ${canvas.clientHeight}`;
 
   function project() {
     const [w, h] = [canvas.clientWidth, canvas.clientHeight];
@@ -78,6 +80,7 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
     }));
     for (const [i, fits] of counted) drawCount(ink, i, fits);
     drawn = view;
+    drawnSize = sizeNow();
     show();
   }
 
@@ -133,6 +136,23 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
     canvas, moveTo,
     place: () => place,
     showAll: () => moveTo(whole()),
+
+    // Draws again if the page's layout has given the canvas another size.
+    refit() {
+      if (drawnSize !== sizeNow()) draw();
+    },
+
+    // The point of the grid that is under a pixel.
+    pointAt: (px, py) => ({ x: (px - view.x) / view.scale, y: (py - view.y) / view.scale }),
+
+    // Brings a point of the grid to the middle, if the point is off the canvas.
+    keepInView({ x, y }) {
+      const px = x * view.scale + view.x;
+      const py = y * view.scale + view.y;
+      const isOff = px < 0 || py < 0 || px > canvas.clientWidth || py > canvas.clientHeight;
+      if (isOff) moveTo({ x, y, zoom: place.zoom });
+    },
+
     setStyle(own) { style = own; draw(); },
     mark(own) { marked = own; show(); },
     pan: (dx, dy) => moveTo({ x: place.x - dx / view.scale, y: place.y - dy / view.scale, zoom: place.zoom }),

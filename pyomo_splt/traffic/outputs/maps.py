@@ -2,6 +2,7 @@
 
 import json
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ _SKETCHED = 500  # The most nodes that are laid out when there are no coordinate
 GREY = "#c3c9cf"
 BLUE = "#1f6fb2"
 ORANGE = "#e8771f"
+_CLOSED = "#b58ad1"
+_CLOSED_SIZE = 0.2  # A closed link has no flow to give it a width.
 _STREET = ("name", "streetname", "street", "roadname", "road", "stname")
 
 
@@ -35,13 +38,15 @@ class MapLinks(NamedTuple):
     streets: Sequence[str]
     shapes: Shapes | None
     crs: str
+    has_ids: bool = True  # Otherwise the ids are row numbers, which another network does not share.
 
     @staticmethod
     def of(network: Network) -> "MapLinks":
         names = streets(network.data.labels, len(network.tail))
-        return MapLinks(
-            network.links, network.link_ids, names, Shapes.on_map(network), network.data.crs
-        )
+        ids = network.link_ids
+        has_ids = network.data.has_ids or any(isinstance(link_id, str) for link_id in ids)
+        shapes = Shapes.on_map(network)
+        return MapLinks(network.links, ids, names, shapes, network.data.crs, has_ids)
 
     def name(self, i: int) -> str:
         street = f"{self.streets[i]}: " if self.streets[i] else ""
@@ -56,6 +61,16 @@ class View(NamedTuple):
     colour: Ints
     key: Mapping[str, str]  # The colours, by their meanings.
     caption: str
+
+    def with_closed(self, closed: Flags) -> "View":
+        """Return the view with a colour of their own for the closed links, if there are any."""
+        if not closed.any():
+            return self
+        return self._replace(
+            size=np.where(closed, _CLOSED_SIZE, self.size),
+            colour=np.where(closed, len(self.key), self.colour),
+            key={**self.key, "closed": _CLOSED},
+        )
 
 
 def streets(labels: Mapping[str, list[str]], count: int) -> list[str]:
@@ -88,13 +103,29 @@ def _sketch(ends: Sequence[tuple[Id, Id]]) -> Shapes | None:
     return Shapes.straight(np.array([places[i] for i in range(len(place))]), *np.array(pairs).T)
 
 
-def _on_grid(points: Floats, crs: str) -> tuple[Ints, float | None]:
-    """Round points to a grid with north up and true proportions. Also returns the metres in a step, if known."""
+def _on_grid(points: Floats, crs: str) -> dict[str, Any]:
+    """Round points to a grid with north up and true proportions, and return that part of the map's data.
+
+    "metres" is the length of a step, if it is known. "grid" leads back to the network's own coordinates, in which an
+    address gives its place. Its "frame" is the same for two maps whose coordinates mean the same.
+    """
     scale = metres_in_a_unit(points, crs) if crs != _SKETCH else None
-    xy = points * (1, -1) * (1.0 if scale is None else scale)
-    xy -= xy.min(axis=0)
+    stretch = np.array([1.0, -1.0]) * (1.0 if scale is None else scale)
+    xy = points * stretch
+    corner = xy.min(axis=0)
+    xy -= corner
     step = (xy.max() or 1.0) / _GRID
-    return np.rint(xy / step).astype(int), None if scale is None else float(step)
+    frame = zlib.crc32(points.tobytes() if crs == _SKETCH else crs.encode())
+    return {
+        "points": np.rint(xy / step).astype(int).ravel().tolist(),
+        "metres": None if scale is None else float(step),
+        "grid": {
+            "origin": (corner / stretch).tolist(),
+            "step": (step / stretch).tolist(),
+            "span": float(_GRID * step / stretch[0]),
+            "frame": f"{frame:x}",
+        },
+    }
 
 
 def _rounded(values: ArrayLike) -> list[float | None]:
@@ -118,6 +149,7 @@ def _beside(ends: Sequence[tuple[Id, Id]], shapes: Shapes) -> list[int]:
 _SEARCH = (
     '<input id="search" type="search" aria-label="Find a link" autocomplete="off" '
     'placeholder="Find a link by its id, its nodes (12>13) or its name"><ul id="found"></ul>'
+    '<div id="notice" role="status" hidden></div>'
 )
 _PANEL = '<div id="picked" role="status" tabindex="-1" hidden></div>'
 _CANVAS = (
@@ -137,14 +169,20 @@ def draw(
     figures: Mapping[str, ArrayLike],
     views: Sequence[View],
     counted: Sequence[tuple[int, bool]] = (),
+    remarks: Mapping[int, Sequence[str]] | None = None,
 ) -> str:
-    """The search, the choice of view and the map. `counted` has the links with a count, and whether it fits."""
+    """Return the search, the choice of view and the map.
+
+    `counted` has the links with counts, and whether they all fit. `remarks` has lines of text for some links' panels.
+    """
     data: dict[str, Any] = {
         "ids": list(map(str, links.ids)),
+        "hasIds": links.has_ids,
         "tails": [str(pair[0]) for pair in links.ends],
         "heads": [str(pair[1]) for pair in links.ends],
         "streets": list(links.streets),
         "figures": [(name, _rounded(values)) for name, values in figures.items()],
+        "remarks": dict(remarks or {}),
     }
     shapes = links.shapes
     crs = links.crs
@@ -159,13 +197,12 @@ def draw(
     if missing := int((np.diff(shapes.ptr) == 0).sum()):
         remark = f" {missing:,} links have no coordinates, and are not drawn."
     if counted:
-        remark += " A dot marks a count: white where GEH is under 5, and else black."
-    points, metres = _on_grid(shapes.points, crs)
+        remark += " A dot marks a counted link: white if all its counts have a GEH under 5, and else black."
+    data |= _on_grid(shapes.points, crs)
     data |= {
-        "metres": metres,
-        "counted": list(counted),
+        # A bad fit is drawn last, so that a good one nearby cannot hide it.
+        "counted": sorted(counted, key=lambda dot: not dot[1]),
         "ptr": shapes.ptr.tolist(),
-        "points": points.ravel().tolist(),
         "beside": _beside(links.ends, shapes),
         "views": [
             view._asdict()

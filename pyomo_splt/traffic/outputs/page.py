@@ -9,6 +9,7 @@ from string import Template
 from typing import NamedTuple
 
 LISTED = 15  # Rows in a table of the largest or the worst.
+_CHANGES_SHOWN = 4  # Further changes are folded away, so that the map stays near the top.
 
 
 class LinkRow(NamedTuple):
@@ -27,14 +28,16 @@ def fill(
     right: str,
     top: str = "",
     warnings: Iterable[str] = (),
+    byline: str = "",
 ) -> str:
     """Fill in the page's template. `left`, `right` and `top` are HTML, and the other arguments are text."""
     template, *scripts = (
         resources.files(__package__).joinpath(name).read_text("utf-8")
-        for name in ("report.html", "map.js", "gestures.js", "finder.js")
+        for name in ("report.html", "map.js", "gestures.js", "address.js", "finder.js")
     )
     return Template(template).substitute(
         title=escape(title),
+        byline=f'<p id="byline">{escape(byline)}</p>' if byline else "",
         warnings="".join(
             f'<p class="warning" role="alert">{escape(warning)}</p>' for warning in warnings
         ),
@@ -57,6 +60,28 @@ def made_at() -> str:
 
 def heading(text: str) -> str:
     return f"<h2>{escape(text)}</h2>"
+
+
+def folded(summary: str, html: str) -> str:
+    """Return HTML that shows only when the reader opens its summary."""
+    return f"<details><summary>{escape(summary)}</summary>{html}</details>"
+
+
+def changes(title: str, lines: Sequence[str] | None) -> str:
+    """Return the section on a run's changes. `lines` is None for a result that did not record them."""
+
+    def bullets(items: Sequence[str]) -> str:
+        return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+
+    if lines is None:
+        body = "<p>Unknown: this result was written before changes were recorded.</p>"
+    elif not lines:
+        body = "<p>No table of changes, edit of the links or multiplier of the trips.</p>"
+    else:
+        body = bullets(lines[:_CHANGES_SHOWN])
+        if rest := lines[_CHANGES_SHOWN:]:
+            body += folded("The other changes", bullets(rest))
+    return f'<section class="changes">{heading(title)}{body}</section>'
 
 
 def table(name: str, header: Sequence[str], *rows: Sequence[str] | LinkRow) -> str:

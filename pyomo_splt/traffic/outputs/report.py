@@ -8,10 +8,11 @@ import numpy as np
 
 from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.traffic.analysis.record import SolutionRecord
-from pyomo_splt.traffic.outputs import charts, maps, page
-from pyomo_splt.traffic.outputs.counts import GOOD_GEH, Validation, counted_links, fit_tables
+from pyomo_splt.traffic.outputs import breakdowns, charts, count_sections, maps, page, selections
+from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, table
+from pyomo_splt.traffic.outputs.selections import Selection
 
 _RATIO_BANDS = (0.5, 0.8, 1.0, 1.5)  # Of volume/capacity.
 _DELAY_BANDS = (0.1, 0.25, 0.5, 1.0)  # Of delay, as a share of the free-flow time.
@@ -22,7 +23,12 @@ _NEARLY = 0.9  # A stretch goes on while its links have this share of its worst 
 
 
 def of_result(
-    record: SolutionRecord, summary: Mapping[str, Any], fit: Validation | None, worth: Floats | None
+    record: SolutionRecord,
+    summary: Mapping[str, Any],
+    scenario: str,
+    fit: Validation | None,
+    worth: Floats | None,
+    selected: Sequence[Selection],
 ) -> str:
     """Return the page. `fit` is the fit to any counts, and `worth` any value of each link's capacity."""
     links = MapLinks.of(record.network)
@@ -32,18 +38,24 @@ def of_result(
 
     end = (record.iterations, record.relative_gap) if stopped else None
     right = heading("Convergence") + charts.convergence(record.history, end)
+    if selected:
+        right += selections.section(selected)
     if fit is not None:
-        right += _counts(fit, links)
+        right += count_sections.sections(fit, links)
     for column, groups in summary.get("totals_by", {}).items():
-        right += heading("Travel") + _travel(column, groups)
+        right += breakdowns.travel(column, groups)
     right += heading("Most congested links") + _congested(record, links, congestible)
 
-    counted = []
-    if fit is not None:
-        for positions, geh in zip(counted_links(fit), fit.geh.tolist(), strict=True):
-            counted.append((positions[0], geh < GOOD_GEH))
     views = _views(record, congestible, worth)
-    left = heading("Flows") + maps.draw(links, _figures(record, fit, worth), views, counted)
+    views += [selection.view(_flow_label(record)) for selection in selected]
+    remarks = _closures(record)
+    dots = []
+    if fit is not None:
+        dots = count_sections.dots(fit)
+        for link, lines in count_sections.remarks(fit, links).items():
+            remarks.setdefault(link, []).extend(lines)
+    figures = _figures(record, worth, selected)
+    left = heading("Flows") + maps.draw(links, figures, views, dots, remarks)
 
     model = "system optimum" if summary["model"] == "so" else "user equilibrium"
     if "theta" in summary:
@@ -53,8 +65,16 @@ def of_result(
         warnings.append(
             f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
         )
-    title = f"{record.network.name}: {model}"
-    return page.fill(title, facts, summary["notes"], left, right, warnings=warnings)
+    return page.fill(
+        f"{scenario}: {model} on {record.network.name}",
+        facts,
+        summary["notes"],
+        left,
+        right,
+        top=page.changes("Changes", summary["changes"]),
+        warnings=warnings,
+        byline=f"Scenario {scenario}, {page.made_at()}.",
+    )
 
 
 def _facts(record: SolutionRecord, summary: Mapping[str, Any]) -> dict[str, str]:
@@ -75,51 +95,58 @@ def _facts(record: SolutionRecord, summary: Mapping[str, Any]) -> dict[str, str]
     return facts
 
 
-def _counts(fit: Validation, links: MapLinks) -> str:
-    """Return the sections on the fit to counts."""
-    tables = [table(f"groups{i or ''}", *rows) for i, rows in enumerate(fit_tables(fit).values())]
-    overall = heading("Counts") + charts.scatter(fit) + "<br>".join(tables)
-    return overall + heading("Counts that fit worst") + _worst_counts(fit, links)
-
-
-def _travel(column: str, groups: Mapping[str, Mapping[str, float]]) -> str:
-    """Return the table of distance, time and delay for each value of a link column."""
-    rows = [[value, *(f"{x:,.0f}" for x in totals.values())] for value, totals in groups.items()]
-    return table("travel", (column, "Distance", "Time", "Delay"), *rows)
-
-
 def _unit(name: str) -> str:
     return f" vehicle-{name}" if name else " in the network's unit"
 
 
+def _flow_label(record: SolutionRecord) -> str:
+    return "flow (PCE)" if any(layer.pce != 1 for layer in record.instance.layers) else "flow"
+
+
+def _closed_to_all(record: SolutionRecord) -> Flags:
+    closed: Flags = np.all([layer.shut for layer in record.instance.layers], axis=0)
+    return closed
+
+
+def _closures(record: SolutionRecord) -> dict[int, list[str]]:
+    """Return a remark for each link that is closed, to all traffic or to some classes."""
+    layers = record.instance.layers
+    shut = np.array([layer.shut for layer in layers])
+    remarks = {}
+    for link in np.flatnonzero(shut.any(axis=0)).tolist():
+        barred = [str(layer.name) for layer in layers if layer.shut[link]]
+        whom = "all traffic" if len(barred) == len(layers) else ", ".join(barred)
+        remarks[link] = [f"Closed to {whom}"]
+    return remarks
+
+
 def _figures(
-    record: SolutionRecord, fit: Validation | None, worth: Floats | None
+    record: SolutionRecord, worth: Floats | None, selected: Sequence[Selection]
 ) -> dict[str, Floats]:
     """Return the figures that the map shows for a picked link, by their labels."""
     network = record.network
     layers = record.instance.layers
-    figures = {"flow (PCE)" if any(layer.pce != 1 for layer in layers) else "flow": record.flow}
+    figures = {_flow_label(record): record.flow}
     if record.lists_classes:
         for class_layer in layers:
             each = f", at {class_layer.pce:g} PCE each" if class_layer.pce != 1 else ""
             figures[f"  {class_layer.name} (vehicles{each})"] = record.class_flow[class_layer.name]
+    for selection in selected:
+        figures[f"selected {_flow_label(record)}, via {selection.name}:"] = selection.flow
     if network.preload.any():
         figures |= {
             "preload": network.preload,
             "volume (flow + preload)": record.flow + network.preload,
         }
     unit = f" ({network.data.time_unit})" if network.data.time_unit else ""
+    is_open = np.isfinite(record.time)
     figures |= {
         "capacity": network.capacity,
-        "volume/capacity": record.volume_capacity,
+        "volume/capacity": np.where(is_open, record.volume_capacity, np.nan),
         f"time{unit}": record.time,
         f"free-flow time{unit}": network.free_flow_time,
-        f"delay{unit}": _delay(record),
+        f"delay{unit}": np.where(is_open, _delay(record), np.nan),
     }
-    if fit:
-        for links, count, geh in zip(counted_links(fit), fit.count, fit.geh, strict=True):
-            for name, value in (("count", count), ("GEH", geh)):
-                figures.setdefault(name, np.full(len(record.flow), np.nan))[links] = value
     if worth is not None:
         figures["value of capacity"] = worth
     return figures
@@ -161,34 +188,20 @@ def _views(record: SolutionRecord, congestible: Flags, worth: Floats | None) -> 
             f"Width shows a vehicle's delay, up to {longest:,.3g}, and colour its share of the free-flow time.",
         ),
     ]
+    closed = _closed_to_all(record)
+    views = [view.with_closed(closed) for view in views]
     if len(record.class_flow) > 1:
-        for name, vehicles in record.class_flow.items():
-            views.append(
-                maps.flow_view(
-                    f"Class {name}", vehicles, congestible, f"the vehicles of class {name}"
-                )
-            )
+        for layer in record.instance.layers:
+            vehicles = record.class_flow[layer.name]
+            unit = f"the vehicles of class {layer.name}"
+            view = maps.flow_view(f"Class {layer.name}", vehicles, congestible, unit)
+            views.append(view.with_closed(layer.shut))
     if worth is not None:
         top = float(np.abs(worth).max()) or 1.0
         kinds = np.select([worth > _HARDLY * top, worth < -_HARDLY * top], [1, 2])
         caption = f"Width shows the total time that a unit of capacity saves, up to {top:,.3g}."
         views.append(View("Value of capacity", np.abs(worth) / top, kinds, _WORTH, caption))
     return views
-
-
-def _worst_counts(fit: Validation, links: MapLinks) -> str:
-    """Return the table of the counts with the largest GEH."""
-    rows = []
-    for k in np.argsort(-fit.geh, kind="stable")[:LISTED].tolist():
-        positions = counted_links(fit)[k]
-        name = links.name(positions[0])
-        if len(positions) > 1:
-            name += f" (sum of {len(positions)} links)"
-        if fit.classes[k]:
-            name += f", {fit.classes[k]}"
-        cells = name, f"{fit.count[k]:,.0f}", f"{fit.flow[k]:,.0f}", f"{fit.geh[k]:.1f}"
-        rows.append(LinkRow(positions, cells))
-    return table("worst", ("Link", "Count", "Vehicles", "GEH"), *rows)
 
 
 def _stretches(

@@ -8,7 +8,7 @@ from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.data.network import link_column
-from pyomo_splt.traffic.outputs import travel
+from pyomo_splt.traffic.outputs import scenario, travel
 
 
 def summary(record: SolutionRecord) -> dict[str, Any]:
@@ -24,6 +24,7 @@ def summary(record: SolutionRecord) -> dict[str, Any]:
         **{name: getattr(solution, name) for name in of_solver},
         "network": record.network.name,
         "model": instance.settings.objective,
+        "changes": scenario.changes(instance),
         "trips": sum(float(origin.trips.sum()) for origin in instance.origins),
         "intrazonal_trips": instance.intrazonal,
         "dropped_pairs": instance.dropped[0],

@@ -1,5 +1,6 @@
 """A result as a folder of files. A write that fails leaves the folder as it was."""
 
+import os
 from collections.abc import Callable, Hashable, Sequence
 from itertools import product
 from pathlib import Path
@@ -22,6 +23,7 @@ from pyomo_splt.traffic.formats import counts, tntp
 from pyomo_splt.traffic.formats.table import write_columns, write_table
 from pyomo_splt.traffic.outputs import charts, layers, report, stored, subarea, summaries, tables
 from pyomo_splt.traffic.outputs.counts import validate
+from pyomo_splt.traffic.outputs.selections import Selection
 
 _PROPORTIONAL = 1e-6  # A larger misfit, as a share of the largest flow, gets a note.
 
@@ -124,16 +126,22 @@ def _name(link: Hashable) -> Hashable:
     return as_id(link) if isinstance(link, float) else link
 
 
-def write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
-    """Write the wanted files, and return the notes that the record did not have before."""
+def write(
+    record: SolutionRecord, folder: PathLike, wanted: Wanted, scenario: str = ""
+) -> list[str]:
+    """Write the wanted files, and return the notes that the record did not have before.
+
+    `scenario` is the run's name in the report. By default it is the folder's.
+    """
     known = len(record.notes)
     # An earlier subarea's turns must not stay beside a new subarea that has none.
     stale = [] if wanted.subarea is None else ["subarea/turns.csv"]
     with reporting_failure(folder), staged(folder, "summary.json", dropping=stale) as scratch:
-        return _write(record, scratch, wanted)[known:]
+        name = scenario or os.path.basename(os.path.abspath(folder))
+        return _write(record, scratch, wanted, name)[known:]
 
 
-def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str]:
+def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted, scenario: str) -> list[str]:
     """Write every file into the folder, and summary.json last. Returns all the summary's notes."""
     table = tables.link_table(record)
     summary = summaries.summary(record)
@@ -159,8 +167,7 @@ def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str
 
     if wanted.routes:
         _write_routes(record, path("routes.csv"))
-    if wanted.selections:
-        _write_selections(record, wanted, path)
+    selected = _write_selections(record, wanted, path) if wanted.selections else []
     if wanted.subarea is not None:
         _write_subarea(record, path("subarea"), wanted.subarea, table, notes)
     if wanted.turn_flows:
@@ -182,7 +189,8 @@ def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted) -> list[str
 
     _write_link_layers(record.network, table, wanted, path)
     if wanted.report:
-        write_text(path("report.html"), report.of_result(record, summary, fit, worth))
+        html = report.of_result(record, summary, scenario, fit, worth, selected)
+        write_text(path("report.html"), html)
     write_json(Path(folder, "summary.json"), summary)
     return list(summary["notes"])
 
@@ -286,8 +294,10 @@ def _write_routes(record: SolutionRecord, path: Path) -> None:
     write_table(path, header, map(row, routes(record)))
 
 
-def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[str], Path]) -> None:
-    """Write each selection's flows by link and trips by pair, and its matrices if they are wanted."""
+def _write_selections(
+    record: SolutionRecord, wanted: Wanted, path: Callable[[str], Path]
+) -> list[Selection]:
+    """Write each selection's flows, trips and any matrices. Returns what the report shows of them."""
     ends = record.network.links
     ids = record.network.link_ids
     classes = list(record.class_flow) if len(record.class_flow) > 1 else []
@@ -312,6 +322,10 @@ def _write_selections(record: SolutionRecord, wanted: Wanted, path: Callable[[st
             key = f"{name}_{class_name}" if classes else str(name)
             matrices[key] = _selected_trips(record.zones, selection["pairs"], class_name)
         write_trips(path("select_link.omx"), matrices)
+    return [
+        Selection.of(record.network, name, links, found[name])
+        for name, (links, _) in wanted.selections.items()
+    ]
 
 
 def _selected_trips(

@@ -47,6 +47,7 @@ class LinkList:
                 longer(a.streets, b.streets),
                 shapes,
                 a.crs,
+                a.has_ids and b.has_ids,
             )
             self.given_ids = (
                 self.given_ids and other.given_ids and longer(self.given_ids, other.given_ids)

@@ -179,7 +179,7 @@ def carry_out(supplies: Supplies, bench: Path, run: Run, warm: bool) -> str | No
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        writing.write(record_of(result), bench, run.outputs)
+        writing.write(record_of(result), bench, run.outputs, label(run.key))
         with reporting_failure(bench):
             records.save(bench, run.key, run.digest, result)
     except SpltError as error:
