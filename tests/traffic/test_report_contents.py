@@ -154,6 +154,7 @@ def test_every_count_is_shown_and_the_worst_colours_the_link(page, town):
         const pixels = map.getContext("2d").getImageData(map.width / 2, map.height / 2, 1, 20).data;
         return pixels.filter((red, k) => k % 4 === 0 && red === 0 && pixels[k + 3] === 255).length > 4;
     }"""
+    page.wait_for_function(is_black)
     page.get_by_role("button", name="Close").click()
     page.wait_for_function(is_black)
     data = page.evaluate("JSON.parse(links.textContent)")
@@ -248,6 +249,27 @@ def test_an_address_does_not_take_a_row_number_for_an_id(page, tmp_path):
         show(page, tmp_path / "new/report.html", address(page))
         assert picked_name(page).startswith("a → b")
         assert f"\ncapacity {capacity}" in page.inner_text("#picked")
+
+
+def test_a_study_names_its_runs_and_takes_their_addresses(page, town, tmp_path):
+    network = traffic.read_network(town / "links.csv", nodes=town / "nodes.csv", two_way=True)
+    scenarios = {"base": None, "works": traffic.Scenario(changes=town / "works.csv")}
+    traffic.Study(network, {"am": CARS}, scenarios, outputs={"report": True}).run(tmp_path)
+    show(page, tmp_path / "works/am/report.html")
+    assert page.inner_text("h1").startswith("works / am")
+    assert "capacity 900 becomes 1200" in page.inner_text(".changes")
+    pick(page, "12", 1)
+    show(page, tmp_path / "study.html", address(page))
+    assert picked_name(page) == "Service Road: 2 → 1, link 12"
+
+
+def test_a_saved_place_is_sharp_as_soon_as_the_page_has_loaded(page, town):
+    """With timers stopped, the picture must already be the one that a later redrawing gives."""
+    page.add_init_script("window.setTimeout = () => 0")
+    show(page, town / "base/report.html", "#link=14")
+    at_first = page.evaluate("map.toDataURL()")
+    page.evaluate("dispatchEvent(new Event('resize'))")
+    assert page.evaluate("map.toDataURL()") == at_first
 
 
 def test_the_arrow_keys_move_through_the_results(page, town):

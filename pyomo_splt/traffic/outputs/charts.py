@@ -83,9 +83,10 @@ def scatter(fit: Validation) -> str:
     caption = "" if r_squared is None else f"R² = {r_squared:.4f}. "
     return (
         '<svg xmlns="http://www.w3.org/2000/svg" id="counts" role="img" aria-label="Flows against counts" '
-        'viewBox="0 0 500 455" font-family="sans-serif" font-size="11" fill="#55616e">'
-        f'<rect width="500" height="455" fill="#fff"/>{"".join(parts)}<path d="M70 410L470 10" stroke="#55616e"/>'
-        f'<text x="78" y="26">{caption}Orange: GEH of {GOOD_GEH} or more.</text>'
+        'viewBox="0 -14 500 469" font-family="sans-serif" font-size="11" fill="#55616e">'
+        f'<rect y="-14" width="500" height="469" fill="#fff"/>{"".join(parts)}'
+        '<path d="M70 410L470 10" stroke="#55616e"/>'
+        f'<text x="70" y="0">{caption}Orange: GEH of {GOOD_GEH} or more.</text>'
         '<text x="270" y="448" text-anchor="middle">Count</text>'
         '<text transform="translate(12 210) rotate(-90)" text-anchor="middle">Assigned vehicles</text></svg>'
     )

@@ -141,6 +141,7 @@
     switchTo(view);
     pick(links);
     if (place) map?.moveTo(place); else map?.zoomTo(links);
+    map?.settle();
     byId("notice").textContent = notice;
     byId("notice").hidden = !notice;
     if (notice) byId("notice").scrollIntoView({ block: "nearest" });

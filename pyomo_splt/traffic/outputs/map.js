@@ -18,6 +18,7 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
   const whole = () => ({ x: extent[0] / 2, y: extent[1] / 2, zoom: 1 });
   let place = whole(), wholeScale, view, widest, drawn, style, marked = [], pending;
   let drawnSize;
+  const countFits = new Map(counted);
   const sizeNow = () => `${canvas.clientWidth} ${canvas.clientHeight}`;
 
   function project() {
@@ -109,6 +110,7 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
         [pen.strokeStyle, pen.lineWidth] = [colour, width(i) + extra];
         pen.stroke(path);
       }
+      if (countFits.has(i)) drawCount(pen, i, countFits.get(i));
     }
     canvas.dataset.zoom = place.zoom.toFixed(2);
     if (metres) showScale(document.getElementById("scale"));
@@ -136,6 +138,12 @@ function makeMap(canvas, { ptr, points, beside, metres, counted }, onSettled) {
     canvas, moveTo,
     place: () => place,
     showAll: () => moveTo(whole()),
+
+    // Draws the place of the last move at once, in place of the stretched picture.
+    settle() {
+      clearTimeout(pending);
+      draw();
+    },
 
     // Draws again if the page's layout has given the canvas another size.
     refit() {

@@ -66,7 +66,7 @@ def of_result(
             f"This run stopped early ({facts['Status']}), so its flows may be far from the answer."
         )
     return page.fill(
-        f"{scenario}: {model} on {record.network.name}",
+        f"{scenario} ({record.network.name}): {model}",
         facts,
         summary["notes"],
         left,
