@@ -1,6 +1,6 @@
 """Photograph the maps that the tutorial writes, and the dashboard after a solve with `Blocks`.
 
-Name `maps` or `dashboard` to make only those pictures. It needs Playwright, and Chromium on the PATH.
+Name `maps`, `study` or `dashboard` to make only those pictures. It needs Playwright, and Chromium on the PATH.
 """
 
 import contextlib
@@ -44,6 +44,26 @@ def photograph_maps() -> None:
             tab.screenshot(path=DOCS / "pictures" / f"{name}.png", clip=both, full_page=True)
 
 
+def photograph_study() -> None:
+    """Run the tutorial's study with a further scenario that has fewer trips, and photograph its page's top."""
+    tutorial = (DOCS / "tutorial.md").read_text("utf-8")
+    script = "\n".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL))
+    last = '"both ways": "both_ways.csv"'
+    script = script.replace(last, f'{last}, "recession": traffic.Scenario(demand_multiplier=0.8)')
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        sync_playwright() as playwright,
+    ):
+        exec(script, {})
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 900, "height": 620})
+        tab.goto(Path("study/study.html").resolve().as_uri())
+        changes = tab.locator("#scenario-changes").bounding_box()
+        top = {"x": 0, "y": 0, "width": 900, "height": changes["y"] + changes["height"] + 12}
+        tab.screenshot(path=DOCS / "pictures" / "study_page.png", clip=top, full_page=True)
+
+
 def photograph_dashboard() -> None:
     """Solve the multicommodity example on two workers, while a browser shows dask's status page."""
     example = runpy.run_path(str(DOCS.parent / "examples" / "multicommodity.py"))
@@ -70,6 +90,10 @@ def photograph_dashboard() -> None:
 
 
 if __name__ == "__main__":
-    subjects = {"maps": photograph_maps, "dashboard": photograph_dashboard}
+    subjects = {
+        "maps": photograph_maps,
+        "study": photograph_study,
+        "dashboard": photograph_dashboard,
+    }
     for subject in sys.argv[1:] or subjects:
         subjects[subject]()

@@ -21,6 +21,7 @@ from pyomo_splt.traffic.data.settings import SETTINGS, Settings, as_classes
 from pyomo_splt.traffic.formats.hints import by_file
 from pyomo_splt.traffic.formats.reading import default_demand, read_classes
 from pyomo_splt.traffic.outputs import summaries, writing
+from pyomo_splt.traffic.outputs.stale import EarlierOutputs
 from pyomo_splt.traffic.outputs.writing import Wanted
 from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.result import record_of
@@ -85,7 +86,11 @@ def _study(given: argparse.Namespace) -> int:
     study = _read_study_file(given.file)
     _check_writable(given.out)
     cluster = _values(given, *flags.CLUSTER_FLAGS)
-    results = study.run(given.out, tee=_log(given), **cluster)
+    try:
+        results = study.run(given.out, tee=_log(given), **cluster)
+    except KeyboardInterrupt:
+        _tell("pyomo-splt: interrupted; the same command goes on, and keeps the finished runs")
+        return 1
     if not given.quiet:
         print(f"{results}\n\nresults are in {given.out}; open {Path(given.out, 'study.html')}")
     return 0 if results.ok else 1
@@ -236,7 +241,19 @@ def _compare(given: argparse.Namespace) -> int:
         comparison.write(given.out)
     if given.report:
         comparison.report(given.report)
+    elif given.out and (page := Path(given.out).with_name(flags.COMPARISON_PAGE)).is_file():
+        _tell(f"warning: {page} is left from an earlier comparison; --report {page} replaces it")
     return 0
+
+
+def _minding_old_outputs(
+    command: Callable[[argparse.Namespace], int], given: argparse.Namespace
+) -> int:
+    """Run a command that writes into a folder, and warn of the earlier outputs that it leaves there."""
+    earlier = EarlierOutputs(Path(given.out))
+    code = command(given)
+    write_warnings(_tell, earlier.notes())
+    return code
 
 
 def _fetch(given: argparse.Namespace) -> int:
@@ -248,14 +265,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command that the arguments name, and return its exit code."""
     console.escape_standard_streams()
     given = flags.parse(arguments)
-    commands = {
-        "assign": _assign,
+    commands: dict[str, Callable[[argparse.Namespace], int]] = {
+        "assign": partial(_minding_old_outputs, _assign),
         "check": _check,
         "compare": _compare,
         "fetch": _fetch,
-        "estimate": _estimate,
-        "projects": _projects,
-        "study": _study,
+        "estimate": partial(_minding_old_outputs, _estimate),
+        "projects": partial(_minding_old_outputs, _projects),
+        "study": partial(_minding_old_outputs, _study),
     }
     try:
         if getattr(given, "demand_model", None):

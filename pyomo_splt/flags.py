@@ -21,6 +21,7 @@ SEARCH_FLAGS = [
     "checkpoint_interval",
 ]
 MATRICES = ("omx", "csv")
+COMPARISON_PAGE = "comparison.html"
 
 
 class _Pairs(argparse.Action):
@@ -287,7 +288,7 @@ def _add_compare(flags: _Flags) -> None:
     flags.add("after", help="another")
     flags.text("--by", "COLUMN", "also give totals by this column of the links")
     flags.text("--out", "CSV", "also write every link's change")
-    page = "comparison.html"
+    page = COMPARISON_PAGE
     flags.text(
         "--report", "HTML", f"also map the differences (default {page})", nargs="?", const=page
     )

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyomo_splt.core import values
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import InputError, OptionError
 from pyomo_splt.core.files import PathLike, write_text
 from pyomo_splt.traffic.analysis.benefits import benefits
@@ -13,8 +16,9 @@ from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.names import caseless
 from pyomo_splt.traffic.data.shapes import Shapes
 from pyomo_splt.traffic.formats.table import write_table
-from pyomo_splt.traffic.outputs import differences, maps, stored, travel
+from pyomo_splt.traffic.outputs import differences, maps, objections, settling, stored, travel
 from pyomo_splt.traffic.outputs.page import number
+from pyomo_splt.traffic.outputs.settling import BENEFIT, Accuracy
 from pyomo_splt.traffic.result import Result, record_of
 
 
@@ -74,7 +78,13 @@ class Comparison:
     benefit_by_class, benefit_by_origin : dict
         The parts of ``users_benefit``, by class and by zone of origin.
     notes : list of str
-        What the benefit leaves out.
+        What the benefit leaves out, and why any figures cannot be compared.
+    accuracy : dict of Accuracy
+        For ``users_benefit`` and each total of the summaries: its change, the error that the runs' gaps
+        allow, whether the change is settled, and if not the gap that would settle it.
+    not_comparable : dict of list of str
+        The reasons against each of those figures that differs for another cause than the scenario,
+        such as dropped trips, an early stop or another rule of route choice.
 
     Examples
     --------
@@ -104,6 +114,9 @@ class Comparison:
     benefit_by_origin: dict[Id, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     _by: str = field(default="", repr=False, compare=False)  # The column of `totals_by`.
+    accuracy: dict[str, Accuracy] = field(default_factory=dict)
+    not_comparable: dict[str, list[str]] = field(default_factory=dict)
+    _flow_error: Floats | None = field(default=None, repr=False, compare=False)  # For `links`.
 
     @property
     def toll_revenue_change(self) -> float | None:
@@ -118,7 +131,8 @@ class Comparison:
 
     def __str__(self) -> str:
         lines = [*self._total_lines(), *self._benefit_lines()]
-        lines += [f"warning: {note}" for note in self.notes]
+        doubts = settling.warnings(self.accuracy, self.not_comparable, (self.before, self.after))
+        lines += [f"warning: {note}" for note in self.notes + doubts]
         added = sum(link.flow_before is None for link in self.links)
         removed = sum(link.flow_after is None for link in self.links)
         lines.append(f"\n{added} links added and {removed} removed. The largest changes of flow:")
@@ -135,20 +149,23 @@ class Comparison:
         rows = {name: (self.before.get(name), self.after.get(name)) for name in names}
         for value, totals in self.totals_by.items():
             rows |= {f"{value}: {name}": pair for name, pair in totals.items()}
-        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}"]
+        lines = [f"{'':<24}{'before':>14}{'after':>14}{'change':>14}{'error':>12}"]
         for name, (before, after) in rows.items():
             change = None if before is None or after is None else after - before
-            lines.append(f"{name:<24}" + _cells(before, after, change))
+            lines.append(f"{name:<24}" + _cells(before, after, change) + self._verdict(name))
         return lines
 
     def _benefit_lines(self) -> list[str]:
         """Return the users' benefit: in all, by class, and for the origins where it is largest."""
-        rows = [("users_benefit", self.users_benefit)]
+        rows = [(BENEFIT, self.users_benefit)]
         if len(self.benefit_by_class) > 1:
             rows += [(f"  of class {name}", gain) for name, gain in self.benefit_by_class.items()]
         by_size = sorted(self.benefit_by_origin.items(), key=lambda pair: -abs(pair[1]))
         rows += [(f"  from zone {zone}", gain) for zone, gain in by_size[:5]]
-        return [f"{label:<52}" + _cells(gain) for label, gain in rows]
+        return [f"{label:<52}" + _cells(gain) + self._verdict(label) for label, gain in rows]
+
+    def _verdict(self, figure: str) -> str:
+        return settling.in_columns(figure, self.accuracy, self.not_comparable)
 
     def write(self, path: PathLike) -> None:
         """Write every link's change as CSV.
@@ -200,9 +217,10 @@ class Comparison:
             raise OptionError(
                 f"names must be two, for the run before and the run after, not {names!r}"
             )
-        assert self._drawn is not None
+        assert self._drawn is not None and self._flow_error is not None
         runs = [str(name) for name in names or self._names]
-        write_text(path, differences.of_comparison(self, self._drawn, runs, self._by))
+        html = differences.of_comparison(self, self._drawn, self._flow_error, runs, self._by)
+        write_text(path, html)
 
 
 def _cells(*figures: float | None) -> str:
@@ -226,7 +244,7 @@ def compare(
     Returns
     -------
     Comparison
-        The changes of flow and time, and the users' benefit.
+        The changes of flow and time and the users' benefit, with the accuracy of each total.
 
     Examples
     --------
@@ -251,6 +269,8 @@ def compare(
     links = [changes[match] for match in matches]
     benefit = benefits(old.pairs, new.pairs)
     totals = {} if by is None else travel.changes(_totals(before, old, by), _totals(after, new, by))
+    changed = settling.changes(old.summary, new.summary, benefit)
+    objected = objections.between(old.summary, new.summary, benefit.lacks_pairs)
     return Comparison(
         old.summary,
         new.summary,
@@ -262,7 +282,10 @@ def compare(
         _by=by or "",
         benefit_by_class=benefit.by_class,
         benefit_by_origin=benefit.by_origin,
-        notes=benefit.notes,
+        notes=benefit.notes + [objection.note for objection in objected],
+        accuracy={figure: change.judged() for figure, change in changed.items()},
+        not_comparable=objections.by_figure(objected),
+        _flow_error=_flow_errors(old, new, matches),
     )
 
 
@@ -301,6 +324,15 @@ def _flow_and_time(run: stored.Stored, link: int) -> tuple[float | None, float |
     if link < 0:
         return None, None
     return float(run.flow[link]), float(run.time[link])
+
+
+def _flow_errors(old: stored.Stored, new: stored.Stored, matches: list[tuple[int, int]]) -> Floats:
+    """Estimate the error of each matched link's change. The two runs' errors are taken to be independent."""
+    of_runs = []
+    for run, places in zip((old, new), np.transpose(matches), strict=True):
+        errors = stored.flow_errors(run.flow, run.flow_error, run.summary)
+        of_runs.append(np.where(places < 0, 0.0, errors[places]))
+    return np.asarray(np.hypot(*of_runs))
 
 
 def _map_links(

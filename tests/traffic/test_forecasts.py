@@ -122,14 +122,14 @@ def test_a_benefit_between_different_trips_is_marked():
         (Scenario(demand={"am": {("b", "c"): 50, ("a", "b"): 100}}), True),
         (Scenario(demand={"am": {("a", "b"): 50, ("b", "c"): 25}}, demand_multiplier=2), True),
         (Scenario(demand={"am": [TrafficClass("car", {("a", "b"): 100, ("b", "c"): 50})]}), True),
-        (Scenario("cut.csv", drop_unreachable=True), True),
+        (Scenario("cut.csv", drop_unreachable=True), False),
         (Scenario("slow.csv", demand_model=traffic.Elastic(-0.5, "base")), True),
         (Scenario(demand={"am": {("a", "b"): 50, ("b", "c"): 100}}), False),
         (Scenario(demand={"am": {("a", "b"): 100, ("a", "c"): 50}}), False),
         (Scenario(demand_multiplier=1.01, demand_model=traffic.Elastic(-0.5, "base")), False),
     ],
 )
-def test_only_the_listed_trips_decide_whether_runs_are_comparable(other, comparable):
+def test_runs_are_comparable_if_they_carry_the_same_listed_trips(other, comparable):
     Path("line.csv").write_text("from,to,free_flow_time,capacity\na,b,5,100\nb,c,5,100\n")
     Path("cut.csv").write_text("from,to,free_flow_time\nb,c,inf\n")
     Path("slow.csv").write_text("from,to,free_flow_time\nb,c,9\n")

@@ -13,7 +13,7 @@ from studies import BYPASS, town_files
 from pyomo_splt import InputError, OptionError, traffic
 from pyomo_splt.cli import main
 from pyomo_splt.traffic import Period, Scenario, Study, TrafficClass
-from pyomo_splt.traffic.studies import running, runs
+from pyomo_splt.traffic.studies import advice, running, runs
 
 GAP = 1e-12
 SAME = {"rel": 1e-6, "abs": 1e-4}
@@ -159,7 +159,7 @@ def test_a_scenario_takes_any_setting(settings):
     found = study(scenarios={"other": Scenario(**settings)}).run("out")["other", "am"]
     expected = by_hand("base", "am", **settings)
     assert (
-        found.notes == expected.notes
+        found.notes == [advice.reworded(note) for note in expected.notes]
         and np.abs(found.flow - by_hand("base", "am").flow).max() > 0.1
     )
     for name in ("flow", "cost", "shadow_price"):

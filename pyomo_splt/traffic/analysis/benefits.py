@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.data.ids import Id, listed
 from pyomo_splt.traffic.formats.pairs import Pairs
 
@@ -15,6 +16,10 @@ class Benefits(NamedTuple):
     by_class: dict[str, float]
     by_origin: dict[Id, float]
     notes: list[str]
+    lacks_pairs: bool = False  # Whether some pair travels only before, or only after.
+    # For each of the two runs, the largest ratio of a pair's mean trips to its trips in that run.
+    leverage: tuple[float, float] = (1.0, 1.0)
+    largest_saving: float = 0.0  # The largest change of any pair's cost, whether up or down.
 
 
 def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
@@ -32,12 +37,16 @@ def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
             None, {}, {}, [f"only one result has class {listed(lone)}, so there is no benefit"]
         )
     before = new.matched(old, old.trips)
-    gain = 0.5 * (before + new.trips) * (new.matched(old, old.cost) - new.cost)
+    mean_trips = 0.5 * (before + new.trips)
+    saving = new.matched(old, old.cost) - new.cost
+    gain = mean_trips * saving
+    lacks_pairs = False
     for word, trips, is_lone in (
         ("before", old.trips, np.isnan(old.matched(new, new.trips))),
         ("after", new.trips, np.isnan(before)),
     ):
         if is_lone.any():
+            lacks_pairs = True
             notes.append(
                 f"the benefit leaves out {is_lone.sum():,} pairs with {trips[is_lone].sum():,.6g} trips, "
                 f"which travel only {word}"
@@ -51,4 +60,12 @@ def benefits(old: Pairs | None, new: Pairs | None) -> Benefits:
         dict(zip(new.classes, by_class.astype(float).tolist(), strict=True)),
         {new.zones[i]: float(by_zone[i]) for i in np.unique(new.origin_zone).tolist()},
         notes,
+        lacks_pairs,
+        (_largest_ratio(mean_trips, before), _largest_ratio(mean_trips, new.trips)),
+        float(np.abs(saving[np.isfinite(saving)]).max(initial=0.0)),
     )
+
+
+def _largest_ratio(mean_trips: Floats, trips: Floats) -> float:
+    is_counted = (trips > 0) & ~np.isnan(mean_trips)
+    return float((mean_trips[is_counted] / trips[is_counted]).max(initial=1.0))

@@ -103,5 +103,5 @@ def load(path: Path) -> Pairs | None:
     earlier = (archives.ArchiveLayout(FORMAT, version, (), ()) for version in (1, 2, 3))
     fourth = archives.ArchiveLayout(FORMAT, 4, (*HEADER, "summary"), ARRAYS)
     fifth = fourth._replace(version=5, arrays=(*ARRAYS, "pivot_cost"))
-    header, arrays = archives.load(path, fifth, fourth, *earlier)
+    header, arrays = archives.load(path, fifth._replace(version=6), fifth, fourth, *earlier)
     return Pairs.of(header, arrays) if arrays else None

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats
+from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.outputs import breakdowns, maps, page
+from pyomo_splt.traffic.outputs import breakdowns, maps, page, settling
 from pyomo_splt.traffic.outputs.maps import BLUE, GREY, ORANGE, MapLinks, View
 from pyomo_splt.traffic.outputs.page import LISTED, LinkRow, heading, number, table
+from pyomo_splt.traffic.outputs.settling import BENEFIT, Accuracy, amount
 
 _KEY = {
     "none": GREY,
@@ -19,8 +20,8 @@ _KEY = {
     "link removed": "#b58ad1",
     "link added": "#111111",
 }
+_UNSETTLED_KEY = {"perhaps less": "#a9cbe8", "perhaps more": "#f5c79e"}
 _HARDLY = 0.01  # Below this share of the largest, a change is drawn as none.
-_WORST_OVER_TYPICAL = 10  # Flow is least settled on the links whose time hardly rises.
 _LEAST_SIZE = 0.2  # Of a link that was added or removed, so that it shows even if it is empty.
 _MOST_ALTERED = 200  # Rows in the table of added and removed links.
 MEASURES = {
@@ -32,49 +33,64 @@ MEASURES = {
 }
 
 
-def flow_accuracy(flow: Floats, gap: float | None) -> float:
-    """Estimate the largest error of a link's flow. The estimate is no bound.
-
-    The objective is nearly quadratic at its least, so a typical link's relative error is the square root of the gap.
-    """
-    rounding = np.finfo(float).eps
-    return _WORST_OVER_TYPICAL * math.sqrt(
-        max(gap or 0.0, rounding) * float(np.mean(np.nan_to_num(flow) ** 2))
-    )
-
-
 class Difference(NamedTuple):
-    """The flows of two runs, with NaN where one lacks a link."""
+    """The flows of two runs, with NaN where one lacks a link, and the estimated error of each link's change."""
 
     before: Floats
     after: Floats
-    accuracy: float
+    error: Floats
 
     @property
     def change(self) -> Floats:
         return np.nan_to_num(self.after) - np.nan_to_num(self.before)
 
-    def view(self, title: str) -> View:
-        """Return the view that draws the changes on a map."""
+    @property
+    def is_settled(self) -> Flags:
+        return np.abs(self.change) > self.error
+
+    @property
+    def is_hidden(self) -> Flags:
+        """Flags for the changes that are large enough to draw, but are within the runs' accuracy."""
+        size = np.abs(self.change)
+        is_in_both = ~np.isnan(self.before + self.after)
+        return is_in_both & ~self.is_settled & (size > _HARDLY * size.max())
+
+    def views(self, title: str, unsettled_title: str) -> list[View]:
+        """Return the view of the settled changes, and if it hides any changes, a view that adds them."""
+        settled = self._view(title)
+        hidden = self.is_hidden
+        if not hidden.any():
+            return [settled]
+        change = self.change
+        size = np.where(hidden, np.abs(change) / np.abs(change).max(), settled.size)
+        kinds = np.where(hidden, len(_KEY) + (change > 0), settled.colour)
+        caption = "A pale change is within the runs' accuracy, so it may be only their error."
+        return [settled, View(unsettled_title, size, kinds, _KEY | _UNSETTLED_KEY, caption)]
+
+    def _view(self, title: str) -> View:
+        """Return the view that draws the settled changes on a map."""
         change = self.change
         lacked = np.isnan(self.before)
         lacks = np.isnan(self.after)
         most = float(np.abs(change).max())
-        least = max(self.accuracy, _HARDLY * most)
+        least = np.maximum(self.error, _HARDLY * most)
         # Each kind is a place in _KEY.
         kinds = np.select(
             [lacked & ~lacks, lacks & ~lacked, change > least, change < -least], [4, 3, 2, 1]
         )
         size = np.where(kinds > 0, np.abs(change) / (most or 1.0), 0.0)
         size[kinds > 2] = np.maximum(size[kinds > 2], _LEAST_SIZE)
-        why = "the runs' accuracy" if least == self.accuracy else f"{_HARDLY:.0%} of that"
-        caption = f"Width shows the change, up to {most:,.0f}. One under {least:,.3g}, {why}, is drawn as none."
+        caption = (
+            f"Width shows the change, up to {most:,.0f}. One under {_HARDLY:.0%} of that, "
+            "or within the runs' accuracy on its link, is drawn as none."
+        )
         return View(title, size, kinds, _KEY, caption)
 
     def largest(self, name: str, links: MapLinks, view: str = "") -> str:
         """Return the table of the largest changes that exceed the runs' accuracy."""
         change = self.change
-        order = np.argsort(-np.abs(change), kind="stable")[:LISTED].tolist()
+        by_size = np.argsort(-np.abs(change), kind="stable")
+        order = by_size[self.is_settled[by_size]][:LISTED].tolist()
         rows = [
             LinkRow(
                 [i],
@@ -82,15 +98,27 @@ class Difference(NamedTuple):
                     links.name(i),
                     number(self.before[i]),
                     number(self.after[i]),
-                    f"{change[i]:+,.0f}",
+                    amount(change[i], "+"),
+                    f"± {amount(self.error[i])}",
                 ),
                 view,
             )
             for i in order
-            if abs(change[i]) > self.accuracy
         ]
         none = "<p>No link changes by more than the runs' accuracy.</p>"
-        return table(name, ("Link", "Before", "After", "Change"), *rows) if rows else none
+        header = ("Link", "Before", "After", "Change", "Accuracy")
+        return (table(name, header, *rows) if rows else none) + self._unsettled()
+
+    def _unsettled(self) -> str:
+        """Count the changes that would be drawn but for the runs' accuracy, so that none is hidden unsaid."""
+        hidden = np.abs(self.change[self.is_hidden])
+        if not len(hidden):
+            return ""
+        return (
+            f"<p>On {len(hidden):,} links a change of up to {amount(hidden.max())} is within the runs' "
+            "accuracy, and is left out here. The map's view with unsettled changes has them. A gap 100 times "
+            "smaller makes the accuracy about 10 times finer.</p>"
+        )
 
     def altered(self, name: str, links: MapLinks, view: str = "") -> str:
         """The links that were added or removed, under a heading; or nothing."""
@@ -138,14 +166,20 @@ class Compared(Protocol):
     @property
     def notes(self) -> list[str]: ...
 
+    @property
+    def accuracy(self) -> Mapping[str, Accuracy]: ...
 
-def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str], by: str) -> str:
+    @property
+    def not_comparable(self) -> Mapping[str, list[str]]: ...
+
+
+def of_comparison(
+    comparison: Compared, links: MapLinks, flow_error: Floats, names: Sequence[str], by: str
+) -> str:
     """Return the page of a comparison of two runs with these names. `by` is the column of its `totals_by`."""
     numbers = np.array([link[2:] for link in comparison.links], float).T
     flow_before, flow_after = numbers[:2]
-    accuracy = flow_accuracy(flow_before, comparison.before["relative_gap"])
-    accuracy += flow_accuracy(flow_after, comparison.after["relative_gap"])
-    difference = Difference(flow_before, flow_after, accuracy)
+    difference = Difference(flow_before, flow_after, flow_error)
 
     runs = []
     warnings = []
@@ -163,10 +197,14 @@ def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str], b
             )
         notes += [f"{role}: {note}" for note in summary.get("notes", ())]
         inputs += page.changes(f"Changes in {name}", summary.get("changes"))
+    doubts = settling.warnings(comparison.accuracy, comparison.not_comparable, summaries.values())
+    warnings += map(sentence, doubts)
 
     labels = ("flow before", "flow after", "change", "time before", "time after")
     figures = dict(zip(labels, numbers, strict=True))
-    drawn = maps.draw(links, figures, [difference.view("Change")], remarks=_closures(*numbers[3:]))
+    figures["accuracy of the change"] = flow_error
+    views = difference.views("Change", "With unsettled changes")
+    drawn = maps.draw(links, figures, views, remarks=_closures(*numbers[3:]))
     changes = difference.largest("changes", links) + difference.altered("altered", links)
     changes += breakdowns.travel_changes(by, comparison.totals_by)
     changes += breakdowns.benefit_by_origin(comparison.benefit_by_origin)
@@ -182,6 +220,11 @@ def of_comparison(comparison: Compared, links: MapLinks, names: Sequence[str], b
     )
 
 
+def sentence(text: str) -> str:
+    """Make a sentence of a note."""
+    return f"{text[:1].upper()}{text[1:]}."
+
+
 def _closures(time_before: Floats, time_after: Floats) -> dict[int, list[str]]:
     """Return a remark for each link that is closed in either run, and so has no finite time."""
     remarks = {}
@@ -194,7 +237,7 @@ def _closures(time_before: Floats, time_after: Floats) -> dict[int, list[str]]:
 
 def _facts(comparison: Compared) -> dict[str, str]:
     """Return the users' benefit, and each total that both runs have and that is not zero in both."""
-    facts = {"Users' benefit": number(comparison.users_benefit)}
+    facts = {"Users' benefit": _judged(comparison, BENEFIT, "")}
     if len(comparison.benefit_by_class) > 1:
         for name, benefit in comparison.benefit_by_class.items():
             facts[f"Of class {name}"] = number(benefit)
@@ -202,5 +245,16 @@ def _facts(comparison: Compared) -> dict[str, str]:
         old = comparison.before.get(key)
         new = comparison.after.get(key)
         if old is not None and new is not None and (old or new):
-            facts[label] = f"{old:,.0f} → {new:,.0f} ({new - old:+,.0f})"
+            facts[label] = f"{old:,.0f} → {new:,.0f} ({_judged(comparison, key, '+')})"
     return facts
+
+
+def _judged(comparison: Compared, figure: str, sign: str) -> str:
+    """Format a change with its error, and with a mark if it cannot be trusted."""
+    change = comparison.accuracy.get(figure)
+    if change is None:
+        return number(None)
+    mark = settling.mark(figure, comparison.accuracy, comparison.not_comparable)
+    if figure in comparison.not_comparable:
+        return f"{amount(change.change, sign)}, {mark}"
+    return ", ".join(filter(None, [settling.with_error(change, sign), mark]))

@@ -146,6 +146,7 @@ def _beside(ends: Sequence[tuple[Id, Id]], shapes: Shapes) -> list[int]:
     return found
 
 
+NO_MAP = "There is no map, as the nodes have no coordinates. Give them with --nodes."
 _SEARCH = (
     '<input id="search" type="search" aria-label="Find a link" autocomplete="off" '
     'placeholder="Find a link by its id, its nodes (12>13) or its name"><ul id="found"></ul>'
@@ -192,8 +193,7 @@ def draw(
         crs = _SKETCH
         remark = " The nodes have no coordinates, so this layout is a sketch."
     if shapes is None:
-        remark = "There is no map, as the nodes have no coordinates. Give them with --nodes."
-        return f'{_SEARCH}<div id="frame">{_PANEL}</div><p>{remark}</p>{_embedded(data)}'
+        return f'{_SEARCH}<div id="frame">{_PANEL}</div><p>{NO_MAP}</p>{_embedded(data)}'
     if missing := int((np.diff(shapes.ptr) == 0).sum()):
         remark = f" {missing:,} links have no coordinates, and are not drawn."
     if counted:

@@ -1,21 +1,22 @@
 """A result's flows by origin, kept so that another scenario can start from them or be compared.
 
-Version 5 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
+Version 6 of `state.npz` is a NumPy archive, read without pickle. `header` is JSON with `format`, `version`,
 `links` (a key for each link and then each connector), `ends`, `origins` (class and zone), `summary`, `link_ids`
 (null if the network gave none), `crs`, `classes`, `pce`, `zones`, and `labels` (the links' other columns).
 `travel` has the links' vehicle distance, time and delay. `turns` has the two links of each turn at an expanded
-junction, with -1 for a trip's end. `flow` and `time` are the links' results, and `shape_ptr` and `shape_points`
-their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs. Those of `packing.Packed` hold
-each origin's flows over the links and then the turns, in passenger-car equivalents, and `sink` has each zone's
-node for them.
+junction, with -1 for a trip's end. `flow`, `flow_error` and `time` are the links' results, and `shape_ptr` and
+`shape_points` their lines on a map. The arrays of `pairs.Pairs` hold the trips and their costs. Those of
+`packing.Packed` hold each origin's flows over the links and then the turns, in passenger-car equivalents, and `sink`
+has each zone's node for them.
 
-Version 4 lacks `pivot_cost`. Version 3 has no pairs, labels or travel, and lists all flows in `ptr`, `idx` and
-`value`. Version 2 also lacks `crs`, the turns and the shapes, and version 1 lacks `link_ids` too.
+Version 5 lacks `flow_error`, and version 4 `pivot_cost` too. Version 3 has no pairs, labels or travel, and lists all
+flows in `ptr`, `idx` and `value`. Version 2 also lacks `crs`, the turns and the shapes, and version 1 lacks
+`link_ids` too.
 """
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from pyomo_splt.core.arrays import INDEX, Floats, Ints, Sparse, offsets, stacked
 from pyomo_splt.core.errors import InputError
 from pyomo_splt.core.files import PathLike
 from pyomo_splt.core.values import refusal
+from pyomo_splt.traffic.analysis import accuracy
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.analysis.skims import of_pairs
 from pyomo_splt.traffic.data.ids import numbered
@@ -55,7 +57,9 @@ _VERSION_4 = _VERSION_3._replace(
     header=(*_VERSION_3.header, *pairs.HEADER, "pce", "labels"),
     arrays=(*_VERSION_3.arrays[3:], *pairs.ARRAYS, *_PACKED, "sink", "travel"),
 )
-_LAYOUT = _VERSION_4._replace(version=5, arrays=(*_VERSION_4.arrays, "pivot_cost"))
+_VERSION_5 = _VERSION_4._replace(version=5, arrays=(*_VERSION_4.arrays, "pivot_cost"))
+_LAYOUT = _VERSION_5._replace(version=6, arrays=(*_VERSION_5.arrays, "flow_error"))
+_EARLIER = (_VERSION_5, _VERSION_4, _VERSION_3, _VERSION_2, _VERSION_1)
 
 
 class Stored(NamedTuple):
@@ -78,6 +82,22 @@ class Stored(NamedTuple):
     crs: str | None = None
     travel: Floats | None = None
     labels: dict[str, list[str]] | None = None
+    flow_error: Floats | None = None
+
+
+def flow_errors(flow: Floats, known: Floats | None, summary: Mapping[str, Any]) -> Floats:
+    """Return the errors of a run's flows. If its file is too old to have them, take every link's time for flat."""
+    if known is not None:
+        return known
+    return np.full(len(flow), accuracy.error_on_flat_links(flow, summary["relative_gap"]))
+
+
+def read_flow_errors(folder: Path, summary: Mapping[str, Any]) -> Floats:
+    """Read only the errors of the flows from a run's folder."""
+    latest = archives.ArchiveLayout(pairs.FORMAT, 6, (), ("flow", "flow_error"))
+    earlier = (layout._replace(header=(), arrays=("flow",)) for layout in _EARLIER)
+    _, arrays = archives.load(folder / FILE, latest, *earlier)
+    return flow_errors(arrays["flow"], arrays.get("flow_error"), summary)
 
 
 def for_warm_start(record: SolutionRecord) -> Stored:
@@ -105,6 +125,7 @@ def of_result(record: SolutionRecord) -> Stored:
         pairs=priced_pairs(record),
         shapes=Shapes.on_map(n),
         crs=n.data.crs,
+        flow_error=accuracy.flow_errors(record),
         travel=summaries.travel_on_links(record),
         labels={name: link_column(n, name) for name in other_columns(n)},
     )
@@ -208,7 +229,7 @@ def load(source: PathLike, keyword: str = "a stored result") -> Stored:
     path = Path(source, FILE) if Path(source).is_dir() else Path(source)
     if not path.exists():
         raise InputError(f"{path}: no such file; give a folder that `assign` wrote")
-    header, arrays = archives.load(path, _LAYOUT, _VERSION_4, _VERSION_3, _VERSION_2, _VERSION_1)
+    header, arrays = archives.load(path, _LAYOUT, *_EARLIER)
     listed = Pairs.of(header, arrays) if "trips" in arrays else None
 
     def by_origin() -> Iterable[Sparse]:

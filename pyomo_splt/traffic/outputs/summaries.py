@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_splt.core import values
 from pyomo_splt.core.arrays import Floats
+from pyomo_splt.traffic.analysis import accuracy
 from pyomo_splt.traffic.analysis.record import SolutionRecord
 from pyomo_splt.traffic.data.network import link_column
 from pyomo_splt.traffic.outputs import scenario, travel
@@ -34,6 +35,24 @@ def summary(record: SolutionRecord) -> dict[str, Any]:
         "toll_revenue": _toll_revenue(record),
         **demand_figures(record),
         **({"theta": thetas} if thetas else {}),
+        "errors": accuracy.total_errors(record, _vehicles(record)),
+        "assumptions": _assumptions(record),
+        "time_unit": record.network.data.time_unit,
+        "length_unit": record.network.data.length_unit,
+    }
+
+
+def _assumptions(record: SolutionRecord) -> dict[str, Any]:
+    """Return what two runs must share, if their totals are to be compared. Weights and PCE are by class."""
+    layers = record.instance.layers
+    settings = record.instance.settings
+    return {
+        "pce": {layer.name: layer.pce for layer in layers},
+        "toll_weight": {layer.name: float(layer.weights[0] or 0) for layer in layers},
+        "distance_weight": {layer.name: float(layer.weights[1] or 0) for layer in layers},
+        "zone_nodes": settings.zone_nodes,
+        "through_zones": settings.through_zones,
+        "priced_links": int(np.count_nonzero(record.pricing.capacity)),
     }
 
 
@@ -56,14 +75,18 @@ def demand_figures(record: SolutionRecord) -> dict[str, float | None]:
     return {"route_gap": route_gap, "demand_residual": balance.residual}
 
 
+def _vehicles(record: SolutionRecord) -> Floats:
+    """Return the vehicles of all classes on each link."""
+    if record.instance.has_one_pce:  # The split among classes is slow, and is then not needed.
+        return record.flow / record.instance.layers[0].pce
+    return np.asarray(np.sum(list(record.class_flow.values()), 0))
+
+
 def travel_on_links(record: SolutionRecord) -> Floats:
     """Return rows of the vehicles' distance, time and delay on each link."""
     layers = record.instance.layers
     network = record.network
-    if record.instance.has_one_pce:  # The split among classes is slow, and is then not needed.
-        vehicles = record.flow / layers[0].pce
-    else:
-        vehicles = np.sum(list(record.class_flow.values()), 0)
+    vehicles = _vehicles(record)
     on_links = travel.on_links(vehicles, network.length, record.time, network.free_flow_time)
     for layer in layers:
         if layer.extra_time.any():

@@ -127,21 +127,32 @@ def _name(link: Hashable) -> Hashable:
 
 
 def write(
-    record: SolutionRecord, folder: PathLike, wanted: Wanted, scenario: str = ""
+    record: SolutionRecord,
+    folder: PathLike,
+    wanted: Wanted,
+    scenario: str = "",
+    reword: Callable[[str], str] = str,
 ) -> list[str]:
     """Write the wanted files, and return the notes that the record did not have before.
 
-    `scenario` is the run's name in the report. By default it is the folder's.
+    `scenario` is the run's name in the report. By default it is the folder's. `reword` gives each note
+    the words in which it is written.
     """
     known = len(record.notes)
     # An earlier subarea's turns must not stay beside a new subarea that has none.
     stale = [] if wanted.subarea is None else ["subarea/turns.csv"]
     with reporting_failure(folder), staged(folder, "summary.json", dropping=stale) as scratch:
         name = scenario or os.path.basename(os.path.abspath(folder))
-        return _write(record, scratch, wanted, name)[known:]
+        return _write(record, scratch, wanted, name, reword)[known:]
 
 
-def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted, scenario: str) -> list[str]:
+def _write(
+    record: SolutionRecord,
+    folder: PathLike,
+    wanted: Wanted,
+    scenario: str,
+    reword: Callable[[str], str],
+) -> list[str]:
     """Write every file into the folder, and summary.json last. Returns all the summary's notes."""
     table = tables.link_table(record)
     summary = summaries.summary(record)
@@ -185,7 +196,7 @@ def _write(record: SolutionRecord, folder: PathLike, wanted: Wanted, scenario: s
         summary["counts"] = fit.summary()
         write_columns(path("counts.csv"), fit.table())
         write_text(path("counts.svg"), charts.scatter(fit))
-    summary["notes"] = [*record.notes, *notes]
+    summary["notes"] = [reword(note) for note in (*record.notes, *notes)]
 
     _write_link_layers(record.network, table, wanted, path)
     if wanted.report:

@@ -5,6 +5,7 @@ from pyomo_splt.traffic.analysis.checking import Check, describe_network
 from pyomo_splt.traffic.formats import counts
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.instances.problem import as_problem
+from pyomo_splt.traffic.studies import advice
 from pyomo_splt.traffic.studies.day_links import DayLinks
 from pyomo_splt.traffic.studies.outline import label
 from pyomo_splt.traffic.studies.plan import RunPlan
@@ -44,11 +45,11 @@ def examine(plan: RunPlan) -> Check:
             faults[key] = [str(error).split("\nnote: ")[0]]
     total = len(plan.runs) + len(plan.faults)
     found.facts = list(dict.fromkeys(found.facts))
-    found.notes = by_run(notes, total)
+    found.notes = list(map(advice.reworded, by_run(notes, total)))
     errors = plan.name_faults() + by_run(faults, total)
     try:
         read_day_counts(plan)
     except SpltError as error:
         errors.append(str(error))
-    found.error = "\nerror: ".join(errors) or None
+    found.error = advice.reworded("\nerror: ".join(errors)) or None
     return found

@@ -9,16 +9,15 @@ import numpy as np
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.traffic.data.ids import Id
 from pyomo_splt.traffic.data.network import Network
-from pyomo_splt.traffic.outputs import travel
+from pyomo_splt.traffic.outputs import stored, travel
 from pyomo_splt.traffic.outputs.counts import Validation, validate
+from pyomo_splt.traffic.outputs.settling import TOTALS
 from pyomo_splt.traffic.studies import selections, sketches
 from pyomo_splt.traffic.studies.day_links import DayLinks, LinkList, spread
 from pyomo_splt.traffic.studies.definitions import Counts
 from pyomo_splt.traffic.studies.names import flow_columns
 from pyomo_splt.traffic.studies.records import FinishedRun, RunRecord
 from pyomo_splt.traffic.studies.selections import Selected
-
-TOTALS = ("trips", "total_time", *travel.MEASURES, "toll_revenue")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +65,7 @@ class Daily:
     totals: dict[str, float]
     _columns: dict[str, Floats] = field(repr=False)  # Of daily.csv, after `flow`.
     _day_links: DayLinks = field(repr=False)
+    _flow_error: Floats = field(repr=False)
     _selected: Selected = field(default_factory=dict, repr=False)
 
     @property
@@ -139,6 +139,11 @@ def first_network(day: Daily) -> Network:
     return day._day_links.first
 
 
+def flow_error(day: Daily) -> Floats:
+    """Return the estimated error of the day's flow on each link."""
+    return day._flow_error
+
+
 def selected(day: Daily) -> Selected:
     """Return a day's select links, with their flows by class."""
     return day._selected
@@ -188,8 +193,16 @@ def add_up(periods: Mapping[str, PartOfDay]) -> Daily:
         totals,
         columns,
         day,
+        day.total(list(map(_flow_errors, parts, records.values()))),
         _add_up_selections(day, parts, list(records.values())),
     )
+
+
+def _flow_errors(part: PartOfDay, record: RunRecord) -> Floats:
+    """Return the errors of a run's flows, in vehicles of its smallest class."""
+    pce = record.summary.get("assumptions", {}).get("pce", {})
+    errors = stored.read_flow_errors(part.run.folder, record.summary)
+    return errors / float(min(pce.values(), default=1.0))
 
 
 def _add_up_selections(day: DayLinks, parts: list[PartOfDay], records: list[RunRecord]) -> Selected:

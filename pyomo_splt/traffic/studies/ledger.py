@@ -28,6 +28,7 @@ class Ledger:
         self.solved: list[Key] = []  # The runs that were solved this time.
         self.failed: dict[Key, str] = {}  # With the reasons.
         self.summaries: dict[Key, dict[str, Any]] = {}  # Of the runs that were solved or kept.
+        self.conclusions: list[str] = []  # Those of study.json.
         self._digests: dict[Key, str] = {}  # Of those runs.
 
     @property

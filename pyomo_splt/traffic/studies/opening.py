@@ -54,6 +54,8 @@ def read_study(folder: PathLike) -> StudyResults[StoredRun]:
         entries = {(run["scenario"], run["period"]): run for run in summary["runs"]}
         for key in ledger.keys:
             _enter(ledger, key, entries[key])
+        if all(ledger.status(key) == entries[key]["status"] for key in ledger.keys):
+            ledger.conclusions = [str(line) for line in summary.get("conclusions", [])]
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):

@@ -15,8 +15,9 @@ from pyomo_splt.traffic.formats import counts, movements, pairs
 from pyomo_splt.traffic.formats.parsed import Parsed
 from pyomo_splt.traffic.outputs import subarea
 from pyomo_splt.traffic.outputs.writing import Wanted
-from pyomo_splt.traffic.studies import capacity_factor, contents, names
+from pyomo_splt.traffic.studies import advice, capacity_factor, contents, names
 from pyomo_splt.traffic.studies.definitions import Definition
+from pyomo_splt.traffic.studies.describing import described
 from pyomo_splt.traffic.studies.outline import Key, Outline
 from pyomo_splt.traffic.studies.reading import DemandFile, InputReader, as_demand_file
 from pyomo_splt.traffic.studies.released import ReleasedDigests
@@ -68,6 +69,7 @@ class RunPlan:
         self.name = reader.name
         self.inputs = reader.inputs
         self.day_counts = study.day_counts
+        self.descriptions = {name: described(given) for name, given in study.scenarios.items()}
         # The last few networks, with their changes. They are only to be read.
         self.network_of = lru_cache(2)(partial(ChangedNetwork.load, inputs=self.inputs))
         self._released = ReleasedDigests(self.inputs)
@@ -126,7 +128,7 @@ class RunPlan:
         try:
             return read(*arguments)
         except (SpltError, OSError) as error:
-            self._faults.append(str(error))
+            self._faults.append(advice.reworded(str(error)))
             return None
 
     def _run(self, key: Key, study: Definition) -> Run:

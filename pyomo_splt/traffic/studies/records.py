@@ -185,7 +185,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def _has_travel(folder: Path, travel: Floats) -> bool:
     """Whether the folder's state is the one that was written beside a record of version 1."""
-    _, arrays = archives.load(folder / stored.FILE, _TRAVEL_OF_STATE)
+    _, arrays = archives.load(
+        folder / stored.FILE, _TRAVEL_OF_STATE._replace(version=6), _TRAVEL_OF_STATE
+    )
     return np.array_equal(arrays["travel"], travel, equal_nan=True)
 
 

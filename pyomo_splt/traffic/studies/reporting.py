@@ -13,7 +13,7 @@ from pyomo_splt.traffic.formats.table import write_columns
 from pyomo_splt.traffic.outputs import charts
 from pyomo_splt.traffic.outputs.counts import Validation
 from pyomo_splt.traffic.studies import benefits, daily, report, selections
-from pyomo_splt.traffic.studies.benefits import RunBenefit
+from pyomo_splt.traffic.studies.benefits import Appraisal
 from pyomo_splt.traffic.studies.daily import Daily, PartOfDay
 from pyomo_splt.traffic.studies.records import FinishedRun
 from pyomo_splt.traffic.studies.runs import ChangedNetwork
@@ -39,8 +39,8 @@ class DayReply(NamedTuple):
     notes: list[str]
 
 
-def benefit(_: Supplies, bench: Path, reference: FinishedRun, run: FinishedRun) -> RunBenefit:
-    """Find a run's benefit over its reference."""
+def benefit(_: Supplies, bench: Path, reference: FinishedRun, run: FinishedRun) -> Appraisal:
+    """Find a run's benefit over its reference, with its accuracy."""
     return benefits.of_run(reference, run)
 
 

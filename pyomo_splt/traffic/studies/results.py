@@ -8,7 +8,8 @@ from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.errors import OptionError
 from pyomo_splt.traffic.comparison import Comparison, compare, with_names
 from pyomo_splt.traffic.data.ids import Id
-from pyomo_splt.traffic.outputs import page
+from pyomo_splt.traffic.outputs import page, settling
+from pyomo_splt.traffic.outputs.settling import BENEFIT, Accuracy
 from pyomo_splt.traffic.studies import benefits
 from pyomo_splt.traffic.studies.daily import Daily, link_list
 from pyomo_splt.traffic.studies.day_links import spread
@@ -37,8 +38,12 @@ class StudyComparison:
     weights : dict of float
         How often each period occurs in the day.
     comparable : bool
-        False if the two scenarios' listed trips differ in some period. The users' benefit is then not
-        that of a change to the roads, and that period's notes say so.
+        False if the users' benefit is not that of a change to the roads, as when the listed trips differ,
+        trips are dropped or a run stopped early.
+    accuracy : dict of Accuracy
+        The day's ``users_benefit`` and the change of each daily total, with its error.
+    not_comparable : dict of list of str
+        The reasons against each of those figures that cannot be compared.
 
     Examples
     --------
@@ -61,6 +66,8 @@ class StudyComparison:
     flow_change: Floats
     weights: dict[str, float] = field(default_factory=dict)
     comparable: bool = True
+    accuracy: dict[str, Accuracy] = field(default_factory=dict)
+    not_comparable: dict[str, list[str]] = field(default_factory=dict)
 
     def __getitem__(self, period: str) -> Comparison:
         return self.periods[str(period)]
@@ -68,40 +75,41 @@ class StudyComparison:
     @property
     def users_benefit(self) -> float | None:
         """The users' benefit over all periods, with their weights. It is None if any period's is unknown."""
-        return benefits.of_day(
-            (comparison.users_benefit, self.weights.get(name, 1.0))
-            for name, comparison in self.periods.items()
-        )
+        return self.accuracy[BENEFIT].change if BENEFIT in self.accuracy else None
 
     def __str__(self) -> str:
-        lines = [f"{'':<16}{'time before':>16}{'time after':>16}{'users_benefit':>16}"]
+        lines = [f"{'':<16}{'time before':>16}{'time after':>16}{'users_benefit':>16}{'error':>12}"]
         for name, period in self.periods.items():
             weight = self.weights.get(name, 1.0)
             title = name if weight == 1 else f"{name} (×{weight:g})"
-            lines.append(_table_row(title, period.before, period.after, period.users_benefit))
-        lines.append(_table_row("day", self.before.totals, self.after.totals, self.users_benefit))
+            lines.append(_table_row(title, period.before, period.after, period))
+        lines.append(_table_row("day", self.before.totals, self.after.totals, self))
         for name, period in self.periods.items():
             lines += [f"warning: {name}: {note}" for note in period.notes]
-            for side in (period.before, period.after):
-                if side["status"] != "converged":
-                    lines.append(f"warning: {name}: a run ended {side['status']}")
+        sides = [side for period in self.periods.values() for side in (period.before, period.after)]
+        doubts = settling.warnings(self.accuracy, self.not_comparable, sides)
+        lines += [f"warning: {doubt}" for doubt in doubts]
         return "\n".join(lines)
 
 
 def _table_row(
-    name: str, before: Mapping[str, Any], after: Mapping[str, Any], benefit: float | None
+    name: str,
+    before: Mapping[str, Any],
+    after: Mapping[str, Any],
+    compared: Comparison | StudyComparison,
 ) -> str:
     """Format the two total times and the users' benefit of a period, or of the day."""
-    figures = (before["total_time"], after["total_time"], benefit)
+    figures = (before["total_time"], after["total_time"], compared.users_benefit)
     cells = [f"{page.number(figure, ',.1f'):>16}" for figure in figures]
-    return f"{name:<16}" + "".join(cells)
+    verdict = settling.in_columns(BENEFIT, compared.accuracy, compared.not_comparable)
+    return f"{name:<16}" + "".join(cells) + verdict
 
 
 class StudyResults(Generic[Opened]):
     """The runs of a study, as ``Study.run`` and `read_study` return them.
 
     ``results[scenario, period]`` opens that run from its folder: as a `Result`, or after `read_study`
-    as a `StoredRun`. Printing gives a table of the runs.
+    as a `StoredRun`. Printing gives a table of the runs, and says which scenario gains most.
 
     Attributes
     ----------
@@ -213,13 +221,17 @@ class StudyResults(Generic[Opened]):
         scenarios = [ledger.outline.scenario(name) for name in (before, after)]
         old, new = map(ledger.day, scenarios)
         periods = {}
-        is_comparable = True
+        appraisals = {}
         for period in self.periods:
             keys = [(scenario, period) for scenario in scenarios]
             first, second = map(ledger.finished, keys)
-            gain = benefits.of_run(first, second)
-            is_comparable &= gain.is_comparable
-            found = replace(compare(first.folder, second.folder, by), notes=gain.notes)
+            appraisal = benefits.of_run(first, second)
+            appraisals[period] = appraisal
+            found = replace(
+                compare(first.folder, second.folder, by),
+                notes=appraisal.notes,
+                not_comparable=appraisal.not_comparable,
+            )
             periods[period] = with_names(found, [label(key) for key in keys])
         links = replace(link_list(old))  # A copy, to which the new day's links are joined.
         places = links.join(link_list(new))
@@ -227,7 +239,18 @@ class StudyResults(Generic[Opened]):
         change[: len(old.flow)] -= old.flow
         ends = list(links.drawn.ends)
         weights = dict(ledger.outline.weights)
-        return StudyComparison(periods, old, new, ends, change, weights, is_comparable)
+        day = benefits.of_day(appraisals, weights)
+        return StudyComparison(
+            periods,
+            old,
+            new,
+            ends,
+            change,
+            weights,
+            day.is_comparable,
+            day.accuracy,
+            day.not_comparable,
+        )
 
     def __str__(self) -> str:
         ledger = self._ledger
@@ -239,4 +262,4 @@ class StudyResults(Generic[Opened]):
             else:
                 rest = self.failed.get(key, "")
             lines.append(f"{label(key):<{width}}{page.status(ledger.status(key)):<16}{rest}")
-        return "\n".join(lines)
+        return "\n\n".join(["\n".join(lines), *ledger.conclusions])

@@ -21,7 +21,7 @@ from pyomo_splt.traffic.formats.changes import apply_table
 from pyomo_splt.traffic.instances.instance import Instance
 from pyomo_splt.traffic.outputs import stored, writing
 from pyomo_splt.traffic.result import record_of
-from pyomo_splt.traffic.studies import capacity_factor, records
+from pyomo_splt.traffic.studies import advice, capacity_factor, records
 from pyomo_splt.traffic.studies.outline import Key, label
 
 # Pickles, by the digests of their contents. Each use gets a copy of its own.
@@ -179,11 +179,12 @@ def carry_out(supplies: Supplies, bench: Path, run: Run, warm: bool) -> str | No
         result = solve(instance, parse_keywords(keywords.pop("gap"), keywords)[1], None, guess)
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        writing.write(record_of(result), bench, run.outputs, label(run.key))
+        writing.write(record_of(result), bench, run.outputs, label(run.key), advice.reworded)
+        advice.reword_report(bench / "report.html")
         with reporting_failure(bench):
             records.save(bench, run.key, run.digest, result)
     except SpltError as error:
-        return str(error)
+        return advice.reworded(str(error))
     except Exception as error:  # Even a lack of memory, or a fault of ours, must leave the rest.
         return f"{type(error).__name__}: {error}"
     return None

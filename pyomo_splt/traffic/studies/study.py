@@ -18,7 +18,7 @@ from pyomo_splt.traffic.data.keywords import NetworkSource, Traffic
 from pyomo_splt.traffic.data.sources import Changes, TableSource, Tee
 from pyomo_splt.traffic.projects.outcome import ProjectChoice
 from pyomo_splt.traffic.result import Result
-from pyomo_splt.traffic.studies import checking, records, running, writing
+from pyomo_splt.traffic.studies import advice, checking, records, running, writing
 from pyomo_splt.traffic.studies.definitions import (
     Counts,
     Definition,
@@ -149,7 +149,7 @@ class Study:
         try:
             return checking.examine(self._plan())
         except (SpltError, OSError) as error:
-            return Check(error=str(error))
+            return Check(error=advice.reworded(str(error)))
 
     def choose_projects(
         self,
@@ -210,9 +210,15 @@ class Study:
         """
         from pyomo_splt.traffic.studies import choosing  # Loads numba.
 
-        return choosing.choose(
-            self._definition, projects, budget, scenario, next_best, gap, writer(tee), options
-        )
+        write = writer(tee)
+
+        def log(line: str) -> None:
+            write(advice.reworded(line))
+
+        with advice.rewording_errors():
+            return choosing.choose(
+                self._definition, projects, budget, scenario, next_best, gap, log, options
+            )
 
     def run(
         self,
@@ -276,7 +282,7 @@ class Study:
         place = values.path(folder, "folder").absolute()
         has_bar = values.switch(progress, "progress")
         log = writer(tee)
-        with ExitStack() as stack:
+        with advice.rewording_errors(), ExitStack() as stack:
             site = Site(place, options, stack)
             ledger = PlannedLedger(self._plan(site), place)
             if faults := ledger.plan.name_faults():

@@ -17,6 +17,7 @@ from pyomo_splt.traffic.data.route_choice import Logit
 from pyomo_splt.traffic.data.settings import as_classes
 from pyomo_splt.traffic.formats.reading import read_classes, read_demand, read_network
 from pyomo_splt.traffic.formats.text import read_text
+from pyomo_splt.traffic.studies import advice
 from pyomo_splt.traffic.studies.definitions import (
     OF_PERIOD,
     OF_SCENARIO,
@@ -81,7 +82,9 @@ class StudyFile:
                 self.study = Study(network, periods, scenarios or None, counts=counts, **settings)
 
     def _fault(self, text: str) -> None:
-        self.faults.append(": ".join(filter(None, [str(self._path), self._where, text])))
+        self.faults.append(
+            ": ".join(filter(None, [str(self._path), self._where, advice.reworded(text)]))
+        )
 
     @contextmanager
     def _at(self, where: str) -> Iterator[None]:

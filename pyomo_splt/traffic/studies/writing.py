@@ -7,8 +7,9 @@ from typing import Any
 
 from pyomo_splt.core.files import check_replaceable, reporting_failure, staged, write_json
 from pyomo_splt.traffic.formats.parsed import Parsed
-from pyomo_splt.traffic.studies import benefits, leftovers, records, reporting
-from pyomo_splt.traffic.studies.benefits import RunBenefit
+from pyomo_splt.traffic.outputs import settling
+from pyomo_splt.traffic.studies import advice, benefits, conclusions, leftovers, records, reporting
+from pyomo_splt.traffic.studies.benefits import Appraisal
 from pyomo_splt.traffic.studies.jobs import Done, Job
 from pyomo_splt.traffic.studies.ledger import PlannedLedger
 from pyomo_splt.traffic.studies.names import folder_in
@@ -23,9 +24,11 @@ _OF_A_RUN = (
     "iterations",
     "solve_seconds",
     "trips",
+    "dropped_trips",
     "total_time",
     "counts",
     "notes",
+    "files",
 )
 
 
@@ -137,7 +140,8 @@ class Report:
                 write_json(scratch / SUMMARY, summary)
                 written = records.files_in(scratch)
             self._remove_leftovers(written, tell)
-        return list(summary["notes"])
+        self._ledger.conclusions = summary["conclusions"]
+        return [*summary["notes"], *summary["doubts"]]
 
     def _remove_leftovers(self, written: list[str], tell: Callable[[str], None]) -> None:
         """Remove the last report's files that were not rewritten, and runs that the study has dropped."""
@@ -155,14 +159,16 @@ class Report:
         days = self._days()
         runs = {key: self._of_run(key) for key in outline.keys}
         scenarios: dict[str, Any] = dict.fromkeys(outline.scenarios)
+        appraisals = self._day_appraisals()
         for name, day in days.items():
-            own = [runs[key] for key in outline.keys_of(name)]
-            weighted = ((run["users_benefit"], outline.weights[run["period"]]) for run in own)
-            scenarios[name] = day.totals | {"users_benefit": benefits.of_day(weighted)}
+            scenarios[name] = day.totals | {"users_benefit": None}
+            if name in appraisals:
+                scenarios[name]["users_benefit"] = appraisals[name].benefit
         notes = [
             note for name, day in days.items() for note in day.notes + self._partly_selected(name)
         ]
-        return {
+        any_run = next(iter(self._ledger.summaries.values()), {})
+        summary = {
             "format_version": FORMAT_VERSION,
             "ok": self._ledger.ok,
             "network": self._ledger.plan.name,
@@ -174,14 +180,54 @@ class Report:
             "day_files": {name: day.files for name, day in days.items()},
             "runs": list(runs.values()),
             "counts": days[outline.base].counts if outline.base in days else None,
-            "notes": notes,
+            "notes": list(map(advice.reworded, notes)),
+            "time_unit": any_run.get("time_unit", ""),
+            "length_unit": any_run.get("length_unit", ""),
+            "changes": {name: self._changes_of(name) for name in outline.scenarios},
+            "comparisons": {name: appraisal.entry() for name, appraisal in appraisals.items()},
+            "doubts": [
+                line for name in appraisals for line in self._doubts(name, appraisals[name])
+            ],
         }
+        return summary | {"conclusions": conclusions.of_study(summary, appraisals)}
+
+    def _day_appraisals(self) -> dict[str, Appraisal]:
+        """Appraise the day of each scenario whose every run has been set against its reference."""
+        outline = self._outline
+        found = {}
+        for name in outline.scenarios:
+            keys = outline.keys_of(name)
+            if all(key in self._done for key in keys):
+                periods = {key[1]: self._done[key].reply for key in keys}
+                found[name] = benefits.of_day(periods, outline.weights)
+        return found
+
+    def _doubts(self, scenario: str, day: Appraisal) -> list[str]:
+        """Warn of a scenario's daily figures that could be compared, but are not settled."""
+        keys = self._outline.keys_of(scenario)
+        keys += [self._outline.reference_of(key) for key in keys]
+        summaries = [self._ledger.summaries[key] for key in keys]
+        lines = settling.warnings(day.accuracy, day.not_comparable, summaries)
+        return [f"{scenario}: {line}" for line in lines]
+
+    def _changes_of(self, scenario: str) -> list[str]:
+        """Say what a scenario was given, and what its runs record of changes that the base's runs lack."""
+        summaries = self._ledger.summaries
+        base = self._outline.base
+        recorded = {}
+        for period in self._outline.periods:
+            if (scenario, period) not in summaries:
+                continue
+            lines = summaries[scenario, period].get("changes", [])
+            of_base = summaries.get((base, period), {}).get("changes", [])
+            recorded[period] = [line for line in lines if scenario == base or line not in of_base]
+        return self._ledger.plan.descriptions[scenario] + benefits.by_period(recorded)
 
     def _of_run(self, key: Key) -> dict[str, Any]:
         """Return a run's entry in study.json, with its users' benefit over its reference."""
         ledger = self._ledger
         summary = ledger.summaries.get(key, {})
-        found = {
+        found: dict[str, Any] = {
             "scenario": key[0],
             "period": key[1],
             "folder": folder_in(ledger.folder, *key),
@@ -190,12 +236,17 @@ class Report:
             **{name: summary.get(name) for name in _OF_A_RUN},
             "users_benefit": None,
             "comparable": None,
+            "accuracy": {},
+            "not_comparable": {},
         }
         if key in self._done:
-            gain: RunBenefit = self._done[key].reply
-            found["users_benefit"] = gain.total
-            found["comparable"] = gain.is_comparable
-            found["notes"] = summary["notes"] + gain.notes
+            appraisal: Appraisal = self._done[key].reply
+            found |= appraisal.entry()
+            found["users_benefit"] = appraisal.benefit
+            found["comparable"] = appraisal.is_comparable
+            found["notes"] = summary["notes"] + appraisal.notes
+        if found["notes"]:  # A run that an earlier release solved may still name flags.
+            found["notes"] = list(map(advice.reworded, found["notes"]))
         return found
 
     def _partly_selected(self, scenario: str) -> list[str]:
