@@ -1,6 +1,6 @@
-"""Photograph the maps that the tutorial writes, and the dashboard after a solve with `Blocks`.
+"""Photograph the maps that the tutorial writes, dask's status page, and the page /splt.
 
-Name `maps`, `study` or `dashboard` to make only those pictures. It needs Playwright, and Chromium on the PATH.
+Name `maps`, `study`, `dashboard` or `jobs` to make only those pictures. It needs Playwright, and Chromium on the PATH.
 """
 
 import contextlib
@@ -11,9 +11,13 @@ import sys
 import tempfile
 from pathlib import Path
 
+import networkx as nx
+import pandas as pd
 import pyomo.environ as pyo
 from distributed import Client
 from playwright.sync_api import sync_playwright
+
+from pyomo_splt import traffic
 
 DOCS = Path(__file__).resolve().parent
 PAGES = {
@@ -64,16 +68,18 @@ def photograph_study() -> None:
         tab.screenshot(path=DOCS / "pictures" / "study_page.png", clip=top, full_page=True)
 
 
+def two_workers() -> Client:
+    """Start a cluster on this machine."""
+    return Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+
+
 def photograph_dashboard() -> None:
     """Solve the multicommodity example on two workers, while a browser shows dask's status page."""
     example = runpy.run_path(str(DOCS.parent / "examples" / "multicommodity.py"))
     model = example["by_blocks"](example["grid"](17))
-    with (
-        Client(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as client,
-        sync_playwright() as playwright,
-    ):
+    with two_workers() as client, sync_playwright() as playwright:
         solver = pyo.SolverFactory("splt")
         # A first solve has the workers import the package, which would otherwise fill the picture.
         solver.solve(example["by_blocks"](example["grid"](5)), options={"scheduler": client})
@@ -89,11 +95,43 @@ def photograph_dashboard() -> None:
         tab.screenshot(path=DOCS / "pictures" / "blocks.png", clip=top_half)
 
 
+def run_three_jobs(client: Client) -> None:
+    """Run a solve, a choice of projects and a study, on a grid of roads."""
+    roads = nx.convert_node_labels_to_integers(nx.grid_2d_graph(6, 6))
+    nx.set_edge_attributes(roads, 1, "free_flow_time")
+    nx.set_edge_attributes(roads, 50, "capacity")
+    demand = {(origin, 35 - origin): 60 for origin in range(6)}
+    traffic.assign(roads, demand, algorithm="pbj", scheduler=client)
+
+    projects = pd.DataFrame(
+        {"project": f"bridge {k + 1}", "cost": 1, "from": 12 + k, "to": 18 + k, "capacity": 100}
+        for k in range(6)
+    )
+    traffic.choose_projects(roads, demand, projects, 2, scheduler=client)
+
+    periods = {"peak": demand, "off-peak": traffic.Period(demand, capacity_factor=3)}
+    scenarios = {"today": None, "growth": traffic.Scenario(demand_multiplier=1.2)}
+    with tempfile.TemporaryDirectory() as folder:
+        traffic.Study(roads, periods, scenarios).run(Path(folder, "forecast"), scheduler=client)
+
+
+def photograph_jobs() -> None:
+    """Photograph the page /splt after a job of each kind."""
+    with two_workers() as client, sync_playwright() as playwright:
+        run_three_jobs(client)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1000, "height": 640})
+        tab.goto(client.dashboard_link.replace("/status", "/splt"))
+        tab.locator("section.study").wait_for()
+        tab.screenshot(path=DOCS / "pictures" / "dashboard.png", full_page=True)
+
+
 if __name__ == "__main__":
     subjects = {
         "maps": photograph_maps,
         "study": photograph_study,
         "dashboard": photograph_dashboard,
+        "jobs": photograph_jobs,
     }
     for subject in sys.argv[1:] or subjects:
         subjects[subject]()

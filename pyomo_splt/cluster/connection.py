@@ -12,6 +12,8 @@ from typing import cast
 
 from distributed import Client, LocalCluster, Security
 
+from pyomo_splt.cluster.dashboard import Board
+from pyomo_splt.cluster.holding import waiting_hold
 from pyomo_splt.cluster.members import check_scheduler, reporting_loss
 from pyomo_splt.cluster.threads import start_module
 from pyomo_splt.cluster.waiting import wait_for_exit
@@ -39,8 +41,10 @@ def connect(options: Options, stack: ExitStack) -> Client:
     """Return a client of the cluster that the options ask for.
 
     `stack` closes whatever was opened here. If the scheduler is lost, the error that leaves the
-    stack is a ClusterError.
+    stack is a ClusterError. Inside `holding_cluster`, the hold's stack takes the place of `stack`.
     """
+    if hold := waiting_hold():
+        stack = hold.stack
     if options.workers:
         return _start_local_cluster(options, stack)
     if isinstance(options.scheduler, str):
@@ -111,6 +115,8 @@ def _start_scheduler(dashboard_address: str) -> LocalCluster:
             processes=False,
             dashboard_address=dashboard_address,
             silence_logs=logging.CRITICAL,
+            # A page that is still open from an earlier cluster joins this one while the workers start.
+            scheduler_kwargs={"plugins": [Board()]},
         )
     except RuntimeError as error:
         # The scheduler's own port is any free one, so only the dashboard's address can fail.

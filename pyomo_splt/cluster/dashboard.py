@@ -1,168 +1,187 @@
-"""The /splt page of the dask dashboard, served by the scheduler from the events of each solve."""
+"""The scheduler's side of the page /splt: a board of the jobs' news, and the routes that serve it.
+
+An open page holds a stream of server-sent events, down which each change is pushed. A scheduler
+that closes first flushes those streams, so a page gets the ending of a job whose cluster goes with it.
+"""
 
 import asyncio
-import inspect
 import json
-import math
-import threading
+from collections import deque
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any, TypedDict
 
-from distributed import Client, Scheduler, SchedulerPlugin, Worker
+from distributed import Client, Scheduler, SchedulerPlugin
 from tornado import web
+from tornado.iostream import StreamClosedError
 
-from pyomo_splt.core.solution import Iteration, Solution
+TOPIC = "splt"
+ROWS_KEPT = 1000  # Of each job.
+_ENDED_JOBS_KEPT = 12
+_SOLVES_LISTED = 4  # Under "solves" in /splt.json.
+_HEARTBEAT_SECONDS = 2.0  # A page takes a far longer silence for a loss of contact.
+_RETRY_MILLISECONDS = 200  # How soon a browser looks for the next cluster at this address.
+_FLUSH_SECONDS = 2.0  # The longest that a page which does not read can hold up the closing.
+_MASTER_LOST = "lost (its master has gone without a result)"
 
-_TOPIC = "splt"
-_SOLVES_SHOWN = 4  # The page shows this many of the most recent solves.
-_ROWS_SHOWN = 1000  # The page shows about this many rows in all.
-_DELAY = 0.5  # Seconds that a row waits for others. An event costs the master a millisecond.
 
+class JobState(TypedDict):
+    """All that is shown of a job, but its rows."""
 
-class _News(TypedDict):
-    """One event: what has happened in a solve since its previous event."""
-
-    token: str  # Tells the solve from others of the same name.
+    id: str
+    kind: str
     name: str
-    part: int  # The event's place among those of its solve. Events may arrive out of order.
+    count: dict[str, object] | None  # The fields of a `Count`.
+    facts: dict[str, str]
+    lost: list[str]  # The names of workers that have gone.
+    ending: str  # Empty while the job goes on.
+    result: dict[str, object] | None  # The figures of the solution with which it has ended.
+
+
+class News(TypedDict):
+    """One event: a job's present state, and the rows since its previous event."""
+
+    client: str  # The id of the master's client.
+    state: JobState
     rows: list[dict[str, object]]
-    ending: str  # Empty while the solve goes on.
-    lost: list[str]
+    starts_again: bool  # Whether the earlier rows are void.
+
+
+@dataclass(eq=False)
+class _Job:
+    client: str
+    state: JobState
+    rows: deque[dict[str, object]] = field(default_factory=lambda: deque(maxlen=ROWS_KEPT))
+
+    def for_json(self) -> dict[str, object]:
+        return {**self.state, "rows": list(self.rows)}
+
+
+class Board(SchedulerPlugin):
+    """Keeps the running and the recent jobs, and adds the page's routes to the scheduler's server."""
+
+    name = "splt-page"
+    idempotent = True
+
+    async def start(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self.jobs: dict[str, _Job] = {}  # By id, the oldest first.
+        self.streams: set[_Stream] = set()
+        self.is_closing = False
+        routes = [
+            web.url("/splt/?", _Page),
+            web.url("/splt.json", _Data, {"board": self}),
+            web.url("/splt.events", _Stream, {"board": self}),
+        ]
+        scheduler.http_application.add_application(web.Application(routes))
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        """Take in a job's news."""
+        if topic != TOPIC:
+            return
+        news: News = json.loads(msg["json"])
+        state = news["state"]
+        job = self.jobs.setdefault(state["id"], _Job(news["client"], state))
+        if not state["ending"] and job.state["ending"] not in ("", _MASTER_LOST):
+            return  # The job's ending has overtaken this event.
+        if not state["ending"] and job.client not in self._scheduler.clients:
+            state["ending"] = _MASTER_LOST
+        job.state = state
+        if news["starts_again"]:
+            job.rows.clear()
+        job.rows.extend(news["rows"])
+        self._publish(job)
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        """End the running jobs of a master that has gone."""
+        for job in list(self.jobs.values()):
+            if job.client == client and not job.state["ending"]:
+                job.state["ending"] = _MASTER_LOST
+                self._publish(job)
+
+    async def before_close(self) -> None:
+        """Wait until every open page has been sent all the news."""
+        self.is_closing = True
+        for stream in self.streams:
+            stream.wake.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FLUSH_SECONDS):
+                for stream in list(self.streams):
+                    await stream.has_ended.wait()
+
+    def _publish(self, job: _Job) -> None:
+        """Queue a changed job for the open pages, and forget the oldest of those that have ended."""
+        for stream in self.streams:
+            stream.unsent[job] = None
+            stream.wake.set()
+        others = [key for key, old in self.jobs.items() if old.state["ending"] and old is not job]
+        for key in others[:-_ENDED_JOBS_KEPT]:
+            del self.jobs[key]
 
 
 class _Page(web.RequestHandler):
-    """Serves the page itself, whose script asks for the data."""
+    """Serves the page itself, whose script opens the stream."""
 
     def get(self) -> None:
         self.write(resources.files(__package__).joinpath("dashboard.html").read_text("utf-8"))
 
 
 class _Data(web.RequestHandler):
-    """Serves the histories of the most recent solves as JSON, the newest first."""
+    """Serves the jobs as JSON, the newest first."""
 
-    def initialize(self, scheduler: Scheduler) -> None:
-        self.scheduler = scheduler
+    def initialize(self, board: Board) -> None:
+        self._board = board
 
     def get(self) -> None:
-        events = self._recent_events()
-        tokens = list(dict.fromkeys(event["token"] for event in events))
-        newest_first = tokens[::-1][:_SOLVES_SHOWN]
-        solves = [_history(token, events) for token in newest_first]
+        jobs = [job.for_json() for job in reversed(self._board.jobs.values())]
+        solves = [job for job in jobs if job["kind"] == "solve"]
         self.set_header("Cache-Control", "no-store")
-        self.write({"solves": solves})
-
-    def _recent_events(self) -> list[_News]:
-        """Return enough of the latest events to fill the page, the oldest first."""
-        events: list[_News] = []
-        row_count = 0
-        for _, message in reversed(self.scheduler.get_events(_TOPIC)):
-            event = json.loads(message["json"])
-            events.append(event)
-            row_count += len(event["rows"])
-            if row_count >= _ROWS_SHOWN:
-                break
-        return events[::-1]
+        self.write({"solves": solves[:_SOLVES_LISTED], "jobs": jobs})
 
 
-def _history(token: str, events: list[_News]) -> dict[str, object]:
-    """Join the events of one solve."""
-    parts = [event for event in events if event["token"] == token]
-    parts.sort(key=lambda event: event["part"])
-    latest = parts[-1]
-    rows = [row for event in parts for row in event["rows"]]
-    return {
-        "name": latest["name"],
-        "rows": rows,
-        "ending": latest["ending"],
-        "lost": latest["lost"],
-    }
+class _Stream(web.RequestHandler):
+    """Pushes lists of jobs to one page: first all of them, and then those that have changed."""
 
+    def initialize(self, board: Board) -> None:
+        self._board = board
+        self.unsent = dict.fromkeys(board.jobs.values())
+        self.wake = asyncio.Event()
+        self.has_ended = asyncio.Event()
 
-class _Plugin(SchedulerPlugin):
-    """Adds the routes of the page and its data to the scheduler's web server."""
+    async def get(self) -> None:
+        self.set_header("Content-Type", "text/event-stream")
+        self.set_header("Cache-Control", "no-store")
+        self.set_header("X-Accel-Buffering", "no")  # A proxy must not hold events back.
+        self.write(f"retry: {_RETRY_MILLISECONDS}\n")
+        self._board.streams.add(self)
+        try:
+            with suppress(StreamClosedError):
+                await self._push_until_closing()
+                # A connection that stayed open would take the page's next request to a dead server.
+                self.detach().close()
+        finally:
+            self._board.streams.remove(self)
+            self.has_ended.set()
 
-    name = "splt-page"
-    idempotent = True
-
-    async def start(self, scheduler: Scheduler) -> None:
-        page = web.url("/splt/?", _Page)
-        data = web.url("/splt.json", _Data, {"scheduler": scheduler})
-        scheduler.http_application.add_application(web.Application([page, data]))
+    async def _push_until_closing(self) -> None:
+        while True:
+            is_last = self._board.is_closing
+            jobs = [job.for_json() for job in self.unsent]
+            self.unsent.clear()
+            self.wake.clear()
+            self.write(f"data: {json.dumps(jobs)}\n\n")
+            await self.flush()
+            if is_last:
+                return
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_HEARTBEAT_SECONDS):
+                    await self.wake.wait()
 
 
 def attach(client: Client) -> str | None:
     """Add the page to the client's scheduler, and return the dashboard's address if it has one."""
-    client.register_plugin(_Plugin())
+    client.register_plugin(Board())
     if not client.dashboard_link:
         return None
     return client.dashboard_link.removesuffix("/status")
-
-
-class Feed:
-    """Sends one solve's rows to the page, a few at a time and without waiting for the scheduler."""
-
-    def __init__(self, sender: Client | Worker, token: str, name: str) -> None:
-        self._sender: Any = sender  # Dask's annotations hide that `log_event` may give a coroutine.
-        self._token = token
-        self._name = name
-        self._unsent: list[Iteration] = []
-        self._lock = threading.Lock()
-        self._part = 0
-        self.lost: list[str] = []  # The names of workers that have gone.
-
-    def add(self, row: Iteration) -> None:
-        """Queue a row. The first row in the queue starts the timer that sends them all."""
-        with self._lock:
-            self._unsent.append(row)
-            if len(self._unsent) == 1:
-                loop = self._sender.loop
-                loop.add_callback(loop.call_later, _DELAY, self._send)
-
-    def end(self, solution: Solution | None) -> None:
-        """Send the last rows and the status. A solve that raised an error has no solution.
-
-        This waits for the scheduler, since the connection may close next.
-        """
-        if solution is None:
-            self._send("stopped by an error")
-        elif solution.message:
-            self._send(f"{solution.status} ({solution.message})")
-        else:
-            self._send(f"{solution.status}")
-
-    def _send(self, ending: str = "") -> None:
-        """Send the queued rows as one event. A broken connection costs only the page its news."""
-        with self._lock:
-            self._part += 1
-            news = _News(
-                token=self._token,
-                name=self._name,
-                part=self._part,
-                rows=[_plain(row) for row in self._unsent],
-                ending=ending,
-                lost=list(self.lost),
-            )
-            self._unsent = []
-        if not news["rows"] and not ending:
-            return
-        with suppress(OSError, RuntimeError):
-            call = self._sender.log_event(_TOPIC, {"json": json.dumps(news)})
-            if inspect.isawaitable(call):  # On the event loop a client only starts the call.
-                asyncio.ensure_future(call).add_done_callback(_ignore_failure)
-
-
-def _ignore_failure(sending: asyncio.Future[object]) -> None:
-    """Retrieve the error of a failed call, which asyncio would otherwise log."""
-    if not sending.cancelled():
-        sending.exception()
-
-
-def _plain(row: Iteration) -> dict[str, object]:
-    """Return a row's fields for JSON, which has null in place of infinities."""
-    fields = asdict(row)
-    for name, value in fields.items():
-        if isinstance(value, float) and not math.isfinite(value):
-            fields[name] = None
-    return fields

@@ -24,6 +24,7 @@ from dask.utils import key_split
 from distributed import CancelledError, Future, KilledWorker
 
 from pyomo_splt.cluster import connection, members
+from pyomo_splt.cluster.dask_feed import DaskFeed
 from pyomo_splt.cluster.executor import Executor, Outcome, Reply, Supplies, Task, Workload
 from pyomo_splt.cluster.waiting import WAKE_EVERY
 from pyomo_splt.core.errors import ClusterError
@@ -67,10 +68,14 @@ class DaskExecutor(Executor):
 
     def __init__(self, workload: Workload, options: Options, stack: ExitStack) -> None:
         self.client = connection.connect(options, stack)
-        self.dashboard = self.client.dashboard_link or None
+        feed = DaskFeed(self.client, workload.subject, stack)
+        self.feed = feed
+        self.dashboard = feed.address
         self._workload = workload
         self._is_joined = not options.workers
-        self._members = members.WorkerList(self.client, options.cluster_timeout, workload.patience)
+        self._members = members.WorkerList(
+            self.client, options.cluster_timeout, workload.patience, self._note_loss
+        )
         self._present = self._members.present()
         self._count_workers()
 
@@ -131,6 +136,11 @@ class DaskExecutor(Executor):
         """Find the usable workers. Raise if the scheduler is lost, or if no worker comes in time."""
         self._present = self._members.wait_for_any(is_late)
         self._count_workers()
+
+    def _note_loss(self, address: str, name: str) -> None:
+        """Name a worker that has gone with a task. An adaptive cluster retires idle ones."""
+        if any(sent.worker == address for sent in self._running.values()):
+            self.feed.lose(name)
 
     def _count_workers(self) -> None:
         self.workers = max(self.workers, len(self._present))

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+from pyomo_splt.cluster.feed import Feed, Subject
 from pyomo_splt.cluster.waiting import WAKE_EVERY, Threads
 
 Reply = TypeVar("Reply")
@@ -65,6 +66,7 @@ class Outcome(Generic[Reply]):
 class Workload:
     """What a caller asks of an executor."""
 
+    subject: Subject = Subject("tasks", "Tasks")  # The job, as a cluster's dashboard shows it.
     # An object of which each thread keeps a copy. A copy may be lost, and is then made afresh.
     state: object = None
     # With two or more, the next task is at hand when a thread ends one.
@@ -82,7 +84,8 @@ class Executor(ABC):
     is_remote = False  # Whether the tasks run where the caller's folders cannot be reached.
     capacity = 1  # The number of tasks that should be under way at once.
     workers = 0  # The most dask workers that there have been at one time.
-    dashboard: str | None = None
+    dashboard: str | None = None  # Its address.
+    feed = Feed()  # Takes the caller's news for the dashboard.
 
     @property
     @abstractmethod

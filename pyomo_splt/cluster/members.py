@@ -88,10 +88,19 @@ class WorkerList:
     """The workers that can take tasks: those that run, have this version, and are heard from.
 
     A worker may be silent for `timeout` seconds. The cluster may have no usable worker for
-    `patience` seconds, which by default is the timeout too.
+    `patience` seconds, which by default is the timeout too. `on_loss` is called with the address and
+    the name of each worker that ceases to be usable.
     """
 
-    def __init__(self, client: Client, timeout: float, patience: float | None = None) -> None:
+    def __init__(
+        self,
+        client: Client,
+        timeout: float,
+        patience: float | None = None,
+        on_loss: Callable[[str, str], None] = lambda address, name: None,
+    ) -> None:
+        self._on_loss = on_loss
+        self._names: dict[str, str] = {}  # Of the workers that were last usable, by address.
         self._client = client
         self._longest_silence = max(timeout, _LEAST_SILENCE)
         self._patience = timeout if patience is None else patience
@@ -127,7 +136,10 @@ class WorkerList:
         usable = self._checked.intersection(alive) - self.given_up
         self.threads_of = {address: workers[address].threads for address in usable}
         self.threads = max(self.threads_of.values(), default=self.threads)
-        return {address: workers[address].name for address in sorted(usable)}
+        for address in sorted(self._names.keys() - usable):
+            self._on_loss(address, self._names[address])
+        self._names = {address: workers[address].name for address in sorted(usable)}
+        return self._names
 
     def _lack_of_workers(self, when: str) -> ClusterError:
         message = f"the cluster has had no workers {when}"

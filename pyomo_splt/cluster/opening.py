@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from pyomo_splt.cluster.executor import Executor, SerialExecutor, ThreadedExecutor, Workload
+from pyomo_splt.cluster.feed import one_link
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.cluster.threads import ThreadPool, cores
 from pyomo_splt.core.options import Options
@@ -32,8 +33,7 @@ def one_cluster(options: Options, write: Callable[[str], None]) -> Iterator[Opti
 
     with ExitStack() as stack:
         client = connection.connect(options, stack)
-        if address := dashboard.attach(client):
-            write(f"dashboard: {address}/status and {address}/splt")
+        stack.enter_context(one_link(dashboard.attach(client), write))
         yield replace(options, workers=0, scheduler=client)
 
 

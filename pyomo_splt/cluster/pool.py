@@ -100,8 +100,8 @@ class Pool:
     def publish(self, row: Iteration) -> None:
         """Show a row of the history on the dashboard, if there is one."""
 
-    def publish_end(self, solution: Solution) -> None:
-        """Show how the solve ended."""
+    def publish_end(self, solution: Solution, sense: float) -> None:
+        """Show how the solve ended. `sense` is -1 if the model maximises."""
 
     def close(self) -> None:
         """Free the batches and the processors."""

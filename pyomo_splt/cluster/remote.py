@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import sys
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,9 @@ from pyomo_splt.blocks.batch import Batch
 from pyomo_splt.blocks.mover import Mover
 from pyomo_splt.blocks.network.bundles import Bundles
 from pyomo_splt.blocks.resident import Order, Resident
-from pyomo_splt.cluster import connection, dashboard, members, tasks
+from pyomo_splt.cluster import connection, members, tasks
+from pyomo_splt.cluster.dask_feed import DaskFeed
+from pyomo_splt.cluster.feed import Subject
 from pyomo_splt.cluster.parcel import Parcel
 from pyomo_splt.cluster.pool import BatchesLost, Pool
 from pyomo_splt.cluster.waiting import WAKE_EVERY, result_of
@@ -81,15 +84,17 @@ class DaskPool(Pool):
         self._names: dict[str, str] = {}  # Of the workers in use, by address.
         self._homes: dict[int, _Home] = {}  # By batch.
         self._seconds: dict[int, float] = {}  # A moving average of each batch's pass.
-        self._solution: Solution | None = None
+        self._has_solution = False
         self._serial = itertools.count()
         self._last_look = 0.0
         with ExitStack() as stack:
             self._client = connection.connect(options, stack)
-            self._workers = members.WorkerList(self._client, self._timeout)
-            self._feed = dashboard.Feed(self._client, self._token, name)
+            self._feed = DaskFeed(self._client, Subject("solve", name), stack)
+            self.dashboard = self._feed.address
+            self._workers = members.WorkerList(
+                self._client, self._timeout, on_loss=lambda _, worker: self._feed.lose(worker)
+            )
             self._look()
-            self.dashboard = dashboard.attach(self._client)
             self._fetcher = ThreadPoolExecutor(_MOST_FETCHES, "splt")
             stack.callback(self._fetcher.shutdown, wait=False, cancel_futures=True)
             self._plugin = f"splt-{self._token}"
@@ -213,14 +218,16 @@ class DaskPool(Pool):
     def publish(self, row: Iteration) -> None:
         self._feed.add(row)
 
-    def publish_end(self, solution: Solution) -> None:
-        self._solution = solution
+    def publish_end(self, solution: Solution, sense: float) -> None:
+        self._has_solution = True
+        self._feed.end_solve(solution, sense)
 
     def close(self) -> None:
         """Free the cluster. A scheduler that is lost by now must not cost the caller its result."""
+        if not self._has_solution:
+            self._feed.close(sys.exception())
         with self._stack, suppress(OSError, RuntimeError), members.reporting_loss(self._client):
             if self._client.status == "running":
-                self._feed.end(self._solution)
                 # Cancelling the residents cancels the tasks that need them, too.
                 self._client.cancel([home.resident for home in self._homes.values()])
                 # Removing the plugin asks every worker, and one of them may be out of reach.
@@ -270,10 +277,8 @@ class DaskPool(Pool):
 
     def _look(self) -> None:
         """Take in new workers, and mark the batches of lost ones. Wait a while if there is none."""
-        before = self._names
         self._names = self._workers.wait_for_any(self.is_late)
         self._last_look = time.monotonic()
-        self._feed.lost += [name for address, name in before.items() if address not in self._names]
         self.processors = len(self._names)
         self.workers = max(self.workers, self.processors)
         self.threads = self._workers.threads

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from pyomo_splt.cluster.feed import ending_of, write_link
 from pyomo_splt.cluster.pool import Pool
 from pyomo_splt.core.problem import Problem
 from pyomo_splt.core.solution import Iteration, Solution
@@ -29,8 +30,7 @@ class Log:
         )
         place = f"{pool.workers} dask workers" if pool.workers else f"{pool.processors} thread(s)"
         self.write(f"{description}, on {place}, since {reason}")
-        if pool.dashboard:
-            self.write(f"dashboard: {pool.dashboard}/status and {pool.dashboard}/splt")
+        write_link(pool.dashboard, self.write)
         heading = (
             f"{'iter':>5} {'objective':>21} {'bound':>21} {'gap':>9} {'sigma':>6} {'alpha':>8} "
             f"{'moves':>7} {'seconds':>8}"
@@ -56,9 +56,7 @@ class Log:
     def end(self, solution: Solution) -> None:
         """Write how the solve ended, with those of its figures that are known."""
         sense = self.problem.sense
-        line = f"{solution.status}"
-        if solution.message:
-            line += f" ({solution.message})"
+        line = ending_of(solution)
         line += f" after {solution.iterations} iterations and {solution.seconds:.3f} s"
         if solution.objective is not None:
             line += f", objective {sense * solution.objective:.15g}"

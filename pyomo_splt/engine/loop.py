@@ -101,7 +101,7 @@ class Loop:
                 solution = self._take_turns(first)
             self._add_totals(solution)
             for pool in self._pools:
-                pool.publish_end(solution)
+                pool.publish_end(solution, self.task.problem.sense)
         self._log.end(solution)
         return solution
 
@@ -136,12 +136,12 @@ class Loop:
                 yield _Pause(self.budget.elapsed + _SHARE_OF_LATER_SOLVERS * self.budget.left)
                 self._log.write(f"no other method has finished, so {candidate.solver} goes on")
                 now = solver.evidence()
-            callback_asks_to_stop = self._report(now)
+            stop_of_callback = self._report(now)
 
             if now.stop is not None:
                 yield now.stop
-            if callback_asks_to_stop:
-                yield by_callback()
+            if stop_of_callback is not None:
+                yield stop_of_callback
 
             self._iterations = self._history.count
             stop = solver.step()
@@ -173,8 +173,8 @@ class Loop:
         self.budget.check()
         return None
 
-    def _report(self, now: Measurement) -> bool:
-        """Add a row to the history and show it. Return whether the callback asks to stop."""
+    def _report(self, now: Measurement) -> Stop | None:
+        """Add a row to the history and show it. Return a stop if the callback asks for one."""
         self._iterations = self._history.count
         row = self._history.add(now, self._pools)
         for pool in self._pools:
@@ -182,8 +182,11 @@ class Loop:
         self._log.row(row)
         callback = self.task.options.callback
         if callback is None:
-            return False
-        return bool(callback(row))
+            return None
+        answer = callback(row)
+        if isinstance(answer, Stop):  # A solve on a worker hears of Ctrl-C in this way.
+            return answer
+        return by_callback() if answer else None
 
     # The stack of turns.
 

@@ -132,7 +132,7 @@ def test_the_dashboard_names_each_run():
     scenarios = dict.fromkeys(["2030-low", "2030-high", "рост-2", "2040, 東"])
     with InThisProcess() as cluster:
         traffic.Study(LINKS, {"am": TRIPS}, scenarios).run("out", scheduler=cluster.address)
-        shown = set(cluster.scheduler.task_prefixes) - {"input"}
+        shown = set(cluster.scheduler.task_prefixes) - {"input", "all runs"}
     assert {name.replace("\N{HYPHEN}", "-") for name in shown} == {
         "2030-low / am",
         "2030-high / am",

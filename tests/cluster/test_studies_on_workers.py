@@ -107,9 +107,9 @@ def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkey
     pivoting = Study("links.csv", {"am": "am.csv"}, {"base": None, "bypass": bypass}, gap=1e-11)
     scatter, lost = Client.scatter, []
 
-    def scatter_and_lose(client, data, workers, **keywords):
+    def scatter_and_lose(client, data, workers=None, **keywords):
         futures = scatter(client, data, workers, **keywords)
-        if not lost:
+        if workers and not lost:  # The marks of dask's progress bar go to no worker by name.
             lost.extend(name for name, address in cluster.names().items() if address == workers[0])
             cluster.kill(lost[0])
         return futures

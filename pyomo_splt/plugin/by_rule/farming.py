@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from pyomo.core.base.block import BlockData
 
 from pyomo_splt.cluster.executor import Task, Workload
+from pyomo_splt.cluster.feed import Count, Subject, ending_of
 from pyomo_splt.cluster.opening import open_executor
 from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.errors import ClusterError, SpltError
@@ -20,6 +21,7 @@ Item = TypeVar("Item")
 # The blocks of one task share their graph, so there should be enough for a few of the kernel's bundles.
 # With more, a lost worker would cost more.
 MOST_IN_A_TASK = 32
+_TITLES = {"build": "Building blocks", "check": "Checking blocks", "map": "Mapping blocks"}
 
 
 class Job(NamedTuple):
@@ -37,7 +39,8 @@ def replies(
 ) -> Iterator[tuple[Sequence[Item], Any]]:
     """Yield each run of items with its reply, as the replies come. Raise a `Stop` once the budget is spent."""
     state = Parcel(job.state, job.model, job.what) if options.has_cluster else job.state
-    workload = Workload(state, tasks_per_thread=2)
+    subject = Subject("blocks", f"{_TITLES[job.kind]}: {job.what}")
+    workload = Workload(subject, state, tasks_per_thread=2)
     # Threads would only queue for Python's lock.
     without_threads = replace(options, threads=1)
     with open_executor(without_threads, workload) as executor, Bar("blocks", len(items)) as bar:
@@ -58,6 +61,7 @@ def replies(
                 runs[task] = run
                 executor.submit(task)
 
+            executor.feed.count(Count("blocks", done, sent - done, total=len(items)))
             outcome = executor.collect(lambda: budget.ran_out)
             if outcome is None:
                 continue
@@ -68,3 +72,7 @@ def replies(
             done += len(run)
             bar.show(done, job.kind)
             yield run, outcome.result()
+        if stop := budget.stop:  # The last run may have been cut short, so it is not counted.
+            executor.feed.end(ending_of(stop.as_solution()))
+        else:
+            executor.feed.count(Count("blocks", done, 0, total=len(items)))

@@ -30,7 +30,7 @@ from pyomo_splt.traffic.projects.alternatives import (
 )
 from pyomo_splt.traffic.projects.record import Record, Tried
 from pyomo_splt.traffic.projects.rows import DesignRows
-from pyomo_splt.traffic.projects.runner import open_runner
+from pyomo_splt.traffic.projects.runner import Runner, open_runner
 from pyomo_splt.traffic.projects.trials import EXACT, Finding, Trials, answers
 
 
@@ -101,12 +101,12 @@ class _Discrete:
         value, violation = self.model.judged(x)
         return Tried(violation if violation > FEASIBLE else 0.0, value, True)
 
-    def _record(self, periods: list[Alternatives]) -> Record:
+    def _record(self, periods: list[Alternatives], runner: Runner | None = None) -> Record:
         """Open the record of the designs that are tried, which also keeps the checkpoint."""
         model = self.model
         names = [model.variables[k].name for k in self.columns]
         fingerprint = partial(fingerprint_of, model, periods)
-        return Record(self.rows, names, fingerprint, self.options, self.write, model.sense)
+        return Record(self.rows, names, fingerprint, self.options, self.write, model.sense, runner)
 
     def solve(self) -> Design:
         """Search with one equilibrium per design and period if possible, and else with inner searches."""
@@ -185,8 +185,8 @@ class _Discrete:
         def judge(design: Flags, found: Finding) -> Tried:
             return self._judged(self._x(design, found.answers))
 
-        with open_runner(trials, self.options) as runner:
-            record = self._record(periods)
+        with open_runner(trials, self.options, "Search over designs", self.write) as runner:
+            record = self._record(periods, runner)
             if goal is not None and is_time:
                 solution = searching.least_time(
                     record, trials, runner, self.choices, goal.weights[self.columns], goal.constant
@@ -194,10 +194,10 @@ class _Discrete:
             else:
                 solution = searching.by_values(record, runner, self.choices, judge)
             solution.workers = runner.workers
-        ranked = record.ranked(1)
-        if not ranked:
+            design = next((design for design, _ in record.ranked(1)), None)
+            record.publish_end(solution, design)
+        if design is None:
             return Design(model, solution)
-        design, _ = ranked[0]
         results = [
             solve_from(None, period.instance(design), Options(rel_gap=EXACT)) for period in periods
         ]

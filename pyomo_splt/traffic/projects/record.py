@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_splt.cluster.feed import ending_of
 from pyomo_splt.core import archives, progress
 from pyomo_splt.core.arrays import Flags, Floats
 from pyomo_splt.core.budget import Budget, Stop, by_callback
@@ -24,6 +25,7 @@ from pyomo_splt.core.solution import Iteration, Solution, Status, relative
 from pyomo_splt.engine.checkpoint import of_another_problem
 from pyomo_splt.traffic.projects.fingerprints import Fingerprint
 from pyomo_splt.traffic.projects.rows import DesignRows
+from pyomo_splt.traffic.projects.runner import Runner
 
 _LAYOUT = archives.ArchiveLayout(
     "pyomo_splt search",
@@ -62,8 +64,13 @@ class Record:
         options: Options,
         write: Callable[[str], None],
         sense: float = 1.0,
+        runner: Runner | None = None,
     ) -> None:
-        """`names` are those of the choices, and `fingerprint` is called only if there is to be a checkpoint."""
+        """`names` are those of the choices, and `fingerprint` is called only if there is to be a checkpoint.
+
+        The search is shown on the dashboard of any `runner`'s cluster.
+        """
+        self._runner = runner
         self.rows = rows
         self.names = names
         self.options = options
@@ -151,10 +158,11 @@ class Record:
         self.history.append(row)
         self._bar.show(self.count, f"gap {row.gap:.1e}" if row.gap < math.inf else "")
         leader = self._exact[0][2] if self._exact else b""
+        self._publish(row, leader)
         if now > self._logged[0] + _LOG_EVERY or leader != self._logged[1]:
             self._logged = (now, leader)
             shown = "-" if bound is None else f"{bound:.12g}"
-            chosen = ", ".join(name for name, flag in zip(self.names, leader, strict=False) if flag)
+            chosen = self._chosen_in(leader)
             if self._listed:
                 chosen += f"  ({self._left_to_try():,} of {len(self._listed):,} sets left to try)"
             self.write(
@@ -167,6 +175,29 @@ class Record:
         self.budget.check()
         if options.iteration_limit is not None and self.count >= options.iteration_limit:
             raise Stop(Status.ITERATION_LIMIT, "the limit on trials was reached")
+
+    def _chosen_in(self, design: bytes) -> str:
+        """List the names of a design's choices."""
+        return ", ".join(name for name, flag in zip(self.names, design, strict=False) if flag)
+
+    def _publish(self, row: Iteration, leader: bytes) -> None:
+        """Show a row of the history on the dashboard, with the best design so far."""
+        if self._runner is None:
+            return
+        self._runner.feed.add(row)
+        self._runner.show_count(self.count)
+        if leader:
+            self._runner.feed.describe({"Best design": self._chosen_in(leader) or "nothing chosen"})
+
+    def publish_end(self, solution: Solution, best: Flags | None) -> None:
+        """Show the search's result on the dashboard, with its design if it has one."""
+        if self._runner is None:
+            return
+        self._runner.show_count(solution.iterations)
+        if best is not None:
+            chosen = self._chosen_in(best.tobytes())
+            self._runner.feed.describe({"Best design": chosen or "nothing chosen"})
+        self._runner.feed.end_with(solution, self._sense)
 
     def run(self, search: Callable[[], Stop], what: str) -> Solution:
         """Call `search`, whose method is named `what`, and return how it ended as a solution."""
@@ -189,8 +220,9 @@ class Record:
         if self.bound > -math.inf and stop.status != Status.INFEASIBLE:
             solution.bound = min(self.bound, best)
             solution.gap = self.gap() if solution.feasible else None
-        why = f" ({stop.message})" if stop.message else ""
-        self.write(f"{stop.status}{why} after {self.count:,} trials and {solution.seconds:.2f} s")
+        self.write(
+            f"{ending_of(solution)} after {self.count:,} trials and {solution.seconds:.2f} s"
+        )
         return solution
 
     def save(self) -> None:

@@ -1,10 +1,11 @@
 """Handing a search's trials to the executor, a few to a task."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from pyomo_splt.cluster.executor import Executor, Supplies, Task, Workload
+from pyomo_splt.cluster.feed import Count, Subject, write_link
 from pyomo_splt.cluster.opening import open_executor
 from pyomo_splt.core.budget import Budget, Deadline
 from pyomo_splt.core.options import Options
@@ -25,7 +26,9 @@ class Runner:
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
+        self.feed = executor.feed
         self._jobs_of: dict[Task[list[Finding]], list[Job]] = {}  # For each uncollected task.
+        self._done_count = 0  # Of trials, as the search's record last counted them.
         self.jobs_a_task = _JOBS_A_TASK if executor.is_parallel else 1
 
     @property
@@ -43,6 +46,12 @@ class Runner:
         """The number of jobs that keeps every processor busy."""
         return self.jobs_a_task * self._executor.capacity
 
+    def show_count(self, done: int) -> None:
+        """Tell the dashboard that so many trials are done, and how many are under way."""
+        self._done_count = done
+        running = sum(len(jobs) for jobs in self._jobs_of.values())
+        self.feed.count(Count("trials", done, running))
+
     def submit(self, jobs: list[Job], budget: Budget) -> None:
         """Start one task for these jobs."""
         task = Task[list[Finding]](_run_jobs, (jobs, budget.deadline), "trials")
@@ -51,6 +60,7 @@ class Runner:
 
     def collect(self, budget: Budget) -> tuple[list[Job], list[Finding]]:
         """Wait for a task, and return its jobs and the findings of those that there was time for."""
+        self.show_count(self._done_count)
         outcome = None
         while outcome is None:
             outcome = self._executor.collect(lambda: budget.ran_out)
@@ -83,10 +93,16 @@ class Runner:
 
 
 @contextmanager
-def open_runner(trials: Trials, options: Options) -> Iterator[Runner]:
-    """Yield a runner on the threads or the workers that the options ask for."""
-    workload = Workload(state=trials, tasks_per_thread=2, in_order=True)
+def open_runner(
+    trials: Trials, options: Options, name: str, write: Callable[[str], None]
+) -> Iterator[Runner]:
+    """Yield a runner on the threads or the workers that the options ask for.
+
+    A cluster's dashboard shows the search under `name`, and `write` gets the link.
+    """
+    workload = Workload(Subject("search", name), state=trials, tasks_per_thread=2, in_order=True)
     with open_executor(options, workload) as executor:
+        write_link(executor.dashboard, write)
         runner = Runner(executor)
         runner.warm_up()
         yield runner

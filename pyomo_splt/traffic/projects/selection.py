@@ -95,9 +95,12 @@ class Selection:
         projects = self._projects
         trials = Trials(self._tried_as, len(projects.names), False, self._baselines)
         rows = DesignRows(projects.cost[None], np.array([-np.inf]), np.array([self._budget]))
-        with open_runner(trials, self._options) as runner:
+        with open_runner(trials, self._options, "Choice of projects", self._write) as runner:
+            criterion = "minus the users' benefit" if self._by_benefit else "the total time"
+            runner.feed.describe({"Objective": criterion})
+            names = list(map(str, projects.names))
             record = Record(
-                rows, list(map(str, projects.names)), self._fingerprint, self._options, self._write
+                rows, names, self._fingerprint, self._options, self._write, runner=runner
             )
             appraisal = Appraisal(record, runner, benefit_lost if self._by_benefit else time_taken)
             solution = self._search(record, trials, runner, appraisal)
@@ -108,7 +111,9 @@ class Selection:
             with record.budget.catching_interrupts():
                 best = appraisal.without_idle(best, projects.cost, min(self._options.rel_gap, _TIE))
                 appraisal.try_all([*ranked, projects.design(), *(best ^ single), *single])
-        return self._outcome(best, ranked, solution, appraisal)
+            choice = self._outcome(best, ranked, solution, appraisal)
+            record.publish_end(_with_figures_of(choice, solution), best)
+        return choice
 
     def _solve_baseline(self) -> None:
         """Find the equilibria against which benefits are measured."""
@@ -248,6 +253,15 @@ class Selection:
             alone[name] = appraisal.saving(self._projects.design(), single, measure)
             within[name] = appraisal.saving(best & ~single, best | single, measure)
         return alone, within
+
+
+def _with_figures_of(choice: ProjectChoice, solution: Solution) -> Solution:
+    """Return the search's solution with the figures of the set that was chosen in the end."""
+    if choice.users_benefit is not None:
+        return replace(solution, objective=-choice.users_benefit)
+    return replace(
+        solution, objective=choice.total_time, bound=choice.lower_bound, gap=choice.relative_gap
+    )
 
 
 def _quickest_form(period: Rebuilt, deadline: Deadline) -> Alternatives | Rebuilt:

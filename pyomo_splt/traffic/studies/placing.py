@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo_splt.cluster.executor import Executor, Supplies, Task, Workload
+from pyomo_splt.cluster.feed import Feed, Subject
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.options import Options
 from pyomo_splt.traffic.studies import jobs
@@ -39,6 +40,7 @@ class Site:
         self.patience = options.cluster_timeout or _PATIENCE
         self.inputs: Inputs = {}
         self.is_shared = True
+        self.feed = Feed()  # The executor's takes its place, once that is open.
         self._stack = stack
         self._cluster_stack = ExitStack()
         self._under_way: dict[Task[Any], Job] = {}
@@ -52,11 +54,14 @@ class Site:
         from pyomo_splt.cluster.opening import open_executor  # It loads numba.
 
         # A local cluster gets no new workers, so there is nothing to wait for.
-        workload = Workload(patience=0.0 if self.options.workers else self.patience)
+        patience = 0.0 if self.options.workers else self.patience
+        workload = Workload(Subject("study", f"Study: {self.folder.name}"), patience=patience)
         # The executor is closed first, so that its tasks have ended when the scratch folder goes.
         self._cluster_stack.callback(self.scratch.marker.unlink, missing_ok=True)
         self._stack.push(self._cluster_stack)
-        return self._cluster_stack.enter_context(open_executor(self.options, workload))
+        executor = self._cluster_stack.enter_context(open_executor(self.options, workload))
+        self.feed = executor.feed
+        return executor
 
     @contextmanager
     def closing_executor(self) -> Iterator[None]:
@@ -95,6 +100,7 @@ class Site:
 
     def collect(self) -> Ended | None:
         """Return a job that has ended, or None if there is none after a moment."""
+        self.feed.describe({"Now": ", ".join(job.name for job in self._under_way.values())})
         outcome = self.executor.collect()
         if outcome is None:
             return None

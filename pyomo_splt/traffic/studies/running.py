@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from pyomo_splt.cluster.feed import Count, write_link
 from pyomo_splt.core.errors import InputError, SpltError
 from pyomo_splt.core.files import reporting_failure
 from pyomo_splt.core.progress import Bar
@@ -77,21 +78,50 @@ class Dispatcher:
 
     def carry_out_rest(self) -> None:
         """Solve the waiting runs, and give the report's jobs to any worker that has no run."""
-        if not self._waiting:
-            return
+        try:
+            if self._waiting:
+                self._carry_out_waiting()
+        finally:
+            self._show_progress()
+        self._site.feed.end(self._ending())
+
+    def _carry_out_waiting(self) -> None:
         site = self._site
         executor = site.executor
-        if executor.dashboard:
-            self._tell(f"dashboard: {executor.dashboard}")
+        write_link(executor.dashboard, self._tell)
         if executor.is_remote and not executor.workers:
             patience = f"{site.patience:g} s"
             self._tell(f"the cluster has no workers yet; the runs wait up to {patience} for one")
         self._submit_ready_jobs()
         while self._waiting or site.is_busy:
+            self._show_progress()
             if site.is_busy and (ended := site.collect()):
                 self._take_in(ended)
             self._submit_ready_jobs()
-            self._bar.show(self._ledger.done_count)
+
+    def _show_progress(self) -> None:
+        """Count the runs, on the terminal's bar and on the dashboard."""
+        ledger = self._ledger
+        self._bar.show(ledger.done_count)
+        done = len(ledger.summaries)
+        count = Count("runs", done, len(self._under_way), len(ledger.failed), len(ledger.keys))
+        self._site.feed.count(count)
+        failures = [f"{label(key)}: {why}" for key, why in ledger.failed.items()]
+        early = [f"{label(key)}: {ledger.status(key)}" for key in self._stopped_early()]
+        self._site.feed.describe({"Failed": "\n".join(failures), "Stopped early": "\n".join(early)})
+
+    def _stopped_early(self) -> list[Key]:
+        """List the runs that have a result, but did not converge."""
+        summaries = self._ledger.summaries
+        return [key for key, summary in summaries.items() if summary["status"] != "converged"]
+
+    def _ending(self) -> str:
+        """Say how the study has ended, for the dashboard."""
+        ledger = self._ledger
+        if ledger.ok:
+            return "every run converged"
+        converged_count = len(ledger.summaries) - len(self._stopped_early())
+        return f"only {converged_count:,} of {len(ledger.keys):,} runs converged"
 
     def _submit_ready_jobs(self) -> None:
         """Give each free thread a run, or else one of the report's jobs."""
