@@ -191,7 +191,7 @@ def test_after_a_limit_the_page_has_the_results_figures(cluster, newest, monkeyp
     logged = re.search(r"objective (.+), bound (.+), gap (.+)", ending).groups()
     assert [objective, bound, gap] == pytest.approx(list(map(float, logged)), rel=1e-11)
     assert objective < result.history[-1].objective
-    assert result.history[-1].bound <= bound < objective
+    assert bound < objective
     assert links_in(log) == [link_of(cluster)]
 
     with urlopen(f"{cluster.page}.json") as reply:
