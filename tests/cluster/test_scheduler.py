@@ -132,7 +132,8 @@ def test_the_dashboard_names_each_run():
     scenarios = dict.fromkeys(["2030-low", "2030-high", "рост-2", "2040, 東"])
     with InThisProcess() as cluster:
         traffic.Study(LINKS, {"am": TRIPS}, scenarios).run("out", scheduler=cluster.address)
-        shown = set(cluster.scheduler.task_prefixes) - {"input", "all runs"}
+        names = set(cluster.scheduler.task_prefixes)
+    shown = {name for name in names if " / " in name and not name.startswith("benefit of")}
     assert {name.replace("\N{HYPHEN}", "-") for name in shown} == {
         "2030-low / am",
         "2030-high / am",
