@@ -12,7 +12,6 @@ import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from distributed import Client, Event, get_worker
@@ -43,19 +42,17 @@ class _Report(NamedTuple):
 
 
 def solve_on_a_worker(
-    solve: partial[Solution], options: Options, name: str, why: str, write: Write
+    solve: Solve, options: Options, problem: Problem, why: str, write: Write
 ) -> Solution:
     """Call `solve` on a worker, and pass its log to `write`. Pickle must be able to send `solve`.
 
-    Its first argument is the problem, which the dashboard shows under `name`. `why` tells the log
-    why the solve is one task.
+    `problem` is the one that it solves, and `why` tells the log why the solve is one task.
     """
-    problem: Problem = solve.args[0]
     token = uuid.uuid4().hex[:12]
     budget = Budget(None)
     options_there = replace(options, workers=0, scheduler=None)
     with ExitStack() as stack:
-        executor = DaskExecutor(Workload(Subject("solve", name)), options, stack)
+        executor = DaskExecutor(Workload(Subject("solve", problem.name)), options, stack)
         executor.wait_for_workers()
         write(f"the solve is one task on one worker, since {why}")
         write_link(executor.dashboard, write)

@@ -55,7 +55,7 @@ def solve(
         there = partial(
             solve, problem, start=start, duals=duals, planners_gap=planners_gap, first=first
         )
-        return solve_on_a_worker(there, task.options, problem.name, why, write)
+        return solve_on_a_worker(there, task.options, problem, why, write)
 
 
 def _release_highs_threads() -> None:

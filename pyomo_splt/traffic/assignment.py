@@ -6,6 +6,7 @@ from typing import Any, TextIO, Unpack, cast
 
 import numpy as np
 
+from pyomo_splt.cluster.holding import holding_cluster
 from pyomo_splt.core import console, values
 from pyomo_splt.core.arrays import Sparse, places_of
 from pyomo_splt.core.errors import InputError, OptionError
@@ -184,6 +185,16 @@ def solve(
     instance: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
 ) -> Result:
     """Solve an instance from any first `guess`, and check the answer. `write` takes the lines of the log."""
+    with holding_cluster() as hold:
+        result = _solve_and_check(instance, options, write, guess)
+        if hold.feed is not None:
+            hold.feed.end_with(record_of(result).solution)
+    return result
+
+
+def _solve_and_check(
+    instance: Instance, options: Options, write: Callable[[str], None] | None, guess: Sparse | None
+) -> Result:
     from pyomo_splt.engine import solving  # numba loads only when work begins.
     from pyomo_splt.solvers.protocol import Snapshot
 

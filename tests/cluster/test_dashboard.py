@@ -187,9 +187,8 @@ def test_after_a_limit_the_page_has_the_results_figures(cluster, newest, monkeyp
     )
     expect(newest.locator(".ending")).to_contain_text("Ended: iteration_limit")
     objective, bound, gap = figures(newest)
-    (ending,) = (line for line in log if line.startswith("iteration_limit"))
-    logged = re.search(r"objective (.+), bound (.+), gap (.+)", ending).groups()
-    assert [objective, bound, gap] == pytest.approx(list(map(float, logged)), rel=1e-11)
+    assert [objective, bound] == pytest.approx([result.objective, result.lower_bound], rel=1e-11)
+    assert gap == float(f"{result.relative_gap:.1e}")
     assert objective < result.history[-1].objective
     assert bound < objective
     assert links_in(log) == [link_of(cluster)]
@@ -224,6 +223,7 @@ def test_ctrl_c_is_called_ctrl_c(cluster, newest, monkeypatch, ctrl_c, algorithm
         slow_down_solves(cluster.client, 0)
     assert result.status == "interrupted"
     expect(newest.locator(".ending")).to_have_text("Ended: interrupted (Ctrl-C)")
+    assert figures(newest)[0] == pytest.approx(result.objective, rel=1e-11)
     assert any(line.startswith("interrupted (Ctrl-C) after") for line in log)
 
 
