@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, floats, indices, offsets
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, floats, indices, offsets, stacked
 from pyomo_splt.core.terms import Terms, curved
 
 if TYPE_CHECKING:
@@ -43,6 +43,20 @@ class LinearBlock:
     def as_linear(self) -> "LinearBlock":
         """Return the block itself, so that both kinds of block can be taken alike."""
         return self
+
+    @staticmethod
+    def stack(name: str, parts: Sequence["LinearBlock"]) -> "LinearBlock":
+        """Make one block of several, with their variables and their rows in turn."""
+        first_rows = offsets([len(part.rhs) for part in parts])
+        return LinearBlock(
+            name,
+            Sparse.join([part.matrix for part in parts], first_rows),
+            stacked(part.rhs for part in parts),
+            stacked(part.lower for part in parts),
+            stacked(part.upper for part in parts),
+            stacked(part.cost for part in parts),
+            Sparse.join([part.totals for part in parts]),
+        )
 
 
 class RouteChoice(NamedTuple):

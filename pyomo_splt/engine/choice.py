@@ -29,15 +29,17 @@ class Candidate(NamedTuple):
     solver: str  # A key of `SOLVERS`.
     reason: str  # For the log.
     warm: bool = True  # Whether it should start from the point of the solver before it.
-    patience: int = 25  # It hands over if so many iterations do not cut its gap tenfold.
+    # It hands over if so many iterations do not cut its gap tenfold. With None, only its own stall counts.
+    patience: int | None = 25
     trial: int | None = None  # It hands over after so many iterations, however it is doing.
     prepares: bool = False  # Its optimum is only a start for the next, which must certify it.
     time_share: float = 1.0  # It is paused if one iteration takes this share of the time left.
+    is_whole: bool = False  # It ignores the blocks of this problem, though its kind need not.
 
     @property
     def works_by_blocks(self) -> bool:
         """Whether the solver visits the blocks in passes, which a cluster could share."""
-        return self.solver in ("decomposition", "logit", "columns")
+        return self.solver in ("decomposition", "logit", "columns") and not self.is_whole
 
 
 _BY_BLOCKS = Candidate("decomposition", "the rows fall into blocks")
@@ -138,6 +140,14 @@ def _logit(task: Task) -> list[Candidate]:
     return [Candidate("logit", "routes are chosen by logit")]
 
 
+def _listed_paths(task: Task) -> list[Candidate]:
+    """Propose `columns` for a choice among listed paths, whose pairs its barrier eliminates."""
+    if not _may_be_whole(task) or not columns.has_listed_paths(task.problem):
+        return []
+    first = Candidate("columns", "its pairs far outnumber its links", patience=None, is_whole=True)
+    return [first, *_without_blocks(task)]
+
+
 def _uncurved_flows(task: Task) -> list[Candidate]:
     """Propose `columns` where the sweep cannot work: it needs curved flows, and one term for each total."""
     problem = task.problem
@@ -150,12 +160,15 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
         if problem.routed:
             return [Candidate("columns", why)]
         return []
-    if facts.has_curved_flows(problem, with_trips=True) or not problem.coupling:
+    if facts.has_curved_flows(problem, with_trips=False) or not problem.coupling:
         return []
-    first = Candidate("columns", "the flows' cost is linear")
-    if problem.routed:
-        return [first]
-    return [first, *_without_blocks(task)]
+    first = Candidate("columns", "the flows' cost is linear", patience=50)
+    if not facts.has_curved_flows(problem, with_trips=True):
+        return [first] if problem.routed else [first, *_without_blocks(task)]
+    # The sweep moves curved trips well, as long as few rows hold the flows on the links.
+    if problem.routed and facts.limits_most_arcs(problem):
+        return [first._replace(patience=None), _BY_BLOCKS]
+    return []
 
 
 def _one_system(task: Task) -> list[Candidate]:
@@ -230,6 +243,7 @@ def _for_planners_gap(task: Task, by_blocks: Candidate, by_routes: Candidate) ->
 # The first rule that gives a list, and whose first solver accepts the task, decides.
 RULES: list[Callable[[Task], list[Candidate]]] = [
     _logit,
+    _listed_paths,
     _uncurved_flows,
     _one_system,
     _heavy_coupling,

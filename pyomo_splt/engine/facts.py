@@ -27,6 +27,16 @@ def has_curved_flows(problem: Problem, with_trips: bool) -> bool:
     return any(curved[totals.idx].any() for totals in totals_by_owner.values())
 
 
+def limits_most_arcs(problem: Problem) -> bool:
+    """Return whether most of the networks' arcs stand in a coupling row."""
+    graphs = {id(block.graph): block.graph for block in problem.networks}.values()
+    limited = sum(
+        len(np.unique(graph.totals.owners()[graph.totals.idx >= problem.first_row]))
+        for graph in graphs
+    )
+    return 2 * limited > sum(len(graph.cost) for graph in graphs)
+
+
 def is_quadratic(problem: Problem) -> bool:
     """Return whether every term is a square or the penalty of a coupling row."""
     kind = problem.terms.table[:, T.KIND]

@@ -27,19 +27,21 @@ class Pace:
 
     def is_slow(self, measured: Measurement, now: float) -> bool:
         """Note one more iteration, and return whether the solver should hand over."""
+        if self._candidate.patience is None:
+            return False
         gap = measured.gap / max(self._options.rel_gap, 1e-16)
         violation = measured.violation / self._options.feasibility_tol
         self._least_error = min(self._least_error, max(gap, violation))
         self._iterations += 1
-        if self._fails_review():
+        if self._fails_review(self._candidate.patience):
             return True
         if self._is_late_to_halve(now):
             return True
         return self._iterations == self._candidate.trial
 
-    def _fails_review(self) -> bool:
+    def _fails_review(self, patience: int) -> bool:
         """After every `patience` iterations, the error must have fallen tenfold."""
-        if self._iterations % self._candidate.patience != 0:
+        if self._iterations % patience != 0:
             return False
         earlier_error = self._error_at_review
         self._error_at_review = self._least_error

@@ -26,6 +26,8 @@ from pyomo_splt.plugin.steps import define
 _MOST_RELAXATIONS = 60
 _FIRST_ACCURACY = 1e-3  # The gap to which the first relaxation is solved.
 _AHEAD = 1e-2  # A later relaxation's gap is this share of the amount by which the rows then miss.
+# It is also at most this share of the last, since the rows may miss by the root of the gap for ever.
+_TIGHTER = 0.5
 
 
 class Relaxations:
@@ -135,7 +137,7 @@ class Relaxations:
         """Keep the relaxations' accuracy ahead of the rows' error. A priced row should bind."""
         error = np.where(multipliers > 0, np.abs(excess), excess) / np.maximum(size, 1e-300)
         worst = float(np.nan_to_num(error, nan=1.0).max(initial=0.0))
-        self._accuracy = min(self._accuracy, _AHEAD * worst)
+        self._accuracy = min(_TIGHTER * self._accuracy, _AHEAD * worst)
         if self._accuracy <= self._options.rel_gap:
             self._accuracy = 0.0
 

@@ -110,7 +110,7 @@ def examine(whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, F
     others = whole.cost - rows.transposed @ y
     if whole.joint is not None:
         others[whole.joint_columns] += whole.joint.tangent(v[whole.joint_columns])[1]
-    gain[at] = _gain_with_term(whole, gaining, v[at], others[at], room[at])
+    gain[at] = gain_with_term(whole, gaining, v[at], others[at], room[at])
     # A total is known only to the rounding of the sum that defines it.
     blur = EPSILON * np.abs(v)
     blur[whole.n :] = EPSILON * row_size[whole.first_row[-1] :]
@@ -132,7 +132,7 @@ def examine(whole: Whole, rows: Rows, v: Floats, y: Floats, box: tuple[Floats, F
     return Evidence(objective, gap, rounding, parts, parts + priced.sum(), rows.violation(v))
 
 
-def _gain_with_term(whole: Whole, term: Ints, t: Floats, others: Floats, room: Floats) -> Floats:
+def gain_with_term(whole: Whole, term: Ints, t: Floats, others: Floats, room: Floats) -> Floats:
     """Bound what each of these terms' variables can gain by going downhill from t.
 
     The bound is an upper sum of the slope, in steps that double, until the slope turns or the room ends.

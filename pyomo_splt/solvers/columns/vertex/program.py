@@ -1,7 +1,6 @@
-"""The restricted master: the problem with its networks confined to the listed routes.
+"""The linear program over the listed routes, which HiGHS solves.
 
-Its variables are x, which has the other blocks' and then the trips, and z, the amounts of the columns. HiGHS
-solves it if it is linear, and else Newton steps do. HiGHS also finds the first routes that keep the rows.
+Its variables are x, which has the other blocks' and then the trips, and z, the amounts of the columns.
 """
 
 from dataclasses import replace
@@ -13,61 +12,39 @@ import scipy.sparse as sp
 from pyomo_splt.blocks.highs.growing import Growing
 from pyomo_splt.blocks.highs.lp import Outcome
 from pyomo_splt.core import terms as T
-from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest, offsets, stacked
-from pyomo_splt.core.budget import Budget, Stop
+from pyomo_splt.core.arrays import Floats, Ints, Sparse, dot, largest
+from pyomo_splt.core.budget import Budget
 from pyomo_splt.core.evaluate import totals_at
-from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import LinearBlock, Problem
 from pyomo_splt.core.scaling import equilibrate, scaled
-from pyomo_splt.core.solution import Status
-from pyomo_splt.solvers.columns.listing import Listing, Networks, marks
-from pyomo_splt.solvers.protocol import Context, Snapshot, Task
+from pyomo_splt.solvers.columns.routes import distinct_rows, marks
+from pyomo_splt.solvers.columns.vertex.listing import Listing
 
 
-class MasterSolution(NamedTuple):
-    """A solution of the restricted master, with the prices of the problem's terms."""
+class ProgramSolution(NamedTuple):
+    """A solution of the program, with the prices of the problem's terms."""
 
     x: Floats
     z: Floats
     prices: Floats
     duals: Floats  # The multipliers of x's own rows.
     objective: float
-    bound: float  # A lower bound, as long as only the listed routes are used.
-    excess: float = (
-        0.0  # The most by which a coupling row is exceeded, in units of a usual part's flow.
-    )
+    # The most by which a coupling row is exceeded, in units of a usual part's flow.
+    excess: float
 
 
-def beside_routes(problem: Problem, listing: Listing) -> LinearBlock:
-    """Gather x into one block, with a row for each origin's total. A trip brings its key route's cost and totals."""
-    networks = listing.networks
-    parts = list(networks.others)
-    for block in networks.blocks:
-        trips = block.trips
-        if trips:
-            total = np.array([trips.total] if trips.hub != block.source else [], float)
-            ones = Sparse.of_columns(sp.csc_array(np.ones((len(total), len(trips.node)))))
-            parts.append(
-                LinearBlock("", ones, total, trips.lower, trips.upper, trips.cost, trips.totals)
-            )
-
-    first_rows = offsets([len(part.rhs) for part in parts])
-    own_cost = stacked(part.cost for part in parts)
-    own_totals = Sparse.join([part.totals for part in parts]).as_columns(problem.terms.size)
-    no_routes = sp.csr_array((len(own_cost) - len(listing.trips), len(networks.cost)))
+def _with_keys(listing: Listing) -> LinearBlock:
+    """Return the block of x, in which each trip brings its key route's cost and totals."""
+    pairs = listing.pairs
+    beside = pairs.beside
+    own_totals = beside.totals.as_columns(pairs.totals.shape[1])
+    no_routes = sp.csr_array((beside.size - len(listing.trips), len(pairs.cost)))
     keys = sp.vstack([no_routes, listing.key[listing.trips]], format="csr")
-    return LinearBlock(
-        "beside the routes",
-        Sparse.join([part.matrix for part in parts], first_rows),
-        stacked(part.rhs for part in parts),
-        stacked(part.lower for part in parts),
-        stacked(part.upper for part in parts),
-        own_cost + keys @ networks.cost,
-        Sparse.of_columns(own_totals + (keys @ networks.totals).T),
-    )
+    totals = Sparse.of_columns(own_totals + (keys @ pairs.totals).T)
+    return replace(beside, cost=beside.cost + keys @ pairs.cost, totals=totals)
 
 
-class LinearMaster:
+class RouteProgram:
     """The master as a linear program, in which each coupling row may be exceeded at a price.
 
     Curved terms are replaced by their tangents at the key routes. The program's rows are the coupling rows, x's own
@@ -78,8 +55,9 @@ class LinearMaster:
     each row that they are in. The other variables and rows are scaled to suit.
     """
 
-    def __init__(self, problem: Problem, listing: Listing, beside: LinearBlock) -> None:
-        networks = listing.networks
+    def __init__(self, problem: Problem, listing: Listing) -> None:
+        pairs = listing.pairs
+        beside = _with_keys(listing)
         table = problem.terms.table
         self.listing = listing
         self.beside = beside
@@ -93,21 +71,21 @@ class LinearMaster:
         self._program = Growing()
 
         # The tangents at the key routes.
-        base = listing.base @ networks.totals
+        base = listing.base @ pairs.totals
         self.slopes = totals_at(problem.terms, base).g
         self.slopes[self.rows] = 0.0
-        self._arc_cost = networks.cost + networks.totals @ self.slopes
+        self._arc_cost = pairs.cost + pairs.totals @ self.slopes
         self._constant = problem.constant + dot(self._arc_cost, listing.base)
 
         # The units of the flows, the rows, x and the objective.
-        self.unit = _usual_flow(networks)
+        self.unit = pairs.usual_flow()
         totals = sp.csr_array(beside.totals.as_columns(len(table)))
         own_rows = beside.matrix.as_columns(len(beside.rhs))
         matrix = sp.vstack([totals[self.rows], own_rows], format="csr")
-        on_arcs = abs(networks.totals).max(axis=0).toarray()[self.rows]
+        on_arcs = abs(pairs.totals).max(axis=0).toarray()[self.rows]
         scale, self._x_unit = _scales(matrix, on_arcs * self.unit, len(listing.trips), self.unit)
         self.row_scale, self._beside_scale = np.split(scale, [len(self.rows)])
-        self._on_rows = networks.totals[:, self.rows] @ sp.diags_array(self.row_scale * self.unit)
+        self._on_rows = pairs.totals[:, self.rows] @ sp.diags_array(self.row_scale * self.unit)
         self._cost = (beside.cost + self.slopes @ totals) * self._x_unit
         size = dot(np.abs(self._arc_cost), listing.base) or float(np.abs(self._cost).sum()) or 1.0
         self.gain = len(listing.pair) / size  # The factor by which HiGHS sees the objective.
@@ -155,16 +133,14 @@ class LinearMaster:
         """
         by_row = sp.csr_array(self._on_rows.T)
         others = len(self.beside.rhs)
-        # Equal rows have equal random sums. Rows that only seem equal by that test are then told apart.
-        name = np.round(by_row @ np.random.default_rng(0).random(by_row.shape[1]), 13)
-        _, first, group, count = np.unique_all(name)
-        is_alike = abs(by_row - by_row[first[group]]).sum(axis=1) < 1e-15
-        shared = (count[group] > 1) & (name != 0) & is_alike
-        leaders, total = np.unique(first[group][shared], return_inverse=True)
-        members = marks(total, np.flatnonzero(shared), (len(leaders), len(name) + others))
+        sums, multiples = distinct_rows(by_row)
+        leaders = np.flatnonzero(multiples.count_nonzero(axis=0) > 1)
+        shared = multiples[:, leaders].count_nonzero(axis=1) > 0
+        no_rows = sp.csr_array((others, len(leaders)))
+        members = sp.vstack([multiples[:, leaders], no_rows]).T
         apart = sp.diags_array(1.0 * ~shared) @ by_row
         none = sp.csr_array((others, by_row.shape[1]))
-        self._on_rows = sp.csr_array(sp.vstack([apart, none, by_row[leaders]]).T)
+        self._on_rows = sp.csr_array(sp.vstack([apart, none, sums[leaders]]).T)
         return sp.csr_array(sp.hstack([members, -sp.eye_array(len(leaders))]))
 
     def price_excess(self, price: float, weight: float) -> None:
@@ -205,7 +181,7 @@ class LinearMaster:
         zeros = np.zeros(len(part))
         self._program.add_columns(self.gain * self.weight * cost, zeros, zeros + np.inf, entries)
 
-    def solve(self, budget: Budget) -> MasterSolution | Outcome:
+    def solve(self, budget: Budget) -> ProgramSolution | Outcome:
         """Solve over all listed routes. Return the solution in the problem's units, or why there is none."""
         if len(self._costs) < len(self.listing.columns.part):
             self._take_columns()
@@ -223,14 +199,7 @@ class LinearMaster:
         value += self._price * float(excess.sum()) / self.gain
         x = np.clip(x * self._x_unit, self.beside.lower, self.beside.upper)
         duals = y[len(self.rows) : self._first_row] * self._beside_scale
-        return MasterSolution(x, self.unit * z, prices, duals, value, value, largest(excess))
-
-
-def _usual_flow(networks: Networks) -> float:
-    """Return the mean of the positive demands and listed trips, or one if there are none."""
-    listed = [block.listed for block in networks.blocks if block.listed is not None]
-    amounts = np.concatenate([networks.demand, *listed])
-    return float(amounts[amounts > 0].mean()) if amounts.any() else 1.0
+        return ProgramSolution(x, self.unit * z, prices, duals, value, largest(excess))
 
 
 def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tuple[Floats, Floats]:
@@ -254,103 +223,6 @@ def _scales(matrix: sp.csr_array, flows: Floats, trips: int, unit: float) -> tup
 
 def _trips_of(listing: Listing, parts: Ints, width: int) -> sp.csr_array:
     """Build a row for each part, with a one for its variable in x if its trips vary."""
-    varying = np.flatnonzero(listing.networks.varies[listing.pair[parts]])
+    varying = np.flatnonzero(listing.pairs.varies[listing.pair[parts]])
     column = width - len(listing.trips) + np.searchsorted(listing.trips, parts[varying])
     return marks(varying, column, (len(parts), width))
-
-
-class CurvedMaster:
-    """The master with the true curved terms, which Newton's method solves as one block.
-
-    A part of fixed demand with one column needs only a bound. Any other part with a column gets a row, and a
-    variable for what its key carries.
-    """
-
-    def __init__(
-        self, problem: Problem, listing: Listing, beside: LinearBlock, options: Options
-    ) -> None:
-        self.problem = problem
-        self.listing = listing
-        self.beside = beside
-        finer = replace(options, rel_gap=0.1 * options.rel_gap, abs_gap=0.1 * options.abs_gap)
-        self._options = replace(finer, iteration_limit=None, time_limit=None)
-
-    def solve(self, last: MasterSolution, context: Context) -> MasterSolution:
-        """Solve over all listed routes, starting from the last solution."""
-        block, start = self._pose(last)
-        task = Task(
-            replace(self.problem, blocks=[block]), self._options, Snapshot(Sparse.from_dense(start))
-        )
-        found = context.solve_aside("newton", task)
-        if found.status == Status.UNBOUNDED or found.point is None:
-            status = Status.STALLED if found.status == Status.INFEASIBLE else found.status
-            raise Stop(status, found.message)
-
-        assert found.prices is not None and found.duals and found.objective is not None
-        first_z = len(self.beside.cost)
-        first_key = first_z + len(self.listing.columns.part)
-        x, z, _ = np.split(found.point[0].dense(0, block.size), [first_z, first_key])
-        joint = self.problem.joint
-        bound = -np.inf if found.bound is None else found.bound
-        if found.status == Status.CONVERGED and joint and not joint.convex:
-            bound = found.objective  # This proves nothing, so the column solver reports no bound.
-        duals = found.duals[0][: len(self.beside.rhs)]
-        return MasterSolution(x, z, found.prices, duals, found.objective, bound)
-
-    def _pose(self, last: MasterSolution) -> tuple[LinearBlock, Floats]:
-        """Write the master as one block, and the last solution as a point of that block.
-
-        The variables are x, z, the keys' amounts, and one that is fixed at 1 and brings the key routes' flows.
-        """
-        listing = self.listing
-        beside = self.beside
-        networks = listing.networks
-        listed = listing.columns
-        column_count = len(listed.part)
-
-        # The parts that need a row, and the columns that stand in those rows.
-        columns_of_part = np.bincount(listed.part[listed.part >= 0], minlength=len(listing.pair))
-        varies = networks.varies[listing.pair]
-        parts = np.flatnonzero((columns_of_part > 1) | ((columns_of_part > 0) & varies))
-        in_rows = np.flatnonzero(np.isin(listed.part, parts))
-        shares = marks(
-            np.searchsorted(parts, listed.part[in_rows]), in_rows, (len(parts), column_count)
-        )
-        trips = _trips_of(listing, parts, len(beside.cost))
-        own_rows = beside.matrix.as_columns(len(beside.rhs))
-        empty_column = sp.csr_array((len(beside.rhs), 1))
-        matrix = sp.block_array(
-            [[own_rows, None, None, empty_column], [-trips, shares, sp.eye_array(len(parts)), None]]
-        )
-
-        effects = listed.arcs @ networks.totals
-        effects.eliminate_zeros()
-        base_totals = Sparse.from_dense(listing.base @ networks.totals)
-        totals = [
-            beside.totals,
-            Sparse.of_columns(effects.T),
-            Sparse.empty(len(parts)),
-            base_totals,
-        ]
-        base_cost = dot(listing.base, networks.cost)
-        costs = [
-            beside.cost,
-            listed.arcs @ networks.cost,
-            np.zeros(len(parts)),
-            np.array([base_cost]),
-        ]
-        z_upper = np.where(listed.part >= 0, listing.demand[listed.part], np.inf)
-        z_upper[in_rows] = np.inf
-        block = LinearBlock(
-            "the routes",
-            Sparse.of_columns(matrix),
-            np.append(beside.rhs, listing.demand[parts]),
-            np.concatenate([beside.lower, np.zeros(column_count + len(parts)), [1.0]]),
-            np.concatenate([beside.upper, z_upper, np.full(len(parts), np.inf), [1.0]]),
-            np.concatenate(costs),
-            Sparse.join(totals),
-        )
-
-        z = np.pad(last.z, (0, column_count - len(last.z)))
-        keys = listing.demand[parts] + trips @ last.x - shares @ z
-        return block, np.concatenate([last.x, z, keys, [1.0]])

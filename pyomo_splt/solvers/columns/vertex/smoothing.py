@@ -12,11 +12,9 @@ from pyomo_splt.core import terms as T
 from pyomo_splt.core.arrays import Floats, Sparse, indices, stacked
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import NetworkBlock, Problem
-from pyomo_splt.core.solution import Solution
 from pyomo_splt.core.term_sums import joined
-from pyomo_splt.solvers.columns.listing import Networks
-from pyomo_splt.solvers.master.state import with_joint_model
-from pyomo_splt.solvers.protocol import Context, Snapshot, Task
+from pyomo_splt.solvers.columns.networks import Networks
+from pyomo_splt.solvers.protocol import Context, Task
 
 _ROUNDED = 0.05  # A hinge is rounded over this share of its row's limit.
 _POWER = 17.0  # A row's price doubles as it fills by another 4%.
@@ -25,38 +23,15 @@ _POWER = 17.0  # A row's price doubles as it fills by another 4%.
 def smoothed(
     problem: Problem, networks: Networks, context: Context, seconds: float | None
 ) -> Sparse | None:
-    """Return a rough solution of a smooth problem like this one, or None if no point was found."""
+    """Sweep the networks alone, with steep costs for the rows. The other blocks stay at zero.
+
+    Return the rough solution, or None if no point was found.
+    """
     options = Options(
-        algorithm="bgs", rel_gap=1e-6, feasibility_tol=1e-4, iteration_limit=15, time_limit=seconds
+        algorithm="bgs", rel_gap=1e-3, feasibility_tol=1e-4, iteration_limit=15, time_limit=seconds
     )
-    has_flows = networks.totals.count_nonzero(axis=0) > 0
-    if (T.curved(problem.terms) & has_flows).any():
-        return _with_own_curvature(problem, context, options)
-    return _with_soft_rows(problem, networks, context, replace(options, rel_gap=1e-3))
-
-
-def _sweep(
-    problem: Problem, context: Context, options: Options, guess: Sparse | None = None
-) -> Solution:
-    return context.solve_aside("decomposition", Task(problem, options, Snapshot(guess)))
-
-
-def _with_own_curvature(problem: Problem, context: Context, options: Options) -> Sparse | None:
-    """Sweep a problem whose flows already have curved costs. The sweep's own penalties stand for the rows."""
-    smooth = replace(problem, joint=None)
-    found = _sweep(smooth, context, options)
-    if problem.joint is not None and found.point and found.totals is not None:
-        smooth.terms = with_joint_model(problem.terms, problem.joint, found.totals)
-        found = _sweep(smooth, context, options, Sparse.join(found.point))
-    return Sparse.join(found.point) if found.point else None
-
-
-def _with_soft_rows(
-    problem: Problem, networks: Networks, context: Context, options: Options
-) -> Sparse | None:
-    """Sweep the networks alone, with steep costs for the rows. The other blocks stay at zero."""
     soft = Problem(_soft_rows(problem, networks), list(map(_with_listed_trips, networks.blocks)))
-    found = _sweep(soft, context, options)
+    found = context.solve_aside("decomposition", Task(soft, options))
     if not found.point:
         return None
     point = [Sparse.empty(1)] * len(problem.blocks)
