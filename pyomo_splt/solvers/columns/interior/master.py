@@ -279,7 +279,12 @@ class BarrierMaster:
             new = new.followed_by(self._new_circuits())
 
         is_idle = routes.amount < _NEARLY_EMPTY * np.append(amounts, 0.0)[routes.pair]
-        is_idle &= barrier.route_prices > _CLEARLY_DEARER * np.abs(priced.shortest)[routes.pair]
+        # Its price may lag behind its cost, as a new route's does, so both must show that it is dearer.
+        least = priced.shortest[routes.pair]
+        dearer_by = np.minimum(
+            barrier.route_prices, barrier.route_costs(priced.prices.ties) - least
+        )
+        is_idle &= dearer_by > _CLEARLY_DEARER * np.maximum(np.abs(least), barrier.route_prices)
         if len(new.pair) or is_idle.any():
             barrier.change_routes(~is_idle, new)
 
