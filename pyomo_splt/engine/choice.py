@@ -158,7 +158,7 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
     if problem.joint is not None:
         why = "the objective has a joint function of the flows"
         if problem.routed:
-            return [Candidate("columns", why)]
+            return [Candidate("columns", why, patience=None), *_without_blocks(task)]
         return []
     if facts.has_curved_flows(problem, with_trips=False) or not problem.coupling:
         return []
@@ -166,8 +166,8 @@ def _uncurved_flows(task: Task) -> list[Candidate]:
     if not facts.has_curved_flows(problem, with_trips=True):
         return [first] if problem.routed else [first, *_without_blocks(task)]
     # The sweep moves curved trips well, as long as few rows hold the flows on the links.
-    if problem.routed and facts.limits_most_arcs(problem):
-        return [first._replace(patience=None), _BY_BLOCKS]
+    if problem.routed and problem.size > _SMALL and facts.limits_most_arcs(problem):
+        return [first._replace(patience=None), *_without_blocks(task), _BY_BLOCKS]
     return []
 
 

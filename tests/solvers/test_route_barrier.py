@@ -1,6 +1,8 @@
 """The barrier master of `columns`, against independent solvers, closed forms and recomputed bounds."""
 
+import json
 import math
+from dataclasses import asdict
 from types import SimpleNamespace
 
 import capacity_models
@@ -99,6 +101,21 @@ def test_the_barriers_own_prices_prove_a_shortage(monkeypatch, masters):
     message = solve(m, "infeasible").solver.termination_message
     assert masters == [BarrierMaster]
     assert "room[1,2]" in message and "room[3,2]" in message
+
+
+def test_an_unbounded_model_with_a_joint_function_is_said_to_be():
+    m = pyo.ConcreteModel()
+    m.r = traffic.Flows(nx.DiGraph([(1, 2), (1, 3), (3, 2)]), {(1, 2): 10})
+    m.y = pyo.Var(bounds=(0, 2))
+    m.z = pyo.Var()
+    m.above = pyo.Constraint(expr=m.z >= m.r.flow[1, 3])
+    m.o = pyo.Objective(expr=m.r.flow[1, 2] ** 2 / (1 + m.y) - m.z)
+    solve(m, "unbounded")
+
+
+def test_the_history_holds_plain_numbers_for_the_dashboard():
+    history = solve(capacity_models.all_pairs(15, neighbours=4)).history
+    assert json.loads(json.dumps([asdict(row) for row in history]))[-1]["certified"] is True
 
 
 def fair_bound(m, routers):

@@ -56,5 +56,5 @@ class Progress:
         self.offer(found)
         if stop:
             self.best = found  # Its prices belong to it.
-        gap = relative(max(gap, 0.0), found.objective)
+        gap = float(relative(max(gap, 0.0), found.objective))
         return Measurement(found.objective, self.bound, gap, gap < math.inf, stop=stop, moves=moves)
