@@ -15,11 +15,10 @@ from pyomo_splt.core.evaluate import evaluate
 from pyomo_splt.solvers.columns.interior.outer import Outer
 from pyomo_splt.solvers.whole.evidence import gain_with_term
 
-# A variable with no limit counts as it stands, if its reduced cost is at most this share of that cost's parts,
+# A variable with no limit counts as it stands, if its reduced cost is at most this share of that cost's parts.
 _CANCELLED = 1e-9
-_NEGLIGIBLE = (
-    1e-12  # or if a move by its usual size gains at most this share of the objective's size.
-)
+# It also does if a move by its usual size gains at most this share of the objective's size.
+_NEGLIGIBLE = 1e-12
 
 
 class Prices(NamedTuple):

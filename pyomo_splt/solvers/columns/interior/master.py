@@ -19,10 +19,11 @@ from pyomo_splt.core.solution import Status, relative
 from pyomo_splt.solvers.columns.conflict import is_ray
 from pyomo_splt.solvers.columns.interior import resources
 from pyomo_splt.solvers.columns.interior.bound import Bound, Lagrangian, Prices
+from pyomo_splt.solvers.columns.interior.iterate import Iterate, Residuals
 from pyomo_splt.solvers.columns.interior.outer import Outer
 from pyomo_splt.solvers.columns.interior.shedding import shed
 from pyomo_splt.solvers.columns.interior.start import first_point
-from pyomo_splt.solvers.columns.interior.steps import RouteBarrier
+from pyomo_splt.solvers.columns.interior.steps import Step
 from pyomo_splt.solvers.columns.pairs import Offered, Pairs, Pricing
 from pyomo_splt.solvers.columns.progress import Found, Progress
 from pyomo_splt.solvers.columns.routes import Routes
@@ -89,14 +90,14 @@ class BarrierMaster:
             routes = guess.take(np.flatnonzero(guess.amount > 0)).followed_by(routes.take(lacking))
         with np.errstate(all="ignore"):
             start = first_point(self._outer, self._pairs, routes, given_x)
-            self._barrier = RouteBarrier(self._outer, *start)
+            self._iterate = Iterate(self._outer, *start)
             self._lagrangian = Lagrangian(self._outer, start.size)
         self._size = start.size
 
     @property
     def routes(self) -> Routes:
         """The routes of the iterate, without those that it is emptying."""
-        routes = self._barrier.routes
+        routes = self._iterate.routes
         amounts = np.append(routes.carried(len(self._pairs.block)), 0.0)
         return routes.take(np.flatnonzero(routes.amount > _EMPTIED * amounts[routes.pair]))
 
@@ -126,9 +127,9 @@ class BarrierMaster:
         return converged
 
     def _measure(self) -> Measurement:
-        barrier = self._barrier
-        v = barrier.outer_point()
-        priced = self._price(self._lagrangian.prices(v, barrier.row_prices, barrier.y))
+        iterate = self._iterate
+        v = iterate.outer_point()
+        priced = self._price(self._lagrangian.prices(v, iterate.row_prices, iterate.y))
         self._priced = priced
         self._bound = Bound(-math.inf, 0.0, np.zeros(len(priced.shortest)))
         # Before the first step there are no prices. With a circuit of negative cost there is no shortest path.
@@ -136,8 +137,8 @@ class BarrierMaster:
             self._bound = self._lagrangian.bound(v, priced.prices, priced.shortest)
         bound, size, _ = self._bound
 
-        moves = len(barrier.routes.pair)
-        objective = self._outer.whole.objective(v)[0] + barrier.flow_cost
+        moves = len(iterate.routes.pair)
+        objective = self._outer.whole.objective(v)[0] + iterate.flow_cost
         tolerance = self._options.tolerance(objective)
         distance = abs(objective - self._progress.raise_bound(bound))
         self._is_near = distance <= tolerance
@@ -146,21 +147,21 @@ class BarrierMaster:
             found, _ = self._candidate(*self._without_dust())
             if found and (measured := self._progress.measure(found, bound, size, moves)).stop:
                 return measured
-        found, violation = self._candidate(v, barrier.routes)
+        found, violation = self._candidate(v, iterate.routes)
         if found:
             return self._progress.measure(found, bound, size, moves)
-        gap = relative(barrier.mu * len(barrier.slack) + priced.missing, objective)
+        gap = relative(iterate.mu * len(iterate.slack) + priced.missing, objective)
         return Measurement(objective, self._progress.bound, gap, False, violation, moves=moves)
 
     def _price(self, prices: Prices) -> _Priced:
         """Find each pair's shortest path, and what it saves beside the cheapest route that is known."""
-        barrier = self._barrier
-        routes = barrier.routes
+        iterate = self._iterate
+        routes = iterate.routes
         pair_count = len(self._pairs.block)
         known = np.full(
             pair_count + 1, np.inf
         )  # The last entry takes the circuits, whose pair is -1.
-        np.minimum.at(known, routes.pair, barrier.route_costs(prices.ties))
+        np.minimum.at(known, routes.pair, iterate.route_costs(prices.ties))
         has_routes = np.isfinite(known[:pair_count])  # The other pairs can have no flow.
         offered = self._pricing.offers(
             prices.terms, 1.0, np.where(has_routes, known[:pair_count], -np.inf)
@@ -176,12 +177,12 @@ class BarrierMaster:
         """Return the iterate without the emptiest routes, and with each variable on any bound that it is next to."""
         outer = self._outer
         whole = outer.whole
-        v = self._barrier.outer_point()
+        v = self._iterate.outer_point()
         may_move = np.ones(len(v), bool)
         may_move[whole.carrier[whole.pole_term]] = False
         for bound in (whole.lower, whole.upper):
             v = np.where(may_move & (np.abs(v - bound) <= _DUST * self._size), bound, v)
-        routes = self._barrier.routes
+        routes = self._iterate.routes
         amounts = outer.amounts(v)
         usual = np.append(amounts, self._pairs.usual_flow())[routes.pair]
         return v, routes.take(np.flatnonzero(routes.amount > _DUST * usual)).carrying(amounts)
@@ -214,21 +215,21 @@ class BarrierMaster:
         return None
 
     def _step(self, centring: float) -> None:
-        barrier = self._barrier
-        complementarity = barrier.mu * len(barrier.slack)
-        if barrier.excess_cost > 2 * (complementarity + self._priced.missing):
+        iterate = self._iterate
+        complementarity = iterate.mu * len(iterate.slack)
+        if iterate.excess_cost > 2 * (complementarity + self._priced.missing):
             self._press_on_excess()
 
         # The next step absorbs what new routes do to the ties, so only the last step's residual holds μ up.
-        left_over, _ = barrier.measure()
+        left_over = iterate.residuals().primal_worth
         # Once the gap would do, new routes would only keep the ties from closing.
         if not self._is_near:
             self._renew_routes()
-        _, dual = barrier.measure()
-        unsettled = self._priced.missing + left_over + dual
+        residuals = iterate.residuals()
+        unsettled = self._priced.missing + left_over + residuals.dual_worth
         self._note_progress(complementarity + unsettled)
-        held = max(centring * barrier.mu, _HOLD * unsettled / len(barrier.slack))
-        if self._idle == _PATIENCE or not self._step_towards(min(barrier.mu, held)):
+        held = max(centring * iterate.mu, _HOLD * unsettled / len(iterate.slack))
+        if self._idle == _PATIENCE or not self._step_towards(min(iterate.mu, held), residuals):
             raise Stop(Status.STALLED, "the barrier over the routes makes no further progress")
 
     def _press_on_excess(self) -> None:
@@ -238,7 +239,7 @@ class BarrierMaster:
             raise Stop(Status.STALLED, "the barrier finds no flows that keep the rows")
         self._rises += 1
         self._least_distance = math.inf
-        self._barrier.raise_price_of_excess(_DEARER)
+        self._iterate.raise_price_of_excess(_DEARER)
 
     def _note_progress(self, distance: float) -> None:
         """Count this iteration as idle, unless it cuts the least distance from the optimum by a tenth."""
@@ -247,23 +248,24 @@ class BarrierMaster:
             self._least_distance = distance
             self._idle = 0
 
-    def _step_towards(self, target: float) -> float:
+    def _step_towards(self, target: float, residuals: Residuals) -> float:
         """Take a step towards μ = target. Return its length, which is zero if the numbers have broken down."""
         threads = self._options.threads
         with resources.using_threads(threads), self._budget.factoring():
-            dense = self._barrier.prepare()
+            step = Step(self._iterate, residuals)
+            dense = step.dense
             if dense is None:
                 return 0.0
             self._has_stepped = True
             resources.check_factor(dense.size, threads, self._budget)
-            return self._barrier.step(target, self._may_end) if dense.factor() else 0.0
+            return step.take(target, self._may_end) if dense.factor() else 0.0
 
     def _renew_routes(self) -> None:
         """Add the routes that would gain enough, and drop those that are both nearly empty and clearly dearer."""
-        barrier = self._barrier
+        iterate = self._iterate
         priced = self._priced
-        routes = barrier.routes
-        mu = barrier.mu
+        routes = iterate.routes
+        mu = iterate.mu
         amounts = routes.carried(len(priced.shortest))
 
         cheaper = priced.offered.routes
@@ -272,7 +274,7 @@ class BarrierMaster:
         first_flow = np.minimum(_FIRST_SHARE * carried, mu / priced.saving)
         gains = carried * priced.saving > _NEW * mu
         # A pair that has hardly any trips may still hold up the whole gap, since it could have more.
-        gains |= self._bound.by_growing[cheaper.pair] > mu * len(barrier.slack)
+        gains |= self._bound.by_growing[cheaper.pair] > mu * len(iterate.slack)
         gaining = np.flatnonzero(is_real & gains)
         new = cheaper._replace(amount=first_flow).take(gaining)
         if len(priced.offered.circuits.pair):
@@ -282,16 +284,16 @@ class BarrierMaster:
         # Its price may lag behind its cost, as a new route's does, so both must show that it is dearer.
         least = priced.shortest[routes.pair]
         dearer_by = np.minimum(
-            barrier.route_prices, barrier.route_costs(priced.prices.ties) - least
+            iterate.route_prices, iterate.route_costs(priced.prices.ties) - least
         )
-        is_idle &= dearer_by > _CLEARLY_DEARER * np.maximum(np.abs(least), barrier.route_prices)
+        is_idle &= dearer_by > _CLEARLY_DEARER * np.maximum(np.abs(least), iterate.route_prices)
         if len(new.pair) or is_idle.any():
-            barrier.change_routes(~is_idle, new)
+            iterate.change_routes(~is_idle, new)
 
     def _new_circuits(self) -> Routes:
         """Return the offered circuits that are not yet listed, each with a first flow."""
         offered = self._priced.offered
-        routes = self._barrier.routes
+        routes = self._iterate.routes
         names = self._pricing.names
         listed_names = routes.arcs[routes.pair < 0] @ names
         new = offered.circuits.take(
@@ -299,7 +301,7 @@ class BarrierMaster:
         )
         saving = -(new.arcs @ offered.arc_cost)
         most = _FIRST_SHARE * self._pairs.usual_flow()
-        return new._replace(amount=np.minimum(most, self._barrier.mu / saving))
+        return new._replace(amount=np.minimum(most, self._iterate.mu / saving))
 
     def _refute(self) -> None:
         """Raise a `Stop` if the coupling rows' prices prove that no flows keep them."""
@@ -321,7 +323,7 @@ class BarrierMaster:
         If scaling the flows down does not give one, steps follow that leave μ as it is. Those take up any slack, and
         reroute the rest.
         """
-        barrier = self._barrier
+        iterate = self._iterate
         with np.errstate(all="ignore"):
             for _ in range(_REPAIRS):
                 has_point = self._measure().violation == 0
@@ -330,8 +332,8 @@ class BarrierMaster:
                         self._outer,
                         self._pairs,
                         self._pricing,
-                        barrier.outer_point(),
-                        barrier.routes,
+                        iterate.outer_point(),
+                        iterate.routes,
                     )
                     found, _ = self._candidate(*scaled)
                     if found:

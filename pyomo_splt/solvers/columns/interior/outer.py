@@ -18,9 +18,8 @@ from pyomo_splt.solvers.whole.quadratic import Rows
 from pyomo_splt.solvers.whole.system import Whole
 
 _LEAST_SIZE = 1e-6
-_SPREADINGS = (
-    10  # Rounds in which sizes pass from variables to their rows, and on to other variables.
-)
+# Rounds in which sizes pass from variables to their rows, and on to other variables.
+_SPREADINGS = 10
 
 
 class Outer:

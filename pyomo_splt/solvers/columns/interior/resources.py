@@ -12,9 +12,8 @@ from threadpoolctl import ThreadpoolController
 from pyomo_splt.core.budget import Budget, Stop, no_time_to_factor
 from pyomo_splt.core.solution import Status
 
-_SAMPLE_SIZE = (
-    500  # A matrix of this size is factored in a few milliseconds, at nearly the full speed.
-)
+# A matrix of this size is factored in a few milliseconds, at nearly the full speed.
+_SAMPLE_SIZE = 500
 _SHARE_OF_MEMORY = 0.8  # Of what is available, that the matrix may take.
 
 
