@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from pyomo_splt.core.arrays import Ints
+from pyomo_splt.core.arrays import Floats, Ints
 from pyomo_splt.core.errors import OutOfTime
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
@@ -30,10 +30,13 @@ class Stop(Exception):
     message: str = ""
     conflict: tuple[int, Ints] | None = None
     by_rounding: bool = False
+    coupling_weights: Floats | None = None
 
     def as_solution(self) -> Solution:
         """Return a solution that has this ending and no point."""
-        return Solution(self.status, self.message, self.by_rounding, self.conflict)
+        return Solution(
+            self.status, self.message, self.by_rounding, self.conflict, self.coupling_weights
+        )
 
 
 def out_of_time() -> Stop:

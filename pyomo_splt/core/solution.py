@@ -88,6 +88,8 @@ class Solution:
     message: str = ""
     by_rounding: bool = False  # Rounding, and not the gap, decided the status.
     conflict: tuple[int, Ints] | None = None  # An infeasible block, and rows that show it.
+    # The coupling rows' weights in a proof of infeasibility. A positive one presses on the upper side.
+    coupling_weights: Floats | None = None
     # One vector for each block. Treat it as a mere sequence, since `assign` on workers keeps its vectors packed.
     point: list[Sparse] | None = None
     feasible: bool = False

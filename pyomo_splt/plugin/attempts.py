@@ -34,6 +34,7 @@ from pyomo_splt.plugin.by_rule.component import unexpanded
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, Claim, LastCheck
 from pyomo_splt.plugin.checkpoints import ByName
+from pyomo_splt.plugin.conflicts.explaining import explained
 from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.outcome import Outcome
@@ -77,7 +78,7 @@ class Attempts:
                 outcome = mended
         if outcome.solution.status == Status.UNBOUNDED:
             self._check_definitions(outcome)
-        return outcome
+        return explained(outcome, self.as_read.flat, self.write)
 
     # The remedies of `core/fallbacks.py`.
 
@@ -171,7 +172,6 @@ class Attempts:
             structure = recipes.reduce(linear, recipe, may_be_whole=not asks_for_blocks(options))
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
-            self.write(f"infeasible: {message}")
             return Outcome(typed, Solution(Status.INFEASIBLE, message), suspects=failure.rows)
         if options.time_limit is not None:
             options = replace(options, time_limit=typed.clock.left)
@@ -192,10 +192,8 @@ class Attempts:
                 return self._checked(linear, structure, solution)
         message, suspects = verdicts.conflict(structure, solution)
         solution.message = message
-        if solution.conflict is not None:
-            self.write(message)
         blamed = structure.blamed(solution) if isinstance(structure, Routing) else None
-        return Outcome(typed, solution, suspects=suspects, blamed=blamed)
+        return Outcome(typed, solution, suspects=suspects, blamed=blamed, refuted=structure)
 
     def _checkpoint_format(self, structure: Structure, recipe: Recipe) -> ByName | None:
         """Return the format for this model's checkpoint. None stands for the engine's own, by block."""

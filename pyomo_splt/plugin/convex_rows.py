@@ -10,6 +10,7 @@ objective has nearly all of the Lagrangian's curvature, and the newest tangent s
 error then falls about tenfold with each model, and the violation a hundredfold.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from pyomo_splt.plugin.objective.definitions import Definitions
 from pyomo_splt.plugin.objective.gradient import Differentiator
 from pyomo_splt.plugin.objective.split import NotConvex, Split
 from pyomo_splt.plugin.objective.terms import ModelTerms
+from pyomo_splt.plugin.outcome import Conflict
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.nodes import Linear, Node, Sum
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron
@@ -173,6 +175,17 @@ class ConvexRows:
         for row, multiplier in zip(self.rows, self.multipliers(duals), strict=True):
             y[row.number] = -self.typed.sense * row.sign * multiplier + 0.0
         return y
+
+    def typed_conflict(self, conflict: Conflict) -> Conflict:
+        """Return a relaxed model's certificate with one weight for each convex row: the sum of its tangents'."""
+        signs = {id(self.typed.constraints[row.number]): row.sign for row in self.rows}
+        sums: dict[int, float] = defaultdict(float)
+        for member, weight in conflict:
+            if id(member) in signs:
+                sums[id(member)] += signs[id(member)] * weight
+        curved = (self.typed.constraints[row.number] for row in self.rows)
+        merged = [(row, sums[id(row)]) for row in curved if id(row) in sums]
+        return merged + [pair for pair in conflict if id(pair[0]) not in signs]
 
     def update(self, multipliers: Floats) -> None:
         """Set the next λ from the rows' multipliers. An unguarded row that stays slack loses its λ."""

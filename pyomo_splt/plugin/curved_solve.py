@@ -12,6 +12,7 @@ from pyomo_splt.engine.loop import Loop
 from pyomo_splt.plugin.attempts import objection
 from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
+from pyomo_splt.plugin.conflicts.explaining import explained
 from pyomo_splt.plugin.curved_model import CurvedModel
 from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.tidying import sizes_by_rows
@@ -32,7 +33,7 @@ def solve_in_barrier(model: CurvedModel, options: Options, write: Callable[[str]
     with np.errstate(all="ignore"):
         solution = Loop(Task(problem, options), [IN_BARRIER], write, kinds=kinds).solve()
         if solution.point is None:
-            return Outcome(typed, solution)
+            return explained(Outcome(typed, solution), typed, write)
         outcome = _with_point(model, solution)
     return _checked(model, outcome, options)
 

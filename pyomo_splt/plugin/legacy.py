@@ -177,7 +177,8 @@ class LegacySplt(LegacySolverWrapper, Splt):
         SolverResults
             Pyomo's results, with ``solver.termination_condition``, ``solver.termination_message``,
             ``problem.lower_bound`` and ``problem.upper_bound``. Their ``history`` has a row for
-            each iteration.
+            each iteration. Their ``conflict`` lists the rows and bounds that make a model
+            infeasible, with their weights.
 
         Raises
         ------
@@ -250,6 +251,7 @@ class LegacySplt(LegacySolverWrapper, Splt):
         legacy._smap_id = None
         # Set as plain attributes, these stay out of the results that Pyomo prints and stores.
         legacy.__dict__.update(timing_info=results.timing_info.value(), history=info.history)
+        legacy.__dict__["conflict"] = info.conflict
         return legacy, solution
 
 

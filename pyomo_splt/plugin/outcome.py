@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.solution import Solution
@@ -13,6 +15,8 @@ from pyomo_splt.plugin.by_rule.pooled import Pooled
 from pyomo_splt.plugin.check.blocks import BlocksAudit
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.structure import Structure
+
+Conflict = list[tuple[ConstraintData | VarData, float]]  # A certificate of infeasibility.
 
 
 @dataclass(eq=False)
@@ -33,6 +37,8 @@ class Outcome:
     audits: list[BlocksAudit] = field(default_factory=list)  # For each Blocks.
     # The Blocks and the key of a block in which the engine has found no feasible point.
     blamed: tuple[Pooled, Hashable] | None = None
+    refuted: Structure | None = None  # The structure in which the engine has found no point.
+    conflict: Conflict = field(default_factory=list)
 
     @property
     def has_duals(self) -> bool:

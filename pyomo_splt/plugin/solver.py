@@ -182,6 +182,7 @@ class Splt(SolverBase):
             Pyomo's results, with ``termination_condition``, ``incumbent_objective``,
             ``objective_bound`` and ``solution_loader``. Their ``extra_info`` has the ``message``,
             ``iterations``, ``algorithm``, ``subsolver``, ``workers``, ``gap`` and ``history``.
+            Its ``conflict`` lists the rows and bounds that make a model infeasible, with their weights.
 
         Raises
         ------
@@ -258,6 +259,8 @@ class Splt(SolverBase):
         info.variables = None if flat is None else int((~flat.fixed).sum())
         info.constraints = None if flat is None else len(flat.constraints)
         info.declare("history", ConfigValue()).set_value(solution.history)
+        # A search over designs has no certificate.
+        info.declare("conflict", ConfigValue()).set_value(getattr(outcome, "conflict", []))
         return results
 
 

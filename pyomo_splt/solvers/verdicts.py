@@ -56,12 +56,17 @@ def by_newton_step(bound: float) -> str:
     return f"a Newton step gains less than the gap; {beside}"
 
 
-def in_conflict(weights: Floats, name_of: Callable[[int], str]) -> Stop:
-    """End as infeasible, and name the rows that weigh most in the proof."""
-    weights = np.abs(weights)
-    count = (weights > 1e-3 * weights.max()).sum()
-    rows = np.argsort(-weights, kind="stable")[:count].tolist()
+def in_conflict(
+    weights: Floats, name_of: Callable[[int], str], units: Floats | float = 1.0
+) -> Stop:
+    """End as infeasible, and name the rows that weigh most in the proof, each measured in its unit.
+
+    The weights begin with those of the coupling rows.
+    """
+    sizes = np.abs(weights / units)
+    count = (sizes > 1e-3 * sizes.max()).sum()
+    rows = np.argsort(-sizes, kind="stable")[:count].tolist()
     names = ", ".join(name_of(row) for row in rows[:_NAMED])
     if len(rows) > _NAMED:
         names += f" and {len(rows) - _NAMED} more"
-    return Stop(Status.INFEASIBLE, f"no point satisfies {names}")
+    return Stop(Status.INFEASIBLE, f"no point satisfies {names}", coupling_weights=weights)

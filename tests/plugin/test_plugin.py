@@ -136,7 +136,7 @@ def test_infeasible_models_name_the_cause(subsolver):
 def test_crossed_bounds_are_infeasible():
     m = build()
     m.low = pyo.Constraint(expr=m.x[1, 2, 1, 5] <= -1)
-    assert "low, the bounds of x[1,2,1,5]" in solve(m, "infeasible").solver.termination_message
+    assert "low; the bounds of x[1,2,1,5]" in solve(m, "infeasible").solver.termination_message
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])

@@ -219,4 +219,4 @@ def test_tunnels_that_cannot_carry_their_demand_are_proved_so(few_pairs_suffice)
     m = network_models.te_paths(20, 24, 3, 3_000_000)
     for row in m.demand.values():
         row.set_value(row.body == row.ub)
-    assert "no point satisfies" in solve(m, "infeasible").solver.termination_message
+    assert "cap[" in solve(m, "infeasible").solver.termination_message

@@ -5,6 +5,7 @@ here, entry by entry and in the system's own numbers, before it counts as proof.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -91,12 +92,42 @@ def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) ->
 
     By Farkas's lemma, such weights exist just when the system is infeasible.
     """
+    for y in suspected_weights(system, deadline):
+        surplus, size = excess(system, y)
+        if surplus > max(_CONTRADICTION, tolerance) * size:
+            return y
+    return None
+
+
+def suspected_weights(system: System, deadline: Deadline) -> Iterator[Floats]:
+    """Yield weights of the rows that may show a contradiction, the cheapest first. They are not yet checked."""
+    for find in (dual_ray, _prices_of_breaches):
+        y = find(system, deadline)
+        if y is not None:
+            yield y
+
+
+def dual_ray(system: System, deadline: Deadline) -> Floats | None:
+    """Return the weights with which the dual simplex method finds the system infeasible, or None if it does not.
+
+    They are a row of a basis's inverse, so they show one conflict and hold no row that it can do without.
+    """
+    plain, row, _, _ = system.equilibrated()
+    answer = plain.solve(np.zeros(len(plain.lower)), deadline)
+    if answer.outcome != lp.Outcome.kInfeasible:
+        return None
+    return _cleaned(answer.multipliers) * row
+
+
+def _prices_of_breaches(system: System, deadline: Deadline) -> Floats | None:
+    """Let each row be breached either way, minimise the breaches, and return the multipliers.
+
+    This is far slower than `dual_ray`, but shows all conflicts at once, and those below HiGHS's tolerance too.
+    """
     plain, row, _, _ = system.equilibrated()
     count, n = plain.matrix.shape
     eye = sp.eye_array(count)
     endless = np.full(2 * count, np.inf)
-    # Let each row be breached either way, and minimise the breaches. The multipliers are the
-    # weights.
     elastic = plain._replace(
         matrix=sp.csr_array(sp.hstack([plain.matrix, eye, -eye])),
         lower=np.concatenate([plain.lower, np.zeros(2 * count)]),
@@ -105,9 +136,7 @@ def contradiction(system: System, deadline: Deadline, tolerance: float = 0.0) ->
     answer = elastic.solve(np.concatenate([np.zeros(n), np.ones(2 * count)]), deadline)
     if answer.outcome != lp.Outcome.kOptimal:
         return None
-    y = _cleaned(answer.multipliers) * row
-    surplus, size = excess(system, y)
-    return y if surplus > max(_CONTRADICTION, tolerance) * size else None
+    return _cleaned(answer.multipliers) * row
 
 
 def widest_margin(

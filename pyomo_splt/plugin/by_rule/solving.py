@@ -18,7 +18,7 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.plugin.attempts import Attempts, is_kept
 from pyomo_splt.plugin.by_rule.pooled import Pooled
 from pyomo_splt.plugin.by_rule.reducing import NotApart
-from pyomo_splt.plugin.by_rule.written_out import WrittenOut, alone
+from pyomo_splt.plugin.by_rule.written_out import WrittenOut, alone, fits_written_out
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.objective.definitions import NoDefinition
 from pyomo_splt.plugin.objective.split import NotConvex
@@ -26,14 +26,6 @@ from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.flatten import FlatModel
 
 Solve = Callable[[Attempts], Outcome]
-
-_BEARABLE = 1_000_000  # Writing out so many variables takes about a gigabyte.
-
-
-def _fits_written_out(outer: FlatModel) -> bool:
-    """Tell whether the blocks are small enough to be written out for a second opinion."""
-    sizes = (block.variables for pooled in outer.pooled for block in pooled.blocks.values())
-    return sum(sizes) <= _BEARABLE
 
 
 def after_refusal(outer: FlatModel, why: Exception) -> Fallback | None:
@@ -43,7 +35,7 @@ def after_refusal(outer: FlatModel, why: Exception) -> Fallback | None:
 
 
 def _fallback(trouble: Trouble, outer: FlatModel) -> Fallback | None:
-    return first_fallback(trouble, Situation(fits_written_out=_fits_written_out(outer)))
+    return first_fallback(trouble, Situation(fits_written_out=fits_written_out(outer)))
 
 
 def solve_with_blocks(attempts: Attempts, solve: Solve) -> Outcome:

@@ -26,6 +26,14 @@ from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.nodes import Linear, Node, Sum
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 
+_BEARABLE = 1_000_000  # Writing out so many variables takes about a gigabyte.
+
+
+def fits_written_out(outer: FlatModel) -> bool:
+    """Tell whether the blocks are small enough to be written out for a second opinion."""
+    sizes = (block.variables for pooled in outer.pooled for block in pooled.blocks.values())
+    return sum(sizes) <= _BEARABLE
+
 
 def alone(typed: TypedBlock, name: str, clock: Clock) -> FlatModel:
     """Return one block as a model that every reduction can take, since its trees' keys are ids again."""
@@ -188,7 +196,7 @@ class WrittenOut:
         """Return the whole model's outcome as one of the outer model."""
         outer = self._outer
         if found.x is None:
-            return Outcome(outer, found.solution)
+            return Outcome(outer, found.solution, conflict=found.conflict)
         x = found.x[: len(outer.variables)].copy()
         values = Differentiator(self.whole.column, found.x)
         for column, cost in self._costs.items():

@@ -44,7 +44,7 @@ class SecondOpinion:
         """Seek a proof of infeasibility by a linear program, which negative circuits do not hinder."""
         found = self._solve_tangent(Options(abs_gap=math.inf))
         if found.status == Status.INFEASIBLE:
-            return Stop(found.status, found.message)
+            return Stop(found.status, found.message, coupling_weights=found.coupling_weights)
         return None
 
     def can_bound(self, now: Assessment) -> bool:
@@ -118,7 +118,9 @@ class SecondOpinion:
     def _judge_by(self, found: Solution, now: Assessment) -> Stop | None:
         """Return the verdict on the blocks' point that another solver's solution supports, if any."""
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED):
-            return Stop(found.status, found.message, found.conflict)
+            return Stop(
+                found.status, found.message, found.conflict, coupling_weights=found.coupling_weights
+            )
         if found.by_rounding and found.status == Status.STALLED:
             return unsettled()
         if found.status != Status.CONVERGED or found.objective is None:

@@ -68,9 +68,14 @@ def refute(whole: Whole, budget: Budget, tolerance: float = 0.0) -> None:
     pressed = (whole.matrix.T @ weights)[whole.carrier[whole.pole_term]] * whole.inward < 0
     names += [f"the domain of {problem.poles[p][2]}" for p in np.flatnonzero(pressed)]
     if names or not of_blocks.any():
-        raise Stop(Status.INFEASIBLE, f"no point satisfies {', '.join(names[:8])}")
+        by_term = np.zeros(problem.terms.size)
+        by_term[whole.lifted] = -ties
+        message = f"no point satisfies {', '.join(names[:8])}"
+        raise Stop(Status.INFEASIBLE, message, coupling_weights=by_term[first:])
 
     # Otherwise the contradiction lies within the blocks: name the first, with its rows.
     q = int(np.searchsorted(whole.first_row, np.flatnonzero(of_blocks)[0], "right") - 1)
     rows = np.flatnonzero(of_blocks[whole.first_row[q] : whole.first_row[q + 1]])
+    if len(problem.blocks) == 1:  # Its name is that of its first row, which need not be to blame.
+        raise Stop(Status.INFEASIBLE, "the problem has no feasible point", (q, rows))
     raise empty_block(problem.blocks[q].name, (q, rows))

@@ -133,8 +133,8 @@ class SimplexMaster:
                 and excess_must_stay
                 and is_ray(self.pairs, now.prices, now.duals, priced.shortest)
             ):
-                weights = now.prices[program.rows] / program.row_scale
-                raise in_conflict(weights, self.problem.coupling.__getitem__)
+                weights = now.prices[program.rows]
+                raise in_conflict(weights, self.problem.coupling.__getitem__, program.row_scale)
 
             costs_hinder = weight and least > 0.9 * now.objective and now.excess > 1
             if len(priced.new.part) and not costs_hinder:
