@@ -23,6 +23,7 @@ class Trouble(enum.Enum):
     LATER_SOLVER_FAILED = "a solver that took over has raised an error"
     ONLY_PREPARED = "a solver has ended whose gap is not of the kind that was asked for"
     TINY_SIDES = "some rows' sides look like rounding, even once the units are scaled away"
+    RESTART_FAILED = "an attempt from an earlier solve's optimum has ended in any trouble"
     SUBSOLVER_FAILED = "the engine has raised a subsolver's error"
     CONFLICT_UNPROVED = "rows seem to conflict, but not by more than their rounding"
     LAST_CHECK_OBJECTS = "the answer does not hold up against the model as it was typed"
@@ -48,6 +49,7 @@ class Remedy(enum.Enum):
     RESUME = "let the stalled solver go on from where it stopped"
     GIVE_UP_SOLVER = "count the error as a stall, so that the earlier solver's point stands"
     SIDES_AS_ZERO = "solve with the tiny sides read as zero"
+    START_AFRESH = "solve as if there had been no earlier solve"
     UNREDUCED = "solve by Newton's method, with no row altered"
     WIDEN_ROWS = "widen each row by its rounding, and solve with no reductions"
     BY_BLOCKS = "solve by decomposition"
@@ -171,6 +173,12 @@ FALLBACKS = (
         remedy=Remedy.SIDES_AS_ZERO,
         log="sides up to {side:.1e}, as in {row}, were taken for rounding and read as zero",
         keep=Keep.IF_HARMLESS,
+    ),
+    Fallback(
+        Trouble.RESTART_FAILED,
+        when=_always,
+        remedy=Remedy.START_AFRESH,
+        log="the start from the last solve has led to no answer, so the model is solved afresh",
     ),
     Fallback(
         Trouble.SUBSOLVER_FAILED,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_splt.core.arrays import Floats, Ints, Sparse
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse
 
 
 class Status(enum.StrEnum):
@@ -80,6 +80,13 @@ class Balance(NamedTuple):
         return self._replace(origins=self.origins[span], destinations=kept)
 
 
+class Basis(NamedTuple):
+    """Which variables, and which rows' slacks, are basic at a vertex of a linear problem."""
+
+    columns: Flags  # The blocks' variables, and then the coupling rows' totals.
+    rows: Flags  # The blocks' rows, and then the coupling rows.
+
+
 @dataclass(eq=False)
 class Solution:
     """The status, the point and the evidence with which a solve has ended."""
@@ -96,6 +103,7 @@ class Solution:
     totals: Floats | None = None
     prices: Floats | None = None  # f′(t); on a coupling row, its multiplier.
     duals: list[Floats] | None = None  # For each block's rows, where asked for.
+    basis: Basis | None = None  # Where the simplex method has found the point.
     balance: Balance | None = None
     objective: float | None = None
     bound: float | None = None

@@ -140,6 +140,16 @@ def _logit(task: Task) -> list[Candidate]:
     return [Candidate("logit", "routes are chosen by logit")]
 
 
+def _known_basis(task: Task) -> list[Candidate]:
+    """Propose the simplex method, where it has left the basis of a similar problem.
+
+    No other solver follows it, since the caller does better to begin afresh if the basis leads nowhere.
+    """
+    if task.start.basis is None or not task.problem.is_linear or not _may_be_whole(task):
+        return []
+    return [Candidate("simplex", "it starts from the last solve's basis")]
+
+
 def _listed_paths(task: Task) -> list[Candidate]:
     """Propose `columns` for a choice among listed paths, whose pairs its barrier eliminates."""
     if not _may_be_whole(task) or not columns.has_listed_paths(task.problem):
@@ -243,6 +253,7 @@ def _for_planners_gap(task: Task, by_blocks: Candidate, by_routes: Candidate) ->
 # The first rule that gives a list, and whose first solver accepts the task, decides.
 RULES: list[Callable[[Task], list[Candidate]]] = [
     _logit,
+    _known_basis,
     _listed_paths,
     _uncurved_flows,
     _one_system,

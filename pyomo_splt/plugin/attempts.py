@@ -5,6 +5,7 @@ read. If the attempt ends in trouble, the table in `core/fallbacks.py` says whic
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,6 +29,7 @@ from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.engine import solving
 from pyomo_splt.engine.choice import asks_for_blocks
 from pyomo_splt.plugin import recipes, verdicts
+from pyomo_splt.plugin.again.start import start_from, values_from
 from pyomo_splt.plugin.by_rule.auditing import audit_blocks
 from pyomo_splt.plugin.by_rule.checkpoints import ByKey
 from pyomo_splt.plugin.by_rule.component import unexpanded
@@ -65,6 +67,7 @@ class Attempts:
     warmstart: bool
     write: Callable[[str], None]
     last: Outcome | None = None  # The outcome of a similar model, to start from.
+    earlier: Outcome | None = None  # The optimum of an earlier solve, before the model was edited.
 
     def solve(self) -> Outcome:
         """Return the outcome that is to be reported."""
@@ -84,6 +87,10 @@ class Attempts:
 
     def _attempt_with_fallbacks(self, linear: Chain) -> Outcome:
         """Make the first attempt, and then any that its trouble calls for."""
+        if self.earlier is not None and self.last is None:
+            restarted = self._restarted(linear)
+            if restarted is not None:
+                return restarted
         try:
             outcome = self._attempt(linear, _RECIPE_BY_SUBSOLVER[self.options.subsolver])
         except SubsolverError as error:
@@ -95,6 +102,18 @@ class Attempts:
             return self._mended(linear, outcome)
         except OutOfTime:
             return _cut_short(outcome)
+
+    def _restarted(self, linear: Chain) -> Outcome | None:
+        """Make an attempt with what the earlier solve has found. Return None if it ends in trouble."""
+        recipe = _RECIPE_BY_SUBSOLVER[self.options.subsolver]
+        with suppress(SubsolverError):
+            outcome = self._attempt(linear, recipe, earlier=self.earlier)
+            if _trouble_with(outcome, linear) is None:
+                return outcome
+        fallback = first_fallback(Trouble.RESTART_FAILED, Situation())
+        assert fallback is not None
+        self.write(fallback.log)
+        return None
 
     def _mended(self, linear: Chain, outcome: Outcome) -> Outcome:
         """Return the first fallback's outcome that is worth keeping, or else the given outcome."""
@@ -164,18 +183,25 @@ class Attempts:
 
     # One attempt.
 
-    def _attempt(self, linear: Chain, recipe: Recipe, values: Floats | None = None) -> Outcome:
-        """Reduce the model by a recipe, solve it from the variables' `values`, and check the answer."""
+    def _attempt(
+        self,
+        linear: Chain,
+        recipe: Recipe,
+        values: Floats | None = None,
+        earlier: Outcome | None = None,
+    ) -> Outcome:
+        """Reduce the model by a recipe, solve it from `values` or an `earlier` optimum, and check the answer."""
         typed = linear.typed
         options = self.options
+        similar = earlier.structure if earlier else None
         try:
-            structure = recipes.reduce(linear, recipe, may_be_whole=not asks_for_blocks(options))
+            structure = recipes.reduce(linear, recipe, not asks_for_blocks(options), similar)
         except Infeasible as failure:
             message = verdicts.explain(typed, failure)
             return Outcome(typed, Solution(Status.INFEASIBLE, message), suspects=failure.rows)
         if options.time_limit is not None:
             options = replace(options, time_limit=typed.clock.left)
-        start = self._start(structure, values)
+        start = self._start(structure, values, earlier)
         solution = solving.solve(
             structure.problem,
             options,
@@ -206,14 +232,24 @@ class Attempts:
             return ByName(structure, flat)
         return ByName(structure, flat, partial(recipes.as_0_1_2, self.model, flat.clock, recipe))
 
-    def _start(self, structure: Structure, values: Floats | None) -> Snapshot:
-        """Start from a similar model's outcome, or else from `values`, or else from a warm start."""
+    def _start(
+        self, structure: Structure, values: Floats | None, earlier: Outcome | None
+    ) -> Snapshot:
+        """Start from the first there is of: a similar model's outcome, `values`, a warm start, an earlier optimum."""
         if self.last is not None and self.last.x is not None:
             return structure.restart(self.last.solution, self.last.x, self.last.solved)
         if values is None and self.warmstart:
             variables = structure.chain.typed.variables
             values = np.array([variable.value for variable in variables], dtype=float)
-        return structure.start(values)
+        if earlier is None:
+            return structure.start(values)
+        if values is not None:
+            # A warm start from the earlier optimum itself can have its basis and its multipliers too.
+            known = values_from(earlier, structure.chain.typed)
+            is_free = ~structure.chain.typed.fixed
+            if not np.array_equal(values[is_free], known[is_free], equal_nan=True):
+                return structure.start(values)
+        return start_from(earlier, structure)
 
     def _checked(self, linear: Chain, structure: Structure, solution: Solution) -> Outcome:
         """Return the point in the typed model's variables, with the status that the last check leaves."""

@@ -105,6 +105,10 @@ class LegacySplt(LegacySolverWrapper, Splt):
         super().__init__(**_with_effect(keywords))
         self.set_options(options)
 
+    # Pyomo's wrapper has a `with` statement of its own, which does nothing.
+    __enter__ = Splt.__enter__
+    __exit__ = Splt.__exit__
+
     def set_options(self, options: OptionsSource) -> None:
         """Set options for every later solve.
 

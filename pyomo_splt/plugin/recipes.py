@@ -44,10 +44,16 @@ def read(
         return Chain.of(flatten(model, clock, conventions, in_full)).then(define)
 
 
-def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = True) -> Structure:
+def reduce(
+    linear: Chain,
+    recipe: Recipe = Recipe.BEST,
+    may_be_whole: bool = True,
+    similar: Structure | None = None,
+) -> Structure:
     """Make the rest of the chain by a recipe, and cut the model into blocks.
 
-    `may_be_whole` says that the options allow a solver that ignores the blocks.
+    `may_be_whole` says that the options allow a solver that ignores the blocks. The cut of a
+    `similar` model is tried before any is sought.
     """
     is_unreduced = recipe is Recipe.UNREDUCED
     splitting = Splitting(
@@ -59,6 +65,7 @@ def reduce(linear: Chain, recipe: Recipe = Recipe.BEST, may_be_whole: bool = Tru
             shared=recipe in (Recipe.BEST, Recipe.FOR_KERNEL),
         ),
         by_work=recipe is not Recipe.FOR_KERNEL,
+        known=similar.chosen_cut if similar else None,
     )
     steps: tuple[Step, ...]
     try:

@@ -17,6 +17,7 @@ from pyomo_splt.core.options import Options
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.terms import power_terms
 from pyomo_splt.engine.choice import asks_for_blocks
+from pyomo_splt.plugin.again.memory import Memory
 from pyomo_splt.plugin.attempts import Attempts
 from pyomo_splt.plugin.by_rule import component as by_rule
 from pyomo_splt.plugin.by_rule.reading import read_blocks
@@ -36,19 +37,30 @@ from pyomo_splt.plugin.steps import define
 
 
 def run(
-    model: BlockData, options: Options, warmstart: bool, write: Callable[[str], None]
+    model: BlockData,
+    options: Options,
+    warmstart: bool,
+    write: Callable[[str], None],
+    memory: Memory,
 ) -> Outcome:
-    """Read a model and solve it. `write` takes the log's lines."""
+    """Read a model and solve it, with what `memory` has of its last solve. `write` takes the log's lines."""
     evaluate(power_terms([0.0]), np.zeros(1), True)  # Loads numba before the clock starts.
     with ExitStack() as stack:
         stack.callback(lp.release_threads)
         if options.has_cluster and by_rule.unexpanded(model):
             options = stack.enter_context(one_cluster(options, write))
-        return _read_and_solve(model, options, warmstart, write)
+        memory.turn_to(model, options)
+        outcome = _read_and_solve(model, options, warmstart, write, memory)
+    memory.learn(outcome)
+    return outcome
 
 
 def _read_and_solve(
-    model: BlockData, options: Options, warmstart: bool, write: Callable[[str], None]
+    model: BlockData,
+    options: Options,
+    warmstart: bool,
+    write: Callable[[str], None],
+    memory: Memory,
 ) -> Outcome:
     clock = Clock(options.time_limit)
     typed = None
@@ -57,7 +69,9 @@ def _read_and_solve(
         typed = _read(model, clock, in_full=False)
         for note in typed.notes:
             _warn(note, write)
-        attempts = Attempts(model, Chain.of(typed), options, warmstart, write)
+        attempts = Attempts(
+            model, Chain.of(typed), options, warmstart, write, earlier=memory.optimum
+        )
         try:
             return _with_any_blocks(attempts)
         except NotConvex:

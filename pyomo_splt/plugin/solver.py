@@ -8,8 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.config import Bool, ConfigValue
-from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.base import Availability
+from pyomo.contrib.solver.common.config import PersistentSolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.base.block import BlockData
@@ -21,6 +21,8 @@ from pyomo_splt.core.options import DECLARED, Options, parse_option, suggestion
 from pyomo_splt.core.solution import Solution, Status
 from pyomo_splt.core.version import VERSION
 from pyomo_splt.hiding import supersede
+from pyomo_splt.plugin.again.memory import Memory
+from pyomo_splt.plugin.again.persistent import Persistent
 from pyomo_splt.plugin.loader import Loader
 
 if TYPE_CHECKING:
@@ -41,7 +43,11 @@ _SOLVED = (Status.CONVERGED, Status.LOCALLY_OPTIMAL)
 
 
 def _run(
-    model: BlockData, options: Options, warmstart: bool, write: Callable[[str], None]
+    model: BlockData,
+    options: Options,
+    warmstart: bool,
+    write: Callable[[str], None],
+    memory: Memory,
 ) -> "Outcome | Design":
     """Search over designs if the model has an `Equilibrium`, and otherwise solve it directly.
 
@@ -56,10 +62,10 @@ def _run(
         return solve_design(model, found, options, write)
     from pyomo_splt.plugin.run import run
 
-    return run(model, options, warmstart, write)
+    return run(model, options, warmstart, write, memory)
 
 
-class SpltConfig(SolverConfig):
+class SpltConfig(PersistentSolverConfig):
     """Pyomo's own settings, with every option of the solver, ``warmstart`` and ``logfile``."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
@@ -73,10 +79,13 @@ class SpltConfig(SolverConfig):
         self.declare("logfile", ConfigValue(None, str, "Also write the log to this file"))
 
 
-class Splt(SolverBase):
+class Splt(Persistent):
     """The solver for convex models min Σ f(c·x), with the interface of ``pyomo.contrib.solver``.
 
     Get it from that package's ``SolverFactory``, under the name ``"splt"``.
+
+    The solver is persistent: a further solve of a model notices every change, and starts from the
+    last optimum. Inside ``with solver:``, the cluster that ``workers`` starts stays up between solves.
 
     Parameters
     ----------
@@ -213,7 +222,9 @@ class Splt(SolverBase):
         started = datetime.datetime.now(datetime.UTC)
         began = time.perf_counter()
         config, options = self._settings(keywords)
-        outcome, log = _run_with_log(model, options, config)
+        self._check_told(model, config.auto_updates)
+        options = self._cluster.serving(options)
+        outcome, log = _run_with_log(model, options, config, self._memory)
         StaleFlagManager.mark_all_as_stale()
         results = self._results(model, outcome)
         results.solver_config = config
@@ -265,7 +276,7 @@ class Splt(SolverBase):
 
 
 def _run_with_log(
-    model: BlockData, options: Options, config: SpltConfig
+    model: BlockData, options: Options, config: SpltConfig, memory: Memory
 ) -> "tuple[Outcome | Design, str]":
     """Solve, and return the outcome with the log. A failure marks earlier hidden results as outdated."""
     lines: list[str] = []
@@ -281,7 +292,7 @@ def _run_with_log(
                 console.show(line, stream)
 
         try:
-            outcome = _run(model, options, config.warmstart, write)
+            outcome = _run(model, options, config.warmstart, write, memory)
         except SpltError as error:
             supersede(model, f"raised {type(error).__name__}")
             raise

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.batch import is_plain
-from pyomo_splt.core.arrays import Floats, Sparse, indices
+from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.hiding import Solved
@@ -32,6 +32,16 @@ _WHOLE_LP = 200_000
 _WHOLE_NETWORK_LP = 5000
 
 
+class ChosenCut(NamedTuple):
+    """The result of a search for coupling rows, which also serves a model with other numbers in the same places."""
+
+    pattern: tuple[Ints, ...]  # Where the rows and the terms' totals have entries.
+    why: str
+    linking: Flags | None = None  # None for a linear program that is best left whole.
+    has_caps: bool = False
+    networks: int = 0  # The blocks that are networks.
+
+
 class Splitting(NamedTuple):
     """How hard to look for blocks, and which forms of block are allowed."""
 
@@ -39,6 +49,7 @@ class Splitting(NamedTuple):
     always: bool = False  # Whether to look for them even in a small linear program.
     allowed: Allowed = Allowed()
     by_work: bool = False  # Whether the cut with the least work wins, or any that leaves networks.
+    known: ChosenCut | None = None  # The cut of an earlier solve.
 
 
 class Structure:
@@ -57,6 +68,7 @@ class Structure:
         self._uncut = p
         self.why_cut = f"{UNCUT}, since no coupling rows are sought"
         self.is_whole_lp = False  # Whether it is a linear program that is too small to be cut.
+        self.chosen_cut: ChosenCut | None = None  # None unless coupling rows were sought.
         self.cut = self._cut(p)
         self.p = self.cut.coupled.p
         self.linking = self.cut.coupled.linking
@@ -93,14 +105,43 @@ class Structure:
         """Choose the coupling rows, which may be none, and cut the other rows into blocks."""
         splitting = self._splitting
         if splitting.sought and self.terms.joint is None:
-            found = self._cut_if_it_pays(len(p.lower))
-            if found is not None:
-                blocking, self.why_cut = found
+            blocking = self._known_or_best_cut(p)
+            if blocking is not None:
                 return blocking
             self.is_whole_lp = True
         no_rows = np.zeros(len(p.row_lower), bool)
         coupled = Coupled.of(p, no_rows, self.terms.table, self.terms.totals)
         return Cutter(self.terms, coupled).cut(Allowed(tiny=splitting.allowed.tiny))
+
+    def _known_or_best_cut(self, p: Polyhedron) -> Blocking | None:
+        """Cut as the earlier solve did if that still fits, and otherwise search. None leaves the model whole."""
+        totals = self.terms.totals
+        pattern = p.matrix.indptr, p.matrix.indices, totals.indptr, totals.indices
+        known = self._splitting.known
+        if known is not None and all(map(np.array_equal, pattern, known.pattern)):
+            blocking = self._along(known, p)
+            if blocking is None or _count_networks(blocking) == known.networks:
+                self.chosen_cut = known
+                self.why_cut = known.why
+                return blocking
+
+        found = self._cut_if_it_pays(len(p.lower))
+        if found is None:
+            self.chosen_cut = ChosenCut(pattern, self.why_cut)
+            return None
+        best, self.why_cut = found
+        self.chosen_cut = ChosenCut(
+            pattern, self.why_cut, best.coupled.linking, bool(best.capped), _count_networks(best)
+        )
+        return best
+
+    def _along(self, known: ChosenCut, p: Polyhedron) -> Blocking | None:
+        """Return the blocks that a known cut leaves of p, or None if it leaves the model whole."""
+        if known.linking is None:
+            return None
+        coupled = Coupled.of(p, known.linking, self.terms.table, self.terms.totals)
+        allowed = self._splitting.allowed._replace(caps=known.has_caps)
+        return Cutter(self.terms, coupled).cut(allowed)
 
     def _cut_if_it_pays(self, variables: int) -> tuple[Blocking, str] | None:
         """Return the best cut and the reason for it, or None for a linear program that is best left whole."""
@@ -212,6 +253,10 @@ def within_domains(p: Polyhedron, terms: ModelTerms) -> Polyhedron:
     upper[column] = np.minimum(upper[column], p.row_upper[single])
     matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
     return replace(p, matrix=matrix, lower=lower, upper=upper)
+
+
+def _count_networks(blocking: Blocking) -> int:
+    return sum(isinstance(part.block, NetworkBlock) for part in blocking.parts)
 
 
 def _is_several_networks(blocking: Blocking) -> bool:

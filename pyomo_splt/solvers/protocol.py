@@ -13,7 +13,7 @@ from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.options import Options
 from pyomo_splt.core.problem import Problem
-from pyomo_splt.core.solution import Solution, Status
+from pyomo_splt.core.solution import Basis, Solution, Status
 
 
 class Snapshot(NamedTuple):
@@ -27,6 +27,7 @@ class Snapshot(NamedTuple):
     is_domain_point: bool = False
     # How far an unfinished solver has come, if that is beyond the point. A checkpoint keeps it in the point's place.
     iterate: Sparse | None = None
+    basis: Basis | None = None  # The optimal basis of a similar linear problem.
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,9 @@ _SETTINGS: dict[str, dict[str, bool | int | float | str]] = {
     "dual": {},
     "presolved": {"presolve": "on"},
     "primal": {"simplex_strategy": 4},
+    # From a similar program's basis. HiGHS chooses the primal method if that basis is still feasible.
+    # Devex weights cost nothing to set up, where the steepest edges need a solve for each row.
+    "again": {"simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1},
     # New columns leave the last basis feasible.
     "growing": {"simplex_strategy": 4, "presolve": "choose", "primal_feasibility_tolerance": 1e-9},
 }
@@ -138,12 +141,20 @@ def pass_model(highs: highspy.Highs, program: Program) -> None:
 
 
 def solve_whole(program: Program, deadline: Deadline) -> LpAnswer:
-    """Solve with presolve, for a program that is posed only once. The answer has no basis and no ray."""
+    """Solve with presolve, for a program that is posed only once. The answer has no ray."""
     highs = _loaded("presolved", program)
     try:
-        return LpAnswer.of(highs, run(highs, deadline))
+        return with_basis(highs, run(highs, deadline))
     finally:
         highs.clearModel()
+
+
+def with_basis(highs: highspy.Highs, outcome: Outcome) -> LpAnswer:
+    """Read the answer from a solver that has just run, with the basis if it is an optimum."""
+    answer = LpAnswer.of(highs, outcome)
+    if outcome != Outcome.kOptimal:
+        return answer
+    return answer._replace(basic=_basic_variables(highs, has_factor=False))
 
 
 def solve(program: Program, basis: tuple[Flags, Flags] | None, deadline: Deadline) -> LpAnswer:
@@ -158,7 +169,7 @@ def solve(program: Program, basis: tuple[Flags, Flags] | None, deadline: Deadlin
 
     for attempt in attempts:
         highs = _loaded(attempt, program)
-        if attempt == "warm" and basis and not _set_basis(highs, *basis):
+        if attempt == "warm" and basis and not set_basis(highs, *basis):
             continue
         outcome = run(highs, deadline, interruptible=attempt != "warm")
         # Of the interior point method's outcomes, only an optimum is final.
@@ -175,12 +186,15 @@ def solve(program: Program, basis: tuple[Flags, Flags] | None, deadline: Deadlin
     return answer._replace(basic=_basic_variables(highs, has_factor))
 
 
-def _set_basis(highs: highspy.Highs, columns: Flags, rows: Flags) -> bool:
-    """Make the flagged columns and slacks basic. Return whether HiGHS accepts that basis."""
+def set_basis(highs: highspy.Highs, columns: Flags, rows: Flags, alien: bool = False) -> bool:
+    """Make the flagged columns and slacks basic. Return whether HiGHS accepts that basis.
+
+    An `alien` basis may be singular, or have too many members or too few. HiGHS mends it.
+    """
     start = highspy.HighsBasis()
     start.col_status = _STATUSES[columns.view(np.uint8)].tolist()
     start.row_status = _STATUSES[rows.view(np.uint8)].tolist()
-    start.alien = False
+    start.alien = alien
     return highs.setBasis(start) != highspy.HighsStatus.kError
 
 
@@ -189,9 +203,9 @@ def _basic_variables(highs: highspy.Highs, has_factor: bool) -> Ints:
     if has_factor:  # With no factor, getBasicVariables crashes.
         return highs.getBasicVariables()[1]  # type: ignore[attr-defined]  # The stubs lack it.
     final = highs.getBasis()
-    basic = highspy.HighsBasisStatus.kBasic
-    columns = np.flatnonzero(np.array(final.col_status, object) == basic)
-    slacks = np.flatnonzero(np.array(final.row_status, object) == basic)
+    basic = int(highspy.HighsBasisStatus.kBasic)
+    columns = np.flatnonzero(np.fromiter(map(int, final.col_status), int) == basic)
+    slacks = np.flatnonzero(np.fromiter(map(int, final.row_status), int) == basic)
     return np.append(columns, -1 - slacks)
 
 

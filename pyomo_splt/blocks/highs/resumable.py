@@ -10,11 +10,14 @@ from pyomo_splt.blocks.highs.lp import (
     new_solver,
     pass_model,
     run,
+    set_basis,
     set_time_limit,
+    with_basis,
 )
 from pyomo_splt.core.arrays import Floats
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.errors import OutOfTime
+from pyomo_splt.core.solution import Basis
 
 _Presolve = highspy.HighsPresolveStatus
 
@@ -26,19 +29,25 @@ class Resumable:
     called apart, and the reduced program has a solver of its own.
     """
 
-    def __init__(self, program: Program, start: Floats | None = None) -> None:
-        """HiGHS builds its first basis from a feasible `start`, and then does without presolve."""
-        self._original = new_solver("presolved" if start is None else "primal")
+    def __init__(self, program: Program, start: Floats | Basis | None = None) -> None:
+        """Given a `start`, which is a basis or a feasible point, HiGHS does without presolve."""
+        settings = "presolved"
+        if start is not None:
+            settings = "again" if isinstance(start, Basis) else "primal"
+        self._original = new_solver(settings)
         self._reduced: highspy.Highs | None = None
         self._awaits_presolve = start is None
+        self._is_from_basis = isinstance(start, Basis)
         pass_model(self._original, program)
-        if start is not None:
+        if isinstance(start, Basis):
+            set_basis(self._original, start.columns, start.rows, alien=True)
+        elif start is not None:
             solution = highspy.HighsSolution()
             solution.col_value = start.tolist()
             check(self._original.setSolution(solution), "take the starting point")
 
     def solve(self, deadline: Deadline) -> LpAnswer:
-        """Solve the program, or raise `OutOfTime`. The answer has no basis and no ray."""
+        """Solve the program, or raise `OutOfTime`. The answer has no ray."""
         if self._awaits_presolve:
             self._presolve(deadline)
         if self._reduced is not None:
@@ -46,7 +55,20 @@ class Resumable:
                 self._postsolve(self._reduced, deadline)
             self._reduced = None
         # After postsolve this run starts at the optimum. Otherwise it gives the verdict on the program as posed.
-        return LpAnswer.of(self._original, run(self._original, deadline))
+        outcome = run(self._original, deadline)
+        if self._is_from_basis and outcome == Outcome.kOptimal:
+            outcome = self._factor_anew(deadline)
+        return with_basis(self._original, outcome)
+
+    def _factor_anew(self, deadline: Deadline) -> Outcome:
+        """Work the solution out from the final basis alone, as postsolve does.
+
+        The pivots leave rounding in the multipliers, and a bound cannot be proved from those.
+        """
+        basis = self._original.getBasis()
+        self._original.clearSolver()
+        check(self._original.setBasis(basis), "take its own basis")
+        return run(self._original, deadline)
 
     def _presolve(self, deadline: Deadline) -> None:
         """Give the reduced program a solver, if presolve leaves one."""

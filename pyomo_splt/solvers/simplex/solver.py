@@ -10,7 +10,7 @@ from pyomo_splt.blocks.highs.resumable import Resumable
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Deadline, Stop
 from pyomo_splt.core.scaling import equilibrate, scaled
-from pyomo_splt.core.solution import Status
+from pyomo_splt.core.solution import Basis, Solution, Status
 from pyomo_splt.solvers.protocol import Measurement, Snapshot
 from pyomo_splt.solvers.whole import rays, start
 from pyomo_splt.solvers.whole.evidence import implied_bounds
@@ -27,13 +27,17 @@ class SimplexSolver(WholeSolver):
     subsolver = "highs"
 
     def start(self, given: Snapshot) -> None:
-        """Pose the program for HiGHS, which starts from the given point if that is feasible."""
+        """Pose the program for HiGHS, which starts from the given basis, or else from a feasible point."""
         self.box = implied_bounds(self.whole)  # The bound needs a box round the feasible points.
         program = self._scaled_program()
         first = self.feasible_start(given)
         self._solve: Callable[[Deadline], lp.LpAnswer]
+        self._basis: Basis | None = None
         if first is not None:
             self.best = self.examine(first, np.zeros(len(self.whole.rhs)))
+        if given.basis is not None:
+            self._solve = Resumable(program, given.basis).solve
+        elif first is not None:
             self._solve = Resumable(program, first / self._unit).solve
         elif self.options.time_limit is not None:
             self._solve = Resumable(program).solve
@@ -91,12 +95,23 @@ class SimplexSolver(WholeSolver):
             if answer.outcome == lp.Outcome.kUnbounded:
                 rays.check_for_ray(whole, budget)
             raise Stop(Status.STALLED, "HiGHS found no optimum")
+        self._basis = Basis(
+            columns=np.isin(np.arange(len(whole.cost)), answer.basic),
+            rows=np.isin(-1 - np.arange(len(whole.rhs)), answer.basic),
+        )
         v = np.clip(answer.values * self._unit, whole.lower, whole.upper)
         return v, answer.multipliers * self._multiplier_unit
 
     def step(self) -> Stop | None:
         """Give up, since a second call of HiGHS would return the same vertex."""
         return Stop(Status.STALLED, "HiGHS's vertex is not proved to be within the gap")
+
+    def finish(self, stop: Stop) -> Solution:
+        """Return the solution, with the basis if it is an optimum."""
+        solution = super().finish(stop)
+        if solution.status == Status.CONVERGED:
+            solution.basis = self._basis
+        return solution
 
 
 def _usual(values: Floats) -> float:
