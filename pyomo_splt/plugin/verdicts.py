@@ -12,6 +12,7 @@ from pyomo_splt.core.problem import NetworkBlock
 from pyomo_splt.core.scaling import equilibrate
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.plugin.chain import Chain, Unchanged
+from pyomo_splt.plugin.conflicts.certificates import of_crossed_sides
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Infeasible, Polyhedron, components, entry_rows
 from pyomo_splt.plugin.structure import Structure
@@ -44,6 +45,8 @@ def with_rounding(chain: Chain) -> Chain:
 def is_infeasible(flat: FlatModel, suspects: list[int]) -> bool:
     """Return whether a sum of rows proves infeasibility beyond their rounding. The suspects are tried first."""
     p = with_rounding(Chain.of(flat)).p
+    if of_crossed_sides(p) is not None:
+        return True
     few = p.system.part([row for row in suspects if row < len(flat.constraints)])
     if few.matrix.nnz and proofs.contradiction(few, flat.clock.reading) is not None:
         return True

@@ -22,6 +22,8 @@ from pyomo_splt.plugin.by_rule.written_out import WrittenOut, fits_written_out
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.conflicts import certificates, wording
 from pyomo_splt.plugin.conflicts.certificates import Certificate
+from pyomo_splt.plugin.conflicts.hidden_rows import HiddenRows
+from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.outcome import Conflict, Outcome
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
@@ -55,25 +57,33 @@ def explained(outcome: Outcome, flat: FlatModel, write: Callable[[str], None]) -
 
 
 def _explanation(outcome: Outcome, flat: FlatModel) -> _Explanation | None:
-    """Seek the conflict in the model's rows and its terms' domains, and then in any rows that are hidden."""
+    """Seek the conflict in the model's rows, then with those that can be written out, and last over hidden ones."""
     structure = outcome.refuted
-    own_rows = len(flat.constraints)
     flat = _as_given(flat)
-    found = _in_rows(outcome, flat)
+    # A side such as 0.3 − 0.1 − 0.2 is blamed only if nothing else is in conflict.
+    cleaned, shift = verdicts.without_residues(Chain.of(flat), in_conflict=True)
+    found = _in_rows(outcome, flat, _linear_rows(cleaned.flat))
+    if found is None and shift.any():
+        found = _in_rows(outcome, flat, _linear_rows(flat))
     if found is not None:
         return _Explanation(wording.describe(flat, found), _pairs(flat, found))
+    if structure is None:
+        return None
 
-    if flat.pooled and fits_written_out(flat):
-        flat = WrittenOut(flat).whole
-    p = _linear_rows(flat)
-    terms: list[object] = []
-    if structure is not None:
-        p, terms = _with_domains(p, structure)
-    if len(p.row_lower) > own_rows:
+    whole = WrittenOut(flat).whole if flat.pooled and fits_written_out(flat) else flat
+    p, terms = _with_domains(_linear_rows(whole), structure)
+    if len(p.row_lower) > len(flat.constraints):
         found = certificates.among(p, np.ones(len(p.row_lower), bool), flat.clock.reading)
     if found is not None:
-        return _Explanation(wording.describe(flat, found, terms), _pairs(flat, found))
-    return None
+        return _Explanation(wording.describe(whole, found, terms), _pairs(whole, found))
+    if not isinstance(structure, Routing):
+        return None
+
+    hidden = HiddenRows(flat, _linear_rows(flat), structure, outcome.solution)
+    found = hidden.certificate()
+    if found is None:
+        return None
+    return _Explanation(wording.describe(flat, found, others=hidden.phrases()), _pairs(flat, found))
 
 
 def _as_given(flat: FlatModel) -> FlatModel:
@@ -92,9 +102,8 @@ def _linear_rows(flat: FlatModel) -> Polyhedron:
     return p.only_rows(~np.isin(np.arange(len(p.row_lower)), list(flat.nonlinear)))
 
 
-def _in_rows(outcome: Outcome, flat: FlatModel) -> Certificate | None:
-    """Return a certificate of the model's own rows and bounds, if one is found."""
-    p = _linear_rows(flat)
+def _in_rows(outcome: Outcome, flat: FlatModel, p: Polyhedron) -> Certificate | None:
+    """Seek a certificate in p, and return it if it also holds with the model's own sides."""
     deadline = flat.clock.reading
     found = certificates.of_crossed_sides(p)
     if found is not None:
