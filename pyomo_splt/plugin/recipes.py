@@ -6,9 +6,11 @@ from contextlib import suppress
 from pyomo.core.base.block import BlockData
 
 from pyomo_splt.core.errors import ModelError
+from pyomo_splt.plugin.again.terms import still_hold
 from pyomo_splt.plugin.chain import Chain, Step
 from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.objective.split import NotConvex, Split
+from pyomo_splt.plugin.objective.terms import ModelTerms
 from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import OF_0_1_2, TODAYS, Conventions
 from pyomo_splt.plugin.reading.flatten import flatten
@@ -52,8 +54,8 @@ def reduce(
 ) -> Structure:
     """Make the rest of the chain by a recipe, and cut the model into blocks.
 
-    `may_be_whole` says that the options allow a solver that ignores the blocks. The cut of a
-    `similar` model is tried before any is sought.
+    `may_be_whole` says that the options allow a solver that ignores the blocks. A `similar` model's
+    terms and cut are taken over, as far as they still fit.
     """
     is_unreduced = recipe is Recipe.UNREDUCED
     splitting = Splitting(
@@ -74,13 +76,17 @@ def reduce(
                 steps = UNREDUCED_WITH_FLOWS if is_unreduced else WITH_FLOWS
                 return Routing(linear.then(*steps))
             steps = UNREDUCED if is_unreduced else WRITTEN_OUT
-            return _written_out(linear, steps, splitting, may_be_whole)
+            return _written_out(linear, steps, splitting, may_be_whole, similar)
     except RecursionError:
         raise ModelError(f"model '{linear.flat.name}' nests its definitions too deeply") from None
 
 
 def _written_out(
-    linear: Chain, steps: tuple[Step, ...], splitting: Splitting, may_be_whole: bool = False
+    linear: Chain,
+    steps: tuple[Step, ...],
+    splitting: Splitting,
+    may_be_whole: bool = False,
+    similar: Structure | None = None,
 ) -> Structure:
     """Reduce a model that has no `Flows` and no `Blocks`.
 
@@ -88,13 +94,20 @@ def _written_out(
     """
     try:
         chain = linear.then(*steps)
-        split = Split(chain.flat, forms_of(chain))
+        forms = forms_of(chain)
+        if (
+            similar is not None
+            and not similar.flat.hides
+            and still_hold(similar.terms, chain.flat, forms)
+        ):
+            return Structure(chain, splitting, similar.terms)
+        split = Split(chain.flat, forms)
         # A joint function is solved as one system, whose factor its substituted totals would fill.
         if may_be_whole and split.joint and chain.defined:
             with_totals = _with_totals(linear)
             if with_totals is not None:
                 return with_totals
-        return Structure(chain, splitting, split)
+        return Structure(chain, splitting, ModelTerms(split, chain.p))
     except NotConvex as refusal:
         eliminated = linear.then(eliminate)
         if eliminated is not linear:
@@ -109,7 +122,7 @@ def _with_totals(linear: Chain) -> Structure | None:
         chain = linear.then(tighten)
         split = Split(chain.flat, forms_of(chain))
         if not split.unproved_joint():
-            return Structure(chain, Splitting(), split)
+            return Structure(chain, Splitting(), ModelTerms(split, chain.p))
     return None
 
 

@@ -32,6 +32,7 @@ from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.clock import Clock, no_collection
 from pyomo_splt.plugin.reading.conventions import TODAYS
 from pyomo_splt.plugin.reading.flatten import FlatModel, flatten
+from pyomo_splt.plugin.reading.stencil import Stencil
 from pyomo_splt.plugin.relaxations import Relaxations
 from pyomo_splt.plugin.steps import define
 
@@ -66,7 +67,8 @@ def _read_and_solve(
     typed = None
     try:
         read_blocks(model, options, clock, write)
-        typed = _read(model, clock, in_full=False)
+        typed = _read(model, clock, in_full=False, stencil=memory.stencil)
+        memory.stencil = typed.stencil
         for note in typed.notes:
             _warn(note, write)
         attempts = Attempts(
@@ -93,9 +95,11 @@ def _with_any_blocks(attempts: Attempts) -> Outcome:
     return _solve(attempts)
 
 
-def _read(model: BlockData, clock: Clock, in_full: bool) -> FlatModel:
+def _read(
+    model: BlockData, clock: Clock, in_full: bool, stencil: Stencil | None = None
+) -> FlatModel:
     with no_collection():
-        return flatten(model, clock, TODAYS, in_full)
+        return flatten(model, clock, TODAYS, in_full, stencil=stencil)
 
 
 def _warn(note: str, write: Callable[[str], None]) -> None:

@@ -57,13 +57,11 @@ class Structure:
 
     by_name = True  # Whether the model's own variables make up a whole point, and so a checkpoint.
 
-    def __init__(self, chain: Chain, splitting: Splitting, split: Split | None = None) -> None:
+    def __init__(self, chain: Chain, splitting: Splitting, terms: ModelTerms | None = None) -> None:
         self.chain = chain
         self.flat = chain.flat
         self._splitting = splitting
-        if split is None:
-            split = Split(self.flat, forms_of(chain))
-        self.terms = ModelTerms(split, chain.p)
+        self.terms = terms or ModelTerms(Split(self.flat, forms_of(chain)), chain.p)
         p = within_domains(chain.p, self.terms)
         self._uncut = p
         self.why_cut = f"{UNCUT}, since no coupling rows are sought"

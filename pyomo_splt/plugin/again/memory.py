@@ -10,6 +10,7 @@ from pyomo_splt.core.solution import Status
 
 if TYPE_CHECKING:
     from pyomo_splt.plugin.outcome import Outcome
+    from pyomo_splt.plugin.reading.stencil import Stencil
 
 
 class Memory:
@@ -17,6 +18,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.optimum: Outcome | None = None
+        self.stencil: Stencil | None = None  # Of the rows as they were last read.
         self._model: weakref.ref[BlockData] | None = None
         self._method: tuple[object, ...] = ()
 
@@ -25,6 +27,7 @@ class Memory:
 
     def forget(self) -> None:
         self.optimum = None
+        self.stencil = None
         self._model = None
 
     def turn_to(self, model: BlockData, options: Options) -> None:

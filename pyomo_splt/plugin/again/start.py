@@ -6,7 +6,6 @@ over between equal labels. A start only guides the search, so a wrong match can 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,48 +18,16 @@ from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.structure import Structure
 from pyomo_splt.solvers.protocol import Snapshot
 
+# The id of a variable or a constraint. The slack of a constraint has the negative of its id.
 Labels = NDArray[np.int64]
 _NO_LABEL = 0  # For a place that stands for nothing that the model shows.
-
-
-class _Layout(NamedTuple):
-    """The labels of an engine's problem: the ids of variables and constraints, negated for a slack."""
-
-    columns: Labels  # Of the blocks' variables.
-    rows: Labels  # Of the blocks' rows.
-    coupling: Labels  # Of the coupling rows. One that is a bound has its variable's id.
-
-    @staticmethod
-    def of(structure: Structure) -> "_Layout":
-        variables = _ids(structure.flat.variables)
-        rows = _padded(_ids(structure.flat.constraints), len(structure.p.row_lower))
-        with_slacks = np.append(variables, -rows)
-        blocks = structure.problem.blocks
-        of_columns = [np.full(block.size, _NO_LABEL, np.int64) for block in blocks]
-        of_rows = [np.full(_row_count(block), _NO_LABEL, np.int64) for block in blocks]
-        for q, part in enumerate(structure.parts):
-            places = slice(len(part.columns)) if part.places is None else part.places
-            nodes = slice(len(part.rows)) if part.nodes is None else part.nodes[: len(part.rows)]
-            of_columns[q][places] = with_slacks[part.columns]
-            of_rows[q][nodes] = rows[part.rows]
-        coupling = rows[structure.linking]
-        if not structure.flat.hides:
-            coupling = np.append(coupling, variables[structure.cut.capped])
-        coupling = _padded(coupling, len(structure.problem.coupling))
-        return _Layout(np.concatenate(of_columns), np.concatenate(of_rows), coupling)
-
-    @property
-    def basis_columns(self) -> Labels:
-        return np.append(self.columns, -self.coupling)
-
-    @property
-    def basis_rows(self) -> Labels:
-        return np.append(self.rows, self.coupling)
 
 
 def values_from(earlier: Outcome, flat: FlatModel) -> Floats:
     """Return the earlier optimum's value of each variable of `flat`, with NaN for a new variable."""
     assert earlier.flat is not None and earlier.x is not None
+    if earlier.flat.column == flat.column:
+        return earlier.x.copy()
     return _carried(earlier.x, _ids(earlier.flat.variables), _ids(flat.variables), np.nan)
 
 
@@ -71,19 +38,52 @@ def start_from(earlier: Outcome, structure: Structure) -> Snapshot:
         return structure.start(None)  # Another start might lead to another local optimum.
     start = structure.start(values_from(earlier, structure.chain.typed))
     solution = earlier.solution
-    if earlier.structure is None or solution.prices is None:
+    before = earlier.structure
+    if before is None or solution.prices is None:
         return start
 
-    before = _Layout.of(earlier.structure)
-    now = _Layout.of(structure)
-    prices = solution.prices[earlier.structure.problem.first_row :]
-    start = start._replace(multiplier=_carried(prices, before.coupling, now.coupling, 0.0))
+    prices = solution.prices[before.problem.first_row :]
+    multiplier = _carried(prices, _coupling_labels(before), _coupling_labels(structure), 0.0)
+    start = start._replace(multiplier=multiplier)
     if solution.basis is None or not structure.problem.is_linear:
         return start
+
+    old_columns, old_rows = _basis_labels(before)
+    new_columns, new_rows = _basis_labels(structure)
     # A new variable is not basic, and a new row's slack is.
-    columns = _carried(solution.basis.columns, before.basis_columns, now.basis_columns, False)
-    rows = _carried(solution.basis.rows, before.basis_rows, now.basis_rows, True)
+    columns = _carried(solution.basis.columns, old_columns, new_columns, False)
+    rows = _carried(solution.basis.rows, old_rows, new_rows, True)
     return start._replace(basis=Basis(columns, rows))
+
+
+def _row_labels(structure: Structure) -> Labels:
+    """Label the reduced model's rows. Those that keep terms within their domains have no label."""
+    return _padded(_ids(structure.flat.constraints), len(structure.p.row_lower))
+
+
+def _coupling_labels(structure: Structure) -> Labels:
+    """Label the coupling rows. One that holds a variable's upper bound has that variable's id."""
+    labels = _row_labels(structure)[structure.linking]
+    if not structure.flat.hides:
+        variables = structure.flat.variables
+        labels = np.append(labels, _ids([variables[i] for i in structure.cut.capped]))
+    return _padded(labels, len(structure.problem.coupling))
+
+
+def _basis_labels(structure: Structure) -> tuple[Labels, Labels]:
+    """Label the columns and the rows of a `Basis`."""
+    rows = _row_labels(structure)
+    with_slacks = np.append(_ids(structure.flat.variables), -rows)
+    blocks = structure.problem.blocks
+    of_columns = [np.full(block.size, _NO_LABEL, np.int64) for block in blocks]
+    of_rows = [np.full(_row_count(block), _NO_LABEL, np.int64) for block in blocks]
+    for q, part in enumerate(structure.parts):
+        places = slice(len(part.columns)) if part.places is None else part.places
+        nodes = slice(len(part.rows)) if part.nodes is None else part.nodes[: len(part.rows)]
+        of_columns[q][places] = with_slacks[part.columns]
+        of_rows[q][nodes] = rows[part.rows]
+    coupling = _coupling_labels(structure)
+    return np.concatenate([*of_columns, -coupling]), np.concatenate([*of_rows, coupling])
 
 
 def _carried(values: NDArray, before: Labels, now: Labels, missing: float) -> NDArray:

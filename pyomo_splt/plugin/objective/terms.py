@@ -57,6 +57,7 @@ class ModelTerms:
         self.poles: list[tuple[int, int, object]] = []  # A term, its steep side, and its name.
         self.limit_names: list[object] = []  # The term behind each row of `limits`.
         self.tested = 0  # The number of terms whose convexity was tested and not proved.
+        self.rest_on_rows = False  # Whether they depend on p's rows, and not only on its bounds.
         self._domains: dict[Hashable, Domain | None] = {}
         self._limits: list[tuple[int, float, float]] = []  # A form's number, and its two sides.
         self.joint = self._joint()
@@ -151,6 +152,7 @@ class ModelTerms:
         """Narrow a form's reach by the rows that are multiples of it, which needs no linear program."""
         if not self.split.flat.conventions.parallel_rows:
             return
+        self.rest_on_rows = True
         forms = self.split.forms
         matrix = self.p.matrix
         columns, weights = forms.entries[number]
@@ -165,6 +167,7 @@ class ModelTerms:
 
     def _narrow_by_all_rows(self, number: int) -> None:
         """Narrow a form's reach to its exact range, by two linear programs."""
+        self.rest_on_rows = True
         form = self.split.forms.matrix([number]).toarray()[0]
         self.split.forms.narrow(number, self._least(form), -self._least(-form))
 
@@ -184,6 +187,7 @@ class ModelTerms:
         split = self.split
         if not split.joint:
             return None
+        self.rest_on_rows = True
         doubtful = split.unproved_joint()
         parts = [(part.weight, part.node) for part in split.joint]
         joint = JointFunction(parts, split.forms, convex=not doubtful)

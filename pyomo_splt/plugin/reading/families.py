@@ -115,6 +115,8 @@ def read_objective(reader: Reader, objective: ObjectiveData) -> Node:
     """Return the objective's tree, with a `Family` in the top sum for each large group of like summands."""
     linear_part, unread = reader.read_top(objective.expr, objective)
     summands = unread.summands
+    if not summands:
+        return linear_part
     if len(summands) < _SMALLEST:
         # The second reading counts the held expressions' weights anew.
         reader.held.update(dict.fromkeys(reader.held, 0.0))

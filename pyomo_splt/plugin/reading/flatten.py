@@ -33,6 +33,7 @@ from pyomo_splt.plugin.reading.hidden import Hidden
 from pyomo_splt.plugin.reading.nodes import Family, Linear, Node, Sources, Sum, variable_keys
 from pyomo_splt.plugin.reading.polyhedron import Polyhedron
 from pyomo_splt.plugin.reading.rows import Rows
+from pyomo_splt.plugin.reading.stencil import Stencil
 from pyomo_splt.traffic.components.flows import (
     VARIABLES,
     Flows,
@@ -68,6 +69,7 @@ class FlatModel:
     hidden: list[Hidden]  # One for each Flows.
     divisors: dict[int, Linear]  # For each row that is a rotated cone, what it was divided by.
     pooled: list[Pooled] = field(default_factory=list)  # One for each Blocks.
+    stencil: Stencil | None = None  # Of the rows as typed, for the next reading of the model.
 
     @property
     def components(self) -> list[Hiding]:
@@ -120,6 +122,7 @@ def flatten(
     in_full: bool,
     outside: Sequence[Flows] = (),
     shared: Sequence[VarData] | None = None,
+    stencil: Stencil | None = None,
 ) -> FlatModel:
     """Read a model's active objective, constraints and variables.
 
@@ -129,6 +132,8 @@ def flatten(
 
     For one of those blocks, `shared` lists the variables in its shares, which get columns in any case. Nothing
     outside such a block is sought.
+
+    The `stencil` of an earlier reading spares the walk through the rows, if it still fits them.
     """
     check_components(model)
     reader = Reader(clock)
@@ -151,15 +156,22 @@ def flatten(
     guards = [row for flows in hiding for row in guard_rows(flows)]
     guards += [blocks.needs_splt_expand for blocks in all_blocks]
     constraints = active_constraints(model, guards)
-    rows = Rows(reader, constraints, conventions)
-    variables, matrix = rows.matrix()
+    nonlinear = {}
+    if stencil is None or not stencil.fits(constraints):
+        walked = Rows(reader, constraints, conventions)
+        stencil = walked.stencil()
+        nonlinear = walked.nonlinear
+    rows = stencil.fill(reader, conventions.infinity)
+    matrix = rows.matrix
+    variables = stencil.variables.copy()
+    column = stencil.column.copy()
+    _add_columns(reader.variables.values(), variables, column)  # Those that only trees hold.
     used = owners([*variables, *reader.fixed.values()]) if shared is None else []
     _refuse_outside(used, all_blocks, model)
     further = [flows for flows in used if isinstance(flows, Flows) and flows not in hiding]
     if further:
         return flatten(model, clock, conventions, in_full, [*outside, *further], shared)
 
-    column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     notes = _idle_turn_penalties(hiding, weights, column)
     notes += _unused_costs(all_blocks, column)
     # Each variable of a Flows or a Blocks gets a column, even if the model does not use it.
@@ -182,11 +194,11 @@ def flatten(
     for each in pooled:
         each.narrow(lower, upper)
         notes += each.notes()
-    if rows.nonlinear:  # What such rows define is put into the tree, node by node.
+    if nonlinear:  # What such rows define is put into the tree, node by node.
         tree = without_families(tree)
     tree = with_proved_families(tree, column, sense, lower, upper)
     polyhedron = Polyhedron(matrix, rows.lower, rows.upper, lower, upper)
-    polyhedron, divisors = divide_cones(polyhedron, rows.nonlinear, column, reader.sources)
+    polyhedron, divisors = divide_cones(polyhedron, nonlinear, column, reader.sources)
     return FlatModel(
         name=model.name,
         variables=variables,
@@ -198,7 +210,7 @@ def flatten(
         sense=sense,
         tree=tree,
         sources=reader.sources,
-        nonlinear=rows.nonlinear,
+        nonlinear=nonlinear,
         constants=rows.constants,
         logarithms=_logarithm_columns(reader, tree, column),
         notes=notes,
@@ -207,6 +219,7 @@ def flatten(
         hidden=hidden,
         divisors=divisors,
         pooled=pooled,
+        stencil=stencil,
     )
 
 
