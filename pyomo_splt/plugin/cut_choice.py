@@ -123,14 +123,19 @@ class Cuts:
         further = self._along(linking | side, self._allowed)
         return further if further.all_networks else None
 
-    def _along(self, linking: Flags, allowed: Allowed) -> Blocking:
-        """Return the blocks that are left without the `linking` rows."""
+    def cutter(self, linking: Flags) -> Cutter:
+        """Return the cutter of the rows that are left without the `linking` rows."""
         rows = linking.tobytes()
         if rows not in self._cutters:
             coupled = Coupled.of(self._p, linking, self._terms.table, self._terms.totals)
             self._cutters[rows] = Cutter(self._terms, coupled)
+        return self._cutters[rows]
+
+    def _along(self, linking: Flags, allowed: Allowed) -> Blocking:
+        """Return the blocks that are left without the `linking` rows."""
+        rows = linking.tobytes()
         if (rows, allowed) not in self._made:
-            self._made[rows, allowed] = self._cutters[rows].cut(allowed)
+            self._made[rows, allowed] = self.cutter(linking).cut(allowed)
         return self._made[rows, allowed]
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.batch import is_plain
-from pyomo_splt.core.arrays import Flags, Floats, Ints, Sparse, indices
+from pyomo_splt.core.arrays import Floats, Sparse, indices
 from pyomo_splt.core.problem import Graph, NetworkBlock, Problem
 from pyomo_splt.core.solution import Solution
 from pyomo_splt.hiding import Solved
+from pyomo_splt.plugin.again.cut import ChosenCut
 from pyomo_splt.plugin.chain import Chain, Multipliers
 from pyomo_splt.plugin.cut_choice import UNCUT, Cuts
 from pyomo_splt.plugin.cutting import Blocking, Coupled, Cutter
@@ -30,16 +31,6 @@ from pyomo_splt.solvers.protocol import Snapshot
 _WHOLE_LP = 200_000
 # A linear program whose blocks are all networks is worth cutting from this many variables.
 _WHOLE_NETWORK_LP = 5000
-
-
-class ChosenCut(NamedTuple):
-    """The result of a search for coupling rows, which also serves a model with other numbers in the same places."""
-
-    pattern: tuple[Ints, ...]  # Where the rows and the terms' totals have entries.
-    why: str
-    linking: Flags | None = None  # None for a linear program that is best left whole.
-    has_caps: bool = False
-    networks: int = 0  # The blocks that are networks.
 
 
 class Splitting(NamedTuple):
@@ -68,6 +59,7 @@ class Structure:
         self.is_whole_lp = False  # Whether it is a linear program that is too small to be cut.
         self.chosen_cut: ChosenCut | None = None  # None unless coupling rows were sought.
         self.cut = self._cut(p)
+        self._splitting = splitting._replace(known=None)  # The earlier solve's arrays may go.
         self.p = self.cut.coupled.p
         self.linking = self.cut.coupled.linking
         self.row_size = self.cut.coupled.size
@@ -103,54 +95,36 @@ class Structure:
         """Choose the coupling rows, which may be none, and cut the other rows into blocks."""
         splitting = self._splitting
         if splitting.sought and self.terms.joint is None:
-            blocking = self._known_or_best_cut(p)
-            if blocking is not None:
-                return blocking
+            self.chosen_cut = self._known_or_best_cut(p, splitting.known)
+            self.why_cut = self.chosen_cut.why
+            if self.chosen_cut.blocking is not None:
+                return self.chosen_cut.blocking
             self.is_whole_lp = True
         no_rows = np.zeros(len(p.row_lower), bool)
         coupled = Coupled.of(p, no_rows, self.terms.table, self.terms.totals)
         return Cutter(self.terms, coupled).cut(Allowed(tiny=splitting.allowed.tiny))
 
-    def _known_or_best_cut(self, p: Polyhedron) -> Blocking | None:
-        """Cut as the earlier solve did if that still fits, and otherwise search. None leaves the model whole."""
-        totals = self.terms.totals
-        pattern = p.matrix.indptr, p.matrix.indices, totals.indptr, totals.indices
-        known = self._splitting.known
-        if known is not None and all(map(np.array_equal, pattern, known.pattern)):
-            blocking = self._along(known, p)
-            if blocking is None or _count_networks(blocking) == known.networks:
-                self.chosen_cut = known
-                self.why_cut = known.why
-                return blocking
-
-        found = self._cut_if_it_pays(len(p.lower))
+    def _known_or_best_cut(self, p: Polyhedron, known: ChosenCut | None) -> ChosenCut:
+        """Cut as the earlier solve did if that still suits the model, and otherwise search."""
+        carried = known.carried_to(self.terms, p, self._splitting.allowed) if known else None
+        if carried is not None:
+            return carried
+        cuts = self.cuts()
+        found = self._cut_if_it_pays(cuts, len(p.lower))
         if found is None:
-            self.chosen_cut = ChosenCut(pattern, self.why_cut)
-            return None
-        best, self.why_cut = found
-        self.chosen_cut = ChosenCut(
-            pattern, self.why_cut, best.coupled.linking, bool(best.capped), _count_networks(best)
-        )
-        return best
+            return ChosenCut(self.terms, p, self.why_cut)
+        best, why = found
+        return ChosenCut(self.terms, p, why, best, cuts.cutter(best.coupled.linking))
 
-    def _along(self, known: ChosenCut, p: Polyhedron) -> Blocking | None:
-        """Return the blocks that a known cut leaves of p, or None if it leaves the model whole."""
-        if known.linking is None:
-            return None
-        coupled = Coupled.of(p, known.linking, self.terms.table, self.terms.totals)
-        allowed = self._splitting.allowed._replace(caps=known.has_caps)
-        return Cutter(self.terms, coupled).cut(allowed)
-
-    def _cut_if_it_pays(self, variables: int) -> tuple[Blocking, str] | None:
+    def _cut_if_it_pays(self, cuts: Cuts, variables: int) -> tuple[Blocking, str] | None:
         """Return the best cut and the reason for it, or None for a linear program that is best left whole."""
         splitting = self._splitting
         if splitting.always or self.terms.table.size > 0 or variables > _WHOLE_LP:
             if splitting.by_work:
-                return self.cuts().cheapest()
-            return self.cuts().into_networks(), "so as to leave networks"
+                return cuts.cheapest()
+            return cuts.into_networks(), "so as to leave networks"
         if not splitting.allowed.shared or variables <= _WHOLE_NETWORK_LP:
             return None
-        cuts = self.cuts()
         if not _is_several_networks(cuts.into_networks()):
             return None
         blocking, why = cuts.cheapest()
@@ -251,10 +225,6 @@ def within_domains(p: Polyhedron, terms: ModelTerms) -> Polyhedron:
     upper[column] = np.minimum(upper[column], p.row_upper[single])
     matrix = keep_rows(a, ~np.isin(np.arange(a.shape[0]), single))
     return replace(p, matrix=matrix, lower=lower, upper=upper)
-
-
-def _count_networks(blocking: Blocking) -> int:
-    return sum(isinstance(part.block, NetworkBlock) for part in blocking.parts)
 
 
 def _is_several_networks(blocking: Blocking) -> bool:
