@@ -26,6 +26,8 @@ from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.convex_rows import ConvexRows
 from pyomo_splt.plugin.curved_model import CurvedModel
 from pyomo_splt.plugin.curved_solve import solve_in_barrier
+from pyomo_splt.plugin.integers.solving import solve_with_integers
+from pyomo_splt.plugin.integers.writing_out import has_integers
 from pyomo_splt.plugin.objective.definitions import Definitions, NoDefinition
 from pyomo_splt.plugin.objective.split import NotConvex
 from pyomo_splt.plugin.outcome import Outcome
@@ -90,6 +92,8 @@ def _read_and_solve(
 
 
 def _with_any_blocks(attempts: Attempts) -> Outcome:
+    if has_integers(attempts.as_read.typed):
+        return solve_with_integers(attempts, _solve)
     if attempts.as_read.typed.pooled:
         return solve_with_blocks(attempts, _solve)
     return _solve(attempts)

@@ -115,6 +115,7 @@ class Builder:
             shares=shares.with_cost(flat, flat.sense * cost.linear, flat.sense * cost.constant),
             variables=variables,
             constraints=Names.of(flat.constraints)[0],
+            integers=flat.integers,
         )
         return Built(block, flat, replace(flat, tree=cost.curved), typed)
 

@@ -20,6 +20,7 @@ class ReadBlock:
     variables: int  # Those that are not fixed.
     constraints: int
     has_cost: bool
+    has_integers: bool
     notes: list[str]
     # The block for prices that are never negative. It is None if `why_not_apart` has a reason.
     reduced: "Reduced | None" = None

@@ -117,6 +117,7 @@ def _read_one(built: Built, previous: Reducing | None) -> tuple[ReadBlock, Reduc
         variables=int((~typed.fixed).sum()),
         constraints=len(typed.constants),
         has_cost=built.flat.objective is not None,
+        has_integers=len(typed.integers) > 0,
         notes=built.flat.notes,
         why_not_apart=why_not_apart,
         seems_infeasible=seems_infeasible,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 from pyomo.core import Objective
 
-from pyomo_splt.core.arrays import Flags, Floats
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.digests import digest
 from pyomo_splt.plugin.by_rule.names import Names, StandIns
 from pyomo_splt.plugin.by_rule.shares import Shares
@@ -40,13 +40,15 @@ class TypedBlock:
     shares: Shares
     variables: Names
     constraints: Names
+    integers: Ints
 
     def digest(self) -> str:
         """Return a digest of all the block's numbers."""
         p = self.polyhedron
         matrices = [(a.indptr, a.indices, a.data) for a in (p.matrix, self.shares.matrix)]
         sides = p.row_lower, p.row_upper, p.lower, p.upper, self.shares.constant
-        return digest(matrices, sides, repr(self.curved_cost), repr(self.nonlinear))
+        integers = [self.integers] if len(self.integers) else []  # Stored digests have none.
+        return digest(matrices, sides, repr(self.curved_cost), repr(self.nonlinear), *integers)
 
     def as_model(self, name: str, clock: Clock, weight: float = 1.0) -> FlatModel:
         """Return a model whose objective is weight × the curved cost, with stand-ins for its components."""
@@ -69,4 +71,5 @@ class TypedBlock:
             conventions=TODAYS,
             hidden=[],
             divisors={},
+            integers=self.integers,
         )

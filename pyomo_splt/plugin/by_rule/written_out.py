@@ -117,6 +117,7 @@ class WrittenOut:
         variables = [variable for model in models for variable in model.variables]
         nonlinear = dict(outer.nonlinear)
         logarithms = list(outer.logarithms)
+        integers = [block.columns.start + block.flat.integers for block in blocks]
         for block in blocks:
             nonlinear |= {
                 block.rows.start + row: parts for row, parts in block.flat.nonlinear.items()
@@ -133,6 +134,7 @@ class WrittenOut:
             nonlinear=nonlinear,
             constants=stacked(model.constants for model in models),
             logarithms=logarithms,
+            integers=stacked([outer.integers, *integers], int),
             pooled=[],
         )
 

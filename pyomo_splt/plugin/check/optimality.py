@@ -80,7 +80,7 @@ class LastCheck:
         return self.typed.sense * self.slopes.figures(self.typed.tree).value
 
     def breach(self) -> str:
-        """Describe a row or a bound that the point breaks at its own scale. The text is empty if none is."""
+        """Describe a row, a bound or an integer domain that the point breaks. The text is empty if none is."""
         typed = self.typed
         p = typed.polyhedron
         rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
@@ -92,6 +92,11 @@ class LastCheck:
             if relative.max(initial=0.0) > self.feasibility:
                 name = components[relative.argmax()].name
                 return f"the final point breaks {name} by {relative.max():.1e}, relative"
+        values = self.x[typed.integers]
+        is_whole = np.abs(values - np.rint(values)) <= _ROUNDING
+        if not is_whole.all():
+            name = typed.variables[typed.integers[is_whole.argmin()]].name
+            return f"the integer Var {name} is {values[is_whole.argmin()]:.12g} at the final point"
         for pooled, found in self._blocks:
             if found.breach:
                 return found.breach

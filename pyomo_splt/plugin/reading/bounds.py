@@ -8,7 +8,6 @@ from pyomo.core.base.var import VarData
 
 from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.errors import ModelError
-from pyomo_splt.plugin.reading.components import piecewise_advice
 from pyomo_splt.plugin.reading.expressions import Reader
 
 _PLAIN_BOUNDS: set[type] = {type(None), int, float, np.float64}
@@ -36,9 +35,12 @@ def number_by_first_use(keys: Ints) -> tuple[Ints, Ints]:
 
 def read_bounds(
     reader: Reader, variables: list[VarData], fixed: Flags, infinity: float
-) -> tuple[Floats, Floats]:
-    """Return the lower and the upper bounds, with a fixed variable's value as both."""
-    domain_lower, domain_upper = _domain_bounds(variables, fixed)
+) -> tuple[Floats, Floats, Ints]:
+    """Return the lower and the upper bounds, and the columns of the integer variables that are not fixed.
+
+    A fixed variable has its value as both bounds.
+    """
+    domain_lower, domain_upper, integers = _domain_bounds(variables, fixed)
     # fmax and fmin pass over NaN, which stands for no bound.
     lower = np.fmax(np.fmax(_own_bounds(reader, variables, "_lb"), domain_lower), -np.inf)
     upper = np.fmin(np.fmin(_own_bounds(reader, variables, "_ub"), domain_upper), np.inf)
@@ -49,24 +51,30 @@ def read_bounds(
             raise ModelError(f"Var '{variables[column].name}' is fixed but has no finite value")
         lower[column] = number
         upper[column] = number
-    return lower, upper
+    return lower, upper, integers
 
 
-def _domain_bounds(variables: list[VarData], fixed: Flags) -> tuple[Floats, Floats]:
-    """Return the ends of each variable's domain, with NaN for none. Refuse a free integer variable."""
+def _domain_bounds(variables: list[VarData], fixed: Flags) -> tuple[Floats, Floats, Ints]:
+    """Return the ends of each variable's domain, with NaN for none, and the free integer variables."""
     domains = list(map(attrgetter("domain"), variables))
     first, which = number_by_first_use(np.fromiter(map(id, domains), np.int64, len(domains)))
     intervals = [domains[i].get_interval() for i in first]
     discrete = np.array([step != 0 for _, _, step in intervals], bool)[which] & ~fixed
-    if discrete.any():
-        variable = variables[discrete.argmax()]
+    refused = discrete & ~np.array([_is_integer_range(*each) for each in intervals], bool)[which]
+    if refused.any():
+        variable = variables[refused.argmax()]
         raise ModelError(
-            f"Var '{variable.name}' is integer (its domain is {variable.domain.name}); "
-            f"only continuous variables are accepted, so fix or relax it{piecewise_advice(variable)}"
+            f"Var '{variable.name}' has the domain {variable.domain.name}, which is neither an "
+            "interval nor a range of consecutive integers. Write it as a multiple of an integer "
+            "Var, or as a sum of binary Vars times its values"
         )
     lower = np.array([low for low, _, _ in intervals], dtype=float)
     upper = np.array([high for _, high, _ in intervals], dtype=float)
-    return lower[which], upper[which]
+    return lower[which], upper[which], np.flatnonzero(discrete)
+
+
+def _is_integer_range(low: float | None, high: float | None, step: float | None) -> bool:
+    return step == 1 and all(end is None or float(end).is_integer() for end in (low, high))
 
 
 def _own_bounds(reader: Reader, variables: list[VarData], slot: str) -> Floats:

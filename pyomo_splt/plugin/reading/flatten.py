@@ -12,7 +12,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
-from pyomo_splt.core.arrays import Flags, Floats
+from pyomo_splt.core.arrays import Flags, Floats, Ints
 from pyomo_splt.core.errors import ModelError
 from pyomo_splt.hiding import Hiding, owners
 from pyomo_splt.plugin.by_rule import component as by_rule
@@ -70,6 +70,8 @@ class FlatModel:
     divisors: dict[int, Linear]  # For each row that is a rotated cone, what it was divided by.
     pooled: list[Pooled] = field(default_factory=list)  # One for each Blocks.
     stencil: Stencil | None = None  # Of the rows as typed, for the next reading of the model.
+    # The columns of the integer variables that are not fixed.
+    integers: Ints = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def components(self) -> list[Hiding]:
@@ -184,7 +186,7 @@ def flatten(
     matrix.resize((len(constraints), len(variables)))
 
     fixed = np.fromiter(map(attrgetter("fixed"), variables), bool, len(variables))
-    lower, upper = read_bounds(reader, variables, fixed, conventions.infinity)
+    lower, upper, integers = read_bounds(reader, variables, fixed, conventions.infinity)
     fixed_columns = {id(variable): variable for variable in compress(variables, fixed.tolist())}
     notes += fixed_outside_bounds((reader.fixed | fixed_columns).values())
     hidden = [
@@ -220,6 +222,7 @@ def flatten(
         divisors=divisors,
         pooled=pooled,
         stencil=stencil,
+        integers=integers,
     )
 
 
