@@ -342,6 +342,14 @@ def fixed_charge_binary(nodes=10, arcs=60, commodities=25, seed=10):
     return fixed_charge(nodes, arcs, commodities, True, seed)
 
 
+def fixed_charge_congested(nodes=10, arcs=60, commodities=25, seed=10):
+    """Binary arcs again, and each arc's cost rises with its flow by the BPR function."""
+    m = fixed_charge_binary(nodes, arcs, commodities, seed)
+    m.flow = pyo.Expression(m.A, rule=lambda m, i, j: sum(m.x[k, i, j] for k in m.K))
+    m.obj.expr += sum(0.15 * m.c[e] * m.flow[e] * (m.flow[e] / (0.5 * m.u[e])) ** 4 for e in m.A)
+    return m
+
+
 def supply_chain(plants=5, depots=10, customers=50, products=10, months=12, seed=12):
     """Plants, depots with stock, and customers, over a year; lost sales have a price."""
     rng = random.Random(seed)

@@ -74,6 +74,9 @@ class Analysis:
         The solvers that the default options would try, in order, each with the reason for it.
     cut : str
         Which way of cutting the model into blocks won, and why.
+    integers : int
+        The integer variables that are not fixed. If there are any, the blocks and the later solvers
+        are those of the continuous relaxation.
 
     Examples
     --------
@@ -108,6 +111,7 @@ class Analysis:
     convex_rows: int = 0
     solvers: tuple[tuple[str, str], ...] = ()
     cut: str = ""
+    integers: int = 0
     _rows_in_barrier: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
@@ -149,6 +153,8 @@ class Analysis:
     def _lines_on_special_parts(self) -> list[str]:
         """Describe the parts that only some models have."""
         lines = []
+        if self.integers:
+            lines.append(f"  integer variables: {self.integers:,}")
         if self.variable_demands:
             lines.append(
                 f"  variable demand: {self.variable_demands:,} trips, "
@@ -216,6 +222,7 @@ def _analysis(model: BlockData) -> Analysis:
     from pyomo_splt.plugin.by_rule.reducing import NotApart
     from pyomo_splt.plugin.by_rule.solving import after_refusal
     from pyomo_splt.plugin.by_rule.written_out import WrittenOut
+    from pyomo_splt.plugin.integers.writing_out import has_integers
     from pyomo_splt.plugin.objective.definitions import NoDefinition
     from pyomo_splt.plugin.objective.split import NotConvex
     from pyomo_splt.plugin.reading.clock import Clock, no_collection
@@ -229,6 +236,8 @@ def _analysis(model: BlockData) -> Analysis:
     with no_collection():
         typed = flatten(model, Clock(), TODAYS, False)
     _refuse_infeasible_blocks(typed)
+    if has_integers(typed):
+        return _with_integers(model, typed)
     try:
         return _of_model(typed)
     except (NotApart, NotConvex, NoDefinition) as reason:
@@ -238,6 +247,30 @@ def _analysis(model: BlockData) -> Analysis:
         note = fallback.log.format(why=reason)
     analysis = _of_model(WrittenOut(typed).whole)
     return replace(analysis, cut=f"{analysis.cut}; {note}")
+
+
+def _with_integers(model: BlockData, typed: "FlatModel") -> Analysis:
+    """Describe an integer model by its relaxation, and refuse it if a solve would."""
+    from pyomo_splt.blocks.highs.lp import release_threads
+    from pyomo_splt.plugin import verdicts
+    from pyomo_splt.plugin.integers.convex_model import ConvexModel
+    from pyomo_splt.plugin.integers.search import ALGORITHM
+    from pyomo_splt.plugin.integers.writing_out import explicit, with_blocks_written_out
+    from pyomo_splt.plugin.reading.polyhedron import Infeasible
+
+    if typed.pooled:
+        typed = with_blocks_written_out(typed).whole
+    flat = explicit(model, typed).flat
+    try:
+        ConvexModel(flat)
+    except Infeasible as failure:
+        why = verdicts.explain(flat, failure)
+        raise ModelError(f"model '{typed.name}' is infeasible: {why}") from None
+    finally:
+        release_threads()
+    relaxed = _of_model(typed)
+    solvers = ((ALGORITHM, "some variables are integer"), *relaxed.solvers)
+    return replace(relaxed, integers=len(typed.integers), solvers=solvers)
 
 
 def _refuse_infeasible_blocks(outer: "FlatModel") -> None:

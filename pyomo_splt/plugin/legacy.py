@@ -10,6 +10,7 @@ import shlex
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results
@@ -104,6 +105,14 @@ class LegacySplt(LegacySolverWrapper, Splt):
         options = _as_options(given)
         super().__init__(**_with_effect(keywords))
         self.set_options(options)
+        self._capabilities = Bunch(
+            linear=True,
+            integer=True,
+            quadratic_objective=True,
+            quadratic_constraint=True,
+            sos1=False,
+            sos2=False,
+        )
 
     # Pyomo's wrapper has a `with` statement of its own, which does nothing.
     __enter__ = Splt.__enter__

@@ -91,9 +91,8 @@ def test_a_cone_needs_a_factor_that_stays_above_zero(least):
         solve(m)
 
 
-@pytest.mark.parametrize("representation", ["SOS2", "INC"])
-def test_the_refusal_of_a_piecewise_equality_names_the_form_that_solves(representation):
-    def tariff(kind):
+def test_the_refusal_of_a_piecewise_equality_names_the_form_that_solves():
+    def tariff(kind, representation="SOS2"):
         m = three_routes()
         m.x.setlb(0)
         m.z = pyo.Var()
@@ -104,9 +103,9 @@ def test_the_refusal_of_a_piecewise_equality_names_the_form_that_solves(represen
 
     with pytest.raises(ModelError, match="Piecewise 'tariff'.*pw_constr_type=\"LB\""):
         solve(tariff("EQ"))
-    m = tariff("LB")
-    solve(m)
-    assert objective(m) == pytest.approx(12.5)
+    for m in (tariff("LB"), tariff("LB", "INC"), tariff("EQ", "INC")):
+        solve(m)
+        assert objective(m) == pytest.approx(12.5)
 
 
 @pytest.mark.parametrize(

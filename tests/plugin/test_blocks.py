@@ -247,9 +247,9 @@ def test_bad_shares(shares, words):
         solve(m)
 
 
-def test_an_integer_variable_that_is_only_in_a_share_is_refused():
+def test_a_variable_with_steps_that_is_only_in_a_share_is_refused():
     def rule(block, name):
-        block.n = pyo.Var(within=pyo.Binary)
+        block.n = pyo.Var(within=pyo.RangeSet(0, 4, 2))
         return {"north": block.n}
 
     with pytest.raises(ModelError, match="block 'mill' of 'firms'"):

@@ -158,7 +158,7 @@ def test_components_outside_the_class():
         with pytest.raises(ModelError, match=message):
             solve(m)
 
-    refused("Var 'y' is integer", lambda m: setattr(m.y, "domain", pyo.Binary))
+    refused("Var 'y' has the domain", lambda m: setattr(m.y, "domain", pyo.RangeSet(0, 4, 2)))
     refused(
         "Constraint 'c' is nonlinear",
         lambda m: setattr(m, "c", pyo.Constraint(expr=m.x * m.y <= 1)),

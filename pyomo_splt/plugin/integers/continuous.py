@@ -64,9 +64,18 @@ class Continuous:
         clock = Clock(options.time_limit)
         flat = replace(self._typed, polyhedron=p, integers=np.zeros(0, int), clock=clock)
         try:
-            return self._solve(Attempts(self._attempts.model, Chain.of(flat), options, False, discard))
+            return self._solve(
+                Attempts(self._attempts.model, Chain.of(flat), options, False, discard)
+            )
         except OutOfTime:
             return Outcome(flat, out_of_time().as_solution())
+
+    def objective_at(self, x: Floats) -> float:
+        """Return the objective at a point of the master, or infinity unless that is feasible."""
+        outcome = self.as_it_is(x)
+        if outcome is None or outcome.solution.objective is None:
+            return math.inf
+        return outcome.solution.objective
 
     def as_it_is(self, x: Floats) -> Outcome | None:
         """Return a point of the master as an outcome with no duals, if it is feasible as it stands."""

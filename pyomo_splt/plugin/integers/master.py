@@ -3,7 +3,7 @@
 Its columns are the model's variables x, the binaries of the exclusions, the curves' arguments u, and their
 values z. It is a relaxation of the model without the excluded choices, so its bound holds for all the others.
 
-HiGHS's tolerances are absolute. So variables, rows and costs that are small are scaled up, by powers of two.
+HiGHS's tolerances are absolute. So the objective, and any small variables and rows, are scaled by powers of two.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,8 @@ from pyomo_splt.plugin.reading.polyhedron import Polyhedron, entry_rows
 
 _USUAL_TOLERANCE = 1e-6  # HiGHS's default, for rows, whole numbers and pruning alike.
 _TIGHT_TOLERANCE = 1e-9
-_OBJECTIVE_SIZE = 2.0**10  # An objective of this size is resolved to nine digits.
+_LEAST_SIZE = 2.0**10  # An objective of this size is resolved to nine digits.
+_GREATEST_SIZE = 2.0**16  # Far beyond this, the tangents' rounding exceeds the tolerance.
 _LARGEST_COST = 2.0**30
 _SMALL_UNIT = 2.0**-7  # A variable whose rows suggest a smaller unit than this is scaled.
 
@@ -79,7 +80,8 @@ class Master:
         size = slope
         if self._objective_size > 1e-9 * slope:
             size = min(slope, self._objective_size)
-        return float(_power_of_two(min(max(_OBJECTIVE_SIZE / size, 1.0), _LARGEST_COST / slope)))
+        scale = np.clip(1.0, _LEAST_SIZE / size, _GREATEST_SIZE / size)
+        return float(_power_of_two(min(scale, _LARGEST_COST / slope)))
 
     def _slope(self, function: Function) -> float:
         """Return the size of a function's coefficients."""
@@ -152,13 +154,14 @@ class Master:
         for function in model.functions:
             count = sum(curves.count for curves in function.curves)
             is_objective = function is model.objective
-            unit = 1 / self._scale if is_objective else min(self._slope(function), 1.0)
+            slope = self._slope(function)
+            unit = 1 / self._scale if is_objective else np.clip(1.0, slope / _GREATEST_SIZE, slope)
             units.append(np.full(count, _power_of_two(unit)))
             costs.append(np.full(count, float(is_objective)))
         column_unit = stacked(units)
 
         matrix = sp.csr_array(p.matrix @ sp.diags_array(column_unit))
-        row_scale = _row_scales(matrix)
+        row_scale = _row_scales(matrix, sum(curves.count for curves in model.curves))
         linear = lp.Program(
             Sparse.of_columns(sp.csr_array(sp.diags_array(row_scale) @ matrix)),
             stacked(costs) * column_unit * self._scale,
@@ -237,10 +240,14 @@ def _largest_entries(matrix: sp.csr_array) -> Floats:
     return sizes
 
 
-def _row_scales(matrix: sp.csr_array) -> Floats:
-    """Return the factors that bring each row's largest entry up to one."""
-    sizes = _largest_entries(matrix)
-    return _power_of_two(1 / np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0))
+def _row_scales(matrix: sp.csr_array, values: int) -> Floats:
+    """Return the rows' factors. The last so many columns are the curves' `values`.
+
+    A row with such a value is measured in that value's unit. Any other has its largest entry brought up to one.
+    """
+    of_values = _largest_entries(matrix[:, matrix.shape[1] - values :])
+    sizes = np.where(of_values > 0, of_values, np.minimum(_largest_entries(matrix), 1.0))
+    return _power_of_two(1 / np.where(sizes > 0, sizes, 1.0))
 
 
 def _units(model: ConvexModel) -> Floats:

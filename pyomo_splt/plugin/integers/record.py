@@ -35,7 +35,9 @@ class Record:
         self._write(f"{'iter':>5} {'objective':>21} {'bound':>21} {'gap':>9} {'seconds':>8}")
 
     def add(self, objective: float, bound: float) -> None:
-        """Append a row. The figures are those of a minimisation, and infinite while they are unknown."""
+        """Append a row, unless told to stop. The figures are a minimisation's, and infinite if unknown."""
+        if self.stop or self._budget.interrupted:
+            return
         bound = min(bound, objective)
         has_bound = math.isfinite(bound)
         has_gap = has_bound and math.isfinite(objective)

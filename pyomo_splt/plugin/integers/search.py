@@ -11,6 +11,7 @@ excluded from the master, and its own continuous solve bounds it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,13 @@ class _Trial:
     message: str
     returns: int = 0  # How often the master has come back to the choice.
     is_excluded: bool = False
+
+
+class _Candidate(NamedTuple):
+    """Holds a point of the master, and the model's objective there, which is infinite if unknown."""
+
+    objective: float
+    x: Floats
 
 
 class Search:
@@ -161,7 +169,7 @@ class Search:
         start = None
         if self._best is not None and self._best.x is not None:
             start = self._best.x[self._typed.integers]
-        found: list[Floats] = []
+        found: list[_Candidate] = []
         resolution = master.resolution
         ending, last = master.solve(gaps, self._budget.deadline, start, self._watcher(found))
 
@@ -170,31 +178,34 @@ class Search:
             return
         if ending is Ending.FAILED and not master.tighten():
             raise Stop(Status.STALLED, "HiGHS could not solve the mixed-integer program")
-        if last.bound >= self._open_bound or resolution < self._resolution:
+        is_finer = ending is Ending.SOLVED and resolution < self._resolution
+        if last.bound >= self._open_bound or is_finer:
             self._open_bound = last.bound
             self._resolution = resolution
         if last.values is not None:
             is_exact = ending is Ending.SOLVED and not least_gap
             self._take(last.values, may_exclude=is_exact)
-        if self._model.curves:
-            for x in reversed(found):
-                if self._budget.stop or self._record.stop or self._is_closed(self._bound()):
-                    break
-                self._try(x)
-        if self._record.stop is None:
-            self._record.add(self._objective, self._bound())
+        for candidate in sorted(found, key=lambda each: each.objective):
+            is_stopped = self._budget.stop or self._record.stop
+            if candidate.objective < self._objective - self._tolerance:
+                self._take(candidate.x, may_exclude=False)
+            elif self._model.curves and not is_stopped and not self._is_closed(self._bound()):
+                self._try(candidate.x)
+        self._record.add(self._objective, self._bound())
         if ending is Ending.STOPPED:
             raise self._budget.stop or self._record.stop or out_of_time()
 
-    def _watcher(self, found: list[Floats]) -> Callable[[Progress], bool]:
+    def _watcher(self, found: list[_Candidate]) -> Callable[[Progress], bool]:
         """Return the function that notes each better point of the master while HiGHS runs."""
 
         def watch(now: Progress) -> bool:
             assert now.values is not None
-            found.append(now.values)
-            # A curved model's master undervalues its points.
-            objective = self._objective if self._model.curves else now.objective
-            self._record.add(min(objective, self._objective), self._bound())
+            objective = now.objective
+            if self._model.curves:  # The tangents undervalue the point.
+                objective = self._continuous.objective_at(now.values)
+            found.append(_Candidate(objective, now.values))
+            best = min(self._objective, *(candidate.objective for candidate in found))
+            self._record.add(best, self._bound(now.bound))
             return self._record.stop is not None
 
         return watch
@@ -217,10 +228,10 @@ class Search:
             return
         trial.returns += 1
         obstacle = self._master.exclusions.obstacle(choice)
-        if self._open_bound >= self._objective - self._tolerance:
-            # Only the master's resolution keeps the gap open.
-            if self._master.resolution < self._resolution or self._master.tighten():
-                return
+        lacks_only_resolution = self._open_bound >= self._objective - self._tolerance
+        is_finer_now = self._master.resolution < self._resolution
+        if lacks_only_resolution and (is_finer_now or self._master.tighten()):
+            return
         if obstacle is None and not trial.is_excluded:
             self._exclude(choice, trial)
         elif not (self._master.tighten() or has_new_tangents) or trial.returns > _MOST_RETURNS:
@@ -303,7 +314,9 @@ class Search:
         has_joint = any(isinstance(curves, JointCurve) for curves in self._model.curves)
         has_ray = relaxation is not None and relaxation.solution.status == Status.UNBOUNDED
         if has_ray and self._best is not None and not (self._model.rows or has_joint):
-            return Stop(Status.UNBOUNDED, "the relaxation is unbounded, and an integer point exists")
+            return Stop(
+                Status.UNBOUNDED, "the relaxation is unbounded, and an integer point exists"
+            )
         why = "the tangents give no bound, and the model may be unbounded; bound its variables"
         return Stop(Status.STALLED, why)
 
@@ -323,7 +336,8 @@ class Search:
     def _tolerance(self) -> float:
         """The distance from the optimum that the options allow, or else rounding."""
         rounding = _ROUNDING * self._size + self._master.rounding
-        return max(self._options.tolerance(self._objective), rounding)
+        objective = 0.0 if self._best is None else self._objective
+        return max(self._options.tolerance(objective), rounding)
 
     def _is_closed(self, bound: float) -> bool:
         """Return whether a bound shows that the best point is optimal."""
@@ -332,10 +346,10 @@ class Search:
         is_resolved = self._resolution <= self._tolerance or bound == math.inf
         return is_resolved and bound >= self._objective - self._tolerance
 
-    def _bound(self) -> float:
-        """Return the bound over all choices."""
+    def _bound(self, running: float = -math.inf) -> float:
+        """Return the bound over all choices. `running` is that of a master which has not ended."""
         excluded = (trial.bound for trial in self._trials.values() if trial.is_excluded)
-        return min(self._open_bound, min(excluded, default=math.inf))
+        return min(max(self._open_bound, running), min(excluded, default=math.inf))
 
     def _unsettled_bound(self) -> float:
         """Return the bound over the excluded choices whose own solves did not finish."""
