@@ -258,3 +258,14 @@ def test_large_flows_and_blocks_are_refused(monkeypatch):
         solve(with_flows())
     with pytest.raises(ModelError, match="Blocks 'firms' must be written out"):
         solve(firms.model(in_whole_lorries))
+
+
+def test_one_solver_follows_a_change_of_domain():
+    m = routes()
+    solver = pyo.SolverFactory("splt")
+    for domain in (pyo.UnitInterval, pyo.Binary, pyo.UnitInterval, pyo.Binary):
+        m.open.domain = domain
+        fresh = without_raising(m).incumbent_objective
+        solver.solve(m)
+        assert m.obj() == pytest.approx(fresh, rel=1e-7)
+        assert (fresh == pytest.approx(54)) == (domain is pyo.Binary)
