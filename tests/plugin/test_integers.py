@@ -99,6 +99,24 @@ def test_a_choice_at_a_pole_is_cut_off():
     assert m.obj() == pytest.approx(82 - 1e-3 * math.log(4), rel=1e-7)
 
 
+def test_many_poles_are_not_met_one_choice_at_a_time():
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(range(20), within=pyo.Binary)
+    m.x = pyo.Var(range(20), bounds=(0, None))
+    m.link = pyo.Constraint(range(20), rule=lambda m, i: m.x[i] <= m.y[i])
+    m.obj = pyo.Objective(expr=sum(100 * m.y[i] - pyo.log(m.x[i]) for i in m.y))
+    solve(m, iteration_limit=50)
+    assert m.obj() == pytest.approx(2000)
+
+
+def test_an_entropy_may_have_its_integer_at_zero():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(within=pyo.NonNegativeIntegers)
+    m.obj = pyo.Objective(expr=m.n * pyo.log(m.n) + 2 * m.n)
+    solve(m)
+    assert m.obj() == pytest.approx(0)
+
+
 @pytest.mark.parametrize(("centre", "least"), [(2.6, 0.16), (-7, 0), (1e4 + 0.5, 0.25)])
 def test_an_integer_with_no_bounds(centre, least):
     m = pyo.ConcreteModel()

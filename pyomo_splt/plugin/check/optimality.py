@@ -29,6 +29,7 @@ _DRIFT = 1e-6  # A variable's own size counts as at least this share of the sums
 _MARGIN = 10.0  # On the tolerance, in the objective and in the residual.
 # A flow's slope is taken this share of all flow above zero, where it may be infinite.
 _INSIDE = 1e-10
+_BESIDE_ZERO = 1e-300  # It stands for zero in x·log(x), which Pyomo cannot evaluate there.
 
 
 class Answer(NamedTuple):
@@ -84,7 +85,7 @@ class LastCheck:
         typed = self.typed
         p = typed.polyhedron
         rows = np.maximum(p.row_lower - self._rows, self._rows - p.row_upper) - self._excused
-        bounds = np.maximum(p.lower - self.x, self.x - p.upper)
+        bounds = np.maximum(p.lower - self.x, self.x - p.upper) - _BESIDE_ZERO
         checks = ((rows, self._row_size, typed.constraints), (bounds, self.size, typed.variables))
         for excess, size, components in checks:
             excess = np.where(excess > 0, excess, 0.0)
@@ -223,7 +224,7 @@ class LastCheck:
         """Flag the variables at an infinite slope and those in a row with one: such rows have no duals to check."""
         pole = ~np.isfinite(reduced)
         logarithms = self.typed.logarithms
-        pole[logarithms] |= self.x[logarithms] <= 1e-300
+        pole[logarithms] |= self.x[logarithms] <= _BESIDE_ZERO
         beside = self._magnitudes.T @ (self._magnitudes @ pole) > 0
         return ~np.isfinite(reduced) | beside
 

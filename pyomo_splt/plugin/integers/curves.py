@@ -13,7 +13,7 @@ A tangent at or beside a pole would be too steep for a linear program. So a poin
 anchor inside the domain, until its slope is a bounded multiple of the steepest so far.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -99,6 +99,17 @@ class TermCurves:
         t = np.clip(self.forms @ x, self._low, self._high)
         values, _ = self._tangent(t)
         return float(np.abs(values[np.isfinite(values)]).sum())
+
+    def barriers_at(self, x: Floats) -> Iterator[tuple[Floats, float]]:
+        """Yield c and b for each term that is finite only where c·x < b, and has x at that pole."""
+        t = self.forms @ x
+        for sign, poles in ((-1.0, self.lower), (1.0, self.upper)):
+            has_pole = np.isfinite(poles)
+            poles = np.where(has_pole, poles, self._anchor)
+            values, _ = self._tangent(poles)
+            is_near = np.abs(t - poles) <= _INSIDE * np.abs(self._anchor - poles)
+            for term in np.flatnonzero(has_pole & is_near & np.isinf(values)).tolist():
+                yield sign * self.forms[[term]].toarray()[0], sign * float(poles[term])
 
     def start(self, x: Floats, cost: float) -> None:
         """Anchor the terms at x, and add tangents on both sides. `cost` is the function's largest linear cost."""

@@ -1,7 +1,8 @@
-"""Rows that rule out single choices of the integers, and nothing else.
+"""Rows that rule out single choices of the integers, or of some of them, and nothing else.
 
 A choice v is ruled out by Σ_i (a measure of y_i ≠ v_i) ≥ 1. For a variable at one of its bounds, that measure is
 its distance from the bound. Any other variable needs two new binaries, which push it above v_i or below it.
+An entry of NaN in a choice stands for every value.
 """
 
 import numpy as np
@@ -41,6 +42,8 @@ class Exclusions:
         for column, value, low, high in zip(
             self._integers.tolist(), choice, self._lower, self._upper, strict=True
         ):
+            if np.isnan(value):
+                continue
             if value == low:
                 measures[column] = 1.0
                 side += value

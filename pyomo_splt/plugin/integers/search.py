@@ -10,6 +10,7 @@ excluded from the master, and its own continuous solve bounds it.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,10 +19,11 @@ import numpy as np
 from pyomo_splt.blocks.highs.mixed import Ending, Progress
 from pyomo_splt.core.arrays import Floats, largest
 from pyomo_splt.core.budget import Budget, Stop, out_of_time
-from pyomo_splt.core.errors import ModelError
+from pyomo_splt.core.errors import ModelError, OutOfTime
 from pyomo_splt.core.solution import Status, relative
 from pyomo_splt.plugin.attempts import Attempts, withheld
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
+from pyomo_splt.plugin.integers import poles
 from pyomo_splt.plugin.integers.continuous import Continuous, Solve
 from pyomo_splt.plugin.integers.convex_model import ConvexModel
 from pyomo_splt.plugin.integers.curves import JointCurve
@@ -266,6 +268,17 @@ class Search:
             self._keep_if_better(self._continuous.as_it_is(x), x)
         if is_infeasible and self._master.exclusions.is_one_row(choice):
             self._exclude(choice, trial)
+        if not solution.feasible:
+            self._exclude_poles(choice, x)
+
+    def _exclude_poles(self, choice: Floats, x: Floats) -> None:
+        """Exclude all the choices that hold a term at a pole for the same reason as this one."""
+        exclusions = self._master.exclusions
+        with suppress(OutOfTime):
+            for is_blamed in poles.causes(self._model, choice, x, self._budget.deadline):
+                partial = np.where(is_blamed, choice, np.nan)
+                if exclusions.obstacle(partial) is None:
+                    exclusions.add(partial)
 
     def _keep_if_better(self, outcome: Outcome | None, master_x: Floats) -> None:
         if outcome is None or outcome.x is None or not outcome.solution.feasible:
