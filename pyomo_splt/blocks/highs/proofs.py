@@ -112,8 +112,22 @@ def dual_ray(system: System, deadline: Deadline) -> Floats | None:
 
     They are a row of a basis's inverse, so they show one conflict and hold no row that it can do without.
     """
-    plain, row, _, _ = system.equilibrated()
-    answer = plain.solve(np.zeros(len(plain.lower)), deadline)
+    # The sides set only one common scale. Were they to scale single rows, a network's entries would no
+    # longer be ±1, and the simplex method would take many times as long.
+    row, unit = equilibrate(system.matrix)
+    sides = np.abs([system.row_lower * row, system.row_upper * row])
+    sides = sides[np.isfinite(sides) & (sides > 0)]
+    size = np.exp2(np.round(np.log2(np.median(sides)))) if len(sides) else 1.0
+    row = row / size
+    unit = unit * size
+    plain = System(
+        scaled(system.matrix, row, unit),
+        system.row_lower * row,
+        system.row_upper * row,
+        system.lower / unit,
+        system.upper / unit,
+    )
+    answer = plain.solve(np.zeros(len(unit)), deadline)
     if answer.outcome != lp.Outcome.kInfeasible:
         return None
     return _cleaned(answer.multipliers) * row
