@@ -17,6 +17,7 @@ from pyomo.contrib.solver.common.results import Results
 import pyomo_splt  # noqa: F401  # Registers the solver.
 
 TARGET = 2.0  # The most that our time may be, as a multiple of HiGHS's.
+LIMIT = 20.0  # Seconds. A solve that has no proof by then is given up.
 
 
 def short_of_capacity(share: float, commodities: int = 16) -> pyo.ConcreteModel:
@@ -68,10 +69,10 @@ def refuted(solver: str, model: pyo.ConcreteModel) -> tuple[float, Results]:
     """Return the seconds that a new solver object takes to find the model infeasible, and its results."""
     began = time.perf_counter()
     results = SolverFactory(solver).solve(
-        model, raise_exception_on_nonoptimal_result=False, load_solutions=False
+        model, time_limit=LIMIT, raise_exception_on_nonoptimal_result=False, load_solutions=False
     )
     seconds = time.perf_counter() - began
-    if results.termination_condition.name != "provenInfeasible":
+    if results.termination_condition.name not in ("provenInfeasible", "maxTimeLimit"):
         raise RuntimeError(f"{solver} ended as {results.termination_condition.name}")
     return seconds, results
 
@@ -79,6 +80,9 @@ def refuted(solver: str, model: pyo.ConcreteModel) -> tuple[float, Results]:
 def measured(name: str, repeats: int) -> tuple[object, ...]:
     model = CASES[name]()
     _, results = refuted("splt", model)  # Also loads the kernels.
+    if results.termination_condition.name == "maxTimeLimit":
+        theirs, _ = refuted("highs", model)
+        return name, "", "", f"over {LIMIT:g}", theirs, "", verdict(False)
     conflict = results.extra_info.conflict
     if not conflict:
         raise RuntimeError(f"{name} has no certificate")

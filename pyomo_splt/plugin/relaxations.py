@@ -19,7 +19,7 @@ from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.check.optimality import Answer, LastCheck
 from pyomo_splt.plugin.convex_rows import ConvexRows
 from pyomo_splt.plugin.objective.gradient import Differentiator
-from pyomo_splt.plugin.outcome import Conflict, Outcome
+from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.flatten import FlatModel
 from pyomo_splt.plugin.steps import define
 
@@ -47,7 +47,7 @@ class Relaxations:
         self._accuracy = _FIRST_ACCURACY  # Zero once the options' own tolerances apply.
         self._bound = -np.inf
         self._best: Outcome | None = None
-        self._conflict: Conflict = []
+        self._pointless: Outcome | None = None  # Of a relaxation that has ended with no point.
         self._history: list[Iteration] = list(earlier)
 
     def solve(self) -> Outcome:
@@ -98,7 +98,7 @@ class Relaxations:
     def _learn_from(self, found: Outcome, is_proximal: bool) -> Solution | None:
         """Take a relaxation's point and multipliers. Return an ending, or None to go on."""
         if found.x is None or found.duals is None:
-            self._conflict = self._rows.typed_conflict(found.conflict)
+            self._pointless = found
             return _without_point(found.solution)
         rows = self._rows
         self._x = found.x
@@ -146,7 +146,10 @@ class Relaxations:
     def _outcome(self, ending: Solution) -> Outcome:
         """Return the best point, with the ending's status and all the relaxations' bound and history."""
         if self._best is None or ending.status == Status.INFEASIBLE:
-            outcome = Outcome(self._typed, ending, conflict=self._conflict)
+            outcome = Outcome(self._typed, ending)
+            if self._pointless is not None:
+                outcome.conflict = self._rows.typed_conflict(self._pointless.conflict)
+                outcome.blamed = self._pointless.blamed
         else:
             outcome = self._best
         solution = outcome.solution

@@ -95,6 +95,15 @@ def test_infeasible_message_names_a_capacity():
     assert info.conflict == proved(m).conflict
 
 
+def test_one_solver_follows_a_model_into_and_out_of_conflict():
+    m = network_models.mnetgen(20, 4, 80)
+    solver = pyo.SolverFactory("splt")
+    assert solver.solve(m).conflict == []
+    coefficients, side = weighted_sum(solver.solve(with_less_capacity(m, 0.25)).conflict)
+    assert side < 0 and not any(coefficients.values())
+    assert solver.solve(with_less_capacity(m, 4)).conflict == []
+
+
 def test_a_feasible_model_has_no_conflict():
     assert solve(network_models.mnetgen(20, 4, 80)).conflict == []
 
@@ -331,6 +340,22 @@ def test_a_limit_on_the_totals_of_blocks(monkeypatch, bearable):
     assert set(found) == {"north", "firms.total[south]"}
     allowed = 4 * found["north"] + 5 * found["firms.total[south]"]
     assert stated_shortfall(results) == pytest.approx(12 * min(found.values()) - allowed, rel=1e-5)
+
+
+@pytest.mark.parametrize("bearable", [0, 1000], ids=["apart", "written out"])
+def test_a_row_beyond_the_reach_of_the_totals(monkeypatch, bearable):
+    monkeypatch.setattr(written_out, "_BEARABLE", bearable)
+    m = firms.model()
+    m.north = pyo.Constraint(expr=m.firms.total["north"] <= -2)
+    results = solve(m, "infeasible")
+    assert weights(results) == {"north": 1}
+    assert stated_shortfall(results) == 2
+
+
+def test_a_blocks_own_conflict_is_named_beside_a_convex_row():
+    m = firms.model(firms.with_rows_in_conflict)
+    m.disc = pyo.Constraint(expr=sum(total**2 for total in m.firms.total.values()) <= 500)
+    assert "firms['dairy'].ring[0]" in solve(m, "infeasible").solver.termination_message
 
 
 def test_a_conflict_within_one_block_is_only_in_the_message():

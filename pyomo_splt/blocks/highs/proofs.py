@@ -112,6 +112,7 @@ def dual_ray(system: System, deadline: Deadline) -> Floats | None:
 
     They are a row of a basis's inverse, so they show one conflict and hold no row that it can do without.
     """
+    system = _without_slacks(system)
     # The sides set only one common scale. Were they to scale single rows, a network's entries would no
     # longer be ±1, and the simplex method would take many times as long.
     row, unit = equilibrate(system.matrix)
@@ -131,6 +132,29 @@ def dual_ray(system: System, deadline: Deadline) -> Floats | None:
     if answer.outcome != lp.Outcome.kInfeasible:
         return None
     return _cleaned(answer.multipliers) * row
+
+
+def _without_slacks(system: System) -> System:
+    """Move each variable that has just one entry into its row's sides. The rows' weights in a proof stay the same.
+
+    The simplex method then starts with those variables in its basis.
+    """
+    columns = sp.csc_array(system.matrix)
+    columns.eliminate_zeros()
+    is_slack = (np.diff(columns.indptr) == 1) & (system.lower <= system.upper)
+    if is_slack.all():  # HiGHS gives no ray for a program without variables.
+        return system
+    first = columns.indptr[:-1][is_slack]
+    row = columns.indices[first]
+    ends = columns.data[first] * [system.lower[is_slack], system.upper[is_slack]]
+    count = len(system.row_lower)
+    return System(
+        sp.csr_array(columns[:, ~is_slack]),
+        system.row_lower - np.bincount(row, ends.max(axis=0), count),
+        system.row_upper - np.bincount(row, ends.min(axis=0), count),
+        system.lower[~is_slack],
+        system.upper[~is_slack],
+    )
 
 
 def _prices_of_breaches(system: System, deadline: Deadline) -> Floats | None:

@@ -21,7 +21,7 @@ from pyomo_splt.plugin.by_rule.names import StandIn
 from pyomo_splt.plugin.by_rule.written_out import WrittenOut, fits_written_out
 from pyomo_splt.plugin.chain import Chain
 from pyomo_splt.plugin.conflicts import certificates, wording
-from pyomo_splt.plugin.conflicts.certificates import Certificate
+from pyomo_splt.plugin.conflicts.certificates import Certificate, Weights
 from pyomo_splt.plugin.conflicts.hidden_rows import HiddenRows
 from pyomo_splt.plugin.flows.routing import Routing
 from pyomo_splt.plugin.outcome import Conflict, Outcome
@@ -59,7 +59,8 @@ def explained(outcome: Outcome, flat: FlatModel, write: Callable[[str], None]) -
 def _explanation(outcome: Outcome, flat: FlatModel) -> _Explanation | None:
     """Seek the conflict in the model's rows, then with those that can be written out, and last over hidden ones."""
     structure = outcome.refuted
-    flat = _as_given(flat)
+    narrowed = flat
+    flat = _as_given(narrowed)
     # A side such as 0.3 − 0.1 − 0.2 is blamed only if nothing else is in conflict.
     cleaned, shift = verdicts.without_residues(Chain.of(flat), in_conflict=True)
     found = _in_rows(outcome, flat, _linear_rows(cleaned.flat))
@@ -67,23 +68,41 @@ def _explanation(outcome: Outcome, flat: FlatModel) -> _Explanation | None:
         found = _in_rows(outcome, flat, _linear_rows(flat))
     if found is not None:
         return _Explanation(wording.describe(flat, found), _pairs(flat, found))
-    if structure is None:
-        return None
 
     whole = WrittenOut(flat).whole if flat.pooled and fits_written_out(flat) else flat
-    p, terms = _with_domains(_linear_rows(whole), structure)
+    p = _linear_rows(whole)
+    terms: list[object] = []
+    if structure is not None:
+        p, terms = _with_domains(p, structure)
     if len(p.row_lower) > len(flat.constraints):
         found = certificates.among(p, np.ones(len(p.row_lower), bool), flat.clock.reading)
     if found is not None:
         return _Explanation(wording.describe(whole, found, terms), _pairs(whole, found))
-    if not isinstance(structure, Routing):
-        return None
 
-    hidden = HiddenRows(flat, _linear_rows(flat), structure, outcome.solution)
-    found = hidden.certificate()
+    phrases = wording.hidden_rows(flat)
+    if flat.pooled:
+        found = _beyond_reach(outcome, narrowed, flat.polyhedron)
+    if found is None and isinstance(structure, Routing):
+        hidden = HiddenRows(flat, _linear_rows(flat), structure, outcome.solution)
+        found = hidden.certificate()
+        phrases = hidden.capacities() + phrases
     if found is None:
         return None
-    return _Explanation(wording.describe(flat, found, others=hidden.phrases()), _pairs(flat, found))
+    return _Explanation(wording.describe(flat, found, others=phrases), _pairs(flat, found))
+
+
+def _beyond_reach(outcome: Outcome, narrowed: FlatModel, given: Polyhedron) -> Certificate | None:
+    """Return a certificate that rests on the range which a Blocks' totals can have, if one is found.
+
+    The ends of that range stand for the blocks' rows, and so are not listed as bounds.
+    """
+    p = narrowed.polyhedron
+    found = _in_rows(outcome, narrowed, _linear_rows(narrowed))
+    if found is None:
+        return None
+    bounds = found.bounds
+    is_given = bounds.sides(p.lower, p.upper) == bounds.sides(given.lower, given.upper)
+    return found._replace(bounds=Weights(bounds.places[is_given], bounds.values[is_given]))
 
 
 def _as_given(flat: FlatModel) -> FlatModel:

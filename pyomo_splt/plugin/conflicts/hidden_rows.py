@@ -58,22 +58,18 @@ class HiddenRows:
                 return found
         return None
 
-    def phrases(self) -> list[str]:
-        """Name the hidden rows for a message, and first any hard capacities that the proof presses on."""
-        phrases = [f"the trips and routes of '{hidden.flows.name}'" for hidden in self._flat.hidden]
-        phrases += [f"the blocks of '{pooled.component.name}'" for pooled in self._flat.pooled]
+    def capacities(self) -> list[str]:
+        """Return a phrase for the hard capacities that the proof presses on, if there are any."""
         weights = self._ending.coupling_weights
         if weights is None:
-            return phrases
+            return []
         problem = self._routing.problem
         is_heavy = np.abs(weights) > _LEFT_OUT[0] * largest(weights)
         capacities = []
         for roads in self._routing.roads:
             rows = roads.first_row - problem.first_row + np.arange(len(roads.instance.capped))
             capacities += [problem.coupling[row] for row in rows[is_heavy[rows]].tolist()]
-        if capacities:
-            phrases.insert(0, wording.listed(capacities, "capacities"))
-        return phrases
+        return [wording.listed(capacities, "capacities")] if capacities else []
 
     def _sums_of_coupling_rows(self) -> Iterator[Floats]:
         """Yield the hidden variables' coefficients in the solver's sum of rows, with ever fewer rows left out."""

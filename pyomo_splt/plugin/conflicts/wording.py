@@ -48,6 +48,12 @@ def describe(
     return f"no point satisfies {'; '.join(phrases)}. The shortfall is {found.shortfall:.6g}"
 
 
+def hidden_rows(flat: FlatModel) -> list[str]:
+    """Return a phrase for the rows behind each Flows and each Blocks."""
+    phrases = [f"the trips and routes of '{hidden.flows.name}'" for hidden in flat.hidden]
+    return phrases + [f"the blocks of '{pooled.component.name}'" for pooled in flat.pooled]
+
+
 def listed(names: Sequence[object], kind: str) -> str:
     """Join the first few names, and count the rest as so many more of their kind."""
     text = ", ".join(map(str, names[:_MEMBERS]))
