@@ -1,20 +1,25 @@
 """Seeded models with sequences of edits. After each edit, one solver object must agree with a new one.
 
 python tests/random_resolves.py 1000
+
+Most seeds give a model that is written out. Every tenth has a `Flows`, and every tenth a `Blocks`.
 """
 
 import math
 import random
 import sys
 import warnings
+from collections import Counter
 
 import pyomo.environ as pyo
+import random_blocks
+import random_flows
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.core.expr import replace_expressions
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
-from pyomo_splt import ModelError
+from pyomo_splt import Blocks, ModelError
 
 EDITS = 6  # In each sequence.
 OPTIMAL = TerminationCondition.convergenceCriteriaSatisfied
@@ -22,12 +27,71 @@ SHAPES = ("linear", "linear", "square", "power", "queue", "exponential")
 
 
 class Sequence:
-    """A multicommodity flow model with Params in every place that takes one, and edits of it."""
+    """A model and the options of its solves. Each method `edit_...` of a subclass is one kind of edit."""
 
     def __init__(self, seed):
+        self.seed = seed
         self.rng = random.Random(seed)
         self.options = {}
         self.model = self._build()
+
+    def edit(self):
+        """Make one random edit, and return its name."""
+        name = self.rng.choice([name for name in dir(self) if name.startswith("edit_")])
+        getattr(self, name)(self.model, self.rng)
+        return name
+
+    def _any(self, component):
+        return self.rng.choice(list(component.values()))
+
+
+class OverFlows(Sequence):
+    """A model of `random_flows`."""
+
+    def _build(self):
+        self.case = random_flows.Case(self.seed)
+        return self.case.flows()
+
+    def edit_a_term_or_a_bound(self, m, rng):
+        self.case.edit()
+        self.case.dress(m)
+
+    def edit_close_a_link(self, m, rng):
+        self._any(m.r.flow).setub(0)
+
+    def edit_open_the_links(self, m, rng):
+        for flow in m.r.flow.values():
+            flow.setub(None)
+
+    def edit_add_a_row(self, m, rng):
+        m.more.add(self._any(m.r.flow) + self._any(m.r.flow) <= rng.uniform(2, 20))
+
+
+class OverBlocks(Sequence):
+    """A model of `random_blocks`."""
+
+    def _build(self):
+        return random_blocks.build(self.seed)
+
+    def _group(self, m):
+        return self.rng.choice([each for each in m.component_objects() if isinstance(each, Blocks)])
+
+    def edit_add_a_row(self, m, rng):
+        m.rows.add(self._any(self._group(m).total) <= rng.uniform(1, 6))
+
+    def edit_delete_a_row(self, m, rng):
+        if len(m.rows):
+            del m.rows[rng.choice(list(m.rows))]
+
+    def edit_a_price(self, m, rng):
+        m.goal.expr += int(m.goal.sense) * rng.uniform(0, 3) * self._any(self._group(m).total)
+
+    def edit_rebuild(self, m, rng):
+        self._group(m).rebuild()
+
+
+class WrittenOut(Sequence):
+    """A multicommodity flow model with Params in every place that takes one."""
 
     def _build(self):
         rng = self.rng
@@ -83,15 +147,6 @@ class Sequence:
         }[self.rng.choice(SHAPES)]
         return sum(m.price[a] * m.y[a] + curve(m.y[a]) for a in self.arcs) + m.burden
 
-    def edit(self):
-        """Make one random edit, and return its name."""
-        name = self.rng.choice([name for name in dir(self) if name.startswith("edit_")])
-        getattr(self, name)(self.model, self.rng)
-        return name
-
-    def _any(self, component):
-        return self.rng.choice(list(component.values()))
-
     def _some_sum(self, m):
         return sum(self.rng.uniform(0.5, 2) * self._any(m.x) for _ in range(4))
 
@@ -140,6 +195,13 @@ class Sequence:
 
     def edit_add_a_row(self, m, rng):
         m.further.add(rng.choice([self._some_sum(m) <= 2, self._some_sum(m) >= 0.5]))
+
+    def edit_add_a_convex_row(self, m, rng):
+        m.further.add(self._any(m.y) ** 2 + self._any(m.y) ** 2 <= rng.uniform(1, 9) * len(m.K))
+
+    def edit_add_a_joint_term(self, m, rng):
+        both = pyo.exp(self._any(m.x)) + pyo.exp(self._any(m.x))
+        m.goal.expr += int(m.goal.sense) * pyo.log(both)
 
     def edit_add_a_variable(self, m, rng):
         bought = m.extra.add()
@@ -194,8 +256,7 @@ class Sequence:
 
 
 def kkt_residual(model, results):
-    """Return the most that the results' point and duals breach feasibility or could still gain."""
-    results.solution_loader.load_vars()
+    """Return the most that the loaded point and the results' duals breach feasibility or could still gain."""
     variables = list(results.solution_loader.get_vars())
     duals = results.solution_loader.get_duals()
     rows = list(model.component_data_objects(pyo.Constraint, active=True))
@@ -231,7 +292,7 @@ def ending(solver, model, options):
 
 def check(seed):
     """Assert that one solver agrees with new ones all along a sequence. Return how each solve ended."""
-    sequence = Sequence(seed)
+    sequence = {8: OverFlows, 9: OverBlocks}.get(seed % 10, WrittenOut)(seed)
     solver = SolverFactory("splt")
     edits = []
     endings = []
@@ -247,25 +308,31 @@ def check(seed):
             assert condition == afresh.termination_condition, (seed, edits, condition)
             endings.append(condition.name)
             if condition == OPTIMAL:
-                _check_optimum(model, again, afresh, (seed, edits))
+                value = afresh.incumbent_objective
+                assert _is_close(again.incumbent_objective, value), (seed, edits)
+                again.solution_loader.load_vars()
+                if isinstance(sequence, WrittenOut):
+                    _check_point_and_duals(model, again, (seed, edits))
         edits.append(sequence.edit())
     return endings
 
 
-def _check_optimum(model, again, afresh, where):
-    value = again.incumbent_objective
-    assert math.isclose(value, afresh.incumbent_objective, rel_tol=1e-6, abs_tol=1e-7), where
+def _is_close(first, second):
+    return math.isclose(first, second, rel_tol=1e-6, abs_tol=1e-7)
+
+
+def _check_point_and_duals(model, results, where):
+    assert _is_close(pyo.value(model.goal), results.incumbent_objective), where
+    rows = model.component_data_objects(pyo.Constraint, active=True)
+    is_linear = all(each.expr.polynomial_degree() == 1 for each in (model.goal, *rows))
     # Duals need not be unique, so they are tested for validity. Their error is about the gap's root.
-    allowed = 1e-7 if model.goal.expr.polynomial_degree() == 1 else 1e-3
-    assert kkt_residual(model, again) <= allowed, where
-    assert math.isclose(pyo.value(model.goal), value, rel_tol=1e-6, abs_tol=1e-7), where
+    allowed = 1e-7 if is_linear else 1e-3
+    assert kkt_residual(model, results) <= allowed, where
 
 
 if __name__ == "__main__":
-    from collections import Counter
-
     counts = Counter()
-    for seed in range(int(sys.argv[1])):
+    for seed in range(*map(int, sys.argv[1:])):
         try:
             counts.update(check(seed))
         except AssertionError as difference:

@@ -68,7 +68,7 @@ def test_a_linear_model_starts_from_its_basis_even_with_a_further_row():
 
 
 def test_a_method_goes_on_from_its_optimum_but_not_from_another_methods():
-    m = random_resolves.Sequence(0).model
+    m = random_resolves.WrittenOut(0).model
     m.goal.expr += sum(y**4 for y in m.y.values())
     solver = SolverFactory("splt")
     first = solver.solve(m, algorithm="bgs").extra_info.iterations
