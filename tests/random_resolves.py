@@ -183,6 +183,16 @@ class WrittenOut(Sequence):
     def edit_a_domain(self, m, rng):
         self._any(m.x).domain = rng.choice([pyo.UnitInterval, pyo.NonPositiveReals])
 
+    def edit_add_a_fixed_charge(self, m, rng):
+        is_open = m.extra.add()
+        is_open.domain = pyo.Binary
+        m.further.add(self._any(m.y) <= 4 * len(m.K) * is_open)
+        m.goal.expr += int(m.goal.sense) * rng.uniform(0, 5) * is_open
+
+    def edit_switch_integrality(self, m, rng):
+        for variable in m.extra.values():
+            variable.domain = pyo.UnitInterval if variable.is_integer() else pyo.Binary
+
     def edit_fix(self, m, rng):
         self._any(rng.choice([m.x, m.y])).fix(rng.choice([0, rng.uniform(0, 2)]))
 
@@ -266,7 +276,10 @@ def kkt_residual(model, results):
     lagrangian = replace_expressions(lagrangian, {id(model.power): model.power.value})
     reduced = differentiate(lagrangian, wrt_list=variables, mode=Modes.reverse_numeric)
     priced = [(duals[row], pyo.value(row.body), row.lb, row.ub) for row in rows]
-    priced += [(r, v.value, v.lb, v.ub) for r, v in zip(reduced, variables, strict=True)]
+    for price, variable in zip(reduced, variables, strict=True):
+        # The duals are those with the integer variables fixed.
+        ends = (round(variable.value),) * 2 if variable.is_integer() else variable.bounds
+        priced.append((price, variable.value, *ends))
     largest_price = max(1.0, *(abs(price) for price, *_ in priced))
     worst = 0.0
     for price, at, low, high in priced:
@@ -307,6 +320,9 @@ def check(seed):
             condition = again.termination_condition
             assert condition == afresh.termination_condition, (seed, edits, condition)
             endings.append(condition.name)
+            if condition == TerminationCondition.provenInfeasible:
+                is_named = bool(again.extra_info.conflict)
+                assert is_named == bool(afresh.extra_info.conflict), (seed, edits)
             if condition == OPTIMAL:
                 value = afresh.incumbent_objective
                 assert _is_close(again.incumbent_objective, value), (seed, edits)

@@ -117,6 +117,19 @@ def test_convexity_that_rests_on_a_row_is_proved_again():
         solver.solve(m)
 
 
+def test_the_terms_follow_a_param_in_a_family_of_like_summands():
+    solver = SolverFactory("splt")
+    m = pyo.ConcreteModel()
+    m.aim = pyo.Param(range(150), initialize=2.0, mutable=True)
+    m.x = pyo.Var(range(150), bounds=(0, 1))
+    m.cost = pyo.Objective(expr=sum((m.x[i] - m.aim[i]) ** 2 for i in m.x))
+    assert optimum(solver, m) == 150
+    m.aim[7] = 4
+    assert optimum(solver, m) == 149 + 3**2
+    m.x[7].setub(2)
+    assert optimum(solver, m) == 149 + 2**2
+
+
 def test_a_param_that_loses_its_value_is_refused():
     solver = SolverFactory("splt")
     m = two_roads()

@@ -42,9 +42,10 @@ def start_from(earlier: Outcome, structure: Structure) -> Snapshot:
     if before is None or solution.prices is None:
         return start
 
-    prices = solution.prices[before.problem.first_row :]
-    multiplier = _carried(prices, _coupling_labels(before), _coupling_labels(structure), 0.0)
-    start = start._replace(multiplier=multiplier)
+    if start.multiplier is None:  # A Flows or a Blocks keeps those that go with its own point.
+        prices = solution.prices[before.problem.first_row :]
+        multiplier = _carried(prices, _coupling_labels(before), _coupling_labels(structure), 0.0)
+        start = start._replace(multiplier=multiplier)
     if solution.basis is None or not structure.problem.is_linear:
         return start
 

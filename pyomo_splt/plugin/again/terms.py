@@ -18,8 +18,12 @@ def still_hold(terms: ModelTerms, flat: FlatModel, forms: Forms) -> bool:
     # The earlier model keeps its variables alive, so equal ids mean the same variables.
     if before.column != flat.column:
         return False
-    has_same_forms = _are_equal(_numbers(terms.split.forms), _numbers(forms))
-    return has_same_forms and _are_equal(before.tree, flat.tree)
+    if not _are_equal(_numbers(terms.split.forms), _numbers(forms)):
+        return False
+    try:
+        return _are_equal(before.tree, flat.tree)
+    except RecursionError:  # A tree that could be read may still be too deep to compare.
+        return False
 
 
 def _numbers(forms: Forms) -> list[np.ndarray]:
