@@ -429,3 +429,13 @@ def test_the_bounds_of_variable_trips_have_their_weights():
     results = solve(m, "infeasible")
     assert weights(results) == pytest.approx({"room": 1, trips.name: -1})
     assert stated_shortfall(results) == pytest.approx(2)
+
+
+def test_an_integer_model_has_the_certificate_of_its_relaxation():
+    m = two_variables()
+    m.x.domain = pyo.Integers
+    m.y.setub(0.25)
+    m.sum = pyo.Constraint(expr=m.x + m.y == 5)
+    assert weights(proved(m)) == {"sum": -1, "x": 1, "y": 1}
+    m.sum.set_value(m.x + m.y == 2.5)
+    assert solve(m, "infeasible").conflict == []
