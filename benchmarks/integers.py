@@ -73,7 +73,7 @@ if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
     arguments.add_argument("--gap", type=float, default=1e-6, help="every solver's relative gap")
-    arguments.add_argument("--limit", type=float, default=120, help="seconds for each solve")
+    arguments.add_argument("--limit", type=float, default=60, help="seconds for each solve")
     arguments.add_argument("--repeats", type=int, default=3)
     given = arguments.parse_args()
     timed("splt", network_models.fixed_charge_congested(4, 8, 3))  # Loads the kernels.

@@ -345,7 +345,12 @@ def fixed_charge_binary(nodes=10, arcs=60, commodities=25, seed=10):
 def fixed_charge_congested(nodes=10, arcs=60, commodities=25, seed=10):
     """Binary arcs again, and each arc's cost rises with its flow by the BPR function."""
     m = fixed_charge_binary(nodes, arcs, commodities, seed)
-    m.flow = pyo.Expression(m.A, rule=lambda m, i, j: sum(m.x[k, i, j] for k in m.K))
+    m.flow = pyo.Var(m.A, within=NN)
+    m.total = pyo.Constraint(
+        m.A, rule=lambda m, i, j: m.flow[i, j] == sum(m.x[k, i, j] for k in m.K)
+    )
+    for e in m.A:
+        m.cap[e].set_value(m.flow[e] <= m.u[e] * m.y[e])
     m.obj.expr += sum(0.15 * m.c[e] * m.flow[e] * (m.flow[e] / (0.5 * m.u[e])) ** 4 for e in m.A)
     return m
 
