@@ -5,6 +5,7 @@ python tests/random_resolves.py 1000
 Most seeds give a model that is written out. Every tenth has a `Flows`, and every tenth a `Blocks`.
 """
 
+import logging
 import math
 import random
 import sys
@@ -347,6 +348,7 @@ def _check_point_and_duals(model, results, where):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:])):
         try:
