@@ -39,6 +39,8 @@ _SETTINGS: dict[str, dict[str, bool | int | float | str]] = {
     # New columns leave the last basis feasible.
     "growing": {"simplex_strategy": 4, "presolve": "choose", "primal_feasibility_tolerance": 1e-9},
 }
+_SMALL_ENTRY = 1e-6
+_USUAL_NEGLIGIBLE = 1e-9  # HiGHS's default for `small_matrix_value`.
 _solvers = threading.local()
 
 
@@ -136,6 +138,11 @@ def pass_model(highs: highspy.Highs, program: Program) -> None:
     by_column = int(highspy.MatrixFormat.kColwise)
     minimise = int(highspy.ObjSense.kMinimize)
     vectors = program.cost, program.lower, program.upper, program.row_lower, program.row_upper
+    # HiGHS also takes this setting for the noise in a proof of infeasibility. With the finest, it may reject its
+    # own proofs without end. So the finest is only for a matrix that needs it.
+    has_small_entries = np.abs(matrix.value).min(initial=1.0) < _SMALL_ENTRY
+    negligible = _COMMON["small_matrix_value"] if has_small_entries else _USUAL_NEGLIGIBLE
+    check(highs.setOptionValue("small_matrix_value", negligible), "set what is negligible")
     status = highs.passModel(*sizes, by_column, minimise, 0.0, *vectors, *entries, continuous)
     check(status, "take the model")
 

@@ -12,11 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_splt.blocks.highs import lp
+from pyomo_splt.core import conjugate_gradients
 from pyomo_splt.core.arrays import Flags, Floats, Sparse, dot, largest
 from pyomo_splt.core.budget import Deadline
 from pyomo_splt.core.scaling import equilibrate, scaled
 
 _CANCELLED = 1e-13  # A sum this far below its own parts is zero.
+_NEARLY_CANCELLED = 1e-10  # A sum this far below its parts may be zero but for the solver's errors.
+_SHARPENING_STEPS = 500
 _CONTRADICTION = 1e-13  # Sides that differ by a smaller share may differ only by rounding.
 _NEGLIGIBLE = 1e-11  # Beside the largest entry of a scaled solution.
 
@@ -131,7 +134,27 @@ def dual_ray(system: System, deadline: Deadline) -> Floats | None:
     answer = plain.solve(np.zeros(len(unit)), deadline)
     if answer.outcome != lp.Outcome.kInfeasible:
         return None
-    return _cleaned(answer.multipliers) * row
+    return _sharpened(plain.matrix, _cleaned(answer.multipliers)) * row
+
+
+def _sharpened(matrix: sp.csr_array, y: Floats) -> Floats:
+    """Correct the weights by tiny shares, so that the columns which nearly cancel do so to rounding.
+
+    After thousands of pivots, a ray is not exact enough to pass as a proof.
+    """
+    combined = matrix.T @ y
+    parts = abs(matrix).T @ np.abs(y)
+    cancelling = np.flatnonzero((parts > 0) & (np.abs(combined) <= _NEARLY_CANCELLED * parts))
+    left = combined[cancelling] / parts[cancelling]
+    if largest(left) <= _CANCELLED:
+        return y
+    effects = scaled(matrix[:, cancelling], y, 1 / parts[cancelling])
+    transposed = effects.T
+    steps = conjugate_gradients.iterates(lambda w: transposed @ (effects @ w), left)
+    pulls = conjugate_gradients.solve(
+        steps, lambda now, _: largest(now.residual) <= 0.1 * _CANCELLED, _SHARPENING_STEPS
+    )
+    return y * (1 - effects @ pulls)
 
 
 def _without_slacks(system: System) -> System:

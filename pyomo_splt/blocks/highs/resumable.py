@@ -51,7 +51,10 @@ class Resumable:
         if self._awaits_presolve:
             self._presolve(deadline)
         if self._reduced is not None:
-            if run(self._reduced, deadline) == Outcome.kOptimal:
+            outcome = run(self._reduced, deadline)
+            if outcome == Outcome.kInfeasible:  # The caller seeks its own proof.
+                return LpAnswer(outcome)
+            if outcome == Outcome.kOptimal:
                 self._postsolve(self._reduced, deadline)
             self._reduced = None
         # After postsolve this run starts at the optimum. Otherwise it gives the verdict on the program as posed.
@@ -81,6 +84,11 @@ class Resumable:
         self._awaits_presolve = False
         if status == _Presolve.kReduced:
             self._reduced = new_solver("dual")
+            _, negligible = original.getOptionValue("small_matrix_value")
+            check(
+                self._reduced.setOptionValue("small_matrix_value", negligible),
+                "set what is negligible",
+            )
             check(self._reduced.passModel(original.getPresolvedLp()), "take the reduced model")
         elif status == _Presolve.kNotReduced:
             check(original.setOptionValue("presolve", "off"), "set presolve")
