@@ -82,6 +82,12 @@ def test_infeasible_message_blames_the_right_commodity():
     assert stated_shortfall(results) == 1
 
 
+def test_a_proof_of_thousands_of_pivots_is_accepted():
+    m = network_models.fixed_charge()
+    m.budget = pyo.Constraint(expr=sum(m.y.values()) <= 10)
+    assert m.budget in weights(proved(m, time_limit=60))
+
+
 def test_a_typo_is_not_blamed_on_the_capacity_that_it_overloads():
     m = network_models.mnetgen(20, 4, 80)
     m.balance[3, 7].set_value(m.balance[3, 7].body == 10_000)

@@ -121,11 +121,11 @@ def test_twice_the_time_needed_is_enough(monkeypatch):
     monkeypatch.setattr(resumable, "run", counting)
     monkeypatch.setattr(BarrierSolver, "step", endless)
     options = {"raise_exception_on_nonoptimal_result": False}
-    solver = SolverFactory("splt")
     m = network_models.cell_transmission(3, 2, 25)
-    solver.solve(m, time_limit=1e9)
+    SolverFactory("splt").solve(m, time_limit=1e9)
     needed = clock.now
-    results = solver.solve(m, time_limit=2 * needed, **options)
+    # A new solver, since the first would start from its last basis.
+    results = SolverFactory("splt").solve(m, time_limit=2 * needed, **options)
     assert "simplex goes on" in results.solver_log
     assert results.solution_status.name == "optimal"
     assert results.incumbent_objective == pytest.approx(by_highs(m), rel=1e-8)
