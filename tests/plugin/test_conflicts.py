@@ -85,7 +85,7 @@ def test_infeasible_message_blames_the_right_commodity():
 def test_a_proof_of_thousands_of_pivots_is_accepted():
     m = network_models.fixed_charge()
     m.budget = pyo.Constraint(expr=sum(m.y.values()) <= 10)
-    assert m.budget in weights(proved(m, time_limit=60))
+    assert "budget" in weights(proved(m, time_limit=60))
 
 
 def test_a_typo_is_not_blamed_on_the_capacity_that_it_overloads():
