@@ -50,9 +50,9 @@ def tntp(networks):
     return lambda name: [networks / name / f"{name}_{kind}.tntp" for kind in ("net", "trips")]
 
 
-@pytest.fixture
-def page():
-    """A page in headless Chromium. A script error fails the test."""
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium, which takes a second to start. Playwright's event loop ends with the module."""
     path = (
         os.environ.get("SPLT_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
     )
@@ -61,11 +61,20 @@ def page():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
-        tab, errors = browser.new_page(viewport={"width": 1280, "height": 720}), []
-        tab.on("pageerror", lambda error: errors.append(error))
-        yield tab
-        browser.close()
+        chromium = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def page(browser):
+    """A page with a profile of its own. A script error fails the test."""
+    context = browser.new_context(viewport={"width": 1280, "height": 720})
+    tab = context.new_page()
+    errors = []
+    tab.on("pageerror", lambda error: errors.append(error))
+    yield tab
+    context.close()
     assert not errors
 
 

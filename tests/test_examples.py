@@ -57,6 +57,7 @@ def test_against_an_independent_solver(example):
     assert objective(m) == pytest.approx(reference(m.clone()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_commodities_have_one_optimum_typed_out_and_by_blocks():
     whole, apart = multicommodity.main(workers=0)
     assert objective(whole) == pytest.approx(reference(whole.clone()), rel=1e-7)

@@ -58,6 +58,7 @@ def test_a_full_disk_is_a_message_and_leaves_the_last_result(tmp_path, output):
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_costs_only_a_compile(tmp_path):
     code = "import numpy as np; from pyomo_splt.core import arrays as A, products as P; "
     code += "print(P.products(A.Sparse.of([0, 1], [0], [2]), np.array([3.0])), P.products.stats.cache_path)"

@@ -83,6 +83,7 @@ def test_the_typed_keywords_follow_the_declarations():
         assert re.search(rf"^[\w, ]*\b{name}\b.* : ", inspect.getdoc(traffic.assign), re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_mypy_rejects_a_misspelt_keyword_of_assign(tmp_path):
     script = tmp_path / "script.py"
     lines = [

@@ -51,6 +51,7 @@ def noting(path):
     return note
 
 
+@pytest.mark.slow
 def test_a_rule_from_a_module_that_workers_lack(cluster):
     with pytest.raises(ModuleNotFoundError):
         cluster.client.run(lambda: __import__("firms"))

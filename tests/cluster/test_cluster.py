@@ -94,6 +94,7 @@ def test_every_method_with_coupling(shared, algorithm, subsolver):
 @pytest.mark.parametrize(
     "extra", ["origin totals", "counts", pytest.param("own limits", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_variable_demand_on_workers(shared, extra):
     m = demand_models.build(7, "exponential demand", extra=extra)
     best = reference(m.clone())
@@ -220,6 +221,7 @@ def test_every_request_is_a_task_with_a_readable_name(shared):
     eventually(lambda: is_clear(shared))
 
 
+@pytest.mark.slow
 def test_the_dashboard_shows_live_data(shared, page):
     model, seen, curves = build("steenbrink"), [], []
     model.name = "<img src=x>"
@@ -262,6 +264,7 @@ def test_a_short_solve_is_one_task_and_the_page_shows_its_end(shared, page, monk
     )
 
 
+@pytest.mark.slow
 def test_the_page_names_a_lost_worker(own, page):
     own.add("stays", "goes")
     assign(
@@ -273,11 +276,13 @@ def test_the_page_names_a_lost_worker(own, page):
     assert page.locator(".lost").inner_text() == "Workers lost: goes"
 
 
+@pytest.mark.slow
 def test_a_worker_with_several_threads(own):
     own.add("host", threads=3)
     assert assign(scheduler=own.address, algorithm="pbgs").summary()["workers"] == 1
 
 
+@pytest.mark.slow
 def test_a_worker_that_spills_in_mid_task(shared):
     def spill(dask_worker):
         """Each order then begins with everything in dask's store going to disk."""
@@ -302,6 +307,7 @@ def test_a_worker_that_spills_in_mid_task(shared):
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])
+@pytest.mark.slow
 def test_work_leaves_a_paused_worker(shared, subsolver):
     def press(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
@@ -330,6 +336,7 @@ def test_work_leaves_a_paused_worker(shared, subsolver):
         eventually(lambda: statuses() == {"running"})
 
 
+@pytest.mark.slow
 def test_a_worker_lost_on_highs_blocks(own):
     own.add("a", "b")
     result = assign(
@@ -455,6 +462,7 @@ def test_unusable_clusters_get_clear_errors(own, tmp_path):
     refused("scheduler was lost", callback=lambda row: own.scheduler.kill())
 
 
+@pytest.mark.slow
 def test_tls(tmp_path):
     why = "the certificate is made with cryptography, whose library does not load under Wine 8"
     pytest.importorskip("cryptography.x509", reason=why, exc_type=ImportError)

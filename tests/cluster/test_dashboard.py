@@ -276,6 +276,7 @@ def test_an_interrupted_study_says_so(cluster, newest, ctrl_c):
     expect(newest.locator(".count")).to_contain_text("1 of 2 runs done")
 
 
+@pytest.mark.slow
 def test_a_choice_of_projects_shows_its_trials_design_and_bound(cluster, newest):
     log = []
 
@@ -307,6 +308,7 @@ def test_a_search_over_designs_keeps_its_models_sign(cluster, newest):
 
 
 @pytest.mark.parametrize("algorithm", ["pbj", "auto"])
+@pytest.mark.slow
 def test_blocks_are_shown_as_built_solved_and_checked(cluster, page, algorithm):
     page.goto(cluster.page)
     options = {"scheduler": cluster.address, "algorithm": algorithm}

@@ -28,6 +28,7 @@ def test_local_workers_are_refused_where_dask_requires_encryption():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows frees a process's semaphores itself")
 @pytest.mark.parametrize("method", ["spawn", pytest.param("forkserver", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_local_workers_leak_no_semaphore(tmp_path, method):
     """Spawn is the default on macOS, and forkserver on Linux from Python 3.14."""
     (tmp_path / "sitecustomize.py").write_text(

@@ -101,6 +101,7 @@ def test_workers_need_no_folder_and_one_may_be_lost(tmp_path, is_shared):
     check(results)
 
 
+@pytest.mark.slow
 def test_a_run_whose_base_is_lost_with_its_worker_is_sent_again(tmp_path, monkeypatch):
     """The second run waits for the first, so a worker is free to take the base."""
     bypass = Scenario("bypass.csv", demand_model=traffic.Elastic(-0.5, "base"))
@@ -209,6 +210,7 @@ def test_a_worker_with_a_stale_view_of_the_base_does_not_pivot_on_it():
         assert jobs.in_shared_folder(None, job, place) is None
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_with_no_workers_grows():
     where = {
         "host": "127.0.0.1",

@@ -78,6 +78,7 @@ def test_the_file_suits_any_grouping_of_blocks_into_tasks(tmp_path, monkeypatch)
     assert len(resumed) < len(fresh) / 2
 
 
+@pytest.mark.slow
 def test_a_file_from_workers_is_resumed_in_one_process(tmp_path):
     assert_resumes_at_the_optimum(
         freight, tmp_path / "run", workers=2, dashboard_address="127.0.0.1:0"

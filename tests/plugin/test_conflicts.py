@@ -82,6 +82,7 @@ def test_infeasible_message_blames_the_right_commodity():
     assert stated_shortfall(results) == 1
 
 
+@pytest.mark.slow
 def test_a_proof_of_thousands_of_pivots_is_accepted():
     m = network_models.fixed_charge()
     m.budget = pyo.Constraint(expr=sum(m.y.values()) <= 10)

@@ -243,6 +243,7 @@ def test_flows_follow_their_params():
         traffic.Flows(roads, {(1, 2): 1}, extra_cost={0: m.x})
 
 
+@pytest.mark.slow
 def test_counts_mend_a_prior_on_winnipeg(tntp):
     before, after, _ = estimated(tntp("Winnipeg"))
     assert after[0] < 2 and after[1] < before[1] / 2

@@ -27,6 +27,7 @@ def solve(m, **options):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_every_cut_is_below_every_design_with_lorries_preloads_and_weights(seed, monkeypatch):
     random = np.random.default_rng(seed)
     roads, trips = grid(seed, side=4, zones=5)

@@ -57,6 +57,7 @@ def test_every_setting_and_every_field_of_a_class_is_varied():
 
 
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+@pytest.mark.slow
 def test_a_checkpoint_of_projects_knows_each_field_of_each_input(table, tmp_path):
     roads = traffic.read_network(network(tmp_path))
     cars = traffic.TrafficClass("car", TRIPS)

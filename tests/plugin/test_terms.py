@@ -212,6 +212,7 @@ def test_deep_nesting_is_refused_but_deep_sums_are_not():
     assert m.x.value == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sum_of_a_hundred_thousand_terms():
     m, count = pyo.ConcreteModel(), 100
     m.x = pyo.Var(range(count), bounds=(0, 2000))

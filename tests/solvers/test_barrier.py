@@ -38,6 +38,7 @@ def test_fair_rates(make):
         (typed_models.evacuation_in_two_parts, 439364.4555),
     ],
 )
+@pytest.mark.slow
 def test_textbook_models_on_real_networks(networks, make, optimum):
     solve(m := with_duals(make()))
     assert objective(m) == pytest.approx(optimum, rel=1e-8) and kkt_residual(m) < 1e-3

@@ -105,6 +105,7 @@ def test_winnipeg_from_pyomo(tntp):
 
 
 @pytest.mark.parametrize("subsolver", ["auto", "highs"])
+@pytest.mark.slow
 def test_anaheim_with_twenty_binding_capacities(tntp, subsolver):
     """The flows under some tolls are feasible capacities, and those tolls are their multipliers."""
     links, first_through, demand = read_tntp(*tntp("Anaheim"))
@@ -165,6 +166,7 @@ def test_a_thread_count_gives_the_same_result_each_run(tntp):
 
 
 @pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim", "ChicagoSketch"])
+@pytest.mark.slow
 def test_the_report_renders(name, tntp, page, tmp_path):
     result = traffic.assign(*tntp(name))
     result.write(tmp_path, report=True)
