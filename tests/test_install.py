@@ -61,6 +61,7 @@ def test_a_cache_follows_the_files_that_its_kernels_call(monkeypatch):
 
 
 @pytest.mark.parametrize("subsolver", ["network", "highs"])
+@pytest.mark.slow
 def test_cached_kernels_run_without_the_compiler(subsolver):
     if jit._numba.version_info.short not in jit._TRIED_NUMBA:
         pytest.skip("this numba loads its compiler anyway")

@@ -143,6 +143,7 @@ def on_residents(client, change):
 
 
 @pytest.mark.parametrize("snapshots", [False, True])
+@pytest.mark.slow
 def test_a_batch_that_dask_has_reset_goes_back_to_its_snapshot(shared, monkeypatch, snapshots):
     def disturb(row):
         if row.iteration == 3:

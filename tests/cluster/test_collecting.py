@@ -154,6 +154,7 @@ def test_the_workers_take_out_circuits(client, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [Bundles.export_by, Bundles.check])
+@pytest.mark.slow
 def test_the_solve_goes_on_if_batches_are_lost_meanwhile(client, monkeypatch, method):
     lost = before_the_order(
         monkeypatch, method, client, lambda resident: setattr(resident, "orders", 0)

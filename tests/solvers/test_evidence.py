@@ -138,6 +138,7 @@ def test_the_newton_route_stops_early_and_resumes(tmp_path):
     ("status", "seeds"),
     [("optimal", range(60)), ("infeasible", range(3, 13)), ("unbounded", range(10))],
 )
+@pytest.mark.slow
 def test_models_in_arbitrary_units(status, seeds):
     assert {UNITS["judge"](UNITS["build"](seed, status)) for seed in seeds} == {status}
 

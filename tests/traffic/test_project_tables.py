@@ -49,6 +49,7 @@ def has_proved_a_bound(found):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_seeded_lists_equal_trying_every_set(seed):
     assert random_projects.judge(seed) in ("bound", "every set")
 

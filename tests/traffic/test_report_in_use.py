@@ -103,6 +103,7 @@ def test_parallel_and_opposite_links_are_each_picked(page):
     assert list(dict.fromkeys(seen)) == ["11", "10", "12"]
 
 
+@pytest.mark.slow
 def test_the_view_survives_a_resize_and_travels_in_the_address(page):
     show(page)
     pictures = set()
