@@ -40,6 +40,11 @@ class LinearBlock:
         """The number of variables."""
         return len(self.cost)
 
+    @property
+    def row_count(self) -> int:
+        """The number of rows."""
+        return len(self.rhs)
+
     def as_linear(self) -> "LinearBlock":
         """Return the block itself, so that both kinds of block can be taken alike."""
         return self
@@ -186,6 +191,11 @@ class NetworkBlock:
     def size(self) -> int:
         """The number of variables."""
         return len(self.graph.cost) + (len(self.trips.node) if self.trips else 0)
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows: one for each node's conservation of flow."""
+        return self.graph.nodes
 
     @cached_property
     def cost(self) -> Floats:

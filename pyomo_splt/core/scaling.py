@@ -92,3 +92,9 @@ def scaled(matrix: sp.sparray, row: Floats, column: Floats) -> sp.csr_array:
     result = sp.csr_array(matrix, copy=True)
     result.data = result.data * np.repeat(row, np.diff(result.indptr)) * column[result.indices]
     return result
+
+
+def usual_size(values: Floats) -> float:
+    """Return a power of two near the median size of the finite, nonzero values, or zero if there are none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.exp2(np.round(np.log2(np.median(sizes))))) if len(sizes) else 0.0

@@ -78,7 +78,7 @@ def factor_work(problem: Problem) -> float:
     is_shared = blocks_of_term > 1
 
     shared_count = {key: is_shared[terms].sum() for key, terms in touched.items()}
-    rows = np.array([_row_count(block) for block in problem.blocks])
+    rows = np.array([block.row_count for block in problem.blocks])
     front = np.sqrt(rows) + [shared_count[key] for key in keys]
     front += [is_shared[terms].sum() for terms in of_trips]
     on_blocks = (rows * front**2).sum()
@@ -98,10 +98,6 @@ def _only_by_trips(block: Block, by_arcs: Ints) -> Ints:
     terms = np.unique(block.trips.totals.idx)
     is_new = np.searchsorted(by_arcs, terms) == np.searchsorted(by_arcs, terms, side="right")
     return terms[is_new]
-
-
-def _row_count(block: Block) -> int:
-    return block.graph.nodes if isinstance(block, NetworkBlock) else len(block.rhs)
 
 
 def is_one_sparse_program(problem: Problem) -> bool:

@@ -95,7 +95,6 @@ def _loaded(program: MixedProgram, accuracy: Accuracy) -> highspy.Highs:
     highs = highspy.Highs()
     settings: dict[str, bool | float] = {
         "output_flag": False,
-        "small_matrix_value": 1e-12,
         "mip_rel_gap": accuracy.rel_gap,
         "mip_abs_gap": accuracy.abs_gap,
         "mip_feasibility_tolerance": accuracy.feasibility,

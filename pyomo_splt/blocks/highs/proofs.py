@@ -15,7 +15,7 @@ from pyomo_splt.blocks.highs import lp
 from pyomo_splt.core import conjugate_gradients
 from pyomo_splt.core.arrays import Flags, Floats, Sparse, dot, largest
 from pyomo_splt.core.budget import Deadline
-from pyomo_splt.core.scaling import equilibrate, scaled
+from pyomo_splt.core.scaling import equilibrate, scaled, usual_size
 
 _CANCELLED = 1e-13  # A sum this far below its own parts is zero.
 _NEARLY_CANCELLED = 1e-10  # A sum this far below its parts may be zero but for the solver's errors.
@@ -119,9 +119,8 @@ def dual_ray(system: System, deadline: Deadline) -> Floats | None:
     # The sides set only one common scale. Were they to scale single rows, a network's entries would no
     # longer be ±1, and the simplex method would take many times as long.
     row, unit = equilibrate(system.matrix)
-    sides = np.abs([system.row_lower * row, system.row_upper * row])
-    sides = sides[np.isfinite(sides) & (sides > 0)]
-    size = np.exp2(np.round(np.log2(np.median(sides)))) if len(sides) else 1.0
+    sides = np.append(system.row_lower * row, system.row_upper * row)
+    size = usual_size(sides) or 1.0
     row = row / size
     unit = unit * size
     plain = System(

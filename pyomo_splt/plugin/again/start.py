@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_splt.core.arrays import Floats
-from pyomo_splt.core.problem import Block, NetworkBlock
 from pyomo_splt.core.solution import Basis
 from pyomo_splt.plugin.outcome import Outcome
 from pyomo_splt.plugin.reading.flatten import FlatModel
@@ -77,7 +76,7 @@ def _basis_labels(structure: Structure) -> tuple[Labels, Labels]:
     with_slacks = np.append(_ids(structure.flat.variables), -rows)
     blocks = structure.problem.blocks
     of_columns = [np.full(block.size, _NO_LABEL, np.int64) for block in blocks]
-    of_rows = [np.full(_row_count(block), _NO_LABEL, np.int64) for block in blocks]
+    of_rows = [np.full(block.row_count, _NO_LABEL, np.int64) for block in blocks]
     for q, part in enumerate(structure.parts):
         places = slice(len(part.columns)) if part.places is None else part.places
         nodes = slice(len(part.rows)) if part.nodes is None else part.nodes[: len(part.rows)]
@@ -104,7 +103,3 @@ def _ids(components: Sequence[object]) -> Labels:
 
 def _padded(labels: Labels, size: int) -> Labels:
     return np.append(labels, np.full(size - len(labels), _NO_LABEL, np.int64))
-
-
-def _row_count(block: Block) -> int:
-    return block.graph.nodes if isinstance(block, NetworkBlock) else len(block.rhs)

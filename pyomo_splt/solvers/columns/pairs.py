@@ -78,3 +78,9 @@ class Pricing(Protocol):
 def random_names(arcs: int) -> Floats:
     """Return a `Pricing`'s names. They are whole numbers, so that their sums are exact."""
     return 1.0 * np.random.default_rng(0).integers(2**40, size=arcs)
+
+
+def unlisted(offered: Routes, listed_arcs: sp.csr_array, names: Floats) -> Routes:
+    """Return the offered routes that are no row of `listed_arcs`, going by a `Pricing`'s names."""
+    is_listed = np.isin(offered.arcs @ names, listed_arcs @ names)
+    return offered.take(np.flatnonzero(~is_listed))

@@ -9,7 +9,7 @@ from pyomo_splt.blocks.highs import lp
 from pyomo_splt.blocks.highs.resumable import Resumable
 from pyomo_splt.core.arrays import Floats, Sparse
 from pyomo_splt.core.budget import Deadline, Stop
-from pyomo_splt.core.scaling import equilibrate, scaled
+from pyomo_splt.core.scaling import equilibrate, scaled, usual_size
 from pyomo_splt.core.solution import Basis, Solution, Status
 from pyomo_splt.solvers.protocol import Measurement, Snapshot
 from pyomo_splt.solvers.whole import rays, start
@@ -72,12 +72,13 @@ class SimplexSolver(WholeSolver):
         row, unit = equilibrate(whole.matrix)
         matrix = Sparse.of_columns(scaled(whole.matrix, row, unit))
         sides = whole.rhs * row
-        size = _usual(sides) or _usual(np.append(whole.lower / unit, whole.upper / unit)) or 1.0
+        bounds = np.append(whole.lower / unit, whole.upper / unit)
+        size = usual_size(sides) or usual_size(bounds) or 1.0
         row = row / size
         unit = unit * size
         gradient, _, _ = whole.slopes(np.clip(0.0, whole.lower, whole.upper))
         cost = gradient * unit
-        price = _usual(cost) or 1.0
+        price = usual_size(cost) or 1.0
         sides = whole.rhs * row
         self._unit = unit
         self._multiplier_unit = row * price
@@ -112,9 +113,3 @@ class SimplexSolver(WholeSolver):
         if solution.status == Status.CONVERGED:
             solution.basis = self._basis
         return solution
-
-
-def _usual(values: Floats) -> float:
-    """Return a power of two near the median size of the finite, nonzero values, or zero if there are none."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.exp2(np.round(np.log2(np.median(sizes))))) if len(sizes) else 0.0

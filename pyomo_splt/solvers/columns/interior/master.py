@@ -24,7 +24,7 @@ from pyomo_splt.solvers.columns.interior.outer import Outer
 from pyomo_splt.solvers.columns.interior.shedding import shed
 from pyomo_splt.solvers.columns.interior.start import first_point
 from pyomo_splt.solvers.columns.interior.steps import Step
-from pyomo_splt.solvers.columns.pairs import Offered, Pairs, Pricing
+from pyomo_splt.solvers.columns.pairs import Offered, Pairs, Pricing, unlisted
 from pyomo_splt.solvers.columns.progress import Found, Progress
 from pyomo_splt.solvers.columns.routes import Routes
 from pyomo_splt.solvers.protocol import Measurement
@@ -294,11 +294,7 @@ class BarrierMaster:
         """Return the offered circuits that are not yet listed, each with a first flow."""
         offered = self._priced.offered
         routes = self._iterate.routes
-        names = self._pricing.names
-        listed_names = routes.arcs[routes.pair < 0] @ names
-        new = offered.circuits.take(
-            np.flatnonzero(~np.isin(offered.circuits.arcs @ names, listed_names))
-        )
+        new = unlisted(offered.circuits, routes.arcs[routes.pair < 0], self._pricing.names)
         saving = -(new.arcs @ offered.arc_cost)
         most = _FIRST_SHARE * self._pairs.usual_flow()
         return new._replace(amount=np.minimum(most, self._iterate.mu / saving))

@@ -19,7 +19,7 @@ from pyomo_splt.core.arrays import Flags, Floats, Ints, dot, places_of
 from pyomo_splt.core.budget import Budget, Stop
 from pyomo_splt.core.solution import Status
 from pyomo_splt.solvers.columns.conflict import is_ray
-from pyomo_splt.solvers.columns.pairs import NOISE, Pairs, Pricing
+from pyomo_splt.solvers.columns.pairs import NOISE, Pairs, Pricing, unlisted
 from pyomo_splt.solvers.columns.progress import Found, Progress
 from pyomo_splt.solvers.columns.routes import Routes
 from pyomo_splt.solvers.columns.vertex.listing import Columns, Listing
@@ -233,8 +233,6 @@ class SimplexMaster:
     def _new_circuits(self, circuits: Routes) -> Columns:
         """Make columns of the circuits that are not yet listed."""
         # The program has priced the listed circuits, so what one of those seems to gain is only its tolerance.
-        names = self._pricing.names
         columns = self.listing.columns
-        listed_names = (columns.arcs @ names)[columns.part < 0]
-        new = circuits.take(np.flatnonzero(~np.isin(circuits.arcs @ names, listed_names)))
+        new = unlisted(circuits, columns.arcs[columns.part < 0], self._pricing.names)
         return Columns(new.pair, new.block, new.arcs)
